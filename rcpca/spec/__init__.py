@@ -1,0 +1,1 @@
+"""Text to Model: the parser, the options and the catalog of methods."""

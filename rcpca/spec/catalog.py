@@ -1,0 +1,181 @@
+"""The known methods: the rows of the paper's Tables 1 and 3, and the names they go by."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from rcpca.spec.values import Value, write
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method, as the spec it stands for.
+
+    `tau` is that of every block, or None where each term chooses Mode A or B. `fixed` options
+    define the method; `defaults` go with it, and a spec may change them. `blocks` is the number of
+    blocks that it needs, if there is one.
+    """
+
+    title: str
+    reference: str
+    equation: str
+    tau: float | None
+    fixed: Mapping[str, Value]
+    defaults: Mapping[str, Value] = field(default_factory=dict)
+    blocks: int | None = None
+
+    @property
+    def settings(self) -> dict[str, Value]:
+        """Every option that the method sets."""
+        return {**self.fixed, **self.defaults}
+
+    @property
+    def spec(self) -> str:
+        """The method as an ordinary spec on all the blocks."""
+        term = {None: ".", 1.0: "A(.)", 0.0: "B(.)"}[self.tau]
+        return f"super ~ {term} | " + ", ".join(f"{k}={write(v)}" for k, v in self.settings.items())
+
+
+_TAU = {"A": 1.0, "B": 0.0, "-": None}
+_PAPER = "Tenenhaus, Tenenhaus and Groenen"
+_SMILDE = "Smilde, Westerhuis and de Jong (2003)"
+_WESTERHUIS = "Westerhuis, Kourti and MacGregor (1998)"
+_LOHMOLLER = "Lohmoller (1989)"
+
+
+def _row(modes: str, rule: int | str, right_side: str, title: str = "", source: str = "") -> Method:
+    """Build a row from its modes (blocks, then superblock) and its m or scheme."""
+    fixed: dict[str, Value] = {"scheme": rule} if isinstance(rule, str) else {"m": float(rule)}
+    fixed["tau_super"] = float(modes[1] == "A")
+    kind = f"PLS path modelling, {rule} scheme" if isinstance(rule, str) else f"R-CPCA, m = {rule}"
+    title = title or f"{kind}, Mode {modes[0]} blocks, Mode {modes[1]} superblock"
+    return Method(title, source or _PAPER, f"y ~ {right_side}", _TAU[modes[0]], fixed)
+
+
+# In the equations y is the superblock component and ~ is "proportional to". K = X X' for the
+# superblock, Kb = Xb Xb' for a block, and Pb projects on the columns of Xb.
+_TABLE_1 = [
+    _row("AA", 1, "K sum Kb y / |Xb'y|"),
+    _row("AB", 1, "sum Kb y / |Xb'y|"),
+    _row("BA", 1, "K sum Pb y / |Pb y|"),
+    _row("BB", 1, "sum Pb y / |Pb y|"),
+    _row("AA", 2, "K y"),
+    _row("AB", 2, "K y"),
+    _row("BA", 2, "K sum Pb y"),
+    _row("BB", 2, "sum Pb y"),
+    _row("AA", 4, "K sum |Xb'y|^2 Kb y"),
+    _row("AB", 4, "sum |Xb'y|^2 Kb y"),
+]
+_TABLE_3 = [
+    _row("AB", 2, "K y", "Covariance criterion", "Carroll (1968b)"),
+    _row("BB", 2, "sum Pb y", "Generalized canonical correlation analysis", "Carroll (1968a)"),
+    _row(
+        "-B",
+        2,
+        "(sum_B n Pb + sum_A Kb) y",
+        "Mixed correlation and covariance criterion",
+        "Carroll (1968b)",
+    ),
+    _row("AB", 4, "sum |Xb'y|^2 Kb y", "Hierarchical PCA", _SMILDE),
+    _row("AB", "centroid", "sum Kb y / |Kb y|", source="Wold (1982)"),
+    _row("AB", "factorial", "sum |Xb'y|^2 Kb y / |Kb y|^2", source=_LOHMOLLER),
+    _row("AA", "centroid", "K sum Kb y / |Kb y|", source="Wold (1982)"),
+    _row("AA", "factorial", "K sum |Xb'y|^2 Kb y / |Kb y|^2", source=_LOHMOLLER),
+    _row(
+        "AB",
+        "wold",
+        "sum Kb y / |Xb'y|^2",
+        "Wold's consensus PCA",
+        "Wold, Hellberg, Lundstedt, Sjostrom and Wold (1987)",
+    ),
+]
+ROWS = {
+    f"table{table}.{number}": row
+    for table, rows in ((1, _TABLE_1), (3, _TABLE_3))
+    for number, row in enumerate(rows, 1)
+}
+
+
+def _named(row: str, title: str, reference: str, **defaults: Value) -> Method:
+    return replace(ROWS[row], title=title, reference=reference, defaults=defaults)
+
+
+# Where several names fit one model, a summary gives the first, so the narrowest come first.
+NAMED = {
+    "pca": replace(_named("table1.5", "Principal component analysis", "Pearson (1901)"), blocks=1),
+    # Only deflation within each block gives the later pairs of canonical variates.
+    "cca": replace(
+        _named("table1.8", "Canonical correlation analysis", "Hotelling (1936)", deflation="block"),
+        blocks=2,
+    ),
+    "mfa": _named(
+        "table1.5",
+        "Multiple factor analysis",
+        "Escofier and Pages (1994)",
+        scale=True,
+        block_scale="lambda1",
+    ),
+    "mcoa": _named(
+        "table1.6",
+        "Multiple co-inertia analysis",
+        "Chessel and Hanafi (1996)",
+        deflation="loading",
+        scale=True,
+        block_scale="inertia",
+    ),
+    "cpca": _named("table1.5", "Consensus PCA", _WESTERHUIS),
+    "covariance": _named("table1.5", "Covariance criterion", "Carroll (1968b)"),
+    "split_pca": _named("table1.5", "Split principal components", _LOHMOLLER),
+    "maxbet_a": _named("table1.5", "MAXBET A, one dimension", "Hanafi and Kiers (2006)"),
+    "cpca-2": _named("table1.6", "Consensus PCA, standardised consensus", _WESTERHUIS),
+    "gcca": ROWS["table3.2"],
+    "maxvar": _named("table1.8", "MAXVAR", "Horst (1961b, 1965)"),
+    "sumcor": _named("table1.4", "SUMCOR", "Horst (1961a, 1961b, 1965)"),
+    "hpca": ROWS["table3.4"],
+    "hpca_w": _named("table3.6", "Hierarchical PCA-W", _SMILDE),
+    "cpca_wold": ROWS["table3.9"],
+    "mixed": ROWS["table3.3"],
+    # Problems (36) and (38) are stated for any m, so these two leave it free.
+    "redundancy_blocks": Method(
+        "Redundancy analysis of the blocks on the superblock",
+        f"{_PAPER}, problem (36)",
+        "y ~ sum |Xb'y|^(m-2) Kb y",
+        1.0,
+        {"tau_super": 0.0},
+    ),
+    "redundancy_super": Method(
+        "Redundancy analysis of the superblock on the blocks",
+        f"{_PAPER}, problem (38)",
+        "y ~ K sum |Pb y|^(m-2) Pb y",
+        0.0,
+        {"tau_super": 1.0},
+    ),
+}
+
+# The spellings of R's RGCCA; cpca-2, above, has no other name.
+_ALIASES = {
+    "cpca-1": ROWS["table1.2"],
+    "cpca-4": NAMED["hpca"],
+    "maxvar-a": NAMED["cpca-2"],
+    "maxvar-b": NAMED["maxvar"],
+    "mcia": NAMED["mcoa"],
+}
+
+METHODS = ROWS | NAMED | _ALIASES
+
+
+def catalog() -> pd.DataFrame:
+    """Return the methods that `method=NAME` accepts.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by name, with the columns `spec` (the ordinary spec that the name stands for),
+        `title`, `reference` and `equation`. The equation is the stationary equation of the
+        superblock component y, where ``~`` means "proportional to", ``K = X X'``,
+        ``Kb = Xb Xb'``, and ``Pb`` projects on the columns of block b.
+    """
+    columns = ["spec", "title", "reference", "equation"]
+    rows = [[getattr(method, column) for column in columns] for method in METHODS.values()]
+    return pd.DataFrame(rows, index=pd.Index(list(METHODS), name="name"), columns=columns)

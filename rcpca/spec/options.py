@@ -1,0 +1,120 @@
+"""The options of a spec, each declared once.
+
+Validation, keyword overrides, canonical order, the command's help and the table in the manual all
+follow from the fields of `Options`.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from rcpca._text import did_you_mean, printable, shorten, show
+from rcpca.errors import Span, SpecError
+from rcpca.spec.catalog import METHODS
+from rcpca.spec.values import Flag, Kind, Number, Tau, Value, Whole, write
+
+_TAU = Number(("auto", "ledoit_wolf"), low=0, high=1)
+
+
+class _MethodName(Kind):
+    def describe(self) -> str:
+        return "a name in rcpca.catalog()"
+
+
+def _option(default: Value | None, kind: Kind, help: str) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": help})
+
+
+@dataclass(frozen=True)
+class Options:
+    """The value of every option for one model."""
+
+    method: str | None = _option(
+        None, _MethodName(tuple(METHODS)), "A known method, which sets the modes and m."
+    )
+    m: float = _option(
+        2.0, Number(low=1), "The power of each covariance. Larger values favour fewer blocks."
+    )
+    scheme: str | None = _option(
+        None,
+        Kind(("centroid", "factorial", "wold")),
+        "A recurrence of Table 3 that has no criterion, in place of m.",
+    )
+    tau: Tau = _option(1.0, _TAU, "Shrinkage of blocks without a mode: 1 is Mode A, 0 is Mode B.")
+    tau_super: Tau = _option(1.0, _TAU, "Shrinkage of the superblock.")
+    ncomp: int = _option(1, Whole(low=1), "The number of components.")
+    deflation: str = _option(
+        "global",
+        Kind(("global", "block", "loading", "own")),
+        "What is removed from the data before the next component.",
+    )
+    scale: bool = _option(False, Flag(), "Give each variable unit variance.")
+    block_scale: str = _option(
+        "none",
+        Kind(("none", "inertia", "lambda1")),
+        "Give each block a total variance of 1 (inertia) or a largest eigenvalue of 1 (lambda1).",
+    )
+    na: str = _option(
+        "error",
+        Kind(("error", "drop", "impute")),
+        "What to do about missing cells, and rows that some blocks lack.",
+    )
+    algorithm: str = _option(
+        "auto",
+        Kind(("auto", "paper")),
+        "auto accelerates and picks its starts; paper takes Algorithm 1's steps from its start.",
+    )
+    starts: int = _option(0, Whole(low=0), "Random starts, besides the algorithm's own.")
+    seed: int = _option(0, Whole(low=0), "The seed of the random starts.")
+    tol: float = _option(
+        1e-10, Number(low=0, high=1, strict=True), "The stationary residual to reach."
+    )
+    max_iter: int = _option(10_000, Whole(low=1), "The most steps from one start.")
+
+
+_DECLARED = {option.name: option for option in fields(Options)}
+NAMES = tuple(_DECLARED)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """An option that was given a value, and where."""
+
+    name: str
+    value: Value
+    span: Span | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.name}={write(self.value)}"
+
+
+def read_setting(name: str, raw: object, name_span: Span, value_span: Span) -> Setting:
+    """Check an option's name and value, and raise a SpecError that points at a wrong one."""
+    if name not in _DECLARED:
+        raise SpecError(f"unknown option {show(name)}{did_you_mean(name, NAMES)}", name_span)
+    kind: Kind = _DECLARED[name].metadata["kind"]
+    value = kind.read(raw)
+    if value is None:
+        is_word = isinstance(raw, str) and raw[:1].isalpha()
+        ending = did_you_mean(str(raw), kind.words) if is_word else "."
+        given = shorten(printable(str(raw)[:1000]), 40)
+        raise SpecError(f"{name} must be {kind.describe()}, not {given}{ending}", value_span)
+    return Setting(name, value, Span(name_span.text, name_span.start, value_span.end))
+
+
+def read_keyword(name: str, raw: object) -> Setting:
+    """Check an option that was passed as a keyword argument."""
+    text = f"{name}={raw!r}"
+    return read_setting(name, raw, Span(text, 0, len(name)), Span(text, len(name) + 1, len(text)))
+
+
+def reference() -> list[tuple[str, str, str, str]]:
+    """Return each option's name, default, values and help."""
+    return [
+        (
+            name,
+            write(option.default) if isinstance(option.default, Value) else "",
+            option.metadata["kind"].describe(),
+            option.metadata["help"],
+        )
+        for name, option in _DECLARED.items()
+    ]

@@ -1,0 +1,88 @@
+"""The pieces of a spec's right side, each of which prints as the text that it parses from."""
+
+import re
+from dataclasses import dataclass, field
+
+from rcpca.errors import Span
+from rcpca.spec.values import Tau, write
+
+SUPER = "super"
+
+
+def quote(name: str) -> str:
+    """Return a name as a spec must write it."""
+    if name != "." and re.fullmatch(r"[\w.]+", name):
+        return name
+    return "`" + name.replace("`", "``") + "`"
+
+
+@dataclass(frozen=True)
+class Name:
+    """The name of a block or a column."""
+
+    text: str
+    span: Span | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return quote(self.text)
+
+
+@dataclass(frozen=True)
+class Range:
+    """The columns from `first` to `last`, both included."""
+
+    first: Name
+    last: Name
+    span: Span | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.first}:{self.last}"
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The columns whose names are `pieces` with anything between them."""
+
+    pieces: tuple[str, ...]
+    span: Span | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return "*".join(piece and quote(piece) for piece in self.pieces)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Columns to add to a block, or to take out of it."""
+
+    columns: Name | Range | Pattern
+    remove: bool = False
+
+
+@dataclass(frozen=True)
+class Term:
+    """A block and its mode.
+
+    `name` is None for the dot, and `tau` is None where the term takes the option. A term with
+    `selections` defines its block from columns.
+    """
+
+    name: Name | None
+    tau: Tau | None = None
+    selections: tuple[Selection, ...] = ()
+    span: Span | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        block = "." if self.name is None else str(self.name)
+        if self.selections:
+            first, *others = self.selections
+            block += f" = {first.columns}"
+            block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
+        if self.tau is None:
+            return block
+        mode = mode_of(self.tau)
+        return f"R({block}, tau={write(self.tau)})" if mode == "R" else f"{mode}({block})"
+
+
+def mode_of(tau: Tau) -> str:
+    """Return "A" for tau = 1, "B" for tau = 0 and "R" for any other."""
+    return "A" if tau == 1 else "B" if tau == 0 else "R"

@@ -1,0 +1,108 @@
+"""The kinds of value that an option takes: how each is read, described and written."""
+
+import math
+import numbers
+import re
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from rcpca._text import series
+
+Value: TypeAlias = bool | int | float | str
+Tau: TypeAlias = float | str
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A set of values. This base holds a few words; subclasses add numbers or booleans."""
+
+    words: tuple[str, ...] = ()
+
+    def read(self, raw: object) -> Value | None:
+        """Return the value that a spec's text or a keyword stands for; None if not in the set."""
+        return str(raw) if isinstance(raw, str) and raw in self.words else None
+
+    def describe(self) -> str:
+        """Return the set in words, to follow "must be"."""
+        return series(self.words, "or")
+
+
+@dataclass(frozen=True)
+class Flag(Kind):
+    """True or false, in the spellings of R and Python."""
+
+    def read(self, raw: object) -> Value | None:
+        if isinstance(raw, bool | np.bool_):
+            return bool(raw)
+        if isinstance(raw, str) and raw in ("true", "True", "TRUE", "false", "False", "FALSE"):
+            return raw.lower() == "true"
+        return None
+
+    def describe(self) -> str:
+        return "true or false"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Number(Kind):
+    """The numbers from `low` to `high`, or strictly between them, and any `words`."""
+
+    low: float
+    high: float = math.inf
+    strict: bool = False
+
+    def read(self, raw: object) -> Value | None:
+        number = _as_float(raw)
+        if number is None:
+            return super().read(raw)
+        inside = self.low < number < self.high if self.strict else self.low <= number <= self.high
+        return number if inside else None
+
+    def describe(self) -> str:
+        if self.strict:
+            limits = f"above {self.low:g} and below {self.high:g}"
+        elif self.high < math.inf:
+            limits = f"from {self.low:g} to {self.high:g}"
+        else:
+            limits = f">= {self.low:g}"
+        return series([f"a number {limits}", *self.words], "or")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Whole(Kind):
+    """The whole numbers from `low` up; 1e4 is one."""
+
+    low: int
+
+    def read(self, raw: object) -> Value | None:
+        number = _as_float(raw)
+        if number is None or not number.is_integer() or number < self.low:
+            return None
+        # A long seed has more digits than a float keeps.
+        digits = str(raw).lstrip("+0")
+        return int(digits) if digits.isdecimal() else int(number)
+
+    def describe(self) -> str:
+        return f"a whole number >= {self.low}"
+
+
+def write(value: Value) -> str:
+    """Return the shortest spec text that reads back as `value`."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _as_float(raw: object) -> float | None:
+    if isinstance(raw, bool) or not isinstance(raw, str | numbers.Real):
+        return None
+    if isinstance(raw, str) and not _NUMBER.fullmatch(raw):
+        return None
+    try:
+        number = float(raw) + 0.0  # the sum turns -0.0 into 0.0
+    except OverflowError:
+        return None
+    return number if math.isfinite(number) else None
