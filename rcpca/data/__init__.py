@@ -1,0 +1,1 @@
+"""Users' tables to clean, labelled blocks. Start reading at prepare.py."""

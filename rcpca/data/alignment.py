@@ -1,0 +1,200 @@
+"""Matching the rows of the blocks by label."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rcpca._text import count, listing, show
+from rcpca.data.containers import Table
+from rcpca.errors import DataError
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Every row that some block has, in the first block's order.
+
+    `positions` says where each row is in each block: -1 where it is absent, and None for a block
+    that is in that order already.
+    """
+
+    rows: pd.Index
+    positions: dict[str, NDArray[np.intp] | None]
+    warning: str | None = None
+
+
+def align(tables: Mapping[str, Table], allow_absent: bool) -> Alignment:
+    """Match rows by label; a table without labels is matched by position."""
+    labelled = {name: table for name, table in tables.items() if table.has_rows}
+    lead = next(iter(labelled or tables))
+    rows = tables[lead].rows
+    differing = [name for name, table in labelled.items() if not _same(table.rows, rows)]
+    for name in differing:
+        _check_comparable(lead, name, tables)
+    for name, table in tables.items():
+        if not table.has_rows:
+            _check_positional(lead, name, tables, differing)
+    if not differing:
+        return Alignment(rows, dict.fromkeys(tables))
+
+    for name in differing:
+        extra = tables[name].rows[_find(rows, tables[name].rows) < 0]
+        rows = rows.append(extra).set_names(rows.names) if len(extra) else rows
+    positions = {name: _find(table.rows, rows) for name, table in tables.items()}
+    absent = {name: rows[where < 0] for name, where in positions.items() if (where < 0).any()}
+    if absent and not allow_absent:
+        raise _unmatched(absent, tables, len(rows))
+    warning = None
+    if absent and all(_is_default(table.rows) for table in tables.values()):
+        warning = (
+            "The blocks differ in length and have the default index, so their rows were matched "
+            "by number. That is right only if the rows that a block lacks are its last."
+        )
+    return Alignment(rows, dict(positions), warning)
+
+
+def _same(one: pd.Index, other: pd.Index) -> bool:
+    return one is other or one.equals(other)
+
+
+def _find(index: pd.Index, labels: pd.Index) -> NDArray[np.intp]:
+    # As objects, so that pandas does not read text as a date to make it match.
+    return _objects(index).get_indexer(_objects(labels))
+
+
+def _objects(index: pd.Index) -> pd.Index:
+    return index.to_flat_index().astype(object)
+
+
+def _is_default(index: pd.Index) -> bool:
+    return (
+        index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
+    )
+
+
+def _check_positional(
+    lead: str, name: str, tables: Mapping[str, Table], differing: list[str]
+) -> None:
+    table, n = tables[name], len(tables[lead].rows)
+    if differing:
+        raise DataError(
+            f"block {show(name)} has no row labels, and blocks {show(lead)} and "
+            f"{show(differing[0])} differ in their rows or their order, so its rows cannot be "
+            f"matched. Make {show(name)} a DataFrame with an index."
+        )
+    if len(table.rows) != n:
+        _check_not_transposed(lead, name, tables)
+        raise DataError(
+            f"{_lengths(name, lead, tables)}. Without row labels, blocks need the same rows in the "
+            "same order; make them DataFrames with an index to match rows by label."
+        )
+
+
+def _check_comparable(lead: str, name: str, tables: Mapping[str, Table]) -> None:
+    """Refuse labels that would match wrongly or not at all, whatever `na` says."""
+    ours, theirs = _objects(tables[lead].rows), _objects(tables[name].rows)
+    only_ours, only_theirs = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
+    disjoint = len(only_ours) == len(ours)
+    if disjoint or (_is_default(tables[lead].rows) and _is_default(tables[name].rows)):
+        _check_not_transposed(lead, name, tables)
+    for bare, other, strays in ((lead, name, only_theirs), (name, lead, only_ours)):
+        if len(strays) and _is_default(tables[bare].rows) and not _is_default(tables[other].rows):
+            raise DataError(
+                f"block {show(bare)} has the default index 0, 1, 2, ..., and block {show(other)} "
+                f"has labels such as {listing(strays[:3])}. Give {show(bare)} its row labels with "
+                "set_index(), or pass to_numpy() if its rows are in the same order."
+            )
+    _check_spelling(lead, name, only_ours, only_theirs)
+    for block, labels in ((lead, ours), (name, theirs)):
+        if labels.hasnans or labels.has_duplicates:
+            repeated = listing(labels[labels.duplicated()].unique())
+            fault = "has a row with no label" if labels.hasnans else f"repeats the label {repeated}"
+            raise DataError(
+                f"block {show(block)} {fault}, so the rows of {show(lead)} and {show(name)} cannot "
+                "be matched. Give each row its own label, or give all blocks the same index."
+            )
+    if disjoint:
+        raise DataError(
+            f"blocks {show(lead)} and {show(name)} share no row: one has {listing(ours, 3)}, the "
+            f"other {listing(theirs, 3)}. Label the same individuals alike in both."
+        )
+
+
+def _check_spelling(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> None:
+    loose = {_loosely(label): label for label in ours}
+    for label in theirs:
+        if _loosely(label) not in loose:
+            continue
+        twin = loose[_loosely(label)]
+        if not (isinstance(label, str) and isinstance(twin, str)):
+            how, remedy = "type", "Give both indexes the same type, such as index.astype(str)."
+        elif label.casefold() == twin.casefold():
+            how, remedy = "case", "Write them alike, such as with index.str.lower()."
+        elif "".join(label.casefold().split()) == "".join(twin.casefold().split()):
+            how, remedy = "spaces", "Write them alike, such as with index.str.strip()."
+        else:
+            how, remedy = "zeros", "Write them alike."
+        raise DataError(
+            f"row {show(twin)} of block {show(lead)} and row {show(label)} of block {show(name)} "
+            f"differ only in {how}. {remedy}"
+        )
+
+
+def _loosely(label: Any) -> object:
+    if isinstance(label, tuple):
+        return tuple(map(_loosely, label))
+    text = "".join(str(label).removesuffix(" 00:00:00").casefold().split())
+    digits = text.removesuffix(".0")
+    return digits.lstrip("0") if digits.isdecimal() else text
+
+
+def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> None:
+    one, other = tables[lead], tables[name]
+    if _columns_are_rows(other, one):
+        subject = f"block {show(name)} looks transposed: its columns match the rows of {show(lead)}"
+    elif _columns_are_rows(one, other):
+        subject = f"block {show(lead)} looks transposed: its columns match the rows of {show(name)}"
+    elif len(one.columns) > 2 and one.columns.equals(other.columns) and not _is_default(one.rows):
+        subject = (
+            f"blocks {show(lead)} and {show(name)} share no row but all their columns, so either "
+            "they look transposed or they are about different individuals"
+        )
+    else:
+        return
+    raise DataError(
+        f"{subject} ({_lengths(lead, name, tables)}). Rows must be individuals and columns "
+        "variables: transpose it with .T."
+    )
+
+
+def _columns_are_rows(table: Table, other: Table) -> bool:
+    if _is_default(table.columns) or _is_default(other.rows):
+        return len(table.columns) == len(other.rows) != len(table.rows)
+    shared = len(set(table.names) & {str(label) for label in other.rows})
+    return shared > min(len(table.columns), len(other.rows)) / 2
+
+
+def _lengths(one: str, other: str, tables: Mapping[str, Table]) -> str:
+    return (
+        f"block {show(one)} has {count(len(tables[one].rows), 'row')} and "
+        f"block {show(other)} has {len(tables[other].rows):,}"
+    )
+
+
+def _unmatched(
+    absent: Mapping[str, pd.Index], tables: Mapping[str, Table], total: int
+) -> DataError:
+    clauses = [
+        f"{listing(labels, 8)} {'is' if len(labels) == 1 else 'are'} missing from block "
+        f"{show(name)}, which has {len(tables[name].rows):,}"
+        for name, labels in list(absent.items())[:4]
+    ]
+    if len(absent) > 4:
+        clauses.append(f"and rows are missing from {count(len(absent) - 4, 'more block')}")
+    return DataError(
+        f"the blocks have {total:,} rows between them: {'; '.join(clauses)}.\nAdd the rows, or use "
+        "na=drop to keep the rows that all blocks share, or na=impute to keep them all."
+    )

@@ -1,0 +1,227 @@
+"""Deciding what each column holds: numbers, categories, or something that is no variable."""
+
+import datetime
+import decimal
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array
+from rcpca._text import count, listing, series, show
+from rcpca.data import spellings
+from rcpca.data.containers import Table
+from rcpca.errors import DataError
+
+_AS_CATEGORY = "If they are levels of a category, say so with astype('category')."
+_LEAVE_OUT = "Make it the index with set_index() (--id at the command line), or leave it out."
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A block as one numeric array, with NaN for what is missing. It may be the caller's own.
+
+    A categorical column holds positions in its entry of `levels`. A level that the fit did not see
+    is -1, and `unseen` has the error to raise for that column if such a row is kept.
+    """
+
+    values: Any
+    levels: dict[int, list[object]] = field(default_factory=dict)
+    unseen: dict[int, DataError] = field(default_factory=dict)
+
+
+def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | None = None) -> Cells:
+    """Read a block. For new rows, `known` has the levels of the fit's categorical columns."""
+    values = table.values
+    is_frame = isinstance(values, pd.DataFrame)
+    if not is_frame and values.dtype.kind in "biuf" and not known:
+        return Cells(values)
+    if not is_frame:
+        values = pd.DataFrame(values.toarray() if hasattr(values, "toarray") else values)
+    dtypes = values.dtypes.tolist()
+    # Looking at each distinct dtype once keeps a table of 20,000 columns quick.
+    kinds = {dtype: dtype.kind for dtype in set(dtypes)}
+    if known is None and set(kinds.values()) & set("iu"):
+        for j in (j for j, dtype in enumerate(dtypes) if dtype.kind in "iu"):
+            _Column(block, table, j, values).refuse_numbered_rows()
+    if not known and all(kind in "biuf" for kind in kinds.values()):
+        return Cells(_floats(values))
+    array = np.empty(values.shape, order="F")
+    plain = np.array([d.kind in "biuf" and j not in (known or ()) for j, d in enumerate(dtypes)])
+    array[:, plain] = _floats(values.iloc[:, plain])
+    levels, unseen = {}, {}
+    for j in np.flatnonzero(~plain).tolist():
+        column = _Column(block, table, j, values)
+        array[:, j], found = column.learn() if known is None else column.recall(known.get(j))
+        if found is not None:
+            levels[j] = found
+        if column.unseen is not None:
+            unseen[j] = column.unseen
+    return Cells(array, levels, unseen)
+
+
+def _floats(frame: pd.DataFrame) -> Any:
+    if all(isinstance(dtype, np.dtype) for dtype in set(frame.dtypes)):
+        return frame.to_numpy(dtype=np.float64)  # a view, where the frame is one array of floats
+    return frame.astype(np.float64).to_numpy(dtype=np.float64)
+
+
+class _Column:
+    """One column, worked on through its distinct values."""
+
+    def __init__(self, block: str, table: Table, position: int, frame: pd.DataFrame) -> None:
+        self.block, self.rows, self.label = block, table.rows, table.columns[position]
+        self.frame, self.position = frame, position
+        self.unseen: DataError | None = None
+
+    def refuse_numbered_rows(self) -> None:
+        """Refuse whole numbers that, by their header, number the rows."""
+        name = str(self.label)
+        outright = spellings.ID_HEADER.fullmatch(name)
+        if not outright and not spellings.LABEL_HEADER.fullmatch(name):
+            return
+        cells = self.frame.iloc[:, self.position].dropna()
+        if len(cells) > 2 and cells.is_unique and (outright or np.ptp(cells) == len(cells) - 1):
+            self._refuse(
+                f"looks like an identifier ({listing(cells, 3)})",
+                f"{_LEAVE_OUT} If it is a measurement, make it float.",
+            )
+
+    def learn(self) -> tuple[Array, list[object] | None]:
+        """Return the column as numbers, or as positions in the levels that come second."""
+        self._factorize()
+        declared = isinstance(self.frame.dtypes.iloc[self.position], pd.CategoricalDtype)
+        present = [value for value in self.distinct if value is not None]
+        numeric = [value for value in present if _as_number(value) is not None]
+        if declared:
+            if len(numeric) > 10 and len(numeric) < len(present):
+                self._numbers("")
+        elif numeric or not present:
+            if any(isinstance(v, str) and v[0] == "0" and v[1:].isdecimal() for v in numeric):
+                self._refuse_identifier(present, declared)
+            return self._numbers(f" {_AS_CATEGORY}"), None
+        else:
+            self._refuse_dressed_text(present)
+        levels = list(dict.fromkeys(present))
+        self._refuse_identifier(levels, declared)
+        levels = levels if declared else sorted(levels, key=str)
+        return self._positions(levels), levels
+
+    def recall(self, levels: list[object] | None) -> tuple[Array, list[object] | None]:
+        """Read the column as the fit did."""
+        self._factorize(levels or ())
+        return self._numbers("") if levels is None else self._positions(levels), levels
+
+    def _factorize(self, keep: Sequence[object] = ()) -> None:
+        cells = self.frame.iloc[:, self.position]
+        if cells.dtype.kind == "c":
+            self._refuse("holds complex numbers", "Pass their real parts or their moduli.")
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            cells = cells.cat.remove_unused_categories()
+            self.codes, keep = cells.cat.codes.to_numpy(), list(cells.cat.categories)
+            distinct = keep
+        else:
+            try:
+                self.codes, uniques = pd.factorize(cells.astype(object))
+            except TypeError:
+                self._refuse("holds lists or other containers", "Give each cell one value.")
+            distinct = list(uniques)
+        kept = set(keep)
+        self.distinct = [_tidy(value, value in kept) for value in distinct]
+        if dates := [k for k, value in enumerate(self.distinct) if _is_date(value, value in kept)]:
+            self._refuse(
+                f"holds dates or times: {self._cells(dates)}",
+                "Leave it out, or turn it into a number such as days since the start.",
+            )
+
+    def _numbers(self, advice: str) -> Array:
+        read = [np.nan if value is None else _as_number(value) for value in self.distinct]
+        for k, value in enumerate(self.distinct):
+            if isinstance(value, str) and spellings.is_missing(value, among_numbers=True):
+                read[k] = np.nan
+        if text := [k for k, number in enumerate(read) if number is None]:
+            self._refuse(
+                f"has text among its numbers: {self._cells(text)}",
+                f"Replace it with numbers, or with NaN and use na=drop or na=impute.{advice}",
+            )
+        return np.array([*read, np.nan], dtype=float)[self.codes]
+
+    def _positions(self, levels: list[object]) -> Array:
+        places: dict[object, float] = {level: k for k, level in enumerate(levels)}
+        places[None] = np.nan
+        if unseen := [k for k, value in enumerate(self.distinct) if value not in places]:
+            self.unseen = self._error(
+                f"has a level that the fit did not see: {self._cells(unseen)}",
+                f"The levels are {listing(levels, 8)}: use one of them, or refit with this row.",
+            )
+        return np.array([*(places.get(value, -1) for value in self.distinct), np.nan])[self.codes]
+
+    def _refuse_dressed_text(self, present: list[object]) -> None:
+        units = {m[1] for v in present if (m := spellings.NUMBER_WITH_UNIT.fullmatch(str(v)))}
+        patterns = [spellings.DRESSED_NUMBER]
+        if len(present) > 8 and len(units) <= 2:  # fewer are doses, and more suffixes are codes
+            patterns.append(spellings.NUMBER_WITH_UNIT)
+        dressed = [
+            k
+            for k, value in enumerate(self.distinct)
+            if isinstance(value, str) and any(pattern.fullmatch(value) for pattern in patterns)
+        ]
+        if len(dressed) > len(present) / 2:
+            self._refuse(
+                f"holds numbers written as text: {self._cells(dressed)}",
+                f"Write them as plain numbers, with a decimal point and no unit. {_AS_CATEGORY}",
+            )
+
+    def _refuse_identifier(self, levels: list[object], declared: bool) -> None:
+        filled = int(np.sum(self.codes >= 0))
+        mostly_distinct = not declared and len(levels) > max(filled / 2, 10)
+        if mostly_distinct or len(levels) == filled > 2:
+            self._refuse(
+                f"looks like an identifier: it has {count(len(levels), 'different value')} in "
+                f"{count(filled, 'row')} ({self._cells(range(len(self.distinct)))})",
+                _LEAVE_OUT + (f" {_AS_CATEGORY}" if len(levels) < filled else ""),
+            )
+
+    def _cells(self, which: Sequence[int]) -> str:
+        rows = np.flatnonzero(np.isin(self.codes, which))
+        shown = [
+            f"{show(self.distinct[self.codes[i]])} in row {show(self.rows[i])}" for i in rows[:3]
+        ]
+        return series(shown + [f"{len(rows) - 3:,} more"] * (len(rows) > 3))
+
+    def _refuse(self, fault: str, remedy: str) -> NoReturn:
+        raise self._error(fault, remedy) from None
+
+    def _error(self, fault: str, remedy: str) -> DataError:
+        return DataError(f"block {show(self.block)}, column {show(self.label)} {fault}.\n{remedy}")
+
+
+def _tidy(value: object, is_level: bool) -> object:
+    """Trim text, and return None for text that means "missing", unless it is a declared level."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    return None if not is_level and spellings.is_missing(text, among_numbers=False) else text
+
+
+def _as_number(value: Any) -> float | None:
+    if isinstance(value, str):
+        return float(value) if spellings.NUMBER.fullmatch(value) else None
+    if not isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+        return None
+    try:
+        return float(value)
+    except OverflowError:
+        return np.inf
+
+
+def _is_date(value: object, is_level: bool) -> bool:
+    if isinstance(value, str):
+        return not is_level and bool(spellings.DATE.fullmatch(value))
+    kinds = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | pd.Period
+    return not is_level and isinstance(value, kinds)

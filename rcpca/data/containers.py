@@ -1,0 +1,196 @@
+"""The containers that data comes in, seen as tables with row and column labels.
+
+Other libraries' containers are known by their attributes, so none of them is imported.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from rcpca._text import show
+from rcpca.errors import DataError
+
+_ACCEPTED = (
+    "Pass a mapping of block names to DataFrames or arrays, a list of them, a DataFrame with "
+    "two-level columns, or one flat DataFrame."
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The caller's values, never written to: a DataFrame, a 2-D array or a sparse matrix.
+
+    A container without labels gets 0, 1, ..., and `has_rows` or `has_columns` is False.
+    """
+
+    values: Any
+    rows: pd.Index
+    columns: pd.Index
+    has_rows: bool = True
+    has_columns: bool = True
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The columns as a spec names them."""
+        return [str(label) for label in self.columns]
+
+    def take(self, positions: Sequence[int]) -> Self:
+        """Return the table of the columns at these positions."""
+        first, wanted = positions[0], list(positions)
+        in_a_run = wanted == list(range(first, first + len(wanted)))
+        where: Any = slice(first, first + len(wanted)) if in_a_run else wanted  # a slice is a view
+        source = self.values.iloc if isinstance(self.values, pd.DataFrame) else self.values
+        return replace(self, values=source[:, where], columns=self.columns[where])
+
+
+@dataclass(frozen=True)
+class Source:
+    """The data as it was passed: named blocks, or one flat table.
+
+    A block is converted when it is asked for, so one that the spec leaves out can do no harm.
+    """
+
+    blocks: dict[str, object] = field(default_factory=dict)
+    flat: Table | None = None
+
+    def table(self, name: str) -> Table:
+        """Return one block."""
+        if isinstance(block := self.blocks[name], DataError):  # a sheet that could not be read
+            raise block
+        return as_table(block, f"block {show(name)}")
+
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        """Every table in which a spec's columns may be found."""
+        return {"": self.flat} if self.flat else {name: self.table(name) for name in self.blocks}
+
+
+def as_source(data: object) -> Source:
+    """Recognise the container of the whole data."""
+    if isinstance(data, str | PathLike):
+        raise DataError(
+            f"the data is the text {show(str(data))}. Read a file with rcpca.read(path), or load "
+            "a bundled data set with rcpca.datasets.load(name)."
+        )
+    if _library(data) == "mudata":
+        data = getattr(data, "mod")  # noqa: B009
+    if isinstance(data, list | tuple):
+        if any(_is_plain_row(item) for item in data):
+            raise DataError(
+                "the data is a list of numbers or of plain lists, which could be rows or blocks. "
+                "Make each block a NumPy array or a DataFrame."
+            )
+        data = {f"X{b}": block for b, block in enumerate(data, 1)}
+    if isinstance(data, pd.DataFrame) and data.columns.nlevels > 1:
+        data = _split_levels(data)
+    if not isinstance(data, Mapping):
+        return Source(flat=as_table(data, "the data"))
+    if not data:
+        raise DataError(f"the data has no blocks. {_ACCEPTED}")
+    blocks: dict[str, object] = {}
+    for key, block in data.items():
+        if str(key) in blocks:
+            raise DataError(f"two blocks are both written {show(str(key))}. Rename one.")
+        blocks[str(key)] = block
+    return Source(blocks)
+
+
+def as_table(values: Any, what: str) -> Table:
+    """Recognise the container of one table; `what` names it in errors."""
+    if isinstance(values, pd.Series):
+        values = values.to_frame()
+    if isinstance(values, pd.DataFrame):
+        return Table(values, values.index, values.columns.to_flat_index())
+    library = _library(values)
+    if library == "anndata":
+        if values.X is None:
+            raise DataError(f"{what} is an AnnData without X. Pass a layer: data.to_df(layer).")
+        matrix = values.X.to_memory() if hasattr(values.X, "to_memory") else values.X
+        return Table(as_table(matrix, what).values, values.obs_names, values.var_names)
+    if library in ("polars", "pyarrow"):
+        frame = _from_polars(values) if library == "polars" else _from_arrow(values)
+        return Table(frame, frame.index, frame.columns, has_rows=_has_labels(frame.index))
+    if library == "scipy" and hasattr(values, "tocsr"):
+        matrix = (values.reshape(-1, 1) if values.ndim == 1 else values).tocsr()
+    else:
+        matrix = _as_array(values, what)
+    if matrix.dtype.names:
+        frame = pd.DataFrame(matrix[:, 0])
+        return Table(frame, frame.index, frame.columns, has_rows=False)
+    return Table(
+        matrix, pd.RangeIndex(matrix.shape[0]), pd.RangeIndex(matrix.shape[1]), False, False
+    )
+
+
+def _as_array(values: Any, what: str) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        kind = float if values.dtype.kind in "biuf" else object
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(kind))
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
+            array = np.asarray(values, dtype=object)  # keep the numbers of a mixed list
+    except (ValueError, TypeError):
+        raise DataError(f"{what} is not a table: its rows differ in length.") from None
+    if array.ndim == 0:
+        raise DataError(f"{what} is a {type(values).__name__}, not a table. {_ACCEPTED}")
+    if array.ndim > 2:
+        raise DataError(
+            f"{what} has {array.ndim} dimensions, {array.shape}. Reshape it to rows by variables, "
+            "or pass its slices as a list of blocks."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _from_polars(values: Any) -> pd.DataFrame:
+    values = values.collect() if hasattr(values, "collect") else values
+    columns = values.get_columns() if hasattr(values, "get_columns") else [values]
+    # Polars' own to_pandas needs pyarrow.
+    return pd.DataFrame({column.name: _from_polars_series(column) for column in columns})
+
+
+def _from_polars_series(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    return column.to_list() if kind in ("Struct", "Array") else column.to_numpy()
+
+
+def _from_arrow(values: Any) -> pd.DataFrame:
+    return pd.DataFrame(values.to_pandas())
+
+
+def _has_labels(index: pd.Index) -> bool:
+    """An Arrow table made from a DataFrame remembers its index; any other has none."""
+    return not index.equals(pd.RangeIndex(len(index)))
+
+
+def _split_levels(frame: pd.DataFrame) -> dict[object, pd.DataFrame]:
+    if frame.columns.nlevels > 2:
+        raise DataError(
+            f"the data's columns have {frame.columns.nlevels} levels. "
+            "Give them two: the block, then the variable."
+        )
+    codes, names = pd.factorize(frame.columns.get_level_values(0), use_na_sentinel=False)
+    return {name: frame.iloc[:, codes == b].droplevel(0, axis=1) for b, name in enumerate(names)}
+
+
+def _is_plain_row(item: object) -> bool:
+    if isinstance(item, list | tuple):
+        return bool(item) and np.isscalar(item[0])
+    return np.isscalar(item) and not isinstance(item, str)
+
+
+def _library(value: object) -> str:
+    for kind in type(value).__mro__:
+        library = kind.__module__.partition(".")[0]
+        if library in ("mudata", "anndata", "polars", "pyarrow", "scipy"):
+            return library
+    return ""

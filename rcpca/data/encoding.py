@@ -1,0 +1,57 @@
+"""A block's variables: its numeric columns as they are, and an indicator for each level."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array, Mask, slices
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The user's columns, and the levels of those that are categorical, by position."""
+
+    columns: pd.Index
+    levels: dict[int, list[object]]
+
+    @cached_property
+    def width(self) -> int:
+        """The number of variables."""
+        return len(self.columns) + sum(len(levels) - 1 for levels in self.levels.values())
+
+    @cached_property
+    def variables(self) -> pd.Index:
+        """The variables' labels; an indicator's is ``column[level]``."""
+        if not self.levels:
+            return self.columns
+        labels: list[object] = []
+        for j, column in enumerate(self.columns):
+            labels += [f"{column}[{v}]" for v in self.levels[j]] if j in self.levels else [column]
+        return pd.Index(labels, tupleize_cols=False)
+
+    @cached_property
+    def indicators(self) -> Mask:
+        """Which variables are indicators."""
+        mask = np.zeros(self.width, dtype=bool)
+        for j in self.levels:
+            mask[self._places[j]] = True
+        return mask
+
+    def write(self, cells: Any, out: Array) -> None:
+        """Write the variables of `cells` into `out`. A missing level is NaN in every indicator."""
+        if hasattr(cells, "toarray"):
+            cells = cells.toarray()
+        if not self.levels:
+            out[:] = cells
+            return
+        out[:, ~self.indicators] = np.delete(cells, list(self.levels), axis=1)
+        for j, levels in self.levels.items():
+            out[:, self._places[j]] = cells[:, [j]] == np.arange(len(levels))
+            out[np.isnan(cells[:, j]), self._places[j]] = np.nan
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        return slices(len(self.levels.get(j, [None])) for j in range(len(self.columns)))

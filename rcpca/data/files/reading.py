@@ -1,0 +1,186 @@
+"""rcpca.read: a file to a DataFrame with its row labels."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rcpca._text import count, did_you_mean, listing, show
+from rcpca.data.alignment import align
+from rcpca.data.containers import as_table
+from rcpca.data.files import labels, workbook
+from rcpca.data.files.delimited import read_delimited
+from rcpca.data.files.numbers import read_columns
+from rcpca.data.files.sheet import Hints, Sheet, tidy
+from rcpca.errors import DataError, DataWarning, SpecError
+
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median|sd|std ?dev):?", re.IGNORECASE)
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    id: str | Sequence[str] | bool | None = None,
+    sheet: str | None = None,
+    header: bool | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV or xlsx file. Each keyword overrides what would be found out.
+
+    Parameters
+    ----------
+    id
+        The column of row labels, or several names of which the file has one; False for none.
+    sheet
+        The one sheet of a workbook to read.
+    header
+        Whether the table's first row holds names. Without one, columns are V1, V2, ...
+    sep, decimal, encoding
+        The separator, the decimal mark (``"."`` or ``","``) and the text encoding.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the row labels. A workbook with several sheets gives two-level columns, a sheet
+        a block. ``frame.attrs["notes"]`` says what was decided, such as where the labels were.
+    """
+    tables = open_tables(path, make_hints(id, header, sep, decimal, encoding))
+    if sheet is not None:
+        if sheet not in tables:
+            raise DataError(
+                f"{show(str(path))} has no sheet {show(sheet)}{did_you_mean(str(sheet), tables)}"
+            )
+        tables = {sheet: tables[sheet]}
+    frames = {name: load() for name, load in tables.items()}
+    if len(frames) == 1:
+        return next(iter(frames.values()))
+    rows = align({name: as_table(f, name) for name, f in frames.items()}, allow_absent=True)
+    if rows.warning:
+        warnings.warn(rows.warning, DataWarning, stacklevel=2)
+    aligned = {
+        k: f if f.index.equals(rows.rows) else f.reindex(rows.rows) for k, f in frames.items()
+    }
+    joined = pd.concat(aligned, axis=1)
+    joined.attrs["notes"] = [note for frame in frames.values() for note in frame.attrs["notes"]]
+    return joined
+
+
+def make_hints(
+    id: object, header: bool | None, sep: str | None, decimal: str | None, encoding: str | None
+) -> Hints:
+    """Check what the user says about a file."""
+    sep = "\t" if sep in ("tab", "\\t") else sep
+    if sep is not None and (
+        not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n' or not sep.isascii()
+    ):
+        raise SpecError(f"sep must be one character such as ';', or 'tab', not {show(sep)}.")
+    if header is not None and not isinstance(header, bool):
+        raise SpecError(f"header must be True or False, not {show(header)}.")
+    if decimal is not None and decimal not in (".", ","):
+        raise SpecError(f"decimal must be '.' or ',', not {show(decimal)}.")
+    ids: tuple[str, ...] | None
+    if id is None or isinstance(id, bool):
+        ids = () if id is False else None
+    else:
+        ids = tuple(map(str, id)) if isinstance(id, list | tuple) else (str(id),)
+    return Hints(ids, header, sep, decimal, encoding)
+
+
+def open_tables(
+    path: str | os.PathLike[str], hints: Hints
+) -> dict[str, Callable[[], pd.DataFrame]]:
+    """Return a loader for each table in a file, by its sheet's name or else the file's stem."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read takes the path of a file, not {type(path).__name__}.")
+    file, where = Path(path).expanduser(), show(str(path))
+    try:
+        raw = file.read_bytes()
+    except (OSError, ValueError) as error:
+        near = (
+            [p.name for p in file.parent.glob("*")] if isinstance(error, FileNotFoundError) else []
+        )
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"cannot open {where}: {reason}{did_you_mean(file.name, near)}") from None
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{where} is an old or protected Excel file. Save it as plain xlsx or CSV.")
+    if not raw.startswith(b"PK\x03\x04"):
+        return {file.stem: lambda: _frame(read_delimited(raw, where, hints), hints)}
+
+    grids = workbook.read_grids(raw, where)
+    tables = {name: grid for name, grid in grids.items() if workbook.holds_a_table(grid)} or grids
+
+    def load(name: str) -> pd.DataFrame:
+        sheet = workbook.as_sheet(tables[name], where, name, hints)
+        if name == next(iter(tables)) and (others := [k for k in grids if k not in tables]):
+            sheet.notes.append(f"passed over {listing(others)}, which holds no table")
+        return _frame(sheet, hints)
+
+    return {name: partial(load, name) for name in tables}
+
+
+def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
+    sheet.header = [" ".join(tidy(name).split()) for name in sheet.header]
+    columns = _trim(sheet)
+    position = labels.find_labels(sheet, columns, hints.ids)
+    first = next(iter(columns))
+    if position is None:
+        index: pd.Index = pd.RangeIndex(len(columns[first]))
+        sheet.notes.append("no column of row labels; rows are matched by position")
+    else:
+        index = labels.as_index(sheet, position, columns.pop(position))
+        which = f"column {show(index.name)}" if index.name else f"the unnamed column {position + 1}"
+        sheet.notes.append(f"row labels from {which} ({listing(index[:2])}, ...)")
+    unnamed = position not in (None, first) and sheet.header[first] in labels.UNNAMED
+    if unnamed and labels.is_whole(columns[first]):
+        del columns[first]
+        sheet.notes.append("left out the unnamed first column, which numbers the rows")
+    names = pd.Index([sheet.header[j] for j in columns])
+    if nameless := [j + 1 for j in columns if not sheet.header[j]]:
+        raise DataError(f"column {listing(nameless)} of {sheet.where} has no name. Give it one.")
+    if names.has_duplicates:
+        raise DataError(
+            f"{sheet.where} has more than one column called {listing(names[names.duplicated()])}. "
+            "Give each its own name, in a single header row."
+        )
+    values = read_columns(sheet, columns, hints.decimal)
+    frame = pd.DataFrame({sheet.header[j]: cells.to_numpy() for j, cells in values.items()}, index)
+    shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
+    frame.attrs["notes"] = [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"]
+    for message in sheet.warnings:
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return frame
+
+
+def _trim(sheet: Sheet) -> dict[int, pd.Series]:
+    """Return the columns, less empty rows and columns, comments, and what follows the table."""
+    body = sheet.body.set_axis(range(sheet.body.shape[1]), axis=1)
+    filled = body.notna().to_numpy(copy=True)
+    for j, dtype in enumerate(body.dtypes):
+        if dtype.kind == "O":
+            blank = [isinstance(cell, str) and not cell.strip() for cell in body[j].tolist()]
+            filled[blank, j] = False
+    keep = filled.any(axis=1)
+    if not keep.any():
+        raise DataError(f"{sheet.where} has no rows below its header.")
+    margin = int(filled.any(axis=0).argmax())
+    leads = [str(cell).strip() for cell in body[margin].tolist()]
+    alone = (filled.sum(axis=1) == 1) & filled[:, margin] & (filled.any(axis=0).sum() > 1)
+    keep &= ~(alone & np.array([lead.startswith("#") for lead in leads]))
+    for i in np.flatnonzero(keep)[:0:-1]:
+        is_remark = alone[i] and (not re.fullmatch(r"[\w.-]+", leads[i]) or not filled[i - 1].any())
+        if not (is_remark or _TOTAL.fullmatch(leads[i])):
+            break
+        keep[i] = False
+        sheet.warnings.append(
+            f"Line {body.index[i]} of {sheet.where} ({show(leads[i])}) was left out as a "
+            f"{'remark' if is_remark else 'summary row'}. If it is an individual, rename it."
+        )
+    used = filled[keep].any(axis=0) | np.array([bool(name) for name in sheet.header])
+    return {j: cells for j, (_, cells) in enumerate(body[keep].items()) if used[j]}

@@ -1,0 +1,142 @@
+"""Blocks read into numbers with their rows in one order, and the `na` option applied to rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array, Mask, slices
+from rcpca._text import count, listing, show
+from rcpca.data.alignment import align
+from rcpca.data.columns import Cells, read_cells
+from rcpca.data.containers import Table
+from rcpca.data.encoding import Encoding
+from rcpca.errors import DataError
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What was missing: the cells in each block, and the rows that had any."""
+
+    cells: dict[str, int]
+    absent_rows: int
+    rows: pd.Index
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The blocks' cells, row for row. Under na=drop, the rows of `gaps` are gone."""
+
+    rows: pd.Index
+    cells: dict[str, Cells]
+    gaps: Gaps | None
+    warning: str | None
+
+    def side_by_side(self, encodings: Mapping[str, Encoding]) -> Array:
+        """Return a new array of all the variables."""
+        places = slices(encoding.width for encoding in encodings.values())
+        x = np.empty((len(self.rows), places[-1].stop))
+        for (name, encoding), place in zip(encodings.items(), places, strict=True):
+            for j, error in self.cells[name].unseen.items():
+                if np.any(self.cells[name].values[:, j] == -1):
+                    raise error
+            encoding.write(self.cells[name].values, x[:, place])
+        return x
+
+
+def gather(
+    tables: Mapping[str, Table], na: str, known: Mapping[str, Encoding] | None = None
+) -> Gathered:
+    """Align and read the tables. New rows are read with the `known` encodings of the fit."""
+    alignment = align(tables, allow_absent=na != "error")
+    rows, cells = alignment.rows, {}
+    absent = np.zeros(len(rows), dtype=bool)
+    holes: dict[str, Any] = {}
+    for name, table in tables.items():
+        read = read_cells(name, table, None if known is None else known[name].levels)
+        holes[name] = _holes(name, table, read.values, na)
+        if known is None and holes[name].any():
+            _refuse_empty_columns(name, table, read.values)
+        if (positions := alignment.positions[name]) is not None:
+            absent |= positions < 0
+            holes[name] = np.append(holes[name], len(table.columns))[positions]
+            read = replace(read, values=_take_rows(read.values, positions))
+        cells[name] = read
+    per_row = np.sum(list(holes.values()), axis=0)
+    if not per_row.any():
+        return Gathered(rows, cells, None, alignment.warning)
+    counts = {name: int(found.sum()) for name, found in holes.items() if found.any()}
+    gaps = Gaps(counts, int(absent.sum()), rows[per_row > 0])
+    if na == "drop":
+        complete = per_row == 0
+        cells = {name: _keep_rows(read, complete, known is None) for name, read in cells.items()}
+        return Gathered(rows[complete], cells, gaps, alignment.warning)
+    empty = rows[per_row == sum(len(table.columns) for table in tables.values())]
+    if len(empty):
+        raise DataError(
+            f"no block has any value for the row {listing(empty)}, so there is nothing to impute "
+            "from. Remove such rows."
+        )
+    return Gathered(rows, cells, gaps, alignment.warning)
+
+
+def _holes(name: str, table: Table, values: Any, na: str) -> Any:
+    """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
+    with np.errstate(all="ignore"):  # one product finds any NaN or infinity, with no temporary
+        if (
+            values.dtype.kind != "f"
+            or np.isfinite(values @ np.ones(values.shape[1], values.dtype)).all()
+        ):
+            return np.zeros(values.shape[0], dtype=int)
+    values = _dense(values)
+    if (infinite := np.isinf(values)).any():
+        raise DataError(
+            f"{_first(name, table, infinite)} is infinite{_more(infinite)}. Replace it with a "
+            "number or NaN; a logarithm of 0 or a division by 0 is the usual cause."
+        )
+    missing = np.isnan(values)
+    if na == "error" and missing.any():
+        raise DataError(
+            f"{_first(name, table, missing)} is missing (NaN){_more(missing)}.\nFill it in, or use "
+            "na=drop to keep the complete rows, or na=impute to estimate the missing cells."
+        )
+    return missing.sum(axis=1)
+
+
+def _refuse_empty_columns(name: str, table: Table, values: Any) -> None:
+    empty = table.columns[np.isnan(_dense(values)).all(axis=0)]
+    if len(empty):
+        raise DataError(f"block {show(name)}, column {listing(empty)} has no value. Leave it out.")
+
+
+def _first(name: str, table: Table, mask: Mask) -> str:
+    i, j = np.unravel_index(mask.argmax(), mask.shape)
+    row, column = table.rows[int(i)], table.columns[int(j)]
+    return f"block {show(name)}, column {show(column)}, row {show(row)}"
+
+
+def _more(mask: Mask) -> str:
+    others = int(mask.sum()) - 1
+    return f", like {count(others, 'other cell')} of this block" if others else ""
+
+
+def _dense(values: Any) -> Any:
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _take_rows(values: Any, positions: Any) -> Any:
+    if (positions >= 0).all():
+        return values[positions]
+    taken = np.full((len(positions), values.shape[1]), np.nan)
+    taken[positions >= 0] = _dense(values[positions[positions >= 0]])
+    return taken
+
+
+def _keep_rows(cells: Cells, keep: Mask, prune_levels: bool) -> Cells:
+    values, levels = cells.values[keep], dict(cells.levels)
+    for j in levels if prune_levels else ():  # a level of dropped rows alone is no level
+        used, values[:, j] = np.unique(values[:, j], return_inverse=True)
+        levels[j] = [levels[j][int(k)] for k in used]
+    return Cells(values, levels, cells.unseen)

@@ -1,0 +1,119 @@
+"""Regularized iterative low-rank imputation, across all the blocks.
+
+The variables are standardised. Then two steps alternate: fit a few principal components to the
+completed table, each shrunk by the noise level, and refill each row's gaps from its observed cells.
+The fixed point is that of Josse and Husson's regularized iterative PCA. The last fill uses the
+stored model alone, so a training row and the same row given as new get the same values.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rcpca._linalg import ROUNDING, Array, Mask, column_squares, ratio, short_gram
+
+_MOST_RANK = 20
+_MOST_STEPS = 500
+
+# On the root mean square change of the filled cells, in standard deviations.
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Each row is means + spreads * (factors @ t + noise), with t of unit variance."""
+
+    means: Array
+    spreads: Array
+    factors: Array
+    noise: float
+    converged: bool = True
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return int(self.factors.shape[1])
+
+    def fill(self, x: Array) -> None:
+        """Replace each NaN, in place, with what the row's observed cells predict."""
+        step = max(4_000_000 // (x.shape[1] + self.rank**2), 1)
+        for start in range(0, len(x), step):
+            chunk = x[start : start + step]
+            missing = np.isnan(chunk)
+            if missing.any():
+                z = ratio(np.where(missing, 0, chunk - self.means), self.spreads)
+                predicted = _predict(z, missing, self.factors, self.noise)
+                np.copyto(chunk, self.means + self.spreads * predicted, where=missing)
+
+
+def learn_imputer(x: Array, rank: int | None = None) -> Imputer:
+    """Fit the model to x, which has NaN for missing cells and is left as it is."""
+    missing = np.isnan(x)
+    observed = np.maximum(len(x) - missing.sum(axis=0), 1)
+    means = np.nansum(x, axis=0) / observed
+    z = np.where(missing, 0, x - means)
+    remainders = z.sum(axis=0) / observed
+    means += remainders
+    np.subtract(z, remainders, out=z, where=~missing)
+    peaks = np.abs(z).max(axis=0)
+    spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
+    spreads[spreads <= ROUNDING * np.abs(means)] = 0
+    varying = spreads > 0
+    factors = np.zeros((x.shape[1], 0))
+    if varying.sum() < 2:
+        return Imputer(means, spreads, factors, 1.0)
+    z, missing = z[:, varying] / spreads[varying], missing[:, varying]
+
+    rank = rank or _choose_rank(z)
+    shift = np.zeros(z.shape[1])
+    converged = False
+    for _ in range(_MOST_STEPS):
+        centre = z.mean(axis=0)
+        z -= centre
+        shift += centre
+        loadings, noise = _shrunk_components(z, rank, 1 - float(missing.mean()))
+        before = z[missing]
+        z[missing] = 0
+        z[missing] = after = _predict(z, missing, loadings, noise)[missing]
+        if converged := bool(np.sum((after - before) ** 2) <= _TOLERANCE**2 * len(after)):
+            break
+    factors = np.zeros((x.shape[1], rank))
+    factors[varying] = loadings
+    means[varying] += shift * spreads[varying]
+    return Imputer(means, spreads, factors, noise, converged)
+
+
+def _choose_rank(z: Array) -> int:
+    """Count the eigenvalues that stand above those of noise, and allow one more.
+
+    Shrinkage makes a spare component cheap. No random split is used, so the order of the rows
+    cannot change the answer.
+    """
+    n, width = len(z) - 1, z.shape[1]
+    order = min(n, width)
+    values = np.linalg.eigvalsh(short_gram(z))[::-1][:order]
+    edge = (1 + np.sqrt(order / max(n, width))) ** 2  # Marchenko and Pastur's, over the mean
+    rank = 0
+    while rank < order - 1 and values[rank] > edge * values[rank:].mean():
+        rank += 1
+    return max(min(rank + 1, order // 2, _MOST_RANK), 1)
+
+
+def _shrunk_components(z: Array, rank: int, observed_share: float) -> tuple[Array, float]:
+    values, vectors = np.linalg.eigh(short_gram(z) / len(z))
+    total, values, vectors = values.sum(), values[-rank:].clip(0), vectors[:, -rank:]
+    if len(vectors) < z.shape[1]:
+        vectors = ratio(z.T @ vectors, np.sqrt(values * len(z)))
+    # Filled cells have no residual, so the discarded eigenvalues understate the noise.
+    discarded = max(min(len(z) - 1, z.shape[1]) - rank, 1)
+    noise = max((total - values.sum()) / discarded / observed_share, 1e-12 * total)
+    return vectors * np.sqrt((values - noise).clip(0)), float(noise)
+
+
+def _predict(z: Array, missing: Mask, factors: Array, noise: float) -> Array:
+    """Return each row's ridge fit on the factors, from its observed cells; z is 0 elsewhere."""
+    rank = factors.shape[1]
+    pairs = (factors[:, :, None] * factors[:, None, :]).reshape(len(factors), rank * rank)
+    grams = ((~missing).astype(float) @ pairs).reshape(len(z), rank, rank) + noise * np.eye(rank)
+    scores = np.linalg.solve(grams, (z @ factors)[:, :, None])[:, :, 0]
+    return np.asarray(scores @ factors.T)

@@ -1,0 +1,122 @@
+"""New rows, put through what was learnt from the training rows."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from rcpca._linalg import Array
+from rcpca._text import count, did_you_mean, listing, show
+from rcpca.data import limits
+from rcpca.data.containers import Source, Table, as_source
+from rcpca.data.gathering import gather
+from rcpca.data.prepare import Recipe
+from rcpca.errors import DataError
+from rcpca.spec.model import Model
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The preprocessed array of new rows, like `Prepared.x`."""
+
+    x: Array
+    rows: pd.Index
+    warnings: list[str]
+
+
+def prepare_new(data: object, model: Model, recipe: Recipe) -> NewRows:
+    """Find the fit's blocks and columns in `data` by name, and preprocess them as the fit did."""
+    source = as_source(_one_row(data) if isinstance(data, pd.Series) else data)
+    tables = _find_blocks(source, model, recipe)
+    widths = {name: encoding.width for name, encoding in recipe.encodings.items()}
+    limits.check_copy(max(len(table.rows) for table in tables.values()), widths)
+    gathered = gather(tables, model.options.na, recipe.encodings)
+    x = gathered.side_by_side(recipe.encodings)
+    warnings = [gathered.warning] if gathered.warning else []
+    if recipe.imputer is not None:
+        recipe.imputer.fill(x)
+    elif gathered.gaps is not None:
+        dropped = gathered.gaps.rows
+        warnings.append(f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}.")
+    recipe.scaling.apply(x)
+    return NewRows(recipe.without_constants(x), gathered.rows, warnings)
+
+
+def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Table]:
+    defined = {name: bool(t.selections) for name, t in zip(model.blocks, model._terms, strict=True)}
+    if source.flat is not None:
+        _check_flat_is_clear(recipe, defined)
+    elif absent := [b for b in defined if b not in source.blocks and not defined[b]]:
+        unused = source.blocks.keys() - defined
+        raise DataError(
+            f"the new data lacks the block {listing(absent)}{did_you_mean(absent[0], unused)} "
+            f"It needs {listing(defined, 8)}."
+        )
+    tables = {}
+    for name, encoding in recipe.encodings.items():
+        wanted = [str(label) for label in encoding.columns]
+        candidates = []
+        if name in source.blocks:
+            candidates.append(_as_rows(source.table(name), source.blocks[name], wanted))
+        if source.flat is not None or defined[name]:
+            candidates += source.tables.values()
+        table = max(candidates, key=lambda table: len(set(wanted) & set(table.names)))
+        by_position = not table.has_columns and source.flat is None
+        if by_position and not (defined[name] and set(wanted) <= set(table.names)):
+            tables[name] = _by_position(name, table, encoding.columns)
+        else:
+            tables[name] = _by_name(name, table, encoding.columns)
+    return tables
+
+
+def _check_flat_is_clear(recipe: Recipe, defined: dict[str, bool]) -> None:
+    owners: dict[str, str] = {}
+    for name, encoding in recipe.encodings.items():
+        for column in map(str, encoding.columns):
+            other = owners.setdefault(column, name)
+            if other != name and not (defined[name] and defined[other]):
+                raise DataError(
+                    f"the new data is one flat table, and blocks {show(other)} and {show(name)} "
+                    f"both have a column {show(column)}. Pass a mapping of block names to tables."
+                )
+
+
+def _by_position(name: str, table: Table, columns: pd.Index) -> Table:
+    if len(table.columns) != len(columns):
+        raise DataError(
+            f"new block {show(name)} has {count(len(table.columns), 'column')} without names, and "
+            f"the fit has {len(columns):,}. Pass those columns in order, or a DataFrame."
+        )
+    return Table(table.values, table.rows, columns, table.has_rows)
+
+
+def _by_name(name: str, table: Table, columns: pd.Index) -> Table:
+    if table.columns.equals(columns):
+        return table
+    wanted = [str(label) for label in columns]
+    places = {column: j for j, column in enumerate(table.names)}
+    if absent := [column for column in wanted if column not in places]:
+        raise DataError(
+            f"new block {show(name)} lacks the column {listing(absent, 8)}"
+            f"{did_you_mean(absent[0], places.keys() - wanted)} It needs every column of the fit."
+        )
+    needed = set(wanted)
+    if repeated := [c for j, c in enumerate(table.names) if places[c] != j and c in needed]:
+        raise DataError(
+            f"new block {show(name)} has more than one column called {listing(repeated)}. Keep one."
+        )
+    return table.take([places[column] for column in wanted])
+
+
+def _as_rows(table: Table, raw: object, wanted: list[str]) -> Table:
+    """Take a Series or a vector that runs along the variables as one row."""
+    if isinstance(raw, pd.Series) and not set(wanted) <= set(table.names):
+        if set(wanted) & {str(label) for label in raw.index}:
+            frame = _one_row(raw)
+            return Table(frame, frame.index, frame.columns)
+    elif getattr(raw, "ndim", 2) == 1 and len(table.rows) == len(wanted) > 1:
+        return Table(table.values.T, table.columns, table.rows, False, False)
+    return table
+
+
+def _one_row(cells: pd.Series) -> pd.DataFrame:
+    return cells.to_frame().T.infer_objects()

@@ -1,0 +1,57 @@
+"""Three real multiblock data sets, to try things on."""
+
+import importlib.resources as _resources
+from collections import abc as _abc
+
+import pandas as _pd
+
+from rcpca import _text
+from rcpca import errors as _errors
+from rcpca.datasets._sources import SOURCES as _SOURCES
+
+__all__ = ["Dataset", "load", "names"]
+
+
+class Dataset(dict[str, _pd.DataFrame]):
+    """A mapping of block name to DataFrame.
+
+    Attributes
+    ----------
+    metadata : DataFrame
+        The columns that are in no block, such as groups to colour by, for the same rows.
+    description : str
+        What the data is, and whose.
+    """
+
+    def __init__(
+        self, blocks: _abc.Mapping[str, _pd.DataFrame], metadata: _pd.DataFrame, description: str
+    ) -> None:
+        super().__init__(blocks)
+        self.metadata = metadata
+        self.description = description
+
+    def __repr__(self) -> str:
+        blocks = ", ".join(f"{name} {block.shape}" for name, block in self.items())
+        return f"Dataset: {blocks}; metadata {list(self.metadata.columns)}"
+
+
+def names() -> list[str]:
+    """Return the names that `load` takes."""
+    return list(_SOURCES)
+
+
+def load(name: str) -> Dataset:
+    """Return a fresh copy of ``"wine"``, ``"nutrimouse"`` or ``"chickenk"``."""
+    if name not in names():
+        raise _errors.DataError(
+            f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _SOURCES)} "
+            f"There are {_text.listing(_SOURCES)}."
+        )
+    source = _SOURCES[name]
+    with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:
+        table = _pd.read_csv(file, index_col=0)
+    blocks = {
+        block: table.loc[:, first:last].copy() for block, (first, last) in source.blocks.items()
+    }
+    used = [column for block in blocks.values() for column in block.columns]
+    return Dataset(blocks, table.drop(columns=used), source.description)
