@@ -1,0 +1,188 @@
+"""The rcpca command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from rcpca import datasets
+from rcpca._text import for_console, printable, show
+from rcpca._version import __version__
+from rcpca.comparison import compare
+from rcpca.data.files.reading import make_hints, open_tables
+from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
+from rcpca.fitting import certify, fit
+from rcpca.report.catalog import catalog_document
+from rcpca.report.summary import Summary
+from rcpca.report.text import wrap
+from rcpca.spec.catalog import METHODS
+from rcpca.spec.options import reference
+from rcpca.spec.parser import parse
+
+_USER_MISTAKE = 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, or 2 after a user's mistake."""
+    parser, commands = _parsers()
+    words = list(sys.argv[1:] if argv is None else argv)
+    # A subcommand's own parser can take files and flags in any order; the top one cannot.
+    if words and words[0] in commands:
+        arguments = commands[words[0]].parse_intermixed_args(words[1:])
+    else:
+        arguments = parser.parse_args(words)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", RcpcaWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            summary = arguments.run(arguments)
+        print(summary, flush=True)
+    except RcpcaError as error:
+        _say(f"{type(error).__name__}: {error}")
+        return _USER_MISTAKE
+    except MemoryError:
+        _say("DataError: the memory ran out. Use fewer rows or variables.")
+        return _USER_MISTAKE
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _fit(arguments: argparse.Namespace) -> Summary:
+    if Path(arguments.spec[:200]).suffix in (".csv", ".tsv", ".xlsx") and "~" not in arguments.spec:
+        raise SpecError('the spec comes before the files: rcpca fit "super ~ ." FILE...')
+    data = _data(arguments)
+    if data is None:
+        raise DataError("there is no data. Name its files after the spec, or try --dataset wine.")
+    # A file beside a spec that defines its blocks is one flat table, not a block for '.' to take.
+    if len(data) == 1 and _defines_blocks(arguments.spec):
+        (only,) = data.values()
+        result = fit(arguments.spec, data if isinstance(only, DataError) else only)
+    else:
+        result = fit(arguments.spec, data)
+    return (certify(result) if arguments.certify else result).summary()
+
+
+def _defines_blocks(spec: str) -> bool:
+    try:
+        named = [term for term in parse(spec)._terms if term.name is not None]
+    except SpecError:
+        return False  # fit will say so, with advice from the data's names
+    return bool(named) and all(term.selections for term in named)
+
+
+def _catalog(arguments: argparse.Namespace) -> Summary:
+    data = _data(arguments)
+    if data is None:
+        if arguments.options:
+            raise SpecError("--options is for fitting the catalog; add files or --dataset.")
+        return Summary(catalog_document())
+    more = f", {arguments.options}" if arguments.options else ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("once", RcpcaWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the table says which, and why
+        return compare([f"super ~ . | method={name}{more}" for name in METHODS], data).summary()
+
+
+def _data(arguments: argparse.Namespace) -> dict[str, object] | None:
+    header = None if arguments.header is None else arguments.header == "yes"
+    ids = False if arguments.no_id else arguments.id
+    said = (ids, header, arguments.sep, arguments.decimal, arguments.encoding)
+    if arguments.dataset and (arguments.files or any(hint is not None for hint in said)):
+        raise DataError(
+            "--dataset takes the place of files and their flags; give one or the other."
+        )
+    if arguments.dataset:
+        return dict(datasets.load(arguments.dataset))
+    hints = make_hints(*said)
+    blocks: dict[str, object] = {}
+    for argument in arguments.files:
+        name, equals, path = argument.partition("=")
+        if not equals or os.path.exists(argument):
+            name, path = "", argument
+        tables = open_tables(path, hints)
+        if name and len(tables) > 1:
+            raise DataError(
+                f"{show(path)} has several sheets, which name its blocks; drop {name}=."
+            )
+        for sheet, load in tables.items():
+            block = sheet if len(tables) > 1 else name or Path(path).stem
+            if block in blocks:
+                raise DataError(f"two tables are called {show(block)}. Name them as NAME=FILE.")
+            blocks[block] = _load(load, lenient=len(tables) > 1)
+    return blocks or None
+
+
+def _load(load: Callable[[], pd.DataFrame], lenient: bool) -> pd.DataFrame | DataError:
+    try:
+        frame = load()
+    except DataError as error:
+        if lenient:  # a sheet of notes is a fault only if the spec uses it
+            return error
+        raise
+    for note in frame.attrs["notes"]:
+        _say(f"read {note}")
+    # A file cannot say whether 7 is a number or a name, so labels are compared as text.
+    return frame if isinstance(frame.index, pd.RangeIndex) else frame.set_axis(frame.index.map(str))
+
+
+def _say(message: str) -> None:
+    lines = (printable(line) for line in message.split("\n"))
+    print(for_console("\n".join(lines)), file=sys.stderr)
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(prog="rcpca", description="Regularized Consensus PCA.")
+    parser.add_argument("--version", action="version", version=f"rcpca {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{fit,catalog}")
+    options = [
+        wrap(f"{text} ({values}{f'; default {default}' if default else ''})", f"  {name:<13}")
+        for name, default, values, text in reference()
+    ]
+    fitting = commands.add_parser(
+        "fit",
+        help="fit a model and print its summary",
+        description="Fit a model and print its summary.",
+        epilog="options of a spec, after '|':\n" + "\n".join(options),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    fitting.add_argument("spec", metavar="SPEC", help='such as "super ~ A(X1) + B(X2) | m=4"')
+    fitting.add_argument("--certify", action="store_true", help="try to prove the optimum global")
+    fitting.set_defaults(run=_fit)
+    listing = commands.add_parser(
+        "catalog",
+        help="list the known methods, or compare them on data",
+        description="List the known methods. Given data, fit them all and compare them.",
+    )
+    listing.add_argument("--options", help='for every method, such as "scale=true, na=drop"')
+    listing.set_defaults(run=_catalog)
+    for command in (fitting, listing):
+        _add_data_arguments(command)
+    return parser, {"fit": fitting, "catalog": listing}
+
+
+def _add_data_arguments(command: argparse.ArgumentParser) -> None:
+    data = command.add_argument_group("data")
+    data.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="CSV, TSV or xlsx: a block a file or a sheet (NAME=FILE names it), "
+        "or one flat file whose blocks the spec defines",
+    )
+    data.add_argument("--dataset", metavar="NAME", help=f"one of {', '.join(datasets.names())}")
+    ids = data.add_mutually_exclusive_group()
+    ids.add_argument(
+        "--id", action="append", metavar="COLUMN", help="the row labels; repeat if files differ"
+    )
+    ids.add_argument("--no-id", action="store_true", help="there are no row labels")
+    data.add_argument("--header", choices=["yes", "no"], help="whether the first row holds names")
+    data.add_argument("--sep", help="the separator, such as ';' or tab")
+    data.add_argument("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
+    data.add_argument("--encoding", help="the text encoding, such as cp1250")

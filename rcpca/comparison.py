@@ -1,0 +1,210 @@
+"""Several methods on the same rows, side by side."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import whole
+from rcpca._text import count, listing, shorten, show
+from rcpca.errors import DataError, RcpcaError, SpecError
+from rcpca.fitting import fit
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, Table, decimals, percent, tiny
+from rcpca.report.summary import Summarised, Summary
+from rcpca.result import Result
+from rcpca.spec.catalog import METHODS
+from rcpca.spec.model import Model
+from rcpca.spec.parser import parse
+from rcpca.spec.terms import SUPER
+
+_MOST_BLOCKS = 12
+
+# Past this many methods, those with the same component share a row of the correlations.
+_FEW_METHODS = 10
+
+
+class Comparison(Summarised):
+    """Methods side by side, as `rcpca.compare` returns them. Print it to see the table.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each method: `criterion`, `explained_variance` of the superblock, the largest
+        stationary `residual`, `converged` and `optimum`.
+    contributions : DataFrame
+        Methods x blocks; NaN where a method does not use the block.
+    correlations : DataFrame
+        Methods x methods, between their superblock components.
+    results : dict
+        The Result of each method.
+    failures : dict
+        For each method that could not apply to the data, the reason.
+    """
+
+    def __init__(
+        self, results: dict[str, Result], failures: dict[str, str], component: int
+    ) -> None:
+        self.results, self.failures, self._h = results, failures, component - 1
+        name = f"comp{component}"
+        index = pd.Index(list(results), name="method")
+        rows = [
+            {
+                "criterion": result.criterion[name],
+                "explained_variance": result.explained_variance.loc[SUPER, name],
+                "residual": result.stationary_residuals[name].max(),
+                "converged": result.convergence.loc[name, "converged"],
+                "optimum": result.convergence.loc[name, "optimum"],
+            }
+            for result in results.values()
+        ]
+        self.table = pd.DataFrame(rows, index)
+        shares = [result.contributions[name].to_dict() for result in results.values()]
+        self.contributions = pd.DataFrame(shares, index)
+        scores = _on_the_same_rows({k: result.scores[SUPER][name] for k, result in results.items()})
+        self.correlations = pd.DataFrame(np.atleast_2d(np.corrcoef(scores)), index, index)
+
+    def summary(self) -> Summary:
+        """Return the comparison as a report."""
+        records = {label: result._record for label, result in self.results.items()}
+        first = next(iter(records.values()))
+        facts = [
+            ("Rows", f"n = {len(first.prepared.rows):,}"),
+            ("Component", first.components[self._h]),
+        ]
+        alerts = [f"{k}: {alert}" for k, r in records.items() for alert in fit_facts.alerts(r)[:1]]
+        notes = [
+            f"{label} is {fit_facts.brief_spec(record.model)}"
+            for label, record in records.items()
+            if label != record.asked.options.method
+        ]
+        notes += [f"{label} does not apply: {reason}" for label, reason in self.failures.items()]
+        if self.contributions.shape[1] > _MOST_BLOCKS:
+            notes.append(f"The first {_MOST_BLOCKS} blocks are shown; .contributions has them all.")
+        notes.append(
+            "Criteria have different units under different m, modes or scaling: do not "
+            "rank by them."
+        )
+        tables = [self._methods(), *self._agreement()]
+        return Summary(Document("Comparison of methods", alerts, facts, tables, notes))
+
+    def _methods(self) -> Table:
+        shares = self.contributions.iloc[:, :_MOST_BLOCKS]
+        rows = [
+            [
+                label,
+                fit_facts.criterion(result._record, self._h),
+                percent(self.table["explained_variance"].iloc[k]),
+                tiny(self.table["residual"].iloc[k]),
+                decimals(self.correlations.to_numpy()[k, 0]),
+                *map(percent, shares.iloc[k]),
+            ]
+            for k, (label, result) in enumerate(self.results.items())
+        ]
+        headers = ["method", "criterion", "explained", "residual", "cor first", *shares.columns]
+        caption = "Methods: the correlation with the first one, then each block's contribution"
+        return Table(caption, headers, rows)
+
+    def _agreement(self) -> list[Table]:
+        labels, matrix = list(self.results), self.correlations.to_numpy()
+        if len(labels) < 3:
+            return []
+        twin = list(range(len(labels)))
+        if len(labels) > _FEW_METHODS:
+            twin = np.argmax(np.abs(matrix) > 1 - 1e-9, axis=1).tolist()
+        kept = sorted(set(twin))
+        rows = []
+        for place, k in enumerate(kept):
+            others = twin.count(k) - 1
+            cells = [decimals(matrix[k, j]) if j <= k else "" for j in kept[:-1]]
+            rows.append(
+                [f"{place + 1:>2} {labels[k]}" + (f" (+{others})" if others else ""), *cells]
+            )
+        caption = "Correlations between superblock components"
+        caption += "; (+k) counts other methods with the same one" * (len(kept) < len(labels))
+        return [Table(caption, ["method", *map(str, range(1, len(kept)))], rows)]
+
+
+def compare(
+    methods: Iterable[str | Model | Result] | Mapping[str, str | Model | Result],
+    data: object = None,
+    *,
+    component: int = 1,
+    **options: object,
+) -> Comparison:
+    """Put methods side by side.
+
+    Parameters
+    ----------
+    methods
+        Specs, Models, names from the catalog, or Results. A mapping also gives their labels.
+    data
+        What to fit the specs to, as for `fit`. Results need none.
+    component
+        Which component to compare.
+    **options
+        Options for every spec that is fitted here, as for `fit`.
+
+    Returns
+    -------
+    Comparison
+        A method that cannot apply to the data is listed with the reason, unless none can.
+    """
+    component = whole("component", component, 1)
+    results: dict[str, Result] = {}
+    errors: dict[str, RcpcaError] = {}
+    for label, method in _labelled(methods).items():
+        if isinstance(method, Model):
+            if data is None:
+                raise DataError(
+                    f"{show(label)} is not fitted yet. Pass the data: compare([...], data)."
+                )
+            enough = {"ncomp": component} if method.options.ncomp < component else {}
+            try:
+                results[label] = fit(method, data, **(enough | options))
+            except RcpcaError as error:
+                errors[label] = error
+        elif method.model.options.ncomp < component:
+            has = count(method.model.options.ncomp, "component")
+            raise SpecError(f"{show(label)} has {has}. Refit it with ncomp={component}.")
+        else:
+            results[label] = method
+    if not results:
+        raise next(
+            iter(errors.values()), SpecError("there is nothing to compare; pass some specs.")
+        )
+    reasons = {k: getattr(e, "_message", str(e)).replace("\n", " ") for k, e in errors.items()}
+    return Comparison(results, reasons, component)
+
+
+def _labelled(methods: object) -> dict[str, Model | Result]:
+    if isinstance(methods, str) or not isinstance(methods, Iterable):
+        raise SpecError("compare takes a list of specs or results, as in compare([a, b], data).")
+    pairs = methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods)
+    labelled: dict[str, Model | Result] = {}
+    for position, (key, method) in enumerate(pairs, 1):
+        if isinstance(method, str) and "~" not in method:
+            method = f"super ~ . | method={method}"
+        method = method if isinstance(method, Model | Result) else parse(method)
+        name = (method._record.asked if isinstance(method, Result) else method).options.method
+        label = str(key) if key is not None else name if name in METHODS else f"model {position}"
+        labelled[f"{label} ({position})" if label in labelled else str(label)] = method
+    return labelled
+
+
+def _on_the_same_rows(scores: dict[str, pd.Series]) -> np.ndarray:
+    (lead, first), *_ = scores.items()
+    aligned = []
+    for label, column in scores.items():
+        if not column.index.equals(first.index):
+            odd = column.index.symmetric_difference(first.index, sort=False)
+            if len(odd) or column.index.has_duplicates or first.index.has_duplicates:
+                which = f" ({shorten(listing(odd), 80)})" if len(odd) else ""
+                raise DataError(
+                    f"{show(lead)} and {show(label)} were fitted to different "
+                    f"rows{which}, so their "
+                    "components cannot be compared. Fit them to the same rows."
+                )
+            column = column.reindex(first.index)
+        aligned.append(column.to_numpy())
+    return np.array(aligned)

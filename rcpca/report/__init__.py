@@ -1,0 +1,1 @@
+"""Labelled tables to text, Markdown, HTML and LaTeX."""

@@ -1,0 +1,46 @@
+"""What a report says, apart from how it is rendered. Every string here is plain text."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Table:
+    """Formatted cells. The first `labels` columns hold words and the others numbers."""
+
+    caption: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+@dataclass(frozen=True)
+class Document:
+    """A title, what the reader must know first, the facts, the tables and the numbered notes."""
+
+    title: str
+    alerts: Sequence[str] = ()
+    facts: Sequence[tuple[str, str]] = ()
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()
+
+
+def figure(value: float) -> str:
+    """Format a number of any size to four significant digits."""
+    return "-" if math.isnan(value) else f"{value:#.4g}".removesuffix(".")
+
+
+def decimals(value: float, places: int = 3) -> str:
+    """Format a correlation or the like."""
+    return "-" if math.isnan(value) else f"{value:z.{places}f}"
+
+
+def percent(value: float) -> str:
+    """Format a share."""
+    return "-" if math.isnan(value) else f"{value:z.1%}"
+
+
+def tiny(value: float) -> str:
+    """Format a residual, of which only the order matters."""
+    return f"{value:.0e}"

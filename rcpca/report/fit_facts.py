@@ -1,0 +1,156 @@
+"""The head of a fit's summary: the model, the data, and how the iteration ended."""
+
+import math
+import sys
+
+from rcpca._text import count, series, shorten
+from rcpca.report.document import figure, tiny
+from rcpca.report.record import FitRecord
+from rcpca.spec.catalog import METHODS, ROWS
+from rcpca.spec.methods import identify
+from rcpca.spec.model import Model
+
+TITLE = "Regularized Consensus PCA"
+
+_BLOCK_SCALES = {
+    "inertia": "each block scaled to total variance 1",
+    "lambda1": "each block scaled to a largest eigenvalue of 1",
+}
+_DEFLATIONS = {
+    "global": "each block on the superblock component",
+    "block": "each block on its own component",
+    "loading": "each block on its loadings",
+    "own": "each block, and the superblock, on its own component",
+}
+
+
+def facts(record: FitRecord) -> list[tuple[str, str]]:
+    """Return the lines above the tables."""
+    options = record.model.options
+    lines = [
+        ("Spec", brief_spec(record.model)),
+        ("Method", known_method(record) or "none of the named ones"),
+        ("Data", size(record)),
+        ("Preprocessing", _preprocessing(record)),
+    ]
+    if options.na != "error":
+        lines.append(("Missing values", _missing(record)))
+    if options.ncomp > 1:
+        lines.append(("Deflation", f"{options.deflation}: {_DEFLATIONS[options.deflation]}"))
+    lines.append(("Convergence", convergence(record)))
+    return lines
+
+
+def brief_spec(model: Model, limit: int = 320) -> str:
+    """Return the spec; a long one loses its middle terms and keeps its options."""
+    text = str(model)
+    if len(text) <= limit:
+        return text
+    terms = [shorten(str(term), limit // 5) for term in model._terms]
+    if len(terms) > 4:
+        terms[2:-1] = [f"... {len(terms) - 3:,} more ..."]
+    settings = ", ".join(map(str, model._settings))
+    return f"super ~ {' + '.join(terms)}" + (f" | {settings}" if settings else "")
+
+
+def known_method(record: FitRecord) -> str | None:
+    """Return the title, the name and the paper's rows of the method that the model is."""
+    names = identify(record.asked_taus, record.model.options)
+    asked = record.asked.options.method
+    if asked in names and asked not in ROWS:
+        names.insert(0, str(asked))
+    if not names:
+        return None
+    rows = [f"Table {name[5]}, row {name[7:]}" for name in names if name in ROWS]
+    return f"{METHODS[names[0]].title} ({'; '.join([f'method={names[0]}', *rows])})"
+
+
+def size(record: FitRecord) -> str:
+    """Return the numbers of rows, variables and blocks."""
+    recipe = record.prepared.recipe
+    indicators = int(recipe.indicators.sum())
+    return (
+        f"n = {count(len(record.prepared.rows), 'row')}, "
+        f"{count(len(recipe.indicators), 'variable')}"
+        + (f" ({indicators:,} of them indicators of levels)" if indicators else "")
+        + f" in {count(len(recipe.encodings), 'block')}"
+    )
+
+
+def convergence(record: FitRecord) -> str:
+    """Return whether the stationary equations hold, and how closely."""
+    solution = record.solution
+    state = "converged" if solution.converged.all() else "NOT CONVERGED"
+    return f"{state}; largest stationary residual {tiny(solution.residuals.max())}"
+
+
+def alerts(record: FitRecord) -> list[str]:
+    """Return a sentence for each of the first components that did not converge."""
+    solution, settings = record.solution, record.settings
+    sentences = []
+    for h, (name, search) in enumerate(zip(record.components, solution.searches, strict=True)):
+        if solution.converged[h]:
+            continue
+        if search.period or search.restless:
+            how = f"every {search.period} steps" if search.period else "irregularly, up to max_iter"
+            cause = f"scheme={settings.scheme} cycles {how}"
+            remedy = "More steps will not help: use another scheme, or a criterion such as m=1."
+        elif search.converged:
+            cause = "rounding spoils its scores, because some columns are nearly collinear"
+            remedy = "Use a tau above 0, or scale=true, or remove the redundant columns."
+        else:
+            cause = f"it stopped at max_iter={settings.max_iter}"
+            remedy = "Raise max_iter." if settings.tol >= 1e-13 else "Raise max_iter, or tol."
+        sentences.append(
+            f"{name} did not converge: {cause}. Its stationary residual is "
+            f"{tiny(solution.residuals[:, h].max())}, above tol={settings.tol:g}, so its numbers "
+            f"are not a solution. {remedy}"
+        )
+    if len(sentences) > 3:
+        sentences[3:] = [f"{count(len(sentences) - 3, 'more component')} did not converge."]
+    return sentences
+
+
+def criterion(record: FitRecord, h: int) -> str:
+    """Format a component's criterion, through its logarithm where a float cannot hold it."""
+    value = float(record.solution.criterion[h])
+    if math.isnan(value) or sys.float_info.min < value < math.inf:
+        return figure(value)
+    # By (22), the criterion is the largest cov^m over that block's contribution.
+    largest, share = (
+        record.solution.covariances[:, h].max(),
+        record.solution.contributions[:, h].max(),
+    )
+    exponent, fraction = divmod(record.settings.m * math.log10(largest) - math.log10(share), 1)
+    return f"{10**fraction:.3f}e{exponent:+.0f}" if abs(exponent) < 1e9 else figure(value)
+
+
+def _preprocessing(record: FitRecord) -> str:
+    options = record.model.options
+    steps = ["centred", "scaled to unit variance" if options.scale else "variables not scaled"]
+    if options.scale and record.prepared.recipe.indicators.any():
+        steps.append("indicators divided by the root of their level's share")
+    if options.block_scale != "none":
+        steps.append(_BLOCK_SCALES[options.block_scale])
+    return ", ".join(steps)
+
+
+def _missing(record: FitRecord) -> str:
+    prepared = record.prepared
+    gaps, imputer, n = prepared.gaps, prepared.recipe.imputer, len(prepared.rows)
+    if gaps is None:
+        return f"none (na={record.model.options.na})"
+    cells = sum(gaps.cells.values())
+    blocks = [f"{number:,} in {shorten(name, 20)}" for name, number in gaps.cells.items()]
+    where = series(blocks) if len(blocks) <= 6 else f"in {len(blocks):,} blocks"
+    absent = f"; {count(gaps.absent_rows, 'row')} absent from a block" if gaps.absent_rows else ""
+    if imputer is None:
+        return (
+            f"{count(len(gaps.rows), 'row')} of {n + len(gaps.rows):,} dropped, for "
+            f"{count(cells, 'missing cell')} ({where}){absent}"
+        )
+    total = n * sum(len(encoding.columns) for encoding in prepared.recipe.encodings.values())
+    return (
+        f"{count(cells, 'cell')} ({cells / total:.1%}) imputed at rank {imputer.rank}, in "
+        f"{count(len(gaps.rows), 'row')} ({where}){absent}"
+    )

@@ -1,0 +1,164 @@
+"""The numbered notes of a fit's summary: what a careful reader should be told, and no more."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from rcpca._text import count, listing, series, show
+from rcpca.report.document import tiny
+from rcpca.report.record import FitRecord
+from rcpca.spec.terms import SUPER
+
+
+def notes(record: FitRecord) -> list[str]:
+    """Return the notes: on the data, the model, the optimum, and then how to read the tables."""
+    return [*_data(record), *_modes(record), *_optimum(record), *_reading(record)]
+
+
+def _data(record: FitRecord) -> Iterator[str]:
+    prepared, options = record.prepared, record.model.options
+    yield from prepared.warnings
+    if prepared.gaps is not None and options.na == "drop":
+        yield f"na=drop left out {listing(prepared.gaps.rows, 8)}."
+    elif prepared.gaps is not None:
+        yield "Imputed cells are predicted from all the blocks, which overstates their agreement."
+    pairs = zip(record.model._terms, prepared.recipe.encodings.values(), strict=True)
+    used = Counter(c for term, encoding in pairs if term.selections for c in encoding.columns)
+    if shared := [column for column, times in used.items() if times > 1]:
+        yield (
+            f"More than one block has the column {listing(shared)}, so they agree by construction."
+        )
+    if not options.scale and (spread := _variance_ratio(record)) > 100:
+        yield (
+            f"Mode A meets variances up to {spread:.3g} times apart, so the largest dominate. "
+            "Unless the variables share a unit, use scale=true."
+        )
+
+
+def _variance_ratio(record: FitRecord) -> float:
+    """Return the widest ratio of variances that a metric other than Mode B's has to weigh."""
+    recipe, settings = record.prepared.recipe, record.settings
+    spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.scaling.varying]
+    pairs = zip(recipe.blocks, settings.taus, strict=True)
+    groups = [spreads[b] for b, tau in pairs if tau > 0 or settings.tau_super > 0]
+    if groups and record.model.options.block_scale == "none":  # blocks are weighed by size too
+        groups = [np.concatenate(groups)]
+    return max((float(group.max() / group.min()) ** 2 for group in groups), default=1.0)
+
+
+def _modes(record: FitRecord) -> Iterator[str]:
+    names, solution, options = record.model.blocks, record.solution, record.model.options
+    n = len(record.prepared.rows)
+    asked = zip([*names, SUPER], [*record.asked_taus, options.tau_super], strict=True)
+    estimated = {name: tau for name, tau in asked if isinstance(tau, str)}
+    for rule, title in (("auto", "Schafer and Strimmer"), ("ledoit_wolf", "Ledoit and Wolf")):
+        if which := [name for name, tau in estimated.items() if tau == rule]:
+            yield (
+                f"tau was estimated by the rule of {title}, before deflation, for {listing(which)}."
+            )
+    given = any(setting.name == "tau" for setting in record.asked._settings)
+    if given and all(term.tau is not None for term in record.asked._terms):
+        yield "The option tau applies to no block, because every term has its own mode."
+    ranks = {name: rank for name, rank in zip(names, solution.ranks, strict=True) if rank}
+    widths = dict(
+        zip(names, (b.stop - b.start for b in record.prepared.recipe.blocks), strict=True)
+    )
+    if deficient := [name for name, rank in ranks.items() if rank < widths[name]]:
+        yield (
+            f"In Mode B, {listing(deficient)} has collinear columns ({show(deficient[0])}: rank "
+            f"{ranks[deficient[0]]} of {widths[deficient[0]]}). The component is unique; of the "
+            "weights that give it, those of least norm are reported."
+        )
+    largest = sorted(ranks, key=lambda name: -ranks[name])[:2]
+    if len(largest) == 2 and sum(ranks[name] for name in largest) > n - 1:
+        yield (
+            f"The Mode B blocks {listing(largest)} have more dimensions between them than {n} rows "
+            "hold, so they can correlate perfectly whatever the data. Use R(X, tau=auto)."
+        )
+    if len(ranks) > 1 and options.ncomp > 1 and options.deflation == "global":
+        yield (
+            "Global deflation puts part of each component into every block, and Mode B blocks can "
+            "agree on that part, which inflates later correlations. deflation=block or "
+            "own avoids it."
+        )
+    zero = solution.covariances == 0
+    if zero.any():
+        firsts = [
+            f"{show(names[b])} ({_components(record, np.flatnonzero(zero[b]).tolist())})"
+            for b in np.flatnonzero(zero.any(axis=1))
+        ]
+        firsts[4:] = [count(len(firsts) - 4, "more block")] * (len(firsts) > 4)
+        yield (
+            "A block that deflation has used up, or that is uncorrelated with the superblock "
+            f"component, gets a zero component and contributes nothing: {series(firsts)}."
+        )
+
+
+def _optimum(record: FitRecord) -> Iterator[str]:
+    solution, settings = record.solution, record.settings
+    searches = solution.searches
+    if settings.scheme is not None:
+        yield (
+            f"scheme={settings.scheme} is a recurrence with no criterion. Components have unit "
+            "variance, contributions are shares of squared correlation, and the superblock's "
+            "residual is that of the recurrence."
+        )
+        if settings.scheme == "wold" and settings.tau_super != 0:
+            yield (
+                "Wold's consensus PCA, row 9 of Table 3, has tau_super=0; this is a variant of it."
+            )
+        return
+    if split := [h for h, search in enumerate(searches) if len(search.optima) > 1]:
+        optima = searches[split[0]].optima
+        yield (
+            f"Starts ended at different local optima for {_components(record, split)}, "
+            "and the best "
+            f"was kept. For {record.components[split[0]]} there were {len(optima)}, the second at "
+            f"{optima[1]:.2%} of the best criterion."
+        )
+    if tied := [h for h, search in enumerate(searches) if search.tied]:
+        yield (
+            f"The solution is not unique for {_components(record, tied)}: another "
+            "component has the "
+            "same criterion, so the choice between them means nothing."
+        )
+    unproved = [h for h, proved in enumerate(record.proved) if not proved and solution.converged[h]]
+    if unproved and settings.gap is None:
+        yield (
+            "'best found' is not proved to be the maximum; rcpca.certify(result) looks for a proof."
+        )
+    elif unproved:
+        excess = max(searches[h].excess for h in unproved)
+        yield (
+            f"certify could not close the gap for {_components(record, unproved)}: the maximum may "
+            f"be up to {100 * excess:.3g}% above the criterion."
+        )
+    if settings.gap is not None and any(record.proved):
+        yield f"'global': no solution has a criterion more than {100 * settings.gap:g}% higher."
+    if np.any((solution.criterion == 0) | np.isinf(solution.criterion)):
+        yield (
+            "The criterion is beyond the range of floating point, so result.criterion holds 0 or "
+            "inf. Nothing else is affected."
+        )
+    worst = solution.residuals[:, solution.converged].max(initial=0)
+    if worst > 10 * settings.tol:
+        yield f"Nearly collinear columns limit the stationary residual to {tiny(worst)}."
+
+
+def _reading(record: FitRecord) -> Iterator[str]:
+    yield (
+        "Covariance and correlation are between a block's component and the superblock's; "
+        "explained is the share of the block's variance that the superblock component accounts for."
+    )
+    if record.settings.tau_super == 0:
+        yield (
+            "The superblock is in Mode B, where its weights are unstable or not unique, "
+            "so read its "
+            "component by the correlations."
+        )
+
+
+def _components(record: FitRecord, which: list[int]) -> str:
+    names = [record.components[h] for h in which]
+    return series(names if len(names) <= 4 else [*names[:3], f"{len(names) - 3} more"])

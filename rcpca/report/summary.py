@@ -1,0 +1,57 @@
+"""The Summary: one report in four formats."""
+
+from abc import ABC, abstractmethod
+
+from rcpca._text import for_console
+from rcpca.report.document import Document
+from rcpca.report.markup import render_html, render_latex, render_markdown
+from rcpca.report.text import render_text
+
+
+class Summary:
+    """A report. Print it, or convert it for a paper or a page; a notebook shows it as HTML."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+
+    @property
+    def notes(self) -> list[str]:
+        """The numbered notes at its end."""
+        return list(self._document.notes)
+
+    def to_text(self) -> str:
+        """Return plain text, at most 100 columns wide."""
+        return render_text(self._document)
+
+    def to_markdown(self) -> str:
+        """Return GitHub-flavoured Markdown."""
+        return render_markdown(self._document)
+
+    def to_html(self) -> str:
+        """Return an HTML fragment."""
+        return render_html(self._document)
+
+    def to_latex(self) -> str:
+        """Return a LaTeX fragment."""
+        return render_latex(self._document)
+
+    def __str__(self) -> str:
+        """Return the text, with escapes for any character that the console cannot show."""
+        return render_text(self._document, for_console)
+
+    __repr__ = __str__
+    _repr_html_ = to_html
+
+
+class Summarised(ABC):
+    """An object that shows itself as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """Return the report."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()

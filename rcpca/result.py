@@ -1,0 +1,206 @@
+"""The labelled result of a fit."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import whole
+from rcpca._linalg import Array
+from rcpca._text import for_console, printable
+from rcpca.data.new_rows import prepare_new
+from rcpca.engine.projection import PerBlock
+from rcpca.errors import DataWarning
+from rcpca.report import fit_facts
+from rcpca.report.document import percent
+from rcpca.report.fit_tables import fit_document
+from rcpca.report.record import FitRecord
+from rcpca.report.summary import Summary
+from rcpca.report.text import wrap
+from rcpca.spec.model import Model
+from rcpca.spec.terms import SUPER
+
+
+class Result:
+    """A fitted model, as `rcpca.fit` returns it.
+
+    Components are the columns ``comp1``, ``comp2``, ... Blocks keep the spec's order, and rows and
+    variables keep their labels. Variances and covariances divide by n. A result has its own copy
+    of the data, so changing the original afterwards does not change it.
+    """
+
+    def __init__(self, record: FitRecord) -> None:
+        self._record = record
+        self._solution = record.solution
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted, with ``.`` and `method` spelled out."""
+        return self._record.model
+
+    @cached_property
+    def scores(self) -> dict[str, pd.DataFrame]:
+        """For each block and ``"super"``, rows x components, normalised by w'Mw = 1."""
+        return self._by_row(self._solution.scores, self._record.prepared.rows)
+
+    @cached_property
+    def weights(self) -> dict[str, pd.DataFrame]:
+        """For each block and ``"super"``, variables x components.
+
+        They act on the preprocessed, deflated block. The superblock's rows are (block, variable).
+        """
+        return self._by_variable(self._solution.weights)
+
+    @cached_property
+    def loadings(self) -> dict[str, pd.DataFrame]:
+        """Like `weights`: the correlation of each undeflated variable with the component."""
+        return self._by_variable(self._solution.loadings)
+
+    @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """Blocks x components: each block's share of the criterion, equation (22)."""
+        return self._by_block(self._solution.contributions)
+
+    @cached_property
+    def covariances(self) -> pd.DataFrame:
+        """Blocks x components: between the block's component and the superblock's."""
+        return self._by_block(self._solution.covariances)
+
+    @cached_property
+    def correlations(self) -> pd.DataFrame:
+        """Blocks x components: between the block's component and the superblock's."""
+        return self._by_block(self._solution.correlations)
+
+    @cached_property
+    def criterion(self) -> pd.Series:
+        """For each component, the sum of cov^m in problem (2); NaN under a scheme."""
+        components = self._record.components
+        return pd.Series(self._solution.criterion, components, name="criterion", copy=True)
+
+    @cached_property
+    def explained_variance(self) -> pd.DataFrame:
+        """Blocks and super x components: the share of variance that a superblock component adds."""
+        return self._by_block(self._solution.explained)
+
+    @cached_property
+    def block_explained_variance(self) -> pd.DataFrame:
+        """Blocks x components: the share of a block's variance that its own component adds."""
+        return self._by_block(self._solution.block_explained)
+
+    @cached_property
+    def stationary_residuals(self) -> pd.DataFrame:
+        """Blocks and super x components: how far the scores are from solving (19) and (17).
+
+        Each is the norm of the left side less the right side, over the norm of the left side.
+        """
+        return self._by_block(self._solution.residuals)
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        """Components x `converged`, `iterations`, `starts`, `optimum` and `upper_bound`.
+
+        `optimum` is ``"global"`` only where `upper_bound` proves it, and else ``"best found"``.
+        """
+        searches = self._solution.searches
+        columns = {
+            "converged": self._solution.converged,
+            "iterations": [len(search.history) - 1 for search in searches],
+            "starts": [search.starts for search in searches],
+            "optimum": ["global" if proved else "best found" for proved in self._record.proved],
+            "upper_bound": self._record.upper_bounds,
+        }
+        return pd.DataFrame(columns, index=self._record.components)
+
+    @cached_property
+    def history(self) -> dict[str, Array]:
+        """For each component, the criterion at the winning start and after each of its steps."""
+        pairs = zip(self._record.components, self._solution.searches, strict=True)
+        return {name: search.history.copy() for name, search in pairs}
+
+    @cached_property
+    def tau(self) -> pd.Series:
+        """The shrinkage constant of each block and of ``"super"``, estimated ones too."""
+        settings = self._record.settings
+        return pd.Series([*settings.taus, settings.tau_super], self._block_index, name="tau")
+
+    def summary(
+        self, *, top: int | None = None, max_blocks: int = 12, max_components: int = 3
+    ) -> Summary:
+        """Return the report of the fit, to print or to convert.
+
+        Parameters
+        ----------
+        top
+            The variables to list for each block; by default up to 3, and fewer with many blocks.
+        max_blocks, max_components
+            The most blocks to list, and the most components to give tables of their own.
+        """
+        top = None if top is None else whole("top", top, 1)
+        sizes = whole("max_blocks", max_blocks, 1), whole("max_components", max_components, 1)
+        return Summary(fit_document(self._record, top, *sizes))
+
+    def transform(self, new_data: object) -> dict[str, pd.DataFrame]:
+        """Return the scores of new rows, from the training means, scales and deflations.
+
+        Blocks and columns are matched by name, in any order, and others are ignored.
+
+        Returns
+        -------
+        dict
+            Like `scores`.
+        """
+        recipe = self._record.prepared.recipe
+        new = prepare_new(new_data, self.model, recipe)
+        for message in new.warnings:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return self._by_row(self._solution.projection.scores(new.x, recipe.blocks), new.rows)
+
+    def __repr__(self) -> str:
+        record = self._record
+        shares = [percent(share) for share in self._solution.explained[-1]]
+        lines = [
+            f"{fit_facts.TITLE}: {fit_facts.brief_spec(self.model, 150)}",
+            fit_facts.size(record),
+            fit_facts.convergence(record),
+            f"variance explained: {', '.join(shares[:8] + ['...'] * (len(shares) > 8))}",
+            "Call .summary() for the tables.",
+        ]
+        leads = ["", *["  "] * (len(lines) - 1)]
+        pairs = zip(lines, leads, strict=True)
+        return "\n".join(wrap(for_console(printable(line)), lead) for line, lead in pairs)
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    @cached_property
+    def _block_index(self) -> pd.Index:
+        return pd.Index([*self.model.blocks, SUPER], name="block")
+
+    @cached_property
+    def _variable_index(self) -> pd.MultiIndex:
+        encodings = self._record.prepared.recipe.encodings
+        first, *others = (encoding.variables for encoding in encodings.values())
+        blocks = np.repeat(np.array(list(encodings), object), [e.width for e in encodings.values()])
+        return pd.MultiIndex.from_arrays(
+            [blocks, first.append(others)], names=["block", "variable"]
+        )
+
+    def _frame(self, values: Array, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values, index.copy(), self._record.components, copy=True)
+
+    def _by_block(self, values: Array) -> pd.DataFrame:
+        return self._frame(values, self._block_index[: len(values)])
+
+    def _by_row(self, values: PerBlock, rows: pd.Index) -> dict[str, pd.DataFrame]:
+        arrays = zip(self._block_index, [*values.blocks, values.superblock], strict=True)
+        return {name: self._frame(array, rows) for name, array in arrays}
+
+    def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
+        recipe = self._record.prepared.recipe
+        frames = {
+            name: self._frame(recipe.with_constants(values.blocks[b], b), encoding.variables)
+            for b, (name, encoding) in enumerate(recipe.encodings.items())
+        }
+        frames[SUPER] = self._frame(recipe.with_constants(values.superblock), self._variable_index)
+        return frames
