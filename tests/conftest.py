@@ -1,0 +1,35 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+import rcpca
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--update-manual", action="store_true", help="rewrite the manual's outputs and figures"
+    )
+
+
+@pytest.fixture
+def wine():
+    return rcpca.datasets.load("wine")
+
+
+@pytest.fixture
+def nutrimouse():
+    return rcpca.datasets.load("nutrimouse")
+
+
+@pytest.fixture
+def chickenk():
+    return rcpca.datasets.load("chickenk")

@@ -1,0 +1,59 @@
+"""Data and assertions that several test files use."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+
+DEFLATIONS = ["global", "block", "loading", "own"]
+
+
+def simulate(n=30, sizes=(4, 3, 5), seed=0, strength=1.0):
+    """Labelled blocks X1, X2, ... that share two factors."""
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(size=(n, 2)) * [strength, 0.6 * strength]
+    rows = pd.Index([f"r{i}" for i in range(n)])
+    return {
+        f"X{b}": pd.DataFrame(
+            factors @ rng.normal(size=(2, size)) + rng.normal(size=(n, size)),
+            rows,
+            [f"v{b}_{j}" for j in range(size)],
+        )
+        for b, size in enumerate(sizes, 1)
+    }
+
+
+def spec_for(names, taus):
+    return "super ~ " + " + ".join(f"R({b}, tau={t})" for b, t in zip(names, taus, strict=True))
+
+
+def column(table, h=0):
+    return table.to_numpy()[:, h]
+
+
+def assert_same_scores(one, other, tolerance=1e-9):
+    one, other = (getattr(scores, "scores", scores) for scores in (one, other))
+    assert len(one) == len(other)
+    for ours, theirs in zip(one.values(), other.values(), strict=True):
+        size = np.abs(theirs.to_numpy()).max()
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * size)
+
+
+def refusal(data, spec="super ~ .", error=rcpca.DataError, **options):
+    """The message with which a fit is refused."""
+    with pytest.raises(error) as caught:
+        rcpca.fit(spec, data, **options)
+    return str(caught.value)
+
+
+def assert_mentions(text, *parts):
+    flowing = " ".join(str(text).split())
+    for part in parts:
+        assert part in flowing
+
+
+def marked(message):
+    """The part of a SpecError's spec that has carets under it."""
+    *_, line, carets = str(message).split("\n")
+    return line[carets.index("^") : len(carets)]

@@ -1,0 +1,92 @@
+import pandas as pd
+import pytest
+
+import rcpca
+from tests.helpers import assert_mentions, assert_same_scores, marked, refusal, simulate
+
+
+@pytest.fixture
+def flat():
+    names = ["gini", "farm", "rent", "gene_1", "gene_7", "gene_10", "b-foo", "2nd dose", "a[1]"]
+    return simulate(sizes=[9])["X1"].set_axis(names, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ("rent + gini", ["rent", "gini"]),
+        ("gini:rent", ["gini", "farm", "rent"]),
+        ("gene_* - gene_7", ["gene_1", "gene_10"]),
+        ("*_1 + gene_1 + `a[`*", ["gene_1", "a[1]"]),
+        ("`b-foo`:`2nd dose`", ["b-foo", "2nd dose"]),
+        ("* - gini:gene_10 + farm", ["b-foo", "2nd dose", "a[1]", "farm"]),
+    ],
+)
+def test_columns_of_a_defined_block(flat, columns, expected):
+    result = rcpca.fit(f"super ~ A(block = {columns})", flat)
+    assert list(result.weights["block"].index) == expected
+    assert_same_scores(result, rcpca.fit("super ~ .", {"block": flat[expected]}))
+
+
+def test_the_dot_takes_the_other_blocks_in_the_order_of_the_data(wine):
+    model = rcpca.fit("super ~ B(shaken) + . - visual | tau=0.5", wine).model
+    assert str(model) == "super ~ B(shaken) + R(rest, tau=0.5) + R(taste, tau=0.5)"
+
+
+def test_a_block_can_be_defined_from_another(wine):
+    result = rcpca.fit("super ~ A(aroma = Aroma.intensity:Aroma.quality) + visual", wine)
+    assert list(result.weights["aroma"].index) == list(wine["shaken"].columns[-3:])
+    assert_same_scores(result.transform(wine), result)
+
+
+@pytest.mark.parametrize(
+    ("spec", "fault", "advice"),
+    [
+        ("super ~ A(x = gini + fram)", "fram", "did you mean 'farm'?"),
+        ("super ~ A(x = gnee_*)", "gnee_*", "did you mean 'gene_"),
+        ("super ~ A(x = gini + b-foo)", "b", "`b-foo`"),
+        ("super ~ A(x = 2nd dose)", "dose", "`2nd dose`"),
+        ("super ~ A(x = rent:gini)", "rent:gini", "write gini:rent"),
+        ("super ~ A(x = gini - farm)", "farm", "cannot be taken out"),
+        ("super ~ A(x = gini - gini)", "A(x = gini - gini)", "no column left"),
+        ("super ~ A(agri)", "A(agri)", "A(agri = gini:"),
+        ("super ~ .", ".", "flat table"),
+    ],
+)
+def test_unknown_columns(flat, spec, fault, advice):
+    message = refusal(flat, spec, rcpca.SpecError)
+    assert_mentions(message, advice)
+    assert marked(message) == fault
+
+
+@pytest.mark.parametrize(
+    ("terms", "advice"),
+    [
+        ("A(Rest)", "did you mean 'rest'?"),
+        (". - rset", "did you mean 'rest'?"),
+        ("A(b-foo)", "`b-foo`"),
+        ("rest + b-foo", "`b-foo`"),
+        ("A(bfoo)", "`b-foo`, in backticks"),
+        (". - rest - `b-foo`", "no block is left"),
+    ],
+)
+def test_unknown_blocks(wine, terms, advice):
+    data = {"rest": wine["rest"], "b-foo": wine["visual"]}
+    assert_mentions(refusal(data, f"super ~ {terms}", rcpca.SpecError), advice)
+
+
+def test_a_block_called_super_must_be_left_out(wine):
+    data = {"rest": wine["rest"], "super": wine["visual"]}
+    assert "Rename it" in refusal(data, error=rcpca.SpecError)
+    assert rcpca.fit("super ~ . - super", data).model.blocks == ("rest",)
+
+
+def test_what_the_spec_leaves_out_is_not_read(wine, flat):
+    assert rcpca.fit("super ~ rest", {**wine, "junk": object()}).model.blocks == ("rest",)
+    flat["when"] = pd.Timestamp("2020-01-01")
+    assert rcpca.fit("super ~ A(x = gini:rent)", flat).model.blocks == ("x",)
+
+
+def test_notes_on_a_shared_column_and_an_idle_tau(flat):
+    result = rcpca.fit("super ~ A(a = gini:rent) + A(b = rent:gene_7) | tau=0.5", flat)
+    assert_mentions(result.summary(), "has the column 'rent'", "tau applies to no block")

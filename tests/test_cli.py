@@ -1,0 +1,98 @@
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import rcpca
+from rcpca.cli import main
+from tests.helpers import assert_mentions
+
+SPEC = "super ~ A(rest) + B(visual) | m=4, tau_super=0, scale=true"
+VISUAL = "visual = Visual.intensity:Surface.feeling"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, wine):
+    monkeypatch.chdir(tmp_path)
+    wine["rest"].to_csv("rest.csv")
+    wine["visual"].iloc[::-1].to_csv("looks.csv", sep=";", decimal=",")
+    pd.concat([wine.metadata, *wine.values()], axis=1).to_csv("flat.tsv", sep="\t")
+    with pd.ExcelWriter("book.xlsx") as book:
+        for name, block in wine.items():
+            block.to_excel(book, sheet_name=name)
+
+    def command(*words):
+        return main(words), *capsys.readouterr()
+
+    return command
+
+
+def blocks_table(text):
+    """The table of blocks, without its residuals."""
+    lines = str(text).split("Blocks, comp1\n")[1].split("\n\n")[0].split("\n")
+    return [line.split()[:-1] for line in lines]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        [SPEC, "--dataset", "wine"],
+        [SPEC, "rest.csv", "visual=looks.csv"],
+        [SPEC, "rest.csv", "--id", "id", "visual=looks.csv"],
+        [SPEC, "book.xlsx"],
+        [SPEC.replace("rest", "rest = *.shaking").replace("visual", VISUAL), "flat.tsv"],
+    ],
+)
+def test_every_way_in_gives_the_same_table(run, wine, words):
+    status, out, err = run("fit", *words)
+    assert status == 0
+    assert blocks_table(out) == blocks_table(rcpca.fit(SPEC, wine).summary())
+    assert ("row labels from column 'id'" in err) == ("--dataset" not in words)
+
+
+@pytest.mark.parametrize(
+    ("words", "says"),
+    [
+        (["super ~ A(rset)", "rest.csv"], "did you mean 'rest'?"),
+        ([SPEC, "rset.csv"], "did you mean 'rest.csv'?"),
+        ([SPEC, "."], "cannot open"),
+        ([SPEC], "no data"),
+        (["rest.csv", "looks.csv"], "spec comes before"),
+        ([SPEC, "--dataset", "vine"], "did you mean 'wine'?"),
+        ([SPEC, "rest.csv", "--dataset", "wine"], "one or the other"),
+        ([SPEC, "rest.csv", "rest=looks.csv"], "two tables are called 'rest'"),
+        ([SPEC, "rest.csv", "--id", "ID"], "did you mean 'id'?"),
+        ([SPEC, "rest.csv", "--encoding", "klingon"], "unknown encoding"),
+        (["super ~ .", "rest.csv", "--no-id"], "identifier"),
+    ],
+)
+def test_a_mistake_gives_status_2_and_a_message(run, words, says):
+    status, out, err = run("fit", *words)
+    assert (status, out) == (2, "")
+    assert says in err
+
+
+def test_warnings_and_certify(run):
+    status, _, err = run("fit", SPEC + ", max_iter=1", "--dataset", "wine")
+    assert status == 0
+    assert err.startswith("warning: comp1 did not converge")
+    assert " global " in run("fit", SPEC, "--dataset", "wine", "--certify")[1]
+
+
+def test_catalog(run):
+    listed, fitted = run("catalog")[1], run("catalog", "--dataset", "nutrimouse")[1]
+    for text in (listed, fitted):
+        assert all(name in text for name in rcpca.catalog().index)
+        assert max(map(len, text.split("\n"))) <= 100
+    assert_mentions(fitted, "gcca does not apply: block 'gene' has rank 39")
+    assert run("catalog", "rest.csv", "--options", "scale=true")[1] != run("catalog", "rest.csv")[1]
+
+
+def test_the_module_runs_on_an_ascii_console(run):
+    command = [sys.executable, "-m", "rcpca", "fit", "super ~ .", "größe=rest.csv"]
+    env = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert (
+        rb"gr\xf6\xdfe" in subprocess.run(command, capture_output=True, env=env, check=True).stdout
+    )

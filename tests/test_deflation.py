@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+
+import rcpca
+from tests import paper
+from tests.helpers import DEFLATIONS, assert_mentions, column, refusal, simulate, spec_for
+
+every_strategy = pytest.mark.parametrize("strategy", DEFLATIONS)
+
+
+def largest_correlation(scores):
+    return np.abs(np.corrcoef(scores.T) - np.eye(scores.shape[1])).max()
+
+
+def distance_from_span(scores, x):
+    return paper.distance(scores.to_numpy(), x @ np.linalg.lstsq(x, scores, rcond=1e-10)[0])
+
+
+@every_strategy
+@pytest.mark.parametrize("tau", [0, 0.4, 1])
+@pytest.mark.parametrize("tau_super", [0, 0.6, 1])
+def test_the_properties_of_section_4(strategy, tau, tau_super):
+    data = simulate()
+    result = rcpca.fit(
+        "super ~ . | m=3, ncomp=3", data, tau=tau, tau_super=tau_super, deflation=strategy
+    )
+
+    def holds(measure, promised):
+        assert measure < 1e-9 if promised else measure > 1e-4
+
+    # In Mode B, X'y is X'y_b up to a factor, so block and loading deflation are the same.
+    holds(largest_correlation(result.scores["super"]), strategy != "block" or tau == 0)
+    for name, x in zip(data, paper.preprocess(data.values()), strict=True):
+        holds(distance_from_span(result.scores[name], x), strategy != "global")
+        uncorrelated = strategy in ("block", "own") or (strategy == "loading" and tau == 0)
+        holds(largest_correlation(result.scores[name]), uncorrelated)
+
+
+@every_strategy
+@pytest.mark.parametrize(("n", "sizes"), [(40, (5, 4, 4)), (14, (20, 4, 6))])
+@pytest.mark.parametrize(("m", "tau_super"), [(1, 0), (2, 0.5), (4, 1), (4, 0)])
+def test_each_component_solves_the_deflated_problem(strategy, n, sizes, m, tau_super):
+    data, taus = simulate(n, sizes), (0.3, 0, 1)
+    options = {"m": m, "tau_super": tau_super, "ncomp": 3, "deflation": strategy}
+    result = rcpca.fit(spec_for(data, taus), data, **options)
+    blocks = paper.preprocess(data.values())
+    superblock = np.hstack(blocks)
+    for h in range(3):
+        y, w = column(result.scores["super"], h), column(result.weights["super"], h)
+        assert (
+            paper.distance(y, paper.right_side_17(blocks, superblock, taus, tau_super, m, y)) < 1e-8
+        )
+        assert paper.distance(y, superblock @ w) < 1e-9
+        if tau_super > 0 or (strategy == "own" and h > 0):
+            assert paper.distance(w, np.linalg.pinv(superblock, rcond=1e-10) @ y) < 1e-8
+        scores = [column(result.scores[name], h) for name in data]
+        for name, x, tau, score in zip(data, blocks, taus, scores, strict=True):
+            assert paper.distance(score, paper.right_side_19(x, tau, y)) < 1e-8
+            least = np.linalg.pinv(x, rcond=1e-10) @ score
+            assert paper.distance(column(result.weights[name], h), least) < 1e-8
+        blocks, superblock = paper.deflate(blocks, superblock, strategy, y, scores)
+
+
+@every_strategy
+@pytest.mark.parametrize("tau", [0, 0.5, 1])
+def test_a_block_of_one_variable_does_not_stop_the_fit(strategy, tau):
+    result = rcpca.fit(
+        "super ~ . | ncomp=3", simulate(sizes=(1, 4, 5)), tau=tau, deflation=strategy
+    )
+    assert result.convergence["converged"].all()
+    np.testing.assert_allclose(result.contributions.sum(), 1)
+    if strategy != "global":
+        assert not result.scores["X1"].to_numpy()[:, 1:].any()
+        assert result.contributions.loc["X1"].tolist()[1:] == [0, 0]
+        assert_mentions(result.summary(), "zero component", "'X1' (comp2 and comp3)")
+
+
+def test_mode_b_does_not_blow_up_what_is_left_of_a_used_direction():
+    data = simulate(sizes=(3, 3))
+    data["X2"]["shared"] = data["X1"]["v1_0"]
+    result = rcpca.fit("super ~ B(.) | m=1, tau_super=0, ncomp=2", data)
+    shared = paper.preprocess(data.values())[0][:, 0]
+    assert paper.angle(column(result.scores["super"]), shared) < 1e-9
+    rest = [
+        paper.residual_on(x, shared)[:, keep]
+        for x, keep in zip(paper.preprocess(data.values()), ([1, 2], [0, 1, 2]), strict=True)
+    ]
+    expected = rcpca.fit("super ~ B(.) | m=1, tau_super=0", rest).criterion["comp1"]
+    assert result.criterion["comp2"] == pytest.approx(expected)
+
+
+@every_strategy
+@pytest.mark.parametrize("tau", [0, 1])
+def test_explained_variance_up_to_the_last_component(strategy, tau):
+    data, most = simulate(sizes=(3, 2, 4)), 9 if strategy == "global" else 4
+    options = {"tau": tau, "deflation": strategy}
+    result = rcpca.fit("super ~ .", data, ncomp=most, **options)
+    assert result.explained_variance.sum(axis=1).max() <= 1
+    assert result.block_explained_variance.sum(axis=1).max() <= 1
+    x, scores = paper.preprocess(data.values())[0], result.scores["super"].to_numpy()[:, :2]
+    fitted = scores @ np.linalg.lstsq(scores, x, rcond=None)[0]
+    two = result.explained_variance.loc["X1"].iloc[:2].sum()
+    assert two == pytest.approx(np.sum(fitted**2) / np.sum(x**2))
+    for too_many in (most + 1, 1000):
+        assert f"at most {most} components" in refusal(data, ncomp=too_many, **options)

@@ -1,0 +1,162 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+from tests.helpers import assert_mentions
+
+CSV = (
+    "wine,Acidité,price,soil\nCôte "
+    "1,3.125,1200.5,clay\nw2,-0.5,NA,sand\nw3,2,950,clay\nw4,1e-3,12,sand\n"
+)
+TABLE = pd.DataFrame(
+    {
+        "Acidité": [3.125, -0.5, 2, 0.001],
+        "price": [1200.5, np.nan, 950, 12],
+        "soil": ["clay", "sand"] * 2,
+    },
+    index=["Côte 1", "w2", "w3", "w4"],
+)
+EUROPEAN = CSV.replace(",", ";").replace(".", ",")
+
+SAVED = {
+    "utf-8": CSV.encode(),
+    "byte-order mark": CSV.encode("utf-8-sig"),
+    "utf-16 with tabs": CSV.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": CSV.encode("utf-16-le"),
+    "windows code page": CSV.encode("cp1252"),
+    "old line ends": CSV.replace("\n", "\r"),
+    "decimal commas": EUROPEAN,
+    "thousands points": EUROPEAN.replace("1200,5", "1.200,5"),
+    "thousands spaces": EUROPEAN.replace("1200,5", "1\xa0200,5"),
+    "thousands commas": CSV.replace("1200.5", '"1,200.5"'),
+    "declared separator": "sep=;\n" + EUROPEAN,
+    "title": "Tasting of 2020, panel A\n\n" + CSV,
+    "padded title": "Tasting;;;\nDate;1.2.2020;;\n;;;\n" + EUROPEAN,
+    "comments": "# exported\n# by the lab\n" + CSV,
+    "empty rows": CSV.replace("\nw3", "\n\n,,,\nw3") + "\n\n",
+    "stray spaces": CSV.replace(",", " , "),
+    "trailing separators": CSV.replace("\n", ",\n"),
+    "empty margin": "," + CSV.replace("\n", "\n,"),
+    "decomposed accents": CSV.replace("é", "e\u0301").replace("ô", "o\u0302"),
+    "R, empty first name": CSV.replace("wine", '""'),
+    "R, absent first name": CSV.replace("wine,", ""),
+    "R, spaces": CSV.replace("wine,", "").replace("Côte 1", '"Côte 1"').replace(",", " "),
+    "counter before labels": "".join(
+        f"{k or ''},{line}\n" for k, line in enumerate(CSV.splitlines())
+    ),
+    **{f"missing as {na!r}": CSV.replace("NA", na) for na in ["", "n/a", "#N/A", "NaN", ".", "-"]},
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+def assert_is_the_table(frame):
+    pd.testing.assert_frame_equal(frame, TABLE, check_names=False, check_dtype=False)
+    assert frame["price"].dtype == float
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_text_files_as_people_save_them(save, kind):
+    assert_is_the_table(rcpca.read(save(SAVED[kind])))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", ["Кислотность", "Плотность вина"]),
+        ("cp1250", ["Kwasowość", "Gęstość moszczu", "Zawartość żelaza"]),
+        ("cp1252", ["Größe", "Température °C", "Año"]),
+        ("cp932", ["酸度の測定", "ワインの密度"]),
+    ],
+)
+def test_code_pages_are_detected_and_the_guess_is_stated(save, encoding, names):
+    text = pd.DataFrame(np.eye(4)[:, : len(names)], list("abcd"), names).to_csv()
+    frame = rcpca.read(save(text.encode(encoding)))
+    assert list(frame.columns) == names
+    assert f"read as {encoding}" in frame.attrs["notes"][0]
+
+
+@pytest.mark.parametrize("last", ["Total,4.6,2162.5,", "\nSource: the panel"])
+def test_what_follows_the_table_is_left_out_aloud(save, last):
+    with pytest.warns(rcpca.DataWarning, match="left out"):
+        assert_is_the_table(rcpca.read(save(CSV + last)))
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("x,y\n1.5,2\n2.5,1\n0.5,7\n", None),
+        ("x,y\n5,2\n9,1\n7,7\n", None),
+        ("x,y\n1.5,2\n<LOD,1\n0.5,7\n", None),
+        ("mouse,y\n1,2\n2,1\n3,7\n", [1, 2, 3]),
+        ("x,ID\n1.5,17\n2.5,4\n0.5,9\n", [17, 4, 9]),
+        ("id,y\n17.0,2\n4.0,1\n9.0,7\n", [17, 4, 9]),
+        ("code,y\n007,2\n010,1\n011,7\n", ["007", "010", "011"]),
+        ("country,y\nNA,2\nFR,1\nDE,7\n", ["NA", "FR", "DE"]),
+        ("sample,1100,1102\na,1,2\nb,2,1\nc,4,4\n", ["a", "b", "c"]),
+    ],
+)
+def test_finding_the_row_labels(save, text, labels):
+    frame = rcpca.read(save(text))
+    assert list(frame.index) == (labels or [0, 1, 2])
+    assert ("row labels from" in frame.attrs["notes"][0]) == bool(labels)
+
+
+def test_overrides(save):
+    assert list(rcpca.read(save("a,b\n1,7\n2,5\n3,6\n"), id="b").index) == [7, 5, 6]
+    assert list(rcpca.read(save("a,b\n1,7\n2,5\n3,6\n"), id=False).columns) == ["a", "b"]
+    assert rcpca.read(save("1.5,7\n2.5,5\n"), header=False)["V1"].tolist() == [1.5, 2.5]
+    assert rcpca.read(save("a;b\nx;1.200\ny;3\n"), decimal=",")["b"].tolist() == [1200, 3]
+    assert rcpca.read(save("a\n1,5\n7,5\n"), sep=";")["a"].tolist() == [1.5, 7.5]
+    assert list(rcpca.read(save("ě\n1.5\n".encode("cp1250")), encoding="cp1250")) == ["ě"]
+
+
+@pytest.mark.parametrize(
+    ("content", "parts"),
+    [
+        ("", ["empty"]),
+        ("a,b\n", ["no rows"]),
+        (CSV.replace("3.125", "3,125"), ["line 2", "5 cells"]),
+        (CSV.replace("2,950", "950"), ["line 4", "3 cells"]),
+        (CSV.replace("price", "soil"), ["more than one column called 'soil'"]),
+        (CSV.replace("wine", "id").replace("\nCôte", "\n,g/l,EUR,\nCôte"), ["line 2", "units"]),
+        ("1.5,7\n2.5,5\n3.1,2\n", ["names or data", "header"]),
+        ("a;b\nx;1.200\ny;3\n", ["decimals or thousands", "'1.200'"]),
+        ("a;b\nx;1.25\ny;3,5\n", ["mixes decimal points and commas"]),
+        ("a\n1,5\n7,5\n", ["one column with decimal commas"]),
+        (CSV.encode().replace(b"w3", b"w\xff"), ["except for a byte in line 4"]),
+        (b"PK\x03\x04 not a workbook", ["xlsx"]),
+        (b"\xd0\xcf\x11\xe0", ["old or protected Excel"]),
+    ],
+)
+def test_what_is_unclear_is_refused(save, content, parts):
+    with pytest.raises(rcpca.DataError) as caught:
+        rcpca.read(save(content))
+    assert_mentions(caught.value, "table.csv", *parts)
+
+
+def test_workbooks(tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame(["Exported on Monday"]).to_excel(book, sheet_name="Read me", index=False)
+        TABLE.to_excel(book, sheet_name="chemistry", startrow=2, startcol=1)
+        book.sheets["chemistry"]["B1"] = "Tasting of 2020"
+        as_text = TABLE[["Acidité"]].iloc[::-1].map(lambda v: str(v).replace(".", ","))
+        as_text.to_excel(book, sheet_name="panel")
+    frame = rcpca.read(path)
+    assert_is_the_table(frame["chemistry"])
+    assert_is_the_table(rcpca.read(path, sheet="chemistry"))
+    assert frame["panel", "Acidité"].tolist() == TABLE["Acidité"].tolist()
+    assert "passed over 'Read me'" in frame.attrs["notes"][0]
+    assert rcpca.fit("super ~ . | na=drop", frame).model.blocks == ("chemistry", "panel")
+    with pytest.raises(rcpca.DataError, match="did you mean 'panel'"):
+        rcpca.read(path, sheet="Panel")

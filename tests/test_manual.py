@@ -1,0 +1,82 @@
+"""The README and the vignettes are run, and what they show is held against what they print.
+
+After a change in output, `pytest tests/test_manual.py --update-manual` rewrites the pages.
+"""
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rcpca.cli import main
+from rcpca.spec.options import reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def run_line(line):
+    """Run the last command of a line. Its installing steps are run by .ci/run."""
+    program, *words = shlex.split(line.split(" && ")[-1], comments=True)
+    if Path(program).name == "rcpca":
+        assert main(words) == 0
+    elif words[:1] == ["-m"] and words[1].startswith("tests.benchmarks"):
+        command = [sys.executable, *words, "--quick"]
+        subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    else:
+        assert Path(program).name in ("pip", "pytest", "run"), f"nothing runs this line: {line}"
+
+
+def comparable(text):
+    """Without what rounding decides: the digits of tiny numbers, and so the tables' spacing."""
+    return re.sub(r"[\d.]+e-(09|1\d)|0e\+00|--+", "~", text).split()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, request):
+    update = request.config.getoption("--update-manual")
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("figures")
+    namespace = {}
+
+    def run(match):
+        language, code, shown = match.groups()
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            if language == "python":
+                exec(code, namespace)
+            else:
+                for line in code.splitlines():
+                    run_line(line)
+        if shown is None:
+            return match[0]
+        assert update or comparable(output.getvalue()) == comparable(shown)
+        return f"```{language}\n{code}```\n\n```text\n{output.getvalue()}```"
+
+    text = BLOCK.sub(run, page.read_text(encoding="utf-8"))
+    if update:
+        page.write_text(text, encoding="utf-8")
+        for figure in Path("figures").iterdir():
+            shutil.copy(figure, ROOT / "vignettes" / "figures")
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_table_of_options_follows_from_their_declaration(request):
+    rows = [
+        f"| `{name}` | {default and f'`{default}`'} | {values} | {text} |\n"
+        for name, default, values, text in reference()
+    ]
+    table = "| Option | Default | Values | Meaning |\n|---|---|---|---|\n" + "".join(rows)
+    page = ROOT / "vignettes" / "spec.md"
+    text = re.sub(r"\| Option \|.*\n(?:\|.*\n)*", table, page.read_text(encoding="utf-8"))
+    if request.config.getoption("--update-manual"):
+        page.write_text(text, encoding="utf-8")
+    assert table in page.read_text(encoding="utf-8")

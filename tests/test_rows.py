@@ -1,0 +1,80 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
+
+
+@pytest.fixture
+def data():
+    return simulate(12, (4, 3))
+
+
+def test_rows_are_matched_by_label_in_the_first_blocks_order(data):
+    result = rcpca.fit("super ~ .", data | {"X2": data["X2"].iloc[::-1]})
+    assert_same_scores(result, rcpca.fit("super ~ .", data))
+    assert result.scores["X2"].index.equals(data["X1"].index)
+
+
+def test_an_array_takes_the_labels_of_the_other_blocks(data):
+    result = rcpca.fit("super ~ .", data | {"X1": data["X1"].to_numpy()})
+    assert result.scores["super"].index.equals(data["X2"].index)
+    unclear = data | {"X2": data["X2"].iloc[::-1], "X3": np.eye(12)}
+    assert_mentions(refusal(unclear), "'X3' has no row labels")
+    assert_mentions(refusal(data | {"X2": np.eye(11)}), "11 rows", "has 12")
+
+
+def test_rows_that_some_blocks_lack(data):
+    uneven = {"X1": data["X1"].drop("r1"), "X2": data["X2"].drop(["r7", "r9"])}
+    parts = [
+        "'r1' is missing from block 'X1'",
+        "'r7' and 'r9' are missing from block 'X2'",
+        "na=drop",
+    ]
+    assert_mentions(refusal(uneven), *parts)
+    result = rcpca.fit("super ~ . | na=drop", uneven)
+    shared = {b: x.drop(["r1", "r7", "r9"]) for b, x in data.items()}
+    assert_same_scores(result, rcpca.fit("super ~ .", shared))
+    assert_mentions(result.summary(), "3 rows of 12 dropped")
+
+
+def test_repeated_labels_are_fine_until_rows_must_be_matched(data):
+    repeated = {b: x.set_axis(list("aabbccddeeff")) for b, x in data.items()}
+    assert_same_scores(rcpca.fit("super ~ .", repeated), rcpca.fit("super ~ .", data))
+    assert_mentions(refusal(repeated | {"X2": repeated["X2"].iloc[::-1]}), "repeats the label 'a'")
+
+
+@pytest.mark.parametrize("na", ["error", "drop", "impute"])
+@pytest.mark.parametrize(
+    ("change", "says"),
+    [
+        (lambda x: x.T, "'X2' looks transposed"),
+        (lambda x: x.to_numpy().T, "'X2' looks transposed"),
+        (lambda x: x.rename({"r3": "R3"}), "differ only in case"),
+        (lambda x: x.rename({"r3": "r3 "}), "differ only in spaces"),
+        (lambda x: x.reset_index(drop=True), "'X2' has the default index"),
+        (lambda x: x.rename(lambda label: "x" + label), "share no row"),
+        (lambda x: x.rename({"r3": None}), "a row with no label"),
+    ],
+)
+def test_labels_that_nearly_match_are_never_dropped_quietly(data, na, change, says):
+    assert says in refusal(data | {"X2": change(data["X2"])}, na=na)
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.Index(range(1, 13)), pd.date_range("2020-01-01", periods=12)]
+)
+def test_labels_that_differ_in_type(data, labels):
+    typed = {"X1": data["X1"].set_axis(labels), "X2": data["X2"].set_axis(labels.astype(str))}
+    assert "differ only in type" in refusal(typed)
+
+
+def test_the_default_index(data):
+    plain = {b: x.reset_index(drop=True) for b, x in data.items()}
+    shuffled = plain | {"X2": plain["X2"].sample(frac=1, random_state=0)}
+    assert_same_scores(rcpca.fit("super ~ .", shuffled), rcpca.fit("super ~ .", data))
+    from_one = plain | {"X2": plain["X2"].set_axis(range(1, 13))}
+    assert "default index" in refusal(from_one, na="drop")
+    with pytest.warns(rcpca.DataWarning, match="matched by number"):
+        rcpca.fit("super ~ . | na=drop", plain | {"X2": plain["X2"].iloc[:10]})

@@ -1,0 +1,121 @@
+import contextlib
+import io
+import pickle
+
+import numpy as np
+import pytest
+from wcwidth import wcswidth
+
+import rcpca
+from tests.helpers import assert_mentions, assert_same_scores, simulate
+
+SPEC = "super ~ A(rest) + A(shaken) + B(visual) | m=4, tau_super=0, scale=true"
+
+
+def test_the_block_table_has_the_results_numbers(wine):
+    result = rcpca.fit(SPEC, wine)
+    row = next(line for line in str(result.summary()).split("\n") if line.startswith("shaken"))
+    assert row.split()[:7] == [
+        "shaken",
+        "10",
+        "A",
+        f"{result.covariances.loc['shaken', 'comp1']:.3f}",
+        f"{result.correlations.loc['shaken', 'comp1']:.3f}",
+        f"{result.contributions.loc['shaken', 'comp1']:.1%}",
+        f"{result.explained_variance.loc['shaken', 'comp1']:.1%}",
+    ]
+    strongest = result.loadings["super"]["comp1"]["shaken"].abs().idxmax()
+    assert_mentions(result.summary(), SPEC, "n = 21", "unit variance", f"shaken {strongest}", "[1]")
+    assert len(str(result).split("\n")) <= 6
+
+
+def test_a_mode_b_superblock_shows_no_superblock_weights(wine):
+    assert "super weight" not in str(rcpca.fit(SPEC, wine).summary())
+    assert "super weight" in str(rcpca.fit(SPEC, wine, tau_super=1).summary())
+
+
+@pytest.mark.parametrize(
+    ("spec", "method"),
+    [
+        (". | m=4, tau_super=0", "Hierarchical PCA"),
+        ("B(.) | m=1, tau_super=0", "SUMCOR"),
+        ("rest", "Principal component analysis"),
+        ("B(rest) + B(visual) | tau_super=0", "Canonical correlation analysis"),
+        (". | method=mfa", "Multiple factor analysis"),
+        (". | method=mfa, scale=false", "Consensus PCA"),
+        (". | method=maxvar", "MAXVAR"),
+        (". | m=3, tau=0.5", "none"),
+    ],
+)
+def test_the_known_method_is_named(wine, spec, method):
+    assert_mentions(rcpca.fit(f"super ~ {spec}", wine).summary(), f"Method: {method}")
+
+
+def test_failure_to_converge_comes_first(wine):
+    with pytest.warns(rcpca.ConvergenceWarning):
+        result = rcpca.fit(SPEC, wine, max_iter=1)
+    assert "did not converge" in str(result.summary()).split("\n")[2]
+    assert "NOT CONVERGED" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("options", "noted"),
+    [({}, True), ({"scale": True}, False), ({"tau": 0, "tau_super": 0}, False), ({"tau": 0}, True)],
+)
+def test_unequal_variances_are_noted_where_they_matter(chickenk, options, noted):
+    notes = " ".join(rcpca.fit("super ~ .", chickenk, **options).summary().notes)
+    assert ("use scale=true" in notes) == noted
+
+
+@pytest.mark.parametrize("sizes", [[20_000, 3], [3] * 100])
+def test_it_stays_short(sizes):
+    result = rcpca.fit("super ~ . | m=4", simulate(20, sizes))
+    lines = str(result.summary()).split("\n")
+    assert len(lines) < 65
+    assert max(map(len, lines)) <= 100
+    assert len(str(result).split("\n")) <= 7
+
+
+def test_it_can_be_made_longer():
+    result = rcpca.fit("super ~ . | ncomp=4", simulate(20, [5] * 14))
+    text = str(result.summary(top=5, max_blocks=14, max_components=4))
+    assert all(text.count(f"v{b}_4 ") == 4 for b in range(1, 15))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "ascii", "cp1252"])
+def test_awkward_names_fit_any_console(encoding):
+    names = ["基因" * 40, "x" * 300, "two\nlines\x1b[2J", "007", "1e5"]
+    data = simulate(sizes=[3] * 5)
+    data = {
+        b: x.set_axis([b, "1.50", "é"], axis=1) for b, x in zip(names, data.values(), strict=True)
+    }
+    result = rcpca.fit("super ~ . | tau=0.123456", data)
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    with contextlib.redirect_stdout(console):
+        print(result, result.summary(), sep="\n", flush=True)
+    text = console.buffer.getvalue().decode(encoding)
+    assert all(0 <= wcswidth(line) <= 100 for line in text.splitlines())
+    assert_mentions(text, "007 3", "1e5 3", " 1.50 ")
+
+
+def test_labels_and_pickles(wine):
+    result = rcpca.fit(SPEC, wine, ncomp=2)
+    assert list(result.scores) == ["rest", "shaken", "visual", "super"]
+    assert result.scores["super"].index.equals(wine["rest"].index)
+    assert list(result.scores["super"].columns) == ["comp1", "comp2"]
+    assert result.weights["super"].index[5] == ("shaken", "Odor.Intensity")
+    copy = pickle.loads(pickle.dumps(result))
+    assert copy.model == result.model
+    assert_same_scores(copy.transform(wine), result)
+
+
+def test_a_result_shares_nothing_with_its_data_or_its_tables():
+    data = {b: x.to_numpy(copy=True) for b, x in simulate(10, (30, 3)).items()}
+    before = {b: x.copy() for b, x in data.items()}
+    result, twin = (rcpca.fit("super ~ . | scale=true, ncomp=2", d) for d in (data, before))
+    np.testing.assert_array_equal(data["X1"], before["X1"])
+    data["X1"][:] = 0
+    result.weights["X1"].iloc[:] = 0
+    assert_same_scores(result, twin)
+    assert_same_scores(result.transform(before), twin)
+    assert str(result.summary()) == str(twin.summary())

@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+from tests import paper
+from tests.helpers import DEFLATIONS, assert_mentions, assert_same_scores, column, simulate
+
+SPEC = "super ~ R(X1, tau=0.3) + B(X2) + A(X3) | m=3, ncomp=3, scale=true"
+
+
+def rows(data, which):
+    return {name: block.iloc[which] for name, block in data.items()}
+
+
+@pytest.mark.parametrize("strategy", DEFLATIONS)
+@pytest.mark.parametrize("tau_super", [0, 0.5])
+@pytest.mark.parametrize("sizes", [(4, 4, 4), (40, 4, 6)])
+def test_new_rows_are_deflated_as_the_training_rows_were(strategy, tau_super, sizes):
+    data = simulate(36, sizes)
+    train = rows(data, slice(30))
+    result = rcpca.fit(SPEC, train, deflation=strategy, tau_super=tau_super)
+    assert_same_scores(result.transform(train), result, 1e-12)
+    scores = result.transform(data)
+    assert_same_scores(result.transform(rows(data, [33])), rows(scores, [33]), 1e-12)
+
+    # All the rows go through each deflation, whose coefficients come from the first 30.
+    def less(x, q):
+        return x - np.outer(q, q[:30] @ x[:30]) / (q[:30] @ q[:30])
+
+    blocks = [((x - x[:30].mean()) / x[:30].std(ddof=0)).to_numpy() for x in data.values()]
+    superblock = np.hstack(blocks)
+    for h in range(3):
+        y = superblock @ column(result.weights["super"], h)
+        np.testing.assert_allclose(column(scores["super"], h), y, atol=1e-8)
+        for b, (name, x) in enumerate(zip(data, blocks, strict=True)):
+            own = x @ column(result.weights[name], h)
+            np.testing.assert_allclose(column(scores[name], h), own, atol=1e-8)
+            if strategy == "loading":
+                blocks[b] = paper.residual_on(x.T, x[:30].T @ y[:30]).T
+            else:
+                blocks[b] = less(x, y if strategy == "global" else own)
+        superblock = less(superblock, y) if strategy == "own" else np.hstack(blocks)
+
+
+def test_blocks_and_columns_are_matched_by_name():
+    data = simulate()
+    result = rcpca.fit(SPEC, data)
+    jumbled = {b: x.iloc[:, ::-1].assign(note="text") for b, x in reversed(data.items())}
+    jumbled["X2"] = jumbled["X2"].iloc[::-1]
+    flat = pd.concat(data.values(), axis=1)
+    arrays = {b: x.to_numpy() for b, x in data.items()}
+    for new in (jumbled | {"other": None}, flat, pd.concat(data, axis=1), arrays):
+        assert_same_scores(result.transform(new), result)
+    for one in (rows(data, 4), flat.iloc[4], {b: x[4] for b, x in arrays.items()}):
+        assert_same_scores(result.transform(one), rows(result.scores, [4]))
+
+
+def test_what_is_missing_is_named():
+    data = simulate()
+    result = rcpca.fit(SPEC, data)
+    cases = [
+        ({"X1": data["X1"], "X3": data["X3"]}, ["block 'X2'"]),
+        (data | {"X2": data["X2"].rename(columns={"v2_1": "V2_1"})}, ["'v2_1'", "mean 'V2_1'"]),
+        (data | {"X2": np.ones((30, 7))}, ["'X2'", "7 columns", "has 3"]),
+        (data | {"X2": data["X2"].assign(v2_0=np.nan)}, ["'X2'", "'v2_0'", "'r0'"]),
+        (data | {"X2": data["X2"].assign(v2_0="low")}, ["'X2'", "'v2_0'", "'low'"]),
+    ]
+    for new, parts in cases:
+        with pytest.raises(rcpca.DataError) as caught:
+            result.transform(new)
+        assert_mentions(caught.value, *parts)
+
+
+def test_a_flat_table_cannot_stand_for_blocks_that_share_a_name():
+    data = {b: x.set_axis(list("abc"), axis=1) for b, x in simulate(sizes=(3, 3)).items()}
+    with pytest.raises(rcpca.DataError, match="both have a column 'a'"):
+        rcpca.fit("super ~ .", data).transform(data["X1"])
