@@ -4,16 +4,15 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import pandas as pd
-
 from rcpca import datasets
-from rcpca._text import for_console, printable, show
+from rcpca._text import for_console, printable
 from rcpca._version import __version__
 from rcpca.comparison import compare
-from rcpca.data.files.reading import make_hints, open_tables
+from rcpca.data.files.blocks import read_blocks
+from rcpca.data.files.reading import make_hints
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
 from rcpca.fitting import certify, fit
 from rcpca.report.catalog import catalog_document
@@ -93,43 +92,14 @@ def _catalog(arguments: argparse.Namespace) -> Summary:
 def _data(arguments: argparse.Namespace) -> dict[str, object] | None:
     header = None if arguments.header is None else arguments.header == "yes"
     ids = False if arguments.no_id else arguments.id
-    said = (ids, header, arguments.sep, arguments.decimal, arguments.encoding)
+    said = (ids, header, arguments.sep, arguments.decimal, arguments.encoding, arguments.skip)
     if arguments.dataset and (arguments.files or any(hint is not None for hint in said)):
         raise DataError(
             "--dataset takes the place of files and their flags; give one or the other."
         )
     if arguments.dataset:
         return dict(datasets.load(arguments.dataset))
-    hints = make_hints(*said)
-    blocks: dict[str, object] = {}
-    for argument in arguments.files:
-        name, equals, path = argument.partition("=")
-        if not equals or os.path.exists(argument):
-            name, path = "", argument
-        tables = open_tables(path, hints)
-        if name and len(tables) > 1:
-            raise DataError(
-                f"{show(path)} has several sheets, which name its blocks; drop {name}=."
-            )
-        for sheet, load in tables.items():
-            block = sheet if len(tables) > 1 else name or Path(path).stem
-            if block in blocks:
-                raise DataError(f"two tables are called {show(block)}. Name them as NAME=FILE.")
-            blocks[block] = _load(load, lenient=len(tables) > 1)
-    return blocks or None
-
-
-def _load(load: Callable[[], pd.DataFrame], lenient: bool) -> pd.DataFrame | DataError:
-    try:
-        frame = load()
-    except DataError as error:
-        if lenient:  # a sheet of notes is a fault only if the spec uses it
-            return error
-        raise
-    for note in frame.attrs["notes"]:
-        _say(f"read {note}")
-    # A file cannot say whether 7 is a number or a name, so labels are compared as text.
-    return frame if isinstance(frame.index, pd.RangeIndex) else frame.set_axis(frame.index.map(str))
+    return read_blocks(arguments.files, make_hints(*said), _say) or None
 
 
 def _say(message: str) -> None:
@@ -183,6 +153,7 @@ def _add_data_arguments(command: argparse.ArgumentParser) -> None:
     )
     ids.add_argument("--no-id", action="store_true", help="there are no row labels")
     data.add_argument("--header", choices=["yes", "no"], help="whether the first row holds names")
+    data.add_argument("--skip", type=int, metavar="N", help="lines to pass over at the top")
     data.add_argument("--sep", help="the separator, such as ';' or tab")
     data.add_argument("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
     data.add_argument("--encoding", help="the text encoding, such as cp1250")

@@ -90,3 +90,11 @@ def test_what_the_spec_leaves_out_is_not_read(wine, flat):
 def test_notes_on_a_shared_column_and_an_idle_tau(flat):
     result = rcpca.fit("super ~ A(a = gini:rent) + A(b = rent:gene_7) | tau=0.5", flat)
     assert_mentions(result.summary(), "has the column 'rent'", "tau applies to no block")
+
+
+def test_a_term_looks_first_in_the_block_of_its_own_name():
+    data = {b: x.set_axis(list("abc"), axis=1) for b, x in simulate(sizes=(3, 3)).items()}
+    result = rcpca.fit("super ~ A(X2 = c + a) + X1", data)
+    assert_same_scores(result, rcpca.fit("super ~ .", [data["X2"][["c", "a"]], data["X1"]]))
+    with pytest.raises(rcpca.DataError, match="lacks the column 'c'"):
+        result.transform({"X2": data["X2"].to_numpy()[:, :2], "X1": data["X1"]})

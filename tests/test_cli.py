@@ -57,6 +57,7 @@ def test_every_way_in_gives_the_same_table(run, wine, words):
     [
         (["super ~ A(rset)", "rest.csv"], "did you mean 'rest'?"),
         ([SPEC, "rset.csv"], "did you mean 'rest.csv'?"),
+        ([SPEC, "~$book.xlsx"], "cannot open"),
         ([SPEC, "."], "cannot open"),
         ([SPEC], "no data"),
         (["rest.csv", "looks.csv"], "spec comes before"),
@@ -96,3 +97,19 @@ def test_the_module_runs_on_an_ascii_console(run):
     assert (
         rb"gr\xf6\xdfe" in subprocess.run(command, capture_output=True, env=env, check=True).stdout
     )
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+@pytest.mark.parametrize(
+    ("one", "other", "says"),
+    [
+        ("x,y\n1.5,2\n,\n3,1\n4,4\n", "u,v\n1.5,2\n3,1\n,\n4,4\n", "may not line up"),
+        ("mouse,y\n7,2\n31,1\n12,4\n", "mouse,v\n12,2\n7,1\n31,4\n", "--id"),
+    ],
+)
+def test_files_without_labels_that_would_be_misaligned(run, tmp_path, one, other, says):
+    (tmp_path / "a.csv").write_text(one)
+    (tmp_path / "b.csv").write_text(other)
+    status, _, err = run("fit", "super ~ .", "a.csv", "b.csv")
+    assert status == 2
+    assert says in err

@@ -15,7 +15,17 @@ def with_column(data, values):
     return data | {"X2": data["X2"].assign(extra=values)}
 
 
-@pytest.mark.parametrize("values", [0, 5, np.tile([0.1, 0.3 - 0.2, 1.1 - 1], 8), "same"])
+NOISE = np.random.default_rng(0).normal(size=24)
+CONSTANTS = [
+    *(0, 5, "same"),
+    np.tile([0.1, 0.3 - 0.2, 1.1 - 1], 8),
+    (NOISE + 0.1) - NOISE - 0.1,
+    (1000 * NOISE + 0.1) - 1000 * NOISE,
+    np.tile(np.float32([1, 0.99999994]), 12),
+]
+
+
+@pytest.mark.parametrize("values", CONSTANTS)
 @pytest.mark.parametrize(
     "options", ["scale=true, block_scale=inertia", "tau=0", "tau=auto, tau_super=ledoit_wolf"]
 )
@@ -60,6 +70,22 @@ def test_categories_become_indicators(data, kind, scale):
         result.transform(with_column(data, "peat"))
 
 
+@pytest.mark.parametrize(
+    "levels", [["K", "Li", "Na"], ["1:10", "1:20", "1:50"], ["None", "a", "b"]]
+)
+def test_levels_that_only_look_like_something_else(data, levels):
+    weights = rcpca.fit("super ~ .", with_column(data, levels * 8)).weights["X2"]
+    assert list(weights.index[3:]) == [f"extra[{level}]" for level in levels]
+
+
+def test_the_rounding_of_float32_is_no_dimension(data):
+    shares = data["X1"].abs().div(data["X1"].abs().sum(axis=1), axis=0)
+    exact, short = (
+        rcpca.fit("super ~ . | method=cca", [data["X2"], x]) for x in (shares, shares.astype("f4"))
+    )
+    assert_same_scores(short, exact, 1e-5)
+
+
 def test_declared_categories_may_be_numbers(data):
     dose = pd.Categorical([0, 10, 20] * 8, categories=[20, 10, 0, 99])
     result = rcpca.fit("super ~ B(.)", with_column(data, dose))
@@ -92,6 +118,10 @@ NUMBERS = [k / 7 for k in range(23)]
         (pd.date_range("2020-01-01", periods=24), ["dates", "2020-01-01"]),
         (["2020-01-01", "2020-02-01"] * 12, ["dates", "'2020-01-01'"]),
         (["1/2/2020", "3/2/2020"] * 12, ["dates", "'1/2/2020'"]),
+        (["01Jan2020", "02Feb2020"] * 12, ["dates"]),
+        (["1,5E-03", "2,5E-03"] * 12, ["numbers written as text"]),
+        (["<LOD", "n.d."] * 12, ["'<LOD' in row 'r0'"]),
+        (pd.Categorical(["1", "2", "<LOD"] * 8), ["'<LOD' in row 'r2'"]),
         ([[k] for k in range(24)], ["lists"]),
     ],
 )

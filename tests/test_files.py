@@ -100,6 +100,9 @@ def test_what_follows_the_table_is_left_out_aloud(save, last):
         ("mouse,y\n1,2\n2,1\n3,7\n", [1, 2, 3]),
         ("x,ID\n1.5,17\n2.5,4\n0.5,9\n", [17, 4, 9]),
         ("id,y\n17.0,2\n4.0,1\n9.0,7\n", [17, 4, 9]),
+        ("sample,x,run_id\na,2,3\nb,1,1\nc,7,2\n", ["a", "b", "c"]),
+        ("No,Wine,x\n1,a,3\n2,b,1\n3,c,2\n", ["a", "b", "c"]),
+        ("mouse,y\n101,2\n102,1\n103,7\n", [101, 102, 103]),
         ("code,y\n007,2\n010,1\n011,7\n", ["007", "010", "011"]),
         ("country,y\nNA,2\nFR,1\nDE,7\n", ["NA", "FR", "DE"]),
         ("sample,1100,1102\na,1,2\nb,2,1\nc,4,4\n", ["a", "b", "c"]),
@@ -160,3 +163,41 @@ def test_workbooks(tmp_path):
     assert rcpca.fit("super ~ . | na=drop", frame).model.blocks == ("chemistry", "panel")
     with pytest.raises(rcpca.DataError, match="did you mean 'panel'"):
         rcpca.read(path, sheet="Panel")
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Instrument,NIR\nOperator,Bob\n\n",
+        "Study 12,,2024-03-01\n",
+        "Wine data, 2020, lab B\n",
+        "Lab A,X,Y\n",
+    ],
+)
+def test_titles_nearly_as_wide_as_the_table(save, title):
+    frame = rcpca.read(save(title + "id,x,y\na,1,2\nb,2,1\nc,4,4\n"))
+    assert list(frame.columns) == ["x", "y"]
+    assert "above the header" in frame.attrs["notes"][0]
+
+
+def test_skip_overrules_the_search_for_the_header(save):
+    assert list(rcpca.read(save("p,q,r\nk,x,y\na,1,2\nb,2,1\n"), skip=1).columns) == ["x", "y"]
+
+
+def test_a_first_row_without_numbers_is_not_taken_for_the_header(save):
+    frame = rcpca.read(save("sex weight\nm1 F NA\nm2 M 21.5\nm3 F 20\nm4 M 25\n"))
+    assert (list(frame.columns), len(frame)) == (["sex", "weight"], 4)
+
+
+@pytest.mark.parametrize(
+    ("text", "says", "rows"),
+    [
+        ("id,x\na,1\nb,2\nMax,4\nMean,2\nSEM,1\nMax,4\n", "'Mean', 'SEM' and 'Max'", 3),
+        ("id,x\na,1\nTotal,2\nc,4\n", "kept as an individual", 3),
+        ("x,y\n1.5,1\n,\n2.5,4\n", "rows below shift", 2),
+        ("id;x;y\na;3,25;1.018\nb;3,1;1.002\n", "read as thousands", 2),
+    ],
+)
+def test_doubtful_readings_warn(save, text, says, rows):
+    with pytest.warns(rcpca.DataWarning, match=says):
+        assert len(rcpca.read(save(text))) == rows

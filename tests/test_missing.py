@@ -34,6 +34,7 @@ def test_impute_keeps_every_row_and_works_on_new_ones(holed):
     for row in ("r0", "r7"):
         alone = result.transform({b: x.reindex([row]) for b, x in holed.items()})
         assert_same_scores(alone, {b: y.loc[[row]] for b, y in result.scores.items()})
+    assert_same_scores(result.transform({b: x[x.index == "r7"] for b, x in holed.items()}), alone)
 
 
 def test_imputation_recovers_a_table_of_low_rank():

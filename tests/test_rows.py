@@ -53,6 +53,7 @@ def test_repeated_labels_are_fine_until_rows_must_be_matched(data):
         (lambda x: x.to_numpy().T, "'X2' looks transposed"),
         (lambda x: x.rename({"r3": "R3"}), "differ only in case"),
         (lambda x: x.rename({"r3": "r3 "}), "differ only in spaces"),
+        (lambda x: x.rename({"r3": "r 3"}), "differ only in spaces"),
         (lambda x: x.reset_index(drop=True), "'X2' has the default index"),
         (lambda x: x.rename(lambda label: "x" + label), "share no row"),
         (lambda x: x.rename({"r3": None}), "a row with no label"),
@@ -68,6 +69,16 @@ def test_labels_that_nearly_match_are_never_dropped_quietly(data, na, change, sa
 def test_labels_that_differ_in_type(data, labels):
     typed = {"X1": data["X1"].set_axis(labels), "X2": data["X2"].set_axis(labels.astype(str))}
     assert "differ only in type" in refusal(typed)
+
+
+def test_punctuation_and_swapped_levels(data):
+    marked = {
+        b: x.rename({"r3": f"T{sign}1"}) for (b, x), sign in zip(data.items(), "-.", strict=True)
+    }
+    assert "differ only in punctuation" in refusal(marked, na="impute")
+    grid = pd.MultiIndex.from_product([range(3), range(4)], names=["subject", "time"])
+    swapped = {"X1": data["X1"].set_axis(grid), "X2": data["X2"].set_axis(grid).swaplevel()}
+    assert "reorder_levels" in refusal(swapped, na="drop")
 
 
 def test_the_default_index(data):

@@ -1,5 +1,6 @@
 """Matching the rows of the blocks by label."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -97,6 +98,14 @@ def _check_comparable(lead: str, name: str, tables: Mapping[str, Table]) -> None
     """Refuse labels that would match wrongly or not at all, whatever `na` says."""
     ours, theirs = _objects(tables[lead].rows), _objects(tables[name].rows)
     only_ours, only_theirs = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
+    if not len(ours) or not len(theirs):
+        return
+    levels = tables[lead].rows.names, tables[name].rows.names
+    if levels[0] != levels[1] and set(levels[0]) == set(levels[1]):
+        raise DataError(
+            f"blocks {show(lead)} and {show(name)} have the levels of their index in different "
+            f"orders ({listing(levels[0])}; {listing(levels[1])}). Use reorder_levels()."
+        )
     disjoint = len(only_ours) == len(ours)
     if disjoint or (_is_default(tables[lead].rows) and _is_default(tables[name].rows)):
         _check_not_transposed(lead, name, tables)
@@ -104,8 +113,9 @@ def _check_comparable(lead: str, name: str, tables: Mapping[str, Table]) -> None
         if len(strays) and _is_default(tables[bare].rows) and not _is_default(tables[other].rows):
             raise DataError(
                 f"block {show(bare)} has the default index 0, 1, 2, ..., and block {show(other)} "
-                f"has labels such as {listing(strays[:3])}. Give {show(bare)} its row labels with "
-                "set_index(), or pass to_numpy() if its rows are in the same order."
+                f"has labels such as {listing(strays[:3])}. Give {show(bare)} its row labels: "
+                "set_index() in pandas, or a column of them in its file. If its rows are in the "
+                "same order, you can also pass to_numpy()."
             )
     _check_spelling(lead, name, only_ours, only_theirs)
     for block, labels in ((lead, ours), (name, theirs)):
@@ -136,7 +146,7 @@ def _check_spelling(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> N
         elif "".join(label.casefold().split()) == "".join(twin.casefold().split()):
             how, remedy = "spaces", "Write them alike, such as with index.str.strip()."
         else:
-            how, remedy = "zeros", "Write them alike."
+            how, remedy = "punctuation or zeros", "Write them alike."
         raise DataError(
             f"row {show(twin)} of block {show(lead)} and row {show(label)} of block {show(name)} "
             f"differ only in {how}. {remedy}"
@@ -148,7 +158,7 @@ def _loosely(label: Any) -> object:
         return tuple(map(_loosely, label))
     text = "".join(str(label).removesuffix(" 00:00:00").casefold().split())
     digits = text.removesuffix(".0")
-    return digits.lstrip("0") if digits.isdecimal() else text
+    return digits.lstrip("0") if digits.isdecimal() else re.sub(r"(?<=\w)[-_/](?=\w)", ".", text)
 
 
 def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> None:
@@ -166,7 +176,7 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> 
         return
     raise DataError(
         f"{subject} ({_lengths(lead, name, tables)}). Rows must be individuals and columns "
-        "variables: transpose it with .T."
+        "variables: transpose it (.T in Python)."
     )
 
 

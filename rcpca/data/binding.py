@@ -1,9 +1,11 @@
 """Finding the blocks and columns that a spec names in the data."""
 
+import contextlib
 import fnmatch
 import glob
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from rcpca._text import listing, shorten, show
@@ -41,10 +43,18 @@ def bind(model: Model, source: Source) -> tuple[Model, dict[str, Table]]:
     spelled = spell_out(model, others)
     pool = Pool(source)
     tables = {
-        name: pool.select(term) if term.selections else source.table(name)
+        name: _define(name, term, pool) if term.selections else source.table(name)
         for name, term in zip(spelled.blocks, spelled._terms, strict=True)
     }
     return spelled, tables
+
+
+def _define(name: str, term: Term, pool: "Pool") -> Table:
+    """Take the columns from the block of the same name if it has them, else from anywhere."""
+    if name in pool.source.blocks:
+        with contextlib.suppress(SpecError):
+            return Pool(Source(flat=pool.source.table(name))).select(term)
+    return pool.select(term)
 
 
 def names_in(source: Source) -> Iterator[str]:
@@ -105,7 +115,8 @@ class Pool:
                 "Take them from one table, or join the tables first.",
                 term.span,
             )
-        return self.source.tables[owners[0]].take([self.columns[place][2] for place in chosen])
+        table = self.source.tables[owners[0]].take([self.columns[place][2] for place in chosen])
+        return table if self.source.flat else replace(table, origin=owners[0])
 
     def _find(self, columns: Name | Range | Pattern) -> Sequence[int]:
         if isinstance(columns, Name):
@@ -137,7 +148,8 @@ class Pool:
             )
         if len(places) > 1:
             raise SpecError(
-                f"the data has {len(places)} columns called {show(name.text)}. Rename them.",
+                f"the data has {len(places)} columns called {show(name.text)}. Rename them, or "
+                "give the term the name of the block to take it from.",
                 name.span,
             )
         return places[0]

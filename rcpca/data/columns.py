@@ -16,8 +16,8 @@ from rcpca.data import spellings
 from rcpca.data.containers import Table
 from rcpca.errors import DataError
 
-_AS_CATEGORY = "If they are levels of a category, say so with astype('category')."
-_LEAVE_OUT = "Make it the index with set_index() (--id at the command line), or leave it out."
+_AS_CATEGORY = "If they are levels of a category, use astype('category'), or write them as words."
+_LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas, --id in the command."
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
     dtypes = values.dtypes.tolist()
     # Looking at each distinct dtype once keeps a table of 20,000 columns quick.
     kinds = {dtype: dtype.kind for dtype in set(dtypes)}
-    if known is None and set(kinds.values()) & set("iu"):
-        for j in (j for j, dtype in enumerate(dtypes) if dtype.kind in "iu"):
+    # Identifiers that were saved as floats are looked for only where they usually stand.
+    ends = {0, 1, len(dtypes) - 1}
+    for j, dtype in enumerate(dtypes if known is None else ()):
+        if kinds[dtype] in "iu" or (j in ends and kinds[dtype] == "f"):
             _Column(block, table, j, values).refuse_numbered_rows()
     if not known and all(kind in "biuf" for kind in kinds.values()):
         return Cells(_floats(values))
@@ -80,14 +82,17 @@ class _Column:
     def refuse_numbered_rows(self) -> None:
         """Refuse whole numbers that, by their header, number the rows."""
         name = str(self.label)
-        outright = spellings.ID_HEADER.fullmatch(name)
+        outright = spellings.ID_HEADER.fullmatch(name) or spellings.INDIVIDUAL_HEADER.fullmatch(
+            name
+        )
         if not outright and not spellings.LABEL_HEADER.fullmatch(name):
             return
         cells = self.frame.iloc[:, self.position].dropna()
-        if len(cells) > 2 and cells.is_unique and (outright or np.ptp(cells) == len(cells) - 1):
+        distinct = len(cells) > 2 and cells.is_unique and (cells.astype(float) % 1 == 0).all()
+        if distinct and (outright or np.ptp(cells) == len(cells) - 1):
             self._refuse(
                 f"looks like an identifier ({listing(cells, 3)})",
-                f"{_LEAVE_OUT} If it is a measurement, make it float.",
+                f"{_LEAVE_OUT} If it is a measurement, rename it.",
             )
 
     def learn(self) -> tuple[Array, list[object] | None]:
@@ -96,8 +101,11 @@ class _Column:
         declared = isinstance(self.frame.dtypes.iloc[self.position], pd.CategoricalDtype)
         present = [value for value in self.distinct if value is not None]
         numeric = [value for value in present if _as_number(value) is not None]
+        censored = [isinstance(v, str) and spellings.CENSORED.fullmatch(v) for v in present]
+        if present and (all(censored) or (numeric and any(censored))):
+            self._numbers("")
         if declared:
-            if len(numeric) > 10 and len(numeric) < len(present):
+            if 10 < len(numeric) < len(present):
                 self._numbers("")
         elif numeric or not present:
             if any(isinstance(v, str) and v[0] == "0" and v[1:].isdecimal() for v in numeric):
@@ -134,7 +142,8 @@ class _Column:
         if dates := [k for k, value in enumerate(self.distinct) if _is_date(value, value in kept)]:
             self._refuse(
                 f"holds dates or times: {self._cells(dates)}",
-                "Leave it out, or turn it into a number such as days since the start.",
+                "Leave it out, or turn it into a number such as days since the start. "
+                f"{_AS_CATEGORY}",
             )
 
     def _numbers(self, advice: str) -> Array:
@@ -144,7 +153,7 @@ class _Column:
                 read[k] = np.nan
         if text := [k for k, number in enumerate(read) if number is None]:
             self._refuse(
-                f"has text among its numbers: {self._cells(text)}",
+                f"has text in place of numbers: {self._cells(text)}",
                 f"Replace it with numbers, or with NaN and use na=drop or na=impute.{advice}",
             )
         return np.array([*read, np.nan], dtype=float)[self.codes]

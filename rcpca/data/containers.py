@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from rcpca._linalg import ROUNDING, Array
 from rcpca._text import show
 from rcpca.errors import DataError
 
@@ -26,6 +27,7 @@ class Table:
     """The caller's values, never written to: a DataFrame, a 2-D array or a sparse matrix.
 
     A container without labels gets 0, 1, ..., and `has_rows` or `has_columns` is False.
+    `origin` is the block of the data that a term took these columns from.
     """
 
     values: Any
@@ -33,11 +35,20 @@ class Table:
     columns: pd.Index
     has_rows: bool = True
     has_columns: bool = True
+    origin: str | None = None
 
     @cached_property
     def names(self) -> list[str]:
         """The columns as a spec names them."""
         return [str(label) for label in self.columns]
+
+    @cached_property
+    def rounding(self) -> Array:
+        """For each column, the share of its size that may be rounding, given its type."""
+        is_frame = hasattr(self.values, "dtypes")
+        dtypes = list(self.values.dtypes) if is_frame else [self.values.dtype]
+        shares = {dtype: _rounding(dtype) for dtype in set(dtypes)}
+        return np.resize([shares[dtype] for dtype in dtypes], len(self.columns))
 
     def take(self, positions: Sequence[int]) -> Self:
         """Return the table of the columns at these positions."""
@@ -125,6 +136,12 @@ def as_table(values: Any, what: str) -> Table:
     return Table(
         matrix, pd.RangeIndex(matrix.shape[0]), pd.RangeIndex(matrix.shape[1]), False, False
     )
+
+
+def _rounding(dtype: Any) -> float:
+    plain = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    is_short = plain.kind == "f" and plain.itemsize < 8
+    return float(np.finfo(plain).eps) if is_short else ROUNDING
 
 
 def _as_array(values: Any, what: str) -> Any:

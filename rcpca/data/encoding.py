@@ -12,10 +12,16 @@ from rcpca._linalg import Array, Mask, slices
 
 @dataclass(frozen=True)
 class Encoding:
-    """The user's columns, and the levels of those that are categorical, by position."""
+    """The user's columns, and the levels of those that are categorical, by position.
+
+    `column_rounding` is the share of each column's size that may be rounding, and `origin` the
+    block of the data that a term took the columns from.
+    """
 
     columns: pd.Index
     levels: dict[int, list[object]]
+    column_rounding: Array
+    origin: str | None
 
     @cached_property
     def width(self) -> int:
@@ -39,6 +45,13 @@ class Encoding:
         for j in self.levels:
             mask[self._places[j]] = True
         return mask
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The share of each variable's size that may be rounding."""
+        if not self.levels:
+            return self.column_rounding
+        return np.repeat(self.column_rounding, [place.stop - place.start for place in self._places])
 
     def write(self, cells: Any, out: Array) -> None:
         """Write the variables of `cells` into `out`. A missing level is NaN in every indicator."""

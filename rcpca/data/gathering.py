@@ -56,9 +56,7 @@ def gather(
     holes: dict[str, Any] = {}
     for name, table in tables.items():
         read = read_cells(name, table, None if known is None else known[name].levels)
-        holes[name] = _holes(name, table, read.values, na)
-        if known is None and holes[name].any():
-            _refuse_empty_columns(name, table, read.values)
+        holes[name] = _holes(name, table, read.values, na, training=known is None)
         if (positions := alignment.positions[name]) is not None:
             absent |= positions < 0
             holes[name] = np.append(holes[name], len(table.columns))[positions]
@@ -82,7 +80,7 @@ def gather(
     return Gathered(rows, cells, gaps, alignment.warning)
 
 
-def _holes(name: str, table: Table, values: Any, na: str) -> Any:
+def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any:
     """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
     with np.errstate(all="ignore"):  # one product finds any NaN or infinity, with no temporary
         if (
@@ -97,18 +95,18 @@ def _holes(name: str, table: Table, values: Any, na: str) -> Any:
             "number or NaN; a logarithm of 0 or a division by 0 is the usual cause."
         )
     missing = np.isnan(values)
+    if training and len(empty := table.columns[missing.all(axis=0)]):
+        raise DataError(
+            f"block {show(name)}, column {listing(empty)} has no value, from row "
+            f"{show(table.rows[0])} on. Leave it out; if it holds a workbook's formulas, open and "
+            "save the workbook so that they are calculated."
+        )
     if na == "error" and missing.any():
         raise DataError(
             f"{_first(name, table, missing)} is missing (NaN){_more(missing)}.\nFill it in, or use "
             "na=drop to keep the complete rows, or na=impute to estimate the missing cells."
         )
     return missing.sum(axis=1)
-
-
-def _refuse_empty_columns(name: str, table: Table, values: Any) -> None:
-    empty = table.columns[np.isnan(_dense(values)).all(axis=0)]
-    if len(empty):
-        raise DataError(f"block {show(name)}, column {listing(empty)} has no value. Leave it out.")
 
 
 def _first(name: str, table: Table, mask: Mask) -> str:

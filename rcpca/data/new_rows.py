@@ -54,14 +54,13 @@ def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Tabl
     tables = {}
     for name, encoding in recipe.encodings.items():
         wanted = [str(label) for label in encoding.columns]
-        candidates = []
-        if name in source.blocks:
-            candidates.append(_as_rows(source.table(name), source.blocks[name], wanted))
-        if source.flat is not None or defined[name]:
-            candidates += source.tables.values()
-        table = max(candidates, key=lambda table: len(set(wanted) & set(table.names)))
+        block = encoding.origin if encoding.origin in source.blocks else name
+        if block in source.blocks:
+            table = _as_rows(source.table(block), source.blocks[block], wanted)
+        else:
+            table = max(source.tables.values(), key=lambda t: len(set(wanted) & set(t.names)))
         by_position = not table.has_columns and source.flat is None
-        if by_position and not (defined[name] and set(wanted) <= set(table.names)):
+        if by_position and not defined[name]:  # a defined block may have reordered its columns
             tables[name] = _by_position(name, table, encoding.columns)
         else:
             tables[name] = _by_name(name, table, encoding.columns)

@@ -14,7 +14,7 @@ from rcpca.data.containers import Table
 from rcpca.data.encoding import Encoding
 from rcpca.data.gathering import Gaps, gather
 from rcpca.data.imputation import Imputer, learn_imputer
-from rcpca.data.scaling import Scaling, standardise
+from rcpca.data.scaling import Scaler, Scaling
 from rcpca.errors import DataError
 from rcpca.spec.options import Options
 
@@ -89,7 +89,9 @@ def prepare(tables: Mapping[str, Table], options: Options) -> Prepared:
     n, gaps = len(gathered.rows), gathered.gaps
     limits.check_rows(n, len(gaps.rows) if gaps and not impute else 0)
     encodings = {
-        name: Encoding(table.columns.copy(deep=True), gathered.cells[name].levels)
+        name: Encoding(
+            table.columns.copy(deep=True), gathered.cells[name].levels, table.rounding, table.origin
+        )
         for name, table in tables.items()
     }
     indicators = np.concatenate([encoding.indicators for encoding in encodings.values()])
@@ -102,9 +104,11 @@ def prepare(tables: Mapping[str, Table], options: Options) -> Prepared:
     if impute:  # even with nothing missing, since new rows may have gaps
         imputer, imputed = learn_imputer(x), np.isnan(x)
         imputer.fill(x)
-    scaling = standardise(
-        x, slices(widths.values()), indicators, options.scale, options.block_scale
+    rounding = np.concatenate([encoding.rounding for encoding in encodings.values()])
+    scaler = Scaler(
+        slices(widths.values()), indicators, rounding, options.scale, options.block_scale
     )
+    scaling = scaler.standardise(x)
     recipe = Recipe(encodings, scaling, imputer)
     warnings = [gathered.warning, _check_spreads(recipe), _look_alike_levels(encodings)]
     if imputer and not imputer.converged:

@@ -7,19 +7,23 @@ import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Mask, column_squares, largest_eigenvalue, ratio
 
+# Only a spread below this can be what cancellation left of a constant.
+_CANCELLED = 1e-12
+
 
 @dataclass(frozen=True)
 class Scaling:
     """What was subtracted from each variable and what it was multiplied by; 0 for a constant.
 
     The mean is in two parts, since one float cannot hold a mean of 1e9 to the digits of a spread
-    of 1. `spreads` are the standard deviations before scaling.
+    of 1. `spreads` are the standard deviations before scaling, and `scaler` is what found all this.
     """
 
     means: Array
     remainders: Array
     spreads: Array
     factors: Array
+    scaler: "Scaler"
 
     @property
     def varying(self) -> Mask:
@@ -28,9 +32,10 @@ class Scaling:
 
     @property
     def sizes(self) -> Array:
-        """The scaled size to which each variable's rounding error is in proportion."""
+        """The scaled size of which each variable's rounding error is the share `ROUNDING`."""
+        sizes = np.hypot(self.means, self.spreads) * (self.scaler.rounding / ROUNDING)
         # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
-        return np.minimum(np.hypot(self.means, self.spreads), 1e9 * self.spreads) * self.factors
+        return np.minimum(sizes, 1e9 * self.spreads) * self.factors
 
     def apply(self, x: Array) -> None:
         """Centre and scale new rows, in place."""
@@ -39,43 +44,51 @@ class Scaling:
         x *= self.factors
 
 
-def standardise(
-    x: Array, blocks: Sequence[slice], indicators: Mask, scale: bool, block_scale: str
-) -> Scaling:
-    """Centre and scale x in place, and return what was done. Constant columns become 0."""
-    n = len(x)
-    share = np.full(n, 1 / n)
-    means = share @ x
-    x -= means
-    spreads = _spreads(x)
-    remainders = np.zeros_like(means)
-    if np.any(np.abs(means) > 100 * spreads):
-        remainders = share @ x
-        x -= remainders
+@dataclass(frozen=True)
+class Scaler:
+    """How to scale: the options, and what they need to know about the variables."""
+
+    blocks: Sequence[slice]
+    indicators: Mask
+    rounding: Array
+    scale: bool
+    block_scale: str
+
+    def standardise(self, x: Array) -> Scaling:
+        """Centre and scale x in place, and return what was done. Constant columns become 0."""
+        n = len(x)
+        share = np.full(n, 1 / n)
+        means = share @ x
+        x -= means
         spreads = _spreads(x)
-    spreads[spreads <= ROUNDING * np.abs(means)] = 0
-    factors = scale_factors(means, spreads, indicators, scale)
-    if block_scale != "none":
-        for block in blocks:
-            factors[block] = ratio(
-                factors[block], _root_of_squares(spreads[block] * factors[block])
-            )
-    if np.any(factors != 1):
-        x *= factors
-    if block_scale == "lambda1":
-        for block in blocks:
-            root = np.sqrt(largest_eigenvalue(x[:, block]) / n) if factors[block].any() else 1.0
-            x[:, block] /= root
-            factors[block] /= root
-    return Scaling(means, remainders, spreads, factors)
+        remainders = np.zeros_like(means)
+        if np.any(np.abs(means) > 100 * spreads):
+            remainders = share @ x
+            x -= remainders
+            spreads = _spreads(x)
+        suspects = np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))
+        spreads[suspects[_is_cancellation(x[:, suspects])]] = 0
+        scaling = self.from_moments(means, remainders, spreads)
+        if np.any(scaling.factors != 1):
+            x *= scaling.factors
+        if self.block_scale == "lambda1":
+            for block in (block for block in self.blocks if scaling.factors[block].any()):
+                root = np.sqrt(largest_eigenvalue(x[:, block]) / n)
+                x[:, block] /= root
+                scaling.factors[block] /= root
+        return scaling
 
-
-def scale_factors(means: Array, spreads: Array, indicators: Mask, scale: bool) -> Array:
-    """Return each variable's multiplier. An indicator's is by its level's share, as in MFA."""
-    varying = (spreads > 0).astype(float)
-    if not scale:
-        return varying
-    return ratio(varying, np.where(indicators, np.sqrt(np.abs(means)), spreads))
+    def from_moments(self, means: Array, remainders: Array, spreads: Array) -> Scaling:
+        """Return the scaling; under lambda1, all but the division by each block's eigenvalue."""
+        spreads = np.where(spreads > self.rounding * np.abs(means), spreads, 0.0)
+        factors = (spreads > 0).astype(float)
+        if self.scale:  # an indicator goes by its level's share, as in MFA
+            factors = ratio(factors, np.where(self.indicators, np.sqrt(np.abs(means)), spreads))
+        if self.block_scale != "none":
+            firsts = [block.start for block in self.blocks]
+            totals = np.hypot.reduceat(spreads * factors, firsts)
+            factors = ratio(factors, np.repeat(totals, [b.stop - b.start for b in self.blocks]))
+        return Scaling(means, remainders, spreads, factors, self)
 
 
 def _spreads(x: Array) -> Array:
@@ -89,5 +102,11 @@ def _spreads(x: Array) -> Array:
     return spreads
 
 
-def _root_of_squares(values: Array) -> float:
-    return float(np.hypot.reduce(values))
+def _is_cancellation(x: Array) -> Mask:
+    """Tell the leftovers of a subtraction, such as (a + 0.1) - a - 0.1, from data in tiny units.
+
+    Leftovers are a few last bits of larger numbers, so they lie on a coarse binary grid.
+    """
+    steps = x - x[0]
+    steps = np.ldexp(steps, 20 - np.frexp(np.abs(steps).max(axis=0))[1])
+    return np.asarray(np.all(np.abs(steps - steps.round()) < 1e-6, axis=0))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rcpca._text import count, show
 from rcpca.data.files.decoding import decode
-from rcpca.data.files.layout import HEAD, extent, find_top
+from rcpca.data.files.layout import HEAD, extent, find_top, title_note
 from rcpca.data.files.numbers import looks_numeric
 from rcpca.data.files.sheet import Hints, Sheet
 from rcpca.errors import DataError
@@ -26,6 +26,7 @@ def read_delimited(raw: bytes, where: str, hints: Hints) -> Sheet:
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])  # Excel's way to name the separator
     if declared:
         lines[0] = ""
+    lines[: hints.skip] = [""] * len(lines[: hints.skip])
     separator = hints.sep or (declared[1] if declared else _sniff(lines))
     if separator == " ":
         lines = [line.strip() for line in lines]
@@ -61,7 +62,8 @@ def read_delimited(raw: bytes, where: str, hints: Hints) -> Sheet:
         _check_not_one_column(body, separator, where, hints)
         header = ["", *header]  # R leaves out the name of the row labels
     header = (header + [""] * width)[:width]
-    return Sheet(where, header, body, separator, [note] if note else [])
+    notes = ([note] if note else []) + title_note([row for _, row in head[:top]])
+    return Sheet(where, header, body, separator, notes)
 
 
 def _records(

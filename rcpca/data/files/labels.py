@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from rcpca._text import did_you_mean, listing, show
@@ -35,18 +36,21 @@ def _candidates(names: dict[int, str], columns: Mapping[int, pd.Series]) -> Iter
     """Yield the columns that could be the labels, the likeliest first."""
     first, *others = columns
     unnamed = names[first] in UNNAMED
+    if not unnamed and _is_words(columns[first]):
+        yield first
+    if others and is_counter(columns[first]) and _is_words(columns[others[0]]):
+        yield others[0]
     for j, name in names.items():
         called_id = name not in UNNAMED and spellings.ID_HEADER.fullmatch(name)
         if called_id and _can_label(columns[j], repeats=j == first):
             yield j
-    if unnamed and not _is_counter(columns[first]) and _can_label(columns[first], repeats=True):
+    if unnamed and not is_counter(columns[first]) and _can_label(columns[first], repeats=True):
         yield first
     for j, name in names.items():
-        stands_first = j == first or (unnamed and j == others[0])
-        if (stands_first or spellings.LABEL_HEADER.fullmatch(name)) and _is_words(columns[j]):
+        if spellings.LABEL_HEADER.fullmatch(name) and _is_words(columns[j]):
             yield j
     called_label = spellings.LABEL_HEADER.fullmatch(names[first])
-    if others and (_is_counter(columns[first]) or (called_label and _can_label(columns[first]))):
+    if others and (is_counter(columns[first]) or (called_label and _can_label(columns[first]))):
         yield first
     yield from (j for j, cells in columns.items() if _is_words(cells))
 
@@ -62,14 +66,18 @@ def as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
         )
     name = sheet.header[j] or None
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
-        return pd.Index([int(text) for text in texts], name=name)
+        return pd.Index(np.array(texts, dtype=np.int64), name=name)
     return pd.Index(texts, name=name)
 
 
-def _is_counter(cells: pd.Series) -> bool:
-    """Whether the cells count the rows, from 0 or 1."""
+def is_counter(cells: pd.Series) -> bool:
+    """Whether the cells are consecutive whole numbers: in order, or too many for chance."""
     texts = _texts(cells)
-    return any(texts == [str(k) for k in range(start, start + len(texts))] for start in (0, 1))
+    if not all(text.isdecimal() and len(text) < 19 for text in texts):
+        return False
+    numbers = [int(text) for text in texts]
+    run = list(range(min(numbers), min(numbers) + len(numbers)))
+    return numbers == run or (len(run) >= 8 and sorted(numbers) == run)
 
 
 def is_whole(cells: pd.Series) -> bool:

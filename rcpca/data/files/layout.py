@@ -35,8 +35,7 @@ def find_top(rows: Sequence[Row], where: str, header: bool | None) -> int:
     margin = min(next(j for j, cell in enumerate(rows[i]) if cell.strip()) for i in later)
     # R leaves the first name out, so a header may be one cell short.
     wide = [i for i in filled if extent(rows[i]) >= width - 1]
-    while len(wide) > 1 and _is_title(rows[wide[0]], [rows[i] for i in wide[1:6]], margin, width):
-        del wide[0]
+    wide = wide[_titles([rows[i][margin:] for i in wide], width - margin) :]
     top = rows[wide[0]]
     if header is None and not _is_header(top[margin:], [rows[i][margin:] for i in wide[1:6]]):
         raise DataError(
@@ -47,23 +46,41 @@ def find_top(rows: Sequence[Row], where: str, header: bool | None) -> int:
     return wide[0]
 
 
-def _is_title(row: Row, below: Sequence[Row], margin: int, width: int) -> bool:
-    if row[0].lstrip().startswith("#") and below[0][0].lstrip().startswith("#"):
-        return True
-    following = [cell for cell in below[0] if cell.strip()]
-    words = [cell for cell in row if cell.strip()]
-    if width - margin == 1:
-        return (
-            len(below) > 1 and not looks_numeric(following[0]) and looks_numeric(below[1][margin])
-        )
-    # A short row is R's header if data follows it, and a title if a header does.
-    is_short = extent(row) < width or len(words) <= (width - margin) / 2
-    names_follow = not any(looks_numeric(cell) for cell in following) or _starts_a_header(
-        below[0][margin:]
+def title_note(above: Sequence[Row]) -> list[str]:
+    """Return the note on what stands above the header, if anything does."""
+    lines = [" ".join(row).strip() for row in above if extent(row)]
+    return [f"passed over {listing(lines, 2)} above the header"] if lines else []
+
+
+def _titles(rows: Sequence[Row], width: int) -> int:
+    """Count the rows that are nearly as wide as the table, and yet stand above its header.
+
+    The first is the header unless a better one follows it, before any row of data.
+    """
+    for k, row in enumerate(rows[:20]):
+        cells = [cell.strip() for cell in row[: extent(row)]]
+        is_full = len(cells) >= width and all(cells[1:])
+        numbers_later = any(looks_numeric(cell) for later in rows[k + 1 : k + 6] for cell in later)
+        is_data = any(looks_numeric(c) or spellings.is_missing(c, False) for c in cells if c)
+        starts_well = bool(cells) and _starts_a_header(cells)
+        sentences = k > 0 and all(" " in above[0].strip() for above in rows[:k])
+        if width == 1:
+            if k + 1 == len(rows) or looks_numeric(rows[k + 1][0]):
+                return k if numbers_later else 0
+        elif not starts_well and " " in row[0].strip() and _is_id_header(rows[k + 1 : k + 2]):
+            continue  # a sentence with commas can be as wide as the table
+        elif is_full and (starts_well or not is_data) and (numbers_later or sentences):
+            return k
+        elif is_full:
+            break
+    return 0
+
+
+def _is_id_header(rows: Sequence[Row]) -> bool:
+    return any(
+        row[0].strip() and _starts_a_header(row) and not any(map(looks_numeric, row))
+        for row in rows
     )
-    numbers_later = any(looks_numeric(cell) for later in below[1:] for cell in later)
-    a_sentence = len(words) == 1 and extent(row) < width and " " in words[0].strip()
-    return is_short and extent(below[0]) >= width and names_follow and (numbers_later or a_sentence)
 
 
 def _starts_a_header(row: Row) -> bool:

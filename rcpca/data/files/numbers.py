@@ -52,6 +52,8 @@ def read_columns(
         if len(marks) != 1:
             marks = {_settle(sheet, j, columns[j], proved[j], overall)}
         mark = next(iter(marks))
+        if not decimal and not proved[j]:
+            _tell_of_thousands(sheet, j, list(values), "," if mark == "." else ".")
         read = [_read(value, mark) for value in values]
         if any(isinstance(v, float) and not np.isnan(v) for v in read):
             read = [
@@ -62,6 +64,17 @@ def read_columns(
     if not decimal and "," in overall:
         sheet.notes.append("numbers have decimal commas")
     return done
+
+
+def _tell_of_thousands(sheet: Sheet, j: int, values: list[object], sign: str) -> None:
+    """Say so where only the other columns show that a sign sets thousands apart."""
+    numbers = [value for value in values if isinstance(value, str) and looks_numeric(value)]
+    if marked := [number for number in numbers if sign in number]:
+        text = f"column {show(sheet.header[j])}, {show(marked[0])} was read as thousands"
+        if len(marked) < len(numbers):
+            sheet.notes.append(f"in {text}")
+        else:
+            sheet.warnings.append(f"In {sheet.where}, {text}. If it has decimals, rewrite them.")
 
 
 def _proved_marks(values: Iterable[object]) -> set[str]:

@@ -1,15 +1,14 @@
 """rcpca.read: a file to a DataFrame with its row labels."""
 
 import os
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
+from rcpca._arguments import whole
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data.alignment import align
 from rcpca.data.containers import as_table
@@ -17,9 +16,8 @@ from rcpca.data.files import labels, workbook
 from rcpca.data.files.delimited import read_delimited
 from rcpca.data.files.numbers import read_columns
 from rcpca.data.files.sheet import Hints, Sheet, tidy
+from rcpca.data.files.trimming import inner_gaps, trim
 from rcpca.errors import DataError, DataWarning, SpecError
-
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median|sd|std ?dev):?", re.IGNORECASE)
 
 
 def read(
@@ -27,6 +25,7 @@ def read(
     *,
     id: str | Sequence[str] | bool | None = None,
     sheet: str | None = None,
+    skip: int = 0,
     header: bool | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -40,6 +39,8 @@ def read(
         The column of row labels, or several names of which the file has one; False for none.
     sheet
         The one sheet of a workbook to read.
+    skip
+        The lines to pass over at the top.
     header
         Whether the table's first row holds names. Without one, columns are V1, V2, ...
     sep, decimal, encoding
@@ -51,9 +52,9 @@ def read(
         Indexed by the row labels. A workbook with several sheets gives two-level columns, a sheet
         a block. ``frame.attrs["notes"]`` says what was decided, such as where the labels were.
     """
-    tables = open_tables(path, make_hints(id, header, sep, decimal, encoding))
+    tables = open_tables(path, make_hints(id, header, sep, decimal, encoding, skip))
     if sheet is not None:
-        if sheet not in tables:
+        if not isinstance(sheet, str) or sheet not in tables:
             raise DataError(
                 f"{show(str(path))} has no sheet {show(sheet)}{did_you_mean(str(sheet), tables)}"
             )
@@ -61,7 +62,14 @@ def read(
     frames = {name: load() for name, load in tables.items()}
     if len(frames) == 1:
         return next(iter(frames.values()))
-    rows = align({name: as_table(f, name) for name, f in frames.items()}, allow_absent=True)
+    try:
+        rows = align({name: as_table(f, name) for name, f in frames.items()}, allow_absent=True)
+    except DataError as error:
+        raise DataError(
+            f"the sheets of {show(str(path))} are not blocks about the same rows; to "
+            "read just one, "
+            f"name it with sheet=.\n{error}"
+        ) from None
     if rows.warning:
         warnings.warn(rows.warning, DataWarning, stacklevel=2)
     aligned = {
@@ -73,7 +81,12 @@ def read(
 
 
 def make_hints(
-    id: object, header: bool | None, sep: str | None, decimal: str | None, encoding: str | None
+    id: object,
+    header: bool | None,
+    sep: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    skip: int | None,
 ) -> Hints:
     """Check what the user says about a file."""
     sep = "\t" if sep in ("tab", "\\t") else sep
@@ -90,7 +103,7 @@ def make_hints(
         ids = () if id is False else None
     else:
         ids = tuple(map(str, id)) if isinstance(id, list | tuple) else (str(id),)
-    return Hints(ids, header, sep, decimal, encoding)
+    return Hints(ids, header, sep, decimal, encoding and str(encoding), whole("skip", skip or 0, 0))
 
 
 def open_tables(
@@ -99,7 +112,7 @@ def open_tables(
     """Return a loader for each table in a file, by its sheet's name or else the file's stem."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes the path of a file, not {type(path).__name__}.")
-    file, where = Path(path).expanduser(), show(str(path))
+    file, where = Path(os.path.expanduser(path)), show(str(path))
     try:
         raw = file.read_bytes()
     except (OSError, ValueError) as error:
@@ -127,20 +140,26 @@ def open_tables(
 
 def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
     sheet.header = [" ".join(tidy(name).split()) for name in sheet.header]
-    columns = _trim(sheet)
+    columns = trim(sheet)
     position = labels.find_labels(sheet, columns, hints.ids)
-    first = next(iter(columns))
+    first, gaps = next(iter(columns)), []
     if position is None:
         index: pd.Index = pd.RangeIndex(len(columns[first]))
-        sheet.notes.append("no column of row labels; rows are matched by position")
+        sheet.notes.append("no column of row labels")
+        if gaps := inner_gaps(sheet, columns[first]):
+            sheet.warnings.append(
+                f"{sheet.where} has no row labels, and an empty row after its row {listing(gaps)}. "
+                "It was skipped; if it is an individual, write NA in it, or the rows below shift."
+            )
     else:
         index = labels.as_index(sheet, position, columns.pop(position))
         which = f"column {show(index.name)}" if index.name else f"the unnamed column {position + 1}"
         sheet.notes.append(f"row labels from {which} ({listing(index[:2])}, ...)")
-    unnamed = position not in (None, first) and sheet.header[first] in labels.UNNAMED
-    if unnamed and labels.is_whole(columns[first]):
-        del columns[first]
-        sheet.notes.append("left out the unnamed first column, which numbers the rows")
+    if position not in (None, first):
+        unnamed = sheet.header[first] in labels.UNNAMED and labels.is_whole(columns[first])
+        if unnamed or (hints.ids is None and labels.is_counter(columns[first])):
+            del columns[first]
+            sheet.notes.append("left out the first column, which numbers the rows")
     names = pd.Index([sheet.header[j] for j in columns])
     if nameless := [j + 1 for j in columns if not sheet.header[j]]:
         raise DataError(f"column {listing(nameless)} of {sheet.where} has no name. Give it one.")
@@ -153,34 +172,7 @@ def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
     frame = pd.DataFrame({sheet.header[j]: cells.to_numpy() for j, cells in values.items()}, index)
     shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
     frame.attrs["notes"] = [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"]
+    frame.attrs["skipped"] = gaps
     for message in sheet.warnings:
         warnings.warn(message, DataWarning, stacklevel=4)
     return frame
-
-
-def _trim(sheet: Sheet) -> dict[int, pd.Series]:
-    """Return the columns, less empty rows and columns, comments, and what follows the table."""
-    body = sheet.body.set_axis(range(sheet.body.shape[1]), axis=1)
-    filled = body.notna().to_numpy(copy=True)
-    for j, dtype in enumerate(body.dtypes):
-        if dtype.kind == "O":
-            blank = [isinstance(cell, str) and not cell.strip() for cell in body[j].tolist()]
-            filled[blank, j] = False
-    keep = filled.any(axis=1)
-    if not keep.any():
-        raise DataError(f"{sheet.where} has no rows below its header.")
-    margin = int(filled.any(axis=0).argmax())
-    leads = [str(cell).strip() for cell in body[margin].tolist()]
-    alone = (filled.sum(axis=1) == 1) & filled[:, margin] & (filled.any(axis=0).sum() > 1)
-    keep &= ~(alone & np.array([lead.startswith("#") for lead in leads]))
-    for i in np.flatnonzero(keep)[:0:-1]:
-        is_remark = alone[i] and (not re.fullmatch(r"[\w.-]+", leads[i]) or not filled[i - 1].any())
-        if not (is_remark or _TOTAL.fullmatch(leads[i])):
-            break
-        keep[i] = False
-        sheet.warnings.append(
-            f"Line {body.index[i]} of {sheet.where} ({show(leads[i])}) was left out as a "
-            f"{'remark' if is_remark else 'summary row'}. If it is an individual, rename it."
-        )
-    used = filled[keep].any(axis=0) | np.array([bool(name) for name in sheet.header])
-    return {j: cells for j, (_, cells) in enumerate(body[keep].items()) if used[j]}

@@ -15,6 +15,7 @@ class Hints:
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    skip: int = 0
 
 
 @dataclass

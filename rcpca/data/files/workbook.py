@@ -7,7 +7,8 @@ import pandas as pd
 
 from rcpca._extras import require
 from rcpca._text import show
-from rcpca.data.files.layout import HEAD, find_top
+from rcpca.data.files.layout import HEAD, find_top, title_note
+from rcpca.data.files.numbers import looks_numeric
 from rcpca.data.files.sheet import Hints, Sheet
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.errors import DataError
@@ -37,18 +38,21 @@ def holds_a_table(grid: pd.DataFrame) -> bool:
     filled = grid.notna() & (grid != "")
     if filled.any(axis=1).sum() <= LEAST_ROWS:
         return False
-    if filled.any(axis=0).sum() > 1:
+    if not all(isinstance(cell, str) for cell in grid.to_numpy()[filled.to_numpy()]):
         return True
-    cells = grid.to_numpy()[filled.to_numpy()]
-    return len(set(cells)) < len(cells) or not all(isinstance(cell, str) for cell in cells)
+    # All text: categories repeat, and numbers may have been typed as text. Remarks do neither.
+    columns = [cells[filled[j]] for j, cells in grid.items()]
+    return any(not c.is_unique or c.map(looks_numeric).sum() > len(c) / 2 for c in columns)
 
 
 def as_sheet(grid: pd.DataFrame, where: str, name: str, hints: Hints) -> Sheet:
     """Return the table among a sheet's cells."""
     where = f"sheet {show(name)} of {where}"
-    head = [["" if pd.isna(c) else str(c).strip() for c in row] for row in grid[:HEAD].to_numpy()]
+    grid = grid.set_axis(range(1, len(grid) + 1)).iloc[hints.skip :]
+    head = [
+        ["" if pd.isna(c) else str(c).strip() for c in row] for row in grid.iloc[:HEAD].to_numpy()
+    ]
     top = find_top(head, where, hints.header)
-    grid = grid.set_axis(range(1, len(grid) + 1))
     if hints.header is False:
         return Sheet(where, [f"V{j}" for j in range(1, grid.shape[1] + 1)], grid.iloc[top:])
-    return Sheet(where, head[top], grid.iloc[top + 1 :])
+    return Sheet(where, head[top], grid.iloc[top + 1 :], notes=title_note(head[:top]))
