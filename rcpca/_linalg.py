@@ -1,18 +1,24 @@
 """Array types, and the linear algebra that both preprocessing and the engine need."""
 
+import math
 from collections.abc import Callable, Iterable
 from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 
 # Up to this order a dense eigensolver is quicker than Lanczos.
-DENSE_ORDER = 256
+DENSE_ORDER = 150
+
+_MOST_LANCZOS = 80
+
+# Up to this order SciPy's LAPACK starts no threads, which would contend with those of NumPy's.
+_SERIAL_ORDER = 64
 
 # A column's spread, or a singular value, below this share of the raw values' size is rounding.
 ROUNDING = 1e-13
@@ -20,7 +26,8 @@ ROUNDING = 1e-13
 
 def norm(a: Array) -> float:
     """Return the Euclidean norm of a vector, or the Frobenius norm of a matrix."""
-    return float(np.linalg.norm(a))
+    flat = a.ravel("K")
+    return math.sqrt(flat @ flat)
 
 
 def column_squares(a: Array) -> Array:
@@ -31,9 +38,7 @@ def column_squares(a: Array) -> Array:
 
 def ratio(top: Array, bottom: Array | float) -> Array:
     """Return top / bottom, and 0 where bottom is 0."""
-    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
-    np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
-    return out
+    return top / np.where(bottom, bottom, np.inf)
 
 
 def slices(sizes: Iterable[int]) -> list[slice]:
@@ -50,25 +55,44 @@ def top_eigenpairs(gram: Array, number: int) -> tuple[Array, Array]:
     """Return the largest eigenvalues of a symmetric matrix, largest first, and their vectors."""
     order = len(gram)
     number = min(number, order)
-    values, vectors = scipy.linalg.eigh(
-        gram, subset_by_index=(order - number, order - 1), check_finite=False
-    )
-    if len(values) < number:  # LAPACK's subset driver can come back short in a tight cluster
+    if order > _SERIAL_ORDER:
         values, vectors = np.linalg.eigh(gram)
-    return values[::-1][:number].astype(float), vectors[:, ::-1][:, :number].astype(float)
+        return values[: -number - 1 : -1], vectors[:, : -number - 1 : -1]
+    lowest = order - number + 1
+    values, vectors, found, _, _ = lapack.dsyevr(gram, range="I", il=lowest, iu=order)
+    if found < number:  # LAPACK's subset driver can come back short in a tight cluster
+        values, vectors = (array[..., -number:] for array in np.linalg.eigh(gram))
+    return np.asarray(values[number - 1 :: -1], float), np.asarray(
+        vectors[:, number - 1 :: -1], float
+    )
 
 
-def lanczos(product: Callable[[Array], Array], order: int) -> tuple[float, Array]:
-    """Return the largest eigenvalue, and its vector, of a matrix known by its products."""
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh  # slow to import
+def lanczos(
+    product: Callable[[Array], Array], order: int, tol: float = 1e-13
+) -> tuple[float, Array]:
+    """Return the top eigenvalue and vector of a positive semidefinite matrix, from its products.
 
-    operator = LinearOperator((order, order), product, dtype=np.float64)
-    start = np.random.default_rng(0).standard_normal(order)
-    try:
-        values, vectors = eigsh(operator, 1, which="LA", v0=start, tol=1e-13, maxiter=200)
-    except ArpackError:
-        values, vectors = top_eigenpairs(np.array([product(e) for e in np.eye(order)]), 1)
-    return float(values[0]), vectors[:, 0]
+    It stops once the vector's relative residual is below `tol`; the value's error is about the
+    square of that. ARPACK does the same but tests only between restarts, which costs it half as
+    many products again, and the products are nearly all of a large fit's time.
+    """
+    basis = np.empty((min(order, _MOST_LANCZOS), order))
+    v = np.random.default_rng(0).standard_normal(order)
+    while True:
+        diagonal, beside = np.zeros((2, len(basis)))
+        w, length = v, norm(v)
+        for k in range(len(basis)):
+            basis[k] = w / length
+            w, known = product(basis[k]), basis[: k + 1]
+            for _ in range(2):  # the second pass removes the first one's rounding
+                parts = known @ w
+                w = w - parts @ known
+                diagonal[k] += parts[k]
+            beside[k] = length = norm(w)
+            values, vectors, _ = lapack.dstev(diagonal[: k + 1], beside[: max(k, 1)])
+            if length * abs(vectors[k, k]) <= tol * abs(values[k]) or k + 1 == order:
+                return float(values[k]), vectors[:, k] @ known
+        v, tol = vectors[:, -1] @ basis, 2 * tol  # so that rounding cannot make it run for ever
 
 
 def largest_eigenvalue(a: Array) -> float:

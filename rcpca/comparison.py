@@ -61,7 +61,12 @@ class Comparison(Summarised):
         self.table = pd.DataFrame(rows, index)
         shares = [result.contributions[name].to_dict() for result in results.values()]
         self.contributions = pd.DataFrame(shares, index)
-        scores = _on_the_same_rows({k: result.scores[SUPER][name] for k, result in results.items()})
+        scores = _on_the_same_rows(
+            {
+                k: pd.Series(r._record.scores.superblock[:, self._h], r._record.prepared.rows)
+                for k, r in results.items()
+            }
+        )
         self.correlations = pd.DataFrame(np.atleast_2d(np.corrcoef(scores)), index, index)
 
     def summary(self) -> Summary:

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from rcpca._arguments import fraction
-from rcpca._linalg import Array
 from rcpca._text import count, show
 from rcpca.data.binding import bind, names_in
 from rcpca.data.containers import Table, as_source
 from rcpca.data.prepare import Prepared, prepare
+from rcpca.data.stores import Store, Tiled
 from rcpca.engine import shrinkage
+from rcpca.engine.reduction import Data
 from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
 from rcpca.engine.solve import solve
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError
@@ -53,7 +54,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         Part of the data, such as a constant column, was set aside.
     """
     asked, model, tables = resolve(spec, data, options)
-    record = fit_prepared(asked, model, prepare(tables, model.options))
+    record = fit_prepared(asked, model, prepare(tables, model))
     for message in record.prepared.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
     return _result(record)
@@ -112,7 +113,7 @@ def fit_prepared(asked: Model, model: Model, prepared: Prepared) -> FitRecord:
     options, x = model.options, prepared.x
     blocks = zip(model.blocks, model._terms, prepared.recipe.blocks, strict=True)
     settings = Settings(
-        taus=tuple(_tau(name, term.tau or 0.0, x[:, place]) for name, term, place in blocks),
+        taus=tuple(_tau(name, term.tau or 0.0, x.block(place)) for name, term, place in blocks),
         tau_super=_tau(SUPER, options.tau_super, x),
         m=options.m,
         scheme=options.scheme,
@@ -127,12 +128,12 @@ def fit_prepared(asked: Model, model: Model, prepared: Prepared) -> FitRecord:
     return _solve(asked, model, prepared, settings)
 
 
-def _tau(name: str, tau: Tau, x: Array) -> float:
+def _tau(name: str, tau: Tau, x: Store) -> float:
     if not isinstance(tau, str):
         return tau
     if tau == "auto":
-        return shrinkage.schafer_strimmer(x)
-    estimate, complement = shrinkage.ledoit_wolf(x)
+        return shrinkage.schafer_strimmer(x.dense())
+    estimate, complement = shrinkage.ledoit_wolf(x.dense())
     if 0 < complement < 1e-12:
         raise DataError(
             f"the units of {show(name)} are so large that the tau of ledoit_wolf rounds to 1. "
@@ -143,7 +144,9 @@ def _tau(name: str, tau: Tau, x: Array) -> float:
 
 def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -> FitRecord:
     try:
-        solution = solve(prepared.x, prepared.recipe.blocks, prepared.sizes, settings)
+        solution = solve(
+            Data.scaled(prepared.x, prepared.recipe.blocks, prepared.recipe.scaling), settings
+        )
     except SaturatedBlockError as error:
         name, n = model.blocks[error.block], len(prepared.rows)
         raise DataError(
@@ -156,6 +159,10 @@ def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -
             f"deflation={settings.deflation}, not {settings.ncomp:,}. "
             f"Use ncomp={error.most} or fewer."
         ) from None
+    if solution.scores is None and isinstance(prepared.x, Tiled):  # a file may change later
+        solution = replace(
+            solution, scores=solution.projection.scores(prepared.x, prepared.recipe.blocks)
+        )
     return FitRecord(asked, model, prepared, settings, solution)
 
 

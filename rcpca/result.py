@@ -10,6 +10,7 @@ from rcpca._arguments import whole
 from rcpca._linalg import Array
 from rcpca._text import for_console, printable
 from rcpca.data.new_rows import prepare_new
+from rcpca.data.stores import Store
 from rcpca.engine.projection import PerBlock
 from rcpca.errors import DataWarning
 from rcpca.report import fit_facts
@@ -41,8 +42,12 @@ class Result:
 
     @cached_property
     def scores(self) -> dict[str, pd.DataFrame]:
-        """For each block and ``"super"``, rows x components, normalised by w'Mw = 1."""
-        return self._by_row(self._solution.scores, self._record.prepared.rows)
+        """For each block and ``"super"``, rows x components, normalised by w'Mw = 1.
+
+        For Dask input they are Dask DataFrames, and not yet computed.
+        """
+        prepared = self._record.prepared
+        return self._by_row(prepared.x, prepared.rows, self._solution.scores)
 
     @cached_property
     def weights(self) -> dict[str, pd.DataFrame]:
@@ -154,7 +159,7 @@ class Result:
         new = prepare_new(new_data, self.model, recipe)
         for message in new.warnings:
             warnings.warn(message, DataWarning, stacklevel=2)
-        return self._by_row(self._solution.projection.scores(new.x, recipe.blocks), new.rows)
+        return self._by_row(new.x, new.rows)
 
     def __repr__(self) -> str:
         record = self._record
@@ -192,8 +197,18 @@ class Result:
     def _by_block(self, values: Array) -> pd.DataFrame:
         return self._frame(values, self._block_index[: len(values)])
 
-    def _by_row(self, values: PerBlock, rows: pd.Index) -> dict[str, pd.DataFrame]:
-        arrays = zip(self._block_index, [*values.blocks, values.superblock], strict=True)
+    def _by_row(
+        self, x: Store, rows: pd.Index, known: PerBlock | None = None
+    ) -> dict[str, pd.DataFrame]:
+        blocks = self._record.prepared.recipe.blocks
+        scores = known or self._solution.projection.scores(x, blocks, lazy=True)
+        arrays = zip(self._block_index, [*scores.blocks, scores.superblock], strict=True)
+        if x.is_lazy:
+            from rcpca.data.dask_store import lazy_frame
+
+            return {
+                name: lazy_frame(array, rows, self._record.components) for name, array in arrays
+            }
         return {name: self._frame(array, rows) for name, array in arrays}
 
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:

@@ -14,6 +14,7 @@ from rcpca._linalg import Array
 from rcpca._text import count, listing, series, show
 from rcpca.data import spellings
 from rcpca.data.containers import Table
+from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 
 _AS_CATEGORY = "If they are levels of a category, use astype('category'), or write them as words."
@@ -36,6 +37,8 @@ class Cells:
 def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | None = None) -> Cells:
     """Read a block. For new rows, `known` has the levels of the fit's categorical columns."""
     values = table.values
+    if kind_of(values) == "Dask":
+        return Cells(_dask_numbers(block, table, known))
     is_frame = isinstance(values, pd.DataFrame)
     if not is_frame and values.dtype.kind in "biuf" and not known:
         return Cells(values)
@@ -63,6 +66,17 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
         if column.unseen is not None:
             unseen[j] = column.unseen
     return Cells(array, levels, unseen)
+
+
+def _dask_numbers(block: str, table: Table, known: Mapping[int, list[object]] | None) -> Any:
+    values = table.values
+    dtypes = list(values.dtypes) if hasattr(values, "dtypes") else [values.dtype]
+    if others := [j for j, dtype in enumerate(dtypes) if dtype.kind not in "biuf"] + [
+        *(known or ())
+    ]:
+        column = show(table.columns[others[0]])
+        raise unsupported(f"A text or categorical column (block {show(block)}, column {column})")
+    return values.astype(float).to_dask_array(lengths=True) if hasattr(values, "dtypes") else values
 
 
 def _floats(frame: pd.DataFrame) -> Any:

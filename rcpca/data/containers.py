@@ -42,20 +42,27 @@ class Table:
         """The columns as a spec names them."""
         return [str(label) for label in self.columns]
 
+    @property
+    def own_columns(self) -> pd.Index:
+        """The column labels, in a form that the caller cannot change."""
+        return self.columns.copy(deep=True) if self.has_columns else self.columns
+
     @cached_property
     def rounding(self) -> Array:
         """For each column, the share of its size that may be rounding, given its type."""
         is_frame = hasattr(self.values, "dtypes")
-        dtypes = list(self.values.dtypes) if is_frame else [self.values.dtype]
+        if not is_frame:
+            return np.full(len(self.columns), _rounding(self.values.dtype))
+        dtypes = list(self.values.dtypes)
         shares = {dtype: _rounding(dtype) for dtype in set(dtypes)}
-        return np.resize([shares[dtype] for dtype in dtypes], len(self.columns))
+        return np.array([shares[dtype] for dtype in dtypes])
 
     def take(self, positions: Sequence[int]) -> Self:
         """Return the table of the columns at these positions."""
         first, wanted = positions[0], list(positions)
         in_a_run = wanted == list(range(first, first + len(wanted)))
         where: Any = slice(first, first + len(wanted)) if in_a_run else wanted  # a slice is a view
-        source = self.values.iloc if isinstance(self.values, pd.DataFrame) else self.values
+        source = getattr(self.values, "iloc", self.values)
         return replace(self, values=source[:, where], columns=self.columns[where])
 
 
@@ -88,7 +95,7 @@ def as_source(data: object) -> Source:
             f"the data is the text {show(str(data))}. Read a file with rcpca.read(path), or load "
             "a bundled data set with rcpca.datasets.load(name)."
         )
-    if _library(data) == "mudata":
+    if library_of(data) == "mudata":
         data = getattr(data, "mod")  # noqa: B009
     if isinstance(data, list | tuple):
         if any(_is_plain_row(item) for item in data):
@@ -117,7 +124,7 @@ def as_table(values: Any, what: str) -> Table:
         values = values.to_frame()
     if isinstance(values, pd.DataFrame):
         return Table(values, values.index, values.columns.to_flat_index())
-    library = _library(values)
+    library = library_of(values)
     if library == "anndata":
         if values.X is None:
             raise DataError(f"{what} is an AnnData without X. Pass a layer: data.to_df(layer).")
@@ -126,6 +133,9 @@ def as_table(values: Any, what: str) -> Table:
     if library in ("polars", "pyarrow"):
         frame = _from_polars(values) if library == "polars" else _from_arrow(values)
         return Table(frame, frame.index, frame.columns, has_rows=_has_labels(frame.index))
+    if library == "dask" and hasattr(values, "to_dask_array"):
+        frame = values.to_frame() if values.ndim == 1 else values
+        return Table(frame, frame.index.compute(), frame.columns.to_flat_index())
     if library == "scipy" and hasattr(values, "tocsr"):
         matrix = (values.reshape(-1, 1) if values.ndim == 1 else values).tocsr()
     else:
@@ -148,8 +158,11 @@ def _as_array(values: Any, what: str) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         kind = float if values.dtype.kind in "biuf" else object
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(kind))
+    stays = isinstance(values, np.memmap) or library_of(values) == "dask"
+    if stays and np.isnan(values.shape).any():
+        values = values.copy().compute_chunk_sizes()
     try:
-        array = np.asarray(values)
+        array = values if stays else np.asarray(values)
         if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
             array = np.asarray(values, dtype=object)  # keep the numbers of a mixed list
     except (ValueError, TypeError):
@@ -205,9 +218,10 @@ def _is_plain_row(item: object) -> bool:
     return np.isscalar(item) and not isinstance(item, str)
 
 
-def _library(value: object) -> str:
+def library_of(value: object) -> str:
+    """Return the library that a container is from, if it is one of those known here."""
     for kind in type(value).__mro__:
         library = kind.__module__.partition(".")[0]
-        if library in ("mudata", "anndata", "polars", "pyarrow", "scipy"):
+        if library in ("mudata", "anndata", "polars", "pyarrow", "scipy", "dask"):
             return library
     return ""

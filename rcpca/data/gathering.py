@@ -13,6 +13,7 @@ from rcpca.data.alignment import align
 from rcpca.data.columns import Cells, read_cells
 from rcpca.data.containers import Table
 from rcpca.data.encoding import Encoding
+from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 
 
@@ -39,11 +40,25 @@ class Gathered:
         places = slices(encoding.width for encoding in encodings.values())
         x = np.empty((len(self.rows), places[-1].stop))
         for (name, encoding), place in zip(encodings.items(), places, strict=True):
-            for j, error in self.cells[name].unseen.items():
-                if np.any(self.cells[name].values[:, j] == -1):
-                    raise error
-            encoding.write(self.cells[name].values, x[:, place])
+            self._write(name, encoding, x[:, place])
         return x
+
+    def encoded(self, encodings: Mapping[str, Encoding]) -> list[Any]:
+        """Return each block's variables; a block without categories stays as it came."""
+        return [
+            self._write(name, encoding, np.empty((len(self.rows), encoding.width)))
+            if encoding.levels
+            else self.cells[name].values
+            for name, encoding in encodings.items()
+        ]
+
+    def _write(self, name: str, encoding: Encoding, out: Array) -> Array:
+        cells = self.cells[name]
+        for j, error in cells.unseen.items():
+            if np.any(cells.values[:, j] == -1):
+                raise error
+        encoding.write(cells.values, out)
+        return out
 
 
 def gather(
@@ -58,14 +73,17 @@ def gather(
         read = read_cells(name, table, None if known is None else known[name].levels)
         holes[name] = _holes(name, table, read.values, na, training=known is None)
         if (positions := alignment.positions[name]) is not None:
+            if kind_of(read.values) == "Dask":
+                raise unsupported(f"Matching rows that differ from block to block ({show(name)})")
             absent |= positions < 0
-            holes[name] = np.append(holes[name], len(table.columns))[positions]
+            own = np.broadcast_to(holes[name], len(table.rows))
+            holes[name] = np.append(own, len(table.columns))[positions]
             read = replace(read, values=_take_rows(read.values, positions))
         cells[name] = read
-    per_row = np.sum(list(holes.values()), axis=0)
-    if not per_row.any():
+    per_row: Any = sum(holes.values())
+    if not np.any(per_row):
         return Gathered(rows, cells, None, alignment.warning)
-    counts = {name: int(found.sum()) for name, found in holes.items() if found.any()}
+    counts = {name: int(found.sum()) for name, found in holes.items() if np.any(found)}
     gaps = Gaps(counts, int(absent.sum()), rows[per_row > 0])
     if na == "drop":
         complete = per_row == 0
@@ -82,12 +100,16 @@ def gather(
 
 def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any:
     """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
+    if kind_of(values) == "Dask":  # it is checked when its means are taken, to save a pass
+        return 0
     with np.errstate(all="ignore"):  # one product finds any NaN or infinity, with no temporary
         if (
             values.dtype.kind != "f"
             or np.isfinite(values @ np.ones(values.shape[1], values.dtype)).all()
         ):
-            return np.zeros(values.shape[0], dtype=int)
+            return 0
+    if kind_of(values) is not None and na == "error":
+        table, values = _first_bad_row(table, values)
     values = _dense(values)
     if (infinite := np.isinf(values)).any():
         raise DataError(
@@ -95,7 +117,7 @@ def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any
             "number or NaN; a logarithm of 0 or a division by 0 is the usual cause."
         )
     missing = np.isnan(values)
-    if training and len(empty := table.columns[missing.all(axis=0)]):
+    if training and len(missing) > 1 and len(empty := table.columns[missing.all(axis=0)]):
         raise DataError(
             f"block {show(name)}, column {listing(empty)} has no value, from row "
             f"{show(table.rows[0])} on. Leave it out; if it holds a workbook's formulas, open and "
@@ -107,6 +129,14 @@ def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any
             "na=drop to keep the complete rows, or na=impute to estimate the missing cells."
         )
     return missing.sum(axis=1)
+
+
+def _first_bad_row(table: Table, values: Any) -> tuple[Table, Any]:
+    """Narrow a block that may be too large to copy to the first row that holds a fault."""
+    with np.errstate(all="ignore"):
+        start = int(np.isfinite(values @ np.ones(values.shape[1], values.dtype)).argmin())
+    rows = slice(start, start + 1)
+    return replace(table, rows=table.rows[rows]), values[rows]
 
 
 def _first(name: str, table: Table, mask: Mask) -> str:

@@ -4,21 +4,21 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from rcpca._linalg import Array
 from rcpca._text import count, did_you_mean, listing, show
-from rcpca.data import limits
+from rcpca.data import limits, streaming
 from rcpca.data.containers import Source, Table, as_source
 from rcpca.data.gathering import gather
 from rcpca.data.prepare import Recipe
+from rcpca.data.stores import InMemory, Store
 from rcpca.errors import DataError
 from rcpca.spec.model import Model
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """The preprocessed array of new rows, like `Prepared.x`."""
+    """The preprocessed new rows, like `Prepared.x`."""
 
-    x: Array
+    x: Store
     rows: pd.Index
     warnings: list[str]
 
@@ -27,18 +27,25 @@ def prepare_new(data: object, model: Model, recipe: Recipe) -> NewRows:
     """Find the fit's blocks and columns in `data` by name, and preprocess them as the fit did."""
     source = as_source(_one_row(data) if isinstance(data, pd.Series) else data)
     tables = _find_blocks(source, model, recipe)
-    widths = {name: encoding.width for name, encoding in recipe.encodings.items()}
-    limits.check_copy(max(len(table.rows) for table in tables.values()), widths)
+    kinds = {streaming.kind_of(table.values) for table in tables.values()}
+    if "Dask" in kinds and model.options.na != "error":
+        raise streaming.unsupported(f"na={model.options.na}")
+    streams = kinds != {None} and recipe.imputer is None
+    if not streams:
+        widths = {name: encoding.width for name, encoding in recipe.encodings.items()}
+        limits.check_copy(max(len(table.rows) for table in tables.values()), widths)
     gathered = gather(tables, model.options.na, recipe.encodings)
-    x = gathered.side_by_side(recipe.encodings)
     warnings = [gathered.warning] if gathered.warning else []
-    if recipe.imputer is not None:
-        recipe.imputer.fill(x)
-    elif gathered.gaps is not None:
+    if recipe.imputer is None and gathered.gaps is not None:
         dropped = gathered.gaps.rows
         warnings.append(f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}.")
-    recipe.scaling.apply(x)
-    return NewRows(recipe.without_constants(x), gathered.rows, warnings)
+    if streams and len(gathered.rows):
+        blocks = streaming.own_copies(gathered.encoded(recipe.encodings))
+        return NewRows(
+            streaming.store(blocks, recipe.places, recipe.scaling), gathered.rows, warnings
+        )
+    x = recipe.apply(gathered.side_by_side(recipe.encodings))
+    return NewRows(InMemory(x), gathered.rows, warnings)
 
 
 def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Table]:

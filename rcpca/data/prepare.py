@@ -9,14 +9,15 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, slices
 from rcpca._text import listing, show
-from rcpca.data import limits
+from rcpca.data import limits, streaming
 from rcpca.data.containers import Table
 from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Gaps, gather
+from rcpca.data.gathering import Gaps, Gathered, gather
 from rcpca.data.imputation import Imputer, learn_imputer
 from rcpca.data.scaling import Scaler, Scaling
+from rcpca.data.stores import InMemory, Store
 from rcpca.errors import DataError
-from rcpca.spec.options import Options
+from rcpca.spec.model import Model
 
 # Covariances are squared twice on the way, and must stay within the range of floats.
 _SPREADS = (1e-60, 1e60)
@@ -46,6 +47,13 @@ class Recipe:
         """Which of all the variables are indicators."""
         return np.concatenate([encoding.indicators for encoding in self.encodings.values()])
 
+    def apply(self, x: Array) -> Array:
+        """Complete and scale new rows in place, and return their columns that varied."""
+        if self.imputer is not None:
+            self.imputer.fill(x)
+        self.scaling.apply(x)
+        return self.without_constants(x)
+
     def without_constants(self, x: Array) -> Array:
         """Return the columns of x that varied in training."""
         varying = self.scaling.varying
@@ -61,70 +69,129 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Prepared:
-    """The superblock as the engine takes it: our own copy, which the caller cannot change.
+    """The superblock as the engine takes it. What is in memory is our own copy.
 
     `imputed` marks the cells, among all the variables, that were filled in.
     """
 
-    x: Array
+    x: Store
     rows: pd.Index
     recipe: Recipe
     gaps: Gaps | None
     imputed: Mask | None
     warnings: list[str]
 
-    @property
-    def sizes(self) -> Array:
-        """The size of each column of x before centring, for judging rank."""
-        return self.recipe.scaling.sizes[self.recipe.scaling.varying]
+
+@dataclass(frozen=True)
+class Assembled:
+    """The blocks aligned and encoded, but neither completed nor scaled."""
+
+    gathered: Gathered
+    encodings: dict[str, Encoding]
+    scaler: Scaler
 
 
-def prepare(tables: Mapping[str, Table], options: Options) -> Prepared:
+def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
     """Check, align, encode, complete and scale the blocks."""
-    impute = options.na == "impute"
-    limits.check_not_empty(tables)
-    fewest = min(len(table.rows) for table in tables.values())
-    limits.check_memory(fewest, {name: len(t.columns) for name, t in tables.items()}, impute)
-    gathered = gather(tables, options.na)
-    n, gaps = len(gathered.rows), gathered.gaps
-    limits.check_rows(n, len(gaps.rows) if gaps and not impute else 0)
-    encodings = {
-        name: Encoding(
-            table.columns.copy(deep=True), gathered.cells[name].levels, table.rounding, table.origin
-        )
-        for name, table in tables.items()
-    }
-    indicators = np.concatenate([encoding.indicators for encoding in encodings.values()])
-    widths = {name: encoding.width for name, encoding in encodings.items()}
-    limits.check_memory(n, widths, impute, int(indicators.sum()))
-    _check_distinct(encodings)
-
-    x = gathered.side_by_side(encodings)
-    imputer = imputed = None
-    if impute:  # even with nothing missing, since new rows may have gaps
-        imputer, imputed = learn_imputer(x), np.isnan(x)
-        imputer.fill(x)
-    rounding = np.concatenate([encoding.rounding for encoding in encodings.values()])
-    scaler = Scaler(
-        slices(widths.values()), indicators, rounding, options.scale, options.block_scale
-    )
-    scaling = scaler.standardise(x)
-    recipe = Recipe(encodings, scaling, imputer)
-    warnings = [gathered.warning, _check_spreads(recipe), _look_alike_levels(encodings)]
-    if imputer and not imputer.converged:
+    streams = _streams(tables, model)
+    assembled = assemble(tables, model, streams)
+    gathered, encodings = assembled.gathered, assembled.encodings
+    imputed = None
+    if streams:
+        blocks = streaming.own_copies(gathered.encoded(encodings))
+        recipe = Recipe(encodings, streaming.standardise(tables, blocks, assembled.scaler), None)
+        constants = check_spreads(recipe)
+        store = streaming.store(blocks, recipe.places, recipe.scaling)
+    else:
+        x = gathered.side_by_side(encodings)
+        imputed = np.isnan(x) if model.options.na == "impute" else None
+        recipe = learn_recipe(x, assembled, model.options.na)
+        constants = check_spreads(recipe)
+        store = InMemory(recipe.without_constants(x))
+    warnings = [gathered.warning, constants, _look_alike_levels(encodings)]
+    if recipe.imputer and not recipe.imputer.converged:
         warnings.append(
             "The imputation was still changing when it stopped, which happens when most of a "
             "block is missing. Check the result against na=drop."
         )
     rows = gathered.rows.copy(deep=True)
-    return Prepared(
-        recipe.without_constants(x), rows, recipe, gaps, imputed, [w for w in warnings if w]
+    return Prepared(store, rows, recipe, gathered.gaps, imputed, [w for w in warnings if w])
+
+
+def assemble(tables: Mapping[str, Table], model: Model, streams: bool = False) -> Assembled:
+    """Check, align and encode the blocks."""
+    options = model.options
+    impute = options.na == "impute"
+    limits.check_not_empty(tables)
+    fewest = min(len(table.rows) for table in tables.values())
+    widths = {name: len(table.columns) for name, table in tables.items()}
+    copies = 0 if streams else 6 if impute else 1.5
+    products = _by_products(tables, model) if streams else set()
+    limits.check_memory(fewest, widths, copies, products)
+    gathered = gather(tables, options.na)
+    n, gaps = len(gathered.rows), gathered.gaps
+    limits.check_rows(n, len(gaps.rows) if gaps and not impute else 0)
+    encodings = {
+        name: Encoding(table.own_columns, gathered.cells[name].levels, table.rounding, table.origin)
+        for name, table in tables.items()
+    }
+    indicators = np.concatenate([encoding.indicators for encoding in encodings.values()])
+    widths = {name: encoding.width for name, encoding in encodings.items()}
+    limits.check_memory(n, widths, copies, products, int(indicators.sum()))
+    _check_distinct(encodings)
+    rounding = np.concatenate([encoding.rounding for encoding in encodings.values()])
+    scaler = Scaler(
+        slices(widths.values()), indicators, rounding, options.scale, options.block_scale
     )
+    return Assembled(gathered, encodings, scaler)
+
+
+def learn_recipe(x: Array, assembled: Assembled, na: str) -> Recipe:
+    """Complete and scale some rows of the assembled blocks, in place."""
+    imputer = None
+    if na == "impute":  # even with nothing missing, since new rows may have gaps
+        imputer = learn_imputer(x)
+        imputer.fill(x)
+    return Recipe(assembled.encodings, assembled.scaler.standardise(x), imputer)
+
+
+def _streams(tables: Mapping[str, Table], model: Model) -> bool:
+    """Whether the blocks stay as they are. An option that needs one array gets it, if it fits."""
+    kinds = {streaming.kind_of(table.values) for table in tables.values()}
+    if kinds == {None}:
+        return False
+    taus = [model.options.tau_super, *(term.tau for term in model._terms)]
+    needs = [f"tau={tau}" for tau in taus if isinstance(tau, str)]
+    if model.options.na == "impute" or (model.options.na == "drop" and "Dask" in kinds):
+        needs.append(f"na={model.options.na}")
+    if needs and "Dask" in kinds:
+        raise streaming.unsupported(needs[0])
+    if needs:
+        widths = {name: len(table.columns) for name, table in tables.items()}
+        kind = "memmap" if "memmap" in kinds else "sparse"
+        limits.check_copy(
+            min(len(t.rows) for t in tables.values()), widths, f"{needs[0]} on {kind} input"
+        )
+    return not needs
+
+
+def _by_products(tables: Mapping[str, Table], model: Model) -> set[str]:
+    """Return the sparse blocks that the engine will only multiply by, and never factorise."""
+    options = model.options
+    own = options.deflation == "own" and options.ncomp > 1
+    if options.tau_super not in (0, 1) or (options.tau_super == 0 and own):
+        return set()
+    pairs = zip(tables.items(), model._terms, strict=True)
+    return {
+        name
+        for (name, t), term in pairs
+        if term.tau == 1 and streaming.kind_of(t.values) == "sparse"
+    }
 
 
 def _check_distinct(encodings: Mapping[str, Encoding]) -> None:
     for name, encoding in encodings.items():
-        for labels in (encoding.columns, encoding.variables):
+        for labels in (encoding.columns, encoding.variables)[: 1 + bool(encoding.levels)]:
             if labels.has_duplicates:
                 raise DataError(
                     f"block {show(name)} has more than one column called "
@@ -132,7 +199,7 @@ def _check_distinct(encodings: Mapping[str, Encoding]) -> None:
                 )
 
 
-def _check_spreads(recipe: Recipe) -> str | None:
+def check_spreads(recipe: Recipe) -> str | None:
     """Refuse a block that does not vary or whose units are extreme; name the constant columns."""
     varying = recipe.scaling.varying
     spreads = recipe.scaling.spreads * recipe.scaling.factors

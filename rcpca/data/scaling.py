@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Scaling:
     factors: Array
     scaler: "Scaler"
 
-    @property
+    @cached_property
     def varying(self) -> Mask:
         """Which variables are not constant."""
         return self.factors > 0

@@ -1,14 +1,20 @@
-"""Algorithm 1: the recurrence (12), followed from one start."""
+"""Algorithm 1: the recurrence (12), and the loop that follows it."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rcpca._linalg import Array, column_squares, norm, ratio
+from rcpca._linalg import Array, norm
 from rcpca.engine.acceleration import Accelerator
-from rcpca.engine.problem import Problem, level
+from rcpca.engine.problem import Problem, lengths, levels
 from rcpca.engine.schemes import coefficients
 from rcpca.engine.settings import Settings
+
+_PLAIN_STEPS = 2
+
+# The cosine between two iterates beyond which they count as one.
+_SAME_HILL = 1 - 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,45 +43,66 @@ class Run:
         return self.levels[-1]
 
 
-def step(problem: Problem, settings: Settings, y: Array, u: Array) -> Array:
-    """Return f(v) of equation (12), given the component y of v and u = Q v."""
-    norms = problem.norms(u)
-    norms[norms <= problem.floors(y)] = 0
-    block_weights = ratio(u, problem.spread(norms))  # (4)
-    lengths = norms
+def step(problem: Problem, settings: Settings, u: Array, norms: Array) -> Array:
+    """Return f(v) of equation (12) for each column, given u = Q v and each |Q_b v|.
+
+    A block whose norm is given as 0 takes no part.
+    """
+    inverses = 1 / np.where(norms, norms, np.inf)  # for (4)
+    spreads = norms
     if settings.scheme is not None:
-        lengths = np.sqrt(column_squares(problem.sums((problem.p * block_weights).T).T))
-    shares = coefficients(settings.scheme, settings.m, norms, lengths)
-    gradient = problem.backward(problem.spread(shares) * block_weights)  # (7)
-    return gradient / norm(gradient)
+        parts = zip(problem.scaled_blocks, problem.rows, strict=True)
+        spreads = np.array([lengths(p @ u[rows]) for p, rows in parts]) * inverses
+    shares = coefficients(settings.scheme, settings.m, norms, spreads)
+    gradient = problem.backward(problem.spread(shares * inverses) * u)  # (7)
+    return gradient / lengths(gradient)
 
 
-def climb(problem: Problem, settings: Settings, v: Array) -> Run:
-    """Iterate from the unit vector v until (17) holds, a scheme cycles, or `max_iter` is up."""
+def climb(problem: Problem, settings: Settings, starts: Array) -> list[Run]:
+    """Iterate from each column of `starts` until (17) holds, a scheme cycles, or `max_iter` is up.
+
+    The starts step together. One that runs into an earlier one is on the same hill, and is dropped.
+    """
     accelerated = not settings.plain and settings.scheme is None
-    accelerator = None
-    cycle = _CycleWatch()
+    accelerator, cycle = None, _CycleWatch()
+    v = starts / lengths(starts)
     y = problem.score(v)
     u = problem.p.T @ y
-    levels = [level(problem.norms(u), settings.m)]
+    running = np.arange(v.shape[1])
+    path: list[tuple[NDArray[np.intp], Array]] = []
+    runs = {}
     while True:
-        f = step(problem, settings, y, u)
+        norms, size = problem.norms(u), lengths(y)
+        path.append((running, norms))
+        heard = norms * (norms > problem.floors(size))
+        f = step(problem, settings, u, heard)
         next_y = problem.score(f)
-        residual = norm(next_y - y) / norm(y)
+        residuals = lengths(next_y - y) / size
         # The margin is for f, whose own residual is the one that gets reported.
-        converged = residual <= settings.tol / 2
-        period = cycle.period(y, residual) if settings.scheme and not converged else 0
-        last = converged or period > 0 or len(levels) == settings.max_iter
-        previous = v
-        if accelerated and not last:
-            accelerator = accelerator or Accelerator(problem, settings.m, v, u)
-            v, u = accelerator.improve(v, f)
+        converged = residuals <= settings.tol / 2
+        period = cycle.period(y[:, 0], residuals[0]) if settings.scheme else 0
+        going = ~converged if len(path) < settings.max_iter and not period else running < 0
+        for k in () if going.all() else np.flatnonzero(~going):
+            own = [norms[:, then.searchsorted(running[k])] for then, norms in path]
+            own.append(problem.norms(problem.p.T @ next_y[:, k]))
+            history = levels(np.array(own).T, settings.m).tolist()
+            runs[running[k]] = Run(
+                f[:, k], v[:, k], history, bool(converged[k]), period, cycle.restless
+            )
+        if len(running) > 1:
+            going &= (np.abs(f.T @ f) > _SAME_HILL).argmax(axis=0) == np.arange(len(running))
+        if not going.all():
+            if not going.any():
+                return [runs[start] for start in sorted(runs)]
+            running = running[going]
+            v, f, next_y, heard = (array[:, going] for array in (v, f, next_y, heard))
+        # The first steps are plain, so that each start settles on its own hill.
+        if accelerated and len(path) > _PLAIN_STEPS:
+            accelerator = accelerator or Accelerator(problem, settings.m, v)
+            v, u = accelerator.improve(v, f, heard)
             y = problem.score(v)
         else:
             v, y, u = f, next_y, problem.p.T @ next_y
-        levels.append(level(problem.norms(u), settings.m))
-        if last:
-            return Run(v, previous, levels, converged, period, cycle.restless and not converged)
 
 
 class _CycleWatch:

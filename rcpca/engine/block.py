@@ -1,13 +1,14 @@
 """A block under its metric M: what it does with a component (18, 19), and how it is deflated."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 
 from rcpca._linalg import Array, column_squares, norm
-from rcpca.engine.factors import safe_cholesky, singular_basis
+from rcpca.engine.factors import SAFE_CONDITION, safe_cholesky, singular_basis
+from rcpca.engine.implicit import Matrix, explicit, minus_outer, squares_of
 
 # A component is known to about 1e-10, so a share of a block below this is its error, not data.
 NEGLIGIBLE = 1e-8
@@ -35,45 +36,31 @@ class Block:
     root : (k, r) M^(-1/2), up to a rotation, on the row space of x. None stands for the identity.
     tau : the shrinkage constant.
     squares : (r,) the column sums of squares of p before any deflation.
+    size : the Frobenius norm of p, and 0 once deflation has used the block up. For a Mode A
+        superblock that is put together from deflated blocks, it is the norm before deflation.
     """
 
-    x: Array
-    p: Array
+    x: Matrix
+    p: Matrix
     root: Array | None
     tau: float
     squares: Array
+    size: float
 
     @classmethod
-    def whiten(cls, x: Array, tau: float, variances: Array, sizes: Array) -> Self:
+    def whiten(cls, x: Matrix, tau: float, variances: Array, sizes: Array) -> Self:
         """Factorise M = tau I + (1 - tau) x'x; `variances` and `sizes` are of x undeflated."""
         if tau == 1:
-            return cls(x, x, None, tau, variances)
-        upper = None
-        if x.shape[1] <= x.shape[0]:
-            identity = np.eye(x.shape[1])
-            metric = tau * identity + (1 - tau) * (x.T @ x)
-            upper = safe_cholesky(metric, tau + (1 - tau) * variances)
-        if upper is not None:
-            root = scipy.linalg.solve_triangular(upper, identity, check_finite=False)
-            p = x @ root
-        else:
-            # M is diagonal in the singular basis. With tau = 0 this gives the projector of (32)
-            # and (33), whatever the rank, and weights of least norm.
-            left, values, right = singular_basis(x, sizes)
-            inverse_root = 1 / np.sqrt(tau + (1 - tau) * values**2)
-            root, p = right * inverse_root, left * (values * inverse_root)
-        return cls(x, p, root, tau, column_squares(p))
-
-    @property
-    def used_up(self) -> bool:
-        """Whether deflation has left nothing."""
-        return not self.p.any()
+            return cls(x, x, None, tau, variances, math.sqrt(variances.sum()))
+        p, root = _whiten(explicit(x), tau, variances, sizes)
+        squares = column_squares(p)
+        return cls(x, p, root, tau, squares, math.sqrt(squares.sum()))
 
     def respond(self, y: Array, negligible: float = NEGLIGIBLE) -> Response:
         """Return the weights (18), the component (19) and its covariance with y (20)."""
         v = self.p.T @ y
-        covariance = norm(v)
-        if covariance <= negligible * norm(self.p) * norm(y):
+        covariance = math.sqrt(v @ v)
+        if covariance <= negligible * self.size * math.sqrt(y @ y):
             return Response(np.zeros(self.x.shape[1]), np.zeros_like(y), 0.0)
         v /= covariance
         return Response(v if self.root is None else self.root @ v, self.p @ v, covariance)
@@ -83,25 +70,24 @@ class Block:
 
         M loses a term of rank one, along P'y, so only that direction is whitened anew.
         """
-        if not (self.p.T @ y).any():
-            return self
-        t = y / norm(y)
-        x = self.x - np.outer(t, t @ self.x)
-        if self.root is None:
-            return self._with(x, x, None)
+        t = y / (norm(y) or 1.0)
         along = self.p.T @ t
-        p = self.p - np.outer(t, along)
+        if not norm(along):
+            return self
+        p = minus_outer(self.p, t, along)
+        if self.root is None:
+            return self._with(p, p, None)
         along /= norm(along)
         score, weights = p @ along, self.root @ along
-        length = np.sqrt(self.tau * weights @ weights + (1 - self.tau) * score @ score)
+        length = math.sqrt(self.tau * weights @ weights + (1 - self.tau) * score @ score)
         gone = length <= _DIRECTION_GONE
-        change = -1.0 if gone else 1 / length - 1
-        p += np.outer(change * score, along)
-        root = self.root + np.outer(change * weights, along)
+        change = 1.0 if gone else 1 - 1 / length
+        root = explicit(minus_outer(self.root, change * weights, along))
         if gone:  # x now sends `weights` to 0, and weights of least norm have no part along it
             null = weights / norm(weights)
             root -= np.outer(null, null @ root)
-        return self._with(x, p, root)
+        x = minus_outer(self.x, t, self.x.T @ t)
+        return self._with(x, minus_outer(p, change * score, along), root)
 
     def without_loading(self, y: Array) -> Self:
         """Return the block with the direction X'y projected out of its variable space.
@@ -112,17 +98,40 @@ class Block:
         if self.root is None:
             return self._with(x, x, None)
         v = self.p.T @ y
-        return self._with(x, _project_out(self.p, v), _project_out(self.root, v))
+        return self._with(x, _project_out(self.p, v), explicit(_project_out(self.root, v)))
 
-    def _with(self, x: Array, p: Array, root: Array | None) -> Self:
-        if np.all(column_squares(p) <= NEGLIGIBLE**2 * self.squares):
-            x, p = np.zeros_like(x), np.zeros_like(p)
-        return replace(self, x=x, p=p, root=root)
+    def _with(self, x: Matrix, p: Matrix, root: Array | None) -> Self:
+        squares = squares_of(p)
+        if (squares <= NEGLIGIBLE**2 * self.squares).all():
+            return type(self)(x * 0.0, p * 0.0, root, self.tau, self.squares, 0.0)
+        return type(self)(x, p, root, self.tau, self.squares, math.sqrt(squares.sum()))
 
 
-def _project_out(matrix: Array, direction: Array) -> Array:
+def _whiten(x: Array, tau: float, variances: Array, sizes: Array) -> tuple[Array, Array]:
+    """Return P and M^(-1/2): through the smaller Gram matrix where safe, else through an SVD."""
+    d, k = x.shape
+    if k <= d:
+        metric = (1 - tau) * (x.T @ x)
+        metric.flat[:: k + 1] += tau
+        if (upper := safe_cholesky(metric, tau + (1 - tau) * variances)) is not None:
+            root = np.asarray(np.linalg.inv(upper))
+            return (root.T @ x.T).T, root
+    elif tau * SAFE_CONDITION > (1 - tau) * variances.sum():
+        squares, left = np.linalg.eigh(x @ x.T)
+        kept = squares > 1e-14 * squares[-1]
+        if squares[kept][:1].sum() * SAFE_CONDITION > squares[-1] > 0:
+            squares, left = squares[kept], left[:, kept]
+            metric = tau + (1 - tau) * squares
+            return left * np.sqrt(squares / metric), x.T @ (left / np.sqrt(squares * metric))
+    # M is diagonal in the singular basis. With tau = 0 this gives the projector of (32) and (33),
+    # whatever the rank, and weights of least norm.
+    left, values, right = singular_basis(x, sizes)
+    inverse_root = 1 / np.sqrt(tau + (1 - tau) * values**2)
+    return left * (values * inverse_root), right * inverse_root
+
+
+def _project_out(matrix: Matrix, direction: Array) -> Matrix:
     """Remove a direction from each row, twice: the first rounding could swamp a small column."""
     unit = direction / norm(direction)
-    result = matrix - np.outer(matrix @ unit, unit)
-    result -= np.outer(result @ unit, unit)
-    return result
+    once = minus_outer(matrix, matrix @ unit, unit)
+    return minus_outer(once, once @ unit, unit)

@@ -7,10 +7,10 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from rcpca._linalg import ROUNDING, Array
+from rcpca.data.stores import Store
 
 # A Gram matrix loses digits in proportion to its condition number. This keeps ten.
-_SAFE_CONDITION = 1e6
-_CHUNK_CELLS = 2_000_000
+SAFE_CONDITION = 1e6
 
 
 def safe_cholesky(gram: Array, diagonal: Array) -> Array | None:
@@ -21,22 +21,20 @@ def safe_cholesky(gram: Array, diagonal: Array) -> Array | None:
     root = np.sqrt(diagonal)
     unit = gram / root / root[:, None]
     size = max(float(np.abs(unit).sum(axis=0).max()), 1.0)
-    factor, failed = lapack.dpotrf(unit, clean=1)
-    if failed or lapack.dpocon(factor, size)[0] < 1 / _SAFE_CONDITION:
+    # NumPy and SciPy each bring a BLAS with its own threads, and work that alternates between the
+    # two waits on the other's. So whatever runs in parallel goes through NumPy.
+    try:
+        factor = np.linalg.cholesky(unit).T
+    except np.linalg.LinAlgError:
         return None
-    return np.asarray(factor * root)
+    return factor * root if lapack.dpocon(factor, size)[0] > 1 / SAFE_CONDITION else None
 
 
-def row_factor(x: Array) -> Array:
-    """Return a square R with R'R = x'x, for a tall x: Cholesky where safe, else QR by chunks."""
-    gram = x.T @ x
-    factor = safe_cholesky(gram, np.diag(gram))
-    if factor is None:
-        factor = x[:0]
-        step = max(_CHUNK_CELLS // x.shape[1], 2 * x.shape[1])
-        for start in range(0, len(x), step):
-            factor = np.asarray(np.linalg.qr(np.vstack([factor, x[start : start + step]]), "r"))
-    return factor
+def row_factor(x: Store) -> Array:
+    """Return a square R with R'R = X'X, for a tall X: Cholesky where safe, else QR."""
+    gram = x.gram(across=False)
+    factor = safe_cholesky(gram, gram.diagonal())
+    return x.triangle(across=False) if factor is None else factor
 
 
 class SingularBasis(NamedTuple):

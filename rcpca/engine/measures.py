@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm, ratio
+from rcpca._linalg import Array, column_squares, ratio
+from rcpca.data.stores import Store
+from rcpca.engine.implicit import Matrix
 from rcpca.engine.projection import PerBlock
 from rcpca.engine.stage import Component, Stage
 
@@ -12,16 +14,17 @@ from rcpca.engine.stage import Component, Stage
 _NEAR_TIE = 1e-8
 
 
-def loadings(x: Array, blocks: Sequence[slice], scores: PerBlock) -> PerBlock:
-    """Return the correlation of each column of x with each component; 0 for a zero component."""
-    lengths = np.sqrt(column_squares(x))
+def loadings(x: Store, blocks: Sequence[slice], lengths: Array, scores: PerBlock) -> PerBlock:
+    """Return the correlation of each column of x, of the given length, with each component.
 
-    def correlations(b: slice, y: Array) -> Array:
-        cosines = ratio((y.T @ x[:, b]).T, np.outer(lengths[b], np.sqrt(column_squares(y))))
-        return cosines.clip(-1, 1)
-
-    own = [correlations(b, y) for b, y in zip(blocks, scores.blocks, strict=True)]
-    return PerBlock(own, correlations(slice(None), scores.superblock))
+    It is 0 for a zero component.
+    """
+    ncomp = scores.superblock.shape[1]
+    own, shared = (_unit_columns(y) for y in (np.array(scores.blocks), scores.superblock))
+    pairs = zip(blocks, own, strict=True)
+    products = [x.block(b).transposed_times(np.concatenate([y, shared], axis=1)) for b, y in pairs]
+    cosines = (np.concatenate(products) / lengths[:, None]).clip(-1, 1)
+    return PerBlock([cosines[b, :ncomp] for b in blocks], cosines[:, ncomp:])
 
 
 def signs(correlations: Array) -> Array:
@@ -31,34 +34,54 @@ def signs(correlations: Array) -> Array:
     return np.where(correlations[first, np.arange(len(first))] < 0, -1.0, 1.0)
 
 
-def explained(x: Array, scores: Array) -> Array:
-    """Return the variance of each column of x that each score explains beyond the earlier ones."""
-    basis = np.zeros_like(scores)
-    for h, score in enumerate(scores.T):
-        new = score
-        for _ in range(2):  # the second pass removes the first one's rounding
-            new = new - basis @ (new @ basis)
-        if norm(new) > 1e-8 * norm(score):
-            basis[:, h] = new / norm(new)
-    return (x.T @ basis) ** 2
+def explained(xs: Sequence[Matrix], variances: Array, scores: PerBlock) -> tuple[Array, Array]:
+    """Return the share of each block's variance that a component explains beyond the earlier ones.
+
+    The first table is for the superblock's components, with a last row for the superblock itself.
+    The second is for each block's own.
+    """
+    *own, shared = _new_parts(np.array([*scores.blocks, scores.superblock]))
+    pairs = zip(xs, own, strict=True)
+    both = np.array([column_squares(x.T @ np.concatenate([shared, y], axis=1)) for x, y in pairs])
+    by_super, by_own = np.hsplit(both, 2)
+    with_total = np.vstack([by_super, by_super.sum(axis=0)])
+    return _shares(with_total, np.append(variances, variances.sum())), _shares(by_own, variances)
 
 
-def residuals(stage: Stage, components: Sequence[Component], scores: PerBlock) -> Array:
+def residuals(stages: Sequence[Stage], components: Sequence[Component], scores: PerBlock) -> Array:
     """Put the returned `scores` into (19) for each block, and (17) for the superblock.
 
-    The deflations are replayed from the undeflated `stage`, so no deflated copy is kept. A zero
-    component satisfies its equation by definition.
+    `stages` may stop short, and the later ones are then deflated again. A zero component satisfies
+    its equation by definition.
     """
-    table = np.zeros((len(stage.blocks) + 1, len(components)))
-    for h in range(len(components)):
-        if h > 0:
-            stage = stage.after(components[h - 1])
-        y = scores.superblock[:, h]
-        right, _ = stage.right_side(y)
-        if stage.settings.scheme is not None:
-            right = right / norm(right)
-        lefts = [*(block[:, h] for block in scores.blocks), y]
-        rights = [*(response.score for response in stage.responses(y)), right]
-        for b, (left, right) in enumerate(zip(lefts, rights, strict=True)):
-            table[b, h] = norm(left - right) / norm(left) if left.any() else 0.0
-    return table
+    lefts = np.array([*scores.blocks, scores.superblock]).transpose(2, 0, 1)
+    table, stage = np.zeros(lefts.shape[:2]), stages[0]
+    for h, left in enumerate(lefts):
+        stage = stages[h] if h < len(stages) else stage.after(components[h - 1])
+        responses = stage.responses(left[-1].copy())
+        rights = [*(r.score for r in stage.normalised(responses)), stage.right_side(responses)[0]]
+        table[h] = np.sqrt(ratio(column_squares((left - rights).T), column_squares(left.T)))
+    return table.T
+
+
+def _unit_columns(stack: Array) -> Array:
+    return ratio(stack, np.sqrt(np.add.reduce(stack * stack, axis=-2, keepdims=True)))
+
+
+def _new_parts(stack: Array) -> Array:
+    """Orthonormalise the columns of each matrix in turn; one that adds nothing becomes 0."""
+    basis = _unit_columns(stack)
+    for h in range(1, basis.shape[2]):
+        new, earlier = basis[:, :, h : h + 1], basis[:, :, :h]
+        for _ in range(2):  # the second pass removes the first one's rounding
+            new = new - earlier @ (earlier.swapaxes(1, 2) @ new)
+        lengths = np.sqrt(np.add.reduce(new * new, axis=1, keepdims=True))
+        basis[:, :, h : h + 1] = ratio(new, lengths * (lengths > 1e-8))
+    return basis
+
+
+def _shares(parts: Array, totals: Array) -> Array:
+    shares = parts / totals[:, None]
+    sums = shares.sum(axis=1, keepdims=True)
+    # With every component taken, rounding can carry the total just past 1.
+    return shares / np.where(np.abs(sums - 1) < 1e-12, sums * (1 + 1e-15), 1.0)

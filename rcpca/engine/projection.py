@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from rcpca._linalg import Array, column_squares, ratio
+from rcpca._linalg import Array, ratio
+from rcpca.data.stores import Store
+from rcpca.engine.implicit import Matrix
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,17 @@ class Projection:
     direct: PerBlock
     carried: list[Array]
 
-    def scores(self, x: Array, blocks: Sequence[slice]) -> PerBlock:
-        """Return the scores of the rows of x."""
-        y = x @ self.direct.superblock
-        parts = zip(blocks, self.direct.blocks, self.carried, strict=True)
-        return PerBlock([x[:, b] @ direct - y @ carried for b, direct, carried in parts], y)
+    def scores(self, x: Store, blocks: Sequence[slice], lazy: bool = False) -> PerBlock:
+        """Return the scores of the rows of x; if `lazy`, as a lazy store gives them."""
+        ncomp = self.direct.superblock.shape[1]
+        both = [
+            x.block(b).times(np.concatenate([direct, self.direct.superblock[b]], axis=1))
+            for b, direct in zip(blocks, self.direct.blocks, strict=True)
+        ]
+        both = both if lazy else x.compute(both)
+        y = sum((part[:, ncomp:] for part in both[1:]), both[0][:, ncomp:])
+        parts = zip(both, self.carried, strict=True)
+        return PerBlock([part[:, :ncomp] - y @ carried for part, carried in parts], y)
 
     def signed(self, signs: Array) -> "Projection":
         """Return the map with each component multiplied by its sign."""
@@ -48,37 +55,39 @@ class Projection:
 
 
 def undeflate(
-    x: Array, blocks: Sequence[slice], weights: PerBlock, scores: PerBlock, strategy: str
+    xs: Sequence[Matrix], parts: Sequence[slice], weights: PerBlock, scores: PerBlock, strategy: str
 ) -> Projection:
-    """Fold the deflations into `weights`, which act on the deflated blocks of x."""
+    """Fold the deflations into `weights`, which act on the blocks `xs` once they are deflated."""
     ncomp = scores.superblock.shape[1]
-    nothing = [np.zeros((ncomp, ncomp))] * len(blocks)
+    nothing = [np.zeros((ncomp, ncomp))] * len(xs)
     # Under loading deflation, later weights are orthogonal to all that was removed.
     if strategy == "loading" or ncomp == 1:
         return Projection(weights, nothing)
-    parts = list(zip(blocks, weights.blocks, scores.blocks, strict=True))
+    own = np.array([x @ w for x, w in zip(xs, weights.blocks, strict=True)])
+    shares = np.array([x @ weights.superblock[part] for x, part in zip(xs, parts, strict=True)])
+    if strategy != "block":
+        whole = weights.superblock @ _unmixing(scores.superblock, shares.sum(axis=0))
+    if strategy == "global":
+        return Projection(PerBlock(weights.blocks, whole), list(_earlier(scores.superblock, own)))
+    block_scores = np.array(scores.blocks)
+    direct = [
+        w @ each for w, each in zip(weights.blocks, _unmixing(block_scores, own), strict=True)
+    ]
     if strategy == "block":
-        direct = [_through_own(x[:, b], w, t) for b, w, t in parts]
-        superblock = [
-            weights.superblock[b] - own @ _earlier(t, x[:, b] @ weights.superblock[b])
-            for (b, _, t), own in zip(parts, direct, strict=True)
-        ]
-        return Projection(PerBlock(direct, np.vstack(superblock)), nothing)
-    whole = _through_own(x, weights.superblock, scores.superblock)
-    if strategy == "own":
-        direct = [_through_own(x[:, b], w, t) for b, w, t in parts]
-        return Projection(PerBlock(direct, whole), nothing)
-    carried = [_earlier(scores.superblock, x[:, b] @ w) for b, w, _ in parts]
-    return Projection(PerBlock(weights.blocks, whole), carried)
+        taken = zip(direct, _earlier(block_scores, shares), strict=True)
+        whole = weights.superblock - np.vstack([block @ earlier for block, earlier in taken])
+    return Projection(PerBlock(direct, whole), nothing)
 
 
 def _earlier(scores: Array, targets: Array) -> Array:
-    """Regress each column of `targets` on the earlier ones of the uncorrelated `scores`."""
-    return np.triu(ratio(scores.T @ targets, column_squares(scores)[:, None]), 1)
+    """Regress each column of `targets` on the earlier ones of the uncorrelated `scores`.
+
+    Either may be a stack of matrices, one for each block.
+    """
+    squares = np.add.reduce(scores * scores, axis=-2)
+    return np.triu(ratio(scores.swapaxes(-1, -2) @ targets, squares[..., None]), 1)
 
 
-def _through_own(x: Array, weights: Array, scores: Array) -> Array:
-    """Return A with x A = scores, where x was deflated on those scores."""
-    mixing = _earlier(scores, x @ weights)
-    solved = scipy.linalg.solve_triangular(mixing, weights.T, trans="T", unit_diagonal=True)
-    return np.asarray(solved.T)
+def _unmixing(scores: Array, undeflated: Array) -> Array:
+    """Return U with undeflated @ U = scores, where the data was deflated on those scores."""
+    return np.asarray(np.linalg.inv(_earlier(scores, undeflated) + np.eye(scores.shape[-1])))

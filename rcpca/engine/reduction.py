@@ -7,12 +7,46 @@ problem, since a weight vector has the same length and gives the same covariance
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-import scipy.linalg
 
-from rcpca._linalg import Array, column_squares
+from rcpca._linalg import DENSE_ORDER, Array, column_squares
+from rcpca.data.scaling import Scaling
+from rcpca.data.stores import InMemory, Store
 from rcpca.engine.factors import row_factor, safe_cholesky, singular_basis
+from rcpca.engine.implicit import Implicit, Matrix
+from rcpca.engine.settings import Settings
+
+# From this size a dense block is dearer to copy than to deflate implicitly.
+_LARGE_CELLS = 250_000
+
+
+@dataclass(frozen=True)
+class Data:
+    """The centred superblock, as the engine takes it.
+
+    Attributes
+    ----------
+    x : (n, J).
+    blocks : where each block's columns lie.
+    spreads : (J,) each column's standard deviation.
+    sizes : (J,) what each column's rounding error is in proportion to.
+    constant : (n,) the unit vector that centring made the columns orthogonal to, if it is not
+        constant. A bootstrap draw has each distinct row once, times the root of its share.
+    """
+
+    x: Store
+    blocks: Sequence[slice]
+    spreads: Array
+    sizes: Array
+    constant: Array | None = None
+
+    @classmethod
+    def scaled(cls, x: Store, blocks: Sequence[slice], scaling: Scaling) -> Self:
+        """Return the data whose columns are those that `scaling` left varying."""
+        varying = scaling.varying
+        return cls(x, blocks, (scaling.spreads * scaling.factors)[varying], scaling.sizes[varying])
 
 
 @dataclass(frozen=True)
@@ -26,7 +60,7 @@ class Factor:
     expand : takes (k, h) reduced weights to the block's (J_b, h) weights.
     """
 
-    matrix: Array
+    matrix: Matrix
     sizes: Array
     expand: Callable[[Array], Array] = np.asarray
 
@@ -40,36 +74,66 @@ class Reduced:
     rows: Array | None
 
 
-def reduce(x: Array, blocks: Sequence[slice], sizes: Array) -> Reduced:
-    """Reduce the centred (n, J) superblock x, whose columns were `sizes` large before centring."""
-    n, width = x.shape
-    if n >= 2 * width:
-        rows = row_factor(x) / np.sqrt(n)
-        return Reduced(n, [Factor(rows[:, b], sizes[b]) for b in blocks], rows)
-    factors = [
-        _narrow(x[:, b], sizes[b])
-        if b.stop - b.start > n
-        else Factor(x[:, b] / np.sqrt(n), sizes[b])
-        for b in blocks
+def reduce(data: Data, settings: Settings | None = None, shorten: bool = True) -> Reduced:
+    """Reduce the data for a model, or with no `settings`, to plain arrays that suit any model.
+
+    Unless `shorten`, each factor keeps a row for each individual.
+    """
+    n, width = data.x.shape
+    stores = [data.x.block(b) for b in data.blocks]
+    by_products = [False] * len(stores)
+    if settings is not None and not settings.factorises_superblock:
+        by_products = [tau == 1 for tau in settings.taus]
+    stays_sparse = [
+        allowed and min(x.shape) > DENSE_ORDER and x.sparse() is not None
+        for x, allowed in zip(stores, by_products, strict=True)
     ]
+    if shorten and n >= 2 * width and not any(stays_sparse):
+        rows = row_factor(data.x) / np.sqrt(n)
+        return Reduced(n, [Factor(rows[:, b], data.sizes[b]) for b in data.blocks], rows)
+    factors = []
+    for x, b, allowed, sparse in zip(stores, data.blocks, by_products, stays_sparse, strict=True):
+        if x.shape[1] > n and not sparse:
+            factors.append(_narrow(x, data.sizes[b], data.constant))
+        elif sparse or (allowed and n * x.shape[1] > _LARGE_CELLS):
+            factors.append(Factor(_implicit(x, data.spreads[b]), data.sizes[b]))
+        else:
+            factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), data.sizes[b]))
     return Reduced(n, factors, None)
 
 
-def _narrow(x: Array, sizes: Array) -> Factor:
-    n = len(x)
-    gram = x @ x.T / n
+def _implicit(x: Store, spreads: Array) -> Implicit:
+    n, width = x.shape
+    base, means, factors = x.sparse() or (x.dense(), np.zeros(width), np.ones(width))
+    factors = factors / np.sqrt(n)
+    return Implicit(base, factors, np.ones((n, 1)), (means * factors)[:, None], spreads**2)
+
+
+def _narrow(x: Store, sizes: Array, constant: Array | None) -> Factor:
+    n = x.shape[0]
+    gram = x.gram(across=True) / n
     # Centring leaves the constant vector with eigenvalue 0. Give it the mean eigenvalue for the
     # factorisation, and centre the factor to take it out again.
+    constant = np.full(n, n**-0.5) if constant is None else constant
     level = np.trace(gram) / n
-    upper = safe_cholesky(gram + level / n, np.full(n, level))
+    upper = safe_cholesky(gram + level * np.outer(constant, constant), np.full(n, level))
     if upper is None:
-        left, values, right = singular_basis(x, sizes * np.sqrt(n))
-        values = values / np.sqrt(n)
-        return Factor(left * values, values, lambda weights: right @ weights)
+        return _narrow_accurately(x, sizes)
 
     def expand(weights: Array) -> Array:
-        dual = scipy.linalg.solve_triangular(upper, weights, check_finite=False) / np.sqrt(n)
-        return np.asarray((dual.T @ x).T)
+        return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(n))
 
-    matrix = upper.T - upper.T.mean(axis=0)
+    matrix = upper.T - np.outer(constant, upper @ constant)
     return Factor(matrix, np.sqrt(column_squares(matrix)), expand)
+
+
+def _narrow_accurately(x: Store, sizes: Array) -> Factor:
+    root = np.sqrt(x.shape[0])
+    if isinstance(x, InMemory):
+        left, values, right = singular_basis(x.dense(), sizes * root)
+        return Factor(left * (values / root), values / root, lambda weights: right @ weights)
+    # The right singular vectors are as large as the data, so they are applied through it.
+    whole = np.full(x.shape[0], np.sqrt(sizes @ sizes))
+    left, values, _ = singular_basis(x.triangle(across=True).T / root, whole)
+    dual = left / (values * root)
+    return Factor(left * values, values, lambda weights: x.transposed_times(dual @ weights))

@@ -12,13 +12,13 @@ def coefficients(scheme: str | None, m: float, covariances: Array, lengths: Arra
     deviations, with w'Mw = 1. In Mode A, X_b X_b'y is y_b times its covariance, which turns the
     rows of Table 3 into the forms below. A block with covariance 0 takes no part.
     """
-    relative = covariances / covariances.max()  # powers of the covariances themselves overflow
+    relative: Array = covariances / np.maximum.reduce(
+        covariances
+    )  # the powers themselves could overflow
     if scheme is None:
-        shares = relative ** (m - 1)  # (21)
-    elif scheme == "centroid":
-        shares = ratio(np.ones(1), lengths)  # rows 5 and 7
-    elif scheme == "factorial":
-        shares = ratio(relative, lengths**2)  # rows 6 and 8
-    else:
-        shares = ratio(np.ones(1), relative)  # row 9
-    return np.where(covariances > 0, shares, 0.0)
+        return relative ** (m - 1) if m > 1 else np.sign(relative)  # (21)
+    if scheme == "centroid":
+        return ratio(np.sign(relative), lengths)  # rows 5 and 7
+    if scheme == "factorial":
+        return ratio(relative, lengths**2)  # rows 6 and 8
+    return ratio(np.sign(relative), relative)  # row 9

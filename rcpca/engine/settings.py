@@ -8,6 +8,7 @@ class Settings:
     """The numbers of a model. Under a `scheme`, `m` is not used.
 
     `gap`, where given, asks for a bound within that share of each component's criterion.
+    `quick` is for resampling: the same starts, but no bound and no proof.
     """
 
     taus: tuple[float, ...]
@@ -22,6 +23,14 @@ class Settings:
     tol: float
     max_iter: int
     gap: float | None = None
+    quick: bool = False
+
+    @property
+    def factorises_superblock(self) -> bool:
+        """Whether the superblock's M is needed. It is not in Mode A, nor where (25) holds."""
+        if self.tau_super == 0:
+            return self.deflation == "own" and self.ncomp > 1
+        return self.tau_super < 1
 
 
 class SaturatedBlockError(Exception):

@@ -7,6 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array, column_squares, norm
 from rcpca.engine.block import Block, Response
+from rcpca.engine.implicit import Matrix, side_by_side, squares_of
 from rcpca.engine.reduction import Reduced
 from rcpca.engine.schemes import coefficients
 from rcpca.engine.settings import SaturatedBlockError, Settings
@@ -24,12 +25,13 @@ class Component(NamedTuple):
 class Stage:
     """The data as deflated so far.
 
-    `superblock` is None while it is in Mode B and still the blocks side by side: it then drops
-    out of the equations (25), whatever its rank. `variances` and `sizes` are those of its
-    undeflated columns.
+    `stacked` is every block's P side by side. `superblock` is None while it is in Mode B and still
+    the blocks side by side: it then drops out of the equations (25), whatever its rank.
+    `variances` and `sizes` are those of its undeflated columns.
     """
 
     blocks: list[Block]
+    stacked: Matrix
     superblock: Block | None
     settings: Settings
     variances: Array
@@ -40,37 +42,65 @@ class Stage:
         """Return the undeflated data under the metrics of `settings`."""
         blocks, variances = [], []
         for b, (factor, tau) in enumerate(zip(reduced.factors, settings.taus, strict=True)):
-            variances.append(column_squares(factor.matrix))
+            variances.append(squares_of(factor.matrix))
             blocks.append(Block.whiten(factor.matrix, tau, variances[b], factor.sizes))
             if tau == 0 and blocks[b].p.shape[1] >= reduced.n - 1:
                 raise SaturatedBlockError(b)
         sizes = np.concatenate([factor.sizes for factor in reduced.factors])
-        return cls(blocks, None, settings, np.concatenate(variances), sizes)._side_by_side(blocks)
+        return cls.of(blocks, settings, np.concatenate(variances), sizes)
 
-    def right_side(self, y: Array) -> tuple[Array, Array]:
-        """Return the right side of (17) or (21) at y, and the superblock weights that give it."""
-        responses = [block.respond(y) for block in self.blocks]
+    @classmethod
+    def of(cls, blocks: list[Block], settings: Settings, variances: Array, sizes: Array) -> Self:
+        """Return the stage whose superblock is these blocks side by side."""
+        stacked = side_by_side([block.p for block in blocks])
+        superblock = None
+        if settings.tau_super > 0:
+            all_mode_a = all(block.root is None for block in blocks)
+            x = stacked if all_mode_a else side_by_side([block.x for block in blocks])
+            superblock = Block.whiten(x, settings.tau_super, variances, sizes)
+        return cls(blocks, stacked, superblock, settings, variances, sizes)
+
+    @property
+    def used_up(self) -> bool:
+        """Whether deflation has left nothing to take a component from."""
+        gone = self.superblock is not None and not self.superblock.size
+        return gone or not any(block.size for block in self.blocks)
+
+    def right_side(self, responses: list[Response]) -> tuple[Array, Array]:
+        """Return the right side of (17) or (21), and the superblock weights that give it."""
+        scheme = self.settings.scheme
         covariances = np.array([response.covariance for response in responses])
-        scores = np.column_stack([response.score for response in responses])
-        lengths = np.sqrt(column_squares(scores))
-        shares = coefficients(self.settings.scheme, self.settings.m, covariances, lengths)
-        total = scores @ shares
+        scores = np.array([response.score for response in responses])
+        lengths = covariances if scheme is None else np.sqrt(column_squares(scores.T))
+        shares = coefficients(scheme, self.settings.m, covariances, lengths)
+        total = shares @ scores
         if self.superblock is not None:
             weights, score, _ = self.superblock.respond(total, negligible=0)
-            return score, weights
-        stacked = np.concatenate([a * r.weights for a, r in zip(shares, responses, strict=True)])
-        return total / norm(total), stacked / norm(total)  # (26)
+        else:  # (26)
+            weights = np.concatenate(
+                [a * r.weights for a, r in zip(shares, responses, strict=True)]
+            )
+            score = total
+        length = norm(score) if scheme or self.superblock is None else 1.0
+        return score / length, weights / length
 
-    def component(self, y: Array) -> Component:
-        """Take one step from y, and return all that belongs to the component it reaches."""
-        score, weights = self.right_side(y)
-        if self.settings.scheme is not None:
-            score, weights = score / norm(score), weights / norm(score)
-        return Component(score, weights, self.responses(score))
+    def component(self, v: Array, previous: Array) -> Component:
+        """Return all that belongs to the iterate v of Algorithm 1, which came from `previous`."""
+        superblock = self.superblock
+        if superblock is None:  # the weights of (26) are those of the step to v
+            score, weights = self.right_side(self.responses(previous))
+        else:
+            score, weights = superblock.p @ v, v if superblock.root is None else superblock.root @ v
+            if self.settings.scheme is not None:
+                score, weights = score / norm(score), weights / norm(score)
+        return Component(score, weights, self.normalised(self.responses(score)))
 
     def responses(self, y: Array) -> list[Response]:
-        """Return each block's response to y. A scheme gives them unit variance."""
-        responses = [block.respond(y) for block in self.blocks]
+        """Return each block's response to y."""
+        return [block.respond(y) for block in self.blocks]
+
+    def normalised(self, responses: list[Response]) -> list[Response]:
+        """Return the responses as they are reported: under a scheme, with unit variance."""
         if self.settings.scheme is None:
             return responses
         lengths = [norm(response.score) or 1.0 for response in responses]
@@ -90,14 +120,12 @@ class Stage:
         else:
             blocks = [block.without_component(r.score) for block, r in pairs]
         if strategy != "own":
-            return self._side_by_side(blocks)
-        superblock = self.superblock or self._joined(self.blocks)
-        return replace(self, blocks=blocks, superblock=superblock.without_component(y))
-
-    def _side_by_side(self, blocks: list[Block]) -> Self:
-        superblock = self._joined(blocks) if self.settings.tau_super > 0 else None
-        return replace(self, blocks=blocks, superblock=superblock)
-
-    def _joined(self, blocks: list[Block]) -> Block:
-        x = np.hstack([block.x for block in blocks])
-        return Block.whiten(x, self.settings.tau_super, self.variances, self.sizes)
+            return self.of(blocks, self.settings, self.variances, self.sizes)
+        superblock = self.superblock
+        if superblock is None:
+            x = side_by_side([block.x for block in self.blocks])
+            superblock = Block.whiten(x, 0.0, self.variances, self.sizes)
+        stacked = side_by_side([block.p for block in blocks])
+        return replace(
+            self, blocks=blocks, stacked=stacked, superblock=superblock.without_component(y)
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array
 from rcpca.data.prepare import Prepared
+from rcpca.engine.projection import PerBlock
 from rcpca.engine.settings import Settings
 from rcpca.engine.solve import Solution
 from rcpca.spec.model import Model
@@ -27,6 +28,12 @@ class FitRecord:
     def components(self) -> list[str]:
         """The components' names."""
         return [f"comp{h}" for h in range(1, self.settings.ncomp + 1)]
+
+    @cached_property
+    def scores(self) -> PerBlock:
+        """The scores, in memory."""
+        solution, prepared = self.solution, self.prepared
+        return solution.scores or solution.projection.scores(prepared.x, prepared.recipe.blocks)
 
     @cached_property
     def asked_taus(self) -> list[Tau]:

@@ -1,0 +1,120 @@
+"""The superblock as Dask arrays. This module is imported only once Dask input has been seen."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from rcpca._extras import require
+from rcpca._linalg import Array, slices
+from rcpca._text import listing
+from rcpca.data.stores import Piece, Store, steps
+from rcpca.errors import DataError
+
+dask = require("dask", "dask", "Dask input")
+da = require("dask.array", "dask", "Dask input")
+
+
+def as_dask(raw: Any) -> Any:
+    """Return a block as a float64 Dask array."""
+    array = raw if isinstance(raw, da.Array) else da.from_array(raw, name=False)
+    return array.astype(np.float64)
+
+
+def moments(arrays: Sequence[Any]) -> list[tuple[Array, Array]]:
+    """Return each block's means and standard deviations, from one pass over them all."""
+    # Measuring from the first row keeps the digits of a small spread around a large mean.
+    firsts = dask.compute(*(array[0] for array in arrays))
+    shifted = [array - first for array, first in zip(arrays, firsts, strict=True)]
+    with np.errstate(all="ignore"):
+        found = dask.compute(*((array.mean(axis=0), array.std(axis=0)) for array in shifted))
+    return [(first + mean, spread) for first, (mean, spread) in zip(firsts, found, strict=True)]
+
+
+def first_bad_row(array: Any, column: int) -> int:
+    """Return where a column first holds NaN or infinity."""
+    return int(da.argmin(da.isfinite(array[:, column])).compute())
+
+
+def lazy_frame(values: Any, rows: pd.Index, columns: Sequence[str]) -> Any:
+    """Return scores as a Dask DataFrame, without computing them."""
+    frames = require("dask.dataframe", "dask", "Scores of Dask input")
+    array = as_dask(values).rechunk({1: -1})
+    parts = zip(array.to_delayed().ravel(), slices(array.chunks[0]), strict=True)
+    delayed = [dask.delayed(_frame)(part, rows[place], list(columns)) for part, place in parts]
+    return frames.from_delayed(
+        delayed, meta=pd.DataFrame(np.empty((0, len(columns))), rows[:0], list(columns))
+    )
+
+
+def _frame(scores: Array, rows: pd.Index, columns: list[str]) -> pd.DataFrame:
+    # New rows are not read until now, so this is where a gap in them comes to light.
+    if len(bad := rows[~np.isfinite(scores).all(axis=1)]):
+        raise DataError(
+            f"row {listing(bad)} has a missing or infinite cell. Fill it in or drop the row."
+        )
+    return pd.DataFrame(scores, rows, columns)
+
+
+class DaskStore(Store):
+    """Each product is a Dask operation, so it runs wherever the scheduler puts it."""
+
+    is_lazy = True
+
+    def __init__(self, blocks: Sequence[Any]) -> None:
+        self.blocks = blocks
+        self.places = slices(block.shape[1] for block in blocks)
+        self.shape = blocks[0].shape[0], self.places[-1].stop
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece]) -> Self:
+        """Centre and scale the blocks, lazily."""
+        return cls(
+            [
+                ((p.raw if len(p.columns) == p.raw.shape[1] else p.raw[:, p.columns]) - p.means)
+                * p.factors
+                for p in pieces
+            ]
+        )
+
+    def block(self, columns: slice) -> Self:
+        return type(self)([self.blocks[self.places.index(columns)]])
+
+    def tiles(self, across: bool) -> Iterator[Array]:
+        x = self._long(across)
+        return (x[rows].compute() for rows in steps(*x.shape))
+
+    def dense(self) -> Array:
+        return np.asarray(self._whole.compute())
+
+    def gram(self, across: bool) -> Array:
+        x = self._long(across)
+        order = x.shape[1]
+        parts = x.map_blocks(_gram, chunks=(1, order, order), new_axis=2, dtype=np.float64)
+        return np.asarray(parts.sum(axis=0).compute())
+
+    def triangle(self, across: bool) -> Array:
+        return np.asarray(da.linalg.tsqr(self._long(across))[1].compute())
+
+    def times(self, weights: Array) -> Any:
+        return self._whole @ weights
+
+    def transposed_times(self, scores: Array) -> Array:
+        return np.asarray((self._whole.T @ scores).compute())
+
+    def compute(self, arrays: Sequence[Any]) -> list[Array]:
+        return list(dask.compute(*arrays))
+
+    @property
+    def _whole(self) -> Any:
+        return da.concatenate(self.blocks, axis=1)
+
+    def _long(self, across: bool) -> Any:
+        """Return X or X' in chunks that span its short side."""
+        x = (self._whole.T if across else self._whole).rechunk({1: -1})
+        return x.rechunk({0: "auto"}) if x.chunksize[0] * x.shape[1] > 32_000_000 else x
+
+
+def _gram(chunk: Array) -> Array:
+    return (chunk.T @ chunk)[None]
