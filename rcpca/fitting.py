@@ -1,10 +1,10 @@
 """fit and certify: parse, prepare, solve, label."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from rcpca._arguments import fraction
+from rcpca._arguments import fraction, instance
 from rcpca._text import count, show
 from rcpca.data.binding import bind, names_in
 from rcpca.data.containers import Table, as_source
@@ -54,7 +54,9 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         Part of the data, such as a constant column, was set aside.
     """
     asked, model, tables = resolve(spec, data, options)
-    record = fit_prepared(asked, model, prepare(tables, model))
+    prepared = prepare(tables, model)
+    settings = settings_for(model, prepared.x, prepared.recipe.blocks, range(len(tables)))
+    record = _solve(asked, model, prepared, settings)
     for message in record.prepared.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
     return _result(record)
@@ -88,11 +90,7 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
 
 def record_of(result: object, function: str) -> FitRecord:
     """Return the record behind a function's first argument, which must be a Result."""
-    if not isinstance(result, Result):
-        raise SpecError(
-            f"{function} takes the result of rcpca.fit(spec, data), not {type(result).__name__}."
-        )
-    return result._record
+    return instance(result, Result, function, "fit")._record
 
 
 def resolve(
@@ -108,12 +106,12 @@ def resolve(
         raise with_backtick_hint(error, names_in(source) if source else ()) from None
 
 
-def fit_prepared(asked: Model, model: Model, prepared: Prepared) -> FitRecord:
-    """Estimate any tau that the model asks for, and solve."""
-    options, x = model.options, prepared.x
-    blocks = zip(model.blocks, model._terms, prepared.recipe.blocks, strict=True)
-    settings = Settings(
-        taus=tuple(_tau(name, term.tau or 0.0, x.block(place)) for name, term, place in blocks),
+def settings_for(model: Model, x: Store, places: Sequence[slice], live: Sequence[int]) -> Settings:
+    """Return the engine's settings for the blocks `live`, at `places` in x; estimate any tau."""
+    options, names, terms = model.options, model.blocks, model._terms
+    blocks = zip(live, places, strict=True)
+    return Settings(
+        taus=tuple(_tau(names[b], terms[b].tau or 0.0, x.block(place)) for b, place in blocks),
         tau_super=_tau(SUPER, options.tau_super, x),
         m=options.m,
         scheme=options.scheme,
@@ -125,7 +123,6 @@ def fit_prepared(asked: Model, model: Model, prepared: Prepared) -> FitRecord:
         tol=options.tol,
         max_iter=options.max_iter,
     )
-    return _solve(asked, model, prepared, settings)
 
 
 def _tau(name: str, tau: Tau, x: Store) -> float:

@@ -11,11 +11,13 @@ from rcpca._linalg import Array
 from rcpca._text import for_console, printable
 from rcpca.data.new_rows import prepare_new
 from rcpca.data.stores import Store
+from rcpca.engine.implicit import explicit, too_large
+from rcpca.engine.measures import rv
 from rcpca.engine.projection import PerBlock
-from rcpca.errors import DataWarning
+from rcpca.errors import DataError, DataWarning
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
-from rcpca.report.fit_tables import fit_document
+from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
 from rcpca.report.record import FitRecord
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
@@ -129,8 +131,23 @@ class Result:
         settings = self._record.settings
         return pd.Series([*settings.taus, settings.tau_super], self._block_index, name="tau")
 
+    @cached_property
+    def rv(self) -> pd.DataFrame:
+        """The RV coefficients between the preprocessed blocks, and with the consensus.
+
+        The row and column ``"super"`` are for the superblock scores of all the components.
+        """
+        matrices = [*self._solution.factors, self._solution.consensus]
+        if too_large(matrices):
+            raise DataError("rv is not supported on sparse blocks that are this large both ways.")
+        return pd.DataFrame(rv(list(map(explicit, matrices))), self._block_index, self._block_index)
+
     def summary(
-        self, *, top: int | None = None, max_blocks: int = 12, max_components: int = 3
+        self,
+        *,
+        top: int | None = None,
+        max_blocks: int = MAX_BLOCKS,
+        max_components: int = MAX_COMPONENTS,
     ) -> Summary:
         """Return the report of the fit, to print or to convert.
 

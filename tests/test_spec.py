@@ -19,6 +19,7 @@ from tests.helpers import assert_mentions, marked, refusal, simulate
         ("super ~ . - X5 + B(X2)", "super ~ . - X5 + B(X2)"),
         ("super ~ A(. - X5) + B(X2) - X6", "super ~ A(.) - X5 - X6 + B(X2)"),
         ("super ~ R(., tau=0.5)", "super ~ R(., tau=0.5)"),
+        ("super ~ (agri=a:c)+(X)", "super ~ (agri = a:c) + X"),
         ("super ~ A(agri=gini+farm)", "super ~ A(agri = gini + farm)"),
         ("super ~ B(g = a : c + gene_*-gene_7)", "super ~ B(g = a:c + gene_* - gene_7)"),
         ("super ~ A(g = `NIR `* + `a*`)", "super ~ A(g = `NIR `* + `a*`)"),

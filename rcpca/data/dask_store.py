@@ -50,7 +50,7 @@ def lazy_frame(values: Any, rows: pd.Index, columns: Sequence[str]) -> Any:
 
 def _frame(scores: Array, rows: pd.Index, columns: list[str]) -> pd.DataFrame:
     # New rows are not read until now, so this is where a gap in them comes to light.
-    if len(bad := rows[~np.isfinite(scores).all(axis=1)]):
+    if len(bad := rows[np.flatnonzero(~np.isfinite(scores).all(axis=1))]):
         raise DataError(
             f"row {listing(bad)} has a missing or infinite cell. Fill it in or drop the row."
         )

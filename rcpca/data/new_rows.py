@@ -32,8 +32,7 @@ def prepare_new(data: object, model: Model, recipe: Recipe) -> NewRows:
         raise streaming.unsupported(f"na={model.options.na}")
     streams = kinds != {None} and recipe.imputer is None
     if not streams:
-        widths = {name: encoding.width for name, encoding in recipe.encodings.items()}
-        limits.check_copy(max(len(table.rows) for table in tables.values()), widths)
+        limits.check_copy(max(len(table.rows) for table in tables.values()), recipe.widths)
     gathered = gather(tables, model.options.na, recipe.encodings)
     warnings = [gathered.warning] if gathered.warning else []
     if recipe.imputer is None and gathered.gaps is not None:

@@ -47,6 +47,17 @@ class Recipe:
         """Which of all the variables are indicators."""
         return np.concatenate([encoding.indicators for encoding in self.encodings.values()])
 
+    @property
+    def widths(self) -> dict[str, int]:
+        """The number of variables in each block."""
+        return {name: encoding.width for name, encoding in self.encodings.items()}
+
+    def varying_labels(self, block: int) -> pd.Index:
+        """Return the labels of a block's variables that vary."""
+        return list(self.encodings.values())[block].variables[
+            self.scaling.varying[self.places[block]]
+        ]
+
     def apply(self, x: Array) -> Array:
         """Complete and scale new rows in place, and return their columns that varied."""
         if self.imputer is not None:

@@ -55,20 +55,26 @@ class Scaler:
     scale: bool
     block_scale: str
 
-    def standardise(self, x: Array) -> Scaling:
-        """Centre and scale x in place, and return what was done. Constant columns become 0."""
+    def standardise(self, x: Array, shares: Array | None = None) -> Scaling:
+        """Centre and scale x in place, and return what was done. Constant columns become 0.
+
+        Rows may have unequal `shares`. Each is then also multiplied by the root of its share over
+        the average one, so that plain sums of squares are the weighted ones.
+        """
         n = len(x)
-        share = np.full(n, 1 / n)
-        means = share @ x
+        means = (np.full(n, 1 / n) if shares is None else shares) @ x
         x -= means
+        roots = np.ones(n) if shares is None else np.sqrt(shares * n)
+        if shares is not None:
+            x *= roots[:, None]
         spreads = _spreads(x)
         remainders = np.zeros_like(means)
-        if np.any(np.abs(means) > 100 * spreads):
-            remainders = share @ x
-            x -= remainders
+        if (np.abs(means) > 100 * spreads).any():
+            remainders = roots @ x / n
+            x -= remainders if shares is None else np.outer(roots, remainders)
             spreads = _spreads(x)
-        suspects = np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))
-        spreads[suspects[_is_cancellation(x[:, suspects])]] = 0
+        if len(suspects := np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))):
+            spreads[suspects[_is_cancellation(x[:, suspects] / roots[:, None])]] = 0
         scaling = self.from_moments(means, remainders, spreads)
         if np.any(scaling.factors != 1):
             x *= scaling.factors

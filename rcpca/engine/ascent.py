@@ -25,6 +25,7 @@ class Run:
     ----------
     v : the last iterate, which is always a plain step from `previous`.
     levels : Psi^(1/m) at the start and after each step.
+    residuals : that of (17) before each step.
     converged : whether the residual of (17) fell to the tolerance.
     period : the length of the cycle that a scheme fell into, or 0.
     restless : whether a scheme's residual had stopped falling, though no cycle was seen.
@@ -33,6 +34,7 @@ class Run:
     v: Array
     previous: Array
     levels: list[float]
+    residuals: list[float]
     converged: bool
     period: int = 0
     restless: bool = False
@@ -69,25 +71,28 @@ def climb(problem: Problem, settings: Settings, starts: Array) -> list[Run]:
     y = problem.score(v)
     u = problem.p.T @ y
     running = np.arange(v.shape[1])
-    path: list[tuple[NDArray[np.intp], Array]] = []
+    path: list[tuple[NDArray[np.intp], Array, Array]] = []
     runs = {}
     while True:
         norms, size = problem.norms(u), lengths(y)
-        path.append((running, norms))
         heard = norms * (norms > problem.floors(size))
         f = step(problem, settings, u, heard)
         next_y = problem.score(f)
         residuals = lengths(next_y - y) / size
+        path.append((running, norms, residuals))
         # The margin is for f, whose own residual is the one that gets reported.
         converged = residuals <= settings.tol / 2
         period = cycle.period(y[:, 0], residuals[0]) if settings.scheme else 0
         going = ~converged if len(path) < settings.max_iter and not period else running < 0
         for k in () if going.all() else np.flatnonzero(~going):
-            own = [norms[:, then.searchsorted(running[k])] for then, norms in path]
+            places = [then.searchsorted(running[k]) for then, _, _ in path]
+            own = [norms[:, j] for (_, norms, _), j in zip(path, places, strict=True)]
             own.append(problem.norms(problem.p.T @ next_y[:, k]))
             history = levels(np.array(own).T, settings.m).tolist()
+            errors = [float(each[j]) for (_, _, each), j in zip(path, places, strict=True)]
+            restless = settings.scheme is not None and _is_restless(errors)
             runs[running[k]] = Run(
-                f[:, k], v[:, k], history, bool(converged[k]), period, cycle.restless
+                f[:, k], v[:, k], history, errors, bool(converged[k]), period, restless
             )
         if len(running) > 1:
             going &= (np.abs(f.T @ f) > _SAME_HILL).argmax(axis=0) == np.arange(len(running))
@@ -105,6 +110,15 @@ def climb(problem: Problem, settings: Settings, starts: Array) -> list[Run]:
             v, y, u = f, next_y, problem.p.T @ next_y
 
 
+def _is_restless(residuals: list[float]) -> bool:
+    """Whether the residual goes up and down, and is no lower now than a while ago."""
+    if len(residuals) < 200:
+        return False
+    _, earlier, _, latest = np.array_split(residuals, 4)
+    wavers = np.mean(np.diff(latest) > 0) > 0.1
+    return bool(wavers and latest.max() > max(0.9 * earlier.max(), 1e-6))
+
+
 class _CycleWatch:
     """Brent's method: compare each iterate with one that is kept for ever longer."""
 
@@ -112,20 +126,9 @@ class _CycleWatch:
         self.kept: Array | None = None
         self.age = 0
         self.patience = 1
-        self.residuals: list[float] = []
-
-    @property
-    def restless(self) -> bool:
-        """Whether the residual goes up and down, and is no lower now than a while ago."""
-        if len(self.residuals) < 200:
-            return False
-        _, earlier, _, latest = np.array_split(self.residuals, 4)
-        wavers = np.mean(np.diff(latest) > 0) > 0.1
-        return bool(wavers and latest.max() > max(0.9 * earlier.max(), 1e-6))
 
     def period(self, y: Array, residual: float) -> int:
         self.age += 1
-        self.residuals.append(residual)
         # An oscillation that dies out this slowly would need 1e8 steps. Rounding is no cycle.
         close = 1e-8 * residual * norm(y)
         if self.kept is not None and residual > 1e-6 and norm(y - self.kept) <= close:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,26 +50,40 @@ class Extraction:
             shares = correlations**2
         return covariances, correlations, ratio(shares, shares.sum(axis=0))  # (22)
 
+    def weights(self) -> PerBlock:
+        """Return the variables' weights."""
+        return self._expand(self._small_weights())[0]
+
     def carry_back(self, scores: PerBlock) -> tuple[PerBlock, Projection]:
-        """Return the variables' weights and the map to scores, in one pass over each wide block."""
-        factors, ncomp = self.reduced.factors, len(self.components)
-        parts = slices(factor.matrix.shape[1] for factor in factors)
+        """Return the variables' weights, and the map from rows to scores."""
+        small, matrices = self._small_weights(), [factor.matrix for factor in self.reduced.factors]
+        folded = undeflate(matrices, self._parts, small, scores, self.settings.deflation)
+        weights, direct = self._expand(small, folded.direct)
+        return weights, Projection(direct, folded.carried)
+
+    @cached_property
+    def _parts(self) -> list[slice]:
+        return slices(factor.matrix.shape[1] for factor in self.reduced.factors)
+
+    def _small_weights(self) -> PerBlock:
         responses = zip(*(component.blocks for component in self.components), strict=True)
-        weights = PerBlock(
+        return PerBlock(
             [np.array([response.weights for response in block]).T for block in responses],
             np.array([component.weights for component in self.components]).T,
         )
-        matrices = [factor.matrix for factor in factors]
-        folded = undeflate(matrices, parts, weights, scores, self.settings.deflation)
-        sets = (weights, folded.direct)
-        small = np.hstack(
-            [a for each in sets for a in (np.concatenate(each.blocks), each.superblock)]
+
+    def _expand(self, *sets: PerBlock) -> list[PerBlock]:
+        """Carry sets of reduced weights to the variables, in one pass over each wide block."""
+        small = np.concatenate(
+            [a for each in sets for a in (np.concatenate(each.blocks), each.superblock)], axis=1
         )
-        pieces = [factor.expand(small[part]) for factor, part in zip(factors, parts, strict=True)]
+        pieces = [
+            f.expand(small[part]) for f, part in zip(self.reduced.factors, self._parts, strict=True)
+        ]
         full, places = np.concatenate(pieces), slices(len(piece) for piece in pieces)
-        own, whole, direct, direct_whole = (full[:, c] for c in slices([ncomp] * 4))
-        projection = Projection(PerBlock([direct[b] for b in places], direct_whole), folded.carried)
-        return PerBlock([own[b] for b in places], whole), projection
+        arrays = [full[:, columns] for columns in slices([len(self.components)] * 2 * len(sets))]
+        pairs = zip(arrays[::2], arrays[1::2], strict=True)
+        return [PerBlock([own[b] for b in places], whole) for own, whole in pairs]
 
 
 def extract(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, ratio
+from rcpca._linalg import Array, column_squares, norm, ratio, slices
 from rcpca.data.stores import Store
 from rcpca.engine.implicit import Matrix
 from rcpca.engine.projection import PerBlock
@@ -62,6 +62,15 @@ def residuals(stages: Sequence[Stage], components: Sequence[Component], scores: 
         rights = [*(r.score for r in stage.normalised(responses)), stage.right_side(responses)[0]]
         table[h] = np.sqrt(ratio(column_squares((left - rights).T), column_squares(left.T)))
     return table.T
+
+
+def rv(xs: Sequence[Array]) -> Array:
+    """Return Escoufier's RV coefficient between each two of the centred matrices."""
+    xs = [x / norm(x) for x in xs]
+    joined, firsts = np.hstack(xs), [place.start for place in slices(x.shape[1] for x in xs)]
+    traces = np.array([np.add.reduceat(column_squares(x.T @ joined), firsts) for x in xs])
+    sizes = np.sqrt(traces.diagonal())
+    return np.asarray(np.minimum((traces + traces.T) / 2 / np.outer(sizes, sizes), 1))
 
 
 def _unit_columns(stack: Array) -> Array:

@@ -113,6 +113,8 @@ class Problem:
         p, width = block.p, block.p.shape[1]
         if self.s is None and block.tau == 0:
             v = self._most_shared(explicit(p), tol)
+        elif self.s is None and block.top is not None:
+            v = p @ block.top
         elif width > self._dense_order:
             _, u = lanczos(lambda u: p.T @ self.score(self.pull(p @ u)) / block.size**2, width, tol)
             v = self.pull(p @ u)

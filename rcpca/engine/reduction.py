@@ -7,6 +7,7 @@ problem, since a weight vector has the same length and gives the same covariance
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -120,18 +121,19 @@ def _narrow(x: Store, sizes: Array, constant: Array | None) -> Factor:
     if upper is None:
         return _narrow_accurately(x, sizes)
 
-    def expand(weights: Array) -> Array:
-        return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(n))
-
     matrix = upper.T - np.outer(constant, upper @ constant)
-    return Factor(matrix, np.sqrt(column_squares(matrix)), expand)
+    return Factor(matrix, np.sqrt(column_squares(matrix)), partial(_expand, x, upper))
+
+
+def _expand(x: Store, upper: Array, weights: Array) -> Array:
+    return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(x.shape[0]))
 
 
 def _narrow_accurately(x: Store, sizes: Array) -> Factor:
     root = np.sqrt(x.shape[0])
     if isinstance(x, InMemory):
         left, values, right = singular_basis(x.dense(), sizes * root)
-        return Factor(left * (values / root), values / root, lambda weights: right @ weights)
+        return Factor(left * (values / root), values / root, partial(np.matmul, right))
     # The right singular vectors are as large as the data, so they are applied through it.
     whole = np.full(x.shape[0], np.sqrt(sizes @ sizes))
     left, values, _ = singular_basis(x.triangle(across=True).T / root, whole)

@@ -27,6 +27,8 @@ class Search:
     Attributes
     ----------
     history : Psi at the winning start and after each of its steps.
+    progress : the same as a share of the last, which cannot overflow.
+    residuals : that of (17) before each of those steps.
     optima : each distinct local maximum that a start reached, as a share of the best.
     excess : the upper bound over the criterion, less 1.
     proved : whether the bound shows the maximum to be global.
@@ -34,6 +36,8 @@ class Search:
     """
 
     history: Array
+    progress: Array
+    residuals: Array
     converged: bool
     period: int
     restless: bool
@@ -54,9 +58,13 @@ def search(stage: Stage) -> tuple[Component, Search] | None:
 
 
 def best_run(stage: Stage) -> tuple[Problem, Run] | None:
-    """Return the best run from the usual starts, without the cost of a bound."""
+    """Return the run that `search` would choose, with a bound only where it steers the search."""
     searcher = _searched(stage)
-    return None if searcher is None else (searcher.problem, searcher.best)
+    if searcher is None:
+        return None
+    if searcher.m < 2 and not stage.settings.scheme:
+        searcher.bound()
+    return searcher.problem, searcher.best
 
 
 def _searched(stage: Stage) -> "_Searcher | None":
@@ -185,12 +193,14 @@ class _Searcher:
             return math.inf
 
     def proves(self, bound: float) -> bool:
-        return self.excess(bound) <= (self.settings.gap or _PROVED)
+        enough = self.settings.tol if self.settings.quick else _PROVED
+        return self.excess(bound) <= (self.settings.gap or enough)
 
     def report(self, bound: float) -> Search:
         best = self.best
         with np.errstate(over="ignore", under="ignore"):
             history = (np.array(best.levels) * self.problem.unit) ** self.m
+            progress = (np.array(best.levels) / best.level) ** self.m
         # Runs stop anywhere within the tolerance, which must not pass for distinct optima.
         apart = max(1e-6, 100 * self.settings.tol)
         ends = [run for run in self.runs if run.converged]
@@ -202,6 +212,8 @@ class _Searcher:
         equals = [y / norm(y) for y in equals]
         return Search(
             history=np.full_like(history, np.nan) if self.settings.scheme else history,
+            progress=progress,
+            residuals=np.array(best.residuals),
             converged=best.converged,
             period=best.period,
             restless=best.restless,

@@ -8,7 +8,7 @@ class Settings:
     """The numbers of a model. Under a `scheme`, `m` is not used.
 
     `gap`, where given, asks for a bound within that share of each component's criterion.
-    `quick` is for resampling: the same starts, but no bound and no proof.
+    `quick` is for resampling: the same starts, but rougher eigenvalues and no proof.
     """
 
     taus: tuple[float, ...]

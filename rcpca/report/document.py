@@ -41,6 +41,11 @@ def percent(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:z.1%}"
 
 
+def probability(value: float) -> str:
+    """Format a p-value."""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def tiny(value: float) -> str:
     """Format a residual, of which only the order matters."""
     return f"{value:.0e}"

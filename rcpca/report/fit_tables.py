@@ -10,6 +10,8 @@ from rcpca.report.fit_notes import notes
 from rcpca.report.record import FitRecord
 from rcpca.spec.terms import SUPER, mode_of
 
+MAX_BLOCKS = 12
+MAX_COMPONENTS = 3
 _VARIABLE_ROWS = 15
 _COMPONENT_ROWS = 20
 
@@ -21,10 +23,8 @@ def fit_document(
     ncomp = record.settings.ncomp
     tables = [_components(record, max(max_components, _COMPONENT_ROWS))]
     for h in range(min(ncomp, max_components)):
-        shown = strongest(record.solution.contributions[:, h], max_blocks)
-        shown.sort()
-        each = top or min(max(_VARIABLE_ROWS // len(shown), 1), 3)
-        tables += [_blocks(record, h, shown), _variables(record, h, shown, each)]
+        shown = shown_blocks(record, h, max_blocks)
+        tables += [_blocks(record, h, shown), _variables(record, h, shown, top)]
     remarks = notes(record)
     if ncomp > max_components:
         remarks.append(f"summary(max_components={ncomp}) gives the tables of every component.")
@@ -36,6 +36,24 @@ def fit_document(
     return Document(
         fit_facts.TITLE, fit_facts.alerts(record), fit_facts.facts(record), tables, remarks
     )
+
+
+def shown_blocks(record: FitRecord, h: int, most: int) -> list[int]:
+    """Return the blocks that contribute most to a component, in the spec's order."""
+    return sorted(strongest(record.solution.contributions[:, h], most))
+
+
+def shown_variables(
+    record: FitRecord, h: int, blocks: list[int], top: int | None = None
+) -> list[tuple[str, str, int]]:
+    """Return the strongest variables: the block's name (once), the label and the position."""
+    recipe, listed = record.prepared.recipe, []
+    each = top or min(max(_VARIABLE_ROWS // len(blocks), 1), 3)
+    for b in blocks:
+        place, labels = recipe.blocks[b], recipe.varying_labels(b)
+        for rank, j in enumerate(strongest(record.solution.loadings.superblock[place, h], each)):
+            listed.append(("" if rank else record.model.blocks[b], str(labels[j]), place.start + j))
+    return listed
 
 
 def strongest(values: Array, number: int) -> list[int]:
@@ -75,7 +93,7 @@ def _components(record: FitRecord, most: int) -> Table:
 
 def _blocks(record: FitRecord, h: int, shown: list[int]) -> Table:
     solution, settings, names = record.solution, record.settings, record.model.blocks
-    widths = np.array([encoding.width for encoding in record.prepared.recipe.encodings.values()])
+    widths = np.array(list(record.prepared.recipe.widths.values()))
     rows = [
         [
             names[b],
@@ -109,23 +127,21 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> Table:
     return Table(f"Blocks, {record.components[h]}", headers, rows)
 
 
-def _variables(record: FitRecord, h: int, shown: list[int], each: int) -> Table:
-    solution, recipe = record.solution, record.prepared.recipe
+def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> Table:
+    weights, loadings = record.solution.weights, record.solution.loadings
+    own_weights, own_loadings = np.concatenate(weights.blocks), np.concatenate(loadings.blocks)
     with_weights = record.settings.tau_super > 0
-    rows = []
-    for b in shown:
-        name, place = record.model.blocks[b], recipe.blocks[b]
-        labels = recipe.encodings[name].variables[recipe.scaling.varying[recipe.places[b]]]
-        with_super = solution.loadings.superblock[place, h]
-        for rank, j in enumerate(strongest(with_super, each)):
-            row = [
-                "" if rank else name,
-                str(labels[j]),
-                figure(solution.weights.blocks[b][j, h]),
-                decimals(solution.loadings.blocks[b][j, h]),
-                decimals(with_super[j]),
-            ]
-            rows.append(row + [figure(solution.weights.superblock[place, h][j])] * with_weights)
+    rows = [
+        [
+            block,
+            variable,
+            figure(own_weights[j, h]),
+            decimals(own_loadings[j, h]),
+            decimals(loadings.superblock[j, h]),
+            *[figure(weights.superblock[j, h])] * with_weights,
+        ]
+        for block, variable, j in shown_variables(record, h, shown, top)
+    ]
     headers = ["block", "variable", "weight", "cor block", "cor super"] + [
         "super weight"
     ] * with_weights

@@ -7,7 +7,9 @@ import numpy as np
 
 from rcpca._linalg import Array
 from rcpca.data.prepare import Prepared
+from rcpca.data.stores import InMemory
 from rcpca.engine.projection import PerBlock
+from rcpca.engine.reduction import Data
 from rcpca.engine.settings import Settings
 from rcpca.engine.solve import Solution
 from rcpca.spec.model import Model
@@ -34,6 +36,10 @@ class FitRecord:
         """The scores, in memory."""
         solution, prepared = self.solution, self.prepared
         return solution.scores or solution.projection.scores(prepared.x, prepared.recipe.blocks)
+
+    def data_in(self, x: Array) -> Data:
+        """Return the training rows x, in memory, as the engine takes them."""
+        return Data.scaled(InMemory(x), self.prepared.recipe.blocks, self.prepared.recipe.scaling)
 
     @cached_property
     def asked_taus(self) -> list[Tau]:

@@ -85,6 +85,9 @@ class _Reader:
     def term(self, tree: Tree[Any]) -> Term:
         if tree.data == "plain_term":
             return Term(self.name_or_dot(tree.children[0]), span=self.span(tree))
+        if tree.data == "bare_term":
+            name, selections = self.block(tree.children[0])
+            return Term(name, None, selections, self.span(tree))
         mode, block, *settings = tree.children
         tau = self.tau(tree, mode, settings)
         name, selections = self.block(block)

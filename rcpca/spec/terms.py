@@ -78,7 +78,7 @@ class Term:
             block += f" = {first.columns}"
             block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
         if self.tau is None:
-            return block
+            return f"({block})" if self.selections else block
         mode = mode_of(self.tau)
         return f"R({block}, tau={write(self.tau)})" if mode == "R" else f"{mode}({block})"
 

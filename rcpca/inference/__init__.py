@@ -1,0 +1,1 @@
+"""Resampling and monitoring, on top of a fit: bootstrap, permutation, tuning and diagnosis."""

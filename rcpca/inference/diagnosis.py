@@ -1,0 +1,198 @@
+"""rcpca.diagnose: which rows are unusual, in which block, and in which variable."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import fraction
+from rcpca._linalg import Array, ratio
+from rcpca._text import count
+from rcpca.data import limits, streaming
+from rcpca.data.new_rows import prepare_new
+from rcpca.errors import DataError, DataWarning
+from rcpca.fitting import record_of
+from rcpca.inference import running
+from rcpca.inference.monitor import HeldOut, Monitor, new_row_limits, training_limits
+from rcpca.inference.refit import Sampler, folds, for_resampling, training_rows
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, Table, decimals, figure
+from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.summary import Summarised, Summary
+from rcpca.result import Result
+from rcpca.spec.terms import SUPER
+
+_FOLDS = 10
+_SHOWN_ROWS = 10
+
+
+class Diagnosis(Summarised):
+    """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
+
+    Attributes
+    ----------
+    t2 : DataFrame
+        Hotelling's T2 of each row: how far out it lies along the components.
+    spe : DataFrame
+        The squared prediction error: how far it lies from them. The blocks' add up to the total.
+    limits : DataFrame
+        The control limits, in the rows ``"t2"`` and ``"spe"``.
+    flagged : DataFrame
+        Whether a row is above either limit.
+    level : float
+    result : Result
+        The fit.
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        monitor: Monitor,
+        x: Array,
+        rows: pd.Index,
+        limits: Array,
+        level: float,
+        source: str,
+    ) -> None:
+        self.result, self.level = result, level
+        self._monitor, self._x, self._source = monitor, x, source
+        self._statistics, self._limits = monitor.statistics(x), limits
+        columns = result._block_index
+        self.t2, self.spe = (
+            pd.DataFrame(each, rows, columns, copy=True) for each in self._statistics
+        )
+        self.limits = pd.DataFrame(limits, ["t2", "spe"], columns, copy=True)
+        self.flagged = (self.t2 > limits[0]) | (self.spe > limits[1])
+
+    @cached_property
+    def t2_contributions(self) -> dict[str, pd.DataFrame]:
+        """For each block and ``"super"``, rows x variables, adding up to `t2`; some below 0."""
+        return self._contributions(self._monitor.t2_parts)
+
+    @cached_property
+    def spe_contributions(self) -> dict[str, pd.DataFrame]:
+        """For each block and ``"super"``, rows x variables, adding up to `spe`."""
+        return self._contributions(self._monitor.spe_parts)
+
+    def summary(self) -> Summary:
+        """Return the report: the limits, and the worst rows traced to a block and a variable."""
+        names, n = list(self.limits.columns), len(self.t2)
+        above = (self._statistics > self._limits[:, None]).sum(axis=1)
+        shown = [*sorted(strongest(above[:, :-1].sum(axis=0), MAX_BLOCKS)), len(names) - 1]
+        rows = [
+            [
+                names[b],
+                *(
+                    cell
+                    for s in (0, 1)
+                    for cell in (figure(self._limits[s, b]), f"{above[s, b]:,}")
+                ),
+            ]
+            for b in shown
+        ]
+        headers = ["block", "T2 limit", "rows above", "SPE limit", "rows above"]
+        tables = [Table(f"{100 * self.level:g}% control limits", headers, rows)]
+        excess = ratio(self._statistics[:, :, -1], self._limits[:, -1:])
+        if worst := [
+            i for i in strongest(excess.max(axis=0), _SHOWN_ROWS) if excess[:, i].max() > 1
+        ]:
+            traced = [self._trace(i, excess[:, i]) for i in worst]
+            headers = ["row", "statistic", "block", "variable", "times the limit"]
+            tables.append(
+                Table(
+                    "Rows furthest above an overall limit, and the main cause", headers, traced, 4
+                )
+            )
+        notes = [
+            f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
+            "above each limit.",
+            "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
+            "one that breaks the pattern. The limits take the rows as independent and "
+            "roughly normal.",
+        ]
+        facts = [("Spec", fit_facts.brief_spec(self.result.model)), ("Rows", self._source)]
+        return Summary(Document("Diagnosis of rows", (), facts, tables, notes))
+
+    def _trace(self, i: int, excess: Array) -> list[str]:
+        s = int(excess.argmax())
+        b = int(ratio(self._statistics[s, i, :-1], self._limits[s, :-1]).argmax())
+        parts = (self._monitor.t2_parts, self._monitor.spe_parts)[s](self._x[i : i + 1], b)[0]
+        variable = self.result._record.prepared.recipe.varying_labels(b)[int(parts.argmax())]
+        block = self.result.model.blocks[b]
+        return [
+            str(self.t2.index[i]),
+            ("T2", "SPE")[s],
+            block,
+            str(variable),
+            decimals(excess[s], 1),
+        ]
+
+    def _contributions(self, parts: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
+        recipe, rows = self.result._record.prepared.recipe, self.t2.index
+        frames = {
+            name: pd.DataFrame(
+                recipe.with_constants(parts(self._x, b).T, b).T, rows, encoding.variables
+            )
+            for b, (name, encoding) in enumerate(recipe.encodings.items())
+        }
+        whole = recipe.with_constants(parts(self._x, -1).T).T
+        return frames | {SUPER: pd.DataFrame(whole, rows, self.result._variable_index)}
+
+
+def diagnose(
+    result: Result,
+    new_data: object = None,
+    level: float = 0.95,
+    *,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Diagnosis:
+    """Give each row's T2 and squared prediction error, overall and by block, with control limits.
+
+    Parameters
+    ----------
+    result
+        A fit of rows that are taken as normal.
+    new_data
+        Rows to judge, as for `Result.transform`. Without it, the training rows are judged.
+    level
+        The share of normal rows that should lie below each limit.
+    seed, n_jobs
+        A fit is closer to its own rows than to new ones, so the limits for new rows come from ten
+        refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's.
+    """
+    record = record_of(result, "diagnose")
+    level = fraction("level", level)
+    seed, n_jobs = running.check(seed, n_jobs)
+    prepared, x = record.prepared, training_rows(record, "diagnose")
+    monitor = Monitor.learn(x, prepared.recipe.blocks, record.solution.projection)
+    if new_data is None:
+        bounds = training_limits(monitor, monitor.statistics(x), level)
+        return Diagnosis(
+            result, monitor, x, prepared.rows, bounds, level, f"the {len(x):,} of the fit"
+        )
+
+    new = prepare_new(new_data, record.model, prepared.recipe)
+    if new.x.is_lazy:
+        raise streaming.unsupported("diagnose")
+    limits.check_copy(len(new.rows), prepared.recipe.widths, "diagnose")
+    parts = folds(len(x), min(_FOLDS, len(x)), seed)
+    task = HeldOut(Sampler.of(record, "diagnose"), for_resampling(record.settings), parts)
+    tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
+    if len(tables) < len(parts) / 2:
+        raise DataError(
+            "the limits for new rows come from refits with a tenth of the rows held out, "
+            "and most of "
+            "those failed. Fit more rows, take fewer components, or regularize."
+        )
+    for message in new.warnings:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    bounds = new_row_limits(monitor, np.concatenate(tables, axis=1), len(x), level)
+    failed = f" ({len(parts) - len(tables)} more failed)" * (len(tables) < len(parts))
+    source = (
+        f"{len(new.rows):,} new; limits from {len(tables)} held-out folds{failed} of the "
+        f"fit's {len(x):,}"
+    )
+    return Diagnosis(result, monitor, new.x.dense(), new.rows, bounds, level, source)

@@ -1,0 +1,231 @@
+"""The labelled outcome of a bootstrap."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import component_pair, instance
+from rcpca._linalg import Array, ratio, slices
+from rcpca.errors import SpecError
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, Table, decimals, figure, percent, probability
+from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, shown_blocks, shown_variables
+from rcpca.report.summary import Summarised, Summary
+from rcpca.result import Result
+
+_WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = range(6)
+
+
+class Bootstrap(Summarised):
+    """What `rcpca.bootstrap` returns.
+
+    Each table has the columns `estimate`, `std_error`, `lower` and `upper`, and a row for each
+    (block, variable, component), or (block, component) for the contributions.
+
+    Attributes
+    ----------
+    result : Result
+        The fit.
+    n, n_failed : int
+        The draws made, and how many of them failed and are left out.
+    failures : dict
+        How many failed for each reason.
+    level : float
+    unit : str
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        columns: Mapping[str, Array],
+        moments: Array,
+        n: int,
+        level: float,
+        unit: str,
+        failures: dict[str, int],
+        design: str,
+        alert: str,
+    ) -> None:
+        self.result, self.n, self.level, self.unit = result, n, level, unit
+        self.failures, self.n_failed = failures, sum(failures.values())
+        self._record, self._design, self._alert = result._record, design, alert
+        self._moments = moments
+        sizes = [self._record.prepared.x.shape[1]] * 4 + [len(result.model.blocks), len(moments)]
+        self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(sizes)]
+
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """The blocks' weights, with `ratio` (estimate over error), `p_value` and `p_adjusted`.
+
+        The p-values are adjusted by Benjamini and Hochberg's rule, over the variables of all the
+        blocks, for each component.
+        """
+        return self._by_variable(self._tested(_WEIGHTS))
+
+    @cached_property
+    def super_weights(self) -> pd.DataFrame:
+        """The same for the superblock's weights. Only draws of rows have them."""
+        if self.unit != "rows":
+            raise SpecError("draws of blocks have no superblock weights; use super_loadings.")
+        return self._by_variable(self._tested(_SUPER_WEIGHTS))
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """Each variable's correlation with its block's component."""
+        return self._by_variable(self._parts[_LOADINGS])
+
+    @cached_property
+    def super_loadings(self) -> pd.DataFrame:
+        """Each variable's correlation with the superblock's component."""
+        return self._by_variable(self._parts[_SUPER_LOADINGS])
+
+    @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """Each block's share of the criterion."""
+        return self._table(
+            self._parts[_CONTRIBUTIONS], pd.Index(self.result.model.blocks, name="block")
+        )
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """The superblock scores, by (row, component). Only draws of blocks have them."""
+        self._need_blocks()
+        return self._table(self._parts[_SCORES], self._record.prepared.rows)
+
+    def regions(self, components: tuple[int, int] = (1, 2)) -> pd.DataFrame:
+        """Return each row's confidence ellipse in the plane of two components.
+
+        The columns are the centre `x` and `y`, the full `width` and `height`, and the `angle` in
+        degrees, as matplotlib's Ellipse takes them. Only draws of blocks have them.
+        """
+        self._need_blocks()
+        pair = list(component_pair(components, len(self._record.components)))
+        # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
+        blocks = len(self.result.model.blocks)
+        reach = blocks * ((1 - self.level) ** (-2 / max(blocks - 2, 1)) - 1)
+        width, height, angle = ellipses_of(self._moments[:, pair][:, :, pair], reach)
+        x, y = self._parts[_SCORES]["estimate"][:, pair].T
+        columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}
+        return pd.DataFrame(columns, self._record.prepared.rows)
+
+    def summary(self) -> Summary:
+        """Return the report: the contributions, and the strongest variables of each block."""
+        record = self._record
+        facts = [
+            ("Spec", fit_facts.brief_spec(record.model)),
+            ("Draws", f"{self._design}; {self.n_failed:,} failed"),
+            ("Intervals", f"{100 * self.level:g}% percentile"),
+        ]
+        tables = []
+        for h in range(min(len(record.components), MAX_COMPONENTS)):
+            shown = shown_blocks(record, h, MAX_BLOCKS)
+            tables += [self._contributions_table(h, shown), self._variables_table(h, shown)]
+        notes = [
+            "Ratio is the weight over its standard error. Its p-value is adjusted for the false "
+            "discovery rate over all the variables, and presumes that the component is real.",
+            "Each draw's components were matched to the fit's in order and sign. Components of "
+            "nearly equal strength mix from draw to draw, which widens their intervals.",
+        ]
+        if (self.n - self.n_failed + 1) * (1 - self.level) < 10:
+            notes.append("Fewer than five draws lie beyond each end of an interval: raise n.")
+        if self.unit == "blocks":
+            notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
+        if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
+            notes.append("The first components and the main blocks are shown; the tables have all.")
+        return Summary(
+            Document("Bootstrap", [self._alert] * bool(self._alert), facts, tables, notes)
+        )
+
+    def _loading_ends(self, with_super: bool) -> Array:
+        columns = self._parts[_SUPER_LOADINGS if with_super else _LOADINGS]
+        return np.array([columns["lower"], columns["upper"]])
+
+    def _contributions_table(self, h: int, shown: list[int]) -> Table:
+        columns = self._parts[_CONTRIBUTIONS].values()
+        rows = [[self.result.model.blocks[b], *(percent(c[b, h]) for c in columns)] for b in shown]
+        headers = ["block", "contribution", "std error", "lower", "upper"]
+        return Table(f"Contributions, {self._record.components[h]}", headers, rows)
+
+    def _variables_table(self, h: int, shown: list[int]) -> Table:
+        weights, loadings = self._tested(_WEIGHTS), self._parts[_SUPER_LOADINGS]
+        rows = [
+            [
+                block,
+                variable,
+                figure(weights["estimate"][j, h]),
+                decimals(weights["ratio"][j, h], 1),
+                probability(weights["p_adjusted"][j, h]),
+                *(decimals(loadings[name][j, h]) for name in ("estimate", "lower", "upper")),
+            ]
+            for block, variable, j in shown_variables(self._record, h, shown)
+        ]
+        headers = [
+            "block",
+            "variable",
+            "weight",
+            "ratio",
+            "adjusted p",
+            "cor super",
+            "lower",
+            "upper",
+        ]
+        return Table(f"Strongest variables, {self._record.components[h]}", headers, rows, labels=2)
+
+    def _tested(self, part: int) -> dict[str, Array]:
+        from scipy.special import stdtr  # slow to import
+
+        columns = self._parts[part]
+        estimate, error = columns["estimate"], columns["std_error"]
+        fixed = (error <= 1e-12 * np.abs(estimate)) & (
+            estimate != 0
+        )  # as for a block's only variable
+        ratios = np.where(fixed, np.copysign(np.inf, estimate), ratio(estimate, error))
+        units = len(self._record.prepared.rows if self.unit == "rows" else self.result.model.blocks)
+        p = 2 * stdtr(units - 1, -np.abs(ratios))
+        return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": _benjamini_hochberg(p)}
+
+    def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        recipe = self._record.prepared.recipe
+        full = {name: recipe.with_constants(values) for name, values in columns.items()}
+        for name in full.keys() & {"p_value", "p_adjusted"}:
+            full[name][~recipe.scaling.varying] = 1
+        return self._table(full, self.result._variable_index)
+
+    def _table(self, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
+        components = self._record.components
+        levels = [index.get_level_values(k).repeat(len(components)) for k in range(index.nlevels)]
+        levels.append(pd.Index(components * len(index), name="component"))
+        flat = {name: values.flatten() for name, values in columns.items()}
+        return pd.DataFrame(flat, pd.MultiIndex.from_arrays(levels))
+
+    def _need_blocks(self) -> None:
+        if self.unit != "blocks":
+            raise SpecError(
+                'only draws of blocks move the scores: use bootstrap(result, unit="blocks").'
+            )
+
+
+def bootstrap_of(drawn: object, result: Result) -> Bootstrap:
+    """Return a plot's argument, which must be a bootstrap of the fit that is plotted."""
+    checked = instance(drawn, Bootstrap, "bootstrap=", "bootstrap")
+    ours, theirs = (each._solution.loadings.superblock for each in (checked.result, result))
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        raise SpecError("this bootstrap is of another fit. Pass rcpca.bootstrap(result).")
+    return checked
+
+
+def ellipses_of(covariances: Array, reach: float) -> tuple[Array, Array, Array]:
+    """Return the widths, heights and angles of the ellipses at a squared Mahalanobis distance."""
+    values, axes = np.linalg.eigh(covariances)
+    height, width = 2 * np.sqrt(reach * values.clip(0)).T
+    return width, height, np.degrees(np.arctan2(axes[:, 1, 1], axes[:, 0, 1])) % 180
+
+
+def _benjamini_hochberg(p: Array) -> Array:
+    order = np.argsort(-p, axis=0)
+    scaled = np.take_along_axis(p, order, 0) * len(p) / np.arange(len(p), 0, -1)[:, None]
+    adjusted = np.empty_like(p)
+    np.put_along_axis(adjusted, order, np.minimum.accumulate(scaled), 0)
+    return adjusted

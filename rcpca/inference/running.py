@@ -1,0 +1,72 @@
+"""Running many refits: seeds, workers and the progress bar."""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rcpca._arguments import whole
+from rcpca.errors import SpecError
+
+T = TypeVar("T")
+Task = Callable[[int, np.random.Generator], T]
+
+# The seconds after which work counts as long, and gets a progress bar.
+_PATIENCE = 2.0
+
+
+def check(seed: object, n_jobs: object) -> tuple[int, int | None]:
+    """Check the two arguments that every resampling function takes."""
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or not n_jobs
+    ):
+        raise SpecError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return whole("seed", seed, 0), None if n_jobs is None else int(n_jobs)
+
+
+def run(
+    task: Task[T], number: int, batch: int, seed: int, n_jobs: int | None, what: str
+) -> Iterator[T]:
+    """Yield task(i, generator) for i in range(number), in order, `batch` of them to a job.
+
+    Each i has its own stream of random numbers, and BLAS keeps to one thread, so the numbers do
+    not depend on which worker made them. Jobs go out a few at a time, so results do not pile up.
+    """
+    from joblib import Parallel, delayed, effective_n_jobs  # slow to import
+    from tqdm import tqdm
+
+    batches = [range(start, min(start + batch, number)) for start in range(0, number, batch)]
+    workers = effective_n_jobs(n_jobs)
+    together = 1 if workers == 1 else 3 * workers
+    shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    progress = tqdm(total=number, desc=what, disable=not shown, delay=_PATIENCE, leave=False)
+    with progress, one_thread(), Parallel(n_jobs, batch_size=1) as parallel:
+        for start in range(0, len(batches), together):
+            jobs = (delayed(_batch)(task, each, seed) for each in batches[start : start + together])
+            for results in parallel(jobs):
+                progress.update(len(results))
+                yield from results
+
+
+def generator(seed: int, index: int) -> np.random.Generator:
+    """Return the stream of random numbers of one draw."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
+
+
+def one_thread() -> Any:
+    """Return a context in which BLAS uses one thread."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _batch(task: Task[T], indices: range, seed: int) -> list[T]:
+    with one_thread():
+        return [task(index, generator(seed, index)) for index in indices]

@@ -1,0 +1,49 @@
+"""Standard errors and percentile intervals of many quantities, without keeping every draw."""
+
+import math
+
+import numpy as np
+
+from rcpca._linalg import Array
+
+
+class Tally:
+    """Running sums, and for each quantity only the two tails that its interval is read from."""
+
+    def __init__(self, estimate: Array, draws: int, level: float) -> None:
+        self.estimate = estimate
+        self.tail_share = (1 - level) / 2
+        self.tail = math.floor((draws + 1) * self.tail_share) + 1
+        room = min(2 * self.tail + max(self.tail, 8), draws + 1)
+        self.kept = np.empty((estimate.size, room))
+        self.filled = self.count = 0
+        self.sums, self.squares = np.zeros((2, *estimate.shape))
+
+    def add(self, draw: Array) -> None:
+        """Take one draw of all the quantities."""
+        deviation = draw - self.estimate  # small, so the sums below do not cancel
+        self.sums += deviation
+        self.squares += deviation * deviation
+        if self.filled == self.kept.shape[1]:
+            self.kept.sort()
+            self.kept[:, self.tail : 2 * self.tail] = self.kept[:, -self.tail :]
+            self.filled = 2 * self.tail
+        self.kept[:, self.filled] = draw.ravel()
+        self.filled += 1
+        self.count += 1
+
+    def columns(self) -> dict[str, Array]:
+        """Return the estimate, the standard error and the ends of the interval."""
+        variance = (self.squares - self.sums**2 / self.count) / (self.count - 1)
+        kept = self.kept[:, : self.filled]
+        kept.sort()
+        # The quantile p of N draws is the one at rank (N + 1) p, between neighbours if need be.
+        rank, part = divmod(max((self.count + 1) * self.tail_share - 1, 0), 1)
+        lower, upper = (
+            ((1 - part) * ends[:, int(rank)] + part * ends[:, int(rank) + 1]).reshape(
+                variance.shape
+            )
+            for ends in (kept, kept[:, ::-1])
+        )
+        error = np.sqrt(variance.clip(0))
+        return {"estimate": self.estimate, "std_error": error, "lower": lower, "upper": upper}

@@ -1,0 +1,249 @@
+"""rcpca.tune: choosing tau and m by how well the blocks agree on rows that the fit has not seen."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import whole
+from rcpca._linalg import Array, ratio
+from rcpca._text import count, series
+from rcpca.data import streaming
+from rcpca.data.new_rows import prepare_new
+from rcpca.data.prepare import assemble, check_spreads, learn_recipe
+from rcpca.data.stores import InMemory, Store
+from rcpca.engine.projection import PerBlock
+from rcpca.engine.reduction import reduce
+from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError
+from rcpca.fitting import resolve, settings_for
+from rcpca.inference import running
+from rcpca.inference.refit import RefitError, Sampler, folds, for_resampling, refit, whitening
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, Table, decimals
+from rcpca.report.record import FitRecord
+from rcpca.report.summary import Summarised, Summary
+from rcpca.spec.model import Model, override, spell_out
+from rcpca.spec.values import write
+
+_SHOWN = 15
+
+
+class Tuning(Summarised):
+    """What `rcpca.tune` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each candidate, in the grid's order: the options that were varied, the `score`,
+        its `std_error` over the folds, and its `rank`. A candidate that failed in any fold has no
+        score, and the reason in `failure`.
+    best : Model
+        The candidate with the highest score.
+    """
+
+    def __init__(self, models: Sequence[Model], table: pd.DataFrame, design: str) -> None:
+        self.table, self._design = table, design
+        self._varied = list(table.columns[:-4])
+        self.best = models[int(np.nanargmax(table["score"]))]
+
+    def summary(self) -> Summary:
+        """Return the report: the best candidates, best first."""
+        table = self.table.sort_values("score", ascending=False, kind="stable")
+        varied = self._varied
+        rows = [
+            [
+                *(write(row[name]) for name in varied),
+                decimals(row["score"]),
+                decimals(row["std_error"]),
+            ]
+            for row in table.head(_SHOWN).to_dict("records")
+        ]
+        caption = "Candidates, best first" + f" ({_SHOWN} of {len(table)})" * (len(table) > _SHOWN)
+        close = int((table["score"] >= table["score"].iloc[0] - table["std_error"].iloc[0]).sum())
+        notes = [
+            "The score is the mean correlation between the components of two blocks, on held-out "
+            "rows. The best score is a little flattering, because it was picked as the best."
+        ]
+        if close > 1:
+            notes.append(f"{close} candidates are within one standard error of the best.")
+        facts = [("Best", fit_facts.brief_spec(self.best)), ("Validation", self._design)]
+        candidates = Table(caption, [*varied, "score", "std error"], rows, labels=len(varied))
+        return Summary(Document("Tuning", self._alerts, facts, [candidates], notes))
+
+    @property
+    def _alerts(self) -> list[str]:
+        failures = self.table["failure"][self.table["failure"] != ""].value_counts()
+        why = series([f"for {times} {reason}" for reason, times in failures.items()])
+        return [f"{count(int(failures.sum()), 'candidate')} failed in some fold: {why}."] * bool(
+            why
+        )
+
+
+@dataclass(frozen=True)
+class _Folds:
+    """Fits every candidate without one fold, and gives its products of held-out block scores."""
+
+    sampler: Sampler
+    held_out: list[Any]
+    models: list[Model]
+
+    def __call__(self, fold: int, _: np.random.Generator) -> list[Array | str]:
+        test = self.held_out[fold]
+        try:
+            sample = self.sampler.take(np.delete(np.arange(len(self.sampler.x)), test))
+        except RefitError as error:
+            return [str(error)] * len(self.models)
+        data, reduced = sample.data, reduce(sample.data)
+        if self.sampler.impute:
+            # A cell predicted from the other blocks would agree with them, so it takes the mean.
+            new = np.where(
+                np.isnan(self.sampler.x[test]), sample.scaling.means, self.sampler.x[test]
+            )
+        else:
+            new = self.sampler.x[test]
+        new = sample.others(new)
+        outcomes: list[Array | str] = []
+        for model in self.models:
+            try:
+                settings = settings_for(model, data.x, data.blocks, sample.live)
+                weights = refit(reduced, for_resampling(settings)).weights()
+            except RefitError as error:
+                outcomes.append(str(error))
+                continue
+            products = np.zeros((settings.ncomp, len(model.blocks), len(model.blocks)))
+            products[:, np.array(sample.live)[:, None], sample.live] = _products(
+                data.x, InMemory(new), data.blocks, weights
+            )
+            outcomes.append(products)
+        return outcomes
+
+
+def tune(
+    spec: str | Model,
+    data: object,
+    *,
+    tau: object = None,
+    m: object = None,
+    tau_super: object = None,
+    cv: int = 5,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    **options: object,
+) -> Tuning:
+    """Score every combination of the given values by cross-validation.
+
+    The score is the correlation between the components of two blocks on held-out rows, averaged
+    over the pairs of blocks and over the components.
+
+    Parameters
+    ----------
+    spec, data, **options
+        As for `fit`.
+    tau, m, tau_super
+        Lists of values to try. As in a spec, `tau` is for the terms that have no mode.
+    cv
+        The number of folds. Scaling, imputation and any estimate of tau are learnt without them.
+    seed, n_jobs
+        The seed splits the rows. `n_jobs` is joblib's.
+    """
+    seed, n_jobs = running.check(seed, n_jobs)
+    cv = whole("cv", cv, 2)
+    given = {"tau": tau, "m": m, "tau_super": tau_super}
+    grid = {name: _values(name, values) for name, values in given.items() if values is not None}
+    asked, model, tables = resolve(spec, data, options)
+    if not grid:
+        raise SpecError("there is nothing to tune. Give values to try, such as tau=[0.1, 0.5, 1].")
+    if "tau" in grid and all(term.tau is not None for term in asked._terms):
+        raise SpecError(
+            "tau is for terms without a mode, and every term here has one. Write the blocks to "
+            "tune as X1, as '.', or as (name = columns)."
+        )
+    if len(tables) < 2:
+        raise DataError("one block has nothing to agree with. Tune two or more blocks.")
+    if any(streaming.kind_of(table.values) == "Dask" for table in tables.values()):
+        raise streaming.unsupported("tune")
+    candidates = [
+        override(asked, dict(zip(grid, each, strict=True))) for each in product(*grid.values())
+    ]
+    dotted = [name for name in model.blocks if name not in asked.blocks]
+
+    assembled = assemble(tables, model)
+    x = assembled.gathered.side_by_side(assembled.encodings)
+    n = len(x)
+    if cv > n or n - -(-n // cv) < 3:
+        raise DataError(f"{count(n, 'row')} are too few for cv={cv}, which must leave 3 to fit to.")
+    if constants := check_spreads(learn_recipe(x.copy(), assembled, model.options.na)):
+        warnings.warn(constants, DataWarning, stacklevel=2)
+    sampler = Sampler(x, assembled.scaler, bool(np.isnan(x).any()))
+    task = _Folds(sampler, folds(n, cv, seed), [spell_out(each, dotted) for each in candidates])
+    outcomes = zip(*running.run(task, cv, 1, seed, n_jobs, "folds"), strict=True)
+
+    table = pd.DataFrame([{name: getattr(c.options, name) for name in grid} for c in candidates])
+    scored = pd.DataFrame(list(map(_score, outcomes)), columns=["score", "std_error", "failure"])
+    if scored["score"].isna().all():
+        raise DataError(
+            f"every candidate failed in some fold: {scored['failure'][0]}. Try a tau above 0, "
+            "fewer components, or more folds."
+        )
+    scored.insert(2, "rank", scored["score"].rank(ascending=False, method="min").astype("Int64"))
+    gaps = assembled.gathered.gaps
+    dropped = f" ({len(gaps.rows):,} more dropped)" if gaps and model.options.na == "drop" else ""
+    tuning = Tuning(
+        candidates, table.join(scored), f"{cv} folds of {count(n, 'row')}{dropped}, seed {seed}"
+    )
+    for alert in tuning._alerts:
+        warnings.warn(alert, ConvergenceWarning, stacklevel=2)
+    return tuning
+
+
+def agreement_on(record: FitRecord, new_data: object) -> float:
+    """Return the score of a fit on new rows."""
+    prepared, recipe = record.prepared, record.prepared.recipe
+    if recipe.imputer is not None:  # with no factors, a missing cell takes the mean
+        recipe = replace(
+            recipe, imputer=replace(recipe.imputer, factors=recipe.imputer.factors[:, :0])
+        )
+    new = prepare_new(new_data, record.model, recipe).x
+    products = _products(prepared.x, new, recipe.blocks, record.solution.weights)
+    return _agreement(products) if len(recipe.blocks) > 1 else np.nan
+
+
+def _products(training: Store, new: Store, blocks: Sequence[slice], weights: PerBlock) -> Array:
+    """Return the sums of products of new rows' block scores: components x blocks x blocks.
+
+    A block's scores are of its own variables alone, less its earlier ones, and are standardised
+    as in training. Under global deflation the usual ones would hold parts of the other blocks.
+    """
+    pairs = zip(blocks, weights.blocks, strict=True)
+    scores = [new.block(b).times(w @ whitening(training.block(b).times(w))) for b, w in pairs]
+    stack = np.array(scores).transpose(2, 0, 1)
+    return np.asarray(stack @ stack.swapaxes(1, 2))
+
+
+def _values(name: str, values: object) -> list[object]:
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+    if not listed:
+        raise SpecError(f"the list for {name} is empty. Give values to try, or leave it out.")
+    return listed
+
+
+def _score(outcomes: Sequence[Array | str]) -> tuple[float, float, str]:
+    """Pool the folds' products into one score, with its jackknife error over the folds."""
+    if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+        return np.nan, np.nan, reasons[0]
+    products = np.array(outcomes)
+    total = products.sum(axis=0)
+    without = [_agreement(total - fold) for fold in products]
+    return _agreement(total), float(np.std(without) * np.sqrt(len(without) - 1)), ""
+
+
+def _agreement(products: Array) -> float:
+    lengths = np.sqrt(products.diagonal(axis1=1, axis2=2).clip(0))
+    correlations = ratio(products, lengths[:, :, None] * lengths[:, None])
+    return float(correlations[:, *np.triu_indices(products.shape[1], 1)].mean())

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import rcpca
+from tests import paper
+from tests.benchmarks import calibration
+from tests.helpers import DEFLATIONS, assert_mentions, simulate
+
+
+def mahalanobis(scores):
+    return np.sum(scores @ np.linalg.inv(np.cov(scores.T)) * scores, axis=1)
+
+
+@pytest.mark.parametrize("deflation", DEFLATIONS)
+def test_the_statistics_and_their_contributions(deflation):
+    data = simulate()
+    result = rcpca.fit("super ~ . | ncomp=2, tau=0.5, m=3, scale=true", data, deflation=deflation)
+    diagnosis = rcpca.diagnose(result)
+    y = result.scores["super"].to_numpy()
+    np.testing.assert_allclose(diagnosis.t2["super"], mahalanobis(y))
+    for name, x in zip(data, paper.preprocess(data.values(), scale=True), strict=True):
+        errors = x - y @ np.linalg.lstsq(y, x, rcond=None)[0]
+        np.testing.assert_allclose(diagnosis.spe_contributions[name], errors**2, atol=1e-12)
+        np.testing.assert_allclose(
+            diagnosis.t2[name], mahalanobis(x @ result.weights[name].to_numpy())
+        )
+    for name in [*data, "super"]:
+        np.testing.assert_allclose(diagnosis.t2_contributions[name].sum(axis=1), diagnosis.t2[name])
+        np.testing.assert_allclose(
+            diagnosis.spe_contributions[name].sum(axis=1), diagnosis.spe[name]
+        )
+    np.testing.assert_allclose(diagnosis.spe[list(data)].sum(axis=1), diagnosis.spe["super"])
+    assert diagnosis.limits.loc["t2", "super"] == pytest.approx(
+        29**2 / 30 * stats.beta(1, 13.5).ppf(0.95)
+    )
+    np.testing.assert_allclose(rcpca.diagnose(result, data).t2, diagnosis.t2)
+
+
+def test_a_fault_is_traced_to_its_block_and_variable():
+    data = simulate(101, strength=2)
+    new = {b: x.iloc[100:].copy() for b, x in data.items()}
+    new["X3"]["v3_2"] += 12
+    result = rcpca.fit("super ~ . | ncomp=2", {b: x.iloc[:100] for b, x in data.items()})
+    diagnosis = rcpca.diagnose(result, new, level=0.99)
+    assert diagnosis.flagged.loc["r100", ["X3", "super"]].all()
+    assert diagnosis.spe_contributions["super"].loc["r100"].idxmax() == ("X3", "v3_2")
+    assert_mentions(diagnosis, "r100 SPE X3 v3_2", "99% control limits")
+
+
+def test_rounding_raises_no_alarm_when_nothing_is_left_over():
+    data = simulate(40, (1, 2))
+    result = rcpca.fit("super ~ . | ncomp=3", data)
+    for diagnosis in (rcpca.diagnose(result), rcpca.diagnose(result, data)):
+        assert (diagnosis.spe <= diagnosis.limits.loc["spe"]).all().all()
+        assert np.isfinite(diagnosis.limits.to_numpy()).all()
+
+
+@pytest.mark.parametrize("statistic", ["t2", "spe"])
+@pytest.mark.parametrize(("mode", "sizes"), [("Mode B", (4, 5, 6)), ("Mode A", (300, 100, 20))])
+def test_limits_flag_the_nominal_share_of_new_rows(statistic, mode, sizes):
+    spec = calibration.SPECS[mode]
+    flagged = calibration.shares(
+        calibration.false_alarms, spec, 10, statistic=statistic, sizes=sizes
+    )
+    assert 0.03 < flagged.mean() < 0.075
+
+
+@pytest.mark.parametrize("sizes", [(3, 4), (50, 4)])
+def test_rv_coefficients(sizes):
+    data = simulate(20, sizes)
+    result = rcpca.fit("super ~ . | ncomp=2, scale=true, tau=0.3", data)
+    matrices = [*paper.preprocess(data.values(), scale=True), result.scores["super"].to_numpy()]
+    kernels = np.array([(x @ x.T).ravel() / np.linalg.norm(x @ x.T) for x in matrices])
+    np.testing.assert_allclose(result.rv, kernels @ kernels.T)
+    assert list(result.rv.columns) == ["X1", "X2", "super"]

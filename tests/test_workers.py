@@ -1,0 +1,69 @@
+"""What every resampling function promises about seeds and workers."""
+
+import dask.array as da
+import joblib
+import numpy as np
+import pytest
+import scipy.sparse
+from distributed import Client, LocalCluster
+from pandas.testing import assert_frame_equal
+
+import rcpca
+from tests.helpers import simulate
+
+SPEC = "super ~ . | m=4, ncomp=2, scale=true"
+FUNCTIONS = {
+    "bootstrap": lambda data, **k: rcpca.bootstrap(rcpca.fit(SPEC, data), 30, **k).weights,
+    "permutation_test": lambda data, **k: (
+        rcpca.permutation_test(rcpca.fit(SPEC, data), 30, **k).null
+    ),
+    "tune": lambda data, **k: rcpca.tune(SPEC, data, tau=[0.5, 1], **k).table,
+    "diagnose": lambda data, **k: rcpca.diagnose(rcpca.fit(SPEC, data), data, **k).limits,
+}
+every_function = pytest.mark.parametrize("name", FUNCTIONS)
+
+
+@pytest.fixture
+def data():
+    return [x.to_numpy(copy=True) for x in simulate(40, (300, 4, 3)).values()]
+
+
+@every_function
+def test_the_numbers_depend_on_the_seed_alone(name, data):
+    function, before = FUNCTIONS[name], np.random.get_state()[1].copy()  # noqa: NPY002
+    alone = function(data, seed=1)
+    assert_frame_equal(function(data, seed=1, n_jobs=2), alone, check_exact=True)
+    assert not function(data, seed=2).equals(alone)
+    np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+def test_on_joblibs_dask_backend(data):
+    expected = {name: function(data) for name, function in FUNCTIONS.items()}
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_port=0,
+    )
+    with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        for name, function in FUNCTIONS.items():
+            assert_frame_equal(function(data), expected[name])
+        assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@every_function
+def test_sparse_input_is_resampled_and_dask_input_is_refused_by_name(name, data):
+    sparse = [scipy.sparse.csr_array(x) for x in data]
+    assert_frame_equal(FUNCTIONS[name](sparse), FUNCTIONS[name](data), rtol=1e-3, atol=1e-5)
+    with pytest.raises(rcpca.DataError, match=f"{name} is not supported on Dask input"):
+        FUNCTIONS[name]([da.from_array(x) for x in data])
+
+
+def test_a_memmap_that_changed_since_the_fit_is_noticed(data, tmp_path):
+    file = np.memmap(tmp_path / "x", np.float64, "w+", shape=data[1].shape)
+    file[:] = data[1]
+    result = rcpca.fit(SPEC, [data[0], file])
+    file[0] += 1
+    with pytest.raises(rcpca.DataError, match="changed since the fit"):
+        rcpca.bootstrap(result, 5)
