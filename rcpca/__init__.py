@@ -4,10 +4,12 @@
     result = rcpca.fit("super ~ A(rest) + B(visual) | m=4, tau_super=0, scale=true", wine)
     print(result.summary())
 
-The names in `__all__` are the public interface. The modules behind them are private.
+The names in `__all__`, and `rcpca.sklearn`, are the public interface. All else is private.
 """
 
-from rcpca import datasets
+import importlib as _importlib
+
+from rcpca import datasets, plot
 from rcpca._version import __version__
 from rcpca.comparison import Comparison, compare
 from rcpca.data.files.reading import read
@@ -19,7 +21,13 @@ from rcpca.errors import (
     RcpcaWarning,
     SpecError,
 )
+from rcpca.exporting import export
 from rcpca.fitting import certify, fit
+from rcpca.inference.bootstrap import bootstrap
+from rcpca.inference.diagnosis import Diagnosis, diagnose
+from rcpca.inference.intervals import Bootstrap
+from rcpca.inference.permutation import PermutationTest, permutation_test
+from rcpca.inference.tuning import Tuning, tune
 from rcpca.report.summary import Summary
 from rcpca.result import Result
 from rcpca.spec.catalog import catalog
@@ -27,22 +35,39 @@ from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
 
 __all__ = [
+    "Bootstrap",
     "Comparison",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Diagnosis",
     "Model",
+    "PermutationTest",
     "RcpcaError",
     "RcpcaWarning",
     "Result",
     "SpecError",
     "Summary",
+    "Tuning",
     "__version__",
+    "bootstrap",
     "catalog",
     "certify",
     "compare",
     "datasets",
+    "diagnose",
+    "export",
     "fit",
     "parse",
+    "permutation_test",
+    "plot",
     "read",
+    "tune",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # rcpca.sklearn subclasses scikit-learn's classes, so it cannot be imported without them.
+    if name == "sklearn":
+        return _importlib.import_module("rcpca.sklearn")
+    raise AttributeError(f"module 'rcpca' has no attribute {name!r}")

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rcpca import datasets
-from rcpca._text import for_console, printable
+from rcpca._text import for_console, printable, show
 from rcpca._version import __version__
 from rcpca.comparison import compare
 from rcpca.data.files.blocks import read_blocks
 from rcpca.data.files.reading import make_hints
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
+from rcpca.exporting import check_target, export
 from rcpca.fitting import certify, fit
 from rcpca.report.catalog import catalog_document
 from rcpca.report.summary import Summary
@@ -56,6 +57,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fit(arguments: argparse.Namespace) -> Summary:
     if Path(arguments.spec[:200]).suffix in (".csv", ".tsv", ".xlsx") and "~" not in arguments.spec:
         raise SpecError('the spec comes before the files: rcpca fit "super ~ ." FILE...')
+    for out in arguments.out:
+        inputs = {
+            os.path.realpath(p) for file in arguments.files for p in (file, file.partition("=")[2])
+        }
+        if str(check_target(out)) in inputs:
+            raise DataError(f"--out would overwrite the data in {show(out)}. Choose another name.")
     data = _data(arguments)
     if data is None:
         raise DataError("there is no data. Name its files after the spec, or try --dataset wine.")
@@ -65,7 +72,10 @@ def _fit(arguments: argparse.Namespace) -> Summary:
         result = fit(arguments.spec, data if isinstance(only, DataError) else only)
     else:
         result = fit(arguments.spec, data)
-    return (certify(result) if arguments.certify else result).summary()
+    result = certify(result) if arguments.certify else result
+    for out in arguments.out:
+        _say(f"wrote {export(result, out)}")
+    return result.summary()
 
 
 def _defines_blocks(spec: str) -> bool:
@@ -124,6 +134,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     fitting.add_argument("spec", metavar="SPEC", help='such as "super ~ A(X1) + B(X2) | m=4"')
     fitting.add_argument("--certify", action="store_true", help="try to prove the optimum global")
+    fitting.add_argument(
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write a report: .html, .xlsx, .md, .tex or .txt",
+    )
     fitting.set_defaults(run=_fit)
     listing = commands.add_parser(
         "catalog",

@@ -1,7 +1,10 @@
+import matplotlib.pyplot
 import pytest
 from hypothesis import HealthCheck, settings
 
 import rcpca
+
+matplotlib.use("agg")
 
 settings.register_profile(
     "seeded",
@@ -18,6 +21,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--update-manual", action="store_true", help="rewrite the manual's outputs and figures"
     )
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    matplotlib.pyplot.close("all")
 
 
 @pytest.fixture

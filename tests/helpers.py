@@ -7,6 +7,15 @@ import pytest
 import rcpca
 
 DEFLATIONS = ["global", "block", "loading", "own"]
+AWKWARD = ["<script>", "a|b", "50%_x", "$x^$", "=1+1"]
+
+
+def awkward_data():
+    """Blocks, columns and rows whose names mean something in HTML, Markdown, LaTeX or Excel."""
+    rows = [*AWKWARD, "_under", "\\input{x}", "007", "[1]", "*a*"]
+    blocks = simulate(len(rows), [5] * 5).values()
+    pairs = zip(AWKWARD, blocks, strict=True)
+    return {name: x.set_axis(rows).set_axis(AWKWARD, axis=1) for name, x in pairs}
 
 
 def simulate(n=30, sizes=(4, 3, 5), seed=0, strength=1.0):

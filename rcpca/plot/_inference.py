@@ -1,0 +1,115 @@
+"""Plots of a permutation test, a tuning grid and a diagnosis."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rcpca._arguments import choice, component_at, instance
+from rcpca.errors import DataError
+from rcpca.inference.diagnosis import Diagnosis
+from rcpca.inference.permutation import PermutationTest
+from rcpca.inference.tuning import Tuning
+from rcpca.plot import _style
+from rcpca.report.document import probability
+from rcpca.report.fit_tables import strongest
+from rcpca.spec.values import write
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ALARM = "#882255"
+
+
+def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
+    """Plot one component's statistic against its values under permutation."""
+    record = instance(test, PermutationTest, "plot.permutation", "permutation_test").result._record
+    h = component_at(component, len(record.components))
+    null = test.null.iloc[:, h].dropna().to_numpy()
+    if not len(null):
+        raise DataError(
+            f"{record.components[h]} has no permutations to plot. Choose an earlier one."
+        )
+    ax = _style.axes(ax, 6.5, 4)
+    margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60
+    ax.hist(null, 30, range=(null.min() - margin, null.max() + margin), color=_style.GREY)
+    ax.axvline(test.statistics.iloc[h], color=_ALARM)
+    ax.set(xlabel=f"statistic of {_style.component_label(record, h)}", ylabel="permutations")
+    observed = f"data, p {probability(test.pvalues.iloc[h])}".replace("p 0", "p = 0").replace(
+        "p 1", "p = 1"
+    )
+    _style.legend(ax, [(observed, _ALARM, "|"), ("shuffled", _style.GREY, "s")])
+    return ax
+
+
+def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
+    """Plot the scores along the option with the most values, with a line for each other setting.
+
+    The bars are one standard error each way, and a ring marks the best.
+    """
+    table = instance(tuning, Tuning, "plot.tuning", "tune").table
+    varied = sorted(tuning._varied, key=lambda name: -table[name].nunique())
+    texts = table[varied].map(write)
+    values = list(dict.fromkeys(texts[varied[0]]))
+    settings = [", ".join(f"{k}={row[k]}" for k in varied[1:]) for row in texts.to_dict("records")]
+    lines = list(dict.fromkeys(settings))
+    line = np.array([lines.index(setting) for setting in settings])
+    x = texts[varied[0]].map(values.index).to_numpy(dtype=float) + 0.3 * (line - line.mean()) / len(
+        lines
+    )
+    ax = _style.axes(ax, 7, 4.2)
+    entries = []
+    for k, colour in enumerate(_style.group_colours(len(lines))):
+        own, marker = table[line == k], _style.MARKERS[k % len(_style.MARKERS)]
+        ax.errorbar(
+            x[line == k],
+            own["score"],
+            own["std_error"],
+            color=colour,
+            marker=marker,
+            elinewidth=0.6,
+        )
+        entries.append((lines[k], colour, marker))
+    best = int(np.nanargmax(table["score"]))
+    ax.scatter(x[best], table["score"].iloc[best], 220, facecolor="none", edgecolor=_style.INK)
+    ticks = range(0, len(values), 1 + (len(values) - 1) // 12)
+    ax.set_xticks(
+        ticks, [f"{float(values[k]):.3g}" if values[k][0].isdigit() else values[k] for k in ticks]
+    )
+    ax.set(xlabel=varied[0], ylabel="held-out correlation between blocks")
+    _style.legend(ax, entries if len(lines) > 1 else [], limit=40)
+    return ax
+
+
+def control_chart(
+    diagnosis: Diagnosis, statistic: str = "spe", *, block: str = "super", ax: Axes | None = None
+) -> Axes:
+    """Plot ``"t2"`` or ``"spe"`` of each row in order, for one block or overall, with its limit."""
+    record = instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result._record
+    s, b = (
+        ["t2", "spe"].index(choice("statistic", statistic, ["t2", "spe"])),
+        _style.block_position(record, block),
+    )
+    values, limit = diagnosis._statistics[s, :, b], diagnosis._limits[s, b]
+    colour = _style.INK if b < 0 else _style.block_colours(len(record.model.blocks))[b]
+    x, above = np.arange(1, len(values) + 1), values > limit
+    ax = _style.axes(ax, 8.5, 3.6)
+    style = _style.point_style(4 * len(values))
+    if len(values) <= 500:
+        ax.plot(x, values, color=colour, linewidth=0.6, alpha=0.6)
+    ax.scatter(x[~above], values[~above], color=colour, **style)
+    ax.scatter(x[above], values[above], color=_ALARM, marker="D", **style)
+    ax.axhline(limit, color=_ALARM, linestyle="--", linewidth=1)
+    worst = [i for i in strongest(values, 5) if above[i]]
+    named = np.column_stack([x, values])[worst]
+    _style.mark(ax, named, len(values), _ALARM)
+    ax.locator_params(axis="x", integer=True)
+    _style.label_points(ax, named, list(diagnosis.t2.index[worst]))
+    whose = "all blocks" if b < 0 else _style.name(block, 20)
+    ax.set_ylabel(f"{('T²', 'SPE')[s]}, {whose}", **_style.LITERAL)
+    ax.set(xlabel="row number", ylim=(0, 1.12 * max(values.max(initial=0), limit) or 1))
+    _style.legend(
+        ax, [(f"{100 * diagnosis.level:g}% limit", _ALARM, "_"), ("above it", _ALARM, "D")]
+    )
+    return ax

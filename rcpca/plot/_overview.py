@@ -1,0 +1,42 @@
+"""The main plots on one page."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from rcpca.fitting import record_of
+from rcpca.plot import _style
+from rcpca.plot._fit import contributions, convergence, explained_variance
+from rcpca.plot._rows import scores
+from rcpca.plot._variables import correlation_circle, loadings
+from rcpca.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SIZE = (13.0, 9.0)
+
+
+def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Figure:
+    """Draw the scores, the variables, the contributions and the explained variance.
+
+    `by` is as for `scores`. Given `ax`, the four panels take its place in its figure.
+    """
+    record = record_of(result, "plot.overview")
+    ax = _style.axes(ax, *SIZE)
+    figure: Any = ax.figure
+    place = ax.get_subplotspec() or figure.add_gridspec()[0]
+    grid = place.subgridspec(2, 2, height_ratios=[2.1, 1])
+    ax.remove()
+    rows, variables, shares, variance = (figure.add_subplot(grid[k]) for k in range(4))
+    scores(result, by=by, ax=rows)
+    contributions(result, ax=shares)
+    if len(record.components) > 1:
+        correlation_circle(result, ax=variables)
+        explained_variance(result, ax=variance)
+    else:
+        loadings(result, kind="bars", top=30, ax=variables)
+        convergence(result, ax=variance)
+    root: Figure = figure.figure
+    return root

@@ -1,0 +1,167 @@
+"""The map of the individuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import component_pair, whole
+from rcpca._linalg import Array, ratio
+from rcpca.data.groups import along
+from rcpca.errors import DataError, SpecError
+from rcpca.fitting import record_of
+from rcpca.inference.intervals import Bootstrap, bootstrap_of, ellipses_of
+from rcpca.plot import _style
+from rcpca.report.fit_tables import strongest
+from rcpca.report.record import FitRecord
+from rcpca.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEW_ROWS = 40
+
+
+def scores(
+    result: Result,
+    components: tuple[int, int] | None = None,
+    *,
+    by: object = None,
+    ellipses: bool = True,
+    partial: bool = False,
+    bootstrap: Bootstrap | None = None,
+    block: str = "super",
+    labels: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the rows on two components, by default the first two; a lone one against row order.
+
+    Parameters
+    ----------
+    by
+        A value for each row, as a Series matched by label or a sequence in order. Numbers with
+        more than ten values give a colour scale, and anything else gives groups.
+    ellipses
+        Draw, for each group, the ellipse that would hold 95% of its rows if they were normal.
+    partial
+        Tie each row to its blocks' partial points, whose mean it is. With more than 40 rows, only
+        the named rows get them.
+    bootstrap
+        A bootstrap of blocks, whose confidence regions are drawn.
+    block
+        Whose components to plot.
+    labels
+        How many of the outermost rows to name. By default all of up to 40 rows, and else 10.
+    """
+    record = record_of(result, "plot.scores")
+    b, rows = _style.block_position(record, block), record.prepared.rows
+    values = record.scores.superblock if b < 0 else record.scores.blocks[b]
+    lone = components is None and values.shape[1] == 1
+    pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
+    if (partial or bootstrap is not None) and (b >= 0 or lone):
+        raise SpecError("partial points and regions need two components of the superblock.")
+    most = (
+        (len(rows) if len(rows) <= _FEW_ROWS else 10)
+        if labels is None
+        else whole("labels", labels, 0)
+    )
+    groups = None if by is None else along(by, rows, "by")
+    regions = (
+        None
+        if bootstrap is None
+        else bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
+    )
+    points = values[:, pair]
+    named = strongest(np.hypot.reduce(np.abs(ratio(points, points.std(axis=0))), axis=1), most)
+    if lone:
+        points = np.column_stack([points, np.arange(1, len(rows) + 1)])
+
+    ax = _style.axes(ax, 7, 5.2)
+    entries = _points(ax, points, groups, ellipses and not lone)
+    if partial:
+        _partial_points(
+            ax, record, pair, list(range(len(rows))) if len(rows) <= _FEW_ROWS else named
+        )
+        entries += _style.block_entries(record, ".")
+    if regions is not None:
+        for x, y, *shape in regions.to_numpy()[slice(None) if len(rows) <= _FEW_ROWS else named]:
+            _ellipse(ax, (x, y), shape, _style.INK, 0.03)
+    _style.origin_lines(ax, horizontal=not lone)
+    _style.legend(ax, entries, None if groups is None or partial else groups.name)
+    _style.mark(ax, points[named], len(rows))
+    _style.label_points(ax, points[named], list(rows[named]))
+    ax.set_xlabel(_style.component_label(record, pair[0], b), **_style.LITERAL)
+    ax.set_ylabel("row" if lone else _style.component_label(record, pair[1], b), **_style.LITERAL)
+    ax.margins(0.08)
+    if lone:
+        ax.locator_params(axis="y", integer=True)
+    ax.autoscale_view()
+    return ax
+
+
+def _points(
+    ax: Axes, points: Array, groups: pd.Series | None, ellipses: bool
+) -> list[tuple[object, Any, str]]:
+    style: dict[str, Any] = _style.point_style(len(points)) | {"zorder": 3}
+    if groups is None:
+        ax.scatter(*points.T, color=_style.INK, **style)
+        return []
+    if groups.dtype.kind in "iuf" and groups.nunique() > 10:
+        numbers = groups.to_numpy(dtype=float, na_value=np.nan)
+        ax.scatter(*points[np.isnan(numbers)].T, color=_style.GREY, **style)
+        dots = ax.scatter(points[:, 0], points[:, 1], c=numbers, cmap="viridis", **style)
+        bar = ax.figure.colorbar(dots, ax=ax)
+        bar.set_label("" if groups.name is None else _style.name(groups.name), **_style.LITERAL)
+        if bar.solids is not None:
+            bar.solids.set_alpha(1)
+        return []
+    grouped = groups.astype("category").cat.remove_unused_categories()
+    levels, codes = grouped.cat.categories, grouped.cat.codes.to_numpy()
+    if len(levels) > 2 * _style.MOST_IN_LEGEND:
+        raise DataError(f"by has {len(levels):,} groups, too many to tell apart. Merge some.")
+    entries = [
+        (level, colour, _style.MARKERS[k % len(_style.MARKERS)])
+        for k, (level, colour) in enumerate(
+            zip(levels, _style.group_colours(len(levels)), strict=True)
+        )
+    ]
+    for code, (_, colour, marker) in enumerate(entries):
+        own = points[codes == code]
+        ax.scatter(*own.T, color=colour, marker=marker, **style)
+        if ellipses and len(own) > 2:
+            shape = ellipses_of(np.cov(own.T)[None], -2 * np.log(0.05))
+            _ellipse(ax, own.mean(axis=0), [each[0] for each in shape], colour, 0.07)
+    if (codes < 0).any():
+        ax.scatter(*points[codes < 0].T, color=_style.GREY, **style)
+        entries.append(("missing", _style.GREY, "o"))
+    return entries
+
+
+def _ellipse(ax: Axes, centre: Any, shape: Any, colour: Any, shade: float) -> None:
+    from matplotlib.colors import to_rgba
+    from matplotlib.patches import Ellipse
+
+    width, height, angle = shape
+    style = {
+        "facecolor": to_rgba(colour, shade),
+        "edgecolor": to_rgba(colour, 0.7),
+        "linewidth": 0.8,
+    }
+    ax.add_patch(Ellipse(centre, width, height, angle=angle, zorder=3.5, **style))
+
+
+def _partial_points(ax: Axes, record: FitRecord, pair: list[int], rows: list[int]) -> None:
+    """Each block's term of the superblock score, times the number of blocks, as in MFA."""
+    from matplotlib.collections import LineCollection
+
+    blocks, store = record.prepared.recipe.blocks, record.prepared.x
+    direct = record.solution.projection.direct.superblock[:, pair]
+    centres = record.scores.superblock[rows][:, pair]
+    terms = store.compute([store.block(place).times(direct[place])[rows] for place in blocks])
+    for term, colour in zip(terms, _style.block_colours(len(blocks)), strict=True):
+        ends = len(blocks) * term
+        segments = list(np.stack([centres, ends], axis=1))
+        ax.add_collection(LineCollection(segments, colors=[colour], linewidths=0.7, alpha=0.7))
+        ax.scatter(ends[:, 0], ends[:, 1], color=colour, s=10, linewidths=0, zorder=2)

@@ -1,0 +1,181 @@
+"""What all the plots share: their axes, colours, legends and the handling of names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rcpca._arguments import choice
+from rcpca._extras import require
+from rcpca._text import printable, shorten
+from rcpca.report.document import percent
+from rcpca.report.record import FitRecord
+from rcpca.spec.terms import SUPER
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours for blocks, and Tol's muted ones for groups: both are colour-blind safe.
+_BLOCK_COLOURS = [
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+    "#F0E442",
+    "#000000",
+]
+_GROUP_COLOURS = [
+    "#332288",
+    "#CC6677",
+    "#44AA99",
+    "#999933",
+    "#882255",
+    "#88CCEE",
+    "#117733",
+    "#DDCC77",
+    "#AA4499",
+]
+MARKERS = "os^Dv<>Ph*"
+INK, GREY = "#222222", "#BBBBBB"
+MOST_IN_LEGEND = 12
+
+# A name is shown as it is written, whatever dollar signs or backslashes it has.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Axes:
+    """Return the user's axes, or those of a new figure."""
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def block_colours(number: int) -> list[Any]:
+    """Return a colour for each block, in the spec's order."""
+    return _colours(_BLOCK_COLOURS, number)
+
+
+def group_colours(number: int) -> list[Any]:
+    """Return a colour for each group of rows, or each line that is not a block's."""
+    return _colours(_GROUP_COLOURS, number)
+
+
+def _colours(palette: list[str], number: int) -> list[Any]:
+    if number <= len(palette):
+        return palette[:number]
+    colormaps = require("matplotlib", "plot", "Plotting").colormaps
+    # A step of the golden ratio keeps neighbours apart.
+    return [colormaps["viridis"](0.92 * (k * 0.618 % 1)) for k in range(number)]
+
+
+def name(label: object, limit: int = 30) -> str:
+    """Return a label as a plot shows it."""
+    return shorten(printable(str(label)), limit)
+
+
+def block_position(record: FitRecord, block: str) -> int:
+    """Return where a block is in the spec, and -1 for the superblock."""
+    names = [*record.model.blocks, SUPER]
+    return -1 if choice("block", block, names) == SUPER else names.index(block)
+
+
+def component_label(record: FitRecord, h: int, block: int = -1) -> str:
+    """Return a component's name with the variance that it explains."""
+    solution = record.solution
+    if block < 0:
+        return f"{record.components[h]} ({percent(solution.explained[-1, h])} of variance)"
+    whose = name(record.model.blocks[block], 20)
+    return f"{record.components[h]} of {whose} ({percent(solution.block_explained[block, h])})"
+
+
+def legend(
+    ax: Axes, entries: Sequence[tuple[object, Any, str]], title: object = None, limit: int = 20
+) -> None:
+    """Put (label, colour, marker) entries beside the axes, or nothing if they are too many."""
+    from matplotlib.lines import Line2D
+
+    if not 0 < len(entries) <= 2 * MOST_IN_LEGEND:
+        return
+    handles = [
+        Line2D([], [], color=colour, marker=marker, linestyle="") for _, colour, marker in entries
+    ]
+    box = ax.legend(
+        handles,
+        ["-"]
+        * len(entries),  # the names go in below: here, one that starts with _ would be dropped
+        title=None if title is None else name(title, 20),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        handletextpad=0.2,
+        alignment="left",
+    )
+    for text, (label, _, _) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=name(label, limit), **LITERAL)
+    box.get_title().set(fontsize="small", **LITERAL)
+
+
+def block_entries(record: FitRecord, marker: str = "s") -> list[tuple[object, Any, str]]:
+    """Return the blocks' entries in a legend; none if they are too many to tell apart."""
+    blocks = record.model.blocks
+    pairs = zip(blocks, block_colours(len(blocks)), strict=True)
+    return [(b, colour, marker) for b, colour in pairs] if len(blocks) <= MOST_IN_LEGEND else []
+
+
+def point_style(number: int) -> dict[str, Any]:
+    """Return the size and opacity at which so many points stay legible."""
+    size, alpha = (
+        np.interp(np.log10(number), [1.7, 3, 5.3], [30, 8, 1]),
+        np.interp(np.log10(number), [2, 5.3], [0.95, 0.12]),
+    )
+    return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": number > 5000}
+
+
+def mark(ax: Axes, points: Any, total: int, colours: Any = INK) -> None:
+    """Draw the named points again where, among so many, they would be too faint to see."""
+    if total > 1000 and len(points):
+        ax.scatter(points[:, 0], points[:, 1], 9, colours, linewidths=0, zorder=3.6)
+
+
+def origin_lines(ax: Axes, horizontal: bool = True, vertical: bool = True) -> None:
+    """Draw the lines through 0."""
+    for wanted, draw in ((horizontal, ax.axhline), (vertical, ax.axvline)):
+        if wanted:
+            draw(0, color=GREY, linewidth=0.7, zorder=0)
+
+
+def label_points(
+    ax: Axes, points: Any, labels: Sequence[object], colours: Any = None, above: bool = False
+) -> None:
+    """Name points, the most important first. A name for which there is no room is left out.
+
+    With `above`, a name may only stand above its point.
+    """
+    from rcpca.plot._labels import Placer
+
+    colours = [INK] * len(labels) if colours is None else colours
+    line = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 2}
+    notes = [
+        ax.annotate(
+            name(label),
+            tuple(point),
+            (4, 0),
+            textcoords="offset points",
+            fontsize=7.5,
+            arrowprops=line | {"color": colour},
+            color=INK,
+            zorder=5,
+            in_layout=False,
+            **LITERAL,
+        )
+        for point, label, colour in zip(points, labels, colours, strict=True)
+    ]
+    if notes:
+        ax.add_artist(Placer(notes, above))

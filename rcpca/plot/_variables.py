@@ -1,0 +1,223 @@
+"""Plots of the variables: the circle of correlations, and the loadings of one component."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import choice, component_at, component_pair, whole
+from rcpca._linalg import Array
+from rcpca._text import show
+from rcpca.data.groups import along
+from rcpca.errors import DataError, RcpcaWarning
+from rcpca.fitting import record_of
+from rcpca.inference.intervals import Bootstrap, bootstrap_of
+from rcpca.plot import _style
+from rcpca.report.fit_tables import strongest
+from rcpca.report.record import FitRecord
+from rcpca.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEW_VARIABLES = 40
+
+
+def correlation_circle(
+    result: Result,
+    components: tuple[int, int] = (1, 2),
+    *,
+    supplementary: object = None,
+    labels: int = 12,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each variable's correlations with two superblock components, coloured by block.
+
+    It warns if the components are correlated, since variables can then lie outside the circle.
+
+    Parameters
+    ----------
+    supplementary
+        Numeric variables from outside the fit: a DataFrame or a Series, matched by label.
+    labels
+        How many of the variables nearest the circle to name.
+    """
+    record = record_of(result, "plot.correlation_circle")
+    pair = list(component_pair(components, len(record.components)))
+    points, scores = record.solution.loadings.superblock[:, pair], record.scores.superblock[:, pair]
+    named = strongest(np.hypot(*points.T), whole("labels", labels, 0))
+    extra = (
+        {} if supplementary is None else _correlations(supplementary, record.prepared.rows, scores)
+    )
+    ax = _style.axes(ax, 7.2, 5.8)
+    if abs(between := np.asarray(np.corrcoef(scores.T))[0, 1]) > 0.01:
+        text = f"the components are correlated (r = {between:.2f})"
+        ax.set_title(f"Caution: {text}", fontsize="small")
+        warnings.warn(
+            f"In this circle {text}, so angles mislead and variables can lie outside it. "
+            "deflation=own, global or loading gives uncorrelated ones.",
+            RcpcaWarning,
+            stacklevel=2,
+        )
+    turn = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(turn), np.sin(turn), color=_style.GREY, linewidth=1)
+    blocks = record.prepared.recipe.blocks
+    for place, colour in zip(blocks, _style.block_colours(len(blocks)), strict=True):
+        width = place.stop - place.start
+        # A small block is drawn larger and on top, so that a large one does not hide it.
+        style = _style.point_style(round(np.sqrt(width * len(points))))
+        ax.scatter(*points[place].T, color=colour, zorder=2 + 1 / (1 + width), **style)
+    colours, variables = _colours_and_names(record, named)
+    for (x, y), colour in zip(points[named], colours, strict=True):
+        ax.plot([0, x], [0, y], color=colour, linewidth=0.6, alpha=0.6)
+    _style.mark(ax, points[named], len(points), colours)
+    entries = _style.block_entries(record, "o")
+    if extra:
+        ax.scatter(*np.transpose(list(extra.values())), color=_style.INK, marker="x", zorder=3)
+        entries.append(("supplementary", _style.INK, "x"))
+    _style.label_points(
+        ax,
+        [*extra.values(), *points[named]],
+        [*extra, *variables],
+        [_style.INK] * len(extra) + colours,
+    )
+    _style.origin_lines(ax)
+    _style.legend(ax, entries)
+    ax.set(xlim=(-1.25, 1.6), ylim=(-1.12, 1.12), aspect="equal")
+    ax.set_xlabel(_style.component_label(record, pair[0]))
+    ax.set_ylabel(_style.component_label(record, pair[1]))
+    ax.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-1, -0.5, 0, 0.5, 1])
+    return ax
+
+
+def loadings(
+    result: Result,
+    component: int = 1,
+    *,
+    block: str = "super",
+    bootstrap: Bootstrap | None = None,
+    kind: str = "auto",
+    top: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the variables' correlations with one component.
+
+    Parameters
+    ----------
+    block
+        ``"super"`` for all variables with the superblock's component, or a block's with its own.
+    bootstrap
+        A bootstrap of this fit, whose intervals are drawn.
+    kind
+        ``"bars"``, or ``"lines"`` for spectra; ``"auto"`` takes bars for up to 40 variables.
+    top
+        How many of the strongest variables get a bar (40), or a name on the lines (6).
+    """
+    record = record_of(result, "plot.loadings")
+    h, b = component_at(component, len(record.components)), _style.block_position(record, block)
+    place = slice(0, record.prepared.x.shape[1]) if b < 0 else record.prepared.recipe.blocks[b]
+    found = record.solution.loadings
+    values = (found.superblock if b < 0 else found.blocks[b])[:, h]
+    ends = (
+        None
+        if bootstrap is None
+        else bootstrap_of(bootstrap, result)._loading_ends(b < 0)[:, place, h]
+    )
+    kind = choice("kind", kind, ["auto", "bars", "lines"])
+    as_bars = kind == "bars" or (kind == "auto" and len(values) <= _FEW_VARIABLES)
+    chosen = strongest(
+        values, (_FEW_VARIABLES if as_bars else 6) if top is None else whole("top", top, 1)
+    )
+    chosen = sorted(chosen) if as_bars else chosen
+    colours, names = _colours_and_names(record, [place.start + j for j in chosen])
+    title = f"correlation with {_style.component_label(record, h, b)}"
+    if as_bars:
+        ax = _style.axes(ax, 7, max(1.2 + 0.19 * len(chosen), 2.5))
+        ax.barh(range(len(chosen)), values[chosen], color=colours)
+        if ends is not None:
+            ax.hlines(range(len(chosen)), *ends[:, chosen], color=_style.INK, linewidth=0.9)
+        ax.set_yticks(
+            range(len(chosen)), list(map(_style.name, names)), fontsize=8, **_style.LITERAL
+        )
+        ax.set(xlim=(-1.03, 1.03), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(len(chosen) - 0.4, -0.6))
+        ax.set_xlabel(title, **_style.LITERAL)
+        if len(chosen) < len(values):
+            ax.set_ylabel(f"the {len(chosen)} strongest of {len(values):,} variables")
+    else:
+        ax = _style.axes(ax, 8.5, 4.2)
+        x = _lines(ax, record, b, values, ends)
+        named = np.column_stack([x, values])[chosen]
+        _style.mark(ax, named, len(values), colours)
+        _style.label_points(ax, named, names, colours)
+        ax.set_ylabel(title, **_style.LITERAL)
+        ax.set_ylim(-1.15, 1.15)
+    _style.origin_lines(ax, horizontal=not as_bars, vertical=as_bars)
+    _style.legend(ax, _style.block_entries(record) if b < 0 else [])
+    return ax
+
+
+def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | None) -> Array:
+    recipe = record.prepared.recipe
+    x = np.arange(1.0, len(values) + 1)
+    ax.set_xlabel("variable number")
+    if b >= 0 or len(recipe.blocks) == 1:  # labels such as wavelengths make a better axis
+        numbers = pd.to_numeric(pd.Series(recipe.varying_labels(b).map(str)), errors="coerce")
+        if numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing:
+            x = numbers.to_numpy(dtype=float)
+            ax.set_xlabel("variable")
+    colours = _style.block_colours(len(recipe.blocks))
+    parts = zip(recipe.blocks, colours, strict=True) if b < 0 else [(slice(None), colours[b])]
+    for part, colour in parts:
+        # Thousands of unrelated variables would make a line a solid band, so they become dots.
+        rough = len(x[part]) > 400 and np.abs(np.diff(values[part])).mean() > values[part].std() / 2
+        size = 1.6 * np.sqrt(_style.point_style(len(values))["s"])
+        dots = {
+            "linestyle": "",
+            "marker": ".",
+            "markersize": size,
+            "alpha": 0.4,
+            "markeredgewidth": 0,
+        }
+        ax.plot(x[part], values[part], color=colour, linewidth=1, **(dots if rough else {}))
+        if ends is not None:
+            ax.fill_between(
+                x[part],
+                *ends[:, part],
+                color=colour,
+                alpha=0.2,
+                linewidth=0,
+                rasterized=bool(rough),
+            )
+    return x
+
+
+def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[object]]:
+    recipe = record.prepared.recipe
+    colours = _style.block_colours(len(recipe.blocks))
+    owners = np.searchsorted(
+        [place.stop for place in recipe.blocks], positions, side="right"
+    ).tolist()
+    names = [
+        recipe.varying_labels(b)[j - recipe.blocks[b].start]
+        for b, j in zip(owners, positions, strict=True)
+    ]
+    return [colours[b] for b in owners], names
+
+
+def _correlations(variables: Any, rows: pd.Index, scores: Array) -> dict[object, list[float]]:
+    if isinstance(variables, pd.DataFrame | dict):
+        columns = dict(variables.items())
+    else:
+        columns = {getattr(variables, "name", None) or "supplementary": variables}
+    found = {}
+    for label, column in columns.items():
+        what = f"the supplementary variable {show(label)}"
+        values = along(column, rows, what)
+        if values.dtype.kind not in "biuf" or values.nunique() < 2:
+            raise DataError(f"{what} is not numeric, or does not vary. Leave it out.")
+        numbers = pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+        found[label] = [numbers.corr(pd.Series(score)) for score in scores.T]
+    return found

@@ -1,0 +1,82 @@
+"""Labelled tables as an Excel workbook, in which every name is text and never a formula."""
+
+import io
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._extras import require
+from rcpca._text import printable
+from rcpca.report.document import Document
+
+# Excel's own limits.
+_MOST_ROWS = 1_048_576
+_MOST_CHARACTERS = 32_767
+
+
+def workbook(document: Document, spec: str, tables: Mapping[str, pd.DataFrame]) -> bytes:
+    """Return a sheet with the document's words and the whole spec, then one for each table."""
+    book = require("openpyxl", "excel", "Writing a workbook").Workbook(write_only=True)
+    about = [
+        *(("Warning", alert) for alert in document.alerts),
+        *(("Spec", spec[k : k + 30_000]) for k in range(0, len(spec), 30_000)),
+        *(fact for fact in document.facts if fact[0] != "Spec"),
+        *((f"Note {k}", note) for k, note in enumerate(document.notes, 1)),
+    ]
+    _add(book, "summary", [document.title], about, [28, 120])
+    for name, table in tables.items():
+        flat = table.reset_index(allow_duplicates=True)
+        widths = [30] * table.index.nlevels + [13] * table.shape[1]
+        rows: Iterator[Any] = flat.itertuples(index=False, name=None)
+        for part in range(math.ceil(len(flat) / (_MOST_ROWS - 1))):
+            title = f"{name} ({part + 1})" if part else name
+            _add(book, title, list(flat.columns), islice(rows, _MOST_ROWS - 1), widths)
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def _add(
+    book: Any,
+    title: str,
+    header: Sequence[object],
+    rows: Iterable[Sequence[object]],
+    widths: list[int],
+) -> None:
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    sheet = book.create_sheet(title)
+    sheet.freeze_panes = "A2"
+    for j, width in enumerate(widths, 1):
+        sheet.column_dimensions[get_column_letter(j)].width = width
+
+    def text(value: object) -> Any:
+        # Excel reads _x000A_ as an escape, unless its first underscore is itself escaped.
+        written = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(str(value)))
+        cell = WriteOnlyCell(sheet, written[:_MOST_CHARACTERS])
+        cell.data_type = "s"
+        if written.startswith(("=", "+", "-", "@")):
+            cell.quotePrefix = True  # so that it stays text when it is edited
+        return cell
+
+    def content(value: object) -> Any:
+        if isinstance(value, float):
+            return value if math.isfinite(value) else None if math.isnan(value) else text(value)
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        is_exact = isinstance(value, int | np.integer) and abs(int(value)) < 10**15
+        return value if is_exact else text(value)
+
+    top = [text(name) for name in header]
+    for cell in top:
+        cell.font = Font(bold=True)
+    sheet.append(top)
+    for row in rows:
+        sheet.append([content(value) for value in row])

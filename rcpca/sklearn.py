@@ -1,0 +1,148 @@
+"""A scikit-learn transformer over `rcpca.fit`. It needs scikit-learn (the extra `sklearn`)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import whole
+from rcpca._extras import require
+from rcpca._linalg import Array, slices
+from rcpca.errors import DataError, SpecError
+from rcpca.fitting import fit
+from rcpca.inference.tuning import agreement_on
+from rcpca.spec.model import Model, override
+from rcpca.spec.options import NAMES
+from rcpca.spec.parser import parse
+
+require("sklearn", "sklearn", "rcpca.sklearn")
+
+from sklearn.base import BaseEstimator, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["RCPCA"]
+
+
+class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Regularized Consensus PCA as a transformer, which gives the superblock scores.
+
+    Parameters
+    ----------
+    spec
+        A spec or a Model.
+    block_sizes
+        The number of columns in each block, from left to right: a list, for blocks called X1, X2,
+        ..., or a mapping from name to size. Without it, the blocks are those that the spec
+        defines, or the first level of two-level columns; failing both, X is the one block X1.
+    m, tau, tau_super, ncomp, ...
+        The options of a spec. One that is not None overrides the spec's.
+
+    Attributes
+    ----------
+    result_ : Result
+        The fit.
+    """
+
+    def __init__(
+        self,
+        spec: str | Model = "super ~ .",
+        *,
+        block_sizes: Sequence[int] | Mapping[str, int] | None = None,
+        method: str | None = None,
+        m: float | None = None,
+        scheme: str | None = None,
+        tau: float | str | None = None,
+        tau_super: float | str | None = None,
+        ncomp: int | None = None,
+        deflation: str | None = None,
+        scale: bool | None = None,
+        block_scale: str | None = None,
+        na: str | None = None,
+        algorithm: str | None = None,
+        starts: int | None = None,
+        seed: int | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        # scikit-learn reads the parameters off this signature, so each option must be written out.
+        given = locals()
+        for name in ("spec", "block_sizes", *NAMES):
+            setattr(self, name, given[name])
+
+    def fit(self, X: Any, y: object = None) -> Self:
+        """Fit the model to the rows of X; y is not used."""
+        model = self._model()
+        if model.options.na == "drop":
+            raise SpecError(
+                "a transformer must keep every row, so na=drop cannot work. Use na=impute."
+            )
+        self.result_ = fit(model, self._blocks(X, model, reset=True))
+        self.n_iter_ = int(self.result_.convergence["iterations"].max())
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Return the superblock scores: rows x components."""
+        check_is_fitted(self)
+        scores = self.result_.transform(self._blocks(X, self.result_.model, reset=False))
+        return scores["super"].to_numpy(copy=True)
+
+    def score(self, X: Any, y: object = None) -> float:
+        """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
+
+        One block has nothing to agree with, and scores NaN.
+        """
+        check_is_fitted(self)
+        return agreement_on(self.result_._record, self._blocks(X, self.result_.model, reset=False))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return comp1, comp2, ..."""
+        check_is_fitted(self)
+        if input_features is not None:
+            if hasattr(self, "feature_names_in_") and list(input_features) != list(
+                self.feature_names_in_
+            ):
+                raise DataError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != self.n_features_in_:
+                raise DataError("input_features should have length equal to n_features_in_.")
+        return np.array(self.result_._record.components, dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.na == "impute"
+        return tags
+
+    def _model(self) -> Model:
+        options = {name: value for name in NAMES if (value := getattr(self, name)) is not None}
+        return override(self.spec if isinstance(self.spec, Model) else parse(self.spec), options)
+
+    def _blocks(self, X: Any, model: Model, reset: bool) -> object:
+        is_frame = hasattr(X, "columns")  # its categories and labels are for rcpca to read
+        checks = {
+            "accept_sparse": "csr",
+            "ensure_min_samples": 3 if reset else 1,
+            "ensure_all_finite": "allow-nan" if model.options.na == "impute" else True,
+        }
+        X = validate_data(
+            self, X, reset=reset, **{"skip_check_array": True} if is_frame else checks
+        )
+        if not reset and not is_frame and hasattr(self, "feature_names_in_"):
+            X = pd.DataFrame(
+                X.toarray() if hasattr(X, "toarray") else X, columns=self.feature_names_in_
+            )
+        if self.block_sizes is None:
+            defined = any(term.selections for term in model._terms)
+            return X if defined or getattr(getattr(X, "columns", None), "nlevels", 1) > 1 else [X]
+        sizes = self.block_sizes
+        if not isinstance(sizes, Mapping):
+            sizes = {f"X{b}": size for b, size in enumerate(np.atleast_1d(sizes).tolist(), 1)}
+        places = slices(whole("each of block_sizes", size, 1) for size in sizes.values())
+        if not places or places[-1].stop != X.shape[1]:
+            raise DataError(
+                f"block_sizes add up to {sum(sizes.values())}, and X has {X.shape[1]} columns. "
+                "Give the size of every block."
+            )
+        return {
+            name: getattr(X, "iloc", X)[:, place] for name, place in zip(sizes, places, strict=True)
+        }
