@@ -155,4 +155,4 @@ def test_progress_is_shown_on_a_terminal_alone(wine, monkeypatch, terminal):
 def test_intervals_cover():
     spec = calibration.SPECS["Mode A"]
     assert calibration.shares(calibration.loading_coverage, spec, 15, n=99).mean() >= 0.9
-    assert calibration.shares(calibration.region_coverage, spec, 6, n=59).mean() >= 0.85
+    assert calibration.shares(calibration.region_coverage, spec, 25, n=59).mean() >= 0.85

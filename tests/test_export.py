@@ -55,6 +55,7 @@ def test_latex_is_escaped(result):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(result, tmp_path):
     body = result.summary().to_latex() + rcpca.diagnose(result, level=0.1).summary().to_latex()
+    body += rcpca.fit("super ~ .", {"TNF-\u03b1 Δ é": awkward_data()["a|b"]}).summary().to_latex()
     (tmp_path / "a.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
     )

@@ -176,9 +176,12 @@ def _shuffles(record: FitRecord) -> Shuffles:
     reduced = reduce(data, shorten=False)
     first = Stage.first(reduced, settings)
     rough = for_resampling(settings, _TOLERANCE)
+    stages, consensus = peel(first, min(settings.ncomp, reduced.n - 2))
     residuals = [
-        Residual.of(replace(stage, settings=rough))
-        for stage in peel(first, settings.ncomp)[0]
+        Residual.of(
+            replace(stage, settings=rough), consensus[:, :h][:, consensus[:, :h].any(axis=0)]
+        )
+        for h, stage in enumerate(stages)
         if sum(block.size > 0 for block in stage.blocks) > 1
     ]
     outsiders = []

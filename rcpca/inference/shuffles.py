@@ -25,8 +25,10 @@ class Residual:
     unwhitening: list[Array | None]
 
     @classmethod
-    def of(cls, stage: Stage) -> Self:
-        """Prepare a stage for shuffling."""
+    def of(cls, stage: Stage, earlier: Array) -> Self:
+        """Prepare a stage for shuffling, given the consensus of the earlier components."""
+        if earlier.size:
+            stage = replace(stage, blocks=_apart_from(earlier, stage.blocks))
         needs_x = stage.settings.tau_super > 0
         ps = [explicit(block.p) for block in stage.blocks]
         tops = [None if needs_x else top_eigenpairs(p.T @ p, 1)[1][:, 0] for p in ps]
@@ -45,10 +47,8 @@ class Residual:
         """Return the criterion's m-th root, or under a scheme the sum of squared correlations."""
         stage = self.stage
         ps = [explicit(b.p) for b in stage.blocks]
-        ps = [
-            p if order is None else p.take(order, axis=0)
-            for p, order in zip(ps, orders, strict=True)
-        ]
+        pairs = zip(ps, orders, strict=True)
+        ps = [p if order is None else p.take(order[order < len(p)], axis=0) for p, order in pairs]
         if len(ps[0]) > max(2 * sum(p.shape[1] for p in ps), 500):
             ps = _shortened(ps)
         blocks: list[Block] = [
@@ -104,6 +104,31 @@ def peel(stage: Stage, most: int) -> tuple[list[Stage], Array]:
     consensus = np.array(scores).T
     consensus = consensus @ whitening(consensus)
     return stages, ratio(consensus, np.sqrt(column_squares(consensus)))
+
+
+def _apart_from(earlier: Array, blocks: list[Block]) -> list[Block]:
+    """Return the blocks in a basis of what is orthogonal to the mean and the `earlier` columns.
+
+    The residual blocks all lack those directions, which makes them a little alike. Shuffled blocks
+    would not, so the rows are turned until the directions are whole rows, and those are dropped.
+    """
+    for y in earlier.T:
+        blocks = [block.without_component(y) for block in blocks]
+    gone = np.column_stack([np.ones(len(earlier)), earlier])
+    while gone.size:
+        mirror = gone[:, 0].copy()  # Householder's, which takes this column to the last row
+        mirror[-1] += np.copysign(norm(mirror), mirror[-1])
+        mirror *= np.sqrt(2) / norm(mirror)
+        gone = _reflected(gone[:, 1:], mirror)
+        blocks = [
+            replace(b, x=_reflected(explicit(b.x), mirror), p=_reflected(explicit(b.p), mirror))
+            for b in blocks
+        ]
+    return blocks
+
+
+def _reflected(x: Array, mirror: Array) -> Array:
+    return x[:-1] - np.outer(mirror[:-1], mirror @ x)
 
 
 def _shortened(ps: list[Array]) -> list[Array]:

@@ -77,12 +77,31 @@ def _html_row(tag: str, cells: Sequence[str], table: Table) -> str:
     return f"<tr>{row}</tr>\n"
 
 
+def _greek() -> dict[str, str]:
+    """pdfLaTeX has no Greek text, and names such as TNF-alpha are common; its mathematics has."""
+    small = (
+        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
+        "rho varsigma "
+        "sigma tau upsilon phi chi psi omega"
+    )
+    capitals = (
+        "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
+    )
+    return {
+        chr(first + k): name if len(name) == 1 else rf"\ensuremath{{\{name}}}"
+        for first, names in ((0x3B1, small), (0x391, capitals))
+        for k, name in enumerate(names.split())
+    }
+
+
 _LATEX = str.maketrans(
-    {c: f"\\{c}" for c in "&%$#_{}"}
+    _greek()
+    | {"≤": r"\ensuremath{\le}", "≥": r"\ensuremath{\ge}"}
+    | {c: f"\\{c}" for c in "&%$#_{}"}
     | {c: f"{{{c}}}" for c in "[]*"}  # after \\ or \item they would be read as arguments
     | {
         "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
+        "~": r"\ensuremath{\sim}",
         "^": r"\textasciicircum{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",

@@ -1,0 +1,50 @@
+"""The benchmarks' data: five shared factors of falling strength, under noise of variance 1."""
+
+import sys
+import time
+
+import numpy as np
+
+QUICK = "--quick" in sys.argv  # a run on tiny data, which only shows that the benchmark works
+
+SHAPES = {
+    "small": (47, [3, 2, 5]),
+    "wide": (200, [20_000, 5_000, 500]),
+    "tall": (200_000, [50, 50, 50]),
+    "square": (2_000, [1_000, 600, 400]),
+    "many": (500, [20] * 100),
+}
+if QUICK:
+    SHAPES = {name: (30, [3, 2, 5]) for name in SHAPES} | {"wide": (12, [30, 20, 14])}
+
+STRENGTHS = np.array([1.0, 0.8, 0.6, 0.5, 0.4])
+OPTIONS = {"ncomp": 3, "scale": True, "block_scale": "inertia"}
+
+
+def make(name, rows=1, columns=1):
+    n, sizes = SHAPES[name]
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(n * rows, 5)) * STRENGTHS
+    blocks = {}
+    for size in sizes:
+        block = factors @ rng.normal(scale=0.5, size=(5, size * columns))
+        block += rng.normal(size=block.shape)
+        blocks[f"X{len(blocks) + 1}"] = block
+    return blocks
+
+
+def seconds(function, repeats=7):
+    """The best of several runs, since whatever else the machine does only adds time."""
+    times = []
+    for _ in range(1 if QUICK else repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def floor(blocks):
+    """The seconds of one Gram product of the superblock, on its shorter side."""
+    x = np.hstack(list(blocks.values()))
+    x = x if len(x) > x.shape[1] else x.T
+    return seconds(lambda: x.T @ x, 15)
