@@ -78,7 +78,7 @@ class Block:
             return self
         p = minus_outer(self.p, t, along)
         if self.root is None:
-            return self._with(p, p, None)
+            return self.holding(p, p, None)
         along /= norm(along)
         score, weights = p @ along, self.root @ along
         length = math.sqrt(self.tau * weights @ weights + (1 - self.tau) * score @ score)
@@ -89,7 +89,7 @@ class Block:
             null = weights / norm(weights)
             root -= np.outer(null, null @ root)
         x = minus_outer(self.x, t, self.x.T @ t)
-        return self._with(x, minus_outer(p, change * score, along), root)
+        return self.holding(x, minus_outer(p, change * score, along), root)
 
     def without_loading(self, y: Array) -> Self:
         """Return the block with the direction X'y projected out of its variable space.
@@ -98,12 +98,15 @@ class Block:
         """
         x = _project_out(self.x, self.x.T @ y)
         if self.root is None:
-            return self._with(x, x, None)
+            return self.holding(x, x, None)
         v = self.p.T @ y
-        return self._with(x, _project_out(self.p, v), explicit(_project_out(self.root, v)))
+        return self.holding(x, _project_out(self.p, v), explicit(_project_out(self.root, v)))
 
-    def _with(self, x: Matrix, p: Matrix, root: Array | None) -> Self:
-        squares = squares_of(p)
+    def holding(
+        self, x: Matrix, p: Matrix, root: Array | None, squares: Array | None = None
+    ) -> Self:
+        """Return the block with what a deflation left of it; `squares` are those of p, if known."""
+        squares = squares_of(p) if squares is None else squares
         if (squares <= NEGLIGIBLE**2 * self.squares).all():
             return type(self)(x * 0.0, p * 0.0, root, self.tau, self.squares, 0.0)
         return type(self)(x, p, root, self.tau, self.squares, math.sqrt(squares.sum()))

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm
+from rcpca._linalg import Array, column_squares, norm, slices
 from rcpca.engine.block import Block, Response
-from rcpca.engine.implicit import Matrix, side_by_side, squares_of
+from rcpca.engine.implicit import Matrix, explicit, minus_outer, side_by_side, squares_of
 from rcpca.engine.reduction import Reduced
 from rcpca.engine.schemes import coefficients
 from rcpca.engine.settings import SaturatedBlockError, Settings
@@ -50,9 +50,16 @@ class Stage:
         return cls.of(blocks, settings, np.concatenate(variances), sizes)
 
     @classmethod
-    def of(cls, blocks: list[Block], settings: Settings, variances: Array, sizes: Array) -> Self:
+    def of(
+        cls,
+        blocks: list[Block],
+        settings: Settings,
+        variances: Array,
+        sizes: Array,
+        stacked: Matrix | None = None,
+    ) -> Self:
         """Return the stage whose superblock is these blocks side by side."""
-        stacked = side_by_side([block.p for block in blocks])
+        stacked = side_by_side([block.p for block in blocks]) if stacked is None else stacked
         superblock = None
         if settings.tau_super > 0:
             all_mode_a = all(block.root is None for block in blocks)
@@ -113,6 +120,8 @@ class Stage:
         """Return the stage for the next component."""
         y, strategy = component.score, self.settings.deflation
         pairs = list(zip(self.blocks, component.blocks, strict=True))
+        if strategy == "global" and (together := self._mode_a_without(y)) is not None:
+            return together
         if strategy == "global":
             blocks = [block.without_component(y) for block in self.blocks]
         elif strategy == "loading":
@@ -129,3 +138,21 @@ class Stage:
         return replace(
             self, blocks=blocks, stacked=stacked, superblock=superblock.without_component(y)
         )
+
+    def _mode_a_without(self, y: Array) -> Self | None:
+        """Deflate all the blocks on y in one step, if all are plain arrays in Mode A.
+
+        They have no metric to renew, and with many blocks a copy of each would be most of the fit.
+        """
+        if not isinstance(self.stacked, np.ndarray) or any(b.root is not None for b in self.blocks):
+            return None
+        t = y / norm(y)
+        stacked = explicit(minus_outer(self.stacked, t, t @ self.stacked))
+        squares, places = column_squares(stacked), slices(block.p.shape[1] for block in self.blocks)
+        blocks = []
+        for block, place in zip(self.blocks, places, strict=True):
+            view = stacked[:, place]
+            blocks.append(block.holding(view, view, None, squares[place]))
+            if not blocks[-1].size:
+                view[:] = 0
+        return self.of(blocks, self.settings, self.variances, self.sizes, stacked)
