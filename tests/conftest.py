@@ -30,6 +30,19 @@ def close_figures():
 
 
 @pytest.fixture
+def cluster():
+    """A client of two Dask worker processes on the loopback address."""
+    from distributed import Client, LocalCluster
+
+    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **where) as workers,
+        Client(workers) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
 def wine():
     return rcpca.datasets.load("wine")
 

@@ -8,7 +8,6 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
 
 import rcpca
 from tests.helpers import DEFLATIONS, assert_mentions, assert_same_scores, refusal, simulate
@@ -76,19 +75,12 @@ def test_mode_b_survives_condition_1e8(convert, small_tiles):
     np.testing.assert_allclose(abs(scores), abs(rcpca.fit(spec, data).scores["super"]), atol=1e-6)
 
 
-def test_on_a_cluster():
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_port=0,
-    )
-    with cluster, Client(cluster):
-        for n, sizes in SHAPES.values():
-            data = simulate(n, sizes)
-            lazy = {b: da.from_array(x.to_numpy(), chunks=(n // 2, 30)) for b, x in data.items()}
-            assert_same_fit(rcpca.fit(SPEC, lazy), rcpca.fit(SPEC, data))
+def test_on_a_cluster(cluster):
+    for n, sizes in SHAPES.values():
+        data = simulate(n, sizes)
+        lazy = {b: da.from_array(x.to_numpy(), chunks=(n // 2, 30)) for b, x in data.items()}
+        assert_same_fit(rcpca.fit(SPEC, lazy), rcpca.fit(SPEC, data))
+    assert any(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
 def test_scores_of_dask_input_are_lazy_and_keep_their_labels():

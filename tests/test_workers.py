@@ -5,7 +5,6 @@ import joblib
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 import rcpca
@@ -37,19 +36,12 @@ def test_the_numbers_depend_on_the_seed_alone(name, data):
     np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
-def test_on_joblibs_dask_backend(data):
-    expected = {name: function(data) for name, function in FUNCTIONS.items()}
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_port=0,
-    )
-    with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
-        for name, function in FUNCTIONS.items():
-            assert_frame_equal(function(data), expected[name])
-        assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+def test_on_joblibs_dask_backend(data, cluster):
+    for function in FUNCTIONS.values():
+        with joblib.parallel_config(backend="dask"):
+            remote = function(data)
+        assert_frame_equal(remote, function(data))
+    assert any(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
 @every_function

@@ -1,6 +1,7 @@
 """Algorithm 1: the recurrence (12), and the loop that follows it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,14 @@ class Run:
         return self.levels[-1]
 
 
+class _Step(NamedTuple):
+    """The starts that were still running at one step, with their norms and residuals."""
+
+    running: NDArray[np.intp]
+    norms: Array
+    residuals: Array
+
+
 def step(problem: Problem, settings: Settings, u: Array, norms: Array) -> Array:
     """Return f(v) of equation (12) for each column, given u = Q v and each |Q_b v|.
 
@@ -71,7 +80,7 @@ def climb(problem: Problem, settings: Settings, starts: Array) -> list[Run]:
     y = problem.score(v)
     u = problem.p.T @ y
     running = np.arange(v.shape[1])
-    path: list[tuple[NDArray[np.intp], Array, Array]] = []
+    path: list[_Step] = []
     runs = {}
     while True:
         norms, size = problem.norms(u), lengths(y)
@@ -79,17 +88,15 @@ def climb(problem: Problem, settings: Settings, starts: Array) -> list[Run]:
         f = step(problem, settings, u, heard)
         next_y = problem.score(f)
         residuals = lengths(next_y - y) / size
-        path.append((running, norms, residuals))
+        path.append(_Step(running, norms, residuals))
         # The margin is for f, whose own residual is the one that gets reported.
         converged = residuals <= settings.tol / 2
         period = cycle.period(y[:, 0], residuals[0]) if settings.scheme else 0
-        going = ~converged if len(path) < settings.max_iter and not period else running < 0
+        going = ~converged & (len(path) < settings.max_iter and not period)
         for k in () if going.all() else np.flatnonzero(~going):
-            places = [then.searchsorted(running[k]) for then, _, _ in path]
-            own = [norms[:, j] for (_, norms, _), j in zip(path, places, strict=True)]
-            own.append(problem.norms(problem.p.T @ next_y[:, k]))
-            history = levels(np.array(own).T, settings.m).tolist()
-            errors = [float(each[j]) for (_, _, each), j in zip(path, places, strict=True)]
+            history, errors = _trace(
+                path, running[k], problem.norms(problem.p.T @ next_y[:, k]), settings.m
+            )
             restless = settings.scheme is not None and _is_restless(errors)
             runs[running[k]] = Run(
                 f[:, k], v[:, k], history, errors, bool(converged[k]), period, restless
@@ -108,6 +115,13 @@ def climb(problem: Problem, settings: Settings, starts: Array) -> list[Run]:
             y = problem.score(v)
         else:
             v, y, u = f, next_y, problem.p.T @ next_y
+
+
+def _trace(path: list[_Step], start: int, last: Array, m: float) -> tuple[list[float], list[float]]:
+    """Return one start's levels and residuals, given its `last` norms."""
+    steps = [(step, step.running.searchsorted(start)) for step in path]
+    norms = np.array([*(step.norms[:, k] for step, k in steps), last])
+    return levels(norms.T, m).tolist(), [float(step.residuals[k]) for step, k in steps]
 
 
 def _is_restless(residuals: list[float]) -> bool:

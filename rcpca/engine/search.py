@@ -54,6 +54,8 @@ def search(stage: Stage) -> tuple[Component, Search] | None:
     if searcher is None:
         return None
     bound = np.nan if stage.settings.scheme else searcher.bound()
+    if bound < searcher.best.level * (1 - 1e-7):  # an eigenvalue was missed, so it bounds nothing
+        bound = np.inf
     return stage.component(searcher.best.v, searcher.best.previous), searcher.report(bound)
 
 
