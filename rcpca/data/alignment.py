@@ -58,7 +58,10 @@ def align(tables: Mapping[str, Table], allow_absent: bool) -> Alignment:
 
 
 def _same(one: pd.Index, other: pd.Index) -> bool:
-    return one is other or one.equals(other)
+    if one is other or one.equals(other):
+        return True
+    # Some versions of pandas tell equal text apart by how it is stored.
+    return one.dtype != other.dtype and _objects(one).equals(_objects(other))
 
 
 def _find(index: pd.Index, labels: pd.Index) -> NDArray[np.intp]:
