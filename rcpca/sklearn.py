@@ -12,7 +12,7 @@ from rcpca._linalg import Array, slices
 from rcpca.errors import DataError, SpecError
 from rcpca.fitting import fit
 from rcpca.inference.tuning import agreement_on
-from rcpca.spec.model import Model, override
+from rcpca.spec.model import Model, check_takes_tau, override
 from rcpca.spec.options import NAMES
 from rcpca.spec.parser import parse
 
@@ -36,7 +36,8 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         ..., or a mapping from name to size. Without it, the blocks are those that the spec
         defines, or the first level of two-level columns; failing both, X is the one block X1.
     m, tau, tau_super, ncomp, ...
-        The options of a spec. One that is not None overrides the spec's.
+        The options of a spec. One that is not None overrides the spec's. As there, `tau` is for
+        the terms that have no mode.
 
     Attributes
     ----------
@@ -77,6 +78,8 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             raise SpecError(
                 "a transformer must keep every row, so na=drop cannot work. Use na=impute."
             )
+        if self.tau is not None:
+            check_takes_tau(model)
         self.result_ = fit(model, self._blocks(X, model, reset=True))
         self.n_iter_ = int(self.result_.convergence["iterations"].max())
         return self
@@ -118,19 +121,29 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return override(self.spec if isinstance(self.spec, Model) else parse(self.spec), options)
 
     def _blocks(self, X: Any, model: Model, reset: bool) -> object:
-        is_frame = hasattr(X, "columns")  # its categories and labels are for rcpca to read
+        is_mapping = isinstance(X, Mapping) and not hasattr(
+            X, "shape"
+        )  # one sparse format is a dict
+        if is_mapping or (isinstance(X, list) and X and np.ndim(X[0]) > 1):
+            raise DataError(
+                "X must be one table. Put the blocks side by side, and give block_sizes."
+            )
+        # A frame's categories and labels are for rcpca to read, and so are missing values.
+        is_frame = hasattr(X, "columns")
         checks = {
             "accept_sparse": "csr",
             "ensure_min_samples": 3 if reset else 1,
-            "ensure_all_finite": "allow-nan" if model.options.na == "impute" else True,
+            "ensure_all_finite": False,
         }
         X = validate_data(
             self, X, reset=reset, **{"skip_check_array": True} if is_frame else checks
         )
-        if not reset and not is_frame and hasattr(self, "feature_names_in_"):
-            X = pd.DataFrame(
-                X.toarray() if hasattr(X, "toarray") else X, columns=self.feature_names_in_
-            )
+        if reset:
+            self._columns = X.columns if is_frame else None
+        elif is_frame and self._columns is None:  # as in scikit-learn, the two match by position
+            X = np.asarray(X)
+        elif not is_frame and self._columns is not None:
+            X = pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X, columns=self._columns)
         if self.block_sizes is None:
             defined = any(term.selections for term in model._terms)
             return X if defined or getattr(getattr(X, "columns", None), "nlevels", 1) > 1 else [X]

@@ -59,7 +59,10 @@ def test_ratios_and_adjusted_p_values(wine):
     drawn = rcpca.bootstrap(rcpca.fit("super ~ . | ncomp=2", wine), 50)
     table = drawn.weights.xs("comp2", level="component")
     np.testing.assert_allclose(table["ratio"], table["estimate"] / table["std_error"])
-    np.testing.assert_allclose(table["p_value"], 2 * stats.t(20).sf(abs(table["ratio"])))
+    assert (table["p_value"] >= 2 * stats.t(20).sf(abs(table["ratio"])) - 1e-12).all()
+    assert (table["p_value"][table["lower"] * table["upper"] < 0] >= 0.04).all()
+    first = drawn.weights.xs(("visual", "comp1"), level=[0, 2])
+    np.testing.assert_allclose(first["p_value"], 2 * stats.t(20).sf(abs(first["ratio"])))
     np.testing.assert_allclose(table["p_adjusted"], stats.false_discovery_control(table["p_value"]))
     assert_mentions(drawn.summary(), "50 draws of rows", "0 failed", "95% percentile", "raise n")
 
@@ -92,6 +95,13 @@ def test_strata_keep_the_groups_sizes():
     result = rcpca.fit("super ~ . | tau=0, tau_super=0", [group * 1.0, data["X1"]])
     free, fixed = (rcpca.bootstrap(result, 40, strata=s).weights for s in (None, group[::-1]))
     assert fixed["std_error"].iloc[0] < 1e-9 < 0.01 < free["std_error"].iloc[0]
+
+
+def test_small_strata_do_not_shrink_the_errors():
+    result = rcpca.fit("super ~ . | scale=true", simulate(60))
+    free, paired = (rcpca.bootstrap(result, 200, strata=s) for s in (None, np.arange(60) // 2))
+    errors = [drawn.super_loadings["std_error"].mean() for drawn in (free, paired)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.15)
 
 
 def test_draws_of_blocks():

@@ -48,6 +48,19 @@ def test_a_fault_is_traced_to_its_block_and_variable():
     assert_mentions(diagnosis, "r100 SPE X3 v3_2", "99% control limits")
 
 
+def test_a_constant_that_moves_is_a_fault():
+    data = simulate()
+    data["X2"]["valve"] = 0.0
+    with pytest.warns(rcpca.DataWarning, match="Constant"):
+        result = rcpca.fit("super ~ .", data)
+    before = rcpca.diagnose(result, data, 0.9999).flagged
+    data["X2"].loc["r3", "valve"] = 0.01
+    with pytest.warns(rcpca.DataWarning, match="'valve'.* in 1 new row"):
+        after = rcpca.diagnose(result, data, 0.9999).flagged
+    changed = (after != before).stack()
+    assert list(changed.index[changed]) == [("r3", "X2"), ("r3", "super")]
+
+
 def test_rounding_raises_no_alarm_when_nothing_is_left_over():
     data = simulate(40, (1, 2))
     result = rcpca.fit("super ~ . | ncomp=3", data)

@@ -52,14 +52,15 @@ def test_two_blocks_one_block_and_nothing_left():
         rcpca.permutation_test(rcpca.fit("super ~ X1", simulate()))
 
 
-def test_imputation_does_not_pass_for_agreement():
-    rejected = 0
-    for seed in range(20):
-        data = [x.to_numpy(copy=True) for x in simulate(40, (5, 5), seed, strength=0).values()]
-        data[0][:12] = data[1][28:] = np.nan
-        result = rcpca.fit("super ~ . | na=impute, scale=true", data)
-        rejected += rcpca.permutation_test(result, 19, seed=seed).pvalues["comp1"] <= 0.05
-    assert rejected <= 3
+@pytest.mark.parametrize("others", [slice(20), slice(28, None)], ids=["same rows", "other rows"])
+def test_imputation_does_not_pass_for_agreement(others):
+    rejected = []
+    for seed in range(150):
+        data = [x.to_numpy(copy=True) for x in simulate(40, (4, 4, 4), seed, strength=0).values()]
+        data[1][:20] = data[2][others] = np.nan
+        test = rcpca.permutation_test(rcpca.fit("super ~ . | na=impute", data), 19, seed=seed)
+        rejected.append([*(test.pvalues <= 0.05), *(test.block_pvalues <= 0.05)])
+    assert np.mean(rejected) < 0.09
 
 
 def test_permutations_that_fail_count_against_significance():

@@ -47,6 +47,18 @@ def test_each_way_to_give_the_blocks():
     pd.testing.assert_frame_equal(labelled, expected, check_column_type=False)
 
 
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+def test_frames_and_arrays_match_by_position():
+    frame = pd.concat(simulate(sizes=(4, 3)), axis=1)
+    for estimator, x, new in [
+        (RCPCA(), frame, frame.to_numpy()),
+        (RCPCA(block_sizes=[4, 3]), frame.to_numpy(), frame),
+    ]:
+        np.testing.assert_allclose(estimator.fit(x).transform(new), estimator.transform(x))
+    with pytest.raises(rcpca.DataError, match="block_sizes"):
+        RCPCA().fit(simulate())
+
+
 def test_grid_search_in_a_pipeline(nutrimouse):
     pipeline = make_pipeline(RCPCA(scale=True), LogisticRegression())
     grid = {
@@ -71,7 +83,12 @@ def test_the_score_is_the_agreement_on_new_rows():
 
 
 @pytest.mark.parametrize(
-    ("options", "says"), [({"block_sizes": [2, 2]}, "add up to 4"), ({"na": "drop"}, "every row")]
+    ("options", "says"),
+    [
+        ({"block_sizes": [2, 2]}, "add up to 4"),
+        ({"na": "drop"}, "every row"),
+        ({"spec": "super ~ A(.)", "tau": 0.5}, "every term here has one"),
+    ],
 )
 def test_what_it_refuses(options, says):
     with pytest.raises(rcpca.RcpcaError, match=says):

@@ -114,6 +114,12 @@ def test_what_dask_input_cannot_have_is_refused_by_name(change, options, named):
     assert_mentions(refusal(data, **options), named, "not supported on Dask input")
 
 
+def test_dask_arrays_of_other_chunks_are_refused_by_name():
+    x = da.from_array(simulate()["X1"].to_numpy(), chunks=(9, -1))
+    assert "csr_matrix" in refusal([x.map_blocks(scipy.sparse.csr_matrix)])
+    assert "MaskedArray" in refusal([da.ma.masked_greater(x, 2)])
+
+
 @kinds()
 def test_a_missing_cell_is_named(convert):
     data = simulate()

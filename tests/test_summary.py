@@ -44,7 +44,7 @@ def test_a_mode_b_superblock_shows_no_superblock_weights(wine):
         (". | method=mfa", "Multiple factor analysis"),
         (". | method=mfa, scale=false", "Consensus PCA"),
         (". | method=maxvar", "MAXVAR"),
-        (". | m=3, tau=0.5", "none"),
+        (". | m=3, tau=0.5", "the general model"),
     ],
 )
 def test_the_known_method_is_named(wine, spec, method):

@@ -70,6 +70,8 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
 
 def _dask_numbers(block: str, table: Table, known: Mapping[int, list[object]] | None) -> Any:
     values = table.values
+    if not hasattr(values, "dtypes") and type(values._meta) not in (np.ndarray, np.memmap):
+        raise unsupported(f"A chunk of type {type(values._meta).__name__} (block {show(block)})")
     dtypes = list(values.dtypes) if hasattr(values, "dtypes") else [values.dtype]
     if others := [j for j, dtype in enumerate(dtypes) if dtype.kind not in "biuf"] + [
         *(known or ())

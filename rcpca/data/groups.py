@@ -22,7 +22,7 @@ def along(
     elif np.ndim(np.asarray(values, dtype=object)) != 1:
         raise DataError(
             f"{what} must have one value for each of the {unit}: pass a Series such as "
-            "wine.metadata['Soil'], not its name or a table."
+            "wine.metadata['Soil'], not its name or a 2-D array."
         )
     else:
         matched = pd.Series(values)

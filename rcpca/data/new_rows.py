@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from rcpca._linalg import Mask
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data import limits, streaming
 from rcpca.data.containers import Source, Table, as_source
@@ -16,23 +17,32 @@ from rcpca.spec.model import Model
 
 @dataclass(frozen=True)
 class NewRows:
-    """The preprocessed new rows, like `Prepared.x`."""
+    """The preprocessed new rows, like `Prepared.x`.
+
+    `moved` marks, for rows in one array, the cells of constant variables that have another value.
+    """
 
     x: Store
     rows: pd.Index
     warnings: list[str]
+    moved: Mask | None = None
 
 
-def prepare_new(data: object, model: Model, recipe: Recipe) -> NewRows:
-    """Find the fit's blocks and columns in `data` by name, and preprocess them as the fit did."""
+def prepare_new(data: object, model: Model, recipe: Recipe, dense_for: str = "") -> NewRows:
+    """Find the fit's blocks and columns in `data` by name, and preprocess them as the fit did.
+
+    `dense_for` names a function that needs them as one array.
+    """
     source = as_source(_one_row(data) if isinstance(data, pd.Series) else data)
     tables = _find_blocks(source, model, recipe)
     kinds = {streaming.kind_of(table.values) for table in tables.values()}
-    if "Dask" in kinds and model.options.na != "error":
-        raise streaming.unsupported(f"na={model.options.na}")
-    streams = kinds != {None} and recipe.imputer is None
+    if "Dask" in kinds and (dense_for or model.options.na != "error"):
+        raise streaming.unsupported(dense_for or f"na={model.options.na}")
+    streams = kinds != {None} and recipe.imputer is None and not dense_for
     if not streams:
-        limits.check_copy(max(len(table.rows) for table in tables.values()), recipe.widths)
+        limits.check_copy(
+            max(len(table.rows) for table in tables.values()), recipe.widths, dense_for
+        )
     gathered = gather(tables, model.options.na, recipe.encodings)
     warnings = [gathered.warning] if gathered.warning else []
     if recipe.imputer is None and gathered.gaps is not None:
@@ -43,8 +53,9 @@ def prepare_new(data: object, model: Model, recipe: Recipe) -> NewRows:
         return NewRows(
             streaming.store(blocks, recipe.places, recipe.scaling), gathered.rows, warnings
         )
-    x = recipe.apply(gathered.side_by_side(recipe.encodings))
-    return NewRows(InMemory(x), gathered.rows, warnings)
+    x = gathered.side_by_side(recipe.encodings)
+    moved = recipe.scaling.moved(x)
+    return NewRows(InMemory(recipe.apply(x)), gathered.rows, warnings, moved)
 
 
 def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Table]:

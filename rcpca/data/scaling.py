@@ -38,6 +38,12 @@ class Scaling:
         # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
         return np.minimum(sizes, 1e9 * self.spreads) * self.factors
 
+    def moved(self, x: Array) -> Mask:
+        """Return, for new rows and each constant variable, whether it has another value now."""
+        constant = ~self.varying
+        allowed = 100 * (self.scaler.rounding * np.abs(self.means) + _CANCELLED)[constant]
+        return np.abs(x[:, constant] - self.means[constant]) > allowed
+
     def apply(self, x: Array) -> None:
         """Centre and scale new rows, in place."""
         x -= self.means

@@ -87,7 +87,7 @@ def bootstrap(
     design = f"{count(n, 'draw')} of {unit}" + f" within {len(groups):,} strata" * (len(groups) > 1)
     return Bootstrap(
         result,
-        tally.columns(),
+        tally,
         products / tally.count,
         n,
         level,

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import fraction
-from rcpca._linalg import Array, ratio
-from rcpca._text import count
-from rcpca.data import limits, streaming
+from rcpca._linalg import Array, Mask, ratio
+from rcpca._text import count, listing
 from rcpca.data.new_rows import prepare_new
 from rcpca.errors import DataError, DataWarning
 from rcpca.fitting import record_of
@@ -40,7 +39,7 @@ class Diagnosis(Summarised):
     limits : DataFrame
         The control limits, in the rows ``"t2"`` and ``"spe"``.
     flagged : DataFrame
-        Whether a row is above either limit.
+        Whether a row is above either limit, or changes a variable that was constant in the fit.
     level : float
     result : Result
         The fit.
@@ -57,6 +56,7 @@ class Diagnosis(Summarised):
         source: str,
     ) -> None:
         self.result, self.level = result, level
+        self._alerts: list[str] = []
         self._monitor, self._x, self._source = monitor, x, source
         self._statistics, self._limits = monitor.statistics(x), limits
         columns = result._block_index
@@ -113,7 +113,23 @@ class Diagnosis(Summarised):
             "roughly normal.",
         ]
         facts = [("Spec", fit_facts.brief_spec(self.result.model)), ("Rows", self._source)]
-        return Summary(Document("Diagnosis of rows", (), facts, tables, notes))
+        return Summary(Document("Diagnosis of rows", self._alerts, facts, tables, notes))
+
+    def _flag_constants(self, moved: Mask) -> None:
+        """A variable that never varied has no scale to judge it by, so any change is a fault."""
+        constants = self.result._variable_index[
+            ~self.result._record.prepared.recipe.scaling.varying
+        ]
+        for (block, _), rows in zip(constants, moved.T, strict=True):
+            self.flagged.loc[rows, [block, SUPER]] = True
+        self._alerts.append(
+            f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the "
+            "fit, and has "
+            "another value "
+            f"in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "
+            "weigh that, so "
+            "those rows are flagged whatever they say."
+        )
 
     def _trace(self, i: int, excess: Array) -> list[str]:
         s = int(excess.argmax())
@@ -174,10 +190,7 @@ def diagnose(
             result, monitor, x, prepared.rows, bounds, level, f"the {len(x):,} of the fit"
         )
 
-    new = prepare_new(new_data, record.model, prepared.recipe)
-    if new.x.is_lazy:
-        raise streaming.unsupported("diagnose")
-    limits.check_copy(len(new.rows), prepared.recipe.widths, "diagnose")
+    new = prepare_new(new_data, record.model, prepared.recipe, dense_for="diagnose")
     parts = folds(len(x), min(_FOLDS, len(x)), seed)
     task = HeldOut(Sampler.of(record, "diagnose"), for_resampling(record.settings), parts)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
@@ -187,12 +200,15 @@ def diagnose(
             "and most of "
             "those failed. Fit more rows, take fewer components, or regularize."
         )
-    for message in new.warnings:
-        warnings.warn(message, DataWarning, stacklevel=2)
     bounds = new_row_limits(monitor, np.concatenate(tables, axis=1), len(x), level)
     failed = f" ({len(parts) - len(tables)} more failed)" * (len(tables) < len(parts))
     source = (
         f"{len(new.rows):,} new; limits from {len(tables)} held-out folds{failed} of the "
         f"fit's {len(x):,}"
     )
-    return Diagnosis(result, monitor, new.x.dense(), new.rows, bounds, level, source)
+    diagnosis = Diagnosis(result, monitor, new.x.dense(), new.rows, bounds, level, source)
+    if new.moved is not None and new.moved.any():
+        diagnosis._flag_constants(new.moved)
+    for message in (*new.warnings, *diagnosis._alerts):
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return diagnosis

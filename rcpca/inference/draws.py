@@ -28,6 +28,23 @@ def per_variable(weights: PerBlock, loadings: PerBlock) -> Array:
     )
 
 
+def draw(strata: list[Any], rng: np.random.Generator) -> Any:
+    """Draw as many members from each stratum as it has, with replacement.
+
+    Drawing from k members gives only (k - 1) / k of the variance, which matters in small strata.
+    Setting one member aside first, as in Hesterberg's bootknife, restores it.
+    """
+    drawn = []
+    for group in strata:
+        pool = (
+            np.delete(group, rng.integers(len(group)))
+            if min(len(strata), len(group)) > 1
+            else group
+        )
+        drawn.append(pool[rng.integers(len(pool), size=len(group))])
+    return np.concatenate(drawn)
+
+
 def match(target: Array, scores: Array) -> tuple[Any, Array]:
     """Return the order and signs that make the columns of `scores` most like those of `target`."""
     likeness = ratio(
@@ -51,9 +68,8 @@ class RowDraws:
     target: Array
 
     def __call__(self, _: int, rng: np.random.Generator) -> Array | str:
-        drawn = [group[rng.integers(len(group), size=len(group))] for group in self.strata]
         # Each distinct row goes in once, with a weight: quicker, and it keeps wide blocks regular.
-        counts = np.bincount(np.concatenate(drawn))
+        counts = np.bincount(draw(self.strata, rng))
         rows = np.flatnonzero(counts)
         try:
             sample, extraction = self.sampler.fit(rows, self.settings, counts[rows])
@@ -98,7 +114,7 @@ class BlockDraws:
     target: Array
 
     def __call__(self, _: int, rng: np.random.Generator) -> Array | str:
-        drawn = np.concatenate([g[rng.integers(len(g), size=len(g))] for g in self.strata])
+        drawn = draw(self.strata, rng)
         settings = replace(
             self.first.settings, taus=tuple(self.first.settings.taus[b] for b in drawn)
         )

@@ -1,5 +1,6 @@
 """The labelled outcome of a bootstrap."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 from rcpca._arguments import component_pair, instance
 from rcpca._linalg import Array, ratio, slices
-from rcpca.errors import SpecError
+from rcpca.errors import RcpcaWarning, SpecError
+from rcpca.inference.tally import Tally
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, Table, decimals, figure, percent, probability
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, shown_blocks, shown_variables
@@ -39,7 +41,7 @@ class Bootstrap(Summarised):
     def __init__(
         self,
         result: Result,
-        columns: Mapping[str, Array],
+        tally: Tally,
         moments: Array,
         n: int,
         level: float,
@@ -53,14 +55,16 @@ class Bootstrap(Summarised):
         self._record, self._design, self._alert = result._record, design, alert
         self._moments = moments
         sizes = [self._record.prepared.x.shape[1]] * 4 + [len(result.model.blocks), len(moments)]
+        columns, self._crossed = tally.columns(), [tally.crossed[part] for part in slices(sizes)]
         self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(sizes)]
 
     @cached_property
     def weights(self) -> pd.DataFrame:
         """The blocks' weights, with `ratio` (estimate over error), `p_value` and `p_adjusted`.
 
-        The p-values are adjusted by Benjamini and Hochberg's rule, over the variables of all the
-        blocks, for each component.
+        A p-value is the larger of that of the ratio under Student's t, and twice the share of draws
+        with the other sign. They are adjusted by Benjamini and Hochberg's rule, over the variables
+        of all the blocks, for each component.
         """
         return self._by_variable(self._tested(_WEIGHTS))
 
@@ -105,6 +109,11 @@ class Bootstrap(Summarised):
         # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
         blocks = len(self.result.model.blocks)
         reach = blocks * ((1 - self.level) ** (-2 / max(blocks - 2, 1)) - 1)
+        if blocks < 4:
+            message = (
+                f"With {blocks} blocks the regions are too wide to mean much; a panel needs more."
+            )
+            warnings.warn(message, RcpcaWarning, stacklevel=2)
         width, height, angle = ellipses_of(self._moments[:, pair][:, :, pair], reach)
         x, y = self._parts[_SCORES]["estimate"][:, pair].T
         columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}
@@ -183,7 +192,8 @@ class Bootstrap(Summarised):
         )  # as for a block's only variable
         ratios = np.where(fixed, np.copysign(np.inf, estimate), ratio(estimate, error))
         units = len(self._record.prepared.rows if self.unit == "rows" else self.result.model.blocks)
-        p = 2 * stdtr(units - 1, -np.abs(ratios))
+        # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
+        p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
         return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": _benjamini_hochberg(p)}
 
     def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:

@@ -164,9 +164,13 @@ def permutation_test(
 
 
 def _shuffles(record: FitRecord) -> Shuffles:
+    classes = None
     if record.prepared.imputed is not None and record.prepared.gaps is not None:
         # Cells predicted from the other blocks would agree with them by construction.
         sampler = Sampler.of(record, "permutation_test")
+        # Filled rows also vary less, so rows change places only with others as incomplete.
+        gaps = np.isnan(sampler.x)
+        classes = np.floor([4 * gaps[:, block].mean(axis=1) for block in sampler.scaler.blocks])
         for block in sampler.scaler.blocks:
             learn_imputer(sampler.x[:, block]).fill(sampler.x[:, block])
         data = replace(sampler, impute=False).take(np.arange(len(sampler.x))).data
@@ -192,4 +196,4 @@ def _shuffles(record: FitRecord) -> Shuffles:
             others, rough, np.delete(first.variances, place), np.delete(first.sizes, place)
         )
         outsiders.append((explicit(first.blocks[b].p), peel(stage, settings.ncomp)[1]))
-    return Shuffles(residuals, outsiders)
+    return Shuffles(residuals, outsiders, classes)

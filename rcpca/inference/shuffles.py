@@ -48,7 +48,9 @@ class Residual:
         stage = self.stage
         ps = [explicit(b.p) for b in stage.blocks]
         pairs = zip(ps, orders, strict=True)
-        ps = [p if order is None else p.take(order[order < len(p)], axis=0) for p, order in pairs]
+        ps = [
+            p if order is None else p.take(_restricted(order, len(p)), axis=0) for p, order in pairs
+        ]
         if len(ps[0]) > max(2 * sum(p.shape[1] for p in ps), 500):
             ps = _shortened(ps)
         blocks: list[Block] = [
@@ -70,25 +72,45 @@ class Residual:
 class Shuffles:
     """Gives the statistic of each of `residuals`, then of each pair in `outsiders`.
 
-    A pair is a whitened block, and the standardised consensus of all the other blocks.
+    A pair is a whitened block, and the standardised consensus of all the other blocks. `classes`,
+    if given, has a number for each block and row, and rows are shuffled only within a class.
     """
 
     residuals: list[Residual]
     outsiders: list[tuple[Array, Array]]
+    classes: Array | None
 
     def __call__(self, _: int, rng: np.random.Generator | None) -> Array:
         blocks = self.residuals[0].stage.blocks
         orders: list[Any] = [None] * len(blocks)
-        if rng is not None:
+        if rng is not None and self.classes is None:  # one block can stay as it is
             orders[1:] = [rng.permutation(blocks[0].p.shape[0]) for _ in blocks[1:]]
+        elif rng is not None and self.classes is not None:
+            orders = [_within(classes, rng) for classes in self.classes]
         statistics = []
         for residual in self.residuals:
             try:
                 statistics.append(residual.statistic(orders))
             except RefitError:
                 statistics.append(np.nan)
-        order = slice(None) if rng is None else orders[1]
-        return np.array(statistics + [norm(others[order].T @ p) for p, others in self.outsiders])
+        for (p, others), order in zip(self.outsiders, orders, strict=False):
+            order = orders[1] if order is None else order
+            statistics.append(norm((others if order is None else others[order]).T @ p))
+        return np.array(statistics)
+
+
+def _within(classes: Array, rng: np.random.Generator) -> Any:
+    order = np.empty(len(classes), dtype=int)
+    order[np.argsort(classes, kind="stable")] = np.lexsort([rng.random(len(classes)), classes])
+    return order
+
+
+def _restricted(order: Any, n: int) -> Any:
+    """Return the permutation of range(n) that follows `order`, stepping over the rows past n."""
+    kept = order[:n].copy()
+    while (past := kept >= n).any():
+        kept[past] = order[kept[past]]
+    return kept
 
 
 def peel(stage: Stage, most: int) -> tuple[list[Stage], Array]:

@@ -17,13 +17,14 @@ class Tally:
         room = min(2 * self.tail + max(self.tail, 8), draws + 1)
         self.kept = np.empty((estimate.size, room))
         self.filled = self.count = 0
-        self.sums, self.squares = np.zeros((2, *estimate.shape))
+        self.sums, self.squares, self.crossings = np.zeros((3, *estimate.shape))
 
     def add(self, draw: Array) -> None:
         """Take one draw of all the quantities."""
         deviation = draw - self.estimate  # small, so the sums below do not cancel
         self.sums += deviation
         self.squares += deviation * deviation
+        self.crossings += draw * self.estimate <= 0
         if self.filled == self.kept.shape[1]:
             self.kept.sort()
             self.kept[:, self.tail : 2 * self.tail] = self.kept[:, -self.tail :]
@@ -31,6 +32,11 @@ class Tally:
         self.kept[:, self.filled] = draw.ravel()
         self.filled += 1
         self.count += 1
+
+    @property
+    def crossed(self) -> Array:
+        """The share of the draws that are 0, or on the other side of it from the estimate."""
+        return np.asarray(self.crossings / self.count)
 
     def columns(self) -> dict[str, Array]:
         """Return the estimate, the standard error and the ends of the interval."""

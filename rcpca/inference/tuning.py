@@ -26,7 +26,7 @@ from rcpca.report import fit_facts
 from rcpca.report.document import Document, Table, decimals
 from rcpca.report.record import FitRecord
 from rcpca.report.summary import Summarised, Summary
-from rcpca.spec.model import Model, override, spell_out
+from rcpca.spec.model import Model, check_takes_tau, override, spell_out
 from rcpca.spec.values import write
 
 _SHOWN = 15
@@ -157,11 +157,8 @@ def tune(
     asked, model, tables = resolve(spec, data, options)
     if not grid:
         raise SpecError("there is nothing to tune. Give values to try, such as tau=[0.1, 0.5, 1].")
-    if "tau" in grid and all(term.tau is not None for term in asked._terms):
-        raise SpecError(
-            "tau is for terms without a mode, and every term here has one. Write the blocks to "
-            "tune as X1, as '.', or as (name = columns)."
-        )
+    if "tau" in grid:
+        check_takes_tau(asked)
     if len(tables) < 2:
         raise DataError("one block has nothing to agree with. Tune two or more blocks.")
     if any(streaming.kind_of(table.values) == "Dask" for table in tables.values()):
@@ -225,6 +222,7 @@ def _products(training: Store, new: Store, blocks: Sequence[slice], weights: Per
 
 
 def _values(name: str, values: object) -> list[object]:
+    values = values.tolist() if isinstance(values, np.ndarray) else values
     listed = (
         list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     )

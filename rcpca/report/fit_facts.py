@@ -29,7 +29,10 @@ def facts(record: FitRecord) -> list[tuple[str, str]]:
     options = record.model.options
     lines = [
         ("Spec", brief_spec(record.model)),
-        ("Method", known_method(record) or "none of the named ones"),
+        (
+            "Method",
+            known_method(record) or "the general model; none of the catalog's special cases",
+        ),
         ("Data", size(record)),
         ("Preprocessing", _preprocessing(record)),
     ]

@@ -96,6 +96,15 @@ def spell_out(model: Model, others: Iterable[str]) -> Model:
     return build(terms, (), settings.values())
 
 
+def check_takes_tau(model: Model) -> None:
+    """Refuse to vary the option tau where that would change nothing."""
+    if all(term.tau is not None for term in model._terms):
+        raise SpecError(
+            "tau is for terms without a mode, and every term here has one. Write the blocks that "
+            "should take it as X1, as '.', or as (name = columns)."
+        )
+
+
 def _check_names(model: Model) -> None:
     dots = [term for term in model._terms if term.name is None]
     if len(dots) > 1:
