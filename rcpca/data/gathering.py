@@ -9,6 +9,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, slices
 from rcpca._text import count, listing, show
+from rcpca.data import limits
 from rcpca.data.alignment import align
 from rcpca.data.columns import Cells, read_cells
 from rcpca.data.containers import Table
@@ -110,6 +111,8 @@ def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any
             return 0
     if kind_of(values) is not None and na == "error":
         table, values = _first_bad_row(table, values)
+    elif kind_of(values) is not None:
+        limits.check_copy(len(table.rows), {name: len(table.columns)}, f"na={na}")
     values = _dense(values)
     if (infinite := np.isinf(values)).any():
         raise DataError(

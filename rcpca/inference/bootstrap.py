@@ -1,6 +1,7 @@
 """rcpca.bootstrap: how sure the weights, loadings, contributions and scores are."""
 
 import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from rcpca.fitting import record_of
 from rcpca.inference import running
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
 from rcpca.inference.intervals import Bootstrap
-from rcpca.inference.refit import Sampler, for_resampling, tally_failures, training_rows
+from rcpca.inference.refit import Sampler, for_resampling, training_rows
 from rcpca.inference.tally import Tally
 from rcpca.report.record import FitRecord
 from rcpca.result import Result
@@ -74,7 +75,7 @@ def bootstrap(
             moves = draw[-len(scores) :] - scores
             products += moves[:, :, None] * moves[:, None]
 
-    failures = tally_failures(reasons)
+    failures = dict(Counter(reasons))
     why = series([f"in {times:,} {reason}" for reason, times in failures.items()])
     if tally.count < 2:
         raise DataError(

@@ -1,6 +1,5 @@
 """Fitting a model again to some of its rows, inside the engine: no labels, no spec, no proof."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -171,8 +170,3 @@ def whitening(scores: Array) -> Array:
         length = norm(scores @ turn[:, h])
         turn[:, h] *= np.sqrt(len(scores)) / length if length > 1e-6 * norm(column) else 0.0
     return turn
-
-
-def tally_failures(reasons: Sequence[str]) -> dict[str, int]:
-    """Count each reason."""
-    return {reason: reasons.count(reason) for reason in dict.fromkeys(reasons)}
