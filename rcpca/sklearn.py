@@ -121,9 +121,8 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return override(self.spec if isinstance(self.spec, Model) else parse(self.spec), options)
 
     def _blocks(self, X: Any, model: Model, reset: bool) -> object:
-        is_mapping = isinstance(X, Mapping) and not hasattr(
-            X, "shape"
-        )  # one sparse format is a dict
+        # SciPy's dok format is a mapping too, but has a shape.
+        is_mapping = isinstance(X, Mapping) and not hasattr(X, "shape")
         if is_mapping or (isinstance(X, list) and X and np.ndim(X[0]) > 1):
             raise DataError(
                 "X must be one table. Put the blocks side by side, and give block_sizes."
