@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from itertools import accumulate, pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,11 @@ def ratio(top: Array, bottom: Array | float) -> Array:
     return top / np.where(bottom, bottom, np.inf)
 
 
+def dense(values: Any) -> Any:
+    """Return a sparse matrix as an array, and anything else as it is."""
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
 def slices(sizes: Iterable[int]) -> list[slice]:
     """Return where each of several pieces lies when they are laid side by side."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
@@ -55,16 +60,15 @@ def top_eigenpairs(gram: Array, number: int) -> tuple[Array, Array]:
     """Return the largest eigenvalues of a symmetric matrix, largest first, and their vectors."""
     order = len(gram)
     number = min(number, order)
-    if order > _SERIAL_ORDER:
-        values, vectors = np.linalg.eigh(gram)
-        return values[: -number - 1 : -1], vectors[:, : -number - 1 : -1]
-    lowest = order - number + 1
-    values, vectors, found, _, _ = lapack.dsyevr(gram, range="I", il=lowest, iu=order)
-    if found < number:  # LAPACK's subset driver can come back short in a tight cluster
+    found = 0
+    if order <= _SERIAL_ORDER:
+        values, vectors, found, _, _ = lapack.dsyevr(
+            gram, range="I", il=order - number + 1, iu=order
+        )
+    if found < number:  # LAPACK's subset driver can also come back short in a tight cluster
         values, vectors = (array[..., -number:] for array in np.linalg.eigh(gram))
-    return np.asarray(values[number - 1 :: -1], float), np.asarray(
-        vectors[:, number - 1 :: -1], float
-    )
+    largest_first = slice(number - 1, None, -1)
+    return np.asarray(values[largest_first], float), np.asarray(vectors[:, largest_first], float)
 
 
 def lanczos(
@@ -73,8 +77,8 @@ def lanczos(
     """Return the top eigenvalue and vector of a positive semidefinite matrix, from its products.
 
     It stops once the vector's relative residual is below `tol`; the value's error is about the
-    square of that. ARPACK does the same but tests only between restarts, which costs it half as
-    many products again, and the products are nearly all of a large fit's time.
+    square of that. It stands in for ARPACK, which tests for that only between restarts and works
+    through SciPy's BLAS; see `_SERIAL_ORDER`.
     """
     basis = np.empty((min(order, _MOST_LANCZOS), order))
     v = np.random.default_rng(0).standard_normal(order)

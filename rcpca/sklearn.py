@@ -8,7 +8,7 @@ import pandas as pd
 
 from rcpca._arguments import whole
 from rcpca._extras import require
-from rcpca._linalg import Array, slices
+from rcpca._linalg import Array, dense, slices
 from rcpca.errors import DataError, SpecError
 from rcpca.fitting import fit
 from rcpca.inference.tuning import agreement_on
@@ -142,7 +142,7 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         elif is_frame and self._columns is None:  # as in scikit-learn, the two match by position
             X = np.asarray(X)
         elif not is_frame and self._columns is not None:
-            X = pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X, columns=self._columns)
+            X = pd.DataFrame(dense(X), columns=self._columns)
         if self.block_sizes is None:
             defined = any(term.selections for term in model._terms)
             return X if defined or getattr(getattr(X, "columns", None), "nlevels", 1) > 1 else [X]

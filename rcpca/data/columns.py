@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array
+from rcpca._linalg import Array, dense
 from rcpca._text import count, listing, series, show
 from rcpca.data import spellings
 from rcpca.data.containers import Table
@@ -43,7 +43,7 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
     if not is_frame and values.dtype.kind in "biuf" and not known:
         return Cells(values)
     if not is_frame:
-        values = pd.DataFrame(values.toarray() if hasattr(values, "toarray") else values)
+        values = pd.DataFrame(dense(values))
     dtypes = values.dtypes.tolist()
     # Looking at each distinct dtype once keeps a table of 20,000 columns quick.
     kinds = {dtype: dtype.kind for dtype in set(dtypes)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, slices
+from rcpca._linalg import Array, Mask, dense, slices
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,7 @@ class Encoding:
 
     def write(self, cells: Any, out: Array) -> None:
         """Write the variables of `cells` into `out`. A missing level is NaN in every indicator."""
-        if hasattr(cells, "toarray"):
-            cells = cells.toarray()
+        cells = dense(cells)
         if not self.levels:
             out[:] = cells
             return

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, slices
+from rcpca._linalg import Array, Mask, dense, slices
 from rcpca._text import count, listing, show
 from rcpca.data import limits
 from rcpca.data.alignment import align
@@ -101,19 +101,19 @@ def gather(
 
 def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any:
     """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
-    if kind_of(values) == "Dask":  # it is checked when its means are taken, to save a pass
+    # Dask input is checked when its means are taken, to save a pass.
+    if kind_of(values) == "Dask" or values.dtype.kind != "f":
         return 0
     with np.errstate(all="ignore"):  # one product finds any NaN or infinity, with no temporary
-        if (
-            values.dtype.kind != "f"
-            or np.isfinite(values @ np.ones(values.shape[1], values.dtype)).all()
-        ):
-            return 0
-    if kind_of(values) is not None and na == "error":
-        table, values = _first_bad_row(table, values)
+        finite = np.isfinite(values @ np.ones(values.shape[1], values.dtype))
+    if finite.all():
+        return 0
+    if kind_of(values) is not None and na == "error":  # too large to copy: take the first bad row
+        first = slice(finite.argmin(), finite.argmin() + 1)
+        table, values = replace(table, rows=table.rows[first]), values[first]
     elif kind_of(values) is not None:
         limits.check_copy(len(table.rows), {name: len(table.columns)}, f"na={na}")
-    values = _dense(values)
+    values = dense(values)
     if (infinite := np.isinf(values)).any():
         raise DataError(
             f"{_first(name, table, infinite)} is infinite{_more(infinite)}. Replace it with a "
@@ -134,14 +134,6 @@ def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any
     return missing.sum(axis=1)
 
 
-def _first_bad_row(table: Table, values: Any) -> tuple[Table, Any]:
-    """Narrow a block that may be too large to copy to the first row that holds a fault."""
-    with np.errstate(all="ignore"):
-        start = int(np.isfinite(values @ np.ones(values.shape[1], values.dtype)).argmin())
-    rows = slice(start, start + 1)
-    return replace(table, rows=table.rows[rows]), values[rows]
-
-
 def _first(name: str, table: Table, mask: Mask) -> str:
     i, j = np.unravel_index(mask.argmax(), mask.shape)
     row, column = table.rows[int(i)], table.columns[int(j)]
@@ -153,15 +145,11 @@ def _more(mask: Mask) -> str:
     return f", like {count(others, 'other cell')} of this block" if others else ""
 
 
-def _dense(values: Any) -> Any:
-    return values.toarray() if hasattr(values, "toarray") else values
-
-
 def _take_rows(values: Any, positions: Any) -> Any:
     if (positions >= 0).all():
         return values[positions]
     taken = np.full((len(positions), values.shape[1]), np.nan)
-    taken[positions >= 0] = _dense(values[positions[positions >= 0]])
+    taken[positions >= 0] = dense(values[positions[positions >= 0]])
     return taken
 
 

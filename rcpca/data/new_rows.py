@@ -55,7 +55,9 @@ def prepare_new(data: object, model: Model, recipe: Recipe, dense_for: str = "")
         )
     x = gathered.side_by_side(recipe.encodings)
     moved = recipe.scaling.moved(x)
-    return NewRows(InMemory(recipe.apply(x)), gathered.rows, warnings, moved)
+    return NewRows(
+        InMemory(recipe.scaling.apply(x, recipe.imputer)), gathered.rows, warnings, moved
+    )
 
 
 def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Table]:

@@ -1,6 +1,6 @@
 """From the tables of the blocks to one centred, scaled array, and the recipe to do it again."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,10 +31,10 @@ class Recipe:
     scaling: Scaling
     imputer: Imputer | None
 
-    @cached_property
-    def places(self) -> list[slice]:
+    @property
+    def places(self) -> Sequence[slice]:
         """Where each block lies among all the variables."""
-        return slices(encoding.width for encoding in self.encodings.values())
+        return self.scaling.scaler.blocks
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -42,10 +42,10 @@ class Recipe:
         varying = self.scaling.varying
         return slices(int(varying[place].sum()) for place in self.places)
 
-    @cached_property
+    @property
     def indicators(self) -> Mask:
         """Which of all the variables are indicators."""
-        return np.concatenate([encoding.indicators for encoding in self.encodings.values()])
+        return self.scaling.scaler.indicators
 
     @property
     def widths(self) -> dict[str, int]:
@@ -57,18 +57,6 @@ class Recipe:
         return list(self.encodings.values())[block].variables[
             self.scaling.varying[self.places[block]]
         ]
-
-    def apply(self, x: Array) -> Array:
-        """Complete and scale new rows in place, and return their columns that varied."""
-        if self.imputer is not None:
-            self.imputer.fill(x)
-        self.scaling.apply(x)
-        return self.without_constants(x)
-
-    def without_constants(self, x: Array) -> Array:
-        """Return the columns of x that varied in training."""
-        varying = self.scaling.varying
-        return x if varying.all() else x.compress(varying, axis=1)
 
     def with_constants(self, values: Array, block: int | None = None) -> Array:
         """Return `values` with a row of zeros for each constant variable, of one block or all."""
@@ -82,7 +70,7 @@ class Recipe:
 class Prepared:
     """The superblock as the engine takes it. What is in memory is our own copy.
 
-    `imputed` marks the cells, among all the variables, that were filled in.
+    `imputed` marks the cells, among all the variables, that were filled in; None if none were.
     """
 
     x: Store
@@ -115,10 +103,10 @@ def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
         store = streaming.store(blocks, recipe.places, recipe.scaling)
     else:
         x = gathered.side_by_side(encodings)
-        imputed = np.isnan(x) if model.options.na == "impute" else None
+        imputed = np.isnan(x) if gathered.gaps and model.options.na == "impute" else None
         recipe = learn_recipe(x, assembled, model.options.na)
         constants = check_spreads(recipe)
-        store = InMemory(recipe.without_constants(x))
+        store = InMemory(recipe.scaling.without_constants(x))
     warnings = [gathered.warning, constants, _look_alike_levels(encodings)]
     if recipe.imputer and not recipe.imputer.converged:
         warnings.append(
@@ -187,7 +175,10 @@ def _streams(tables: Mapping[str, Table], model: Model) -> bool:
 
 
 def _by_products(tables: Mapping[str, Table], model: Model) -> set[str]:
-    """Return the sparse blocks that the engine will only multiply by, and never factorise."""
+    """Return the sparse blocks that the engine will only multiply by, and never factorise.
+
+    The rule is that of `Settings.factorises_superblock`, which this layer may not import.
+    """
     options = model.options
     own = options.deflation == "own" and options.ncomp > 1
     if options.tau_super not in (0, 1) or (options.tau_super == 0 and own):

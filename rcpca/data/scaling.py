@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Mask, column_squares, largest_eigenvalue, ratio
+from rcpca.data.imputation import Imputer
 
 # Only a spread below this can be what cancellation left of a constant.
 _CANCELLED = 1e-12
@@ -44,11 +45,18 @@ class Scaling:
         allowed = 100 * (self.scaler.rounding * np.abs(self.means) + _CANCELLED)[constant]
         return np.abs(x[:, constant] - self.means[constant]) > allowed
 
-    def apply(self, x: Array) -> None:
-        """Centre and scale new rows, in place."""
+    def without_constants(self, x: Array) -> Array:
+        """Return the columns of x that varied in training."""
+        return x if self.varying.all() else x.compress(self.varying, axis=1)
+
+    def apply(self, x: Array, imputer: Imputer | None) -> Array:
+        """Complete, centre and scale new rows in place, and return their columns that varied."""
+        if imputer is not None:
+            imputer.fill(x)
         x -= self.means
         x -= self.remainders
         x *= self.factors
+        return self.without_constants(x)
 
 
 @dataclass(frozen=True)

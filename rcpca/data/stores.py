@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, slices
+from rcpca._linalg import Array, dense, slices
 
 # A tile of 16 MB is large enough for BLAS and small enough not to count.
 _TILE_CELLS = 2_000_000
@@ -132,8 +132,7 @@ class Piece:
 
 def read_tile(raw: Any, rows: slice, columns: slice) -> Array:
     """Return a new float64 array of part of an array, a memmap or a sparse matrix."""
-    part = raw[rows, columns]
-    return np.array(part.toarray() if hasattr(part, "toarray") else part, dtype=np.float64)
+    return np.array(dense(raw[rows, columns]), dtype=np.float64)
 
 
 class Tiled(Store):

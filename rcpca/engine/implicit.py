@@ -10,7 +10,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, slices
+from rcpca._linalg import Array, column_squares, dense, slices
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,7 @@ def explicit(x: Matrix) -> Array:
     if isinstance(x, Joined):
         return np.hstack([explicit(part) for part in x.parts])
     if isinstance(x, Implicit):
-        base = x.base.toarray() if hasattr(x.base, "toarray") else x.base
-        return np.asarray(base * x.factors - x.left @ x.right.T)
+        return np.asarray(dense(x.base) * x.factors - x.left @ x.right.T)
     return x
 
 

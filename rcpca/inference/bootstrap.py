@@ -112,7 +112,7 @@ def _groups(strata: object, labels: pd.Index, unit: str) -> list[Any]:
 
 
 def _row_draws(record: FitRecord, groups: list[Any]) -> RowDraws:
-    sampler = Sampler.of(record, "bootstrap")
+    sampler = Sampler.of(record, training_rows(record, "bootstrap"))
     return RowDraws(sampler, for_resampling(record.settings), groups, record.scores.superblock)
 
 

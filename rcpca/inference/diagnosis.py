@@ -51,6 +51,7 @@ class Diagnosis(Summarised):
         monitor: Monitor,
         x: Array,
         rows: pd.Index,
+        statistics: Array,
         limits: Array,
         level: float,
         source: str,
@@ -58,7 +59,7 @@ class Diagnosis(Summarised):
         self.result, self.level = result, level
         self._alerts: list[str] = []
         self._monitor, self._x, self._source = monitor, x, source
-        self._statistics, self._limits = monitor.statistics(x), limits
+        self._statistics, self._limits = statistics, limits
         columns = result._block_index
         self.t2, self.spe = (
             pd.DataFrame(each, rows, columns, copy=True) for each in self._statistics
@@ -185,14 +186,22 @@ def diagnose(
     prepared, x = record.prepared, training_rows(record, "diagnose")
     monitor = Monitor.learn(x, prepared.recipe.blocks, record.solution.projection)
     if new_data is None:
-        bounds = training_limits(monitor, monitor.statistics(x), level)
+        statistics = monitor.statistics(x)
+        bounds = training_limits(monitor, statistics, level)
         return Diagnosis(
-            result, monitor, x, prepared.rows, bounds, level, f"the {len(x):,} of the fit"
+            result,
+            monitor,
+            x,
+            prepared.rows,
+            statistics,
+            bounds,
+            level,
+            f"the {len(x):,} of the fit",
         )
 
     new = prepare_new(new_data, record.model, prepared.recipe, dense_for="diagnose")
     parts = folds(len(x), min(_FOLDS, len(x)), seed)
-    task = HeldOut(Sampler.of(record, "diagnose"), for_resampling(record.settings), parts)
+    task = HeldOut(Sampler.of(record, x), for_resampling(record.settings), parts)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:
         raise DataError(
@@ -206,7 +215,10 @@ def diagnose(
         f"{len(new.rows):,} new; limits from {len(tables)} held-out folds{failed} of the "
         f"fit's {len(x):,}"
     )
-    diagnosis = Diagnosis(result, monitor, new.x.dense(), new.rows, bounds, level, source)
+    judged = new.x.dense()
+    diagnosis = Diagnosis(
+        result, monitor, judged, new.rows, monitor.statistics(judged), bounds, level, source
+    )
     if new.moved is not None and new.moved.any():
         diagnosis._flag_constants(new.moved)
     for message in (*new.warnings, *diagnosis._alerts):

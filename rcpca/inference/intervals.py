@@ -55,7 +55,8 @@ class Bootstrap(Summarised):
         self._record, self._design, self._alert = result._record, design, alert
         self._moments = moments
         sizes = [self._record.prepared.x.shape[1]] * 4 + [len(result.model.blocks), len(moments)]
-        columns, self._crossed = tally.columns(), [tally.crossed[part] for part in slices(sizes)]
+        columns, crossed = tally.columns(), tally.crossed
+        self._crossed = [crossed[part] for part in slices(sizes)]
         self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(sizes)]
 
     @cached_property
@@ -127,10 +128,13 @@ class Bootstrap(Summarised):
             ("Draws", f"{self._design}; {self.n_failed:,} failed"),
             ("Intervals", f"{100 * self.level:g}% percentile"),
         ]
-        tables = []
+        tables, weights = [], self._tested(_WEIGHTS)
         for h in range(min(len(record.components), MAX_COMPONENTS)):
             shown = shown_blocks(record, h, MAX_BLOCKS)
-            tables += [self._contributions_table(h, shown), self._variables_table(h, shown)]
+            tables += [
+                self._contributions_table(h, shown),
+                self._variables_table(h, shown, weights),
+            ]
         notes = [
             "Ratio is the weight over its standard error. Its p-value is adjusted for the false "
             "discovery rate over all the variables, and presumes that the component is real.",
@@ -157,8 +161,8 @@ class Bootstrap(Summarised):
         headers = ["block", "contribution", "std error", "lower", "upper"]
         return Table(f"Contributions, {self._record.components[h]}", headers, rows)
 
-    def _variables_table(self, h: int, shown: list[int]) -> Table:
-        weights, loadings = self._tested(_WEIGHTS), self._parts[_SUPER_LOADINGS]
+    def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> Table:
+        loadings = self._parts[_SUPER_LOADINGS]
         rows = [
             [
                 block,
@@ -187,9 +191,8 @@ class Bootstrap(Summarised):
 
         columns = self._parts[part]
         estimate, error = columns["estimate"], columns["std_error"]
-        fixed = (error <= 1e-12 * np.abs(estimate)) & (
-            estimate != 0
-        )  # as for a block's only variable
+        # A weight may never move, as for a block's only variable.
+        fixed = (error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
         ratios = np.where(fixed, np.copysign(np.inf, estimate), ratio(estimate, error))
         units = len(self._record.prepared.rows if self.unit == "rows" else self.result.model.blocks)
         # The weights of a weakly tied block flip sign as a whole, which the ratio understates.

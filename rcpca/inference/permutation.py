@@ -164,10 +164,10 @@ def permutation_test(
 
 
 def _shuffles(record: FitRecord) -> Shuffles:
-    classes = None
-    if record.prepared.imputed is not None and record.prepared.gaps is not None:
+    x, classes = training_rows(record, "permutation_test"), None
+    if record.prepared.imputed is not None:
         # Cells predicted from the other blocks would agree with them by construction.
-        sampler = Sampler.of(record, "permutation_test")
+        sampler = Sampler.of(record, x)
         # Filled rows also vary less, so rows change places only with others as incomplete.
         gaps = np.isnan(sampler.x)
         classes = np.floor([4 * gaps[:, block].mean(axis=1) for block in sampler.scaler.blocks])
@@ -175,7 +175,7 @@ def _shuffles(record: FitRecord) -> Shuffles:
             learn_imputer(sampler.x[:, block]).fill(sampler.x[:, block])
         data = replace(sampler, impute=False).take(np.arange(len(sampler.x))).data
     else:
-        data = record.data_in(training_rows(record, "permutation_test"))
+        data = record.data_in(x)
     settings = replace(for_resampling(record.settings), deflation="block")
     reduced = reduce(data, shorten=False)
     first = Stage.first(reduced, settings)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, norm, slices
+from rcpca._linalg import Array, norm, slices
 from rcpca.data import limits, streaming
 from rcpca.data.imputation import Imputer, learn_imputer
 from rcpca.data.scaling import Scaler, Scaling
@@ -79,10 +79,7 @@ class Sample:
 
     def others(self, x: Array) -> Array:
         """Preprocess other rows in the same way, in place."""
-        if self.imputer is not None:
-            self.imputer.fill(x)
-        self.scaling.apply(x)
-        return x if self.scaling.varying.all() else x[:, self.scaling.varying]
+        return self.scaling.apply(x, self.imputer)
 
 
 @dataclass(frozen=True)
@@ -100,17 +97,17 @@ class Sampler:
     sizes: Array | None = None
 
     @classmethod
-    def of(cls, record: FitRecord, function: str) -> Self:
-        """Return the sampler of a fit's varying columns.
+    def of(cls, record: FitRecord, x: Array) -> Self:
+        """Return the sampler of a fit's `training_rows`.
 
         Scaling a second time gives what scaling the raw rows would, except for indicators, which
         go back to 0 and 1 because their scale follows their share.
         """
-        prepared, x = record.prepared, training_rows(record, function)
+        prepared = record.prepared
         scaling, blocks = prepared.recipe.scaling, prepared.recipe.blocks
         varying, scaler = scaling.varying, scaling.scaler
         indicators, sizes = scaler.indicators[varying], scaling.sizes[varying]
-        gaps: Mask | None = None if prepared.gaps is None else prepared.imputed
+        gaps = prepared.imputed
         if indicators.any() or gaps is not None:
             x = x.copy()
             factors, means = (
