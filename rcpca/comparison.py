@@ -206,9 +206,8 @@ def _on_the_same_rows(scores: dict[str, pd.Series]) -> np.ndarray:
             if len(odd) or column.index.has_duplicates or first.index.has_duplicates:
                 which = f" ({shorten(listing(odd), 80)})" if len(odd) else ""
                 raise DataError(
-                    f"{show(lead)} and {show(label)} were fitted to different "
-                    f"rows{which}, so their "
-                    "components cannot be compared. Fit them to the same rows."
+                    f"{show(lead)} and {show(label)} were fitted to different rows{which}, so "
+                    "their components cannot be compared. Fit them to the same rows."
                 )
             column = column.reindex(first.index)
         aligned.append(column.to_numpy())

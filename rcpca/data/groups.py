@@ -28,9 +28,8 @@ def along(
         matched = pd.Series(values)
         if len(matched) != len(labels):
             raise DataError(
-                f"{what} has {count(len(matched), 'value')}, and the fit has "
-                f"{len(labels):,} {unit}. "
-                "Pass a Series with their labels."
+                f"{what} has {count(len(matched), 'value')}, and the fit has {len(labels):,} "
+                f"{unit}. Pass a Series with their labels."
             )
     if complete and len(gaps := labels[matched.isna().to_numpy()]):
         raise DataError(f"{what} has no value for {listing(gaps)}. Give every one a value.")
@@ -42,8 +41,7 @@ def _by_label(values: pd.Series, labels: pd.Index, what: str, unit: str) -> pd.S
     if len(absent) or values.index.has_duplicates:
         fault = f"lacks {listing(absent)}" if len(absent) else "repeats some labels"
         raise DataError(
-            f"the index of {what} {fault}. Label it like the fit's {unit}, or pass "
-            "to_numpy() if it "
-            "is in their order."
+            f"the index of {what} {fault}. Label it like the fit's {unit}, or pass to_numpy() if "
+            "it is in their order."
         )
     return values.reindex(labels)

@@ -124,12 +124,9 @@ class Diagnosis(Summarised):
         for (block, _), rows in zip(constants, moved.T, strict=True):
             self.flagged.loc[rows, [block, SUPER]] = True
         self._alerts.append(
-            f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the "
-            "fit, and has "
-            "another value "
-            f"in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "
-            "weigh that, so "
-            "those rows are flagged whatever they say."
+            f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the fit, "
+            f"and has another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and "
+            "SPE cannot weigh that, so those rows are flagged whatever they say."
         )
 
     def _trace(self, i: int, excess: Array) -> list[str]:
@@ -205,9 +202,8 @@ def diagnose(
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:
         raise DataError(
-            "the limits for new rows come from refits with a tenth of the rows held out, "
-            "and most of "
-            "those failed. Fit more rows, take fewer components, or regularize."
+            "the limits for new rows come from refits with a tenth of the rows held out, and "
+            "most of those failed. Fit more rows, take fewer components, or regularize."
         )
     bounds = new_row_limits(monitor, np.concatenate(tables, axis=1), len(x), level)
     failed = f" ({len(parts) - len(tables)} more failed)" * (len(tables) < len(parts))

@@ -120,9 +120,8 @@ class PermutationTest(Summarised):
     @property
     def _alerts(self) -> list[str]:
         return [
-            f"{self.n_failed:,} of {count(self.n, 'permutation')} did not converge. They "
-            "were counted "
-            "as doing as well as the data, so the p-values are too large."
+            f"{self.n_failed:,} of {count(self.n, 'permutation')} did not converge. They were "
+            "counted as doing as well as the data, so the p-values are too large."
         ] * bool(self.n_failed)
 
 

@@ -112,16 +112,14 @@ def _optimum(record: FitRecord) -> Iterator[str]:
     if split := [h for h, search in enumerate(searches) if len(search.optima) > 1]:
         optima = searches[split[0]].optima
         yield (
-            f"Starts ended at different local optima for {_components(record, split)}, "
-            "and the best "
-            f"was kept. For {record.components[split[0]]} there were {len(optima)}, the second at "
-            f"{optima[1]:.2%} of the best criterion."
+            f"Starts ended at different local optima for {_components(record, split)}, and the "
+            f"best was kept. For {record.components[split[0]]} there were {len(optima)}, the "
+            f"second at {optima[1]:.2%} of the best criterion."
         )
     if tied := [h for h, search in enumerate(searches) if search.tied]:
         yield (
-            f"The solution is not unique for {_components(record, tied)}: another "
-            "component has the "
-            "same criterion, so the choice between them means nothing."
+            f"The solution is not unique for {_components(record, tied)}: another component has "
+            "the same criterion, so the choice between them means nothing."
         )
     unproved = [h for h, proved in enumerate(record.proved) if not proved and solution.converged[h]]
     if unproved and settings.gap is None:
@@ -153,9 +151,8 @@ def _reading(record: FitRecord) -> Iterator[str]:
     )
     if record.settings.tau_super == 0:
         yield (
-            "The superblock is in Mode B, where its weights are unstable or not unique, "
-            "so read its "
-            "component by the correlations."
+            "The superblock is in Mode B, where its weights are unstable or not unique, so read "
+            "its component by the correlations."
         )
 
 

@@ -80,9 +80,8 @@ def _html_row(tag: str, cells: Sequence[str], table: Table) -> str:
 def _greek() -> dict[str, str]:
     """pdfLaTeX has no Greek text, and names such as TNF-alpha are common; its mathematics has."""
     small = (
-        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi "
-        "rho varsigma "
-        "sigma tau upsilon phi chi psi omega"
+        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+        "varsigma sigma tau upsilon phi chi psi omega"
     )
     capitals = (
         "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"

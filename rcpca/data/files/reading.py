@@ -66,9 +66,8 @@ def read(
         rows = align({name: as_table(f, name) for name, f in frames.items()}, allow_absent=True)
     except DataError as error:
         raise DataError(
-            f"the sheets of {show(str(path))} are not blocks about the same rows; to "
-            "read just one, "
-            f"name it with sheet=.\n{error}"
+            f"the sheets of {show(str(path))} are not blocks about the same rows; to read just "
+            f"one, name it with sheet=.\n{error}"
         ) from None
     if rows.warning:
         warnings.warn(rows.warning, DataWarning, stacklevel=2)

@@ -60,9 +60,8 @@ def _drop_footer(sheet: Sheet, keep: Mask, leads: list[str], alone: Mask) -> Non
     keep[footer] = False
     if footer:
         sheet.warnings.append(
-            f"The last rows of {sheet.where} ({listing(leads[i] for i in footer)}) were "
-            "left out as "
-            "remarks or summaries. If one is an individual, rename it."
+            f"The last rows of {sheet.where} ({listing(leads[i] for i in footer)}) were left out "
+            "as remarks or summaries. If one is an individual, rename it."
         )
     if inside := [leads[i] for i in np.flatnonzero(keep) if _SUMMARY.fullmatch(leads[i])]:
         sheet.warnings.append(
