@@ -35,6 +35,13 @@ def shorten(text: str, limit: int) -> str:
         keep -= 1
 
 
+def text_of(label: object) -> str:
+    """Return a label as tables and plots show it: a tuple's parts without NumPy's type names."""
+    if not isinstance(label, tuple):
+        return str(label)
+    return "(" + ", ".join(repr(str(p)) if isinstance(p, str) else text_of(p) for p in label) + ")"
+
+
 def show(label: object) -> str:
     """Return a label as a message shows it: text in quotes, numbers without."""
     if isinstance(label, tuple):

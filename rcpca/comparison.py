@@ -7,6 +7,7 @@ import pandas as pd
 
 from rcpca._arguments import whole
 from rcpca._text import count, listing, shorten, show
+from rcpca.data.numbering import check_levels
 from rcpca.errors import DataError, RcpcaError, SpecError
 from rcpca.fitting import fit
 from rcpca.report import fit_facts
@@ -199,6 +200,7 @@ def _labelled(methods: object) -> dict[str, Model | Result]:
 
 def _on_the_same_rows(scores: dict[str, pd.Series]) -> np.ndarray:
     (lead, first), *_ = scores.items()
+    check_levels({show(label): column.index for label, column in scores.items()})
     aligned = []
     for label, column in scores.items():
         if not column.index.equals(first.index):

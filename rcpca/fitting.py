@@ -85,6 +85,7 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
             "Fit a model with m in place of the scheme."
         )
     settings = replace(record.settings, gap=fraction("gap", gap))
+    record.prepared.unchanged("certify")
     return _result(_solve(record.asked, record.model, record.prepared, settings))
 
 

@@ -49,6 +49,8 @@ class Result:
         For Dask input they are Dask DataFrames, and not yet computed.
         """
         prepared = self._record.prepared
+        if prepared.row_warning:
+            warnings.warn(prepared.row_warning, DataWarning, stacklevel=3)
         return self._by_row(prepared.x, prepared.rows, self._solution.scores)
 
     @cached_property

@@ -1,5 +1,7 @@
 """A scikit-learn transformer over `rcpca.fit`. It needs scikit-learn (the extra `sklearn`)."""
 
+import contextlib
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -9,7 +11,10 @@ import pandas as pd
 from rcpca._arguments import whole
 from rcpca._extras import require
 from rcpca._linalg import Array, dense, slices
-from rcpca.errors import DataError, SpecError
+from rcpca.data.containers import as_table, is_mapping, library_of
+from rcpca.data.new_rows import prepare_new
+from rcpca.data.streaming import check_finite
+from rcpca.errors import DataError, DataWarning, SpecError
 from rcpca.fitting import fit
 from rcpca.inference.tuning import agreement_on
 from rcpca.spec.model import Model, check_takes_tau, override
@@ -87,8 +92,15 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def transform(self, X: Any) -> Array:
         """Return the superblock scores: rows x components."""
         check_is_fitted(self)
-        scores = self.result_.transform(self._blocks(X, self.result_.model, reset=False))
-        return scores["super"].to_numpy(copy=True)
+        record = self.result_._record
+        blocks, recipe = self._blocks(X, record.model, reset=False), record.prepared.recipe
+        # A fold of a cross-validation may well hold the only rows of a rare level.
+        new = prepare_new(blocks, record.model, recipe, allow_unseen=True)
+        for message in new.warnings:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        scores = record.solution.projection.scores(new.x, recipe.blocks).superblock
+        check_finite(scores, new.rows)
+        return scores
 
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
@@ -113,7 +125,8 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.na == "impute"
+        with contextlib.suppress(SpecError):  # fit will say what is wrong
+            tags.input_tags.allow_nan = self._model().options.na == "impute"
         return tags
 
     def _model(self) -> Model:
@@ -121,12 +134,14 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return override(self.spec if isinstance(self.spec, Model) else parse(self.spec), options)
 
     def _blocks(self, X: Any, model: Model, reset: bool) -> object:
-        # SciPy's dok format is a mapping too, but has a shape.
-        is_mapping = isinstance(X, Mapping) and not hasattr(X, "shape")
-        if is_mapping or (isinstance(X, list) and X and np.ndim(X[0]) > 1):
+        if is_mapping(X) or (isinstance(X, list) and X and np.ndim(X[0]) > 1):
             raise DataError(
                 "X must be one table. Put the blocks side by side, and give block_sizes."
             )
+        if library_of(X) == "pyarrow":
+            X = as_table(X, "X").values
+        if library_of(X) == "dask":
+            _check_row_order(X)
         # A frame's categories and labels are for rcpca to read, and so are missing values.
         is_frame = hasattr(X, "columns")
         checks = {
@@ -155,6 +170,18 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
                 f"block_sizes add up to {sum(sizes.values())}, and X has {X.shape[1]} columns. "
                 "Give the size of every block."
             )
-        return {
-            name: getattr(X, "iloc", X)[:, place] for name, place in zip(sizes, places, strict=True)
-        }
+        table, columns = as_table(X, "X"), range(X.shape[1])
+        blocks = {name: table.take(columns[p]) for name, p in zip(sizes, places, strict=True)}
+        if table.has_columns:
+            return blocks
+        return {name: block.values for name, block in blocks.items()}
+
+
+def _check_row_order(X: Any) -> None:
+    from rcpca.data.dask_frames import is_shuffled
+
+    if is_shuffled(X):
+        raise DataError(
+            "X is Dask data that has been merged, shuffled or sorted, so its rows come in a new "
+            "order each time, and scikit-learn pairs rows by position. Call persist() on it first."
+        )

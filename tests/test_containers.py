@@ -19,6 +19,8 @@ CONVERSIONS = {
     "arrow": pa.Table.from_pandas,
     "csr": scipy.sparse.csr_matrix,
     "coo": scipy.sparse.coo_array,
+    "dok": scipy.sparse.dok_array,
+    "polars of 128 bits": lambda x: pl.DataFrame(x.to_dict("list")).cast(pl.Int128),
     "object": lambda x: x.astype(object),
     "digits as text": lambda x: x.astype(str),
     **{
@@ -64,6 +66,61 @@ def test_anndata_and_mudata(data):
         result = rcpca.fit(SPEC, container)
         assert_same_scores(result, rcpca.fit(SPEC, data))
         assert list(result.weights["X3"].index) == list(data["X3"].columns)
+
+
+@pytest.mark.parametrize("matrix", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
+def test_sliced_anndata_and_mudata(data, matrix):
+    anndata, mudata = pytest.importorskip("anndata"), pytest.importorskip("mudata")
+    blocks = {b: anndata.AnnData(x) for b, x in data.items()}
+    for block in blocks.values():
+        block.X = matrix(block.X)
+    chosen = np.array([True, False, True, True])
+    result = rcpca.fit(SPEC, blocks | {"X1": blocks["X1"][:, chosen]})
+    assert_same_scores(result, rcpca.fit(SPEC, data | {"X1": data["X1"].loc[:, chosen]}))
+    first_rows = result.transform({b: block[:3] for b, block in blocks.items()})
+    assert_same_scores(first_rows, {b: y[:3] for b, y in result.scores.items()})
+    with mudata.set_options(pull_on_update=False):
+        together = mudata.MuData(blocks)
+        expected = rcpca.fit(SPEC, {b: x[:20] for b, x in data.items()})
+        assert_same_scores(rcpca.fit(SPEC, together[:20]), expected)
+    assert_mentions(refusal([together, data["X1"]]), "'X1' is a MuData", "whole data")
+
+
+@pytest.mark.parametrize("na", ["error", "drop", "impute"])
+def test_the_default_names_of_anndata_do_not_pair_rows(data, na):
+    anndata = pytest.importorskip("anndata")
+    one, other = data["X1"].to_numpy(), data["X2"].to_numpy()
+    message = refusal([anndata.AnnData(one[5:]), anndata.AnnData(other)], na=na)
+    assert_mentions(message, "default index", "obs_names")
+    assert "na=" not in message
+    sliced = rcpca.fit(SPEC, [anndata.AnnData(one)[5:], anndata.AnnData(other)], na="drop")
+    assert_same_scores(sliced, rcpca.fit(SPEC, [one[5:], other[5:]]))
+
+
+def test_an_arrow_dictionary_is_a_category(data):
+    frame = data["X1"].assign(g=pd.Categorical(["1", "2", "7"] * 10))
+    arrow = pa.Table.from_pandas(frame).to_pandas(types_mapper=pd.ArrowDtype).set_axis(frame.index)
+    result = rcpca.fit(SPEC, data | {"X1": arrow})
+    assert list(result.weights["X1"].index[-3:]) == ["g[1]", "g[2]", "g[7]"]
+    assert_same_scores(result, rcpca.fit(SPEC, data | {"X1": frame}))
+
+
+def test_arrow_booleans_with_a_gap(data):
+    flags = (data["X1"] > 0).astype("bool[pyarrow]")
+    flags.iloc[3, 1] = None
+    complete = {b: x.drop("r3") for b, x in (data | {"X1": data["X1"] > 0}).items()}
+    assert_same_scores(rcpca.fit(SPEC, data | {"X1": flags}, na="drop"), rcpca.fit(SPEC, complete))
+
+
+def test_a_sparse_matrix_means_what_toarray_gives(data):
+    once = scipy.sparse.csr_array(data["X1"].to_numpy() > 0)
+    twice = scipy.sparse.csr_array(
+        (once.data.repeat(2), once.indices.repeat(2), once.indptr * 2), once.shape
+    )
+    expected = rcpca.fit("super ~ .", [once.toarray(), data["X2"]])
+    assert_same_scores(rcpca.fit("super ~ .", [twice, data["X2"]]), expected)
+    spec, flat = "super ~ A(x = 0:1) + A(y = 2:3)", data["X1"].to_numpy()
+    assert_same_scores(rcpca.fit(spec, scipy.sparse.dok_array(flat)), rcpca.fit(spec, flat))
 
 
 def test_single_columns_and_booleans(data):

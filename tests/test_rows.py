@@ -89,3 +89,74 @@ def test_the_default_index(data):
     assert "default index" in refusal(from_one, na="drop")
     with pytest.warns(rcpca.DataWarning, match="matched by number"):
         rcpca.fit("super ~ . | na=drop", plain | {"X2": plain["X2"].iloc[:10]})
+
+
+def test_default_indexes_of_different_lengths_get_no_advice_to_drop_rows(data):
+    plain = {b: x.reset_index(drop=True) for b, x in data.items()}
+    for other in (plain["X2"].iloc[2:].reset_index(drop=True), plain["X2"].iloc[2:]):
+        message = refusal(plain | {"X2": other})
+        assert_mentions(message, "default index", "set_index()")
+        assert "na=" not in message
+        with pytest.warns(rcpca.DataWarning, match="matched by number"):
+            rcpca.tune("super ~ . | na=drop", plain | {"X2": other}, m=[2], cv=2)
+
+
+def test_the_row_numbers_that_a_filter_leaves_are_labels(data):
+    plain = {b: x.reset_index(drop=True) for b, x in data.items()}
+    result = rcpca.fit("super ~ . | na=drop", plain | {"X2": plain["X2"].drop([3, 7])})
+    expected = rcpca.fit("super ~ .", {b: x.drop(["r3", "r7"]) for b, x in data.items()})
+    assert_same_scores(result, expected)
+
+
+@pytest.mark.parametrize("na", ["error", "drop", "impute"])
+@pytest.mark.parametrize(
+    "ids",
+    [
+        pd.RangeIndex(1, 12),
+        pd.Index(range(1, 12), name="id"),
+        pd.Index([9, 2, 5, 7, 4], name="id"),
+        pd.Index([*range(1, 12), 0], name="id"),
+    ],
+)
+def test_a_default_index_beside_identifiers_that_are_among_its_numbers(data, na, ids):
+    numbered, labelled = data["X1"].reset_index(drop=True), data["X2"][: len(ids)].set_axis(ids)
+    named = numbered.rename_axis("row")
+    for blocks in ([numbered, labelled], [labelled, numbered], [named, labelled, numbered]):
+        message = refusal(blocks, na=na)
+        assert "has the default index" in message
+        assert "na=" not in message
+    assert len(rcpca.fit("super ~ . | na=drop", [named, labelled]).scores["super"]) == len(ids)
+
+
+@pytest.mark.parametrize("na", ["error", "drop", "impute"])
+@pytest.mark.parametrize("names", [["y", "x"], ["y", None], ["Y", "X"]])
+def test_swapped_levels_that_hold_the_same_values(na, names):
+    grid = pd.MultiIndex.from_product([range(4), range(4)], names=["x", "y"])
+    one, other, third = (x.set_axis(grid) for x in simulate(16).values())
+    swapped = other.swaplevel().sort_index().rename_axis(names)
+    for blocks in ([one, swapped], [third.rename_axis([None, None]), one, swapped]):
+        assert "reorder_levels" in refusal(blocks, na=na)
+    result = rcpca.fit("super ~ .", [one, other], na=na)
+    for pair_rows in (
+        lambda: result.transform([one, swapped]),
+        lambda: rcpca.bootstrap(result, 2, strata=swapped.iloc[:, 0] > 0),
+        lambda: rcpca.compare([result, rcpca.fit("super ~ .", [swapped])]),
+    ):
+        with pytest.raises(rcpca.DataError, match="reorder_levels"):
+            pair_rows()
+
+
+def test_groups_with_the_default_index_beside_identifiers(data):
+    ids = pd.Index(range(1, 13), name="id")
+    result = rcpca.fit("super ~ .", {b: x.set_axis(ids) for b, x in data.items()})
+    with pytest.raises(rcpca.DataError, match="default index"):
+        rcpca.bootstrap(result, 2, strata=pd.Series(np.arange(13) % 2))
+
+
+def test_labels_of_several_levels_are_shown_plainly(data):
+    grid = pd.MultiIndex.from_product([range(6), ["p", "q"]])
+    result = rcpca.fit("super ~ .", {b: x.set_axis(grid) for b, x in data.items()})
+    worst = int(result.scores["super"]["comp1"].abs().argmax())
+    label = f"({worst // 2}, '{'pq'[worst % 2]}')"
+    assert label in str(rcpca.diagnose(result, level=0.5))
+    assert label in [text.get_text() for text in rcpca.plot.scores(result).texts]

@@ -1,7 +1,10 @@
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
@@ -16,7 +19,9 @@ from tests.helpers import simulate
 
 
 @pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
-@parametrize_with_checks([RCPCA(), RCPCA(m=4, tau_super=0, na="impute")])
+@parametrize_with_checks(
+    [RCPCA(), RCPCA(m=4, tau_super=0, na="impute"), RCPCA("super ~ . | na=impute")]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -57,6 +62,35 @@ def test_frames_and_arrays_match_by_position():
         np.testing.assert_allclose(estimator.fit(x).transform(new), estimator.transform(x))
     with pytest.raises(rcpca.DataError, match="block_sizes"):
         RCPCA().fit(simulate())
+
+
+@pytest.mark.parametrize(
+    "convert", [pa.Table.from_pandas, pl.from_pandas, lambda x: dd.from_pandas(x, npartitions=2)]
+)
+def test_the_frames_of_other_libraries(convert):
+    frame = pd.concat(simulate(sizes=(4, 3)).values(), axis=1).reset_index(drop=True)
+    ours, theirs = (RCPCA(block_sizes=[4, 3]) for _ in range(2))
+    np.testing.assert_allclose(theirs.fit_transform(convert(frame)), ours.fit_transform(frame))
+    assert theirs.score(convert(frame)) == pytest.approx(ours.score(frame))
+
+
+def test_a_dask_frame_whose_rows_have_no_fixed_order_is_refused():
+    frame = simulate()["X1"].assign(key=np.arange(30) % 3)
+    with pytest.raises(rcpca.DataError, match="by position"):
+        RCPCA().fit(dd.from_pandas(frame, npartitions=3).shuffle("key"))
+
+
+@pytest.mark.parametrize("dtype", ["category", object])
+def test_a_level_that_a_fold_did_not_see_counts_as_none_of_the_others(dtype):
+    x = simulate(60, [4])["X1"]
+    x["g"] = pd.Series(["rare", "y"] + ["x", "y"] * 29, x.index, dtype)
+    indicators = pd.get_dummies(x).drop(columns="g_rare").astype(float)
+    fitted = RCPCA(block_sizes=[3, 2]).fit(x[10:])
+    expected = RCPCA(block_sizes=[3, 3]).fit(indicators[10:])
+    with pytest.warns(rcpca.DataWarning, match="'rare' in row 'r0'"):
+        scores, score = fitted.transform(x[:10]), fitted.score(x[:10])
+    np.testing.assert_allclose(scores, expected.transform(indicators[:10]))
+    assert score == pytest.approx(expected.score(indicators[:10]))
 
 
 def test_grid_search_in_a_pipeline(nutrimouse):

@@ -1,5 +1,6 @@
 """What every resampling function promises about seeds and workers."""
 
+import dask
 import dask.array as da
 import joblib
 import numpy as np
@@ -52,10 +53,35 @@ def test_sparse_input_is_resampled_and_dask_input_is_refused_by_name(name, data)
         FUNCTIONS[name]([da.from_array(x) for x in data])
 
 
-def test_a_memmap_that_changed_since_the_fit_is_noticed(data, tmp_path):
+@pytest.mark.parametrize(
+    "reread",
+    [
+        lambda result: rcpca.bootstrap(result, 5),
+        lambda result: rcpca.permutation_test(result, 5),
+        rcpca.diagnose,
+        rcpca.certify,
+        lambda result: rcpca.plot.scores(result, partial=True),
+    ],
+)
+@pytest.mark.parametrize("change", ["a cell", "two rows swapped"])
+def test_a_memmap_that_changed_since_the_fit_is_noticed(data, tmp_path, reread, change):
     file = np.memmap(tmp_path / "x", np.float64, "w+", shape=data[1].shape)
     file[:] = data[1]
     result = rcpca.fit(SPEC, [data[0], file])
-    file[0] += 1
-    with pytest.raises(rcpca.DataError, match="changed since the fit"):
-        rcpca.bootstrap(result, 5)
+    reread(result)
+    if change == "a cell":
+        file[7, 2] += 1e-3
+    else:
+        file[[3, 4]] = file[[4, 3]]
+    with pytest.raises(rcpca.DataError, match="block 'X2' has changed since the fit"):
+        reread(result)
+
+
+def test_so_is_the_source_of_a_dask_array(data, tmp_path):
+    np.save(tmp_path / "x.npy", data[1])
+    lazy = da.from_delayed(dask.delayed(np.load)(tmp_path / "x.npy"), data[1].shape, float)
+    result = rcpca.fit(SPEC, [lazy, data[2]])
+    rcpca.certify(result)
+    np.save(tmp_path / "x.npy", data[1][::-1])
+    with pytest.raises(rcpca.DataError, match="block 'X1' has changed since the fit"):
+        rcpca.certify(result)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rcpca._text import count, listing, show
 from rcpca.data.containers import Table
+from rcpca.data.numbering import are_identifiers, check_levels, is_default
 from rcpca.errors import DataError
 
 
@@ -32,7 +33,14 @@ def align(tables: Mapping[str, Table], allow_absent: bool) -> Alignment:
     labelled = {name: table for name, table in tables.items() if table.has_rows}
     lead = next(iter(labelled or tables))
     rows = tables[lead].rows
+    check_levels({f"block {show(name)}": table.rows for name, table in labelled.items()})
     differing = [name for name, table in labelled.items() if not _same(table.rows, rows)]
+    for name in differing:
+        _check_not_mistaken(lead, name, tables)
+    numbered = [name for name in labelled if differing and is_default(tables[name].rows)]
+    numbered.sort(key=lambda name: -len(tables[name].rows))
+    if numbered:
+        _check_numbered(numbered[0], labelled)
     for name in differing:
         _check_comparable(lead, name, tables)
     for name, table in tables.items():
@@ -46,15 +54,20 @@ def align(tables: Mapping[str, Table], allow_absent: bool) -> Alignment:
         rows = rows.append(extra).set_names(rows.names) if len(extra) else rows
     positions = {name: _find(table.rows, rows) for name, table in tables.items()}
     absent = {name: rows[where < 0] for name, where in positions.items() if (where < 0).any()}
+    doubt = _doubt_about_numbers(numbered, tables) if numbered else None
+    # Filtering a DataFrame's last rows away leaves a default index, so under `na` that only warns.
+    if doubt and (not allow_absent or isinstance(rows[0], str)):
+        raise DataError(
+            f"{doubt} Give every block its row labels: set_index() in pandas, obs_names in "
+            "AnnData, or a column of them in its file."
+        )
     if absent and not allow_absent:
         raise _unmatched(absent, tables, len(rows))
-    warning = None
-    if absent and all(_is_default(table.rows) for table in tables.values()):
-        warning = (
-            "The blocks differ in length and have the default index, so their rows were matched "
-            "by number. That is right only if the rows that a block lacks are its last."
-        )
-    return Alignment(rows, dict(positions), warning)
+    in_order = np.arange(len(rows))
+    moves = {
+        b: None if np.array_equal(where, in_order) else where for b, where in positions.items()
+    }
+    return Alignment(rows, moves, doubt and f"The rows were matched by number: {doubt}")
 
 
 def _same(one: pd.Index, other: pd.Index) -> bool:
@@ -71,12 +84,6 @@ def _find(index: pd.Index, labels: pd.Index) -> NDArray[np.intp]:
 
 def _objects(index: pd.Index) -> pd.Index:
     return index.to_flat_index().astype(object)
-
-
-def _is_default(index: pd.Index) -> bool:
-    return (
-        index.name is None and index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
-    )
 
 
 def _check_positional(
@@ -97,29 +104,54 @@ def _check_positional(
         )
 
 
+def _check_not_mistaken(lead: str, name: str, tables: Mapping[str, Table]) -> None:
+    """Where the labels cannot be what pairs the rows, see whether a block is transposed."""
+    one, other = tables[lead].rows, tables[name].rows
+    disjoint = not _objects(one).isin(_objects(other)).any()
+    if len(one) and len(other) and (disjoint or (is_default(one) and is_default(other))):
+        _check_not_transposed(lead, name, tables)
+
+
+def _check_numbered(longest: str, tables: Mapping[str, Table]) -> None:
+    """Refuse identifiers beside the `longest` default index, whatever `na` says."""
+    for name, table in tables.items():
+        if len(tables[longest].rows) and are_identifiers(table.rows, tables[longest].rows):
+            raise DataError(
+                f"block {show(longest)} has the default index 0, 1, 2, ..., and block {show(name)} "
+                f"has labels such as {listing(table.rows[:3])}. Give {show(longest)} its row "
+                "labels: set_index() in pandas, obs_names in AnnData, or a column of them in its "
+                "file. If its rows are in the same order, you can also pass to_numpy(). If its row "
+                "numbers are the labels, name its index: rename_axis('row')."
+            )
+
+
+def _doubt_about_numbers(numbered: list[str], tables: Mapping[str, Table]) -> str | None:
+    """Say why row numbers may pair the wrong rows. Those that a filter has left are not doubted."""
+    longest = numbered[0]
+    numbers = tables[longest].rows
+    for name, table in tables.items():
+        if not 0 < len(table.rows) < len(numbers):
+            continue
+        if name in numbered:
+            return (
+                f"{_lengths(longest, name, tables)}, and both have the default index 0, 1, 2, ..., "
+                f"which pairs them rightly only if the rows that {show(name)} lacks are the last."
+            )
+        if numbers[0] not in table.rows and not isinstance(numbers[0], str):
+            return (
+                f"block {show(longest)} has the default index 0, 1, 2, ..., and block {show(name)} "
+                f"has labels such as {listing(table.rows[:3])}, which pair them rightly only if "
+                "they are row numbers counted from 0."
+            )
+    return None
+
+
 def _check_comparable(lead: str, name: str, tables: Mapping[str, Table]) -> None:
     """Refuse labels that would match wrongly or not at all, whatever `na` says."""
     ours, theirs = _objects(tables[lead].rows), _objects(tables[name].rows)
     only_ours, only_theirs = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
     if not len(ours) or not len(theirs):
         return
-    levels = tables[lead].rows.names, tables[name].rows.names
-    if levels[0] != levels[1] and set(levels[0]) == set(levels[1]):
-        raise DataError(
-            f"blocks {show(lead)} and {show(name)} have the levels of their index in different "
-            f"orders ({listing(levels[0])}; {listing(levels[1])}). Use reorder_levels()."
-        )
-    disjoint = len(only_ours) == len(ours)
-    if disjoint or (_is_default(tables[lead].rows) and _is_default(tables[name].rows)):
-        _check_not_transposed(lead, name, tables)
-    for bare, other, strays in ((lead, name, only_theirs), (name, lead, only_ours)):
-        if len(strays) and _is_default(tables[bare].rows) and not _is_default(tables[other].rows):
-            raise DataError(
-                f"block {show(bare)} has the default index 0, 1, 2, ..., and block {show(other)} "
-                f"has labels such as {listing(strays[:3])}. Give {show(bare)} its row labels: "
-                "set_index() in pandas, or a column of them in its file. If its rows are in the "
-                "same order, you can also pass to_numpy()."
-            )
     _check_spelling(lead, name, only_ours, only_theirs)
     for block, labels in ((lead, ours), (name, theirs)):
         if labels.hasnans or labels.has_duplicates:
@@ -129,7 +161,7 @@ def _check_comparable(lead: str, name: str, tables: Mapping[str, Table]) -> None
                 f"block {show(block)} {fault}, so the rows of {show(lead)} and {show(name)} cannot "
                 "be matched. Give each row its own label, or give all blocks the same index."
             )
-    if disjoint:
+    if len(only_ours) == len(ours):
         raise DataError(
             f"blocks {show(lead)} and {show(name)} share no row: one has {listing(ours, 3)}, the "
             f"other {listing(theirs, 3)}. Label the same individuals alike in both."
@@ -170,7 +202,7 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> 
         subject = f"block {show(name)} looks transposed: its columns match the rows of {show(lead)}"
     elif _columns_are_rows(one, other):
         subject = f"block {show(lead)} looks transposed: its columns match the rows of {show(name)}"
-    elif len(one.columns) > 2 and one.columns.equals(other.columns) and not _is_default(one.rows):
+    elif len(one.columns) > 2 and one.columns.equals(other.columns) and not is_default(one.rows):
         subject = (
             f"blocks {show(lead)} and {show(name)} share no row but all their columns, so either "
             "they look transposed or they are about different individuals"
@@ -184,7 +216,7 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> 
 
 
 def _columns_are_rows(table: Table, other: Table) -> bool:
-    if _is_default(table.columns) or _is_default(other.rows):
+    if is_default(table.columns) or is_default(other.rows):
         return len(table.columns) == len(other.rows) != len(table.rows)
     shared = len(set(table.names) & {str(label) for label in other.rows})
     return shared > min(len(table.columns), len(other.rows)) / 2

@@ -9,11 +9,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from rcpca._linalg import Array, dense
 from rcpca._text import count, listing, series, show
 from rcpca.data import spellings
-from rcpca.data.containers import Table
+from rcpca.data.containers import Table, floats_of
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 
@@ -38,7 +39,8 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
     """Read a block. For new rows, `known` has the levels of the fit's categorical columns."""
     values = table.values
     if kind_of(values) == "Dask":
-        return Cells(_dask_numbers(block, table, known))
+        _check_dask_columns(block, table, known)
+        return Cells(values)
     is_frame = isinstance(values, pd.DataFrame)
     if not is_frame and values.dtype.kind in "biuf" and not known:
         return Cells(values)
@@ -47,16 +49,13 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
     dtypes = values.dtypes.tolist()
     # Looking at each distinct dtype once keeps a table of 20,000 columns quick.
     kinds = {dtype: dtype.kind for dtype in set(dtypes)}
-    # Identifiers that were saved as floats are looked for only where they usually stand.
-    ends = {0, 1, len(dtypes) - 1}
-    for j, dtype in enumerate(dtypes if known is None else ()):
-        if kinds[dtype] in "iu" or (j in ends and kinds[dtype] == "f"):
-            _Column(block, table, j, values).refuse_numbered_rows()
+    for j in _possible_identifiers(table.columns, dtypes) if known is None else ():
+        _refuse_numbered_rows(block, table.columns[j], values.iloc[:, j])
     if not known and all(kind in "biuf" for kind in kinds.values()):
-        return Cells(_floats(values))
+        return Cells(floats_of(values))
     array = np.empty(values.shape, order="F")
     plain = np.array([d.kind in "biuf" and j not in (known or ()) for j, d in enumerate(dtypes)])
-    array[:, plain] = _floats(values.iloc[:, plain])
+    array[:, plain] = floats_of(values.iloc[:, plain])
     levels, unseen = {}, {}
     for j in np.flatnonzero(~plain).tolist():
         column = _Column(block, table, j, values)
@@ -68,23 +67,49 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
     return Cells(array, levels, unseen)
 
 
-def _dask_numbers(block: str, table: Table, known: Mapping[int, list[object]] | None) -> Any:
-    values = table.values
-    if not hasattr(values, "dtypes") and type(values._meta) not in (np.ndarray, np.memmap):
-        raise unsupported(f"A chunk of type {type(values._meta).__name__} (block {show(block)})")
-    dtypes = list(values.dtypes) if hasattr(values, "dtypes") else [values.dtype]
-    if others := [j for j, dtype in enumerate(dtypes) if dtype.kind not in "biuf"] + [
-        *(known or ())
-    ]:
-        column = show(table.columns[others[0]])
+def _check_dask_columns(block: str, table: Table, known: Mapping[int, list[object]] | None) -> None:
+    if known:
+        column = show(table.columns[min(known)])
         raise unsupported(f"A text or categorical column (block {show(block)}, column {column})")
-    return values.astype(float).to_dask_array(lengths=True) if hasattr(values, "dtypes") else values
+    if known is None and table.has_columns:
+        for j in _possible_identifiers(table.columns, table.dtypes):
+            cells = pd.Series(table.values[:, j].compute()).convert_dtypes()
+            _refuse_numbered_rows(block, table.columns[j], cells)
 
 
-def _floats(frame: pd.DataFrame) -> Any:
-    if all(isinstance(dtype, np.dtype) for dtype in set(frame.dtypes)):
-        return frame.to_numpy(dtype=np.float64)  # a view, where the frame is one array of floats
-    return frame.astype(np.float64).to_numpy(dtype=np.float64)
+def _possible_identifiers(columns: pd.Index, dtypes: Sequence[Any]) -> list[int]:
+    """Return the numeric columns whose header suggests that they label the rows."""
+    kinds = {dtype: dtype.kind for dtype in set(dtypes)}
+    # Identifiers that were saved as floats are looked for only where they usually stand.
+    ends = {0, 1, len(dtypes) - 1}
+    return [
+        j
+        for j, dtype in enumerate(dtypes)
+        if (kinds[dtype] in "iu" or (j in ends and kinds[dtype] == "f"))
+        and (_names_rows(columns[j]) or spellings.LABEL_HEADER.fullmatch(str(columns[j])))
+    ]
+
+
+def _names_rows(label: object) -> bool:
+    """Whether a header says outright that its column labels the rows."""
+    headers = (spellings.ID_HEADER, spellings.INDIVIDUAL_HEADER)
+    return any(header.fullmatch(str(label)) for header in headers)
+
+
+def _refuse_numbered_rows(block: str, label: object, cells: pd.Series) -> None:
+    cells = cells.dropna()
+    distinct = len(cells) > 2 and cells.is_unique and (cells.astype(float) % 1 == 0).all()
+    if distinct and (_names_rows(label) or cells.max() - cells.min() == len(cells) - 1):
+        raise _column_error(
+            block,
+            label,
+            f"looks like an identifier ({listing(cells, 3)})",
+            f"{_LEAVE_OUT} If it is a measurement, rename it.",
+        )
+
+
+def _column_error(block: str, label: object, fault: str, remedy: str) -> DataError:
+    return DataError(f"block {show(block)}, column {show(label)} {fault}.\n{remedy}")
 
 
 class _Column:
@@ -92,29 +117,15 @@ class _Column:
 
     def __init__(self, block: str, table: Table, position: int, frame: pd.DataFrame) -> None:
         self.block, self.rows, self.label = block, table.rows, table.columns[position]
-        self.frame, self.position = frame, position
+        self.cells: Any = frame.iloc[:, position]
+        if hasattr(getattr(self.cells.dtype, "pyarrow_dtype", None), "index_type"):
+            self.cells = self.cells.array.__arrow_array__().to_pandas()  # a dictionary: categories
         self.unseen: DataError | None = None
-
-    def refuse_numbered_rows(self) -> None:
-        """Refuse whole numbers that, by their header, number the rows."""
-        name = str(self.label)
-        outright = spellings.ID_HEADER.fullmatch(name) or spellings.INDIVIDUAL_HEADER.fullmatch(
-            name
-        )
-        if not outright and not spellings.LABEL_HEADER.fullmatch(name):
-            return
-        cells = self.frame.iloc[:, self.position].dropna()
-        distinct = len(cells) > 2 and cells.is_unique and (cells.astype(float) % 1 == 0).all()
-        if distinct and (outright or np.ptp(cells) == len(cells) - 1):
-            self._refuse(
-                f"looks like an identifier ({listing(cells, 3)})",
-                f"{_LEAVE_OUT} If it is a measurement, rename it.",
-            )
 
     def learn(self) -> tuple[Array, list[object] | None]:
         """Return the column as numbers, or as positions in the levels that come second."""
         self._factorize()
-        declared = isinstance(self.frame.dtypes.iloc[self.position], pd.CategoricalDtype)
+        declared = isinstance(self.cells.dtype, pd.CategoricalDtype)
         present = [value for value in self.distinct if value is not None]
         numeric = [value for value in present if _as_number(value) is not None]
         censored = [isinstance(v, str) and spellings.CENSORED.fullmatch(v) for v in present]
@@ -140,13 +151,13 @@ class _Column:
         return self._numbers("") if levels is None else self._positions(levels), levels
 
     def _factorize(self, keep: Sequence[object] = ()) -> None:
-        cells = self.frame.iloc[:, self.position]
+        cells = self.cells
         if cells.dtype.kind == "c":
             self._refuse("holds complex numbers", "Pass their real parts or their moduli.")
         if isinstance(cells.dtype, pd.CategoricalDtype):
             cells = cells.cat.remove_unused_categories()
-            self.codes, keep = cells.cat.codes.to_numpy(), list(cells.cat.categories)
-            distinct = keep
+            self.codes: NDArray[np.intp] = cells.cat.codes.to_numpy()
+            distinct = keep = list(cells.cat.categories)
         else:
             try:
                 self.codes, uniques = pd.factorize(cells.astype(object))
@@ -221,7 +232,7 @@ class _Column:
         raise self._error(fault, remedy) from None
 
     def _error(self, fault: str, remedy: str) -> DataError:
-        return DataError(f"block {show(self.block)}, column {show(self.label)} {fault}.\n{remedy}")
+        return _column_error(self.block, self.label, fault, remedy)
 
 
 def _tidy(value: object, is_level: bool) -> object:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import ROUNDING, Array
-from rcpca._text import show
+from rcpca._text import listing, show
 from rcpca.errors import DataError
 
 _ACCEPTED = (
@@ -27,7 +27,14 @@ class Table:
     """The caller's values, never written to: a DataFrame, a 2-D array or a sparse matrix.
 
     A container without labels gets 0, 1, ..., and `has_rows` or `has_columns` is False.
-    `origin` is the block of the data that a term took these columns from.
+    A Dask frame has no `rows` until `streaming.with_fixed_rows` has read them.
+
+    Attributes
+    ----------
+    origin : the block of the data that a term took these columns from.
+    taken_from : the container that `take` chose the columns of, and their positions in it.
+    stored_as : the columns' types in the caller's container, if `values` has others.
+    row_warning : what to tell whoever asks for a table with these rows.
     """
 
     values: Any
@@ -36,6 +43,9 @@ class Table:
     has_rows: bool = True
     has_columns: bool = True
     origin: str | None = None
+    taken_from: tuple[Any, Sequence[int]] | None = None
+    stored_as: list[Any] | None = None
+    row_warning: str | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -47,13 +57,26 @@ class Table:
         """The column labels, in a form that the caller cannot change."""
         return self.columns.copy(deep=True) if self.has_columns else self.columns
 
+    @property
+    def parent_columns(self) -> tuple[Any, Sequence[int]]:
+        """The caller's container, and the positions of these columns in it."""
+        return self.taken_from or (self.values, range(len(self.columns)))
+
+    @property
+    def dtypes(self) -> list[Any]:
+        """The type of each column, as the caller stored it."""
+        if self.stored_as is not None:
+            return self.stored_as
+        if hasattr(self.values, "dtypes"):
+            return list(self.values.dtypes)
+        return [self.values.dtype] * len(self.columns)
+
     @cached_property
     def rounding(self) -> Array:
         """For each column, the share of its size that may be rounding, given its type."""
-        is_frame = hasattr(self.values, "dtypes")
-        if not is_frame:
+        if self.stored_as is None and not hasattr(self.values, "dtypes"):
             return np.full(len(self.columns), _rounding(self.values.dtype))
-        dtypes = list(self.values.dtypes)
+        dtypes = self.dtypes
         shares = {dtype: _rounding(dtype) for dtype in set(dtypes)}
         return np.array([shares[dtype] for dtype in dtypes])
 
@@ -62,8 +85,13 @@ class Table:
         first, wanted = positions[0], list(positions)
         in_a_run = wanted == list(range(first, first + len(wanted)))
         where: Any = slice(first, first + len(wanted)) if in_a_run else wanted  # a slice is a view
-        source = getattr(self.values, "iloc", self.values)
-        return replace(self, values=source[:, where], columns=self.columns[where])
+        parent, places = self.parent_columns
+        return replace(
+            self,
+            values=getattr(self.values, "iloc", self.values)[:, where],
+            columns=self.columns[where],
+            taken_from=(parent, [places[j] for j in wanted]),
+        )
 
 
 @dataclass(frozen=True)
@@ -88,7 +116,7 @@ class Source:
         return {"": self.flat} if self.flat else {name: self.table(name) for name in self.blocks}
 
 
-def as_source(data: object) -> Source:
+def as_source(data: Any) -> Source:
     """Recognise the container of the whole data."""
     if isinstance(data, str | PathLike):
         raise DataError(
@@ -96,7 +124,7 @@ def as_source(data: object) -> Source:
             "a bundled data set with rcpca.datasets.load(name)."
         )
     if library_of(data) == "mudata":
-        data = getattr(data, "mod")  # noqa: B009
+        data = data.mod
     if isinstance(data, list | tuple):
         if any(_is_plain_row(item) for item in data):
             raise DataError(
@@ -106,7 +134,7 @@ def as_source(data: object) -> Source:
         data = {f"X{b}": block for b, block in enumerate(data, 1)}
     if isinstance(data, pd.DataFrame) and data.columns.nlevels > 1:
         data = _split_levels(data)
-    if not isinstance(data, Mapping):
+    if not is_mapping(data):
         return Source(flat=as_table(data, "the data"))
     if not data:
         raise DataError(f"the data has no blocks. {_ACCEPTED}")
@@ -120,11 +148,18 @@ def as_source(data: object) -> Source:
 
 def as_table(values: Any, what: str) -> Table:
     """Recognise the container of one table; `what` names it in errors."""
+    if isinstance(values, Table):
+        return values
     if isinstance(values, pd.Series):
         values = values.to_frame()
     if isinstance(values, pd.DataFrame):
         return Table(values, values.index, values.columns.to_flat_index())
     library = library_of(values)
+    if library == "mudata":
+        raise DataError(
+            f"{what} is a MuData, which holds blocks of its own ({listing(values.mod)}). Pass it "
+            "as the whole data, or pass one of them: data[name]."
+        )
     if library == "anndata":
         if values.X is None:
             raise DataError(f"{what} is an AnnData without X. Pass a layer: data.to_df(layer).")
@@ -135,7 +170,7 @@ def as_table(values: Any, what: str) -> Table:
         return Table(frame, frame.index, frame.columns, has_rows=_has_labels(frame.index))
     if library == "dask" and hasattr(values, "to_dask_array"):
         frame = values.to_frame() if values.ndim == 1 else values
-        return Table(frame, frame.index.compute(), frame.columns.to_flat_index())
+        return Table(frame, pd.RangeIndex(0), frame.columns.to_flat_index())
     if library == "scipy" and hasattr(values, "tocsr"):
         matrix = (values.reshape(-1, 1) if values.ndim == 1 else values).tocsr()
     else:
@@ -146,6 +181,21 @@ def as_table(values: Any, what: str) -> Table:
     return Table(
         matrix, pd.RangeIndex(matrix.shape[0]), pd.RangeIndex(matrix.shape[1]), False, False
     )
+
+
+def is_mapping(data: object) -> bool:
+    """Whether the data is a mapping of blocks. SciPy's dok format is one too, but has a shape."""
+    return isinstance(data, Mapping) and not hasattr(data, "shape")
+
+
+def floats_of(frame: pd.DataFrame) -> Array:
+    """Return a frame of numbers and booleans as an array, with NaN for what is missing."""
+    if all(isinstance(dtype, np.dtype) for dtype in set(frame.dtypes)):
+        return frame.to_numpy(dtype=np.float64)  # a view, where the frame is one array of floats
+    array = np.empty(frame.shape, order="F")
+    for j, (_, column) in enumerate(frame.items()):
+        array[:, j] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return array
 
 
 def _rounding(dtype: Any) -> float:
@@ -161,6 +211,8 @@ def _as_array(values: Any, what: str) -> Any:
     stays = isinstance(values, np.memmap) or library_of(values) == "dask"
     if stays and np.isnan(values.shape).any():
         values = values.copy().compute_chunk_sizes()
+    if library_of(values) == "dask" and all(values.shape):  # empty chunks upset Dask's reductions
+        values = values.rechunk(tuple(tuple(filter(None, sizes)) for sizes in values.chunks))
     try:
         array = values if stays else np.asarray(values)
         if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
@@ -190,6 +242,8 @@ def _from_polars_series(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if kind == "Categorical":
         return pd.Categorical(column.to_list())
+    if kind in ("Int128", "UInt128"):  # NumPy has no such type
+        column = column.cast(float)
     return column.to_list() if kind in ("Struct", "Array") else column.to_numpy()
 
 
@@ -222,6 +276,9 @@ def library_of(value: object) -> str:
     """Return the library that a container is from, if it is one of those known here."""
     for kind in type(value).__mro__:
         library = kind.__module__.partition(".")[0]
-        if library in ("mudata", "anndata", "polars", "pyarrow", "scipy", "dask"):
+        # The matrix of a sliced AnnData is of a class of anndata's own, but is just a matrix.
+        if library in ("mudata", "anndata") and hasattr(value, "obs_names"):
+            return library
+        if library in ("polars", "pyarrow", "scipy", "dask"):
             return library
     return ""

@@ -8,9 +8,8 @@ import pandas as pd
 
 from rcpca._extras import require
 from rcpca._linalg import Array, slices
-from rcpca._text import listing
-from rcpca.data.stores import Piece, Store, steps
-from rcpca.errors import DataError
+from rcpca.data import streaming
+from rcpca.data.stores import Moments, Piece, Store, steps
 
 dask = require("dask", "dask", "Dask input")
 da = require("dask.array", "dask", "Dask input")
@@ -22,14 +21,18 @@ def as_dask(raw: Any) -> Any:
     return array.astype(np.float64)
 
 
-def moments(arrays: Sequence[Any]) -> list[tuple[Array, Array]]:
-    """Return each block's means and standard deviations, from one pass over them all."""
+def moments(arrays: Sequence[Any]) -> list[Moments]:
+    """Return each block's moments, from one pass over them all."""
     # Measuring from the first row keeps the digits of a small spread around a large mean.
     firsts = dask.compute(*(array[0] for array in arrays))
-    shifted = [array - first for array, first in zip(arrays, firsts, strict=True)]
+    lazy = []
+    for array, first in zip(arrays, firsts, strict=True):
+        shifted, n = array - first, len(array)
+        waves = da.cos(da.arange(n, chunks=(array.chunks[0],))) / np.sqrt(n)
+        signature = (waves[:, None] * shifted).sum(axis=0)
+        lazy.append((first + shifted.mean(axis=0), shifted.std(axis=0), signature))
     with np.errstate(all="ignore"):
-        found = dask.compute(*((array.mean(axis=0), array.std(axis=0)) for array in shifted))
-    return [(first + mean, spread) for first, (mean, spread) in zip(firsts, found, strict=True)]
+        return [Moments(*found) for found in dask.compute(*lazy)]
 
 
 def first_bad_row(array: Any, column: int) -> int:
@@ -49,11 +52,7 @@ def lazy_frame(values: Any, rows: pd.Index, columns: Sequence[str]) -> Any:
 
 
 def _frame(scores: Array, rows: pd.Index, columns: list[str]) -> pd.DataFrame:
-    # New rows are not read until now, so this is where a gap in them comes to light.
-    if len(bad := rows[np.flatnonzero(~np.isfinite(scores).all(axis=1))]):
-        raise DataError(
-            f"row {listing(bad)} has a missing or infinite cell. Fill it in or drop the row."
-        )
+    streaming.check_finite(scores, rows)
     return pd.DataFrame(scores, rows, columns)
 
 

@@ -53,16 +53,20 @@ class Encoding:
             return self.column_rounding
         return np.repeat(self.column_rounding, [place.stop - place.start for place in self._places])
 
-    def write(self, cells: Any, out: Array) -> None:
-        """Write the variables of `cells` into `out`. A missing level is NaN in every indicator."""
+    def write(self, cells: Any, out: Array) -> Array:
+        """Write the variables of `cells` into `out`, and return it.
+
+        A missing level is NaN in every indicator, and a level that the fit did not see is 0.
+        """
         cells = dense(cells)
         if not self.levels:
             out[:] = cells
-            return
+            return out
         out[:, ~self.indicators] = np.delete(cells, list(self.levels), axis=1)
         for j, levels in self.levels.items():
             out[:, self._places[j]] = cells[:, [j]] == np.arange(len(levels))
             out[np.isnan(cells[:, j]), self._places[j]] = np.nan
+        return out
 
     @cached_property
     def _places(self) -> list[slice]:

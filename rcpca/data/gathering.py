@@ -29,37 +29,42 @@ class Gaps:
 
 @dataclass(frozen=True)
 class Gathered:
-    """The blocks' cells, row for row. Under na=drop, the rows of `gaps` are gone."""
+    """The blocks' cells, row for row. Under na=drop, the rows of `gaps` are gone.
+
+    `warning` is about how the rows were matched, and `row_warning` about their labels.
+    """
 
     rows: pd.Index
     cells: dict[str, Cells]
     gaps: Gaps | None
     warning: str | None
+    row_warning: str | None
+
+    def unseen_levels(self) -> list[DataError]:
+        """Return an error for each column in which a kept row has a level that the fit lacks."""
+        return [
+            error
+            for cells in self.cells.values()
+            for j, error in cells.unseen.items()
+            if np.any(cells.values[:, j] == -1)
+        ]
 
     def side_by_side(self, encodings: Mapping[str, Encoding]) -> Array:
         """Return a new array of all the variables."""
         places = slices(encoding.width for encoding in encodings.values())
         x = np.empty((len(self.rows), places[-1].stop))
         for (name, encoding), place in zip(encodings.items(), places, strict=True):
-            self._write(name, encoding, x[:, place])
+            encoding.write(self.cells[name].values, x[:, place])
         return x
 
     def encoded(self, encodings: Mapping[str, Encoding]) -> list[Any]:
         """Return each block's variables; a block without categories stays as it came."""
         return [
-            self._write(name, encoding, np.empty((len(self.rows), encoding.width)))
+            encoding.write(self.cells[name].values, np.empty((len(self.rows), encoding.width)))
             if encoding.levels
             else self.cells[name].values
             for name, encoding in encodings.items()
         ]
-
-    def _write(self, name: str, encoding: Encoding, out: Array) -> Array:
-        cells = self.cells[name]
-        for j, error in cells.unseen.items():
-            if np.any(cells.values[:, j] == -1):
-                raise error
-        encoding.write(cells.values, out)
-        return out
 
 
 def gather(
@@ -68,6 +73,7 @@ def gather(
     """Align and read the tables. New rows are read with the `known` encodings of the fit."""
     alignment = align(tables, allow_absent=na != "error")
     rows, cells = alignment.rows, {}
+    warnings = alignment.warning, next(iter(tables.values())).row_warning
     absent = np.zeros(len(rows), dtype=bool)
     holes: dict[str, Any] = {}
     for name, table in tables.items():
@@ -83,20 +89,20 @@ def gather(
         cells[name] = read
     per_row: Any = sum(holes.values())
     if not np.any(per_row):
-        return Gathered(rows, cells, None, alignment.warning)
+        return Gathered(rows, cells, None, *warnings)
     counts = {name: int(found.sum()) for name, found in holes.items() if np.any(found)}
     gaps = Gaps(counts, int(absent.sum()), rows[per_row > 0])
     if na == "drop":
         complete = per_row == 0
         cells = {name: _keep_rows(read, complete, known is None) for name, read in cells.items()}
-        return Gathered(rows[complete], cells, gaps, alignment.warning)
+        return Gathered(rows[complete], cells, gaps, *warnings)
     empty = rows[per_row == sum(len(table.columns) for table in tables.values())]
     if len(empty):
         raise DataError(
             f"no block has any value for the row {listing(empty)}, so there is nothing to impute "
             "from. Remove such rows."
         )
-    return Gathered(rows, cells, gaps, alignment.warning)
+    return Gathered(rows, cells, gaps, *warnings)
 
 
 def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._text import count, listing
+from rcpca.data.numbering import are_identifiers, check_levels, is_default
 from rcpca.errors import DataError
 
 
@@ -18,6 +19,7 @@ def along(
     if isinstance(values, Mapping):
         values = pd.Series(dict(values))
     if isinstance(values, pd.Series):
+        check_levels({"the fit": labels, what: values.index})
         matched = values if values.index.equals(labels) else _by_label(values, labels, what, unit)
     elif np.ndim(np.asarray(values, dtype=object)) != 1:
         raise DataError(
@@ -44,4 +46,11 @@ def _by_label(values: pd.Series, labels: pd.Index, what: str, unit: str) -> pd.S
             f"the index of {what} {fault}. Label it like the fit's {unit}, or pass to_numpy() if "
             "it is in their order."
         )
+    for numbers, other in ((values.index, labels), (labels, values.index)):
+        if is_default(numbers) and other.isin(numbers).all() and are_identifiers(other, numbers):
+            raise DataError(
+                f"of {what} and the fit, one has the default index 0, 1, 2, ..., and the other has "
+                f"labels such as {listing(other[:3])}. Label {what} like the fit's {unit}, or pass "
+                "to_numpy() if it is in their order."
+            )
     return values.reindex(labels)

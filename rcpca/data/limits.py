@@ -1,8 +1,10 @@
 """Problems too small to mean anything, or too large for the machine."""
 
 import contextlib
-from collections.abc import Mapping, Set
+import posixpath
+from collections.abc import Iterator, Mapping, Set
 from pathlib import Path
+from typing import NamedTuple
 
 from rcpca._text import count, show
 from rcpca.data.containers import Table
@@ -80,15 +82,66 @@ def _check(needed: float, n: int, widths: Mapping[str, int], indicators: int, ca
         )
 
 
+def check_draws(draws: int, numbers: int) -> None:
+    """Refuse so many draws that the memory cannot hold the `numbers` which are kept of them."""
+    needed = 8 * numbers
+    if needed > _SMALL and needed > (memory := available_memory()):
+        raise DataError(
+            f"n={draws:,} draws of this fit need about {needed / 1e9:,.1f} GB of memory, and "
+            f"{memory / 1e9:,.1f} GB is available. Use a smaller n."
+        )
+
+
 def available_memory() -> int:
-    """Return the bytes that this process can still use, within any container's limit."""
+    """Return the bytes that this process can still use, within any container's or job's limit."""
     import psutil
 
     limits = [psutil.virtual_memory().available]
     used = psutil.Process().memory_info()
-    for path in ("memory.max", "memory/memory.limit_in_bytes"):
+    for group in _control_groups():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", path).read_text()) - used.rss)
+            limits.append(_left_in(group, used.rss - getattr(used, "shared", 0)))
     if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap - used.vms)
     return max(min(limits), 0)
+
+
+class _ControlGroup(NamedTuple):
+    """The folder of a Linux control group, and what its version calls the figures in it."""
+
+    folder: str
+    limit: str
+    usage: str
+    prefix: str
+
+    def read(self, name: str) -> str:
+        return Path("/sys/fs/cgroup", posixpath.join(self.folder, name)).read_text()
+
+
+def _control_groups() -> Iterator[_ControlGroup]:
+    """Yield this process's control group and every one above it, since each can have a limit."""
+    paths = {""}
+    with contextlib.suppress(OSError):
+        for line in Path("/proc", "self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                parts = path.strip("/").split("/")
+                paths.update("/".join(parts[: k + 1]) for k in range(len(parts)))
+    for path in paths:
+        yield _ControlGroup(path, "memory.max", "memory.current", "")
+        yield _ControlGroup(
+            f"memory/{path}", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+        )
+
+
+def _left_in(group: _ControlGroup, own_use: int) -> int:
+    """Return a group's limit less its use; if that is not told, less this process's `own_use`.
+
+    Pages of files, a memmap's among them, count as free: the system drops them when it needs room.
+    """
+    limit, used = int(group.read(group.limit)), own_use
+    with contextlib.suppress(OSError):
+        used = int(group.read(group.usage))
+        figures = dict(line.split() for line in group.read("memory.stat").splitlines())
+        used -= sum(int(figures.get(f"{group.prefix}{k}_file", 0)) for k in ("active", "inactive"))
+    return limit - used

@@ -1,6 +1,6 @@
 """New rows, put through what was learnt from the training rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -28,13 +28,16 @@ class NewRows:
     moved: Mask | None = None
 
 
-def prepare_new(data: object, model: Model, recipe: Recipe, dense_for: str = "") -> NewRows:
+def prepare_new(
+    data: object, model: Model, recipe: Recipe, dense_for: str = "", allow_unseen: bool = False
+) -> NewRows:
     """Find the fit's blocks and columns in `data` by name, and preprocess them as the fit did.
 
-    `dense_for` names a function that needs them as one array.
+    `dense_for` names a function that needs them as one array. With `allow_unseen`, a level that
+    the fit did not see gives a warning in place of an error.
     """
     source = as_source(_one_row(data) if isinstance(data, pd.Series) else data)
-    tables = _find_blocks(source, model, recipe)
+    tables = streaming.with_fixed_rows(_find_blocks(source, model, recipe))
     kinds = {streaming.kind_of(table.values) for table in tables.values()}
     if "Dask" in kinds and (dense_for or model.options.na != "error"):
         raise streaming.unsupported(dense_for or f"na={model.options.na}")
@@ -44,7 +47,12 @@ def prepare_new(data: object, model: Model, recipe: Recipe, dense_for: str = "")
             max(len(table.rows) for table in tables.values()), recipe.widths, dense_for
         )
     gathered = gather(tables, model.options.na, recipe.encodings)
-    warnings = [gathered.warning] if gathered.warning else []
+    warnings = [warning for warning in (gathered.warning, gathered.row_warning) if warning]
+    for error in gathered.unseen_levels():
+        if not allow_unseen:
+            raise error
+        fault = str(error).partition("\n")[0]
+        warnings.append(f"In the new rows, {fault} It counts as none of the known levels.")
     if recipe.imputer is None and gathered.gaps is not None:
         dropped = gathered.gaps.rows
         warnings.append(f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}.")
@@ -104,7 +112,7 @@ def _by_position(name: str, table: Table, columns: pd.Index) -> Table:
             f"new block {show(name)} has {count(len(table.columns), 'column')} without names, and "
             f"the fit has {len(columns):,}. Pass those columns in order, or a DataFrame."
         )
-    return Table(table.values, table.rows, columns, table.has_rows)
+    return replace(table, columns=columns, has_columns=True)
 
 
 def _by_name(name: str, table: Table, columns: pd.Index) -> Table:

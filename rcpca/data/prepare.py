@@ -71,6 +71,7 @@ class Prepared:
     """The superblock as the engine takes it. What is in memory is our own copy.
 
     `imputed` marks the cells, among all the variables, that were filled in; None if none were.
+    `watch` is there if `x` is read from outside, and `row_warning` goes with any table of the rows.
     """
 
     x: Store
@@ -79,6 +80,14 @@ class Prepared:
     gaps: Gaps | None
     imputed: Mask | None
     warnings: list[str]
+    watch: streaming.Watch | None
+    row_warning: str | None
+
+    def unchanged(self, function: str) -> Store:
+        """Return `x` for a function that reads it again, if it is still what was fitted."""
+        if self.watch is not None:
+            self.watch.check_unchanged(function)
+        return self.x
 
 
 @dataclass(frozen=True)
@@ -92,13 +101,16 @@ class Assembled:
 
 def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
     """Check, align, encode, complete and scale the blocks."""
+    tables = streaming.with_fixed_rows(tables)
     streams = _streams(tables, model)
     assembled = assemble(tables, model, streams)
     gathered, encodings = assembled.gathered, assembled.encodings
-    imputed = None
+    imputed = watch = None
     if streams:
         blocks = streaming.own_copies(gathered.encoded(encodings))
-        recipe = Recipe(encodings, streaming.standardise(tables, blocks, assembled.scaler), None)
+        watch = streaming.Watch(list(tables), blocks, streaming.moments(blocks))
+        scaling = streaming.standardise(tables, blocks, watch.at_fit, assembled.scaler)
+        recipe = Recipe(encodings, scaling, None)
         constants = check_spreads(recipe)
         store = streaming.store(blocks, recipe.places, recipe.scaling)
     else:
@@ -114,7 +126,8 @@ def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
             "block is missing. Check the result against na=drop."
         )
     rows = gathered.rows.copy(deep=True)
-    return Prepared(store, rows, recipe, gathered.gaps, imputed, [w for w in warnings if w])
+    given = [warning for warning in warnings if warning]
+    return Prepared(store, rows, recipe, gathered.gaps, imputed, given, watch, gathered.row_warning)
 
 
 def assemble(tables: Mapping[str, Table], model: Model, streams: bool = False) -> Assembled:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -108,6 +108,17 @@ class InMemory(Store):
 
     def transposed_times(self, scores: Array) -> Array:
         return (scores.T @ self.x).T
+
+
+class Moments(NamedTuple):
+    """Each column's mean, standard deviation and signature.
+
+    The signature weighs row i by cos(i), so unlike the other two it changes when rows swap places.
+    """
+
+    means: Array
+    spreads: Array
+    signature: Array
 
 
 @dataclass(frozen=True)

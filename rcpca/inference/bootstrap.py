@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, fraction, whole
+from rcpca._arguments import choice, fraction
 from rcpca._text import count, series
 from rcpca.data.groups import along
 from rcpca.engine.reduction import reduce
@@ -43,7 +43,7 @@ def bootstrap(
     result
         A fit.
     n, level
-        The number of draws, and the level of the intervals.
+        The number of draws, at most 1,000,000, and the level of the intervals.
     strata
         A group for each unit, as a Series matched by label or a sequence in order. Draws are
         then made within the groups.
@@ -53,7 +53,7 @@ def bootstrap(
         The numbers depend on the seed alone. `n_jobs` is joblib's.
     """
     record = record_of(result, "bootstrap")
-    n, level = whole("n", n, 2), fraction("level", level)
+    n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
     labels = record.prepared.rows if unit == "rows" else pd.Index(record.model.blocks)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rcpca._arguments import fraction
 from rcpca._linalg import Array, Mask, ratio
-from rcpca._text import count, listing
+from rcpca._text import count, listing, text_of
 from rcpca.data.new_rows import prepare_new
 from rcpca.errors import DataError, DataWarning
 from rcpca.fitting import record_of
@@ -136,10 +136,10 @@ class Diagnosis(Summarised):
         variable = self.result._record.prepared.recipe.varying_labels(b)[int(parts.argmax())]
         block = self.result.model.blocks[b]
         return [
-            str(self.t2.index[i]),
+            text_of(self.t2.index[i]),
             ("T2", "SPE")[s],
             block,
-            str(variable),
+            text_of(variable),
             decimals(excess[s], 1),
         ]
 

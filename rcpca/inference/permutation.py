@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import whole
 from rcpca._linalg import Array, slices
 from rcpca._text import count
 from rcpca.data.imputation import learn_imputer
@@ -140,7 +139,7 @@ def permutation_test(
         The numbers depend on the seed alone. `n_jobs` is joblib's.
     """
     record = record_of(result, "permutation_test")
-    n = whole("n", n, 1)
+    n = running.draws(n, 1)
     seed, n_jobs = running.check(seed, n_jobs)
     if len(record.model.blocks) < 2:
         raise DataError(

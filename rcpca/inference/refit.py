@@ -15,7 +15,6 @@ from rcpca.engine.reduction import Data, Reduced, reduce
 from rcpca.engine.search import best_run
 from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
 from rcpca.engine.stage import Component, Stage
-from rcpca.errors import DataError
 from rcpca.report.record import FitRecord
 
 
@@ -57,11 +56,7 @@ def training_rows(record: FitRecord, function: str) -> Array:
     limits.check_copy(
         store.shape[0], record.prepared.recipe.widths, f"{function} on sparse or memmap input"
     )
-    x = store.dense()
-    scores = record.solution.projection.scores(InMemory(x), record.prepared.recipe.blocks)
-    if norm(scores.superblock - record.scores.superblock) > 1e-6 * norm(record.scores.superblock):
-        raise DataError(f"a memmap has changed since the fit. Fit again before {function}.")
-    return x
+    return record.prepared.unchanged(function).dense()
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,20 @@ from rcpca.errors import SpecError
 T = TypeVar("T")
 Task = Callable[[int, np.random.Generator], T]
 
+MOST_DRAWS = 1_000_000
+
 # The seconds after which work counts as long, and gets a progress bar.
 _PATIENCE = 2.0
+
+
+def draws(n: object, least: int) -> int:
+    """Check a number of draws or permutations."""
+    number = whole("n", n, least)
+    if number > MOST_DRAWS:
+        raise SpecError(
+            f"n must be at most {MOST_DRAWS:,}, not {number:,}. A few thousand are usually enough."
+        )
+    return number
 
 
 def check(seed: object, n_jobs: object) -> tuple[int, int | None]:

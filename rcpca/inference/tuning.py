@@ -173,8 +173,9 @@ def tune(
     n = len(x)
     if cv > n or n - -(-n // cv) < 3:
         raise DataError(f"{count(n, 'row')} are too few for cv={cv}, which must leave 3 to fit to.")
-    if constants := check_spreads(learn_recipe(x.copy(), assembled, model.options.na)):
-        warnings.warn(constants, DataWarning, stacklevel=2)
+    constants = check_spreads(learn_recipe(x.copy(), assembled, model.options.na))
+    for message in filter(None, (assembled.gathered.warning, constants)):
+        warnings.warn(message, DataWarning, stacklevel=2)
     sampler = Sampler(x, assembled.scaler, bool(np.isnan(x).any()))
     task = _Folds(sampler, folds(n, cv, seed), [spell_out(each, dotted) for each in candidates])
     outcomes = zip(*running.run(task, cv, 1, seed, n_jobs, "folds"), strict=True)
@@ -204,8 +205,11 @@ def agreement_on(record: FitRecord, new_data: object) -> float:
         recipe = replace(
             recipe, imputer=replace(recipe.imputer, factors=recipe.imputer.factors[:, :0])
         )
-    new = prepare_new(new_data, record.model, recipe).x
-    products = _products(prepared.x, new, recipe.blocks, record.solution.weights)
+    new = prepare_new(new_data, record.model, recipe, allow_unseen=True)
+    for message in new.warnings:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    training = prepared.unchanged("score")
+    products = _products(training, new.x, recipe.blocks, record.solution.weights)
     return _agreement(products) if len(recipe.blocks) > 1 else np.nan
 
 
@@ -216,7 +220,9 @@ def _products(training: Store, new: Store, blocks: Sequence[slice], weights: Per
     as in training. Under global deflation the usual ones would hold parts of the other blocks.
     """
     pairs = zip(blocks, weights.blocks, strict=True)
-    scores = [new.block(b).times(w @ whitening(training.block(b).times(w))) for b, w in pairs]
+    fitted = training.compute([training.block(b).times(w) for b, w in pairs])
+    maps = [w @ whitening(y) for w, y in zip(weights.blocks, fitted, strict=True)]
+    scores = new.compute([new.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
     stack = np.array(scores).transpose(2, 0, 1)
     return np.asarray(stack @ stack.swapaxes(1, 2))
 

@@ -10,6 +10,7 @@ import pandas as pd
 from rcpca._arguments import component_pair, whole
 from rcpca._linalg import Array, ratio
 from rcpca.data.groups import along
+from rcpca.data.stores import Store
 from rcpca.errors import DataError, SpecError
 from rcpca.fitting import record_of
 from rcpca.inference.intervals import Bootstrap, bootstrap_of, ellipses_of
@@ -73,6 +74,7 @@ def scores(
         if bootstrap is None
         else bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
     )
+    store = record.prepared.unchanged("plotting partial points") if partial else None
     points = values[:, pair]
     named = strongest(np.hypot.reduce(np.abs(ratio(points, points.std(axis=0))), axis=1), most)
     if lone:
@@ -80,10 +82,9 @@ def scores(
 
     ax = _style.axes(ax, 7, 5.2)
     entries = _points(ax, points, groups, ellipses and not lone)
-    if partial:
-        _partial_points(
-            ax, record, pair, list(range(len(rows))) if len(rows) <= _FEW_ROWS else named
-        )
+    if store is not None:
+        tied = list(range(len(rows))) if len(rows) <= _FEW_ROWS else named
+        _partial_points(ax, record, store, pair, tied)
         entries += _style.block_entries(record, ".")
     if regions is not None:
         for x, y, *shape in regions.to_numpy()[slice(None) if len(rows) <= _FEW_ROWS else named]:
@@ -152,11 +153,13 @@ def _ellipse(ax: Axes, centre: Any, shape: Any, colour: Any, shade: float) -> No
     ax.add_patch(Ellipse(centre, width, height, angle=angle, zorder=3.5, **style))
 
 
-def _partial_points(ax: Axes, record: FitRecord, pair: list[int], rows: list[int]) -> None:
+def _partial_points(
+    ax: Axes, record: FitRecord, store: Store, pair: list[int], rows: list[int]
+) -> None:
     """Each block's term of the superblock score, times the number of blocks, as in MFA."""
     from matplotlib.collections import LineCollection
 
-    blocks, store = record.prepared.recipe.blocks, record.prepared.x
+    blocks = record.prepared.recipe.blocks
     direct = record.solution.projection.direct.superblock[:, pair]
     centres = record.scores.superblock[rows][:, pair]
     terms = store.compute([store.block(place).times(direct[place])[rows] for place in blocks])

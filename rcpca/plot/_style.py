@@ -9,7 +9,7 @@ import numpy as np
 
 from rcpca._arguments import choice
 from rcpca._extras import require
-from rcpca._text import printable, shorten
+from rcpca._text import printable, shorten, text_of
 from rcpca.report.document import percent
 from rcpca.report.record import FitRecord
 from rcpca.spec.terms import SUPER
@@ -76,7 +76,7 @@ def _colours(palette: list[str], number: int) -> list[Any]:
 
 def name(label: object, limit: int = 30) -> str:
     """Return a label as a plot shows it."""
-    return shorten(printable(str(label)), limit)
+    return shorten(printable(text_of(label)), limit)
 
 
 def block_position(record: FitRecord, block: str) -> int:

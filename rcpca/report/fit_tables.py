@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca._text import count
+from rcpca._text import count, text_of
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, Table, decimals, figure, percent, tiny
 from rcpca.report.fit_notes import notes
@@ -52,7 +52,9 @@ def shown_variables(
     for b in blocks:
         place, labels = recipe.blocks[b], recipe.varying_labels(b)
         for rank, j in enumerate(strongest(record.solution.loadings.superblock[place, h], each)):
-            listed.append(("" if rank else record.model.blocks[b], str(labels[j]), place.start + j))
+            listed.append(
+                ("" if rank else record.model.blocks[b], text_of(labels[j]), place.start + j)
+            )
     return listed
 
 

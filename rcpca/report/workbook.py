@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._extras import require
-from rcpca._text import printable
+from rcpca._text import printable, text_of
 from rcpca.report.document import Document
 
 # Excel's own limits.
@@ -59,7 +59,7 @@ def _add(
 
     def text(value: object) -> Any:
         # Excel reads _x000A_ as an escape, unless its first underscore is itself escaped.
-        written = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(str(value)))
+        written = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(text_of(value)))
         cell = WriteOnlyCell(sheet, written[:_MOST_CHARACTERS])
         cell.data_type = "s"
         if written.startswith(("=", "+", "-", "@")):
