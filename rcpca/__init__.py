@@ -26,7 +26,8 @@ from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.diagnosis import Diagnosis, diagnose
 from rcpca.inference.intervals import Bootstrap
-from rcpca.inference.permutation import PermutationTest, permutation_test
+from rcpca.inference.permutation import permutation_test
+from rcpca.inference.significance import PermutationTest
 from rcpca.inference.tuning import Tuning, tune
 from rcpca.report.summary import Summary
 from rcpca.result import Result

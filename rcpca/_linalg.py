@@ -74,7 +74,7 @@ def top_eigenpairs(gram: Array, number: int) -> tuple[Array, Array]:
 def lanczos(
     product: Callable[[Array], Array], order: int, tol: float = 1e-13
 ) -> tuple[float, Array]:
-    """Return the top eigenvalue and vector of a positive semidefinite matrix, from its products.
+    """Return the top eigenvalue and vector of a symmetric matrix, from its products.
 
     It stops once the vector's relative residual is below `tol`; the value's error is about the
     square of that. It stands in for ARPACK, which tests for that only between restarts and works
@@ -97,6 +97,35 @@ def lanczos(
             if length * abs(vectors[k, k]) <= tol * abs(values[k]) or k + 1 == order:
                 return float(values[k]), vectors[:, k] @ known
         v, tol = vectors[:, -1] @ basis, 2 * tol  # so that rounding cannot make it run for ever
+
+
+def lanczos_together(product: Callable[[Array], Array], number: int, order: int) -> Array:
+    """Return the top eigenvalue of each of several symmetric matrices, to four digits or more.
+
+    `product` multiplies each row of its argument by that row's matrix, so that one pass over the
+    data serves them all. A top eigenvalue needs neither a stored basis nor its orthogonality.
+    """
+    start = np.random.default_rng(0).standard_normal(order)
+    v, previous = np.tile(start / norm(start), (number, 1)), np.zeros((number, order))
+    diagonals, besides, length = [], [], np.zeros((number, 1))
+    while True:
+        w = product(v) - length * previous
+        diagonals.append(np.sum(w * v, axis=1))
+        w -= diagonals[-1][:, None] * v
+        length = np.sqrt(np.sum(w * w, axis=1, keepdims=True))
+        besides.append(length[:, 0])
+        previous, v = v, ratio(w, length)
+        if len(diagonals) % 10 == 0:
+            pairs = zip(np.transpose(diagonals), np.transpose(besides), strict=True)
+            values, residuals = np.transpose([_top_of_tridiagonal(*pair) for pair in pairs])
+            if (residuals <= 1e-3 * np.abs(values)).all() or len(diagonals) >= order:
+                return np.asarray(values)
+
+
+def _top_of_tridiagonal(diagonal: Array, beside: Array) -> tuple[float, float]:
+    """Return the top eigenvalue of Lanczos' matrix, and the residual of its vector."""
+    values, vectors, _ = lapack.dstev(diagonal, beside[:-1])
+    return values[-1], beside[-1] * abs(vectors[-1, -1])
 
 
 def largest_eigenvalue(a: Array) -> float:

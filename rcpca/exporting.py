@@ -29,6 +29,7 @@ _BY_BLOCK = (
     "contributions",
     "covariances",
     "correlations",
+    "undeflated_correlations",
     "explained_variance",
     "block_explained_variance",
     "stationary_residuals",
@@ -139,6 +140,9 @@ def _workbook(result: Result) -> bytes:
     tables["tau"] = result.tau.to_frame()
     with contextlib.suppress(DataError):  # very large sparse blocks have none
         tables["rv"] = result.rv
+        tables["rv_adjusted"] = result.rv_adjusted
+    if record.prepared.observed is not None:
+        tables["observed_agreement"] = result.observed_agreement
     tables["super_scores"] = frames.pop("super").rename_axis("row")
     tables["scores"] = pd.concat(frames, names=["block", "row"])
     for name, values in (

@@ -14,11 +14,12 @@ from rcpca.engine import shrinkage
 from rcpca.engine.reduction import Data
 from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
 from rcpca.engine.solve import solve
-from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError
+from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError
 from rcpca.report.fit_facts import alerts
+from rcpca.report.fit_notes import invented_components
 from rcpca.report.record import FitRecord
 from rcpca.result import Result
-from rcpca.spec.model import Model, override
+from rcpca.spec.model import Model, gives, override
 from rcpca.spec.parser import parse
 from rcpca.spec.syntax import with_backtick_hint
 from rcpca.spec.terms import SUPER, quote
@@ -52,6 +53,8 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         A component does not satisfy the stationary equations.
     DataWarning
         Part of the data, such as a constant column, was set aside.
+    RcpcaWarning
+        The default deflation meets two or more Mode B blocks, and invents later components.
     """
     asked, model, tables = resolve(spec, data, options)
     prepared = prepare(tables, model)
@@ -59,6 +62,8 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     record = _solve(asked, model, prepared, settings)
     for message in record.prepared.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
+    if (invented := invented_components(record)) and not gives(asked, "deflation"):
+        warnings.warn(invented, RcpcaWarning, stacklevel=2)
     return _result(record)
 
 

@@ -11,10 +11,8 @@ from rcpca._linalg import Array
 from rcpca._text import for_console, printable
 from rcpca.data.new_rows import prepare_new
 from rcpca.data.stores import Store
-from rcpca.engine.implicit import explicit, too_large
-from rcpca.engine.measures import rv
 from rcpca.engine.projection import PerBlock
-from rcpca.errors import DataError, DataWarning
+from rcpca.errors import DataWarning
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
@@ -134,15 +132,46 @@ class Result:
         return pd.Series([*settings.taus, settings.tau_super], self._block_index, name="tau")
 
     @cached_property
+    def undeflated_correlations(self) -> pd.DataFrame:
+        """Like `correlations`, but each block answers the superblock component as it came.
+
+        Global deflation puts part of the earlier components into every block, which inflates the
+        later `correlations`. These are free of that; in MFA they are FactoMineR's.
+        """
+        return self._by_block(self._record.agreement.undeflated_correlations)
+
+    @cached_property
     def rv(self) -> pd.DataFrame:
         """The RV coefficients between the preprocessed blocks, and with the consensus.
 
-        The row and column ``"super"`` are for the superblock scores of all the components.
+        The row and column ``"super"`` are for the superblock scores of all the components. Under
+        na=impute, each coefficient is of the rows in which both sides were observed.
         """
-        matrices = [*self._solution.factors, self._solution.consensus]
-        if too_large(matrices):
-            raise DataError("rv is not supported on sparse blocks that are this large both ways.")
-        return pd.DataFrame(rv(list(map(explicit, matrices))), self._block_index, self._block_index)
+        return pd.DataFrame(self._record.agreement.rv(), self._block_index, self._block_index)
+
+    @cached_property
+    def rv_adjusted(self) -> pd.DataFrame:
+        """Like `rv`, but 0 on average for unrelated blocks of any shape; it can be negative.
+
+        The consensus is made to agree with every block, so here ``"super"`` is a block's
+        coefficient with all the other blocks side by side.
+        """
+        values = self._record.agreement.rv_adjusted()
+        return pd.DataFrame(values, self._block_index, self._block_index)
+
+    @cached_property
+    def observed_agreement(self) -> pd.DataFrame:
+        """For each two blocks, the `rows` observed in both, and their components' correlations.
+
+        Under na=impute a block counts as observed in a row that has more than half of its values.
+        Each component is made of its block's own variables alone, less the block's earlier ones.
+        """
+        pairs, counts, correlations = self._record.agreement.on_observed_rows
+        names = np.array(self.model.blocks, dtype=object)[pairs]
+        index = pd.MultiIndex.from_arrays(list(names.T), names=["block", "other"])
+        table = self._frame(correlations, index)
+        table.insert(0, "rows", counts)
+        return table
 
     def summary(
         self,

@@ -6,7 +6,7 @@ import pytest
 
 import rcpca
 
-DEFLATIONS = ["global", "block", "loading", "own"]
+DEFLATIONS = ["global", "block", "loading", "own", "super"]
 AWKWARD = ["<script>", "a|b", "50%_x", "$x^$", "=1+1"]
 
 

@@ -66,6 +66,8 @@ def residual_on(x, q):
 
 
 def deflate(blocks, superblock, strategy, y, block_scores):
+    if strategy == "super":
+        return blocks, residual_on(superblock, y)
     if strategy == "global":
         blocks = [residual_on(x, y) for x in blocks]
     elif strategy == "loading":

@@ -8,7 +8,8 @@ from scipy import stats
 
 import rcpca
 from rcpca.inference.running import generator
-from tests.benchmarks import calibration
+from tests.benchmarks import calibration, sharing
+from tests.benchmarks.hard_data import Setting
 from tests.helpers import assert_mentions, simulate
 
 
@@ -30,8 +31,10 @@ def refits(result, data, draws, seed):
         ((60, 4, 3), "tau=0.5, deflation=own, scale=true, block_scale=lambda1"),
         ((4, 4, 3), "m=1, deflation=block, scale=true, na=impute"),
         ((4, 4, 3), "scheme=centroid"),
+        ((4, 4, 3), "method=gcca"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The intervals of the weights")
 def test_it_equals_refitting_each_draw_by_hand(sizes, options, monkeypatch):
     data = simulate(40, sizes)
     data["X3"]["kind"] = ["a", "b", "b", "c"] * 10
@@ -117,7 +120,16 @@ def test_draws_of_blocks():
     np.testing.assert_allclose(
         drawn.scores["std_error"], np.std(draws, 0, ddof=1).ravel(), atol=1e-5
     )
-    np.testing.assert_allclose(drawn.regions()[["x", "y"]], target)
+    regions = drawn.regions()
+    np.testing.assert_allclose(regions[["x", "y"]], target)
+    # Hotelling's region for the mean of 8 blocks. The draws' variance is 7 / 8 of the unbiased one.
+    reach = 2 * 7 / 6 * stats.f(2, 6).ppf(0.95) * 8 / 7
+    for moves, region in zip(np.swapaxes(draws - target, 0, 1), regions.itertuples(), strict=True):
+        values, axes = np.linalg.eigh(moves.T @ moves / 25)
+        expected = 2 * np.sqrt(reach * values)
+        np.testing.assert_allclose([region.height, region.width], expected, rtol=1e-3)
+        turn = np.radians(region.angle)
+        assert abs(axes[:, 1] @ [np.cos(turn), np.sin(turn)]) == pytest.approx(1)
     assert (drawn.loadings["std_error"] > 0).all()
     with pytest.raises(rcpca.SpecError, match='unit="blocks"'):
         rcpca.bootstrap(result, 5).regions()
@@ -165,4 +177,16 @@ def test_progress_is_shown_on_a_terminal_alone(wine, monkeypatch, terminal):
 def test_intervals_cover():
     spec = calibration.SPECS["Mode A"]
     assert calibration.shares(calibration.loading_coverage, spec, 15, n=99).mean() >= 0.9
-    assert calibration.shares(calibration.region_coverage, spec, 25, n=59).mean() >= 0.85
+    assert 0.85 <= calibration.shares(calibration.region_coverage, spec, 25, n=59).mean() < 0.99
+
+
+def test_weights_that_noise_has_shrunk_come_with_a_warning():
+    weights_covered, loadings_covered, warned = calibration.wide_weights(0)
+    assert weights_covered < 0.5 < 0.9 < loadings_covered
+    assert warned
+    result = rcpca.fit("super ~ . | scale=true", sharing.wide_blocks(0)[0])
+    with pytest.warns(rcpca.RcpcaWarning, match=r"'X1' \(comp1\) and 'X2' \(comp1\)"):
+        drawn = rcpca.bootstrap(result, 50)
+    assert_mentions(drawn, "WARNING: The intervals of the weights", "loadings", ".variables")
+    everywhere = Setting(40, (200, 100), shared=1).blocks(np.random.default_rng(0), 1)
+    assert "too near 0" not in str(rcpca.bootstrap(rcpca.fit("super ~ .", everywhere), 50))

@@ -90,6 +90,7 @@ NAMED = {
 
 
 @pytest.mark.parametrize(("name", "row"), [(n, r) for r, ns in NAMED.items() for n in ns.split()])
+@pytest.mark.filterwarnings("ignore:Global deflation")
 def test_each_name_is_its_row_and_its_listed_spec(name, row):
     data = simulate(sizes={"pca": [4], "cca": [4, 3]}.get(name, [4, 3, 5]))
     ncomp = 1 if name == "cca" else 2

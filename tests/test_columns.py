@@ -27,7 +27,12 @@ CONSTANTS = [
 
 @pytest.mark.parametrize("values", CONSTANTS)
 @pytest.mark.parametrize(
-    "options", ["scale=true, block_scale=inertia", "tau=0", "tau=auto, tau_super=ledoit_wolf"]
+    "options",
+    [
+        "scale=true, block_scale=inertia",
+        "tau=0, deflation=global",
+        "tau=auto, tau_super=ledoit_wolf",
+    ],
 )
 def test_a_constant_column_changes_nothing(data, values, options):
     spec = f"super ~ . | ncomp=2, {options}"

@@ -69,7 +69,7 @@ def test_a_block_of_one_variable_does_not_stop_the_fit(strategy, tau):
     )
     assert result.convergence["converged"].all()
     np.testing.assert_allclose(result.contributions.sum(), 1)
-    if strategy != "global":
+    if strategy not in ("global", "super"):
         assert not result.scores["X1"].to_numpy()[:, 1:].any()
         assert result.contributions.loc["X1"].tolist()[1:] == [0, 0]
         assert_mentions(result.summary(), "zero component", "'X1' (comp2 and comp3)")
@@ -78,7 +78,7 @@ def test_a_block_of_one_variable_does_not_stop_the_fit(strategy, tau):
 def test_mode_b_does_not_blow_up_what_is_left_of_a_used_direction():
     data = simulate(sizes=(3, 3))
     data["X2"]["shared"] = data["X1"]["v1_0"]
-    result = rcpca.fit("super ~ B(.) | m=1, tau_super=0, ncomp=2", data)
+    result = rcpca.fit("super ~ B(.) | m=1, tau_super=0, ncomp=2, deflation=global", data)
     shared = paper.preprocess(data.values())[0][:, 0]
     assert paper.angle(column(result.scores["super"]), shared) < 1e-9
     rest = [
@@ -92,7 +92,7 @@ def test_mode_b_does_not_blow_up_what_is_left_of_a_used_direction():
 @every_strategy
 @pytest.mark.parametrize("tau", [0, 1])
 def test_explained_variance_up_to_the_last_component(strategy, tau):
-    data, most = simulate(sizes=(3, 2, 4)), 9 if strategy == "global" else 4
+    data, most = simulate(sizes=(3, 2, 4)), 9 if strategy in ("global", "super") else 4
     options = {"tau": tau, "deflation": strategy}
     result = rcpca.fit("super ~ .", data, ncomp=most, **options)
     assert result.explained_variance.sum(axis=1).max() <= 1
@@ -103,3 +103,56 @@ def test_explained_variance_up_to_the_last_component(strategy, tau):
     assert two == pytest.approx(np.sum(fitted**2) / np.sum(x**2))
     for too_many in (most + 1, 1000):
         assert f"at most {most} components" in refusal(data, ncomp=too_many, **options)
+
+
+@pytest.mark.parametrize("name", ["gcca", "maxvar", "maxvar-b", "table1.8", "table3.2"])
+@pytest.mark.parametrize(("n", "sizes"), [(200, (5, 5, 5)), (14, (6, 7, 5))])
+def test_carrolls_components_are_the_eigenvectors_of_the_summed_projectors(name, n, sizes):
+    data = simulate(n, sizes, strength=0.3)
+    result = rcpca.fit(f"super ~ . | method={name}, ncomp=7", data)
+    total = sum(paper.smoother(x, 0) / n for x in paper.preprocess(data.values()))
+    values, vectors = np.linalg.eigh(total)
+    np.testing.assert_allclose(result.criterion, values[:-8:-1])
+    for h in range(7):
+        assert paper.angle(column(result.scores["super"], h), vectors[:, -1 - h]) < 1e-8
+    assert (result.convergence["optimum"] == "global").all()
+    np.testing.assert_allclose(result.correlations, result.undeflated_correlations)
+    # Equation (26) holds on new rows too, even where the superblock has more columns than rows.
+    new = result.transform(simulate(5, sizes, seed=1))
+    weighted = sum(new[b] * result.covariances.loc[b] for b in data) / result.criterion
+    np.testing.assert_allclose(new["super"], weighted, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", ["method=sumcor", "m=4, tau=0, tau_super=0, deflation=super"])
+def test_no_random_start_beats_a_later_component_under_super(options):
+    data = simulate(strength=0.5)
+    result = rcpca.certify(rcpca.fit(f"super ~ . | ncomp=3, {options}", data))
+    blocks, m = paper.preprocess(data.values()), result.model.options.m
+    earlier = result.scores["super"].to_numpy()[:, :2] / np.sqrt(30)
+    qs = [np.linalg.qr(x)[0].T @ (np.eye(30) - earlier @ earlier.T) for x in blocks]
+    v = np.random.default_rng(0).normal(size=(30, 40))
+    for _ in range(1000):
+        v = paper.step(qs, v, m)
+    assert result.criterion["comp3"] == pytest.approx(paper.psi(qs, v, m).max(), rel=1e-6)
+
+
+@pytest.mark.parametrize("options", ["tau_super=0", "tau_super=1", "tau_super=0, tau=0"])
+def test_super_stops_at_the_rank_of_the_superblock(options):
+    data = simulate(sizes=(3, 3))
+    data["X3"] = data["X1"] + data["X2"].to_numpy()
+    spec = f"super ~ . | deflation=super, {options}"
+    assert rcpca.fit(spec, data, ncomp=6).convergence["converged"].all()
+    assert "at most 6 components" in refusal(data, spec, ncomp=7)
+
+
+def test_global_deflation_of_mode_b_blocks_warns_unless_it_was_asked_for():
+    data, spec = simulate(), "super ~ B(X1) + B(X2) + X3 | tau_super=0"
+    with pytest.warns(rcpca.RcpcaWarning, match="deflation=super"):
+        bare = rcpca.fit(spec, data, ncomp=2)
+    asked = rcpca.fit(spec, data, ncomp=2, deflation="global")
+    np.testing.assert_array_equal(bare.criterion, asked.criterion)
+    assert_mentions(asked.summary(), "pure noise")
+    for quiet in (rcpca.fit(spec, data), rcpca.fit("super ~ B(X1) + . | ncomp=2", data)):
+        assert "pure noise" not in " ".join(quiet.summary().notes)
+    old = rcpca.fit("super ~ . | method=gcca, ncomp=2, deflation=global", data)
+    assert_mentions(old.summary(), "for comp1 alone, Generalized canonical")

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -87,3 +89,40 @@ def test_rv_coefficients(sizes):
     kernels = np.array([(x @ x.T).ravel() / np.linalg.norm(x @ x.T) for x in matrices])
     np.testing.assert_allclose(result.rv, kernels @ kernels.T)
     assert list(result.rv.columns) == ["X1", "X2", "super"]
+
+
+@pytest.mark.filterwarnings("ignore:An empirical")
+@pytest.mark.parametrize("n", [100, 1000])
+def test_empirical_limits_hold_on_skewed_rows(n):
+    normal, empirical = (
+        np.mean([calibration.skewed_alarms(seed, n, limits) for seed in range(8)], axis=0)
+        for limits in ("normal", "empirical")
+    )
+    assert normal[2] > 0.01
+    np.testing.assert_allclose(empirical[:2], [0.05, 0.01], rtol=0.5)
+    assert empirical[2] < 0.004
+
+
+def test_empirical_limits_are_quantiles_and_say_when_they_cannot_be():
+    result = rcpca.fit("super ~ .", simulate(99))
+    diagnosis = rcpca.diagnose(result, limits="empirical")
+    np.testing.assert_allclose(diagnosis.limits.loc["t2"], np.sort(diagnosis.t2, axis=0)[94])
+    rcpca.diagnose(result, level=0.99, limits="empirical")
+    with pytest.warns(rcpca.DataWarning, match="needs 999 rows, and there are 99"):
+        rcpca.diagnose(result, level=0.999, limits="empirical")
+    with pytest.raises(rcpca.SpecError, match="normal or empirical"):
+        rcpca.diagnose(result, limits="exact")
+
+
+def test_the_summary_states_the_combined_rate_and_notices_skew():
+    rows = calibration.population(np.random.default_rng(0), 1)
+    diagnosis = rcpca.diagnose(rcpca.fit("super ~ . | ncomp=2", rows(1000)), rows(5000))
+    assert_mentions(diagnosis, "about 9.75% of normal rows", "up to 33.7% in any of its 4")
+    counts = re.search(
+        r"rows, (\d+) would .* and (\d+) in any", " ".join(diagnosis.summary().notes)
+    )
+    flagged = [diagnosis.flagged["super"].mean(), diagnosis.flagged.any(axis=1).mean()]
+    np.testing.assert_allclose(np.array(counts.groups(), float) / 1000, flagged, rtol=0.2)
+    skewed = rcpca.fit("super ~ . | ncomp=2", [np.exp(x) for x in rows(1000)])
+    assert_mentions(rcpca.diagnose(skewed, level=0.999), "these limits flag too many")
+    assert "flag too many" not in " ".join(diagnosis.summary().notes)

@@ -18,7 +18,9 @@ ORDER = [
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{name.name}".split(".") for name in node.names)
+            here = path.relative_to(PACKAGE.parent).parts[: -node.level] if node.level else ()
+            module = [*here, *(node.module.split(".") if node.module else ())]
+            yield from ([*module, name.name] for name in node.names)
         elif isinstance(node, ast.Import):
             yield from (name.name.split(".") for name in node.names)
 

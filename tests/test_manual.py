@@ -11,10 +11,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+import textwrap
+import warnings
 from pathlib import Path
 
 import pytest
 
+from rcpca import RcpcaWarning
 from rcpca.cli import main
 from rcpca.spec.options import reference
 
@@ -35,6 +38,10 @@ def run_line(line):
         assert Path(program).name in ("pip", "pytest", "run"), f"nothing runs this line: {line}"
 
 
+def show_warning(message, category, *_):
+    print(textwrap.fill(f"{category.__name__}: {message}", 100))
+
+
 def comparable(text):
     """Without what rounding decides: the digits of tiny numbers, and so the tables' spacing."""
     return re.sub(r"[\d.]+e-(09|1\d)|0e\+00|--+", "~", text).split()
@@ -49,7 +56,10 @@ def test_page(page, tmp_path, monkeypatch, request):
 
     def run(match):
         language, code, shown = match.groups()
-        with contextlib.redirect_stdout(io.StringIO()) as output:
+        with contextlib.redirect_stdout(io.StringIO()) as output, warnings.catch_warnings():
+            if shown is not None:  # a page must show any warning that its reader would get
+                warnings.simplefilter("always", RcpcaWarning)
+                warnings.showwarning = show_warning
             if language == "python":
                 exec(code, namespace)
             else:

@@ -23,7 +23,7 @@ def test_the_extra_starts_leave_the_papers_local_optimum(chickenk):
 
 
 def test_certify_finds_and_proves_the_maximum(chickenk):
-    local = rcpca.fit(TRAP, chickenk, algorithm="paper", ncomp=2)
+    local = rcpca.fit(TRAP, chickenk, algorithm="paper", ncomp=2, deflation="global")
     proved = rcpca.certify(local)
     assert proved.criterion["comp1"] == pytest.approx(1.406120544)
     assert proved.convergence["optimum"].tolist() == ["global", "global"]

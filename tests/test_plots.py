@@ -54,6 +54,7 @@ def test_it_draws_where_it_is_told_and_leaves_the_rest_alone(name, wine, result,
 
 @pytest.mark.parametrize("name", PLOTS)
 @pytest.mark.parametrize("source", ["wine", "wide", "awkward"])
+@pytest.mark.filterwarnings("ignore:The intervals of the weights")
 def test_no_name_overlaps_another_or_is_clipped(name, source, wine):
     data = {
         "wine": lambda: wine,
@@ -65,10 +66,17 @@ def test_no_name_overlaps_another_or_is_clipped(name, source, wine):
     for ax in figure.axes:
         boxes = [Text.get_window_extent(text) for text in ax.texts if text.get_visible()]
         assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
-        assert len(boxes) <= 40
+        assert min(len(ax.texts), 40) / 2 <= len(boxes) <= 40
         whole = ax.get_tightbbox().padded(-1)
         assert figure.bbox.contains(*whole.min)
         assert figure.bbox.contains(*whole.max)
+
+
+def test_every_point_is_named_where_there_is_room(wine, result):
+    ax = plot.scores(result)
+    ax.figure.draw_without_rendering()
+    shown = {text.get_text(): text.xy for text in ax.texts if text.get_visible()}
+    np.testing.assert_allclose([shown[row] for row in wine["rest"].index], result.scores["super"])
 
 
 def test_names_stay_text():

@@ -23,6 +23,10 @@ WORDS = {
     "algorithm": "auto paper",
 }
 
+# The corrections. These methods' later components were invented by global deflation. Besides, the
+# numbers of permutation_test and the standard errors of tune were replaced, and are not pinned.
+CARROLL = ["gcca", "maxvar", "maxvar-b", "sumcor", "table1.4", "table1.8", "table3.2"]
+
 
 @pytest.fixture(scope="module")
 def today():
@@ -62,7 +66,7 @@ def test_options_keep_their_defaults_and_their_words(today):
 
 def test_catalog_names_stand_for_the_same_specs(today):
     for name, spec in RELEASE["catalog"].items():
-        assert today["catalog"][name] == spec
+        assert today["catalog"][name] == spec + (", deflation=super" if name in CARROLL else "")
     assert set(RELEASE["datasets"]) <= set(today["datasets"])
 
 

@@ -38,9 +38,9 @@ def test_new_rows_are_deflated_as_the_training_rows_were(strategy, tau_super, si
             np.testing.assert_allclose(column(scores[name], h), own, atol=1e-8)
             if strategy == "loading":
                 blocks[b] = paper.residual_on(x.T, x[:30].T @ y[:30]).T
-            else:
+            elif strategy != "super":
                 blocks[b] = less(x, y if strategy == "global" else own)
-        superblock = less(superblock, y) if strategy == "own" else np.hstack(blocks)
+        superblock = less(superblock, y) if strategy in ("own", "super") else np.hstack(blocks)
 
 
 def test_blocks_and_columns_are_matched_by_name():

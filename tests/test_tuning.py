@@ -4,6 +4,8 @@ import pytest
 
 import rcpca
 from rcpca.inference.refit import folds
+from tests.benchmarks import calibration
+from tests.benchmarks.hard_data import Setting
 from tests.helpers import assert_mentions, simulate
 
 
@@ -61,3 +63,25 @@ def test_blocks_of_a_flat_table_and_a_candidate_that_fails():
 def test_what_tune_refuses(spec, arguments, says):
     with pytest.raises(rcpca.RcpcaError, match=says):
         rcpca.tune(f"super ~ {spec}", simulate(), **arguments)
+
+
+@pytest.mark.parametrize(("n_shared", "specific"), [(0, 1), (1, 0)])
+def test_the_standard_error_is_the_scatter_of_the_score(n_shared, specific):
+    setting = Setting(40, (20, 20), specific=specific)
+    scores, errors = np.transpose([calibration.tuned(s, setting, n_shared) for s in range(100)])
+    assert 0.85 < errors.mean() / scores.std() < 1.35
+
+
+@pytest.mark.parametrize(
+    ("grid", "says"),
+    [
+        ([0.01, 0.1, 0.5], "The best tau, 0.5, is at the edge of the grid, so a larger"),
+        ([0.01, 0.1, 1], None),
+        ([0.5], None),
+    ],
+)
+def test_a_best_value_at_the_edge_of_the_grid(grid, says):
+    tuning = rcpca.tune("super ~ . | tau_super=0", simulate(40, (20, 20), strength=0.7), tau=grid)
+    assert tuning.best.options.tau == grid[-1]
+    notes = " ".join(tuning.summary().notes)
+    assert says in notes if says else "edge" not in notes

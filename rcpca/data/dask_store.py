@@ -102,6 +102,9 @@ class DaskStore(Store):
     def transposed_times(self, scores: Array) -> Array:
         return np.asarray((self._whole.T @ scores).compute())
 
+    def row_squares(self) -> Any:
+        return (self._whole**2).sum(axis=1)
+
     def compute(self, arrays: Sequence[Any]) -> list[Array]:
         return list(dask.compute(*arrays))
 

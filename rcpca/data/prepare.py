@@ -22,6 +22,9 @@ from rcpca.spec.model import Model
 # Covariances are squared twice on the way, and must stay within the range of floats.
 _SPREADS = (1e-60, 1e60)
 
+# Two blocks should be observed together in half of the rows, and in no fewer than this.
+_FEW_ROWS = 10
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -58,10 +61,10 @@ class Recipe:
             self.scaling.varying[self.places[block]]
         ]
 
-    def with_constants(self, values: Array, block: int | None = None) -> Array:
-        """Return `values` with a row of zeros for each constant variable, of one block or all."""
+    def with_constants(self, values: Array, block: int | None = None, fill: float = 0.0) -> Array:
+        """Return `values` with a row of `fill` for each constant variable, of one block or all."""
         varying = self.scaling.varying[slice(None) if block is None else self.places[block]]
-        full = np.zeros((len(varying), *values.shape[1:]))
+        full = np.full((len(varying), *values.shape[1:]), fill)
         full[varying] = values
         return full
 
@@ -71,7 +74,9 @@ class Prepared:
     """The superblock as the engine takes it. What is in memory is our own copy.
 
     `imputed` marks the cells, among all the variables, that were filled in; None if none were.
-    `watch` is there if `x` is read from outside, and `row_warning` goes with any table of the rows.
+    `observed` is rows x blocks: whether more than half of a block's cells in a row were given;
+    None if that is so everywhere. `watch` is there if `x` is read from outside, and
+    `row_warning` goes with any table of the rows.
     """
 
     x: Store
@@ -79,6 +84,7 @@ class Prepared:
     recipe: Recipe
     gaps: Gaps | None
     imputed: Mask | None
+    observed: Mask | None
     warnings: list[str]
     watch: streaming.Watch | None
     row_warning: str | None
@@ -125,9 +131,14 @@ def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
             "The imputation was still changing when it stopped, which happens when most of a "
             "block is missing. Check the result against na=drop."
         )
+    observed = None if imputed is None else _observed(imputed, recipe.places)
+    if observed is not None:
+        warnings.append(_few_observed(observed, list(tables)))
     rows = gathered.rows.copy(deep=True)
     given = [warning for warning in warnings if warning]
-    return Prepared(store, rows, recipe, gathered.gaps, imputed, given, watch, gathered.row_warning)
+    return Prepared(
+        store, rows, recipe, gathered.gaps, imputed, observed, given, watch, gathered.row_warning
+    )
 
 
 def assemble(tables: Mapping[str, Table], model: Model, streams: bool = False) -> Assembled:
@@ -238,6 +249,26 @@ def check_spreads(recipe: Recipe) -> str | None:
             constant.append(f"{listing(encoding.variables[~varying[place]])} in block {show(name)}")
     more = f"; and others in {len(constant) - 3} more blocks" if len(constant) > 3 else ""
     return f"Constant columns get weight 0 and change no score: {'; '.join(constant[:3])}{more}."
+
+
+def _observed(imputed: Mask, places: Sequence[slice]) -> Mask | None:
+    observed = np.column_stack([imputed[:, place].mean(axis=1) < 0.5 for place in places])
+    return None if observed.all() else observed
+
+
+def _few_observed(observed: Mask, names: list[str]) -> str | None:
+    """Name the two blocks that are observed together least, if that is too little to go on."""
+    n, together = len(observed), observed.T.astype(float) @ observed
+    np.fill_diagonal(together, np.inf)
+    one, other = np.unravel_index(together.argmin(), together.shape)
+    if together[one, other] >= min(max(n / 2, _FEW_ROWS), n):
+        return None
+    return (
+        f"Blocks {show(names[one])} and {show(names[other])} are both observed in only "
+        f"{together[one, other]:,.0f} of {n:,} rows. The others are filled in from those few, "
+        "which can make unrelated blocks agree closely. Read result.observed_agreement, and run "
+        "rcpca.permutation_test, which does not count filled cells as agreement."
+    )
 
 
 def _look_alike_levels(encodings: Mapping[str, Encoding]) -> str | None:

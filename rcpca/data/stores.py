@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, dense, slices
+from rcpca._linalg import Array, column_squares, dense, slices
 
 # A tile of 16 MB is large enough for BLAS and small enough not to count.
 _TILE_CELLS = 2_000_000
@@ -61,8 +61,12 @@ class Store(ABC):
             return np.vstack([tile @ scores for tile in self.tiles(across=True)])
         return self._contract(scores, across=False)
 
+    def row_squares(self) -> Any:
+        """Return each row's sum of squares, lazily if the store is lazy."""
+        return np.concatenate([column_squares(tile.T) for tile in self.tiles(across=False)])
+
     def compute(self, arrays: Sequence[Any]) -> list[Array]:
-        """Return in memory what `times` gave."""
+        """Return in memory what `times` or `row_squares` gave."""
         return list(arrays)
 
     def sparse(self) -> tuple[Any, Array, Array] | None:

@@ -38,7 +38,6 @@ class Block:
     squares : (r,) the column sums of squares of p before any deflation.
     size : the Frobenius norm of p, and 0 once deflation has used the block up. For a Mode A
         superblock that is put together from deflated blocks, it is the norm before deflation.
-    top : (r,) the top right singular vector of p, where it is known. Shuffling rows keeps it.
     """
 
     x: Matrix
@@ -47,7 +46,6 @@ class Block:
     tau: float
     squares: Array
     size: float
-    top: Array | None = None
 
     @classmethod
     def whiten(cls, x: Matrix, tau: float, variances: Array, sizes: Array) -> Self:

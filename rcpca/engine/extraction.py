@@ -113,6 +113,6 @@ def _most_components(reduced: Reduced, deflation: str, limit: int) -> int:
     if too_large([factor.matrix for factor in reduced.factors]):
         return limit
     pairs: Sequence[tuple[Array, Array]] = [(explicit(f.matrix), f.sizes) for f in reduced.factors]
-    if deflation == "global":
+    if deflation in ("global", "super"):
         pairs = [(np.hstack([x for x, _ in pairs]), np.hstack([sizes for _, sizes in pairs]))]
     return max(len(singular_basis(x, sizes).values) for x, sizes in pairs)

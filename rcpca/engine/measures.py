@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm, ratio, slices
+from rcpca._linalg import Array, column_squares, ratio
 from rcpca.data.stores import Store
-from rcpca.engine.implicit import Matrix
+from rcpca.engine.block import NEGLIGIBLE
+from rcpca.engine.implicit import Matrix, squares_of
 from rcpca.engine.projection import PerBlock
 from rcpca.engine.stage import Component, Stage
 
@@ -40,7 +41,7 @@ def explained(xs: Sequence[Matrix], variances: Array, scores: PerBlock) -> tuple
     The first table is for the superblock's components, with a last row for the superblock itself.
     The second is for each block's own.
     """
-    *own, shared = _new_parts(np.array([*scores.blocks, scores.superblock]))
+    *own, shared = new_parts(np.array([*scores.blocks, scores.superblock]))
     pairs = zip(xs, own, strict=True)
     both = np.array([column_squares(x.T @ np.concatenate([shared, y], axis=1)) for x, y in pairs])
     by_super, by_own = np.hsplit(both, 2)
@@ -64,20 +65,23 @@ def residuals(stages: Sequence[Stage], components: Sequence[Component], scores: 
     return table.T
 
 
-def rv(xs: Sequence[Array]) -> Array:
-    """Return Escoufier's RV coefficient between each two of the centred matrices."""
-    xs = [x / norm(x) for x in xs]
-    joined, firsts = np.hstack(xs), [place.start for place in slices(x.shape[1] for x in xs)]
-    traces = np.array([np.add.reduceat(column_squares(x.T @ joined), firsts) for x in xs])
-    sizes = np.sqrt(traces.diagonal())
-    return np.asarray(np.minimum((traces + traces.T) / 2 / np.outer(sizes, sizes), 1))
+def undeflated_correlations(whitened: Sequence[Matrix], consensus: Array) -> Array:
+    """Return each superblock component's correlation with each undeflated block's answer (19)."""
+    y, table = _unit_columns(consensus), []
+    for p in whitened:
+        weights = p.T @ y
+        covariances = np.sqrt(column_squares(weights))
+        spreads = np.sqrt(column_squares(p @ ratio(weights, covariances)))
+        related = covariances > NEGLIGIBLE * np.sqrt(squares_of(p).sum())
+        table.append(ratio(covariances, spreads) * related)
+    return np.minimum(table, 1)
 
 
 def _unit_columns(stack: Array) -> Array:
     return ratio(stack, np.sqrt(np.add.reduce(stack * stack, axis=-2, keepdims=True)))
 
 
-def _new_parts(stack: Array) -> Array:
+def new_parts(stack: Array) -> Array:
     """Orthonormalise the columns of each matrix in turn; one that adds nothing becomes 0."""
     basis = _unit_columns(stack)
     for h in range(1, basis.shape[2]):

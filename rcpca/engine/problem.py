@@ -6,7 +6,7 @@ import numpy as np
 
 from rcpca._linalg import DENSE_ORDER, Array, lanczos, norm, short_gram, slices, top_eigenpairs
 from rcpca.engine.block import NEGLIGIBLE
-from rcpca.engine.implicit import Matrix, explicit, side_by_side
+from rcpca.engine.implicit import Complement, Matrix, explicit, side_by_side
 from rcpca.engine.stage import Stage
 
 # Eigenvalues, or values of the criterion, that are closer than this share count as equal.
@@ -28,8 +28,8 @@ class Problem:
         self.blocks = [block for block in stage.blocks if block.size]
         whole = len(self.blocks) == len(stage.blocks)
         self.p = stage.stacked if whole else side_by_side([block.p for block in self.blocks])
-        self.s = None if stage.superblock is None else stage.superblock.p
-        self._symmetric = self.s is self.p
+        s = None if stage.superblock is None else stage.superblock.p
+        self._symmetric = s is self.p
         self.sizes: Array = np.array([block.size for block in self.blocks])
         self.unit = 1.0
         size, super_size = norm(self.sizes), stage.superblock.size if stage.superblock else 1.0
@@ -39,7 +39,8 @@ class Problem:
                 self.sizes / size,
                 size * super_size,
             )
-            self.s = None if self.s is None else self.s * (1 / super_size)
+            s = None if s is None else s * (1 / super_size)
+        self.s = s if stage.earlier is None else Complement(stage.earlier)
         self.order: int = self.p.shape[0] if self.s is None else self.s.shape[1]
         widths = [block.p.shape[1] for block in self.blocks]
         self.widths = np.array(widths)
@@ -113,8 +114,6 @@ class Problem:
         p, width = block.p, block.p.shape[1]
         if self.s is None and block.tau == 0:
             v = self._most_shared(explicit(p), tol)
-        elif self.s is None and block.top is not None:
-            v = p @ block.top
         elif width > self._dense_order:
             _, u = lanczos(lambda u: p.T @ self.score(self.pull(p @ u)) / block.size**2, width, tol)
             v = self.pull(p @ u)

@@ -67,6 +67,8 @@ def undeflate(
     shares = np.array([x @ weights.superblock[part] for x, part in zip(xs, parts, strict=True)])
     if strategy != "block":
         whole = weights.superblock @ _unmixing(scores.superblock, shares.sum(axis=0))
+    if strategy == "super":
+        return Projection(PerBlock(weights.blocks, whole), nothing)
     if strategy == "global":
         return Projection(PerBlock(weights.blocks, whole), list(_earlier(scores.superblock, own)))
     block_scores = np.array(scores.blocks)

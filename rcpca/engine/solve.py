@@ -25,7 +25,8 @@ class Solution:
 
     `explained` and `residuals` have a last row for the superblock. `ranks` holds the rank of each
     Mode B block, and None for the others. `scores` is None for tall data, where the fit has no
-    need of them. `factors` are the reduced blocks, and `consensus` the reduced superblock scores.
+    need of them. `factors` are the reduced blocks, `whitened` the same under their metrics, and
+    `consensus` the reduced superblock scores.
     """
 
     scores: PerBlock | None
@@ -43,6 +44,7 @@ class Solution:
     searches: list[Search]
     ranks: list[int | None]
     factors: list[Matrix]
+    whitened: list[Matrix]
     consensus: Array
 
 
@@ -86,6 +88,7 @@ def solve(data: Data, settings: Settings) -> Solution:
         searches=searches,
         ranks=[b.p.shape[1] if b.tau == 0 else None for b in extraction.stages[0].blocks],
         factors=factors,
+        whitened=[block.p for block in extraction.stages[0].blocks],
         consensus=small_scores.superblock,
     )
 

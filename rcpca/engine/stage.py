@@ -7,7 +7,14 @@ import numpy as np
 
 from rcpca._linalg import Array, column_squares, norm, slices
 from rcpca.engine.block import Block, Response
-from rcpca.engine.implicit import Matrix, explicit, minus_outer, side_by_side, squares_of
+from rcpca.engine.implicit import (
+    Complement,
+    Matrix,
+    explicit,
+    minus_outer,
+    side_by_side,
+    squares_of,
+)
 from rcpca.engine.reduction import Reduced
 from rcpca.engine.schemes import coefficients
 from rcpca.engine.settings import SaturatedBlockError, Settings
@@ -27,7 +34,8 @@ class Stage:
 
     `stacked` is every block's P side by side. `superblock` is None while it is in Mode B and still
     the blocks side by side: it then drops out of the equations (25), whatever its rank.
-    `variances` and `sizes` are those of its undeflated columns.
+    `variances` and `sizes` are those of its undeflated columns. `earlier` holds the orthonormal
+    components that deflation=super has taken out of a superblock which is None.
     """
 
     blocks: list[Block]
@@ -36,6 +44,7 @@ class Stage:
     settings: Settings
     variances: Array
     sizes: Array
+    earlier: Array | None = None
 
     @classmethod
     def first(cls, reduced: Reduced, settings: Settings) -> Self:
@@ -70,6 +79,10 @@ class Stage:
     @property
     def used_up(self) -> bool:
         """Whether deflation has left nothing to take a component from."""
+        if self.earlier is not None:
+            squares = squares_of(self.stacked)
+            left = squares - column_squares((self.stacked.T @ self.earlier).T)
+            return bool((left <= 1e-13 * squares).all())  # the rest is the subtraction's rounding
         gone = self.superblock is not None and not self.superblock.size
         return gone or not any(block.size for block in self.blocks)
 
@@ -87,7 +100,7 @@ class Stage:
             weights = np.concatenate(
                 [a * r.weights for a, r in zip(shares, responses, strict=True)]
             )
-            score = total
+            score = self.beyond_earlier(total)
         length = norm(score) if scheme or self.superblock is None else 1.0
         return score / length, weights / length
 
@@ -95,12 +108,16 @@ class Stage:
         """Return all that belongs to the iterate v of Algorithm 1, which came from `previous`."""
         superblock = self.superblock
         if superblock is None:  # the weights of (26) are those of the step to v
-            score, weights = self.right_side(self.responses(previous))
+            score, weights = self.right_side(self.responses(self.beyond_earlier(previous)))
         else:
             score, weights = superblock.p @ v, v if superblock.root is None else superblock.root @ v
             if self.settings.scheme is not None:
                 score, weights = score / norm(score), weights / norm(score)
         return Component(score, weights, self.normalised(self.responses(score)))
+
+    def beyond_earlier(self, y: Array) -> Array:
+        """Return the part of y that is uncorrelated with the `earlier` components."""
+        return y if self.earlier is None else Complement(self.earlier) @ y
 
     def responses(self, y: Array) -> list[Response]:
         """Return each block's response to y."""
@@ -119,6 +136,11 @@ class Stage:
     def after(self, component: Component) -> Self:
         """Return the stage for the next component."""
         y, strategy = component.score, self.settings.deflation
+        if strategy == "super" and self.superblock is not None:
+            return replace(self, superblock=self.superblock.without_component(y))
+        if strategy == "super":
+            before = () if self.earlier is None else self.earlier.T
+            return replace(self, earlier=np.column_stack([*before, y / norm(y)]))
         pairs = list(zip(self.blocks, component.blocks, strict=True))
         if strategy == "global" and (together := self._mode_a_without(y)) is not None:
             return together

@@ -9,15 +9,15 @@ import pandas as pd
 
 from rcpca._arguments import choice, fraction
 from rcpca._text import count, series
-from rcpca.data.groups import along
 from rcpca.engine.reduction import reduce
 from rcpca.engine.stage import Stage
-from rcpca.errors import ConvergenceWarning, DataError
+from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning
 from rcpca.fitting import record_of
 from rcpca.inference import running
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
 from rcpca.inference.intervals import Bootstrap
 from rcpca.inference.refit import Sampler, for_resampling, training_rows
+from rcpca.inference.strata import Strata
 from rcpca.inference.tally import Tally
 from rcpca.report.record import FitRecord
 from rcpca.result import Result
@@ -51,13 +51,20 @@ def bootstrap(
         ``"rows"``, or ``"blocks"`` to resample the blocks, such as the assessors of a panel.
     seed, n_jobs
         The numbers depend on the seed alone. `n_jobs` is joblib's.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Some draws failed, and are left out.
+    RcpcaWarning
+        A block is so wide that the intervals of its weights cannot be trusted.
     """
     record = record_of(result, "bootstrap")
     n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
     labels = record.prepared.rows if unit == "rows" else pd.Index(record.model.blocks)
-    groups = _groups(strata, labels, unit)
+    groups = Strata.of(strata, labels, unit).members
     draws = _row_draws(record, groups) if unit == "rows" else _block_draws(record, groups)
 
     solution, scores = record.solution, record.scores.superblock
@@ -86,7 +93,7 @@ def bootstrap(
     if alert:
         warnings.warn(alert, ConvergenceWarning, stacklevel=2)
     design = f"{count(n, 'draw')} of {unit}" + f" within {len(groups):,} strata" * (len(groups) > 1)
-    return Bootstrap(
+    drawn = Bootstrap(
         result,
         tally,
         products / tally.count,
@@ -97,18 +104,9 @@ def bootstrap(
         f"{design}, seed {seed}",
         alert,
     )
-
-
-def _groups(strata: object, labels: pd.Index, unit: str) -> list[Any]:
-    codes = np.zeros(len(labels), dtype=int)
-    if strata is not None:
-        codes = pd.factorize(along(strata, labels, "strata", unit, complete=True))[0]
-    if codes.max() + 1 == len(labels):
-        cause = "there is one block" if len(labels) == 1 else "each stratum has one member"
-        raise DataError(
-            f"{cause}, so every draw would be the same. Resample larger groups of {unit}."
-        )
-    return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    for message in drawn._about_bias(wide=True):
+        warnings.warn(message, RcpcaWarning, stacklevel=2)
+    return drawn
 
 
 def _row_draws(record: FitRecord, groups: list[Any]) -> RowDraws:

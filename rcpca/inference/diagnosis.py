@@ -7,18 +7,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import fraction
+from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array, Mask, ratio
 from rcpca._text import count, listing, text_of
 from rcpca.data.new_rows import prepare_new
 from rcpca.errors import DataError, DataWarning
 from rcpca.fitting import record_of
 from rcpca.inference import running
-from rcpca.inference.monitor import HeldOut, Monitor, new_row_limits, training_limits
+from rcpca.inference.control_limits import Limits, empirical_limits, new_row_limits, training_limits
+from rcpca.inference.monitor import HeldOut, Monitor
 from rcpca.inference.refit import Sampler, folds, for_resampling, training_rows
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, Table, decimals, figure
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.record import FitRecord
 from rcpca.report.summary import Summarised, Summary
 from rcpca.result import Result
 from rcpca.spec.terms import SUPER
@@ -52,20 +54,16 @@ class Diagnosis(Summarised):
         x: Array,
         rows: pd.Index,
         statistics: Array,
-        limits: Array,
-        level: float,
-        source: str,
+        limits: Limits,
     ) -> None:
-        self.result, self.level = result, level
-        self._alerts: list[str] = []
-        self._monitor, self._x, self._source = monitor, x, source
-        self._statistics, self._limits = statistics, limits
+        self.result, self.level = result, limits.level
+        self._alerts = limits.alerts()
+        self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
+        self._limits = limits.values
         columns = result._block_index
-        self.t2, self.spe = (
-            pd.DataFrame(each, rows, columns, copy=True) for each in self._statistics
-        )
-        self.limits = pd.DataFrame(limits, ["t2", "spe"], columns, copy=True)
-        self.flagged = (self.t2 > limits[0]) | (self.spe > limits[1])
+        self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
+        self.limits = pd.DataFrame(limits.values, ["t2", "spe"], columns, copy=True)
+        self.flagged = (self.t2 > limits.values[0]) | (self.spe > limits.values[1])
 
     @cached_property
     def t2_contributions(self) -> dict[str, pd.DataFrame]:
@@ -109,11 +107,11 @@ class Diagnosis(Summarised):
         notes = [
             f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
             "above each limit.",
+            *self._basis.notes(),
             "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
-            "one that breaks the pattern. The limits take the rows as independent and "
-            "roughly normal.",
+            "one that breaks the pattern.",
         ]
-        facts = [("Spec", fit_facts.brief_spec(self.result.model)), ("Rows", self._source)]
+        facts = [("Spec", fit_facts.brief_spec(self.result.model)), ("Rows", self._basis.source)]
         return Summary(Document("Diagnosis of rows", self._alerts, facts, tables, notes))
 
     def _flag_constants(self, moved: Mask) -> None:
@@ -160,6 +158,7 @@ def diagnose(
     new_data: object = None,
     level: float = 0.95,
     *,
+    limits: str = "normal",
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> Diagnosis:
@@ -173,30 +172,46 @@ def diagnose(
         Rows to judge, as for `Result.transform`. Without it, the training rows are judged.
     level
         The share of normal rows that should lie below each limit.
+    limits
+        ``"normal"`` takes the limits from distributions that hold for normal data. ``"empirical"``
+        takes quantiles of the fit's rows: for skewed data, but it needs 1 / (1 - level) rows.
     seed, n_jobs
         A fit is closer to its own rows than to new ones, so the limits for new rows come from ten
         refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's.
     """
     record = record_of(result, "diagnose")
     level = fraction("level", level)
+    empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
     seed, n_jobs = running.check(seed, n_jobs)
     prepared, x = record.prepared, training_rows(record, "diagnose")
     monitor = Monitor.learn(x, prepared.recipe.blocks, record.solution.projection)
     if new_data is None:
+        rows, statistics, messages, moved = prepared.rows, monitor.statistics(x), [], None
+        rule = empirical_limits if empirical else training_limits
+        values, source = rule(monitor, statistics, level), f"the {len(x):,} of the fit"
+        basis = Limits(values, level, empirical, statistics, False, source)
+    else:
+        new = prepare_new(new_data, record.model, prepared.recipe, dense_for="diagnose")
+        held_out, source = _held_out(record, x, seed, n_jobs)
+        reference = np.array([held_out[0] * monitor.mean_t2(len(x)), held_out[1]])
+        if empirical:
+            values = empirical_limits(monitor, reference, level)
+        else:
+            values = new_row_limits(monitor, held_out, len(x), level)
+        source = f"{len(new.rows):,} new; {source}"
+        basis = Limits(values, level, empirical, reference, True, source)
+        x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
         statistics = monitor.statistics(x)
-        bounds = training_limits(monitor, statistics, level)
-        return Diagnosis(
-            result,
-            monitor,
-            x,
-            prepared.rows,
-            statistics,
-            bounds,
-            level,
-            f"the {len(x):,} of the fit",
-        )
+    diagnosis = Diagnosis(result, monitor, x, rows, statistics, basis)
+    if moved is not None and moved.any():
+        diagnosis._flag_constants(moved)
+    for message in (*messages, *diagnosis._alerts):
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return diagnosis
 
-    new = prepare_new(new_data, record.model, prepared.recipe, dense_for="diagnose")
+
+def _held_out(record: FitRecord, x: Array, seed: int, n_jobs: int | None) -> tuple[Array, str]:
+    """Return the statistics of the training rows under refits without them, and words for that."""
     parts = folds(len(x), min(_FOLDS, len(x)), seed)
     task = HeldOut(Sampler.of(record, x), for_resampling(record.settings), parts)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
@@ -205,18 +220,6 @@ def diagnose(
             "the limits for new rows come from refits with a tenth of the rows held out, and "
             "most of those failed. Fit more rows, take fewer components, or regularize."
         )
-    bounds = new_row_limits(monitor, np.concatenate(tables, axis=1), len(x), level)
-    failed = f" ({len(parts) - len(tables)} more failed)" * (len(tables) < len(parts))
-    source = (
-        f"{len(new.rows):,} new; limits from {len(tables)} held-out folds{failed} of the "
-        f"fit's {len(x):,}"
-    )
-    judged = new.x.dense()
-    diagnosis = Diagnosis(
-        result, monitor, judged, new.rows, monitor.statistics(judged), bounds, level, source
-    )
-    if new.moved is not None and new.moved.any():
-        diagnosis._flag_constants(new.moved)
-    for message in (*new.warnings, *diagnosis._alerts):
-        warnings.warn(message, DataWarning, stacklevel=2)
-    return diagnosis
+    failed = f" ({len(parts) - len(tables)} more failed)" if len(tables) < len(parts) else ""
+    source = f"limits from {len(tables)} held-out folds{failed} of the fit's {len(x):,}"
+    return np.concatenate(tables, axis=1), source

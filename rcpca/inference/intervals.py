@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import component_pair, instance
-from rcpca._linalg import Array, ratio, slices
+from rcpca._linalg import Array, column_squares, ratio, slices
+from rcpca._text import count, series, show
 from rcpca.errors import RcpcaWarning, SpecError
+from rcpca.inference.tables import adjusted, by_component
 from rcpca.inference.tally import Tally
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, Table, decimals, figure, percent, probability
@@ -18,6 +20,13 @@ from rcpca.report.summary import Summarised, Summary
 from rcpca.result import Result
 
 _WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = range(6)
+
+# In simulations, the intervals of the large weights covered 90% or more while their bias was below
+# this many standard errors, and as little as 0% above it.
+_BIASED = 0.5
+
+# From this many variables the cause is the block's width, and the bias gets a warning.
+_WIDE = 20
 
 
 class Bootstrap(Summarised):
@@ -58,6 +67,7 @@ class Bootstrap(Summarised):
         columns, crossed = tally.columns(), tally.crossed
         self._crossed = [crossed[part] for part in slices(sizes)]
         self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(sizes)]
+        self._bias = tally.bias[: sizes[_WEIGHTS]]
 
     @cached_property
     def weights(self) -> pd.DataFrame:
@@ -65,7 +75,8 @@ class Bootstrap(Summarised):
 
         A p-value is the larger of that of the ratio under Student's t, and twice the share of draws
         with the other sign. They are adjusted by Benjamini and Hochberg's rule, over the variables
-        of all the blocks, for each component.
+        of all the blocks, for each component. On wide blocks the intervals lie too near 0, and the
+        bootstrap warns of it.
         """
         return self._by_variable(self._tested(_WEIGHTS))
 
@@ -143,13 +154,39 @@ class Bootstrap(Summarised):
         ]
         if (self.n - self.n_failed + 1) * (1 - self.level) < 10:
             notes.append("Fewer than five draws lie beyond each end of an interval: raise n.")
+        notes += self._about_bias(wide=False)
         if self.unit == "blocks":
             notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
         if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
             notes.append("The first components and the main blocks are shown; the tables have all.")
-        return Summary(
-            Document("Bootstrap", [self._alert] * bool(self._alert), facts, tables, notes)
-        )
+        alerts = [self._alert] * bool(self._alert) + self._about_bias(wide=True)
+        return Summary(Document("Bootstrap", alerts, facts, tables, notes))
+
+    def _about_bias(self, wide: bool) -> list[str]:
+        """Name the wide blocks, or the others, whose large weights the draws pull towards 0.
+
+        Noise takes a share of a weight vector's fixed length. It does so in the fit, and again in
+        each draw, so a percentile interval has the bias twice.
+        """
+        record, weights, named = self._record, self._parts[_WEIGHTS], []
+        for name, place in zip(record.model.blocks, record.prepared.recipe.blocks, strict=True):
+            if self.unit != "rows" or (place.stop - place.start >= _WIDE) != wide:
+                continue
+            w, squares = weights["estimate"][place], column_squares(weights["estimate"][place])
+            shrinkage = ratio(-np.sum(w * self._bias[place], axis=0), squares)
+            ratios = ratio(np.abs(w), weights["std_error"][place])
+            in_errors = shrinkage * ratio(np.sum(w**2 * ratios, axis=0), squares)
+            if len(biased := np.flatnonzero((in_errors > _BIASED) & (shrinkage > 1e-6))):
+                named.append(f"{show(name)} ({series([record.components[h] for h in biased])})")
+        if not named:
+            return []
+        more = [count(len(named) - 3, "more block")] if len(named) > 3 else []
+        return [
+            f"The intervals of the weights lie too near 0 for {series(named[:3] + more)}, and "
+            "cover less than they claim: noise in the other variables shrinks the large weights. "
+            "Read the loadings instead, and find the variables that matter with "
+            "rcpca.permutation_test(result).variables."
+        ]
 
     def _loading_ends(self, with_super: bool) -> Array:
         columns = self._parts[_SUPER_LOADINGS if with_super else _LOADINGS]
@@ -197,21 +234,18 @@ class Bootstrap(Summarised):
         units = len(self._record.prepared.rows if self.unit == "rows" else self.result.model.blocks)
         # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
         p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
-        return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": _benjamini_hochberg(p)}
+        return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": adjusted(p)}
 
     def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         recipe = self._record.prepared.recipe
-        full = {name: recipe.with_constants(values) for name, values in columns.items()}
-        for name in full.keys() & {"p_value", "p_adjusted"}:
-            full[name][~recipe.scaling.varying] = 1
+        full = {
+            name: recipe.with_constants(values, fill=float(name in ("p_value", "p_adjusted")))
+            for name, values in columns.items()
+        }
         return self._table(full, self.result._variable_index)
 
     def _table(self, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
-        components = self._record.components
-        levels = [index.get_level_values(k).repeat(len(components)) for k in range(index.nlevels)]
-        levels.append(pd.Index(components * len(index), name="component"))
-        flat = {name: values.flatten() for name, values in columns.items()}
-        return pd.DataFrame(flat, pd.MultiIndex.from_arrays(levels))
+        return by_component(columns, index, self._record.components)
 
     def _need_blocks(self) -> None:
         if self.unit != "blocks":
@@ -234,11 +268,3 @@ def ellipses_of(covariances: Array, reach: float) -> tuple[Array, Array, Array]:
     values, axes = np.linalg.eigh(covariances)
     height, width = 2 * np.sqrt(reach * values.clip(0)).T
     return width, height, np.degrees(np.arctan2(axes[:, 1, 1], axes[:, 0, 1])) % 180
-
-
-def _benjamini_hochberg(p: Array) -> Array:
-    order = np.argsort(-p, axis=0)
-    scaled = np.take_along_axis(p, order, 0) * len(p) / np.arange(len(p), 0, -1)[:, None]
-    adjusted = np.empty_like(p)
-    np.put_along_axis(adjusted, order, np.minimum.accumulate(scaled), 0)
-    return adjusted

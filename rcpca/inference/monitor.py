@@ -1,4 +1,4 @@
-"""Hotelling's T2 and the squared prediction error of rows, and their control limits."""
+"""Hotelling's T2 and the squared prediction error of rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -52,6 +52,11 @@ class Monitor:
         """The number of components behind each T2."""
         return np.array([np.count_nonzero(each.any(axis=0)) for each in self.maps], dtype=float)
 
+    def mean_t2(self, n: int) -> Array:
+        """Return the mean T2 of new normal rows, for fixed weights and n training rows."""
+        k = self.dimensions
+        return np.asarray(k * (n * n - 1) / (n * np.maximum(n - k - 2, 1)))
+
     def t2_parts(self, x: Array, entry: int) -> Array:
         """Return each variable's part of an entry's T2: rows x its columns."""
         own = x[:, self.places[entry]]
@@ -93,37 +98,5 @@ class HeldOut:
         monitor = Monitor.learn(sample.data.x.dense(), sample.data.blocks, projection)
         table = monitor.statistics(sample.others(self.sampler.x[self.folds[fold]]))
         # T2 as a multiple of its mean for fixed weights, which shows what choosing them adds.
-        n, k = len(rows), monitor.dimensions
-        table[0] = ratio(table[0], k * (n * n - 1) / (n * np.maximum(n - k - 2, 1)))
+        table[0] = ratio(table[0], monitor.mean_t2(len(rows)))
         return table
-
-
-def training_limits(monitor: Monitor, statistics: Array, level: float) -> Array:
-    """Return the limits for the rows that were fitted: a beta quantile for T2."""
-    from scipy.special import betaincinv  # slow to import
-
-    n, k = statistics.shape[1], monitor.dimensions
-    t2 = (
-        (n - 1) ** 2
-        / n
-        * np.where(k < n - 1, betaincinv(k / 2, np.maximum(n - k - 1, 1) / 2, level), 1 + 1e-9)
-    )
-    return np.array([t2, _box(statistics[1], level) + monitor.noise])
-
-
-def new_row_limits(monitor: Monitor, held_out: Array, n: int, level: float) -> Array:
-    """Return the limits for new rows: an F quantile for T2, scaled by what held-out rows gave."""
-    from scipy.special import fdtri  # slow to import
-
-    k = monitor.dimensions
-    t2 = k * (n * n - 1) / (n * (n - k)) * fdtri(k, n - k, level) * held_out[0].mean(axis=0)
-    return np.array([t2, _box(held_out[1], level) + monitor.noise])
-
-
-def _box(errors: Array, level: float) -> Array:
-    """Return the quantile of the scaled chi-square that has the errors' mean and variance."""
-    from scipy.special import chdtri  # slow to import
-
-    mean = errors.mean(axis=0)
-    freedom = 2 / ratio(errors, mean).var(axis=0, ddof=1).clip(1e-12)
-    return np.asarray(mean * chdtri(freedom, 1 - level) / freedom)

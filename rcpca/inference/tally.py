@@ -36,6 +36,11 @@ class Tally:
         self.count += 1
 
     @property
+    def bias(self) -> Array:
+        """The mean of the draws, less the estimate."""
+        return np.asarray(self.sums / self.count)
+
+    @property
     def crossed(self) -> Array:
         """The share of the draws that are 0, or on the other side of it from the estimate."""
         return np.asarray(self.crossings / self.count)

@@ -1,7 +1,7 @@
 """rcpca.tune: choosing tau and m by how well the blocks agree on rows that the fit has not seen."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -30,6 +30,7 @@ from rcpca.spec.model import Model, check_takes_tau, override, spell_out
 from rcpca.spec.values import write
 
 _SHOWN = 15
+_RANGES = {"tau": (0, 1), "tau_super": (0, 1), "m": (1, np.inf)}
 
 
 class Tuning(Summarised):
@@ -39,7 +40,7 @@ class Tuning(Summarised):
     ----------
     table : DataFrame
         A row for each candidate, in the grid's order: the options that were varied, the `score`,
-        its `std_error` over the folds, and its `rank`. A candidate that failed in any fold has no
+        its `std_error`, and its `rank`. A candidate that failed in any fold has no
         score, and the reason in `failure`.
     best : Model
         The candidate with the highest score.
@@ -70,9 +71,22 @@ class Tuning(Summarised):
         ]
         if close > 1:
             notes.append(f"{close} candidates are within one standard error of the best.")
+        notes += self._edges()
         facts = [("Best", fit_facts.brief_spec(self.best)), ("Validation", self._design)]
         candidates = Table(caption, [*varied, "score", "std error"], rows, labels=len(varied))
         return Summary(Document("Tuning", self._alerts, facts, [candidates], notes))
+
+    def _edges(self) -> Iterator[str]:
+        """Name each option whose best value ends the grid, if values beyond it are allowed."""
+        for name in self._varied:
+            best, (least, most) = getattr(self.best.options, name), _RANGES[name]
+            tried = {value for value in self.table[name] if not isinstance(value, str)}
+            if len(tried) < 2 or best in (least, most) or best not in (min(tried), max(tried)):
+                continue
+            yield (
+                f"The best {name}, {write(best)}, is at the edge of the grid, so a "
+                f"{'smaller' if best == min(tried) else 'larger'} one may do better. Try some."
+            )
 
     @property
     def _alerts(self) -> list[str]:
@@ -85,7 +99,7 @@ class Tuning(Summarised):
 
 @dataclass(frozen=True)
 class _Folds:
-    """Fits every candidate without one fold, and gives its products of held-out block scores."""
+    """Fits every candidate without one fold, and gives that fold's block scores."""
 
     sampler: Sampler
     held_out: list[Any]
@@ -114,11 +128,9 @@ class _Folds:
             except RefitError as error:
                 outcomes.append(str(error))
                 continue
-            products = np.zeros((settings.ncomp, len(model.blocks), len(model.blocks)))
-            products[:, np.array(sample.live)[:, None], sample.live] = _products(
-                data.x, InMemory(new), data.blocks, weights
-            )
-            outcomes.append(products)
+            scores = np.zeros((settings.ncomp, len(model.blocks), len(test)))
+            scores[:, sample.live] = _block_scores(data.x, InMemory(new), data.blocks, weights)
+            outcomes.append(scores)
         return outcomes
 
 
@@ -209,12 +221,12 @@ def agreement_on(record: FitRecord, new_data: object) -> float:
     for message in new.warnings:
         warnings.warn(message, DataWarning, stacklevel=3)
     training = prepared.unchanged("score")
-    products = _products(training, new.x, recipe.blocks, record.solution.weights)
-    return _agreement(products) if len(recipe.blocks) > 1 else np.nan
+    scores = _block_scores(training, new.x, recipe.blocks, record.solution.weights)
+    return _agreement(scores)[0] if len(recipe.blocks) > 1 else np.nan
 
 
-def _products(training: Store, new: Store, blocks: Sequence[slice], weights: PerBlock) -> Array:
-    """Return the sums of products of new rows' block scores: components x blocks x blocks.
+def _block_scores(training: Store, new: Store, blocks: Sequence[slice], weights: PerBlock) -> Array:
+    """Return new rows' block scores: components x blocks x rows.
 
     A block's scores are of its own variables alone, less its earlier ones, and are standardised
     as in training. Under global deflation the usual ones would hold parts of the other blocks.
@@ -223,8 +235,7 @@ def _products(training: Store, new: Store, blocks: Sequence[slice], weights: Per
     fitted = training.compute([training.block(b).times(w) for b, w in pairs])
     maps = [w @ whitening(y) for w, y in zip(weights.blocks, fitted, strict=True)]
     scores = new.compute([new.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
-    stack = np.array(scores).transpose(2, 0, 1)
-    return np.asarray(stack @ stack.swapaxes(1, 2))
+    return np.array(scores).transpose(2, 0, 1)
 
 
 def _values(name: str, values: object) -> list[object]:
@@ -238,16 +249,28 @@ def _values(name: str, values: object) -> list[object]:
 
 
 def _score(outcomes: Sequence[Array | str]) -> tuple[float, float, str]:
-    """Pool the folds' products into one score, with its jackknife error over the folds."""
+    """Pool the folds' block scores into one score, with its standard error.
+
+    The folds' scatter understates the error, since each row helps to fit all the other folds. So
+    the variance is that of independent rows, times a factor. Where blocks agree by chance, each two
+    rows enter the score twice, once in either role, which makes it 2. Many folds are more alike
+    still: on pure noise it comes to about the root of their number. With strong agreement the
+    weights depend less on any one row, and the factor errs on the safe side.
+    """
     if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         return np.nan, np.nan, reasons[0]
-    products = np.array(outcomes)
-    total = products.sum(axis=0)
-    without = [_agreement(total - fold) for fold in products]
-    return _agreement(total), float(np.std(without) * np.sqrt(len(without) - 1)), ""
+    score, influences = _agreement(np.concatenate(outcomes, axis=2))
+    factor = max(2, np.sqrt(len(outcomes)))
+    return score, float(np.sqrt(factor * influences.var(ddof=1) / len(influences))), ""
 
 
-def _agreement(products: Array) -> float:
-    lengths = np.sqrt(products.diagonal(axis1=1, axis2=2).clip(0))
-    correlations = ratio(products, lengths[:, :, None] * lengths[:, None])
-    return float(correlations[:, *np.triu_indices(products.shape[1], 1)].mean())
+def _agreement(scores: Array) -> tuple[float, Array]:
+    """Return the mean correlation between two blocks' scores, and each row's influence on it."""
+    ncomp, blocks, n = scores.shape
+    z = ratio(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
+    between = z @ z.swapaxes(1, 2) / n * (1 - np.eye(blocks))
+    # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
+    influences = np.sum(z * (z.sum(axis=1, keepdims=True) - z), axis=(0, 1))
+    influences -= np.sum(z**2 * between.sum(axis=2, keepdims=True), axis=(0, 1))
+    terms = ncomp * blocks * (blocks - 1)
+    return float(between.sum() / terms), influences / terms

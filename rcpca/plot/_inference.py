@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rcpca._arguments import choice, component_at, instance
+from rcpca._text import count
 from rcpca.errors import DataError
 from rcpca.inference.diagnosis import Diagnosis
-from rcpca.inference.permutation import PermutationTest
+from rcpca.inference.significance import PermutationTest
 from rcpca.inference.tuning import Tuning
 from rcpca.plot import _style
 from rcpca.report.document import probability
@@ -23,7 +24,7 @@ _ALARM = "#882255"
 
 
 def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
-    """Plot one component's statistic against its values under permutation."""
+    """Plot the statistic for at least `component` shared dimensions against its null."""
     record = instance(test, PermutationTest, "plot.permutation", "permutation_test").result._record
     h = component_at(component, len(record.components))
     null = test.null.iloc[:, h].dropna().to_numpy()
@@ -35,11 +36,13 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60
     ax.hist(null, 30, range=(null.min() - margin, null.max() + margin), color=_style.GREY)
     ax.axvline(test.statistics.iloc[h], color=_ALARM)
-    ax.set(xlabel=f"statistic of {_style.component_label(record, h)}", ylabel="permutations")
+    ax.set(
+        xlabel=f"statistic for at least {count(h + 1, 'shared dimension')}", ylabel="permutations"
+    )
     observed = f"data, p {probability(test.pvalues.iloc[h])}".replace("p 0", "p = 0").replace(
         "p 1", "p = 1"
     )
-    _style.legend(ax, [(observed, _ALARM, "|"), ("shuffled", _style.GREY, "s")])
+    _style.legend(ax, [(observed, _ALARM, "|"), ("null", _style.GREY, "s")])
     return ax
 
 

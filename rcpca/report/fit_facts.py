@@ -21,6 +21,7 @@ _DEFLATIONS = {
     "block": "each block on its own component",
     "loading": "each block on its loadings",
     "own": "each block, and the superblock, on its own component",
+    "super": "the superblock on its own component; the blocks stay as they are",
 }
 
 
@@ -65,7 +66,11 @@ def known_method(record: FitRecord) -> str | None:
     if not names:
         return None
     rows = [f"Table {name[5]}, row {name[7:]}" for name in names if name in ROWS]
-    return f"{METHODS[names[0]].title} ({'; '.join([f'method={names[0]}', *rows])})"
+    method, options = METHODS[names[0]], record.model.options
+    known = f"{method.title} ({'; '.join([f'method={names[0]}', *rows])})"
+    if options.ncomp > 1 and method.defaults.get("deflation") not in (None, options.deflation):
+        return f"for comp1 alone, {known}"
+    return known
 
 
 def size(record: FitRecord) -> str:

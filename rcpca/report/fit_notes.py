@@ -8,12 +8,13 @@ import numpy as np
 from rcpca._text import count, listing, series, show
 from rcpca.report.document import tiny
 from rcpca.report.record import FitRecord
+from rcpca.spec.model import gives
 from rcpca.spec.terms import SUPER
 
 
 def notes(record: FitRecord) -> list[str]:
     """Return the notes: on the data, the model, the optimum, and then how to read the tables."""
-    return [*_data(record), *_modes(record), *_optimum(record), *_reading(record)]
+    return [*_data(record), *_shape(record), *_modes(record), *_optimum(record), *_reading(record)]
 
 
 def _data(record: FitRecord) -> Iterator[str]:
@@ -22,7 +23,13 @@ def _data(record: FitRecord) -> Iterator[str]:
     if prepared.gaps is not None and options.na == "drop":
         yield f"na=drop left out {listing(prepared.gaps.rows, 8)}."
     elif prepared.gaps is not None:
-        yield "Imputed cells are predicted from all the blocks, which overstates their agreement."
+        note = "Imputed cells are predicted from all the blocks, which overstates their agreement."
+        if prepared.observed is not None:
+            note += (
+                " Judge it on the rows in which both blocks have more than half of their values, "
+                "as result.observed_agreement and result.rv do."
+            )
+        yield note
     pairs = zip(record.model._terms, prepared.recipe.encodings.values(), strict=True)
     used = Counter(c for term, encoding in pairs if term.selections for c in encoding.columns)
     if shared := [column for column, times in used.items() if times > 1]:
@@ -47,6 +54,19 @@ def _variance_ratio(record: FitRecord) -> float:
     return max((float(group.max() / group.min()) ** 2 for group in groups), default=1.0)
 
 
+def _shape(record: FitRecord) -> Iterator[str]:
+    names, n = record.model.blocks, len(record.prepared.rows)
+    if by_chance := [names[b] for b in record.agreement.explained_by_shape]:
+        whose = (
+            "the blocks" if len(by_chance) == len(names) else f"{listing(by_chance)} with the rest"
+        )
+        yield (
+            f"The shape of the data alone can explain the agreement of {whose}: with so many "
+            f"variables for {count(n, 'row')}, unrelated blocks reach such correlations and RV "
+            "coefficients by chance. Read result.rv_adjusted, and run rcpca.permutation_test."
+        )
+
+
 def _modes(record: FitRecord) -> Iterator[str]:
     names, solution, options = record.model.blocks, record.solution, record.model.options
     n = len(record.prepared.rows)
@@ -57,8 +77,7 @@ def _modes(record: FitRecord) -> Iterator[str]:
             yield (
                 f"tau was estimated by the rule of {title}, before deflation, for {listing(which)}."
             )
-    given = any(setting.name == "tau" for setting in record.asked._settings)
-    if given and all(term.tau is not None for term in record.asked._terms):
+    if gives(record.asked, "tau") and all(term.tau is not None for term in record.asked._terms):
         yield "The option tau applies to no block, because every term has its own mode."
     ranks = {name: rank for name, rank in zip(names, solution.ranks, strict=True) if rank}
     widths = dict(
@@ -76,12 +95,8 @@ def _modes(record: FitRecord) -> Iterator[str]:
             f"The Mode B blocks {listing(largest)} have more dimensions between them than {n} rows "
             "hold, so they can correlate perfectly whatever the data. Use R(X, tau=auto)."
         )
-    if len(ranks) > 1 and options.ncomp > 1 and options.deflation == "global":
-        yield (
-            "Global deflation puts part of each component into every block, and Mode B blocks can "
-            "agree on that part, which inflates later correlations. deflation=block or "
-            "own avoids it."
-        )
+    if invented := invented_components(record):
+        yield invented
     zero = solution.covariances == 0
     if zero.any():
         firsts = [
@@ -93,6 +108,18 @@ def _modes(record: FitRecord) -> Iterator[str]:
             "A block that deflation has used up, or that is uncorrelated with the superblock "
             f"component, gets a zero component and contributes nothing: {series(firsts)}."
         )
+
+
+def invented_components(record: FitRecord) -> str | None:
+    """Return the caution that global deflation needs where two or more blocks are in Mode B."""
+    settings = record.settings
+    if settings.ncomp == 1 or settings.deflation != "global" or settings.taus.count(0) < 2:
+        return None
+    return (
+        "Global deflation puts part of each component into every block, and Mode B blocks agree on "
+        "that part, so later components can show correlations near 1 on pure noise. Use "
+        "deflation=super, block or own."
+    )
 
 
 def _optimum(record: FitRecord) -> Iterator[str]:

@@ -25,7 +25,14 @@ def fit_document(
     for h in range(min(ncomp, max_components)):
         shown = shown_blocks(record, h, max_blocks)
         tables += [_blocks(record, h, shown), _variables(record, h, shown, top)]
+    if record.prepared.observed is not None and len(record.model.blocks) > 1:
+        tables.insert(1, _observed(record, max_blocks, max_components))
     remarks = notes(record)
+    if min(ncomp, max_components) > 1 and record.settings.deflation == "global":
+        remarks.append(
+            "After comp1, global deflation has put part of the earlier components into every "
+            "block, which inflates its correlation. Undeflated is that of the block as it came."
+        )
     if ncomp > max_components:
         remarks.append(f"summary(max_components={ncomp}) gives the tables of every component.")
     if len(record.model.blocks) > max_blocks:
@@ -96,37 +103,60 @@ def _components(record: FitRecord, most: int) -> Table:
 def _blocks(record: FitRecord, h: int, shown: list[int]) -> Table:
     solution, settings, names = record.solution, record.settings, record.model.blocks
     widths = np.array(list(record.prepared.recipe.widths.values()))
+    headers = ["block", "variables", "mode", "covariance", "correlation"]
     rows = [
-        [
-            names[b],
-            f"{widths[b]:,}",
-            _mode(settings.taus[b]),
-            figure(solution.covariances[b, h]),
-            decimals(solution.correlations[b, h]),
-            percent(solution.contributions[b, h]),
-            percent(solution.explained[b, h]),
-            tiny(solution.residuals[b, h]),
-        ]
+        {
+            "block": names[b],
+            "variables": f"{widths[b]:,}",
+            "mode": _mode(settings.taus[b]),
+            "covariance": figure(solution.covariances[b, h]),
+            "correlation": decimals(solution.correlations[b, h]),
+            "contribution": percent(solution.contributions[b, h]),
+            "explained": percent(solution.explained[b, h]),
+            "residual": tiny(solution.residuals[b, h]),
+        }
         for b in shown
     ]
-    rest = np.delete(np.arange(len(names)), shown)
-    if len(rest):
-        share, worst = solution.contributions[rest, h].sum(), solution.residuals[rest, h].max()
-        label = f"({count(len(rest), 'other')})"
-        rows.append([label, f"{widths[rest].sum():,}", "", "", "", percent(share), "", tiny(worst)])
-    last = [percent(solution.explained[-1, h]), tiny(solution.residuals[-1, h])]
-    rows.append([SUPER, f"{widths.sum():,}", _mode(settings.tau_super), "", "", "", *last])
-    headers = [
-        "block",
-        "variables",
-        "mode",
-        "covariance",
-        "correlation",
-        "contribution",
-        "explained",
-        "residual",
+    if h > 0 and settings.deflation == "global":
+        headers.append("undeflated")
+        for b, row in zip(shown, rows, strict=True):
+            row["undeflated"] = decimals(record.agreement.undeflated_correlations[b, h])
+    headers += ["contribution", "explained", "residual"]
+    if len(rest := np.delete(np.arange(len(names)), shown)):
+        rows.append(
+            {
+                "block": f"({count(len(rest), 'other')})",
+                "variables": f"{widths[rest].sum():,}",
+                "contribution": percent(solution.contributions[rest, h].sum()),
+                "residual": tiny(solution.residuals[rest, h].max()),
+            }
+        )
+    rows.append(
+        {
+            "block": SUPER,
+            "variables": f"{widths.sum():,}",
+            "mode": _mode(settings.tau_super),
+            "explained": percent(solution.explained[-1, h]),
+            "residual": tiny(solution.residuals[-1, h]),
+        }
+    )
+    cells = [[row.get(header, "") for header in headers] for row in rows]
+    return Table(f"Blocks, {record.components[h]}", headers, cells)
+
+
+def _observed(record: FitRecord, most_pairs: int, most_components: int) -> Table:
+    """Show the pairs of blocks that were observed together least."""
+    names, components = record.model.blocks, record.components[:most_components]
+    pairs, counts, correlations = record.agreement.on_observed_rows
+    rows = [
+        [*(names[b] for b in pairs[k]), f"{counts[k]:,}", *map(decimals, correlations[k])]
+        for k in sorted(np.argsort(counts, kind="stable")[:most_pairs])
     ]
-    return Table(f"Blocks, {record.components[h]}", headers, rows)
+    headers = ["block", "other block", "rows", *components]
+    caption = "Correlations between two blocks' components, on the rows observed in both"
+    if len(pairs) > most_pairs:
+        caption += f" (the {most_pairs} pairs with the fewest)"
+    return Table(caption, headers, [row[: len(headers)] for row in rows], labels=2)
 
 
 def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> Table:

@@ -12,6 +12,7 @@ from rcpca.engine.projection import PerBlock
 from rcpca.engine.reduction import Data
 from rcpca.engine.settings import Settings
 from rcpca.engine.solve import Solution
+from rcpca.report.agreement import Agreement
 from rcpca.spec.model import Model
 from rcpca.spec.values import Tau
 
@@ -36,6 +37,11 @@ class FitRecord:
         """The scores, in memory."""
         solution, prepared = self.solution, self.prepared
         return solution.scores or solution.projection.scores(prepared.x, prepared.recipe.blocks)
+
+    @cached_property
+    def agreement(self) -> Agreement:
+        """The measures of agreement that are worked out only when they are asked for."""
+        return Agreement(self.prepared, self.solution)
 
     def data_in(self, x: Array) -> Data:
         """Return the training rows x, in memory, as the engine takes them."""

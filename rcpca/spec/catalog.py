@@ -50,7 +50,9 @@ def _row(modes: str, rule: int | str, right_side: str, title: str = "", source: 
     fixed["tau_super"] = float(modes[1] == "A")
     kind = f"PLS path modelling, {rule} scheme" if isinstance(rule, str) else f"R-CPCA, m = {rule}"
     title = title or f"{kind}, Mode {modes[0]} blocks, Mode {modes[1]} superblock"
-    return Method(title, source or _PAPER, f"y ~ {right_side}", _TAU[modes[0]], fixed)
+    # Carroll's later components are those of the blocks as they are.
+    defaults = {"deflation": "super"} if modes == "BB" else {}
+    return Method(title, source or _PAPER, f"y ~ {right_side}", _TAU[modes[0]], fixed, defaults)
 
 
 # In the equations y is the superblock component and ~ is "proportional to". K = X X' for the
@@ -98,7 +100,9 @@ ROWS = {
 
 
 def _named(row: str, title: str, reference: str, **defaults: Value) -> Method:
-    return replace(ROWS[row], title=title, reference=reference, defaults=defaults)
+    return replace(
+        ROWS[row], title=title, reference=reference, defaults={**ROWS[row].defaults, **defaults}
+    )
 
 
 # Where several names fit one model, a summary gives the first, so the narrowest come first.

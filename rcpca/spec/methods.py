@@ -36,7 +36,7 @@ def identify(taus: Sequence[Tau], options: Options) -> list[str]:
 
     def matches(method: Method) -> bool:
         settings = {"scheme": None, **method.settings}
-        if options.ncomp == 1:
+        if options.ncomp == 1 or settings.get("deflation") == "super":
             settings.pop("deflation", None)
         return (
             all(getattr(options, name) == value for name, value in settings.items())

@@ -96,6 +96,11 @@ def spell_out(model: Model, others: Iterable[str]) -> Model:
     return build(terms, (), settings.values())
 
 
+def gives(model: Model, option: str) -> bool:
+    """Whether the spec itself gives an option a value."""
+    return any(setting.name == option for setting in model._settings)
+
+
 def check_takes_tau(model: Model) -> None:
     """Refuse to vary the option tau where that would change nothing."""
     if all(term.tau is not None for term in model._terms):

@@ -44,7 +44,7 @@ class Options:
     ncomp: int = _option(1, Whole(low=1), "The number of components.")
     deflation: str = _option(
         "global",
-        Kind(("global", "block", "loading", "own")),
+        Kind(("global", "block", "loading", "own", "super")),
         "What is removed from the data before the next component.",
     )
     scale: bool = _option(False, Flag(), "Give each variable unit variance.")

@@ -1,14 +1,20 @@
 """Do the tests, intervals and limits keep their promises? python -m tests.benchmarks.calibration
 
-Each study simulates one data set from a seed, and returns the share of its trials that hit.
+Name any of the parts at the end of this file to run those alone. A study simulates one data set
+from a seed, and returns the share of its trials that hit.
 """
 
-import sys
+import warnings
+from functools import partial
+from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import rcpca
+from tests.benchmarks import sharing
+from tests.benchmarks.hard_data import SETTINGS, Setting
+from tests.benchmarks.workloads import QUICK, row, run_parts
 
 SPECS = {
     "Mode A": "super ~ . | scale=true",
@@ -31,21 +37,6 @@ def population(rng, strength, sizes=SIZES):
     return rows
 
 
-def unrelated_blocks(spec, rng, n=99):
-    result = rcpca.fit(spec, population(rng, 0)(50))
-    return rcpca.permutation_test(result, n, seed=rng.integers(2**31)).pvalues["comp1"] <= 0.05
-
-
-def spurious_second_component(spec, rng, n=99):
-    result = rcpca.fit(spec, population(rng, 1)(50), ncomp=2)
-    return rcpca.permutation_test(result, n, seed=rng.integers(2**31)).pvalues["comp2"] <= 0.05
-
-
-def unrelated_fourth_block(spec, rng, n=99):
-    result = rcpca.fit(spec, population(rng, 1)(50) + population(rng, 0, [5])(50))
-    return rcpca.permutation_test(result, n, seed=rng.integers(2**31)).block_pvalues["X4"] <= 0.05
-
-
 def loading_coverage(spec, rng, n=399):
     rows = population(rng, 1)
     truth, result = (rcpca.fit(spec, rows(size)) for size in (50_000, 100))
@@ -59,9 +50,13 @@ def loading_coverage(spec, rng, n=399):
     return np.mean([(t["lower"] <= sign * true) & (sign * true <= t["upper"]) for t, true in pairs])
 
 
+def fit_two(spec, blocks):
+    return rcpca.fit(spec, blocks, ncomp=2, deflation="super" if "B(" in spec else "global")
+
+
 def false_alarms(spec, rng, statistic, sizes=SIZES):
     rows = population(rng, 1, sizes)
-    diagnosis = rcpca.diagnose(rcpca.fit(spec, rows(100), ncomp=2), rows(300))
+    diagnosis = rcpca.diagnose(fit_two(spec, rows(100)), rows(300))
     return np.mean((getattr(diagnosis, statistic) > diagnosis.limits.loc[statistic]).to_numpy())
 
 
@@ -79,11 +74,44 @@ def region_coverage(spec, rng, n=199):
     return np.mean(np.hypot(turned.real / regions["width"], turned.imag / regions["height"]) <= 0.5)
 
 
+def skewed_alarms(seed, n, limits):
+    """The share of new rows above the overall limits of 95%, 99% and 99.9%; all is lognormal."""
+    rng = np.random.default_rng(seed)
+    paths = [rng.normal(size=(2, size)) for size in SIZES]
+
+    def rows(n):
+        factors = rng.lognormal(size=(n, 2))
+        return [factors @ path + rng.lognormal(size=(n, path.shape[1])) for path in paths]
+
+    result, new = rcpca.fit("super ~ . | method=mfa, ncomp=2", rows(n)), rows(2000)
+    found = (rcpca.diagnose(result, new, level, limits=limits) for level in (0.95, 0.99, 0.999))
+    return [
+        np.mean([getattr(d, s)["super"] > d.limits.loc[s, "super"] for s in ("t2", "spe")])
+        for d in found
+    ]
+
+
+def tuned(seed, setting, n_shared, cv=5):
+    """A score of `tune`, and its standard error."""
+    blocks = setting.blocks(np.random.default_rng(seed), n_shared)
+    table = rcpca.tune("super ~ . | scale=true, tau_super=0", blocks, tau=[0.5], cv=cv).table
+    return table.loc[0, ["score", "std_error"]].tolist()
+
+
+def wide_weights(seed):
+    """The coverage of the related variables' weights and loadings, and whether a warning came."""
+    blocks, related = sharing.wide_blocks(seed)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        drawn = rcpca.bootstrap(rcpca.fit("super ~ . | scale=true", blocks), 199, seed=seed)
+    sign = np.sign(drawn.weights["estimate"][related].mean())
+    pairs = ((drawn.weights, sign / np.sqrt(20)), (drawn.loadings, sign * np.sqrt(10.5 / 20)))
+    covered = [((t["lower"] <= true) & (true <= t["upper"]))[related].mean() for t, true in pairs]
+    return [*covered, any("too near 0" in str(warning.message) for warning in seen)]
+
+
 WIDE = (300, 100, 20)
 STUDIES = {
-    "Unrelated blocks: comp1 rejected at 5%": (unrelated_blocks, 1000, SPECS),
-    "One true component: comp2 rejected at 5%": (spurious_second_component, 1000, SPECS),
-    "An unrelated block accepted at 5%": (unrelated_fourth_block, 1000, SPECS),
     "95% intervals cover the loadings": (loading_coverage, 150, SPECS),
     "95% ellipses cover the scores": (region_coverage, 100, ["Mode A"]),
     "New rows above a 95% T2 limit": (lambda *a: false_alarms(*a, "t2"), 200, SPECS),
@@ -98,12 +126,63 @@ def shares(study, spec, repeats, n_jobs=None, **sizes):
     return np.array(Parallel(n_jobs)(jobs), dtype=float)
 
 
-if __name__ == "__main__":
-    quick = "--quick" in sys.argv
-    print(f"| Study | Data sets | {' | '.join(SPECS)} |\n|---|---|---|---|---|")
+def repeated(trial, repeats):
+    """The outcomes of a trial for each seed, without the warnings that hard data rightly gives."""
+
+    def quietly(seed):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rcpca.RcpcaWarning)
+            return trial(seed)
+
+    jobs = (delayed(quietly)(seed) for seed in range(1 if QUICK else repeats))
+    return np.array(Parallel(None if QUICK else -1)(jobs), dtype=float)
+
+
+def percents(outcomes):
+    return [f"{100 * share:.1f}" for share in outcomes.mean(axis=0)]
+
+
+def dimensions():
+    row("Setting", *sharing.COLUMNS)
+    for name, setting in list(SETTINGS.items())[: 2 if QUICK else None]:
+        row(name, *percents(repeated(partial(sharing.trial, setting, n=39), 1000)))
+
+
+def wide():
+    row("Variables found", "False finds", "Weights covered", "Loadings covered", "Warned")
+    row(*percents(repeated(sharing.wide_variables, 200)), *percents(repeated(wide_weights, 100)))
+
+
+def intervals():
+    row("Study", "Data sets", *SPECS)
     for title, (study, repeats, names) in STUDIES.items():
         cells = dict.fromkeys(SPECS, "")
-        for name in list(names)[: 1 if quick else None]:
-            found = 100 * shares(study, SPECS[name], 1 if quick else repeats, None if quick else -1)
+        for name in list(names)[: 1 if QUICK else None]:
+            found = 100 * shares(study, SPECS[name], 1 if QUICK else repeats, None if QUICK else -1)
             cells[name] = f"{found.mean():.1f}% ± {found.std() / np.sqrt(len(found)):.1f}"
-        print(f"| {title} | {repeats} | {' | '.join(cells.values())} |", flush=True)
+        row(title, str(repeats), *cells.values())
+
+
+def skewed():
+    row("Rows", "Limits", "Above 95%", "Above 99%", "Above 99.9%")
+    for n, limits in product((100, 1000), ("normal", "empirical")):
+        row(str(n), limits, *percents(repeated(partial(skewed_alarms, n=n, limits=limits), 200)))
+
+
+def tuning():
+    row("40 x (20, 20)", "Folds", "Mean score", "Its true SD", "Mean std_error")
+    for title, shared, specific, cv in [
+        ("Own factors alone", 0, 1, 5),
+        ("Pure noise", 0, 0, 5),
+        ("Pure noise", 0, 0, 20),
+        ("A weak shared factor", 0.3, 0, 5),
+        ("A strong shared factor", 0.7, 0, 5),
+        ("A strong shared factor", 0.7, 0, 20),
+    ]:
+        trial = partial(tuned, setting=Setting(40, (20, 20), shared, specific), n_shared=1, cv=cv)
+        scores, errors = repeated(trial, 400).T
+        row(title, str(cv), *(f"{x:z.3f}" for x in (scores.mean(), scores.std(), errors.mean())))
+
+
+if __name__ == "__main__":
+    run_parts(dimensions, wide, intervals, skewed, tuning)

@@ -11,14 +11,10 @@ import numpy as np
 
 import rcpca
 from tests.benchmarks.peers import PEERS
-from tests.benchmarks.workloads import OPTIONS, QUICK, floor, make, seconds
+from tests.benchmarks.workloads import OPTIONS, QUICK, floor, make, row, run_parts, seconds
 
-SPECS = ["super ~ .", "super ~ . | method=hpca", "super ~ B(.) | tau_super=0"]
+SPECS = ["super ~ .", "super ~ . | method=hpca", "super ~ . | method=gcca"]
 LARGE = ["wide", "tall", "square", "many"]
-
-
-def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
 
 
 def fit(spec, blocks):
@@ -131,7 +127,4 @@ def importing():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, peers, growth, resampling, importing)}
-    for name in [word for word in sys.argv[1:] if word in parts] or parts:
-        parts[name]()
-        print()
+    run_parts(fits, peers, growth, resampling, importing)

@@ -48,3 +48,14 @@ def floor(blocks):
     x = np.hstack(list(blocks.values()))
     x = x if len(x) > x.shape[1] else x.T
     return seconds(lambda: x.T @ x, 15)
+
+
+def row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def run_parts(*parts):
+    """Run the parts of a benchmark that the command line names, or else all."""
+    for part in [part for part in parts if part.__name__ in sys.argv[1:]] or parts:
+        part()
+        print()

@@ -1,0 +1,208 @@
+"""The labelled outcome of a permutation test."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array
+from rcpca._text import count, text_of
+from rcpca.errors import RcpcaWarning
+from rcpca.inference.tables import adjusted, by_component
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, Table, decimals, figure, percent, probability
+from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.summary import Summarised, Summary
+from rcpca.result import Result
+
+ALPHA = 0.05
+
+# Counting stops here, unless the fit has more components.
+MOST_DIMENSIONS = 20
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The numbers of a test. The first three are for every dimension that was tested.
+
+    `correlations` and `variable_pvalues` are for the variables that vary.
+    """
+
+    statistics: Array
+    null: Array
+    pvalues: Array
+    block_pvalues: Array
+    shared: Array
+    correlations: Array
+    variable_pvalues: Array
+
+
+class PermutationTest(Summarised):
+    """What `rcpca.permutation_test` returns.
+
+    Attributes
+    ----------
+    pvalues : Series
+        Row h tests for at least h shared dimensions. It is labelled like component h, but is no
+        test of that component: see `shared`.
+    block_pvalues : Series
+        For each block: does it share anything with the other blocks?
+    statistics : Series
+        For each row of `pvalues`, the top eigenvalue of the products between different blocks.
+    null : DataFrame
+        The same for each draw from the null.
+    n, n_failed : int
+        The draws made, and those that failed. None can, so `n_failed` is 0.
+    result : Result
+        The fit.
+    """
+
+    def __init__(
+        self, result: Result, findings: Findings, resample: str, strata: int, seed: int
+    ) -> None:
+        components, blocks = result._record.components, pd.Index(result.model.blocks, name="block")
+        self.result, self.n, self.n_failed = result, len(findings.null), 0
+        self._findings, self._resample, self._strata, self._seed = findings, resample, strata, seed
+        self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
+        tested = [f"comp{h + 1}" for h in range(len(findings.pvalues))]
+        pvalues = pd.Series(findings.pvalues, tested, name="p_value")
+        self.pvalues = pvalues.reindex(components, fill_value=1.0)
+        self.statistics = pd.Series(findings.statistics, tested, name="statistic").reindex(
+            components
+        )
+        self.null = pd.DataFrame(findings.null, columns=tested).reindex(columns=components)
+        self.block_pvalues = pd.Series(findings.block_pvalues, blocks, name="p_value")
+
+    @property
+    def n_shared(self) -> int:
+        """The number of dimensions that the blocks share, at the 5% level.
+
+        It may be above the fit's number of components. Counting stops at 20, or at that number if
+        it is larger.
+        """
+        self._warn_if_too_few()
+        return self._n_shared
+
+    @property
+    def shared(self) -> pd.Series:
+        """For each component of the fit, the share of its variance in the shared dimensions."""
+        self._warn_if_too_few()
+        return pd.Series(self._findings.shared, self.pvalues.index, name="shared", copy=True)
+
+    @cached_property
+    def variables(self) -> pd.DataFrame:
+        """Each variable's `correlation` with the other blocks' consensus, `p_value`, `p_adjusted`.
+
+        It has a row for each (block, variable, component). The consensus comes from the same model
+        without the variable's block, and is NaN where the other blocks hold no such component. The
+        adjustment is Benjamini and Hochberg's, over all the variables, for each component.
+        """
+        recipe = self.result._record.prepared.recipe
+        columns = {
+            "correlation": recipe.with_constants(self._findings.correlations),
+            "p_value": recipe.with_constants(self._findings.variable_pvalues, fill=1.0),
+            "p_adjusted": recipe.with_constants(self._adjusted, fill=1.0),
+        }
+        return by_component(columns, self.result._variable_index, list(self.pvalues.index))
+
+    def summary(self) -> Summary:
+        """Return the report."""
+        draws = f"{self.n:,}, by " + {"flip": "sign flips", "shuffle": "shuffles"}[self._resample]
+        if self._strata > 1:
+            draws += f" within {self._strata:,} strata"
+        reached_the_limit = self._n_shared == max(MOST_DIMENSIONS, len(self.pvalues))
+        found = ("at least " if reached_the_limit else "") + count(self._n_shared, "dimension")
+        facts = [
+            ("Spec", fit_facts.brief_spec(self.result.model)),
+            ("Permutations", f"{draws}, seed {self._seed}"),
+            ("Shared", f"{found}, at the {ALPHA:.0%} level"),
+        ]
+        tables = [self._dimensions(), self._components(), self._blocks()]
+        return Summary(Document("Permutation test", self._alerts, facts, tables, self._notes()))
+
+    @cached_property
+    def _adjusted(self) -> Array:
+        return adjusted(self._findings.variable_pvalues)
+
+    @property
+    def _alerts(self) -> list[str]:
+        if 1 / (1 + self.n) <= ALPHA:
+            return []
+        return [
+            f"With {count(self.n, 'permutation')} no p-value can reach {ALPHA}, so n_shared and "
+            "shared are 0 whatever the data. Use n=99 or more."
+        ]
+
+    def _warn_if_too_few(self) -> None:
+        for alert in self._alerts:
+            warnings.warn(alert, RcpcaWarning, stacklevel=3)
+
+    def _dimensions(self) -> Table:
+        findings = self._findings
+        middle, high = np.quantile(findings.null, [0.5, 0.95], axis=0)
+        columns = zip(findings.statistics, middle, high, findings.pvalues, strict=True)
+        rows = [
+            [f"at least {h}", *map(figure, numbers), probability(p)]
+            for h, (*numbers, p) in enumerate(columns, 1)
+        ]
+        headers = ["shared", "statistic", "null median", "null 95%", "p-value"]
+        return Table("Dimensions: how many do the blocks share?", headers, rows)
+
+    def _components(self) -> Table:
+        record, rows = self.result._record, []
+        for h, name in enumerate(record.components):
+            significant = int(np.sum(self._adjusted[:, h] <= ALPHA))
+            rows.append([name, percent(self._findings.shared[h]), f"{significant:,}"])
+        headers = ["", "in the shared dimensions", "significant variables"]
+        return Table("Components of the fit: which are a consensus?", headers, rows)
+
+    def _blocks(self) -> Table:
+        record, rows = self.result._record, []
+        recipe, significant = record.prepared.recipe, self._adjusted <= ALPHA
+        correlations = np.where(significant, self._findings.correlations, 0)
+        for b in sorted(strongest(self._findings.block_pvalues, MAX_BLOCKS)):
+            own = correlations[recipe.blocks[b]]
+            j, h = divmod(strongest(own.ravel(), 1)[0], own.shape[1])
+            best = [text_of(recipe.varying_labels(b)[j]), record.components[h], decimals(own[j, h])]
+            rows.append(
+                [
+                    record.model.blocks[b],
+                    probability(self._findings.block_pvalues[b]),
+                    f"{own.any(axis=1).sum():,} of {len(own):,}",
+                    *(best if own.any() else [""] * 3),
+                ]
+            )
+        headers = ["block", "p-value", "significant variables", "strongest", "on", "correlation"]
+        return Table("Blocks: does each share anything with the others?", headers, rows)
+
+    def _notes(self) -> list[str]:
+        notes = [
+            "Row h of pvalues tests for at least h shared dimensions; it does not test component "
+            "h. A component with little in the shared dimensions is one block's own, or noise.",
+            "A variable is significant if it correlates with the consensus of the other blocks, at "
+            f"a false discovery rate of {ALPHA:.0%} for each component; see the table variables.",
+            "p is (1 + k) / (1 + n), where k of the n permutations did as well as the data, so it "
+            f"cannot be below {1 / (1 + self.n):.2g}. The blocks' p-values are not adjusted for "
+            "their number.",
+        ]
+        if self._strata > 1:
+            notes.append("What differs between the strata does not count as shared.")
+        if self._resample == "shuffle":
+            notes.append(
+                'Shuffling takes rows that are noisy in every block for agreement; resample="flip" '
+                "does not."
+            )
+        if self.statistics.isna().any():
+            notes.append(
+                "Where fewer than two blocks have anything left, there is no test, and p is 1."
+            )
+        if len(self.block_pvalues) == 2:
+            notes.append(
+                "Two blocks belong together or not at all, so both have the p-value of the first "
+                "dimension. Each one's variables are held against the other's principal components."
+            )
+        if len(self.block_pvalues) > MAX_BLOCKS:
+            notes.append(f"The {MAX_BLOCKS} most doubtful blocks are shown; block_pvalues has all.")
+        return notes
