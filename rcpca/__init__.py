@@ -12,7 +12,6 @@ import importlib as _importlib
 from rcpca import datasets, plot
 from rcpca._version import __version__
 from rcpca.comparison import Comparison, compare
-from rcpca.data.files.reading import read
 from rcpca.errors import (
     ConvergenceWarning,
     DataError,
@@ -21,7 +20,7 @@ from rcpca.errors import (
     RcpcaWarning,
     SpecError,
 )
-from rcpca.exporting import export
+from rcpca.exporting.export import export
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.diagnosis import Diagnosis, diagnose
@@ -29,6 +28,7 @@ from rcpca.inference.intervals import Bootstrap
 from rcpca.inference.permutation import permutation_test
 from rcpca.inference.significance import PermutationTest
 from rcpca.inference.tuning import Tuning, tune
+from rcpca.reading import read
 from rcpca.report.summary import Summary
 from rcpca.result import Result
 from rcpca.spec.catalog import catalog

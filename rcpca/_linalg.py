@@ -20,7 +20,7 @@ _MOST_LANCZOS = 80
 # Up to this order SciPy's LAPACK starts no threads, which would contend with those of NumPy's.
 _SERIAL_ORDER = 64
 
-# A column's spread, or a singular value, below this share of the raw values' size is rounding.
+# A column's spread, or a singular value, below this share of the raw values' magnitude is rounding.
 ROUNDING = 1e-13
 
 
@@ -28,6 +28,12 @@ def norm(a: Array) -> float:
     """Return the Euclidean norm of a vector, or the Frobenius norm of a matrix."""
     flat = a.ravel("K")
     return math.sqrt(flat @ flat)
+
+
+def lengths(a: Array) -> Array:
+    """Return the length of a vector, or of each column."""
+    result: Array = np.sqrt(np.add.reduce(a * a))
+    return result
 
 
 def column_squares(a: Array) -> Array:
@@ -46,9 +52,9 @@ def dense(values: Any) -> Any:
     return values.toarray() if hasattr(values, "toarray") else values
 
 
-def slices(sizes: Iterable[int]) -> list[slice]:
+def slices(widths: Iterable[int]) -> list[slice]:
     """Return where each of several pieces lies when they are laid side by side."""
-    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+    return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
 
 
 def short_gram(a: Array) -> Array:
@@ -133,3 +139,16 @@ def largest_eigenvalue(a: Array) -> float:
     if min(a.shape) <= DENSE_ORDER:
         return float(top_eigenpairs(short_gram(a), 1)[0][0])
     return lanczos(lambda v: a.T @ (a @ v), a.shape[1])[0]
+
+
+def whitening(scores: Array) -> Array:
+    """Return the upper triangle T that makes scores @ T uncorrelated, each of mean square 1.
+
+    A column that adds nothing to the earlier ones becomes 0.
+    """
+    turn = np.eye(scores.shape[1])
+    for h, column in enumerate(scores.T):
+        turn[:, h] -= turn[:, :h] @ (column @ scores @ turn[:, :h]) / len(scores)
+        length = norm(scores @ turn[:, h])
+        turn[:, h] *= np.sqrt(len(scores)) / length if length > 1e-6 * norm(column) else 0.0
+    return turn

@@ -11,15 +11,16 @@ from rcpca import datasets
 from rcpca._text import for_console, printable, show
 from rcpca._version import __version__
 from rcpca.comparison import compare
-from rcpca.data.files.blocks import read_blocks
-from rcpca.data.files.reading import make_hints
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
-from rcpca.exporting import check_target, export
+from rcpca.exporting.export import check_target, export
+from rcpca.files.blocks import read_blocks
+from rcpca.files.opening import make_hints
 from rcpca.fitting import certify, fit
 from rcpca.report.catalog import catalog_document
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
 from rcpca.spec.catalog import METHODS
+from rcpca.spec.model import terms_of
 from rcpca.spec.options import reference
 from rcpca.spec.parser import parse
 
@@ -80,7 +81,7 @@ def _fit(arguments: argparse.Namespace) -> Summary:
 
 def _defines_blocks(spec: str) -> bool:
     try:
-        named = [term for term in parse(spec)._terms if term.name is not None]
+        named = [term for term in terms_of(parse(spec)) if term.name is not None]
     except SpecError:
         return False  # fit will say so, with advice from the data's names
     return bool(named) and all(term.selections for term in named)

@@ -8,12 +8,12 @@ import pandas as pd
 from rcpca._arguments import whole
 from rcpca._text import count, listing, shorten, show
 from rcpca.data.numbering import check_levels
-from rcpca.errors import DataError, RcpcaError, SpecError
+from rcpca.errors import DataError, RcpcaError, SpecError, parts_of
 from rcpca.fitting import fit
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, Table, decimals, percent, tiny
+from rcpca.report.document import Document, TextTable, decimals, percent, tiny
 from rcpca.report.summary import Summarised, Summary
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 from rcpca.spec.catalog import METHODS
 from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
@@ -47,6 +47,7 @@ class Comparison(Summarised):
         self, results: dict[str, Result], failures: dict[str, str], component: int
     ) -> None:
         self.results, self.failures, self._h = results, failures, component - 1
+        self._records = {label: record_of(result) for label, result in results.items()}
         name = f"comp{component}"
         index = pd.Index(list(results), name="method")
         rows = [
@@ -64,18 +65,18 @@ class Comparison(Summarised):
         self.contributions = pd.DataFrame(shares, index)
         scores = _on_the_same_rows(
             {
-                k: pd.Series(r._record.scores.superblock[:, self._h], r._record.prepared.rows)
-                for k, r in results.items()
+                label: pd.Series(record.scores.consensus[:, self._h], record.rows.labels)
+                for label, record in self._records.items()
             }
         )
         self.correlations = pd.DataFrame(np.atleast_2d(np.corrcoef(scores)), index, index)
 
     def summary(self) -> Summary:
         """Return the comparison as a report."""
-        records = {label: result._record for label, result in self.results.items()}
+        records = self._records
         first = next(iter(records.values()))
         facts = [
-            ("Rows", f"n = {len(first.prepared.rows):,}"),
+            ("Rows", f"n = {len(first.rows):,}"),
             ("Component", first.components[self._h]),
         ]
         alerts = [f"{k}: {alert}" for k, r in records.items() for alert in fit_facts.alerts(r)[:1]]
@@ -94,24 +95,24 @@ class Comparison(Summarised):
         tables = [self._methods(), *self._agreement()]
         return Summary(Document("Comparison of methods", alerts, facts, tables, notes))
 
-    def _methods(self) -> Table:
+    def _methods(self) -> TextTable:
         shares = self.contributions.iloc[:, :_MOST_BLOCKS]
         rows = [
             [
                 label,
-                fit_facts.criterion(result._record, self._h),
+                fit_facts.criterion(record, self._h),
                 percent(self.table["explained_variance"].iloc[k]),
                 tiny(self.table["residual"].iloc[k]),
                 decimals(self.correlations.to_numpy()[k, 0]),
                 *map(percent, shares.iloc[k]),
             ]
-            for k, (label, result) in enumerate(self.results.items())
+            for k, (label, record) in enumerate(self._records.items())
         ]
         headers = ["method", "criterion", "explained", "residual", "cor first", *shares.columns]
         caption = "Methods: the correlation with the first one, then each block's contribution"
-        return Table(caption, headers, rows)
+        return TextTable(caption, headers, rows)
 
-    def _agreement(self) -> list[Table]:
+    def _agreement(self) -> list[TextTable]:
         labels, matrix = list(self.results), self.correlations.to_numpy()
         if len(labels) < 3:
             return []
@@ -127,8 +128,9 @@ class Comparison(Summarised):
                 [f"{place + 1:>2} {labels[k]}" + (f" (+{others})" if others else ""), *cells]
             )
         caption = "Correlations between superblock components"
-        caption += "; (+k) counts other methods with the same one" * (len(kept) < len(labels))
-        return [Table(caption, ["method", *map(str, range(1, len(kept)))], rows)]
+        if len(kept) < len(labels):
+            caption += "; (+k) counts other methods with the same one"
+        return [TextTable(caption, ["method", *map(str, range(1, len(kept)))], rows)]
 
 
 def compare(
@@ -179,7 +181,7 @@ def compare(
         raise next(
             iter(errors.values()), SpecError("there is nothing to compare; pass some specs.")
         )
-    reasons = {k: getattr(e, "_message", str(e)).replace("\n", " ") for k, e in errors.items()}
+    reasons = {k: parts_of(e)[0].replace("\n", " ") for k, e in errors.items()}
     return Comparison(results, reasons, component)
 
 
@@ -192,7 +194,7 @@ def _labelled(methods: object) -> dict[str, Model | Result]:
         if isinstance(method, str) and "~" not in method:
             method = f"super ~ . | method={method}"
         method = method if isinstance(method, Model | Result) else parse(method)
-        name = (method._record.asked if isinstance(method, Result) else method).options.method
+        name = (record_of(method).asked if isinstance(method, Result) else method).options.method
         label = str(key) if key is not None else name if name in METHODS else f"model {position}"
         labelled[f"{label} ({position})" if label in labelled else str(label)] = method
     return labelled

@@ -42,6 +42,11 @@ class SpecError(RcpcaError, ValueError):
         self._span = span
 
 
+def parts_of(error: RcpcaError) -> tuple[str, Span | None]:
+    """Return an error's words without the spec that it underlines, and where in that it points."""
+    return (error._message, error._span) if isinstance(error, SpecError) else (str(error), None)
+
+
 class DataError(RcpcaError, ValueError):
     """The data cannot be analysed as it is."""
 

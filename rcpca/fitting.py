@@ -4,22 +4,30 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from rcpca._arguments import fraction, instance
+from rcpca._arguments import fraction
 from rcpca._text import count, show
 from rcpca.data.binding import bind, names_in
-from rcpca.data.containers import Table, as_source
+from rcpca.data.containers import UserTable, as_user_data
 from rcpca.data.prepare import Prepared, prepare
-from rcpca.data.stores import Store, Tiled
-from rcpca.engine import shrinkage
-from rcpca.engine.reduction import Data
-from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
-from rcpca.engine.solve import solve
+from rcpca.data.stores import Tiled
+from rcpca.engine import (
+    SaturatedBlockError,
+    Settings,
+    Store,
+    TooManyComponentsError,
+    ledoit_wolf,
+    schafer_strimmer,
+    solve,
+)
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError
+from rcpca.model.agreement import AgreementOnRequest
+from rcpca.model.fitted import FittedModel
+from rcpca.model.record import FitRecord
+from rcpca.model.settings import engine_settings
 from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
-from rcpca.report.record import FitRecord
-from rcpca.result import Result
-from rcpca.spec.model import Model, gives, override
+from rcpca.result import Result, record_of
+from rcpca.spec.model import Model, gives, override, taus_of
 from rcpca.spec.parser import parse
 from rcpca.spec.syntax import with_backtick_hint
 from rcpca.spec.terms import SUPER, quote
@@ -58,9 +66,9 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     """
     asked, model, tables = resolve(spec, data, options)
     prepared = prepare(tables, model)
-    settings = settings_for(model, prepared.x, prepared.recipe.blocks, range(len(tables)))
+    settings = settings_for(model, prepared.training.x, prepared.recipe.blocks, range(len(tables)))
     record = _solve(asked, model, prepared, settings)
-    for message in record.prepared.warnings:
+    for message in record.rows.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
     if (invented := invented_components(record)) and not gives(asked, "deflation"):
         warnings.warn(invented, RcpcaWarning, stacklevel=2)
@@ -84,59 +92,44 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
         Where the budget ends before the gap is closed, `optimum` stays ``"best found"``.
     """
     record = record_of(result, "certify")
-    if record.settings.scheme is not None:
+    if (scheme := record.model.options.scheme) is not None:
         raise SpecError(
-            f"scheme={record.settings.scheme} has no criterion, so there is no optimum to certify. "
+            f"scheme={scheme} has no criterion, so there is no optimum to certify. "
             "Fit a model with m in place of the scheme."
         )
     settings = replace(record.settings, gap=fraction("gap", gap))
-    record.prepared.unchanged("certify")
-    return _result(_solve(record.asked, record.model, record.prepared, settings))
-
-
-def record_of(result: object, function: str) -> FitRecord:
-    """Return the record behind a function's first argument, which must be a Result."""
-    return instance(result, Result, function, "fit")._record
+    training = record.training_for("certify")
+    training.unchanged("certify")
+    prepared = Prepared(record.recipe, record.rows, training)
+    return _result(_solve(record.asked, record.model, prepared, settings))
 
 
 def resolve(
     spec: str | Model, data: object, options: Mapping[str, object]
-) -> tuple[Model, Model, dict[str, Table]]:
+) -> tuple[Model, Model, dict[str, UserTable]]:
     """Return the model as asked, the model spelled out on the data, and its blocks' tables."""
-    source = as_source(data) if isinstance(spec, str | Model) else None
+    user_data = as_user_data(data) if isinstance(spec, str | Model) else None
     try:
         asked = spec if isinstance(spec, Model) else parse(spec)
         asked = override(asked, options) if options else asked
-        return asked, *bind(asked, source or as_source(data))
+        return asked, *bind(asked, user_data or as_user_data(data))
     except SpecError as error:
-        raise with_backtick_hint(error, names_in(source) if source else ()) from None
+        raise with_backtick_hint(error, names_in(user_data) if user_data else ()) from None
 
 
 def settings_for(model: Model, x: Store, places: Sequence[slice], live: Sequence[int]) -> Settings:
     """Return the engine's settings for the blocks `live`, at `places` in x; estimate any tau."""
-    options, names, terms = model.options, model.blocks, model._terms
-    blocks = zip(live, places, strict=True)
-    return Settings(
-        taus=tuple(_tau(names[b], terms[b].tau or 0.0, x.block(place)) for b, place in blocks),
-        tau_super=_tau(SUPER, options.tau_super, x),
-        m=options.m,
-        scheme=options.scheme,
-        ncomp=options.ncomp,
-        deflation=options.deflation,
-        plain=options.algorithm == "paper",
-        starts=options.starts,
-        seed=options.seed,
-        tol=options.tol,
-        max_iter=options.max_iter,
-    )
+    names, asked = model.blocks, taus_of(model)
+    taus = [_tau(names[b], asked[b], x.block(place)) for b, place in zip(live, places, strict=True)]
+    return engine_settings(model.options, taus, _tau(SUPER, model.options.tau_super, x))
 
 
 def _tau(name: str, tau: Tau, x: Store) -> float:
     if not isinstance(tau, str):
         return tau
     if tau == "auto":
-        return shrinkage.schafer_strimmer(x.dense())
-    estimate, complement = shrinkage.ledoit_wolf(x.dense())
+        return schafer_strimmer(x.dense())
+    estimate, complement = ledoit_wolf(x.dense())
     if 0 < complement < 1e-12:
         raise DataError(
             f"the units of {show(name)} are so large that the tau of ledoit_wolf rounds to 1. "
@@ -146,12 +139,11 @@ def _tau(name: str, tau: Tau, x: Store) -> float:
 
 
 def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -> FitRecord:
+    recipe, rows, training = prepared
     try:
-        solution = solve(
-            Data.scaled(prepared.x, prepared.recipe.blocks, prepared.recipe.scaling), settings
-        )
+        solved = solve(recipe.for_engine(training.x), settings)
     except SaturatedBlockError as error:
-        name, n = model.blocks[error.block], len(prepared.rows)
+        name, n = model.blocks[error.block], len(rows)
         raise DataError(
             f"block {show(name)} has rank {n - 1:,} on {n:,} rows, so in Mode B it fits any "
             f"component perfectly. Regularize it: R({quote(name)}, tau=auto)."
@@ -162,11 +154,11 @@ def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -
             f"deflation={settings.deflation}, not {settings.ncomp:,}. "
             f"Use ncomp={error.most} or fewer."
         ) from None
-    if solution.scores is None and isinstance(prepared.x, Tiled):  # a file may change later
-        solution = replace(
-            solution, scores=solution.projection.scores(prepared.x, prepared.recipe.blocks)
-        )
-    return FitRecord(asked, model, prepared, settings, solution)
+    fitted, scores = FittedModel(model, recipe, solved.projection), solved.scores
+    if scores is None and isinstance(training.x, Tiled):  # a file may change later
+        scores = fitted.scores(training.x, rows.labels)
+    agreement = AgreementOnRequest(solved.blocks, fitted, training, rows.observed)
+    return FitRecord(asked, fitted, settings, solved.solution, agreement, rows, scores, training)
 
 
 def _result(record: FitRecord) -> Result:

@@ -6,17 +6,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import whole
+from rcpca._arguments import instance, whole
 from rcpca._linalg import Array
 from rcpca._text import for_console, printable
-from rcpca.data.new_rows import prepare_new
-from rcpca.data.stores import Store
-from rcpca.engine.projection import PerBlock
+from rcpca.engine import PerBlock, Store
 from rcpca.errors import DataWarning
+from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
-from rcpca.report.record import FitRecord
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
 from rcpca.spec.model import Model
@@ -24,7 +22,7 @@ from rcpca.spec.terms import SUPER
 
 
 class Result:
-    """A fitted model, as `rcpca.fit` returns it.
+    """A fitted model, as `rcpca.fit` and `rcpca.load` return it.
 
     Components are the columns ``comp1``, ``comp2``, ... Blocks keep the spec's order, and rows and
     variables keep their labels. Variances and covariances divide by n. A result has its own copy
@@ -46,10 +44,12 @@ class Result:
 
         For Dask input they are Dask DataFrames, and not yet computed.
         """
-        prepared = self._record.prepared
-        if prepared.row_warning:
-            warnings.warn(prepared.row_warning, DataWarning, stacklevel=3)
-        return self._by_row(prepared.x, prepared.rows, self._solution.scores)
+        record, training = self._record, self._record.training
+        if record.rows.label_warning:
+            warnings.warn(record.rows.label_warning, DataWarning, stacklevel=3)
+        if training is not None and training.x.is_lazy:
+            return self._lazily_by_row(training.x, record.rows.labels)
+        return self._by_row(record.scores, record.rows.labels)
 
     @cached_property
     def weights(self) -> dict[str, pd.DataFrame]:
@@ -114,7 +114,7 @@ class Result:
             "converged": self._solution.converged,
             "iterations": [len(search.history) - 1 for search in searches],
             "starts": [search.starts for search in searches],
-            "optimum": ["global" if proved else "best found" for proved in self._record.proved],
+            "optimum": self._record.optima,
             "upper_bound": self._record.upper_bounds,
         }
         return pd.DataFrame(columns, index=self._record.components)
@@ -129,7 +129,7 @@ class Result:
     def tau(self) -> pd.Series:
         """The shrinkage constant of each block and of ``"super"``, estimated ones too."""
         settings = self._record.settings
-        return pd.Series([*settings.taus, settings.tau_super], self._block_index, name="tau")
+        return pd.Series([*settings.taus, settings.tau_super], self._record.block_index, name="tau")
 
     @cached_property
     def undeflated_correlations(self) -> pd.DataFrame:
@@ -147,7 +147,9 @@ class Result:
         The row and column ``"super"`` are for the superblock scores of all the components. Under
         na=impute, each coefficient is of the rows in which both sides were observed.
         """
-        return pd.DataFrame(self._record.agreement.rv(), self._block_index, self._block_index)
+        return pd.DataFrame(
+            self._record.agreement.rv(), self._record.block_index, self._record.block_index
+        )
 
     @cached_property
     def rv_adjusted(self) -> pd.DataFrame:
@@ -157,7 +159,7 @@ class Result:
         coefficient with all the other blocks side by side.
         """
         values = self._record.agreement.rv_adjusted()
-        return pd.DataFrame(values, self._block_index, self._block_index)
+        return pd.DataFrame(values, self._record.block_index, self._record.block_index)
 
     @cached_property
     def observed_agreement(self) -> pd.DataFrame:
@@ -166,7 +168,7 @@ class Result:
         Under na=impute a block counts as observed in a row that has more than half of its values.
         Each component is made of its block's own variables alone, less the block's earlier ones.
         """
-        pairs, counts, correlations = self._record.agreement.on_observed_rows
+        pairs, counts, correlations = self._record.observed_pairs
         names = np.array(self.model.blocks, dtype=object)[pairs]
         index = pd.MultiIndex.from_arrays(list(names.T), names=["block", "other"])
         table = self._frame(correlations, index)
@@ -190,8 +192,8 @@ class Result:
             The most blocks to list, and the most components to give tables of their own.
         """
         top = None if top is None else whole("top", top, 1)
-        sizes = whole("max_blocks", max_blocks, 1), whole("max_components", max_components, 1)
-        return Summary(fit_document(self._record, top, *sizes))
+        most = whole("max_blocks", max_blocks, 1), whole("max_components", max_components, 1)
+        return Summary(fit_document(self._record, top, *most))
 
     def transform(self, new_data: object) -> dict[str, pd.DataFrame]:
         """Return the scores of new rows, from the training means, scales and deflations.
@@ -203,20 +205,23 @@ class Result:
         dict
             Like `scores`.
         """
-        recipe = self._record.prepared.recipe
-        new = prepare_new(new_data, self.model, recipe)
+        new = self._record.fitted.prepare(new_data)
         for message in new.warnings:
             warnings.warn(message, DataWarning, stacklevel=2)
-        return self._by_row(new.x, new.rows)
+        if new.x.is_lazy:
+            return self._lazily_by_row(new.x, new.rows)
+        return self._by_row(self._record.fitted.scores(new.x, new.rows), new.rows)
 
     def __repr__(self) -> str:
         record = self._record
         shares = [percent(share) for share in self._solution.explained[-1]]
+        if len(shares) > 8:
+            shares[8:] = ["..."]
         lines = [
             f"{fit_facts.TITLE}: {fit_facts.brief_spec(self.model, 150)}",
             fit_facts.size(record),
             fit_facts.convergence(record),
-            f"variance explained: {', '.join(shares[:8] + ['...'] * (len(shares) > 8))}",
+            f"variance explained: {', '.join(shares)}",
             "Call .summary() for the tables.",
         ]
         leads = ["", *["  "] * (len(lines) - 1)]
@@ -226,44 +231,33 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    @cached_property
-    def _block_index(self) -> pd.Index:
-        return pd.Index([*self.model.blocks, SUPER], name="block")
-
-    @cached_property
-    def _variable_index(self) -> pd.MultiIndex:
-        encodings = self._record.prepared.recipe.encodings
-        first, *others = (encoding.variables for encoding in encodings.values())
-        blocks = np.repeat(np.array(list(encodings), object), [e.width for e in encodings.values()])
-        return pd.MultiIndex.from_arrays(
-            [blocks, first.append(others)], names=["block", "variable"]
-        )
-
     def _frame(self, values: Array, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, index.copy(), self._record.components, copy=True)
 
     def _by_block(self, values: Array) -> pd.DataFrame:
-        return self._frame(values, self._block_index[: len(values)])
+        return self._frame(values, self._record.block_index[: len(values)])
 
-    def _by_row(
-        self, x: Store, rows: pd.Index, known: PerBlock | None = None
-    ) -> dict[str, pd.DataFrame]:
-        blocks = self._record.prepared.recipe.blocks
-        scores = known or self._solution.projection.scores(x, blocks, lazy=True)
-        arrays = zip(self._block_index, [*scores.blocks, scores.superblock], strict=True)
-        if x.is_lazy:
-            from rcpca.data.dask_store import lazy_frame
-
-            return {
-                name: lazy_frame(array, rows, self._record.components) for name, array in arrays
-            }
+    def _by_row(self, scores: PerBlock, rows: pd.Index) -> dict[str, pd.DataFrame]:
+        arrays = zip(self._record.block_index, [*scores.blocks, scores.consensus], strict=True)
         return {name: self._frame(array, rows) for name, array in arrays}
 
+    def _lazily_by_row(self, x: Store, rows: pd.Index) -> dict[str, pd.DataFrame]:
+        from rcpca.data.dask_store import lazy_frame
+
+        scores, components = self._record.fitted.lazy_scores(x), self._record.components
+        arrays = zip(self._record.block_index, [*scores.blocks, scores.consensus], strict=True)
+        return {name: lazy_frame(array, rows, components) for name, array in arrays}
+
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
-        recipe = self._record.prepared.recipe
+        recipe = self._record.recipe
         frames = {
             name: self._frame(recipe.with_constants(values.blocks[b], b), encoding.variables)
             for b, (name, encoding) in enumerate(recipe.encodings.items())
         }
-        frames[SUPER] = self._frame(recipe.with_constants(values.superblock), self._variable_index)
+        frames[SUPER] = self._frame(recipe.with_constants(values.consensus), recipe.variable_index)
         return frames
+
+
+def record_of(result: object, function: str = "") -> FitRecord:
+    """Return the record behind the first argument of `function`, which must be a Result."""
+    return instance(result, Result, function, "fit")._record

@@ -12,12 +12,11 @@ from rcpca._arguments import whole
 from rcpca._extras import require
 from rcpca._linalg import Array, dense, slices
 from rcpca.data.containers import as_table, is_mapping, library_of
-from rcpca.data.new_rows import prepare_new
-from rcpca.data.streaming import check_finite
 from rcpca.errors import DataError, DataWarning, SpecError
 from rcpca.fitting import fit
-from rcpca.inference.tuning import agreement_on
-from rcpca.spec.model import Model, check_takes_tau, override
+from rcpca.inference.held_out_scores import agreement_on
+from rcpca.result import record_of
+from rcpca.spec.model import Model, check_takes_tau, override, terms_of
 from rcpca.spec.options import NAMES
 from rcpca.spec.parser import parse
 
@@ -92,15 +91,12 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def transform(self, X: Any) -> Array:
         """Return the superblock scores: rows x components."""
         check_is_fitted(self)
-        record = self.result_._record
-        blocks, recipe = self._blocks(X, record.model, reset=False), record.prepared.recipe
+        fitted = record_of(self.result_).fitted
         # A fold of a cross-validation may well hold the only rows of a rare level.
-        new = prepare_new(blocks, record.model, recipe, allow_unseen=True)
+        new = fitted.prepare(self._blocks(X, fitted.model, reset=False), allow_unseen=True)
         for message in new.warnings:
             warnings.warn(message, DataWarning, stacklevel=2)
-        scores = record.solution.projection.scores(new.x, recipe.blocks).superblock
-        check_finite(scores, new.rows)
-        return scores
+        return fitted.scores(new.x, new.rows).consensus
 
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
@@ -108,7 +104,9 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         One block has nothing to agree with, and scores NaN.
         """
         check_is_fitted(self)
-        return agreement_on(self.result_._record, self._blocks(X, self.result_.model, reset=False))
+        return agreement_on(
+            record_of(self.result_), self._blocks(X, self.result_.model, reset=False)
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return comp1, comp2, ..."""
@@ -120,7 +118,7 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
                 raise DataError("input_features is not equal to feature_names_in_.")
             if len(input_features) != self.n_features_in_:
                 raise DataError("input_features should have length equal to n_features_in_.")
-        return np.array(self.result_._record.components, dtype=object)
+        return np.array(record_of(self.result_).components, dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -159,19 +157,19 @@ class RCPCA(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         elif not is_frame and self._columns is not None:
             X = pd.DataFrame(dense(X), columns=self._columns)
         if self.block_sizes is None:
-            defined = any(term.selections for term in model._terms)
+            defined = any(term.selections for term in terms_of(model))
             return X if defined or getattr(getattr(X, "columns", None), "nlevels", 1) > 1 else [X]
-        sizes = self.block_sizes
-        if not isinstance(sizes, Mapping):
-            sizes = {f"X{b}": size for b, size in enumerate(np.atleast_1d(sizes).tolist(), 1)}
-        places = slices(whole("each of block_sizes", size, 1) for size in sizes.values())
+        widths = self.block_sizes
+        if not isinstance(widths, Mapping):
+            widths = {f"X{b}": width for b, width in enumerate(np.atleast_1d(widths).tolist(), 1)}
+        places = slices(whole("each of block_sizes", width, 1) for width in widths.values())
         if not places or places[-1].stop != X.shape[1]:
             raise DataError(
-                f"block_sizes add up to {sum(sizes.values())}, and X has {X.shape[1]} columns. "
+                f"block_sizes add up to {sum(widths.values())}, and X has {X.shape[1]} columns. "
                 "Give the size of every block."
             )
         table, columns = as_table(X, "X"), range(X.shape[1])
-        blocks = {name: table.take(columns[p]) for name, p in zip(sizes, places, strict=True)}
+        blocks = {name: table.take(columns[p]) for name, p in zip(widths, places, strict=True)}
         if table.has_columns:
             return blocks
         return {name: block.values for name, block in blocks.items()}

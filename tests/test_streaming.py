@@ -18,7 +18,7 @@ SPEC = "super ~ R(X1, tau=0.4) + A(X2) + B(X3) | m=3, ncomp=2, scale=true, block
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr("rcpca.data.stores._TILE_CELLS", 500)
+    monkeypatch.setattr("rcpca.engine.stores._TILE_CELLS", 500)
 
 
 @pytest.fixture
@@ -184,7 +184,7 @@ def test_sparse_blocks_are_never_made_dense():
 @kinds("memmap")
 @pytest.mark.parametrize("shape", [(40_000, 100), (100, 40_000)])
 def test_a_memmap_is_read_a_tile_at_a_time(convert, shape, monkeypatch):
-    monkeypatch.setattr("rcpca.data.stores._TILE_CELLS", 100_000)
+    monkeypatch.setattr("rcpca.engine.stores._TILE_CELLS", 100_000)
     block = convert(np.random.default_rng(0).normal(size=shape))
     assert peak_of(lambda: rcpca.fit("super ~ .", [block]).scores) < block.nbytes / 3
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rcpca
-from rcpca.inference.refit import folds
+from rcpca.inference.plan import Plan
 from tests.benchmarks import calibration
 from tests.benchmarks.hard_data import Setting
 from tests.helpers import assert_mentions, simulate
@@ -16,7 +16,7 @@ def test_the_score_is_that_of_fit_and_transform_by_hand(options):
     tuning = rcpca.tune(spec, data, tau=[0.2, "auto"], m=[1, 4], cv=3, seed=2)
     for row in tuning.table.itertuples():
         pooled = []
-        for test in folds(30, 3, 2):
+        for _, test in Plan.of(pd.RangeIndex(30)).folds(3, 2):
             result = rcpca.fit(
                 spec, {b: x.drop(x.index[test]) for b, x in data.items()}, tau=row.tau, m=row.m
             )

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rcpca._text import count, listing, show
-from rcpca.data.containers import Table
+from rcpca.data.containers import UserTable
 from rcpca.data.numbering import are_identifiers, check_levels, is_default
 from rcpca.errors import DataError
 
@@ -28,7 +28,7 @@ class Alignment:
     warning: str | None = None
 
 
-def align(tables: Mapping[str, Table], allow_absent: bool) -> Alignment:
+def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
     """Match rows by label; a table without labels is matched by position."""
     labelled = {name: table for name, table in tables.items() if table.has_rows}
     lead = next(iter(labelled or tables))
@@ -87,7 +87,7 @@ def _objects(index: pd.Index) -> pd.Index:
 
 
 def _check_positional(
-    lead: str, name: str, tables: Mapping[str, Table], differing: list[str]
+    lead: str, name: str, tables: Mapping[str, UserTable], differing: list[str]
 ) -> None:
     table, n = tables[name], len(tables[lead].rows)
     if differing:
@@ -104,7 +104,7 @@ def _check_positional(
         )
 
 
-def _check_not_mistaken(lead: str, name: str, tables: Mapping[str, Table]) -> None:
+def _check_not_mistaken(lead: str, name: str, tables: Mapping[str, UserTable]) -> None:
     """Where the labels cannot be what pairs the rows, see whether a block is transposed."""
     one, other = tables[lead].rows, tables[name].rows
     disjoint = not _objects(one).isin(_objects(other)).any()
@@ -112,7 +112,7 @@ def _check_not_mistaken(lead: str, name: str, tables: Mapping[str, Table]) -> No
         _check_not_transposed(lead, name, tables)
 
 
-def _check_numbered(longest: str, tables: Mapping[str, Table]) -> None:
+def _check_numbered(longest: str, tables: Mapping[str, UserTable]) -> None:
     """Refuse identifiers beside the `longest` default index, whatever `na` says."""
     for name, table in tables.items():
         if len(tables[longest].rows) and are_identifiers(table.rows, tables[longest].rows):
@@ -125,7 +125,7 @@ def _check_numbered(longest: str, tables: Mapping[str, Table]) -> None:
             )
 
 
-def _doubt_about_numbers(numbered: list[str], tables: Mapping[str, Table]) -> str | None:
+def _doubt_about_numbers(numbered: list[str], tables: Mapping[str, UserTable]) -> str | None:
     """Say why row numbers may pair the wrong rows. Those that a filter has left are not doubted."""
     longest = numbered[0]
     numbers = tables[longest].rows
@@ -146,7 +146,7 @@ def _doubt_about_numbers(numbered: list[str], tables: Mapping[str, Table]) -> st
     return None
 
 
-def _check_comparable(lead: str, name: str, tables: Mapping[str, Table]) -> None:
+def _check_comparable(lead: str, name: str, tables: Mapping[str, UserTable]) -> None:
     """Refuse labels that would match wrongly or not at all, whatever `na` says."""
     ours, theirs = _objects(tables[lead].rows), _objects(tables[name].rows)
     only_ours, only_theirs = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
@@ -196,7 +196,7 @@ def _loosely(label: Any) -> object:
     return digits.lstrip("0") if digits.isdecimal() else re.sub(r"(?<=\w)[-_/](?=\w)", ".", text)
 
 
-def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> None:
+def _check_not_transposed(lead: str, name: str, tables: Mapping[str, UserTable]) -> None:
     one, other = tables[lead], tables[name]
     if _columns_are_rows(other, one):
         subject = f"block {show(name)} looks transposed: its columns match the rows of {show(lead)}"
@@ -215,14 +215,14 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, Table]) -> 
     )
 
 
-def _columns_are_rows(table: Table, other: Table) -> bool:
+def _columns_are_rows(table: UserTable, other: UserTable) -> bool:
     if is_default(table.columns) or is_default(other.rows):
         return len(table.columns) == len(other.rows) != len(table.rows)
     shared = len(set(table.names) & {str(label) for label in other.rows})
     return shared > min(len(table.columns), len(other.rows)) / 2
 
 
-def _lengths(one: str, other: str, tables: Mapping[str, Table]) -> str:
+def _lengths(one: str, other: str, tables: Mapping[str, UserTable]) -> str:
     return (
         f"block {show(one)} has {count(len(tables[one].rows), 'row')} and "
         f"block {show(other)} has {len(tables[other].rows):,}"
@@ -230,7 +230,7 @@ def _lengths(one: str, other: str, tables: Mapping[str, Table]) -> str:
 
 
 def _unmatched(
-    absent: Mapping[str, pd.Index], tables: Mapping[str, Table], total: int
+    absent: Mapping[str, pd.Index], tables: Mapping[str, UserTable], total: int
 ) -> DataError:
     clauses = [
         f"{listing(labels, 8)} {'is' if len(labels) == 1 else 'are'} missing from block "

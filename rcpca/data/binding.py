@@ -9,29 +9,29 @@ from dataclasses import replace
 from functools import cached_property
 
 from rcpca._text import listing, shorten, show
-from rcpca.data.containers import Source, Table
+from rcpca.data.containers import UserData, UserTable
 from rcpca.errors import DataError, SpecError
-from rcpca.spec.model import Model, spell_out
+from rcpca.spec.model import Model, excluded_from, spell_out, terms_of
 from rcpca.spec.syntax import suggest
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Term, quote
 
 
-def bind(model: Model, source: Source) -> tuple[Model, dict[str, Table]]:
+def bind(model: Model, user_data: UserData) -> tuple[Model, dict[str, UserTable]]:
     """Return the spelled-out model, and the table of each of its blocks."""
-    for term in model._terms:
-        if source.flat is not None and not term.selections:
-            raise _needs_columns(term, source.flat)
-    named = [term.name for term in model._terms if term.name and not term.selections]
-    for name in (*named, *model._excluded):
-        if name.text not in source.blocks:
+    for term in terms_of(model):
+        if user_data.flat is not None and not term.selections:
+            raise _needs_columns(term, user_data.flat)
+    named = [term.name for term in terms_of(model) if term.name and not term.selections]
+    for name in (*named, *excluded_from(model)):
+        if name.text not in user_data.blocks:
             raise SpecError(
-                f"unknown block {show(name.text)}{suggest(name.text, source.blocks)} "
-                f"The data has {listing(source.blocks, 8)}.",
+                f"unknown block {show(name.text)}{suggest(name.text, user_data.blocks)} "
+                f"The data has {listing(user_data.blocks, 8)}.",
                 name.span,
             )
-    taken = {*model.blocks, *(name.text for name in model._excluded)}
-    others = [name for name in source.blocks if name not in taken]
-    dot = next((term for term in model._terms if term.name is None), None)
+    taken = {*model.blocks, *(name.text for name in excluded_from(model))}
+    others = [name for name in user_data.blocks if name not in taken]
+    dot = next((term for term in terms_of(model) if term.name is None), None)
     if dot and SUPER in others:
         raise SpecError(
             "the data has a block called 'super', which is the superblock's name. "
@@ -41,27 +41,27 @@ def bind(model: Model, source: Source) -> tuple[Model, dict[str, Table]]:
     if dot and not others and not model.blocks:
         raise SpecError("no block is left for '.'; take fewer out of it.", dot.span)
     spelled = spell_out(model, others)
-    pool = Pool(source)
+    pool = Pool(user_data)
     tables = {
-        name: _define(name, term, pool) if term.selections else source.table(name)
-        for name, term in zip(spelled.blocks, spelled._terms, strict=True)
+        name: _define(name, term, pool) if term.selections else user_data.table(name)
+        for name, term in zip(spelled.blocks, terms_of(spelled), strict=True)
     }
     return spelled, tables
 
 
-def _define(name: str, term: Term, pool: "Pool") -> Table:
+def _define(name: str, term: Term, pool: "Pool") -> UserTable:
     """Take the columns from the block of the same name if it has them, else from anywhere."""
-    if name in pool.source.blocks:
+    if name in pool.user_data.blocks:
         with contextlib.suppress(SpecError):
-            return Pool(Source(flat=pool.source.table(name))).select(term)
+            return Pool(UserData(flat=pool.user_data.table(name))).select(term)
     return pool.select(term)
 
 
-def names_in(source: Source) -> Iterator[str]:
+def names_in(user_data: UserData) -> Iterator[str]:
     """Yield every block and column name, for advice on backticks."""
-    yield from source.blocks
+    yield from user_data.blocks
     try:
-        for table in source.tables.values():
+        for table in user_data.tables.values():
             yield from table.names
     except DataError:
         return  # a block that is not a table has no names to offer
@@ -70,15 +70,15 @@ def names_in(source: Source) -> Iterator[str]:
 class Pool:
     """All the columns of the data, in order, from which a term defines a block."""
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, user_data: UserData) -> None:
+        self.user_data = user_data
 
     @cached_property
     def columns(self) -> list[tuple[str, str, int]]:
         """Each column's name, table, and position in that table."""
         return [
             (name, owner, position)
-            for owner, table in self.source.tables.items()
+            for owner, table in self.user_data.tables.items()
             for position, name in enumerate(table.names)
         ]
 
@@ -90,7 +90,7 @@ class Pool:
             places.setdefault(name, []).append(place)
         return places
 
-    def select(self, term: Term) -> Table:
+    def select(self, term: Term) -> UserTable:
         """Return the block that a term defines."""
         chosen: dict[int, None] = {}  # a set that keeps its order
         for selection in term.selections:
@@ -115,8 +115,8 @@ class Pool:
                 "Take them from one table, or join the tables first.",
                 term.span,
             )
-        table = self.source.tables[owners[0]].take([self.columns[place][2] for place in chosen])
-        return table if self.source.flat else replace(table, origin=owners[0])
+        table = self.user_data.tables[owners[0]].take([self.columns[place][2] for place in chosen])
+        return table if self.user_data.flat else replace(table, origin=owners[0])
 
     def _find(self, columns: Name | Range | Pattern) -> Sequence[int]:
         if isinstance(columns, Name):
@@ -155,7 +155,7 @@ class Pool:
         return places[0]
 
 
-def _needs_columns(term: Term, flat: Table) -> SpecError:
+def _needs_columns(term: Term, flat: UserTable) -> SpecError:
     names = [quote(name) for name in flat.names] or ["x1"]
     example = shorten(f"A({term.name or 'name'} = {names[0]}:{names[len(names) // 2]})", 90)
     return SpecError(

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from rcpca._linalg import Array, dense
 from rcpca._text import count, listing, series, show
-from rcpca.data import spellings
-from rcpca.data.containers import Table, floats_of
+from rcpca.data.containers import UserTable, floats_of
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
+from rcpca.files import spellings
 
 _AS_CATEGORY = "If they are levels of a category, use astype('category'), or write them as words."
 _LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas, --id in the command."
@@ -26,16 +26,18 @@ _LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas, --
 class Cells:
     """A block as one numeric array, with NaN for what is missing. It may be the caller's own.
 
-    A categorical column holds positions in its entry of `levels`. A level that the fit did not see
+    A categorical column holds positions in its entry of `categories`. One that the fit did not see
     is -1, and `unseen` has the error to raise for that column if such a row is kept.
     """
 
     values: Any
-    levels: dict[int, list[object]] = field(default_factory=dict)
+    categories: dict[int, list[object]] = field(default_factory=dict)
     unseen: dict[int, DataError] = field(default_factory=dict)
 
 
-def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | None = None) -> Cells:
+def read_cells(
+    block: str, table: UserTable, known: Mapping[int, list[object]] | None = None
+) -> Cells:
     """Read a block. For new rows, `known` has the levels of the fit's categorical columns."""
     values = table.values
     if kind_of(values) == "Dask":
@@ -56,18 +58,20 @@ def read_cells(block: str, table: Table, known: Mapping[int, list[object]] | Non
     array = np.empty(values.shape, order="F")
     plain = np.array([d.kind in "biuf" and j not in (known or ()) for j, d in enumerate(dtypes)])
     array[:, plain] = floats_of(values.iloc[:, plain])
-    levels, unseen = {}, {}
+    categories, unseen = {}, {}
     for j in np.flatnonzero(~plain).tolist():
         column = _Column(block, table, j, values)
         array[:, j], found = column.learn() if known is None else column.recall(known.get(j))
         if found is not None:
-            levels[j] = found
+            categories[j] = found
         if column.unseen is not None:
             unseen[j] = column.unseen
-    return Cells(array, levels, unseen)
+    return Cells(array, categories, unseen)
 
 
-def _check_dask_columns(block: str, table: Table, known: Mapping[int, list[object]] | None) -> None:
+def _check_dask_columns(
+    block: str, table: UserTable, known: Mapping[int, list[object]] | None
+) -> None:
     if known:
         column = show(table.columns[min(known)])
         raise unsupported(f"A text or categorical column (block {show(block)}, column {column})")
@@ -115,7 +119,7 @@ def _column_error(block: str, label: object, fault: str, remedy: str) -> DataErr
 class _Column:
     """One column, worked on through its distinct values."""
 
-    def __init__(self, block: str, table: Table, position: int, frame: pd.DataFrame) -> None:
+    def __init__(self, block: str, table: UserTable, position: int, frame: pd.DataFrame) -> None:
         self.block, self.rows, self.label = block, table.rows, table.columns[position]
         self.cells: Any = frame.iloc[:, position]
         if hasattr(getattr(self.cells.dtype, "pyarrow_dtype", None), "index_type"):
@@ -140,15 +144,15 @@ class _Column:
             return self._numbers(f" {_AS_CATEGORY}"), None
         else:
             self._refuse_dressed_text(present)
-        levels = list(dict.fromkeys(present))
-        self._refuse_identifier(levels, declared)
-        levels = levels if declared else sorted(levels, key=str)
-        return self._positions(levels), levels
+        categories = list(dict.fromkeys(present))
+        self._refuse_identifier(categories, declared)
+        categories = categories if declared else sorted(categories, key=str)
+        return self._positions(categories), categories
 
-    def recall(self, levels: list[object] | None) -> tuple[Array, list[object] | None]:
+    def recall(self, categories: list[object] | None) -> tuple[Array, list[object] | None]:
         """Read the column as the fit did."""
-        self._factorize(levels or ())
-        return self._numbers("") if levels is None else self._positions(levels), levels
+        self._factorize(categories or ())
+        return self._numbers("") if categories is None else self._positions(categories), categories
 
     def _factorize(self, keep: Sequence[object] = ()) -> None:
         cells = self.cells
@@ -185,13 +189,13 @@ class _Column:
             )
         return np.array([*read, np.nan], dtype=float)[self.codes]
 
-    def _positions(self, levels: list[object]) -> Array:
-        places: dict[object, float] = {level: k for k, level in enumerate(levels)}
+    def _positions(self, categories: list[object]) -> Array:
+        places: dict[object, float] = {category: k for k, category in enumerate(categories)}
         places[None] = np.nan
         if unseen := [k for k, value in enumerate(self.distinct) if value not in places]:
             self.unseen = self._error(
                 f"has a level that the fit did not see: {self._cells(unseen)}",
-                f"The levels are {listing(levels, 8)}: use one of them, or refit with this row.",
+                f"The levels are {listing(categories, 8)}: use one, or refit with this row.",
             )
         return np.array([*(places.get(value, -1) for value in self.distinct), np.nan])[self.codes]
 
@@ -211,14 +215,14 @@ class _Column:
                 f"Write them as plain numbers, with a decimal point and no unit. {_AS_CATEGORY}",
             )
 
-    def _refuse_identifier(self, levels: list[object], declared: bool) -> None:
+    def _refuse_identifier(self, categories: list[object], declared: bool) -> None:
         filled = int(np.sum(self.codes >= 0))
-        mostly_distinct = not declared and len(levels) > max(filled / 2, 10)
-        if mostly_distinct or len(levels) == filled > 2:
+        mostly_distinct = not declared and len(categories) > max(filled / 2, 10)
+        if mostly_distinct or len(categories) == filled > 2:
             self._refuse(
-                f"looks like an identifier: it has {count(len(levels), 'different value')} in "
+                f"looks like an identifier: it has {count(len(categories), 'different value')} in "
                 f"{count(filled, 'row')} ({self._cells(range(len(self.distinct)))})",
-                _LEAVE_OUT + (f" {_AS_CATEGORY}" if len(levels) < filled else ""),
+                _LEAVE_OUT + (f" {_AS_CATEGORY}" if len(categories) < filled else ""),
             )
 
     def _cells(self, which: Sequence[int]) -> str:
@@ -226,7 +230,7 @@ class _Column:
         shown = [
             f"{show(self.distinct[self.codes[i]])} in row {show(self.rows[i])}" for i in rows[:3]
         ]
-        return series(shown + [f"{len(rows) - 3:,} more"] * (len(rows) > 3))
+        return series([*shown, f"{len(rows) - 3:,} more"] if len(rows) > 3 else shown)
 
     def _refuse(self, fault: str, remedy: str) -> NoReturn:
         raise self._error(fault, remedy) from None
@@ -235,14 +239,14 @@ class _Column:
         return _column_error(self.block, self.label, fault, remedy)
 
 
-def _tidy(value: object, is_level: bool) -> object:
+def _tidy(value: object, is_category: bool) -> object:
     """Trim text, and return None for text that means "missing", unless it is a declared level."""
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     if not isinstance(value, str):
         return value
     text = value.strip()
-    return None if not is_level and spellings.is_missing(text, among_numbers=False) else text
+    return None if not is_category and spellings.is_missing(text, among_numbers=False) else text
 
 
 def _as_number(value: Any) -> float | None:
@@ -256,8 +260,8 @@ def _as_number(value: Any) -> float | None:
         return np.inf
 
 
-def _is_date(value: object, is_level: bool) -> bool:
+def _is_date(value: object, is_category: bool) -> bool:
     if isinstance(value, str):
-        return not is_level and bool(spellings.DATE.fullmatch(value))
+        return not is_category and bool(spellings.DATE.fullmatch(value))
     kinds = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | pd.Period
-    return not is_level and isinstance(value, kinds)
+    return not is_category and isinstance(value, kinds)

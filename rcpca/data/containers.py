@@ -23,7 +23,7 @@ _ACCEPTED = (
 
 
 @dataclass(frozen=True)
-class Table:
+class UserTable:
     """The caller's values, never written to: a DataFrame, a 2-D array or a sparse matrix.
 
     A container without labels gets 0, 1, ..., and `has_rows` or `has_columns` is False.
@@ -34,7 +34,7 @@ class Table:
     origin : the block of the data that a term took these columns from.
     taken_from : the container that `take` chose the columns of, and their positions in it.
     stored_as : the columns' types in the caller's container, if `values` has others.
-    row_warning : what to tell whoever asks for a table with these rows.
+    label_warning : what to tell whoever asks for a table with these rows.
     """
 
     values: Any
@@ -45,7 +45,7 @@ class Table:
     origin: str | None = None
     taken_from: tuple[Any, Sequence[int]] | None = None
     stored_as: list[Any] | None = None
-    row_warning: str | None = None
+    label_warning: str | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -73,7 +73,7 @@ class Table:
 
     @cached_property
     def rounding(self) -> Array:
-        """For each column, the share of its size that may be rounding, given its type."""
+        """For each column, its rounding error as a share of its magnitude, given its type."""
         if self.stored_as is None and not hasattr(self.values, "dtypes"):
             return np.full(len(self.columns), _rounding(self.values.dtype))
         dtypes = self.dtypes
@@ -95,28 +95,28 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Source:
+class UserData:
     """The data as it was passed: named blocks, or one flat table.
 
     A block is converted when it is asked for, so one that the spec leaves out can do no harm.
     """
 
     blocks: dict[str, object] = field(default_factory=dict)
-    flat: Table | None = None
+    flat: UserTable | None = None
 
-    def table(self, name: str) -> Table:
+    def table(self, name: str) -> UserTable:
         """Return one block."""
         if isinstance(block := self.blocks[name], DataError):  # a sheet that could not be read
             raise block
         return as_table(block, f"block {show(name)}")
 
     @cached_property
-    def tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, UserTable]:
         """Every table in which a spec's columns may be found."""
         return {"": self.flat} if self.flat else {name: self.table(name) for name in self.blocks}
 
 
-def as_source(data: Any) -> Source:
+def as_user_data(data: Any) -> UserData:
     """Recognise the container of the whole data."""
     if isinstance(data, str | PathLike):
         raise DataError(
@@ -135,7 +135,7 @@ def as_source(data: Any) -> Source:
     if isinstance(data, pd.DataFrame) and data.columns.nlevels > 1:
         data = _split_levels(data)
     if not is_mapping(data):
-        return Source(flat=as_table(data, "the data"))
+        return UserData(flat=as_table(data, "the data"))
     if not data:
         raise DataError(f"the data has no blocks. {_ACCEPTED}")
     blocks: dict[str, object] = {}
@@ -143,17 +143,17 @@ def as_source(data: Any) -> Source:
         if str(key) in blocks:
             raise DataError(f"two blocks are both written {show(str(key))}. Rename one.")
         blocks[str(key)] = block
-    return Source(blocks)
+    return UserData(blocks)
 
 
-def as_table(values: Any, what: str) -> Table:
+def as_table(values: Any, what: str) -> UserTable:
     """Recognise the container of one table; `what` names it in errors."""
-    if isinstance(values, Table):
+    if isinstance(values, UserTable):
         return values
     if isinstance(values, pd.Series):
         values = values.to_frame()
     if isinstance(values, pd.DataFrame):
-        return Table(values, values.index, values.columns.to_flat_index())
+        return UserTable(values, values.index, values.columns.to_flat_index())
     library = library_of(values)
     if library == "mudata":
         raise DataError(
@@ -164,21 +164,21 @@ def as_table(values: Any, what: str) -> Table:
         if values.X is None:
             raise DataError(f"{what} is an AnnData without X. Pass a layer: data.to_df(layer).")
         matrix = values.X.to_memory() if hasattr(values.X, "to_memory") else values.X
-        return Table(as_table(matrix, what).values, values.obs_names, values.var_names)
+        return UserTable(as_table(matrix, what).values, values.obs_names, values.var_names)
     if library in ("polars", "pyarrow"):
         frame = _from_polars(values) if library == "polars" else _from_arrow(values)
-        return Table(frame, frame.index, frame.columns, has_rows=_has_labels(frame.index))
+        return UserTable(frame, frame.index, frame.columns, has_rows=_has_labels(frame.index))
     if library == "dask" and hasattr(values, "to_dask_array"):
         frame = values.to_frame() if values.ndim == 1 else values
-        return Table(frame, pd.RangeIndex(0), frame.columns.to_flat_index())
+        return UserTable(frame, pd.RangeIndex(0), frame.columns.to_flat_index())
     if library == "scipy" and hasattr(values, "tocsr"):
         matrix = (values.reshape(-1, 1) if values.ndim == 1 else values).tocsr()
     else:
         matrix = _as_array(values, what)
     if matrix.dtype.names:
         frame = pd.DataFrame(matrix[:, 0])
-        return Table(frame, frame.index, frame.columns, has_rows=False)
-    return Table(
+        return UserTable(frame, frame.index, frame.columns, has_rows=False)
+    return UserTable(
         matrix, pd.RangeIndex(matrix.shape[0]), pd.RangeIndex(matrix.shape[1]), False, False
     )
 
@@ -212,7 +212,7 @@ def _as_array(values: Any, what: str) -> Any:
     if stays and np.isnan(values.shape).any():
         values = values.copy().compute_chunk_sizes()
     if library_of(values) == "dask" and all(values.shape):  # empty chunks upset Dask's reductions
-        values = values.rechunk(tuple(tuple(filter(None, sizes)) for sizes in values.chunks))
+        values = values.rechunk(tuple(tuple(filter(None, chunks)) for chunks in values.chunks))
     try:
         array = values if stays else np.asarray(values)
         if array.dtype.kind in "US" and not isinstance(values, np.ndarray):

@@ -18,7 +18,7 @@ from rcpca._extras import require
 from rcpca._linalg import Array
 from rcpca._text import show
 from rcpca.data import numbering
-from rcpca.data.containers import Table, floats_of
+from rcpca.data.containers import UserTable, floats_of
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 
@@ -43,9 +43,9 @@ def is_shuffled(collection: Any) -> bool:
     return any(task in str(name) for name in names for task in _SHUFFLE_TASKS)
 
 
-def with_fixed_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
+def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
     """Return the tables, with each Dask frame as an array whose row order is fixed."""
-    by_parent: dict[int, dict[str, Table]] = {}
+    by_parent: dict[int, dict[str, UserTable]] = {}
     for name, table in tables.items():
         if kind_of(table.values) == "Dask":
             _check_numeric(name, table)
@@ -66,16 +66,18 @@ def with_fixed_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
     }
 
 
-def _check_numeric(name: str, table: Table) -> None:
+def _check_numeric(name: str, table: UserTable) -> None:
     values = table.values
-    if not hasattr(values, "dtypes") and type(values._meta) not in (np.ndarray, np.memmap):
-        raise unsupported(f"A chunk of type {type(values._meta).__name__} (block {show(name)})")
+    if not hasattr(values, "dtypes"):
+        chunk = type(da.utils.meta_from_array(values))
+        if chunk not in (np.ndarray, np.memmap):
+            raise unsupported(f"A chunk of type {chunk.__name__} (block {show(name)})")
     if others := [j for j, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"]:
         column = show(table.columns[others[0]])
         raise unsupported(f"A text or categorical column (block {show(name)}, column {column})")
 
 
-def _fix(siblings: Mapping[str, Table], others: list[Table]) -> dict[str, Table]:
+def _fix(siblings: Mapping[str, UserTable], others: list[UserTable]) -> dict[str, UserTable]:
     """Fix the rows of the blocks that come from one frame or array. They are read together."""
     name, first = next(iter(siblings.items()))
     parent = first.parent_columns[0]
@@ -114,7 +116,7 @@ def _fix(siblings: Mapping[str, Table], others: list[Table]) -> dict[str, Table]
             rows=rows if is_frame else table.rows,
             stored_as=table.dtypes,
             taken_from=None,
-            row_warning=_UNTRACEABLE if shuffled and not identified else None,
+            label_warning=_UNTRACEABLE if shuffled and not identified else None,
         )
         for block, table in siblings.items()
     }

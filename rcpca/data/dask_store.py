@@ -9,7 +9,8 @@ import pandas as pd
 from rcpca._extras import require
 from rcpca._linalg import Array, slices
 from rcpca.data import streaming
-from rcpca.data.stores import Moments, Piece, Store, steps
+from rcpca.data.stores import Moments, Piece
+from rcpca.engine import Store, steps
 
 dask = require("dask", "dask", "Dask input")
 da = require("dask.array", "dask", "Dask input")

@@ -14,42 +14,46 @@ from rcpca._linalg import Array, Mask, dense, slices
 class Encoding:
     """The user's columns, and the levels of those that are categorical, by position.
 
-    `column_rounding` is the share of each column's size that may be rounding, and `origin` the
+    `column_rounding` is each column's rounding error as a share of its magnitude, and `origin` the
     block of the data that a term took the columns from.
     """
 
     columns: pd.Index
-    levels: dict[int, list[object]]
+    categories: dict[int, list[object]]
     column_rounding: Array
     origin: str | None
 
     @cached_property
     def width(self) -> int:
         """The number of variables."""
-        return len(self.columns) + sum(len(levels) - 1 for levels in self.levels.values())
+        return len(self.columns) + sum(
+            len(categories) - 1 for categories in self.categories.values()
+        )
 
     @cached_property
     def variables(self) -> pd.Index:
         """The variables' labels; an indicator's is ``column[level]``."""
-        if not self.levels:
+        if not self.categories:
             return self.columns
         labels: list[object] = []
         for j, column in enumerate(self.columns):
-            labels += [f"{column}[{v}]" for v in self.levels[j]] if j in self.levels else [column]
+            labels += (
+                [f"{column}[{v}]" for v in self.categories[j]] if j in self.categories else [column]
+            )
         return pd.Index(labels, tupleize_cols=False)
 
     @cached_property
     def indicators(self) -> Mask:
         """Which variables are indicators."""
         mask = np.zeros(self.width, dtype=bool)
-        for j in self.levels:
+        for j in self.categories:
             mask[self._places[j]] = True
         return mask
 
     @cached_property
     def rounding(self) -> Array:
-        """The share of each variable's size that may be rounding."""
-        if not self.levels:
+        """Each variable's rounding error, as a share of its magnitude."""
+        if not self.categories:
             return self.column_rounding
         return np.repeat(self.column_rounding, [place.stop - place.start for place in self._places])
 
@@ -59,15 +63,15 @@ class Encoding:
         A missing level is NaN in every indicator, and a level that the fit did not see is 0.
         """
         cells = dense(cells)
-        if not self.levels:
+        if not self.categories:
             out[:] = cells
             return out
-        out[:, ~self.indicators] = np.delete(cells, list(self.levels), axis=1)
-        for j, levels in self.levels.items():
-            out[:, self._places[j]] = cells[:, [j]] == np.arange(len(levels))
+        out[:, ~self.indicators] = np.delete(cells, list(self.categories), axis=1)
+        for j, categories in self.categories.items():
+            out[:, self._places[j]] = cells[:, [j]] == np.arange(len(categories))
             out[np.isnan(cells[:, j]), self._places[j]] = np.nan
         return out
 
     @cached_property
     def _places(self) -> list[slice]:
-        return slices(len(self.levels.get(j, [None])) for j in range(len(self.columns)))
+        return slices(len(self.categories.get(j, [None])) for j in range(len(self.columns)))

@@ -12,7 +12,7 @@ from rcpca._text import count, listing, show
 from rcpca.data import limits
 from rcpca.data.alignment import align
 from rcpca.data.columns import Cells, read_cells
-from rcpca.data.containers import Table
+from rcpca.data.containers import UserTable
 from rcpca.data.encoding import Encoding
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
@@ -31,16 +31,16 @@ class Gaps:
 class Gathered:
     """The blocks' cells, row for row. Under na=drop, the rows of `gaps` are gone.
 
-    `warning` is about how the rows were matched, and `row_warning` about their labels.
+    `warning` is about how the rows were matched, and `label_warning` about their labels.
     """
 
     rows: pd.Index
     cells: dict[str, Cells]
     gaps: Gaps | None
     warning: str | None
-    row_warning: str | None
+    label_warning: str | None
 
-    def unseen_levels(self) -> list[DataError]:
+    def unseen_categories(self) -> list[DataError]:
         """Return an error for each column in which a kept row has a level that the fit lacks."""
         return [
             error
@@ -61,23 +61,23 @@ class Gathered:
         """Return each block's variables; a block without categories stays as it came."""
         return [
             encoding.write(self.cells[name].values, np.empty((len(self.rows), encoding.width)))
-            if encoding.levels
+            if encoding.categories
             else self.cells[name].values
             for name, encoding in encodings.items()
         ]
 
 
 def gather(
-    tables: Mapping[str, Table], na: str, known: Mapping[str, Encoding] | None = None
+    tables: Mapping[str, UserTable], na: str, known: Mapping[str, Encoding] | None = None
 ) -> Gathered:
     """Align and read the tables. New rows are read with the `known` encodings of the fit."""
     alignment = align(tables, allow_absent=na != "error")
     rows, cells = alignment.rows, {}
-    warnings = alignment.warning, next(iter(tables.values())).row_warning
+    warnings = alignment.warning, next(iter(tables.values())).label_warning
     absent = np.zeros(len(rows), dtype=bool)
     holes: dict[str, Any] = {}
     for name, table in tables.items():
-        read = read_cells(name, table, None if known is None else known[name].levels)
+        read = read_cells(name, table, None if known is None else known[name].categories)
         holes[name] = _holes(name, table, read.values, na, training=known is None)
         if (positions := alignment.positions[name]) is not None:
             if kind_of(read.values) == "Dask":
@@ -105,7 +105,7 @@ def gather(
     return Gathered(rows, cells, gaps, *warnings)
 
 
-def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any:
+def _holes(name: str, table: UserTable, values: Any, na: str, training: bool) -> Any:
     """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
     # Dask input is checked when its means are taken, to save a pass.
     if kind_of(values) == "Dask" or values.dtype.kind != "f":
@@ -140,7 +140,7 @@ def _holes(name: str, table: Table, values: Any, na: str, training: bool) -> Any
     return missing.sum(axis=1)
 
 
-def _first(name: str, table: Table, mask: Mask) -> str:
+def _first(name: str, table: UserTable, mask: Mask) -> str:
     i, j = np.unravel_index(mask.argmax(), mask.shape)
     row, column = table.rows[int(i)], table.columns[int(j)]
     return f"block {show(name)}, column {show(column)}, row {show(row)}"
@@ -159,9 +159,9 @@ def _take_rows(values: Any, positions: Any) -> Any:
     return taken
 
 
-def _keep_rows(cells: Cells, keep: Mask, prune_levels: bool) -> Cells:
-    values, levels = cells.values[keep], dict(cells.levels)
-    for j in levels if prune_levels else ():  # a level of dropped rows alone is no level
+def _keep_rows(cells: Cells, keep: Mask, prune_categories: bool) -> Cells:
+    values, categories = cells.values[keep], dict(cells.categories)
+    for j in categories if prune_categories else ():  # a level of dropped rows alone is no level
         used, values[:, j] = np.unique(values[:, j], return_inverse=True)
-        levels[j] = [levels[j][int(k)] for k in used]
-    return Cells(values, levels, cells.unseen)
+        categories[j] = [categories[j][int(k)] for k in used]
+    return Cells(values, categories, cells.unseen)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rcpca._text import count, show
-from rcpca.data.containers import Table
+from rcpca.data.containers import UserTable
 from rcpca.errors import DataError
 
 LEAST_ROWS = 3
@@ -21,7 +21,7 @@ _LARGE_BOTH_WAYS = (
 )
 
 
-def check_not_empty(tables: Mapping[str, Table]) -> None:
+def check_not_empty(tables: Mapping[str, UserTable]) -> None:
     """Refuse a block without rows or columns."""
     for name, table in tables.items():
         if not len(table.rows) or not len(table.columns):

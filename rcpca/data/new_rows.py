@@ -7,17 +7,17 @@ import pandas as pd
 from rcpca._linalg import Mask
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data import limits, streaming
-from rcpca.data.containers import Source, Table, as_source
+from rcpca.data.containers import UserData, UserTable, as_user_data
 from rcpca.data.gathering import gather
-from rcpca.data.prepare import Recipe
-from rcpca.data.stores import InMemory, Store
+from rcpca.data.recipe import Recipe
+from rcpca.engine import InMemory, Store
 from rcpca.errors import DataError
-from rcpca.spec.model import Model
+from rcpca.spec.model import Model, terms_of
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """The preprocessed new rows, like `Prepared.x`.
+    """The preprocessed new rows, like `Training.x`.
 
     `moved` marks, for rows in one array, the cells of constant variables that have another value.
     """
@@ -36,8 +36,8 @@ def prepare_new(
     `dense_for` names a function that needs them as one array. With `allow_unseen`, a level that
     the fit did not see gives a warning in place of an error.
     """
-    source = as_source(_one_row(data) if isinstance(data, pd.Series) else data)
-    tables = streaming.with_fixed_rows(_find_blocks(source, model, recipe))
+    user_data = as_user_data(_one_row(data) if isinstance(data, pd.Series) else data)
+    tables = streaming.with_fixed_rows(_find_blocks(user_data, model, recipe))
     kinds = {streaming.kind_of(table.values) for table in tables.values()}
     if "Dask" in kinds and (dense_for or model.options.na != "error"):
         raise streaming.unsupported(dense_for or f"na={model.options.na}")
@@ -47,8 +47,8 @@ def prepare_new(
             max(len(table.rows) for table in tables.values()), recipe.widths, dense_for
         )
     gathered = gather(tables, model.options.na, recipe.encodings)
-    warnings = [warning for warning in (gathered.warning, gathered.row_warning) if warning]
-    for error in gathered.unseen_levels():
+    warnings = [warning for warning in (gathered.warning, gathered.label_warning) if warning]
+    for error in gathered.unseen_categories():
         if not allow_unseen:
             raise error
         fault = str(error).partition("\n")[0]
@@ -68,12 +68,14 @@ def prepare_new(
     )
 
 
-def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Table]:
-    defined = {name: bool(t.selections) for name, t in zip(model.blocks, model._terms, strict=True)}
-    if source.flat is not None:
+def _find_blocks(user_data: UserData, model: Model, recipe: Recipe) -> dict[str, UserTable]:
+    defined = {
+        name: bool(t.selections) for name, t in zip(model.blocks, terms_of(model), strict=True)
+    }
+    if user_data.flat is not None:
         _check_flat_is_clear(recipe, defined)
-    elif absent := [b for b in defined if b not in source.blocks and not defined[b]]:
-        unused = source.blocks.keys() - defined
+    elif absent := [b for b in defined if b not in user_data.blocks and not defined[b]]:
+        unused = user_data.blocks.keys() - defined
         raise DataError(
             f"the new data lacks the block {listing(absent)}{did_you_mean(absent[0], unused)} "
             f"It needs {listing(defined, 8)}."
@@ -81,12 +83,12 @@ def _find_blocks(source: Source, model: Model, recipe: Recipe) -> dict[str, Tabl
     tables = {}
     for name, encoding in recipe.encodings.items():
         wanted = [str(label) for label in encoding.columns]
-        block = encoding.origin if encoding.origin in source.blocks else name
-        if block in source.blocks:
-            table = _as_rows(source.table(block), source.blocks[block], wanted)
+        block = encoding.origin if encoding.origin in user_data.blocks else name
+        if block in user_data.blocks:
+            table = _as_rows(user_data.table(block), user_data.blocks[block], wanted)
         else:
-            table = max(source.tables.values(), key=lambda t: len(set(wanted) & set(t.names)))
-        by_position = not table.has_columns and source.flat is None
+            table = max(user_data.tables.values(), key=lambda t: len(set(wanted) & set(t.names)))
+        by_position = not table.has_columns and user_data.flat is None
         if by_position and not defined[name]:  # a defined block may have reordered its columns
             tables[name] = _by_position(name, table, encoding.columns)
         else:
@@ -106,7 +108,7 @@ def _check_flat_is_clear(recipe: Recipe, defined: dict[str, bool]) -> None:
                 )
 
 
-def _by_position(name: str, table: Table, columns: pd.Index) -> Table:
+def _by_position(name: str, table: UserTable, columns: pd.Index) -> UserTable:
     if len(table.columns) != len(columns):
         raise DataError(
             f"new block {show(name)} has {count(len(table.columns), 'column')} without names, and "
@@ -115,7 +117,7 @@ def _by_position(name: str, table: Table, columns: pd.Index) -> Table:
     return replace(table, columns=columns, has_columns=True)
 
 
-def _by_name(name: str, table: Table, columns: pd.Index) -> Table:
+def _by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable:
     if table.columns.equals(columns):
         return table
     wanted = [str(label) for label in columns]
@@ -133,14 +135,14 @@ def _by_name(name: str, table: Table, columns: pd.Index) -> Table:
     return table.take([places[column] for column in wanted])
 
 
-def _as_rows(table: Table, raw: object, wanted: list[str]) -> Table:
+def _as_rows(table: UserTable, raw: object, wanted: list[str]) -> UserTable:
     """Take a Series or a vector that runs along the variables as one row."""
     if isinstance(raw, pd.Series) and not set(wanted) <= set(table.names):
         if set(wanted) & {str(label) for label in raw.index}:
             frame = _one_row(raw)
-            return Table(frame, frame.index, frame.columns)
+            return UserTable(frame, frame.index, frame.columns)
     elif getattr(raw, "ndim", 2) == 1 and len(table.rows) == len(wanted) > 1:
-        return Table(table.values.T, table.columns, table.rows, False, False)
+        return UserTable(table.values.T, table.columns, table.rows, False, False)
     return table
 
 

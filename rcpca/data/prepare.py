@@ -2,22 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, slices
+from rcpca._linalg import Array, Mask
 from rcpca._text import listing, show
 from rcpca.data import limits, streaming
-from rcpca.data.containers import Table
+from rcpca.data.containers import UserTable
 from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Gaps, Gathered, gather
-from rcpca.data.imputation import Imputer, learn_imputer
-from rcpca.data.scaling import Scaler, Scaling
-from rcpca.data.stores import InMemory, Store
+from rcpca.data.gathering import Gathered, gather
+from rcpca.data.imputation import learn_imputer
+from rcpca.data.recipe import Recipe, scaler_for
+from rcpca.data.scaling import Scaler
+from rcpca.data.training import Rows, Training
+from rcpca.engine import InMemory, needs_only_products
 from rcpca.errors import DataError
-from rcpca.spec.model import Model
+from rcpca.spec.model import Model, taus_of
 
 # Covariances are squared twice on the way, and must stay within the range of floats.
 _SPREADS = (1e-60, 1e60)
@@ -26,74 +28,12 @@ _SPREADS = (1e-60, 1e60)
 _FEW_ROWS = 10
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """What was learnt from the training rows. Constant variables are left out of the array."""
+class Prepared(NamedTuple):
+    """What to do with any rows, what is known of these, and their values."""
 
-    encodings: dict[str, Encoding]
-    scaling: Scaling
-    imputer: Imputer | None
-
-    @property
-    def places(self) -> Sequence[slice]:
-        """Where each block lies among all the variables."""
-        return self.scaling.scaler.blocks
-
-    @cached_property
-    def blocks(self) -> list[slice]:
-        """Where each block lies among the variables that vary."""
-        varying = self.scaling.varying
-        return slices(int(varying[place].sum()) for place in self.places)
-
-    @property
-    def indicators(self) -> Mask:
-        """Which of all the variables are indicators."""
-        return self.scaling.scaler.indicators
-
-    @property
-    def widths(self) -> dict[str, int]:
-        """The number of variables in each block."""
-        return {name: encoding.width for name, encoding in self.encodings.items()}
-
-    def varying_labels(self, block: int) -> pd.Index:
-        """Return the labels of a block's variables that vary."""
-        return list(self.encodings.values())[block].variables[
-            self.scaling.varying[self.places[block]]
-        ]
-
-    def with_constants(self, values: Array, block: int | None = None, fill: float = 0.0) -> Array:
-        """Return `values` with a row of `fill` for each constant variable, of one block or all."""
-        varying = self.scaling.varying[slice(None) if block is None else self.places[block]]
-        full = np.full((len(varying), *values.shape[1:]), fill)
-        full[varying] = values
-        return full
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """The superblock as the engine takes it. What is in memory is our own copy.
-
-    `imputed` marks the cells, among all the variables, that were filled in; None if none were.
-    `observed` is rows x blocks: whether more than half of a block's cells in a row were given;
-    None if that is so everywhere. `watch` is there if `x` is read from outside, and
-    `row_warning` goes with any table of the rows.
-    """
-
-    x: Store
-    rows: pd.Index
     recipe: Recipe
-    gaps: Gaps | None
-    imputed: Mask | None
-    observed: Mask | None
-    warnings: list[str]
-    watch: streaming.Watch | None
-    row_warning: str | None
-
-    def unchanged(self, function: str) -> Store:
-        """Return `x` for a function that reads it again, if it is still what was fitted."""
-        if self.watch is not None:
-            self.watch.check_unchanged(function)
-        return self.x
+    rows: Rows
+    training: Training
 
 
 @dataclass(frozen=True)
@@ -105,7 +45,7 @@ class Assembled:
     scaler: Scaler
 
 
-def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
+def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
     """Check, align, encode, complete and scale the blocks."""
     tables = streaming.with_fixed_rows(tables)
     streams = _streams(tables, model)
@@ -125,7 +65,7 @@ def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
         recipe = learn_recipe(x, assembled, model.options.na)
         constants = check_spreads(recipe)
         store = InMemory(recipe.scaling.without_constants(x))
-    warnings = [gathered.warning, constants, _look_alike_levels(encodings)]
+    warnings = [gathered.warning, constants, _look_alike_categories(encodings)]
     if recipe.imputer and not recipe.imputer.converged:
         warnings.append(
             "The imputation was still changing when it stopped, which happens when most of a "
@@ -134,14 +74,13 @@ def prepare(tables: Mapping[str, Table], model: Model) -> Prepared:
     observed = None if imputed is None else _observed(imputed, recipe.places)
     if observed is not None:
         warnings.append(_few_observed(observed, list(tables)))
-    rows = gathered.rows.copy(deep=True)
     given = [warning for warning in warnings if warning]
-    return Prepared(
-        store, rows, recipe, gathered.gaps, imputed, observed, given, watch, gathered.row_warning
-    )
+    labels = gathered.rows.copy(deep=True)
+    rows = Rows(labels, gathered.gaps, observed, given, gathered.label_warning)
+    return Prepared(recipe, rows, Training(store, imputed, watch))
 
 
-def assemble(tables: Mapping[str, Table], model: Model, streams: bool = False) -> Assembled:
+def assemble(tables: Mapping[str, UserTable], model: Model, streams: bool = False) -> Assembled:
     """Check, align and encode the blocks."""
     options = model.options
     impute = options.na == "impute"
@@ -155,17 +94,15 @@ def assemble(tables: Mapping[str, Table], model: Model, streams: bool = False) -
     n, gaps = len(gathered.rows), gathered.gaps
     limits.check_rows(n, len(gaps.rows) if gaps and not impute else 0)
     encodings = {
-        name: Encoding(table.own_columns, gathered.cells[name].levels, table.rounding, table.origin)
+        name: Encoding(
+            table.own_columns, gathered.cells[name].categories, table.rounding, table.origin
+        )
         for name, table in tables.items()
     }
-    indicators = np.concatenate([encoding.indicators for encoding in encodings.values()])
+    scaler = scaler_for(encodings, options)
     widths = {name: encoding.width for name, encoding in encodings.items()}
-    limits.check_memory(n, widths, copies, products, int(indicators.sum()))
+    limits.check_memory(n, widths, copies, products, int(scaler.indicators.sum()))
     _check_distinct(encodings)
-    rounding = np.concatenate([encoding.rounding for encoding in encodings.values()])
-    scaler = Scaler(
-        slices(widths.values()), indicators, rounding, options.scale, options.block_scale
-    )
     return Assembled(gathered, encodings, scaler)
 
 
@@ -178,12 +115,12 @@ def learn_recipe(x: Array, assembled: Assembled, na: str) -> Recipe:
     return Recipe(assembled.encodings, assembled.scaler.standardise(x), imputer)
 
 
-def _streams(tables: Mapping[str, Table], model: Model) -> bool:
+def _streams(tables: Mapping[str, UserTable], model: Model) -> bool:
     """Whether the blocks stay as they are. An option that needs one array gets it, if it fits."""
     kinds = {streaming.kind_of(table.values) for table in tables.values()}
     if kinds == {None}:
         return False
-    taus = [model.options.tau_super, *(term.tau for term in model._terms)]
+    taus = [model.options.tau_super, *taus_of(model)]
     needs = [f"tau={tau}" for tau in taus if isinstance(tau, str)]
     if model.options.na == "impute" or (model.options.na == "drop" and "Dask" in kinds):
         needs.append(f"na={model.options.na}")
@@ -198,26 +135,20 @@ def _streams(tables: Mapping[str, Table], model: Model) -> bool:
     return not needs
 
 
-def _by_products(tables: Mapping[str, Table], model: Model) -> set[str]:
-    """Return the sparse blocks that the engine will only multiply by, and never factorise.
-
-    The rule is that of `Settings.factorises_superblock`, which this layer may not import.
-    """
+def _by_products(tables: Mapping[str, UserTable], model: Model) -> set[str]:
+    """Return the sparse blocks that the engine will only multiply by, and never factorise."""
     options = model.options
-    own = options.deflation == "own" and options.ncomp > 1
-    if options.tau_super not in (0, 1) or (options.tau_super == 0 and own):
-        return set()
-    pairs = zip(tables.items(), model._terms, strict=True)
     return {
         name
-        for (name, t), term in pairs
-        if term.tau == 1 and streaming.kind_of(t.values) == "sparse"
+        for (name, table), tau in zip(tables.items(), taus_of(model), strict=True)
+        if streaming.kind_of(table.values) == "sparse"
+        and needs_only_products(tau, options.tau_super, options.deflation, options.ncomp)
     }
 
 
 def _check_distinct(encodings: Mapping[str, Encoding]) -> None:
     for name, encoding in encodings.items():
-        for labels in (encoding.columns, encoding.variables)[: 1 + bool(encoding.levels)]:
+        for labels in (encoding.columns, encoding.variables)[: 1 + bool(encoding.categories)]:
             if labels.has_duplicates:
                 raise DataError(
                     f"block {show(name)} has more than one column called "
@@ -271,13 +202,13 @@ def _few_observed(observed: Mask, names: list[str]) -> str | None:
     )
 
 
-def _look_alike_levels(encodings: Mapping[str, Encoding]) -> str | None:
+def _look_alike_categories(encodings: Mapping[str, Encoding]) -> str | None:
     for name, encoding in encodings.items():
-        for j, levels in encoding.levels.items():
-            folded = pd.Index([str(level).casefold() for level in levels])
+        for j, categories in encoding.categories.items():
+            folded = pd.Index([str(category).casefold() for category in categories])
             if folded.has_duplicates:
                 twins = [
-                    v for v, twin in zip(levels, folded.duplicated(False), strict=True) if twin
+                    v for v, twin in zip(categories, folded.duplicated(False), strict=True) if twin
                 ]
                 return (
                     f"In block {show(name)}, column {show(encoding.columns[j])}, the levels "

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Mask, column_squares, largest_eigenvalue, ratio
 from rcpca.data.imputation import Imputer
+from rcpca.engine import Data, Store
 
 # Only a spread below this can be what cancellation left of a constant.
 _CANCELLED = 1e-12
@@ -33,11 +34,16 @@ class Scaling:
         return self.factors > 0
 
     @property
-    def sizes(self) -> Array:
-        """The scaled size of which each variable's rounding error is the share `ROUNDING`."""
-        sizes = np.hypot(self.means, self.spreads) * (self.scaler.rounding / ROUNDING)
+    def magnitudes(self) -> Array:
+        """Each variable's magnitude after scaling. Its rounding error is about `ROUNDING` of it."""
+        magnitudes = np.hypot(self.means, self.spreads) * (self.scaler.rounding / ROUNDING)
         # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
-        return np.minimum(sizes, 1e9 * self.spreads) * self.factors
+        return np.minimum(magnitudes, 1e9 * self.spreads) * self.factors
+
+    def for_engine(self, x: Store, blocks: Sequence[slice]) -> Data:
+        """Return scaled rows as the engine takes them. x has only the columns that vary."""
+        varying = self.varying
+        return Data(x, blocks, (self.spreads * self.factors)[varying], self.magnitudes[varying])
 
     def moved(self, x: Array) -> Mask:
         """Return, for new rows and each constant variable, whether it has another value now."""

@@ -9,9 +9,10 @@ import pandas as pd
 
 from rcpca._linalg import DENSE_ORDER, ROUNDING, Array, column_squares, lanczos, top_eigenpairs
 from rcpca._text import listing, show
-from rcpca.data.containers import Table, library_of
+from rcpca.data.containers import UserTable, library_of
 from rcpca.data.scaling import Scaler, Scaling
-from rcpca.data.stores import Moments, Piece, Store, Tiled, read_tile, steps
+from rcpca.data.stores import Moments, Piece, Tiled, read_tile
+from rcpca.engine import Store, steps
 from rcpca.errors import DataError
 
 
@@ -38,7 +39,7 @@ def check_finite(scores: Array, rows: pd.Index) -> None:
         )
 
 
-def with_fixed_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
+def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
     """Return the tables, with the labels of any Dask frame read and the order of its rows fixed."""
     if not any(kind_of(table.values) == "Dask" for table in tables.values()):
         return dict(tables)
@@ -97,7 +98,7 @@ class Watch:
 
 
 def standardise(
-    tables: Mapping[str, Table], blocks: Sequence[Any], found: Sequence[Moments], scaler: Scaler
+    tables: Mapping[str, UserTable], blocks: Sequence[Any], found: Sequence[Moments], scaler: Scaler
 ) -> Scaling:
     """Find the scaling of the blocks from their moments, as `Scaler.standardise` does."""
     for (name, table), block, each in zip(tables.items(), blocks, found, strict=True):

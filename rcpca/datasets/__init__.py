@@ -7,7 +7,7 @@ import pandas as _pd
 
 from rcpca import _text
 from rcpca import errors as _errors
-from rcpca.datasets._sources import SOURCES as _SOURCES
+from rcpca.datasets._bundled import BUNDLED as _BUNDLED
 
 __all__ = ["Dataset", "load", "names"]
 
@@ -37,21 +37,21 @@ class Dataset(dict[str, _pd.DataFrame]):
 
 def names() -> list[str]:
     """Return the names that `load` takes."""
-    return list(_SOURCES)
+    return list(_BUNDLED)
 
 
 def load(name: str) -> Dataset:
     """Return a fresh copy of ``"wine"``, ``"nutrimouse"`` or ``"chickenk"``."""
     if name not in names():
         raise _errors.DataError(
-            f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _SOURCES)} "
-            f"There are {_text.listing(_SOURCES)}."
+            f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _BUNDLED)} "
+            f"There are {_text.listing(_BUNDLED)}."
         )
-    source = _SOURCES[name]
+    bundled = _BUNDLED[name]
     with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:
         table = _pd.read_csv(file, index_col=0)
     blocks = {
-        block: table.loc[:, first:last].copy() for block, (first, last) in source.blocks.items()
+        block: table.loc[:, first:last].copy() for block, (first, last) in bundled.blocks.items()
     }
     used = [column for block in blocks.values() for column in block.columns]
-    return Dataset(blocks, table.drop(columns=used), source.description)
+    return Dataset(blocks, table.drop(columns=used), bundled.description)

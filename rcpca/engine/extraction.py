@@ -1,81 +1,95 @@
 """Taking the components in turn, in reduced coordinates, and carrying their weights back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from rcpca._linalg import Array, ratio, slices
+from rcpca.engine.deflated import Component, DeflatedBlocks
+from rcpca.engine.deflation import in_turn
 from rcpca.engine.factors import singular_basis
 from rcpca.engine.implicit import explicit, too_large
 from rcpca.engine.projection import PerBlock, Projection, undeflate
 from rcpca.engine.reduction import Reduced
 from rcpca.engine.settings import Settings, TooManyComponentsError
-from rcpca.engine.stage import Component, Stage
+from rcpca.engine.solvers import Found, solver_for
 
-# Stages are kept for the residuals up to this many cells in all; later ones are made again.
+# Deflated blocks are kept for the residuals up to this many cells in all. Later ones are redone.
 _KEPT_CELLS = 16_000_000
 
 
 @dataclass(frozen=True)
 class Extraction:
-    """The components of reduced data, and the first few stages that they came from."""
+    """The components of reduced data. `kept` has what the first few of them were taken from."""
 
     reduced: Reduced
     components: list[Component]
-    stages: list[Stage]
+    kept: list[DeflatedBlocks]
 
     @property
     def settings(self) -> Settings:
-        return self.stages[0].settings
+        return self.kept[0].settings
 
-    @property
+    @cached_property
     def scores(self) -> PerBlock:
         """The reduced scores."""
-        blocks = np.array([[response.score for response in c.blocks] for c in self.components])
-        return PerBlock(
-            list(blocks.transpose(1, 2, 0)), np.array([c.score for c in self.components]).T
-        )
+        blocks = np.array([[answer.score for answer in c.blocks] for c in self.components])
+        consensus = np.array([component.consensus.score for component in self.components])
+        return PerBlock(list(blocks.transpose(1, 2, 0)), consensus.T)
 
-    def agreement(self, scores: PerBlock) -> tuple[Array, Array, Array]:
+    def agreement(self) -> tuple[Array, Array, Array]:
         """Return the covariances, the correlations and the contributions: blocks x components."""
-        covariances = np.array([[r.covariance for r in c.blocks] for c in self.components]).T
-        stack = np.array([*scores.blocks, scores.superblock])
+        covariances = np.array([[a.covariance for a in c.blocks] for c in self.components]).T
+        stack = np.array([*self.scores.blocks, self.scores.consensus])
         lengths = np.sqrt(np.add.reduce(stack * stack, axis=1))
         correlations = np.minimum(ratio(covariances, lengths[:-1] * lengths[-1]), 1)
-        if self.settings.scheme is None:
-            shares = ratio(covariances, covariances.max(axis=0)) ** self.settings.m
-        else:
-            shares = correlations**2
-        return covariances, correlations, ratio(shares, shares.sum(axis=0))  # (22)
+        terms = self.settings.rule.terms(covariances, correlations)
+        return covariances, correlations, ratio(terms, terms.sum(axis=0))
+
+    def residuals(self, scores: PerBlock) -> Array:
+        """Return the stationary residuals of the given scores: blocks and super x components."""
+        by_component = np.array([*scores.blocks, scores.consensus]).transpose(2, 0, 1)
+        pairs = zip(self._deflated(), by_component, strict=True)
+        return np.array([deflated.residuals(each) for deflated, each in pairs]).T
 
     def weights(self) -> PerBlock:
         """Return the variables' weights."""
-        return self._expand(self._small_weights())[0]
+        return self._expand(self._reduced_weights())[0]
 
-    def carry_back(self, scores: PerBlock) -> tuple[PerBlock, Projection]:
+    def carry_back(self) -> tuple[PerBlock, Projection]:
         """Return the variables' weights, and the map from rows to scores."""
-        small, matrices = self._small_weights(), [factor.matrix for factor in self.reduced.factors]
-        folded = undeflate(matrices, self._parts, small, scores, self.settings.deflation)
+        small, matrices = self._reduced_weights(), [f.matrix for f in self.reduced.factors]
+        folded = undeflate(matrices, self._parts, small, self.scores, self.settings.deflation)
         weights, direct = self._expand(small, folded.direct)
         return weights, Projection(direct, folded.carried)
+
+    def _deflated(self) -> Iterator[DeflatedBlocks]:
+        """Yield what each component was taken from, deflating again past the last that was kept."""
+
+        def known(component: Component, _: DeflatedBlocks) -> Component:
+            return component
+
+        yield from self.kept[:-1]
+        finders = (partial(known, each) for each in self.components[len(self.kept) - 1 :])
+        yield from (deflated for deflated, _ in in_turn(self.kept[-1], finders))
 
     @cached_property
     def _parts(self) -> list[slice]:
         return slices(factor.matrix.shape[1] for factor in self.reduced.factors)
 
-    def _small_weights(self) -> PerBlock:
-        responses = zip(*(component.blocks for component in self.components), strict=True)
+    def _reduced_weights(self) -> PerBlock:
+        by_block = zip(*(component.blocks for component in self.components), strict=True)
         return PerBlock(
-            [np.array([response.weights for response in block]).T for block in responses],
-            np.array([component.weights for component in self.components]).T,
+            [np.array([answer.weights for answer in answers]).T for answers in by_block],
+            np.array([component.consensus.weights for component in self.components]).T,
         )
 
     def _expand(self, *sets: PerBlock) -> list[PerBlock]:
         """Carry sets of reduced weights to the variables, in one pass over each wide block."""
         small = np.concatenate(
-            [a for each in sets for a in (np.concatenate(each.blocks), each.superblock)], axis=1
+            [a for each in sets for a in (np.concatenate(each.blocks), each.consensus)], axis=1
         )
         pieces = [
             f.expand(small[part]) for f, part in zip(self.reduced.factors, self._parts, strict=True)
@@ -86,33 +100,40 @@ class Extraction:
         return [PerBlock([own[b] for b in places], whole) for own, whole in pairs]
 
 
-def extract(
-    reduced: Reduced, settings: Settings, find: Callable[[Stage], Component | None]
-) -> Extraction:
-    """Take `settings.ncomp` components, each by `find`, which gives None if there is none."""
-    stage = Stage.first(reduced, settings)
-    limit = min(reduced.n - 1, stage.sizes.size)
+def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) -> Extraction:
+    """Solve for each component in turn, and let `see` have what the solver found."""
+    first = DeflatedBlocks.first(reduced, settings)
+    limit = min(reduced.n - 1, first.magnitudes.size)
     if settings.ncomp > limit:
         raise TooManyComponentsError(_most_components(reduced, settings.deflation, limit))
-    arrays = [block.p for block in stage.blocks if isinstance(block.p, np.ndarray)]
-    room = _KEPT_CELLS // (1 + sum(array.size for array in arrays))
+    whitened = (block.ellipsoid.p for block in first.blocks)
+    room = _KEPT_CELLS // (1 + sum(p.size for p in whitened if isinstance(p, np.ndarray)))
+    solver = solver_for(first)
+    kept: list[DeflatedBlocks] = []
     components: list[Component] = []
-    stages = [stage]
-    for h in range(settings.ncomp):
-        if components:
-            stage = stage.after(components[-1])
-            stages += [stage] * (h < room)
-        if (component := find(stage)) is None:
-            raise TooManyComponentsError(h)
+
+    def find(deflated: DeflatedBlocks) -> Component:
+        if (found := solver(deflated)) is None:
+            raise TooManyComponentsError(len(components))
+        see(found)
+        return found.component
+
+    for deflated, component in in_turn(first, [find] * settings.ncomp):
+        if len(kept) < max(room, 1):
+            kept.append(deflated)
         components.append(component)
-    return Extraction(reduced, components, stages)
+    return Extraction(reduced, components, kept)
 
 
 def _most_components(reduced: Reduced, deflation: str, limit: int) -> int:
     """Count by rank: a component takes one from the superblock, or one from every block."""
     if too_large([factor.matrix for factor in reduced.factors]):
         return limit
-    pairs: Sequence[tuple[Array, Array]] = [(explicit(f.matrix), f.sizes) for f in reduced.factors]
+    pairs: Sequence[tuple[Array, Array]] = [
+        (explicit(f.matrix), f.magnitudes) for f in reduced.factors
+    ]
     if deflation in ("global", "super"):
-        pairs = [(np.hstack([x for x, _ in pairs]), np.hstack([sizes for _, sizes in pairs]))]
-    return max(len(singular_basis(x, sizes).values) for x, sizes in pairs)
+        pairs = [
+            (np.hstack([x for x, _ in pairs]), np.hstack([magnitudes for _, magnitudes in pairs]))
+        ]
+    return max(len(singular_basis(x, magnitudes).values) for x, magnitudes in pairs)

@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from rcpca._linalg import ROUNDING, Array
-from rcpca.data.stores import Store
+from rcpca.engine.stores import Store
 
 # A Gram matrix loses digits in proportion to its condition number. This keeps ten.
 SAFE_CONDITION = 1e6
@@ -20,14 +20,14 @@ def safe_cholesky(gram: Array, diagonal: Array) -> Array | None:
     """
     root = np.sqrt(diagonal)
     unit = gram / root / root[:, None]
-    size = max(float(np.abs(unit).sum(axis=0).max()), 1.0)
+    one_norm = max(float(np.abs(unit).sum(axis=0).max()), 1.0)
     # NumPy and SciPy each bring a BLAS with its own threads, and work that alternates between the
     # two waits on the other's. So whatever runs in parallel goes through NumPy.
     try:
         factor = np.linalg.cholesky(unit).T
     except np.linalg.LinAlgError:
         return None
-    return factor * root if lapack.dpocon(factor, size)[0] > 1 / SAFE_CONDITION else None
+    return factor * root if lapack.dpocon(factor, one_norm)[0] > 1 / SAFE_CONDITION else None
 
 
 def row_factor(x: Store) -> Array:
@@ -45,11 +45,11 @@ class SingularBasis(NamedTuple):
     right: Array
 
 
-def singular_basis(x: Array, sizes: Array) -> SingularBasis:
-    """Decompose x, judging its rank on its columns divided by `sizes`, so free of their units."""
-    left, standard, right = _svd(x / sizes)
-    rank = int(np.sum(standard > ROUNDING * np.sqrt(len(sizes))))
-    core = right[:, :rank] * standard[:rank] * sizes[:, None]
+def singular_basis(x: Array, magnitudes: Array) -> SingularBasis:
+    """Decompose x, judging its rank on its columns over their `magnitudes`, so free of units."""
+    left, standard, right = _svd(x / magnitudes)
+    rank = int(np.sum(standard > ROUNDING * np.sqrt(len(magnitudes))))
+    core = right[:, :rank] * standard[:rank] * magnitudes[:, None]
     right, values, turn = _svd(core)
     if rank and values[-1] < 1e-3 * values[0] * standard[rank - 1] / standard[0]:
         # The units have spread the singular values, and only Jacobi keeps the small ones' digits.

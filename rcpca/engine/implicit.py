@@ -79,26 +79,6 @@ class Joined:
         return Joined([part * number for part in self.parts])
 
 
-@dataclass(frozen=True)
-class Complement:
-    """The projector I - basis @ basis.T, on what is orthogonal to some orthonormal columns."""
-
-    basis: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.basis), len(self.basis)
-
-    @property
-    def T(self) -> Self:
-        return self
-
-    def __matmul__(self, v: Array) -> Array:
-        for _ in range(2):  # the second pass removes the first one's rounding
-            v = v - self.basis @ (self.basis.T @ v)
-        return v
-
-
 Matrix: TypeAlias = Array | Implicit | Joined
 
 

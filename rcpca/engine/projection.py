@@ -6,21 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array, ratio
-from rcpca.data.stores import Store
 from rcpca.engine.implicit import Matrix
+from rcpca.engine.stores import Store
 
 
 @dataclass(frozen=True)
 class PerBlock:
-    """One array for each block and one for the superblock, each with a column per component."""
+    """An array for each block and one for the consensus, each with a column per component.
+
+    In the star the consensus is the superblock's component. Signs, plots and scores of new rows go
+    by the consensus, and need not know which design it came from.
+    """
 
     blocks: list[Array]
-    superblock: Array
+    consensus: Array
 
     def signed(self, signs: Array) -> "PerBlock":
         """Return the arrays with each component multiplied by its sign."""
         return PerBlock(
-            [block * signs + 0.0 for block in self.blocks], self.superblock * signs + 0.0
+            [block * signs + 0.0 for block in self.blocks], self.consensus * signs + 0.0
         )
 
 
@@ -28,7 +32,7 @@ class PerBlock:
 class Projection:
     """The linear map from preprocessed rows to scores.
 
-    The superblock scores are Y = X @ direct.superblock, and those of block b are
+    The consensus is Y = X @ direct.consensus, and the scores of block b are
     X_b @ direct.blocks[b] - Y @ carried[b]. The second term is there under global deflation
     alone, where a block's components leave its own space.
     """
@@ -38,15 +42,20 @@ class Projection:
 
     def scores(self, x: Store, blocks: Sequence[slice], lazy: bool = False) -> PerBlock:
         """Return the scores of the rows of x; if `lazy`, as a lazy store gives them."""
-        ncomp = self.direct.superblock.shape[1]
+        ncomp = self.direct.consensus.shape[1]
         both = [
-            x.block(b).times(np.concatenate([direct, self.direct.superblock[b]], axis=1))
+            x.block(b).times(np.concatenate([direct, self.direct.consensus[b]], axis=1))
             for b, direct in zip(blocks, self.direct.blocks, strict=True)
         ]
         both = both if lazy else x.compute(both)
         y = sum((part[:, ncomp:] for part in both[1:]), both[0][:, ncomp:])
         parts = zip(both, self.carried, strict=True)
         return PerBlock([part[:, :ncomp] - y @ carried for part, carried in parts], y)
+
+    def of_own_variables(self, scores: PerBlock) -> list[Array]:
+        """Return each X_b @ direct.blocks[b], given the `scores` of the same rows."""
+        pairs = zip(scores.blocks, self.carried, strict=True)
+        return [own + scores.consensus @ carried for own, carried in pairs]
 
     def signed(self, signs: Array) -> "Projection":
         """Return the map with each component multiplied by its sign."""
@@ -58,26 +67,26 @@ def undeflate(
     xs: Sequence[Matrix], parts: Sequence[slice], weights: PerBlock, scores: PerBlock, strategy: str
 ) -> Projection:
     """Fold the deflations into `weights`, which act on the blocks `xs` once they are deflated."""
-    ncomp = scores.superblock.shape[1]
+    ncomp = scores.consensus.shape[1]
     nothing = [np.zeros((ncomp, ncomp))] * len(xs)
     # Under loading deflation, later weights are orthogonal to all that was removed.
     if strategy == "loading" or ncomp == 1:
         return Projection(weights, nothing)
     own = np.array([x @ w for x, w in zip(xs, weights.blocks, strict=True)])
-    shares = np.array([x @ weights.superblock[part] for x, part in zip(xs, parts, strict=True)])
+    shares = np.array([x @ weights.consensus[part] for x, part in zip(xs, parts, strict=True)])
     if strategy != "block":
-        whole = weights.superblock @ _unmixing(scores.superblock, shares.sum(axis=0))
+        whole = weights.consensus @ _unmixing(scores.consensus, shares.sum(axis=0))
     if strategy == "super":
         return Projection(PerBlock(weights.blocks, whole), nothing)
     if strategy == "global":
-        return Projection(PerBlock(weights.blocks, whole), list(_earlier(scores.superblock, own)))
+        return Projection(PerBlock(weights.blocks, whole), list(_earlier(scores.consensus, own)))
     block_scores = np.array(scores.blocks)
     direct = [
         w @ each for w, each in zip(weights.blocks, _unmixing(block_scores, own), strict=True)
     ]
     if strategy == "block":
         taken = zip(direct, _earlier(block_scores, shares), strict=True)
-        whole = weights.superblock - np.vstack([block @ earlier for block, earlier in taken])
+        whole = weights.consensus - np.vstack([block @ earlier for block, earlier in taken])
     return Projection(PerBlock(direct, whole), nothing)
 
 

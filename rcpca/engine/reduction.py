@@ -8,16 +8,14 @@ problem, since a weight vector has the same length and gives the same covariance
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
 
 import numpy as np
 
 from rcpca._linalg import DENSE_ORDER, Array, column_squares
-from rcpca.data.scaling import Scaling
-from rcpca.data.stores import InMemory, Store
 from rcpca.engine.factors import row_factor, safe_cholesky, singular_basis
 from rcpca.engine.implicit import Implicit, Matrix
-from rcpca.engine.settings import Settings
+from rcpca.engine.settings import Settings, needs_only_products
+from rcpca.engine.stores import InMemory, Store
 
 # From this size a dense block is dearer to copy than to deflate implicitly.
 _LARGE_CELLS = 250_000
@@ -32,7 +30,7 @@ class Data:
     x : (n, J).
     blocks : where each block's columns lie.
     spreads : (J,) each column's standard deviation.
-    sizes : (J,) what each column's rounding error is in proportion to.
+    magnitudes : (J,) each column's magnitude. Its rounding error is about `ROUNDING` times this.
     constant : (n,) the unit vector that centring made the columns orthogonal to, if it is not
         constant. A bootstrap draw has each distinct row once, times the root of its share.
     """
@@ -40,14 +38,8 @@ class Data:
     x: Store
     blocks: Sequence[slice]
     spreads: Array
-    sizes: Array
+    magnitudes: Array
     constant: Array | None = None
-
-    @classmethod
-    def scaled(cls, x: Store, blocks: Sequence[slice], scaling: Scaling) -> Self:
-        """Return the data whose columns are those that `scaling` left varying."""
-        varying = scaling.varying
-        return cls(x, blocks, (scaling.spreads * scaling.factors)[varying], scaling.sizes[varying])
 
 
 @dataclass(frozen=True)
@@ -57,12 +49,12 @@ class Factor:
     Attributes
     ----------
     matrix : (d, k) F_b.
-    sizes : (k,) what each column's rounding error is in proportion to.
+    magnitudes : (k,) as in `Data`.
     expand : takes (k, h) reduced weights to the block's (J_b, h) weights.
     """
 
     matrix: Matrix
-    sizes: Array
+    magnitudes: Array
     expand: Callable[[Array], Array] = np.asarray
 
 
@@ -83,23 +75,24 @@ def reduce(data: Data, settings: Settings | None = None, shorten: bool = True) -
     n, width = data.x.shape
     stores = [data.x.block(b) for b in data.blocks]
     by_products = [False] * len(stores)
-    if settings is not None and not settings.factorises_superblock:
-        by_products = [tau == 1 for tau in settings.taus]
+    if settings is not None:
+        model = settings.tau_super, settings.deflation, settings.ncomp
+        by_products = [needs_only_products(kind.tau, *model) for kind in settings.kinds]
     stays_sparse = [
         allowed and min(x.shape) > DENSE_ORDER and x.sparse() is not None
         for x, allowed in zip(stores, by_products, strict=True)
     ]
     if shorten and n >= 2 * width and not any(stays_sparse):
         rows = row_factor(data.x) / np.sqrt(n)
-        return Reduced(n, [Factor(rows[:, b], data.sizes[b]) for b in data.blocks], rows)
+        return Reduced(n, [Factor(rows[:, b], data.magnitudes[b]) for b in data.blocks], rows)
     factors = []
     for x, b, allowed, sparse in zip(stores, data.blocks, by_products, stays_sparse, strict=True):
         if x.shape[1] > n and not sparse:
-            factors.append(_narrow(x, data.sizes[b], data.constant))
+            factors.append(_narrow(x, data.magnitudes[b], data.constant))
         elif sparse or (allowed and n * x.shape[1] > _LARGE_CELLS):
-            factors.append(Factor(_implicit(x, data.spreads[b]), data.sizes[b]))
+            factors.append(Factor(_implicit(x, data.spreads[b]), data.magnitudes[b]))
         else:
-            factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), data.sizes[b]))
+            factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), data.magnitudes[b]))
     return Reduced(n, factors, None)
 
 
@@ -110,16 +103,18 @@ def _implicit(x: Store, spreads: Array) -> Implicit:
     return Implicit(base, factors, np.ones((n, 1)), (means * factors)[:, None], spreads**2)
 
 
-def _narrow(x: Store, sizes: Array, constant: Array | None) -> Factor:
+def _narrow(x: Store, magnitudes: Array, constant: Array | None) -> Factor:
     n = x.shape[0]
     gram = x.gram(across=True) / n
     # Centring leaves the constant vector with eigenvalue 0. Give it the mean eigenvalue for the
     # factorisation, and centre the factor to take it out again.
     constant = np.full(n, n**-0.5) if constant is None else constant
-    level = np.trace(gram) / n
-    upper = safe_cholesky(gram + level * np.outer(constant, constant), np.full(n, level))
+    mean_eigenvalue = np.trace(gram) / n
+    upper = safe_cholesky(
+        gram + mean_eigenvalue * np.outer(constant, constant), np.full(n, mean_eigenvalue)
+    )
     if upper is None:
-        return _narrow_accurately(x, sizes)
+        return _narrow_accurately(x, magnitudes)
 
     matrix = upper.T - np.outer(constant, upper @ constant)
     return Factor(matrix, np.sqrt(column_squares(matrix)), partial(_expand, x, upper))
@@ -129,13 +124,13 @@ def _expand(x: Store, upper: Array, weights: Array) -> Array:
     return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(x.shape[0]))
 
 
-def _narrow_accurately(x: Store, sizes: Array) -> Factor:
+def _narrow_accurately(x: Store, magnitudes: Array) -> Factor:
     root = np.sqrt(x.shape[0])
     if isinstance(x, InMemory):
-        left, values, right = singular_basis(x.dense(), sizes * root)
+        left, values, right = singular_basis(x.dense(), magnitudes * root)
         return Factor(left * (values / root), values / root, partial(np.matmul, right))
     # The right singular vectors are as large as the data, so they are applied through it.
-    whole = np.full(x.shape[0], np.sqrt(sizes @ sizes))
+    whole = np.full(x.shape[0], np.sqrt(magnitudes @ magnitudes))
     left, values, _ = singular_basis(x.triangle(across=True).T / root, whole)
     dual = left / (values * root)
     return Factor(left * values, values, lambda weights: x.transposed_times(dual @ weights))

@@ -1,36 +1,93 @@
 """What the engine is asked to do, and the two ways in which it can refuse."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from rcpca._linalg import DENSE_ORDER
+from rcpca.engine.blocks import Kind
+from rcpca.engine.design import Design
+from rcpca.engine.rules import Rule
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The tolerances of a search.
+
+    Attributes
+    ----------
+    tol : the stationary residual to reach.
+    start_tol : the residual of an eigenvector that is the answer itself, or the paper's own start.
+    eigen_tol : that of any other eigenvector. At 1e-7, its eigenvalue has full precision.
+    proof_gap : a bound proves the optimum when it is within this share of it.
+    dense_order : up to this order, eigenvectors come from a dense solver.
+    with_bound : whether an upper bound is wanted, besides the solution.
+    """
+
+    tol: float
+    start_tol: float
+    eigen_tol: float
+    proof_gap: float
+    dense_order: int
+    with_bound: bool
+
+    @classmethod
+    def of_fit(cls, tol: float) -> Self:
+        """Return the tolerances for a result that is reported."""
+        return cls(tol, max(min(tol / 100, 1e-7), 1e-14), 1e-7, 1e-8, DENSE_ORDER, True)
+
+    def for_refit(self) -> Self:
+        """Return the tolerances for a refit, which are still far below sampling error."""
+        tol = max(self.tol, 1e-5)
+        return type(self)(tol, min(tol / 4, 1e-3), 1e-3, tol, DENSE_ORDER // 3, False)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The numbers of a model. Under a `scheme`, `m` is not used.
+    """The numbers of a model.
 
-    `gap`, where given, asks for a bound within that share of each component's criterion.
-    `quick` is for resampling: the same starts, but rougher eigenvalues and no proof.
+    Attributes
+    ----------
+    kinds : of each block.
+    plain : whether to take the steps of Algorithm 1 as they are, from the paper's start.
+    starts, seed : of the further, random starts.
+    gap : where given, asks for a bound within this share of each component's criterion.
     """
 
-    taus: tuple[float, ...]
+    kinds: tuple[Kind, ...]
     tau_super: float
-    m: float
-    scheme: str | None
+    rule: Rule
     ncomp: int
     deflation: str
     plain: bool
     starts: int
     seed: int
-    tol: float
     max_iter: int
+    accuracy: Accuracy
     gap: float | None = None
-    quick: bool = False
 
     @property
-    def factorises_superblock(self) -> bool:
-        """Whether the superblock's M is needed. It is not in Mode A, nor where (25) holds."""
-        if self.tau_super == 0:
-            return self.deflation == "own" and self.ncomp > 1
-        return self.tau_super < 1
+    def taus(self) -> tuple[float, ...]:
+        """Each block's shrinkage constant."""
+        return tuple(kind.tau for kind in self.kinds)
+
+    @property
+    def design(self) -> Design:
+        """The links between the blocks and the superblock, which comes last."""
+        return Design.star(len(self.kinds))
+
+    def for_blocks(self, blocks: Sequence[int]) -> Self:
+        """Return the same model on some of its blocks. One may be there more than once."""
+        return replace(self, kinds=tuple(self.kinds[b] for b in blocks))
+
+
+def needs_only_products(tau: object, tau_super: object, deflation: str, ncomp: int) -> bool:
+    """Whether a block is only ever multiplied by, so that it need not be dense or be factorised.
+
+    That takes Mode A, and a superblock whose M is not needed: in Mode A too, or where (25) holds.
+    """
+    stays_side_by_side = deflation != "own" or ncomp == 1
+    return tau == 1 and (tau_super == 1 or (tau_super == 0 and stays_side_by_side))
 
 
 class SaturatedBlockError(Exception):

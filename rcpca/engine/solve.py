@@ -1,19 +1,19 @@
 """The engine's entry: reduce the data, take the components in turn, and carry them back."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rcpca._linalg import Array, Mask
-from rcpca.data.stores import InMemory
 from rcpca.engine import measures
+from rcpca.engine.agreement import ReducedBlocks
 from rcpca.engine.extraction import extract
-from rcpca.engine.implicit import Matrix
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data, Reduced, reduce
-from rcpca.engine.search import Search, search
 from rcpca.engine.settings import Settings
-from rcpca.engine.stage import Component, Stage
+from rcpca.engine.solvers import Search
+from rcpca.engine.stores import InMemory
 
 # Scores of nearly collinear columns cannot be more exact than this, whatever the tolerance.
 _ROUNDING_RESIDUAL = 1e-6
@@ -24,15 +24,11 @@ class Solution:
     """A fit, as arrays with a column per component. Tables have a row per block.
 
     `explained` and `residuals` have a last row for the superblock. `ranks` holds the rank of each
-    Mode B block, and None for the others. `scores` is None for tall data, where the fit has no
-    need of them. `factors` are the reduced blocks, `whitened` the same under their metrics, and
-    `consensus` the reduced superblock scores.
+    Mode B block, and None for the others. Nothing here has a row for each individual.
     """
 
-    scores: PerBlock | None
     weights: PerBlock
     loadings: PerBlock
-    projection: Projection
     covariances: Array
     correlations: Array
     contributions: Array
@@ -43,53 +39,54 @@ class Solution:
     converged: Mask
     searches: list[Search]
     ranks: list[int | None]
-    factors: list[Matrix]
-    whitened: list[Matrix]
-    consensus: Array
 
 
-def solve(data: Data, settings: Settings) -> Solution:
+class Solved(NamedTuple):
+    """A solution, its map from rows to scores, and the rows' part. Tall data has no `scores`."""
+
+    solution: Solution
+    projection: Projection
+    scores: PerBlock | None
+    blocks: ReducedBlocks
+
+
+def solve(data: Data, settings: Settings) -> Solved:
     """Fit the data."""
     searches: list[Search] = []
-
-    def find(stage: Stage) -> Component | None:
-        if (found := search(stage)) is None:
-            return None
-        searches.append(found[1])
-        return found[0]
-
     reduced = reduce(data, settings)
-    extraction = extract(reduced, settings, find)
-    small_scores = extraction.scores
-    weights, projection = extraction.carry_back(small_scores)
-    returned, loadings = scores_and_loadings(data, reduced, projection)
-    signs = measures.signs(loadings.superblock)
-    residuals = measures.residuals(extraction.stages, extraction.components, returned)
+    extraction = extract(reduced, settings, lambda found: searches.append(found.search()))
+    weights, projection = extraction.carry_back()
+    scores, loadings = scores_and_loadings(data, reduced, projection)
+    signs = measures.signs(loadings.consensus)
+    residuals = extraction.residuals(scores)
     worst = residuals.max(axis=0)
-    stopped = np.array([found.converged for found in searches])
+    stopped = np.array([search.converged for search in searches])
 
     factors = [factor.matrix for factor in reduced.factors]
+    ellipsoids = [block.ellipsoid for block in extraction.kept[0].blocks]
     variances = np.add.reduceat(data.spreads**2, [block.start for block in data.blocks])
-    explained, block_explained = measures.explained(factors, variances, small_scores)
-    covariances, correlations, contributions = extraction.agreement(small_scores)
-    return Solution(
-        scores=returned.signed(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
+    explained, block_explained = measures.explained(factors, variances, extraction.scores)
+    covariances, correlations, contributions = extraction.agreement()
+    solution = Solution(
         weights=weights.signed(signs),
         loadings=loadings.signed(signs),
-        projection=projection.signed(signs),
         covariances=covariances,
         correlations=correlations,
         contributions=contributions,
-        criterion=np.array([found.history[-1] for found in searches]),
+        criterion=np.array([search.history[-1] for search in searches]),
         explained=explained,
         block_explained=block_explained,
         residuals=residuals,
-        converged=(worst <= settings.tol) | (stopped & (worst <= _ROUNDING_RESIDUAL)),
+        converged=(worst <= settings.accuracy.tol) | (stopped & (worst <= _ROUNDING_RESIDUAL)),
         searches=searches,
-        ranks=[b.p.shape[1] if b.tau == 0 else None for b in extraction.stages[0].blocks],
-        factors=factors,
-        whitened=[block.p for block in extraction.stages[0].blocks],
-        consensus=small_scores.superblock,
+        ranks=[each.p.shape[1] if each.tau == 0 else None for each in ellipsoids],
+    )
+    whitened = [each.p for each in ellipsoids]
+    return Solved(
+        solution,
+        projection.signed(signs),
+        scores.signed(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
+        ReducedBlocks(reduced.n, factors, whitened, extraction.scores.consensus),
     )
 
 

@@ -2,25 +2,22 @@
 
 import warnings
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice, fraction
 from rcpca._text import count, series
-from rcpca.engine.reduction import reduce
-from rcpca.engine.stage import Stage
+from rcpca.engine import InMemory, Refitter
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning
-from rcpca.fitting import record_of
 from rcpca.inference import running
+from rcpca.inference.bias import about_bias
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
-from rcpca.inference.intervals import Bootstrap
-from rcpca.inference.refit import Sampler, for_resampling, training_rows
-from rcpca.inference.strata import Strata
+from rcpca.inference.intervals import Bootstrap, Remarks
+from rcpca.inference.plan import Plan
+from rcpca.inference.samples import Sampler, training_rows
 from rcpca.inference.tally import Tally
-from rcpca.report.record import FitRecord
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 
 def bootstrap(
@@ -63,15 +60,20 @@ def bootstrap(
     n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
-    labels = record.prepared.rows if unit == "rows" else pd.Index(record.model.blocks)
-    groups = Strata.of(strata, labels, unit).members
-    draws = _row_draws(record, groups) if unit == "rows" else _block_draws(record, groups)
+    labels = record.rows.labels if unit == "rows" else pd.Index(record.model.blocks)
+    plan, x = Plan.of(labels, strata, unit), training_rows(record, "bootstrap")
+    solution, scores = record.solution, record.scores.consensus
+    draws: RowDraws | BlockDraws
+    if unit == "rows":  # which leaves the scores out, since other rows are drawn each time
+        draws, moving = RowDraws(Sampler.of(record, x), record.settings, plan, scores), scores[:0]
+    else:
+        refitter = Refitter(record.recipe.for_engine(InMemory(x)), keep_rows=True)
+        draws, moving = BlockDraws(refitter, record.settings, plan, scores), scores
 
-    solution, scores = record.solution, record.scores.superblock
     tables = per_variable(solution.weights, solution.loadings).reshape(-1, scores.shape[1])
-    estimate = np.concatenate([tables, solution.contributions, *[scores] * (unit == "blocks")])
+    estimate = np.concatenate([tables, solution.contributions, moving])
     tally, reasons = Tally(estimate, n, level), []
-    products = np.zeros((len(scores) * (unit == "blocks"), scores.shape[1], scores.shape[1]))
+    products = np.zeros((len(moving), scores.shape[1], scores.shape[1]))
     batch = int(np.clip(2_000_000 // estimate.size, 1, 25))
     for draw in running.run(draws, n, batch, seed, n_jobs, "bootstrap"):
         if isinstance(draw, str):
@@ -89,33 +91,13 @@ def bootstrap(
             f"{len(reasons):,} of {count(n, 'draw')} failed: {why}. Regularize with "
             "R(X, tau=auto), take fewer components, or raise max_iter."
         )
-    alert = f"{len(reasons):,} of {count(n, 'draw')} failed and are left out: {why}." if why else ""
-    if alert:
-        warnings.warn(alert, ConvergenceWarning, stacklevel=2)
-    design = f"{count(n, 'draw')} of {unit}" + f" within {len(groups):,} strata" * (len(groups) > 1)
-    drawn = Bootstrap(
-        result,
-        tally,
-        products / tally.count,
-        n,
-        level,
-        unit,
-        failures,
-        f"{design}, seed {seed}",
-        alert,
-    )
-    for message in drawn._about_bias(wide=True):
+    failed = []
+    if reasons:
+        failed.append(f"{len(reasons):,} of {count(n, 'draw')} failed and are left out: {why}.")
+        warnings.warn(failed[0], ConvergenceWarning, stacklevel=2)
+    biased, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
+    for message in biased:
         warnings.warn(message, RcpcaWarning, stacklevel=2)
-    return drawn
-
-
-def _row_draws(record: FitRecord, groups: list[Any]) -> RowDraws:
-    sampler = Sampler.of(record, training_rows(record, "bootstrap"))
-    return RowDraws(sampler, for_resampling(record.settings), groups, record.scores.superblock)
-
-
-def _block_draws(record: FitRecord, groups: list[Any]) -> BlockDraws:
-    data = record.data_in(training_rows(record, "bootstrap"))
-    reduced = reduce(data, shorten=False)
-    first = Stage.first(reduced, for_resampling(record.settings))
-    return BlockDraws(data, reduced, first, groups, record.scores.superblock)
+    within = f" within {len(plan.counts):,} strata" if len(plan.counts) > 1 else ""
+    remarks = Remarks(f"{count(n, 'draw')} of {unit}{within}, seed {seed}", failed + biased, notes)
+    return Bootstrap(result, tally, products / tally.count, n, level, unit, failures, remarks)

@@ -22,7 +22,7 @@ class Limits:
     empirical: bool
     reference: Array
     held_out: bool
-    source: str
+    description: str
 
     def alerts(self) -> list[str]:
         n = self.reference.shape[1]

@@ -10,19 +10,18 @@ import pandas as pd
 from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array, Mask, ratio
 from rcpca._text import count, listing, text_of
-from rcpca.data.new_rows import prepare_new
 from rcpca.errors import DataError, DataWarning
-from rcpca.fitting import record_of
 from rcpca.inference import running
 from rcpca.inference.control_limits import Limits, empirical_limits, new_row_limits, training_limits
 from rcpca.inference.monitor import HeldOut, Monitor
-from rcpca.inference.refit import Sampler, folds, for_resampling, training_rows
+from rcpca.inference.plan import Plan
+from rcpca.inference.samples import Sampler, training_rows
+from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, Table, decimals, figure
+from rcpca.report.document import Document, TextTable, decimals, figure
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
-from rcpca.report.record import FitRecord
 from rcpca.report.summary import Summarised, Summary
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 from rcpca.spec.terms import SUPER
 
 _FOLDS = 10
@@ -55,15 +54,21 @@ class Diagnosis(Summarised):
         rows: pd.Index,
         statistics: Array,
         limits: Limits,
+        moved: Mask | None,
     ) -> None:
         self.result, self.level = result, limits.level
-        self._alerts = limits.alerts()
+        self._record = record_of(result)
+        self._alerts = [*limits.alerts(), *_about_constants(self._record, moved)]
         self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
         self._limits = limits.values
-        columns = result._block_index
+        columns = self._record.block_index
         self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
         self.limits = pd.DataFrame(limits.values, ["t2", "spe"], columns, copy=True)
         self.flagged = (self.t2 > limits.values[0]) | (self.spe > limits.values[1])
+        if moved is not None:
+            constants = self._record.recipe.variable_index[~self._record.recipe.varying]
+            for (block, _), changed in zip(constants, moved.T, strict=True):
+                self.flagged.loc[changed, [block, SUPER]] = True
 
     @cached_property
     def t2_contributions(self) -> dict[str, pd.DataFrame]:
@@ -92,7 +97,7 @@ class Diagnosis(Summarised):
             for b in shown
         ]
         headers = ["block", "T2 limit", "rows above", "SPE limit", "rows above"]
-        tables = [Table(f"{100 * self.level:g}% control limits", headers, rows)]
+        tables = [TextTable(f"{100 * self.level:g}% control limits", headers, rows)]
         excess = ratio(self._statistics[:, :, -1], self._limits[:, -1:])
         if worst := [
             i for i in strongest(excess.max(axis=0), _SHOWN_ROWS) if excess[:, i].max() > 1
@@ -100,7 +105,7 @@ class Diagnosis(Summarised):
             traced = [self._trace(i, excess[:, i]) for i in worst]
             headers = ["row", "statistic", "block", "variable", "times the limit"]
             tables.append(
-                Table(
+                TextTable(
                     "Rows furthest above an overall limit, and the main cause", headers, traced, 4
                 )
             )
@@ -111,27 +116,17 @@ class Diagnosis(Summarised):
             "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
             "one that breaks the pattern.",
         ]
-        facts = [("Spec", fit_facts.brief_spec(self.result.model)), ("Rows", self._basis.source)]
-        return Summary(Document("Diagnosis of rows", self._alerts, facts, tables, notes))
-
-    def _flag_constants(self, moved: Mask) -> None:
-        """A variable that never varied has no scale to judge it by, so any change is a fault."""
-        constants = self.result._variable_index[
-            ~self.result._record.prepared.recipe.scaling.varying
+        facts = [
+            ("Spec", fit_facts.brief_spec(self.result.model)),
+            ("Rows", self._basis.description),
         ]
-        for (block, _), rows in zip(constants, moved.T, strict=True):
-            self.flagged.loc[rows, [block, SUPER]] = True
-        self._alerts.append(
-            f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the fit, "
-            f"and has another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and "
-            "SPE cannot weigh that, so those rows are flagged whatever they say."
-        )
+        return Summary(Document("Diagnosis of rows", self._alerts, facts, tables, notes))
 
     def _trace(self, i: int, excess: Array) -> list[str]:
         s = int(excess.argmax())
         b = int(ratio(self._statistics[s, i, :-1], self._limits[s, :-1]).argmax())
         parts = (self._monitor.t2_parts, self._monitor.spe_parts)[s](self._x[i : i + 1], b)[0]
-        variable = self.result._record.prepared.recipe.varying_labels(b)[int(parts.argmax())]
+        variable = self._record.recipe.varying_labels(b)[int(parts.argmax())]
         block = self.result.model.blocks[b]
         return [
             text_of(self.t2.index[i]),
@@ -142,7 +137,7 @@ class Diagnosis(Summarised):
         ]
 
     def _contributions(self, parts: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
-        recipe, rows = self.result._record.prepared.recipe, self.t2.index
+        recipe, rows = self._record.recipe, self.t2.index
         frames = {
             name: pd.DataFrame(
                 recipe.with_constants(parts(self._x, b).T, b).T, rows, encoding.variables
@@ -150,7 +145,7 @@ class Diagnosis(Summarised):
             for b, (name, encoding) in enumerate(recipe.encodings.items())
         }
         whole = recipe.with_constants(parts(self._x, -1).T).T
-        return frames | {SUPER: pd.DataFrame(whole, rows, self.result._variable_index)}
+        return frames | {SUPER: pd.DataFrame(whole, rows, self._record.recipe.variable_index)}
 
 
 def diagnose(
@@ -183,37 +178,46 @@ def diagnose(
     level = fraction("level", level)
     empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
     seed, n_jobs = running.check(seed, n_jobs)
-    prepared, x = record.prepared, training_rows(record, "diagnose")
-    monitor = Monitor.learn(x, prepared.recipe.blocks, record.solution.projection)
+    x = training_rows(record, "diagnose")
+    monitor = Monitor.learn(x, record.recipe.blocks, record.fitted.projection)
     if new_data is None:
-        rows, statistics, messages, moved = prepared.rows, monitor.statistics(x), [], None
+        rows, statistics, messages, moved = record.rows.labels, monitor.statistics(x), [], None
         rule = empirical_limits if empirical else training_limits
-        values, source = rule(monitor, statistics, level), f"the {len(x):,} of the fit"
-        basis = Limits(values, level, empirical, statistics, False, source)
+        values, description = rule(monitor, statistics, level), f"the {len(x):,} of the fit"
+        basis = Limits(values, level, empirical, statistics, False, description)
     else:
-        new = prepare_new(new_data, record.model, prepared.recipe, dense_for="diagnose")
-        held_out, source = _held_out(record, x, seed, n_jobs)
+        new = record.fitted.prepare(new_data, dense_for="diagnose")
+        held_out, description = _held_out(record, x, seed, n_jobs)
         reference = np.array([held_out[0] * monitor.mean_t2(len(x)), held_out[1]])
         if empirical:
             values = empirical_limits(monitor, reference, level)
         else:
             values = new_row_limits(monitor, held_out, len(x), level)
-        source = f"{len(new.rows):,} new; {source}"
-        basis = Limits(values, level, empirical, reference, True, source)
+        description = f"{len(new.rows):,} new; {description}"
+        basis = Limits(values, level, empirical, reference, True, description)
         x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
         statistics = monitor.statistics(x)
-    diagnosis = Diagnosis(result, monitor, x, rows, statistics, basis)
-    if moved is not None and moved.any():
-        diagnosis._flag_constants(moved)
-    for message in (*messages, *diagnosis._alerts):
+    for message in (*messages, *basis.alerts(), *_about_constants(record, moved)):
         warnings.warn(message, DataWarning, stacklevel=2)
-    return diagnosis
+    return Diagnosis(result, monitor, x, rows, statistics, basis, moved)
+
+
+def _about_constants(record: FitRecord, moved: Mask | None) -> list[str]:
+    """A variable that never varied has no scale to judge it by, so any change is a fault."""
+    if moved is None or not moved.any():
+        return []
+    constants = record.recipe.variable_index[~record.recipe.varying]
+    return [
+        f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the fit, and has "
+        f"another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "
+        "weigh that, so those rows are flagged whatever they say."
+    ]
 
 
 def _held_out(record: FitRecord, x: Array, seed: int, n_jobs: int | None) -> tuple[Array, str]:
     """Return the statistics of the training rows under refits without them, and words for that."""
-    parts = folds(len(x), min(_FOLDS, len(x)), seed)
-    task = HeldOut(Sampler.of(record, x), for_resampling(record.settings), parts)
+    parts = Plan.of(record.rows.labels).folds(min(_FOLDS, len(x)), seed)
+    task = HeldOut(Sampler.of(record, x), record.settings, parts)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:
         raise DataError(
@@ -221,5 +225,5 @@ def _held_out(record: FitRecord, x: Array, seed: int, n_jobs: int | None) -> tup
             "most of those failed. Fit more rows, take fewer components, or regularize."
         )
     failed = f" ({len(parts) - len(tables)} more failed)" if len(tables) < len(parts) else ""
-    source = f"limits from {len(tables)} held-out folds{failed} of the fit's {len(x):,}"
-    return np.concatenate(tables, axis=1), source
+    description = f"limits from {len(tables)} held-out folds{failed} of the fit's {len(x):,}"
+    return np.concatenate(tables, axis=1), description

@@ -3,30 +3,31 @@
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rcpca._arguments import component_pair, instance
-from rcpca._linalg import Array, column_squares, ratio, slices
-from rcpca._text import count, series, show
+from rcpca._linalg import Array, ratio, slices
 from rcpca.errors import RcpcaWarning, SpecError
 from rcpca.inference.tables import adjusted, by_component
 from rcpca.inference.tally import Tally
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, Table, decimals, figure, percent, probability
+from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, shown_blocks, shown_variables
 from rcpca.report.summary import Summarised, Summary
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 _WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = range(6)
 
-# In simulations, the intervals of the large weights covered 90% or more while their bias was below
-# this many standard errors, and as little as 0% above it.
-_BIASED = 0.5
 
-# From this many variables the cause is the block's width, and the bias gets a warning.
-_WIDE = 20
+class Remarks(NamedTuple):
+    """How the draws were made, and what the summary must say of them."""
+
+    draws: str
+    alerts: list[str]
+    notes: list[str]
 
 
 class Bootstrap(Summarised):
@@ -56,18 +57,16 @@ class Bootstrap(Summarised):
         level: float,
         unit: str,
         failures: dict[str, int],
-        design: str,
-        alert: str,
+        remarks: Remarks,
     ) -> None:
         self.result, self.n, self.level, self.unit = result, n, level, unit
         self.failures, self.n_failed = failures, sum(failures.values())
-        self._record, self._design, self._alert = result._record, design, alert
+        self._record, self._remarks = record_of(result), remarks
         self._moments = moments
-        sizes = [self._record.prepared.x.shape[1]] * 4 + [len(result.model.blocks), len(moments)]
+        heights = [self._record.recipe.n_varying] * 4 + [len(result.model.blocks), len(moments)]
         columns, crossed = tally.columns(), tally.crossed
-        self._crossed = [crossed[part] for part in slices(sizes)]
-        self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(sizes)]
-        self._bias = tally.bias[: sizes[_WEIGHTS]]
+        self._crossed = [crossed[part] for part in slices(heights)]
+        self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(heights)]
 
     @cached_property
     def weights(self) -> pd.DataFrame:
@@ -108,7 +107,7 @@ class Bootstrap(Summarised):
     def scores(self) -> pd.DataFrame:
         """The superblock scores, by (row, component). Only draws of blocks have them."""
         self._need_blocks()
-        return self._table(self._parts[_SCORES], self._record.prepared.rows)
+        return self._table(self._parts[_SCORES], self._record.rows.labels)
 
     def regions(self, components: tuple[int, int] = (1, 2)) -> pd.DataFrame:
         """Return each row's confidence ellipse in the plane of two components.
@@ -129,14 +128,14 @@ class Bootstrap(Summarised):
         width, height, angle = ellipses_of(self._moments[:, pair][:, :, pair], reach)
         x, y = self._parts[_SCORES]["estimate"][:, pair].T
         columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}
-        return pd.DataFrame(columns, self._record.prepared.rows)
+        return pd.DataFrame(columns, self._record.rows.labels)
 
     def summary(self) -> Summary:
         """Return the report: the contributions, and the strongest variables of each block."""
         record = self._record
         facts = [
             ("Spec", fit_facts.brief_spec(record.model)),
-            ("Draws", f"{self._design}; {self.n_failed:,} failed"),
+            ("Draws", f"{self._remarks.draws}; {self.n_failed:,} failed"),
             ("Intervals", f"{100 * self.level:g}% percentile"),
         ]
         tables, weights = [], self._tested(_WEIGHTS)
@@ -154,51 +153,20 @@ class Bootstrap(Summarised):
         ]
         if (self.n - self.n_failed + 1) * (1 - self.level) < 10:
             notes.append("Fewer than five draws lie beyond each end of an interval: raise n.")
-        notes += self._about_bias(wide=False)
+        notes += self._remarks.notes
         if self.unit == "blocks":
             notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
         if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
             notes.append("The first components and the main blocks are shown; the tables have all.")
-        alerts = [self._alert] * bool(self._alert) + self._about_bias(wide=True)
-        return Summary(Document("Bootstrap", alerts, facts, tables, notes))
+        return Summary(Document("Bootstrap", self._remarks.alerts, facts, tables, notes))
 
-    def _about_bias(self, wide: bool) -> list[str]:
-        """Name the wide blocks, or the others, whose large weights the draws pull towards 0.
-
-        Noise takes a share of a weight vector's fixed length. It does so in the fit, and again in
-        each draw, so a percentile interval has the bias twice.
-        """
-        record, weights, named = self._record, self._parts[_WEIGHTS], []
-        for name, place in zip(record.model.blocks, record.prepared.recipe.blocks, strict=True):
-            if self.unit != "rows" or (place.stop - place.start >= _WIDE) != wide:
-                continue
-            w, squares = weights["estimate"][place], column_squares(weights["estimate"][place])
-            shrinkage = ratio(-np.sum(w * self._bias[place], axis=0), squares)
-            ratios = ratio(np.abs(w), weights["std_error"][place])
-            in_errors = shrinkage * ratio(np.sum(w**2 * ratios, axis=0), squares)
-            if len(biased := np.flatnonzero((in_errors > _BIASED) & (shrinkage > 1e-6))):
-                named.append(f"{show(name)} ({series([record.components[h] for h in biased])})")
-        if not named:
-            return []
-        more = [count(len(named) - 3, "more block")] if len(named) > 3 else []
-        return [
-            f"The intervals of the weights lie too near 0 for {series(named[:3] + more)}, and "
-            "cover less than they claim: noise in the other variables shrinks the large weights. "
-            "Read the loadings instead, and find the variables that matter with "
-            "rcpca.permutation_test(result).variables."
-        ]
-
-    def _loading_ends(self, with_super: bool) -> Array:
-        columns = self._parts[_SUPER_LOADINGS if with_super else _LOADINGS]
-        return np.array([columns["lower"], columns["upper"]])
-
-    def _contributions_table(self, h: int, shown: list[int]) -> Table:
+    def _contributions_table(self, h: int, shown: list[int]) -> TextTable:
         columns = self._parts[_CONTRIBUTIONS].values()
         rows = [[self.result.model.blocks[b], *(percent(c[b, h]) for c in columns)] for b in shown]
         headers = ["block", "contribution", "std error", "lower", "upper"]
-        return Table(f"Contributions, {self._record.components[h]}", headers, rows)
+        return TextTable(f"Contributions, {self._record.components[h]}", headers, rows)
 
-    def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> Table:
+    def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> TextTable:
         loadings = self._parts[_SUPER_LOADINGS]
         rows = [
             [
@@ -221,7 +189,9 @@ class Bootstrap(Summarised):
             "lower",
             "upper",
         ]
-        return Table(f"Strongest variables, {self._record.components[h]}", headers, rows, labels=2)
+        return TextTable(
+            f"Strongest variables, {self._record.components[h]}", headers, rows, labels=2
+        )
 
     def _tested(self, part: int) -> dict[str, Array]:
         from scipy.special import stdtr  # slow to import
@@ -231,18 +201,18 @@ class Bootstrap(Summarised):
         # A weight may never move, as for a block's only variable.
         fixed = (error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
         ratios = np.where(fixed, np.copysign(np.inf, estimate), ratio(estimate, error))
-        units = len(self._record.prepared.rows if self.unit == "rows" else self.result.model.blocks)
+        units = len(self._record.rows.labels if self.unit == "rows" else self.result.model.blocks)
         # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
         p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
         return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": adjusted(p)}
 
     def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
-        recipe = self._record.prepared.recipe
+        recipe = self._record.recipe
         full = {
             name: recipe.with_constants(values, fill=float(name in ("p_value", "p_adjusted")))
             for name, values in columns.items()
         }
-        return self._table(full, self.result._variable_index)
+        return self._table(full, self._record.recipe.variable_index)
 
     def _table(self, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
         return by_component(columns, index, self._record.components)
@@ -257,7 +227,9 @@ class Bootstrap(Summarised):
 def bootstrap_of(drawn: object, result: Result) -> Bootstrap:
     """Return a plot's argument, which must be a bootstrap of the fit that is plotted."""
     checked = instance(drawn, Bootstrap, "bootstrap=", "bootstrap")
-    ours, theirs = (each._solution.loadings.superblock for each in (checked.result, result))
+    ours, theirs = (
+        record_of(each).solution.loadings.consensus for each in (checked.result, result)
+    )
     if ours.shape != theirs.shape or not np.allclose(ours, theirs):
         raise SpecError("this bootstrap is of another fit. Pass rcpca.bootstrap(result).")
     return checked

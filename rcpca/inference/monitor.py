@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, ratio
-from rcpca.data.stores import steps
-from rcpca.engine.projection import Projection
-from rcpca.engine.settings import Settings
-from rcpca.inference.refit import RefitError, Sampler, whitening
+from rcpca._linalg import Array, column_squares, ratio, whitening
+from rcpca.engine import Projection, RefitError, Settings, steps
+from rcpca.inference.plan import Fold
+from rcpca.inference.samples import Sampler
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Monitor:
         fault shows in the block that has it.
         """
         n, places = len(x), [*blocks, slice(None)]
-        directs = [*projection.direct.blocks, projection.direct.superblock]
+        directs = [*projection.direct.blocks, projection.direct.consensus]
         maps = [
             direct @ whitening(x[:, place] @ direct) * np.sqrt((n - 1) / n)
             for place, direct in zip(places, directs, strict=True)
@@ -84,19 +83,19 @@ class HeldOut:
 
     sampler: Sampler
     settings: Settings
-    folds: list[Any]
+    folds: list[Fold]
 
     def __call__(self, fold: int, _: np.random.Generator) -> Array | None:
-        rows = np.delete(np.arange(len(self.sampler.x)), self.folds[fold])
+        rows, held_out = self.folds[fold]
         try:
-            sample, extraction = self.sampler.fit(rows, self.settings)
+            sample = self.sampler.take(rows)
+            projection = sample.fit(self.settings).projection
         except RefitError:
             return None
-        if len(sample.live) < len(self.settings.taus):
+        if len(sample.live) < len(self.settings.kinds):
             return None
-        projection = extraction.carry_back(extraction.scores)[1]
         monitor = Monitor.learn(sample.data.x.dense(), sample.data.blocks, projection)
-        table = monitor.statistics(sample.others(self.sampler.x[self.folds[fold]]))
+        table = monitor.statistics(sample.others(self.sampler.x[held_out]))
         # T2 as a multiple of its mean for fixed weights, which shows what choosing them adds.
         table[0] = ratio(table[0], monitor.mean_t2(len(rows)))
         return table

@@ -9,12 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, column_squares, ratio
-from rcpca.inference.strata import Strata
-
-# A stratum of up to this many rows is flipped as a whole. Once centred, its rows all but mirror
-# each other, and flipping them apart would cost much of the test's power.
-_SMALL_STRATUM = 3
+from rcpca._linalg import Array, column_squares, ratio
+from rcpca.inference.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -53,13 +49,13 @@ class Null:
     Attributes
     ----------
     resample : "flip" or "shuffle".
-    strata : their means are kept out, and shuffling stays within them.
+    plan : the means of its strata are kept out.
     classes : blocks x rows, or None. Rows change places only within a class, as well.
     found : (h, n) the shared dimensions so far, orthonormal.
     """
 
     resample: str
-    strata: Strata
+    plan: Plan
     classes: Array | None
     found: Array
 
@@ -69,12 +65,12 @@ class Null:
 
     def residual(self, x: Array) -> Array:
         """Return x without the strata's means and the dimensions found."""
-        x = x - self.strata.means(x)
+        x = x - self.plan.means(x)
         return x - x @ self.found.T @ self.found if len(self.found) else x
 
     def coordinates(self, x: Array) -> Array:
         """Return what `residual` takes from x, in an orthonormal basis."""
-        by_stratum = self.strata.sums(x) / np.sqrt(self.strata.counts)
+        by_stratum = self.plan.sums(x) / np.sqrt(self.plan.counts)
         return np.concatenate([by_stratum, x @ self.found.T], axis=-1)
 
     def restored(self, p: Array) -> Array:
@@ -84,8 +80,9 @@ class Null:
         moves variance from noisy rows to quiet ones: variances d become (M * M) d. One Jacobi step
         on that gives it back. Without it, noisy rows pass for later shared dimensions.
         """
-        found, alone = self.found, self._flipped_alone
-        leverage = column_squares(found) + alone / self.strata.counts[self.strata.codes]
+        # Only a row that is flipped on its own upsets its stratum's mean.
+        found, alone = self.found, self.plan.flipped_alone & (self.resample == "flip")
+        leverage = column_squares(found) + alone / self.plan.counts[self.plan.codes]
         kept = np.where(leverage < 1 - 1e-9, 1 - leverage, 0.0)
         if self.resample == "shuffle":
             return ratio(p, np.sqrt(kept))
@@ -93,30 +90,15 @@ class Null:
         d = ratio(squares, kept)
         # With M = I - H, this is the sum over j of H_ij^2 d_j.
         mixed = np.sum(found * ((found * d) @ found.T @ found), axis=0) + alone * (
-            self.strata.means(d) / self.strata.counts[self.strata.codes]
-            + 2 * np.sum(found * self.strata.means(found * d), axis=0)
+            self.plan.means(d) / self.plan.counts[self.plan.codes]
+            + 2 * np.sum(found * self.plan.means(found * d), axis=0)
         )
         d += ratio(squares - (1 - 2 * leverage) * d - mixed, kept**2)
         return p * np.sqrt(ratio(np.maximum(d, squares), squares))
 
-    @cached_property
-    def _flipped_alone(self) -> Mask:
-        """The rows whose draws upset their stratum's mean. Shuffling within it does not."""
-        counts = self.strata.counts[self.strata.codes]
-        is_large = (counts > _SMALL_STRATUM) | (len(self.strata.counts) == 1)
-        return np.asarray(is_large & (self.resample == "flip"))
-
     def draw(self, block: int, number: int, rng: np.random.Generator) -> Flips | Shuffles:
         """Return `number` draws for one block."""
-        codes: Any = self.strata.codes
         if self.resample == "flip":
-            signs = rng.integers(2, size=(number, len(codes))) * 2.0 - 1
-            if not self._flipped_alone.all():
-                firsts = np.unique(codes, return_index=True)[1]
-                signs = np.where(self._flipped_alone, signs, signs[:, firsts[codes]])
-            return Flips(signs)
-        if self.classes is not None:
-            codes = codes * (self.classes.max() + 1) + self.classes[block]
-        orders = np.empty((number, len(codes)), dtype=np.intp)
-        orders[:, np.argsort(codes, kind="stable")] = np.argsort(codes + rng.random(orders.shape))
-        return Shuffles(orders)
+            return Flips(self.plan.signs(number, rng))
+        classes = None if self.classes is None else self.classes[block]
+        return Shuffles(self.plan.orders(number, rng, classes))

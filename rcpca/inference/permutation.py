@@ -11,18 +11,16 @@ from rcpca._linalg import Array, Mask, column_squares, ratio
 from rcpca._text import show
 from rcpca.data import limits
 from rcpca.data.imputation import learn_imputer
-from rcpca.engine.implicit import explicit
-from rcpca.engine.reduction import Data, Reduced, reduce
+from rcpca.engine import Data, InMemory, Refitter
 from rcpca.errors import DataError
-from rcpca.fitting import record_of
 from rcpca.inference import running, variables
 from rcpca.inference.nulls import Null
-from rcpca.inference.refit import Sampler, for_resampling, training_rows
+from rcpca.inference.plan import Plan
+from rcpca.inference.samples import Sampler, training_rows
 from rcpca.inference.shared import Dimension, Membership, evened
 from rcpca.inference.significance import ALPHA, MOST_DIMENSIONS, Findings, PermutationTest
-from rcpca.inference.strata import Strata
-from rcpca.report.record import FitRecord
-from rcpca.result import Result
+from rcpca.model.record import FitRecord
+from rcpca.result import Result, record_of
 
 # Draws are made together, up to this many and up to this many cells of drawn blocks.
 _BATCH = 25
@@ -64,30 +62,30 @@ def permutation_test(
         raise DataError(
             "one block has nothing to agree with. Fit two or more blocks, and test that."
         )
-    groups, ncomp = Strata.of(strata, record.prepared.rows), record.settings.ncomp
+    plan, ncomp = Plan.of(record.rows.labels, strata), record.settings.ncomp
     limits.check_draws(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     data, given = _without_borrowed_cells(record)
-    reduced = reduce(data, shorten=False)
+    refitter = Refitter(data, keep_rows=True)
     # Filled rows vary less, so rows change places only with others that are as incomplete.
     classes = np.floor([4 * (~given[:, block]).mean(axis=1) for block in data.blocks])
-    null = Null(resample, groups, None if given.all() else classes, np.empty((0, reduced.n)))
+    null = Null(resample, plan, None if given.all() else classes, np.empty((0, len(record.rows))))
 
     with running.one_thread():
-        blocks = _evened_blocks(reduced, null, record.model.blocks)
+        blocks = _evened_blocks(refitter, null, record.model.blocks)
         drawing = _Drawing(n, seed, n_jobs)
         statistics, drawn, pvalues, found = _test_dimensions(blocks, null, ncomp, drawing)
         block_pvalues = np.full(2, pvalues[0])  # two blocks belong together or not at all
         if len(blocks) > 2:
             membership = Membership.of(blocks, null)
             block_pvalues = _pvalues(membership.statistics, drawing.of(membership, "blocks"))
-        correlations, variable_pvalues = _test_variables(record, data, given, reduced, groups)
+        correlations, variable_pvalues = _test_variables(record, data, given, refitter, plan)
 
-    scores = record.scores.superblock
+    scores = record.scores.consensus
     shared = ratio(column_squares(found @ scores), column_squares(scores)).clip(0, 1)
     findings = Findings(
         statistics, drawn, pvalues, block_pvalues, shared, correlations, variable_pvalues
     )
-    return PermutationTest(result, findings, resample, len(groups.counts), seed)
+    return PermutationTest(result, findings, resample, len(plan.counts), seed)
 
 
 @dataclass(frozen=True)
@@ -120,8 +118,8 @@ def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Mask]:
     A cell that was predicted from the other blocks would agree with them by construction.
     """
     x = training_rows(record, "permutation_test")
-    if record.prepared.imputed is None:
-        return record.data_in(x), np.broadcast_to(True, x.shape)
+    if record.training_for("permutation_test").imputed is None:
+        return record.recipe.for_engine(InMemory(x)), np.broadcast_to(True, x.shape)
     sampler = Sampler.of(record, x)
     given = ~np.isnan(sampler.x)
     for block in sampler.scaler.blocks:
@@ -129,10 +127,10 @@ def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Mask]:
     return replace(sampler, impute=False).take(np.arange(len(x))).data, given
 
 
-def _evened_blocks(reduced: Reduced, null: Null, names: tuple[str, ...]) -> list[Array]:
+def _evened_blocks(refitter: Refitter, null: Null, names: tuple[str, ...]) -> list[Array]:
     blocks = []
-    for name, factor in zip(names, reduced.factors, strict=True):
-        blocks.append(evened(null.residual(explicit(factor.matrix).T).T, factor.sizes))
+    for name, (x, magnitudes) in zip(names, refitter.blocks(), strict=True):
+        blocks.append(evened(null.residual(x.T).T, magnitudes))
         if not len(blocks[-1]):
             raise DataError(
                 f"block {show(name)} does not vary within the strata, so it cannot agree with "
@@ -150,7 +148,7 @@ def _test_dimensions(
     """
     statistics, drawn, pvalues = [], [], [0.0]
     dimension, found = Dimension(dict(enumerate(blocks)), null), null.found
-    room = len(null.strata.codes) - len(null.strata.counts) - 1
+    room = len(null.plan.codes) - len(null.plan.counts) - 1
     for h in range(min(max(ncomp, MOST_DIMENSIONS), max(room, 1))):
         if len(dimension.blocks) < 2 or (h >= ncomp and pvalues[-1] > ALPHA):
             break
@@ -164,12 +162,12 @@ def _test_dimensions(
 
 
 def _test_variables(
-    record: FitRecord, data: Data, given: Mask, reduced: Reduced, strata: Strata
+    record: FitRecord, data: Data, given: Mask, refitter: Refitter, plan: Plan
 ) -> tuple[Array, Array]:
-    settings, x, found = for_resampling(record.settings), data.x.dense(), []
+    settings, x, found = record.settings, data.x.dense(), []
     for b, place in enumerate(data.blocks):
-        consensus = variables.consensus_without(b, reduced, settings, record.scores.superblock)
-        found.append(variables.correlate(x[:, place], given[:, place], consensus, strata))
+        consensus = variables.consensus_without(b, refitter, settings, record.scores.consensus)
+        found.append(variables.correlate(x[:, place], given[:, place], consensus, plan))
     correlations, pvalues = map(np.concatenate, zip(*found, strict=True))
     return correlations, pvalues
 

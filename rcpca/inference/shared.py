@@ -22,21 +22,23 @@ from rcpca._linalg import (
     slices,
     top_eigenpairs,
 )
-from rcpca.engine.block import NEGLIGIBLE
-from rcpca.engine.factors import singular_basis
+from rcpca.engine import singular_basis
 from rcpca.inference.nulls import Null
 
 # A block is held against this many of the leading directions of the others.
 _DIRECTIONS = 10
 
+# A block starts with a norm above 0.7, and below this only rounding is left of it.
+_USED_UP = 1e-8
 
-def evened(x: Array, sizes: Array) -> Array:
+
+def evened(x: Array, magnitudes: Array) -> Array:
     """Return P': each singular direction of x, at length sqrt(l / (l + mean l)) for eigenvalue l.
 
     The strong directions then count alike, so that one of them cannot drown another, and the weak
     ones count for little, so that noise cannot be blown up to match anything.
     """
-    left, values, _ = singular_basis(x, sizes)
+    left, values, _ = singular_basis(x, magnitudes)
     eigenvalues = (values / values.max(initial=0)) ** 2
     mean = eigenvalues.sum() / max(len(eigenvalues), 1)
     return np.ascontiguousarray((left * np.sqrt(eigenvalues / (eigenvalues + mean))).T)
@@ -59,7 +61,7 @@ class Dimension:
     @property
     def cells(self) -> int:
         """About how many numbers one draw holds in memory."""
-        order, n = self._places[-1].stop, len(self.null.strata.codes)
+        order, n = self._places[-1].stop, len(self.null.plan.codes)
         return n * (order if order <= DENSE_ORDER else 4 * len(self.blocks))
 
     def following(self) -> Self:
@@ -71,7 +73,7 @@ class Dimension:
         for (b, p), part in zip(self.blocks.items(), parts, strict=True):
             unit = ratio(part, norm(part))
             left = null.residual(p - np.outer(p @ unit, unit))
-            if norm(left) > NEGLIGIBLE:  # a block starts with a length above 0.7
+            if norm(left) > _USED_UP:
                 blocks[b] = left
         return type(self)(blocks, null)
 
@@ -81,7 +83,7 @@ class Dimension:
         moves = [null.draw(b, number, rng) for b in self.blocks]
         pieces = list(zip(self._restored, moves, self._places, strict=True))
         if order <= DENSE_ORDER:
-            drawn = np.empty((number, order, len(null.strata.codes)))
+            drawn = np.empty((number, order, len(null.plan.codes)))
             for p, move, place in pieces:
                 drawn[:, place] = move.apply(p[None])
             # The residual's products are the draw's, less those of what is kept out.

@@ -12,10 +12,10 @@ from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning
 from rcpca.inference.tables import adjusted, by_component
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, Table, decimals, figure, percent, probability
+from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summarised, Summary
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 ALPHA = 0.05
 
@@ -62,7 +62,8 @@ class PermutationTest(Summarised):
     def __init__(
         self, result: Result, findings: Findings, resample: str, strata: int, seed: int
     ) -> None:
-        components, blocks = result._record.components, pd.Index(result.model.blocks, name="block")
+        self._record = record_of(result)
+        components, blocks = self._record.components, pd.Index(result.model.blocks, name="block")
         self.result, self.n, self.n_failed = result, len(findings.null), 0
         self._findings, self._resample, self._strata, self._seed = findings, resample, strata, seed
         self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
@@ -99,13 +100,13 @@ class PermutationTest(Summarised):
         without the variable's block, and is NaN where the other blocks hold no such component. The
         adjustment is Benjamini and Hochberg's, over all the variables, for each component.
         """
-        recipe = self.result._record.prepared.recipe
+        recipe = self._record.recipe
         columns = {
             "correlation": recipe.with_constants(self._findings.correlations),
             "p_value": recipe.with_constants(self._findings.variable_pvalues, fill=1.0),
             "p_adjusted": recipe.with_constants(self._adjusted, fill=1.0),
         }
-        return by_component(columns, self.result._variable_index, list(self.pvalues.index))
+        return by_component(columns, self._record.recipe.variable_index, list(self.pvalues.index))
 
     def summary(self) -> Summary:
         """Return the report."""
@@ -139,7 +140,7 @@ class PermutationTest(Summarised):
         for alert in self._alerts:
             warnings.warn(alert, RcpcaWarning, stacklevel=3)
 
-    def _dimensions(self) -> Table:
+    def _dimensions(self) -> TextTable:
         findings = self._findings
         middle, high = np.quantile(findings.null, [0.5, 0.95], axis=0)
         columns = zip(findings.statistics, middle, high, findings.pvalues, strict=True)
@@ -148,19 +149,19 @@ class PermutationTest(Summarised):
             for h, (*numbers, p) in enumerate(columns, 1)
         ]
         headers = ["shared", "statistic", "null median", "null 95%", "p-value"]
-        return Table("Dimensions: how many do the blocks share?", headers, rows)
+        return TextTable("Dimensions: how many do the blocks share?", headers, rows)
 
-    def _components(self) -> Table:
-        record, rows = self.result._record, []
+    def _components(self) -> TextTable:
+        record, rows = self._record, []
         for h, name in enumerate(record.components):
             significant = int(np.sum(self._adjusted[:, h] <= ALPHA))
             rows.append([name, percent(self._findings.shared[h]), f"{significant:,}"])
         headers = ["", "in the shared dimensions", "significant variables"]
-        return Table("Components of the fit: which are a consensus?", headers, rows)
+        return TextTable("Components of the fit: which are a consensus?", headers, rows)
 
-    def _blocks(self) -> Table:
-        record, rows = self.result._record, []
-        recipe, significant = record.prepared.recipe, self._adjusted <= ALPHA
+    def _blocks(self) -> TextTable:
+        record, rows = self._record, []
+        recipe, significant = record.recipe, self._adjusted <= ALPHA
         correlations = np.where(significant, self._findings.correlations, 0)
         for b in sorted(strongest(self._findings.block_pvalues, MAX_BLOCKS)):
             own = correlations[recipe.blocks[b]]
@@ -175,7 +176,7 @@ class PermutationTest(Summarised):
                 ]
             )
         headers = ["block", "p-value", "significant variables", "strongest", "on", "correlation"]
-        return Table("Blocks: does each share anything with the others?", headers, rows)
+        return TextTable("Blocks: does each share anything with the others?", headers, rows)
 
     def _notes(self) -> list[str]:
         notes = [

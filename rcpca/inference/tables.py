@@ -12,10 +12,10 @@ def by_component(
     columns: Mapping[str, Array], index: pd.Index, components: list[str]
 ) -> pd.DataFrame:
     """Return arrays of `index` x components as one table, with a row for each of their cells."""
-    levels = [index.get_level_values(k).repeat(len(components)) for k in range(index.nlevels)]
-    levels.append(pd.Index(components * len(index), name="component"))
+    arrays = [index.get_level_values(k).repeat(len(components)) for k in range(index.nlevels)]
+    arrays.append(pd.Index(components * len(index), name="component"))
     flat = {name: values.flatten() for name, values in columns.items()}
-    return pd.DataFrame(flat, pd.MultiIndex.from_arrays(levels))
+    return pd.DataFrame(flat, pd.MultiIndex.from_arrays(arrays))
 
 
 def adjusted(pvalues: Array) -> Array:

@@ -41,22 +41,26 @@ class Tally:
         return np.asarray(self.sums / self.count)
 
     @property
+    def errors(self) -> Array:
+        """The standard errors."""
+        variance = (self.squares - self.sums**2 / self.count) / (self.count - 1)
+        return np.asarray(np.sqrt(variance.clip(0)))
+
+    @property
     def crossed(self) -> Array:
         """The share of the draws that are 0, or on the other side of it from the estimate."""
         return np.asarray(self.crossings / self.count)
 
     def columns(self) -> dict[str, Array]:
         """Return the estimate, the standard error and the ends of the interval."""
-        variance = (self.squares - self.sums**2 / self.count) / (self.count - 1)
         kept = self.kept[:, : self.filled]
         kept.sort()
         # The quantile p of N draws is the one at rank (N + 1) p, between neighbours if need be.
         rank, part = divmod(max((self.count + 1) * self.tail_share - 1, 0), 1)
         lower, upper = (
             ((1 - part) * ends[:, int(rank)] + part * ends[:, int(rank) + 1]).reshape(
-                variance.shape
+                self.estimate.shape
             )
             for ends in (kept, kept[:, ::-1])
         )
-        error = np.sqrt(variance.clip(0))
-        return {"estimate": self.estimate, "std_error": error, "lower": lower, "upper": upper}
+        return {"estimate": self.estimate, "std_error": self.errors, "lower": lower, "upper": upper}

@@ -2,29 +2,27 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rcpca._arguments import whole
-from rcpca._linalg import Array, ratio
+from rcpca._linalg import Array, Mask
 from rcpca._text import count, series
 from rcpca.data import streaming
-from rcpca.data.new_rows import prepare_new
 from rcpca.data.prepare import assemble, check_spreads, learn_recipe
-from rcpca.data.stores import InMemory, Store
-from rcpca.engine.projection import PerBlock
-from rcpca.engine.reduction import reduce
+from rcpca.engine import InMemory, RefitError, Refitter
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError
 from rcpca.fitting import resolve, settings_for
 from rcpca.inference import running
-from rcpca.inference.refit import RefitError, Sampler, folds, for_resampling, refit, whitening
+from rcpca.inference.held_out_scores import block_scores, mean_correlation
+from rcpca.inference.plan import Fold, Plan
+from rcpca.inference.samples import Sampler
+from rcpca.model.settings import design_of
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, Table, decimals
-from rcpca.report.record import FitRecord
+from rcpca.report.document import Document, TextTable, decimals
 from rcpca.report.summary import Summarised, Summary
 from rcpca.spec.model import Model, check_takes_tau, override, spell_out
 from rcpca.spec.values import write
@@ -46,9 +44,9 @@ class Tuning(Summarised):
         The candidate with the highest score.
     """
 
-    def __init__(self, models: Sequence[Model], table: pd.DataFrame, design: str) -> None:
-        self.table, self._design = table, design
-        self._varied = list(table.columns[:-4])
+    def __init__(self, models: Sequence[Model], table: pd.DataFrame, validation: str) -> None:
+        self.table, self._validation = table, validation
+        self._varied = varied_in(table)
         self.best = models[int(np.nanargmax(table["score"]))]
 
     def summary(self) -> Summary:
@@ -63,7 +61,9 @@ class Tuning(Summarised):
             ]
             for row in table.head(_SHOWN).to_dict("records")
         ]
-        caption = "Candidates, best first" + f" ({_SHOWN} of {len(table)})" * (len(table) > _SHOWN)
+        caption = "Candidates, best first"
+        if len(table) > _SHOWN:
+            caption += f" ({_SHOWN} of {len(table)})"
         close = int((table["score"] >= table["score"].iloc[0] - table["std_error"].iloc[0]).sum())
         notes = [
             "The score is the mean correlation between the components of two blocks, on held-out "
@@ -72,9 +72,9 @@ class Tuning(Summarised):
         if close > 1:
             notes.append(f"{close} candidates are within one standard error of the best.")
         notes += self._edges()
-        facts = [("Best", fit_facts.brief_spec(self.best)), ("Validation", self._design)]
-        candidates = Table(caption, [*varied, "score", "std error"], rows, labels=len(varied))
-        return Summary(Document("Tuning", self._alerts, facts, [candidates], notes))
+        facts = [("Best", fit_facts.brief_spec(self.best)), ("Validation", self._validation)]
+        candidates = TextTable(caption, [*varied, "score", "std error"], rows, labels=len(varied))
+        return Summary(Document("Tuning", _about_failures(self.table), facts, [candidates], notes))
 
     def _edges(self) -> Iterator[str]:
         """Name each option whose best value ends the grid, if values beyond it are allowed."""
@@ -88,13 +88,18 @@ class Tuning(Summarised):
                 f"{'smaller' if best == min(tried) else 'larger'} one may do better. Try some."
             )
 
-    @property
-    def _alerts(self) -> list[str]:
-        failures = self.table["failure"][self.table["failure"] != ""].value_counts()
-        why = series([f"for {times} {reason}" for reason, times in failures.items()])
-        return [f"{count(int(failures.sum()), 'candidate')} failed in some fold: {why}."] * bool(
-            why
-        )
+
+def varied_in(table: pd.DataFrame) -> list[str]:
+    """Return the options that a table of candidates varies."""
+    return [name for name in table.columns if name in _RANGES]
+
+
+def _about_failures(table: pd.DataFrame) -> list[str]:
+    failures = table["failure"][table["failure"] != ""].value_counts()
+    if failures.empty:
+        return []
+    why = series([f"for {times} {reason}" for reason, times in failures.items()])
+    return [f"{count(int(failures.sum()), 'candidate')} failed in some fold: {why}."]
 
 
 @dataclass(frozen=True)
@@ -102,16 +107,16 @@ class _Folds:
     """Fits every candidate without one fold, and gives that fold's block scores."""
 
     sampler: Sampler
-    held_out: list[Any]
+    folds: list[Fold]
     models: list[Model]
 
     def __call__(self, fold: int, _: np.random.Generator) -> list[Array | str]:
-        test = self.held_out[fold]
+        training, test = self.folds[fold]
         try:
-            sample = self.sampler.take(np.delete(np.arange(len(self.sampler.x)), test))
+            sample = self.sampler.take(training)
         except RefitError as error:
             return [str(error)] * len(self.models)
-        data, reduced = sample.data, reduce(sample.data)
+        data, refitter = sample.data, Refitter(sample.data)
         if self.sampler.impute:
             # A cell predicted from the other blocks would agree with them, so it takes the mean.
             new = np.where(
@@ -124,12 +129,12 @@ class _Folds:
         for model in self.models:
             try:
                 settings = settings_for(model, data.x, data.blocks, sample.live)
-                weights = refit(reduced, for_resampling(settings)).weights()
+                weights = refitter.fit(settings).weights
             except RefitError as error:
                 outcomes.append(str(error))
                 continue
             scores = np.zeros((settings.ncomp, len(model.blocks), len(test)))
-            scores[:, sample.live] = _block_scores(data.x, InMemory(new), data.blocks, weights)
+            scores[:, sample.live] = block_scores(data.x, InMemory(new), data.blocks, weights)
             outcomes.append(scores)
         return outcomes
 
@@ -189,11 +194,15 @@ def tune(
     for message in filter(None, (assembled.gathered.warning, constants)):
         warnings.warn(message, DataWarning, stacklevel=2)
     sampler = Sampler(x, assembled.scaler, bool(np.isnan(x).any()))
-    task = _Folds(sampler, folds(n, cv, seed), [spell_out(each, dotted) for each in candidates])
+    folds = Plan.of(assembled.gathered.rows).folds(cv, seed)
+    task = _Folds(sampler, folds, [spell_out(each, dotted) for each in candidates])
     outcomes = zip(*running.run(task, cv, 1, seed, n_jobs, "folds"), strict=True)
 
     table = pd.DataFrame([{name: getattr(c.options, name) for name in grid} for c in candidates])
-    scored = pd.DataFrame(list(map(_score, outcomes)), columns=["score", "std_error", "failure"])
+    pairs = design_of(model).asks_to_agree(len(tables))
+    scored = pd.DataFrame(
+        [_score(each, pairs) for each in outcomes], columns=["score", "std_error", "failure"]
+    )
     if scored["score"].isna().all():
         raise DataError(
             f"every candidate failed in some fold: {scored['failure'][0]}. Try a tau above 0, "
@@ -205,37 +214,9 @@ def tune(
     tuning = Tuning(
         candidates, table.join(scored), f"{cv} folds of {count(n, 'row')}{dropped}, seed {seed}"
     )
-    for alert in tuning._alerts:
+    for alert in _about_failures(tuning.table):
         warnings.warn(alert, ConvergenceWarning, stacklevel=2)
     return tuning
-
-
-def agreement_on(record: FitRecord, new_data: object) -> float:
-    """Return the score of a fit on new rows."""
-    prepared, recipe = record.prepared, record.prepared.recipe
-    if recipe.imputer is not None:  # with no factors, a missing cell takes the mean
-        recipe = replace(
-            recipe, imputer=replace(recipe.imputer, factors=recipe.imputer.factors[:, :0])
-        )
-    new = prepare_new(new_data, record.model, recipe, allow_unseen=True)
-    for message in new.warnings:
-        warnings.warn(message, DataWarning, stacklevel=3)
-    training = prepared.unchanged("score")
-    scores = _block_scores(training, new.x, recipe.blocks, record.solution.weights)
-    return _agreement(scores)[0] if len(recipe.blocks) > 1 else np.nan
-
-
-def _block_scores(training: Store, new: Store, blocks: Sequence[slice], weights: PerBlock) -> Array:
-    """Return new rows' block scores: components x blocks x rows.
-
-    A block's scores are of its own variables alone, less its earlier ones, and are standardised
-    as in training. Under global deflation the usual ones would hold parts of the other blocks.
-    """
-    pairs = zip(blocks, weights.blocks, strict=True)
-    fitted = training.compute([training.block(b).times(w) for b, w in pairs])
-    maps = [w @ whitening(y) for w, y in zip(weights.blocks, fitted, strict=True)]
-    scores = new.compute([new.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
-    return np.array(scores).transpose(2, 0, 1)
 
 
 def _values(name: str, values: object) -> list[object]:
@@ -248,7 +229,7 @@ def _values(name: str, values: object) -> list[object]:
     return listed
 
 
-def _score(outcomes: Sequence[Array | str]) -> tuple[float, float, str]:
+def _score(outcomes: Sequence[Array | str], pairs: Mask) -> tuple[float, float, str]:
     """Pool the folds' block scores into one score, with its standard error.
 
     The folds' scatter understates the error, since each row helps to fit all the other folds. So
@@ -259,18 +240,6 @@ def _score(outcomes: Sequence[Array | str]) -> tuple[float, float, str]:
     """
     if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         return np.nan, np.nan, reasons[0]
-    score, influences = _agreement(np.concatenate(outcomes, axis=2))
+    score, influences = mean_correlation(np.concatenate(outcomes, axis=2), pairs)
     factor = max(2, np.sqrt(len(outcomes)))
     return score, float(np.sqrt(factor * influences.var(ddof=1) / len(influences))), ""
-
-
-def _agreement(scores: Array) -> tuple[float, Array]:
-    """Return the mean correlation between two blocks' scores, and each row's influence on it."""
-    ncomp, blocks, n = scores.shape
-    z = ratio(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
-    between = z @ z.swapaxes(1, 2) / n * (1 - np.eye(blocks))
-    # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
-    influences = np.sum(z * (z.sum(axis=1, keepdims=True) - z), axis=(0, 1))
-    influences -= np.sum(z**2 * between.sum(axis=2, keepdims=True), axis=(0, 1))
-    terms = ncomp * blocks * (blocks - 1)
-    return float(between.sum() / terms), influences / terms

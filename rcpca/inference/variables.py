@@ -10,28 +10,25 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, column_squares, ratio
-from rcpca.engine.reduction import Reduced
-from rcpca.engine.settings import Settings
+from rcpca.engine import Kind, RefitError, Refitter, Settings, rule_for
 from rcpca.inference.draws import match
-from rcpca.inference.refit import RefitError, refit
-from rcpca.inference.strata import Strata
+from rcpca.inference.plan import Plan
 
 
-def consensus_without(block: int, reduced: Reduced, settings: Settings, target: Array) -> Array:
+def consensus_without(block: int, refitter: Refitter, settings: Settings, target: Array) -> Array:
     """Refit without a block, and return the components in the order and signs of `target`.
 
     A component that the other blocks do not hold is 0. One block alone has no consensus but its
     principal components.
     """
-    others = [b for b in range(len(reduced.factors)) if b != block]
-    reduced = replace(reduced, factors=[reduced.factors[b] for b in others])
-    settings = replace(settings, taus=tuple(settings.taus[b] for b in others))
+    others = [b for b in range(len(settings.kinds)) if b != block]
     if len(others) == 1:
-        settings = replace(settings, taus=(1.0,), tau_super=1.0, scheme=None, deflation="global")
+        mode_a, rule = (Kind(1.0),) * 2, rule_for(2, None)
+        settings = replace(settings, kinds=mode_a, tau_super=1.0, rule=rule, deflation="global")
     found = np.zeros_like(target)
     for ncomp in range(settings.ncomp, 0, -1):
         try:
-            found[:, :ncomp] = refit(reduced, replace(settings, ncomp=ncomp)).scores.superblock
+            found[:, :ncomp] = refitter.consensus_of(others, replace(settings, ncomp=ncomp))
             break
         except RefitError:
             continue
@@ -39,7 +36,7 @@ def consensus_without(block: int, reduced: Reduced, settings: Settings, target: 
     return np.asarray(found[:, order] * signs)
 
 
-def correlate(x: Array, given: Mask, consensus: Array, strata: Strata) -> tuple[Array, Array]:
+def correlate(x: Array, given: Mask, consensus: Array, plan: Plan) -> tuple[Array, Array]:
     """Return the correlations within strata, and their p-values: variables x components.
 
     Each variable is taken on the rows in which it was `given`. The p-value is that of Student's t
@@ -49,23 +46,23 @@ def correlate(x: Array, given: Mask, consensus: Array, strata: Strata) -> tuple[
     from scipy.special import stdtr  # slow to import
 
     present = given.astype(float)
-    x, consensus = _centred(x, present, strata), _centred(consensus, None, strata)
+    x, consensus = _centred(x, present, plan), _centred(consensus, None, plan)
     correlations = _cosines(x, present, consensus)
-    x = _centred(_normal_scores(np.where(given, x, np.nan)), present, strata)
-    y = _centred(_normal_scores(consensus), None, strata)
+    x = _centred(_normal_scores(np.where(given, x, np.nan)), present, plan)
+    y = _centred(_normal_scores(consensus), None, plan)
     r = _cosines(x, present, y)
-    freedom = np.maximum(present.sum(axis=0) - len(strata.counts) - 1, 0)[:, None]
+    freedom = np.maximum(present.sum(axis=0) - len(plan.counts) - 1, 0)[:, None]
     t = np.abs(r) * np.sqrt(freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y))
     p = 2 * stdtr(np.maximum(freedom, 1), -t)
     exists = consensus.any(axis=0)
     return np.where(exists, correlations, np.nan), np.where(exists, p, np.nan)
 
 
-def _centred(x: Array, present: Array | None, strata: Strata) -> Array:
+def _centred(x: Array, present: Array | None, plan: Plan) -> Array:
     """Centre each column within strata, on its `present` rows. Its other rows become 0."""
     present = np.ones_like(x) if present is None else present
     x = np.where(present, x, 0.0)
-    centred = (x - ratio(strata.means(x.T), strata.means(present.T)).T) * present
+    centred = (x - ratio(plan.means(x.T), plan.means(present.T)).T) * present
     # A column that is constant within every stratum leaves only rounding.
     return np.asarray(centred * (column_squares(centred) > 1e-20 * column_squares(x)))
 

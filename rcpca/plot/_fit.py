@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rcpca.fitting import record_of
 from rcpca.plot import _style
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import strongest
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,7 +73,7 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the criterion at each step as a share of the last; under a scheme, the residual."""
     record = record_of(result, "plot.convergence")
-    searches, by_residual = record.solution.searches, record.settings.scheme is not None
+    searches, by_residual = record.solution.searches, record.model.options.scheme is not None
     ax = _style.axes(ax, 6.5, 4)
     from matplotlib.ticker import MaxNLocator
 

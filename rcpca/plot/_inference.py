@@ -11,10 +11,11 @@ from rcpca._text import count
 from rcpca.errors import DataError
 from rcpca.inference.diagnosis import Diagnosis
 from rcpca.inference.significance import PermutationTest
-from rcpca.inference.tuning import Tuning
+from rcpca.inference.tuning import Tuning, varied_in
 from rcpca.plot import _style
 from rcpca.report.document import probability
 from rcpca.report.fit_tables import strongest
+from rcpca.result import record_of
 from rcpca.spec.values import write
 
 if TYPE_CHECKING:
@@ -25,7 +26,9 @@ _ALARM = "#882255"
 
 def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
     """Plot the statistic for at least `component` shared dimensions against its null."""
-    record = instance(test, PermutationTest, "plot.permutation", "permutation_test").result._record
+    record = record_of(
+        instance(test, PermutationTest, "plot.permutation", "permutation_test").result
+    )
     h = component_at(component, len(record.components))
     null = test.null.iloc[:, h].dropna().to_numpy()
     if not len(null):
@@ -52,7 +55,7 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     The bars are one standard error each way, and a ring marks the best.
     """
     table = instance(tuning, Tuning, "plot.tuning", "tune").table
-    varied = sorted(tuning._varied, key=lambda name: -table[name].nunique())
+    varied = sorted(varied_in(table), key=lambda name: -table[name].nunique())
     texts = table[varied].map(write)
     values = list(dict.fromkeys(texts[varied[0]]))
     settings = [", ".join(f"{k}={row[k]}" for k in varied[1:]) for row in texts.to_dict("records")]
@@ -89,12 +92,15 @@ def control_chart(
     diagnosis: Diagnosis, statistic: str = "spe", *, block: str = "super", ax: Axes | None = None
 ) -> Axes:
     """Plot ``"t2"`` or ``"spe"`` of each row in order, for one block or overall, with its limit."""
-    record = instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result._record
+    record = record_of(instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result)
     s, b = (
         ["t2", "spe"].index(choice("statistic", statistic, ["t2", "spe"])),
         _style.block_position(record, block),
     )
-    values, limit = diagnosis._statistics[s, :, b], diagnosis._limits[s, b]
+    values, limit = (
+        (diagnosis.t2, diagnosis.spe)[s].to_numpy()[:, b],
+        diagnosis.limits.to_numpy()[s, b],
+    )
     colour = _style.INK if b < 0 else _style.block_colours(len(record.model.blocks))[b]
     x, above = np.arange(1, len(values) + 1), values > limit
     ax = _style.axes(ax, 8.5, 3.6)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from rcpca.fitting import record_of
 from rcpca.plot import _style
 from rcpca.plot._fit import contributions, convergence, explained_variance
 from rcpca.plot._rows import scores
 from rcpca.plot._variables import correlation_circle, loadings
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

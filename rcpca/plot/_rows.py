@@ -10,14 +10,13 @@ import pandas as pd
 from rcpca._arguments import component_pair, whole
 from rcpca._linalg import Array, ratio
 from rcpca.data.groups import along
-from rcpca.data.stores import Store
+from rcpca.engine import Store
 from rcpca.errors import DataError, SpecError
-from rcpca.fitting import record_of
 from rcpca.inference.intervals import Bootstrap, bootstrap_of, ellipses_of
+from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest
-from rcpca.report.record import FitRecord
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,8 +56,8 @@ def scores(
         How many of the outermost rows to name. By default all of up to 40 rows, and else 10.
     """
     record = record_of(result, "plot.scores")
-    b, rows = _style.block_position(record, block), record.prepared.rows
-    values = record.scores.superblock if b < 0 else record.scores.blocks[b]
+    b, rows = _style.block_position(record, block), record.rows.labels
+    values = record.scores.consensus if b < 0 else record.scores.blocks[b]
     lone = components is None and values.shape[1] == 1
     pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
     if (partial or bootstrap is not None) and (b >= 0 or lone):
@@ -74,7 +73,9 @@ def scores(
         if bootstrap is None
         else bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
     )
-    store = record.prepared.unchanged("plotting partial points") if partial else None
+    store = None
+    if partial:
+        store = record.training_for("plotting partial points").unchanged("plotting partial points")
     points = values[:, pair]
     named = strongest(np.hypot.reduce(np.abs(ratio(points, points.std(axis=0))), axis=1), most)
     if lone:
@@ -119,13 +120,13 @@ def _points(
             bar.solids.set_alpha(1)
         return []
     grouped = groups.astype("category").cat.remove_unused_categories()
-    levels, codes = grouped.cat.categories, grouped.cat.codes.to_numpy()
-    if len(levels) > 2 * _style.MOST_IN_LEGEND:
-        raise DataError(f"by has {len(levels):,} groups, too many to tell apart. Merge some.")
+    categories, codes = grouped.cat.categories, grouped.cat.codes.to_numpy()
+    if len(categories) > 2 * _style.MOST_IN_LEGEND:
+        raise DataError(f"by has {len(categories):,} groups, too many to tell apart. Merge some.")
     entries = [
-        (level, colour, _style.MARKERS[k % len(_style.MARKERS)])
-        for k, (level, colour) in enumerate(
-            zip(levels, _style.group_colours(len(levels)), strict=True)
+        (category, colour, _style.MARKERS[k % len(_style.MARKERS)])
+        for k, (category, colour) in enumerate(
+            zip(categories, _style.group_colours(len(categories)), strict=True)
         )
     ]
     for code, (_, colour, marker) in enumerate(entries):
@@ -159,9 +160,9 @@ def _partial_points(
     """Each block's term of the superblock score, times the number of blocks, as in MFA."""
     from matplotlib.collections import LineCollection
 
-    blocks = record.prepared.recipe.blocks
-    direct = record.solution.projection.direct.superblock[:, pair]
-    centres = record.scores.superblock[rows][:, pair]
+    blocks = record.recipe.blocks
+    direct = record.fitted.projection.direct.consensus[:, pair]
+    centres = record.scores.consensus[rows][:, pair]
     terms = store.compute([store.block(place).times(direct[place])[rows] for place in blocks])
     for term, colour in zip(terms, _style.block_colours(len(blocks)), strict=True):
         ends = len(blocks) * term

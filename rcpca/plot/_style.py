@@ -10,8 +10,8 @@ import numpy as np
 from rcpca._arguments import choice
 from rcpca._extras import require
 from rcpca._text import printable, shorten, text_of
+from rcpca.model.record import FitRecord
 from rcpca.report.document import percent
-from rcpca.report.record import FitRecord
 from rcpca.spec.terms import SUPER
 
 if TYPE_CHECKING:

@@ -13,12 +13,11 @@ from rcpca._linalg import Array
 from rcpca._text import show
 from rcpca.data.groups import along
 from rcpca.errors import DataError, RcpcaWarning
-from rcpca.fitting import record_of
 from rcpca.inference.intervals import Bootstrap, bootstrap_of
+from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest
-from rcpca.report.record import FitRecord
-from rcpca.result import Result
+from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,10 +46,10 @@ def correlation_circle(
     """
     record = record_of(result, "plot.correlation_circle")
     pair = list(component_pair(components, len(record.components)))
-    points, scores = record.solution.loadings.superblock[:, pair], record.scores.superblock[:, pair]
+    points, scores = record.solution.loadings.consensus[:, pair], record.scores.consensus[:, pair]
     named = strongest(np.hypot(*points.T), whole("labels", labels, 0))
     extra = (
-        {} if supplementary is None else _correlations(supplementary, record.prepared.rows, scores)
+        {} if supplementary is None else _correlations(supplementary, record.rows.labels, scores)
     )
     ax = _style.axes(ax, 7.2, 5.8)
     if abs(between := np.asarray(np.corrcoef(scores.T))[0, 1]) > 0.01:
@@ -64,7 +63,7 @@ def correlation_circle(
         )
     turn = np.linspace(0, 2 * np.pi, 200)
     ax.plot(np.cos(turn), np.sin(turn), color=_style.GREY, linewidth=1)
-    blocks = record.prepared.recipe.blocks
+    blocks = record.recipe.blocks
     for place, colour in zip(blocks, _style.block_colours(len(blocks)), strict=True):
         width = place.stop - place.start
         # A small block is drawn larger and on top, so that a large one does not hide it.
@@ -118,14 +117,14 @@ def loadings(
     """
     record = record_of(result, "plot.loadings")
     h, b = component_at(component, len(record.components)), _style.block_position(record, block)
-    place = slice(0, record.prepared.x.shape[1]) if b < 0 else record.prepared.recipe.blocks[b]
+    place = slice(0, record.recipe.n_varying) if b < 0 else record.recipe.blocks[b]
     found = record.solution.loadings
-    values = (found.superblock if b < 0 else found.blocks[b])[:, h]
-    ends = (
-        None
-        if bootstrap is None
-        else bootstrap_of(bootstrap, result)._loading_ends(b < 0)[:, place, h]
-    )
+    values = (found.consensus if b < 0 else found.blocks[b])[:, h]
+    ends = None
+    if bootstrap is not None:
+        drawn = bootstrap_of(bootstrap, result)
+        table = (drawn.super_loadings if b < 0 else drawn.loadings)[h :: len(record.components)]
+        ends = table[["lower", "upper"]].to_numpy()[record.recipe.varying][place].T
     kind = choice("kind", kind, ["auto", "bars", "lines"])
     as_bars = kind == "bars" or (kind == "auto" and len(values) <= _FEW_VARIABLES)
     chosen = strongest(
@@ -160,7 +159,7 @@ def loadings(
 
 
 def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | None) -> Array:
-    recipe = record.prepared.recipe
+    recipe = record.recipe
     x = np.arange(1.0, len(values) + 1)
     ax.set_xlabel("variable number")
     if b >= 0 or len(recipe.blocks) == 1:  # labels such as wavelengths make a better axis
@@ -195,7 +194,7 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
 
 
 def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[object]]:
-    recipe = record.prepared.recipe
+    recipe = record.recipe
     colours = _style.block_colours(len(recipe.blocks))
     owners = np.searchsorted(
         [place.stop for place in recipe.blocks], positions, side="right"

@@ -2,7 +2,7 @@
 
 from textwrap import wrap
 
-from rcpca.report.document import Document, Table
+from rcpca.report.document import Document, TextTable
 from rcpca.spec.catalog import METHODS, ROWS
 
 
@@ -15,8 +15,8 @@ def catalog_document() -> Document:
             lines = [*wrap(f"{method.title}; {method.reference}", 80), *wrap(method.spec, 80)]
             named += [["" if k else name, line] for k, line in enumerate(lines)]
     tables = [
-        Table("Tables 1 and 3 of the paper", ["name", "spec", "equation"], rows, labels=3),
-        Table("Named methods", ["name", "title, reference and spec"], named, labels=2),
+        TextTable("Tables 1 and 3 of the paper", ["name", "spec", "equation"], rows, labels=3),
+        TextTable("Named methods", ["name", "title, reference and spec"], named, labels=2),
     ]
     notes = [
         "Use a name as in: super ~ . | method=hpca",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Formatted cells. The first `labels` columns hold words and the others numbers."""
 
     caption: str
@@ -22,7 +22,7 @@ class Document:
     title: str
     alerts: Sequence[str] = ()
     facts: Sequence[tuple[str, str]] = ()
-    tables: Sequence[Table] = ()
+    tables: Sequence[TextTable] = ()
     notes: Sequence[str] = ()
 
 

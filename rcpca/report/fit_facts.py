@@ -4,11 +4,11 @@ import math
 import sys
 
 from rcpca._text import count, series, shorten
+from rcpca.model.record import FitRecord
 from rcpca.report.document import figure, tiny
-from rcpca.report.record import FitRecord
 from rcpca.spec.catalog import METHODS, ROWS
 from rcpca.spec.methods import identify
-from rcpca.spec.model import Model
+from rcpca.spec.model import Model, settings_of, taus_of, terms_of
 
 TITLE = "Regularized Consensus PCA"
 
@@ -50,16 +50,16 @@ def brief_spec(model: Model, limit: int = 320) -> str:
     text = str(model)
     if len(text) <= limit:
         return text
-    terms = [shorten(str(term), limit // 5) for term in model._terms]
+    terms = [shorten(str(term), limit // 5) for term in terms_of(model)]
     if len(terms) > 4:
         terms[2:-1] = [f"... {len(terms) - 3:,} more ..."]
-    settings = ", ".join(map(str, model._settings))
+    settings = ", ".join(map(str, settings_of(model)))
     return f"super ~ {' + '.join(terms)}" + (f" | {settings}" if settings else "")
 
 
 def known_method(record: FitRecord) -> str | None:
     """Return the title, the name and the paper's rows of the method that the model is."""
-    names = identify(record.asked_taus, record.model.options)
+    names = identify(taus_of(record.model), record.model.options)
     asked = record.asked.options.method
     if asked in names and asked not in ROWS:
         names.insert(0, str(asked))
@@ -75,10 +75,10 @@ def known_method(record: FitRecord) -> str | None:
 
 def size(record: FitRecord) -> str:
     """Return the numbers of rows, variables and blocks."""
-    recipe = record.prepared.recipe
+    recipe = record.recipe
     indicators = int(recipe.indicators.sum())
     return (
-        f"n = {count(len(record.prepared.rows), 'row')}, "
+        f"n = {count(len(record.rows), 'row')}, "
         f"{count(len(recipe.indicators), 'variable')}"
         + (f" ({indicators:,} of them indicators of levels)" if indicators else "")
         + f" in {count(len(recipe.encodings), 'block')}"
@@ -94,24 +94,24 @@ def convergence(record: FitRecord) -> str:
 
 def alerts(record: FitRecord) -> list[str]:
     """Return a sentence for each of the first components that did not converge."""
-    solution, settings = record.solution, record.settings
+    solution, options = record.solution, record.model.options
     sentences = []
     for h, (name, search) in enumerate(zip(record.components, solution.searches, strict=True)):
         if solution.converged[h]:
             continue
-        if search.period or search.restless:
+        if search.period or search.oscillating:
             how = f"every {search.period} steps" if search.period else "irregularly, up to max_iter"
-            cause = f"scheme={settings.scheme} cycles {how}"
+            cause = f"scheme={options.scheme} cycles {how}"
             remedy = "More steps will not help: use another scheme, or a criterion such as m=1."
         elif search.converged:
             cause = "rounding spoils its scores, because some columns are nearly collinear"
             remedy = "Use a tau above 0, or scale=true, or remove the redundant columns."
         else:
-            cause = f"it stopped at max_iter={settings.max_iter}"
-            remedy = "Raise max_iter." if settings.tol >= 1e-13 else "Raise max_iter, or tol."
+            cause = f"it stopped at max_iter={options.max_iter}"
+            remedy = "Raise max_iter." if options.tol >= 1e-13 else "Raise max_iter, or tol."
         sentences.append(
             f"{name} did not converge: {cause}. Its stationary residual is "
-            f"{tiny(solution.residuals[:, h].max())}, above tol={settings.tol:g}, so its numbers "
+            f"{tiny(solution.residuals[:, h].max())}, above tol={options.tol:g}, so its numbers "
             f"are not a solution. {remedy}"
         )
     if len(sentences) > 3:
@@ -129,14 +129,14 @@ def criterion(record: FitRecord, h: int) -> str:
         record.solution.covariances[:, h].max(),
         record.solution.contributions[:, h].max(),
     )
-    exponent, fraction = divmod(record.settings.m * math.log10(largest) - math.log10(share), 1)
+    exponent, fraction = divmod(record.model.options.m * math.log10(largest) - math.log10(share), 1)
     return f"{10**fraction:.3f}e{exponent:+.0f}" if abs(exponent) < 1e9 else figure(value)
 
 
 def _preprocessing(record: FitRecord) -> str:
     options = record.model.options
     steps = ["centred", "scaled to unit variance" if options.scale else "variables not scaled"]
-    if options.scale and record.prepared.recipe.indicators.any():
+    if options.scale and record.recipe.indicators.any():
         steps.append("indicators divided by the root of their level's share")
     if options.block_scale != "none":
         steps.append(_BLOCK_SCALES[options.block_scale])
@@ -144,8 +144,7 @@ def _preprocessing(record: FitRecord) -> str:
 
 
 def _missing(record: FitRecord) -> str:
-    prepared = record.prepared
-    gaps, imputer, n = prepared.gaps, prepared.recipe.imputer, len(prepared.rows)
+    gaps, imputer, n = record.rows.gaps, record.recipe.imputer, len(record.rows)
     if gaps is None:
         return f"none (na={record.model.options.na})"
     cells = sum(gaps.cells.values())
@@ -157,7 +156,7 @@ def _missing(record: FitRecord) -> str:
             f"{count(len(gaps.rows), 'row')} of {n + len(gaps.rows):,} dropped, for "
             f"{count(cells, 'missing cell')} ({where}){absent}"
         )
-    total = n * sum(len(encoding.columns) for encoding in prepared.recipe.encodings.values())
+    total = n * sum(len(encoding.columns) for encoding in record.recipe.encodings.values())
     return (
         f"{count(cells, 'cell')} ({cells / total:.1%}) imputed at rank {imputer.rank}, in "
         f"{count(len(gaps.rows), 'row')} ({where}){absent}"

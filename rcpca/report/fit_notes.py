@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcpca._text import count, listing, series, show
+from rcpca.model.record import FitRecord
 from rcpca.report.document import tiny
-from rcpca.report.record import FitRecord
-from rcpca.spec.model import gives
+from rcpca.spec.model import gives, taus_of, terms_of
 from rcpca.spec.terms import SUPER
 
 
@@ -18,19 +18,19 @@ def notes(record: FitRecord) -> list[str]:
 
 
 def _data(record: FitRecord) -> Iterator[str]:
-    prepared, options = record.prepared, record.model.options
-    yield from prepared.warnings
-    if prepared.gaps is not None and options.na == "drop":
-        yield f"na=drop left out {listing(prepared.gaps.rows, 8)}."
-    elif prepared.gaps is not None:
+    rows, options = record.rows, record.model.options
+    yield from rows.warnings
+    if rows.gaps is not None and options.na == "drop":
+        yield f"na=drop left out {listing(rows.gaps.rows, 8)}."
+    elif rows.gaps is not None:
         note = "Imputed cells are predicted from all the blocks, which overstates their agreement."
-        if prepared.observed is not None:
+        if rows.observed is not None:
             note += (
                 " Judge it on the rows in which both blocks have more than half of their values, "
                 "as result.observed_agreement and result.rv do."
             )
         yield note
-    pairs = zip(record.model._terms, prepared.recipe.encodings.values(), strict=True)
+    pairs = zip(terms_of(record.model), record.recipe.encodings.values(), strict=True)
     used = Counter(c for term, encoding in pairs if term.selections for c in encoding.columns)
     if shared := [column for column, times in used.items() if times > 1]:
         yield (
@@ -45,8 +45,8 @@ def _data(record: FitRecord) -> Iterator[str]:
 
 def _variance_ratio(record: FitRecord) -> float:
     """Return the widest ratio of variances that a metric other than Mode B's has to weigh."""
-    recipe, settings = record.prepared.recipe, record.settings
-    spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.scaling.varying]
+    recipe, settings = record.recipe, record.settings
+    spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.varying]
     pairs = zip(recipe.blocks, settings.taus, strict=True)
     groups = [spreads[b] for b, tau in pairs if tau > 0 or settings.tau_super > 0]
     if groups and record.model.options.block_scale == "none":  # blocks are weighed by size too
@@ -55,7 +55,7 @@ def _variance_ratio(record: FitRecord) -> float:
 
 
 def _shape(record: FitRecord) -> Iterator[str]:
-    names, n = record.model.blocks, len(record.prepared.rows)
+    names, n = record.model.blocks, len(record.rows)
     if by_chance := [names[b] for b in record.agreement.explained_by_shape]:
         whose = (
             "the blocks" if len(by_chance) == len(names) else f"{listing(by_chance)} with the rest"
@@ -69,20 +69,18 @@ def _shape(record: FitRecord) -> Iterator[str]:
 
 def _modes(record: FitRecord) -> Iterator[str]:
     names, solution, options = record.model.blocks, record.solution, record.model.options
-    n = len(record.prepared.rows)
-    asked = zip([*names, SUPER], [*record.asked_taus, options.tau_super], strict=True)
+    n = len(record.rows)
+    asked = zip([*names, SUPER], [*taus_of(record.model), options.tau_super], strict=True)
     estimated = {name: tau for name, tau in asked if isinstance(tau, str)}
     for rule, title in (("auto", "Schafer and Strimmer"), ("ledoit_wolf", "Ledoit and Wolf")):
         if which := [name for name, tau in estimated.items() if tau == rule]:
             yield (
                 f"tau was estimated by the rule of {title}, before deflation, for {listing(which)}."
             )
-    if gives(record.asked, "tau") and all(term.tau is not None for term in record.asked._terms):
+    if gives(record.asked, "tau") and all(term.tau is not None for term in terms_of(record.asked)):
         yield "The option tau applies to no block, because every term has its own mode."
     ranks = {name: rank for name, rank in zip(names, solution.ranks, strict=True) if rank}
-    widths = dict(
-        zip(names, (b.stop - b.start for b in record.prepared.recipe.blocks), strict=True)
-    )
+    widths = dict(zip(names, (b.stop - b.start for b in record.recipe.blocks), strict=True))
     if deficient := [name for name, rank in ranks.items() if rank < widths[name]]:
         yield (
             f"In Mode B, {listing(deficient)} has collinear columns ({show(deficient[0])}: rank "
@@ -103,7 +101,8 @@ def _modes(record: FitRecord) -> Iterator[str]:
             f"{show(names[b])} ({_components(record, np.flatnonzero(zero[b]).tolist())})"
             for b in np.flatnonzero(zero.any(axis=1))
         ]
-        firsts[4:] = [count(len(firsts) - 4, "more block")] * (len(firsts) > 4)
+        if len(firsts) > 4:
+            firsts[4:] = [count(len(firsts) - 4, "more block")]
         yield (
             "A block that deflation has used up, or that is uncorrelated with the superblock "
             f"component, gets a zero component and contributes nothing: {series(firsts)}."
@@ -123,15 +122,15 @@ def invented_components(record: FitRecord) -> str | None:
 
 
 def _optimum(record: FitRecord) -> Iterator[str]:
-    solution, settings = record.solution, record.settings
+    solution, settings, options = record.solution, record.settings, record.model.options
     searches = solution.searches
-    if settings.scheme is not None:
+    if options.scheme is not None:
         yield (
-            f"scheme={settings.scheme} is a recurrence with no criterion. Components have unit "
+            f"scheme={options.scheme} is a recurrence with no criterion. Components have unit "
             "variance, contributions are shares of squared correlation, and the superblock's "
             "residual is that of the recurrence."
         )
-        if settings.scheme == "wold" and settings.tau_super != 0:
+        if options.scheme == "wold" and settings.tau_super != 0:
             yield (
                 "Wold's consensus PCA, row 9 of Table 3, has tau_super=0; this is a variant of it."
             )
@@ -167,7 +166,7 @@ def _optimum(record: FitRecord) -> Iterator[str]:
             "inf. Nothing else is affected."
         )
     worst = solution.residuals[:, solution.converged].max(initial=0)
-    if worst > 10 * settings.tol:
+    if worst > 10 * options.tol:
         yield f"Nearly collinear columns limit the stationary residual to {tiny(worst)}."
 
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from rcpca._linalg import Array
 from rcpca._text import count, text_of
+from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, Table, decimals, figure, percent, tiny
+from rcpca.report.document import Document, TextTable, decimals, figure, percent, tiny
 from rcpca.report.fit_notes import notes
-from rcpca.report.record import FitRecord
 from rcpca.spec.terms import SUPER, mode_of
 
 MAX_BLOCKS = 12
@@ -17,7 +17,10 @@ _COMPONENT_ROWS = 20
 
 
 def fit_document(
-    record: FitRecord, top: int | None, max_blocks: int, max_components: int
+    record: FitRecord,
+    top: int | None = None,
+    max_blocks: int = MAX_BLOCKS,
+    max_components: int = MAX_COMPONENTS,
 ) -> Document:
     """Return the report of a fit, cut to the given sizes."""
     ncomp = record.settings.ncomp
@@ -25,7 +28,7 @@ def fit_document(
     for h in range(min(ncomp, max_components)):
         shown = shown_blocks(record, h, max_blocks)
         tables += [_blocks(record, h, shown), _variables(record, h, shown, top)]
-    if record.prepared.observed is not None and len(record.model.blocks) > 1:
+    if record.rows.observed is not None and len(record.model.blocks) > 1:
         tables.insert(1, _observed(record, max_blocks, max_components))
     remarks = notes(record)
     if min(ncomp, max_components) > 1 and record.settings.deflation == "global":
@@ -54,11 +57,11 @@ def shown_variables(
     record: FitRecord, h: int, blocks: list[int], top: int | None = None
 ) -> list[tuple[str, str, int]]:
     """Return the strongest variables: the block's name (once), the label and the position."""
-    recipe, listed = record.prepared.recipe, []
+    recipe, listed = record.recipe, []
     each = top or min(max(_VARIABLE_ROWS // len(blocks), 1), 3)
     for b in blocks:
         place, labels = recipe.blocks[b], recipe.varying_labels(b)
-        for rank, j in enumerate(strongest(record.solution.loadings.superblock[place, h], each)):
+        for rank, j in enumerate(strongest(record.solution.loadings.consensus[place, h], each)):
             listed.append(
                 ("" if rank else record.model.blocks[b], text_of(labels[j]), place.start + j)
             )
@@ -70,7 +73,7 @@ def strongest(values: Array, number: int) -> list[int]:
     return [int(j) for j in np.argsort(-np.abs(values).round(9), kind="stable")[:number]]
 
 
-def _components(record: FitRecord, most: int) -> Table:
+def _components(record: FitRecord, most: int) -> TextTable:
     solution = record.solution
     explained = solution.explained[-1]
     rows = [
@@ -81,7 +84,7 @@ def _components(record: FitRecord, most: int) -> Table:
             percent(explained[: h + 1].sum()),
             str(len(search.history) - 1),
             str(search.starts),
-            "-" if record.settings.scheme else "global" if record.proved[h] else "best found",
+            record.optima[h],
             figure(record.upper_bounds[h] or np.nan),
         ]
         for h, search in enumerate(solution.searches[:most])
@@ -97,12 +100,12 @@ def _components(record: FitRecord, most: int) -> Table:
         "upper bound",
     ]
     cut = f" (the first {most} of {record.settings.ncomp})" if record.settings.ncomp > most else ""
-    return Table(f"Components{cut}", headers, rows)
+    return TextTable(f"Components{cut}", headers, rows)
 
 
-def _blocks(record: FitRecord, h: int, shown: list[int]) -> Table:
+def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
     solution, settings, names = record.solution, record.settings, record.model.blocks
-    widths = np.array(list(record.prepared.recipe.widths.values()))
+    widths = np.array(list(record.recipe.widths.values()))
     headers = ["block", "variables", "mode", "covariance", "correlation"]
     rows = [
         {
@@ -141,13 +144,13 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> Table:
         }
     )
     cells = [[row.get(header, "") for header in headers] for row in rows]
-    return Table(f"Blocks, {record.components[h]}", headers, cells)
+    return TextTable(f"Blocks, {record.components[h]}", headers, cells)
 
 
-def _observed(record: FitRecord, most_pairs: int, most_components: int) -> Table:
+def _observed(record: FitRecord, most_pairs: int, most_components: int) -> TextTable:
     """Show the pairs of blocks that were observed together least."""
     names, components = record.model.blocks, record.components[:most_components]
-    pairs, counts, correlations = record.agreement.on_observed_rows
+    pairs, counts, correlations = record.observed_pairs
     rows = [
         [*(names[b] for b in pairs[k]), f"{counts[k]:,}", *map(decimals, correlations[k])]
         for k in sorted(np.argsort(counts, kind="stable")[:most_pairs])
@@ -156,31 +159,30 @@ def _observed(record: FitRecord, most_pairs: int, most_components: int) -> Table
     caption = "Correlations between two blocks' components, on the rows observed in both"
     if len(pairs) > most_pairs:
         caption += f" (the {most_pairs} pairs with the fewest)"
-    return Table(caption, headers, [row[: len(headers)] for row in rows], labels=2)
+    return TextTable(caption, headers, [row[: len(headers)] for row in rows], labels=2)
 
 
-def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> Table:
+def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> TextTable:
     weights, loadings = record.solution.weights, record.solution.loadings
     own_weights, own_loadings = np.concatenate(weights.blocks), np.concatenate(loadings.blocks)
-    with_weights = record.settings.tau_super > 0
     rows = [
         [
             block,
             variable,
             figure(own_weights[j, h]),
             decimals(own_loadings[j, h]),
-            decimals(loadings.superblock[j, h]),
-            *[figure(weights.superblock[j, h])] * with_weights,
+            decimals(loadings.consensus[j, h]),
+            figure(weights.consensus[j, h]),
         ]
         for block, variable, j in shown_variables(record, h, shown, top)
     ]
-    headers = ["block", "variable", "weight", "cor block", "cor super"] + [
-        "super weight"
-    ] * with_weights
+    headers = ["block", "variable", "weight", "cor block", "cor super", "super weight"]
+    if record.settings.tau_super == 0:  # its weights are then unstable, or not unique
+        headers, rows = headers[:-1], [row[:-1] for row in rows]
     caption = (
         f"Strongest variables, {record.components[h]}, by correlation with the superblock component"
     )
-    return Table(caption, headers, rows, labels=2)
+    return TextTable(caption, headers, rows, labels=2)
 
 
 def _mode(tau: float) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from tabulate import tabulate
 
 from rcpca._text import printable
-from rcpca.report.document import Document, Table
+from rcpca.report.document import Document, TextTable
 
 
 def render_markdown(document: Document) -> str:
@@ -71,7 +71,7 @@ def escape_html(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _html_row(tag: str, cells: Sequence[str], table: Table) -> str:
+def _html_row(tag: str, cells: Sequence[str], table: TextTable) -> str:
     pairs = zip(cells, _sides(table), strict=True)
     row = "".join(f'<{tag} style="text-align:{s}">{escape_html(c)}</{tag}>' for c, s in pairs)
     return f"<tr>{row}</tr>\n"
@@ -126,7 +126,7 @@ def render_latex(document: Document) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _latex_table(table: Table) -> str:
+def _latex_table(table: TextTable) -> str:
     def line(cells: Sequence[str]) -> str:
         words = [_latex(cell) for cell in cells[: table.labels]]
         numbers = [re.sub(r"^-(?=\d)", "$-$", _latex(cell)) for cell in cells[table.labels :]]
@@ -153,5 +153,5 @@ def _latex(text: str) -> str:
     return re.sub("-(?=-)", "-{}", printable(text).translate(_LATEX))
 
 
-def _sides(table: Table) -> list[str]:
+def _sides(table: TextTable) -> list[str]:
     return ["left" if j < table.labels else "right" for j in range(len(table.headers))]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from tabulate import tabulate
 
 from rcpca._text import printable, shorten, width
-from rcpca.report.document import Document, Table
+from rcpca.report.document import Document, TextTable
 
 WIDTH = 100
 _GAP = 2
@@ -47,7 +47,7 @@ def wrap(text: str, lead: str = "") -> str:
     return lead + f"\n{' ' * len(lead)}".join(line.rstrip() for line in lines)
 
 
-def _table(table: Table, clean: Callable[[str], str]) -> str:
+def _table(table: TextTable, clean: Callable[[str], str]) -> str:
     """Shorten the labels until the table fits; failing that, continue its columns below."""
     headers = [shorten(clean(header), 30) for header in table.headers]
     rows = [[clean(cell) for cell in row] for row in table.rows]

@@ -44,7 +44,9 @@ _WESTERHUIS = "Westerhuis, Kourti and MacGregor (1998)"
 _LOHMOLLER = "Lohmoller (1989)"
 
 
-def _row(modes: str, rule: int | str, right_side: str, title: str = "", source: str = "") -> Method:
+def _row(
+    modes: str, rule: int | str, right_side: str, title: str = "", reference: str = ""
+) -> Method:
     """Build a row from its modes (blocks, then superblock) and its m or scheme."""
     fixed: dict[str, Value] = {"scheme": rule} if isinstance(rule, str) else {"m": float(rule)}
     fixed["tau_super"] = float(modes[1] == "A")
@@ -52,7 +54,7 @@ def _row(modes: str, rule: int | str, right_side: str, title: str = "", source: 
     title = title or f"{kind}, Mode {modes[0]} blocks, Mode {modes[1]} superblock"
     # Carroll's later components are those of the blocks as they are.
     defaults = {"deflation": "super"} if modes == "BB" else {}
-    return Method(title, source or _PAPER, f"y ~ {right_side}", _TAU[modes[0]], fixed, defaults)
+    return Method(title, reference or _PAPER, f"y ~ {right_side}", _TAU[modes[0]], fixed, defaults)
 
 
 # In the equations y is the superblock component and ~ is "proportional to". K = X X' for the
@@ -80,10 +82,10 @@ _TABLE_3 = [
         "Carroll (1968b)",
     ),
     _row("AB", 4, "sum |Xb'y|^2 Kb y", "Hierarchical PCA", _SMILDE),
-    _row("AB", "centroid", "sum Kb y / |Kb y|", source="Wold (1982)"),
-    _row("AB", "factorial", "sum |Xb'y|^2 Kb y / |Kb y|^2", source=_LOHMOLLER),
-    _row("AA", "centroid", "K sum Kb y / |Kb y|", source="Wold (1982)"),
-    _row("AA", "factorial", "K sum |Xb'y|^2 Kb y / |Kb y|^2", source=_LOHMOLLER),
+    _row("AB", "centroid", "sum Kb y / |Kb y|", reference="Wold (1982)"),
+    _row("AB", "factorial", "sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
+    _row("AA", "centroid", "K sum Kb y / |Kb y|", reference="Wold (1982)"),
+    _row("AA", "factorial", "K sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
     _row(
         "AB",
         "wold",

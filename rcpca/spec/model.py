@@ -11,6 +11,7 @@ from rcpca.spec import methods
 from rcpca.spec.catalog import METHODS
 from rcpca.spec.options import NAMES, Options, Setting, read_keyword
 from rcpca.spec.terms import SUPER, Name, Term
+from rcpca.spec.values import Tau
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,6 +95,26 @@ def spell_out(model: Model, others: Iterable[str]) -> Model:
     settings.pop("tau", None)
     terms = [replace(term, tau=tau) if term.tau is None else term for term in terms]
     return build(terms, (), settings.values())
+
+
+def terms_of(model: Model) -> tuple[Term, ...]:
+    """Return the terms. This and the next few are functions so that they are not public."""
+    return model._terms
+
+
+def excluded_from(model: Model) -> tuple[Name, ...]:
+    """Return the blocks that are taken out of the dot."""
+    return model._excluded
+
+
+def settings_of(model: Model) -> tuple[Setting, ...]:
+    """Return the options that the spec itself gives a value."""
+    return model._settings
+
+
+def taus_of(model: Model) -> list[Tau]:
+    """Return each term's tau as the spec has it: a number, or the name of an estimate."""
+    return [model.options.tau if term.tau is None else term.tau for term in model._terms]
 
 
 def gives(model: Model, option: str) -> bool:

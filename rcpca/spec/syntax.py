@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from lark import UnexpectedInput, UnexpectedToken
 
 from rcpca._text import nearest, printable, series, shorten, show
-from rcpca.errors import Span, SpecError
+from rcpca.errors import Span, SpecError, parts_of
 from rcpca.spec.terms import quote
 
 _TERMINALS = {
@@ -78,14 +78,14 @@ def _in_backticks(name: str) -> str:
 
 def with_backtick_hint(error: SpecError, names: Iterable[str]) -> SpecError:
     """Return the error, with advice if it points into a name of the data that lacks backticks."""
-    span = error._span
+    message, span = parts_of(error)
     if span is None:
         return error
     for name in sorted(names, key=len, reverse=True):
-        if quote(name) == name or name in ("", ".") or _in_backticks(name) in error._message:
+        if quote(name) == name or name in ("", ".") or _in_backticks(name) in message:
             continue
         at = span.text.find(name, max(span.start - len(name), 0), span.end + len(name))
         if at >= 0 and span.text[at - 1 : at] != "`":
             hint = f"The data has {show(name)}: write it in backticks, {_in_backticks(name)}."
-            return SpecError(f"{error._message}\n{hint}", span)
+            return SpecError(f"{message}\n{hint}", span)
     return error

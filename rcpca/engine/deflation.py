@@ -1,0 +1,109 @@
+"""The deflations of Section 4, and the one loop over components."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rcpca._linalg import Array, column_squares, norm, slices
+from rcpca.engine.blocks import Block, Ellipsoid, FreeComponent
+from rcpca.engine.deflated import Component, DeflatedBlocks
+from rcpca.engine.implicit import explicit, minus_outer, side_by_side
+
+Finder = Callable[[DeflatedBlocks], Component]
+
+
+def in_turn(
+    deflated: DeflatedBlocks, finders: Iterable[Finder]
+) -> Iterator[tuple[DeflatedBlocks, Component]]:
+    """Let each finder take a component from what the earlier ones have left, and yield both."""
+    component = None
+    for find in finders:
+        if component is not None:
+            deflated = _STRATEGIES[deflated.settings.deflation](deflated, component)
+        component = find(deflated)
+        yield deflated, component
+
+
+def _on_the_consensus(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
+    """Strategy (a)."""
+    y, blocks = component.consensus.score, deflated.blocks
+    if isinstance(deflated.stacked, np.ndarray) and all(b.ellipsoid.root is None for b in blocks):
+        return _mode_a_together(deflated, deflated.stacked, y)
+    return _rejoined(deflated, [b.within(b.ellipsoid.without_component(y)) for b in blocks])
+
+
+def _on_their_components(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
+    """Strategy (b)."""
+    return _rejoined(deflated, _without_own_components(deflated, component))
+
+
+def _on_their_loadings(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
+    """Strategy (c)."""
+    y = component.consensus.score
+    blocks = [
+        block.within(block.ellipsoid.without_loading(y)) if answer.covariance else block
+        for block, answer in zip(deflated.blocks, component.blocks, strict=True)
+    ]
+    return _rejoined(deflated, blocks)
+
+
+def _each_on_its_own(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
+    """The fourth strategy. The superblock is then no longer the blocks side by side."""
+    superblock = deflated.superblock
+    if isinstance(superblock, FreeComponent):
+        x = side_by_side([block.ellipsoid.x for block in deflated.blocks])
+        superblock = Ellipsoid.whiten(x, 0.0, deflated.variances, deflated.magnitudes, floor=0.0)
+    blocks = _without_own_components(deflated, component)
+    return replace(
+        deflated,
+        blocks=blocks,
+        stacked=side_by_side([block.ellipsoid.p for block in blocks]),
+        superblock=superblock.without_component(component.consensus.score),
+    )
+
+
+def _superblock_alone(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
+    """Carroll's: the blocks stay as they are."""
+    superblock = deflated.superblock.without_component(component.consensus.score)
+    return replace(deflated, superblock=superblock)
+
+
+_STRATEGIES = {
+    "global": _on_the_consensus,
+    "block": _on_their_components,
+    "loading": _on_their_loadings,
+    "own": _each_on_its_own,
+    "super": _superblock_alone,
+}
+
+
+def _without_own_components(deflated: DeflatedBlocks, component: Component) -> list[Block]:
+    pairs = zip(deflated.blocks, component.blocks, strict=True)
+    return [block.within(block.ellipsoid.without_component(own.score)) for block, own in pairs]
+
+
+def _rejoined(
+    deflated: DeflatedBlocks, blocks: list[Block], stacked: Array | None = None
+) -> DeflatedBlocks:
+    return DeflatedBlocks.joined(
+        blocks, deflated.settings, deflated.variances, deflated.magnitudes, stacked
+    )
+
+
+def _mode_a_together(deflated: DeflatedBlocks, stacked: Array, y: Array) -> DeflatedBlocks:
+    """Deflate plain arrays in Mode A on y, all in one step.
+
+    They have no metric to renew, and with many blocks a copy of each would be most of the fit.
+    """
+    t = y / norm(y)
+    stacked = explicit(minus_outer(stacked, t, t @ stacked))
+    squares, blocks = column_squares(stacked), []
+    places = slices(block.ellipsoid.p.shape[1] for block in deflated.blocks)
+    for block, place in zip(deflated.blocks, places, strict=True):
+        view = stacked[:, place]
+        left = block.ellipsoid.holding(view, view, None, squares[place])
+        if not left.norm:
+            view[:] = 0
+        blocks.append(block.within(left))
+    return _rejoined(deflated, blocks, stacked)

@@ -1,0 +1,133 @@
+"""The one way to fit a model again: to drawn rows, to some blocks, or with other settings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from rcpca._linalg import Array
+from rcpca.engine import measures
+from rcpca.engine.blocks import Answer
+from rcpca.engine.deflated import Component, DeflatedBlocks
+from rcpca.engine.deflation import in_turn
+from rcpca.engine.extraction import Extraction, extract
+from rcpca.engine.implicit import explicit
+from rcpca.engine.projection import PerBlock, Projection
+from rcpca.engine.reduction import Data, Reduced, reduce
+from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
+from rcpca.engine.solve import scores_and_loadings
+from rcpca.engine.solvers import Found
+
+
+class RefitError(Exception):
+    """A refit has no answer; the text says why, to follow a count of such refits."""
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The tables of a refit, each worked out when it is asked for. Their signs are arbitrary."""
+
+    _data: Data
+    _extraction: Extraction
+
+    @cached_property
+    def weights(self) -> PerBlock:
+        return self._carried_back[0] if self._is_shortened else self._extraction.weights()
+
+    @property
+    def projection(self) -> Projection:
+        return self._carried_back[1]
+
+    @property
+    def consensus(self) -> Array:
+        """The superblock's scores: rows x components."""
+        if self._is_shortened:
+            return np.asarray(self._data.x.times(self.projection.direct.consensus))
+        return np.asarray(self._extraction.scores.consensus * np.sqrt(self._data.x.shape[0]))
+
+    @property
+    def loadings(self) -> PerBlock:
+        data, extraction = self._data, self._extraction
+        if self._is_shortened:
+            return scores_and_loadings(data, extraction.reduced, self.projection)[1]
+        column_lengths = data.spreads * np.sqrt(data.x.shape[0])
+        return measures.loadings(data.x, data.blocks, column_lengths, extraction.scores)
+
+    @property
+    def contributions(self) -> Array:
+        return self._extraction.agreement()[2]
+
+    @property
+    def _is_shortened(self) -> bool:
+        return self._extraction.reduced.rows is not None
+
+    @cached_property
+    def _carried_back(self) -> tuple[PerBlock, Projection]:
+        return self._extraction.carry_back()
+
+
+class Refitter:
+    """Data that is reduced once, to be fitted any number of times.
+
+    A refit climbs from the same starts as a fit, but to a rougher tolerance, and proves nothing.
+
+    Parameters
+    ----------
+    only_for
+        The settings, if there are no others to come. The reduction can then be cheaper.
+    keep_rows
+        Whether the reduced blocks must keep a row for each individual.
+    """
+
+    def __init__(
+        self, data: Data, only_for: Settings | None = None, keep_rows: bool = False
+    ) -> None:
+        self._data = data
+        self._reduced = reduce(data, only_for, shorten=not keep_rows)
+        self._undeflated: dict[Settings, DeflatedBlocks] = {}
+
+    def fit(self, settings: Settings) -> Refit:
+        """Fit the data, or raise a RefitError."""
+        return Refit(self._data, _extract(self._reduced, settings))
+
+    def consensus_of(self, blocks: Sequence[int], settings: Settings) -> Array:
+        """Return the superblock's scores in a fit of some of the blocks. It needs `keep_rows`."""
+        reduced = replace(self._reduced, factors=[self._reduced.factors[b] for b in blocks])
+        consensus = _extract(reduced, settings.for_blocks(blocks)).scores.consensus
+        return np.asarray(consensus * np.sqrt(reduced.n))
+
+    def answer(self, consensus: Array, settings: Settings) -> Refit:
+        """Return how the blocks answer each column of a given consensus. It needs `keep_rows`.
+
+        The superblock's weights are 0, since the consensus need not be made of its variables.
+        """
+        first = self._undeflated.get(settings)
+        if first is None:
+            first = self._undeflated[settings] = DeflatedBlocks.first(self._reduced, settings)
+        no_weights = np.zeros(len(first.magnitudes))
+
+        def answer_to(y: Array, deflated: DeflatedBlocks) -> Component:
+            return deflated.component_of(Answer(no_weights, y, np.nan))
+
+        finders = (partial(answer_to, y) for y in consensus.T / np.sqrt(self._reduced.n))
+        components = [component for _, component in in_turn(first, finders)]
+        return Refit(self._data, Extraction(self._reduced, components, [first]))
+
+    def blocks(self) -> list[tuple[Array, Array]]:
+        """Return each reduced block, with the magnitudes that `singular_basis` takes."""
+        return [(explicit(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
+
+
+def _extract(reduced: Reduced, settings: Settings) -> Extraction:
+    def check(found: Found) -> None:
+        if not found.converged:
+            raise RefitError("the iteration did not converge")
+
+    try:
+        rough = replace(settings, gap=None, accuracy=settings.accuracy.for_refit())
+        return extract(reduced, rough, check)
+    except SaturatedBlockError:
+        raise RefitError("a Mode B block had too few distinct rows, and fitted anything") from None
+    except TooManyComponentsError:
+        raise RefitError("the rows held too few components") from None

@@ -1,0 +1,112 @@
+"""How a block weighs its neighbours' components: by a criterion's power m, or by a scheme."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from rcpca._linalg import Array, lengths, norm, ratio
+from rcpca.engine.blocks import Answer
+from rcpca.engine.design import Design
+
+
+class Rule(ABC):
+    """All that differs between a criterion and a scheme. `m` is NaN under a scheme."""
+
+    m: float
+
+    @property
+    def has_criterion(self) -> bool:
+        return not np.isnan(self.m)
+
+    def pull(self, design: Design, scores: Array, block: int) -> tuple[Array, Array]:
+        """Return the vector z that a block is to answer, and the multiple of each neighbour in it.
+
+        `scores` has a row for each block. In the star, z is the right side of (21).
+        """
+        neighbours, link_weights = design.neighbours[block]
+        linked = scores[neighbours]
+        multiples = link_weights * self.multiples(linked @ scores[block], linked)
+        return multiples @ linked, multiples
+
+    @abstractmethod
+    def multiples(self, covariances: Array, scores: Array) -> Array:
+        """Return the multiple of each row of `scores`, up to a common factor."""
+
+    @abstractmethod
+    def criterion_root(self, covariances: Array, link_weights: Array) -> float:
+        """Return the m-th root of the criterion, given the covariance across each link."""
+
+    @abstractmethod
+    def terms(self, covariances: Array, correlations: Array) -> Array:
+        """Return what the blocks' contributions are in proportion to: blocks x components."""
+
+    def reported(self, answer: Answer) -> Answer:
+        """Return an answer at the length that a result gives it."""
+        return answer
+
+
+@dataclass(frozen=True)
+class Power(Rule):
+    """The criterion of problem (2): the sum of |cov|^m."""
+
+    m: float
+
+    def multiples(self, covariances: Array, scores: Array) -> Array:
+        relative: Array = covariances / (np.abs(covariances).max() + 1e-300)
+        return relative_powers(np.abs(relative), self.m - 2) * relative  # (12) and (21)
+
+    def criterion_root(self, covariances: Array, link_weights: Array) -> float:
+        return float(criterion_roots(np.abs(covariances) * link_weights ** (1 / self.m), self.m))
+
+    def terms(self, covariances: Array, correlations: Array) -> Array:
+        return relative_powers(covariances, self.m)  # (22)
+
+
+@dataclass(frozen=True)
+class Scheme(Rule):
+    """A recurrence of Table 3 that has no criterion: "centroid", "factorial" or "wold"."""
+
+    name: str
+    m = np.nan
+
+    def multiples(self, covariances: Array, scores: Array) -> Array:
+        # In Mode A, X_b X_b'y is y_b times its covariance, which turns the rows of Table 3 into
+        # these forms. A block with covariance 0 takes no part.
+        if self.name == "centroid":
+            return ratio(np.sign(covariances), lengths(scores.T))  # rows 5 and 7
+        if self.name == "factorial":
+            return ratio(covariances, lengths(scores.T) ** 2)  # rows 6 and 8
+        return ratio(np.ones_like(covariances), covariances)  # row 9
+
+    def criterion_root(self, covariances: Array, link_weights: Array) -> float:
+        return np.nan
+
+    def terms(self, covariances: Array, correlations: Array) -> Array:
+        return correlations**2
+
+    def reported(self, answer: Answer) -> Answer:
+        length = norm(answer.score) or 1.0
+        return Answer(answer.weights / length, answer.score / length, answer.covariance / length)
+
+
+def rule_for(m: float, scheme: str | None) -> Rule:
+    """Return the scheme if there is one, and otherwise the criterion of power m."""
+    return Power(m) if scheme is None else Scheme(scheme)
+
+
+def relative_powers(values: Array, exponent: float) -> Array:
+    """Return (value / largest) ** exponent in each column, since the plain powers could overflow.
+
+    A value of 0 gives 0, whatever the exponent.
+    """
+    powers: Array = values / (np.maximum.reduce(values) + 1e-300)
+    np.power(powers, exponent, out=powers, where=powers > 0)
+    return powers
+
+
+def criterion_roots(covariances: Array, m: float) -> Array:
+    """Return Psi^(1/m) for each column: it orders solutions as Psi does, and cannot overflow."""
+    largest = np.maximum.reduce(covariances)
+    roots: Array = largest * np.add.reduce((covariances / (largest + 1e-300)) ** m) ** (1 / m)
+    return roots

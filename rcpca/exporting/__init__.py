@@ -1,0 +1,1 @@
+"""A fit as a file for people: a page, a workbook or its summary."""

@@ -1,0 +1,34 @@
+"""The plots of an HTML report, as pictures."""
+
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from rcpca import plot
+from rcpca.result import Result, record_of
+
+
+def figures(result: Result, by: object) -> Iterator[tuple[str, bytes]]:
+    """Yield each plot's caption and PNG."""
+    from matplotlib.figure import Figure  # not pyplot, which would open or keep the figures
+
+    ncomp, bars = result.model.options.ncomp, min(record_of(result).recipe.n_varying, 30)
+    panels: list[tuple[str, Callable[..., Any], float]] = [
+        ("Scores", partial(plot.scores, by=by), 5.2)
+    ]
+    if ncomp > 1:
+        panels.append(("Correlations of the variables", plot.correlation_circle, 5.8))
+    for h in range(1, min(ncomp, 3) + 1):
+        draw = partial(plot.loadings, component=h, kind="bars", top=bars)
+        panels.append((f"Loadings on comp{h}", draw, max(1.2 + 0.19 * bars, 3)))
+    panels += [
+        ("Contributions", plot.contributions, min(2.4 + 0.3 * ncomp, 8)),
+        ("Explained variance", plot.explained_variance, 3.6),
+        ("Convergence", plot.convergence, 3.2),
+    ]
+    for caption, drawer, height in panels:
+        figure, buffer = Figure((7.5, height), layout="constrained"), io.BytesIO()
+        drawer(result, ax=figure.add_subplot())
+        figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
+        yield caption, buffer.getvalue()

@@ -1,0 +1,50 @@
+"""The tables of a workbook."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from rcpca.errors import DataError
+from rcpca.result import Result, record_of
+
+_BY_BLOCK = (
+    "contributions",
+    "covariances",
+    "correlations",
+    "undeflated_correlations",
+    "explained_variance",
+    "block_explained_variance",
+    "stationary_residuals",
+)
+
+
+def tables_of(result: Result) -> dict[str, pd.DataFrame]:
+    """Return every table of a fit, by the name of its sheet."""
+    record = record_of(result)
+    recipe, components = record.recipe, record.components
+    overall = pd.concat([result.criterion, result.convergence], axis=1)
+    tables = {"convergence": overall.rename_axis("component")}
+    tables |= {name: getattr(result, name) for name in _BY_BLOCK}
+    tables["tau"] = result.tau.to_frame()
+    with contextlib.suppress(DataError):  # very large sparse blocks have none
+        tables["rv"] = result.rv
+        tables["rv_adjusted"] = result.rv_adjusted
+    if record.rows.observed is not None:
+        tables["observed_agreement"] = result.observed_agreement
+
+    rows = record.rows.labels.to_flat_index()
+    by_block = zip(record.model.blocks, record.scores.blocks, strict=True)
+    scores = {name: pd.DataFrame(values, rows, components) for name, values in by_block}
+    tables["super_scores"] = pd.DataFrame(record.scores.consensus, rows.rename("row"), components)
+    tables["scores"] = pd.concat(scores, names=["block", "row"])
+
+    solution = record.solution
+    for name, values in (("weights", solution.weights), ("loadings", solution.loadings)):
+        arrays = {name: np.concatenate(values.blocks), f"super_{name}": values.consensus}
+        for title, array in arrays.items():
+            full = recipe.with_constants(array)
+            tables[title] = pd.DataFrame(full, recipe.variable_index, components)
+    history = {name: pd.Series(values) for name, values in result.history.items()}
+    tables["history"] = pd.DataFrame(history).rename_axis("step")
+    return tables

@@ -1,0 +1,49 @@
+"""Telling when the bootstrap's intervals of the weights cannot be trusted.
+
+Noise takes a share of a weight vector's fixed length. It does so in the fit, and again in each
+draw, so a percentile interval has the bias twice.
+"""
+
+import numpy as np
+
+from rcpca._linalg import Array, column_squares, ratio
+from rcpca._text import count, series, show
+from rcpca.model.record import FitRecord
+
+# In simulations, the intervals of the large weights covered 90% or more while their bias was below
+# this many standard errors, and as little as 0% above it.
+_BIASED = 0.5
+
+# From this many variables the cause is the block's width, and the bias gets a warning.
+_WIDE = 20
+
+
+def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str], list[str]]:
+    """Return the warnings and the notes, given the bias and standard error of each block weight."""
+    wide: list[str] = []
+    narrow: list[str] = []
+    blocks = zip(
+        record.model.blocks, record.recipe.blocks, record.solution.weights.blocks, strict=True
+    )
+    for name, place, w in blocks:
+        squares = column_squares(w)
+        shrinkage = ratio(-np.sum(w * bias[place], axis=0), squares)
+        in_errors = shrinkage * ratio(
+            np.sum(w**2 * ratio(np.abs(w), errors[place]), axis=0), squares
+        )
+        if len(biased := np.flatnonzero((in_errors > _BIASED) & (shrinkage > 1e-6))):
+            components = series([record.components[h] for h in biased])
+            (wide if len(w) >= _WIDE else narrow).append(f"{show(name)} ({components})")
+    return _sentences(wide), _sentences(narrow)
+
+
+def _sentences(named: list[str]) -> list[str]:
+    if not named:
+        return []
+    more = [count(len(named) - 3, "more block")] if len(named) > 3 else []
+    return [
+        f"The intervals of the weights lie too near 0 for {series(named[:3] + more)}, and cover "
+        "less than they claim: noise in the other variables shrinks the large weights. Read the "
+        "loadings instead, and find the variables that matter with "
+        "rcpca.permutation_test(result).variables."
+    ]

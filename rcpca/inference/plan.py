@@ -1,0 +1,117 @@
+"""The one plan of draws: with replacement, into folds, and the flips and shuffles of a null."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rcpca._linalg import Array, Mask
+from rcpca.data.groups import along
+from rcpca.errors import DataError
+
+Positions = NDArray[np.intp]
+
+# A stratum of up to this many rows is flipped as a whole. Once centred, its rows all but mirror
+# each other, and flipping them apart would cost much of a test's power.
+_SMALL_STRATUM = 3
+
+
+class Fold(NamedTuple):
+    """The rows to fit to, and those that are held out."""
+
+    training: Positions
+    held_out: Positions
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The members to draw, rows or blocks, and the strata within which every draw stays.
+
+    `codes` has the number of each member's stratum, from 0 up.
+    """
+
+    codes: Positions
+
+    @classmethod
+    def of(cls, labels: pd.Index, strata: object = None, unit: str = "rows") -> Self:
+        """Read the argument `strata`; None puts all the `labels` in one."""
+        codes = np.zeros(len(labels), dtype=np.intp)
+        if strata is not None:
+            codes = pd.factorize(along(strata, labels, "strata", unit, complete=True))[0]
+        if codes.max() + 1 == len(labels):
+            cause = "there is one block" if len(labels) == 1 else "each stratum has one member"
+            raise DataError(
+                f"{cause}, so every draw would be the same. Resample larger groups of {unit}."
+            )
+        return cls(codes)
+
+    @cached_property
+    def counts(self) -> Positions:
+        """The number of members in each stratum."""
+        return np.bincount(self.codes)
+
+    def with_replacement(self, rng: np.random.Generator) -> Any:
+        """Draw as many members from each stratum as it has.
+
+        Drawing from k members gives only (k - 1) / k of the variance, which matters in small
+        strata. Setting one member aside first, as in Hesterberg's bootknife, restores it.
+        """
+        drawn = []
+        for members in self._members:
+            pool = members
+            if len(self.counts) > 1 and len(members) > 1:
+                pool = np.delete(members, rng.integers(len(members)))
+            drawn.append(pool[rng.integers(len(pool), size=len(members))])
+        return np.concatenate(drawn)
+
+    def folds(self, number: int, seed: int) -> list[Fold]:
+        """Split all the members at random into `number` folds of nearly equal size."""
+        everyone = np.arange(len(self.codes))
+        parts = np.array_split(np.random.default_rng(seed).permutation(everyone), number)
+        return [Fold(np.delete(everyone, part), np.sort(part)) for part in parts]
+
+    @cached_property
+    def flipped_alone(self) -> Mask:
+        """The members that get a sign of their own. The others share their stratum's."""
+        return np.asarray((self.counts[self.codes] > _SMALL_STRATUM) | (len(self.counts) == 1))
+
+    def signs(self, number: int, rng: np.random.Generator) -> Array:
+        """Draw a sign for each member, `number` times."""
+        signs = rng.integers(2, size=(number, len(self.codes))) * 2.0 - 1
+        if self.flipped_alone.all():
+            return signs
+        firsts = self._order[self._starts]
+        return np.where(self.flipped_alone, signs, signs[:, firsts[self.codes]])
+
+    def orders(self, number: int, rng: np.random.Generator, classes: Array | None) -> Positions:
+        """Draw `number` orders of the members, each within its stratum and within any `classes`."""
+        codes = self.codes if classes is None else self.codes * (classes.max() + 1) + classes
+        orders = np.empty((number, len(codes)), dtype=np.intp)
+        orders[:, np.argsort(codes, kind="stable")] = np.argsort(codes + rng.random(orders.shape))
+        return orders
+
+    def sums(self, x: Array) -> Array:
+        """Add up each stratum's members, along the last axis of x."""
+        if len(self.counts) == 1:
+            return np.asarray(x.sum(axis=-1, keepdims=True))
+        return np.add.reduceat(x[..., self._order], self._starts, axis=-1)
+
+    def means(self, x: Array) -> Array:
+        """Return each member's stratum's mean, in a form that can be subtracted from x."""
+        means = self.sums(x) / self.counts
+        return means if len(self.counts) == 1 else means[..., self.codes]
+
+    @cached_property
+    def _order(self) -> Positions:
+        return np.argsort(self.codes, kind="stable")
+
+    @cached_property
+    def _starts(self) -> Positions:
+        return np.asarray(self.counts.cumsum() - self.counts)
+
+    @cached_property
+    def _members(self) -> list[Positions]:
+        return np.split(self._order, self._starts[1:])
