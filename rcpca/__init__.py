@@ -34,6 +34,7 @@ from rcpca.result import Result
 from rcpca.spec.catalog import catalog
 from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
+from rcpca.storing import load, save
 
 __all__ = [
     "Bootstrap",
@@ -59,10 +60,12 @@ __all__ = [
     "diagnose",
     "export",
     "fit",
+    "load",
     "parse",
     "permutation_test",
     "plot",
     "read",
+    "save",
     "tune",
 ]
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from rcpca._text import count, did_you_mean, listing, series, show
 from rcpca.errors import SpecError
-from rcpca.spec.values import Kind, Number, Value, Whole
+from rcpca.spec.values import Flag, Kind, Number, Value, Whole
 
 T = TypeVar("T")
 
@@ -18,6 +18,11 @@ def whole(name: str, value: object, least: int) -> int:
 def fraction(name: str, value: object) -> float:
     """Return a number strictly between 0 and 1."""
     return float(_read(name, value, Number(low=0, high=1, strict=True)))
+
+
+def flag(name: str, value: object) -> bool:
+    """Return True or False."""
+    return bool(_read(name, value, Flag()))
 
 
 def choice(name: str, value: object, words: Sequence[str]) -> str:

@@ -10,9 +10,11 @@ from pathlib import Path
 from rcpca import datasets
 from rcpca._text import for_console, printable, show
 from rcpca._version import __version__
+from rcpca._writing import target_of
 from rcpca.comparison import compare
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
 from rcpca.exporting.export import check_target, export
+from rcpca.exporting.scores import as_delimited, check_scores_target, side_by_side, write_scores
 from rcpca.files.blocks import read_blocks
 from rcpca.files.opening import make_hints
 from rcpca.fitting import certify, fit
@@ -23,6 +25,7 @@ from rcpca.spec.catalog import METHODS
 from rcpca.spec.model import terms_of
 from rcpca.spec.options import reference
 from rcpca.spec.parser import parse
+from rcpca.storing import load, save
 
 _USER_MISTAKE = 2
 
@@ -40,8 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", RcpcaWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            summary = arguments.run(arguments)
-        print(summary, flush=True)
+            output = arguments.run(arguments)
+        if output is not None:
+            print(output, flush=True)
     except RcpcaError as error:
         _say(f"{type(error).__name__}: {error}")
         return _USER_MISTAKE
@@ -58,25 +62,60 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fit(arguments: argparse.Namespace) -> Summary:
     if Path(arguments.spec[:200]).suffix in (".csv", ".tsv", ".xlsx") and "~" not in arguments.spec:
         raise SpecError('the spec comes before the files: rcpca fit "super ~ ." FILE...')
-    for out in arguments.out:
-        inputs = {
-            os.path.realpath(p) for file in arguments.files for p in (file, file.partition("=")[2])
-        }
-        if str(check_target(out)) in inputs:
-            raise DataError(f"--out would overwrite the data in {show(out)}. Choose another name.")
+    if arguments.save_data and not arguments.save:
+        raise SpecError("--save-data adds the data to the file of --save; give that too.")
+    targets = [check_target(out) for out in arguments.out]
+    if arguments.save:
+        if target_of(arguments.save) in targets:
+            raise SpecError("--save and --out name the same file. Choose another name for one.")
+        targets.append(target_of(arguments.save))
+    _check_not_inputs(targets, arguments.files)
     data = _data(arguments)
     if data is None:
         raise DataError("there is no data. Name its files after the spec, or try --dataset wine.")
     # A file beside a spec that defines its blocks is one flat table, not a block for '.' to take.
-    if len(data) == 1 and _defines_blocks(arguments.spec):
-        (only,) = data.values()
-        result = fit(arguments.spec, data if isinstance(only, DataError) else only)
-    else:
-        result = fit(arguments.spec, data)
+    is_flat = len(data) == 1 and _defines_blocks(arguments.spec)
+    result = fit(arguments.spec, _flat(data) if is_flat else data)
     result = certify(result) if arguments.certify else result
     for out in arguments.out:
         _say(f"wrote {export(result, out)}")
+    if arguments.save:
+        contents = "with its data" if arguments.save_data else "with its scores but not its data"
+        _say(f"saved the fit in {save(result, arguments.save, arguments.save_data)}, {contents}")
     return result.summary()
+
+
+def _apply(arguments: argparse.Namespace) -> str | None:
+    targets = [check_scores_target(out) for out in arguments.out]
+    _check_not_inputs(targets, [arguments.fit, *arguments.files])
+    result = load(arguments.fit)
+    if (blocks := _data(arguments)) is None:
+        raise DataError("there is no data. Name its files after the stored fit.")
+    # A lone file that is named after no block is one flat table with the columns of them all.
+    is_flat = len(blocks) == 1 and not blocks.keys() & set(result.model.blocks)
+    table = side_by_side(result.transform(_flat(blocks) if is_flat else blocks))
+    for out in arguments.out:
+        write_scores(table, str(result.model), out)
+        _say(f"wrote {out}")
+    return None if arguments.out else for_console(as_delimited(table).removesuffix("\n"))
+
+
+def _check_not_inputs(targets: Sequence[Path], files: Sequence[str]) -> None:
+    inputs = {
+        os.path.realpath(os.path.expanduser(path))
+        for file in files
+        for path in (file, file.partition("=")[2])
+    }
+    for target in targets:
+        if str(target) in inputs:
+            raise DataError(
+                f"writing {show(target.name)} would overwrite the data in it. Choose another name."
+            )
+
+
+def _flat(blocks: dict[str, object]) -> object:
+    (only,) = blocks.values()
+    return blocks if isinstance(only, DataError) else only
 
 
 def _defines_blocks(spec: str) -> bool:
@@ -121,7 +160,7 @@ def _say(message: str) -> None:
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(prog="rcpca", description="Regularized Consensus PCA.")
     parser.add_argument("--version", action="version", version=f"rcpca {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{fit,catalog}")
+    commands = parser.add_subparsers(required=True, metavar="{fit,apply,catalog}")
     options = [
         wrap(f"{text} ({values}{f'; default {default}' if default else ''})", f"  {name:<13}")
         for name, default, values, text in reference()
@@ -142,7 +181,23 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         metavar="FILE",
         help="write a report: .html, .xlsx, .md, .tex or .txt",
     )
+    fitting.add_argument("--save", metavar="FILE", help="store the fit, for apply or rcpca.load")
+    fitting.add_argument("--save-data", action="store_true", help="store the data in it too")
     fitting.set_defaults(run=_fit)
+    applying = commands.add_parser(
+        "apply",
+        help="score new rows with a stored fit",
+        description="Score new rows with a stored fit: the consensus, then each block.",
+    )
+    applying.add_argument("fit", metavar="FIT", help="a file from fit --save or rcpca.save")
+    applying.add_argument(
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write the scores as .csv, .tsv or .xlsx, in place of printing them",
+    )
+    applying.set_defaults(run=_apply)
     listing = commands.add_parser(
         "catalog",
         help="list the known methods, or compare them on data",
@@ -150,9 +205,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     listing.add_argument("--options", help='for every method, such as "scale=true, na=drop"')
     listing.set_defaults(run=_catalog)
-    for command in (fitting, listing):
+    for command in (fitting, applying, listing):
         _add_data_arguments(command)
-    return parser, {"fit": fitting, "catalog": listing}
+    return parser, {"fit": fitting, "apply": applying, "catalog": listing}
 
 
 def _add_data_arguments(command: argparse.ArgumentParser) -> None:

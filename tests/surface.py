@@ -1,6 +1,6 @@
 """What a program can rely on, read off the installed rcpca: its public surface and a few fits.
 
-`tests/data/release-0.1.0.json` is what `describe` gave at that release.
+`tests/fixtures/release-0.1.0.json` is what `describe` gave at that release.
 """
 
 import contextlib

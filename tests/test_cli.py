@@ -1,7 +1,9 @@
+import io
 import os
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -112,4 +114,52 @@ def test_files_without_labels_that_would_be_misaligned(run, tmp_path, one, other
     (tmp_path / "b.csv").write_text(other)
     status, _, err = run("fit", "super ~ .", "a.csv", "b.csv")
     assert status == 2
+    assert says in err
+
+
+def test_save_and_apply(run, wine):
+    status, _, err = run("fit", SPEC + ", ncomp=2", "rest.csv", "visual=looks.csv", "--save", "f")
+    assert (status, "not its data" in err) == (0, True)
+    scores = rcpca.fit(SPEC, wine, ncomp=2).scores
+    for data in (
+        ["rest.csv", "visual=looks.csv"],
+        ["flat.tsv"],
+        ["book.xlsx"],
+        ["--dataset", "wine"],
+    ):
+        assert run("apply", "f", *data, "--out", "s.csv", "--out", "s.xlsx")[:2] == (0, "")
+        printed = io.StringIO(run("apply", "f", *data)[1])
+        tables = [pd.read_csv(file, index_col=0) for file in ("s.csv", printed)]
+        for table in (*tables, pd.read_excel("s.xlsx", "scores", index_col=0)):
+            pd.testing.assert_frame_equal(table[["comp1", "comp2"]], scores["super"])
+            np.testing.assert_allclose(table[["visual.comp1", "visual.comp2"]], scores["visual"])
+    run("fit", SPEC, "--dataset", "wine", "--save", "f", "--save-data")
+    assert rcpca.bootstrap(rcpca.load("f"), 2).n == 2
+
+
+def test_labels_stay_text_in_a_file_of_scores(run, wine):
+    rows = wine["rest"][:3].set_axis(pd.Index(["=1+1", "@a", "b,c"], name="id"))
+    rcpca.save(rcpca.fit("super ~ .", {"+x": wine["rest"]}), "f")
+    rows.to_csv("new.csv")
+    table = pd.read_csv(io.StringIO(run("apply", "f", "new.csv")[1]), index_col=0)
+    assert (list(table.index), list(table)) == (["'=1+1", "'@a", "b,c"], ["comp1", "'+x.comp1"])
+
+
+@pytest.mark.parametrize(
+    ("words", "says"),
+    [
+        (["fit", SPEC, "book.xlsx", "--save", "book.xlsx"], "overwrite"),
+        (["fit", SPEC, "book.xlsx", "--save", "a.txt", "--out", "a.txt"], "same file"),
+        (["fit", SPEC, "book.xlsx", "--save-data"], "give that too"),
+        (["apply", "f", "rest.csv", "visual=looks.csv", "--out", "looks.csv"], "overwrite"),
+        (["apply", "f", "flat.tsv", "--out", "s.html"], ".csv, .tsv or .xlsx"),
+        (["apply", "f"], "there is no data"),
+        (["apply", "f", "rest.csv"], "lacks the block 'visual'"),
+        (["apply", "rest.csv", "f"], "not a stored fit"),
+    ],
+)
+def test_mistakes_with_stored_fits(run, wine, words, says):
+    rcpca.save(rcpca.fit(SPEC, wine), "f")
+    status, out, err = run(*words)
+    assert (status, out) == (2, "")
     assert says in err

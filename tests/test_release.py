@@ -9,7 +9,7 @@ import pytest
 import rcpca
 from tests import surface
 
-RELEASE = json.loads((Path(__file__).parent / "data" / "release-0.1.0.json").read_text())
+RELEASE = json.loads((Path(__file__).parent / "fixtures" / "release-0.1.0.json").read_text())
 
 # Every value that an option of the release took, besides numbers.
 WORDS = {

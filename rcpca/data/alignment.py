@@ -11,8 +11,13 @@ from numpy.typing import NDArray
 
 from rcpca._text import count, listing, show
 from rcpca.data.containers import UserTable
-from rcpca.data.numbering import are_identifiers, check_levels, is_default
+from rcpca.data.numbering import Beside, beside, check_levels, has_row_numbers, is_default
 from rcpca.errors import DataError
+
+_GIVE_LABELS = (
+    "Give every block its row labels: set_index() in pandas, obs_names in AnnData, or a column of "
+    "them in its file. If the row numbers are the labels, name each index: rename_axis('row')."
+)
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,7 @@ def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
     differing = [name for name, table in labelled.items() if not _same(table.rows, rows)]
     for name in differing:
         _check_not_mistaken(lead, name, tables)
-    numbered = [name for name in labelled if differing and is_default(tables[name].rows)]
-    numbered.sort(key=lambda name: -len(tables[name].rows))
-    if numbered:
-        _check_numbered(numbered[0], labelled)
+    doubt = _check_row_numbers(labelled) if differing else None
     for name in differing:
         _check_comparable(lead, name, tables)
     for name, table in tables.items():
@@ -54,13 +56,8 @@ def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
         rows = rows.append(extra).set_names(rows.names) if len(extra) else rows
     positions = {name: _find(table.rows, rows) for name, table in tables.items()}
     absent = {name: rows[where < 0] for name, where in positions.items() if (where < 0).any()}
-    doubt = _doubt_about_numbers(numbered, tables) if numbered else None
-    # Filtering a DataFrame's last rows away leaves a default index, so under `na` that only warns.
-    if doubt and (not allow_absent or isinstance(rows[0], str)):
-        raise DataError(
-            f"{doubt} Give every block its row labels: set_index() in pandas, obs_names in "
-            "AnnData, or a column of them in its file."
-        )
+    if doubt and not allow_absent:
+        raise DataError(f"{doubt} {_GIVE_LABELS}")
     if absent and not allow_absent:
         raise _unmatched(absent, tables, len(rows))
     in_order = np.arange(len(rows))
@@ -112,38 +109,31 @@ def _check_not_mistaken(lead: str, name: str, tables: Mapping[str, UserTable]) -
         _check_not_transposed(lead, name, tables)
 
 
-def _check_numbered(longest: str, tables: Mapping[str, UserTable]) -> None:
-    """Refuse identifiers beside the `longest` default index, whatever `na` says."""
+def _check_row_numbers(tables: Mapping[str, UserTable]) -> str | None:
+    """Refuse row numbers beside identifiers, whatever `na` says, and return any lesser doubt."""
+    numbered = [name for name, table in tables.items() if has_row_numbers(table.rows)]
+    if not numbered:
+        return None
+    lead = max(numbered, key=lambda name: (is_default(tables[name].rows), len(tables[name].rows)))
+    numbers, doubt = tables[lead].rows, None
     for name, table in tables.items():
-        if len(tables[longest].rows) and are_identifiers(table.rows, tables[longest].rows):
+        verdict = beside(numbers, table.rows)
+        if verdict is Beside.IDENTIFIERS:
             raise DataError(
-                f"block {show(longest)} has the default index 0, 1, 2, ..., and block {show(name)} "
-                f"has labels such as {listing(table.rows[:3])}. Give {show(longest)} its row "
-                "labels: set_index() in pandas, obs_names in AnnData, or a column of them in its "
-                "file. If its rows are in the same order, you can also pass to_numpy(). If its row "
-                "numbers are the labels, name its index: rename_axis('row')."
+                f"block {show(lead)} has the default index, which counts rows from 0, and block "
+                f"{show(name)} has labels such as {listing(table.rows[:3])}. {_GIVE_LABELS} If the "
+                "rows are in the same order, you can also pass to_numpy()."
             )
-
-
-def _doubt_about_numbers(numbered: list[str], tables: Mapping[str, UserTable]) -> str | None:
-    """Say why row numbers may pair the wrong rows. Those that a filter has left are not doubted."""
-    longest = numbered[0]
-    numbers = tables[longest].rows
-    for name, table in tables.items():
-        if not 0 < len(table.rows) < len(numbers):
-            continue
-        if name in numbered:
-            return (
-                f"{_lengths(longest, name, tables)}, and both have the default index 0, 1, 2, ..., "
-                f"which pairs them rightly only if the rows that {show(name)} lacks are the last."
+        if verdict is Beside.IN_DOUBT and doubt is None:
+            doubt = (
+                f"{_lengths(lead, name, tables)}, and their labels look like the default index. "
+                "That pairs them rightly only if both count the same rows from 0, with none taken "
+                "out beforehand."
             )
-        if numbers[0] not in table.rows and not isinstance(numbers[0], str):
-            return (
-                f"block {show(longest)} has the default index 0, 1, 2, ..., and block {show(name)} "
-                f"has labels such as {listing(table.rows[:3])}, which pair them rightly only if "
-                "they are row numbers counted from 0."
-            )
-    return None
+            # A DataFrame without its last rows has a default index too, so there it only warns.
+            if isinstance(numbers[0], str) and is_default(numbers) and is_default(table.rows):
+                raise DataError(f"{doubt} {_GIVE_LABELS}")
+    return doubt
 
 
 def _check_comparable(lead: str, name: str, tables: Mapping[str, UserTable]) -> None:

@@ -43,6 +43,11 @@ def is_shuffled(collection: Any) -> bool:
     return any(task in str(name) for name in names for task in _SHUFFLE_TASKS)
 
 
+def identifies(labels: pd.Index) -> bool:
+    """Whether labels go with their rows through a shuffle, and are not counted afresh after it."""
+    return labels.is_unique and not numbering.is_default(labels)
+
+
 def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
     """Return the tables, with each Dask frame as an array whose row order is fixed."""
     by_parent: dict[int, dict[str, UserTable]] = {}
@@ -91,7 +96,7 @@ def _fix(siblings: Mapping[str, UserTable], others: list[UserTable]) -> dict[str
     labels, hashes = zip(*dask.compute(*map(dask.delayed(reader.survey), partitions)), strict=True)
     rows = labels[0].append(list(labels[1:]))
 
-    identified = rows.is_unique and not numbering.is_default(rows)
+    identified = identifies(rows)
     # Unique labels in sorted order, as set_index leaves them, allow just one order.
     if identified and (rows.is_monotonic_increasing or all(table.has_rows for table in others)):
         reader = replace(reader, may_reorder=True)

@@ -1,25 +1,33 @@
 """A variable from outside the blocks, such as a grouping, put in the order of a fit's rows."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rcpca._text import count, listing
-from rcpca.data.numbering import are_identifiers, check_levels, is_default
+from rcpca.data import numbering
+from rcpca.data.streaming import kind_of
+from rcpca.data.training import Rows
 from rcpca.errors import DataError
 
 
-def along(
-    values: object, labels: pd.Index, what: str, unit: str = "rows", complete: bool = False
-) -> pd.Series:
-    """Match a Series or a mapping by label, and anything else by position."""
+def along(values: Any, members: Rows | pd.Index, what: str, complete: bool = False) -> pd.Series:
+    """Match a Series or a mapping by label, and anything else by position.
+
+    `members` are a fit's rows, or the names of its blocks.
+    """
+    labels, unit = (members.labels, "rows") if isinstance(members, Rows) else (members, "blocks")
+    if kind_of(values) == "Dask":
+        values = _computed(values, what)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if isinstance(members, Rows):
+        _check_pairing(values, members, what)
     if isinstance(values, Mapping):
         values = pd.Series(dict(values))
     if isinstance(values, pd.Series):
-        check_levels({"the fit": labels, what: values.index})
         matched = values if values.index.equals(labels) else _by_label(values, labels, what, unit)
     elif np.ndim(np.asarray(values, dtype=object)) != 1:
         raise DataError(
@@ -38,6 +46,47 @@ def along(
     return matched.set_axis(labels)
 
 
+def _computed(values: Any, what: str) -> Any:
+    """Return Dask values with their labels, which are all that can pair shuffled ones."""
+    from rcpca.data.dask_frames import identifies, is_shuffled
+
+    computed = values.compute()
+    if is_shuffled(values) and not (hasattr(computed, "index") and identifies(computed.index)):
+        raise DataError(
+            f"{what} is Dask data that has been merged, shuffled or sorted, and has no index that "
+            "identifies its rows. Call persist() on the data, and fit again."
+        )
+    return computed
+
+
+def _check_pairing(values: object, rows: Rows, what: str) -> None:
+    if rows.label_warning:
+        raise DataError(f"{what} cannot be matched with the fit's rows. {rows.label_warning}")
+    if not isinstance(values, pd.Series):
+        return
+    index, labels = values.index, rows.labels
+    numbering.check_levels({"the fit": labels, what: index})
+    # Rows that na=drop left out are part of the numbering.
+    ours = labels if rows.gaps is None else labels.append(rows.gaps.rows).unique()
+    if index.equals(labels) or not labels.isin(index).all():
+        return
+    if not rows.labelled and not numbering.is_default(index):
+        raise DataError(
+            f"the fit's rows have no labels, and {what} has labels such as {listing(index[:3])}. "
+            "If it is in their order, pass to_numpy(); if those are row numbers, sort_index()."
+        )
+    for numbers, other in ((index, ours), (ours, index)):
+        if (
+            numbering.has_row_numbers(numbers)
+            and numbering.beside(numbers, other) is numbering.Beside.IDENTIFIERS
+        ):
+            raise DataError(
+                f"of {what} and the fit, one has the default index, which counts rows from 0, and "
+                f"the other has labels such as {listing(other[:3])}. Label {what} like the fit's "
+                "rows, or pass to_numpy() if it is in their order."
+            )
+
+
 def _by_label(values: pd.Series, labels: pd.Index, what: str, unit: str) -> pd.Series:
     absent = labels[~labels.isin(values.index)]
     if len(absent) or values.index.has_duplicates:
@@ -46,11 +95,4 @@ def _by_label(values: pd.Series, labels: pd.Index, what: str, unit: str) -> pd.S
             f"the index of {what} {fault}. Label it like the fit's {unit}, or pass to_numpy() if "
             "it is in their order."
         )
-    for numbers, other in ((values.index, labels), (labels, values.index)):
-        if is_default(numbers) and other.isin(numbers).all() and are_identifiers(other, numbers):
-            raise DataError(
-                f"of {what} and the fit, one has the default index 0, 1, 2, ..., and the other has "
-                f"labels such as {listing(other[:3])}. Label {what} like the fit's {unit}, or pass "
-                "to_numpy() if it is in their order."
-            )
     return values.reindex(labels)

@@ -6,6 +6,7 @@ The fixed point is that of Josse and Husson's regularized iterative PCA. The las
 stored model alone, so a training row and the same row given as new get the same values.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,6 +82,17 @@ def learn_imputer(x: Array, rank: int | None = None) -> Imputer:
     factors[varying] = loadings
     means[varying] += shift * spreads[varying]
     return Imputer(means, spreads, factors, noise, converged)
+
+
+def fill_within_blocks(x: Array, blocks: Sequence[slice]) -> None:
+    """Replace each NaN, in place, from its own block alone.
+
+    That is for measuring agreement: a cell that was predicted from the other blocks would agree
+    with them by construction.
+    """
+    for block in blocks:
+        if np.isnan(x[:, block]).any():
+            learn_imputer(x[:, block]).fill(x[:, block])
 
 
 def _choose_rank(z: Array) -> int:

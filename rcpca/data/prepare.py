@@ -76,7 +76,8 @@ def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
         warnings.append(_few_observed(observed, list(tables)))
     given = [warning for warning in warnings if warning]
     labels = gathered.rows.copy(deep=True)
-    rows = Rows(labels, gathered.gaps, observed, given, gathered.label_warning)
+    labelled = any(table.has_rows for table in tables.values())
+    rows = Rows(labels, labelled, gathered.gaps, observed, given, gathered.label_warning)
     return Prepared(recipe, rows, Training(store, imputed, watch))
 
 

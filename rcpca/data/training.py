@@ -17,6 +17,7 @@ class Rows:
 
     Attributes
     ----------
+    labelled : whether the data had labels. If not, `labels` only number the rows.
     observed : rows x blocks: whether more than half of a block's cells in a row were given. None if
         that is so everywhere.
     warnings : what the preparation had to say.
@@ -24,6 +25,7 @@ class Rows:
     """
 
     labels: pd.Index
+    labelled: bool
     gaps: Gaps | None
     observed: Mask | None
     warnings: list[str]

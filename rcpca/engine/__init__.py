@@ -24,7 +24,7 @@ from rcpca.engine.settings import (
     needs_only_products,
 )
 from rcpca.engine.shrinkage import ledoit_wolf, schafer_strimmer
-from rcpca.engine.solve import Solution, solve
+from rcpca.engine.solution import Solution, solve
 from rcpca.engine.solvers import Search
 from rcpca.engine.stores import InMemory, Store, steps
 

@@ -73,21 +73,25 @@ class ReducedBlocks:
         rest = _with_the_rest(between, np.sqrt(inner.diagonal()) * variances)
         return np.vstack([np.column_stack([between, rest]), np.append(rest, 1.0)])
 
-    def explained_by_shape(self) -> list[int]:
+    def explained_by_shape(
+        self, between: Array | None = None, rows: int | None = None
+    ) -> list[int]:
         """Return the blocks that agree with the rest no more than by chance, where chance is high.
 
-        The blocks are taken under their metrics, as the fit sees them.
+        The blocks are taken under their metrics, as the fit sees them, unless the adjusted
+        coefficients `between` them are given, with the number of `rows` that those rest on.
         """
-        n, first = self.n, self.consensus[:, 0]
+        n, first = self.n if rows is None else rows, self.consensus[:, 0]
         if len(self.whitened) < 2 or n <= 3 or self.too_large:
             return []
         if max(_most_dimensions(p, first) for p in self.whitened) < _WIDE * (n - 1):
             return []
-        blocks = list(map(explicit, self.whitened))
-        diagonals = [column_squares(p.T) for p in blocks] if self.keeps_rows else None
-        between = _cosines(_u_centred(_products(blocks), n, diagonals))
+        if between is None:
+            blocks = list(map(explicit, self.whitened))
+            diagonals = [column_squares(p.T) for p in blocks] if self.keeps_rows else None
+            between = _cosines(_u_centred(_products(blocks), n, diagonals))
         chance = np.sqrt(2 / (n * (n - 3) - 2))
-        adjusted = _with_the_rest(between, np.ones(len(blocks)))
+        adjusted = _with_the_rest(between, np.ones(len(between)))
         return [b for b, value in enumerate(adjusted) if value < _CLEARLY * chance]
 
 

@@ -16,7 +16,7 @@ from rcpca.engine.implicit import explicit
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data, Reduced, reduce
 from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
-from rcpca.engine.solve import scores_and_loadings
+from rcpca.engine.solution import scores_and_loadings
 from rcpca.engine.solvers import Found
 
 

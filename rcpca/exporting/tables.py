@@ -30,7 +30,7 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
     with contextlib.suppress(DataError):  # very large sparse blocks have none
         tables["rv"] = result.rv
         tables["rv_adjusted"] = result.rv_adjusted
-    if record.rows.observed is not None:
+    if len(record.model.blocks) > 1:
         tables["observed_agreement"] = result.observed_agreement
 
     rows = record.rows.labels.to_flat_index()

@@ -123,8 +123,9 @@ def _survey(
         is_remark = (filled == 1 and number > last_full) or lines[number - 1].startswith("#")
         if (filled > width or length < width) and not (is_remark and length < width):
             raise DataError(
-                f"line {number} of {where} has {count(length, 'cell')} where the table has {width}. "
-                f"Quote any cell that holds {show(separator)}, and write each missing value as NA."
+                f"line {number} of {where} has {count(length, 'cell')} where the table has "
+                f"{width}. Quote any cell that holds {show(separator)}, and write each missing "
+                "value as NA."
             )
     return (
         [number for number, _, _ in shapes],

@@ -60,8 +60,8 @@ def bootstrap(
     n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
-    labels = record.rows.labels if unit == "rows" else pd.Index(record.model.blocks)
-    plan, x = Plan.of(labels, strata, unit), training_rows(record, "bootstrap")
+    members = record.rows if unit == "rows" else pd.Index(record.model.blocks)
+    plan, x = Plan.of(members, strata), training_rows(record, "bootstrap")
     solution, scores = record.solution, record.scores.consensus
     draws: RowDraws | BlockDraws
     if unit == "rows":  # which leaves the scores out, since other rows are drawn each time

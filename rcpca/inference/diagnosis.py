@@ -216,7 +216,7 @@ def _about_constants(record: FitRecord, moved: Mask | None) -> list[str]:
 
 def _held_out(record: FitRecord, x: Array, seed: int, n_jobs: int | None) -> tuple[Array, str]:
     """Return the statistics of the training rows under refits without them, and words for that."""
-    parts = Plan.of(record.rows.labels).folds(min(_FOLDS, len(x)), seed)
+    parts = Plan.of(record.rows).folds(min(_FOLDS, len(x)), seed)
     task = HeldOut(Sampler.of(record, x), record.settings, parts)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:

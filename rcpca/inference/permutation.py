@@ -10,7 +10,7 @@ from rcpca._arguments import choice
 from rcpca._linalg import Array, Mask, column_squares, ratio
 from rcpca._text import show
 from rcpca.data import limits
-from rcpca.data.imputation import learn_imputer
+from rcpca.data.imputation import fill_within_blocks
 from rcpca.engine import Data, InMemory, Refitter
 from rcpca.errors import DataError
 from rcpca.inference import running, variables
@@ -62,7 +62,7 @@ def permutation_test(
         raise DataError(
             "one block has nothing to agree with. Fit two or more blocks, and test that."
         )
-    plan, ncomp = Plan.of(record.rows.labels, strata), record.settings.ncomp
+    plan, ncomp = Plan.of(record.rows, strata), record.settings.ncomp
     limits.check_draws(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     data, given = _without_borrowed_cells(record)
     refitter = Refitter(data, keep_rows=True)
@@ -85,7 +85,7 @@ def permutation_test(
     findings = Findings(
         statistics, drawn, pvalues, block_pvalues, shared, correlations, variable_pvalues
     )
-    return PermutationTest(result, findings, resample, len(plan.counts), seed)
+    return PermutationTest(result, findings, resample, plan, seed)
 
 
 @dataclass(frozen=True)
@@ -113,17 +113,13 @@ class _Drawing:
 
 
 def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Mask]:
-    """Return the fit's data with any gap filled from its own block alone, and the cells given.
-
-    A cell that was predicted from the other blocks would agree with them by construction.
-    """
+    """Return the fit's data with any gap filled from its own block alone, and the cells given."""
     x = training_rows(record, "permutation_test")
     if record.training_for("permutation_test").imputed is None:
         return record.recipe.for_engine(InMemory(x)), np.broadcast_to(True, x.shape)
     sampler = Sampler.of(record, x)
     given = ~np.isnan(sampler.x)
-    for block in sampler.scaler.blocks:
-        learn_imputer(sampler.x[:, block]).fill(sampler.x[:, block])
+    fill_within_blocks(sampler.x, sampler.scaler.blocks)
     return replace(sampler, impute=False).take(np.arange(len(x))).data, given
 
 

@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Mask
 from rcpca.data.groups import along
+from rcpca.data.training import Rows
 from rcpca.errors import DataError
 
 Positions = NDArray[np.intp]
 
-# A stratum of up to this many rows is flipped as a whole. Once centred, its rows all but mirror
-# each other, and flipping them apart would cost much of a test's power.
-_SMALL_STRATUM = 3
+# Once centred, the rows of a small stratum nearly mirror each other, and flipping them apart would
+# cost much of a test's power. So a stratum is flipped as a whole if it has up to 3 rows, or up to
+# 10 and at most an eighth of them all, which leaves signs enough to draw.
+_WHOLE_ALWAYS, _WHOLE_AT_MOST, _WHOLE_SHARE = 3, 10, 1 / 8
 
 
 class Fold(NamedTuple):
@@ -36,13 +38,16 @@ class Plan:
     codes: Positions
 
     @classmethod
-    def of(cls, labels: pd.Index, strata: object = None, unit: str = "rows") -> Self:
-        """Read the argument `strata`; None puts all the `labels` in one."""
-        codes = np.zeros(len(labels), dtype=np.intp)
+    def of(cls, members: Rows | pd.Index, strata: object = None) -> Self:
+        """Read the argument `strata` for a fit's rows, or its blocks. None puts all in one."""
+        codes, unit = (
+            np.zeros(len(members), np.intp),
+            "rows" if isinstance(members, Rows) else "blocks",
+        )
         if strata is not None:
-            codes = pd.factorize(along(strata, labels, "strata", unit, complete=True))[0]
-        if codes.max() + 1 == len(labels):
-            cause = "there is one block" if len(labels) == 1 else "each stratum has one member"
+            codes = pd.factorize(along(strata, members, "strata", complete=True))[0]
+        if codes.max() + 1 == len(codes):
+            cause = "there is one block" if len(codes) == 1 else "each stratum has one member"
             raise DataError(
                 f"{cause}, so every draw would be the same. Resample larger groups of {unit}."
             )
@@ -76,7 +81,8 @@ class Plan:
     @cached_property
     def flipped_alone(self) -> Mask:
         """The members that get a sign of their own. The others share their stratum's."""
-        return np.asarray((self.counts[self.codes] > _SMALL_STRATUM) | (len(self.counts) == 1))
+        small = np.clip(len(self.codes) * _WHOLE_SHARE, _WHOLE_ALWAYS, _WHOLE_AT_MOST)
+        return np.asarray((self.counts[self.codes] > small) | (len(self.counts) == 1))
 
     def signs(self, number: int, rng: np.random.Generator) -> Array:
         """Draw a sign for each member, `number` times."""

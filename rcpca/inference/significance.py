@@ -10,6 +10,7 @@ import pandas as pd
 from rcpca._linalg import Array
 from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning
+from rcpca.inference.plan import Plan
 from rcpca.inference.tables import adjusted, by_component
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
@@ -21,6 +22,9 @@ ALPHA = 0.05
 
 # Counting stops here, unless the fit has more components.
 MOST_DIMENSIONS = 20
+
+# In the data, or in a stratum.
+_FEW_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -60,12 +64,12 @@ class PermutationTest(Summarised):
     """
 
     def __init__(
-        self, result: Result, findings: Findings, resample: str, strata: int, seed: int
+        self, result: Result, findings: Findings, resample: str, plan: Plan, seed: int
     ) -> None:
         self._record = record_of(result)
         components, blocks = self._record.components, pd.Index(result.model.blocks, name="block")
         self.result, self.n, self.n_failed = result, len(findings.null), 0
-        self._findings, self._resample, self._strata, self._seed = findings, resample, strata, seed
+        self._findings, self._resample, self._plan, self._seed = findings, resample, plan, seed
         self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
         tested = [f"comp{h + 1}" for h in range(len(findings.pvalues))]
         pvalues = pd.Series(findings.pvalues, tested, name="p_value")
@@ -98,7 +102,7 @@ class PermutationTest(Summarised):
 
         It has a row for each (block, variable, component). The consensus comes from the same model
         without the variable's block, and is NaN where the other blocks hold no such component. The
-        adjustment is Benjamini and Hochberg's, over all the variables, for each component.
+        adjustment is Benjamini and Hochberg's, over all the variables and components.
         """
         recipe = self._record.recipe
         columns = {
@@ -111,8 +115,8 @@ class PermutationTest(Summarised):
     def summary(self) -> Summary:
         """Return the report."""
         draws = f"{self.n:,}, by " + {"flip": "sign flips", "shuffle": "shuffles"}[self._resample]
-        if self._strata > 1:
-            draws += f" within {self._strata:,} strata"
+        if len(self._plan.counts) > 1:
+            draws += f" within {len(self._plan.counts):,} strata"
         reached_the_limit = self._n_shared == max(MOST_DIMENSIONS, len(self.pvalues))
         found = ("at least " if reached_the_limit else "") + count(self._n_shared, "dimension")
         facts = [
@@ -125,7 +129,10 @@ class PermutationTest(Summarised):
 
     @cached_property
     def _adjusted(self) -> Array:
-        return adjusted(self._findings.variable_pvalues)
+        # Matching the components looks at the block that is tested, but it only reorders them. An
+        # adjustment over all of them does not depend on their order.
+        pvalues = self._findings.variable_pvalues
+        return adjusted(pvalues.reshape(-1, 1)).reshape(pvalues.shape)
 
     @property
     def _alerts(self) -> list[str]:
@@ -179,21 +186,27 @@ class PermutationTest(Summarised):
         return TextTable("Blocks: does each share anything with the others?", headers, rows)
 
     def _notes(self) -> list[str]:
+        plan = self._plan
         notes = [
             "Row h of pvalues tests for at least h shared dimensions; it does not test component "
             "h. A component with little in the shared dimensions is one block's own, or noise.",
             "A variable is significant if it correlates with the consensus of the other blocks, at "
-            f"a false discovery rate of {ALPHA:.0%} for each component; see the table variables.",
+            f"a false discovery rate of {ALPHA:.0%}; the table variables has them all.",
             "p is (1 + k) / (1 + n), where k of the n permutations did as well as the data, so it "
             f"cannot be below {1 / (1 + self.n):.2g}. The blocks' p-values are not adjusted for "
             "their number.",
         ]
-        if self._strata > 1:
+        if len(self._plan.counts) > 1:
             notes.append("What differs between the strata does not count as shared.")
         if self._resample == "shuffle":
             notes.append(
                 'Shuffling takes rows that are noisy in every block for agreement; resample="flip" '
                 "does not."
+            )
+        elif np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)):
+            notes.append(
+                "Among so few rows, sign flips can miss what wide blocks share. If the rows are "
+                'equally noisy, resample="shuffle" has more power.'
             )
         if self.statistics.isna().any():
             notes.append(

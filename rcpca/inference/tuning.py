@@ -194,7 +194,7 @@ def tune(
     for message in filter(None, (assembled.gathered.warning, constants)):
         warnings.warn(message, DataWarning, stacklevel=2)
     sampler = Sampler(x, assembled.scaler, bool(np.isnan(x).any()))
-    folds = Plan.of(assembled.gathered.rows).folds(cv, seed)
+    folds = Plan(np.zeros(n, np.intp)).folds(cv, seed)
     task = _Folds(sampler, folds, [spell_out(each, dotted) for each in candidates])
     outcomes = zip(*running.run(task, cv, 1, seed, n_jobs, "folds"), strict=True)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Mask, ratio
+from rcpca.data.imputation import fill_within_blocks
 from rcpca.data.training import Training
 from rcpca.engine import ReducedBlocks, adjusted_rv, new_parts, plain_rv
 from rcpca.errors import DataError
@@ -26,6 +27,10 @@ class Agreement(Protocol):
     @property
     def explained_by_shape(self) -> list[int]:
         """The blocks that agree with the rest no more than by chance, where chance is high."""
+
+    @property
+    def own_scores(self) -> Array | None:
+        """Blocks x rows x components, with gaps filled within each block; None without gaps."""
 
     def rv(self) -> Array:
         """Return the RV coefficients of the blocks and the consensus."""
@@ -49,35 +54,59 @@ class AgreementOnRequest:
 
     @cached_property
     def explained_by_shape(self) -> list[int]:
-        return self.reduced.explained_by_shape()
+        if self.training.imputed is None:
+            return self.reduced.explained_by_shape()
+        rows = self.reduced.n if self.observed is None else int(self.observed.sum(axis=0).min())
+        return self.reduced.explained_by_shape(self._adjusted_between, rows)
+
+    @cached_property
+    def own_scores(self) -> Array | None:
+        if self.training.imputed is None:
+            return None
+        pairs = zip(self._filled_within_blocks, self.fitted.projection.direct.blocks, strict=True)
+        return np.array([x @ weights for x, weights in pairs])
 
     def rv(self) -> Array:
         self._check_not_too_large("rv")
         if self.observed is None:
             return self.reduced.rv()
+        x = self.training.x
+        blocks = [x.block(place).dense() for place in self.fitted.recipe.blocks]
         # The consensus is observed where most of the blocks are.
         observed = np.column_stack([self.observed, self.observed.mean(axis=1) > 0.5])
-        consensus = self.training.x.times(self.fitted.projection.direct.consensus)
-        return _pair_by_pair([*self._blocks(), consensus], observed, plain_rv)
+        consensus = x.times(self.fitted.projection.direct.consensus)
+        return _pair_by_pair([*blocks, consensus], observed, plain_rv)
 
     def rv_adjusted(self) -> Array:
         self._check_not_too_large("rv_adjusted")
-        row_squares = between = None
+        row_squares = None
         if not self.reduced.keeps_rows:
             x = self.training.unchanged("rv_adjusted")
             row_squares = x.compute([x.block(b).row_squares() for b in self.fitted.recipe.blocks])
-        if self.observed is not None:
-            between = _pair_by_pair(self._blocks(), self.observed, adjusted_rv)
+        between = None if self.training.imputed is None else self._adjusted_between
         return self.reduced.rv_adjusted(row_squares, between)
+
+    @cached_property
+    def _adjusted_between(self) -> Array:
+        blocks = self._filled_within_blocks
+        if self.observed is None:
+            return adjusted_rv(blocks)
+        return _pair_by_pair(blocks, self.observed, adjusted_rv)
+
+    @cached_property
+    def _filled_within_blocks(self) -> list[Array]:
+        recipe, x = self.fitted.recipe, self.training.x.dense().copy()
+        if self.training.imputed is not None:
+            x[self.training.imputed[:, recipe.varying]] = np.nan
+        fill_within_blocks(x, recipe.blocks)
+        x -= x.mean(axis=0)
+        return [x[:, place] for place in recipe.blocks]
 
     def _check_not_too_large(self, table: str) -> None:
         if self.reduced.too_large:
             raise DataError(
                 f"{table} is not supported on sparse blocks that are this large both ways."
             )
-
-    def _blocks(self) -> list[Array]:
-        return [self.training.x.block(place).dense() for place in self.fitted.recipe.blocks]
 
 
 @dataclass(frozen=True)
@@ -86,6 +115,7 @@ class StoredAgreement:
 
     undeflated_correlations: Array
     explained_by_shape: list[int]
+    own_scores: Array | None
     plain: Array | str
     adjusted: Array | str
 
@@ -104,13 +134,13 @@ class ObservedPairs(NamedTuple):
     correlations: Array
 
 
-def on_observed_rows(scores: Sequence[Array], observed: Mask | None) -> ObservedPairs:
+def on_observed_rows(scores: Array, observed: Mask | None) -> ObservedPairs:
     """Correlate each two blocks' scores. NaN where there are under 3 rows, or nothing varies.
 
     A component is taken less the block's earlier ones, or it would repeat their agreement.
     """
     present = np.ones((len(scores), len(scores[0]))) if observed is None else observed.T * 1.0
-    y = new_parts(np.array(scores)).transpose(2, 0, 1) * present  # components x blocks x rows
+    y = new_parts(scores).transpose(2, 0, 1) * present  # components x blocks x rows
     # Entry (a, b) of each is over the rows of a that b has too.
     counts, sums, squares = present @ present.T, y @ present.T, y**2 @ present.T
     variances = squares - ratio(sums**2, counts)

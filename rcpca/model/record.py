@@ -65,7 +65,8 @@ class FitRecord:
     @cached_property
     def observed_pairs(self) -> ObservedPairs:
         """How each two blocks' components correlate, on the rows observed in both."""
-        own = self.fitted.projection.of_own_variables(self.scores)
+        if (own := self.agreement.own_scores) is None:
+            own = np.array(self.fitted.projection.of_own_variables(self.scores))
         return on_observed_rows(own, self.rows.observed)
 
     @cached_property

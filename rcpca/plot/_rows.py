@@ -67,7 +67,7 @@ def scores(
         if labels is None
         else whole("labels", labels, 0)
     )
-    groups = None if by is None else along(by, rows, "by")
+    groups = None if by is None else along(by, record.rows, "by")
     regions = (
         None
         if bootstrap is None

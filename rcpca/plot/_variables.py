@@ -12,6 +12,7 @@ from rcpca._arguments import choice, component_at, component_pair, whole
 from rcpca._linalg import Array
 from rcpca._text import show
 from rcpca.data.groups import along
+from rcpca.data.training import Rows
 from rcpca.errors import DataError, RcpcaWarning
 from rcpca.inference.intervals import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord
@@ -48,9 +49,7 @@ def correlation_circle(
     pair = list(component_pair(components, len(record.components)))
     points, scores = record.solution.loadings.consensus[:, pair], record.scores.consensus[:, pair]
     named = strongest(np.hypot(*points.T), whole("labels", labels, 0))
-    extra = (
-        {} if supplementary is None else _correlations(supplementary, record.rows.labels, scores)
-    )
+    extra = {} if supplementary is None else _correlations(supplementary, record.rows, scores)
     ax = _style.axes(ax, 7.2, 5.8)
     if abs(between := np.asarray(np.corrcoef(scores.T))[0, 1]) > 0.01:
         text = f"the components are correlated (r = {between:.2f})"
@@ -206,7 +205,7 @@ def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[An
     return [colours[b] for b in owners], names
 
 
-def _correlations(variables: Any, rows: pd.Index, scores: Array) -> dict[object, list[float]]:
+def _correlations(variables: Any, rows: Rows, scores: Array) -> dict[object, list[float]]:
     if isinstance(variables, pd.DataFrame | dict):
         columns = dict(variables.items())
     else:

@@ -124,3 +124,15 @@ def test_a_later_component_does_not_repeat_the_agreement_of_the_first():
     blocks = Setting(400, shared=1.5).blocks(np.random.default_rng(0), 1)
     table = rcpca.fit(MFA, blocks, ncomp=2).observed_agreement
     assert table["comp1"].min() > 0.95 > 0.35 > table["comp2"].abs().max()
+
+
+def test_scattered_gaps_do_not_pass_for_agreement():
+    found = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        blocks = np.where(rng.random((2, 30, 60)) < 0.35, np.nan, rng.normal(size=(2, 30, 60)))
+        result = rcpca.fit("super ~ . | na=impute, scale=true", list(blocks))
+        found.append([result.rv_adjusted.iloc[0, 1], BY_SHAPE in " ".join(result.summary().notes)])
+    adjusted, noted = np.mean(found, axis=0)
+    assert abs(adjusted) < 0.04
+    assert noted >= 0.8

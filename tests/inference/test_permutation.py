@@ -138,8 +138,10 @@ def test_variables_against_the_fit_of_the_other_blocks():
         plain = stats.pearsonr(*(stats.norm.ppf(v.rank() / 41) for v in (x, y)))
         t = stats.t(38).isf([row["p_value"] / 2, plain.pvalue / 2])
         assert 0.75 < t[0] / t[1] < 1 + 1e-6
-    first = table.xs("comp1", level="component").drop(("X1", "flat"))
-    np.testing.assert_allclose(first["p_adjusted"], stats.false_discovery_control(first["p_value"]))
+    tested = table.drop("flat", level="variable")
+    np.testing.assert_allclose(
+        tested["p_adjusted"], stats.false_discovery_control(tested["p_value"])
+    )
 
 
 def test_variables_have_power_on_wide_blocks():
@@ -149,10 +151,10 @@ def test_variables_have_power_on_wide_blocks():
 
 
 @pytest.mark.parametrize("resample", ["flip", "shuffle"])
-@pytest.mark.parametrize("batches", [4, 30])
+@pytest.mark.parametrize("batches", [4, 15, 30])
 def test_strata_keep_a_batch_effect_from_counting(resample, batches):
     setting = Setting(batches=batches)
-    strata = pd.Series(setting.strata)[::-1]
+    strata = pd.Series(setting.strata)
 
     def found(n_shared, seed):
         result = rcpca.fit(MFA, setting.blocks(np.random.default_rng(seed), n_shared))
@@ -163,6 +165,15 @@ def test_strata_keep_a_batch_effect_from_counting(resample, batches):
 
     assert np.mean([found(0, seed) for seed in range(30)], axis=0).max() < 0.14
     assert min(found(1, 0)) > 0.7
+
+
+def test_small_strata_leave_the_flips_their_power_and_few_rows_get_a_note():
+    blocks = Setting(40, (200,) * 3, shared=0.3).blocks(np.random.default_rng(0), 1)
+    test = rcpca.permutation_test(rcpca.fit(MFA, blocks), 99, strata=np.arange(40) // 4)
+    assert test.n_shared == 1
+    assert "so few rows" not in " ".join(test.summary().notes)
+    few = rcpca.permutation_test(rcpca.fit(MFA, [x[:8] for x in blocks]), 19)
+    assert_mentions(few, "so few rows", "shuffle")
 
 
 def test_without_strata_batches_are_shared_dimensions():

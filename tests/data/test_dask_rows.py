@@ -148,3 +148,19 @@ def test_an_identifier_is_refused_as_in_pandas():
     data = simulate()
     data["X1"]["id"] = np.arange(30)
     assert refusal(data | {"X1": lazy(data["X1"])}) == refusal(data)
+
+
+def test_groups_from_a_dask_frame_are_matched_by_label():
+    data = simulate(60, (3, 3))
+    flat = pd.concat(data.values(), axis=1)
+    flat["group"] = flat["v1_0"] > 0
+    frame = reordering(flat)
+    drawn = (
+        rcpca.plot.scores(rcpca.fit(FLAT, frame), by=frame["group"]).collections[1].get_offsets()
+    )
+    expected = rcpca.fit(FLAT, flat).scores["super"][flat["group"]]
+    np.testing.assert_allclose(np.sort(drawn, 0), np.sort(expected, 0), atol=1e-9)
+    frame = merged(data)
+    for groups in (frame["key"] % 2, np.arange(60) % 2):
+        with pytest.raises(rcpca.DataError, match="persist"):
+            rcpca.plot.scores(rcpca.fit(FLAT, frame), by=groups)

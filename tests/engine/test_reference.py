@@ -7,7 +7,7 @@ import pytest
 
 import rcpca
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "fixtures"
 CASES = [json.loads(line) for line in (DATA / "cases.jsonl").read_text().splitlines()]
 
 

@@ -160,3 +160,42 @@ def test_labels_of_several_levels_are_shown_plainly(data):
     label = f"({worst // 2}, '{'pq'[worst % 2]}')"
     assert label in str(rcpca.diagnose(result, level=0.5))
     assert label in [text.get_text() for text in rcpca.plot.scores(result).texts]
+
+
+@pytest.mark.parametrize("na", ["error", "drop", "impute"])
+@pytest.mark.parametrize("name", ["id", None])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x.sort_values("v1_0"),
+        lambda x: x.drop(7),
+        lambda x: x.set_axis(x.index.astype("uint32")),
+        lambda x: x.set_axis(x.index.astype(float)),
+    ],
+)
+def test_what_is_left_of_a_default_index_beside_identifiers(data, na, name, change):
+    ids = data["X2"].set_axis(pd.Index(range(1, 13), name=name))
+    message = refusal([change(data["X1"].reset_index(drop=True)), ids], na=na)
+    assert "has the default index" in message
+    assert "na=" not in message
+
+
+def test_row_numbers_that_may_have_been_counted_afresh(data):
+    blocks = [data["X1"][3:].reset_index(drop=True).drop(4), data["X2"].reset_index(drop=True)]
+    assert "na=" not in refusal(blocks)
+    with pytest.warns(rcpca.DataWarning, match="matched by number"):
+        rcpca.fit("super ~ . | na=drop", blocks)
+
+
+def test_groups_for_a_fit_that_dropped_its_first_row(data):
+    plain = [x.reset_index(drop=True) for x in data.values()]
+    plain[0].iloc[0, 0] = np.nan
+    result, groups = rcpca.fit("super ~ . | na=drop", plain), pd.Series(list("uvw") * 4)
+    by_label, in_order = (rcpca.bootstrap(result, 5, strata=g) for g in (groups, list(groups[1:])))
+    pd.testing.assert_frame_equal(by_label.weights, in_order.weights)
+
+
+def test_reordered_groups_for_a_fit_of_arrays(data):
+    result = rcpca.fit("super ~ .", [x.to_numpy() for x in data.values()])
+    with pytest.raises(rcpca.DataError, match="no labels.*to_numpy"):
+        rcpca.plot.scores(result, by=pd.Series(list("uvw") * 4)[::-1])

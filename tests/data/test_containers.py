@@ -93,7 +93,8 @@ def test_the_default_names_of_anndata_do_not_pair_rows(data, na):
     message = refusal([anndata.AnnData(one[5:]), anndata.AnnData(other)], na=na)
     assert_mentions(message, "default index", "obs_names")
     assert "na=" not in message
-    sliced = rcpca.fit(SPEC, [anndata.AnnData(one)[5:], anndata.AnnData(other)], na="drop")
+    with pytest.warns(rcpca.DataWarning, match="matched by number"):
+        sliced = rcpca.fit(SPEC, [anndata.AnnData(one)[5:], anndata.AnnData(other)], na="drop")
     assert_same_scores(sliced, rcpca.fit(SPEC, [one[5:], other[5:]]))
 
 

@@ -1,0 +1,61 @@
+"""rcpca.save and rcpca.load: a fit as a file that every later release opens."""
+
+import os
+from pathlib import Path
+
+from rcpca._arguments import flag
+from rcpca._text import show
+from rcpca._writing import replacing, target_of
+from rcpca.errors import DataError, SpecError
+from rcpca.model import archive
+from rcpca.model.reader import record_in
+from rcpca.model.writer import document_of
+from rcpca.result import Result, record_of
+from rcpca.spec.parser import parse
+
+
+def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Path:
+    """Store a fit in a file, and return its path. If it fails, an existing file is left as it was.
+
+    The file has the model, every table, and the rows' labels and scores.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    path
+        The file's name. Any ending will do, such as ``.rcpca``.
+    data
+        Whether to store the rows' values too, for anyone who has the file to read. Resampling,
+        `certify`, `diagnose` and the plot of partial points need them.
+    """
+    record, with_data, target = record_of(result, "save"), flag("data", data), target_of(path)
+    for model in (record.asked, record.model):
+        parse(str(model))  # spelling out can take a spec past the length that load would read
+    document = document_of(record, with_data)
+    with replacing(target) as file:
+        archive.write(file, document)
+    return Path(path)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Return the fit that `save` stored. It runs no code from the file, and unpickles nothing.
+
+    Raises
+    ------
+    DataError
+        The file is not a stored fit, is damaged, would unpack past 100 MB and past 10 times its own
+        size, or is from a newer release.
+    """
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise SpecError(f"load takes the path of a file, not {show(path)}.")
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            return Result(record_in(archive.read(file)))
+    except archive.ArchiveError as error:
+        raise DataError(f"{show(str(path))} {error}") from None
+    except OSError as error:
+        raise DataError(
+            f"cannot open {show(str(path))}: {error.strerror or error}. Check its name; a bundled "
+            "data set comes from rcpca.datasets.load."
+        ) from None

@@ -1,0 +1,97 @@
+"""The fits behind tests/fixtures/format-1/, and all that a user can read off a fit.
+
+python -m tests.stored_fits writes the file of each fit that has none yet, and what that fit gave.
+It never writes over a file: those are what users have, and every later release must open them.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+import rcpca
+from tests.helpers import simulate
+
+FOLDER = Path(__file__).parent / "fixtures" / "format-1"
+
+TABLES = [
+    *("contributions", "covariances", "correlations", "criterion", "explained_variance"),
+    *("block_explained_variance", "stationary_residuals", "convergence", "tau", "rv"),
+    *("rv_adjusted", "undeflated_correlations", "observed_agreement"),
+]
+
+
+def rounded(n=12, sizes=(3, 2, 3)):
+    return {name: x.round(2) for name, x in simulate(n, sizes).items()}
+
+
+def with_gaps_and_categories():
+    data = rounded(24)
+    data["X1"].iloc[2, 1] = np.nan
+    data["X2"] = data["X2"].drop("r5").assign(flat=1.0)
+    data["X3"]["kind"] = pd.Categorical([2, 1, 3] * 8, [3, 2, 1], ordered=True)
+    data["X3"]["цвет"] = ["红", "é"] * 12
+    return data
+
+
+def with_dates_and_levels():
+    days = pd.date_range("2024-03-30", periods=6, tz="Europe/Paris", unit="s")
+    rows = pd.MultiIndex.from_product([days, [7, 8]], names=["day", None])
+    columns = [[1100, 1102, 1104], [0.5, ("a", 1)], ["=1+1", pd.Timestamp("2020-01-01"), None]]
+    return {
+        name: x.set_axis(rows).set_axis(pd.Index(labels, tupleize_cols=False), axis=1)
+        for (name, x), labels in zip(rounded().items(), columns, strict=True)
+    }
+
+
+# The spec, a maker of the data, and whether the data is stored too.
+FITS = {
+    "mfa": ("super ~ . | method=mfa, ncomp=2", lambda: rounded(sizes=(15, 2, 3)), False),
+    "gcca": ("super ~ . | method=gcca, ncomp=2", rounded, False),
+    "scheme": ("super ~ . | scheme=centroid, ncomp=2, deflation=own", rounded, False),
+    "flat": (
+        "super ~ R(a = v1_*, tau=auto) + B(`b c` = v2_0:v3_0) | m=4, ncomp=2, deflation=loading",
+        lambda: pd.concat(rounded().values(), axis=1),
+        False,
+    ),
+    "labels": ("super ~ . | ncomp=2, deflation=block", with_dates_and_levels, False),
+    "dropped": ("super ~ . | na=drop, scale=true", with_gaps_and_categories, False),
+    "imputed-with-data": ("super ~ . | na=impute, ncomp=2", with_gaps_and_categories, True),
+    "sparse-with-data": (
+        "super ~ . | m=1, ncomp=2",
+        lambda: [scipy.sparse.csr_array(rounded()["X1"].clip(0)), rounded()["X2"].to_numpy()],
+        True,
+    ),
+}
+
+
+def tables_of(result, new_data):
+    tables = {name: getattr(result, name) for name in TABLES}
+    mappings = {name: getattr(result, name) for name in ("scores", "weights", "loadings")}
+    mappings["transform"] = result.transform(new_data)
+    mappings["history"] = {name: pd.Series(values) for name, values in result.history.items()}
+    for name, mapping in mappings.items():
+        tables |= {f"{name} {key}": table for key, table in mapping.items()}
+    return {name: pd.DataFrame(table) for name, table in tables.items()}
+
+
+def as_json(table):
+    """Labels and values, in a form that does not depend on the version of pandas."""
+    labels = [[str(label) for label in axis.to_flat_index()] for axis in table.axes]
+    numbers = table.select_dtypes(["number", "bool"]).to_numpy(float).ravel().tolist()
+    return {"labels": labels, "numbers": [None if np.isnan(x) else x for x in numbers]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rcpca.DataWarning)
+    FOLDER.mkdir(exist_ok=True)
+    for name, (spec, make, with_data) in FITS.items():
+        if not (FOLDER / f"{name}.rcpca").exists():
+            result = rcpca.fit(spec, make())
+            rcpca.save(result, FOLDER / f"{name}.rcpca", data=with_data)
+            tables = {key: as_json(table) for key, table in tables_of(result, make()).items()}
+            expected = {"model": str(result.model), "tables": tables}
+            (FOLDER / f"{name}.json").write_text(json.dumps(expected) + "\n")
