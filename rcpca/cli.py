@@ -4,14 +4,18 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+
+import pandas as pd
 
 from rcpca import datasets
 from rcpca._text import for_console, printable, show
 from rcpca._version import __version__
 from rcpca._writing import target_of
 from rcpca.comparison import compare
+from rcpca.data.containers import as_table
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
 from rcpca.exporting.export import check_target, export
 from rcpca.exporting.scores import as_delimited, check_scores_target, side_by_side, write_scores
@@ -21,6 +25,7 @@ from rcpca.fitting import certify, fit
 from rcpca.report.catalog import catalog_document
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
+from rcpca.result import record_of
 from rcpca.spec.catalog import METHODS
 from rcpca.spec.model import terms_of
 from rcpca.spec.options import reference
@@ -89,11 +94,24 @@ def _apply(arguments: argparse.Namespace) -> str | None:
     targets = [check_scores_target(out) for out in arguments.out]
     _check_not_inputs(targets, [arguments.fit, *arguments.files])
     result = load(arguments.fit)
-    if (blocks := _data(arguments)) is None:
+    encodings = record_of(result).recipe.encodings
+    variables: dict[str, list[object]] = {}
+    for encoding in encodings.values():
+        for j, column in enumerate(encoding.columns):
+            variables.setdefault(str(column), []).extend(encoding.categories.get(j, ()))
+    if (blocks := _data(arguments, variables)) is None:
         raise DataError("there is no data. Name its files after the stored fit.")
+    if arguments.header == "no" and "V1" not in variables:  # so the columns go by position
+        blocks = {name: _without_names(block) for name, block in blocks.items()}
     # A lone file that is named after no block is one flat table with the columns of them all.
     is_flat = len(blocks) == 1 and not blocks.keys() & set(result.model.blocks)
-    table = side_by_side(result.transform(_flat(blocks) if is_flat else blocks))
+    try:
+        table = side_by_side(result.transform(_flat(blocks) if is_flat else blocks))
+    except DataError as error:
+        absent = [name for name in encodings if name not in blocks]
+        if is_flat or not absent:
+            raise
+        raise DataError(f"{error}\nA file is named for its block as in {absent[0]}=FILE.") from None
     for out in arguments.out:
         write_scores(table, str(result.model), out)
         _say(f"wrote {out}")
@@ -111,6 +129,12 @@ def _check_not_inputs(targets: Sequence[Path], files: Sequence[str]) -> None:
             raise DataError(
                 f"writing {show(target.name)} would overwrite the data in it. Choose another name."
             )
+
+
+def _without_names(block: object) -> object:
+    if not isinstance(block, pd.DataFrame):
+        return block
+    return replace(as_table(block, "the file"), has_columns=False)
 
 
 def _flat(blocks: dict[str, object]) -> object:
@@ -139,7 +163,9 @@ def _catalog(arguments: argparse.Namespace) -> Summary:
         return compare([f"super ~ . | method={name}{more}" for name in METHODS], data).summary()
 
 
-def _data(arguments: argparse.Namespace) -> dict[str, object] | None:
+def _data(
+    arguments: argparse.Namespace, variables: Mapping[str, Sequence[object]] | None = None
+) -> dict[str, object] | None:
     header = None if arguments.header is None else arguments.header == "yes"
     ids = False if arguments.no_id else arguments.id
     said = (ids, header, arguments.sep, arguments.decimal, arguments.encoding, arguments.skip)
@@ -149,7 +175,8 @@ def _data(arguments: argparse.Namespace) -> dict[str, object] | None:
         )
     if arguments.dataset:
         return dict(datasets.load(arguments.dataset))
-    return read_blocks(arguments.files, make_hints(*said), _say) or None
+    hints = replace(make_hints(*said), variables=variables or {})
+    return read_blocks(arguments.files, hints, _say) or None
 
 
 def _say(message: str) -> None:
@@ -174,13 +201,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     fitting.add_argument("spec", metavar="SPEC", help='such as "super ~ A(X1) + B(X2) | m=4"')
     fitting.add_argument("--certify", action="store_true", help="try to prove the optimum global")
-    fitting.add_argument(
-        "--out",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="write a report: .html, .xlsx, .md, .tex or .txt",
-    )
+    _add_out(fitting, "write a report: .html, .xlsx, .md, .tex or .txt")
     fitting.add_argument("--save", metavar="FILE", help="store the fit, for apply or rcpca.load")
     fitting.add_argument("--save-data", action="store_true", help="store the data in it too")
     fitting.set_defaults(run=_fit)
@@ -190,13 +211,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         description="Score new rows with a stored fit: the consensus, then each block.",
     )
     applying.add_argument("fit", metavar="FIT", help="a file from fit --save or rcpca.save")
-    applying.add_argument(
-        "--out",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="write the scores as .csv, .tsv or .xlsx, in place of printing them",
-    )
+    _add_out(applying, "write the scores as .csv, .tsv or .xlsx, in place of printing them")
     applying.set_defaults(run=_apply)
     listing = commands.add_parser(
         "catalog",
@@ -208,6 +223,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     for command in (fitting, applying, listing):
         _add_data_arguments(command)
     return parser, {"fit": fitting, "apply": applying, "catalog": listing}
+
+
+def _add_out(command: argparse.ArgumentParser, help: str) -> None:
+    command.add_argument("--out", action="append", default=[], metavar="FILE", help=help)
 
 
 def _add_data_arguments(command: argparse.ArgumentParser) -> None:

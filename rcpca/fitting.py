@@ -121,7 +121,7 @@ def settings_for(model: Model, x: Store, places: Sequence[slice], live: Sequence
     """Return the engine's settings for the blocks `live`, at `places` in x; estimate any tau."""
     names, asked = model.blocks, taus_of(model)
     taus = [_tau(names[b], asked[b], x.block(place)) for b, place in zip(live, places, strict=True)]
-    return engine_settings(model.options, taus, _tau(SUPER, model.options.tau_super, x))
+    return engine_settings(model, taus, _tau(SUPER, model.options.tau_super, x), live)
 
 
 def _tau(name: str, tau: Tau, x: Store) -> float:

@@ -137,6 +137,40 @@ def test_save_and_apply(run, wine):
     assert rcpca.bootstrap(rcpca.load("f"), 2).n == 2
 
 
+@pytest.mark.parametrize(
+    "categories",
+    [
+        ["NA", "EU", "AS"],
+        ["1", "2", "3"],
+        ["1.1", "1.10", "02"],
+        ["true", "false", "x"],
+        [1, 2, 3],
+        pd.cut([1, 2, 3], 3),
+    ],
+)
+@pytest.mark.parametrize("rows", [1, 3, 21])
+def test_apply_reads_a_file_knowing_the_fits_variables(run, wine, categories, rows):
+    table = wine["rest"].reset_index(drop=True)
+    table.insert(0, "g", pd.Categorical(list(categories) * 7))
+    table.loc[20, "g"] = np.nan
+    result = rcpca.fit("super ~ A(u = g) + A(v = * - g) | scale=true, na=impute", table)
+    rcpca.save(result, "f")
+    table[:rows].to_csv("new.csv", index=False)
+    scores = pd.read_csv(io.StringIO(run("apply", "f", "new.csv")[1]))
+    np.testing.assert_allclose(scores["u.comp1"], result.scores["u"]["comp1"][:rows])
+
+
+def test_apply_takes_columns_without_names_by_position(run, wine):
+    blocks = [wine["rest"].to_numpy(), wine["visual"].to_numpy()]
+    result = rcpca.fit("super ~ .", blocks)
+    rcpca.save(result, "f")
+    for name, values in zip(["X1", "X2", "both"], [*blocks, np.hstack(blocks)], strict=True):
+        np.savetxt(f"{name}.csv", values, delimiter=",")
+    for files in (["X1.csv", "X2.csv"], ["both.csv"]):
+        scores = pd.read_csv(io.StringIO(run("apply", "f", *files, "--header", "no")[1]))
+        np.testing.assert_allclose(scores["comp1"], result.scores["super"]["comp1"])
+
+
 def test_labels_stay_text_in_a_file_of_scores(run, wine):
     rows = wine["rest"][:3].set_axis(pd.Index(["=1+1", "@a", "b,c"], name="id"))
     rcpca.save(rcpca.fit("super ~ .", {"+x": wine["rest"]}), "f")
@@ -155,6 +189,7 @@ def test_labels_stay_text_in_a_file_of_scores(run, wine):
         (["apply", "f", "flat.tsv", "--out", "s.html"], ".csv, .tsv or .xlsx"),
         (["apply", "f"], "there is no data"),
         (["apply", "f", "rest.csv"], "lacks the block 'visual'"),
+        (["apply", "f", "rest.csv", "looks.csv"], "visual=FILE"),
         (["apply", "rest.csv", "f"], "not a stored fit"),
     ],
 )

@@ -1,7 +1,7 @@
 """Regularized iterative low-rank imputation, across all the blocks.
 
 The variables are standardised. Then two steps alternate: fit a few principal components to the
-completed table, each shrunk by the noise level, and refill each row's gaps from its observed cells.
+completed table, each shrunk by the noise, and refill each row's gaps from its observed cells.
 The fixed point is that of Josse and Husson's regularized iterative PCA. The last fill uses the
 stored model alone, so a training row and the same row given as new get the same values.
 """

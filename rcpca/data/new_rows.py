@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from rcpca._linalg import Mask
+from rcpca._linalg import Mask, slices
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data import limits, streaming
 from rcpca.data.containers import UserData, UserTable, as_user_data
@@ -72,6 +72,16 @@ def _find_blocks(user_data: UserData, model: Model, recipe: Recipe) -> dict[str,
     defined = {
         name: bool(t.selections) for name, t in zip(model.blocks, terms_of(model), strict=True)
     }
+    flat, widths = user_data.flat, [len(each.columns) for each in recipe.encodings.values()]
+    if (
+        flat
+        and not flat.has_columns
+        and not any(defined.values())
+        and len(flat.columns) == sum(widths)
+    ):
+        # Columns without names can only be the blocks side by side, in order.
+        parts = (flat.take(range(place.start, place.stop)) for place in slices(widths))
+        user_data = UserData(dict(zip(defined, parts, strict=True)))
     if user_data.flat is not None:
         _check_flat_is_clear(recipe, defined)
     elif absent := [b for b in defined if b not in user_data.blocks and not defined[b]]:

@@ -8,7 +8,7 @@ The other parts of the package use only the names below.
 """
 
 from rcpca.engine.agreement import ReducedBlocks, adjusted_rv, plain_rv
-from rcpca.engine.blocks import Kind
+from rcpca.engine.blocks import BlockKind
 from rcpca.engine.design import Design
 from rcpca.engine.factors import singular_basis
 from rcpca.engine.measures import new_parts
@@ -30,10 +30,10 @@ from rcpca.engine.stores import InMemory, Store, steps
 
 __all__ = [
     "Accuracy",
+    "BlockKind",
     "Data",
     "Design",
     "InMemory",
-    "Kind",
     "PerBlock",
     "Projection",
     "ReducedBlocks",

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, lengths, norm, ratio, slices
-from rcpca.engine.blocks import NEGLIGIBLE
+from rcpca._linalg import Array, column_squares, norm, slices
+from rcpca.engine.blocks import Block
 from rcpca.engine.implicit import Matrix, explicit, squares_of, too_large
 from rcpca.engine.measures import unit_columns
 
@@ -28,12 +28,12 @@ _CLEARLY = 2.5
 class ReducedBlocks:
     """A fit's undeflated blocks in reduced coordinates. Unless the data is tall, they are its rows.
 
-    `whitened` are the `factors` under their metrics, and `consensus` the superblock's scores.
+    `blocks` are the `factors` under their metrics, and `consensus` the superblock's scores.
     """
 
     n: int
     factors: list[Matrix]
-    whitened: list[Matrix]
+    blocks: list[Block]
     consensus: Array
 
     @property
@@ -47,12 +47,9 @@ class ReducedBlocks:
 
     def undeflated_correlations(self) -> Array:
         """Return each component's correlation with each undeflated block's answer (19) to it."""
-        y, table = unit_columns(self.consensus), []
-        for p in self.whitened:
-            weights = p.T @ y
-            covariances = lengths(weights)
-            related = covariances > NEGLIGIBLE * np.sqrt(squares_of(p).sum())
-            table.append(ratio(covariances, lengths(p @ ratio(weights, covariances))) * related)
+        ys = np.ascontiguousarray(unit_columns(self.consensus).T)
+        answers = ([block.best_answer(y) for y in ys] for block in self.blocks)
+        table = [[a.covariance / (norm(a.score) or 1.0) for a in each] for each in answers]
         return np.minimum(table, 1)
 
     def rv(self) -> Array:
@@ -82,12 +79,13 @@ class ReducedBlocks:
         coefficients `between` them are given, with the number of `rows` that those rest on.
         """
         n, first = self.n if rows is None else rows, self.consensus[:, 0]
-        if len(self.whitened) < 2 or n <= 3 or self.too_large:
+        whitened = [block.ellipsoid.p for block in self.blocks]
+        if len(whitened) < 2 or n <= 3 or self.too_large:
             return []
-        if max(_most_dimensions(p, first) for p in self.whitened) < _WIDE * (n - 1):
+        if max(_most_dimensions(p, first) for p in whitened) < _WIDE * (n - 1):
             return []
         if between is None:
-            blocks = list(map(explicit, self.whitened))
+            blocks = list(map(explicit, whitened))
             diagonals = [column_squares(p.T) for p in blocks] if self.keeps_rows else None
             between = _cosines(_u_centred(_products(blocks), n, diagonals))
         chance = np.sqrt(2 / (n * (n - 3) - 2))

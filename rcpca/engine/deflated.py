@@ -63,7 +63,7 @@ class DeflatedBlocks:
         stacked = side_by_side([each.p for each in ellipsoids]) if stacked is None else stacked
         superblock: Ellipsoid | FreeComponent = FreeComponent()
         if settings.tau_super > 0:
-            all_mode_a = all(each.root is None for each in ellipsoids)
+            all_mode_a = all(each.whitener is None for each in ellipsoids)
             x = stacked if all_mode_a else side_by_side([each.x for each in ellipsoids])
             superblock = Ellipsoid.whiten(x, settings.tau_super, variances, magnitudes, floor=0.0)
         return cls(blocks, superblock, stacked, settings, variances, magnitudes)
@@ -90,17 +90,15 @@ class DeflatedBlocks:
         """Return each block's best answer to a consensus: (18) and (19)."""
         return [block.best_answer(y) for block in self.blocks]
 
-    def consensus_after(self, y: Array, answers: list[Answer]) -> Answer:
-        """Return the right side of (17) for y, given the blocks' `answers` to y."""
-        scores = np.array([*(answer.score for answer in answers), y])
-        z, multiples = self.settings.rule.pull(self.settings.design, scores, len(answers))
-        consensus = self.superblock.best_answer(z)
+    def with_weights(self, consensus: Answer, multiples: Array, pulling: list[Answer]) -> Answer:
+        """Return the superblock's answer to these multiples of the blocks' `pulling` answers.
+
+        A free component has no weights of its own. It gets theirs, stacked: equation (26).
+        """
         if isinstance(self.superblock, Ellipsoid):
             return consensus
-        stacked = np.concatenate(
-            [a * answer.weights for a, answer in zip(multiples, answers, strict=True)]
-        )
-        return consensus._replace(weights=stacked / consensus.covariance)  # (26)
+        parts = [a * answer.weights for a, answer in zip(multiples, pulling, strict=True)]
+        return consensus._replace(weights=np.concatenate(parts) / consensus.covariance)
 
     def component_of(self, consensus: Answer) -> Component:
         """Return the component that has this consensus, at the lengths that a result reports."""
@@ -109,16 +107,27 @@ class DeflatedBlocks:
         return Component(consensus, list(map(reported, self.answers_to(consensus.score))))
 
     def component_after(self, y: Array) -> Component:
-        """Return the component that one step of Algorithm 1 makes of the consensus y."""
-        return self.component_of(self.consensus_after(y, self.answers_to(y)))
+        """Return the component that one step of Algorithm 1 makes of y, in the star."""
+        answers = self.answers_to(y)
+        scores = np.array([*(answer.score for answer in answers), y])
+        z, multiples = self.settings.rule.pull(self.settings.design, scores, len(answers))
+        return self.component_of(
+            self.with_weights(self.superblock.best_answer(z), multiples, answers)
+        )
 
     def residuals(self, scores: Array) -> Array:
-        """Put scores into (19) for each block, and into (17) for the superblock, which comes last.
+        """Hold each row of scores against its best answer: in the star, (19) and then (17).
 
         Each residual is |left side - right side| / |left side|, and 0 for a zero component.
         """
-        y = scores[-1].copy()
-        answers = self.answers_to(y)
-        answers.append(self.consensus_after(y, answers))
-        rights = [self.settings.rule.reported(answer).score for answer in answers]
+        design, rule, linked = self.settings.design, self.settings.rule, self.linked
+        scores = np.ascontiguousarray(scores)
+        answered, rights = scores.copy(), np.empty_like(scores)
+        for b, leader in design.leaders.items():
+            answer = linked[b].best_answer(scores[leader])
+            answered[b], rights[b] = answer.score, rule.reported(answer).score
+        for b in design.inner:
+            rights[b] = rule.reported(
+                linked[b].best_answer(rule.pull(design, answered, b)[0])
+            ).score
         return np.sqrt(ratio(column_squares((scores - rights).T), column_squares(scores.T)))

@@ -28,7 +28,9 @@ def in_turn(
 def _on_the_consensus(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
     """Strategy (a)."""
     y, blocks = component.consensus.score, deflated.blocks
-    if isinstance(deflated.stacked, np.ndarray) and all(b.ellipsoid.root is None for b in blocks):
+    if isinstance(deflated.stacked, np.ndarray) and all(
+        b.ellipsoid.whitener is None for b in blocks
+    ):
         return _mode_a_together(deflated, deflated.stacked, y)
     return _rejoined(deflated, [b.within(b.ellipsoid.without_component(y)) for b in blocks])
 

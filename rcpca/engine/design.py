@@ -1,7 +1,9 @@
 """A design: which blocks are linked. The criterion has a term for each link."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +38,24 @@ class Design:
     def star(blocks: int) -> "Design":
         """Return problem (2): each of so many blocks linked with a superblock, which comes last."""
         return Design(tuple(Link(b, blocks) for b in range(blocks)))
+
+    @cached_property
+    def is_star(self) -> bool:
+        return self == Design.star(len(self.neighbours) - 1)
+
+    def for_blocks(self, blocks: Sequence[int]) -> "Design":
+        """Return the links among some blocks, which may repeat, and the superblock after them."""
+        if self.is_star:
+            return Design.star(len(blocks))
+        places = list(enumerate([*blocks, len(self.neighbours) - 1]))
+        return Design(
+            tuple(
+                Link(i, j, link.weight)
+                for link in self.links
+                for (i, one), (j, other) in product(places, places)
+                if (one, other) == (link.one, link.other) and (one != other or i == j)
+            )
+        )
 
     @cached_property
     def neighbours(self) -> list[Neighbours]:

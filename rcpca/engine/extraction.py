@@ -41,8 +41,8 @@ class Extraction:
 
     def agreement(self) -> tuple[Array, Array, Array]:
         """Return the covariances, the correlations and the contributions: blocks x components."""
-        covariances = np.array([[a.covariance for a in c.blocks] for c in self.components]).T
         stack = np.array([*self.scores.blocks, self.scores.consensus])
+        covariances = np.add.reduce(stack[:-1] * stack[-1], axis=1)
         lengths = np.sqrt(np.add.reduce(stack * stack, axis=1))
         correlations = np.minimum(ratio(covariances, lengths[:-1] * lengths[-1]), 1)
         terms = self.settings.rule.terms(covariances, correlations)

@@ -22,7 +22,7 @@ class Rule(ABC):
     def pull(self, design: Design, scores: Array, block: int) -> tuple[Array, Array]:
         """Return the vector z that a block is to answer, and the multiple of each neighbour in it.
 
-        `scores` has a row for each block. In the star, z is the right side of (21).
+        `scores` has a row for each block. In the star, z is the sum in (17) and (21).
         """
         neighbours, link_weights = design.neighbours[block]
         linked = scores[neighbours]
@@ -53,14 +53,16 @@ class Power(Rule):
     m: float
 
     def multiples(self, covariances: Array, scores: Array) -> Array:
-        relative: Array = covariances / (np.abs(covariances).max() + 1e-300)
-        return relative_powers(np.abs(relative), self.m - 2) * relative  # (12) and (21)
+        # |cov|^(m-2) cov, as in (12) and (21), with each factor over the largest.
+        absolute = np.abs(covariances)
+        relative: Array = covariances / (absolute.max() + 1e-300)
+        return relative_powers(absolute, self.m - 2) * relative
 
     def criterion_root(self, covariances: Array, link_weights: Array) -> float:
         return float(criterion_roots(np.abs(covariances) * link_weights ** (1 / self.m), self.m))
 
     def terms(self, covariances: Array, correlations: Array) -> Array:
-        return relative_powers(covariances, self.m)  # (22)
+        return relative_powers(np.abs(covariances), self.m)  # (22)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from rcpca._linalg import DENSE_ORDER
-from rcpca.engine.blocks import Kind
+from rcpca.engine.blocks import BlockKind
 from rcpca.engine.design import Design
 from rcpca.engine.rules import Rule
 
@@ -49,12 +49,14 @@ class Settings:
     Attributes
     ----------
     kinds : of each block.
+    design : the links among the blocks and the superblock, which comes last.
     plain : whether to take the steps of Algorithm 1 as they are, from the paper's start.
     starts, seed : of the further, random starts.
     gap : where given, asks for a bound within this share of each component's criterion.
     """
 
-    kinds: tuple[Kind, ...]
+    kinds: tuple[BlockKind, ...]
+    design: Design
     tau_super: float
     rule: Rule
     ncomp: int
@@ -71,14 +73,10 @@ class Settings:
         """Each block's shrinkage constant."""
         return tuple(kind.tau for kind in self.kinds)
 
-    @property
-    def design(self) -> Design:
-        """The links between the blocks and the superblock, which comes last."""
-        return Design.star(len(self.kinds))
-
     def for_blocks(self, blocks: Sequence[int]) -> Self:
         """Return the same model on some of its blocks. One may be there more than once."""
-        return replace(self, kinds=tuple(self.kinds[b] for b in blocks))
+        kinds = tuple(self.kinds[b] for b in blocks)
+        return replace(self, kinds=kinds, design=self.design.for_blocks(blocks))
 
 
 def needs_only_products(tau: object, tau_super: object, deflation: str, ncomp: int) -> bool:

@@ -63,7 +63,8 @@ def solve(data: Data, settings: Settings) -> Solved:
     stopped = np.array([search.converged for search in searches])
 
     factors = [factor.matrix for factor in reduced.factors]
-    ellipsoids = [block.ellipsoid for block in extraction.kept[0].blocks]
+    blocks = extraction.kept[0].blocks
+    ellipsoids = [block.ellipsoid for block in blocks]
     variances = np.add.reduceat(data.spreads**2, [block.start for block in data.blocks])
     explained, block_explained = measures.explained(factors, variances, extraction.scores)
     covariances, correlations, contributions = extraction.agreement()
@@ -81,12 +82,11 @@ def solve(data: Data, settings: Settings) -> Solved:
         searches=searches,
         ranks=[each.p.shape[1] if each.tau == 0 else None for each in ellipsoids],
     )
-    whitened = [each.p for each in ellipsoids]
     return Solved(
         solution,
         projection.signed(signs),
         scores.signed(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
-        ReducedBlocks(reduced.n, factors, whitened, extraction.scores.consensus),
+        ReducedBlocks(reduced.n, factors, blocks, extraction.scores.consensus),
     )
 
 

@@ -41,6 +41,8 @@ def read_delimited(raw: bytes, where: str, hints: Hints) -> Sheet:
     comma = r'"[^",\n]*\d,\d' if separator == "," else r"\d,\d"
     as_text = separator == ";" or hints.decimal == "," or re.search(comma, body_text)
     words = {j for _, row in head[first:] for j, c in enumerate(row) if re.match(r"\s*0\d", c)}
+    if any(hints.variables.values()):  # a category such as 1.10 must stay as it is written
+        words = set(range(most))
     try:
         body = pd.read_csv(
             io.StringIO(body_text),

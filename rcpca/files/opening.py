@@ -79,7 +79,11 @@ def open_tables(
 def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
     sheet.header = [" ".join(tidy(name).split()) for name in sheet.header]
     columns = trim(sheet)
-    position = labels.find_labels(sheet, columns, hints.ids)
+    # A known variable labels no rows, however distinct its few values are.
+    unknown = {j: cells for j, cells in columns.items() if sheet.header[j] not in hints.variables}
+    position = None
+    if unknown or hints.ids:
+        position = labels.find_labels(sheet, columns if hints.ids else unknown, hints.ids)
     first, gaps = next(iter(columns)), []
     if position is None:
         index: pd.Index = pd.RangeIndex(len(columns[first]))
@@ -93,7 +97,7 @@ def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
         index = labels.as_index(sheet, position, columns.pop(position))
         which = f"column {show(index.name)}" if index.name else f"the unnamed column {position + 1}"
         sheet.notes.append(f"row labels from {which} ({listing(index[:2])}, ...)")
-    if position not in (None, first):
+    if position not in (None, first) and first in unknown:
         unnamed = sheet.header[first] in labels.UNNAMED and labels.is_whole(columns[first])
         if unnamed or (hints.ids is None and labels.is_counter(columns[first])):
             del columns[first]
@@ -106,7 +110,7 @@ def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
             f"{sheet.where} has more than one column called {listing(names[names.duplicated()])}. "
             "Give each its own name, in a single header row."
         )
-    values = read_columns(sheet, columns, hints.decimal)
+    values = _values(sheet, columns, hints)
     frame = pd.DataFrame({sheet.header[j]: cells.to_numpy() for j, cells in values.items()}, index)
     shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
     frame.attrs["notes"] = [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"]
@@ -114,3 +118,16 @@ def _frame(sheet: Sheet, hints: Hints) -> pd.DataFrame:
     for message in sheet.warnings:
         warnings.warn(message, DataWarning, stacklevel=4)
     return frame
+
+
+def _values(sheet: Sheet, columns: dict[int, pd.Series], hints: Hints) -> dict[int, pd.Series]:
+    """Read the cells. One that spells a known category is that, though it looks like NA or 1."""
+    known = {}
+    for j, cells in columns.items():
+        if categories := hints.variables.get(sheet.header[j]):
+            spelled = {tidy(str(category)): category for category in categories}
+            found = [spelled.get(tidy(str(cell))) for cell in cells]
+            known[j] = pd.Series(found, cells.index, dtype=object)
+    others = {j: c.where(known[j].isna()) if j in known else c for j, c in columns.items()}
+    values = read_columns(sheet, others, hints.decimal)
+    return values | {j: found.where(found.notna(), values[j]) for j, found in known.items()}

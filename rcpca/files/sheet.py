@@ -1,6 +1,7 @@
 """What the readers of the file formats take and give."""
 
 import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -8,7 +9,10 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user said about a file; None leaves it to be found out. No `ids` means no labels."""
+    """What the user said about a file; None leaves it to be found out. No `ids` means no labels.
+
+    `variables` are the columns that are known to be variables, each with its known categories.
+    """
 
     ids: tuple[str, ...] | None = None
     header: bool | None = None
@@ -16,6 +20,7 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     skip: int = 0
+    variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
 
 
 @dataclass

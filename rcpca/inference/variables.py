@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, column_squares, ratio
-from rcpca.engine import Kind, RefitError, Refitter, Settings, rule_for
+from rcpca.engine import BlockKind, RefitError, Refitter, Settings, rule_for
 from rcpca.inference.draws import match
 from rcpca.inference.plan import Plan
 
@@ -23,7 +23,7 @@ def consensus_without(block: int, refitter: Refitter, settings: Settings, target
     """
     others = [b for b in range(len(settings.kinds)) if b != block]
     if len(others) == 1:
-        mode_a, rule = (Kind(1.0),) * 2, rule_for(2, None)
+        mode_a, rule = (BlockKind(1.0),) * 2, rule_for(2, None)
         settings = replace(settings, kinds=mode_a, tau_super=1.0, rule=rule, deflation="global")
     found = np.zeros_like(target)
     for ncomp in range(settings.ncomp, 0, -1):

@@ -150,7 +150,6 @@ class _Scalar(NamedTuple):
     decode: Callable[..., object]
 
 
-# A subclass comes before its base.
 _SCALARS = {
     "NA": _Scalar(type(pd.NA), lambda _: [], lambda: pd.NA),
     "NaT": _Scalar(type(pd.NaT), lambda _: [], lambda: pd.NaT),
@@ -196,7 +195,7 @@ def encode_label(label: Any) -> Any:
     if label is None or type(label) in (str, int, bool):
         return label
     for name, scalar in _SCALARS.items():
-        if isinstance(label, scalar.kind):
+        if type(label) is scalar.kind:
             return [name, *scalar.encode(label)]
     raise DataError(
         f"the label {show(label)} is of the type {type(label).__name__}, which cannot be stored. "

@@ -43,7 +43,7 @@ def _record(document: dict[str, Any]) -> FitRecord:
     asked, model = parse(document["spec"]["asked"]), parse(document["spec"]["fitted"])
     blocks, ncomp = len(model.blocks), model.options.ncomp
     *taus, tau_super = _array(document["taus"], blocks + 1).tolist()
-    settings = engine_settings(model.options, taus, tau_super)
+    settings = engine_settings(model, taus, tau_super)
     settings = replace(settings, gap=_optional(document["gap"], float))
     recipe = _recipe(document["recipe"], model)
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from rcpca.engine import Accuracy, Design, Kind, Settings, rule_for
+from rcpca.engine import Accuracy, BlockKind, Design, Settings, rule_for
 from rcpca.spec.model import Model
-from rcpca.spec.options import Options
 
 
 def design_of(model: Model) -> Design:
@@ -12,10 +11,14 @@ def design_of(model: Model) -> Design:
     return Design.star(len(model.blocks))
 
 
-def engine_settings(options: Options, taus: Sequence[float], tau_super: float) -> Settings:
-    """Return the settings, given each tau as a number."""
+def engine_settings(
+    model: Model, taus: Sequence[float], tau_super: float, live: Sequence[int] | None = None
+) -> Settings:
+    """Return the settings of a spelled-out model, or of its `live` blocks, given those taus."""
+    options, design = model.options, design_of(model)
     return Settings(
-        kinds=tuple(map(Kind, taus)),
+        kinds=tuple(map(BlockKind, taus)),
+        design=design if live is None else design.for_blocks(live),
         tau_super=tau_super,
         rule=rule_for(options.m, options.scheme),
         ncomp=options.ncomp,

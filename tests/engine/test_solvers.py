@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcpca
-from rcpca.engine import Data, InMemory, Kind, solve
+from rcpca.engine import BlockKind, Data, InMemory, solve
 from rcpca.engine.blocks import Answer, Ellipsoid
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.design import Design, Link
@@ -31,7 +31,8 @@ def engine_data(blocks):
 
 
 def settings_of(options, taus, tau_super=1.0):
-    return engine_settings(rcpca.parse(f"super ~ . | {options}").options, taus, tau_super)
+    terms = " + ".join(f"X{b}" for b in range(len(taus)))
+    return engine_settings(rcpca.parse(f"super ~ {terms} | {options}"), taus, tau_super)
 
 
 def undeflated(blocks, settings):
@@ -127,11 +128,25 @@ def test_all_pairs_with_each_block_itself_end_where_no_block_can_do_better():
         ys = [x @ w / np.linalg.norm(w) for x, w in zip(blocks, ws, strict=True)]
         return sum(weight * abs(ys[a] @ ys[b] / 30) ** 3 for a, b, weight in links)
 
-    pairs = zip(blocks, run.scores * np.sqrt(30), strict=True)
+    pairs = zip(blocks, (answer.score * np.sqrt(30) for answer in run.answers), strict=True)
     best, rng = [np.linalg.lstsq(x, y, rcond=None)[0] for x, y in pairs], np.random.default_rng(0)
     assert criterion(best) == pytest.approx(run.criterion_root**3)
     nearby = (criterion([w + 1e-4 * rng.normal(size=len(w)) for w in best]) for _ in range(50))
     assert max(nearby) < criterion(best)
+
+
+@pytest.mark.parametrize("tau_super", [0.0, 1.0])
+def test_a_link_beside_the_star_goes_through_the_whole_engine(tau_super):
+    blocks = paper.preprocess(simulate().values())
+    data, design = engine_data(blocks), Design((*Design.star(3).links, Link(0, 1, 2.0)))
+    solved = solve(data, replace(settings_of("ncomp=2", [1.0] * 3, tau_super), design=design))
+    scores = solved.projection.scores(data.x, data.blocks)
+    ys = np.array([*scores.blocks, scores.consensus])
+    terms = [weight * np.mean(ys[a] * ys[b], axis=0) ** 2 for a, b, weight in design.links]
+    np.testing.assert_allclose(solved.solution.criterion, np.sum(terms, axis=0))
+    assert solved.solution.residuals.max() < 1e-9
+    assert not any(search.proved for search in solved.solution.searches)
+    assert design.for_blocks([1, 1, 0]).links[-2:] == (Link(2, 0, 2.0), Link(2, 1, 2.0))
 
 
 def test_which_blocks_a_design_asks_to_agree():
@@ -155,7 +170,7 @@ class OneVariable:
         return OneVariable(ellipsoid)
 
 
-class OneVariableKind(Kind):
+class OneVariableKind(BlockKind):
     def block(self, ellipsoid):
         return OneVariable(ellipsoid)
 
@@ -174,4 +189,6 @@ def test_a_new_kind_of_block_needs_only_its_best_answer():
         blocks = [paper.residual_on(x, scores.consensus[:, h]) for x in blocks]
     assert all((np.count_nonzero(w, axis=0) == 1).all() for w in solution.weights.blocks)
     assert solution.residuals.max() < 1e-10
+    undeflated_first = solved.blocks.undeflated_correlations()[:, 0]
+    np.testing.assert_allclose(undeflated_first, solution.correlations[:, 0])
     assert not any(search.proved for search in solution.searches)

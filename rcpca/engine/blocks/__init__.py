@@ -1,7 +1,7 @@
 """A block is a set of allowed components, and knows its best answer to a vector."""
 
 from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Answering, Block
-from rcpca.engine.blocks.ellipsoid import Ellipsoid, Kind
+from rcpca.engine.blocks.ellipsoid import BlockKind, Ellipsoid
 from rcpca.engine.blocks.free import FreeComponent
 
-__all__ = ["NEGLIGIBLE", "Answer", "Answering", "Block", "Ellipsoid", "FreeComponent", "Kind"]
+__all__ = ["NEGLIGIBLE", "Answer", "Answering", "Block", "BlockKind", "Ellipsoid", "FreeComponent"]

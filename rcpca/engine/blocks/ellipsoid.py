@@ -21,9 +21,10 @@ class Ellipsoid:
 
     Attributes
     ----------
-    x : (d, k) the block, as deflated so far.
-    p : (d, r) equal to x @ root.
-    root : (k, r) M^(-1/2), up to a rotation, on the row space of x. None stands for the identity.
+    x : (d, k) the block over sqrt(n), as deflated so far. So x'x is its covariance matrix, and the
+        inner product of two components is their covariance.
+    p : (d, r) equal to x @ whitener.
+    whitener : (k, r) M^(-1/2), up to a rotation, on the row space of x. None for the identity.
     tau : the shrinkage constant.
     squares : (r,) the column sums of squares of p before any deflation.
     norm : the Frobenius norm of p, and 0 once deflation has used the block up. For a Mode A
@@ -33,7 +34,7 @@ class Ellipsoid:
 
     x: Matrix
     p: Matrix
-    root: Array | None
+    whitener: Array | None
     tau: float
     squares: Array
     norm: float
@@ -46,9 +47,9 @@ class Ellipsoid:
         """Factorise M = tau I + (1 - tau) x'x; `variances` and `magnitudes` are of x undeflated."""
         if tau == 1:
             return cls(x, x, None, tau, variances, math.sqrt(variances.sum()), floor)
-        p, root = _whiten(explicit(x), tau, variances, magnitudes)
+        p, whitener = _whiten(explicit(x), tau, variances, magnitudes)
         squares = column_squares(p)
-        return cls(x, p, root, tau, squares, math.sqrt(squares.sum()), floor)
+        return cls(x, p, whitener, tau, squares, math.sqrt(squares.sum()), floor)
 
     def best_answer(self, z: Array) -> Answer:
         """Return the weights (18), the component (19) and its covariance with z (20)."""
@@ -60,7 +61,7 @@ class Ellipsoid:
 
     def at(self, v: Array, covariance: float = math.nan) -> Answer:
         """Return the weights and the component of a unit vector v."""
-        return Answer(v if self.root is None else self.root @ v, self.p @ v, covariance)
+        return Answer(v if self.whitener is None else self.whitener @ v, self.p @ v, covariance)
 
     @property
     def ellipsoid(self) -> Self:
@@ -79,19 +80,19 @@ class Ellipsoid:
         if not norm(along):
             return self
         p = minus_outer(self.p, t, along)
-        if self.root is None:
+        if self.whitener is None:
             return self.holding(p, p, None)
         along /= norm(along)
-        score, weights = p @ along, self.root @ along
+        score, weights = p @ along, self.whitener @ along
         length = math.sqrt(self.tau * weights @ weights + (1 - self.tau) * score @ score)
         gone = length <= _DIRECTION_GONE
         change = 1.0 if gone else 1 - 1 / length
-        root = explicit(minus_outer(self.root, change * weights, along))
+        whitener = explicit(minus_outer(self.whitener, change * weights, along))
         if gone:  # x now sends `weights` to 0, and weights of least norm have no part along it
             null = weights / norm(weights)
-            root -= np.outer(null, null @ root)
+            whitener -= np.outer(null, null @ whitener)
         x = minus_outer(self.x, t, self.x.T @ t)
-        return self.holding(x, minus_outer(p, change * score, along), root)
+        return self.holding(x, minus_outer(p, change * score, along), whitener)
 
     def without_loading(self, y: Array) -> Self:
         """Return the block with the direction X'y projected out of its variable space.
@@ -99,23 +100,25 @@ class Ellipsoid:
         On what remains X and M act as before, and w is orthogonal to X'y just when v is to P'y.
         """
         x = _project_out(self.x, self.x.T @ y)
-        if self.root is None:
+        if self.whitener is None:
             return self.holding(x, x, None)
         v = self.p.T @ y
-        return self.holding(x, _project_out(self.p, v), explicit(_project_out(self.root, v)))
+        return self.holding(x, _project_out(self.p, v), explicit(_project_out(self.whitener, v)))
 
     def holding(
-        self, x: Matrix, p: Matrix, root: Array | None, squares: Array | None = None
+        self, x: Matrix, p: Matrix, whitener: Array | None, squares: Array | None = None
     ) -> Self:
         """Return the block with what a deflation left of it; `squares` are those of p, if known."""
         squares = squares_of(p) if squares is None else squares
         if (squares <= NEGLIGIBLE**2 * self.squares).all():
-            return type(self)(x * 0.0, p * 0.0, root, self.tau, self.squares, 0.0, self.floor)
-        return type(self)(x, p, root, self.tau, self.squares, math.sqrt(squares.sum()), self.floor)
+            return type(self)(x * 0.0, p * 0.0, whitener, self.tau, self.squares, 0.0, self.floor)
+        return type(self)(
+            x, p, whitener, self.tau, self.squares, math.sqrt(squares.sum()), self.floor
+        )
 
 
 @dataclass(frozen=True)
-class Kind:
+class BlockKind:
     """What a model says of one block. A subclass can allow less than the whole ellipsoid."""
 
     tau: float
@@ -132,8 +135,8 @@ def _whiten(x: Array, tau: float, variances: Array, magnitudes: Array) -> tuple[
         metric = (1 - tau) * (x.T @ x)
         metric.flat[:: k + 1] += tau
         if (upper := safe_cholesky(metric, tau + (1 - tau) * variances)) is not None:
-            root = np.asarray(np.linalg.inv(upper))
-            return (root.T @ x.T).T, root
+            whitener = np.asarray(np.linalg.inv(upper))
+            return (whitener.T @ x.T).T, whitener
     elif tau * SAFE_CONDITION > (1 - tau) * variances.sum():
         squares, left = np.linalg.eigh(x @ x.T)
         kept = squares > 1e-14 * squares[-1]

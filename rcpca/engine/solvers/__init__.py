@@ -19,7 +19,8 @@ Solver = Callable[[DeflatedBlocks], Found | None]
 def solver_for(deflated: DeflatedBlocks) -> Solver:
     """Return the fast solver where it applies, unless the plain one is asked for."""
     settings = deflated.settings
-    applies = settings.rule.has_criterion and all(b is b.ellipsoid for b in deflated.blocks)
+    all_ellipsoids = all(block is block.ellipsoid for block in deflated.blocks)
+    applies = settings.rule.has_criterion and settings.design.is_star and all_ellipsoids
     # Only the fast one can close a gap. It too takes plain steps if the settings say so.
     wanted = not settings.plain or settings.gap is not None
     return fast.solve if applies and wanted else plain.solve

@@ -3,11 +3,14 @@
 The criterion is convex in each block's component, so by Appendix 1 of the paper no such update can
 lower it, whatever the blocks' sets and whatever the links.
 
-In the star, with y = P v for the superblock, one step is equation (12):
+In the star, let y = P v be the superblock's component, and Q_b = P_b'P. One step is equation (12):
 
     each block answers y       y_b = P_b Q_b v / |Q_b v|, whose covariance is |Q_b v|       (19)
     their components pull      z = sum_b |Q_b v|^(m-2) |Q_b v| y_b                          (21)
     the superblock answers z   f(v) ~ P'z = sum_b |Q_b v|^(m-2) Q_b'Q_b v                   (12)
+
+The paper stops at a small gain in the criterion. We stop once the components no longer move, which
+is the stationary equation itself, and does not depend on the data's units.
 """
 
 from collections.abc import Sequence
@@ -16,8 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array, lengths
-from rcpca.engine.blocks import Answering
-from rcpca.engine.deflated import DeflatedBlocks
+from rcpca.engine.blocks import Answer, Answering
+from rcpca.engine.deflated import Component, DeflatedBlocks
 from rcpca.engine.design import Design
 from rcpca.engine.rules import Rule
 from rcpca.engine.solvers.cycles import CycleWatch, is_oscillating
@@ -27,10 +30,11 @@ from rcpca.engine.solvers.starts import Starts
 
 @dataclass(frozen=True, kw_only=True)
 class PlainRun(Run):
-    """`scores` has each block's component as a row, and `previous` the same one step before."""
+    """Each block's last answer, and the `multiples` of the `pulling` answers behind the last's."""
 
-    scores: Array
-    previous: Array
+    answers: list[Answer]
+    multiples: Array
+    pulling: list[Answer]
 
 
 def ascend(
@@ -38,28 +42,25 @@ def ascend(
 ) -> PlainRun:
     """Iterate until the components stay as they are, or cycle, or `max_iter` is up.
 
-    `start` is a component of the last block, and the others begin at their answers to it.
+    `start` is a component of the last block. In the star that is the superblock, which is the only
+    inner block and the leader of all the others.
     """
-    scores = np.tile(start, (len(blocks), 1))
-
-    def follow() -> float:
-        """Let each block that has one link answer its leader, and return Psi^(1/m)."""
-        for b, leader in design.leaders.items():
-            scores[b] = blocks[b].best_answer(scores[leader]).score
-        covariances = np.einsum("ij,ij->i", *scores[design.ends])
-        return rule.criterion_root(covariances, design.weights)
-
-    for b in design.inner[:-1]:
-        scores[b] = blocks[b].best_answer(start).score
-    criterion_roots, residuals, cycle = [follow()], [], CycleWatch()
+    answers = [*(block.best_answer(start) for block in blocks[:-1]), Answer(np.empty(0), start, 0)]
+    scores = np.array([answer.score for answer in answers])
+    criterion_roots, residuals, cycle = [_criterion_root(design, rule, scores)], [], CycleWatch()
     while True:
-        previous = scores.copy()
+        before = scores[design.inner].T
         for b in design.inner:
-            scores[b] = blocks[b].best_answer(rule.pull(design, scores, b)[0]).score
-        criterion_roots.append(follow())
+            z, multiples = rule.pull(design, scores, b)
+            pulling = answers[:-1]
+            answers[b] = blocks[b].best_answer(z)
+            scores[b] = answers[b].score
+        for b, leader in design.leaders.items():  # with one link, z is just the leader's component
+            answers[b] = blocks[b].best_answer(scores[leader])
+            scores[b] = answers[b].score
+        criterion_roots.append(_criterion_root(design, rule, scores))
 
-        before = previous[design.inner].T
-        residuals.append(float(np.max(lengths(scores[design.inner].T - before) / lengths(before))))
+        residuals.append(float((lengths(scores[design.inner].T - before) / lengths(before)).max()))
         # The margin is for the new scores, whose own residual is the one that gets reported.
         converged = residuals[-1] <= tol / 2
         period = 0 if rule.has_criterion else cycle.period(before, residuals[-1])
@@ -71,8 +72,9 @@ def ascend(
                 converged=converged,
                 period=period,
                 oscillating=not rule.has_criterion and is_oscillating(residuals),
-                scores=scores,
-                previous=previous,
+                answers=answers,
+                multiples=multiples,
+                pulling=pulling,
             )
 
 
@@ -81,19 +83,21 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
     if (starts := Starts.of(deflated)) is None:
         return None
     settings, star = deflated.settings, starts.star
+    design, rule, accuracy = settings.design, settings.rule, settings.accuracy
     runs: Runs[PlainRun] = Runs(settings)
     for v in [starts.first, *starts.random()]:
-        run = ascend(
-            deflated.linked,
-            settings.design,
-            settings.rule,
-            star.consensus(v) * star.superblock_unit,
-            settings.accuracy.tol,
-            settings.max_iter,
-        )
+        y = star.consensus(v) * star.superblock_unit
+        run = ascend(deflated.linked, design, rule, y, accuracy.tol, settings.max_iter)
         runs.add([run], starts=1)
-    best, bound = runs.best, np.nan
-    if settings.rule.has_criterion and settings.accuracy.with_bound:
+
+    best, bound = runs.best, np.inf
+    if design.is_star and rule.has_criterion and accuracy.with_bound:
         bound = starts.bound_near(best.consensus / star.superblock_unit) * star.unit
-    component = deflated.component_after(best.previous[-1])
+    consensus = deflated.with_weights(best.answers[-1], best.multiples, best.pulling)
+    component = Component(rule.reported(consensus), list(map(rule.reported, best.answers[:-1])))
     return Found(component, best.converged, lambda: runs.report(bound, starts.tied))
+
+
+def _criterion_root(design: Design, rule: Rule, scores: Array) -> float:
+    covariances = np.einsum("ij,ij->i", *scores[design.ends])
+    return rule.criterion_root(covariances, design.weights)

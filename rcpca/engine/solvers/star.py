@@ -65,7 +65,7 @@ class Star:
         """Return the superblock component of v."""
         return self._free.project(v) if self.s is None else self.s @ v
 
-    def pull(self, z: Array) -> Array:
+    def transposed(self, z: Array) -> Array:
         """Return P_(B+1)' z."""
         return self._free.project(z) if self.s is None else self.s.T @ z
 
@@ -75,7 +75,7 @@ class Star:
 
     def backward(self, u: Array) -> Array:
         """Return the sum of Q_b' u_b."""
-        return self.pull(self.p @ u)
+        return self.transposed(self.p @ u)
 
     def sums(self, stacked: Array) -> Array:
         """Add up the rows that belong to each block."""
@@ -130,11 +130,11 @@ class Star:
             v = self._most_shared(explicit(p), tol)
         elif width > self._dense_order:
             _, u = lanczos(
-                lambda u: p.T @ self.consensus(self.pull(p @ u)) / block.norm**2, width, tol
+                lambda u: p.T @ self.consensus(self.transposed(p @ u)) / block.norm**2, width, tol
             )
-            v = self.pull(p @ u)
+            v = self.transposed(p @ u)
         else:
-            q = self.pull(explicit(p))
+            q = self.transposed(explicit(p))
             values, vectors = top_eigenpairs(q.T @ q, 2)
             v = q @ vectors[:, 0]
             if width > 1 and values[1] >= values[0] * (1 - TIE):
@@ -159,7 +159,7 @@ class Star:
             self.p, np.ndarray
         ):
             return None
-        return self.pull(self.p).T
+        return self.transposed(self.p).T
 
 
 def _top_singular(a: Matrix, tol: float, dense_order: int) -> tuple[float, Array, bool]:
