@@ -33,11 +33,11 @@ class Refit:
 
     @cached_property
     def weights(self) -> PerBlock:
-        return self._carried_back[0] if self._is_shortened else self._extraction.weights()
+        return self._extraction.weights()
 
-    @property
+    @cached_property
     def projection(self) -> Projection:
-        return self._carried_back[1]
+        return self._extraction.carry_back()[1]
 
     @property
     def consensus(self) -> Array:
@@ -61,10 +61,6 @@ class Refit:
     @property
     def _is_shortened(self) -> bool:
         return self._extraction.reduced.rows is not None
-
-    @cached_property
-    def _carried_back(self) -> tuple[PerBlock, Projection]:
-        return self._extraction.carry_back()
 
 
 class Refitter:

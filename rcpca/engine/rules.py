@@ -25,7 +25,7 @@ class Rule(ABC):
         `scores` has a row for each block. In the star, z is the sum in (17) and (21).
         """
         neighbours, link_weights = design.neighbours[block]
-        linked = scores[neighbours]
+        linked = scores.take(neighbours, axis=0)
         multiples = link_weights * self.multiples(linked @ scores[block], linked)
         return multiples @ linked, multiples
 
@@ -34,8 +34,8 @@ class Rule(ABC):
         """Return the multiple of each row of `scores`, up to a common factor."""
 
     @abstractmethod
-    def criterion_root(self, covariances: Array, link_weights: Array) -> float:
-        """Return the m-th root of the criterion, given the covariance across each link."""
+    def criterion_roots(self, covariances: Array, design: Design) -> Array:
+        """Return the criterion's m-th root for each column of covariances, a row for each link."""
 
     @abstractmethod
     def terms(self, covariances: Array, correlations: Array) -> Array:
@@ -53,13 +53,14 @@ class Power(Rule):
     m: float
 
     def multiples(self, covariances: Array, scores: Array) -> Array:
-        # |cov|^(m-2) cov, as in (12) and (21), with each factor over the largest.
-        absolute = np.abs(covariances)
-        relative: Array = covariances / (absolute.max() + 1e-300)
-        return relative_powers(absolute, self.m - 2) * relative
+        # |cov|^(m-2) cov, as in (12) and (21). Taken over the largest, the power cannot overflow.
+        relative: Array = covariances / (np.maximum.reduce(np.abs(covariances)) + 1e-300)
+        return (np.abs(relative) + 1e-300) ** (self.m - 2) * relative
 
-    def criterion_root(self, covariances: Array, link_weights: Array) -> float:
-        return float(criterion_roots(np.abs(covariances) * link_weights ** (1 / self.m), self.m))
+    def criterion_roots(self, covariances: Array, design: Design) -> Array:
+        return criterion_roots(
+            np.abs(covariances) * design.weights[:, None] ** (1 / self.m), self.m
+        )
 
     def terms(self, covariances: Array, correlations: Array) -> Array:
         return relative_powers(np.abs(covariances), self.m)  # (22)
@@ -81,8 +82,8 @@ class Scheme(Rule):
             return ratio(covariances, lengths(scores.T) ** 2)  # rows 6 and 8
         return ratio(np.ones_like(covariances), covariances)  # row 9
 
-    def criterion_root(self, covariances: Array, link_weights: Array) -> float:
-        return np.nan
+    def criterion_roots(self, covariances: Array, design: Design) -> Array:
+        return np.full(covariances.shape[1], np.nan)
 
     def terms(self, covariances: Array, correlations: Array) -> Array:
         return correlations**2

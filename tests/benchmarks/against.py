@@ -1,18 +1,22 @@
 """This checkout's times over another's, in one run: python -m tests.benchmarks.against FOLDER
 
-The two take turns in processes of their own, and each time is the best of all its turns.
+Each runs in a process of its own, and the two take turns at each piece of work, so that they meet
+the same state of the machine. The times are medians, and the ratio is the median over the turns.
 """
 
-import json
 import os
 import subprocess
 import sys
+import time
 import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 HERE = Path(__file__).resolve()
-TURNS = 1 if "--quick" in sys.argv else 4
+QUICK = "--quick" in sys.argv
+SECONDS_EACH, LEAST_TURNS = (0, 1) if QUICK else (2, 9)
 
 MODELS = {
     "cpca": "super ~ .",
@@ -25,7 +29,7 @@ MODELS = {
 
 
 def work():
-    """Yield the name of each piece of work, the work, and how often to repeat it."""
+    """Yield each piece of work, with its name."""
     from workloads import OPTIONS, make
 
     import rcpca
@@ -34,38 +38,65 @@ def work():
         blocks = make(shape)
         for name, spec in MODELS.items():
             if (shape, name) != ("wide", "Mode B"):
-                repeats = {"small": 30, "tall": 1, "square": 2}.get(shape, 3)
-                yield f"{name}, {shape}", partial(rcpca.fit, spec, blocks, **OPTIONS), repeats
+                yield f"{name}, {shape}", partial(rcpca.fit, spec, blocks, **OPTIONS)
         result = rcpca.fit(MODELS["hpca"], blocks, **OPTIONS)
-        yield f"transform, {shape}", partial(result.transform, blocks), 3
+        yield f"transform, {shape}", partial(result.transform, blocks)
         if shape in ("small", "wide"):
+            yield f"bootstrap, {shape}", partial(rcpca.bootstrap, result, 10)
+            yield f"diagnose, {shape}", partial(rcpca.diagnose, result, blocks)
             yield (
-                f"bootstrap, {shape}",
-                partial(rcpca.bootstrap, result, 8 if shape == "wide" else 40),
-                2,
+                f"tune, {shape}",
+                partial(rcpca.tune, "super ~ .", blocks, tau=[0.5, 1], **OPTIONS),
             )
-            yield f"diagnose, {shape}", partial(rcpca.diagnose, result, blocks), 2
-            tuning = partial(rcpca.tune, "super ~ .", blocks, tau=[0.5, 1], **OPTIONS)
-            yield f"tune, {shape}", tuning, 2
-            yield f"permutation_test, {shape}", partial(rcpca.permutation_test, result, 25), 1
+            yield f"permutation_test, {shape}", partial(rcpca.permutation_test, result, 25)
 
 
-def times_in(folder):
-    command = [sys.executable, str(HERE), "--measure", *sys.argv[2:]]
-    environment = os.environ | {"PYTHONPATH": str(Path(folder).resolve())}
-    return json.loads(subprocess.check_output(command, env=environment))
-
-
-if __name__ == "__main__" and "--measure" in sys.argv:
-    from workloads import seconds
-
+def serve():
+    """Name each piece of work, and time it once for every line of input up to an empty one."""
     warnings.simplefilter("ignore")
-    print(json.dumps({name: seconds(function, repeats) for name, function, repeats in work()}))
-elif __name__ == "__main__":
+    for name, function in work():
+        function()
+        print(name, flush=True)
+        while input():
+            start = time.perf_counter()
+            function()
+            print(time.perf_counter() - start, flush=True)
+
+
+def worker(folder):
+    command = [sys.executable, str(HERE), "--serve", *sys.argv[2:]]
+    # One thread each, or the idle one's threads would spin while the other works.
+    environment = os.environ | {
+        "PYTHONPATH": str(Path(folder).resolve()),
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=environment, **pipes)
+
+
+def ask(process, line):
+    print(line, file=process.stdin, flush=True)
+
+
+def compare(there, here):
     from tests.benchmarks.workloads import row
 
-    turns = [(times_in(sys.argv[1]), times_in(HERE.parents[2])) for _ in range(TURNS)]
     row("Work", "There, ms", "Here, ms", "Ratio")
-    for name in turns[0][0]:
-        there, here = (min(turn[k][name] for turn in turns) for k in (0, 1))
-        row(name, f"{1000 * there:.1f}", f"{1000 * here:.1f}", f"{here / there:.2f}")
+    for name, _ in zip(there.stdout, here.stdout, strict=True):
+        turns = []
+        while len(turns) < LEAST_TURNS or np.sum(turns) < SECONDS_EACH:
+            turns.append([])
+            for process in (there, here):
+                ask(process, "again")
+                turns[-1].append(float(process.stdout.readline()))
+        ratio = np.median([ours / theirs for theirs, ours in turns])
+        row(name.strip(), *(f"{1000 * t:.1f}" for t in np.median(turns, axis=0)), f"{ratio:.2f}")
+        ask(there, "")
+        ask(here, "")
+
+
+if __name__ == "__main__" and "--serve" in sys.argv:
+    serve()
+elif __name__ == "__main__":
+    with worker(sys.argv[1]) as there, worker(HERE.parents[2]) as here:
+        compare(there, here)

@@ -54,8 +54,8 @@ class Ellipsoid:
     def best_answer(self, z: Array) -> Answer:
         """Return the weights (18), the component (19) and its covariance with z (20)."""
         v = self.p.T @ z
-        covariance = math.sqrt(v @ v)
-        if covariance <= self.floor * self.norm * math.sqrt(z @ z):
+        covariance = math.sqrt(v.dot(v))
+        if covariance <= self.floor * self.norm * math.sqrt(z.dot(z)):
             return Answer(np.zeros(self.x.shape[1]), np.zeros_like(z), 0.0)
         return self.at(v / covariance, covariance)
 

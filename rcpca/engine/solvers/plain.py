@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths
+from rcpca._linalg import Array, norm
 from rcpca.engine.blocks import Answer, Answering
 from rcpca.engine.deflated import Component, DeflatedBlocks
 from rcpca.engine.design import Design
@@ -47,27 +47,28 @@ def ascend(
     """
     answers = [*(block.best_answer(start) for block in blocks[:-1]), Answer(np.empty(0), start, 0)]
     scores = np.array([answer.score for answer in answers])
-    criterion_roots, residuals, cycle = [_criterion_root(design, rule, scores)], [], CycleWatch()
+    covariances, residuals, cycle = [_link_covariances(design, scores)], [], CycleWatch()
     while True:
-        before = scores[design.inner].T
+        before, movement = scores[-1].copy(), 0.0
         for b in design.inner:
             z, multiples = rule.pull(design, scores, b)
             pulling = answers[:-1]
             answers[b] = blocks[b].best_answer(z)
+            movement = max(movement, norm(answers[b].score - scores[b]) / (norm(scores[b]) or 1.0))
             scores[b] = answers[b].score
         for b, leader in design.leaders.items():  # with one link, z is just the leader's component
             answers[b] = blocks[b].best_answer(scores[leader])
             scores[b] = answers[b].score
-        criterion_roots.append(_criterion_root(design, rule, scores))
+        covariances.append(_link_covariances(design, scores))
 
-        residuals.append(float((lengths(scores[design.inner].T - before) / lengths(before)).max()))
+        residuals.append(movement)
         # The margin is for the new scores, whose own residual is the one that gets reported.
-        converged = residuals[-1] <= tol / 2
-        period = 0 if rule.has_criterion else cycle.period(before, residuals[-1])
+        converged = movement <= tol / 2
+        period = 0 if rule.has_criterion else cycle.period(before, movement)
         if converged or period or len(residuals) == max_iter:
             return PlainRun(
                 consensus=scores[-1],
-                criterion_roots=criterion_roots,
+                criterion_roots=rule.criterion_roots(np.transpose(covariances), design).tolist(),
                 residuals=residuals,
                 converged=converged,
                 period=period,
@@ -98,6 +99,6 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
     return Found(component, best.converged, lambda: runs.report(bound, starts.tied))
 
 
-def _criterion_root(design: Design, rule: Rule, scores: Array) -> float:
-    covariances = np.einsum("ij,ij->i", *scores[design.ends])
-    return rule.criterion_root(covariances, design.weights)
+def _link_covariances(design: Design, scores: Array) -> Array:
+    covariances: Array = np.einsum("ij,ij->i", *scores.take(design.ends, axis=0))
+    return covariances
