@@ -185,6 +185,11 @@ class PermutationTest(Summarised):
         headers = ["block", "p-value", "significant variables", "strongest", "on", "correlation"]
         return TextTable("Blocks: does each share anything with the others?", headers, rows)
 
+    def _variance_ratio(self) -> float:
+        recipe = self._record.recipe
+        spreads = recipe.scaling.spreads[recipe.varying]
+        return max(float(spreads[b].max() / spreads[b].min()) ** 2 for b in recipe.blocks)
+
     def _notes(self) -> list[str]:
         plan = self._plan
         notes = [
@@ -207,6 +212,12 @@ class PermutationTest(Summarised):
             notes.append(
                 "Among so few rows, sign flips can miss what wide blocks share. If the rows are "
                 'equally noisy, resample="shuffle" has more power.'
+            )
+        if not self.result.model.options.scale and (apart := self._variance_ratio()) > 100:
+            notes.append(
+                f"Variances within a block are up to {apart:.3g} times apart. Whatever the modes, "
+                "the test all but ignores the small ones: unless the variables share a unit, fit "
+                "with scale=true."
             )
         if self.statistics.isna().any():
             notes.append(

@@ -116,6 +116,12 @@ def test_two_blocks_one_block_and_nothing_left():
         rcpca.permutation_test(rcpca.fit("super ~ X1", simulate()))
 
 
+@pytest.mark.parametrize("scale", [False, True])
+def test_a_note_on_units_that_mode_b_ignores_and_the_test_does_not(chickenk, scale):
+    test = rcpca.permutation_test(rcpca.fit("super ~ . | method=gcca", chickenk, scale=scale), 19)
+    assert ("with scale=true" in " ".join(test.summary().notes)) != scale
+
+
 def test_too_few_permutations_to_count_with():
     test = rcpca.permutation_test(rcpca.fit("super ~ .", simulate(strength=3)), 9)
     with pytest.warns(rcpca.RcpcaWarning, match="no p-value can reach"):
