@@ -1,1 +1,1 @@
-"""CSV, TSV and xlsx files, as people save them, to DataFrames. Start reading at reading.py."""
+"""CSV, TSV and xlsx files, as people save them, to DataFrames. Start reading at opening.py."""

@@ -100,7 +100,7 @@ INDEXES = {
     "arrow dates": pd.Index(DAYS.date, dtype="date32[pyarrow]"),
     "days": DAYS,
     "seconds": DAYS.as_unit("s").insert(0, pd.NaT)[:6],
-    "zoned": DAYS.tz_localize("UTC").tz_convert("Europe/Paris"),
+    "zoned": pd.date_range("2024-03-31", periods=6, freq="h", tz="Europe/Paris"),
     "offset": DAYS.tz_localize(OFFSET),
     "utc": DAYS.tz_localize("UTC"),
     "dates": pd.Index(DAYS.date),
