@@ -71,9 +71,10 @@ def _fit(arguments: argparse.Namespace) -> Summary:
         raise SpecError("--save-data adds the data to the file of --save; give that too.")
     targets = [check_target(out) for out in arguments.out]
     if arguments.save:
-        if target_of(arguments.save) in targets:
+        stored = target_of(arguments.save)
+        if stored in targets:
             raise SpecError("--save and --out name the same file. Choose another name for one.")
-        targets.append(target_of(arguments.save))
+        targets.append(stored)
     _check_not_inputs(targets, arguments.files)
     data = _data(arguments)
     if data is None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rcpca._linalg import Array, dense
 from rcpca._text import count, listing, series, show
 from rcpca.data.containers import UserTable, floats_of
-from rcpca.data.streaming import kind_of, unsupported
+from rcpca.data.streaming import kind_of, unsupported_column
 from rcpca.errors import DataError
 from rcpca.files import spellings
 
@@ -73,8 +73,7 @@ def _check_dask_columns(
     block: str, table: UserTable, known: Mapping[int, list[object]] | None
 ) -> None:
     if known:
-        column = show(table.columns[min(known)])
-        raise unsupported(f"A text or categorical column (block {show(block)}, column {column})")
+        raise unsupported_column(block, table.columns[min(known)])
     if known is None and table.has_columns:
         for j in _possible_identifiers(table.columns, table.dtypes):
             cells = pd.Series(table.values[:, j].compute()).convert_dtypes()

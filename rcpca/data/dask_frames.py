@@ -19,7 +19,7 @@ from rcpca._linalg import Array
 from rcpca._text import show
 from rcpca.data import numbering
 from rcpca.data.containers import UserTable, floats_of
-from rcpca.data.streaming import kind_of, unsupported
+from rcpca.data.streaming import kind_of, unsupported, unsupported_column
 from rcpca.errors import DataError
 
 dask = require("dask", "dask", "Dask input")
@@ -78,8 +78,7 @@ def _check_numeric(name: str, table: UserTable) -> None:
         if chunk not in (np.ndarray, np.memmap):
             raise unsupported(f"A chunk of type {chunk.__name__} (block {show(name)})")
     if others := [j for j, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"]:
-        column = show(table.columns[others[0]])
-        raise unsupported(f"A text or categorical column (block {show(name)}, column {column})")
+        raise unsupported_column(name, table.columns[others[0]])
 
 
 def _fix(siblings: Mapping[str, UserTable], others: list[UserTable]) -> dict[str, UserTable]:

@@ -31,6 +31,11 @@ def unsupported(what: str) -> DataError:
     )
 
 
+def unsupported_column(block: str, column: object) -> DataError:
+    """Return the error for a column of Dask input that is not, or was not, a numeric one."""
+    return unsupported(f"A text or categorical column (block {show(block)}, column {show(column)})")
+
+
 def check_finite(scores: Array, rows: pd.Index) -> None:
     """Refuse a gap in new Dask rows, which comes to light only when their scores are computed."""
     if len(bad := rows[np.flatnonzero(~np.isfinite(scores).all(axis=1))]):

@@ -60,12 +60,11 @@ class Diagnosis(Summarised):
         self._record = record_of(result)
         self._alerts = [*limits.alerts(), *_about_constants(self._record, moved)]
         self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
-        self._limits = limits.values
         columns = self._record.block_index
         self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
         self.limits = pd.DataFrame(limits.values, ["t2", "spe"], columns, copy=True)
         self.flagged = (self.t2 > limits.values[0]) | (self.spe > limits.values[1])
-        if moved is not None:
+        if moved is not None and moved.any():
             constants = self._record.recipe.variable_index[~self._record.recipe.varying]
             for (block, _), changed in zip(constants, moved.T, strict=True):
                 self.flagged.loc[changed, [block, SUPER]] = True
@@ -83,7 +82,7 @@ class Diagnosis(Summarised):
     def summary(self) -> Summary:
         """Return the report: the limits, and the worst rows traced to a block and a variable."""
         names, n = list(self.limits.columns), len(self.t2)
-        above = (self._statistics > self._limits[:, None]).sum(axis=1)
+        above = (self._statistics > self._basis.values[:, None]).sum(axis=1)
         shown = [*sorted(strongest(above[:, :-1].sum(axis=0), MAX_BLOCKS)), len(names) - 1]
         rows = [
             [
@@ -91,14 +90,14 @@ class Diagnosis(Summarised):
                 *(
                     cell
                     for s in (0, 1)
-                    for cell in (figure(self._limits[s, b]), f"{above[s, b]:,}")
+                    for cell in (figure(self._basis.values[s, b]), f"{above[s, b]:,}")
                 ),
             ]
             for b in shown
         ]
         headers = ["block", "T2 limit", "rows above", "SPE limit", "rows above"]
         tables = [TextTable(f"{100 * self.level:g}% control limits", headers, rows)]
-        excess = ratio(self._statistics[:, :, -1], self._limits[:, -1:])
+        excess = ratio(self._statistics[:, :, -1], self._basis.values[:, -1:])
         if worst := [
             i for i in strongest(excess.max(axis=0), _SHOWN_ROWS) if excess[:, i].max() > 1
         ]:
@@ -124,7 +123,7 @@ class Diagnosis(Summarised):
 
     def _trace(self, i: int, excess: Array) -> list[str]:
         s = int(excess.argmax())
-        b = int(ratio(self._statistics[s, i, :-1], self._limits[s, :-1]).argmax())
+        b = int(ratio(self._statistics[s, i, :-1], self._basis.values[s, :-1]).argmax())
         parts = (self._monitor.t2_parts, self._monitor.spe_parts)[s](self._x[i : i + 1], b)[0]
         variable = self._record.recipe.varying_labels(b)[int(parts.argmax())]
         block = self.result.model.blocks[b]

@@ -66,9 +66,11 @@ def permutation_test(
     limits.check_draws(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     data, given = _without_borrowed_cells(record)
     refitter = Refitter(data, keep_rows=True)
-    # Filled rows vary less, so rows change places only with others that are as incomplete.
-    classes = np.floor([4 * (~given[:, block]).mean(axis=1) for block in data.blocks])
-    null = Null(resample, plan, None if given.all() else classes, np.empty((0, len(record.rows))))
+    classes = None
+    if not given.all():
+        # Filled rows vary less, so rows change places only with others that are as incomplete.
+        classes = np.floor([4 * (~given[:, block]).mean(axis=1) for block in data.blocks])
+    null = Null(resample, plan, classes, np.empty((0, len(record.rows))))
 
     with running.one_thread():
         blocks = _evened_blocks(refitter, null, record.model.blocks)
