@@ -34,7 +34,8 @@ def cluster():
     """A client of two Dask worker processes on the loopback address."""
     from distributed import Client, LocalCluster
 
-    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    # Even with dashboard_address=None, Dask takes port 8787, which two tests cannot share.
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **where) as workers,
         Client(workers) as client,

@@ -28,7 +28,9 @@ def lazy_blocks(n, sizes, chunks):
 
 def on_a_cluster(name, n, sizes, chunks):
     limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
-    cluster = LocalCluster(**limits, host="127.0.0.1", dashboard_address=None, scheduler_port=0)
+    cluster = LocalCluster(
+        **limits, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_port=0
+    )
     with cluster, Client(cluster) as client:
         blocks, factors = lazy_blocks(n, sizes, chunks)
         start = time.perf_counter()
