@@ -23,11 +23,13 @@ from rcpca.errors import (
 from rcpca.exporting.export import export
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
+from rcpca.inference.candidates import Tuning
 from rcpca.inference.diagnosis import Diagnosis, diagnose
 from rcpca.inference.intervals import Bootstrap
 from rcpca.inference.permutation import permutation_test
 from rcpca.inference.significance import PermutationTest
-from rcpca.inference.tuning import Tuning, tune
+from rcpca.inference.stability import Stability, stability
+from rcpca.inference.tuning import tune
 from rcpca.reading import read
 from rcpca.report.summary import Summary
 from rcpca.result import Result
@@ -49,6 +51,7 @@ __all__ = [
     "RcpcaWarning",
     "Result",
     "SpecError",
+    "Stability",
     "Summary",
     "Tuning",
     "__version__",
@@ -66,6 +69,7 @@ __all__ = [
     "plot",
     "read",
     "save",
+    "stability",
     "tune",
 ]
 

@@ -57,6 +57,14 @@ def slices(widths: Iterable[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
 
 
+def columns_in(places: Iterable[slice], width: int) -> Mask:
+    """Return which of so many columns lie in any of the places."""
+    columns = np.zeros(width, dtype=bool)
+    for place in places:
+        columns[place] = True
+    return columns
+
+
 def short_gram(a: Array) -> Array:
     """Return a'a or aa', whichever is smaller. They have the same non-zero eigenvalues."""
     return a.T @ a if a.shape[1] <= a.shape[0] else a @ a.T

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, cast
 
 import pandas as pd
 
@@ -18,7 +19,13 @@ from rcpca.comparison import compare
 from rcpca.data.containers import as_table
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaError, RcpcaWarning, SpecError
 from rcpca.exporting.export import check_target, export
-from rcpca.exporting.scores import as_delimited, check_scores_target, side_by_side, write_scores
+from rcpca.exporting.scores import (
+    as_delimited,
+    check_scores_target,
+    side_by_side,
+    with_predictions,
+    write_scores,
+)
 from rcpca.files.blocks import read_blocks
 from rcpca.files.opening import make_hints
 from rcpca.fitting import certify, fit
@@ -27,7 +34,7 @@ from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
 from rcpca.result import record_of
 from rcpca.spec.catalog import METHODS
-from rcpca.spec.model import terms_of
+from rcpca.spec.model import settings_of, terms_of
 from rcpca.spec.options import reference
 from rcpca.spec.parser import parse
 from rcpca.storing import load, save
@@ -106,15 +113,21 @@ def _apply(arguments: argparse.Namespace) -> str | None:
         blocks = {name: _without_names(block) for name, block in blocks.items()}
     # A lone file that is named after no block is one flat table with the columns of them all.
     is_flat = len(blocks) == 1 and not blocks.keys() & set(result.model.blocks)
+    predicts = arguments.predict is not None or result.model.response is not None
     try:
-        table = side_by_side(result.transform(_flat(blocks) if is_flat else blocks))
+        new = _flat(blocks) if is_flat else blocks
+        if predicts:
+            table = with_predictions(record_of(result), new, arguments.predict, _say)
+        else:
+            table = side_by_side(result.transform(new, partial=arguments.partial))
     except DataError as error:
-        absent = [name for name in encodings if name not in blocks]
-        if is_flat or not absent:
-            raise
-        raise DataError(f"{error}\nA file is named for its block as in {absent[0]}=FILE.") from None
+        message = str(error).replace("pass partial=True", "add --partial")
+        absent = [name for name in encodings if name not in (*blocks, result.model.response)]
+        if absent and not is_flat:
+            message += f"\nA file is named for its block as in {absent[0]}=FILE."
+        raise DataError(message) from None
     for out in arguments.out:
-        write_scores(table, str(result.model), out)
+        write_scores(table, str(result.model), out, "predictions" if predicts else "scores")
         _say(f"wrote {out}")
     return None if arguments.out else for_console(as_delimited(table).removesuffix("\n"))
 
@@ -145,23 +158,31 @@ def _flat(blocks: dict[str, object]) -> object:
 
 def _defines_blocks(spec: str) -> bool:
     try:
-        named = [term for term in terms_of(parse(spec)) if term.name is not None]
+        model = parse(spec)
     except SpecError:
         return False  # fit will say so, with advice from the data's names
+    # A bare response may be a column.
+    named = [
+        t for t in terms_of(model) if t.name and (t.selections or t.name.text != model.response)
+    ]
     return bool(named) and all(term.selections for term in named)
 
 
 def _catalog(arguments: argparse.Namespace) -> Summary:
     data = _data(arguments)
     if data is None:
-        if arguments.options:
-            raise SpecError("--options is for fitting the catalog; add files or --dataset.")
+        if arguments.options or arguments.response:
+            flag = "--options" if arguments.options else "--response"
+            raise SpecError(f"{flag} is for fitting the catalog; add files or --dataset.")
         return Summary(catalog_document())
-    more = f", {arguments.options}" if arguments.options else ""
+    given = parse(f"super ~ . | {arguments.options}") if arguments.options else None
+    options: dict[str, Any] = {s.name: s.value for s in settings_of(given)} if given else {}
+    if "method" in options:
+        raise SpecError("--options is for every method, so it cannot name one. Use rcpca fit.")
     with warnings.catch_warnings():
         warnings.simplefilter("once", RcpcaWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # the table says which, and why
-        return compare([f"super ~ . | method={name}{more}" for name in METHODS], data).summary()
+        return compare(list(METHODS), data, response=arguments.response, **options).summary()
 
 
 def _data(
@@ -175,7 +196,7 @@ def _data(
             "--dataset takes the place of files and their flags; give one or the other."
         )
     if arguments.dataset:
-        return dict(datasets.load(arguments.dataset))
+        return cast(dict[str, object], datasets.load(arguments.dataset))  # with its metadata
     hints = replace(make_hints(*said), variables=variables or {})
     return read_blocks(arguments.files, hints, _say) or None
 
@@ -208,22 +229,34 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     fitting.set_defaults(run=_fit)
     applying = commands.add_parser(
         "apply",
-        help="score new rows with a stored fit",
-        description="Score new rows with a stored fit: the consensus, then each block.",
+        help="score and predict new rows with a stored fit",
+        description="Apply a stored fit to new rows. The columns are any predictions and the "
+        "probabilities of their levels, then the consensus, then each block's scores.",
     )
     applying.add_argument("fit", metavar="FIT", help="a file from fit --save or rcpca.save")
-    _add_out(applying, "write the scores as .csv, .tsv or .xlsx, in place of printing them")
+    applying.add_argument(
+        "--predict",
+        metavar="BLOCK",
+        help="predict this block from the others; a response is predicted anyway",
+    )
+    applying.add_argument(
+        "--partial",
+        action="store_true",
+        help="score rows that lack a block, as predicting does anyway",
+    )
+    _add_out(applying, "write the table as .csv, .tsv or .xlsx, in place of printing them")
     applying.set_defaults(run=_apply)
-    listing = commands.add_parser(
+    cataloguing = commands.add_parser(
         "catalog",
         help="list the known methods, or compare them on data",
         description="List the known methods. Given data, fit them all and compare them.",
     )
-    listing.add_argument("--options", help='for every method, such as "scale=true, na=drop"')
-    listing.set_defaults(run=_catalog)
-    for command in (fitting, applying, listing):
+    cataloguing.add_argument("--options", help='for every method, such as "scale=true, na=drop"')
+    cataloguing.add_argument("--response", metavar="BLOCK", help="for the methods that need one")
+    cataloguing.set_defaults(run=_catalog)
+    for command in (fitting, applying, cataloguing):
         _add_data_arguments(command)
-    return parser, {"fit": fitting, "apply": applying, "catalog": listing}
+    return parser, {"fit": fitting, "apply": applying, "catalog": cataloguing}
 
 
 def _add_out(command: argparse.ArgumentParser, help: str) -> None:

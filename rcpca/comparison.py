@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import whole
-from rcpca._text import count, listing, shorten, show
+from rcpca._text import count, listing, series, shorten, show
 from rcpca.data.numbering import check_levels
 from rcpca.errors import DataError, RcpcaError, SpecError, parts_of
 from rcpca.fitting import fit
@@ -14,10 +14,10 @@ from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, percent, tiny
 from rcpca.report.summary import Summarised, Summary
 from rcpca.result import Result, record_of
-from rcpca.spec.catalog import METHODS
+from rcpca.spec.catalog import METHODS, OF_RESPONSE
 from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
-from rcpca.spec.terms import SUPER
+from rcpca.spec.terms import SUPER, quote
 
 _MOST_BLOCKS = 12
 
@@ -138,6 +138,7 @@ def compare(
     data: object = None,
     *,
     component: int = 1,
+    response: str | None = None,
     **options: object,
 ) -> Comparison:
     """Put methods side by side.
@@ -150,6 +151,8 @@ def compare(
         What to fit the specs to, as for `fit`. Results need none.
     component
         Which component to compare.
+    response
+        The response of those names from the catalog that need one, such as ``"mbpls"``.
     **options
         Options for every spec that is fitted here, as for `fit`.
 
@@ -161,8 +164,10 @@ def compare(
     component = whole("component", component, 1)
     results: dict[str, Result] = {}
     errors: dict[str, RcpcaError] = {}
-    for label, method in _labelled(methods).items():
-        if isinstance(method, Model):
+    for label, method in _labelled(methods, response).items():
+        if isinstance(method, SpecError):
+            errors[label] = method
+        elif isinstance(method, Model):
             if data is None:
                 raise DataError(
                     f"{show(label)} is not fitted yet. Pass the data: compare([...], data)."
@@ -185,19 +190,38 @@ def compare(
     return Comparison(results, reasons, component)
 
 
-def _labelled(methods: object) -> dict[str, Model | Result]:
+def _labelled(methods: object, response: str | None) -> dict[str, Model | Result | SpecError]:
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         raise SpecError("compare takes a list of specs or results, as in compare([a, b], data).")
-    pairs = methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods)
-    labelled: dict[str, Model | Result] = {}
-    for position, (key, method) in enumerate(pairs, 1):
-        if isinstance(method, str) and "~" not in method:
-            method = f"super ~ . | method={method}"
-        method = method if isinstance(method, Model | Result) else parse(method)
-        name = (record_of(method).asked if isinstance(method, Result) else method).options.method
+    pairs = list(methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods))
+    if response is not None and not any(isinstance(m, str) and m in OF_RESPONSE for _, m in pairs):
+        raise SpecError(
+            f"response is for the names {series(list(OF_RESPONSE))}, and none is among the "
+            "methods. Leave it out."
+        )
+    labelled: dict[str, Model | Result | SpecError] = {}
+    method: Model | Result | SpecError
+    for position, (key, given) in enumerate(pairs, 1):
+        if isinstance(given, str) and "~" not in given:
+            method = _from_the_catalog(given, response)
+        else:
+            method = given if isinstance(given, Model | Result) else parse(given)
+        model = record_of(method).asked if isinstance(method, Result) else method
+        name = model.options.method if isinstance(model, Model) else given
         label = str(key) if key is not None else name if name in METHODS else f"model {position}"
         labelled[f"{label} ({position})" if label in labelled else str(label)] = method
     return labelled
+
+
+def _from_the_catalog(name: str, response: str | None) -> Model | SpecError:
+    design = METHODS[name].design if name in METHODS else "super"
+    if design != "response":
+        return parse(f"{'super ~ .' if design == 'super' else '. ~~ .'} | method={name}")
+    if response is None:
+        return SpecError(
+            f"method={name} needs a response. Name it with response=, or --response in the command."
+        )
+    return parse(f"{quote(str(response))} ~ . | method={name}")
 
 
 def _on_the_same_rows(scores: dict[str, pd.Series]) -> np.ndarray:

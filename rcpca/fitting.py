@@ -1,20 +1,23 @@
 """fit and certify: parse, prepare, solve, label."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from rcpca._arguments import fraction
-from rcpca._text import count, show
+from rcpca._text import count, listing, show
 from rcpca.data.binding import bind, names_in
-from rcpca.data.containers import UserTable, as_user_data
+from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.prepare import Prepared, prepare
 from rcpca.data.stores import Tiled
 from rcpca.engine import (
+    InMemory,
     SaturatedBlockError,
     Settings,
     Store,
     TooManyComponentsError,
+    has_bounds,
     ledoit_wolf,
     schafer_strimmer,
     solve,
@@ -27,7 +30,7 @@ from rcpca.model.settings import engine_settings
 from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
 from rcpca.result import Result, record_of
-from rcpca.spec.model import Model, gives, override, taus_of
+from rcpca.spec.model import Model, gives, override, tau_super_of, taus_of
 from rcpca.spec.parser import parse
 from rcpca.spec.syntax import with_backtick_hint
 from rcpca.spec.terms import SUPER, quote
@@ -41,6 +44,8 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     ----------
     spec
         Such as ``"super ~ A(X1) + B(X2) | m=4, tau_super=0"``, or a Model from `parse`.
+        ``"Y ~ S(., keep=20)"`` predicts Y from a few variables of each other block, and
+        ``"X1 ~~ X2; X2 ~~ X3"`` links blocks with no direction.
     data
         A mapping of block names to tables, a list of tables, a DataFrame with two-level columns,
         or one flat table whose blocks the spec defines. Rows are individuals, and are matched by
@@ -64,9 +69,13 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     RcpcaWarning
         The default deflation meets two or more Mode B blocks, and invents later components.
     """
-    asked, model, tables = resolve(spec, data, options)
+    with reading_spec(spec, data, options) as (asked, user_data):
+        model, tables = bind(asked, user_data)
     prepared = prepare(tables, model)
-    settings = settings_for(model, prepared.training.x, prepared.recipe.blocks, range(len(tables)))
+    recipe = prepared.recipe
+    settings = settings_for(
+        model, recipe.varying_widths, prepared.training.x, recipe.blocks, range(len(tables))
+    )
     record = _solve(asked, model, prepared, settings)
     for message in record.rows.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
@@ -81,7 +90,8 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     Parameters
     ----------
     result
-        A fit of a model with a criterion. It is left as it is.
+        A fit of a model with a criterion, no sparse block, and links that all meet in one block:
+        the superblock, a response or any other. It is left as it is.
     gap
         The proof is that no solution has a criterion above this one's times ``1 + gap``.
 
@@ -97,6 +107,17 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
             f"scheme={scheme} has no criterion, so there is no optimum to certify. "
             "Fit a model with m in place of the scheme."
         )
+    if sparse := [record.model.blocks[b] for b in record.settings.sparse_blocks]:
+        raise SpecError(
+            f"certify has no bound for a sparse block, S(...), such as {listing(sparse)}. To look "
+            "for a better optimum, fit again with more starts: starts=500."
+        )
+    if not has_bounds(record.settings):
+        raise SpecError(
+            "certify has a bound only where all links meet in one block, and the '~~' links of "
+            "this model do not. To look for a better optimum, fit again with more starts: "
+            "starts=500."
+        )
     settings = replace(record.settings, gap=fraction("gap", gap))
     training = record.training_for("certify")
     training.unchanged("certify")
@@ -104,24 +125,31 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     return _result(_solve(record.asked, record.model, prepared, settings))
 
 
-def resolve(
+@contextmanager
+def reading_spec(
     spec: str | Model, data: object, options: Mapping[str, object]
-) -> tuple[Model, Model, dict[str, UserTable]]:
-    """Return the model as asked, the model spelled out on the data, and its blocks' tables."""
+) -> Iterator[tuple[Model, UserData]]:
+    """Give the model as asked and the data. A SpecError within gets advice on backticks."""
     user_data = as_user_data(data) if isinstance(spec, str | Model) else None
     try:
         asked = spec if isinstance(spec, Model) else parse(spec)
-        asked = override(asked, options) if options else asked
-        return asked, *bind(asked, user_data or as_user_data(data))
+        yield override(asked, options) if options else asked, user_data or as_user_data(data)
     except SpecError as error:
         raise with_backtick_hint(error, names_in(user_data) if user_data else ()) from None
 
 
-def settings_for(model: Model, x: Store, places: Sequence[slice], live: Sequence[int]) -> Settings:
-    """Return the engine's settings for the blocks `live`, at `places` in x; estimate any tau."""
-    names, asked = model.blocks, taus_of(model)
-    taus = [_tau(names[b], asked[b], x.block(place)) for b, place in zip(live, places, strict=True)]
-    return engine_settings(model, taus, _tau(SUPER, model.options.tau_super, x), live)
+def settings_for(
+    model: Model, widths: Sequence[int], x: Store, places: Sequence[slice], live: Sequence[int]
+) -> Settings:
+    """Return the engine's settings for the blocks `live`, at `places` in x; estimate any tau.
+
+    `widths` count every block's varying variables in all the data, of which x may be a part.
+    """
+    asked, taus = taus_of(model), [1.0] * len(widths)
+    for b, place in zip(live, places, strict=True):
+        taus[b] = _tau(model.blocks[b], asked[b], x.block(place))
+    settings = engine_settings(model, taus, _tau(SUPER, tau_super_of(model), x), widths)
+    return settings if len(live) == len(widths) else settings.for_blocks(live)
 
 
 def _tau(name: str, tau: Tau, x: Store) -> float:
@@ -149,6 +177,11 @@ def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -
             f"component perfectly. Regularize it: R({quote(name)}, tau=auto)."
         ) from None
     except TooManyComponentsError as error:
+        if not error.most:
+            raise DataError(
+                "the linked blocks are exactly uncorrelated, so there is no component to find. "
+                "Check the blocks, or link others."
+            ) from None
         raise DataError(
             f"the data holds at most {count(error.most, 'component')} under "
             f"deflation={settings.deflation}, not {settings.ncomp:,}. "
@@ -158,7 +191,15 @@ def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -
     if scores is None and isinstance(training.x, Tiled):  # a file may change later
         scores = fitted.scores(training.x, rows.labels)
     agreement = AgreementOnRequest(solved.blocks, fitted, training, rows.observed)
-    return FitRecord(asked, fitted, settings, solved.solution, agreement, rows, scores, training)
+    record = FitRecord(
+        asked, fitted, settings, solved.solution, agreement, rows, scores, training, solved.stand_in
+    )
+    if model.response is None or isinstance(training.x, InMemory):
+        return record
+    # The summary and the predictions of a response must not depend on a source that may change.
+    return replace(
+        record, known_covariances=record.predictor.known, known_confusions=record.confusions
+    )
 
 
 def _result(record: FitRecord) -> Result:

@@ -1,23 +1,28 @@
 """The labelled result of a fit."""
 
 import warnings
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import instance, whole
+from rcpca._arguments import flag, instance, whole
 from rcpca._linalg import Array
-from rcpca._text import for_console, printable
-from rcpca.engine import PerBlock, Store
-from rcpca.errors import DataWarning
+from rcpca._text import for_console, printable, show
+from rcpca.data.finding import Finder
+from rcpca.data.new_rows import NewRows
+from rcpca.engine import PerBlock
+from rcpca.errors import DataError, DataWarning, SpecError
+from rcpca.model.fitted import FittedModel, scores_of
+from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
-from rcpca.spec.model import Model
+from rcpca.spec.model import Model, links_of
 from rcpca.spec.terms import SUPER
 
 
@@ -27,6 +32,9 @@ class Result:
     Components are the columns ``comp1``, ``comp2``, ... Blocks keep the spec's order, and rows and
     variables keep their labels. Variances and covariances divide by n. A result has its own copy
     of the data, so changing the original afterwards does not change it.
+
+    ``"super"`` is the consensus. Without a superblock it has variance 1: with a response it is the
+    predictors' consensus, and with ``~~`` alone the first principal component of the blocks'.
     """
 
     def __init__(self, record: FitRecord) -> None:
@@ -48,8 +56,9 @@ class Result:
         if record.rows.label_warning:
             warnings.warn(record.rows.label_warning, DataWarning, stacklevel=3)
         if training is not None and training.x.is_lazy:
-            return self._lazily_by_row(training.x, record.rows.labels)
-        return self._by_row(record.scores, record.rows.labels)
+            lazy = record.fitted.lazy_scores(training.x)
+            return self._by_row(lazy, self.model.blocks, record.rows.labels, lazily=True)
+        return self._by_row(record.scores, self.model.blocks, record.rows.labels)
 
     @cached_property
     def weights(self) -> dict[str, pd.DataFrame]:
@@ -60,14 +69,51 @@ class Result:
         return self._by_variable(self._solution.weights)
 
     @cached_property
+    def selected(self) -> dict[str, pd.DataFrame]:
+        """Like `weights`, without the variables that no component uses."""
+        weights = self._by_variable(self._solution.weights)
+        return {
+            name: table.iloc[np.flatnonzero(table.to_numpy().any(axis=1))]
+            for name, table in weights.items()
+        }
+
+    @cached_property
     def loadings(self) -> dict[str, pd.DataFrame]:
         """Like `weights`: the correlation of each undeflated variable with the component."""
         return self._by_variable(self._solution.loadings)
 
     @cached_property
     def contributions(self) -> pd.DataFrame:
-        """Blocks x components: each block's share of the criterion, equation (22)."""
-        return self._by_block(self._solution.contributions)
+        """Blocks x components: each block's share of the criterion, equation (22).
+
+        A link between two blocks counts half for each. A response has no row: its links count for
+        the predictors.
+        """
+        return self._by_block(self._solution.contributions).iloc[self._record.fitted.predictors]
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        """Links x components: the correlation between the components of two linked blocks."""
+        pairs = [(link.one, link.other) for link in links_of(self.model)]
+        index = pd.MultiIndex.from_tuples(pairs, names=["block", "other"])
+        return self._frame(self._solution.links, index)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """(Block, variable) x the response's variables: the slopes, in the original units.
+
+        With `intercepts`, they give `predict` from all the predictors. A level counts as its 0/1
+        indicator, on either side; `predict` takes its classes from a discriminant analysis instead.
+        """
+        columns = self._response_variables("coefficients")
+        index = self._record.recipe.of_blocks(self._record.fitted.predictors).variable_index
+        return pd.DataFrame(self._record.predictor.coefficients[0], index, columns, copy=True)
+
+    @cached_property
+    def intercepts(self) -> pd.Series:
+        """For each of the response's variables, the intercept that goes with `coefficients`."""
+        index = self._response_variables("intercepts")
+        return pd.Series(self._record.predictor.coefficients[1], index, name="intercept", copy=True)
 
     @cached_property
     def covariances(self) -> pd.DataFrame:
@@ -81,7 +127,7 @@ class Result:
 
     @cached_property
     def criterion(self) -> pd.Series:
-        """For each component, the sum of cov^m in problem (2); NaN under a scheme."""
+        """For each component, the sum over the links of weight x |cov|^m; NaN under a scheme."""
         components = self._record.components
         return pd.Series(self._solution.criterion, components, name="criterion", copy=True)
 
@@ -195,22 +241,76 @@ class Result:
         most = whole("max_blocks", max_blocks, 1), whole("max_components", max_components, 1)
         return Summary(fit_document(self._record, top, *most))
 
-    def transform(self, new_data: object) -> dict[str, pd.DataFrame]:
+    def transform(self, new_data: object, partial: bool = False) -> dict[str, pd.DataFrame]:
         """Return the scores of new rows, from the training means, scales and deflations.
 
-        Blocks and columns are matched by name, in any order, and others are ignored.
+        Blocks and columns are matched by name, in any order, and others are ignored. A response is
+        never required, and changes no other score. If it is given, it gets its own.
+
+        Parameters
+        ----------
+        partial
+            Whether blocks may be absent. The consensus is then predicted from those given. Under
+            global deflation that also moves the blocks' later components, which hold part of it.
 
         Returns
         -------
         dict
-            Like `scores`.
+            Like `scores`, for the blocks that were given and ``"super"``.
         """
-        new = self._record.fitted.prepare(new_data)
-        for message in new.warnings:
-            warnings.warn(message, DataWarning, stacklevel=2)
-        if new.x.is_lazy:
-            return self._lazily_by_row(new.x, new.rows)
-        return self._by_row(self._record.fitted.scores(new.x, new.rows), new.rows)
+        fitted = self._record.fitted
+        finder = fitted.find(new_data)
+        if flag("partial", partial):
+            new = _warned(fitted.prepare_given(finder))
+        else:
+            new = _warned(fitted.prepare(finder, " To do without it, pass partial=True."))
+        projection, lazily = self._record.projection_for(new), new.x.is_lazy
+        if lazily:
+            scores = projection.scores(new.x, new.recipe.blocks, lazy=True)
+        else:
+            scores = scores_of(new, projection)
+        if (observed := _response_in(fitted, finder, new)) is None:
+            return self._by_row(scores, new.recipe.encodings, new.rows, lazily)
+        own = self._frame(fitted.response_scores(observed), new.rows)
+        return {self.model.blocks[0]: own} | self._by_row(
+            scores, new.recipe.encodings, new.rows, lazily
+        )
+
+    def predict(self, new_data: object, block: str | None = None) -> pd.DataFrame:
+        """Predict the response, or any `block`, from whichever other blocks the new rows have.
+
+        It is regressed, over the training rows, on the part of the components that those blocks
+        yield. Levels come from a linear discriminant analysis of the same. A block with no value
+        at all counts as absent, and neither a response nor `block` is read.
+
+        Returns
+        -------
+        DataFrame
+            Rows x the block's columns, in their own units and levels.
+        """
+        b = block_to_predict(self.model, "predict", block)
+        fitted, predictor = self._record.fitted, self._record.predictor
+        new = _warned(fitted.prepare_given(fitted.find(new_data, without=b)))
+        return predictor.target(b).table(predictor.expected(b, new), new.rows)
+
+    def predict_proba(self, new_data: object, block: str | None = None) -> pd.DataFrame:
+        """Return rows x levels: the probabilities behind `predict`, for one categorical column.
+
+        They take the levels to be as common as in the training rows. The components were fitted to
+        those rows, so with many variables the probabilities are surer than they should be.
+        """
+        b = block_to_predict(self.model, "predict_proba", block)
+        fitted, predictor = self._record.fitted, self._record.predictor
+        encoding = predictor.target(b).encoding
+        if len(encoding.columns) > 1 or not encoding.categories:
+            raise SpecError(
+                f"predict_proba is for one categorical column, which {show(self.model.blocks[b])} "
+                "is not. Use predict; if its numbers stand for classes, fit them as "
+                "astype('category')."
+            )
+        new = _warned(fitted.prepare_given(fitted.find(new_data, without=b)))
+        levels = pd.Index(encoding.categories[0], name=encoding.columns[0], tupleize_cols=False)
+        return pd.DataFrame(predictor.expected(b, new), new.rows.copy(), levels)
 
     def __repr__(self) -> str:
         record = self._record
@@ -237,16 +337,23 @@ class Result:
     def _by_block(self, values: Array) -> pd.DataFrame:
         return self._frame(values, self._record.block_index[: len(values)])
 
-    def _by_row(self, scores: PerBlock, rows: pd.Index) -> dict[str, pd.DataFrame]:
-        arrays = zip(self._record.block_index, [*scores.blocks, scores.consensus], strict=True)
-        return {name: self._frame(array, rows) for name, array in arrays}
-
-    def _lazily_by_row(self, x: Store, rows: pd.Index) -> dict[str, pd.DataFrame]:
+    def _by_row(
+        self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index, lazily: bool = False
+    ) -> dict[str, pd.DataFrame]:
+        arrays = zip([*blocks, SUPER], [*scores.blocks, scores.consensus], strict=True)
+        if not lazily:
+            return {name: self._frame(array, rows) for name, array in arrays}
         from rcpca.data.dask_store import lazy_frame
 
-        scores, components = self._record.fitted.lazy_scores(x), self._record.components
-        arrays = zip(self._record.block_index, [*scores.blocks, scores.consensus], strict=True)
-        return {name: lazy_frame(array, rows, components) for name, array in arrays}
+        return {name: lazy_frame(array, rows, self._record.components) for name, array in arrays}
+
+    def _response_variables(self, table: str) -> pd.Index:
+        if self.model.response is None:
+            raise SpecError(
+                f"only a fit with a response has {table}. Put the block to be predicted on the "
+                "left of '~', or use predict(new_data, block=...)."
+            )
+        return self._record.recipe.encodings[self.model.response].variables.copy()
 
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
         recipe = self._record.recipe
@@ -256,6 +363,21 @@ class Result:
         }
         frames[SUPER] = self._frame(recipe.with_constants(values.consensus), recipe.variable_index)
         return frames
+
+
+def _warned(new: NewRows) -> NewRows:
+    for message in new.warnings:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return new
+
+
+def _response_in(fitted: FittedModel, finder: Finder, new: NewRows) -> Array | None:
+    """A response is never required, so one that cannot be read stops nothing."""
+    try:
+        return None if fitted.model.response is None else fitted.observed(0, finder, new)
+    except DataError as error:
+        warnings.warn(f"The response gets no scores: {error}", DataWarning, stacklevel=3)
+        return None
 
 
 def record_of(result: object, function: str = "") -> FitRecord:

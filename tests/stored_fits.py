@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 TABLES = [
     *("contributions", "covariances", "correlations", "criterion", "explained_variance"),
     *("block_explained_variance", "stationary_residuals", "convergence", "tau", "rv"),
-    *("rv_adjusted", "undeflated_correlations", "observed_agreement"),
+    *("rv_adjusted", "undeflated_correlations", "observed_agreement", "links"),
 ]
 
 
@@ -47,6 +47,13 @@ def with_dates_and_levels():
     }
 
 
+def with_classes_and_a_duplicate():
+    data = rounded()
+    data["X2"] = data["X2"].assign(big=9 * data["X1"]["v1_0"], again=9 * data["X1"]["v1_0"])
+    data["X1"] = data["X1"][["v1_0"]].assign(kind=["=a", "b", "c"] * 4)
+    return data
+
+
 # The spec, a maker of the data, and whether the data is stored too.
 FITS = {
     "mfa": ("super ~ . | method=mfa, ncomp=2", lambda: rounded(sizes=(15, 2, 3)), False),
@@ -65,12 +72,24 @@ FITS = {
         lambda: [scipy.sparse.csr_array(rounded()["X1"].clip(0)), rounded()["X2"].to_numpy()],
         True,
     ),
+    "response": (
+        "X1 ~ S(X2, keep=1) + S(X3, sparsity=0.7); X2 ~~ 0.1*X3 | ncomp=2",
+        with_classes_and_a_duplicate,
+        False,
+    ),
+    "links": (". ~~ . | method=maxbet, ncomp=2", rounded, False),
+    "selected": ("super ~ 2*S(X1, keep=2) + X2 | tau_super=0, ncomp=2", rounded, False),
 }
 
 
-def tables_of(result, new_data):
+def tables_of(result, new_data, predicts=True):
     tables = {name: getattr(result, name) for name in TABLES}
-    mappings = {name: getattr(result, name) for name in ("scores", "weights", "loadings")}
+    if result.model.response is not None:
+        tables |= {"coefficients": result.coefficients, "intercepts": result.intercepts}
+    if predicts:
+        tables["predict"] = result.predict(new_data, block=result.model.blocks[0])
+    names = ("scores", "weights", "selected", "loadings")
+    mappings = {name: getattr(result, name) for name in names}
     mappings["transform"] = result.transform(new_data)
     mappings["history"] = {name: pd.Series(values) for name, values in result.history.items()}
     for name, mapping in mappings.items():

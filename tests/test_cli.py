@@ -198,3 +198,47 @@ def test_mistakes_with_stored_fits(run, wine, words, says):
     status, out, err = run(*words)
     assert (status, out) == (2, "")
     assert says in err
+
+
+def test_apply_writes_predictions_from_the_blocks_that_are_given(run, nutrimouse):
+    diet = nutrimouse.metadata["diet"].replace("sun", "=sun")
+    for name, table in {**nutrimouse, "diet": diet}.items():
+        table.to_csv(f"{name}.csv")
+    spec = "diet ~ S(., keep=5) | ncomp=3, scale=true"
+    status, out, _ = run("fit", spec, "gene.csv", "lipid.csv", "diet.csv", "--save", "fit.rcpca")
+    assert (status, "Confusion table of diet" in out) == (0, True)
+    result, new = rcpca.fit(spec, {**nutrimouse, "diet": diet}), {"lipid": nutrimouse["lipid"]}
+    status, out, err = run(
+        "apply", "fit.rcpca", "lipid.csv", "--out", "new.xlsx", "--out", "new.csv"
+    )
+    assert_mentions(err, "predicting 'diet' from 'lipid'")
+    predicted = result.predict(new)["diet"]
+    assert "=sun" in predicted.tolist()
+    book, text = (
+        pd.read_excel("new.xlsx", "predictions", index_col=0),
+        pd.read_csv("new.csv", index_col=0),
+    )
+    assert book["diet"].tolist() == predicted.tolist()
+    assert text["diet"].tolist() == predicted.replace("=sun", "'=sun").tolist()
+    np.testing.assert_allclose(text.filter(like="p.diet["), result.predict_proba(new), atol=1e-9)
+    np.testing.assert_allclose(text.filter(regex="^comp"), result.transform(new, True)["super"])
+
+
+def test_a_column_of_a_flat_file_or_of_the_metadata_as_the_response(run, wine):
+    expected = blocks_table(rcpca.fit("Label ~ visual", wine).summary())
+    assert blocks_table(run("fit", f"Label ~ ({VISUAL})", "flat.tsv")[1]) == expected
+    assert blocks_table(run("fit", "Label ~ visual", "--dataset", "wine")[1]) == expected
+
+
+def test_apply_predicts_a_block_or_scores_without_one(run, wine):
+    run("fit", SPEC, "--dataset", "wine", "--save", "fit.rcpca")
+    result, new = rcpca.fit(SPEC, wine), {"rest": wine["rest"]}
+    assert_mentions(run("apply", "fit.rcpca", "rest.csv")[2], "add --partial")
+    for words, expected in [
+        (["--partial"], result.transform(new, partial=True)["super"]),
+        (["--predict", "visual"], result.predict(new, "visual")),
+    ]:
+        table = pd.read_csv(
+            io.StringIO(run("apply", "fit.rcpca", "rest.csv", *words)[1]), index_col=0
+        )
+        np.testing.assert_allclose(table[expected.columns], expected)

@@ -13,14 +13,21 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rcpca
-from rcpca.sklearn import RCPCA
+from rcpca.sklearn import RCPCA, RCPCAClassifier, RCPCARegressor
 from rcpca.spec.options import NAMES
 from tests.helpers import simulate
 
 
 @pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
 @parametrize_with_checks(
-    [RCPCA(), RCPCA(m=4, tau_super=0, na="impute"), RCPCA("super ~ . | na=impute")]
+    [
+        RCPCA(),
+        RCPCA(m=4, tau_super=0, na="impute"),
+        RCPCA("super ~ . | na=impute"),
+        RCPCARegressor(),
+        RCPCARegressor("y ~ S(.)", keep=2),
+        RCPCAClassifier(),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -28,6 +35,8 @@ def test_scikit_learns_checks(estimator, check):
 
 def test_every_option_is_a_parameter():
     assert set(RCPCA().get_params()) == {"spec", "block_sizes", *NAMES}
+    for predictor in (RCPCARegressor(), RCPCAClassifier()):
+        assert set(RCPCA().get_params()) - set(predictor.get_params()) == {"scheme", "tau_super"}
 
 
 def test_each_way_to_give_the_blocks():
@@ -127,3 +136,42 @@ def test_the_score_is_the_agreement_on_new_rows():
 def test_what_it_refuses(options, says):
     with pytest.raises(rcpca.RcpcaError, match=says):
         RCPCA(**options).fit(np.eye(5))
+
+
+def test_the_predictors_give_what_fit_gives_and_pair_y_by_position():
+    data = simulate()
+    y, flat = data["X1"], pd.concat([data["X2"], data["X3"]], axis=1)
+    expected = rcpca.fit("X1 ~ S(., keep=2) | ncomp=2", data).predict(data)
+    for estimator in (
+        RCPCARegressor("y ~ S(.)", block_sizes=[3, 5], keep=2, ncomp=2),
+        RCPCARegressor("Y ~ S(a = v2_*, keep=2) + S(b = v3_*, keep=2) | ncomp=2"),
+    ):
+        fitted = estimator.fit(flat, y.set_axis(y.index[::-1]))
+        np.testing.assert_allclose(fitted.predict(flat), expected)
+    classes = np.array(["b", "c", "a"])[pd.qcut(y["v1_0"], 3, labels=False)]
+    classifier = RCPCAClassifier(block_sizes=[3, 5]).fit(flat.to_numpy(), classes)
+    expected = rcpca.fit("X1 ~ . | ncomp=2", data | {"X1": classes}).predict_proba(data)
+    np.testing.assert_allclose(classifier.predict_proba(flat.to_numpy()), expected)
+    assert classifier.predict(flat.to_numpy()).tolist() == expected.idxmax(axis=1).tolist()
+    search = GridSearchCV(RCPCAClassifier("y ~ S(.)"), {"keep": [1, 4]}, cv=2).fit(flat, classes)
+    assert len(search.best_estimator_.result_.selected["X1"]) <= 2 * search.best_params_["keep"]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "says"),
+    [
+        (RCPCA("y ~ ."), "Use RCPCARegressor"),
+        (RCPCARegressor("super ~ ."), "starts with a name for y"),
+        (RCPCARegressor("X1 ~ ."), "another name"),
+    ],
+)
+def test_a_spec_for_another_estimator(estimator, says):
+    with pytest.raises(rcpca.SpecError, match=says):
+        estimator.fit(simulate()["X1"], np.arange(30.0))
+
+
+def test_the_classifiers_own_number_of_components_fits_the_data():
+    x = simulate()["X1"].to_numpy()[:, [0, 0]]
+    assert RCPCAClassifier().fit(x, [0, 1, 2] * 10).result_.model.options.ncomp == 1
+    with pytest.raises(rcpca.DataError, match="at most 1 component"):
+        RCPCAClassifier(ncomp=2).fit(x, [0, 1, 2] * 10)

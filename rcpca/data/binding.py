@@ -4,49 +4,132 @@ import contextlib
 import fnmatch
 import glob
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+import pandas as pd
+
 from rcpca._text import listing, shorten, show
 from rcpca.data.containers import UserData, UserTable
+from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError, SpecError
 from rcpca.spec.model import Model, excluded_from, spell_out, terms_of
 from rcpca.spec.syntax import suggest
-from rcpca.spec.terms import SUPER, Name, Pattern, Range, Term, quote
+from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term, quote
 
 
-def bind(model: Model, user_data: UserData) -> tuple[Model, dict[str, UserTable]]:
-    """Return the spelled-out model, and the table of each of its blocks."""
-    for term in terms_of(model):
-        if user_data.flat is not None and not term.selections:
-            raise _needs_columns(term, user_data.flat)
-    named = [term.name for term in terms_of(model) if term.name and not term.selections]
-    for name in (*named, *excluded_from(model)):
+def check_names(model: Model, user_data: UserData) -> None:
+    """Raise a SpecError unless the data has the blocks that the model takes whole."""
+    whole = [term for term in terms_of(model) if not term.selections]
+    by_name = [term for term in whole if not term.name or term.name.text != model.response]
+    if user_data.flat is not None and by_name:
+        raise _needs_columns(by_name[0], user_data.flat)
+    for name in (*(term.name for term in by_name if term.name), *excluded_from(model)):
         if name.text not in user_data.blocks:
             raise SpecError(
                 f"unknown block {show(name.text)}{suggest(name.text, user_data.blocks)} "
                 f"The data has {listing(user_data.blocks, 8)}.",
                 name.span,
             )
-    taken = {*model.blocks, *(name.text for name in excluded_from(model))}
-    others = [name for name in user_data.blocks if name not in taken]
     dot = next((term for term in terms_of(model) if term.name is None), None)
-    if dot and SUPER in others:
+    if dot and SUPER in user_data.blocks and Name(SUPER) not in excluded_from(model):
         raise SpecError(
             "the data has a block called 'super', which is the superblock's name. "
             "Rename it, or leave it out with '. - super'.",
             dot.span,
         )
-    if dot and not others and not model.blocks:
-        raise SpecError("no block is left for '.'; take fewer out of it.", dot.span)
-    spelled = spell_out(model, others)
-    pool = Pool(user_data)
-    tables = {
-        name: _define(name, term, pool) if term.selections else user_data.table(name)
-        for name, term in zip(spelled.blocks, terms_of(spelled), strict=True)
-    }
+
+
+def bind(model: Model, user_data: UserData) -> tuple[Model, dict[str, UserTable]]:
+    """Return the spelled-out model, and the table of each of its blocks."""
+    check_names(model, user_data)
+    spelled, pool, tables = spell_out(model, list(user_data.blocks)), Pool(user_data), {}
+    for block, term in zip(spelled.blocks, terms_of(spelled), strict=True):
+        if term.selections:
+            tables[block] = _define(block, term, pool)
+        elif block in user_data.blocks:
+            tables[block] = user_data.table(block)
+        else:
+            tables[block] = _response_column(term.name or Name(block), user_data)
+    if spelled.response is not None:
+        _check_response_is_apart(spelled, tables)
+        tables[spelled.response] = _with_booleans_as_levels(tables[spelled.response])
     return spelled, tables
+
+
+def column_called(name: str, user_data: UserData) -> UserTable | None:
+    """Return the column of this name: from the metadata, or else from the one table that has it."""
+    if user_data.metadata and name in user_data.metadata.names:
+        return user_data.metadata.take([user_data.metadata.names.index(name)])
+    pool = Pool(user_data)
+    return pool.select(Term(None, None, (Selection(Name(name)),))) if name in pool.places else None
+
+
+def _response_column(name: Name, user_data: UserData) -> UserTable:
+    if (column := column_called(name.text, user_data)) is not None:
+        return column
+    described = user_data.metadata.names if user_data.metadata else []
+    known = [
+        SUPER,
+        *user_data.blocks,
+        *described,
+        *(user_data.flat.names if user_data.flat else ()),
+    ]
+    has = f"The data has {listing(known[1:], 8)}."
+    raise SpecError(
+        f"unknown response {show(name.text)}{suggest(name.text, known)} The left of '~' is "
+        f"'super', a block or a column. {has}",
+        name.span,
+    )
+
+
+def _with_booleans_as_levels(table: UserTable) -> UserTable:
+    """True and False in a response are two classes, to be predicted as such."""
+    if kind_of(table.values) is not None or all(dtype.kind != "b" for dtype in table.dtypes):
+        return table
+    frame = pd.DataFrame(table.values).copy()
+    for j in (j for j, dtype in enumerate(table.dtypes) if dtype.kind == "b"):
+        frame.isetitem(j, pd.Categorical(frame.iloc[:, j].astype(object)))
+    return replace(table, values=frame)
+
+
+def _check_response_is_apart(model: Model, tables: Mapping[str, UserTable]) -> None:
+    """Refuse a predictor that holds a column of the response: it would predict it perfectly."""
+    response = tables[str(model.response)]
+    places = {column: j for j, column in enumerate(response.names)}
+    for (name, table), term in zip(tables.items(), terms_of(model), strict=True):
+        if table is response or not (table.has_columns or term.selections):
+            continue
+        for j, column in enumerate(table.names):
+            if column in places and _are_alike(response.take([places[column]]), table.take([j])):
+                without = f"{quote(name)} = {'...' if term.selections else '*'} - {quote(column)}"
+                raise SpecError(
+                    f"block {show(name)} holds the column {show(column)} of the response, which "
+                    f"would then predict itself. Leave the block out, or the column: ({without}).",
+                    term.span,
+                )
+
+
+def holder_of(column: UserTable, tables: Mapping[str, UserTable]) -> str | None:
+    """Return the block that has this one column among its own."""
+    name = column.names[0]
+    for block, table in tables.items():
+        if name in table.names and _are_alike(column, table.take([table.names.index(name)])):
+            return block
+    return None
+
+
+def _are_alike(one: UserTable, other: UserTable) -> bool:
+    (parent, places), (other_parent, other_places) = one.parent_columns, other.parent_columns
+    if parent is other_parent:
+        return list(places) == list(other_places)
+    if not isinstance(one.values, pd.DataFrame) or not isinstance(other.values, pd.DataFrame):
+        return False
+    ours, theirs = one.values.iloc[:, 0], other.values.iloc[:, 0]
+    if ours.index.is_unique and theirs.index.is_unique:
+        theirs = theirs.reindex(ours.index)
+    return bool(ours.nunique() > 1 and ours.astype(object).equals(theirs.astype(object)))
 
 
 def _define(name: str, term: Term, pool: "Pool") -> UserTable:
@@ -60,6 +143,7 @@ def _define(name: str, term: Term, pool: "Pool") -> UserTable:
 def names_in(user_data: UserData) -> Iterator[str]:
     """Yield every block and column name, for advice on backticks."""
     yield from user_data.blocks
+    yield from user_data.metadata.names if user_data.metadata else ()
     try:
         for table in user_data.tables.values():
             yield from table.names

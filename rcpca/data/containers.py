@@ -96,13 +96,15 @@ class UserTable:
 
 @dataclass(frozen=True)
 class UserData:
-    """The data as it was passed: named blocks, or one flat table.
+    """The data as it was passed: named blocks, or one flat table with at most a response beside it.
 
     A block is converted when it is asked for, so one that the spec leaves out can do no harm.
+    `metadata` has columns that are in no block: those of a Dataset, or `obs` of AnnData and MuData.
     """
 
     blocks: dict[str, object] = field(default_factory=dict)
     flat: UserTable | None = None
+    metadata: UserTable | None = None
 
     def table(self, name: str) -> UserTable:
         """Return one block."""
@@ -118,11 +120,14 @@ class UserData:
 
 def as_user_data(data: Any) -> UserData:
     """Recognise the container of the whole data."""
+    if isinstance(data, UserData):
+        return data
     if isinstance(data, str | PathLike):
         raise DataError(
             f"the data is the text {show(str(data))}. Read a file with rcpca.read(path), or load "
             "a bundled data set with rcpca.datasets.load(name)."
         )
+    metadata = _metadata_of(data)
     if library_of(data) == "mudata":
         data = data.mod
     if isinstance(data, list | tuple):
@@ -135,7 +140,7 @@ def as_user_data(data: Any) -> UserData:
     if isinstance(data, pd.DataFrame) and data.columns.nlevels > 1:
         data = _split_levels(data)
     if not is_mapping(data):
-        return UserData(flat=as_table(data, "the data"))
+        return UserData(flat=as_table(data, "the data"), metadata=metadata)
     if not data:
         raise DataError(f"the data has no blocks. {_ACCEPTED}")
     blocks: dict[str, object] = {}
@@ -143,7 +148,16 @@ def as_user_data(data: Any) -> UserData:
         if str(key) in blocks:
             raise DataError(f"two blocks are both written {show(str(key))}. Rename one.")
         blocks[str(key)] = block
-    return UserData(blocks)
+    return UserData(blocks, metadata=metadata)
+
+
+def _metadata_of(data: Any) -> UserTable | None:
+    frame = None
+    if library_of(data) in ("mudata", "anndata"):
+        frame = data.obs
+    elif is_mapping(data):
+        frame = getattr(data, "metadata", None)
+    return as_table(frame, "the metadata") if isinstance(frame, pd.DataFrame) else None
 
 
 def as_table(values: Any, what: str) -> UserTable:

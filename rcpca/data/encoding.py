@@ -47,7 +47,7 @@ class Encoding:
         """Which variables are indicators."""
         mask = np.zeros(self.width, dtype=bool)
         for j in self.categories:
-            mask[self._places[j]] = True
+            mask[self.places[j]] = True
         return mask
 
     @cached_property
@@ -55,7 +55,7 @@ class Encoding:
         """Each variable's rounding error, as a share of its magnitude."""
         if not self.categories:
             return self.column_rounding
-        return np.repeat(self.column_rounding, [place.stop - place.start for place in self._places])
+        return np.repeat(self.column_rounding, [place.stop - place.start for place in self.places])
 
     def write(self, cells: Any, out: Array) -> Array:
         """Write the variables of `cells` into `out`, and return it.
@@ -68,10 +68,11 @@ class Encoding:
             return out
         out[:, ~self.indicators] = np.delete(cells, list(self.categories), axis=1)
         for j, categories in self.categories.items():
-            out[:, self._places[j]] = cells[:, [j]] == np.arange(len(categories))
-            out[np.isnan(cells[:, j]), self._places[j]] = np.nan
+            out[:, self.places[j]] = cells[:, [j]] == np.arange(len(categories))
+            out[np.isnan(cells[:, j]), self.places[j]] = np.nan
         return out
 
     @cached_property
-    def _places(self) -> list[slice]:
+    def places(self) -> list[slice]:
+        """Where each column lies among the variables."""
         return slices(len(self.categories.get(j, [None])) for j in range(len(self.columns)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,14 @@ class Gaps:
     rows: pd.Index
 
 
+class Offered(NamedTuple):
+    """The rows that any block had, whether they came with labels, and which of them were kept."""
+
+    labels: pd.Index
+    labelled: bool
+    kept: Mask
+
+
 @dataclass(frozen=True)
 class Gathered:
     """The blocks' cells, row for row. Under na=drop, the rows of `gaps` are gone.
@@ -37,6 +45,7 @@ class Gathered:
     rows: pd.Index
     cells: dict[str, Cells]
     gaps: Gaps | None
+    offered: Offered
     warning: str | None
     label_warning: str | None
 
@@ -68,13 +77,20 @@ class Gathered:
 
 
 def gather(
-    tables: Mapping[str, UserTable], na: str, known: Mapping[str, Encoding] | None = None
+    tables: Mapping[str, UserTable],
+    na: str,
+    known: Mapping[str, Encoding] | None = None,
+    response: str | None = None,
 ) -> Gathered:
-    """Align and read the tables. New rows are read with the `known` encodings of the fit."""
+    """Align and read the tables. New rows are read with the `known` encodings of the fit.
+
+    A `response` is never imputed: it would be made of the very blocks that are to predict it.
+    """
     alignment = align(tables, allow_absent=na != "error")
     rows, cells = alignment.rows, {}
     warnings = alignment.warning, next(iter(tables.values())).label_warning
     absent = np.zeros(len(rows), dtype=bool)
+    offered = Offered(rows, any(table.has_rows for table in tables.values()), ~absent)
     holes: dict[str, Any] = {}
     for name, table in tables.items():
         read = read_cells(name, table, None if known is None else known[name].categories)
@@ -87,22 +103,32 @@ def gather(
             holes[name] = np.append(own, len(table.columns))[positions]
             read = replace(read, values=_take_rows(read.values, positions))
         cells[name] = read
+    if response is not None and na == "impute" and np.any(holes[response]):
+        kept = holes[response] == 0
+        left_out = (
+            f"A response is not imputed, so na=impute left out {count(int(np.sum(~kept)), 'row')} "
+            f"with a gap in it: {listing(rows[~kept])}."
+        )
+        warnings = " ".join(filter(None, (warnings[0], left_out))), warnings[1]
+        cells = {name: _keep_rows(read, kept, True) for name, read in cells.items()}
+        holes = {name: np.broadcast_to(found, len(kept))[kept] for name, found in holes.items()}
+        rows, absent, offered = rows[kept], absent[kept], offered._replace(kept=kept)
     per_row: Any = sum(holes.values())
     if not np.any(per_row):
-        return Gathered(rows, cells, None, *warnings)
+        return Gathered(rows, cells, None, offered, *warnings)
     counts = {name: int(found.sum()) for name, found in holes.items() if np.any(found)}
     gaps = Gaps(counts, int(absent.sum()), rows[per_row > 0])
     if na == "drop":
         complete = per_row == 0
         cells = {name: _keep_rows(read, complete, known is None) for name, read in cells.items()}
-        return Gathered(rows[complete], cells, gaps, *warnings)
+        return Gathered(rows[complete], cells, gaps, offered._replace(kept=complete), *warnings)
     empty = rows[per_row == sum(len(table.columns) for table in tables.values())]
     if len(empty):
         raise DataError(
             f"no block has any value for the row {listing(empty)}, so there is nothing to impute "
             "from. Remove such rows."
         )
-    return Gathered(rows, cells, gaps, *warnings)
+    return Gathered(rows, cells, gaps, offered, *warnings)
 
 
 def _holes(name: str, table: UserTable, values: Any, na: str, training: bool) -> Any:
@@ -162,6 +188,7 @@ def _take_rows(values: Any, positions: Any) -> Any:
 def _keep_rows(cells: Cells, keep: Mask, prune_categories: bool) -> Cells:
     values, categories = cells.values[keep], dict(cells.categories)
     for j in categories if prune_categories else ():  # a level of dropped rows alone is no level
-        used, values[:, j] = np.unique(values[:, j], return_inverse=True)
+        given = ~np.isnan(values[:, j])
+        used, values[given, j] = np.unique(values[given, j], return_inverse=True)
         categories[j] = [categories[j][int(k)] for k in used]
     return Cells(values, categories, cells.unseen)

@@ -7,7 +7,8 @@ stored model alone, so a training row and the same row given as new get the same
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class Imputer:
         """The number of components."""
         return int(self.factors.shape[1])
 
+    def of_columns(self, columns: Mask) -> Self:
+        """Return the model of some columns. It fills them as if the others were missing."""
+        parts = {name: getattr(self, name)[columns] for name in ("means", "spreads", "factors")}
+        return replace(self, **parts)
+
     def fill(self, x: Array) -> None:
         """Replace each NaN, in place, with what the row's observed cells predict."""
         step = max(4_000_000 // (x.shape[1] + self.rank**2), 1)
@@ -47,8 +53,12 @@ class Imputer:
                 np.copyto(chunk, self.means + self.spreads * predicted, where=missing)
 
 
-def learn_imputer(x: Array, rank: int | None = None) -> Imputer:
-    """Fit the model to x, which has NaN for missing cells and is left as it is."""
+def learn_imputer(x: Array, rank: int | None = None, response_width: int = 0) -> Imputer:
+    """Fit the model to x, which has NaN for missing cells and is left as it is.
+
+    The first `response_width` columns are a response's. They take no part, so no filled cell can
+    give it away.
+    """
     missing = np.isnan(x)
     observed = np.maximum(len(x) - missing.sum(axis=0), 1)
     means = np.nansum(x, axis=0) / observed
@@ -59,6 +69,7 @@ def learn_imputer(x: Array, rank: int | None = None) -> Imputer:
     peaks = np.abs(z).max(axis=0)
     spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
     spreads[spreads <= ROUNDING * np.abs(means)] = 0
+    spreads[:response_width] = 0
     varying = spreads > 0
     factors = np.zeros((x.shape[1], 0))
     if varying.sum() < 2:

@@ -46,18 +46,25 @@ def check_rows(n: int, dropped: int) -> None:
 
 
 def check_memory(
-    n: int, widths: Mapping[str, int], copies: float, products: Set[str], indicators: int = 0
+    n: int,
+    widths: Mapping[str, int],
+    copies: float,
+    products: Set[str],
+    whole: Set[str],
+    indicators: int = 0,
 ) -> None:
     """Refuse, before anything is allocated, a fit that the memory cannot hold.
 
     The data takes so many float64 `copies`, and the engine about ten of its reduced form. The
-    sparse blocks named in `products` have no reduced form.
+    sparse blocks named in `products` have no reduced form, and other blocks that stay `whole` are
+    held about twice more.
     """
     width = sum(widths.values())
     if n >= 2 * width and not products:
         reduced = width * width
     else:
         reduced = n * sum(min(w, 50 if name in products else n) for name, w in widths.items())
+        reduced += n * sum(widths[name] for name in whole - products) // 5
     cause = "" if copies else _LARGE_BOTH_WAYS
     _check(8 * (copies * n * width + 10 * reduced), n, widths, indicators, cause)
 

@@ -19,7 +19,7 @@ from rcpca.data.scaling import Scaler
 from rcpca.data.training import Rows, Training
 from rcpca.engine import InMemory, needs_only_products
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, taus_of
+from rcpca.spec.model import Model, tau_super_of, taus_of, terms_of
 
 # Covariances are squared twice on the way, and must stay within the range of floats.
 _SPREADS = (1e-60, 1e60)
@@ -38,11 +38,12 @@ class Prepared(NamedTuple):
 
 @dataclass(frozen=True)
 class Assembled:
-    """The blocks aligned and encoded, but neither completed nor scaled."""
+    """The blocks aligned and encoded, but neither completed nor scaled. A response comes first."""
 
     gathered: Gathered
     encodings: dict[str, Encoding]
     scaler: Scaler
+    response_width: int
 
 
 def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
@@ -57,13 +58,13 @@ def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
         watch = streaming.Watch(list(tables), blocks, streaming.moments(blocks))
         scaling = streaming.standardise(tables, blocks, watch.at_fit, assembled.scaler)
         recipe = Recipe(encodings, scaling, None)
-        constants = check_spreads(recipe)
+        constants = check_spreads(recipe, model.response)
         store = streaming.store(blocks, recipe.places, recipe.scaling)
     else:
         x = gathered.side_by_side(encodings)
         imputed = np.isnan(x) if gathered.gaps and model.options.na == "impute" else None
         recipe = learn_recipe(x, assembled, model.options.na)
-        constants = check_spreads(recipe)
+        constants = check_spreads(recipe, model.response)
         store = InMemory(recipe.scaling.without_constants(x))
     warnings = [gathered.warning, constants, _look_alike_categories(encodings)]
     if recipe.imputer and not recipe.imputer.converged:
@@ -76,7 +77,7 @@ def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
         warnings.append(_few_observed(observed, list(tables)))
     given = [warning for warning in warnings if warning]
     labels = gathered.rows.copy(deep=True)
-    labelled = any(table.has_rows for table in tables.values())
+    labelled = gathered.offered.labelled
     rows = Rows(labels, labelled, gathered.gaps, observed, given, gathered.label_warning)
     return Prepared(recipe, rows, Training(store, imputed, watch))
 
@@ -90,8 +91,9 @@ def assemble(tables: Mapping[str, UserTable], model: Model, streams: bool = Fals
     widths = {name: len(table.columns) for name, table in tables.items()}
     copies = 0 if streams else 6 if impute else 1.5
     products = _by_products(tables, model) if streams else set()
-    limits.check_memory(fewest, widths, copies, products)
-    gathered = gather(tables, options.na)
+    sparse = {str(term.name and term.name.text) for term in terms_of(model) if term.sparse}
+    limits.check_memory(fewest, widths, copies, products, sparse)
+    gathered = gather(tables, options.na, response=model.response)
     n, gaps = len(gathered.rows), gathered.gaps
     limits.check_rows(n, len(gaps.rows) if gaps and not impute else 0)
     encodings = {
@@ -102,16 +104,20 @@ def assemble(tables: Mapping[str, UserTable], model: Model, streams: bool = Fals
     }
     scaler = scaler_for(encodings, options)
     widths = {name: encoding.width for name, encoding in encodings.items()}
-    limits.check_memory(n, widths, copies, products, int(scaler.indicators.sum()))
+    limits.check_memory(n, widths, copies, products, sparse, int(scaler.indicators.sum()))
     _check_distinct(encodings)
-    return Assembled(gathered, encodings, scaler)
+    is_dask = any(streaming.kind_of(table.values) == "Dask" for table in tables.values())
+    if sparse and is_dask and n < 2 * sum(widths.values()):  # only tall data has a small stand-in
+        raise streaming.unsupported("S(...) with fewer than twice as many rows as variables")
+    response_width = 0 if model.response is None else widths[model.response]
+    return Assembled(gathered, encodings, scaler, response_width)
 
 
 def learn_recipe(x: Array, assembled: Assembled, na: str) -> Recipe:
     """Complete and scale some rows of the assembled blocks, in place."""
     imputer = None
     if na == "impute":  # even with nothing missing, since new rows may have gaps
-        imputer = learn_imputer(x)
+        imputer = learn_imputer(x, response_width=assembled.response_width)
         imputer.fill(x)
     return Recipe(assembled.encodings, assembled.scaler.standardise(x), imputer)
 
@@ -143,7 +149,7 @@ def _by_products(tables: Mapping[str, UserTable], model: Model) -> set[str]:
         name
         for (name, table), tau in zip(tables.items(), taus_of(model), strict=True)
         if streaming.kind_of(table.values) == "sparse"
-        and needs_only_products(tau, options.tau_super, options.deflation, options.ncomp)
+        and needs_only_products(tau, tau_super_of(model), options.deflation, options.ncomp)
     }
 
 
@@ -157,7 +163,7 @@ def _check_distinct(encodings: Mapping[str, Encoding]) -> None:
                 )
 
 
-def check_spreads(recipe: Recipe) -> str | None:
+def check_spreads(recipe: Recipe, response: str | None) -> str | None:
     """Refuse a block that does not vary or whose units are extreme; name the constant columns."""
     varying = recipe.scaling.varying
     spreads = recipe.scaling.spreads * recipe.scaling.factors
@@ -171,6 +177,13 @@ def check_spreads(recipe: Recipe) -> str | None:
                 f"block {show(name)}, column {listing(encoding.variables[extreme[place]])} has a "
                 f"standard deviation outside {_SPREADS[0]:g} to {_SPREADS[1]:g}. "
                 "Change its unit, or use scale=true."
+            )
+        if name == response and not varying[place].any():
+            levels = [level for each in encoding.categories.values() for level in each]
+            fault = f"has the one level {show(levels[0])}" if len(levels) == 1 else "does not vary"
+            raise DataError(
+                f"the response {show(name)} {fault}, so there is nothing to predict. Add rows in "
+                "which it differs, or choose another response."
             )
         if not varying[place].any():
             raise DataError(

@@ -63,6 +63,19 @@ class Recipe:
             [blocks, first.append(others)], names=["block", "variable"]
         )
 
+    def of_blocks(self, blocks: Sequence[int]) -> "Recipe":
+        """Return the recipe of some of the blocks, which are given in order."""
+        if len(blocks) == len(self.encodings):
+            return self
+        encodings = list(self.encodings.items())
+        imputer = self.imputer and self.imputer.of_columns(self.scaling.scaler.columns_of(blocks))
+        return Recipe(dict(encodings[b] for b in blocks), self.scaling.of_blocks(blocks), imputer)
+
+    @property
+    def varying_widths(self) -> list[int]:
+        """The number of variables in each block that are not constant."""
+        return [place.stop - place.start for place in self.blocks]
+
     def for_engine(self, x: Store) -> Data:
         """Return prepared rows as the engine takes them."""
         return self.scaling.for_engine(x, self.blocks)

@@ -1,12 +1,21 @@
 """Centring, and the `scale` and `block_scale` options."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rcpca._linalg import ROUNDING, Array, Mask, column_squares, largest_eigenvalue, ratio
+from rcpca._linalg import (
+    ROUNDING,
+    Array,
+    Mask,
+    column_squares,
+    columns_in,
+    largest_eigenvalue,
+    ratio,
+    slices,
+)
 from rcpca.data.imputation import Imputer
 from rcpca.engine import Data, Store
 
@@ -45,6 +54,26 @@ class Scaling:
         varying = self.varying
         return Data(x, blocks, (self.spreads * self.factors)[varying], self.magnitudes[varying])
 
+    def of_blocks(self, blocks: Sequence[int]) -> "Scaling":
+        """Return the scaling of some of the blocks, which are given in order."""
+        scaler, columns = self.scaler, self.scaler.columns_of(blocks)
+        places = slices(scaler.blocks[b].stop - scaler.blocks[b].start for b in blocks)
+        scaler = replace(
+            scaler,
+            blocks=places,
+            indicators=scaler.indicators[columns],
+            rounding=scaler.rounding[columns],
+        )
+        parts = (self.means, self.remainders, self.spreads, self.factors)
+        means, remainders, spreads, factors = (part[columns] for part in parts)
+        return Scaling(means, remainders, spreads, factors, scaler)
+
+    def restore(self, x: Array) -> Array:
+        """Return scaled rows in their own units, with every constant variable at its value."""
+        full = np.zeros((len(x), len(self.means)))
+        full[:, self.varying] = x / self.factors[self.varying]
+        return full + self.remainders + self.means
+
     def moved(self, x: Array) -> Mask:
         """Return, for new rows and each constant variable, whether it has another value now."""
         constant = ~self.varying
@@ -74,6 +103,10 @@ class Scaler:
     rounding: Array
     scale: bool
     block_scale: str
+
+    def columns_of(self, blocks: Sequence[int]) -> Mask:
+        """Return which variables belong to some blocks."""
+        return columns_in([self.blocks[b] for b in blocks], len(self.indicators))
 
     def standardise(self, x: Array, shares: Array | None = None) -> Scaling:
         """Centre and scale x in place, and return what was done. Constant columns become 0.

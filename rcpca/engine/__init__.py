@@ -8,10 +8,12 @@ The other parts of the package use only the names below.
 """
 
 from rcpca.engine.agreement import ReducedBlocks, adjusted_rv, plain_rv
-from rcpca.engine.blocks import BlockKind
-from rcpca.engine.design import Design
+from rcpca.engine.blocks import BlockKind, Keep, L1Bound
+from rcpca.engine.design import Design, Link
+from rcpca.engine.extraction import Tie
 from rcpca.engine.factors import singular_basis
 from rcpca.engine.measures import new_parts
+from rcpca.engine.prediction import Covariances, Regression, class_probabilities, yields_of
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data
 from rcpca.engine.refit import Refit, RefitError, Refitter
@@ -25,28 +27,36 @@ from rcpca.engine.settings import (
 )
 from rcpca.engine.shrinkage import ledoit_wolf, schafer_strimmer
 from rcpca.engine.solution import Solution, solve
-from rcpca.engine.solvers import Search
+from rcpca.engine.solvers import Search, has_bounds
 from rcpca.engine.stores import InMemory, Store, steps
 
 __all__ = [
     "Accuracy",
     "BlockKind",
+    "Covariances",
     "Data",
     "Design",
     "InMemory",
+    "Keep",
+    "L1Bound",
+    "Link",
     "PerBlock",
     "Projection",
     "ReducedBlocks",
     "Refit",
     "RefitError",
     "Refitter",
+    "Regression",
     "SaturatedBlockError",
     "Search",
     "Settings",
     "Solution",
     "Store",
+    "Tie",
     "TooManyComponentsError",
     "adjusted_rv",
+    "class_probabilities",
+    "has_bounds",
     "ledoit_wolf",
     "needs_only_products",
     "new_parts",
@@ -56,4 +66,5 @@ __all__ = [
     "singular_basis",
     "solve",
     "steps",
+    "yields_of",
 ]

@@ -1,5 +1,6 @@
 """The blocks and the superblock that one component is taken from, and their equations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -7,16 +8,22 @@ import numpy as np
 
 from rcpca._linalg import Array, column_squares, ratio
 from rcpca.engine.blocks import Answer, Answering, Block, Ellipsoid, FreeComponent
+from rcpca.engine.consensus import shares_in_consensus
 from rcpca.engine.implicit import Matrix, side_by_side, squares_of
 from rcpca.engine.reduction import Reduced
 from rcpca.engine.settings import SaturatedBlockError, Settings
 
 
 class Component(NamedTuple):
-    """One component: the consensus, which is the superblock's answer, and each block's."""
+    """One component: the consensus, which is any superblock's answer, and each block's."""
 
     consensus: Answer
     blocks: list[Answer]
+
+    @property
+    def scores(self) -> Array:
+        """A row for each block's component, and a last one for the consensus."""
+        return np.array([answer.score for answer in (*self.blocks, self.consensus)])
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,7 @@ class DeflatedBlocks:
 
     Attributes
     ----------
+    superblock : it takes no part in a design that does not link it.
     stacked : every block's P, side by side.
     variances, magnitudes : those of the superblock's columns, before any deflation.
     """
@@ -69,22 +77,40 @@ class DeflatedBlocks:
         return cls(blocks, superblock, stacked, settings, variances, magnitudes)
 
     @property
-    def linked(self) -> list[Answering]:
+    def linked(self) -> Sequence[Answering]:
         """Everything that the design links, in its order."""
-        return [*self.blocks, self.superblock]
+        return [*self.blocks, self.superblock][: len(self.settings.design.neighbours)]
+
+    @property
+    def hub_position(self) -> int:
+        """Where the centre of a star is in `linked`."""
+        hub = self.settings.design.hub
+        if hub is None:
+            raise ValueError("the design is no star")
+        return hub
+
+    @property
+    def hub(self) -> Ellipsoid | FreeComponent:
+        """The centre of a star: the superblock, or the ellipsoid of the block in its place."""
+        if self.settings.design.has_superblock:
+            return self.superblock
+        return self.blocks[self.hub_position].ellipsoid
 
     @property
     def used_up(self) -> bool:
         """Whether deflation has left nothing to take a component from."""
-        if not any(block.ellipsoid.norm for block in self.blocks):
+        left, design = [block.ellipsoid.norm > 0 for block in self.blocks], self.settings.design
+        if not design.has_superblock:
+            return not any(left[one] and left[other] for one, other, _ in design.links)
+        if not any(left):
             return True
         if isinstance(self.superblock, Ellipsoid):
             return not self.superblock.norm
         if self.superblock.earlier is None:
             return False
         squares = squares_of(self.stacked)
-        left = squares - column_squares((self.stacked.T @ self.superblock.earlier).T)
-        return bool((left <= 1e-13 * squares).all())  # the rest is the subtraction's rounding
+        rest = squares - column_squares((self.stacked.T @ self.superblock.earlier).T)
+        return bool((rest <= 1e-13 * squares).all())  # the rest is the subtraction's rounding
 
     def answers_to(self, y: Array) -> list[Answer]:
         """Return each block's best answer to a consensus: (18) and (19)."""
@@ -115,19 +141,43 @@ class DeflatedBlocks:
             self.with_weights(self.superblock.best_answer(z), multiples, answers)
         )
 
-    def residuals(self, scores: Array) -> Array:
-        """Hold each row of scores against its best answer: in the star, (19) and then (17).
+    def component_from(self, answers: list[Answer]) -> Component:
+        """Return the component that has the blocks' answers, in a design without a superblock."""
+        design, rule = self.settings.design, self.settings.rule
+        scores = np.array([answer.score for answer in answers])
+        shares = shares_in_consensus(design, rule, scores)
+        weights = np.concatenate([s * a.weights for s, a in zip(shares, answers, strict=True)])
+        consensus = Answer(weights + 0.0, shares @ scores, np.nan)
+        if not rule.signed:  # the criterion leaves each block's sign free
+            answers = [
+                Answer(0.0 - a.weights, -a.score, a.covariance) if covariance < 0 else a
+                for a, covariance in zip(answers, scores @ consensus.score, strict=True)
+            ]
+        return Component(consensus, answers)
 
-        Each residual is |left side - right side| / |left side|, and 0 for a zero component.
+    def pulls(self, scores: Array) -> list[Array]:
+        """Return the vector z that each block answers. `scores` ends with the consensus."""
+        design, rule = self.settings.design, self.settings.rule
+        if design.has_superblock:
+            return [scores[-1]] * design.blocks
+        return [rule.pull(design, scores, b)[0] for b in range(design.blocks)]
+
+    def residuals(self, scores: Array) -> Array:
+        """Hold each row of scores against its best answer, and the last against its definition.
+
+        With a superblock these are (19) and (17). Each residual is |left side - right side| over
+        |left side|, and 0 for a zero component.
         """
-        design, rule, linked = self.settings.design, self.settings.rule, self.linked
+        design, rule = self.settings.design, self.settings.rule
         scores = np.ascontiguousarray(scores)
-        answered, rights = scores.copy(), np.empty_like(scores)
-        for b, leader in design.leaders.items():
-            answer = linked[b].best_answer(scores[leader])
-            answered[b], rights[b] = answer.score, rule.reported(answer).score
-        for b in design.inner:
-            rights[b] = rule.reported(
-                linked[b].best_answer(rule.pull(design, answered, b)[0])
-            ).score
+        pairs = zip(self.blocks, self.pulls(scores), strict=True)
+        answers = [block.best_answer(z) for block, z in pairs]
+        if design.has_superblock:
+            answered = np.array([*(answer.score for answer in answers), scores[-1]])
+            z = rule.pull(design, answered, design.blocks)[0]
+            consensus = rule.reported(self.superblock.best_answer(z)).score
+        else:
+            consensus = shares_in_consensus(design, rule, scores[:-1]) @ scores[:-1]
+            consensus *= np.sign(consensus @ scores[-1])
+        rights = np.array([*(rule.reported(answer).score for answer in answers), consensus])
         return np.sqrt(ratio(column_squares((scores - rights).T), column_squares(scores.T)))

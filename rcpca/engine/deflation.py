@@ -27,12 +27,11 @@ def in_turn(
 
 def _on_the_consensus(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
     """Strategy (a)."""
-    y, blocks = component.consensus.score, deflated.blocks
-    if isinstance(deflated.stacked, np.ndarray) and all(
-        b.ellipsoid.whitener is None for b in blocks
-    ):
-        return _mode_a_together(deflated, deflated.stacked, y)
-    return _rejoined(deflated, [b.within(b.ellipsoid.without_component(y)) for b in blocks])
+    y, stacked = component.consensus.score, deflated.stacked
+    all_mode_a = all(block.ellipsoid.whitener is None for block in deflated.blocks)
+    if all_mode_a and isinstance(stacked, np.ndarray) and deflated.settings.design.response is None:
+        return _mode_a_together(deflated, stacked, y)
+    return _rejoined(deflated, _without(deflated, [y] * len(deflated.blocks)))
 
 
 def _on_their_components(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
@@ -42,10 +41,10 @@ def _on_their_components(deflated: DeflatedBlocks, component: Component) -> Defl
 
 def _on_their_loadings(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
     """Strategy (c)."""
-    y = component.consensus.score
+    each = zip(deflated.blocks, component.blocks, deflated.pulls(component.scores), strict=True)
     blocks = [
-        block.within(block.ellipsoid.without_loading(y)) if answer.covariance else block
-        for block, answer in zip(deflated.blocks, component.blocks, strict=True)
+        block.within(block.ellipsoid.without_loading(z)) if answer.covariance else block
+        for block, answer, z in each
     ]
     return _rejoined(deflated, blocks)
 
@@ -81,8 +80,15 @@ _STRATEGIES = {
 
 
 def _without_own_components(deflated: DeflatedBlocks, component: Component) -> list[Block]:
-    pairs = zip(deflated.blocks, component.blocks, strict=True)
-    return [block.within(block.ellipsoid.without_component(own.score)) for block, own in pairs]
+    return _without(deflated, [answer.score for answer in component.blocks])
+
+
+def _without(deflated: DeflatedBlocks, components: list[Array]) -> list[Block]:
+    """Regress each block on its one of the components. A response is never deflated."""
+    blocks = list(deflated.blocks)
+    for b in deflated.settings.design.predictors:
+        blocks[b] = blocks[b].within(blocks[b].ellipsoid.without_component(components[b]))
+    return blocks
 
 
 def _rejoined(

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,33 +28,68 @@ class Neighbours(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The links between blocks, which are known by their positions."""
+    """The links between so many `blocks` of the data, which are known by their positions.
+
+    A superblock comes after them all, and is linked with each. A design has a superblock, or a
+    `response`, or neither. In a link with either, that is the `other` block.
+    """
 
     links: tuple[Link, ...]
+    blocks: int
+    response: int | None = None
 
     @staticmethod
     @cache
     def star(blocks: int) -> "Design":
-        """Return problem (2): each of so many blocks linked with a superblock, which comes last."""
-        return Design(tuple(Link(b, blocks) for b in range(blocks)))
+        """Return problem (2): each of so many blocks linked with the superblock."""
+        return Design(tuple(Link(b, blocks) for b in range(blocks)), blocks)
 
     @cached_property
-    def is_star(self) -> bool:
-        return self == Design.star(len(self.neighbours) - 1)
+    def has_superblock(self) -> bool:
+        return self.links[0].other == self.blocks
+
+    @cached_property
+    def centre(self) -> int | None:
+        """The superblock or the response, if there is one."""
+        return self.blocks if self.has_superblock else self.response
+
+    @cached_property
+    def hub(self) -> int | None:
+        """The block that every link ties to another one, if the design is such a star."""
+        candidates = self.links[0][1::-1] if self.centre is None else (self.centre,)
+        hubs = (b for b in candidates if ((self.ends == b).sum(axis=0) == 1).all())
+        return next(hubs, None)
+
+    @cached_property
+    def predictors(self) -> list[int]:
+        """All the blocks of the data but a response. These are what the consensus is made of."""
+        return [b for b in range(self.blocks) if b != self.response]
 
     def for_blocks(self, blocks: Sequence[int]) -> "Design":
-        """Return the links among some blocks, which may repeat, and the superblock after them."""
-        if self.is_star:
-            return Design.star(len(blocks))
-        places = list(enumerate([*blocks, len(self.neighbours) - 1]))
-        return Design(
-            tuple(
-                Link(i, j, link.weight)
-                for link in self.links
-                for (i, one), (j, other) in product(places, places)
-                if (one, other) == (link.one, link.other) and (one != other or i == j)
-            )
+        """Return the links among some blocks. Under a superblock, they may repeat."""
+        if self.has_superblock:
+            links = (Link(k, len(blocks), self.links[b].weight) for k, b in enumerate(blocks))
+            return Design(tuple(links), len(blocks))
+        places = {b: k for k, b in enumerate(blocks)}
+        links = (
+            Link(places[one], places[other], weight)
+            for one, other, weight in self.links
+            if one in places and other in places
         )
+        response = None if self.response is None else places.get(self.response)
+        return Design(tuple(links), len(blocks), response)
+
+    def holds_together(self, blocks: Sequence[int]) -> bool:
+        """Whether these blocks alone make a design of the same kind, all joined by its links."""
+        if self.has_superblock or len(blocks) == self.blocks:
+            return True
+        kept = self.for_blocks(blocks)
+        if not kept.links or (kept.response is None) != (self.response is None):
+            return False
+        reached = np.arange(len(blocks)) == 0
+        for _ in blocks:
+            reached[kept.ends[:, reached[kept.ends].any(axis=0)]] = True
+        return bool(reached.all())
 
     @cached_property
     def neighbours(self) -> list[Neighbours]:
@@ -96,13 +130,29 @@ class Design:
         """The weight of each link."""
         return np.array([link.weight for link in self.links])
 
-    def asks_to_agree(self, blocks: int) -> Mask:
-        """Return which two of the first so many blocks are linked, or linked through a later one.
+    def by_block(self, terms: Array) -> Array:
+        """Share out a row for each link among the blocks of the data, half to each end.
 
-        The later ones, such as the superblock, are made of these. So only these can be held against
-        each other on new rows.
+        A block gets all of its link with the superblock or the response.
         """
-        linked = np.zeros((len(self.neighbours),) * 2)
-        linked[*self.ends] = linked[*self.ends[::-1]] = 1
-        through = linked[:blocks, blocks:] @ linked[blocks:, :blocks]
-        return (linked[:blocks, :blocks] + through > 0) & ~np.eye(blocks, dtype=bool)
+        if self.has_superblock:
+            return terms
+        one, other = self.ends
+        shared = np.zeros((self.blocks, *terms.shape[1:]))
+        for ends in (one, np.where(other == self.response, one, other)):
+            np.add.at(shared, ends, terms / 2)
+        return shared
+
+    @cached_property
+    def asks_to_agree(self) -> Mask:
+        """Which two different blocks of the data can be held against each other on new rows.
+
+        Under a superblock, any two. With a response, it and each predictor. Else those linked.
+        """
+        pairs = np.full((self.blocks, self.blocks), self.has_superblock)
+        if self.response is not None:
+            pairs[self.response] = pairs[:, self.response] = True
+        elif not self.has_superblock:
+            pairs[*self.ends] = pairs[*self.ends[::-1]] = True
+        np.fill_diagonal(pairs, False)
+        return pairs

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcpca._linalg import Array, ratio, slices
+from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflated import Component, DeflatedBlocks
 from rcpca.engine.deflation import in_turn
 from rcpca.engine.factors import singular_basis
@@ -18,6 +21,15 @@ from rcpca.engine.solvers import Found, solver_for
 
 # Deflated blocks are kept for the residuals up to this many cells in all. Later ones are redone.
 _KEPT_CELLS = 16_000_000
+
+
+class Tie(NamedTuple):
+    """In a component of a sparse block, two variables did as well, and only the first is used."""
+
+    block: int
+    component: int
+    used: int
+    unused: int
 
 
 @dataclass(frozen=True)
@@ -39,20 +51,36 @@ class Extraction:
         consensus = np.array([component.consensus.score for component in self.components])
         return PerBlock(list(blocks.transpose(1, 2, 0)), consensus.T)
 
-    def agreement(self) -> tuple[Array, Array, Array]:
-        """Return the covariances, the correlations and the contributions: blocks x components."""
-        stack = np.array([*self.scores.blocks, self.scores.consensus])
-        covariances = np.add.reduce(stack[:-1] * stack[-1], axis=1)
-        lengths = np.sqrt(np.add.reduce(stack * stack, axis=1))
-        correlations = np.minimum(ratio(covariances, lengths[:-1] * lengths[-1]), 1)
-        terms = self.settings.rule.terms(covariances, correlations)
-        return covariances, correlations, ratio(terms, terms.sum(axis=0))
+    def with_the_consensus(self) -> tuple[Array, Array]:
+        """Return each block's covariances and correlations with it: blocks x components."""
+        blocks = np.arange(self.settings.design.blocks)
+        return self._between(blocks, np.full_like(blocks, -1))
+
+    def across_links(self) -> tuple[Array, Array]:
+        """Return the covariances and the correlations: links x components."""
+        return self._between(*self.settings.design.ends)
+
+    def contributions(self) -> Array:
+        """Return each block's share of the criterion: blocks x components. A response has 0."""
+        design = self.settings.design
+        terms = design.by_block(self.settings.rule.terms(*self.across_links(), design))
+        return ratio(terms, terms.sum(axis=0))
 
     def residuals(self, scores: PerBlock) -> Array:
         """Return the stationary residuals of the given scores: blocks and super x components."""
         by_component = np.array([*scores.blocks, scores.consensus]).transpose(2, 0, 1)
         pairs = zip(self._deflated(), by_component, strict=True)
         return np.array([deflated.residuals(each) for deflated, each in pairs]).T
+
+    def ties(self) -> Iterator[Tie]:
+        """Yield where a sparse block chose between two variables by their order alone."""
+        if not self.settings.sparse_blocks:
+            return
+        for h, (deflated, each) in enumerate(zip(self._deflated(), self.components, strict=True)):
+            pairs = zip(deflated.blocks, deflated.pulls(each.scores), strict=True)
+            for b, (block, z) in enumerate(pairs):
+                if isinstance(block, SparseBlock) and (variables := block.tie(z)):
+                    yield Tie(b, h, *variables)
 
     def weights(self) -> PerBlock:
         """Return the variables' weights."""
@@ -61,9 +89,18 @@ class Extraction:
     def carry_back(self) -> tuple[PerBlock, Projection]:
         """Return the variables' weights, and the map from rows to scores."""
         small, matrices = self._reduced_weights(), [f.matrix for f in self.reduced.factors]
-        folded = undeflate(matrices, self._parts, small, self.scores, self.settings.deflation)
+        folded = undeflate(matrices, self._parts, small, self.scores, self.settings)
         weights, direct = self._expand(small, folded.direct)
         return weights, Projection(direct, folded.carried)
+
+    def _between(self, one: Any, other: Any) -> tuple[Array, Array]:
+        stack = np.array([*self.scores.blocks, self.scores.consensus])
+        lengths = np.sqrt(np.add.reduce(stack * stack, axis=1))
+        if len(one) <= len(stack):
+            covariances = np.add.reduce(stack[one] * stack[other], axis=1)
+        else:  # a copy of the scores for each link could be large
+            covariances = (stack.transpose(2, 0, 1) @ stack.transpose(2, 1, 0))[:, one, other].T
+        return covariances, ratio(covariances, lengths[one] * lengths[other]).clip(-1, 1)
 
     def _deflated(self) -> Iterator[DeflatedBlocks]:
         """Yield what each component was taken from, deflating again past the last that was kept."""
@@ -104,21 +141,22 @@ def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) 
     """Solve for each component in turn, and let `see` have what the solver found."""
     first = DeflatedBlocks.first(reduced, settings)
     limit = min(reduced.n - 1, first.magnitudes.size)
-    if settings.ncomp > limit:
+    # Ranks tell how many components a superblock has. In other designs, the search finds out.
+    if settings.ncomp > limit and settings.design.has_superblock:
         raise TooManyComponentsError(_most_components(reduced, settings.deflation, limit))
     whitened = (block.ellipsoid.p for block in first.blocks)
     room = _KEPT_CELLS // (1 + sum(p.size for p in whitened if isinstance(p, np.ndarray)))
-    solver = solver_for(first)
+    solver = solver_for(settings)
     kept: list[DeflatedBlocks] = []
     components: list[Component] = []
 
     def find(deflated: DeflatedBlocks) -> Component:
-        if (found := solver(deflated)) is None:
+        if len(components) == limit or (found := solver(deflated)) is None:
             raise TooManyComponentsError(len(components))
         see(found)
         return found.component
 
-    for deflated, component in in_turn(first, [find] * settings.ncomp):
+    for deflated, component in in_turn(first, repeat(find, min(settings.ncomp, limit + 1))):
         if len(kept) < max(room, 1):
             kept.append(deflated)
         components.append(component)

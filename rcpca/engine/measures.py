@@ -33,18 +33,21 @@ def signs(correlations: Array) -> Array:
     return np.where(correlations[first, np.arange(len(first))] < 0, -1.0, 1.0)
 
 
-def explained(xs: Sequence[Matrix], variances: Array, scores: PerBlock) -> tuple[Array, Array]:
+def explained(
+    xs: Sequence[Matrix], variances: Array, scores: PerBlock, superblock: list[int]
+) -> tuple[Array, Array]:
     """Return the share of each block's variance that a component explains beyond the earlier ones.
 
-    The first table is for the superblock's components, with a last row for the superblock itself.
-    The second is for each block's own.
+    The first table is for the consensus, with a last row for the blocks `superblock` together. The
+    second is for each block's own components.
     """
     *own, shared = new_parts(np.array([*scores.blocks, scores.consensus]))
     pairs = zip(xs, own, strict=True)
     both = np.array([column_squares(x.T @ np.concatenate([shared, y], axis=1)) for x, y in pairs])
     by_super, by_own = np.hsplit(both, 2)
-    with_total = np.vstack([by_super, by_super.sum(axis=0)])
-    return _shares(with_total, np.append(variances, variances.sum())), _shares(by_own, variances)
+    with_total = np.vstack([by_super, by_super[superblock].sum(axis=0)])
+    totals = np.append(variances, variances[superblock].sum())
+    return _shares(with_total, totals), _shares(by_own, variances)
 
 
 def unit_columns(stack: Array) -> Array:

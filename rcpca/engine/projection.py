@@ -7,6 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array, ratio
 from rcpca.engine.implicit import Matrix
+from rcpca.engine.settings import Settings
 from rcpca.engine.stores import Store
 
 
@@ -52,6 +53,14 @@ class Projection:
         parts = zip(both, self.carried, strict=True)
         return PerBlock([part[:, :ncomp] - y @ carried for part, carried in parts], y)
 
+    def of_blocks(self, given: Sequence[int], blocks: Sequence[slice]) -> "Projection":
+        """Return the map from the `given` blocks alone. The others must add nothing to Y."""
+        if len(given) == len(blocks):
+            return self
+        consensus = np.vstack([self.direct.consensus[blocks[b]] for b in given])
+        own = [self.direct.blocks[b] for b in given]
+        return Projection(PerBlock(own, consensus), [self.carried[b] for b in given])
+
     def of_own_variables(self, scores: PerBlock) -> list[Array]:
         """Return each X_b @ direct.blocks[b], given the `scores` of the same rows."""
         pairs = zip(scores.blocks, self.carried, strict=True)
@@ -64,15 +73,21 @@ class Projection:
 
 
 def undeflate(
-    xs: Sequence[Matrix], parts: Sequence[slice], weights: PerBlock, scores: PerBlock, strategy: str
+    xs: Sequence[Matrix],
+    parts: Sequence[slice],
+    weights: PerBlock,
+    scores: PerBlock,
+    settings: Settings,
 ) -> Projection:
     """Fold the deflations into `weights`, which act on the blocks `xs` once they are deflated."""
-    ncomp = scores.consensus.shape[1]
+    ncomp, strategy = scores.consensus.shape[1], settings.deflation
     nothing = [np.zeros((ncomp, ncomp))] * len(xs)
     # Under loading deflation, later weights are orthogonal to all that was removed.
     if strategy == "loading" or ncomp == 1:
         return Projection(weights, nothing)
     own = np.array([x @ w for x, w in zip(xs, weights.blocks, strict=True)])
+    if (response := settings.design.response) is not None:
+        own[response] = 0  # nothing was taken from it, so nothing is to be folded in
     shares = np.array([x @ weights.consensus[part] for x, part in zip(xs, parts, strict=True)])
     if strategy != "block":
         whole = weights.consensus @ _unmixing(scores.consensus, shares.sum(axis=0))

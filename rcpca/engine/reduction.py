@@ -3,9 +3,10 @@
 Block b becomes a factor F_b with X_b / sqrt(n) = U F_b V_b', for a U and V_b that keep lengths.
 U shortens tall data to J rows, and V_b narrows a wide block to n columns. Neither changes the
 problem, since a weight vector has the same length and gives the same covariances on both sides.
+V_b does change which weights are 0, so a sparse block is never narrowed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -67,10 +68,13 @@ class Reduced:
     rows: Array | None
 
 
-def reduce(data: Data, settings: Settings | None = None, shorten: bool = True) -> Reduced:
+def reduce(
+    data: Data, settings: Settings | None = None, shorten: bool = True, whole: Collection[int] = ()
+) -> Reduced:
     """Reduce the data for a model, or with no `settings`, to plain arrays that suit any model.
 
-    Unless `shorten`, each factor keeps a row for each individual.
+    Unless `shorten`, each factor keeps a row for each individual. The blocks `whole`, and those
+    that are sparse in the settings, keep a column for each variable.
     """
     n, width = data.x.shape
     stores = [data.x.block(b) for b in data.blocks]
@@ -78,21 +82,25 @@ def reduce(data: Data, settings: Settings | None = None, shorten: bool = True) -
     if settings is not None:
         model = settings.tau_super, settings.deflation, settings.ncomp
         by_products = [needs_only_products(kind.tau, *model) for kind in settings.kinds]
+        whole = {*whole, *settings.sparse_blocks}
     stays_sparse = [
-        allowed and min(x.shape) > DENSE_ORDER and x.sparse() is not None
-        for x, allowed in zip(stores, by_products, strict=True)
+        by_products[b]
+        and (min(x.shape) > DENSE_ORDER or (b in whole and x.shape[1] > max(n, DENSE_ORDER)))
+        and x.sparse() is not None
+        for b, x in enumerate(stores)
     ]
     if shorten and n >= 2 * width and not any(stays_sparse):
         rows = row_factor(data.x) / np.sqrt(n)
         return Reduced(n, [Factor(rows[:, b], data.magnitudes[b]) for b in data.blocks], rows)
     factors = []
-    for x, b, allowed, sparse in zip(stores, data.blocks, by_products, stays_sparse, strict=True):
-        if x.shape[1] > n and not sparse:
-            factors.append(_narrow(x, data.magnitudes[b], data.constant))
-        elif sparse or (allowed and n * x.shape[1] > _LARGE_CELLS):
-            factors.append(Factor(_implicit(x, data.spreads[b]), data.magnitudes[b]))
+    for b, (x, place) in enumerate(zip(stores, data.blocks, strict=True)):
+        magnitudes = data.magnitudes[place]
+        if x.shape[1] > n and not stays_sparse[b] and b not in whole:
+            factors.append(_narrow(x, magnitudes, data.constant))
+        elif stays_sparse[b] or (by_products[b] and n * x.shape[1] > _LARGE_CELLS):
+            factors.append(Factor(_implicit(x, data.spreads[place]), magnitudes))
         else:
-            factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), data.magnitudes[b]))
+            factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), magnitudes))
     return Reduced(n, factors, None)
 
 

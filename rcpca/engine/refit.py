@@ -1,6 +1,6 @@
 """The one way to fit a model again: to drawn rows, to some blocks, or with other settings."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -56,7 +56,7 @@ class Refit:
 
     @property
     def contributions(self) -> Array:
-        return self._extraction.agreement()[2]
+        return self._extraction.contributions()
 
     @property
     def _is_shortened(self) -> bool:
@@ -66,7 +66,8 @@ class Refit:
 class Refitter:
     """Data that is reduced once, to be fitted any number of times.
 
-    A refit climbs from the same starts as a fit, but to a rougher tolerance, and proves nothing.
+    A refit climbs to a rougher tolerance than a fit, and proves nothing. In a star of ellipsoids it
+    has the same starts, and otherwise a quarter as many.
 
     Parameters
     ----------
@@ -74,13 +75,19 @@ class Refitter:
         The settings, if there are no others to come. The reduction can then be cheaper.
     keep_rows
         Whether the reduced blocks must keep a row for each individual.
+    sparse
+        The blocks that are sparse in any of the settings to come.
     """
 
     def __init__(
-        self, data: Data, only_for: Settings | None = None, keep_rows: bool = False
+        self,
+        data: Data,
+        only_for: Settings | None = None,
+        keep_rows: bool = False,
+        sparse: Collection[int] = (),
     ) -> None:
         self._data = data
-        self._reduced = reduce(data, only_for, shorten=not keep_rows)
+        self._reduced = reduce(data, only_for, shorten=not keep_rows, whole=sparse)
         self._undeflated: dict[Settings, DeflatedBlocks] = {}
 
     def fit(self, settings: Settings) -> Refit:

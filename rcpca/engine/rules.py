@@ -15,6 +15,9 @@ class Rule(ABC):
 
     m: float
 
+    # Whether a component's sign counts, so that no block can change its sign on its own.
+    signed = False
+
     @property
     def has_criterion(self) -> bool:
         return not np.isnan(self.m)
@@ -38,8 +41,8 @@ class Rule(ABC):
         """Return the criterion's m-th root for each column of covariances, a row for each link."""
 
     @abstractmethod
-    def terms(self, covariances: Array, correlations: Array) -> Array:
-        """Return what the blocks' contributions are in proportion to: blocks x components."""
+    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+        """Return what the links' contributions are in proportion to: links x components."""
 
     def reported(self, answer: Answer) -> Answer:
         """Return an answer at the length that a result gives it."""
@@ -58,12 +61,30 @@ class Power(Rule):
         return (np.abs(relative) + 1e-300) ** (self.m - 2) * relative
 
     def criterion_roots(self, covariances: Array, design: Design) -> Array:
-        return criterion_roots(
-            np.abs(covariances) * design.weights[:, None] ** (1 / self.m), self.m
-        )
+        return criterion_roots(self._weighted(covariances, design), self.m)
 
-    def terms(self, covariances: Array, correlations: Array) -> Array:
-        return relative_powers(np.abs(covariances), self.m)  # (22)
+    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+        return relative_powers(self._weighted(covariances, design), self.m)  # (22)
+
+    def _weighted(self, covariances: Array, design: Design) -> Array:
+        return np.asarray(np.abs(covariances) * design.weights[:, None] ** (1 / self.m))
+
+
+@dataclass(frozen=True)
+class Signed(Rule):
+    """Horst's criterion: the sum of the covariances as they are."""
+
+    m = 1.0
+    signed = True
+
+    def multiples(self, covariances: Array, scores: Array) -> Array:
+        return np.ones_like(covariances)
+
+    def criterion_roots(self, covariances: Array, design: Design) -> Array:
+        return design.weights @ covariances
+
+    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+        return design.weights[:, None] * covariances
 
 
 @dataclass(frozen=True)
@@ -85,7 +106,7 @@ class Scheme(Rule):
     def criterion_roots(self, covariances: Array, design: Design) -> Array:
         return np.full(covariances.shape[1], np.nan)
 
-    def terms(self, covariances: Array, correlations: Array) -> Array:
+    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
         return correlations**2
 
     def reported(self, answer: Answer) -> Answer:
@@ -93,9 +114,11 @@ class Scheme(Rule):
         return Answer(answer.weights / length, answer.score / length, answer.covariance / length)
 
 
-def rule_for(m: float, scheme: str | None) -> Rule:
-    """Return the scheme if there is one, and otherwise the criterion of power m."""
-    return Power(m) if scheme is None else Scheme(scheme)
+def rule_for(m: float, scheme: str | None, signed: bool = False) -> Rule:
+    """Return the scheme if there is one, and otherwise the criterion."""
+    if scheme is not None:
+        return Scheme(scheme)
+    return Signed() if signed else Power(m)
 
 
 def relative_powers(values: Array, exponent: float) -> Array:

@@ -22,6 +22,7 @@ class Accuracy:
     proof_gap : a bound proves the optimum when it is within this share of it.
     dense_order : up to this order, eigenvectors come from a dense solver.
     with_bound : whether an upper bound is wanted, besides the solution.
+    effort : the share of its starts that the search among sparse blocks or any links takes.
     """
 
     tol: float
@@ -30,16 +31,17 @@ class Accuracy:
     proof_gap: float
     dense_order: int
     with_bound: bool
+    effort: float
 
     @classmethod
     def of_fit(cls, tol: float) -> Self:
         """Return the tolerances for a result that is reported."""
-        return cls(tol, max(min(tol / 100, 1e-7), 1e-14), 1e-7, 1e-8, DENSE_ORDER, True)
+        return cls(tol, max(min(tol / 100, 1e-7), 1e-14), 1e-7, 1e-8, DENSE_ORDER, True, 1.0)
 
     def for_refit(self) -> Self:
         """Return the tolerances for a refit, which are still far below sampling error."""
         tol = max(self.tol, 1e-5)
-        return type(self)(tol, min(tol / 4, 1e-3), 1e-3, tol, DENSE_ORDER // 3, False)
+        return type(self)(tol, min(tol / 4, 1e-3), 1e-3, tol, DENSE_ORDER // 3, False, 0.25)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class Settings:
     Attributes
     ----------
     kinds : of each block.
-    design : the links among the blocks and the superblock, which comes last.
+    design : the links among the blocks and any superblock, which comes last.
+    tau_super : 0 in a design without a superblock.
     plain : whether to take the steps of Algorithm 1 as they are, from the paper's start.
     starts, seed : of the further, random starts.
     gap : where given, asks for a bound within this share of each component's criterion.
@@ -72,6 +75,11 @@ class Settings:
     def taus(self) -> tuple[float, ...]:
         """Each block's shrinkage constant."""
         return tuple(kind.tau for kind in self.kinds)
+
+    @property
+    def sparse_blocks(self) -> list[int]:
+        """The blocks that may use only some of their variables."""
+        return [b for b, kind in enumerate(self.kinds) if kind.is_sparse]
 
     def for_blocks(self, blocks: Sequence[int]) -> Self:
         """Return the same model on some of its blocks. One may be there more than once."""

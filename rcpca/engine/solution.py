@@ -8,7 +8,7 @@ import numpy as np
 from rcpca._linalg import Array, Mask
 from rcpca.engine import measures
 from rcpca.engine.agreement import ReducedBlocks
-from rcpca.engine.extraction import extract
+from rcpca.engine.extraction import Tie, extract
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data, Reduced, reduce
 from rcpca.engine.settings import Settings
@@ -24,7 +24,8 @@ class Solution:
     """A fit, as arrays with a column per component. Tables have a row per block.
 
     `explained` and `residuals` have a last row for the superblock. `ranks` holds the rank of each
-    Mode B block, and None for the others. Nothing here has a row for each individual.
+    Mode B block, and None for the others. `links` has the correlation across each link, and `ties`
+    the arbitrary choices of sparse blocks. Nothing here has a row for each individual.
     """
 
     weights: PerBlock
@@ -39,15 +40,22 @@ class Solution:
     converged: Mask
     searches: list[Search]
     ranks: list[int | None]
+    links: Array
+    ties: list[Tie]
 
 
 class Solved(NamedTuple):
-    """A solution, its map from rows to scores, and the rows' part. Tall data has no `scores`."""
+    """A solution, its map from rows to scores, and the rows' part.
+
+    Tall data has no `scores`. It has a `stand_in`: a few rows whose sums of products are its
+    covariances.
+    """
 
     solution: Solution
     projection: Projection
     scores: PerBlock | None
     blocks: ReducedBlocks
+    stand_in: Array | None
 
 
 def solve(data: Data, settings: Settings) -> Solved:
@@ -66,14 +74,16 @@ def solve(data: Data, settings: Settings) -> Solved:
     blocks = extraction.kept[0].blocks
     ellipsoids = [block.ellipsoid for block in blocks]
     variances = np.add.reduceat(data.spreads**2, [block.start for block in data.blocks])
-    explained, block_explained = measures.explained(factors, variances, extraction.scores)
-    covariances, correlations, contributions = extraction.agreement()
+    explained, block_explained = measures.explained(
+        factors, variances, extraction.scores, settings.design.predictors
+    )
+    covariances, correlations = extraction.with_the_consensus()
     solution = Solution(
         weights=weights.signed(signs),
         loadings=loadings.signed(signs),
         covariances=covariances,
         correlations=correlations,
-        contributions=contributions,
+        contributions=extraction.contributions(),
         criterion=np.array([search.history[-1] for search in searches]),
         explained=explained,
         block_explained=block_explained,
@@ -81,12 +91,15 @@ def solve(data: Data, settings: Settings) -> Solved:
         converged=(worst <= settings.accuracy.tol) | (stopped & (worst <= _ROUNDING_RESIDUAL)),
         searches=searches,
         ranks=[each.p.shape[1] if each.tau == 0 else None for each in ellipsoids],
+        links=extraction.across_links()[1],
+        ties=list(extraction.ties()),
     )
     return Solved(
         solution,
         projection.signed(signs),
         scores.signed(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
         ReducedBlocks(reduced.n, factors, blocks, extraction.scores.consensus),
+        reduced.rows,
     )
 
 

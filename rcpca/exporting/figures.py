@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from rcpca import plot
+from rcpca.model.record import FitRecord
 from rcpca.result import Result, record_of
 
 
@@ -13,10 +14,16 @@ def figures(result: Result, by: object) -> Iterator[tuple[str, bytes]]:
     """Yield each plot's caption and PNG."""
     from matplotlib.figure import Figure  # not pyplot, which would open or keep the figures
 
-    ncomp, bars = result.model.options.ncomp, min(record_of(result).recipe.n_varying, 30)
+    record = record_of(result)
+    ncomp, bars = result.model.options.ncomp, min(record.recipe.n_varying, 30)
     panels: list[tuple[str, Callable[..., Any], float]] = [
         ("Scores", partial(plot.scores, by=by), 5.2)
     ]
+    if record.model.response is not None and (record.training or _starts_with_levels(record)):
+        panels.append(("Predicted against observed, on the training rows", plot.predictions, 5))
+    if not record.settings.design.has_superblock:
+        panels.append(("Links and their correlations, comp1", plot.design, 5))
+        panels.append(("Block against block, comp1", partial(plot.block_scores, by=by), 5))
     if ncomp > 1:
         panels.append(("Correlations of the variables", plot.correlation_circle, 5.8))
     for h in range(1, min(ncomp, 3) + 1):
@@ -32,3 +39,8 @@ def figures(result: Result, by: object) -> Iterator[tuple[str, bytes]]:
         drawer(result, ax=figure.add_subplot())
         figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
         yield caption, buffer.getvalue()
+
+
+def _starts_with_levels(record: FitRecord) -> bool:
+    """Whether the response's first column has a confusion table, which is kept without the data."""
+    return 0 in record.recipe.encodings[record.model.blocks[0]].categories

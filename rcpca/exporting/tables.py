@@ -27,6 +27,9 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
     tables = {"convergence": overall.rename_axis("component")}
     tables |= {name: getattr(result, name) for name in _BY_BLOCK}
     tables["tau"] = result.tau.to_frame()
+    tables["links"] = result.links
+    if record.model.response is not None:
+        tables |= _of_response(result)
     with contextlib.suppress(DataError):  # very large sparse blocks have none
         tables["rv"] = result.rv
         tables["rv_adjusted"] = result.rv_adjusted
@@ -45,6 +48,30 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
         for title, array in arrays.items():
             full = recipe.with_constants(array)
             tables[title] = pd.DataFrame(full, recipe.variable_index, components)
+    if sparse := [record.model.blocks[b] for b in record.sparse_terms]:
+        weights = tables["weights"]
+        in_sparse = weights.index.get_level_values(0).isin(sparse)
+        tables["selected"] = weights[in_sparse & weights.to_numpy().any(axis=1)]
     history = {name: pd.Series(values) for name, values in result.history.items()}
     tables["history"] = pd.DataFrame(history).rename_axis("step")
+    return tables
+
+
+def _of_response(result: Result) -> dict[str, pd.DataFrame]:
+    record = record_of(result)
+    encoding = record.recipe.encodings[record.model.blocks[0]]
+    overall = result.intercepts.to_frame().rename_axis("variable")
+    overall["training_variance_explained"] = record.predictor.response_explained
+    tables = {"coefficients": result.coefficients, "response": overall}
+    cells = [
+        (encoding.columns[j], observed, predicted, int(counts[k, i]))
+        for (j, levels), counts in zip(encoding.categories.items(), record.confusions, strict=True)
+        for k, observed in enumerate(levels)
+        for i, predicted in enumerate(levels)
+    ]
+    if cells:
+        table = pd.DataFrame(
+            cells, columns=["column", "observed", "predicted", "rows"], dtype=object
+        )
+        tables["training_confusion"] = table.set_index("column")
     return tables

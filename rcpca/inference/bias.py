@@ -25,7 +25,9 @@ def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str]
     blocks = zip(
         record.model.blocks, record.recipe.blocks, record.solution.weights.blocks, strict=True
     )
-    for name, place, w in blocks:
+    for b, (name, place, w) in enumerate(blocks):
+        if b in record.settings.sparse_blocks:
+            continue
         squares = column_squares(w)
         shrinkage = ratio(-np.sum(w * bias[place], axis=0), squares)
         in_errors = shrinkage * ratio(
@@ -34,7 +36,14 @@ def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str]
         if len(biased := np.flatnonzero((in_errors > _BIASED) & (shrinkage > 1e-6))):
             components = series([record.components[h] for h in biased])
             (wide if len(w) >= _WIDE else narrow).append(f"{show(name)} ({components})")
-    return _sentences(wide), _sentences(narrow)
+    notes = _sentences(narrow)
+    if record.settings.sparse_blocks:
+        notes.append(
+            "Each draw selects its own variables, so a sparse block's weights pile up at 0, and "
+            "their intervals and p-values only describe the draws. To judge a selection, use "
+            "rcpca.stability(result)."
+        )
+    return _sentences(wide), notes
 
 
 def _sentences(named: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 from rcpca._arguments import choice, fraction
 from rcpca._text import count, series
 from rcpca.engine import InMemory, Refitter
-from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning
+from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning, SpecError
 from rcpca.inference import running
 from rcpca.inference.bias import about_bias
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
@@ -46,6 +46,7 @@ def bootstrap(
         then made within the groups.
     unit
         ``"rows"``, or ``"blocks"`` to resample the blocks, such as the assessors of a panel.
+        That needs ``super ~``.
     seed, n_jobs
         The numbers depend on the seed alone. `n_jobs` is joblib's.
 
@@ -60,6 +61,11 @@ def bootstrap(
     n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
+    if unit == "blocks" and not record.settings.design.has_superblock:
+        raise SpecError(
+            'unit="blocks" draws blocks that could stand in for each other, so it needs '
+            "'super ~', and not a response or '~~' links. Draw rows."
+        )
     members = record.rows if unit == "rows" else pd.Index(record.model.blocks)
     plan, x = Plan.of(members, strata), training_rows(record, "bootstrap")
     solution, scores = record.solution, record.scores.consensus
@@ -67,7 +73,11 @@ def bootstrap(
     if unit == "rows":  # which leaves the scores out, since other rows are drawn each time
         draws, moving = RowDraws(Sampler.of(record, x), record.settings, plan, scores), scores[:0]
     else:
-        refitter = Refitter(record.recipe.for_engine(InMemory(x)), keep_rows=True)
+        refitter = Refitter(
+            record.recipe.for_engine(InMemory(x)),
+            keep_rows=True,
+            sparse=record.settings.sparse_blocks,
+        )
         draws, moving = BlockDraws(refitter, record.settings, plan, scores), scores
 
     tables = per_variable(solution.weights, solution.loadings).reshape(-1, scores.shape[1])

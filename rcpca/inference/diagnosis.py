@@ -10,10 +10,11 @@ import pandas as pd
 from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array, Mask, ratio
 from rcpca._text import count, listing, text_of
+from rcpca.data.recipe import Recipe
 from rcpca.errors import DataError, DataWarning
 from rcpca.inference import running
 from rcpca.inference.control_limits import Limits, empirical_limits, new_row_limits, training_limits
-from rcpca.inference.monitor import HeldOut, Monitor
+from rcpca.inference.monitor import HeldOut, Monitor, monitor_of, of_blocks
 from rcpca.inference.plan import Plan
 from rcpca.inference.samples import Sampler, training_rows
 from rcpca.model.record import FitRecord
@@ -30,6 +31,8 @@ _SHOWN_ROWS = 10
 
 class Diagnosis(Summarised):
     """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
+
+    A response has none, and nor has a block that the new rows lack.
 
     Attributes
     ----------
@@ -49,6 +52,7 @@ class Diagnosis(Summarised):
     def __init__(
         self,
         result: Result,
+        recipe: Recipe,
         monitor: Monitor,
         x: Array,
         rows: pd.Index,
@@ -57,15 +61,15 @@ class Diagnosis(Summarised):
         moved: Mask | None,
     ) -> None:
         self.result, self.level = result, limits.level
-        self._record = record_of(result)
-        self._alerts = [*limits.alerts(), *_about_constants(self._record, moved)]
+        self._recipe = recipe
+        self._alerts = [*limits.alerts(), *_about_constants(recipe, moved)]
         self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
-        columns = self._record.block_index
+        columns = pd.Index([*recipe.encodings, SUPER], name="block")
         self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
         self.limits = pd.DataFrame(limits.values, ["t2", "spe"], columns, copy=True)
         self.flagged = (self.t2 > limits.values[0]) | (self.spe > limits.values[1])
         if moved is not None and moved.any():
-            constants = self._record.recipe.variable_index[~self._record.recipe.varying]
+            constants = self._recipe.variable_index[~self._recipe.varying]
             for (block, _), changed in zip(constants, moved.T, strict=True):
                 self.flagged.loc[changed, [block, SUPER]] = True
 
@@ -115,6 +119,12 @@ class Diagnosis(Summarised):
             "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
             "one that breaks the pattern.",
         ]
+        model = self.result.model
+        if absent := [b for b in model.blocks if b not in names and b != model.response]:
+            notes.append(
+                f"The rows lack {listing(absent)}, so they are judged by the other blocks, against "
+                "limits for those alone."
+            )
         facts = [
             ("Spec", fit_facts.brief_spec(self.result.model)),
             ("Rows", self._basis.description),
@@ -125,8 +135,8 @@ class Diagnosis(Summarised):
         s = int(excess.argmax())
         b = int(ratio(self._statistics[s, i, :-1], self._basis.values[s, :-1]).argmax())
         parts = (self._monitor.t2_parts, self._monitor.spe_parts)[s](self._x[i : i + 1], b)[0]
-        variable = self._record.recipe.varying_labels(b)[int(parts.argmax())]
-        block = self.result.model.blocks[b]
+        variable = self._recipe.varying_labels(b)[int(parts.argmax())]
+        block = self.t2.columns[b]
         return [
             text_of(self.t2.index[i]),
             ("T2", "SPE")[s],
@@ -136,7 +146,7 @@ class Diagnosis(Summarised):
         ]
 
     def _contributions(self, parts: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
-        recipe, rows = self._record.recipe, self.t2.index
+        recipe, rows = self._recipe, self.t2.index
         frames = {
             name: pd.DataFrame(
                 recipe.with_constants(parts(self._x, b).T, b).T, rows, encoding.variables
@@ -144,7 +154,7 @@ class Diagnosis(Summarised):
             for b, (name, encoding) in enumerate(recipe.encodings.items())
         }
         whole = recipe.with_constants(parts(self._x, -1).T).T
-        return frames | {SUPER: pd.DataFrame(whole, rows, self._record.recipe.variable_index)}
+        return frames | {SUPER: pd.DataFrame(whole, rows, self._recipe.variable_index)}
 
 
 def diagnose(
@@ -163,7 +173,8 @@ def diagnose(
     result
         A fit of rows that are taken as normal.
     new_data
-        Rows to judge, as for `Result.transform`. Without it, the training rows are judged.
+        Rows to judge, as for `Result.transform`. Without it, the training rows are judged. They
+        may lack some blocks, and are then judged by the others. A response is never judged.
     level
         The share of normal rows that should lie below each limit.
     limits
@@ -178,15 +189,23 @@ def diagnose(
     empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
     seed, n_jobs = running.check(seed, n_jobs)
     x = training_rows(record, "diagnose")
-    monitor = Monitor.learn(x, record.recipe.blocks, record.fitted.projection)
-    if new_data is None:
+    fitted, places = record.fitted, record.recipe.blocks
+    new = (
+        None
+        if new_data is None
+        else fitted.prepare_given(fitted.find(new_data), dense_for="diagnose")
+    )
+    given = fitted.predictors if new is None else new.given
+    monitor = monitor_of(x, places, fitted.projection, record.settings, given)
+    recipe = record.recipe.of_blocks(given)
+    if new is None:
+        x = of_blocks(x, places, given)
         rows, statistics, messages, moved = record.rows.labels, monitor.statistics(x), [], None
         rule = empirical_limits if empirical else training_limits
         values, description = rule(monitor, statistics, level), f"the {len(x):,} of the fit"
         basis = Limits(values, level, empirical, statistics, False, description)
     else:
-        new = record.fitted.prepare(new_data, dense_for="diagnose")
-        held_out, description = _held_out(record, x, seed, n_jobs)
+        held_out, description = _held_out(record, x, given, seed, n_jobs)
         reference = np.array([held_out[0] * monitor.mean_t2(len(x)), held_out[1]])
         if empirical:
             values = empirical_limits(monitor, reference, level)
@@ -196,16 +215,16 @@ def diagnose(
         basis = Limits(values, level, empirical, reference, True, description)
         x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
         statistics = monitor.statistics(x)
-    for message in (*messages, *basis.alerts(), *_about_constants(record, moved)):
+    for message in (*messages, *basis.alerts(), *_about_constants(recipe, moved)):
         warnings.warn(message, DataWarning, stacklevel=2)
-    return Diagnosis(result, monitor, x, rows, statistics, basis, moved)
+    return Diagnosis(result, recipe, monitor, x, rows, statistics, basis, moved)
 
 
-def _about_constants(record: FitRecord, moved: Mask | None) -> list[str]:
+def _about_constants(recipe: Recipe, moved: Mask | None) -> list[str]:
     """A variable that never varied has no scale to judge it by, so any change is a fault."""
     if moved is None or not moved.any():
         return []
-    constants = record.recipe.variable_index[~record.recipe.varying]
+    constants = recipe.variable_index[~recipe.varying]
     return [
         f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the fit, and has "
         f"another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "
@@ -213,10 +232,12 @@ def _about_constants(record: FitRecord, moved: Mask | None) -> list[str]:
     ]
 
 
-def _held_out(record: FitRecord, x: Array, seed: int, n_jobs: int | None) -> tuple[Array, str]:
+def _held_out(
+    record: FitRecord, x: Array, given: list[int], seed: int, n_jobs: int | None
+) -> tuple[Array, str]:
     """Return the statistics of the training rows under refits without them, and words for that."""
     parts = Plan.of(record.rows).folds(min(_FOLDS, len(x)), seed)
-    task = HeldOut(Sampler.of(record, x), record.settings, parts)
+    task = HeldOut(Sampler.of(record, x), record.settings, parts, given)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:
         raise DataError(

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio, whitening
+from rcpca.data.new_rows import prepare_new
 from rcpca.engine import PerBlock, Store
 from rcpca.errors import DataWarning
 from rcpca.model.record import FitRecord
@@ -18,12 +19,13 @@ def agreement_on(record: FitRecord, new_data: object) -> float:
     if recipe.imputer is not None:  # with no factors, a missing cell takes the mean
         imputer = replace(recipe.imputer, factors=recipe.imputer.factors[:, :0])
         recipe = replace(recipe, imputer=imputer)
-    new = replace(record.fitted, recipe=recipe).prepare(new_data, allow_unseen=True)
+    tables = record.fitted.find(new_data).all_wanted()
+    new = prepare_new(tables, recipe, record.model.options.na, allow_unseen=True)
     for message in new.warnings:
         warnings.warn(message, DataWarning, stacklevel=3)
     training = record.training_for("score").unchanged("score")
     scores = block_scores(training, new.x, recipe.blocks, record.solution.weights)
-    pairs = record.settings.design.asks_to_agree(len(recipe.blocks))
+    pairs = record.settings.design.asks_to_agree
     return mean_correlation(scores, pairs)[0] if pairs.any() else np.nan
 
 

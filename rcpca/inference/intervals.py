@@ -99,9 +99,9 @@ class Bootstrap(Summarised):
     @cached_property
     def contributions(self) -> pd.DataFrame:
         """Each block's share of the criterion."""
-        return self._table(
-            self._parts[_CONTRIBUTIONS], pd.Index(self.result.model.blocks, name="block")
-        )
+        predictors = self._record.fitted.predictors
+        columns = {name: values[predictors] for name, values in self._parts[_CONTRIBUTIONS].items()}
+        return self._table(columns, self._record.block_index[predictors])
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -162,7 +162,11 @@ class Bootstrap(Summarised):
 
     def _contributions_table(self, h: int, shown: list[int]) -> TextTable:
         columns = self._parts[_CONTRIBUTIONS].values()
-        rows = [[self.result.model.blocks[b], *(percent(c[b, h]) for c in columns)] for b in shown]
+        rows = [
+            [self.result.model.blocks[b], *(percent(c[b, h]) for c in columns)]
+            for b in shown
+            if b in self._record.fitted.predictors
+        ]
         headers = ["block", "contribution", "std error", "lower", "upper"]
         return TextTable(f"Contributions, {self._record.components[h]}", headers, rows)
 

@@ -6,8 +6,17 @@ from typing import Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, ratio, whitening
-from rcpca.engine import Projection, RefitError, Settings, steps
+from rcpca._linalg import Array, column_squares, columns_in, ratio, slices, whitening
+from rcpca.engine import (
+    Covariances,
+    InMemory,
+    Projection,
+    RefitError,
+    Regression,
+    Settings,
+    steps,
+    yields_of,
+)
 from rcpca.inference.plan import Fold
 from rcpca.inference.samples import Sampler
 
@@ -77,13 +86,37 @@ class Monitor:
         return table
 
 
+def of_blocks(x: Array, blocks: Sequence[slice], given: Sequence[int]) -> Array:
+    """Return the columns of the given blocks."""
+    return (
+        x if len(given) == len(blocks) else x[:, columns_in([blocks[b] for b in given], x.shape[1])]
+    )
+
+
+def monitor_of(
+    x: Array, blocks: Sequence[slice], projection: Projection, settings: Settings, given: list[int]
+) -> Monitor:
+    """Learn what is normal for the `given` blocks alone, with the consensus that they predict."""
+    if given == settings.design.predictors:
+        projection = projection.of_blocks(given, blocks)
+    else:
+        yields = yields_of(projection, blocks, settings.deflation)
+        known = Covariances.of(InMemory(x), blocks, yields)
+        projection = Regression.on(given, yields, known, settings.deflation).projection(
+            projection, given, blocks
+        )
+    places = slices(blocks[b].stop - blocks[b].start for b in given)
+    return Monitor.learn(of_blocks(x, blocks, given), places, projection)
+
+
 @dataclass(frozen=True)
 class HeldOut:
-    """Refits without one fold, and gives that fold's statistics; None if the refit fails."""
+    """Refits without one fold, and gives that fold's statistics on the `given` blocks, or None."""
 
     sampler: Sampler
     settings: Settings
     folds: list[Fold]
+    given: list[int]
 
     def __call__(self, fold: int, _: np.random.Generator) -> Array | None:
         rows, held_out = self.folds[fold]
@@ -94,8 +127,12 @@ class HeldOut:
             return None
         if len(sample.live) < len(self.settings.kinds):
             return None
-        monitor = Monitor.learn(sample.data.x.dense(), sample.data.blocks, projection)
-        table = monitor.statistics(sample.others(self.sampler.x[held_out]))
+        blocks = sample.data.blocks
+        monitor = monitor_of(sample.data.x.dense(), blocks, projection, self.settings, self.given)
+        new = self.sampler.x[held_out]
+        if self.sampler.impute:  # an absent block cannot help to fill the others
+            new[:, ~self.sampler.scaler.columns_of(self.given)] = np.nan
+        table = monitor.statistics(of_blocks(sample.others(new), blocks, self.given))
         # T2 as a multiple of its mean for fixed weights, which shows what choosing them adds.
         table[0] = ratio(table[0], monitor.mean_t2(len(rows)))
         return table

@@ -96,9 +96,11 @@ class Null:
         d += ratio(squares - (1 - 2 * leverage) * d - mixed, kept**2)
         return p * np.sqrt(ratio(np.maximum(d, squares), squares))
 
-    def draw(self, block: int, number: int, rng: np.random.Generator) -> Flips | Shuffles:
-        """Return `number` draws for one block."""
+    def draw(self, blocks: list[int], number: int, rng: np.random.Generator) -> Flips | Shuffles:
+        """Return `number` draws for some blocks that move together."""
         if self.resample == "flip":
             return Flips(self.plan.signs(number, rng))
-        classes = None if self.classes is None else self.classes[block]
+        classes = None
+        if self.classes is not None:
+            classes = np.unique(self.classes[blocks], axis=1, return_inverse=True)[1].ravel()
         return Shuffles(self.plan.orders(number, rng, classes))

@@ -39,6 +39,8 @@ def permutation_test(
     """Test how many dimensions the blocks share, and which blocks and variables take part.
 
     The dimensions are those of the preprocessed blocks, whatever the fit's modes, m and deflation.
+    Only linked blocks are held against each other. With a response the question is what it shares
+    with the predictors, so their agreement with each other does not count.
 
     Parameters
     ----------
@@ -65,7 +67,7 @@ def permutation_test(
     plan, ncomp = Plan.of(record.rows, strata), record.settings.ncomp
     limits.check_draws(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     data, given = _without_borrowed_cells(record)
-    refitter = Refitter(data, keep_rows=True)
+    refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
     classes = None
     if not given.all():
         # Filled rows vary less, so rows change places only with others that are as incomplete.
@@ -75,10 +77,12 @@ def permutation_test(
     with running.one_thread():
         blocks = _evened_blocks(refitter, null, record.model.blocks)
         drawing = _Drawing(n, seed, n_jobs)
-        statistics, drawn, pvalues, found = _test_dimensions(blocks, null, ncomp, drawing)
+        statistics, drawn, pvalues, found = _test_dimensions(
+            Dimension(dict(enumerate(blocks)), null, linked), ncomp, drawing
+        )
         block_pvalues = np.full(2, pvalues[0])  # two blocks belong together or not at all
         if len(blocks) > 2:
-            membership = Membership.of(blocks, null)
+            membership = Membership.of(blocks, null, linked)
             block_pvalues = _pvalues(membership.statistics, drawing.of(membership, "blocks"))
         correlations, variable_pvalues = _test_variables(record, data, given, refitter, plan)
 
@@ -138,17 +142,17 @@ def _evened_blocks(refitter: Refitter, null: Null, names: tuple[str, ...]) -> li
 
 
 def _test_dimensions(
-    blocks: list[Array], null: Null, ncomp: int, drawing: _Drawing
+    dimension: Dimension, ncomp: int, drawing: _Drawing
 ) -> tuple[Array, Array, Array, Array]:
     """Test a dimension for each component, and further ones until one is not significant.
 
     Return their statistics, null draws and p-values, and the significant dimensions themselves.
     """
     statistics, drawn, pvalues = [], [], [0.0]
-    dimension, found = Dimension(dict(enumerate(blocks)), null), null.found
-    room = len(null.plan.codes) - len(null.plan.counts) - 1
+    found, plan = dimension.null.found, dimension.null.plan
+    room = len(plan.codes) - len(plan.counts) - 1
     for h in range(min(max(ncomp, MOST_DIMENSIONS), max(room, 1))):
-        if len(dimension.blocks) < 2 or (h >= ncomp and pvalues[-1] > ALPHA):
+        if not dimension.has_a_link or (h >= ncomp and pvalues[-1] > ALPHA):
             break
         statistics.append(dimension.statistic)
         drawn.append(drawing.of(dimension, f"dimension {h + 1}"))
@@ -162,10 +166,10 @@ def _test_dimensions(
 def _test_variables(
     record: FitRecord, data: Data, given: Mask, refitter: Refitter, plan: Plan
 ) -> tuple[Array, Array]:
-    settings, x, found = record.settings, data.x.dense(), []
-    for b, place in enumerate(data.blocks):
-        consensus = variables.consensus_without(b, refitter, settings, record.scores.consensus)
-        found.append(variables.correlate(x[:, place], given[:, place], consensus, plan))
+    x, found = data.x.dense(), []
+    yardsticks = variables.yardsticks(record, data, refitter, plan)
+    for place, yardstick in zip(data.blocks, yardsticks, strict=True):
+        found.append(variables.correlate(x[:, place], given[:, place], yardstick, plan))
     correlations, pvalues = map(np.concatenate, zip(*found, strict=True))
     return correlations, pvalues
 

@@ -72,11 +72,44 @@ class Plan:
             drawn.append(pool[rng.integers(len(pool), size=len(members))])
         return np.concatenate(drawn)
 
-    def folds(self, number: int, seed: int) -> list[Fold]:
-        """Split all the members at random into `number` folds of nearly equal size."""
+    def half(self, rng: np.random.Generator) -> Positions:
+        """Draw half of each stratum, without replacement. An odd member is in half of the draws."""
+        sizes = (self.counts + rng.integers(2, size=len(self.counts))) // 2
+        pairs = zip(self._members, sizes, strict=True)
+        return np.sort(np.concatenate([rng.permutation(members)[:size] for members, size in pairs]))
+
+    def folds(
+        self, number: int, seed: int, repeat: int = 0, groups: Positions | None = None
+    ) -> list[Fold]:
+        """Split the members at random into folds, each with a nearly equal share of every stratum.
+
+        The members of one of the `groups`, which are numbered from 0, stay together.
+        """
         everyone = np.arange(len(self.codes))
-        parts = np.array_split(np.random.default_rng(seed).permutation(everyone), number)
+        rng = np.random.default_rng([seed, repeat] if repeat else seed)
+        if groups is not None:
+            parts = self._by_group(number, groups, rng)
+        elif len(self.counts) == 1:
+            parts = np.array_split(rng.permutation(everyone), number)
+        else:  # dealt out like cards, one stratum after the other
+            order = np.concatenate([rng.permutation(members) for members in self._members])
+            parts = [order[k::number] for k in range(number)]
         return [Fold(np.delete(everyone, part), np.sort(part)) for part in parts]
+
+    def _by_group(
+        self, number: int, groups: Positions, rng: np.random.Generator
+    ) -> list[Positions]:
+        """Put each group, the largest first, into the fold that has least of the group's strata."""
+        shares = np.zeros((groups.max() + 1, len(self.counts)))
+        np.add.at(shares, (groups, self.codes), 1 / self.counts[self.codes])
+        order = rng.permutation(len(shares))
+        # Sizes count only roughly, so that groups of nearly one size mix from repeat to repeat.
+        order = order[np.argsort(-np.log2(np.bincount(groups))[order].round(), kind="stable")]
+        filled, fold_of = np.zeros((number, len(self.counts))), np.zeros(len(shares), np.intp)
+        for group in order:
+            fold_of[group] = np.lexsort((filled.sum(axis=1), (filled @ shares[group]).round(12)))[0]
+            filled[fold_of[group]] += shares[group]
+        return [np.flatnonzero(fold_of[groups] == k) for k in range(number)]
 
     @cached_property
     def flipped_alone(self) -> Mask:
@@ -92,7 +125,7 @@ class Plan:
         firsts = self._order[self._starts]
         return np.where(self.flipped_alone, signs, signs[:, firsts[self.codes]])
 
-    def orders(self, number: int, rng: np.random.Generator, classes: Array | None) -> Positions:
+    def orders(self, number: int, rng: np.random.Generator, classes: Positions | None) -> Positions:
         """Draw `number` orders of the members, each within its stratum and within any `classes`."""
         codes = self.codes if classes is None else self.codes * (classes.max() + 1) + classes
         orders = np.empty((number, len(codes)), dtype=np.intp)

@@ -8,7 +8,7 @@ import numpy as np
 from rcpca._linalg import Array, slices
 from rcpca.data.imputation import Imputer, learn_imputer
 from rcpca.data.scaling import Scaler, Scaling
-from rcpca.engine import Data, InMemory, Refit, RefitError, Refitter, Settings
+from rcpca.engine import Data, Design, InMemory, Refit, RefitError, Refitter, Settings
 from rcpca.model.record import FitRecord
 
 
@@ -28,8 +28,15 @@ class Sample:
 
     def fit(self, settings: Settings) -> Refit:
         """Fit the live blocks."""
-        settings = settings.for_blocks(self.live)
+        self.check_holds(settings.design)
+        if len(self.live) < len(settings.kinds):
+            settings = settings.for_blocks(self.live)
         return Refitter(self.data, only_for=settings).fit(settings)
+
+    def check_holds(self, design: Design) -> None:
+        """Raise a RefitError if the model cannot do without the blocks that do not vary."""
+        if not design.holds_together(self.live):
+            raise RefitError("the response, or a block that joins others, did not vary")
 
     def others(self, x: Array) -> Array:
         """Preprocess other rows in the same way, in place."""
@@ -41,7 +48,8 @@ class Sampler:
     """Rows from which samples are taken, with NaN where a cell is to be imputed.
 
     `rank` is that of the imputation, and None to choose it afresh. `magnitudes` are the columns'
-    own, if the rows have been centred already and no longer show them.
+    own, if the rows have been centred already and no longer show them. A response has the first
+    `response_width` columns, and takes no part in the imputation.
     """
 
     x: Array
@@ -49,6 +57,7 @@ class Sampler:
     impute: bool
     rank: int | None = None
     magnitudes: Array | None = None
+    response_width: int = 0
 
     @classmethod
     def of(cls, record: FitRecord, x: Array) -> Self:
@@ -79,13 +88,15 @@ class Sampler:
             scaler, blocks=blocks, indicators=indicators, rounding=scaler.rounding[varying]
         )
         rank = imputer.rank if imputer else None
-        return cls(x, scaler, gaps is not None, rank, magnitudes)
+        response = 0 if record.model.response is None else blocks[0].stop
+        return cls(x, scaler, gaps is not None, rank, magnitudes, response)
 
     def take(self, rows: Any, counts: Any = None) -> Sample:
         """Preprocess the distinct `rows`, each as if it stood `counts` times."""
         x, imputer = self.x[rows], None
         if self.impute:
-            imputer = learn_imputer(x if counts is None else x.repeat(counts, axis=0), self.rank)
+            repeated = x if counts is None else x.repeat(counts, axis=0)
+            imputer = learn_imputer(repeated, self.rank, self.response_width)
             imputer.fill(x)
         shares = None if counts is None else counts / counts.sum()
         scaling = self.scaler.standardise(x, shares)

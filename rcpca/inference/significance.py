@@ -101,7 +101,8 @@ class PermutationTest(Summarised):
         """Each variable's `correlation` with the other blocks' consensus, `p_value`, `p_adjusted`.
 
         It has a row for each (block, variable, component). The consensus comes from the same model
-        without the variable's block, and is NaN where the other blocks hold no such component. The
+        without the variable's block, and is NaN where the other blocks hold no such component.
+        Without a superblock it is of the linked blocks: for a predictor, of the response. The
         adjustment is Benjamini and Hochberg's, over all the variables and components.
         """
         recipe = self._record.recipe
@@ -201,6 +202,17 @@ class PermutationTest(Summarised):
             f"cannot be below {1 / (1 + self.n):.2g}. The blocks' p-values are not adjusted for "
             "their number.",
         ]
+        if self.result.model.response is not None:
+            notes.append(
+                "With a response, shared means shared with it: the predictors and their variables "
+                "are held against the response alone, and their agreement with each other does not "
+                "count. To score the predictions themselves, use rcpca.tune."
+            )
+        elif not self._record.settings.design.has_superblock:
+            notes.append(
+                "Each block is held against the blocks linked with it, and its variables against "
+                "their principal components. The links' weights play no part."
+            )
         if len(self._plan.counts) > 1:
             notes.append("What differs between the strata does not count as shared.")
         if self._resample == "shuffle":
@@ -226,8 +238,12 @@ class PermutationTest(Summarised):
         if len(self.block_pvalues) == 2:
             notes.append(
                 "Two blocks belong together or not at all, so both have the p-value of the first "
-                "dimension. Each one's variables are held against the other's principal components."
+                "dimension."
             )
+            if self._record.settings.design.has_superblock:
+                notes[-1] += (
+                    " Each one's variables are held against the other's principal components."
+                )
         if len(self.block_pvalues) > MAX_BLOCKS:
             notes.append(f"The {MAX_BLOCKS} most doubtful blocks are shown; block_pvalues has all.")
         return notes

@@ -4,31 +4,83 @@ A variable takes no part in that consensus, so unlike its weight or its loading,
 not inflated by the number of variables, and an ordinary test applies.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, column_squares, ratio
-from rcpca.engine import BlockKind, RefitError, Refitter, Settings, rule_for
+from rcpca.engine import (
+    BlockKind,
+    Data,
+    Design,
+    RefitError,
+    Refitter,
+    Settings,
+    rule_for,
+    singular_basis,
+)
 from rcpca.inference.draws import match
 from rcpca.inference.plan import Plan
+from rcpca.model.record import FitRecord
+
+# A response counts as narrow if it has this many rows for each of its dimensions.
+_ROWS_PER_DIMENSION = 4
 
 
-def consensus_without(block: int, refitter: Refitter, settings: Settings, target: Array) -> Array:
-    """Refit without a block, and return the components in the order and signs of `target`.
+class Yardstick(NamedTuple):
+    """What a block's variables are held against: rows x components, in the fit's order and signs.
 
-    A component that the other blocks do not hold is 0. One block alone has no consensus but its
-    principal components.
+    It is free of the block, or else was chosen within so many `dimensions` that are.
     """
-    others = [b for b in range(len(settings.kinds)) if b != block]
-    if len(others) == 1:
-        mode_a, rule = (BlockKind(1.0),) * 2, rule_for(2, None)
-        settings = replace(settings, kinds=mode_a, tau_super=1.0, rule=rule, deflation="global")
+
+    components: Array
+    dimensions: int = 1
+
+
+def yardsticks(
+    record: FitRecord, data: Data, refitter: Refitter, plan: Plan
+) -> Iterator[Yardstick]:
+    """Yield each block's yardstick.
+
+    Under a superblock it is the consensus of the same model without the block. For a predictor it
+    is the component of a narrow response. Otherwise, and where one block would be left, it is the
+    principal components of the blocks that this one is linked with.
+    """
+    settings, design, target = record.settings, record.settings.design, record.scores.consensus
+    blocks = design.blocks
+    if design.has_superblock and blocks > 2:
+        if settings.sparse_blocks:
+            refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
+    else:
+        settings = replace(
+            settings,
+            kinds=(BlockKind(1.0),) * blocks,
+            design=Design.star(blocks),
+            tau_super=1.0,
+            rule=rule_for(2, None),
+            deflation="global",
+        )
+    of_response = None
+    if design.response is not None:
+        rank = len(singular_basis(*refitter.blocks()[design.response]).values)
+        if rank * _ROWS_PER_DIMENSION <= len(target) - len(plan.counts):
+            of_response = Yardstick(record.scores.blocks[design.response], rank)
+    for b, linked in enumerate(design.asks_to_agree):
+        if of_response and b != design.response:
+            yield of_response
+        else:
+            yield Yardstick(_consensus(np.flatnonzero(linked).tolist(), refitter, settings, target))
+
+
+def _consensus(blocks: list[int], refitter: Refitter, settings: Settings, target: Array) -> Array:
+    """Refit some blocks, and match the components to `target`. One that they do not hold is 0."""
     found = np.zeros_like(target)
     for ncomp in range(settings.ncomp, 0, -1):
         try:
-            found[:, :ncomp] = refitter.consensus_of(others, replace(settings, ncomp=ncomp))
+            found[:, :ncomp] = refitter.consensus_of(blocks, replace(settings, ncomp=ncomp))
             break
         except RefitError:
             continue
@@ -36,24 +88,26 @@ def consensus_without(block: int, refitter: Refitter, settings: Settings, target
     return np.asarray(found[:, order] * signs)
 
 
-def correlate(x: Array, given: Mask, consensus: Array, plan: Plan) -> tuple[Array, Array]:
+def correlate(x: Array, given: Mask, yardstick: Yardstick, plan: Plan) -> tuple[Array, Array]:
     """Return the correlations within strata, and their p-values: variables x components.
 
     Each variable is taken on the rows in which it was `given`. The p-value is that of Student's t
     for the correlation of normal scores, so that one outlier in two skewed variables proves
-    nothing. It is NaN where there is no component.
+    nothing. For a component that was chosen within several dimensions it is Scheffé's, which holds
+    whatever the choice. It is NaN where there is no component.
     """
-    from scipy.special import stdtr  # slow to import
+    from scipy.special import fdtrc  # slow to import
 
     present = given.astype(float)
-    x, consensus = _centred(x, present, plan), _centred(consensus, None, plan)
+    x, consensus = _centred(x, present, plan), _centred(yardstick.components, None, plan)
     correlations = _cosines(x, present, consensus)
     x = _centred(_normal_scores(np.where(given, x, np.nan)), present, plan)
     y = _centred(_normal_scores(consensus), None, plan)
     r = _cosines(x, present, y)
-    freedom = np.maximum(present.sum(axis=0) - len(plan.counts) - 1, 0)[:, None]
-    t = np.abs(r) * np.sqrt(freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y))
-    p = 2 * stdtr(np.maximum(freedom, 1), -t)
+    q = yardstick.dimensions
+    freedom = np.maximum(present.sum(axis=0) - len(plan.counts) - q, 0)[:, None]
+    t_squared = r**2 * freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y)
+    p = fdtrc(q, np.maximum(freedom, 1), t_squared / q)
     exists = consensus.any(axis=0)
     return np.where(exists, correlations, np.nan), np.where(exists, p, np.nan)
 

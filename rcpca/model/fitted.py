@@ -1,13 +1,17 @@
 """The fitted model: all that new rows need, and nothing of the training rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from rcpca._linalg import Array
+from rcpca._text import show
 from rcpca.data import streaming
-from rcpca.data.new_rows import NewRows, prepare_new
+from rcpca.data.finding import Finder
+from rcpca.data.new_rows import NewRows, observed_beside, prepare_new
 from rcpca.data.recipe import Recipe
-from rcpca.engine import PerBlock, Projection, Store
+from rcpca.engine import PerBlock, Projection, Store, yields_of
+from rcpca.errors import DataError
 from rcpca.spec.model import Model
 
 
@@ -19,17 +23,70 @@ class FittedModel:
     recipe: Recipe
     projection: Projection
 
-    def prepare(self, new_data: object, dense_for: str = "", allow_unseen: bool = False) -> NewRows:
-        """Return new rows, prepared as the training rows were. See `prepare_new`."""
-        return prepare_new(new_data, self.model, self.recipe, dense_for, allow_unseen)
+    @property
+    def predictors(self) -> list[int]:
+        """The positions of all the blocks but a response, which is always the first."""
+        return list(range(self.model.response is not None, len(self.model.blocks)))
+
+    @property
+    def yields(self) -> list[Array]:
+        """The map from each block to what prediction regresses on."""
+        return yields_of(self.projection, self.recipe.blocks, self.model.options.deflation)
+
+    def others_than(self, block: int | None) -> list[int]:
+        """Return the predictors from which a block could be predicted."""
+        if not (others := [b for b in self.predictors if b != block]):
+            raise DataError(
+                f"the fit has no other block to predict {show(self.model.blocks[block or 0])} "
+                "from, and a response is never used for that. Fit it beside another block."
+            )
+        return others
+
+    def find(self, new_data: object, without: int | None = None) -> Finder:
+        """Return new data, in which to look for the predictors, `without` one to be predicted."""
+        wanted = [self.model.blocks[b] for b in self.others_than(without)]
+        return Finder(new_data, self.model, self.recipe.encodings, wanted)
+
+    def prepare(self, finder: Finder, remedy: str = "", allow_unseen: bool = False) -> NewRows:
+        """Return new rows of all the predictors, prepared as the training rows were.
+
+        `remedy` ends the error for an absent block. See `prepare_new` for the rest.
+        """
+        tables = finder.all_wanted(remedy)
+        return prepare_new(tables, self.recipe, self.model.options.na, allow_unseen=allow_unseen)
+
+    def prepare_given(self, finder: Finder, dense_for: str = "") -> NewRows:
+        """Return new rows of whichever predictors are there."""
+        tables, doubt = finder.any_wanted()
+        new = prepare_new(tables, self.recipe, self.model.options.na, dense_for)
+        return replace(new, warnings=[*new.warnings, doubt]) if doubt else new
+
+    def observed(self, block: int, finder: Finder, new: NewRows) -> Array | None:
+        """Return a block's variables beside the new rows, with NaN for gaps, if it is given."""
+        name = self.model.blocks[block]
+        table = finder.beside(name)
+        return None if table is None else observed_beside(name, table, self.recipe, new)
+
+    def response_scores(self, observed: Array) -> Array:
+        """Return the scores of the response, from its variables in their own units."""
+        scaled = self.recipe.of_blocks([0]).scaling.apply(observed.copy(), None)
+        return scaled @ self.projection.direct.blocks[0]
 
     def scores(self, x: Store, rows: pd.Index) -> PerBlock:
-        """Return the scores of prepared rows, in memory."""
-        scores = self.projection.scores(x, self.recipe.blocks)
-        if x.is_lazy:
-            streaming.check_finite(scores.consensus, rows)
-        return scores
+        """Return the scores of prepared rows of all the blocks, in memory."""
+        return _checked(self.projection.scores(x, self.recipe.blocks), x, rows)
 
     def lazy_scores(self, x: Store) -> PerBlock:
         """Return the scores of a lazy store, without computing them."""
         return self.projection.scores(x, self.recipe.blocks, lazy=True)
+
+
+def scores_of(new: NewRows, projection: Projection) -> PerBlock:
+    """Return the scores of new rows in memory, by a projection of just their blocks."""
+    return _checked(projection.scores(new.x, new.recipe.blocks), new.x, new.rows)
+
+
+def _checked(scores: PerBlock, x: Store, rows: pd.Index) -> PerBlock:
+    if x.is_lazy:
+        streaming.check_finite(scores.consensus, rows)
+    return scores

@@ -3,8 +3,10 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from rcpca._linalg import Array
 from rcpca.data import streaming
 from rcpca.data.encoding import Encoding
 from rcpca.data.gathering import Gaps
@@ -12,7 +14,7 @@ from rcpca.data.imputation import Imputer
 from rcpca.data.recipe import Recipe, scaler_for
 from rcpca.data.scaling import Scaling
 from rcpca.data.training import Rows, Training
-from rcpca.engine import InMemory, PerBlock, Projection, Search, Solution
+from rcpca.engine import Covariances, InMemory, PerBlock, Projection, Search, Solution, Tie
 from rcpca.errors import SpecError
 from rcpca.model.agreement import StoredAgreement
 from rcpca.model.archive import ArchiveError, damaged
@@ -43,9 +45,9 @@ def _record(document: dict[str, Any]) -> FitRecord:
     asked, model = parse(document["spec"]["asked"]), parse(document["spec"]["fitted"])
     blocks, ncomp = len(model.blocks), model.options.ncomp
     *taus, tau_super = _array(document["taus"], blocks + 1).tolist()
-    settings = engine_settings(model, taus, tau_super)
-    settings = replace(settings, gap=_optional(document["gap"], float))
     recipe = _recipe(document["recipe"], model)
+    settings = engine_settings(model, taus, tau_super, recipe.varying_widths)
+    settings = replace(settings, gap=_optional(document["gap"], float))
 
     def by_variable(entry: dict[str, Any]) -> PerBlock:
         own, consensus = (_array(entry[k], recipe.n_varying, ncomp) for k in ("blocks", "super"))
@@ -68,7 +70,13 @@ def _record(document: dict[str, Any]) -> FitRecord:
         converged=_array(tables["converged"], ncomp, kinds="b"),
         searches=[_search(entry) for entry in _list(document["searches"], ncomp)],
         ranks=[_optional(rank, int) for rank in _list(tables["ranks"], blocks)],
+        # A file without these two is of a star of ellipsoids.
+        links=_array(
+            tables.get("links", tables["correlations"]), len(settings.design.links), ncomp
+        ),
+        ties=[_tie(entry, recipe, ncomp) for entry in _list(tables.get("ties", []))],
     )
+    covariances, confusions = _prediction(document.get("prediction"), model, recipe)
     return FitRecord(
         asked,
         FittedModel(model, recipe, projection),
@@ -78,7 +86,34 @@ def _record(document: dict[str, Any]) -> FitRecord:
         rows,
         PerBlock(own_scores, consensus),
         None if document["data"] is None else _training(document["data"], recipe, len(rows)),
+        known_covariances=covariances,
+        known_confusions=confusions,
     )
+
+
+def _tie(entry: Any, recipe: Recipe, ncomp: int) -> Tie:
+    block, component, *variables = _list(entry, 4)
+    width = recipe.varying_widths[_below(block, len(recipe.blocks))]
+    return Tie(block, _below(component, ncomp), *(_below(j, width) for j in variables))
+
+
+def _prediction(
+    entry: Any, model: Model, recipe: Recipe
+) -> tuple[Covariances | None, list[Array] | None]:
+    if entry is None and model.response is None:
+        return None, None
+    order = len(model.blocks) * model.options.ncomp
+    among, variables = (
+        _array(entry["among"], order, order),
+        _array(entry["variables"], recipe.n_varying, order),
+    )
+    if not np.isfinite(among).all() or not np.isfinite(variables).all():
+        raise ValueError("covariances")
+    levels = (
+        recipe.encodings[model.response].categories.values() if model.response is not None else ()
+    )
+    pairs = zip(_list(entry["confusions"]), map(len, levels), strict=True)
+    return Covariances(among, variables), [_array(table, size, size) for table, size in pairs]
 
 
 def _recipe(entry: dict[str, Any], model: Model) -> Recipe:

@@ -46,7 +46,10 @@ def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
             "stationary_residuals": solution.residuals,
             "converged": solution.converged,
             "ranks": solution.ranks,
+            "links": solution.links,
+            "ties": [list(tie) for tie in solution.ties],
         },
+        "prediction": _prediction(record),
         "agreement": _agreement(record.agreement),
         "searches": [_search(search) for search in solution.searches],
         "data": data,
@@ -55,6 +58,14 @@ def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
 
 def _by_variable(values: PerBlock) -> dict[str, Array]:
     return {"blocks": np.concatenate(values.blocks), "super": values.consensus}
+
+
+def _prediction(record: FitRecord) -> dict[str, Any] | None:
+    try:
+        known = record.predictor.known
+    except DataError:  # the data is gone, or has changed, and nothing has asked for them yet
+        return None
+    return {"among": known.among, "variables": known.variables, "confusions": record.confusions}
 
 
 def _recipe(recipe: Recipe) -> dict[str, Any]:

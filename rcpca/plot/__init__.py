@@ -4,21 +4,27 @@ Each takes `ax=` and returns the Axes; `overview` returns the Figure. None chang
 or calls `show`. A block has the same colour in all of them.
 """
 
+from rcpca.plot._design import design
 from rcpca.plot._fit import contributions, convergence, explained_variance
-from rcpca.plot._inference import control_chart, permutation, tuning
+from rcpca.plot._inference import control_chart, permutation, stability, tuning
 from rcpca.plot._overview import overview
-from rcpca.plot._rows import scores
+from rcpca.plot._predictions import predictions
+from rcpca.plot._rows import block_scores, scores
 from rcpca.plot._variables import correlation_circle, loadings
 
 __all__ = [
+    "block_scores",
     "contributions",
     "control_chart",
     "convergence",
     "correlation_circle",
+    "design",
     "explained_variance",
     "loadings",
     "overview",
     "permutation",
+    "predictions",
     "scores",
+    "stability",
     "tuning",
 ]

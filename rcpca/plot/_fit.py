@@ -24,7 +24,7 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     from matplotlib.colors import to_rgb
     from matplotlib.ticker import PercentFormatter
 
-    entries = _style.block_entries(record)
+    entries = _style.block_entries(record)[record.model.response is not None :]
     for share, left, colour in zip(shares, lefts, _style.block_colours(len(blocks)), strict=True):
         ax.barh(range(ncomp), share, 0.7, left, color=colour, edgecolor="white", linewidth=0.4)
         ink = "white" if np.dot(to_rgb(colour), [0.3, 0.59, 0.11]) < 0.45 else "black"
@@ -35,7 +35,8 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     names = [f"{record.components[h]} ({percent(record.solution.explained[-1, h])})" for h in ticks]
     ax.set_yticks(ticks, names)
     ax.set(
-        xlim=(0, 1),
+        # Under signed=true a block can take away from the criterion.
+        xlim=(min(lefts.min(), 0), max((lefts + shares).max(), 1)),
         ylim=(ncomp - 0.5, -0.5 if entries else -0.8),
         xlabel="contribution to the criterion",
     )
@@ -66,7 +67,8 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.set_xticks(ticks, [f"{record.components[h - 1]}\n{percent(overall[h - 1])}" for h in ticks])
     ax.set(ylabel="variance explained", ylim=(0, None), xlim=(0.3, len(x) + 0.7))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    _style.legend(ax, [*_style.block_entries(record, "o"), ("all blocks", "#DDDDDD", "s")])
+    together = "all blocks" if record.model.response is None else "all predictors"
+    _style.legend(ax, [*_style.block_entries(record, "o"), (together, "#DDDDDD", "s")])
     return ax
 
 

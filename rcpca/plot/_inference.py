@@ -1,17 +1,18 @@
-"""Plots of a permutation test, a tuning grid and a diagnosis."""
+"""Plots of a permutation test, a tuning grid, a selection's stability and a diagnosis."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rcpca._arguments import choice, component_at, instance
+from rcpca._arguments import choice, component_at, instance, whole
 from rcpca._text import count
 from rcpca.errors import DataError
+from rcpca.inference.candidates import Tuning, choices_of
 from rcpca.inference.diagnosis import Diagnosis
 from rcpca.inference.significance import PermutationTest
-from rcpca.inference.tuning import Tuning, varied_in
+from rcpca.inference.stability import STABLE, Stability
 from rcpca.plot import _style
 from rcpca.report.document import probability
 from rcpca.report.fit_tables import strongest
@@ -52,10 +53,11 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
 def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     """Plot the scores along the option with the most values, with a line for each other setting.
 
-    The bars are one standard error each way, and a ring marks the best.
+    The bars are one standard error each way. A ring marks the best, and a square the simplest.
     """
     table = instance(tuning, Tuning, "plot.tuning", "tune").table
-    varied = sorted(varied_in(table), key=lambda name: -table[name].nunique())
+    choices = choices_of(tuning)
+    varied = sorted(choices.varied, key=lambda name: -table[name].nunique())
     texts = table[varied].map(write)
     values = list(dict.fromkeys(texts[varied[0]]))
     settings = [", ".join(f"{k}={row[k]}" for k in varied[1:]) for row in texts.to_dict("records")]
@@ -77,14 +79,49 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
             elinewidth=0.6,
         )
         entries.append((lines[k], colour, marker))
-    best = int(np.nanargmax(table["score"]))
-    ax.scatter(x[best], table["score"].iloc[best], 220, facecolor="none", edgecolor=_style.INK)
+    entries = entries if 1 < len(lines) <= 2 * _style.MOST_IN_LEGEND - 2 else []
+    for k, marker, size in ((choices.best, "o", 220), (choices.simplest, "s", 330)):
+        style: dict[str, Any] = {"marker": marker, "facecolor": "none", "edgecolor": _style.INK}
+        ax.scatter(x[k], table["score"].iloc[k], size, **style)
+    entries += [("best", None, "o"), ("simplest within 1 SE", None, "s")]
     ticks = range(0, len(values), 1 + (len(values) - 1) // 12)
     ax.set_xticks(
         ticks, [f"{float(values[k]):.3g}" if values[k][0].isdigit() else values[k] for k in ticks]
     )
-    ax.set(xlabel=varied[0], ylabel="held-out correlation between blocks")
-    _style.legend(ax, entries if len(lines) > 1 else [], limit=40)
+    ax.set_xlabel(_style.name(varied[0], 60), **_style.LITERAL)
+    ax.set_ylabel(f"held-out {tuning.metric}")
+    _style.legend(ax, entries, limit=40)
+    return ax
+
+
+def stability(
+    stability: Stability, component: int = 1, *, top: int = 50, ax: Axes | None = None
+) -> Axes:
+    """Plot how often the `top` steadiest variables were selected for one component.
+
+    The bar of a variable that the fit itself does not use is pale.
+    """
+    record = record_of(instance(stability, Stability, "plot.stability", "stability").result)
+    h = component_at(component, len(record.components))
+    shares = stability.frequencies.iloc[:, h]
+    shown = shares.iloc[strongest(shares.to_numpy(), whole("top", top, 1))]
+    shown = shown[shown > 0]
+    ax = _style.axes(ax, 7, max(1.2 + 0.19 * len(shown), 2.8))
+    names = record.model.blocks
+    colours = dict(zip(names, _style.block_colours(len(names)), strict=True))
+    weights = record.recipe.with_constants(np.concatenate(record.solution.weights.blocks))[:, h]
+    used = weights[record.recipe.variable_index.get_indexer(shown.index)] != 0
+    for k, (block, _) in enumerate(shown.index):
+        ax.barh(k, shown.iloc[k], color=colours[block], alpha=1 if used[k] else 0.35)
+    labels = [_style.name(variable) for _, variable in shown.index]
+    ax.set_yticks(range(len(shown)), labels, fontsize=8, **_style.LITERAL)
+    ax.axvline(STABLE, color=_style.INK, linestyle="--", linewidth=0.8)
+    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
+    ax.set_xlabel(f"share of half-samples that select it for {record.components[h]}")
+    present = set(shown.index.get_level_values(0))
+    entries = [entry for entry in _style.block_entries(record) if entry[0] in present]
+    entries += [] if used.all() else [("pale: not in the fit", "#DDDDDD", "s")]
+    _style.legend(ax, [*entries, (f"stable: {STABLE:.0%}", _style.INK, "|")])
     return ax
 
 
@@ -93,14 +130,10 @@ def control_chart(
 ) -> Axes:
     """Plot ``"t2"`` or ``"spe"`` of each row in order, for one block or overall, with its limit."""
     record = record_of(instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result)
-    s, b = (
-        ["t2", "spe"].index(choice("statistic", statistic, ["t2", "spe"])),
-        _style.block_position(record, block),
-    )
-    values, limit = (
-        (diagnosis.t2, diagnosis.spe)[s].to_numpy()[:, b],
-        diagnosis.limits.to_numpy()[s, b],
-    )
+    s = ["t2", "spe"].index(choice("statistic", statistic, ["t2", "spe"]))
+    b = _style.block_position(record, choice("block", block, list(diagnosis.limits.columns)))
+    values = (diagnosis.t2, diagnosis.spe)[s][block].to_numpy()
+    limit = diagnosis.limits[block].iloc[s]
     colour = _style.INK if b < 0 else _style.block_colours(len(record.model.blocks))[b]
     x, above = np.arange(1, len(values) + 1), values > limit
     ax = _style.axes(ax, 8.5, 3.6)

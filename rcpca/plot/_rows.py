@@ -1,4 +1,4 @@
-"""The map of the individuals."""
+"""Maps of the individuals."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import component_pair, whole
+from rcpca._arguments import component_at, component_pair, whole
 from rcpca._linalg import Array, ratio
+from rcpca._text import show
 from rcpca.data.groups import along
 from rcpca.engine import Store
 from rcpca.errors import DataError, SpecError
@@ -17,6 +18,7 @@ from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
+from rcpca.spec.terms import SUPER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +88,7 @@ def scores(
     if store is not None:
         tied = list(range(len(rows))) if len(rows) <= _FEW_ROWS else named
         _partial_points(ax, record, store, pair, tied)
-        entries += _style.block_entries(record, ".")
+        entries += _style.block_entries(record, ".")[record.model.response is not None :]
     if regions is not None:
         for x, y, *shape in regions.to_numpy()[slice(None) if len(rows) <= _FEW_ROWS else named]:
             _ellipse(ax, (x, y), shape, _style.INK, 0.03)
@@ -103,9 +105,63 @@ def scores(
     return ax
 
 
+def block_scores(
+    result: Result,
+    blocks: tuple[str, str] | None = None,
+    component: int = 1,
+    *,
+    by: object = None,
+    ellipses: bool = True,
+    labels: int = 5,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one block's component against another's, with their correlation.
+
+    Parameters
+    ----------
+    blocks
+        Two names, of which one may be ``"super"``. By default, the first two that are no response.
+    by, ellipses
+        As for `scores`.
+    labels
+        How many rows to name, of those on which the two blocks disagree most.
+    """
+    record = record_of(result, "plot.block_scores")
+    h, names = component_at(component, len(record.components)), record.model.blocks
+    if blocks is None:
+        first, second, *_ = [
+            *(names[b] for b in record.fitted.predictors),
+            record.model.response or SUPER,
+        ]
+        blocks = first, second
+    if not isinstance(blocks, list | tuple) or len(blocks) != 2 or blocks[0] == blocks[1]:
+        raise SpecError(f"blocks must be two different names, not {show(blocks)}.")
+    pair = [_style.block_position(record, block) for block in blocks]
+    scores = [*record.scores.blocks, record.scores.consensus]
+    points = np.column_stack([scores[b][:, h] for b in pair])
+    standard = ratio(points, points.std(axis=0))
+    r = float(np.mean(standard[:, 0] * standard[:, 1]))
+    named = strongest(standard @ [1, -1 if r >= 0 else 1], whole("labels", labels, 0))
+    groups = None if by is None else along(by, record.rows, "by")
+
+    ax = _style.axes(ax, 6.5, 5)
+    entries = _points(ax, points, groups, ellipses)
+    _style.origin_lines(ax)
+    _style.legend(ax, entries, None if groups is None else groups.name)
+    _style.mark(ax, points[named], len(points))
+    _style.label_points(ax, points[named], list(record.rows.labels[named]))
+    ax.set_xlabel(_style.component_label(record, h, pair[0]), **_style.LITERAL)
+    ax.set_ylabel(_style.component_label(record, h, pair[1]), **_style.LITERAL)
+    ax.set_title(f"r = {r:.2f}, on the training rows", fontsize="medium")
+    ax.margins(0.08)
+    ax.autoscale_view()
+    return ax
+
+
 def _points(
     ax: Axes, points: Array, groups: pd.Series | None, ellipses: bool
 ) -> list[tuple[object, Any, str]]:
+    """Draw rows, coloured by any groups, and return the entries of their legend."""
     style: dict[str, Any] = _style.point_style(len(points)) | {"zorder": 3}
     if groups is None:
         ax.scatter(*points.T, color=_style.INK, **style)
@@ -164,8 +220,11 @@ def _partial_points(
     direct = record.fitted.projection.direct.consensus[:, pair]
     centres = record.scores.consensus[rows][:, pair]
     terms = store.compute([store.block(place).times(direct[place])[rows] for place in blocks])
-    for term, colour in zip(terms, _style.block_colours(len(blocks)), strict=True):
-        ends = len(blocks) * term
+    for b in record.fitted.predictors:
+        ends, colour = (
+            len(record.fitted.predictors) * terms[b],
+            _style.block_colours(len(blocks))[b],
+        )
         segments = list(np.stack([centres, ends], axis=1))
         ax.add_collection(LineCollection(segments, colors=[colour], linewidths=0.7, alpha=0.7))
         ax.scatter(ends[:, 0], ends[:, 1], color=colour, s=10, linewidths=0, zorder=2)

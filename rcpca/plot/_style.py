@@ -97,13 +97,24 @@ def component_label(record: FitRecord, h: int, block: int = -1) -> str:
 def legend(
     ax: Axes, entries: Sequence[tuple[object, Any, str]], title: object = None, limit: int = 20
 ) -> None:
-    """Put (label, colour, marker) entries beside the axes, or nothing if they are too many."""
+    """Put (label, colour, marker) entries beside the axes, or nothing if they are too many.
+
+    A marker without a colour is an outline.
+    """
     from matplotlib.lines import Line2D
 
     if not 0 < len(entries) <= 2 * MOST_IN_LEGEND:
         return
     handles = [
-        Line2D([], [], color=colour, marker=marker, linestyle="") for _, colour, marker in entries
+        Line2D(
+            [],
+            [],
+            color=INK if colour is None else colour,
+            marker=marker,
+            linestyle="",
+            fillstyle="none" if colour is None else "full",
+        )
+        for _, colour, marker in entries
     ]
     box = ax.legend(
         handles,

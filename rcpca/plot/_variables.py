@@ -19,11 +19,17 @@ from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
+from rcpca.spec.model import kind_of_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEW_VARIABLES = 40
+_REMEDIES = {
+    "super": "deflation=own, global or loading gives uncorrelated ones.",
+    "response": "deflation=global gives uncorrelated ones.",
+    "links": "plot.loadings shows one component at a time.",
+}
 
 
 def correlation_circle(
@@ -54,12 +60,14 @@ def correlation_circle(
     if abs(between := np.asarray(np.corrcoef(scores.T))[0, 1]) > 0.01:
         text = f"the components are correlated (r = {between:.2f})"
         ax.set_title(f"Caution: {text}", fontsize="small")
-        warnings.warn(
-            f"In this circle {text}, so angles mislead and variables can lie outside it. "
-            "deflation=own, global or loading gives uncorrelated ones.",
-            RcpcaWarning,
-            stacklevel=2,
-        )
+        # Links alone nearly always give a slight correlation, and no option takes it away.
+        if (kind := kind_of_design(record.model)) != "links" or abs(between) > 0.2:
+            warnings.warn(
+                f"In this circle {text}, so angles mislead and variables can lie outside it. "
+                + _REMEDIES[kind],
+                RcpcaWarning,
+                stacklevel=2,
+            )
     turn = np.linspace(0, 2 * np.pi, 200)
     ax.plot(np.cos(turn), np.sin(turn), color=_style.GREY, linewidth=1)
     blocks = record.recipe.blocks

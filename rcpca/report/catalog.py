@@ -23,6 +23,8 @@ def catalog_document() -> Document:
         "In the equations, y is the superblock component and ~ means 'proportional to'. K is X X' "
         "for the superblock, Kb the same for block b, and Pb projects on the columns of block b.",
         "table3.3 and mixed take each block's mode, A or B, from the terms. The two redundancy "
-        "methods take any m. pca takes one block, and cca two.",
+        "methods take any m. pca takes one block, and cca and ifa two.",
+        "Y stands for your response. With . ~~ . in place of super ~ ., sumcor is Horst's sum of "
+        "the correlations between every two blocks, and cca works too.",
     ]
     return Document("Catalog of methods", tables=tables, notes=notes)

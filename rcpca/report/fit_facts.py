@@ -4,11 +4,12 @@ import math
 import sys
 
 from rcpca._text import count, series, shorten
+from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.report.document import figure, tiny
-from rcpca.spec.catalog import METHODS, ROWS
+from rcpca.spec.catalog import ROWS
 from rcpca.spec.methods import identify
-from rcpca.spec.model import Model, settings_of, taus_of, terms_of
+from rcpca.spec.model import Model, formulas_of, settings_of, taus_of, written_formulas
 
 TITLE = "Regularized Consensus PCA"
 
@@ -22,6 +23,10 @@ _DEFLATIONS = {
     "loading": "each block on its loadings",
     "own": "each block, and the superblock, on its own component",
     "super": "the superblock on its own component; the blocks stay as they are",
+}
+_OF_PREDICTORS = {
+    "global": "each predictor on the consensus; the response stays as it is",
+    "block": "each predictor on its own component; the response stays as it is",
 }
 
 
@@ -40,7 +45,8 @@ def facts(record: FitRecord) -> list[tuple[str, str]]:
     if options.na != "error":
         lines.append(("Missing values", _missing(record)))
     if options.ncomp > 1:
-        lines.append(("Deflation", f"{options.deflation}: {_DEFLATIONS[options.deflation]}"))
+        how = (_DEFLATIONS if record.model.response is None else _OF_PREDICTORS)[options.deflation]
+        lines.append(("Deflation", f"{options.deflation}: {how}"))
     lines.append(("Convergence", convergence(record)))
     return lines
 
@@ -50,25 +56,36 @@ def brief_spec(model: Model, limit: int = 320) -> str:
     text = str(model)
     if len(text) <= limit:
         return text
-    terms = [shorten(str(term), limit // 5) for term in terms_of(model)]
-    if len(terms) > 4:
-        terms[2:-1] = [f"... {len(terms) - 3:,} more ..."]
+    formulas = []
+    for left, right in written_formulas(model):
+        terms = _without_middle([shorten(term, limit // 5) for term in right], 4)
+        formulas.append(f"{shorten(left, limit // 5)} {' + '.join(terms)}")
     settings = ", ".join(map(str, settings_of(model)))
-    return f"super ~ {' + '.join(terms)}" + (f" | {settings}" if settings else "")
+    return "; ".join(_without_middle(formulas, 3)) + (f" | {settings}" if settings else "")
+
+
+def _without_middle(parts: list[str], most: int) -> list[str]:
+    if len(parts) <= most:
+        return parts
+    return [*parts[: most - 2], f"... {len(parts) - most + 1:,} more ...", parts[-1]]
 
 
 def known_method(record: FitRecord) -> str | None:
     """Return the title, the name and the paper's rows of the method that the model is."""
-    names = identify(taus_of(record.model), record.model.options)
-    asked = record.asked.options.method
-    if asked in names and asked not in ROWS:
-        names.insert(0, str(asked))
-    if not names:
+    options = record.model.options
+    methods = identify(taus_of(record.model), options, formulas_of(record.model))
+    if not methods:
         return None
-    rows = [f"Table {name[5]}, row {name[7:]}" for name in names if name in ROWS]
-    method, options = METHODS[names[0]], record.model.options
-    known = f"{method.title} ({'; '.join([f'method={names[0]}', *rows])})"
-    if options.ncomp > 1 and method.defaults.get("deflation") not in (None, options.deflation):
+    asked = record.asked.options.method
+    name = str(asked) if asked in methods and asked not in ROWS else next(iter(methods))
+    rows = [f"Table {row[5]}, row {row[7:]}" for row in methods if row in ROWS]
+    known = f"{methods[name].title} ({'; '.join([f'method={name}', *rows])})"
+    if record.settings.sparse_blocks:
+        known = f"a sparse form of {known}"
+    if options.ncomp > 1 and methods[name].defaults.get("deflation") not in (
+        None,
+        options.deflation,
+    ):
         return f"for comp1 alone, {known}"
     return known
 
@@ -122,7 +139,8 @@ def alerts(record: FitRecord) -> list[str]:
 def criterion(record: FitRecord, h: int) -> str:
     """Format a component's criterion, through its logarithm where a float cannot hold it."""
     value = float(record.solution.criterion[h])
-    if math.isnan(value) or sys.float_info.min < value < math.inf:
+    is_plain = record.settings.design == Design.star(len(record.model.blocks))
+    if math.isnan(value) or sys.float_info.min < value < math.inf or not is_plain:
         return figure(value)
     # By (22), the criterion is the largest cov^m over that block's contribution.
     largest, share = (

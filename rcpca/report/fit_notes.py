@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcpca._text import count, listing, series, show
+from rcpca.engine import has_bounds
 from rcpca.model.record import FitRecord
 from rcpca.report.document import tiny
 from rcpca.spec.model import gives, taus_of, terms_of
@@ -14,7 +15,14 @@ from rcpca.spec.terms import SUPER
 
 def notes(record: FitRecord) -> list[str]:
     """Return the notes: on the data, the model, the optimum, and then how to read the tables."""
-    return [*_data(record), *_shape(record), *_modes(record), *_optimum(record), *_reading(record)]
+    return [
+        *_data(record),
+        *_shape(record),
+        *_modes(record),
+        *_sparse(record),
+        *_optimum(record),
+        *_reading(record),
+    ]
 
 
 def _data(record: FitRecord) -> Iterator[str]:
@@ -23,7 +31,10 @@ def _data(record: FitRecord) -> Iterator[str]:
     if rows.gaps is not None and options.na == "drop":
         yield f"na=drop left out {listing(rows.gaps.rows, 8)}."
     elif rows.gaps is not None:
-        note = "Imputed cells are predicted from all the blocks, which overstates their agreement."
+        sources = "blocks" if record.model.response is None else "predictors"
+        note = (
+            f"Imputed cells are predicted from all the {sources}, which overstates their agreement."
+        )
         if rows.observed is not None:
             note += (
                 " Judge it on the rows in which both blocks have more than half of their values, "
@@ -36,6 +47,11 @@ def _data(record: FitRecord) -> Iterator[str]:
         yield (
             f"More than one block has the column {listing(shared)}, so they agree by construction."
         )
+    if column := _coded_classes(record):
+        yield (
+            f"The response {column} looks like 0 and 1, and is predicted as a number. For classes, "
+            "make it a category: astype('category'), or words in a file."
+        )
     if not options.scale and (spread := _variance_ratio(record)) > 100:
         yield (
             f"Mode A meets variances up to {spread:.3g} times apart, so the largest dominate. "
@@ -43,14 +59,32 @@ def _data(record: FitRecord) -> Iterator[str]:
         )
 
 
+def _coded_classes(record: FitRecord) -> str | None:
+    """Name a numeric response whose variance is p (1 - p) for its mean p, as that of 0 and 1 is."""
+    if record.model.response is None:
+        return None
+    encoding, scaling = record.recipe.encodings[record.model.response], record.recipe.scaling
+    mean, spread = float(scaling.means[0]), float(scaling.spreads[0])
+    is_coded = (
+        encoding.width == 1 and 0 < mean < 1 and abs(mean * (1 - mean) - spread * spread) < 1e-12
+    )
+    return show(record.model.response) if is_coded else None
+
+
 def _variance_ratio(record: FitRecord) -> float:
     """Return the widest ratio of variances that a metric other than Mode B's has to weigh."""
     recipe, settings = record.recipe, record.settings
     spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.varying]
-    pairs = zip(recipe.blocks, settings.taus, strict=True)
-    groups = [spreads[b] for b, tau in pairs if tau > 0 or settings.tau_super > 0]
-    if groups and record.model.options.block_scale == "none":  # blocks are weighed by size too
-        groups = [np.concatenate(groups)]
+    weighed = [b for b, tau in enumerate(settings.taus) if tau > 0 or settings.tau_super > 0]
+    groups = [spreads[recipe.blocks[b]] for b in weighed]
+    # Blocks are weighed by their size too, except for one that is in every link.
+    rivals = [
+        spreads[recipe.blocks[b]]
+        for b in weighed
+        if b not in (settings.design.hub, settings.design.response)
+    ]
+    if rivals and record.model.options.block_scale == "none":
+        groups.append(np.concatenate(rivals))
     return max((float(group.max() / group.min()) ** 2 for group in groups), default=1.0)
 
 
@@ -87,25 +121,57 @@ def _modes(record: FitRecord) -> Iterator[str]:
             f"{ranks[deficient[0]]} of {widths[deficient[0]]}). The component is unique; of the "
             "weights that give it, those of least norm are reported."
         )
-    largest = sorted(ranks, key=lambda name: -ranks[name])[:2]
-    if len(largest) == 2 and sum(ranks[name] for name in largest) > n - 1:
+    sizes = np.array([rank or 0 for rank in solution.ranks])
+    together = np.add.outer(sizes, sizes) * record.settings.design.asks_to_agree
+    if together.max() > n - 1:
+        largest = [
+            names[b]
+            for b in sorted(divmod(int(together.argmax()), len(names)), key=lambda b: -sizes[b])
+        ]
         yield (
             f"The Mode B blocks {listing(largest)} have more dimensions between them than {n} rows "
             "hold, so they can correlate perfectly whatever the data. Use R(X, tau=auto)."
         )
     if invented := invented_components(record):
         yield invented
-    zero = solution.covariances == 0
+    zero = np.array([~weights.any(axis=0) for weights in solution.weights.blocks])
     if zero.any():
         firsts = [
             f"{show(names[b])} ({_components(record, np.flatnonzero(zero[b]).tolist())})"
             for b in np.flatnonzero(zero.any(axis=1))
         ]
+        has_superblock = record.settings.design.has_superblock
+        partners = "the superblock component" if has_superblock else "the blocks linked with it"
         if len(firsts) > 4:
             firsts[4:] = [count(len(firsts) - 4, "more block")]
         yield (
-            "A block that deflation has used up, or that is uncorrelated with the superblock "
-            f"component, gets a zero component and contributes nothing: {series(firsts)}."
+            f"A block that deflation has used up, or that is uncorrelated with {partners}, "
+            f"gets a zero component and contributes nothing: {series(firsts)}."
+        )
+
+
+def _sparse(record: FitRecord) -> Iterator[str]:
+    names, settings = record.model.blocks, record.settings
+    if whole := [names[b] for b in record.sparse_terms if b not in settings.sparse_blocks]:
+        yield f"The bound on {listing(whole)} leaves no variable out, so that is Mode A."
+    if settings.sparse_blocks and settings.tau_super > 0:
+        yield (
+            "With tau_super above 0 the consensus still uses every variable, selected or not. Use "
+            "tau_super=0 for a consensus of the selected variables alone."
+        )
+    if ties := record.solution.ties:
+        b, h, used, unused = ties[0]
+        labels = record.recipe.varying_labels(b)
+        more = f" The fit has {len(ties)} such ties." if len(ties) > 1 else ""
+        yield (
+            f"In block {show(names[b])}, {show(labels[used])} and {show(labels[unused])} tie for "
+            f"the last place of {record.components[h]}, as duplicate columns do. The first was "
+            f"kept, and the other would do as well.{more}"
+        )
+    if settings.sparse_blocks:
+        yield (
+            "result.selected lists the variables in use, and rcpca.stability(result) tells how "
+            "often other samples would select them."
         )
 
 
@@ -114,10 +180,14 @@ def invented_components(record: FitRecord) -> str | None:
     settings = record.settings
     if settings.ncomp == 1 or settings.deflation != "global" or settings.taus.count(0) < 2:
         return None
+    design, mode_b = settings.design, np.array(settings.taus) == 0
+    one, other = design.ends[:, design.ends[1] != design.centre]
+    if not design.has_superblock and not np.any(mode_b[one] & mode_b[other] & (one != other)):
+        return None  # a response is not deflated, so it has no such part to agree on
     return (
         "Global deflation puts part of each component into every block, and Mode B blocks agree on "
         "that part, so later components can show correlations near 1 on pure noise. Use "
-        "deflation=super, block or own."
+        f"deflation={'super, block or own' if design.has_superblock else 'block'}."
     )
 
 
@@ -137,10 +207,11 @@ def _optimum(record: FitRecord) -> Iterator[str]:
         return
     if split := [h for h, search in enumerate(searches) if len(search.optima) > 1]:
         optima = searches[split[0]].optima
+        at_least = "" if has_bounds(settings) else "at least "  # only the best starts are finished
         yield (
             f"Starts ended at different local optima for {_components(record, split)}, and the "
-            f"best was kept. For {record.components[split[0]]} there were {len(optima)}, the "
-            f"second at {optima[1]:.2%} of the best criterion."
+            f"best was kept. For {record.components[split[0]]} there were "
+            f"{at_least}{len(optima)}, the second at {optima[1]:.2%} of the best criterion."
         )
     if tied := [h for h, search in enumerate(searches) if search.tied]:
         yield (
@@ -148,7 +219,12 @@ def _optimum(record: FitRecord) -> Iterator[str]:
             "the same criterion, so the choice between them means nothing."
         )
     unproved = [h for h, proved in enumerate(record.proved) if not proved and solution.converged[h]]
-    if unproved and settings.gap is None:
+    if unproved and not has_bounds(settings):
+        yield (
+            "'best found' is the best of the starts; for this model no bound can prove it the "
+            "maximum. The option starts adds more."
+        )
+    elif unproved and settings.gap is None:
         yield (
             "'best found' is not proved to be the maximum; rcpca.certify(result) looks for a proof."
         )
@@ -171,6 +247,9 @@ def _optimum(record: FitRecord) -> Iterator[str]:
 
 
 def _reading(record: FitRecord) -> Iterator[str]:
+    if not record.settings.design.has_superblock:
+        yield from _reading_without_superblock(record)
+        return
     yield (
         "Covariance and correlation are between a block's component and the superblock's; "
         "explained is the share of the block's variance that the superblock component accounts for."
@@ -180,6 +259,20 @@ def _reading(record: FitRecord) -> Iterator[str]:
             "The superblock is in Mode B, where its weights are unstable or not unique, so read "
             "its component by the correlations."
         )
+
+
+def _reading_without_superblock(record: FitRecord) -> Iterator[str]:
+    consensus = "the first principal component of the blocks' components, which only describes them"
+    if record.model.response is not None:
+        consensus = "the predictors' consensus, and its row is of the predictors alone"
+        yield (
+            "The predictions are of the training rows, so they flatter the model, and most with "
+            "many variables. rcpca.tune scores it on held-out rows."
+        )
+    yield (
+        f"super is {consensus}. Covariance and correlation are between a block's component and "
+        "super; explained is the share of the block's variance that super accounts for."
+    )
 
 
 def _components(record: FitRecord, which: list[int]) -> str:

@@ -8,6 +8,8 @@ from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure, percent, tiny
 from rcpca.report.fit_notes import notes
+from rcpca.report.prediction_tables import links_table, response_tables
+from rcpca.spec.model import terms_of
 from rcpca.spec.terms import SUPER, mode_of
 
 MAX_BLOCKS = 12
@@ -25,13 +27,16 @@ def fit_document(
     """Return the report of a fit, cut to the given sizes."""
     ncomp = record.settings.ncomp
     tables = [_components(record, max(max_components, _COMPONENT_ROWS))]
+    tables += response_tables(record)
+    if not record.settings.design.has_superblock:
+        tables.append(links_table(record, max_components))
     for h in range(min(ncomp, max_components)):
         shown = shown_blocks(record, h, max_blocks)
         tables += [_blocks(record, h, shown), _variables(record, h, shown, top)]
     if record.rows.observed is not None and len(record.model.blocks) > 1:
         tables.insert(1, _observed(record, max_blocks, max_components))
     remarks = notes(record)
-    if min(ncomp, max_components) > 1 and record.settings.deflation == "global":
+    if min(ncomp, max_components) > 1 and _is_inflated(record):
         remarks.append(
             "After comp1, global deflation has put part of the earlier components into every "
             "block, which inflates its correlation. Undeflated is that of the block as it came."
@@ -49,19 +54,29 @@ def fit_document(
 
 
 def shown_blocks(record: FitRecord, h: int, most: int) -> list[int]:
-    """Return the blocks that contribute most to a component, in the spec's order."""
-    return sorted(strongest(record.solution.contributions[:, h], most))
+    """Return any response and the blocks that contribute most to a component, in order."""
+    shares = record.solution.contributions[:, h].copy()
+    if record.model.response is not None:
+        shares[0] = 2 * np.abs(shares).max()
+    return sorted(strongest(shares, most))
 
 
 def shown_variables(
     record: FitRecord, h: int, blocks: list[int], top: int | None = None
 ) -> list[tuple[str, str, int]]:
-    """Return the strongest variables: the block's name (once), the label and the position."""
+    """Return the strongest variables: the block's name (once), the label and the position.
+
+    Those of a sparse block are among the ones that the component uses.
+    """
     recipe, listed = record.recipe, []
     each = top or min(max(_VARIABLE_ROWS // len(blocks), 1), 3)
     for b in blocks:
         place, labels = recipe.blocks[b], recipe.varying_labels(b)
-        for rank, j in enumerate(strongest(record.solution.loadings.consensus[place, h], each)):
+        candidates = np.arange(len(labels))
+        if b in record.settings.sparse_blocks and record.solution.weights.blocks[b][:, h].any():
+            candidates = np.flatnonzero(record.solution.weights.blocks[b][:, h])
+        strengths = record.solution.loadings.consensus[place, h][candidates]
+        for rank, j in enumerate(candidates[strongest(strengths, each)].tolist()):
             listed.append(
                 ("" if rank else record.model.blocks[b], text_of(labels[j]), place.start + j)
             )
@@ -85,7 +100,7 @@ def _components(record: FitRecord, most: int) -> TextTable:
             str(len(search.history) - 1),
             str(search.starts),
             record.optima[h],
-            figure(record.upper_bounds[h] or np.nan),
+            figure(record.upper_bounds[h] if 0 < record.upper_bounds[h] < np.inf else np.nan),
         ]
         for h, search in enumerate(solution.searches[:most])
     ]
@@ -106,21 +121,22 @@ def _components(record: FitRecord, most: int) -> TextTable:
 def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
     solution, settings, names = record.solution, record.settings, record.model.blocks
     widths = np.array(list(record.recipe.widths.values()))
+    terms, predictors = terms_of(record.model), settings.design.predictors
     headers = ["block", "variables", "mode", "covariance", "correlation"]
     rows = [
         {
             "block": names[b],
-            "variables": f"{widths[b]:,}",
-            "mode": _mode(settings.taus[b]),
+            "variables": _used(record, b, h) + f"{widths[b]:,}",
+            "mode": str(terms[b].bound or _mode(settings.taus[b])),
             "covariance": figure(solution.covariances[b, h]),
             "correlation": decimals(solution.correlations[b, h]),
-            "contribution": percent(solution.contributions[b, h]),
+            "contribution": percent(solution.contributions[b, h]) if b in predictors else "",
             "explained": percent(solution.explained[b, h]),
             "residual": tiny(solution.residuals[b, h]),
         }
         for b in shown
     ]
-    if h > 0 and settings.deflation == "global":
+    if h > 0 and _is_inflated(record):
         headers.append("undeflated")
         for b, row in zip(shown, rows, strict=True):
             row["undeflated"] = decimals(record.agreement.undeflated_correlations[b, h])
@@ -137,8 +153,8 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
     rows.append(
         {
             "block": SUPER,
-            "variables": f"{widths.sum():,}",
-            "mode": _mode(settings.tau_super),
+            "variables": f"{widths[predictors].sum():,}",
+            "mode": _mode(settings.tau_super) if settings.design.has_superblock else "",
             "explained": percent(solution.explained[-1, h]),
             "residual": tiny(solution.residuals[-1, h]),
         }
@@ -179,10 +195,19 @@ def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> 
     headers = ["block", "variable", "weight", "cor block", "cor super", "super weight"]
     if record.settings.tau_super == 0:  # its weights are then unstable, or not unique
         headers, rows = headers[:-1], [row[:-1] for row in rows]
-    caption = (
-        f"Strongest variables, {record.components[h]}, by correlation with the superblock component"
-    )
+    consensus = "superblock component" if record.settings.design.has_superblock else "consensus"
+    caption = f"Strongest variables, {record.components[h]}, by correlation with the {consensus}"
     return TextTable(caption, headers, rows, labels=2)
+
+
+def _is_inflated(record: FitRecord) -> bool:
+    return record.settings.deflation == "global" and record.settings.design.has_superblock
+
+
+def _used(record: FitRecord, b: int, h: int) -> str:
+    if b not in record.sparse_terms:
+        return ""
+    return f"{np.count_nonzero(record.solution.weights.blocks[b][:, h]):,} of "
 
 
 def _mode(tau: float) -> str:

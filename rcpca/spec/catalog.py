@@ -1,4 +1,4 @@
-"""The known methods: the rows of the paper's Tables 1 and 3, and the names they go by."""
+"""The known methods: the rows of the paper's Tables 1 and 3, their names, and other designs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,14 +7,19 @@ import pandas as pd
 
 from rcpca.spec.values import Value, write
 
+# In a method that links each block with itself, the weight of that link.
+SELF_WEIGHT = 0.5
+
 
 @dataclass(frozen=True)
 class Method:
     """A method, as the spec it stands for.
 
-    `tau` is that of every block, or None where each term chooses Mode A or B. `fixed` options
-    define the method; `defaults` go with it, and a spec may change them. `blocks` is the number of
-    blocks that it needs, if there is one.
+    `tau` is that of every block but a response, or None where each term chooses Mode A or B.
+    `fixed` options define the method; `defaults` go with it, and a spec may change them. `blocks`
+    is the number of blocks that it needs, if there is one. `design` is "super", "response", or
+    "links" for every two blocks. `with_itself` is the method's name, if it also links each block
+    with itself.
     """
 
     title: str
@@ -24,6 +29,8 @@ class Method:
     fixed: Mapping[str, Value]
     defaults: Mapping[str, Value] = field(default_factory=dict)
     blocks: int | None = None
+    design: str = "super"
+    with_itself: str = ""
 
     @property
     def settings(self) -> dict[str, Value]:
@@ -31,10 +38,21 @@ class Method:
         return {**self.fixed, **self.defaults}
 
     @property
+    def options(self) -> str:
+        """The same, as a spec writes them."""
+        return ", ".join(f"{name}={write(value)}" for name, value in self.settings.items())
+
+    @property
     def spec(self) -> str:
-        """The method as an ordinary spec on all the blocks."""
+        """The method as a spec on all the blocks. No dot can link a block with itself."""
         term = {None: ".", 1.0: "A(.)", 0.0: "B(.)"}[self.tau]
-        return f"super ~ {term} | " + ", ".join(f"{k}={write(v)}" for k, v in self.settings.items())
+        formulas = {"super": "super ~ {}", "response": "A(Y) ~ {}", "links": "{} ~~ ."}
+        method = f"method={self.with_itself}, " if self.with_itself else ""
+        return f"{formulas[self.design].format(term)} | {method}{self.options}"
+
+    def tau_of(self, is_response: bool) -> float:
+        """Return a block's tau, in a method that fixes it. A response is in Mode A."""
+        return 1.0 if is_response or self.tau else 0.0
 
 
 _TAU = {"A": 1.0, "B": 0.0, "-": None}
@@ -168,7 +186,81 @@ _ALIASES = {
     "mcia": NAMED["mcoa"],
 }
 
+_HORST: dict[str, Value] = {"m": 1.0, "signed": True}
+_CENTROID: dict[str, Value] = {"m": 1.0}
+_FACTORIAL: dict[str, Value] = {"m": 2.0}
+
+
+def _pairs(
+    name: str, mode: str, fixed: Mapping[str, Value], reference: str, with_itself: bool = False
+) -> Method:
+    """Build a method that links every two blocks."""
+    measure = {"A": "covariances", "B": "correlations"}[mode]
+    if "signed" in fixed:
+        words, multiple = measure, ""
+    elif fixed["m"] == 1:
+        words, multiple = f"absolute {measure}", "sign(yb'yk) "
+    else:
+        words, multiple = f"squared {measure}", "(yb'yk) "
+    title = f"{name.upper()}, the sum of {words}" + (" and variances" if with_itself else "")
+    smoother, over = {"A": "Kb", "B": "Pb"}[mode], "sum_k" if with_itself else "sum_(k!=b)"
+    equation = f"yb ~ {smoother} {over} {multiple}yk"
+    own_name = name if with_itself else ""
+    return Method(title, reference, equation, _TAU[mode], fixed, {}, None, "links", own_name)
+
+
+def _on_loadings(method: Method) -> Method:
+    """The same first component; later weights are orthogonal to the earlier ones."""
+    return replace(method, defaults={"deflation": "loading"})
+
+
+_VAN_DE_GEER, _HANAFI_KIERS = "Van de Geer (1984)", "Hanafi and Kiers (2006)"
+
+# The names are those of R's RGCCA. In the equations yb is the component of block b.
+OF_LINKS = {
+    "cca": replace(
+        _pairs("cca", "B", _HORST, "Hotelling (1936)"), title=NAMED["cca"].title, blocks=2
+    ),
+    "ifa": replace(
+        _pairs("ifa", "A", _HORST, "Tucker (1958)"), title="Inter-battery factor analysis", blocks=2
+    ),
+    "sumcov": _pairs("sumcov", "A", _HORST, _VAN_DE_GEER),
+    "sumcov-1": _pairs("sumcov-1", "A", _HORST, _VAN_DE_GEER, with_itself=True),
+    "sumcov-2": _pairs("sumcov-2", "A", _HORST, _VAN_DE_GEER),
+    "sabscov-1": _pairs(
+        "sabscov-1", "A", _CENTROID, "Tenenhaus and Tenenhaus (2011)", with_itself=True
+    ),
+    "sabscov-2": _pairs("sabscov-2", "A", _CENTROID, "Kramer (2007)"),
+    "ssqcov": _pairs("ssqcov", "A", _FACTORIAL, _HANAFI_KIERS),
+    "ssqcov-1": _pairs("ssqcov-1", "A", _FACTORIAL, _HANAFI_KIERS, with_itself=True),
+    "ssqcov-2": _pairs("ssqcov-2", "A", _FACTORIAL, _HANAFI_KIERS),
+    "sumcor": _pairs("sumcor", "B", _HORST, "Horst (1961)"),
+    "sabscor": _pairs("sabscor", "B", _CENTROID, "Hanafi (2007)"),
+    "ssqcor": _pairs("ssqcor", "B", _FACTORIAL, "Kettenring (1971)"),
+    "maxdiff": _on_loadings(_pairs("maxdiff", "A", _HORST, _VAN_DE_GEER)),
+    "maxdiff-b": _on_loadings(_pairs("maxdiff-b", "A", _FACTORIAL, _HANAFI_KIERS)),
+    "maxbet": _on_loadings(_pairs("maxbet", "A", _HORST, _VAN_DE_GEER, with_itself=True)),
+    "maxbet-b": _on_loadings(_pairs("maxbet-b", "A", _FACTORIAL, _HANAFI_KIERS, with_itself=True)),
+}
+
+
+def _response(title: str, reference: str, mode: str) -> Method:
+    """Build a method with a response. In its equation y is the predictors' consensus."""
+    equation = f"y ~ sum {'Kb' if mode == 'A' else 'Pb'} Y Y'y"
+    return Method(title, reference, equation, _TAU[mode], _FACTORIAL, design="response")
+
+
+OF_RESPONSE = {
+    "mbpls": _response("Multiblock PLS", "Westerhuis, Kourti and MacGregor (1998)", "A"),
+    "pls": _response("PLS regression", "Wold, Martens and Wold (1983)", "A"),
+    "mbpcaiv": _response(
+        "Multiblock redundancy analysis", "Bougeard, Qannari and Rose (2011)", "B"
+    ),
+}
+
+# A name that is there twice is listed as it goes with 'super ~'.
 METHODS = ROWS | NAMED | _ALIASES
+METHODS |= {name: each for name, each in (OF_LINKS | OF_RESPONSE).items() if name not in METHODS}
 
 
 def catalog() -> pd.DataFrame:
@@ -180,7 +272,8 @@ def catalog() -> pd.DataFrame:
         Indexed by name, with the columns `spec` (the ordinary spec that the name stands for),
         `title`, `reference` and `equation`. The equation is the stationary equation of the
         superblock component y, where ``~`` means "proportional to", ``K = X X'``,
-        ``Kb = Xb Xb'``, and ``Pb`` projects on the columns of block b.
+        ``Kb = Xb Xb'``, and ``Pb`` projects on the columns of block b. Where every two blocks
+        are linked, it is that of a block's component ``yb``. ``Y`` is the response.
     """
     columns = ["spec", "title", "reference", "equation"]
     rows = [[getattr(method, column) for column in columns] for method in METHODS.values()]

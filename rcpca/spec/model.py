@@ -1,17 +1,20 @@
 """The Model: a checked spec that holds no data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from rcpca._text import count, show
+from rcpca._text import did_you_mean, show
 from rcpca.errors import SpecError
+from rcpca.spec import formulas as design
 from rcpca.spec import methods
-from rcpca.spec.catalog import METHODS
-from rcpca.spec.options import NAMES, Options, Setting, read_keyword
+from rcpca.spec.catalog import SELF_WEIGHT, Method
+from rcpca.spec.compatibility import check_options
+from rcpca.spec.formulas import DesignKind, Formula, NamedLink
+from rcpca.spec.options import BOUNDS, NAMES, Options, Setting, read_keyword
 from rcpca.spec.terms import SUPER, Name, Term
-from rcpca.spec.values import Tau
+from rcpca.spec.values import Tau, Value, write
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,7 +25,9 @@ class Model:
     ``rcpca.parse(str(model)) == model``.
     """
 
+    # One term for each block and for the dot, in the order in which the formulas first name them.
     _terms: tuple[Term, ...]
+    _formulas: tuple[Formula, ...]
     _excluded: tuple[Name, ...] = ()
     _settings: tuple[Setting, ...] = ()
 
@@ -30,76 +35,151 @@ class Model:
     def options(self) -> Options:
         """Every option as an attribute: the spec's value, else the method's, else the default."""
         given: dict[str, Any] = {setting.name: setting.value for setting in self._settings}
-        implied: dict[str, Any] = METHODS[given["method"]].settings if "method" in given else {}
+        # Links alone have no consensus to deflate on.
+        implied: dict[str, Any] = {"deflation": "block"} if kind_of_design(self) == "links" else {}
+        if method := method_of(self):
+            implied |= method.settings
         return Options(**(implied | given))
 
-    @property
+    @cached_property
     def blocks(self) -> tuple[str, ...]:
         """The blocks that the terms name, in order. A fitted model names them all."""
         return tuple(term.name.text for term in self._terms if term.name is not None)
 
+    @property
+    def response(self) -> str | None:
+        """The block on the left of ``~``, unless that is the superblock."""
+        name = design.response_in(self._formulas)
+        return name.text if name else None
+
     def __str__(self) -> str:
-        terms = " + ".join(
-            str(term) + "".join(f" - {name}" for name in self._excluded if term.name is None)
-            for term in self._terms
-        )
         settings = ", ".join(map(str, self._settings))
-        return f"{SUPER} ~ {terms}" + (f" | {settings}" if settings else "")
+        text = "; ".join(f"{left} {' + '.join(right)}" for left, right in written_formulas(self))
+        return text + (f" | {settings}" if settings else "")
 
     def __repr__(self) -> str:
         return f"rcpca.parse({str(self)!r})"
 
 
-def build(terms: Iterable[Term], excluded: Iterable[Name], settings: Iterable[Setting]) -> Model:
-    """Return the Model with these parts, once they are known to agree with each other."""
+def build(
+    terms: Iterable[Term],
+    formulas: Iterable[Formula],
+    excluded: Iterable[Name],
+    settings: Iterable[Setting],
+) -> Model:
+    """Return the Model with these parts, once they are known to agree with each other.
+
+    A block may be among the `terms` more than once.
+    """
     given: dict[str, Setting] = {}
     for setting in settings:
         if setting.name in given:
             raise SpecError(f"option '{setting.name}' is given twice; keep one.", setting.span)
         given[setting.name] = setting
-    ordered = tuple(given[name] for name in NAMES if name in given)
-    model = Model(tuple(terms), tuple(excluded), ordered)
-    _check_names(model)
-    if model.options.method is not None:
-        methods.check(model.options.method, model._terms, given)
-    if model.options.scheme is not None:
-        _check_scheme(model.options.scheme, given)
+    formulas = tuple(formulas)
+    design.check(formulas)
+    by_name = _one_term_each(terms)
+    names = dict.fromkeys(name for formula in formulas for name in formula.names)
+    model = Model(
+        tuple(by_name[name] for name in names if name != Name(SUPER)),
+        formulas,
+        tuple(excluded),
+        tuple(given[name] for name in NAMES if name in given),
+    )
+    _check_excluded(model)
+    if "method" in given:
+        methods.check(given["method"], model._terms, formulas, given)
+    check_options(model.options, given, model._terms, formulas)
     return model
 
 
 def override(model: Model, keywords: Mapping[str, object]) -> Model:
-    """Return the model with the keywords in place of its own options."""
-    kept = [setting for setting in model._settings if setting.name not in keywords]
+    """Return the model with the keywords in place of its own options.
+
+    `keep` and `sparsity` replace each other, and the terms' own bounds if no term is without one.
+    """
+    replaced, terms = set(keywords), model._terms
+    if not replaced.isdisjoint(BOUNDS):
+        replaced.update(BOUNDS)
+        if all(term.bound for term in terms if term.sparse):
+            terms = tuple(term.with_bound(None) for term in terms)
+    kept = [setting for setting in model._settings if setting.name not in replaced]
     new = [read_keyword(name, value) for name, value in keywords.items()]
-    return build(model._terms, model._excluded, kept + new)
+    return build(terms, model._formulas, model._excluded, kept + new)
 
 
-def spell_out(model: Model, others: Iterable[str]) -> Model:
-    """Return the model with `others` for the dot, a mode on each term, and no `method`."""
-    tau = model.options.tau
-    terms: list[Term] = []
-    for term in model._terms:
-        terms += [term] if term.name else [replace(term, name=Name(name)) for name in others]
-    settings = {setting.name: setting for setting in model._settings}
-    if model.options.method is not None:
-        method, asked = METHODS[model.options.method], settings.pop("method")
-        if method.blocks not in (None, len(terms)):
-            general = "cpca" if method.tau else "gcca"
-            raise SpecError(
-                f"{asked} takes {count(method.blocks or 0, 'block')}, not {len(terms)}. "
-                f"Change the terms, or use method={general}, which takes any number.",
-                asked.span,
-            )
+def leaving_out(model: Model, block: str) -> Model:
+    """Return the model with a block of the data taken out of its dot, if it could be in one."""
+    if (
+        all(term.name for term in model._terms)
+        or block in model.blocks
+        or Name(block) in model._excluded
+    ):
+        return model
+    return replace(model, _excluded=(*model._excluded, Name(block)))
+
+
+def spell_out(
+    model: Model, blocks: Sequence[str], by_block: Sequence[tuple[str, str, Value]] = ()
+) -> Model:
+    """Return the model with the data's `blocks` for the dot, a mode on each term, and no method.
+
+    `by_block` holds a block, an option and a value, to replace that block's tau or its bound.
+    """
+    formulas, dotted = design.without_dots(model._formulas, blocks, model._excluded)
+    terms = _terms_for(model, formulas, dotted)
+    for block, option, value in by_block:
+        terms[Name(block)] = _with_option(terms, block, Setting(option, value))
+    if by_block and "method" in (given := {s.name: s for s in model._settings}):
+        methods.check(given["method"], list(terms.values()), formulas, given)
+    settings, tau = {setting.name: setting for setting in model._settings}, model.options.tau
+    taus = dict.fromkeys(terms, tau)
+    if method := method_of(model):
+        methods.check_spelled_out(settings.pop("method"), method, formulas)
         settings = {k: Setting(k, v) for k, v in method.settings.items()} | settings
-        tau = tau if method.tau is None else method.tau
+        if method.tau is not None:
+            taus = {name: method.tau_of(name.text == model.response) for name in terms}
+        if method.with_itself:
+            formulas = design.with_self_links(formulas, SELF_WEIGHT)
+    bound = next((settings.pop(name) for name in BOUNDS if name in settings), None)
     settings.pop("tau", None)
-    terms = [replace(term, tau=tau) if term.tau is None else term for term in terms]
-    return build(terms, (), settings.values())
+    spelled = []
+    for name, term in terms.items():
+        if term.sparse and not (term.bound or bound):
+            raise SpecError(
+                "S(...) needs to know how sparse: write S(X, keep=20) or S(X, sparsity=0.3), or "
+                "give one of the two as an option.",
+                term.span,
+            )
+        term = term.with_bound(term.bound or bound)
+        spelled.append(replace(term, tau=taus[name]) if term.tau is None else term)
+    return build(spelled, formulas, (), settings.values())
 
 
 def terms_of(model: Model) -> tuple[Term, ...]:
     """Return the terms. This and the next few are functions so that they are not public."""
     return model._terms
+
+
+def formulas_of(model: Model) -> tuple[Formula, ...]:
+    """Return the formulas."""
+    return model._formulas
+
+
+def links_of(model: Model) -> list[NamedLink]:
+    """Return the links of a spelled-out model."""
+    return list(design.named_links(model._formulas))
+
+
+def kind_of_design(model: Model) -> DesignKind:
+    """Return whether the model has a superblock, a response, or links alone."""
+    return design.design_kind(model._formulas)
+
+
+def method_of(model: Model) -> Method | None:
+    """Return the method that the spec asks for."""
+    name = next((str(s.value) for s in model._settings if s.name == "method"), None)
+    return None if name is None else methods.named(name, kind_of_design(model))
 
 
 def excluded_from(model: Model) -> tuple[Name, ...]:
@@ -117,9 +197,39 @@ def taus_of(model: Model) -> list[Tau]:
     return [model.options.tau if term.tau is None else term.tau for term in model._terms]
 
 
+def tau_super_of(model: Model) -> Tau:
+    """Return the superblock's tau. Without a superblock the consensus has variance 1, as at 0."""
+    return model.options.tau_super if kind_of_design(model) == "super" else 0.0
+
+
 def gives(model: Model, option: str) -> bool:
     """Whether the spec itself gives an option a value."""
     return any(setting.name == option for setting in model._settings)
+
+
+def written_formulas(model: Model) -> list[tuple[str, list[str]]]:
+    """Return the text of each formula up to its tilde, and of each term on its right.
+
+    A term is spelled out where it first stands, and goes by its name after that.
+    """
+    unwritten = {term.name: term for term in model._terms}
+
+    def text(name: Name | None) -> str:
+        if name not in unwritten:
+            return str(name or ".")
+        less = "" if name else "".join(f" - {each}" for each in model._excluded)
+        return f"{unwritten.pop(name)}{less}"
+
+    return [
+        (
+            f"{text(formula.left)} {'~' if formula.directed else '~~'}",
+            [
+                ("" if p.weight == 1 else f"{write(p.weight)}*") + text(p.name)
+                for p in formula.right
+            ],
+        )
+        for formula in model._formulas
+    ]
 
 
 def check_takes_tau(model: Model) -> None:
@@ -131,35 +241,56 @@ def check_takes_tau(model: Model) -> None:
         )
 
 
-def _check_names(model: Model) -> None:
-    dots = [term for term in model._terms if term.name is None]
-    if len(dots) > 1:
-        raise SpecError("'.' is used twice; name the blocks of one of these terms.", dots[1].span)
-    if model._excluded and not dots:
+def _one_term_each(terms: Iterable[Term]) -> dict[Name | None, Term]:
+    found: dict[Name | None, Term] = {}
+    for term in terms:
+        known = found.setdefault(term.name, term)
+        if term.is_bare:
+            continue
+        if known.is_bare:
+            found[term.name] = term
+        elif term != known:
+            raise SpecError(
+                f"this term differs from {known}, which is for the same block. Spell it out once, "
+                f"and write {term.name or show('.')} elsewhere.",
+                term.span,
+            )
+    return found
+
+
+def _terms_for(model: Model, formulas: Sequence[Formula], dotted: set[Name]) -> dict[Name, Term]:
+    """Return each block's term: its own if that is spelled out, and else that of a dot it is in."""
+    own, terms = {term.name: term for term in model._terms}, {}
+    for name in dict.fromkeys(name for formula in formulas for name in formula.names):
+        if name in dotted and (name not in own or own[name].is_bare):
+            terms[name] = replace(own[None], name=name)
+        elif name and name in own:
+            terms[name] = own[name]
+    return terms
+
+
+def _with_option(terms: Mapping[Name, Term], block: str, setting: Setting) -> Term:
+    if (term := terms.get(Name(block))) is None:
+        raise SpecError(
+            f"{setting.name} is given for {show(block)}, which is no block of the model"
+            f"{did_you_mean(block, (name.text for name in terms))}"
+        )
+    if term.sparse != (setting.name in BOUNDS):
+        remedy = "S(...) fixes tau" if term.sparse else f"write it as S({term.name})"
+        raise SpecError(f"block {show(block)} cannot take {setting.name}: {remedy}.")
+    return term.with_bound(setting) if term.sparse else replace(term, tau=setting.value)
+
+
+def _check_excluded(model: Model) -> None:
+    if model._excluded and all(term.name for term in model._terms):
         raise SpecError(
             "'-' takes a block out of '.', and this spec has no '.'. Leave the block out, or "
             "put backticks around a name that holds a hyphen.",
             model._excluded[0].span,
         )
-    named = [term.name for term in model._terms if term.name is not None]
-    for name in named:
-        if name.text == SUPER:
-            raise SpecError("'super' is the superblock; give this block another name.", name.span)
-    seen: set[Name] = set()
-    for name in (*named, *model._excluded):
+    seen = {name for each in model._formulas if None in each.names for name in each.names}
+    seen.discard(Name(SUPER))  # the data may have a block of that name
+    for name in model._excluded:
         if name in seen:
             raise SpecError(f"block {show(name.text)} is named twice; keep one.", name.span)
         seen.add(name)
-
-
-def _check_scheme(scheme: str, given: Mapping[str, Setting]) -> None:
-    if "m" in given:
-        raise SpecError(
-            f"scheme={scheme} has no criterion, so it takes no m; remove one of the two.",
-            given["m"].span,
-        )
-    if "starts" in given and given["starts"].value:
-        raise SpecError(
-            f"scheme={scheme} has no criterion by which to choose among starts; remove starts.",
-            given["starts"].span,
-        )

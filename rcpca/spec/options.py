@@ -39,13 +39,24 @@ class Options:
         Kind(("centroid", "factorial", "wold")),
         "A recurrence of Table 3 that has no criterion, in place of m.",
     )
+    signed: bool = _option(
+        False, Flag(), "With m=1, add up the covariances as they are, not their absolute values."
+    )
     tau: Tau = _option(1.0, _TAU, "Shrinkage of blocks without a mode: 1 is Mode A, 0 is Mode B.")
     tau_super: Tau = _option(1.0, _TAU, "Shrinkage of the superblock.")
+    keep: int | None = _option(
+        None, Whole(low=1), "For S(X): the most variables that a component may use."
+    )
+    sparsity: float | None = _option(
+        None,
+        Number(low=0, high=1),
+        "For S(X): the absolute weights of J varying columns add up to at most this x sqrt(J).",
+    )
     ncomp: int = _option(1, Whole(low=1), "The number of components.")
     deflation: str = _option(
         "global",
         Kind(("global", "block", "loading", "own", "super")),
-        "What is removed from the data before the next component.",
+        "What is removed before the next component. With ~~ alone the default is block.",
     )
     scale: bool = _option(False, Flag(), "Give each variable unit variance.")
     block_scale: str = _option(
@@ -73,6 +84,12 @@ class Options:
 
 _DECLARED = {option.name: option for option in fields(Options)}
 NAMES = tuple(_DECLARED)
+
+# The two ways to say how sparse a block is.
+BOUNDS = ("keep", "sparsity")
+
+# The modes of a term, and the options that each takes for its block alone.
+MODES: dict[str, tuple[str, ...]] = {"A": (), "B": (), "R": ("tau",), "S": BOUNDS}
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,26 @@ from typing import Any, NamedTuple
 
 from lark import Lark, Token, Tree, UnexpectedInput
 
-from rcpca._text import show
+from rcpca._text import series, show
 from rcpca.errors import Span, SpecError
+from rcpca.spec.formulas import Formula, Partner
 from rcpca.spec.model import Model, build
-from rcpca.spec.options import Setting, read_setting
+from rcpca.spec.options import MODES, Setting, read_setting
 from rcpca.spec.syntax import explain
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
-from rcpca.spec.values import Tau
+from rcpca.spec.values import Number
 
 _MAX_BYTES = 1_000_000
+
+# Link weights multiply covariances, which must stay within the range of floats.
+_WEIGHTS = Number(low=1e-12, high=1e12)
 
 
 def parse(spec: str) -> Model:
     """Parse a spec such as ``"super ~ A(X1) + B(X2) | m=4, tau_super=0"``.
+
+    The left side may be a response, ``"Y ~ S(X1, keep=20) + X2"``, and ``"X1 ~~ X2; X2 ~~ X3"``
+    links blocks with no direction.
 
     Raises
     ------
@@ -62,25 +69,57 @@ class _Reader:
 
     def __init__(self, spec: str) -> None:
         self.spec = spec
+        self.terms: list[Term] = []
         self.excluded: list[Name] = []
 
     def model(self, tree: Tree[Any]) -> Model:
-        left, *parts = tree.children
-        if _unquote(str(left)) != SUPER:
-            raise SpecError(
-                f"the left side must be 'super', not {show(str(left))}: there is no response, "
-                "and every block goes on the right. Write super ~ ...",
-                self.span(left),
+        formulas = [self.formula(part) for part in tree.children if part.data == "formula"]
+        settings = [self.setting(part) for part in tree.children if part.data == "setting"]
+        return build(self.terms, formulas, self.excluded, settings)
+
+    def formula(self, tree: Tree[Any]) -> Formula:
+        left_side, tilde, right_side = tree.children
+        left, *more = self.side(left_side)
+        if more:
+            remedy = (
+                "For a response of several columns, define it: (Y = y1 + y2) ~ ..."
+                if tilde == "~"
+                else "Give each its own formula: X1 ~~ X3; X2 ~~ X3."
             )
-        terms, settings = [], []
-        for part in parts:
-            if part.data == "setting":
-                settings.append(self.setting(part))
-            elif part.data == "exclusion":
+            raise SpecError(f"the left of '{tilde}' is one block. {remedy}", more[0].span)
+        if len(left_side.children[0].children) > 1:
+            raise SpecError("a link's weight goes on the right, as in X1 ~~ 0.5*X2.", left.span)
+        if left.name == Name(SUPER) and tilde == "~" and not self.terms[-1].is_bare:
+            raise SpecError(
+                "'super' takes no mode. Write super ~ ..., and set its tau with tau_super.",
+                left.span,
+            )
+        # In `. - X ~~ . - X` the second dot may repeat what the first leaves out.
+        before, self.excluded = self.excluded, []
+        right = self.side(right_side)
+        self.excluded = before + [name for name in self.excluded if name not in before]
+        return Formula(left.name, tilde == "~", tuple(right), self.span(tree))
+
+    def side(self, tree: Tree[Any]) -> list[Partner]:
+        partners = []
+        for part in tree.children:
+            if part.data == "exclusion":
                 self.excluded.append(self.name(part.children[0]))
-            else:
-                terms.append(self.term(part))
-        return build(terms, self.excluded, settings)
+                continue
+            *weight, term = part.children
+            self.terms.append(self.term(term))
+            value = self.weight(weight[0]) if weight else 1.0
+            partners.append(Partner(self.terms[-1].name, value, self.span(part)))
+        return partners
+
+    def weight(self, token: Any) -> float:
+        if (weight := _WEIGHTS.read(str(token))) is None:
+            raise SpecError(
+                f"a link's weight must be above 0: {_WEIGHTS.describe()}. For no link, leave it "
+                "out.",
+                self.span(token),
+            )
+        return float(weight)
 
     def term(self, tree: Tree[Any]) -> Term:
         if tree.data == "plain_term":
@@ -89,33 +128,46 @@ class _Reader:
             name, selections = self.block(tree.children[0])
             return Term(name, None, selections, self.span(tree))
         mode, block, *settings = tree.children
-        tau = self.tau(tree, mode, settings)
+        option = self.term_option(mode, settings)
         name, selections = self.block(block)
-        return Term(name, tau, selections, self.span(tree))
+        if mode == "S":
+            return Term(name, 1.0, selections, self.span(tree), sparse=True, bound=option)
+        if mode == "R" and option is None:
+            raise SpecError("R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.span(tree))
+        return Term(
+            name, option.value if option else float(mode == "A"), selections, self.span(tree)
+        )
 
-    def tau(self, term: Tree[Any], mode: Any, settings: list[Any]) -> Tau:
-        if mode not in ("A", "B", "R"):
+    def term_option(self, mode: Any, settings: list[Any]) -> Setting | None:
+        """Check a term's mode, and return the one option that it may have."""
+        if mode not in MODES:
             upper = str(mode).upper()
-            guess = f"; did you mean '{upper}'?" if upper in ("A", "B", "R") else "."
+            guess = f"; did you mean '{upper}'?" if upper in MODES else "."
             raise SpecError(
-                f"unknown mode {show(str(mode))}{guess} Write A(X), B(X) or R(X, tau=0.5).",
+                f"unknown mode {show(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5) or "
+                "S(X, keep=20).",
                 self.span(mode),
             )
+        owners = {name: each for each, names in MODES.items() for name in names}
         for position, setting in enumerate(settings):
-            if setting.children[0] != "tau":
-                problem = "a term takes no option but tau, as in R(X, tau=0.5); others follow '|'."
-            elif mode != "R":
+            name = str(setting.children[0])
+            if name not in owners:
+                problem = (
+                    f"a term takes no option but {series(list(owners), 'or')}, as in "
+                    "R(X, tau=0.5) or S(X, keep=20); others follow '|'."
+                )
+            elif name == "tau" and mode != "R":
                 problem = f"{mode}(...) fixes tau; write R(...) to choose it."
+            elif owners[name] != mode:
+                problem = f"{name} is for a sparse block; write S(...) in place of {mode}(...)."
+            elif position > 0 and name == settings[0].children[0]:
+                problem = f"option '{name}' is given twice; keep one."
             elif position > 0:
-                problem = "option 'tau' is given twice; keep one."
+                problem = "keep and sparsity are two ways to bound a block; give one."
             else:
                 continue
             raise SpecError(problem, self.span(setting))
-        if mode != "R":
-            return float(mode == "A")
-        if not settings:
-            raise SpecError("R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.span(term))
-        return self.setting(settings[0]).value
+        return self.setting(settings[0]) if settings else None
 
     def block(self, tree: Tree[Any]) -> _Block:
         first, *rest = tree.children

@@ -14,6 +14,7 @@ _TERMINALS = {
     "PATTERN": "a pattern",
     "VALUE": "a value",
     "TILDE": "'~'",
+    "TILDES": "'~~'",
     "LPAR": "'('",
     "EQUAL": "'='",
     "COLON": "':'",
@@ -21,6 +22,7 @@ _TERMINALS = {
     "MINUS": "'-'",
     "COMMA": "','",
     "RPAR": "')'",
+    "SEMICOLON": "';'",
     "VBAR": "'|'",
     "$END": "the end",
 }
@@ -53,10 +55,21 @@ def _remedy(found: str, accepted: set[str]) -> str:
         return "Values take no quotes." if "VALUE" in accepted else "Quote names with backticks."
     if found == "=" and "VBAR" in accepted:
         return "Define a block inside a mode, as in A(name = x1 + x2); options follow '|'."
+    if found == "~" and "SEMICOLON" in accepted:
+        return "Join formulas with ';', as in X1 ~~ X2; X2 ~~ X3."
+    if found == ";" and "COMMA" in accepted and "RPAR" not in accepted:
+        return "The options come once, after the last formula."
+    if found == "*" and "RPAR" not in accepted:
+        return (
+            "A link's weight is a number before its block, as in 0.5*X2. A pattern chooses the "
+            "columns of a new block, as in A(name = x*)."
+        )
     if found in ("*", ":"):
         return "Patterns and ranges choose the columns of a new block, as in A(name = x1:x5)."
     if found == "+" and "RPAR" in accepted:
         return "Give each block its own term, A(X1) + A(X2), or define one: A(name = x1 + x2)."
+    if "TILDE" in accepted:
+        return f"Put backticks around a name with spaces or symbols. {_EXAMPLE}"
     if "PLUS" in accepted or "RPAR" in accepted:
         return "Join terms with '+', and put backticks around a name with spaces or symbols."
     return _EXAMPLE

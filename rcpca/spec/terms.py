@@ -1,9 +1,11 @@
-"""The pieces of a spec's right side, each of which prints as the text that it parses from."""
+"""The terms of a spec and their pieces, each of which prints as the text that it parses from."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from rcpca.errors import Span
+from rcpca.spec.options import Setting
 from rcpca.spec.values import Tau, write
 
 SUPER = "super"
@@ -63,13 +65,25 @@ class Term:
     """A block and its mode.
 
     `name` is None for the dot, and `tau` is None where the term takes the option. A term with
-    `selections` defines its block from columns.
+    `selections` defines its block from columns. A `sparse` one is in Mode A, and its `bound` is its
+    keep or its sparsity, or None where it takes the option.
     """
 
     name: Name | None
     tau: Tau | None = None
     selections: tuple[Selection, ...] = ()
     span: Span | None = field(default=None, compare=False)
+    sparse: bool = False
+    bound: Setting | None = None
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is just a name, which may refer to a term that is spelled out elsewhere."""
+        return self.tau is None and not self.selections
+
+    def with_bound(self, bound: Setting | None) -> Self:
+        """Return a sparse term with this bound, and any other term as it is."""
+        return replace(self, bound=bound) if self.sparse else self
 
     def __str__(self) -> str:
         block = "." if self.name is None else str(self.name)
@@ -79,6 +93,8 @@ class Term:
             block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
         if self.tau is None:
             return f"({block})" if self.selections else block
+        if self.sparse:
+            return f"S({block}, {self.bound})" if self.bound else f"S({block})"
         mode = mode_of(self.tau)
         return f"R({block}, tau={write(self.tau)})" if mode == "R" else f"{mode}({block})"
 

@@ -8,7 +8,15 @@ import pytest
 import rcpca
 
 DATA = Path(__file__).parents[1] / "fixtures"
-CASES = [json.loads(line) for line in (DATA / "cases.jsonl").read_text().splitlines()]
+LINES = (DATA / "cases.jsonl").read_text() + (DATA / "designs.jsonl").read_text()
+CASES = [json.loads(line) for line in LINES.splitlines()]
+
+
+def assert_close(actual, values, signless=False):
+    actual, expected = actual.to_numpy(), np.array(values)
+    if signless:
+        actual = actual * np.sign((actual * expected).sum(axis=0))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-7 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
@@ -18,14 +26,12 @@ def test_reference_case(case):
         data = {name: table[columns] for name, columns in case["blocks"].items()}
     else:
         data = rcpca.datasets.load(case["data"])
-        assert {name: list(block) for name, block in data.items()} == case["blocks"]
-    result = rcpca.fit(case["spec"], data)
+        assert {name: list(data[name]) for name in case["blocks"]} == case["blocks"]
+    result = rcpca.fit(case["spec"], {name: data[name] for name in case["blocks"]})
     for quantity, values in case["expected"].items():
-        expected = np.array(values)
-        if quantity == "scores":
-            actual = result.scores["super"].to_numpy()
-            actual = actual * np.sign((actual * expected).sum(axis=0))
+        if quantity.endswith("scores"):
+            for name, scores in ({"super": values} if quantity == "scores" else values).items():
+                assert_close(result.scores[name], scores, signless=True)
         else:
-            actual = getattr(result, quantity).to_numpy()
-        np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-7 * np.abs(expected).max())
+            assert_close(getattr(result, quantity), values)
     assert result.stationary_residuals.to_numpy().max() <= 1e-10

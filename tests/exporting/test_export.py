@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 
 import rcpca
 from rcpca.cli import main
-from tests.helpers import AWKWARD, awkward_data
+from tests.helpers import AWKWARD, assert_mentions, awkward_data, simulate
 
 
 class Page(HTMLParser):
@@ -156,3 +156,23 @@ for use in (lambda: plot.scores(result), lambda: export(result, "a.xlsx"), lambd
         "openpyxl",
         "scikit-learn",
     ]
+
+
+def test_reports_of_a_sparse_response_model_keep_levels_as_text(tmp_path):
+    data = simulate()
+    data["X1"] = pd.DataFrame({"=kind": AWKWARD * 6}, data["X1"].index)
+    result = rcpca.fit("X1 ~ S(., keep=1) | ncomp=2", data)
+    sheets = pd.read_excel(rcpca.export(result, tmp_path / "fit.xlsx"), None)
+    np.testing.assert_allclose(sheets["coefficients"].iloc[:, 2:], result.coefficients)
+    np.testing.assert_allclose(sheets["links"].iloc[:, 2:], result.links)
+    assert sheets["selected"]["variable"].tolist() == [
+        *result.selected["X2"].index,
+        *result.selected["X3"].index,
+    ]
+    assert sheets["training_confusion"].groupby("observed")[
+        "rows"
+    ].sum().to_dict() == dict.fromkeys(AWKWARD, 6)
+    loaded = rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca"))
+    page = rcpca.export(loaded, tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert_mentions(page, "Predicted against observed", "Links and their", "as &lt;script&gt;")
+    assert "<script>" not in page

@@ -38,6 +38,7 @@ def assert_same_fit(loaded, result, new_data):
 
 def test_every_table_of_a_result_is_compared_here():
     others = {"scores", "weights", "loadings", "history", "model", "summary", "transform"}
+    others |= {"selected", "coefficients", "intercepts", "predict", "predict_proba"}
     assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *others}
 
 
@@ -61,7 +62,8 @@ def test_tall_certified_unconverged_and_overflowing_fits(reloaded, chickenk):
 def test_the_files_of_format_1_open_whole(name):
     _, make, with_data = FITS[name]
     loaded = rcpca.load(FOLDER / f"{name}.rcpca")
-    expected, tables = json.loads((FOLDER / f"{name}.json").read_text()), tables_of(loaded, make())
+    expected = json.loads((FOLDER / f"{name}.json").read_text())
+    tables = tables_of(loaded, make(), predicts="predict" in expected["tables"])
     assert str(loaded.model) == expected["model"]
     for key, table in expected["tables"].items():
         found = as_json(tables[key])
@@ -71,6 +73,14 @@ def test_the_files_of_format_1_open_whole(name):
     assert_mentions(loaded.summary(), "converged")
     if with_data:
         np.testing.assert_allclose(rcpca.certify(loaded).criterion, loaded.criterion)
+
+
+def test_a_file_without_covariances_predicts_if_it_has_the_data():
+    spec, make, _ = FITS["imputed-with-data"]
+    loaded = rcpca.load(FOLDER / "imputed-with-data.rcpca")
+    assert_frame_equal(*(each.predict(make(), "X3") for each in (loaded, rcpca.fit(spec, make()))))
+    with pytest.raises(rcpca.DataError, match="or fit again"):
+        rcpca.load(FOLDER / "gcca.rcpca").predict(FITS["gcca"][1](), "X1")
 
 
 NUMBERS = np.arange(6)

@@ -29,6 +29,12 @@ PLOTS = {
     "control_chart": lambda r, d, **k: plot.control_chart(
         rcpca.diagnose(r, level=0.5), "t2", block=r.model.blocks[-2], **k
     ),
+    "design": lambda r, d, **k: plot.design(r, 2, **k),
+    "block_scores": lambda r, d, **k: plot.block_scores(r, by=r.scores["super"]["comp1"] > 0, **k),
+    "predictions": lambda r, d, **k: plot.predictions(r, d, block=r.model.blocks[0], **k),
+    "stability": lambda r, d, **k: plot.stability(
+        rcpca.stability(rcpca.fit("super ~ S(., keep=2)", d), 3), **k
+    ),
     "overview": lambda r, d, **k: plot.overview(r, **k),
 }
 
@@ -70,6 +76,42 @@ def test_no_name_overlaps_another_or_is_clipped(name, source, wine):
         whole = ax.get_tightbbox().padded(-1)
         assert figure.bbox.contains(*whole.min)
         assert figure.bbox.contains(*whole.max)
+
+
+@pytest.mark.parametrize("name", sorted(set(PLOTS) - {"tuning", "stability"}))
+@pytest.mark.parametrize("spec", ["rest ~ S(., keep=2); . ~~ 0.1*.", ". ~~ . | method=maxbet"])
+def test_every_plot_serves_the_other_designs(name, spec, wine):
+    figure = PLOTS[name](rcpca.fit(spec, wine, scale=True, ncomp=2), wine).figure
+    figure.draw_without_rendering()
+    for ax in figure.axes:
+        assert ax.has_data()
+        boxes = [Text.get_window_extent(text) for text in ax.texts if text.get_visible()]
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_the_design_shows_each_links_correlation(wine):
+    result = rcpca.fit("rest ~ S(taste, keep=2) + visual; taste ~~ 0.1*visual + taste", wine)
+    texts = [text.get_text() for text in plot.design(result).texts]
+    r = result.links["comp1"].tolist()
+    assert texts[:3] == [f"{r[0]:.2f}", f"{r[1]:.2f}", f"{r[2]:.2f} (0.1)"]
+    assert texts[3:5] == ["rest\nresponse", "taste\n2 of 9 variables\nlink with itself (1)"]
+
+
+def test_block_against_block_and_predicted_against_observed(nutrimouse):
+    result = rcpca.fit("diet ~ . | ncomp=2, scale=true", nutrimouse)
+    points = plot.block_scores(result, component=2).collections[0].get_offsets()
+    np.testing.assert_allclose(points.T, [result.scores[b]["comp2"] for b in ("gene", "lipid")])
+    table = pd.crosstab(nutrimouse.metadata["diet"], result.predict(nutrimouse)["diet"])
+    table = table.reindex(columns=table.index, fill_value=0)
+    for new in (None, nutrimouse):
+        shown = [int(text.get_text()) for text in plot.predictions(result, new).texts]
+        assert shown == table.to_numpy().ravel().tolist()
+        ax = plot.predictions(result, new, block="lipid", variable="C16.0")
+        both = [t["C16.0"] for t in (nutrimouse["lipid"], result.predict(nutrimouse, "lipid"))]
+        np.testing.assert_allclose(ax.collections[0].get_offsets().T, both)
+        assert ("training rows" in ax.get_title()) == (new is None)
+    with pytest.raises(rcpca.DataError, match="lacks the observed"):
+        plot.predictions(result, dict(nutrimouse))
 
 
 def test_every_point_is_named_where_there_is_room(wine, result):

@@ -99,10 +99,59 @@ def test_each_name_is_its_row_and_its_listed_spec(name, row):
     assert_same_scores(result, rcpca.fit(rcpca.catalog().loc[name, "spec"], data, ncomp=ncomp))
 
 
+PAIRS = "X1 ~~ X2 + X3; X2 ~~ X3"
+ITSELF = "; X1 ~~ 0.5*X1; X2 ~~ 0.5*X2; X3 ~~ 0.5*X3"
+OTHER_DESIGNS = {
+    f"{PAIRS} | m=1, signed=true": "sumcov sumcov-2",
+    f"{PAIRS} | m=1": "sabscov-2",
+    PAIRS: "ssqcov ssqcov-2",
+    f"{PAIRS}{ITSELF} | m=1, signed=true": "sumcov-1",
+    f"{PAIRS}{ITSELF} | m=1": "sabscov-1",
+    f"{PAIRS}{ITSELF}": "ssqcov-1",
+    f"{PAIRS} | tau=0, m=1, signed=true": "sumcor",
+    f"{PAIRS} | tau=0, m=1": "sabscor",
+    f"{PAIRS} | tau=0": "ssqcor",
+    f"{PAIRS} | m=1, signed=true, deflation=loading": "maxdiff",
+    f"{PAIRS} | deflation=loading": "maxdiff-b",
+    f"{PAIRS}{ITSELF} | m=1, signed=true, deflation=loading": "maxbet",
+    f"{PAIRS}{ITSELF} | deflation=loading": "maxbet-b",
+    "X1 ~~ X2 | m=1, signed=true": "ifa",
+    "Y ~ X2 + X3": "pls mbpls",
+    "Y ~ B(X2) + B(X3)": "mbpcaiv",
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "spec"), [(n, s) for s, ns in OTHER_DESIGNS.items() for n in ns.split()]
+)
+def test_each_name_of_another_design_is_its_spec(name, spec):
+    response = "Y" if spec.startswith("Y") else None
+    data = simulate(sizes=(4, 3) if name == "ifa" else (4, 3, 5))
+    data = {response or "X1": data.pop("X1"), **data}
+    result = rcpca.fit("Y ~ ." if response else ". ~~ .", data, method=name, ncomp=2)
+    assert_same_scores(result, rcpca.fit(spec, data, ncomp=2))
+    assert_mentions(result.summary(), f"(method={name})")
+    if name != "sumcor":  # which the catalog and compare take as it goes with super ~
+        assert_same_scores(result, rcpca.fit(rcpca.catalog().loc[name, "spec"], data, ncomp=2))
+        compared = rcpca.compare([name], data, response=response, ncomp=2)
+        assert_same_scores(result, compared.results[name])
+
+
+def test_compare_says_what_a_method_with_a_response_lacks():
+    compared = rcpca.compare(["cpca", "sumcov", "mbpls"], simulate())
+    assert list(compared.results) == ["cpca", "sumcov"]
+    assert_mentions(compared, "mbpls does not apply", "response=")
+    with pytest.raises(rcpca.SpecError, match="none is among"):
+        rcpca.compare(["cpca"], simulate(), response="X1")
+
+
 def test_the_catalog_lists_just_these():
     table = rcpca.catalog()
     assert list(table.columns) == ["spec", "title", "reference", "equation"]
-    assert set(table.index) == {*EQUATIONS, *" ".join(NAMED.values()).split()}
+    assert set(table.index) == {
+        *EQUATIONS,
+        *" ".join([*NAMED.values(), *OTHER_DESIGNS.values()]).split(),
+    }
     assert (table.map(len) > 0).all().all()
 
 

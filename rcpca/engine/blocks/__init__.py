@@ -3,5 +3,17 @@
 from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Answering, Block
 from rcpca.engine.blocks.ellipsoid import BlockKind, Ellipsoid
 from rcpca.engine.blocks.free import FreeComponent
+from rcpca.engine.blocks.sparse import Keep, L1Bound, SparseBlock
 
-__all__ = ["NEGLIGIBLE", "Answer", "Answering", "Block", "BlockKind", "Ellipsoid", "FreeComponent"]
+__all__ = [
+    "NEGLIGIBLE",
+    "Answer",
+    "Answering",
+    "Block",
+    "BlockKind",
+    "Ellipsoid",
+    "FreeComponent",
+    "Keep",
+    "L1Bound",
+    "SparseBlock",
+]

@@ -25,6 +25,9 @@ class Answering(Protocol):
     def best_answer(self, z: Array) -> Answer:
         """Return the allowed component that has the largest covariance with z."""
 
+    def best_scores(self, zs: Array) -> Array:
+        """Return the same for each row of zs, as rows, and without the weights."""
+
 
 class Block(Answering, Protocol):
     """A block of the data. Its allowed components lie within an ellipsoid, or are all of it.

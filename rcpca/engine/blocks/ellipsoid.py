@@ -1,12 +1,12 @@
 """A block under a shrinkage constant tau: its best answer (18, 19), and how it is deflated."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm
+from rcpca._linalg import Array, Mask, column_squares, lengths, norm, ratio
 from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Block
 from rcpca.engine.factors import SAFE_CONDITION, safe_cholesky, singular_basis
 from rcpca.engine.implicit import Matrix, explicit, minus_outer, squares_of
@@ -58,6 +58,20 @@ class Ellipsoid:
         if covariance <= self.floor * self.norm * math.sqrt(z.dot(z)):
             return Answer(np.zeros(self.x.shape[1]), np.zeros_like(z), 0.0)
         return self.at(v / covariance, covariance)
+
+    def best_scores(self, zs: Array) -> Array:
+        """Return the component (19) for each row of zs."""
+        v = self.p.T @ zs.T
+        covariances = lengths(v)
+        return (self.p @ ratio(v, covariances * ~self.is_orthogonal(covariances, zs))).T
+
+    def is_orthogonal(self, covariances: Array, zs: Array) -> Mask:
+        """Return for which rows of zs the `covariances` |P'z| count as 0."""
+        return covariances <= self.floor * self.norm * lengths(zs.T)
+
+    def times(self, factor: float) -> Self:
+        """Return the ellipsoid with every component so many times as long, for a search alone."""
+        return self if factor == 1 else replace(self, p=self.p * factor, norm=self.norm * factor)
 
     def at(self, v: Array, covariance: float = math.nan) -> Answer:
         """Return the weights and the component of a unit vector v."""
@@ -122,6 +136,9 @@ class BlockKind:
     """What a model says of one block. A subclass can allow less than the whole ellipsoid."""
 
     tau: float
+
+    # Whether the weights are bounded variable by variable, so that the block cannot be narrowed.
+    is_sparse: ClassVar[bool] = False
 
     def block(self, ellipsoid: Ellipsoid) -> Block:
         """Return the block, given its columns under the metric of `tau`."""

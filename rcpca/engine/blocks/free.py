@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rcpca._linalg import Array, norm
+from rcpca._linalg import Array, lengths, norm, ratio
 from rcpca.engine.blocks.base import Answer
 
 
@@ -25,6 +25,10 @@ class FreeComponent:
         allowed = self.project(z)
         covariance = norm(allowed)
         return Answer(np.empty(0), allowed / (covariance or 1.0), covariance)
+
+    def best_scores(self, zs: Array) -> Array:
+        allowed = self.project(zs.T)
+        return ratio(allowed, lengths(allowed)).T
 
     def project(self, z: Array) -> Array:
         """Return the part of a vector, or of each column, that is uncorrelated with `earlier`."""

@@ -1,26 +1,32 @@
 """Deflated blocks in, a component out.
 
-There are two solvers. `plain` is Algorithm 1 as the paper has it, for any block and any design.
+There are three solvers. `plain` is Algorithm 1 as the paper has it, for any block and any design.
 `fast` serves a star of ellipsoids, with several starts, acceleration and proofs of the optimum.
+`search` serves sparse blocks and other links, with many starts and no proof.
 """
 
 from collections.abc import Callable
 
 from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.solvers import fast, plain
+from rcpca.engine.settings import Settings
+from rcpca.engine.solvers import fast, plain, search
 from rcpca.engine.solvers.runs import Found, Search
 
-__all__ = ["Found", "Search", "Solver", "solver_for"]
+__all__ = ["Found", "Search", "Solver", "has_bounds", "solver_for"]
 
 # It returns None where the blocks hold no component.
 Solver = Callable[[DeflatedBlocks], Found | None]
 
 
-def solver_for(deflated: DeflatedBlocks) -> Solver:
-    """Return the fast solver where it applies, unless the plain one is asked for."""
-    settings = deflated.settings
-    all_ellipsoids = all(block is block.ellipsoid for block in deflated.blocks)
-    applies = settings.rule.has_criterion and settings.design.is_star and all_ellipsoids
+def has_bounds(settings: Settings) -> bool:
+    """Whether the model is a star of ellipsoids with a criterion, whose maximum can be bounded."""
+    is_star = settings.design.hub is not None
+    return is_star and settings.rule.has_criterion and not settings.sparse_blocks
+
+
+def solver_for(settings: Settings) -> Solver:
+    """Return the quickest solver that applies, unless the plain one is asked for."""
     # Only the fast one can close a gap. It too takes plain steps if the settings say so.
-    wanted = not settings.plain or settings.gap is not None
-    return fast.solve if applies and wanted else plain.solve
+    if (settings.plain and settings.gap is None) or not settings.rule.has_criterion:
+        return plain.solve
+    return fast.solve if has_bounds(settings) else search.solve

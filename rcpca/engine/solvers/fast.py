@@ -25,10 +25,15 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
     # For m < 2 the bound steers the search, so it is needed even where it is not wanted.
     bound = searcher.bound() if settings.accuracy.with_bound or settings.rule.m < 2 else np.inf
     runs, best = searcher.runs, searcher.runs.best
-    if isinstance(deflated.superblock, Ellipsoid):
-        component = deflated.component_of(deflated.superblock.at(best.v))
-    else:  # the weights of (26) are those of the step to v
+    if not isinstance(hub := deflated.hub, Ellipsoid):  # the weights of (26) are of the step to v
         component = deflated.component_after(starts.star.consensus(best.previous))
+    elif settings.design.has_superblock:
+        component = deflated.component_of(hub.at(best.v))
+    else:
+        centre = hub.at(best.v)
+        answers = deflated.answers_to(centre.score)
+        answers[deflated.hub_position] = centre
+        component = deflated.component_from(answers)
     return Found(component, best.converged, lambda: runs.report(bound, starts.tied))
 
 

@@ -13,7 +13,7 @@ The paper stops at a small gain in the criterion. We stop once the components no
 is the stationary equation itself, and does not depend on the data's units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ from rcpca.engine.design import Design
 from rcpca.engine.rules import Rule
 from rcpca.engine.solvers.cycles import CycleWatch, is_oscillating
 from rcpca.engine.solvers.runs import Found, Run, Runs
+from rcpca.engine.solvers.spread import Spread
 from rcpca.engine.solvers.starts import Starts
 
 
@@ -42,11 +43,17 @@ def ascend(
 ) -> PlainRun:
     """Iterate until the components stay as they are, or cycle, or `max_iter` is up.
 
-    `start` is a component of the last block. In the star that is the superblock, which is the only
-    inner block and the leader of all the others.
+    `start` has an allowed component for each block, as rows. In the star the last is that of the
+    superblock, which is the only inner block and the leader of all the others.
     """
-    answers = [*(block.best_answer(start) for block in blocks[:-1]), Answer(np.empty(0), start, 0)]
-    scores = np.array([answer.score for answer in answers])
+    answers, scores = [Answer(np.empty(0), y, 0) for y in start], start.copy()
+
+    def follow() -> None:
+        for b, leader in design.leaders.items():  # with one link, z is just the leader's component
+            answers[b] = blocks[b].best_answer(scores[leader])
+            scores[b] = answers[b].score
+
+    follow()
     covariances, residuals, cycle = [_link_covariances(design, scores)], [], CycleWatch()
     while True:
         before, movement = scores[-1].copy(), 0.0
@@ -56,9 +63,7 @@ def ascend(
             answers[b] = blocks[b].best_answer(z)
             movement = max(movement, norm(answers[b].score - scores[b]) / (norm(scores[b]) or 1.0))
             scores[b] = answers[b].score
-        for b, leader in design.leaders.items():  # with one link, z is just the leader's component
-            answers[b] = blocks[b].best_answer(scores[leader])
-            scores[b] = answers[b].score
+        follow()
         covariances.append(_link_covariances(design, scores))
 
         residuals.append(movement)
@@ -81,22 +86,55 @@ def ascend(
 
 def solve(deflated: DeflatedBlocks) -> Found | None:
     """Ascend from the start of Comment 1, and from any random starts, and keep the best."""
-    if (starts := Starts.of(deflated)) is None:
-        return None
-    settings, star = deflated.settings, starts.star
+    settings = deflated.settings
     design, rule, accuracy = settings.design, settings.rule, settings.accuracy
+    in_a_star = None if design.hub is None else Starts.of(deflated)
+    if deflated.used_up or (design.hub is not None and in_a_star is None):
+        return None
     runs: Runs[PlainRun] = Runs(settings)
-    for v in [starts.first, *starts.random()]:
-        y = star.consensus(v) * star.superblock_unit
-        run = ascend(deflated.linked, design, rule, y, accuracy.tol, settings.max_iter)
-        runs.add([run], starts=1)
+    for start in _starts(deflated, in_a_star):
+        run = ascend(deflated.linked, design, rule, start, accuracy.tol, settings.max_iter)
+        if run.criterion_root != 0:
+            runs.add([run], starts=1)
+    if not runs.starts:
+        return None
 
-    best, bound = runs.best, np.inf
-    if design.is_star and rule.has_criterion and accuracy.with_bound:
-        bound = starts.bound_near(best.consensus / star.superblock_unit) * star.unit
-    consensus = deflated.with_weights(best.answers[-1], best.multiples, best.pulling)
-    component = Component(rule.reported(consensus), list(map(rule.reported, best.answers[:-1])))
-    return Found(component, best.converged, lambda: runs.report(bound, starts.tied))
+    best, bound, tied = runs.best, np.inf, False
+    if in_a_star and not settings.sparse_blocks:
+        star, tied = in_a_star.star, in_a_star.tied
+        if rule.has_criterion and accuracy.with_bound:
+            y = best.answers[deflated.hub_position].score
+            bound = in_a_star.bound_near(y / star.superblock_unit) * star.unit
+    return Found(component_of(deflated, best), best.converged, lambda: runs.report(bound, tied))
+
+
+def component_of(deflated: DeflatedBlocks, run: PlainRun) -> Component:
+    """Return the component at which a run ended."""
+    if not deflated.settings.design.has_superblock:
+        return deflated.component_from(run.answers)
+    consensus = deflated.with_weights(run.answers[-1], run.multiples, run.pulling)
+    reported = deflated.settings.rule.reported
+    return Component(reported(consensus), list(map(reported, run.answers[:-1])))
+
+
+def _starts(deflated: DeflatedBlocks, in_a_star: Starts | None) -> Iterator[Array]:
+    settings, spread = deflated.settings, Spread(deflated)
+    if in_a_star is None:
+        rng = np.random.default_rng(settings.seed)
+        yield spread.spectral(settings.accuracy.start_tol)[:, 0]
+        yield from (spread.at_random(3, rng)[:, k % 3] for k in range(settings.starts))
+        return
+    star = in_a_star.star
+    for v in [in_a_star.first, *in_a_star.random()]:
+        y = star.consensus(v) * star.superblock_unit
+        start = np.tile(y, (len(deflated.linked), 1))
+        if (
+            not settings.design.has_superblock
+        ):  # under a superblock, `ascend` lets the blocks follow
+            start = spread.answers_to(start[:, None])[:, 0]
+            if not settings.kinds[deflated.hub_position].is_sparse:
+                start[deflated.hub_position] = y
+        yield start
 
 
 def _link_covariances(design: Design, scores: Array) -> Array:

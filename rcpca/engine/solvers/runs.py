@@ -57,7 +57,7 @@ class Run:
 
     Attributes
     ----------
-    consensus : the superblock's component.
+    consensus : the component of the superblock, or of the last block. It tells runs apart.
     criterion_roots : Psi^(1/m) at the start and after each step.
     residuals : that of (17) before each step.
     converged : whether that residual fell to the tolerance.
@@ -126,7 +126,8 @@ class Runs(Generic[AnyRun]):
         for share in sorted((1 + excess for excess, _ in ends), reverse=True):
             if not optima or share < optima[-1] - apart:
                 optima.append(share)
-        equals = [run.consensus / norm(run.consensus) for excess, run in ends if abs(excess) <= TIE]
+        best_ends = (run.consensus for excess, run in ends if abs(excess) <= TIE)
+        equals = [y / norm(y) for y in best_ends if y.any()]
         return Search(
             history=history,
             progress=progress,

@@ -26,8 +26,9 @@ _VALUE_TOLERANCE = 1e-7
 class Star:
     """The ellipsoids that are not used up, stacked, against the superblock.
 
-    Where the superblock is a free component, v is that component itself: problem (1). A method that
-    takes a vector also takes several, as columns.
+    In a star without one, the hub takes its place: a response, say. A link's weight c goes into its
+    block as the factor c^(1/m). Where the superblock is a free component, v is that component
+    itself: problem (1). A method that takes a vector also takes several, as columns.
 
     Attributes
     ----------
@@ -37,9 +38,13 @@ class Star:
     """
 
     def __init__(self, deflated: DeflatedBlocks) -> None:
-        superblock = deflated.superblock
-        self.blocks = [block.ellipsoid for block in deflated.blocks if block.ellipsoid.norm]
-        whole = len(self.blocks) == len(deflated.blocks)
+        design, superblock = deflated.settings.design, deflated.hub
+        spokes, link_weights = design.neighbours[deflated.hub_position]
+        # Under a scheme m is NaN and every weight is 1, which has the root 1.
+        factors = (link_weights ** (1 / deflated.settings.rule.m)).tolist()
+        pairs = zip((deflated.blocks[b].ellipsoid for b in spokes), factors, strict=True)
+        self.blocks = [block.times(factor) for block, factor in pairs if block.norm]
+        whole = len(self.blocks) == len(deflated.blocks) and set(factors) == {1}
         self.p = deflated.stacked if whole else side_by_side([block.p for block in self.blocks])
         self.s, self._free = None, FreeComponent()
         if isinstance(superblock, Ellipsoid):

@@ -1,0 +1,122 @@
+"""Prediction has one rule: regress what is wanted on what the given blocks yield.
+
+A component is a linear map of the undeflated blocks, so each block yields its part of it. The
+parts of the consensus are added up. Where blocks are deflated on their own components, each block
+yields those, and they stand side by side. Classes come from a discriminant analysis of the same.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rcpca._linalg import Array, ratio, slices
+from rcpca.engine.projection import PerBlock, Projection
+from rcpca.engine.stores import Store
+
+# A mix of the standardised yields whose variance is below this is rounding.
+_NO_VARIANCE = 1e-12
+
+
+class Covariances(NamedTuple):
+    """Of all the blocks' yields side by side, over the training rows: all that prediction needs.
+
+    Attributes
+    ----------
+    among : (B H, B H) with each other.
+    variables : (J, B H) with each variable.
+    """
+
+    among: Array
+    variables: Array
+
+    @classmethod
+    def of(
+        cls, x: Store, blocks: Sequence[slice], maps: Sequence[Array], n: int | None = None
+    ) -> Self:
+        """Work them out from centred rows. `n` is the divisor, if not the number of rows of x."""
+        yields = np.hstack(
+            x.compute([x.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
+        )
+        weighted = yields / (n or x.shape[0])
+        return cls(
+            yields.T @ weighted, np.vstack([x.block(b).transposed_times(weighted) for b in blocks])
+        )
+
+
+def yields_of(projection: Projection, blocks: Sequence[slice], deflation: str) -> list[Array]:
+    """Return the map from each block's variables to what it yields."""
+    if _is_by_block(deflation):
+        return projection.direct.blocks
+    return [projection.direct.consensus[place] for place in blocks]
+
+
+def _is_by_block(deflation: str) -> bool:
+    return deflation in ("block", "own")
+
+
+@dataclass(frozen=True)
+class Regression:
+    """What some blocks yield, turned into features that are uncorrelated and have variance 1.
+
+    Attributes
+    ----------
+    maps : from each given block's variables to its term of the features.
+    covariances : (J, features) of all the variables with them. These are the slopes too.
+    """
+
+    maps: list[Array]
+    covariances: Array
+
+    @classmethod
+    def on(
+        cls, given: Sequence[int], yields: Sequence[Array], known: Covariances, deflation: str
+    ) -> Self:
+        """Return the regression on the blocks at the positions `given`."""
+        ncomp = yields[0].shape[1]
+        columns = np.concatenate([np.arange(b * ncomp, (b + 1) * ncomp) for b in given])
+        mix = np.tile(np.eye(ncomp), (len(given), 1))
+        if _is_by_block(deflation):
+            mix = np.eye(len(columns))
+        mix = mix @ _whitener(mix.T @ known.among[np.ix_(columns, columns)] @ mix)
+        parts = zip(given, slices([ncomp] * len(given)), strict=True)
+        return cls([yields[b] @ mix[rows] for b, rows in parts], known.variables[:, columns] @ mix)
+
+    def features(self, x: Store, blocks: Sequence[slice]) -> Array:
+        """Return the features of rows that have the given blocks at these places."""
+        pairs = zip(blocks, self.maps, strict=True)
+        return np.asarray(sum(x.compute([x.block(place).times(w) for place, w in pairs])))
+
+    def projection(
+        self, whole: Projection, given: Sequence[int], blocks: Sequence[slice]
+    ) -> Projection:
+        """Return the map from the given blocks to their scores, with the consensus predicted."""
+        part = whole.of_blocks(given, blocks)
+        consensus = np.vstack(self.maps) @ (self.covariances.T @ whole.direct.consensus)
+        return Projection(PerBlock(part.direct.blocks, consensus), part.carried)
+
+
+def class_probabilities(features: Array, covariances: Array, shares: Array) -> Array:
+    """Return rows x classes by linear discriminant analysis, with the shares as priors.
+
+    `covariances` are those of the classes' 0/1 indicators with the features. Each is the
+    class's share times its mean, and the covariance within classes is I less that between.
+    """
+    means = ratio(covariances, shares[:, None])
+    variances, axes = np.linalg.eigh(np.eye(means.shape[1]) - means.T @ covariances)
+    # Classes may be separated perfectly. The nearest then gets all the probability.
+    variances = np.maximum(variances, _NO_VARIANCE)
+    slopes = means @ axes / variances @ axes.T
+    with np.errstate(divide="ignore"):
+        logits = features @ slopes.T - np.sum(slopes * means, axis=1) / 2 + np.log(shares)
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+
+def _whitener(covariance: Array) -> Array:
+    """Return T with T'CT = I, on all that has any variance."""
+    spreads = np.sqrt(covariance.diagonal().clip(0))
+    variances, axes = np.linalg.eigh(ratio(covariance, np.outer(spreads, spreads)))
+    kept = variances > _NO_VARIANCE
+    return ratio(axes[:, kept] / np.sqrt(variances[kept]), spreads[:, None])

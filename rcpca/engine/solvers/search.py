@@ -1,0 +1,96 @@
+"""The solver for sparse blocks, and for links that are no star: an ascent from many starts.
+
+Local optima are common here, and no bound tells the highest. So many starts climb roughly, the
+neighbourhood of the best is tried while that helps, and the few best are taken to the top.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rcpca._linalg import Array
+from rcpca.engine.blocks import SparseBlock
+from rcpca.engine.deflated import DeflatedBlocks
+from rcpca.engine.solvers import plain
+from rcpca.engine.solvers.runs import Found, Runs
+from rcpca.engine.solvers.spread import Spread
+from rcpca.engine.solvers.sweeps import Ascent, Sweeper
+
+# A rough climb ends when a sweep moves it less than this, or after so many sweeps.
+_ROUGH, _ROUGH_SWEEPS = 1e-3, 40
+
+# Rough climbs within this share of the best are finished, up to so many.
+_CLOSE, _FINALISTS = 0.01, 4
+
+# Starts come in rounds. Small problems are cheap and have the most local optima, so they get more.
+# The budget counts cells of the reduced data, not seconds, so that every machine gives one answer.
+_FEWEST, _MOST, _CELLS = 12, 96, 4_000_000
+_MOST_ROUNDS = 10
+
+
+def solve(deflated: DeflatedBlocks) -> Found | None:
+    """Return the best component that any start reaches."""
+    if deflated.used_up:
+        return None
+    searcher, settings = _Searcher(deflated), deflated.settings
+    searcher.try_the_usual_starts()
+    rng = np.random.default_rng(settings.seed)
+    for first in range(0, settings.starts, searcher.size):
+        searcher.climb(searcher.spread.at_random(min(searcher.size, settings.starts - first), rng))
+    if not searcher.ascents:
+        return None
+    runs: Runs[plain.PlainRun] = Runs(settings)
+    runs.add(map(searcher.finish, searcher.finalists()), searcher.starts)
+    component = plain.component_of(deflated, runs.best)
+    return Found(component, runs.best.converged, lambda: runs.report(np.inf, tied=False))
+
+
+class _Searcher:
+    def __init__(self, deflated: DeflatedBlocks) -> None:
+        self.deflated, self.settings = deflated, deflated.settings
+        self.sweeper, self.spread = Sweeper(deflated), Spread(deflated)
+        rows, width = deflated.stacked.shape
+        cells = rows * (width + len(self.settings.design.links))
+        self.size = int(np.clip(_CELLS // cells, _FEWEST, _MOST) * self.settings.accuracy.effort)
+        self.ascents: list[Ascent] = []
+        self.starts = 0
+
+    def try_the_usual_starts(self) -> None:
+        rng, spread = np.random.default_rng(0), self.spread
+        self.climb(np.hstack([spread.spectral(_ROUGH), spread.at_random(self.size - 1, rng)]))
+        if not self.ascents or not any(isinstance(b, SparseBlock) for b in self.deflated.blocks):
+            return
+        for _ in range(_MOST_ROUNDS):
+            best = self.ascents[0]
+            self.climb(spread.around(best.scores, self.size, rng))
+            if self.ascents[0].roots[-1] <= best.roots[-1] * (1 + _ROUGH**2):
+                break
+
+    def climb(self, state: Array) -> None:
+        """Climb roughly from some starts, and keep all the ends so far in order, the best first."""
+        self.starts += state.shape[1]
+        # The last step is left for `finish`.
+        most = min(_ROUGH_SWEEPS, self.settings.max_iter - 1)
+        ends = [each for each in self.sweeper.together(state, _ROUGH, most) if each.roots[-1] > 0]
+        self.ascents = sorted([*self.ascents, *ends], key=lambda each: -each.roots[-1])
+
+    def finalists(self) -> list[Ascent]:
+        """Return the best ends, one from each hill."""
+        close = [a for a in self.ascents if a.roots[-1] >= self.ascents[0].roots[-1] * (1 - _CLOSE)]
+        return self.sweeper.distinct(close)[
+            : max(int(_FINALISTS * self.settings.accuracy.effort), 1)
+        ]
+
+    def finish(self, ascent: Ascent) -> plain.PlainRun:
+        """Climb to the top. Plain steps end it, so they are what says that it has converged."""
+        settings, tol = self.settings, self.settings.accuracy.tol
+        ascent = self.sweeper.extrapolated(ascent, tol / 8, settings.max_iter - 1)
+        steps_left = settings.max_iter - len(ascent.movements)
+        run = plain.ascend(
+            self.deflated.linked, settings.design, settings.rule, ascent.scores, tol, steps_left
+        )
+        return replace(
+            run,
+            criterion_roots=ascent.roots + run.criterion_roots[1:],
+            residuals=ascent.movements + run.residuals,
+        )

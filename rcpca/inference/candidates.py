@@ -1,0 +1,133 @@
+"""The labelled outcome of a tuning."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rcpca._text import count, series
+from rcpca.inference.grid import RANGES, Grid
+from rcpca.inference.scoring import Score
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, TextTable, decimals, figure
+from rcpca.report.summary import Summarised, Summary
+from rcpca.spec.values import write
+
+_SHOWN = 15
+
+
+class Choices(NamedTuple):
+    """The columns that were varied, and the rows of the best and of the simplest candidate."""
+
+    varied: list[str]
+    best: int
+    simplest: int
+
+
+class Tuning(Summarised):
+    """What `rcpca.tune` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each candidate, in the grid's order: the options that were varied, the `score`,
+        its `std_error`, and its `rank`. An option for one block is headed like ``keep[gene]``. A
+        candidate that failed in any fold has no score, and the reason in `failure`.
+    metric : str
+        What the score is: ``"RMSE"``, of which less is better, ``"balanced accuracy"``, or
+        ``"correlation between blocks"``.
+    best : Model
+        The candidate with the best score; among equals, the simplest.
+    simplest : Model
+        Among those within one standard error of the best, the one with the fewest components, then
+        the fewest variables, then the largest tau.
+    """
+
+    def __init__(
+        self, grid: Grid, scored: pd.DataFrame, score: Score, widths: Sequence[int], validation: str
+    ) -> None:
+        self.table, self.metric = grid.table.join(scored), score.name
+        self._axes, self._validation = grid.axes, validation
+        self._meaning, self._sign = score.meaning, score.sign
+        losses = -score.sign * scored["score"].to_numpy()
+
+        def simplest_within(margin: float) -> int:
+            close = np.flatnonzero(losses <= np.nanmin(losses) + margin).tolist()
+            return int(min(close, key=lambda k: (grid.complexity(k, widths), losses[k])))
+
+        best = simplest_within(0)
+        simplest = simplest_within(scored["std_error"].iloc[best])
+        self._choices = Choices([axis.name for axis in grid.axes], best, simplest)
+        self.best, self.simplest = grid.models[best], grid.models[simplest]
+
+    def summary(self) -> Summary:
+        """Return the report: the best candidates, best first."""
+        varied, best, simplest = self._choices
+        records = self.table.to_dict("records")
+        order = np.argsort(-self._sign * self.table["score"].to_numpy(), kind="stable").tolist()
+        shown = list(dict.fromkeys([best, *order[:_SHOWN], simplest]))
+        number = figure if self._sign < 0 else decimals
+        rows = [
+            [
+                *(write(records[k][name]) for name in varied),
+                number(records[k]["score"]),
+                number(records[k]["std_error"]),
+                ", ".join(
+                    word for word, row in (("best", best), ("simplest", simplest)) if row == k
+                ),
+            ]
+            for k in shown
+        ]
+        caption = "Candidates, best first"
+        if len(shown) < len(records):
+            caption += f" ({len(shown)} of {len(records):,})"
+        facts = [
+            ("Best", fit_facts.brief_spec(self.best)),
+            ("Simplest", "the same" if simplest == best else fit_facts.brief_spec(self.simplest)),
+            ("Validation", self._validation),
+        ]
+        table = TextTable(caption, [*varied, "score", "std error", ""], rows, labels=len(varied))
+        return Summary(
+            Document("Tuning", about_failures(self.table), facts, [table], list(self._notes()))
+        )
+
+    def _notes(self) -> Iterator[str]:
+        best = self.table.iloc[self._choices.best]
+        yield (
+            f"The score is {self._meaning}, on held-out rows. The best score is a little "
+            "flattering, because it was picked as the best."
+        )
+        if self.best.response is None and any(axis.option == "ncomp" for axis in self._axes):
+            yield "It is averaged over the most components tried; one that is lacking counts as 0."
+        close = int(np.sum(self._sign * (best["score"] - self.table["score"]) <= best["std_error"]))
+        if close > 1:
+            yield (
+                f"{close} candidates are within one standard error of the best. The simplest of "
+                "them has the fewest components, then the fewest variables, then the largest tau."
+            )
+        for axis in self._axes:  # a value that ends the grid, if values beyond it are allowed
+            value, tried = best[axis.name], {v for v in axis.values if not isinstance(v, str)}
+            if (
+                len(tried) > 1
+                and value not in RANGES[axis.option]
+                and value in (min(tried), max(tried))
+            ):
+                yield (
+                    f"The best {axis.name}, {value:g}, is at the edge of the grid, so a "
+                    f"{'smaller' if value == min(tried) else 'larger'} one may do better. Try some."
+                )
+
+
+def choices_of(tuning: Tuning) -> Choices:
+    """Return what a plot needs to know of a tuning, besides its table."""
+    return tuning._choices
+
+
+def about_failures(table: pd.DataFrame) -> list[str]:
+    """Return a sentence on the candidates that failed, if any did."""
+    failures = table["failure"][table["failure"] != ""].value_counts()
+    if failures.empty:
+        return []
+    why = series([f"for {times} {reason}" for reason, times in failures.items()])
+    return [f"{count(int(failures.sum()), 'candidate')} failed in some fold: {why}."]

@@ -1,0 +1,156 @@
+"""The three scores of a tuning: agreement between blocks, error of prediction, and accuracy.
+
+Each takes something from every fold's refit, and pools that over the folds. Besides the score, that
+gives each row's influence on it, from which its standard error follows.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rcpca._linalg import Array, Mask, ratio
+from rcpca.engine import Covariances, InMemory, Refit, Regression, Settings, yields_of
+from rcpca.inference.held_out_scores import block_scores, mean_correlation
+from rcpca.inference.samples import Sample
+from rcpca.model.prediction import Target
+
+
+class Score(ABC):
+    """A way to score held-out rows. `sign` is 1 where more is better."""
+
+    name: ClassVar[str]
+    sign: ClassVar[int] = 1
+
+    @property
+    @abstractmethod
+    def meaning(self) -> str:
+        """What it is, to follow "The score is"."""
+
+    @abstractmethod
+    def prepare(self, sample: Sample, new: Array) -> Array:
+        """Return held-out rows, which may be written to, prepared as the sample's were."""
+
+    @abstractmethod
+    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Array) -> Array:
+        """Return what the refit's first `settings.ncomp` components make of each prepared row."""
+
+    @abstractmethod
+    def pooled(self, outcomes: Array) -> tuple[float, Array]:
+        """Return the score of every row's outcome, and each row's influence on it."""
+
+    def variance_factor(self, folds: int) -> float:
+        """Return by how much the score's variance exceeds that of independent rows.
+
+        Each row helps to fit all the other folds. On pure noise each two rows enter the score
+        twice, once in either role, which makes it 2. Many folds are more alike still: it comes to
+        about the root of their number. With a strong signal the weights depend less on any one
+        row, and the factor errs on the safe side.
+        """
+        return max(2, float(np.sqrt(folds)))
+
+
+@dataclass
+class Agreement(Score):
+    """The mean correlation of the `pairs` of blocks, over so many components."""
+
+    pairs: Mask
+    ncomp: int
+    name = "correlation between blocks"
+
+    @property
+    def meaning(self) -> str:
+        return "the mean correlation between the components of two linked blocks"
+
+    def prepare(self, sample: Sample, new: Array) -> Array:
+        # A cell predicted from the other blocks would agree with them, so it takes the mean.
+        return sample.others(np.where(np.isnan(new), sample.scaling.means, new))
+
+    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Array) -> Array:
+        data, scores = sample.data, np.zeros((self.ncomp, len(self.pairs), len(new)))
+        found = block_scores(data.x, InMemory(new), data.blocks, refit.weights)
+        scores[: settings.ncomp, sample.live] = found[: settings.ncomp]
+        return scores.transpose(2, 0, 1)
+
+    def pooled(self, outcomes: Array) -> tuple[float, Array]:
+        return mean_correlation(outcomes.transpose(1, 2, 0), self.pairs)
+
+
+@dataclass
+class _OfPredictions(Score):
+    """A score of the predictions of a response, whose variables in all the rows are `observed`."""
+
+    target: Target
+    observed: Array
+
+    def prepare(self, sample: Sample, new: Array) -> Array:
+        new[:, : self.observed.shape[1]] = 0  # whatever follows, it cannot see the response
+        return sample.others(new)
+
+    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Array) -> Array:
+        data, predictors = sample.data, settings.design.predictors
+        # Later components change nothing of the earlier ones.
+        yields = yields_of(refit.projection, data.blocks, settings.deflation)
+        yields = [each[:, : settings.ncomp] for each in yields]
+        known = Covariances.of(data.x, data.blocks, yields)
+        regression = Regression.on(predictors, yields, known, settings.deflation)
+        features = regression.features(InMemory(new), [data.blocks[b] for b in predictors])
+        target = Target(self.target.encoding, sample.scaling.of_blocks([0]))
+        return target.expected(features, regression.covariances[data.blocks[0]])
+
+    def variance_factor(self, folds: int) -> float:
+        """A row's own error is most of it here; vignettes/inference.md has the calibration."""
+        return 1.4
+
+
+class PredictionError(_OfPredictions):
+    """The root mean square error. Several variables that the fit scales count alike."""
+
+    name = "RMSE"
+    sign = -1
+
+    @property
+    def meaning(self) -> str:
+        units = "standard deviations" if self._is_standardised else "its own units"
+        return f"the root mean square error of the predicted response, in {units}"
+
+    def pooled(self, outcomes: Array) -> tuple[float, Array]:
+        scaling, errors = self.target.scaling, outcomes - self.observed
+        if self._is_standardised:
+            errors = ratio(errors, scaling.spreads)
+        squares = np.mean(errors[:, scaling.varying] ** 2, axis=1)
+        rmse = float(np.sqrt(squares.mean()))
+        return rmse, ratio(squares - rmse**2, 2 * rmse)
+
+    @property
+    def _is_standardised(self) -> bool:
+        scaling, encoding = self.target.scaling, self.target.encoding
+        return encoding.width > 1 and (scaling.scaler.scale or bool(encoding.categories))
+
+
+class BalancedAccuracy(_OfPredictions):
+    """The share of each level's rows that are predicted rightly, averaged over the levels."""
+
+    name = "balanced accuracy"
+
+    @property
+    def meaning(self) -> str:
+        return "the share of each level's rows that are predicted rightly, averaged over the levels"
+
+    def pooled(self, outcomes: Array) -> tuple[float, Array]:
+        scores, influences = [], []
+        for j in self.target.encoding.categories:
+            truth = self.target.classes(self.observed, j)
+            right, counts = self.target.classes(outcomes, j) == truth, np.bincount(truth)
+            recalls = np.bincount(truth, right) / counts
+            scores.append(recalls.mean())
+            influences.append((right - recalls[truth]) * len(truth) / (counts[truth] * len(counts)))
+        return float(np.mean(scores)), np.mean(influences, axis=0)
+
+
+def score_of_response(target: Target, observed: Array) -> Score:
+    """Return the accuracy for a response that is all categories, and else the error."""
+    return (BalancedAccuracy if target.encoding.indicators.all() else PredictionError)(
+        target, observed
+    )

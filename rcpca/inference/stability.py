@@ -1,0 +1,226 @@
+"""rcpca.stability: how often other samples would select each variable of a sparse fit."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array, Mask
+from rcpca._text import count, series, text_of
+from rcpca.data.limits import LEAST_ROWS
+from rcpca.engine import RefitError, Settings
+from rcpca.errors import ConvergenceWarning, DataError, SpecError
+from rcpca.inference import running
+from rcpca.inference.draws import match
+from rcpca.inference.plan import Plan
+from rcpca.inference.samples import Sampler, training_rows
+from rcpca.model.record import FitRecord
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, TextTable, decimals, percent
+from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, strongest
+from rcpca.report.summary import Summarised, Summary
+from rcpca.result import Result, record_of
+
+# The summary and the plot call a variable stable from this frequency.
+STABLE = 0.6
+
+_VARIABLE_ROWS = 18
+
+
+class Stability(Summarised):
+    """What `rcpca.stability` returns. Its tables have the variables of the blocks S(...).
+
+    Attributes
+    ----------
+    frequencies : DataFrame
+        (Block, variable) x components: the share of the half-samples that selected the variable.
+    overall : Series
+        The share that selected it for any component. Two components of nearly equal strength trade
+        variables, which lowers `frequencies` and not this.
+    n, n_failed : int
+        The half-samples, and how many of them failed and are left out.
+    failures : dict
+        How many failed for each reason.
+    result : Result
+        The fit.
+    """
+
+    def __init__(
+        self, result: Result, shares: Array, n: int, failures: dict[str, int], draws: str
+    ) -> None:
+        self.result, self.n, self.failures = result, n, failures
+        self.n_failed, self._draws = sum(failures.values()), draws
+        self._record = record = record_of(result)
+        self._shares, recipe = shares, record.recipe
+        wanted = recipe.scaling.scaler.columns_of(record.sparse_terms)
+        index = recipe.variable_index[wanted].remove_unused_levels()
+        full = recipe.with_constants(shares)[wanted]
+        self.frequencies = pd.DataFrame(full[:, :-1], index, record.components)
+        self.overall = pd.Series(full[:, -1], index, name="overall")
+
+    def summary(self) -> Summary:
+        """Return the report: how stable each block's selection is, and its steadiest variables."""
+        record, blocks = self._record, self._record.sparse_terms[:MAX_BLOCKS]
+        components = range(min(len(record.components), MAX_COMPONENTS))
+        facts = [
+            ("Spec", fit_facts.brief_spec(record.model)),
+            ("Half-samples", f"{self._draws}; {self.n_failed:,} failed"),
+        ]
+        tables = [
+            self._blocks(blocks, components),
+            *(self._variables(blocks, h) for h in components),
+        ]
+        notes = [
+            f"A variable counts as stable if at least {STABLE:.0%} of the half-samples select it. "
+            "Chance is the frequency that each would have if they were picked at random.",
+            "Half-samples overlap, so a variable that agrees by luck in these rows can be stable "
+            "too. That the blocks share anything at all is for rcpca.permutation_test or "
+            "rcpca.tune to show.",
+            "Variables that are nearly alike share their selections, so each can seem unstable.",
+        ]
+        if len(blocks) < len(record.sparse_terms) or len(components) < len(record.components):
+            notes.append("The first components and blocks are shown; frequencies has all.")
+        alerts = _about_failures(self.failures, self.n)
+        return Summary(Document("Stability of the selection", alerts, facts, tables, notes))
+
+    def _blocks(self, blocks: list[int], components: range) -> TextTable:
+        record, rows = self._record, []
+        for b in blocks:
+            for h in components:
+                shares = self._shares[record.recipe.blocks[b], h]
+                used = record.solution.weights.blocks[b][:, h] != 0
+                numbers = (
+                    used.sum(),
+                    np.sum(shares[used] >= STABLE),
+                    np.sum(shares[~used] >= STABLE),
+                )
+                name = "" if h else record.model.blocks[b]
+                rows.append(
+                    [
+                        name,
+                        record.components[h],
+                        *(f"{k:,}" for k in numbers),
+                        percent(shares.mean()),
+                    ]
+                )
+        headers = ["block", "component", "selected", "of them stable", "others stable", "chance"]
+        return TextTable("The fit's selection", headers, rows, labels=2)
+
+    def _variables(self, blocks: list[int], h: int) -> TextTable:
+        record, rows = self._record, []
+        for b in blocks:
+            shares, labels = self._shares[record.recipe.blocks[b]], record.recipe.varying_labels(b)
+            top = strongest(shares[:, h], max(_VARIABLE_ROWS // max(len(blocks), 3), 2))
+            rows += [
+                [
+                    "" if rank else record.model.blocks[b],
+                    text_of(labels[j]),
+                    percent(shares[j, h]),
+                    percent(shares[j, -1]),
+                    decimals(record.solution.weights.blocks[b][j, h]),
+                ]
+                for rank, j in enumerate(top)
+            ]
+        headers = ["block", "variable", "frequency", "in any component", "weight"]
+        return TextTable(f"Most often selected, {record.components[h]}", headers, rows, labels=2)
+
+
+def stability(
+    result: Result, n: int = 200, *, strata: object = None, seed: int = 0, n_jobs: int | None = None
+) -> Stability:
+    """Refit on random halves of the rows, and count how often each variable is selected.
+
+    Each half is centred, scaled and imputed afresh. Its components are matched to the fit's.
+
+    Parameters
+    ----------
+    result
+        A fit with a sparse block, S(...).
+    n
+        The number of half-samples, at most 1,000,000.
+    strata
+        A group for each row, as a Series matched by label or a sequence in order. A half-sample
+        then has half of each group. By default they are the levels of a categorical response.
+    seed, n_jobs
+        The numbers depend on the seed alone. `n_jobs` is joblib's.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Some refits failed, and are left out.
+    """
+    record, n = record_of(result, "stability"), running.draws(n, 1)
+    seed, n_jobs = running.check(seed, n_jobs)
+    if not record.sparse_terms:
+        raise SpecError(
+            "stability counts how often variables are selected, and this fit selects none. Write a "
+            "block as S(X, keep=20), or use rcpca.bootstrap for the weights of this fit."
+        )
+    if len(record.rows) < 2 * LEAST_ROWS:
+        raise DataError(
+            f"half of {count(len(record.rows), 'row')} are too few to fit. It takes "
+            f"{2 * LEAST_ROWS} or more."
+        )
+    sampler = Sampler.of(record, training_rows(record, "stability"))
+    plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
+    task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus)
+    counts, reasons = np.zeros((record.recipe.n_varying, record.settings.ncomp + 1)), []
+    for used in running.run(task, n, 10, seed, n_jobs, "half-samples"):
+        if isinstance(used, str):
+            reasons.append(used)
+        else:
+            counts += np.column_stack([used, used.any(axis=1)])
+    failures = dict(Counter(reasons))
+    if len(reasons) == n:
+        raise DataError(
+            f"{_about_failures(failures, n)[0]} Regularize with R(X, tau=auto), or take fewer "
+            "components."
+        )
+    for alert in _about_failures(failures, n):
+        warnings.warn(alert, ConvergenceWarning, stacklevel=2)
+    within = f" within {len(plan.counts):,} strata" if len(plan.counts) > 1 else ""
+    return Stability(
+        result, counts / (n - len(reasons)), n, failures, f"{n:,}{within}, seed {seed}"
+    )
+
+
+@dataclass(frozen=True)
+class _HalfSamples:
+    """Refits half of the rows, and gives the variables that each component uses."""
+
+    sampler: Sampler
+    settings: Settings
+    plan: Plan
+    target: Array
+
+    def __call__(self, _: int, rng: np.random.Generator) -> Mask | str:
+        if len(rows := self.plan.half(rng)) < LEAST_ROWS:
+            return "too few rows were drawn"
+        try:
+            sample = self.sampler.take(rows)
+            refit = sample.fit(self.settings)
+        except RefitError as error:
+            return str(error)
+        order, _signs = match(self.target[rows] - self.target[rows].mean(axis=0), refit.consensus)
+        used = np.zeros((len(sample.scaling.varying), len(order)), dtype=bool)
+        used[sample.scaling.varying] = np.concatenate(refit.weights.blocks)[:, order] != 0
+        return used
+
+
+def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
+    response = record.model.response
+    if response is None or not record.recipe.encodings[response].indicators.all():
+        return Plan.of(record.rows)
+    levels = sampler.x[:, : sampler.response_width].round()
+    return Plan(np.unique(levels, axis=0, return_inverse=True)[1].ravel())
+
+
+def _about_failures(failures: dict[str, int], n: int) -> list[str]:
+    if not failures:
+        return []
+    why = series([f"in {times:,} {reason}" for reason, times in failures.items()])
+    return [
+        f"{sum(failures.values()):,} of {count(n, 'half-sample')} failed and are left out: {why}."
+    ]

@@ -1,0 +1,124 @@
+"""Predicted against observed: points for a number, and a confusion table for a category."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import choice
+from rcpca._linalg import Array, ratio
+from rcpca._text import show
+from rcpca.errors import DataError, DataWarning
+from rcpca.model.prediction import block_to_predict
+from rcpca.model.record import FitRecord
+from rcpca.plot import _style
+from rcpca.report.document import figure
+from rcpca.report.fit_tables import strongest
+from rcpca.result import Result, record_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NUMBERED_LEVELS = 15
+
+
+def predictions(
+    result: Result,
+    new_data: object = None,
+    *,
+    block: str | None = None,
+    variable: object = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the predicted against the observed values of one column; for levels, as a table.
+
+    Parameters
+    ----------
+    new_data
+        Rows to predict, with the observed values too. Without it the training rows are plotted,
+        which flatter the model.
+    block
+        What to predict; by default the response.
+    variable
+        Which of its columns; by default the first.
+    """
+    record = record_of(result, "plot.predictions")
+    b = block_to_predict(record.model, "plot.predictions", block)
+    target = record.predictor.target(b)
+    encoding, names = target.encoding, [str(column) for column in target.encoding.columns]
+    j = 0 if variable is None else names.index(choice("variable", str(variable), names))
+    whose = "training rows" if new_data is None else "new rows"
+    if j in encoding.categories:
+        if new_data is None and b not in record.fitted.predictors:
+            counts = record.confusions[list(encoding.categories).index(j)]
+        else:
+            counts = target.confusion(*_values(record, b, new_data)[:2], j)
+        return _confusion(_style.axes(ax, 5.8, 5), counts, encoding.categories[j], names[j], whose)
+    observed, expected, rows = _values(record, b, new_data)
+    points = np.column_stack(
+        [values[:, encoding.places[j].start] for values in (observed, expected)]
+    )
+    if not (known := ~np.isnan(points[:, 0])).any():
+        raise DataError(f"the new rows have no observed value of {show(names[j])} to plot.")
+    return _scatter(_style.axes(ax, 5.8, 5), points[known], rows[known], names[j], whose)
+
+
+def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, pd.Index]:
+    """Return a block's observed and expected variables, and the labels of their rows."""
+    fitted, name = record.fitted, record.model.blocks[b]
+    if new_data is None:
+        training = record.training_for("plotting the training rows' predictions")
+        observed, expected = record.predictor.on_training_rows(b, training.unchanged("plotting"))
+        if training.imputed is not None:
+            observed[training.imputed[:, record.recipe.places[b]]] = np.nan
+        return observed, expected, record.rows.labels
+    finder = fitted.find(new_data, without=b)
+    new = fitted.prepare_given(finder)
+    if (given := fitted.observed(b, finder, new)) is None:
+        raise DataError(
+            f"the new data lacks the observed values of {show(name)}. Add them, or use "
+            "result.predict for the predictions alone."
+        )
+    for message in new.warnings:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return given, record.predictor.expected(b, new), new.rows
+
+
+def _scatter(ax: Axes, points: Array, rows: pd.Index, name: str, whose: str) -> Axes:
+    errors = points[:, 1] - points[:, 0]
+    ax.scatter(*points.T, color=_style.INK, zorder=3, **_style.point_style(len(points)))
+    margin = 0.06 * np.ptp(points) or 1.0
+    ends = points.min() - margin, points.max() + margin
+    ax.plot(ends, ends, color=_style.GREY, linewidth=1)
+    worst = strongest(ratio(errors, np.abs(errors).max()), 5)
+    _style.mark(ax, points[worst], len(points))
+    _style.label_points(ax, points[worst], list(rows[worst]))
+    ax.set(xlim=ends, ylim=ends, aspect="equal")
+    ax.set_xlabel(f"observed {_style.name(name)}", **_style.LITERAL)
+    ax.set_ylabel(f"predicted {_style.name(name)}", **_style.LITERAL)
+    square, variance = np.mean(errors**2), points[:, 0].var()
+    explained = f", R² {1 - square / variance:z.2f}" if variance else ""
+    title = f"{len(points):,} {whose}: RMSE {figure(np.sqrt(square))}{explained}"
+    ax.set_title(title, fontsize="medium")
+    return ax
+
+
+def _confusion(ax: Axes, counts: Array, levels: list[object], name: str, whose: str) -> Axes:
+    """Shade each cell by its share of the observed level, so that a rare level shows as well."""
+    shares = ratio(counts, counts.sum(axis=1, keepdims=True))
+    ax.imshow(shares.T, cmap="Blues", vmin=0, vmax=1, origin="lower")
+    for k, i in np.ndindex(counts.shape if len(levels) <= _MOST_NUMBERED_LEVELS else (0, 0)):
+        ink = "white" if shares[k, i] > 0.55 else _style.INK if counts[k, i] else _style.GREY
+        ax.text(k, i, f"{counts[k, i]:,.0f}", ha="center", va="center", color=ink)
+    ticks, labels = range(len(levels)), [_style.name(level, 18) for level in levels]
+    is_crowded = len(levels) * max(map(len, labels)) > 45
+    ax.set_xticks(ticks, labels, rotation=90 * is_crowded, **_style.LITERAL)
+    ax.set_yticks(ticks, labels, **_style.LITERAL)
+    ax.set_xlabel(f"observed {_style.name(name)}", **_style.LITERAL)
+    ax.set_ylabel(f"predicted {_style.name(name)}", **_style.LITERAL)
+    title = f"{counts.trace():,.0f} of {counts.sum():,.0f} {whose} right"
+    ax.set_title(title, fontsize="medium")
+    return ax

@@ -1,0 +1,166 @@
+"""The regressor and the classifier: a spec with a response, which is y."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, column_or_1d
+
+from rcpca._linalg import Array
+from rcpca._text import count, show
+from rcpca.data.containers import UserData, as_table, as_user_data
+from rcpca.engine import TooManyComponentsError
+from rcpca.errors import DataError, SpecError
+from rcpca.result import record_of
+from rcpca.sklearn._base import Estimator
+from rcpca.spec.model import Model, gives, override, terms_of
+
+
+class _Predictor(Estimator):
+    def __init__(
+        self,
+        spec: str | Model = "y ~ .",
+        *,
+        block_sizes: Sequence[int] | Mapping[str, int] | None = None,
+        method: str | None = None,
+        m: float | None = None,
+        signed: bool | None = None,
+        tau: float | str | None = None,
+        keep: int | None = None,
+        sparsity: float | None = None,
+        ncomp: int | None = None,
+        deflation: str | None = None,
+        scale: bool | None = None,
+        block_scale: str | None = None,
+        na: str | None = None,
+        algorithm: str | None = None,
+        starts: int | None = None,
+        seed: int | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _predictors(self, X: Any, y: object) -> tuple[Model, UserData]:
+        """Check the spec and X, and return the model and the predictors' data."""
+        model = self._checked_model()
+        if model.response is None or terms_of(model)[0].selections:
+            raise SpecError(
+                f"the spec of {type(self).__name__} starts with a name for y, as in y ~ . or "
+                "B(y) ~ S(., keep=20)."
+            )
+        if y is None:
+            raise DataError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        data = as_user_data(self._blocks(X, model, reset=True))
+        if model.response in data.blocks:
+            raise SpecError(f"X has a block called {show(model.response)}. Give y another name.")
+        return model, data
+
+    def _fit_to(self, model: Model, data: UserData, y: pd.DataFrame) -> None:
+        """scikit-learn pairs y with X by position, so it gets no labels to be matched by."""
+        n = len(next(iter(data.tables.values())).rows) or len(
+            y
+        )  # a Dask frame's rows are not read yet
+        if len(y) != n:
+            raise DataError(f"X has {count(n, 'row')} and y has {len(y):,}. Give y one for each.")
+        response = replace(as_table(y.reset_index(drop=True), "y"), has_rows=False)
+        self._fit(model, replace(data, blocks={str(model.response): response} | data.blocks))
+
+    def _expected(self, X: Any) -> Array:
+        new = self._new_rows(X)
+        return record_of(self.result_).predictor.expected(0, new)
+
+
+class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
+    """Predicts numbers from blocks. With the default spec it is (multiblock) PLS regression.
+
+    Parameters
+    ----------
+    spec
+        A spec or a Model with a response, such as ``"y ~ S(., keep=20)"``. Whatever its name, the
+        response is y.
+    block_sizes
+        As for `RCPCA`.
+    m, tau, keep, sparsity, ncomp, ...
+        The options of a spec. One that is not None overrides the spec's.
+
+    Attributes
+    ----------
+    result_ : Result
+        The fit. Its `coefficients` and `intercepts` give the predictions.
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model to the rows of X, and to y, which has one column or several."""
+        model, data = self._predictors(X, y)
+        values = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        self._is_vector = values.ndim == 1
+        names = [model.response] if self._is_vector else getattr(y, "columns", None)
+        self._fit_to(model, data, pd.DataFrame(values, columns=names))
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the predictions, in the shape that y had."""
+        expected = self._expected(X)
+        return expected[:, 0] if self._is_vector else expected
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
+    """Predicts classes from blocks, by a discriminant analysis of the components.
+
+    The parameters are those of `RCPCARegressor`. Unless `ncomp` is given, there is one component
+    fewer than there are classes, or as many as X holds.
+
+    Attributes
+    ----------
+    classes_ : array
+        The classes, in the order of the columns of `predict_proba`.
+    result_ : Result
+        The fit.
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model to the rows of X, and to their classes y."""
+        model, data = self._predictors(X, y)
+        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) == 1:
+            raise DataError(
+                f"y has the one class {show(self.classes_.tolist()[0])}, so there is nothing to "
+                "predict. Add rows of another."
+            )
+        classes = pd.Categorical.from_codes(codes, pd.Index(self.classes_))
+        frame, is_free = pd.DataFrame({model.response: classes}), not gives(model, "ncomp")
+        try:
+            wanted = {"ncomp": len(self.classes_) - 1} if is_free else {}
+            self._fit_to(override(model, wanted), data, frame)
+        except DataError as error:
+            cause = error.__context__
+            if not (is_free and isinstance(cause, TooManyComponentsError) and cause.most):
+                raise
+            self._fit_to(override(model, {"ncomp": cause.most}), data, frame)
+        if record_of(self.result_).predictor.target(0).encoding.width != len(self.classes_):
+            del self.result_
+            raise DataError("some classes of y differ only in spaces. Write those alike.")
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return rows x classes."""
+        return self._expected(X)
+
+    def predict(self, X: Any) -> Any:
+        """Return the most probable class of each row."""
+        most_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[most_probable]

@@ -1,0 +1,102 @@
+"""The transformer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from rcpca._linalg import Array
+from rcpca.errors import DataError, SpecError
+from rcpca.inference.held_out_scores import agreement_on
+from rcpca.model.fitted import scores_of
+from rcpca.result import record_of
+from rcpca.sklearn._base import Estimator
+from rcpca.spec.model import Model
+
+
+class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
+    """Regularized Consensus PCA as a transformer, which gives the superblock scores.
+
+    Parameters
+    ----------
+    spec
+        A spec or a Model, without a response.
+    block_sizes
+        The number of columns in each block, from left to right: a list, for blocks called X1, X2,
+        ..., or a mapping from name to size. Without it, the blocks are those that the spec
+        defines, or the first level of two-level columns; failing both, X is the one block X1.
+    m, tau, tau_super, ncomp, ...
+        The options of a spec. One that is not None overrides the spec's. As there, `tau` is for
+        the terms that have no mode.
+
+    Attributes
+    ----------
+    result_ : Result
+        The fit.
+    """
+
+    def __init__(
+        self,
+        spec: str | Model = "super ~ .",
+        *,
+        block_sizes: Sequence[int] | Mapping[str, int] | None = None,
+        method: str | None = None,
+        m: float | None = None,
+        scheme: str | None = None,
+        tau: float | str | None = None,
+        tau_super: float | str | None = None,
+        ncomp: int | None = None,
+        deflation: str | None = None,
+        scale: bool | None = None,
+        block_scale: str | None = None,
+        na: str | None = None,
+        algorithm: str | None = None,
+        starts: int | None = None,
+        seed: int | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        signed: bool | None = None,
+        keep: int | None = None,
+        sparsity: float | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: object = None) -> Self:
+        """Fit the model to the rows of X; y is not used."""
+        model = self._checked_model()
+        if model.response is not None:
+            raise SpecError(
+                "RCPCA does not use y, so its spec cannot have a response. Use RCPCARegressor or "
+                "RCPCAClassifier."
+            )
+        self._fit(model, self._blocks(X, model, reset=True))
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Return the superblock scores: rows x components."""
+        new = self._new_rows(X)
+        return scores_of(new, record_of(self.result_).fitted.projection).consensus
+
+    def score(self, X: Any, y: object = None) -> float:
+        """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
+
+        One block has nothing to agree with, and scores NaN.
+        """
+        check_is_fitted(self)
+        return agreement_on(
+            record_of(self.result_), self._blocks(X, self.result_.model, reset=False)
+        )
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return comp1, comp2, ..."""
+        check_is_fitted(self)
+        if input_features is not None:
+            if hasattr(self, "feature_names_in_") and list(input_features) != list(
+                self.feature_names_in_
+            ):
+                raise DataError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != self.n_features_in_:
+                raise DataError("input_features should have length equal to n_features_in_.")
+        return np.array(record_of(self.result_).components, dtype=object)
