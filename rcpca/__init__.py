@@ -24,6 +24,7 @@ from rcpca.exporting.export import export
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.candidates import Tuning
+from rcpca.inference.description import Description, describe
 from rcpca.inference.diagnosis import Diagnosis, diagnose
 from rcpca.inference.intervals import Bootstrap
 from rcpca.inference.permutation import permutation_test
@@ -44,6 +45,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Description",
     "Diagnosis",
     "Model",
     "PermutationTest",
@@ -60,6 +62,7 @@ __all__ = [
     "certify",
     "compare",
     "datasets",
+    "describe",
     "diagnose",
     "export",
     "fit",

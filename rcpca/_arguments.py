@@ -1,11 +1,11 @@
 """Checks of the arguments of public functions, worded like those of a spec's options."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rcpca._text import count, did_you_mean, listing, series, show
 from rcpca.errors import SpecError
-from rcpca.spec.values import Flag, Kind, Number, Value, Whole
+from rcpca.spec.values import Flag, Kind, Number, Whole
 
 T = TypeVar("T")
 
@@ -61,7 +61,7 @@ def instance(value: object, kind: type[T], function: str, maker: str) -> T:
     return value
 
 
-def _read(name: str, value: object, kind: Kind) -> Value:
+def _read(name: str, value: object, kind: Kind) -> Any:
     read = kind.read(value)
     if read is None:
         raise SpecError(f"{name} must be {kind.describe()}, not {show(value)}.")

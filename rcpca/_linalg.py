@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Positions: TypeAlias = NDArray[np.intp]
 
 # Up to this order a dense eigensolver is quicker than Lanczos.
 DENSE_ORDER = 150
@@ -42,9 +43,10 @@ def column_squares(a: Array) -> Array:
     return squares
 
 
-def ratio(top: Array, bottom: Array | float) -> Array:
+def ratio(top: NDArray[Any], bottom: NDArray[Any] | float) -> Array:
     """Return top / bottom, and 0 where bottom is 0."""
-    return top / np.where(bottom, bottom, np.inf)
+    quotient: Array = top / np.where(bottom, bottom, np.inf)
+    return quotient
 
 
 def dense(values: Any) -> Any:

@@ -94,6 +94,10 @@ def _fit(arguments: argparse.Namespace) -> Summary:
         _say(f"wrote {export(result, out)}")
     if arguments.save:
         contents = "with its data" if arguments.save_data else "with its scores but not its data"
+        if not arguments.save_data and any(
+            k.landmarks.size for k in record_of(result).recipe.kernels.values()
+        ):
+            contents = "with its scores and the rows of its kernel blocks"
         _say(f"saved the fit in {save(result, arguments.save, arguments.save_data)}, {contents}")
     return result.summary()
 
@@ -102,9 +106,11 @@ def _apply(arguments: argparse.Namespace) -> str | None:
     targets = [check_scores_target(out) for out in arguments.out]
     _check_not_inputs(targets, [arguments.fit, *arguments.files])
     result = load(arguments.fit)
-    encodings = record_of(result).recipe.encodings
-    variables: dict[str, list[object]] = {}
-    for encoding in encodings.values():
+    recipe = record_of(result).recipe
+    encodings, variables = recipe.encodings, dict[str, list[object]]()
+    if (groups := result.model.options.groups) is not None:
+        variables[groups] = list(recipe.context.groups or ())
+    for encoding in (*recipe.inputs.values(), *recipe.context.covariates.values()):
         for j, column in enumerate(encoding.columns):
             variables.setdefault(str(column), []).extend(encoding.categories.get(j, ()))
     if (blocks := _data(arguments, variables)) is None:

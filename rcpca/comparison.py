@@ -17,7 +17,8 @@ from rcpca.result import Result, record_of
 from rcpca.spec.catalog import METHODS, OF_RESPONSE
 from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
-from rcpca.spec.terms import SUPER, quote
+from rcpca.spec.terms import SUPER
+from rcpca.spec.values import quote
 
 _MOST_BLOCKS = 12
 

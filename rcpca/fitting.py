@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from rcpca._arguments import fraction
 from rcpca._text import count, listing, show
-from rcpca.data.binding import bind, names_in
+from rcpca.data.binding import bind, bind_context, names_in
 from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.prepare import Prepared, prepare
 from rcpca.data.stores import Tiled
@@ -27,14 +27,15 @@ from rcpca.model.agreement import AgreementOnRequest
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import engine_settings
+from rcpca.model.variables import by_variable
 from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
 from rcpca.result import Result, record_of
 from rcpca.spec.model import Model, gives, override, tau_super_of, taus_of
 from rcpca.spec.parser import parse
 from rcpca.spec.syntax import with_backtick_hint
-from rcpca.spec.terms import SUPER, quote
-from rcpca.spec.values import Tau
+from rcpca.spec.terms import SUPER
+from rcpca.spec.values import Tau, quote
 
 
 def fit(spec: str | Model, data: object, **options: object) -> Result:
@@ -71,10 +72,11 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     """
     with reading_spec(spec, data, options) as (asked, user_data):
         model, tables = bind(asked, user_data)
-    prepared = prepare(tables, model)
+        beside = bind_context(model, user_data, tables)
+    prepared = prepare(tables, beside, model)
     recipe = prepared.recipe
     settings = settings_for(
-        model, recipe.varying_widths, prepared.training.x, recipe.blocks, range(len(tables))
+        model, recipe.varying_widths, prepared.training.x, recipe.columns, range(len(tables))
     )
     record = _solve(asked, model, prepared, settings)
     for message in record.rows.warnings:
@@ -169,12 +171,19 @@ def _tau(name: str, tau: Tau, x: Store) -> float:
 def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -> FitRecord:
     recipe, rows, training = prepared
     try:
-        solved = solve(recipe.for_engine(training.x), settings)
+        solved = solve(training.for_engine(recipe), settings)
     except SaturatedBlockError as error:
         name, n = model.blocks[error.block], len(rows)
+        tau = "auto" if rows.weights is None else "0.1"
+        term = (
+            f"K({quote(name)}, tau=0.1)"
+            if error.block in recipe.kernels
+            else f"R({quote(name)}, tau={tau})"
+        )
         raise DataError(
-            f"block {show(name)} has rank {n - 1:,} on {n:,} rows, so in Mode B it fits any "
-            f"component perfectly. Regularize it: R({quote(name)}, tau=auto)."
+            f"block {show(name)} has rank {recipe.freedom(n, rows.weights):,} on {n:,} rows"
+            f"{', which is all that the groups or covariates leave' * bool(recipe.adjustment)}, so "
+            f"in Mode B it fits any component perfectly. Regularize it: {term}."
         ) from None
     except TooManyComponentsError as error:
         if not error.most:
@@ -187,12 +196,18 @@ def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -
             f"deflation={settings.deflation}, not {settings.ncomp:,}. "
             f"Use ncomp={error.most} or fewer."
         ) from None
-    fitted, scores = FittedModel(model, recipe, solved.projection), solved.scores
+    solution, projection, scores = solved.solution, solved.projection, solved.scores
+    if recipe.kernels:
+        x, variables = training.x.dense(), training.variables(recipe)
+        solution, projection = by_variable(solution, projection, recipe, x, variables, rows.weights)
+    if recipe.kernels or rows.weights is not None:  # the engine's have other signs, or the weights
+        scores = None
+    fitted = FittedModel(model, recipe, projection)
     if scores is None and isinstance(training.x, Tiled):  # a file may change later
         scores = fitted.scores(training.x, rows.labels)
     agreement = AgreementOnRequest(solved.blocks, fitted, training, rows.observed)
     record = FitRecord(
-        asked, fitted, settings, solved.solution, agreement, rows, scores, training, solved.stand_in
+        asked, fitted, settings, solution, agreement, rows, scores, training, solved.stand_in
     )
     if model.response is None or isinstance(training.x, InMemory):
         return record

@@ -1,7 +1,7 @@
 """The labelled result of a fit."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from rcpca.data.new_rows import NewRows
 from rcpca.engine import PerBlock
 from rcpca.errors import DataError, DataWarning, SpecError
 from rcpca.model.fitted import FittedModel, scores_of
-from rcpca.model.prediction import block_to_predict
+from rcpca.model.prediction import block_to_predict, without_coefficients
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
@@ -65,13 +65,14 @@ class Result:
         """For each block and ``"super"``, variables x components.
 
         They act on the preprocessed, deflated block. The superblock's rows are (block, variable).
+        The variables of a kernel block have none.
         """
-        return self._by_variable(self._solution.weights)
+        return self._weights()
 
     @cached_property
     def selected(self) -> dict[str, pd.DataFrame]:
         """Like `weights`, without the variables that no component uses."""
-        weights = self._by_variable(self._solution.weights)
+        weights = self._weights()
         return {
             name: table.iloc[np.flatnonzero(table.to_numpy().any(axis=1))]
             for name, table in weights.items()
@@ -104,15 +105,22 @@ class Result:
 
         With `intercepts`, they give `predict` from all the predictors. A level counts as its 0/1
         indicator, on either side; `predict` takes its classes from a discriminant analysis instead.
+        Covariates come last. A fit with groups or a kernel predictor has no such table.
         """
-        columns = self._response_variables("coefficients")
-        index = self._record.recipe.of_blocks(self._record.fitted.predictors).variable_index
+        columns = self._response_variables()
+        recipe = self._record.recipe.of_blocks(self._record.fitted.predictors)
+        covariates = [
+            (name, v) for name, each in recipe.context.covariates.items() for v in each.variables
+        ]
+        index = pd.MultiIndex.from_tuples(
+            [*recipe.variable_index, *covariates], names=["block", "variable"]
+        )
         return pd.DataFrame(self._record.predictor.coefficients[0], index, columns, copy=True)
 
     @cached_property
     def intercepts(self) -> pd.Series:
         """For each of the response's variables, the intercept that goes with `coefficients`."""
-        index = self._response_variables("intercepts")
+        index = self._response_variables()
         return pd.Series(self._record.predictor.coefficients[1], index, name="intercept", copy=True)
 
     @cached_property
@@ -221,6 +229,64 @@ class Result:
         table.insert(0, "rows", counts)
         return table
 
+    @cached_property
+    def partial_scores(self) -> dict[str, pd.DataFrame]:
+        """For each block but a response, rows x components: where that block alone puts the rows.
+
+        It is the block's term of the consensus times the number of blocks, so their mean is
+        ``scores["super"]``.
+        """
+        record = self._record
+        pairs = zip(record.fitted.predictors, record.row_views.partial, strict=True)
+        return {
+            self.model.blocks[b]: self._frame(values, record.rows.labels) for b, values in pairs
+        }
+
+    @cached_property
+    def partial_axes(self) -> pd.DataFrame:
+        """(Block, axis) x components: each block's own principal components against the consensus.
+
+        These are correlations. A block has as many axes, numbered from 1, as the fit has
+        components, or as it holds. Each is signed to agree with the component it follows most.
+        """
+        correlations = self._record.block_axes.correlations
+        blocks, axes = np.nonzero(~np.isnan(correlations[:, :, 0]))
+        labels = [self._record.block_index[blocks], pd.Index(axes + 1)]
+        return self._frame(
+            correlations[blocks, axes], pd.MultiIndex.from_arrays(labels, names=["block", "axis"])
+        )
+
+    @cached_property
+    def row_contributions(self) -> pd.DataFrame:
+        """Rows x components: each row's share of the consensus's variance. They add up to 1."""
+        record = self._record
+        parts = record.rows.shares[:, None] * record.scores.consensus**2
+        return self._frame(parts / parts.sum(axis=0), record.rows.labels)
+
+    @cached_property
+    def row_cos2(self) -> pd.DataFrame:
+        """Rows x components: the share of a row's squared distance from the centre along each axis.
+
+        A component's axis is the direction of its covariances with the prepared variables, at
+        right angles to the earlier axes. So a row's shares add up to at most 1.
+        """
+        return self._frame(self._record.row_views.cos2, self._record.rows.labels)
+
+    @cached_property
+    def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
+        """For each group of the option `groups`, ``loadings["super"]`` within its rows."""
+        recipe, labels = self._record.recipe, self._group_labels("group_loadings")
+        pairs = zip(labels, self._record.group_tables.loadings, strict=True)
+        return {
+            g: self._frame(recipe.with_constants(each), recipe.variable_index) for g, each in pairs
+        }
+
+    @cached_property
+    def group_explained_variance(self) -> pd.DataFrame:
+        """Groups x components: the share of a group's own variance that each component adds."""
+        labels = self._group_labels("group_explained_variance")
+        return self._frame(self._record.group_tables.explained, labels)
+
     def summary(
         self,
         *,
@@ -266,12 +332,12 @@ class Result:
             new = _warned(fitted.prepare(finder, " To do without it, pass partial=True."))
         projection, lazily = self._record.projection_for(new), new.x.is_lazy
         if lazily:
-            scores = projection.scores(new.x, new.recipe.blocks, lazy=True)
+            scores = projection.scores(new.x, new.recipe.columns, lazy=True)
         else:
             scores = scores_of(new, projection)
         if (observed := _response_in(fitted, finder, new)) is None:
             return self._by_row(scores, new.recipe.encodings, new.rows, lazily)
-        own = self._frame(fitted.response_scores(observed), new.rows)
+        own = self._frame(fitted.response_scores(observed, new), new.rows)
         return {self.model.blocks[0]: own} | self._by_row(
             scores, new.recipe.encodings, new.rows, lazily
         )
@@ -288,7 +354,7 @@ class Result:
         DataFrame
             Rows x the block's columns, in their own units and levels.
         """
-        b = block_to_predict(self.model, "predict", block)
+        b = block_to_predict(self._record.fitted, "predict", block)
         fitted, predictor = self._record.fitted, self._record.predictor
         new = _warned(fitted.prepare_given(fitted.find(new_data, without=b)))
         return predictor.target(b).table(predictor.expected(b, new), new.rows)
@@ -299,7 +365,7 @@ class Result:
         They take the levels to be as common as in the training rows. The components were fitted to
         those rows, so with many variables the probabilities are surer than they should be.
         """
-        b = block_to_predict(self.model, "predict_proba", block)
+        b = block_to_predict(self._record.fitted, "predict_proba", block)
         fitted, predictor = self._record.fitted, self._record.predictor
         encoding = predictor.target(b).encoding
         if len(encoding.columns) > 1 or not encoding.categories:
@@ -347,13 +413,23 @@ class Result:
 
         return {name: lazy_frame(array, rows, self._record.components) for name, array in arrays}
 
-    def _response_variables(self, table: str) -> pd.Index:
-        if self.model.response is None:
-            raise SpecError(
-                f"only a fit with a response has {table}. Put the block to be predicted on the "
-                "left of '~', or use predict(new_data, block=...)."
-            )
-        return self._record.recipe.encodings[self.model.response].variables.copy()
+    def _response_variables(self) -> pd.Index:
+        if reason := without_coefficients(self._record.fitted):
+            raise SpecError(reason)
+        return self._record.recipe.encodings[self.model.blocks[0]].variables.copy()
+
+    def _weights(self) -> dict[str, pd.DataFrame]:
+        frames, recipe = self._by_variable(self._solution.weights), self._record.recipe
+        for name in (self.model.blocks[b] for b in recipe.kernels):
+            frames[name] = frames[name].iloc[:0]
+        if recipe.kernels:
+            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(recipe.has_weight)]
+        return frames
+
+    def _group_labels(self, table: str) -> pd.Index:
+        if (labels := self._record.recipe.context.groups) is None:
+            raise SpecError(f"only a fit with the option groups has {table}. Add groups=NAME.")
+        return pd.Index(labels, name=self.model.options.groups, tupleize_cols=False)
 
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
         recipe = self._record.recipe

@@ -1,12 +1,13 @@
 """rcpca.save and rcpca.load: a fit as a file that every later release opens."""
 
 import os
+import warnings
 from pathlib import Path
 
 from rcpca._arguments import flag
-from rcpca._text import show
+from rcpca._text import listing, show
 from rcpca._writing import replacing, target_of
-from rcpca.errors import DataError, SpecError
+from rcpca.errors import DataError, DataWarning, SpecError
 from rcpca.model import archive
 from rcpca.model.reader import record_in
 from rcpca.model.writer import document_of
@@ -17,7 +18,8 @@ from rcpca.spec.parser import parse
 def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Path:
     """Store a fit in a file, and return its path. If it fails, an existing file is left as it was.
 
-    The file has the model, every table, and the rows' labels and scores.
+    The file has the model, every table, and the rows' labels and scores. A kernel block also
+    needs its training rows, and a DataWarning then says that the file has them.
 
     Parameters
     ----------
@@ -27,7 +29,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
         The file's name. Any ending will do, such as ``.rcpca``.
     data
         Whether to store the rows' values too, for anyone who has the file to read. Resampling,
-        `certify`, `diagnose` and the plot of partial points need them.
+        `certify` and `diagnose` need them.
     """
     record, with_data, target = record_of(result, "save"), flag("data", data), target_of(path)
     for model in (record.asked, record.model):
@@ -35,6 +37,15 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     document = document_of(record, with_data)
     with replacing(target) as file:
         archive.write(file, document)
+    kernels = record.recipe.kernels.items()
+    holding = [record.model.blocks[b] for b, kernel in kernels if kernel.landmarks.size]
+    if holding and not with_data:
+        warnings.warn(
+            f"The file holds the values of training rows in {listing(holding)}, for anyone who has "
+            "it to read: a kernel block needs them to score new rows.",
+            DataWarning,
+            stacklevel=2,
+        )
     return Path(path)
 
 

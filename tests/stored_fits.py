@@ -22,6 +22,7 @@ TABLES = [
     *("block_explained_variance", "stationary_residuals", "convergence", "tau", "rv"),
     *("rv_adjusted", "undeflated_correlations", "observed_agreement", "links"),
 ]
+VIEWS = ["partial_axes", "row_contributions", "row_cos2"]
 
 
 def rounded(n=12, sizes=(3, 2, 3)):
@@ -54,6 +55,19 @@ def with_classes_and_a_duplicate():
     return data
 
 
+def with_distances_and_context():
+    data = rounded()
+    x, rows = data["X3"].to_numpy(), data["X3"].index
+    return data | {
+        "X3": pd.DataFrame(np.abs(x[:, None] - x).sum(axis=2), rows, rows),
+        "site": pd.Series(["north", "=south"] * 6, rows),
+        "clinical": pd.DataFrame({"age": np.arange(12) ** 2, "sex": list("ffm") * 4}, rows),
+        "w": pd.Series([1, 2, 0.5] * 4, rows),
+    }
+
+
+_BESIDE = "groups=site, adjust=clinical, row_weights=w, scale=true, ncomp=2"
+
 # The spec, a maker of the data, and whether the data is stored too.
 FITS = {
     "mfa": ("super ~ . | method=mfa, ncomp=2", lambda: rounded(sizes=(15, 2, 3)), False),
@@ -79,17 +93,30 @@ FITS = {
     ),
     "links": (". ~~ . | method=maxbet, ncomp=2", rounded, False),
     "selected": ("super ~ 2*S(X1, keep=2) + X2 | tau_super=0, ncomp=2", rounded, False),
+    "kernels": ("X3 ~ K(X1) + K(X2, kernel=cityblock, rank=3) | ncomp=2", rounded, False),
+    "context": (f"super ~ X1 + A(X2, scale=false) | {_BESIDE}", with_distances_and_context, False),
+    "distances-with-data": (
+        f"super ~ K(X1) + X2 + K(X3, kernel=distance, block_scale=lambda1) | {_BESIDE}",
+        with_distances_and_context,
+        True,
+    ),
 }
 
 
-def tables_of(result, new_data, predicts=True):
+def tables_of(result, new_data, predicts=True, has_views=True):
     tables = {name: getattr(result, name) for name in TABLES}
-    if result.model.response is not None:
+    if result.model.response is not None and "K(" not in str(result.model):
         tables |= {"coefficients": result.coefficients, "intercepts": result.intercepts}
     if predicts:
         tables["predict"] = result.predict(new_data, block=result.model.blocks[0])
     names = ("scores", "weights", "selected", "loadings")
     mappings = {name: getattr(result, name) for name in names}
+    if has_views:
+        tables |= {name: getattr(result, name) for name in VIEWS}
+        mappings["partial_scores"] = result.partial_scores
+    if result.model.options.groups:
+        tables["group_explained_variance"] = result.group_explained_variance
+        mappings["group_loadings"] = result.group_loadings
     mappings["transform"] = result.transform(new_data)
     mappings["history"] = {name: pd.Series(values) for name, values in result.history.items()}
     for name, mapping in mappings.items():

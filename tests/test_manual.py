@@ -79,13 +79,14 @@ def test_page(page, tmp_path, monkeypatch, request):
         assert (page.parent / target).exists(), target
 
 
-def test_the_table_of_options_follows_from_their_declaration(request):
+@pytest.mark.parametrize("name", ["spec.md", "kernels.md"])
+def test_the_table_of_options_follows_from_their_declaration(name, request):
     rows = [
-        f"| `{name}` | {default and f'`{default}`'} | {values} | {text} |\n"
-        for name, default, values, text in reference()
+        f"| `{option}` | {default and f'`{default}`'} | {values} | {text} |\n"
+        for option, default, values, text in reference(of_kernels=name == "kernels.md")
     ]
     table = "| Option | Default | Values | Meaning |\n|---|---|---|---|\n" + "".join(rows)
-    page = ROOT / "vignettes" / "spec.md"
+    page = ROOT / "vignettes" / name
     text = re.sub(r"\| Option \|.*\n(?:\|.*\n)*", table, page.read_text(encoding="utf-8"))
     if request.config.getoption("--update-manual"):
         page.write_text(text, encoding="utf-8")

@@ -12,11 +12,14 @@ import pandas as pd
 
 from rcpca._text import listing, shorten, show
 from rcpca.data.containers import UserData, UserTable
+from rcpca.data.context_reading import ContextTables
 from rcpca.data.streaming import kind_of
-from rcpca.errors import DataError, SpecError
-from rcpca.spec.model import Model, excluded_from, spell_out, terms_of
+from rcpca.errors import DataError, Span, SpecError
+from rcpca.spec.model import Model, excluded_from, named_beside, spell_out, terms_of
+from rcpca.spec.options import NAMING
 from rcpca.spec.syntax import suggest
-from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term, quote
+from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
+from rcpca.spec.values import quote
 
 
 def check_names(model: Model, user_data: UserData) -> None:
@@ -58,6 +61,48 @@ def bind(model: Model, user_data: UserData) -> tuple[Model, dict[str, UserTable]
     return spelled, tables
 
 
+def bind_context(
+    model: Model, user_data: UserData, tables: Mapping[str, UserTable]
+) -> ContextTables:
+    """Return the tables that the options groups, adjust and row_weights name."""
+    found: dict[str, dict[str, UserTable]] = {option: {} for option in NAMING}
+    for setting, name in named_beside(model):
+        found[setting.name][name] = apart_from(tables, name, user_data, setting.name, setting.span)
+    return ContextTables(*found.values())
+
+
+def apart_from(
+    tables: Mapping[str, UserTable],
+    name: str,
+    user_data: UserData,
+    option: str,
+    span: Span | None = None,
+) -> UserTable:
+    """Return the block or column that an option names. It must be in none of the `tables`."""
+    if name in user_data.blocks:
+        table, holder = user_data.table(name), name if name in tables else None
+    elif (column := column_called(name, user_data)) is not None:
+        table, holder = column, _holder_of(column, tables)
+    else:
+        known = [*user_data.blocks, *_loose_columns(user_data)]
+        raise SpecError(
+            f"{option} names {show(name)}, which is no block or column of the data"
+            f"{suggest(name, known)} The data has {listing(known, 8)}.",
+            span,
+        )
+    if holder is not None:
+        raise SpecError(
+            f"{option} names {show(name)}, which is also in the block {show(holder)} of the model. "
+            f"Leave the block out, or the column: ({quote(holder)} = ... - {quote(name)}).",
+            span,
+        )
+    return table
+
+
+def _loose_columns(user_data: UserData) -> list[str]:
+    return [name for table in (user_data.metadata, user_data.flat) if table for name in table.names]
+
+
 def column_called(name: str, user_data: UserData) -> UserTable | None:
     """Return the column of this name: from the metadata, or else from the one table that has it."""
     if user_data.metadata and name in user_data.metadata.names:
@@ -69,13 +114,7 @@ def column_called(name: str, user_data: UserData) -> UserTable | None:
 def _response_column(name: Name, user_data: UserData) -> UserTable:
     if (column := column_called(name.text, user_data)) is not None:
         return column
-    described = user_data.metadata.names if user_data.metadata else []
-    known = [
-        SUPER,
-        *user_data.blocks,
-        *described,
-        *(user_data.flat.names if user_data.flat else ()),
-    ]
+    known = [SUPER, *user_data.blocks, *_loose_columns(user_data)]
     has = f"The data has {listing(known[1:], 8)}."
     raise SpecError(
         f"unknown response {show(name.text)}{suggest(name.text, known)} The left of '~' is "
@@ -111,7 +150,7 @@ def _check_response_is_apart(model: Model, tables: Mapping[str, UserTable]) -> N
                 )
 
 
-def holder_of(column: UserTable, tables: Mapping[str, UserTable]) -> str | None:
+def _holder_of(column: UserTable, tables: Mapping[str, UserTable]) -> str | None:
     """Return the block that has this one column among its own."""
     name = column.names[0]
     for block, table in tables.items():

@@ -50,6 +50,11 @@ class Encoding:
             mask[self.places[j]] = True
         return mask
 
+    @property
+    def is_categorical(self) -> bool:
+        """Whether it has variables, and all are indicators."""
+        return 0 < len(self.categories) == len(self.columns)
+
     @cached_property
     def rounding(self) -> Array:
         """Each variable's rounding error, as a share of its magnitude."""

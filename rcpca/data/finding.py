@@ -9,11 +9,14 @@ import pandas as pd
 
 from rcpca._linalg import slices
 from rcpca._text import count, did_you_mean, listing, show
+from rcpca.data.binding import column_called
 from rcpca.data.containers import UserData, UserTable, as_user_data
+from rcpca.data.context_reading import ContextTables
 from rcpca.data.encoding import Encoding
 from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, kind_of_design, terms_of
+from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of
+from rcpca.spec.values import quote
 
 
 class Finder:
@@ -28,6 +31,7 @@ class Finder:
         self.encodings, self.response, self.wanted = encodings, model.response, wanted
         pairs = zip(model.blocks, terms_of(model), strict=True)
         self.defined = {name for name, term in pairs if term.selections}
+        self.beside_names = {name for _, name in named_beside(model)}
         self.is_list = isinstance(data, list | tuple)
         self.user_data = as_user_data(_one_row(data) if isinstance(data, pd.Series) else data)
         flat = self.user_data.flat
@@ -73,6 +77,31 @@ class Finder:
             return None
         return None if _is_empty(table := self._table(name)) else table
 
+    def context(self, groups: str | None, covariates: Mapping[str, Encoding]) -> ContextTables:
+        """Return the groups and the covariates of the new rows. Weights play no part in them."""
+        grouped = {} if groups is None else {groups: self._named("groups", groups, [groups])}
+        tables = {}
+        for name, encoding in covariates.items():
+            table = self._named("adjust", name, list(map(str, encoding.columns)))
+            in_order = not table.has_columns or len(table.columns) == len(encoding.columns) == 1
+            tables[name] = (_by_position if in_order else _by_name)(name, table, encoding.columns)
+        return ContextTables(grouped, tables)
+
+    def _named(self, option: str, name: str, columns: list[str]) -> UserTable:
+        """Return a block of this name, or else its columns from wherever they are."""
+        user_data = self.user_data
+        if name in user_data.blocks:
+            return _as_rows(user_data.table(name), user_data.blocks[name], columns)
+        for table in filter(None, (user_data.metadata, user_data.flat)):
+            if len(columns) > 1 and set(columns) <= set(table.names):
+                return table
+        if (column := column_called(name, user_data)) is None:
+            raise DataError(
+                f"the fit has {option}={quote(name)}, so the new rows need it too. Add it to the "
+                "new data, as a block or a column of that name."
+            )
+        return column
+
     def _from_list(self, user_data: UserData) -> UserData:
         """A list has the fit's blocks X1, X2, ... in order, or only the wanted ones of them."""
         numbered = [f"X{b}" for b in range(1, len(self.encodings) + 1)]
@@ -105,7 +134,11 @@ class Finder:
         return UserData(dict(zip(widths, parts, strict=True)))
 
     def _unknown_blocks(self) -> list[str]:
-        known = {*self.encodings, *(encoding.origin for encoding in self.encodings.values())}
+        known = {
+            *self.encodings,
+            *self.beside_names,
+            *(encoding.origin for encoding in self.encodings.values()),
+        }
         return [name for name in self.user_data.blocks if name not in known]
 
     def _doubt(self, lacking: list[str]) -> str | None:

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, dense, slices
+from rcpca._linalg import Array, Mask, Positions, dense, slices
 from rcpca._text import count, listing, show
 from rcpca.data import limits
-from rcpca.data.alignment import align
+from rcpca.data.alignment import Alignment, align
 from rcpca.data.columns import Cells, read_cells
 from rcpca.data.containers import UserTable
 from rcpca.data.encoding import Encoding
@@ -28,11 +28,15 @@ class Gaps:
 
 
 class Offered(NamedTuple):
-    """The rows that any block had, whether they came with labels, and which of them were kept."""
+    """The rows that any block had, whether they came with labels, and which of them were kept.
+
+    `lead` is the first block, by which errors name these rows.
+    """
 
     labels: pd.Index
     labelled: bool
     kept: Mask
+    lead: str
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,8 @@ class Gathered:
         places = slices(encoding.width for encoding in encodings.values())
         x = np.empty((len(self.rows), places[-1].stop))
         for (name, encoding), place in zip(encodings.items(), places, strict=True):
-            encoding.write(self.cells[name].values, x[:, place])
+            if encoding.width:
+                encoding.write(self.cells[name].values, x[:, place])
         return x
 
     def encoded(self, encodings: Mapping[str, Encoding]) -> list[Any]:
@@ -76,21 +81,48 @@ class Gathered:
         ]
 
 
+class Matched(NamedTuple):
+    """Tables whose rows have been matched, as the option `na` allows."""
+
+    tables: Mapping[str, UserTable]
+    alignment: Alignment
+    offered: Offered
+    na: str
+
+    @classmethod
+    def of(cls, tables: Mapping[str, UserTable], na: str) -> Self:
+        alignment = align(tables, allow_absent=na != "error")
+        labelled = any(table.has_rows for table in tables.values())
+        every = np.ones(len(alignment.rows), dtype=bool)
+        return cls(
+            tables, alignment, Offered(alignment.rows, labelled, every, next(iter(tables))), na
+        )
+
+
+def positions_beside(offered: Offered, name: str, table: UserTable) -> Positions:
+    """Return where each offered row is in one more table, or -1. Its other rows are ignored."""
+    ours = UserTable(None, offered.labels, pd.Index([]), has_rows=offered.labelled)
+    alignment = align({offered.lead: ours, name: table}, allow_absent=True)
+    if alignment.warning:  # a gap in row numbers cannot be told from a table that is shifted
+        align({offered.lead: ours, name: table}, allow_absent=False)
+    positions = alignment.positions[name]
+    return np.arange(len(offered.labels)) if positions is None else positions[: len(offered.labels)]
+
+
 def gather(
-    tables: Mapping[str, UserTable],
-    na: str,
+    matched: Matched,
     known: Mapping[str, Encoding] | None = None,
     response: str | None = None,
+    incomplete: Mask | None = None,
 ) -> Gathered:
-    """Align and read the tables. New rows are read with the `known` encodings of the fit.
+    """Read the tables. New rows are read with the `known` encodings of the fit.
 
-    A `response` is never imputed: it would be made of the very blocks that are to predict it.
+    Rows whose context is `incomplete` are left out. So are those with a gap in the `response`,
+    which would otherwise be imputed from the very blocks that are to predict it.
     """
-    alignment = align(tables, allow_absent=na != "error")
-    rows, cells = alignment.rows, {}
-    warnings = alignment.warning, next(iter(tables.values())).label_warning
+    tables, alignment, offered, na = matched
+    rows, cells, warning = alignment.rows, {}, alignment.warning
     absent = np.zeros(len(rows), dtype=bool)
-    offered = Offered(rows, any(table.has_rows for table in tables.values()), ~absent)
     holes: dict[str, Any] = {}
     for name, table in tables.items():
         read = read_cells(name, table, None if known is None else known[name].categories)
@@ -103,25 +135,25 @@ def gather(
             holes[name] = np.append(own, len(table.columns))[positions]
             read = replace(read, values=_take_rows(read.values, positions))
         cells[name] = read
-    if response is not None and na == "impute" and np.any(holes[response]):
-        kept = holes[response] == 0
-        left_out = (
-            f"A response is not imputed, so na=impute left out {count(int(np.sum(~kept)), 'row')} "
-            f"with a gap in it: {listing(rows[~kept])}."
-        )
-        warnings = " ".join(filter(None, (warnings[0], left_out))), warnings[1]
-        cells = {name: _keep_rows(read, kept, True) for name, read in cells.items()}
+    if response is not None and na == "impute" and np.any(lacking := holes[response] > 0):
+        offered, warning = _leave_out(offered, lacking, warning, na, "in the response")
+    if incomplete is not None and incomplete.any():
+        offered, warning = _leave_out(offered, incomplete, warning, na, "in a group or a covariate")
+    if not (kept := offered.kept).all():
+        cells = {name: _keep_rows(read, kept, known is None) for name, read in cells.items()}
         holes = {name: np.broadcast_to(found, len(kept))[kept] for name, found in holes.items()}
-        rows, absent, offered = rows[kept], absent[kept], offered._replace(kept=kept)
+        rows, absent = rows[kept], absent[kept]
+    warnings = warning, next(iter(tables.values())).label_warning
     per_row: Any = sum(holes.values())
     if not np.any(per_row):
         return Gathered(rows, cells, None, offered, *warnings)
     counts = {name: int(found.sum()) for name, found in holes.items() if np.any(found)}
     gaps = Gaps(counts, int(absent.sum()), rows[per_row > 0])
     if na == "drop":
-        complete = per_row == 0
+        complete, kept = per_row == 0, kept.copy()
+        kept[kept] = complete
         cells = {name: _keep_rows(read, complete, known is None) for name, read in cells.items()}
-        return Gathered(rows[complete], cells, gaps, offered._replace(kept=complete), *warnings)
+        return Gathered(rows[complete], cells, gaps, offered._replace(kept=kept), *warnings)
     empty = rows[per_row == sum(len(table.columns) for table in tables.values())]
     if len(empty):
         raise DataError(
@@ -129,6 +161,18 @@ def gather(
             "from. Remove such rows."
         )
     return Gathered(rows, cells, gaps, offered, *warnings)
+
+
+def _leave_out(
+    offered: Offered, lacking: Mask, warning: str | None, na: str, where: str
+) -> tuple[Offered, str]:
+    left_out = (
+        f"na={na} left out {count(int(lacking.sum()), 'row')} with a gap {where}, which is never "
+        f"imputed: {listing(offered.labels[lacking])}."
+    )
+    return offered._replace(kept=offered.kept & ~lacking), " ".join(
+        filter(None, (warning, left_out))
+    )
 
 
 def _holes(name: str, table: UserTable, values: Any, na: str, training: bool) -> Any:

@@ -43,7 +43,7 @@ class Imputer:
 
     def fill(self, x: Array) -> None:
         """Replace each NaN, in place, with what the row's observed cells predict."""
-        step = max(4_000_000 // (x.shape[1] + self.rank**2), 1)
+        step = max(4_000_000 // (x.shape[1] + self.rank**2 + 1), 1)
         for start in range(0, len(x), step):
             chunk = x[start : start + step]
             missing = np.isnan(chunk)

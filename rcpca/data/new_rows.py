@@ -9,10 +9,13 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca._text import count, listing
 from rcpca.data import limits, streaming
-from rcpca.data.alignment import align
 from rcpca.data.columns import read_cells
 from rcpca.data.containers import UserTable
-from rcpca.data.gathering import Offered, gather
+from rcpca.data.context import Context
+from rcpca.data.context_reading import ContextReader, ContextTables, about_new_groups
+from rcpca.data.encoding import Encoding
+from rcpca.data.gathering import Gathered, Matched, Offered, gather, positions_beside
+from rcpca.data.matrices import as_positions, check_signs, naming_the_row, numbers_of, rows_at
 from rcpca.data.recipe import Recipe
 from rcpca.engine import InMemory, Store
 
@@ -33,12 +36,14 @@ class NewRows:
     recipe: Recipe
     rows: pd.Index
     offered: Offered
+    context: Context
     warnings: list[str]
     moved: Mask | None = None
 
 
 def prepare_new(
     tables: Mapping[str, UserTable],
+    beside: ContextTables,
     whole: Recipe,
     na: str,
     dense_for: str = "",
@@ -50,16 +55,49 @@ def prepare_new(
     the fit did not see gives a warning in place of an error.
     """
     given = [b for b, name in enumerate(whole.encodings) if name in tables]
-    recipe, tables = whole.of_blocks(given), streaming.with_fixed_rows(tables)
-    kinds = {streaming.kind_of(table.values) for table in tables.values()}
+    recipe, kinds = whole.of_blocks(given), {streaming.kind_of(t.values) for t in tables.values()}
+    if not recipe.only_scales:
+        dense_for = dense_for or "A fit with a kernel, groups or covariates"
     if "Dask" in kinds and (dense_for or na != "error"):
         raise streaming.unsupported(dense_for or f"na={na}")
-    streams = kinds != {None} and recipe.imputer is None and not dense_for
+    tables, streams = (
+        streaming.with_fixed_rows(tables),
+        kinds != {None} and recipe.imputer is None and not dense_for,
+    )
     if not streams:
-        limits.check_copy(
-            max(len(table.rows) for table in tables.values()), recipe.widths, dense_for
-        )
-    gathered = gather(tables, na, recipe.encodings)
+        n = max(len(table.rows) for table in tables.values())
+        widths = (place.stop - place.start for place in recipe.columns)
+        limits.check_copy(n, dict(zip(recipe.encodings, widths, strict=True)), dense_for)
+    matched = Matched.of(
+        {**tables, **{name: as_positions(tables[name]) for name in recipe.matrices}}, na
+    )
+    reader = ContextReader(beside, matched.offered, recipe.context)
+    gathered = gather(matched, recipe.encodings, incomplete=reader.incomplete(na))
+    context, encoding = reader.read(gathered.offered.kept)
+    warnings = _remarks(gathered, recipe, allow_unseen)
+    if note := about_new_groups(context, encoding.groups or [], len(recipe.context.groups or [])):
+        warnings.append(note)
+    rows, offered = gathered.rows, gathered.offered
+    if streams and len(rows):
+        blocks = streaming.own_copies(gathered.encoded(recipe.encodings))
+        store = streaming.store(blocks, recipe.places, recipe.scaling)
+        return NewRows(store, given, recipe, rows, offered, context, warnings)
+    names, against = list(recipe.encodings), {}
+    for b, kernel in recipe.kernels.items():
+        if kernel.kind.is_given:
+            kept = rows_at(names[b], gathered.cells[names[b]].values, rows)
+            against[b] = numbers_of(names[b], tables[names[b]], kernel.kind.name)[kept]
+    x = gathered.side_by_side(recipe.encodings)
+    check_signs(
+        x, recipe.places, {b: kernel.kind for b, kernel in recipe.kernels.items()}, names, rows
+    )
+    moved = recipe.scaling.moved(x) if recipe.adjustment is None else None
+    with naming_the_row(names, rows):
+        columns = recipe.apply(x, replace(context, matrices=against))
+    return NewRows(InMemory(columns), given, recipe, rows, offered, context, warnings, moved)
+
+
+def _remarks(gathered: Gathered, recipe: Recipe, allow_unseen: bool) -> list[str]:
     warnings = [warning for warning in (gathered.warning, gathered.label_warning) if warning]
     for error in gathered.unseen_categories():
         if not allow_unseen:
@@ -69,17 +107,10 @@ def prepare_new(
     if recipe.imputer is None and gathered.gaps is not None:
         dropped = gathered.gaps.rows
         warnings.append(f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}.")
-    if streams and len(gathered.rows):
-        blocks = streaming.own_copies(gathered.encoded(recipe.encodings))
-        store = streaming.store(blocks, recipe.places, recipe.scaling)
-        return NewRows(store, given, recipe, gathered.rows, gathered.offered, warnings)
-    x = gathered.side_by_side(recipe.encodings)
-    moved = recipe.scaling.moved(x)
-    store = InMemory(recipe.scaling.apply(x, recipe.imputer))
-    return NewRows(store, given, recipe, gathered.rows, gathered.offered, warnings, moved)
+    return warnings
 
 
-def observed_beside(name: str, table: UserTable, whole: Recipe, new: NewRows) -> Array:
+def observed_beside(name: str, table: UserTable, encoding: Encoding, new: NewRows) -> Array:
     """Return a block's variables in each of the new rows, in their own units; NaN for a gap.
 
     It is read apart from the predictors, so that not even its gaps can change their rows.
@@ -87,7 +118,6 @@ def observed_beside(name: str, table: UserTable, whole: Recipe, new: NewRows) ->
     (table,) = streaming.with_fixed_rows({name: table}).values()
     if streaming.kind_of(table.values) == "Dask":
         table = replace(table, values=table.values.compute())
-    encoding = whole.encodings[name]
     cells = read_cells(name, table, encoding.categories)
     for error in cells.unseen.values():
         raise error
@@ -95,8 +125,4 @@ def observed_beside(name: str, table: UserTable, whole: Recipe, new: NewRows) ->
     encoding.write(cells.values, values[:-1])
     values[~np.isfinite(values)] = np.nan
     # Rows that na=drop left out take part in the matching, since it may go by position.
-    offered, other = new.offered, next(iter(new.recipe.encodings))
-    ours = UserTable(None, offered.labels, pd.Index([]), has_rows=offered.labelled)
-    positions = align({other: ours, name: table}, allow_absent=True).positions[name]
-    values = (values if positions is None else values[positions])[: len(offered.labels)]
-    return values[offered.kept]
+    return values[positions_beside(new.offered, name, table)[new.offered.kept]]

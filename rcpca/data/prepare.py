@@ -1,7 +1,7 @@
 """From the tables of the blocks to one centred, scaled array, and the recipe to do it again."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +10,15 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca._text import listing, show
 from rcpca.data import limits, streaming
+from rcpca.data.assembly import assemble
 from rcpca.data.containers import UserTable
+from rcpca.data.context_reading import ContextTables
 from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Gathered, gather
-from rcpca.data.imputation import learn_imputer
-from rcpca.data.recipe import Recipe, scaler_for
-from rcpca.data.scaling import Scaler
+from rcpca.data.recipe import Recipe
 from rcpca.data.training import Rows, Training
-from rcpca.engine import InMemory, needs_only_products
+from rcpca.engine import InMemory
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, tau_super_of, taus_of, terms_of
+from rcpca.spec.model import Model, named_beside, taus_of, terms_of
 
 # Covariances are squared twice on the way, and must stay within the range of floats.
 _SPREADS = (1e-60, 1e60)
@@ -36,36 +35,27 @@ class Prepared(NamedTuple):
     training: Training
 
 
-@dataclass(frozen=True)
-class Assembled:
-    """The blocks aligned and encoded, but neither completed nor scaled. A response comes first."""
-
-    gathered: Gathered
-    encodings: dict[str, Encoding]
-    scaler: Scaler
-    response_width: int
-
-
-def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
+def prepare(tables: Mapping[str, UserTable], beside: ContextTables, model: Model) -> Prepared:
     """Check, align, encode, complete and scale the blocks."""
-    tables = streaming.with_fixed_rows(tables)
     streams = _streams(tables, model)
-    assembled = assemble(tables, model, streams)
-    gathered, encodings = assembled.gathered, assembled.encodings
-    imputed = watch = None
+    tables = streaming.with_fixed_rows(tables)
+    assembled = assemble(tables, beside, model, streams)
+    gathered, encodings, context = assembled.gathered, assembled.encodings, assembled.context
+    imputed = None
     if streams:
         blocks = streaming.own_copies(gathered.encoded(encodings))
         watch = streaming.Watch(list(tables), blocks, streaming.moments(blocks))
-        scaling = streaming.standardise(tables, blocks, watch.at_fit, assembled.scaler)
-        recipe = Recipe(encodings, scaling, None)
+        scaling = streaming.standardise(tables, blocks, watch.at_fit, assembled.preparer.scaler)
+        recipe = Recipe(scaling, encodings=encodings)
         constants = check_spreads(recipe, model.response)
-        store = streaming.store(blocks, recipe.places, recipe.scaling)
+        training = Training(streaming.store(blocks, recipe.places, scaling), watch=watch)
     else:
-        x = gathered.side_by_side(encodings)
+        x = assembled.side_by_side()
         imputed = np.isnan(x) if gathered.gaps and model.options.na == "impute" else None
-        recipe = learn_recipe(x, assembled, model.options.na)
+        original = None if context.is_plain and not assembled.preparer.kernels else x.copy()
+        recipe, columns = assembled.learn(x)
         constants = check_spreads(recipe, model.response)
-        store = InMemory(recipe.scaling.without_constants(x))
+        training = Training(InMemory(columns), imputed, None, original, context)
     warnings = [gathered.warning, constants, _look_alike_categories(encodings)]
     if recipe.imputer and not recipe.imputer.converged:
         warnings.append(
@@ -76,50 +66,7 @@ def prepare(tables: Mapping[str, UserTable], model: Model) -> Prepared:
     if observed is not None:
         warnings.append(_few_observed(observed, list(tables)))
     given = [warning for warning in warnings if warning]
-    labels = gathered.rows.copy(deep=True)
-    labelled = gathered.offered.labelled
-    rows = Rows(labels, labelled, gathered.gaps, observed, given, gathered.label_warning)
-    return Prepared(recipe, rows, Training(store, imputed, watch))
-
-
-def assemble(tables: Mapping[str, UserTable], model: Model, streams: bool = False) -> Assembled:
-    """Check, align and encode the blocks."""
-    options = model.options
-    impute = options.na == "impute"
-    limits.check_not_empty(tables)
-    fewest = min(len(table.rows) for table in tables.values())
-    widths = {name: len(table.columns) for name, table in tables.items()}
-    copies = 0 if streams else 6 if impute else 1.5
-    products = _by_products(tables, model) if streams else set()
-    sparse = {str(term.name and term.name.text) for term in terms_of(model) if term.sparse}
-    limits.check_memory(fewest, widths, copies, products, sparse)
-    gathered = gather(tables, options.na, response=model.response)
-    n, gaps = len(gathered.rows), gathered.gaps
-    limits.check_rows(n, len(gaps.rows) if gaps and not impute else 0)
-    encodings = {
-        name: Encoding(
-            table.own_columns, gathered.cells[name].categories, table.rounding, table.origin
-        )
-        for name, table in tables.items()
-    }
-    scaler = scaler_for(encodings, options)
-    widths = {name: encoding.width for name, encoding in encodings.items()}
-    limits.check_memory(n, widths, copies, products, sparse, int(scaler.indicators.sum()))
-    _check_distinct(encodings)
-    is_dask = any(streaming.kind_of(table.values) == "Dask" for table in tables.values())
-    if sparse and is_dask and n < 2 * sum(widths.values()):  # only tall data has a small stand-in
-        raise streaming.unsupported("S(...) with fewer than twice as many rows as variables")
-    response_width = 0 if model.response is None else widths[model.response]
-    return Assembled(gathered, encodings, scaler, response_width)
-
-
-def learn_recipe(x: Array, assembled: Assembled, na: str) -> Recipe:
-    """Complete and scale some rows of the assembled blocks, in place."""
-    imputer = None
-    if na == "impute":  # even with nothing missing, since new rows may have gaps
-        imputer = learn_imputer(x, response_width=assembled.response_width)
-        imputer.fill(x)
-    return Recipe(assembled.encodings, assembled.scaler.standardise(x), imputer)
+    return Prepared(recipe, replace(assembled.rows(), observed=observed, warnings=given), training)
 
 
 def _streams(tables: Mapping[str, UserTable], model: Model) -> bool:
@@ -129,6 +76,8 @@ def _streams(tables: Mapping[str, UserTable], model: Model) -> bool:
         return False
     taus = [model.options.tau_super, *taus_of(model)]
     needs = [f"tau={tau}" for tau in taus if isinstance(tau, str)]
+    needs += [f"The option {setting.name}" for setting, _ in named_beside(model)]
+    needs += ["A kernel block, K(...)," for term in terms_of(model) if term.kernel]
     if model.options.na == "impute" or (model.options.na == "drop" and "Dask" in kinds):
         needs.append(f"na={model.options.na}")
     if needs and "Dask" in kinds:
@@ -137,30 +86,11 @@ def _streams(tables: Mapping[str, UserTable], model: Model) -> bool:
         widths = {name: len(table.columns) for name, table in tables.items()}
         kind = "memmap" if "memmap" in kinds else "sparse"
         limits.check_copy(
-            min(len(t.rows) for t in tables.values()), widths, f"{needs[0]} on {kind} input"
+            min(len(t.rows) for t in tables.values()),
+            widths,
+            f"{needs[0][0].lower()}{needs[0][1:]} on {kind} input",
         )
     return not needs
-
-
-def _by_products(tables: Mapping[str, UserTable], model: Model) -> set[str]:
-    """Return the sparse blocks that the engine will only multiply by, and never factorise."""
-    options = model.options
-    return {
-        name
-        for (name, table), tau in zip(tables.items(), taus_of(model), strict=True)
-        if streaming.kind_of(table.values) == "sparse"
-        and needs_only_products(tau, tau_super_of(model), options.deflation, options.ncomp)
-    }
-
-
-def _check_distinct(encodings: Mapping[str, Encoding]) -> None:
-    for name, encoding in encodings.items():
-        for labels in (encoding.columns, encoding.variables)[: 1 + bool(encoding.categories)]:
-            if labels.has_duplicates:
-                raise DataError(
-                    f"block {show(name)} has more than one column called "
-                    f"{listing(labels[labels.duplicated()].unique())}. Give each its own name."
-                )
 
 
 def check_spreads(recipe: Recipe, response: str | None) -> str | None:
@@ -168,10 +98,18 @@ def check_spreads(recipe: Recipe, response: str | None) -> str | None:
     varying = recipe.scaling.varying
     spreads = recipe.scaling.spreads * recipe.scaling.factors
     extreme = varying & ~((spreads > _SPREADS[0]) & (spreads < _SPREADS[1]))
-    if varying.all() and not extreme.any():
+    constant, adjusted = (
+        [],
+        " once the groups or covariates are taken out" * bool(recipe.adjustment),
+    )
+    if varying.all() and not extreme.any() and not recipe.kernels:
         return None
-    constant = []
-    for (name, encoding), place in zip(recipe.encodings.items(), recipe.places, strict=True):
+    for b, ((name, encoding), place) in enumerate(
+        zip(recipe.encodings.items(), recipe.places, strict=True)
+    ):
+        if b in recipe.kernels and (varying[place].any() or not encoding.width):
+            _check_kernel(name, recipe.kernels[b].spreads, adjusted)
+            continue
         if extreme[place].any():
             raise DataError(
                 f"block {show(name)}, column {listing(encoding.variables[extreme[place]])} has a "
@@ -182,22 +120,40 @@ def check_spreads(recipe: Recipe, response: str | None) -> str | None:
             levels = [level for each in encoding.categories.values() for level in each]
             fault = f"has the one level {show(levels[0])}" if len(levels) == 1 else "does not vary"
             raise DataError(
-                f"the response {show(name)} {fault}, so there is nothing to predict. Add rows in "
-                "which it differs, or choose another response."
+                f"the response {show(name)} {fault}{adjusted}, so there is nothing to predict. "
+                "Add rows in which it differs, or choose another response."
             )
         if not varying[place].any():
             raise DataError(
-                f"block {show(name)} has only constant columns ({listing(encoding.variables)}), "
-                "so it has no component. Leave it out of the spec."
+                f"block {show(name)} has only constant columns ({listing(encoding.variables)})"
+                f"{adjusted}, so it has no component. Leave it out of the spec."
             )
         if not varying[place].all():
             constant.append(f"{listing(encoding.variables[~varying[place]])} in block {show(name)}")
+    if not constant:
+        return None
     more = f"; and others in {len(constant) - 3} more blocks" if len(constant) > 3 else ""
-    return f"Constant columns get weight 0 and change no score: {'; '.join(constant[:3])}{more}."
+    named = f"{'; '.join(constant[:3])}{more}{adjusted and ','}{adjusted}"
+    return f"Constant columns get weight 0 and change no score: {named}."
+
+
+def _check_kernel(name: str, spreads: Array, adjusted: str) -> None:
+    if not spreads.any():
+        raise DataError(
+            f"the kernel of block {show(name)} has no positive part{adjusted}, so it has no "
+            "component. If the block holds distances, use kernel=distance; else leave it out."
+        )
+    if not _SPREADS[0] < spreads.max() < _SPREADS[1]:
+        raise DataError(
+            f"the kernel of block {show(name)} has a standard deviation outside {_SPREADS[0]:g} to "
+            f"{_SPREADS[1]:g}. Change its unit, or use block_scale=inertia."
+        )
 
 
 def _observed(imputed: Mask, places: Sequence[slice]) -> Mask | None:
-    observed = np.column_stack([imputed[:, place].mean(axis=1) < 0.5 for place in places])
+    observed = np.column_stack(
+        [2 * imputed[:, p].sum(axis=1) < max(p.stop - p.start, 1) for p in places]
+    )
     return None if observed.all() else observed
 
 

@@ -16,8 +16,6 @@ from rcpca._linalg import (
     ratio,
     slices,
 )
-from rcpca.data.imputation import Imputer
-from rcpca.engine import Data, Store
 
 # Only a spread below this can be what cancellation left of a constant.
 _CANCELLED = 1e-12
@@ -49,11 +47,6 @@ class Scaling:
         # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
         return np.minimum(magnitudes, 1e9 * self.spreads) * self.factors
 
-    def for_engine(self, x: Store, blocks: Sequence[slice]) -> Data:
-        """Return scaled rows as the engine takes them. x has only the columns that vary."""
-        varying = self.varying
-        return Data(x, blocks, (self.spreads * self.factors)[varying], self.magnitudes[varying])
-
     def of_blocks(self, blocks: Sequence[int]) -> "Scaling":
         """Return the scaling of some of the blocks, which are given in order."""
         scaler, columns = self.scaler, self.scaler.columns_of(blocks)
@@ -63,6 +56,8 @@ class Scaling:
             blocks=places,
             indicators=scaler.indicators[columns],
             rounding=scaler.rounding[columns],
+            scales=[scaler.scales[b] for b in blocks],
+            block_scales=[scaler.block_scales[b] for b in blocks],
         )
         parts = (self.means, self.remainders, self.spreads, self.factors)
         means, remainders, spreads, factors = (part[columns] for part in parts)
@@ -84,10 +79,8 @@ class Scaling:
         """Return the columns of x that varied in training."""
         return x if self.varying.all() else x.compress(self.varying, axis=1)
 
-    def apply(self, x: Array, imputer: Imputer | None) -> Array:
-        """Complete, centre and scale new rows in place, and return their columns that varied."""
-        if imputer is not None:
-            imputer.fill(x)
+    def apply(self, x: Array) -> Array:
+        """Centre and scale any rows in place, and return their columns that varied."""
         x -= self.means
         x -= self.remainders
         x *= self.factors
@@ -96,13 +89,23 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Scaler:
-    """How to scale: the options, and what they need to know about the variables."""
+    """How to scale: each block's options, and what they need to know about the variables."""
 
     blocks: Sequence[slice]
     indicators: Mask
     rounding: Array
-    scale: bool
-    block_scale: str
+    scales: Sequence[bool]
+    block_scales: Sequence[str]
+
+    @cached_property
+    def scaled(self) -> Mask:
+        """Which variables get unit variance."""
+        return np.repeat(self.scales, [block.stop - block.start for block in self.blocks])
+
+    def by_eigenvalue(self, scaling: Scaling) -> list[int]:
+        """Return the blocks that are yet to be divided by the root of their largest eigenvalue."""
+        wanted = (b for b, how in enumerate(self.block_scales) if how == "lambda1")
+        return [b for b in wanted if scaling.factors[self.blocks[b]].any()]
 
     def columns_of(self, blocks: Sequence[int]) -> Mask:
         """Return which variables belong to some blocks."""
@@ -127,27 +130,30 @@ class Scaler:
             x -= remainders if shares is None else np.outer(roots, remainders)
             spreads = _spreads(x)
         if len(suspects := np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))):
-            spreads[suspects[_is_cancellation(x[:, suspects] / roots[:, None])]] = 0
+            spreads[
+                suspects[_is_cancellation(x[roots > 0][:, suspects] / roots[roots > 0, None])]
+            ] = 0
         scaling = self.from_moments(means, remainders, spreads)
         if np.any(scaling.factors != 1):
             x *= scaling.factors
-        if self.block_scale == "lambda1":
-            for block in (block for block in self.blocks if scaling.factors[block].any()):
-                root = np.sqrt(largest_eigenvalue(x[:, block]) / n)
-                x[:, block] /= root
-                scaling.factors[block] /= root
+        for block in (self.blocks[b] for b in self.by_eigenvalue(scaling)):
+            root = np.sqrt(largest_eigenvalue(x[:, block]) / n)
+            x[:, block] /= root
+            scaling.factors[block] /= root
         return scaling
 
     def from_moments(self, means: Array, remainders: Array, spreads: Array) -> Scaling:
         """Return the scaling; under lambda1, all but the division by each block's eigenvalue."""
         spreads = np.where(spreads > self.rounding * np.abs(means), spreads, 0.0)
         factors = (spreads > 0).astype(float)
-        if self.scale:  # an indicator goes by its level's share, as in MFA
-            factors = ratio(factors, np.where(self.indicators, np.sqrt(np.abs(means)), spreads))
-        if self.block_scale != "none":
-            firsts = [block.start for block in self.blocks]
-            totals = np.hypot.reduceat(spreads * factors, firsts)
-            factors = ratio(factors, np.repeat(totals, [b.stop - b.start for b in self.blocks]))
+        if any(self.scales):  # an indicator goes by its level's share, as in MFA
+            sizes = np.where(self.indicators, np.sqrt(np.abs(means)), spreads)
+            factors = ratio(factors, np.where(self.scaled, sizes, 1.0))
+        if set(self.block_scales) != {"none"} and len(factors):
+            widths = np.array([block.stop - block.start for block in self.blocks])
+            totals = np.hypot.reduceat(spreads * factors, (widths.cumsum() - widths)[widths > 0])
+            totals[(np.array(self.block_scales) == "none")[widths > 0]] = 1
+            factors = ratio(factors, np.repeat(totals, widths[widths > 0]))
         return Scaling(means, remainders, spreads, factors, self)
 
 

@@ -119,12 +119,9 @@ def standardise(
             raise DataError(f"{where}{fault}. Replace it with a number.")
     means, spreads, _ = (np.concatenate(column) for column in zip(*found, strict=True))
     scaling = scaler.from_moments(means, np.zeros_like(means), spreads)
-    if scaler.block_scale == "lambda1":
-        for block, place in zip(blocks, scaler.blocks, strict=True):
-            if scaling.factors[place].any():
-                scaling.factors[place] /= np.sqrt(
-                    _largest_variance(store([block], [place], scaling))
-                )
+    for b in scaler.by_eigenvalue(scaling):
+        place = scaler.blocks[b]
+        scaling.factors[place] /= np.sqrt(_largest_variance(store([blocks[b]], [place], scaling)))
     return scaling
 
 

@@ -8,11 +8,12 @@ The other parts of the package use only the names below.
 """
 
 from rcpca.engine.agreement import ReducedBlocks, adjusted_rv, plain_rv
+from rcpca.engine.axes import principal_axes
 from rcpca.engine.blocks import BlockKind, Keep, L1Bound
 from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import Tie
 from rcpca.engine.factors import singular_basis
-from rcpca.engine.measures import new_parts
+from rcpca.engine.measures import loadings, new_parts, signs
 from rcpca.engine.prediction import Covariances, Regression, class_probabilities, yields_of
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data
@@ -58,11 +59,14 @@ __all__ = [
     "class_probabilities",
     "has_bounds",
     "ledoit_wolf",
+    "loadings",
     "needs_only_products",
     "new_parts",
     "plain_rv",
+    "principal_axes",
     "rule_for",
     "schafer_strimmer",
+    "signs",
     "singular_basis",
     "solve",
     "steps",

@@ -7,7 +7,7 @@ U-centring, which drops the diagonal and centres the rest. Its numerator is 0 on
 unrelated matrices.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,12 +71,12 @@ class ReducedBlocks:
         return np.vstack([np.column_stack([between, rest]), np.append(rest, 1.0)])
 
     def explained_by_shape(
-        self, between: Array | None = None, rows: int | None = None
+        self, given: Callable[[], Array] | None = None, rows: int | None = None
     ) -> list[int]:
         """Return the blocks that agree with the rest no more than by chance, where chance is high.
 
         The blocks are taken under their metrics, as the fit sees them, unless the adjusted
-        coefficients `between` them are given, with the number of `rows` that those rest on.
+        coefficients between them are `given`, with the number of `rows` that those rest on.
         """
         n, first = self.n if rows is None else rows, self.consensus[:, 0]
         whitened = [block.ellipsoid.p for block in self.blocks]
@@ -84,7 +84,9 @@ class ReducedBlocks:
             return []
         if max(_most_dimensions(p, first) for p in whitened) < _WIDE * (n - 1):
             return []
-        if between is None:
+        if given is not None:
+            between = given()
+        else:
             blocks = list(map(explicit, whitened))
             diagonals = [column_squares(p.T) for p in blocks] if self.keeps_rows else None
             between = _cosines(_u_centred(_products(blocks), n, diagonals))

@@ -51,7 +51,7 @@ class DeflatedBlocks:
         for b, (factor, kind) in enumerate(zip(reduced.factors, settings.kinds, strict=True)):
             variances.append(squares_of(factor.matrix))
             ellipsoid = Ellipsoid.whiten(factor.matrix, kind.tau, variances[b], factor.magnitudes)
-            if kind.tau == 0 and ellipsoid.p.shape[1] >= reduced.n - 1:
+            if kind.tau == 0 and ellipsoid.p.shape[1] >= reduced.freedom:
                 raise SaturatedBlockError(b)
             blocks.append(kind.block(ellipsoid))
         magnitudes = np.concatenate([factor.magnitudes for factor in reduced.factors])

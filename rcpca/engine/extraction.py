@@ -140,7 +140,7 @@ class Extraction:
 def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) -> Extraction:
     """Solve for each component in turn, and let `see` have what the solver found."""
     first = DeflatedBlocks.first(reduced, settings)
-    limit = min(reduced.n - 1, first.magnitudes.size)
+    limit = min(reduced.freedom, first.magnitudes.size)
     # Ranks tell how many components a superblock has. In other designs, the search finds out.
     if settings.ncomp > limit and settings.design.has_superblock:
         raise TooManyComponentsError(_most_components(reduced, settings.deflation, limit))
@@ -174,4 +174,4 @@ def _most_components(reduced: Reduced, deflation: str, limit: int) -> int:
         pairs = [
             (np.hstack([x for x, _ in pairs]), np.hstack([magnitudes for _, magnitudes in pairs]))
         ]
-    return max(len(singular_basis(x, magnitudes).values) for x, magnitudes in pairs)
+    return min(max(len(singular_basis(x, magnitudes).values) for x, magnitudes in pairs), limit)

@@ -26,23 +26,37 @@ class Covariances(NamedTuple):
     ----------
     among : (B H, B H) with each other.
     variables : (J, B H) with each variable.
+    consensus : (H, B H) with the consensus.
     """
 
     among: Array
     variables: Array
+    consensus: Array
 
     @classmethod
     def of(
-        cls, x: Store, blocks: Sequence[slice], maps: Sequence[Array], n: int | None = None
+        cls,
+        x: Store,
+        blocks: Sequence[slice],
+        maps: Sequence[Array],
+        consensus: Array,
+        variables: Array | None = None,
+        divisor: int | None = None,
     ) -> Self:
-        """Work them out from centred rows. `n` is the divisor, if not the number of rows of x."""
-        yields = np.hstack(
-            x.compute([x.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
-        )
-        weighted = yields / (n or x.shape[0])
-        return cls(
-            yields.T @ weighted, np.vstack([x.block(b).transposed_times(weighted) for b in blocks])
-        )
+        """Work them out from centred rows, and the maps from those to the yields and the consensus.
+
+        The `variables` are the columns of x, and the `divisor` its number of rows, unless given.
+        """
+        pairs = zip(blocks, maps, strict=True)
+        parts = x.compute([x.block(b).times(np.hstack([w, consensus[b]])) for b, w in pairs])
+        yields = np.hstack([part[:, : maps[0].shape[1]] for part in parts])
+        weighted = yields / (divisor or x.shape[0])
+        if variables is None:
+            products = np.vstack([x.block(place).transposed_times(weighted) for place in blocks])
+        else:
+            products = variables.T @ weighted
+        y = np.sum([part[:, maps[0].shape[1] :] for part in parts], axis=0)
+        return cls(yields.T @ weighted, products, y.T @ weighted)
 
 
 def yields_of(projection: Projection, blocks: Sequence[slice], deflation: str) -> list[Array]:
@@ -64,10 +78,12 @@ class Regression:
     ----------
     maps : from each given block's variables to its term of the features.
     covariances : (J, features) of all the variables with them. These are the slopes too.
+    consensus : (H, features) likewise.
     """
 
     maps: list[Array]
     covariances: Array
+    consensus: Array
 
     @classmethod
     def on(
@@ -81,7 +97,8 @@ class Regression:
             mix = np.eye(len(columns))
         mix = mix @ _whitener(mix.T @ known.among[np.ix_(columns, columns)] @ mix)
         parts = zip(given, slices([ncomp] * len(given)), strict=True)
-        return cls([yields[b] @ mix[rows] for b, rows in parts], known.variables[:, columns] @ mix)
+        maps = [yields[b] @ mix[rows] for b, rows in parts]
+        return cls(maps, known.variables[:, columns] @ mix, known.consensus[:, columns] @ mix)
 
     def features(self, x: Store, blocks: Sequence[slice]) -> Array:
         """Return the features of rows that have the given blocks at these places."""
@@ -93,7 +110,7 @@ class Regression:
     ) -> Projection:
         """Return the map from the given blocks to their scores, with the consensus predicted."""
         part = whole.of_blocks(given, blocks)
-        consensus = np.vstack(self.maps) @ (self.covariances.T @ whole.direct.consensus)
+        consensus = np.vstack(self.maps) @ self.consensus.T
         return Projection(PerBlock(part.direct.blocks, consensus), part.carried)
 
 

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from rcpca._linalg import DENSE_ORDER, Array, column_squares
-from rcpca.engine.factors import row_factor, safe_cholesky, singular_basis
+from rcpca.engine.factors import SAFE_CONDITION, row_factor, safe_cholesky, singular_basis
 from rcpca.engine.implicit import Implicit, Matrix
 from rcpca.engine.settings import Settings, needs_only_products
 from rcpca.engine.stores import InMemory, Store
@@ -34,6 +34,7 @@ class Data:
     magnitudes : (J,) each column's magnitude. Its rounding error is about `ROUNDING` times this.
     constant : (n,) the unit vector that centring made the columns orthogonal to, if it is not
         constant. A bootstrap draw has each distinct row once, times the root of its share.
+    freedom : the most dimensions that the columns can span, if that is below n - 1.
     """
 
     x: Store
@@ -41,6 +42,7 @@ class Data:
     spreads: Array
     magnitudes: Array
     constant: Array | None = None
+    freedom: int | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Reduced:
     n: int
     factors: list[Factor]
     rows: Array | None
+    freedom: int
 
 
 def reduce(
@@ -77,6 +80,7 @@ def reduce(
     that are sparse in the settings, keep a column for each variable.
     """
     n, width = data.x.shape
+    freedom = n - 1 if data.freedom is None else data.freedom
     stores = [data.x.block(b) for b in data.blocks]
     by_products = [False] * len(stores)
     if settings is not None:
@@ -91,17 +95,19 @@ def reduce(
     ]
     if shorten and n >= 2 * width and not any(stays_sparse):
         rows = row_factor(data.x) / np.sqrt(n)
-        return Reduced(n, [Factor(rows[:, b], data.magnitudes[b]) for b in data.blocks], rows)
+        return Reduced(
+            n, [Factor(rows[:, b], data.magnitudes[b]) for b in data.blocks], rows, freedom
+        )
     factors = []
     for b, (x, place) in enumerate(zip(stores, data.blocks, strict=True)):
         magnitudes = data.magnitudes[place]
         if x.shape[1] > n and not stays_sparse[b] and b not in whole:
-            factors.append(_narrow(x, magnitudes, data.constant))
+            factors.append(_narrow(x, magnitudes, data.constant, freedom))
         elif stays_sparse[b] or (by_products[b] and n * x.shape[1] > _LARGE_CELLS):
             factors.append(Factor(_implicit(x, data.spreads[place]), magnitudes))
         else:
             factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), magnitudes))
-    return Reduced(n, factors, None)
+    return Reduced(n, factors, None, freedom)
 
 
 def _implicit(x: Store, spreads: Array) -> Implicit:
@@ -111,9 +117,11 @@ def _implicit(x: Store, spreads: Array) -> Implicit:
     return Implicit(base, factors, np.ones((n, 1)), (means * factors)[:, None], spreads**2)
 
 
-def _narrow(x: Store, magnitudes: Array, constant: Array | None) -> Factor:
+def _narrow(x: Store, magnitudes: Array, constant: Array | None, freedom: int) -> Factor:
     n = x.shape[0]
     gram = x.gram(across=True) / n
+    if freedom < n - 1:
+        return _narrow_to(freedom, x, gram) or _narrow_accurately(x, magnitudes)
     # Centring leaves the constant vector with eigenvalue 0. Give it the mean eigenvalue for the
     # factorisation, and centre the factor to take it out again.
     constant = np.full(n, n**-0.5) if constant is None else constant
@@ -132,6 +140,20 @@ def _expand(x: Store, upper: Array, weights: Array) -> Array:
     return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(x.shape[0]))
 
 
+def _narrow_to(rank: int, x: Store, gram: Array) -> Factor | None:
+    """Use the Gram matrix's eigenvectors, if just so many stand safely above its rounding."""
+    squares, left = np.linalg.eigh(gram)
+    if squares[-rank] * SAFE_CONDITION < squares[-1] or squares[-rank - 1] > 1e-13 * squares[-1]:
+        return None
+    left, values = left[:, -rank:], np.sqrt(squares[-rank:])
+    dual = left / (values * np.sqrt(len(gram)))
+    return Factor(left * values, values, partial(_through, x, dual))
+
+
+def _through(x: Store, dual: Array, weights: Array) -> Array:
+    return x.transposed_times(dual @ weights)
+
+
 def _narrow_accurately(x: Store, magnitudes: Array) -> Factor:
     root = np.sqrt(x.shape[0])
     if isinstance(x, InMemory):
@@ -141,4 +163,4 @@ def _narrow_accurately(x: Store, magnitudes: Array) -> Factor:
     whole = np.full(x.shape[0], np.sqrt(magnitudes @ magnitudes))
     left, values, _ = singular_basis(x.triangle(across=True).T / root, whole)
     dual = left / (values * root)
-    return Factor(left * values, values, lambda weights: x.transposed_times(dual @ weights))
+    return Factor(left * values, values, partial(_through, x, dual))

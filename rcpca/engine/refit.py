@@ -47,6 +47,13 @@ class Refit:
         return np.asarray(self._extraction.scores.consensus * np.sqrt(self._data.x.shape[0]))
 
     @property
+    def scores(self) -> PerBlock:
+        """All the scores, each up to a factor."""
+        if self._is_shortened:
+            return self.projection.scores(self._data.x, self._data.blocks)
+        return self._extraction.scores
+
+    @property
     def loadings(self) -> PerBlock:
         data, extraction = self._data, self._extraction
         if self._is_shortened:

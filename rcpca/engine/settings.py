@@ -97,7 +97,7 @@ def needs_only_products(tau: object, tau_super: object, deflation: str, ncomp: i
 
 
 class SaturatedBlockError(Exception):
-    """A Mode B block has rank n - 1, so it fits any superblock component perfectly."""
+    """A Mode B block has the rank that the rows allow, so it fits any component perfectly."""
 
     def __init__(self, block: int) -> None:
         self.block = block

@@ -82,7 +82,7 @@ class Store(ABC):
 
 def steps(length: int, width: int) -> Iterator[slice]:
     """Cut `length` rows of `width` cells into tiles."""
-    step = max(_TILE_CELLS // width, 1)
+    step = max(_TILE_CELLS // max(width, 1), 1)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 

@@ -19,14 +19,22 @@ def figures(result: Result, by: object) -> Iterator[tuple[str, bytes]]:
     panels: list[tuple[str, Callable[..., Any], float]] = [
         ("Scores", partial(plot.scores, by=by), 5.2)
     ]
-    if record.model.response is not None and (record.training or _starts_with_levels(record)):
+    if 1 < len(record.recipe.context.groups or ()) <= 12:
+        down = -(-len(record.recipe.context.groups or ()) // 3)
+        panels.append(("Scores in each group", partial(plot.group_scores, by=by), 2.6 * down + 0.4))
+    if record.model.response not in (None, *record.recipe.matrices) and (
+        record.training or _starts_with_levels(record)
+    ):
         panels.append(("Predicted against observed, on the training rows", plot.predictions, 5))
     if not record.settings.design.has_superblock:
         panels.append(("Links and their correlations, comp1", plot.design, 5))
         panels.append(("Block against block, comp1", partial(plot.block_scores, by=by), 5))
-    if ncomp > 1:
+    if ncomp > 1 and len(record.model.blocks) > 1 and record.has_views:
+        panels.append(("The blocks", plot.blocks, 5.4))
+        panels.append(("The blocks' own axes", plot.partial_axes, 5.8))
+    if ncomp > 1 and bars:
         panels.append(("Correlations of the variables", plot.correlation_circle, 5.8))
-    for h in range(1, min(ncomp, 3) + 1):
+    for h in range(1, min(ncomp, 3) + 1 if bars else 1):
         draw = partial(plot.loadings, component=h, kind="bars", top=bars)
         panels.append((f"Loadings on comp{h}", draw, max(1.2 + 0.19 * bars, 3)))
     panels += [

@@ -35,7 +35,7 @@ def with_predictions(
     record: FitRecord, new_data: object, block: str | None, say: Callable[[str], None]
 ) -> pd.DataFrame:
     """Return a block's predictions, each level's probability as p.column[level], and the scores."""
-    fitted, b = record.fitted, block_to_predict(record.model, "apply", block)
+    fitted, b = record.fitted, block_to_predict(record.fitted, "apply", block)
     new, target = fitted.prepare_given(fitted.find(new_data, without=b)), record.predictor.target(b)
     for message in new.warnings:
         say(f"warning: {message}")

@@ -5,7 +5,9 @@ import contextlib
 import numpy as np
 import pandas as pd
 
+from rcpca._text import text_of
 from rcpca.errors import DataError
+from rcpca.model.prediction import without_coefficients
 from rcpca.result import Result, record_of
 
 _BY_BLOCK = (
@@ -42,12 +44,24 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
     tables["super_scores"] = pd.DataFrame(record.scores.consensus, rows.rename("row"), components)
     tables["scores"] = pd.concat(scores, names=["block", "row"])
 
+    tables["row_contributions"] = result.row_contributions.set_axis(rows.rename("row"))
+    if record.has_views:
+        partial = {name: table.set_axis(rows) for name, table in result.partial_scores.items()}
+        tables["row_cos2"] = result.row_cos2.set_axis(rows.rename("row"))
+        tables["partial_scores"] = pd.concat(partial, names=["block", "row"])
+        tables["partial_axes"] = result.partial_axes
+    if record.rows.groups is not None:
+        tables["group_explained_variance"] = result.group_explained_variance
+        by_group = {text_of(group): table for group, table in result.group_loadings.items()}
+        tables["group_loadings"] = pd.concat(by_group, names=["group"])
+
     solution = record.solution
     for name, values in (("weights", solution.weights), ("loadings", solution.loadings)):
         arrays = {name: np.concatenate(values.blocks), f"super_{name}": values.consensus}
         for title, array in arrays.items():
             full = recipe.with_constants(array)
-            tables[title] = pd.DataFrame(full, recipe.variable_index, components)
+            wanted = recipe.has_weight | (name == "loadings")
+            tables[title] = pd.DataFrame(full[wanted], recipe.variable_index[wanted], components)
     if sparse := [record.model.blocks[b] for b in record.sparse_terms]:
         weights = tables["weights"]
         in_sparse = weights.index.get_level_values(0).isin(sparse)
@@ -60,9 +74,11 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
 def _of_response(result: Result) -> dict[str, pd.DataFrame]:
     record = record_of(result)
     encoding = record.recipe.encodings[record.model.blocks[0]]
-    overall = result.intercepts.to_frame().rename_axis("variable")
-    overall["training_variance_explained"] = record.predictor.response_explained
-    tables = {"coefficients": result.coefficients, "response": overall}
+    explained = {"training_variance_explained": record.predictor.response_explained}
+    tables = {"response": pd.DataFrame(explained, encoding.variables.rename("variable"))}
+    if not without_coefficients(record.fitted):
+        tables["response"].insert(0, "intercept", result.intercepts.to_numpy())
+        tables["coefficients"] = result.coefficients
     cells = [
         (encoding.columns[j], observed, predicted, int(counts[k, i]))
         for (j, levels), counts in zip(encoding.categories.items(), record.confusions, strict=True)

@@ -8,14 +8,14 @@ import pandas as pd
 
 from rcpca._arguments import choice, fraction
 from rcpca._text import count, series
-from rcpca.engine import InMemory, Refitter
+from rcpca.engine import Refitter
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning, SpecError
 from rcpca.inference import running
 from rcpca.inference.bias import about_bias
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
 from rcpca.inference.intervals import Bootstrap, Remarks
 from rcpca.inference.plan import Plan
-from rcpca.inference.samples import Sampler, training_rows
+from rcpca.inference.samples import Sampler
 from rcpca.inference.tally import Tally
 from rcpca.result import Result, record_of
 
@@ -32,8 +32,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Resample with replacement, and give standard errors and percentile intervals.
 
-    Each draw of rows is centred, scaled and imputed afresh, and keeps the fit's tau. Its
-    components are matched to the fit's in order and sign.
+    Each draw of rows stays within the fit's groups, is prepared afresh, and keeps the fit's tau.
+    Its components are matched to the fit's in order and sign.
 
     Parameters
     ----------
@@ -66,19 +66,26 @@ def bootstrap(
             'unit="blocks" draws blocks that could stand in for each other, so it needs '
             "'super ~', and not a response or '~~' links. Draw rows."
         )
+    if unit == "blocks" and record.rows.weights is not None:
+        raise SpecError('unit="blocks" is not supported with row_weights. Draw rows.')
     members = record.rows if unit == "rows" else pd.Index(record.model.blocks)
-    plan, x = Plan.of(members, strata), training_rows(record, "bootstrap")
+    plan, training = Plan.of(members, strata), record.training_for("bootstrap")
     solution, scores = record.solution, record.scores.consensus
     draws: RowDraws | BlockDraws
     if unit == "rows":  # which leaves the scores out, since other rows are drawn each time
-        draws, moving = RowDraws(Sampler.of(record, x), record.settings, plan, scores), scores[:0]
+        draws, moving = (
+            RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores),
+            scores[:0],
+        )
     else:
         refitter = Refitter(
-            record.recipe.for_engine(InMemory(x)),
+            training.for_engine(record.recipe, "bootstrap"),
             keep_rows=True,
             sparse=record.settings.sparse_blocks,
         )
-        draws, moving = BlockDraws(refitter, record.settings, plan, scores), scores
+        variables = training.variables(record.recipe)
+        draws = BlockDraws(refitter, record.settings, plan, scores, record.recipe, variables)
+        moving = scores
 
     tables = per_variable(solution.weights, solution.loadings).reshape(-1, scores.shape[1])
     estimate = np.concatenate([tables, solution.contributions, moving])

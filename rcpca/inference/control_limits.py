@@ -70,17 +70,13 @@ class Limits:
             )
 
 
-def training_limits(monitor: Monitor, statistics: Array, level: float) -> Array:
-    """Return the limits for the rows that were fitted: a beta quantile for T2."""
+def training_limits(monitor: Monitor, statistics: Array, level: float, freedom: int) -> Array:
+    """Return the limits for the fit's own rows, which have so many degrees of `freedom` left."""
     from scipy.special import betaincinv  # slow to import
 
     n, k = statistics.shape[1], monitor.dimensions
-    t2 = (
-        (n - 1) ** 2
-        / n
-        * np.where(k < n - 1, betaincinv(k / 2, np.maximum(n - k - 1, 1) / 2, level), 1 + 1e-9)
-    )
-    return np.array([t2, _box(statistics[1], level) + monitor.noise])
+    beta = np.where(k < freedom, betaincinv(k / 2, np.maximum(freedom - k, 1) / 2, level), 1 + 1e-9)
+    return np.array([(n - 1) * freedom / n * beta, _box(statistics[1], level) + monitor.noise])
 
 
 def new_row_limits(monitor: Monitor, held_out: Array, n: int, level: float) -> Array:

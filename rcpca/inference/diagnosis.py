@@ -11,7 +11,7 @@ from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array, Mask, ratio
 from rcpca._text import count, listing, text_of
 from rcpca.data.recipe import Recipe
-from rcpca.errors import DataError, DataWarning
+from rcpca.errors import DataError, DataWarning, SpecError
 from rcpca.inference import running
 from rcpca.inference.control_limits import Limits, empirical_limits, new_row_limits, training_limits
 from rcpca.inference.monitor import HeldOut, Monitor, monitor_of, of_blocks
@@ -188,7 +188,14 @@ def diagnose(
     level = fraction("level", level)
     empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
     seed, n_jobs = running.check(seed, n_jobs)
+    if record.recipe.kernels or record.rows.weights is not None:
+        what = "a kernel block, K(...)" if record.recipe.kernels else "row_weights"
+        raise SpecError(
+            f"diagnose is not supported with {what}: its limits are for the variables themselves, "
+            "in rows that count alike. Fit without it, or read result.row_contributions."
+        )
     x = training_rows(record, "diagnose")
+    freedom = record.recipe.freedom(len(x), None)
     fitted, places = record.fitted, record.recipe.blocks
     new = (
         None
@@ -201,16 +208,19 @@ def diagnose(
     if new is None:
         x = of_blocks(x, places, given)
         rows, statistics, messages, moved = record.rows.labels, monitor.statistics(x), [], None
-        rule = empirical_limits if empirical else training_limits
-        values, description = rule(monitor, statistics, level), f"the {len(x):,} of the fit"
+        if empirical:
+            values = empirical_limits(monitor, statistics, level)
+        else:
+            values = training_limits(monitor, statistics, level, freedom)
+        description = f"the {len(x):,} of the fit"
         basis = Limits(values, level, empirical, statistics, False, description)
     else:
         held_out, description = _held_out(record, x, given, seed, n_jobs)
-        reference = np.array([held_out[0] * monitor.mean_t2(len(x)), held_out[1]])
+        reference = np.array([held_out[0] * monitor.mean_t2(freedom + 1), held_out[1]])
         if empirical:
             values = empirical_limits(monitor, reference, level)
         else:
-            values = new_row_limits(monitor, held_out, len(x), level)
+            values = new_row_limits(monitor, held_out, freedom + 1, level)
         description = f"{len(new.rows):,} new; {description}"
         basis = Limits(values, level, empirical, reference, True, description)
         x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
@@ -237,7 +247,7 @@ def _held_out(
 ) -> tuple[Array, str]:
     """Return the statistics of the training rows under refits without them, and words for that."""
     parts = Plan.of(record.rows).folds(min(_FOLDS, len(x)), seed)
-    task = HeldOut(Sampler.of(record, x), record.settings, parts, given)
+    task = HeldOut(Sampler.of(record, "diagnose"), record.settings, parts, given)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:
         raise DataError(

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from rcpca._linalg import Array, column_squares, ratio
+from rcpca.data.steps import Steps
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.inference.plan import Plan
 from rcpca.inference.samples import Sampler
+from rcpca.model.variables import loadings_of
 
 
 def per_variable(weights: PerBlock, loadings: PerBlock) -> Array:
@@ -54,18 +56,12 @@ class RowDraws:
             refit = sample.fit(self.settings)
         except RefitError as error:
             return str(error)
-        target = self.target[rows] - counts[rows] @ self.target[rows] / len(self.target)
-        order, signs = match(target * np.sqrt(counts[rows])[:, None], refit.consensus)
-
-        tables, varying = per_variable(refit.weights, refit.loadings), sample.scaling.varying
-        if not varying.all():
-            tables, live = np.zeros((4, len(varying), len(order))), tables
-            tables[:, varying] = live
+        order, signs = match(sample.like_its_rows(self.target), refit.consensus)
+        weights, loadings = sample.steps.by_variable(refit.weights), sample.loadings(refit)
+        tables = self.sampler.by_variable(sample, per_variable(weights, loadings))
         contributions = np.zeros((len(self.settings.kinds), len(order)))
         contributions[sample.live] = refit.contributions
-        return np.concatenate(
-            [tables.reshape(-1, len(order))[:, order] * signs, contributions[:, order]]
-        )
+        return np.concatenate([np.concatenate(tables)[:, order] * signs, contributions[:, order]])
 
 
 @dataclass(frozen=True)
@@ -80,6 +76,8 @@ class BlockDraws:
     settings: Settings
     plan: Plan
     target: Array
+    steps: Steps
+    variables: Array
 
     def __call__(self, _: int, rng: np.random.Generator) -> Array | str:
         try:
@@ -89,5 +87,10 @@ class BlockDraws:
         order, signs = match(self.target, consensus)
         consensus = consensus[:, order] * signs
         answers = self.refitter.answer(consensus, self.settings)
-        tables = per_variable(answers.weights, answers.loadings).reshape(-1, len(order))
+        loadings = (
+            loadings_of(self.steps, self.variables, answers.scores)
+            if self.steps.kernels
+            else answers.loadings
+        )
+        tables = np.concatenate(per_variable(self.steps.by_variable(answers.weights), loadings))
         return np.concatenate([tables, answers.contributions, consensus])

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio, whitening
-from rcpca.data.new_rows import prepare_new
 from rcpca.engine import PerBlock, Store
 from rcpca.errors import DataWarning
 from rcpca.model.record import FitRecord
@@ -15,16 +14,15 @@ from rcpca.model.record import FitRecord
 
 def agreement_on(record: FitRecord, new_data: object) -> float:
     """Return the score of a fit on new rows; NaN if it has one block."""
-    recipe = record.recipe
-    if recipe.imputer is not None:  # with no factors, a missing cell takes the mean
-        imputer = replace(recipe.imputer, factors=recipe.imputer.factors[:, :0])
-        recipe = replace(recipe, imputer=imputer)
-    tables = record.fitted.find(new_data).all_wanted()
-    new = prepare_new(tables, recipe, record.model.options.na, allow_unseen=True)
+    fitted = record.fitted
+    if (imputer := record.recipe.imputer) is not None:  # with no factors, a gap takes the mean
+        imputer = replace(imputer, factors=imputer.factors[:, :0])
+        fitted = replace(fitted, recipe=replace(record.recipe, imputer=imputer))
+    new = fitted.prepare(fitted.find(new_data), allow_unseen=True)
     for message in new.warnings:
         warnings.warn(message, DataWarning, stacklevel=3)
-    training = record.training_for("score").unchanged("score")
-    scores = block_scores(training, new.x, recipe.blocks, record.solution.weights)
+    training = record.training_for("score").weighted("score")
+    scores = block_scores(training, new.x, record.recipe.columns, fitted.projection.direct)
     pairs = record.settings.design.asks_to_agree
     return mean_correlation(scores, pairs)[0] if pairs.any() else np.nan
 

@@ -77,14 +77,14 @@ class Bootstrap(Summarised):
         of all the blocks, for each component. On wide blocks the intervals lie too near 0, and the
         bootstrap warns of it.
         """
-        return self._by_variable(self._tested(_WEIGHTS))
+        return self._of_weights(_WEIGHTS)
 
     @cached_property
     def super_weights(self) -> pd.DataFrame:
         """The same for the superblock's weights. Only draws of rows have them."""
         if self.unit != "rows":
             raise SpecError("draws of blocks have no superblock weights; use super_loadings.")
-        return self._by_variable(self._tested(_SUPER_WEIGHTS))
+        return self._of_weights(_SUPER_WEIGHTS)
 
     @cached_property
     def loadings(self) -> pd.DataFrame:
@@ -158,7 +158,9 @@ class Bootstrap(Summarised):
             notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
         if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
             notes.append("The first components and the main blocks are shown; the tables have all.")
-        return Summary(Document("Bootstrap", self._remarks.alerts, facts, tables, notes))
+        return Summary(
+            Document("Bootstrap", self._remarks.alerts, facts, [t for t in tables if t.rows], notes)
+        )
 
     def _contributions_table(self, h: int, shown: list[int]) -> TextTable:
         columns = self._parts[_CONTRIBUTIONS].values()
@@ -171,13 +173,14 @@ class Bootstrap(Summarised):
         return TextTable(f"Contributions, {self._record.components[h]}", headers, rows)
 
     def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> TextTable:
-        loadings = self._parts[_SUPER_LOADINGS]
+        loadings, recipe = self._parts[_SUPER_LOADINGS], self._record.recipe
+        lacking = np.where(recipe.has_weight[recipe.varying], 0.0, np.nan)
         rows = [
             [
                 block,
                 variable,
-                figure(weights["estimate"][j, h]),
-                decimals(weights["ratio"][j, h], 1),
+                figure(weights["estimate"][j, h] + lacking[j]),
+                decimals(weights["ratio"][j, h] + lacking[j], 1),
                 probability(weights["p_adjusted"][j, h]),
                 *(decimals(loadings[name][j, h]) for name in ("estimate", "lower", "upper")),
             ]
@@ -208,7 +211,13 @@ class Bootstrap(Summarised):
         units = len(self._record.rows.labels if self.unit == "rows" else self.result.model.blocks)
         # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
         p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
+        recipe = self._record.recipe
+        p[~recipe.has_weight[recipe.varying]] = np.nan  # which the adjustment does not count
         return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": adjusted(p)}
+
+    def _of_weights(self, part: int) -> pd.DataFrame:
+        wanted = self._record.recipe.has_weight.repeat(len(self._record.components))
+        return self._by_variable(self._tested(part)).iloc[np.flatnonzero(wanted)]
 
     def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         recipe = self._record.recipe

@@ -101,7 +101,7 @@ def monitor_of(
         projection = projection.of_blocks(given, blocks)
     else:
         yields = yields_of(projection, blocks, settings.deflation)
-        known = Covariances.of(InMemory(x), blocks, yields)
+        known = Covariances.of(InMemory(x), blocks, yields, projection.direct.consensus)
         projection = Regression.on(given, yields, known, settings.deflation).projection(
             projection, given, blocks
         )
@@ -129,10 +129,10 @@ class HeldOut:
             return None
         blocks = sample.data.blocks
         monitor = monitor_of(sample.data.x.dense(), blocks, projection, self.settings, self.given)
-        new = self.sampler.x[held_out]
-        if self.sampler.impute:  # an absent block cannot help to fill the others
-            new[:, ~self.sampler.scaler.columns_of(self.given)] = np.nan
-        table = monitor.statistics(of_blocks(sample.others(new), blocks, self.given))
+        new, context = self.sampler.held_out(held_out, sample)
+        if self.sampler.preparer.impute:  # an absent block cannot help to fill the others
+            new[:, ~self.sampler.preparer.scaler.columns_of(self.given)] = np.nan
+        table = monitor.statistics(of_blocks(sample.steps.apply(new, context), blocks, self.given))
         # T2 as a multiple of its mean for fixed weights, which shows what choosing them adds.
-        table[0] = ratio(table[0], monitor.mean_t2(len(rows)))
+        table[0] = ratio(table[0], monitor.mean_t2(sample.steps.freedom(len(rows), None) + 1))
         return table

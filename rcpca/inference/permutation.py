@@ -10,13 +10,14 @@ from rcpca._arguments import choice
 from rcpca._linalg import Array, Mask, column_squares, ratio
 from rcpca._text import show
 from rcpca.data import limits
+from rcpca.data.context import weighted
 from rcpca.data.imputation import fill_within_blocks
-from rcpca.engine import Data, InMemory, Refitter
-from rcpca.errors import DataError
+from rcpca.engine import Data, Refitter, singular_basis
+from rcpca.errors import DataError, SpecError
 from rcpca.inference import running, variables
 from rcpca.inference.nulls import Null
 from rcpca.inference.plan import Plan
-from rcpca.inference.samples import Sampler, training_rows
+from rcpca.inference.samples import Sampler
 from rcpca.inference.shared import Dimension, Membership, evened
 from rcpca.inference.significance import ALPHA, MOST_DIMENSIONS, Findings, PermutationTest
 from rcpca.model.record import FitRecord
@@ -50,7 +51,7 @@ def permutation_test(
         The number of draws from the null, at most 1,000,000.
     strata
         A group for each row, such as its batch, as a Series matched by label or a sequence in
-        order. Only agreement within the groups then counts.
+        order. Only agreement within the groups then counts, as it does within the fit's own.
     resample
         ``"flip"`` changes the signs of each block's rows at random. ``"shuffle"`` reorders them,
         which takes rows that are noisy in every block for agreement.
@@ -66,13 +67,19 @@ def permutation_test(
         )
     plan, ncomp = Plan.of(record.rows, strata), record.settings.ncomp
     limits.check_draws(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
-    data, given = _without_borrowed_cells(record)
+    if resample == "shuffle" and record.rows.weights is not None:
+        raise SpecError('resample="shuffle" is not supported with row_weights. Use "flip".')
+    data, x, given = _without_borrowed_cells(record)
     refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
     classes = None
     if not given.all():
         # Filled rows vary less, so rows change places only with others that are as incomplete.
-        classes = np.floor([4 * (~given[:, block]).mean(axis=1) for block in data.blocks])
-    null = Null(resample, plan, classes, np.empty((0, len(record.rows))))
+        gaps = (
+            (~given[:, place]).sum(axis=1) / max(place.stop - place.start, 1)
+            for place in record.recipe.blocks
+        )
+        classes = np.floor([4 * share for share in gaps])
+    null = _null(record, resample, plan, classes)
 
     with running.one_thread():
         blocks = _evened_blocks(refitter, null, record.model.blocks)
@@ -84,9 +91,9 @@ def permutation_test(
         if len(blocks) > 2:
             membership = Membership.of(blocks, null, linked)
             block_pvalues = _pvalues(membership.statistics, drawing.of(membership, "blocks"))
-        correlations, variable_pvalues = _test_variables(record, data, given, refitter, plan)
+        correlations, variable_pvalues = _test_variables(record, data, x, given, refitter, plan)
 
-    scores = record.scores.consensus
+    scores, found = weighted(record.scores.consensus, record.rows.weights), found[len(null.found) :]
     shared = ratio(column_squares(found @ scores), column_squares(scores)).clip(0, 1)
     findings = Findings(
         statistics, drawn, pvalues, block_pvalues, shared, correlations, variable_pvalues
@@ -118,15 +125,40 @@ class _Drawing:
         return np.concatenate(list(running.run(task, batches, 1, self.seed, self.n_jobs, what)))
 
 
-def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Mask]:
-    """Return the fit's data with any gap filled from its own block alone, and the cells given."""
-    x = training_rows(record, "permutation_test")
-    if record.training_for("permutation_test").imputed is None:
-        return record.recipe.for_engine(InMemory(x)), np.broadcast_to(True, x.shape)
-    sampler = Sampler.of(record, x)
-    given = ~np.isnan(sampler.x)
-    fill_within_blocks(sampler.x, sampler.scaler.blocks)
-    return replace(sampler, impute=False).take(np.arange(len(x))).data, given
+def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Array, Mask]:
+    """Return the columns and the variables, and which cells of those were given.
+
+    Any gap is filled from its own block alone.
+    """
+    training, recipe = record.training_for("permutation_test"), record.recipe
+    if training.imputed is None:
+        data = training.for_engine(recipe, "permutation_test")
+        x = data.x.dense() if training.original is None else training.variables(recipe)
+        return data, x, np.broadcast_to(True, x.shape)
+    sampler = Sampler.of(record, "permutation_test")
+    sampler = replace(sampler, x=sampler.x.copy(), preparer=replace(sampler.preparer, impute=False))
+    fill_within_blocks(sampler.x, sampler.preparer.scaler.blocks)
+    sample = sampler.take(np.arange(len(sampler.x)))
+    x = sampler.by_variable(sample, sample.variables().T).T
+    return sample.data, x, ~training.imputed[:, recipe.varying]
+
+
+def _null(record: FitRecord, resample: str, plan: Plan, classes: Array | None) -> Null:
+    """Return the null, which keeps the covariates out of every draw as it does the strata's means.
+
+    Weighted rows are each times the root of their weight, and so are those means.
+    """
+    n, context = len(record.rows), record.training_for("permutation_test").context
+    null, directions = Null(resample, plan, classes, np.empty((0, n))), np.empty((n, 0))
+    if context.covariates is not None:
+        directions = context.covariates - record.rows.shares @ context.covariates
+    if context.weights is not None:
+        directions = np.hstack([directions, np.eye(len(plan.counts))[plan.codes]])
+    if not directions.size:
+        return null
+    directions = weighted(directions, context.weights)
+    magnitudes = 1e4 * np.sqrt(column_squares(directions)).clip(1e-300)
+    return replace(null, found=singular_basis(null.residual(directions.T).T, magnitudes).left.T)
 
 
 def _evened_blocks(refitter: Refitter, null: Null, names: tuple[str, ...]) -> list[Array]:
@@ -150,7 +182,7 @@ def _test_dimensions(
     """
     statistics, drawn, pvalues = [], [], [0.0]
     found, plan = dimension.null.found, dimension.null.plan
-    room = len(plan.codes) - len(plan.counts) - 1
+    room = len(plan.codes) - len(plan.counts) - len(found) - 1
     for h in range(min(max(ncomp, MOST_DIMENSIONS), max(room, 1))):
         if not dimension.has_a_link or (h >= ncomp and pvalues[-1] > ALPHA):
             break
@@ -164,12 +196,14 @@ def _test_dimensions(
 
 
 def _test_variables(
-    record: FitRecord, data: Data, given: Mask, refitter: Refitter, plan: Plan
+    record: FitRecord, data: Data, x: Array, given: Mask, refitter: Refitter, plan: Plan
 ) -> tuple[Array, Array]:
-    x, found = data.x.dense(), []
-    yardsticks = variables.yardsticks(record, data, refitter, plan)
-    for place, yardstick in zip(data.blocks, yardsticks, strict=True):
-        found.append(variables.correlate(x[:, place], given[:, place], yardstick, plan))
+    yardsticks, found = variables.yardsticks(record, data, refitter, plan), []
+    adjustment = record.recipe.adjustment
+    covariates = 0 if adjustment is None else adjustment.used - len(adjustment.seen)
+    rows = variables.RowModel(plan, record.rows.shares * len(x), covariates)
+    for place, yardstick in zip(record.recipe.blocks, yardsticks, strict=True):
+        found.append(variables.correlate(x[:, place], given[:, place], yardstick, rows))
     correlations, pvalues = map(np.concatenate, zip(*found, strict=True))
     return correlations, pvalues
 

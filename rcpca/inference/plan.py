@@ -6,14 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from rcpca._linalg import Array, Mask
+from rcpca._linalg import Array, Mask, Positions
 from rcpca.data.groups import along
 from rcpca.data.training import Rows
 from rcpca.errors import DataError
-
-Positions = NDArray[np.intp]
 
 # Once centred, the rows of a small stratum nearly mirror each other, and flipping them apart would
 # cost much of a test's power. So a stratum is flipped as a whole if it has up to 3 rows, or up to
@@ -39,13 +36,18 @@ class Plan:
 
     @classmethod
     def of(cls, members: Rows | pd.Index, strata: object = None) -> Self:
-        """Read the argument `strata` for a fit's rows, or its blocks. None puts all in one."""
+        """Read the argument `strata` for a fit's rows, or its blocks. None puts all in one.
+
+        Every draw of rows also stays within the fit's own groups.
+        """
         codes, unit = (
             np.zeros(len(members), np.intp),
             "rows" if isinstance(members, Rows) else "blocks",
         )
         if strata is not None:
             codes = pd.factorize(along(strata, members, "strata", complete=True))[0]
+        if isinstance(members, Rows) and members.groups is not None:
+            codes = crossed(codes, members.groups)
         if codes.max() + 1 == len(codes):
             cause = "there is one block" if len(codes) == 1 else "each stratum has one member"
             raise DataError(
@@ -154,3 +156,10 @@ class Plan:
     @cached_property
     def _members(self) -> list[Positions]:
         return np.split(self._order, self._starts[1:])
+
+
+def crossed(one: Positions, other: Positions | None) -> Positions:
+    """Return the number of each member's pair of codes."""
+    if other is None:
+        return one
+    return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]

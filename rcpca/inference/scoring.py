@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio
+from rcpca.data.context import Context
 from rcpca.engine import Covariances, InMemory, Refit, Regression, Settings, yields_of
 from rcpca.inference.held_out_scores import block_scores, mean_correlation
 from rcpca.inference.samples import Sample
@@ -29,16 +30,18 @@ class Score(ABC):
         """What it is, to follow "The score is"."""
 
     @abstractmethod
-    def prepare(self, sample: Sample, new: Array) -> Array:
-        """Return held-out rows, which may be written to, prepared as the sample's were."""
+    def blind(self, sample: Sample, new: Array) -> Array:
+        """Return held-out rows, which may be written to, without what could flatter the score."""
 
     @abstractmethod
-    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Array) -> Array:
+    def outcome(
+        self, sample: Sample, refit: Refit, settings: Settings, new: Array, context: Context
+    ) -> Array:
         """Return what the refit's first `settings.ncomp` components make of each prepared row."""
 
     @abstractmethod
-    def pooled(self, outcomes: Array) -> tuple[float, Array]:
-        """Return the score of every row's outcome, and each row's influence on it."""
+    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
+        """Return the score of the outcomes of rows with these shares, and each one's influence."""
 
     def variance_factor(self, folds: int) -> float:
         """Return by how much the score's variance exceeds that of independent rows.
@@ -63,18 +66,20 @@ class Agreement(Score):
     def meaning(self) -> str:
         return "the mean correlation between the components of two linked blocks"
 
-    def prepare(self, sample: Sample, new: Array) -> Array:
+    def blind(self, sample: Sample, new: Array) -> Array:
         # A cell predicted from the other blocks would agree with them, so it takes the mean.
-        return sample.others(np.where(np.isnan(new), sample.scaling.means, new))
+        return np.where(np.isnan(new), sample.steps.scaling.means, new)
 
-    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Array) -> Array:
+    def outcome(
+        self, sample: Sample, refit: Refit, settings: Settings, new: Array, context: Context
+    ) -> Array:
         data, scores = sample.data, np.zeros((self.ncomp, len(self.pairs), len(new)))
         found = block_scores(data.x, InMemory(new), data.blocks, refit.weights)
         scores[: settings.ncomp, sample.live] = found[: settings.ncomp]
         return scores.transpose(2, 0, 1)
 
-    def pooled(self, outcomes: Array) -> tuple[float, Array]:
-        return mean_correlation(outcomes.transpose(1, 2, 0), self.pairs)
+    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
+        return mean_correlation(outcomes.transpose(1, 2, 0) * np.sqrt(shares), self.pairs)
 
 
 @dataclass
@@ -84,20 +89,25 @@ class _OfPredictions(Score):
     target: Target
     observed: Array
 
-    def prepare(self, sample: Sample, new: Array) -> Array:
-        new[:, : self.observed.shape[1]] = 0  # whatever follows, it cannot see the response
-        return sample.others(new)
+    def blind(self, sample: Sample, new: Array) -> Array:
+        width = self.observed.shape[1]
+        new[:, :width] = sample.steps.scaling.means[:width]  # so that nothing can see the response
+        return new
 
-    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Array) -> Array:
+    def outcome(
+        self, sample: Sample, refit: Refit, settings: Settings, new: Array, context: Context
+    ) -> Array:
         data, predictors = sample.data, settings.design.predictors
         # Later components change nothing of the earlier ones.
         yields = yields_of(refit.projection, data.blocks, settings.deflation)
         yields = [each[:, : settings.ncomp] for each in yields]
-        known = Covariances.of(data.x, data.blocks, yields)
+        known = Covariances.of(
+            data.x, data.blocks, yields, refit.projection.direct.consensus, sample.targets()
+        )
         regression = Regression.on(predictors, yields, known, settings.deflation)
         features = regression.features(InMemory(new), [data.blocks[b] for b in predictors])
-        target = Target(self.target.encoding, sample.scaling.of_blocks([0]))
-        return target.expected(features, regression.covariances[data.blocks[0]])
+        target = Target(self.target.encoding, sample.steps.of_blocks([0]))
+        return target.expected(features, regression.covariances[sample.steps.blocks[0]], context)
 
     def variance_factor(self, folds: int) -> float:
         """A row's own error is most of it here; vignettes/inference.md has the calibration."""
@@ -115,18 +125,18 @@ class PredictionError(_OfPredictions):
         units = "standard deviations" if self._is_standardised else "its own units"
         return f"the root mean square error of the predicted response, in {units}"
 
-    def pooled(self, outcomes: Array) -> tuple[float, Array]:
+    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
         scaling, errors = self.target.scaling, outcomes - self.observed
         if self._is_standardised:
             errors = ratio(errors, scaling.spreads)
         squares = np.mean(errors[:, scaling.varying] ** 2, axis=1)
-        rmse = float(np.sqrt(squares.mean()))
-        return rmse, ratio(squares - rmse**2, 2 * rmse)
+        rmse = float(np.sqrt(shares @ squares))
+        return rmse, ratio(squares - rmse**2, 2 * rmse) * shares * len(shares)
 
     @property
     def _is_standardised(self) -> bool:
         scaling, encoding = self.target.scaling, self.target.encoding
-        return encoding.width > 1 and (scaling.scaler.scale or bool(encoding.categories))
+        return encoding.width > 1 and (any(scaling.scaler.scales) or bool(encoding.categories))
 
 
 class BalancedAccuracy(_OfPredictions):
@@ -138,19 +148,24 @@ class BalancedAccuracy(_OfPredictions):
     def meaning(self) -> str:
         return "the share of each level's rows that are predicted rightly, averaged over the levels"
 
-    def pooled(self, outcomes: Array) -> tuple[float, Array]:
+    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
         scores, influences = [], []
         for j in self.target.encoding.categories:
             truth = self.target.classes(self.observed, j)
-            right, counts = self.target.classes(outcomes, j) == truth, np.bincount(truth)
-            recalls = np.bincount(truth, right) / counts
-            scores.append(recalls.mean())
-            influences.append((right - recalls[truth]) * len(truth) / (counts[truth] * len(counts)))
+            right, totals = self.target.classes(outcomes, j) == truth, np.bincount(truth, shares)
+            recalls, levels = (
+                ratio(np.bincount(truth, shares * right), totals),
+                np.count_nonzero(totals),
+            )
+            scores.append(recalls.sum() / levels)
+            influences.append(
+                (right - recalls[truth]) * ratio(shares, totals[truth]) * len(truth) / levels
+            )
         return float(np.mean(scores)), np.mean(influences, axis=0)
 
 
 def score_of_response(target: Target, observed: Array) -> Score:
     """Return the accuracy for a response that is all categories, and else the error."""
-    return (BalancedAccuracy if target.encoding.indicators.all() else PredictionError)(
+    return (BalancedAccuracy if target.encoding.is_categorical else PredictionError)(
         target, observed
     )

@@ -173,14 +173,20 @@ class PermutationTest(Summarised):
         correlations = np.where(significant, self._findings.correlations, 0)
         for b in sorted(strongest(self._findings.block_pvalues, MAX_BLOCKS)):
             own = correlations[recipe.blocks[b]]
-            j, h = divmod(strongest(own.ravel(), 1)[0], own.shape[1])
-            best = [text_of(recipe.varying_labels(b)[j]), record.components[h], decimals(own[j, h])]
+            best = [""] * 3
+            if own.any():
+                j, h = divmod(strongest(own.ravel(), 1)[0], own.shape[1])
+                best = [
+                    text_of(recipe.varying_labels(b)[j]),
+                    record.components[h],
+                    decimals(own[j, h]),
+                ]
             rows.append(
                 [
                     record.model.blocks[b],
                     probability(self._findings.block_pvalues[b]),
                     f"{own.any(axis=1).sum():,} of {len(own):,}",
-                    *(best if own.any() else [""] * 3),
+                    *best,
                 ]
             )
         headers = ["block", "p-value", "significant variables", "strongest", "on", "correlation"]
@@ -189,7 +195,11 @@ class PermutationTest(Summarised):
     def _variance_ratio(self) -> float:
         recipe = self._record.recipe
         spreads = recipe.scaling.spreads[recipe.varying]
-        return max(float(spreads[b].max() / spreads[b].min()) ** 2 for b in recipe.blocks)
+        pairs = zip(recipe.blocks, recipe.scaling.scaler.scales, strict=True)
+        unscaled = (
+            spreads[place] for place, scaled in pairs if not scaled and place.stop > place.start
+        )
+        return max((float(own.max() / own.min()) ** 2 for own in unscaled), default=1.0)
 
     def _notes(self) -> list[str]:
         plan = self._plan
@@ -215,6 +225,8 @@ class PermutationTest(Summarised):
             )
         if len(self._plan.counts) > 1:
             notes.append("What differs between the strata does not count as shared.")
+        if self.result.model.options.adjust is not None:
+            notes.append("What the covariates explain does not count as shared.")
         if self._resample == "shuffle":
             notes.append(
                 'Shuffling takes rows that are noisy in every block for agreement; resample="flip" '
@@ -225,7 +237,7 @@ class PermutationTest(Summarised):
                 "Among so few rows, sign flips can miss what wide blocks share. If the rows are "
                 'equally noisy, resample="shuffle" has more power.'
             )
-        if not self.result.model.options.scale and (apart := self._variance_ratio()) > 100:
+        if (apart := self._variance_ratio()) > 100:
             notes.append(
                 f"Variances within a block are up to {apart:.3g} times apart. Whatever the modes, "
                 "the test all but ignores the small ones: unless the variables share a unit, fit "

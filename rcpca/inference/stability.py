@@ -14,8 +14,8 @@ from rcpca.engine import RefitError, Settings
 from rcpca.errors import ConvergenceWarning, DataError, SpecError
 from rcpca.inference import running
 from rcpca.inference.draws import match
-from rcpca.inference.plan import Plan
-from rcpca.inference.samples import Sampler, training_rows
+from rcpca.inference.plan import Plan, crossed
+from rcpca.inference.samples import Sampler
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, percent
@@ -163,7 +163,7 @@ def stability(
             f"half of {count(len(record.rows), 'row')} are too few to fit. It takes "
             f"{2 * LEAST_ROWS} or more."
         )
-    sampler = Sampler.of(record, training_rows(record, "stability"))
+    sampler = Sampler.of(record, "stability")
     plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
     task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus)
     counts, reasons = np.zeros((record.recipe.n_varying, record.settings.ncomp + 1)), []
@@ -203,18 +203,19 @@ class _HalfSamples:
             refit = sample.fit(self.settings)
         except RefitError as error:
             return str(error)
-        order, _signs = match(self.target[rows] - self.target[rows].mean(axis=0), refit.consensus)
-        used = np.zeros((len(sample.scaling.varying), len(order)), dtype=bool)
-        used[sample.scaling.varying] = np.concatenate(refit.weights.blocks)[:, order] != 0
-        return used
+        order = match(sample.like_its_rows(self.target), refit.consensus)[0]
+        weights = np.concatenate(sample.steps.by_variable(refit.weights).blocks)
+        return self.sampler.by_variable(sample, weights[:, order]).astype(bool)
 
 
 def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
     response = record.model.response
-    if response is None or not record.recipe.encodings[response].indicators.all():
+    if response is None or not record.recipe.encodings[response].is_categorical:
         return Plan.of(record.rows)
-    levels = sampler.x[:, : sampler.response_width].round()
-    return Plan(np.unique(levels, axis=0, return_inverse=True)[1].ravel())
+    levels = sampler.x[:, : sampler.preparer.response_width].round()
+    return Plan(
+        crossed(np.unique(levels, axis=0, return_inverse=True)[1].ravel(), record.rows.groups)
+    )
 
 
 def _about_failures(failures: dict[str, int], n: int) -> list[str]:

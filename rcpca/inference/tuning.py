@@ -10,23 +10,25 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import whole
-from rcpca._linalg import Array
-from rcpca._text import count, did_you_mean, show
+from rcpca._linalg import Array, Positions
+from rcpca._text import count, show
 from rcpca.data import streaming
-from rcpca.data.binding import bind, check_names, column_called, holder_of
+from rcpca.data.assembly import Assembled, assemble
+from rcpca.data.binding import apart_from, bind, bind_context, check_names
 from rcpca.data.containers import UserData, UserTable
+from rcpca.data.context import Context, shares_of
+from rcpca.data.context_reading import LEAST_NEW_GROUP
 from rcpca.data.gathering import Gathered
 from rcpca.data.groups import along
-from rcpca.data.prepare import assemble, check_spreads, learn_recipe
-from rcpca.data.training import Rows
+from rcpca.data.prepare import check_spreads
 from rcpca.engine import Refit, RefitError, Refitter, Settings
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError
 from rcpca.fitting import reading_spec, settings_for
 from rcpca.inference import running
 from rcpca.inference.candidates import Tuning, about_failures
 from rcpca.inference.grid import Grid, axes_of
-from rcpca.inference.plan import Fold, Plan, Positions
-from rcpca.inference.samples import Sampler
+from rcpca.inference.plan import Fold, Plan, crossed
+from rcpca.inference.samples import Sample, Sampler
 from rcpca.inference.scoring import Agreement, BalancedAccuracy, Score, score_of_response
 from rcpca.model.prediction import Target
 from rcpca.model.settings import design_of, engine_settings
@@ -69,7 +71,8 @@ def tune(
     groups
         Rows that must be held out together, such as those of one patient: a Series matched by
         label, a sequence in order, or the name of a column of the data or its metadata. A
-        column that is named here is no variable, and ``.`` leaves it out.
+        column that is named here is no variable, and ``.`` leaves it out. This is not the option
+        of that name, which goes in the spec; give both to hold out one study at a time.
     seed, n_jobs
         The seed splits the rows. `n_jobs` is joblib's.
     """
@@ -93,44 +96,50 @@ def tune(
             asked = leaving_out(asked, groups)
         grid = Grid.of(asked, axes, list(user_data.blocks))
         model, tables = bind(grid.models[0], user_data)
+        beside = bind_context(model, user_data, tables)
     design = design_of(model)
     if not design.asks_to_agree.any():
         raise DataError("one block has nothing to agree with. Tune two or more blocks.")
     if any(streaming.kind_of(table.values) == "Dask" for table in tables.values()):
         raise streaming.unsupported("tune")
 
-    assembled = assemble(tables, model)
-    gathered, x = assembled.gathered, assembled.gathered.side_by_side(assembled.encodings)
-    recipe = learn_recipe(x.copy(), assembled, model.options.na)
+    assembled = assemble(tables, beside, model)
+    gathered, x, context = assembled.gathered, assembled.side_by_side(), assembled.context
+    recipe, _ = assembled.learn(x.copy())
     for message in filter(None, (gathered.warning, check_spreads(recipe, model.response))):
         warnings.warn(message, DataWarning, stacklevel=2)
     score: Score = Agreement(design.asks_to_agree, max(m.options.ncomp for m in grid.spelled))
     strata = np.zeros(len(x), np.intp)
-    if model.response is not None:
-        target = Target(recipe.encodings[model.response], recipe.scaling.of_blocks([0]))
-        observed = x[:, : assembled.response_width]
+    if width := assembled.preparer.response_width:
+        target, observed = (
+            Target(recipe.encodings[model.blocks[0]], recipe.of_blocks([0])),
+            x[:, :width],
+        )
         score = score_of_response(target, observed)
         if isinstance(score, BalancedAccuracy):
             strata = np.unique(observed, axis=0, return_inverse=True)[1].ravel()
     for each in grid.spelled:  # so that a bound that is too low is refused before any fold
         engine_settings(each, [1.0] * len(tables), 0.0, recipe.varying_widths)
-    codes = None if groups is None else _group_codes(groups, user_data, tables, gathered)
+    codes = None if groups is None else _group_codes(groups, user_data, tables, assembled)
+    if codes is None and context.groups is not None:  # so that every refit sees every group
+        strata = crossed(context.groups, strata)
     splits = _splits(Plan(strata), cv, repeats, codes, seed)
 
-    sampler = Sampler(
-        x, assembled.scaler, bool(np.isnan(x).any()), response_width=assembled.response_width
-    )
+    sampler = Sampler(x, replace(assembled.preparer, impute=bool(np.isnan(x).any())), context)
     folds = [fold for split in splits for fold in split]
     task = _Folds(sampler, folds, grid.spelled, recipe.varying_widths, score)
     outcomes = zip(*running.run(task, len(folds), 1, seed, n_jobs, "folds"), strict=True)
     scored = pd.DataFrame(
-        [_scored(each, splits, score, codes) for each in outcomes],
+        [
+            _scored(each, splits, score, codes, shares_of(context.weights, len(x)))
+            for each in outcomes
+        ],
         columns=["score", "std_error", "failure"],
     )
     if scored["score"].isna().all():
         raise DataError(
             f"every candidate failed in some fold: {scored['failure'][0]}. Try a tau above 0, "
-            "fewer components, or more folds."
+            "fewer components, or other folds."
         )
     ranks = (score.sign * scored["score"]).rank(ascending=False, method="min")
     scored.insert(2, "rank", ranks.astype("Int64"))
@@ -156,11 +165,13 @@ class _Folds:
         try:
             sample = self.sampler.take(training)
             sample.check_holds(design_of(self.models[0]))
+            new, context = self.sampler.held_out(test, sample)
+            _check_new_groups(sample, context)
         except RefitError as error:
             return [str(error)] * len(self.models)
         data, terms = sample.data, terms_of(self.models[0])
         refitter = Refitter(data, sparse=[k for k, b in enumerate(sample.live) if terms[b].sparse])
-        new = self.score.prepare(sample, self.sampler.x[test])
+        new = sample.steps.apply(self.score.blind(sample, new), context)
         settings = [
             settings_for(m, self.widths, data.x, data.blocks, sample.live) for m in self.models
         ]
@@ -171,38 +182,36 @@ class _Folds:
             try:
                 if (key := replace(settings[k], ncomp=0)) not in refits:
                     refits[key] = refitter.fit(settings[k])
-                outcomes[k] = self.score.outcome(sample, refits[key], settings[k], new)
+                outcomes[k] = self.score.outcome(sample, refits[key], settings[k], new, context)
             except RefitError as error:
                 outcomes[k] = str(error)
         return [outcomes[k] for k in range(len(settings))]
 
 
+def _check_new_groups(sample: Sample, context: Context) -> None:
+    if context.groups is None or sample.steps.adjustment is None:
+        return
+    sizes = np.bincount(context.groups[~sample.steps.adjustment.is_seen(context.groups)])
+    if np.any((sizes > 0) & (sizes < LEAST_NEW_GROUP)):
+        raise RefitError(
+            f"a group that was held out whole had under {LEAST_NEW_GROUP} rows to be centred on"
+        )
+
+
 def _group_codes(
-    groups: object, user_data: UserData, tables: Mapping[str, UserTable], gathered: Gathered
+    groups: object, user_data: UserData, tables: Mapping[str, UserTable], assembled: Assembled
 ) -> Positions:
     if isinstance(groups, str):
-        table = (
-            user_data.table(groups)
-            if groups in user_data.blocks
-            else column_called(groups, user_data)
-        )
-        if table is None or len(table.columns) > 1:
-            known = user_data.metadata.names if user_data.metadata else []
+        table = apart_from(tables, groups, user_data, "groups")
+        if len(table.columns) > 1:
             raise SpecError(
-                f"groups must name one column of the data, and {show(groups)} does not"
-                f"{did_you_mean(groups, known)} You can also pass the values, as a Series."
-            )
-        if holder := groups if groups in tables else table.has_columns and holder_of(table, tables):
-            raise SpecError(
-                f"{show(groups)} gives the groups, and is also in the block {show(holder)} of the "
-                "model. Take it out of the spec; if you mean both, pass the groups as a Series."
+                f"groups must name one column of the data, and {show(groups)} has more."
             )
         groups = table.values if table.has_rows else np.asarray(table.values).ravel()
-    offered = gathered.offered
-    if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(offered.kept):
-        groups = list(compress(groups, offered.kept))  # it has a value for the dropped rows too
-    rows = Rows(gathered.rows, offered.labelled, gathered.gaps, None, [], gathered.label_warning)
-    return pd.factorize(along(groups, rows, "groups", complete=True))[0]
+    kept = assembled.gathered.offered.kept
+    if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(kept):
+        groups = list(compress(groups, kept))  # it has a value for the dropped rows too
+    return pd.factorize(along(groups, assembled.rows(), "groups", complete=True))[0]
 
 
 def _splits(
@@ -225,6 +234,7 @@ def _scored(
     splits: list[list[Fold]],
     score: Score,
     groups: Positions | None,
+    shares: Array,
 ) -> tuple[float, float, str]:
     """Pool one candidate's folds, and return the mean over the splits, with its standard error.
 
@@ -236,7 +246,7 @@ def _scored(
     cv, pooled = len(splits[0]), []
     for k, split in enumerate(splits):
         order = np.argsort(np.concatenate([fold.held_out for fold in split]))
-        pooled.append(score.pooled(np.concatenate(outcomes[k * cv : (k + 1) * cv])[order]))
+        pooled.append(score.pooled(np.concatenate(outcomes[k * cv : (k + 1) * cv])[order], shares))
     influences = np.mean([each for _, each in pooled], axis=0)
     units = influences if groups is None else np.bincount(groups, influences)
     variance = score.variance_factor(cv) * units.var(ddof=1) * len(units) / len(influences) ** 2

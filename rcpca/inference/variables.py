@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, column_squares, ratio
+from rcpca.data.context import weighted
 from rcpca.engine import (
     BlockKind,
     Data,
@@ -40,6 +41,14 @@ class Yardstick(NamedTuple):
     dimensions: int = 1
 
 
+class RowModel(NamedTuple):
+    """The rows' strata, their weights at a mean of 1, and how many covariates were taken out."""
+
+    plan: Plan
+    weights: Array
+    covariates: int
+
+
 def yardsticks(
     record: FitRecord, data: Data, refitter: Refitter, plan: Plan
 ) -> Iterator[Yardstick]:
@@ -50,7 +59,7 @@ def yardsticks(
     principal components of the blocks that this one is linked with.
     """
     settings, design, target = record.settings, record.settings.design, record.scores.consensus
-    blocks = design.blocks
+    blocks, roots = design.blocks, weighted(np.ones((len(target), 1)), record.rows.weights)
     if design.has_superblock and blocks > 2:
         if settings.sparse_blocks:
             refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
@@ -72,7 +81,8 @@ def yardsticks(
         if of_response and b != design.response:
             yield of_response
         else:
-            yield Yardstick(_consensus(np.flatnonzero(linked).tolist(), refitter, settings, target))
+            others = np.flatnonzero(linked).tolist()
+            yield Yardstick(ratio(_consensus(others, refitter, settings, target * roots), roots))
 
 
 def _consensus(blocks: list[int], refitter: Refitter, settings: Settings, target: Array) -> Array:
@@ -88,7 +98,7 @@ def _consensus(blocks: list[int], refitter: Refitter, settings: Settings, target
     return np.asarray(found[:, order] * signs)
 
 
-def correlate(x: Array, given: Mask, yardstick: Yardstick, plan: Plan) -> tuple[Array, Array]:
+def correlate(x: Array, given: Mask, yardstick: Yardstick, rows: RowModel) -> tuple[Array, Array]:
     """Return the correlations within strata, and their p-values: variables x components.
 
     Each variable is taken on the rows in which it was `given`. The p-value is that of Student's t
@@ -98,25 +108,27 @@ def correlate(x: Array, given: Mask, yardstick: Yardstick, plan: Plan) -> tuple[
     """
     from scipy.special import fdtrc  # slow to import
 
-    present = given.astype(float)
-    x, consensus = _centred(x, present, plan), _centred(yardstick.components, None, plan)
-    correlations = _cosines(x, present, consensus)
-    x = _centred(_normal_scores(np.where(given, x, np.nan)), present, plan)
-    y = _centred(_normal_scores(consensus), None, plan)
-    r = _cosines(x, present, y)
-    q = yardstick.dimensions
-    freedom = np.maximum(present.sum(axis=0) - len(plan.counts) - q, 0)[:, None]
+    present = (given & (rows.weights[:, None] > 0)).astype(float)
+    x, consensus = _centred(x, present, rows), _centred(yardstick.components, None, rows)
+    roots = np.sqrt(rows.weights)[:, None]
+    correlations = _cosines(x * roots, present, consensus * roots)
+    x = _centred(_normal_scores(np.where(present, x, np.nan)), present, rows) * roots
+    y = _centred(_normal_scores(consensus), None, rows) * roots
+    r, q = _cosines(x, present, y), yardstick.dimensions
+    used = len(rows.plan.counts) + rows.covariates + q
+    freedom = np.maximum(present.sum(axis=0) - used, 0)[:, None]
     t_squared = r**2 * freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y)
     p = fdtrc(q, np.maximum(freedom, 1), t_squared / q)
     exists = consensus.any(axis=0)
     return np.where(exists, correlations, np.nan), np.where(exists, p, np.nan)
 
 
-def _centred(x: Array, present: Array | None, plan: Plan) -> Array:
+def _centred(x: Array, present: Array | None, rows: RowModel) -> Array:
     """Centre each column within strata, on its `present` rows. Its other rows become 0."""
     present = np.ones_like(x) if present is None else present
     x = np.where(present, x, 0.0)
-    centred = (x - ratio(plan.means(x.T), plan.means(present.T)).T) * present
+    means = ratio(rows.plan.means(x.T * rows.weights), rows.plan.means(present.T * rows.weights))
+    centred = (x - means.T) * present
     # A column that is constant within every stratum leaves only rounding.
     return np.asarray(centred * (column_squares(centred) > 1e-20 * column_squares(x)))
 
@@ -141,7 +153,7 @@ def _inflation(x: Array, present: Array, y: Array) -> Array:
     """
     x, y = (ratio(a, np.sqrt(column_squares(a))) for a in (x, y))
     factors = np.ones(y.shape[1])
-    for h, unit in enumerate(y.T):
+    for h, unit in enumerate(y.T if x.size else ()):
         residuals = (x - np.outer(unit, unit @ x)) * present
         noise = ratio(column_squares(residuals.T), present.sum(axis=1) * (1 - unit**2))
         seen = present.any(axis=1)

@@ -9,7 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rcpca._linalg import Array, Mask, ratio
+from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca.data.context import Context, weighted
 from rcpca.data.imputation import fill_within_blocks
 from rcpca.data.training import Training
 from rcpca.engine import ReducedBlocks, adjusted_rv, new_parts, plain_rv
@@ -54,10 +55,12 @@ class AgreementOnRequest:
 
     @cached_property
     def explained_by_shape(self) -> list[int]:
-        if self.training.imputed is None:
+        if self._is_as_reduced:
             return self.reduced.explained_by_shape()
-        rows = self.reduced.n if self.observed is None else int(self.observed.sum(axis=0).min())
-        return self.reduced.explained_by_shape(self._adjusted_between, rows)
+        rows = self.fitted.recipe.freedom(self.reduced.n, self.training.context.weights) + 1
+        if self.observed is not None:
+            rows -= self.reduced.n - int(self.observed.sum(axis=0).min())
+        return self.reduced.explained_by_shape(lambda: self._adjusted_between, rows)
 
     @cached_property
     def own_scores(self) -> Array | None:
@@ -71,36 +74,51 @@ class AgreementOnRequest:
         if self.observed is None:
             return self.reduced.rv()
         x = self.training.x
-        blocks = [x.block(place).dense() for place in self.fitted.recipe.blocks]
+        blocks = [x.block(place).dense() for place in self.fitted.recipe.columns]
         # The consensus is observed where most of the blocks are.
         observed = np.column_stack([self.observed, self.observed.mean(axis=1) > 0.5])
         consensus = x.times(self.fitted.projection.direct.consensus)
-        return _pair_by_pair([*blocks, consensus], observed, plain_rv)
+        return _pair_by_pair([*blocks, consensus], observed, lambda pair, _: plain_rv(pair))
 
     def rv_adjusted(self) -> Array:
         self._check_not_too_large("rv_adjusted")
         row_squares = None
         if not self.reduced.keeps_rows:
-            x = self.training.unchanged("rv_adjusted")
-            row_squares = x.compute([x.block(b).row_squares() for b in self.fitted.recipe.blocks])
-        between = None if self.training.imputed is None else self._adjusted_between
+            x = self.training.weighted("rv_adjusted")
+            row_squares = x.compute([x.block(b).row_squares() for b in self.fitted.recipe.columns])
+        between = None if self._is_as_reduced else self._adjusted_between
         return self.reduced.rv_adjusted(row_squares, between)
+
+    @property
+    def _is_as_reduced(self) -> bool:
+        """Whether the reduced blocks tell all: no cell was filled, and the rows are independent."""
+        return self.training.imputed is None and self.training.context.is_plain
 
     @cached_property
     def _adjusted_between(self) -> Array:
-        blocks = self._filled_within_blocks
+        blocks, context = self._filled_within_blocks, self.training.context
         if self.observed is None:
-            return adjusted_rv(blocks)
-        return _pair_by_pair(blocks, self.observed, adjusted_rv)
+            return _adjusted_rv(blocks, context)
+        return _pair_by_pair(
+            blocks,
+            self.observed,
+            lambda pair, rows: _adjusted_rv(pair, context.take(rows, rows[:0])),
+        )
 
     @cached_property
     def _filled_within_blocks(self) -> list[Array]:
-        recipe, x = self.fitted.recipe, self.training.x.dense().copy()
-        if self.training.imputed is not None:
-            x[self.training.imputed[:, recipe.varying]] = np.nan
-        fill_within_blocks(x, recipe.blocks)
-        x -= x.mean(axis=0)
-        return [x[:, place] for place in recipe.blocks]
+        recipe, training = self.fitted.recipe, self.training
+        x = training.x.dense()
+        if training.imputed is not None and training.original is not None:
+            x = training.original.copy()
+            fill_within_blocks(x, recipe.places)
+            x = recipe.apply(x, training.context)
+        elif training.imputed is not None:
+            x = np.where(training.imputed[:, recipe.varying], np.nan, x)
+            fill_within_blocks(x, recipe.blocks)
+        if training.imputed is not None:
+            x -= x.mean(axis=0)
+        return [x[:, place] for place in recipe.columns]
 
     def _check_not_too_large(self, table: str) -> None:
         if self.reduced.too_large:
@@ -134,15 +152,16 @@ class ObservedPairs(NamedTuple):
     correlations: Array
 
 
-def on_observed_rows(scores: Array, observed: Mask | None) -> ObservedPairs:
+def on_observed_rows(scores: Array, observed: Mask | None, weights: Array | None) -> ObservedPairs:
     """Correlate each two blocks' scores. NaN where there are under 3 rows, or nothing varies.
 
     A component is taken less the block's earlier ones, or it would repeat their agreement.
     """
     present = np.ones((len(scores), len(scores[0]))) if observed is None else observed.T * 1.0
-    y = new_parts(scores).transpose(2, 0, 1) * present  # components x blocks x rows
-    # Entry (a, b) of each is over the rows of a that b has too.
-    counts, sums, squares = present @ present.T, y @ present.T, y**2 @ present.T
+    roots = weighted(np.ones((present.shape[1], 1)), weights)
+    y = new_parts(scores * roots).transpose(2, 0, 1) * present  # components x blocks x rows
+    # Entry (a, b) of each is over the rows of a that b has too. Weighted rows are all observed.
+    counts, sums, squares = present @ present.T, y @ (present.T * roots), y**2 @ present.T
     variances = squares - ratio(sums**2, counts)
     covariances = y @ y.swapaxes(1, 2) - ratio(sums * sums.swapaxes(1, 2), counts)
     deviations = np.sqrt(np.where((variances > 1e-12 * squares) & (counts > 2), variances, np.nan))
@@ -157,8 +176,18 @@ def _available(table: Array | str) -> Array:
     return table.copy()
 
 
+def _adjusted_rv(blocks: Sequence[Array], context: Context) -> Array:
+    """Return the adjusted RV on as many rows as the groups and covariates leave independent."""
+    if context.is_plain:
+        return adjusted_rv(blocks)
+    free = [context.independent_rows(weighted(x, context.weights)) for x in blocks]
+    if len(free[0]) < 2:
+        return np.full((len(blocks),) * 2, np.nan)
+    return adjusted_rv([x - x.mean(axis=0) for x in free])
+
+
 def _pair_by_pair(
-    xs: Sequence[Array], observed: Mask, rv: Callable[[Sequence[Array]], Array]
+    xs: Sequence[Array], observed: Mask, rv: Callable[[Sequence[Array], Positions], Array]
 ) -> Array:
     """Return the coefficient of each two matrices, on the rows that are observed in both."""
     table = np.eye(len(xs))
@@ -167,5 +196,5 @@ def _pair_by_pair(
         table[a, b] = table[b, a] = np.nan
         if both.sum() > 2:
             centred = [x[both] - x[both].mean(axis=0) for x in (xs[a], xs[b])]
-            table[a, b] = table[b, a] = rv(centred)[0, 1]
+            table[a, b] = table[b, a] = rv(centred, np.flatnonzero(both))[0, 1]
     return table

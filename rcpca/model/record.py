@@ -1,20 +1,30 @@
 """Everything that is known about one fit, before it is labelled or put into words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array
+from rcpca.data.context import weighted
 from rcpca.data.new_rows import NewRows
 from rcpca.data.recipe import Recipe
 from rcpca.data.training import Rows, Training
-from rcpca.engine import Covariances, InMemory, PerBlock, Projection, Settings, Solution
+from rcpca.engine import Covariances, InMemory, PerBlock, Projection, Settings, Solution, Store
 from rcpca.errors import DataError
 from rcpca.model.agreement import Agreement, ObservedPairs, on_observed_rows
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Predictor
+from rcpca.model.views import (
+    BlockAxes,
+    GroupTables,
+    KnownViews,
+    RowViews,
+    block_axes,
+    group_tables,
+    row_views,
+)
 from rcpca.spec.model import Model, terms_of
 from rcpca.spec.terms import SUPER
 
@@ -29,7 +39,8 @@ class FitRecord:
     known_scores : None for tall data, whose scores are worked out when they are asked for.
     training : the data; None in a fit that was saved without it.
     stand_in : for tall data, a few rows whose sums of products are its covariances.
-    known_covariances, known_confusions : as stored. Otherwise they are worked out when needed.
+    known_covariances, known_confusions, known_views : as stored. Otherwise they are worked out
+        when they are needed.
     """
 
     asked: Model
@@ -43,6 +54,7 @@ class FitRecord:
     stand_in: Array | None = None
     known_covariances: Covariances | None = None
     known_confusions: list[Array] | None = None
+    known_views: KnownViews = field(default_factory=KnownViews)
 
     @property
     def model(self) -> Model:
@@ -72,18 +84,24 @@ class FitRecord:
     @cached_property
     def predictor(self) -> Predictor:
         """What predicts from any of the blocks."""
-        known, places = self.known_covariances, self.recipe.blocks
-        if known is None and self.stand_in is not None:
-            known = Covariances.of(InMemory(self.stand_in), places, self.fitted.yields, n=1)
-        elif known is None:
-            x = self.training_for("predicting").unchanged("predicting")
-            known = Covariances.of(x, places, self.fitted.yields)
-        return Predictor(self.fitted, known)
+        if self.known_covariances is not None:
+            return Predictor(self.fitted, self.known_covariances)
+        recipe, training = self.recipe, self.training_for("predicting")
+        maps = recipe.columns, self.fitted.yields, self.fitted.projection.direct.consensus
+        if training.original is None or recipe.only_scales:
+            x, divisor = self._covariant_rows("predicting")
+            return Predictor(self.fitted, Covariances.of(x, *maps, divisor=divisor))
+        targets = weighted(
+            recipe.targets_of(training.original.copy(), training.context), self.rows.weights
+        )
+        return Predictor(
+            self.fitted, Covariances.of(training.weighted("predicting"), *maps, targets)
+        )
 
     def projection_for(self, new: NewRows) -> Projection:
         """Return the map from the blocks of new rows to their scores and to the consensus."""
         if new.given == self.fitted.predictors:
-            return self.fitted.projection.of_blocks(new.given, self.recipe.blocks)
+            return self.fitted.projection.of_blocks(new.given, self.recipe.columns)
         return self.predictor.projection(new.given)
 
     @cached_property
@@ -94,8 +112,44 @@ class FitRecord:
         if self.model.response is None or not self.recipe.encodings[self.model.response].categories:
             return []
         target = self.predictor.target(0)
-        values = self.predictor.on_training_rows(0, self.training_for("the summary").x)
+        values = self.predictor.on_training_rows(0, self.training_for("the summary"))
         return [target.confusion(*values, j) for j in target.encoding.categories]
+
+    @property
+    def has_views(self) -> bool:
+        """Whether the next two can be had. A file may hold neither them nor the data."""
+        try:
+            return self.row_views is not None and self.block_axes is not None
+        except DataError:
+            return False
+
+    @cached_property
+    def row_views(self) -> RowViews:
+        """The partial scores, and how well the components show each row."""
+        if self.known_views.rows is not None:
+            return self.known_views.rows
+        x = self.training_for("a table of the rows").unchanged("a table of the rows")
+        return row_views(self.fitted, x, *self._covariant_consensus("a table of the rows"))
+
+    @cached_property
+    def block_axes(self) -> BlockAxes:
+        """The blocks' own principal components."""
+        if self.known_views.axes is not None:
+            return self.known_views.axes
+        x, y = self._covariant_consensus("partial_axes")
+        variances = self.recipe.for_engine(x).spreads ** 2 * (
+            len(y) if self.stand_in is None else 1
+        )
+        return block_axes(self.fitted, x, y, variances)
+
+    @cached_property
+    def group_tables(self) -> GroupTables:
+        """The loadings and the explained variance within each group."""
+        if self.known_views.groups is not None:
+            return self.known_views.groups
+        return group_tables(
+            self.fitted, self.training_for("the groups' tables"), self.scores.consensus
+        )
 
     @cached_property
     def sparse_terms(self) -> list[int]:
@@ -107,7 +161,7 @@ class FitRecord:
         """How each two blocks' components correlate, on the rows observed in both."""
         if (own := self.agreement.own_scores) is None:
             own = np.array(self.fitted.projection.of_own_variables(self.scores))
-        return on_observed_rows(own, self.rows.observed)
+        return on_observed_rows(own, self.rows.observed, self.rows.weights)
 
     @cached_property
     def components(self) -> list[str]:
@@ -136,3 +190,15 @@ class FitRecord:
         excess = np.array([search.excess for search in self.solution.searches])
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(np.isinf(excess), np.inf, self.solution.criterion * (1 + excess))
+
+    def _covariant_rows(self, function: str) -> tuple[Store, int]:
+        """Return the fewest rows whose sums of products, over a divisor, are the covariances."""
+        if self.stand_in is not None:
+            return InMemory(self.stand_in), 1
+        return self.training_for(function).weighted(function), len(self.rows)
+
+    def _covariant_consensus(self, function: str) -> tuple[Store, Array]:
+        x, _ = self._covariant_rows(function)
+        if self.stand_in is None:
+            return x, weighted(self.scores.consensus, self.rows.weights)
+        return x, self.stand_in @ self.fitted.projection.direct.consensus

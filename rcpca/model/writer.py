@@ -11,6 +11,7 @@ import numpy as np
 from rcpca._linalg import Array
 from rcpca._version import __version__
 from rcpca.data import streaming
+from rcpca.data.encoding import Encoding
 from rcpca.data.recipe import Recipe
 from rcpca.data.stores import Tiled
 from rcpca.data.training import Rows, Training
@@ -19,10 +20,11 @@ from rcpca.errors import DataError
 from rcpca.model.agreement import Agreement
 from rcpca.model.labels import encode_index, encode_label
 from rcpca.model.record import FitRecord
+from rcpca.model.stored_steps import adjustment_entry, kernel_entry
 
 
 def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
-    """Return all that is stored of a fit. Only `data` has the values of its rows."""
+    """Return all that is stored of a fit. Only `data` and a kernel have the values of rows."""
     settings, solution, projection = record.settings, record.solution, record.fitted.projection
     data = _data(record.training_for("saving with data=True")) if with_data else None
     return {
@@ -50,6 +52,7 @@ def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
             "ties": [list(tie) for tie in solution.ties],
         },
         "prediction": _prediction(record),
+        "views": _views(record),
         "agreement": _agreement(record.agreement),
         "searches": [_search(search) for search in solution.searches],
         "data": data,
@@ -65,25 +68,56 @@ def _prediction(record: FitRecord) -> dict[str, Any] | None:
         known = record.predictor.known
     except DataError:  # the data is gone, or has changed, and nothing has asked for them yet
         return None
-    return {"among": known.among, "variables": known.variables, "confusions": record.confusions}
+    return {
+        "among": known.among,
+        "variables": known.variables,
+        "consensus": known.consensus,
+        "confusions": record.confusions,
+    }
+
+
+def _views(record: FitRecord) -> dict[str, Any] | None:
+    try:
+        rows, axes = record.row_views, record.block_axes
+    except DataError:  # as for the covariances
+        return None
+    views = {
+        "partial_scores": rows.partial,
+        "row_cos2": rows.cos2,
+        "axis_shares": axes.shares,
+        "partial_axes": axes.correlations,
+    }
+    if record.rows.groups is None:
+        return views
+    groups = record.group_tables
+    return views | {"group_loadings": groups.loadings, "group_explained_variance": groups.explained}
+
+
+def _encoding(encoding: Encoding) -> dict[str, Any]:
+    return {
+        "columns": encode_index(encoding.columns),
+        "categories": [
+            [j, list(map(encode_label, levels))] for j, levels in encoding.categories.items()
+        ],
+        "rounding": encoding.column_rounding,
+        "origin": encoding.origin,
+    }
 
 
 def _recipe(recipe: Recipe) -> dict[str, Any]:
     scaling, imputer = recipe.scaling, recipe.imputer
-    blocks = [
-        {
-            "columns": encode_index(encoding.columns),
-            "categories": [
-                [j, list(map(encode_label, categories))]
-                for j, categories in encoding.categories.items()
-            ],
-            "rounding": encoding.column_rounding,
-            "origin": encoding.origin,
-        }
-        for encoding in recipe.encodings.values()
+    names, groups = list(recipe.encodings), recipe.context.groups
+    kernels = [
+        kernel_entry(kernel)
+        | {"matrix": _encoding(recipe.matrices[names[b]]) if kernel.kind.is_given else None}
+        for b, kernel in recipe.kernels.items()
     ]
     return {
-        "blocks": blocks,
+        "blocks": list(map(_encoding, recipe.encodings.values())),
+        "groups": None if groups is None else list(map(encode_label, groups)),
+        "covariates": list(map(_encoding, recipe.context.covariates.values())),
+        "adjustment": adjustment_entry(recipe.adjustment),
+        "kernels": kernels,
         "means": scaling.means,
         "remainders": scaling.remainders,
         "spreads": scaling.spreads,
@@ -113,6 +147,8 @@ def _rows(rows: Rows) -> dict[str, Any]:
         "observed": rows.observed,
         "warnings": rows.warnings,
         "label_warning": rows.label_warning,
+        "groups": rows.groups,
+        "weights": rows.weights,
     }
 
 
@@ -153,7 +189,13 @@ def _data(training: Training) -> dict[str, Any]:
         raise streaming.unsupported("Saving with data=True")
     x = training.unchanged("saving with data=True")
     if not isinstance(x, Tiled):
-        return {"prepared": x.dense(), "imputed": training.imputed}
+        return {
+            "prepared": x.dense(),
+            "imputed": training.imputed,
+            "original": training.original,
+            "covariates": training.context.covariates,
+            "matrices": list(training.context.matrices.values()),
+        }
     raws = [piece.raw for piece in x.pieces]  # as they came, so that sparse blocks stay sparse
     return {
         "raw": [

@@ -98,6 +98,8 @@ def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
                 if names[b] == record.model.response
                 else f"{size} variable{'s' * (widths[b] > 1)}"
             )
+            if b in record.recipe.kernels:
+                what = f"{record.recipe.kernels[b].kind.name} kernel"
             text = f"{_style.name(names[b], 18)}\n{what}"
         if b in with_itself:
             text += f"\nlink with itself ({write(with_itself[b])})"

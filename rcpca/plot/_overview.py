@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rcpca.plot import _style
+from rcpca.plot._blocks import partial_axes
+from rcpca.plot._design import design
 from rcpca.plot._fit import contributions, convergence, explained_variance
 from rcpca.plot._rows import scores
 from rcpca.plot._variables import correlation_circle, loadings
@@ -23,19 +25,17 @@ def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Fi
     `by` is as for `scores`. Given `ax`, the four panels take its place in its figure.
     """
     record = record_of(result, "plot.overview")
-    ax = _style.axes(ax, *SIZE)
-    figure: Any = ax.figure
-    place = ax.get_subplotspec() or figure.add_gridspec()[0]
-    grid = place.subgridspec(2, 2, height_ratios=[2.1, 1])
-    ax.remove()
+    figure, grid = _style.panels(ax, SIZE, 2, 2, height_ratios=[2.1, 1])
     rows, variables, shares, variance = (figure.add_subplot(grid[k]) for k in range(4))
     scores(result, by=by, ax=rows)
     contributions(result, ax=shares)
-    if len(record.components) > 1:
+    several = len(record.components) > 1
+    (explained_variance if several else convergence)(result, ax=variance)
+    if not record.recipe.n_varying:  # every block is a matrix between the rows
+        (partial_axes if several else design)(result, ax=variables)
+    elif several:
         correlation_circle(result, ax=variables)
-        explained_variance(result, ax=variance)
     else:
         loadings(result, kind="bars", top=30, ax=variables)
-        convergence(result, ax=variance)
     root: Figure = figure.figure
     return root

@@ -46,7 +46,7 @@ def predictions(
         Which of its columns; by default the first.
     """
     record = record_of(result, "plot.predictions")
-    b = block_to_predict(record.model, "plot.predictions", block)
+    b = block_to_predict(record.fitted, "plot.predictions", block)
     target = record.predictor.target(b)
     encoding, names = target.encoding, [str(column) for column in target.encoding.columns]
     j = 0 if variable is None else names.index(choice("variable", str(variable), names))
@@ -71,10 +71,8 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
     fitted, name = record.fitted, record.model.blocks[b]
     if new_data is None:
         training = record.training_for("plotting the training rows' predictions")
-        observed, expected = record.predictor.on_training_rows(b, training.unchanged("plotting"))
-        if training.imputed is not None:
-            observed[training.imputed[:, record.recipe.places[b]]] = np.nan
-        return observed, expected, record.rows.labels
+        training.unchanged("plotting")
+        return *record.predictor.on_training_rows(b, training), record.rows.labels
     finder = fitted.find(new_data, without=b)
     new = fitted.prepare_given(finder)
     if (given := fitted.observed(b, finder, new)) is None:

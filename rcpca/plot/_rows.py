@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from rcpca._arguments import component_at, component_pair, whole
 from rcpca._linalg import Array, ratio
 from rcpca._text import show
 from rcpca.data.groups import along
-from rcpca.engine import Store
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.intervals import Bootstrap, bootstrap_of, ellipses_of
+from rcpca.inference.intervals import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
+from rcpca.plot._points import draw_ellipse, draw_points
+from rcpca.report.document import percent
 from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 from rcpca.spec.terms import SUPER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FEW_ROWS = 40
+_MOST_PANELS = 24
 
 
 def scores(
@@ -75,23 +77,21 @@ def scores(
         if bootstrap is None
         else bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
     )
-    store = None
-    if partial:
-        store = record.training_for("plotting partial points").unchanged("plotting partial points")
+    views = record.row_views.partial[:, :, pair] if partial else None
     points = values[:, pair]
     named = strongest(np.hypot.reduce(np.abs(ratio(points, points.std(axis=0))), axis=1), most)
     if lone:
         points = np.column_stack([points, np.arange(1, len(rows) + 1)])
 
     ax = _style.axes(ax, 7, 5.2)
-    entries = _points(ax, points, groups, ellipses and not lone)
-    if store is not None:
+    entries = draw_points(ax, points, groups, ellipses and not lone)
+    if views is not None:
         tied = list(range(len(rows))) if len(rows) <= _FEW_ROWS else named
-        _partial_points(ax, record, store, pair, tied)
+        _partial_points(ax, record, views[:, tied], points[tied])
         entries += _style.block_entries(record, ".")[record.model.response is not None :]
     if regions is not None:
         for x, y, *shape in regions.to_numpy()[slice(None) if len(rows) <= _FEW_ROWS else named]:
-            _ellipse(ax, (x, y), shape, _style.INK, 0.03)
+            draw_ellipse(ax, (x, y), shape, _style.INK, 0.03)
     _style.origin_lines(ax, horizontal=not lone)
     _style.legend(ax, entries, None if groups is None or partial else groups.name)
     _style.mark(ax, points[named], len(rows))
@@ -140,12 +140,12 @@ def block_scores(
     scores = [*record.scores.blocks, record.scores.consensus]
     points = np.column_stack([scores[b][:, h] for b in pair])
     standard = ratio(points, points.std(axis=0))
-    r = float(np.mean(standard[:, 0] * standard[:, 1]))
+    r = _style.correlation(points, record.rows)
     named = strongest(standard @ [1, -1 if r >= 0 else 1], whole("labels", labels, 0))
     groups = None if by is None else along(by, record.rows, "by")
 
     ax = _style.axes(ax, 6.5, 5)
-    entries = _points(ax, points, groups, ellipses)
+    entries = draw_points(ax, points, groups, ellipses)
     _style.origin_lines(ax)
     _style.legend(ax, entries, None if groups is None else groups.name)
     _style.mark(ax, points[named], len(points))
@@ -158,73 +158,81 @@ def block_scores(
     return ax
 
 
-def _points(
-    ax: Axes, points: Array, groups: pd.Series | None, ellipses: bool
-) -> list[tuple[object, Any, str]]:
-    """Draw rows, coloured by any groups, and return the entries of their legend."""
-    style: dict[str, Any] = _style.point_style(len(points)) | {"zorder": 3}
-    if groups is None:
-        ax.scatter(*points.T, color=_style.INK, **style)
-        return []
-    if groups.dtype.kind in "iuf" and groups.nunique() > 10:
-        numbers = groups.to_numpy(dtype=float, na_value=np.nan)
-        ax.scatter(*points[np.isnan(numbers)].T, color=_style.GREY, **style)
-        dots = ax.scatter(points[:, 0], points[:, 1], c=numbers, cmap="viridis", **style)
-        bar = ax.figure.colorbar(dots, ax=ax)
-        bar.set_label("" if groups.name is None else _style.name(groups.name), **_style.LITERAL)
-        if bar.solids is not None:
-            bar.solids.set_alpha(1)
-        return []
-    grouped = groups.astype("category").cat.remove_unused_categories()
-    categories, codes = grouped.cat.categories, grouped.cat.codes.to_numpy()
-    if len(categories) > 2 * _style.MOST_IN_LEGEND:
-        raise DataError(f"by has {len(categories):,} groups, too many to tell apart. Merge some.")
-    entries = [
-        (category, colour, _style.MARKERS[k % len(_style.MARKERS)])
-        for k, (category, colour) in enumerate(
-            zip(categories, _style.group_colours(len(categories)), strict=True)
+def group_scores(
+    result: Result,
+    components: tuple[int, int] | None = None,
+    *,
+    by: object = None,
+    panels: object = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Plot the rows in a panel for each group, on the same axes and over all the rows in grey.
+
+    Parameters
+    ----------
+    components, by
+        As for `scores`.
+    panels
+        A group for each row, given as `by` is. By default, those of the option `groups`.
+    ax
+        The panels take its place in its figure.
+    """
+    record = record_of(result, "plot.group_scores")
+    values, rows, labels = record.scores.consensus, record.rows, record.recipe.context.groups
+    lone = components is None and values.shape[1] == 1
+    pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
+    points = np.column_stack([values, np.arange(1, len(rows) + 1)]) if lone else values[:, pair]
+    codes, explained = rows.groups, None
+    if panels is not None:
+        grouped = (
+            along(panels, rows, "panels", complete=True)
+            .astype("category")
+            .cat.remove_unused_categories()
         )
-    ]
-    for code, (_, colour, marker) in enumerate(entries):
-        own = points[codes == code]
-        ax.scatter(*own.T, color=colour, marker=marker, **style)
-        if ellipses and len(own) > 2:
-            shape = ellipses_of(np.cov(own.T)[None], -2 * np.log(0.05))
-            _ellipse(ax, own.mean(axis=0), [each[0] for each in shape], colour, 0.07)
-    if (codes < 0).any():
-        ax.scatter(*points[codes < 0].T, color=_style.GREY, **style)
-        entries.append(("missing", _style.GREY, "o"))
-    return entries
+        codes, labels = np.asarray(grouped.cat.codes, np.intp), grouped.cat.categories.tolist()
+    elif codes is not None:
+        explained = record.group_tables.explained[:, pair]
+    if codes is None or labels is None:
+        raise SpecError("this fit has no groups. Add groups=NAME to its spec, or pass panels=.")
+    if len(labels) > _MOST_PANELS:
+        raise DataError(
+            f"{len(labels):,} groups are too many for a panel each; the limit is {_MOST_PANELS}. "
+            "Pass fewer as panels=, or colour them with plot.scores(by=)."
+        )
+    colouring = None if by is None else along(by, rows, "by")
+    across = min(len(labels), 3 if len(labels) in (3, 5, 6, 9) else 2 if len(labels) == 4 else 4)
+    down = -(-len(labels) // across)
+    figure, grid = _style.panels(ax, (3.3 * across + 1.2, 3 * down + 0.3), down, across)
+    first = None
+    for g, label in enumerate(labels):
+        panel = _style.axes(figure.add_subplot(grid[g], sharex=first, sharey=first))
+        first = first or panel
+        panel.scatter(*points[codes != g].T, color="#E2E2E2", **_style.point_style(len(points)))
+        entries = draw_points(panel, points, colouring, False, codes == g, bar=g == across - 1)
+        _style.origin_lines(panel, horizontal=not lone)
+        shares = (
+            "" if explained is None else "\nexplains " + " and ".join(map(percent, explained[g]))
+        )
+        panel.set_title(
+            f"{_style.name(label, 24)}, n = {np.sum(codes == g):,}{shares}",
+            fontsize="medium",
+            **_style.LITERAL,
+        )
+        if g + across >= len(labels):
+            panel.set_xlabel(record.components[pair[0]])
+        if g % across == 0:
+            panel.set_ylabel("row" if lone else record.components[pair[1]])
+        if g == across - 1:
+            _style.legend(panel, entries, None if colouring is None else colouring.name)
+    root: Figure = figure.figure
+    return root
 
 
-def _ellipse(ax: Axes, centre: Any, shape: Any, colour: Any, shade: float) -> None:
-    from matplotlib.colors import to_rgba
-    from matplotlib.patches import Ellipse
-
-    width, height, angle = shape
-    style = {
-        "facecolor": to_rgba(colour, shade),
-        "edgecolor": to_rgba(colour, 0.7),
-        "linewidth": 0.8,
-    }
-    ax.add_patch(Ellipse(centre, width, height, angle=angle, zorder=3.5, **style))
-
-
-def _partial_points(
-    ax: Axes, record: FitRecord, store: Store, pair: list[int], rows: list[int]
-) -> None:
-    """Each block's term of the superblock score, times the number of blocks, as in MFA."""
+def _partial_points(ax: Axes, record: FitRecord, views: Array, centres: Array) -> None:
     from matplotlib.collections import LineCollection
 
-    blocks = record.recipe.blocks
-    direct = record.fitted.projection.direct.consensus[:, pair]
-    centres = record.scores.consensus[rows][:, pair]
-    terms = store.compute([store.block(place).times(direct[place])[rows] for place in blocks])
-    for b in record.fitted.predictors:
-        ends, colour = (
-            len(record.fitted.predictors) * terms[b],
-            _style.block_colours(len(blocks))[b],
-        )
+    colours = _style.block_colours(len(record.model.blocks))
+    for ends, colour in zip(views, (colours[b] for b in record.fitted.predictors), strict=True):
         segments = list(np.stack([centres, ends], axis=1))
         ax.add_collection(LineCollection(segments, colors=[colour], linewidths=0.7, alpha=0.7))
         ax.scatter(ends[:, 0], ends[:, 1], color=colour, s=10, linewidths=0, zorder=2)

@@ -10,6 +10,7 @@ import numpy as np
 from rcpca._arguments import choice
 from rcpca._extras import require
 from rcpca._text import printable, shorten, text_of
+from rcpca.data.training import Rows
 from rcpca.model.record import FitRecord
 from rcpca.report.document import percent
 from rcpca.spec.terms import SUPER
@@ -54,6 +55,17 @@ def axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Axes:
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(
+    ax: Axes | None, size: tuple[float, float], *shape: int, **ratios: Any
+) -> tuple[Any, Any]:
+    """Return a figure, and a grid of this shape that takes the place of its axes."""
+    ax = axes(ax, *size)
+    figure: Any = ax.figure
+    grid = (ax.get_subplotspec() or figure.add_gridspec()[0]).subgridspec(*shape, **ratios)
+    ax.remove()
+    return figure, grid
 
 
 def block_colours(number: int) -> list[Any]:
@@ -160,6 +172,22 @@ def origin_lines(ax: Axes, horizontal: bool = True, vertical: bool = True) -> No
     for wanted, draw in ((horizontal, ax.axhline), (vertical, ax.axvline)):
         if wanted:
             draw(0, color=GREY, linewidth=0.7, zorder=0)
+
+
+def correlation(points: Any, rows: Rows) -> float:
+    """Return the correlation of two columns, with the rows' weights and without any gap."""
+    known = ~np.isnan(points).any(axis=1)
+    (one, between), (_, other) = np.cov(points[known].T, aweights=rows.shares[known], ddof=0)
+    return float(between / (np.sqrt(one) * np.sqrt(other) or 1.0))
+
+
+def circle(ax: Axes) -> None:
+    """Draw the circle of correlations, with room for names on its right."""
+    turn = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(turn), np.sin(turn), color=GREY, linewidth=1)
+    origin_lines(ax)
+    ax.set(xlim=(-1.25, 1.6), ylim=(-1.12, 1.12), aspect="equal")
+    ax.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-1, -0.5, 0, 0.5, 1])
 
 
 def label_points(

@@ -11,9 +11,8 @@ import pandas as pd
 from rcpca._arguments import choice, component_at, component_pair, whole
 from rcpca._linalg import Array
 from rcpca._text import show
-from rcpca.data.groups import along
-from rcpca.data.training import Rows
 from rcpca.errors import DataError, RcpcaWarning
+from rcpca.inference.description import supplementary_variables
 from rcpca.inference.intervals import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -53,11 +52,12 @@ def correlation_circle(
     """
     record = record_of(result, "plot.correlation_circle")
     pair = list(component_pair(components, len(record.components)))
+    _check_has_variables(record.recipe.n_varying)
     points, scores = record.solution.loadings.consensus[:, pair], record.scores.consensus[:, pair]
     named = strongest(np.hypot(*points.T), whole("labels", labels, 0))
-    extra = {} if supplementary is None else _correlations(supplementary, record.rows, scores)
+    extra = {} if supplementary is None else _correlations(result, supplementary, pair)
     ax = _style.axes(ax, 7.2, 5.8)
-    if abs(between := np.asarray(np.corrcoef(scores.T))[0, 1]) > 0.01:
+    if abs(between := _style.correlation(scores, record.rows)) > 0.01:
         text = f"the components are correlated (r = {between:.2f})"
         ax.set_title(f"Caution: {text}", fontsize="small")
         # Links alone nearly always give a slight correlation, and no option takes it away.
@@ -68,13 +68,12 @@ def correlation_circle(
                 RcpcaWarning,
                 stacklevel=2,
             )
-    turn = np.linspace(0, 2 * np.pi, 200)
-    ax.plot(np.cos(turn), np.sin(turn), color=_style.GREY, linewidth=1)
+    _style.circle(ax)
     blocks = record.recipe.blocks
     for place, colour in zip(blocks, _style.block_colours(len(blocks)), strict=True):
         width = place.stop - place.start
         # A small block is drawn larger and on top, so that a large one does not hide it.
-        style = _style.point_style(round(np.sqrt(width * len(points))))
+        style = _style.point_style(round(np.sqrt(width * len(points))) or 1)
         ax.scatter(*points[place].T, color=colour, zorder=2 + 1 / (1 + width), **style)
     colours, variables = _colours_and_names(record, named)
     for (x, y), colour in zip(points[named], colours, strict=True):
@@ -90,12 +89,9 @@ def correlation_circle(
         [*extra, *variables],
         [_style.INK] * len(extra) + colours,
     )
-    _style.origin_lines(ax)
     _style.legend(ax, entries)
-    ax.set(xlim=(-1.25, 1.6), ylim=(-1.12, 1.12), aspect="equal")
     ax.set_xlabel(_style.component_label(record, pair[0]))
     ax.set_ylabel(_style.component_label(record, pair[1]))
-    ax.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-1, -0.5, 0, 0.5, 1])
     return ax
 
 
@@ -125,6 +121,7 @@ def loadings(
     record = record_of(result, "plot.loadings")
     h, b = component_at(component, len(record.components)), _style.block_position(record, block)
     place = slice(0, record.recipe.n_varying) if b < 0 else record.recipe.blocks[b]
+    _check_has_variables(place.stop - place.start)
     found = record.solution.loadings
     values = (found.consensus if b < 0 else found.blocks[b])[:, h]
     ends = None
@@ -213,17 +210,25 @@ def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[An
     return [colours[b] for b in owners], names
 
 
-def _correlations(variables: Any, rows: Rows, scores: Array) -> dict[object, list[float]]:
-    if isinstance(variables, pd.DataFrame | dict):
-        columns = dict(variables.items())
-    else:
-        columns = {getattr(variables, "name", None) or "supplementary": variables}
-    found = {}
-    for label, column in columns.items():
-        what = f"the supplementary variable {show(label)}"
-        values = along(column, rows, what)
-        if values.dtype.kind not in "biuf" or values.nunique() < 2:
-            raise DataError(f"{what} is not numeric, or does not vary. Leave it out.")
-        numbers = pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
-        found[label] = [numbers.corr(pd.Series(score)) for score in scores.T]
+def _check_has_variables(number: int) -> None:
+    if not number:
+        raise DataError(
+            "a block that is given as a matrix between the rows has no variables to plot. Relate "
+            "the components to others with rcpca.describe."
+        )
+
+
+def _correlations(result: Result, variables: object, pair: list[int]) -> dict[object, Array]:
+    rows, found = record_of(result).rows, {}
+    scores = record_of(result).scores.consensus[:, pair]
+    for label, (values, levels) in supplementary_variables(variables, rows).items():
+        known = ~np.isnan(values)
+        if len(np.unique(values[known])) < 2 or levels not in (None, [False, True]):
+            raise DataError(
+                f"the supplementary variable {show(label)} is not numeric, or does not vary. Leave "
+                "it out."
+            )
+        found[label] = np.array(
+            [_style.correlation(np.column_stack([values, y]), rows) for y in scores.T]
+        )
     return found

@@ -7,16 +7,13 @@ from rcpca._text import count, series, shorten
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.report.document import figure, tiny
+from rcpca.report.preparation import preparation_facts
 from rcpca.spec.catalog import ROWS
 from rcpca.spec.methods import identify
-from rcpca.spec.model import Model, formulas_of, settings_of, taus_of, written_formulas
+from rcpca.spec.model import Model, formulas_of, settings_of, taus_of, terms_of, written_formulas
 
 TITLE = "Regularized Consensus PCA"
 
-_BLOCK_SCALES = {
-    "inertia": "each block scaled to total variance 1",
-    "lambda1": "each block scaled to a largest eigenvalue of 1",
-}
 _DEFLATIONS = {
     "global": "each block on the superblock component",
     "block": "each block on its own component",
@@ -40,8 +37,8 @@ def facts(record: FitRecord) -> list[tuple[str, str]]:
             known_method(record) or "the general model; none of the catalog's special cases",
         ),
         ("Data", size(record)),
-        ("Preprocessing", _preprocessing(record)),
     ]
+    lines += preparation_facts(record)
     if options.na != "error":
         lines.append(("Missing values", _missing(record)))
     if options.ncomp > 1:
@@ -82,6 +79,13 @@ def known_method(record: FitRecord) -> str | None:
     known = f"{methods[name].title} ({'; '.join([f'method={name}', *rows])})"
     if record.settings.sparse_blocks:
         known = f"a sparse form of {known}"
+    if record.recipe.kernels:
+        known = f"{known}, on kernels"
+    if any(
+        term.option("block_scale") not in (None, options.block_scale)
+        for term in terms_of(record.model)
+    ):
+        known = f"{known}, but with some blocks scaled otherwise"
     if options.ncomp > 1 and methods[name].defaults.get("deflation") not in (
         None,
         options.deflation,
@@ -149,16 +153,6 @@ def criterion(record: FitRecord, h: int) -> str:
     )
     exponent, fraction = divmod(record.model.options.m * math.log10(largest) - math.log10(share), 1)
     return f"{10**fraction:.3f}e{exponent:+.0f}" if abs(exponent) < 1e9 else figure(value)
-
-
-def _preprocessing(record: FitRecord) -> str:
-    options = record.model.options
-    steps = ["centred", "scaled to unit variance" if options.scale else "variables not scaled"]
-    if options.scale and record.recipe.indicators.any():
-        steps.append("indicators divided by the root of their level's share")
-    if options.block_scale != "none":
-        steps.append(_BLOCK_SCALES[options.block_scale])
-    return ", ".join(steps)
 
 
 def _missing(record: FitRecord) -> str:

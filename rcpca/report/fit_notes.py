@@ -9,7 +9,8 @@ from rcpca._text import count, listing, series, show
 from rcpca.engine import has_bounds
 from rcpca.model.record import FitRecord
 from rcpca.report.document import tiny
-from rcpca.spec.model import gives, taus_of, terms_of
+from rcpca.report.preparation import preparation_notes
+from rcpca.spec.model import gives, scalings_of, taus_of, terms_of
 from rcpca.spec.terms import SUPER
 
 
@@ -17,6 +18,7 @@ def notes(record: FitRecord) -> list[str]:
     """Return the notes: on the data, the model, the optimum, and then how to read the tables."""
     return [
         *_data(record),
+        *preparation_notes(record),
         *_shape(record),
         *_modes(record),
         *_sparse(record),
@@ -52,7 +54,7 @@ def _data(record: FitRecord) -> Iterator[str]:
             f"The response {column} looks like 0 and 1, and is predicted as a number. For classes, "
             "make it a category: astype('category'), or words in a file."
         )
-    if not options.scale and (spread := _variance_ratio(record)) > 100:
+    if (spread := _variance_ratio(record)) > 100:
         yield (
             f"Mode A meets variances up to {spread:.3g} times apart, so the largest dominate. "
             "Unless the variables share a unit, use scale=true."
@@ -64,10 +66,10 @@ def _coded_classes(record: FitRecord) -> str | None:
     if record.model.response is None:
         return None
     encoding, scaling = record.recipe.encodings[record.model.response], record.recipe.scaling
+    if encoding.width != 1:
+        return None
     mean, spread = float(scaling.means[0]), float(scaling.spreads[0])
-    is_coded = (
-        encoding.width == 1 and 0 < mean < 1 and abs(mean * (1 - mean) - spread * spread) < 1e-12
-    )
+    is_coded = 0 < mean < 1 and abs(mean * (1 - mean) - spread * spread) < 1e-12
     return show(record.model.response) if is_coded else None
 
 
@@ -75,16 +77,17 @@ def _variance_ratio(record: FitRecord) -> float:
     """Return the widest ratio of variances that a metric other than Mode B's has to weigh."""
     recipe, settings = record.recipe, record.settings
     spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.varying]
-    weighed = [b for b, tau in enumerate(settings.taus) if tau > 0 or settings.tau_super > 0]
+    scalings = scalings_of(record.model)
+    weighed = [
+        b
+        for b, tau in enumerate(settings.taus)
+        if (tau > 0 or settings.tau_super > 0) and not scalings[b][0] and b not in recipe.kernels
+    ]
     groups = [spreads[recipe.blocks[b]] for b in weighed]
     # Blocks are weighed by their size too, except for one that is in every link.
-    rivals = [
-        spreads[recipe.blocks[b]]
-        for b in weighed
-        if b not in (settings.design.hub, settings.design.response)
-    ]
-    if rivals and record.model.options.block_scale == "none":
-        groups.append(np.concatenate(rivals))
+    centres = settings.design.hub, settings.design.response
+    if rivals := [b for b in weighed if b not in centres and scalings[b][1] == "none"]:
+        groups.append(np.concatenate([spreads[recipe.blocks[b]] for b in rivals]))
     return max((float(group.max() / group.min()) ** 2 for group in groups), default=1.0)
 
 
@@ -114,7 +117,7 @@ def _modes(record: FitRecord) -> Iterator[str]:
     if gives(record.asked, "tau") and all(term.tau is not None for term in terms_of(record.asked)):
         yield "The option tau applies to no block, because every term has its own mode."
     ranks = {name: rank for name, rank in zip(names, solution.ranks, strict=True) if rank}
-    widths = dict(zip(names, (b.stop - b.start for b in record.recipe.blocks), strict=True))
+    widths = dict(zip(names, (b.stop - b.start for b in record.recipe.columns), strict=True))
     if deficient := [name for name, rank in ranks.items() if rank < widths[name]]:
         yield (
             f"In Mode B, {listing(deficient)} has collinear columns ({show(deficient[0])}: rank "
@@ -123,7 +126,7 @@ def _modes(record: FitRecord) -> Iterator[str]:
         )
     sizes = np.array([rank or 0 for rank in solution.ranks])
     together = np.add.outer(sizes, sizes) * record.settings.design.asks_to_agree
-    if together.max() > n - 1:
+    if together.max() > record.recipe.freedom(n, record.rows.weights):
         largest = [
             names[b]
             for b in sorted(divmod(int(together.argmax()), len(names)), key=lambda b: -sizes[b])
@@ -134,7 +137,7 @@ def _modes(record: FitRecord) -> Iterator[str]:
         )
     if invented := invented_components(record):
         yield invented
-    zero = np.array([~weights.any(axis=0) for weights in solution.weights.blocks])
+    zero = np.array([~weights.any(axis=0) for weights in record.fitted.projection.direct.blocks])
     if zero.any():
         firsts = [
             f"{show(names[b])} ({_components(record, np.flatnonzero(zero[b]).tolist())})"

@@ -9,6 +9,7 @@ from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure, percent, tiny
 from rcpca.report.fit_notes import notes
 from rcpca.report.prediction_tables import links_table, response_tables
+from rcpca.report.preparation import groups_table
 from rcpca.spec.model import terms_of
 from rcpca.spec.terms import SUPER, mode_of
 
@@ -27,7 +28,7 @@ def fit_document(
     """Return the report of a fit, cut to the given sizes."""
     ncomp = record.settings.ncomp
     tables = [_components(record, max(max_components, _COMPONENT_ROWS))]
-    tables += response_tables(record)
+    tables += [*response_tables(record), *groups_table(record, max_components)]
     if not record.settings.design.has_superblock:
         tables.append(links_table(record, max_components))
     for h in range(min(ncomp, max_components)):
@@ -49,7 +50,11 @@ def fit_document(
             f"summary(max_blocks={len(record.model.blocks)}) shows all."
         )
     return Document(
-        fit_facts.TITLE, fit_facts.alerts(record), fit_facts.facts(record), tables, remarks
+        fit_facts.TITLE,
+        fit_facts.alerts(record),
+        fit_facts.facts(record),
+        [t for t in tables if t.rows],
+        remarks,
     )
 
 
@@ -127,7 +132,7 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
         {
             "block": names[b],
             "variables": _used(record, b, h) + f"{widths[b]:,}",
-            "mode": str(terms[b].bound or _mode(settings.taus[b])),
+            "mode": "K, " * bool(terms[b].kernel) + str(terms[b].bound or _mode(settings.taus[b])),
             "covariance": figure(solution.covariances[b, h]),
             "correlation": decimals(solution.correlations[b, h]),
             "contribution": percent(solution.contributions[b, h]) if b in predictors else "",
@@ -181,14 +186,15 @@ def _observed(record: FitRecord, most_pairs: int, most_components: int) -> TextT
 def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> TextTable:
     weights, loadings = record.solution.weights, record.solution.loadings
     own_weights, own_loadings = np.concatenate(weights.blocks), np.concatenate(loadings.blocks)
+    lacking = np.where(record.recipe.has_weight[record.recipe.varying], 0.0, np.nan)
     rows = [
         [
             block,
             variable,
-            figure(own_weights[j, h]),
+            figure(own_weights[j, h] + lacking[j]),
             decimals(own_loadings[j, h]),
             decimals(loadings.consensus[j, h]),
-            figure(weights.consensus[j, h]),
+            figure(weights.consensus[j, h] + lacking[j]),
         ]
         for block, variable, j in shown_variables(record, h, shown, top)
     ]

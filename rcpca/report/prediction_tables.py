@@ -21,7 +21,7 @@ def response_tables(record: FitRecord) -> Iterator[TextTable]:
     if record.model.response is None:
         return
     encoding = record.recipe.encodings[record.model.response]
-    if not encoding.indicators.all():
+    if len(encoding.categories) < len(encoding.columns):
         yield _explained(record)
     pairs = list(zip(encoding.categories.items(), record.confusions, strict=True))
     for (j, levels), counts in pairs[:_MOST_CONFUSIONS]:

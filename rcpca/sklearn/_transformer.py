@@ -60,6 +60,9 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         signed: bool | None = None,
         keep: int | None = None,
         sparsity: float | None = None,
+        groups: str | None = None,
+        adjust: str | Sequence[str] | None = None,
+        row_weights: str | None = None,
     ) -> None:
         self._keep(locals())
 

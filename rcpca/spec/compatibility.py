@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from rcpca._text import series
+from rcpca._text import series, show
 from rcpca.errors import Span, SpecError
 from rcpca.spec.formulas import Formula, design_kind
-from rcpca.spec.options import BOUNDS, Options, Setting
+from rcpca.spec.options import BOUNDS, NAMING, Options, Setting
 from rcpca.spec.terms import Term
+from rcpca.spec.values import names_in
 
 # The default comes first.
 _DEFLATIONS = {"response": ("global", "block"), "links": ("block", "loading")}
@@ -31,6 +32,8 @@ def check_options(
             _span(given, "signed"),
         )
     _check_sparse(options, given, terms)
+    _check_estimates(options, given, terms)
+    _check_beside(options, given, terms)
 
 
 def _check_without_superblock(kind: str, options: Options, given: Mapping[str, Setting]) -> None:
@@ -92,6 +95,41 @@ def _check_sparse(options: Options, given: Mapping[str, Setting], terms: Sequenc
             "deflation=loading mixes a block's variables, so later components would not be sparse. "
             "With S(...), use deflation=block.",
             _span(given, "deflation") or sparse[0].span,
+        )
+
+
+def _check_estimates(options: Options, given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
+    """The two estimates of tau are for variables, and for rows that count alike."""
+    has_kernel = any(term.kernel for term in terms)
+    taus = [(options.tau if t.tau is None else t.tau, bool(t.kernel), t.span) for t in terms]
+    for tau, on_kernel, span in [*taus, (options.tau_super, has_kernel, _span(given, "tau_super"))]:
+        if isinstance(tau, str) and (on_kernel or options.row_weights):
+            what = "a kernel block" if on_kernel else "row_weights"
+            raise SpecError(
+                f"tau={tau} is not supported with {what}. Give a number, or choose one with "
+                "rcpca.tune.",
+                span,
+            )
+
+
+def _check_beside(options: Options, given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
+    if options.row_weights and options.na == "impute":
+        raise SpecError(
+            "na=impute is not supported with row_weights. Use na=drop, or fill the gaps first.",
+            given["na"].span,
+        )
+    blocks = {term.name.text for term in terms if term.name}
+    for setting in (given[option] for option in NAMING if option in given):
+        for name in blocks.intersection(names_in(setting.value)):
+            raise SpecError(
+                f"{setting.name} names {show(name)}, which is also a block of the model. Take it "
+                "out of the formula.",
+                setting.span,
+            )
+    if options.groups in names_in(options.adjust):
+        raise SpecError(
+            "groups already takes out each group's mean, so adjust need not name them too.",
+            given["adjust"].span,
         )
 
 

@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from rcpca._text import listing, show
 from rcpca.errors import Span, SpecError
-from rcpca.spec.terms import SUPER, Name, quote
+from rcpca.spec.terms import SUPER, Name
+from rcpca.spec.values import quote
 
 # What stands on the left of '~': the superblock, a response, or nothing, where all links are '~~'.
 DesignKind: TypeAlias = Literal["super", "response", "links"]

@@ -115,5 +115,5 @@ def _is_every_pair(formulas: Sequence[Formula], with_itself: bool) -> bool:
     return between == [1] * pairs and own == [SELF_WEIGHT] * (blocks if with_itself else 0)
 
 
-def _allows(method_tau: float | None, tau: Tau) -> bool:
+def _allows(method_tau: float | None, tau: object) -> bool:
     return tau in (0, 1) if method_tau is None else tau == method_tau

@@ -12,9 +12,9 @@ from rcpca.spec import methods
 from rcpca.spec.catalog import SELF_WEIGHT, Method
 from rcpca.spec.compatibility import check_options
 from rcpca.spec.formulas import DesignKind, Formula, NamedLink
-from rcpca.spec.options import BOUNDS, NAMES, Options, Setting, read_keyword
+from rcpca.spec.options import BOUNDS, NAMES, NAMING, Options, Setting, read_keyword
 from rcpca.spec.terms import SUPER, Name, Term
-from rcpca.spec.values import Tau, Value, write
+from rcpca.spec.values import Tau, Value, names_in, write
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,6 +126,8 @@ def spell_out(
 
     `by_block` holds a block, an option and a value, to replace that block's tau or its bound.
     """
+    beside = {name for _, name in named_beside(model)}
+    blocks = [name for name in blocks if name not in beside]
     formulas, dotted = design.without_dots(model._formulas, blocks, model._excluded)
     terms = _terms_for(model, formulas, dotted)
     for block, option, value in by_block:
@@ -195,6 +197,23 @@ def settings_of(model: Model) -> tuple[Setting, ...]:
 def taus_of(model: Model) -> list[Tau]:
     """Return each term's tau as the spec has it: a number, or the name of an estimate."""
     return [model.options.tau if term.tau is None else term.tau for term in model._terms]
+
+
+def scalings_of(model: Model) -> list[tuple[bool, str]]:
+    """Return each term's `scale` and `block_scale`: its own, or else the model's."""
+    options = model.options
+    return [
+        (
+            options.scale if term.option("scale") is None else term.option("scale"),
+            term.option("block_scale") or options.block_scale,
+        )
+        for term in model._terms
+    ]
+
+
+def named_beside(model: Model) -> list[tuple[Setting, str]]:
+    """Return each name that groups, adjust or row_weights gives, with its option."""
+    return [(s, name) for s in model._settings if s.name in NAMING for name in names_in(s.value)]
 
 
 def tau_super_of(model: Model) -> Tau:

@@ -10,9 +10,25 @@ from typing import Any
 from rcpca._text import did_you_mean, printable, shorten, show
 from rcpca.errors import Span, SpecError
 from rcpca.spec.catalog import METHODS
-from rcpca.spec.values import Flag, Kind, Number, Tau, Value, Whole, write
+from rcpca.spec.values import Flag, Kind, Names, Number, Tau, Value, Whole, names_in, quote, write
 
 _TAU = Number(("auto", "ledoit_wolf"), low=0, high=1)
+
+# Past this many rows a kernel needs a rank. It is also the most landmarks that a rank gets.
+MOST_KERNEL_ROWS = 5000
+
+# The kernels for which the block is itself a matrix between the rows.
+GIVEN_KERNELS = ("precomputed", "distance")
+_METRICS = (
+    *("braycurtis", "canberra", "chebyshev", "cityblock", "correlation", "cosine", "dice"),
+    *("euclidean", "hamming", "jaccard", "jensenshannon", "mahalanobis", "minkowski"),
+    *("rogerstanimoto", "seuclidean", "sokalsneath", "sqeuclidean", "yule"),
+)
+
+
+class _KernelName(Kind):
+    def describe(self) -> str:
+        return "rbf, linear, precomputed, distance, or a SciPy metric such as braycurtis"
 
 
 class _MethodName(Kind):
@@ -64,6 +80,15 @@ class Options:
         Kind(("none", "inertia", "lambda1")),
         "Give each block a total variance of 1 (inertia) or a largest eigenvalue of 1 (lambda1).",
     )
+    groups: str | None = _option(
+        None, Names(), "Centre each group of rows on its own, and with scale=true scale it too."
+    )
+    adjust: str | tuple[str, ...] | None = _option(
+        None, Names(several=True), "Covariates to regress out of every block first."
+    )
+    row_weights: str | None = _option(
+        None, Names(), "A weight for each row, in every mean, variance and covariance."
+    )
     na: str = _option(
         "error",
         Kind(("error", "drop", "impute")),
@@ -75,21 +100,51 @@ class Options:
         "auto accelerates and picks its starts; paper takes Algorithm 1's steps from its start.",
     )
     starts: int = _option(0, Whole(low=0), "Random starts, besides the algorithm's own.")
-    seed: int = _option(0, Whole(low=0), "The seed of the random starts.")
+    seed: int = _option(0, Whole(low=0), "The seed of those starts, and of a kernel's landmarks.")
     tol: float = _option(
         1e-10, Number(low=0, high=1, strict=True), "The stationary residual to reach."
     )
     max_iter: int = _option(10_000, Whole(low=1), "The most steps from one start.")
 
 
+@dataclass(frozen=True)
+class _KernelOptions:
+    """The options that only a term K(...) takes."""
+
+    kernel: str = _option(
+        "rbf",
+        _KernelName(("rbf", "linear", *GIVEN_KERNELS, *_METRICS)),
+        "How alike two rows are. A metric is taken as a distance.",
+    )
+    gamma: float | None = _option(
+        None,
+        Number(low=0, strict=True),
+        "For rbf, exp(-gamma d^2). By default, 1 over the median of d^2 between rows that differ.",
+    )
+    rank: int | None = _option(
+        None, Whole(low=1, high=MOST_KERNEL_ROWS), "The most columns that stand for the kernel."
+    )
+
+
 _DECLARED = {option.name: option for option in fields(Options)}
+_OF_KERNELS = {option.name: option for option in fields(_KernelOptions)}
 NAMES = tuple(_DECLARED)
+
+# The options that name a part of the data.
+NAMING = ("groups", "adjust", "row_weights")
 
 # The two ways to say how sparse a block is.
 BOUNDS = ("keep", "sparsity")
 
-# The modes of a term, and the options that each takes for its block alone.
-MODES: dict[str, tuple[str, ...]] = {"A": (), "B": (), "R": ("tau",), "S": BOUNDS}
+# The modes of a term and the options that each takes for its block alone, besides those of any.
+MODES: dict[str, tuple[str, ...]] = {
+    "A": (),
+    "B": (),
+    "R": ("tau",),
+    "S": BOUNDS,
+    "K": ("tau", *_OF_KERNELS),
+}
+OF_ANY_TERM = ("scale", "block_scale")
 
 
 @dataclass(frozen=True)
@@ -97,22 +152,34 @@ class Setting:
     """An option that was given a value, and where."""
 
     name: str
-    value: Value
+    value: Any
     span: Span | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
+        if self.name in NAMING:
+            return f"{self.name}={' + '.join(map(quote, names_in(self.value)))}"
         return f"{self.name}={write(self.value)}"
 
 
-def read_setting(name: str, raw: object, name_span: Span, value_span: Span) -> Setting:
+def read_setting(
+    name: str, raw: object, name_span: Span, value_span: Span, in_term: bool = False
+) -> Setting:
     """Check an option's name and value, and raise a SpecError that points at a wrong one."""
-    if name not in _DECLARED:
+    if name in _OF_KERNELS and not in_term:
+        raise SpecError(f"{name} belongs to one block, as in K(X, {name}=...).", name_span)
+    if name not in _DECLARED | _OF_KERNELS:
         raise SpecError(f"unknown option {show(name)}{did_you_mean(name, NAMES)}", name_span)
-    kind: Kind = _DECLARED[name].metadata["kind"]
+    kind: Kind = (_DECLARED | _OF_KERNELS)[name].metadata["kind"]
     value = kind.read(raw)
     if value is None:
         is_word = isinstance(raw, str) and raw[:1].isalpha()
         ending = did_you_mean(str(raw), kind.words) if is_word else "."
+        if name in NAMING and not (
+            isinstance(raw, str | list) and all(isinstance(v, str) for v in raw)
+        ):
+            ending = (
+                f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
+            )
         given = shorten(printable(str(raw)[:1000]), 40)
         raise SpecError(f"{name} must be {kind.describe()}, not {given}{ending}", value_span)
     return Setting(name, value, Span(name_span.text, name_span.start, value_span.end))
@@ -120,18 +187,18 @@ def read_setting(name: str, raw: object, name_span: Span, value_span: Span) -> S
 
 def read_keyword(name: str, raw: object) -> Setting:
     """Check an option that was passed as a keyword argument."""
-    text = f"{name}={raw!r}"
+    text = f"{name}={raw!r}".partition("\n")[0]
     return read_setting(name, raw, Span(text, 0, len(name)), Span(text, len(name) + 1, len(text)))
 
 
-def reference() -> list[tuple[str, str, str, str]]:
-    """Return each option's name, default, values and help."""
+def reference(of_kernels: bool = False) -> list[tuple[str, str, str, str]]:
+    """Return each option's name, default, values and help; or those of a term K(...)."""
     return [
         (
             name,
-            write(option.default) if isinstance(option.default, Value) else "",
+            write(option.default) if isinstance(option.default, int | float | str) else "",
             option.metadata["kind"].describe(),
             option.metadata["help"],
         )
-        for name, option in _DECLARED.items()
+        for name, option in (_OF_KERNELS if of_kernels else _DECLARED).items()
     ]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from lark import Lark, Token, Tree, UnexpectedInput
 
-from rcpca._text import series, show
+from rcpca._text import did_you_mean, show
 from rcpca.errors import Span, SpecError
 from rcpca.spec.formulas import Formula, Partner
 from rcpca.spec.model import Model, build
-from rcpca.spec.options import MODES, Setting, read_setting
+from rcpca.spec.options import GIVEN_KERNELS, MODES, NAMING, OF_ANY_TERM, Setting, read_setting
 from rcpca.spec.syntax import explain
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
 from rcpca.spec.values import Number
@@ -113,61 +113,64 @@ class _Reader:
         return partners
 
     def weight(self, token: Any) -> float:
-        if (weight := _WEIGHTS.read(str(token))) is None:
+        if not isinstance(weight := _WEIGHTS.read(str(token)), float):
             raise SpecError(
                 f"a link's weight must be above 0: {_WEIGHTS.describe()}. For no link, leave it "
                 "out.",
                 self.span(token),
             )
-        return float(weight)
+        return weight
 
     def term(self, tree: Tree[Any]) -> Term:
         if tree.data == "plain_term":
             return Term(self.name_or_dot(tree.children[0]), span=self.span(tree))
-        if tree.data == "bare_term":
-            name, selections = self.block(tree.children[0])
-            return Term(name, None, selections, self.span(tree))
-        mode, block, *settings = tree.children
-        option = self.term_option(mode, settings)
+        parts: list[Any] = tree.children if tree.data == "mode_term" else ["", *tree.children]
+        mode, block, *written = parts
+        given = self.term_options(mode, written)
         name, selections = self.block(block)
-        if mode == "S":
-            return Term(name, 1.0, selections, self.span(tree), sparse=True, bound=option)
-        if mode == "R" and option is None:
+        if mode == "R" and "tau" not in given:
             raise SpecError("R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.span(tree))
-        return Term(
-            name, option.value if option else float(mode == "A"), selections, self.span(tree)
+        tau: Any = (
+            given.pop("tau").value if "tau" in given else {"A": 1.0, "B": 0.0, "S": 1.0}.get(mode)
         )
+        bound = given.pop("keep", None) or given.pop("sparsity", None)
+        if mode == "K":
+            _check_kernel(given.setdefault("kernel", Setting("kernel", "rbf")), given)
+        settings = tuple(given[option] for option in (*MODES["K"], *OF_ANY_TERM) if option in given)
+        return Term(name, tau, selections, self.span(tree), mode == "S", bound, settings)
 
-    def term_option(self, mode: Any, settings: list[Any]) -> Setting | None:
-        """Check a term's mode, and return the one option that it may have."""
-        if mode not in MODES:
+    def term_options(self, mode: Any, written: list[Any]) -> dict[str, Setting]:
+        """Check a term's mode, which may be none, and return its options."""
+        if mode and mode not in MODES:
             upper = str(mode).upper()
             guess = f"; did you mean '{upper}'?" if upper in MODES else "."
             raise SpecError(
-                f"unknown mode {show(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5) or "
-                "S(X, keep=20).",
+                f"unknown mode {show(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5), "
+                "S(X, keep=20) or K(X).",
                 self.span(mode),
             )
-        owners = {name: each for each, names in MODES.items() for name in names}
-        for position, setting in enumerate(settings):
+        allowed, given = (*MODES.get(mode, ()), *OF_ANY_TERM), dict[str, Setting]()
+        owners = {name: each for each, names in reversed(MODES.items()) for name in names}
+        for setting in written:
             name = str(setting.children[0])
-            if name not in owners:
-                problem = (
-                    f"a term takes no option but {series(list(owners), 'or')}, as in "
-                    "R(X, tau=0.5) or S(X, keep=20); others follow '|'."
-                )
-            elif name == "tau" and mode != "R":
-                problem = f"{mode}(...) fixes tau; write R(...) to choose it."
-            elif owners[name] != mode:
-                problem = f"{name} is for a sparse block; write S(...) in place of {mode}(...)."
-            elif position > 0 and name == settings[0].children[0]:
+            if name in given:
                 problem = f"option '{name}' is given twice; keep one."
-            elif position > 0:
+            elif {name, *given} >= {"keep", "sparsity"}:
                 problem = "keep and sparsity are two ways to bound a block; give one."
-            else:
+            elif name in allowed:
+                given[name] = self.setting(setting, in_term=True)
                 continue
+            elif name in owners:
+                fixes = f"{mode}(...) fixes tau; " if mode and name == "tau" else ""
+                cause = fixes or f"this term takes no {name}; "
+                problem = f"{cause}write {owners[name]}(...) to choose it."
+            else:
+                problem = (
+                    f"this term takes no option {show(name)}{did_you_mean(name, allowed)} Options "
+                    "of the whole model follow '|'."
+                )
             raise SpecError(problem, self.span(setting))
-        return self.setting(settings[0]) if settings else None
+        return given
 
     def block(self, tree: Tree[Any]) -> _Block:
         first, *rest = tree.children
@@ -193,9 +196,19 @@ class _Reader:
         pieces = re.findall(r"(`(?:[^`]|``)*+`|[^*`]*+)\*", f"{tree.children[0]}*")
         return Selection(Pattern(tuple(map(_unquote, pieces)), self.span(tree)))
 
-    def setting(self, tree: Tree[Any]) -> Setting:
+    def setting(self, tree: Tree[Any], in_term: bool = False) -> Setting:
         name, value = tree.children
-        return read_setting(str(name), str(value), self.span(name), self.span(value))
+        raw: object = str(value)
+        if name in NAMING:
+            pieces = re.findall(r"(`(?:[^`]|``)*+`|[^+`\s]++)\s*+(?:\+\s*+|\Z)", str(value))
+            if "+".join(pieces) != re.sub(r"(`(?:[^`]|``)*+`)|\s++", r"\1", str(value)):
+                raise SpecError(
+                    "join names with '+', and put backticks around the whole of a name.",
+                    self.span(value),
+                )
+            names = list(map(_unquote, pieces))
+            raw = names[0] if len(names) == 1 else names
+        return read_setting(str(name), raw, self.span(name), self.span(value), in_term)
 
     def name_or_dot(self, token: Any) -> Name | None:
         return None if token == "." else self.name(token)
@@ -212,6 +225,18 @@ class _Reader:
     def span(self, node: Token | Tree[Any]) -> Span:
         where = node.meta if isinstance(node, Tree) else node
         return Span(self.spec, where.start_pos or 0, where.end_pos or 0)
+
+
+def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:
+    if "gamma" in given and kernel.value != "rbf":
+        raise SpecError(
+            f"gamma is for kernel=rbf, and not {kernel}. Remove it.", given["gamma"].span
+        )
+    if kernel.value in GIVEN_KERNELS and "scale" in given and given["scale"].value:
+        raise SpecError(
+            f"under {kernel} the block has no variables to scale. Use block_scale.",
+            given["scale"].span,
+        )
 
 
 def _unquote(text: str) -> str:

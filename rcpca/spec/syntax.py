@@ -7,7 +7,7 @@ from lark import UnexpectedInput, UnexpectedToken
 
 from rcpca._text import nearest, printable, series, shorten, show
 from rcpca.errors import Span, SpecError, parts_of
-from rcpca.spec.terms import quote
+from rcpca.spec.values import quote
 
 _TERMINALS = {
     "NAME": "a name",

@@ -1,21 +1,13 @@
 """The terms of a spec and their pieces, each of which prints as the text that it parses from."""
 
-import re
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 from rcpca.errors import Span
 from rcpca.spec.options import Setting
-from rcpca.spec.values import Tau, write
+from rcpca.spec.values import Tau, quote
 
 SUPER = "super"
-
-
-def quote(name: str) -> str:
-    """Return a name as a spec must write it."""
-    if name != "." and re.fullmatch(r"[\w.]+", name):
-        return name
-    return "`" + name.replace("`", "``") + "`"
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,8 @@ class Term:
 
     `name` is None for the dot, and `tau` is None where the term takes the option. A term with
     `selections` defines its block from columns. A `sparse` one is in Mode A, and its `bound` is its
-    keep or its sparsity, or None where it takes the option.
+    keep or its sparsity, or None where it takes the option. `settings` are its other options, and
+    for K(...) they start with its kernel.
     """
 
     name: Name | None
@@ -75,11 +68,21 @@ class Term:
     span: Span | None = field(default=None, compare=False)
     sparse: bool = False
     bound: Setting | None = None
+    settings: tuple[Setting, ...] = ()
+
+    @property
+    def kernel(self) -> str:
+        """The name of its kernel; empty unless it is K(...)."""
+        return str(self.option("kernel") or "")
+
+    def option(self, name: str) -> Any:
+        """Return the value of one of its `settings`, or None."""
+        return next((setting.value for setting in self.settings if setting.name == name), None)
 
     @property
     def is_bare(self) -> bool:
         """Whether it is just a name, which may refer to a term that is spelled out elsewhere."""
-        return self.tau is None and not self.selections
+        return self.tau is None and not self.selections and not self.settings
 
     def with_bound(self, bound: Setting | None) -> Self:
         """Return a sparse term with this bound, and any other term as it is."""
@@ -91,12 +94,21 @@ class Term:
             first, *others = self.selections
             block += f" = {first.columns}"
             block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
-        if self.tau is None:
-            return f"({block})" if self.selections else block
-        if self.sparse:
-            return f"S({block}, {self.bound})" if self.bound else f"S({block})"
-        mode = mode_of(self.tau)
-        return f"R({block}, tau={write(self.tau)})" if mode == "R" else f"{mode}({block})"
+        mode = (
+            "K"
+            if self.kernel
+            else "S"
+            if self.sparse
+            else ""
+            if self.tau is None
+            else mode_of(self.tau)
+        )
+        settings = [each for each in self.settings if each != Setting("kernel", "rbf")]
+        if self.bound or (mode in ("R", "K") and self.tau is not None):
+            settings.insert(0, self.bound or Setting("tau", self.tau or 0.0))
+        if self.is_bare:
+            return block
+        return f"{mode}({', '.join([block, *map(str, settings)])})"
 
 
 def mode_of(tau: Tau) -> str:

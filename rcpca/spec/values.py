@@ -10,7 +10,7 @@ import numpy as np
 
 from rcpca._text import series
 
-Value: TypeAlias = bool | int | float | str
+Value: TypeAlias = bool | int | float | str | tuple[str, ...]
 Tau: TypeAlias = float | str
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
@@ -62,7 +62,9 @@ class Number(Kind):
         return number if inside else None
 
     def describe(self) -> str:
-        if self.strict:
+        if self.strict and self.high == math.inf:
+            limits = f"above {self.low:g}"
+        elif self.strict:
             limits = f"above {self.low:g} and below {self.high:g}"
         elif self.high < math.inf:
             limits = f"from {self.low:g} to {self.high:g}"
@@ -73,20 +75,55 @@ class Number(Kind):
 
 @dataclass(frozen=True, kw_only=True)
 class Whole(Kind):
-    """The whole numbers from `low` up; 1e4 is one."""
+    """The whole numbers from `low` to `high`; 1e4 is one."""
 
     low: int
+    high: float = math.inf
 
     def read(self, raw: object) -> Value | None:
         number = _as_float(raw)
-        if number is None or not number.is_integer() or number < self.low:
+        if number is None or not number.is_integer() or not self.low <= number <= self.high:
             return None
         # A long seed has more digits than a float keeps.
         digits = str(raw).lstrip("+0")
         return int(digits) if digits.isdecimal() else int(number)
 
     def describe(self) -> str:
+        if self.high < math.inf:
+            return f"a whole number from {self.low} to {self.high:g}"
         return f"a whole number >= {self.low}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Names(Kind):
+    """The name of a block or a column; if there may be `several`, a tuple of two or more."""
+
+    several: bool = False
+
+    def read(self, raw: object) -> Value | None:
+        names = tuple(raw) if isinstance(raw, list | tuple) else (raw,)
+        if not names or not all(isinstance(name, str) and name for name in names):
+            return None
+        if len(names) == 1:
+            return str(names[0])
+        return tuple(map(str, names)) if self.several and len(set(names)) == len(names) else None
+
+    def describe(self) -> str:
+        if self.several:
+            return "the name of a block or a column, or several different ones joined by +"
+        return "the name of a column, or of a block that is one column"
+
+
+def quote(name: str) -> str:
+    """Return a name as a spec must write it."""
+    if name != "." and re.fullmatch(r"[\w.]+", name):
+        return name
+    return "`" + name.replace("`", "``") + "`"
+
+
+def names_in(value: Value | None) -> tuple[str, ...]:
+    """Return the names that a value of `Names` holds."""
+    return () if value is None else value if isinstance(value, tuple) else (str(value),)
 
 
 def write(value: Value) -> str:

@@ -73,7 +73,7 @@ def test_everything_shows_as_html_in_a_notebook(result):
 def test_the_page_is_self_contained(result, tmp_path):
     page = Page(rcpca.export(result, tmp_path / "report.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags
-    assert len(page.sources) == 7
+    assert len(page.sources) == 9
     assert all(source.startswith("data:image/png;base64,iVBOR") for source in page.sources)
     assert str(result.model) in page.texts
     assert any(f"rcpca {rcpca.__version__}" in text for text in page.texts)

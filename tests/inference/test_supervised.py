@@ -137,7 +137,7 @@ def test_without_a_response_ncomp_stops_at_what_is_shared():
         ("y ~ .", {"ncomp": {"X1": [2]}}, "same for all blocks"),
         ("y ~ .", {"ncomp": [1], "repeats": 0}, "repeats must be"),
         ("y ~ .", {"ncomp": [1], "groups": [0, 1] * 30}, "2 groups cannot fill"),
-        ("y ~ .", {"ncomp": [1], "groups": "who"}, "must name one column"),
+        ("y ~ .", {"ncomp": [1], "groups": "who"}, "no block or column"),
     ],
 )
 def test_what_tune_refuses(spec, arguments, says):

@@ -67,8 +67,8 @@ def test_sparse_input_is_resampled_and_dask_input_is_refused_by_name(name, data)
 def test_a_memmap_that_changed_since_the_fit_is_noticed(data, tmp_path, reread, change):
     file = np.memmap(tmp_path / "x", np.float64, "w+", shape=data[1].shape)
     file[:] = data[1]
+    reread(rcpca.fit(SPEC, [data[0], file]))
     result = rcpca.fit(SPEC, [data[0], file])
-    reread(result)
     if change == "a cell":
         file[7, 2] += 1e-3
     else:

@@ -143,7 +143,7 @@ def test_nor_does_it_fill_their_gaps_in_training_or_get_filled():
     result = rcpca.fit("X1 ~ . | na=impute", train)
     assert_frame_equal(result.transform(only(train, "X2", "X3"))["super"], result.scores["super"])
     train["X1"] = train["X1"].mask(np.eye(40, 3, -9, dtype=bool))
-    with pytest.warns(rcpca.DataWarning, match="left out 3 rows with a gap in it: 'r9'"):
+    with pytest.warns(rcpca.DataWarning, match="left out 3 rows with a gap in the response.*'r9'"):
         result = rcpca.fit("X1 ~ . | na=impute", train)
     kept = {b: x.drop(["r9", "r10", "r11"]) for b, x in train.items()}
     assert_same_scores(result, rcpca.fit("X1 ~ . | na=impute", kept))

@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import rcpca
 from tests.helpers import assert_mentions, assert_same_scores, simulate
-from tests.stored_fits import FITS, FOLDER, TABLES, as_json, tables_of
+from tests.stored_fits import FITS, FOLDER, TABLES, VIEWS, as_json, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|na=drop left out)")
 
@@ -39,11 +39,13 @@ def assert_same_fit(loaded, result, new_data):
 def test_every_table_of_a_result_is_compared_here():
     others = {"scores", "weights", "loadings", "history", "model", "summary", "transform"}
     others |= {"selected", "coefficients", "intercepts", "predict", "predict_proba"}
-    assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *others}
+    others |= {"partial_scores", "group_loadings", "group_explained_variance"}
+    assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *VIEWS, *others}
 
 
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("with_data", [False, True])
+@pytest.mark.filterwarnings("ignore:.*kernel")
 def test_a_loaded_fit_is_the_fit(name, with_data, reloaded):
     spec, make, _ = FITS[name]
     result = rcpca.fit(spec, make())
@@ -63,7 +65,9 @@ def test_the_files_of_format_1_open_whole(name):
     _, make, with_data = FITS[name]
     loaded = rcpca.load(FOLDER / f"{name}.rcpca")
     expected = json.loads((FOLDER / f"{name}.json").read_text())
-    tables = tables_of(loaded, make(), predicts="predict" in expected["tables"])
+    tables = tables_of(
+        loaded, make(), *(key in expected["tables"] for key in ("predict", "row_cos2"))
+    )
     assert str(loaded.model) == expected["model"]
     for key, table in expected["tables"].items():
         found = as_json(tables[key])
@@ -200,9 +204,6 @@ NEEDS_DATA = {
     "permutation_test": lambda r: rcpca.permutation_test(r, 5).variables,
     "certify": lambda r: rcpca.certify(r).convergence,
     "diagnose": lambda r: rcpca.diagnose(r).spe,
-    "plotting partial points": lambda r: pd.DataFrame(
-        rcpca.plot.scores(r, partial=True).collections[2].get_offsets()
-    ),
 }
 
 

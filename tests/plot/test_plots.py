@@ -35,6 +35,11 @@ PLOTS = {
     "stability": lambda r, d, **k: plot.stability(
         rcpca.stability(rcpca.fit("super ~ S(., keep=2)", d), 3), **k
     ),
+    "partial_axes": lambda r, d, **k: plot.partial_axes(r, **k),
+    "blocks": lambda r, d, **k: plot.blocks(r, **k),
+    "group_scores": lambda r, d, **k: plot.group_scores(
+        r, panels=r.scores["super"]["comp1"] > 0, **k
+    ),
     "overview": lambda r, d, **k: plot.overview(r, **k),
 }
 
@@ -53,7 +58,8 @@ def test_it_draws_where_it_is_told_and_leaves_the_rest_alone(name, wine, result,
     monkeypatch.delattr(plt, "show")
     figure, ax = plt.subplots()
     style = dict(plt.rcParams)
-    assert PLOTS[name](result, wine, ax=ax) is (figure if name == "overview" else ax)
+    has_panels = name in ("overview", "group_scores")
+    assert PLOTS[name](result, wine, ax=ax) is (figure if has_panels else ax)
     assert plt.get_fignums() == [figure.number]
     assert dict(plt.rcParams) == style
 

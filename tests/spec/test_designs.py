@@ -41,7 +41,7 @@ def test_canonical_form(spec, canonical):
         ("Y ~ S(X) | keep=2, sparsity=1", "sparsity=1", "give one"),
         ("Y ~ S(X, tau=0.5)", "tau=0.5", "fixes tau"),
         ("Y ~ A(X, keep=2)", "keep=2", "write S(...)"),
-        ("Y ~ S(X, kep=2)", "kep=2", "S(X, keep=20)"),
+        ("Y ~ S(X, kep=2)", "kep=2", "did you mean 'keep'?"),
         ("Y ~ s(X)", "s", "did you mean 'S'?"),
         ("Y ~ X | keep=2", "keep=2", "this spec has none"),
         ("Y ~ S(X, keep=1) | keep=2", "keep=2", "has its own"),

@@ -57,7 +57,7 @@ def test_canonical_form(spec, canonical):
         ("super ~ A(X1) + B(X1)", "X1", "named twice"),
         ("super ~ . + A(.)", "A(.)", "used twice"),
         ("super ~ A(super)", "super", "another name"),
-        ("super ~ C(X)", "C", "A(X), B(X), R(X, tau=0.5) or S("),
+        ("super ~ C(X)", "C", "A(X), B(X), R(X, tau=0.5), S("),
         ("super ~ R(X)", "R(X)", "needs a tau"),
         ("super ~ A(X, tau=0.3)", "tau=0.3", "write R("),
         ("super ~ X - Y", "Y", "no '.'"),

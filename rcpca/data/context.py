@@ -1,0 +1,108 @@
+"""What is known of rows besides their variables: groups, covariates, weights and given matrices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rcpca._linalg import Array, Positions, norm, ratio
+from rcpca.engine import singular_basis
+
+
+@dataclass(frozen=True)
+class Context:
+    """Each of these is None, or empty, where the model has no such thing.
+
+    Attributes
+    ----------
+    groups : (n,) the number of each row's group. In new rows, groups that are new come last.
+    covariates : (n, q) with an indicator for each level.
+    weights : (n,) as they were given.
+    matrices : for each block that is given as a kernel or as distances, rows x training rows.
+    """
+
+    groups: Positions | None = None
+    covariates: Array | None = None
+    weights: Array | None = None
+    matrices: Mapping[int, Array] = field(default_factory=dict)
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether more than the mean is taken from the variables."""
+        return self.groups is not None or self.covariates is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether rows are centred and counted as they are in the paper."""
+        return not self.adjusts and self.weights is None
+
+    def take(self, rows: Positions, training: Positions) -> "Context":
+        """Return the context of some rows, where the model is learnt from the rows `training`."""
+        groups = None if self.groups is None else self.groups[rows]
+        covariates, weights = (
+            None if a is None else a[rows] for a in (self.covariates, self.weights)
+        )
+        matrices = {b: matrix[np.ix_(rows, training)] for b, matrix in self.matrices.items()}
+        return Context(groups, covariates, weights, matrices)
+
+    def masses(self, counts: Positions | None = None) -> Array | None:
+        """Return each row's weight if it stands `counts` times; None where all count alike."""
+        if self.weights is None:
+            return None if counts is None else counts.astype(float)
+        return self.weights if counts is None else self.weights * counts
+
+    def independent_rows(self, x: Array) -> Array:
+        """Return weighted rows with one fewer for each degree of freedom that was used up.
+
+        Taking out group means or covariates makes rows depend on each other, in the same way in
+        every block, which looks like agreement. A reflection turns each such direction into one
+        row, which is dropped. It changes the other rows little, so each keeps its own noise.
+        """
+        n = len(x)
+        roots = np.ones(n) if self.weights is None else np.sqrt(self.weights / self.weights.max())
+        codes = np.zeros(n, np.intp) if self.groups is None else self.groups
+        covariates = np.empty((n, 0))
+        if self.covariates is not None:
+            covariates = (self.covariates - self.covariates.mean(axis=0)) * roots[:, None]
+        order = np.flatnonzero(roots)[np.argsort(codes[roots > 0], kind="stable")]
+        groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        x, left = (
+            np.vstack([_without_direction(a[rows], roots[rows]) for rows in groups])
+            for a in (x, covariates)
+        )
+        if left.size:
+            sizes = np.sqrt(np.sum(covariates**2, axis=0)).clip(1e-300)
+            directions = singular_basis(left, 1e4 * sizes).left
+            while directions.shape[1]:
+                first = directions[:, 0]
+                x, directions = (_without_direction(a, first) for a in (x, directions[:, 1:]))
+        return x
+
+
+def _without_direction(x: Array, direction: Array) -> Array:
+    """Reflect the direction onto the row in which it is largest, and drop that row."""
+    u, k = direction / norm(direction), int(np.abs(direction).argmax())
+    x = x - np.outer(u, u @ x)
+    x -= np.outer(u, x[k] * np.sign(u[k]) / (1 + abs(u[k])))
+    return np.delete(x, k, axis=0)
+
+
+def shares_of(masses: Array | None, n: int) -> Array:
+    """Return each row's share of the whole."""
+    if masses is None:
+        return np.full(n, 1 / n)
+    relative = ratio(masses, float(masses.max()))  # so that the sum cannot overflow
+    return ratio(relative, float(relative.sum()))
+
+
+def weighted(x: Array, masses: Array | None) -> Array:
+    """Return centred rows, each times a factor that makes plain sums of products weighted ones."""
+    return x if masses is None else x * np.sqrt(shares_of(masses, len(x)) * len(x))[:, None]
+
+
+def group_means(x: Array, codes: Positions, shares: Array, groups: int) -> Array:
+    """Return the weighted mean of each group's rows; 0 for a group that has no weight."""
+    from scipy.sparse import csr_array  # slow to import
+
+    within = ratio(shares, np.bincount(codes, shares, groups)[codes])
+    return np.asarray(csr_array((within, (codes, np.arange(len(codes)))), (groups, len(codes))) @ x)

@@ -1,0 +1,264 @@
+"""rcpca.describe: what the components have to do with variables that took no part in the fit."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import choice
+from rcpca._linalg import Array, ratio
+from rcpca._text import show, text_of
+from rcpca.data.columns import read_cells
+from rcpca.data.containers import UserTable, as_table, library_of
+from rcpca.data.context import group_means, shares_of
+from rcpca.data.groups import along
+from rcpca.data.training import Rows
+from rcpca.errors import DataError
+from rcpca.inference.tables import by_component
+from rcpca.report import fit_facts
+from rcpca.report.document import Document, TextTable, decimals, figure, probability
+from rcpca.report.fit_tables import MAX_COMPONENTS
+from rcpca.report.summary import Summarised, Summary
+from rcpca.result import Result, record_of
+
+_SHOWN = 20
+
+
+class Description(Summarised):
+    """What `rcpca.describe` returns. Each table also has the `rows` used, and a `p_value`.
+
+    Attributes
+    ----------
+    numbers : DataFrame
+        By (variable, component): the `correlation`.
+    categories : DataFrame
+        By (variable, component): the `correlation_ratio`, eta squared, which is the share of the
+        component's variance that lies between the levels.
+    levels : DataFrame
+        By (variable, level, component): the `mean` score of the level's rows, and its `v_test`, the
+        number of standard errors by which that differs from the mean of all.
+    result : Result
+        The fit.
+    """
+
+    def __init__(
+        self, result: Result, numbers: pd.DataFrame, categories: pd.DataFrame, levels: pd.DataFrame
+    ) -> None:
+        self.result, self.numbers, self.categories, self.levels = (
+            result,
+            numbers,
+            categories,
+            levels,
+        )
+
+    def summary(self) -> Summary:
+        """Return the report: the variables that go most with the first components."""
+        record = record_of(self.result)
+        components = record.components[:MAX_COMPONENTS]
+        parts = [
+            ("Numbers: correlation", self.numbers, "correlation"),
+            ("Categories: correlation ratio", self.categories, "correlation_ratio"),
+            ("Levels: mean score", self.levels, "mean"),
+        ]
+        tables = [
+            _table(*part, len(record.components), components) for part in parts if len(part[1])
+        ]
+        notes = [
+            "The p-values are not adjusted for their number. They hold only for variables that "
+            "took no part in the fit."
+        ]
+        if record.rows.weights is not None:
+            notes.append(
+                "Weighted rows count as their effective number, (sum of w)^2 / sum of w^2."
+            )
+        if record.recipe.adjustment is not None:
+            notes.append(
+                "The groups or covariates were taken out of the components but not out of these "
+                "variables, so the p-values are on the large side."
+            )
+        facts = [("Spec", fit_facts.brief_spec(record.model))]
+        return Summary(Document("Supplementary variables", (), facts, tables, notes))
+
+
+def describe(result: Result, table: object, *, block: str = "super") -> Description:
+    """Relate the components to supplementary variables, which took no part in the fit.
+
+    Parameters
+    ----------
+    result
+        A fit. Its row weights count.
+    table
+        A DataFrame, a Series or a mapping of names to values, matched with the fit's rows by label,
+        or else by position. Text, categories and booleans are levels, and all else numbers. Each
+        variable is taken on the rows that have it.
+    block
+        Whose components to describe.
+    """
+    record = record_of(result, "describe")
+    b = list(record.block_index).index(choice("block", block, list(record.block_index)))
+    scores = [*record.scores.blocks, record.scores.consensus][b]
+    used = record.recipe.adjustment.used if record.recipe.adjustment else 1
+    numbers, categories, levels = {}, {}, dict[tuple[object, object], list[Array]]()
+    for name, column in supplementary_variables(table, record.rows).items():
+        known = _Known.of(column.values, scores, record.rows.weights, used)
+        if column.levels is None:
+            numbers[name,] = known.correlation(known.values)
+            continue
+        categories[name,], by_level = known.between(len(column.levels))
+        levels |= {(name, level): each for level, each in zip(column.levels, by_level, strict=True)}
+    return Description(
+        result,
+        _frame(numbers, ["variable"], ["correlation"], record.components),
+        _frame(categories, ["variable"], ["correlation_ratio"], record.components),
+        _frame(levels, ["variable", "level"], ["mean", "v_test"], record.components),
+    )
+
+
+class Supplementary(NamedTuple):
+    """A variable in the fit's rows, NaN where it is missing. With `levels`, positions in those."""
+
+    values: Array
+    levels: list[object] | None
+
+
+def supplementary_variables(table: Any, rows: Rows) -> dict[object, Supplementary]:
+    """Read variables from outside a fit, in the order of its rows."""
+    if library_of(table) in ("polars", "pyarrow") or getattr(table, "ndim", 1) == 2:
+        given = as_table(table.compute() if library_of(table) == "dask" else table, "the table")
+        frame = pd.DataFrame(given.values).set_axis(given.columns, axis=1)
+        if frame.columns.has_duplicates:
+            raise DataError("the table has two columns of one name. Give each its own.")
+        table = {name: c if given.has_rows else c.array for name, c in frame.items()}
+    elif not isinstance(table, Mapping):
+        table = {getattr(table, "name", None) or "supplementary": table}
+    found = {}
+    for name, column in table.items():
+        what = f"the supplementary variable {show(name)}"
+        values = along(column, rows, what).infer_objects()
+        frame = (
+            values.astype(object).astype("category") if values.dtype.kind == "b" else values
+        ).to_frame()
+        cells = read_cells(
+            "supplementary", UserTable(frame, frame.index, pd.Index([name], tupleize_cols=False))
+        )
+        numbers = np.array(cells.values[:, 0], dtype=float)
+        if np.isinf(numbers).any():
+            raise DataError(f"{what} has an infinite value. Replace it with a number or NaN.")
+        found[name] = Supplementary(numbers, cells.categories.get(0))
+    if not found:
+        raise DataError("the table has no variable. Pass a DataFrame with the fit's rows.")
+    return found
+
+
+class _Known(NamedTuple):
+    """The rows in which one variable is known. `scores` have mean 0 and variance 1 on them."""
+
+    values: Array
+    scores: Array
+    raw_scores: Array
+    shares: Array
+    effective: float
+    freedom: float
+
+    @classmethod
+    def of(cls, values: Array, scores: Array, weights: Array | None, used: int) -> "_Known":
+        known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
+        if not known.any():
+            return cls(values[known], scores[known], scores[known], values[known], 0.0, 0.0)
+        shares = shares_of(None if weights is None else weights[known], int(known.sum()))
+        effective = 1 / float(shares @ shares)
+        return cls(
+            values[known],
+            _standard(scores[known], shares),
+            scores[known],
+            shares,
+            effective,
+            effective - used,
+        )
+
+    def correlation(self, values: Array) -> list[Array]:
+        """Return the correlations, their p-values and the rows; NaN if the values do not vary."""
+        standard = _standard(values[:, None], self.shares)[:, 0]
+        r = (self.shares * standard @ self.scores).clip(-1, 1) + (0 if standard.any() else np.nan)
+        return [r, self._p_value(r * r, 1), np.full(len(r), len(values))]
+
+    def between(self, levels: int) -> tuple[list[Array], list[list[Array]]]:
+        """Return what `correlation` does for the whole category, and for each of its levels."""
+        codes, ncomp = self.values.astype(np.intp), self.scores.shape[1]
+        shares, counts = (
+            np.bincount(codes, self.shares, levels),
+            np.bincount(codes, minlength=levels),
+        )
+        standard, means = (
+            group_means(y, codes, self.shares, levels) for y in (self.scores, self.raw_scores)
+        )
+        present = int(np.count_nonzero(counts))
+        eta = (shares @ standard**2).clip(0, 1) + (0 if present > 1 else np.nan)
+        whole = [eta, self._p_value(eta, max(present - 1, 1)), np.full(ncomp, len(codes))]
+        # Each level's indicator correlates so with the component.
+        r = standard * np.sqrt(ratio(shares, (1 - shares).clip(0)))[:, None]
+        r[(counts == 0) | (present < 2)] = means[counts == 0] = np.nan
+        v_tests = r * np.sqrt(max(self.effective - 1, 0))
+        return whole, [
+            [means[k], v_tests[k], self._p_value(r[k] ** 2, 1), np.full(ncomp, counts[k])]
+            for k in range(levels)
+        ]
+
+    def _p_value(self, explained: Array, dimensions: int) -> Array:
+        """Return that of the F test, for a share of variance that so many dimensions explain."""
+        from scipy.special import betainc  # slow to import
+
+        if self.freedom <= dimensions:
+            return np.full(len(explained), np.nan)
+        return np.asarray(
+            betainc((self.freedom - dimensions) / 2, dimensions / 2, (1 - explained).clip(0))
+        )
+
+
+def _standard(x: Array, shares: Array) -> Array:
+    centred = x - shares @ x
+    peaks = np.abs(centred).max(axis=0, initial=0)
+    centred = ratio(centred, peaks * (peaks > 1e-13 * np.abs(x).max(axis=0, initial=0)))
+    return ratio(centred, np.sqrt(shares @ centred**2))
+
+
+def _frame(
+    found: Mapping[Any, list[Array]], labels: list[str], measures: list[str], components: list[str]
+) -> pd.DataFrame:
+    names = [*measures, "p_value", "rows"]
+    stack = np.array(list(found.values())).reshape(len(found), len(names), len(components))
+    parts = [
+        pd.Index([key[k] for key in found], dtype=object, tupleize_cols=False)
+        for k in range(len(labels))
+    ]
+    index = pd.MultiIndex.from_arrays(parts, names=labels)
+    table = by_component(dict(zip(names, stack.swapaxes(0, 1), strict=True)), index, components)
+    return table.astype({"rows": int})
+
+
+def _table(
+    caption: str, table: pd.DataFrame, measure: str, ncomp: int, shown: list[str]
+) -> TextTable:
+    values, p = (
+        table[name].to_numpy().reshape(-1, ncomp)[:, : len(shown)] for name in (measure, "p_value")
+    )
+    labels, number = table.index[::ncomp], figure if measure == "mean" else decimals
+    strongest = np.argsort(np.nan_to_num(p, nan=2).min(axis=1), kind="stable")[:_SHOWN]
+    rows = [
+        [
+            *map(text_of, labels[k][:-1]),
+            *(
+                cell
+                for h in range(len(shown))
+                for cell in (number(values[k, h]), probability(p[k, h]))
+            ),
+        ]
+        for k in sorted(strongest)
+    ]
+    if len(rows) < len(labels):
+        caption += f" (the strongest {len(rows)} of {len(labels):,})"
+    names = list(map(str, table.index.names[:-1]))
+    return TextTable(
+        caption, [*names, *(cell for name in shown for cell in (name, "p"))], rows, len(names)
+    )

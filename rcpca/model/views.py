@@ -1,0 +1,96 @@
+"""The tables by which an MFA is read, and those of a fit's groups. Each takes the data to make."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rcpca._linalg import Array, column_squares, columns_in, ratio
+from rcpca.data.context import weighted
+from rcpca.data.training import Training
+from rcpca.engine import Store, new_parts, principal_axes
+from rcpca.model.fitted import FittedModel
+
+
+class RowViews(NamedTuple):
+    """Each predictor's partial scores, predictors x rows x components, and the rows' cos^2."""
+
+    partial: Array
+    cos2: Array
+
+
+class BlockAxes(NamedTuple):
+    """Each block's first H principal components; NaN where it has fewer.
+
+    Attributes
+    ----------
+    shares : (B, H) of the block's variance.
+    correlations : (B, H, H) with the consensus' components.
+    """
+
+    shares: Array
+    correlations: Array
+
+
+class GroupTables(NamedTuple):
+    """Within each group: loadings, groups x variables x components, and the variance explained."""
+
+    loadings: Array
+    explained: Array
+
+
+class KnownViews(NamedTuple):
+    """What a stored fit has of these."""
+
+    rows: RowViews | None = None
+    axes: BlockAxes | None = None
+    groups: GroupTables | None = None
+
+
+def row_views(fitted: FittedModel, x: Store, covariant: Store, y: Array) -> RowViews:
+    """Return the views of the rows x. The rows `covariant` have their covariances, and consensus y.
+
+    A component's axis is the direction of its covariances with the variables, at right angles to
+    the earlier axes. In a PCA, and so in an MFA, that is its weights.
+    """
+    places = [fitted.recipe.columns[b] for b in fitted.predictors]
+    direct, ncomp = fitted.projection.direct.consensus, y.shape[1]
+    axes = np.zeros_like(direct)
+    covariances = [covariant.block(place).transposed_times(y) for place in places]
+    axes[columns_in(places, len(axes))] = new_parts(np.vstack(covariances)[None])[0]
+    both = [x.block(place).times(np.hstack([direct[place], axes[place]])) for place in places]
+    *parts, squares = x.compute([*both, sum(x.block(place).row_squares() for place in places)])
+    terms, along = np.split(np.array(parts), [ncomp], axis=2)
+    return RowViews(len(places) * terms, ratio(along.sum(axis=0) ** 2, squares[:, None]).clip(0, 1))
+
+
+def block_axes(fitted: FittedModel, covariant: Store, y: Array, variances: Array) -> BlockAxes:
+    """Return the blocks' axes. `variances` are those of the columns, times the rows' divisor."""
+    places = fitted.recipe.columns
+    found = [principal_axes(covariant.block(place), y, y.shape[1]) for place in places]
+    shares = [
+        squares / variances[place].sum() for (squares, _), place in zip(found, places, strict=True)
+    ]
+    return BlockAxes(np.array(shares), np.array([correlations for _, correlations in found]))
+
+
+def group_tables(fitted: FittedModel, training: Training, y: Array) -> GroupTables:
+    """Return the tables within each group, whose rows are centred on the group's own means."""
+    codes, weights, recipe = training.context.groups, training.context.weights, fitted.recipe
+    codes = np.zeros(len(y), np.intp) if codes is None else codes
+    spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.varying]
+    x, variables = training.x.dense(), training.variables(recipe)
+    predictors = columns_in([recipe.columns[b] for b in fitted.predictors], x.shape[1])
+    loadings, explained = [], []
+    for rows in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
+        masses = None if weights is None else weights[rows]
+        own, columns, scores = (
+            weighted(a - np.average(a, axis=0, weights=masses), masses)
+            for a in (variables[rows], x[rows][:, predictors], y[rows])
+        )
+        # A variable that is constant in the group leaves only rounding.
+        lengths = np.sqrt(column_squares(own))
+        lengths[lengths <= 1e-9 * np.sqrt(len(rows)) * spreads] = 0
+        loadings.append(ratio(own.T @ scores, np.outer(lengths, np.sqrt(column_squares(scores)))))
+        parts = column_squares(columns.T @ new_parts(scores[None])[0])
+        explained.append(ratio(parts, float(column_squares(columns).sum())))
+    return GroupTables(np.clip(loadings, -1, 1), np.array(explained))

@@ -1,0 +1,83 @@
+"""Plots of the blocks as wholes: their own principal axes, and where they lie on the components."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rcpca._arguments import component_pair, whole
+from rcpca.plot import _style
+from rcpca.report.fit_tables import strongest
+from rcpca.result import Result, record_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMES = 24
+
+
+def partial_axes(
+    result: Result, components: tuple[int, int] = (1, 2), *, axes: int = 2, ax: Axes | None = None
+) -> Axes:
+    """Plot the correlations of each block's first `axes` principal components with two components.
+
+    An arrow near the circle is an axis of that block which the consensus has taken up.
+    """
+    record = record_of(result, "plot.partial_axes")
+    pair = list(component_pair(components, len(record.components)))
+    correlations = record.block_axes.correlations[:, : whole("axes", axes, 1)][:, :, pair]
+    which = np.argwhere(~np.isnan(correlations[:, :, 0]))
+    points, names = correlations[*which.T], record.model.blocks
+    palette = _style.block_colours(len(names))
+    ax = _style.axes(ax, 7.2, 5.8)
+    _style.circle(ax)
+    for (b, k), (x, y) in zip(which, points, strict=True):
+        width = (2.0 if k == 0 else 1.0) * min(1, 12 / len(names)) ** 0.5
+        ax.plot(
+            [0, x], [0, y], color=palette[b], linewidth=width, linestyle="-" if k == 0 else "--"
+        )
+    colours = [palette[b] for b, _ in which]
+    ax.scatter(points[:, 0], points[:, 1], 16, colours, zorder=3)
+    named = strongest(np.hypot(*points.T), _MOST_NAMES)
+    labels = [f"{_style.name(names[which[k, 0]], 20)} {which[k, 1] + 1}" for k in named]
+    _style.label_points(ax, points[named], labels, [colours[k] for k in named])
+    _style.legend(ax, _style.block_entries(record, "o"))
+    ax.set_xlabel(_style.component_label(record, pair[0]))
+    ax.set_ylabel(_style.component_label(record, pair[1]))
+    return ax
+
+
+def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | None = None) -> Axes:
+    """Plot each block by how much of it two components explain, as MFA shows its groups.
+
+    That variance is over the block's largest eigenvalue, which makes it Escofier and Pages' Lg: 1
+    where the component is the block's own first axis, and 0 where it has nothing to do with it.
+    """
+    record = record_of(result, "plot.blocks")
+    pair = list(component_pair(components, len(record.components)))
+    points = record.solution.explained[:-1, pair] / record.block_axes.shares[:, :1]
+    names = record.model.blocks
+    colours = _style.block_colours(len(names))
+    ax = _style.axes(ax, 5.8, 5.4)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        70 if len(names) <= 12 else 20,
+        colours,
+        marker="^",
+        zorder=3,
+        clip_on=False,
+    )
+    named = strongest(np.hypot(*(points - points.mean(axis=0)).T), _MOST_NAMES)
+    _style.label_points(ax, points[named], [names[b] for b in named], [colours[b] for b in named])
+    ax.set(
+        xlim=(0, 1.15),
+        ylim=(0, 1.15),
+        aspect="equal",
+        xticks=np.linspace(0, 1, 6),
+        yticks=np.linspace(0, 1, 6),
+    )
+    ax.set_xlabel(f"Lg with {_style.component_label(record, pair[0])}")
+    ax.set_ylabel(f"Lg with {_style.component_label(record, pair[1])}")
+    return ax

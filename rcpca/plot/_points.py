@@ -1,0 +1,81 @@
+"""Rows as points, coloured by their groups or by a number."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array, Mask
+from rcpca.errors import DataError
+from rcpca.inference.intervals import ellipses_of
+from rcpca.plot import _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_points(
+    ax: Axes,
+    points: Array,
+    groups: pd.Series | None,
+    ellipses: bool,
+    shown: Mask | None = None,
+    bar: bool = True,
+) -> list[tuple[object, Any, str]]:
+    """Draw rows, coloured by any groups, and return the entries of their legend.
+
+    Where only some rows are `shown`, the colours are still those of all.
+    """
+    shown = np.ones(len(points), dtype=bool) if shown is None else shown
+    style: dict[str, Any] = _style.point_style(len(points)) | {"zorder": 3}
+    if groups is None:
+        ax.scatter(*points[shown].T, color=_style.INK, **style)
+        return []
+    if groups.dtype.kind in "iuf" and groups.nunique() > 10:
+        numbers = groups.to_numpy(dtype=float, na_value=np.nan)
+        ax.scatter(*points[np.isnan(numbers) & shown].T, color=_style.GREY, **style)
+        style |= {"cmap": "viridis", "vmin": np.nanmin(numbers), "vmax": np.nanmax(numbers)}
+        dots = ax.scatter(points[shown, 0], points[shown, 1], c=numbers[shown], **style)
+        if bar:
+            scale = ax.figure.colorbar(dots, ax=ax)
+            scale.set_label(
+                "" if groups.name is None else _style.name(groups.name), **_style.LITERAL
+            )
+            if scale.solids is not None:
+                scale.solids.set_alpha(1)
+        return []
+    grouped = groups.astype("category").cat.remove_unused_categories()
+    categories, codes = grouped.cat.categories, grouped.cat.codes.to_numpy()
+    if len(categories) > 2 * _style.MOST_IN_LEGEND:
+        raise DataError(f"by has {len(categories):,} groups, too many to tell apart. Merge some.")
+    entries = [
+        (category, colour, _style.MARKERS[k % len(_style.MARKERS)])
+        for k, (category, colour) in enumerate(
+            zip(categories, _style.group_colours(len(categories)), strict=True)
+        )
+    ]
+    for code, (_, colour, marker) in enumerate(entries):
+        own = points[(codes == code) & shown]
+        ax.scatter(*own.T, color=colour, marker=marker, **style)
+        if ellipses and len(own) > 2:
+            shape = ellipses_of(np.cov(own.T)[None], -2 * np.log(0.05))
+            draw_ellipse(ax, own.mean(axis=0), [each[0] for each in shape], colour, 0.07)
+    if (codes < 0).any():
+        ax.scatter(*points[(codes < 0) & shown].T, color=_style.GREY, **style)
+        entries.append(("missing", _style.GREY, "o"))
+    return entries
+
+
+def draw_ellipse(ax: Axes, centre: Any, shape: Any, colour: Any, shade: float) -> None:
+    from matplotlib.colors import to_rgba
+    from matplotlib.patches import Ellipse
+
+    width, height, angle = shape
+    style = {
+        "facecolor": to_rgba(colour, shade),
+        "edgecolor": to_rgba(colour, 0.7),
+        "linewidth": 0.8,
+    }
+    ax.add_patch(Ellipse(centre, width, height, angle=angle, zorder=3.5, **style))

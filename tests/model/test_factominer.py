@@ -1,0 +1,89 @@
+"""The tables by which an MFA is read, against the values that tests/fixtures/factominer.R wrote."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+from tests.helpers import DEFLATIONS, assert_mentions, simulate
+
+R = json.loads((Path(__file__).parents[1] / "fixtures" / "factominer.json").read_text())
+SPECS = {
+    "scaled": "super ~ rest + taste | method=mfa",
+    "weighted": "super ~ rest + taste | method=mfa, row_weights=w",
+    "scaled_and_centred": "super ~ rest + A(taste, scale=false) | method=mfa",
+    "centred_and_levels": "super ~ A(taste, scale=false) + origin | method=mfa",
+    "weighted_levels": "super ~ A(taste, scale=false) + origin | method=mfa, row_weights=w",
+}
+
+
+def fitted(name, wine):
+    """The fit, and the signs that turn its components into FactoMineR's."""
+    weights = pd.Series((np.arange(1, 22) % 4 + 1) / 2, wine["rest"].index)
+    data = {**wine, "origin": wine.metadata[["Label", "Soil"]], "w": weights}
+    result = rcpca.fit(SPECS[name], data, ncomp=3)
+    return result, np.sign((result.scores["super"].to_numpy() * R["fits"][name]["coord"]).sum(0))
+
+
+def assert_close(ours, theirs):
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_the_rows(name, wine):
+    (result, signs), theirs = fitted(name, wine), R["fits"][name]
+    assert_close(result.scores["super"] * signs, theirs["coord"])
+    assert_close(100 * result.row_contributions, theirs["contrib"])
+    assert_close(result.row_cos2, theirs["cos2"])
+    row_by_row = np.stack(list(result.partial_scores.values()), axis=1).reshape(-1, 3)
+    assert_close(row_by_row * signs, theirs["coord.partiel"])
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_the_blocks(name, wine):
+    (result, signs), theirs = fitted(name, wine), R["fits"][name]
+    ours = result.partial_axes.to_numpy() * signs
+    turned = np.sign((ours * theirs["partial.axes"]).sum(axis=1, keepdims=True))
+    assert_close(ours * turned, theirs["partial.axes"])
+    points = np.vstack([each.get_offsets() for each in rcpca.plot.blocks(result).collections])
+    assert_close(points, np.array(theirs["group.coord"])[:, :2])
+
+
+@pytest.mark.parametrize("name", R["supplementary"])
+def test_supplementary_variables(name, wine):
+    (result, signs), theirs = fitted(name, wine), R["supplementary"][name]
+    described = rcpca.describe(result, wine["visual"].join(wine.metadata[["Label", "Soil"]]))
+    assert_close(described.numbers["correlation"].to_numpy().reshape(-1, 3) * signs, theirs["cor"])
+    assert_close(described.levels["mean"].to_numpy().reshape(-1, 3) * signs, theirs["coord"])
+
+
+def test_their_p_values(wine):
+    result, _ = fitted("scaled", wine)
+    described = rcpca.describe(result, wine["visual"].join(wine.metadata[["Label", "Soil"]]))
+    numbers, categories = (
+        table.xs("comp1", level="component") for table in (described.numbers, described.categories)
+    )
+    np.testing.assert_allclose(numbers["p_value"], np.array(R["condes"]["quanti"])[:, 1], rtol=1e-6)
+    ours = categories[["correlation_ratio", "p_value"]]
+    np.testing.assert_allclose(ours, R["condes"]["quali"], rtol=1e-6)
+    assert_mentions(described, "Visual.intensity", "Soil", "not adjusted")
+
+
+def test_supplementary_rows_go_by_label_and_gaps_are_left_out(wine):
+    result, _ = fitted("scaled", wine)
+    values = wine["visual"]["Nuance"].copy()
+    values.iloc[:3] = np.nan
+    found = rcpca.describe(result, values[::-1]).numbers.loc["Nuance", "comp1"]
+    assert found["rows"] == 18
+    assert found["correlation"] == pytest.approx(values.corr(result.scores["super"]["comp1"]))
+
+
+@pytest.mark.parametrize("deflation", DEFLATIONS)
+def test_the_consensus_is_the_mean_of_the_partial_scores(deflation):
+    result = rcpca.fit("super ~ . | m=4, tau=0.5, ncomp=2", simulate(), deflation=deflation)
+    assert_close(np.mean(list(result.partial_scores.values()), axis=0), result.scores["super"])
+    assert_close(result.row_contributions.sum(), 1)
+    assert result.row_cos2.sum(axis=1).between(0, 1).all()
