@@ -14,7 +14,7 @@ from rcpca.inference import running
 from rcpca.inference.bias import about_bias
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
 from rcpca.inference.intervals import Bootstrap, Remarks
-from rcpca.inference.plan import Plan
+from rcpca.inference.plan import Plan, check_groups
 from rcpca.inference.samples import Sampler
 from rcpca.inference.tally import Tally
 from rcpca.result import Result, record_of
@@ -73,6 +73,7 @@ def bootstrap(
     solution, scores = record.solution, record.scores.consensus
     draws: RowDraws | BlockDraws
     if unit == "rows":  # which leaves the scores out, since other rows are drawn each time
+        check_groups(record.rows, "bootstrap", least=3)
         draws, moving = (
             RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores),
             scores[:0],

@@ -163,3 +163,19 @@ def crossed(one: Positions, other: Positions | None) -> Positions:
     if other is None:
         return one
     return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]
+
+
+def check_groups(rows: Rows, function: str, least: int) -> None:
+    """Refuse a fit with over a quarter of its rows in groups of fewer than `least`.
+
+    A draw may take a single row of such a group, and nothing is left of that once it is centred.
+    """
+    if rows.groups is None:
+        return
+    few = int((np.bincount(rows.groups)[rows.groups] < least).sum())
+    if 4 * few > len(rows):
+        raise DataError(
+            f"{function} draws within the fit's groups, which takes {least} rows in a group, and "
+            f"{few:,} of the {len(rows):,} rows are in smaller ones. Merge groups; or for pairs, "
+            "fit their differences without groups=."
+        )

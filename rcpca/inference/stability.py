@@ -14,7 +14,7 @@ from rcpca.engine import RefitError, Settings
 from rcpca.errors import ConvergenceWarning, DataError, SpecError
 from rcpca.inference import running
 from rcpca.inference.draws import match
-from rcpca.inference.plan import Plan, crossed
+from rcpca.inference.plan import Plan, check_groups, crossed
 from rcpca.inference.samples import Sampler
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
@@ -163,6 +163,7 @@ def stability(
             f"half of {count(len(record.rows), 'row')} are too few to fit. It takes "
             f"{2 * LEAST_ROWS} or more."
         )
+    check_groups(record.rows, "stability", least=4)
     sampler = Sampler.of(record, "stability")
     plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
     task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus)

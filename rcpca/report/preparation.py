@@ -47,8 +47,20 @@ def preparation_notes(record: FitRecord) -> Iterator[str]:
             f"No points in space have just the distances or similarities of {listing(negative)}. "
             "The negative part of the kernel was dropped, as in principal coordinates analysis."
         )
-    if record.recipe.adjustment is not None:
+    metrics = [b for b, k in kernels.items() if not (k.kind.takes_prepared or k.kind.is_given)]
+    if scaled := [names[b] for b in metrics if kernels[b].kind.scale]:
+        yield (
+            f"The distances of {listing(scaled)} are between scaled variables. For the usual ones, "
+            "between the values as they came, write K(..., scale=false)."
+        )
+    if (adjustment := record.recipe.adjustment) is not None:
         yield "Variances and correlations are of what the groups or covariates leave."
+        if len(adjustment.slopes) and adjustment.scaled.any():
+            yield (
+                "A covariate has one slope for all the groups, which are scaled afterwards. If "
+                "its slope differs between them, part of it stays in the components. "
+                "rcpca.describe shows how much."
+            )
 
 
 def groups_table(record: FitRecord, most_components: int) -> Iterator[TextTable]:

@@ -170,3 +170,18 @@ def test_a_spec_comes_back_from_its_text(spec):
     model = rcpca.parse(spec)
     assert rcpca.parse(str(model)) == model
     assert_mentions(model, *spec.partition("| ")[2].split(", "))
+
+
+@pytest.mark.parametrize("function", [rcpca.bootstrap, rcpca.stability])
+def test_pairs_are_too_small_to_draw_within(function):
+    data = simulate(N) | {"pair": pd.Series(np.arange(N) // 2, ROWS)}
+    with pytest.raises(rcpca.DataError, match="36 of the 36 rows.*differences"):
+        function(rcpca.fit("super ~ S(., keep=2) | groups=pair", data), 5)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_summary_says_where_scaling_changes_the_meaning(scale):
+    data = each(simulate(N), abs) | {"batch": BATCH, "clinical": CLINICAL}
+    spec = "super ~ K(X1, kernel=braycurtis) + X2 | groups=batch, adjust=clinical"
+    notes = " ".join(rcpca.fit(spec, data, scale=scale).summary().notes)
+    assert ("one slope" in notes) == ("K(..., scale=false)" in notes) == scale
