@@ -62,6 +62,13 @@ def assert_mentions(text, *parts):
         assert part in flowing
 
 
+def assert_canonical(spec, canonical):
+    model = rcpca.parse(spec)
+    assert str(model) == canonical
+    assert rcpca.parse(canonical) == model
+    assert hash(rcpca.parse(canonical)) == hash(model)
+
+
 def marked(message):
     """The part of a SpecError's spec that has carets under it."""
     *_, line, carets = str(message).split("\n")

@@ -61,7 +61,7 @@ class Assembled:
         with matrices.naming_the_row(names, rows):
             steps, columns = preparer.learn(x, self.context)
         if steps.freedom(len(x), self.context.weights) < limits.LEAST_ROWS - 1:
-            raise _used_up(len(x), self.context, steps.adjustment.used if steps.adjustment else 1)
+            raise _used_up(len(x), self.context, steps.freedom_used)
         return Recipe.of(steps, self.encodings, self.matrices, self.context_encoding), columns
 
 

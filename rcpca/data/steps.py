@@ -85,7 +85,7 @@ class Steps:
         if self.imputer is not None:
             self.imputer.fill(x)
         inputs = _as_they_are(x, self.places, {b: k.kind for b, k in self.kernels.items()}, context)
-        variables = self.variables_of(x, context)
+        variables = self._adjusted_and_scaled(x, context)
         if not self.kernels:
             return variables
         columns = self.with_room_for_kernels(variables)
@@ -102,6 +102,9 @@ class Steps:
         """Return the prepared variables of any rows. x is written to."""
         if self.imputer is not None:
             self.imputer.fill(x)
+        return self._adjusted_and_scaled(x, context)
+
+    def _adjusted_and_scaled(self, x: Array, context: Context) -> Array:
         if self.adjustment is not None:
             self.adjustment.apply(x, context)
         return self.scaling.apply(x)
@@ -161,10 +164,15 @@ class Steps:
         live = [place for place in self.columns if place.stop > place.start]
         return Data(x, live, spreads, magnitudes, constant, self.freedom(n, masses))
 
+    @property
+    def freedom_used(self) -> int:
+        """The degrees of freedom that the mean and any groups and covariates take."""
+        return 1 if self.adjustment is None else self.adjustment.used
+
     def freedom(self, n: int, masses: Array | None) -> int:
         """Return the dimensions that n rows have left, once they are centred and adjusted."""
         counted = n if masses is None else int(np.count_nonzero(masses))
-        return counted - (1 if self.adjustment is None else self.adjustment.used)
+        return counted - self.freedom_used
 
 
 @dataclass(frozen=True)

@@ -98,10 +98,9 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
     record = record_of(result, "describe")
     b = list(record.block_index).index(choice("block", block, list(record.block_index)))
     scores = [*record.scores.blocks, record.scores.consensus][b]
-    used = record.recipe.adjustment.used if record.recipe.adjustment else 1
     numbers, categories, levels = {}, {}, dict[tuple[object, object], list[Array]]()
     for name, column in supplementary_variables(table, record.rows).items():
-        known = _Known.of(column.values, scores, record.rows.weights, used)
+        known = _Known.of(column.values, scores, record.rows.weights, record.recipe.freedom_used)
         if column.levels is None:
             numbers[name,] = known.correlation(known.values)
             continue

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rcpca
-from tests.helpers import assert_mentions, marked, refusal, simulate
+from tests.helpers import assert_canonical, assert_mentions, marked, refusal, simulate
 
 
 @pytest.mark.parametrize(
@@ -31,10 +31,7 @@ from tests.helpers import assert_mentions, marked, refusal, simulate
     ],
 )
 def test_canonical_form(spec, canonical):
-    model = rcpca.parse(spec)
-    assert str(model) == canonical
-    assert rcpca.parse(canonical) == model
-    assert hash(rcpca.parse(canonical)) == hash(model)
+    assert_canonical(spec, canonical)
 
 
 @pytest.mark.parametrize(
