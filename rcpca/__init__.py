@@ -33,6 +33,7 @@ from rcpca.inference.stability import Stability, stability
 from rcpca.inference.tuning import tune
 from rcpca.reading import read
 from rcpca.report.summary import Summary
+from rcpca.reshaping import from_long, from_wide
 from rcpca.result import Result
 from rcpca.spec.catalog import catalog
 from rcpca.spec.model import Model
@@ -66,6 +67,8 @@ __all__ = [
     "diagnose",
     "export",
     "fit",
+    "from_long",
+    "from_wide",
     "load",
     "parse",
     "permutation_test",

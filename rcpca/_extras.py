@@ -16,7 +16,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         top = module.partition(".")[0]
-        package = {"sklearn": "scikit-learn"}.get(top, top)
+        package = {"sklearn": "scikit-learn", "python_calamine": "python-calamine"}.get(top, top)
         raise MissingExtraError(
             f"{purpose} needs {package}. Install it with: pip install {package} "
             f'(or, in a clone of rcpca: pip install ".[{extra}]")'

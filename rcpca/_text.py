@@ -35,6 +35,12 @@ def shorten(text: str, limit: int) -> str:
         keep -= 1
 
 
+def shared_start(texts: Sequence[str]) -> str:
+    """Return the longest text with which all of them start."""
+    first, last = min(texts), max(texts)
+    return first[: next((k for k, c in enumerate(first) if c != last[k]), len(first))]
+
+
 def text_of(label: object) -> str:
     """Return a label as tables and plots show it: a tuple's parts without NumPy's type names."""
     if not isinstance(label, tuple):

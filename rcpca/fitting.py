@@ -9,6 +9,7 @@ from rcpca._arguments import fraction
 from rcpca._text import count, listing, show
 from rcpca.data.binding import bind, bind_context, names_in
 from rcpca.data.containers import UserData, as_user_data
+from rcpca.data.long_tables import long_hint
 from rcpca.data.prepare import Prepared, prepare
 from rcpca.data.stores import Tiled
 from rcpca.engine import (
@@ -24,6 +25,7 @@ from rcpca.engine import (
 )
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError
 from rcpca.model.agreement import AgreementOnRequest
+from rcpca.model.dominance import dominant_rows
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import engine_settings
@@ -66,19 +68,27 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     ConvergenceWarning
         A component does not satisfy the stationary equations.
     DataWarning
-        Part of the data, such as a constant column, was set aside.
+        Part of the data, such as a constant column, was set aside; or a single row holds most of a
+        component's variance.
     RcpcaWarning
         The default deflation meets two or more Mode B blocks, and invents later components.
     """
     with reading_spec(spec, data, options) as (asked, user_data):
         model, tables = bind(asked, user_data)
         beside = bind_context(model, user_data, tables)
-    prepared = prepare(tables, beside, model)
+    hint = long_hint(user_data)
+    try:
+        prepared = prepare(tables, beside, model)
+    except DataError as error:
+        if hint is None:
+            raise
+        raise DataError(f"{error}\n{hint}") from None
     recipe = prepared.recipe
     settings = settings_for(
         model, recipe.varying_widths, prepared.training.x, recipe.columns, range(len(tables))
     )
     record = _solve(asked, model, prepared, settings)
+    record.rows.warnings.extend(filter(None, (hint, dominant_rows(record))))
     for message in record.rows.warnings:
         warnings.warn(message, DataWarning, stacklevel=2)
     if (invented := invented_components(record)) and not gives(asked, "deflation"):

@@ -2,71 +2,132 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from rcpca._text import did_you_mean, show
+from rcpca._arguments import flag
+from rcpca._text import show
+from rcpca.data import containers
 from rcpca.data.alignment import align
-from rcpca.data.containers import as_table
 from rcpca.errors import DataError, DataWarning
-from rcpca.files.opening import make_hints, open_tables
+from rcpca.files import joining
+from rcpca.files.framing import as_table, check_excluded
+from rcpca.files.hints import as_names, make_hints
+from rcpca.files.opening import chosen, open_sheets
 
 
 def read(
     path: str | os.PathLike[str],
     *,
     id: str | Sequence[str] | bool | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     skip: int = 0,
     header: bool | None = None,
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    header_row: int | tuple[int, int] | None = None,
+    transpose: bool = False,
+    exclude: str | Sequence[str] | None = None,
+    every: int | None = None,
+    prefix: str | Sequence[str] | None = None,
+    by_position: bool = False,
+    metadata: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file. Each keyword overrides what would be found out.
+    """Read a table, or the blocks in one file. Each keyword overrides what would be found out.
 
     Parameters
     ----------
+    path
+        Text (CSV, TSV, also compressed), xlsx, xls, ods, Parquet, h5ad, h5mu, rds or rda.
     id
-        The column of row labels, or several names of which the file has one; False for none.
+        The column of row labels, or several names of which the file has one; False for none. With
+        `transpose`, it is the column that names the variables.
     sheet
-        The one sheet of a workbook to read.
+        The sheet to read, or several. The tables in an R or h5mu file count as sheets.
     skip
         The lines to pass over at the top.
     header
         Whether the table's first row holds names. Without one, columns are V1, V2, ...
     sep, decimal, encoding
         The separator, the decimal mark (``"."`` or ``","``) and the text encoding.
+    header_row
+        The header's row, counted from 1; or two, of which the first names the blocks.
+    transpose
+        Whether the file has a feature in each row, and an individual in each column. Columns that
+        annotate the features are left out, and rows that describe the individuals are set aside.
+    exclude
+        Columns to set aside, in whose names ``*`` stands for any text. With `transpose`, also rows.
+    every, prefix
+        Make blocks of the columns, as `from_wide` does.
+    by_position
+        Match the rows of several sheets by their order, whatever their labels.
+    metadata
+        Return what was set aside about the individuals, in place of the variables.
 
     Returns
     -------
     DataFrame
-        Indexed by the row labels. A workbook with several sheets gives two-level columns, a sheet
-        a block. ``frame.attrs["notes"]`` says what was decided, such as where the labels were.
+        Indexed by the row labels. Several sheets, or two header rows, give two-level columns, of
+        which the first are the blocks. ``frame.attrs["notes"]`` says what was decided, such as
+        where the labels were.
     """
-    tables = open_tables(path, make_hints(id, header, sep, decimal, encoding, skip))
-    if sheet is not None:
-        if not isinstance(sheet, str) or sheet not in tables:
+    hints = make_hints(
+        id=id,
+        header=header,
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        skip=skip,
+        header_row=header_row,
+        transpose=transpose,
+        exclude=exclude,
+        every=every,
+        prefix=prefix,
+    )
+    sheets = chosen(open_sheets(path, hints.encoding), as_names(sheet), path)
+    tables = {name: as_table(load(hints), hints) for name, load in sheets.items()}
+    check_excluded(hints.exclude, list(tables.values()))
+    if flag("by_position", by_position):
+        tables = joining.by_position(tables)
+    notes = [note for table in tables.values() for note in table.frame.attrs["notes"]]
+    if flag("metadata", metadata):
+        frame = joining.joint_metadata({name: table.metadata for name, table in tables.items()})
+        if frame is None:
             raise DataError(
-                f"{show(str(path))} has no sheet {show(sheet)}{did_you_mean(str(sheet), tables)}"
+                f"nothing was set aside from {show(str(path))}, so it has no metadata. Name the "
+                "columns that describe the individuals with exclude=."
             )
-        tables = {sheet: tables[sheet]}
-    frames = {name: load() for name, load in tables.items()}
-    if len(frames) == 1:
-        return next(iter(frames.values()))
+    elif len(tables) == 1:
+        frame = next(iter(tables.values())).frame
+    else:
+        frames = {name: table.frame for name, table in joining.by_label(tables).items()}
+        frame = _side_by_side(frames, show(str(path)), hints.grouping is not None)
+    frame.attrs["notes"] = notes
+    return frame
+
+
+def _side_by_side(frames: Mapping[str, pd.DataFrame], where: str, split: bool) -> pd.DataFrame:
+    """Join the sheets. Each is one block, unless its columns were asked to `split` into several."""
+    blocks = {
+        block: frame
+        for name, whole in frames.items()
+        for block, frame in (
+            joining.split(whole, f"{name}.") if split else {name: joining.as_one_block(whole)}
+        ).items()
+    }
     try:
-        rows = align({name: as_table(f, name) for name, f in frames.items()}, allow_absent=True)
+        tables = {name: containers.as_table(frame, name) for name, frame in blocks.items()}
+        rows = align(tables, allow_absent=True)
     except DataError as error:
         raise DataError(
-            f"the sheets of {show(str(path))} are not blocks about the same rows; to read just "
-            f"one, name it with sheet=.\n{error}"
+            f"the sheets of {where} are not blocks about the same rows; to read just some, name "
+            f"them with sheet=.\n{error}"
         ) from None
     if rows.warning:
-        warnings.warn(rows.warning, DataWarning, stacklevel=2)
+        warnings.warn(rows.warning, DataWarning, stacklevel=3)
     aligned = {
-        k: f if f.index.equals(rows.rows) else f.reindex(rows.rows) for k, f in frames.items()
+        k: f if f.index.equals(rows.rows) else f.reindex(rows.rows) for k, f in blocks.items()
     }
-    joined = pd.concat(aligned, axis=1)
-    joined.attrs["notes"] = [note for frame in frames.values() for note in frame.attrs["notes"]]
-    return joined
+    return pd.concat(aligned, axis=1)

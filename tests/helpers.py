@@ -73,3 +73,23 @@ def marked(message):
     """The part of a SpecError's spec that has carets under it."""
     *_, line, carets = str(message).split("\n")
     return line[carets.index("^") : len(carets)]
+
+
+def read_workbook(*arguments, **options):
+    return pd.read_excel(*arguments, engine="openpyxl", **options)
+
+
+# For tests whose data is so small or so sparse that one row may well make a component.
+allow_dominant_rows = pytest.mark.filterwarnings("ignore:Row .* of the variance of")
+
+
+def table(n=20, p=4, prefix="v", seed=0):
+    """Rows s0, s1, ... of numbers that a text file holds exactly."""
+    values = np.random.default_rng([seed, *prefix.encode()]).normal(size=(n, p)).round(3)
+    return pd.DataFrame(values, [f"s{i}" for i in range(n)], [f"{prefix}{j}" for j in range(p)])
+
+
+def assert_same_table(found, expected):
+    assert list(found.index) == list(expected.index)
+    assert list(found.columns) == list(expected.columns)
+    np.testing.assert_allclose(found.to_numpy(dtype=float), expected.to_numpy(dtype=float))

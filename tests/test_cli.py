@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pytest
 
 import rcpca
 from rcpca.cli import main
-from tests.helpers import assert_mentions
+from tests.helpers import assert_mentions, read_workbook
+from tests.helpers import table as numbers
 
 SPEC = "super ~ A(rest) + B(visual) | m=4, tau_super=0, scale=true"
 VISUAL = "visual = Visual.intensity:Surface.feeling"
@@ -130,7 +132,7 @@ def test_save_and_apply(run, wine):
         assert run("apply", "f", *data, "--out", "s.csv", "--out", "s.xlsx")[:2] == (0, "")
         printed = io.StringIO(run("apply", "f", *data)[1])
         tables = [pd.read_csv(file, index_col=0) for file in ("s.csv", printed)]
-        for table in (*tables, pd.read_excel("s.xlsx", "scores", index_col=0)):
+        for table in (*tables, read_workbook("s.xlsx", "scores", index_col=0)):
             pd.testing.assert_frame_equal(table[["comp1", "comp2"]], scores["super"])
             np.testing.assert_allclose(table[["visual.comp1", "visual.comp2"]], scores["visual"])
     run("fit", SPEC, "--dataset", "wine", "--save", "f", "--save-data")
@@ -215,7 +217,7 @@ def test_apply_writes_predictions_from_the_blocks_that_are_given(run, nutrimouse
     predicted = result.predict(new)["diet"]
     assert "=sun" in predicted.tolist()
     book, text = (
-        pd.read_excel("new.xlsx", "predictions", index_col=0),
+        read_workbook("new.xlsx", "predictions", index_col=0),
         pd.read_csv("new.csv", index_col=0),
     )
     assert book["diet"].tolist() == predicted.tolist()
@@ -242,3 +244,157 @@ def test_apply_predicts_a_block_or_scores_without_one(run, wine):
             io.StringIO(run("apply", "fit.rcpca", "rest.csv", *words)[1]), index_col=0
         )
         np.testing.assert_allclose(table[expected.columns], expected)
+
+
+def summary_of(spec, data):
+    return blocks_table(rcpca.fit(spec, data).summary())
+
+
+def test_features_in_rows_with_a_row_of_classes(run):
+    blocks = {name: numbers(12, 30, name) for name in "ab"}
+    for name, block in blocks.items():
+        block.assign(Label=["ctl", "trt"] * 6).T.to_csv(f"{name}.tsv.gz", sep="\t")
+    assert_mentions(run("fit", "super ~ . | na=drop", "a.tsv.gz", "b.tsv.gz")[2], "--transpose")
+    _, out, _ = run("fit", "super ~ .", "a.tsv.gz", "b.tsv.gz", "--transpose", "--by", "Label")
+    assert blocks_table(out) == summary_of("super ~ .", blocks)
+    assert "Confusion table of Label" in run("fit", "Label ~ .", "a.tsv.gz", "--transpose")[1]
+
+
+@pytest.mark.parametrize("target", ["b.txt", "b"])
+def test_a_flag_for_one_file_and_rows_by_position(run, target):
+    a, b = numbers(), numbers(prefix="w")
+    a.T.to_csv("a.txt")
+    np.savetxt("b.txt", b, delimiter="\t")
+    words = ["super ~ .", "a.txt", "--for", "a.txt", "--transpose", "b.txt"]
+    words += ["--for", target, "--header", "no"]
+    assert_mentions(run("fit", *words)[2], "--by-position")
+    assert blocks_table(run("fit", *words, "--by-position")[1]) == summary_of(
+        "super ~ .", {"a": a, "b": b}
+    )
+
+
+def test_a_flag_for_one_sheet(run, wine):
+    _, out, _ = run("fit", SPEC, "book.xlsx", "--for", "visual", "--exclude", "Nuance")
+    assert blocks_table(out) == summary_of(
+        SPEC, {**wine, "visual": wine["visual"].drop(columns="Nuance")}
+    )
+
+
+def test_a_panel_from_a_long_file_two_header_rows_or_groups_of_columns(run):
+    wide = pd.concat({judge: numbers(6, 2, seed=k) for k, judge in enumerate("ABCD")}, axis=1)
+    long = pd.concat(
+        {(j, rep): wide[j] + rep - 1.5 for j in "ABCD" for rep in (1, 2)},
+        names=["judge", "rep", "product"],
+    )
+    long.to_csv("long.csv")
+    wide.to_csv("two.csv")
+    wide.set_axis([f"{judge}_{name}" for judge, name in wide], axis=1).to_csv("nap.csv")
+    assert_mentions(run("fit", "super ~ .", "long.csv")[2], "--rows 'product' --blocks 'judge'")
+    for words in (
+        ["long.csv", "--rows", "product", "--blocks", "judge"],
+        ["two.csv"],
+        ["two.csv", "--header-row", "1,2"],
+        ["nap.csv", "--every", "2"],
+        ["nap.csv", "--prefix", "_"],
+    ):
+        status, out, err = run("fit", "super ~ . | method=mfa", *words, "--save", "f")
+        assert (status, blocks_table(out)) == (0, summary_of("super ~ . | method=mfa", wide))
+        assert ("averaged 2 replicates" in err) == ("--rows" in words)
+        scores = pd.read_csv(io.StringIO(run("apply", "f", *words)[1]))
+        np.testing.assert_allclose(scores["comp1"], rcpca.load("f").scores["super"]["comp1"])
+
+
+def test_a_spec_that_names_a_file_with_two_header_rows_gets_it_whole(run, wine):
+    pd.concat({"p": wine["rest"].iloc[:, :2], "q": wine["rest"].iloc[:, 2:]}, axis=1).to_csv(
+        "rest.csv"
+    )
+    assert blocks_table(run("fit", SPEC, "rest.csv", "visual=looks.csv")[1]) == summary_of(
+        SPEC, wine
+    )
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        ["--dataset", "wine"],
+        ["book.xlsx", "--metadata", "about.csv"],
+        ["book.xlsx", "--sheet", "rest", "--sheet", "visual", "--metadata", "about.csv"],
+        ["rest=labelled.csv", "visual=looks.csv"],
+    ],
+)
+def test_from_files_to_a_report(run, wine, files):
+    wine.metadata[::-1].to_csv("about.csv")
+    wine["rest"].join(wine.metadata["Label"]).to_csv("labelled.csv")
+    flags = ["--permutations", "39", "--bootstrap", "20", "--by", "Label", "--seed", "3"]
+    status, out, _ = run("fit", SPEC, *files, *flags, "--out", "r.txt")
+    result = rcpca.fit(SPEC, wine)
+    assert status == 0
+    for part in (
+        rcpca.describe(result, wine.metadata["Label"]),
+        rcpca.permutation_test(result, 39, seed=3),
+        rcpca.bootstrap(result, 20, seed=3),
+    ):
+        assert str(part) in out
+    assert Path("r.txt").read_text(encoding="utf-8") == out
+
+
+def test_tune(run, nutrimouse):
+    spec = "diet ~ S(.) | scale=true"
+    flags = [
+        "--keep",
+        "gene=2,5",
+        "--keep",
+        "lipid=3",
+        "--ncomp",
+        "1,2",
+        "--cv",
+        "3",
+        "--seed",
+        "1",
+    ]
+    status, out, _ = run(
+        "tune", spec, "--dataset", "nutrimouse", *flags, "--save", "f", "--out", "r.md"
+    )
+    tuning = rcpca.tune(
+        spec, nutrimouse, keep={"gene": [2, 5], "lipid": [3]}, ncomp=[1, 2], cv=3, seed=1
+    )
+    assert (status, out.startswith(str(tuning))) == (0, True)
+    assert rcpca.load("f").model == rcpca.fit(tuning.best, nutrimouse).model
+    assert tuning.summary().to_markdown() in Path("r.md").read_text(encoding="utf-8")
+
+
+def test_tune_holds_out_groups_and_can_fit_the_simplest(run, wine):
+    wine["rest"].assign(cellar=np.arange(21) % 7).to_csv("rest.csv")
+    words = ["super ~ .", "rest.csv", "looks.csv", "--tau", "0.5,0.9,1", "--groups", "cellar"]
+    out = run("tune", *words, "--simplest", "--save", "f")[1]
+    blocks = {"rest": wine["rest"], "looks": wine["visual"]}
+    tuning = rcpca.tune("super ~ .", blocks, tau=[0.5, 0.9, 1], groups=np.arange(21) % 7)
+    assert out.startswith(str(tuning))
+    assert rcpca.load("f").model == rcpca.fit(tuning.simplest, blocks).model
+
+
+@pytest.mark.parametrize(
+    ("words", "says"),
+    [
+        (["fit", "--by", "Nuances"], "did you mean 'Nuance'"),
+        (["fit", "--for", "boko.xlsx", "--transpose"], "did you mean 'book.xlsx'"),
+        (["fit", "--transpose", "--for", "rest"], "Put its flags after it"),
+        (["fit", "--exclude", "Nuances"], "no column 'Nuances' to exclude"),
+        (["fit", "--rows", "id"], "--blocks"),
+        (["fit", "--unit", "blocks"], "give that too"),
+        (["fit", "--seed", "1"], "--seed is for"),
+        (["fit", "--permutations", "0"], "--permutations must be"),
+        (["fit", "--header-row", "x"], "header_row must be"),
+        (["fit", "--metadata", "book.xlsx"], "--sheet"),
+        (["tune"], "nothing to tune"),
+        (["tune", "--m", "1,x"], "m must be"),
+    ],
+)
+def test_mistaken_flags(run, words, says):
+    status, out, err = run(words[0], SPEC, "book.xlsx", *words[1:])
+    assert (status, out) == (2, "")
+    assert says in err
+
+
+def test_the_starts_of_the_first_flags_still_stand_for_them(run):
+    assert run("fit", "super ~ .", "rest.csv", "--se=,", "--head", "yes", "--e", "utf-8")[0] == 0

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,16 @@ _GIVE_LABELS = (
     "Give every block its row labels: set_index() in pandas, obs_names in AnnData, or a column of "
     "them in its file. If the row numbers are the labels, name each index: rename_axis('row')."
 )
+_TRANSPOSE = (
+    "Rows must be individuals and columns variables: transpose a DataFrame with .T, and a file "
+    "with transpose=True (--transpose)."
+)
+
+# Among fewer rows than this, it means nothing that few are shared.
+_FEW_ROWS = 6
+
+# More than a panel tastes, and fewer than an assay measures.
+_MANY_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -58,13 +68,16 @@ def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
     absent = {name: rows[where < 0] for name, where in positions.items() if (where < 0).any()}
     if doubt and not allow_absent:
         raise DataError(f"{doubt} {_GIVE_LABELS}")
-    if absent and not allow_absent:
-        raise _unmatched(absent, tables, len(rows))
+    turned = next(filter(None, (_same_columns(lead, name, tables) for name in differing)), None)
+    if absent and (not allow_absent or (turned and turned.is_certain)):
+        raise _unmatched(absent, tables, len(rows), turned)
     in_order = np.arange(len(rows))
     moves = {
         b: None if np.array_equal(where, in_order) else where for b, where in positions.items()
     }
-    return Alignment(rows, moves, doubt and f"The rows were matched by number: {doubt}")
+    if doubt:
+        return Alignment(rows, moves, f"The rows were matched by number: {doubt}")
+    return Alignment(rows, moves, turned.message if turned and turned.is_likely else None)
 
 
 def _same(one: pd.Index, other: pd.Index) -> bool:
@@ -122,7 +135,8 @@ def _check_row_numbers(tables: Mapping[str, UserTable]) -> str | None:
             raise DataError(
                 f"block {show(lead)} has the default index, which counts rows from 0, and block "
                 f"{show(name)} has labels such as {listing(table.rows[:3])}. {_GIVE_LABELS} If the "
-                "rows are in the same order, you can also pass to_numpy()."
+                "rows are in the same order, you can also pass to_numpy(), or for files say "
+                "by_position=True (--by-position)."
             )
         if verdict is Beside.IN_DOUBT and doubt is None:
             doubt = (
@@ -149,12 +163,14 @@ def _check_comparable(lead: str, name: str, tables: Mapping[str, UserTable]) -> 
             fault = "has a row with no label" if labels.hasnans else f"repeats the label {repeated}"
             raise DataError(
                 f"block {show(block)} {fault}, so the rows of {show(lead)} and {show(name)} cannot "
-                "be matched. Give each row its own label, or give all blocks the same index."
+                "be matched. Give each row its own label, or give all blocks the same index. For "
+                "a long table, use rcpca.from_long (--rows and --blocks)."
             )
     if len(only_ours) == len(ours):
         raise DataError(
             f"blocks {show(lead)} and {show(name)} share no row: one has {listing(ours, 3)}, the "
-            f"other {listing(theirs, 3)}. Label the same individuals alike in both."
+            f"other {listing(theirs, 3)}. Label the same individuals alike in both. Files that "
+            "have them in the same order can be matched with by_position=True (--by-position)."
         )
 
 
@@ -192,17 +208,54 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, UserTable])
         subject = f"block {show(name)} looks transposed: its columns match the rows of {show(lead)}"
     elif _columns_are_rows(one, other):
         subject = f"block {show(lead)} looks transposed: its columns match the rows of {show(name)}"
-    elif len(one.columns) > 2 and one.columns.equals(other.columns) and not is_default(one.rows):
+    elif (shared := _shared_columns(one, other)) and not is_default(one.rows):
         subject = (
-            f"blocks {show(lead)} and {show(name)} share no row but all their columns, so either "
-            "they look transposed or they are about different individuals"
+            f"blocks {show(lead)} and {show(name)} share no row but {shared}, so either they look "
+            "transposed or they are about different individuals"
         )
     else:
         return
-    raise DataError(
-        f"{subject} ({_lengths(lead, name, tables)}). Rows must be individuals and columns "
-        "variables: transpose it (.T in Python)."
+    raise DataError(f"{subject} ({_lengths(lead, name, tables)}). {_TRANSPOSE}")
+
+
+def _shared_columns(one: UserTable, other: UserTable) -> str | None:
+    """Say how far two tables have the same columns, if they have most of them in common."""
+    if not one.has_columns or not other.has_columns:
+        return None
+    shared, fewer = len(set(one.names) & set(other.names)), min(len(one.names), len(other.names))
+    if shared < 3 or shared <= fewer / 2:
+        return None
+    return (
+        "all their columns"
+        if shared == len(one.names) == len(other.names)
+        else f"{shared:,} columns"
     )
+
+
+class _Turned(NamedTuple):
+    """That two blocks look transposed, and whether to warn of it or refuse even if `na` is set."""
+
+    message: str
+    is_likely: bool
+    is_certain: bool
+
+
+def _same_columns(lead: str, name: str, tables: Mapping[str, UserTable]) -> _Turned | None:
+    """See whether two blocks have the same columns and only some of their rows in common."""
+    one, other = tables[lead], tables[name]
+    only_number = is_default(one.columns) or all(re.fullmatch(r"V\d+", c) for c in one.names)
+    common = int(_objects(one.rows).isin(_objects(other.rows)).sum())
+    fewer, more = sorted([len(one.rows), len(other.rows)])
+    if only_number or common == more or not (shared := _shared_columns(one, other)):
+        return None
+    message = (
+        f"Blocks {show(lead)} and {show(name)} share {shared} ({listing(one.columns, 3)}) but only "
+        f"{count(common, 'row')}, so they look transposed. {_TRANSPOSE}"
+    )
+    # The assessors of a panel have the same columns too, and may each lack a product or two.
+    is_long = more > 2 * len(one.columns) and (common < 0.8 * more or more >= _MANY_ROWS)
+    is_likely = is_long or common < 0.8 * fewer
+    return _Turned(message, is_likely and more >= _FEW_ROWS, common < 3 and fewer >= _FEW_ROWS)
 
 
 def _columns_are_rows(table: UserTable, other: UserTable) -> bool:
@@ -220,7 +273,10 @@ def _lengths(one: str, other: str, tables: Mapping[str, UserTable]) -> str:
 
 
 def _unmatched(
-    absent: Mapping[str, pd.Index], tables: Mapping[str, UserTable], total: int
+    absent: Mapping[str, pd.Index],
+    tables: Mapping[str, UserTable],
+    total: int,
+    turned: _Turned | None,
 ) -> DataError:
     clauses = [
         f"{listing(labels, 8)} {'is' if len(labels) == 1 else 'are'} missing from block "
@@ -229,7 +285,14 @@ def _unmatched(
     ]
     if len(absent) > 4:
         clauses.append(f"and rows are missing from {count(len(absent) - 4, 'more block')}")
+    missing = f"the blocks have {total:,} rows between them: {'; '.join(clauses)}."
+    if turned is None:
+        return DataError(
+            f"{missing}\nAdd the rows, or use na=drop to keep the rows that all blocks share, or "
+            "na=impute to keep them all."
+        )
+    otherwise = "add the rows" if turned.is_certain else "add the rows, or see the option na"
     return DataError(
-        f"the blocks have {total:,} rows between them: {'; '.join(clauses)}.\nAdd the rows, or use "
-        "na=drop to keep the rows that all blocks share, or na=impute to keep them all."
+        f"{turned.message}\nAs they stand, {missing} If the rows are the individuals, as in a "
+        f"panel, {otherwise}."
     )

@@ -13,6 +13,7 @@ import pandas as pd
 from rcpca._text import listing, shorten, show
 from rcpca.data.containers import UserData, UserTable
 from rcpca.data.context_reading import ContextTables
+from rcpca.data.long_tables import long_hint
 from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import Model, excluded_from, named_beside, spell_out, terms_of
@@ -27,7 +28,7 @@ def check_names(model: Model, user_data: UserData) -> None:
     whole = [term for term in terms_of(model) if not term.selections]
     by_name = [term for term in whole if not term.name or term.name.text != model.response]
     if user_data.flat is not None and by_name:
-        raise _needs_columns(by_name[0], user_data.flat)
+        raise _needs_columns(by_name[0], user_data.flat, long_hint(user_data))
     for name in (*(term.name for term in by_name if term.name), *excluded_from(model)):
         if name.text not in user_data.blocks:
             raise SpecError(
@@ -278,11 +279,11 @@ class Pool:
         return places[0]
 
 
-def _needs_columns(term: Term, flat: UserTable) -> SpecError:
+def _needs_columns(term: Term, flat: UserTable, hint: str | None) -> SpecError:
     names = [quote(name) for name in flat.names] or ["x1"]
     example = shorten(f"A({term.name or 'name'} = {names[0]}:{names[len(names) // 2]})", 90)
     return SpecError(
         f"the data is one flat table, so each term must choose its columns, as in {example}. "
-        "Or pass a mapping of block names to tables.",
+        + (hint or "Or pass a mapping of block names to tables, or see rcpca.from_wide."),
         term.span,
     )

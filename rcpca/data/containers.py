@@ -127,6 +127,11 @@ def as_user_data(data: Any) -> UserData:
             f"the data is the text {show(str(data))}. Read a file with rcpca.read(path), or load "
             "a bundled data set with rcpca.datasets.load(name)."
         )
+    if type(data).__name__.endswith("GroupBy"):
+        raise DataError(
+            "the data is a groupby. To make a block of each group of a long table, use "
+            "rcpca.from_long(table, rows=..., blocks=...)."
+        )
     metadata = _metadata_of(data)
     if library_of(data) == "mudata":
         data = data.mod

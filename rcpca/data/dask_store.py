@@ -31,7 +31,9 @@ def moments(arrays: Sequence[Any]) -> list[Moments]:
         shifted, n = array - first, len(array)
         waves = da.cos(da.arange(n, chunks=(array.chunks[0],))) / np.sqrt(n)
         signature = (waves[:, None] * shifted).sum(axis=0)
-        lazy.append((first + shifted.mean(axis=0), shifted.std(axis=0), signature))
+        mean = shifted.mean(axis=0)
+        peaks = da.maximum(shifted.max(axis=0) - mean, mean - shifted.min(axis=0))
+        lazy.append((first + mean, shifted.std(axis=0), signature, peaks))
     with np.errstate(all="ignore"):
         return [Moments(*found) for found in dask.compute(*lazy)]
 

@@ -14,11 +14,13 @@ class Moments(NamedTuple):
     """Each column's mean, standard deviation and signature.
 
     The signature weighs row i by cos(i), so unlike the other two it changes when rows swap places.
+    Dask input also has `peaks`, the farthest that each column lies from its mean.
     """
 
     means: Array
     spreads: Array
     signature: Array
+    peaks: Array | None = None
 
 
 @dataclass(frozen=True)

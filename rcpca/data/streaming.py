@@ -95,7 +95,7 @@ class Watch:
         pairs = zip(self.at_fit, moments(self.blocks), strict=True)
         for name, block, (then, now) in zip(self.names, self.blocks, pairs, strict=True):
             allowed = 1e-9 * then.spreads + ROUNDING * np.abs(then.means)
-            if not (np.abs(np.subtract(now, then)) <= allowed).all():
+            if not (np.abs(np.subtract(now[:3], then[:3])) <= allowed).all():
                 raise DataError(
                     f"the {kind_of(block)} data of block {show(name)} has changed since the fit. "
                     f"Fit again before {function}."
@@ -117,7 +117,8 @@ def standardise(
                 fault = f", row {show(row)} is missing (NaN) or infinite"
             where = f"block {show(name)}, column {show(table.columns[j])}"
             raise DataError(f"{where}{fault}. Replace it with a number.")
-    means, spreads, _ = (np.concatenate(column) for column in zip(*found, strict=True))
+    means = np.concatenate([each.means for each in found])
+    spreads = np.concatenate([each.spreads for each in found])
     scaling = scaler.from_moments(means, np.zeros_like(means), spreads)
     for b in scaler.by_eigenvalue(scaling):
         place = scaler.blocks[b]

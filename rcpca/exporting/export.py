@@ -10,34 +10,49 @@ from rcpca._text import series, show
 from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
 from rcpca.errors import SpecError
-from rcpca.exporting.figures import figures
+from rcpca.exporting.figures import figures, overview
+from rcpca.exporting.findings import findings
+from rcpca.exporting.study import Study
 from rcpca.exporting.tables import tables_of
-from rcpca.report.fit_tables import fit_document
-from rcpca.report.page import page
+from rcpca.inference.candidates import Tuning
+from rcpca.inference.intervals import Bootstrap
+from rcpca.inference.significance import PermutationTest
+from rcpca.report.page import Opening, page
+from rcpca.report.summary import document_of
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of
 
 _MAKER = f"rcpca {__version__}"
 
 
-def export(result: Result, path: str | os.PathLike[str], *, by: object = None) -> Path:
+def export(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    by: object = None,
+    permutation: PermutationTest | None = None,
+    bootstrap: Bootstrap | None = None,
+    tuning: Tuning | None = None,
+) -> Path:
     """Write a report, in the format that the file's ending names, and return its path.
 
-    ``.html`` is one self-contained page with the summary and the plots, and ``.xlsx`` a workbook of
-    all the tables. ``.md``, ``.tex`` and ``.txt`` hold the summary. If it fails, an existing file
-    is left as it was.
+    ``.html`` is one self-contained page with the findings, the plots and the summary, and ``.xlsx``
+    a workbook of all the tables. ``.md``, ``.tex`` and ``.txt`` hold the summary. If it fails, an
+    existing file is left as it was.
 
     Parameters
     ----------
     by
-        For a page, what to colour the scores by, as in `rcpca.plot.scores`.
+        A value for each row, as in `rcpca.plot.scores`. It colours the scores, and the report says
+        how it goes with each component.
+    permutation, bootstrap, tuning
+        What `permutation_test` and `bootstrap` returned for this fit, and what `tune` returned.
+        Their tables and plots are added.
     """
     record_of(result, "export")
     target = check_target(path)
-    writer = _WRITERS[Path(path).suffix.lower()]
-    if by is not None and writer is not _page:
-        raise SpecError("by colours a plot, and only an .html report has plots. Leave it out.")
-    content = _page(result, by) if writer is _page else writer(result)
+    study = Study.of(result, by, permutation, bootstrap, tuning)
+    content = _WRITERS[Path(path).suffix.lower()](study)
     with replacing(target) as file:
         file.write(content)
     return Path(path)
@@ -57,21 +72,23 @@ def check_target(path: str | os.PathLike[str]) -> Path:
     return target_of(path)
 
 
-def _page(result: Result, by: object = None) -> bytes:
-    document = fit_document(record_of(result))
-    return page(document, list(figures(result, by)), str(result.model), _MAKER).encode()
+def _page(study: Study) -> bytes:
+    documents = list(map(document_of, study.summaries()))
+    opening = Opening(record_of(study.result).rows.warnings, list(findings(study)), overview(study))
+    sections = list(zip(documents, figures(study), strict=True))
+    return page(opening, sections, str(study.result.model), _MAKER).encode()
 
 
-def _workbook(result: Result) -> bytes:
-    document = fit_document(record_of(result))
-    document = replace(document, facts=[*document.facts, ("Made by", _MAKER)])
-    return workbook(document, str(result.model), tables_of(result))
+def _workbook(study: Study) -> bytes:
+    first, *others = map(document_of, study.summaries())
+    first = replace(first, facts=[*first.facts, ("Made by", _MAKER)])
+    return workbook(first, str(study.result.model), tables_of(study), others)
 
 
-_WRITERS: dict[str, Callable[[Result], bytes]] = {
+_WRITERS: dict[str, Callable[[Study], bytes]] = {
     ".html": _page,
     ".xlsx": _workbook,
-    ".md": lambda result: result.summary().to_markdown().encode(),
-    ".tex": lambda result: result.summary().to_latex().encode(),
-    ".txt": lambda result: (result.summary().to_text() + "\n").encode(),
+    ".md": lambda study: "\n".join(s.to_markdown() for s in study.summaries()).encode(),
+    ".tex": lambda study: "\n".join(s.to_latex() for s in study.summaries()).encode(),
+    ".txt": lambda study: "\n".join(s.to_text() + "\n" for s in study.summaries()).encode(),
 }

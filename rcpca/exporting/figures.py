@@ -1,24 +1,81 @@
 """The plots of an HTML report, as pictures."""
 
 import io
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from rcpca import plot
+from rcpca.errors import RcpcaWarning
+from rcpca.exporting.study import Study
 from rcpca.model.record import FitRecord
-from rcpca.result import Result, record_of
+from rcpca.report.fit_tables import MAX_COMPONENTS
+from rcpca.report.page import Picture
+from rcpca.result import record_of
+
+# A caption, what draws the plot on given axes, and its height in inches.
+Panel = tuple[str, Callable[..., Any], float]
 
 
-def figures(result: Result, by: object) -> Iterator[tuple[str, bytes]]:
-    """Yield each plot's caption and PNG."""
+def overview(study: Study) -> Picture:
+    """Return the picture with which the page opens."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RcpcaWarning)  # its panels come again, and warn then
+        return _drawn(("Overview", partial(plot.overview, study.result, by=study.by), 7.2), 11)
+
+
+def figures(study: Study) -> Iterator[list[Picture]]:
+    """Yield the pictures that go with each of the study's summaries."""
+    record = record_of(study.result)
+    yield [
+        _drawn((caption, partial(draw, study.result), height))
+        for caption, draw, height in _of_fit(record, study.by)
+    ]
+    if study.description is not None:
+        yield []
+    if (test := study.permutation) is not None:
+        tested = [h for h, null in enumerate(test.null.notna().any()[:MAX_COMPONENTS], 1) if null]
+        yield [
+            _drawn((f"Do the blocks share at least {h}?", partial(plot.permutation, test, h), 3.4))
+            for h in tested
+        ]
+    if study.bootstrap is not None:
+        yield list(map(_drawn, _of_bootstrap(study, study.bootstrap.unit)))
+    if study.tuning is not None:
+        yield [_drawn(("The candidates on held-out rows", partial(plot.tuning, study.tuning), 4.2))]
+
+
+def _drawn(panel: Panel, width: float = 7.5) -> Picture:
     from matplotlib.figure import Figure  # not pyplot, which would open or keep the figures
 
-    record = record_of(result)
-    ncomp, bars = result.model.options.ncomp, min(record.recipe.n_varying, 30)
-    panels: list[tuple[str, Callable[..., Any], float]] = [
-        ("Scores", partial(plot.scores, by=by), 5.2)
-    ]
+    caption, draw, height = panel
+    figure, buffer = Figure((width, height), layout="constrained"), io.BytesIO()
+    draw(ax=figure.add_subplot())
+    figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
+    return Picture(caption, buffer.getvalue())
+
+
+def _loadings(record: FitRecord) -> Iterator[Panel]:
+    bars = min(record.recipe.n_varying, 30)
+    for h in range(1, min(len(record.components), MAX_COMPONENTS) + 1 if bars else 1):
+        draw = partial(plot.loadings, component=h, kind="bars", top=bars)
+        yield f"Loadings on comp{h}", draw, max(1.2 + 0.19 * bars, 3)
+
+
+def _of_bootstrap(study: Study, unit: str) -> Iterator[Panel]:
+    result, record = study.result, record_of(study.result)
+    if unit == "blocks" and len(record.components) > 1:
+        regions = partial(plot.scores, result, bootstrap=study.bootstrap)
+        yield "Scores with their confidence regions", regions, 5.2
+    for caption, draw, height in _loadings(record):
+        yield f"{caption}, with intervals", partial(draw, result, bootstrap=study.bootstrap), height
+
+
+def _of_fit(record: FitRecord, by: object) -> list[Panel]:
+    """Return the panels of a fit. Each has yet to be given the result."""
+    ncomp = len(record.components)
+    panels: list[Panel] = [("Scores", partial(plot.scores, by=by), 5.2)]
     if 1 < len(record.recipe.context.groups or ()) <= 12:
         down = -(-len(record.recipe.context.groups or ()) // 3)
         panels.append(("Scores in each group", partial(plot.group_scores, by=by), 2.6 * down + 0.4))
@@ -32,21 +89,15 @@ def figures(result: Result, by: object) -> Iterator[tuple[str, bytes]]:
     if ncomp > 1 and len(record.model.blocks) > 1 and record.has_views:
         panels.append(("The blocks", plot.blocks, 5.4))
         panels.append(("The blocks' own axes", plot.partial_axes, 5.8))
-    if ncomp > 1 and bars:
+    if ncomp > 1 and record.recipe.n_varying:
         panels.append(("Correlations of the variables", plot.correlation_circle, 5.8))
-    for h in range(1, min(ncomp, 3) + 1 if bars else 1):
-        draw = partial(plot.loadings, component=h, kind="bars", top=bars)
-        panels.append((f"Loadings on comp{h}", draw, max(1.2 + 0.19 * bars, 3)))
-    panels += [
+    return [
+        *panels,
+        *_loadings(record),
         ("Contributions", plot.contributions, min(2.4 + 0.3 * ncomp, 8)),
         ("Explained variance", plot.explained_variance, 3.6),
         ("Convergence", plot.convergence, 3.2),
     ]
-    for caption, drawer, height in panels:
-        figure, buffer = Figure((7.5, height), layout="constrained"), io.BytesIO()
-        drawer(result, ax=figure.add_subplot())
-        figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
-        yield caption, buffer.getvalue()
 
 
 def _starts_with_levels(record: FitRecord) -> bool:

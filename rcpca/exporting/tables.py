@@ -7,6 +7,7 @@ import pandas as pd
 
 from rcpca._text import text_of
 from rcpca.errors import DataError
+from rcpca.exporting.study import Study
 from rcpca.model.prediction import without_coefficients
 from rcpca.result import Result, record_of
 
@@ -21,8 +22,28 @@ _BY_BLOCK = (
 )
 
 
-def tables_of(result: Result) -> dict[str, pd.DataFrame]:
-    """Return every table of a fit, by the name of its sheet."""
+def tables_of(study: Study) -> dict[str, pd.DataFrame]:
+    """Return every table of a fit and its analyses, by the name of its sheet."""
+    tables = _of_fit(study.result)
+    if (described := study.description) is not None:
+        tables |= {
+            f"by_{name}": getattr(described, name) for name in ("categories", "levels", "numbers")
+        }
+    if (test := study.permutation) is not None:
+        columns = [test.statistics, test.pvalues, test.shared]
+        tables["permutation"] = pd.concat(columns, axis=1).rename_axis("component")
+        tables["permutation_blocks"] = test.block_pvalues.to_frame()
+        tables["permutation_variables"] = test.variables
+    if (drawn := study.bootstrap) is not None:
+        own = "super_weights" if drawn.unit == "rows" else "scores"
+        for name in ("contributions", "weights", "loadings", "super_loadings", own):
+            tables[f"bootstrap_{name}"] = getattr(drawn, name)
+    if study.tuning is not None:
+        tables["tuning"] = study.tuning.table.rename_axis("candidate")
+    return tables
+
+
+def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
     record = record_of(result)
     recipe, components = record.recipe, record.components
     overall = pd.concat([result.criterion, result.convergence], axis=1)
@@ -66,8 +87,9 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
         weights = tables["weights"]
         in_sparse = weights.index.get_level_values(0).isin(sparse)
         tables["selected"] = weights[in_sparse & weights.to_numpy().any(axis=1)]
+    # Excel keeps the name History for itself.
     history = {name: pd.Series(values) for name, values in result.history.items()}
-    tables["history"] = pd.DataFrame(history).rename_axis("step")
+    tables["criterion_history"] = pd.DataFrame(history).rename_axis("step")
     return tables
 
 

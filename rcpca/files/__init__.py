@@ -1,1 +1,1 @@
-"""CSV, TSV and xlsx files, as people save them, to DataFrames. Start reading at opening.py."""
+"""Files, as people and instruments save them, to DataFrames. Start reading at opening.py."""

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from rcpca._text import show
+from rcpca._text import series, show
 from rcpca.errors import DataError
 
 _MARKS = (
@@ -25,13 +25,24 @@ _WESTERN = (
 )
 
 
-def decode(raw: bytes, where: str, encoding: str | None) -> tuple[str, str | None]:
-    """Return the text, and a note if its encoding had to be guessed."""
-    note = None
+def decode(raw: bytes, where: str, encoding: str | None) -> tuple[str, list[str], list[str]]:
+    """Return the text, a note if its encoding had to be guessed, and a warning if that was weak."""
+    notes, doubts = [], []
     encoding = encoding or _evident(raw, where)
     if encoding is None:
-        encoding = _guess(raw)
-        note = f"not UTF-8, so read as {encoding}; if names look wrong, give the encoding"
+        words = _words(raw)
+        encoding, rivals = _guess(words)
+        notes.append(f"not UTF-8, so read as {encoding}; if names look wrong, give the encoding")
+        if rivals:
+            readings = [
+                f"{show(words.decode(page, 'replace')[:16])} in {page}"
+                for page in (encoding, *rivals)
+            ]
+            doubts.append(
+                f"The encoding of {where} is a weak guess: its text was read as {readings[0]}, and "
+                f"could be {series(readings[1:], 'or')}. Give the right one with encoding= "
+                "(--encoding), or save the file as CSV UTF-8."
+            )
     try:
         text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
     except LookupError:
@@ -42,8 +53,15 @@ def decode(raw: bytes, where: str, encoding: str | None) -> tuple[str, str | Non
             "or save it as CSV UTF-8."
         ) from None
     if "\0" in text:
-        raise DataError(f"{where} is not a text file. Save it as CSV, TSV or xlsx.")
-    return text, note
+        raise _not_text(where)
+    return text, notes, doubts
+
+
+def _not_text(where: str) -> DataError:
+    return DataError(
+        f"{where} is not a text file, nor of a binary format known here. Export its table as CSV "
+        "or xlsx."
+    )
 
 
 def _evident(raw: bytes, where: str) -> str | None:
@@ -51,8 +69,13 @@ def _evident(raw: bytes, where: str) -> str | None:
         if raw.startswith(mark):
             return encoding
     even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
-    if max(even, odd) > len(raw[:2000]) / 8:  # digits and separators have a zero byte in UTF-16
+    # In UTF-16, digits and separators have a zero byte, always on the same side.
+    if max(even, odd) > max(len(raw[:2000]) / 8, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
+    if len(re.findall(rb"[\0-\x08\x0e-\x19]", raw[:2000].rstrip(b"\0"))) > len(raw[:2000]) / 50:
+        raise _not_text(where)
+    if raw.isascii():
+        return "utf-8"
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError as error:
@@ -68,20 +91,36 @@ def _evident(raw: bytes, where: str) -> str | None:
     return "utf-8"
 
 
-def _guess(raw: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    # A table is mostly digits, which drown what little the words say. Show it the words alone.
+def _words(raw: bytes) -> bytes:
+    """A table is mostly digits, which drown what little the words say. Return the words alone."""
     cells = dict.fromkeys(re.split(rb'[,;\t\r\n"]+', raw[:5_000_000]))
-    words = b" ".join([cell for cell in cells if not cell.isascii()][:2000]) or raw
-    if _looks_western(words.decode("cp1252", "replace")):
-        return "cp1252"
-    matches = list(from_bytes(words, cp_isolation=list(_CODE_PAGES)))
-    for match in matches:  # a page that reads these bytes just as cp1252 does is no better
+    return b" ".join([cell for cell in cells if not cell.isascii()][:2000]) or raw
+
+
+def _guess(words: bytes) -> tuple[str, list[str]]:
+    """Return the likeliest code page, and those that read the words otherwise and about as well."""
+    from charset_normalizer import CharsetMatch, from_bytes
+
+    def page(match: CharsetMatch) -> str:
         names = match.could_be_from_charset
-        if str(match) != words.decode("cp1252", "replace"):
-            return next((name for name in _CODE_PAGES if name in names), match.encoding)
-    return "cp1252"
+        return next((name for name in _CODE_PAGES if name in names), match.encoding)
+
+    western = words.decode("cp1252", "replace")
+    if _looks_western(western):
+        return "cp1252", []
+    # A page that reads these bytes just as cp1252 does is no better.
+    matches = [m for m in from_bytes(words, cp_isolation=list(_CODE_PAGES)) if str(m) != western]
+    if not matches:
+        return "cp1252", ["cp1250", "cp1251", "gb18030"]
+    best, *others = matches
+    # Chaos measures unlikely characters, and coherence the likeness to a language.
+    rivals = [
+        match
+        for match in others
+        if match.chaos < best.chaos + 0.05
+        and (best.coherence < 0.35 or match.coherence > best.coherence - 0.1)
+    ]
+    return page(best), [page(match) for match in rivals[:4]]
 
 
 def _looks_western(text: str) -> bool:

@@ -12,44 +12,132 @@ import pandas as pd
 from rcpca._text import count, show
 from rcpca.errors import DataError
 from rcpca.files.decoding import decode
-from rcpca.files.layout import HEAD, extent, find_top, title_note
-from rcpca.files.numbers import looks_numeric
-from rcpca.files.sheet import Hints, Sheet
+from rcpca.files.heading import HEAD, find_heading, lines_passed
+from rcpca.files.hints import Hints
+from rcpca.files.layout import extent
+from rcpca.files.numbers import looks_numeric, proved_marks
+from rcpca.files.regular import read_regular
+from rcpca.files.sheet import Row, Sheet
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+
+# The head of a file with long lines ends after this many characters, but has at least _FEW lines.
+_HEAD_SIZE, _FEW = 500_000, 8
+
+_QUOTED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t]*')
 
 
 def read_delimited(raw: bytes, where: str, hints: Hints) -> Sheet:
     """Return the table in a text file."""
-    text, note = decode(raw, where, hints.encoding)
-    lines = re.sub(r"\r+\n?", "\n", text).split("\n")
+    text, notes, doubts = decode(raw, where, hints.encoding)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n") if "\r\r" not in text else re.sub(r"\r+\n?", "\n", text)
+        text = text.replace("\r", "\n")
+    if _is_in_quotes(_first_lines(text, hints)[hints.skip :]):
+        text = "\n".join(map(_unquoted, text.split("\n")))
+        notes.append("each line was in quotes as a whole")
+    lines = _first_lines(text, hints)
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])  # Excel's way to name the separator
-    if declared:
-        lines[0] = ""
-    lines[: hints.skip] = [""] * len(lines[: hints.skip])
-    separator = hints.sep or (declared[1] if declared else _sniff(lines))
+    passed = max(hints.skip, bool(declared))
+    separator = hints.sep or (declared[1] if declared else _sniff(lines[passed:]))
     if separator == " ":
-        lines = [line.strip() for line in lines]
-    head = list(islice(_records(lines, separator, where), HEAD))
-    top = find_top([row for _, row in head], where, hints.header)
-    first = top if hints.header is False else top + 1
-    start = head[first - 1][0] if first else 0
-    header = [] if hints.header is False else [cell.strip() for cell in head[top][1]]
-    numbers, width, most = _survey(lines, start, separator, where, extent(header))
+        text = "\n".join(line.strip() for line in text.split("\n"))
+        lines = _first_lines(text, hints)
+    ends = [(number, list[str]()) for number in range(1, passed + 1) if number <= len(lines)]
+    head = [*ends, *_records(lines, separator, where, passed)]
+    heading = find_heading([row for _, row in head], where, hints)
+    start = head[heading.first - 1][0] if heading.first else 0
+    rows = [row for _, row in head[heading.first :]]
+    text = text[sum(map(len, lines[:start])) + start :]
+    named = extent(heading.header)
+    decimal = _proved_mark(rows)
+    words = _columns_of_words(rows, heading.header, lines[start:], hints)
+    body = None if words is None else read_regular(text, separator, decimal, words, hints)
+    if body is not None and _fits(body, heading.header):
+        body.index, most = pd.RangeIndex(start + 1, start + 1 + len(body)), body.shape[1]
+    else:
+        body, most = _read_any(text, start, separator, words, named, where, hints)
+        decimal = None
+    if heading.header and named == body.shape[1] - 1 and len(heading.header) < most:
+        _check_not_one_column(body, separator, where, hints)
+        heading.header.insert(0, "")  # R leaves out the name of the row labels
+        heading.blocks = heading.blocks and ["", *heading.blocks]
+    sheet = heading.over(body, where)
+    sheet.separator, sheet.decimal = separator, decimal
+    sheet.notes[:0], sheet.warnings[:0] = notes, doubts
+    return sheet
+
+
+def _fits(body: pd.DataFrame, header: Row) -> bool:
+    """Whether the columns match the header, and the last is not just a separator too many."""
+    if len(header) < body.shape[1]:
+        return bool(body.iloc[:, -1].notna().any())
+    return extent(header) <= body.shape[1]
+
+
+def _first_lines(text: str, hints: Hints) -> list[str]:
+    lines, start, size, passed = list[str](), 0, 0, lines_passed(hints)
+    while start <= len(text) and len(lines) < passed + (HEAD if size < _HEAD_SIZE else _FEW):
+        end = text.find("\n", start)
+        lines.append(text[start:end] if end >= 0 else text[start:])
+        start += len(lines[-1]) + 1
+        size += len(lines[-1]) * (len(lines) > passed)
+    return lines
+
+
+def _is_in_quotes(lines: list[str]) -> bool:
+    """Whether a program took each line for one cell, as Excel does with another separator."""
+    filled = [line for line in lines if line.strip()]
+    if not filled or not all(map(_QUOTED_LINE.fullmatch, filled)):
+        return False
+    cells = list(map(_unquoted, filled))
+    return any(all(sign in cell for cell in cells) for sign in _SEPARATORS[:-1])
+
+
+def _unquoted(line: str) -> str:
+    return match[1].replace('""', '"') if (match := _QUOTED_LINE.fullmatch(line)) else line
+
+
+def _proved_mark(rows: list[list[str]]) -> str | None:
+    marks = proved_marks(cell for row in rows[:20] for cell in row[:100])
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _columns_of_words(
+    rows: list[list[str]], header: Row, lines: list[str], hints: Hints
+) -> set[int] | None:
+    """Return the columns that must stay as they are written, or None if all must."""
+    if any(hints.variables.values()):  # a category such as 1.10
+        return None
+    keys, short = hints.keys, bool(rows) and len(header) < len(rows[0])  # as R writes it
+    words = {0, *(j + k for j, name in enumerate(header) if name in keys for k in (0, short))}
+    if any(re.search(r"0\d(?<![\w.+-]..)", line) for line in lines):  # codes such as 007
+        padded = re.compile(r"\s*0\d").match
+        words |= {j for row in rows for j, cell in enumerate(row) if padded(cell)}
+    return words
+
+
+def _read_any(
+    text: str,
+    start: int,
+    separator: str,
+    words: set[int] | None,
+    named: int,
+    where: str,
+    hints: Hints,
+) -> tuple[pd.DataFrame, int]:
+    """Return the cells below line `start`, whatever their shape, and the most in any line."""
+    numbers, width, most = _survey([""] * start + text.split("\n"), start, separator, where, named)
     # Only where no number can have a decimal comma may pandas read the numbers itself.
-    body_text = "\n".join(lines[start:])
     comma = r'"[^",\n]*\d,\d' if separator == "," else r"\d,\d"
-    as_text = separator == ";" or hints.decimal == "," or re.search(comma, body_text)
-    words = {j for _, row in head[first:] for j, c in enumerate(row) if re.match(r"\s*0\d", c)}
-    if any(hints.variables.values()):  # a category such as 1.10 must stay as it is written
-        words = set(range(most))
+    as_text = separator == ";" or hints.decimal == "," or re.search(comma, text)
     try:
         body = pd.read_csv(
-            io.StringIO(body_text),
+            io.StringIO(text),
             sep=separator,
             header=None,
             names=range(most),
-            dtype=object if as_text else dict.fromkeys({0, *words}, object),
+            dtype=object if as_text or words is None else dict.fromkeys(words, object),
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=separator != "\t",
@@ -57,15 +145,7 @@ def read_delimited(raw: bytes, where: str, hints: Hints) -> Sheet:
         )
     except ValueError as error:
         raise DataError(f"{where} cannot be read as a table: {error}. Check its quotes.") from None
-    body = body.iloc[: len(numbers), :width].set_axis(numbers[: len(body)])
-    if hints.header is False:
-        header = [f"V{j}" for j in range(1, width + 1)]
-    elif extent(header) == width - 1 and len(header) < most:
-        _check_not_one_column(body, separator, where, hints)
-        header = ["", *header]  # R leaves out the name of the row labels
-    header = (header + [""] * width)[:width]
-    notes = ([note] if note else []) + title_note([row for _, row in head[:top]])
-    return Sheet(where, header, body, separator, notes)
+    return body.iloc[: len(numbers), :width].set_axis(numbers[: len(body)]), most
 
 
 def _records(
@@ -89,6 +169,8 @@ def _sniff(lines: list[str]) -> str:
     sample = [line.strip(" ") for line in islice(filter(str.strip, lines), 60)]
 
     def merit(separator: str) -> float:
+        if not any(separator in line for line in sample):
+            return 0.0
         try:
             rows = [row for _, row in _records(sample, separator, "")]
         except DataError:

@@ -1,7 +1,7 @@
 """Finding the column that labels the rows."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,18 +9,56 @@ import pandas as pd
 from rcpca._text import did_you_mean, listing, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
+from rcpca.files.hints import Hints
 from rcpca.files.numbers import looks_numeric
-from rcpca.files.sheet import Sheet, tidy
+from rcpca.files.sheet import Sheet, positions, text_columns, tidy
 
 # pandas writes no name over its index, and "Unnamed: 0" once such a file has been read and saved.
 UNNAMED = ("", "Unnamed: 0")
 
+# So many cells of a column show whether it holds names or measurements.
+_ENOUGH = 1000
 
-def find_labels(
-    sheet: Sheet, columns: Mapping[int, pd.Series], ids: tuple[str, ...] | None
-) -> int | None:
+
+def take_labels(
+    sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[str]
+) -> tuple[pd.Index, pd.DataFrame]:
+    """Return the row labels, and the other columns. Without labels, the index is a RangeIndex."""
+    if sheet.labels is not None and hints.ids != () and not set(hints.ids or ()) & {*sheet.header}:
+        if hints.ids and not set(hints.ids) & set(sheet.labels.names):
+            _find(sheet, body, hints.ids)  # to say that there is no such column
+        index = sheet.labels
+        return pd.Index(index.to_numpy(), name=index.name) if index.nlevels == 1 else index, body
+    if hints.long and sheet.labels is not None:  # its keys may be in the index
+        return sheet.labels, body
+    # A known variable labels no rows, however distinct its few values are.
+    barred = unwanted | hints.variables.keys()
+    free = [j for j in positions(body) if sheet.header[j] not in barred]
+    candidates = body if hints.ids or len(free) == body.shape[1] else body[free]
+    position = _find(sheet, candidates, hints.ids) if candidates.shape[1] else None
+    if position is None:
+        if not hints.long and not hints.transpose:
+            sheet.notes.append("no column of row labels")
+        return pd.RangeIndex(len(body)), body
+    index, first, used = (
+        _as_index(sheet, position, body[position]),
+        positions(body)[0],
+        [position],
+    )
+    which = f"column {show(index.name)}" if index.name else f"the unnamed column {position + 1}"
+    what = "variables' names" if hints.transpose else "row labels"
+    sheet.notes.append(f"{what} from {which} ({listing(index[:2])}, ...)")
+    if position != first and first in free:
+        unnamed = sheet.header[first] in UNNAMED and _is_whole(body[first])
+        if unnamed or (hints.ids is None and is_counter(body[first])):
+            used.append(first)
+            sheet.notes.append("left out the first column, which numbers the rows")
+    return index, body.drop(columns=used)
+
+
+def _find(sheet: Sheet, columns: pd.DataFrame, ids: tuple[str, ...] | None) -> int | None:
     """Return the position of the labels: the column asked for, else the likeliest, else None."""
-    names = {j: sheet.header[j] for j in columns}
+    names = {j: sheet.header[j] for j in positions(columns)}
     if ids is not None:
         found = [j for wanted in ids for j, name in names.items() if name == wanted]
         if ids and not found:
@@ -32,9 +70,9 @@ def find_labels(
     return next(_candidates(names, columns), None)
 
 
-def _candidates(names: dict[int, str], columns: Mapping[int, pd.Series]) -> Iterator[int]:
+def _candidates(names: dict[int, str], columns: pd.DataFrame) -> Iterator[int]:
     """Yield the columns that could be the labels, the likeliest first."""
-    first, *others = columns
+    first, *others = names
     unnamed = names[first] in UNNAMED
     if not unnamed and _is_words(columns[first]):
         yield first
@@ -52,19 +90,24 @@ def _candidates(names: dict[int, str], columns: Mapping[int, pd.Series]) -> Iter
     called_label = spellings.LABEL_HEADER.fullmatch(names[first])
     if others and (is_counter(columns[first]) or (called_label and _can_label(columns[first]))):
         yield first
-    yield from (j for j, cells in columns.items() if _is_words(cells))
+    places = list(names)
+    yield from (places[k] for k in text_columns(columns) if _is_words(columns[places[k]]))
 
 
-def as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
-    """Return the labels: whole numbers if all are written as such, and otherwise text."""
-    texts = _texts(cells)
+def _as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
+    """Return the labels in a column, of which none may be absent."""
+    texts = texts_of(cells)
     if "" in texts:
         raise DataError(
             f"line {cells.index[texts.index('')]} of {sheet.where} has no row label in column "
             f"{show(sheet.header[j])}. Fill it in, or remove the line if it holds units or totals; "
             "--id takes another column."
         )
-    name = sheet.header[j] or None
+    return index_of(texts, sheet.header[j] or None)
+
+
+def index_of(texts: list[str], name: str | None) -> pd.Index:
+    """Return whole numbers if all the labels are written as such, and otherwise text."""
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
         return pd.Index(np.array(texts, dtype=np.int64), name=name)
     return pd.Index(texts, name=name)
@@ -72,7 +115,7 @@ def as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
 
 def is_counter(cells: pd.Series) -> bool:
     """Whether the cells are consecutive whole numbers: in order, or too many for chance."""
-    texts = _texts(cells)
+    texts = texts_of(cells)
     if not all(text.isdecimal() and len(text) < 19 for text in texts):
         return False
     numbers = [int(text) for text in texts]
@@ -80,14 +123,14 @@ def is_counter(cells: pd.Series) -> bool:
     return numbers == run or (len(run) >= 8 and sorted(numbers) == run)
 
 
-def is_whole(cells: pd.Series) -> bool:
+def _is_whole(cells: pd.Series) -> bool:
     """Whether the cells are all whole numbers."""
-    return all(text.isdecimal() for text in _texts(cells))
+    return all(text.isdecimal() for text in texts_of(cells))
 
 
 def _can_label(cells: pd.Series, repeats: bool = False) -> bool:
-    texts = _texts(cells)
-    measured = all(map(looks_numeric, texts)) and not is_whole(cells)
+    texts = texts_of(cells)
+    measured = all(map(looks_numeric, texts)) and not _is_whole(cells)
     return not measured and (repeats or len(set(texts)) == len(texts))
 
 
@@ -95,10 +138,11 @@ def _is_words(cells: pd.Series) -> bool:
     """Whether all the cells differ, and are names rather than measurements with a few faults."""
     if cells.dtype.kind != "O":
         return False
-    texts = _texts(cells)
+    texts = texts_of(cells)
     if len(set(texts)) < len(texts):
         return False
-    padded = any(re.fullmatch(r"0\d+", text) for text in texts) and all(map(str.isdecimal, texts))
+    padded = all(map(str.isdecimal, texts)) and any(re.fullmatch(r"0\d+", text) for text in texts)
+    texts = texts[:: len(texts) // _ENOUGH + 1]
     quantities = sum(
         bool(looks_numeric(text) or spellings.DRESSED_NUMBER.fullmatch(text))
         and not spellings.DATE.fullmatch(text)
@@ -107,7 +151,8 @@ def _is_words(cells: pd.Series) -> bool:
     return padded or quantities < len(texts) / 2
 
 
-def _texts(cells: pd.Series) -> list[str]:
+def texts_of(cells: pd.Series) -> list[str]:
+    """Return the cells as labels are written."""
     texts = [_text(cell) for cell in cells.tolist()]
     if all(re.fullmatch(r"\d+[.,]00?", text) for text in texts):  # whole numbers, saved as floats
         return [re.sub(r"[.,]0+", "", text) for text in texts]
@@ -115,6 +160,8 @@ def _texts(cells: pd.Series) -> list[str]:
 
 
 def _text(cell: object) -> str:
+    if cell is None or cell is pd.NA:
+        return ""
     if isinstance(cell, float):
         return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
     return tidy(str(cell)).removesuffix(" 00:00:00")

@@ -9,11 +9,7 @@ from rcpca._text import listing
 from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.numbers import looks_numeric
-
-# How many rows are looked at.
-HEAD = 200
-
-Row = Sequence[str]
+from rcpca.files.sheet import Row
 
 
 def extent(row: Row) -> int:
@@ -41,15 +37,9 @@ def find_top(rows: Sequence[Row], where: str, header: bool | None) -> int:
         raise DataError(
             f"{where} starts with numbers ({listing(top[: extent(top)], 4)}), which could be names "
             "or data. Add a header row, or say which with header=True or False "
-            "(--header yes or no)."
+            "(--header yes or no; put --for FILE before it if the files differ)."
         )
     return wide[0]
-
-
-def title_note(above: Sequence[Row]) -> list[str]:
-    """Return the note on what stands above the header, if anything does."""
-    lines = [" ".join(row).strip() for row in above if extent(row)]
-    return [f"passed over {listing(lines, 2)} above the header"] if lines else []
 
 
 def _titles(rows: Sequence[Row], width: int) -> int:
@@ -91,24 +81,34 @@ def _starts_a_header(row: Row) -> bool:
 def _is_header(row: Row, below: Sequence[Row]) -> bool:
     """Tell names from data. Names may be numbers, such as wavelengths, if they run in order."""
     cells = [cell.strip() for cell in row[: extent(row)]]
-    numeric = [j for j, cell in enumerate(cells) if looks_numeric(cell)]
-    if not numeric or not below or _starts_a_header(row) or extent(below[0]) > len(cells):
+    if not below or _starts_a_header(row) or extent(below[0]) > len(cells):
+        return True
+    if not (numeric := [j for j, cell in enumerate(cells) if looks_numeric(cell)]):
         return True
     for j, cell in enumerate(cells):
         over_numbers = any(j < len(later) and looks_numeric(later[j]) for later in below)
         if j not in numeric and over_numbers and not spellings.is_missing(cell, True):
             return True
-    steps = _steps(cells, numeric)
+    steps = steps_of(cells, numeric)
     even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3, atol=0) and steps[0] != 0
-    below_is_even = np.allclose(_steps(below[0], numeric), steps)
-    ordered = len(steps) > 7 and _one_way(steps) and not _one_way(_steps(below[0], numeric))
+    below_is_even = np.allclose(steps_of(below[0], numeric), steps)
+    ordered = (
+        len(steps) > 7 and runs_one_way(steps) and not runs_one_way(steps_of(below[0], numeric))
+    )
     return bool((even and not below_is_even) or ordered or cells in (["0"], ["0", "1"]))
 
 
-def _steps(row: Row, columns: Sequence[int]) -> np.ndarray:
+def steps_of(row: Row, columns: Sequence[int]) -> np.ndarray:
+    """Return the differences between a row's numbers."""
+    return np.diff(numbers_of(row, columns))
+
+
+def numbers_of(row: Row, columns: Sequence[int]) -> np.ndarray:
+    """Return a row's cells as numbers, with NaN for any that is not plainly one."""
     texts = [row[j].strip().replace(",", ".") if j < len(row) else "" for j in columns]
-    return np.diff([float(text) if spellings.NUMBER.fullmatch(text) else np.nan for text in texts])
+    return np.array([float(text) if spellings.NUMBER.fullmatch(text) else np.nan for text in texts])
 
 
-def _one_way(steps: np.ndarray) -> bool:
+def runs_one_way(steps: np.ndarray) -> bool:
+    """Whether the steps all rise or all fall."""
     return bool((steps > 0).all() or (steps < 0).all())

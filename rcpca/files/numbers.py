@@ -35,6 +35,16 @@ def looks_numeric(text: str) -> bool:
     return any(pattern.fullmatch(text.strip()) for pattern in _NUMBER.values())
 
 
+def is_word(text: str) -> bool:
+    """Whether trimmed text is no number, nor stands for one that is missing or too small."""
+    return not (
+        spellings.is_missing(text, True)
+        or looks_numeric(text)
+        or spellings.DRESSED_NUMBER.fullmatch(text)
+        or spellings.CENSORED.fullmatch(text)
+    )
+
+
 def read_columns(
     sheet: Sheet, columns: Mapping[int, pd.Series], decimal: str | None
 ) -> dict[int, pd.Series]:
@@ -43,10 +53,10 @@ def read_columns(
     A column's decimal mark is the one that its cells prove; failing that, the one that the other
     columns prove.
     """
-    distinct = {j: pd.factorize(cells) for j, cells in columns.items() if cells.dtype.kind == "O"}
-    proved = {j: _proved_marks(values) for j, (_, values) in distinct.items()}
-    overall = set().union(*proved.values())
-    done = dict(columns)
+    distinct = {j: pd.factorize(cells) for j, cells in columns.items()}
+    proved = {j: proved_marks(values) for j, (_, values) in distinct.items()}
+    overall = set(sheet.decimal or ()).union(*proved.values())
+    done = {}
     for j, (codes, values) in distinct.items():
         marks = {decimal} if decimal else proved[j] or overall
         if len(marks) != 1:
@@ -77,7 +87,8 @@ def _tell_of_thousands(sheet: Sheet, j: int, values: list[object], sign: str) ->
             sheet.warnings.append(f"In {sheet.where}, {text}. If it has decimals, rewrite them.")
 
 
-def _proved_marks(values: Iterable[object]) -> set[str]:
+def proved_marks(values: Iterable[object]) -> set[str]:
+    """Return the decimal marks of the numbers that can be read only one way."""
     texts = [v.strip() for v in values if isinstance(v, str) and ("," in v or "." in v)]
     return {
         mark

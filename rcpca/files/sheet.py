@@ -1,26 +1,14 @@
 """What the readers of the file formats take and give."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
+from rcpca.files.hints import Hints
 
-@dataclass(frozen=True)
-class Hints:
-    """What the user said about a file; None leaves it to be found out. No `ids` means no labels.
-
-    `variables` are the columns that are known to be variables, each with its known categories.
-    """
-
-    ids: tuple[str, ...] | None = None
-    header: bool | None = None
-    sep: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip: int = 0
-    variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
+Row = Sequence[str]
 
 
 @dataclass
@@ -31,18 +19,60 @@ class Sheet:
     ----------
     where : how messages name it.
     header : a name for each column of `body`; "" where there is none.
-    body : the cells below the header, indexed by their line in the file.
-    separator : that of a text file.
+    body : the cells below the header, indexed by their line in the file. Columns count from 0.
+    blocks : from a second header row, the block of each column; "" where there is none.
+    beside : the rows of text around the header of a transposed table, nearest first.
+    separator, decimal : those of a text file; the decimal mark only if its numbers prove one.
+    typed : whether the format knows numbers from text, so that no cell needs interpreting.
+    labels : the row labels, if the format keeps them apart.
+    descriptions : what the format keeps about the individuals, apart from the table.
     notes : what was decided on the way, to tell the user.
-    warnings : the same, for rows that were left out.
+    warnings : the same, for what may be a wrong reading.
     """
 
     where: str
     header: list[str]
     body: pd.DataFrame
+    blocks: list[str] | None = None
+    beside: list[Row] = field(default_factory=list)
     separator: str | None = None
+    decimal: str | None = None
+    typed: bool = False
+    labels: pd.Index | None = None
+    descriptions: dict[str, pd.Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+# The tables of a file by name. One is read only when it is asked for, and as the hints say.
+Sheets = dict[str, Callable[[Hints], Sheet]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table as it was read.
+
+    Attributes
+    ----------
+    frame : the variables; its columns have two levels if it holds blocks.
+    metadata : what was set aside about the same rows.
+    excluded : which of the names to exclude it had.
+    """
+
+    frame: pd.DataFrame
+    metadata: pd.DataFrame
+    excluded: frozenset[str] = frozenset()
+
+
+def positions(body: pd.DataFrame) -> list[int]:
+    """Return where in their sheet the columns of a part of its body stand."""
+    places: list[int] = body.columns.to_numpy().tolist()
+    return places
+
+
+def text_columns(frame: pd.DataFrame) -> list[int]:
+    """Return the positions of the columns that can hold text."""
+    return [j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
 
 
 def tidy(text: str) -> str:

@@ -39,6 +39,47 @@ LABEL_HEADER = re.compile(
 )
 INDIVIDUAL_HEADER = re.compile(_INDIVIDUAL, re.I)
 
+# What pandas calls a header cell that was empty.
+NO_NAME = re.compile(r"^Unnamed: \d+_level_\d+$")
+
+UNITS_HEADER = re.compile(
+    r"[(\[]?(?:units?|uom|einheit(?:en)?|unités?|unidad(?:es)?)[)\]]?:?", re.I
+)
+_BASE = r"[pnuµμmcdkMG]?(?:g|[lL]|m|mol|M|s|Pa|J|W|V|A|S|Hz|eq|cal|U|IU|bar)"
+UNIT = re.compile(
+    rf"[(\[].*[)\]]|.*[%‰°/].*|{_BASE}(?:\^?-?[123²³])?|(?i:pp[mbt]|a\.?u\.?|min|h|d|days?|years?"
+    r"|K|N|pH|mmHg|counts?|score|EUR|USD|-)"
+)
+_AXIS = (
+    r"wave ?(?:numbers?|lengths?)|nm|cm\^?-1|1/cm|ppm|m[/.]?z|(?:raman|chemical) shift"
+    r"|r\.?t\.?|retention[ _.]?(?:time|index)|frequency"
+)
+AXIS = re.compile(rf"(?:{_AXIS})(?: ?[(\[/].*)?", re.I)
+
+# Numbers that describe a feature, and those that describe an individual, in a transposed table.
+ANNOTATION_HEADER = re.compile(
+    rf"(?:row )?(?:{_AXIS}|(?:gene|transcript)?[ _.]?length|start|end|strand|chr(?:om(?:osome)?)?"
+    r"|pos(?:ition)?|mass|mw|charge|(?:mz|rt)(?:med|min|max)|entrez.*|pubchem.*|id)(?: ?[(\[].*)?",
+    re.I,
+)
+DESCRIPTION_LABEL = re.compile(
+    r"(?:sample[ _.]?)?"
+    r"(?:label|class|group|batch|condition|treatment|(?:run|injection)[ _.]?order)",
+    re.I,
+)
+
+# The columns of a long table that count the repeats, and those that name its blocks or variables.
+REPLICATE_HEADER = re.compile(
+    r"(?:rep(?:licate|lication|etition|eat)?|session|trial|run|day|(?:serving[ _.]?)?order|position"
+    rf"|rank){_SUFFIX}",
+    re.I,
+)
+_VARIABLE = r"feature|variable|attribute|descriptor"
+_BLOCK = rf"judge|assessor|panell?ist|taster|consumer|view|modality|{_VARIABLE}"
+VARIABLE_HEADER = re.compile(rf"(?:{_VARIABLE}){_SUFFIX}", re.I)
+BLOCK_HEADER = re.compile(rf"(?:{_BLOCK}){_SUFFIX}", re.I)
+KEY_HEADER = re.compile(rf"(?:{_BLOCK}|product|sample){_SUFFIX}", re.I)
+
 
 def is_missing(text: str, among_numbers: bool) -> bool:
     """Whether trimmed text stands for a missing value."""

@@ -15,7 +15,13 @@ from rcpca.inference.tables import adjusted, by_component
 from rcpca.inference.tally import Tally
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
-from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, shown_blocks, shown_variables
+from rcpca.report.fit_tables import (
+    MAX_BLOCKS,
+    MAX_COMPONENTS,
+    shown_blocks,
+    shown_variables,
+    variable_names,
+)
 from rcpca.report.summary import Summarised, Summary
 from rcpca.result import Result, record_of
 
@@ -158,9 +164,8 @@ class Bootstrap(Summarised):
             notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
         if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
             notes.append("The first components and the main blocks are shown; the tables have all.")
-        return Summary(
-            Document("Bootstrap", self._remarks.alerts, facts, [t for t in tables if t.rows], notes)
-        )
+        tables, alerts = [table for table in tables if table.rows], self._remarks.alerts
+        return Summary(Document("Bootstrap", alerts, facts, tables, notes, variable_names(record)))
 
     def _contributions_table(self, h: int, shown: list[int]) -> TextTable:
         columns = self._parts[_CONTRIBUTIONS].values()

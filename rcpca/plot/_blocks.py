@@ -40,7 +40,8 @@ def partial_axes(
     colours = [palette[b] for b, _ in which]
     ax.scatter(points[:, 0], points[:, 1], 16, colours, zorder=3)
     named = strongest(np.hypot(*points.T), _MOST_NAMES)
-    labels = [f"{_style.name(names[which[k, 0]], 20)} {which[k, 1] + 1}" for k in named]
+    short = _style.names(names, 20)
+    labels = [f"{short[which[k, 0]]} {which[k, 1] + 1}" for k in named]
     _style.label_points(ax, points[named], labels, [colours[k] for k in named])
     _style.legend(ax, _style.block_entries(record, "o"))
     ax.set_xlabel(_style.component_label(record, pair[0]))

@@ -100,7 +100,7 @@ def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
             )
             if b in record.recipe.kernels:
                 what = f"{record.recipe.kernels[b].kind.name} kernel"
-            text = f"{_style.name(names[b], 18)}\n{what}"
+            text = f"{_style.names(names, 18)[b]}\n{what}"
         if b in with_itself:
             text += f"\nlink with itself ({write(with_itself[b])})"
         box = {

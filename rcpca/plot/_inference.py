@@ -113,7 +113,7 @@ def stability(
     used = weights[record.recipe.variable_index.get_indexer(shown.index)] != 0
     for k, (block, _) in enumerate(shown.index):
         ax.barh(k, shown.iloc[k], color=colours[block], alpha=1 if used[k] else 0.35)
-    labels = [_style.name(variable) for _, variable in shown.index]
+    labels = _style.names(shown.index.get_level_values(1), peers=shares.index.get_level_values(1))
     ax.set_yticks(range(len(shown)), labels, fontsize=8, **_style.LITERAL)
     ax.axvline(STABLE, color=_style.INK, linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))

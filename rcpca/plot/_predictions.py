@@ -111,7 +111,7 @@ def _confusion(ax: Axes, counts: Array, levels: list[object], name: str, whose: 
     for k, i in np.ndindex(counts.shape if len(levels) <= _MOST_NUMBERED_LEVELS else (0, 0)):
         ink = "white" if shares[k, i] > 0.55 else _style.INK if counts[k, i] else _style.GREY
         ax.text(k, i, f"{counts[k, i]:,.0f}", ha="center", va="center", color=ink)
-    ticks, labels = range(len(levels)), [_style.name(level, 18) for level in levels]
+    ticks, labels = range(len(levels)), _style.names(levels, 18)
     is_crowded = len(levels) * max(map(len, labels)) > 45
     ax.set_xticks(ticks, labels, rotation=90 * is_crowded, **_style.LITERAL)
     ax.set_yticks(ticks, labels, **_style.LITERAL)

@@ -204,7 +204,7 @@ def group_scores(
     down = -(-len(labels) // across)
     figure, grid = _style.panels(ax, (3.3 * across + 1.2, 3 * down + 0.3), down, across)
     first = None
-    for g, label in enumerate(labels):
+    for g, label in enumerate(_style.names(labels, 24)):
         panel = _style.axes(figure.add_subplot(grid[g], sharex=first, sharey=first))
         first = first or panel
         panel.scatter(*points[codes != g].T, color="#E2E2E2", **_style.point_style(len(points)))
@@ -214,7 +214,7 @@ def group_scores(
             "" if explained is None else "\nexplains " + " and ".join(map(percent, explained[g]))
         )
         panel.set_title(
-            f"{_style.name(label, 24)}, n = {np.sum(codes == g):,}{shares}",
+            f"{label}, n = {np.sum(codes == g):,}{shares}",
             fontsize="medium",
             **_style.LITERAL,
         )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rcpca._arguments import choice
 from rcpca._extras import require
+from rcpca._shortening import shorten_apart
 from rcpca._text import printable, shorten, text_of
 from rcpca.data.training import Rows
 from rcpca.model.record import FitRecord
@@ -91,6 +92,12 @@ def name(label: object, limit: int = 30) -> str:
     return shorten(printable(text_of(label)), limit)
 
 
+def names(labels: Iterable[object], limit: int = 30, peers: Iterable[object] = ()) -> list[str]:
+    """Return labels as a plot shows them: distinct from each other and from any `peers`."""
+    texts = [printable(text_of(label)) for label in labels]
+    return shorten_apart(texts, limit, (printable(text_of(peer)) for peer in peers))
+
+
 def block_position(record: FitRecord, block: str) -> int:
     """Return where a block is in the spec, and -1 for the superblock."""
     names = [*record.model.blocks, SUPER]
@@ -102,7 +109,7 @@ def component_label(record: FitRecord, h: int, block: int = -1) -> str:
     solution = record.solution
     if block < 0:
         return f"{record.components[h]} ({percent(solution.explained[-1, h])} of variance)"
-    whose = name(record.model.blocks[block], 20)
+    whose = names(record.model.blocks, 20)[block]
     return f"{record.components[h]} of {whose} ({percent(solution.block_explained[block, h])})"
 
 
@@ -140,8 +147,8 @@ def legend(
         handletextpad=0.2,
         alignment="left",
     )
-    for text, (label, _, _) in zip(box.get_texts(), entries, strict=True):
-        text.set(text=name(label, limit), **LITERAL)
+    for text, label in zip(box.get_texts(), names((e[0] for e in entries), limit), strict=True):
+        text.set(text=label, **LITERAL)
     box.get_title().set(fontsize="small", **LITERAL)
 
 
@@ -203,7 +210,7 @@ def label_points(
     line = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 2}
     notes = [
         ax.annotate(
-            name(label),
+            label,
             tuple(point),
             (4, 0),
             textcoords="offset points",
@@ -214,7 +221,7 @@ def label_points(
             in_layout=False,
             **LITERAL,
         )
-        for point, label, colour in zip(points, labels, colours, strict=True)
+        for point, label, colour in zip(points, names(labels), colours, strict=True)
     ]
     if notes:
         ax.add_artist(Placer(notes, above))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from rcpca.inference.description import supplementary_variables
 from rcpca.inference.intervals import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
-from rcpca.report.fit_tables import strongest
+from rcpca.report.fit_tables import strongest, variable_names
 from rcpca.result import Result, record_of
 from rcpca.spec.model import kind_of_design
 
@@ -142,9 +143,7 @@ def loadings(
         ax.barh(range(len(chosen)), values[chosen], color=colours)
         if ends is not None:
             ax.hlines(range(len(chosen)), *ends[:, chosen], color=_style.INK, linewidth=0.9)
-        ax.set_yticks(
-            range(len(chosen)), list(map(_style.name, names)), fontsize=8, **_style.LITERAL
-        )
+        ax.set_yticks(range(len(chosen)), names, fontsize=8, **_style.LITERAL)
         ax.set(xlim=(-1.03, 1.03), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(len(chosen) - 0.4, -0.6))
         ax.set_xlabel(title, **_style.LITERAL)
         if len(chosen) < len(values):
@@ -197,7 +196,7 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
     return x
 
 
-def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[object]]:
+def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
     recipe = record.recipe
     colours = _style.block_colours(len(recipe.blocks))
     owners = np.searchsorted(
@@ -207,7 +206,8 @@ def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[An
         recipe.varying_labels(b)[j - recipe.blocks[b].start]
         for b, j in zip(owners, positions, strict=True)
     ]
-    return [colours[b] for b in owners], names
+    peers = chain.from_iterable(variable_names(record))
+    return [colours[b] for b in owners], _style.names(names, peers=peers)
 
 
 def _check_has_variables(number: int) -> None:

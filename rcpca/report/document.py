@@ -1,7 +1,7 @@
 """What a report says, apart from how it is rendered. Every string here is plain text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 
@@ -17,13 +17,17 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Document:
-    """A title, what the reader must know first, the facts, the tables and the numbered notes."""
+    """A title, what the reader must know first, the facts, the tables and the numbered notes.
+
+    `peers` are lists of names from which a label must stay distinct if it is shortened.
+    """
 
     title: str
     alerts: Sequence[str] = ()
     facts: Sequence[tuple[str, str]] = ()
     tables: Sequence[TextTable] = ()
     notes: Sequence[str] = ()
+    peers: Sequence[Iterable[object]] = ()
 
 
 def figure(value: float) -> str:

@@ -1,5 +1,7 @@
 """The summary of a fit: its tables, and the whole put together."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from rcpca._linalg import Array
@@ -55,7 +57,13 @@ def fit_document(
         fit_facts.facts(record),
         [t for t in tables if t.rows],
         remarks,
+        variable_names(record),
     )
+
+
+def variable_names(record: FitRecord) -> list[Iterable[object]]:
+    """Return the labels of each block's variables."""
+    return [record.recipe.varying_labels(b) for b in range(len(record.model.blocks))]
 
 
 def shown_blocks(record: FitRecord, h: int, most: int) -> list[int]:

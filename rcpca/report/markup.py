@@ -39,11 +39,7 @@ def _markdown(text: str) -> str:
 def render_html(document: Document) -> str:
     """Return a fragment with its own few styles, for a notebook or a page."""
     parts = [f"<h3>{escape_html(document.title)}</h3>"]
-    parts += [
-        f'<p role="alert" style="border-left:4px solid #d55e00;padding-left:.6em">'
-        f"<strong>Warning:</strong> {escape_html(alert)}</p>"
-        for alert in document.alerts
-    ]
+    parts += map(warning_html, document.alerts)
     if document.facts:
         facts = "".join(
             f'<tr style="vertical-align:top"><th scope="row" style="text-align:left">'
@@ -64,6 +60,14 @@ def render_html(document: Document) -> str:
         parts.append(f"<h4>Notes</h4>\n<ol>\n{notes}</ol>")
     # The classes stop a notebook's MathJax from reading dollar signs as mathematics.
     return '<div class="rcpca tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def warning_html(text: str) -> str:
+    """Return a paragraph that stands out."""
+    return (
+        '<p role="alert" style="border-left:4px solid #d55e00;padding-left:.6em">'
+        f"<strong>Warning:</strong> {escape_html(text)}</p>"
+    )
 
 
 def escape_html(text: str) -> str:

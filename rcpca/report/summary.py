@@ -55,3 +55,8 @@ class Summarised(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def document_of(summary: Summary) -> Document:
+    """Return what a summary says, to be laid out in another way."""
+    return summary._document

@@ -1,10 +1,12 @@
 """A Document as plain text that fits 100 columns."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 from tabulate import tabulate
 
-from rcpca._text import printable, shorten, width
+from rcpca._shortening import shorten_apart
+from rcpca._text import printable, shorten, text_of, width
 from rcpca.report.document import Document, TextTable
 
 WIDTH = 100
@@ -23,8 +25,15 @@ def render_text(document: Document, encode: Callable[[str], str] = str) -> str:
     parts += [wrap(clean(alert), "WARNING: ") + "\n" for alert in document.alerts]
     indent = max((len(key) for key, _ in document.facts), default=0) + 2
     parts += [wrap(clean(value), f"{key}:".ljust(indent)) for key, value in document.facts]
+
+    @cache
+    def peers() -> list[str]:
+        shown = [cell for t in document.tables for row in t.rows for cell in row[: t.labels]]
+        others = (text_of(name) for names in document.peers for name in names)
+        return [clean(text) for text in (*shown, *others) if len(text) > _LEAST_LABEL // 2]
+
     for table in document.tables:
-        parts += ["", wrap(clean(table.caption)), _table(table, clean)]
+        parts += ["", wrap(clean(table.caption)), _table(table, clean, peers)]
     if document.notes:
         parts += ["", "Notes"]
         parts += [wrap(clean(note), f"[{k}] ") for k, note in enumerate(document.notes, 1)]
@@ -47,9 +56,9 @@ def wrap(text: str, lead: str = "") -> str:
     return lead + f"\n{' ' * len(lead)}".join(line.rstrip() for line in lines)
 
 
-def _table(table: TextTable, clean: Callable[[str], str]) -> str:
+def _table(table: TextTable, clean: Callable[[str], str], peers: Callable[[], list[str]]) -> str:
     """Shorten the labels until the table fits; failing that, continue its columns below."""
-    headers = [shorten(clean(header), 30) for header in table.headers]
+    headers = shorten_apart([clean(header) for header in table.headers], 30)
     rows = [[clean(cell) for cell in row] for row in table.rows]
     natural = [max(width(row[j]) for row in (headers, *rows)) for j in range(len(headers))]
     widths, labels = natural.copy(), range(table.labels)
@@ -62,6 +71,10 @@ def _table(table: TextTable, clean: Callable[[str], str]) -> str:
         widths[max(labels, key=lambda j: widths[j])] -= 1
     if not fits(range(len(widths))):  # it is split anyway, so the labels can have room
         widths[: table.labels] = [min(natural[j], 48 // table.labels) for j in labels]
+    for j in (j for j in labels if widths[j] < natural[j]):
+        short = shorten_apart([row[j] for row in rows], widths[j], peers())
+        for row, cell in zip(rows, short, strict=True):
+            row[j] = cell
     groups = [list(labels)]
     for j in range(table.labels, len(widths)):
         if not fits([*groups[-1], j]):

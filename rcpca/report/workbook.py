@@ -19,8 +19,13 @@ _MOST_ROWS = 1_048_576
 _MOST_CHARACTERS = 32_767
 
 
-def workbook(document: Document, spec: str, tables: Mapping[str, pd.DataFrame]) -> bytes:
-    """Return a sheet with the document's words and the whole spec, then one for each table."""
+def workbook(
+    document: Document,
+    spec: str,
+    tables: Mapping[str, pd.DataFrame],
+    others: Sequence[Document] = (),
+) -> bytes:
+    """Return a sheet with the documents' words and the whole spec, then one for each table."""
     book = require("openpyxl", "excel", "Writing a workbook").Workbook(write_only=True)
     about = [
         *(("Warning", alert) for alert in document.alerts),
@@ -28,6 +33,10 @@ def workbook(document: Document, spec: str, tables: Mapping[str, pd.DataFrame]) 
         *(fact for fact in document.facts if fact[0] != "Spec"),
         *((f"Note {k}", note) for k, note in enumerate(document.notes, 1)),
     ]
+    for other in others:
+        about += [("", ""), (other.title, ""), *(("Warning", alert) for alert in other.alerts)]
+        about += [fact for fact in other.facts if fact[0] != "Spec"]
+        about += [(f"Note {k}", note) for k, note in enumerate(other.notes, 1)]
     _add(book, "summary", [document.title], about, [28, 120])
     for name, table in tables.items():
         flat = table.reset_index(allow_duplicates=True)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
+from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate, table
 
 
 @pytest.fixture
@@ -199,3 +199,25 @@ def test_reordered_groups_for_a_fit_of_arrays(data):
     result = rcpca.fit("super ~ .", [x.to_numpy() for x in data.values()])
     with pytest.raises(rcpca.DataError, match="no labels.*to_numpy"):
         rcpca.plot.scores(result, by=pd.Series(list("uvw") * 4)[::-1])
+
+
+def test_features_in_rows_that_partly_match_look_transposed():
+    blocks = {"rna": table(12, 60, "gene").T, "protein": table(12, 40, "gene").T}
+    with pytest.raises(rcpca.DataError, match="look transposed") as caught:
+        rcpca.fit("super ~ .", blocks)
+    assert "na=drop" not in str(caught.value)
+    with pytest.warns(rcpca.DataWarning, match="look transposed"):
+        rcpca.fit("super ~ . | na=drop", blocks)
+
+
+@pytest.mark.parametrize("na", ["error", "drop", "impute"])
+def test_one_shared_row_of_classes_does_not_hide_it(na):
+    blocks = {name: table(12, 30, name).assign(Label=[0, 1] * 6).T for name in "ab"}
+    with pytest.raises(rcpca.DataError, match="look transposed.*--transpose") as caught:
+        rcpca.fit("super ~ .", blocks, na=na)
+    assert "na=drop" not in str(caught.value)
+
+
+def test_an_assessor_may_lack_a_product():
+    blocks = {"one": table(12, 5), "other": table(12, 5, seed=1)[1:]}
+    assert len(rcpca.fit("super ~ . | na=impute", blocks).scores["super"]) == 12

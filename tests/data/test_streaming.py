@@ -10,7 +10,14 @@ import pytest
 import scipy.sparse
 
 import rcpca
-from tests.helpers import DEFLATIONS, assert_mentions, assert_same_scores, refusal, simulate
+from tests.helpers import (
+    DEFLATIONS,
+    allow_dominant_rows,
+    assert_mentions,
+    assert_same_scores,
+    refusal,
+    simulate,
+)
 
 SHAPES = {"tall": (300, (6, 4, 5)), "wide": (20, (90, 40, 5))}
 SPEC = "super ~ R(X1, tau=0.4) + A(X2) + B(X3) | m=3, ncomp=2, scale=true, block_scale=lambda1"
@@ -148,6 +155,7 @@ def sparse_blocks(n, widths, density):
 
 @pytest.mark.parametrize("deflation", DEFLATIONS)
 @pytest.mark.parametrize("options", ["m=2", "m=4, tau_super=0", "m=1, tau_super=0.5"])
+@allow_dominant_rows
 def test_sparse_blocks_that_are_large_both_ways(deflation, options):
     blocks = [*sparse_blocks(260, (300, 170), 0.1), simulate(260, [3])["X1"]]
     spec = (
@@ -175,6 +183,7 @@ def peak_of(function):
         tracemalloc.stop()
 
 
+@allow_dominant_rows
 def test_sparse_blocks_are_never_made_dense():
     blocks = sparse_blocks(6000, (3000, 2000), 0.005)
     peak = peak_of(lambda: rcpca.fit("super ~ . | ncomp=2, scale=true", blocks).scores)

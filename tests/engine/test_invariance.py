@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcpca
-from tests.helpers import DEFLATIONS, simulate, spec_for
+from tests.helpers import DEFLATIONS, allow_dominant_rows, simulate, spec_for
+
+pytestmark = allow_dominant_rows
 
 seeds = st.integers(0, 10_000)
 

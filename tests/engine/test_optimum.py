@@ -3,7 +3,7 @@ import pytest
 
 import rcpca
 from tests import paper
-from tests.helpers import assert_mentions, assert_same_scores, simulate
+from tests.helpers import allow_dominant_rows, assert_mentions, assert_same_scores, simulate
 
 TRAP = "super ~ B(.) | m=4, tau_super=0, scale=true"
 
@@ -32,6 +32,7 @@ def test_certify_finds_and_proves_the_maximum(chickenk):
     assert local.criterion["comp1"] < 1.1
 
 
+@allow_dominant_rows
 def test_a_local_optimum_below_m_2_is_not_called_global():
     # With single variables and m = 1, the maximum is over signs, so it can be enumerated.
     signs = np.array([[1 if k >> j & 1 else -1 for j in range(7)] for k in range(64)]).T

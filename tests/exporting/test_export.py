@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 
 import rcpca
 from rcpca.cli import main
-from tests.helpers import AWKWARD, assert_mentions, awkward_data, simulate
+from tests.helpers import AWKWARD, assert_mentions, awkward_data, read_workbook, simulate
 
 
 class Page(HTMLParser):
@@ -73,7 +73,7 @@ def test_everything_shows_as_html_in_a_notebook(result):
 def test_the_page_is_self_contained(result, tmp_path):
     page = Page(rcpca.export(result, tmp_path / "report.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags
-    assert len(page.sources) == 9
+    assert len(page.sources) == 10
     assert all(source.startswith("data:image/png;base64,iVBOR") for source in page.sources)
     assert str(result.model) in page.texts
     assert any(f"rcpca {rcpca.__version__}" in text for text in page.texts)
@@ -94,7 +94,7 @@ def test_the_workbook_has_every_table_and_no_formula(result, tmp_path):
         },
         **{name: getattr(result, name) for name in ("contributions", "explained_variance", "rv")},
     }
-    sheets = pd.read_excel(path, None)
+    sheets = read_workbook(path, None)
     for name, table in expected.items():
         np.testing.assert_allclose(sheets[name].iloc[:, -table.shape[1] :], table, rtol=1e-14)
     assert sheets["convergence"]["optimum"].tolist() == ["global", "global"]
@@ -102,7 +102,7 @@ def test_the_workbook_has_every_table_and_no_formula(result, tmp_path):
 
 def test_a_long_table_goes_on_in_another_sheet(result, tmp_path, monkeypatch):
     monkeypatch.setattr("rcpca.report.workbook._MOST_ROWS", 31)
-    sheets = pd.read_excel(rcpca.export(result, tmp_path / "report.xlsx"), None)
+    sheets = read_workbook(rcpca.export(result, tmp_path / "report.xlsx"), None)
     assert (len(sheets["scores"]), len(sheets["scores (2)"])) == (30, 20)
 
 
@@ -162,7 +162,7 @@ def test_reports_of_a_sparse_response_model_keep_levels_as_text(tmp_path):
     data = simulate()
     data["X1"] = pd.DataFrame({"=kind": AWKWARD * 6}, data["X1"].index)
     result = rcpca.fit("X1 ~ S(., keep=1) | ncomp=2", data)
-    sheets = pd.read_excel(rcpca.export(result, tmp_path / "fit.xlsx"), None)
+    sheets = read_workbook(rcpca.export(result, tmp_path / "fit.xlsx"), None)
     np.testing.assert_allclose(sheets["coefficients"].iloc[:, 2:], result.coefficients)
     np.testing.assert_allclose(sheets["links"].iloc[:, 2:], result.links)
     assert sheets["selected"]["variable"].tolist() == [
@@ -176,3 +176,62 @@ def test_reports_of_a_sparse_response_model_keep_levels_as_text(tmp_path):
     page = rcpca.export(loaded, tmp_path / "fit.html").read_text(encoding="utf-8")
     assert_mentions(page, "Predicted against observed", "Links and their", "as &lt;script&gt;")
     assert "<script>" not in page
+
+
+@pytest.fixture
+def study(wine):
+    result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    return result, {
+        "by": wine.metadata["Label"],
+        "permutation": rcpca.permutation_test(result, 39),
+        "bootstrap": rcpca.bootstrap(result, 20, unit="blocks"),
+        "tuning": rcpca.tune("super ~ .", wine, tau=[0.5, 1]),
+    }
+
+
+def test_the_page_opens_on_the_findings_and_the_overview(study, tmp_path):
+    result, analyses = study
+    html = rcpca.export(result, tmp_path / "r.html", **analyses).read_text(encoding="utf-8")
+    opening = Page(html[: html.index("<table")])
+    assert opening.sources[-1].startswith("data:image/png")
+    ratios = rcpca.describe(result, analyses["by"]).categories["correlation_ratio"]
+    for finding in (
+        f"comp1 explains {result.explained_variance.loc['super', 'comp1']:.1%}",
+        f"'Label' accounts for {ratios.max():.1%}",
+        f"The blocks share {analyses['permutation'].n_shared} dimension",
+    ):
+        assert any(finding in text for text in opening.texts)
+    for caption in ("Do the blocks share", "confidence regions", "with intervals", "candidates"):
+        assert re.search(f'<img alt="[^"]*{caption}', html)
+
+
+@pytest.mark.parametrize(
+    ("ending", "method"), [("md", "markdown"), ("tex", "latex"), ("txt", "text")]
+)
+def test_a_text_report_has_the_summary_of_each_analysis(study, tmp_path, ending, method):
+    result, analyses = study
+    text = rcpca.export(result, tmp_path / f"r.{ending}", **analyses).read_text(encoding="utf-8")
+    for part in (analyses | {"by": rcpca.describe(result, analyses["by"])}).values():
+        assert getattr(part.summary(), f"to_{method}")() in text
+
+
+def test_the_workbook_has_the_analyses_and_no_name_that_excel_reserves(study, tmp_path):
+    result, analyses = study
+    book = read_workbook(rcpca.export(result, tmp_path / "r.xlsx", **analyses), None)
+    assert "history" not in map(str.lower, book)
+    assert book["criterion_history"]["comp1"].dropna().iloc[-1] == pytest.approx(
+        result.criterion.iloc[0]
+    )
+    for sheet, column, expected in [
+        ("permutation", "p_value", analyses["permutation"].pvalues),
+        ("bootstrap_scores", "lower", analyses["bootstrap"].scores["lower"]),
+        ("tuning", "score", analyses["tuning"].table["score"]),
+        ("by_levels", "mean", rcpca.describe(result, analyses["by"]).levels["mean"]),
+    ]:
+        assert book[sheet][column].tolist() == pytest.approx(expected.tolist())
+
+
+@pytest.mark.parametrize("name", ["permutation", "bootstrap"])
+def test_an_analysis_of_another_fit_is_refused(study, wine, tmp_path, name):
+    with pytest.raises(rcpca.SpecError, match="another fit"):
+        rcpca.export(rcpca.fit("super ~ .", wine), tmp_path / "r.txt", **{name: study[1][name]})

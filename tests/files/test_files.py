@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +44,12 @@ SAVED = {
     "R, empty first name": CSV.replace("wine", '""'),
     "R, absent first name": CSV.replace("wine,", ""),
     "R, spaces": CSV.replace("wine,", "").replace("Côte 1", '"Côte 1"').replace(",", " "),
+    "units": CSV.replace("\nCôte", "\n,g/l,EUR,\nCôte"),
+    "units with a label": CSV.replace("\nCôte", "\nUnit,grams,euros,\nCôte"),
+    "whole lines in quotes": "".join(f'"{line}"\n' for line in CSV.splitlines()),
+    "quotes within quotes": "".join(
+        '"' + line.replace("clay", '""clay""') + '"\n' for line in EUROPEAN.splitlines()
+    ),
     "counter before labels": "".join(
         f"{k or ''},{line}\n" for k, line in enumerate(CSV.splitlines())
     ),
@@ -80,7 +88,9 @@ def test_text_files_as_people_save_them(save, kind):
 )
 def test_code_pages_are_detected_and_the_guess_is_stated(save, encoding, names):
     text = pd.DataFrame(np.eye(4)[:, : len(names)], list("abcd"), names).to_csv()
-    frame = rcpca.read(save(text.encode(encoding)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The encoding .* is a weak guess")
+        frame = rcpca.read(save(text.encode(encoding)))
     assert list(frame.columns) == names
     assert f"read as {encoding}" in frame.attrs["notes"][0]
 
@@ -131,14 +141,15 @@ def test_overrides(save):
         (CSV.replace("3.125", "3,125"), ["line 2", "5 cells"]),
         (CSV.replace("2,950", "950"), ["line 4", "3 cells"]),
         (CSV.replace("price", "soil"), ["more than one column called 'soil'"]),
-        (CSV.replace("wine", "id").replace("\nCôte", "\n,g/l,EUR,\nCôte"), ["line 2", "units"]),
+        (CSV.replace("wine", "id").replace("\nw2", "\n"), ["line 3", "no row label"]),
+        ('"id"\n"a"\n"b"\n', ["no other column", "quotes"]),
         ("1.5,7\n2.5,5\n3.1,2\n", ["names or data", "header"]),
         ("a;b\nx;1.200\ny;3\n", ["decimals or thousands", "'1.200'"]),
         ("a;b\nx;1.25\ny;3,5\n", ["mixes decimal points and commas"]),
         ("a\n1,5\n7,5\n", ["one column with decimal commas"]),
         (CSV.encode().replace(b"w3", b"w\xff"), ["except for a byte in line 4"]),
         (b"PK\x03\x04 not a workbook", ["xlsx"]),
-        (b"\xd0\xcf\x11\xe0", ["old or protected Excel"]),
+        (b"\xd0\xcf\x11\xe0", ["protected or damaged Excel"]),
     ],
 )
 def test_what_is_unclear_is_refused(save, content, parts):
@@ -149,7 +160,7 @@ def test_what_is_unclear_is_refused(save, content, parts):
 
 def test_workbooks(tmp_path):
     path = tmp_path / "book.xlsx"
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         pd.DataFrame(["Exported on Monday"]).to_excel(book, sheet_name="Read me", index=False)
         TABLE.to_excel(book, sheet_name="chemistry", startrow=2, startcol=1)
         book.sheets["chemistry"]["B1"] = "Tasting of 2020"
@@ -201,3 +212,51 @@ def test_a_first_row_without_numbers_is_not_taken_for_the_header(save):
 def test_doubtful_readings_warn(save, text, says, rows):
     with pytest.warns(rcpca.DataWarning, match=says):
         assert len(rcpca.read(save(text))) == rows
+
+
+@pytest.mark.parametrize("names", [["酸度", "密度"], ["温度", "压力", "流量"], ["含量", "水分"]])
+def test_a_few_chinese_words_are_never_misread_in_silence(save, names):
+    path = save(
+        pd.DataFrame(np.eye(4)[:, : len(names)], list("abcd"), names).to_csv().encode("gbk")
+    )
+    with pytest.warns(rcpca.DataWarning, match="weak guess") as caught:
+        rcpca.read(path)
+    assert_mentions(caught[0].message, names[0], "gb18030", "--encoding")
+    assert list(rcpca.read(path, encoding="gb18030")) == names
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_quick_way_through_a_regular_file_reads_what_the_careful_way_does(
+    save, monkeypatch, seed
+):
+    rng = np.random.default_rng(seed)
+    separator, mark = [(",", "."), (";", ","), ("\t", ","), ("\t", "."), (";", ".")][seed % 5]
+    odd = ["NA", "", "n.d.", "NaN", "1e3", "-", "7", "1,200", "1.200", "TRUE"]
+    lines = [separator.join(["id", *"abcd"])]
+    for i in range(30):
+        cells = [f"{value:.2f}".replace(".", mark) for value in rng.normal(size=3)]
+        cells = [rng.choice(odd) if rng.random() < 0.03 else cell for cell in cells]
+        cells = [f"s{i}" if i != 7 else "NA", *cells, rng.choice(["x", "NA", "y, z", "null"])]
+        lines.append(separator.join(f'"{c}"' if separator in c else c for c in cells))
+    path = save("\n".join(lines))
+
+    def outcome():
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            try:
+                table = rcpca.read(path).astype(object).map(str).to_dict()
+            except rcpca.DataError as error:
+                table = str(error)
+        return table, [str(each.message) for each in seen]
+
+    quick = outcome()
+    monkeypatch.setattr("rcpca.files.delimited.read_regular", lambda *_: None)
+    assert quick == outcome()
+
+
+@pytest.mark.parametrize("line", ["s250,1.5", "s250,1.5,2,3", '"s,250",1.5'])
+def test_a_line_of_another_length_far_down_is_refused(save, line):
+    lines = [f"s{i},{i}.5,{i % 7}" for i in range(300)]
+    lines[250] = line
+    with pytest.raises(rcpca.DataError, match="line 252"):
+        rcpca.read(save("\n".join(["id,x,y", *lines])))

@@ -10,7 +10,7 @@ import rcpca
 from rcpca.inference.running import generator
 from tests.benchmarks import calibration, sharing
 from tests.benchmarks.hard_data import Setting
-from tests.helpers import assert_mentions, simulate
+from tests.helpers import allow_dominant_rows, assert_mentions, simulate
 
 
 def refits(result, data, draws, seed):
@@ -174,6 +174,7 @@ def test_progress_is_shown_on_a_terminal_alone(wine, monkeypatch, terminal):
     assert ("bootstrap" in screen.getvalue()) == terminal
 
 
+@allow_dominant_rows
 def test_intervals_cover():
     spec = calibration.SPECS["Mode A"]
     assert calibration.shares(calibration.loading_coverage, spec, 15, n=99).mean() >= 0.9

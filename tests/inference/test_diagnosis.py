@@ -7,7 +7,7 @@ from scipy import stats
 import rcpca
 from tests import paper
 from tests.benchmarks import calibration
-from tests.helpers import DEFLATIONS, assert_mentions, simulate
+from tests.helpers import DEFLATIONS, allow_dominant_rows, assert_mentions, simulate
 
 
 def mahalanobis(scores):
@@ -114,6 +114,7 @@ def test_empirical_limits_are_quantiles_and_say_when_they_cannot_be():
         rcpca.diagnose(result, limits="exact")
 
 
+@allow_dominant_rows
 def test_the_summary_states_the_combined_rate_and_notices_skew():
     rows = calibration.population(np.random.default_rng(0), 1)
     diagnosis = rcpca.diagnose(rcpca.fit("super ~ . | ncomp=2", rows(1000)), rows(5000))

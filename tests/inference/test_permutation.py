@@ -10,7 +10,7 @@ from rcpca.inference.running import generator
 from tests import paper
 from tests.benchmarks import sharing
 from tests.benchmarks.hard_data import SETTINGS, Setting
-from tests.helpers import assert_mentions, simulate
+from tests.helpers import allow_dominant_rows, assert_mentions, simulate
 
 MFA = "super ~ . | method=mfa"
 SHAPES = [(30, (4, 3, 5)), (60, (90, 70, 40))]  # the second is past the dense eigensolver
@@ -218,6 +218,7 @@ def test_imputation_does_not_pass_for_agreement(others, resample):
 
 
 @pytest.mark.parametrize("name", ["Rows of unequal noise, 0.5", "Own factors stronger, 1.2"])
+@allow_dominant_rows
 def test_hard_data_does_not_mislead(name):
     rates = np.mean([sharing.trial(SETTINGS[name], seed, 19) for seed in range(60)], axis=0)
     assert rates[:5].max() < 0.14  # 3 of 60 are expected, and 99.7% of fair runs have 8 or fewer

@@ -6,10 +6,11 @@ import rcpca
 from rcpca.inference.plan import Plan
 from tests.benchmarks import calibration
 from tests.benchmarks.hard_data import Setting
-from tests.helpers import assert_mentions, simulate
+from tests.helpers import allow_dominant_rows, assert_mentions, simulate
 
 
 @pytest.mark.parametrize("options", ["ncomp=1", "ncomp=2, deflation=block"])
+@allow_dominant_rows
 def test_the_score_is_that_of_fit_and_transform_by_hand(options):
     data = simulate(30, (40, 3, 4))
     spec = f"super ~ X1 + X2 + B(X3) | scale=true, block_scale=inertia, {options}"

@@ -9,7 +9,7 @@ import scipy.sparse
 import rcpca
 from tests import paper
 from tests.benchmarks.hard_data import SETTINGS, Setting
-from tests.helpers import assert_mentions, simulate
+from tests.helpers import allow_dominant_rows, assert_mentions, simulate
 
 MFA = "super ~ . | method=mfa"
 BY_SHAPE = "shape of the data alone"
@@ -63,6 +63,7 @@ def test_the_adjusted_rv_is_that_of_u_centring(n, sizes, convert):
 
 
 @pytest.mark.parametrize("name", [name for name in SETTINGS if not SETTINGS[name].batches])
+@allow_dominant_rows
 def test_the_adjusted_rv_of_unrelated_blocks_is_near_zero(name):
     sets = (SETTINGS[name].blocks(np.random.default_rng(seed), 0) for seed in range(30))
     found = [rcpca.fit(MFA, blocks, na="impute").rv_adjusted.iloc[0, [1, -1]] for blocks in sets]
@@ -77,6 +78,7 @@ def test_the_adjusted_rv_of_unrelated_blocks_is_near_zero(name):
         ("super ~ . | method=gcca", Setting(40, (8, 8), shared=3)),
     ],
 )
+@allow_dominant_rows
 def test_a_note_where_the_shape_explains_the_agreement(spec, setting):
     noise, signal = (rcpca.fit(spec, setting.blocks(np.random.default_rng(0), k)) for k in (0, 2))
     assert noise.correlations.to_numpy().min() > 0.85

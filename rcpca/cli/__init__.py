@@ -1,0 +1,41 @@
+"""The rcpca command: arguments.py has its flags, and files.py reads its files."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from rcpca.cli.applying import run_apply
+from rcpca.cli.arguments import parse_arguments
+from rcpca.cli.cataloguing import run_catalog
+from rcpca.cli.console import say
+from rcpca.cli.fitting import run_fit, run_tune
+from rcpca.errors import RcpcaError, RcpcaWarning
+
+__all__ = ["main"]
+
+_USER_MISTAKE = 2
+_COMMANDS = {"fit": run_fit, "tune": run_tune, "apply": run_apply, "catalog": run_catalog}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, or 2 after a user's mistake."""
+    arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", RcpcaWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            output = _COMMANDS[arguments.command](arguments)
+        if output is not None:
+            print(output, flush=True)
+    except RcpcaError as error:
+        say(f"{type(error).__name__}: {error}")
+        return _USER_MISTAKE
+    except MemoryError:
+        say("DataError: the memory ran out. Use fewer rows or variables.")
+        return _USER_MISTAKE
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    return 0

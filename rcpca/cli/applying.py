@@ -1,0 +1,70 @@
+"""rcpca apply."""
+
+import argparse
+from dataclasses import replace
+
+import pandas as pd
+
+from rcpca._text import for_console
+from rcpca.cli.console import say
+from rcpca.cli.files import check_not_inputs, read_inputs
+from rcpca.data.containers import as_table
+from rcpca.errors import DataError
+from rcpca.exporting.scores import (
+    as_delimited,
+    check_scores_target,
+    side_by_side,
+    with_predictions,
+    write_scores,
+)
+from rcpca.result import record_of
+from rcpca.storing import load
+
+
+def run_apply(arguments: argparse.Namespace) -> str | None:
+    """Return the table, unless it is written to files."""
+    targets = [check_scores_target(out) for out in arguments.out]
+    check_not_inputs(targets, arguments, arguments.fit)
+    result = load(arguments.fit)
+    recipe = record_of(result).recipe
+    encodings, variables = recipe.encodings, dict[str, list[object]]()
+    if (groups := result.model.options.groups) is not None:
+        variables[groups] = list(recipe.context.groups or ())
+    for encoding in (*recipe.inputs.values(), *recipe.context.covariates.values()):
+        for j, column in enumerate(encoding.columns):
+            variables.setdefault(str(column), []).extend(encoding.categories.get(j, ()))
+    named = set(result.model.blocks)
+    inputs = read_inputs(
+        arguments, lambda _, f: named.isdisjoint(f.columns.get_level_values(0)), variables
+    )
+    if inputs is None:
+        raise DataError("there is no data. Name its files after the stored fit.")
+    blocks = inputs.blocks
+    is_headless = any(said.get("header") == "no" for said in arguments.reading.values())
+    if is_headless and "V1" not in variables:  # so the columns go by position
+        blocks.update({name: _without_names(block) for name, block in blocks.items()})
+    # A lone file that is named after no block is one flat table with the columns of them all.
+    is_flat = len(blocks) == 1 and not blocks.keys() & named
+    predicts = arguments.predict is not None or result.model.response is not None
+    try:
+        new = inputs.as_data(is_flat)
+        if predicts:
+            table = with_predictions(record_of(result), new, arguments.predict, say)
+        else:
+            table = side_by_side(result.transform(new, partial=arguments.partial))
+    except DataError as error:
+        message = str(error).replace("pass partial=True", "add --partial")
+        absent = [name for name in encodings if name not in (*blocks, result.model.response)]
+        if absent and not is_flat:
+            message += f"\nA file is named for its block as in {absent[0]}=FILE."
+        raise DataError(message) from None
+    for out in arguments.out:
+        write_scores(table, str(result.model), out, "predictions" if predicts else "scores")
+        say(f"wrote {out}")
+    return None if arguments.out else for_console(as_delimited(table).removesuffix("\n"))
+
+
+def _without_names(block: object) -> object:
+    if not isinstance(block, pd.DataFrame) or block.columns[0] not in ("V1", "V2"):
+        return block
+    return replace(as_table(block, "the file"), has_columns=False)

@@ -1,0 +1,193 @@
+"""Reading the command's files, each with the flags that are for it."""
+
+import argparse
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rcpca import datasets
+from rcpca._text import did_you_mean, show
+from rcpca.cli.console import say
+from rcpca.cli.inputs import Inputs
+from rcpca.errors import DataError, SpecError
+from rcpca.files import joining
+from rcpca.files.framing import as_table, check_excluded
+from rcpca.files.hints import Hints, make_hints, make_long
+from rcpca.files.opening import chosen, open_sheets, stem_of
+from rcpca.files.sheet import Table
+
+# Whether a table of this name with two header rows is to stay one block.
+StaysWhole = Callable[[str, pd.DataFrame], bool]
+
+_LONG = ("rows", "blocks", "variables", "values")
+_METADATA = "--metadata"
+
+
+def read_inputs(
+    arguments: argparse.Namespace,
+    stays_whole: StaysWhole = lambda name, frame: False,
+    variables: Mapping[str, Sequence[object]] | None = None,
+) -> Inputs | None:
+    """Read each FILE or NAME=FILE, and say what was decided. See `Hints` for `variables`."""
+    if arguments.dataset:
+        if arguments.files or arguments.reading or arguments.metadata or arguments.by_position:
+            raise DataError(
+                "--dataset takes the place of files and their flags; give one or the other."
+            )
+        dataset = datasets.load(arguments.dataset)
+        return Inputs(dict(dataset), dataset.metadata)
+    if not arguments.files:
+        return None
+    reader = _Reader(arguments.reading, stays_whole, variables or {})
+    for argument in arguments.files:
+        reader.add_file(argument)
+    if arguments.metadata:
+        reader.add_metadata(arguments.metadata)
+    reader.check_flags()
+    tables = {name: table for name, table in reader.tables.items() if isinstance(table, Table)}
+    if arguments.by_position and tables:
+        tables = joining.by_position(tables)
+        say("matched the rows by position")
+    elif not any(said.get("id") is False for said in arguments.reading.values()):
+        joining.check_unlabelled(tables)
+    tables = joining.by_label(tables)
+    blocks: dict[str, object] = {
+        name: tables[name].frame if name in tables else error
+        for name, error in reader.tables.items()
+        if name != _METADATA
+    }
+    if empty := [name for name in blocks if name in tables and not tables[name].frame.shape[1]]:
+        blocks = {name: block for name, block in blocks.items() if name not in empty}
+    return Inputs(
+        blocks, joining.joint_metadata({k: table.metadata for k, table in tables.items()})
+    )
+
+
+class _Reader:
+    """Reads one file after another, each with the flags that are for it."""
+
+    def __init__(
+        self,
+        flags: Mapping[str, Mapping[str, Any]],
+        stays_whole: StaysWhole,
+        variables: Mapping[str, Sequence[object]],
+    ) -> None:
+        self.flags, self.stays_whole, self.variables = flags, stays_whole, variables
+        self.tables: dict[str, Table | DataError] = {}
+        self.read_under: dict[str, list[Table]] = {}  # by each name that --for could give
+
+    def add_file(self, argument: str) -> None:
+        name, equals, path = argument.partition("=")
+        if not equals or os.path.exists(argument):
+            name, path = "", argument
+        names = [stem_of(path), os.path.basename(path), path, argument, name]
+        loaded = list(self._load(path, ["", *names]))
+        if name and len(loaded) > 1:
+            raise DataError(
+                f"{show(path)} has several sheets, which name its blocks; drop {name}=."
+            )
+        for sheet, table, hints in loaded:
+            is_chosen = len(loaded) > 1 or "sheet" in self._said(["", *names])
+            block = name or (sheet if is_chosen else stem_of(path))
+            if isinstance(table, DataError) or table.frame.columns.nlevels == 1:
+                self._add(block, table)
+                continue
+            is_asked = bool(hints.grouping or hints.long or len(hints.header_rows) == 2)
+            is_one_of_many = bool(name) or len(loaded) > 1
+            if not is_asked and (is_one_of_many or self.stays_whole(block, table.frame)):
+                self._add(block, replace(table, frame=joining.as_one_block(table.frame)))
+                continue
+            clashes = table.frame.columns.get_level_values(0).isin(list(self.tables)).any()
+            before = f"{block}." if is_one_of_many or clashes else ""
+            for own, frame in joining.split(table.frame, before).items():
+                self._add(own, replace(table, frame=frame))
+                table = replace(table, metadata=table.metadata.iloc[:, :0])
+
+    def add_metadata(self, path: str) -> None:
+        """Read a table that is all metadata. Only the flags after its own --for hold for it."""
+        names = [stem_of(path), os.path.basename(path), path]
+        (sheet, table, _), *others = self._load(path, names)
+        if others or isinstance(table, DataError):
+            raise DataError(
+                f"{show(path)} has several sheets. Name the one with the metadata: --for "
+                f"{show(path)} --sheet {show(sheet)}."
+            )
+        metadata = pd.concat([joining.as_one_block(table.frame), table.metadata], axis=1)
+        self._add(_METADATA, replace(table, metadata=metadata))
+
+    def check_flags(self) -> None:
+        """Refuse a flag that was for no file, or that excluded nothing."""
+        for scope, said in self.flags.items():
+            if scope not in self.read_under:
+                known = [name for name in self.read_under if name]
+                raise SpecError(
+                    f"--for names {show(scope)}, which is none of the files or sheets"
+                    f"{did_you_mean(scope, known)}"
+                )
+            if not said:
+                raise SpecError(f"no flag follows --for {show(scope)}. Put its flags after it.")
+            check_excluded(said.get("exclude", ()), self.read_under[scope])
+
+    def _said(self, scopes: Sequence[str]) -> dict[str, Any]:
+        """Return the flags of these scopes, of which a later one overrules an earlier."""
+        said: dict[str, Any] = {}
+        for flags in (self.flags.get(scope, {}) for scope in dict.fromkeys(scopes)):
+            said |= {**flags, "exclude": [*said.get("exclude", ()), *flags.get("exclude", ())]}
+        return said
+
+    def _load(self, path: str, scopes: list[str]) -> Iterator[tuple[str, Table | DataError, Hints]]:
+        scopes = scopes[:1] + [scope for scope in scopes[1:] if scope]
+        said = self._said(scopes)
+        sheets = chosen(open_sheets(path, said.get("encoding")), tuple(said.get("sheet", ())), path)
+        for sheet, load in sheets.items():
+            own = [*scopes, sheet] if sheet not in scopes else scopes
+            hints = replace(_hints(self._said(own)), variables=self.variables)
+            for scope in own:
+                self.read_under.setdefault(scope, [])
+            try:
+                table = as_table(load(hints), hints)
+            except DataError as error:
+                if len(sheets) == 1:
+                    raise
+                yield sheet, error, hints
+                continue
+            for scope in own:
+                self.read_under[scope].append(table)
+            for note in table.frame.attrs["notes"]:
+                say(f"read {note}")
+            yield sheet, table, hints
+
+    def _add(self, block: str, table: Table | DataError) -> None:
+        if block in self.tables:
+            raise DataError(f"two tables are called {show(block)}. Name them as NAME=FILE.")
+        self.tables[block] = table
+
+
+def _hints(flags: Mapping[str, Any]) -> Hints:
+    said = {name: value for name, value in flags.items() if name not in ("sheet", *_LONG)}
+    if "header" in said:
+        said["header"] = said["header"] == "yes"
+    if "header_row" in said:
+        said["header_row"] = said["header_row"].split(",")
+    if flags.keys() & set(_LONG):
+        said["long"] = make_long(*map(flags.get, _LONG))
+    return make_hints(**said)
+
+
+def check_not_inputs(targets: Sequence[Path], arguments: argparse.Namespace, *others: str) -> None:
+    """Refuse to write over a file that is read."""
+    files = [*arguments.files, *filter(None, [arguments.metadata]), *others]
+    inputs = {
+        os.path.realpath(os.path.expanduser(path))
+        for file in files
+        for path in (file, file.partition("=")[2])
+    }
+    for target in targets:
+        if str(target) in inputs:
+            raise DataError(
+                f"writing {show(target.name)} would overwrite the data in it. Choose another name."
+            )

@@ -1,0 +1,65 @@
+"""The command's data: its blocks, and what describes their rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from rcpca._text import did_you_mean, show
+from rcpca.cli.console import say
+from rcpca.data import containers
+from rcpca.data.containers import UserData
+from rcpca.errors import SpecError
+from rcpca.files import joining
+
+
+@dataclass
+class Inputs:
+    """The blocks. A sheet that could not be read stands as its error, raised if it is used."""
+
+    blocks: dict[str, object]
+    metadata: pd.DataFrame | None = None
+
+    def as_data(self, flat: bool = False) -> UserData:
+        """Return what a fit takes: the blocks, or if `flat` the only one as a flat table."""
+        about = (
+            None if self.metadata is None else containers.as_table(self.metadata, "the metadata")
+        )
+        data = UserData(dict(self.blocks), metadata=about)
+        return UserData(flat=data.table(next(iter(self.blocks))), metadata=about) if flat else data
+
+    def column(self, name: str, flag: str) -> pd.Series:
+        """Return a column of the metadata or of a block, or a block that is one column."""
+        frames = [f for f in (self.metadata, *self.blocks.values()) if isinstance(f, pd.DataFrame)]
+        for frame in frames:
+            if name in frame:
+                return frame[name]
+        if isinstance(block := self.blocks.get(name), pd.DataFrame) and block.shape[1] == 1:
+            return block.iloc[:, 0].rename(name)
+        labels = [frame.index for frame in frames if frame.index.name == name]
+        if labels:
+            return labels[0].to_series()
+        known = [str(column) for frame in frames for column in frame.columns]
+        raise SpecError(
+            f"{flag} names {show(name)}, which is no column of the data{did_you_mean(name, known)} "
+            "A file that describes the rows goes in with --metadata FILE."
+        )
+
+    def set_aside(self, name: str, flag: str, spared: Sequence[str]) -> None:
+        """Move a column to the metadata, from any block but the `spared`."""
+        column = self.column(name, flag)
+        for key, block in list(self.blocks.items()):
+            if key in spared or not isinstance(block, pd.DataFrame):
+                continue
+            if block.shape[1] == 1 and name in (key, *block):
+                del self.blocks[key]
+            elif name in block:
+                self.blocks[key] = block.drop(columns=name)
+            else:
+                continue
+            say(f"set aside {show(name)} of {show(key)}, for {flag}")
+            if self.metadata is None or name not in self.metadata:
+                parts = {"": self.metadata, key: column.to_frame()}
+                self.metadata = joining.joint_metadata(
+                    {k: v for k, v in parts.items() if v is not None}
+                )

@@ -1,0 +1,94 @@
+"""The few sentences with which a report opens."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rcpca._text import count, listing, series, show, text_of
+from rcpca.exporting.study import Study
+from rcpca.inference.description import Description
+from rcpca.inference.significance import ALPHA, PermutationTest
+from rcpca.model.record import FitRecord
+from rcpca.report import fit_facts
+from rcpca.report.document import decimals, figure, percent, probability
+from rcpca.report.fit_tables import MAX_COMPONENTS, strongest
+from rcpca.result import record_of
+
+_NAMED = 3
+
+
+def findings(study: Study) -> Iterator[str]:
+    """Yield what the components are, and then what each analysis says of them."""
+    record = record_of(study.result)
+    yield f"{fit_facts.brief_spec(record.model)}, on {fit_facts.size(record)}."
+    for h in range(min(len(record.components), MAX_COMPONENTS)):
+        yield " ".join(_component(record, h))
+    if study.description is not None:
+        yield from _described(study.description)
+    if study.permutation is not None:
+        yield _shared(study.permutation)
+    elif by_chance := [record.model.blocks[b] for b in record.agreement.explained_by_shape]:
+        yield (
+            f"With so many variables, {listing(by_chance)} could agree this well by chance. A "
+            "permutation test would tell."
+        )
+    if (drawn := study.bootstrap) is not None and len(table := drawn.weights):
+        first = table[table.index.get_level_values(-1) == record.components[0]]
+        yield (
+            f"In {drawn.n:,} bootstrap draws, {int((first['p_adjusted'] <= ALPHA).sum()):,} of "
+            f"{count(len(first), 'weight')} of comp1 differ from 0, at a false discovery rate of "
+            f"{ALPHA:.0%}. That presumes that the component is real."
+        )
+    if (tuning := study.tuning) is not None:
+        best = tuning.table.sort_values("rank").iloc[0]
+        yield (
+            f"Of {count(len(tuning.table), 'candidate')}, {fit_facts.brief_spec(tuning.best)} did "
+            f"best on held-out rows: {tuning.metric} {figure(best['score'])}."
+        )
+
+
+def _component(record: FitRecord, h: int) -> Iterator[str]:
+    solution, names, recipe = record.solution, record.model.blocks, record.recipe
+    whose = "the variance" if record.model.response is None else "the predictors' variance"
+    yield f"{record.components[h]} explains {percent(solution.explained[-1, h])} of {whose}."
+    if len(predictors := record.fitted.predictors) > 1:
+        shares = solution.contributions[predictors, h]
+        parts = [
+            f"{show(names[predictors[k]])} ({percent(shares[k])})"
+            for k in strongest(shares, _NAMED)
+        ]
+        yield f"It comes {'most ' * (len(predictors) > _NAMED)}from {series(parts)}."
+    loadings = solution.loadings.consensus[:, h]
+    ends, parts = [place.stop for place in recipe.blocks], []
+    for j in strongest(loadings, _NAMED):
+        b = int(np.searchsorted(ends, j, side="right"))
+        label = recipe.varying_labels(b)[j - recipe.blocks[b].start]
+        parts.append(f"{text_of(label)} of {show(names[b])} ({decimals(loadings[j], 2)})")
+    if parts:
+        yield f"It correlates most with {series(parts)}."
+
+
+def _described(description: Description) -> Iterator[str]:
+    for table, measure, words in (
+        (description.categories, "correlation_ratio", "accounts for {} of the variance of"),
+        (description.numbers, "correlation", "has a correlation of {} with"),
+    ):
+        if table[measure].notna().any():
+            k = int(np.nanargmax(table[measure].abs().to_numpy()))
+            (name, component), value = table.index[k], table[measure].iloc[k]
+            number = decimals(value, 2) if measure == "correlation" else percent(value)
+            p = probability(table["p_value"].iloc[k])
+            yield f"{show(name)} {words.format(number)} {component} (p{'=' * (p[0] != '<')}{p})."
+
+
+def _shared(test: PermutationTest) -> str:
+    if 1 / (1 + test.n) > ALPHA:
+        return f"With {count(test.n, 'permutation')}, the test cannot tell what the blocks share."
+    sentence = (
+        f"The blocks share {count(test.n_shared, 'dimension')}, by {test.n:,} permutations at the "
+        f"{ALPHA:.0%} level."
+    )
+    apart = test.block_pvalues.index[test.block_pvalues > ALPHA]
+    if test.n_shared and len(apart):
+        sentence += f" There is no evidence that {listing(apart)} takes part."
+    return sentence

@@ -1,0 +1,71 @@
+"""A fit with the analyses that go into its report."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from rcpca._arguments import instance
+from rcpca.data.groups import along
+from rcpca.errors import SpecError
+from rcpca.inference.candidates import Tuning
+from rcpca.inference.description import Description, describe
+from rcpca.inference.intervals import Bootstrap, bootstrap_of
+from rcpca.inference.significance import PermutationTest
+from rcpca.report.summary import Summary
+from rcpca.result import Result, record_of
+
+# As in the plots, numbers with no more values than this are the codes of groups.
+_MOST_CODES = 10
+
+
+@dataclass(frozen=True)
+class Study:
+    """`by` is a value for each row, as the user gave it, and `description` is of that."""
+
+    result: Result
+    by: object = None
+    description: Description | None = None
+    permutation: PermutationTest | None = None
+    bootstrap: Bootstrap | None = None
+    tuning: Tuning | None = None
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        by: object = None,
+        permutation: object = None,
+        bootstrap: object = None,
+        tuning: object = None,
+    ) -> Self:
+        """Check that the analyses are of this fit."""
+        return cls(
+            result,
+            by,
+            None if by is None else _describe(result, by),
+            None if permutation is None else _test_of(permutation, result),
+            None if bootstrap is None else bootstrap_of(bootstrap, result),
+            None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
+        )
+
+    def summaries(self) -> list[Summary]:
+        """Return the summary of the fit, and that of each analysis."""
+        parts = (self.result, self.description, self.permutation, self.bootstrap, self.tuning)
+        return [part.summary() for part in parts if part is not None]
+
+
+def _describe(result: Result, by: object) -> Description:
+    values = along(by, record_of(result).rows, "by")
+    if values.dtype.kind not in "iuf" or values.nunique() <= _MOST_CODES:
+        values = pd.Series(pd.Categorical(values), name=values.name)
+    return describe(result, {"by" if values.name is None else values.name: values.array})
+
+
+def _test_of(given: object, result: Result) -> PermutationTest:
+    test = instance(given, PermutationTest, "permutation=", "permutation_test")
+    ours, theirs = (record_of(r).solution.loadings.consensus for r in (test.result, result))
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        raise SpecError("this permutation test is of another fit. Pass permutation_test(result).")
+    return test

@@ -1,0 +1,151 @@
+"""From a sheet's cells to a table with row labels, typed columns and its final layout."""
+
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Mask
+from rcpca._text import count, did_you_mean, listing, show
+from rcpca.errors import DataError, DataWarning
+from rcpca.files.grouping import blocks_of
+from rcpca.files.hints import Hints
+from rcpca.files.labels import take_labels
+from rcpca.files.long import widen
+from rcpca.files.sheet import Sheet, Table, positions, tidy
+from rcpca.files.transposing import transpose
+from rcpca.files.trimming import inner_gaps, trim
+from rcpca.files.values import read_values
+
+
+def as_table(sheet: Sheet, hints: Hints) -> Table:
+    """Interpret a sheet. The frame's ``attrs["notes"]`` say what was decided."""
+    if not sheet.typed:
+        sheet.header = [" ".join(tidy(name).split()) for name in sheet.header]
+    body = sheet.body if sheet.typed else trim(sheet)
+    excluded = matching(hints.exclude, [sheet.header[j] for j in positions(body)])
+    unwanted = {name for names in excluded.values() for name in names}
+    index, body = take_labels(sheet, body, hints, unwanted)
+    gaps = _empty_rows(sheet, body) if isinstance(index, pd.RangeIndex) else []
+    frame = read_values(sheet, body, hints, unwanted).set_axis(index)
+    places = positions(frame)
+    frame.columns = pd.Index([sheet.header[j] for j in places])
+    if hints.transpose:
+        rows = matching([name for name in hints.exclude if name not in excluded], map(str, index))
+        described = {name for names in rows.values() for name in names}
+        frame, metadata = transpose(frame, places, sheet, hints, unwanted, described)
+        excluded |= rows
+        blocks = None
+    else:
+        blocks = sheet.blocks and [tidy(sheet.blocks[j]) for j in places]
+        _check_named(sheet, frame.columns, places, hints)
+        frame, metadata, blocks = _set_aside(frame, frame.columns.isin(unwanted), blocks, sheet)
+    if hints.long:
+        frame, metadata = widen(frame, hints.long, sheet.where, sheet.notes)
+    else:
+        frame, metadata = _in_blocks(frame, metadata, blocks, sheet, hints)
+    metadata = _with_descriptions(metadata, sheet)
+    shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
+    frame.attrs = {"notes": [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"], "skipped": gaps}
+    for message in sheet.warnings:
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return Table(frame, metadata, frozenset(excluded))
+
+
+def matching(patterns: Sequence[str], names: Iterable[str]) -> dict[str, list[str]]:
+    """Return the names that each pattern matches, if any; ``*`` stands for any text."""
+    known, found = list(names) if patterns else [], {}
+    for pattern in patterns:
+        matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
+        if matched := [pattern] if pattern in known else list(filter(matches, known)):
+            found[pattern] = matched
+    return found
+
+
+def check_excluded(patterns: Iterable[str], tables: Sequence[Table]) -> None:
+    """Refuse a name to exclude that none of the tables had."""
+    for pattern in patterns:
+        if not any(pattern in table.excluded for table in tables):
+            names = (str(n) for table in tables for n in table.frame.columns.get_level_values(-1))
+            raise DataError(
+                f"there is no column {show(pattern)} to exclude{did_you_mean(pattern, names)}"
+            )
+
+
+def _empty_rows(sheet: Sheet, body: pd.DataFrame) -> list[int]:
+    if gaps := inner_gaps(sheet, body.index):
+        sheet.warnings.append(
+            f"{sheet.where} has no row labels, and an empty row after its row {listing(gaps)}. "
+            "It was skipped; if it is an individual, write NA in it, or the rows below shift."
+        )
+    return gaps
+
+
+def _check_named(sheet: Sheet, names: pd.Index, places: list[int], hints: Hints) -> None:
+    if "" in names and not hints.long:
+        nameless = [j + 1 for j in places if not sheet.header[j]]
+        raise DataError(
+            f"column {listing(nameless)} of {sheet.where} has no name. Give it one, or say which "
+            "row is the header with header_row= (--header-row)."
+        )
+
+
+def _set_aside(
+    frame: pd.DataFrame, aside: Mask, blocks: list[str] | None, sheet: Sheet
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str] | None]:
+    if not aside.any():
+        return frame, pd.DataFrame(index=frame.index), blocks
+    sheet.notes.append(f"set aside {listing(frame.columns[aside])}")
+    return frame.loc[:, ~aside], frame.loc[:, aside], blocks and list(compress(blocks, ~aside))
+
+
+def _in_blocks(
+    frame: pd.DataFrame,
+    metadata: pd.DataFrame,
+    blocks: list[str] | None,
+    sheet: Sheet,
+    hints: Hints,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give the columns their blocks, if they have any, and see that no name comes twice."""
+    if hints.grouping:
+        blocks = blocks_of(frame, hints.grouping, sheet.where)
+    if blocks:
+        frame, more, blocks = _set_aside(frame, np.array(blocks) == "", blocks, sheet)
+        metadata = pd.concat([metadata, more], axis=1)
+        frame = frame.set_axis(pd.MultiIndex.from_arrays([blocks or [], frame.columns]), axis=1)
+    if frame.columns.has_duplicates:
+        raise DataError(
+            f"{sheet.where} has more than one column called "
+            f"{listing(frame.columns[frame.columns.duplicated()].unique())}. Give each its own "
+            "name, or say how the table is laid out: header_row= (--header-row) for another "
+            "header or for two, transpose=True (--transpose) if its columns are the individuals, "
+            "every=2 (--every 2) if each pair of columns is a block."
+        )
+    if not frame.shape[1] and not metadata.shape[1]:
+        raise DataError(
+            f"{sheet.where} has row labels ({listing(frame.index[:2])}, ...) and no other column. "
+            "Check its quotes, give its separator with sep= (--sep), or say id=False (--no-id) if "
+            "that column is a variable."
+        )
+    return frame, metadata
+
+
+def _with_descriptions(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    """Add what the file keeps beside the table: by label if it has labels, else by position."""
+    rows, added = metadata.index, {}
+    for name, values in sheet.descriptions.items():
+        if values.index.is_unique and not isinstance(values.index, pd.RangeIndex):
+            if rows.isin(values.index).any():
+                added[name] = values.reindex(rows)
+                continue
+            if not isinstance(rows, pd.RangeIndex):
+                continue
+        if len(values) == len(rows):
+            added[name] = values.set_axis(rows)
+    if added:
+        sheet.notes.append(f"set aside {listing(added)}")
+    metadata = metadata.assign(**{k: column.array for k, column in added.items()})
+    return metadata.loc[:, ~metadata.columns.duplicated()]

@@ -1,0 +1,255 @@
+"""The rows that stand around the header: blocks above it, and units or a second axis below."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from rcpca._text import count, listing
+from rcpca.errors import DataError
+from rcpca.files import spellings
+from rcpca.files.hints import Hints
+from rcpca.files.layout import extent, find_top, numbers_of, runs_one_way, steps_of
+from rcpca.files.numbers import is_word, looks_numeric
+from rcpca.files.sheet import Row, Sheet
+
+# How many rows are looked at, past those that the hints name.
+HEAD = 200
+
+# How many columns are enough to tell what a row is.
+_PROBES = 200
+
+
+@dataclass
+class Heading:
+    """All that stands above the data. `first` is the position of the data's first row."""
+
+    first: int
+    header: list[str] = field(default_factory=list)
+    blocks: list[str] | None = None
+    beside: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def over(self, body: pd.DataFrame, where: str) -> Sheet:
+        """Return the sheet of this heading and the cells below it."""
+        width = body.shape[1]
+
+        def padded(row: Row) -> list[str]:
+            return [*row, *[""] * (width - len(row))][:width]
+
+        return Sheet(
+            where,
+            padded(self.header) if self.header else [f"V{j}" for j in range(1, width + 1)],
+            body.set_axis(range(width), axis=1),
+            self.blocks and padded(self.blocks),
+            [padded(row) for row in self.beside],
+            notes=self.notes,
+            warnings=self.warnings,
+        )
+
+
+def lines_passed(hints: Hints) -> int:
+    """Return how many lines the hints account for."""
+    return max((hints.skip, *hints.header_rows))
+
+
+def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Heading:
+    """Tell apart the first rows of a file, from its first line on; those to skip are empty."""
+    for line in hints.header_rows:
+        if line > len(rows) or not extent(rows[line - 1]):
+            raise DataError(
+                f"row {line} of {where} is empty, so it cannot be the header. header_row "
+                "(--header-row) counts every row, from 1."
+            )
+    top = hints.header_rows[-1] - 1 if hints.header_rows else find_top(rows, where, hints.header)
+    above = [row for row in rows[:top] if extent(row)]
+    if hints.header is False:
+        return Heading(top, notes=_title_note(above))
+    heading = Heading(top + 1, _cells(rows[top]))
+    numeric = _numeric_columns([row for row in rows[top + 1 :] if extent(row)][-3:])
+    if hints.transpose:
+        if len(hints.header_rows) == 2:
+            raise DataError(
+                f"transposed, {where} has its individuals along the top, so it takes one "
+                "header_row: that of their names. Rows of text near it are kept as descriptions."
+            )
+        _take_descriptions(heading, rows, above, numeric)
+    else:
+        _take_blocks(heading, rows, above, numeric, hints.header_rows)
+        _take_units_and_axes(heading, rows, numeric, where, bool(hints.header_rows))
+    heading.notes[:0] = _title_note(above)
+    return heading
+
+
+def _title_note(above: Sequence[Row]) -> list[str]:
+    lines = [" ".join(row[:20]).strip() for row in above]
+    return [f"passed over {listing(lines, 2)} above the header"] if lines else []
+
+
+def _cells(row: Row) -> list[str]:
+    return [cell.strip() for cell in row]
+
+
+def _at(row: Row, j: int) -> str:
+    return row[j].strip() if j < len(row) else ""
+
+
+def _numeric_columns(data: Sequence[Row]) -> list[int]:
+    """Return some of the columns in which these rows have numbers, from all across the table."""
+    width = max(map(len, data), default=0)
+    probes = range(0, width, width // _PROBES + 1)
+    return [j for j in probes if any(looks_numeric(_at(row, j)) for row in data)]
+
+
+def _is_text(row: Row, numeric: Sequence[int]) -> bool:
+    """Whether a row has words where the data has numbers."""
+    cells = [_at(row, j) for j in numeric]
+    return sum(map(is_word, cells)) > sum(map(looks_numeric, cells))
+
+
+def _next_row(heading: Heading, rows: Sequence[Row]) -> int | None:
+    """Return the position of the first row below the heading, unless it is the only one."""
+    filled = (i for i in range(heading.first, len(rows)) if extent(rows[i]))
+    first, second = next(filled, None), next(filled, None)
+    return None if second is None else first
+
+
+def _take_descriptions(
+    heading: Heading, rows: Sequence[Row], above: list[Row], numeric: Sequence[int]
+) -> None:
+    """Keep the rows that say something of each column, which is to become an individual."""
+    while above and sum(bool(_at(above[-1], j)) for j in numeric if j) > 1:
+        heading.beside.append(_cells(above.pop()))
+    while (i := _next_row(heading, rows)) is not None and _is_text(rows[i], numeric):
+        heading.beside.append(_cells(rows[i]))
+        if not any(heading.header[:2]):  # then this row names the annotations
+            heading.header = [own or _at(rows[i], j) for j, own in enumerate(heading.header)]
+        heading.first = i + 1
+
+
+def _take_blocks(
+    heading: Heading,
+    rows: Sequence[Row],
+    above: list[Row],
+    numeric: Sequence[int],
+    named: Sequence[int],
+) -> None:
+    """Find a row of block names: over every column, or over the first column of each block."""
+    header, below = heading.header, _next_row(heading, rows)
+    if len(named) == 2:
+        upper = _cells(rows[named[0] - 1])
+        above.remove(rows[named[0] - 1])
+    elif named:
+        return
+    elif above and _spans_blocks(_cells(above[-1]), header, numeric):
+        upper = _cells(above.pop())
+    elif below is not None and _repeats(header) and _names_variables(header, rows[below], numeric):
+        upper, heading.first = header, below + 1
+        header = _cells(rows[below])
+    else:
+        return
+    heading.header, heading.blocks = _two_levels(upper, header)
+    # pandas gives the names of the row labels a row of their own.
+    i = _next_row(heading, rows)
+    if i is not None and not any(heading.blocks[: extent(rows[i])]):
+        heading.header[: extent(rows[i])] = _cells(rows[i][: extent(rows[i])])
+        heading.first = i + 1
+    blocks = list(dict.fromkeys(filter(None, heading.blocks)))
+    heading.notes.append(f"two header rows, of which the first names {count(len(blocks), 'block')}")
+
+
+def _two_levels(upper: Row, lower: Row) -> tuple[list[str], list[str]]:
+    """Return each column's name and block. A block's name holds until the next one."""
+    names, blocks, current = [], [], ""
+    for j in range(max(len(upper), len(lower))):
+        block, name = (spellings.NO_NAME.sub("", _at(row, j)) for row in (upper, lower))
+        if not name:  # one name for both rows
+            block, name, current = "", block, ""
+        elif j == 0 and _at(upper, 1) not in ("", block):  # it says what the row holds
+            block = ""
+        current = block or current
+        names.append(name)
+        blocks.append(current)
+    return names, blocks
+
+
+def _repeats(names: Row) -> bool:
+    filled = [name for name in names if name]
+    return len(set(filled)) < len(filled)
+
+
+def _tells_apart(upper: Row, lower: Row) -> bool:
+    """Whether the rows make blocks, not all of one column, in which no name comes twice."""
+    pairs = [pair for pair in zip(*_two_levels(upper, lower), strict=True) if pair[1]]
+    return len({block for _, block in pairs}) < len(pairs) == len(set(pairs))
+
+
+def _spans_blocks(upper: Row, header: Row, numeric: Sequence[int]) -> bool:
+    names, blocks = _two_levels(upper, header)
+    if len(set(blocks) - {""}) < 2 or extent(upper) > extent(header):
+        return False
+    # A title starts in the margin, and leaves some of the numbers without a block.
+    covers = all(_at(blocks, j) or spellings.ID_HEADER.fullmatch(_at(names, j)) for j in numeric)
+    starts_inside = not upper[0] or not header[0]
+    return _tells_apart(upper, header) and (_repeats(header) or (covers and starts_inside))
+
+
+def _names_variables(header: Row, row: Row, numeric: Sequence[int]) -> bool:
+    has_no_label = not _at(row, 0) and not header[0]
+    return (_is_text(row, numeric) or has_no_label) and _tells_apart(header, _cells(row))
+
+
+def _take_units_and_axes(
+    heading: Heading, rows: Sequence[Row], numeric: Sequence[int], where: str, is_named: bool
+) -> None:
+    while (i := _next_row(heading, rows)) is not None:
+        row = _cells(rows[i])
+        later = [each for each in rows[i + 1 : i + 21] if extent(each)]
+        margin = min((_margin(each) for each in later), default=0)
+        lead, cells = _at(row, margin), [_at(row, j) for j in numeric if _at(row, j)]
+        lacks_a_label = not lead and margin not in numeric
+        if _is_text(row, numeric) and (
+            lacks_a_label
+            or spellings.UNITS_HEADER.fullmatch(lead)
+            or all(spellings.UNIT.fullmatch(cell) for cell in cells)
+        ):
+            heading.notes.append(f"passed over the row of units ({listing(cells, 3)})")
+        elif (lacks_a_label or not is_named or spellings.AXIS.fullmatch(lead)) and _is_axis(
+            row, later, [j for j in numeric if j > margin], lead
+        ):
+            heading.warnings.append(
+                f"Row {i + 1} of {where} ({listing(filter(None, row), 4)}) runs in order like a "
+                "second axis, and was left out. To name the columns by it, give "
+                f"header_row={i + 1} (--header-row {i + 1}). If it is an individual, give it an "
+                "individual's label, and header_row the row of the header."
+            )
+        else:
+            return
+        heading.first = i + 1
+
+
+def _margin(row: Row) -> int:
+    return next(j for j, cell in enumerate(row) if cell.strip())
+
+
+def _is_axis(row: Row, later: Sequence[Row], columns: Sequence[int], lead: str) -> bool:
+    """Whether a row is the wavelengths or the like: in order, and on a scale of its own."""
+    if len(columns) < 3 or not runs_one_way(steps_of(row, columns)):
+        return False
+    if spellings.AXIS.fullmatch(lead):
+        return True
+    values = numbers_of(row, columns)
+    data = np.array([numbers_of(each, columns) for each in later]).ravel()
+    data = data[np.isfinite(data)]
+    if len(columns) < 5 or len(later) < 3 or not data.size or not np.isfinite(values).all():
+        return False
+    outside = np.median(np.maximum(values - data.max(), data.min() - values))
+    is_even = _is_even(values) or (bool(values.all()) and _is_even(1 / values))
+    return bool(outside > (0 if is_even and len(columns) >= 8 else 3 * np.ptp(data)))
+
+
+def _is_even(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.allclose(steps, steps.mean(), rtol=0.05, atol=0))

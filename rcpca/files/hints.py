@@ -1,0 +1,162 @@
+"""What the user says about a file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from rcpca._arguments import flag, whole
+from rcpca._text import show
+from rcpca.errors import SpecError
+
+Names = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Long:
+    """The columns of a long table, as `rcpca.from_long` takes them."""
+
+    rows: Names
+    blocks: str
+    variables: Names = ()
+    values: Names = ()
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """How the columns of one table form blocks: by their number, or by how their names start."""
+
+    every: int | None = None
+    prefixes: Names = ()
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The keywords of `rcpca.read`; None leaves a thing to be found out.
+
+    Attributes
+    ----------
+    ids : empty if there are no labels.
+    header_rows : one line or two, counted from 1; empty if they are to be found.
+    variables : the columns that are known to be variables, each with its known categories.
+    """
+
+    ids: Names | None = None
+    header: bool | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip: int = 0
+    header_rows: tuple[int, ...] = ()
+    transpose: bool = False
+    exclude: Names = ()
+    grouping: Grouping | None = None
+    long: Long | None = None
+    variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
+
+    @property
+    def keys(self) -> Names:
+        """The columns whose cells are names, however much they look like numbers."""
+        if self.long is None:
+            return ()
+        named = self.long.variables if self.long.values else ()
+        return (*self.long.rows, self.long.blocks, *named)
+
+
+def make_hints(
+    *,
+    id: object = None,
+    header: bool | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip: int | None = None,
+    header_row: object = None,
+    transpose: object = False,
+    exclude: object = None,
+    every: object = None,
+    prefix: object = None,
+    long: Long | None = None,
+) -> Hints:
+    """Check what the user says about a file."""
+    sep = "\t" if sep in ("tab", "\\t") else sep
+    if sep is not None and (
+        not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n' or not sep.isascii()
+    ):
+        raise SpecError(f"sep must be one character such as ';', or 'tab', not {show(sep)}.")
+    if header is not None and not isinstance(header, bool):
+        raise SpecError(f"header must be True or False, not {show(header)}.")
+    if decimal is not None and decimal not in (".", ","):
+        raise SpecError(f"decimal must be '.' or ',', not {show(decimal)}.")
+    ids = (() if id is False else None) if id is None or isinstance(id, bool) else as_names(id)
+    skip, grouping = whole("skip", skip or 0, 0), make_grouping(every, prefix)
+    if long is not None and (ids or grouping or transpose):
+        raise SpecError(
+            "a long table gets its labels and blocks from its own columns, so --rows and --blocks "
+            "do not go with --id, --transpose, --every or --prefix. Leave those out."
+        )
+    return Hints(
+        () if long else ids,
+        header,
+        sep,
+        decimal,
+        encoding and str(encoding),
+        skip,
+        _header_rows(header_row, header, skip),
+        flag("transpose", transpose),
+        as_names(exclude),
+        grouping,
+        long,
+    )
+
+
+def make_grouping(every: object, prefix: object) -> Grouping | None:
+    """Check the keywords that make blocks of the columns; None if neither is given."""
+    if every is not None and prefix is not None:
+        raise SpecError("every and prefix are two ways to make the blocks. Give one of them.")
+    if every is not None:
+        return Grouping(every=whole("every", every, 1))
+    if prefix is None:
+        return None
+    if not isinstance(prefix, str | list | tuple) or not all(as_names(prefix) or [""]):
+        raise SpecError(
+            "prefix must be the sign that ends a block's name, such as '_', or a list of the "
+            f"names, not {show(prefix)}."
+        )
+    return Grouping(prefixes=as_names(prefix))
+
+
+def make_long(rows: object, blocks: object, variables: object, values: object) -> Long:
+    """Check the names of a long table's columns."""
+    if not as_names(rows) or len(as_names(blocks)) != 1:
+        raise SpecError(
+            "a long table needs rows (--rows), the column of the individuals, and blocks "
+            "(--blocks), the one column that says which block a line belongs to."
+        )
+    long = Long(as_names(rows), as_names(blocks)[0], as_names(variables), as_names(values))
+    named = [*long.rows, long.blocks, *long.variables, *long.values]
+    if twice := [name for name in named if named.count(name) > 1]:
+        raise SpecError(f"the column {show(twice[0])} is named twice. Give each column one role.")
+    return long
+
+
+def as_names(value: object) -> Names:
+    """Return one name, several or none as a tuple."""
+    if value is None:
+        return ()
+    if isinstance(value, str) or not hasattr(value, "__iter__"):
+        return (str(value),)
+    return tuple(map(str, value))
+
+
+def _header_rows(value: object, header: bool | None, skip: int) -> tuple[int, ...]:
+    if value is None:
+        return ()
+    if header is False:
+        raise SpecError("header_row names a header, and header=False denies one. Give one of them.")
+    given = value if isinstance(value, list | tuple) else [value]
+    rows = tuple(whole("header_row", row, skip + 1) for row in given)
+    if len(rows) not in (1, 2) or rows != tuple(sorted(set(rows))):
+        raise SpecError(
+            "header_row must be one row, or two such as (1, 2): the blocks, and below them the "
+            f"variables. It is {show(rows)}."
+        )
+    return rows

@@ -1,0 +1,118 @@
+"""Several tables that were read, as blocks about the same rows."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+
+import pandas as pd
+
+from rcpca._text import count, show
+from rcpca.errors import DataError
+from rcpca.files.sheet import Table
+
+
+def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop a row of block names, or put them before the variables' if those repeat."""
+    if frame.columns.nlevels == 1:
+        return frame
+    names = frame.columns.get_level_values(1)
+    if names.has_duplicates:
+        names = frame.columns.map(lambda pair: f"{pair[0]}.{pair[1]}")
+    return frame.set_axis(names, axis=1)
+
+
+def split(frame: pd.DataFrame, before: str = "") -> dict[str, pd.DataFrame]:
+    """Return the blocks of a frame with two-level columns, each name with a text `before` it."""
+    codes, names = pd.factorize(frame.columns.get_level_values(0))
+    return {
+        f"{before}{name}": frame.iloc[:, codes == b].droplevel(0, axis=1)
+        for b, name in enumerate(names)
+    }
+
+
+def by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
+    """Give all the tables the labels of the first that has any."""
+    lead = next((name for name, table in tables.items() if _is_labelled(table)), next(iter(tables)))
+    rows = tables[lead].frame.index
+    for name, table in tables.items():
+        if len(table.frame) != len(rows):
+            raise DataError(
+                f"{show(lead)} has {count(len(rows), 'row')} and {show(name)} has "
+                f"{len(table.frame):,}, so they cannot be matched by position. Give both their "
+                "row labels, or the same rows."
+            )
+        own = table.frame.index
+        if _is_labelled(table) and not own.equals(rows) and own.isin(rows).all():
+            raise DataError(
+                f"{show(lead)} and {show(name)} have the same row labels in another order, so "
+                "matching by position would pair different individuals. Match them by label."
+            )
+    return {name: _with_rows(table, rows) for name, table in tables.items()}
+
+
+def by_label(tables: Mapping[str, Table]) -> dict[str, Table]:
+    """A file cannot say whether 7 is a number or a name, so if any label is text, all are."""
+    if all(table.frame.index.dtype.kind == "i" for table in tables.values()):
+        return dict(tables)
+    return {
+        name: _with_rows(table, table.frame.index.map(str))
+        if _is_labelled(table) and table.frame.index.nlevels == 1
+        else table
+        for name, table in tables.items()
+    }
+
+
+def check_unlabelled(tables: Mapping[str, Table]) -> None:
+    """Refuse to match rows by position where the files show that it would go wrong."""
+    bare = {name: table.frame for name, table in tables.items() if not _is_labelled(table)}
+    for (a, one), (b, other) in combinations(bare.items(), 2):
+        if one.attrs["skipped"] != other.attrs["skipped"]:
+            raise DataError(
+                f"{show(a)} and {show(b)} have no row labels, and have empty rows in different "
+                "places, so their rows may not line up. Write NA in such rows, or remove them."
+            )
+        for column in set(one.columns[:1]) & set(other.columns[:1]):
+            ours, theirs = one[column], other[column]
+            if ours.is_unique and theirs.is_unique and ours.isin(theirs).mean() > 0.5:
+                raise DataError(
+                    f"{show(a)} and {show(b)} both start with the column {show(column)}, which "
+                    "looks like their row labels. Say so with --id, or deny it with --no-id."
+                )
+
+
+def joint_metadata(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
+    """Join what was set aside from each table. Where two disagree, the later is `table.name`."""
+    joint: pd.DataFrame | None = None
+    for table, part in parts.items():
+        if not part.shape[1]:
+            continue
+        if joint is None:
+            joint = part.copy()
+            continue
+        if not joint.index.equals(part.index):
+            if not (joint.index.is_unique and part.index.is_unique):
+                raise DataError(
+                    f"the descriptions in {show(table)} cannot be matched with the others, since "
+                    "row labels repeat. Give each row its own label."
+                )
+            rows = joint.index.append(part.index[~part.index.isin(joint.index)])
+            joint, part = joint.reindex(rows), part.reindex(rows)
+        for name, column in part.items():
+            if name not in joint:
+                joint[name] = column.array
+                continue
+            ours, theirs = joint[name].astype(object), column.astype(object)
+            both = (ours.notna() & theirs.notna()).to_numpy()
+            if (ours[both] != theirs[both]).any():
+                joint[f"{table}.{name}"] = column.array
+            elif (ours.isna() & theirs.notna()).any():
+                joint[name] = ours.where(ours.notna(), theirs).infer_objects()
+    return joint
+
+
+def _is_labelled(table: Table) -> bool:
+    return not isinstance(table.frame.index, pd.RangeIndex)
+
+
+def _with_rows(table: Table, rows: pd.Index) -> Table:
+    return replace(table, frame=table.frame.set_axis(rows), metadata=table.metadata.set_axis(rows))

@@ -1,0 +1,165 @@
+"""Long tables, with a line for each individual and block, and perhaps for each variable."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rcpca._text import count, did_you_mean, listing, show
+from rcpca.errors import DataError
+from rcpca.files import labels, spellings
+from rcpca.files.hints import Long
+
+
+def widen(
+    table: pd.DataFrame, long: Long, where: str, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the individuals by block and variable, and the text that describes each of them.
+
+    All keep the order in which they first appear. What was decided is added to `notes`.
+    """
+    table = _with_named_columns(table, long, where)
+    keys = [*long.rows, long.blocks]
+    variable, measures = _roles(table, long, where)
+    keys += [variable] if variable else []
+    for key in keys:
+        if (absent := (table[key].isna() | (table[key].astype(object) == "")).to_numpy()).any():
+            raise DataError(
+                f"row {absent.argmax() + 1} of {where} has no {show(key)}. Fill it in, or remove "
+                "the row."
+            )
+    others = [name for name in table.columns if name not in (*keys, *measures)]
+    numbers = pd.DataFrame({name: _numbers(table[name], where) for name in measures})
+    rows, individuals = _codes(table, long.rows)
+    columns, heads = _codes(table, keys[len(long.rows) :])
+    cells = numbers.groupby([rows, columns])
+    means, repeats = cells.mean(), cells.size()
+    wide = np.full((len(individuals), len(heads), len(measures)), np.nan)
+    wide[means.index.get_level_values(0), means.index.get_level_values(1)] = means.to_numpy()
+    names = [
+        (str(head[0]), str(head[1]) if len(measures) == 1 else f"{head[1]}.{measure}")
+        if variable
+        else (str(head), measure)
+        for head in heads
+        for measure in measures
+    ]
+    frame = pd.DataFrame(wide.reshape(len(wide), -1), individuals, pd.MultiIndex.from_tuples(names))
+    by_block = np.argsort(pd.factorize(frame.columns.get_level_values(0))[0], kind="stable")
+    frame = frame.iloc[:, by_block]
+    notes.append(f"a row for each {listing(long.rows)} and a block for each {show(long.blocks)}")
+    if repeats.max() > 1:
+        least, most = repeats.min(), repeats.max()
+        notes.append(f"averaged {most if least == most else f'{least} to {most}'} replicates")
+    if (empty := frame.isna().all().to_numpy()).any():
+        notes.append(f"left out {listing(frame.columns[empty])}, with no value")
+        frame = frame.loc[:, ~empty]
+    if absent_cells := int(frame.isna().to_numpy().sum()):
+        notes.append(f"no value for {count(absent_cells, 'cell')}")
+    if others:
+        notes.append(f"did not take {listing(others, 12)} as variables")
+    described = table[others].groupby(rows)
+    fixed = [name for name in others if described[name].nunique().max() == 1]
+    return frame, described.first()[fixed].set_axis(individuals)
+
+
+def _with_named_columns(table: pd.DataFrame, long: Long, where: str) -> pd.DataFrame:
+    in_index = [name for name in table.index.names if name is not None and name not in table]
+    table = table.reset_index(in_index) if in_index else table
+    table = table.reset_index(drop=True).set_axis([str(name) for name in table.columns], axis=1)
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()]
+        raise DataError(f"{where} has more than one column called {listing(twice)}. Rename them.")
+    for name in (*long.rows, long.blocks, *long.variables, *long.values):
+        if name not in table:
+            raise DataError(
+                f"{where} has no column {show(name)}{did_you_mean(name, table.columns)} "
+                f"It has {listing(table.columns, 8)}."
+            )
+    if table.empty:
+        raise DataError(f"{where} has no rows.")
+    return table
+
+
+def _roles(table: pd.DataFrame, long: Long, where: str) -> tuple[str | None, list[str]]:
+    """Return the column that names the variables, if there is one, and those that hold values."""
+    keys, variables = [*long.rows, long.blocks], list(long.variables)
+    if long.values:
+        if len(variables) > 1:
+            raise DataError(
+                "with values, variables is the one column that names them, not "
+                f"{listing(variables)}."
+            )
+        return next(iter(variables), None), list(long.values)
+    if variables and (len(variables) > 1 or _holds_numbers(table[variables[0]])):
+        return None, variables
+    keys += variables
+    rest = [name for name in table.columns if name not in keys]
+    numeric = [name for name in rest if _holds_numbers(table[name])]
+    measures = [name for name in numeric if not _counts_lines(table, name, keys)]
+    if not measures or (variables and len(measures) > 1):
+        raise DataError(
+            f"{where} has {listing(measures) or 'no column'} with numbers to take. Name the "
+            "column of values with values= (--values)."
+        )
+    # Averaging the lines of different features as if they were replicates would pass unseen.
+    for name in rest if len(measures) == 1 and not variables else ():
+        is_key = name not in measures and not spellings.REPLICATE_HEADER.fullmatch(name)
+        if is_key and _splits_cells(table, name, keys):
+            raise DataError(
+                f"in {where}, {show(name)} differs among the lines of one individual and block. If "
+                f"it names the variables, give variables={show(name)} (--variables). If those "
+                f"lines are replicates, give values={show(measures[0])} (--values)."
+            )
+    return next(iter(variables), None), measures
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biuf"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    given = column.dropna().astype(object)
+    return bool(pd.to_numeric(given, errors="coerce").notna().sum() > len(given) / 2)
+
+
+def _counts_lines(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
+    """Whether a column numbers the lines or the replicates: by its name, or by its pattern."""
+    if spellings.REPLICATE_HEADER.fullmatch(name) or spellings.ID_HEADER.fullmatch(name):
+        return True
+    if len(table) >= 8 and labels.is_counter(table[name]):
+        return True
+    sizes = table.groupby(keys, observed=True).size()
+    has_one_each = (
+        table[name].nunique() == sizes.max() and not table.duplicated([*keys, name]).any()
+    )
+    return bool((sizes > 1).sum() >= 8 and has_one_each)
+
+
+def _splits_cells(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
+    if table[name].is_unique and table.duplicated(keys).any():
+        return False  # it numbers the lines
+    return bool(table.groupby(keys, observed=True)[name].nunique().max() > 1)
+
+
+def _numbers(column: pd.Series, where: str) -> pd.Series:
+    if column.dtype.kind in "biuf":
+        return pd.Series(column.to_numpy(float, na_value=np.nan))
+    cells = column.astype(object)
+    numbers = pd.to_numeric(cells.where(cells.notna() & (cells != "")), errors="coerce")
+    stray = (numbers.isna() & cells.notna() & (cells != "")) | (column.dtype.kind != "O")
+    if stray.any():
+        raise DataError(
+            f"column {show(column.name)} of {where} has {listing(cells[stray].unique(), 3)}, where "
+            "numbers are needed. Replace them, or name the columns to take with values= (--values)."
+        )
+    return pd.Series(numbers.to_numpy(float))
+
+
+def _codes(table: pd.DataFrame, keys: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
+    """Number the combinations of some columns as they first appear, and return them too."""
+    codes = table.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
+    codes = pd.factorize(codes)[0]
+    firsts = table[list(keys)].iloc[np.unique(codes, return_index=True)[1]]
+    if len(keys) > 1:
+        return codes, pd.MultiIndex.from_frame(firsts)
+    return codes, pd.Index(firsts.iloc[:, 0].tolist(), name=keys[0])

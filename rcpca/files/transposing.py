@@ -1,0 +1,140 @@
+"""Tables with a feature in each row and an individual in each column."""
+
+import contextlib
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Mask
+from rcpca._text import listing, show
+from rcpca.errors import DataError
+from rcpca.files import labels, spellings
+from rcpca.files.hints import Hints
+from rcpca.files.numbers import is_word, read_columns
+from rcpca.files.sheet import Sheet, text_columns, tidy
+
+
+def transpose(
+    frame: pd.DataFrame,
+    places: list[int],
+    sheet: Sheet,
+    hints: Hints,
+    unwanted_columns: Collection[str],
+    unwanted_rows: Collection[str],
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the individuals by their variables, and by their descriptions.
+
+    `places` are the positions of the frame's columns in the sheet.
+    """
+    beside = [[tidy(cell) for cell in row] for row in sheet.beside]
+    names = [sheet.header[j] or next((row[j] for row in beside if row[j]), "") for j in places]
+    words = _words(frame)
+    texts = _mostly(words, frame.notna().to_numpy(), axis=0)
+    is_genotypes = texts.all()
+    annotates = np.array(
+        [
+            name in unwanted_columns or (not is_genotypes and (is_text or _is_annotation(name)))
+            for name, is_text in zip(names, texts, strict=True)
+        ],
+        dtype=bool,
+    )
+    if annotates.all():
+        raise DataError(f"{sheet.where} has no column left that could be an individual.")
+    if annotates.any():
+        sheet.notes.append(
+            f"left out the annotations {listing(np.array(names)[annotates].tolist(), 12)}"
+        )
+    frame = _with_variable_names(frame, names, texts & ~is_genotypes, sheet, hints)
+    frame, words = frame.loc[:, ~annotates], words[:, ~annotates]
+    individuals, descriptions = _heads(sheet, beside, np.array(places)[~annotates].tolist())
+    describes = _mostly(words, frame.notna().to_numpy(), axis=1) & ~is_genotypes
+    describes |= np.array(
+        [
+            name in unwanted_rows or bool(spellings.DESCRIPTION_LABEL.fullmatch(name))
+            for name in map(str, frame.index)
+        ]
+    )
+    metadata = pd.concat([descriptions, _turned(frame[describes], individuals)], axis=1)
+    if metadata.shape[1]:
+        sheet.notes.append(f"set aside the descriptions {listing(metadata.columns, 12)}")
+    frame = _turned(frame[~describes], individuals)
+    if frame.columns.has_duplicates:
+        raise _repeated(frame.columns, sheet)
+    sheet.notes.append(f"transposed, so that {listing(individuals[:2])}, ... are the rows")
+    return frame, metadata
+
+
+def _is_annotation(name: str) -> bool:
+    return bool(spellings.ANNOTATION_HEADER.fullmatch(name) or name in labels.UNNAMED)
+
+
+def _words(frame: pd.DataFrame) -> Mask:
+    words = np.zeros(frame.shape, dtype=bool)
+    for j in text_columns(frame):
+        cells = frame.iloc[:, j].tolist()
+        words[:, j] = [isinstance(cell, str) and is_word(cell) for cell in cells]
+    return words
+
+
+def _mostly(words: Mask, filled: Mask, axis: int) -> Mask:
+    mostly: Mask = 2 * words.sum(axis=axis) > filled.sum(axis=axis)
+    return mostly
+
+
+def _with_variable_names(
+    frame: pd.DataFrame, names: list[str], texts: Mask, sheet: Sheet, hints: Hints
+) -> pd.DataFrame:
+    """Name the features: by their labels, by an axis such as the wavelength, or by number."""
+    if not isinstance(frame.index, pd.RangeIndex):
+        return frame.set_axis(pd.Index([str(label) for label in frame.index]))
+    axes = [j for j, name in enumerate(names) if spellings.AXIS.fullmatch(name) or not name]
+    for j in [] if hints.ids == () else [*axes, *np.flatnonzero(texts)]:
+        found = pd.Index(labels.texts_of(frame.iloc[:, j]))
+        if found.has_duplicates and j not in axes:
+            raise _repeated(found, sheet)
+        if found.is_unique:
+            sheet.notes.append(f"variables' names from column {show(names[j])}")
+            return frame.set_axis(found)
+    return frame.set_axis(pd.Index([f"V{k}" for k in range(1, len(frame) + 1)]))
+
+
+def _repeated(names: pd.Index, sheet: Sheet) -> DataError:
+    return DataError(
+        f"{sheet.where} has more than one row called "
+        f"{listing(names[names.duplicated()].unique())}. "
+        "Name the variables by another column with id= (--id), or number them with id=False "
+        "(--no-id)."
+    )
+
+
+def _heads(
+    sheet: Sheet, beside: list[list[str]], places: list[int]
+) -> tuple[pd.Index, pd.DataFrame]:
+    """Return the first row along the top that tells the individuals apart, and the others."""
+    rows = [sheet.header, *beside]
+    cells = [[row[j] for j in places] for row in rows]
+    distinct = [k for k, row in enumerate(cells) if all(row) and len(set(row)) == len(row)]
+    if not distinct:
+        twice = pd.Index(cells[0])
+        raise DataError(
+            f"no row along the top of {sheet.where} gives each column a name of its own "
+            f"({listing(twice[twice.duplicated()].unique())} is repeated). Rename them, or say "
+            "which row has the individuals' names with header_row= (--header-row)."
+        )
+    individuals = labels.index_of(cells[distinct[0]], None)
+    others = [k for k in range(len(rows)) if k != distinct[0]]
+    # A row's name stands to the left of its values.
+    names = [next(filter(None, rows[k][: places[0]][::-1]), "") for k in others]
+    names = [name or f"description{k}" for k, name in enumerate(names, 1)]
+    columns = {k: pd.Series(cells[row], individuals, dtype=object) for k, row in enumerate(others)}
+    with contextlib.suppress(DataError):  # numbers in doubt stay text
+        columns = read_columns(Sheet(sheet.where, names, pd.DataFrame()), columns, sheet.decimal)
+    return individuals, pd.DataFrame(columns, individuals).set_axis(names, axis=1)
+
+
+def _turned(frame: pd.DataFrame, individuals: pd.Index) -> pd.DataFrame:
+    """Transpose. A row with any text stays as it is, for `fit` to judge; the others are numbers."""
+    if not text_columns(frame):
+        return pd.DataFrame(frame.to_numpy(float, na_value=np.nan).T, individuals, frame.index)
+    return pd.DataFrame(frame.to_numpy(object).T, individuals, frame.index).infer_objects()

@@ -1,0 +1,70 @@
+"""rcpca.read against pandas.read_csv, told the dialect, on large clean files."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+
+import rcpca
+
+# Rows, columns, the share of missing cells, and how pandas writes the file.
+FILES = {
+    "tall": (200_000, 30, 0, {}),
+    "narrow": (1_000_000, 4, 0, {}),
+    "wide": (200, 20_000, 0, {}),
+    "semicolons, decimal commas": (200_000, 30, 0, {"sep": ";", "decimal": ","}),
+    "as R writes it: quotes, NA, CRLF": (
+        200_000,
+        30,
+        0.02,
+        {"quoting": 2, "na_rep": "NA", "lineterminator": "\r\n"},
+    ),
+    "features in rows, transposed": (20_000, 200, 0, {"sep": "\t"}),
+}
+
+
+def best_times(calls, repeats):
+    """Run the calls in turn, so that a change in the machine's speed falls on all."""
+    times = np.empty((repeats, len(calls)))
+    for k, j in np.ndindex(times.shape):
+        start = time.perf_counter()
+        calls[j]()
+        times[k, j] = time.perf_counter() - start
+    return times.min(axis=0)
+
+
+def measure(name, path, quick):
+    n, p, missing, written = FILES[name]
+    n, rng = n // (20 if quick else 1), np.random.default_rng(0)
+    values = np.where(rng.random((n, p)) < missing, np.nan, rng.normal(size=(n, p)).round(4))
+    frame = pd.DataFrame(values, [f"s{i}" for i in range(n)], [f"v{j}" for j in range(p)])
+    frame.to_csv(path, index_label="id", **written)
+    dialect = {key: written[key] for key in ("sep", "decimal") if key in written}
+    transpose = "transposed" in name
+    found = rcpca.read(path, transpose=transpose)
+    np.testing.assert_allclose(found.T if transpose else found, values)
+    ours, theirs = best_times(
+        [
+            lambda: rcpca.read(path, transpose=transpose),
+            lambda: pd.read_csv(path, index_col=0, **dialect),
+        ],
+        1 if quick else 5,
+    )
+    return [name, f"{n:,} x {p:,}", ours, theirs, ours / theirs]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [measure(name, Path(folder, "table.csv"), quick) for name in FILES]
+    print(tabulate(rows, ["file", "size", "rcpca, s", "pandas, s", "ratio"], floatfmt=".2f"))
+
+
+if __name__ == "__main__":
+    main()

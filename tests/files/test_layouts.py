@@ -1,0 +1,219 @@
+"""Second header rows, transposed tables and groups of columns."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+from tests.helpers import assert_mentions, assert_same_table, table
+
+NM = np.arange(1000, 1400, 10)
+SPECTRA = (table(20, 40) / 10 + 0.5).round(4).set_axis(list(map(str, NM)), axis=1)
+PANEL = pd.concat({"j1": table(seed=1), "j2": table(seed=2)}, axis=1)
+GENES = table(12, 30, "gene")
+GROUPS = ["ctl", "trt"] * 6
+
+
+def saved(rows, name="t.csv"):
+    width = max(map(len, rows))
+    frame = pd.DataFrame([[*row, *[""] * (width - len(row))] for row in rows], dtype=object)
+    (frame.to_csv if name.endswith("csv") else frame.to_excel)(name, header=False, index=False)
+    return name
+
+
+def lines_of(frame):
+    return [[label, *values] for label, values in zip(frame.index, frame.to_numpy(), strict=True)]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize("lead", ["Wavenumber", "", "x"])
+@pytest.mark.parametrize("header", [None, True])
+def test_a_second_axis_is_no_sample(name, lead, header):
+    axis = (1e7 / NM).round(2)
+    saved([["Wavelength", *NM], [lead, *axis], *lines_of(SPECTRA)], name)
+    with pytest.warns(rcpca.DataWarning, match="second axis.*header_row=2"):
+        assert_same_table(rcpca.read(name, header=header), SPECTRA)
+    np.testing.assert_allclose(rcpca.read(name, header_row=2).columns.astype(float), axis)
+
+
+def test_a_first_individual_that_runs_in_order_is_kept():
+    rng = np.random.default_rng(0)
+    growth = table(10, 12).abs().add(0.1).cumsum(axis=1).round(3)
+    ranks = growth * 0 + np.array([np.arange(1, 13), *(rng.permutation(12) + 1 for _ in range(9))])
+    for frame in (growth, ranks):
+        frame.to_csv("t.csv")
+        assert_same_table(rcpca.read("t.csv"), frame)
+    growth.iloc[0] *= 1000
+    growth.to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv", header_row=1), growth)
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel", "to_parquet"])
+@pytest.mark.parametrize(
+    "frame",
+    [
+        PANEL,
+        PANEL.rename_axis("product"),
+        PANEL.rename_axis(index="product", columns=["judge", "attribute"]),
+        pd.concat({"rna": table(p=3, prefix="g"), "fat": table(p=1, prefix="f")}, axis=1),
+        pd.concat({"nir": SPECTRA.iloc[:, :5], "mir": SPECTRA.iloc[:, 3:9]}, axis=1),
+    ],
+)
+def test_two_header_rows_as_pandas_writes_them(writer, frame):
+    name = "t.xlsx" if writer == "to_excel" else "t"
+    getattr(frame, writer)(name)
+    assert_same_table(rcpca.read(name), frame)
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        [["", "j1", "", "", "", "j2", "", "", ""], ["product", *PANEL["j1"], *PANEL["j2"]]],
+        [["product", *["j1"] * 4, *["j2"] * 4], ["", *PANEL["j1"], *PANEL["j2"]]],
+        [["Panel 7"], [], ["judge", *["j1"] * 4, *["j2"] * 4], ["id", *PANEL["j1"], *PANEL["j2"]]],
+    ],
+)
+def test_two_header_rows_as_panel_software_writes_them(top):
+    frame = rcpca.read(saved([*top, *lines_of(PANEL)]))
+    assert_same_table(frame, PANEL)
+    assert "names 2 blocks" in frame.attrs["notes"][0]
+
+
+def test_the_header_rows_can_be_named():
+    one_each = pd.concat({"p": table(p=1), "q": table(p=1, prefix="w")}, axis=1)
+    saved([["a", "b", "c"], ["", "p", "q"], ["id", "v0", "w0"], *lines_of(one_each)])
+    assert_same_table(rcpca.read("t.csv", header_row=(2, 3)), one_each)
+    assert_same_table(rcpca.read("t.csv", header_row=3), one_each.droplevel(0, axis=1))
+
+
+def test_a_title_of_two_cells_names_no_blocks():
+    saved([["Study", "2020", "", "lab", ""], ["id", *table()], *lines_of(table())])
+    assert_same_table(rcpca.read("t.csv"), table())
+
+
+def test_a_row_of_units_is_noted():
+    saved([list(table()), ["mg/L", "%", "", "°C"], *table().to_numpy()])
+    frame = rcpca.read("t.csv")
+    np.testing.assert_allclose(frame, table())
+    assert "row of units ('mg/L', '%' and '°C')" in frame.attrs["notes"][0]
+
+
+def test_excluded_columns_become_the_metadata():
+    table().assign(note=[f"n{i}" for i in range(20)], qc_a=1.5, qc_b="1,200").to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv", exclude=["note", "qc_*"]), table())
+    about = rcpca.read("t.csv", exclude=["note", "qc_*"], metadata=True)
+    assert (list(about), about.loc["s3", "note"]) == (["note", "qc_a", "qc_b"], "n3")
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize("place", [0, 30])
+def test_features_in_rows_with_annotations_and_descriptions(name, place):
+    rows = [
+        [gene, f"chr{k % 3}", 900 + 7 * k, *values]
+        for k, (gene, *values) in enumerate(lines_of(GENES.T))
+    ]
+    rows[place:place] = [["Label", "", "", *GROUPS], ["Batch", "", "", *[1, 2, 3] * 4]]
+    saved([["Geneid", "Chr", "Length", *GENES.index], *rows], name)
+    frame = rcpca.read(name, transpose=True)
+    assert_same_table(frame, GENES)
+    assert set(frame.dtypes) == {np.dtype(float)}
+    assert_mentions(frame.attrs["notes"][0], "'Chr' and 'Length'", "'Label' and 'Batch'")
+    about = rcpca.read(name, transpose=True, metadata=True)
+    assert (about["Label"].tolist(), about["Batch"].tolist()) == (GROUPS, [1, 2, 3] * 4)
+
+
+@pytest.mark.parametrize("header_row", [None, 1])
+def test_sample_names_above_a_header_of_groups(header_row):
+    rows = [[gene, "lipid", f"H{gene}", *values] for gene, *values in lines_of(GENES.T)]
+    saved([["", "", "ID", *GENES.index], ["Name", "Pathway", "Group", *GROUPS], *rows], "t.xlsx")
+    assert_same_table(rcpca.read("t.xlsx", transpose=True, header_row=header_row), GENES)
+    about = rcpca.read("t.xlsx", transpose=True, header_row=header_row, metadata=True)
+    assert about["Group"].tolist() == GROUPS
+    with pytest.raises(rcpca.DataError, match="transpose=True"):
+        rcpca.read("t.xlsx")
+
+
+def test_transposed_spectra_are_named_by_their_axis():
+    SPECTRA.T.set_axis(NM + 0.5).to_csv("t.csv", index_label="wavelength")
+    frame = rcpca.read("t.csv", transpose=True)
+    assert_same_table(frame, SPECTRA.set_axis([f"{nm}.5" for nm in NM], axis=1))
+
+
+def test_a_transposed_table_loses_the_rows_and_columns_that_are_excluded():
+    GENES.assign(age=np.arange(12.0)).T.assign(score=1.5).to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv", transpose=True, exclude=["age", "score"]), GENES)
+
+
+def test_repeated_features_are_refused_or_numbered():
+    GENES.T.rename({"gene1": "gene0"}).to_csv("t.csv", index_label="symbol")
+    with pytest.raises(rcpca.DataError, match="more than one row called 'gene0'"):
+        rcpca.read("t.csv", transpose=True)
+    np.testing.assert_allclose(rcpca.read("t.csv", transpose=True, id=False), GENES)
+
+
+def test_a_stray_word_in_a_transposed_table_is_named_by_the_fit():
+    turned = GENES.T.astype(object)
+    turned.loc["gene3", "s2"] = "<LOD"
+    turned.to_csv("t.csv")
+    with pytest.raises(rcpca.DataError, match="gene3.*<LOD"):
+        rcpca.fit("super ~ .", {"a": rcpca.read("t.csv", transpose=True)})
+
+
+@pytest.mark.parametrize(
+    ("names", "how", "blocks"),
+    [
+        ("X Y X Y X Y", {"every": 2}, "block1 block1 block2 block2 block3 block3"),
+        ("X1 Y1 X2 Y2 X3 Y3", {"every": 2}, "block1 block1 block2 block2 block3 block3"),
+        ("X_Al Y_Al X_Bo Y_Bo X_Cy Y_Cy", {"every": 2}, "Al Al Bo Bo Cy Cy"),
+        ("J1.a J1.b J1.c J2.a J2.b J2.c", {"every": 3}, "J1 J1 J1 J2 J2 J2"),
+        ("a_x b_x a_y b_y_z c_x c_y", {"prefix": "_"}, "a b a b c c"),
+        ("r1 r2 rna1 rna2 r3 p1", {"prefix": ["r", "rna", "p"]}, "r r rna rna r p"),
+    ],
+)
+def test_blocks_of_columns(names, how, blocks):
+    flat = table(10, 6).set_axis(names.split(), axis=1)
+    expected = flat.set_axis(pd.MultiIndex.from_arrays([blocks.split(), names.split()]), axis=1)
+    flat.to_csv("t.csv")
+    assert_same_table(rcpca.from_wide(flat, **how), expected)
+    assert_same_table(rcpca.read("t.csv", **how), expected)
+
+
+def test_columns_in_no_block_are_named():
+    with pytest.warns(rcpca.DataWarning, match="'kind'"):
+        assert rcpca.from_wide(table().assign(kind="red"), every=2).shape == (20, 4)
+
+
+def test_sheets_by_position():
+    with pd.ExcelWriter("t.xlsx") as book:
+        table().to_excel(book, sheet_name="a")
+        table(prefix="w").to_excel(book, sheet_name="b", index=False)
+        table()[::-1].to_excel(book, sheet_name="c")
+    expected = pd.concat({"a": table(), "b": table(prefix="w")}, axis=1)
+    assert_same_table(rcpca.read("t.xlsx", sheet=["a", "b"], by_position=True), expected)
+    with pytest.raises(rcpca.DataError, match="by_position=True"):
+        rcpca.read("t.xlsx", sheet=["a", "b"])
+    with pytest.raises(rcpca.DataError, match="same row labels in another order"):
+        rcpca.read("t.xlsx", by_position=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "says"),
+    [
+        ({"exclude": "v9"}, "no column 'v9' to exclude"),
+        ({"every": 3}, "do not make blocks of 3"),
+        ({"every": 2, "prefix": "_"}, "one of them"),
+        ({"prefix": "_"}, "has '_' in its name"),
+        ({"prefix": ["v", "w"]}, "starts with 'w'"),
+        ({"header_row": 99}, "row 99"),
+        ({"header_row": 0}, "header_row must be"),
+        ({"header_row": (2, 1)}, "the blocks, and below them"),
+        ({"header_row": 1, "header": False}, "one of them"),
+        ({"metadata": True}, "nothing was set aside"),
+    ],
+)
+def test_mistaken_options(options, says):
+    Path("t.csv").write_text(table().to_csv())
+    with pytest.raises(rcpca.RcpcaError, match=says):
+        rcpca.read("t.csv", **options)

@@ -1,0 +1,110 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import rcpca
+from tests.helpers import assert_mentions, assert_same_table, table
+
+PRODUCTS = [f"p{i}" for i in (5, 0, 3, 1, 4, 2)]
+ATTRIBUTES = ["sweet", "sour", "bitter"]
+CUBE = np.random.default_rng(0).normal(size=(4, 6, 2, 3)).round(2)
+KEYS = pd.MultiIndex.from_product(
+    [list("DBCA"), PRODUCTS, [1, 2]], names=["judge", "product", "rep"]
+)
+PANEL = pd.DataFrame(CUBE.reshape(48, 3), KEYS, ATTRIBUTES).reset_index()
+MEANS = pd.concat(
+    {j: pd.DataFrame(CUBE[k].mean(axis=1), PRODUCTS, ATTRIBUTES) for k, j in enumerate("DBCA")},
+    axis=1,
+)
+VIEWS = pd.concat({"rna": table(8, 5, "g"), "fat": table(8, 2, "f")}, axis=1)
+MOLTEN = pd.DataFrame(
+    [(s, view, f, VIEWS.loc[s, (view, f)]) for s in VIEWS.index for view, f in VIEWS],
+    columns=["sample", "view", "feature", "value"],
+)
+
+
+@pytest.mark.parametrize(
+    "long",
+    [
+        PANEL,
+        PANEL.set_index(["judge", "product"]),
+        PANEL.rename(columns={"rep": "Durchgang"}),
+        PANEL.assign(line=range(1, 49), comment="fine"),
+        PANEL.astype({"judge": "category", "sweet": str}),
+    ],
+)
+def test_a_panel_is_averaged_over_its_replicates(long):
+    frame = rcpca.from_long(long, rows="product", blocks="judge")
+    assert_same_table(frame, MEANS)
+    assert "averaged 2 replicates" in frame.attrs["notes"][0]
+
+
+@pytest.mark.parametrize("values", ["value", None])
+def test_sample_view_feature_value(values):
+    frame = rcpca.from_long(MOLTEN, "sample", "view", "feature", values)
+    assert_same_table(frame, VIEWS)
+    assert "averaged" not in frame.attrs["notes"][0]
+
+
+def test_a_file_keeps_codes_as_they_are_written():
+    codes = dict(zip(PRODUCTS, ["007", "07", "7", "1.1", "1.10", "NA"], strict=True))
+    PANEL.replace({"product": codes}).to_csv("t.csv", index=False)
+    assert_same_table(rcpca.from_long("t.csv", "product", "judge"), MEANS.rename(codes))
+
+
+def test_what_is_absent_is_missing_and_a_lone_replicate_stands():
+    frame = rcpca.from_long(PANEL.drop([0, 1, 2]), "product", "judge", ["sour", "sweet"])
+    assert frame.loc["p5", "D"].isna().all()
+    assert frame.loc["p0", "D"].tolist() == CUBE[0, 1, 1, [1, 0]].tolist()
+    assert_mentions(
+        frame.attrs["notes"][0], "1 to 2 replicates", "no value for 2 cells", "'bitter'"
+    )
+
+
+def test_replicates_can_stay_apart():
+    frame = rcpca.from_long(PANEL, ["product", "rep"], "judge")
+    np.testing.assert_array_equal(frame["B"], CUBE[1].reshape(12, 3))
+
+
+@pytest.mark.parametrize(
+    ("long", "arguments", "says"),
+    [
+        (PANEL, ("prodcut", "judge"), "did you mean 'product'"),
+        (PANEL, ("judge", "judge"), "named twice"),
+        (PANEL.replace({"judge": {"A": None}}), ("product", "judge"), "row 37 .* no 'judge'"),
+        (PANEL.astype(object).replace({CUBE[0, 0, 0, 0]: "?!"}), ("product", "judge"), "'sweet'"),
+        (MOLTEN, ("sample", "view"), "variables='feature'"),
+        (MOLTEN.assign(sd=MOLTEN["value"] / 3), ("sample", "view", "feature"), "values="),
+    ],
+)
+def test_mistakes(long, arguments, says):
+    with pytest.raises(rcpca.RcpcaError, match=says):
+        rcpca.from_long(long, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("long", "says"),
+    [
+        (PANEL, "rows='product', blocks='judge'"),
+        (PANEL.rename(columns={"judge": "Juge", "product": "Vin"}), "rows='Vin', blocks='Juge'"),
+        (MOLTEN, "rows='sample', blocks='view', variables='feature'"),
+    ],
+)
+def test_a_long_table_that_is_fitted_as_it_is_gets_a_hint(long, says):
+    with pytest.warns(rcpca.DataWarning, match=says):
+        rcpca.fit("super ~ .", {"all": long})
+
+
+def test_the_hint_also_comes_with_a_flat_table_and_a_groupby():
+    with pytest.raises(rcpca.SpecError, match="from_long"):
+        rcpca.fit("super ~ .", PANEL)
+    with pytest.warns(rcpca.DataWarning, match="from_long"):
+        rcpca.fit("super ~ A(a = sweet) + A(b = sour:bitter)", PANEL)
+    with pytest.raises(rcpca.DataError, match="from_long"):
+        rcpca.fit("super ~ .", PANEL.groupby("judge"))
+
+
+def test_a_factorial_experiment_gets_no_hint(nutrimouse):
+    flat = pd.concat([nutrimouse.metadata, nutrimouse["lipid"]], axis=1)
+    for spec, data in (("super ~ .", {"all": flat}), ("super ~ A(d = diet) + A(f = C*)", flat)):
+        assert "from_long" not in str(rcpca.fit(spec, data).summary())

@@ -1,0 +1,150 @@
+import openpyxl
+import pandas as pd
+import pytest
+import xlsxwriter
+import xlwt
+from odf import opendocument, text
+from odf import table as ods
+
+import rcpca
+from tests.helpers import assert_same_table, table
+
+A, B = table(8, 3), table(8, 3, "w")
+
+
+def rows_of(frame):
+    return [
+        ["id", *frame.columns],
+        *([k, *row] for k, row in zip(frame.index, frame.to_numpy().tolist(), strict=True)),
+    ]
+
+
+def as_xlsx(sheets, merged=()):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+        for top, left, bottom, right in merged:
+            sheet.merge_cells(None, top + 1, left + 1, bottom + 1, right + 1)
+    book.save("book.xlsx")
+    return "book.xlsx"
+
+
+def each_cell(rows, merged):
+    """Yield a place, its value and the last place that it spans; None if another spans it."""
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            span = next(
+                (m for m in merged if m[0] <= i <= m[2] and m[1] <= j <= m[3]), (i, j, i, j)
+            )
+            yield i, j, value, span[2:] if span[:2] == (i, j) else None
+
+
+def as_xls(sheets, merged=()):
+    book = xlwt.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.add_sheet(name)
+        for i, j, value, last in each_cell(rows, merged):
+            if last == (i, j):
+                sheet.write(i, j, value)
+            elif last:
+                sheet.write_merge(i, last[0], j, last[1], value)
+    book.save("book.xls")
+    return "book.xls"
+
+
+def as_ods(sheets, merged=(), repeats=1):
+    book = opendocument.OpenDocumentSpreadsheet()
+    for name, rows in sheets.items():
+        sheet, lines = (
+            ods.Table(name=name),
+            [ods.TableRow(numberrowsrepeated=repeats) for _ in rows],
+        )
+        for i, j, value, last in each_cell(rows, merged):
+            if last is None:
+                lines[i].addElement(ods.CoveredTableCell())
+                continue
+            span = {"numberrowsspanned": last[0] - i + 1, "numbercolumnsspanned": last[1] - j + 1}
+            if str(value).startswith("="):
+                cell = ods.TableCell(formula=f"of:{value}")
+            else:
+                kind = (
+                    {"valuetype": "string"}
+                    if isinstance(value, str)
+                    else {"valuetype": "float", "value": value}
+                )
+                cell = ods.TableCell(**kind, **span)
+                cell.addElement(text.P(text=str(value)))
+            lines[i].addElement(cell)
+        for line in lines:
+            sheet.addElement(line)
+        book.spreadsheet.addElement(sheet)
+    book.save("book.ods")
+    return "book.ods"
+
+
+every_format = pytest.mark.parametrize("save", [as_xlsx, as_xls, as_ods])
+
+
+@every_format
+def test_sheets_whose_names_differ_by_a_space_are_both_kept(save):
+    frame = rcpca.read(save({"A": rows_of(A), "A ": rows_of(B), " C": rows_of(A)}))
+    assert_same_table(frame, pd.concat({"A": A, "A ": B, "C": A}, axis=1))
+
+
+@every_format
+def test_merged_cells_all_have_the_value(save):
+    expected = A.assign(v0=[10] * 4 + [20] * 4)
+    rows = [["A title", "", "", ""], *rows_of(expected)]
+    frame = rcpca.read(save({"A": rows}, [(0, 0, 0, 3), (2, 1, 5, 1), (6, 1, 9, 1)]))
+    assert_same_table(frame, expected)
+    assert "2 merged ranges" in frame.attrs["notes"][0]
+
+
+@every_format
+def test_groups_merged_across_a_transposed_table(save):
+    rows = [["Group", *["ctl"] * 4, *["trt"] * 4], *rows_of(table(8, 5).T)]
+    path = save({"A": rows}, [(0, 1, 0, 4), (0, 5, 0, 8)])
+    assert rcpca.read(path, transpose=True, metadata=True)["Group"].tolist() == rows[0][1:]
+
+
+@every_format
+def test_whole_numbers_as_names_and_labels(save):
+    numbered = A.set_axis(range(101, 109)).set_axis([1100, 1102, 1104], axis=1)
+    assert_same_table(rcpca.read(save({"A": rows_of(numbered)})), numbered.rename(columns=str))
+
+
+@pytest.mark.parametrize("save", [as_xlsx, as_ods])
+def test_formulas_with_no_stored_value_do_not_vanish(save):
+    formulas = [[f"=A!{c}{i}" for c in "ABC"] for i in range(1, 10)]
+    with pytest.warns(rcpca.DataWarning, match="sheet 'C' .* 27 formulas with no stored value"):
+        assert_same_table(rcpca.read(save({"A": rows_of(A), "C": formulas})), A)
+    with pytest.raises(rcpca.DataError, match="no stored value"):
+        rcpca.read(save({"C": formulas}))
+    with pytest.warns(rcpca.DataWarning, match="8 formulas"):
+        assert rcpca.read(save({"A": rows_of(A.assign(sum="=1+1"))}))["sum"].isna().all()
+
+
+@pytest.mark.parametrize("calculated", [True, False])
+def test_a_placeholder_of_zero_is_no_value(calculated):
+    with xlsxwriter.Workbook("book.xlsx") as book:
+        sheet = book.add_worksheet()
+        for i, row in enumerate(rows_of(A)):
+            sheet.write_row(i, 0, row)
+            sheet.write(i, 4, "=ROW() - 2" if i else "k", None, *[i - 1] * (calculated and i > 0))
+    if calculated:
+        assert rcpca.read("book.xlsx")["k"].tolist() == list(range(8))
+        return
+    with pytest.warns(rcpca.DataWarning, match="8 formulas"):
+        assert rcpca.read("book.xlsx")["k"].isna().all()
+
+
+def test_a_few_bytes_that_stand_for_billions_of_cells_are_refused():
+    book = openpyxl.load_workbook(as_xlsx({"A": rows_of(A)}))
+    book["A"]["XFD1048576"] = 1
+    book.save("book.xlsx")
+    for path in ("book.xlsx", as_ods({"A": rows_of(A)}, repeats=10**8)):
+        with pytest.raises(rcpca.DataError, match="stray cell"):
+            rcpca.read(path)
