@@ -20,7 +20,7 @@ _NAMED = 3
 def findings(study: Study) -> Iterator[str]:
     """Yield what the components are, and then what each analysis says of them."""
     record = record_of(study.result)
-    yield f"{fit_facts.brief_spec(record.model)}, on {fit_facts.size(record)}."
+    yield f"The data has {fit_facts.size(record).removeprefix('n = ')}."
     for h in range(min(len(record.components), MAX_COMPONENTS)):
         yield " ".join(_component(record, h))
     if study.description is not None:

@@ -1,4 +1,4 @@
-"""Bytes to text."""
+"""Text in any encoding to UTF-8, which is what pandas parses."""
 
 import codecs
 import re
@@ -25,10 +25,13 @@ _WESTERN = (
 )
 
 
-def decode(raw: bytes, where: str, encoding: str | None) -> tuple[str, list[str], list[str]]:
+def as_utf8(raw: bytes, where: str, encoding: str | None) -> tuple[bytes, list[str], list[str]]:
     """Return the text, a note if its encoding had to be guessed, and a warning if that was weak."""
-    notes, doubts = [], []
-    encoding = encoding or _evident(raw, where)
+    notes, doubts = list[str](), list[str]()
+    if encoding is None and (encoding := _evident(raw, where)) == "utf-8":
+        is_marked = raw.startswith(codecs.BOM_UTF8) or raw.endswith(b"\x1a")
+        if not is_marked and b"\0" not in raw:
+            return raw, notes, doubts
     if encoding is None:
         words = _words(raw)
         encoding, rivals = _guess(words)
@@ -54,7 +57,7 @@ def decode(raw: bytes, where: str, encoding: str | None) -> tuple[str, list[str]
         ) from None
     if "\0" in text:
         raise _not_text(where)
-    return text, notes, doubts
+    return text.encode(errors="replace"), notes, doubts
 
 
 def _not_text(where: str) -> DataError:

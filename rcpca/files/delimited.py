@@ -4,19 +4,21 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
+from pathlib import Path
 
 import pandas as pd
 
 from rcpca._text import count, show
 from rcpca.errors import DataError
-from rcpca.files.decoding import decode
+from rcpca.files import spellings
+from rcpca.files.decoding import as_utf8
 from rcpca.files.heading import HEAD, find_heading, lines_passed
 from rcpca.files.hints import Hints
 from rcpca.files.layout import extent
-from rcpca.files.numbers import looks_numeric, proved_marks
-from rcpca.files.regular import read_regular
+from rcpca.files.numbers import is_word, looks_numeric, proved_marks
+from rcpca.files.regular import Rest, read_regular
 from rcpca.files.sheet import Row, Sheet
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -27,36 +29,38 @@ _HEAD_SIZE, _FEW = 500_000, 8
 _QUOTED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t]*')
 
 
-def read_delimited(raw: bytes, where: str, hints: Hints) -> Sheet:
-    """Return the table in a text file."""
-    text, notes, doubts = decode(raw, where, hints.encoding)
-    if "\r" in text:
-        text = text.replace("\r\n", "\n") if "\r\r" not in text else re.sub(r"\r+\n?", "\n", text)
-        text = text.replace("\r", "\n")
-    if _is_in_quotes(_first_lines(text, hints)[hints.skip :]):
-        text = "\n".join(map(_unquoted, text.split("\n")))
+def read_delimited(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
+    """Return the table in a text file. `path` is where those very bytes can be read again."""
+    text, notes, doubts = as_utf8(raw, where, hints.encoding)
+    if re.search(rb"\r(?!\n)", text[:_HEAD_SIZE].removesuffix(b"\r")):
+        text = _by_line(text, str)
+    lines, sizes = _first_lines(text, hints)
+    if _is_in_quotes(lines[hints.skip :]):
+        text = _by_line(text, _unquoted)
+        lines, sizes = _first_lines(text, hints)
         notes.append("each line was in quotes as a whole")
-    lines = _first_lines(text, hints)
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])  # Excel's way to name the separator
     passed = max(hints.skip, bool(declared))
     separator = hints.sep or (declared[1] if declared else _sniff(lines[passed:]))
     if separator == " ":
-        text = "\n".join(line.strip() for line in text.split("\n"))
-        lines = _first_lines(text, hints)
-    ends = [(number, list[str]()) for number in range(1, passed + 1) if number <= len(lines)]
-    head = [*ends, *_records(lines, separator, where, passed)]
+        text = _by_line(text, str.strip)
+        lines, sizes = _first_lines(text, hints)
+    head = [(number, list[str]()) for number in range(1, min(passed, len(lines)) + 1)]
+    head += _records(lines, separator, where, passed)
     heading = find_heading([row for _, row in head], where, hints)
     start = head[heading.first - 1][0] if heading.first else 0
-    rows = [row for _, row in head[heading.first :]]
-    text = text[sum(map(len, lines[:start])) + start :]
-    named = extent(heading.header)
-    decimal = _proved_mark(rows)
-    words = _columns_of_words(rows, heading.header, lines[start:], hints)
-    body = None if words is None else read_regular(text, separator, decimal, words, hints)
+    rows, named = [row for _, row in head[heading.first :]], extent(heading.header)
+    rest = Rest(text, sum(sizes[:start]), start, path if text is raw else None)
+    decimal, words = (
+        _proved_mark(rows),
+        _columns_of_words(rows, heading.header, lines[start:], hints),
+    )
+    body = None if words is None else read_regular(rest, separator, decimal, words, hints)
     if body is not None and _fits(body, heading.header):
         body.index, most = pd.RangeIndex(start + 1, start + 1 + len(body)), body.shape[1]
     else:
-        body, most = _read_any(text, start, separator, words, named, where, hints)
+        cells = _by_line(text[rest.offset :], str).decode()
+        body, most = _read_any(cells, start, separator, words, named, where, hints)
         decimal = None
     if heading.header and named == body.shape[1] - 1 and len(heading.header) < most:
         _check_not_one_column(body, separator, where, hints)
@@ -75,14 +79,21 @@ def _fits(body: pd.DataFrame, header: Row) -> bool:
     return extent(header) <= body.shape[1]
 
 
-def _first_lines(text: str, hints: Hints) -> list[str]:
-    lines, start, size, passed = list[str](), 0, 0, lines_passed(hints)
-    while start <= len(text) and len(lines) < passed + (HEAD if size < _HEAD_SIZE else _FEW):
-        end = text.find("\n", start)
-        lines.append(text[start:end] if end >= 0 else text[start:])
-        start += len(lines[-1]) + 1
-        size += len(lines[-1]) * (len(lines) > passed)
-    return lines
+def _by_line(text: bytes, change: Callable[[str], str]) -> bytes:
+    """Change each line, and end it as Unix does."""
+    return "\n".join(map(change, re.sub(r"\r+\n?", "\n", text.decode()).split("\n"))).encode()
+
+
+def _first_lines(text: bytes, hints: Hints) -> tuple[list[str], list[int]]:
+    """Return the head's lines, and how many bytes each takes."""
+    lines, sizes, size, passed = list[str](), list[int](), 0, lines_passed(hints)
+    for line in io.BytesIO(text):
+        lines.append(line.decode().rstrip("\r\n"))
+        sizes.append(len(line))
+        size += len(line) * (len(lines) > passed)
+        if len(lines) >= passed + (HEAD if size < _HEAD_SIZE else _FEW):
+            break
+    return lines or [""], sizes
 
 
 def _is_in_quotes(lines: list[str]) -> bool:
@@ -110,7 +121,16 @@ def _columns_of_words(
     if any(hints.variables.values()):  # a category such as 1.10
         return None
     keys, short = hints.keys, bool(rows) and len(header) < len(rows[0])  # as R writes it
-    words = {0, *(j + k for j, name in enumerate(header) if name in keys for k in (0, short))}
+    keys += hints.ids or ()
+    words = {j + k for j, name in enumerate(header) if name in keys for k in (0, short)}
+    leads = [row[0].strip() for row in rows if row]
+    name = "" if short or not header else header[0]
+    may_label = spellings.ID_HEADER.fullmatch(name) or spellings.LABEL_HEADER.fullmatch(name)
+    are_plain = all(re.fullmatch(r"\d{1,15}", lead) for lead in leads) or all(
+        is_word(lead) and lead.lower() not in ("true", "false") for lead in leads
+    )
+    if may_label and not are_plain:  # a label such as 1.10
+        words.add(0)
     if any(re.search(r"0\d(?<![\w.+-]..)", line) for line in lines):  # codes such as 007
         padded = re.compile(r"\s*0\d").match
         words |= {j for row in rows for j, cell in enumerate(row) if padded(cell)}
@@ -137,7 +157,7 @@ def _read_any(
             sep=separator,
             header=None,
             names=range(most),
-            dtype=object if as_text or words is None else dict.fromkeys(words, object),
+            dtype=object if as_text or words is None else dict.fromkeys({0, *words}, object),
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=separator != "\t",

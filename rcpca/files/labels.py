@@ -11,7 +11,7 @@ from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.hints import Hints
 from rcpca.files.numbers import looks_numeric
-from rcpca.files.sheet import Sheet, positions, text_columns, tidy
+from rcpca.files.sheet import Sheet, found_in, positions, text_columns, tidy
 
 # pandas writes no name over its index, and "Unnamed: 0" once such a file has been read and saved.
 UNNAMED = ("", "Unnamed: 0")
@@ -74,7 +74,8 @@ def _candidates(names: dict[int, str], columns: pd.DataFrame) -> Iterator[int]:
     """Yield the columns that could be the labels, the likeliest first."""
     first, *others = names
     unnamed = names[first] in UNNAMED
-    if not unnamed and _is_words(columns[first]):
+    is_id = bool(spellings.ID_HEADER.fullmatch(names[first]))
+    if not unnamed and _is_words(columns[first], repeats=is_id):
         yield first
     if others and is_counter(columns[first]) and _is_words(columns[others[0]]):
         yield others[0]
@@ -96,6 +97,10 @@ def _candidates(names: dict[int, str], columns: pd.DataFrame) -> Iterator[int]:
 
 def _as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
     """Return the labels in a column, of which none may be absent."""
+    name = sheet.header[j] or None
+    if (cells.dtype.kind == "i" and not cells.hasnans) or _are_tidy_words(cells):
+        index: pd.Index = pd.Index(cells.array, name=name)
+        return index
     texts = texts_of(cells)
     if "" in texts:
         raise DataError(
@@ -103,7 +108,16 @@ def _as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
             f"{show(sheet.header[j])}. Fill it in, or remove the line if it holds units or totals; "
             "--id takes another column."
         )
-    return index_of(texts, sheet.header[j] or None)
+    return index_of(texts, name)
+
+
+def _are_tidy_words(cells: pd.Series) -> bool:
+    """Whether the cells can be labels as they are, without a look at each."""
+    if not isinstance(cells.dtype, pd.StringDtype) or cells.hasnans:
+        return False
+    # Printable ASCII with no space at either end, and no time of day.
+    is_tidy = found_in(cells, r"^[!-9;-~]+(?: [!-9;-~]+)*$").all()
+    return bool(is_tidy and not all(map(looks_numeric, cells.iloc[:_ENOUGH])))
 
 
 def index_of(texts: list[str], name: str | None) -> pd.Index:
@@ -115,34 +129,44 @@ def index_of(texts: list[str], name: str | None) -> pd.Index:
 
 def is_counter(cells: pd.Series) -> bool:
     """Whether the cells are consecutive whole numbers: in order, or too many for chance."""
-    texts = texts_of(cells)
-    if not all(text.isdecimal() and len(text) < 19 for text in texts):
+    if not _is_whole(cells):
         return False
-    numbers = [int(text) for text in texts]
-    run = list(range(min(numbers), min(numbers) + len(numbers)))
-    return numbers == run or (len(run) >= 8 and sorted(numbers) == run)
+    texts = [] if cells.dtype.kind == "i" else texts_of(cells)
+    if any(len(text) >= 19 for text in texts):
+        return False
+    numbers = np.array(list(map(int, texts))) if texts else cells.to_numpy(np.int64)
+    run = numbers.min() + np.arange(len(numbers))
+    return np.array_equal(numbers, run) or (len(run) >= 8 and np.array_equal(np.sort(numbers), run))
 
 
 def _is_whole(cells: pd.Series) -> bool:
     """Whether the cells are all whole numbers."""
-    return all(text.isdecimal() for text in texts_of(cells))
+    if cells.dtype.kind == "i":
+        return bool(not cells.hasnans and cells.min() >= 0)
+    return all(all(map(str.isdecimal, texts_of(part))) for part in (cells.iloc[:_ENOUGH], cells))
 
 
 def _can_label(cells: pd.Series, repeats: bool = False) -> bool:
-    texts = texts_of(cells)
-    measured = all(map(looks_numeric, texts)) and not _is_whole(cells)
-    return not measured and (repeats or len(set(texts)) == len(texts))
+    measured = all(map(looks_numeric, _some(cells))) and not _is_whole(cells)
+    return not measured and (repeats or _all_differ(cells))
 
 
-def _is_words(cells: pd.Series) -> bool:
+def _some(cells: pd.Series) -> list[str]:
+    return texts_of(cells.iloc[:: len(cells) // _ENOUGH + 1])
+
+
+def _all_differ(cells: pd.Series) -> bool:
+    if len(cells) > _ENOUGH:
+        return bool(cells.iloc[:_ENOUGH].is_unique and cells.is_unique)
+    return len(set(texts_of(cells))) == len(cells)
+
+
+def _is_words(cells: pd.Series, repeats: bool = False) -> bool:
     """Whether all the cells differ, and are names rather than measurements with a few faults."""
-    if cells.dtype.kind != "O":
+    if cells.dtype.kind != "O" or not (repeats or _all_differ(cells)):
         return False
-    texts = texts_of(cells)
-    if len(set(texts)) < len(texts):
-        return False
+    texts = _some(cells)
     padded = all(map(str.isdecimal, texts)) and any(re.fullmatch(r"0\d+", text) for text in texts)
-    texts = texts[:: len(texts) // _ENOUGH + 1]
     quantities = sum(
         bool(looks_numeric(text) or spellings.DRESSED_NUMBER.fullmatch(text))
         and not spellings.DATE.fullmatch(text)

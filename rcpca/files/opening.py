@@ -34,10 +34,11 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
         )
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"cannot open {where}: {reason}{did_you_mean(file.name, near)}") from None
-    kind, raw = unpack(raw, where)
+    kind, content = unpack(raw, where)
+    plain, raw = file if content is raw and file.is_file() else None, content
     match kind:
         case "text":
-            return {stem_of(file): partial(read_delimited, raw, where)}
+            return {stem_of(file): partial(read_delimited, raw, where, plain)}
         case "xlsx":
             return tables_in(read_xlsx(raw, where), where)
         case "xls" | "ods":

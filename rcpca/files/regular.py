@@ -1,21 +1,37 @@
 """The body of a regular text file, which pandas can read as it is."""
 
 import io
-from collections.abc import Iterable
-from typing import Any
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from rcpca.files.hints import Hints
 from rcpca.files.numbers import looks_numeric
-from rcpca.files.sheet import text_columns
+from rcpca.files.sheet import found_in, text_columns
 
 # The spellings that large files use. Any other makes its column text, which is read cell by cell.
 _MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL"]
 
 
+# Past this many bytes a line, pandas is slower for reading a file in stretches.
+_LONG_LINE = 10_000
+
+
+class Rest(NamedTuple):
+    """What follows so many bytes and lines of a text. From a `path`, pandas can use every core."""
+
+    text: bytes
+    offset: int
+    lines: int
+    path: Path | None
+
+
 def read_regular(
-    text: str, separator: str, proved: str | None, words: set[int], hints: Hints
+    rest: Rest, separator: str, proved: str | None, words: set[int], hints: Hints
 ) -> pd.DataFrame | None:
     """Return the cells, with the columns `words` as text, or None if anything needs a closer look.
 
@@ -23,53 +39,64 @@ def read_regular(
     there is one decimal mark: the one given, or `proved` by the first rows, or else the usual one.
     """
     decimal = hints.decimal or proved or ("," if separator == ";" else ".")
-    raw = text.rstrip("\n").encode(errors="surrogatepass")
-    body = _parse(raw, separator, decimal=decimal, dtype=dict.fromkeys(words, object))
-    if body is None or len(body) != raw.count(b"\n") + 1:
+    tail = rest.text[-1000:]
+    end = len(rest.text) - len(tail) + len(tail.rstrip(b"\r\n"))
+    if end <= rest.offset:
         return None
-    gaps = body.isna().to_numpy()
-    if (gaps.shape[1] - gaps.sum(axis=1) < 2).any():  # an empty row, or a remark
+    characters = np.frombuffer(rest.text, np.uint8)[rest.offset : end]
+    lines = np.count_nonzero(characters == ord("\n")) + 1
+    options = {"sep": separator, "low_memory": len(characters) < _LONG_LINE * lines}
+    body = _parse(rest, decimal=decimal, dtype=dict.fromkeys(words, str) or None, **options)
+    if body is None or len(body) != lines:
         return None
-    texts = text_columns(body)
+    body = body.copy()  # which joins the columns of one type, so that wide tables are quick too
+    gaps, texts = body.isna().to_numpy(), text_columns(body)
+    if gaps.shape[1] < 2 or (gaps.any() and (gaps.sum(axis=1) > gaps.shape[1] - 2).any()):
+        return None  # an empty row, or a remark
     if gaps[:, -1].any():  # pandas pads a line that is too short
-        quoted = sum(_occurrences(body[j], separator) for j in texts) if b'"' in raw else 0
-        between = raw.count(separator.encode()) - quoted
+        quoted = sum(cell.count(separator) for j in texts for cell in _with(body[j], separator))
+        between = np.count_nonzero(characters == ord(separator)) - quoted
         if decimal == separator or between != len(body) * (body.shape[1] - 1):
             return None
     other = "." if decimal == "," else ","
-    if not hints.decimal and any(_has_mark(body[j].tolist(), other) for j in texts):
+    can_occur = other != separator or b'"' in rest.text
+    if (
+        not hints.decimal
+        and can_occur
+        and any(looks_numeric(c) for j in texts for c in _with(body[j], other))
+    ):
         return None
     # Among words, NA may be one: the label of Namibia.
     if lost := [j for j in texts if gaps[:, j].any()]:
-        written = _parse(raw, separator, usecols=lost, dtype=object, na_filter=False)
-        if written is None:
+        if (written := _parse(rest, usecols=lost, dtype=str, na_filter=False, **options)) is None:
             return None
         for j in lost:
             body[j] = written[j]
     return body
 
 
-def _parse(raw: bytes, separator: str, **options: Any) -> pd.DataFrame | None:
+def _parse(rest: Rest, **options: Any) -> pd.DataFrame | None:
+    source = io.BytesIO(rest.text)
+    source.seek(rest.offset)
     try:
-        body: pd.DataFrame = pd.read_csv(
-            io.BytesIO(raw),
-            sep=separator,
-            header=None,
-            keep_default_na=False,
-            na_values=_MISSING,
-            skip_blank_lines=False,
-            skipinitialspace=separator != "\t",
-            low_memory=False,
-            **options,
-        )
-    except ValueError:
+        with warnings.catch_warnings():
+            # A column with text in one stretch and numbers in another is read cell by cell later.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            body: pd.DataFrame = pd.read_csv(
+                rest.path.absolute() if rest.path else source,
+                skiprows=rest.lines if rest.path else 0,
+                compression=None,
+                header=None,
+                keep_default_na=False,
+                na_values=_MISSING,
+                skipinitialspace=options["sep"] != "\t",
+                **options,
+            )
+    except (ValueError, OSError):
         return None
     return body
 
 
-def _occurrences(cells: pd.Series, sign: str) -> int:
-    return sum(cell.count(sign) for cell in cells.tolist() if isinstance(cell, str))
-
-
-def _has_mark(cells: Iterable[object], mark: str) -> bool:
-    return any(isinstance(cell, str) and mark in cell and looks_numeric(cell) for cell in cells)
+def _with(cells: pd.Series, sign: str) -> list[str]:
+    found: list[str] = cells[found_in(cells, re.escape(sign))].tolist()
+    return found

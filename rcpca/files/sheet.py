@@ -1,11 +1,14 @@
 """What the readers of the file formats take and give."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
+from rcpca._linalg import Mask
 from rcpca.files.hints import Hints
 
 Row = Sequence[str]
@@ -73,6 +76,16 @@ def positions(body: pd.DataFrame) -> list[int]:
 def text_columns(frame: pd.DataFrame) -> list[int]:
     """Return the positions of the columns that can hold text."""
     return [j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
+
+
+def found_in(cells: pd.Series, pattern: str) -> Mask:
+    """Return which cells are text in which a regular expression is found."""
+    if isinstance(cells.dtype, pd.StringDtype):  # with Arrow, many times faster than a loop
+        return cells.str.contains(pattern).to_numpy(dtype=bool, na_value=False)
+    if cells.dtype.kind != "O":
+        return np.zeros(len(cells), dtype=bool)
+    search = re.compile(pattern).search
+    return np.array([isinstance(c, str) and bool(search(c)) for c in cells.tolist()], dtype=bool)
 
 
 def tidy(text: str) -> str:

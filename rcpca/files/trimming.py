@@ -1,7 +1,6 @@
 """Taking out of a sheet the rows and columns that are not data."""
 
 import re
-from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ import pandas as pd
 from rcpca._linalg import Mask
 from rcpca._text import listing
 from rcpca.errors import DataError
-from rcpca.files.sheet import Sheet, text_columns
+from rcpca.files.sheet import Sheet, found_in, text_columns
 
-_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median):?", re.IGNORECASE)
+_SUMMARY = r"(?i)^ *(?:grand )?(?:totals?|sum|mean|average|median):? *$"
 
 # These may be names, so they count only below one of the above.
 _STATISTIC = re.compile(
@@ -23,18 +22,20 @@ def trim(sheet: Sheet) -> pd.DataFrame:
     """Return the body, less empty rows and columns, comments, and what follows the table."""
     body = sheet.body
     filled = filled_cells(body)
-    keep: Mask = np.asarray(filled.any(axis=1))
+    counts, in_use = filled.sum(axis=1), filled.any(axis=0)
+    keep: Mask = counts > 0
     if keep.any():
-        margin = int(filled.any(axis=0).argmax())
-        leads = [str(cell).strip() for cell in body[margin].tolist()]
-        alone = (filled.sum(axis=1) == 1) & filled[:, margin] & (filled.any(axis=0).sum() > 1)
-        keep[[i for i in np.flatnonzero(alone) if leads[i].startswith("#")]] = False
+        margin = int(in_use.argmax())
+        leads, alone = body[margin], (counts == 1) & filled[:, margin] & (in_use.sum() > 1)
+        keep[np.flatnonzero(alone)[found_in(leads[alone], r"^\s*#")]] = False
         if alone[0] and not sheet.header[margin]:  # pandas gives the index's name a row of its own
-            sheet.header[margin], keep[0] = leads[0], False
+            sheet.header[margin], keep[0] = _lead(leads, 0), False
         _drop_footer(sheet, keep, leads, alone)
     if not keep.any():
         raise DataError(f"{sheet.where} has no rows below its header.")
-    used = filled[keep].any(axis=0) | np.array([bool(name) for name in sheet.header])
+    used = (in_use if keep.all() else filled[keep].any(axis=0)) | np.array(
+        [bool(name) for name in sheet.header]
+    )
     body = body if keep.all() else body.loc[keep]
     return body if used.all() else body.loc[:, used]
 
@@ -43,8 +44,11 @@ def filled_cells(body: pd.DataFrame) -> Mask:
     """Return which cells hold anything but spaces."""
     filled: Mask = body.notna().to_numpy(copy=True)
     for j in text_columns(body):
-        cells = body.iloc[:, j].tolist()
-        filled[[isinstance(cell, str) and not cell.strip() for cell in cells], j] = False
+        cells = body.iloc[:, j]
+        if isinstance(cells.dtype, pd.StringDtype):
+            filled[(cells.str.isspace() | (cells == "")).to_numpy(bool, na_value=False), j] = False
+        else:
+            filled[found_in(cells, r"^\s*$"), j] = False
     return filled
 
 
@@ -54,24 +58,30 @@ def inner_gaps(sheet: Sheet, kept: pd.Index) -> list[int]:
     return [int(k) + 1 for k in np.flatnonzero(np.diff(places) > 1)]
 
 
-def _drop_footer(sheet: Sheet, keep: Mask, leads: list[str], alone: Mask) -> None:
+def _lead(leads: pd.Series, i: int) -> str:
+    return str(leads.iloc[i]).strip()
+
+
+def _drop_footer(sheet: Sheet, keep: Mask, leads: pd.Series, alone: Mask) -> None:
     footer: list[int] = []
     pending: list[int] = []
-    for i in np.flatnonzero(keep)[:0:-1].tolist():
-        is_remark = alone[i] and (not re.fullmatch(r"[\w.-]+", leads[i]) or not keep[i - 1])
-        if is_remark or _SUMMARY.fullmatch(leads[i]):
+    summaries = found_in(leads, _SUMMARY)
+    for i in map(int, np.flatnonzero(keep)[:0:-1]):
+        is_remark = alone[i] and (not re.fullmatch(r"[\w.-]+", _lead(leads, i)) or not keep[i - 1])
+        if is_remark or summaries[i]:
             footer, pending = [i, *pending, *footer], []
-        elif _STATISTIC.fullmatch(leads[i]):
+        elif _STATISTIC.fullmatch(_lead(leads, i)):
             pending.insert(0, i)
         else:
             break
     keep[footer] = False
     if footer:
         sheet.warnings.append(
-            f"The last rows of {sheet.where} ({listing(leads[i] for i in footer)}) were left out "
+            f"The last rows of {sheet.where} ({listing(_lead(leads, i) for i in footer)}) were "
+            "left out "
             "as remarks or summaries. If one is an individual, rename it."
         )
-    if inside := list(filter(_SUMMARY.fullmatch, compress(leads, keep.tolist()))):
+    if inside := [_lead(leads, int(i)) for i in np.flatnonzero(summaries & keep)]:
         sheet.warnings.append(
             f"{sheet.where} has a row called {listing(inside)}, which was kept as an individual. "
             "Remove it if it is a summary of other rows."

@@ -71,8 +71,8 @@ def test_replicates_can_stay_apart():
     [
         (PANEL, ("prodcut", "judge"), "did you mean 'product'"),
         (PANEL, ("judge", "judge"), "named twice"),
-        (PANEL.replace({"judge": {"A": None}}), ("product", "judge"), "row 37 .* no 'judge'"),
-        (PANEL.astype(object).replace({CUBE[0, 0, 0, 0]: "?!"}), ("product", "judge"), "'sweet'"),
+        (PANEL.assign(judge=PANEL["judge"][:36]), ("product", "judge"), "row 37 .* no 'judge'"),
+        (PANEL.assign(sweet=["?!", *PANEL["sweet"][1:]]), ("product", "judge"), "'sweet'"),
         (MOLTEN, ("sample", "view"), "variables='feature'"),
         (MOLTEN.assign(sd=MOLTEN["value"] / 3), ("sample", "view", "feature"), "values="),
     ],
