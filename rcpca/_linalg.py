@@ -1,7 +1,7 @@
 """Array types, and the linear algebra that both preprocessing and the engine need."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
@@ -37,6 +37,12 @@ def lengths(a: Array) -> Array:
     return result
 
 
+def row_lengths(a: Array) -> Array:
+    """Return the length of each row."""
+    result: Array = np.sqrt(np.add.reduce(a * a, axis=-1))
+    return result
+
+
 def column_squares(a: Array) -> Array:
     """Return each column's sum of squares, without a temporary the size of `a`."""
     squares: Array = np.einsum("ij,ij->j", a, a)
@@ -65,6 +71,29 @@ def columns_in(places: Iterable[slice], width: int) -> Mask:
     for place in places:
         columns[place] = True
     return columns
+
+
+def times_by_block(x: Array, places: Sequence[slice], weights: Array) -> Array:
+    """Return each block of x's columns times its rows of `weights`: blocks x rows x columns."""
+    if (stack := as_stack(x, places)) is not None:
+        own = weights.reshape(*stack.shape[:2], -1)
+        return np.asarray(own.swapaxes(1, 2) @ stack).swapaxes(1, 2)
+    return np.array([weights[place].T @ x[:, place].T for place in places]).swapaxes(1, 2)
+
+
+def transposed_by_block(x: Array, places: Sequence[slice], scores: Array) -> Array:
+    """Return each block of x's columns, transposed, times its own matrix in `scores`; stacked."""
+    if (stack := as_stack(x, places)) is not None:
+        return np.asarray(stack @ scores).reshape(x.shape[1], -1)
+    return np.concatenate([(y.T @ x[:, b]).T for b, y in zip(places, scores, strict=True)])
+
+
+def as_stack(x: Array, places: Sequence[slice]) -> Array | None:
+    """Return a view of blocks x columns x rows, if the blocks are all of one width."""
+    width = places[0].stop
+    if width * len(places) != x.shape[1] or any(b.stop - b.start != width for b in places):
+        return None
+    return x.T.reshape(len(places), width, len(x))
 
 
 def short_gram(a: Array) -> Array:

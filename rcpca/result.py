@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import flag, instance, whole
+from rcpca._lazy import LazyDict
 from rcpca._linalg import Array
 from rcpca._text import for_console, printable, show
 from rcpca.data.finding import Finder
@@ -406,12 +407,16 @@ class Result:
     def _by_row(
         self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index, lazily: bool = False
     ) -> dict[str, pd.DataFrame]:
-        arrays = zip([*blocks, SUPER], [*scores.blocks, scores.consensus], strict=True)
+        arrays = dict(zip([*blocks, SUPER], [*scores.blocks, scores.consensus], strict=True))
+        components = self._record.components
         if not lazily:
-            return {name: self._frame(array, rows) for name, array in arrays}
+            rows = rows.copy()
+            return LazyDict(
+                arrays, lambda b: pd.DataFrame(arrays[b], rows.copy(), components, copy=True)
+            )
         from rcpca.data.dask_store import lazy_frame
 
-        return {name: lazy_frame(array, rows, self._record.components) for name, array in arrays}
+        return {name: lazy_frame(array, rows, components) for name, array in arrays.items()}
 
     def _response_variables(self) -> pd.Index:
         if reason := without_coefficients(self._record.fitted):

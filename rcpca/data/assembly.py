@@ -109,7 +109,7 @@ def assemble(
     scaler = scaler_for(encodings, model)
     widths = {name: encoding.width for name, encoding in encodings.items()}
     _check_memory(n, widths, read, model, streams, int(scaler.indicators.sum()))
-    _check_distinct(encodings)
+    _check_distinct(encodings, read)
     response_width = 0 if model.response is None else widths[model.response]
     # It imputes even with nothing missing, since new rows may have gaps.
     preparer = Preparer(scaler, options.na == "impute", None, response_width, kinds)
@@ -163,9 +163,9 @@ def _used_up(n: int, context: Context, used: int) -> DataError:
     )
 
 
-def _check_distinct(encodings: Mapping[str, Encoding]) -> None:
+def _check_distinct(encodings: Mapping[str, Encoding], tables: Mapping[str, UserTable]) -> None:
     for name, encoding in encodings.items():
-        for labels in (encoding.columns, encoding.variables)[: 1 + bool(encoding.categories)]:
+        for labels in (tables[name].columns, encoding.variables)[: 1 + bool(encoding.categories)]:
             if labels.has_duplicates:
                 raise DataError(
                     f"block {show(name)} has more than one column called "

@@ -48,12 +48,13 @@ def read_cells(
         return Cells(values)
     if not is_frame:
         values = pd.DataFrame(dense(values))
-    dtypes = values.dtypes.tolist()
-    # Looking at each distinct dtype once keeps a table of 20,000 columns quick.
-    kinds = {dtype: dtype.kind for dtype in set(dtypes)}
+    dtypes = table.dtypes if is_frame else values.dtypes.tolist()
     for j in _possible_identifiers(table.columns, dtypes) if known is None else ():
         _refuse_numbered_rows(block, table.columns[j], values.iloc[:, j])
-    if not known and all(kind in "biuf" for kind in kinds.values()):
+    if not known and isinstance(table.only_dtype, np.dtype) and table.only_dtype.kind in "biuf":
+        return Cells(values.to_numpy(dtype=np.float64))
+    # Looking at each distinct dtype once keeps a table of 20,000 columns quick.
+    if not known and all(dtype.kind in "biuf" for dtype in set(dtypes)):
         return Cells(floats_of(values))
     array = np.empty(values.shape, order="F")
     plain = np.array([d.kind in "biuf" and j not in (known or ()) for j, d in enumerate(dtypes)])
@@ -82,14 +83,16 @@ def _check_dask_columns(
 
 def _possible_identifiers(columns: pd.Index, dtypes: Sequence[Any]) -> list[int]:
     """Return the numeric columns whose header suggests that they label the rows."""
-    kinds = {dtype: dtype.kind for dtype in set(dtypes)}
     # Identifiers that were saved as floats are looked for only where they usually stand.
-    ends = {0, 1, len(dtypes) - 1}
+    places = {j for j in (0, 1, len(dtypes) - 1) if j < len(dtypes) and dtypes[j].kind == "f"}
+    if not places or dtypes.count(dtypes[0]) < len(dtypes):
+        whole = {dtype for dtype in set(dtypes) if dtype.kind in "iu"}
+        places.update(j for j, dtype in enumerate(dtypes) if dtype in whole)
+    labels = columns.tolist() if len(places) > 3 else {j: columns[j] for j in places}
     return [
         j
-        for j, dtype in enumerate(dtypes)
-        if (kinds[dtype] in "iu" or (j in ends and kinds[dtype] == "f"))
-        and (_names_rows(columns[j]) or spellings.LABEL_HEADER.fullmatch(str(columns[j])))
+        for j in sorted(places)
+        if _names_rows(labels[j]) or spellings.LABEL_HEADER.fullmatch(str(labels[j]))
     ]
 
 

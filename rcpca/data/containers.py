@@ -62,23 +62,28 @@ class UserTable:
         """The caller's container, and the positions of these columns in it."""
         return self.taken_from or (self.values, range(len(self.columns)))
 
-    @property
+    @cached_property
     def dtypes(self) -> list[Any]:
         """The type of each column, as the caller stored it."""
         if self.stored_as is not None:
             return self.stored_as
         if hasattr(self.values, "dtypes"):
-            return list(self.values.dtypes)
+            return list(self.values.dtypes.to_numpy().tolist())
         return [self.values.dtype] * len(self.columns)
+
+    @cached_property
+    def only_dtype(self) -> Any:
+        """The type of all the columns, or None if they differ."""
+        dtypes = self.dtypes
+        return dtypes[0] if dtypes and dtypes.count(dtypes[0]) == len(dtypes) else None
 
     @cached_property
     def rounding(self) -> Array:
         """For each column, its rounding error as a share of its magnitude, given its type."""
-        if self.stored_as is None and not hasattr(self.values, "dtypes"):
-            return np.full(len(self.columns), _rounding(self.values.dtype))
-        dtypes = self.dtypes
-        shares = {dtype: _rounding(dtype) for dtype in set(dtypes)}
-        return np.array([shares[dtype] for dtype in dtypes])
+        if self.only_dtype is not None:
+            return np.full(len(self.columns), _rounding(self.only_dtype))
+        shares = {dtype: _rounding(dtype) for dtype in set(self.dtypes)}
+        return np.array([shares[dtype] for dtype in self.dtypes])
 
     def take(self, positions: Sequence[int]) -> Self:
         """Return the table of the columns at these positions."""

@@ -17,6 +17,9 @@ from rcpca.data.encoding import Encoding
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 
+# So many cells stay in the processor's cache.
+_CACHED = 50_000
+
 
 @dataclass(frozen=True)
 class Gaps:
@@ -65,7 +68,12 @@ class Gathered:
     def side_by_side(self, encodings: Mapping[str, Encoding]) -> Array:
         """Return a new array of all the variables."""
         places = slices(encoding.width for encoding in encodings.values())
-        x = np.empty((len(self.rows), places[-1].stop))
+        # The engine works block by block, so by columns is quicker. But to turn a large array that
+        # lies by rows would cost more than it saves.
+        arrays = [c.values for c in self.cells.values() if isinstance(c.values, np.ndarray)]
+        by_rows = sum(a.size for a in arrays if a.strides[0] > a.strides[1] and a.size > _CACHED)
+        by_columns = 2 * by_rows < len(self.rows) * places[-1].stop
+        x = np.empty((len(self.rows), places[-1].stop), order="F" if by_columns else "C")
         for (name, encoding), place in zip(encodings.items(), places, strict=True):
             if encoding.width:
                 encoding.write(self.cells[name].values, x[:, place])

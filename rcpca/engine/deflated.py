@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from rcpca._linalg import Array, column_squares, ratio
-from rcpca.engine.blocks import Answer, Answering, Block, Ellipsoid, FreeComponent
+from rcpca.engine.blocks import Answer, Answering, Block, Ellipsoid, FreeComponent, Together
 from rcpca.engine.consensus import shares_in_consensus
 from rcpca.engine.implicit import Matrix, side_by_side, squares_of
 from rcpca.engine.reduction import Reduced
@@ -47,15 +48,19 @@ class DeflatedBlocks:
     @classmethod
     def first(cls, reduced: Reduced, settings: Settings) -> Self:
         """Return the undeflated data under the metrics of `settings`."""
-        blocks, variances = [], []
+        matrices = (
+            [f.matrix for f in reduced.factors] if reduced.joined is None else [reduced.joined]
+        )
+        blocks, variances = [], np.concatenate(list(map(squares_of, matrices)))
         for b, (factor, kind) in enumerate(zip(reduced.factors, settings.kinds, strict=True)):
-            variances.append(squares_of(factor.matrix))
-            ellipsoid = Ellipsoid.whiten(factor.matrix, kind.tau, variances[b], factor.magnitudes)
+            own = variances[reduced.places[b]]
+            ellipsoid = Ellipsoid.whiten(factor.matrix, kind.tau, own, factor.magnitudes)
             if kind.tau == 0 and ellipsoid.p.shape[1] >= reduced.freedom:
                 raise SaturatedBlockError(b)
             blocks.append(kind.block(ellipsoid))
         magnitudes = np.concatenate([factor.magnitudes for factor in reduced.factors])
-        return cls.joined(blocks, settings, np.concatenate(variances), magnitudes)
+        stacked = reduced.joined if set(settings.taus) == {1} else None
+        return cls.joined(blocks, settings, variances, magnitudes, stacked)
 
     @classmethod
     def joined(
@@ -114,7 +119,13 @@ class DeflatedBlocks:
 
     def answers_to(self, y: Array) -> list[Answer]:
         """Return each block's best answer to a consensus: (18) and (19)."""
-        return [block.best_answer(y) for block in self.blocks]
+        if (together := self._together) is None:
+            return [block.best_answer(y) for block in self.blocks]
+        return together.best_answers(y)
+
+    @cached_property
+    def _together(self) -> Together | None:
+        return Together.of(self.blocks, self.stacked)
 
     def with_weights(self, consensus: Answer, multiples: Array, pulling: list[Answer]) -> Answer:
         """Return the superblock's answer to these multiples of the blocks' `pulling` answers.
@@ -170,13 +181,14 @@ class DeflatedBlocks:
         """
         design, rule = self.settings.design, self.settings.rule
         scores = np.ascontiguousarray(scores)
-        pairs = zip(self.blocks, self.pulls(scores), strict=True)
-        answers = [block.best_answer(z) for block, z in pairs]
         if design.has_superblock:
+            answers = self.answers_to(scores[-1])
             answered = np.array([*(answer.score for answer in answers), scores[-1]])
             z = rule.pull(design, answered, design.blocks)[0]
             consensus = rule.reported(self.superblock.best_answer(z)).score
         else:
+            pairs = zip(self.blocks, self.pulls(scores), strict=True)
+            answers = [block.best_answer(z) for block, z in pairs]
             consensus = shares_in_consensus(design, rule, scores[:-1]) @ scores[:-1]
             consensus *= np.sign(consensus @ scores[-1])
         rights = np.array([*(rule.reported(answer).score for answer in answers), consensus])

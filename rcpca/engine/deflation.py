@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rcpca._linalg import Array, column_squares, norm, slices
-from rcpca.engine.blocks import Block, Ellipsoid, FreeComponent
+from rcpca.engine.blocks import NEGLIGIBLE, Block, Ellipsoid, FreeComponent
 from rcpca.engine.deflated import Component, DeflatedBlocks
 from rcpca.engine.implicit import explicit, minus_outer, side_by_side
 
@@ -106,12 +106,14 @@ def _mode_a_together(deflated: DeflatedBlocks, stacked: Array, y: Array) -> Defl
     """
     t = y / norm(y)
     stacked = explicit(minus_outer(stacked, t, t @ stacked))
-    squares, blocks = column_squares(stacked), []
-    places = slices(block.ellipsoid.p.shape[1] for block in deflated.blocks)
-    for block, place in zip(deflated.blocks, places, strict=True):
+    ellipsoids = [block.ellipsoid for block in deflated.blocks]
+    places, squares = slices(each.p.shape[1] for each in ellipsoids), column_squares(stacked)
+    firsts, before = [b.start for b in places], np.concatenate([e.squares for e in ellipsoids])
+    is_left = np.logical_or.reduceat(squares > NEGLIGIBLE**2 * before, firsts)
+    norms, blocks = (np.sqrt(np.add.reduceat(squares, firsts)) * is_left).tolist(), []
+    for block, each, place, size in zip(deflated.blocks, ellipsoids, places, norms, strict=True):
         view = stacked[:, place]
-        left = block.ellipsoid.holding(view, view, None, squares[place])
-        if not left.norm:
+        if not size:
             view[:] = 0
-        blocks.append(block.within(left))
+        blocks.append(block.within(Ellipsoid(view, view, None, 1, each.squares, size, each.floor)))
     return _rejoined(deflated, blocks, stacked)

@@ -47,9 +47,8 @@ class Extraction:
     @cached_property
     def scores(self) -> PerBlock:
         """The reduced scores."""
-        blocks = np.array([[answer.score for answer in c.blocks] for c in self.components])
-        consensus = np.array([component.consensus.score for component in self.components])
-        return PerBlock(list(blocks.transpose(1, 2, 0)), consensus.T)
+        *blocks, consensus = self._stack.transpose(1, 2, 0)
+        return PerBlock(blocks, consensus)
 
     def with_the_consensus(self) -> tuple[Array, Array]:
         """Return each block's covariances and correlations with it: blocks x components."""
@@ -58,7 +57,7 @@ class Extraction:
 
     def across_links(self) -> tuple[Array, Array]:
         """Return the covariances and the correlations: links x components."""
-        return self._between(*self.settings.design.ends)
+        return self._across_links
 
     def contributions(self) -> Array:
         """Return each block's share of the criterion: blocks x components. A response has 0."""
@@ -68,7 +67,7 @@ class Extraction:
 
     def residuals(self, scores: PerBlock) -> Array:
         """Return the stationary residuals of the given scores: blocks and super x components."""
-        by_component = np.array([*scores.blocks, scores.consensus]).transpose(2, 0, 1)
+        by_component = scores.stacked().transpose(2, 0, 1)
         pairs = zip(self._deflated(), by_component, strict=True)
         return np.array([deflated.residuals(each) for deflated, each in pairs]).T
 
@@ -88,18 +87,27 @@ class Extraction:
 
     def carry_back(self) -> tuple[PerBlock, Projection]:
         """Return the variables' weights, and the map from rows to scores."""
-        small, matrices = self._reduced_weights(), [f.matrix for f in self.reduced.factors]
-        folded = undeflate(matrices, self._parts, small, self.scores, self.settings)
+        small = self._reduced_weights()
+        folded = undeflate(self.reduced, small, self.scores, self.settings)
         weights, direct = self._expand(small, folded.direct)
         return weights, Projection(direct, folded.carried)
 
+    @cached_property
+    def _stack(self) -> Array:
+        """Components x (blocks and consensus) x rows."""
+        return np.array([component.scores for component in self.components])
+
+    @cached_property
+    def _across_links(self) -> tuple[Array, Array]:
+        return self._between(*self.settings.design.ends)
+
     def _between(self, one: Any, other: Any) -> tuple[Array, Array]:
-        stack = np.array([*self.scores.blocks, self.scores.consensus])
-        lengths = np.sqrt(np.add.reduce(stack * stack, axis=1))
-        if len(one) <= len(stack):
-            covariances = np.add.reduce(stack[one] * stack[other], axis=1)
-        else:  # a copy of the scores for each link could be large
-            covariances = (stack.transpose(2, 0, 1) @ stack.transpose(2, 1, 0))[:, one, other].T
+        stack = self._stack
+        lengths = np.sqrt(np.einsum("hbi,hbi->bh", stack, stack))
+        if (other == other[0]).all():
+            covariances = (stack @ stack[:, other[0], :, None])[:, one, 0].T
+        else:
+            covariances = (stack @ stack.swapaxes(1, 2))[:, one, other].T
         return covariances, ratio(covariances, lengths[one] * lengths[other]).clip(-1, 1)
 
     def _deflated(self) -> Iterator[DeflatedBlocks]:
@@ -111,10 +119,6 @@ class Extraction:
         yield from self.kept[:-1]
         finders = (partial(known, each) for each in self.components[len(self.kept) - 1 :])
         yield from (deflated for deflated, _ in in_turn(self.kept[-1], finders))
-
-    @cached_property
-    def _parts(self) -> list[slice]:
-        return slices(factor.matrix.shape[1] for factor in self.reduced.factors)
 
     def _reduced_weights(self) -> PerBlock:
         by_block = zip(*(component.blocks for component in self.components), strict=True)
@@ -129,7 +133,8 @@ class Extraction:
             [a for each in sets for a in (np.concatenate(each.blocks), each.consensus)], axis=1
         )
         pieces = [
-            f.expand(small[part]) for f, part in zip(self.reduced.factors, self._parts, strict=True)
+            f.expand(small[part])
+            for f, part in zip(self.reduced.factors, self.reduced.places, strict=True)
         ]
         full, places = np.concatenate(pieces), slices(len(piece) for piece in pieces)
         arrays = [full[:, columns] for columns in slices([len(self.components)] * 2 * len(sets))]

@@ -5,12 +5,12 @@ data sparse, and saves dense data a copy for every component.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, dense, slices
+from rcpca._linalg import ROUNDING, Array, Positions, column_squares, dense, short_gram, slices
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,17 @@ class _Transposed:
 
 @dataclass(frozen=True)
 class Implicit:
-    """The matrix base @ diag(factors) - left @ right.T, and its columns' sums of squares."""
+    """The matrix base @ diag(factors) - left @ right.T, and its columns' sums of squares.
+
+    `shared` keeps the Gram matrix of `base`, once it is known, for all that is made from this.
+    """
 
     base: Any
     factors: Array
     left: Array
     right: Array
     squares: Array
+    shared: dict[str, Array] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,6 +59,20 @@ class Implicit:
             right=np.column_stack([self.right, right]),
             squares=np.where(squares > 1e-13 * self.squares, squares, 0.0),  # the rest is rounding
         )
+
+    def gram_above(self) -> Array:
+        """Return the Gram matrix, with enough on its diagonal to cover its rounding."""
+        if "gram" not in self.shared:
+            self.shared["gram"] = dense(self.base.T @ self.base)
+        gram = self.shared["gram"] * self.factors
+        gram *= self.factors[:, None]
+        rounding = ROUNDING * np.trace(gram)
+        half = (self.left.T @ self.base * self.factors).T - self.right @ (
+            self.left.T @ self.left
+        ) / 2
+        gram -= np.hstack([half, self.right]) @ np.hstack([self.right, half]).T
+        gram.flat[:: len(gram) + 1] += rounding
+        return np.asarray(gram)
 
     def _transposed_times(self, y: Array) -> Array:
         return np.asarray((y.T @ self.base * self.factors).T - self.right @ (self.left.T @ y))
@@ -97,6 +115,11 @@ def squares_of(x: Matrix) -> Array:
     return x.squares if isinstance(x, Implicit) else column_squares(x)
 
 
+def gram_above(x: Matrix) -> Array:
+    """Return a matrix whose non-zero eigenvalues are those of x'x, or slightly larger."""
+    return x.gram_above() if isinstance(x, Implicit) else short_gram(explicit(x))
+
+
 def minus_outer(x: Matrix, left: Array, right: Array) -> Matrix:
     """Return x less the outer product of two vectors."""
     if isinstance(x, Joined):
@@ -104,7 +127,7 @@ def minus_outer(x: Matrix, left: Array, right: Array) -> Matrix:
         return Joined([minus_outer(part, left, right[b]) for part, b in pairs])
     if isinstance(x, Implicit):
         return x.minus(left, right)
-    result: Array = np.dot(right[:, None], left[None, :]).T  # by columns, as blocks are joined
+    result: Array = np.einsum("j,i->ji", right, left).T  # by columns, as blocks are joined
     return np.subtract(x, result, out=result)
 
 
@@ -115,6 +138,16 @@ def explicit(x: Matrix) -> Array:
     if isinstance(x, Implicit):
         return np.asarray(dense(x.base) * x.factors - x.left @ x.right.T)
     return x
+
+
+def columns_of(x: Matrix, positions: Positions) -> Array:
+    """Return some of the columns of x, as an array."""
+    if not isinstance(x, Implicit):
+        return explicit(x)[:, positions]
+    base = np.asarray(dense(x.base[:, positions]), dtype=float)
+    base *= x.factors[positions]
+    base -= x.left @ x.right[positions].T
+    return base
 
 
 def too_large(parts: Sequence[Matrix]) -> bool:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, ratio
-from rcpca.engine.implicit import Matrix
+from rcpca._linalg import Array, ratio
 from rcpca.engine.projection import PerBlock
+from rcpca.engine.reduction import Reduced
 from rcpca.engine.stores import Store
 
 # Correlations closer than this tie for the sign rule, since rounding could order them either way.
@@ -19,10 +19,9 @@ def loadings(x: Store, blocks: Sequence[slice], lengths: Array, scores: PerBlock
     It is 0 for a zero component.
     """
     ncomp = scores.consensus.shape[1]
-    own, shared = (unit_columns(y) for y in (np.array(scores.blocks), scores.consensus))
-    pairs = zip(blocks, own, strict=True)
-    products = [x.block(b).transposed_times(np.concatenate([y, shared], axis=1)) for b, y in pairs]
-    cosines = (np.concatenate(products) / lengths[:, None]).clip(-1, 1)
+    own = unit_columns(scores.stacked())
+    products = x.transposed_by_block(blocks, _beside(own[:-1], own[-1]))
+    cosines = (products / lengths[:, None]).clip(-1, 1)
     return PerBlock([cosines[b, :ncomp] for b in blocks], cosines[:, ncomp:])
 
 
@@ -34,36 +33,45 @@ def signs(correlations: Array) -> Array:
 
 
 def explained(
-    xs: Sequence[Matrix], variances: Array, scores: PerBlock, superblock: list[int]
+    reduced: Reduced, variances: Array, scores: PerBlock, superblock: list[int]
 ) -> tuple[Array, Array]:
     """Return the share of each block's variance that a component explains beyond the earlier ones.
 
     The first table is for the consensus, with a last row for the blocks `superblock` together. The
     second is for each block's own components.
     """
-    *own, shared = new_parts(np.array([*scores.blocks, scores.consensus]))
-    pairs = zip(xs, own, strict=True)
-    both = np.array([column_squares(x.T @ np.concatenate([shared, y], axis=1)) for x, y in pairs])
-    by_super, by_own = np.hsplit(both, 2)
+    parts = new_parts(scores.stacked())
+    products = reduced.transposed_by_block(_beside(parts[:-1], parts[-1]))
+    by_own, by_super = np.hsplit(np.add.reduceat(products**2, [b.start for b in reduced.places]), 2)
     with_total = np.vstack([by_super, by_super[superblock].sum(axis=0)])
     totals = np.append(variances, variances[superblock].sum())
     return _shares(with_total, totals), _shares(by_own, variances)
 
 
 def unit_columns(stack: Array) -> Array:
-    return ratio(stack, np.sqrt(np.add.reduce(stack * stack, axis=-2, keepdims=True)))
+    return ratio(stack, np.sqrt(np.einsum("...ih,...ih->...h", stack, stack))[..., None, :])
 
 
 def new_parts(stack: Array) -> Array:
     """Orthonormalise the columns of each matrix in turn; one that adds nothing becomes 0."""
-    basis = unit_columns(stack)
-    for h in range(1, basis.shape[2]):
-        new, earlier = basis[:, :, h : h + 1], basis[:, :, :h]
+    basis = unit_columns(stack).swapaxes(1, 2)
+    for h in range(1, basis.shape[1]):
+        new, earlier = basis[:, h : h + 1], basis[:, :h]
         for _ in range(2):  # the second pass removes the first one's rounding
-            new = new - earlier @ (earlier.swapaxes(1, 2) @ new)
-        lengths = np.sqrt(np.add.reduce(new * new, axis=1, keepdims=True))
-        basis[:, :, h : h + 1] = ratio(new, lengths * (lengths > 1e-8))
-    return basis
+            new = (
+                new
+                - np.einsum("bki,bk->bi", earlier, (earlier @ new.swapaxes(1, 2))[..., 0])[:, None]
+            )
+        lengths = np.sqrt(new @ new.swapaxes(1, 2))
+        basis[:, h : h + 1] = ratio(new, lengths * (lengths > 1e-8))
+    return basis.swapaxes(1, 2)
+
+
+def _beside(own: Array, shared: Array) -> Array:
+    """Return each block's own columns with the shared ones after them."""
+    both = np.empty((len(own), 2 * own.shape[2], own.shape[1])).swapaxes(1, 2)
+    both[..., : own.shape[2]], both[..., own.shape[2] :] = own, shared
+    return both
 
 
 def _shares(parts: Array, totals: Array) -> Array:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, ratio
-from rcpca.engine.implicit import Matrix
+from rcpca._linalg import Array, ratio, times_by_block
+from rcpca.engine.reduction import Reduced
 from rcpca.engine.settings import Settings
-from rcpca.engine.stores import Store
+from rcpca.engine.stores import InMemory, Store
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,10 @@ class PerBlock:
 
     blocks: list[Array]
     consensus: Array
+
+    def stacked(self) -> Array:
+        """Return scores as one array of blocks x rows x components, with the consensus last."""
+        return np.array([each.T for each in (*self.blocks, self.consensus)]).swapaxes(1, 2)
 
     def signed(self, signs: Array) -> "PerBlock":
         """Return the arrays with each component multiplied by its sign."""
@@ -44,6 +48,12 @@ class Projection:
     def scores(self, x: Store, blocks: Sequence[slice], lazy: bool = False) -> PerBlock:
         """Return the scores of the rows of x; if `lazy`, as a lazy store gives them."""
         ncomp = self.direct.consensus.shape[1]
+        if isinstance(x, InMemory):  # the same, for all the blocks at once
+            weights = np.hstack([np.concatenate(self.direct.blocks), self.direct.consensus])
+            stack = times_by_block(x.dense(), blocks, weights).swapaxes(1, 2)
+            whole = stack[:, ncomp:].sum(axis=0)
+            own = stack[:, :ncomp] - np.swapaxes(self.carried, 1, 2) @ whole
+            return PerBlock(list(own.swapaxes(1, 2).copy()), whole.T.copy())
         both = [
             x.block(b).times(np.concatenate([direct, self.direct.consensus[b]], axis=1))
             for b, direct in zip(blocks, self.direct.blocks, strict=True)
@@ -69,26 +79,25 @@ class Projection:
     def signed(self, signs: Array) -> "Projection":
         """Return the map with each component multiplied by its sign."""
         flips = np.outer(signs, signs)
-        return Projection(self.direct.signed(signs), [carried * flips for carried in self.carried])
+        return Projection(self.direct.signed(signs), list(np.array(self.carried) * flips))
 
 
 def undeflate(
-    xs: Sequence[Matrix],
-    parts: Sequence[slice],
+    reduced: Reduced,
     weights: PerBlock,
     scores: PerBlock,
     settings: Settings,
 ) -> Projection:
-    """Fold the deflations into `weights`, which act on the blocks `xs` once they are deflated."""
+    """Fold the deflations into `weights`, which act on the reduced blocks as deflated."""
     ncomp, strategy = scores.consensus.shape[1], settings.deflation
-    nothing = [np.zeros((ncomp, ncomp))] * len(xs)
+    nothing = [np.zeros((ncomp, ncomp))] * len(reduced.factors)
     # Under loading deflation, later weights are orthogonal to all that was removed.
     if strategy == "loading" or ncomp == 1:
         return Projection(weights, nothing)
-    own = np.array([x @ w for x, w in zip(xs, weights.blocks, strict=True)])
+    both = reduced.times_by_block(np.hstack([np.concatenate(weights.blocks), weights.consensus]))
+    own, shares = both[..., :ncomp], both[..., ncomp:]
     if (response := settings.design.response) is not None:
         own[response] = 0  # nothing was taken from it, so nothing is to be folded in
-    shares = np.array([x @ weights.consensus[part] for x, part in zip(xs, parts, strict=True)])
     if strategy != "block":
         whole = weights.consensus @ _unmixing(scores.consensus, shares.sum(axis=0))
     if strategy == "super":

@@ -8,11 +8,18 @@ V_b does change which weights are 0, so a sparse block is never narrowed.
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from rcpca._linalg import DENSE_ORDER, Array, column_squares
+from rcpca._linalg import (
+    DENSE_ORDER,
+    Array,
+    column_squares,
+    slices,
+    times_by_block,
+    transposed_by_block,
+)
 from rcpca.engine.factors import SAFE_CONDITION, row_factor, safe_cholesky, singular_basis
 from rcpca.engine.implicit import Implicit, Matrix
 from rcpca.engine.settings import Settings, needs_only_products
@@ -63,12 +70,34 @@ class Factor:
 
 @dataclass(frozen=True)
 class Reduced:
-    """The factors of all the blocks. `rows` is the J x J stand-in for tall data, else None."""
+    """The factors of all the blocks. `rows` is the J x J stand-in for tall data, else None.
+
+    `joined` is the one array of which the factors are the blocks, if there is such an array.
+    """
 
     n: int
     factors: list[Factor]
     rows: Array | None
     freedom: int
+    joined: Array | None = None
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each factor's columns lie among them all."""
+        return slices(factor.matrix.shape[1] for factor in self.factors)
+
+    def times_by_block(self, weights: Array) -> Array:
+        """Return each factor times its rows of `weights`."""
+        if self.joined is not None:
+            return times_by_block(self.joined, self.places, weights)
+        pairs = zip(self.factors, self.places, strict=True)
+        return np.array([factor.matrix @ weights[place] for factor, place in pairs])
+
+    def transposed_by_block(self, scores: Array) -> Array:
+        """Return each factor, transposed, times its own matrix in `scores`; stacked."""
+        if self.joined is not None:
+            return transposed_by_block(self.joined, self.places, scores)
+        return np.concatenate([f.matrix.T @ y for f, y in zip(self.factors, scores, strict=True)])
 
 
 def reduce(
@@ -95,9 +124,11 @@ def reduce(
     ]
     if shorten and n >= 2 * width and not any(stays_sparse):
         rows = row_factor(data.x) / np.sqrt(n)
-        return Reduced(
-            n, [Factor(rows[:, b], data.magnitudes[b]) for b in data.blocks], rows, freedom
-        )
+        return Reduced(n, _blocks_of(rows, data), rows, freedom, rows)
+    widest = max(x.shape[1] for x in stores)
+    if isinstance(data.x, InMemory) and widest <= n and n * widest <= _LARGE_CELLS:
+        joined = np.multiply(data.x.dense(), n**-0.5, order="F")
+        return Reduced(n, _blocks_of(joined, data), None, freedom, joined)
     factors = []
     for b, (x, place) in enumerate(zip(stores, data.blocks, strict=True)):
         magnitudes = data.magnitudes[place]
@@ -108,6 +139,10 @@ def reduce(
         else:
             factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), magnitudes))
     return Reduced(n, factors, None, freedom)
+
+
+def _blocks_of(joined: Array, data: Data) -> list[Factor]:
+    return [Factor(joined[:, b], data.magnitudes[b]) for b in data.blocks]
 
 
 def _implicit(x: Store, spreads: Array) -> Implicit:

@@ -103,7 +103,8 @@ class Refitter:
 
     def consensus_of(self, blocks: Sequence[int], settings: Settings) -> Array:
         """Return the superblock's scores in a fit of some of the blocks. It needs `keep_rows`."""
-        reduced = replace(self._reduced, factors=[self._reduced.factors[b] for b in blocks])
+        factors = [self._reduced.factors[b] for b in blocks]
+        reduced = replace(self._reduced, factors=factors, joined=None)
         consensus = _extract(reduced, settings.for_blocks(blocks)).scores.consensus
         return np.asarray(consensus * np.sqrt(reduced.n))
 

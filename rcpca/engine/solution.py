@@ -75,7 +75,7 @@ def solve(data: Data, settings: Settings) -> Solved:
     ellipsoids = [block.ellipsoid for block in blocks]
     variances = np.add.reduceat(data.spreads**2, [block.start for block in data.blocks])
     explained, block_explained = measures.explained(
-        factors, variances, extraction.scores, settings.design.predictors
+        reduced, variances, extraction.scores, settings.design.predictors
     )
     covariances, correlations = extraction.with_the_consensus()
     solution = Solution(

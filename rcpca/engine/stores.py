@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares
+from rcpca._linalg import Array, column_squares, transposed_by_block
 
 # A tile of 16 MB is large enough for BLAS and small enough not to count.
 _TILE_CELLS = 2_000_000
@@ -60,6 +60,11 @@ class Store(ABC):
             return np.vstack([tile @ scores for tile in self.tiles(across=True)])
         return self._contract(scores, across=False)
 
+    def transposed_by_block(self, blocks: Sequence[slice], scores: Array) -> Array:
+        """Return each X_b' @ scores[b], stacked."""
+        pairs = zip(blocks, scores, strict=True)
+        return np.concatenate([self.block(b).transposed_times(y) for b, y in pairs])
+
     def row_squares(self) -> Any:
         """Return each row's sum of squares, lazily if the store is lazy."""
         return np.concatenate([column_squares(tile.T) for tile in self.tiles(across=False)])
@@ -111,3 +116,6 @@ class InMemory(Store):
 
     def transposed_times(self, scores: Array) -> Array:
         return (scores.T @ self.x).T
+
+    def transposed_by_block(self, blocks: Sequence[slice], scores: Array) -> Array:
+        return transposed_by_block(self.x, blocks, scores)

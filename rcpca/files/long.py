@@ -56,7 +56,7 @@ def widen(
     if absent_cells := int(frame.isna().to_numpy().sum()):
         notes.append(f"no value for {count(absent_cells, 'cell')}")
     if others:
-        notes.append(f"did not take {listing(others, 12)} as variables")
+        notes.append(f"left out {listing(others, 12)}")
     described = table[others].groupby(rows)
     fixed = [name for name in others if described[name].nunique().max() == 1]
     return frame, described.first()[fixed].set_axis(individuals)

@@ -1,7 +1,7 @@
 """Spec text to Model, by the grammar in grammar/spec.lark."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +43,11 @@ def parse(spec: str) -> Model:
             f"the spec has {len(spec):,} characters, which is past the limit of 1 MB. "
             "Shorten it with '.', ranges (first:last) or patterns (gene_*)."
         )
+    return _parsed(spec)
+
+
+@lru_cache(maxsize=32)  # a Model never changes, and to parse is a tenth of a small fit
+def _parsed(spec: str) -> Model:
     try:
         tree = _parser().parse(spec)
     except UnexpectedInput as error:

@@ -136,13 +136,13 @@ def test_signs_count_only_under_signed():
 def test_global_is_said_only_with_a_proof(chickenk):
     star = "mortality ~ B(.) | scale=true"
     assert rcpca.fit(star, chickenk).convergence["optimum"].item() == "global"
-    result = rcpca.fit(star, chickenk, m=4)
+    result = rcpca.fit(star, chickenk, m=6)
     proved = rcpca.certify(result)
     assert (result.convergence["optimum"].item(), proved.convergence["optimum"].item()) == (
         "best found",
         "global",
     )
-    assert proved.criterion.item() >= rcpca.fit(star, chickenk, m=4, starts=30).criterion.item() * (
+    assert proved.criterion.item() >= rcpca.fit(star, chickenk, m=6, starts=30).criterion.item() * (
         1 - 1e-9
     )
     linked = rcpca.fit("mortality ~ .; farm ~~ flock | scale=true", chickenk)

@@ -139,3 +139,13 @@ def test_dask_is_served_when_tall_and_refused_by_name_when_not():
 def test_certify_refuses_a_sparse_block_by_name():
     with pytest.raises(rcpca.SpecError, match=r"S\(...\), such as 'X2'"):
         rcpca.certify(rcpca.fit("super ~ X1 + S(X2, keep=1)", simulate()))
+
+
+@pytest.mark.parametrize("bound", ["keep=12", "sparsity=0.06"])
+@pytest.mark.parametrize("strength", [0, 0.6])
+def test_a_shortlist_of_columns_leads_where_all_the_columns_do(bound, strength, monkeypatch):
+    spec, data = f"S(., {bound}) ~~ . | ncomp=2", simulate(40, (7000, 1500, 300), 1, strength)
+    quick = rcpca.fit(spec, data)
+    monkeypatch.setattr("rcpca.engine.blocks.SparseBlock.is_wide", False)
+    for name, weights in rcpca.fit(spec, data).weights.items():
+        np.testing.assert_allclose(quick.weights[name], weights, atol=1e-7)

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,3 +79,40 @@ def test_a_flat_table_cannot_stand_for_blocks_that_share_a_name():
     data = {b: x.set_axis(list("abc"), axis=1) for b, x in simulate(sizes=(3, 3)).items()}
     with pytest.raises(rcpca.DataError, match="both have a column 'a'"):
         rcpca.fit("super ~ .", data).transform(data["X1"])
+
+
+@pytest.mark.parametrize(
+    "plain",
+    [
+        dict,
+        copy.copy,
+        copy.deepcopy,
+        lambda scores: {**scores},
+        lambda scores: {} | scores,
+        lambda scores: scores | {},
+        lambda scores: scores.copy(),
+        lambda scores: dict(scores.items()),
+        lambda scores: dict(zip(scores, scores.values(), strict=True)),
+        lambda scores: pickle.loads(pickle.dumps(scores)),
+        lambda scores: {name: scores.get(name) for name in scores},
+        lambda scores: {name: scores.setdefault(name) for name in scores},
+        lambda scores: {name: scores.pop(name) for name in list(scores)},
+        lambda scores: dict([scores.popitem() for _ in range(len(scores))][::-1]),
+        lambda scores: {name: pd.concat(scores).loc[name] for name in scores},
+    ],
+)
+def test_scores_are_a_dict_though_each_table_is_made_on_request(plain, wine):
+    one, other = (rcpca.fit("super ~ .", wine).scores for _ in range(2))
+    found = plain(one)
+    assert isinstance(one, dict)
+    assert list(found) == [*wine, "super"]
+    for name, table in dict.items(found):
+        pd.testing.assert_frame_equal(table, other[name])
+
+
+def test_the_dict_of_scores_shows_keeps_and_compares_its_tables(wine):
+    scores = rcpca.fit("super ~ .", wine).scores
+    assert repr(scores).count("comp1") == len(scores)
+    assert scores["rest"] is scores["rest"]
+    assert scores == dict(scores)
+    assert scores.get("absent", 1) == 1

@@ -4,6 +4,7 @@ from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Answering, Block
 from rcpca.engine.blocks.ellipsoid import BlockKind, Ellipsoid
 from rcpca.engine.blocks.free import FreeComponent
 from rcpca.engine.blocks.sparse import Keep, L1Bound, SparseBlock
+from rcpca.engine.blocks.together import Together
 
 __all__ = [
     "NEGLIGIBLE",
@@ -16,4 +17,5 @@ __all__ = [
     "Keep",
     "L1Bound",
     "SparseBlock",
+    "Together",
 ]

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, column_squares, lengths, norm, ratio
+from rcpca._linalg import Array, Mask, column_squares, lengths, norm, ratio, row_lengths
 from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Block
 from rcpca.engine.factors import SAFE_CONDITION, safe_cholesky, singular_basis
 from rcpca.engine.implicit import Matrix, explicit, minus_outer, squares_of
@@ -67,7 +67,7 @@ class Ellipsoid:
 
     def is_orthogonal(self, covariances: Array, zs: Array) -> Mask:
         """Return for which rows of zs the `covariances` |P'z| count as 0."""
-        return covariances <= self.floor * self.norm * lengths(zs.T)
+        return covariances <= self.floor * self.norm * row_lengths(zs)
 
     def times(self, factor: float) -> Self:
         """Return the ellipsoid with every component so many times as long, for a search alone."""

@@ -11,13 +11,17 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, lengths, ratio
+from rcpca._linalg import Array, Mask, row_lengths
 from rcpca.engine.blocks.base import Answer
 from rcpca.engine.blocks.ellipsoid import BlockKind, Ellipsoid
+from rcpca.engine.implicit import columns_of
 
 # Entries of a that differ by less than this share of the largest tie. Those of duplicate columns
 # are equal only up to rounding.
 _TIE = 1e-11
+
+# Added to a divisor, it turns 0 / 0 into 0 and changes nothing else.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,16 @@ class SparseKind(BlockKind):
 
     is_sparse: ClassVar[bool] = True
 
+    # Whether the weights change continuously with a.
+    is_smooth: ClassVar[bool] = False
+
     def block(self, ellipsoid: Ellipsoid) -> "SparseBlock":
         return SparseBlock(ellipsoid, self)
+
+    @property
+    @abstractmethod
+    def usual_number(self) -> int:
+        """A number of variables that an answer seldom exceeds."""
 
     @abstractmethod
     def weights(self, a: Array) -> Array:
@@ -44,9 +56,14 @@ class Keep(SparseKind):
 
     number: int
 
+    @property
+    def usual_number(self) -> int:
+        return self.number
+
     def weights(self, a: Array) -> Array:
         kept = a * self._chosen(a)[0]
-        return ratio(kept, lengths(kept.T)[:, None])
+        kept /= row_lengths(kept)[:, None] + _TINY
+        return kept
 
     def tie(self, a: Array) -> tuple[int, int] | None:
         (chosen,), (at_the_cut,) = self._chosen(a[None])
@@ -84,32 +101,52 @@ class L1Bound(SparseKind):
 
     bound: float
 
-    def weights(self, a: Array) -> Array:
-        sizes = np.abs(a)
-        # Measuring down from the largest entry keeps the digits of entries that nearly tie.
-        gaps = 1 - ratio(sizes, sizes.max(axis=1, keepdims=True))
-        gaps[gaps < _TIE] = 0
-        deepest = self._deepest_gap(np.sort(gaps, axis=1))
-        shrunk = np.where(deepest > 0, np.maximum(deepest - gaps, 0), gaps == 0)
-        divisors = np.maximum(lengths(shrunk.T), shrunk.sum(axis=1) / self.bound)
-        return np.asarray(np.sign(a) * ratio(shrunk, divisors[:, None]))
+    is_smooth: ClassVar[bool] = True
 
-    def _deepest_gap(self, gaps: Array) -> Array:
-        """Return 1 - t over the largest entry, for each row of sorted gaps, as a column."""
-        counts = np.arange(1.0, gaps.shape[1] + 1)
-        sums, squares = gaps.cumsum(axis=1), (gaps * gaps).cumsum(axis=1)
-        # With t at the next entry, or at 0 after the last, which are the norms of what is above?
-        following = np.append(gaps[:, 1:], np.ones((len(gaps), 1)), axis=1)
-        l1 = counts * following - sums
-        l2_squared = following * (l1 - sums) + squares
-        exceeds = (l1 * l1 >= self.bound**2 * l2_squared) & (following > 0)
-        last = exceeds.argmax(axis=1)[:, None]
-        k, total = last + 1.0, np.take_along_axis(sums, last, axis=1)
-        deviations = (np.take_along_axis(squares, last, axis=1) - total * total / k).clip(0)
-        slack = np.maximum(k * (k - self.bound**2), 1e-300)
-        deepest = total / k + self.bound * np.sqrt(deviations / slack)
-        deepest = np.minimum(deepest, np.take_along_axis(following, last, axis=1))
-        return np.where(exceeds.any(axis=1, keepdims=True), deepest, 1.0)
+    @property
+    def usual_number(self) -> int:
+        return int(3 * self.bound**2) + 10  # at least bound^2, and about twice that
+
+    def weights(self, a: Array) -> Array:
+        gaps = np.abs(a)
+        # Measuring down from the largest entry keeps the digits of entries that nearly tie.
+        gaps /= np.maximum.reduce(gaps, axis=1, keepdims=True) + _TINY
+        np.subtract(1, gaps, out=gaps)
+        gaps[gaps < _TIE] = 0
+        deepest = self._deepest_gap(gaps, self.usual_number)
+        shrunk = np.maximum(deepest - gaps, 0)
+        if not deepest.all():
+            shrunk += (deepest == 0) & (gaps == 0)
+        divisors = np.maximum(row_lengths(shrunk), np.add.reduce(shrunk, axis=1) / self.bound)
+        shrunk /= divisors[:, None] + _TINY
+        return np.copysign(shrunk, a, out=shrunk)
+
+    def _deepest_gap(self, all_gaps: Array, most: int) -> Array:
+        """Return 1 - t over the largest entry for each row, as a column.
+
+        Only the `most` largest entries are looked at, unless t turns out to lie below them.
+        """
+        rows, width = all_gaps.shape
+        if most >= width:  # after the last entry comes t = 0
+            most, ordered = width, np.hstack([np.sort(all_gaps), np.ones((rows, 1))])
+        elif width > 8 * most:
+            ordered = np.sort(np.partition(all_gaps, most)[:, : most + 1])
+        else:
+            ordered = np.sort(all_gaps)[:, : most + 1]
+        gaps, following = ordered[:, :-1], ordered[:, 1:]
+        sums, squares = np.add.accumulate(gaps, axis=1), np.add.accumulate(gaps * gaps, axis=1)
+        # With t at the next entry, which are the norms of what is above?
+        l1 = np.arange(1.0, most + 1) * following - sums
+        exceeds = (l1 * l1 >= self.bound**2 * (following * (l1 - sums) + squares)) & (following > 0)
+        last = np.arange(rows), exceeds.argmax(axis=1)
+        found = exceeds[last]
+        if most < width and not found.all():
+            return self._deepest_gap(all_gaps, 4 * most)
+        k, total = last[1] + 1.0, sums[last]
+        deviations = np.maximum(squares[last] - total * total / k, 0)
+        slack = np.maximum(k * (k - self.bound**2), _TINY)
+        deepest = np.minimum(total / k + self.bound * np.sqrt(deviations / slack), following[last])
+        return np.where(found, deepest, 1.0)[:, None]
 
 
 @dataclass(frozen=True)
@@ -119,23 +156,37 @@ class SparseBlock:
     ellipsoid: Ellipsoid
     kind: SparseKind
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether it pays to pick out the columns that matter."""
+        return bool(self.ellipsoid.x.shape[1] > 1000)
+
     def best_answer(self, z: Array) -> Answer:
-        a = self._covariances(z[None])
+        a = self.covariances(z[None])
         weights = self.kind.weights(a)[0]
         weights[np.abs(weights) < _TIE] = 0  # such as of a variable that deflation has used up
-        return Answer(weights, self.ellipsoid.x @ weights, float(a[0] @ weights))
+        return Answer(weights, self.scores_of(weights[None])[0], float(a[0] @ weights))
 
     def best_scores(self, zs: Array) -> Array:
-        return (self.ellipsoid.x @ self.kind.weights(self._covariances(zs)).T).T
+        return self.scores_of(self.kind.weights(self.covariances(zs)))
+
+    def scores_of(self, weights: Array) -> Array:
+        """Return the component of each row of weights; in a wide block, from the columns in use."""
+        x = self.ellipsoid.x
+        if self.is_wide and 16 * len(used := np.flatnonzero(weights.any(axis=0))) < x.shape[1]:
+            return weights[:, used] @ columns_of(x, used).T
+        return (x @ weights.T).T
 
     def within(self, ellipsoid: Ellipsoid) -> Self:
         return replace(self, ellipsoid=ellipsoid)
 
     def tie(self, z: Array) -> tuple[int, int] | None:
         """Return two variables between which the answer to z chose by their order alone."""
-        return self.kind.tie(self._covariances(z[None])[0])
+        return self.kind.tie(self.covariances(z[None])[0])
 
-    def _covariances(self, zs: Array) -> Array:
-        a = np.ascontiguousarray((self.ellipsoid.x.T @ zs.T).T)
-        a[self.ellipsoid.is_orthogonal(lengths(a.T), zs)] = 0
+    def covariances(self, zs: Array) -> Array:
+        """Return a = X'z for each row of zs, as rows; 0 where the block is orthogonal to z."""
+        x = self.ellipsoid.x
+        a = zs @ x if isinstance(x, np.ndarray) else np.ascontiguousarray((x.T @ zs.T).T)
+        a[self.ellipsoid.is_orthogonal(row_lengths(a), zs)] = 0
         return a

@@ -7,7 +7,7 @@ after the plain step, which keeps Proposition 1(a). All the starts share one spa
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths, ratio
+from rcpca._linalg import Array, as_stack, lengths, ratio
 from rcpca.engine.rules import criterion_roots
 from rcpca.engine.solvers.star import Star
 
@@ -56,7 +56,10 @@ class Accelerator:
 
     def _set(self, basis: Array, image: Array) -> None:
         self.basis, self.image = basis, image
-        self.forms = np.array([image[rows].T @ image[rows] for rows in self.star.rows])
+        if (stack := as_stack(image.T, self.star.rows)) is None:
+            self.forms = np.array([image[rows].T @ image[rows] for rows in self.star.rows])
+        else:
+            self.forms = stack.swapaxes(1, 2).copy() @ stack
 
     def _extend(self, directions: Array) -> None:
         basis = self.basis

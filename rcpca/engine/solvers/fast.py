@@ -8,7 +8,7 @@ from rcpca._linalg import Array, norm
 from rcpca.engine.blocks import Ellipsoid
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.rules import criterion_roots
-from rcpca.engine.solvers import bounds, cuts
+from rcpca.engine.solvers import bounds, cuts, proof
 from rcpca.engine.solvers.climb import FastRun, climb
 from rcpca.engine.solvers.runs import TIE, Found, Runs
 from rcpca.engine.solvers.starts import Starts
@@ -17,7 +17,7 @@ _RANDOM_STARTS_TOGETHER = 8
 
 
 def solve(deflated: DeflatedBlocks) -> Found | None:
-    """Climb from several starts, and from more where a bound shows that there may be better."""
+    """Climb from the first start, and from others unless a bound shows that none is better."""
     if (starts := Starts.of(deflated)) is None:
         return None
     searcher, settings = _Searcher(starts), deflated.settings
@@ -42,10 +42,16 @@ class _Searcher:
         self.starts, self.star, self.settings = starts, starts.star, starts.settings
         self.m = self.settings.rule.m
         self.runs: Runs[FastRun] = Runs(self.settings, self.star.unit)
+        self.tested: tuple[FastRun, float] | None = None
 
     def try_the_usual_starts(self) -> None:
         has_local_optima = self.m > 2 and not self.starts.is_eigenproblem
-        self.climb([self.starts.first, *(self.starts.of_blocks() if has_local_optima else ())])
+        if has_local_optima and proof.applies(self.m):
+            self.climb([self.starts.first])
+            if self.runs.excess(self.proved_bound()) > self.settings.accuracy.tol:
+                self.climb(self.starts.of_blocks())
+        else:
+            self.climb([self.starts.first, *(self.starts.of_blocks() if has_local_optima else ())])
         random = self.starts.random()
         while together := list(islice(random, _RANDOM_STARTS_TOGETHER)):
             self.climb(together)
@@ -54,10 +60,22 @@ class _Searcher:
         """Return a bound on Psi^(1/m), trying further starts where it proves nothing."""
         if self.m < 2 and not self.starts.is_eigenproblem:
             return self.concave_bound()
-        bound, gap = self.starts.bound_near(self.runs.best.consensus), self.settings.gap
+        if self.runs.is_proved_by(self.proved_bound()):
+            return self.proved_bound()
+        bound = min(self.proved_bound(), self.starts.bound_near(self.runs.best.consensus))
+        gap = self.settings.gap
         if gap is None or self.starts.is_eigenproblem or self.runs.is_proved_by(bound):
             return bound
-        return min(bound, cuts.tighten(self.star, self.m, gap, self.starts.peaks, self.offer))
+        bound = min(bound, cuts.tighten(self.star, self.m, gap, self.starts.peaks, self.offer))
+        return min(bound, self.proved_bound())  # the cuts may have led to a better maximum
+
+    def proved_bound(self) -> float:
+        """Return what proof.py makes of the best run so far; infinity if that is nothing."""
+        if not proof.applies(self.m) or self.starts.is_eigenproblem:
+            return np.inf
+        if self.tested is None or self.tested[0] is not self.runs.best:
+            self.tested = self.runs.best, proof.bound(self.star, self.m, self.runs.best.v)
+        return self.tested[1]
 
     def concave_bound(self) -> float:
         bound, rival = bounds.concave_bound(self.star, self.m, self.best_norms())

@@ -104,7 +104,7 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
         star, tied = in_a_star.star, in_a_star.tied
         if rule.has_criterion and accuracy.with_bound:
             y = best.answers[deflated.hub_position].score
-            bound = in_a_star.bound_near(y / star.superblock_unit) * star.unit
+            bound = in_a_star.any_bound_near(y / star.superblock_unit) * star.unit
     return Found(component_of(deflated, best), best.converged, lambda: runs.report(bound, tied))
 
 

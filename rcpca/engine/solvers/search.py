@@ -58,7 +58,12 @@ class _Searcher:
     def try_the_usual_starts(self) -> None:
         rng, spread = np.random.default_rng(0), self.spread
         self.climb(np.hstack([spread.spectral(_ROUGH), spread.at_random(self.size - 1, rng)]))
-        if not self.ascents or not any(isinstance(b, SparseBlock) for b in self.deflated.blocks):
+        kinds = [block.kind for block in self.deflated.blocks if isinstance(block, SparseBlock)]
+        if not self.ascents or not kinds:
+            return
+        # Under an l1 bound a variable enters by degrees, so hills are broad. If every start has
+        # come to the same one, its neighbourhood holds no other.
+        if all(kind.is_smooth for kind in kinds) and len(self.sweeper.distinct(self.ascents)) == 1:
             return
         for _ in range(_MOST_ROUNDS):
             best = self.ascents[0]

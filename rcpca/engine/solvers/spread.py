@@ -85,7 +85,7 @@ class Spread:
             order += rng.random(order.shape)
             barred = rng.geometric(min(0.6, 4 / len(used)), (len(changed), 1)).clip(0, len(a) - 1)
             noisy[:, used] *= order.argsort().argsort() >= barred
-            state[b, changed] = (block.ellipsoid.x @ block.kind.weights(noisy).T).T
+            state[b, changed] = block.scores_of(block.kind.weights(noisy))
         return state
 
     def answers_to(self, targets: Array) -> Array:

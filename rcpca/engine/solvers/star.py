@@ -6,6 +6,7 @@ import numpy as np
 
 from rcpca._linalg import (
     DENSE_ORDER,
+    ROUNDING,
     Array,
     lanczos,
     lengths,
@@ -16,8 +17,9 @@ from rcpca._linalg import (
 )
 from rcpca.engine.blocks import NEGLIGIBLE, Ellipsoid, FreeComponent
 from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.implicit import Matrix, explicit, side_by_side
+from rcpca.engine.implicit import Joined, Matrix, explicit, minus_outer, side_by_side, too_large
 from rcpca.engine.solvers.runs import TIE
+from rcpca.engine.solvers.spectra import MOST_ORDER, Pieces
 
 # The residual at which Lanczos has an eigenvalue to full precision, though not its vector.
 _VALUE_TOLERANCE = 1e-7
@@ -147,6 +149,37 @@ class Star:
                 v = self._most_shared(q @ vectors[:, values >= values[0] * (1 - TIE)], tol)
         v = v / (norm(v) or 1.0)
         return (norm(p.T @ self.consensus(v)) * self._block_norms[b] / block.norm) ** 2, v
+
+    def beside(self, v: Array, u: Array) -> Pieces | None:
+        """Return Z, in blocks, with Z'Z = Q (I - vv') Q' or just above; None if it is too large.
+
+        u is Q v. Z is (I - vv') Q', in whichever coordinates give it the fewest rows.
+        """
+        parts = self.p.parts if isinstance(self.p, Joined) else [self.p]
+        rows, width = self.p.shape
+        if self.s is None and not isinstance(self.p, np.ndarray):
+            if len(parts) != len(self.blocks) or self.widths.max() > MOST_ORDER:
+                return None
+            for y in (*(() if self._free.earlier is None else self._free.earlier.T), v):
+                parts = [minus_outer(part, y, part.T @ y) for part in parts]
+            return Pieces(parts)
+        hubs = [] if self.s is None else self.s.parts if isinstance(self.s, Joined) else [self.s]
+        if too_large([*parts, *hubs]) or min(rows, self.order, width) > MOST_ORDER:
+            return None
+        p = explicit(self.p)
+        if self.s is None or self.order <= rows:
+            q = (
+                self._free.project(p)
+                if self.s is None
+                else (p if self._symmetric else explicit(self.s)).T @ p
+            )
+            return Pieces.of(explicit(minus_outer(q, v, u)), self.widths)
+        s, y = p if self._symmetric else explicit(self.s), self.consensus(v)
+        inner = s @ s.T
+        ridge = 10 * ROUNDING * np.trace(inner)  # since S (I - vv') S' is singular
+        inner -= np.outer(y, y)
+        inner.flat[:: rows + 1] += ridge
+        return Pieces.of((p.T @ np.linalg.cholesky(inner)).T, self.widths)
 
     def _most_shared(self, basis: Array, tol: float) -> Array:
         width = basis.shape[1]

@@ -9,7 +9,8 @@ import numpy as np
 from rcpca._linalg import Array, lengths
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.rules import criterion_roots
-from rcpca.engine.solvers import bounds
+from rcpca.engine.solvers import bounds, proof
+from rcpca.engine.solvers.climb import step
 from rcpca.engine.solvers.star import Star
 
 _MOST_BLOCK_STARTS = 8
@@ -75,6 +76,14 @@ class Starts:
         if m > 2:
             return bounds.convex_bound(m, self.top_eigenvalue, self.peaks)
         return bounds.concave_bound(self.star, m, self.star.positive_norms(y))[0]
+
+    def any_bound_near(self, y: Array) -> float:
+        """Return the same, or the bound of proof.py if that is lower."""
+        m, bound = self.settings.rule.m, self.bound_near(y)
+        if self.is_eigenproblem or not proof.applies(m):
+            return bound
+        u = self.star.p.T @ y
+        return min(bound, proof.bound(self.star, m, step(self.star, m, u, self.star.norms(u))))
 
     @cached_property
     def _leading(self) -> list[tuple[float, Array]]:

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array, Mask, norm, ratio
+from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflated import DeflatedBlocks
+from rcpca.engine.solvers.shortlist import Shortlist
 
 # The cosine between two starts' components beyond which they count as one.
 _SAME_HILL = 1 - 1e-5
@@ -34,7 +36,10 @@ class Sweeper:
     """Sweeps over the blocks of one component's problem."""
 
     def __init__(self, deflated: DeflatedBlocks) -> None:
-        self.blocks = deflated.linked
+        self.blocks = [
+            Shortlist(block) if isinstance(block, SparseBlock) and block.is_wide else block
+            for block in deflated.linked
+        ]
         self.design, self.rule = deflated.settings.design, deflated.settings.rule
         # A hub goes first, so that it takes up whatever a start has changed in the others.
         self.order = sorted(range(len(self.blocks)), key=lambda b: b != self.design.hub)
@@ -44,6 +49,9 @@ class Sweeper:
         state = state.copy()
         for b in self.order:
             neighbours, link_weights = self.design.neighbours[b]
+            if (leader := self.design.leaders.get(b)) is not None:
+                state[b] = self.blocks[b].best_scores(state[leader])
+                continue
             linked = state[neighbours]
             covariances = np.einsum("ksi,si->ks", linked, state[b])
             # A block orthogonal to all its neighbours has no gradient, and answers them all.
@@ -99,6 +107,9 @@ class Sweeper:
         Anderson's method combines the last few sweeps so that their movements cancel, and sweeps
         from there. That step is taken only if the criterion does not fall.
         """
+        for block in self.blocks:
+            if isinstance(block, Shortlist):
+                block.forget()
         state, roots, movements = ascent.scores[:, None], [*ascent.roots], [*ascent.movements]
         units = np.sqrt(np.einsum("bsi,bsi->bs", state, state))[:, :, None]
         ends: list[Array] = []

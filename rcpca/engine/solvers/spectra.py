@@ -1,0 +1,107 @@
+"""Upper bounds on top eigenvalues that are certain, as a proof needs them."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from rcpca._linalg import DENSE_ORDER, ROUNDING, Array, as_stack, lanczos, short_gram, slices
+from rcpca.engine.implicit import Matrix, explicit, gram_above, too_large
+
+# A bound takes a dense matrix of this order at most: 130 MB, and a second or two.
+MOST_ORDER = 4000
+
+# Lanczos stops at this residual. Its estimate is raised by this share, and put to the test.
+_ROUGH, _SLACK = 3e-3, 1e-3
+
+
+def estimate_of_product(z: Array) -> float:
+    """Return a number up to the top eigenvalue of z'z; 0 where that is as quick to bound."""
+    if min(z.shape) <= DENSE_ORDER:
+        return 0.0
+    return lanczos(lambda v: z @ (v @ z), len(z), _ROUGH)[0]
+
+
+def bound_of_product(z: Array, estimate: float = 0.0) -> float:
+    """Bound the top eigenvalue of z'z."""
+    return bound_of(short_gram(z), estimate)
+
+
+def bound_of(gram: Array, estimate: float = 0.0) -> float:
+    """Bound the top eigenvalue of a Gram matrix.
+
+    A number is above every eigenvalue just when that number times I, less the matrix, has a
+    Cholesky factor. For a large matrix this is far quicker than to find them all.
+    """
+    rounding = ROUNDING * float(np.trace(gram))
+    if len(gram) > DENSE_ORDER:
+        estimate = estimate or lanczos(gram.__matmul__, len(gram), _ROUGH)[0]
+        shifted = -gram
+        shifted.flat[:: len(gram) + 1] += (above := estimate * (1 + _SLACK))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(shifted)
+            return above + rounding
+    return float(np.linalg.eigvalsh(gram)[-1]) + rounding
+
+
+class Pieces:
+    """Matrices Z_b with the same rows: a list, or if they are of one width a stack of the Z_b'."""
+
+    def __init__(self, parts: Sequence[Matrix] | Array) -> None:
+        self.parts = parts
+
+    @classmethod
+    def of(cls, z: Array, widths: Array) -> "Pieces":
+        """Cut an array into blocks of columns."""
+        places = slices(widths.tolist())
+        return cls([z[:, b] for b in places] if (stack := as_stack(z, places)) is None else stack)
+
+    def times(self, u: Array) -> Array:
+        """Return each Z_b u_b as a column, for the u_b stacked."""
+        if isinstance(self.parts, np.ndarray):
+            return np.asarray((u.reshape(len(self.parts), 1, -1) @ self.parts)[:, 0].T)
+        places = slices(part.shape[1] for part in self.parts)
+        return np.array([z @ u[place] for z, place in zip(self.parts, places, strict=True)]).T
+
+    def rough_bounds(self) -> Array:
+        """Bound the top eigenvalue of each Z_b'Z_b by the root of the sum of all their squares."""
+        if isinstance(self._grams, np.ndarray):
+            return np.asarray(np.sqrt(np.einsum("bij,bij->b", self._grams, self._grams)))
+        return np.sqrt([np.vdot(gram, gram) for gram in self._grams])
+
+    def sharp_bounds(self) -> Array:
+        """Bound the same to three digits or more."""
+        grams = self._grams
+        if isinstance(grams, np.ndarray) and grams.shape[1] <= DENSE_ORDER:
+            return np.asarray(np.linalg.eigvalsh(grams)[:, -1] + ROUNDING * grams.trace(0, 1, 2))
+        return np.array([bound_of(gram) for gram in grams])
+
+    @property
+    def can_be_joined(self) -> bool:
+        """Whether the pieces side by side are small enough to bound as one."""
+        if isinstance(self.parts, np.ndarray):
+            return min(self.parts.shape[2], self.parts[..., 0].size) <= MOST_ORDER
+        rows, width = self.parts[0].shape[0], sum(part.shape[1] for part in self.parts)
+        return min(rows, width) <= MOST_ORDER and not too_large(self.parts)
+
+    def joined(self, weights: Array, more: Array) -> Array:
+        """Return Z with ZZ' = sum_b weights_b Z_b Z_b' + more more'."""
+        roots = np.sqrt(weights)
+        if not isinstance(self.parts, np.ndarray):
+            pairs = zip(self.parts, roots, strict=True)
+            return np.hstack([*(explicit(part) * root for part, root in pairs), more])
+        width = self.parts[..., 0].size
+        z = np.empty((width + more.shape[1], len(more)))
+        np.multiply(self.parts, roots[:, None, None], out=z[:width].reshape(self.parts.shape))
+        z[width:] = more.T
+        return z.T
+
+    @cached_property
+    def _grams(self) -> Array | list[Array]:
+        if not isinstance(self.parts, np.ndarray):
+            return [gram_above(part) for part in self.parts]
+        short = (
+            self.parts if self.parts.shape[1] <= self.parts.shape[2] else self.parts.swapaxes(1, 2)
+        )
+        return np.asarray(short @ short.swapaxes(1, 2))
