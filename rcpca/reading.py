@@ -30,6 +30,7 @@ def read(
     header_row: int | tuple[int, int] | None = None,
     transpose: bool = False,
     exclude: str | Sequence[str] | None = None,
+    only: str | Sequence[str] | None = None,
     every: int | None = None,
     prefix: str | Sequence[str] | None = None,
     by_position: bool = False,
@@ -59,6 +60,8 @@ def read(
         annotate the features are left out, and rows that describe the individuals are set aside.
     exclude
         Columns to set aside, in whose names ``*`` stands for any text. With `transpose`, also rows.
+    only
+        The same the other way round: the columns to keep, besides the labels.
     every, prefix
         Make blocks of the columns, as `from_wide` does.
     by_position
@@ -83,6 +86,7 @@ def read(
         header_row=header_row,
         transpose=transpose,
         exclude=exclude,
+        only=only,
         every=every,
         prefix=prefix,
     )

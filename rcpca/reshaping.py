@@ -36,7 +36,7 @@ def from_long(
         The column that names the block of each line, such as ``"judge"``.
     variables
         The column that names the variable of each line, such as ``"feature"``. If each variable
-        has a column of its own, leave it out or list those columns.
+        has a column of its own, leave it out.
     values
         The column of values, or several. By default, all the other columns of numbers, except any
         that count the replicates or the lines.

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -98,7 +98,7 @@ class Result:
         """Links x components: the correlation between the components of two linked blocks."""
         pairs = [(link.one, link.other) for link in links_of(self.model)]
         index = pd.MultiIndex.from_tuples(pairs, names=["block", "other"])
-        return self._frame(self._solution.links, index)
+        return _frame(self._solution.links, index)
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -226,7 +226,7 @@ class Result:
         pairs, counts, correlations = self._record.observed_pairs
         names = np.array(self.model.blocks, dtype=object)[pairs]
         index = pd.MultiIndex.from_arrays(list(names.T), names=["block", "other"])
-        table = self._frame(correlations, index)
+        table = _frame(correlations, index)
         table.insert(0, "rows", counts)
         return table
 
@@ -239,9 +239,7 @@ class Result:
         """
         record = self._record
         pairs = zip(record.fitted.predictors, record.row_views.partial, strict=True)
-        return {
-            self.model.blocks[b]: self._frame(values, record.rows.labels) for b, values in pairs
-        }
+        return {self.model.blocks[b]: _frame(values, record.rows.labels) for b, values in pairs}
 
     @cached_property
     def partial_axes(self) -> pd.DataFrame:
@@ -253,7 +251,7 @@ class Result:
         correlations = self._record.block_axes.correlations
         blocks, axes = np.nonzero(~np.isnan(correlations[:, :, 0]))
         labels = [self._record.block_index[blocks], pd.Index(axes + 1)]
-        return self._frame(
+        return _frame(
             correlations[blocks, axes], pd.MultiIndex.from_arrays(labels, names=["block", "axis"])
         )
 
@@ -262,7 +260,7 @@ class Result:
         """Rows x components: each row's share of the consensus's variance. They add up to 1."""
         record = self._record
         parts = record.rows.shares[:, None] * record.scores.consensus**2
-        return self._frame(parts / parts.sum(axis=0), record.rows.labels)
+        return _frame(parts / parts.sum(axis=0), record.rows.labels)
 
     @cached_property
     def row_cos2(self) -> pd.DataFrame:
@@ -271,22 +269,20 @@ class Result:
         A component's axis is the direction of its covariances with the prepared variables, at
         right angles to the earlier axes. So a row's shares add up to at most 1.
         """
-        return self._frame(self._record.row_views.cos2, self._record.rows.labels)
+        return _frame(self._record.row_views.cos2, self._record.rows.labels)
 
     @cached_property
     def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
         """For each group of the option `groups`, ``loadings["super"]`` within its rows."""
         recipe, labels = self._record.recipe, self._group_labels("group_loadings")
         pairs = zip(labels, self._record.group_tables.loadings, strict=True)
-        return {
-            g: self._frame(recipe.with_constants(each), recipe.variable_index) for g, each in pairs
-        }
+        return {g: _frame(recipe.with_constants(each), recipe.variable_index) for g, each in pairs}
 
     @cached_property
     def group_explained_variance(self) -> pd.DataFrame:
         """Groups x components: the share of a group's own variance that each component adds."""
         labels = self._group_labels("group_explained_variance")
-        return self._frame(self._record.group_tables.explained, labels)
+        return _frame(self._record.group_tables.explained, labels)
 
     def summary(
         self,
@@ -338,7 +334,7 @@ class Result:
             scores = scores_of(new, projection)
         if (observed := _response_in(fitted, finder, new)) is None:
             return self._by_row(scores, new.recipe.encodings, new.rows, lazily)
-        own = self._frame(fitted.response_scores(observed, new), new.rows)
+        own = _frame(fitted.response_scores(observed, new), new.rows)
         return {self.model.blocks[0]: own} | self._by_row(
             scores, new.recipe.encodings, new.rows, lazily
         )
@@ -398,11 +394,8 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    def _frame(self, values: Array, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values, index.copy(), self._record.components, copy=True)
-
     def _by_block(self, values: Array) -> pd.DataFrame:
-        return self._frame(values, self._record.block_index[: len(values)])
+        return _frame(values, self._record.block_index[: len(values)])
 
     def _by_row(
         self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index, lazily: bool = False
@@ -411,9 +404,7 @@ class Result:
         components = self._record.components
         if not lazily:
             rows = rows.copy()
-            return LazyDict(
-                arrays, lambda b: pd.DataFrame(arrays[b], rows.copy(), components, copy=True)
-            )
+            return LazyDict(arrays, lambda b: _frame(arrays[b], rows))
         from rcpca.data.dask_store import lazy_frame
 
         return {name: lazy_frame(array, rows, components) for name, array in arrays.items()}
@@ -439,11 +430,22 @@ class Result:
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
         recipe = self._record.recipe
         frames = {
-            name: self._frame(recipe.with_constants(values.blocks[b], b), encoding.variables)
+            name: _frame(recipe.with_constants(values.blocks[b], b), encoding.variables)
             for b, (name, encoding) in enumerate(recipe.encodings.items())
         }
-        frames[SUPER] = self._frame(recipe.with_constants(values.consensus), recipe.variable_index)
+        frames[SUPER] = _frame(recipe.with_constants(values.consensus), recipe.variable_index)
         return frames
+
+
+def _frame(values: Array, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(
+        values, index.copy(), _components(values.shape[1]).copy(deep=True), copy=True
+    )
+
+
+@cache  # pandas takes longer to make an index of text than the rest of a table
+def _components(number: int) -> pd.Index:
+    return pd.Index([f"comp{h}" for h in range(1, number + 1)])
 
 
 def _warned(new: NewRows) -> NewRows:

@@ -398,3 +398,26 @@ def test_mistaken_flags(run, words, says):
 
 def test_the_starts_of_the_first_flags_still_stand_for_them(run):
     assert run("fit", "super ~ .", "rest.csv", "--se=,", "--head", "yes", "--e", "utf-8")[0] == 0
+
+
+def test_by_position_never_overrules_labels_that_match(run, wine):
+    wine["taste"].set_axis([f"t{i}" for i in range(21)]).to_csv("own.csv")
+    wine.metadata[::-1].to_csv("about.csv")
+    assert (
+        "another order"
+        in run("fit", "super ~ .", "own.csv", "rest.csv", "looks.csv", "--by-position")[2]
+    )
+    flags = ["--by-position", "--metadata", "about.csv", "--by", "Label"]
+    result = rcpca.fit("super ~ .", {"own": wine["taste"], "rest": wine["rest"]})
+    out = run("fit", "super ~ .", "own.csv", "rest.csv", *flags)[1]
+    assert str(rcpca.describe(result, wine.metadata["Label"])) in out
+    assert "cannot be matched" in run("fit", "super ~ .", "own.csv", *flags[1:])[2]
+
+
+def test_the_metadata_may_be_a_sheet_beside_the_blocks(run, wine):
+    with pd.ExcelWriter("book.xlsx", engine="openpyxl", mode="a") as book:
+        wine.metadata[:15].to_excel(book, sheet_name="about")
+    flags = ["--metadata", "book.xlsx", "--by", "Soil", "--for", "metadata", "--sheet", "about"]
+    _, out, err = run("fit", "super ~ . - about", "book.xlsx", *flags)
+    assert blocks_table(out) == summary_of("super ~ .", wine)
+    assert "has no row for" in err

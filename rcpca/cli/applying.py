@@ -57,6 +57,11 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
         absent = [name for name in encodings if name not in (*blocks, result.model.response)]
         if absent and not is_flat:
             message += f"\nA file is named for its block as in {absent[0]}=FILE."
+        frames = [block for block in blocks.values() if isinstance(block, pd.DataFrame)]
+        if any(frame.index.map(str).isin(list(variables)).sum() > 1 for frame in frames):
+            message += (
+                "\nThe variables are in the rows, so the file looks transposed: add --transpose."
+            )
         raise DataError(message) from None
     for out in arguments.out:
         write_scores(table, str(result.model), out, "predictions" if predicts else "scores")

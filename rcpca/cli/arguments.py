@@ -170,7 +170,13 @@ def _add_data(command: argparse.ArgumentParser) -> None:
         "(NAME=FILE names it), or one flat file whose blocks the spec defines",
     )
     add("--dataset", metavar="NAME", help=f"one of {', '.join(datasets.names())}")
-    add("--metadata", metavar="FILE", help="columns about the rows that are in no block")
+    add(
+        "--metadata",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="columns about the rows that are in no block",
+    )
     add("--by-position", action="store_true", help="match the files' rows by order, not by label")
 
 
@@ -184,7 +190,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
             flag, action=_ForFile, default=argparse.SUPPRESS, metavar=metavar, help=help, **more
         )
 
-    add("--for", "FILE", "a file, its NAME, or a sheet", dest="scope")
+    add("--for", "FILE", "a file, its NAME, a sheet, or the word metadata", dest="scope")
     add("--sheet", "NAME", "read this sheet only; may be repeated", const=list)
     add("--id", "COLUMN", "the row labels; repeat if files differ", const=list)
     add("--no-id", None, "there are no row labels", dest="id", nargs=0, const=False)
@@ -196,6 +202,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--encoding", "NAME", "the text encoding, such as cp1250")
     add("--transpose", None, "the features are in rows", nargs=0, const=True)
     add("--exclude", "COLUMN", "set it aside; * is any text; may be repeated", const=list)
+    add("--only", "COLUMN", "keep just such columns, as in 'LFQ *'; may be repeated", const=list)
     add("--every", "K", "make a block of every K columns, as for napping", type=int)
     add(
         "--prefix",

@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from rcpca import datasets
-from rcpca._text import did_you_mean, show
+from rcpca._text import did_you_mean, listing, show
 from rcpca.cli.console import say
 from rcpca.cli.inputs import Inputs
 from rcpca.errors import DataError, SpecError
@@ -24,15 +24,18 @@ from rcpca.files.sheet import Table
 StaysWhole = Callable[[str, pd.DataFrame], bool]
 
 _LONG = ("rows", "blocks", "variables", "values")
-_METADATA = "--metadata"
 
 
 def read_inputs(
     arguments: argparse.Namespace,
     stays_whole: StaysWhole = lambda name, frame: False,
     variables: Mapping[str, Sequence[object]] | None = None,
+    named: Collection[str] = (),
 ) -> Inputs | None:
-    """Read each FILE or NAME=FILE, and say what was decided. See `Hints` for `variables`."""
+    """Read each FILE or NAME=FILE, and say what was decided. See `Hints` for `variables`.
+
+    A file's only sheet goes by the file's name, unless just the sheet's is among those `named`.
+    """
     if arguments.dataset:
         if arguments.files or arguments.reading or arguments.metadata or arguments.by_position:
             raise DataError(
@@ -42,28 +45,56 @@ def read_inputs(
         return Inputs(dict(dataset), dataset.metadata)
     if not arguments.files:
         return None
-    reader = _Reader(arguments.reading, stays_whole, variables or {})
+    reader = _Reader(arguments.reading, stays_whole, variables or {}, named)
     for argument in arguments.files:
         reader.add_file(argument)
-    if arguments.metadata:
-        reader.add_metadata(arguments.metadata)
+    about = {path: reader.read_metadata(path) for path in arguments.metadata}
     reader.check_flags()
     tables = {name: table for name, table in reader.tables.items() if isinstance(table, Table)}
+    own_labels = [table.frame.index for table in tables.values()]
     if arguments.by_position and tables:
         tables = joining.by_position(tables)
         say("matched the rows by position")
     elif not any(said.get("id") is False for said in arguments.reading.values()):
         joining.check_unlabelled(tables)
+    for path, table in about.items() if tables else ():
+        rows = next(iter(tables.values())).frame.index if arguments.by_position else None
+        tables[f"--metadata {path}"] = _matched(path, table, own_labels, rows)
     tables = joining.by_label(tables)
     blocks: dict[str, object] = {
         name: tables[name].frame if name in tables else error
         for name, error in reader.tables.items()
-        if name != _METADATA
     }
     if empty := [name for name in blocks if name in tables and not tables[name].frame.shape[1]]:
         blocks = {name: block for name, block in blocks.items() if name not in empty}
     return Inputs(
         blocks, joining.joint_metadata({k: table.metadata for k, table in tables.items()})
+    )
+
+
+def _matched(path: str, table: Table, labels: list[pd.Index], rows: pd.Index | None) -> Table:
+    """Check metadata against the blocks' `labels`. Under --by-position, give it their `rows`."""
+    own = table.metadata.index.map(str)
+    shared = [
+        int(each.map(str).isin(own).sum()) * (not isinstance(each, pd.RangeIndex))
+        for each in labels
+    ]
+    theirs, is_labelled = labels[shared.index(max(shared))], joining.is_labelled(table)
+    if is_labelled and max(shared):
+        if (absent := theirs[~theirs.map(str).isin(own)]).size:
+            say(f"warning: {show(path)} has no row for {listing(absent)}.")
+        if rows is None:
+            return table
+        if own.is_unique:
+            about = table.metadata.set_axis(own).reindex(theirs.map(str))
+            return joining.with_rows(Table(about, about), rows)
+    are_numbered = not is_labelled and isinstance(theirs, pd.RangeIndex)
+    if (rows is not None or are_numbered) and len(own) == len(theirs):
+        return joining.with_rows(table, theirs if rows is None else rows)
+    raise DataError(
+        f"the {len(own):,} rows of {show(path)} ({listing(own[:2])}, ...) cannot be matched with "
+        f"the {len(theirs):,} of the data ({listing(theirs[:2])}, ...). Label them alike, or if "
+        "they are in the same order, add --by-position."
     )
 
 
@@ -75,8 +106,10 @@ class _Reader:
         flags: Mapping[str, Mapping[str, Any]],
         stays_whole: StaysWhole,
         variables: Mapping[str, Sequence[object]],
+        named: Collection[str],
     ) -> None:
         self.flags, self.stays_whole, self.variables = flags, stays_whole, variables
+        self.named = named
         self.tables: dict[str, Table | DataError] = {}
         self.read_under: dict[str, list[Table]] = {}  # by each name that --for could give
 
@@ -92,6 +125,7 @@ class _Reader:
             )
         for sheet, table, hints in loaded:
             is_chosen = len(loaded) > 1 or "sheet" in self._said(["", *names])
+            is_chosen |= sheet in self.named and stem_of(path) not in self.named
             block = name or (sheet if is_chosen else stem_of(path))
             if isinstance(table, DataError) or table.frame.columns.nlevels == 1:
                 self._add(block, table)
@@ -107,17 +141,19 @@ class _Reader:
                 self._add(own, replace(table, frame=frame))
                 table = replace(table, metadata=table.metadata.iloc[:, :0])
 
-    def add_metadata(self, path: str) -> None:
+    def read_metadata(self, argument: str) -> Table:
         """Read a table that is all metadata. Only the flags after its own --for hold for it."""
-        names = [stem_of(path), os.path.basename(path), path]
-        (sheet, table, _), *others = self._load(path, names)
+        names = [stem_of(argument), os.path.basename(argument), argument]
+        # A workbook may hold both the blocks and the metadata, and then its name is the blocks'.
+        names = [name for name in names if name not in self.read_under]
+        (sheet, table, _), *others = self._load(argument, ["metadata", *names])
         if others or isinstance(table, DataError):
             raise DataError(
-                f"{show(path)} has several sheets. Name the one with the metadata: --for "
-                f"{show(path)} --sheet {show(sheet)}."
+                f"{show(argument)} has several sheets. Name the one with the metadata: "
+                f"--for metadata --sheet {show(sheet)}."
             )
         metadata = pd.concat([joining.as_one_block(table.frame), table.metadata], axis=1)
-        self._add(_METADATA, replace(table, metadata=metadata))
+        return replace(table, metadata=metadata)
 
     def check_flags(self) -> None:
         """Refuse a flag that was for no file, or that excluded nothing."""
@@ -145,6 +181,8 @@ class _Reader:
         sheets = chosen(open_sheets(path, said.get("encoding")), tuple(said.get("sheet", ())), path)
         for sheet, load in sheets.items():
             own = [*scopes, sheet] if sheet not in scopes else scopes
+            if sheet not in scopes and "sheet" in self.flags.get(sheet, {}):
+                raise SpecError(f"{show(sheet)} is a sheet. Put --sheet after --for and its file.")
             hints = replace(_hints(self._said(own)), variables=self.variables)
             for scope in own:
                 self.read_under.setdefault(scope, [])
@@ -180,7 +218,7 @@ def _hints(flags: Mapping[str, Any]) -> Hints:
 
 def check_not_inputs(targets: Sequence[Path], arguments: argparse.Namespace, *others: str) -> None:
     """Refuse to write over a file that is read."""
-    files = [*arguments.files, *filter(None, [arguments.metadata]), *others]
+    files = [*arguments.files, *arguments.metadata, *others]
     inputs = {
         os.path.realpath(os.path.expanduser(path))
         for file in files

@@ -78,13 +78,15 @@ def _checked_data(arguments: argparse.Namespace) -> tuple[UserData, pd.Series | 
     ]
     defines_blocks = bool(selections) and all(selections)
 
+    whole_blocks = [term.name.text for term in terms if term.name and not term.selections]
+
     def stays_whole(name: str, frame: pd.DataFrame) -> bool:
         blocks, variables = (frame.columns.get_level_values(k) for k in (0, 1))
         return (name in (*named, *beside) and name not in blocks) or (
             defines_blocks and variables.is_unique
         )
 
-    if (inputs := read_inputs(arguments, stays_whole)) is None:
+    if (inputs := read_inputs(arguments, stays_whole, named=whole_blocks)) is None:
         raise DataError("there is no data. Name its files after the spec, or try --dataset wine.")
     # A file beside a spec that defines its blocks is one flat table, not a block for '.' to take.
     is_flat = len(inputs.blocks) == 1 and defines_blocks

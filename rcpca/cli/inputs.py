@@ -36,9 +36,9 @@ class Inputs:
                 return frame[name]
         if isinstance(block := self.blocks.get(name), pd.DataFrame) and block.shape[1] == 1:
             return block.iloc[:, 0].rename(name)
-        labels = [frame.index for frame in frames if frame.index.name == name]
+        labels = [frame.index for frame in frames if name in frame.index.names]
         if labels:
-            return labels[0].to_series()
+            return pd.Series(labels[0].get_level_values(name), labels[0])
         known = [str(column) for frame in frames for column in frame.columns]
         raise SpecError(
             f"{flag} names {show(name)}, which is no column of the data{did_you_mean(name, known)} "

@@ -20,7 +20,7 @@ _GIVE_LABELS = (
 )
 _TRANSPOSE = (
     "Rows must be individuals and columns variables: transpose a DataFrame with .T, and a file "
-    "with transpose=True (--transpose)."
+    "with transpose=True (--transpose), or without it if it was given."
 )
 
 # Among fewer rows than this, it means nothing that few are shared.

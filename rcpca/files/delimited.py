@@ -229,7 +229,8 @@ def _survey(
             raise DataError(
                 f"line {number} of {where} has {count(length, 'cell')} where the table has "
                 f"{width}. Quote any cell that holds {show(separator)}, and write each missing "
-                "value as NA."
+                "value as NA. If the table starts lower down, say where: header_row= "
+                "(--header-row)."
             )
     return (
         [number for number, _, _ in shapes],

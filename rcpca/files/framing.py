@@ -1,6 +1,5 @@
 """From a sheet's cells to a table with row labels, typed columns and its final layout."""
 
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import compress
@@ -12,7 +11,7 @@ from rcpca._linalg import Mask
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.errors import DataError, DataWarning
 from rcpca.files.grouping import blocks_of
-from rcpca.files.hints import Hints
+from rcpca.files.hints import Hints, matching
 from rcpca.files.labels import take_labels
 from rcpca.files.long import widen
 from rcpca.files.sheet import Sheet, Table, positions, tidy
@@ -29,6 +28,10 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     excluded = matching(hints.exclude, [sheet.header[j] for j in positions(body)])
     unwanted = {name for names in excluded.values() for name in names}
     index, body = take_labels(sheet, body, hints, unwanted)
+    if hints.only and not hints.transpose:
+        unwanted |= _all_but(hints.only, [sheet.header[j] for j in positions(body)], sheet) - {
+            *hints.keys
+        }
     gaps = _empty_rows(sheet, body) if isinstance(index, pd.RangeIndex) else []
     frame = read_values(sheet, body, hints, unwanted).set_axis(index)
     places = positions(frame)
@@ -55,14 +58,14 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     return Table(frame, metadata, frozenset(excluded))
 
 
-def matching(patterns: Sequence[str], names: Iterable[str]) -> dict[str, list[str]]:
-    """Return the names that each pattern matches, if any; ``*`` stands for any text."""
-    known, found = list(names) if patterns else [], {}
-    for pattern in patterns:
-        matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
-        if matched := [pattern] if pattern in known else list(filter(matches, known)):
-            found[pattern] = matched
-    return found
+def _all_but(patterns: Sequence[str], names: list[str], sheet: Sheet) -> set[str]:
+    found = matching(patterns, names)
+    if not found:
+        raise DataError(
+            f"{sheet.where} has no column {listing(patterns)} to "
+            f"keep{did_you_mean(patterns[0], names)}"
+        )
+    return set(names).difference(*found.values())
 
 
 def check_excluded(patterns: Iterable[str], tables: Sequence[Table]) -> None:
@@ -111,7 +114,12 @@ def _in_blocks(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give the columns their blocks, if they have any, and see that no name comes twice."""
     if hints.grouping:
-        blocks = blocks_of(frame, hints.grouping, sheet.where)
+        asked = blocks_of(frame, hints.grouping, sheet.where)
+        # A header row that makes the same blocks has the better names for them.
+        is_same = blocks and len(set(asked)) == len(set(blocks)) == len(
+            set(zip(asked, blocks, strict=True))
+        )
+        blocks = blocks if is_same else asked
     if blocks:
         frame, more, blocks = _set_aside(frame, np.array(blocks) == "", blocks, sheet)
         metadata = pd.concat([metadata, more], axis=1)

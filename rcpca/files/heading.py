@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from rcpca._text import count, listing
+from rcpca._text import count, listing, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.hints import Hints
@@ -193,6 +193,8 @@ def _spans_blocks(upper: Row, header: Row, numeric: Sequence[int]) -> bool:
     # A title starts in the margin, and leaves some of the numbers without a block.
     covers = all(_at(blocks, j) or spellings.ID_HEADER.fullmatch(_at(names, j)) for j in numeric)
     starts_inside = not upper[0] or not header[0]
+    if any(cell.endswith((":", "=")) for cell in upper):  # as in "Operator:"
+        return False
     return _tells_apart(upper, header) and (_repeats(header) or (covers and starts_inside))
 
 
@@ -210,17 +212,20 @@ def _take_units_and_axes(
         margin = min((_margin(each) for each in later), default=0)
         lead, cells = _at(row, margin), [_at(row, j) for j in numeric if _at(row, j)]
         lacks_a_label = not lead and margin not in numeric
-        if _is_text(row, numeric) and (
-            lacks_a_label
-            or spellings.UNITS_HEADER.fullmatch(lead)
-            or all(spellings.UNIT.fullmatch(cell) for cell in cells)
+        is_about_columns = lacks_a_label or spellings.UNITS_HEADER.fullmatch(lead)
+        has_no_number = bool(cells) and not any(map(looks_numeric, cells))
+        are_units = _is_text(row, numeric) and all(map(spellings.UNIT.fullmatch, cells))
+        if lead.startswith("#") and has_no_number:  # such as QIIME's line of types
+            heading.notes.append(f"passed over the line {show(lead)}")
+        elif (is_about_columns and (has_no_number or _is_text(row, numeric))) or (
+            are_units and (margin in numeric or not is_named)
         ):
             heading.notes.append(f"passed over the row of units ({listing(cells, 3)})")
-        elif (lacks_a_label or not is_named or spellings.AXIS.fullmatch(lead)) and _is_axis(
-            row, later, [j for j in numeric if j > margin], lead
+        elif (lacks_a_label or not is_named) and _is_axis(
+            row, later, [j for j in numeric if j > margin and _at(row, j)], lead
         ):
             heading.warnings.append(
-                f"Row {i + 1} of {where} ({listing(filter(None, row), 4)}) runs in order like a "
+                f"Row {i + 1} of {where} ({listing(filter(None, row), 4)}) looks like a "
                 "second axis, and was left out. To name the columns by it, give "
                 f"header_row={i + 1} (--header-row {i + 1}). If it is an individual, give it an "
                 "individual's label, and header_row the row of the header."
@@ -236,10 +241,14 @@ def _margin(row: Row) -> int:
 
 def _is_axis(row: Row, later: Sequence[Row], columns: Sequence[int], lead: str) -> bool:
     """Whether a row is the wavelengths or the like: in order, and on a scale of its own."""
+    is_header = bool(lead) and bool(
+        spellings.ID_HEADER.fullmatch(lead) or spellings.INDIVIDUAL_HEADER.fullmatch(lead)
+    )
+    # The name must not be that of an individual with the initials R. T., or of "sample 1".
+    if len(columns) >= 3 and (is_header or spellings.AXIS.fullmatch(lead)):
+        return not lead.isupper() or len(lead) > 2 or lead == "ID" or len(columns) >= 8
     if len(columns) < 3 or not runs_one_way(steps_of(row, columns)):
         return False
-    if spellings.AXIS.fullmatch(lead):
-        return True
     values = numbers_of(row, columns)
     data = np.array([numbers_of(each, columns) for each in later]).ravel()
     data = data[np.isfinite(data)]
@@ -247,7 +256,13 @@ def _is_axis(row: Row, later: Sequence[Row], columns: Sequence[int], lead: str) 
         return False
     outside = np.median(np.maximum(values - data.max(), data.min() - values))
     is_even = _is_even(values) or (bool(values.all()) and _is_even(1 / values))
-    return bool(outside > (0 if is_even and len(columns) >= 8 else 3 * np.ptp(data)))
+    # Ranks are even too, and so is each of a set of straight lines.
+    others = [numbers_of(each, columns) for each in later[:3]]
+    is_rank = np.array_equal(np.sort(values), np.sort(others[0]))
+    is_long_and_even = (
+        is_even and len(columns) >= 20 and not is_rank and not any(map(_is_even, others))
+    )
+    return bool(is_long_and_even or outside > (0.5 if is_even else 3) * np.ptp(data))
 
 
 def _is_even(values: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """What the user says about a file."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from rcpca._arguments import flag, whole
@@ -48,6 +49,7 @@ class Hints:
     header_rows: tuple[int, ...] = ()
     transpose: bool = False
     exclude: Names = ()
+    only: Names = ()
     grouping: Grouping | None = None
     long: Long | None = None
     variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
@@ -57,7 +59,7 @@ class Hints:
         """The columns whose cells are names, however much they look like numbers."""
         if self.long is None:
             return ()
-        named = self.long.variables if self.long.values else ()
+        named = self.long.variables if len(self.long.variables) == 1 else ()
         return (*self.long.rows, self.long.blocks, *named)
 
 
@@ -72,6 +74,7 @@ def make_hints(
     header_row: object = None,
     transpose: object = False,
     exclude: object = None,
+    only: object = None,
     every: object = None,
     prefix: object = None,
     long: Long | None = None,
@@ -103,6 +106,7 @@ def make_hints(
         _header_rows(header_row, header, skip),
         flag("transpose", transpose),
         as_names(exclude),
+        as_names(only),
         grouping,
         long,
     )
@@ -145,6 +149,16 @@ def as_names(value: object) -> Names:
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         return (str(value),)
     return tuple(map(str, value))
+
+
+def matching(patterns: Sequence[str], names: Iterable[str]) -> dict[str, list[str]]:
+    """Return the names that each pattern matches, if any; ``*`` stands for any text."""
+    known, found = list(names) if patterns else [], {}
+    for pattern in patterns:
+        matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
+        if matched := [pattern] if pattern in known else list(filter(matches, known)):
+            found[pattern] = matched
+    return found
 
 
 def _header_rows(value: object, header: bool | None, skip: int) -> tuple[int, ...]:

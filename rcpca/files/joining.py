@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
 import pandas as pd
 
-from rcpca._text import count, show
+from rcpca._text import count, listing, show
 from rcpca.errors import DataError
 from rcpca.files.sheet import Table
 
@@ -32,7 +33,8 @@ def split(frame: pd.DataFrame, before: str = "") -> dict[str, pd.DataFrame]:
 
 def by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
     """Give all the tables the labels of the first that has any."""
-    lead = next((name for name, table in tables.items() if _is_labelled(table)), next(iter(tables)))
+    labelled = {name: table.frame.index for name, table in tables.items() if is_labelled(table)}
+    lead = next(iter(labelled or tables))
     rows = tables[lead].frame.index
     for name, table in tables.items():
         if len(table.frame) != len(rows):
@@ -41,13 +43,18 @@ def by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
                 f"{len(table.frame):,}, so they cannot be matched by position. Give both their "
                 "row labels, or the same rows."
             )
-        own = table.frame.index
-        if _is_labelled(table) and not own.equals(rows) and own.isin(rows).all():
+    for (a, ours), (b, theirs) in combinations(labelled.items(), 2):
+        ours, theirs = ours.map(str), theirs.map(str)
+        if (
+            np.mean(ours.isin(theirs)) > 0.5
+            and (moved := ours.isin(theirs) & (ours != theirs)).any()
+        ):
             raise DataError(
-                f"{show(lead)} and {show(name)} have the same row labels in another order, so "
-                "matching by position would pair different individuals. Match them by label."
+                f"{show(a)} and {show(b)} have the same row labels in another order "
+                f"({listing(ours[moved], 2)}), so matching by position would pair different "
+                "individuals. Match them by label."
             )
-    return {name: _with_rows(table, rows) for name, table in tables.items()}
+    return {name: with_rows(table, rows) for name, table in tables.items()}
 
 
 def by_label(tables: Mapping[str, Table]) -> dict[str, Table]:
@@ -55,8 +62,8 @@ def by_label(tables: Mapping[str, Table]) -> dict[str, Table]:
     if all(table.frame.index.dtype.kind == "i" for table in tables.values()):
         return dict(tables)
     return {
-        name: _with_rows(table, table.frame.index.map(str))
-        if _is_labelled(table) and table.frame.index.nlevels == 1
+        name: with_rows(table, table.frame.index.map(str))
+        if is_labelled(table) and table.frame.index.nlevels == 1
         else table
         for name, table in tables.items()
     }
@@ -64,7 +71,7 @@ def by_label(tables: Mapping[str, Table]) -> dict[str, Table]:
 
 def check_unlabelled(tables: Mapping[str, Table]) -> None:
     """Refuse to match rows by position where the files show that it would go wrong."""
-    bare = {name: table.frame for name, table in tables.items() if not _is_labelled(table)}
+    bare = {name: table.frame for name, table in tables.items() if not is_labelled(table)}
     for (a, one), (b, other) in combinations(bare.items(), 2):
         if one.attrs["skipped"] != other.attrs["skipped"]:
             raise DataError(
@@ -110,9 +117,11 @@ def joint_metadata(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
     return joint
 
 
-def _is_labelled(table: Table) -> bool:
+def is_labelled(table: Table) -> bool:
+    """Whether the table came with row labels."""
     return not isinstance(table.frame.index, pd.RangeIndex)
 
 
-def _with_rows(table: Table, rows: pd.Index) -> Table:
+def with_rows(table: Table, rows: pd.Index) -> Table:
+    """Return the table under other labels."""
     return replace(table, frame=table.frame.set_axis(rows), metadata=table.metadata.set_axis(rows))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,16 @@ def take_labels(
     sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[str]
 ) -> tuple[pd.Index, pd.DataFrame]:
     """Return the row labels, and the other columns. Without labels, the index is a RangeIndex."""
+    is_numbered = (
+        sheet.labels is not None and sheet.labels.dtype.kind == "i" and not sheet.labels.name
+    )
+    if is_numbered and hints.ids is None:  # as a sort leaves them; a column of names is better
+        called = [
+            name
+            for name in sheet.header
+            if spellings.ID_HEADER.fullmatch(name) or spellings.INDIVIDUAL_HEADER.fullmatch(name)
+        ]
+        hints = replace(hints, ids=tuple(called[:1]) or None)
     if sheet.labels is not None and hints.ids != () and not set(hints.ids or ()) & {*sheet.header}:
         if hints.ids and not set(hints.ids) & set(sheet.labels.names):
             _find(sheet, body, hints.ids)  # to say that there is no such column

@@ -29,6 +29,7 @@ def widen(
                 "the row."
             )
     others = [name for name in table.columns if name not in (*keys, *measures)]
+    _check_replicates(table, keys, others, variable is None and len(measures) == 1, where)
     numbers = pd.DataFrame({name: _numbers(table[name], where) for name in measures})
     rows, individuals = _codes(table, long.rows)
     columns, heads = _codes(table, keys[len(long.rows) :])
@@ -49,12 +50,16 @@ def widen(
     notes.append(f"a row for each {listing(long.rows)} and a block for each {show(long.blocks)}")
     if repeats.max() > 1:
         least, most = repeats.min(), repeats.max()
-        notes.append(f"averaged {most if least == most else f'{least} to {most}'} replicates")
+        over = [name for name in others if table.groupby([rows, columns])[name].nunique().max() > 1]
+        averaged = f"averaged {most if least == most else f'{least} to {most}'} replicates"
+        notes.append(averaged + f", which differ in {listing(over)}" * bool(over))
     if (empty := frame.isna().all().to_numpy()).any():
         notes.append(f"left out {listing(frame.columns[empty])}, with no value")
         frame = frame.loc[:, ~empty]
     if absent_cells := int(frame.isna().to_numpy().sum()):
         notes.append(f"no value for {count(absent_cells, 'cell')}")
+    if variable is None:
+        notes.append(f"the variables are {listing(measures, 30)}")
     if others:
         notes.append(f"left out {listing(others, 12)}")
     described = table[others].groupby(rows)
@@ -90,7 +95,7 @@ def _roles(table: pd.DataFrame, long: Long, where: str) -> tuple[str | None, lis
                 f"{listing(variables)}."
             )
         return next(iter(variables), None), list(long.values)
-    if variables and (len(variables) > 1 or _holds_numbers(table[variables[0]])):
+    if len(variables) > 1:
         return None, variables
     keys += variables
     rest = [name for name in table.columns if name not in keys]
@@ -99,17 +104,8 @@ def _roles(table: pd.DataFrame, long: Long, where: str) -> tuple[str | None, lis
     if not measures or (variables and len(measures) > 1):
         raise DataError(
             f"{where} has {listing(measures) or 'no column'} with numbers to take. Name the "
-            "column of values with values= (--values)."
+            "columns of values with values= (--values); variables= is the column of their names."
         )
-    # Averaging the lines of different features as if they were replicates would pass unseen.
-    for name in rest if len(measures) == 1 and not variables else ():
-        is_key = name not in measures and not spellings.REPLICATE_HEADER.fullmatch(name)
-        if is_key and _splits_cells(table, name, keys):
-            raise DataError(
-                f"in {where}, {show(name)} differs among the lines of one individual and block. If "
-                f"it names the variables, give variables={show(name)} (--variables). If those "
-                f"lines are replicates, give values={show(measures[0])} (--values)."
-            )
     return next(iter(variables), None), measures
 
 
@@ -135,10 +131,25 @@ def _counts_lines(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
     return bool((sizes > 1).sum() >= 8 and has_one_each)
 
 
-def _splits_cells(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
-    if table[name].is_unique and table.duplicated(keys).any():
-        return False  # it numbers the lines
-    return bool(table.groupby(keys, observed=True)[name].nunique().max() > 1)
+def _check_replicates(
+    table: pd.DataFrame, keys: list[str], others: list[str], may_name: bool, where: str
+) -> None:
+    """Refuse to average lines that a column of words tells apart: features, say, or phases."""
+    for name in others if table.duplicated(keys).any() else ():
+        column = table[name]
+        if spellings.REPLICATE_HEADER.fullmatch(name) or column.is_unique:
+            continue
+        is_key = spellings.VARIABLE_HEADER.fullmatch(name) or not _holds_numbers(column)
+        cells = table.groupby(keys, observed=True)[name]
+        if is_key and (cells.nunique() > 1).mean() > 0.5:
+            role = "variables=" if may_name else "variables=, with values="
+            raise DataError(
+                f"in {where}, {show(name)} tells apart the lines of one individual and block, so "
+                "they may be no replicates. If it names variables, give "
+                f"{role}{show(name) * may_name} "
+                "(--variables); if individuals, add it to rows. To average over it, leave it out "
+                "of the table (--exclude)."
+            )
 
 
 def _numbers(column: pd.Series, where: str) -> pd.Series:

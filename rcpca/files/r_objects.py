@@ -57,7 +57,24 @@ def read_r(raw: bytes, where: str, stem: str, encoding: str | None) -> Sheets:
     def load(k: int, hints: Hints) -> Sheet:
         path, frame = found.tables[k]
         what = f"{show('$'.join(path))} of {where}" if path else where
-        sheet = typed_sheet(frame, what, found.vectors, hints)
+        # A vector without names can only go by position, which needs the tables to agree on one.
+        orders = [each.columns if hints.transpose else each.index for _, each in found.tables]
+        own = orders[k]
+        is_one_order = all(
+            o.equals(own) or len(o) != len(own) or not o.isin(own).any() for o in orders
+        )
+        vectors = {
+            n: v
+            for n, v in found.vectors.items()
+            if is_one_order or not isinstance(v.index, pd.RangeIndex)
+        }
+        sheet = typed_sheet(frame, what, vectors, hints)
+        if k == 0 and (unmatched := [name for name in found.vectors if name not in vectors]):
+            sheet.warnings.append(
+                f"The tables of {where} have their rows in different orders, so "
+                f"{listing(unmatched)} "
+                "was left out. In R, give it the individuals' names: names(y) <- rownames(X)."
+            )
         if k == 0 and found.others:
             sheet.notes.append(f"passed over {listing(found.others)}, which is no table")
         return sheet
@@ -99,7 +116,7 @@ class _Contents:
         shape = attributes["dim"].value if "dim" in attributes else ()
         if _kind(node) == "VEC" and "data.frame" in classes:
             self.add_data_frame(path, node)
-        elif _kind(node) == "VEC" and not len(shape):
+        elif _kind(node) == "VEC" and not len(shape) and set(classes) <= {"list", "AsIs"}:
             names = self.texts(attributes.get("names")) or [""] * len(node.value)
             for k, (own, item) in enumerate(zip(names, node.value, strict=True), 1):
                 self.add(own or f"X{k}", item, path)

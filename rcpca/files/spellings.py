@@ -47,14 +47,14 @@ UNITS_HEADER = re.compile(
 )
 _BASE = r"[pnuµμmcdkMG]?(?:g|[lL]|m|mol|M|s|Pa|J|W|V|A|S|Hz|eq|cal|U|IU|bar)"
 UNIT = re.compile(
-    rf"[(\[].*[)\]]|.*[%‰°/].*|{_BASE}(?:\^?-?[123²³])?|(?i:pp[mbt]|a\.?u\.?|min|h|d|days?|years?"
+    rf"[(\[].*[)\]]|(?![nN]/[dDaA]$).*[%‰°/].*|{_BASE}(?:\^?-?[123²³])?|(?i:pp[mbt]|a\.?u\.?|min|h|d|days?|years?"
     r"|K|N|pH|mmHg|counts?|score|EUR|USD|-)"
 )
 _AXIS = (
     r"wave ?(?:numbers?|lengths?)|nm|cm\^?-1|1/cm|ppm|m[/.]?z|(?:raman|chemical) shift"
     r"|r\.?t\.?|retention[ _.]?(?:time|index)|frequency"
 )
-AXIS = re.compile(rf"(?:{_AXIS})(?: ?[(\[/].*)?", re.I)
+AXIS = re.compile(rf"(?:{_AXIS})(?: ?[(\[/].*|[ _,]+(?:nm|cm\^?-1|min)\.?)?", re.I)
 
 # Numbers that describe a feature, and those that describe an individual, in a transposed table.
 ANNOTATION_HEADER = re.compile(
@@ -70,8 +70,8 @@ DESCRIPTION_LABEL = re.compile(
 
 # The columns of a long table that count the repeats, and those that name its blocks or variables.
 REPLICATE_HEADER = re.compile(
-    r"(?:rep(?:licate|lication|etition|eat)?|session|trial|run|day|(?:serving[ _.]?)?order|position"
-    rf"|rank){_SUFFIX}",
+    r"(?:rep(?:licate|lication|etition|eat)?|séance|session|trial|run|day|date|ran[gk]"
+    rf"|(?:(?:serving|design|sample)[ _.]?)?(?:order|position)|blinding){_SUFFIX}",
     re.I,
 )
 _VARIABLE = r"feature|variable|attribute|descriptor"

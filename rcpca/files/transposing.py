@@ -1,6 +1,8 @@
 """Tables with a feature in each row and an individual in each column."""
 
 import contextlib
+import re
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -10,7 +12,7 @@ from rcpca._linalg import Mask
 from rcpca._text import listing, show
 from rcpca.errors import DataError
 from rcpca.files import labels, spellings
-from rcpca.files.hints import Hints
+from rcpca.files.hints import Hints, matching
 from rcpca.files.numbers import is_word, read_columns
 from rcpca.files.sheet import Sheet, text_columns, tidy
 
@@ -39,8 +41,20 @@ def transpose(
         ],
         dtype=bool,
     )
+    if hints.only:
+        annotates = ~np.isin(
+            names, [n for found in matching(hints.only, names).values() for n in found]
+        )
+        annotates |= np.isin(names, list(unwanted_columns))
+    else:  # annotations stand at the sides, so among the individuals "pos" is one of them
+        inner = np.flatnonzero(~annotates)
+        for j in range(inner[0], inner[-1]) if len(inner) else ():
+            annotates[j] &= bool(texts[j]) or names[j] in unwanted_columns
     if annotates.all():
-        raise DataError(f"{sheet.where} has no column left that could be an individual.")
+        raise DataError(
+            f"{sheet.where} has no column left that could be an individual; it has "
+            f"{listing(names, 8)}."
+        )
     if annotates.any():
         sheet.notes.append(
             f"left out the annotations {listing(np.array(names)[annotates].tolist(), 12)}"
@@ -61,8 +75,26 @@ def transpose(
     frame = _turned(frame[~describes], individuals)
     if frame.columns.has_duplicates:
         raise _repeated(frame.columns, sheet)
-    sheet.notes.append(f"transposed, so that {listing(individuals[:2])}, ... are the rows")
+    sheet.notes.append(f"transposed, so that the rows are {listing(individuals, 8)}")
+    if not hints.only and (odd := _unlike_the_others(list(map(str, individuals)))):
+        sheet.warnings.append(
+            f"In {sheet.where}, {listing(odd, 8)} became individuals, and their names are unlike "
+            "the others'. If they describe the features, leave them out with exclude= (--exclude), "
+            "or name the individuals with only= (--only), as in 'LFQ *'. If one names the "
+            "features, give it as id= (--id)."
+        )
     return frame, metadata
+
+
+def _unlike_the_others(names: list[str]) -> list[str]:
+    """Return the names at either side that stand alone, where the others come in series."""
+    stems = [re.sub(r"\d+", "0", name.split()[0] if " " in name else name) for name in names]
+    times = Counter(stems)
+    series = [k for k, stem in enumerate(stems) if times[stem] >= 3]
+    if len(series) < max(4, len(names) / 3):
+        return []
+    sides = [*range(series[0]), *range(series[-1] + 1, len(names))]
+    return [names[k] for k in sides if times[stems[k]] == 1 and not names[k][-1:].isdigit()]
 
 
 def _is_annotation(name: str) -> bool:

@@ -2,7 +2,6 @@
 
 import argparse
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from tabulate import tabulate
 
 import rcpca
+from tests.benchmarks.workloads import in_turns
 
 # Rows, columns, the share of missing cells, and how pandas writes the file.
 FILES = {
@@ -27,16 +27,6 @@ FILES = {
 }
 
 
-def best_times(calls, repeats):
-    """Run the calls in turn, so that a change in the machine's speed falls on all."""
-    times = np.empty((repeats, len(calls)))
-    for k, j in np.ndindex(times.shape):
-        start = time.perf_counter()
-        calls[j]()
-        times[k, j] = time.perf_counter() - start
-    return times.min(axis=0)
-
-
 def measure(name, path, quick):
     n, p, missing, written = FILES[name]
     n, rng = n // (20 if quick else 1), np.random.default_rng(0)
@@ -47,12 +37,12 @@ def measure(name, path, quick):
     transpose = "transposed" in name
     found = rcpca.read(path, transpose=transpose)
     np.testing.assert_allclose(found.T if transpose else found, values)
-    ours, theirs = best_times(
+    ours, theirs = in_turns(
         [
             lambda: rcpca.read(path, transpose=transpose),
             lambda: pd.read_csv(path, index_col=0, **dialect),
         ],
-        1 if quick else 5,
+        6,
     )
     return [name, f"{n:,} x {p:,}", ours, theirs, ours / theirs]
 

@@ -8,34 +8,76 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import rcpca
 from tests.benchmarks.peers import PEERS
-from tests.benchmarks.workloads import OPTIONS, QUICK, floor, make, row, run_parts, seconds
+from tests.benchmarks.workloads import (
+    OPTIONS,
+    QUICK,
+    floor,
+    floor_call,
+    in_turns,
+    make,
+    row,
+    run_parts,
+    seconds,
+)
 
 SPECS = ["super ~ .", "super ~ . | method=hpca", "super ~ . | method=gcca"]
 LARGE = ["wide", "tall", "square", "many"]
 
 
-def fit(spec, blocks):
-    result = rcpca.fit(spec, blocks, **OPTIONS)
-    assert result.stationary_residuals.to_numpy().max() <= 1e-10
-    return result
+def scores(spec, blocks, **options):
+    """The call that is timed: a fit, and what a user takes from it."""
+    return rcpca.fit(spec, blocks, **options).scores["super"]
+
+
+def labelled(blocks):
+    rows = pd.Index([f"s{i}" for i in range(len(blocks["X1"]))])
+    return {
+        name: pd.DataFrame(x, rows, [f"{name}.{j}" for j in range(x.shape[1])])
+        for name, x in blocks.items()
+    }
 
 
 def fits():
-    row("Workload", "Floor", *(spec.replace("|", r"\|") for spec in SPECS), "Summary")
-    for name in LARGE:
-        blocks = make(name)
-        unit, specs = floor(blocks), SPECS[: 2 if name == "wide" else 3]
-        times = [seconds(partial(rcpca.fit, spec, blocks, **OPTIONS)) for spec in specs]
-        unit = min(unit, floor(blocks))
-        results = [fit(spec, blocks) for spec in specs]
-        summary = seconds(lambda: str(results[0].summary())) / times[0]  # noqa: B023
-        cells = [f"{time / unit:.1f}" for time in times] + ["refused"] * (name == "wide")
-        row(name, f"{unit:.3f} s", *cells, f"{summary:.2f} fits")
-    times = [seconds(partial(rcpca.fit, spec, make("small"), **OPTIONS), 200) for spec in SPECS]
-    row("small", "", *(f"{1000 * time:.1f} ms" for time in times), "")
+    row("Workload", "Floor", "Input", "`cpca`", "`hpca`", "`gcca`", "Proved of `hpca`'s 3")
+    for name in [*LARGE, "small"]:
+        blocks, specs = make(name), SPECS[: 2 if name == "wide" else 3]
+        results = [rcpca.fit(spec, blocks, **OPTIONS) for spec in specs]
+        assert max(each.stationary_residuals.to_numpy().max() for each in results) <= 1e-10
+        proved = str((results[1].convergence["optimum"] == "global").sum())
+        for kind, data in (("arrays", blocks), ("DataFrames", labelled(blocks))):
+            calls = [partial(scores, spec, data, **OPTIONS) for spec in specs]
+            unit, *times = in_turns([floor_call(blocks), *calls], 100 if name == "small" else 12)
+            if name == "small":
+                row(name, "", kind, *(f"{1000 * time:.1f} ms" for time in times), proved)
+                continue
+            cells = [f"{time:.3f} s, {time / unit:.1f}" for time in times]
+            row(name, f"{unit:.3f} s", kind, *cells, *["refused"] * (name == "wide"), proved)
+
+
+def small():
+    if importlib.util.find_spec("cca_zoo") is None:
+        return
+    from cca_zoo.linear import GCCA
+
+    blocks = make("small")
+    views = list(blocks.values())
+    ours, fitting, scoring = in_turns(
+        [
+            partial(scores, SPECS[2], blocks),
+            lambda: GCCA(n_components=1).fit(views),
+            lambda: GCCA(n_components=1).fit(views).transform(views),
+        ],
+        300,
+    )
+    print(
+        f"One component of gcca on small: {1000 * ours:.2f} ms, which is {ours / scoring:.1f} "
+        "times "
+        f"cca-zoo's fit with scores, and {ours / fitting:.1f} times its fit alone"
+    )
 
 
 def peers():
@@ -50,7 +92,7 @@ def peers():
                 done = subprocess.run(command + sys.argv[1:], capture_output=True, text=True)
                 found = None if done.returncode else dict(np.load(file.name))
             ours = partial(rcpca.fit, f"super ~ . | method={method}, ncomp=3", make(name))
-            time = seconds(lambda: ours().scores, 5)  # noqa: B023
+            time = seconds(lambda: ours().scores["super"], 5)  # noqa: B023
             if found is None:
                 why = done.stderr.strip().split("\n")[-1][:60]
                 row(
@@ -77,7 +119,7 @@ def peers():
 
 def peak(fitting):
     tracemalloc.start()
-    assert fitting().scores
+    assert len(fitting())
     most = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return most
@@ -89,7 +131,7 @@ def growth():
         measured = []
         for times in (1, 10):
             blocks = make(name, **{side: times})
-            work = partial(rcpca.fit, SPECS[1], blocks, **OPTIONS)
+            work = partial(scores, SPECS[1], blocks, **OPTIONS)
             size = sum(block.nbytes for block in blocks.values())
             measured.append((seconds(work, 5), peak(work), size))
         (time, memory, size), (long, large, _) = measured
@@ -127,4 +169,4 @@ def importing():
 
 
 if __name__ == "__main__":
-    run_parts(fits, peers, growth, resampling, importing)
+    run_parts(fits, small, peers, growth, resampling, importing)

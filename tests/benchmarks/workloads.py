@@ -13,6 +13,7 @@ SHAPES = {
     "tall": (200_000, [50, 50, 50]),
     "square": (2_000, [1_000, 600, 400]),
     "many": (500, [20] * 100),
+    "tumours": (150, [200, 184, 142]),
 }
 if QUICK:
     SHAPES = {name: (30, [3, 2, 5]) for name in SHAPES} | {"wide": (12, [30, 20, 14])}
@@ -43,11 +44,21 @@ def seconds(function, repeats=7):
     return min(times)
 
 
-def floor(blocks):
-    """The seconds of one Gram product of the superblock, on its shorter side."""
+def in_turns(functions, repeats):
+    """The best time of each. They take turns, so that a slow spell of the machine falls on all."""
+    turns = [[seconds(f, 2) for f in functions] for _ in range(1 if QUICK else repeats // 2)]
+    return np.min(turns, axis=0)
+
+
+def floor_call(blocks):
+    """One Gram product of the superblock, on its shorter side."""
     x = np.hstack(list(blocks.values()))
     x = x if len(x) > x.shape[1] else x.T
-    return seconds(lambda: x.T @ x, 15)
+    return lambda: x.T @ x
+
+
+def floor(blocks):
+    return seconds(floor_call(blocks), 15)
 
 
 def row(*cells):

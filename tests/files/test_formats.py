@@ -179,3 +179,15 @@ def test_a_missing_library_is_named_with_its_extra(start, module, extra, monkeyp
     with pytest.raises(ImportError) as caught:
         read(start)
     assert_mentions(caught.value, f".[{extra}]")
+
+
+def test_a_model_is_no_table_and_a_vector_needs_one_order_of_rows():
+    with pytest.warns(rcpca.DataWarning, match="different orders, so 'class' was left out"):
+        frame = rcpca.read(R / "muddle.rda")
+    assert list(frame.columns.unique(0)) == ["m", "backwards"]
+    assert "passed over 'model'" in frame.attrs["notes"][0]
+
+
+def test_row_numbers_that_a_sort_left_are_no_labels():
+    shuffled = table().reset_index(names="id").sample(frac=1, random_state=0)
+    assert_same_table(read(written(shuffled.to_parquet)).loc[table().index], table())

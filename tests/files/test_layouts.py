@@ -217,3 +217,47 @@ def test_mistaken_options(options, says):
     Path("t.csv").write_text(table().to_csv())
     with pytest.raises(rcpca.RcpcaError, match=says):
         rcpca.read("t.csv", **options)
+
+
+@pytest.mark.parametrize(
+    "second", [["id", *NM], ["mz", *np.random.default_rng(0).permutation(NM)], ["x", *NM]]
+)
+def test_a_second_header_among_numbers_of_its_own_size(second):
+    counts = (table(20, 40).abs() * 2000).round()
+    saved(
+        [
+            ["", "protein", *counts],
+            [second[0], "", *second[1:]],
+            *lines_of(counts.assign(p=1.5)[["p", *counts]]),
+        ]
+    )
+    with pytest.warns(rcpca.DataWarning, match="second axis"):
+        np.testing.assert_allclose(rcpca.read("t.csv")[list(counts)], counts)
+
+
+@pytest.mark.parametrize(
+    "first", [["RT", 1, 2, 3, 4], ["s", "n/d", "n/d", "n/d", "n/d"], ["std", 1, 2, 3, 4]]
+)
+def test_an_odd_first_individual_is_kept(first):
+    saved([["id", *table()], first, *lines_of(table())])
+    assert len(rcpca.read("t.csv")) == 21
+
+
+def test_a_line_that_names_the_operator_names_no_blocks():
+    saved([["", "Operator:", "Bob", "", ""], ["id", *table()], *lines_of(table())])
+    assert_same_table(rcpca.read("t.csv"), table())
+
+
+def test_unknown_annotations_are_pointed_out_and_the_individuals_can_be_chosen():
+    expected = GENES.rename(lambda name: f"LFQ {name}")
+    expected.T.assign(Peptides=7, Score=1.5)[["Peptides", "Score", *expected.index]].to_csv("t.csv")
+    with pytest.warns(rcpca.DataWarning, match="'Peptides' and 'Score' became individuals"):
+        rcpca.read("t.csv", transpose=True)
+    assert_same_table(rcpca.read("t.csv", transpose=True, only="LFQ *"), expected)
+    assert list(rcpca.read("t.csv", only="Score")) == ["Score"]
+
+
+def test_an_individual_may_have_the_name_of_an_annotation():
+    expected = GENES.rename({"s4": "pos", "s5": "MW"})
+    expected.T.to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv", transpose=True), expected)

@@ -108,3 +108,21 @@ def test_a_factorial_experiment_gets_no_hint(nutrimouse):
     flat = pd.concat([nutrimouse.metadata, nutrimouse["lipid"]], axis=1)
     for spec, data in (("super ~ .", {"all": flat}), ("super ~ A(d = diet) + A(f = C*)", flat)):
         assert "from_long" not in str(rcpca.fit(spec, data).summary())
+
+
+def test_features_may_have_numbers_for_names():
+    numbers = {name: 7000 + k for k, name in enumerate(MOLTEN["feature"].unique())}
+    frame = rcpca.from_long(
+        MOLTEN.assign(feature=MOLTEN["feature"].map(numbers)), "sample", "view", "feature"
+    )
+    np.testing.assert_array_equal(frame, VIEWS)
+
+
+def test_lines_that_words_tell_apart_are_not_averaged():
+    with pytest.raises(rcpca.DataError, match="'feature' tells apart"):
+        rcpca.from_long(MOLTEN, "sample", "view", values="value")
+    phases = PANEL.drop(columns="rep").assign(phase=["nose", "mouth"] * 24)
+    with pytest.raises(rcpca.DataError, match="'phase' tells apart"):
+        rcpca.from_long(phases, "product", "judge")
+    frame = rcpca.from_long(phases, "product", "judge", "phase", ATTRIBUTES)
+    np.testing.assert_array_equal(frame["B", "mouth.sour"], CUBE[1, :, 1, 1])

@@ -45,6 +45,13 @@ def bound_of(gram: Array, estimate: float = 0.0) -> float:
     return float(np.linalg.eigvalsh(gram)[-1]) + rounding
 
 
+def _norm_of_eigenvalues(grams: Array) -> Array:
+    """Return their 4-norm, or for a matrix too large to square quickly their 2-norm."""
+    power = 4 if grams.shape[-1] <= 2 * DENSE_ORDER else 2
+    halves = grams @ grams if power == 4 else grams
+    return np.asarray(np.einsum("...ij,...ij", halves, halves) ** (1 / power))
+
+
 class Pieces:
     """Matrices Z_b with the same rows: a list, or if they are of one width a stack of the Z_b'."""
 
@@ -65,10 +72,10 @@ class Pieces:
         return np.array([z @ u[place] for z, place in zip(self.parts, places, strict=True)]).T
 
     def rough_bounds(self) -> Array:
-        """Bound the top eigenvalue of each Z_b'Z_b by the root of the sum of all their squares."""
+        """Bound the top eigenvalue of each Z_b'Z_b by the norm of all its eigenvalues."""
         if isinstance(self._grams, np.ndarray):
-            return np.asarray(np.sqrt(np.einsum("bij,bij->b", self._grams, self._grams)))
-        return np.sqrt([np.vdot(gram, gram) for gram in self._grams])
+            return _norm_of_eigenvalues(self._grams)
+        return np.array([_norm_of_eigenvalues(gram) for gram in self._grams])
 
     def sharp_bounds(self) -> Array:
         """Bound the same to three digits or more."""
