@@ -42,6 +42,14 @@ class Comparison(Summarised):
         The Result of each method.
     failures : dict
         For each method that could not apply to the data, the reason.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> comparison = rcpca.compare(["cpca", "gcca"], wine, scale=True)
+    >>> comparison.correlations["cpca"].round(2).to_dict()
+    {'cpca': 1.0, 'gcca': 0.99}
     """
 
     def __init__(
@@ -161,6 +169,14 @@ def compare(
     -------
     Comparison
         A method that cannot apply to the data is listed with the reason, unless none can.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> comparison = rcpca.compare(["cpca", "hpca"], wine, scale=True)
+    >>> comparison.contributions["taste"].round(2).to_dict()
+    {'cpca': 0.39, 'hpca': 0.53}
     """
     component = whole("component", component, 1)
     results: dict[str, Result] = {}

@@ -30,11 +30,35 @@ class Span:
 
 
 class RcpcaError(Exception):
-    """The base of every error that rcpca raises."""
+    """The base of every error that rcpca raises.
+
+    A missing extra is also an ImportError, and a file that cannot be written an OSError.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> try:
+    ...     rcpca.parse("super ~ . | m=0")
+    ... except rcpca.RcpcaError as error:
+    ...     print(str(error).splitlines()[0])
+    m must be a number >= 1, not 0.
+    """
 
 
 class SpecError(RcpcaError, ValueError):
-    """A spec or an option is wrong, or names something that the data does not have."""
+    """A spec, an option or an argument is wrong, or names what the data does not have.
+
+    It is also a ValueError.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> try:
+    ...     rcpca.parse("super ~ . | ncopm=2")
+    ... except rcpca.SpecError as error:
+    ...     print(str(error).splitlines()[0])
+    unknown option 'ncopm'; did you mean 'ncomp'?
+    """
 
     def __init__(self, message: str, span: Span | None = None) -> None:
         super().__init__(message if span is None else f"{message}\n{span.underlined()}")
@@ -48,16 +72,61 @@ def parts_of(error: RcpcaError) -> tuple[str, Span | None]:
 
 
 class DataError(RcpcaError, ValueError):
-    """The data cannot be analysed as it is."""
+    """The data cannot be analysed as it is. It is also a ValueError.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> try:
+    ...     rcpca.fit("super ~ .", {"rest": wine["rest"][:2]})
+    ... except rcpca.DataError as error:
+    ...     print(str(error).splitlines()[0])
+    the data has 2 rows, and a fit needs at least 3. Add rows.
+    """
 
 
 class RcpcaWarning(UserWarning):
-    """The base of every warning that rcpca gives."""
+    """The base of every warning that rcpca gives. On its own: a statistic would mislead.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> import warnings
+    >>> wine = rcpca.datasets.load("wine")
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", rcpca.RcpcaWarning)
+    ...     result = rcpca.fit("super ~ . | m=3, max_iter=1", wine)
+    """
 
 
 class ConvergenceWarning(RcpcaWarning):
-    """The returned solution does not satisfy the stationary equations."""
+    """A fit stopped before it had converged, or some refits failed.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> import warnings
+    >>> wine = rcpca.datasets.load("wine")
+    >>> with warnings.catch_warnings(record=True) as seen:
+    ...     warnings.simplefilter("always")
+    ...     result = rcpca.fit("super ~ . | m=3, max_iter=1", wine)
+    >>> seen[0].category.__name__
+    'ConvergenceWarning'
+    """
 
 
 class DataWarning(RcpcaWarning):
-    """The data was usable, but part of it was set aside or may not be what was meant."""
+    """The data was usable, but part of it was set aside or may not be what was meant.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> import warnings
+    >>> wine = rcpca.datasets.load("wine")
+    >>> with warnings.catch_warnings(record=True) as seen:
+    ...     warnings.simplefilter("always")
+    ...     result = rcpca.fit("super ~ .", {"rest": wine["rest"].assign(year=1990)})
+    >>> print(seen[0].message)
+    Constant columns get weight 0 and change no score: 'year' in block 'rest'.
+    """

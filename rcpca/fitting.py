@@ -33,6 +33,7 @@ from rcpca.model.variables import by_variable
 from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
 from rcpca.result import Result, record_of
+from rcpca.spec.help import lists_options
 from rcpca.spec.model import Model, gives, override, tau_super_of, taus_of
 from rcpca.spec.parser import parse
 from rcpca.spec.syntax import with_backtick_hint
@@ -40,8 +41,12 @@ from rcpca.spec.terms import SUPER
 from rcpca.spec.values import Tau, quote
 
 
+@lists_options
 def fit(spec: str | Model, data: object, **options: object) -> Result:
-    """Fit a Regularized Consensus PCA model.
+    """Find the components that several tables about the same individuals have in common.
+
+    Each table, or block, gets a component: a weighted sum of its variables. The weights make the
+    components of linked blocks covary as much as they can.
 
     Parameters
     ----------
@@ -54,7 +59,12 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         or one flat table whose blocks the spec defines. Rows are individuals, and are matched by
         label. It is never changed.
     **options
-        Options of the spec, which override the spec's own: ``ncomp=3``.
+        The options below. Each can stand in the spec, after ``|``; a keyword overrides that.
+
+    Returns
+    -------
+    Result
+        The scores, weights, loadings and other tables. Print ``result.summary()`` first.
 
     Raises
     ------
@@ -72,6 +82,29 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         component's variance.
     RcpcaWarning
         The default deflation meets two or more Mode B blocks, and invents later components.
+
+    References
+    ----------
+    Tenenhaus, M., Tenenhaus, A. and Groenen, P. J. F. Regularized Consensus PCA.
+
+    Tenenhaus, A. and Tenenhaus, M. (2011). Regularized generalized canonical correlation
+    analysis. Psychometrika 76, 257-284.
+
+    Tenenhaus, A. et al. (2014). Variable selection for generalized canonical correlation
+    analysis. Biostatistics 15, 569-583.
+
+    Tenenhaus, A., Philippe, C. and Frouin, V. (2015). Kernel generalized canonical correlation
+    analysis. Computational Statistics and Data Analysis 90, 114-131.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | scale=true, block_scale=inertia", wine, ncomp=2)
+    >>> result.scores["super"].shape
+    (21, 2)
+    >>> result.contributions["comp1"].round(2).to_dict()
+    {'rest': 0.15, 'visual': 0.4, 'shaken': 0.19, 'taste': 0.26}
     """
     with reading_spec(spec, data, options) as (asked, user_data):
         model, tables = bind(asked, user_data)
@@ -112,6 +145,14 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     Result
         Its `convergence` holds the proved `upper_bound` of each component, given the earlier ones.
         Where the budget ends before the gap is closed, `optimum` stays ``"best found"``.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | m=6, scale=true", wine)
+    >>> rcpca.certify(result).convergence["optimum"].tolist()
+    ['global']
     """
     record = record_of(result, "certify")
     if (scheme := record.model.options.scheme) is not None:

@@ -75,6 +75,14 @@ def read(
         Indexed by the row labels. Several sheets, or two header rows, give two-level columns, of
         which the first are the blocks. ``frame.attrs["notes"]`` says what was decided, such as
         where the labels were.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> wine["rest"].T.to_csv("smell.csv", sep=";", decimal=",")
+    >>> rcpca.read("smell.csv", transpose=True).shape
+    (21, 5)
     """
     hints = make_hints(
         id=id,

@@ -46,6 +46,14 @@ def from_long(
     DataFrame
         A row for each individual, and two-level columns: block, variable. A combination that the
         table lacks is a missing value. ``frame.attrs["notes"]`` says what was averaged or left out.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> import pandas as pd
+    >>> long = pd.DataFrame({"judge": list("AAAB"), "wine": list("ppqp"), "acid": [1, 2, 6, 3]})
+    >>> rcpca.from_long(long, rows="wine", blocks="judge")["A", "acid"].to_dict()
+    {'p': 1.5, 'q': 6.0}
     """
     long = make_long(rows, blocks, variables, values)
     if isinstance(table, str | os.PathLike):
@@ -83,6 +91,14 @@ def from_wide(
     DataFrame
         The same rows, and two-level columns: block, variable. Columns that fall in no block are
         left out with a warning.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> import pandas as pd
+    >>> sheet = pd.DataFrame([[1, 5, 2, 6]], columns=["A.x", "A.y", "B.x", "B.y"])
+    >>> rcpca.from_wide(sheet, every=2).columns.tolist()
+    [('A', 'A.x'), ('A', 'A.y'), ('B', 'B.x'), ('B', 'B.y')]
     """
     if (grouping := make_grouping(every, prefix)) is None:
         raise SpecError("from_wide needs every=, such as 2, or prefix=, such as '_'.")

@@ -36,6 +36,14 @@ class Result:
 
     ``"super"`` is the consensus. Without a superblock it has variance 1: with a response it is the
     predictors' consensus, and with ``~~`` alone the first principal component of the blocks'.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> result.loadings["visual"]["comp1"].round(2).to_dict()
+    {'Visual.intensity': 0.98, 'Nuance': 0.98, 'Surface.feeling': 0.95}
     """
 
     def __init__(self, record: FitRecord) -> None:
@@ -49,8 +57,9 @@ class Result:
 
     @cached_property
     def scores(self) -> dict[str, pd.DataFrame]:
-        """For each block and ``"super"``, rows x components, normalised by w'Mw = 1.
+        """For each block and ``"super"``, rows x components: where each individual lies.
 
+        Their scale is that of weights with w'Mw = 1: length 1 in Mode A, variance 1 in Mode B.
         For Dask input they are Dask DataFrames, and not yet computed.
         """
         record, training = self._record, self._record.training
@@ -126,17 +135,20 @@ class Result:
 
     @cached_property
     def covariances(self) -> pd.DataFrame:
-        """Blocks x components: between the block's component and the superblock's."""
+        """Blocks x components: between the block's component and the consensus."""
         return self._by_block(self._solution.covariances)
 
     @cached_property
     def correlations(self) -> pd.DataFrame:
-        """Blocks x components: between the block's component and the superblock's."""
+        """Like `covariances`; 0 for a block that deflation has used up."""
         return self._by_block(self._solution.correlations)
 
     @cached_property
     def criterion(self) -> pd.Series:
-        """For each component, the sum over the links of weight x |cov|^m; NaN under a scheme."""
+        """For each component, the sum over the links of weight x |cov|^m.
+
+        It is NaN under a scheme, and 0 or inf if a float cannot hold it.
+        """
         components = self._record.components
         return pd.Series(self._solution.criterion, components, name="criterion", copy=True)
 
@@ -152,9 +164,10 @@ class Result:
 
     @cached_property
     def stationary_residuals(self) -> pd.DataFrame:
-        """Blocks and super x components: how far the scores are from solving (19) and (17).
+        """Blocks and super x components: how far the scores are from a solution.
 
-        Each is the norm of the left side less the right side, over the norm of the left side.
+        The equations are the paper's (19) and (17). Each residual
+        is the norm of the left side less the right side, over the norm of the left side.
         """
         return self._by_block(self._solution.residuals)
 
@@ -299,6 +312,19 @@ class Result:
             The variables to list for each block; by default up to 3, and fewer with many blocks.
         max_blocks, max_components
             The most blocks to list, and the most components to give tables of their own.
+
+        Returns
+        -------
+        Summary
+            The facts, the tables and the notes.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> wine = rcpca.datasets.load("wine")
+        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+        >>> print(result.summary(top=1).to_text().splitlines()[0])
+        Regularized Consensus PCA
         """
         top = None if top is None else whole("top", top, 1)
         most = whole("max_blocks", max_blocks, 1), whole("max_components", max_components, 1)
@@ -312,6 +338,8 @@ class Result:
 
         Parameters
         ----------
+        new_data
+            The blocks of the new rows, in any container that `fit` takes.
         partial
             Whether blocks may be absent. The consensus is then predicted from those given. Under
             global deflation that also moves the blocks' later components, which hold part of it.
@@ -320,6 +348,15 @@ class Result:
         -------
         dict
             Like `scores`, for the blocks that were given and ``"super"``.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> wine = rcpca.datasets.load("wine")
+        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+        >>> new = {name: block[:1] for name, block in wine.items()}
+        >>> result.transform(new)["super"].iloc[0].round(2).to_dict()
+        {'comp1': 0.24, 'comp2': -0.8}
         """
         fitted = self._record.fitted
         finder = fitted.find(new_data)
@@ -346,10 +383,25 @@ class Result:
         yield. Levels come from a linear discriminant analysis of the same. A block with no value
         at all counts as absent, and neither a response nor `block` is read.
 
+        Parameters
+        ----------
+        new_data
+            Some or all of the predictors, in any container that `fit` takes.
+        block
+            What to predict; by default the response.
+
         Returns
         -------
         DataFrame
             Rows x the block's columns, in their own units and levels.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> mice = rcpca.datasets.load("nutrimouse")
+        >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+        >>> result.predict({"lipid": mice["lipid"][:2]})["genotype"].tolist()
+        ['wt', 'wt']
         """
         b = block_to_predict(self._record.fitted, "predict", block)
         fitted, predictor = self._record.fitted, self._record.predictor
@@ -361,6 +413,26 @@ class Result:
 
         They take the levels to be as common as in the training rows. The components were fitted to
         those rows, so with many variables the probabilities are surer than they should be.
+
+        Parameters
+        ----------
+        new_data
+            As for `predict`.
+        block
+            A block of one categorical column; by default the response.
+
+        Returns
+        -------
+        DataFrame
+            Rows x levels. Each row adds up to 1.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> mice = rcpca.datasets.load("nutrimouse")
+        >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+        >>> result.predict_proba({"lipid": mice["lipid"][:1]}).iloc[0].round(1).to_dict()
+        {'ppar': 0.0, 'wt': 1.0}
         """
         b = block_to_predict(self._record.fitted, "predict_proba", block)
         fitted, predictor = self._record.fitted, self._record.predictor

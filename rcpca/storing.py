@@ -30,6 +30,19 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     data
         Whether to store the rows' values too, for anyone who has the file to read. Resampling,
         `certify` and `diagnose` need them.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> rcpca.save(result, "wine.rcpca").name
+    'wine.rcpca'
     """
     record, with_data, target = record_of(result, "save"), flag("data", data), target_of(path)
     for model in (record.asked, record.model):
@@ -52,11 +65,30 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
 def load(path: str | os.PathLike[str]) -> Result:
     """Return the fit that `save` stored. It runs no code from the file, and unpickles nothing.
 
+    Parameters
+    ----------
+    path
+        A file from `save`, of this release or an earlier one.
+
+    Returns
+    -------
+    Result
+        The fit, with every table. It can score and predict new rows.
+
     Raises
     ------
     DataError
         The file is not a stored fit, is damaged, would unpack past 100 MB and past 10 times its own
         size, or is from a newer release.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> path = rcpca.save(result, "wine.rcpca")
+    >>> rcpca.load(path).transform(wine)["super"].shape
+    (21, 2)
     """
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise SpecError(f"load takes the path of a file, not {show(path)}.")

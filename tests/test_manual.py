@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pytest
 
-from rcpca import RcpcaWarning
+from rcpca import RcpcaWarning, parse
 from rcpca.cli import main
 from rcpca.spec.options import reference
 
@@ -45,6 +45,11 @@ def show_warning(message, category, *_):
 def comparable(text):
     """Without what rounding decides: the digits of tiny numbers, and so the tables' spacing."""
     return re.sub(r"[\d.]+e-(09|1\d)|0e\+00|--+", "~", text).split()
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -75,8 +80,10 @@ def test_page(page, tmp_path, monkeypatch, request):
         page.write_text(text, encoding="utf-8")
         for figure in Path("figures").iterdir():
             shutil.copy(figure, ROOT / "vignettes" / "figures")
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors_of(linked), f"{target}#{anchor}"
 
 
 @pytest.mark.parametrize("name", ["spec.md", "kernels.md"])
@@ -91,3 +98,13 @@ def test_the_table_of_options_follows_from_their_declaration(name, request):
     if request.config.getoption("--update-manual"):
         page.write_text(text, encoding="utf-8")
     assert table in page.read_text(encoding="utf-8")
+
+
+def specs_in(page):
+    text = (ROOT / "vignettes" / page).read_text(encoding="utf-8").replace("\\|", "|")
+    return re.findall(r"`((?:[\w.(), =]+) ~~? [^`]+)`", text)
+
+
+@pytest.mark.parametrize("spec", specs_in("from-r.md") + specs_in("questions.md"))
+def test_the_specs_in_tables_parse(spec):
+    assert parse(str(parse(spec))) == parse(spec)

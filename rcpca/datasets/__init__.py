@@ -1,4 +1,4 @@
-"""Three real multiblock data sets, to try things on."""
+"""Three real multiblock data sets, to try things on. The folder licences/ has their terms."""
 
 import importlib.resources as _resources
 from collections import abc as _abc
@@ -21,6 +21,13 @@ class Dataset(dict[str, _pd.DataFrame]):
         The columns that are in no block, such as groups to colour by, for the same rows.
     description : str
         What the data is, and whose.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> list(wine), list(wine.metadata)[:2]
+    (['rest', 'visual', 'shaken', 'taste'], ['Label', 'Soil'])
     """
 
     def __init__(
@@ -36,12 +43,41 @@ class Dataset(dict[str, _pd.DataFrame]):
 
 
 def names() -> list[str]:
-    """Return the names that `load` takes."""
+    """Return the names that `load` takes.
+
+    Returns
+    -------
+    list
+        Three names.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> rcpca.datasets.names()
+    ['wine', 'nutrimouse', 'chickenk']
+    """
     return list(_BUNDLED)
 
 
 def load(name: str) -> Dataset:
-    """Return a fresh copy of ``"wine"``, ``"nutrimouse"`` or ``"chickenk"``."""
+    """Return a fresh copy of a data set that comes with rcpca.
+
+    Parameters
+    ----------
+    name
+        ``"wine"`` (sensory), ``"nutrimouse"`` (omics) or ``"chickenk"`` (epidemiology).
+
+    Returns
+    -------
+    Dataset
+        Its blocks, with `metadata` and a `description` that credits its makers.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> print(rcpca.datasets.load("nutrimouse"))
+    Dataset: gene (40, 120), lipid (40, 21); metadata ['diet', 'genotype']
+    """
     if name not in names():
         raise _errors.DataError(
             f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _BUNDLED)} "

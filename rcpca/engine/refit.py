@@ -73,8 +73,8 @@ class Refit:
 class Refitter:
     """Data that is reduced once, to be fitted any number of times.
 
-    A refit climbs to a rougher tolerance than a fit, and proves nothing. In a star of ellipsoids it
-    has the same starts, and otherwise a quarter as many.
+    A refit climbs to a rougher tolerance than a fit, and reports no bound. In a star of ellipsoids
+    it has the same starts, and otherwise a quarter as many.
 
     Parameters
     ----------

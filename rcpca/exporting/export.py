@@ -42,12 +42,29 @@ def export(
 
     Parameters
     ----------
+    result
+        A fit.
+    path
+        The file's name.
     by
         A value for each row, as in `rcpca.plot.scores`. It colours the scores, and the report says
         how it goes with each component.
     permutation, bootstrap, tuning
         What `permutation_test` and `bootstrap` returned for this fit, and what `tune` returned.
         Their tables and plots are added.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> rcpca.export(result, "report.md", by=wine.metadata["Soil"]).name
+    'report.md'
     """
     record_of(result, "export")
     target = check_target(path)

@@ -50,12 +50,34 @@ def bootstrap(
     seed, n_jobs
         The numbers depend on the seed alone. `n_jobs` is joblib's.
 
+    Returns
+    -------
+    Bootstrap
+        An interval for every weight, loading and contribution.
+
     Warns
     -----
     ConvergenceWarning
         Some draws failed, and are left out.
     RcpcaWarning
         A block is so wide that the intervals of its weights cannot be trusted.
+
+    References
+    ----------
+    Efron, B. (1979). Bootstrap methods: another look at the jackknife. Annals of Statistics 7,
+    1-26.
+
+    Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. Journal of the
+    Royal Statistical Society B 57, 289-300.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> drawn = rcpca.bootstrap(result, n=100)
+    >>> drawn.super_loadings.loc["visual", "Nuance", "comp1"].round(1).to_dict()
+    {'estimate': 0.9, 'std_error': 0.1, 'lower': 0.5, 'upper': 0.9}
     """
     record = record_of(result, "bootstrap")
     n, level = running.draws(n, 2), fraction("level", level)

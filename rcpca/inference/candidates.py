@@ -42,6 +42,14 @@ class Tuning(Summarised):
     simplest : Model
         Among those within one standard error of the best, the one with the fewest components, then
         the fewest variables, then the largest tau.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> tuning = rcpca.tune("super ~ . | scale=true", wine, tau=[0.1, 1])
+    >>> tuning.metric, tuning.table["rank"].tolist()
+    ('correlation between blocks', [1, 2])
     """
 
     def __init__(

@@ -40,6 +40,15 @@ class Description(Summarised):
         number of standard errors by which that differs from the mean of all.
     result : Result
         The fit.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> numbers = rcpca.describe(result, wine.metadata).numbers
+    >>> numbers.loc["Typical", "correlation"].round(2).to_dict()
+    {'comp1': 0.77, 'comp2': -0.47}
     """
 
     def __init__(
@@ -94,6 +103,25 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
         variable is taken on the rows that have it.
     block
         Whose components to describe.
+
+    Returns
+    -------
+    Description
+        A correlation for each number, and for each category the variance between its levels.
+
+    References
+    ----------
+    Lê, S., Josse, J. and Husson, F. (2008). FactoMineR: an R package for multivariate analysis.
+    Journal of Statistical Software 25(1).
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ratios = rcpca.describe(result, wine.metadata).categories["correlation_ratio"]
+    >>> ratios["Soil"].round(2).to_dict()
+    {'comp1': 0.33, 'comp2': 0.83}
     """
     record = record_of(result, "describe")
     b = list(record.block_index).index(choice("block", block, list(record.block_index)))

@@ -47,6 +47,14 @@ class Diagnosis(Summarised):
     level : float
     result : Result
         The fit.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> rcpca.diagnose(result).t2["super"].idxmax()
+    'T2'
     """
 
     def __init__(
@@ -183,6 +191,25 @@ def diagnose(
     seed, n_jobs
         A fit is closer to its own rows than to new ones, so the limits for new rows come from ten
         refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's.
+
+    Returns
+    -------
+    Diagnosis
+        Both statistics for each row, their limits, and the rows above them.
+
+    References
+    ----------
+    Nomikos, P. and MacGregor, J. F. (1995). Multivariate SPC charts for monitoring batch
+    processes. Technometrics 37, 41-59.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> flagged = rcpca.diagnose(result).flagged["super"]
+    >>> flagged.index[flagged].tolist()
+    ['1VAU', '3EL', '2ING', 'T1', 'T2']
     """
     record = record_of(result, "diagnose")
     level = fraction("level", level)

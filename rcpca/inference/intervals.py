@@ -52,6 +52,14 @@ class Bootstrap(Summarised):
         How many failed for each reason.
     level : float
     unit : str
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> list(rcpca.bootstrap(result, n=20).contributions)
+    ['estimate', 'std_error', 'lower', 'upper']
     """
 
     def __init__(
@@ -120,6 +128,24 @@ class Bootstrap(Summarised):
 
         The columns are the centre `x` and `y`, the full `width` and `height`, and the `angle` in
         degrees, as matplotlib's Ellipse takes them. Only draws of blocks have them.
+
+        Parameters
+        ----------
+        components
+            Which two, counted from 1.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of the fit's.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> wine = rcpca.datasets.load("wine")
+        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+        >>> list(rcpca.bootstrap(result, n=20, unit="blocks").regions())
+        ['x', 'y', 'width', 'height', 'angle']
         """
         self._need_blocks()
         pair = list(component_pair(components, len(self._record.components)))

@@ -57,6 +57,24 @@ def permutation_test(
         which takes rows that are noisy in every block for agreement.
     seed, n_jobs
         The numbers depend on the seed alone. `n_jobs` is joblib's.
+
+    Returns
+    -------
+    PermutationTest
+        Its `n_shared` is the number of components worth reading. Print it for the rest.
+
+    References
+    ----------
+    Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. Journal of the
+    Royal Statistical Society B 57, 289-300.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> rcpca.permutation_test(result, n=99).n_shared
+    2
     """
     record = record_of(result, "permutation_test")
     n, resample = running.draws(n, 1), choice("resample", resample, ["flip", "shuffle"])

@@ -61,6 +61,15 @@ class PermutationTest(Summarised):
         The draws made, and those that failed. None can, so `n_failed` is 0.
     result : Result
         The fit.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> test = rcpca.permutation_test(result, n=99)
+    >>> test.shared.round(1).to_dict()
+    {'comp1': 1.0, 'comp2': 1.0}
     """
 
     def __init__(

@@ -45,6 +45,14 @@ class Stability(Summarised):
         How many failed for each reason.
     result : Result
         The fit.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+    >>> rcpca.stability(result, n=20).frequencies.shape
+    (141, 1)
     """
 
     def __init__(
@@ -146,10 +154,29 @@ def stability(
     seed, n_jobs
         The numbers depend on the seed alone. `n_jobs` is joblib's.
 
+    Returns
+    -------
+    Stability
+        For each variable, the share of the halves that selected it.
+
     Warns
     -----
     ConvergenceWarning
         Some refits failed, and are left out.
+
+    References
+    ----------
+    Meinshausen, N. and Bühlmann, P. (2010). Stability selection. Journal of the Royal
+    Statistical Society B 72, 417-473.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+    >>> stable = rcpca.stability(result, n=20)
+    >>> stable.overall["gene"].idxmax()
+    'PMDCI'
     """
     record, n = record_of(result, "stability"), running.draws(n, 1)
     seed, n_jobs = running.check(seed, n_jobs)

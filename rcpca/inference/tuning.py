@@ -75,6 +75,19 @@ def tune(
         of that name, which goes in the spec; give both to hold out one study at a time.
     seed, n_jobs
         The seed splits the rows. `n_jobs` is joblib's.
+
+    Returns
+    -------
+    Tuning
+        The score of each candidate. Its `best` and `simplest` are ready for `fit`.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> tuning = rcpca.tune("diet ~ S(., keep=5) | scale=true", mice, ncomp=[1, 3])
+    >>> print(tuning.best)
+    diet ~ S(., keep=5) | ncomp=3, scale=true
     """
     seed, n_jobs = running.check(seed, n_jobs)
     cv, repeats = whole("cv", cv, 2), whole("repeats", repeats, 1)

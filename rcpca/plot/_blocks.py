@@ -23,6 +23,34 @@ def partial_axes(
     """Plot the correlations of each block's first `axes` principal components with two components.
 
     An arrow near the circle is an axis of that block which the consensus has taken up.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    components
+        Which two, counted from 1.
+    axes
+        How many of each block's own principal components to draw.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    References
+    ----------
+    Escofier, B. and Pagès, J. (1994). Multiple factor analysis (AFMULT package). Computational
+    Statistics and Data Analysis 18, 121-140.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.partial_axes(result)
     """
     record = record_of(result, "plot.partial_axes")
     pair = list(component_pair(components, len(record.components)))
@@ -54,6 +82,32 @@ def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | N
 
     That variance is over the block's largest eigenvalue, which makes it Escofier and Pages' Lg: 1
     where the component is the block's own first axis, and 0 where it has nothing to do with it.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    components
+        Which two, counted from 1.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    References
+    ----------
+    Escofier, B. and Pagès, J. (1994). Multiple factor analysis (AFMULT package). Computational
+    Statistics and Data Analysis 18, 121-140.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.blocks(result)
     """
     record = record_of(result, "plot.blocks")
     pair = list(component_pair(components, len(record.components)))

@@ -29,6 +29,26 @@ def design(result: Result, component: int = 1, *, ax: Axes | None = None) -> Axe
 
     A stronger link is wider, and a negative one dashed. A weight other than 1 is in parentheses.
     Of more than 21 links, the strongest get their number.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    component
+        Which one, counted from 1.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> ax = rcpca.plot.design(rcpca.fit("shaken ~~ rest + taste | scale=true", wine))
     """
     record = record_of(result, "plot.design")
     h, links = component_at(component, len(record.components)), record.settings.design

@@ -16,7 +16,27 @@ if TYPE_CHECKING:
 
 
 def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot each block's share of the criterion, as a divided bar for each component."""
+    """Plot each block's share of the criterion, as a divided bar for each component.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.contributions(result)
+    """
     record = record_of(result, "plot.contributions")
     shares, blocks = record.solution.contributions, record.model.blocks
     ncomp, lefts = shares.shape[1], shares.cumsum(axis=0) - shares
@@ -50,7 +70,27 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot the variance that each superblock component explains: overall, and in each block."""
+    """Plot the variance that each superblock component explains: overall, and in each block.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.explained_variance(result)
+    """
     record = record_of(result, "plot.explained_variance")
     *blocks, overall = record.solution.explained
     ax = _style.axes(ax, 6.5, 4)
@@ -73,7 +113,27 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot the criterion at each step as a share of the last; under a scheme, the residual."""
+    """Plot the criterion at each step as a share of the last; under a scheme, the residual.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.convergence(result)
+    """
     record = record_of(result, "plot.convergence")
     searches, by_residual = record.solution.searches, record.model.options.scheme is not None
     ax = _style.axes(ax, 6.5, 4)

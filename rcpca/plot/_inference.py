@@ -26,7 +26,29 @@ _ALARM = "#882255"
 
 
 def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
-    """Plot the statistic for at least `component` shared dimensions against its null."""
+    """Plot the statistic for at least `component` shared dimensions against its null.
+
+    Parameters
+    ----------
+    test
+        What `rcpca.permutation_test` returned.
+    component
+        The number of shared dimensions to test for.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.permutation(rcpca.permutation_test(result, n=99))
+    """
     record = record_of(
         instance(test, PermutationTest, "plot.permutation", "permutation_test").result
     )
@@ -54,6 +76,24 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     """Plot the scores along the option with the most values, with a line for each other setting.
 
     The bars are one standard error each way. A ring marks the best, and a square the simplest.
+
+    Parameters
+    ----------
+    tuning
+        What `rcpca.tune` returned.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> ax = rcpca.plot.tuning(rcpca.tune("super ~ . | scale=true", wine, tau=[0.1, 0.5, 1]))
     """
     table = instance(tuning, Tuning, "plot.tuning", "tune").table
     choices = choices_of(tuning)
@@ -100,6 +140,29 @@ def stability(
     """Plot how often the `top` steadiest variables were selected for one component.
 
     The bar of a variable that the fit itself does not use is pale.
+
+    Parameters
+    ----------
+    stability
+        What `rcpca.stability` returned.
+    component
+        Which one, counted from 1.
+    top
+        How many variables to draw.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+    >>> ax = rcpca.plot.stability(rcpca.stability(result, n=20), top=10)
     """
     record = record_of(instance(stability, Stability, "plot.stability", "stability").result)
     h = component_at(component, len(record.components))
@@ -128,7 +191,32 @@ def stability(
 def control_chart(
     diagnosis: Diagnosis, statistic: str = "spe", *, block: str = "super", ax: Axes | None = None
 ) -> Axes:
-    """Plot ``"t2"`` or ``"spe"`` of each row in order, for one block or overall, with its limit."""
+    """Plot ``"t2"`` or ``"spe"`` of each row in order, for one block or overall, with its limit.
+
+    Parameters
+    ----------
+    diagnosis
+        What `rcpca.diagnose` returned.
+    statistic
+        ``"t2"`` for how far out a row lies along the components, or ``"spe"`` for how far from
+        them.
+    block
+        A block's name, or ``"super"`` for all together.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.control_chart(rcpca.diagnose(result), "t2")
+    """
     record = record_of(instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result)
     s = ["t2", "spe"].index(choice("statistic", statistic, ["t2", "spe"]))
     b = _style.block_position(record, choice("block", block, list(diagnosis.limits.columns)))

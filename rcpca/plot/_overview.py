@@ -22,7 +22,26 @@ SIZE = (13.0, 9.0)
 def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Figure:
     """Draw the scores, the variables, the contributions and the explained variance.
 
-    `by` is as for `scores`. Given `ax`, the four panels take its place in its figure.
+    Parameters
+    ----------
+    result
+        A fit.
+    by
+        As for `scores`.
+    ax
+        The four panels take its place in its figure.
+
+    Returns
+    -------
+    Figure
+        What it was drawn in.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> figure = rcpca.plot.overview(result, by=wine.metadata["Label"])
     """
     record = record_of(result, "plot.overview")
     figure, grid = _style.panels(ax, SIZE, 2, 2, height_ratios=[2.1, 1])

@@ -37,6 +37,8 @@ def predictions(
 
     Parameters
     ----------
+    result
+        A fit.
     new_data
         Rows to predict, with the observed values too. Without it the training rows are plotted,
         which flatter the model.
@@ -44,6 +46,20 @@ def predictions(
         What to predict; by default the response.
     variable
         Which of its columns; by default the first.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+    >>> ax = rcpca.plot.predictions(result)
     """
     record = record_of(result, "plot.predictions")
     b = block_to_predict(record.fitted, "plot.predictions", block)

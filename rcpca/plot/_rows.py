@@ -44,6 +44,10 @@ def scores(
 
     Parameters
     ----------
+    result
+        A fit.
+    components
+        Which two, counted from 1.
     by
         A value for each row, as a Series matched by label or a sequence in order. Numbers with
         more than ten values give a colour scale, and anything else gives groups.
@@ -58,6 +62,20 @@ def scores(
         Whose components to plot.
     labels
         How many of the outermost rows to name. By default all of up to 40 rows, and else 10.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.scores(result, by=wine.metadata["Label"])
     """
     record = record_of(result, "plot.scores")
     b, rows = _style.block_position(record, block), record.rows.labels
@@ -119,12 +137,30 @@ def block_scores(
 
     Parameters
     ----------
+    result
+        A fit.
     blocks
         Two names, of which one may be ``"super"``. By default, the first two that are no response.
+    component
+        Which one, counted from 1.
     by, ellipses
         As for `scores`.
     labels
         How many rows to name, of those on which the two blocks disagree most.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.block_scores(result, ("rest", "taste"))
     """
     record = record_of(result, "plot.block_scores")
     h, names = component_at(component, len(record.components)), record.model.blocks
@@ -170,12 +206,26 @@ def group_scores(
 
     Parameters
     ----------
+    result
+        A fit.
     components, by
         As for `scores`.
     panels
         A group for each row, given as `by` is. By default, those of the option `groups`.
     ax
         The panels take its place in its figure.
+
+    Returns
+    -------
+    Figure
+        What it was drawn in.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> figure = rcpca.plot.group_scores(result, panels=wine.metadata["Label"])
     """
     record = record_of(result, "plot.group_scores")
     values, rows, labels = record.scores.consensus, record.rows, record.recipe.context.groups

@@ -46,10 +46,28 @@ def correlation_circle(
 
     Parameters
     ----------
+    result
+        A fit.
+    components
+        Which two, counted from 1.
     supplementary
         Numeric variables from outside the fit: a DataFrame or a Series, matched by label.
     labels
         How many of the variables nearest the circle to name.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.correlation_circle(result, labels=6)
     """
     record = record_of(result, "plot.correlation_circle")
     pair = list(component_pair(components, len(record.components)))
@@ -110,6 +128,10 @@ def loadings(
 
     Parameters
     ----------
+    result
+        A fit.
+    component
+        Which one, counted from 1.
     block
         ``"super"`` for all variables with the superblock's component, or a block's with its own.
     bootstrap
@@ -118,6 +140,20 @@ def loadings(
         ``"bars"``, or ``"lines"`` for spectra; ``"auto"`` takes bars for up to 40 variables.
     top
         How many of the strongest variables get a bar (40), or a name on the lines (6).
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        What it was drawn on.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.loadings(result, component=2, top=10)
     """
     record = record_of(result, "plot.loadings")
     h, b = component_at(component, len(record.components)), _style.block_position(record, block)

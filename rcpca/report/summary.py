@@ -9,7 +9,16 @@ from rcpca.report.text import render_text
 
 
 class Summary:
-    """A report. Print it, or convert it for a paper or a page; a notebook shows it as HTML."""
+    """A report. Print it, or convert it for a paper or a page; a notebook shows it as HTML.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> print(result.summary().to_markdown().splitlines()[0])
+    ## Regularized Consensus PCA
+    """
 
     def __init__(self, document: Document) -> None:
         self._document = document

@@ -17,6 +17,7 @@ from rcpca.engine import TooManyComponentsError
 from rcpca.errors import DataError, SpecError
 from rcpca.result import record_of
 from rcpca.sklearn._base import Estimator
+from rcpca.spec.help import lists_options
 from rcpca.spec.model import Model, gives, override, terms_of
 
 
@@ -80,8 +81,11 @@ class _Predictor(Estimator):
         return record_of(self.result_).predictor.expected(0, new)
 
 
+@lists_options
 class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
     """Predicts numbers from blocks. With the default spec it is (multiblock) PLS regression.
+
+    An option that is not None overrides the spec's.
 
     Parameters
     ----------
@@ -90,13 +94,25 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
         response is y.
     block_sizes
         As for `RCPCA`.
-    m, tau, keep, sparsity, ncomp, ...
-        The options of a spec. One that is not None overrides the spec's.
 
     Attributes
     ----------
     result_ : Result
         The fit. Its `coefficients` and `intercepts` give the predictions.
+
+    References
+    ----------
+    Westerhuis, J. A., Kourti, T. and MacGregor, J. F. (1998). Analysis of multiblock and
+    hierarchical PCA and PLS models. Journal of Chemometrics 12, 301-321.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> from rcpca.sklearn import RCPCARegressor
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> X, y = mice["gene"], mice["lipid"]["C16.0"]
+    >>> round(float(RCPCARegressor(ncomp=2, scale=True).fit(X, y).score(X, y)), 2)
+    0.76
     """
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -119,11 +135,17 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
         return tags
 
 
+@lists_options
 class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
     """Predicts classes from blocks, by a discriminant analysis of the components.
 
-    The parameters are those of `RCPCARegressor`. Unless `ncomp` is given, there is one component
-    fewer than there are classes, or as many as X holds.
+    Unless `ncomp` is given, there is one component fewer than there are classes, or as many as X
+    holds. An option that is not None overrides the spec's.
+
+    Parameters
+    ----------
+    spec, block_sizes
+        As for `RCPCARegressor`.
 
     Attributes
     ----------
@@ -131,6 +153,22 @@ class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
         The classes, in the order of the columns of `predict_proba`.
     result_ : Result
         The fit.
+
+    References
+    ----------
+    Tenenhaus, A. et al. (2014). Variable selection for generalized canonical correlation
+    analysis. Biostatistics 15, 569-583.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> from rcpca.sklearn import RCPCAClassifier
+    >>> import pandas as pd
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> X = pd.concat(mice, axis=1)
+    >>> classifier = RCPCAClassifier("y ~ S(., keep=5)", scale=True)
+    >>> classifier.fit(X, mice.metadata["diet"]).predict(X[:2]).tolist()
+    ['lin', 'sun']
     """
 
     def fit(self, X: Any, y: Any) -> Self:

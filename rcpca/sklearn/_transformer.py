@@ -13,11 +13,15 @@ from rcpca.inference.held_out_scores import agreement_on
 from rcpca.model.fitted import scores_of
 from rcpca.result import record_of
 from rcpca.sklearn._base import Estimator
+from rcpca.spec.help import lists_options
 from rcpca.spec.model import Model
 
 
+@lists_options
 class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
     """Regularized Consensus PCA as a transformer, which gives the superblock scores.
+
+    Every option of a spec is a parameter too. One that is not None overrides the spec's.
 
     Parameters
     ----------
@@ -27,14 +31,25 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         The number of columns in each block, from left to right: a list, for blocks called X1, X2,
         ..., or a mapping from name to size. Without it, the blocks are those that the spec
         defines, or the first level of two-level columns; failing both, X is the one block X1.
-    m, tau, tau_super, ncomp, ...
-        The options of a spec. One that is not None overrides the spec's. As there, `tau` is for
-        the terms that have no mode.
 
     Attributes
     ----------
     result_ : Result
         The fit.
+
+    References
+    ----------
+    Tenenhaus, M., Tenenhaus, A. and Groenen, P. J. F. Regularized Consensus PCA.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> from rcpca.sklearn import RCPCA
+    >>> import pandas as pd
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> X = pd.concat(mice, axis=1)
+    >>> RCPCA(method="mfa", ncomp=2).fit_transform(X).shape
+    (40, 2)
     """
 
     def __init__(

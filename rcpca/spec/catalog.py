@@ -274,6 +274,16 @@ def catalog() -> pd.DataFrame:
         superblock component y, where ``~`` means "proportional to", ``K = X X'``,
         ``Kb = Xb Xb'``, and ``Pb`` projects on the columns of block b. Where every two blocks
         are linked, it is that of a block's component ``yb``. ``Y`` is the response.
+
+    References
+    ----------
+    Tenenhaus, M., Tenenhaus, A. and Groenen, P. J. F. Regularized Consensus PCA.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> print(rcpca.catalog().loc["hpca", "spec"])
+    super ~ A(.) | m=4, tau_super=0
     """
     columns = ["spec", "title", "reference", "equation"]
     rows = [[getattr(method, column) for column in columns] for method in METHODS.values()]

@@ -23,6 +23,13 @@ class Model:
 
     It is frozen, hashable and free of data. ``str(model)`` is the canonical spec, and
     ``rcpca.parse(str(model)) == model``.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> model = rcpca.parse("diet ~ gene + lipid | ncomp=3")
+    >>> model.response, model.blocks, model.options.ncomp
+    ('diet', ('diet', 'gene', 'lipid'), 3)
     """
 
     # One term for each block and for the dot, in the order in which the formulas first name them.

@@ -28,10 +28,27 @@ def parse(spec: str) -> Model:
     The left side may be a response, ``"Y ~ S(X1, keep=20) + X2"``, and ``"X1 ~~ X2; X2 ~~ X3"``
     links blocks with no direction.
 
+    Parameters
+    ----------
+    spec
+        The terms, and after a bar the options, which `fit` lists.
+
+    Returns
+    -------
+    Model
+        What `fit` takes in place of the text.
+
     Raises
     ------
     SpecError
         With a caret under the fault. Names of blocks and columns are checked later, by `fit`.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> model = rcpca.parse("super~A(genes)+B(diet)|ncomp=2")
+    >>> print(model)
+    super ~ A(genes) + B(diet) | ncomp=2
     """
     if not isinstance(spec, str):
         raise SpecError(

@@ -6,6 +6,7 @@ python -m tests.benchmarks.optima
 import argparse
 import itertools
 import time
+import warnings
 
 import numpy as np
 from tabulate import tabulate
@@ -70,6 +71,7 @@ def row(name, found):
 
 
 def main():
+    warnings.filterwarnings("ignore", "Row .* of the variance")  # the problems are tiny
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only see that it runs")
     quick = parser.parse_args().quick
