@@ -59,7 +59,8 @@ def read(
         Whether the file has a feature in each row, and an individual in each column. Columns that
         annotate the features are left out, and rows that describe the individuals are set aside.
     exclude
-        Columns to set aside, in whose names ``*`` stands for any text. With `transpose`, also rows.
+        Columns to set aside, in whose names ``*`` stands for any text. A name that no column has is
+        looked for among the rows.
     only
         The same the other way round: the columns to keep, besides the labels.
     every, prefix

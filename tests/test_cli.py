@@ -379,7 +379,7 @@ def test_tune_holds_out_groups_and_can_fit_the_simplest(run, wine):
         (["fit", "--by", "Nuances"], "did you mean 'Nuance'"),
         (["fit", "--for", "boko.xlsx", "--transpose"], "did you mean 'book.xlsx'"),
         (["fit", "--transpose", "--for", "rest"], "Put its flags after it"),
-        (["fit", "--exclude", "Nuances"], "no column 'Nuances' to exclude"),
+        (["fit", "--exclude", "Nuances"], "no column or row 'Nuances' to exclude"),
         (["fit", "--rows", "id"], "--blocks"),
         (["fit", "--unit", "blocks"], "give that too"),
         (["fit", "--seed", "1"], "--seed is for"),
@@ -421,3 +421,8 @@ def test_the_metadata_may_be_a_sheet_beside_the_blocks(run, wine):
     _, out, err = run("fit", "super ~ . - about", "book.xlsx", *flags)
     assert blocks_table(out) == summary_of("super ~ .", wine)
     assert "has no row for" in err
+
+
+def test_the_permutations_can_be_shuffles(run, wine):
+    out = run("fit", SPEC, "--dataset", "wine", "--permutations", "39", "--resample", "shuffle")[1]
+    assert str(rcpca.permutation_test(rcpca.fit(SPEC, wine), 39, resample="shuffle")) in out

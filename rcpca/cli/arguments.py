@@ -119,6 +119,9 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--certify", action="store_true", help="try to prove the optimum global")
     add("--by", metavar="COLUMN", help="colour the rows by this, and relate it to the components")
     add("--permutations", type=int, metavar="N", help="test what the blocks share, such as 999")
+    add(
+        "--resample", choices=["flip", "shuffle"], help="how to permute; shuffle for few, even rows"
+    )
     add("--bootstrap", type=int, metavar="N", help="add intervals from N draws, such as 1000")
     add("--unit", choices=["rows", "blocks"], help="what the bootstrap draws; blocks for a panel")
     add("--seed", type=int, metavar="N", help="for the draws and the folds (default 0)")
@@ -201,7 +204,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--decimal", "MARK", "the decimal mark, '.' or ','")
     add("--encoding", "NAME", "the text encoding, such as cp1250")
     add("--transpose", None, "the features are in rows", nargs=0, const=True)
-    add("--exclude", "COLUMN", "set it aside; * is any text; may be repeated", const=list)
+    add(
+        "--exclude",
+        "NAME",
+        "a column to set aside, or a row; * is any text; may be repeated",
+        const=list,
+    )
     add("--only", "COLUMN", "keep just such columns, as in 'LFQ *'; may be repeated", const=list)
     add("--every", "K", "make a block of every K columns, as for napping", type=int)
     add(

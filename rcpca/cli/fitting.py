@@ -119,6 +119,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise SpecError("--save-data adds the data to the file of --save; give that too.")
     if arguments.unit and arguments.bootstrap is None:
         raise SpecError("--unit says what --bootstrap draws; give that too.")
+    if arguments.resample and arguments.permutations is None:
+        raise SpecError("--resample says how --permutations are drawn; give that too.")
     draws = {"--permutations": (arguments.permutations, 1), "--bootstrap": (arguments.bootstrap, 2)}
     given = [whole(flag, n, least) for flag, (n, least) in draws.items() if n is not None]
     if arguments.seed is not None and not given and arguments.command == "fit":
@@ -149,7 +151,9 @@ def _study(
         by = by if isinstance(by.index, pd.RangeIndex) else by.reindex(rows)
     test = drawn = None
     if arguments.permutations is not None:
-        test = permutation_test(result, arguments.permutations, seed=seed)
+        test = permutation_test(
+            result, arguments.permutations, resample=arguments.resample or "flip", seed=seed
+        )
     if arguments.bootstrap is not None:
         drawn = bootstrap(result, arguments.bootstrap, unit=arguments.unit or "rows", seed=seed)
     study = Study.of(result, by, test, drawn, tuning)

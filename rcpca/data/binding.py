@@ -119,7 +119,8 @@ def _response_column(name: Name, user_data: UserData) -> UserTable:
     has = f"The data has {listing(known[1:], 8)}."
     raise SpecError(
         f"unknown response {show(name.text)}{suggest(name.text, known)} The left of '~' is "
-        f"'super', a block or a column. {has}",
+        f"'super', a block or a column. {has} Columns that rcpca.read set aside come from "
+        "read(..., metadata=True); pass the response as one more block.",
         name.span,
     )
 

@@ -214,6 +214,8 @@ def _holes(name: str, table: UserTable, values: Any, na: str, training: bool) ->
         raise DataError(
             f"{_first(name, table, missing)} is missing (NaN){_more(missing)}.\nFill it in, or use "
             "na=drop to keep the complete rows, or na=impute to estimate the missing cells."
+            + " Rows that lack a whole block can be predicted in a call of their own."
+            * bool(not training and missing.all(axis=1).any())
         )
     return missing.sum(axis=1)
 

@@ -1,6 +1,6 @@
 """Blocks that are given as similarities or distances between the rows, and what kernels refuse."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -136,3 +136,19 @@ def naming_the_row(names: Sequence[str], rows: pd.Index) -> Iterator[None]:
             f"{show(rows[error.row])}, as many are for a row of zeros or of one value. Leave the "
             "row out, or choose another kernel."
         ) from None
+
+
+def taken_as_variables(tables: Mapping[str, UserTable], given: Collection[str]) -> str | None:
+    """Warn of a block that looks like distances between its rows, unless it is `given` as such."""
+    for name, table in tables.items():
+        if name in given or not 3 < len(table.rows) == len(table.columns):
+            continue
+        if not isinstance(table.values, pd.DataFrame | np.ndarray) or table.only_dtype is None:
+            continue
+        x = np.asarray(table.values)
+        if x.dtype.kind in "iuf" and not x.diagonal().any() and np.allclose(x, x.T):
+            return (
+                f"Block {show(name)} looks like distances between the rows, and its columns were "
+                f"taken as variables. If it is, write K({quote(name)}, kernel=distance)."
+            )
+    return None

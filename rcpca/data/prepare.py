@@ -14,6 +14,7 @@ from rcpca.data.assembly import assemble
 from rcpca.data.containers import UserTable
 from rcpca.data.context_reading import ContextTables
 from rcpca.data.encoding import Encoding
+from rcpca.data.matrices import taken_as_variables
 from rcpca.data.recipe import Recipe
 from rcpca.data.training import Rows, Training
 from rcpca.engine import InMemory
@@ -57,6 +58,7 @@ def prepare(tables: Mapping[str, UserTable], beside: ContextTables, model: Model
         constants = check_spreads(recipe, model.response)
         training = Training(InMemory(columns), imputed, None, original, context)
     warnings = [gathered.warning, constants, _look_alike_categories(encodings)]
+    warnings.append(taken_as_variables(tables, assembled.matrices))
     if recipe.imputer and not recipe.imputer.converged:
         warnings.append(
             "The imputation was still changing when it stopped, which happens when most of a "

@@ -88,6 +88,11 @@ def _shared(test: PermutationTest) -> str:
         f"The blocks share {count(test.n_shared, 'dimension')}, by {test.n:,} permutations at the "
         f"{ALPHA:.0%} level."
     )
+    if test.n_shared:
+        parts = [f"{percent(v)} of {k}" for k, v in test.shared.iloc[:MAX_COMPONENTS].items()]
+        sentence += f" They hold {series(parts)}; the rest of a component is one block's, or noise."
+    elif any("shuffle" in note for note in test.summary().notes):
+        sentence += " With so few rows the test can miss some: see its notes."
     apart = test.block_pvalues.index[test.block_pvalues > ALPHA]
     if test.n_shared and len(apart):
         sentence += f" There is no evidence that {listing(apart)} takes part."

@@ -36,11 +36,11 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     frame = read_values(sheet, body, hints, unwanted).set_axis(index)
     places = positions(frame)
     frame.columns = pd.Index([sheet.header[j] for j in places])
+    labels = () if isinstance(index, pd.RangeIndex) else map(str, index)
+    rows = matching([name for name in hints.exclude if name not in excluded], labels)
+    unwanted_rows = {name for names in rows.values() for name in names}
     if hints.transpose:
-        rows = matching([name for name in hints.exclude if name not in excluded], map(str, index))
-        described = {name for names in rows.values() for name in names}
-        frame, metadata = transpose(frame, places, sheet, hints, unwanted, described)
-        excluded |= rows
+        frame, metadata = transpose(frame, places, sheet, hints, unwanted, unwanted_rows)
         blocks = None
     else:
         blocks = sheet.blocks and [tidy(sheet.blocks[j]) for j in places]
@@ -51,11 +51,15 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     else:
         frame, metadata = _in_blocks(frame, metadata, blocks, sheet, hints)
     metadata = _with_descriptions(metadata, sheet)
+    if unwanted_rows and not hints.transpose:
+        is_kept = ~frame.index.map(str).isin(unwanted_rows)
+        sheet.notes.append(f"left out the row {listing(frame.index[~is_kept])}")
+        frame, metadata = frame.loc[is_kept], metadata.loc[is_kept]
     shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
     frame.attrs = {"notes": [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"], "skipped": gaps}
     for message in sheet.warnings:
         warnings.warn(message, DataWarning, stacklevel=4)
-    return Table(frame, metadata, frozenset(excluded))
+    return Table(frame, metadata, frozenset(excluded | rows))
 
 
 def _all_but(patterns: Sequence[str], names: list[str], sheet: Sheet) -> set[str]:
@@ -74,7 +78,8 @@ def check_excluded(patterns: Iterable[str], tables: Sequence[Table]) -> None:
         if not any(pattern in table.excluded for table in tables):
             names = (str(n) for table in tables for n in table.frame.columns.get_level_values(-1))
             raise DataError(
-                f"there is no column {show(pattern)} to exclude{did_you_mean(pattern, names)}"
+                f"there is no column or row {show(pattern)} to "
+                f"exclude{did_you_mean(pattern, names)}"
             )
 
 

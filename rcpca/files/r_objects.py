@@ -122,7 +122,9 @@ class _Contents:
                 self.add(own or f"X{k}", item, path)
         elif _kind(node) in _VECTORS and len(shape) == 2:
             self.tables.append((path, self.matrix(node)))
-        elif _kind(node) in _VECTORS and len(shape) < 2 and "dist" not in classes:
+        elif _kind(node) in _VECTORS and "dist" in classes:
+            self.tables.append((path, self.distances(node)))
+        elif _kind(node) in _VECTORS and len(shape) < 2:
             key = ".".join(path) if name in self.vectors else name
             self.vectors[key] = pd.Series(self.values(node), self.texts(attributes.get("names")))
         else:
@@ -159,6 +161,14 @@ class _Contents:
         rows, columns = map(self.texts, names)
         values = np.asarray(self.values(node)).reshape(shape, order="F")
         return pd.DataFrame(values, rows, columns or [f"V{j}" for j in range(1, shape[1] + 1)])
+
+    def distances(self, node: Any) -> pd.DataFrame:
+        """Return the square matrix of which a `dist` holds the lower half, column by column."""
+        from scipy.spatial.distance import squareform  # slow to import
+
+        square = squareform(np.asarray(self.values(node), dtype=float), checks=False)
+        labels = self.texts(self.attributes(node).get("Labels"))
+        return pd.DataFrame(square, labels, labels)
 
     def values(self, node: Any) -> Any:
         """Return a vector's elements, with NaN or None for NA."""

@@ -180,8 +180,11 @@ class Bootstrap(Summarised):
         notes = [
             "Ratio is the weight over its standard error. Its p-value is adjusted for the false "
             "discovery rate over all the variables, and presumes that the component is real.",
+            "Beside a variable, lower and upper are the interval of cor super, its loading. Those "
+            "of the weights are in the table weights, and in an exported workbook.",
             "Each draw's components were matched to the fit's in order and sign. Components of "
-            "nearly equal strength mix from draw to draw, which widens their intervals.",
+            "nearly equal strength mix from draw to draw, which widens their intervals. The last "
+            "can also mix with one that was not fitted, so fit one more than you mean to read.",
         ]
         if (self.n - self.n_failed + 1) * (1 - self.level) < 10:
             notes.append("Fewer than five draws lie beyond each end of an interval: raise n.")

@@ -61,7 +61,7 @@ def permutation_test(
     Returns
     -------
     PermutationTest
-        Its `n_shared` is the number of components worth reading. Print it for the rest.
+        Its `n_shared` counts the shared dimensions, and `shared` says which components lie in them.
 
     References
     ----------

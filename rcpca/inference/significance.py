@@ -241,11 +241,21 @@ class PermutationTest(Summarised):
                 'Shuffling takes rows that are noisy in every block for agreement; resample="flip" '
                 "does not."
             )
-        elif np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)):
+        elif np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)) or (
+            self.result.model.options.adjust and len(plan.codes) <= 3 * _FEW_ROWS
+        ):
             notes.append(
                 "Among so few rows, sign flips can miss what wide blocks share. If the rows are "
                 'equally noisy, resample="shuffle" has more power.'
             )
+        error = np.sqrt(ALPHA * (1 - ALPHA) / self.n)
+        if not self._alerts and self._n_shared < len(found := self._findings.pvalues):
+            deciding = found[max(self._n_shared - 1, 0) : self._n_shared + 1]
+            if np.any(np.abs(deciding - ALPHA) < 2 * error):
+                notes.append(
+                    f"A p-value is so near {ALPHA} that another seed could change the number of "
+                    "shared dimensions. More permutations would settle it."
+                )
         if (apart := self._variance_ratio()) > 100:
             notes.append(
                 f"Variances within a block are up to {apart:.3g} times apart. Whatever the modes, "

@@ -139,7 +139,7 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
     rows = [
         {
             "block": names[b],
-            "variables": _used(record, b, h) + f"{widths[b]:,}",
+            "variables": _used(record, b, h) + (f"{widths[b]:,}" if widths[b] else "-"),
             "mode": "K, " * bool(terms[b].kernel) + str(terms[b].bound or _mode(settings.taus[b])),
             "covariance": figure(solution.covariances[b, h]),
             "correlation": decimals(solution.correlations[b, h]),

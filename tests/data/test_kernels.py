@@ -118,3 +118,10 @@ def test_what_a_kernel_cannot_do_is_refused_by_name(tmp_path):
             act()
     with pytest.warns(rcpca.DataWarning, match="kernel"):
         rcpca.save(result, tmp_path / "fit.rcpca")
+
+
+def test_distances_that_are_fitted_as_variables_are_pointed_out(wine):
+    taste = wine["taste"]
+    between = pd.DataFrame(cdist(taste, taste), taste.index, taste.index)
+    with pytest.warns(rcpca.DataWarning, match=r"K\(D, kernel=distance\)"):
+        rcpca.fit("super ~ .", {"rest": wine["rest"], "D": between})

@@ -191,3 +191,9 @@ def test_a_model_is_no_table_and_a_vector_needs_one_order_of_rows():
 def test_row_numbers_that_a_sort_left_are_no_labels():
     shuffled = table().reset_index(names="id").sample(frac=1, random_state=0)
     assert_same_table(read(written(shuffled.to_parquet)).loc[table().index], table())
+
+
+def test_an_r_dist_is_a_square_table():
+    b = MATRIX["b"].to_numpy()
+    expected = pd.DataFrame(np.abs(b[:, None] - b), MATRIX.index, MATRIX.index)
+    assert_same_table(rcpca.read(R / "dist.rds"), expected)

@@ -201,7 +201,7 @@ def test_sheets_by_position():
 @pytest.mark.parametrize(
     ("options", "says"),
     [
-        ({"exclude": "v9"}, "no column 'v9' to exclude"),
+        ({"exclude": "v9"}, "no column or row 'v9' to exclude"),
         ({"every": 3}, "do not make blocks of 3"),
         ({"every": 2, "prefix": "_"}, "one of them"),
         ({"prefix": "_"}, "has '_' in its name"),
@@ -261,3 +261,10 @@ def test_an_individual_may_have_the_name_of_an_annotation():
     expected = GENES.rename({"s4": "pos", "s5": "MW"})
     expected.T.to_csv("t.csv")
     assert_same_table(rcpca.read("t.csv", transpose=True), expected)
+
+
+def test_a_row_can_be_excluded_by_its_label():
+    table().to_csv("t.csv")
+    assert_same_table(
+        rcpca.read("t.csv", exclude=["s8", "v1"]), table().drop("s8").drop(columns="v1")
+    )

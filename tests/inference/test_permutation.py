@@ -232,3 +232,12 @@ def test_shuffling_takes_noisy_rows_for_agreement():
     )
     assert flipped.n_shared == 0 < shuffled.n_shared
     assert_mentions(shuffled, "noisy in every block")
+
+
+def test_notes_on_a_verdict_that_could_go_either_way(wine):
+    adjusted = rcpca.fit("super ~ . | method=mfa, adjust=Label", wine)
+    assert 'resample="shuffle"' in " ".join(rcpca.permutation_test(adjusted, 19).summary().notes)
+    result = rcpca.fit("super ~ . | method=mfa", wine)
+    for n, is_close in ((19, True), (999, False)):
+        notes = " ".join(rcpca.permutation_test(result, n).summary().notes)
+        assert ("another seed" in notes) == is_close
