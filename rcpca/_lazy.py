@@ -1,7 +1,7 @@
 """A dict whose values are made when they are first asked for."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 V = TypeVar("V")
 
@@ -23,9 +23,14 @@ def _with_all_made(name: str) -> Callable[..., Any]:
 class LazyDict(dict[str, V]):
     """With a hundred blocks, to make every block's table would be a fifth of a fit."""
 
-    def __init__(self, keys: Iterable[str], make: Callable[[str], V]) -> None:
-        super().__init__(dict.fromkeys(keys, _UNMADE))
-        self._make = make
+    _make: Callable[[str], V]
+
+    @classmethod
+    def of(cls, keys: Iterable[str], make: Callable[[str], V]) -> Self:
+        """Return the dict of ``make(key)`` for each key. The constructor stays that of dict."""
+        lazy = cls(dict.fromkeys(keys, _UNMADE))
+        lazy._make = make
+        return lazy
 
     def __getitem__(self, key: str) -> V:
         if (value := super().__getitem__(key)) is _UNMADE:

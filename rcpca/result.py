@@ -476,7 +476,7 @@ class Result:
         components = self._record.components
         if not lazily:
             rows = rows.copy()
-            return LazyDict(arrays, lambda b: _frame(arrays[b], rows))
+            return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
         from rcpca.data.dask_store import lazy_frame
 
         return {name: lazy_frame(array, rows, components) for name, array in arrays.items()}

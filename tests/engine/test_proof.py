@@ -126,3 +126,21 @@ def test_two_maxima_that_tie_are_still_found():
     one, other = np.linalg.qr(paper.preprocess(simulate(20, (2,)).values())[0])[0].T
     result = rcpca.fit("super ~ B(.) | m=4, tau_super=0", [one, other])
     assert "not unique" in str(result.summary())
+
+
+@pytest.mark.parametrize("seed", [0, 28])
+@pytest.mark.parametrize("max_iter", [1, 1000])
+@pytest.mark.filterwarnings("ignore::rcpca.ConvergenceWarning")
+def test_a_used_up_block_in_huge_units_makes_no_false_bound(seed, max_iter):
+    rng = np.random.default_rng(seed)
+    data = [rng.normal(size=(12, 1)) * 1e50, *(rng.normal(size=(12, 3)) for _ in range(4))]
+    best = rcpca.fit("super ~ . | m=4, ncomp=2, starts=50", data).criterion["comp2"]
+    found = rcpca.fit("super ~ . | m=4, ncomp=2", data, max_iter=max_iter).convergence
+    assert found.loc["comp2", "upper_bound"] >= best * (1 - 1e-9)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_proofs_do_not_depend_on_the_units(m, unit, wine):
+    result = rcpca.fit("super ~ . | ncomp=3", {k: x * unit for k, x in wine.items()}, m=m)
+    assert result.convergence["optimum"].tolist() == ["global"] * 3

@@ -88,6 +88,7 @@ def test_a_flat_table_cannot_stand_for_blocks_that_share_a_name():
         copy.copy,
         copy.deepcopy,
         lambda scores: {**scores},
+        lambda scores: type(scores)(scores.items()),
         lambda scores: {} | scores,
         lambda scores: scores | {},
         lambda scores: scores.copy(),

@@ -48,7 +48,7 @@ class _Searcher:
         has_local_optima = self.m > 2 and not self.starts.is_eigenproblem
         if has_local_optima and proof.applies(self.m):
             self.climb([self.starts.first])
-            if self.runs.excess(self.proved_bound()) > self.settings.accuracy.tol:
+            if not self.runs.is_proved_by(self.proved_bound()):
                 self.climb(self.starts.of_blocks())
         else:
             self.climb([self.starts.first, *(self.starts.of_blocks() if has_local_optima else ())])

@@ -38,6 +38,10 @@ from rcpca.engine.solvers.star import Star
 # A smaller margin, as a share of Psi, could be rounding, or a second maximum that ties.
 _LEAST_MARGIN = 1e-6
 
+# Below this the fourth powers in the bounds could underflow to 0, and prove anything. It takes a
+# block in units some 1e30 times the others', which deflation has used up.
+_LEAST_SQUARE = 1e-60
+
 
 def applies(m: float) -> bool:
     """Whether the test holds for this power."""
@@ -48,13 +52,15 @@ def bound(star: Star, m: float, v: Array) -> float:
     """Return a bound on Psi^(1/m) that a unit vector v all but reaches, or else infinity."""
     k, u = m / 2, star.forward(v)
     q = star.sums(u * u)
-    if (k < 2 and not q.all()) or (pieces := star.beside(v, u)) is None:
+    if q.max() < _LEAST_SQUARE or (k < 2 and not q.all()):
+        return np.inf
+    if (pieces := star.beside(v, u)) is None:
         return np.inf
     psi = float(np.sum(q**k))
     slope = k * (norm(star.backward(star.repeat(q ** (k - 1)) * u) - psi * v) + ROUNDING * psi)
     for margin in _margins(pieces, k, q, psi, pieces.times(u)):
         if margin > _LEAST_MARGIN * psi:
-            return float((psi + min(slope, slope**2 / margin)) ** (1 / m))
+            return float((psi + slope * min(1, slope / margin)) ** (1 / m))
     return np.inf
 
 

@@ -53,7 +53,7 @@ class Star:
             self.s, s_norm = superblock.p, superblock.norm
         else:
             self._free, s_norm = superblock, 1.0
-        self._symmetric = self.s is self.p
+        self._s_over_p = 1.0 if self.s is self.p else None  # where one is a multiple of the other
         self._block_norms: Array = np.array([block.norm for block in self.blocks])
         self.unit = self.superblock_unit = 1.0
         p_norm = norm(self._block_norms)
@@ -61,6 +61,7 @@ class Star:
             self.p, self._block_norms = self.p * (1 / p_norm), self._block_norms / p_norm
             self.s = None if self.s is None else self.s * (1 / s_norm)
             self.unit, self.superblock_unit = p_norm * s_norm, s_norm
+            self._s_over_p = self._s_over_p and p_norm / s_norm
         self.order: int = self.p.shape[0] if self.s is None else self.s.shape[1]
         widths = [block.p.shape[1] for block in self.blocks]
         self.widths = np.array(widths)
@@ -112,10 +113,10 @@ class Star:
 
     def start(self, tol: float) -> tuple[float, Array, bool]:
         """Return `top` for equal weights: the start of Comment 1."""
-        if not self._symmetric:
+        if self._s_over_p is None:
             return self.top(np.ones(len(self.blocks)), tol)
         value, v, tied = _top_singular(self.p, tol, self._dense_order)  # here Q'Q = (P'P)^2
-        return value**2, v, tied
+        return (value * self._s_over_p) ** 2, v, tied
 
     def top(self, weights: Array, tol: float = _VALUE_TOLERANCE) -> tuple[float, Array, bool]:
         """Return the top eigenvalue and vector of sum_b weights_b Q_b'Q_b, and if a tie is seen."""
@@ -171,10 +172,10 @@ class Star:
             q = (
                 self._free.project(p)
                 if self.s is None
-                else (p if self._symmetric else explicit(self.s)).T @ p
+                else (p if self.s is self.p else explicit(self.s)).T @ p
             )
             return Pieces.of(explicit(minus_outer(q, v, u)), self.widths)
-        s, y = p if self._symmetric else explicit(self.s), self.consensus(v)
+        s, y = p if self.s is self.p else explicit(self.s), self.consensus(v)
         inner = s @ s.T
         ridge = 10 * ROUNDING * np.trace(inner)  # since S (I - vv') S' is singular
         inner -= np.outer(y, y)
