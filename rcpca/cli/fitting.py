@@ -4,7 +4,7 @@ import argparse
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -59,52 +59,56 @@ def _values_to_try(option: str, given: Sequence[str]) -> Any:
     return by_block.get("", by_block) or None
 
 
+class _Names(NamedTuple):
+    """What a spec says of the data, which decides how its files are taken."""
+
+    whole: tuple[str, ...] = ()
+    any_way: tuple[str, ...] = ()
+    response: str | None = None
+    defines_blocks: bool = False
+
+    @classmethod
+    def of(cls, spec: str) -> Self:
+        try:
+            model = parse(spec)
+        except SpecError:
+            return cls()  # fit will say so, with advice from the data's names
+        terms = {term.name.text: term for term in terms_of(model) if term.name}
+        whole = tuple(name for name, term in terms.items() if not term.selections)
+        beside = [name.text for name in excluded_from(model)] + [n for _, n in named_beside(model)]
+        # A bare response may be a column.
+        defines_blocks = len(whole) < len(terms) and set(whole) <= {model.response}
+        return cls(whole, (*terms, *beside), model.response, defines_blocks)
+
+    def stays_whole(self, name: str, frame: pd.DataFrame) -> bool:
+        """Whether the spec needs a table with two header rows as one."""
+        blocks, variables = (frame.columns.get_level_values(k) for k in (0, 1))
+        is_named = name in self.any_way and name not in blocks
+        return is_named or (self.defines_blocks and variables.is_unique)
+
+    def spared(self, inputs: Inputs) -> list[str]:
+        """Return the blocks that keep a column although --by names it: the spec asks for it."""
+        return [
+            name
+            for name in self.any_way
+            if isinstance(block := inputs.blocks.get(name), pd.DataFrame)
+            and (block.shape[1] == 1 or name == self.response)
+        ]
+
+
 def _checked_data(arguments: argparse.Namespace) -> tuple[UserData, pd.Series | None]:
     """Return the data and the column of --by, having refused what could not be done with them."""
     _check_flags(arguments)
-    try:
-        model = parse(arguments.spec)
-    except SpecError:
-        model = None  # fit will say so, with advice from the data's names
-    terms = [term for term in terms_of(model) if term.name] if model else []
-    named = [term.name.text for term in terms if term.name]
-    beside = [name.text for name in excluded_from(model)] if model else []
-    beside += [name for _, name in named_beside(model)] if model else []
-    # A bare response may be a column.
-    selections = [
-        t.selections
-        for t, name in zip(terms, named, strict=True)
-        if t.selections or (model and name != model.response)
-    ]
-    defines_blocks = bool(selections) and all(selections)
-
-    whole_blocks = [term.name.text for term in terms if term.name and not term.selections]
-
-    def stays_whole(name: str, frame: pd.DataFrame) -> bool:
-        blocks, variables = (frame.columns.get_level_values(k) for k in (0, 1))
-        return (name in (*named, *beside) and name not in blocks) or (
-            defines_blocks and variables.is_unique
-        )
-
-    if (inputs := read_inputs(arguments, stays_whole, named=whole_blocks)) is None:
+    names = _Names.of(arguments.spec)
+    if (inputs := read_inputs(arguments, names.stays_whole, named=names.whole)) is None:
         raise DataError("there is no data. Name its files after the spec, or try --dataset wine.")
     # A file beside a spec that defines its blocks is one flat table, not a block for '.' to take.
-    is_flat = len(inputs.blocks) == 1 and defines_blocks
+    is_flat = len(inputs.blocks) == 1 and names.defines_blocks
     by = None if arguments.by is None else inputs.column(arguments.by, "--by")
     for flag, name in (("--by", arguments.by), ("--groups", getattr(arguments, "groups", None))):
-        if name is not None and not defines_blocks:
-            inputs.set_aside(name, flag, _spared(inputs, model, [*named, *beside]))
+        if name is not None and not names.defines_blocks:
+            inputs.set_aside(name, flag, names.spared(inputs))
     return inputs.as_data(is_flat), by
-
-
-def _spared(inputs: Inputs, model: Model | None, named: Sequence[str]) -> list[str]:
-    """Return the blocks that keep a column although --by names it: the spec asks for just that."""
-    return [
-        name
-        for name in named
-        if isinstance(block := inputs.blocks.get(name), pd.DataFrame)
-        and (block.shape[1] == 1 or (model is not None and name == model.response))
-    ]
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
