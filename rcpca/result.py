@@ -17,7 +17,7 @@ from rcpca.engine import PerBlock
 from rcpca.errors import DataError, DataWarning, SpecError
 from rcpca.model.fitted import FittedModel, scores_of
 from rcpca.model.prediction import block_to_predict, without_coefficients
-from rcpca.model.record import FitRecord
+from rcpca.model.record import FitRecord, component_names
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
@@ -473,12 +473,12 @@ class Result:
         self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index, lazily: bool = False
     ) -> dict[str, pd.DataFrame]:
         arrays = dict(zip([*blocks, SUPER], [*scores.blocks, scores.consensus], strict=True))
-        components = self._record.components
         if not lazily:
             rows = rows.copy()
             return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
         from rcpca.data.dask_store import lazy_frame
 
+        components = self._record.components
         return {name: lazy_frame(array, rows, components) for name, array in arrays.items()}
 
     def _response_variables(self) -> pd.Index:
@@ -517,7 +517,7 @@ def _frame(values: Array, index: pd.Index) -> pd.DataFrame:
 
 @cache  # pandas takes longer to make an index of text than the rest of a table
 def _components(number: int) -> pd.Index:
-    return pd.Index([f"comp{h}" for h in range(1, number + 1)])
+    return pd.Index(component_names(number))
 
 
 def _warned(new: NewRows) -> NewRows:

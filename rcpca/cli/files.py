@@ -64,9 +64,8 @@ def read_inputs(
     blocks: dict[str, object] = {
         name: tables[name].frame if name in tables else error
         for name, error in reader.tables.items()
+        if name not in tables or tables[name].frame.shape[1]
     }
-    if empty := [name for name in blocks if name in tables and not tables[name].frame.shape[1]]:
-        blocks = {name: block for name, block in blocks.items() if name not in empty}
     return Inputs(
         blocks, joining.joint_metadata({k: table.metadata for k, table in tables.items()})
     )

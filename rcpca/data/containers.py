@@ -15,6 +15,7 @@ import pandas as pd
 from rcpca._linalg import ROUNDING, Array
 from rcpca._text import listing, show
 from rcpca.errors import DataError
+from rcpca.files.joining import by_first_level
 
 _ACCEPTED = (
     "Pass a mapping of block names to DataFrames or arrays, a list of them, a DataFrame with "
@@ -286,8 +287,7 @@ def _split_levels(frame: pd.DataFrame) -> dict[object, pd.DataFrame]:
             f"the data's columns have {frame.columns.nlevels} levels. "
             "Give them two: the block, then the variable."
         )
-    codes, names = pd.factorize(frame.columns.get_level_values(0), use_na_sentinel=False)
-    return {name: frame.iloc[:, codes == b].droplevel(0, axis=1) for b, name in enumerate(names)}
+    return by_first_level(frame)
 
 
 def _is_plain_row(item: object) -> bool:

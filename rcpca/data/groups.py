@@ -12,6 +12,14 @@ from rcpca.data.streaming import kind_of
 from rcpca.data.training import Rows
 from rcpca.errors import DataError
 
+# Numbers with no more different values than this are the codes of groups.
+_MOST_CODES = 10
+
+
+def is_quantity(values: pd.Series) -> bool:
+    """Whether the values measure something, and do not name groups."""
+    return values.dtype.kind in "iuf" and values.nunique() > _MOST_CODES
+
 
 def along(values: Any, members: Rows | pd.Index, what: str, complete: bool = False) -> pd.Series:
     """Match a Series or a mapping by label, and anything else by position.

@@ -55,14 +55,15 @@ class Extraction:
         blocks = np.arange(self.settings.design.blocks)
         return self._between(blocks, np.full_like(blocks, -1))
 
+    @cached_property
     def across_links(self) -> tuple[Array, Array]:
-        """Return the covariances and the correlations: links x components."""
-        return self._across_links
+        """The covariances and the correlations: links x components."""
+        return self._between(*self.settings.design.ends)
 
     def contributions(self) -> Array:
         """Return each block's share of the criterion: blocks x components. A response has 0."""
         design = self.settings.design
-        terms = design.by_block(self.settings.rule.terms(*self.across_links(), design))
+        terms = design.by_block(self.settings.rule.terms(*self.across_links, design))
         return ratio(terms, terms.sum(axis=0))
 
     def residuals(self, scores: PerBlock) -> Array:
@@ -96,10 +97,6 @@ class Extraction:
     def _stack(self) -> Array:
         """Components x (blocks and consensus) x rows."""
         return np.array([component.scores for component in self.components])
-
-    @cached_property
-    def _across_links(self) -> tuple[Array, Array]:
-        return self._between(*self.settings.design.ends)
 
     def _between(self, one: Any, other: Any) -> tuple[Array, Array]:
         stack = self._stack

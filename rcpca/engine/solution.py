@@ -91,7 +91,7 @@ def solve(data: Data, settings: Settings) -> Solved:
         converged=(worst <= settings.accuracy.tol) | (stopped & (worst <= _ROUNDING_RESIDUAL)),
         searches=searches,
         ranks=[each.p.shape[1] if each.tau == 0 else None for each in ellipsoids],
-        links=extraction.across_links()[1],
+        links=extraction.across_links[1],
         ties=list(extraction.ties()),
     )
     return Solved(

@@ -7,7 +7,7 @@ import numpy as np
 from rcpca._text import count, listing, series, show, text_of
 from rcpca.exporting.study import Study
 from rcpca.inference.description import Description
-from rcpca.inference.significance import ALPHA, PermutationTest
+from rcpca.inference.significance import ALPHA, FEW_ROWS_NOTE, PermutationTest
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import decimals, figure, percent, probability
@@ -91,7 +91,7 @@ def _shared(test: PermutationTest) -> str:
     if test.n_shared:
         parts = [f"{percent(v)} of {k}" for k, v in test.shared.iloc[:MAX_COMPONENTS].items()]
         sentence += f" They hold {series(parts)}; the rest of a component is one block's, or noise."
-    elif any("shuffle" in note for note in test.summary().notes):
+    elif FEW_ROWS_NOTE in test.summary().notes:
         sentence += " With so few rows the test can miss some: see its notes."
     apart = test.block_pvalues.index[test.block_pvalues > ALPHA]
     if test.n_shared and len(apart):

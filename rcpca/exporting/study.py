@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import pandas as pd
 
 from rcpca._arguments import instance
-from rcpca.data.groups import along
+from rcpca.data.groups import along, is_quantity
 from rcpca.errors import SpecError
 from rcpca.inference.candidates import Tuning
 from rcpca.inference.description import Description, describe
@@ -15,9 +14,6 @@ from rcpca.inference.intervals import Bootstrap, bootstrap_of
 from rcpca.inference.significance import PermutationTest
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
-
-# As in the plots, numbers with no more values than this are the codes of groups.
-_MOST_CODES = 10
 
 
 @dataclass(frozen=True)
@@ -58,14 +54,13 @@ class Study:
 
 def _describe(result: Result, by: object) -> Description:
     values = along(by, record_of(result).rows, "by")
-    if values.dtype.kind not in "iuf" or values.nunique() <= _MOST_CODES:
+    if not is_quantity(values):
         values = pd.Series(pd.Categorical(values), name=values.name)
     return describe(result, {"by" if values.name is None else values.name: values.array})
 
 
 def _test_of(given: object, result: Result) -> PermutationTest:
     test = instance(given, PermutationTest, "permutation=", "permutation_test")
-    ours, theirs = (record_of(r).solution.loadings.consensus for r in (test.result, result))
-    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+    if not record_of(test.result).is_same_fit(record_of(result)):
         raise SpecError("this permutation test is of another fit. Pass permutation_test(result).")
     return test

@@ -24,11 +24,13 @@ def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:
 
 def split(frame: pd.DataFrame, before: str = "") -> dict[str, pd.DataFrame]:
     """Return the blocks of a frame with two-level columns, each name with a text `before` it."""
-    codes, names = pd.factorize(frame.columns.get_level_values(0))
-    return {
-        f"{before}{name}": frame.iloc[:, codes == b].droplevel(0, axis=1)
-        for b, name in enumerate(names)
-    }
+    return {f"{before}{name}": block for name, block in by_first_level(frame).items()}
+
+
+def by_first_level(frame: pd.DataFrame) -> dict[object, pd.DataFrame]:
+    """Return the columns under each label of the first level, in their order."""
+    codes, names = pd.factorize(frame.columns.get_level_values(0), use_na_sentinel=False)
+    return {name: frame.iloc[:, codes == b].droplevel(0, axis=1) for b, name in enumerate(names)}
 
 
 def by_position(tables: Mapping[str, Table]) -> dict[str, Table]:

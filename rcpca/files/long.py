@@ -50,7 +50,8 @@ def widen(
     notes.append(f"a row for each {listing(long.rows)} and a block for each {show(long.blocks)}")
     if repeats.max() > 1:
         least, most = repeats.min(), repeats.max()
-        over = [name for name in others if table.groupby([rows, columns])[name].nunique().max() > 1]
+        replicates = table.groupby([rows, columns])
+        over = [name for name in others if replicates[name].nunique().max() > 1]
         averaged = f"averaged {most if least == most else f'{least} to {most}'} replicates"
         notes.append(averaged + f", which differ in {listing(over)}" * bool(over))
     if (empty := frame.isna().all().to_numpy()).any():

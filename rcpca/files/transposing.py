@@ -34,22 +34,12 @@ def transpose(
     words = _words(frame)
     texts = _mostly(words, frame.notna().to_numpy(), axis=0)
     is_genotypes = texts.all()
-    annotates = np.array(
-        [
-            name in unwanted_columns or (not is_genotypes and (is_text or _is_annotation(name)))
-            for name, is_text in zip(names, texts, strict=True)
-        ],
-        dtype=bool,
-    )
     if hints.only:
-        annotates = ~np.isin(
-            names, [n for found in matching(hints.only, names).values() for n in found]
-        )
-        annotates |= np.isin(names, list(unwanted_columns))
-    else:  # annotations stand at the sides, so among the individuals "pos" is one of them
-        inner = np.flatnonzero(~annotates)
-        for j in range(inner[0], inner[-1]) if len(inner) else ():
-            annotates[j] &= bool(texts[j]) or names[j] in unwanted_columns
+        wanted = [name for found in matching(hints.only, names).values() for name in found]
+        annotates = ~np.isin(names, wanted)
+    else:
+        annotates = _annotations(names, texts, unwanted_columns)
+    annotates |= np.isin(names, list(unwanted_columns))
     if annotates.all():
         raise DataError(
             f"{sheet.where} has no column left that could be an individual; it has "
@@ -95,6 +85,17 @@ def _unlike_the_others(names: list[str]) -> list[str]:
         return []
     sides = [*range(series[0]), *range(series[-1] + 1, len(names))]
     return [names[k] for k in sides if times[stems[k]] == 1 and not names[k][-1:].isdigit()]
+
+
+def _annotations(names: list[str], texts: Mask, unwanted: Collection[str]) -> Mask:
+    """Return which columns describe the features, by their text or their names."""
+    if texts.all():  # genotypes
+        return np.zeros(len(names), dtype=bool)
+    by_name = np.array([_is_annotation(name) or name in unwanted for name in names], dtype=bool)
+    # Annotations stand at the sides, so among the individuals "pos" is one of them.
+    if len(inner := np.flatnonzero(~(texts | by_name))):
+        by_name[inner[0] : inner[-1]] = False
+    return np.asarray(texts | by_name)
 
 
 def _is_annotation(name: str) -> bool:

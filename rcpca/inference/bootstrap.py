@@ -138,6 +138,7 @@ def bootstrap(
     biased, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
     for message in biased:
         warnings.warn(message, RcpcaWarning, stacklevel=2)
-    within = f" within {len(plan.counts):,} strata" if len(plan.counts) > 1 else ""
-    remarks = Remarks(f"{count(n, 'draw')} of {unit}{within}, seed {seed}", failed + biased, notes)
+    remarks = Remarks(
+        f"{count(n, 'draw')} of {unit}{plan.in_words}, seed {seed}", failed + biased, notes
+    )
     return Bootstrap(result, tally, products / tally.count, n, level, unit, failures, remarks)

@@ -274,10 +274,7 @@ class Bootstrap(Summarised):
 def bootstrap_of(drawn: object, result: Result) -> Bootstrap:
     """Return a plot's argument, which must be a bootstrap of the fit that is plotted."""
     checked = instance(drawn, Bootstrap, "bootstrap=", "bootstrap")
-    ours, theirs = (
-        record_of(each).solution.loadings.consensus for each in (checked.result, result)
-    )
-    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+    if not record_of(checked.result).is_same_fit(record_of(result)):
         raise SpecError("this bootstrap is of another fit. Pass rcpca.bootstrap(result).")
     return checked
 

@@ -60,6 +60,11 @@ class Plan:
         """The number of members in each stratum."""
         return np.bincount(self.codes)
 
+    @property
+    def in_words(self) -> str:
+        """What a summary adds to the number of draws: " within 3 strata", or nothing."""
+        return f" within {len(self.counts):,} strata" if len(self.counts) > 1 else ""
+
     def with_replacement(self, rng: np.random.Generator) -> Any:
         """Draw as many members from each stratum as it has.
 

@@ -12,6 +12,7 @@ from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning
 from rcpca.inference.plan import Plan
 from rcpca.inference.tables import adjusted, by_component
+from rcpca.model.record import component_names
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
@@ -25,6 +26,10 @@ MOST_DIMENSIONS = 20
 
 # In the data, or in a stratum.
 _FEW_ROWS = 12
+FEW_ROWS_NOTE = (
+    "Among so few rows, sign flips can miss what wide blocks share. If the rows are equally "
+    'noisy, resample="shuffle" has more power.'
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class PermutationTest(Summarised):
         self.result, self.n, self.n_failed = result, len(findings.null), 0
         self._findings, self._resample, self._plan, self._seed = findings, resample, plan, seed
         self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
-        tested = [f"comp{h + 1}" for h in range(len(findings.pvalues))]
+        tested = component_names(len(findings.pvalues))
         pvalues = pd.Series(findings.pvalues, tested, name="p_value")
         self.pvalues = pvalues.reindex(components, fill_value=1.0)
         self.statistics = pd.Series(findings.statistics, tested, name="statistic").reindex(
@@ -125,13 +130,11 @@ class PermutationTest(Summarised):
     def summary(self) -> Summary:
         """Return the report."""
         draws = f"{self.n:,}, by " + {"flip": "sign flips", "shuffle": "shuffles"}[self._resample]
-        if len(self._plan.counts) > 1:
-            draws += f" within {len(self._plan.counts):,} strata"
         reached_the_limit = self._n_shared == max(MOST_DIMENSIONS, len(self.pvalues))
         found = ("at least " if reached_the_limit else "") + count(self._n_shared, "dimension")
         facts = [
             ("Spec", fit_facts.brief_spec(self.result.model)),
-            ("Permutations", f"{draws}, seed {self._seed}"),
+            ("Permutations", f"{draws}{self._plan.in_words}, seed {self._seed}"),
             ("Shared", f"{found}, at the {ALPHA:.0%} level"),
         ]
         tables = [self._dimensions(), self._components(), self._blocks()]
@@ -244,10 +247,7 @@ class PermutationTest(Summarised):
         elif np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)) or (
             self.result.model.options.adjust and len(plan.codes) <= 3 * _FEW_ROWS
         ):
-            notes.append(
-                "Among so few rows, sign flips can miss what wide blocks share. If the rows are "
-                'equally noisy, resample="shuffle" has more power.'
-            )
+            notes.append(FEW_ROWS_NOTE)
         error = np.sqrt(ALPHA * (1 - ALPHA) / self.n)
         if not self._alerts and self._n_shared < len(found := self._findings.pvalues):
             deciding = found[max(self._n_shared - 1, 0) : self._n_shared + 1]

@@ -208,9 +208,8 @@ def stability(
         )
     for alert in _about_failures(failures, n):
         warnings.warn(alert, ConvergenceWarning, stacklevel=2)
-    within = f" within {len(plan.counts):,} strata" if len(plan.counts) > 1 else ""
     return Stability(
-        result, counts / (n - len(reasons)), n, failures, f"{n:,}{within}, seed {seed}"
+        result, counts / (n - len(reasons)), n, failures, f"{n:,}{plan.in_words}, seed {seed}"
     )
 
 

@@ -65,6 +65,11 @@ class FitRecord:
     def recipe(self) -> Recipe:
         return self.fitted.recipe
 
+    def is_same_fit(self, other: "FitRecord") -> bool:
+        """Whether the two have the same loadings, as a fit and its stored copy do."""
+        ours, theirs = self.solution.loadings.consensus, other.solution.loadings.consensus
+        return ours.shape == theirs.shape and np.allclose(ours, theirs)
+
     def training_for(self, function: str) -> Training:
         """Return the data for a function that needs it."""
         if self.training is None:
@@ -166,7 +171,7 @@ class FitRecord:
     @cached_property
     def components(self) -> list[str]:
         """The components' names."""
-        return [f"comp{h}" for h in range(1, self.settings.ncomp + 1)]
+        return component_names(self.settings.ncomp)
 
     @cached_property
     def block_index(self) -> pd.Index:
@@ -202,3 +207,7 @@ class FitRecord:
         if self.stand_in is None:
             return x, weighted(self.scores.consensus, self.rows.weights)
         return x, self.stand_in @ self.fitted.projection.direct.consensus
+
+
+def component_names(number: int) -> list[str]:
+    return [f"comp{h}" for h in range(1, number + 1)]

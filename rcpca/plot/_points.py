@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
+from rcpca.data.groups import is_quantity
 from rcpca.errors import DataError
 from rcpca.inference.intervals import ellipses_of
 from rcpca.plot import _style
@@ -33,7 +34,7 @@ def draw_points(
     if groups is None:
         ax.scatter(*points[shown].T, color=_style.INK, **style)
         return []
-    if groups.dtype.kind in "iuf" and groups.nunique() > 10:
+    if is_quantity(groups):
         numbers = groups.to_numpy(dtype=float, na_value=np.nan)
         ax.scatter(*points[np.isnan(numbers) & shown].T, color=_style.GREY, **style)
         style |= {"cmap": "viridis", "vmin": np.nanmin(numbers), "vmax": np.nanmax(numbers)}

@@ -95,7 +95,7 @@ class Ellipsoid:
             return self
         p = minus_outer(self.p, t, along)
         if self.whitener is None:
-            return self.holding(p, p, None)
+            return self._holding(p, p, None)
         along /= norm(along)
         score, weights = p @ along, self.whitener @ along
         length = math.sqrt(self.tau * weights @ weights + (1 - self.tau) * score @ score)
@@ -106,7 +106,7 @@ class Ellipsoid:
             null = weights / norm(weights)
             whitener -= np.outer(null, null @ whitener)
         x = minus_outer(self.x, t, self.x.T @ t)
-        return self.holding(x, minus_outer(p, change * score, along), whitener)
+        return self._holding(x, minus_outer(p, change * score, along), whitener)
 
     def without_loading(self, y: Array) -> Self:
         """Return the block with the direction X'y projected out of its variable space.
@@ -115,15 +115,13 @@ class Ellipsoid:
         """
         x = _project_out(self.x, self.x.T @ y)
         if self.whitener is None:
-            return self.holding(x, x, None)
+            return self._holding(x, x, None)
         v = self.p.T @ y
-        return self.holding(x, _project_out(self.p, v), explicit(_project_out(self.whitener, v)))
+        return self._holding(x, _project_out(self.p, v), explicit(_project_out(self.whitener, v)))
 
-    def holding(
-        self, x: Matrix, p: Matrix, whitener: Array | None, squares: Array | None = None
-    ) -> Self:
-        """Return the block with what a deflation left of it; `squares` are those of p, if known."""
-        squares = squares_of(p) if squares is None else squares
+    def _holding(self, x: Matrix, p: Matrix, whitener: Array | None) -> Self:
+        """Return the block with what a deflation left of it."""
+        squares = squares_of(p)
         if (squares <= NEGLIGIBLE**2 * self.squares).all():
             return type(self)(x * 0.0, p * 0.0, whitener, self.tau, self.squares, 0.0, self.floor)
         return type(self)(
