@@ -1,10 +1,11 @@
-"""The fits behind tests/fixtures/format-1/, and all that a user can read off a fit.
+"""The fits that are stored in tests/fixtures/, and all that a user can read off a fit.
 
-python -m tests.stored_fits writes the file of each fit that has none yet, and what that fit gave.
+python -m tests.stored_fits FOLDER writes each fit that has no file there, and what that fit gave.
 It never writes over a file: those are what users have, and every later release must open them.
 """
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
@@ -15,7 +16,8 @@ import scipy.sparse
 import rcpca
 from tests.helpers import simulate
 
-FOLDER = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parent / "fixtures"
+FOLDER = FIXTURES / "format-1"
 
 TABLES = [
     *("contributions", "covariances", "correlations", "criterion", "explained_variance"),
@@ -103,12 +105,61 @@ FITS = {
 }
 
 
+def study(gaps=False):
+    """Two blocks, amounts, a number and classes, in two sites, with a covariate and weights."""
+    data, rng = rounded(24, (3, 3, 4)), np.random.default_rng(1)
+    rows, first = data["X1"].index, data["X1"]["v1_0"]
+    data["X3"] = np.exp(data["X3"] / 3).round(2)
+    data |= {
+        "y": (first + rng.normal(size=24).round(2)).rename("y"),
+        "kind": pd.Series(np.where(first > first.median(), "high", "low"), rows, name="kind"),
+        "site": pd.Series(["north", "south"] * 12, rows),
+        "age": pd.Series(rng.integers(20, 70, 24), rows, name="age"),
+        "w": pd.Series([1, 2, 0.5] * 8, rows),
+    }
+    if gaps:
+        data["X1"].iloc[[2, 7], 1] = np.nan
+        data["X2"] = data["X2"].drop("r5")
+    return data
+
+
+def study_with_gaps():
+    return study(gaps=True)
+
+
+_SCALED = "scale=true, ncomp=2"
+
+# Like FITS, of models whose steps meet.
+STUDIES = {
+    "number": (f"y ~ X1 + X2 | {_SCALED}, block_scale=lambda1", study, True),
+    "classes": (f"kind ~ S(X1, keep=2) + X2 | {_SCALED}", study, True),
+    "number-adjust": (f"y ~ X1 + X2 | {_SCALED}, adjust=age, row_weights=w", study, False),
+    "number-groups": ("y ~ X1 + X2 | groups=site, adjust=age, ncomp=2", study, False),
+    "number-groups-scaled": (f"y ~ X1 + X2 | {_SCALED}, groups=site", study, False),
+    "classes-adjust": (f"kind ~ X1 + X2 | {_SCALED}, adjust=age", study, False),
+    "classes-groups": (f"kind ~ X1 + X2 | {_SCALED}, groups=site", study, True),
+    "classes-gaps": (f"kind ~ X1 + X2 | {_SCALED}, na=impute", study_with_gaps, False),
+    "gaps-groups": (f"super ~ X1 + X2 | {_SCALED}, na=impute, groups=site", study_with_gaps, True),
+    "gaps-kernel": (f"super ~ K(X1) + X2 | {_SCALED}, na=impute", study_with_gaps, True),
+    "amounts": (f"y ~ X1 + K(X3, kernel=braycurtis) | {_SCALED}, adjust=age", study, True),
+    "metrics": (
+        "super ~ K(X1, kernel=mahalanobis) + K(X2, kernel=seuclidean) + K(X3, kernel=linear) "
+        "| ncomp=2, block_scale=inertia",
+        study,
+        False,
+    ),
+}
+
+
 def tables_of(result, new_data, predicts=True, has_views=True):
     tables = {name: getattr(result, name) for name in TABLES}
-    if result.model.response is not None and "K(" not in str(result.model):
+    is_linear = "K(" not in str(result.model) and not result.model.options.groups
+    if result.model.response is not None and is_linear:
         tables |= {"coefficients": result.coefficients, "intercepts": result.intercepts}
     if predicts:
         tables["predict"] = result.predict(new_data, block=result.model.blocks[0])
+    if result.model.response == "kind":
+        tables["predict_proba"] = result.predict_proba(new_data)
     names = ("scores", "weights", "selected", "loadings")
     mappings = {name: getattr(result, name) for name in names}
     if has_views:
@@ -131,13 +182,17 @@ def as_json(table):
     return {"labels": labels, "numbers": [None if np.isnan(x) else x for x in numbers]}
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", rcpca.DataWarning)
-    FOLDER.mkdir(exist_ok=True)
-    for name, (spec, make, with_data) in FITS.items():
-        if not (FOLDER / f"{name}.rcpca").exists():
+def store(folder, fits):
+    folder.mkdir(exist_ok=True)
+    for name, (spec, make, with_data) in fits.items():
+        if not (folder / f"{name}.rcpca").exists():
             result = rcpca.fit(spec, make())
-            rcpca.save(result, FOLDER / f"{name}.rcpca", data=with_data)
+            rcpca.save(result, folder / f"{name}.rcpca", data=with_data)
             tables = {key: as_json(table) for key, table in tables_of(result, make()).items()}
             expected = {"model": str(result.model), "tables": tables}
-            (FOLDER / f"{name}.json").write_text(json.dumps(expected) + "\n")
+            (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rcpca.DataWarning)
+    store(FIXTURES / sys.argv[1], FITS | STUDIES)

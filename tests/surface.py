@@ -1,18 +1,21 @@
 """What a program can rely on, read off the installed rcpca: its public surface and a few fits.
 
-`tests/fixtures/release-0.1.0.json` is what `describe` gave at that release.
+Each `tests/fixtures/release-*.json` is what `describe` gave at that release.
 """
 
 import contextlib
 import inspect
 import io
 import re
+import warnings
 
+import numpy as np
 import pandas as pd
 
 import rcpca
 import rcpca.sklearn
 from rcpca.cli import main
+from tests import stored_fits
 
 MODULES = [rcpca, rcpca.datasets, rcpca.plot, rcpca.sklearn]
 
@@ -24,7 +27,20 @@ FITS = [
     ("wine", "super ~ . | m=3, tau=0.4, tau_super=0.6, ncomp=2, algorithm=paper"),
     ("wine", "super ~ . | method=gcca, ncomp=2, deflation=global"),
     ("nutrimouse", "super ~ . | m=1, tau=auto, ncomp=2, deflation=own, scale=true"),
+    ("wine", "rest ~~ shaken; shaken ~~ taste + 2*visual | scale=true, ncomp=2"),
+    ("wine", ". ~~ . | method=maxbet, ncomp=2"),
+    ("wine", "taste ~ rest + S(shaken, sparsity=0.5) | scale=true, ncomp=2"),
+    ("nutrimouse", "diet ~ S(., keep=10) | scale=true, ncomp=3"),
+    ("nutrimouse", "genotype ~ . | block_scale=lambda1, deflation=block, ncomp=2"),
+    ("nutrimouse", "super ~ . | method=mfa, groups=genotype, ncomp=2"),
+    ("nutrimouse", "lipid ~ gene | adjust=genotype + diet, scale=true, ncomp=2"),
+    ("nutrimouse", "super ~ K(gene) + K(lipid, kernel=braycurtis) | block_scale=lambda1, ncomp=2"),
 ]
+ESTIMATORS = {
+    "RCPCA": ["fit", "transform", "score", "get_feature_names_out"],
+    "RCPCARegressor": ["fit", "predict"],
+    "RCPCAClassifier": ["fit", "predict", "predict_proba"],
+}
 BY_BLOCK = [
     *("contributions", "covariances", "correlations", "criterion", "explained_variance"),
     *("block_explained_variance", "tau", "rv"),
@@ -52,6 +68,8 @@ def examples():
     """An object of each public class."""
     wine = rcpca.datasets.load("wine")
     result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    mice = rcpca.datasets.load("nutrimouse")
+    sparse = rcpca.fit("diet ~ S(., keep=5) | scale=true, ncomp=2", mice)
     return {
         "Dataset": wine,
         "Model": result.model,
@@ -64,6 +82,11 @@ def examples():
         "PermutationTest": rcpca.permutation_test(result, 19),
         "Tuning": rcpca.tune("super ~ .", wine, tau=[0.5, 1], m=[1, 2]),
         "Diagnosis": rcpca.diagnose(result),
+        "Description": rcpca.describe(result, wine.metadata),
+        "Result with a response": sparse,
+        "Result with groups": rcpca.fit("super ~ . | groups=genotype", mice),
+        "Stability": rcpca.stability(sparse, 6),
+        "Tuning of classes": rcpca.tune("diet ~ S(.) | scale=true", mice, keep=[2, 9], cv=4),
     }
 
 
@@ -87,10 +110,11 @@ def signatures(objects):
         for name in module.__all__
         if inspect.isfunction(value := getattr(module, name))
     }
-    transformer = rcpca.sklearn.RCPCA
-    found["RCPCA"] = parameters(transformer)
-    for name in ("fit", "transform", "score", "get_feature_names_out"):
-        found[f"RCPCA.{name}"] = parameters(getattr(transformer, name))
+    for kind, methods in ESTIMATORS.items():
+        estimator = getattr(rcpca.sklearn, kind)
+        found[kind] = parameters(estimator)
+        for name in methods:
+            found[f"{kind}.{name}"] = parameters(getattr(estimator, name))
     for kind, thing in objects.items():
         for name in public(thing):
             if inspect.isfunction(method := getattr(type(thing), name, None)):
@@ -113,7 +137,7 @@ def tables(objects):
 
 def flags():
     found = {}
-    for command in ([], ["fit"], ["catalog"]):
+    for command in ([], ["fit"], ["apply"], ["catalog"]):
         with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
             main([*command, "--help"])
         found[" ".join(["rcpca", *command])] = sorted(set(re.findall(r"--[\w-]+", text.getvalue())))
@@ -135,10 +159,35 @@ def resampled(objects):
         "bootstrap of rows": objects["Bootstrap of rows"].loadings[:8],
         "bootstrap of blocks": objects["Bootstrap of blocks"].scores[:8],
         "tuning scores": objects["Tuning"].table["score"],
+        "stability": objects["Stability"].overall[::7],
+        "tuning of classes": objects["Tuning of classes"].table["score"],
         "limits": objects["Diagnosis"].limits,
         "limits for new rows": rcpca.diagnose(result, wine).limits,
     }
     return {name: table.to_numpy().ravel().tolist() for name, table in found.items()}
+
+
+def of_a_study(spec, data, resampled):
+    """The first numbers of every table of a fit, and of what draws from its rows."""
+    result = rcpca.fit(spec, data)
+    found = stored_fits.tables_of(result, data)
+    if resampled:
+        found["bootstrap"] = rcpca.bootstrap(result, 10).loadings
+        found["permutation_test"] = rcpca.permutation_test(result, 19).pvalues.to_frame()
+        found["tune"] = rcpca.tune(spec, data, ncomp=[1, 2]).table[["score", "std_error"]]
+    return {name: stored_fits.as_json(table)["numbers"][:8] for name, table in found.items()}
+
+
+def studies():
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", rcpca.RcpcaWarning)
+        found = {
+            name: of_a_study(spec, make(), resampled=False)
+            for name, (spec, make, _) in stored_fits.FITS.items()
+        }
+        for name, (spec, make, _) in stored_fits.STUDIES.items():
+            found[name] = of_a_study(spec, make(), resampled=True)
+    return found
 
 
 def describe():
@@ -155,4 +204,5 @@ def describe():
         "flags": flags(),
         "fits": {f"{dataset}: {spec}": numbers(dataset, spec) for dataset, spec in FITS},
         "resampled": resampled(objects),
+        "studies": studies(),
     }

@@ -1,31 +1,41 @@
-"""A program written against release 0.1.0 keeps working. The surface may grow, and never shrink."""
+"""A program written against a release keeps working. The surface may grow, and never shrink."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rcpca
 from tests import surface
+from tests.stored_fits import FIXTURES
 
-RELEASE = json.loads((Path(__file__).parent / "fixtures" / "release-0.1.0.json").read_text())
+RELEASES = {
+    version: json.loads((FIXTURES / f"release-{version}.json").read_text())
+    for version in ("0.1.0", "0.2.0")
+}
 
 # Every value that an option of the release took, besides numbers.
 WORDS = {
     "scheme": "centroid factorial wold",
     "tau": "auto ledoit_wolf",
     "tau_super": "auto ledoit_wolf",
-    "deflation": "global block loading own",
+    "deflation": "global block loading own super",
     "scale": "true True TRUE false False FALSE",
     "block_scale": "none inertia lambda1",
     "na": "error drop impute",
     "algorithm": "auto paper",
 }
 
-# The corrections. These methods' later components were invented by global deflation. Besides, the
-# numbers of permutation_test and the standard errors of tune were replaced, and are not pinned.
+KERNELS = """rbf linear precomputed distance braycurtis canberra chebyshev cityblock correlation
+    cosine dice euclidean hamming jaccard jensenshannon mahalanobis minkowski rogerstanimoto
+    seuclidean sokalsneath sqeuclidean yule"""
+
+# Corrected after 0.1.0. These methods' later components were invented by global deflation. Besides,
+# the numbers of permutation_test and the standard errors of tune were replaced, and are not pinned.
 CARROLL = ["gcca", "maxvar", "maxvar-b", "sumcor", "table1.4", "table1.8", "table3.2"]
+
+# Corrected after 0.2.0, each with a line in vignettes/upgrading.md: a study, and its tables.
+CORRECTED = {}
 
 
 @pytest.fixture(scope="module")
@@ -33,14 +43,19 @@ def today():
     return surface.describe()
 
 
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return RELEASES[request.param]
+
+
 @pytest.mark.parametrize("part", ["names", "bases", "attributes", "flags"])
-def test_nothing_is_gone(part, today):
-    for owner, released in RELEASE[part].items():
+def test_nothing_is_gone(part, release, today):
+    for owner, released in release[part].items():
         assert set(released) - set(today[part][owner]) == set(), owner
 
 
-def test_every_call_still_binds_as_it_did(today):
-    for function, released in RELEASE["signatures"].items():
+def test_every_call_still_binds_as_it_did(release, today):
+    for function, released in release["signatures"].items():
         now = today["signatures"][function]
         assert [p for p in released if p not in now] == [], function
         by_position = [p for p in released if p[1].startswith("POSITIONAL")]
@@ -49,35 +64,54 @@ def test_every_call_still_binds_as_it_did(today):
         assert [p for p in added if p[2] == "required"] == [], function
 
 
-def test_tables_keep_their_columns_in_their_places(today):
-    for table, released in RELEASE["tables"].items():
+def test_tables_keep_their_columns_in_their_places(release, today):
+    for table, released in release["tables"].items():
         now = today["tables"][table]
         assert now["columns"][: len(released["columns"])] == released["columns"], table
         assert now["index"] == released["index"], table
 
 
-def test_options_keep_their_defaults_and_their_words(today):
-    assert RELEASE["defaults"].items() <= today["defaults"].items()
+def test_options_keep_their_defaults_and_their_words(release, today):
+    assert release["defaults"].items() <= today["defaults"].items()
     for option, words in WORDS.items():
         for word in words.split():
             value = getattr(rcpca.parse(f"super ~ . | {option}={word}").options, option)
             assert str(value).lower() == word.lower()
+    for kernel in KERNELS.split():
+        model = rcpca.parse(f"super ~ K(X, kernel={kernel}) + Y")
+        assert (kernel in str(model)) == (kernel != "rbf")  # the default goes unwritten
 
 
-def test_catalog_names_stand_for_the_same_specs(today):
-    for name, spec in RELEASE["catalog"].items():
-        assert today["catalog"][name] == spec + (", deflation=super" if name in CARROLL else "")
-    assert set(RELEASE["datasets"]) <= set(today["datasets"])
+def test_catalog_names_stand_for_the_same_specs(release, today):
+    for name, spec in release["catalog"].items():
+        if release is RELEASES["0.1.0"] and name in CARROLL:
+            spec += ", deflation=super"
+        assert today["catalog"][name] == spec
+    assert set(release["datasets"]) <= set(today["datasets"])
 
 
-@pytest.mark.parametrize("fit", RELEASE["fits"])
-def test_a_fit_gives_the_same_numbers(fit, today):
-    for table, released in RELEASE["fits"][fit].items():
-        np.testing.assert_allclose(
-            today["fits"][fit][table], released, rtol=1e-7, atol=1e-8, err_msg=table
-        )
+def test_a_fit_gives_the_same_numbers(release, today):
+    for fit, tables in release["fits"].items():
+        for table, released in tables.items():
+            found, where = today["fits"][fit][table], f"{table} of {fit}"
+            np.testing.assert_allclose(found, released, rtol=1e-7, atol=1e-8, err_msg=where)
 
 
-def test_a_seed_gives_the_same_draws(today):
-    for table, released in RELEASE["resampled"].items():
+def test_a_seed_gives_the_same_draws(release, today):
+    for table, released in release["resampled"].items():
         np.testing.assert_allclose(today["resampled"][table], released, rtol=1e-4, err_msg=table)
+
+
+def test_each_kind_of_model_gives_the_same_tables_but_for_the_corrections(today):
+    changed = {}
+    for study, tables in RELEASES["0.2.0"]["studies"].items():
+        for table, released in tables.items():
+            if table == "convergence" or table.startswith("history"):  # a solver may get quicker
+                continue
+            found, released = (
+                np.array(x, float) for x in (today["studies"][study][table], released)
+            )
+            rtol = 1e-3 if table in ("bootstrap", "tune") else 1e-6  # refits stop earlier
+            if not np.allclose(found, released, rtol=rtol, atol=1e-8, equal_nan=True):
+                changed.setdefault(study, []).append(table)
+    assert changed == CORRECTED

@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import rcpca
 from tests.helpers import assert_mentions, assert_same_scores, simulate
-from tests.stored_fits import FITS, FOLDER, TABLES, VIEWS, as_json, tables_of
+from tests.stored_fits import FITS, FIXTURES, FOLDER, STUDIES, TABLES, VIEWS, as_json, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|na=drop left out)")
 
@@ -43,11 +43,11 @@ def test_every_table_of_a_result_is_compared_here():
     assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *VIEWS, *others}
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", FITS | STUDIES)
 @pytest.mark.parametrize("with_data", [False, True])
 @pytest.mark.filterwarnings("ignore:.*kernel")
 def test_a_loaded_fit_is_the_fit(name, with_data, reloaded):
-    spec, make, _ = FITS[name]
+    spec, make, _ = (FITS | STUDIES)[name]
     result = rcpca.fit(spec, make())
     assert_same_fit(reloaded(reloaded(result, with_data), with_data), result, make())
 
@@ -60,11 +60,14 @@ def test_tall_certified_unconverged_and_overflowing_fits(reloaded, chickenk):
         assert_same_fit(reloaded(result), result, chickenk)
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_the_files_of_format_1_open_whole(name):
-    _, make, with_data = FITS[name]
-    loaded = rcpca.load(FOLDER / f"{name}.rcpca")
-    expected = json.loads((FOLDER / f"{name}.json").read_text())
+STORED = sorted(FIXTURES.glob("*/*.rcpca"))
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_stored_files_open_whole(path):
+    _, make, with_data = (FITS | STUDIES)[path.stem]
+    loaded = rcpca.load(path)
+    expected = json.loads(path.with_suffix(".json").read_text())
     tables = tables_of(
         loaded, make(), *(key in expected["tables"] for key in ("predict", "row_cos2"))
     )
@@ -75,7 +78,7 @@ def test_the_files_of_format_1_open_whole(name):
         numbers = (np.array(each["numbers"], float) for each in (found, table))
         np.testing.assert_allclose(*numbers, rtol=1e-9, atol=1e-12, err_msg=key)
     assert_mentions(loaded.summary(), "converged")
-    if with_data:
+    if with_data and "S(" not in expected["model"]:
         np.testing.assert_allclose(rcpca.certify(loaded).criterion, loaded.criterion)
 
 
