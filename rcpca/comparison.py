@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import whole
+from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, listing, series, shorten, show
 from rcpca.data.numbering import check_levels
 from rcpca.errors import DataError, RcpcaError, SpecError, parts_of
@@ -26,6 +27,7 @@ _MOST_BLOCKS = 12
 _FEW_METHODS = 10
 
 
+@members_within_memory
 class Comparison(Summarised):
     """Methods side by side, as `rcpca.compare` returns them. Print it to see the table.
 
@@ -142,6 +144,7 @@ class Comparison(Summarised):
         return [TextTable(caption, ["method", *map(str, range(1, len(kept)))], rows)]
 
 
+@within_memory
 def compare(
     methods: Iterable[str | Model | Result] | Mapping[str, str | Model | Result],
     data: object = None,

@@ -1,6 +1,8 @@
 """The errors and warnings of rcpca."""
 
+import inspect
 import re
+import warnings
 from dataclasses import dataclass
 
 from rcpca._text import printable, width
@@ -130,3 +132,11 @@ class DataWarning(RcpcaWarning):
     >>> print(seen[0].message)
     Constant columns get weight 0 and change no score: 'year' in block 'rest'.
     """
+
+
+def warn(message: str, category: type[RcpcaWarning]) -> None:
+    """Give a warning that points at the user's own line, however deep in rcpca it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("rcpca", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)  # noqa: TID251

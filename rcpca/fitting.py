@@ -1,11 +1,11 @@
 """fit and certify: parse, prepare, solve, label."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from rcpca._arguments import fraction
+from rcpca._memory import within_memory
 from rcpca._text import count, listing, show
 from rcpca.data.binding import bind, bind_context, names_in
 from rcpca.data.containers import UserData, as_user_data
@@ -23,7 +23,7 @@ from rcpca.engine import (
     schafer_strimmer,
     solve,
 )
-from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError
+from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError, warn
 from rcpca.model.agreement import AgreementOnRequest
 from rcpca.model.dominance import dominant_rows
 from rcpca.model.fitted import FittedModel
@@ -42,6 +42,7 @@ from rcpca.spec.values import Tau, quote
 
 
 @lists_options
+@within_memory
 def fit(spec: str | Model, data: object, **options: object) -> Result:
     """Find the components that several tables about the same individuals have in common.
 
@@ -123,12 +124,13 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     record = _solve(asked, model, prepared, settings)
     record.rows.warnings.extend(filter(None, (hint, dominant_rows(record))))
     for message in record.rows.warnings:
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     if (invented := invented_components(record)) and not gives(asked, "deflation"):
-        warnings.warn(invented, RcpcaWarning, stacklevel=2)
+        warn(invented, RcpcaWarning)
     return _result(record)
 
 
+@within_memory
 def certify(result: Result, gap: float = 1e-4) -> Result:
     """Try to prove that each component is the global maximum, or find a better one.
 
@@ -270,5 +272,5 @@ def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -
 
 def _result(record: FitRecord) -> Result:
     if sentences := alerts(record):
-        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
+        warn(" ".join(sentences), ConvergenceWarning)
     return Result(record)

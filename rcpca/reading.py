@@ -1,22 +1,23 @@
 """rcpca.read: a file to a DataFrame with its row labels, and a workbook's sheets side by side."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from rcpca._arguments import flag
+from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data import containers
 from rcpca.data.alignment import align
-from rcpca.errors import DataError, DataWarning
+from rcpca.errors import DataError, DataWarning, warn
 from rcpca.files import joining
 from rcpca.files.framing import as_table, check_excluded
 from rcpca.files.hints import as_names, make_hints
 from rcpca.files.opening import chosen, open_sheets
 
 
+@within_memory
 def read(
     path: str | os.PathLike[str],
     *,
@@ -139,7 +140,7 @@ def _side_by_side(frames: Mapping[str, pd.DataFrame], where: str, split: bool) -
             f"them with sheet=.\n{error}"
         ) from None
     if rows.warning:
-        warnings.warn(rows.warning, DataWarning, stacklevel=3)
+        warn(rows.warning, DataWarning)
     aligned = {
         k: f if f.index.equals(rows.rows) else f.reindex(rows.rows) for k, f in blocks.items()
     }

@@ -1,15 +1,15 @@
 """from_long and from_wide: one table to blocks."""
 
 import os
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from rcpca._memory import within_memory
 from rcpca._text import listing, show
 from rcpca.data import containers
-from rcpca.errors import DataError, DataWarning, SpecError
+from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.files.framing import as_table
 from rcpca.files.grouping import blocks_of
 from rcpca.files.hints import make_grouping, make_hints, make_long
@@ -17,6 +17,7 @@ from rcpca.files.long import widen
 from rcpca.files.opening import open_sheets
 
 
+@within_memory
 def from_long(
     table: object,
     rows: str | Sequence[str],
@@ -70,6 +71,7 @@ def from_long(
     return frame
 
 
+@within_memory
 def from_wide(
     table: object, *, every: int | None = None, prefix: str | Sequence[str] | None = None
 ) -> pd.DataFrame:
@@ -106,7 +108,7 @@ def from_wide(
     blocks = np.array(blocks_of(frame, grouping, "the table"), dtype=object)
     if (loose := blocks == "").any():
         message = f"Left out {listing(frame.columns[loose])}, which is in no block."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     columns = pd.MultiIndex.from_arrays([blocks[~loose], frame.columns[~loose]])
     return frame.iloc[:, np.flatnonzero(~loose)].set_axis(columns, axis=1)
 

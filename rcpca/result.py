@@ -1,6 +1,5 @@
 """The labelled result of a fit."""
 
-import warnings
 from collections.abc import Hashable, Iterable
 from functools import cache, cached_property
 
@@ -10,11 +9,12 @@ import pandas as pd
 from rcpca._arguments import flag, instance, whole
 from rcpca._lazy import LazyDict
 from rcpca._linalg import Array
+from rcpca._memory import members_within_memory
 from rcpca._text import for_console, printable, show
 from rcpca.data.finding import Finder
 from rcpca.data.new_rows import NewRows
 from rcpca.engine import PerBlock
-from rcpca.errors import DataError, DataWarning, SpecError
+from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel, scores_of
 from rcpca.model.prediction import block_to_predict, without_coefficients
 from rcpca.model.record import FitRecord, component_names
@@ -27,6 +27,7 @@ from rcpca.spec.model import Model, links_of
 from rcpca.spec.terms import SUPER
 
 
+@members_within_memory
 class Result:
     """A fitted model, as `rcpca.fit` and `rcpca.load` return it.
 
@@ -64,7 +65,7 @@ class Result:
         """
         record, training = self._record, self._record.training
         if record.rows.label_warning:
-            warnings.warn(record.rows.label_warning, DataWarning, stacklevel=3)
+            warn(record.rows.label_warning, DataWarning)
         if training is not None and training.x.is_lazy:
             lazy = record.fitted.lazy_scores(training.x)
             return self._by_row(lazy, self.model.blocks, record.rows.labels, lazily=True)
@@ -522,7 +523,7 @@ def _components(number: int) -> pd.Index:
 
 def _warned(new: NewRows) -> NewRows:
     for message in new.warnings:
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message, DataWarning)
     return new
 
 
@@ -531,7 +532,7 @@ def _response_in(fitted: FittedModel, finder: Finder, new: NewRows) -> Array | N
     try:
         return None if fitted.model.response is None else fitted.observed(0, finder, new)
     except DataError as error:
-        warnings.warn(f"The response gets no scores: {error}", DataWarning, stacklevel=3)
+        warn(f"The response gets no scores: {error}", DataWarning)
         return None
 
 

@@ -1,13 +1,13 @@
 """rcpca.save and rcpca.load: a fit as a file that every later release opens."""
 
 import os
-import warnings
 from pathlib import Path
 
 from rcpca._arguments import flag
+from rcpca._memory import within_memory
 from rcpca._text import listing, show
 from rcpca._writing import replacing, target_of
-from rcpca.errors import DataError, DataWarning, SpecError
+from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.model import archive
 from rcpca.model.reader import record_in
 from rcpca.model.writer import document_of
@@ -15,6 +15,7 @@ from rcpca.result import Result, record_of
 from rcpca.spec.parser import parse
 
 
+@within_memory
 def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Path:
     """Store a fit in a file, and return its path. If it fails, an existing file is left as it was.
 
@@ -53,15 +54,15 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     kernels = record.recipe.kernels.items()
     holding = [record.model.blocks[b] for b, kernel in kernels if kernel.landmarks.size]
     if holding and not with_data:
-        warnings.warn(
+        warn(
             f"The file holds the values of training rows in {listing(holding)}, for anyone who has "
             "it to read: a kernel block needs them to score new rows.",
             DataWarning,
-            stacklevel=2,
         )
     return Path(path)
 
 
+@within_memory
 def load(path: str | os.PathLike[str]) -> Result:
     """Return the fit that `save` stored. It runs no code from the file, and unpickles nothing.
 

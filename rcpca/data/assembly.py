@@ -137,12 +137,12 @@ def _check_memory(
         and needs_only_products(tau, tau_super_of(model), options.deflation, options.ncomp)
     }
     sparse = {name for name, term in terms.items() if term.sparse}
-    for b, kind in kernels_for(model).items():  # the variables are kept beside the columns
-        widths = widths | {
-            model.blocks[b]: widths[model.blocks[b]]
-            + min(kind.rank or MOST_KERNEL_ROWS, n) * (not kind.is_identity)
-        }
-    limits.check_memory(n, widths, copies, products, sparse, indicators)
+    kernels = {  # one on too many rows is refused for that, once it is known which rows are kept
+        model.blocks[b]: min(kind.rank or n, n)
+        for b, kind in kernels_for(model).items()
+        if not kind.is_identity and kind.landmarks_of(n) <= MOST_KERNEL_ROWS
+    }
+    limits.check_memory(n, widths, kernels, copies, products, sparse, indicators)
     is_dask = any(streaming.kind_of(table.values) == "Dask" for table in tables.values())
     if sparse and is_dask and n < 2 * sum(widths.values()):  # only tall data has a small stand-in
         raise streaming.unsupported("S(...) with fewer than twice as many rows as variables")

@@ -14,6 +14,7 @@ from rcpca.data.containers import UserTable
 from rcpca.data.context import Context
 from rcpca.data.encoding import Encoding
 from rcpca.data.gathering import Offered, positions_beside
+from rcpca.data.limits import check_covariates
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 
@@ -119,6 +120,8 @@ class ContextReader:
             row = frame.index[np.isinf(cells.values).any(axis=1)]
             raise DataError(f"adjust={name} is infinite in the row {listing(row)}. Use a number.")
         encoding = Encoding(given.own_columns, cells.categories, given.rounding, given.origin)
+        if self.known is None:
+            check_covariates(name, len(frame), encoding.width)
         return encoding.write(cells.values, np.empty((len(frame), encoding.width))), encoding
 
     def _groups(self, column: pd.Series) -> tuple[Positions, list[object]]:

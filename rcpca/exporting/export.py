@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rcpca._extras import require
+from rcpca._memory import within_memory
 from rcpca._text import series, show
 from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
@@ -25,6 +26,7 @@ from rcpca.result import Result, record_of
 _MAKER = f"rcpca {__version__}"
 
 
+@within_memory
 def export(
     result: Result,
     path: str | os.PathLike[str],

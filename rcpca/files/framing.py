@@ -1,6 +1,5 @@
 """From a sheet's cells to a table with row labels, typed columns and its final layout."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from itertools import compress
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from rcpca._linalg import Mask
 from rcpca._text import count, did_you_mean, listing, show
-from rcpca.errors import DataError, DataWarning
+from rcpca.errors import DataError, DataWarning, warn
 from rcpca.files.grouping import blocks_of
 from rcpca.files.hints import Hints, matching
 from rcpca.files.labels import take_labels
@@ -58,7 +57,7 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
     frame.attrs = {"notes": [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"], "skipped": gaps}
     for message in sheet.warnings:
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     return Table(frame, metadata, frozenset(excluded | rows))
 
 

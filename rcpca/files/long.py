@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from rcpca._memory import require_memory
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.errors import DataError
 from rcpca.files import labels, spellings
@@ -33,6 +34,13 @@ def widen(
     numbers = pd.DataFrame({name: _numbers(table[name], where) for name in measures})
     rows, individuals = _codes(table, long.rows)
     columns, heads = _codes(table, keys[len(long.rows) :])
+    require_memory(
+        3 * len(individuals) * len(heads) * len(measures),
+        f"the {count(len(individuals), 'row')} by {count(len(heads) * len(measures), 'column')} "
+        f"that {where} makes",
+        f"Check that {listing(keys)} are the right columns: one that has another value in every "
+        "line, such as an identifier, names neither blocks nor variables.",
+    )
     cells = numbers.groupby([rows, columns])
     means, repeats = cells.mean(), cells.size()
     wide = np.full((len(individuals), len(heads), len(measures)), np.nan)

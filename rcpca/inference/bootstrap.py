@@ -1,15 +1,15 @@
 """rcpca.bootstrap: how sure the weights, loadings, contributions and scores are."""
 
-import warnings
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice, fraction
+from rcpca._memory import within_memory
 from rcpca._text import count, series
 from rcpca.engine import Refitter
-from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning, SpecError
+from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning, SpecError, warn
 from rcpca.inference import running
 from rcpca.inference.bias import about_bias
 from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
@@ -20,6 +20,7 @@ from rcpca.inference.tally import Tally
 from rcpca.result import Result, record_of
 
 
+@within_memory
 def bootstrap(
     result: Result,
     n: int = 1000,
@@ -134,10 +135,10 @@ def bootstrap(
     failed = []
     if reasons:
         failed.append(f"{len(reasons):,} of {count(n, 'draw')} failed and are left out: {why}.")
-        warnings.warn(failed[0], ConvergenceWarning, stacklevel=2)
+        warn(failed[0], ConvergenceWarning)
     biased, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
     for message in biased:
-        warnings.warn(message, RcpcaWarning, stacklevel=2)
+        warn(message, RcpcaWarning)
     remarks = Remarks(
         f"{count(n, 'draw')} of {unit}{plan.in_words}, seed {seed}", failed + biased, notes
     )

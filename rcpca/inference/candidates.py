@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rcpca._memory import members_within_memory
 from rcpca._text import count, series
 from rcpca.inference.grid import RANGES, Grid
 from rcpca.inference.scoring import Score
@@ -25,6 +26,7 @@ class Choices(NamedTuple):
     simplest: int
 
 
+@members_within_memory
 class Tuning(Summarised):
     """What `rcpca.tune` returns.
 

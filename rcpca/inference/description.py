@@ -8,6 +8,7 @@ import pandas as pd
 
 from rcpca._arguments import choice
 from rcpca._linalg import Array, ratio
+from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import show, text_of
 from rcpca.data.columns import read_cells
 from rcpca.data.containers import UserTable, as_table, library_of
@@ -25,6 +26,7 @@ from rcpca.result import Result, record_of
 _SHOWN = 20
 
 
+@members_within_memory
 class Description(Summarised):
     """What `rcpca.describe` returns. Each table also has the `rows` used, and a `p_value`.
 
@@ -90,6 +92,7 @@ class Description(Summarised):
         return Summary(Document("Supplementary variables", (), facts, tables, notes))
 
 
+@within_memory
 def describe(result: Result, table: object, *, block: str = "super") -> Description:
     """Relate the components to supplementary variables, which took no part in the fit.
 

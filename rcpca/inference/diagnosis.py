@@ -1,6 +1,5 @@
 """rcpca.diagnose: which rows are unusual, in which block, and in which variable."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,9 +8,10 @@ import pandas as pd
 
 from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array, Mask, ratio
+from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, listing, text_of
 from rcpca.data.recipe import Recipe
-from rcpca.errors import DataError, DataWarning, SpecError
+from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.inference import running
 from rcpca.inference.control_limits import Limits, empirical_limits, new_row_limits, training_limits
 from rcpca.inference.monitor import HeldOut, Monitor, monitor_of, of_blocks
@@ -29,6 +29,7 @@ _FOLDS = 10
 _SHOWN_ROWS = 10
 
 
+@members_within_memory
 class Diagnosis(Summarised):
     """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
 
@@ -165,6 +166,7 @@ class Diagnosis(Summarised):
         return frames | {SUPER: pd.DataFrame(whole, rows, self._recipe.variable_index)}
 
 
+@within_memory
 def diagnose(
     result: Result,
     new_data: object = None,
@@ -253,7 +255,7 @@ def diagnose(
         x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
         statistics = monitor.statistics(x)
     for message in (*messages, *basis.alerts(), *_about_constants(recipe, moved)):
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     return Diagnosis(result, recipe, monitor, x, rows, statistics, basis, moved)
 
 

@@ -1,6 +1,5 @@
 """How well the blocks agree on rows that the fit has not seen."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio, whitening
 from rcpca.engine import PerBlock, Store
-from rcpca.errors import DataWarning
+from rcpca.errors import DataWarning, warn
 from rcpca.model.record import FitRecord
 
 
@@ -20,7 +19,7 @@ def agreement_on(record: FitRecord, new_data: object) -> float:
         fitted = replace(fitted, recipe=replace(record.recipe, imputer=imputer))
     new = fitted.prepare(fitted.find(new_data), allow_unseen=True)
     for message in new.warnings:
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message, DataWarning)
     training = record.training_for("score").weighted("score")
     scores = block_scores(training, new.x, record.recipe.columns, fitted.projection.direct)
     pairs = record.settings.design.asks_to_agree

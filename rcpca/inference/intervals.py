@@ -1,6 +1,5 @@
 """The labelled outcome of a bootstrap."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +9,8 @@ import pandas as pd
 
 from rcpca._arguments import component_pair, instance
 from rcpca._linalg import Array, ratio, slices
-from rcpca.errors import RcpcaWarning, SpecError
+from rcpca._memory import members_within_memory
+from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.inference.tables import adjusted, by_component
 from rcpca.inference.tally import Tally
 from rcpca.report import fit_facts
@@ -36,6 +36,7 @@ class Remarks(NamedTuple):
     notes: list[str]
 
 
+@members_within_memory
 class Bootstrap(Summarised):
     """What `rcpca.bootstrap` returns.
 
@@ -156,7 +157,7 @@ class Bootstrap(Summarised):
             message = (
                 f"With {blocks} blocks the regions are too wide to mean much; a panel needs more."
             )
-            warnings.warn(message, RcpcaWarning, stacklevel=2)
+            warn(message, RcpcaWarning)
         width, height, angle = ellipses_of(self._moments[:, pair][:, :, pair], reach)
         x, y = self._parts[_SCORES]["estimate"][:, pair].T
         columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}

@@ -8,11 +8,11 @@ import numpy as np
 
 from rcpca._arguments import choice
 from rcpca._linalg import Array, Mask, column_squares, ratio
-from rcpca._text import show
-from rcpca.data import limits
+from rcpca._memory import require_memory, within_memory
+from rcpca._text import count, show
 from rcpca.data.context import weighted
 from rcpca.data.imputation import fill_within_blocks
-from rcpca.engine import Data, Refitter, singular_basis
+from rcpca.engine import Data, InMemory, Refitter, singular_basis
 from rcpca.errors import DataError, SpecError
 from rcpca.inference import running, variables
 from rcpca.inference.nulls import Null
@@ -28,6 +28,7 @@ _BATCH = 25
 _BATCH_CELLS = 4_000_000
 
 
+@within_memory
 def permutation_test(
     result: Result,
     n: int = 999,
@@ -84,9 +85,10 @@ def permutation_test(
             "one block has nothing to agree with. Fit two or more blocks, and test that."
         )
     plan, ncomp = Plan.of(record.rows, strata), record.settings.ncomp
-    limits.check_draws(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
+    running.check_memory(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     if resample == "shuffle" and record.rows.weights is not None:
         raise SpecError('resample="shuffle" is not supported with row_weights. Use "flip".')
+    _check_memory(record)
     data, x, given = _without_borrowed_cells(record)
     refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
     classes = None
@@ -141,6 +143,23 @@ class _Drawing:
         batch = int(np.clip(_BATCH_CELLS // test.cells, 1, _BATCH))
         task, batches = _Batches(test.draws, self.n, batch), math.ceil(self.n / batch)
         return np.concatenate(list(running.run(task, batches, 1, self.seed, self.n_jobs, what)))
+
+
+def _check_memory(record: FitRecord) -> None:
+    """The test holds the blocks three times over, narrowed, and works on the widest as it is."""
+    x = record.training_for("permutation_test").x
+    if x.is_lazy:  # which is refused by name
+        return
+    n, widths = len(record.rows), record.recipe.varying_widths
+    columns = 3 * sum(min(width, n) for width in widths) + 5 * max(widths)
+    if not isinstance(x, InMemory):
+        columns += sum(widths)
+    require_memory(
+        n * columns,
+        f"the dense copies of {count(n, 'row')} by {count(sum(widths), 'variable')} that "
+        "permutation_test takes",
+        "Test a fit of fewer rows or variables.",
+    )
 
 
 def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Array, Mask]:

@@ -1,6 +1,7 @@
 """Running many refits: seeds, workers and the progress bar."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rcpca._arguments import whole
+from rcpca._memory import require_memory
 from rcpca.errors import SpecError
 
 T = TypeVar("T")
@@ -18,6 +20,8 @@ MOST_DRAWS = 1_000_000
 # The seconds after which work counts as long, and gets a progress bar.
 _PATIENCE = 2.0
 
+_LIMITING = threading.Lock()
+
 
 def draws(n: object, least: int) -> int:
     """Check a number of draws or permutations."""
@@ -27,6 +31,11 @@ def draws(n: object, least: int) -> int:
             f"n must be at most {MOST_DRAWS:,}, not {number:,}. A few thousand are usually enough."
         )
     return number
+
+
+def check_memory(n: int, numbers: int) -> None:
+    """Refuse so many draws that the memory cannot hold the `numbers` which are kept of them."""
+    require_memory(numbers, f"n={n:,} draws of this fit", "Use a smaller n.")
 
 
 def check(seed: object, n_jobs: object) -> tuple[int, int | None]:
@@ -50,11 +59,11 @@ def run(
     from tqdm import tqdm
 
     batches = [range(start, min(start + batch, number)) for start in range(0, number, batch)]
-    workers = effective_n_jobs(n_jobs)
+    workers = min(effective_n_jobs(n_jobs), len(batches))
     together = 1 if workers == 1 else 3 * workers
     shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     progress = tqdm(total=number, desc=what, disable=not shown, delay=_PATIENCE, leave=False)
-    with progress, one_thread(), Parallel(n_jobs, batch_size=1) as parallel:
+    with progress, one_thread(), Parallel(workers, batch_size=1) as parallel:
         for start in range(0, len(batches), together):
             jobs = (delayed(_batch)(task, each, seed) for each in batches[start : start + together])
             for results in parallel(jobs):
@@ -68,8 +77,15 @@ def generator(seed: int, index: int) -> np.random.Generator:
 
 
 def one_thread() -> Any:
-    """Return a context in which BLAS uses one thread."""
-    return _controller().limit(limits=1, user_api="blas")
+    """Return a context in which BLAS uses one thread.
+
+    A library that is on one already is left alone. That may be another thread's limit, which must
+    not be put back after that thread has lifted it.
+    """
+    with _LIMITING:
+        blas = _controller().select(user_api="blas")
+        parallel = [each["filepath"] for each in blas.info() if each["num_threads"] != 1]
+        return blas.select(filepath=parallel).limit(limits=1)
 
 
 @cache

@@ -1,6 +1,5 @@
 """The labelled outcome of a permutation test."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array
+from rcpca._memory import members_within_memory
 from rcpca._text import count, text_of
-from rcpca.errors import RcpcaWarning
+from rcpca.errors import RcpcaWarning, warn
 from rcpca.inference.plan import Plan
 from rcpca.inference.tables import adjusted, by_component
 from rcpca.model.record import component_names
@@ -48,6 +48,7 @@ class Findings:
     variable_pvalues: Array
 
 
+@members_within_memory
 class PermutationTest(Summarised):
     """What `rcpca.permutation_test` returns.
 
@@ -158,7 +159,7 @@ class PermutationTest(Summarised):
 
     def _warn_if_too_few(self) -> None:
         for alert in self._alerts:
-            warnings.warn(alert, RcpcaWarning, stacklevel=3)
+            warn(alert, RcpcaWarning)
 
     def _dimensions(self) -> TextTable:
         findings = self._findings

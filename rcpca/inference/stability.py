@@ -1,6 +1,5 @@
 """rcpca.stability: how often other samples would select each variable of a sparse fit."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 
@@ -8,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
+from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, series, text_of
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
-from rcpca.errors import ConvergenceWarning, DataError, SpecError
+from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn
 from rcpca.inference import running
 from rcpca.inference.draws import match
 from rcpca.inference.plan import Plan, check_groups, crossed
@@ -29,6 +29,7 @@ STABLE = 0.6
 _VARIABLE_ROWS = 18
 
 
+@members_within_memory
 class Stability(Summarised):
     """What `rcpca.stability` returns. Its tables have the variables of the blocks S(...).
 
@@ -135,6 +136,7 @@ class Stability(Summarised):
         return TextTable(f"Most often selected, {record.components[h]}", headers, rows, labels=2)
 
 
+@within_memory
 def stability(
     result: Result, n: int = 200, *, strata: object = None, seed: int = 0, n_jobs: int | None = None
 ) -> Stability:
@@ -207,7 +209,7 @@ def stability(
             "components."
         )
     for alert in _about_failures(failures, n):
-        warnings.warn(alert, ConvergenceWarning, stacklevel=2)
+        warn(alert, ConvergenceWarning)
     return Stability(
         result, counts / (n - len(reasons)), n, failures, f"{n:,}{plan.in_words}, seed {seed}"
     )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca.data import limits
+from rcpca.inference import running
 
 
 class Tally:
@@ -16,7 +16,7 @@ class Tally:
         self.tail_share = (1 - level) / 2
         self.tail = math.floor((draws + 1) * self.tail_share) + 1
         room = min(2 * self.tail + max(self.tail, 8), draws + 1)
-        limits.check_draws(draws, estimate.size * room)
+        running.check_memory(draws, estimate.size * room)
         self.kept = np.empty((estimate.size, room))
         self.filled = self.count = 0
         self.sums, self.squares, self.crossings = np.zeros((3, *estimate.shape))

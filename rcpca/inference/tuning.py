@@ -1,7 +1,6 @@
 """rcpca.tune: choosing a model's options by how well it does on rows that it has not seen."""
 
 import numbers
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -11,6 +10,7 @@ import pandas as pd
 
 from rcpca._arguments import whole
 from rcpca._linalg import Array, Positions
+from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
 from rcpca.data import streaming
 from rcpca.data.assembly import Assembled, assemble
@@ -22,7 +22,7 @@ from rcpca.data.gathering import Gathered
 from rcpca.data.groups import along
 from rcpca.data.prepare import check_spreads
 from rcpca.engine import Refit, RefitError, Refitter, Settings
-from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError
+from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from rcpca.fitting import reading_spec, settings_for
 from rcpca.inference import running
 from rcpca.inference.candidates import Tuning, about_failures
@@ -35,6 +35,7 @@ from rcpca.model.settings import design_of, engine_settings
 from rcpca.spec.model import Model, leaving_out, terms_of
 
 
+@within_memory
 def tune(
     spec: str | Model,
     data: object,
@@ -91,6 +92,11 @@ def tune(
     """
     seed, n_jobs = running.check(seed, n_jobs)
     cv, repeats = whole("cv", cv, 2), whole("repeats", repeats, 1)
+    if repeats > 1 and cv * repeats > running.MOST_DRAWS:
+        raise SpecError(
+            f"cv={cv} and repeats={repeats} make {cv * repeats:,} folds, and the limit is "
+            f"{running.MOST_DRAWS:,}. Ten repeats are usually enough."
+        )
     if isinstance(ncomp, str | numbers.Real):
         options, ncomp = options | {"ncomp": ncomp}, None  # one value is an option like any other
     axes = axes_of(
@@ -120,8 +126,9 @@ def tune(
     gathered, x, context = assembled.gathered, assembled.side_by_side(), assembled.context
     recipe, _ = assembled.learn(x.copy())
     for message in filter(None, (gathered.warning, check_spreads(recipe, model.response))):
-        warnings.warn(message, DataWarning, stacklevel=2)
-    score: Score = Agreement(design.asks_to_agree, max(m.options.ncomp for m in grid.spelled))
+        warn(message, DataWarning)
+    most = max(each.options.ncomp for each in grid.spelled)
+    score: Score = Agreement(design.asks_to_agree, most)
     strata = np.zeros(len(x), np.intp)
     if width := assembled.preparer.response_width:
         target, observed = (
@@ -131,6 +138,12 @@ def tune(
         score = score_of_response(target, observed)
         if isinstance(score, BalancedAccuracy):
             strata = np.unique(observed, axis=0, return_inverse=True)[1].ravel()
+    else:
+        require_memory(
+            len(x) * len(tables) * most,
+            f"the held-out scores of {count(most, 'component')}",
+            "Try smaller values of ncomp.",
+        )
     for each in grid.spelled:  # so that a bound that is too low is refused before any fold
         engine_settings(each, [1.0] * len(tables), 0.0, recipe.varying_widths)
     codes = None if groups is None else _group_codes(groups, user_data, tables, assembled)
@@ -159,7 +172,7 @@ def tune(
     validation = _in_words(gathered, cv, repeats, strata, codes)
     tuning = Tuning(grid, scored, score, recipe.varying_widths, f"{validation}, seed {seed}")
     for alert in about_failures(tuning.table):
-        warnings.warn(alert, ConvergenceWarning, stacklevel=2)
+        warn(alert, ConvergenceWarning)
     return tuning
 
 
@@ -236,6 +249,11 @@ def _splits(
             f"{count(int(groups.max()) + 1, 'group')} cannot fill cv={cv} folds. Use a smaller cv, "
             "or more groups."
         )
+    require_memory(
+        n * min(cv, n) * repeats,
+        f"{count(min(cv, n) * repeats, 'fold')} of {count(n, 'row')}",
+        "Use a smaller cv, or fewer repeats.",
+    )
     splits = [plan.folds(min(cv, n), seed, repeat, groups) for repeat in range(repeats)]
     if cv > n or min(len(fold.training) for split in splits for fold in split) < 3:
         raise DataError(f"{count(n, 'row')} are too few for cv={cv}, which must leave 3 to fit to.")

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rcpca.data import limits
+from rcpca import _memory
 
 FORMAT = 1
 
@@ -125,7 +125,7 @@ def _check_size(archive: zipfile.ZipFile, own_size: int) -> None:
             f"would unpack to {unpacked / 1e6:,.0f} MB, past the limit of {MOST_BYTES // 10**6} MB "
             f"or {MOST_TIMES} times its own size. Use the file as rcpca.save wrote it."
         )
-    if unpacked > MOST_BYTES and 2 * unpacked > (memory := limits.available_memory()):
+    if unpacked > MOST_BYTES and 2 * unpacked > (memory := _memory.available_memory()):
         raise ArchiveError(
             f"needs about {2 * unpacked / 1e9:,.1f} GB of memory to load, and {memory / 1e9:,.1f} "
             "GB is available. Save the fit without its data."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rcpca._arguments import component_pair, whole
+from rcpca._memory import within_memory
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_NAMES = 24
 
 
+@within_memory
 def partial_axes(
     result: Result, components: tuple[int, int] = (1, 2), *, axes: int = 2, ax: Axes | None = None
 ) -> Axes:
@@ -77,6 +79,7 @@ def partial_axes(
     return ax
 
 
+@within_memory
 def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | None = None) -> Axes:
     """Plot each block by how much of it two components explain, as MFA shows its groups.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcpca._arguments import component_at
 from rcpca._linalg import Array
+from rcpca._memory import within_memory
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -24,6 +25,7 @@ _MOST_BOXES = 16
 _NEGATIVE = "#882255"
 
 
+@within_memory
 def design(result: Result, component: int = 1, *, ax: Axes | None = None) -> Axes:
     """Plot the blocks and their links, with the correlation of one component across each link.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rcpca._memory import within_memory
 from rcpca.plot import _style
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import strongest
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@within_memory
 def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot each block's share of the criterion, as a divided bar for each component.
 
@@ -69,6 +71,7 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@within_memory
 def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the variance that each superblock component explains: overall, and in each block.
 
@@ -112,6 +115,7 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@within_memory
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the criterion at each step as a share of the last; under a scheme, the residual.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rcpca._arguments import choice, component_at, instance, whole
+from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.errors import DataError
 from rcpca.inference.candidates import Tuning, choices_of
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _ALARM = "#882255"
 
 
+@within_memory
 def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
     """Plot the statistic for at least `component` shared dimensions against its null.
 
@@ -72,6 +74,7 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     return ax
 
 
+@within_memory
 def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     """Plot the scores along the option with the most values, with a line for each other setting.
 
@@ -134,6 +137,7 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@within_memory
 def stability(
     stability: Stability, component: int = 1, *, top: int = 50, ax: Axes | None = None
 ) -> Axes:
@@ -188,6 +192,7 @@ def stability(
     return ax
 
 
+@within_memory
 def control_chart(
     diagnosis: Diagnosis, statistic: str = "spe", *, block: str = "super", ax: Axes | None = None
 ) -> Axes:

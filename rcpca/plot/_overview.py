@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from rcpca._memory import within_memory
 from rcpca.plot import _style
 from rcpca.plot._blocks import partial_axes
 from rcpca.plot._design import design
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 SIZE = (13.0, 9.0)
 
 
+@within_memory
 def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Figure:
     """Draw the scores, the variables, the contributions and the explained variance.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 
 from rcpca._arguments import choice
 from rcpca._linalg import Array, ratio
+from rcpca._memory import within_memory
 from rcpca._text import show
-from rcpca.errors import DataError, DataWarning
+from rcpca.errors import DataError, DataWarning, warn
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _MOST_NUMBERED_LEVELS = 15
 
 
+@within_memory
 def predictions(
     result: Result,
     new_data: object = None,
@@ -97,7 +98,7 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
             "result.predict for the predictions alone."
         )
     for message in new.warnings:
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message, DataWarning)
     return given, record.predictor.expected(b, new), new.rows
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcpca._arguments import component_at, component_pair, whole
 from rcpca._linalg import Array, ratio
+from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data.groups import along
 from rcpca.errors import DataError, SpecError
@@ -28,6 +29,7 @@ _FEW_ROWS = 40
 _MOST_PANELS = 24
 
 
+@within_memory
 def scores(
     result: Result,
     components: tuple[int, int] | None = None,
@@ -123,6 +125,7 @@ def scores(
     return ax
 
 
+@within_memory
 def block_scores(
     result: Result,
     blocks: tuple[str, str] | None = None,
@@ -194,6 +197,7 @@ def block_scores(
     return ax
 
 
+@within_memory
 def group_scores(
     result: Result,
     components: tuple[int, int] | None = None,

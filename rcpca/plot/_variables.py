@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +10,9 @@ import pandas as pd
 
 from rcpca._arguments import choice, component_at, component_pair, whole
 from rcpca._linalg import Array
+from rcpca._memory import within_memory
 from rcpca._text import show
-from rcpca.errors import DataError, RcpcaWarning
+from rcpca.errors import DataError, RcpcaWarning, warn
 from rcpca.inference.description import supplementary_variables
 from rcpca.inference.intervals import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord
@@ -32,6 +32,7 @@ _REMEDIES = {
 }
 
 
+@within_memory
 def correlation_circle(
     result: Result,
     components: tuple[int, int] = (1, 2),
@@ -81,11 +82,10 @@ def correlation_circle(
         ax.set_title(f"Caution: {text}", fontsize="small")
         # Links alone nearly always give a slight correlation, and no option takes it away.
         if (kind := kind_of_design(record.model)) != "links" or abs(between) > 0.2:
-            warnings.warn(
+            warn(
                 f"In this circle {text}, so angles mislead and variables can lie outside it. "
                 + _REMEDIES[kind],
                 RcpcaWarning,
-                stacklevel=2,
             )
     _style.circle(ax)
     blocks = record.recipe.blocks
@@ -114,6 +114,7 @@ def correlation_circle(
     return ax
 
 
+@within_memory
 def loadings(
     result: Result,
     component: int = 1,

@@ -1,7 +1,6 @@
 """What the estimators share: a spec and its options as parameters, and X cut into blocks."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from rcpca._arguments import whole
 from rcpca._linalg import dense, slices
 from rcpca.data.containers import as_table, is_mapping, library_of
 from rcpca.data.new_rows import NewRows
-from rcpca.errors import DataError, DataWarning, SpecError
+from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.fitting import fit
 from rcpca.result import record_of
 from rcpca.spec.model import Model, check_takes_tau, override, terms_of
@@ -67,7 +66,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         # A fold of a cross-validation may well hold the only rows of a rare level.
         new = fitted.prepare(finder, allow_unseen=True)
         for message in new.warnings:
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)
         return new
 
     def _blocks(self, X: Any, model: Model, reset: bool) -> object:

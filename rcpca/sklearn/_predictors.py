@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
 from rcpca._linalg import Array
+from rcpca._memory import members_within_memory
 from rcpca._text import count, show
 from rcpca.data.containers import UserData, as_table, as_user_data
 from rcpca.engine import TooManyComponentsError
@@ -82,6 +83,7 @@ class _Predictor(Estimator):
 
 
 @lists_options
+@members_within_memory
 class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
     """Predicts numbers from blocks. With the default spec it is (multiblock) PLS regression.
 
@@ -136,6 +138,7 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
 
 
 @lists_options
+@members_within_memory
 class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
     """Predicts classes from blocks, by a discriminant analysis of the components.
 

@@ -8,6 +8,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from rcpca._linalg import Array
+from rcpca._memory import members_within_memory
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.held_out_scores import agreement_on
 from rcpca.model.fitted import scores_of
@@ -18,6 +19,7 @@ from rcpca.spec.model import Model
 
 
 @lists_options
+@members_within_memory
 class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
     """Regularized Consensus PCA as a transformer, which gives the superblock scores.
 

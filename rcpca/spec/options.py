@@ -17,6 +17,9 @@ _TAU = Number(("auto", "ledoit_wolf"), low=0, high=1)
 # Past this many rows a kernel needs a rank. It is also the most landmarks that a rank gets.
 MOST_KERNEL_ROWS = 5000
 
+# Even on the smallest data, so many starts take ten minutes and gigabytes for each component.
+_MOST_STARTS = 5_000_000
+
 # The kernels for which the block is itself a matrix between the rows.
 GIVEN_KERNELS = ("precomputed", "distance")
 _METRICS = (
@@ -99,7 +102,9 @@ class Options:
         Kind(("auto", "paper")),
         "auto accelerates and picks its starts; paper takes Algorithm 1's steps from its start.",
     )
-    starts: int = _option(0, Whole(low=0), "Random starts, besides the algorithm's own.")
+    starts: int = _option(
+        0, Whole(low=0, high=_MOST_STARTS), "Random starts, besides the algorithm's own."
+    )
     seed: int = _option(0, Whole(low=0), "The seed of those starts, and of a kernel's landmarks.")
     tol: float = _option(
         1e-10, Number(low=0, high=1, strict=True), "The stationary residual to reach."

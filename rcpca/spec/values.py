@@ -90,7 +90,7 @@ class Whole(Kind):
 
     def describe(self) -> str:
         if self.high < math.inf:
-            return f"a whole number from {self.low} to {self.high:g}"
+            return f"a whole number from {self.low} to {self.high:.0f}"
         return f"a whole number >= {self.low}"
 
 

@@ -177,6 +177,6 @@ def test_what_is_refused(data, parts):
 
 
 def test_indicators_count_towards_the_memory(monkeypatch):
-    monkeypatch.setattr("rcpca.data.limits.available_memory", lambda: 10**9)
+    monkeypatch.setattr("rcpca._memory.available_memory", lambda: 10**9)
     groups = pd.Series(np.arange(100_000) % 5000).astype("category")
     assert_mentions(refusal({"a": groups}), "5,000 of them indicators", "1.0 GB is available")

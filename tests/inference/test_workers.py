@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from pandas.testing import assert_frame_equal
+from threadpoolctl import ThreadpoolController
 
 import rcpca
+from rcpca.inference import running
 from tests.helpers import simulate
 
 SPEC = "super ~ . | m=4, ncomp=2, scale=true"
@@ -85,3 +87,25 @@ def test_so_is_the_source_of_a_dask_array(data, tmp_path):
     np.save(tmp_path / "x.npy", data[1][::-1])
     with pytest.raises(rcpca.DataError, match="block 'X1' has changed since the fit"):
         rcpca.certify(result)
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    blas = ThreadpoolController().select(user_api="blas")
+
+    def threads():
+        return {library["num_threads"] for library in blas.info()}
+
+    with blas.limit(limits=2):
+        before = threads()
+        first, second = running.one_thread(), running.one_thread()
+        assert threads() <= {1}
+        first.__exit__(None, None, None)
+        second.__exit__(None, None, None)
+        assert threads() == before
+
+
+def test_there_are_never_more_workers_than_jobs(monkeypatch):
+    asked, parallel = [], joblib.Parallel
+    monkeypatch.setattr(joblib, "Parallel", lambda n, **_: asked.append(n) or parallel(1))
+    rcpca.tune(SPEC, simulate(), tau=[0.5, 1], cv=3, n_jobs=10**6)
+    assert asked == [3]
