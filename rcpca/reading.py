@@ -15,6 +15,7 @@ from rcpca.files import joining
 from rcpca.files.framing import as_table, check_excluded
 from rcpca.files.hints import as_names, make_hints
 from rcpca.files.opening import chosen, open_sheets
+from rcpca.files.truth import with_booleans
 
 
 @within_memory
@@ -106,6 +107,8 @@ def read(
     if flag("by_position", by_position):
         tables = joining.by_position(tables)
     notes = [note for table in tables.values() for note in table.frame.attrs["notes"]]
+    if len(tables) > 1:
+        tables = joining.by_label(tables)
     if flag("metadata", metadata):
         frame = joining.joint_metadata({name: table.metadata for name, table in tables.items()})
         if frame is None:
@@ -116,7 +119,7 @@ def read(
     elif len(tables) == 1:
         frame = next(iter(tables.values())).frame
     else:
-        frames = {name: table.frame for name, table in joining.by_label(tables).items()}
+        frames = {name: table.frame for name, table in tables.items()}
         frame = _side_by_side(frames, show(str(path)), hints.grouping is not None)
     frame.attrs["notes"] = notes
     return frame
@@ -144,4 +147,4 @@ def _side_by_side(frames: Mapping[str, pd.DataFrame], where: str, split: bool) -
     aligned = {
         k: f if f.index.equals(rows.rows) else f.reindex(rows.rows) for k, f in blocks.items()
     }
-    return pd.concat(aligned, axis=1)
+    return with_booleans(pd.concat(aligned, axis=1))

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from rcpca._text import listing, shorten, show
 from rcpca.data.containers import UserData, UserTable
@@ -127,12 +128,13 @@ def _response_column(name: Name, user_data: UserData) -> UserTable:
 
 def _with_booleans_as_levels(table: UserTable) -> UserTable:
     """True and False in a response are two classes, to be predicted as such."""
-    if kind_of(table.values) is not None or all(dtype.kind != "b" for dtype in table.dtypes):
+    if kind_of(table.values) is not None or all(d.kind not in "bO" for d in table.dtypes):
         return table
     frame = pd.DataFrame(table.values).copy()
-    for j in (j for j, dtype in enumerate(table.dtypes) if dtype.kind == "b"):
+    booleans = [j for j in range(frame.shape[1]) if infer_dtype(frame.iloc[:, j]) == "boolean"]
+    for j in booleans:
         frame.isetitem(j, pd.Categorical(frame.iloc[:, j].astype(object)))
-    return replace(table, values=frame)
+    return replace(table, values=frame) if booleans else table
 
 
 def _check_response_is_apart(model: Model, tables: Mapping[str, UserTable]) -> None:

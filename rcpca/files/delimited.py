@@ -43,6 +43,7 @@ def read_delimited(raw: bytes, where: str, path: Path | None, hints: Hints) -> S
     passed = max(hints.skip, bool(declared))
     separator = hints.sep or (declared[1] if declared else _sniff(lines[passed:]))
     if separator == " ":
+        written = lines
         text = _by_line(text, str.strip)
         lines, sizes = _first_lines(text, hints)
     head = [(number, list[str]()) for number in range(1, min(passed, len(lines)) + 1)]
@@ -50,6 +51,8 @@ def read_delimited(raw: bytes, where: str, path: Path | None, hints: Hints) -> S
     heading = find_heading([row for _, row in head], where, hints)
     start = head[heading.first - 1][0] if heading.first else 0
     rows, named = [row for _, row in head[heading.first :]], extent(heading.header)
+    if separator == " " and heading.header:
+        _check_no_gap_in_each_line(written[start - 1], written[start:], where)
     rest = Rest(text, sum(sizes[:start]), start, path if text is raw else None)
     decimal, words = (
         _proved_mark(rows),
@@ -127,7 +130,7 @@ def _columns_of_words(
     name = "" if short or not header else header[0]
     may_label = spellings.ID_HEADER.fullmatch(name) or spellings.LABEL_HEADER.fullmatch(name)
     are_plain = all(re.fullmatch(r"\d{1,15}", lead) for lead in leads) or all(
-        is_word(lead) and lead.lower() not in ("true", "false") for lead in leads
+        is_word(lead) and lead.lower() not in spellings.BOOLEANS for lead in leads
     )
     if may_label and not are_plain:  # a label such as 1.10
         words.add(0)
@@ -224,7 +227,10 @@ def _survey(
     width = max(named, max(filled for _, length, filled in data if length == usual))
     last_full = max((number for number, _, filled in data if filled >= width - 1), default=0)
     for number, length, filled in data:
-        is_remark = (filled == 1 and number > last_full) or lines[number - 1].startswith("#")
+        line = lines[number - 1]
+        # Between spaces, a lone number could belong to any column.
+        is_alone = filled == 1 and not (separator == " " and looks_numeric(line))
+        is_remark = (is_alone and number > last_full) or line.startswith("#")
         if (filled > width or length < width) and not (is_remark and length < width):
             raise DataError(
                 f"line {number} of {where} has {count(length, 'cell')} where the table has "
@@ -237,6 +243,22 @@ def _survey(
         width,
         max(width, *(length for _, length, _ in shapes)),
     )
+
+
+def _check_no_gap_in_each_line(header: str, lines: list[str], where: str) -> None:
+    """pandas and R give the labels no name, so lines with one empty cell seem to fit the header."""
+    lines = [line for line in lines if line.strip()]
+    as_pandas = re.match(r" \S", header) and not any(line.startswith(" ") for line in lines)
+    as_r = all(line.startswith('"') for line in (header, *lines))
+    if not lines or not (as_pandas or as_r):
+        return
+    names, *rows = csv.reader([header.removeprefix(" "), *lines], delimiter=" ")
+    cells = [row for _, row in _records([line.strip() for line in lines], " ", where)]
+    if all(names) and {len(row) - 1 for row in rows} == set(map(len, cells)) == {len(names)}:
+        raise DataError(
+            f"each line of {where} has a space too many, which may be an empty cell. Write each "
+            "missing value as NA, or save the table with commas."
+        )
 
 
 def _check_not_one_column(body: pd.DataFrame, separator: str, where: str, hints: Hints) -> None:

@@ -7,6 +7,8 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Literal
 
 from rcpca._text import listing, show
@@ -69,7 +71,7 @@ def unpack(raw: bytes, where: str) -> tuple[Format, bytes]:
             if kind:
                 return kind, raw
         elif module := next((m for sign, m in _COMPRESSED.items() if re.match(sign, raw)), None):
-            raw = _decompress(module.open(io.BytesIO(raw)), where, _stated_size(raw))
+            raw = _decompress(module, raw, where)
         else:
             return _plain_format(raw, where), raw
     raise DataError(f"{where} is an archive within archives. {_UNPACK}.")
@@ -101,26 +103,25 @@ def _plain_format(raw: bytes, where: str) -> Format:
     return "text"
 
 
-def _stated_size(raw: bytes) -> int:
-    """Return the size that a gzip file states in its last bytes, if that is possible at all."""
-    size = int.from_bytes(raw[-4:], "little") if raw.startswith(b"\x1f\x8b") else 0
-    # A file that was cut short ends in any bytes. Text seldom shrinks to a fiftieth, and nothing
-    # to less than 1 / 1032.
-    return size if 50 * len(raw) < size < 1032 * len(raw) else 0
-
-
-def _decompress(file: io.BufferedIOBase, where: str, stated: int) -> bytes:
-    remedy = "If it is that large, unpack it first: a plain text file has no limit."
-    check_size(stated, where, remedy)
+def _decompress(module: ModuleType, raw: bytes, where: str) -> bytes:
+    # A gzip file ends with its size, unless it was cut short. Tell which without filling memory.
+    if module is gzip and int.from_bytes(raw[-4:], "little") > UNPACKED_LIMIT:
+        for _ in _pieces(module, raw, where):
+            pass
     content = io.BytesIO()
-    try:
-        with file:
-            while piece := file.read(2**24):
-                check_size(content.tell() + len(piece), where, remedy)
-                content.write(piece)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise damaged(where, "a compressed file", error) from None
+    content.writelines(_pieces(module, raw, where))
     return content.getvalue()
+
+
+def _pieces(module: ModuleType, raw: bytes, where: str) -> Iterator[bytes]:
+    remedy = "If it is that large, unpack it first: a plain text file has no limit."
+    try:
+        with module.open(io.BytesIO(raw)) as file:
+            while piece := file.read(2**24):
+                check_size(file.tell(), where, remedy)
+                yield piece
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise damaged(where, "a compressed file", error) from None
 
 
 def _from_zip(raw: bytes, where: str) -> tuple[Format | None, bytes]:

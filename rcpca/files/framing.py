@@ -11,11 +11,12 @@ from rcpca._text import count, did_you_mean, listing, show
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.files.grouping import blocks_of
 from rcpca.files.hints import Hints, matching
-from rcpca.files.labels import take_labels
+from rcpca.files.labels import as_text, take_labels
 from rcpca.files.long import widen
 from rcpca.files.sheet import Sheet, Table, positions, tidy
 from rcpca.files.transposing import transpose
 from rcpca.files.trimming import inner_gaps, trim
+from rcpca.files.truth import with_booleans
 from rcpca.files.values import read_values
 
 
@@ -45,11 +46,12 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
         blocks = sheet.blocks and [tidy(sheet.blocks[j]) for j in places]
         _check_named(sheet, frame.columns, places, hints)
         frame, metadata, blocks = _set_aside(frame, frame.columns.isin(unwanted), blocks, sheet)
+    frame = with_booleans(frame)
     if hints.long:
         frame, metadata = widen(frame, hints.long, sheet.where, sheet.notes)
     else:
         frame, metadata = _in_blocks(frame, metadata, blocks, sheet, hints)
-    metadata = _with_descriptions(metadata, sheet)
+    metadata = with_booleans(_with_descriptions(metadata, sheet))
     if unwanted_rows and not hints.transpose:
         is_kept = ~frame.index.map(str).isin(unwanted_rows)
         sheet.notes.append(f"left out the row {listing(frame.index[~is_kept])}")
@@ -147,16 +149,21 @@ def _in_blocks(
 
 def _with_descriptions(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
     """Add what the file keeps beside the table: by label if it has labels, else by position."""
-    rows, added = metadata.index, {}
+    if not sheet.descriptions:
+        return metadata
+    rows, added, strangers = as_text(metadata.index), {}, []
     for name, values in sheet.descriptions.items():
-        if values.index.is_unique and not isinstance(values.index, pd.RangeIndex):
-            if rows.isin(values.index).any():
-                added[name] = values.reindex(rows)
-                continue
-            if not isinstance(rows, pd.RangeIndex):
-                continue
-        if len(values) == len(rows):
-            added[name] = values.set_axis(rows)
+        is_named = values.index.is_unique and not isinstance(values.index, pd.RangeIndex)
+        if is_named and not isinstance(metadata.index, pd.RangeIndex):
+            names = as_text(values.index)
+            if rows.isin(names).any() and names.is_unique:
+                added[name] = values.set_axis(names).reindex(rows)
+            elif len(values) == len(rows):
+                strangers.append(name)
+        elif len(values) == len(rows):
+            added[name] = values
+    if strangers:
+        sheet.notes.append(f"passed over {listing(strangers)}, whose names are not the rows'")
     if added:
         sheet.notes.append(f"set aside {listing(added)}")
     metadata = metadata.assign(**{k: column.array for k, column in added.items()})

@@ -20,8 +20,8 @@ from rcpca.files.trimming import filled_cells
 _LEAST_LINES = 4
 
 
-class Merged(NamedTuple):
-    """Cells that are shown as one. They count from 0, and the ends are outside."""
+class Span(NamedTuple):
+    """A rectangle of cells. They count from 0, and the ends are outside."""
 
     top: int
     left: int
@@ -34,14 +34,14 @@ class Grid:
     """A sheet's cells from A1 on, with its merged ones, and the formulas that have no value."""
 
     cells: pd.DataFrame
-    merged: list[Merged] = field(default_factory=list)
+    merged: list[Span] = field(default_factory=list)
     uncalculated: int = 0
 
 
 def check_area(rows: int, columns: int, name: str, where: str) -> None:
     """Refuse a sheet whose last cell is so far out that the empty ones would fill the memory."""
     check_size(
-        8 * rows * columns,
+        32 * rows * columns,  # what calamine takes for a cell
         f"sheet {show(name)} of {where}, which reaches row {rows:,} and column {columns:,},",
         "Delete any stray cell far from the table, or save the table as CSV.",
     )
@@ -111,7 +111,7 @@ def _as_sheet(grid: Grid, book: str, name: str, hints: Hints) -> Sheet:
     return heading.over(pd.DataFrame(cells[heading.first :], lines, dtype=object), where)
 
 
-def _fill(cells: np.ndarray, ranges: list[Merged]) -> int:
+def _fill(cells: np.ndarray, ranges: list[Span]) -> int:
     """Copy the value of each merged range to all its cells, and count those ranges."""
     done = 0
     for top, left, bottom, right in ranges:
@@ -124,7 +124,7 @@ def _fill(cells: np.ndarray, ranges: list[Merged]) -> int:
     return done
 
 
-def _spread(row: Row, head: list[list[str]], ranges: list[Merged]) -> list[str]:
+def _spread(row: Row, head: list[list[str]], ranges: list[Span]) -> list[str]:
     line, spread = head.index(list(row)), list(row)
     for top, left, _, right in ranges:
         if top == line and left < len(row):

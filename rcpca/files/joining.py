@@ -10,6 +10,7 @@ import pandas as pd
 from rcpca._text import count, listing, show
 from rcpca.errors import DataError
 from rcpca.files.sheet import Table
+from rcpca.files.truth import with_booleans
 
 
 def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:
@@ -116,7 +117,7 @@ def joint_metadata(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
                 joint[f"{table}.{name}"] = column.array
             elif (ours.isna() & theirs.notna()).any():
                 joint[name] = ours.where(ours.notna(), theirs).infer_objects()
-    return joint
+    return None if joint is None else with_booleans(joint)
 
 
 def is_labelled(table: Table) -> bool:

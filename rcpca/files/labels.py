@@ -1,7 +1,7 @@
 """Finding the column that labels the rows."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -178,12 +178,14 @@ def _is_words(cells: pd.Series, repeats: bool = False) -> bool:
         return False
     texts = _some(cells)
     padded = all(map(str.isdecimal, texts)) and any(re.fullmatch(r"0\d+", text) for text in texts)
-    quantities = sum(
-        bool(looks_numeric(text) or spellings.DRESSED_NUMBER.fullmatch(text))
-        and not spellings.DATE.fullmatch(text)
-        for text in texts
-    )
+    quantities = sum(_is_value(text) for text in texts)
     return padded or quantities < len(texts) / 2
+
+
+def _is_value(text: str) -> bool:
+    if looks_numeric(text) or spellings.DRESSED_NUMBER.fullmatch(text):
+        return not spellings.DATE.fullmatch(text)
+    return text.casefold() in spellings.BOOLEANS
 
 
 def texts_of(cells: pd.Series) -> list[str]:
@@ -192,6 +194,13 @@ def texts_of(cells: pd.Series) -> list[str]:
     if all(re.fullmatch(r"\d+[.,]00?", text) for text in texts):  # whole numbers, saved as floats
         return [re.sub(r"[.,]0+", "", text) for text in texts]
     return texts
+
+
+def as_text(labels: Iterable[object]) -> pd.Index:
+    """Write labels alike, be they numbers or text. R names the number 100000 "1e+05"."""
+    texts = [_text(label) for label in labels]
+    whole = [f"{float(t):.0f}" if re.fullmatch(r"\de\+\d\d", t) else t for t in texts]
+    return pd.Index(whole, dtype=object)
 
 
 def _text(cell: object) -> str:

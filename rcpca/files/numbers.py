@@ -14,7 +14,6 @@ from rcpca.files.sheet import Sheet, tidy
 _SPACES = (
     " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 )
-_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -65,7 +64,7 @@ def read_columns(
         if not decimal and not proved[j]:
             _tell_of_thousands(sheet, j, list(values), "," if mark == "." else ".")
         read = [_read(value, mark) for value in values]
-        if any(isinstance(v, float) and not np.isnan(v) for v in read):
+        if any(isinstance(v, float | bool) and not np.isnan(v) for v in read):
             read = [
                 np.nan if isinstance(v, str) and spellings.is_missing(v, True) else v for v in read
             ]
@@ -119,9 +118,13 @@ def _settle(sheet: Sheet, j: int, cells: pd.Series, own: set[str], overall: set[
 
 
 def _read(value: object, mark: str) -> object:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
     if not isinstance(value, str):
-        return float(value) if isinstance(value, int | float) else value
+        return value
     text = tidy(value)
     if _NUMBER[mark].fullmatch(text):
         return float(text.translate(_PLAIN[mark]))
-    return np.nan if spellings.is_missing(text, False) else _TRUTH.get(text.casefold(), text)
+    if spellings.is_missing(text, False):
+        return np.nan
+    return spellings.BOOLEANS.get(text.casefold(), text)

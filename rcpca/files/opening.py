@@ -15,8 +15,7 @@ from rcpca.files.grid import tables_in
 from rcpca.files.r_objects import read_r
 from rcpca.files.sheet import Sheets
 from rcpca.files.typed import read_hdf5, read_parquet
-from rcpca.files.xls_ods import read_xls_or_ods
-from rcpca.files.xlsx import read_xlsx
+from rcpca.files.workbooks import read_grids
 
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 
@@ -39,10 +38,8 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
     match kind:
         case "text":
             return {stem_of(file): partial(read_delimited, raw, where, plain)}
-        case "xlsx":
-            return tables_in(read_xlsx(raw, where), where)
-        case "xls" | "ods":
-            return tables_in(read_xls_or_ods(raw, where, kind == "ods"), where)
+        case "xlsx" | "xls" | "ods":
+            return tables_in(read_grids(raw, where, kind), where)
         case "parquet":
             return {stem_of(file): partial(read_parquet, raw, where)}
         case "hdf5":

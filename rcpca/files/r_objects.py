@@ -4,12 +4,14 @@ rdata's own conversion fails on a whole file for one object, such as a data fram
 spectra as a column, and it loses columns that share a name.
 """
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -18,8 +20,11 @@ from rcpca._extras import require
 from rcpca._text import listing, show
 from rcpca.errors import DataError
 from rcpca.files.formats import check_size
-from rcpca.files.hints import Hints
-from rcpca.files.sheet import Sheet, Sheets
+from rcpca.files.hints import Hints, Names
+from rcpca.files.labels import as_text, take_labels
+from rcpca.files.r_vectors import Individuals, is_one_order, pair
+from rcpca.files.sheet import Sheet, Sheets, text_columns
+from rcpca.files.spellings import ANNOTATION_HEADER
 from rcpca.files.typed import typed_sheet
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
@@ -32,10 +37,10 @@ def read_r(raw: bytes, where: str, stem: str, encoding: str | None) -> Sheets:
     """Return each data frame and matrix. Vectors beside them describe their rows."""
     rdata = require("rdata", "r", "Reading an R file")
     is_workspace = raw.startswith(b"RD")
-    expansions = {
-        name: partial(_expand, expand, where) if name.startswith(b"compact") else expand
-        for name, expand in rdata.parser.DEFAULT_ALTREP_MAP.items()
-    }
+    expansions = dict(rdata.parser.DEFAULT_ALTREP_MAP)
+    for key in (b"compact_intseq", b"compact_realseq"):
+        expansions[key] = partial(_sequence, expansions[key], where)
+    expansions[b"deferred_string"] = partial(_numbers_as_text, expansions[b"deferred_string"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the file's suffix
@@ -53,47 +58,95 @@ def read_r(raw: bytes, where: str, stem: str, encoding: str | None) -> Sheets:
     if not found.tables:
         held = listing(name or stem for name in (*found.vectors, *found.others))
         raise DataError(f"{where} holds no data frame or matrix, only {held}. {_SAVE}")
+    told: set[str] = set()
+
+    @cache
+    def individuals(ids: Names | None, transpose: bool) -> list[Individuals]:
+        return [_individuals(table, ids, transpose) for table in found.tables]
 
     def load(k: int, hints: Hints) -> Sheet:
-        path, frame = found.tables[k]
-        what = f"{show('$'.join(path))} of {where}" if path else where
-        # A vector without names can only go by position, which needs the tables to agree on one.
-        orders = [each.columns if hints.transpose else each.index for _, each in found.tables]
-        own = orders[k]
-        is_one_order = all(
-            o.equals(own) or len(o) != len(own) or not o.isin(own).any() for o in orders
-        )
-        vectors = {
-            n: v
-            for n, v in found.vectors.items()
-            if is_one_order or not isinstance(v.index, pd.RangeIndex)
-        }
-        sheet = typed_sheet(frame, what, vectors, hints)
-        if k == 0 and (unmatched := [name for name in found.vectors if name not in vectors]):
-            sheet.warnings.append(
-                f"The tables of {where} have their rows in different orders, so "
-                f"{listing(unmatched)} "
-                "was left out. In R, give it the individuals' names: names(y) <- rownames(X)."
-            )
+        table = found.tables[k]
+        what = f"{show('$'.join(table.path))} of {where}" if table.path else where
+        sheet = typed_sheet(table.frame, what, found.beside(table), hints)
+        if sheet.descriptions and not hints.long:
+            own = individuals(hints.ids, hints.transpose)[k]
+            # The command can transpose one table and not another.
+            others = [*individuals(hints.ids, False), *individuals(hints.ids, True)]
+            one_order = is_one_order(own.names, (other.names for other in others))
+            sheet.descriptions, doubts = pair(sheet.descriptions, own, one_order, where)
+            sheet.warnings += [doubt for doubt in doubts if doubt not in told]
+            told.update(doubts)
+        sheet.descriptions |= table.own
         if k == 0 and found.others:
             sheet.notes.append(f"passed over {listing(found.others)}, which is no table")
         return sheet
 
     # A table is called by its own name, or by its whole path if another has that name too.
-    ends = [path[-1] if path else stem for path, _ in found.tables]
+    paths = [table.path for table in found.tables]
+    ends = [path[-1] if path else stem for path in paths]
     names = [
         end if ends.count(end) == 1 else ".".join(path)
-        for end, (path, _) in zip(ends, found.tables, strict=True)
+        for end, path in zip(ends, paths, strict=True)
     ]
     if twice := [name for name in names if names.count(name) > 1]:
         raise DataError(f"{where} has two tables called {show(twice[0])}. Rename one in R.")
     return {name: partial(load, k) for k, name in enumerate(names)}
 
 
-def _expand(expand: Callable[[Any], Any], where: str, state: Any) -> Any:
-    """R stores 1:n as three numbers."""
-    check_size(40 * state.value[0], where, "Save the tables alone.")
-    return expand(state)
+def _sequence(expand: Callable[[Any], Any], where: str, state: Any) -> tuple[Any, Any]:
+    """R stores 1:n as three numbers. rdata cuts short a sequence that falls."""
+    length, start, step = state.value
+    check_size(40 * length, where, "Save the tables alone.")
+    info, values = expand(replace(state, value=[1, start, step]))
+    return info, (start + step * np.arange(length)).astype(values.dtype)
+
+
+def _numbers_as_text(expand: Callable[[Any], Any], state: Any) -> tuple[Any, Any]:
+    """R stores as.character(x) as x. It writes integers in full, and other numbers to 15 digits."""
+    source, penalty = state.value
+    numbers = np.ma.filled(np.ma.asarray(source.value).astype(float), np.nan)
+    source = replace(source, value=[float(f"{number:.15g}") for number in numbers])
+    if _kind(source) == "INT":
+        penalty = replace(penalty, value=100)  # against scientific notation
+    info, texts = expand(replace(state, value=(source, penalty)))
+    for k in np.flatnonzero(np.isnan(numbers)):
+        texts[k].value = None
+    return info, texts
+
+
+def _times(seconds: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
+    """Return times as the clocks of their zone show them; with the offset if that is not enough."""
+    times = pd.to_datetime(seconds, unit="s", utc=True)
+    try:
+        times = times.tz_convert(ZoneInfo(zone or "UTC"))
+    except (KeyError, ValueError, OSError):  # a zone that is unknown here
+        return times
+    clock = times.tz_localize(None)
+    return clock if clock.nunique() == times.nunique() else times
+
+
+class _Table(NamedTuple):
+    """A table, with the names of the lists that it is in, and the vectors of its own data frame."""
+
+    path: tuple[str, ...]
+    frame: pd.DataFrame
+    row_names: pd.Index | None
+    own: dict[str, pd.Series]
+
+
+def _individuals(table: _Table, ids: Names | None, transpose: bool) -> Individuals:
+    """Return what the individuals are called when the table is read."""
+    if transpose:
+        names = table.frame.columns.delete(text_columns(table.frame))
+        return Individuals(as_text(n for n in names if not ANNOTATION_HEADER.fullmatch(str(n))))
+    row_names = None if table.row_names is None else as_text(table.row_names)
+    for hints in (Hints(ids), Hints()):  # another table may lack the column that is asked for
+        with contextlib.suppress(DataError):
+            sheet = typed_sheet(table.frame, "", {}, hints)
+            labels, _ = take_labels(sheet, sheet.body, hints, set())
+            is_labelled = not isinstance(labels, pd.RangeIndex)
+            return Individuals(as_text(labels) if is_labelled else None, row_names)
+    return Individuals(None, row_names)
 
 
 def _kind(node: Any) -> str:
@@ -102,12 +155,22 @@ def _kind(node: Any) -> str:
 
 @dataclass
 class _Contents:
-    """What has been found in a file, each table with the names of the lists that it is in."""
+    """What has been found in a file. Each vector has the names of the lists that it is in."""
 
     decode: Callable[[Any], Any]
-    tables: list[tuple[tuple[str, ...], pd.DataFrame]] = field(default_factory=list)
-    vectors: dict[str, pd.Series] = field(default_factory=dict)
+    tables: list[_Table] = field(default_factory=list)
+    vectors: dict[str, tuple[tuple[str, ...], pd.Series]] = field(default_factory=dict)
     others: list[str] = field(default_factory=list)
+
+    def beside(self, table: _Table) -> dict[str, pd.Series]:
+        """Return the vectors that may describe a table: no other table is in a nearer list."""
+        found = {}
+        for name, (within, vector) in self.vectors.items():
+            while not any(other.path[: len(within)] == within for other in self.tables):
+                within = within[:-1]
+            if table.path[: len(within)] == within and name not in table.own:
+                found[name] = vector
+        return found
 
     def add(self, name: str, node: Any, within: tuple[str, ...] = ()) -> None:
         """Sort one object, and all that it holds."""
@@ -121,12 +184,15 @@ class _Contents:
             for k, (own, item) in enumerate(zip(names, node.value, strict=True), 1):
                 self.add(own or f"X{k}", item, path)
         elif _kind(node) in _VECTORS and len(shape) == 2:
-            self.tables.append((path, self.matrix(node)))
+            self.tables.append(_Table(path, self.matrix(node), None, {}))
         elif _kind(node) in _VECTORS and "dist" in classes:
-            self.tables.append((path, self.distances(node)))
+            self.tables.append(_Table(path, self.distances(node), None, {}))
         elif _kind(node) in _VECTORS and len(shape) < 2:
             key = ".".join(path) if name in self.vectors else name
-            self.vectors[key] = pd.Series(self.values(node), self.texts(attributes.get("names")))
+            # What tapply() and table() give is an array, whose names are its dimnames.
+            labels = attributes["dimnames"].value[0] if "dimnames" in attributes else None
+            labels = self.texts(attributes.get("names", labels))
+            self.vectors[key] = within, pd.Series(self.values(node), labels)
         else:
             self.others.append(name)
 
@@ -149,9 +215,13 @@ class _Contents:
             else:
                 matrix = self.matrix(column)
                 inner.append(((*path, name), matrix if rows is None else matrix.set_axis(rows)))
-        if inner:
-            self.vectors |= {str(column.name): column for column in plain}
-        self.tables += inner or ([(path, pd.concat(plain, axis=1))] if plain else [])
+        own = {str(column.name): column for column in plain} if inner else {}
+        self.vectors |= {name: (path[:-1], column) for name, column in own.items()}
+        if plain and not inner:
+            inner = [(path, pd.concat(plain, axis=1))]
+        for place, frame in inner:
+            row_names = pd.RangeIndex(1, len(frame) + 1) if rows is None else pd.Index(rows)
+            self.tables.append(_Table(place, frame, row_names, own))
 
     def matrix(self, node: Any) -> pd.DataFrame:
         """Return a matrix, whose columns are V1, V2, ... if they have no names."""
@@ -171,24 +241,32 @@ class _Contents:
         return pd.DataFrame(square, labels, labels)
 
     def values(self, node: Any) -> Any:
-        """Return a vector's elements, with NaN or None for NA."""
-        if (texts := self.texts(node)) is not None:
-            return np.array(texts, dtype=object)
-        attributes, numbers = self.attributes(node), np.ma.asarray(node.value)
+        """Return a vector's elements, with NaN or None for what R's is.na() finds."""
+        attributes = self.attributes(node)
         classes = self.texts(attributes.get("class")) or []
+        if (texts := self.texts(node)) is not None:
+            codes = self.texts(attributes.get("na_values")) or ()
+            return np.array([None if text in codes else text for text in texts], dtype=object)
+        numbers = np.ma.asarray(node.value)
         if "factor" in classes:
             levels = np.array([None, *(self.texts(attributes["levels"]) or ())], dtype=object)
-            return pd.Categorical(levels[np.ma.filled(numbers, 0)], pd.Index(levels).dropna())
+            known = pd.Index(levels).dropna()
+            return pd.Categorical(levels[np.ma.filled(numbers, 0)], known, "ordered" in classes)
         if "integer64" in classes:  # whole numbers in the bits of doubles
             whole = numbers.data.astype(np.float64).view(np.int64)
             numbers = np.ma.masked_equal(whole, np.iinfo(np.int64).min)
-        values = (
-            np.ma.filled(numbers.astype(float), np.nan)
-            if np.ma.is_masked(numbers)
-            else numbers.data
-        )
-        if "Date" in classes or "POSIXct" in classes:
-            return pd.to_datetime(values, unit="D" if "Date" in classes else "s")
+        if "na_values" in attributes:  # SPSS's codes for a missing value, as haven keeps them
+            numbers = np.ma.masked_where(np.isin(numbers, attributes["na_values"].value), numbers)
+        if "na_range" in attributes:
+            numbers = np.ma.masked_inside(numbers, *attributes["na_range"].value)
+        values = numbers.data
+        if np.ma.is_masked(numbers):
+            kind = object if _kind(node) == "LGL" else float
+            values = np.where(numbers.mask, np.nan, values.astype(kind))
+        if "Date" in classes:
+            return pd.to_datetime(values, unit="D")
+        if "POSIXct" in classes:
+            return _times(values, (self.texts(attributes.get("tzone")) or [None])[0])
         return values
 
     def texts(self, node: Any) -> list[Any] | None:

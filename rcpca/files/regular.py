@@ -54,6 +54,8 @@ def read_regular(
     if gaps.shape[1] < 2 or (gaps.any() and (gaps.sum(axis=1) > gaps.shape[1] - 2).any()):
         return None  # an empty row, or a remark
     if gaps[:, -1].any():  # pandas pads a line that is too short
+        if separator == " " and rest.text.find(b"  ", rest.offset) >= 0:
+            return None  # a run of spaces is one separator, so they cannot be counted
         quoted = sum(cell.count(separator) for j in texts for cell in _with(body[j], separator))
         between = np.count_nonzero(characters == ord(separator)) - quoted
         if decimal == separator or between != len(body) * (body.shape[1] - 1):

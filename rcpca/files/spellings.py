@@ -8,6 +8,8 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null
 _MISSING_NUMBER = {"none", "missing", "n.a", ".", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 _WORDS = {"Na", "Nan"}
 
+BOOLEANS = {"true": True, "false": False}
+
 NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
 
 # 1,5 or 12% or <0.1 or $3: a quantity that needs cleaning.

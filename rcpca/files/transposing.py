@@ -168,6 +168,6 @@ def _heads(
 
 def _turned(frame: pd.DataFrame, individuals: pd.Index) -> pd.DataFrame:
     """Transpose. A row with any text stays as it is, for `fit` to judge; the others are numbers."""
-    if not text_columns(frame):
+    if not text_columns(frame) and any(dtype.kind != "b" for dtype in frame.dtypes):
         return pd.DataFrame(frame.to_numpy(float, na_value=np.nan).T, individuals, frame.index)
     return pd.DataFrame(frame.to_numpy(object).T, individuals, frame.index).infer_objects()

@@ -1,5 +1,6 @@
 """Formats that know their columns' types: Parquet, and AnnData's and MuData's files."""
 
+import base64
 import io
 import tempfile
 import warnings
@@ -27,6 +28,8 @@ def typed_sheet(
             f"{where} keeps its column names apart, so skip, header and header_row do not apply. "
             "Leave them out, or give them to the other files alone (--for FILE)."
         )
+    if not len(frame):
+        raise DataError(f"{where} has no rows below its header.")
     if frame.columns.nlevels > 2:
         raise DataError(f"the columns of {where} have more than two levels. Give them one or two.")
     is_numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
@@ -50,12 +53,29 @@ def read_parquet(raw: bytes, where: str, hints: Hints) -> Sheet:
         stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
         size = max(stated, 8 * about.num_rows * about.num_columns)
         check_size(size, where, "Open it with pandas or Dask, and pass that to rcpca.fit.")
-        frame = file.read().to_pandas()
+        frame = _with_categories(file.read(), about.metadata or {}).to_pandas()
     except DataError:
         raise
     except Exception as error:
         raise damaged(where, "Parquet", error) from None
     return typed_sheet(frame, where, {}, hints)
+
+
+def _with_categories(table: Any, stored: Mapping[bytes, bytes]) -> Any:
+    """Restore the categories that are not text. The file lacks their order, so they are sorted."""
+    arrow = require("pyarrow", "parquet", "Reading a Parquet file")
+    is_ordered = {}
+    for column in (table.schema.pandas_metadata or {}).get("columns", ()):
+        if column["pandas_type"] == "categorical":
+            is_ordered[column.get("field_name", column["name"])] = column["metadata"]["ordered"]
+    if b"ARROW:schema" in stored:
+        schema = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(stored[b"ARROW:schema"])))
+        is_ordered |= {f.name: f.type.ordered for f in schema if arrow.types.is_dictionary(f.type)}
+    for j, field in enumerate(table.schema):
+        if field.name in is_ordered and not arrow.types.is_dictionary(field.type):
+            values = pd.Categorical(table[j].to_pylist(), ordered=is_ordered[field.name])
+            table = table.set_column(j, field.name, arrow.array(values))
+    return table
 
 
 def read_hdf5(raw: bytes, where: str, stem: str) -> Sheets:

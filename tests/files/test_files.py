@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rcpca
-from tests.helpers import assert_mentions
+from tests.helpers import assert_mentions, assert_same_table, table
 
 CSV = (
     "wine,Acidité,price,soil\nCôte "
@@ -244,10 +244,10 @@ def test_the_quick_way_through_a_regular_file_reads_what_the_careful_way_does(
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always")
             try:
-                table = rcpca.read(path).astype(object).map(str).to_dict()
+                found = rcpca.read(path).astype(object).map(str).to_dict()
             except rcpca.DataError as error:
-                table = str(error)
-        return table, [str(each.message) for each in seen]
+                found = str(error)
+        return found, [str(each.message) for each in seen]
 
     quick = outcome()
     monkeypatch.setattr("rcpca.files.delimited.read_regular", lambda *_: None)
@@ -260,3 +260,30 @@ def test_a_line_of_another_length_far_down_is_refused(save, line):
     lines[250] = line
     with pytest.raises(rcpca.DataError, match="line 252"):
         rcpca.read(save("\n".join(["id,x,y", *lines])))
+
+
+@pytest.mark.parametrize("labels", ["id", None, False])
+@pytest.mark.parametrize("column", range(3))
+@pytest.mark.parametrize("rows", [[0], [2], [250], [299], range(300)], ids=str)
+def test_an_empty_cell_between_spaces_shifts_no_value(save, rows, column, labels):
+    frame = table(300, 3)
+    frame.iloc[list(rows), column] = np.nan
+    options = {"sep": " ", "index": labels is not False, "index_label": labels}
+    with pytest.raises(rcpca.DataError, match="missing value as NA"):
+        rcpca.read(save(frame.to_csv(**options)))
+    found = rcpca.read(save(frame.to_csv(na_rep="NA", **options)))
+    np.testing.assert_array_equal(found, frame)
+
+
+@pytest.mark.parametrize(
+    "text", ['"a" "b"\n"s1"  2.5\n"s2"  4.5\n', "a b c\n1.5 2 3\n4.5 5 6\n  9.5\n"]
+)
+def test_other_empty_cells_between_spaces(save, text):
+    with pytest.raises(rcpca.DataError, match="missing value as NA"):
+        rcpca.read(save(text))
+
+
+def test_columns_that_are_aligned_with_spaces(save):
+    frame = table(12, 3).mul([1, 100, 1]).round(3)
+    frame.iloc[4, 2] = np.nan
+    assert_same_table(rcpca.read(save(frame.to_string())), frame)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.parquet
 import pytest
 import scipy.io
 import scipy.sparse
@@ -64,10 +66,11 @@ def test_what_would_unpack_past_the_limit_is_refused(content, monkeypatch):
         read(content)
 
 
-def test_a_stated_size_is_refused_before_anything_is_unpacked():
-    noise = np.random.default_rng(0).bytes(2_000_000)
-    with pytest.raises(rcpca.DataError, match="limit of 1 GB"):
-        read(b"\x1f\x8b" + noise + (1_500_000_000).to_bytes(4, "little"))
+@pytest.mark.parametrize("size", [1_500_000_000, 2**32 - 1])
+def test_the_last_bytes_of_a_cut_gzip_file_are_no_size(size):
+    packed = gzip.compress(np.random.default_rng(0).bytes(3_000_000), 0)
+    with pytest.raises(rcpca.DataError, match="damaged or cut short"):
+        read(packed[:2_500_000] + size.to_bytes(4, "little"))
 
 
 @pytest.mark.parametrize(
@@ -106,6 +109,26 @@ def test_parquet_keeps_its_types_and_takes_the_options():
         read(written(frame.to_parquet), skip=1)
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("levels", [[1, 2, 30], [0.5, 1.5, 2.5], [False, True], ["c", "a", "b"]])
+def test_parquet_keeps_categories_of_any_type(levels, ordered):
+    stage = pd.Categorical([None, *(levels[::-1] * 10)[:19]], levels, ordered)
+    frame = table().assign(stage=stage)
+    pd.testing.assert_frame_equal(read(written(frame.to_parquet)), frame)
+    two_levels = pd.concat({"a": frame, "b": table()}, axis=1)
+    assert read(written(two_levels.to_parquet))["a", "stage"].dtype == stage.dtype
+    without_pandas = pyarrow.table({"stage": stage, "x": table()["v0"].to_numpy()})
+    content = written(lambda file: pyarrow.parquet.write_table(without_pandas, file))
+    assert read(content)["stage"].dtype == stage.dtype
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("frame", [table()[:0], table()[:0].reset_index(), pd.DataFrame()])
+def test_parquet_without_rows(frame, transpose):
+    with pytest.raises(rcpca.DataError, match="no rows"):
+        read(written(frame.to_parquet), transpose=transpose)
+
+
 def test_an_r_matrix():
     assert_same_table(rcpca.read(R / "matrix.rds"), MATRIX)
     assert_same_table(rcpca.read(R / "matrix.rds", transpose=True), MATRIX.T)
@@ -115,8 +138,9 @@ def test_an_r_matrix():
 @pytest.mark.parametrize(("name", "sheet"), [("frame.rds", None), ("workspace.rda", "d")])
 def test_an_r_data_frame(name, sheet):
     frame = rcpca.read(R / name, sheet=sheet)
-    expected = [[1.5, 1, 1], [np.nan] * 3, [3, 3, 0], [4, 9, 1]]
-    assert_same_table(frame[["x", "k", "l"]], pd.DataFrame(expected, MATRIX.index, list("xkl")))
+    expected = [[1.5, 1], [np.nan] * 2, [3, 3], [4, 9]]
+    assert_same_table(frame[["x", "k"]], pd.DataFrame(expected, MATRIX.index, list("xk")))
+    assert frame["l"].tolist() == [True, pd.NA, False, True]
     assert frame["g"].cat.codes.tolist() == [1, 0, -1, 1]
     assert frame["t"].dropna().to_dict() == {"s1": "é", "s2": "b", "s4": "b"}
     assert frame["day"].iloc[3] == pd.Timestamp("2020-01-04")

@@ -1,3 +1,7 @@
+import datetime
+import zipfile
+
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -148,3 +152,76 @@ def test_a_few_bytes_that_stand_for_billions_of_cells_are_refused():
     for path in ("book.xlsx", as_ods({"A": rows_of(A)}, repeats=10**8)):
         with pytest.raises(rcpca.DataError, match="stray cell"):
             rcpca.read(path)
+
+
+def rewritten(path, *changes):
+    """Replace some text in the parts of a workbook, and in their names."""
+    with zipfile.ZipFile(path) as archive:
+        parts = [(name, archive.read(name).decode()) for name in archive.namelist()]
+    for old, new in changes:
+        assert any(old in content for _, content in parts)
+        parts = [(name.replace(old, new), content.replace(old, new)) for name, content in parts]
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts:
+            archive.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize("kind", ["float", "string"])
+@pytest.mark.parametrize("shown", ["#DIV/0!", "#N/A", "#NAME?", "#WERT!", "Err:502"])
+def test_error_cells_of_ods_are_missing(shown, kind):
+    book = opendocument.load(as_ods({"A": rows_of(A)}))
+    row = book.getElementsByType(ods.TableRow)[2]
+    for cell in row.childNodes[1:3]:
+        row.removeChild(cell)
+    failed = ods.TableCell(formula="of:=1/0", valuetype=kind, numbercolumnsrepeated=2)
+    if kind == "float":
+        failed.setAttribute("value", 0)
+    failed.addElement(text.P(text=shown))
+    row.insertBefore(failed, row.lastChild)
+    book.save("book.ods")
+    expected = A.copy()
+    expected.iloc[1, :2] = np.nan
+    assert_same_table(rcpca.read("book.ods"), expected)
+
+
+def test_a_number_in_too_narrow_a_column_is_no_error():
+    path = rewritten(as_ods({"A": rows_of(A.assign(k=0.0))}), (">0.0<", ">###<"))
+    assert_same_table(rcpca.read(path), A.assign(k=0))
+
+
+@pytest.mark.parametrize("shown", ["#DIV/0!", "#NAME?", "#SPILL!"])
+def test_error_cells_of_xlsx_are_missing(shown):
+    path = rewritten(as_xlsx({"A": rows_of(A.assign(k=["#REF!", *[2.5] * 7]))}), ("#REF!", shown))
+    assert_same_table(rcpca.read(path), A.assign(k=[np.nan, *[2.5] * 7]))
+
+
+@pytest.mark.parametrize("inline", [False, True])
+def test_escaped_characters_in_xlsx(inline):
+    with xlsxwriter.Workbook("book.xlsx", {"constant_memory": inline}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["id", "fat\r\ncontent", "a_x000D_b", "soil"])
+        for i in range(1, 5):
+            sheet.write_row(i, 0, [f"s{i}\r", "1.5\r", i / 3, "clay\r\n"])
+    frame = rcpca.read("book.xlsx")
+    assert frame.loc["s3"].to_dict() == {"fat content": 1.5, "a b": 1, "soil": "clay"}
+
+
+def test_dates_hidden_sheets_and_charts_in_xlsx():
+    days = [datetime.datetime(2024, 3, k) for k in range(1, 9)]
+    times = [day + datetime.timedelta(hours=k) for k, day in enumerate(days)]
+    rows = rows_of(A.set_axis(days).assign(at=times))
+    book = openpyxl.load_workbook(as_xlsx({"A": rows, "B": rows_of(B)}))
+    book["B"].sheet_state = "hidden"
+    book["B"]["XFD1048576"] = 1
+    book.create_chartsheet("C").add_chart(openpyxl.chart.BarChart())
+    book.save("book.xlsx")
+    frame = rcpca.read("book.xlsx")
+    assert list(frame.index) == [f"2024-03-0{k}" for k in range(1, 9)]
+    assert frame["at"].dtype.kind == "M"
+    assert frame["at"].tolist() == times
+
+
+def test_an_xlsx_file_whose_parts_have_other_names():
+    changes = ("workbook.xml", "workbook2.xml"), ("sheet1.xml", "first.xml")
+    assert_same_table(rcpca.read(rewritten(as_xlsx({"A": rows_of(A)}), *changes)), A)
