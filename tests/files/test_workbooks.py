@@ -225,3 +225,11 @@ def test_dates_hidden_sheets_and_charts_in_xlsx():
 def test_an_xlsx_file_whose_parts_have_other_names():
     changes = ("workbook.xml", "workbook2.xml"), ("sheet1.xml", "first.xml")
     assert_same_table(rcpca.read(rewritten(as_xlsx({"A": rows_of(A)}), *changes)), A)
+
+
+def test_a_sheet_that_was_cut_short_is_refused():
+    path = as_xlsx({"A": rows_of(A)})
+    with zipfile.ZipFile(path) as archive:
+        xml = archive.read("xl/worksheets/sheet1.xml").decode()
+    with pytest.raises(rcpca.DataError, match="cut short"):
+        rcpca.read(rewritten(path, (xml[xml.index('<row r="7"') :], "")))
