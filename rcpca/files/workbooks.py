@@ -105,8 +105,6 @@ def _survey_xlsx(archive: zipfile.ZipFile, where: str) -> dict[str, _Survey]:
         about = {name.rpartition("}")[2]: value for name, value in sheet.items()}
         if about.get("state", "visible") == "visible":
             xml = archive.read(parts[about["id"]])
-            if b"sheetData>" in xml and not re.search(rb"/(?:\w+:)?sheetData>", xml):
-                raise ValueError("a sheet has no end")  # calamine would give the rows so far
             check_area(*_reach(xml), about["name"], where)
             surveys[about["name"]] = _survey_formulas(xml, is_stale)
     return surveys
