@@ -1,10 +1,12 @@
 """Writing a file so that a failure leaves an existing one as it was."""
 
 import contextlib
+import errno
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -34,21 +36,44 @@ def target_of(path: object) -> Path:
 
 @contextlib.contextmanager
 def replacing(target: Path) -> Iterator[BinaryIO]:
-    """Write beside the target and then rename, so that no one ever sees half a file."""
+    """Write beside the target and then rename, so that no one ever sees half a file.
+
+    What replaces a file is its writer's alone until it is whole, and then has that file's rights.
+    """
     temporary = target.with_name(f".rcpca-{uuid.uuid4().hex}")
     try:
-        with temporary.open("wb") as file:
+        mode = 0o600 if target.is_file() else 0o666
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
-            shutil.copymode(target, temporary)
+            _copy_rights(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
-        raise WriteError(
-            f"cannot write {show(str(target))}: {error.strerror or error}. Close it if it is open, "
-            "or choose another place."
-        ) from None
+        raise cannot_write(show(str(target)), error) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def cannot_write(what: str, error: OSError) -> WriteError:
+    """Return the error for a write that the system refused."""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Make room there" if is_full else "Close it if it is open"
+    return WriteError(
+        f"cannot write {what}: {error.strerror or error}. {remedy}, or choose another place."
+    )
+
+
+def _copy_rights(old: Path, new: Path) -> None:
+    """Give the new file the old one's group, mode and access list, and never more readers."""
+    rights = old.stat()
+    if new.stat().st_gid != rights.st_gid:
+        try:
+            os.chown(new, -1, rights.st_gid)
+        except OSError:  # what the old group was allowed is not for this one
+            new.chmod(rights.st_mode & 0o707)
+            return
+    shutil.copystat(old, new)
+    os.utime(new)  # copystat brought the old file's times too

@@ -1,6 +1,8 @@
 """The rcpca command: arguments.py has its flags, and files.py reads its files."""
 
-import os
+import argparse
+import contextlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,7 +10,7 @@ from collections.abc import Sequence
 from rcpca.cli.applying import run_apply
 from rcpca.cli.arguments import parse_arguments
 from rcpca.cli.cataloguing import run_catalog
-from rcpca.cli.console import say
+from rcpca.cli.console import put, say
 from rcpca.cli.fitting import run_fit, run_tune
 from rcpca.errors import RcpcaError, RcpcaWarning
 
@@ -20,22 +22,30 @@ _COMMANDS = {"fit": run_fit, "tune": run_tune, "apply": run_apply, "catalog": ru
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 after a user's mistake."""
-    arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
+        arguments = _parsed(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
             warnings.simplefilter("always", RcpcaWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             output = _COMMANDS[arguments.command](arguments)
         if output is not None:
-            print(output, flush=True)
+            put(f"{output}\n")
     except RcpcaError as error:
         say(f"{type(error).__name__}: {error}")
         return _USER_MISTAKE
     except MemoryError:
         say("DataError: the memory ran out. Use fewer rows or variables.")
         return _USER_MISTAKE
-    except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _parsed(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the flags. argparse would not notice a failure to write --help or --version."""
+    printed = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(printed):
+            return parse_arguments(argv)
+    finally:
+        put(printed.getvalue())

@@ -1,5 +1,7 @@
 """Labelled tables as an Excel workbook, in which every name is text and never a formula."""
 
+import contextlib
+import importlib
 import io
 import math
 import re
@@ -12,6 +14,7 @@ import pandas as pd
 
 from rcpca._extras import require
 from rcpca._text import printable, text_of
+from rcpca._writing import WriteError
 from rcpca.report.document import Document
 
 # Excel's own limits.
@@ -26,7 +29,6 @@ def workbook(
     others: Sequence[Document] = (),
 ) -> bytes:
     """Return a sheet with the documents' words and the whole spec, then one for each table."""
-    book = require("openpyxl", "excel", "Writing a workbook").Workbook(write_only=True)
     about = [
         *(("Warning", alert) for alert in document.alerts),
         *(("Spec", spec[k : k + 30_000]) for k in range(0, len(spec), 30_000)),
@@ -37,17 +39,39 @@ def workbook(
         about += [("", ""), (other.title, ""), *(("Warning", alert) for alert in other.alerts)]
         about += [fact for fact in other.facts if fact[0] != "Spec"]
         about += [(f"Note {k}", note) for k, note in enumerate(other.notes, 1)]
-    _add(book, "summary", [document.title], about, [28, 120])
-    for name, table in tables.items():
-        flat = table.reset_index(allow_duplicates=True)
-        widths = [30] * table.index.nlevels + [13] * table.shape[1]
-        rows: Iterator[Any] = flat.itertuples(index=False, name=None)
-        for part in range(math.ceil(len(flat) / (_MOST_ROWS - 1))):
-            title = f"{name} ({part + 1})" if part else name
-            _add(book, title, list(flat.columns), islice(rows, _MOST_ROWS - 1), widths)
     buffer = io.BytesIO()
-    book.save(buffer)
+    with _new_book() as book:
+        _add(book, "summary", [document.title], about, [28, 120])
+        for name, table in tables.items():
+            flat = table.reset_index(allow_duplicates=True)
+            widths = [30] * table.index.nlevels + [13] * table.shape[1]
+            rows: Iterator[Any] = flat.itertuples(index=False, name=None)
+            for part in range(math.ceil(len(flat) / (_MOST_ROWS - 1))):
+                title = f"{name} ({part + 1})" if part else name
+                _add(book, title, list(flat.columns), islice(rows, _MOST_ROWS - 1), widths)
+        book.save(buffer)
     return buffer.getvalue()
+
+
+@contextlib.contextmanager
+def _new_book() -> Iterator[Any]:
+    """Yield a workbook that keeps each sheet in a temporary file, which the disk may not hold."""
+    openpyxl = require("openpyxl", "excel", "Writing a workbook")
+    failures: tuple[type[Exception], ...] = (OSError,)
+    if openpyxl.LXML:  # it then writes through lxml, which has an error of its own
+        failures += (importlib.import_module("lxml.etree").SerialisationError,)
+    book = openpyxl.Workbook(write_only=True)
+    try:
+        yield book
+    except failures as error:
+        # A sheet has two streams. One that is left open fails again, aloud, when it is collected.
+        for sheet in book.worksheets[-1:] * 2:
+            with contextlib.suppress(Exception):
+                sheet.close()
+        raise WriteError(
+            f"cannot build the workbook in the folder for temporary files: {error}. Make room "
+            "there, or name another folder in the environment variable TMPDIR."
+        ) from None
 
 
 def _add(
@@ -76,8 +100,8 @@ def _add(
         return cell
 
     def content(value: object) -> Any:
-        if isinstance(value, float):
-            return value if math.isfinite(value) else None if math.isnan(value) else text(value)
+        if isinstance(value, float) and not math.isinf(value):
+            return None if math.isnan(value) else value
         if isinstance(value, bool | np.bool_):
             return bool(value)
         is_exact = isinstance(value, int | np.integer) and abs(int(value)) < 10**15
@@ -89,3 +113,4 @@ def _add(
     sheet.append(top)
     for row in rows:
         sheet.append([content(value) for value in row])
+    sheet.close()
