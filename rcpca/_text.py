@@ -1,15 +1,23 @@
 """Small pieces of wording and layout that messages and reports share."""
 
 import difflib
+import re
 import sys
 from collections.abc import Iterable, Sequence
 
 from wcwidth import wcwidth
 
+# Spaces, joiners and marks of direction are not among these: names in many languages have them.
+_CONTROLS = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028\u2029"  # move the cursor, or end the line
+    r"\u202a-\u202e\u2066-\u206f\ufff9-\ufffb"  # reorder, reshape or hide the text that follows
+    r"\ud800-\udfff\ufffe\uffff]"  # are no characters, and cannot be written to a file
+)
+
 
 def printable(text: str) -> str:
-    """Write control characters as escapes, so that a name cannot move the cursor."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Write control characters as escapes, so that a name cannot change the text around it."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def for_console(text: str) -> str:

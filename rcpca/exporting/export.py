@@ -11,7 +11,7 @@ from rcpca._text import series, show
 from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
 from rcpca.errors import SpecError
-from rcpca.exporting.figures import figures, overview
+from rcpca.exporting.figures import pictures
 from rcpca.exporting.findings import findings
 from rcpca.exporting.study import Study
 from rcpca.exporting.tables import tables_of
@@ -93,8 +93,9 @@ def check_target(path: str | os.PathLike[str]) -> Path:
 
 def _page(study: Study) -> bytes:
     documents = list(map(document_of, study.summaries()))
-    opening = Opening(record_of(study.result).rows.warnings, list(findings(study)), overview(study))
-    sections = list(zip(documents, figures(study), strict=True))
+    overview, others = pictures(study)
+    opening = Opening(record_of(study.result).rows.warnings, list(findings(study)), overview)
+    sections = list(zip(documents, others, strict=True))
     return page(opening, sections, str(study.result.model), _MAKER).encode()
 
 

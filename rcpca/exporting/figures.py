@@ -1,13 +1,15 @@
 """The plots of an HTML report, as pictures."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from rcpca import plot
-from rcpca.errors import RcpcaWarning
+from rcpca._text import count, listing
+from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
 from rcpca.model.record import FitRecord
 from rcpca.report.fit_tables import MAX_COMPONENTS
@@ -18,15 +20,41 @@ from rcpca.result import record_of
 Panel = tuple[str, Callable[..., Any], float]
 
 
-def overview(study: Study) -> Picture:
-    """Return the picture with which the page opens."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RcpcaWarning)  # its panels come again, and warn then
-        return _drawn(("Overview", partial(plot.overview, study.result, by=study.by), 7.2), 11)
+# How matplotlib says that its font lacks a character, or a whole script.
+_NO_GLYPH = re.compile(r"Glyph (\d+) .*missing from|Matplotlib currently does not support", re.S)
 
 
-def figures(study: Study) -> Iterator[list[Picture]]:
-    """Yield the pictures that go with each of the study's summaries."""
+def pictures(study: Study) -> tuple[Picture, list[list[Picture]]]:
+    """Return the picture with which the page opens, and those for each of the study's summaries."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RcpcaWarning)  # its panels come again, and warn then
+            first = _drawn(("Overview", partial(plot.overview, study.result, by=study.by), 7.2), 11)
+        others = list(_by_summary(study))
+    _warn_once_each(caught)
+    return first, others
+
+
+def _warn_once_each(caught: list[warnings.WarningMessage]) -> None:
+    """Pass on the plots' warnings, with one in place of all those about a missing character."""
+    lacking: dict[str, None] = {}
+    for message, each in {str(each.message): each for each in caught}.items():
+        if not (match := _NO_GLYPH.match(message)):
+            warnings.warn_explicit(message, each.category, each.filename, each.lineno)
+        elif match[1]:
+            lacking[chr(int(match[1]))] = None
+    if lacking:
+        warn(
+            f"The plots' font lacks {count(len(lacking), 'character')} of your names "
+            f"({listing(lacking, 3)}), and shows a box for each; the text and tables have them. "
+            "Name a font that has them in matplotlib's setting font.family, as in a file "
+            "matplotlibrc in this folder.",
+            RcpcaWarning,
+        )
+
+
+def _by_summary(study: Study) -> Iterator[list[Picture]]:
     record = record_of(study.result)
     yield [
         _drawn((caption, partial(draw, study.result), height))

@@ -100,6 +100,10 @@ def _greek() -> dict[str, str]:
 _LATEX = str.maketrans(
     _greek()
     | {"≤": r"\ensuremath{\le}", "≥": r"\ensuremath{\ge}"}
+    # pdfLaTeX stops at the typographer's spaces, and at marks that have no width.
+    | dict.fromkeys([*map(chr, range(0x2000, 0x2009)), "\u205f"], "\\ ")
+    | dict.fromkeys("\u2009\u200a\u202f", r"\,")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060", "{}")
     | {c: f"\\{c}" for c in "&%$#_{}"}
     | {c: f"{{{c}}}" for c in "[]*"}  # after \\ or \item they would be read as arguments
     | {
