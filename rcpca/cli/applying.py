@@ -1,14 +1,17 @@
 """rcpca apply."""
 
 import argparse
+import sys
 from dataclasses import replace
 
 import pandas as pd
 
-from rcpca._text import for_console
+from rcpca._text import for_console, printable
 from rcpca.cli.console import say
 from rcpca.cli.files import check_not_inputs, read_inputs
+from rcpca.cli.recognising import Recogniser
 from rcpca.data.containers import as_table
+from rcpca.data.respelling import plain
 from rcpca.errors import DataError
 from rcpca.exporting.scores import (
     as_delimited,
@@ -26,25 +29,17 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
     targets = [check_scores_target(out) for out in arguments.out]
     check_not_inputs(targets, arguments, arguments.fit)
     result = load(arguments.fit)
-    recipe = record_of(result).recipe
-    encodings, variables = recipe.encodings, dict[str, list[object]]()
-    if (groups := result.model.options.groups) is not None:
-        variables[groups] = list(recipe.context.groups or ())
-    for encoding in (*recipe.inputs.values(), *recipe.context.covariates.values()):
-        for j, column in enumerate(encoding.columns):
-            variables.setdefault(str(column), []).extend(encoding.categories.get(j, ()))
-    named = set(result.model.blocks)
-    inputs = read_inputs(
-        arguments, lambda _, f: named.isdisjoint(f.columns.get_level_values(0)), variables
-    )
+    known = Recogniser(record_of(result))
+    inputs = read_inputs(arguments, known.stays_whole, known.read)
     if inputs is None:
         raise DataError("there is no data. Name its files after the stored fit.")
     blocks = inputs.blocks
     is_headless = any(said.get("header") == "no" for said in arguments.reading.values())
-    if is_headless and "V1" not in variables:  # so the columns go by position
+    if is_headless and "V1" not in known.levels:  # so the columns go by position
         blocks.update({name: _without_names(block) for name, block in blocks.items()})
     # A lone file that is named after no block is one flat table with the columns of them all.
-    is_flat = len(blocks) == 1 and not blocks.keys() & named
+    given = set(map(plain, blocks))
+    is_flat = len(blocks) == 1 and given.isdisjoint(map(plain, result.model.blocks))
     predicts = arguments.predict is not None or result.model.response is not None
     try:
         new = inputs.as_data(is_flat)
@@ -54,11 +49,12 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
             table = side_by_side(result.transform(new, partial=arguments.partial))
     except DataError as error:
         message = str(error).replace("pass partial=True", "add --partial")
-        absent = [name for name in encodings if name not in (*blocks, result.model.response)]
+        absent = [b for b in result.model.blocks if plain(b) not in given]
+        absent = [b for b in absent if b != result.model.response]
         if absent and not is_flat:
             message += f"\nA file is named for its block as in {absent[0]}=FILE."
         frames = [block for block in blocks.values() if isinstance(block, pd.DataFrame)]
-        if any(frame.index.map(str).isin(list(variables)).sum() > 1 for frame in frames):
+        if any(len(known.levels.keys() & map(plain, frame.index)) > 1 for frame in frames):
             message += (
                 "\nThe variables are in the rows, so the file looks transposed: add --transpose."
             )
@@ -66,7 +62,12 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
     for out in arguments.out:
         write_scores(table, str(result.model), out, "predictions" if predicts else "scores")
         say(f"wrote {out}")
-    return None if arguments.out else for_console(as_delimited(table).removesuffix("\n"))
+    if arguments.out:
+        return None
+    text = as_delimited(table).removesuffix("\n")
+    if sys.stdout is not None and sys.stdout.isatty():  # a pipe gets the labels as they are
+        text = "\n".join(map(printable, text.split("\n")))
+    return for_console(text)
 
 
 def _without_names(block: object) -> object:

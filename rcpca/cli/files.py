@@ -18,10 +18,12 @@ from rcpca.files import joining
 from rcpca.files.framing import as_table, check_excluded
 from rcpca.files.hints import Hints, make_hints, make_long
 from rcpca.files.opening import chosen, open_sheets, stem_of
-from rcpca.files.sheet import Table
+from rcpca.files.sheet import Sheet, Table
 
 # Whether a table of this name with two header rows is to stay one block.
 StaysWhole = Callable[[str, pd.DataFrame], bool]
+# What makes a table of a sheet, given its loader, its flags and the names that it goes by.
+ReadTable = Callable[[Callable[[Hints], Sheet], Hints, Sequence[str]], Table]
 
 _LONG = ("rows", "blocks", "variables", "values")
 
@@ -29,10 +31,10 @@ _LONG = ("rows", "blocks", "variables", "values")
 def read_inputs(
     arguments: argparse.Namespace,
     stays_whole: StaysWhole = lambda name, frame: False,
-    variables: Mapping[str, Sequence[object]] | None = None,
+    read_table: ReadTable = lambda load, hints, names: as_table(load(hints), hints),
     named: Collection[str] = (),
 ) -> Inputs | None:
-    """Read each FILE or NAME=FILE, and say what was decided. See `Hints` for `variables`.
+    """Read each FILE or NAME=FILE, and say what was decided.
 
     A file's only sheet goes by the file's name, unless just the sheet's is among those `named`.
     """
@@ -45,7 +47,7 @@ def read_inputs(
         return Inputs(dict(dataset), dataset.metadata)
     if not arguments.files:
         return None
-    reader = _Reader(arguments.reading, stays_whole, variables or {}, named)
+    reader = _Reader(arguments.reading, stays_whole, read_table, named)
     for argument in arguments.files:
         reader.add_file(argument)
     about = {path: reader.read_metadata(path) for path in arguments.metadata}
@@ -104,10 +106,10 @@ class _Reader:
         self,
         flags: Mapping[str, Mapping[str, Any]],
         stays_whole: StaysWhole,
-        variables: Mapping[str, Sequence[object]],
+        read_table: ReadTable,
         named: Collection[str],
     ) -> None:
-        self.flags, self.stays_whole, self.variables = flags, stays_whole, variables
+        self.flags, self.stays_whole, self.read_table = flags, stays_whole, read_table
         self.named = named
         self.tables: dict[str, Table | DataError] = {}
         self.read_under: dict[str, list[Table]] = {}  # by each name that --for could give
@@ -182,11 +184,11 @@ class _Reader:
             own = [*scopes, sheet] if sheet not in scopes else scopes
             if sheet not in scopes and "sheet" in self.flags.get(sheet, {}):
                 raise SpecError(f"{show(sheet)} is a sheet. Put --sheet after --for and its file.")
-            hints = replace(_hints(self._said(own)), variables=self.variables)
+            hints = _hints(self._said(own))
             for scope in own:
                 self.read_under.setdefault(scope, [])
             try:
-                table = as_table(load(hints), hints)
+                table = self.read_table(load, hints, own)
             except DataError as error:
                 if len(sheets) == 1:
                     raise

@@ -1,8 +1,9 @@
 """Finding a fit's blocks and their columns in new data."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ import pandas as pd
 from rcpca._linalg import slices
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data.binding import column_called
-from rcpca.data.containers import UserData, UserTable, as_user_data
+from rcpca.data.containers import UserData, UserTable, as_table, as_user_data
 from rcpca.data.context_reading import ContextTables
 from rcpca.data.encoding import Encoding
+from rcpca.data.recipe import Recipe
+from rcpca.data.respelling import known_names, with_known_levels, with_known_names
 from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of
@@ -25,10 +28,9 @@ class Finder:
     `wanted` are the blocks to be read together: the predictors, less any that is to be predicted.
     """
 
-    def __init__(
-        self, data: object, model: Model, encodings: Mapping[str, Encoding], wanted: Sequence[str]
-    ) -> None:
-        self.encodings, self.response, self.wanted = encodings, model.response, wanted
+    def __init__(self, data: object, model: Model, recipe: Recipe, wanted: Sequence[str]) -> None:
+        self.encodings, self.response, self.wanted = recipe.inputs, model.response, wanted
+        self.groups, self.known_context = model.options.groups, recipe.context
         pairs = zip(model.blocks, terms_of(model), strict=True)
         self.defined = {name for name, term in pairs if term.selections}
         self.beside_names = {name for _, name in named_beside(model)}
@@ -39,6 +41,7 @@ class Finder:
             self.user_data = self._from_list(self.user_data)
         elif flat and not flat.has_columns and not self.defined:
             self.user_data = self._from_array(flat, data, kind_of_design(model) == "super")
+        self.user_data = self._as_the_fit_spells(self.user_data)
 
     def all_wanted(self, remedy: str = "") -> dict[str, UserTable]:
         """Return the tables of the wanted blocks. `remedy` follows the error if one is absent."""
@@ -77,15 +80,44 @@ class Finder:
             return None
         return None if _is_empty(table := self._table(name)) else table
 
-    def context(self, groups: str | None, covariates: Mapping[str, Encoding]) -> ContextTables:
+    def context(self) -> ContextTables:
         """Return the groups and the covariates of the new rows. Weights play no part in them."""
-        grouped = {} if groups is None else {groups: self._named("groups", groups, [groups])}
-        tables = {}
-        for name, encoding in covariates.items():
+        grouped, tables = {}, {}
+        if self.groups is not None:
+            table = self._named("groups", self.groups, [self.groups])
+            labels = {0: self.known_context.groups or []} if len(table.columns) == 1 else {}
+            grouped[self.groups] = with_known_levels(table, labels)
+        for name, encoding in self.known_context.covariates.items():
             table = self._named("adjust", name, list(map(str, encoding.columns)))
             in_order = not table.has_columns or len(table.columns) == len(encoding.columns) == 1
-            tables[name] = (_by_position if in_order else _by_name)(name, table, encoding.columns)
+            tables[name] = _columns_of(name, table, encoding, in_order)
         return ContextTables(grouped, tables)
+
+    def _as_the_fit_spells(self, user_data: UserData) -> UserData:
+        """Return the data with the fit's own names for its blocks and columns."""
+        beside: list[object] = [*self.beside_names]
+        for encoding in self.known_context.covariates.values():
+            beside.extend(encoding.columns)
+
+        @cache
+        def every_column() -> list[object]:
+            return [*beside, *(c for each in self.encodings.values() for c in each.columns)]
+
+        names = known_names(list(user_data.blocks), self._known_blocks())
+        blocks = {
+            str(names.get(b, n)): each for b, (n, each) in enumerate(user_data.blocks.items())
+        }
+        for name, block in blocks.items():
+            own = self.encodings[name].columns if name in self.encodings else None
+            if isinstance(block, pd.DataFrame) and not block.columns.equals(own):
+                known = every_column() if own is None or name in self.defined else [*own, *beside]
+                blocks[name] = with_known_names(as_table(block, name), known)
+        flat, metadata = user_data.flat, user_data.metadata
+        return UserData(
+            blocks,
+            flat and with_known_names(flat, every_column()),
+            metadata and with_known_names(metadata, every_column()),
+        )
 
     def _named(self, option: str, name: str, columns: list[str]) -> UserTable:
         """Return a block of this name, or else its columns from wherever they are."""
@@ -133,12 +165,12 @@ class Finder:
         parts = (flat.take(range(place.start, place.stop)) for place in slices(widths.values()))
         return UserData(dict(zip(widths, parts, strict=True)))
 
+    def _known_blocks(self) -> set[str]:
+        origins = (each.origin for each in self.encodings.values() if each.origin is not None)
+        return {*self.encodings, *self.beside_names, *origins}
+
     def _unknown_blocks(self) -> list[str]:
-        known = {
-            *self.encodings,
-            *self.beside_names,
-            *(encoding.origin for encoding in self.encodings.values()),
-        }
+        known = self._known_blocks()
         return [name for name in self.user_data.blocks if name not in known]
 
     def _doubt(self, lacking: list[str]) -> str | None:
@@ -186,13 +218,11 @@ class Finder:
         )
 
     def _table(self, name: str) -> UserTable:
-        columns = self.encodings[name].columns
-        wanted = set(map(str, columns))
+        wanted = set(map(str, self.encodings[name].columns))
         table = max(self._sources(name), key=lambda table: len(wanted.intersection(table.names)))
         # A defined block may have reordered its columns.
-        if not table.has_columns and self.user_data.flat is None and name not in self.defined:
-            return _by_position(name, table, columns)
-        return _by_name(name, table, columns)
+        in_order = not table.has_columns and not self.user_data.flat and name not in self.defined
+        return _columns_of(name, table, self.encodings[name], in_order)
 
     def _clash(self, names: Sequence[str]) -> tuple[str, str, str] | None:
         """Return two blocks and a column of both, which one flat table could not tell apart."""
@@ -218,6 +248,11 @@ def _is_empty(table: UserTable) -> bool:
         return False
     first = getattr(table.values, "iloc", table.values)[:1]  # which settles it for most tables
     return all(np.asarray(pd.isna(part)).all() for part in (first, table.values))
+
+
+def _columns_of(name: str, table: UserTable, encoding: Encoding, in_order: bool) -> UserTable:
+    find = _by_position if in_order else _by_name
+    return with_known_levels(find(name, table, encoding.columns), encoding.categories)
 
 
 def _by_position(name: str, table: UserTable, columns: pd.Index) -> UserTable:

@@ -1,5 +1,6 @@
 """Scores and predictions as one table, in a file that a spreadsheet can open."""
 
+import csv
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from rcpca._extras import require
-from rcpca._text import listing, series, show
+from rcpca._text import listing, series, show, text_of
 from rcpca._writing import replacing, target_of
 from rcpca.errors import SpecError
 from rcpca.model.fitted import scores_of
@@ -28,7 +29,10 @@ def side_by_side(
     """Return any predictions, the consensus as comp1, ..., then each block's as block.comp1, ..."""
     blocks = [table.add_prefix(f"{name}.") for name, table in scores.items() if name != SUPER]
     table = pd.concat([*predictions, scores[SUPER], *blocks], axis=1)
-    return table.rename_axis(str(table.index.name or "row"))
+    if table.index.nlevels == 1:
+        return table.rename_axis("row" if table.index.name is None else text_of(table.index.name))
+    keys = enumerate(table.index.names, 1)
+    return table.rename_axis([f"row{k}" if name is None else text_of(name) for k, name in keys])
 
 
 def with_predictions(
@@ -50,10 +54,16 @@ def with_predictions(
 
 def as_delimited(table: pd.DataFrame, separator: str = ",") -> str:
     """Return the table as text. An apostrophe goes before any text that a spreadsheet runs."""
-    inert = table.rename(index=_inert, columns=_inert).rename_axis(_inert(table.index.name))
+    inert = table.reset_index(allow_duplicates=True)
+    inert.columns = pd.Index([_inert(text_of(name)) for name in inert.columns])
     for j in (j for j, dtype in enumerate(inert.dtypes) if dtype.kind not in "biuf"):
         inert.isetitem(j, inert.iloc[:, j].map(_inert).array)
-    return inert.to_csv(sep=separator, lineterminator="\n")
+    text = inert.to_csv(sep=separator, index=False, lineterminator="\n")
+    if "\r" in text:  # the csv module quotes only the line endings that it writes itself
+        text = inert.to_csv(
+            sep=separator, index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
+        )
+    return text
 
 
 def check_scores_target(path: str | os.PathLike[str]) -> Path:

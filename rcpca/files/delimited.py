@@ -124,7 +124,7 @@ def _columns_of_words(
     if any(hints.variables.values()):  # a category such as 1.10
         return None
     keys, short = hints.keys, bool(rows) and len(header) < len(rows[0])  # as R writes it
-    keys += hints.ids or ()
+    keys += hints.ids or tuple(filter(None, hints.row_names))
     words = {j + k for j, name in enumerate(header) if name in keys for k in (0, short)}
     leads = [row[0].strip() for row in rows if row]
     name = "" if short or not header else header[0]

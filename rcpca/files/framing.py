@@ -13,7 +13,7 @@ from rcpca.files.grouping import blocks_of
 from rcpca.files.hints import Hints, matching
 from rcpca.files.labels import as_text, take_labels
 from rcpca.files.long import widen
-from rcpca.files.sheet import Sheet, Table, positions, tidy
+from rcpca.files.sheet import Sheet, Table, positions, tidy, tidy_name
 from rcpca.files.transposing import transpose
 from rcpca.files.trimming import inner_gaps, trim
 from rcpca.files.truth import with_booleans
@@ -23,7 +23,7 @@ from rcpca.files.values import read_values
 def as_table(sheet: Sheet, hints: Hints) -> Table:
     """Interpret a sheet. The frame's ``attrs["notes"]`` say what was decided."""
     if not sheet.typed:
-        sheet.header = [" ".join(tidy(name).split()) for name in sheet.header]
+        sheet.header = [tidy_name(name) for name in sheet.header]
     body = sheet.body if sheet.typed else trim(sheet)
     excluded = matching(hints.exclude, [sheet.header[j] for j in positions(body)])
     unwanted = {name for names in excluded.values() for name in names}

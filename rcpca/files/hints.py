@@ -38,6 +38,7 @@ class Hints:
     ids : empty if there are no labels.
     header_rows : one line or two, counted from 1; empty if they are to be found.
     variables : the columns that are known to be variables, each with its known categories.
+    row_names : what a stored fit calls each key of its row labels; "" for one without a name.
     """
 
     ids: Names | None = None
@@ -53,6 +54,7 @@ class Hints:
     grouping: Grouping | None = None
     long: Long | None = None
     variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    row_names: Names = ()
 
     @property
     def keys(self) -> Names:

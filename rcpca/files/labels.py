@@ -20,6 +20,8 @@ UNNAMED = ("", "Unnamed: 0")
 # So many cells of a column show whether it holds names or measurements.
 _ENOUGH = 1000
 
+_FEW_ROWS = 20
+
 
 def take_labels(
     sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[str]
@@ -29,11 +31,7 @@ def take_labels(
         sheet.labels is not None and sheet.labels.dtype.kind == "i" and not sheet.labels.name
     )
     if is_numbered and hints.ids is None:  # as a sort leaves them; a column of names is better
-        called = [
-            name
-            for name in sheet.header
-            if spellings.ID_HEADER.fullmatch(name) or spellings.INDIVIDUAL_HEADER.fullmatch(name)
-        ]
+        called = list(filter(_is_called_id, sheet.header))
         hints = replace(hints, ids=tuple(called[:1]) or None)
     if sheet.labels is not None and hints.ids != () and not set(hints.ids or ()) & {*sheet.header}:
         if hints.ids and not set(hints.ids) & set(sheet.labels.names):
@@ -42,6 +40,13 @@ def take_labels(
         return pd.Index(index.to_numpy(), name=index.name) if index.nlevels == 1 else index, body
     if hints.long and sheet.labels is not None:  # its keys may be in the index
         return sheet.labels, body
+    if hints.row_names and hints.ids is None:
+        keys = _expected_keys(sheet, body, hints, unwanted)
+        if len(keys) > 1:
+            sheet.notes.append(f"row labels from column {listing(j + 1 for j in keys)}")
+            levels = [_as_index(sheet, j, body[j]) for j in keys]
+            return pd.MultiIndex.from_arrays(levels), body.drop(columns=keys)
+        hints = replace(hints, ids=tuple(sheet.header[j] for j in keys) or None)
     # A known variable labels no rows, however distinct its few values are.
     barred = unwanted | hints.variables.keys()
     free = [j for j in positions(body) if sheet.header[j] not in barred]
@@ -65,6 +70,35 @@ def take_labels(
             used.append(first)
             sheet.notes.append("left out the first column, which numbers the rows")
     return index, body.drop(columns=used)
+
+
+def _expected_keys(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[str]) -> list[int]:
+    """Return the columns that label the rows for a stored fit, where the header tells them."""
+    names = {j: sheet.header[j] for j in positions(body) if sheet.header[j] not in unwanted}
+    header, wanted = list(names.values()), list(hints.row_names)
+    free = {j: name for j, name in names.items() if name not in hints.variables}
+    leading = list(names)[: len(wanted)]
+    is_as_written = header[: len(wanted)] == wanted
+    # A key may be a variable too, and then comes twice.
+    are_free = all(j in free or header.count(names[j]) > 1 for j in leading)
+    if is_as_written and any(wanted) and are_free:
+        return leading
+    places = {name: j for j, name in free.items() if name}
+    if all(name in places for name in wanted):
+        return [places[name] for name in wanted]
+    if is_as_written and are_free and (len(wanted) > 1 or not is_counter(body[leading[0]])):
+        return leading
+    if list(free.values()) == header[:1] == [""]:  # row numbers, and nothing better
+        return list(free)
+    if len(body) >= _FEW_ROWS:
+        return []
+    # Among so few, a stray column of text may be as distinct as the labels.
+    called = (j for name, j in places.items() if _is_called_id(name) and name not in UNNAMED)
+    return [j for j in called if _can_label(body[j])][:1]
+
+
+def _is_called_id(name: str) -> bool:
+    return bool(spellings.ID_HEADER.fullmatch(name) or spellings.INDIVIDUAL_HEADER.fullmatch(name))
 
 
 def _find(sheet: Sheet, columns: pd.DataFrame, ids: tuple[str, ...] | None) -> int | None:

@@ -94,3 +94,8 @@ def tidy(text: str) -> str:
         text = unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
         text = text.replace("\N{ZERO WIDTH SPACE}", "").replace("\ufeff", "")
     return text.strip()
+
+
+def tidy_name(text: str) -> str:
+    """Tidy a column's name, and write each line break or run of spaces in it as one space."""
+    return " ".join(tidy(text).split())

@@ -30,7 +30,8 @@ def read_values(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[st
     for j, cells in columns.items():
         if categories := hints.variables.get(sheet.header[j]):
             spelled = {tidy(str(category)): category for category in categories}
-            found = [spelled.get(tidy(str(cell))) for cell in cells]
+            exact = {str(category): category for category in categories}
+            found = [exact.get(str(cell), spelled.get(tidy(str(cell)))) for cell in cells]
             known[j] = pd.Series(found, cells.index, dtype=object)
     others = {j: c.where(known[j].isna()) if j in known else c for j, c in columns.items()}
     values = read_columns(sheet, others, hints.decimal) | as_written

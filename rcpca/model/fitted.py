@@ -48,7 +48,7 @@ class FittedModel:
     def find(self, new_data: object, without: int | None = None) -> Finder:
         """Return new data, in which to look for the predictors, `without` one to be predicted."""
         wanted = [self.model.blocks[b] for b in self.others_than(without)]
-        return Finder(new_data, self.model, self.recipe.inputs, wanted)
+        return Finder(new_data, self.model, self.recipe, wanted)
 
     def prepare(self, finder: Finder, remedy: str = "", allow_unseen: bool = False) -> NewRows:
         """Return new rows of all the predictors, prepared as the training rows were.
@@ -93,7 +93,7 @@ class FittedModel:
         return self.projection.scores(x, self.recipe.columns, lazy=True)
 
     def _beside(self, finder: Finder) -> ContextTables:
-        return finder.context(self.model.options.groups, self.recipe.context.covariates)
+        return finder.context()
 
 
 def scores_of(new: NewRows, projection: Projection) -> PerBlock:
