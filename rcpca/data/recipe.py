@@ -88,7 +88,8 @@ class Recipe(Steps):
         """Return the recipe of some of the blocks, which are given in order."""
         if len(blocks) == len(self.encodings):
             return self
-        encodings = dict(list(self.encodings.items())[b] for b in blocks)
+        named = list(self.encodings.items())
+        encodings = dict(named[b] for b in blocks)
         matrices = {name: each for name, each in self.matrices.items() if name in encodings}
         return replace(super().of_blocks(blocks), encodings=encodings, matrices=matrices)
 

@@ -154,10 +154,13 @@ def _cosines(inner: Array) -> Array:
 def _with_the_rest(between: Array, norms: Array) -> Array:
     """Return each K's cosine with the sum of the others, from their cosines and norms."""
     inner = np.nan_to_num(between * np.outer(norms, norms) / (norms.max() or 1.0) ** 2)
-    found = np.full(len(inner), np.nan)
-    for b in range(len(inner)):
-        others = np.arange(len(inner)) != b
-        squares = inner[b, b] * inner[np.ix_(others, others)].sum()
-        if squares > 0 and not np.isnan(between[b, others]).all():
-            found[b] = inner[b, others].sum() / np.sqrt(squares)
-    return found.clip(-1, 1)
+    # Entry (a, b) is row a's sum without column b. To subtract that column would lose the others'
+    # digits where one block's units are far larger.
+    without = np.zeros_like(inner)
+    without[:, 1:] += inner[:, :-1].cumsum(axis=1)
+    without[:, :-1] += inner[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    others = ~np.eye(len(inner), dtype=bool)
+    squares = inner.diagonal() * without.sum(axis=0, where=others)
+    is_defined = (squares > 0) & (others & ~np.isnan(between)).any(axis=1)
+    cosines = without.diagonal() / np.sqrt(np.where(is_defined, squares, np.nan))
+    return np.asarray(cosines.clip(-1, 1))

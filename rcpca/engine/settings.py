@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 from rcpca._linalg import DENSE_ORDER
@@ -71,15 +72,28 @@ class Settings:
     accuracy: Accuracy
     gap: float | None = None
 
-    @property
+    @cached_property
     def taus(self) -> tuple[float, ...]:
         """Each block's shrinkage constant."""
         return tuple(kind.tau for kind in self.kinds)
 
-    @property
+    @cached_property
     def sparse_blocks(self) -> list[int]:
         """The blocks that may use only some of their variables."""
         return [b for b, kind in enumerate(self.kinds) if kind.is_sparse]
+
+    @property
+    def is_pca(self) -> bool:
+        """Whether the superblock's components are the blocks' principal components."""
+        design = self.design
+        return (
+            design.has_superblock
+            and self.rule.m == 2
+            and set(self.taus) == {1}
+            and not self.sparse_blocks
+            and len({link.weight for link in design.links}) == 1
+            and (self.ncomp == 1 or self.deflation in ("global", "super"))
+        )
 
     def for_blocks(self, blocks: Sequence[int]) -> Self:
         """Return the same model on some of its blocks. One may be there more than once."""

@@ -66,7 +66,9 @@ class Null:
     def residual(self, x: Array) -> Array:
         """Return x without the strata's means and the dimensions found."""
         x = x - self.plan.means(x)
-        return x - x @ self.found.T @ self.found if len(self.found) else x
+        if len(self.found):
+            x -= (x @ self.found.T).dot(self.found)
+        return x
 
     def coordinates(self, x: Array) -> Array:
         """Return what `residual` takes from x, in an orthonormal basis."""

@@ -5,9 +5,9 @@ factor from a strong one in each block. These statistics are made of products be
 blocks alone. Each block is held as P', directions x rows, as `nulls` wants the rows last.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -16,19 +16,23 @@ from rcpca._linalg import (
     DENSE_ORDER,
     Array,
     Mask,
+    Positions,
     lanczos,
     lanczos_together,
     norm,
     ratio,
-    short_gram,
     slices,
     top_eigenpairs,
 )
 from rcpca.engine import singular_basis
 from rcpca.inference.nulls import Flips, Null, Shuffles
+from rcpca.inference.others import leading_components, leading_without_each
 
 # A block is held against this many of the leading directions of the others.
 _DIRECTIONS = 10
+
+# Up to this many directions, a block's product with itself is worth keeping for each draw.
+_NARROW = 30
 
 # A block starts with a norm above 0.7, and below this only rounding is left of it.
 _USED_UP = 1e-8
@@ -90,7 +94,7 @@ class Dimension:
         """Return the statistic of `number` draws from the null."""
         null, order = self.null, self._places[-1].stop
         drawn_for: dict[int, Flips | Shuffles] = {}
-        for together in _unlinked_sets(list(self.blocks), self.linked):
+        for together in self._drawn_together:
             drawn_for |= dict.fromkeys(together, null.draw(together, number, rng))
         moves = [drawn_for[b] for b in self.blocks]
         pieces = list(zip(self._restored, moves, self._places, strict=True))
@@ -103,17 +107,24 @@ class Dimension:
             products = self._cross_products(drawn) - self._cross_products(kept_out)
             return np.asarray(np.linalg.eigvalsh(products)[:, -1], dtype=float)
 
+        if self._neighbours is None and max(map(len, self._restored)) <= _NARROW:
+            return lanczos_together(_of_narrow_blocks(pieces, null), number, order)
+
         def product(v: Array) -> Array:
-            parts = np.array([move.apply((v[:, b] @ p)[:, None])[:, 0] for p, move, b in pieces])
-            others = null.residual(self._of_the_linked(parts))[:, :, None]
+            parts = [move.apply((v[:, b] @ p)[:, None])[:, 0] for p, move, b in pieces]
+            others = map(null.residual, self._of_the_linked(parts))
             pairs = zip(pieces, others, strict=True)
-            return np.hstack([move.undo(rest)[:, 0] @ p.T for (p, move, _), rest in pairs])
+            return np.hstack([move.undo(rest[:, None])[:, 0] @ p.T for (p, move, _), rest in pairs])
 
         return lanczos_together(product, number, order)
 
     @cached_property
     def _places(self) -> list[slice]:
         return slices(len(p) for p in self.blocks.values())
+
+    @cached_property
+    def _drawn_together(self) -> list[list[int]]:
+        return _unlinked_sets(list(self.blocks), self.linked)
 
     @cached_property
     def _restored(self) -> list[Array]:
@@ -127,7 +138,7 @@ class Dimension:
             return float(values[0]), vectors[:, 0]
 
         def product(v: Array) -> Array:
-            parts = np.array([v[place] @ p for p, place in zip(blocks, self._places, strict=True)])
+            parts = [v[place] @ p for p, place in zip(blocks, self._places, strict=True)]
             pairs = zip(blocks, self._of_the_linked(parts), strict=True)
             return np.concatenate([p @ others for p, others in pairs])
 
@@ -137,17 +148,46 @@ class Dimension:
     def _links(self) -> Mask:
         return self.linked[np.ix_(list(self.blocks), list(self.blocks))]
 
-    def _of_the_linked(self, parts: Array) -> Array:
-        """Return for each block the sum of the parts of the blocks that it is linked with."""
-        if _is_every_pair(self._links):
-            return np.asarray(parts.sum(axis=0) - parts)
-        return np.tensordot(self._links * 1.0, parts, 1)
+    @cached_property
+    def _neighbours(self) -> list[Positions] | None:
+        """The blocks that each is linked with; None if that is all the others."""
+        return None if _is_every_pair(self._links) else list(map(np.flatnonzero, self._links))
+
+    def _of_the_linked(self, parts: list[Array]) -> Iterator[Array]:
+        """Yield for each block the sum of the parts of the blocks that it is linked with."""
+        zero = np.zeros_like(parts[0])
+        if self._neighbours is None:
+            total = sum(parts, zero)
+            return (total - part for part in parts)
+        return (sum((parts[k] for k in linked), zero) for linked in self._neighbours)
 
     def _cross_products(self, stacked: Array) -> Array:
         widths = [len(p) for p in self.blocks.values()]
         products: Array = stacked @ stacked.swapaxes(-1, -2)
         products *= self._links.repeat(widths, axis=0).repeat(widths, axis=1)
         return products
+
+
+def _of_narrow_blocks(
+    pieces: list[tuple[Array, Flips | Shuffles, slice]], null: Null
+) -> Callable[[Array], Array]:
+    """Return the product with the matrix of all pairs of blocks, less each block's with itself."""
+    own = []
+    for p, move, _ in pieces:
+        kept_out = null.coordinates(move.apply(p[None]))
+        own.append(p @ p.T - kept_out @ kept_out.swapaxes(1, 2))
+
+    def product(v: Array) -> Array:
+        parts = (move.apply((v[:, b] @ p)[:, None])[:, 0] for p, move, b in pieces)
+        total = null.residual(reduce(np.add, parts))[:, None]
+        return np.hstack(
+            [
+                move.undo(total)[:, 0] @ p.T - (v[:, None, b] @ square)[:, 0]
+                for (p, move, b), square in zip(pieces, own, strict=True)
+            ]
+        )
+
+    return product
 
 
 def _is_every_pair(linked: Mask) -> bool:
@@ -191,9 +231,12 @@ class Membership:
     @classmethod
     def of(cls, blocks: list[Array], null: Null, linked: Mask) -> Self:
         if _is_every_pair(linked):
-            others = list(_leading_without_each(blocks))
+            others = list(leading_without_each(blocks, _DIRECTIONS))
         else:
-            others = [_leading([blocks[k] for k in np.flatnonzero(row)]) for row in linked]
+            others = [
+                leading_components([blocks[k] for k in np.flatnonzero(row)], _DIRECTIONS)
+                for row in linked
+            ]
         return cls(blocks, list(map(null.restored, blocks)), others, null)
 
     @property
@@ -214,28 +257,6 @@ class Membership:
             moved = self.null.draw([b], number, rng).undo(others[None])
             table[:, b] = _top_singular_value(moved @ p.T)
         return table
-
-
-def _leading_without_each(blocks: list[Array]) -> Iterator[Array]:
-    stacked = np.concatenate(blocks)
-    is_tall = len(stacked) <= stacked.shape[1]
-    gram = stacked @ stacked.T if is_tall else stacked.T @ stacked
-    for p, place in zip(blocks, slices(map(len, blocks)), strict=True):
-        if is_tall:
-            kept = np.delete(np.arange(len(stacked)), place)
-            vectors = top_eigenpairs(gram[np.ix_(kept, kept)], _DIRECTIONS)[1]
-            yield vectors.T @ stacked[kept]
-        else:
-            values, vectors = top_eigenpairs(gram - p.T @ p, _DIRECTIONS)
-            yield (vectors * np.sqrt(values.clip(0))).T
-
-
-def _leading(blocks: list[Array]) -> Array:
-    stacked = np.concatenate(blocks)
-    values, vectors = top_eigenpairs(short_gram(stacked), _DIRECTIONS)
-    if len(vectors) == stacked.shape[1]:
-        return np.asarray((vectors * np.sqrt(values.clip(0))).T)
-    return vectors.T @ stacked
 
 
 def _top_singular_value(a: Array) -> Array:

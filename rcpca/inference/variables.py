@@ -4,14 +4,14 @@ A variable takes no part in that consensus, so unlike its weight or its loading,
 not inflated by the number of variables, and an ordinary test applies.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, column_squares, ratio
+from rcpca._linalg import Array, Mask, column_squares, norm, ratio
 from rcpca.data.context import weighted
 from rcpca.engine import (
     BlockKind,
@@ -24,11 +24,18 @@ from rcpca.engine import (
     singular_basis,
 )
 from rcpca.inference.draws import match
+from rcpca.inference.others import leading_without_each
 from rcpca.inference.plan import Plan
 from rcpca.model.record import FitRecord
 
 # A response counts as narrow if it has this many rows for each of its dimensions.
 _ROWS_PER_DIMENSION = 4
+
+# Up to this many blocks, a refit without each is quicker than to decompose them all together.
+_FEW_BLOCKS = 10
+
+# A component with under this share of all the variance loses its digits in a Gram matrix.
+_FAINT = 1e-6
 
 
 class Yardstick(NamedTuple):
@@ -77,25 +84,38 @@ def yardsticks(
         rank = len(singular_basis(*refitter.blocks()[design.response]).values)
         if rank * _ROWS_PER_DIMENSION <= len(target) - len(plan.counts):
             of_response = Yardstick(record.scores.blocks[design.response], rank)
-    for b, linked in enumerate(design.asks_to_agree):
+    known: Iterable[Array | None] = [None] * blocks
+    if blocks > _FEW_BLOCKS and record.settings.is_pca:
+        known = _principal_components(refitter, settings.ncomp)
+    for b, (linked, found) in enumerate(zip(design.asks_to_agree, known, strict=True)):
         if of_response and b != design.response:
             yield of_response
-        else:
-            others = np.flatnonzero(linked).tolist()
-            yield Yardstick(ratio(_consensus(others, refitter, settings, target * roots), roots))
+            continue
+        if found is None:
+            found = _consensus(np.flatnonzero(linked).tolist(), refitter, settings, len(target))
+        order, signs = match(target * roots, found)
+        yield Yardstick(ratio(found[:, order] * signs, roots))
 
 
-def _consensus(blocks: list[int], refitter: Refitter, settings: Settings, target: Array) -> Array:
-    """Refit some blocks, and match the components to `target`. One that they do not hold is 0."""
-    found = np.zeros_like(target)
+def _principal_components(refitter: Refitter, ncomp: int) -> Iterator[Array | None]:
+    """Yield those of each block's others; None where they are too faint to be accurate."""
+    blocks = [x.T for x, _ in refitter.blocks()]
+    floor = _FAINT * sum(norm(x) ** 2 for x in blocks)
+    for found in leading_without_each(blocks, ncomp):
+        is_accurate = len(found) == ncomp and norm(found[-1]) ** 2 > floor
+        yield found.T if is_accurate else None
+
+
+def _consensus(blocks: list[int], refitter: Refitter, settings: Settings, n: int) -> Array:
+    """Refit some blocks. A component that they do not hold is 0."""
+    found = np.zeros((n, settings.ncomp))
     for ncomp in range(settings.ncomp, 0, -1):
         try:
             found[:, :ncomp] = refitter.consensus_of(blocks, replace(settings, ncomp=ncomp))
             break
         except RefitError:
             continue
-    order, signs = match(target, found)
-    return np.asarray(found[:, order] * signs)
+    return found
 
 
 def correlate(x: Array, given: Mask, yardstick: Yardstick, rows: RowModel) -> tuple[Array, Array]:

@@ -138,3 +138,14 @@ def test_scattered_gaps_do_not_pass_for_agreement():
     adjusted, noted = np.mean(found, axis=0)
     assert abs(adjusted) < 0.04
     assert noted >= 0.8
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_the_adjusted_rv_with_the_rest_is_that_with_the_other_blocks_side_by_side(unit):
+    data = simulate(sizes=(4, 3, 5, 2))
+    data["X2"] *= unit
+    found = rcpca.fit("super ~ .", data).rv_adjusted["super"]
+    for name, block in data.items():
+        rest = np.hstack([x for other, x in data.items() if other != name])
+        pair = rcpca.fit("super ~ . | block_scale=inertia", {"one": block, "rest": rest})
+        assert found[name] == pytest.approx(pair.rv_adjusted.loc["one", "rest"], rel=1e-9)
