@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rcpca
@@ -175,3 +176,38 @@ def test_the_classifiers_own_number_of_components_fits_the_data():
     assert RCPCAClassifier().fit(x, [0, 1, 2] * 10).result_.model.options.ncomp == 1
     with pytest.raises(rcpca.DataError, match="at most 1 component"):
         RCPCAClassifier(ncomp=2).fit(x, [0, 1, 2] * 10)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "reason"),
+    [
+        (RCPCA(method="mfa"), "method=mfa"),
+        (RCPCA("super ~ . | block_scale=inertia"), "block_scale=inertia"),
+        (RCPCA("super ~ A(., block_scale=lambda1)"), "block_scale=lambda1"),
+        (RCPCA("super ~ B(.)"), "tau=0"),
+        (RCPCA(m=4), "m=4"),
+        (RCPCARegressor(method="mbpls"), "method=mbpls"),
+        (RCPCAClassifier(block_scale="inertia"), "block_scale=inertia"),
+    ],
+)
+def test_a_model_for_several_blocks_says_when_a_scaler_has_left_it_one(estimator, reason):
+    table, y = pd.concat(simulate(sizes=(4, 3)), axis=1), [0, 1] * 15
+    with pytest.warns(rcpca.DataWarning, match=f"one block, though {reason} is meant"):
+        make_pipeline(StandardScaler(), clone(estimator)).fit(table, y)
+    for sizes in ([4, 3], [7]):
+        told = clone(estimator).set_params(block_sizes=sizes)
+        make_pipeline(StandardScaler(), told).fit(table, y)
+        assert [name for name in told.result_.model.blocks if name != "y"] == ["X1", "X2"][
+            : len(sizes)
+        ]
+
+
+def test_a_model_that_suits_one_block_gives_no_warning():
+    x = simulate()["X1"]
+    for estimator in [
+        RCPCA(method="pca"),
+        RCPCA("super ~ X1 | block_scale=inertia"),
+        RCPCARegressor(method="pls"),
+        RCPCARegressor("y ~ B(.)"),
+    ]:
+        assert estimator.fit(x, np.arange(30)).result_.model.blocks[-1] == "X1"

@@ -16,9 +16,10 @@ from rcpca.data.new_rows import NewRows
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.fitting import fit
 from rcpca.result import record_of
-from rcpca.spec.model import Model, check_takes_tau, override, terms_of
-from rcpca.spec.options import NAMES
+from rcpca.spec.model import Model, check_takes_tau, override, scalings_of, taus_of, terms_of
+from rcpca.spec.options import NAMES, Options
 from rcpca.spec.parser import parse
+from rcpca.spec.values import write
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
@@ -97,7 +98,16 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if self.block_sizes is None:
             defined = any(term.selections for term in terms_of(model))
             has_levels = getattr(getattr(X, "columns", None), "nlevels", 1) > 1
-            return X if defined or has_levels else {"X1": X}
+            if defined or has_levels:
+                return X
+            if reset and (reason := _for_several_blocks(model)):
+                warn(
+                    f"X is taken as one block, though {reason} is meant for several. An earlier "
+                    "step of a pipeline may have dropped its two-level columns. Give the size of "
+                    f"each block; if one is meant, block_sizes=[{X.shape[1]}].",
+                    DataWarning,
+                )
+            return {"X1": X}
         widths = self.block_sizes
         if not isinstance(widths, Mapping):
             widths = {f"X{b}": width for b, width in enumerate(np.atleast_1d(widths).tolist(), 1)}
@@ -112,6 +122,26 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if table.has_columns:
             return blocks
         return {name: block.values for name, block in blocks.items()}
+
+
+def _for_several_blocks(model: Model) -> str | None:
+    """Return a part of the model that has a point only among several blocks, if it has one."""
+    if any(str(term.name) == "X1" for term in terms_of(model)):
+        return None
+    options, defaults = model.options, Options()
+    if options.method is not None:
+        return None if options.method in ("pca", "pls") else f"method={options.method}"
+    for name in ("m", "scheme", "tau_super", "deflation"):
+        if (value := getattr(options, name)) != getattr(defaults, name):
+            return f"{name}={write(value)}"
+    for term, tau, (_, block_scale) in zip(
+        terms_of(model), taus_of(model), scalings_of(model), strict=True
+    ):
+        if block_scale != "none":
+            return f"block_scale={block_scale}"
+        if tau != 1 and model.response is None and not term.kernel:
+            return f"tau={write(tau)}"
+    return None
 
 
 def _check_row_order(X: Any) -> None:
