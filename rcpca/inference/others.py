@@ -61,4 +61,4 @@ def _top_after_removing(values: Array, c: Array, number: int) -> tuple[Array, Ar
 def _count_above(bound: float, values: Array, c: Array) -> int:
     """Count the eigenvalues of diag(values) - c'c above a bound, by Sylvester's law of inertia."""
     complement = np.eye(len(c)) - c / (values - bound) @ c.T
-    return int(np.sum(values > bound) - np.sum(np.linalg.eigvalsh(complement) < 0))
+    return int(np.sum(values > bound)) - int(np.sum(np.linalg.eigvalsh(complement) < 0))
