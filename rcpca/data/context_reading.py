@@ -130,7 +130,8 @@ class ContextReader:
         found = [v.strip() if isinstance(v, str) else v for v in grouped.cat.categories.tolist()]
         known = [] if self.known is None else self.known.groups or []
         by_text = {str(label): label for label in known}  # a file cannot say whether 7 is a name
-        found = [v if v in known else by_text.get(str(v), v) for v in found]
+        seen = set(known)
+        found = [v if v in seen else by_text.get(str(v), v) for v in found]
         labels = list(dict.fromkeys([*known, *found]))
         numbers = {label: k for k, label in enumerate(labels)}
         return np.array([numbers[v] for v in found], np.intp)[grouped.cat.codes.to_numpy()], labels

@@ -3,6 +3,7 @@
 python -m tests.benchmarks.growth
 """
 
+import gc
 import tempfile
 import time
 import warnings
@@ -60,13 +61,13 @@ class Study(NamedTuple):
 
 # The size that grows, and the study before it does.
 CASES = {
-    "Blocks": ("blocks", Study(blocks=50, width=5)),
+    "Blocks": ("blocks", Study(blocks=20, width=5)),
     "Blocks, with gaps": ("blocks", Study(blocks=10, width=5, gaps=True)),
-    "Blocks, with a response": ("blocks", Study("Y ~ .", blocks=50, width=5, levels=3)),
-    "Variables": ("width", Study(rows=60, width=500)),
-    "Rows": ("rows", Study(rows=2000)),
-    "Groups and rows": ("groups", Study(groups=30)),
-    "Levels": ("levels", Study("Y ~ .", rows=2000, levels=20)),
+    "Blocks, with a response": ("blocks", Study("Y ~ .", blocks=20, width=5, levels=3)),
+    "Variables": ("width", Study(rows=60, width=200)),
+    "Rows": ("rows", Study(rows=1000)),
+    "Groups and rows": ("groups", Study(rows=2000, blocks=2, width=2, groups=500)),
+    "Levels": ("levels", Study("Y ~ .", rows=1000, levels=20)),
     "Components": ("ncomp", Study(width=40, ncomp=3)),
 }
 
@@ -106,6 +107,7 @@ def seconds(study):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", rcpca.RcpcaWarning)
         for name, call in calls(study, Path(folder)):
+            gc.collect()
             start = time.process_time()
             try:
                 call()
@@ -121,14 +123,16 @@ def tenfold(size, study):
 
 
 def growth():
+    gc.disable()  # its pauses would fall on any call
     seconds(Study())  # so that no ratio holds the time of an import
     row("Ten times the", "Calls timed", "Median ratio", "Above 15")
     cases = {"Blocks": ("blocks", Study(rows=30, blocks=2, width=2))} if QUICK else CASES
     for name, (size, study) in cases.items():
         small, large = seconds(study), seconds(tenfold(size, study))
-        ratios = {call: large[call] / small[call] for call in large if large[call] > SECONDS}
+        timed = [call for call in large if QUICK or large[call] > SECONDS]
+        ratios = {call: large[call] / max(small[call], 1e-4) for call in timed}
         steep = [f"`{call}` {ratio:.0f}" for call, ratio in ratios.items() if ratio > 15]
-        row(name, len(ratios), f"{np.median(list(ratios.values())):.0f}", ", ".join(steep))
+        row(name, str(len(ratios)), f"{np.median(list(ratios.values())):.0f}", ", ".join(steep))
 
 
 if __name__ == "__main__":
