@@ -104,10 +104,10 @@ def whole_table(result, name):
 def seconds(study):
     """Return the processor's time for each call that this study allows."""
     times = {}
+    gc.collect()
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", rcpca.RcpcaWarning)
         for name, call in calls(study, Path(folder)):
-            gc.collect()
             start = time.process_time()
             try:
                 call()
