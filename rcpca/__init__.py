@@ -23,14 +23,15 @@ from rcpca.errors import (
 from rcpca.exporting.export import export
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
-from rcpca.inference.candidates import Tuning
-from rcpca.inference.description import Description, describe
-from rcpca.inference.diagnosis import Diagnosis, diagnose
-from rcpca.inference.intervals import Bootstrap
-from rcpca.inference.permutation import permutation_test
-from rcpca.inference.significance import PermutationTest
+from rcpca.inference.bootstrap.result import Bootstrap
+from rcpca.inference.describe import Description, describe
+from rcpca.inference.diagnose import diagnose
+from rcpca.inference.diagnose.result import Diagnosis
+from rcpca.inference.permutation_test import permutation_test
+from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.stability import Stability, stability
-from rcpca.inference.tuning import tune
+from rcpca.inference.tune import tune
+from rcpca.inference.tune.result import Tuning
 from rcpca.reading import read
 from rcpca.report.summary import Summary
 from rcpca.reshaping import from_long, from_wide

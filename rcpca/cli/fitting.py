@@ -20,9 +20,9 @@ from rcpca.exporting.export import check_target, export
 from rcpca.exporting.study import Study
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
-from rcpca.inference.candidates import Tuning
-from rcpca.inference.permutation import permutation_test
-from rcpca.inference.tuning import tune
+from rcpca.inference.permutation_test import permutation_test
+from rcpca.inference.tune import tune
+from rcpca.inference.tune.result import Tuning
 from rcpca.result import Result, record_of
 from rcpca.spec.model import Model, excluded_from, named_beside, terms_of
 from rcpca.spec.parser import parse

@@ -15,9 +15,9 @@ from rcpca.exporting.figures import pictures
 from rcpca.exporting.findings import findings
 from rcpca.exporting.study import Study
 from rcpca.exporting.tables import tables_of
-from rcpca.inference.candidates import Tuning
-from rcpca.inference.intervals import Bootstrap
-from rcpca.inference.significance import PermutationTest
+from rcpca.inference.bootstrap.result import Bootstrap
+from rcpca.inference.permutation_test.result import PermutationTest
+from rcpca.inference.tune.result import Tuning
 from rcpca.report.page import Opening, page
 from rcpca.report.summary import document_of
 from rcpca.report.workbook import workbook

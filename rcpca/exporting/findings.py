@@ -6,8 +6,8 @@ import numpy as np
 
 from rcpca._text import count, listing, series, show, text_of
 from rcpca.exporting.study import Study
-from rcpca.inference.description import Description
-from rcpca.inference.significance import ALPHA, FEW_ROWS_NOTE, PermutationTest
+from rcpca.inference.describe import Description
+from rcpca.inference.permutation_test.result import ALPHA, FEW_ROWS_NOTE, PermutationTest
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import decimals, figure, percent, probability

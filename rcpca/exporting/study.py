@@ -8,10 +8,10 @@ import pandas as pd
 from rcpca._arguments import instance
 from rcpca.data.groups import along, is_quantity
 from rcpca.errors import SpecError
-from rcpca.inference.candidates import Tuning
-from rcpca.inference.description import Description, describe
-from rcpca.inference.intervals import Bootstrap, bootstrap_of
-from rcpca.inference.significance import PermutationTest
+from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
+from rcpca.inference.describe import Description, describe
+from rcpca.inference.permutation_test.result import PermutationTest
+from rcpca.inference.tune.result import Tuning
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 

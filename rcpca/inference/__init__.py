@@ -1,1 +1,4 @@
-"""Resampling and monitoring, on top of a fit: bootstrap, permutation, tuning and diagnosis."""
+"""What is asked of a fit: a folder or a file for each public function, named after it.
+
+In a folder, `__init__.py` has the function and `result.py` what it returns.
+"""

@@ -12,10 +12,10 @@ from rcpca._text import count, series, text_of
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
 from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn
-from rcpca.inference import running
-from rcpca.inference.draws import match
-from rcpca.inference.plan import Plan, check_groups, crossed
-from rcpca.inference.samples import Sampler
+from rcpca.inference.resampling import running
+from rcpca.inference.resampling.matching import match
+from rcpca.inference.resampling.plan import Plan, check_groups, crossed
+from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, percent

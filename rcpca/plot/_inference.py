@@ -10,10 +10,10 @@ from rcpca._arguments import choice, component_at, instance, whole
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.errors import DataError
-from rcpca.inference.candidates import Tuning, choices_of
-from rcpca.inference.diagnosis import Diagnosis
-from rcpca.inference.significance import PermutationTest
+from rcpca.inference.diagnose.result import Diagnosis
+from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.stability import STABLE, Stability
+from rcpca.inference.tune.result import Tuning, choices_of
 from rcpca.plot import _style
 from rcpca.report.document import probability
 from rcpca.report.fit_tables import strongest

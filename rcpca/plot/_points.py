@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca.data.groups import is_quantity
 from rcpca.errors import DataError
-from rcpca.inference.intervals import ellipses_of
+from rcpca.inference.bootstrap.result import ellipses_of
 from rcpca.plot import _style
 
 if TYPE_CHECKING:

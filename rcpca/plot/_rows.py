@@ -12,7 +12,7 @@ from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data.groups import along
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.intervals import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._points import draw_ellipse, draw_points

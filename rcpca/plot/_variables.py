@@ -13,8 +13,8 @@ from rcpca._linalg import Array
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, RcpcaWarning, warn
-from rcpca.inference.description import supplementary_variables
-from rcpca.inference.intervals import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
+from rcpca.inference.describe import supplementary_variables
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest, variable_names

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import rcpca
 from rcpca.engine import Refitter
-from rcpca.inference import others, shared, variables
+from rcpca.inference.permutation_test import others, statistics, variables
 from tests.helpers import simulate
 
 
@@ -63,7 +63,7 @@ def test_the_short_cuts_give_what_the_long_ways_do(monkeypatch, resample, option
     result = rcpca.fit("super ~ . | ncomp=2", data, **options)
     short = rcpca.permutation_test(result, 5, resample=resample)
     monkeypatch.setattr(variables, "_FEW_BLOCKS", 100)
-    monkeypatch.setattr(shared, "_NARROW", 0)
+    monkeypatch.setattr(statistics, "_NARROW", 0)
     long = rcpca.permutation_test(result, 5, resample=resample)
     assert_frame_equal(short.null, long.null, rtol=1e-7)
     assert_frame_equal(short.variables, long.variables, atol=1e-5)

@@ -6,15 +6,15 @@ the superblock scores. Its columns are the components, matched to the fit's.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, ratio
+from rcpca._linalg import Array
 from rcpca.data.steps import Steps
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
-from rcpca.inference.plan import Plan
-from rcpca.inference.samples import Sampler
+from rcpca.inference.resampling.matching import match
+from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.variables import loadings_of
 
 
@@ -23,19 +23,6 @@ def per_variable(weights: PerBlock, loadings: PerBlock) -> Array:
     return np.array(
         [a for each in (weights, loadings) for a in (np.concatenate(each.blocks), each.consensus)]
     )
-
-
-def match(target: Array, scores: Array) -> tuple[Any, Array]:
-    """Return the order and signs that make the columns of `scores` most like those of `target`."""
-    likeness = ratio(
-        target.T @ scores, np.sqrt(np.outer(column_squares(target), column_squares(scores)))
-    )
-    order = np.abs(likeness).argmax(axis=1)
-    if len(set(order.tolist())) < len(order):
-        from scipy.optimize import linear_sum_assignment  # slow to import
-
-        order = linear_sum_assignment(-np.abs(likeness))[1]
-    return order, np.where(likeness[np.arange(len(order)), order] < 0, -1.0, 1.0)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""rcpca.diagnose: which rows are unusual, in which block, and in which variable."""
+"""The labelled outcome of a diagnosis."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,26 +6,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array, Mask, ratio
-from rcpca._memory import members_within_memory, within_memory
+from rcpca._memory import members_within_memory
 from rcpca._text import count, listing, text_of
 from rcpca.data.recipe import Recipe
-from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.inference import running
-from rcpca.inference.control_limits import Limits, empirical_limits, new_row_limits, training_limits
-from rcpca.inference.monitor import HeldOut, Monitor, monitor_of, of_blocks
-from rcpca.inference.plan import Plan
-from rcpca.inference.samples import Sampler, training_rows
-from rcpca.model.record import FitRecord
+from rcpca.inference.diagnose.control_limits import (
+    Limits,
+)
+from rcpca.inference.diagnose.monitor import Monitor
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summarised, Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result
 from rcpca.spec.terms import SUPER
 
-_FOLDS = 10
 _SHOWN_ROWS = 10
 
 
@@ -71,7 +66,7 @@ class Diagnosis(Summarised):
     ) -> None:
         self.result, self.level = result, limits.level
         self._recipe = recipe
-        self._alerts = [*limits.alerts(), *_about_constants(recipe, moved)]
+        self._alerts = [*limits.alerts(), *about_constants(recipe, moved)]
         self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
         columns = pd.Index([*recipe.encodings, SUPER], name="block")
         self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
@@ -166,100 +161,7 @@ class Diagnosis(Summarised):
         return frames | {SUPER: pd.DataFrame(whole, rows, self._recipe.variable_index)}
 
 
-@within_memory
-def diagnose(
-    result: Result,
-    new_data: object = None,
-    level: float = 0.95,
-    *,
-    limits: str = "normal",
-    seed: int = 0,
-    n_jobs: int | None = None,
-) -> Diagnosis:
-    """Give each row's T2 and squared prediction error, overall and by block, with control limits.
-
-    Parameters
-    ----------
-    result
-        A fit of rows that are taken as normal.
-    new_data
-        Rows to judge, as for `Result.transform`. Without it, the training rows are judged. They
-        may lack some blocks, and are then judged by the others. A response is never judged.
-    level
-        The share of normal rows that should lie below each limit.
-    limits
-        ``"normal"`` takes the limits from distributions that hold for normal data. ``"empirical"``
-        takes quantiles of the fit's rows: for skewed data, but it needs 1 / (1 - level) rows.
-    seed, n_jobs
-        A fit is closer to its own rows than to new ones, so the limits for new rows come from ten
-        refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's.
-
-    Returns
-    -------
-    Diagnosis
-        Both statistics for each row, their limits, and the rows above them.
-
-    References
-    ----------
-    Nomikos, P. and MacGregor, J. F. (1995). Multivariate SPC charts for monitoring batch
-    processes. Technometrics 37, 41-59.
-
-    Examples
-    --------
-    >>> import rcpca
-    >>> wine = rcpca.datasets.load("wine")
-    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
-    >>> flagged = rcpca.diagnose(result).flagged["super"]
-    >>> flagged.index[flagged].tolist()
-    ['1VAU', '3EL', '2ING', 'T1', 'T2']
-    """
-    record = record_of(result, "diagnose")
-    level = fraction("level", level)
-    empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
-    seed, n_jobs = running.check(seed, n_jobs)
-    if record.recipe.kernels or record.rows.weights is not None:
-        what = "a kernel block, K(...)" if record.recipe.kernels else "row_weights"
-        raise SpecError(
-            f"diagnose is not supported with {what}: its limits are for the variables themselves, "
-            "in rows that count alike. Fit without it, or read result.row_contributions."
-        )
-    x = training_rows(record, "diagnose")
-    freedom = record.recipe.freedom(len(x), None)
-    fitted, places = record.fitted, record.recipe.blocks
-    new = (
-        None
-        if new_data is None
-        else fitted.prepare_given(fitted.find(new_data), dense_for="diagnose")
-    )
-    given = fitted.predictors if new is None else new.given
-    monitor = monitor_of(x, places, fitted.projection, record.settings, given)
-    recipe = record.recipe.of_blocks(given)
-    if new is None:
-        x = of_blocks(x, places, given)
-        rows, statistics, messages, moved = record.rows.labels, monitor.statistics(x), [], None
-        if empirical:
-            values = empirical_limits(monitor, statistics, level)
-        else:
-            values = training_limits(monitor, statistics, level, freedom)
-        description = f"the {len(x):,} of the fit"
-        basis = Limits(values, level, empirical, statistics, False, description)
-    else:
-        held_out, description = _held_out(record, x, given, seed, n_jobs)
-        reference = np.array([held_out[0] * monitor.mean_t2(freedom + 1), held_out[1]])
-        if empirical:
-            values = empirical_limits(monitor, reference, level)
-        else:
-            values = new_row_limits(monitor, held_out, freedom + 1, level)
-        description = f"{len(new.rows):,} new; {description}"
-        basis = Limits(values, level, empirical, reference, True, description)
-        x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
-        statistics = monitor.statistics(x)
-    for message in (*messages, *basis.alerts(), *_about_constants(recipe, moved)):
-        warn(message, DataWarning)
-    return Diagnosis(result, recipe, monitor, x, rows, statistics, basis, moved)
-
-
-def _about_constants(recipe: Recipe, moved: Mask | None) -> list[str]:
+def about_constants(recipe: Recipe, moved: Mask | None) -> list[str]:
     """A variable that never varied has no scale to judge it by, so any change is a fault."""
     if moved is None or not moved.any():
         return []
@@ -269,20 +171,3 @@ def _about_constants(recipe: Recipe, moved: Mask | None) -> list[str]:
         f"another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "
         "weigh that, so those rows are flagged whatever they say."
     ]
-
-
-def _held_out(
-    record: FitRecord, x: Array, given: list[int], seed: int, n_jobs: int | None
-) -> tuple[Array, str]:
-    """Return the statistics of the training rows under refits without them, and words for that."""
-    parts = Plan.of(record.rows).folds(min(_FOLDS, len(x)), seed)
-    task = HeldOut(Sampler.of(record, "diagnose"), record.settings, parts, given)
-    tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
-    if len(tables) < len(parts) / 2:
-        raise DataError(
-            "the limits for new rows come from refits with a tenth of the rows held out, and "
-            "most of those failed. Fit more rows, take fewer components, or regularize."
-        )
-    failed = f" ({len(parts) - len(tables)} more failed)" if len(tables) < len(parts) else ""
-    description = f"limits from {len(tables)} held-out folds{failed} of the fit's {len(x):,}"
-    return np.concatenate(tables, axis=1), description

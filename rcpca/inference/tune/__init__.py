@@ -24,12 +24,12 @@ from rcpca.data.prepare import check_spreads
 from rcpca.engine import Refit, RefitError, Refitter, Settings
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from rcpca.fitting import reading_spec, settings_for
-from rcpca.inference import running
-from rcpca.inference.candidates import Tuning, about_failures
-from rcpca.inference.grid import Grid, axes_of
-from rcpca.inference.plan import Fold, Plan, crossed
-from rcpca.inference.samples import Sample, Sampler
-from rcpca.inference.scoring import Agreement, BalancedAccuracy, Score, score_of_response
+from rcpca.inference.resampling import running
+from rcpca.inference.resampling.plan import Fold, Plan, crossed
+from rcpca.inference.resampling.samples import Sample, Sampler
+from rcpca.inference.tune.grid import Grid, axes_of
+from rcpca.inference.tune.result import Tuning, about_failures
+from rcpca.inference.tune.scoring import Agreement, BalancedAccuracy, Score, score_of_response
 from rcpca.model.prediction import Target
 from rcpca.model.settings import design_of, engine_settings
 from rcpca.spec.model import Model, leaving_out, terms_of

@@ -14,12 +14,18 @@ from rcpca.data.context import weighted
 from rcpca.data.imputation import fill_within_blocks
 from rcpca.engine import Data, InMemory, Refitter, singular_basis
 from rcpca.errors import DataError, SpecError
-from rcpca.inference import running, variables
-from rcpca.inference.nulls import Null
-from rcpca.inference.plan import Plan
-from rcpca.inference.samples import Sampler
-from rcpca.inference.shared import Dimension, Membership, evened
-from rcpca.inference.significance import ALPHA, MOST_DIMENSIONS, Findings, PermutationTest
+from rcpca.inference.permutation_test import variables
+from rcpca.inference.permutation_test.nulls import Null
+from rcpca.inference.permutation_test.result import (
+    ALPHA,
+    MOST_DIMENSIONS,
+    Findings,
+    PermutationTest,
+)
+from rcpca.inference.permutation_test.statistics import Dimension, Membership, evened
+from rcpca.inference.resampling import running
+from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
 from rcpca.result import Result, record_of
 

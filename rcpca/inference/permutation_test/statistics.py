@@ -25,8 +25,8 @@ from rcpca._linalg import (
     top_eigenpairs,
 )
 from rcpca.engine import singular_basis
-from rcpca.inference.nulls import Flips, Null, Shuffles
-from rcpca.inference.others import leading_components, leading_without_each
+from rcpca.inference.permutation_test.nulls import Flips, Null, Shuffles
+from rcpca.inference.permutation_test.others import leading_components, leading_without_each
 
 # A block is held against this many of the leading directions of the others.
 _DIRECTIONS = 10

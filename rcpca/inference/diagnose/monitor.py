@@ -17,8 +17,8 @@ from rcpca.engine import (
     steps,
     yields_of,
 )
-from rcpca.inference.plan import Fold
-from rcpca.inference.samples import Sampler
+from rcpca.inference.resampling.plan import Fold
+from rcpca.inference.resampling.samples import Sampler
 
 
 @dataclass(frozen=True)

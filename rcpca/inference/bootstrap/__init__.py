@@ -10,13 +10,13 @@ from rcpca._memory import within_memory
 from rcpca._text import count, series
 from rcpca.engine import Refitter
 from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning, SpecError, warn
-from rcpca.inference import running
-from rcpca.inference.bias import about_bias
-from rcpca.inference.draws import BlockDraws, RowDraws, per_variable
-from rcpca.inference.intervals import Bootstrap, Remarks
-from rcpca.inference.plan import Plan, check_groups
-from rcpca.inference.samples import Sampler
-from rcpca.inference.tally import Tally
+from rcpca.inference.bootstrap.bias import about_bias
+from rcpca.inference.bootstrap.draws import BlockDraws, RowDraws, per_variable
+from rcpca.inference.bootstrap.result import Bootstrap, Remarks
+from rcpca.inference.bootstrap.tally import Tally
+from rcpca.inference.resampling import running
+from rcpca.inference.resampling.plan import Plan, check_groups
+from rcpca.inference.resampling.samples import Sampler
 from rcpca.result import Result, record_of
 
 

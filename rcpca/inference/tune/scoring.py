@@ -13,8 +13,8 @@ import numpy as np
 from rcpca._linalg import Array, Mask, ratio
 from rcpca.data.context import Context
 from rcpca.engine import Covariances, InMemory, Refit, Regression, Settings, yields_of
-from rcpca.inference.held_out_scores import block_scores, mean_correlation
-from rcpca.inference.samples import Sample
+from rcpca.inference.resampling.samples import Sample
+from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
 from rcpca.model.prediction import Target
 
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from rcpca._linalg import Array, column_squares, ratio
-from rcpca.inference.plan import Plan
+from rcpca.inference.resampling.plan import Plan
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array, ratio
-from rcpca.inference.monitor import Monitor
+from rcpca.inference.diagnose.monitor import Monitor
 
 
 @dataclass(frozen=True)

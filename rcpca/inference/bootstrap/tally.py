@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca.inference import running
+from rcpca.inference.resampling import running
 
 
 class Tally:

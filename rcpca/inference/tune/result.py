@@ -8,8 +8,8 @@ import pandas as pd
 
 from rcpca._memory import members_within_memory
 from rcpca._text import count, series
-from rcpca.inference.grid import RANGES, Grid
-from rcpca.inference.scoring import Score
+from rcpca.inference.tune.grid import RANGES, Grid
+from rcpca.inference.tune.scoring import Score
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure
 from rcpca.report.summary import Summarised, Summary

@@ -11,8 +11,8 @@ from rcpca._arguments import component_pair, instance
 from rcpca._linalg import Array, ratio, slices
 from rcpca._memory import members_within_memory
 from rcpca.errors import RcpcaWarning, SpecError, warn
+from rcpca.inference.bootstrap.tally import Tally
 from rcpca.inference.tables import adjusted, by_component
-from rcpca.inference.tally import Tally
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
 from rcpca.report.fit_tables import (

@@ -10,7 +10,7 @@ from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning, warn
-from rcpca.inference.plan import Plan
+from rcpca.inference.resampling.plan import Plan
 from rcpca.inference.tables import adjusted, by_component
 from rcpca.model.record import component_names
 from rcpca.report import fit_facts

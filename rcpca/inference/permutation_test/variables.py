@@ -23,9 +23,9 @@ from rcpca.engine import (
     rule_for,
     singular_basis,
 )
-from rcpca.inference.draws import match
-from rcpca.inference.others import leading_without_each
-from rcpca.inference.plan import Plan
+from rcpca.inference.permutation_test.others import leading_without_each
+from rcpca.inference.resampling.matching import match
+from rcpca.inference.resampling.plan import Plan
 from rcpca.model.record import FitRecord
 
 # A response counts as narrow if it has this many rows for each of its dimensions.

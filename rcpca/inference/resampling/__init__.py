@@ -1,0 +1,1 @@
+"""What all resampling shares: which rows are drawn, how they are refitted, and on which worker."""
