@@ -12,10 +12,10 @@ from rcpca.data import containers
 from rcpca.data.alignment import align
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.files import joining
-from rcpca.files.framing import as_table, check_excluded
+from rcpca.files.formats import chosen, open_sheets
 from rcpca.files.hints import as_names, make_hints
-from rcpca.files.opening import chosen, open_sheets
-from rcpca.files.truth import with_booleans
+from rcpca.files.table import as_table, check_excluded
+from rcpca.files.values import with_booleans
 
 
 @within_memory

@@ -10,11 +10,11 @@ from rcpca._memory import within_memory
 from rcpca._text import listing, show
 from rcpca.data import containers
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.files.framing import as_table
-from rcpca.files.grouping import blocks_of
+from rcpca.files.formats import open_sheets
 from rcpca.files.hints import make_grouping, make_hints, make_long
 from rcpca.files.long import widen
-from rcpca.files.opening import open_sheets
+from rcpca.files.table import as_table
+from rcpca.files.wide import blocks_of
 
 
 @within_memory

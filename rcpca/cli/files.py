@@ -15,10 +15,10 @@ from rcpca.cli.console import say
 from rcpca.cli.inputs import Inputs
 from rcpca.errors import DataError, SpecError
 from rcpca.files import joining
-from rcpca.files.framing import as_table, check_excluded
+from rcpca.files.formats import chosen, open_sheets, stem_of
 from rcpca.files.hints import Hints, make_hints, make_long
-from rcpca.files.opening import chosen, open_sheets, stem_of
 from rcpca.files.sheet import Sheet, Table
+from rcpca.files.table import as_table, check_excluded
 
 # Whether a table of this name with two header rows is to stay one block.
 StaysWhole = Callable[[str, pd.DataFrame], bool]

@@ -8,10 +8,10 @@ import pandas as pd
 
 from rcpca.data.respelling import plain, spellings_of
 from rcpca.errors import DataError
-from rcpca.files.framing import as_table
 from rcpca.files.hints import Hints
 from rcpca.files.joining import with_rows
 from rcpca.files.sheet import Sheet, Table, tidy_name
+from rcpca.files.table import as_table
 from rcpca.model.record import FitRecord
 
 

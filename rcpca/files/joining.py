@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca._text import count, listing, show
 from rcpca.errors import DataError
 from rcpca.files.sheet import Table
-from rcpca.files.truth import with_booleans
+from rcpca.files.values import with_booleans
 
 
 def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:

@@ -8,8 +8,9 @@ import pandas as pd
 from rcpca._memory import require_memory
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.errors import DataError
-from rcpca.files import labels, spellings
+from rcpca.files import spellings
 from rcpca.files.hints import Long
+from rcpca.files.layout.labels import is_counter
 
 
 def widen(
@@ -131,7 +132,7 @@ def _counts_lines(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
     """Whether a column numbers the lines or the replicates: by its name, or by its pattern."""
     if spellings.REPLICATE_HEADER.fullmatch(name) or spellings.ID_HEADER.fullmatch(name):
         return True
-    if len(table) >= 8 and labels.is_counter(table[name]):
+    if len(table) >= 8 and is_counter(table[name]):
         return True
     sizes = table.groupby(keys, observed=True).size()
     has_one_each = (

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
+from rcpca.errors import DataError
 from rcpca.files.hints import Hints
 
 Row = Sequence[str]
@@ -99,3 +100,33 @@ def tidy(text: str) -> str:
 def tidy_name(text: str) -> str:
     """Tidy a column's name, and write each line break or run of spaces in it as one space."""
     return " ".join(tidy(text).split())
+
+
+def extent(row: Row) -> int:
+    """Return the number of cells up to the last one that is filled."""
+    return next((j + 1 for j in range(len(row) - 1, -1, -1) if row[j].strip()), 0)
+
+
+def typed_sheet(
+    frame: pd.DataFrame, where: str, descriptions: Mapping[str, pd.Series], hints: Hints
+) -> Sheet:
+    """Return a DataFrame as a sheet. An index that only numbers the rows is no label."""
+    if hints.skip or hints.header_rows or hints.header is False:
+        raise DataError(
+            f"{where} keeps its column names apart, so skip, header and header_row do not apply. "
+            "Leave them out, or give them to the other files alone (--for FILE)."
+        )
+    if not len(frame):
+        raise DataError(f"{where} has no rows below its header.")
+    if frame.columns.nlevels > 2:
+        raise DataError(f"the columns of {where} have more than two levels. Give them one or two.")
+    is_numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+    return Sheet(
+        where,
+        [str(name) for name in frame.columns.get_level_values(-1)],
+        frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1)),
+        list(map(str, frame.columns.get_level_values(0))) if frame.columns.nlevels == 2 else None,
+        typed=True,
+        labels=None if is_numbered else frame.index,
+        descriptions=dict(descriptions),
+    )

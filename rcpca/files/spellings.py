@@ -1,6 +1,7 @@
 """How numbers, missing values, dates and identifiers look when they arrive as text."""
 
 import re
+from collections.abc import Iterable
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "(null)"}
 
@@ -11,6 +12,24 @@ _WORDS = {"Na", "Nan"}
 BOOLEANS = {"true": True, "false": False}
 
 NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
+
+_SPACES = (
+    " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
+)
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+)"
+    number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf|infinity"
+    return re.compile(rf"[+\N{{MINUS SIGN}}-]?(?:{number})", re.IGNORECASE | re.ASCII)
+
+
+# By decimal mark: a number, perhaps with its thousands set apart.
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    decimal: str.maketrans({**dict.fromkeys(_SPACES + other), decimal: ".", "\N{MINUS SIGN}": "-"})
+    for decimal, other in (".,", ",.")
+}
 
 # 1,5 or 12% or <0.1 or $3: a quantity that needs cleaning.
 DRESSED_NUMBER = re.compile(
@@ -40,6 +59,9 @@ LABEL_HEADER = re.compile(
     rf"{_INDIVIDUAL}|(?:obs|observation|case|row|index|name|label|no|nr|#){_SUFFIX}", re.I
 )
 INDIVIDUAL_HEADER = re.compile(_INDIVIDUAL, re.I)
+
+# pandas writes no name over its index, and "Unnamed: 0" once such a file has been read and saved.
+UNNAMED = ("", "Unnamed: 0")
 
 # What pandas calls a header cell that was empty.
 NO_NAME = re.compile(r"^Unnamed: \d+_level_\d+$")
@@ -89,3 +111,37 @@ def is_missing(text: str, among_numbers: bool) -> bool:
     if among_numbers:
         return folded in _MISSING or folded in _MISSING_NUMBER
     return folded in _MISSING and text not in _WORDS
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether text is a number under either convention."""
+    return any(pattern.fullmatch(text.strip()) for pattern in _NUMBER.values())
+
+
+def is_word(text: str) -> bool:
+    """Whether trimmed text is no number, nor stands for one that is missing or too small."""
+    return not (
+        is_missing(text, True)
+        or looks_numeric(text)
+        or DRESSED_NUMBER.fullmatch(text)
+        or CENSORED.fullmatch(text)
+    )
+
+
+def proved_marks(values: Iterable[object]) -> set[str]:
+    """Return the decimal marks of the numbers that can be read only one way."""
+    texts = [v.strip() for v in values if isinstance(v, str) and ("," in v or "." in v)]
+    return {
+        mark
+        for mark, other in (".,", ",.")
+        if any(
+            mark in t and _NUMBER[mark].fullmatch(t) and not _NUMBER[other].fullmatch(t)
+            for t in texts
+        )
+        or any(t.count(other) > 1 and _NUMBER[mark].fullmatch(t) for t in texts)
+    }
+
+
+def number_in(text: str, mark: str) -> float | None:
+    """Return the number that trimmed text spells with this decimal mark, if it spells one."""
+    return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else None

@@ -250,7 +250,7 @@ def test_the_quick_way_through_a_regular_file_reads_what_the_careful_way_does(
         return found, [str(each.message) for each in seen]
 
     quick = outcome()
-    monkeypatch.setattr("rcpca.files.delimited.read_regular", lambda *_: None)
+    monkeypatch.setattr("rcpca.files.formats.text.read_regular", lambda *_: None)
     assert quick == outcome()
 
 

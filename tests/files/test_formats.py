@@ -61,7 +61,7 @@ def test_compressed_text(pack):
     ids=range(5),
 )
 def test_what_would_unpack_past_the_limit_is_refused(content, monkeypatch):
-    monkeypatch.setattr("rcpca.files.formats.UNPACKED_LIMIT", 20_000)
+    monkeypatch.setattr("rcpca.files.formats.unpacking.UNPACKED_LIMIT", 20_000)
     with pytest.raises(rcpca.DataError, match="more than the limit"):
         read(content)
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rcpca.files.hints import Hints
-from rcpca.files.numbers import looks_numeric
 from rcpca.files.sheet import found_in, text_columns
+from rcpca.files.spellings import looks_numeric
 
 # The spellings that large files use. Any other makes its column text, which is read cell by cell.
 _MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL"]

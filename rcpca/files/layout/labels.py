@@ -1,7 +1,7 @@
 """Finding the column that labels the rows."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +11,9 @@ from rcpca._text import did_you_mean, listing, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.hints import Hints
-from rcpca.files.numbers import looks_numeric
-from rcpca.files.sheet import Sheet, found_in, positions, text_columns, tidy
-
-# pandas writes no name over its index, and "Unnamed: 0" once such a file has been read and saved.
-UNNAMED = ("", "Unnamed: 0")
+from rcpca.files.sheet import Sheet, found_in, positions, text_columns
+from rcpca.files.spellings import looks_numeric
+from rcpca.files.values import index_of, texts_of
 
 # So many cells of a column show whether it holds names or measurements.
 _ENOUGH = 1000
@@ -65,7 +63,7 @@ def take_labels(
     what = "variables' names" if hints.transpose else "row labels"
     sheet.notes.append(f"{what} from {which} ({listing(index[:2])}, ...)")
     if position != first and first in free:
-        unnamed = sheet.header[first] in UNNAMED and _is_whole(body[first])
+        unnamed = sheet.header[first] in spellings.UNNAMED and _is_whole(body[first])
         if unnamed or (hints.ids is None and is_counter(body[first])):
             used.append(first)
             sheet.notes.append("left out the first column, which numbers the rows")
@@ -93,7 +91,9 @@ def _expected_keys(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set
     if len(body) >= _FEW_ROWS:
         return []
     # Among so few, a stray column of text may be as distinct as the labels.
-    called = (j for name, j in places.items() if _is_called_id(name) and name not in UNNAMED)
+    called = (
+        j for name, j in places.items() if _is_called_id(name) and name not in spellings.UNNAMED
+    )
     return [j for j in called if _can_label(body[j])][:1]
 
 
@@ -118,14 +118,14 @@ def _find(sheet: Sheet, columns: pd.DataFrame, ids: tuple[str, ...] | None) -> i
 def _candidates(names: dict[int, str], columns: pd.DataFrame) -> Iterator[int]:
     """Yield the columns that could be the labels, the likeliest first."""
     first, *others = names
-    unnamed = names[first] in UNNAMED
+    unnamed = names[first] in spellings.UNNAMED
     is_id = bool(spellings.ID_HEADER.fullmatch(names[first]))
     if not unnamed and _is_words(columns[first], repeats=is_id):
         yield first
     if others and is_counter(columns[first]) and _is_words(columns[others[0]]):
         yield others[0]
     for j, name in names.items():
-        called_id = name not in UNNAMED and spellings.ID_HEADER.fullmatch(name)
+        called_id = name not in spellings.UNNAMED and spellings.ID_HEADER.fullmatch(name)
         if called_id and _can_label(columns[j], repeats=j == first):
             yield j
     if unnamed and not is_counter(columns[first]) and _can_label(columns[first], repeats=True):
@@ -163,13 +163,6 @@ def _are_tidy_words(cells: pd.Series) -> bool:
     # Printable ASCII with no space at either end, and no time of day.
     is_tidy = found_in(cells, r"^[!-9;-~]+(?: [!-9;-~]+)*$").all()
     return bool(is_tidy and not all(map(looks_numeric, cells.iloc[:_ENOUGH])))
-
-
-def index_of(texts: list[str], name: str | None) -> pd.Index:
-    """Return whole numbers if all the labels are written as such, and otherwise text."""
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
-        return pd.Index(np.array(texts, dtype=np.int64), name=name)
-    return pd.Index(texts, name=name)
 
 
 def is_counter(cells: pd.Series) -> bool:
@@ -220,26 +213,3 @@ def _is_value(text: str) -> bool:
     if looks_numeric(text) or spellings.DRESSED_NUMBER.fullmatch(text):
         return not spellings.DATE.fullmatch(text)
     return text.casefold() in spellings.BOOLEANS
-
-
-def texts_of(cells: pd.Series) -> list[str]:
-    """Return the cells as labels are written."""
-    texts = [_text(cell) for cell in cells.tolist()]
-    if all(re.fullmatch(r"\d+[.,]00?", text) for text in texts):  # whole numbers, saved as floats
-        return [re.sub(r"[.,]0+", "", text) for text in texts]
-    return texts
-
-
-def as_text(labels: Iterable[object]) -> pd.Index:
-    """Write labels alike, be they numbers or text. R names the number 100000 "1e+05"."""
-    texts = [_text(label) for label in labels]
-    whole = [f"{float(t):.0f}" if re.fullmatch(r"\de\+\d\d", t) else t for t in texts]
-    return pd.Index(whole, dtype=object)
-
-
-def _text(cell: object) -> str:
-    if cell is None or cell is pd.NA:
-        return ""
-    if isinstance(cell, float):
-        return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
-    return tidy(str(cell)).removesuffix(" 00:00:00")

@@ -1,4 +1,4 @@
-"""Text files with a separator between the cells."""
+"""Text files with a separator between the cells, such as CSV."""
 
 import csv
 import io
@@ -13,13 +13,12 @@ import pandas as pd
 from rcpca._text import count, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
-from rcpca.files.decoding import as_utf8
-from rcpca.files.heading import HEAD, find_heading, lines_passed
+from rcpca.files.formats.text_encoding import as_utf8
+from rcpca.files.formats.text_fast import Rest, read_regular
 from rcpca.files.hints import Hints
-from rcpca.files.layout import extent
-from rcpca.files.numbers import is_word, looks_numeric, proved_marks
-from rcpca.files.regular import Rest, read_regular
-from rcpca.files.sheet import Row, Sheet
+from rcpca.files.layout.header import HEAD, find_heading, lines_passed
+from rcpca.files.sheet import Row, Sheet, extent
+from rcpca.files.spellings import is_word, looks_numeric, proved_marks
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
@@ -29,7 +28,7 @@ _HEAD_SIZE, _FEW = 500_000, 8
 _QUOTED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t]*')
 
 
-def read_delimited(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
+def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
     """Return the table in a text file. `path` is where those very bytes can be read again."""
     text, notes, doubts = as_utf8(raw, where, hints.encoding)
     if re.search(rb"\r(?!\n)", text[:_HEAD_SIZE].removesuffix(b"\r")):

@@ -1,54 +1,26 @@
-"""The cells of a workbook, whatever its format: which sheets hold tables, and where."""
+"""Workbooks, whatever their format: which sheets hold tables, and where."""
 
-from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rcpca._text import count, listing, show
 from rcpca.errors import DataError
-from rcpca.files.formats import check_size
-from rcpca.files.heading import HEAD, find_heading, lines_passed
+from rcpca.files.formats.workbook_cells import Grid, Span, read_grids
 from rcpca.files.hints import Hints
-from rcpca.files.numbers import looks_numeric
+from rcpca.files.layout.header import HEAD, find_heading, lines_passed
+from rcpca.files.layout.trimming import filled_cells
 from rcpca.files.sheet import Row, Sheet, Sheets
-from rcpca.files.trimming import filled_cells
+from rcpca.files.spellings import looks_numeric
 
 # A header and three rows.
 _LEAST_LINES = 4
 
 
-class Span(NamedTuple):
-    """A rectangle of cells. They count from 0, and the ends are outside."""
-
-    top: int
-    left: int
-    bottom: int
-    right: int
-
-
-@dataclass
-class Grid:
-    """A sheet's cells from A1 on, with its merged ones, and the formulas that have no value."""
-
-    cells: pd.DataFrame
-    merged: list[Span] = field(default_factory=list)
-    uncalculated: int = 0
-
-
-def check_area(rows: int, columns: int, name: str, where: str) -> None:
-    """Refuse a sheet whose last cell is so far out that the empty ones would fill the memory."""
-    check_size(
-        32 * rows * columns,  # what calamine takes for a cell
-        f"sheet {show(name)} of {where}, which reaches row {rows:,} and column {columns:,},",
-        "Delete any stray cell far from the table, or save the table as CSV.",
-    )
-
-
-def tables_in(grids: dict[str, Grid], where: str) -> Sheets:
+def read_workbook(raw: bytes, where: str, kind: str) -> Sheets:
     """Return the sheets that could be blocks. The first of them tells of the others."""
+    grids = read_grids(raw, where, kind)
     trimmed = [name.strip() for name in grids]
     grids = {k.strip() if trimmed.count(k.strip()) == 1 else k: g for k, g in grids.items()}
     filled = {name: grid for name, grid in grids.items() if filled_cells(grid.cells).any()}

@@ -1,7 +1,4 @@
-"""From a path to the tables in its file: find the format, and hand over to its reader.
-
-A reader gives a Sheet, whose cells are as they were saved; framing.py makes that a Table.
-"""
+"""One reader for each format. All give a Sheet, whose cells are as they were saved."""
 
 import os
 from functools import partial
@@ -9,13 +6,13 @@ from pathlib import Path
 
 from rcpca._text import did_you_mean, show
 from rcpca.errors import DataError
-from rcpca.files.delimited import read_delimited
-from rcpca.files.formats import unpack
-from rcpca.files.grid import tables_in
-from rcpca.files.r_objects import read_r
+from rcpca.files.formats.hdf5 import read_hdf5
+from rcpca.files.formats.parquet import read_parquet
+from rcpca.files.formats.r import read_r
+from rcpca.files.formats.text import read_text
+from rcpca.files.formats.unpacking import unpack
+from rcpca.files.formats.workbook import read_workbook
 from rcpca.files.sheet import Sheets
-from rcpca.files.typed import read_hdf5, read_parquet
-from rcpca.files.workbooks import read_grids
 
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 
@@ -37,9 +34,9 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
     plain, raw = file if content is raw and file.is_file() else None, content
     match kind:
         case "text":
-            return {stem_of(file): partial(read_delimited, raw, where, plain)}
+            return {stem_of(file): partial(read_text, raw, where, plain)}
         case "xlsx" | "xls" | "ods":
-            return tables_in(read_grids(raw, where, kind), where)
+            return read_workbook(raw, where, kind)
         case "parquet":
             return {stem_of(file): partial(read_parquet, raw, where)}
         case "hdf5":

@@ -11,10 +11,11 @@ import pandas as pd
 from rcpca._linalg import Mask
 from rcpca._text import listing, show
 from rcpca.errors import DataError
-from rcpca.files import labels, spellings
+from rcpca.files import spellings
 from rcpca.files.hints import Hints, matching
-from rcpca.files.numbers import is_word, read_columns
 from rcpca.files.sheet import Sheet, text_columns, tidy
+from rcpca.files.spellings import is_word
+from rcpca.files.values import index_of, read_columns, texts_of
 
 
 def transpose(
@@ -99,7 +100,7 @@ def _annotations(names: list[str], texts: Mask, unwanted: Collection[str]) -> Ma
 
 
 def _is_annotation(name: str) -> bool:
-    return bool(spellings.ANNOTATION_HEADER.fullmatch(name) or name in labels.UNNAMED)
+    return bool(spellings.ANNOTATION_HEADER.fullmatch(name) or name in spellings.UNNAMED)
 
 
 def _words(frame: pd.DataFrame) -> Mask:
@@ -123,7 +124,7 @@ def _with_variable_names(
         return frame.set_axis(pd.Index([str(label) for label in frame.index]))
     axes = [j for j, name in enumerate(names) if spellings.AXIS.fullmatch(name) or not name]
     for j in [] if hints.ids == () else [*axes, *np.flatnonzero(texts)]:
-        found = pd.Index(labels.texts_of(frame.iloc[:, j]))
+        found = pd.Index(texts_of(frame.iloc[:, j]))
         if found.has_duplicates and j not in axes:
             raise _repeated(found, sheet)
         if found.is_unique:
@@ -155,7 +156,7 @@ def _heads(
             f"({listing(twice[twice.duplicated()].unique())} is repeated). Rename them, or say "
             "which row has the individuals' names with header_row= (--header-row)."
         )
-    individuals = labels.index_of(cells[distinct[0]], None)
+    individuals = index_of(cells[distinct[0]], None)
     others = [k for k in range(len(rows)) if k != distinct[0]]
     # A row's name stands to the left of its values.
     names = [next(filter(None, rows[k][: places[0]][::-1]), "") for k in others]

@@ -9,15 +9,14 @@ import pandas as pd
 from rcpca._linalg import Mask
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.errors import DataError, DataWarning, warn
-from rcpca.files.grouping import blocks_of
 from rcpca.files.hints import Hints, matching
-from rcpca.files.labels import as_text, take_labels
+from rcpca.files.layout.labels import take_labels
+from rcpca.files.layout.transposing import transpose
+from rcpca.files.layout.trimming import inner_gaps, trim
 from rcpca.files.long import widen
 from rcpca.files.sheet import Sheet, Table, positions, tidy, tidy_name
-from rcpca.files.transposing import transpose
-from rcpca.files.trimming import inner_gaps, trim
-from rcpca.files.truth import with_booleans
-from rcpca.files.values import read_values
+from rcpca.files.values import as_text, read_values, with_booleans
+from rcpca.files.wide import blocks_of
 
 
 def as_table(sheet: Sheet, hints: Hints) -> Table:

@@ -1,12 +1,18 @@
 """Which rows of an R file's tables are described by the vectors beside them."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import pandas as pd
 
 from rcpca._text import listing, show
-from rcpca.files.labels import as_text
+from rcpca.errors import DataError
+from rcpca.files import spellings
+from rcpca.files.hints import Hints, Names
+from rcpca.files.layout.labels import take_labels
+from rcpca.files.sheet import text_columns, typed_sheet
+from rcpca.files.values import as_text
 
 
 class Individuals(NamedTuple):
@@ -75,3 +81,22 @@ def _by_name(vector: pd.Series, individuals: Individuals) -> tuple[pd.Series, st
             "position. If that is wrong, give the table its row names in R."
         )
     return vector.reset_index(drop=True), doubt
+
+
+def individuals_of(
+    frame: pd.DataFrame, row_names: pd.Index | None, ids: Names | None, transpose: bool
+) -> Individuals:
+    """Return what the individuals are called when the table is read."""
+    if transpose:
+        names = frame.columns.delete(text_columns(frame))
+        return Individuals(
+            as_text(n for n in names if not spellings.ANNOTATION_HEADER.fullmatch(str(n)))
+        )
+    row_names = None if row_names is None else as_text(row_names)
+    for hints in (Hints(ids), Hints()):  # another table may lack the column that is asked for
+        with contextlib.suppress(DataError):
+            sheet = typed_sheet(frame, "", {}, hints)
+            labels, _ = take_labels(sheet, sheet.body, hints, set())
+            is_labelled = not isinstance(labels, pd.RangeIndex)
+            return Individuals(as_text(labels) if is_labelled else None, row_names)
+    return Individuals(None, row_names)

@@ -9,15 +9,15 @@ import posixpath
 import re
 import zipfile
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import pandas as pd
 
 from rcpca._extras import require
+from rcpca._text import show
 from rcpca.errors import DataError
-from rcpca.files.formats import damaged
-from rcpca.files.grid import Grid, Span, check_area
+from rcpca.files.formats.unpacking import check_size, damaged
 
 _TAG = rb"<(?:\w+:)?"
 _CELL = _TAG + rb'c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>'
@@ -33,6 +33,24 @@ _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
 # Such as #DIV/0!, #NAME? and #N/A, in the language of the program that saved them.
 _ERROR = re.compile(r"#\D.*[!?]|#\w/\w|#NV|Err ?: ?\d{3}")
+
+
+class Span(NamedTuple):
+    """A rectangle of cells. They count from 0, and the ends are outside."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+
+@dataclass
+class Grid:
+    """A sheet's cells from A1 on, with its merged ones, and the formulas that have no value."""
+
+    cells: pd.DataFrame
+    merged: list[Span] = field(default_factory=list)
+    uncalculated: int = 0
 
 
 @dataclass
@@ -105,7 +123,7 @@ def _survey_xlsx(archive: zipfile.ZipFile, where: str) -> dict[str, _Survey]:
         about = {name.rpartition("}")[2]: value for name, value in sheet.items()}
         if about.get("state", "visible") == "visible":
             xml = archive.read(parts[about["id"]])
-            check_area(*_reach(xml), about["name"], where)
+            _check_area(*_reach(xml), about["name"], where)
             surveys[about["name"]] = _survey_formulas(xml, is_stale)
     return surveys
 
@@ -166,7 +184,7 @@ def _survey_ods(archive: zipfile.ZipFile, where: str) -> dict[str, _Survey]:
             element.clear()
         elif element.tag == f"{_TABLE}table":
             name = element.get(f"{_TABLE}name", "")
-            check_area(last_row, last_column, name, where)
+            _check_area(last_row, last_column, name, where)
             surveys[name], survey = survey, _Survey()
             row = last_row = last_column = 0
     return surveys
@@ -184,3 +202,12 @@ def _is_error(cell: ElementTree.Element) -> bool:
 
 def _number(element: ElementTree.Element, what: str) -> int:
     return int(element.get(f"{_TABLE}number-{what}", 1))
+
+
+def _check_area(rows: int, columns: int, name: str, where: str) -> None:
+    """Refuse a sheet whose last cell is so far out that the empty ones would fill the memory."""
+    check_size(
+        32 * rows * columns,  # what calamine takes for a cell
+        f"sheet {show(name)} of {where}, which reaches row {rows:,} and column {columns:,},",
+        "Delete any stray cell far from the table, or save the table as CSV.",
+    )

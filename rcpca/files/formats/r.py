@@ -4,7 +4,6 @@ rdata's own conversion fails on a whole file for one object, such as a data fram
 spectra as a column, and it loses columns that share a name.
 """
 
-import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,13 +18,10 @@ import pandas as pd
 from rcpca._extras import require
 from rcpca._text import listing, show
 from rcpca.errors import DataError
-from rcpca.files.formats import check_size
+from rcpca.files.formats.r_vectors import Individuals, individuals_of, is_one_order, pair
+from rcpca.files.formats.unpacking import check_size
 from rcpca.files.hints import Hints, Names
-from rcpca.files.labels import as_text, take_labels
-from rcpca.files.r_vectors import Individuals, is_one_order, pair
-from rcpca.files.sheet import Sheet, Sheets, text_columns
-from rcpca.files.spellings import ANNOTATION_HEADER
-from rcpca.files.typed import typed_sheet
+from rcpca.files.sheet import Sheet, Sheets, typed_sheet
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 _SAVE = (
@@ -62,7 +58,7 @@ def read_r(raw: bytes, where: str, stem: str, encoding: str | None) -> Sheets:
 
     @cache
     def individuals(ids: Names | None, transpose: bool) -> list[Individuals]:
-        return [_individuals(table, ids, transpose) for table in found.tables]
+        return [individuals_of(t.frame, t.row_names, ids, transpose) for t in found.tables]
 
     def load(k: int, hints: Hints) -> Sheet:
         table = found.tables[k]
@@ -132,21 +128,6 @@ class _Table(NamedTuple):
     frame: pd.DataFrame
     row_names: pd.Index | None
     own: dict[str, pd.Series]
-
-
-def _individuals(table: _Table, ids: Names | None, transpose: bool) -> Individuals:
-    """Return what the individuals are called when the table is read."""
-    if transpose:
-        names = table.frame.columns.delete(text_columns(table.frame))
-        return Individuals(as_text(n for n in names if not ANNOTATION_HEADER.fullmatch(str(n))))
-    row_names = None if table.row_names is None else as_text(table.row_names)
-    for hints in (Hints(ids), Hints()):  # another table may lack the column that is asked for
-        with contextlib.suppress(DataError):
-            sheet = typed_sheet(table.frame, "", {}, hints)
-            labels, _ = take_labels(sheet, sheet.body, hints, set())
-            is_labelled = not isinstance(labels, pd.RangeIndex)
-            return Individuals(as_text(labels) if is_labelled else None, row_names)
-    return Individuals(None, row_names)
 
 
 def _kind(node: Any) -> str:

@@ -1,0 +1,1 @@
+"""The guesses about how a table is laid out: its header, row labels, footer and annotations."""
