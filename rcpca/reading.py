@@ -127,13 +127,12 @@ def read(
 
 def _side_by_side(frames: Mapping[str, pd.DataFrame], where: str, split: bool) -> pd.DataFrame:
     """Join the sheets. Each is one block, unless its columns were asked to `split` into several."""
-    blocks = {
-        block: frame
-        for name, whole in frames.items()
-        for block, frame in (
-            joining.split(whole, f"{name}.") if split else {name: joining.as_one_block(whole)}
-        ).items()
-    }
+    blocks: dict[str, pd.DataFrame] = {}
+    for name, frame in frames.items():
+        if split:
+            blocks |= joining.split(frame, f"{name}.")
+        else:
+            blocks[name] = joining.as_one_block(frame)
     try:
         tables = {name: containers.as_table(frame, name) for name, frame in blocks.items()}
         rows = align(tables, allow_absent=True)

@@ -102,11 +102,13 @@ def from_wide(
     >>> rcpca.from_wide(sheet, every=2).columns.tolist()
     [('A', 'A.x'), ('A', 'A.y'), ('B', 'B.x'), ('B', 'B.y')]
     """
-    if (grouping := make_grouping(every, prefix)) is None:
+    grouping = make_grouping(every, prefix)
+    if grouping is None:
         raise SpecError("from_wide needs every=, such as 2, or prefix=, such as '_'.")
     frame = _frame_of(table, "from_wide")
     blocks = np.array(blocks_of(frame, grouping, "the table"), dtype=object)
-    if (loose := blocks == "").any():
+    loose = blocks == ""
+    if loose.any():
         message = f"Left out {listing(frame.columns[loose])}, which is in no block."
         warn(message, DataWarning)
     columns = pd.MultiIndex.from_arrays([blocks[~loose], frame.columns[~loose]])

@@ -91,7 +91,11 @@ def make_hints(
         raise SpecError(f"header must be True or False, not {show(header)}.")
     if decimal is not None and decimal not in (".", ","):
         raise SpecError(f"decimal must be '.' or ',', not {show(decimal)}.")
-    ids = (() if id is False else None) if id is None or isinstance(id, bool) else as_names(id)
+    ids: Names | None = None
+    if id is False:
+        ids = ()
+    elif id is not None and id is not True:
+        ids = as_names(id)
     skip, grouping = whole("skip", skip or 0, 0), make_grouping(every, prefix)
     if long is not None and (ids or grouping or transpose):
         raise SpecError(
@@ -99,18 +103,18 @@ def make_hints(
             "do not go with --id, --transpose, --every or --prefix. Leave those out."
         )
     return Hints(
-        () if long else ids,
-        header,
-        sep,
-        decimal,
-        encoding and str(encoding),
-        skip,
-        _header_rows(header_row, header, skip),
-        flag("transpose", transpose),
-        as_names(exclude),
-        as_names(only),
-        grouping,
-        long,
+        ids=() if long else ids,
+        header=header,
+        sep=sep,
+        decimal=decimal,
+        encoding=None if encoding is None else str(encoding),
+        skip=skip,
+        header_rows=_header_rows(header_row, header, skip),
+        transpose=flag("transpose", transpose),
+        exclude=as_names(exclude),
+        only=as_names(only),
+        grouping=grouping,
+        long=long,
     )
 
 
@@ -155,10 +159,12 @@ def as_names(value: object) -> Names:
 
 def matching(patterns: Sequence[str], names: Iterable[str]) -> dict[str, list[str]]:
     """Return the names that each pattern matches, if any; ``*`` stands for any text."""
-    known, found = list(names) if patterns else [], {}
+    known = list(names) if patterns else []
+    found = {}
     for pattern in patterns:
         matches = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL).fullmatch
-        if matched := [pattern] if pattern in known else list(filter(matches, known)):
+        matched = [pattern] if pattern in known else list(filter(matches, known))
+        if matched:
             found[pattern] = matched
     return found
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
 
-import numpy as np
 import pandas as pd
 
 from rcpca._text import count, listing, show
@@ -48,10 +47,9 @@ def by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
             )
     for (a, ours), (b, theirs) in combinations(labelled.items(), 2):
         ours, theirs = ours.map(str), theirs.map(str)
-        if (
-            np.mean(ours.isin(theirs)) > 0.5
-            and (moved := ours.isin(theirs) & (ours != theirs)).any()
-        ):
+        is_shared = ours.isin(theirs)
+        moved = is_shared & (ours != theirs)
+        if is_shared.mean() > 0.5 and moved.any():
             raise DataError(
                 f"{show(a)} and {show(b)} have the same row labels in another order "
                 f"({listing(ours[moved], 2)}), so matching by position would pair different "

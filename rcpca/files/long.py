@@ -23,9 +23,11 @@ def widen(
     table = _with_named_columns(table, long, where)
     keys = [*long.rows, long.blocks]
     variable, measures = _roles(table, long, where)
-    keys += [variable] if variable else []
+    if variable:
+        keys.append(variable)
     for key in keys:
-        if (absent := (table[key].isna() | (table[key].astype(object) == "")).to_numpy()).any():
+        absent = (table[key].isna() | (table[key].astype(object) == "")).to_numpy()
+        if absent.any():
             raise DataError(
                 f"row {absent.argmax() + 1} of {where} has no {show(key)}. Fill it in, or remove "
                 "the row."
@@ -46,13 +48,12 @@ def widen(
     means, repeats = cells.mean(), cells.size()
     wide = np.full((len(individuals), len(heads), len(measures)), np.nan)
     wide[means.index.get_level_values(0), means.index.get_level_values(1)] = means.to_numpy()
-    names = [
-        (str(head[0]), str(head[1]) if len(measures) == 1 else f"{head[1]}.{measure}")
-        if variable
-        else (str(head), measure)
-        for head in heads
-        for measure in measures
-    ]
+    if variable is None:
+        names = [(str(block), measure) for block in heads for measure in measures]
+    elif len(measures) == 1:
+        names = [(str(block), str(name)) for block, name in heads]
+    else:
+        names = [(str(block), f"{name}.{each}") for block, name in heads for each in measures]
     frame = pd.DataFrame(wide.reshape(len(wide), -1), individuals, pd.MultiIndex.from_tuples(names))
     by_block = np.argsort(pd.factorize(frame.columns.get_level_values(0))[0], kind="stable")
     frame = frame.iloc[:, by_block]
@@ -61,9 +62,11 @@ def widen(
         least, most = repeats.min(), repeats.max()
         replicates = table.groupby([rows, columns])
         over = [name for name in others if replicates[name].nunique().max() > 1]
-        averaged = f"averaged {most if least == most else f'{least} to {most}'} replicates"
-        notes.append(averaged + f", which differ in {listing(over)}" * bool(over))
-    if (empty := frame.isna().all().to_numpy()).any():
+        number = most if least == most else f"{least} to {most}"
+        differences = f", which differ in {listing(over)}" if over else ""
+        notes.append(f"averaged {number} replicates{differences}")
+    empty = frame.isna().all().to_numpy()
+    if empty.any():
         notes.append(f"left out {listing(frame.columns[empty])}, with no value")
         frame = frame.loc[:, ~empty]
     if absent_cells := int(frame.isna().to_numpy().sum()):
@@ -145,20 +148,21 @@ def _check_replicates(
     table: pd.DataFrame, keys: list[str], others: list[str], may_name: bool, where: str
 ) -> None:
     """Refuse to average lines that a column of words tells apart: features, say, or phases."""
-    for name in others if table.duplicated(keys).any() else ():
+    if not table.duplicated(keys).any():
+        return
+    for name in others:
         column = table[name]
         if spellings.REPLICATE_HEADER.fullmatch(name) or column.is_unique:
             continue
         is_key = spellings.VARIABLE_HEADER.fullmatch(name) or not _holds_numbers(column)
         cells = table.groupby(keys, observed=True)[name]
         if is_key and (cells.nunique() > 1).mean() > 0.5:
-            role = "variables=" if may_name else "variables=, with values="
+            role = f"variables={show(name)}" if may_name else "variables=, with values="
             raise DataError(
                 f"in {where}, {show(name)} tells apart the lines of one individual and block, so "
-                "they may be no replicates. If it names variables, give "
-                f"{role}{show(name) * may_name} "
-                "(--variables); if individuals, add it to rows. To average over it, leave it out "
-                "of the table (--exclude)."
+                f"they may be no replicates. If it names variables, give {role} (--variables); if "
+                "individuals, add it to rows. To average over it, leave it out of the table "
+                "(--exclude)."
             )
 
 
@@ -166,8 +170,9 @@ def _numbers(column: pd.Series, where: str) -> pd.Series:
     if column.dtype.kind in "biuf":
         return pd.Series(column.to_numpy(float, na_value=np.nan))
     cells = column.astype(object)
-    numbers = pd.to_numeric(cells.where(cells.notna() & (cells != "")), errors="coerce")
-    stray = (numbers.isna() & cells.notna() & (cells != "")) | (column.dtype.kind != "O")
+    is_filled = cells.notna() & (cells != "")
+    numbers = pd.to_numeric(cells.where(is_filled), errors="coerce")
+    stray = (numbers.isna() & is_filled) | (column.dtype.kind != "O")
     if stray.any():
         raise DataError(
             f"column {show(column.name)} of {where} has {listing(cells[stray].unique(), 3)}, where "

@@ -105,6 +105,16 @@ BLOCK_HEADER = re.compile(rf"(?:{_BLOCK}){_SUFFIX}", re.I)
 KEY_HEADER = re.compile(rf"(?:{_BLOCK}|product|sample){_SUFFIX}", re.I)
 
 
+def names_rows(header: str) -> bool:
+    """Whether a header says outright that its column labels the rows."""
+    return bool(ID_HEADER.fullmatch(header) or INDIVIDUAL_HEADER.fullmatch(header))
+
+
+def may_name_rows(header: str) -> bool:
+    """Whether a header suggests so."""
+    return bool(ID_HEADER.fullmatch(header) or LABEL_HEADER.fullmatch(header))
+
+
 def is_missing(text: str, among_numbers: bool) -> bool:
     """Whether trimmed text stands for a missing value."""
     folded = text.casefold()

@@ -28,9 +28,8 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     unwanted = {name for names in excluded.values() for name in names}
     index, body = take_labels(sheet, body, hints, unwanted)
     if hints.only and not hints.transpose:
-        unwanted |= _all_but(hints.only, [sheet.header[j] for j in positions(body)], sheet) - {
-            *hints.keys
-        }
+        names = [sheet.header[j] for j in positions(body)]
+        unwanted |= _all_but(hints.only, names, sheet).difference(hints.keys)
     gaps = _empty_rows(sheet, body) if isinstance(index, pd.RangeIndex) else []
     frame = read_values(sheet, body, hints, unwanted).set_axis(index)
     places = positions(frame)
@@ -40,9 +39,9 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     unwanted_rows = {name for names in rows.values() for name in names}
     if hints.transpose:
         frame, metadata = transpose(frame, places, sheet, hints, unwanted, unwanted_rows)
-        blocks = None
+        blocks = []
     else:
-        blocks = sheet.blocks and [tidy(sheet.blocks[j]) for j in places]
+        blocks = [tidy(sheet.blocks[j]) for j in places] if sheet.blocks else []
         _check_named(sheet, frame.columns, places, hints)
         frame, metadata, blocks = _set_aside(frame, frame.columns.isin(unwanted), blocks, sheet)
     frame = with_booleans(frame)
@@ -102,33 +101,28 @@ def _check_named(sheet: Sheet, names: pd.Index, places: list[int], hints: Hints)
 
 
 def _set_aside(
-    frame: pd.DataFrame, aside: Mask, blocks: list[str] | None, sheet: Sheet
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str] | None]:
+    frame: pd.DataFrame, aside: Mask, blocks: list[str], sheet: Sheet
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     if not aside.any():
         return frame, pd.DataFrame(index=frame.index), blocks
     sheet.notes.append(f"set aside {listing(frame.columns[aside])}")
-    return frame.loc[:, ~aside], frame.loc[:, aside], blocks and list(compress(blocks, ~aside))
+    return frame.loc[:, ~aside], frame.loc[:, aside], list(compress(blocks, ~aside))
 
 
 def _in_blocks(
-    frame: pd.DataFrame,
-    metadata: pd.DataFrame,
-    blocks: list[str] | None,
-    sheet: Sheet,
-    hints: Hints,
+    frame: pd.DataFrame, metadata: pd.DataFrame, blocks: list[str], sheet: Sheet, hints: Hints
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give the columns their blocks, if they have any, and see that no name comes twice."""
     if hints.grouping:
         asked = blocks_of(frame, hints.grouping, sheet.where)
         # A header row that makes the same blocks has the better names for them.
-        is_same = blocks and len(set(asked)) == len(set(blocks)) == len(
-            set(zip(asked, blocks, strict=True))
-        )
-        blocks = blocks if is_same else asked
+        pairs = set(zip(asked, blocks, strict=True)) if blocks else set()
+        if not blocks or not len(set(asked)) == len(set(blocks)) == len(pairs):
+            blocks = asked
     if blocks:
         frame, more, blocks = _set_aside(frame, np.array(blocks) == "", blocks, sheet)
         metadata = pd.concat([metadata, more], axis=1)
-        frame = frame.set_axis(pd.MultiIndex.from_arrays([blocks or [], frame.columns]), axis=1)
+        frame = frame.set_axis(pd.MultiIndex.from_arrays([blocks, frame.columns]), axis=1)
     if frame.columns.has_duplicates:
         raise DataError(
             f"{sheet.where} has more than one column called "

@@ -1,8 +1,9 @@
 """The cells of a sheet as numbers, booleans, categories, labels and missing values."""
 
 import contextlib
+import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,23 +22,21 @@ def read_values(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[st
     """Read the cells. One that spells a known category is that, though it looks like NA or 1."""
     if sheet.typed:
         return body
-    places, as_written = positions(body), {}
-    columns = {places[k]: body[places[k]] for k in text_columns(body)}
-    for j in [j for j in columns if sheet.header[j] in hints.keys]:
-        as_written[j] = pd.Series(index_of(texts_of(columns.pop(j)), None), body.index)
-    for j in [j for j in columns if sheet.header[j] in unwanted]:
-        with contextlib.suppress(DataError):  # it may have been excluded for its odd numbers
-            as_written |= read_columns(replace(sheet, notes=[], warnings=[]), {j: columns[j]}, None)
-        del columns[j]
-    known = {}
-    for j, cells in columns.items():
-        if categories := hints.variables.get(sheet.header[j]):
-            spelled = {tidy(str(category)): category for category in categories}
-            exact = {str(category): category for category in categories}
-            found = [exact.get(str(cell), spelled.get(tidy(str(cell)))) for cell in cells]
-            known[j] = pd.Series(found, cells.index, dtype=object)
-    others = {j: c.where(known[j].isna()) if j in known else c for j, c in columns.items()}
-    values = read_columns(sheet, others, hints.decimal) | as_written
+    places = positions(body)
+    values, variables, known = {}, {}, {}
+    for j in (places[k] for k in text_columns(body)):
+        name, cells = sheet.header[j], body[j]
+        if name in hints.keys:
+            values[j] = pd.Series(index_of(texts_of(cells), None), body.index)
+        elif name in unwanted:
+            with contextlib.suppress(DataError):  # it may have been excluded for its odd numbers
+                values |= read_columns(replace(sheet, notes=[], warnings=[]), {j: cells}, None)
+        elif categories := hints.variables.get(name):
+            known[j] = _as_categories(cells, categories)
+            variables[j] = cells.where(known[j].isna())
+        else:
+            variables[j] = cells
+    values |= read_columns(sheet, variables, hints.decimal)
     values |= {j: found.where(found.notna(), values[j]) for j, found in known.items()}
     if not values:
         return body
@@ -45,23 +44,24 @@ def read_values(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[st
     return pd.concat([body.drop(columns=list(values)), read], axis=1)[places]
 
 
+def _as_categories(cells: pd.Series, categories: Sequence[object]) -> pd.Series:
+    """Return the category that each cell spells, exactly or once it is tidied; or else None."""
+    exact = {str(category): category for category in categories}
+    tidied = {tidy(text): category for text, category in exact.items()}
+    found = [exact.get(str(cell), tidied.get(tidy(str(cell)))) for cell in cells]
+    return pd.Series(found, cells.index, dtype=object)
+
+
 def read_columns(
     sheet: Sheet, columns: Mapping[int, pd.Series], decimal: str | None
 ) -> dict[int, pd.Series]:
-    """Turn text into numbers and missing values. Any other text stays, for `fit` to judge.
-
-    A column's decimal mark is the one that its cells prove; failing that, the one that the other
-    columns prove.
-    """
+    """Turn text into numbers and missing values. Any other text stays, for `fit` to judge."""
     distinct = {j: pd.factorize(cells) for j, cells in columns.items()}
     proved = {j: proved_marks(values) for j, (_, values) in distinct.items()}
     overall = set(sheet.decimal or ()).union(*proved.values())
     done = {}
     for j, (codes, values) in distinct.items():
-        marks = {decimal} if decimal else proved[j] or overall
-        if len(marks) != 1:
-            marks = {_settle(sheet, j, columns[j], proved[j], overall)}
-        mark = next(iter(marks))
+        mark = decimal or _decimal_mark(sheet, j, columns[j], proved[j], overall)
         if not decimal and not proved[j]:
             _tell_of_thousands(sheet, j, list(values), "," if mark == "." else ".")
         read = [_read(value, mark) for value in values]
@@ -87,14 +87,17 @@ def _tell_of_thousands(sheet: Sheet, j: int, values: list[object], sign: str) ->
             sheet.warnings.append(f"In {sheet.where}, {text}. If it has decimals, rewrite them.")
 
 
-def _settle(sheet: Sheet, j: int, cells: pd.Series, own: set[str], overall: set[str]) -> str:
-    """Choose the mark of a column that proves both or neither, or say that it cannot be done."""
-    usual = "," if sheet.separator == ";" else "."
+def _decimal_mark(sheet: Sheet, j: int, cells: pd.Series, own: set[str], overall: set[str]) -> str:
+    """Return the mark that a column proves, or else the others; or say that it cannot be told."""
+    proved = own or overall
+    if len(proved) == 1:
+        return next(iter(proved))
+    usual, unusual = (",", ".") if sheet.separator == ";" else (".", ",")
+    # With no proof, the mark that goes with the separator is believed, and the other is not.
+    suspects = ".," if proved else unusual
     for line, cell in cells.items():
         if not isinstance(cell, str) or not looks_numeric(cell):
             continue
-        # With no proof, the mark that goes with the separator is believed, and the other is not.
-        suspects = ".," if own or overall else "." if usual == "," else ","
         if any(mark in cell for mark in suspects):
             fault = "mixes decimal points and commas" if own else "could have decimals or thousands"
             raise DataError(
@@ -110,7 +113,8 @@ def _read(value: object, mark: str) -> object:
     if not isinstance(value, str):
         return value
     text = tidy(value)
-    if (number := number_in(text, mark)) is not None:
+    number = number_in(text, mark)
+    if number is not None:
         return number
     if spellings.is_missing(text, False):
         return np.nan
@@ -163,8 +167,8 @@ def as_text(labels: Iterable[object]) -> pd.Index:
 
 
 def _text(cell: object) -> str:
-    if cell is None or cell is pd.NA:
+    if cell is None or cell is pd.NA or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, float):
-        return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
+        return str(int(cell)) if cell.is_integer() else str(cell)
     return tidy(str(cell)).removesuffix(" 00:00:00")

@@ -25,13 +25,13 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
     try:
         raw = file.read_bytes()
     except (OSError, ValueError) as error:
-        near = (
-            [p.name for p in file.parent.glob("*")] if isinstance(error, FileNotFoundError) else []
-        )
+        is_absent = isinstance(error, FileNotFoundError)
+        near = [other.name for other in file.parent.glob("*")] if is_absent else []
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"cannot open {where}: {reason}{did_you_mean(file.name, near)}") from None
     kind, content = unpack(raw, where)
-    plain, raw = file if content is raw and file.is_file() else None, content
+    plain = file if content is raw and file.is_file() else None
+    raw = content
     match kind:
         case "text":
             return {stem_of(file): partial(read_text, raw, where, plain)}

@@ -43,7 +43,8 @@ def read_r(raw: bytes, where: str, stem: str, encoding: str | None) -> Sheets:
             parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=expansions)
             encoding = encoding or parsed.extra.encoding or "utf-8"
             found = _Contents(partial(rdata.conversion.convert_char, default_encoding=encoding))
-            for name, node in found.pairs(parsed.object) if is_workspace else [("", parsed.object)]:
+            objects = found.pairs(parsed.object) if is_workspace else [("", parsed.object)]
+            for name, node in objects:
                 found.add(name, node)
     except DataError:
         raise
@@ -247,7 +248,8 @@ class _Contents:
         if "Date" in classes:
             return pd.to_datetime(values, unit="D")
         if "POSIXct" in classes:
-            return _times(values, (self.texts(attributes.get("tzone")) or [None])[0])
+            zones = self.texts(attributes.get("tzone"))
+            return _times(values, zones[0] if zones else None)
         return values
 
     def texts(self, node: Any) -> list[Any] | None:

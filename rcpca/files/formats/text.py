@@ -39,8 +39,10 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
         lines, sizes = _first_lines(text, hints)
         notes.append("each line was in quotes as a whole")
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0])  # Excel's way to name the separator
-    passed = max(hints.skip, bool(declared))
-    separator = hints.sep or (declared[1] if declared else _sniff(lines[passed:]))
+    if declared:
+        passed, separator = max(hints.skip, 1), hints.sep or declared[1]
+    else:
+        passed, separator = hints.skip, hints.sep or _sniff(lines[hints.skip :])
     if separator == " ":
         written = lines
         text = _by_line(text, str.strip)
@@ -53,13 +55,12 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
     if separator == " " and heading.header:
         _check_no_gap_in_each_line(written[start - 1], written[start:], where)
     rest = Rest(text, sum(sizes[:start]), start, path if text is raw else None)
-    decimal, words = (
-        _proved_mark(rows),
-        _columns_of_words(rows, heading.header, lines[start:], hints),
-    )
+    decimal = _proved_mark(rows)
+    words = _columns_of_words(rows, heading.header, lines[start:], hints)
     body = None if words is None else read_regular(rest, separator, decimal, words, hints)
     if body is not None and _fits(body, heading.header):
-        body.index, most = pd.RangeIndex(start + 1, start + 1 + len(body)), body.shape[1]
+        body.index = pd.RangeIndex(start + 1, start + 1 + len(body))
+        most = body.shape[1]
     else:
         cells = _by_line(text[rest.offset :], str).decode()
         body, most = _read_any(cells, start, separator, words, named, where, hints)
@@ -67,10 +68,11 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
     if heading.header and named == body.shape[1] - 1 and len(heading.header) < most:
         _check_not_one_column(body, separator, where, hints)
         heading.header.insert(0, "")  # R leaves out the name of the row labels
-        heading.blocks = heading.blocks and ["", *heading.blocks]
+        if heading.blocks:
+            heading.blocks.insert(0, "")
     sheet = heading.over(body, where)
     sheet.separator, sheet.decimal = separator, decimal
-    sheet.notes[:0], sheet.warnings[:0] = notes, doubts
+    sheet.notes, sheet.warnings = notes + sheet.notes, doubts + sheet.warnings
     return sheet
 
 
@@ -88,11 +90,13 @@ def _by_line(text: bytes, change: Callable[[str], str]) -> bytes:
 
 def _first_lines(text: bytes, hints: Hints) -> tuple[list[str], list[int]]:
     """Return the head's lines, and how many bytes each takes."""
-    lines, sizes, size, passed = list[str](), list[int](), 0, lines_passed(hints)
+    lines, sizes = [], []
+    size, passed = 0, lines_passed(hints)
     for line in io.BytesIO(text):
         lines.append(line.decode().rstrip("\r\n"))
         sizes.append(len(line))
-        size += len(line) * (len(lines) > passed)
+        if len(lines) > passed:
+            size += len(line)
         if len(lines) >= passed + (HEAD if size < _HEAD_SIZE else _FEW):
             break
     return lines or [""], sizes
@@ -108,7 +112,8 @@ def _is_in_quotes(lines: list[str]) -> bool:
 
 
 def _unquoted(line: str) -> str:
-    return match[1].replace('""', '"') if (match := _QUOTED_LINE.fullmatch(line)) else line
+    match = _QUOTED_LINE.fullmatch(line)
+    return match[1].replace('""', '"') if match else line
 
 
 def _proved_mark(rows: list[list[str]]) -> str | None:
@@ -122,16 +127,18 @@ def _columns_of_words(
     """Return the columns that must stay as they are written, or None if all must."""
     if any(hints.variables.values()):  # a category such as 1.10
         return None
-    keys, short = hints.keys, bool(rows) and len(header) < len(rows[0])  # as R writes it
+    short = bool(rows) and len(header) < len(rows[0])  # as R writes it
+    keys = hints.keys
     keys += hints.ids or tuple(filter(None, hints.row_names))
-    words = {j + k for j, name in enumerate(header) if name in keys for k in (0, short)}
+    words = {j for j, name in enumerate(header) if name in keys}
+    if short:
+        words |= {j + 1 for j in words}
     leads = [row[0].strip() for row in rows if row]
     name = "" if short or not header else header[0]
-    may_label = spellings.ID_HEADER.fullmatch(name) or spellings.LABEL_HEADER.fullmatch(name)
     are_plain = all(re.fullmatch(r"\d{1,15}", lead) for lead in leads) or all(
         is_word(lead) and lead.lower() not in spellings.BOOLEANS for lead in leads
     )
-    if may_label and not are_plain:  # a label such as 1.10
+    if spellings.may_name_rows(name) and not are_plain:  # a label such as 1.10
         words.add(0)
     if any(re.search(r"0\d(?<![\w.+-]..)", line) for line in lines):  # codes such as 007
         padded = re.compile(r"\s*0\d").match
@@ -206,7 +213,9 @@ def _sniff(lines: list[str]) -> str:
 
     # Spaces also stand inside cells, so they are the last resort.
     best = max(_SEPARATORS[:-1], key=merit)
-    return best if merit(best) else " " if merit(" ") > 1.1 else ","
+    if merit(best):
+        return best
+    return " " if merit(" ") > 1.1 else ","
 
 
 def _survey(
@@ -230,18 +239,15 @@ def _survey(
         # Between spaces, a lone number could belong to any column.
         is_alone = filled == 1 and not (separator == " " and looks_numeric(line))
         is_remark = (is_alone and number > last_full) or line.startswith("#")
-        if (filled > width or length < width) and not (is_remark and length < width):
+        if filled > width or (length < width and not is_remark):
             raise DataError(
                 f"line {number} of {where} has {count(length, 'cell')} where the table has "
                 f"{width}. Quote any cell that holds {show(separator)}, and write each missing "
                 "value as NA. If the table starts lower down, say where: header_row= "
                 "(--header-row)."
             )
-    return (
-        [number for number, _, _ in shapes],
-        width,
-        max(width, *(length for _, length, _ in shapes)),
-    )
+    numbers, lengths, _ = zip(*shapes, strict=True)
+    return list(numbers), width, max(width, *lengths)
 
 
 def _check_no_gap_in_each_line(header: str, lines: list[str], where: str) -> None:

@@ -28,9 +28,10 @@ _WESTERN = (
 def as_utf8(raw: bytes, where: str, encoding: str | None) -> tuple[bytes, list[str], list[str]]:
     """Return the text, a note if its encoding had to be guessed, and a warning if that was weak."""
     notes, doubts = list[str](), list[str]()
-    if encoding is None and (encoding := _evident(raw, where)) == "utf-8":
+    if encoding is None:
+        encoding = _evident(raw, where)
         is_marked = raw.startswith(codecs.BOM_UTF8) or raw.endswith(b"\x1a")
-        if not is_marked and b"\0" not in raw:
+        if encoding == "utf-8" and not is_marked and b"\0" not in raw:
             return raw, notes, doubts
     if encoding is None:
         words = _words(raw)

@@ -16,7 +16,6 @@ from rcpca.files.spellings import looks_numeric
 # The spellings that large files use. Any other makes its column text, which is read cell by cell.
 _MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL"]
 
-
 # Past this many bytes a line, pandas is slower for reading a file in stretches.
 _LONG_LINE = 10_000
 
@@ -62,15 +61,13 @@ def read_regular(
             return None
     other = "." if decimal == "," else ","
     can_occur = other != separator or b'"' in rest.text
-    if (
-        not hints.decimal
-        and can_occur
-        and any(looks_numeric(c) for j in texts for c in _with(body[j], other))
-    ):
+    with_other = (cell for j in texts for cell in _with(body[j], other))
+    if not hints.decimal and can_occur and any(map(looks_numeric, with_other)):
         return None
     # Among words, NA may be one: the label of Namibia.
     if lost := [j for j in texts if gaps[:, j].any()]:
-        if (written := _parse(rest, usecols=lost, dtype=str, na_filter=False, **options)) is None:
+        written = _parse(rest, usecols=lost, dtype=str, na_filter=False, **options)
+        if written is None:
             return None
         for j in lost:
             body[j] = written[j]

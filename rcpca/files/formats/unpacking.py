@@ -66,11 +66,12 @@ _ZIPPED_OTHERS = {
 def unpack(raw: bytes, where: str) -> tuple[Format, bytes]:
     """Return the format of a file, and its content without any compression around it."""
     for _ in range(3):  # a zip archive may hold a .gz file
+        module = next((m for sign, m in _COMPRESSED.items() if re.match(sign, raw)), None)
         if raw.startswith(b"PK\x03\x04"):
             kind, raw = _from_zip(raw, where)
             if kind:
                 return kind, raw
-        elif module := next((m for sign, m in _COMPRESSED.items() if re.match(sign, raw)), None):
+        elif module:
             raw = _decompress(module, raw, where)
         else:
             return _plain_format(raw, where), raw

@@ -64,7 +64,7 @@ def _as_sheet(grid: Grid, book: str, name: str, hints: Hints) -> Sheet:
     where = f"sheet {show(name)} of {book}"
     cells = grid.cells.to_numpy(dtype=object, copy=True)
     head = [
-        ["" if pd.isna(cell) or i < hints.skip else str(cell).strip() for cell in row]
+        ["" if i < hints.skip else str(cell).strip() for cell in row]
         for i, row in enumerate(cells[: lines_passed(hints) + HEAD])
     ]
     try:
@@ -87,10 +87,11 @@ def _fill(cells: np.ndarray, ranges: list[Span]) -> int:
     """Copy the value of each merged range to all its cells, and count those ranges."""
     done = 0
     for top, left, bottom, right in ranges:
-        if top >= len(cells) or left >= cells.shape[1] or _is_empty(value := cells[top, left]):
+        if top >= len(cells) or left >= cells.shape[1] or cells[top, left] == "":
             continue
-        is_alone = sum(not _is_empty(cell) for cell in cells[top]) == 1
-        if not (isinstance(value, str) and is_alone and right > left + 1):  # that is a remark
+        value, is_alone = cells[top, left], np.count_nonzero(cells[top] != "") == 1
+        is_remark = isinstance(value, str) and is_alone and right > left + 1
+        if not is_remark:
             cells[top:bottom, left:right] = value
             done += 1
     return done
@@ -102,7 +103,3 @@ def _spread(row: Row, head: list[list[str]], ranges: list[Span]) -> list[str]:
         if top == line and left < len(row):
             spread[left:right] = [row[left]] * len(row[left:right])
     return spread
-
-
-def _is_empty(cell: object) -> bool:
-    return cell is None or cell == "" or cell != cell

@@ -43,7 +43,7 @@ class Heading:
             where,
             padded(self.header) if self.header else [f"V{j}" for j in range(1, width + 1)],
             body.set_axis(range(width), axis=1),
-            self.blocks and padded(self.blocks),
+            padded(self.blocks) if self.blocks else None,
             [padded(row) for row in self.beside],
             notes=self.notes,
             warnings=self.warnings,
@@ -79,7 +79,7 @@ def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Heading:
     else:
         _take_blocks(heading, rows, above, numeric, hints.header_rows)
         _take_units_and_axes(heading, rows, numeric, where, bool(hints.header_rows))
-    heading.notes[:0] = _title_note(above)
+    heading.notes = _title_note(above) + heading.notes
     return heading
 
 
@@ -215,15 +215,13 @@ def _take_units_and_axes(
         is_about_columns = lacks_a_label or spellings.UNITS_HEADER.fullmatch(lead)
         has_no_number = bool(cells) and not any(map(looks_numeric, cells))
         are_units = _is_text(row, numeric) and all(map(spellings.UNIT.fullmatch, cells))
+        is_remark = is_about_columns and (has_no_number or _is_text(row, numeric))
+        columns = [j for j in numeric if j > margin and _at(row, j)]
         if lead.startswith("#") and has_no_number:  # such as QIIME's line of types
             heading.notes.append(f"passed over the line {show(lead)}")
-        elif (is_about_columns and (has_no_number or _is_text(row, numeric))) or (
-            are_units and (margin in numeric or not is_named)
-        ):
+        elif is_remark or (are_units and (margin in numeric or not is_named)):
             heading.notes.append(f"passed over the row of units ({listing(cells, 3)})")
-        elif (lacks_a_label or not is_named) and _is_axis(
-            row, later, [j for j in numeric if j > margin and _at(row, j)], lead
-        ):
+        elif (lacks_a_label or not is_named) and _is_axis(row, later, columns, lead):
             heading.warnings.append(
                 f"Row {i + 1} of {where} ({listing(filter(None, row), 4)}) looks like a "
                 "second axis, and was left out. To name the columns by it, give "
@@ -241,9 +239,7 @@ def _margin(row: Row) -> int:
 
 def _is_axis(row: Row, later: Sequence[Row], columns: Sequence[int], lead: str) -> bool:
     """Whether a row is the wavelengths or the like: in order, and on a scale of its own."""
-    is_header = bool(lead) and bool(
-        spellings.ID_HEADER.fullmatch(lead) or spellings.INDIVIDUAL_HEADER.fullmatch(lead)
-    )
+    is_header = lead != "" and spellings.names_rows(lead)
     # The name must not be that of an individual with the initials R. T., or of "sample 1".
     if len(columns) >= 3 and (is_header or spellings.AXIS.fullmatch(lead)):
         return not lead.isupper() or len(lead) > 2 or lead == "ID" or len(columns) >= 8
@@ -281,7 +277,7 @@ def _find_top(rows: Sequence[Row], where: str, header: bool | None) -> int:
     later = filled[len(filled) // 2 :]
     extents = Counter(extent(rows[i]) for i in later)
     width = max(extents, key=lambda length: (extents[length], length))
-    margin = min(next(j for j, cell in enumerate(rows[i]) if cell.strip()) for i in later)
+    margin = min(_margin(rows[i]) for i in later)
     # R leaves the first name out, so a header may be one cell short.
     wide = [i for i in filled if extent(rows[i]) >= width - 1]
     wide = wide[_titles([rows[i][margin:] for i in wide], width - margin) :]
@@ -327,8 +323,7 @@ def _is_id_header(rows: Sequence[Row]) -> bool:
 
 
 def _starts_a_header(row: Row) -> bool:
-    first = row[0].strip()
-    return bool(spellings.ID_HEADER.fullmatch(first) or spellings.LABEL_HEADER.fullmatch(first))
+    return spellings.may_name_rows(row[0].strip())
 
 
 def _is_header(row: Row, below: Sequence[Row]) -> bool:

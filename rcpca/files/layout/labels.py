@@ -29,13 +29,15 @@ def take_labels(
         sheet.labels is not None and sheet.labels.dtype.kind == "i" and not sheet.labels.name
     )
     if is_numbered and hints.ids is None:  # as a sort leaves them; a column of names is better
-        called = list(filter(_is_called_id, sheet.header))
+        called = list(filter(spellings.names_rows, sheet.header))
         hints = replace(hints, ids=tuple(called[:1]) or None)
     if sheet.labels is not None and hints.ids != () and not set(hints.ids or ()) & {*sheet.header}:
         if hints.ids and not set(hints.ids) & set(sheet.labels.names):
             _find(sheet, body, hints.ids)  # to say that there is no such column
         index = sheet.labels
-        return pd.Index(index.to_numpy(), name=index.name) if index.nlevels == 1 else index, body
+        if index.nlevels == 1:
+            index = pd.Index(index.to_numpy(), name=index.name)
+        return index, body
     if hints.long and sheet.labels is not None:  # its keys may be in the index
         return sheet.labels, body
     if hints.row_names and hints.ids is None:
@@ -54,11 +56,8 @@ def take_labels(
         if not hints.long and not hints.transpose:
             sheet.notes.append("no column of row labels")
         return pd.RangeIndex(len(body)), body
-    index, first, used = (
-        _as_index(sheet, position, body[position]),
-        positions(body)[0],
-        [position],
-    )
+    index = _as_index(sheet, position, body[position])
+    first, used = positions(body)[0], [position]
     which = f"column {show(index.name)}" if index.name else f"the unnamed column {position + 1}"
     what = "variables' names" if hints.transpose else "row labels"
     sheet.notes.append(f"{what} from {which} ({listing(index[:2])}, ...)")
@@ -92,13 +91,11 @@ def _expected_keys(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set
         return []
     # Among so few, a stray column of text may be as distinct as the labels.
     called = (
-        j for name, j in places.items() if _is_called_id(name) and name not in spellings.UNNAMED
+        j
+        for name, j in places.items()
+        if spellings.names_rows(name) and name not in spellings.UNNAMED
     )
     return [j for j in called if _can_label(body[j])][:1]
-
-
-def _is_called_id(name: str) -> bool:
-    return bool(spellings.ID_HEADER.fullmatch(name) or spellings.INDIVIDUAL_HEADER.fullmatch(name))
 
 
 def _find(sheet: Sheet, columns: pd.DataFrame, ids: tuple[str, ...] | None) -> int | None:
@@ -169,10 +166,13 @@ def is_counter(cells: pd.Series) -> bool:
     """Whether the cells are consecutive whole numbers: in order, or too many for chance."""
     if not _is_whole(cells):
         return False
-    texts = [] if cells.dtype.kind == "i" else texts_of(cells)
-    if any(len(text) >= 19 for text in texts):
-        return False
-    numbers = np.array(list(map(int, texts))) if texts else cells.to_numpy(np.int64)
+    if cells.dtype.kind == "i":
+        numbers = cells.to_numpy(np.int64)
+    else:
+        texts = texts_of(cells)
+        if any(len(text) >= 19 for text in texts):
+            return False
+        numbers = np.array(list(map(int, texts)))
     run = numbers.min() + np.arange(len(numbers))
     return np.array_equal(numbers, run) or (len(run) >= 8 and np.array_equal(np.sort(numbers), run))
 
@@ -181,7 +181,8 @@ def _is_whole(cells: pd.Series) -> bool:
     """Whether the cells are all whole numbers."""
     if cells.dtype.kind == "i":
         return bool(not cells.hasnans and cells.min() >= 0)
-    return all(all(map(str.isdecimal, texts_of(part))) for part in (cells.iloc[:_ENOUGH], cells))
+    start_is_whole = all(map(str.isdecimal, texts_of(cells.iloc[:_ENOUGH])))
+    return start_is_whole and all(map(str.isdecimal, texts_of(cells)))
 
 
 def _can_label(cells: pd.Series, repeats: bool = False) -> bool:
@@ -205,8 +206,7 @@ def _is_words(cells: pd.Series, repeats: bool = False) -> bool:
         return False
     texts = _some(cells)
     padded = all(map(str.isdecimal, texts)) and any(re.fullmatch(r"0\d+", text) for text in texts)
-    quantities = sum(_is_value(text) for text in texts)
-    return padded or quantities < len(texts) / 2
+    return padded or sum(map(_is_value, texts)) < len(texts) / 2
 
 
 def _is_value(text: str) -> bool:

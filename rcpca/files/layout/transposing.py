@@ -54,12 +54,8 @@ def transpose(
     frame, words = frame.loc[:, ~annotates], words[:, ~annotates]
     individuals, descriptions = _heads(sheet, beside, np.array(places)[~annotates].tolist())
     describes = _mostly(words, frame.notna().to_numpy(), axis=1) & ~is_genotypes
-    describes |= np.array(
-        [
-            name in unwanted_rows or bool(spellings.DESCRIPTION_LABEL.fullmatch(name))
-            for name in map(str, frame.index)
-        ]
-    )
+    describes |= frame.index.isin(unwanted_rows)
+    describes |= [bool(spellings.DESCRIPTION_LABEL.fullmatch(name)) for name in frame.index]
     metadata = pd.concat([descriptions, _turned(frame[describes], individuals)], axis=1)
     if metadata.shape[1]:
         sheet.notes.append(f"set aside the descriptions {listing(metadata.columns, 12)}")
@@ -67,7 +63,8 @@ def transpose(
     if frame.columns.has_duplicates:
         raise _repeated(frame.columns, sheet)
     sheet.notes.append(f"transposed, so that the rows are {listing(individuals, 8)}")
-    if not hints.only and (odd := _unlike_the_others(list(map(str, individuals)))):
+    odd = _unlike_the_others(list(map(str, individuals)))
+    if odd and not hints.only:
         sheet.warnings.append(
             f"In {sheet.where}, {listing(odd, 8)} became individuals, and their names are unlike "
             "the others'. If they describe the features, leave them out with exclude= (--exclude), "
@@ -94,7 +91,8 @@ def _annotations(names: list[str], texts: Mask, unwanted: Collection[str]) -> Ma
         return np.zeros(len(names), dtype=bool)
     by_name = np.array([_is_annotation(name) or name in unwanted for name in names], dtype=bool)
     # Annotations stand at the sides, so among the individuals "pos" is one of them.
-    if len(inner := np.flatnonzero(~(texts | by_name))):
+    inner = np.flatnonzero(~(texts | by_name))
+    if len(inner):
         by_name[inner[0] : inner[-1]] = False
     return np.asarray(texts | by_name)
 
@@ -123,7 +121,8 @@ def _with_variable_names(
     if not isinstance(frame.index, pd.RangeIndex):
         return frame.set_axis(pd.Index([str(label) for label in frame.index]))
     axes = [j for j, name in enumerate(names) if spellings.AXIS.fullmatch(name) or not name]
-    for j in [] if hints.ids == () else [*axes, *np.flatnonzero(texts)]:
+    candidates = [] if hints.ids == () else [*axes, *np.flatnonzero(texts)]
+    for j in candidates:
         found = pd.Index(texts_of(frame.iloc[:, j]))
         if found.has_duplicates and j not in axes:
             raise _repeated(found, sheet)

@@ -26,17 +26,17 @@ def trim(sheet: Sheet) -> pd.DataFrame:
     keep: Mask = counts > 0
     if keep.any():
         margin = int(in_use.argmax())
-        leads, alone = body[margin], (counts == 1) & filled[:, margin] & (in_use.sum() > 1)
+        leads = body[margin]
+        alone = (counts == 1) & filled[:, margin] & (in_use.sum() > 1)
         keep[np.flatnonzero(alone)[found_in(leads[alone], r"^\s*#")]] = False
         if alone[0] and not sheet.header[margin]:  # pandas gives the index's name a row of its own
             sheet.header[margin], keep[0] = _lead(leads, 0), False
         _drop_footer(sheet, keep, leads, alone)
     if not keep.any():
         raise DataError(f"{sheet.where} has no rows below its header.")
-    used = (in_use if keep.all() else filled[keep].any(axis=0)) | np.array(
-        [bool(name) for name in sheet.header]
-    )
-    body = body if keep.all() else body.loc[keep]
+    if not keep.all():
+        body, in_use = body.loc[keep], filled[keep].any(axis=0)
+    used = in_use | (np.array(sheet.header) != "")
     return body if used.all() else body.loc[:, used]
 
 
@@ -66,7 +66,7 @@ def _drop_footer(sheet: Sheet, keep: Mask, leads: pd.Series, alone: Mask) -> Non
     footer: list[int] = []
     pending: list[int] = []
     summaries = found_in(leads, _SUMMARY)
-    for i in map(int, np.flatnonzero(keep)[:0:-1]):
+    for i in reversed(np.flatnonzero(keep)[1:].tolist()):
         is_remark = alone[i] and (not re.fullmatch(r"[\w.-]+", _lead(leads, i)) or not keep[i - 1])
         if is_remark or summaries[i]:
             footer, pending = [i, *pending, *footer], []
@@ -78,8 +78,7 @@ def _drop_footer(sheet: Sheet, keep: Mask, leads: pd.Series, alone: Mask) -> Non
     if footer:
         sheet.warnings.append(
             f"The last rows of {sheet.where} ({listing(_lead(leads, i) for i in footer)}) were "
-            "left out "
-            "as remarks or summaries. If one is an individual, rename it."
+            "left out as remarks or summaries. If one is an individual, rename it."
         )
     if inside := [_lead(leads, int(i)) for i in np.flatnonzero(summaries & keep)]:
         sheet.warnings.append(
