@@ -16,18 +16,16 @@ from rcpca.data.context import group_means, shares_of
 from rcpca.data.groups import along
 from rcpca.data.training import Rows
 from rcpca.errors import DataError
-from rcpca.inference.tables import by_component
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure, probability
-from rcpca.report.fit_tables import MAX_COMPONENTS
-from rcpca.report.summary import Summarised, Summary
+from rcpca.inference.analysis import Analysis, by_component, text_table
+from rcpca.report.document import TextTable, decimals, figure, probability
+from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
 _SHOWN = 20
 
 
 @members_within_memory
-class Description(Summarised):
+class Description(Analysis):
     """What `rcpca.describe` returns. Each table also has the `rows` used, and a `p_value`.
 
     Attributes
@@ -56,24 +54,16 @@ class Description(Summarised):
     def __init__(
         self, result: Result, numbers: pd.DataFrame, categories: pd.DataFrame, levels: pd.DataFrame
     ) -> None:
-        self.result, self.numbers, self.categories, self.levels = (
-            result,
-            numbers,
-            categories,
-            levels,
-        )
+        super().__init__(result)
+        self.numbers, self.categories, self.levels = numbers, categories, levels
 
     def summary(self) -> Summary:
         """Return the report: the variables that go most with the first components."""
-        record = record_of(self.result)
-        components = record.components[:MAX_COMPONENTS]
-        parts = [
-            ("Numbers: correlation", self.numbers, "correlation"),
-            ("Categories: correlation ratio", self.categories, "correlation_ratio"),
-            ("Levels: mean score", self.levels, "mean"),
-        ]
+        record = self._record
         tables = [
-            _table(*part, len(record.components), components) for part in parts if len(part[1])
+            self._strongest("Numbers: correlation", self.numbers, "correlation"),
+            self._strongest("Categories: correlation ratio", self.categories, "correlation_ratio"),
+            self._strongest("Levels: mean score", self.levels, "mean"),
         ]
         notes = [
             "The p-values are not adjusted for their number. They hold only for variables that "
@@ -88,8 +78,22 @@ class Description(Summarised):
                 "The groups or covariates were taken out of the components but not out of these "
                 "variables, so the p-values are on the large side."
             )
-        facts = [("Spec", fit_facts.brief_spec(record.model))]
-        return Summary(Document("Supplementary variables", (), facts, tables, notes))
+        return self._summary("Supplementary variables", {}, tables, notes)
+
+    def _strongest(self, caption: str, table: pd.DataFrame, measure: str) -> TextTable:
+        ncomp, components = len(self._record.components), self._shown_components
+        values = table[measure].to_numpy().reshape(-1, ncomp)
+        p = table["p_value"].to_numpy().reshape(-1, ncomp)[:, : len(components)]
+        shown = np.sort(np.argsort(np.nan_to_num(p, nan=2).min(axis=1), kind="stable")[:_SHOWN])
+        if len(shown) < len(values):
+            caption += f" (the strongest {len(shown)} of {len(values):,})"
+        index, number = table.index[shown * ncomp], figure if measure == "mean" else decimals
+        names = [str(name) for name in index.names[:-1]]
+        columns = [(name, map(text_of, index.get_level_values(name))) for name in names]
+        for h, component in enumerate(components):
+            columns.append((component, map(number, values[shown, h])))
+            columns.append(("p", map(probability, p[shown, h])))
+        return text_table(caption, columns, labels=len(names))
 
 
 @within_memory
@@ -129,11 +133,12 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
     record = record_of(result, "describe")
     b = list(record.block_index).index(choice("block", block, list(record.block_index)))
     scores = [*record.scores.blocks, record.scores.consensus][b]
-    numbers, categories, levels = {}, {}, dict[tuple[object, object], list[Array]]()
+    numbers, categories = {}, {}
+    levels: dict[tuple[object, object], list[Array]] = {}
     for name, column in supplementary_variables(table, record.rows).items():
         known = _Known.of(column.values, scores, record.rows.weights, record.recipe.freedom_used)
         if column.levels is None:
-            numbers[name,] = known.correlation(known.values)
+            numbers[name,] = known.correlation()
             continue
         categories[name,], by_level = known.between(len(column.levels))
         levels |= {(name, level): each for level, each in zip(column.levels, by_level, strict=True)}
@@ -166,9 +171,9 @@ def supplementary_variables(table: Any, rows: Rows) -> dict[object, Supplementar
     for name, column in table.items():
         what = f"the supplementary variable {show(name)}"
         values = along(column, rows, what).infer_objects()
-        frame = (
-            values.astype(object).astype("category") if values.dtype.kind == "b" else values
-        ).to_frame()
+        if values.dtype.kind == "b":
+            values = values.astype(object).astype("category")
+        frame = values.to_frame()
         cells = read_cells(
             "supplementary", UserTable(frame, frame.index, pd.Index([name], tupleize_cols=False))
         )
@@ -198,33 +203,28 @@ class _Known(NamedTuple):
             return cls(values[known], scores[known], scores[known], values[known], 0.0, 0.0)
         shares = shares_of(None if weights is None else weights[known], int(known.sum()))
         effective = 1 / float(shares @ shares)
-        return cls(
-            values[known],
-            _standard(scores[known], shares),
-            scores[known],
-            shares,
-            effective,
-            effective - used,
-        )
+        standard = _standard(scores[known], shares)
+        return cls(values[known], standard, scores[known], shares, effective, effective - used)
 
-    def correlation(self, values: Array) -> list[Array]:
+    def correlation(self) -> list[Array]:
         """Return the correlations, their p-values and the rows; NaN if the values do not vary."""
-        standard = _standard(values[:, None], self.shares)[:, 0]
-        r = (self.shares * standard @ self.scores).clip(-1, 1) + (0 if standard.any() else np.nan)
-        return [r, self._p_value(r * r, 1), np.full(len(r), len(values))]
+        standard = _standard(self.values[:, None], self.shares)[:, 0]
+        r = (self.shares * standard @ self.scores).clip(-1, 1)
+        if not standard.any():
+            r[:] = np.nan
+        return [r, self._p_value(r * r, 1), np.full(len(r), len(standard))]
 
     def between(self, levels: int) -> tuple[list[Array], list[list[Array]]]:
         """Return what `correlation` does for the whole category, and for each of its levels."""
         codes, ncomp = self.values.astype(np.intp), self.scores.shape[1]
-        shares, counts = (
-            np.bincount(codes, self.shares, levels),
-            np.bincount(codes, minlength=levels),
-        )
-        standard, means = (
-            group_means(y, codes, self.shares, levels) for y in (self.scores, self.raw_scores)
-        )
+        shares = np.bincount(codes, self.shares, levels)
+        counts = np.bincount(codes, minlength=levels)
+        standard = group_means(self.scores, codes, self.shares, levels)
+        means = group_means(self.raw_scores, codes, self.shares, levels)
         present = int(np.count_nonzero(counts))
-        eta = (shares @ standard**2).clip(0, 1) + (0 if present > 1 else np.nan)
+        eta = (shares @ standard**2).clip(0, 1)
+        if present < 2:
+            eta[:] = np.nan
         whole = [eta, self._p_value(eta, max(present - 1, 1)), np.full(ncomp, len(codes))]
         # Each level's indicator correlates so with the component.
         r = standard * np.sqrt(ratio(shares, (1 - shares).clip(0)))[:, None]
@@ -249,7 +249,8 @@ class _Known(NamedTuple):
 def _standard(x: Array, shares: Array) -> Array:
     centred = x - shares @ x
     peaks = np.abs(centred).max(axis=0, initial=0)
-    centred = ratio(centred, peaks * (peaks > 1e-13 * np.abs(x).max(axis=0, initial=0)))
+    varies = peaks > 1e-13 * np.abs(x).max(axis=0, initial=0)
+    centred = ratio(centred, np.where(varies, peaks, 0))
     return ratio(centred, np.sqrt(shares @ centred**2))
 
 
@@ -265,30 +266,3 @@ def _frame(
     index = pd.MultiIndex.from_arrays(parts, names=labels)
     table = by_component(dict(zip(names, stack.swapaxes(0, 1), strict=True)), index, components)
     return table.astype({"rows": int})
-
-
-def _table(
-    caption: str, table: pd.DataFrame, measure: str, ncomp: int, shown: list[str]
-) -> TextTable:
-    values, p = (
-        table[name].to_numpy().reshape(-1, ncomp)[:, : len(shown)] for name in (measure, "p_value")
-    )
-    labels, number = table.index[::ncomp], figure if measure == "mean" else decimals
-    strongest = np.argsort(np.nan_to_num(p, nan=2).min(axis=1), kind="stable")[:_SHOWN]
-    rows = [
-        [
-            *map(text_of, labels[k][:-1]),
-            *(
-                cell
-                for h in range(len(shown))
-                for cell in (number(values[k, h]), probability(p[k, h]))
-            ),
-        ]
-        for k in sorted(strongest)
-    ]
-    if len(rows) < len(labels):
-        caption += f" (the strongest {len(rows)} of {len(labels):,})"
-    names = list(map(str, table.index.names[:-1]))
-    return TextTable(
-        caption, [*names, *(cell for name in shown for cell in (name, "p"))], rows, len(names)
-    )

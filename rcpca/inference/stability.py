@@ -1,6 +1,5 @@
 """rcpca.stability: how often other samples would select each variable of a sparse fit."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,19 +7,20 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask
 from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, series, text_of
+from rcpca._text import count, text_of
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
-from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn
+from rcpca.errors import DataError, SpecError
+from rcpca.inference.analysis import Analysis
 from rcpca.inference.resampling import running
+from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.matching import match
 from rcpca.inference.resampling.plan import Plan, check_groups, crossed
 from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, percent
-from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, strongest
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.document import TextTable, decimals, percent, whole_number
+from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
 # The summary and the plot call a variable stable from this frequency.
@@ -30,7 +30,7 @@ _VARIABLE_ROWS = 18
 
 
 @members_within_memory
-class Stability(Summarised):
+class Stability(Analysis):
     """What `rcpca.stability` returns. Its tables have the variables of the blocks S(...).
 
     Attributes
@@ -56,13 +56,12 @@ class Stability(Summarised):
     (141, 1)
     """
 
-    def __init__(
-        self, result: Result, shares: Array, n: int, failures: dict[str, int], draws: str
-    ) -> None:
-        self.result, self.n, self.failures = result, n, failures
-        self.n_failed, self._draws = sum(failures.values()), draws
-        self._record = record = record_of(result)
-        self._shares, recipe = shares, record.recipe
+    def __init__(self, result: Result, shares: Array, failures: Failures, draws: str) -> None:
+        super().__init__(result)
+        self.n, self.n_failed = failures.n, failures.reasons.total()
+        self.failures, self._alerts = dict(failures.reasons), failures.alerts
+        self._shares, self._draws = shares, draws
+        record, recipe = self._record, self._record.recipe
         wanted = recipe.scaling.scaler.columns_of(record.sparse_terms)
         index = recipe.variable_index[wanted].remove_unused_levels()
         full = recipe.with_constants(shares)[wanted]
@@ -72,15 +71,9 @@ class Stability(Summarised):
     def summary(self) -> Summary:
         """Return the report: how stable each block's selection is, and its steadiest variables."""
         record, blocks = self._record, self._record.sparse_terms[:MAX_BLOCKS]
-        components = range(min(len(record.components), MAX_COMPONENTS))
-        facts = [
-            ("Spec", fit_facts.brief_spec(record.model)),
-            ("Half-samples", f"{self._draws}; {self.n_failed:,} failed"),
-        ]
-        tables = [
-            self._blocks(blocks, components),
-            *(self._variables(blocks, h) for h in components),
-        ]
+        components = range(len(self._shown_components))
+        facts = {"Half-samples": f"{self._draws}; {self.n_failed:,} failed"}
+        tables = [self._blocks(blocks), *(self._variables(blocks, h) for h in components)]
         notes = [
             f"A variable counts as stable if at least {STABLE:.0%} of the half-samples select it. "
             "Chance is the frequency that each would have if they were picked at random.",
@@ -91,29 +84,17 @@ class Stability(Summarised):
         ]
         if len(blocks) < len(record.sparse_terms) or len(components) < len(record.components):
             notes.append("The first components and blocks are shown; frequencies has all.")
-        alerts = _about_failures(self.failures, self.n)
-        return Summary(Document("Stability of the selection", alerts, facts, tables, notes))
+        return self._summary("Stability of the selection", facts, tables, notes)
 
-    def _blocks(self, blocks: list[int], components: range) -> TextTable:
+    def _blocks(self, blocks: list[int]) -> TextTable:
         record, rows = self._record, []
         for b in blocks:
-            for h in components:
+            for h, component in enumerate(self._shown_components):
                 shares = self._shares[record.recipe.blocks[b], h]
-                used = record.solution.weights.blocks[b][:, h] != 0
-                numbers = (
-                    used.sum(),
-                    np.sum(shares[used] >= STABLE),
-                    np.sum(shares[~used] >= STABLE),
-                )
+                used, stable = record.solution.weights.blocks[b][:, h] != 0, shares >= STABLE
+                counts = map(whole_number, np.sum([used, used & stable, ~used & stable], axis=1))
                 name = "" if h else record.model.blocks[b]
-                rows.append(
-                    [
-                        name,
-                        record.components[h],
-                        *(f"{k:,}" for k in numbers),
-                        percent(shares.mean()),
-                    ]
-                )
+                rows.append([name, component, *counts, percent(shares.mean())])
         headers = ["block", "component", "selected", "of them stable", "others stable", "chance"]
         return TextTable("The fit's selection", headers, rows, labels=2)
 
@@ -196,23 +177,13 @@ def stability(
     sampler = Sampler.of(record, "stability")
     plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
     task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus)
-    counts, reasons = np.zeros((record.recipe.n_varying, record.settings.ncomp + 1)), []
-    for used in running.run(task, n, 10, seed, n_jobs, "half-samples"):
-        if isinstance(used, str):
-            reasons.append(used)
-        else:
-            counts += np.column_stack([used, used.any(axis=1)])
-    failures = dict(Counter(reasons))
-    if len(reasons) == n:
-        raise DataError(
-            f"{_about_failures(failures, n)[0]} Regularize with R(X, tau=auto), or take fewer "
-            "components."
-        )
-    for alert in _about_failures(failures, n):
-        warn(alert, ConvergenceWarning)
-    return Stability(
-        result, counts / (n - len(reasons)), n, failures, f"{n:,}{plan.in_words}, seed {seed}"
-    )
+    counts = np.zeros((record.recipe.n_varying, record.settings.ncomp + 1))
+    failures = Failures(n, "half-sample")
+    for used in failures.left_out_of(running.run(task, n, 10, seed, n_jobs, "half-samples")):
+        counts += np.column_stack([used, used.any(axis=1)])
+    failures.report(least=1)
+    shares = counts / (n - failures.reasons.total())
+    return Stability(result, shares, failures, f"{n:,}{plan.in_words}, seed {seed}")
 
 
 @dataclass(frozen=True)
@@ -245,12 +216,3 @@ def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
     return Plan(
         crossed(np.unique(levels, axis=0, return_inverse=True)[1].ravel(), record.rows.groups)
     )
-
-
-def _about_failures(failures: dict[str, int], n: int) -> list[str]:
-    if not failures:
-        return []
-    why = series([f"in {times:,} {reason}" for reason, times in failures.items()])
-    return [
-        f"{sum(failures.values()):,} of {count(n, 'half-sample')} failed and are left out: {why}."
-    ]

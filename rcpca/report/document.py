@@ -40,6 +40,11 @@ def decimals(value: float, places: int = 3) -> str:
     return "-" if math.isnan(value) else f"{value:z.{places}f}"
 
 
+def whole_number(value: int) -> str:
+    """Format a count."""
+    return f"{value:,}"
+
+
 def percent(value: float) -> str:
     """Format a share."""
     return "-" if math.isnan(value) else f"{value:z.1%}"

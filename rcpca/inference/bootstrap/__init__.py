@@ -1,20 +1,22 @@
 """rcpca.bootstrap: how sure the weights, loadings, contributions and scores are."""
 
-from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice, fraction
+from rcpca._linalg import Array
 from rcpca._memory import within_memory
-from rcpca._text import count, series
+from rcpca._text import count
 from rcpca.engine import Refitter
-from rcpca.errors import ConvergenceWarning, DataError, RcpcaWarning, SpecError, warn
+from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.inference.bootstrap.bias import about_bias
 from rcpca.inference.bootstrap.draws import BlockDraws, RowDraws, per_variable
 from rcpca.inference.bootstrap.result import Bootstrap, Remarks
 from rcpca.inference.bootstrap.tally import Tally
 from rcpca.inference.resampling import running
+from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.plan import Plan, check_groups
 from rcpca.inference.resampling.samples import Sampler
 from rcpca.result import Result, record_of
@@ -95,12 +97,10 @@ def bootstrap(
     plan, training = Plan.of(members, strata), record.training_for("bootstrap")
     solution, scores = record.solution, record.scores.consensus
     draws: RowDraws | BlockDraws
-    if unit == "rows":  # which leaves the scores out, since other rows are drawn each time
+    if unit == "rows":
         check_groups(record.rows, "bootstrap", least=3)
-        draws, moving = (
-            RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores),
-            scores[:0],
-        )
+        draws = RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores)
+        moving = scores[:0]  # no row has scores in every draw
     else:
         refitter = Refitter(
             training.for_engine(record.recipe, "bootstrap"),
@@ -113,33 +113,19 @@ def bootstrap(
 
     tables = per_variable(solution.weights, solution.loadings).reshape(-1, scores.shape[1])
     estimate = np.concatenate([tables, solution.contributions, moving])
-    tally, reasons = Tally(estimate, n, level), []
+    tally, failures = Tally(estimate, n, level), Failures(n, "draw")
     products = np.zeros((len(moving), scores.shape[1], scores.shape[1]))
     batch = int(np.clip(2_000_000 // estimate.size, 1, 25))
-    for draw in running.run(draws, n, batch, seed, n_jobs, "bootstrap"):
-        if isinstance(draw, str):
-            reasons.append(draw)
-            continue
+    outcomes: Iterator[Array | str] = running.run(draws, n, batch, seed, n_jobs, "bootstrap")
+    for draw in failures.left_out_of(outcomes):
         tally.add(draw)
         if unit == "blocks":
             moves = draw[-len(scores) :] - scores
             products += moves[:, :, None] * moves[:, None]
+    failures.report(least=2)
 
-    failures = dict(Counter(reasons))
-    why = series([f"in {times:,} {reason}" for reason, times in failures.items()])
-    if tally.count < 2:
-        raise DataError(
-            f"{len(reasons):,} of {count(n, 'draw')} failed: {why}. Regularize with "
-            "R(X, tau=auto), take fewer components, or raise max_iter."
-        )
-    failed = []
-    if reasons:
-        failed.append(f"{len(reasons):,} of {count(n, 'draw')} failed and are left out: {why}.")
-        warn(failed[0], ConvergenceWarning)
     biased, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
     for message in biased:
         warn(message, RcpcaWarning)
-    remarks = Remarks(
-        f"{count(n, 'draw')} of {unit}{plan.in_words}, seed {seed}", failed + biased, notes
-    )
-    return Bootstrap(result, tally, products / tally.count, n, level, unit, failures, remarks)
+    remarks = Remarks(f"{count(n, 'draw')} of {unit}{plan.in_words}, seed {seed}", biased, notes)
+    return Bootstrap(result, tally, products / tally.count, level, unit, failures, remarks)

@@ -1,6 +1,6 @@
 """The labelled outcome of a bootstrap."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,10 +11,16 @@ from rcpca._arguments import component_pair, instance
 from rcpca._linalg import Array, ratio, slices
 from rcpca._memory import members_within_memory
 from rcpca.errors import RcpcaWarning, SpecError, warn
+from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
 from rcpca.inference.bootstrap.tally import Tally
-from rcpca.inference.tables import adjusted, by_component
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
+from rcpca.inference.resampling.failures import Failures
+from rcpca.report.document import (
+    TextTable,
+    decimals,
+    figure,
+    percent,
+    probability,
+)
 from rcpca.report.fit_tables import (
     MAX_BLOCKS,
     MAX_COMPONENTS,
@@ -22,7 +28,7 @@ from rcpca.report.fit_tables import (
     shown_variables,
     variable_names,
 )
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
 _WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = range(6)
@@ -37,7 +43,7 @@ class Remarks(NamedTuple):
 
 
 @members_within_memory
-class Bootstrap(Summarised):
+class Bootstrap(Analysis):
     """What `rcpca.bootstrap` returns.
 
     Each table has the columns `estimate`, `std_error`, `lower` and `upper`, and a row for each
@@ -68,16 +74,16 @@ class Bootstrap(Summarised):
         result: Result,
         tally: Tally,
         moments: Array,
-        n: int,
         level: float,
         unit: str,
-        failures: dict[str, int],
+        failures: Failures,
         remarks: Remarks,
     ) -> None:
-        self.result, self.n, self.level, self.unit = result, n, level, unit
-        self.failures, self.n_failed = failures, sum(failures.values())
-        self._record, self._remarks = record_of(result), remarks
-        self._moments = moments
+        super().__init__(result)
+        self.n, self.level, self.unit = failures.n, level, unit
+        self.failures, self.n_failed = dict(failures.reasons), failures.reasons.total()
+        self._alerts = failures.alerts + remarks.alerts
+        self._moments, self._remarks = moments, remarks
         heights = [self._record.recipe.n_varying] * 4 + [len(result.model.blocks), len(moments)]
         columns, crossed = tally.columns(), tally.crossed
         self._crossed = [crossed[part] for part in slices(heights)]
@@ -166,18 +172,14 @@ class Bootstrap(Summarised):
     def summary(self) -> Summary:
         """Return the report: the contributions, and the strongest variables of each block."""
         record = self._record
-        facts = [
-            ("Spec", fit_facts.brief_spec(record.model)),
-            ("Draws", f"{self._remarks.draws}; {self.n_failed:,} failed"),
-            ("Intervals", f"{100 * self.level:g}% percentile"),
-        ]
+        facts = {
+            "Draws": f"{self._remarks.draws}; {self.n_failed:,} failed",
+            "Intervals": f"{100 * self.level:g}% percentile",
+        }
         tables, weights = [], self._tested(_WEIGHTS)
-        for h in range(min(len(record.components), MAX_COMPONENTS)):
+        for h in range(len(self._shown_components)):
             shown = shown_blocks(record, h, MAX_BLOCKS)
-            tables += [
-                self._contributions_table(h, shown),
-                self._variables_table(h, shown, weights),
-            ]
+            tables += [self._blocks_table(h, shown), self._variables_table(h, shown, weights)]
         notes = [
             "Ratio is the weight over its standard error. Its p-value is adjusted for the false "
             "discovery rate over all the variables, and presumes that the component is real.",
@@ -194,10 +196,9 @@ class Bootstrap(Summarised):
             notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
         if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
             notes.append("The first components and the main blocks are shown; the tables have all.")
-        tables, alerts = [table for table in tables if table.rows], self._remarks.alerts
-        return Summary(Document("Bootstrap", alerts, facts, tables, notes, variable_names(record)))
+        return self._summary("Bootstrap", facts, tables, notes, variable_names(record))
 
-    def _contributions_table(self, h: int, shown: list[int]) -> TextTable:
+    def _blocks_table(self, h: int, shown: list[int]) -> TextTable:
         columns = self._parts[_CONTRIBUTIONS].values()
         rows = [
             [self.result.model.blocks[b], *(percent(c[b, h]) for c in columns)]
@@ -209,31 +210,21 @@ class Bootstrap(Summarised):
 
     def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> TextTable:
         loadings, recipe = self._parts[_SUPER_LOADINGS], self._record.recipe
-        lacking = np.where(recipe.has_weight[recipe.varying], 0.0, np.nan)
-        rows = [
-            [
-                block,
-                variable,
-                figure(weights["estimate"][j, h] + lacking[j]),
-                decimals(weights["ratio"][j, h] + lacking[j], 1),
-                probability(weights["p_adjusted"][j, h]),
-                *(decimals(loadings[name][j, h]) for name in ("estimate", "lower", "upper")),
-            ]
-            for block, variable, j in shown_variables(self._record, h, shown)
-        ]
-        headers = [
-            "block",
-            "variable",
-            "weight",
-            "ratio",
-            "adjusted p",
-            "cor super",
-            "lower",
-            "upper",
-        ]
-        return TextTable(
-            f"Strongest variables, {self._record.components[h]}", headers, rows, labels=2
-        )
+        strongest = list(shown_variables(self._record, h, shown))
+        js = [j for _, _, j in strongest]
+        lacking = np.where(recipe.has_weight[recipe.varying][js], 0.0, np.nan)
+        columns: dict[str, Iterable[str]] = {
+            "block": (block for block, _, _ in strongest),
+            "variable": (variable for _, variable, _ in strongest),
+            "weight": map(figure, weights["estimate"][js, h] + lacking),
+            "ratio": (decimals(each, 1) for each in weights["ratio"][js, h] + lacking),
+            "adjusted p": map(probability, weights["p_adjusted"][js, h]),
+            "cor super": map(decimals, loadings["estimate"][js, h]),
+            "lower": map(decimals, loadings["lower"][js, h]),
+            "upper": map(decimals, loadings["upper"][js, h]),
+        }
+        caption = f"Strongest variables, {self._record.components[h]}"
+        return text_table(caption, columns.items(), labels=2)
 
     def _tested(self, part: int) -> dict[str, Array]:
         from scipy.special import stdtr  # slow to import
@@ -257,7 +248,7 @@ class Bootstrap(Summarised):
     def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         recipe = self._record.recipe
         full = {
-            name: recipe.with_constants(values, fill=float(name in ("p_value", "p_adjusted")))
+            name: recipe.with_constants(values, fill=1.0 if name.startswith("p_") else 0.0)
             for name, values in columns.items()
         }
         return self._table(full, self._record.recipe.variable_index)

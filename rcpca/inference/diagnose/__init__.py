@@ -83,11 +83,9 @@ def diagnose(
     x = training_rows(record, "diagnose")
     freedom = record.recipe.freedom(len(x), None)
     fitted, places = record.fitted, record.recipe.blocks
-    new = (
-        None
-        if new_data is None
-        else fitted.prepare_given(fitted.find(new_data), dense_for="diagnose")
-    )
+    new = None
+    if new_data is not None:
+        new = fitted.prepare_given(fitted.find(new_data), dense_for="diagnose")
     given = fitted.predictors if new is None else new.given
     monitor = monitor_of(x, places, fitted.projection, record.settings, given)
     recipe = record.recipe.of_blocks(given)

@@ -88,9 +88,9 @@ class Monitor:
 
 def of_blocks(x: Array, blocks: Sequence[slice], given: Sequence[int]) -> Array:
     """Return the columns of the given blocks."""
-    return (
-        x if len(given) == len(blocks) else x[:, columns_in([blocks[b] for b in given], x.shape[1])]
-    )
+    if len(given) == len(blocks):
+        return x
+    return x[:, columns_in([blocks[b] for b in given], x.shape[1])]
 
 
 def monitor_of(

@@ -10,14 +10,14 @@ from rcpca._linalg import Array, Mask, ratio
 from rcpca._memory import members_within_memory
 from rcpca._text import count, listing, text_of
 from rcpca.data.recipe import Recipe
+from rcpca.inference.analysis import Analysis, text_table
 from rcpca.inference.diagnose.control_limits import (
     Limits,
 )
 from rcpca.inference.diagnose.monitor import Monitor
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure
+from rcpca.report.document import TextTable, decimals, figure, whole_number
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.summary import Summary
 from rcpca.result import Result
 from rcpca.spec.terms import SUPER
 
@@ -25,7 +25,7 @@ _SHOWN_ROWS = 10
 
 
 @members_within_memory
-class Diagnosis(Summarised):
+class Diagnosis(Analysis):
     """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
 
     A response has none, and nor has a block that the new rows lack.
@@ -64,8 +64,8 @@ class Diagnosis(Summarised):
         limits: Limits,
         moved: Mask | None,
     ) -> None:
-        self.result, self.level = result, limits.level
-        self._recipe = recipe
+        super().__init__(result)
+        self.level, self._recipe = limits.level, recipe
         self._alerts = [*limits.alerts(), *about_constants(recipe, moved)]
         self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
         columns = pd.Index([*recipe.encodings, SUPER], name="block")
@@ -92,30 +92,15 @@ class Diagnosis(Summarised):
         names, n = list(self.limits.columns), len(self.t2)
         above = (self._statistics > self._basis.values[:, None]).sum(axis=1)
         shown = [*sorted(strongest(above[:, :-1].sum(axis=0), MAX_BLOCKS)), len(names) - 1]
-        rows = [
-            [
-                names[b],
-                *(
-                    cell
-                    for s in (0, 1)
-                    for cell in (figure(self._basis.values[s, b]), f"{above[s, b]:,}")
-                ),
-            ]
-            for b in shown
+        limits = self._basis.values[:, shown]
+        columns = [
+            ("block", [names[b] for b in shown]),
+            ("T2 limit", map(figure, limits[0])),
+            ("rows above", map(whole_number, above[0, shown])),
+            ("SPE limit", map(figure, limits[1])),
+            ("rows above", map(whole_number, above[1, shown])),
         ]
-        headers = ["block", "T2 limit", "rows above", "SPE limit", "rows above"]
-        tables = [TextTable(f"{100 * self.level:g}% control limits", headers, rows)]
-        excess = ratio(self._statistics[:, :, -1], self._basis.values[:, -1:])
-        if worst := [
-            i for i in strongest(excess.max(axis=0), _SHOWN_ROWS) if excess[:, i].max() > 1
-        ]:
-            traced = [self._trace(i, excess[:, i]) for i in worst]
-            headers = ["row", "statistic", "block", "variable", "times the limit"]
-            tables.append(
-                TextTable(
-                    "Rows furthest above an overall limit, and the main cause", headers, traced, 4
-                )
-            )
+        tables = [text_table(f"{100 * self.level:g}% control limits", columns), self._worst_rows()]
         notes = [
             f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
             "above each limit.",
@@ -129,25 +114,23 @@ class Diagnosis(Summarised):
                 f"The rows lack {listing(absent)}, so they are judged by the other blocks, against "
                 "limits for those alone."
             )
-        facts = [
-            ("Spec", fit_facts.brief_spec(self.result.model)),
-            ("Rows", self._basis.description),
-        ]
-        return Summary(Document("Diagnosis of rows", self._alerts, facts, tables, notes))
+        return self._summary("Diagnosis of rows", {"Rows": self._basis.description}, tables, notes)
+
+    def _worst_rows(self) -> TextTable:
+        excess = ratio(self._statistics[:, :, -1], self._basis.values[:, -1:])
+        worst = strongest(excess.max(axis=0), _SHOWN_ROWS)
+        rows = [self._trace(i, excess[:, i]) for i in worst if excess[:, i].max() > 1]
+        headers = ["row", "statistic", "block", "variable", "times the limit"]
+        caption = "Rows furthest above an overall limit, and the main cause"
+        return TextTable(caption, headers, rows, labels=4)
 
     def _trace(self, i: int, excess: Array) -> list[str]:
         s = int(excess.argmax())
+        name, parts_of = ("SPE", self._monitor.spe_parts) if s else ("T2", self._monitor.t2_parts)
         b = int(ratio(self._statistics[s, i, :-1], self._basis.values[s, :-1]).argmax())
-        parts = (self._monitor.t2_parts, self._monitor.spe_parts)[s](self._x[i : i + 1], b)[0]
-        variable = self._recipe.varying_labels(b)[int(parts.argmax())]
-        block = self.t2.columns[b]
-        return [
-            text_of(self.t2.index[i]),
-            ("T2", "SPE")[s],
-            block,
-            text_of(variable),
-            decimals(excess[s], 1),
-        ]
+        variable = self._recipe.varying_labels(b)[int(parts_of(self._x[i : i + 1], b).argmax())]
+        row, block = text_of(self.t2.index[i]), self.t2.columns[b]
+        return [row, name, block, text_of(variable), decimals(excess[s], 1)]
 
     def _contributions(self, parts: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
         recipe, rows = self._recipe, self.t2.index

@@ -10,14 +10,20 @@ from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning, warn
+from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
 from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.tables import adjusted, by_component
 from rcpca.model.record import component_names
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure, percent, probability
+from rcpca.report.document import (
+    TextTable,
+    decimals,
+    figure,
+    percent,
+    probability,
+    whole_number,
+)
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
-from rcpca.report.summary import Summarised, Summary
-from rcpca.result import Result, record_of
+from rcpca.report.summary import Summary
+from rcpca.result import Result
 
 ALPHA = 0.05
 
@@ -49,7 +55,7 @@ class Findings:
 
 
 @members_within_memory
-class PermutationTest(Summarised):
+class PermutationTest(Analysis):
     """What `rcpca.permutation_test` returns.
 
     Attributes
@@ -81,17 +87,21 @@ class PermutationTest(Summarised):
     def __init__(
         self, result: Result, findings: Findings, resample: str, plan: Plan, seed: int
     ) -> None:
-        self._record = record_of(result)
+        super().__init__(result)
         components, blocks = self._record.components, pd.Index(result.model.blocks, name="block")
-        self.result, self.n, self.n_failed = result, len(findings.null), 0
+        self.n, self.n_failed = len(findings.null), 0
+        if 1 / (1 + self.n) > ALPHA:
+            self._alerts.append(
+                f"With {count(self.n, 'permutation')} no p-value can reach {ALPHA}, so n_shared "
+                "and shared are 0 whatever the data. Use n=99 or more."
+            )
         self._findings, self._resample, self._plan, self._seed = findings, resample, plan, seed
         self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
         tested = component_names(len(findings.pvalues))
         pvalues = pd.Series(findings.pvalues, tested, name="p_value")
         self.pvalues = pvalues.reindex(components, fill_value=1.0)
-        self.statistics = pd.Series(findings.statistics, tested, name="statistic").reindex(
-            components
-        )
+        statistics = pd.Series(findings.statistics, tested, name="statistic")
+        self.statistics = statistics.reindex(components)
         self.null = pd.DataFrame(findings.null, columns=tested).reindex(columns=components)
         self.block_pvalues = pd.Series(findings.block_pvalues, blocks, name="p_value")
 
@@ -130,16 +140,16 @@ class PermutationTest(Summarised):
 
     def summary(self) -> Summary:
         """Return the report."""
-        draws = f"{self.n:,}, by " + {"flip": "sign flips", "shuffle": "shuffles"}[self._resample]
-        reached_the_limit = self._n_shared == max(MOST_DIMENSIONS, len(self.pvalues))
-        found = ("at least " if reached_the_limit else "") + count(self._n_shared, "dimension")
-        facts = [
-            ("Spec", fit_facts.brief_spec(self.result.model)),
-            ("Permutations", f"{draws}{self._plan.in_words}, seed {self._seed}"),
-            ("Shared", f"{found}, at the {ALPHA:.0%} level"),
-        ]
+        moves = "sign flips" if self._resample == "flip" else "shuffles"
+        found = count(self._n_shared, "dimension")
+        if self._n_shared == max(MOST_DIMENSIONS, len(self.pvalues)):
+            found = f"at least {found}"
+        facts = {
+            "Permutations": f"{self.n:,}, by {moves}{self._plan.in_words}, seed {self._seed}",
+            "Shared": f"{found}, at the {ALPHA:.0%} level",
+        }
         tables = [self._dimensions(), self._components(), self._blocks()]
-        return Summary(Document("Permutation test", self._alerts, facts, tables, self._notes()))
+        return self._summary("Permutation test", facts, tables, self._notes())
 
     @cached_property
     def _adjusted(self) -> Array:
@@ -148,15 +158,6 @@ class PermutationTest(Summarised):
         pvalues = self._findings.variable_pvalues
         return adjusted(pvalues.reshape(-1, 1)).reshape(pvalues.shape)
 
-    @property
-    def _alerts(self) -> list[str]:
-        if 1 / (1 + self.n) <= ALPHA:
-            return []
-        return [
-            f"With {count(self.n, 'permutation')} no p-value can reach {ALPHA}, so n_shared and "
-            "shared are 0 whatever the data. Use n=99 or more."
-        ]
-
     def _warn_if_too_few(self) -> None:
         for alert in self._alerts:
             warn(alert, RcpcaWarning)
@@ -164,44 +165,35 @@ class PermutationTest(Summarised):
     def _dimensions(self) -> TextTable:
         findings = self._findings
         middle, high = np.quantile(findings.null, [0.5, 0.95], axis=0)
-        columns = zip(findings.statistics, middle, high, findings.pvalues, strict=True)
-        rows = [
-            [f"at least {h}", *map(figure, numbers), probability(p)]
-            for h, (*numbers, p) in enumerate(columns, 1)
+        columns = [
+            ("shared", [f"at least {h + 1}" for h in range(len(middle))]),
+            ("statistic", map(figure, findings.statistics)),
+            ("null median", map(figure, middle)),
+            ("null 95%", map(figure, high)),
+            ("p-value", map(probability, findings.pvalues)),
         ]
-        headers = ["shared", "statistic", "null median", "null 95%", "p-value"]
-        return TextTable("Dimensions: how many do the blocks share?", headers, rows)
+        return text_table("Dimensions: how many do the blocks share?", columns)
 
     def _components(self) -> TextTable:
-        record, rows = self._record, []
-        for h, name in enumerate(record.components):
-            significant = int(np.sum(self._adjusted[:, h] <= ALPHA))
-            rows.append([name, percent(self._findings.shared[h]), f"{significant:,}"])
-        headers = ["", "in the shared dimensions", "significant variables"]
-        return TextTable("Components of the fit: which are a consensus?", headers, rows)
+        columns = [
+            ("", self._record.components),
+            ("in the shared dimensions", map(percent, self._findings.shared)),
+            ("significant variables", map(whole_number, np.sum(self._adjusted <= ALPHA, axis=0))),
+        ]
+        return text_table("Components of the fit: which are a consensus?", columns)
 
     def _blocks(self) -> TextTable:
-        record, rows = self._record, []
-        recipe, significant = record.recipe, self._adjusted <= ALPHA
-        correlations = np.where(significant, self._findings.correlations, 0)
-        for b in sorted(strongest(self._findings.block_pvalues, MAX_BLOCKS)):
-            own = correlations[recipe.blocks[b]]
-            best = [""] * 3
+        record, recipe, pvalues = self._record, self._record.recipe, self._findings.block_pvalues
+        correlations = np.where(self._adjusted <= ALPHA, self._findings.correlations, 0)
+        rows = []
+        for b in sorted(strongest(pvalues, MAX_BLOCKS)):
+            own, best = correlations[recipe.blocks[b]], ["", "", ""]
             if own.any():
                 j, h = divmod(strongest(own.ravel(), 1)[0], own.shape[1])
-                best = [
-                    text_of(recipe.varying_labels(b)[j]),
-                    record.components[h],
-                    decimals(own[j, h]),
-                ]
-            rows.append(
-                [
-                    record.model.blocks[b],
-                    probability(self._findings.block_pvalues[b]),
-                    f"{own.any(axis=1).sum():,} of {len(own):,}",
-                    *best,
-                ]
-            )
+                variable = text_of(recipe.varying_labels(b)[j])
+                best = [variable, record.components[h], decimals(own[j, h])]
+            significant = f"{own.any(axis=1).sum():,} of {len(own):,}"
+            rows.append([record.model.blocks[b], probability(pvalues[b]), significant, *best])
         headers = ["block", "p-value", "significant variables", "strongest", "on", "correlation"]
         return TextTable("Blocks: does each share anything with the others?", headers, rows)
 

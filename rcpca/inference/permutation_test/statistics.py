@@ -205,12 +205,15 @@ def _unlinked_sets(blocks: list[int], linked: Mask) -> list[list[int]]:
     sets: list[list[int]] = []
     left, reached = list(blocks), np.zeros(len(linked), dtype=bool)
     while left:  # going along the links needs only two sets wherever two will do
-        left.remove(b := next((b for b in left if reached[b]), left[0]))
+        b = next((b for b in left if reached[b]), left[0])
+        left.remove(b)
         reached |= linked[b]
-        if (fitting := next((each for each in sets if not linked[b, each].any()), None)) is None:
-            sets.append([b])
+        for each in sets:
+            if not linked[b, each].any():
+                each.append(b)
+                break
         else:
-            fitting.append(b)
+            sets.append([b])
     return sets
 
 

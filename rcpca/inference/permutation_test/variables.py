@@ -150,7 +150,7 @@ def _centred(x: Array, present: Array | None, rows: RowModel) -> Array:
     means = ratio(rows.plan.means(x.T * rows.weights), rows.plan.means(present.T * rows.weights))
     centred = (x - means.T) * present
     # A column that is constant within every stratum leaves only rounding.
-    return np.asarray(centred * (column_squares(centred) > 1e-20 * column_squares(x)))
+    return np.where(column_squares(centred) > 1e-20 * column_squares(x), centred, 0.0)
 
 
 def _cosines(x: Array, present: Array, y: Array) -> Array:
@@ -173,7 +173,9 @@ def _inflation(x: Array, present: Array, y: Array) -> Array:
     """
     x, y = (ratio(a, np.sqrt(column_squares(a))) for a in (x, y))
     factors = np.ones(y.shape[1])
-    for h, unit in enumerate(y.T if x.size else ()):
+    if not x.size:
+        return factors
+    for h, unit in enumerate(y.T):
         residuals = (x - np.outer(unit, unit @ x)) * present
         noise = ratio(column_squares(residuals.T), present.sum(axis=1) * (1 - unit**2))
         seen = present.any(axis=1)

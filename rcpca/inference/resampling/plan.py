@@ -40,15 +40,13 @@ class Plan:
 
         Every draw of rows also stays within the fit's own groups.
         """
-        codes, unit = (
-            np.zeros(len(members), np.intp),
-            "rows" if isinstance(members, Rows) else "blocks",
-        )
+        codes = np.zeros(len(members), np.intp)
         if strata is not None:
             codes = pd.factorize(along(strata, members, "strata", complete=True))[0]
         if isinstance(members, Rows) and members.groups is not None:
             codes = crossed(codes, members.groups)
         if codes.max() + 1 == len(codes):
+            unit = "rows" if isinstance(members, Rows) else "blocks"
             cause = "there is one block" if len(codes) == 1 else "each stratum has one member"
             raise DataError(
                 f"{cause}, so every draw would be the same. Resample larger groups of {unit}."

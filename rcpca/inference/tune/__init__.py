@@ -155,13 +155,9 @@ def tune(
     folds = [fold for split in splits for fold in split]
     task = _Folds(sampler, folds, grid.spelled, recipe.varying_widths, score)
     outcomes = zip(*running.run(task, len(folds), 1, seed, n_jobs, "folds"), strict=True)
-    scored = pd.DataFrame(
-        [
-            _scored(each, splits, score, codes, shares_of(context.weights, len(x)))
-            for each in outcomes
-        ],
-        columns=["score", "std_error", "failure"],
-    )
+    shares = shares_of(context.weights, len(x))
+    rows = [_scored(each, splits, score, codes, shares) for each in outcomes]
+    scored = pd.DataFrame(rows, columns=["score", "std_error", "failure"])
     if scored["score"].isna().all():
         raise DataError(
             f"every candidate failed in some fold: {scored['failure'][0]}. Try a tau above 0, "
@@ -287,9 +283,12 @@ def _scored(
 def _in_words(
     gathered: Gathered, cv: int, repeats: int, strata: Positions, groups: Positions | None
 ) -> str:
-    text = f"{cv} {'stratified ' if strata.any() else ''}folds of {count(len(strata), 'row')}"
+    folds = "stratified folds" if strata.any() else "folds"
+    text = f"{cv} {folds} of {count(len(strata), 'row')}"
     if dropped := int(np.sum(~gathered.offered.kept)):
         text += f" ({dropped:,} more dropped)"
     if groups is not None:
         text += f" in {groups.max() + 1:,} groups"
-    return text + (f", {repeats:,} times" if repeats > 1 else "")
+    if repeats > 1:
+        text += f", {repeats:,} times"
+    return text

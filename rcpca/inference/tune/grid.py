@@ -97,13 +97,14 @@ def axes_of(given: Mapping[str, object]) -> list[Axis]:
     """Read the arguments of `tune`: for each option a list, or a mapping from block to list."""
     axes = []
     for option, values in given.items():
+        if values is None:
+            continue
         if isinstance(values, Mapping) and option not in _BY_BLOCK:
             raise SpecError(f"{option} is the same for all blocks, so give it a list of values.")
         by_block = values.items() if isinstance(values, Mapping) else [(None, values)]
         axes += [
             Axis(option, None if block is None else str(block), _values(option, each))
             for block, each in by_block
-            if values is not None
         ]
     bounded = [axis.block for axis in axes if axis.option in BOUNDS]
     if len(set(bounded)) < len(bounded):
@@ -114,10 +115,11 @@ def axes_of(given: Mapping[str, object]) -> list[Axis]:
 
 
 def _values(option: str, values: object) -> list[Value]:
-    values = values.tolist() if isinstance(values, np.ndarray) else values
-    listed = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    listed = [values]
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        listed = list(values)
     if not listed:
         raise SpecError(f"the list for {option} is empty. Give values to try, or leave it out.")
     return [read_keyword(option, value).value for value in listed]

@@ -8,10 +8,11 @@ import pandas as pd
 
 from rcpca._memory import members_within_memory
 from rcpca._text import count, series
+from rcpca.inference.analysis import text_table
 from rcpca.inference.tune.grid import RANGES, Grid
 from rcpca.inference.tune.scoring import Score
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure
+from rcpca.report.document import Document, decimals, figure
 from rcpca.report.summary import Summarised, Summary
 from rcpca.spec.values import write
 
@@ -78,16 +79,12 @@ class Tuning(Summarised):
         order = np.argsort(-self._sign * self.table["score"].to_numpy(), kind="stable").tolist()
         shown = list(dict.fromkeys([best, *order[:_SHOWN], simplest]))
         number = figure if self._sign < 0 else decimals
-        rows = [
-            [
-                *(write(records[k][name]) for name in varied),
-                number(records[k]["score"]),
-                number(records[k]["std_error"]),
-                ", ".join(
-                    word for word, row in (("best", best), ("simplest", simplest)) if row == k
-                ),
-            ]
-            for k in shown
+        marks = {simplest: "simplest", best: "best, simplest" if best == simplest else "best"}
+        columns = [(name, [write(records[k][name]) for k in shown]) for name in varied]
+        columns += [
+            ("score", [number(records[k]["score"]) for k in shown]),
+            ("std error", [number(records[k]["std_error"]) for k in shown]),
+            ("", [marks.get(k, "") for k in shown]),
         ]
         caption = "Candidates, best first"
         if len(shown) < len(records):
@@ -97,10 +94,8 @@ class Tuning(Summarised):
             ("Simplest", "the same" if simplest == best else fit_facts.brief_spec(self.simplest)),
             ("Validation", self._validation),
         ]
-        table = TextTable(caption, [*varied, "score", "std error", ""], rows, labels=len(varied))
-        return Summary(
-            Document("Tuning", about_failures(self.table), facts, [table], list(self._notes()))
-        )
+        table, alerts = text_table(caption, columns, len(varied)), about_failures(self.table)
+        return Summary(Document("Tuning", alerts, facts, [table], list(self._notes())))
 
     def _notes(self) -> Iterator[str]:
         best = self.table.iloc[self._choices.best]
@@ -118,11 +113,8 @@ class Tuning(Summarised):
             )
         for axis in self._axes:  # a value that ends the grid, if values beyond it are allowed
             value, tried = best[axis.name], {v for v in axis.values if not isinstance(v, str)}
-            if (
-                len(tried) > 1
-                and value not in RANGES[axis.option]
-                and value in (min(tried), max(tried))
-            ):
+            is_at_an_end = len(tried) > 1 and value in (min(tried), max(tried))
+            if is_at_an_end and value not in RANGES[axis.option]:
                 yield (
                     f"The best {axis.name}, {value:g}, is at the edge of the grid, so a "
                     f"{'smaller' if value == min(tried) else 'larger'} one may do better. Try some."

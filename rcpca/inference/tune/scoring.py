@@ -153,10 +153,8 @@ class BalancedAccuracy(_OfPredictions):
         for j in self.target.encoding.categories:
             truth = self.target.classes(self.observed, j)
             right, totals = self.target.classes(outcomes, j) == truth, np.bincount(truth, shares)
-            recalls, levels = (
-                ratio(np.bincount(truth, shares * right), totals),
-                np.count_nonzero(totals),
-            )
+            recalls = ratio(np.bincount(truth, shares * right), totals)
+            levels = np.count_nonzero(totals)
             scores.append(recalls.sum() / levels)
             influences.append(
                 (right - recalls[truth]) * ratio(shares, totals[truth]) * len(truth) / levels
@@ -166,6 +164,6 @@ class BalancedAccuracy(_OfPredictions):
 
 def score_of_response(target: Target, observed: Array) -> Score:
     """Return the accuracy for a response that is all categories, and else the error."""
-    return (BalancedAccuracy if target.encoding.is_categorical else PredictionError)(
-        target, observed
-    )
+    if target.encoding.is_categorical:
+        return BalancedAccuracy(target, observed)
+    return PredictionError(target, observed)
