@@ -7,39 +7,11 @@
 The names in `__all__`, and `rcpca.sklearn`, are the public interface. All else is private.
 """
 
-import importlib as _importlib
+import importlib.util as _importing
+import typing as _typing
+from importlib import import_module as _import_module
 
-from rcpca import datasets, plot
 from rcpca._version import __version__
-from rcpca.comparison import Comparison, compare
-from rcpca.errors import (
-    ConvergenceWarning,
-    DataError,
-    DataWarning,
-    RcpcaError,
-    RcpcaWarning,
-    SpecError,
-)
-from rcpca.exporting.export import export
-from rcpca.fitting import certify, fit
-from rcpca.inference.bootstrap import bootstrap
-from rcpca.inference.bootstrap.result import Bootstrap
-from rcpca.inference.describe import Description, describe
-from rcpca.inference.diagnose import diagnose
-from rcpca.inference.diagnose.result import Diagnosis
-from rcpca.inference.permutation_test import permutation_test
-from rcpca.inference.permutation_test.result import PermutationTest
-from rcpca.inference.stability import Stability, stability
-from rcpca.inference.tune import tune
-from rcpca.inference.tune.result import Tuning
-from rcpca.reading import read
-from rcpca.report.summary import Summary
-from rcpca.reshaping import from_long, from_wide
-from rcpca.result import Result
-from rcpca.spec.catalog import catalog
-from rcpca.spec.model import Model
-from rcpca.spec.parser import parse
-from rcpca.storing import load, save
 
 __all__ = [
     "Bootstrap",
@@ -80,9 +52,83 @@ __all__ = [
     "tune",
 ]
 
+# The module of each function and class, which is imported when the name is first used.
+_HOMES = {
+    "Bootstrap": "inference.bootstrap.result",
+    "Comparison": "comparison",
+    "ConvergenceWarning": "errors",
+    "DataError": "errors",
+    "DataWarning": "errors",
+    "Description": "inference.describe",
+    "Diagnosis": "inference.diagnose.result",
+    "Model": "spec.model",
+    "PermutationTest": "inference.permutation_test.result",
+    "RcpcaError": "errors",
+    "RcpcaWarning": "errors",
+    "Result": "result",
+    "SpecError": "errors",
+    "Stability": "inference.stability",
+    "Summary": "report.summary",
+    "Tuning": "inference.tune.result",
+    "bootstrap": "inference.bootstrap",
+    "catalog": "spec.catalog",
+    "certify": "fitting",
+    "compare": "comparison",
+    "describe": "inference.describe",
+    "diagnose": "inference.diagnose",
+    "export": "exporting.export",
+    "fit": "fitting",
+    "from_long": "reshaping",
+    "from_wide": "reshaping",
+    "load": "storing",
+    "parse": "spec.parser",
+    "permutation_test": "inference.permutation_test",
+    "read": "reading",
+    "save": "storing",
+    "stability": "inference.stability",
+    "tune": "inference.tune",
+}
 
-def __getattr__(name: str) -> object:
-    # rcpca.sklearn subclasses scikit-learn's classes, so it cannot be imported without them.
-    if name == "sklearn":
-        return _importlib.import_module("rcpca.sklearn")
-    raise AttributeError(f"module 'rcpca' has no attribute {name!r}")
+if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
+    from rcpca import datasets, plot
+    from rcpca.comparison import Comparison, compare
+    from rcpca.errors import (
+        ConvergenceWarning,
+        DataError,
+        DataWarning,
+        RcpcaError,
+        RcpcaWarning,
+        SpecError,
+    )
+    from rcpca.exporting.export import export
+    from rcpca.fitting import certify, fit
+    from rcpca.inference.bootstrap import bootstrap
+    from rcpca.inference.bootstrap.result import Bootstrap
+    from rcpca.inference.describe import Description, describe
+    from rcpca.inference.diagnose import diagnose
+    from rcpca.inference.diagnose.result import Diagnosis
+    from rcpca.inference.permutation_test import permutation_test
+    from rcpca.inference.permutation_test.result import PermutationTest
+    from rcpca.inference.stability import Stability, stability
+    from rcpca.inference.tune import tune
+    from rcpca.inference.tune.result import Tuning
+    from rcpca.reading import read
+    from rcpca.report.summary import Summary
+    from rcpca.reshaping import from_long, from_wide
+    from rcpca.result import Result
+    from rcpca.spec.catalog import catalog
+    from rcpca.spec.model import Model
+    from rcpca.spec.parser import parse
+    from rcpca.storing import load, save
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            globals()[name] = getattr(_import_module(f"rcpca.{_HOMES[name]}"), name)
+            return globals()[name]
+        if name.isidentifier() and name[0] != "_" and _importing.find_spec(f"rcpca.{name}"):
+            return _import_module(f"rcpca.{name}")
+        raise AttributeError(f"module 'rcpca' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

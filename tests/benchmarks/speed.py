@@ -89,7 +89,10 @@ def peers():
         for name in LARGE[method == "gcca" :]:  # Mode B means nothing on the wide blocks
             with tempfile.NamedTemporaryFile(suffix=".npz") as file:
                 command = [sys.executable, "-m", "tests.benchmarks.peers", peer, name, file.name]
-                done = subprocess.run(command + sys.argv[1:], capture_output=True, text=True)
+                # A peer may run out of memory, but on tiny data a failure is the benchmark's own.
+                done = subprocess.run(
+                    command + sys.argv[1:], capture_output=True, text=True, check=QUICK
+                )
                 found = None if done.returncode else dict(np.load(file.name))
             ours = partial(rcpca.fit, f"super ~ . | method={method}, ncomp=3", make(name))
             time = seconds(lambda: ours().scores["super"], 5)  # noqa: B023
@@ -119,7 +122,7 @@ def peers():
 
 def peak(fitting):
     tracemalloc.start()
-    assert len(fitting())
+    fitting()
     most = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return most
@@ -157,15 +160,26 @@ def resampling():
         )
 
 
+IMPORTING = """
+from time import perf_counter
+start = perf_counter()
+import pandas
+with_pandas = perf_counter()
+import rcpca
+with_rcpca = perf_counter()
+rcpca.fit("super ~ .", rcpca.datasets.load("wine"))
+print(with_pandas - start, with_rcpca - with_pandas, perf_counter() - with_rcpca)
+"""
+
+
 def importing():
-    program = (
-        "import pandas, scipy.linalg, time; t = time.perf_counter(); import rcpca; "
-        "print(time.perf_counter() - t)"
+    command = [sys.executable, "-c", IMPORTING]
+    runs = [subprocess.check_output(command).split() for _ in range(1 if QUICK else 9)]
+    pandas, package, first_fit = np.array(runs, dtype=float).min(axis=0)
+    print(
+        f"On top of the time to import pandas: import rcpca {package / pandas:.1%}, and a first "
+        f"fit with all that it loads {first_fit / pandas:.0%}"
     )
-    runs = (
-        subprocess.check_output([sys.executable, "-c", program]) for _ in range(1 if QUICK else 5)
-    )
-    print(f"import rcpca, after pandas and scipy.linalg: {min(map(float, runs)):.2f} s")
 
 
 if __name__ == "__main__":
