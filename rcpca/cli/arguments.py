@@ -18,6 +18,8 @@ TUNED = {
     "ncomp": "1,2,3",
 }
 
+_FIRST_ARGUMENT = {"fit": "SPEC ", "tune": "SPEC ", "apply": "FIT ", "catalog": ""}
+
 # argparse takes any start of a flag that no other shares. Those of these flags keep their meaning.
 _SHORTEST = {"--encoding": "--e", "--header": "--hea", "--sep": "--se"}
 
@@ -50,22 +52,25 @@ class _ForFile(argparse.Action):
             namespace.scope = value
         namespace.reading = {name: dict(said) for name, said in namespace.reading.items()}
         said = namespace.reading.setdefault(namespace.scope, {})
-        if self.dest == "id" and "id" in said and (said["id"] is False) != (self.nargs == 0):
+        is_switch, may_repeat = self.nargs == 0, self.const is list
+        if self.dest == "id" and "id" in said and (said["id"] is False) != is_switch:
             parser.error("argument --no-id: not allowed with argument --id")
-        if self.nargs == 0:
+        if is_switch:
             said[self.dest] = self.const
+        elif may_repeat:
+            said[self.dest] = [*said.get(self.dest, []), value]
         elif self.dest != "scope":
-            said[self.dest] = [*said.get(self.dest, []), value] if self.const is list else value
+            said[self.dest] = value
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(prog="rcpca", description="Regularized Consensus PCA.")
     parser.add_argument("--version", action="version", version=f"rcpca {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="{fit,tune,apply,catalog}")
-    options = [
-        wrap(f"{text} ({values}{f'; default {default}' if default else ''})", f"  {name:<13}")
-        for name, default, values, text in reference()
-    ]
+    options = []
+    for name, default, values, text in reference():
+        allowed = f"{values}; default {default}" if default else values
+        options.append(wrap(f"{text} ({allowed})", f"  {name:<13}"))
     of_a_spec: dict[str, Any] = {
         "epilog": "options of a spec, after '|':\n" + "\n".join(options),
         "formatter_class": argparse.RawDescriptionHelpFormatter,
@@ -107,9 +112,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         _add_data(command)
         _add_reading(command)
         command.set_defaults(command=name, scope="", reading={})
-        command.usage = (
-            f"%(prog)s {({'apply': 'FIT ', 'catalog': ''}).get(name, 'SPEC ')}[FILE ...] [flags]"
-        )
+        command.usage = f"%(prog)s {_FIRST_ARGUMENT[name]}[FILE ...] [flags]"
     return parser, commands
 
 

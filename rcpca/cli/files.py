@@ -59,15 +59,17 @@ def read_inputs(
         say("matched the rows by position")
     elif not any(said.get("id") is False for said in arguments.reading.values()):
         joining.check_unlabelled(tables)
-    for path, table in about.items() if tables else ():
+    if tables:
         rows = next(iter(tables.values())).frame.index if arguments.by_position else None
-        tables[f"--metadata {path}"] = _matched(path, table, own_labels, rows)
+        for path, table in about.items():
+            tables[f"--metadata {path}"] = _matched(path, table, own_labels, rows)
     tables = joining.by_label(tables)
-    blocks: dict[str, object] = {
-        name: tables[name].frame if name in tables else error
-        for name, error in reader.tables.items()
-        if name not in tables or tables[name].frame.shape[1]
-    }
+    blocks: dict[str, object] = {}
+    for name, read in reader.tables.items():
+        if isinstance(read, DataError):
+            blocks[name] = read
+        elif tables[name].frame.shape[1]:  # or else all its columns were set aside
+            blocks[name] = tables[name].frame
     return Inputs(
         blocks, joining.joint_metadata({k: table.metadata for k, table in tables.items()})
     )
@@ -77,7 +79,7 @@ def _matched(path: str, table: Table, labels: list[pd.Index], rows: pd.Index | N
     """Check metadata against the blocks' `labels`. Under --by-position, give it their `rows`."""
     own = table.metadata.index.map(str)
     shared = [
-        int(each.map(str).isin(own).sum()) * (not isinstance(each, pd.RangeIndex))
+        0 if isinstance(each, pd.RangeIndex) else int(each.map(str).isin(own).sum())
         for each in labels
     ]
     theirs, is_labelled = labels[shared.index(max(shared))], joining.is_labelled(table)
@@ -126,8 +128,8 @@ class _Reader:
             )
         for sheet, table, hints in loaded:
             is_chosen = len(loaded) > 1 or "sheet" in self._said(["", *names])
-            is_chosen |= sheet in self.named and stem_of(path) not in self.named
-            block = name or (sheet if is_chosen else stem_of(path))
+            is_named = sheet in self.named and stem_of(path) not in self.named
+            block = name or (sheet if is_chosen or is_named else stem_of(path))
             if isinstance(table, DataError) or table.frame.columns.nlevels == 1:
                 self._add(block, table)
                 continue
@@ -172,9 +174,12 @@ class _Reader:
     def _said(self, scopes: Sequence[str]) -> dict[str, Any]:
         """Return the flags of these scopes, of which a later one overrules an earlier."""
         said: dict[str, Any] = {}
-        for flags in (self.flags.get(scope, {}) for scope in dict.fromkeys(scopes)):
-            said |= {**flags, "exclude": [*said.get("exclude", ()), *flags.get("exclude", ())]}
-        return said
+        excluded: list[str] = []
+        for scope in dict.fromkeys(scopes):
+            flags = self.flags.get(scope, {})
+            said |= flags
+            excluded += flags.get("exclude", ())
+        return said | {"exclude": excluded}
 
     def _load(self, path: str, scopes: list[str]) -> Iterator[tuple[str, Table | DataError, Hints]]:
         scopes = scopes[:1] + [scope for scope in scopes[1:] if scope]

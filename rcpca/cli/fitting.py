@@ -16,7 +16,7 @@ from rcpca.cli.files import check_not_inputs, read_inputs
 from rcpca.cli.inputs import Inputs
 from rcpca.data.containers import UserData
 from rcpca.errors import DataError, SpecError
-from rcpca.exporting.export import check_target, export
+from rcpca.exporting.export import check_target, write_report
 from rcpca.exporting.study import Study
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
@@ -126,8 +126,11 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     if arguments.resample and arguments.permutations is None:
         raise SpecError("--resample says how --permutations are drawn; give that too.")
     draws = {"--permutations": (arguments.permutations, 1), "--bootstrap": (arguments.bootstrap, 2)}
-    given = [whole(flag, n, least) for flag, (n, least) in draws.items() if n is not None]
-    if arguments.seed is not None and not given and arguments.command == "fit":
+    for flag, (n, least) in draws.items():
+        if n is not None:
+            whole(flag, n, least)
+    draws_nothing = arguments.permutations is None and arguments.bootstrap is None
+    if arguments.seed is not None and draws_nothing and arguments.command == "fit":
         raise SpecError(
             "--seed is for --permutations and --bootstrap. The fit's own is the option seed."
         )
@@ -149,10 +152,13 @@ def _study(
 ) -> Study:
     """Fit, analyse, and write the files."""
     result, seed = fit(spec, data), arguments.seed or 0
-    result = certify(result) if arguments.certify else result
+    if arguments.certify:
+        result = certify(result)
     rows = record_of(result).rows.labels
-    if by is not None and by.index.is_unique and rows.isin(by.index).any():
-        by = by if isinstance(by.index, pd.RangeIndex) else by.reindex(rows)
+    if by is not None:
+        is_labelled = by.index.is_unique and not isinstance(by.index, pd.RangeIndex)
+        if is_labelled and rows.isin(by.index).any():
+            by = by.reindex(rows)
     test = drawn = None
     if arguments.permutations is not None:
         test = permutation_test(
@@ -164,7 +170,7 @@ def _study(
     if arguments.save:
         _save(result, arguments.save, arguments.save_data)
     for out in arguments.out:
-        say(f"wrote {export(result, out, by=by, permutation=test, bootstrap=drawn, tuning=tuning)}")
+        say(f"wrote {write_report(study, out)}")
     return study
 
 

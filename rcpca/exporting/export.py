@@ -69,10 +69,14 @@ def export(
     'report.md'
     """
     record_of(result, "export")
-    target = check_target(path)
-    study = Study.of(result, by, permutation, bootstrap, tuning)
+    check_target(path)
+    return write_report(Study.of(result, by, permutation, bootstrap, tuning), path)
+
+
+def write_report(study: Study, path: str | os.PathLike[str]) -> Path:
+    """Write a report to a path that `check_target` has passed."""
     content = _WRITERS[Path(path).suffix.lower()](study)
-    with replacing(target) as file:
+    with replacing(target_of(path)) as file:
         file.write(content)
     return Path(path)
 

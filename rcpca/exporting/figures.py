@@ -1,6 +1,7 @@
 """The plots of an HTML report, as pictures."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -85,8 +86,9 @@ def _drawn(panel: Panel, width: float = 7.5) -> Picture:
 
 
 def _loadings(record: FitRecord) -> Iterator[Panel]:
-    bars = min(record.recipe.n_varying, 30)
-    for h in range(1, min(len(record.components), MAX_COMPONENTS) + 1 if bars else 1):
+    if not (bars := min(record.recipe.n_varying, 30)):
+        return
+    for h in range(1, min(len(record.components), MAX_COMPONENTS) + 1):
         draw = partial(plot.loadings, component=h, kind="bars", top=bars)
         yield f"Loadings on comp{h}", draw, max(1.2 + 0.19 * bars, 3)
 
@@ -104,8 +106,9 @@ def _of_fit(record: FitRecord, by: object) -> list[Panel]:
     """Return the panels of a fit. Each has yet to be given the result."""
     ncomp = len(record.components)
     panels: list[Panel] = [("Scores", partial(plot.scores, by=by), 5.2)]
-    if 1 < len(record.recipe.context.groups or ()) <= 12:
-        down = -(-len(record.recipe.context.groups or ()) // 3)
+    groups = len(record.recipe.context.groups or ())
+    if 1 < groups <= 12:
+        down = math.ceil(groups / 3)
         panels.append(("Scores in each group", partial(plot.group_scores, by=by), 2.6 * down + 0.4))
     if record.model.response not in (None, *record.recipe.matrices) and (
         record.training or _starts_with_levels(record)

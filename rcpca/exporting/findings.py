@@ -57,7 +57,10 @@ def _component(record: FitRecord, h: int) -> Iterator[str]:
             f"{show(names[predictors[k]])} ({percent(shares[k])})"
             for k in strongest(shares, _NAMED)
         ]
-        yield f"It comes {'most ' * (len(predictors) > _NAMED)}from {series(parts)}."
+        if len(predictors) > _NAMED:
+            yield f"It comes most from {series(parts)}."
+        else:
+            yield f"It comes from {series(parts)}."
     loadings = solution.loadings.consensus[:, h]
     ends, parts = [place.stop for place in recipe.blocks], []
     for j in strongest(loadings, _NAMED):
@@ -78,7 +81,8 @@ def _described(description: Description) -> Iterator[str]:
             (name, component), value = table.index[k], table[measure].iloc[k]
             number = decimals(value, 2) if measure == "correlation" else percent(value)
             p = probability(table["p_value"].iloc[k])
-            yield f"{show(name)} {words.format(number)} {component} (p{'=' * (p[0] != '<')}{p})."
+            claim = f"p{p}" if p.startswith("<") else f"p={p}"
+            yield f"{show(name)} {words.format(number)} {component} ({claim})."
 
 
 def _shared(test: PermutationTest) -> str:

@@ -79,9 +79,9 @@ def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
     solution = record.solution
     for name, values in (("weights", solution.weights), ("loadings", solution.loadings)):
         arrays = {name: np.concatenate(values.blocks), f"super_{name}": values.consensus}
+        wanted = recipe.has_weight if name == "weights" else slice(None)
         for title, array in arrays.items():
             full = recipe.with_constants(array)
-            wanted = recipe.has_weight | (name == "loadings")
             tables[title] = pd.DataFrame(full[wanted], recipe.variable_index[wanted], components)
     if sparse := [record.model.blocks[b] for b in record.sparse_terms]:
         weights = tables["weights"]

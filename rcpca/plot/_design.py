@@ -9,6 +9,7 @@ import numpy as np
 from rcpca._arguments import component_at
 from rcpca._linalg import Array
 from rcpca._memory import within_memory
+from rcpca._text import count
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -91,18 +92,15 @@ def _places(links: Design) -> Array:
         links.centre is not None and nodes > 3 and (links.hub is not None or nodes % 2 == 0)
     )
     around = [b for b in range(nodes) if b != links.centre or not in_the_middle]
-    angles = (
-        np.pi / 2
-        - 2 * np.pi * np.arange(len(around)) / len(around)
-        + (len(around) == 2) * np.pi / 2
-    )
+    first = np.pi if len(around) == 2 else np.pi / 2  # two lie side by side; more start at the top
+    angles = first - 2 * np.pi * np.arange(len(around)) / len(around)
     places = np.zeros((nodes, 2))
     places[around] = np.column_stack([1.25 * np.cos(angles), np.sin(angles)])
     return places
 
 
 def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
-    names, widths = record.model.blocks, list(record.recipe.widths.values())
+    names = record.model.blocks
     colours = [*_style.block_colours(len(names)), _style.INK][: len(places)]
     if len(places) > _MOST_BOXES:
         ax.scatter(places[:, 0], places[:, 1], 25, colours, zorder=3)
@@ -113,16 +111,7 @@ def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
     for b, ((x, y), colour) in enumerate(zip(places, colours, strict=True)):
         text = SUPER
         if b < len(names):
-            used = np.count_nonzero(record.solution.weights.blocks[b][:, h])
-            size = f"{used:,} of {widths[b]:,}" if b in record.sparse_terms else f"{widths[b]:,}"
-            what = (
-                "response"
-                if names[b] == record.model.response
-                else f"{size} variable{'s' * (widths[b] > 1)}"
-            )
-            if b in record.recipe.kernels:
-                what = f"{record.recipe.kernels[b].kind.name} kernel"
-            text = f"{_style.names(names, 18)[b]}\n{what}"
+            text = f"{_style.names(names, 18)[b]}\n{_what_it_holds(record, b, h)}"
         if b in with_itself:
             text += f"\nlink with itself ({write(with_itself[b])})"
         box = {
@@ -143,3 +132,15 @@ def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
             zorder=3,
             **_style.LITERAL,
         )
+
+
+def _what_it_holds(record: FitRecord, b: int, h: int) -> str:
+    name = record.model.blocks[b]
+    if b in record.recipe.kernels:
+        return f"{record.recipe.kernels[b].kind.name} kernel"
+    if name == record.model.response:
+        return "response"
+    variables = count(record.recipe.widths[name], "variable")
+    if b in record.sparse_terms:
+        return f"{np.count_nonzero(record.solution.weights.blocks[b][:, h]):,} of {variables}"
+    return variables

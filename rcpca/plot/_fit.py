@@ -46,11 +46,13 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     from matplotlib.colors import to_rgb
     from matplotlib.ticker import PercentFormatter
 
-    entries = _style.block_entries(record)[record.model.response is not None :]
+    entries = _style.predictor_entries(record)
     for share, left, colour in zip(shares, lefts, _style.block_colours(len(blocks)), strict=True):
         ax.barh(range(ncomp), share, 0.7, left, color=colour, edgecolor="white", linewidth=0.4)
+        if not entries or ncomp > 10:
+            continue
         ink = "white" if np.dot(to_rgb(colour), [0.3, 0.59, 0.11]) < 0.45 else "black"
-        for h in np.flatnonzero(share > 0.09).tolist() if entries and ncomp <= 10 else ():
+        for h in np.flatnonzero(share > 0.09).tolist():
             middle = left[h] + share[h] / 2
             ax.text(middle, h, f"{share[h]:.0%}", ha="center", va="center", color=ink, fontsize=8)
     ticks = range(0, ncomp, 1 + (ncomp - 1) // 20)

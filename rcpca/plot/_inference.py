@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALARM = "#882255"
+_STATISTICS = {"t2": "T²", "spe": "SPE"}
 
 
 @within_memory
@@ -67,9 +68,8 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     ax.set(
         xlabel=f"statistic for at least {count(h + 1, 'shared dimension')}", ylabel="permutations"
     )
-    observed = f"data, p {probability(test.pvalues.iloc[h])}".replace("p 0", "p = 0").replace(
-        "p 1", "p = 1"
-    )
+    p = probability(test.pvalues.iloc[h])
+    observed = f"data, p = {p}" if p[0].isdigit() else f"data, p {p}"
     _style.legend(ax, [(observed, _ALARM, "|"), ("null", _style.GREY, "s")])
     return ax
 
@@ -106,9 +106,8 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     settings = [", ".join(f"{k}={row[k]}" for k in varied[1:]) for row in texts.to_dict("records")]
     lines = list(dict.fromkeys(settings))
     line = np.array([lines.index(setting) for setting in settings])
-    x = texts[varied[0]].map(values.index).to_numpy(dtype=float) + 0.3 * (line - line.mean()) / len(
-        lines
-    )
+    apart = 0.3 * (line - line.mean()) / len(lines)  # so that the bars do not hide each other
+    x = texts[varied[0]].map(values.index).to_numpy(dtype=float) + apart
     ax = _style.axes(ax, 7, 4.2)
     entries = []
     for k, colour in enumerate(_style.group_colours(len(lines))):
@@ -187,7 +186,8 @@ def stability(
     ax.set_xlabel(f"share of half-samples that select it for {record.components[h]}")
     present = set(shown.index.get_level_values(0))
     entries = [entry for entry in _style.block_entries(record) if entry[0] in present]
-    entries += [] if used.all() else [("pale: not in the fit", "#DDDDDD", "s")]
+    if not used.all():
+        entries.append(("pale: not in the fit", "#DDDDDD", "s"))
     _style.legend(ax, [*entries, (f"stable: {STABLE:.0%}", _style.INK, "|")])
     return ax
 
@@ -223,10 +223,10 @@ def control_chart(
     >>> ax = rcpca.plot.control_chart(rcpca.diagnose(result), "t2")
     """
     record = record_of(instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result)
-    s = ["t2", "spe"].index(choice("statistic", statistic, ["t2", "spe"]))
+    statistic = choice("statistic", statistic, list(_STATISTICS))
     b = _style.block_position(record, choice("block", block, list(diagnosis.limits.columns)))
-    values = (diagnosis.t2, diagnosis.spe)[s][block].to_numpy()
-    limit = diagnosis.limits[block].iloc[s]
+    values = getattr(diagnosis, statistic)[block].to_numpy()
+    limit = diagnosis.limits[block].loc[statistic]
     colour = _style.INK if b < 0 else _style.block_colours(len(record.model.blocks))[b]
     x, above = np.arange(1, len(values) + 1), values > limit
     ax = _style.axes(ax, 8.5, 3.6)
@@ -242,7 +242,7 @@ def control_chart(
     ax.locator_params(axis="x", integer=True)
     _style.label_points(ax, named, list(diagnosis.t2.index[worst]))
     whose = "all blocks" if b < 0 else _style.name(block, 20)
-    ax.set_ylabel(f"{('T²', 'SPE')[s]}, {whose}", **_style.LITERAL)
+    ax.set_ylabel(f"{_STATISTICS[statistic]}, {whose}", **_style.LITERAL)
     ax.set(xlabel="row number", ylim=(0, 1.12 * max(values.max(initial=0), limit) or 1))
     _style.legend(
         ax, [(f"{100 * diagnosis.level:g}% limit", _ALARM, "_"), ("above it", _ALARM, "D")]

@@ -50,13 +50,18 @@ def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Fi
     rows, variables, shares, variance = (figure.add_subplot(grid[k]) for k in range(4))
     scores(result, by=by, ax=rows)
     contributions(result, ax=shares)
-    several = len(record.components) > 1
-    (explained_variance if several else convergence)(result, ax=variance)
-    if not record.recipe.n_varying:  # every block is a matrix between the rows
-        (partial_axes if several else design)(result, ax=variables)
-    elif several:
-        correlation_circle(result, ax=variables)
+    has_variables = record.recipe.n_varying > 0  # or else every block is a matrix between the rows
+    if len(record.components) > 1:
+        explained_variance(result, ax=variance)
+        if has_variables:
+            correlation_circle(result, ax=variables)
+        else:
+            partial_axes(result, ax=variables)
     else:
-        loadings(result, kind="bars", top=30, ax=variables)
+        convergence(result, ax=variance)
+        if has_variables:
+            loadings(result, kind="bars", top=30, ax=variables)
+        else:
+            design(result, ax=variables)
     root: Figure = figure.figure
     return root

@@ -125,12 +125,15 @@ def _confusion(ax: Axes, counts: Array, levels: list[object], name: str, whose: 
     """Shade each cell by its share of the observed level, so that a rare level shows as well."""
     shares = ratio(counts, counts.sum(axis=1, keepdims=True))
     ax.imshow(shares.T, cmap="Blues", vmin=0, vmax=1, origin="lower")
-    for k, i in np.ndindex(counts.shape if len(levels) <= _MOST_NUMBERED_LEVELS else (0, 0)):
-        ink = "white" if shares[k, i] > 0.55 else _style.INK if counts[k, i] else _style.GREY
-        ax.text(k, i, f"{counts[k, i]:,.0f}", ha="center", va="center", color=ink)
+    if len(levels) <= _MOST_NUMBERED_LEVELS:
+        for k, i in np.ndindex(counts.shape):
+            ink = _style.INK if counts[k, i] else _style.GREY
+            if shares[k, i] > 0.55:
+                ink = "white"
+            ax.text(k, i, f"{counts[k, i]:,.0f}", ha="center", va="center", color=ink)
     ticks, labels = range(len(levels)), _style.names(levels, 18)
     is_crowded = len(levels) * max(map(len, labels)) > 45
-    ax.set_xticks(ticks, labels, rotation=90 * is_crowded, **_style.LITERAL)
+    ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0, **_style.LITERAL)
     ax.set_yticks(ticks, labels, **_style.LITERAL)
     ax.set_xlabel(f"observed {_style.name(name)}", **_style.LITERAL)
     ax.set_ylabel(f"predicted {_style.name(name)}", **_style.LITERAL)

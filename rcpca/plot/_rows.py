@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 _FEW_ROWS = 40
 _MOST_PANELS = 24
+# By the number of panels, where rows of four would leave too many places empty.
+_PANELS_ACROSS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}
 
 
 @within_memory
@@ -86,17 +89,14 @@ def scores(
     pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
     if (partial or bootstrap is not None) and (b >= 0 or lone):
         raise SpecError("partial points and regions need two components of the superblock.")
-    most = (
-        (len(rows) if len(rows) <= _FEW_ROWS else 10)
-        if labels is None
-        else whole("labels", labels, 0)
-    )
+    are_few = len(rows) <= _FEW_ROWS
+    if labels is None:
+        labels = len(rows) if are_few else 10
+    most = whole("labels", labels, 0)
     groups = None if by is None else along(by, record.rows, "by")
-    regions = (
-        None
-        if bootstrap is None
-        else bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
-    )
+    regions = None
+    if bootstrap is not None:
+        regions = bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
     views = record.row_views.partial[:, :, pair] if partial else None
     points = values[:, pair]
     named = strongest(np.hypot.reduce(np.abs(ratio(points, points.std(axis=0))), axis=1), most)
@@ -105,12 +105,12 @@ def scores(
 
     ax = _style.axes(ax, 7, 5.2)
     entries = draw_points(ax, points, groups, ellipses and not lone)
+    detailed = list(range(len(rows))) if are_few else named
     if views is not None:
-        tied = list(range(len(rows))) if len(rows) <= _FEW_ROWS else named
-        _partial_points(ax, record, views[:, tied], points[tied])
-        entries += _style.block_entries(record, ".")[record.model.response is not None :]
+        _partial_points(ax, record, views[:, detailed], points[detailed])
+        entries += _style.predictor_entries(record, ".")
     if regions is not None:
-        for x, y, *shape in regions.to_numpy()[slice(None) if len(rows) <= _FEW_ROWS else named]:
+        for x, y, *shape in regions.to_numpy()[detailed]:
             draw_ellipse(ax, (x, y), shape, _style.INK, 0.03)
     _style.origin_lines(ax, horizontal=not lone)
     _style.legend(ax, entries, None if groups is None or partial else groups.name)
@@ -168,11 +168,8 @@ def block_scores(
     record = record_of(result, "plot.block_scores")
     h, names = component_at(component, len(record.components)), record.model.blocks
     if blocks is None:
-        first, second, *_ = [
-            *(names[b] for b in record.fitted.predictors),
-            record.model.response or SUPER,
-        ]
-        blocks = first, second
+        candidates = [*(names[b] for b in record.fitted.predictors), record.model.response or SUPER]
+        blocks = candidates[0], candidates[1]
     if not isinstance(blocks, list | tuple) or len(blocks) != 2 or blocks[0] == blocks[1]:
         raise SpecError(f"blocks must be two different names, not {show(blocks)}.")
     pair = [_style.block_position(record, block) for block in blocks]
@@ -254,8 +251,8 @@ def group_scores(
             "Pass fewer as panels=, or colour them with plot.scores(by=)."
         )
     colouring = None if by is None else along(by, rows, "by")
-    across = min(len(labels), 3 if len(labels) in (3, 5, 6, 9) else 2 if len(labels) == 4 else 4)
-    down = -(-len(labels) // across)
+    across = _PANELS_ACROSS.get(len(labels), 4)
+    down = math.ceil(len(labels) / across)
     figure, grid = _style.panels(ax, (3.3 * across + 1.2, 3 * down + 0.3), down, across)
     first = None
     for g, label in enumerate(_style.names(labels, 24)):
@@ -264,14 +261,10 @@ def group_scores(
         panel.scatter(*points[codes != g].T, color="#E2E2E2", **_style.point_style(len(points)))
         entries = draw_points(panel, points, colouring, False, codes == g, bar=g == across - 1)
         _style.origin_lines(panel, horizontal=not lone)
-        shares = (
-            "" if explained is None else "\nexplains " + " and ".join(map(percent, explained[g]))
-        )
-        panel.set_title(
-            f"{label}, n = {np.sum(codes == g):,}{shares}",
-            fontsize="medium",
-            **_style.LITERAL,
-        )
+        title = f"{label}, n = {np.sum(codes == g):,}"
+        if explained is not None:
+            title += "\nexplains " + " and ".join(map(percent, explained[g]))
+        panel.set_title(title, fontsize="medium", **_style.LITERAL)
         if g + across >= len(labels):
             panel.set_xlabel(record.components[pair[0]])
         if g % across == 0:

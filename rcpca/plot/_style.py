@@ -135,10 +135,10 @@ def legend(
         )
         for _, colour, marker in entries
     ]
+    # The names go in afterwards: here, one that starts with _ would be dropped.
     box = ax.legend(
         handles,
-        ["-"]
-        * len(entries),  # the names go in below: here, one that starts with _ would be dropped
+        ["-"] * len(entries),
         title=None if title is None else name(title, 20),
         loc="upper left",
         bbox_to_anchor=(1, 1),
@@ -159,12 +159,15 @@ def block_entries(record: FitRecord, marker: str = "s") -> list[tuple[object, An
     return [(b, colour, marker) for b, colour in pairs] if len(blocks) <= MOST_IN_LEGEND else []
 
 
+def predictor_entries(record: FitRecord, marker: str = "s") -> list[tuple[object, Any, str]]:
+    """Return the same, less any response."""
+    return [entry for entry in block_entries(record, marker) if entry[0] != record.model.response]
+
+
 def point_style(number: int) -> dict[str, Any]:
     """Return the size and opacity at which so many points stay legible."""
-    size, alpha = (
-        np.interp(np.log10(number), [1.7, 3, 5.3], [30, 8, 1]),
-        np.interp(np.log10(number), [2, 5.3], [0.95, 0.12]),
-    )
+    size = np.interp(np.log10(number), [1.7, 3, 5.3], [30, 8, 1])
+    alpha = np.interp(np.log10(number), [2, 5.3], [0.95, 0.12])
     return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": number > 5000}
 
 
@@ -176,9 +179,10 @@ def mark(ax: Axes, points: Any, total: int, colours: Any = INK) -> None:
 
 def origin_lines(ax: Axes, horizontal: bool = True, vertical: bool = True) -> None:
     """Draw the lines through 0."""
-    for wanted, draw in ((horizontal, ax.axhline), (vertical, ax.axvline)):
-        if wanted:
-            draw(0, color=GREY, linewidth=0.7, zorder=0)
+    if horizontal:
+        ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+    if vertical:
+        ax.axvline(0, color=GREY, linewidth=0.7, zorder=0)
 
 
 def correlation(points: Any, rows: Rows) -> float:

@@ -169,10 +169,11 @@ def loadings(
         ends = table[["lower", "upper"]].to_numpy()[record.recipe.varying][place].T
     kind = choice("kind", kind, ["auto", "bars", "lines"])
     as_bars = kind == "bars" or (kind == "auto" and len(values) <= _FEW_VARIABLES)
-    chosen = strongest(
-        values, (_FEW_VARIABLES if as_bars else 6) if top is None else whole("top", top, 1)
-    )
-    chosen = sorted(chosen) if as_bars else chosen
+    if top is None:
+        top = _FEW_VARIABLES if as_bars else 6
+    chosen = strongest(values, whole("top", top, 1))
+    if as_bars:
+        chosen = sorted(chosen)
     colours, names = _colours_and_names(record, [place.start + j for j in chosen])
     title = f"correlation with {_style.component_label(record, h, b)}"
     if as_bars:

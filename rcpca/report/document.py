@@ -52,7 +52,9 @@ def percent(value: float) -> str:
 
 def probability(value: float) -> str:
     """Format a p-value."""
-    return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    if math.isnan(value):
+        return "-"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def tiny(value: float) -> str:

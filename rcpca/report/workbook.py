@@ -65,9 +65,9 @@ def _new_book() -> Iterator[Any]:
         yield book
     except failures as error:
         # A sheet has two streams. One that is left open fails again, aloud, when it is collected.
-        for sheet in book.worksheets[-1:] * 2:
+        for _ in range(2):
             with contextlib.suppress(Exception):
-                sheet.close()
+                book.worksheets[-1].close()
         raise WriteError(
             f"cannot build the workbook in the folder for temporary files: {error}. Make room "
             "there, or name another folder in the environment variable TMPDIR."
