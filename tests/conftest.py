@@ -1,3 +1,6 @@
+import gc
+import os
+
 import matplotlib.pyplot
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,24 +26,21 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if getattr(config.option, "numprocesses", None):
+        # The workers inherit these. Each has one core, on which more threads would only wait.
+        for library in ("OMP", "OPENBLAS", "MKL"):
+            os.environ[f"{library}_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the libraries that are loaded
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
     matplotlib.pyplot.close("all")
-
-
-@pytest.fixture
-def cluster():
-    """A client of two Dask worker processes on the loopback address."""
-    from distributed import Client, LocalCluster
-
-    # Even with dashboard_address=None, Dask takes port 8787, which two tests cannot share.
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **where) as workers,
-        Client(workers) as client,
-    ):
-        yield client
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -80,9 +81,14 @@ def assert_labelled(table, rows):
         assert list(table.iloc[:, k].astype(level.dtype)) == list(level)
 
 
-@pytest.mark.parametrize("ending", FORMATS)
-@pytest.mark.parametrize("rows", ROWS)
-@pytest.mark.parametrize("header", HEADERS)
+def crossed(*factors):
+    """Every combination. The quick tests take a third, in which any two values still meet."""
+    for case in itertools.product(*map(enumerate, factors)):
+        places, values = zip(*case, strict=True)
+        yield pytest.param(*values, marks=pytest.mark.slow if sum(places) % 3 else ())
+
+
+@pytest.mark.parametrize(("header", "rows", "ending"), list(crossed(HEADERS, ROWS, FORMATS)))
 def test_any_header_with_any_row_labels_in_any_format(header, rows, ending):
     a, b = numbers(HEADERS[header], ROWS[rows]), numbers(["u", "v"], ROWS[rows], seed=1)
     result = rcpca.fit("super ~ a + b", {"a": a, "b": b})
@@ -136,17 +142,15 @@ LEVELS = {
 }
 
 
-@pytest.mark.parametrize("ending", FORMATS)
-@pytest.mark.parametrize("levels", LEVELS)
-@pytest.mark.parametrize(
-    "spec",
-    [
-        "super ~ (a = x + `lot `) + (b = y + z)",
-        "super ~ (a = x) + (b = y + z) | groups=`lot `",
-        "super ~ (a = x) + (b = y + z) | adjust=`lot `",
-        "`lot ` ~ (a = x) + (b = y + z)",
-    ],
-)
+ROLES = [
+    "super ~ (a = x + `lot `) + (b = y + z)",
+    "super ~ (a = x) + (b = y + z) | groups=`lot `",
+    "super ~ (a = x) + (b = y + z) | adjust=`lot `",
+    "`lot ` ~ (a = x) + (b = y + z)",
+]
+
+
+@pytest.mark.parametrize(("spec", "levels", "ending"), list(crossed(ROLES, LEVELS, FORMATS)))
 def test_levels_in_every_role(spec, levels, ending):
     flat = numbers(["x", "y", "z"])
     flat["lot "] = pd.Categorical(list(LEVELS[levels]) * (N // 2))

@@ -24,6 +24,12 @@ from rcpca.spec.options import reference
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+BENCHMARKS = [
+    line
+    for page in PAGES
+    for line in page.read_text(encoding="utf-8").splitlines()
+    if line.startswith("python -m tests.benchmarks.")
+]
 
 
 def run_line(line):
@@ -31,10 +37,7 @@ def run_line(line):
     program, *words = shlex.split(line.split(" && ")[-1], comments=True)
     if Path(program).name == "rcpca":
         assert main(words) == 0
-    elif words[:1] == ["-m"] and words[1].startswith("tests.benchmarks"):
-        command = [sys.executable, *words, "--quick"]
-        subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
-    else:
+    elif line not in BENCHMARKS:
         assert Path(program).name in ("pip", "pytest", "run"), f"nothing runs this line: {line}"
 
 
@@ -84,6 +87,21 @@ def test_page(page, tmp_path, monkeypatch, request):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or anchor in anchors_of(linked), f"{target}#{anchor}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", BENCHMARKS)
+def test_a_benchmark_runs_on_tiny_data(line):
+    command = [sys.executable, *shlex.split(line, comments=True)[1:], "--quick"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_every_benchmark_is_named_and_so_is_run():
+    files = (ROOT / "tests" / "benchmarks").glob("*.py")
+    programs = {file.stem for file in files if "__main__" in file.read_text(encoding="utf-8")}
+    named = {line.split()[2].rpartition(".")[2] for line in BENCHMARKS}
+    assert programs - {"peers"} == named  # speed runs the peers
 
 
 @pytest.mark.parametrize("name", ["spec.md", "kernels.md"])

@@ -40,7 +40,7 @@ def on_a_cluster(name, n, sizes, chunks):
         scores = result.scores["super"].get_partition(0).compute().to_numpy()
         unexplained = np.linalg.lstsq(factors[: len(scores)].compute(), scores, rcond=None)[1].sum()
         share = 1 - unexplained / np.sum(scores**2)
-        assert QUICK or share > 0.9
+        assert share > 0.9
         peaks = client.run(high_water_mark).values()
         print(
             f"{name}, {n:,} x {sum(sizes):,} ({8e-9 * n * sum(sizes):.1f} GB): {seconds:.0f} s; "
@@ -78,7 +78,7 @@ def sparse(n, sizes):
 if __name__ == "__main__":
     if QUICK:
         sparse(2000, [200, 200])
-        on_a_cluster("tall", 2000, [5, 5], (500, 5))
+        on_a_cluster("tall", 2000, [150, 150], (1000, 150))
     else:
         sparse(50_000, [12_000, 8_000])
         on_a_cluster("tall", 7_000_000, [50, 50, 50], (40_000, 50))

@@ -87,6 +87,7 @@ def test_a_new_group_is_centred_on_its_own_if_it_has_enough_rows():
 
 
 @pytest.mark.parametrize("option", ["groups", "adjust"])
+@pytest.mark.slow
 def test_a_shared_nuisance_is_not_significant_once_it_is_named(option):
     nuisance = BATCH if option == "groups" else CLINICAL["age"]
     effect = 3 * (BATCH.map({"a": -1, "b": 0, "c": 1}) if option == "groups" else nuisance)

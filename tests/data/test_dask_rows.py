@@ -67,13 +67,6 @@ def test_a_merged_frame_gives_the_right_fit_and_says_that_its_index_is_no_use(da
     np.testing.assert_allclose(np.sort(scores, 0), np.sort(expected.scores["super"], 0), atol=1e-9)
 
 
-def test_a_merge_between_workers(cluster):
-    data = simulate(200, (3, 3))
-    frame = merged(data)
-    assert_same_scores(rcpca.fit(FLAT, frame).weights, rcpca.fit(BLOCKS, data).weights)
-    assert "persist()" in refusal({name: frame[list(x)] for name, x in data.items()}, BLOCKS)
-
-
 @pytest.mark.parametrize("as_array", [False, True])
 def test_blocks_cut_from_a_merged_frame_are_refused_until_it_is_persisted(data, as_array):
     def blocks(frame):

@@ -82,14 +82,6 @@ def test_mode_b_survives_condition_1e8(convert, small_tiles):
     np.testing.assert_allclose(abs(scores), abs(rcpca.fit(spec, data).scores["super"]), atol=1e-6)
 
 
-def test_on_a_cluster(cluster):
-    for n, sizes in SHAPES.values():
-        data = simulate(n, sizes)
-        lazy = {b: da.from_array(x.to_numpy(), chunks=(n // 2, 30)) for b, x in data.items()}
-        assert_same_fit(rcpca.fit(SPEC, lazy), rcpca.fit(SPEC, data))
-    assert any(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
-
-
 def test_scores_of_dask_input_are_lazy_and_keep_their_labels():
     data = simulate(*SHAPES["tall"])
     flat = dd.from_pandas(data["X1"].join(data["X2"]), npartitions=3, sort=False)

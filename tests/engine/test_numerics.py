@@ -103,6 +103,7 @@ def test_data_that_is_large_both_ways(spec):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.parametrize(("n", "sizes"), [(200, [20_000, 5_000, 500]), (200_000, [50, 50, 50])])
+@pytest.mark.slow
 def test_wide_and_tall_data_fit_in_little_memory(n, sizes):
     program = f"""
 import re, numpy as np, rcpca

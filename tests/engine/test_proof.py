@@ -47,6 +47,7 @@ def in_plain_numpy(qs, v, m):
 
 
 @pytest.mark.parametrize("m", [2.5, 3, 4])
+@pytest.mark.slow
 def test_it_passes_no_local_optimum(m, starts_of):
     with_local = proved = 0
     for seed in itertools.count():

@@ -155,6 +155,7 @@ def test_bad_arguments(wine, arguments, says):
         rcpca.bootstrap(rcpca.fit("super ~ .", wine), **arguments)
 
 
+@pytest.mark.slow
 def test_memory_does_not_hold_every_draw():
     result = rcpca.fit("super ~ .", simulate(10, (3000, 3)))
     tracemalloc.start()
@@ -175,6 +176,7 @@ def test_progress_is_shown_on_a_terminal_alone(wine, monkeypatch, terminal):
 
 
 @allow_dominant_rows
+@pytest.mark.slow
 def test_intervals_cover():
     spec = calibration.SPECS["Mode A"]
     assert calibration.shares(calibration.loading_coverage, spec, 15, n=99).mean() >= 0.9

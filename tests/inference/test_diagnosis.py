@@ -73,6 +73,7 @@ def test_rounding_raises_no_alarm_when_nothing_is_left_over():
 
 @pytest.mark.parametrize("statistic", ["t2", "spe"])
 @pytest.mark.parametrize(("mode", "sizes"), [("Mode B", (4, 5, 6)), ("Mode A", (300, 100, 20))])
+@pytest.mark.slow
 def test_limits_flag_the_nominal_share_of_new_rows(statistic, mode, sizes):
     spec = calibration.SPECS[mode]
     flagged = calibration.shares(
@@ -93,6 +94,7 @@ def test_rv_coefficients(sizes):
 
 @pytest.mark.filterwarnings("ignore:An empirical")
 @pytest.mark.parametrize("n", [100, 1000])
+@pytest.mark.slow
 def test_empirical_limits_hold_on_skewed_rows(n):
     normal, empirical = (
         np.mean([calibration.skewed_alarms(seed, n, limits) for seed in range(8)], axis=0)

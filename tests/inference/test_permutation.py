@@ -158,6 +158,7 @@ def test_variables_have_power_on_wide_blocks():
 
 @pytest.mark.parametrize("resample", ["flip", "shuffle"])
 @pytest.mark.parametrize("batches", [4, 15, 30])
+@pytest.mark.slow
 def test_strata_keep_a_batch_effect_from_counting(resample, batches):
     setting = Setting(batches=batches)
     strata = pd.Series(setting.strata)
@@ -205,6 +206,7 @@ def test_bad_arguments(arguments, says):
 @pytest.mark.filterwarnings("ignore:Blocks .* are both observed in only")
 @pytest.mark.parametrize("resample", ["flip", "shuffle"])
 @pytest.mark.parametrize("others", [slice(20), slice(28, None)], ids=["same rows", "other rows"])
+@pytest.mark.slow
 def test_imputation_does_not_pass_for_agreement(others, resample):
     rejected = []
     for seed in range(80):
@@ -219,6 +221,7 @@ def test_imputation_does_not_pass_for_agreement(others, resample):
 
 @pytest.mark.parametrize("name", ["Rows of unequal noise, 0.5", "Own factors stronger, 1.2"])
 @allow_dominant_rows
+@pytest.mark.slow
 def test_hard_data_does_not_mislead(name):
     rates = np.mean([sharing.trial(SETTINGS[name], seed, 19) for seed in range(60)], axis=0)
     assert rates[:5].max() < 0.14  # 3 of 60 are expected, and 99.7% of fair runs have 8 or fewer

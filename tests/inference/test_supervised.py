@@ -60,6 +60,7 @@ def test_balanced_accuracy_is_that_of_stratified_folds_by_hand():
     )
 
 
+@pytest.mark.slow
 def test_permuted_labels_score_at_chance_though_the_fit_is_perfect():
     wide, scores = Setting(40, (300, 200)), []
     for seed in range(12):
@@ -179,6 +180,7 @@ def test_half_samples_keep_every_class_and_a_dense_fit_is_refused():
 
 
 @pytest.mark.parametrize("response", ["a number", CLASSES, "a chain"])
+@pytest.mark.slow
 def test_the_predictors_own_agreement_is_no_evidence(response):
     setting = Setting(40, (10, 10, 10), shared=1.5)
     first, _, variables = np.mean(

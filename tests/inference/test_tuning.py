@@ -67,6 +67,7 @@ def test_what_tune_refuses(spec, arguments, says):
 
 
 @pytest.mark.parametrize(("n_shared", "specific"), [(0, 1), (1, 0)])
+@pytest.mark.slow
 def test_the_standard_error_is_the_scatter_of_the_score(n_shared, specific):
     setting = Setting(40, (20, 20), specific=specific)
     scores, errors = np.transpose([calibration.tuned(s, setting, n_shared) for s in range(100)])

@@ -39,14 +39,6 @@ def test_the_numbers_depend_on_the_seed_alone(name, data):
     np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
-def test_on_joblibs_dask_backend(data, cluster):
-    for function in FUNCTIONS.values():
-        with joblib.parallel_config(backend="dask"):
-            remote = function(data)
-        assert_frame_equal(remote, function(data))
-    assert any(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
-
-
 @every_function
 def test_sparse_input_is_resampled_and_dask_input_is_refused_by_name(name, data):
     sparse = [scipy.sparse.csr_array(x) for x in data]

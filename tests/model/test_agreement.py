@@ -64,6 +64,7 @@ def test_the_adjusted_rv_is_that_of_u_centring(n, sizes, convert):
 
 @pytest.mark.parametrize("name", [name for name in SETTINGS if not SETTINGS[name].batches])
 @allow_dominant_rows
+@pytest.mark.slow
 def test_the_adjusted_rv_of_unrelated_blocks_is_near_zero(name):
     sets = (SETTINGS[name].blocks(np.random.default_rng(seed), 0) for seed in range(30))
     found = [rcpca.fit(MFA, blocks, na="impute").rv_adjusted.iloc[0, [1, -1]] for blocks in sets]

@@ -115,6 +115,7 @@ def test_a_file_that_was_zipped_again_still_opens(load):
     assert str(load(zipped(members_of(SOUND), zipfile.ZIP_DEFLATED))) == str(load(SOUND))
 
 
+@pytest.mark.slow
 def test_seeded_damage_is_refused_or_changes_nothing(load):
     rng, data = np.random.default_rng(0), FITS["imputed-with-data"][1]()
     expected, refused = tables_of(load(SOUND), data), 0
@@ -152,6 +153,7 @@ def places_in(node, path=()):
 
 
 @pytest.mark.parametrize("name", ["imputed-with-data", "labels", "sparse-with-data"])
+@pytest.mark.slow
 def test_seeded_edits_behind_right_checksums_raise_nothing_but_a_data_error(name, load):
     content, rng = (FOLDER / f"{name}.rcpca").read_bytes(), np.random.default_rng(0)
     document = json.loads(members_of(content)["fit.json"])

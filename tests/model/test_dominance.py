@@ -36,6 +36,7 @@ def test_also_in_data_that_is_not_in_memory(kind):
 
 
 @pytest.mark.parametrize("n", [4, 6, 10])
+@pytest.mark.slow
 def test_few_normal_rows_seldom_raise_it(n):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
