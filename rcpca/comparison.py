@@ -133,11 +133,10 @@ class Comparison(Summarised):
         kept = sorted(set(twin))
         rows = []
         for place, k in enumerate(kept):
-            others = twin.count(k) - 1
-            cells = [decimals(matrix[k, j]) if j <= k else "" for j in kept[:-1]]
-            rows.append(
-                [f"{place + 1:>2} {labels[k]}" + (f" (+{others})" if others else ""), *cells]
-            )
+            label = f"{place + 1:>2} {labels[k]}"
+            if others := twin.count(k) - 1:
+                label += f" (+{others})"
+            rows.append([label, *(decimals(matrix[k, j]) if j <= k else "" for j in kept[:-1])])
         caption = "Correlations between superblock components"
         if len(kept) < len(labels):
             caption += "; (+k) counts other methods with the same one"
@@ -202,10 +201,10 @@ def compare(
             raise SpecError(f"{show(label)} has {has}. Refit it with ncomp={component}.")
         else:
             results[label] = method
+    if not results and not errors:
+        raise SpecError("there is nothing to compare; pass some specs.")
     if not results:
-        raise next(
-            iter(errors.values()), SpecError("there is nothing to compare; pass some specs.")
-        )
+        raise next(iter(errors.values()))
     reasons = {k: parts_of(e)[0].replace("\n", " ") for k, e in errors.items()}
     return Comparison(results, reasons, component)
 
@@ -224,12 +223,18 @@ def _labelled(methods: object, response: str | None) -> dict[str, Model | Result
     for position, (key, given) in enumerate(pairs, 1):
         if isinstance(given, str) and "~" not in given:
             method = _from_the_catalog(given, response)
+        elif isinstance(given, Model | Result):
+            method = given
         else:
-            method = given if isinstance(given, Model | Result) else parse(given)
+            method = parse(given)
         model = record_of(method).asked if isinstance(method, Result) else method
         name = model.options.method if isinstance(model, Model) else given
-        label = str(key) if key is not None else name if name in METHODS else f"model {position}"
-        labelled[f"{label} ({position})" if label in labelled else str(label)] = method
+        label = str(name) if name in METHODS else f"model {position}"
+        if key is not None:
+            label = str(key)
+        if label in labelled:
+            label += f" ({position})"
+        labelled[label] = method
     return labelled
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Mask, Positions, ratio
 from rcpca.data.context import Context, group_means
-from rcpca.engine import singular_basis, steps
+from rcpca.engine import chunks, singular_basis
 
 # What is left of a variable below this share of its magnitude is the regression's rounding. A
 # covariate with as little left within groups is one of the groups, and adds nothing to them.
@@ -116,7 +116,7 @@ class Adjustment:
         codes, _ = _parts(context, len(x))
         new = np.flatnonzero(~self.is_seen(codes))
         own = self._on_their_own(x[new], context.take(new, new[:0])) if len(new) else None
-        for rows in steps(*x.shape):
+        for rows in chunks(*x.shape):
             part, places = x[rows], np.arange(rows.start, rows.stop)
             part -= self.means
             part -= self.expected(context.take(places, places[:0]), len(part))

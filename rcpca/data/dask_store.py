@@ -10,7 +10,7 @@ from rcpca._extras import require
 from rcpca._linalg import Array, slices
 from rcpca.data import streaming
 from rcpca.data.stores import Moments, Piece
-from rcpca.engine import Store, steps
+from rcpca.engine import Store, chunks
 
 dask = require("dask", "dask", "Dask input")
 da = require("dask.array", "dask", "Dask input")
@@ -85,7 +85,7 @@ class DaskStore(Store):
 
     def tiles(self, across: bool) -> Iterator[Array]:
         x = self._long(across)
-        return (x[rows].compute() for rows in steps(*x.shape))
+        return (x[rows].compute() for rows in chunks(*x.shape))
 
     def dense(self) -> Array:
         return np.asarray(self._whole.compute())

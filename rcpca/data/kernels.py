@@ -15,7 +15,7 @@ from rcpca._linalg import Array, Positions, lanczos
 from rcpca.data.adjustment import Adjustment
 from rcpca.data.context import Context, shares_of
 from rcpca.data.similarity import SHIFT_FREE, median_squared_distance, similarities
-from rcpca.engine import steps
+from rcpca.engine import chunks
 from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
 
 # A low rank is cut from a kernel on twice as many landmarks, and on no fewer than this.
@@ -182,7 +182,7 @@ class Kernel:
         if self.kind.is_identity:
             out[:] = values
             return
-        for rows in steps(len(values), len(self.positions)):
+        for rows in chunks(len(values), len(self.positions)):
             part = (
                 values[rows][:, self.positions] if self.kind.is_given else values[rows] * self.units
             )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rcpca._linalg import Array, dense, slices
-from rcpca.engine import Store, steps
+from rcpca.engine import Store, chunks
 
 
 class Moments(NamedTuple):
@@ -63,9 +63,9 @@ class Tiled(Store):
         n, width = self.shape
         if across:
             for piece in self.pieces:
-                yield from (piece.read(slice(None), c).T for c in steps(len(piece.columns), n))
+                yield from (piece.read(slice(None), c).T for c in chunks(len(piece.columns), n))
         else:
-            yield from (np.hstack([p.read(rows) for p in self.pieces]) for rows in steps(n, width))
+            yield from (np.hstack([p.read(rows) for p in self.pieces]) for rows in chunks(n, width))
 
     def times(self, weights: Array) -> Any:
         if (parts := self.sparse()) is None:

@@ -12,7 +12,7 @@ from rcpca._text import listing, show
 from rcpca.data.containers import UserTable, library_of
 from rcpca.data.scaling import Scaler, Scaling
 from rcpca.data.stores import Moments, Piece, Tiled, read_tile
-from rcpca.engine import Store, steps
+from rcpca.engine import Store, chunks
 from rcpca.errors import DataError
 
 
@@ -151,7 +151,7 @@ def _moments(block: Any) -> Moments:
         return Moments(means, np.sqrt((squares + zeros * means**2) / n), np.zeros(width))
     first = read_tile(block, slice(1), slice(None))[0]
     means, squares, signature = np.zeros((3, width))
-    for rows in steps(n, width):  # Chan, Golub and LeVeque's merging of sums of squares
+    for rows in chunks(n, width):  # Chan, Golub and LeVeque's merging of sums of squares
         tile = read_tile(block, rows, slice(None))
         tile -= first
         signature += np.cos(np.arange(rows.start, rows.stop)) @ tile

@@ -29,7 +29,7 @@ from rcpca.engine.settings import (
 from rcpca.engine.shrinkage import ledoit_wolf, schafer_strimmer
 from rcpca.engine.solution import Solution, solve
 from rcpca.engine.solvers import Search, has_bounds
-from rcpca.engine.stores import InMemory, Store, steps
+from rcpca.engine.stores import InMemory, Store, chunks
 
 __all__ = [
     "Accuracy",
@@ -56,6 +56,7 @@ __all__ = [
     "Tie",
     "TooManyComponentsError",
     "adjusted_rv",
+    "chunks",
     "class_probabilities",
     "has_bounds",
     "ledoit_wolf",
@@ -69,6 +70,5 @@ __all__ = [
     "signs",
     "singular_basis",
     "solve",
-    "steps",
     "yields_of",
 ]

@@ -16,7 +16,8 @@ def principal_axes(x: Store, ys: Array, number: int) -> tuple[Array, Array]:
     """
     n, width = x.shape
     units = ratio(ys, lengths(ys))
-    if by_products := x.sparse() is not None and min(n, width) > DENSE_ORDER:
+    by_products = x.sparse() is not None and min(n, width) > DENSE_ORDER
+    if by_products:
         squares, vectors = _by_products(x, min(number, n, width))
     else:
         squares, vectors = top_eigenpairs(x.gram(across=n < width), number)

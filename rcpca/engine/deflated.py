@@ -7,9 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, ratio
+from rcpca._linalg import Array, column_squares, norm, ratio, top_eigenpairs
 from rcpca.engine.blocks import Answer, Answering, Block, Ellipsoid, FreeComponent, Together
-from rcpca.engine.consensus import shares_in_consensus
 from rcpca.engine.implicit import Matrix, side_by_side, squares_of
 from rcpca.engine.reduction import Reduced
 from rcpca.engine.settings import SaturatedBlockError, Settings
@@ -84,7 +83,9 @@ class DeflatedBlocks:
     @property
     def linked(self) -> Sequence[Answering]:
         """Everything that the design links, in its order."""
-        return [*self.blocks, self.superblock][: len(self.settings.design.neighbours)]
+        if self.settings.design.has_superblock:
+            return [*self.blocks, self.superblock]
+        return self.blocks
 
     @property
     def hub_position(self) -> int:
@@ -154,17 +155,33 @@ class DeflatedBlocks:
 
     def component_from(self, answers: list[Answer]) -> Component:
         """Return the component that has the blocks' answers, in a design without a superblock."""
-        design, rule = self.settings.design, self.settings.rule
         scores = np.array([answer.score for answer in answers])
-        shares = shares_in_consensus(design, rule, scores)
+        shares = self._shares_in_consensus(scores)
         weights = np.concatenate([s * a.weights for s, a in zip(shares, answers, strict=True)])
         consensus = Answer(weights + 0.0, shares @ scores, np.nan)
-        if not rule.signed:  # the criterion leaves each block's sign free
+        if not self.settings.rule.signed:  # the criterion leaves each block's sign free
             answers = [
                 Answer(0.0 - a.weights, -a.score, a.covariance) if covariance < 0 else a
                 for a, covariance in zip(answers, scores @ consensus.score, strict=True)
             ]
         return Component(consensus, answers)
+
+    def _shares_in_consensus(self, scores: Array) -> Array:
+        """Return the multiple of each block's component in a consensus without a superblock.
+
+        It has variance 1. With a response it is the vector z that the response answers. With links
+        alone it is the first principal component of the blocks', and only describes them.
+        """
+        design, response = self.settings.design, self.settings.design.response
+        if response is None:
+            shares = top_eigenpairs(scores @ scores.T, 1)[1][:, 0]
+            if shares.sum() < 0:  # it runs with the blocks, on the whole
+                shares = -shares
+        else:
+            shares = np.zeros(design.blocks)
+            _, multiples = self.settings.rule.pull(design, scores, response)
+            shares[design.neighbours[response].blocks] = multiples
+        return ratio(shares, norm(shares @ scores))
 
     def pulls(self, scores: Array) -> list[Array]:
         """Return the vector z that each block answers. `scores` ends with the consensus."""
@@ -189,7 +206,7 @@ class DeflatedBlocks:
         else:
             pairs = zip(self.blocks, self.pulls(scores), strict=True)
             answers = [block.best_answer(z) for block, z in pairs]
-            consensus = shares_in_consensus(design, rule, scores[:-1]) @ scores[:-1]
+            consensus = self._shares_in_consensus(scores[:-1]) @ scores[:-1]
             consensus *= np.sign(consensus @ scores[-1])
         rights = np.array([*(rule.reported(answer).score for answer in answers), consensus])
         return np.sqrt(ratio(column_squares((scores - rights).T), column_squares(scores.T)))

@@ -56,7 +56,8 @@ class Design:
     @cached_property
     def hub(self) -> int | None:
         """The block that every link ties to another one, if the design is such a star."""
-        candidates = self.links[0][1::-1] if self.centre is None else (self.centre,)
+        first = self.links[0]
+        candidates = [first.other, first.one] if self.centre is None else [self.centre]
         hubs = (b for b in candidates if ((self.ends == b).sum(axis=0) == 1).all())
         return next(hubs, None)
 

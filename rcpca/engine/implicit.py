@@ -67,9 +67,8 @@ class Implicit:
         gram = self.shared["gram"] * self.factors
         gram *= self.factors[:, None]
         rounding = ROUNDING * np.trace(gram)
-        half = (self.left.T @ self.base * self.factors).T - self.right @ (
-            self.left.T @ self.left
-        ) / 2
+        overlap = self.right @ (self.left.T @ self.left)
+        half = (self.left.T @ self.base * self.factors).T - overlap / 2
         gram -= np.hstack([half, self.right]) @ np.hstack([self.right, half]).T
         gram.flat[:: len(gram) + 1] += rounding
         return np.asarray(gram)
@@ -106,6 +105,11 @@ def side_by_side(parts: Sequence[Matrix]) -> Matrix:
     if len(parts) == 1:
         return parts[0]
     return np.concatenate(arrays, axis=1) if len(arrays) == len(parts) else Joined(parts)
+
+
+def parts_of(x: Matrix) -> Sequence[Matrix]:
+    """Return the matrices that x is joined from, or else x alone."""
+    return x.parts if isinstance(x, Joined) else [x]
 
 
 def squares_of(x: Matrix) -> Array:

@@ -58,12 +58,10 @@ def new_parts(stack: Array) -> Array:
     for h in range(1, basis.shape[1]):
         new, earlier = basis[:, h : h + 1], basis[:, :h]
         for _ in range(2):  # the second pass removes the first one's rounding
-            new = (
-                new
-                - np.einsum("bki,bk->bi", earlier, (earlier @ new.swapaxes(1, 2))[..., 0])[:, None]
-            )
+            along = (earlier @ new.swapaxes(1, 2))[..., 0]
+            new = new - np.einsum("bki,bk->bi", earlier, along)[:, None]
         lengths = np.sqrt(new @ new.swapaxes(1, 2))
-        basis[:, h : h + 1] = ratio(new, lengths * (lengths > 1e-8))
+        basis[:, h : h + 1] = ratio(new, np.where(lengths > 1e-8, lengths, 0))
     return basis.swapaxes(1, 2)
 
 

@@ -36,14 +36,14 @@ class Store(ABC):
 
     def gram(self, across: bool) -> Array:
         """Return X'X, or if `across`, XX'."""
-        total = np.zeros((self.shape[not across],) * 2)
+        total = np.zeros((self._tile_width(across),) * 2)
         for tile in self.tiles(across):
             total += tile.T @ tile
         return total
 
     def triangle(self, across: bool) -> Array:
         """Return R with R'R = `gram(across)`, by QR, which does not square the condition."""
-        factor = np.empty((0, self.shape[not across]))
+        factor = np.empty((0, self._tile_width(across)))
         for tile in self.tiles(across):
             factor = np.asarray(np.linalg.qr(np.vstack([factor, tile]), "r"))
         return factor
@@ -77,18 +77,21 @@ class Store(ABC):
         """Return a sparse block as it came, with its means and factors; None for any other."""
         return None
 
+    def _tile_width(self, across: bool) -> int:
+        return self.shape[0] if across else self.shape[1]
+
     def _contract(self, other: Array, across: bool) -> Array:
-        total, start = np.zeros((self.shape[not across], other.shape[1])), 0
+        total, start = np.zeros((self._tile_width(across), other.shape[1])), 0
         for tile in self.tiles(across):
             total += tile.T @ other[start : start + len(tile)]
             start += len(tile)
         return total
 
 
-def steps(length: int, width: int) -> Iterator[slice]:
-    """Cut `length` rows of `width` cells into tiles."""
-    step = max(_TILE_CELLS // max(width, 1), 1)
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+def chunks(length: int, width: int) -> Iterator[slice]:
+    """Yield the rows of each tile of an array with `length` rows of `width` cells."""
+    rows = max(_TILE_CELLS // max(width, 1), 1)
+    return (slice(start, min(start + rows, length)) for start in range(0, length, rows))
 
 
 class InMemory(Store):
@@ -103,7 +106,7 @@ class InMemory(Store):
 
     def tiles(self, across: bool) -> Iterator[Array]:
         x = self.x.T if across else self.x
-        return (x[rows] for rows in steps(*x.shape))
+        return (x[rows] for rows in chunks(*x.shape))
 
     def dense(self) -> Array:
         return self.x

@@ -81,13 +81,14 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             _check_row_order(X)
         # A frame's categories and labels are for rcpca to read, and so are missing values.
         is_frame = hasattr(X, "columns")
-        checks = {
-            "accept_sparse": "csr",
-            "ensure_min_samples": 3 if reset else 1,
-            "ensure_all_finite": False,
-        }
         X = validate_data(
-            self, X, reset=reset, **{"skip_check_array": True} if is_frame else checks
+            self,
+            X,
+            reset=reset,
+            skip_check_array=is_frame,
+            accept_sparse="csr",
+            ensure_min_samples=3 if reset else 1,
+            ensure_all_finite=False,
         )
         if reset:
             self._columns = X.columns if is_frame else None

@@ -69,10 +69,8 @@ class _Predictor(Estimator):
 
     def _fit_to(self, model: Model, data: UserData, y: pd.DataFrame) -> None:
         """scikit-learn pairs y with X by position, so it gets no labels to be matched by."""
-        n = len(next(iter(data.tables.values())).rows) or len(
-            y
-        )  # a Dask frame's rows are not read yet
-        if len(y) != n:
+        n = len(next(iter(data.tables.values())).rows)  # 0 for a Dask frame, which is not read yet
+        if n and len(y) != n:
             raise DataError(f"X has {count(n, 'row')} and y has {len(y):,}. Give y one for each.")
         response = replace(as_table(y.reset_index(drop=True), "y"), has_rows=False)
         self._fit(model, replace(data, blocks={str(model.response): response} | data.blocks))

@@ -113,9 +113,8 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         """Return comp1, comp2, ..."""
         check_is_fitted(self)
         if input_features is not None:
-            if hasattr(self, "feature_names_in_") and list(input_features) != list(
-                self.feature_names_in_
-            ):
+            known = getattr(self, "feature_names_in_", input_features)
+            if list(input_features) != list(known):
                 raise DataError("input_features is not equal to feature_names_in_.")
             if len(input_features) != self.n_features_in_:
                 raise DataError("input_features should have length equal to n_features_in_.")

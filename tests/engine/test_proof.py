@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 
 import rcpca
-from rcpca.engine.solvers import proof, spectra
-from rcpca.engine.solvers.climb import climb
-from rcpca.engine.solvers.starts import Starts
+from rcpca.engine.solvers.star import proof, spectra
+from rcpca.engine.solvers.star.climb import climb
+from rcpca.engine.solvers.star.starts import StarStarts
 from tests import paper
 from tests.helpers import allow_dominant_rows, simulate
 
@@ -19,8 +19,8 @@ pytestmark = allow_dominant_rows
 @pytest.fixture
 def starts_of(monkeypatch):
     """Fit, and return the last component's problem."""
-    seen, build = [], Starts.__init__
-    monkeypatch.setattr(Starts, "__init__", lambda self, d: seen.append(self) or build(self, d))
+    seen, build = [], StarStarts.__init__
+    monkeypatch.setattr(StarStarts, "__init__", lambda self, d: seen.append(self) or build(self, d))
 
     def fit(*arguments, **options):
         rcpca.fit(*arguments, **options)

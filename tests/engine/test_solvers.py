@@ -12,7 +12,8 @@ import rcpca
 from rcpca.engine import Data, InMemory
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.reduction import reduce
-from rcpca.engine.solvers import fast, plain, solver_for
+from rcpca.engine.solvers import plain, solver_for
+from rcpca.engine.solvers.star import solver as star_solver
 from rcpca.model.settings import engine_settings
 from tests import paper
 from tests.helpers import DEFLATIONS, assert_mentions, assert_same_scores, simulate
@@ -52,7 +53,7 @@ def problems(draw):
 
 @given(problems())
 def test_the_fast_solver_does_at_least_as_well_as_the_plain_one(deflated):
-    quick, slow = fast.solve(deflated), plain.solve(deflated)
+    quick, slow = star_solver.solve(deflated), plain.solve(deflated)
     ours, theirs = quick.search(), slow.search()
     assert ours.history[-1] >= theirs.history[-1] * (1 - 1e-9)
     # Each one's bound holds for the other's solution too.
@@ -71,7 +72,7 @@ def test_the_fast_solver_does_at_least_as_well_as_the_plain_one(deflated):
 @given(problems().filter(lambda deflated: deflated.settings.rule.m <= 2))
 def test_without_acceleration_the_two_take_the_same_steps(deflated):
     deflated = replace(deflated, settings=replace(deflated.settings, plain=True))
-    ours, theirs = (solver(deflated).search() for solver in (fast.solve, plain.solve))
+    ours, theirs = (solver(deflated).search() for solver in (star_solver.solve, plain.solve))
     if ours.starts == 1:
         np.testing.assert_allclose(ours.history[:20], theirs.history[:20], rtol=1e-10)
     else:  # the bound sent the fast one to further starts
@@ -90,7 +91,7 @@ def test_they_agree_through_every_deflation(deflation, tau_super):
 
 @pytest.mark.parametrize(
     ("options", "solver"),
-    [("m=4", fast.solve), ("algorithm=paper", plain.solve), ("scheme=wold", plain.solve)],
+    [("m=4", star_solver.solve), ("algorithm=paper", plain.solve), ("scheme=wold", plain.solve)],
 )
 def test_which_solver_runs(options, solver):
     assert solver_for(settings_of(options, [1.0] * 3)) is solver

@@ -1,8 +1,9 @@
 """A block is a set of allowed components, and knows its best answer to a vector."""
 
-from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Answering, Block
-from rcpca.engine.blocks.ellipsoid import BlockKind, Ellipsoid
+from rcpca.engine.blocks.answer import NEGLIGIBLE, Answer, Answering
+from rcpca.engine.blocks.ellipsoid import Ellipsoid
 from rcpca.engine.blocks.free import FreeComponent
+from rcpca.engine.blocks.kinds import Block, BlockKind
 from rcpca.engine.blocks.sparse import Keep, L1Bound, SparseBlock
 from rcpca.engine.blocks.together import Together
 

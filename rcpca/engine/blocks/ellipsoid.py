@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from rcpca._linalg import Array, Mask, column_squares, lengths, norm, ratio, row_lengths
-from rcpca.engine.blocks.base import NEGLIGIBLE, Answer, Block
+from rcpca.engine.blocks.answer import NEGLIGIBLE, Answer
 from rcpca.engine.factors import SAFE_CONDITION, safe_cholesky, singular_basis
 from rcpca.engine.implicit import Matrix, explicit, minus_outer, squares_of
 
@@ -63,7 +63,8 @@ class Ellipsoid:
         """Return the component (19) for each row of zs."""
         v = self.p.T @ zs.T
         covariances = lengths(v)
-        return (self.p @ ratio(v, covariances * ~self.is_orthogonal(covariances, zs))).T
+        covariances[self.is_orthogonal(covariances, zs)] = 0
+        return (self.p @ ratio(v, covariances)).T
 
     def is_orthogonal(self, covariances: Array, zs: Array) -> Mask:
         """Return for which rows of zs the `covariances` |P'z| count as 0."""
@@ -127,20 +128,6 @@ class Ellipsoid:
         return type(self)(
             x, p, whitener, self.tau, self.squares, math.sqrt(squares.sum()), self.floor
         )
-
-
-@dataclass(frozen=True)
-class BlockKind:
-    """What a model says of one block. A subclass can allow less than the whole ellipsoid."""
-
-    tau: float
-
-    # Whether the weights are bounded variable by variable, so that the block cannot be narrowed.
-    is_sparse: ClassVar[bool] = False
-
-    def block(self, ellipsoid: Ellipsoid) -> Block:
-        """Return the block, given its columns under the metric of `tau`."""
-        return ellipsoid
 
 
 def _whiten(x: Array, tau: float, variances: Array, magnitudes: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rcpca._linalg import Array, lengths, norm, ratio
-from rcpca.engine.blocks.base import Answer
+from rcpca.engine.blocks.answer import Answer
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,11 @@ class FreeComponent:
     """
 
     earlier: Array | None = None
+
+    @property
+    def components(self) -> list[Array]:
+        """The columns of `earlier`."""
+        return [] if self.earlier is None else list(self.earlier.T)
 
     def best_answer(self, z: Array) -> Answer:
         """Return z, less the earlier components, at variance 1."""
@@ -39,5 +44,4 @@ class FreeComponent:
 
     def without_component(self, y: Array) -> Self:
         """Return the components that are also uncorrelated with y."""
-        before = () if self.earlier is None else self.earlier.T
-        return type(self)(np.column_stack([*before, y / norm(y)]))
+        return type(self)(np.column_stack([*self.components, y / norm(y)]))

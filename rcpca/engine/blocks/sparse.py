@@ -12,8 +12,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array, Mask, row_lengths
-from rcpca.engine.blocks.base import Answer
-from rcpca.engine.blocks.ellipsoid import BlockKind, Ellipsoid
+from rcpca.engine.blocks.answer import Answer
+from rcpca.engine.blocks.ellipsoid import Ellipsoid
+from rcpca.engine.blocks.kinds import BlockKind
 from rcpca.engine.implicit import columns_of
 
 # Entries of a that differ by less than this share of the largest tie. Those of duplicate columns

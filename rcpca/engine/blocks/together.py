@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from rcpca._linalg import Array, norm, ratio, slices, times_by_block
-from rcpca.engine.blocks.base import Answer, Block
+from rcpca.engine.blocks.answer import Answer
 from rcpca.engine.blocks.ellipsoid import Ellipsoid
+from rcpca.engine.blocks.kinds import Block
 from rcpca.engine.implicit import Matrix
 
 # Fewer blocks are quicker one by one.
@@ -35,7 +36,7 @@ class Together:
         widths = [block.p.shape[1] for block in self.blocks]
         places, v = slices(widths), self.p.T @ z
         covariances = np.sqrt(np.add.reduceat(v * v, [place.start for place in places]))
-        covariances *= covariances > np.array([b.floor * b.norm for b in self.blocks]) * norm(z)
+        covariances[covariances <= np.array([b.floor * b.norm for b in self.blocks]) * norm(z)] = 0
         v = ratio(v, covariances.repeat(widths)) + 0.0
         scores = times_by_block(self.p, places, v[:, None])[..., 0]
         each = zip(self.blocks, places, scores, covariances.tolist(), strict=True)

@@ -1,7 +1,7 @@
 """Deflated blocks in, a component out.
 
 There are three solvers. `plain` is Algorithm 1 as the paper has it, for any block and any design.
-`fast` serves a star of ellipsoids, with several starts, acceleration and proofs of the optimum.
+`star` serves a star of ellipsoids, with several starts, acceleration and proofs of the optimum.
 `search` serves sparse blocks and other links, with many starts and no proof.
 """
 
@@ -9,8 +9,10 @@ from collections.abc import Callable
 
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.settings import Settings
-from rcpca.engine.solvers import fast, plain, search
+from rcpca.engine.solvers import plain
 from rcpca.engine.solvers.runs import Found, Search
+from rcpca.engine.solvers.search import solver as search_solver
+from rcpca.engine.solvers.star import solver as star_solver
 
 __all__ = ["Found", "Search", "Solver", "has_bounds", "solver_for"]
 
@@ -26,7 +28,7 @@ def has_bounds(settings: Settings) -> bool:
 
 def solver_for(settings: Settings) -> Solver:
     """Return the quickest solver that applies, unless the plain one is asked for."""
-    # Only the fast one can close a gap. It too takes plain steps if the settings say so.
+    # Only that of the star can close a gap. It too takes plain steps if the settings say so.
     if (settings.plain and settings.gap is None) or not settings.rule.has_criterion:
         return plain.solve
-    return fast.solve if has_bounds(settings) else search.solve
+    return star_solver.solve if has_bounds(settings) else search_solver.solve

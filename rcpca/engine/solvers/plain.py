@@ -25,7 +25,7 @@ from rcpca.engine.design import Design
 from rcpca.engine.rules import Rule
 from rcpca.engine.solvers.cycles import CycleWatch, is_oscillating
 from rcpca.engine.solvers.runs import Found, Run, Runs
-from rcpca.engine.solvers.spread import Spread
+from rcpca.engine.solvers.star.starts import StarStarts
 from rcpca.engine.solvers.starts import Starts
 
 
@@ -88,7 +88,7 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
     """Ascend from the start of Comment 1, and from any random starts, and keep the best."""
     settings = deflated.settings
     design, rule, accuracy = settings.design, settings.rule, settings.accuracy
-    in_a_star = None if design.hub is None else Starts.of(deflated)
+    in_a_star = None if design.hub is None else StarStarts.of(deflated)
     if deflated.used_up or (design.hub is not None and in_a_star is None):
         return None
     runs: Runs[PlainRun] = Runs(settings)
@@ -117,21 +117,20 @@ def component_of(deflated: DeflatedBlocks, run: PlainRun) -> Component:
     return Component(reported(consensus), list(map(reported, run.answers[:-1])))
 
 
-def _starts(deflated: DeflatedBlocks, in_a_star: Starts | None) -> Iterator[Array]:
-    settings, spread = deflated.settings, Spread(deflated)
+def _starts(deflated: DeflatedBlocks, in_a_star: StarStarts | None) -> Iterator[Array]:
+    settings, starts = deflated.settings, Starts(deflated)
     if in_a_star is None:
         rng = np.random.default_rng(settings.seed)
-        yield spread.spectral(settings.accuracy.start_tol)[:, 0]
-        yield from (spread.at_random(3, rng)[:, k % 3] for k in range(settings.starts))
+        yield starts.spectral(settings.accuracy.start_tol)[:, 0]
+        yield from (starts.at_random(3, rng)[:, k % 3] for k in range(settings.starts))
         return
     star = in_a_star.star
     for v in [in_a_star.first, *in_a_star.random()]:
         y = star.consensus(v) * star.superblock_unit
         start = np.tile(y, (len(deflated.linked), 1))
-        if (
-            not settings.design.has_superblock
-        ):  # under a superblock, `ascend` lets the blocks follow
-            start = spread.answers_to(start[:, None])[:, 0]
+        # Under a superblock, `ascend` lets the blocks follow.
+        if not settings.design.has_superblock:
+            start = starts.answers_to(start[:, None])[:, 0]
             if not settings.kinds[deflated.hub_position].is_sparse:
                 start[deflated.hub_position] = y
         yield start

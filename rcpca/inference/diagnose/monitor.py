@@ -14,7 +14,7 @@ from rcpca.engine import (
     RefitError,
     Regression,
     Settings,
-    steps,
+    chunks,
     yields_of,
 )
 from rcpca.inference.resampling.plan import Fold
@@ -78,7 +78,7 @@ class Monitor:
     def statistics(self, x: Array) -> Array:
         """Return T2 and the squared error: 2 x rows x entries."""
         table = np.zeros((2, len(x), len(self.places)))
-        for rows in steps(*x.shape):
+        for rows in chunks(*x.shape):
             errors = self.spe_parts(x[rows], -1)
             for entry, (place, each) in enumerate(zip(self.places, self.maps, strict=True)):
                 table[0, rows, entry] = column_squares((x[rows, place] @ each).T)

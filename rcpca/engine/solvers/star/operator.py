@@ -17,9 +17,16 @@ from rcpca._linalg import (
 )
 from rcpca.engine.blocks import NEGLIGIBLE, Ellipsoid, FreeComponent
 from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.implicit import Joined, Matrix, explicit, minus_outer, side_by_side, too_large
+from rcpca.engine.implicit import (
+    Matrix,
+    explicit,
+    minus_outer,
+    parts_of,
+    side_by_side,
+    too_large,
+)
 from rcpca.engine.solvers.runs import TIE
-from rcpca.engine.solvers.spectra import MOST_ORDER, Pieces
+from rcpca.engine.solvers.star.spectra import MOST_ORDER, Pieces
 
 # The residual at which Lanczos has an eigenvalue to full precision, though not its vector.
 _VALUE_TOLERANCE = 1e-7
@@ -61,7 +68,8 @@ class Star:
             self.p, self._block_norms = self.p * (1 / p_norm), self._block_norms / p_norm
             self.s = None if self.s is None else self.s * (1 / s_norm)
             self.unit, self.superblock_unit = p_norm * s_norm, s_norm
-            self._s_over_p = self._s_over_p and p_norm / s_norm
+            if self._s_over_p is not None:
+                self._s_over_p = p_norm / s_norm
         self.order: int = self.p.shape[0] if self.s is None else self.s.shape[1]
         widths = [block.p.shape[1] for block in self.blocks]
         self.widths = np.array(widths)
@@ -156,26 +164,23 @@ class Star:
 
         u is Q v. Z is (I - vv') Q', in whichever coordinates give it the fewest rows.
         """
-        parts = self.p.parts if isinstance(self.p, Joined) else [self.p]
-        rows, width = self.p.shape
+        parts, (rows, width) = parts_of(self.p), self.p.shape
         if self.s is None and not isinstance(self.p, np.ndarray):
             if len(parts) != len(self.blocks) or self.widths.max() > MOST_ORDER:
                 return None
-            for y in (*(() if self._free.earlier is None else self._free.earlier.T), v):
+            for y in (*self._free.components, v):
                 parts = [minus_outer(part, y, part.T @ y) for part in parts]
             return Pieces(parts)
-        hubs = [] if self.s is None else self.s.parts if isinstance(self.s, Joined) else [self.s]
+        hubs = [] if self.s is None else parts_of(self.s)
         if too_large([*parts, *hubs]) or min(rows, self.order, width) > MOST_ORDER:
             return None
         p = explicit(self.p)
-        if self.s is None or self.order <= rows:
-            q = (
-                self._free.project(p)
-                if self.s is None
-                else (p if self.s is self.p else explicit(self.s)).T @ p
-            )
-            return Pieces.of(explicit(minus_outer(q, v, u)), self.widths)
-        s, y = p if self.s is self.p else explicit(self.s), self.consensus(v)
+        if self.s is None:
+            return Pieces.of(explicit(minus_outer(self._free.project(p), v, u)), self.widths)
+        s = p if self.s is self.p else explicit(self.s)
+        if self.order <= rows:
+            return Pieces.of(explicit(minus_outer(s.T @ p, v, u)), self.widths)
+        y = self.consensus(v)
         inner = s @ s.T
         ridge = 10 * ROUNDING * np.trace(inner)  # since S (I - vv') S' is singular
         inner -= np.outer(y, y)
@@ -184,19 +189,16 @@ class Star:
 
     def _most_shared(self, basis: Array, tol: float) -> Array:
         width = basis.shape[1]
-        if width > self._dense_order:
-            return (
-                basis
-                @ lanczos(lambda u: self.backward(self.forward(basis @ u)) @ basis, width, tol)[1]
-            )
-        return basis @ _top_singular(self.forward(basis), tol, DENSE_ORDER)[1]
+        if width <= self._dense_order:
+            return basis @ _top_singular(self.forward(basis), tol, DENSE_ORDER)[1]
+        _, mix = lanczos(lambda u: self.backward(self.forward(basis @ u)) @ basis, width, tol)
+        return basis @ mix
 
     @cached_property
     def _q(self) -> Array | None:
         """Q itself, where one of its sides is short."""
-        if min(self.order, self.p.shape[1]) > self._dense_order or not isinstance(
-            self.p, np.ndarray
-        ):
+        is_short = min(self.order, self.p.shape[1]) <= self._dense_order
+        if not is_short or not isinstance(self.p, np.ndarray):
             return None
         return self.transposed(self.p).T
 

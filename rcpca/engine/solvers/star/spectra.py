@@ -108,7 +108,6 @@ class Pieces:
     def _grams(self) -> Array | list[Array]:
         if not isinstance(self.parts, np.ndarray):
             return [gram_above(part) for part in self.parts]
-        short = (
-            self.parts if self.parts.shape[1] <= self.parts.shape[2] else self.parts.swapaxes(1, 2)
-        )
+        _, width, rows = self.parts.shape
+        short = self.parts if width <= rows else self.parts.swapaxes(1, 2)
         return np.asarray(short @ short.swapaxes(1, 2))

@@ -9,7 +9,7 @@ import numpy as np
 
 from rcpca._linalg import Array, as_stack, lengths, ratio
 from rcpca.engine.rules import criterion_roots
-from rcpca.engine.solvers.star import Star
+from rcpca.engine.solvers.star.operator import Star
 
 # The span is the whole space up to this order, and otherwise is cut back when it gets this large.
 _DIRECTIONS = 28

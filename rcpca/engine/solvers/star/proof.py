@@ -32,8 +32,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, norm
-from rcpca.engine.solvers.spectra import Pieces, bound_of_product, estimate_of_product
-from rcpca.engine.solvers.star import Star
+from rcpca.engine.solvers.star.operator import Star
+from rcpca.engine.solvers.star.spectra import Pieces, bound_of_product, estimate_of_product
 
 # A smaller margin, as a share of Psi, could be rounding, or a second maximum that ties.
 _LEAST_MARGIN = 1e-6

@@ -1,4 +1,4 @@
-"""The solver for sparse blocks, and for links that are no star: an ascent from many starts.
+"""An ascent from many starts.
 
 Local optima are common here, and no bound tells the highest. So many starts climb roughly, the
 neighbourhood of the best is tried while that helps, and the few best are taken to the top.
@@ -13,8 +13,8 @@ from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.solvers import plain
 from rcpca.engine.solvers.runs import Found, Runs
-from rcpca.engine.solvers.spread import Spread
-from rcpca.engine.solvers.sweeps import Ascent, Sweeper
+from rcpca.engine.solvers.search.sweeps import Ascent, Sweeper
+from rcpca.engine.solvers.starts import Starts
 
 # A rough climb ends when a sweep moves it less than this, or after so many sweeps.
 _ROUGH, _ROUGH_SWEEPS = 1e-3, 40
@@ -36,11 +36,11 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
     searcher.try_the_usual_starts()
     rng = np.random.default_rng(settings.seed)
     for first in range(0, settings.starts, searcher.size):
-        searcher.climb(searcher.spread.at_random(min(searcher.size, settings.starts - first), rng))
+        searcher.climb(searcher.starts.at_random(min(searcher.size, settings.starts - first), rng))
     if not searcher.ascents:
         return None
     runs: Runs[plain.PlainRun] = Runs(settings)
-    runs.add(map(searcher.finish, searcher.finalists()), searcher.starts)
+    runs.add(map(searcher.finish, searcher.finalists()), searcher.tried)
     component = plain.component_of(deflated, runs.best)
     return Found(component, runs.best.converged, lambda: runs.report(np.inf, tied=False))
 
@@ -48,16 +48,16 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
 class _Searcher:
     def __init__(self, deflated: DeflatedBlocks) -> None:
         self.deflated, self.settings = deflated, deflated.settings
-        self.sweeper, self.spread = Sweeper(deflated), Spread(deflated)
+        self.sweeper, self.starts = Sweeper(deflated), Starts(deflated)
         rows, width = deflated.stacked.shape
         cells = rows * (width + len(self.settings.design.links))
         self.size = int(np.clip(_CELLS // cells, _FEWEST, _MOST) * self.settings.accuracy.effort)
         self.ascents: list[Ascent] = []
-        self.starts = 0
+        self.tried = 0
 
     def try_the_usual_starts(self) -> None:
-        rng, spread = np.random.default_rng(0), self.spread
-        self.climb(np.hstack([spread.spectral(_ROUGH), spread.at_random(self.size - 1, rng)]))
+        rng, starts = np.random.default_rng(0), self.starts
+        self.climb(np.hstack([starts.spectral(_ROUGH), starts.at_random(self.size - 1, rng)]))
         kinds = [block.kind for block in self.deflated.blocks if isinstance(block, SparseBlock)]
         if not self.ascents or not kinds:
             return
@@ -67,13 +67,13 @@ class _Searcher:
             return
         for _ in range(_MOST_ROUNDS):
             best = self.ascents[0]
-            self.climb(spread.around(best.scores, self.size, rng))
+            self.climb(starts.around(best.scores, self.size, rng))
             if self.ascents[0].roots[-1] <= best.roots[-1] * (1 + _ROUGH**2):
                 break
 
     def climb(self, state: Array) -> None:
         """Climb roughly from some starts, and keep all the ends so far in order, the best first."""
-        self.starts += state.shape[1]
+        self.tried += state.shape[1]
         # The last step is left for `finish`.
         most = min(_ROUGH_SWEEPS, self.settings.max_iter - 1)
         ends = [each for each in self.sweeper.together(state, _ROUGH, most) if each.roots[-1] > 0]
@@ -82,9 +82,8 @@ class _Searcher:
     def finalists(self) -> list[Ascent]:
         """Return the best ends, one from each hill."""
         close = [a for a in self.ascents if a.roots[-1] >= self.ascents[0].roots[-1] * (1 - _CLOSE)]
-        return self.sweeper.distinct(close)[
-            : max(int(_FINALISTS * self.settings.accuracy.effort), 1)
-        ]
+        most = max(int(_FINALISTS * self.settings.accuracy.effort), 1)
+        return self.sweeper.distinct(close)[:most]
 
     def finish(self, ascent: Ascent) -> plain.PlainRun:
         """Climb to the top. Plain steps end it, so they are what says that it has converged."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from rcpca._linalg import Array
 from rcpca.engine.rules import criterion_roots
-from rcpca.engine.solvers.star import Star
+from rcpca.engine.solvers.star.operator import Star
 
 
 def concave_bound(star: Star, m: float, norms: Array) -> tuple[float, Array]:

@@ -1,4 +1,4 @@
-"""The fast solver, for a star of ellipsoids: which starts to climb from, and what can be proved."""
+"""For a star of ellipsoids: which starts to climb from, and what can be proved."""
 
 from itertools import islice
 
@@ -8,17 +8,17 @@ from rcpca._linalg import Array, norm
 from rcpca.engine.blocks import Ellipsoid
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.rules import criterion_roots
-from rcpca.engine.solvers import bounds, cuts, proof
-from rcpca.engine.solvers.climb import FastRun, climb
 from rcpca.engine.solvers.runs import TIE, Found, Runs
-from rcpca.engine.solvers.starts import Starts
+from rcpca.engine.solvers.star import bounds, cuts, proof
+from rcpca.engine.solvers.star.climb import FastRun, climb
+from rcpca.engine.solvers.star.starts import StarStarts
 
 _RANDOM_STARTS_TOGETHER = 8
 
 
 def solve(deflated: DeflatedBlocks) -> Found | None:
     """Climb from the first start, and from others unless a bound shows that none is better."""
-    if (starts := Starts.of(deflated)) is None:
+    if (starts := StarStarts.of(deflated)) is None:
         return None
     searcher, settings = _Searcher(starts), deflated.settings
     searcher.try_the_usual_starts()
@@ -38,7 +38,7 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
 
 
 class _Searcher:
-    def __init__(self, starts: Starts) -> None:
+    def __init__(self, starts: StarStarts) -> None:
         self.starts, self.star, self.settings = starts, starts.star, starts.settings
         self.m = self.settings.rule.m
         self.runs: Runs[FastRun] = Runs(self.settings, self.star.unit)
@@ -50,8 +50,10 @@ class _Searcher:
             self.climb([self.starts.first])
             if not self.runs.is_proved_by(self.proved_bound()):
                 self.climb(self.starts.of_blocks())
+        elif has_local_optima:
+            self.climb([self.starts.first, *self.starts.of_blocks()])
         else:
-            self.climb([self.starts.first, *(self.starts.of_blocks() if has_local_optima else ())])
+            self.climb([self.starts.first])
         random = self.starts.random()
         while together := list(islice(random, _RANDOM_STARTS_TOGETHER)):
             self.climb(together)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rcpca._linalg import Array, norm
-from rcpca.engine.solvers.star import Star
+from rcpca.engine.solvers.star.operator import Star
 
 # The budget counts work, not seconds, so that the answer is the same on every machine.
 MOST_BLOCKS = 12
@@ -37,6 +37,7 @@ def tighten(
     halfspaces = [*np.c_[-cube, np.zeros(count)], *np.c_[cube, -np.ones(count)]]
     inside = np.full(count, 0.5 / count)
     bound, best = np.inf, 0.0
+    most_vertices = _MOST_VERTICES / 2.5 ** max(count - 7, 0)
     normals = [peaks / norm(peaks)]
     while True:
         for normal in normals:
@@ -53,9 +54,7 @@ def tighten(
         bound = min(bound, float(roots.max()))
         # Half the gap leaves room for the rounding of later steps.
         above = np.flatnonzero(roots > best * (1 + gap / 2) ** (1 / m))
-        spent = len(halfspaces) > _MOST_CUTS or len(vertices) > _MOST_VERTICES / 2.5 ** max(
-            count - 7, 0
-        )
+        spent = len(halfspaces) > _MOST_CUTS or len(vertices) > most_vertices
         if spent or not len(above):
             return bound
         worst = above[np.argsort(-roots[above])[:2000]]

@@ -11,7 +11,7 @@ import numpy as np
 from rcpca._linalg import Array, Mask, norm, ratio
 from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.solvers.shortlist import Shortlist
+from rcpca.engine.solvers.search.shortlist import Shortlist
 
 # The cosine between two starts' components beyond which they count as one.
 _SAME_HILL = 1 - 1e-5

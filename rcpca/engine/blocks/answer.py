@@ -1,11 +1,8 @@
-"""What the engine asks of a block."""
+"""The best answer to a vector, which is all that a solver asks of a block or a superblock."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from rcpca._linalg import Array
-
-if TYPE_CHECKING:
-    from rcpca.engine.blocks.ellipsoid import Ellipsoid
 
 # A component is known to about 1e-10, so a share of a block below this is its error, not data.
 NEGLIGIBLE = 1e-8
@@ -27,17 +24,3 @@ class Answering(Protocol):
 
     def best_scores(self, zs: Array) -> Array:
         """Return the same for each row of zs, as rows, and without the weights."""
-
-
-class Block(Answering, Protocol):
-    """A block of the data. Its allowed components lie within an ellipsoid, or are all of it.
-
-    The ellipsoid holds the block's columns, so it is what gets deflated. It also gives the starts,
-    and an upper bound on the criterion.
-    """
-
-    @property
-    def ellipsoid(self) -> "Ellipsoid": ...
-
-    def within(self, ellipsoid: "Ellipsoid") -> "Block":
-        """Return the same kind of block, on what a deflation has left of its ellipsoid."""

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from rcpca._linalg import Array, Mask, lengths
 from rcpca.engine.rules import criterion_roots, relative_powers
 from rcpca.engine.settings import Settings
-from rcpca.engine.solvers.acceleration import Accelerator
 from rcpca.engine.solvers.runs import Run
-from rcpca.engine.solvers.star import Star
+from rcpca.engine.solvers.star.acceleration import Accelerator
+from rcpca.engine.solvers.star.operator import Star
 
 # The first steps are not accelerated, so that each start settles on its own hill.
 _PLAIN_STEPS = 2
@@ -64,7 +64,7 @@ def climb(star: Star, settings: Settings, starts: Array) -> list[FastRun]:
         # The margin is for f, whose own residual is the one that gets reported.
         converged = residuals <= settings.accuracy.tol / 2
         going = ~converged & (len(path) < settings.max_iter)
-        for k in () if going.all() else np.flatnonzero(~going):
+        for k in (~going).nonzero()[0]:
             roots, errors = _trace(path, running[k], star.norms(star.p.T @ next_y[:, k]), m)
             runs[running[k]] = FastRun(
                 consensus=next_y[:, k],

@@ -1,0 +1,1 @@
+"""The solver for a star of ellipsoids. It can accelerate, and bound the maximum."""
