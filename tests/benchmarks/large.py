@@ -9,7 +9,7 @@ import psutil
 import scipy.sparse
 from distributed import Client, LocalCluster
 
-import rcpca
+from rcpca import fit  # now, so that loading it is not measured
 from tests.benchmarks.workloads import OPTIONS, QUICK, STRENGTHS
 
 
@@ -34,7 +34,7 @@ def on_a_cluster(name, n, sizes, chunks):
     with cluster, Client(cluster) as client:
         blocks, factors = lazy_blocks(n, sizes, chunks)
         start = time.perf_counter()
-        result = rcpca.fit("super ~ . | method=hpca", blocks, **OPTIONS)
+        result = fit("super ~ . | method=hpca", blocks, **OPTIONS)
         seconds = time.perf_counter() - start
         # The consensus should lie in the span of the factors that made the data.
         scores = result.scores["super"].get_partition(0).compute().to_numpy()
@@ -64,7 +64,7 @@ def sparse(n, sizes):
     ]
     tracemalloc.start()
     start = time.perf_counter()
-    result = rcpca.fit("super ~ .", blocks, **OPTIONS)
+    result = fit("super ~ .", blocks, **OPTIONS)
     seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e9
     tracemalloc.stop()
     print(

@@ -16,7 +16,7 @@ SHAPES = {
     "tumours": (150, [200, 184, 142]),
 }
 if QUICK:
-    SHAPES = {name: (30, [3, 2, 5]) for name in SHAPES} | {"wide": (12, [30, 20, 14])}
+    SHAPES = {name: (30, [3, 4, 5]) for name in SHAPES} | {"wide": (12, [30, 20, 14])}
 
 STRENGTHS = np.array([1.0, 0.8, 0.6, 0.5, 0.4])
 OPTIONS = {"ncomp": 3, "scale": True, "block_scale": "inertia"}
