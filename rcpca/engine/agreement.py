@@ -9,6 +9,7 @@ unrelated matrices.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class ReducedBlocks:
 
     def rv(self) -> Array:
         """Return the RV coefficients of the blocks and the consensus."""
-        return plain_rv([*map(explicit, self.factors), self.consensus])
+        return _cosines(self._traces)
 
     def rv_adjusted(self, row_squares: Sequence[Array] | None, between: Array | None) -> Array:
         """Return the adjusted coefficients of the blocks, and last of each with all the others.
@@ -64,7 +65,7 @@ class ReducedBlocks:
         """
         factors = list(map(explicit, self.factors))
         diagonals = row_squares or [column_squares(factor.T) for factor in factors]
-        inner = _u_centred(_products(factors), self.n, diagonals)
+        inner = _u_centred(self._traces[:-1, :-1], self.n, diagonals)
         between = _cosines(inner) if between is None else between
         variances = np.array([norm(factor) ** 2 for factor in factors])
         rest = _with_the_rest(between, np.sqrt(inner.diagonal()) * variances)
@@ -94,6 +95,10 @@ class ReducedBlocks:
         adjusted = _with_the_rest(between, np.ones(len(between)))
         return [b for b, value in enumerate(adjusted) if value < _CLEARLY * chance]
 
+    @cached_property
+    def _traces(self) -> Array:
+        return _products([*map(explicit, self.factors), self.consensus])
+
 
 def plain_rv(xs: Sequence[Array]) -> Array:
     """Return the RV coefficient between each two of the centred matrices."""
@@ -122,9 +127,12 @@ def _products(xs: Sequence[Array]) -> Array:
     if len(xs) * len(xs[0]) ** 2 < max(widths) * sum(widths):  # the Ks are the smaller products
         flat = np.array([(x @ x.T).ravel() for x in xs])
         return np.asarray(flat @ flat.T)
-    joined, firsts = np.hstack(xs), [place.start for place in slices(widths)]
-    traces = np.array([np.add.reduceat(column_squares(x.T @ joined), firsts) for x in xs])
-    return np.asarray((traces + traces.T) / 2)
+    joined, firsts = np.hstack(xs), np.array([place.start for place in slices(widths)])
+    traces = np.empty((len(xs), len(xs)))
+    for b, x in enumerate(xs):
+        squares = column_squares(x.T @ joined[:, firsts[b] :])
+        traces[b, b:] = traces[b:, b] = np.add.reduceat(squares, firsts[b:] - firsts[b])
+    return traces
 
 
 def _u_centred(traces: Array, n: int, diagonals: Sequence[Array] | None) -> Array:
