@@ -53,7 +53,7 @@ def text_of(label: object) -> str:
     """Return a label as tables and plots show it: a tuple's parts without NumPy's type names."""
     if not isinstance(label, tuple):
         return str(label)
-    return "(" + ", ".join(repr(str(p)) if isinstance(p, str) else text_of(p) for p in label) + ")"
+    return "(" + ", ".join(f"'{p}'" if isinstance(p, str) else text_of(p) for p in label) + ")"
 
 
 def show(label: object) -> str:

@@ -155,5 +155,7 @@ def _write(table: pd.DataFrame, spec: str, path: str, what: str) -> None:
 
 
 def _inert(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return text_of(label)
     is_formula = isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{label}" if is_formula else label

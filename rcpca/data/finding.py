@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -101,7 +102,8 @@ class Finder:
 
         @cache
         def every_column() -> list[object]:
-            return [*beside, *(c for each in self.encodings.values() for c in each.columns)]
+            columns = (each.columns.tolist() for each in self.encodings.values())
+            return [*beside, *chain.from_iterable(columns)]
 
         names = known_names(list(user_data.blocks), self._known_blocks())
         blocks = {
@@ -110,14 +112,17 @@ class Finder:
         for name, block in blocks.items():
             own = self.encodings[name].columns if name in self.encodings else None
             if isinstance(block, pd.DataFrame) and not block.columns.equals(own):
-                known = every_column() if own is None or name in self.defined else [*own, *beside]
+                if own is None or name in self.defined:
+                    known = every_column()
+                else:
+                    known = [*own.tolist(), *beside]
                 blocks[name] = with_known_names(as_table(block, name), known)
         flat, metadata = user_data.flat, user_data.metadata
-        return UserData(
-            blocks,
-            flat and with_known_names(flat, every_column()),
-            metadata and with_known_names(metadata, every_column()),
-        )
+        if flat:
+            flat = with_known_names(flat, every_column())
+        if metadata and (beside or self.response):  # nothing else is looked for in it
+            metadata = with_known_names(metadata, every_column())
+        return UserData(blocks, flat, metadata)
 
     def _named(self, option: str, name: str, columns: list[str]) -> UserTable:
         """Return a block of this name, or else its columns from wherever they are."""

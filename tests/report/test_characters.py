@@ -55,6 +55,13 @@ def test_spaces_and_joiners_are_kept(tmp_path):
     assert_mentions(result.summary(top=30).to_latex(), r"10\,mg", "Lot 1", "می\u200cخ")
 
 
+def test_they_are_kept_in_a_label_of_several_keys(tmp_path):
+    rows = pd.MultiIndex.from_product([ORDINARY, [1, 2]])
+    result = rcpca.fit("super ~ .", [table(len(rows)).set_axis(rows)])
+    written = read_workbook(rcpca.export(result, tmp_path / "r.xlsx"), "super_scores")["row"]
+    assert written.tolist() == [f"('{name}', {k})" for name, k in rows]
+
+
 @pytest.mark.parametrize("controls", [CONTROLS[:5], CONTROLS[5:]])
 def test_control_characters_are_written_as_escapes(tmp_path, controls):
     result = fitted([f"a{control}b" for control in controls])
