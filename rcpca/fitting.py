@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from rcpca._arguments import fraction
 from rcpca._memory import within_memory
-from rcpca._text import count, listing, show
+from rcpca._text import count, show
 from rcpca.data.binding import bind, bind_context, names_in
 from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.long_tables import long_hint
@@ -34,8 +34,9 @@ from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
 from rcpca.result import Result, record_of
 from rcpca.spec.help import lists_options
-from rcpca.spec.model import Model, gives, override, tau_super_of, taus_of
+from rcpca.spec.model import Model, check_supported, gives, override, tau_super_of, taus_of
 from rcpca.spec.parser import parse
+from rcpca.spec.support import NO_HUB
 from rcpca.spec.syntax import with_backtick_hint
 from rcpca.spec.terms import SUPER
 from rcpca.spec.values import Tau, quote
@@ -157,22 +158,9 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     ['global']
     """
     record = record_of(result, "certify")
-    if (scheme := record.model.options.scheme) is not None:
-        raise SpecError(
-            f"scheme={scheme} has no criterion, so there is no optimum to certify. "
-            "Fit a model with m in place of the scheme."
-        )
-    if sparse := [record.model.blocks[b] for b in record.settings.sparse_blocks]:
-        raise SpecError(
-            f"certify has no bound for a sparse block, S(...), such as {listing(sparse)}. To look "
-            "for a better optimum, fit again with more starts: starts=500."
-        )
+    check_supported(record.model, "certify")
     if not has_bounds(record.settings):
-        raise SpecError(
-            "certify has a bound only where all links meet in one block, and the '~~' links of "
-            "this model do not. To look for a better optimum, fit again with more starts: "
-            "starts=500."
-        )
+        check_supported(record.model, "certify", NO_HUB)
     settings = replace(record.settings, gap=fraction("gap", gap))
     training = record.training_for("certify")
     training.unchanged("certify")

@@ -8,9 +8,8 @@ from typing import Any
 from rcpca._text import did_you_mean, show
 from rcpca.errors import SpecError
 from rcpca.spec import formulas as design
-from rcpca.spec import methods
+from rcpca.spec import methods, support
 from rcpca.spec.catalog import SELF_WEIGHT, Method
-from rcpca.spec.compatibility import check_options
 from rcpca.spec.formulas import DesignKind, Formula, NamedLink
 from rcpca.spec.options import BOUNDS, NAMES, NAMING, Options, Setting, read_keyword
 from rcpca.spec.terms import SUPER, Name, Term
@@ -96,8 +95,23 @@ def build(
     _check_excluded(model)
     if "method" in given:
         methods.check(given["method"], model._terms, formulas, given)
-    check_options(model.options, given, model._terms, formulas)
+    check_supported(model)
+    _check_bounds(given, model._terms)
+    _check_named_apart(model)
     return model
+
+
+def features_of(model: Model) -> dict[str, support.Feature]:
+    """Return the model's features, by the names that support.py has for them."""
+    given = {setting.name: setting for setting in model._settings}
+    return support.features_in(model.options, given, model._terms, model._formulas)
+
+
+def check_supported(model: Model, *further: str) -> None:
+    """Refuse a pair among the model's features and `further` ones, such as a function's name."""
+    features = features_of(model) | {name: support.Feature(name) for name in further}
+    for error in support.errors_among(features):
+        raise error
 
 
 def override(model: Model, keywords: Mapping[str, object]) -> Model:
@@ -305,6 +319,33 @@ def _with_option(terms: Mapping[Name, Term], block: str, setting: Setting) -> Te
         remedy = "S(...) fixes tau" if term.sparse else f"write it as S({term.name})"
         raise SpecError(f"block {show(block)} cannot take {setting.name}: {remedy}.")
     return term.with_bound(setting) if term.sparse else replace(term, tau=setting.value)
+
+
+def _check_bounds(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
+    sparse = [term for term in terms if term.sparse]
+    for option in BOUNDS:
+        if option in given and all(term.bound for term in sparse):
+            fault = "every one here has its own" if sparse else "this spec has none"
+            raise SpecError(
+                f"the option {option} is for terms such as S(X) or S(.), and {fault}. Write the "
+                "blocks that should take it like that.",
+                given[option].span,
+            )
+
+
+def _check_named_apart(model: Model) -> None:
+    for setting, name in named_beside(model):
+        if name in model.blocks:
+            raise SpecError(
+                f"{setting.name} names {show(name)}, which is also a block of the model. Take it "
+                "out of the formula.",
+                setting.span,
+            )
+        if setting.name == "adjust" and name == model.options.groups:
+            raise SpecError(
+                "groups already takes out each group's mean, so adjust need not name them too.",
+                setting.span,
+            )
 
 
 def _check_excluded(model: Model) -> None:

@@ -113,7 +113,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class _KernelOptions:
+class KernelOptions:
     """The options that only a term K(...) takes."""
 
     kernel: str = _option(
@@ -132,7 +132,7 @@ class _KernelOptions:
 
 
 _DECLARED = {option.name: option for option in fields(Options)}
-_OF_KERNELS = {option.name: option for option in fields(_KernelOptions)}
+_OF_KERNELS = {option.name: option for option in fields(KernelOptions)}
 NAMES = tuple(_DECLARED)
 
 # The options that name a part of the data.

@@ -1,0 +1,238 @@
+"""Every pair of features that is refused, with its remedy. Any other pair works.
+
+The errors, the table in vignettes/spec.md and the test of the laws all read `REFUSED`. A feature is
+an option, a kind of term or of design, a kind of input, or something that is done with a fit.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from rcpca._text import show
+from rcpca.errors import DataError, RcpcaError, Span, SpecError
+from rcpca.spec.formulas import Formula, design_kind, response_in
+from rcpca.spec.options import GIVEN_KERNELS, NAMING, Options, Setting
+from rcpca.spec.terms import Term
+
+SPARSE, KERNEL = "a sparse block, S(...)", "a kernel block, K(...)"
+RESPONSE, LINKS = "a response", "'~~' alone"
+NO_HUB = "'~~' links that do not meet in one block"
+DASK = "Dask input"
+
+_ESTIMATE = "tau=auto or ledoit_wolf"
+_ITS_KERNEL = "a kernel in the same block or superblock"
+_KERNEL_PREDICTOR = "a kernel predictor, or a given matrix"
+_WEIGHT = "a link's weight"
+_OTHER_M = "an m other than 1"
+
+
+class Refusal(NamedTuple):
+    """Each of the `features` is refused with each of the `others`, in the words of `reason`."""
+
+    features: tuple[str, ...]
+    others: tuple[str, ...]
+    remedy: str
+    reason: str = "{feature} is not supported with {other}"
+
+
+_NO_SUPERBLOCK = "{feature} belongs to 'super ~', and this spec has no superblock"
+
+REFUSED = (
+    Refusal(
+        ("scheme",),
+        (RESPONSE, LINKS),
+        "Use m: 1 is the centroid scheme, 2 the factorial, and m=1 with signed=true Horst's.",
+        _NO_SUPERBLOCK,
+    ),
+    Refusal(
+        ("tau_super",),
+        (RESPONSE, LINKS),
+        "Remove it, and give each block its mode in its term.",
+        _NO_SUPERBLOCK,
+    ),
+    Refusal(
+        ("deflation=loading", "deflation=own", "deflation=super"),
+        (RESPONSE,),
+        "With a response, deflation must be global or block.",
+    ),
+    Refusal(
+        ("deflation=global", "deflation=own", "deflation=super"),
+        (LINKS,),
+        "With '~~' alone, deflation must be block or loading.",
+    ),
+    Refusal(
+        ("m",), ("scheme",), "So remove one of the two.", "{other} has no criterion to take an m"
+    ),
+    Refusal(
+        ("starts",),
+        ("scheme",),
+        "Use m, or remove starts.",
+        "{other} has no criterion by which to choose among starts",
+    ),
+    Refusal(
+        (SPARSE, _WEIGHT),
+        ("scheme",),
+        "Use m in place of the scheme.",
+        "{other} has no criterion, which is needed by {feature}",
+    ),
+    Refusal(
+        ("signed=true",),
+        (_OTHER_M, "scheme"),
+        "Set m=1, or remove signed.",
+        "{feature} is for m=1 alone, where it gives Horst's sum of covariances",
+    ),
+    Refusal(
+        ("sparsity",), ("keep",), "So give one.", "keep and sparsity are two ways to bound a block"
+    ),
+    Refusal(
+        ("deflation=loading",),
+        (SPARSE,),
+        "With S(...), use deflation=block.",
+        "{feature} mixes a block's variables, so later components would not be sparse",
+    ),
+    Refusal(
+        (_ESTIMATE,), (_ITS_KERNEL, "row_weights"), "Give a number, or choose one with rcpca.tune."
+    ),
+    Refusal(("na=impute",), ("row_weights",), "Use na=drop, or fill the gaps first."),
+    Refusal(
+        ("certify",),
+        ("scheme",),
+        "Fit a model with m in place of the scheme.",
+        "{other} has no criterion, so there is no optimum to certify",
+    ),
+    Refusal(
+        ("certify",),
+        (SPARSE, NO_HUB),
+        "To look for a better optimum, fit again with more starts: starts=500.",
+        "certify has no bound for {other}",
+    ),
+    Refusal(
+        ("coefficients",),
+        (_KERNEL_PREDICTOR,),
+        "Use predict.",
+        "a fit with a kernel block, K(...), has no coefficients or intercepts",
+    ),
+    Refusal(
+        ("coefficients",),
+        ("groups",),
+        "Use predict, or fit with adjust in place of groups.",
+        "under groups each group has its own centre and scale, so there is no one table of "
+        "coefficients or intercepts",
+    ),
+    Refusal(
+        ("diagnose",),
+        (KERNEL, "row_weights"),
+        "Fit without it, or read result.row_contributions.",
+        "diagnose is not supported with {other}: its limits are for the variables themselves, in "
+        "rows that count alike",
+    ),
+    Refusal(('resample="shuffle"',), ("row_weights",), 'Use "flip".'),
+    Refusal(
+        ('unit="blocks"',),
+        (RESPONSE, LINKS),
+        "Draw rows.",
+        "{feature} draws blocks that could stand in for each other, so it needs 'super ~', and "
+        "not {other}",
+    ),
+    Refusal(('unit="blocks"',), ("row_weights",), "Draw rows."),
+    Refusal(
+        ("a scikit-learn estimator",),
+        ("na=drop",),
+        "Use na=impute.",
+        "an estimator must keep every row, so na=drop cannot work",
+    ),
+    Refusal(
+        (
+            *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute"),
+            *("bootstrap", "permutation_test", "stability", "tune", "diagnose", "data=True"),
+            *("a categorical column", "a SciPy sparse block", "rows in another order"),
+        ),
+        (DASK,),
+        "Do without it, or bring the data into memory with compute().",
+        "{feature} is not supported on {other}",
+    ),
+)
+
+
+class Feature(NamedTuple):
+    """What a message calls a feature of a model, and where the spec has it."""
+
+    text: str
+    span: Span | None = None
+
+
+def features_in(
+    options: Options,
+    given: Mapping[str, Setting],
+    terms: Sequence[Term],
+    formulas: Sequence[Formula],
+) -> dict[str, Feature]:
+    """Return the features of a model, by the names that `REFUSED` has for them."""
+    found = {name: Feature(name, setting.span) for name, setting in given.items()}
+    if options.scheme is not None:
+        found["scheme"] = Feature(f"scheme={options.scheme}", _span(given, "scheme"))
+    if not options.starts:
+        found.pop("starts", None)
+    if options.signed:
+        found["signed=true"] = Feature("signed=true", _span(given, "signed"))
+    if options.m != 1:
+        found[_OTHER_M] = Feature(_OTHER_M)
+    for option in ("deflation", "na"):
+        name = f"{option}={getattr(options, option)}"
+        found[name] = Feature(name, _span(given, option))
+    if (kind := design_kind(formulas)) != "super":
+        name = RESPONSE if kind == "response" else LINKS
+        found[name] = Feature(name)
+    for partner in formulas[0].right:
+        if partner.weight != 1:
+            found.setdefault(_WEIGHT, Feature(_WEIGHT, partner.span))
+    response = response_in(formulas)
+    for term in terms:
+        if term.sparse and SPARSE not in found:
+            text = f"{SPARSE}, such as {show(term.name.text)}" if term.name else SPARSE
+            found[SPARSE] = Feature(text, term.span)
+        if kernel := term.kernel:
+            found.setdefault(KERNEL, Feature(KERNEL, term.span))
+            if response is None or term.name != response or kernel in GIVEN_KERNELS:
+                found[_KERNEL_PREDICTOR] = found[KERNEL]
+        if isinstance(tau := options.tau if term.tau is None else term.tau, str):
+            _add_estimate(found, Feature(f"tau={tau}", term.span), bool(kernel))
+    if isinstance(tau := options.tau_super, str):
+        _add_estimate(found, Feature(f"tau={tau}", _span(given, "tau_super")), KERNEL in found)
+    return found
+
+
+def errors_among(features: Mapping[str, Feature]) -> Iterator[RcpcaError]:
+    """Yield the error of each pair of these features that is refused."""
+    for refusal in REFUSED:
+        for name in filter(features.__contains__, refusal.features):
+            for other in filter(features.__contains__, refusal.others):
+                yield _error(refusal, features[name], features[other])
+
+
+def refused_with(other: str, features: Mapping[str, Feature]) -> list[str]:
+    """Return those of the features that are refused with `other`, as a message calls them."""
+    refusals = (refusal for refusal in REFUSED if other in refusal.others)
+    return [features[name].text for each in refusals for name in each.features if name in features]
+
+
+def not_on_dask(what: str) -> RcpcaError:
+    """Return the error for something that Dask input cannot have."""
+    (refusal,) = (refusal for refusal in REFUSED if DASK in refusal.others)
+    return _error(refusal, Feature(what), Feature(DASK))
+
+
+def _error(refusal: Refusal, feature: Feature, other: Feature) -> RcpcaError:
+    message = f"{refusal.reason.format(feature=feature.text, other=other.text)}. {refusal.remedy}"
+    return DataError(message) if other.text == DASK else SpecError(message, feature.span)
+
+
+def _add_estimate(found: dict[str, Feature], estimate: Feature, of_a_kernel: bool) -> None:
+    if of_a_kernel and _ITS_KERNEL not in found:
+        found[_ESTIMATE], found[_ITS_KERNEL] = estimate, Feature("a kernel block")
+    found.setdefault(_ESTIMATE, estimate)
+
+
+def _span(given: Mapping[str, Setting], option: str) -> Span | None:
+    """Return where an option was set: by itself, or through the method."""
+    setting = given.get(option) or given.get("method")
+    return setting.span if setting else None
