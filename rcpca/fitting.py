@@ -7,11 +7,11 @@ from dataclasses import replace
 from rcpca._arguments import fraction
 from rcpca._memory import within_memory
 from rcpca._text import count, show
-from rcpca.data.binding import bind, bind_context, names_in
+from rcpca.data.backends.tiled import Tiled
 from rcpca.data.containers import UserData, as_user_data
-from rcpca.data.long_tables import long_hint
 from rcpca.data.prepare import Prepared, prepare
-from rcpca.data.stores import Tiled
+from rcpca.data.select.by_spec import bind, bind_context, names_in
+from rcpca.data.select.long_tables import long_hint
 from rcpca.engine import (
     InMemory,
     SaturatedBlockError,

@@ -9,7 +9,7 @@ from rcpca._arguments import flag
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data import containers
-from rcpca.data.alignment import align
+from rcpca.data.align.tables import align
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.files import joining
 from rcpca.files.formats import chosen, open_sheets

@@ -11,8 +11,8 @@ from rcpca._lazy import LazyDict
 from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import for_console, printable, show
-from rcpca.data.finding import Finder
 from rcpca.data.new_rows import NewRows
+from rcpca.data.select.by_fit import Finder
 from rcpca.engine import PerBlock
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel, scores_of
@@ -477,7 +477,7 @@ class Result:
         if not lazily:
             rows = rows.copy()
             return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
-        from rcpca.data.dask_store import lazy_frame
+        from rcpca.data.backends.dask_store import lazy_frame
 
         components = self._record.components
         return {name: lazy_frame(array, rows, components) for name, array in arrays.items()}

@@ -8,8 +8,8 @@ from rcpca._memory import within_memory
 from rcpca._text import listing, show
 from rcpca._writing import replacing, target_of
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.model import archive
 from rcpca.model.reader import record_in
+from rcpca.model.storing import archive
 from rcpca.model.writer import document_of
 from rcpca.result import Result, record_of
 from rcpca.spec.parser import parse

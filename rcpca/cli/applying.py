@@ -17,7 +17,7 @@ from rcpca.cli.console import say
 from rcpca.cli.files import check_not_inputs, read_inputs
 from rcpca.cli.recognising import Recogniser
 from rcpca.data.containers import as_table
-from rcpca.data.respelling import plain
+from rcpca.data.select.respelling import plain
 from rcpca.errors import DataError, SpecError
 from rcpca.model.fitted import scores_of
 from rcpca.model.prediction import block_to_predict

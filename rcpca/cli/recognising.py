@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from rcpca.data.respelling import plain, spellings_of
+from rcpca.data.select.respelling import plain, spellings_of
 from rcpca.errors import DataError
 from rcpca.files.hints import Hints
 from rcpca.files.joining import with_rows

@@ -1,1 +1,1 @@
-"""Users' tables to clean, labelled blocks. Start reading at prepare.py."""
+"""From users' containers to `Blocks`: select the columns, align the rows, encode the values."""

@@ -9,14 +9,20 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca._text import count, listing
 from rcpca.data import limits, streaming
-from rcpca.data.columns import read_cells
 from rcpca.data.containers import UserTable
 from rcpca.data.context import Context
-from rcpca.data.context_reading import ContextReader, ContextTables, about_new_groups
-from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Gathered, Matched, Offered, gather, positions_beside
-from rcpca.data.matrices import as_positions, check_signs, naming_the_row, numbers_of, rows_at
+from rcpca.data.encode.columns import read_cells
+from rcpca.data.encode.context import ContextReader, ContextTables, about_new_groups
+from rcpca.data.encode.gaps import Gathered, Matched, Offered, gather, positions_beside
+from rcpca.data.encode.matrices import (
+    as_positions,
+    check_signs,
+    naming_the_row,
+    numbers_of,
+    rows_at,
+)
 from rcpca.data.recipe import Recipe
+from rcpca.data.schema import Encoding
 from rcpca.engine import InMemory, Store
 
 

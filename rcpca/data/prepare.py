@@ -10,12 +10,12 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca._text import listing, show
 from rcpca.data import limits, streaming
-from rcpca.data.assembly import assemble
 from rcpca.data.containers import UserTable
-from rcpca.data.context_reading import ContextTables
-from rcpca.data.encoding import Encoding
-from rcpca.data.matrices import taken_as_variables
+from rcpca.data.encode.context import ContextTables
+from rcpca.data.encode.matrices import taken_as_variables
+from rcpca.data.encode.tables import assemble
 from rcpca.data.recipe import Recipe
+from rcpca.data.schema import Encoding
 from rcpca.data.training import Rows, Training
 from rcpca.engine import InMemory
 from rcpca.errors import DataError

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, slices
-from rcpca.data.context_reading import ContextEncoding
-from rcpca.data.encoding import Encoding
-from rcpca.data.kernels import KernelKind
-from rcpca.data.scaling import Scaler
+from rcpca.data.encode.context import ContextEncoding
+from rcpca.data.schema import Encoding
 from rcpca.data.steps import Steps
+from rcpca.preprocess.kernels import KernelKind
+from rcpca.preprocess.scaling import Scaler
 from rcpca.spec.model import Model, scalings_of, terms_of
 
 

@@ -15,12 +15,12 @@ from typing import Self
 import numpy as np
 
 from rcpca._linalg import Array, Mask, Positions, columns_in, slices
-from rcpca.data.adjustment import Adjustment
 from rcpca.data.context import Context, shares_of, weighted
-from rcpca.data.imputation import Imputer, learn_imputer
-from rcpca.data.kernels import Kernel, KernelKind, UndefinedDistanceError
-from rcpca.data.scaling import Scaler, Scaling
 from rcpca.engine import Data, InMemory, PerBlock, Store
+from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.imputation import Imputer, learn_imputer
+from rcpca.preprocess.kernels import Kernel, KernelKind, UndefinedDistanceError
+from rcpca.preprocess.scaling import Scaler, Scaling
 
 
 @dataclass(frozen=True)

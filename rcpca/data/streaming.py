@@ -9,11 +9,11 @@ import pandas as pd
 
 from rcpca._linalg import DENSE_ORDER, ROUNDING, Array, column_squares, lanczos, top_eigenpairs
 from rcpca._text import listing, show
+from rcpca.data.backends.tiled import Moments, Piece, Tiled, read_tile
 from rcpca.data.containers import UserTable, library_of
-from rcpca.data.scaling import Scaler, Scaling
-from rcpca.data.stores import Moments, Piece, Tiled, read_tile
 from rcpca.engine import Store, chunks
 from rcpca.errors import DataError
+from rcpca.preprocess.scaling import Scaler, Scaling
 
 
 def kind_of(values: object) -> str | None:
@@ -48,7 +48,7 @@ def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
     """Return the tables, with the labels of any Dask frame read and the order of its rows fixed."""
     if not any(kind_of(table.values) == "Dask" for table in tables.values()):
         return dict(tables)
-    from rcpca.data import dask_frames
+    from rcpca.data.backends import dask_frames
 
     return dask_frames.with_fixed_rows(tables)
 
@@ -67,7 +67,7 @@ def own_copies(blocks: Sequence[Any]) -> list[Any]:
         copies.append(np.array(block, dtype=np.float64) if kind is None else block)
     if "Dask" not in kinds:
         return copies
-    from rcpca.data.dask_store import as_dask
+    from rcpca.data.backends.dask_store import as_dask
 
     return [as_dask(block) for block in copies]
 
@@ -75,7 +75,7 @@ def own_copies(blocks: Sequence[Any]) -> list[Any]:
 def moments(blocks: Sequence[Any]) -> list[Moments]:
     """Return each block's moments, from one pass over it."""
     if kind_of(blocks[0]) == "Dask":
-        from rcpca.data import dask_store
+        from rcpca.data.backends import dask_store
 
         return dask_store.moments(blocks)
     with np.errstate(all="ignore"):
@@ -111,7 +111,7 @@ def standardise(
             j = int(finite.argmin())
             fault = " is too large to square"
             if kind_of(block) == "Dask":
-                from rcpca.data import dask_store
+                from rcpca.data.backends import dask_store
 
                 row = table.rows[dask_store.first_bad_row(block, j)]
                 fault = f", row {show(row)} is missing (NaN) or infinite"
@@ -135,7 +135,7 @@ def store(blocks: Sequence[Any], places: Sequence[slice], scaling: Scaling) -> S
         pieces.append(Piece(block, columns, means, scaling.factors[place][columns]))
     if kind_of(blocks[0]) != "Dask":
         return Tiled(pieces)
-    from rcpca.data.dask_store import DaskStore
+    from rcpca.data.backends.dask_store import DaskStore
 
     return DaskStore.of(pieces)
 

@@ -7,7 +7,7 @@ import pandas as pd
 from rcpca._linalg import Array, Mask, Positions
 from rcpca.data import limits, streaming
 from rcpca.data.context import Context, shares_of, weighted
-from rcpca.data.gathering import Gaps
+from rcpca.data.encode.gaps import Gaps
 from rcpca.data.recipe import Recipe
 from rcpca.engine import Data, InMemory, Store
 

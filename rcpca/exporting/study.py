@@ -6,7 +6,7 @@ from typing import Self
 import pandas as pd
 
 from rcpca._arguments import instance
-from rcpca.data.groups import along, is_quantity
+from rcpca.data.align.outside import along, is_quantity
 from rcpca.errors import SpecError
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe

@@ -10,10 +10,10 @@ from rcpca._arguments import choice
 from rcpca._linalg import Array, ratio
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import show, text_of
-from rcpca.data.columns import read_cells
+from rcpca.data.align.outside import along
 from rcpca.data.containers import UserTable, as_table, library_of
 from rcpca.data.context import group_means, shares_of
-from rcpca.data.groups import along
+from rcpca.data.encode.columns import read_cells
 from rcpca.data.training import Rows
 from rcpca.errors import DataError
 from rcpca.inference.analysis import Analysis, by_component, text_table

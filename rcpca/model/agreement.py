@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Mask, Positions, ratio
 from rcpca.data.context import Context, weighted
-from rcpca.data.imputation import fill_within_blocks
 from rcpca.data.training import Training
 from rcpca.engine import ReducedBlocks, adjusted_rv, new_parts, plain_rv
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
+from rcpca.preprocess.imputation import fill_within_blocks
 
 
 class Agreement(Protocol):

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from rcpca.model.labels import decode_index
+from rcpca.model.storing.labels import decode_index
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ import pandas as pd
 from rcpca._linalg import Array
 from rcpca._text import show
 from rcpca.data import streaming
-from rcpca.data.context_reading import ContextTables
-from rcpca.data.finding import Finder
-from rcpca.data.matrices import naming_the_row
+from rcpca.data.encode.context import ContextTables
+from rcpca.data.encode.matrices import naming_the_row
 from rcpca.data.new_rows import NewRows, observed_beside, prepare_new
 from rcpca.data.recipe import Recipe
+from rcpca.data.select.by_fit import Finder
 from rcpca.engine import PerBlock, Projection, Store, yields_of
 from rcpca.errors import DataError
 from rcpca.spec.model import Model

@@ -13,14 +13,14 @@ from rcpca._linalg import Array, column_squares, ratio
 from rcpca._text import show
 from rcpca.data import streaming
 from rcpca.data.context import Context
-from rcpca.data.encoding import Encoding
 from rcpca.data.new_rows import NewRows
-from rcpca.data.scaling import Scaling
+from rcpca.data.schema import Encoding
 from rcpca.data.steps import Steps
 from rcpca.data.training import Training
 from rcpca.engine import Covariances, Projection, Regression, class_probabilities
 from rcpca.errors import SpecError
 from rcpca.model.fitted import FittedModel
+from rcpca.preprocess.scaling import Scaling
 
 
 def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:

@@ -8,24 +8,24 @@ import numpy as np
 from rcpca._linalg import Array
 from rcpca.data import streaming
 from rcpca.data.context import Context
-from rcpca.data.context_reading import ContextEncoding
-from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Gaps
-from rcpca.data.imputation import Imputer
+from rcpca.data.encode.context import ContextEncoding
+from rcpca.data.encode.gaps import Gaps
 from rcpca.data.recipe import Recipe, kernels_for, scaler_for
-from rcpca.data.scaling import Scaling
+from rcpca.data.schema import Encoding
 from rcpca.data.training import Rows, Training
 from rcpca.engine import Covariances, InMemory, PerBlock, Projection, Search, Solution, Tie
 from rcpca.errors import SpecError
 from rcpca.model.agreement import StoredAgreement
-from rcpca.model.archive import ArchiveError, damaged
 from rcpca.model.checks import array, below, index, items, optional, scalar
 from rcpca.model.fitted import FittedModel
-from rcpca.model.labels import decode_index, decode_label
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import engine_settings
 from rcpca.model.stored_steps import adjustment_in, kernel_in
+from rcpca.model.storing.archive import ArchiveError, damaged
+from rcpca.model.storing.labels import decode_index, decode_label
 from rcpca.model.views import BlockAxes, GroupTables, KnownViews, RowViews
+from rcpca.preprocess.imputation import Imputer
+from rcpca.preprocess.scaling import Scaling
 from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
 from rcpca.spec.values import names_in

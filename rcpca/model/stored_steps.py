@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from rcpca._linalg import Mask
-from rcpca.data.adjustment import Adjustment
-from rcpca.data.kernels import Kernel, KernelKind
 from rcpca.model.checks import array, below, scalar
+from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.kernels import Kernel, KernelKind
 
 
 def adjustment_entry(adjustment: Adjustment | None) -> dict[str, Any] | None:

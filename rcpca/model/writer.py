@@ -11,16 +11,16 @@ import numpy as np
 from rcpca._linalg import Array
 from rcpca._version import __version__
 from rcpca.data import streaming
-from rcpca.data.encoding import Encoding
+from rcpca.data.backends.tiled import Tiled
 from rcpca.data.recipe import Recipe
-from rcpca.data.stores import Tiled
+from rcpca.data.schema import Encoding
 from rcpca.data.training import Rows, Training
 from rcpca.engine import PerBlock, Search
 from rcpca.errors import DataError
 from rcpca.model.agreement import Agreement
-from rcpca.model.labels import encode_index, encode_label
 from rcpca.model.record import FitRecord
 from rcpca.model.stored_steps import adjustment_entry, kernel_entry
+from rcpca.model.storing.labels import encode_index, encode_label
 
 
 def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:

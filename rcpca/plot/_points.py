@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
-from rcpca.data.groups import is_quantity
+from rcpca.data.align.outside import is_quantity
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap.result import ellipses_of
 from rcpca.plot import _style

@@ -11,7 +11,7 @@ from rcpca._arguments import component_at, component_pair, whole
 from rcpca._linalg import Array, ratio
 from rcpca._memory import within_memory
 from rcpca._text import show
-from rcpca.data.groups import along
+from rcpca.data.align.outside import along
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.model.record import FitRecord

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcpca._text import count, listing, shorten, show, text_of
-from rcpca.data.kernels import Kernel
 from rcpca.model.record import FitRecord
+from rcpca.preprocess.kernels import Kernel
 from rcpca.report.document import TextTable, percent
 from rcpca.spec.model import scalings_of
 from rcpca.spec.values import names_in

@@ -146,7 +146,7 @@ def _for_several_blocks(model: Model) -> str | None:
 
 
 def _check_row_order(X: Any) -> None:
-    from rcpca.data.dask_frames import is_shuffled
+    from rcpca.data.backends.dask_frames import is_shuffled
 
     if is_shuffled(X):
         raise DataError(

@@ -123,7 +123,7 @@ def test_scipy_sparse_blocks_give_what_dense_ones_do(shape):
 
 def test_a_wide_scipy_sparse_block_is_never_made_dense(monkeypatch):
     x = scipy.sparse.csr_array(simulate(60, [3000])["X1"].clip(0))
-    monkeypatch.setattr("rcpca.data.stores.Piece.read", None)
+    monkeypatch.setattr("rcpca.data.backends.tiled.Piece.read", None)
     assert len(rcpca.fit("super ~ S(X1, keep=5) | tau_super=0", [x]).selected["X1"]) == 5
 
 

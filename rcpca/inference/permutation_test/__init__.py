@@ -11,7 +11,6 @@ from rcpca._linalg import Array, Mask, column_squares, ratio
 from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
 from rcpca.data.context import weighted
-from rcpca.data.imputation import fill_within_blocks
 from rcpca.engine import Data, InMemory, Refitter, singular_basis
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.permutation_test import variables
@@ -27,6 +26,7 @@ from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Plan
 from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
+from rcpca.preprocess.imputation import fill_within_blocks
 from rcpca.result import Result, record_of
 
 # Draws are made together, up to this many and up to this many cells of drawn blocks.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions
-from rcpca.data.groups import along
+from rcpca.data.align.outside import along
 from rcpca.data.training import Rows
 from rcpca.errors import DataError
 

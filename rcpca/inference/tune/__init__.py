@@ -13,14 +13,14 @@ from rcpca._linalg import Array, Positions
 from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
 from rcpca.data import streaming
-from rcpca.data.assembly import Assembled, assemble
-from rcpca.data.binding import apart_from, bind, bind_context, check_names
+from rcpca.data.align.outside import along
 from rcpca.data.containers import UserData, UserTable
 from rcpca.data.context import Context, shares_of
-from rcpca.data.context_reading import LEAST_NEW_GROUP
-from rcpca.data.gathering import Gathered
-from rcpca.data.groups import along
+from rcpca.data.encode.context import LEAST_NEW_GROUP
+from rcpca.data.encode.gaps import Gathered
+from rcpca.data.encode.tables import Assembled, assemble
 from rcpca.data.prepare import check_spreads
+from rcpca.data.select.by_spec import apart_from, bind, bind_context, check_names
 from rcpca.engine import Refit, RefitError, Refitter, Settings
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from rcpca.fitting import reading_spec, settings_for

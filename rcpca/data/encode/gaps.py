@@ -10,10 +10,10 @@ import pandas as pd
 from rcpca._linalg import Array, Mask, Positions, dense, slices
 from rcpca._text import count, listing, show
 from rcpca.data import limits
-from rcpca.data.alignment import Alignment, align
-from rcpca.data.columns import Cells, read_cells
+from rcpca.data.align.tables import Alignment, align
 from rcpca.data.containers import UserTable
-from rcpca.data.encoding import Encoding
+from rcpca.data.encode.columns import Cells, read_cells
+from rcpca.data.schema import Encoding
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 

@@ -11,12 +11,12 @@ import pandas as pd
 
 from rcpca._linalg import slices
 from rcpca._text import count, did_you_mean, listing, show
-from rcpca.data.binding import column_called
 from rcpca.data.containers import UserData, UserTable, as_table, as_user_data
-from rcpca.data.context_reading import ContextTables
-from rcpca.data.encoding import Encoding
+from rcpca.data.encode.context import ContextTables
 from rcpca.data.recipe import Recipe
-from rcpca.data.respelling import known_names, with_known_levels, with_known_names
+from rcpca.data.schema import Encoding
+from rcpca.data.select.by_spec import column_called
+from rcpca.data.select.respelling import known_names, with_known_levels, with_known_names
 from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of

@@ -13,8 +13,8 @@ from pandas.api.types import infer_dtype
 
 from rcpca._text import listing, shorten, show
 from rcpca.data.containers import UserData, UserTable
-from rcpca.data.context_reading import ContextTables
-from rcpca.data.long_tables import long_hint
+from rcpca.data.encode.context import ContextTables
+from rcpca.data.select.long_tables import long_hint
 from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import Model, excluded_from, named_beside, spell_out, terms_of

@@ -9,12 +9,12 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions, dense
 from rcpca._text import count, listing, show
-from rcpca.data.columns import read_cells
 from rcpca.data.containers import UserTable
 from rcpca.data.context import Context
-from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Offered, positions_beside
+from rcpca.data.encode.columns import read_cells
+from rcpca.data.encode.gaps import Offered, positions_beside
 from rcpca.data.limits import check_covariates
+from rcpca.data.schema import Encoding
 from rcpca.data.streaming import kind_of, unsupported
 from rcpca.errors import DataError
 

@@ -9,7 +9,7 @@ import pandas as pd
 from rcpca._extras import require
 from rcpca._linalg import Array, slices
 from rcpca.data import streaming
-from rcpca.data.stores import Moments, Piece
+from rcpca.data.backends.tiled import Moments, Piece
 from rcpca.engine import Store, chunks
 
 dask = require("dask", "dask", "Dask input")

@@ -56,7 +56,7 @@ def along(values: Any, members: Rows | pd.Index, what: str, complete: bool = Fal
 
 def _computed(values: Any, what: str) -> Any:
     """Return Dask values with their labels, which are all that can pair shuffled ones."""
-    from rcpca.data.dask_frames import identifies, is_shuffled
+    from rcpca.data.backends.dask_frames import identifies, is_shuffled
 
     computed = values.compute()
     if is_shuffled(values) and not (hasattr(computed, "index") and identifies(computed.index)):

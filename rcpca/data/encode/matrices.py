@@ -9,11 +9,11 @@ import pandas as pd
 from rcpca._linalg import Array, Positions, dense
 from rcpca._text import count, listing, show
 from rcpca.data import limits
-from rcpca.data.columns import read_cells
 from rcpca.data.containers import UserTable
-from rcpca.data.kernels import KernelKind, UndefinedDistanceError
-from rcpca.data.similarity import NOT_NEGATIVE
+from rcpca.data.encode.columns import read_cells
 from rcpca.errors import DataError
+from rcpca.preprocess.kernels import KernelKind, UndefinedDistanceError
+from rcpca.preprocess.similarity import NOT_NEGATIVE
 from rcpca.spec.options import MOST_KERNEL_ROWS
 from rcpca.spec.values import quote
 

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcpca._linalg import Array, Positions, lanczos
-from rcpca.data.adjustment import Adjustment
 from rcpca.data.context import Context, shares_of
-from rcpca.data.similarity import SHIFT_FREE, median_squared_distance, similarities
 from rcpca.engine import chunks
+from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.similarity import SHIFT_FREE, median_squared_distance, similarities
 from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
 
 # A low rank is cut from a kernel on twice as many landmarks, and on no fewer than this.

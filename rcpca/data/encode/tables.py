@@ -8,13 +8,14 @@ import pandas as pd
 
 from rcpca._linalg import Array
 from rcpca._text import listing, show
-from rcpca.data import limits, matrices, streaming
+from rcpca.data import limits, streaming
 from rcpca.data.containers import UserTable
 from rcpca.data.context import Context
-from rcpca.data.context_reading import ContextEncoding, ContextReader, ContextTables, check_groups
-from rcpca.data.encoding import Encoding
-from rcpca.data.gathering import Gathered, Matched, gather
+from rcpca.data.encode import matrices
+from rcpca.data.encode.context import ContextEncoding, ContextReader, ContextTables, check_groups
+from rcpca.data.encode.gaps import Gathered, Matched, gather
 from rcpca.data.recipe import Recipe, kernels_for, scaler_for
+from rcpca.data.schema import Encoding
 from rcpca.data.steps import Preparer
 from rcpca.data.training import Rows
 from rcpca.engine import needs_only_products

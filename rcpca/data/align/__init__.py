@@ -1,0 +1,1 @@
+"""Which rows are the same individual. Nothing else in the package matches rows."""
