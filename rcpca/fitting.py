@@ -1,4 +1,4 @@
-"""fit and certify: parse, prepare, solve, label."""
+"""fit and certify: parse, select, encode, prepare, solve, label."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,13 +7,12 @@ from dataclasses import replace
 from rcpca._arguments import fraction
 from rcpca._memory import within_memory
 from rcpca._text import count, show
-from rcpca.data.backends.tiled import Tiled
+from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_user_data
-from rcpca.data.prepare import Prepared, prepare
-from rcpca.data.select.by_spec import bind, bind_context, names_in
+from rcpca.data.encode.tables import encode
+from rcpca.data.select.by_spec import names_in, select
 from rcpca.data.select.long_tables import long_hint
 from rcpca.engine import (
-    InMemory,
     SaturatedBlockError,
     Settings,
     Store,
@@ -24,17 +23,26 @@ from rcpca.engine import (
     solve,
 )
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError, warn
-from rcpca.model.agreement import AgreementOnRequest
-from rcpca.model.dominance import dominant_rows
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
+from rcpca.model.screening import screen
 from rcpca.model.settings import engine_settings
 from rcpca.model.variables import by_variable
+from rcpca.preprocess.pipeline import Pipeline, needs_memory
 from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
 from rcpca.result import Result, record_of
 from rcpca.spec.help import lists_options
-from rcpca.spec.model import Model, check_supported, gives, override, tau_super_of, taus_of
+from rcpca.spec.model import (
+    Model,
+    check_supported,
+    gives,
+    named_beside,
+    override,
+    tau_super_of,
+    taus_of,
+    terms_of,
+)
 from rcpca.spec.parser import parse
 from rcpca.spec.support import NO_HUB
 from rcpca.spec.syntax import with_backtick_hint
@@ -109,21 +117,21 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     {'rest': 0.15, 'visual': 0.4, 'shaken': 0.19, 'taste': 0.26}
     """
     with reading_spec(spec, data, options) as (asked, user_data):
-        model, tables = bind(asked, user_data)
-        beside = bind_context(model, user_data, tables)
+        model, tables = select(asked, user_data)
     hint = long_hint(user_data)
     try:
-        prepared = prepare(tables, beside, model)
+        blocks = encode(tables, model, dense_for=_needing_memory(model))
+        pipeline, training = Pipeline.learn(blocks, model)
+        training.rows.warnings.extend(pipeline.check(training, model))
     except DataError as error:
         if hint is None:
             raise
         raise DataError(f"{error}\n{hint}") from None
-    recipe = prepared.recipe
-    settings = settings_for(
-        model, recipe.varying_widths, prepared.training.x, recipe.columns, range(len(tables))
-    )
-    record = _solve(asked, model, prepared, settings)
-    record.rows.warnings.extend(filter(None, (hint, dominant_rows(record))))
+    settings = settings_for(model, pipeline.varying_widths, training.store, pipeline.column_places)
+    record = _solve(asked, model, pipeline, training, settings)
+    record.rows.warnings.extend(screen(record, tables.blocks))
+    if hint is not None:
+        record.rows.warnings.append(hint)
     for message in record.rows.warnings:
         warn(message, DataWarning)
     if (invented := invented_components(record)) and not gives(asked, "deflation"):
@@ -164,8 +172,7 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     settings = replace(record.settings, gap=fraction("gap", gap))
     training = record.training_for("certify")
     training.unchanged("certify")
-    prepared = Prepared(record.recipe, record.rows, training)
-    return _result(_solve(record.asked, record.model, prepared, settings))
+    return _result(_solve(record.asked, record.model, record.pipeline, training, settings))
 
 
 @contextmanager
@@ -182,17 +189,26 @@ def reading_spec(
 
 
 def settings_for(
-    model: Model, widths: Sequence[int], x: Store, places: Sequence[slice], live: Sequence[int]
+    model: Model, widths: Sequence[int], x: Store, places: Sequence[slice]
 ) -> Settings:
-    """Return the engine's settings for the blocks `live`, at `places` in x; estimate any tau.
+    """Return the engine's settings for the blocks that have columns in x, with any tau estimated.
 
     `widths` count every block's varying variables in all the data, of which x may be a part.
     """
     asked, taus = taus_of(model), [1.0] * len(widths)
-    for b, place in zip(live, places, strict=True):
-        taus[b] = _tau(model.blocks[b], asked[b], x.block(place))
+    live = [b for b, place in enumerate(places) if place.stop > place.start]
+    for b in live:
+        taus[b] = _tau(model.blocks[b], asked[b], x.block(places[b]))
     settings = engine_settings(model, taus, _tau(SUPER, tau_super_of(model), x), widths)
     return settings if len(live) == len(widths) else settings.for_blocks(live)
+
+
+def _needing_memory(model: Model) -> str | None:
+    """Return the first thing in a model that needs the blocks as one array."""
+    taus = [model.options.tau_super, *taus_of(model)]
+    needs = [f"tau={tau}" for tau in taus if isinstance(tau, str)]
+    needs += [setting.name for setting, _ in named_beside(model)]
+    return needs[0] if needs else needs_memory(model)
 
 
 def _tau(name: str, tau: Tau, x: Store) -> float:
@@ -209,52 +225,53 @@ def _tau(name: str, tau: Tau, x: Store) -> float:
     return estimate
 
 
-def _solve(asked: Model, model: Model, prepared: Prepared, settings: Settings) -> FitRecord:
-    recipe, rows, training = prepared
+def _solve(
+    asked: Model, model: Model, pipeline: Pipeline, training: Blocks, settings: Settings
+) -> FitRecord:
     try:
-        solved = solve(training.for_engine(recipe), settings)
+        solved = solve(pipeline.for_engine(training), settings)
     except SaturatedBlockError as error:
-        name, n = model.blocks[error.block], len(rows)
-        tau = "auto" if rows.weights is None else "0.1"
-        term = (
-            f"K({quote(name)}, tau=0.1)"
-            if error.block in recipe.kernels
-            else f"R({quote(name)}, tau={tau})"
-        )
-        raise DataError(
-            f"block {show(name)} has rank {recipe.freedom(n, rows.weights):,} on {n:,} rows"
-            f"{', which is all that the groups or covariates leave' * bool(recipe.adjustment)}, so "
-            f"in Mode B it fits any component perfectly. Regularize it: {term}."
-        ) from None
+        raise _saturated(model, error.block, pipeline, training) from None
     except TooManyComponentsError as error:
-        if not error.most:
-            raise DataError(
-                "the linked blocks are exactly uncorrelated, so there is no component to find. "
-                "Check the blocks, or link others."
-            ) from None
-        raise DataError(
-            f"the data holds at most {count(error.most, 'component')} under "
-            f"deflation={settings.deflation}, not {settings.ncomp:,}. "
-            f"Use ncomp={error.most} or fewer."
-        ) from None
-    solution, projection, scores = solved.solution, solved.projection, solved.scores
-    if recipe.kernels:
-        x, variables = training.x.dense(), training.variables(recipe)
-        solution, projection = by_variable(solution, projection, recipe, x, variables, rows.weights)
-    if recipe.kernels or rows.weights is not None:  # the engine's have other signs, or the weights
-        scores = None
-    fitted = FittedModel(model, recipe, projection)
-    if scores is None and isinstance(training.x, Tiled):  # a file may change later
-        scores = fitted.scores(training.x, rows.labels)
-    agreement = AgreementOnRequest(solved.blocks, fitted, training, rows.observed)
+        raise _too_many(error.most, settings) from None
+    solution, projection, known = solved.solution, solved.projection, {}
+    if pipeline.stand_ins:
+        solution, projection = by_variable(solution, projection, pipeline, training)
+    elif solved.scores is not None and training.context.weights is None:
+        known["scores"] = solved.scores
+    fitted, rows = FittedModel(model, pipeline, projection), training.rows
     record = FitRecord(
-        asked, fitted, settings, solution, agreement, rows, scores, training, solved.stand_in
+        asked, fitted, settings, solution, rows, training, known, solved.blocks, solved.stand_in
     )
-    if model.response is None or isinstance(training.x, InMemory):
-        return record
-    # The summary and the predictions of a response must not depend on a source that may change.
-    return replace(
-        record, known_covariances=record.predictor.known, known_confusions=record.confusions
+    if training.source is not None:
+        record.keep_apart_from(training.source)
+    return record
+
+
+def _saturated(model: Model, b: int, pipeline: Pipeline, training: Blocks) -> DataError:
+    name, n, weights = model.blocks[b], len(training), training.context.weights
+    rank = f"rank {pipeline.freedom(n, weights):,} on {n:,} rows"
+    if training.context.adjusts:
+        rank += ", which is all that the groups or covariates leave"
+    if terms_of(model)[b].kernel:
+        term = f"K({quote(name)}, tau=0.1)"
+    else:
+        term = f"R({quote(name)}, tau={'auto' if weights is None else '0.1'})"
+    return DataError(
+        f"block {show(name)} has {rank}, so in Mode B it fits any component perfectly. Regularize "
+        f"it: {term}."
+    )
+
+
+def _too_many(most: int, settings: Settings) -> DataError:
+    if not most:
+        return DataError(
+            "the linked blocks are exactly uncorrelated, so there is no component to find. Check "
+            "the blocks, or link others."
+        )
+    return DataError(
+        f"the data holds at most {count(most, 'component')} under deflation={settings.deflation}, "
+        f"not {settings.ncomp:,}. Use ncomp={most} or fewer."
     )
 
 

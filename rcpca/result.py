@@ -11,19 +11,19 @@ from rcpca._lazy import LazyDict
 from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import for_console, printable, show
-from rcpca.data.new_rows import NewRows
-from rcpca.data.select.by_fit import Finder
-from rcpca.engine import PerBlock
+from rcpca.data.blocks import Blocks
+from rcpca.data.select.by_fit import NewData
+from rcpca.engine import PerBlock, Projection
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.model.fitted import FittedModel, scores_of
-from rcpca.model.prediction import block_to_predict, without_coefficients
+from rcpca.model.fitted import FittedModel
+from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord, component_names
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
-from rcpca.spec.model import Model, links_of
+from rcpca.spec.model import Model, check_supported, links_of
 from rcpca.spec.terms import SUPER
 
 
@@ -63,12 +63,13 @@ class Result:
         Their scale is that of weights with w'Mw = 1: length 1 in Mode A, variance 1 in Mode B.
         For Dask input they are Dask DataFrames, and not yet computed.
         """
-        record, training = self._record, self._record.training
+        record = self._record
         if record.rows.label_warning:
             warn(record.rows.label_warning, DataWarning)
-        if training is not None and training.x.is_lazy:
-            lazy = record.fitted.lazy_scores(training.x)
-            return self._by_row(lazy, self.model.blocks, record.rows.labels, lazily=True)
+        if record.training and (
+            lazy := self._lazy_scores(record.training, record.fitted.projection)
+        ):
+            return lazy
         return self._by_row(record.scores, self.model.blocks, record.rows.labels)
 
     @cached_property
@@ -119,12 +120,12 @@ class Result:
         Covariates come last. A fit with groups or a kernel predictor has no such table.
         """
         columns = self._response_variables()
-        recipe = self._record.recipe.of_blocks(self._record.fitted.predictors)
+        pipeline = self._record.pipeline.of_blocks(self._record.fitted.predictors)
         covariates = [
-            (name, v) for name, each in recipe.context.covariates.items() for v in each.variables
+            (name, v) for name, each in pipeline.schema.covariates.items() for v in each.variables
         ]
         index = pd.MultiIndex.from_tuples(
-            [*recipe.variable_index, *covariates], names=["block", "variable"]
+            [*pipeline.schema.variable_index, *covariates], names=["block", "variable"]
         )
         return pd.DataFrame(self._record.predictor.coefficients[0], index, columns, copy=True)
 
@@ -207,7 +208,7 @@ class Result:
         Global deflation puts part of the earlier components into every block, which inflates the
         later `correlations`. These are free of that; in MFA they are FactoMineR's.
         """
-        return self._by_block(self._record.agreement.undeflated_correlations)
+        return self._by_block(self._record.undeflated_correlations)
 
     @cached_property
     def rv(self) -> pd.DataFrame:
@@ -217,7 +218,7 @@ class Result:
         na=impute, each coefficient is of the rows in which both sides were observed.
         """
         return pd.DataFrame(
-            self._record.agreement.rv(), self._record.block_index, self._record.block_index
+            self._record.rv.copy(), self._record.block_index, self._record.block_index
         )
 
     @cached_property
@@ -227,7 +228,7 @@ class Result:
         The consensus is made to agree with every block, so here ``"super"`` is a block's
         coefficient with all the other blocks side by side.
         """
-        values = self._record.agreement.rv_adjusted()
+        values = self._record.rv_adjusted.copy()
         return pd.DataFrame(values, self._record.block_index, self._record.block_index)
 
     @cached_property
@@ -288,9 +289,12 @@ class Result:
     @cached_property
     def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
         """For each group of the option `groups`, ``loadings["super"]`` within its rows."""
-        recipe, labels = self._record.recipe, self._group_labels("group_loadings")
+        pipeline, labels = self._record.pipeline, self._group_labels("group_loadings")
         pairs = zip(labels, self._record.group_tables.loadings, strict=True)
-        return {g: _frame(recipe.with_constants(each), recipe.variable_index) for g, each in pairs}
+        return {
+            g: _frame(pipeline.with_constants(each), pipeline.schema.variable_index)
+            for g, each in pairs
+        }
 
     @cached_property
     def group_explained_variance(self) -> pd.DataFrame:
@@ -360,22 +364,20 @@ class Result:
         {'comp1': 0.24, 'comp2': -0.8}
         """
         fitted = self._record.fitted
-        finder = fitted.find(new_data)
+        found = fitted.find(new_data)
         if flag("partial", partial):
-            new = _warned(fitted.prepare_given(finder))
+            tables = found.any_wanted()
         else:
-            new = _warned(fitted.prepare(finder, " To do without it, pass partial=True."))
-        projection, lazily = self._record.projection_for(new), new.x.is_lazy
-        if lazily:
-            scores = projection.scores(new.x, new.recipe.columns, lazy=True)
-        else:
-            scores = scores_of(new, projection)
-        if (observed := _response_in(fitted, finder, new)) is None:
-            return self._by_row(scores, new.recipe.encodings, new.rows, lazily)
-        own = _frame(fitted.response_scores(observed, new), new.rows)
-        return {self.model.blocks[0]: own} | self._by_row(
-            scores, new.recipe.encodings, new.rows, lazily
+            tables = found.all_wanted(" To do without it, pass partial=True.")
+        new = _warned(fitted.prepare(tables))
+        projection = self._record.projection_for(new)
+        scores = self._lazy_scores(new, projection) or self._by_row(
+            fitted.scores(new, projection), new.schema.names, new.labels
         )
+        if (observed := _response_in(fitted, found, new)) is None:
+            return scores
+        own = _frame(fitted.response_scores(observed, new), new.labels)
+        return {self.model.blocks[0]: own} | scores
 
     def predict(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Predict the response, or any `block`, from whichever other blocks the new rows have.
@@ -406,8 +408,8 @@ class Result:
         """
         b = block_to_predict(self._record.fitted, "predict", block)
         fitted, predictor = self._record.fitted, self._record.predictor
-        new = _warned(fitted.prepare_given(fitted.find(new_data, without=b)))
-        return predictor.target(b).table(predictor.expected(b, new), new.rows)
+        new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
+        return predictor.target(b).table(predictor.expected(b, new), new.labels)
 
     def predict_proba(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Return rows x levels: the probabilities behind `predict`, for one categorical column.
@@ -444,9 +446,9 @@ class Result:
                 "is not. Use predict; if its numbers stand for classes, fit them as "
                 "astype('category')."
             )
-        new = _warned(fitted.prepare_given(fitted.find(new_data, without=b)))
+        new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
         levels = pd.Index(encoding.categories[0], name=encoding.columns[0], tupleize_cols=False)
-        return pd.DataFrame(predictor.expected(b, new), new.rows.copy(), levels)
+        return pd.DataFrame(predictor.expected(b, new), new.labels.copy(), levels)
 
     def __repr__(self) -> str:
         record = self._record
@@ -471,42 +473,52 @@ class Result:
         return _frame(values, self._record.block_index[: len(values)])
 
     def _by_row(
-        self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index, lazily: bool = False
+        self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index
     ) -> dict[str, pd.DataFrame]:
         arrays = dict(zip([*blocks, SUPER], [*scores.blocks, scores.consensus], strict=True))
-        if not lazily:
-            rows = rows.copy()
-            return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
-        from rcpca.data.backends.dask_store import lazy_frame
+        rows = rows.copy()
+        return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
 
-        components = self._record.components
-        return {name: lazy_frame(array, rows, components) for name, array in arrays.items()}
+    def _lazy_scores(self, prepared: Blocks, projection: Projection) -> dict[str, pd.DataFrame]:
+        """Return the scores of Dask input, not yet computed; for any other input, nothing."""
+        if prepared.source is None:
+            return {}
+        places = list(self._record.pipeline.places_in(prepared).values())
+        return prepared.source.lazy_scores(
+            prepared.store, places, projection, prepared.labels, self._record.components
+        )
 
     def _response_variables(self) -> pd.Index:
-        if reason := without_coefficients(self._record.fitted):
-            raise SpecError(reason)
-        return self._record.recipe.encodings[self.model.blocks[0]].variables.copy()
+        if self.model.response is None:
+            raise SpecError(
+                "only a fit with a response has coefficients and intercepts. Put the block to be "
+                "predicted on the left of '~', or use predict(new_data, block=...)."
+            )
+        check_supported(self.model, "coefficients")
+        return self._record.schema.encodings[self.model.response].variables.copy()
 
     def _weights(self) -> dict[str, pd.DataFrame]:
-        frames, recipe = self._by_variable(self._solution.weights), self._record.recipe
-        for name in (self.model.blocks[b] for b in recipe.kernels):
+        frames, pipeline = self._by_variable(self._solution.weights), self._record.pipeline
+        for name in pipeline.stand_ins:
             frames[name] = frames[name].iloc[:0]
-        if recipe.kernels:
-            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(recipe.has_weight)]
+        if not pipeline.has_weight.all():
+            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(pipeline.has_weight)]
         return frames
 
     def _group_labels(self, table: str) -> pd.Index:
-        if (labels := self._record.recipe.context.groups) is None:
+        if (labels := self._record.schema.groups) is None:
             raise SpecError(f"only a fit with the option groups has {table}. Add groups=NAME.")
         return pd.Index(labels, name=self.model.options.groups, tupleize_cols=False)
 
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
-        recipe = self._record.recipe
+        pipeline = self._record.pipeline
         frames = {
-            name: _frame(recipe.with_constants(values.blocks[b], b), encoding.variables)
-            for b, (name, encoding) in enumerate(recipe.encodings.items())
+            name: _frame(pipeline.with_constants(values.blocks[b], b), encoding.variables)
+            for b, (name, encoding) in enumerate(pipeline.schema.encodings.items())
         }
-        frames[SUPER] = _frame(recipe.with_constants(values.consensus), recipe.variable_index)
+        frames[SUPER] = _frame(
+            pipeline.with_constants(values.consensus), pipeline.schema.variable_index
+        )
         return frames
 
 
@@ -521,16 +533,16 @@ def _components(number: int) -> pd.Index:
     return pd.Index(component_names(number))
 
 
-def _warned(new: NewRows) -> NewRows:
-    for message in new.warnings:
+def _warned(new: Blocks) -> Blocks:
+    for message in new.rows.warnings:
         warn(message, DataWarning)
     return new
 
 
-def _response_in(fitted: FittedModel, finder: Finder, new: NewRows) -> Array | None:
+def _response_in(fitted: FittedModel, found: NewData, new: Blocks) -> Array | None:
     """A response is never required, so one that cannot be read stops nothing."""
     try:
-        return None if fitted.model.response is None else fitted.observed(0, finder, new)
+        return None if fitted.model.response is None else fitted.observed(0, found, new)
     except DataError as error:
         warn(f"The response gets no scores: {error}", DataWarning)
         return None

@@ -8,9 +8,8 @@ from rcpca._memory import within_memory
 from rcpca._text import listing, show
 from rcpca._writing import replacing, target_of
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.model.reader import record_in
 from rcpca.model.storing import archive
-from rcpca.model.writer import document_of
+from rcpca.model.storing.format import document_of, record_in
 from rcpca.result import Result, record_of
 from rcpca.spec.parser import parse
 
@@ -51,9 +50,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     document = document_of(record, with_data)
     with replacing(target) as file:
         archive.write(file, document)
-    kernels = record.recipe.kernels.items()
-    holding = [record.model.blocks[b] for b, kernel in kernels if kernel.landmarks.size]
-    if holding and not with_data:
+    if (holding := record.pipeline.holding_rows) and not with_data:
         warn(
             f"The file holds the values of training rows in {listing(holding)}, for anyone who has "
             "it to read: a kernel block needs them to score new rows.",
@@ -95,7 +92,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         raise SpecError(f"load takes the path of a file, not {show(path)}.")
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            return Result(record_in(archive.read(file)))
+            return Result(record_in(*archive.read(file)))
     except archive.ArchiveError as error:
         raise DataError(f"{show(str(path))} {error}") from None
     except OSError as error:

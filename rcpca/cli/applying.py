@@ -19,7 +19,6 @@ from rcpca.cli.recognising import Recogniser
 from rcpca.data.containers import as_table
 from rcpca.data.select.respelling import plain
 from rcpca.errors import DataError, SpecError
-from rcpca.model.fitted import scores_of
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.report.document import Document
@@ -104,17 +103,17 @@ def _side_by_side(
 def _with_predictions(record: FitRecord, new_data: object, block: str | None) -> pd.DataFrame:
     """Return a block's predictions, each level's probability as p.column[level], and the scores."""
     b = block_to_predict(record.fitted, "apply", block)
-    new = record.fitted.prepare_given(record.fitted.find(new_data, without=b))
+    new = record.fitted.prepare(record.fitted.find(new_data, without=b).any_wanted())
     target = record.predictor.target(b)
-    for message in new.warnings:
+    for message in new.rows.warnings:
         say(f"warning: {message}")
-    say(f"predicting {show(record.model.blocks[b])} from {listing(new.recipe.encodings, 8)}")
+    say(f"predicting {show(record.model.blocks[b])} from {listing(new.schema.names, 8)}")
     expected, encoding = record.predictor.expected(b, new), target.encoding
-    chances = pd.DataFrame(expected, new.rows, encoding.variables).loc[:, encoding.indicators]
-    scores = scores_of(new, record.projection_for(new))
-    pairs = zip([*new.recipe.encodings, SUPER], [*scores.blocks, scores.consensus], strict=True)
-    tables = {name: pd.DataFrame(values, new.rows, record.components) for name, values in pairs}
-    return _side_by_side(tables, [target.table(expected, new.rows), chances.add_prefix("p.")])
+    chances = pd.DataFrame(expected, new.labels, encoding.variables).loc[:, encoding.indicators]
+    scores = record.fitted.scores(new, record.projection_for(new))
+    pairs = zip([*new.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)
+    tables = {name: pd.DataFrame(values, new.labels, record.components) for name, values in pairs}
+    return _side_by_side(tables, [target.table(expected, new.labels), chances.add_prefix("p.")])
 
 
 def _as_delimited(table: pd.DataFrame, separator: str = ",") -> str:

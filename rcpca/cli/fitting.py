@@ -176,6 +176,6 @@ def _study(
 
 def _save(result: Result, path: str, with_data: bool) -> None:
     contents = "with its data" if with_data else "with its scores but not its data"
-    if not with_data and any(k.landmarks.size for k in record_of(result).recipe.kernels.values()):
+    if not with_data and record_of(result).pipeline.holding_rows:
         contents = "with its scores and the rows of its kernel blocks"
     say(f"saved the fit in {save(result, path, with_data)}, {contents}")

@@ -25,21 +25,23 @@ class Recogniser:
     """
 
     def __init__(self, record: FitRecord) -> None:
-        recipe, groups = record.recipe, record.model.options.groups
+        pipeline, groups = record.pipeline, record.model.options.groups
         rows = record.rows.labels
         self.row_names = tuple("" if name is None else plain(name) for name in rows.names)
         self.row_kinds = [rows.get_level_values(k).dtype.kind for k in range(rows.nlevels)]
-        origins = [each.origin for each in recipe.inputs.values() if each.origin is not None]
+        origins = [
+            each.origin for each in pipeline.schema.inputs.values() if each.origin is not None
+        ]
         self.blocks = set(map(plain, [*record.model.blocks, *origins]))
         self.beside = {
             name: encoding.categories.get(0, [])
-            for name, encoding in recipe.context.covariates.items()
+            for name, encoding in pipeline.schema.covariates.items()
             if len(encoding.columns) == 1
         }
         if groups is not None:
-            self.beside[groups] = recipe.context.groups or []
+            self.beside[groups] = pipeline.schema.groups or []
         self.levels = {plain(name): list(levels) for name, levels in self.beside.items()}
-        for encoding in (*recipe.inputs.values(), *recipe.context.covariates.values()):
+        for encoding in (*pipeline.schema.inputs.values(), *pipeline.schema.covariates.values()):
             for j, column in enumerate(encoding.columns):
                 for spelling in spellings_of(column):
                     self.levels.setdefault(spelling, []).extend(encoding.categories.get(j, ()))

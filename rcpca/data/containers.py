@@ -28,7 +28,7 @@ class UserTable:
     """The caller's values, never written to: a DataFrame, a 2-D array or a sparse matrix.
 
     A container without labels gets 0, 1, ..., and `has_rows` or `has_columns` is False.
-    A Dask frame has no `rows` until `streaming.with_fixed_rows` has read them.
+    A Dask frame has no `rows` until `with_fixed_rows` has read them.
 
     Attributes
     ----------
@@ -122,6 +122,18 @@ class UserData:
     def tables(self) -> dict[str, UserTable]:
         """Every table in which a spec's columns may be found."""
         return {"": self.flat} if self.flat else {name: self.table(name) for name in self.blocks}
+
+
+@dataclass(frozen=True)
+class Tables:
+    """What was selected from the data: a table for each block, and any `doubts` of the choice.
+
+    Those `beside` the blocks are the groups, covariates and weights, by their option and name.
+    """
+
+    blocks: Mapping[str, UserTable]
+    beside: Mapping[tuple[str, str], UserTable]
+    doubts: Sequence[str] = ()
 
 
 def as_user_data(data: Any) -> UserData:

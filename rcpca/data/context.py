@@ -1,30 +1,30 @@
-"""What is known of rows besides their variables: groups, covariates, weights and given matrices."""
+"""What is known of rows besides their variables: their groups, covariates and weights."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from rcpca._linalg import Array, Positions, norm, ratio
 from rcpca.engine import singular_basis
 
+# New rows of a group that the fit did not see are centred on their own, if there are this many.
+LEAST_NEW_GROUP = 5
+
 
 @dataclass(frozen=True)
 class Context:
-    """Each of these is None, or empty, where the model has no such thing.
+    """Each of these is None where the model has no such thing.
 
     Attributes
     ----------
     groups : (n,) the number of each row's group. In new rows, groups that are new come last.
     covariates : (n, q) with an indicator for each level.
-    weights : (n,) as they were given.
-    matrices : for each block that is given as a kernel or as distances, rows x training rows.
+    weights : (n,) as they were given, and in a draw times how often each row was drawn.
     """
 
     groups: Positions | None = None
     covariates: Array | None = None
     weights: Array | None = None
-    matrices: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def adjusts(self) -> bool:
@@ -36,20 +36,16 @@ class Context:
         """Whether rows are centred and counted as they are in the paper."""
         return not self.adjusts and self.weights is None
 
-    def take(self, rows: Positions, training: Positions) -> "Context":
-        """Return the context of some rows, where the model is learnt from the rows `training`."""
-        groups = None if self.groups is None else self.groups[rows]
-        covariates, weights = (
-            None if a is None else a[rows] for a in (self.covariates, self.weights)
+    def take(self, rows: Positions | slice, counts: Positions | None = None) -> "Context":
+        """Return the context of some rows, each standing `counts` times."""
+        weights = None if self.weights is None else self.weights[rows]
+        if counts is not None:
+            weights = counts.astype(float) if weights is None else weights * counts
+        return Context(
+            None if self.groups is None else self.groups[rows],
+            None if self.covariates is None else self.covariates[rows],
+            weights,
         )
-        matrices = {b: matrix[np.ix_(rows, training)] for b, matrix in self.matrices.items()}
-        return Context(groups, covariates, weights, matrices)
-
-    def masses(self, counts: Positions | None = None) -> Array | None:
-        """Return each row's weight if it stands `counts` times; None where all count alike."""
-        if self.weights is None:
-            return None if counts is None else counts.astype(float)
-        return self.weights if counts is None else self.weights * counts
 
     def independent_rows(self, x: Array) -> Array:
         """Return weighted rows with one fewer for each degree of freedom that was used up.

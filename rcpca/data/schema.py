@@ -1,13 +1,14 @@
-"""A block's variables: its numeric columns as they are, and an indicator for each level."""
+"""The blocks' variables: numeric columns as they are, and an indicator for each level."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, dense, slices
+from rcpca._linalg import Array, Mask, columns_in, dense, slices
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,10 @@ class Encoding:
             return self.columns
         labels: list[object] = []
         for j, column in enumerate(self.columns):
-            labels += (
-                [f"{column}[{v}]" for v in self.categories[j]] if j in self.categories else [column]
-            )
+            if j in self.categories:
+                labels += [f"{column}[{level}]" for level in self.categories[j]]
+            else:
+                labels.append(column)
         return pd.Index(labels, tupleize_cols=False)
 
     @cached_property
@@ -81,3 +83,83 @@ class Encoding:
     def places(self) -> list[slice]:
         """Where each column lies among the variables."""
         return slices(len(self.categories.get(j, [None])) for j in range(len(self.columns)))
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What the columns of some `Blocks` are. New rows are read by that of the training rows.
+
+    Attributes
+    ----------
+    encodings : each block's variables; a response comes first. A given matrix has none.
+    matrices : the columns of each given matrix, which are the training rows.
+    groups : their labels, in the order of their numbers.
+    covariates : how each table that `adjust` names was read.
+    """
+
+    encodings: dict[str, Encoding]
+    matrices: Mapping[str, Encoding] = field(default_factory=dict)
+    groups: list[object] | None = None
+    covariates: Mapping[str, Encoding] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> dict[str, Encoding]:
+        """The columns that each block must have in new data."""
+        return self.encodings | dict(self.matrices)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The blocks' names."""
+        return list(self.encodings)
+
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        """The number of variables in each block."""
+        return {name: encoding.width for name, encoding in self.encodings.items()}
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each block lies among all the variables."""
+        return slices(self.widths.values())
+
+    @cached_property
+    def indicators(self) -> Mask:
+        """Which of all the variables are indicators."""
+        return np.concatenate([encoding.indicators for encoding in self.encodings.values()])
+
+    @cached_property
+    def rounding(self) -> Array:
+        """Each variable's rounding error, as a share of its magnitude."""
+        return np.concatenate([encoding.rounding for encoding in self.encodings.values()])
+
+    @cached_property
+    def variable_index(self) -> pd.MultiIndex:
+        """The block and the label of each of all the variables."""
+        labels = [encoding.variables for encoding in self.encodings.values()]
+        first, *others = [each for each in labels if len(each)] or labels[:1]
+        blocks = np.repeat(np.array(self.names, object), list(self.widths.values()))
+        return pd.MultiIndex.from_arrays(
+            [blocks, first.append(others)], names=["block", "variable"]
+        )
+
+    def by_variable(self, flags: Sequence[bool]) -> Mask:
+        """Return a flag for each variable, from one for each block."""
+        return np.repeat(flags, list(self.widths.values()))
+
+    def variables_in(self, blocks: Sequence[int]) -> Mask:
+        """Return which variables belong to some blocks."""
+        return columns_in([self.places[b] for b in blocks], self.places[-1].stop)
+
+    def places_among(self, kept: Mask) -> list[slice]:
+        """Return where each block lies among some of the variables."""
+        if kept.all():
+            return self.places
+        return slices(int(kept[place].sum()) for place in self.places)
+
+    def of_blocks(self, blocks: Sequence[int]) -> Self:
+        """Return the schema of some of the blocks, which are given in order."""
+        if len(blocks) == len(self.encodings):
+            return self
+        encodings = {self.names[b]: self.encodings[self.names[b]] for b in blocks}
+        matrices = {name: each for name, each in self.matrices.items() if name in encodings}
+        return replace(self, encodings=encodings, matrices=matrices)

@@ -71,6 +71,18 @@ class Projection:
         own = [self.direct.blocks[b] for b in given]
         return Projection(PerBlock(own, consensus), [self.carried[b] for b in given])
 
+    def first(self, ncomp: int, live: Sequence[int], blocks: int) -> "Projection":
+        """Return the first components' map, as that of so many `blocks`, if it is of the `live`.
+
+        The others have no columns.
+        """
+        consensus = self.direct.consensus[:, :ncomp]
+        ncomp = consensus.shape[1]
+        own, carried = [np.empty((0, ncomp))] * blocks, [np.zeros((ncomp, ncomp))] * blocks
+        for k, b in enumerate(live):
+            own[b], carried[b] = self.direct.blocks[k][:, :ncomp], self.carried[k][:ncomp, :ncomp]
+        return Projection(PerBlock(own, consensus), carried)
+
     def of_own_variables(self, scores: PerBlock) -> list[Array]:
         """Return each X_b @ direct.blocks[b], given the `scores` of the same rows."""
         pairs = zip(scores.blocks, self.carried, strict=True)

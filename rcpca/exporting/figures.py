@@ -86,7 +86,7 @@ def _drawn(panel: Panel, width: float = 7.5) -> Picture:
 
 
 def _loadings(record: FitRecord) -> Iterator[Panel]:
-    if not (bars := min(record.recipe.n_varying, 30)):
+    if not (bars := min(record.pipeline.n_varying, 30)):
         return
     for h in range(1, min(len(record.components), MAX_COMPONENTS) + 1):
         draw = partial(plot.loadings, component=h, kind="bars", top=bars)
@@ -106,11 +106,11 @@ def _of_fit(record: FitRecord, by: object) -> list[Panel]:
     """Return the panels of a fit. Each has yet to be given the result."""
     ncomp = len(record.components)
     panels: list[Panel] = [("Scores", partial(plot.scores, by=by), 5.2)]
-    groups = len(record.recipe.context.groups or ())
+    groups = len(record.schema.groups or ())
     if 1 < groups <= 12:
         down = math.ceil(groups / 3)
         panels.append(("Scores in each group", partial(plot.group_scores, by=by), 2.6 * down + 0.4))
-    if record.model.response not in (None, *record.recipe.matrices) and (
+    if record.model.response not in (None, *record.schema.matrices) and (
         record.training or _starts_with_levels(record)
     ):
         panels.append(("Predicted against observed, on the training rows", plot.predictions, 5))
@@ -120,7 +120,7 @@ def _of_fit(record: FitRecord, by: object) -> list[Panel]:
     if ncomp > 1 and len(record.model.blocks) > 1 and record.has_views:
         panels.append(("The blocks", plot.blocks, 5.4))
         panels.append(("The blocks' own axes", plot.partial_axes, 5.8))
-    if ncomp > 1 and record.recipe.n_varying:
+    if ncomp > 1 and record.pipeline.n_varying:
         panels.append(("Correlations of the variables", plot.correlation_circle, 5.8))
     return [
         *panels,
@@ -133,4 +133,4 @@ def _of_fit(record: FitRecord, by: object) -> list[Panel]:
 
 def _starts_with_levels(record: FitRecord) -> bool:
     """Whether the response's first column has a confusion table, which is kept without the data."""
-    return 0 in record.recipe.encodings[record.model.blocks[0]].categories
+    return 0 in record.schema.encodings[record.model.blocks[0]].categories

@@ -27,7 +27,7 @@ def findings(study: Study) -> Iterator[str]:
         yield from _described(study.description)
     if study.permutation is not None:
         yield _shared(study.permutation)
-    elif by_chance := [record.model.blocks[b] for b in record.agreement.explained_by_shape]:
+    elif by_chance := [record.model.blocks[b] for b in record.explained_by_shape]:
         yield (
             f"With so many variables, {listing(by_chance)} could agree this well by chance. A "
             "permutation test would tell."
@@ -48,7 +48,7 @@ def findings(study: Study) -> Iterator[str]:
 
 
 def _component(record: FitRecord, h: int) -> Iterator[str]:
-    solution, names, recipe = record.solution, record.model.blocks, record.recipe
+    solution, names, pipeline = record.solution, record.model.blocks, record.pipeline
     whose = "the variance" if record.model.response is None else "the predictors' variance"
     yield f"{record.components[h]} explains {percent(solution.explained[-1, h])} of {whose}."
     if len(predictors := record.fitted.predictors) > 1:
@@ -62,10 +62,10 @@ def _component(record: FitRecord, h: int) -> Iterator[str]:
         else:
             yield f"It comes from {series(parts)}."
     loadings = solution.loadings.consensus[:, h]
-    ends, parts = [place.stop for place in recipe.blocks], []
+    ends, parts = [place.stop for place in pipeline.varying_places], []
     for j in strongest(loadings, _NAMED):
         b = int(np.searchsorted(ends, j, side="right"))
-        label = recipe.varying_labels(b)[j - recipe.blocks[b].start]
+        label = pipeline.varying_labels(b)[j - pipeline.varying_places[b].start]
         parts.append(f"{text_of(label)} of {show(names[b])} ({decimals(loadings[j], 2)})")
     if parts:
         yield f"It correlates most with {series(parts)}."

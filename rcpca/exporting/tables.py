@@ -8,8 +8,8 @@ import pandas as pd
 from rcpca._text import text_of
 from rcpca.errors import DataError
 from rcpca.exporting.study import Study
-from rcpca.model.prediction import without_coefficients
 from rcpca.result import Result, record_of
+from rcpca.spec.model import supports
 
 _BY_BLOCK = (
     "contributions",
@@ -45,7 +45,7 @@ def tables_of(study: Study) -> dict[str, pd.DataFrame]:
 
 def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
     record = record_of(result)
-    recipe, components = record.recipe, record.components
+    pipeline, components = record.pipeline, record.components
     overall = pd.concat([result.criterion, result.convergence], axis=1)
     tables = {"convergence": overall.rename_axis("component")}
     tables |= {name: getattr(result, name) for name in _BY_BLOCK}
@@ -79,10 +79,12 @@ def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
     solution = record.solution
     for name, values in (("weights", solution.weights), ("loadings", solution.loadings)):
         arrays = {name: np.concatenate(values.blocks), f"super_{name}": values.consensus}
-        wanted = recipe.has_weight if name == "weights" else slice(None)
+        wanted = pipeline.has_weight if name == "weights" else slice(None)
         for title, array in arrays.items():
-            full = recipe.with_constants(array)
-            tables[title] = pd.DataFrame(full[wanted], recipe.variable_index[wanted], components)
+            full = pipeline.with_constants(array)
+            tables[title] = pd.DataFrame(
+                full[wanted], pipeline.schema.variable_index[wanted], components
+            )
     if sparse := [record.model.blocks[b] for b in record.sparse_terms]:
         weights = tables["weights"]
         in_sparse = weights.index.get_level_values(0).isin(sparse)
@@ -95,10 +97,10 @@ def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
 
 def _of_response(result: Result) -> dict[str, pd.DataFrame]:
     record = record_of(result)
-    encoding = record.recipe.encodings[record.model.blocks[0]]
+    encoding = record.schema.encodings[record.model.blocks[0]]
     explained = {"training_variance_explained": record.predictor.response_explained}
     tables = {"response": pd.DataFrame(explained, encoding.variables.rename("variable"))}
-    if not without_coefficients(record.fitted):
+    if supports(record.model, "coefficients"):
         tables["response"].insert(0, "intercept", result.intercepts.to_numpy())
         tables["coefficients"] = result.coefficients
     cells = [

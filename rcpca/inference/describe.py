@@ -14,7 +14,7 @@ from rcpca.data.align.outside import along
 from rcpca.data.containers import UserTable, as_table, library_of
 from rcpca.data.context import group_means, shares_of
 from rcpca.data.encode.columns import read_cells
-from rcpca.data.training import Rows
+from rcpca.data.rows import Rows
 from rcpca.errors import DataError
 from rcpca.inference.analysis import Analysis, by_component, text_table
 from rcpca.report.document import TextTable, decimals, figure, probability
@@ -73,7 +73,7 @@ class Description(Analysis):
             notes.append(
                 "Weighted rows count as their effective number, (sum of w)^2 / sum of w^2."
             )
-        if record.recipe.adjustment is not None:
+        if record.pipeline.freedom_used > 1:
             notes.append(
                 "The groups or covariates were taken out of the components but not out of these "
                 "variables, so the p-values are on the large side."
@@ -136,7 +136,7 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
     numbers, categories = {}, {}
     levels: dict[tuple[object, object], list[Array]] = {}
     for name, column in supplementary_variables(table, record.rows).items():
-        known = _Known.of(column.values, scores, record.rows.weights, record.recipe.freedom_used)
+        known = _Known.of(column.values, scores, record.rows.weights, record.pipeline.freedom_used)
         if column.levels is None:
             numbers[name,] = known.correlation()
             continue

@@ -61,10 +61,10 @@ class Stability(Analysis):
         self.n, self.n_failed = failures.n, failures.reasons.total()
         self.failures, self._alerts = dict(failures.reasons), failures.alerts
         self._shares, self._draws = shares, draws
-        record, recipe = self._record, self._record.recipe
-        wanted = recipe.scaling.scaler.columns_of(record.sparse_terms)
-        index = recipe.variable_index[wanted].remove_unused_levels()
-        full = recipe.with_constants(shares)[wanted]
+        record, pipeline = self._record, self._record.pipeline
+        wanted = pipeline.schema.variables_in(record.sparse_terms)
+        index = pipeline.schema.variable_index[wanted].remove_unused_levels()
+        full = pipeline.with_constants(shares)[wanted]
         self.frequencies = pd.DataFrame(full[:, :-1], index, record.components)
         self.overall = pd.Series(full[:, -1], index, name="overall")
 
@@ -90,7 +90,7 @@ class Stability(Analysis):
         record, rows = self._record, []
         for b in blocks:
             for h, component in enumerate(self._shown_components):
-                shares = self._shares[record.recipe.blocks[b], h]
+                shares = self._shares[record.pipeline.varying_places[b], h]
                 used, stable = record.solution.weights.blocks[b][:, h] != 0, shares >= STABLE
                 counts = map(whole_number, np.sum([used, used & stable, ~used & stable], axis=1))
                 name = "" if h else record.model.blocks[b]
@@ -101,7 +101,10 @@ class Stability(Analysis):
     def _variables(self, blocks: list[int], h: int) -> TextTable:
         record, rows = self._record, []
         for b in blocks:
-            shares, labels = self._shares[record.recipe.blocks[b]], record.recipe.varying_labels(b)
+            shares, labels = (
+                self._shares[record.pipeline.varying_places[b]],
+                record.pipeline.varying_labels(b),
+            )
             top = strongest(shares[:, h], max(_VARIABLE_ROWS // max(len(blocks), 3), 2))
             rows += [
                 [
@@ -177,7 +180,7 @@ def stability(
     sampler = Sampler.of(record, "stability")
     plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
     task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus)
-    counts = np.zeros((record.recipe.n_varying, record.settings.ncomp + 1))
+    counts = np.zeros((record.pipeline.n_varying, record.settings.ncomp + 1))
     failures = Failures(n, "half-sample")
     for used in failures.left_out_of(running.run(task, n, 10, seed, n_jobs, "half-samples")):
         counts += np.column_stack([used, used.any(axis=1)])
@@ -204,15 +207,15 @@ class _HalfSamples:
         except RefitError as error:
             return str(error)
         order = match(sample.like_its_rows(self.target), refit.consensus)[0]
-        weights = np.concatenate(sample.steps.by_variable(refit.weights).blocks)
+        weights = np.concatenate(sample.pipeline.by_variable(refit.weights).blocks)
         return self.sampler.by_variable(sample, weights[:, order]).astype(bool)
 
 
 def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
     response = record.model.response
-    if response is None or not record.recipe.encodings[response].is_categorical:
+    if response is None or not record.schema.encodings[response].is_categorical:
         return Plan.of(record.rows)
-    levels = sampler.x[:, : sampler.preparer.response_width].round()
+    levels = sampler.raw.values[:, record.schema.places[0]].round()
     return Plan(
         crossed(np.unique(levels, axis=0, return_inverse=True)[1].ravel(), record.rows.groups)
     )

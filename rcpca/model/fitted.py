@@ -1,40 +1,47 @@
 """The fitted model: all that new rows need, and nothing of the training rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from rcpca._linalg import Array
 from rcpca._text import show
-from rcpca.data import streaming
-from rcpca.data.encode.context import ContextTables
-from rcpca.data.encode.matrices import naming_the_row
-from rcpca.data.new_rows import NewRows, observed_beside, prepare_new
-from rcpca.data.recipe import Recipe
-from rcpca.data.select.by_fit import Finder
-from rcpca.engine import PerBlock, Projection, Store, yields_of
+from rcpca.data.backends.source import checked_scores
+from rcpca.data.blocks import Blocks
+from rcpca.data.containers import Tables
+from rcpca.data.encode.tables import encode, encode_beside
+from rcpca.data.select.by_fit import NewData
+from rcpca.engine import Covariances, PerBlock, Projection, Store, yields_of
 from rcpca.errors import DataError
+from rcpca.preprocess.pipeline import Pipeline, needs_memory
 from rcpca.spec.model import Model
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A spelled-out model, the recipe that prepares rows, and the map from those to scores."""
+    """A spelled-out model, the pipeline that prepares rows, and the map from those to scores."""
 
     model: Model
-    recipe: Recipe
+    pipeline: Pipeline
     projection: Projection
 
     @property
     def predictors(self) -> list[int]:
         """The positions of all the blocks but a response, which is always the first."""
-        return list(range(self.model.response is not None, len(self.model.blocks)))
+        first = 0 if self.model.response is None else 1
+        return list(range(first, len(self.model.blocks)))
 
     @property
     def yields(self) -> list[Array]:
         """The map from each block to what prediction regresses on."""
-        return yields_of(self.projection, self.recipe.columns, self.model.options.deflation)
+        return yields_of(self.projection, self.pipeline.column_places, self.model.options.deflation)
+
+    def covariances(
+        self, x: Store, targets: Array | None, divisor: int | None = None
+    ) -> Covariances:
+        """Return what prediction needs of the weighted training rows x: see `Covariances.of`."""
+        places, consensus = self.pipeline.column_places, self.projection.direct.consensus
+        return Covariances.of(x, places, self.yields, consensus, targets, divisor)
 
     def others_than(self, block: int | None) -> list[int]:
         """Return the predictors from which a block could be predicted."""
@@ -45,63 +52,44 @@ class FittedModel:
             )
         return others
 
-    def find(self, new_data: object, without: int | None = None) -> Finder:
+    def find(self, new_data: object, without: int | None = None) -> NewData:
         """Return new data, in which to look for the predictors, `without` one to be predicted."""
         wanted = [self.model.blocks[b] for b in self.others_than(without)]
-        return Finder(new_data, self.model, self.recipe, wanted)
+        return NewData(new_data, self.model, self.pipeline.schema, wanted)
 
-    def prepare(self, finder: Finder, remedy: str = "", allow_unseen: bool = False) -> NewRows:
-        """Return new rows of all the predictors, prepared as the training rows were.
+    def prepare(
+        self, tables: Tables, dense_for: str | None = None, allow_unseen: bool = False
+    ) -> Blocks:
+        """Return new rows of some blocks, encoded and prepared as the training rows were.
 
-        `remedy` ends the error for an absent block. See `prepare_new` for the rest.
+        A function that names itself in `dense_for` gets one array, and the raw values beside it.
         """
-        tables, na = finder.all_wanted(remedy), self.model.options.na
-        return prepare_new(tables, self._beside(finder), self.recipe, na, allow_unseen=allow_unseen)
+        given = [b for b, name in enumerate(self.model.blocks) if name in tables.blocks]
+        pipeline, needs = self.pipeline.of_blocks(given), dense_for or needs_memory(self.model)
+        blocks = encode(tables, self.model, needs, pipeline.schema, allow_unseen)
+        return pipeline.apply(blocks if dense_for is None else blocks.keeping_raw())
 
-    def prepare_given(self, finder: Finder, dense_for: str = "") -> NewRows:
-        """Return new rows of whichever predictors are there."""
-        tables, doubt = finder.any_wanted()
-        new = prepare_new(
-            tables, self._beside(finder), self.recipe, self.model.options.na, dense_for
-        )
-        return replace(new, warnings=[*new.warnings, doubt]) if doubt else new
-
-    def observed(self, block: int, finder: Finder, new: NewRows) -> Array | None:
-        """Return a block's variables beside the new rows, with NaN for gaps, if it is given."""
-        name = self.model.blocks[block]
-        if name in self.recipe.matrices or (table := finder.beside(name)) is None:
-            return None
-        return observed_beside(name, table, self.recipe.encodings[name], new)
-
-    def response_scores(self, observed: Array, new: NewRows) -> Array:
-        """Return the scores of the response, from its variables in their own units."""
-        known = np.flatnonzero(~np.isnan(observed).any(axis=1))
-        scores = np.full((len(observed), self.model.options.ncomp), np.nan)
-        with naming_the_row(self.model.blocks, new.rows[known]):
-            columns = self.recipe.of_blocks([0]).apply(
-                observed[known], new.context.take(known, known)
-            )
-        scores[known] = columns @ self.projection.direct.blocks[0]
+    def scores(self, prepared: Blocks, projection: Projection | None = None) -> PerBlock:
+        """Return rows' scores in memory. Rows that lack blocks need their own `projection`."""
+        x, places = prepared.store, list(self.pipeline.places_in(prepared).values())
+        scores = (projection or self.projection).scores(x, places)
+        checked_scores(scores.consensus, x, prepared.labels)
         return scores
 
-    def scores(self, x: Store, rows: pd.Index) -> PerBlock:
-        """Return the scores of prepared rows of all the blocks, in memory."""
-        return _checked(self.projection.scores(x, self.recipe.columns), x, rows)
+    def observed(self, block: int, new_data: NewData, new: Blocks) -> Array | None:
+        """Return a block's variables beside the new rows, with NaN for gaps, if it is given."""
+        name, schema = self.model.blocks[block], self.pipeline.schema
+        if name in schema.matrices or (table := new_data.beside(name)) is None:
+            return None
+        return encode_beside(name, table, schema.encodings[name], new)
 
-    def lazy_scores(self, x: Store) -> PerBlock:
-        """Return the scores of a lazy store, without computing them."""
-        return self.projection.scores(x, self.recipe.columns, lazy=True)
-
-    def _beside(self, finder: Finder) -> ContextTables:
-        return finder.context()
-
-
-def scores_of(new: NewRows, projection: Projection) -> PerBlock:
-    """Return the scores of new rows in memory, by a projection of just their blocks."""
-    return _checked(projection.scores(new.x, new.recipe.columns), new.x, new.rows)
-
-
-def _checked(scores: PerBlock, x: Store, rows: pd.Index) -> PerBlock:
-    if x.is_lazy:
-        streaming.check_finite(scores.consensus, rows)
-    return scores
+    def response_scores(self, observed: Array, new: Blocks) -> Array:
+        """Return the scores of the response, from its variables in their own units."""
+        known, pipeline = (
+            np.flatnonzero(~np.isnan(observed).any(axis=1)),
+            self.pipeline.of_blocks([0]),
+        )
+        response = Blocks(observed, pipeline.schema, new.rows, new.context).take(known, known)
+        scores = np.full((len(observed), self.model.options.ncomp), np.nan)
+        scores[known] = pipeline.apply(response).store.times(self.projection.direct.blocks[0])
+        return scores

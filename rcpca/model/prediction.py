@@ -6,20 +6,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from rcpca._arguments import choice
-from rcpca._linalg import Array, column_squares, ratio
+from rcpca._linalg import Array, Positions, column_squares, ratio
 from rcpca._text import show
-from rcpca.data import streaming
+from rcpca.data.backends.source import checked_scores
+from rcpca.data.blocks import Blocks
 from rcpca.data.context import Context
-from rcpca.data.new_rows import NewRows
 from rcpca.data.schema import Encoding
-from rcpca.data.steps import Steps
-from rcpca.data.training import Training
 from rcpca.engine import Covariances, Projection, Regression, class_probabilities
 from rcpca.errors import SpecError
 from rcpca.model.fitted import FittedModel
+from rcpca.preprocess.pipeline import Pipeline
 from rcpca.preprocess.scaling import Scaling
 
 
@@ -32,7 +30,7 @@ def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:
             f"block={show(model.blocks[-1])}."
         )
     name = model.blocks[0] if block is None else choice("block", block, model.blocks)
-    if name in fitted.recipe.matrices:
+    if name in fitted.pipeline.schema.matrices:
         raise SpecError(
             f"block {show(name)} is a matrix between the rows, so it has no variables to predict. "
             "Use transform for the scores of new rows."
@@ -40,54 +38,39 @@ def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:
     return model.blocks.index(name)
 
 
-def without_coefficients(fitted: FittedModel) -> str | None:
-    """Return why the predictions are not one linear function of the variables, if so."""
-    if fitted.model.response is None:
-        return (
-            "only a fit with a response has coefficients and intercepts. Put the block to be "
-            "predicted on the left of '~', or use predict(new_data, block=...)."
-        )
-    if any(b in fitted.recipe.kernels for b in fitted.predictors) or fitted.recipe.matrices:
-        return "a fit with a kernel block, K(...), has no coefficients or intercepts. Use predict."
-    if fitted.model.options.groups is not None:
-        return (
-            "under groups each group has its own centre and scale, so there is no one table of "
-            "coefficients or intercepts. Use predict, or fit with adjust in place of groups."
-        )
-    return None
-
-
 @dataclass(frozen=True)
 class Target:
-    """A block that is to be predicted."""
+    """A block that is to be predicted, as the pipeline of its targets alone."""
 
-    encoding: Encoding
-    steps: Steps
+    pipeline: Pipeline
+
+    @property
+    def encoding(self) -> Encoding:
+        (encoding,) = self.pipeline.schema.encodings.values()
+        return encoding
 
     @property
     def scaling(self) -> Scaling:
-        return self.steps.scaling
+        return self.pipeline.scaling
 
     def expected(self, features: Array, covariances: Array, context: Context) -> Array:
         """Return rows x variables: numbers in their own units, and for levels their probabilities.
 
         `covariances` are those of the block's scaled, varying variables with the features.
         """
-        values, slopes = self.scaling.restore(features @ covariances.T), self.unscaled(covariances)
-        values += self.steps.offsets(context, len(values))
+        values = self.pipeline.undo(features @ covariances.T, context)
+        slopes, means = self.unscaled(covariances), self.scaling.means + self.scaling.remainders
         for place in (self.encoding.places[j] for j in self.encoding.categories):
-            shares = (self.scaling.means + self.scaling.remainders)[place].clip(0)
-            values[:, place] = class_probabilities(features, slopes[place], shares)
+            values[:, place] = class_probabilities(features, slopes[place], means[place].clip(0))
         return values
 
     def unscaled(self, slopes: Array) -> Array:
         """Return a row for each variable in its own units, from one for each that varies."""
-        varying = self.scaling.varying
-        full = np.zeros((len(varying), slopes.shape[1]))
-        full[varying] = slopes / self.scaling.factors[varying, None]
-        return full
+        return self.pipeline.with_constants(
+            slopes / self.scaling.factors[self.scaling.varying, None]
+        )
 
-    def classes(self, values: Array, column: int) -> NDArray[np.intp]:
+    def classes(self, values: Array, column: int) -> Positions:
         """Return the position of each row's level in a categorical column; -1 if it has none."""
         own = values[:, self.encoding.places[column]]
         return np.where(np.isnan(own[:, 0]), -1, own.argmax(axis=1))
@@ -118,33 +101,32 @@ class Predictor:
     known: Covariances
 
     def target(self, block: int) -> Target:
-        recipe = self.fitted.recipe.of_blocks([block])
-        return Target(recipe.encodings[self.fitted.model.blocks[block]], recipe)
+        return Target(self.fitted.pipeline.of_blocks([block]).for_targets())
 
-    def expected(self, block: int, new: NewRows) -> Array:
-        """Return what is expected of a block in new rows, as `Target.expected` has it."""
-        regression = self._regression(new.given)
-        features = regression.features(new.x, new.recipe.columns)
-        if new.x.is_lazy:
-            streaming.check_finite(features, new.rows)
-        return self._expected(block, regression, features, new.context)
-
-    def on_training_rows(self, block: int, training: Training) -> tuple[Array, Array]:
-        """Return a block's values in the fit's rows, and what all other predictors expect."""
-        recipe, given, x = self.fitted.recipe, self.fitted.others_than(block), training.x
+    def expected(self, block: int, prepared: Blocks) -> Array:
+        """Return what the other predictors that rows have expect of a block: see `Target`."""
+        places, x = self.fitted.pipeline.places_in(prepared), prepared.store
+        given = [b for b in self.fitted.others_than(block) if b in places]
         regression = self._regression(given)
-        features = regression.features(x, [recipe.columns[b] for b in given])
-        if training.original is None:
-            observed = self.target(block).scaling.restore(x.block(recipe.blocks[block]).dense())
+        features = regression.features(x, [places[b] for b in given])
+        covariances = regression.covariances[self.fitted.pipeline.varying_places[block]]
+        return self.target(block).expected(
+            checked_scores(features, x, prepared.labels), covariances, prepared.context
+        )
+
+    def on_training_rows(self, block: int, training: Blocks) -> tuple[Array, Array]:
+        """Return a block's values in the fit's rows, and what all other predictors expect."""
+        pipeline = self.fitted.pipeline
+        if training.raw is not None:
+            observed = training.raw.values[:, pipeline.schema.places[block]].copy()
         else:
-            observed = training.original[:, recipe.places[block]].copy()
-        if training.imputed is not None:
-            observed[training.imputed[:, recipe.places[block]]] = np.nan
-        return observed, self._expected(block, regression, features, training.context)
+            own = training.store.block(pipeline.column_places[block]).dense()
+            observed = pipeline.of_blocks([block]).undo(own, training.context)
+        return observed, self.expected(block, training)
 
     def projection(self, given: Sequence[int]) -> Projection:
         """Return the map from some blocks to their scores, and to the consensus that they imply."""
-        places = self.fitted.recipe.columns
+        places = self.fitted.pipeline.column_places
         return self._regression(given).projection(self.fitted.projection, given, places)
 
     @cached_property
@@ -153,35 +135,33 @@ class Predictor:
 
         Any covariates come after the predictors' variables.
         """
-        recipe = self.fitted.recipe.of_blocks(self.fitted.predictors)
-        # The response is the first block.
-        regression, target = self._regression(self.fitted.predictors), self.target(0)
-        per_feature = target.unscaled(regression.covariances[self.fitted.recipe.blocks[0]])
-        slopes = recipe.with_constants(np.vstack(regression.maps) @ per_feature.T)
-        slopes *= recipe.scaling.factors[:, None]
-        theirs, ours = (each.means + each.remainders for each in (recipe.scaling, target.scaling))
-        intercepts = ours - theirs @ slopes
-        if recipe.adjustment is not None and target.steps.adjustment is not None:
-            # The covariates' own slopes, less what reaches the response through the predictors.
-            direct = target.steps.adjustment.slopes - recipe.adjustment.slopes @ slopes
-            slopes = np.vstack([slopes, direct])
-            intercepts -= recipe.adjustment.covariate_means @ direct
-        return slopes + 0.0, intercepts
+        pipeline, target = self.fitted.pipeline.of_blocks(self.fitted.predictors), self.target(0)
+        maps = np.vstack(self._regression(self.fitted.predictors).maps)
+        slopes = pipeline.with_constants(maps @ self._response_slopes.T)
+        slopes *= pipeline.scaling.factors[:, None]
+        # Rows at the centre of the predictors are predicted at the centre of the response. Where
+        # those centres lie for covariates of 0, and of 1 each in turn, gives the rest.
+        q = sum(each.width for each in pipeline.schema.covariates.values())
+        context = Context(covariates=np.eye(q + 1, q, -1) if q else None)
+        theirs, ours = (
+            each.undo(np.zeros((q + 1, each.n_varying)), context)
+            for each in (pipeline.for_targets(), target.pipeline)
+        )
+        direct = (ours[1:] - ours[0]) - (theirs[1:] - theirs[0]) @ slopes
+        return np.vstack([slopes, direct]) + 0.0, ours[0] - theirs[0] @ slopes
 
     @cached_property
     def response_explained(self) -> Array:
         """The share of each response variable's variance that the predictions explain."""
-        target, regression = self.target(0), self._regression(self.fitted.predictors)
-        slopes = target.unscaled(regression.covariances[self.fitted.recipe.blocks[0]])
-        return column_squares(ratio(slopes.T, target.scaling.spreads)).clip(0, 1)
+        spreads = self.target(0).scaling.spreads
+        return column_squares(ratio(self._response_slopes.T, spreads)).clip(0, 1)
+
+    @cached_property
+    def _response_slopes(self) -> Array:
+        """Of the response's variables, in their own units, on what all the predictors yield."""
+        covariances = self._regression(self.fitted.predictors).covariances
+        return self.target(0).unscaled(covariances[self.fitted.pipeline.varying_places[0]])
 
     def _regression(self, given: Sequence[int]) -> Regression:
-        return Regression.on(
-            given, self.fitted.yields, self.known, self.fitted.model.options.deflation
-        )
-
-    def _expected(
-        self, block: int, regression: Regression, features: Array, context: Context
-    ) -> Array:
-        covariances = regression.covariances[self.fitted.recipe.blocks[block]]
-        return self.target(block).expected(features, covariances, context)
+        deflation = self.fitted.model.options.deflation
+        return Regression.on(given, self.fitted.yields, self.known, deflation)

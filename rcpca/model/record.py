@@ -1,32 +1,57 @@
 """Everything that is known about one fit, before it is labelled or put into words."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array
+from rcpca.data.backends.source import Source
+from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
-from rcpca.data.new_rows import NewRows
-from rcpca.data.recipe import Recipe
-from rcpca.data.training import Rows, Training
-from rcpca.engine import Covariances, InMemory, PerBlock, Projection, Settings, Solution, Store
+from rcpca.data.rows import Rows
+from rcpca.data.schema import Schema
+from rcpca.engine import (
+    Covariances,
+    InMemory,
+    PerBlock,
+    Projection,
+    ReducedBlocks,
+    Settings,
+    Solution,
+    Store,
+)
 from rcpca.errors import DataError
 from rcpca.model.agreement import Agreement, ObservedPairs, on_observed_rows
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Predictor
-from rcpca.model.views import (
-    BlockAxes,
-    GroupTables,
-    KnownViews,
-    RowViews,
-    block_axes,
-    group_tables,
-    row_views,
-)
+from rcpca.model.views import BlockAxes, GroupTables, RowViews, block_axes, group_tables, row_views
+from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, terms_of
 from rcpca.spec.terms import SUPER
+
+T = TypeVar("T")
+
+
+class _measure(Generic[T]):
+    """A property that takes the data to work out, and so is kept in `known`, and stored.
+
+    Text in its place is the reason why it could not be had when the fit was saved.
+    """
+
+    def __init__(self, work_out: Callable[["FitRecord"], T]) -> None:
+        self.work_out, self.name = work_out, work_out.__name__
+
+    def __get__(self, record: "FitRecord", _: object) -> T:
+        if self.name not in record.known:
+            record.known[self.name] = self.work_out(record)
+        value: T = record.known[self.name]
+        if isinstance(value, str):
+            raise DataError(value)
+        return value
 
 
 @dataclass(frozen=True)
@@ -36,25 +61,21 @@ class FitRecord:
     Attributes
     ----------
     asked : the model as the user gave it.
-    known_scores : None for tall data, whose scores are worked out when they are asked for.
-    training : the data; None in a fit that was saved without it.
+    training : the prepared rows; None in a fit that was saved without its data.
+    known : the measures that were stored, or have been worked out so far.
+    reduced : the blocks as the engine had them; None in a fit that was loaded.
     stand_in : for tall data, a few rows whose sums of products are its covariances.
-    known_covariances, known_confusions, known_views : as stored. Otherwise they are worked out
-        when they are needed.
     """
 
     asked: Model
     fitted: FittedModel
     settings: Settings
     solution: Solution
-    agreement: Agreement
     rows: Rows
-    known_scores: PerBlock | None
-    training: Training | None
+    training: Blocks | None
+    known: dict[str, Any]
+    reduced: ReducedBlocks | None = None
     stand_in: Array | None = None
-    known_covariances: Covariances | None = None
-    known_confusions: list[Array] | None = None
-    known_views: KnownViews = field(default_factory=KnownViews)
 
     @property
     def model(self) -> Model:
@@ -62,15 +83,19 @@ class FitRecord:
         return self.fitted.model
 
     @property
-    def recipe(self) -> Recipe:
-        return self.fitted.recipe
+    def pipeline(self) -> Pipeline:
+        return self.fitted.pipeline
+
+    @property
+    def schema(self) -> Schema:
+        return self.fitted.pipeline.schema
 
     def is_same_fit(self, other: "FitRecord") -> bool:
         """Whether the two have the same loadings, as a fit and its stored copy do."""
         ours, theirs = self.solution.loadings.consensus, other.solution.loadings.consensus
         return ours.shape == theirs.shape and np.allclose(ours, theirs)
 
-    def training_for(self, function: str) -> Training:
+    def training_for(self, function: str) -> Blocks:
         """Return the data for a function that needs it."""
         if self.training is None:
             raise DataError(
@@ -79,42 +104,47 @@ class FitRecord:
             )
         return self.training
 
-    @cached_property
+    def in_memory(self, function: str) -> Blocks:
+        """Return the same as one array, which must not be written to."""
+        return self.training_for(function).in_memory(function)
+
+    def keep_apart_from(self, source: Source) -> None:
+        """Work out now what must not depend on a source that may change."""
+        if source.is_quick_to_read:
+            _ = self.scores
+        if self.model.response is not None:
+            _ = self.covariances, self.confusions
+
+    @_measure
     def scores(self) -> PerBlock:
         """The scores, in memory."""
-        if self.known_scores is not None:
-            return self.known_scores
-        return self.fitted.scores(self.training_for("scores").x, self.rows.labels)
+        return self.fitted.scores(self.training_for("scores"))
+
+    @_measure
+    def covariances(self) -> Covariances:
+        """All that prediction needs of the training rows."""
+        training = self.training_for("predicting")
+        if (targets := self.pipeline.targets(training)) is not None:
+            return self.fitted.covariances(training.weighted("predicting"), targets)
+        x, divisor = self._covariant_rows("predicting")
+        return self.fitted.covariances(x, None, divisor)
 
     @cached_property
     def predictor(self) -> Predictor:
         """What predicts from any of the blocks."""
-        if self.known_covariances is not None:
-            return Predictor(self.fitted, self.known_covariances)
-        recipe, training = self.recipe, self.training_for("predicting")
-        maps = recipe.columns, self.fitted.yields, self.fitted.projection.direct.consensus
-        if training.original is None or recipe.only_scales:
-            x, divisor = self._covariant_rows("predicting")
-            return Predictor(self.fitted, Covariances.of(x, *maps, divisor=divisor))
-        targets = weighted(
-            recipe.targets_of(training.original.copy(), training.context), self.rows.weights
-        )
-        return Predictor(
-            self.fitted, Covariances.of(training.weighted("predicting"), *maps, targets)
-        )
+        return Predictor(self.fitted, self.covariances)
 
-    def projection_for(self, new: NewRows) -> Projection:
+    def projection_for(self, new: Blocks) -> Projection:
         """Return the map from the blocks of new rows to their scores and to the consensus."""
-        if new.given == self.fitted.predictors:
-            return self.fitted.projection.of_blocks(new.given, self.recipe.columns)
-        return self.predictor.projection(new.given)
+        given = list(self.pipeline.places_in(new))
+        if given == self.fitted.predictors:
+            return self.fitted.projection.of_blocks(given, self.pipeline.column_places)
+        return self.predictor.projection(given)
 
-    @cached_property
+    @_measure
     def confusions(self) -> list[Array]:
         """For each categorical column of a response, the training rows' confusion table."""
-        if self.known_confusions is not None:
-            return self.known_confusions
-        if self.model.response is None or not self.recipe.encodings[self.model.response].categories:
+        if self.model.response is None or not self.schema.encodings[self.model.response].categories:
             return []
         target = self.predictor.target(0)
         values = self.predictor.on_training_rows(0, self.training_for("the summary"))
@@ -128,33 +158,51 @@ class FitRecord:
         except DataError:
             return False
 
-    @cached_property
+    @_measure
     def row_views(self) -> RowViews:
         """The partial scores, and how well the components show each row."""
-        if self.known_views.rows is not None:
-            return self.known_views.rows
         x = self.training_for("a table of the rows").unchanged("a table of the rows")
         return row_views(self.fitted, x, *self._covariant_consensus("a table of the rows"))
 
-    @cached_property
+    @_measure
     def block_axes(self) -> BlockAxes:
         """The blocks' own principal components."""
-        if self.known_views.axes is not None:
-            return self.known_views.axes
         x, y = self._covariant_consensus("partial_axes")
-        variances = self.recipe.for_engine(x).spreads ** 2 * (
-            len(y) if self.stand_in is None else 1
-        )
-        return block_axes(self.fitted, x, y, variances)
+        divisor = len(y) if self.stand_in is None else 1
+        return block_axes(self.fitted, x, y, self.pipeline.column_sizes[0] ** 2 * divisor)
 
-    @cached_property
+    @_measure
     def group_tables(self) -> GroupTables:
         """The loadings and the explained variance within each group."""
-        if self.known_views.groups is not None:
-            return self.known_views.groups
-        return group_tables(
-            self.fitted, self.training_for("the groups' tables"), self.scores.consensus
-        )
+        if self.rows.groups is None:
+            raise DataError("the fit has no groups.")
+        training = self.training_for("the groups' tables")
+        return group_tables(self.fitted, training, self.rows.groups, self.scores.consensus)
+
+    @_measure
+    def undeflated_correlations(self) -> Array:
+        """Blocks x components."""
+        return self._agreement.reduced.undeflated_correlations()
+
+    @_measure
+    def explained_by_shape(self) -> list[int]:
+        """The blocks that agree with the rest no more than by chance, where chance is high."""
+        return self._agreement.explained_by_shape()
+
+    @_measure
+    def own_scores(self) -> Array | None:
+        """Blocks x rows x components, with gaps filled within each block; None without gaps."""
+        return self._agreement.own_scores()
+
+    @_measure
+    def rv(self) -> Array:
+        """The RV coefficients of the blocks and the consensus."""
+        return self._agreement.rv()
+
+    @_measure
+    def rv_adjusted(self) -> Array:
+        """The adjusted coefficients of the blocks, and last of each with all the others."""
+        return self._agreement.rv_adjusted()
 
     @cached_property
     def sparse_terms(self) -> list[int]:
@@ -164,7 +212,7 @@ class FitRecord:
     @cached_property
     def observed_pairs(self) -> ObservedPairs:
         """How each two blocks' components correlate, on the rows observed in both."""
-        if (own := self.agreement.own_scores) is None:
+        if (own := self.own_scores) is None:
             own = np.array(self.fitted.projection.of_own_variables(self.scores))
         return on_observed_rows(own, self.rows.observed, self.rows.weights)
 
@@ -195,6 +243,12 @@ class FitRecord:
         excess = np.array([search.excess for search in self.solution.searches])
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(np.isinf(excess), np.inf, self.solution.criterion * (1 + excess))
+
+    @cached_property
+    def _agreement(self) -> Agreement:
+        if self.reduced is None:  # a stored fit has every measure that would come here
+            raise DataError("this measure was not stored with the fit. Fit again.")
+        return Agreement(self.reduced, self.fitted, self.training_for("this measure"))
 
     def _covariant_rows(self, function: str) -> tuple[Store, int]:
         """Return the fewest rows whose sums of products, over a divisor, are the covariances."""

@@ -4,37 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares
+from rcpca._linalg import column_squares
+from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
-from rcpca.data.steps import Steps
 from rcpca.engine import InMemory, PerBlock, Projection, Solution, loadings, signs
+from rcpca.preprocess.pipeline import Pipeline
 
 
-def loadings_of(steps: Steps, variables: Array, scores: PerBlock) -> PerBlock:
-    """Return the correlations of the variables with the scores. Both carry any row weights."""
-    return loadings(InMemory(variables), steps.blocks, np.sqrt(column_squares(variables)), scores)
+def loadings_of(pipeline: Pipeline, prepared: Blocks, scores: PerBlock) -> PerBlock:
+    """Return the correlations of the variables with scores that carry any row weights."""
+    variables = weighted(prepared.variables, prepared.context.weights)
+    lengths = np.sqrt(column_squares(variables))
+    return loadings(InMemory(variables), pipeline.varying_places, lengths, scores)
 
 
 def by_variable(
-    solution: Solution,
-    projection: Projection,
-    steps: Steps,
-    x: Array,
-    variables: Array,
-    masses: Array | None,
+    solution: Solution, projection: Projection, pipeline: Pipeline, training: Blocks
 ) -> tuple[Solution, Projection]:
     """Return the variables' weights and loadings, and sign the components by those.
 
     With no variable at all, the row that lies furthest out is made positive.
     """
-    scores = projection.scores(InMemory(x), steps.columns)
-    scores = PerBlock(
-        [weighted(y, masses) for y in scores.blocks], weighted(scores.consensus, masses)
-    )
-    found = loadings_of(steps, weighted(variables, masses), scores)
-    y = scores.consensus
-    flips = signs(found.consensus if variables.shape[1] else y / np.abs(y).max(axis=0))
-    weights = steps.by_variable(solution.weights).signed(flips)
-    return replace(solution, weights=weights, loadings=found.signed(flips)), projection.signed(
-        flips
-    )
+    scores = projection.scores(training.weighted("fit"), pipeline.column_places)
+    found, y = loadings_of(pipeline, training, scores), scores.consensus
+    flips = signs(found.consensus if pipeline.n_varying else y / np.abs(y).max(axis=0))
+    weights = pipeline.by_variable(solution.weights).signed(flips)
+    solution = replace(solution, weights=weights, loadings=found.signed(flips))
+    return solution, projection.signed(flips)

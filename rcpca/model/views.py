@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, columns_in, ratio
+from rcpca._linalg import Array, Positions, column_squares, columns_in, ratio
+from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
-from rcpca.data.training import Training
 from rcpca.engine import Store, new_parts, principal_axes
 from rcpca.model.fitted import FittedModel
 
@@ -38,21 +38,13 @@ class GroupTables(NamedTuple):
     explained: Array
 
 
-class KnownViews(NamedTuple):
-    """What a stored fit has of these."""
-
-    rows: RowViews | None = None
-    axes: BlockAxes | None = None
-    groups: GroupTables | None = None
-
-
 def row_views(fitted: FittedModel, x: Store, covariant: Store, y: Array) -> RowViews:
     """Return the views of the rows x. The rows `covariant` have their covariances, and consensus y.
 
     A component's axis is the direction of its covariances with the variables, at right angles to
     the earlier axes. In a PCA, and so in an MFA, that is its weights.
     """
-    places = [fitted.recipe.columns[b] for b in fitted.predictors]
+    places = [fitted.pipeline.column_places[b] for b in fitted.predictors]
     direct, ncomp = fitted.projection.direct.consensus, y.shape[1]
     axes = np.zeros_like(direct)
     covariances = [covariant.block(place).transposed_times(y) for place in places]
@@ -65,7 +57,7 @@ def row_views(fitted: FittedModel, x: Store, covariant: Store, y: Array) -> RowV
 
 def block_axes(fitted: FittedModel, covariant: Store, y: Array, variances: Array) -> BlockAxes:
     """Return the blocks' axes. `variances` are those of the columns, times the rows' divisor."""
-    places = fitted.recipe.columns
+    places = fitted.pipeline.column_places
     found = [principal_axes(covariant.block(place), y, y.shape[1]) for place in places]
     shares = [
         squares / variances[place].sum() for (squares, _), place in zip(found, places, strict=True)
@@ -73,13 +65,12 @@ def block_axes(fitted: FittedModel, covariant: Store, y: Array, variances: Array
     return BlockAxes(np.array(shares), np.array([correlations for _, correlations in found]))
 
 
-def group_tables(fitted: FittedModel, training: Training, y: Array) -> GroupTables:
+def group_tables(fitted: FittedModel, training: Blocks, codes: Positions, y: Array) -> GroupTables:
     """Return the tables within each group, whose rows are centred on the group's own means."""
-    codes, weights, recipe = training.context.groups, training.context.weights, fitted.recipe
-    codes = np.zeros(len(y), np.intp) if codes is None else codes
-    spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.varying]
-    x, variables = training.x.dense(), training.variables(recipe)
-    predictors = columns_in([recipe.columns[b] for b in fitted.predictors], x.shape[1])
+    weights, pipeline = training.context.weights, fitted.pipeline
+    spreads = (pipeline.scaling.spreads * pipeline.scaling.factors)[pipeline.varying]
+    x, variables = training.store.dense(), training.variables
+    predictors = columns_in([pipeline.column_places[b] for b in fitted.predictors], x.shape[1])
     loadings, explained = [], []
     for rows in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
         masses = None if weights is None else weights[rows]

@@ -15,6 +15,7 @@ from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
+from rcpca.spec.model import terms_of
 from rcpca.spec.terms import SUPER
 from rcpca.spec.values import write
 
@@ -136,11 +137,11 @@ def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
 
 def _what_it_holds(record: FitRecord, b: int, h: int) -> str:
     name = record.model.blocks[b]
-    if b in record.recipe.kernels:
-        return f"{record.recipe.kernels[b].kind.name} kernel"
+    if kernel := terms_of(record.model)[b].kernel:
+        return f"{kernel} kernel"
     if name == record.model.response:
         return "response"
-    variables = count(record.recipe.widths[name], "variable")
+    variables = count(record.schema.widths[name], "variable")
     if b in record.sparse_terms:
         return f"{np.count_nonzero(record.solution.weights.blocks[b][:, h]):,} of {variables}"
     return variables

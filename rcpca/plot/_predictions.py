@@ -90,16 +90,16 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
         training = record.training_for("plotting the training rows' predictions")
         training.unchanged("plotting")
         return *record.predictor.on_training_rows(b, training), record.rows.labels
-    finder = fitted.find(new_data, without=b)
-    new = fitted.prepare_given(finder)
-    if (given := fitted.observed(b, finder, new)) is None:
+    found = fitted.find(new_data, without=b)
+    new = fitted.prepare(found.any_wanted())
+    if (given := fitted.observed(b, found, new)) is None:
         raise DataError(
             f"the new data lacks the observed values of {show(name)}. Add them, or use "
             "result.predict for the predictions alone."
         )
-    for message in new.warnings:
+    for message in new.rows.warnings:
         warn(message, DataWarning)
-    return given, record.predictor.expected(b, new), new.rows
+    return given, record.predictor.expected(b, new), new.labels
 
 
 def _scatter(ax: Axes, points: Array, rows: pd.Index, name: str, whose: str) -> Axes:

@@ -229,7 +229,7 @@ def group_scores(
     >>> figure = rcpca.plot.group_scores(result, panels=wine.metadata["Label"])
     """
     record = record_of(result, "plot.group_scores")
-    values, rows, labels = record.scores.consensus, record.rows, record.recipe.context.groups
+    values, rows, labels = record.scores.consensus, record.rows, record.schema.groups
     lone = components is None and values.shape[1] == 1
     pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
     points = np.column_stack([values, np.arange(1, len(rows) + 1)]) if lone else values[:, pair]

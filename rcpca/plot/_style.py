@@ -11,7 +11,7 @@ from rcpca._arguments import choice
 from rcpca._extras import require
 from rcpca._shortening import shorten_apart
 from rcpca._text import printable, shorten, text_of
-from rcpca.data.training import Rows
+from rcpca.data.rows import Rows
 from rcpca.model.record import FitRecord
 from rcpca.report.document import percent
 from rcpca.spec.terms import SUPER

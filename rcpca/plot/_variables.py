@@ -72,7 +72,7 @@ def correlation_circle(
     """
     record = record_of(result, "plot.correlation_circle")
     pair = list(component_pair(components, len(record.components)))
-    _check_has_variables(record.recipe.n_varying)
+    _check_has_variables(record.pipeline.n_varying)
     points, scores = record.solution.loadings.consensus[:, pair], record.scores.consensus[:, pair]
     named = strongest(np.hypot(*points.T), whole("labels", labels, 0))
     extra = {} if supplementary is None else _correlations(result, supplementary, pair)
@@ -88,7 +88,7 @@ def correlation_circle(
                 RcpcaWarning,
             )
     _style.circle(ax)
-    blocks = record.recipe.blocks
+    blocks = record.pipeline.varying_places
     for place, colour in zip(blocks, _style.block_colours(len(blocks)), strict=True):
         width = place.stop - place.start
         # A small block is drawn larger and on top, so that a large one does not hide it.
@@ -158,7 +158,7 @@ def loadings(
     """
     record = record_of(result, "plot.loadings")
     h, b = component_at(component, len(record.components)), _style.block_position(record, block)
-    place = slice(0, record.recipe.n_varying) if b < 0 else record.recipe.blocks[b]
+    place = slice(0, record.pipeline.n_varying) if b < 0 else record.pipeline.varying_places[b]
     _check_has_variables(place.stop - place.start)
     found = record.solution.loadings
     values = (found.consensus if b < 0 else found.blocks[b])[:, h]
@@ -166,7 +166,7 @@ def loadings(
     if bootstrap is not None:
         drawn = bootstrap_of(bootstrap, result)
         table = (drawn.super_loadings if b < 0 else drawn.loadings)[h :: len(record.components)]
-        ends = table[["lower", "upper"]].to_numpy()[record.recipe.varying][place].T
+        ends = table[["lower", "upper"]].to_numpy()[record.pipeline.varying][place].T
     kind = choice("kind", kind, ["auto", "bars", "lines"])
     as_bars = kind == "bars" or (kind == "auto" and len(values) <= _FEW_VARIABLES)
     if top is None:
@@ -200,16 +200,18 @@ def loadings(
 
 
 def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | None) -> Array:
-    recipe = record.recipe
+    pipeline = record.pipeline
     x = np.arange(1.0, len(values) + 1)
     ax.set_xlabel("variable number")
-    if b >= 0 or len(recipe.blocks) == 1:  # labels such as wavelengths make a better axis
-        numbers = pd.to_numeric(pd.Series(recipe.varying_labels(b).map(str)), errors="coerce")
+    if b >= 0 or len(pipeline.varying_places) == 1:  # labels such as wavelengths make a better axis
+        numbers = pd.to_numeric(pd.Series(pipeline.varying_labels(b).map(str)), errors="coerce")
         if numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing:
             x = numbers.to_numpy(dtype=float)
             ax.set_xlabel("variable")
-    colours = _style.block_colours(len(recipe.blocks))
-    parts = zip(recipe.blocks, colours, strict=True) if b < 0 else [(slice(None), colours[b])]
+    colours = _style.block_colours(len(pipeline.varying_places))
+    parts = (
+        zip(pipeline.varying_places, colours, strict=True) if b < 0 else [(slice(None), colours[b])]
+    )
     for part, colour in parts:
         # Thousands of unrelated variables would make a line a solid band, so they become dots.
         rough = len(x[part]) > 400 and np.abs(np.diff(values[part])).mean() > values[part].std() / 2
@@ -235,13 +237,13 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
 
 
 def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
-    recipe = record.recipe
-    colours = _style.block_colours(len(recipe.blocks))
+    pipeline = record.pipeline
+    colours = _style.block_colours(len(pipeline.varying_places))
     owners = np.searchsorted(
-        [place.stop for place in recipe.blocks], positions, side="right"
+        [place.stop for place in pipeline.varying_places], positions, side="right"
     ).tolist()
     names = [
-        recipe.varying_labels(b)[j - recipe.blocks[b].start]
+        pipeline.varying_labels(b)[j - pipeline.varying_places[b].start]
         for b, j in zip(owners, positions, strict=True)
     ]
     peers = chain.from_iterable(variable_names(record))

@@ -4,14 +4,24 @@ The variables are regressed on the groups and the covariates together, so the sl
 within groups. Each keeps its overall mean, so that the scaling which follows is the usual one.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from rcpca._linalg import Array, Mask, Positions, ratio
-from rcpca.data.context import Context, group_means
+from rcpca._stored import WHOLE, Entry, Numbers
+from rcpca._text import count, listing, show
+from rcpca.data.blocks import Blocks
+from rcpca.data.context import Context, group_means, shares_of
+from rcpca.data.limits import LEAST_ROWS
+from rcpca.data.schema import Schema
 from rcpca.engine import chunks, singular_basis
+from rcpca.errors import DataError
+from rcpca.preprocess.step import Step
+from rcpca.spec.model import Model, scalings_of
+from rcpca.spec.values import names_in
 
 # What is left of a variable below this share of its magnitude is the regression's rounding. A
 # covariate with as little left within groups is one of the groups, and adds nothing to them.
@@ -19,7 +29,7 @@ _EXPLAINED = 1e-11
 
 
 @dataclass(frozen=True)
-class Adjustment:
+class Adjustment(Step):
     """What was learnt of G groups, q covariates and J variables. Without groups, G is 1.
 
     Attributes
@@ -46,11 +56,83 @@ class Adjustment:
     indicators: Mask
     used: int
 
+    name = "adjustment"
+    stored: ClassVar[Mapping[str, Entry]] = {
+        "means": Numbers("J"),
+        "spreads": Numbers("J"),
+        "covariate_means": Numbers("q"),
+        "slopes": Numbers("q", "J"),
+        "seen": Numbers("G", kinds="b"),
+        "effects": Numbers("G", "J"),
+        "stretches": Numbers("G", "J"),
+        "pooled": Numbers("J"),
+        "scaled": Numbers("J", kinds="b"),
+        "indicators": Numbers("J", kinds="b"),
+        "used": WHOLE,
+    }
+
     @classmethod
-    def learn(
-        cls, x: Array, context: Context, shares: Array, scaled: Mask, indicators: Mask
+    def asked_by(cls, model: Model) -> str | None:
+        return next((name for name in ("groups", "adjust") if getattr(model.options, name)), None)
+
+    @classmethod
+    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        scaled = blocks.schema.by_variable([scale for scale, _ in scalings_of(model)])
+        step = cls.of(blocks.values, blocks.context, scaled, blocks.schema.indicators)
+        return step, step.apply(blocks)
+
+    def apply(self, blocks: Blocks) -> Blocks:
+        self.adjust(blocks.values, blocks.context)
+        return replace(blocks, spreads_before=self.spreads)
+
+    def undo(self, values: Array, context: Context) -> Array:
+        return values + self.expected(context, len(values))
+
+    def for_targets(self, with_spreads: bool) -> Self:
+        unstretched = np.broadcast_to(self.pooled > 0, self.stretches.shape).astype(float)
+        return replace(self, stretches=unstretched)
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        if schema.groups is not None:
+            yield "Rows", f"{count(len(schema.groups), 'group')} by {show(model.options.groups)}"
+        if schema.covariates:
+            yield "Rows", f"adjusted for {listing(names_in(model.options.adjust))}"
+
+    def notes(self, model: Model) -> Iterator[str]:
+        yield "Variances and correlations are of what the groups or covariates leave."
+        if len(self.slopes) and self.scaled.any():
+            yield (
+                "A covariate has one slope for all the groups, which are scaled afterwards. If "
+                "its slope differs between them, part of it stays in the components. "
+                "rcpca.describe shows how much."
+            )
+
+    def check(self, blocks: Blocks, model: Model) -> list[str]:
+        context, n = blocks.context, len(blocks)
+        counted = n if context.weights is None else int(np.count_nonzero(context.weights))
+        if counted - self.used >= LEAST_ROWS - 1:
+            return []
+        rows = f"{counted:,} rows" + (" with a weight above 0" if counted < n else "")
+        named = [("groups", context.groups), ("covariates", context.covariates)]
+        causes = " and the ".join(name for name, values in named if values is not None)
+        raise DataError(
+            f"the {causes} use up {self.used:,} degrees of freedom of the {rows}, and a fit needs "
+            f"{LEAST_ROWS - 1} more. Use fewer covariates, merge some levels, or add rows."
+        )
+
+    @property
+    def freedom_used(self) -> int:
+        return self.used - 1
+
+    @classmethod
+    def of(
+        cls, x: Array, context: Context, scaled: Mask | None = None, indicators: Mask | None = None
     ) -> Self:
-        """Learn from rows that have these shares, and leave them as they are."""
+        """Learn from any columns, and leave them as they are."""
+        none = np.zeros(x.shape[1], dtype=bool)
+        scaled = none if scaled is None else scaled
+        indicators = none if indicators is None else indicators
+        shares = shares_of(context.weights, len(x))
         codes, covariates = _parts(context, len(x))
         seen, roots = np.bincount(codes, shares) > 0, np.sqrt(shares)[:, None]
         means, covariate_means = shares @ x, shares @ covariates
@@ -85,20 +167,6 @@ class Adjustment:
         )
         return replace(learnt, stretches=learnt._stretches(left, codes, shares, level_shares))
 
-    def of_columns(self, columns: Mask) -> Self:
-        """Return the adjustment of some of the variables."""
-        names = (
-            "means",
-            "spreads",
-            "slopes",
-            "effects",
-            "stretches",
-            "pooled",
-            "scaled",
-            "indicators",
-        )
-        return replace(self, **{name: getattr(self, name)[..., columns] for name in names})
-
     def expected(self, context: Context, n: int) -> Array:
         """Return by how much each row's group and covariates move it from the overall means."""
         codes, covariates = _parts(context, n)
@@ -111,15 +179,15 @@ class Adjustment:
         """Return which rows are of a group that was learnt from."""
         return np.append(self.seen, False).take(codes, mode="clip")
 
-    def apply(self, x: Array, context: Context) -> None:
+    def adjust(self, x: Array, context: Context) -> None:
         """Adjust rows in place. Those of a group that was not seen are centred on their own."""
         codes, _ = _parts(context, len(x))
         new = np.flatnonzero(~self.is_seen(codes))
-        own = self._on_their_own(x[new], context.take(new, new[:0])) if len(new) else None
+        own = self._on_their_own(x[new], context.take(new)) if len(new) else None
         for rows in chunks(*x.shape):
-            part, places = x[rows], np.arange(rows.start, rows.stop)
+            part = x[rows]
             part -= self.means
-            part -= self.expected(context.take(places, places[:0]), len(part))
+            part -= self.expected(context.take(rows), len(part))
             part *= self.stretches.take(codes[rows], 0, mode="clip")
             part += self.means
         if own is not None:

@@ -6,13 +6,18 @@ The fixed point is that of Josse and Husson's regularized iterative PCA. The las
 stored model alone, so a training row and the same row given as new get the same values.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Mask, column_squares, ratio, short_gram
+from rcpca._stored import FLAG, FLOAT, Entry, Numbers
+from rcpca.data.blocks import Blocks
+from rcpca.data.schema import Schema
+from rcpca.preprocess.step import Step
+from rcpca.spec.model import Model
 
 _MOST_RANK = 20
 _MOST_STEPS = 500
@@ -22,7 +27,7 @@ _TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class Imputer:
+class Imputation(Step):
     """Each row is means + spreads * (factors @ t + noise), with t of unit variance."""
 
     means: Array
@@ -31,15 +36,60 @@ class Imputer:
     noise: float
     converged: bool = True
 
+    name = "imputation"
+    stored: ClassVar[Mapping[str, Entry]] = {
+        "means": Numbers("J"),
+        "spreads": Numbers("J"),
+        "factors": Numbers("J", None),
+        "noise": FLOAT,
+        "converged": FLAG,
+    }
+
+    @classmethod
+    def asked_by(cls, model: Model) -> str | None:
+        """It is learnt even with nothing missing, since new rows may have gaps."""
+        return "na=impute" if model.options.na == "impute" else None
+
+    @classmethod
+    def learn(cls, blocks: Blocks, model: Model, rank: int | None = None) -> tuple[Self, Blocks]:
+        x, counts, width = blocks.values, blocks.context.weights, blocks.values.shape[1]
+        if blocks.gaps is None and blocks.positions is not None:  # a draw or fold of complete data
+            return cls(np.zeros(width), np.zeros(width), np.zeros((width, 0)), 1.0), blocks
+        if counts is not None:  # of a draw, since row_weights is refused
+            x = x.repeat(counts.astype(np.intp), axis=0)
+        step = cls.of(x, rank, 0 if model.response is None else blocks.schema.places[0].stop)
+        return step, step.apply(blocks)
+
+    def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
+        return self.learn(blocks, model, self.rank)
+
+    def apply(self, blocks: Blocks) -> Blocks:
+        if blocks.gaps is not None:
+            self.fill(blocks.values)
+        return blocks
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        yield "Missing values", f"imputed at rank {self.rank}"
+
+    def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
+        if not self.converged:
+            yield (
+                "The imputation was still changing when it stopped, which happens when most of a "
+                "block is missing. Check the result against na=drop."
+            )
+
     @property
     def rank(self) -> int:
         """The number of components."""
         return int(self.factors.shape[1])
 
-    def of_columns(self, columns: Mask) -> Self:
-        """Return the model of some columns. It fills them as if the others were missing."""
-        parts = {name: getattr(self, name)[columns] for name in ("means", "spreads", "factors")}
-        return replace(self, **parts)
+    def with_means(self) -> Self:
+        """Return the step that gives each gap its mean, and so borrows from no other block."""
+        return replace(self, factors=self.factors[:, :0])
+
+    def within_blocks(self) -> Step:
+        """Return the step that fills each block's gaps from that block alone."""
+        return _WithinBlocks()
 
     def fill(self, x: Array) -> None:
         """Replace each NaN, in place, with what the row's observed cells predict."""
@@ -52,58 +102,69 @@ class Imputer:
                 predicted = _predict(z, missing, self.factors, self.noise)
                 np.copyto(chunk, self.means + self.spreads * predicted, where=missing)
 
+    @classmethod
+    def of(cls, x: Array, rank: int | None = None, response_width: int = 0) -> Self:
+        """Fit the model to x, which has NaN for missing cells and is left as it is.
 
-def learn_imputer(x: Array, rank: int | None = None, response_width: int = 0) -> Imputer:
-    """Fit the model to x, which has NaN for missing cells and is left as it is.
+        The first `response_width` columns are a response's. They take no part, so no filled cell
+        can give it away.
+        """
+        missing = np.isnan(x)
+        observed = np.maximum(len(x) - missing.sum(axis=0), 1)
+        means = np.nansum(x, axis=0) / observed
+        z = np.where(missing, 0, x - means)
+        remainders = z.sum(axis=0) / observed
+        means += remainders
+        np.subtract(z, remainders, out=z, where=~missing)
+        peaks = np.abs(z).max(axis=0)
+        spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
+        spreads[spreads <= ROUNDING * np.abs(means)] = 0
+        spreads[:response_width] = 0
+        varying = spreads > 0
+        factors = np.zeros((x.shape[1], 0))
+        if varying.sum() < 2:
+            return cls(means, spreads, factors, 1.0)
+        z, missing = z[:, varying] / spreads[varying], missing[:, varying]
 
-    The first `response_width` columns are a response's. They take no part, so no filled cell can
-    give it away.
-    """
-    missing = np.isnan(x)
-    observed = np.maximum(len(x) - missing.sum(axis=0), 1)
-    means = np.nansum(x, axis=0) / observed
-    z = np.where(missing, 0, x - means)
-    remainders = z.sum(axis=0) / observed
-    means += remainders
-    np.subtract(z, remainders, out=z, where=~missing)
-    peaks = np.abs(z).max(axis=0)
-    spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
-    spreads[spreads <= ROUNDING * np.abs(means)] = 0
-    spreads[:response_width] = 0
-    varying = spreads > 0
-    factors = np.zeros((x.shape[1], 0))
-    if varying.sum() < 2:
-        return Imputer(means, spreads, factors, 1.0)
-    z, missing = z[:, varying] / spreads[varying], missing[:, varying]
-
-    rank = rank or _choose_rank(z)
-    shift = np.zeros(z.shape[1])
-    converged = False
-    for _ in range(_MOST_STEPS):
-        centre = z.mean(axis=0)
-        z -= centre
-        shift += centre
-        loadings, noise = _shrunk_components(z, rank, 1 - float(missing.mean()))
-        before = z[missing]
-        z[missing] = 0
-        z[missing] = after = _predict(z, missing, loadings, noise)[missing]
-        if converged := bool(np.sum((after - before) ** 2) <= _TOLERANCE**2 * len(after)):
-            break
-    factors = np.zeros((x.shape[1], rank))
-    factors[varying] = loadings
-    means[varying] += shift * spreads[varying]
-    return Imputer(means, spreads, factors, noise, converged)
+        rank = rank or _choose_rank(z)
+        shift = np.zeros(z.shape[1])
+        converged = False
+        for _ in range(_MOST_STEPS):
+            centre = z.mean(axis=0)
+            z -= centre
+            shift += centre
+            loadings, noise = _shrunk_components(z, rank, 1 - float(missing.mean()))
+            before = z[missing]
+            z[missing] = 0
+            z[missing] = after = _predict(z, missing, loadings, noise)[missing]
+            if converged := bool(np.sum((after - before) ** 2) <= _TOLERANCE**2 * len(after)):
+                break
+        factors = np.zeros((x.shape[1], rank))
+        factors[varying] = loadings
+        means[varying] += shift * spreads[varying]
+        return cls(means, spreads, factors, noise, converged)
 
 
-def fill_within_blocks(x: Array, blocks: Sequence[slice]) -> None:
-    """Replace each NaN, in place, from its own block alone.
+@dataclass(frozen=True)
+class _WithinBlocks(Step):
+    """For measuring agreement: a cell that the other blocks predict would agree with them."""
 
-    That is for measuring agreement: a cell that was predicted from the other blocks would agree
-    with them by construction.
-    """
-    for block in blocks:
-        if np.isnan(x[:, block]).any():
-            learn_imputer(x[:, block]).fill(x[:, block])
+    @classmethod
+    def asked_by(cls, model: Model) -> None:
+        return None
+
+    @classmethod
+    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        return cls(), cls().apply(blocks)
+
+    def apply(self, blocks: Blocks) -> Blocks:
+        for place in blocks.schema.places:
+            if np.isnan(own := blocks.values[:, place]).any():
+                Imputation.of(own).fill(own)
+        return blocks
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        yield "Missing values", "imputed within each block"
 
 
 def _choose_rank(z: Array) -> int:

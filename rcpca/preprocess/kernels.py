@@ -1,199 +1,224 @@
-"""A kernel block as columns F, with FF' its centred kernel matrix.
+"""The steps of a block K(...), which the engine sees as the principal coordinates of its kernel."""
 
-With K the kernel among some landmark rows, centred on their mean, and D their shares, let
-D^(1/2) K D^(1/2) = U L U'. A row whose centred kernel with the landmarks is k gets the columns
-k D^(1/2) U L^(-1/2): its principal coordinates. Where every row is a landmark, that is exact. With
-fewer it is Nystrom's approximation, which is how `rank` serves many rows.
-"""
-
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, lanczos
-from rcpca.data.context import Context, shares_of
-from rcpca.engine import chunks
-from rcpca.preprocess.adjustment import Adjustment
-from rcpca.preprocess.similarity import SHIFT_FREE, median_squared_distance, similarities
-from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
+from rcpca._linalg import Array, slices
+from rcpca._stored import TEXT, Entry, Keyed
+from rcpca._text import count, listing, shorten, show
+from rcpca.data import limits
+from rcpca.data.blocks import Blocks
+from rcpca.data.schema import Schema
+from rcpca.engine import InMemory
+from rcpca.errors import DataError
+from rcpca.preprocess.coordinates import STORED, Coordinates, UndefinedDistanceError
+from rcpca.preprocess.scaling import LEAST_SPREAD, MOST_SPREAD, once_adjusted
+from rcpca.preprocess.similarity import NOT_NEGATIVE, takes_amounts
+from rcpca.preprocess.step import Step
+from rcpca.spec.model import Model, kernels_of, scalings_of
+from rcpca.spec.support import KERNEL
 
-# A low rank is cut from a kernel on twice as many landmarks, and on no fewer than this.
-_LEAST_LANDMARKS = 1000
+_MOST_DESCRIBED = 6
 
-
-class UndefinedDistanceError(Exception):
-    """The metric gives no number for a row, such as the cosine of a row of zeros."""
-
-    def __init__(self, row: int) -> None:
-        self.row, self.block = row, 0
-
-
-class KernelKind(NamedTuple):
-    """What a term K(...) asks for. `scale` and `block_scale` are its block's."""
-
-    name: str
-    gamma: float | None
-    rank: int | None
-    scale: bool
-    block_scale: str
-    seed: int
-
-    @property
-    def is_given(self) -> bool:
-        """Whether the block is itself a matrix of similarities or distances."""
-        return self.name in GIVEN_KERNELS
-
-    @property
-    def takes_prepared(self) -> bool:
-        """Whether it works on the centred, adjusted variables. If not, its columns are adjusted."""
-        return self.name in SHIFT_FREE
-
-    @property
-    def is_identity(self) -> bool:
-        """Whether the variables themselves are such columns."""
-        return self.name == "linear" and self.rank is None
-
-    def landmarks_of(self, n: int) -> int:
-        """Return how many of n rows serve as landmarks."""
-        if self.rank is None:
-            return n
-        return min(n, max(2 * self.rank, _LEAST_LANDMARKS), MOST_KERNEL_ROWS)
+# A negative part above this share of a kernel's eigenvalues gets a note.
+_NEGATIVE = 0.005
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """The map from a block's rows to its r columns, through L landmarks.
+class Amounts(Step):
+    """Sets apart the blocks whose `metrics`, such as Bray-Curtis, need the values uncentred."""
 
-    Attributes
-    ----------
-    units : what the block's values are multiplied by first.
-    positions : (L,) the landmarks among the training rows.
-    landmarks : (L, variables) their values. A given matrix needs none.
-    shares, column_means : (L,) by which a row's kernel is centred.
-    axes : (L, r) from that to the columns.
-    negative, kept : the shares of the absolute eigenvalues that were below 0, and that are kept.
-    adjustment, means, factor, spreads : how the columns are adjusted, centred and scaled, and their
-        spreads after that.
-    """
+    metrics: Mapping[str, str]
 
-    kind: KernelKind
-    gamma: float
-    units: Array
-    positions: Positions
-    landmarks: Array
-    shares: Array
-    column_means: Array
-    axes: Array
-    negative: float
-    kept: float
-    means: Array
-    spreads: Array
-    factor: float = 1.0
-    adjustment: Adjustment | None = None
+    name = "amounts"
+    stored: ClassVar[Mapping[str, Entry]] = {"metrics": Keyed(TEXT)}
 
     @classmethod
-    def learn(cls, kind: KernelKind, values: Array, masses: Array | None) -> Self:
-        """Learn the axes from a block's rows, or from its given matrix. `settled` must follow."""
-        n, units = len(values), np.ones(0 if kind.is_given else values.shape[1])
-        if kind.is_identity:
-            none, flat, zeros = np.empty(0), np.empty((0, 0)), np.zeros(len(units))
-            return cls(
-                kind, 0.0, units, np.arange(0), flat, none, none, flat, 0.0, 1.0, zeros, zeros
-            )
-        if kind.scale and not kind.takes_prepared and not kind.is_given:
-            every = shares_of(masses, n)
-            spreads = np.sqrt(every @ (values - every @ values) ** 2)
-            units = 1 / np.where(spreads > 1e-12 * np.abs(values).max(axis=0), spreads, 1.0)
-        positions = np.arange(n) if masses is None else np.flatnonzero(masses)
-        if (number := kind.landmarks_of(len(positions))) < len(positions):
-            positions = np.sort(np.random.default_rng(kind.seed).choice(positions, number, False))
-        masses = None if masses is None else masses[positions]
-        landmarks = np.empty((number, 0)) if kind.is_given else values[positions] * units
-        gamma = kind.gamma or (
-            1 / median_squared_distance(landmarks, masses) if kind.name == "rbf" else 0.0
-        )
-        among = values[np.ix_(positions, positions)] if kind.is_given else landmarks
-        matrix = _checked(similarities(kind.name, among, landmarks, gamma), positions)
+    def asked_by(cls, model: Model) -> str | None:
+        return KERNEL if cls.of(model).metrics else None
 
-        shares, peak = shares_of(masses, number), max(matrix.max(), -matrix.min())
-        matrix -= (matrix @ shares)[:, None]
-        column_means, roots = shares @ matrix, np.sqrt(shares)
-        matrix -= column_means
-        matrix *= roots
-        matrix *= roots[:, None]
-        eigenvalues, vectors = np.linalg.eigh(matrix)
-        rounding = max(1e-12 * eigenvalues[-1], 1e-14 * peak)
-        top = np.flatnonzero(eigenvalues > rounding)[::-1][: kind.rank]
-        total = np.abs(eigenvalues[np.abs(eigenvalues) > rounding]).sum() or 1.0
-        return cls(
-            kind,
-            gamma,
-            units,
-            positions,
-            landmarks,
-            shares,
-            column_means,
-            axes=vectors[:, top] * roots[:, None] / np.sqrt(eigenvalues[top]),
-            negative=float(abs(eigenvalues[eigenvalues < -rounding].sum()) / total),
-            kept=float(eigenvalues[top].sum() / total),
-            means=np.zeros(len(top)),
-            spreads=np.zeros(len(top)),
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """Return the step, which learns nothing from the rows."""
+        kernels = kernels_of(model).items()
+        return cls({name: term.kernel for name, term in kernels if takes_amounts(term.kernel)})
+
+    @classmethod
+    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        step = cls.of(model)
+        return step, step.apply(blocks)
+
+    def apply(self, blocks: Blocks) -> Blocks:
+        apart = dict(blocks.apart)
+        for name, place in zip(blocks.schema.names, blocks.schema.places, strict=True):
+            if name in self.metrics:
+                apart[name] = blocks.values[:, place].copy()
+            if self.metrics.get(name) in NOT_NEGATIVE:
+                _check_signs(name, self.metrics[name], blocks, place)
+        return replace(blocks, apart=apart)
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        return iter(())
+
+
+@dataclass(frozen=True)
+class Kernels(Step):
+    """Gives the engine each of these blocks' coordinates, beside the other blocks' variables."""
+
+    kernels: Mapping[str, Coordinates]
+
+    name = "kernels"
+    stored: ClassVar[Mapping[str, Entry]] = {"kernels": Keyed(STORED)}
+
+    @classmethod
+    def asked_by(cls, model: Model) -> str | None:
+        return KERNEL if kernels_of(model) else None
+
+    @classmethod
+    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        inputs, kernels = _inputs(blocks), {}
+        for name, term in kernels_of(model).items():
+            with _naming_the_row(name, blocks):
+                kernels[name] = Coordinates.learn(
+                    inputs[name],
+                    blocks.context.weights,
+                    term,
+                    scalings[name][0],
+                    model.options.seed,
+                )
+
+        def settle(name: str, out: Array) -> None:
+            block_scale = scalings[name][1]
+            kernels[name] = kernels[name].settled(inputs[name], out, blocks.context, block_scale)
+
+        prepared = _with_columns(blocks, inputs, kernels, settle)
+        return cls(kernels), prepared
+
+    def apply(self, blocks: Blocks) -> Blocks:
+        inputs = _inputs(blocks)
+
+        def write(name: str, out: Array) -> None:
+            self.kernels[name].write(inputs[name], out, blocks.context)
+
+        return _with_columns(blocks, inputs, self.kernels, write) if self.kernels else blocks
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        for name, term in list(kernels_of(model).items())[:_MOST_DESCRIBED]:
+            words = _in_words(self.kernels[name], term.option("rank") is not None)
+            yield "Kernels", f"{shorten(name, 30)}: {words}"
+        if len(self.kernels) > _MOST_DESCRIBED:
+            yield "Kernels", f"{len(self.kernels) - _MOST_DESCRIBED:,} more"
+
+    def notes(self, model: Model) -> Iterator[str]:
+        yield (
+            "A kernel block has no weights, and its explained variance is that of its kernel. Its "
+            "loadings are plain correlations, which miss what is not linear."
         )
+        if negative := [name for name, each in self.kernels.items() if each.negative > _NEGATIVE]:
+            yield (
+                f"No points in space have just the distances or similarities of {listing(negative)}"
+                ". The negative part of the kernel was dropped, as in principal coordinates "
+                "analysis."
+            )
+        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        if scaled := [name for name in Amounts.of(model).metrics if scalings[name][0]]:
+            yield (
+                f"The distances of {listing(scaled)} are between scaled variables. For the usual "
+                "ones, between the values as they came, write K(..., scale=false)."
+            )
+
+    def check(self, blocks: Blocks, model: Model) -> Sequence[str]:
+        for name, spreads in self.stand_ins.items():
+            if not spreads.any():
+                raise DataError(
+                    f"the kernel of block {show(name)} has no positive part"
+                    f"{once_adjusted(blocks.context)}, so it has no component. If the block holds "
+                    "distances, use kernel=distance; else leave it out."
+                )
+            if not LEAST_SPREAD < spreads.max() < MOST_SPREAD:
+                raise DataError(
+                    f"the kernel of block {show(name)} has a standard deviation outside "
+                    f"{LEAST_SPREAD:g} to {MOST_SPREAD:g}. Change its unit, or use "
+                    "block_scale=inertia."
+                )
+        return ()
+
+    def of_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
+        names = (schema.names[b] for b in blocks)
+        return type(self)({name: self.kernels[name] for name in names if name in self.kernels})
 
     @property
-    def width(self) -> int:
-        """The number of columns."""
-        return len(self.means)
+    def stand_ins(self) -> Mapping[str, Array]:
+        return {name: kernel.spreads for name, kernel in self.kernels.items()}
 
-    def settled(self, values: Array, out: Array, context: Context, masses: Array | None) -> Self:
-        """Write the training rows' columns, and return the kernel that does so for any rows."""
-        shares, adjustment = shares_of(masses, len(out)), None
-        self._coordinates(values, out)
-        before = np.einsum("i,ij,ij->", shares, out, out)
-        if context.adjusts and not self.kind.takes_prepared:
-            none = np.zeros(self.width, dtype=bool)
-            adjustment = Adjustment.learn(out, context, shares, none, none)
-            adjustment.apply(out, context)
-        means = shares @ out
-        out -= means
-        variances = np.einsum("i,ij,ij->j", shares, out, out)
-        size = 1.0
-        if variances.sum() <= 1e-20 * before:  # the groups or the covariates were all there was
-            size = np.inf
-        elif self.kind.block_scale == "inertia":
-            size = variances.sum()
-        elif self.kind.block_scale == "lambda1":
-            size = lanczos(lambda v: (shares * (out @ v)) @ out, self.width)[0]
-        factor = float(size**-0.5)
-        out *= factor
-        spreads = np.sqrt(variances) * factor
-        return replace(self, adjustment=adjustment, means=means, factor=factor, spreads=spreads)
-
-    def write(self, values: Array, out: Array, context: Context) -> None:
-        """Write the columns of any rows."""
-        self._coordinates(values, out)
-        if self.adjustment is not None:
-            self.adjustment.apply(out, context)
-        out -= self.means
-        out *= self.factor
-
-    def _coordinates(self, values: Array, out: Array) -> None:
-        if self.kind.is_identity:
-            out[:] = values
-            return
-        for rows in chunks(len(values), len(self.positions)):
-            part = (
-                values[rows][:, self.positions] if self.kind.is_given else values[rows] * self.units
-            )
-            k = similarities(self.kind.name, part, self.landmarks, self.gamma)
-            _checked(k, np.arange(rows.start, rows.stop))
-            k -= (k @ self.shares)[:, None]
-            k -= self.column_means
-            out[rows] = k @ self.axes
+    @property
+    def holding_rows(self) -> Sequence[str]:
+        return [name for name, kernel in self.kernels.items() if kernel.landmarks.size]
 
 
-def _checked(kernel: Array, rows: Positions) -> Array:
-    if (faults := ~np.isfinite(kernel)).any():
-        raise UndefinedDistanceError(int(rows[faults.sum(axis=1).argmax()]))
-    return kernel
+def _inputs(blocks: Blocks) -> dict[str, Array]:
+    """Return each block's prepared variables, or what was set apart in their place."""
+    schema = blocks.schema
+    places = schema.places if blocks.varying is None else schema.places_among(blocks.varying)
+    pairs = zip(schema.names, places, strict=True)
+    return {name: blocks.values[:, place] for name, place in pairs} | dict(blocks.apart)
+
+
+def _with_columns(
+    blocks: Blocks,
+    inputs: Mapping[str, Array],
+    kernels: Mapping[str, Coordinates],
+    write: Callable[[str, Array], None],
+) -> Blocks:
+    """Return the blocks with the engine's columns, into which those of each kernel are written."""
+    widths = {name: values.shape[1] for name, values in inputs.items()}
+    widths |= {name: kernel.width for name, kernel in kernels.items()}
+    limits.check_copy(len(blocks), widths)
+    columns = np.empty((len(blocks), sum(widths.values())))
+    for name, place in zip(widths, slices(widths.values()), strict=True):
+        if name in kernels:
+            with _naming_the_row(name, blocks):
+                write(name, columns[:, place])
+        else:
+            columns[:, place] = inputs[name]
+    return replace(blocks, columns=InMemory(columns), apart={})
+
+
+def _check_signs(name: str, metric: str, blocks: Blocks, place: slice) -> None:
+    negative = blocks.values[:, place] < 0
+    if blocks.gaps is not None:
+        negative &= ~blocks.gaps[:, place]
+    if len(rows := np.flatnonzero(negative.any(axis=1))):
+        raise DataError(
+            f"kernel={metric} is for amounts such as counts, and block {show(name)} has a negative "
+            f"value in the row {listing(blocks.labels[rows])}. Pass the amounts themselves, or "
+            "choose another kernel."
+        )
+
+
+@contextmanager
+def _naming_the_row(name: str, blocks: Blocks) -> Iterator[None]:
+    try:
+        yield
+    except UndefinedDistanceError as error:
+        raise DataError(
+            f"the kernel of block {show(name)} is undefined for the row "
+            f"{show(blocks.labels[error.row])}, as many are for a row of zeros or of one value. "
+            "Leave the row out, or choose another kernel."
+        ) from None
+
+
+def _in_words(kernel: Coordinates, has_rank: bool) -> str:
+    parts = [kernel.name + (f" with gamma={kernel.gamma:.4g}" if kernel.gamma else "")]
+    parts.append(count(kernel.width, "dimension"))
+    if has_rank:
+        among = f" among {len(kernel.positions):,} landmark rows" if kernel.is_sampled else ""
+        parts.append(f"holding {kernel.kept:.1%} of the kernel{among}")
+    if kernel.negative:
+        parts.append(f"a negative part of {kernel.negative:.1%} dropped")
+    return ", ".join(parts)

@@ -1,171 +1,263 @@
-"""Centring, and the `scale` and `block_scale` options."""
+"""Centring, and the options `scale` and `block_scale`. They are one step, to save passes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
 from rcpca._linalg import (
+    DENSE_ORDER,
     ROUNDING,
     Array,
     Mask,
     column_squares,
-    columns_in,
+    lanczos,
     largest_eigenvalue,
     ratio,
-    slices,
+    top_eigenpairs,
 )
+from rcpca._stored import Entry, Numbers
+from rcpca._text import listing, show
+from rcpca.data.blocks import Blocks
+from rcpca.data.context import Context, shares_of, weighted
+from rcpca.data.schema import Encoding, Schema
+from rcpca.engine import Store, chunks
+from rcpca.errors import DataError
+from rcpca.preprocess.step import Step
+from rcpca.spec.model import Model, kernels_of, scalings_of, terms_of
+
+# Covariances are squared twice on the way, and must stay within the range of floats.
+LEAST_SPREAD, MOST_SPREAD = 1e-60, 1e60
 
 # Only a spread below this can be what cancellation left of a constant.
 _CANCELLED = 1e-12
 
+_BLOCK_SCALES = {"inertia": "total variance 1", "lambda1": "a largest eigenvalue of 1"}
+
 
 @dataclass(frozen=True)
-class Scaling:
-    """What was subtracted from each variable and what it was multiplied by; 0 for a constant.
+class Scaling(Step):
+    """What is subtracted from each variable and what it is multiplied by; 0 for a constant.
 
     The mean is in two parts, since one float cannot hold a mean of 1e9 to the digits of a spread
-    of 1. `spreads` are the standard deviations before scaling, and `scaler` is what found all this.
+    of 1. `spreads` are the standard deviations before scaling. After it, a variable's rounding
+    error is about `ROUNDING` of its magnitude.
     """
 
     means: Array
     remainders: Array
     spreads: Array
     factors: Array
-    scaler: "Scaler"
+    magnitudes: Array
+
+    name = "scaling"
+    stored: ClassVar[Mapping[str, Entry]] = dict.fromkeys(
+        ("means", "remainders", "spreads", "factors", "magnitudes"), Numbers("J")
+    )
+    streams = True
+    is_reversible = True
+
+    @classmethod
+    def asked_by(cls, model: Model) -> str:
+        return "centring"
+
+    @classmethod
+    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        schema, source, x = blocks.schema, blocks.source, blocks.values
+        if source is None:
+            means, remainders, spreads = _centre(x, blocks.context.weights)
+        else:
+            means, spreads = source.means_and_spreads()
+            remainders = np.zeros_like(means)
+        spreads = np.where(spreads > schema.rounding * np.abs(means), spreads, 0.0)
+        factors, by_eigenvalue = _factors(means, spreads, schema, model)
+        if source is None and np.any(factors != 1):
+            x *= factors
+        for b in by_eigenvalue:
+            place = schema.places[b]
+            if source is None:
+                own = weighted(x[:, place], blocks.context.weights)
+                root = np.sqrt(largest_eigenvalue(own) / len(x))
+                x[:, place] /= root
+            else:
+                root = np.sqrt(_largest_variance(source.store(means, factors, only=b)))
+            factors[place] /= root
+        sizes = magnitudes_of(means, spreads, blocks.spreads_before, schema.rounding)
+        step = cls(means, remainders, spreads, factors, sizes * factors)
+        return step, step._without_constants(blocks)
+
+    def apply(self, blocks: Blocks) -> Blocks:
+        if blocks.source is None:
+            x = blocks.values
+            x -= self.means
+            x -= self.remainders
+            x *= self.factors
+        return self._without_constants(blocks)
+
+    def undo(self, values: Array, context: Context) -> Array:
+        full = np.zeros((len(values), len(self.means)))
+        full[:, slice(None) if self.varying.all() else self.varying] = (
+            values / self.factors[self.varying]
+        )
+        full += self.remainders
+        full += self.means
+        return full
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        scalings = dict(zip(schema.names, scalings_of(model), strict=True))
+        within = " within groups" if model.options.groups else ""
+        yield "Preprocessing", f"centred{within}"
+        with_variables = [name for name in scalings if name not in schema.matrices]
+        if scaled := [name for name in with_variables if scalings[name][0]]:
+            which = "" if scaled == with_variables else f"{listing(scaled)} "
+            yield "Preprocessing", f"{which}scaled to unit variance{within}"
+        else:
+            yield "Preprocessing", "variables not scaled"
+        if any(schema.encodings[name].categories for name in scaled):
+            yield "Preprocessing", "indicators divided by the root of their level's share"
+        for how, words in _BLOCK_SCALES.items():
+            if chosen := [name for name, (_, own) in scalings.items() if own == how]:
+                which = "each block" if len(chosen) == len(scalings) else listing(chosen)
+                yield "Preprocessing", f"{which} scaled to {words}"
+
+    def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
+        """Refuse a block that does not vary or has extreme units; name the constant columns."""
+        spreads = self.spreads * self.factors
+        extreme = self.varying & ~((spreads > LEAST_SPREAD) & (spreads < MOST_SPREAD))
+        if self.varying.all() and not extreme.any():
+            return
+        schema, kernels, adjusted = blocks.schema, kernels_of(model), once_adjusted(blocks.context)
+        constant = []
+        for (name, encoding), place in zip(schema.encodings.items(), schema.places, strict=True):
+            varying = self.varying[place]
+            if name in kernels and (varying.any() or not encoding.width):
+                continue  # the engine sees other columns, which have a check of their own
+            if extreme[place].any():
+                raise DataError(
+                    f"block {show(name)}, column {listing(encoding.variables[extreme[place]])} has "
+                    f"a standard deviation outside {LEAST_SPREAD:g} to {MOST_SPREAD:g}. Change its "
+                    "unit, or use scale=true."
+                )
+            if not varying.any():
+                raise _constant_block(name, encoding, name == model.response, adjusted)
+            if not varying.all():
+                constant.append(f"{listing(encoding.variables[~varying])} in block {show(name)}")
+        if len(constant) > 3:
+            constant[3:] = [f"and others in {len(constant) - 3} more blocks"]
+        if constant:
+            named = "; ".join(constant) + (f",{adjusted}" if adjusted else "")
+            yield f"Constant columns get weight 0 and change no score: {named}."
 
     @cached_property
     def varying(self) -> Mask:
         """Which variables are not constant."""
         return self.factors > 0
 
-    @property
-    def magnitudes(self) -> Array:
-        """Each variable's magnitude after scaling. Its rounding error is about `ROUNDING` of it."""
-        magnitudes = np.hypot(self.means, self.spreads) * (self.scaler.rounding / ROUNDING)
-        # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
-        return np.minimum(magnitudes, 1e9 * self.spreads) * self.factors
-
-    def of_blocks(self, blocks: Sequence[int]) -> "Scaling":
-        """Return the scaling of some of the blocks, which are given in order."""
-        scaler, columns = self.scaler, self.scaler.columns_of(blocks)
-        places = slices(scaler.blocks[b].stop - scaler.blocks[b].start for b in blocks)
-        scaler = replace(
-            scaler,
-            blocks=places,
-            indicators=scaler.indicators[columns],
-            rounding=scaler.rounding[columns],
-            scales=[scaler.scales[b] for b in blocks],
-            block_scales=[scaler.block_scales[b] for b in blocks],
-        )
-        parts = (self.means, self.remainders, self.spreads, self.factors)
-        means, remainders, spreads, factors = (part[columns] for part in parts)
-        return Scaling(means, remainders, spreads, factors, scaler)
-
-    def restore(self, x: Array) -> Array:
-        """Return scaled rows in their own units, with every constant variable at its value."""
-        full = np.zeros((len(x), len(self.means)))
-        full[:, self.varying] = x / self.factors[self.varying]
-        return full + self.remainders + self.means
-
-    def moved(self, x: Array) -> Mask:
+    def moved(self, raw: Blocks) -> Mask:
         """Return, for new rows and each constant variable, whether it has another value now."""
         constant = ~self.varying
-        allowed = 100 * (self.scaler.rounding * np.abs(self.means) + _CANCELLED)[constant]
-        return np.abs(x[:, constant] - self.means[constant]) > allowed
+        allowed = 100 * (raw.schema.rounding * np.abs(self.means) + _CANCELLED)[constant]
+        return np.abs(raw.values[:, constant] - self.means[constant]) > allowed
 
-    def without_constants(self, x: Array) -> Array:
-        """Return the columns of x that varied in training."""
-        return x if self.varying.all() else x.compress(self.varying, axis=1)
-
-    def apply(self, x: Array) -> Array:
-        """Centre and scale any rows in place, and return their columns that varied."""
-        x -= self.means
-        x -= self.remainders
-        x *= self.factors
-        return self.without_constants(x)
+    def _without_constants(self, blocks: Blocks) -> Blocks:
+        """A source is centred and scaled as it is read. Other values are so by now."""
+        if blocks.source is not None:
+            columns = blocks.source.store(self.means + self.remainders, self.factors)
+            return replace(blocks, columns=columns, varying=self.varying)
+        x = blocks.values if self.varying.all() else blocks.values.compress(self.varying, axis=1)
+        return replace(blocks, values=x, varying=self.varying)
 
 
-@dataclass(frozen=True)
-class Scaler:
-    """How to scale: each block's options, and what they need to know about the variables."""
-
-    blocks: Sequence[slice]
-    indicators: Mask
-    rounding: Array
-    scales: Sequence[bool]
-    block_scales: Sequence[str]
-
-    @cached_property
-    def scaled(self) -> Mask:
-        """Which variables get unit variance."""
-        return np.repeat(self.scales, [block.stop - block.start for block in self.blocks])
-
-    def by_eigenvalue(self, scaling: Scaling) -> list[int]:
-        """Return the blocks that are yet to be divided by the root of their largest eigenvalue."""
-        wanted = (b for b, how in enumerate(self.block_scales) if how == "lambda1")
-        return [b for b in wanted if scaling.factors[self.blocks[b]].any()]
-
-    def columns_of(self, blocks: Sequence[int]) -> Mask:
-        """Return which variables belong to some blocks."""
-        return columns_in([self.blocks[b] for b in blocks], len(self.indicators))
-
-    def standardise(self, x: Array, shares: Array | None = None) -> Scaling:
-        """Centre and scale x in place, and return what was done. Constant columns become 0.
-
-        Rows may have unequal `shares`. Each is then also multiplied by the root of its share over
-        the average one, so that plain sums of squares are the weighted ones.
-        """
-        n = len(x)
-        means = (np.full(n, 1 / n) if shares is None else shares) @ x
-        x -= means
-        roots = np.ones(n) if shares is None else np.sqrt(shares * n)
-        if shares is not None:
-            x *= roots[:, None]
-        spreads = _spreads(x)
-        remainders = np.zeros_like(means)
-        if (np.abs(means) > 100 * spreads).any():
-            remainders = roots @ x / n
-            x -= remainders if shares is None else np.outer(roots, remainders)
-            spreads = _spreads(x)
-        if len(suspects := np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))):
-            spreads[
-                suspects[_is_cancellation(x[roots > 0][:, suspects] / roots[roots > 0, None])]
-            ] = 0
-        scaling = self.from_moments(means, remainders, spreads)
-        if np.any(scaling.factors != 1):
-            x *= scaling.factors
-        for block in (self.blocks[b] for b in self.by_eigenvalue(scaling)):
-            root = np.sqrt(largest_eigenvalue(x[:, block]) / n)
-            x[:, block] /= root
-            scaling.factors[block] /= root
-        return scaling
-
-    def from_moments(self, means: Array, remainders: Array, spreads: Array) -> Scaling:
-        """Return the scaling; under lambda1, all but the division by each block's eigenvalue."""
-        spreads = np.where(spreads > self.rounding * np.abs(means), spreads, 0.0)
-        factors = (spreads > 0).astype(float)
-        if any(self.scales):  # an indicator goes by its level's share, as in MFA
-            sizes = np.where(self.indicators, np.sqrt(np.abs(means)), spreads)
-            factors = ratio(factors, np.where(self.scaled, sizes, 1.0))
-        if set(self.block_scales) != {"none"} and len(factors):
-            widths = np.array([block.stop - block.start for block in self.blocks])
-            totals = np.hypot.reduceat(spreads * factors, (widths.cumsum() - widths)[widths > 0])
-            totals[(np.array(self.block_scales) == "none")[widths > 0]] = 1
-            factors = ratio(factors, np.repeat(totals, widths[widths > 0]))
-        return Scaling(means, remainders, spreads, factors, self)
+def magnitudes_of(means: Array, spreads: Array, before: Array | None, rounding: Array) -> Array:
+    """Return the magnitudes before scaling. Rounding goes by any larger spreads from `before`."""
+    magnitudes = np.hypot(means, spreads) * (rounding / ROUNDING)
+    if before is not None:
+        magnitudes = np.maximum(magnitudes, before)
+    # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
+    return np.minimum(magnitudes, 1e9 * spreads)
 
 
-def _spreads(x: Array) -> Array:
-    with np.errstate(over="ignore", under="ignore"):
-        spreads = np.sqrt(column_squares(x) / len(x))
-    extreme = np.flatnonzero((spreads < 1e-140) | (spreads > 1e140))
+def once_adjusted(context: Context) -> str:
+    """Return the words that go with "is constant", in a model with groups or covariates."""
+    return " once the groups or covariates are taken out" if context.adjusts else ""
+
+
+def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
+    """Centre x in place, and return the two parts of the means, and the spreads."""
+    shares = shares_of(weights, len(x))
+    means = shares @ x
+    x -= means
+    spreads, remainders = _spreads(x, weights), np.zeros_like(means)
+    if (np.abs(means) > 100 * spreads).any():
+        remainders = shares @ x
+        x -= remainders
+        spreads = _spreads(x, weights)
+    if len(suspects := np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))):
+        spreads[suspects[_is_cancellation(x[np.ix_(shares > 0, suspects)])]] = 0
+    return means, remainders, spreads
+
+
+def _factors(means: Array, spreads: Array, schema: Schema, model: Model) -> tuple[Array, list[int]]:
+    """Return the factors, and the blocks still to be divided by the root of their eigenvalue."""
+    scales, block_scales = map(list, zip(*scalings_of(model), strict=True))
+    for b, term in enumerate(terms_of(model)):
+        if term.kernel:  # its block is scaled after the kernel
+            block_scales[b] = "none"
+    factors = (spreads > 0).astype(float)
+    if any(scales):  # an indicator goes by its level's share, as in MFA
+        sizes = np.where(schema.indicators, np.sqrt(np.abs(means)), spreads)
+        factors = ratio(factors, np.where(schema.by_variable(scales), sizes, 1.0))
+    if set(block_scales) != {"none"} and len(factors):
+        widths = np.array(list(schema.widths.values()))
+        totals = np.hypot.reduceat(spreads * factors, (widths.cumsum() - widths)[widths > 0])
+        totals[(np.array(block_scales) == "none")[widths > 0]] = 1
+        factors = ratio(factors, np.repeat(totals, widths[widths > 0]))
+    wanted = (b for b, how in enumerate(block_scales) if how == "lambda1")
+    return factors, [b for b in wanted if factors[schema.places[b]].any()]
+
+
+def _spreads(x: Array, weights: Array | None) -> Array:
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        spreads = np.sqrt(_mean_squares(x, weights))
+    extreme = np.flatnonzero(~((spreads >= 1e-140) & (spreads <= 1e140)))
     if len(extreme):  # their squares left the range of floats
-        columns = x[:, extreme]
+        columns = weighted(x[:, extreme], weights)
         peaks = np.abs(columns).max(axis=0)
-        spreads[extreme] = peaks * np.sqrt(column_squares(ratio(columns, peaks)) / len(x))
+        spreads[extreme] = peaks * np.sqrt(_mean_squares(ratio(columns, peaks), None))
     return spreads
+
+
+def _mean_squares(x: Array, weights: Array | None) -> Array:
+    if weights is None:
+        return column_squares(x) / len(x)
+    shares = shares_of(weights, len(x))
+    squares = np.zeros(x.shape[1])
+    for rows in chunks(*x.shape):
+        squares += shares[rows] @ np.square(x[rows])
+    return squares
+
+
+def _largest_variance(x: Store) -> float:
+    n, width = x.shape
+    if x.sparse() is not None and min(n, width) > DENSE_ORDER:
+        return lanczos(lambda v: x.transposed_times(x.times(v[:, None]))[:, 0], width)[0] / n
+    return float(top_eigenpairs(x.gram(across=n < width), 1)[0][0]) / n
+
+
+def _constant_block(name: str, encoding: Encoding, is_response: bool, adjusted: str) -> DataError:
+    if not is_response:
+        return DataError(
+            f"block {show(name)} has only constant columns ({listing(encoding.variables)})"
+            f"{adjusted}, so it has no component. Leave it out of the spec."
+        )
+    levels = [level for each in encoding.categories.values() for level in each]
+    fault = f"has the one level {show(levels[0])}" if len(levels) == 1 else "does not vary"
+    return DataError(
+        f"the response {show(name)} {fault}{adjusted}, so there is nothing to predict. Add rows in "
+        "which it differs, or choose another response."
+    )
 
 
 def _is_cancellation(x: Array) -> Mask:
@@ -173,6 +265,6 @@ def _is_cancellation(x: Array) -> Mask:
 
     Leftovers are a few last bits of larger numbers, so they lie on a coarse binary grid.
     """
-    steps = x - x[0]
-    steps = np.ldexp(steps, 20 - np.frexp(np.abs(steps).max(axis=0))[1])
-    return np.asarray(np.all(np.abs(steps - steps.round()) < 1e-6, axis=0))
+    moves = x - x[0]
+    moves = np.ldexp(moves, 20 - np.frexp(np.abs(moves).max(axis=0))[1])
+    return np.asarray(np.all(np.abs(moves - moves.round()) < 1e-6, axis=0))

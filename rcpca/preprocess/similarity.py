@@ -17,6 +17,11 @@ NOT_NEGATIVE = ("braycurtis", "jensenshannon")
 _OF_PRESENCE = ("dice", "jaccard", "rogerstanimoto", "sokalsneath", "yule")
 
 
+def takes_amounts(name: str) -> bool:
+    """Whether a kernel works on the variables as they came, and not centred."""
+    return name not in SHIFT_FREE and name not in GIVEN_KERNELS
+
+
 def similarities(name: str, rows: Array, landmarks: Array, gamma: float) -> Array:
     """Return a new array of the kernel, up to a constant. A given kernel is `rows` itself."""
     if name in GIVEN_KERNELS:

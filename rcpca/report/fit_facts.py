@@ -10,7 +10,15 @@ from rcpca.report.document import figure, tiny
 from rcpca.report.preparation import preparation_facts
 from rcpca.spec.catalog import ROWS
 from rcpca.spec.methods import identify
-from rcpca.spec.model import Model, formulas_of, settings_of, taus_of, terms_of, written_formulas
+from rcpca.spec.model import (
+    Model,
+    formulas_of,
+    kernels_of,
+    settings_of,
+    taus_of,
+    terms_of,
+    written_formulas,
+)
 
 TITLE = "Regularized Consensus PCA"
 
@@ -38,9 +46,11 @@ def facts(record: FitRecord) -> list[tuple[str, str]]:
         ),
         ("Data", size(record)),
     ]
-    lines += preparation_facts(record)
+    preparation = preparation_facts(record)
+    filled = preparation.pop("Missing values", None)
+    lines += preparation.items()
     if options.na != "error":
-        lines.append(("Missing values", _missing(record)))
+        lines.append(("Missing values", _missing(record, filled)))
     if options.ncomp > 1:
         how = (_DEFLATIONS if record.model.response is None else _OF_PREDICTORS)[options.deflation]
         lines.append(("Deflation", f"{options.deflation}: {how}"))
@@ -79,7 +89,7 @@ def known_method(record: FitRecord) -> str | None:
     known = f"{methods[name].title} ({'; '.join([f'method={name}', *rows])})"
     if record.settings.sparse_blocks:
         known = f"a sparse form of {known}"
-    if record.recipe.kernels:
+    if kernels_of(record.model):
         known = f"{known}, on kernels"
     if any(
         term.option("block_scale") not in (None, options.block_scale)
@@ -96,13 +106,13 @@ def known_method(record: FitRecord) -> str | None:
 
 def size(record: FitRecord) -> str:
     """Return the numbers of rows, variables and blocks."""
-    recipe = record.recipe
-    indicators = int(recipe.indicators.sum())
+    pipeline = record.pipeline
+    indicators = int(pipeline.schema.indicators.sum())
     return (
         f"n = {count(len(record.rows), 'row')}, "
-        f"{count(len(recipe.indicators), 'variable')}"
+        f"{count(len(pipeline.schema.indicators), 'variable')}"
         + (f" ({indicators:,} of them indicators of levels)" if indicators else "")
-        + f" in {count(len(recipe.encodings), 'block')}"
+        + f" in {count(len(pipeline.schema.encodings), 'block')}"
     )
 
 
@@ -155,21 +165,21 @@ def criterion(record: FitRecord, h: int) -> str:
     return f"{10**fraction:.3f}e{exponent:+.0f}" if abs(exponent) < 1e9 else figure(value)
 
 
-def _missing(record: FitRecord) -> str:
-    gaps, imputer, n = record.rows.gaps, record.recipe.imputer, len(record.rows)
+def _missing(record: FitRecord, filled: str | None) -> str:
+    gaps, n = record.rows.gaps, len(record.rows)
     if gaps is None:
         return f"none (na={record.model.options.na})"
     cells = sum(gaps.cells.values())
     blocks = [f"{number:,} in {shorten(name, 20)}" for name, number in gaps.cells.items()]
     where = series(blocks) if len(blocks) <= 6 else f"in {len(blocks):,} blocks"
     absent = f"; {count(gaps.absent_rows, 'row')} absent from a block" if gaps.absent_rows else ""
-    if imputer is None:
+    if filled is None:
         return (
             f"{count(len(gaps.rows), 'row')} of {n + len(gaps.rows):,} dropped, for "
             f"{count(cells, 'missing cell')} ({where}){absent}"
         )
-    total = n * sum(len(encoding.columns) for encoding in record.recipe.encodings.values())
+    total = n * sum(len(encoding.columns) for encoding in record.schema.encodings.values())
     return (
-        f"{count(cells, 'cell')} ({cells / total:.1%}) imputed at rank {imputer.rank}, in "
+        f"{count(cells, 'cell')} ({cells / total:.1%}) {filled}, in "
         f"{count(len(gaps.rows), 'row')} ({where}){absent}"
     )

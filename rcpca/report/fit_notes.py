@@ -43,7 +43,7 @@ def _data(record: FitRecord) -> Iterator[str]:
                 "as result.observed_agreement and result.rv do."
             )
         yield note
-    pairs = zip(terms_of(record.model), record.recipe.encodings.values(), strict=True)
+    pairs = zip(terms_of(record.model), record.schema.encodings.values(), strict=True)
     used = Counter(c for term, encoding in pairs if term.selections for c in encoding.columns)
     if shared := [column for column, times in used.items() if times > 1]:
         yield (
@@ -65,7 +65,7 @@ def _coded_classes(record: FitRecord) -> str | None:
     """Name a numeric response whose variance is p (1 - p) for its mean p, as that of 0 and 1 is."""
     if record.model.response is None:
         return None
-    encoding, scaling = record.recipe.encodings[record.model.response], record.recipe.scaling
+    encoding, scaling = record.schema.encodings[record.model.response], record.pipeline.scaling
     if encoding.width != 1:
         return None
     mean, spread = float(scaling.means[0]), float(scaling.spreads[0])
@@ -75,25 +75,27 @@ def _coded_classes(record: FitRecord) -> str | None:
 
 def _variance_ratio(record: FitRecord) -> float:
     """Return the widest ratio of variances that a metric other than Mode B's has to weigh."""
-    recipe, settings = record.recipe, record.settings
-    spreads = (recipe.scaling.spreads * recipe.scaling.factors)[recipe.varying]
+    pipeline, settings = record.pipeline, record.settings
+    spreads = (pipeline.scaling.spreads * pipeline.scaling.factors)[pipeline.varying]
     scalings = scalings_of(record.model)
     weighed = [
         b
         for b, tau in enumerate(settings.taus)
-        if (tau > 0 or settings.tau_super > 0) and not scalings[b][0] and b not in recipe.kernels
+        if (tau > 0 or settings.tau_super > 0)
+        and not scalings[b][0]
+        and pipeline.has_weight[record.schema.places[b]].any()
     ]
-    groups = [spreads[recipe.blocks[b]] for b in weighed]
+    groups = [spreads[pipeline.varying_places[b]] for b in weighed]
     # Blocks are weighed by their size too, except for one that is in every link.
     centres = settings.design.hub, settings.design.response
     if rivals := [b for b in weighed if b not in centres and scalings[b][1] == "none"]:
-        groups.append(np.concatenate([spreads[recipe.blocks[b]] for b in rivals]))
+        groups.append(np.concatenate([spreads[pipeline.varying_places[b]] for b in rivals]))
     return max((float(group.max() / group.min()) ** 2 for group in groups), default=1.0)
 
 
 def _shape(record: FitRecord) -> Iterator[str]:
     names, n = record.model.blocks, len(record.rows)
-    if by_chance := [names[b] for b in record.agreement.explained_by_shape]:
+    if by_chance := [names[b] for b in record.explained_by_shape]:
         whose = (
             "the blocks" if len(by_chance) == len(names) else f"{listing(by_chance)} with the rest"
         )
@@ -117,7 +119,9 @@ def _modes(record: FitRecord) -> Iterator[str]:
     if gives(record.asked, "tau") and all(term.tau is not None for term in terms_of(record.asked)):
         yield "The option tau applies to no block, because every term has its own mode."
     ranks = {name: rank for name, rank in zip(names, solution.ranks, strict=True) if rank}
-    widths = dict(zip(names, (b.stop - b.start for b in record.recipe.columns), strict=True))
+    widths = dict(
+        zip(names, (b.stop - b.start for b in record.pipeline.column_places), strict=True)
+    )
     if deficient := [name for name, rank in ranks.items() if rank < widths[name]]:
         yield (
             f"In Mode B, {listing(deficient)} has collinear columns ({show(deficient[0])}: rank "
@@ -126,7 +130,7 @@ def _modes(record: FitRecord) -> Iterator[str]:
         )
     sizes = np.array([rank or 0 for rank in solution.ranks])
     together = np.add.outer(sizes, sizes) * record.settings.design.asks_to_agree
-    if together.max() > record.recipe.freedom(n, record.rows.weights):
+    if together.max() > record.pipeline.freedom(n, record.rows.weights):
         largest = [
             names[b]
             for b in sorted(divmod(int(together.argmax()), len(names)), key=lambda b: -sizes[b])
@@ -164,7 +168,7 @@ def _sparse(record: FitRecord) -> Iterator[str]:
         )
     if ties := record.solution.ties:
         b, h, used, unused = ties[0]
-        labels = record.recipe.varying_labels(b)
+        labels = record.pipeline.varying_labels(b)
         more = f" The fit has {len(ties)} such ties." if len(ties) > 1 else ""
         yield (
             f"In block {show(names[b])}, {show(labels[used])} and {show(labels[unused])} tie for "

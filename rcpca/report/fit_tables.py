@@ -63,7 +63,7 @@ def fit_document(
 
 def variable_names(record: FitRecord) -> list[Iterable[object]]:
     """Return the labels of each block's variables."""
-    return [record.recipe.varying_labels(b) for b in range(len(record.model.blocks))]
+    return [record.pipeline.varying_labels(b) for b in range(len(record.model.blocks))]
 
 
 def shown_blocks(record: FitRecord, h: int, most: int) -> list[int]:
@@ -81,10 +81,10 @@ def shown_variables(
 
     Those of a sparse block are among the ones that the component uses.
     """
-    recipe, listed = record.recipe, []
+    pipeline, listed = record.pipeline, []
     each = top or min(max(_VARIABLE_ROWS // len(blocks), 1), 3)
     for b in blocks:
-        place, labels = recipe.blocks[b], recipe.varying_labels(b)
+        place, labels = pipeline.varying_places[b], pipeline.varying_labels(b)
         candidates = np.arange(len(labels))
         if b in record.settings.sparse_blocks and record.solution.weights.blocks[b][:, h].any():
             candidates = np.flatnonzero(record.solution.weights.blocks[b][:, h])
@@ -133,7 +133,7 @@ def _components(record: FitRecord, most: int) -> TextTable:
 
 def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
     solution, settings, names = record.solution, record.settings, record.model.blocks
-    widths = np.array(list(record.recipe.widths.values()))
+    widths = np.array(list(record.schema.widths.values()))
     terms, predictors = terms_of(record.model), settings.design.predictors
     headers = ["block", "variables", "mode", "covariance", "correlation"]
     rows = [
@@ -152,7 +152,7 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
     if h > 0 and _is_inflated(record):
         headers.append("undeflated")
         for b, row in zip(shown, rows, strict=True):
-            row["undeflated"] = decimals(record.agreement.undeflated_correlations[b, h])
+            row["undeflated"] = decimals(record.undeflated_correlations[b, h])
     headers += ["contribution", "explained", "residual"]
     if len(rest := np.delete(np.arange(len(names)), shown)):
         rows.append(
@@ -194,7 +194,7 @@ def _observed(record: FitRecord, most_pairs: int, most_components: int) -> TextT
 def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> TextTable:
     weights, loadings = record.solution.weights, record.solution.loadings
     own_weights, own_loadings = np.concatenate(weights.blocks), np.concatenate(loadings.blocks)
-    lacking = np.where(record.recipe.has_weight[record.recipe.varying], 0.0, np.nan)
+    lacking = np.where(record.pipeline.has_weight[record.pipeline.varying], 0.0, np.nan)
     rows = [
         [
             block,

@@ -20,7 +20,7 @@ def response_tables(record: FitRecord) -> Iterator[TextTable]:
     """Yield how well the training rows are predicted: first the numbers, then each category."""
     if record.model.response is None:
         return
-    encoding = record.recipe.encodings[record.model.response]
+    encoding = record.schema.encodings[record.model.response]
     if len(encoding.categories) < len(encoding.columns):
         yield _explained(record)
     pairs = list(zip(encoding.categories.items(), record.confusions, strict=True))

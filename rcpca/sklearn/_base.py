@@ -11,12 +11,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rcpca._arguments import whole
 from rcpca._linalg import dense, slices
+from rcpca.data.blocks import Blocks
 from rcpca.data.containers import as_table, is_mapping, library_of
-from rcpca.data.new_rows import NewRows
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.fitting import fit
 from rcpca.result import record_of
-from rcpca.spec.model import Model, check_takes_tau, override, scalings_of, taus_of, terms_of
+from rcpca.spec.model import (
+    Model,
+    check_supported,
+    check_takes_tau,
+    override,
+    scalings_of,
+    taus_of,
+    terms_of,
+)
 from rcpca.spec.options import NAMES, Options
 from rcpca.spec.parser import parse
 from rcpca.spec.values import write
@@ -48,10 +56,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _checked_model(self) -> Model:
         model = self._model()
-        if model.options.na == "drop":
-            raise SpecError(
-                "an estimator must keep every row, so na=drop cannot work. Use na=impute."
-            )
+        check_supported(model, "a scikit-learn estimator")
         if getattr(self, "tau", None) is not None:
             check_takes_tau(model)
         return model
@@ -60,13 +65,13 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         self.result_ = fit(model, data)
         self.n_iter_ = int(self.result_.convergence["iterations"].max())
 
-    def _new_rows(self, X: Any) -> NewRows:
+    def _new_rows(self, X: Any) -> Blocks:
         check_is_fitted(self)
         fitted = record_of(self.result_).fitted
-        finder = fitted.find(self._blocks(X, fitted.model, reset=False))
+        found = fitted.find(self._blocks(X, fitted.model, reset=False))
         # A fold of a cross-validation may well hold the only rows of a rare level.
-        new = fitted.prepare(finder, allow_unseen=True)
-        for message in new.warnings:
+        new = fitted.prepare(found.all_wanted(), allow_unseen=True)
+        for message in new.rows.warnings:
             warn(message, DataWarning)
         return new
 

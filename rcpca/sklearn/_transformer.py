@@ -11,7 +11,6 @@ from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.tune.held_out_scores import agreement_on
-from rcpca.model.fitted import scores_of
 from rcpca.result import record_of
 from rcpca.sklearn._base import Estimator
 from rcpca.spec.help import lists_options
@@ -97,7 +96,7 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
     def transform(self, X: Any) -> Array:
         """Return the superblock scores: rows x components."""
         new = self._new_rows(X)
-        return scores_of(new, record_of(self.result_).fitted.projection).consensus
+        return record_of(self.result_).fitted.scores(new).consensus
 
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.

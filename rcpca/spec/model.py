@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from rcpca._text import did_you_mean, show
-from rcpca.errors import SpecError
+from rcpca.errors import RcpcaError, SpecError
 from rcpca.spec import formulas as design
 from rcpca.spec import methods, support
 from rcpca.spec.catalog import SELF_WEIGHT, Method
@@ -101,17 +101,21 @@ def build(
     return model
 
 
-def features_of(model: Model) -> dict[str, support.Feature]:
-    """Return the model's features, by the names that support.py has for them."""
-    given = {setting.name: setting for setting in model._settings}
-    return support.features_in(model.options, given, model._terms, model._formulas)
-
-
 def check_supported(model: Model, *further: str) -> None:
     """Refuse a pair among the model's features and `further` ones, such as a function's name."""
-    features = features_of(model) | {name: support.Feature(name) for name in further}
-    for error in support.errors_among(features):
+    if error := _refusal(model, further):
         raise error
+
+
+def supports(model: Model, feature: str) -> bool:
+    """Whether one more feature goes with all of the model's."""
+    return _refusal(model, [feature]) is None
+
+
+def _refusal(model: Model, further: Iterable[str]) -> RcpcaError | None:
+    given = {setting.name: setting for setting in model._settings}
+    features = support.features_in(model.options, given, model._terms, model._formulas)
+    return support.refusal_among(features | {name: support.Feature(name) for name in further})
 
 
 def override(model: Model, keywords: Mapping[str, object]) -> Model:
@@ -182,6 +186,11 @@ def spell_out(
 def terms_of(model: Model) -> tuple[Term, ...]:
     """Return the terms. This and the next few are functions so that they are not public."""
     return model._terms
+
+
+def kernels_of(model: Model) -> dict[str, Term]:
+    """Return the terms K(...) of a spelled-out model, by their blocks."""
+    return {term.name.text: term for term in model._terms if term.kernel and term.name}
 
 
 def formulas_of(model: Model) -> tuple[Formula, ...]:

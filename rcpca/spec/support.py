@@ -4,7 +4,8 @@ The errors, the table in vignettes/spec.md and the test of the laws all read `RE
 an option, a kind of term or of design, a kind of input, or something that is done with a fit.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from rcpca._text import show
@@ -13,7 +14,7 @@ from rcpca.spec.formulas import Formula, design_kind, response_in
 from rcpca.spec.options import GIVEN_KERNELS, NAMING, Options, Setting
 from rcpca.spec.terms import Term
 
-SPARSE, KERNEL = "a sparse block, S(...)", "a kernel block, K(...)"
+SPARSE, KERNEL = "a sparse block, S(...)", "a kernel block K(...)"
 RESPONSE, LINKS = "a response", "'~~' alone"
 NO_HUB = "'~~' links that do not meet in one block"
 DASK = "Dask input"
@@ -60,7 +61,10 @@ REFUSED = (
         "With '~~' alone, deflation must be block or loading.",
     ),
     Refusal(
-        ("m",), ("scheme",), "So remove one of the two.", "{other} has no criterion to take an m"
+        ("m",),
+        ("scheme",),
+        "So remove one of the two.",
+        "{other} has no criterion, so it takes no m",
     ),
     Refusal(
         ("starts",),
@@ -201,18 +205,13 @@ def features_in(
     return found
 
 
-def errors_among(features: Mapping[str, Feature]) -> Iterator[RcpcaError]:
-    """Yield the error of each pair of these features that is refused."""
+def refusal_among(features: Mapping[str, Feature]) -> RcpcaError | None:
+    """Return the error of the first pair of these features that is refused."""
     for refusal in REFUSED:
-        for name in filter(features.__contains__, refusal.features):
-            for other in filter(features.__contains__, refusal.others):
-                yield _error(refusal, features[name], features[other])
-
-
-def refused_with(other: str, features: Mapping[str, Feature]) -> list[str]:
-    """Return those of the features that are refused with `other`, as a message calls them."""
-    refusals = (refusal for refusal in REFUSED if other in refusal.others)
-    return [features[name].text for each in refusals for name in each.features if name in features]
+        for name, other in product(refusal.features, refusal.others):
+            if name in features and other in features:
+                return _error(refusal, features[name], features[other])
+    return None
 
 
 def not_on_dask(what: str) -> RcpcaError:

@@ -71,8 +71,8 @@ FAULTS = {
     "cut": (lambda: SOUND[:-40], "cut short or altered"),
     "a foreign zip": (lambda: zipped({"a.txt": "text"}), "zip file without rcpca.json"),
     "newer": (
-        lambda: zipped(edited("rcpca.json", b'"format": 1', b'"format": 2')),
-        "format 2, from a newer rcpca",
+        lambda: zipped(edited("rcpca.json", b'"format": 1', b'"format": 3')),
+        "format 3, from a newer rcpca",
     ),
     "a newer spec": (
         lambda: with_checksums(edited("fit.json", b"ncomp=2", b"future=2")),

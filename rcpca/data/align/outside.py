@@ -8,8 +8,8 @@ import pandas as pd
 
 from rcpca._text import count, listing
 from rcpca.data import numbering
-from rcpca.data.streaming import kind_of
-from rcpca.data.training import Rows
+from rcpca.data.backends.kinds import is_lazy
+from rcpca.data.rows import Rows
 from rcpca.errors import DataError
 
 # Numbers with no more different values than this are the codes of groups.
@@ -27,7 +27,7 @@ def along(values: Any, members: Rows | pd.Index, what: str, complete: bool = Fal
     `members` are a fit's rows, or the names of its blocks.
     """
     labels, unit = (members.labels, "rows") if isinstance(members, Rows) else (members, "blocks")
-    if kind_of(values) == "Dask":
+    if is_lazy(values):
         values = _computed(values, what)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rcpca._linalg import Mask, Positions
 from rcpca._text import count, listing, show
 from rcpca.data.containers import UserTable
 from rcpca.data.numbering import Beside, beside, check_levels, has_row_numbers, is_default
+from rcpca.data.rows import Rows
 from rcpca.errors import DataError
 
 _GIVE_LABELS = (
@@ -41,6 +43,15 @@ class Alignment:
     rows: pd.Index
     positions: dict[str, NDArray[np.intp] | None]
     warning: str | None = None
+
+    @property
+    def absent(self) -> Mask:
+        """Which rows some block lacks."""
+        absent = np.zeros(len(self.rows), dtype=bool)
+        for positions in self.positions.values():
+            if positions is not None:
+                absent |= positions < 0
+        return absent
 
 
 def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
@@ -78,6 +89,20 @@ def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
     if doubt:
         return Alignment(rows, moves, f"The rows were matched by number: {doubt}")
     return Alignment(rows, moves, turned.message if turned and turned.is_likely else None)
+
+
+def positions_beside(rows: Rows, lead: str, name: str, table: UserTable) -> Positions:
+    """Return where each of the rows is in one more table, or -1. Its other rows are ignored.
+
+    Rows that `na` left out take part in the matching, since it may go by position. Errors name
+    the rows by their `lead` block.
+    """
+    ours = UserTable(None, rows.given, pd.Index([]), has_rows=rows.labelled)
+    alignment = align({lead: ours, name: table}, allow_absent=True)
+    if alignment.warning:  # a gap in row numbers cannot be told from a table that is shifted
+        align({lead: ours, name: table}, allow_absent=False)
+    positions, kept = alignment.positions[name], np.flatnonzero(rows.kept)
+    return kept if positions is None else positions[kept]
 
 
 def _same(one: pd.Index, other: pd.Index) -> bool:

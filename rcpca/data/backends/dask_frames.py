@@ -18,9 +18,10 @@ from rcpca._extras import require
 from rcpca._linalg import Array
 from rcpca._text import show
 from rcpca.data import numbering
+from rcpca.data.backends.kinds import categorical_on_dask, is_lazy
 from rcpca.data.containers import UserTable, floats_of
-from rcpca.data.streaming import kind_of, unsupported, unsupported_column
 from rcpca.errors import DataError
+from rcpca.spec.support import not_on_dask
 
 dask = require("dask", "dask", "Dask input")
 da = require("dask.array", "dask", "Dask input")
@@ -52,7 +53,7 @@ def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
     """Return the tables, with each Dask frame as an array whose row order is fixed."""
     by_parent: dict[int, dict[str, UserTable]] = {}
     for name, table in tables.items():
-        if kind_of(table.values) == "Dask":
+        if is_lazy(table.values):
             _check_numeric(name, table)
             by_parent.setdefault(id(table.parent_columns[0]), {})[name] = table
     fixed = dict(tables)
@@ -65,7 +66,7 @@ def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
     # read_csv numbers each partition from 0, where pandas would number the whole file.
     return {
         name: replace(table, rows=pd.RangeIndex(len(table.rows)))
-        if kind_of(table.values) == "Dask" and numbering.restarts(table.rows)
+        if is_lazy(table.values) and numbering.restarts(table.rows)
         else table
         for name, table in fixed.items()
     }
@@ -76,9 +77,9 @@ def _check_numeric(name: str, table: UserTable) -> None:
     if not hasattr(values, "dtypes"):
         chunk = type(da.utils.meta_from_array(values))
         if chunk not in (np.ndarray, np.memmap):
-            raise unsupported(f"A chunk of type {chunk.__name__} (block {show(name)})")
+            raise not_on_dask(f"A chunk of type {chunk.__name__} (block {show(name)})")
     if others := [j for j, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"]:
-        raise unsupported_column(name, table.columns[others[0]])
+        raise categorical_on_dask(name, table.columns[others[0]])
 
 
 def _fix(siblings: Mapping[str, UserTable], others: list[UserTable]) -> dict[str, UserTable]:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from rcpca._extras import require
 from rcpca._linalg import Array, slices
-from rcpca.data import streaming
+from rcpca._text import listing
 from rcpca.data.backends.tiled import Moments, Piece
 from rcpca.engine import Store, chunks
+from rcpca.errors import DataError
 
 dask = require("dask", "dask", "Dask input")
 da = require("dask.array", "dask", "Dask input")
@@ -55,8 +56,16 @@ def lazy_frame(values: Any, rows: pd.Index, columns: Sequence[str]) -> Any:
 
 
 def _frame(scores: Array, rows: pd.Index, columns: list[str]) -> pd.DataFrame:
-    streaming.check_finite(scores, rows)
+    check_finite(scores, rows)
     return pd.DataFrame(scores, rows, columns)
+
+
+def check_finite(scores: Array, rows: pd.Index) -> None:
+    """Refuse a gap in new rows, which comes to light only when their scores are computed."""
+    if len(bad := rows[np.flatnonzero(~np.isfinite(scores).all(axis=1))]):
+        raise DataError(
+            f"row {listing(bad)} has a missing or infinite cell. Fill it in or drop the row."
+        )
 
 
 class DaskStore(Store):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, dense, slices
+from rcpca._linalg import Array, column_squares, dense, slices
+from rcpca.data.backends.kinds import kind_of
 from rcpca.engine import Store, chunks
 
 
@@ -46,6 +47,30 @@ class Piece:
 def read_tile(raw: Any, rows: slice, columns: slice) -> Array:
     """Return a new float64 array of part of an array, a memmap or a sparse matrix."""
     return np.array(dense(raw[rows, columns]), dtype=np.float64)
+
+
+def moments(block: Any) -> Moments:
+    """Return a block's moments, from one pass over it."""
+    n, width = block.shape
+    if kind_of(block) == "sparse":
+        means = np.bincount(block.indices, block.data, width) / n
+        deviations = block.data - means[block.indices]
+        zeros = n - np.bincount(block.indices, minlength=width)
+        squares = np.bincount(block.indices, np.square(deviations, out=deviations), width)
+        # A sparse block is our own copy, so it needs no signature.
+        return Moments(means, np.sqrt((squares + zeros * means**2) / n), np.zeros(width))
+    first = read_tile(block, slice(1), slice(None))[0]
+    means, squares, signature = np.zeros((3, width))
+    for rows in chunks(n, width):  # Chan, Golub and LeVeque's merging of sums of squares
+        tile = read_tile(block, rows, slice(None))
+        tile -= first
+        signature += np.cos(np.arange(rows.start, rows.stop)) @ tile
+        own = tile.mean(axis=0)
+        tile -= own
+        share = len(tile) / rows.stop
+        squares += column_squares(tile) + (own - means) ** 2 * rows.start * share
+        means += (own - means) * share
+    return Moments(first + means, np.sqrt(squares / n), signature / np.sqrt(n))
 
 
 class Tiled(Store):

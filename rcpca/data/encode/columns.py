@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rcpca._linalg import Array, dense
+from rcpca._linalg import Array, Positions, dense
 from rcpca._text import count, listing, series, show
+from rcpca.data.backends.kinds import categorical_on_dask, is_lazy
 from rcpca.data.containers import UserTable, floats_of
-from rcpca.data.streaming import kind_of, unsupported_column
 from rcpca.errors import DataError
 from rcpca.files import spellings
 
@@ -27,12 +27,24 @@ class Cells:
     """A block as one numeric array, with NaN for what is missing. It may be the caller's own.
 
     A categorical column holds positions in its entry of `categories`. One that the fit did not see
-    is -1, and `unseen` has the error to raise for that column if such a row is kept.
+    is -1, and `unseen` has the error to raise for that column if such a row is kept. `holes` counts
+    each row's missing cells, if there are any.
     """
 
     values: Any
     categories: dict[int, list[object]] = field(default_factory=dict)
     unseen: dict[int, DataError] = field(default_factory=dict)
+    holes: Positions | None = None
+
+    def about_unseen_levels(self, allowed: bool) -> list[str]:
+        """Refuse a level that the fit did not see; or if that is `allowed`, return a warning."""
+        errors = [error for j, error in self.unseen.items() if np.any(self.values[:, j] == -1)]
+        if errors and not allowed:
+            raise errors[0]
+        faults = (str(error).partition("\n")[0] for error in errors)
+        return [
+            f"In the new rows, {each} It counts as none of the known levels." for each in faults
+        ]
 
 
 def read_cells(
@@ -40,7 +52,7 @@ def read_cells(
 ) -> Cells:
     """Read a block. For new rows, `known` has the levels of the fit's categorical columns."""
     values = table.values
-    if kind_of(values) == "Dask":
+    if is_lazy(values):
         _check_dask_columns(block, table, known)
         return Cells(values)
     is_frame = isinstance(values, pd.DataFrame)
@@ -74,7 +86,7 @@ def _check_dask_columns(
     block: str, table: UserTable, known: Mapping[int, list[object]] | None
 ) -> None:
     if known:
-        raise unsupported_column(block, table.columns[min(known)])
+        raise categorical_on_dask(block, table.columns[min(known)])
     if known is None and table.has_columns:
         for j in _possible_identifiers(table.columns, table.dtypes):
             cells = pd.Series(table.values[:, j].compute()).convert_dtypes()

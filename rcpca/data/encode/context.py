@@ -1,140 +1,113 @@
-"""The tables that the options `groups`, `adjust` and `row_weights` name, read beside the blocks."""
+"""The tables that the options `groups`, `adjust` and `row_weights` name, as the rows' Context."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions, dense
 from rcpca._text import count, listing, show
+from rcpca.data.align.tables import positions_beside
+from rcpca.data.backends.kinds import refuse_if_lazy
 from rcpca.data.containers import UserTable
-from rcpca.data.context import Context
-from rcpca.data.encode.columns import read_cells
-from rcpca.data.encode.gaps import Offered, positions_beside
+from rcpca.data.context import LEAST_NEW_GROUP, Context
+from rcpca.data.encode.columns import Cells, read_cells
 from rcpca.data.limits import check_covariates
-from rcpca.data.schema import Encoding
-from rcpca.data.streaming import kind_of, unsupported
+from rcpca.data.rows import Rows
+from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
 
-# New rows of a group that the fit did not see are centred on their own, if there are this many.
-LEAST_NEW_GROUP = 5
+# Each table by its option and its name, with the rows of the blocks.
+Frames: TypeAlias = dict[tuple[str, str], pd.DataFrame]
 
 
-@dataclass(frozen=True)
-class ContextTables:
-    """The users' tables, each by the name that the spec gives it. Two of them hold at most one."""
-
-    groups: Mapping[str, UserTable] = field(default_factory=dict)
-    covariates: Mapping[str, UserTable] = field(default_factory=dict)
-    weights: Mapping[str, UserTable] = field(default_factory=dict)
-
-
-class ContextEncoding(NamedTuple):
-    """The groups' labels in the order of their numbers, and how each covariate was read."""
-
-    groups: list[object] | None = None
-    covariates: Mapping[str, Encoding] = {}
-
-
-class ContextReader:
-    """Reads the tables for the rows that the blocks offer. New rows are read as `known` says."""
-
-    def __init__(
-        self, tables: ContextTables, offered: Offered, known: ContextEncoding | None = None
-    ) -> None:
-        self.tables, self.offered, self.known = tables, offered, known
-        options = {
-            "groups": tables.groups,
-            "adjust": tables.covariates,
-            "row_weights": tables.weights,
-        }
-        self.frames = {
-            (option, name): self._beside(option, name, table)
-            for option, named in options.items()
-            for name, table in named.items()
-        }
-
-    def incomplete(self, na: str) -> Mask:
-        """Return the rows that lack a group or a covariate, or refuse them if `na` does."""
-        lacking = np.zeros(len(self.offered.labels), dtype=bool)
-        for (option, name), frame in self.frames.items():
-            gaps = frame.isna().to_numpy().any(axis=1)
-            if option == "adjust":  # which also knows the words for a gap
-                gaps = np.isnan(read_cells(name, *self._as_known(name, frame)).values).any(axis=1)
-            if gaps.any() and (na == "error" or option == "row_weights"):
-                remedy = (
-                    "A weight of 0 leaves a row out."
-                    if option == "row_weights"
-                    else ("Fill it in, or use na=drop to leave such rows out.")
-                )
-                raise DataError(
-                    f"{option}={name} has no value for the row "
-                    f"{listing(frame.index[np.flatnonzero(gaps)])}. {remedy}"
-                )
-            lacking |= gaps
-        return lacking
-
-    def read(self, kept: Mask) -> tuple[Context, ContextEncoding]:
-        """Return the context of the rows that were kept, and how it is encoded."""
-        context, labels, encodings, covariates = Context(), None, {}, []
-        for (option, name), whole in self.frames.items():
-            frame = whole.iloc[np.flatnonzero(kept)]
-            if option == "groups":
-                codes, labels = self._groups(frame.iloc[:, 0])
-                context = replace(context, groups=codes)
-            elif option == "row_weights":
-                context = replace(context, weights=_weights(name, frame))
-            else:
-                values, encodings[name] = self._covariates(name, frame)
-                covariates.append(values)
-        context = replace(context, covariates=np.hstack(covariates) if covariates else None)
-        return context, ContextEncoding(labels, encodings)
-
-    def _beside(self, option: str, name: str, table: UserTable) -> pd.DataFrame:
-        if kind_of(table.values) == "Dask":
-            raise unsupported(f"The option {option}")
+def match(tables: Mapping[tuple[str, str], UserTable], rows: Rows, lead: str) -> Frames:
+    """Put the tables' rows in the order of the blocks', of which `lead` is the first."""
+    frames = {}
+    for (option, name), table in tables.items():
+        refuse_if_lazy(table.values, option)
         if option != "adjust" and len(table.columns) != 1:
             raise DataError(
                 f"{option}={name} must be one column, and it has {len(table.columns):,}. Name one "
                 "of them."
             )
         frame = pd.DataFrame(dense(table.values)).reset_index(drop=True)
-        frame = frame.set_axis(table.columns, axis=1)
-        positions = positions_beside(self.offered, name, table)
-        return frame.reindex(positions).set_axis(self.offered.labels)
+        frame = frame.reindex(positions_beside(rows, lead, name, table))
+        frames[option, name] = frame.set_axis(rows.labels).set_axis(table.columns, axis=1)
+    return frames
 
-    def _as_known(
-        self, name: str, frame: pd.DataFrame
-    ) -> tuple[UserTable, dict[int, list[object]] | None]:
-        table = UserTable(frame, frame.index, frame.columns)
-        return table, None if self.known is None else self.known.covariates[name].categories
 
-    def _covariates(self, name: str, frame: pd.DataFrame) -> tuple[Array, Encoding]:
-        table, categories = self._as_known(name, frame)
-        cells, given = read_cells(name, table, categories), self.tables.covariates[name]
-        for error in cells.unseen.values():
-            raise error
-        if np.isinf(cells.values).any():
-            row = frame.index[np.isinf(cells.values).any(axis=1)]
-            raise DataError(f"adjust={name} is infinite in the row {listing(row)}. Use a number.")
-        encoding = Encoding(given.own_columns, cells.categories, given.rounding, given.origin)
-        if self.known is None:
-            check_covariates(name, len(frame), encoding.width)
-        return encoding.write(cells.values, np.empty((len(frame), encoding.width))), encoding
+def incomplete(frames: Frames, n: int, known: Schema | None, na: str) -> Mask:
+    """Return which of n rows lack a group or a covariate, or refuse them if `na` does."""
+    lacking = np.zeros(n, dtype=bool)
+    for (option, name), frame in frames.items():
+        if option == "adjust":  # reading the cells also finds the words for a gap
+            gaps = np.isnan(_covariate_cells(name, frame, known).values).any(axis=1)
+        else:
+            gaps = frame.isna().to_numpy().any(axis=1)
+        if gaps.any() and (na == "error" or option == "row_weights"):
+            remedy = "Fill it in, or use na=drop to leave such rows out."
+            if option == "row_weights":
+                remedy = "A weight of 0 leaves a row out."
+            raise DataError(
+                f"{option}={name} has no value for the row "
+                f"{listing(frame.index[np.flatnonzero(gaps)])}. {remedy}"
+            )
+        lacking |= gaps
+    return lacking
 
-    def _groups(self, column: pd.Series) -> tuple[Positions, list[object]]:
-        grouped = column.astype("category").cat.remove_unused_categories()
-        # Text is trimmed, as it is in any other column.
-        found = [v.strip() if isinstance(v, str) else v for v in grouped.cat.categories.tolist()]
-        known = [] if self.known is None else self.known.groups or []
-        by_text = {str(label): label for label in known}  # a file cannot say whether 7 is a name
-        seen = set(known)
-        found = [v if v in seen else by_text.get(str(v), v) for v in found]
-        labels = list(dict.fromkeys([*known, *found]))
-        numbers = {label: k for k, label in enumerate(labels)}
-        return np.array([numbers[v] for v in found], np.intp)[grouped.cat.codes.to_numpy()], labels
+
+def read(
+    frames: Frames,
+    tables: Mapping[tuple[str, str], UserTable],
+    known: Schema | None,
+    allow_unseen: bool,
+) -> tuple[Context, list[object] | None, dict[str, Encoding]]:
+    """Return the context, the labels of any groups, and the encodings of any covariates."""
+    codes, labels, weights, encodings, covariates = None, None, None, {}, []
+    for (option, name), frame in frames.items():
+        if option == "groups":
+            codes, labels = _groups(frame.iloc[:, 0], (known and known.groups) or [])
+        elif option == "row_weights":
+            weights = _weights(name, frame)
+        else:
+            values, encodings[name] = _covariates(name, frame, tables[option, name], known)
+            covariates.append(values)
+    return Context(codes, np.hstack(covariates) if covariates else None, weights), labels, encodings
+
+
+def _covariate_cells(name: str, frame: pd.DataFrame, known: Schema | None) -> Cells:
+    categories = None if known is None else known.covariates[name].categories
+    return read_cells(name, UserTable(frame, frame.index, frame.columns), categories)
+
+
+def _covariates(
+    name: str, frame: pd.DataFrame, table: UserTable, known: Schema | None
+) -> tuple[Array, Encoding]:
+    cells = _covariate_cells(name, frame, known)
+    for error in cells.unseen.values():
+        raise error
+    if np.isinf(cells.values).any():
+        row = frame.index[np.isinf(cells.values).any(axis=1)]
+        raise DataError(f"adjust={name} is infinite in the row {listing(row)}. Use a number.")
+    encoding = Encoding(table.own_columns, cells.categories, table.rounding, table.origin)
+    if known is None:
+        check_covariates(name, len(frame), encoding.width)
+    return encoding.write(cells.values, np.empty((len(frame), encoding.width))), encoding
+
+
+def _groups(column: pd.Series, known: list[object]) -> tuple[Positions, list[object]]:
+    """Number the groups. Those that are not `known` come last."""
+    grouped = column.astype("category").cat.remove_unused_categories()
+    # Text is trimmed, as it is in any other column.
+    found = [v.strip() if isinstance(v, str) else v for v in grouped.cat.categories.tolist()]
+    by_text = {str(label): label for label in known}  # a file cannot say whether 7 is a name
+    seen = set(known)
+    found = [v if v in seen else by_text.get(str(v), v) for v in found]
+    labels = list(dict.fromkeys([*known, *found]))
+    numbers = {label: k for k, label in enumerate(labels)}
+    return np.array([numbers[v] for v in found], np.intp)[grouped.cat.codes.to_numpy()], labels
 
 
 def check_groups(name: str, context: Context, labels: list[object]) -> None:
@@ -151,10 +124,11 @@ def check_groups(name: str, context: Context, labels: list[object]) -> None:
         )
 
 
-def about_new_groups(context: Context, labels: list[object], seen: int) -> str | None:
-    """Return a note on the groups that come after the `seen` ones, or refuse one that is small."""
-    if context.groups is None or len(labels) == seen:
-        return None
+def about_new_groups(context: Context, labels: list[object] | None, known: Schema) -> Iterator[str]:
+    """Yield a note on the groups that the fit did not see, or refuse one that is small."""
+    seen = len(known.groups or [])
+    if context.groups is None or labels is None or len(labels) == seen:
+        return
     sizes = np.bincount(context.groups, minlength=len(labels))
     for label, size in zip(labels[seen:], sizes[seen:].tolist(), strict=True):
         if size < LEAST_NEW_GROUP:
@@ -164,7 +138,7 @@ def about_new_groups(context: Context, labels: list[object], seen: int) -> str |
                 f"{'is' if size == 1 else 'are'} {count(size, 'row')}. Pass more of them together, "
                 f"or use one of {listing(labels[:seen])}."
             )
-    return (
+    yield (
         f"The fit did not see the group {listing(labels[seen:])}, so those rows are centred on "
         "their own. That takes them to be like the training rows on the whole; a predicted number "
         "lacks their group's own level."

@@ -1,7 +1,6 @@
-"""Blocks that are given as similarities or distances between the rows, and what kernels refuse."""
+"""Blocks that are given as similarities or distances between the rows."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,29 @@ from rcpca._text import count, listing, show
 from rcpca.data import limits
 from rcpca.data.containers import UserTable
 from rcpca.data.encode.columns import read_cells
+from rcpca.data.schema import Encoding
 from rcpca.errors import DataError
-from rcpca.preprocess.kernels import KernelKind, UndefinedDistanceError
-from rcpca.preprocess.similarity import NOT_NEGATIVE
-from rcpca.spec.options import MOST_KERNEL_ROWS
-from rcpca.spec.values import quote
+from rcpca.spec.model import Model, kernels_of
+from rcpca.spec.options import GIVEN_KERNELS
 
 # A matrix that was written to a file with six digits is symmetric to this share of its largest
 # cell.
 _ROUNDED = 1e-5
+
+
+def read(tables: Mapping[str, UserTable], model: Model, training: bool) -> dict[str, Array]:
+    """Return the given matrices among the tables. That of new rows has the training rows across."""
+    numbers_in = _square_matrix if training else _numbers_of
+    return {
+        name: numbers_in(name, tables[name], term.kernel)
+        for name, term in kernels_of(model).items()
+        if term.kernel in GIVEN_KERNELS and name in tables
+    }
+
+
+def encoding_of(table: UserTable, kept: Positions) -> Encoding:
+    """Return the columns that the matrix of new rows must have: the training rows that are kept."""
+    return Encoding(table.rows[kept], {}, np.zeros(len(kept)), table.origin)
 
 
 def as_positions(table: UserTable) -> UserTable:
@@ -38,29 +51,23 @@ def rows_at(name: str, positions: Array, rows: pd.Index) -> Positions:
     return positions[:, 0].astype(np.intp)
 
 
-def numbers_of(name: str, table: UserTable, kernel: str) -> Array:
+def _numbers_of(name: str, table: UserTable, kernel: str) -> Array:
     """Return the cells of a given matrix, which must all be numbers."""
     limits.check_copy(len(table.rows), {name: 3 * len(table.columns)}, f"kernel={kernel}")
     values = np.asarray(dense(read_cells(name, table, known={}).values), dtype=float)
     wrong = ~np.isfinite(values)
-    fault, remedy = (
-        "is missing or infinite",
-        "Give every cell a number, on both sides of the diagonal.",
-    )
+    fault = "is missing or infinite. Give every cell a number, on both sides of the diagonal."
     if not wrong.any() and kernel == "distance":
         wrong = values < -_ROUNDED * values.max(initial=0)
-        fault, remedy = (
-            "is negative, which no distance is",
-            "For similarities, use kernel=precomputed.",
-        )
+        fault = "is negative, which no distance is. For similarities, use kernel=precomputed."
     if wrong.any():
         i, j = np.unravel_index(wrong.argmax(), wrong.shape)
         cell = f"row {show(table.rows[int(i)])}, column {show(table.columns[int(j)])}"
-        raise DataError(f"the matrix {show(name)}, {cell} {fault}. {remedy}")
+        raise DataError(f"the matrix {show(name)}, {cell} {fault}")
     return values
 
 
-def square_matrix(name: str, table: UserTable, kernel: str) -> Array:
+def _square_matrix(name: str, table: UserTable, kernel: str) -> Array:
     """Return a training matrix, with its columns in the order of its rows."""
     rows, columns = table.rows, table.columns
     if len(rows) != len(columns):
@@ -80,7 +87,7 @@ def square_matrix(name: str, table: UserTable, kernel: str) -> Array:
             )
         places = {column: j for j, column in enumerate(table.names)}
         table = table.take([places[label] for label in labels])
-    values = numbers_of(name, table, kernel)
+    values = _numbers_of(name, table, kernel)
     gaps, allowed = np.abs(values - values.T), _ROUNDED * np.abs(values).max()
     if gaps.max() > allowed:
         i, j = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
@@ -96,59 +103,3 @@ def square_matrix(name: str, table: UserTable, kernel: str) -> Array:
             f"{values[i, i]:g}, and not 0. For similarities, use kernel=precomputed."
         )
     return (values + values.T) / 2
-
-
-def check_rows(name: str, kind: KernelKind, n: int) -> None:
-    """Refuse an exact kernel on more rows than an eigendecomposition can serve."""
-    if not kind.is_identity and kind.landmarks_of(n) > MOST_KERNEL_ROWS:
-        kernel = "" if kind.name == "rbf" else f", kernel={kind.name}"
-        raise DataError(
-            f"an exact kernel takes at most {MOST_KERNEL_ROWS:,} rows, and block {show(name)} has "
-            f"{n:,}. Ask for a low-rank one with rank=, as in K({quote(name)}{kernel}, rank=500)."
-        )
-
-
-def check_signs(
-    x: Array,
-    places: Sequence[slice],
-    kinds: Mapping[int, KernelKind],
-    names: Sequence[str],
-    rows: pd.Index,
-) -> None:
-    """Refuse negative values under a metric that is for amounts."""
-    for b, kind in kinds.items():
-        if kind.name in NOT_NEGATIVE and (negative := (x[:, places[b]] < 0).any(axis=1)).any():
-            raise DataError(
-                f"kernel={kind.name} is for amounts such as counts, and block {show(names[b])} has "
-                f"a negative value in the row {listing(rows[np.flatnonzero(negative)])}. Pass the "
-                "amounts themselves, or choose another kernel."
-            )
-
-
-@contextmanager
-def naming_the_row(names: Sequence[str], rows: pd.Index) -> Iterator[None]:
-    """Turn a distance that is undefined into an error that says where."""
-    try:
-        yield
-    except UndefinedDistanceError as error:
-        raise DataError(
-            f"the kernel of block {show(names[error.block])} is undefined for the row "
-            f"{show(rows[error.row])}, as many are for a row of zeros or of one value. Leave the "
-            "row out, or choose another kernel."
-        ) from None
-
-
-def taken_as_variables(tables: Mapping[str, UserTable], given: Collection[str]) -> str | None:
-    """Warn of a block that looks like distances between its rows, unless it is `given` as such."""
-    for name, table in tables.items():
-        if name in given or not 3 < len(table.rows) == len(table.columns):
-            continue
-        if not isinstance(table.values, pd.DataFrame | np.ndarray) or table.only_dtype is None:
-            continue
-        x = np.asarray(table.values)
-        if x.dtype.kind in "iuf" and not x.diagonal().any() and np.allclose(x, x.T):
-            return (
-                f"Block {show(name)} looks like distances between the rows, and its columns were "
-                f"taken as variables. If it is, write K({quote(name)}, kernel=distance)."
-            )
-    return None

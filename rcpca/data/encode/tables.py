@@ -1,174 +1,187 @@
-"""The training tables checked, matched by row and encoded: all that comes before any learning."""
+"""`encode`: the selected tables checked, matched by row, and written as numbers side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array
-from rcpca._text import listing, show
-from rcpca.data import limits, streaming
-from rcpca.data.containers import UserTable
-from rcpca.data.context import Context
+from rcpca._linalg import Array, Mask
+from rcpca._text import count, listing, show
+from rcpca.data import limits
+from rcpca.data.align.tables import align, positions_beside
+from rcpca.data.backends.source import (
+    Source,
+    computed_with_labels,
+    stay_as_they_are,
+    with_fixed_rows,
+)
+from rcpca.data.blocks import Blocks
+from rcpca.data.containers import Tables, UserTable
+from rcpca.data.encode import context as beside
 from rcpca.data.encode import matrices
-from rcpca.data.encode.context import ContextEncoding, ContextReader, ContextTables, check_groups
-from rcpca.data.encode.gaps import Gathered, Matched, gather
-from rcpca.data.recipe import Recipe, kernels_for, scaler_for
-from rcpca.data.schema import Encoding
-from rcpca.data.steps import Preparer
-from rcpca.data.training import Rows
-from rcpca.engine import needs_only_products
+from rcpca.data.encode.columns import Cells, read_cells
+from rcpca.data.encode.gaps import aligned_cells, apply_na, kept_rows
+from rcpca.data.rows import Rows
+from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, tau_super_of, taus_of, terms_of
-from rcpca.spec.options import MOST_KERNEL_ROWS
+from rcpca.spec.model import Model
+
+# So many cells stay in the processor's cache.
+_CACHED = 50_000
 
 _NO_VARIABLES = Encoding(pd.Index([], dtype=object), {}, np.empty(0), None)
 
 
-@dataclass(frozen=True)
-class Assembled:
-    """The blocks aligned and encoded, but neither completed nor scaled. A response comes first."""
-
-    gathered: Gathered
-    encodings: dict[str, Encoding]
-    matrices: dict[str, Encoding]
-    context: Context
-    context_encoding: ContextEncoding
-    preparer: Preparer
-
-    def side_by_side(self) -> Array:
-        """Return a new array of all the variables."""
-        return self.gathered.side_by_side(self.encodings)
-
-    def rows(self) -> Rows:
-        """Return what is known of the rows so far."""
-        gathered, context = self.gathered, self.context
-        return Rows(
-            gathered.rows.copy(deep=True),
-            gathered.offered.labelled,
-            gathered.gaps,
-            None,
-            [],
-            gathered.label_warning,
-            context.groups,
-            context.weights,
-        )
-
-    def learn(self, x: Array) -> tuple[Recipe, Array]:
-        """Return the recipe and the columns, from `side_by_side`, which is written to."""
-        names, rows, preparer = list(self.encodings), self.gathered.rows, self.preparer
-        matrices.check_signs(x, preparer.scaler.blocks, preparer.kernels, names, rows)
-        with matrices.naming_the_row(names, rows):
-            steps, columns = preparer.learn(x, self.context)
-        if steps.freedom(len(x), self.context.weights) < limits.LEAST_ROWS - 1:
-            raise _used_up(len(x), self.context, steps.freedom_used)
-        return Recipe.of(steps, self.encodings, self.matrices, self.context_encoding), columns
-
-
-def assemble(
-    tables: Mapping[str, UserTable], beside: ContextTables, model: Model, streams: bool = False
-) -> Assembled:
-    """Check, align and encode the blocks, and what is named `beside` them."""
-    options, names, kinds = model.options, list(tables), kernels_for(model)
-    limits.check_not_empty(tables)
-    fewest = min(len(table.rows) for table in tables.values())
-    given = {b: kind for b, kind in kinds.items() if kind.is_given}
-    for b, kind in given.items():
-        matrices.check_rows(names[b], kind, fewest)
-    squares = {
-        b: matrices.square_matrix(names[b], tables[names[b]], k.name) for b, k in given.items()
-    }
-    read = {**tables, **{names[b]: matrices.as_positions(tables[names[b]]) for b in given}}
-    _check_memory(
-        fewest, {name: len(table.columns) for name, table in read.items()}, read, model, streams
-    )
-
-    matched = Matched.of(read, options.na)
-    reader = ContextReader(beside, matched.offered)
-    gathered = gather(matched, response=model.response, incomplete=reader.incomplete(options.na))
-    n = len(gathered.rows)
-    limits.check_rows(n, len(gathered.offered.kept) - n if options.na == "drop" else 0)
-    context, context_encoding = reader.read(gathered.offered.kept)
-    check_groups(str(options.groups), context, context_encoding.groups or [])
-    if context.weights is not None and np.count_nonzero(context.weights) < limits.LEAST_ROWS:
-        raise _used_up(n, context, 1)
-    encodings = {
-        name: Encoding(
-            table.own_columns, gathered.cells[name].categories, table.rounding, table.origin
-        )
-        for name, table in read.items()
-    }
-    columns = {}
-    for b, square in squares.items():
-        name, table = names[b], tables[names[b]]
-        kept = matrices.rows_at(name, gathered.cells[name].values, gathered.rows)
-        squares[b], encodings[name] = square[np.ix_(kept, kept)], _NO_VARIABLES
-        columns[name] = Encoding(table.rows[kept], {}, np.zeros(n), table.origin)
-    for b, kind in kinds.items():
-        matrices.check_rows(names[b], kind, n)
-    scaler = scaler_for(encodings, model)
-    widths = {name: encoding.width for name, encoding in encodings.items()}
-    _check_memory(n, widths, read, model, streams, int(scaler.indicators.sum()))
-    _check_distinct(encodings, read)
-    response_width = 0 if model.response is None else widths[model.response]
-    # It imputes even with nothing missing, since new rows may have gaps.
-    preparer = Preparer(scaler, options.na == "impute", None, response_width, kinds)
-    context = replace(context, matrices=squares)
-    return Assembled(gathered, encodings, columns, context, context_encoding, preparer)
-
-
-def _check_memory(
-    n: int,
-    widths: dict[str, int],
-    tables: Mapping[str, UserTable],
+def encode(
+    selected: Tables,
     model: Model,
-    streams: bool,
-    indicators: int = 0,
-) -> None:
-    options, terms = model.options, dict(zip(tables, terms_of(model), strict=True))
-    copies = 0 if streams else 6 if options.na == "impute" else 1.5
-    if options.groups or options.adjust or options.row_weights:
-        copies += 4
-    products = {
-        name
-        for (name, table), tau in zip(tables.items(), taus_of(model), strict=True)
-        if streams
-        and streaming.kind_of(table.values) == "sparse"
-        and needs_only_products(tau, tau_super_of(model), options.deflation, options.ncomp)
-    }
-    sparse = {name for name, term in terms.items() if term.sparse}
-    kernels = {  # one on too many rows is refused for that, once it is known which rows are kept
-        model.blocks[b]: min(kind.rank or n, n)
-        for b, kind in kernels_for(model).items()
-        if not kind.is_identity and kind.landmarks_of(n) <= MOST_KERNEL_ROWS
-    }
-    limits.check_memory(n, widths, kernels, copies, products, sparse, indicators)
-    is_dask = any(streaming.kind_of(table.values) == "Dask" for table in tables.values())
-    if sparse and is_dask and n < 2 * sum(widths.values()):  # only tall data has a small stand-in
-        raise streaming.unsupported("S(...) with fewer than twice as many rows as variables")
+    dense_for: str | None,
+    known: Schema | None = None,
+    allow_unseen: bool = False,
+) -> Blocks:
+    """Return training rows as Blocks; or new rows, which are read by the `known` schema of a fit.
+
+    `dense_for` names anything that needs them as one array. With `allow_unseen`, a level that the
+    fit did not see gives a warning in place of an error.
+    """
+    streams = stay_as_they_are(selected.blocks, dense_for, model.options.na)
+    tables = with_fixed_rows(selected.blocks)
+    if known is None:
+        limits.check_tables(tables, model, streams)
+    given = matrices.read(tables, model, training=known is None)
+    # A matrix goes through the matching as a column of its rows' positions.
+    matched = tables | {name: matrices.as_positions(tables[name]) for name in given}
+    rows, cells, frames = _match(replace(selected, blocks=matched), model, known)
+    context, groups, covariates = beside.read(frames, selected.beside, known, allow_unseen)
+    positions = {name: matrices.rows_at(name, cells[name].values, rows.labels) for name in given}
+
+    if known is None:
+        encodings = {name: _encoding(table, cells[name]) for name, table in matched.items()}
+        encodings |= dict.fromkeys(given, _NO_VARIABLES)
+        columns = {name: matrices.encoding_of(tables[name], positions[name]) for name in given}
+        schema = Schema(encodings, columns, groups, covariates)
+        given = {name: matrix[:, positions[name]] for name, matrix in given.items()}
+        limits.check_encoded(schema, rows, context, tables, model, streams)
+        beside.check_groups(str(model.options.groups), context, groups or [])
+        _check_distinct(encodings, matched)
+    else:
+        schema = known
+        rows.warnings.extend(_about_new_rows(rows, cells, model.options.na, allow_unseen))
+        rows.warnings.extend(beside.about_new_groups(context, groups, known))
+        rows.warnings.extend(selected.doubts)
+
+    rows = replace(rows, groups=context.groups, weights=context.weights)
+    if streams and len(rows):
+        arrays = [_as_it_came(cells[name], schema.encodings[name]) for name in tables]
+        source = Source.of(arrays, schema, [table.rows for table in tables.values()])
+        return Blocks(np.empty((len(rows), 0)), schema, rows, context, source=source)
+    values, gaps = _side_by_side(cells, schema, len(rows)), None
+    if rows.gaps is not None and model.options.na == "impute":
+        gaps = np.isnan(values)
+        rows = replace(rows, observed=_observed(gaps, schema))
+    apart = {name: matrix[positions[name]] for name, matrix in given.items()}
+    return Blocks(values, schema, rows, context, gaps, apart)
 
 
-def _used_up(n: int, context: Context, used: int) -> DataError:
-    counted = n if context.weights is None else int(np.count_nonzero(context.weights))
-    rows = f"{counted:,} rows" + (" with a weight above 0" if counted < n else "")
-    if used == 1:
-        return DataError(
-            f"there are {rows}, and a fit needs {limits.LEAST_ROWS}. Check row_weights."
-        )
-    named = [("groups", context.groups), ("covariates", context.covariates)]
-    causes = " and the ".join(name for name, values in named if values is not None)
-    return DataError(
-        f"the {causes} use up {used:,} degrees of freedom of the {rows}, and a fit needs "
-        f"{limits.LEAST_ROWS - 1} more. Use fewer covariates, merge some levels, or add rows."
+def encode_beside(name: str, table: UserTable, encoding: Encoding, new: Blocks) -> Array:
+    """Return one more block's variables in each of the new rows; NaN for a gap.
+
+    It is read apart from the predictors, so that not even its gaps can change their rows.
+    """
+    table = computed_with_labels(table, name)
+    cells = read_cells(name, table, encoding.categories)
+    for error in cells.unseen.values():
+        raise error
+    values = np.full((len(table.rows) + 1, encoding.width), np.nan)  # the last is for absent rows
+    encoding.write(cells.values, values[:-1])
+    values[~np.isfinite(values)] = np.nan
+    return values[positions_beside(new.rows, new.schema.names[0], name, table)]
+
+
+def _match(
+    selected: Tables, model: Model, known: Schema | None
+) -> tuple[Rows, dict[str, Cells], beside.Frames]:
+    """Return the rows that are kept, and row for row the cells of each block and table beside."""
+    tables, na = selected.blocks, model.options.na
+    alignment, lead = align(tables, allow_absent=na != "error"), next(iter(tables))
+    rows = Rows(
+        alignment.rows.copy(deep=True),
+        labelled=any(table.has_rows for table in tables.values()),
+        warnings=[alignment.warning] if alignment.warning else [],
+        label_warning=tables[lead].label_warning,
     )
+    frames = beside.match(selected.beside, rows, lead)
+    incomplete = beside.incomplete(frames, len(rows), known, na)
+    encodings = {} if known is None else known.encodings
+    cells = {
+        name: aligned_cells(name, table, alignment.positions[name], encodings.get(name), na)
+        for name, table in tables.items()
+    }
+    never_filled = {}
+    # A response would be imputed from the very blocks that are to predict it.
+    if lead == model.response and na == "impute" and (holes := cells[lead].holes) is not None:
+        never_filled["in the response"] = holes > 0
+    never_filled["in a group or a covariate"] = incomplete
+    rows = apply_na(rows, cells, alignment.absent, never_filled, na)
+    if known is None:
+        limits.check_rows(len(rows), len(rows.given) - len(rows) if na == "drop" else 0)
+    if rows.left_out is not None:
+        cells = {name: kept_rows(each, rows.kept, known is None) for name, each in cells.items()}
+        frames = {key: frame.iloc[np.flatnonzero(rows.kept)] for key, frame in frames.items()}
+    return rows, cells, frames
+
+
+def _encoding(table: UserTable, cells: Cells) -> Encoding:
+    return Encoding(table.own_columns, cells.categories, table.rounding, table.origin)
 
 
 def _check_distinct(encodings: Mapping[str, Encoding], tables: Mapping[str, UserTable]) -> None:
     for name, encoding in encodings.items():
-        for labels in (tables[name].columns, encoding.variables)[: 1 + bool(encoding.categories)]:
-            if labels.has_duplicates:
-                raise DataError(
-                    f"block {show(name)} has more than one column called "
-                    f"{listing(labels[labels.duplicated()].unique())}. Give each its own name."
-                )
+        labels = tables[name].columns
+        if encoding.categories and not labels.has_duplicates:
+            labels = encoding.variables
+        if labels.has_duplicates:
+            raise DataError(
+                f"block {show(name)} has more than one column called "
+                f"{listing(labels[labels.duplicated()].unique())}. Give each its own name."
+            )
+
+
+def _about_new_rows(
+    rows: Rows, cells: Mapping[str, Cells], na: str, allow_unseen: bool
+) -> list[str]:
+    warnings = [rows.label_warning] if rows.label_warning else []
+    for each in cells.values():
+        warnings += each.about_unseen_levels(allow_unseen)
+    if na == "drop" and rows.gaps is not None:
+        dropped = rows.gaps.rows
+        warnings.append(f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}.")
+    return warnings
+
+
+def _as_it_came(cells: Cells, encoding: Encoding) -> object:
+    """Return a block's variables. Only one with categories is written out."""
+    if not encoding.categories:
+        return cells.values
+    return encoding.write(cells.values, np.empty((len(cells.values), encoding.width)))
+
+
+def _side_by_side(cells: Mapping[str, Cells], schema: Schema, n: int) -> Array:
+    # The engine works block by block, so by columns is quicker. But to turn a large array that lies
+    # by rows would cost more than it saves.
+    arrays = [each.values for each in cells.values() if isinstance(each.values, np.ndarray)]
+    by_rows = sum(a.size for a in arrays if a.strides[0] > a.strides[1] and a.size > _CACHED)
+    width = schema.places[-1].stop
+    x = np.empty((n, width), order="F" if 2 * by_rows < n * width else "C")
+    for (name, encoding), place in zip(schema.encodings.items(), schema.places, strict=True):
+        if encoding.width:
+            encoding.write(cells[name].values, x[:, place])
+    return x
+
+
+def _observed(gaps: Mask, schema: Schema) -> Mask | None:
+    observed = np.column_stack(
+        [2 * gaps[:, p].sum(axis=1) < max(p.stop - p.start, 1) for p in schema.places]
+    )
+    return None if observed.all() else observed

@@ -11,27 +11,25 @@ import pandas as pd
 
 from rcpca._linalg import slices
 from rcpca._text import count, did_you_mean, listing, show
-from rcpca.data.containers import UserData, UserTable, as_table, as_user_data
-from rcpca.data.encode.context import ContextTables
-from rcpca.data.recipe import Recipe
-from rcpca.data.schema import Encoding
+from rcpca.data.backends.kinds import is_streamed
+from rcpca.data.containers import Tables, UserData, UserTable, as_table, as_user_data
+from rcpca.data.schema import Encoding, Schema
 from rcpca.data.select.by_spec import column_called
 from rcpca.data.select.respelling import known_names, with_known_levels, with_known_names
-from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of
 from rcpca.spec.values import quote
 
 
-class Finder:
+class NewData:
     """New data, and what the fit knows of each block.
 
     `wanted` are the blocks to be read together: the predictors, less any that is to be predicted.
     """
 
-    def __init__(self, data: object, model: Model, recipe: Recipe, wanted: Sequence[str]) -> None:
-        self.encodings, self.response, self.wanted = recipe.inputs, model.response, wanted
-        self.groups, self.known_context = model.options.groups, recipe.context
+    def __init__(self, data: object, model: Model, schema: Schema, wanted: Sequence[str]) -> None:
+        self.encodings, self.response, self.wanted = schema.inputs, model.response, wanted
+        self.groups, self.schema = model.options.groups, schema
         pairs = zip(model.blocks, terms_of(model), strict=True)
         self.defined = {name for name, term in pairs if term.selections}
         self.beside_names = {name for _, name in named_beside(model)}
@@ -44,7 +42,7 @@ class Finder:
             self.user_data = self._from_array(flat, data, kind_of_design(model) == "super")
         self.user_data = self._as_the_fit_spells(self.user_data)
 
-    def all_wanted(self, remedy: str = "") -> dict[str, UserTable]:
+    def all_wanted(self, remedy: str = "") -> Tables:
         """Return the tables of the wanted blocks. `remedy` follows the error if one is absent."""
         self._check_flat_is_clear()
         absent = [b for b in self.wanted if b not in self.defined and not self._is_named(b)]
@@ -54,9 +52,9 @@ class Finder:
                 f"{did_you_mean(absent[0], self._unknown_blocks())} It needs "
                 f"{listing(self.wanted, 8)}.{remedy}"
             )
-        return {name: self._table(name) for name in self.wanted}
+        return Tables({name: self._table(name) for name in self.wanted}, self._context())
 
-    def any_wanted(self) -> tuple[dict[str, UserTable], str | None]:
+    def any_wanted(self) -> Tables:
         """Return the wanted blocks that are there, and any doubt that the others are absent."""
         self._check_flat_is_clear()
         lacking = [name for name in self.wanted if not self._is_there(name)]
@@ -73,7 +71,8 @@ class Finder:
                 f"{did_you_mean(self.wanted[0], self._unknown_blocks())} It needs one of "
                 f"{listing(self.wanted, 8)}.{unread}"
             )
-        return tables, self._doubt(lacking)
+        doubt = self._doubt(lacking)
+        return Tables(tables, self._context(), [doubt] if doubt else [])
 
     def beside(self, name: str) -> UserTable | None:
         """Return a block that is not among the wanted ones, if the data has any value of it."""
@@ -81,23 +80,23 @@ class Finder:
             return None
         return None if _is_empty(table := self._table(name)) else table
 
-    def context(self) -> ContextTables:
+    def _context(self) -> dict[tuple[str, str], UserTable]:
         """Return the groups and the covariates of the new rows. Weights play no part in them."""
-        grouped, tables = {}, {}
+        tables = {}
         if self.groups is not None:
             table = self._named("groups", self.groups, [self.groups])
-            labels = {0: self.known_context.groups or []} if len(table.columns) == 1 else {}
-            grouped[self.groups] = with_known_levels(table, labels)
-        for name, encoding in self.known_context.covariates.items():
+            labels = {0: self.schema.groups or []} if len(table.columns) == 1 else {}
+            tables["groups", self.groups] = with_known_levels(table, labels)
+        for name, encoding in self.schema.covariates.items():
             table = self._named("adjust", name, list(map(str, encoding.columns)))
             in_order = not table.has_columns or len(table.columns) == len(encoding.columns) == 1
-            tables[name] = _columns_of(name, table, encoding, in_order)
-        return ContextTables(grouped, tables)
+            tables["adjust", name] = _columns_of(name, table, encoding, in_order)
+        return tables
 
     def _as_the_fit_spells(self, user_data: UserData) -> UserData:
         """Return the data with the fit's own names for its blocks and columns."""
         beside: list[object] = [*self.beside_names]
-        for encoding in self.known_context.covariates.values():
+        for encoding in self.schema.covariates.values():
             beside.extend(encoding.columns)
 
         @cache
@@ -249,7 +248,7 @@ class Finder:
 
 
 def _is_empty(table: UserTable) -> bool:
-    if kind_of(table.values) is not None or not len(table.rows):
+    if is_streamed(table.values) or not len(table.rows):
         return False
     first = getattr(table.values, "iloc", table.values)[:1]  # which settles it for most tables
     return all(np.asarray(pd.isna(part)).all() for part in (first, table.values))

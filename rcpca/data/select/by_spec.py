@@ -12,13 +12,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from rcpca._text import listing, shorten, show
-from rcpca.data.containers import UserData, UserTable
-from rcpca.data.encode.context import ContextTables
+from rcpca.data.backends.kinds import is_streamed
+from rcpca.data.containers import Tables, UserData, UserTable
 from rcpca.data.select.long_tables import long_hint
-from rcpca.data.streaming import kind_of
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import Model, excluded_from, named_beside, spell_out, terms_of
-from rcpca.spec.options import NAMING
 from rcpca.spec.syntax import suggest
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
 from rcpca.spec.values import quote
@@ -46,10 +44,10 @@ def check_names(model: Model, user_data: UserData) -> None:
         )
 
 
-def bind(model: Model, user_data: UserData) -> tuple[Model, dict[str, UserTable]]:
-    """Return the spelled-out model, and the table of each of its blocks."""
+def select(model: Model, user_data: UserData) -> tuple[Model, Tables]:
+    """Return the spelled-out model, and the tables that it names."""
     check_names(model, user_data)
-    spelled, pool, tables = spell_out(model, list(user_data.blocks)), Pool(user_data), {}
+    spelled, pool, tables = spell_out(model, list(user_data.blocks)), _Pool(user_data), {}
     for block, term in zip(spelled.blocks, terms_of(spelled), strict=True):
         if term.selections:
             tables[block] = _define(block, term, pool)
@@ -60,17 +58,11 @@ def bind(model: Model, user_data: UserData) -> tuple[Model, dict[str, UserTable]
     if spelled.response is not None:
         _check_response_is_apart(spelled, tables)
         tables[spelled.response] = _with_booleans_as_levels(tables[spelled.response])
-    return spelled, tables
-
-
-def bind_context(
-    model: Model, user_data: UserData, tables: Mapping[str, UserTable]
-) -> ContextTables:
-    """Return the tables that the options groups, adjust and row_weights name."""
-    found: dict[str, dict[str, UserTable]] = {option: {} for option in NAMING}
-    for setting, name in named_beside(model):
-        found[setting.name][name] = apart_from(tables, name, user_data, setting.name, setting.span)
-    return ContextTables(*found.values())
+    beside = {
+        (setting.name, name): apart_from(tables, name, user_data, setting.name, setting.span)
+        for setting, name in named_beside(spelled)
+    }
+    return spelled, Tables(tables, beside)
 
 
 def apart_from(
@@ -109,7 +101,7 @@ def column_called(name: str, user_data: UserData) -> UserTable | None:
     """Return the column of this name: from the metadata, or else from the one table that has it."""
     if user_data.metadata and name in user_data.metadata.names:
         return user_data.metadata.take([user_data.metadata.names.index(name)])
-    pool = Pool(user_data)
+    pool = _Pool(user_data)
     return pool.select(Term(None, None, (Selection(Name(name)),))) if name in pool.places else None
 
 
@@ -128,7 +120,7 @@ def _response_column(name: Name, user_data: UserData) -> UserTable:
 
 def _with_booleans_as_levels(table: UserTable) -> UserTable:
     """True and False in a response are two classes, to be predicted as such."""
-    if kind_of(table.values) is not None or all(d.kind not in "bO" for d in table.dtypes):
+    if is_streamed(table.values) or all(d.kind not in "bO" for d in table.dtypes):
         return table
     frame = pd.DataFrame(table.values).copy()
     booleans = [j for j in range(frame.shape[1]) if infer_dtype(frame.iloc[:, j]) == "boolean"]
@@ -175,11 +167,11 @@ def _are_alike(one: UserTable, other: UserTable) -> bool:
     return bool(ours.nunique() > 1 and ours.astype(object).equals(theirs.astype(object)))
 
 
-def _define(name: str, term: Term, pool: "Pool") -> UserTable:
+def _define(name: str, term: Term, pool: "_Pool") -> UserTable:
     """Take the columns from the block of the same name if it has them, else from anywhere."""
     if name in pool.user_data.blocks:
         with contextlib.suppress(SpecError):
-            return Pool(UserData(flat=pool.user_data.table(name))).select(term)
+            return _Pool(UserData(flat=pool.user_data.table(name))).select(term)
     return pool.select(term)
 
 
@@ -194,7 +186,7 @@ def names_in(user_data: UserData) -> Iterator[str]:
         return  # a block that is not a table has no names to offer
 
 
-class Pool:
+class _Pool:
     """All the columns of the data, in order, from which a term defines a block."""
 
     def __init__(self, user_data: UserData) -> None:

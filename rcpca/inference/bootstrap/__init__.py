@@ -10,7 +10,7 @@ from rcpca._linalg import Array
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.engine import Refitter
-from rcpca.errors import RcpcaWarning, SpecError, warn
+from rcpca.errors import RcpcaWarning, warn
 from rcpca.inference.bootstrap.bias import about_bias
 from rcpca.inference.bootstrap.draws import BlockDraws, RowDraws, per_variable
 from rcpca.inference.bootstrap.result import Bootstrap, Remarks
@@ -20,6 +20,7 @@ from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.plan import Plan, check_groups
 from rcpca.inference.resampling.samples import Sampler
 from rcpca.result import Result, record_of
+from rcpca.spec.model import check_supported
 
 
 @within_memory
@@ -86,15 +87,9 @@ def bootstrap(
     n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
-    if unit == "blocks" and not record.settings.design.has_superblock:
-        raise SpecError(
-            'unit="blocks" draws blocks that could stand in for each other, so it needs '
-            "'super ~', and not a response or '~~' links. Draw rows."
-        )
-    if unit == "blocks" and record.rows.weights is not None:
-        raise SpecError('unit="blocks" is not supported with row_weights. Draw rows.')
+    check_supported(record.model, f'unit="{unit}"')
     members = record.rows if unit == "rows" else pd.Index(record.model.blocks)
-    plan, training = Plan.of(members, strata), record.training_for("bootstrap")
+    plan = Plan.of(members, strata)
     solution, scores = record.solution, record.scores.consensus
     draws: RowDraws | BlockDraws
     if unit == "rows":
@@ -102,13 +97,9 @@ def bootstrap(
         draws = RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores)
         moving = scores[:0]  # no row has scores in every draw
     else:
-        refitter = Refitter(
-            training.for_engine(record.recipe, "bootstrap"),
-            keep_rows=True,
-            sparse=record.settings.sparse_blocks,
-        )
-        variables = training.variables(record.recipe)
-        draws = BlockDraws(refitter, record.settings, plan, scores, record.recipe, variables)
+        prepared, sparse = record.in_memory("bootstrap"), record.settings.sparse_blocks
+        refitter = Refitter(record.pipeline.for_engine(prepared), keep_rows=True, sparse=sparse)
+        draws = BlockDraws(refitter, record.settings, plan, scores, record.pipeline, prepared)
         moving = scores
 
     tables = per_variable(solution.weights, solution.loadings).reshape(-1, scores.shape[1])

@@ -23,7 +23,10 @@ def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str]
     wide: list[str] = []
     narrow: list[str] = []
     blocks = zip(
-        record.model.blocks, record.recipe.blocks, record.solution.weights.blocks, strict=True
+        record.model.blocks,
+        record.pipeline.varying_places,
+        record.solution.weights.blocks,
+        strict=True,
     )
     for b, (name, place, w) in enumerate(blocks):
         if b in record.settings.sparse_blocks:

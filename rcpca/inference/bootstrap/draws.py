@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca.data.steps import Steps
+from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.inference.resampling.matching import match
 from rcpca.inference.resampling.plan import Plan
 from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.variables import loadings_of
+from rcpca.preprocess.pipeline import Pipeline
 
 
 def per_variable(weights: PerBlock, loadings: PerBlock) -> Array:
@@ -44,7 +45,7 @@ class RowDraws:
         except RefitError as error:
             return str(error)
         order, signs = match(sample.like_its_rows(self.target), refit.consensus)
-        weights, loadings = sample.steps.by_variable(refit.weights), sample.loadings(refit)
+        weights, loadings = sample.pipeline.by_variable(refit.weights), sample.loadings(refit)
         tables = self.sampler.by_variable(sample, per_variable(weights, loadings))
         contributions = np.zeros((len(self.settings.kinds), len(order)))
         contributions[sample.live] = refit.contributions
@@ -63,8 +64,8 @@ class BlockDraws:
     settings: Settings
     plan: Plan
     target: Array
-    steps: Steps
-    variables: Array
+    pipeline: Pipeline
+    prepared: Blocks
 
     def __call__(self, _: int, rng: np.random.Generator) -> Array | str:
         try:
@@ -74,10 +75,9 @@ class BlockDraws:
         order, signs = match(self.target, consensus)
         consensus = consensus[:, order] * signs
         answers = self.refitter.answer(consensus, self.settings)
-        loadings = (
-            loadings_of(self.steps, self.variables, answers.scores)
-            if self.steps.kernels
-            else answers.loadings
-        )
-        tables = np.concatenate(per_variable(self.steps.by_variable(answers.weights), loadings))
+        if self.pipeline.stand_ins:
+            loadings = loadings_of(self.pipeline, self.prepared, answers.scores)
+        else:
+            loadings = answers.loadings
+        tables = np.concatenate(per_variable(self.pipeline.by_variable(answers.weights), loadings))
         return np.concatenate([tables, answers.contributions, consensus])

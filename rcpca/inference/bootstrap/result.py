@@ -84,7 +84,7 @@ class Bootstrap(Analysis):
         self.failures, self.n_failed = dict(failures.reasons), failures.reasons.total()
         self._alerts = failures.alerts + remarks.alerts
         self._moments, self._remarks = moments, remarks
-        heights = [self._record.recipe.n_varying] * 4 + [len(result.model.blocks), len(moments)]
+        heights = [self._record.pipeline.n_varying] * 4 + [len(result.model.blocks), len(moments)]
         columns, crossed = tally.columns(), tally.crossed
         self._crossed = [crossed[part] for part in slices(heights)]
         self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(heights)]
@@ -209,10 +209,10 @@ class Bootstrap(Analysis):
         return TextTable(f"Contributions, {self._record.components[h]}", headers, rows)
 
     def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> TextTable:
-        loadings, recipe = self._parts[_SUPER_LOADINGS], self._record.recipe
+        loadings, pipeline = self._parts[_SUPER_LOADINGS], self._record.pipeline
         strongest = list(shown_variables(self._record, h, shown))
         js = [j for _, _, j in strongest]
-        lacking = np.where(recipe.has_weight[recipe.varying][js], 0.0, np.nan)
+        lacking = np.where(pipeline.has_weight[pipeline.varying][js], 0.0, np.nan)
         columns: dict[str, Iterable[str]] = {
             "block": (block for block, _, _ in strongest),
             "variable": (variable for _, variable, _ in strongest),
@@ -237,21 +237,21 @@ class Bootstrap(Analysis):
         units = len(self._record.rows.labels if self.unit == "rows" else self.result.model.blocks)
         # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
         p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
-        recipe = self._record.recipe
-        p[~recipe.has_weight[recipe.varying]] = np.nan  # which the adjustment does not count
+        pipeline = self._record.pipeline
+        p[~pipeline.has_weight[pipeline.varying]] = np.nan  # which the adjustment does not count
         return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": adjusted(p)}
 
     def _of_weights(self, part: int) -> pd.DataFrame:
-        wanted = self._record.recipe.has_weight.repeat(len(self._record.components))
+        wanted = self._record.pipeline.has_weight.repeat(len(self._record.components))
         return self._by_variable(self._tested(part)).iloc[np.flatnonzero(wanted)]
 
     def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
-        recipe = self._record.recipe
+        pipeline = self._record.pipeline
         full = {
-            name: recipe.with_constants(values, fill=1.0 if name.startswith("p_") else 0.0)
+            name: pipeline.with_constants(values, fill=1.0 if name.startswith("p_") else 0.0)
             for name, values in columns.items()
         }
-        return self._table(full, self._record.recipe.variable_index)
+        return self._table(full, self._record.schema.variable_index)
 
     def _table(self, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
         return by_component(columns, index, self._record.components)

@@ -5,7 +5,7 @@ import numpy as np
 from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array
 from rcpca._memory import within_memory
-from rcpca.errors import DataError, DataWarning, SpecError, warn
+from rcpca.errors import DataError, DataWarning, warn
 from rcpca.inference.diagnose.control_limits import (
     Limits,
     empirical_limits,
@@ -16,9 +16,10 @@ from rcpca.inference.diagnose.monitor import HeldOut, monitor_of, of_blocks
 from rcpca.inference.diagnose.result import Diagnosis, about_constants
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.samples import Sampler, training_rows
+from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
 from rcpca.result import Result, record_of
+from rcpca.spec.model import check_supported
 
 _FOLDS = 10
 
@@ -74,21 +75,16 @@ def diagnose(
     level = fraction("level", level)
     empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
     seed, n_jobs = running.check(seed, n_jobs)
-    if record.recipe.kernels or record.rows.weights is not None:
-        what = "a kernel block, K(...)" if record.recipe.kernels else "row_weights"
-        raise SpecError(
-            f"diagnose is not supported with {what}: its limits are for the variables themselves, "
-            "in rows that count alike. Fit without it, or read result.row_contributions."
-        )
-    x = training_rows(record, "diagnose")
-    freedom = record.recipe.freedom(len(x), None)
-    fitted, places = record.fitted, record.recipe.blocks
-    new = None
+    check_supported(record.model, "diagnose")
+    x = record.in_memory("diagnose").values
+    freedom = record.pipeline.freedom(len(x), None)
+    fitted, places = record.fitted, record.pipeline.varying_places
+    new, given = None, fitted.predictors
     if new_data is not None:
-        new = fitted.prepare_given(fitted.find(new_data), dense_for="diagnose")
-    given = fitted.predictors if new is None else new.given
+        new = fitted.prepare(fitted.find(new_data).any_wanted(), dense_for="diagnose")
+        given = list(record.pipeline.places_in(new))
     monitor = monitor_of(x, places, fitted.projection, record.settings, given)
-    recipe = record.recipe.of_blocks(given)
+    pipeline = record.pipeline.of_blocks(given)
     if new is None:
         x = of_blocks(x, places, given)
         rows, statistics, messages, moved = record.rows.labels, monitor.statistics(x), [], None
@@ -105,13 +101,14 @@ def diagnose(
             values = empirical_limits(monitor, reference, level)
         else:
             values = new_row_limits(monitor, held_out, freedom + 1, level)
-        description = f"{len(new.rows):,} new; {description}"
+        description = f"{len(new):,} new; {description}"
         basis = Limits(values, level, empirical, reference, True, description)
-        x, rows, messages, moved = new.x.dense(), new.rows, new.warnings, new.moved
+        x, rows, messages = new.values, new.labels, new.rows.warnings
+        moved = None if new.context.adjusts else pipeline.scaling.moved(pipeline.raw(new))
         statistics = monitor.statistics(x)
-    for message in (*messages, *basis.alerts(), *about_constants(recipe, moved)):
+    for message in (*messages, *basis.alerts(), *about_constants(pipeline, moved)):
         warn(message, DataWarning)
-    return Diagnosis(result, recipe, monitor, x, rows, statistics, basis, moved)
+    return Diagnosis(result, pipeline, monitor, x, rows, statistics, basis, moved)
 
 
 def _held_out(

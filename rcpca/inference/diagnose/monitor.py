@@ -129,10 +129,8 @@ class HeldOut:
             return None
         blocks = sample.data.blocks
         monitor = monitor_of(sample.data.x.dense(), blocks, projection, self.settings, self.given)
-        new, context = self.sampler.held_out(held_out, sample)
-        if self.sampler.preparer.impute:  # an absent block cannot help to fill the others
-            new[:, ~self.sampler.preparer.scaler.columns_of(self.given)] = np.nan
-        table = monitor.statistics(of_blocks(sample.steps.apply(new, context), blocks, self.given))
+        new = self.sampler.held_out(held_out, sample).of_blocks(self.given)
+        table = monitor.statistics(sample.pipeline.of_blocks(self.given).apply(new).values)
         # T2 as a multiple of its mean for fixed weights, which shows what choosing them adds.
-        table[0] = ratio(table[0], monitor.mean_t2(sample.steps.freedom(len(rows), None) + 1))
+        table[0] = ratio(table[0], monitor.mean_t2(sample.pipeline.freedom(len(rows), None) + 1))
         return table

@@ -9,12 +9,12 @@ import pandas as pd
 from rcpca._linalg import Array, Mask, ratio
 from rcpca._memory import members_within_memory
 from rcpca._text import count, listing, text_of
-from rcpca.data.recipe import Recipe
 from rcpca.inference.analysis import Analysis, text_table
 from rcpca.inference.diagnose.control_limits import (
     Limits,
 )
 from rcpca.inference.diagnose.monitor import Monitor
+from rcpca.preprocess.pipeline import Pipeline
 from rcpca.report.document import TextTable, decimals, figure, whole_number
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summary
@@ -56,7 +56,7 @@ class Diagnosis(Analysis):
     def __init__(
         self,
         result: Result,
-        recipe: Recipe,
+        pipeline: Pipeline,
         monitor: Monitor,
         x: Array,
         rows: pd.Index,
@@ -65,15 +65,15 @@ class Diagnosis(Analysis):
         moved: Mask | None,
     ) -> None:
         super().__init__(result)
-        self.level, self._recipe = limits.level, recipe
-        self._alerts = [*limits.alerts(), *about_constants(recipe, moved)]
+        self.level, self._pipeline = limits.level, pipeline
+        self._alerts = [*limits.alerts(), *about_constants(pipeline, moved)]
         self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
-        columns = pd.Index([*recipe.encodings, SUPER], name="block")
+        columns = pd.Index([*pipeline.schema.encodings, SUPER], name="block")
         self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
         self.limits = pd.DataFrame(limits.values, ["t2", "spe"], columns, copy=True)
         self.flagged = (self.t2 > limits.values[0]) | (self.spe > limits.values[1])
         if moved is not None and moved.any():
-            constants = self._recipe.variable_index[~self._recipe.varying]
+            constants = self._pipeline.schema.variable_index[~self._pipeline.varying]
             for (block, _), changed in zip(constants, moved.T, strict=True):
                 self.flagged.loc[changed, [block, SUPER]] = True
 
@@ -128,27 +128,27 @@ class Diagnosis(Analysis):
         s = int(excess.argmax())
         name, parts_of = ("SPE", self._monitor.spe_parts) if s else ("T2", self._monitor.t2_parts)
         b = int(ratio(self._statistics[s, i, :-1], self._basis.values[s, :-1]).argmax())
-        variable = self._recipe.varying_labels(b)[int(parts_of(self._x[i : i + 1], b).argmax())]
+        variable = self._pipeline.varying_labels(b)[int(parts_of(self._x[i : i + 1], b).argmax())]
         row, block = text_of(self.t2.index[i]), self.t2.columns[b]
         return [row, name, block, text_of(variable), decimals(excess[s], 1)]
 
     def _contributions(self, parts: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
-        recipe, rows = self._recipe, self.t2.index
+        pipeline, rows = self._pipeline, self.t2.index
         frames = {
             name: pd.DataFrame(
-                recipe.with_constants(parts(self._x, b).T, b).T, rows, encoding.variables
+                pipeline.with_constants(parts(self._x, b).T, b).T, rows, encoding.variables
             )
-            for b, (name, encoding) in enumerate(recipe.encodings.items())
+            for b, (name, encoding) in enumerate(pipeline.schema.encodings.items())
         }
-        whole = recipe.with_constants(parts(self._x, -1).T).T
-        return frames | {SUPER: pd.DataFrame(whole, rows, self._recipe.variable_index)}
+        whole = pipeline.with_constants(parts(self._x, -1).T).T
+        return frames | {SUPER: pd.DataFrame(whole, rows, self._pipeline.schema.variable_index)}
 
 
-def about_constants(recipe: Recipe, moved: Mask | None) -> list[str]:
+def about_constants(pipeline: Pipeline, moved: Mask | None) -> list[str]:
     """A variable that never varied has no scale to judge it by, so any change is a fault."""
     if moved is None or not moved.any():
         return []
-    constants = recipe.variable_index[~recipe.varying]
+    constants = pipeline.schema.variable_index[~pipeline.varying]
     return [
         f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the fit, and has "
         f"another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "

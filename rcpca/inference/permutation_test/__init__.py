@@ -11,8 +11,8 @@ from rcpca._linalg import Array, Mask, column_squares, ratio
 from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
 from rcpca.data.context import weighted
-from rcpca.engine import Data, InMemory, Refitter, singular_basis
-from rcpca.errors import DataError, SpecError
+from rcpca.engine import Data, Refitter, singular_basis
+from rcpca.errors import DataError
 from rcpca.inference.permutation_test import variables
 from rcpca.inference.permutation_test.nulls import Null
 from rcpca.inference.permutation_test.result import (
@@ -26,8 +26,9 @@ from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Plan
 from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
-from rcpca.preprocess.imputation import fill_within_blocks
+from rcpca.preprocess.imputation import Imputation
 from rcpca.result import Result, record_of
+from rcpca.spec.model import check_supported
 
 # Draws are made together, up to this many and up to this many cells of drawn blocks.
 _BATCH = 25
@@ -92,8 +93,7 @@ def permutation_test(
         )
     plan, ncomp = Plan.of(record.rows, strata), record.settings.ncomp
     running.check_memory(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
-    if resample == "shuffle" and record.rows.weights is not None:
-        raise SpecError('resample="shuffle" is not supported with row_weights. Use "flip".')
+    check_supported(record.model, f'resample="{resample}"')
     _check_memory(record)
     data, x, given = _without_borrowed_cells(record)
     refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
@@ -102,7 +102,7 @@ def permutation_test(
         # Filled rows vary less, so rows change places only with others that are as incomplete.
         gaps = (
             (~given[:, place]).sum(axis=1) / max(place.stop - place.start, 1)
-            for place in record.recipe.blocks
+            for place in record.pipeline.varying_places
         )
         classes = np.floor([4 * share for share in gaps])
     null = _null(record, resample, plan, classes)
@@ -153,12 +153,11 @@ class _Drawing:
 
 def _check_memory(record: FitRecord) -> None:
     """The test holds the blocks three times over, narrowed, and works on the widest as it is."""
-    x = record.training_for("permutation_test").x
-    if x.is_lazy:  # which is refused by name
-        return
-    n, widths = len(record.rows), record.recipe.varying_widths
+    if (source := record.training_for("permutation_test").source) is not None:
+        source.check_copy("permutation_test")
+    n, widths = len(record.rows), record.pipeline.varying_widths
     columns = 3 * sum(min(width, n) for width in widths) + 5 * max(widths)
-    if not isinstance(x, InMemory):
+    if source is not None:
         columns += sum(widths)
     require_memory(
         n * columns,
@@ -173,17 +172,15 @@ def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Array, Mask]:
 
     Any gap is filled from its own block alone.
     """
-    training, recipe = record.training_for("permutation_test"), record.recipe
-    if training.imputed is None:
-        data = training.for_engine(recipe, "permutation_test")
-        x = data.x.dense() if training.original is None else training.variables(recipe)
-        return data, x, np.broadcast_to(True, x.shape)
-    sampler = Sampler.of(record, "permutation_test")
-    sampler = replace(sampler, x=sampler.x.copy(), preparer=replace(sampler.preparer, impute=False))
-    fill_within_blocks(sampler.x, sampler.preparer.scaler.blocks)
-    sample = sampler.take(np.arange(len(sampler.x)))
-    x = sampler.by_variable(sample, sample.variables().T).T
-    return sample.data, x, ~training.imputed[:, recipe.varying]
+    training, pipeline = record.in_memory("permutation_test"), record.pipeline
+    if training.gaps is None:
+        x = training.variables
+        return pipeline.for_engine(training), x, np.broadcast_to(True, x.shape)
+    within_blocks = pipeline.filling_gaps(Imputation.within_blocks)
+    sampler = Sampler(pipeline.raw(training), record.model, within_blocks)
+    sample = sampler.take(np.arange(len(training)))
+    x = sampler.by_variable(sample, sample.prepared.variables.T).T
+    return sample.data, x, ~training.gaps[:, pipeline.varying]
 
 
 def _null(record: FitRecord, resample: str, plan: Plan, classes: Array | None) -> Null:
@@ -242,10 +239,9 @@ def _test_variables(
     record: FitRecord, data: Data, x: Array, given: Mask, refitter: Refitter, plan: Plan
 ) -> tuple[Array, Array]:
     yardsticks, found = variables.yardsticks(record, data, refitter, plan), []
-    adjustment = record.recipe.adjustment
-    covariates = 0 if adjustment is None else adjustment.used - len(adjustment.seen)
+    covariates = record.pipeline.freedom_used - len(record.schema.groups or [None])
     rows = variables.RowModel(plan, record.rows.shares * len(x), covariates)
-    for place, yardstick in zip(record.recipe.blocks, yardsticks, strict=True):
+    for place, yardstick in zip(record.pipeline.varying_places, yardsticks, strict=True):
         found.append(variables.correlate(x[:, place], given[:, place], yardstick, rows))
     correlations, pvalues = map(np.concatenate, zip(*found, strict=True))
     return correlations, pvalues

@@ -24,6 +24,7 @@ from rcpca.report.document import (
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summary
 from rcpca.result import Result
+from rcpca.spec.model import scalings_of
 
 ALPHA = 0.05
 
@@ -130,13 +131,13 @@ class PermutationTest(Analysis):
         Without a superblock it is of the linked blocks: for a predictor, of the response. The
         adjustment is Benjamini and Hochberg's, over all the variables and components.
         """
-        recipe = self._record.recipe
+        pipeline = self._record.pipeline
         columns = {
-            "correlation": recipe.with_constants(self._findings.correlations),
-            "p_value": recipe.with_constants(self._findings.variable_pvalues, fill=1.0),
-            "p_adjusted": recipe.with_constants(self._adjusted, fill=1.0),
+            "correlation": pipeline.with_constants(self._findings.correlations),
+            "p_value": pipeline.with_constants(self._findings.variable_pvalues, fill=1.0),
+            "p_adjusted": pipeline.with_constants(self._adjusted, fill=1.0),
         }
-        return by_component(columns, self._record.recipe.variable_index, list(self.pvalues.index))
+        return by_component(columns, self._record.schema.variable_index, list(self.pvalues.index))
 
     def summary(self) -> Summary:
         """Return the report."""
@@ -183,14 +184,18 @@ class PermutationTest(Analysis):
         return text_table("Components of the fit: which are a consensus?", columns)
 
     def _blocks(self) -> TextTable:
-        record, recipe, pvalues = self._record, self._record.recipe, self._findings.block_pvalues
+        record, pipeline, pvalues = (
+            self._record,
+            self._record.pipeline,
+            self._findings.block_pvalues,
+        )
         correlations = np.where(self._adjusted <= ALPHA, self._findings.correlations, 0)
         rows = []
         for b in sorted(strongest(pvalues, MAX_BLOCKS)):
-            own, best = correlations[recipe.blocks[b]], ["", "", ""]
+            own, best = correlations[pipeline.varying_places[b]], ["", "", ""]
             if own.any():
                 j, h = divmod(strongest(own.ravel(), 1)[0], own.shape[1])
-                variable = text_of(recipe.varying_labels(b)[j])
+                variable = text_of(pipeline.varying_labels(b)[j])
                 best = [variable, record.components[h], decimals(own[j, h])]
             significant = f"{own.any(axis=1).sum():,} of {len(own):,}"
             rows.append([record.model.blocks[b], probability(pvalues[b]), significant, *best])
@@ -198,9 +203,13 @@ class PermutationTest(Analysis):
         return TextTable("Blocks: does each share anything with the others?", headers, rows)
 
     def _variance_ratio(self) -> float:
-        recipe = self._record.recipe
-        spreads = recipe.scaling.spreads[recipe.varying]
-        pairs = zip(recipe.blocks, recipe.scaling.scaler.scales, strict=True)
+        pipeline = self._record.pipeline
+        spreads = pipeline.scaling.spreads[pipeline.varying]
+        pairs = zip(
+            pipeline.varying_places,
+            [scale for scale, _ in scalings_of(self._record.model)],
+            strict=True,
+        )
         unscaled = (
             spreads[place] for place, scaled in pairs if not scaled and place.stop > place.start
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions
 from rcpca.data.align.outside import along
-from rcpca.data.training import Rows
+from rcpca.data.rows import Rows
 from rcpca.errors import DataError
 
 # Once centred, the rows of a small stratum nearly mirror each other, and flipping them apart would

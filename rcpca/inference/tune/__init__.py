@@ -12,26 +12,25 @@ from rcpca._arguments import whole
 from rcpca._linalg import Array, Positions
 from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
-from rcpca.data import streaming
 from rcpca.data.align.outside import along
+from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
-from rcpca.data.context import Context, shares_of
-from rcpca.data.encode.context import LEAST_NEW_GROUP
-from rcpca.data.encode.gaps import Gathered
-from rcpca.data.encode.tables import Assembled, assemble
-from rcpca.data.prepare import check_spreads
-from rcpca.data.select.by_spec import apart_from, bind, bind_context, check_names
+from rcpca.data.context import LEAST_NEW_GROUP, shares_of
+from rcpca.data.encode.tables import encode
+from rcpca.data.rows import Rows
+from rcpca.data.select.by_spec import apart_from, check_names, select
 from rcpca.engine import Refit, RefitError, Refitter, Settings
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
 from rcpca.fitting import reading_spec, settings_for
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Fold, Plan, crossed
-from rcpca.inference.resampling.samples import Sample, Sampler
+from rcpca.inference.resampling.samples import Sampler
 from rcpca.inference.tune.grid import Grid, axes_of
 from rcpca.inference.tune.result import Tuning, about_failures
 from rcpca.inference.tune.scoring import Agreement, BalancedAccuracy, Score, score_of_response
 from rcpca.model.prediction import Target
 from rcpca.model.settings import design_of, engine_settings
+from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, leaving_out, terms_of
 
 
@@ -114,48 +113,42 @@ def tune(
         if isinstance(groups, str) and groups in user_data.blocks:
             asked = leaving_out(asked, groups)
         grid = Grid.of(asked, axes, list(user_data.blocks))
-        model, tables = bind(grid.models[0], user_data)
-        beside = bind_context(model, user_data, tables)
+        model, tables = select(grid.models[0], user_data)
     design = design_of(model)
     if not design.asks_to_agree.any():
         raise DataError("one block has nothing to agree with. Tune two or more blocks.")
-    if any(streaming.kind_of(table.values) == "Dask" for table in tables.values()):
-        raise streaming.unsupported("tune")
 
-    assembled = assemble(tables, beside, model)
-    gathered, x, context = assembled.gathered, assembled.side_by_side(), assembled.context
-    recipe, _ = assembled.learn(x.copy())
-    for message in filter(None, (gathered.warning, check_spreads(recipe, model.response))):
+    raw = encode(tables, model, dense_for="tune")
+    pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
+    for message in (*raw.rows.warnings, *pipeline.check(prepared, model)):
         warn(message, DataWarning)
+    n, context, widths = len(raw), raw.context, pipeline.varying_widths
     most = max(each.options.ncomp for each in grid.spelled)
     score: Score = Agreement(design.asks_to_agree, most)
-    strata = np.zeros(len(x), np.intp)
-    if width := assembled.preparer.response_width:
-        target, observed = (
-            Target(recipe.encodings[model.blocks[0]], recipe.of_blocks([0])),
-            x[:, :width],
-        )
-        score = score_of_response(target, observed)
+    strata = np.zeros(n, np.intp)
+    if model.response is not None:
+        observed = raw.values[:, raw.schema.places[0]]
+        score = score_of_response(Target(pipeline.of_blocks([0])), observed, model)
         if isinstance(score, BalancedAccuracy):
             strata = np.unique(observed, axis=0, return_inverse=True)[1].ravel()
     else:
         require_memory(
-            len(x) * len(tables) * most,
+            n * len(widths) * most,
             f"the held-out scores of {count(most, 'component')}",
             "Try smaller values of ncomp.",
         )
     for each in grid.spelled:  # so that a bound that is too low is refused before any fold
-        engine_settings(each, [1.0] * len(tables), 0.0, recipe.varying_widths)
-    codes = None if groups is None else _group_codes(groups, user_data, tables, assembled)
+        engine_settings(each, [1.0] * len(widths), 0.0, widths)
+    codes = None if groups is None else _group_codes(groups, user_data, tables.blocks, raw.rows)
     if codes is None and context.groups is not None:  # so that every refit sees every group
         strata = crossed(context.groups, strata)
     splits = _splits(Plan(strata), cv, repeats, codes, seed)
 
-    sampler = Sampler(x, replace(assembled.preparer, impute=bool(np.isnan(x).any())), context)
+    sampler = Sampler(raw, model)
     folds = [fold for split in splits for fold in split]
-    task = _Folds(sampler, folds, grid.spelled, recipe.varying_widths, score)
+    task = _Folds(sampler, folds, grid.spelled, widths, score)
     outcomes = zip(*running.run(task, len(folds), 1, seed, n_jobs, "folds"), strict=True)
-    shares = shares_of(context.weights, len(x))
+    shares = shares_of(context.weights, n)
     rows = [_scored(each, splits, score, codes, shares) for each in outcomes]
     scored = pd.DataFrame(rows, columns=["score", "std_error", "failure"])
     if scored["score"].isna().all():
@@ -165,8 +158,8 @@ def tune(
         )
     ranks = (score.sign * scored["score"]).rank(ascending=False, method="min")
     scored.insert(2, "rank", ranks.astype("Int64"))
-    validation = _in_words(gathered, cv, repeats, strata, codes)
-    tuning = Tuning(grid, scored, score, recipe.varying_widths, f"{validation}, seed {seed}")
+    validation = _in_words(raw.rows, cv, repeats, strata, codes)
+    tuning = Tuning(grid, scored, score, widths, f"{validation}, seed {seed}")
     for alert in about_failures(tuning.table):
         warn(alert, ConvergenceWarning)
     return tuning
@@ -187,16 +180,14 @@ class _Folds:
         try:
             sample = self.sampler.take(training)
             sample.check_holds(design_of(self.models[0]))
-            new, context = self.sampler.held_out(test, sample)
-            _check_new_groups(sample, context)
+            held_out = self.sampler.held_out(test, sample)
+            _check_new_groups(sample.prepared, held_out)
         except RefitError as error:
             return [str(error)] * len(self.models)
         data, terms = sample.data, terms_of(self.models[0])
         refitter = Refitter(data, sparse=[k for k, b in enumerate(sample.live) if terms[b].sparse])
-        new = sample.steps.apply(self.score.blind(sample, new), context)
-        settings = [
-            settings_for(m, self.widths, data.x, data.blocks, sample.live) for m in self.models
-        ]
+        new, places = self.score.prepare(held_out, sample.pipeline), sample.pipeline.column_places
+        settings = [settings_for(model, self.widths, data.x, places) for model in self.models]
         # Candidates that differ only in ncomp share the refit that has the most components.
         outcomes: dict[int, Array | str] = {}
         refits: dict[Settings, Refit] = {}
@@ -204,16 +195,19 @@ class _Folds:
             try:
                 if (key := replace(settings[k], ncomp=0)) not in refits:
                     refits[key] = refitter.fit(settings[k])
-                outcomes[k] = self.score.outcome(sample, refits[key], settings[k], new, context)
+                outcomes[k] = self.score.outcome(sample, refits[key], settings[k], new)
             except RefitError as error:
                 outcomes[k] = str(error)
         return [outcomes[k] for k in range(len(settings))]
 
 
-def _check_new_groups(sample: Sample, context: Context) -> None:
-    if context.groups is None or sample.steps.adjustment is None:
+def _check_new_groups(training: Blocks, held_out: Blocks) -> None:
+    codes, seen = held_out.context.groups, training.context.groups
+    if codes is None or seen is None:
         return
-    sizes = np.bincount(context.groups[~sample.steps.adjustment.is_seen(context.groups)])
+    if training.context.weights is not None:
+        seen = seen[training.context.weights > 0]
+    sizes = np.bincount(codes[~np.isin(codes, seen)])
     if np.any((sizes > 0) & (sizes < LEAST_NEW_GROUP)):
         raise RefitError(
             f"a group that was held out whole had under {LEAST_NEW_GROUP} rows to be centred on"
@@ -221,7 +215,7 @@ def _check_new_groups(sample: Sample, context: Context) -> None:
 
 
 def _group_codes(
-    groups: object, user_data: UserData, tables: Mapping[str, UserTable], assembled: Assembled
+    groups: object, user_data: UserData, tables: Mapping[str, UserTable], rows: Rows
 ) -> Positions:
     if isinstance(groups, str):
         table = apart_from(tables, groups, user_data, "groups")
@@ -230,10 +224,10 @@ def _group_codes(
                 f"groups must name one column of the data, and {show(groups)} has more."
             )
         groups = table.values if table.has_rows else np.asarray(table.values).ravel()
-    kept = assembled.gathered.offered.kept
+    kept = rows.kept
     if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(kept):
         groups = list(compress(groups, kept))  # it has a value for the dropped rows too
-    return pd.factorize(along(groups, assembled.rows(), "groups", complete=True))[0]
+    return pd.factorize(along(groups, rows, "groups", complete=True))[0]
 
 
 def _splits(
@@ -281,11 +275,11 @@ def _scored(
 
 
 def _in_words(
-    gathered: Gathered, cv: int, repeats: int, strata: Positions, groups: Positions | None
+    rows: Rows, cv: int, repeats: int, strata: Positions, groups: Positions | None
 ) -> str:
     folds = "stratified folds" if strata.any() else "folds"
     text = f"{cv} {folds} of {count(len(strata), 'row')}"
-    if dropped := int(np.sum(~gathered.offered.kept)):
+    if dropped := int(np.sum(~rows.kept)):
         text += f" ({dropped:,} more dropped)"
     if groups is not None:
         text += f" in {groups.max() + 1:,} groups"

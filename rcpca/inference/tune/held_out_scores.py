@@ -9,19 +9,19 @@ from rcpca._linalg import Array, Mask, ratio, whitening
 from rcpca.engine import PerBlock, Store
 from rcpca.errors import DataWarning, warn
 from rcpca.model.record import FitRecord
+from rcpca.preprocess.imputation import Imputation
 
 
 def agreement_on(record: FitRecord, new_data: object) -> float:
     """Return the score of a fit on new rows; NaN if it has one block."""
-    fitted = record.fitted
-    if (imputer := record.recipe.imputer) is not None:  # with no factors, a gap takes the mean
-        imputer = replace(imputer, factors=imputer.factors[:, :0])
-        fitted = replace(fitted, recipe=replace(record.recipe, imputer=imputer))
-    new = fitted.prepare(fitted.find(new_data), allow_unseen=True)
-    for message in new.warnings:
+    fitted = replace(record.fitted, pipeline=record.pipeline.filling_gaps(Imputation.with_means))
+    new = fitted.prepare(fitted.find(new_data).all_wanted(), allow_unseen=True)
+    for message in new.rows.warnings:
         warn(message, DataWarning)
     training = record.training_for("score").weighted("score")
-    scores = block_scores(training, new.x, record.recipe.columns, fitted.projection.direct)
+    scores = block_scores(
+        training, new.store, record.pipeline.column_places, fitted.projection.direct
+    )
     pairs = record.settings.design.asks_to_agree
     return mean_correlation(scores, pairs)[0] if pairs.any() else np.nan
 

@@ -11,11 +11,15 @@ from typing import ClassVar
 import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio
-from rcpca.data.context import Context
-from rcpca.engine import Covariances, InMemory, Refit, Regression, Settings, yields_of
+from rcpca.data.blocks import Blocks
+from rcpca.engine import Refit, Settings
 from rcpca.inference.resampling.samples import Sample
 from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
-from rcpca.model.prediction import Target
+from rcpca.model.fitted import FittedModel
+from rcpca.model.prediction import Predictor, Target
+from rcpca.preprocess.imputation import Imputation
+from rcpca.preprocess.pipeline import Pipeline
+from rcpca.spec.model import Model, scalings_of
 
 
 class Score(ABC):
@@ -30,13 +34,11 @@ class Score(ABC):
         """What it is, to follow "The score is"."""
 
     @abstractmethod
-    def blind(self, sample: Sample, new: Array) -> Array:
-        """Return held-out rows, which may be written to, without what could flatter the score."""
+    def prepare(self, held_out: Blocks, pipeline: Pipeline) -> Blocks:
+        """Return held-out rows, prepared without what could flatter the score."""
 
     @abstractmethod
-    def outcome(
-        self, sample: Sample, refit: Refit, settings: Settings, new: Array, context: Context
-    ) -> Array:
+    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         """Return what the refit's first `settings.ncomp` components make of each prepared row."""
 
     @abstractmethod
@@ -66,15 +68,13 @@ class Agreement(Score):
     def meaning(self) -> str:
         return "the mean correlation between the components of two linked blocks"
 
-    def blind(self, sample: Sample, new: Array) -> Array:
+    def prepare(self, held_out: Blocks, pipeline: Pipeline) -> Blocks:
         # A cell predicted from the other blocks would agree with them, so it takes the mean.
-        return np.where(np.isnan(new), sample.steps.scaling.means, new)
+        return pipeline.filling_gaps(Imputation.with_means).apply(held_out)
 
-    def outcome(
-        self, sample: Sample, refit: Refit, settings: Settings, new: Array, context: Context
-    ) -> Array:
+    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         data, scores = sample.data, np.zeros((self.ncomp, len(self.pairs), len(new)))
-        found = block_scores(data.x, InMemory(new), data.blocks, refit.weights)
+        found = block_scores(data.x, new.store, data.blocks, refit.weights)
         scores[: settings.ncomp, sample.live] = found[: settings.ncomp]
         return scores.transpose(2, 0, 1)
 
@@ -88,26 +88,18 @@ class _OfPredictions(Score):
 
     target: Target
     observed: Array
+    model: Model
 
-    def blind(self, sample: Sample, new: Array) -> Array:
-        width = self.observed.shape[1]
-        new[:, :width] = sample.steps.scaling.means[:width]  # so that nothing can see the response
-        return new
+    def prepare(self, held_out: Blocks, pipeline: Pipeline) -> Blocks:
+        predictors = range(1, len(self.model.blocks))  # so that nothing can see the response
+        return pipeline.of_blocks(predictors).apply(held_out.of_blocks(predictors))
 
-    def outcome(
-        self, sample: Sample, refit: Refit, settings: Settings, new: Array, context: Context
-    ) -> Array:
-        data, predictors = sample.data, settings.design.predictors
+    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         # Later components change nothing of the earlier ones.
-        yields = yields_of(refit.projection, data.blocks, settings.deflation)
-        yields = [each[:, : settings.ncomp] for each in yields]
-        known = Covariances.of(
-            data.x, data.blocks, yields, refit.projection.direct.consensus, sample.targets()
-        )
-        regression = Regression.on(predictors, yields, known, settings.deflation)
-        features = regression.features(InMemory(new), [data.blocks[b] for b in predictors])
-        target = Target(self.target.encoding, sample.steps.of_blocks([0]))
-        return target.expected(features, regression.covariances[sample.steps.blocks[0]], context)
+        projection = refit.projection.first(settings.ncomp, sample.live, len(self.model.blocks))
+        fitted = FittedModel(self.model, sample.pipeline, projection)
+        known = fitted.covariances(sample.data.x, sample.targets)
+        return Predictor(fitted, known).expected(0, new)
 
     def variance_factor(self, folds: int) -> float:
         """A row's own error is most of it here; vignettes/inference.md has the calibration."""
@@ -135,8 +127,8 @@ class PredictionError(_OfPredictions):
 
     @property
     def _is_standardised(self) -> bool:
-        scaling, encoding = self.target.scaling, self.target.encoding
-        return encoding.width > 1 and (any(scaling.scaler.scales) or bool(encoding.categories))
+        encoding, (scale, _) = self.target.encoding, scalings_of(self.model)[0]
+        return encoding.width > 1 and (scale or bool(encoding.categories))
 
 
 class BalancedAccuracy(_OfPredictions):
@@ -162,8 +154,8 @@ class BalancedAccuracy(_OfPredictions):
         return float(np.mean(scores)), np.mean(influences, axis=0)
 
 
-def score_of_response(target: Target, observed: Array) -> Score:
+def score_of_response(target: Target, observed: Array, model: Model) -> Score:
     """Return the accuracy for a response that is all categories, and else the error."""
     if target.encoding.is_categorical:
-        return BalancedAccuracy(target, observed)
-    return PredictionError(target, observed)
+        return BalancedAccuracy(target, observed, model)
+    return PredictionError(target, observed, model)

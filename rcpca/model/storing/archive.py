@@ -18,7 +18,7 @@ import numpy as np
 
 from rcpca import _memory
 
-FORMAT = 1
+FORMAT = 2
 
 _MANIFEST, _DOCUMENT = "rcpca.json", "fit.json"
 
@@ -72,8 +72,8 @@ def write(file: IO[bytes], document: Any) -> None:
                 stream.write(content)
 
 
-def read(file: IO[bytes]) -> Any:
-    """Return the document that `write` was given, or raise an ArchiveError."""
+def read(file: IO[bytes]) -> tuple[Any, int]:
+    """Return the document that `write` was given and its format, or raise an ArchiveError."""
     if not file.read(4).startswith(b"PK"):
         raise ArchiveError("is not a stored fit. Pass a file that rcpca.save wrote.")
     try:
@@ -102,7 +102,7 @@ def read(file: IO[bytes]) -> Any:
                 arrays.add(entry["array"])
                 return _array(checked(entry["array"]))
 
-            return json.loads(checked(_DOCUMENT), object_hook=bring_back)
+            return json.loads(checked(_DOCUMENT), object_hook=bring_back), manifest["format"]
     except _DAMAGE as error:
         raise damaged(type(error).__name__) from None
 

@@ -7,11 +7,13 @@ import fractions
 import re
 import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from rcpca._stored import Entry, Sizes, check_length
 from rcpca._text import show
 from rcpca.errors import DataError
 
@@ -20,6 +22,32 @@ _DTYPES = re.compile(
     r"object|str|string(\[\w+\])?|boolean|U?Int\d+|Float\d+|complex\d+"
     r"|[\w\[\](), =/+:-]+\[pyarrow\]"
 )
+
+
+@dataclass(frozen=True)
+class Labels(Entry):
+    """An index of this length."""
+
+    length: str | None = None
+
+    def write(self, value: pd.Index) -> Any:
+        return encode_index(value)
+
+    def read(self, stored: Any, sizes: Sizes) -> pd.Index:
+        index = decode_index(stored)
+        check_length(len(index), self.length, sizes)
+        return index
+
+
+class _Label(Entry):
+    def write(self, value: Any) -> Any:
+        return encode_label(value)
+
+    def read(self, stored: Any, sizes: Sizes) -> Any:
+        return decode_label(stored)
+
+
+LABEL = _Label()
 
 
 def encode_index(index: pd.Index) -> dict[str, Any]:

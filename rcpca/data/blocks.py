@@ -1,0 +1,113 @@
+"""`Blocks`: some rows of the blocks as numbers, on their way from users' tables to the engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array, Mask, Positions
+from rcpca.data.backends.source import Source
+from rcpca.data.context import Context, weighted
+from rcpca.data.rows import Rows
+from rcpca.data.schema import Schema
+from rcpca.engine import InMemory, Store
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Training rows, new rows, a fold or a draw. Each step of a pipeline takes and gives these.
+
+    Attributes
+    ----------
+    values : rows x variables, our own copy. It has no columns if the blocks stay in their `source`.
+    gaps : which of the schema's variables were missing in each row, also once they are filled. It
+        is None if the data has no gap.
+    apart : what a kernel reads in place of a block's values, such as a given matrix.
+    positions : where these are among the `rows`, if they are only some of them.
+
+    The steps add the others:
+
+    spreads_before : of the variables, if something was taken out of them before they are scaled.
+    varying : which of the schema's variables are in `values`, once constant ones are left out.
+    columns : what the engine takes, where that is not `values`.
+    raw : the blocks as they were encoded, if the steps cannot be undone.
+    """
+
+    values: Array
+    schema: Schema
+    rows: Rows
+    context: Context
+    gaps: Mask | None = None
+    apart: Mapping[str, Array] = field(default_factory=dict)
+    source: Source | None = None
+    positions: Positions | None = None
+    spreads_before: Array | None = None
+    varying: Mask | None = None
+    columns: Store | None = None
+    raw: "Blocks | None" = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The labels of these rows."""
+        return self.rows.labels if self.positions is None else self.rows.labels[self.positions]
+
+    def keeping_raw(self) -> Self:
+        """Return the blocks with values that steps may write over, and these as their `raw`."""
+        return (
+            self if self.raw is not None else replace(self, values=self.values.copy("K"), raw=self)
+        )
+
+    def take(self, rows: Positions, training: Positions, counts: Positions | None = None) -> Self:
+        """Return some raw rows, each `counts` times, for a model of the rows `training`."""
+        return replace(
+            self,
+            values=self.values[rows],
+            context=self.context.take(rows, counts),
+            gaps=None if self.gaps is None else self.gaps[rows],
+            apart={name: matrix[np.ix_(rows, training)] for name, matrix in self.apart.items()},
+            positions=rows,
+        )
+
+    def of_blocks(self, blocks: Sequence[int]) -> Self:
+        """Return a copy of some of the raw blocks, which are given in order."""
+        schema, variables = self.schema.of_blocks(blocks), self.schema.variables_in(blocks)
+        return replace(
+            self,
+            values=self.values[:, variables],
+            schema=schema,
+            gaps=None if self.gaps is None else self.gaps[:, variables],
+            apart={name: self.apart[name] for name in schema.matrices},
+        )
+
+    @property
+    def store(self) -> Store:
+        """The engine's columns, without any weights."""
+        return InMemory(self.values) if self.columns is None else self.columns
+
+    @property
+    def variables(self) -> Array:
+        """The prepared variables in memory, which must not be written to."""
+        return self.values if self.source is None else self.store.dense()
+
+    def unchanged(self, function: str) -> Store:
+        """Return `store` for a function that reads it again, if it is still what was fitted."""
+        if self.source is not None:
+            self.source.check_unchanged(function)
+        return self.store
+
+    def weighted(self, function: str) -> Store:
+        """Return the same with any weights worked in."""
+        x, weights = self.unchanged(function), self.context.weights
+        return x if weights is None else InMemory(weighted(x.dense(), weights))
+
+    def in_memory(self, function: str) -> Self:
+        """Return the prepared blocks as one array, for a function that needs that."""
+        if self.source is None:
+            return self
+        self.source.check_copy(function)
+        return replace(self, values=self.unchanged(function).dense(), source=None, columns=None)
