@@ -13,6 +13,7 @@ from rcpca.data.encode.tables import encode
 from rcpca.data.select.by_spec import names_in, select
 from rcpca.data.select.long_tables import long_hint
 from rcpca.engine import (
+    ResponseUsedUpError,
     SaturatedBlockError,
     Settings,
     Store,
@@ -232,6 +233,13 @@ def _solve(
         solved = solve(pipeline.for_engine(training), settings)
     except SaturatedBlockError as error:
         raise _saturated(model, error.block, pipeline, training) from None
+    except ResponseUsedUpError as error:
+        training.rows.warnings.append(_used_up(error.most, settings))
+        model, settings = (
+            override(model, {"ncomp": error.most}),
+            replace(settings, ncomp=error.most),
+        )
+        return _solve(asked, model, pipeline, training, settings)
     except TooManyComponentsError as error:
         raise _too_many(error.most, settings) from None
     solution, projection, known = solved.solution, solved.projection, {}
@@ -272,6 +280,14 @@ def _too_many(most: int, settings: Settings) -> DataError:
     return DataError(
         f"the data holds at most {count(most, 'component')} under deflation={settings.deflation}, "
         f"not {settings.ncomp:,}. Use ncomp={most} or fewer."
+    )
+
+
+def _used_up(most: int, settings: Settings) -> str:
+    return (
+        f"The response is used up after {count(most, 'component')}: nothing that is left of the "
+        f"predictors covaries with it. So the fit has {most:,}, and predicts as {settings.ncomp:,} "
+        f"would. Use ncomp={most} or fewer."
     )
 
 

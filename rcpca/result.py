@@ -288,7 +288,10 @@ class Result:
 
     @cached_property
     def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
-        """For each group of the option `groups`, ``loadings["super"]`` within its rows."""
+        """For each group of the option `groups`, ``loadings["super"]`` within its rows.
+
+        Under na=impute they are of the observed cells, and NaN where gaps leave under three.
+        """
         pipeline, labels = self._record.pipeline, self._group_labels("group_loadings")
         pairs = zip(labels, self._record.group_tables.loadings, strict=True)
         return {
@@ -348,6 +351,7 @@ class Result:
         partial
             Whether blocks may be absent. The consensus is then predicted from those given. Under
             global deflation that also moves the blocks' later components, which hold part of it.
+            Under na=impute this goes row by row, and a row's scores are NaN in a block it lacks.
 
         Returns
         -------
@@ -370,9 +374,8 @@ class Result:
         else:
             tables = found.all_wanted(" To do without it, pass partial=True.")
         new = _warned(fitted.prepare(tables))
-        projection = self._record.projection_for(new)
-        scores = self._lazy_scores(new, projection) or self._by_row(
-            fitted.scores(new, projection), new.schema.names, new.labels
+        scores = self._lazy_scores(new, self._record.projection_for(new)) or self._by_row(
+            self._record.scores_of(new, partial), new.schema.names, new.labels
         )
         if (observed := _response_in(fitted, found, new)) is None:
             return scores
@@ -383,8 +386,9 @@ class Result:
         """Predict the response, or any `block`, from whichever other blocks the new rows have.
 
         It is regressed, over the training rows, on the part of the components that those blocks
-        yield. Levels come from a linear discriminant analysis of the same. A block with no value
-        at all counts as absent, and neither a response nor `block` is read.
+        yield. Levels come from a linear discriminant analysis of the same, with any groups and
+        covariates. A block with no value at all counts as absent, under na=impute also in a single
+        row. Neither a response nor `block` is read.
 
         Parameters
         ----------

@@ -35,7 +35,16 @@ KERNELS = """rbf linear precomputed distance braycurtis canberra chebyshev cityb
 CARROLL = ["gcca", "maxvar", "maxvar-b", "sumcor", "table1.4", "table1.8", "table3.2"]
 
 # Corrected after 0.2.0, each with a line in vignettes/upgrading.md: a study, and its tables.
-CORRECTED = {}
+ALL = "the fit itself"
+CORRECTED = {
+    "context": ["predict"],
+    "distances-with-data": ["predict"],
+    "number-groups-scaled": ["predict", "tune"],
+    "classes-adjust": ["predict_proba", "tune"],
+    "classes-groups": ["predict_proba", "tune"],
+    "gaps-groups": ALL,
+    "metrics": ["partial_axes", "bootstrap"],  # the axes of Mahalanobis are tied, and so arbitrary
+}
 
 
 @pytest.fixture(scope="module")
@@ -114,4 +123,6 @@ def test_each_kind_of_model_gives_the_same_tables_but_for_the_corrections(today)
             rtol = 1e-3 if table in ("bootstrap", "tune") else 1e-6  # refits stop earlier
             if not np.allclose(found, released, rtol=rtol, atol=1e-8, equal_nan=True):
                 changed.setdefault(study, []).append(table)
-    assert changed == CORRECTED
+    assert changed.keys() == CORRECTED.keys()
+    for study, tables in CORRECTED.items():
+        assert tables in (ALL, changed[study]), study

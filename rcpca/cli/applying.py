@@ -110,7 +110,7 @@ def _with_predictions(record: FitRecord, new_data: object, block: str | None) ->
     say(f"predicting {show(record.model.blocks[b])} from {listing(new.schema.names, 8)}")
     expected, encoding = record.predictor.expected(b, new), target.encoding
     chances = pd.DataFrame(expected, new.labels, encoding.variables).loc[:, encoding.indicators]
-    scores = record.fitted.scores(new, record.projection_for(new))
+    scores = record.scores_of(new, partial=True)
     pairs = zip([*new.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)
     tables = {name: pd.DataFrame(values, new.labels, record.components) for name, values in pairs}
     return _side_by_side(tables, [target.table(expected, new.labels), chances.add_prefix("p.")])

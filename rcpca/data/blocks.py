@@ -62,6 +62,20 @@ class Blocks:
             self if self.raw is not None else replace(self, values=self.values.copy("K"), raw=self)
         )
 
+    def with_gaps_reopened(self) -> Array:
+        """Return a copy of the values, with NaN again wherever a gap was filled."""
+        return np.where(False if self.gaps is None else self.gaps, np.nan, self.values)
+
+    def absent(self, names: Sequence[str]) -> Mask | None:
+        """Return rows x these blocks: where a row had no value of one. None if that is nowhere."""
+        if self.gaps is None:
+            return None
+        places = dict(zip(self.schema.names, self.schema.places, strict=True))
+        cells = [self.gaps[:, places[name]] for name in names]
+        # A given matrix has no variables, and is never absent.
+        absent = np.column_stack([gaps.all(axis=1) & gaps.any(axis=1) for gaps in cells])
+        return absent if absent.any() else None
+
     def take(self, rows: Positions, training: Positions, counts: Positions | None = None) -> Self:
         """Return some raw rows, each `counts` times, for a model of the rows `training`."""
         return replace(

@@ -36,6 +36,14 @@ class Context:
         """Whether rows are centred and counted as they are in the paper."""
         return not self.adjusts and self.weights is None
 
+    def codes(self, n: int) -> Positions:
+        """Return the groups of n rows. Without groups they are all of one."""
+        return np.zeros(n, np.intp) if self.groups is None else self.groups
+
+    def covariates_of(self, n: int) -> Array:
+        """Return the covariates of n rows, which may be none."""
+        return np.empty((n, 0)) if self.covariates is None else self.covariates
+
     def take(self, rows: Positions | slice, counts: Positions | None = None) -> "Context":
         """Return the context of some rows, each standing `counts` times."""
         weights = None if self.weights is None else self.weights[rows]
@@ -56,10 +64,8 @@ class Context:
         """
         n = len(x)
         roots = np.ones(n) if self.weights is None else np.sqrt(self.weights / self.weights.max())
-        codes = np.zeros(n, np.intp) if self.groups is None else self.groups
-        covariates = np.empty((n, 0))
-        if self.covariates is not None:
-            covariates = (self.covariates - self.covariates.mean(axis=0)) * roots[:, None]
+        codes, covariates = self.codes(n), self.covariates_of(n)
+        covariates = (covariates - covariates.mean(axis=0)) * roots[:, None]
         order = np.flatnonzero(roots)[np.argsort(codes[roots > 0], kind="stable")]
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         x, left = (

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, columns_in, dense, slices
+from rcpca._text import listing, show
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,19 @@ class Schema:
         return pd.MultiIndex.from_arrays(
             [blocks, first.append(others)], names=["block", "variable"]
         )
+
+    def listing(self, chosen: Mask, limit: int = 5) -> str:
+        """Name some of the variables for a message, block by block."""
+        named = []
+        for (name, encoding), place in zip(self.encodings.items(), self.places, strict=True):
+            if chosen[place].all() and encoding.width > limit:
+                named.append(f"block {show(name)}")
+            elif chosen[place].any():
+                variables = listing(encoding.variables[chosen[place]], limit)
+                named.append(f"{variables} in block {show(name)}")
+        if len(named) > 3:
+            named[3:] = [f"and others in {len(named) - 3} more blocks"]
+        return "; ".join(named)
 
     def by_variable(self, flags: Sequence[bool]) -> Mask:
         """Return a flag for each variable, from one for each block."""

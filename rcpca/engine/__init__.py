@@ -14,13 +14,20 @@ from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import Tie
 from rcpca.engine.factors import singular_basis
 from rcpca.engine.measures import loadings, new_parts, signs
-from rcpca.engine.prediction import Covariances, Regression, class_probabilities, yields_of
+from rcpca.engine.prediction import (
+    Covariances,
+    Regression,
+    class_probabilities,
+    with_offsets,
+    yields_of,
+)
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data
 from rcpca.engine.refit import Refit, RefitError, Refitter
 from rcpca.engine.rules import rule_for
 from rcpca.engine.settings import (
     Accuracy,
+    ResponseUsedUpError,
     SaturatedBlockError,
     Settings,
     TooManyComponentsError,
@@ -48,6 +55,7 @@ __all__ = [
     "RefitError",
     "Refitter",
     "Regression",
+    "ResponseUsedUpError",
     "SaturatedBlockError",
     "Search",
     "Settings",
@@ -70,5 +78,6 @@ __all__ = [
     "signs",
     "singular_basis",
     "solve",
+    "with_offsets",
     "yields_of",
 ]

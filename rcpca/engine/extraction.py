@@ -16,7 +16,7 @@ from rcpca.engine.factors import singular_basis
 from rcpca.engine.implicit import explicit, too_large
 from rcpca.engine.projection import PerBlock, Projection, undeflate
 from rcpca.engine.reduction import Reduced
-from rcpca.engine.settings import Settings, TooManyComponentsError
+from rcpca.engine.settings import ResponseUsedUpError, Settings, TooManyComponentsError
 from rcpca.engine.solvers import Found, solver_for
 
 # Deflated blocks are kept for the residuals up to this many cells in all. Later ones are redone.
@@ -145,7 +145,7 @@ def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) 
     limit = min(reduced.freedom, first.magnitudes.size)
     # Ranks tell how many components a superblock has. In other designs, the search finds out.
     if settings.ncomp > limit and settings.design.has_superblock:
-        raise TooManyComponentsError(_most_components(reduced, settings.deflation, limit))
+        raise TooManyComponentsError(_most_components(reduced, settings, limit))
     whitened = (block.ellipsoid.p for block in first.blocks)
     room = _KEPT_CELLS // (1 + sum(p.size for p in whitened if isinstance(p, np.ndarray)))
     solver = solver_for(settings)
@@ -153,10 +153,13 @@ def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) 
     components: list[Component] = []
 
     def find(deflated: DeflatedBlocks) -> Component:
-        if len(components) == limit or (found := solver(deflated)) is None:
-            raise TooManyComponentsError(len(components))
-        see(found)
-        return found.component
+        if len(components) < limit and (found := solver(deflated)) is not None:
+            see(found)
+            return found.component
+        has_predicted = settings.design.response is not None and components
+        if has_predicted and settings.ncomp <= _most_components(reduced, settings, limit):
+            raise ResponseUsedUpError(len(components))
+        raise TooManyComponentsError(len(components))
 
     for deflated, component in in_turn(first, repeat(find, min(settings.ncomp, limit + 1))):
         if len(kept) < max(room, 1):
@@ -165,14 +168,13 @@ def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) 
     return Extraction(reduced, components, kept)
 
 
-def _most_components(reduced: Reduced, deflation: str, limit: int) -> int:
-    """Count by rank: a component takes one from the superblock, or one from every block."""
-    if too_large([factor.matrix for factor in reduced.factors]):
+def _most_components(reduced: Reduced, settings: Settings, limit: int) -> int:
+    """Count by rank: a component takes one from all the predictors together, or one from each."""
+    factors = [f for b, f in enumerate(reduced.factors) if b != settings.design.response]
+    if too_large([factor.matrix for factor in factors]):
         return limit
-    pairs: Sequence[tuple[Array, Array]] = [
-        (explicit(f.matrix), f.magnitudes) for f in reduced.factors
-    ]
-    if deflation in ("global", "super"):
+    pairs: Sequence[tuple[Array, Array]] = [(explicit(f.matrix), f.magnitudes) for f in factors]
+    if settings.deflation in ("global", "super"):
         pairs = [
             (np.hstack([x for x, _ in pairs]), np.hstack([magnitudes for _, magnitudes in pairs]))
         ]

@@ -131,6 +131,22 @@ def class_probabilities(features: Array, covariances: Array, shares: Array) -> A
     return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 
 
+def with_offsets(
+    features: Array, covariances: Array, offsets: Array, among_offsets: Array
+) -> tuple[Array, Array]:
+    """Return the first two arguments of `class_probabilities`, with the offsets as more features.
+
+    The `offsets` are what the rows' groups and covariates expect of the classes' indicators. They
+    are a regression's fit, so their covariances with the indicators are those among themselves.
+    The features are fitted to its residuals.
+    """
+    variances, axes = np.linalg.eigh(among_offsets)
+    kept = variances > _NO_VARIANCE
+    whitener = axes[:, kept] / np.sqrt(variances[kept])
+    more = among_offsets @ whitener
+    return np.hstack([features, offsets @ whitener]), np.hstack([covariances, more])
+
+
 def _whitener(covariance: Array) -> Array:
     """Return T with T'CT = I, on all that has any variance."""
     spreads = np.sqrt(covariance.diagonal().clip(0))

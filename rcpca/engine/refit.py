@@ -15,7 +15,12 @@ from rcpca.engine.extraction import Extraction, extract
 from rcpca.engine.implicit import explicit
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data, Reduced, reduce
-from rcpca.engine.settings import SaturatedBlockError, Settings, TooManyComponentsError
+from rcpca.engine.settings import (
+    ResponseUsedUpError,
+    SaturatedBlockError,
+    Settings,
+    TooManyComponentsError,
+)
 from rcpca.engine.solution import scores_and_loadings
 from rcpca.engine.solvers import Found
 
@@ -97,9 +102,9 @@ class Refitter:
         self._reduced = reduce(data, only_for, shorten=not keep_rows, whole=sparse)
         self._undeflated: dict[Settings, DeflatedBlocks] = {}
 
-    def fit(self, settings: Settings) -> Refit:
-        """Fit the data, or raise a RefitError."""
-        return Refit(self._data, _extract(self._reduced, settings))
+    def fit(self, settings: Settings, fewer_will_do: bool = False) -> Refit:
+        """Fit the data, or raise a RefitError. Fewer components are for a used-up response."""
+        return Refit(self._data, _extract(self._reduced, settings, fewer_will_do))
 
     def consensus_of(self, blocks: Sequence[int], settings: Settings) -> Array:
         """Return the superblock's scores in a fit of some of the blocks. It needs `keep_rows`."""
@@ -130,7 +135,7 @@ class Refitter:
         return [(explicit(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
 
 
-def _extract(reduced: Reduced, settings: Settings) -> Extraction:
+def _extract(reduced: Reduced, settings: Settings, fewer_will_do: bool = False) -> Extraction:
     def check(found: Found) -> None:
         if not found.converged:
             raise RefitError("the iteration did not converge")
@@ -140,5 +145,7 @@ def _extract(reduced: Reduced, settings: Settings) -> Extraction:
         return extract(reduced, rough, check)
     except SaturatedBlockError:
         raise RefitError("a Mode B block had too few distinct rows, and fitted anything") from None
-    except TooManyComponentsError:
+    except TooManyComponentsError as error:
+        if fewer_will_do and isinstance(error, ResponseUsedUpError):
+            return _extract(reduced, replace(settings, ncomp=error.most), fewer_will_do)
         raise RefitError("the rows held too few components") from None

@@ -122,3 +122,7 @@ class TooManyComponentsError(Exception):
 
     def __init__(self, most: int) -> None:
         self.most = most
+
+
+class ResponseUsedUpError(TooManyComponentsError):
+    """The predictors hold more components, but none that covaries with the response."""

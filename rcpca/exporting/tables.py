@@ -98,7 +98,7 @@ def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
 def _of_response(result: Result) -> dict[str, pd.DataFrame]:
     record = record_of(result)
     encoding = record.schema.encodings[record.model.blocks[0]]
-    explained = {"training_variance_explained": record.predictor.response_explained}
+    explained = {"training_variance_explained": record.response_explained}
     tables = {"response": pd.DataFrame(explained, encoding.variables.rename("variable"))}
     if supports(record.model, "coefficients"):
         tables["response"].insert(0, "intercept", result.intercepts.to_numpy())

@@ -1,24 +1,39 @@
 """Predictions in the users' own units and levels, from the covariances that a fit keeps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice
-from rcpca._linalg import Array, Positions, column_squares, ratio
+from rcpca._linalg import Array, Positions, column_squares, columns_in, ratio, slices
 from rcpca._text import show
 from rcpca.data.backends.source import checked_scores
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context
+from rcpca.data.context import Context, shares_of
 from rcpca.data.schema import Encoding
-from rcpca.engine import Covariances, Projection, Regression, class_probabilities
-from rcpca.errors import SpecError
+from rcpca.engine import (
+    Covariances,
+    InMemory,
+    PerBlock,
+    Projection,
+    Regression,
+    Store,
+    class_probabilities,
+    with_offsets,
+)
+from rcpca.errors import DataWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.preprocess.scaling import Scaling
+from rcpca.spec.model import scalings_of
+
+# For each categorical column of a block, the covariances of what the groups and the covariates
+# expect of its indicators. A model that has neither has none.
+Offsets: TypeAlias = Mapping[int, Array]
 
 
 def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:
@@ -44,6 +59,10 @@ class Target:
 
     pipeline: Pipeline
 
+    @classmethod
+    def of(cls, pipeline: Pipeline, block: int, with_spreads: bool = True) -> "Target":
+        return cls(pipeline.of_blocks([block]).for_targets(with_spreads))
+
     @property
     def encoding(self) -> Encoding:
         (encoding,) = self.pipeline.schema.encodings.values()
@@ -53,16 +72,34 @@ class Target:
     def scaling(self) -> Scaling:
         return self.pipeline.scaling
 
-    def expected(self, features: Array, covariances: Array, context: Context) -> Array:
+    def expected(
+        self, features: Array, covariances: Array, context: Context, known: Offsets
+    ) -> Array:
         """Return rows x variables: numbers in their own units, and for levels their probabilities.
 
         `covariances` are those of the block's scaled, varying variables with the features.
         """
         values = self.pipeline.undo(features @ covariances.T, context)
-        slopes, means = self.unscaled(covariances), self.scaling.means + self.scaling.remainders
-        for place in (self.encoding.places[j] for j in self.encoding.categories):
-            values[:, place] = class_probabilities(features, slopes[place], means[place].clip(0))
+        slopes = self.unscaled(covariances)
+        offsets = self._offsets(context, len(features)) if known else None
+        for j in self.encoding.categories:
+            place = self.encoding.places[j]
+            if not self._means[place].any():  # the column had no value
+                continue
+            evidence = features, slopes[place]
+            if offsets is not None:
+                evidence = with_offsets(*evidence, offsets[:, place], known[j])
+            values[:, place] = class_probabilities(*evidence, self._means[place].clip(0))
         return values
+
+    def among_offsets(self, training: Blocks) -> Offsets:
+        """Return what `expected` must know of the training rows' groups and covariates."""
+        if not (training.context.adjusts and self.encoding.categories):
+            return {}
+        roots = np.sqrt(shares_of(training.context.weights, len(training)))
+        offsets = self._offsets(training.context, len(training)) * roots[:, None]
+        places = {j: self.encoding.places[j] for j in self.encoding.categories}
+        return {j: offsets[:, place].T @ offsets[:, place] for j, place in places.items()}
 
     def unscaled(self, slopes: Array) -> Array:
         """Return a row for each variable in its own units, from one for each that varies."""
@@ -92,27 +129,55 @@ class Target:
             table.isetitem(j, labels.take(self.classes(values, j)).array)
         return table
 
+    @property
+    def _means(self) -> Array:
+        return self.scaling.means + self.scaling.remainders
+
+    def _offsets(self, context: Context, n: int) -> Array:
+        return self.pipeline.undo(np.zeros((n, self.pipeline.n_varying)), context) - self._means
+
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fitted model, and the covariances of what its blocks yield on its training rows."""
+    """A fitted model, and the covariances of what its blocks yield on its training rows.
+
+    A fit that 0.2.0 stored with groups or covariates has no `offsets`, and predicts as it did.
+    """
 
     fitted: FittedModel
     known: Covariances
+    offsets: Sequence[Offsets] | None
 
     def target(self, block: int) -> Target:
-        return Target(self.fitted.pipeline.of_blocks([block]).for_targets())
+        return Target.of(self.fitted.pipeline, block, with_spreads=self.offsets is not None)
 
     def expected(self, block: int, prepared: Blocks) -> Array:
-        """Return what the other predictors that rows have expect of a block: see `Target`."""
-        places, x = self.fitted.pipeline.places_in(prepared), prepared.store
-        given = [b for b in self.fitted.others_than(block) if b in places]
-        regression = self._regression(given)
-        features = regression.features(x, [places[b] for b in given])
-        covariances = regression.covariances[self.fitted.pipeline.varying_places[block]]
-        return self.target(block).expected(
-            checked_scores(features, x, prepared.labels), covariances, prepared.context
-        )
+        """Return what the other predictors that each row has expect of a block: see `Target`."""
+        pipeline, target = self.fitted.pipeline, self.target(block)
+        places, offsets = pipeline.places_in(prepared), self._offsets_of(block)
+        values = np.empty((len(prepared), target.encoding.width))
+        for given, rows, x in self._by_blocks_given(prepared, self.fitted.others_than(block)):
+            regression = self._regression(given)
+            features = regression.features(x, [places[b] for b in given])
+            checked_scores(features, x, prepared.labels[rows])
+            covariances = regression.covariances[pipeline.varying_places[block]]
+            context = prepared.context.take(rows)
+            values[rows] = target.expected(features, covariances, context, offsets)
+        return values
+
+    def partial_scores(self, prepared: Blocks) -> PerBlock:
+        """Return the consensus that each row's own blocks imply, and NaN for those it lacks."""
+        places, ncomp = self.fitted.pipeline.places_in(prepared), self.fitted.model.options.ncomp
+        blocks = {b: np.full((len(prepared), ncomp), np.nan) for b in places}
+        consensus = np.empty((len(prepared), ncomp))
+        for given, rows, x in self._by_blocks_given(prepared, list(places)):
+            columns = columns_in([places[b] for b in given], x.shape[1])
+            own = slices(places[b].stop - places[b].start for b in given)
+            scores = self.projection(given).scores(InMemory(x.dense()[:, columns]), own)
+            consensus[rows] = checked_scores(scores.consensus, x, prepared.labels[rows])
+            for b, values in zip(given, scores.blocks, strict=True):
+                blocks[b][rows] = values
+        return PerBlock(list(blocks.values()), consensus)
 
     def on_training_rows(self, block: int, training: Blocks) -> tuple[Array, Array]:
         """Return a block's values in the fit's rows, and what all other predictors expect."""
@@ -127,6 +192,8 @@ class Predictor:
     def projection(self, given: Sequence[int]) -> Projection:
         """Return the map from some blocks to their scores, and to the consensus that they imply."""
         places = self.fitted.pipeline.column_places
+        if given == self.fitted.predictors:
+            return self.fitted.projection.of_blocks(given, places)
         return self._regression(given).projection(self.fitted.projection, given, places)
 
     @cached_property
@@ -147,6 +214,7 @@ class Predictor:
             each.undo(np.zeros((q + 1, each.n_varying)), context)
             for each in (pipeline.for_targets(), target.pipeline)
         )
+        theirs = np.nan_to_num(theirs)  # a variable that had no value has no centre, and no slope
         direct = (ours[1:] - ours[0]) - (theirs[1:] - theirs[0]) @ slopes
         return np.vstack([slopes, direct]) + 0.0, ours[0] - theirs[0] @ slopes
 
@@ -161,6 +229,37 @@ class Predictor:
         """Of the response's variables, in their own units, on what all the predictors yield."""
         covariances = self._regression(self.fitted.predictors).covariances
         return self.target(0).unscaled(covariances[self.fitted.pipeline.varying_places[0]])
+
+    def _by_blocks_given(
+        self, prepared: Blocks, usable: Sequence[int]
+    ) -> Iterator[tuple[list[int], Positions | slice, Store]]:
+        """Yield each set of the `usable` blocks that some rows have, those rows and their columns.
+
+        A row with none of them goes by its filled cells.
+        """
+        names = self.fitted.model.blocks
+        blocks = [b for b in usable if names[b] in prepared.schema.encodings]
+        if (absent := prepared.absent([names[b] for b in blocks])) is None:
+            yield blocks, slice(None), prepared.store
+            return
+        patterns, codes = np.unique(absent, axis=0, return_inverse=True)
+        for k, pattern in enumerate(patterns):
+            rows = np.flatnonzero(codes.ravel() == k)
+            given = [b for b, lacks in zip(blocks, pattern, strict=True) if not lacks]
+            yield given or blocks, rows, InMemory(prepared.store.dense()[rows])
+
+    def _offsets_of(self, block: int) -> Offsets:
+        if self.offsets is not None:
+            return self.offsets[block]
+        model = self.fitted.model
+        is_scaled_in_groups = model.options.groups and scalings_of(model)[block][0]
+        if is_scaled_in_groups or self.target(block).encoding.categories:
+            warn(
+                "This fit was stored by rcpca 0.2.0, and predicts as it did then: classes without "
+                "the groups and covariates, numbers without their group's spread. Fit it again.",
+                DataWarning,
+            )
+        return {}
 
     def _regression(self, given: Sequence[int]) -> Regression:
         deflation = self.fitted.model.options.deflation

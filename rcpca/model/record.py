@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array
+from rcpca._linalg import Array, ratio
 from rcpca.data.backends.source import Source
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
@@ -27,7 +27,7 @@ from rcpca.engine import (
 from rcpca.errors import DataError
 from rcpca.model.agreement import Agreement, ObservedPairs, on_observed_rows
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Predictor
+from rcpca.model.prediction import Offsets, Predictor, Target
 from rcpca.model.views import BlockAxes, GroupTables, RowViews, block_axes, group_tables, row_views
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, terms_of
@@ -129,17 +129,45 @@ class FitRecord:
         x, divisor = self._covariant_rows("predicting")
         return self.fitted.covariances(x, None, divisor)
 
+    @_measure
+    def offsets(self) -> list[Offsets] | None:
+        """For each block, what the prediction of its classes needs of any groups and covariates."""
+        blocks = range(len(self.model.blocks))
+        if not (self.schema.groups or self.schema.covariates):
+            return [{} for _ in blocks]
+        training = self.training_for("predicting")
+        return [Target.of(self.pipeline, b).among_offsets(training) for b in blocks]
+
     @cached_property
     def predictor(self) -> Predictor:
         """What predicts from any of the blocks."""
-        return Predictor(self.fitted, self.covariances)
+        return Predictor(self.fitted, self.covariances, self.offsets)
 
     def projection_for(self, new: Blocks) -> Projection:
         """Return the map from the blocks of new rows to their scores and to the consensus."""
         given = list(self.pipeline.places_in(new))
-        if given == self.fitted.predictors:
+        if given == self.fitted.predictors:  # which needs nothing of the training rows
             return self.fitted.projection.of_blocks(given, self.pipeline.column_places)
         return self.predictor.projection(given)
+
+    def scores_of(self, new: Blocks, partial: bool) -> PerBlock:
+        """Return new rows' scores in memory. If `partial`, a block that a row lacks is not used."""
+        if partial and new.absent(new.schema.names) is not None:
+            return self.predictor.partial_scores(new)
+        return self.fitted.scores(new, self.projection_for(new))
+
+    @_measure
+    def response_explained(self) -> Array:
+        """The share of each response variable's variance that the predictions explain."""
+        if self.model.response is None:
+            return np.empty(0)
+        shares, target = self.predictor.response_explained, self.predictor.target(0)
+        if self.rows.groups is None or self.offsets is None:
+            return shares
+        # The errors of a group with a large spread count for more than the covariances tell.
+        observed, expected = self.predictor.on_training_rows(0, self.training_for("the summary"))
+        left = self.rows.shares @ ratio(observed - expected, target.scaling.spreads) ** 2
+        return np.where(target.scaling.varying & ~target.encoding.indicators, 1 - left, shares)
 
     @_measure
     def confusions(self) -> list[Array]:

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from rcpca._linalg import Mask
 from rcpca._text import listing, series, show
+from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.data.schema import Schema
 from rcpca.model.record import FitRecord
@@ -13,6 +15,9 @@ from rcpca.spec.values import quote
 
 # Two blocks should be observed together in half of the rows, and in no fewer than this.
 _FEW_ROWS = 10
+
+# With less than this share of its values, noise is selected several times as often as it should be.
+_FEW_VALUES = 1 / 3
 
 # Among very few rows one often holds most. It must be so much that normal scores do so this seldom.
 _LEVEL = 0.01
@@ -24,9 +29,41 @@ def screen(record: FitRecord, tables: Mapping[str, UserTable]) -> list[str]:
         _look_alike_categories(record.schema),
         _distances_as_variables(tables, record.schema),
         _few_observed(record),
+        *nearly_empty(record.training_for("screening"), _selected(record)),
         _dominant_rows(record),
     ]
     return [warning for warning in warnings if warning]
+
+
+def nearly_empty(training: Blocks, selected: Mask | None = None) -> list[str]:
+    """Return a warning of the variables that are mostly filled in, in the rows with their block.
+
+    A few values fit some mix of the other variables by chance, and the fills then follow that mix.
+    """
+    if training.gaps is None:
+        return []
+    schema, observed = training.schema, ~training.gaps
+    with_block = [observed[:, place].any(axis=1).sum() for place in schema.places]
+    rows, given = np.repeat(with_block, list(schema.widths.values())), observed.sum(axis=0)
+    few = (given > 0) & (given < _FEW_VALUES * rows)
+    if not few.any():
+        return []
+    warning = (
+        f"Nearly empty columns, with at most {given[few].max():,} of {len(training):,} values: "
+        f"{schema.listing(few, 10)}. They are mostly filled in from the other variables, which can "
+        "make noise look like a marker."
+    )
+    if selected is not None and (few & selected).any():
+        warning += f" The fit selected {schema.listing(few & selected, 10)}."
+    return [f"{warning} Leave them out, and fit again."]
+
+
+def _selected(record: FitRecord) -> Mask | None:
+    """Return which variables a sparse block has selected, in a fit that has filled any gap."""
+    if record.rows.gaps is None or not record.sparse_terms:
+        return None
+    weights = record.pipeline.with_constants(np.concatenate(record.solution.weights.blocks))
+    return np.asarray(weights.any(axis=1) & record.schema.variables_in(record.sparse_terms))
 
 
 def _distances_as_variables(tables: Mapping[str, UserTable], schema: Schema) -> str | None:

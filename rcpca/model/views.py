@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, column_squares, columns_in, ratio
+from rcpca._linalg import Array, Mask, Positions, column_squares, columns_in, ratio
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import weighted
+from rcpca.data.context import shares_of, weighted
 from rcpca.engine import Store, new_parts, principal_axes
 from rcpca.model.fitted import FittedModel
 
@@ -66,7 +66,10 @@ def block_axes(fitted: FittedModel, covariant: Store, y: Array, variances: Array
 
 
 def group_tables(fitted: FittedModel, training: Blocks, codes: Positions, y: Array) -> GroupTables:
-    """Return the tables within each group, whose rows are centred on the group's own means."""
+    """Return the tables within each group, whose rows are centred on the group's own means.
+
+    No loading counts a filled cell. A variable that a group never had is no part of its variance.
+    """
     weights, pipeline = training.context.weights, fitted.pipeline
     spreads = (pipeline.scaling.spreads * pipeline.scaling.factors)[pipeline.varying]
     x, variables = training.store.dense(), training.variables
@@ -74,14 +77,31 @@ def group_tables(fitted: FittedModel, training: Blocks, codes: Positions, y: Arr
     loadings, explained = [], []
     for rows in np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]):
         masses = None if weights is None else weights[rows]
-        own, columns, scores = (
+        observed, measured = np.ones((len(rows), 1), dtype=bool), predictors
+        if training.gaps is not None:
+            observed = ~training.gaps[rows][:, pipeline.varying]
+            measured = predictors & pipeline.columns_of(np.asarray(observed.any(axis=0)))
+        loadings.append(_correlations(variables[rows], y[rows], observed, masses, spreads))
+        columns, scores = (
             weighted(a - np.average(a, axis=0, weights=masses), masses)
-            for a in (variables[rows], x[rows][:, predictors], y[rows])
+            for a in (x[rows][:, measured], y[rows])
         )
-        # A variable that is constant in the group leaves only rounding.
-        lengths = np.sqrt(column_squares(own))
-        lengths[lengths <= 1e-9 * np.sqrt(len(rows)) * spreads] = 0
-        loadings.append(ratio(own.T @ scores, np.outer(lengths, np.sqrt(column_squares(scores)))))
         parts = column_squares(columns.T @ new_parts(scores[None])[0])
         explained.append(ratio(parts, float(column_squares(columns).sum())))
     return GroupTables(np.clip(loadings, -1, 1), np.array(explained))
+
+
+def _correlations(
+    x: Array, y: Array, observed: Mask, masses: Array | None, spreads: Array
+) -> Array:
+    """Correlate each variable with each column of y, over the rows in which it is `observed`."""
+    shares = shares_of(masses, len(x))
+    cells = shares[:, None] * observed
+    cells = ratio(cells, cells.sum(axis=0))
+    x, y = x - np.sum(cells * x, axis=0), y - shares @ y
+    own = np.sqrt(np.sum(cells * x**2, axis=0))
+    own[own <= 1e-9 * spreads] = 0  # a variable that is constant in the group leaves only rounding
+    theirs = np.sqrt((cells.T @ y**2 - (cells.T @ y) ** 2).clip(0))
+    correlations = ratio((cells * x).T @ y, own[:, None] * theirs)
+    too_few = observed.sum(axis=0) < min(3, len(x))
+    return np.where(too_few[:, None], np.nan, correlations)

@@ -10,22 +10,19 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._linalg import Array, Mask, ratio
 from rcpca._stored import WHOLE, Entry, Numbers
 from rcpca._text import count, listing, show
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, group_means, shares_of
+from rcpca.data.context import LEAST_NEW_GROUP, Context
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.data.schema import Schema
-from rcpca.engine import chunks, singular_basis
+from rcpca.engine import chunks
 from rcpca.errors import DataError
+from rcpca.preprocess.effects import EXPLAINED, Averages, slopes_within_groups
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, scalings_of
 from rcpca.spec.values import names_in
-
-# What is left of a variable below this share of its magnitude is the regression's rounding. A
-# covariate with as little left within groups is one of the groups, and adds nothing to them.
-_EXPLAINED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -38,6 +35,8 @@ class Adjustment(Step):
     covariate_means, slopes : (q,) and (q, J).
     seen : (G,) the groups that had any weight.
     effects : (G, J) each group's mean less the overall one, at the mean of the covariates.
+    units : (G, J) what the slopes are multiplied by in each group. That is 1 but for the numbers of
+        a scaled response, which each group may have measured in a unit of its own.
     stretches : (G, J) what a group's residuals are multiplied by. That gives every group the
         spread `pooled` where a variable is `scaled`. It is 0 where nothing is left.
     indicators : (J,) these go by the root of their level's share, and not by their spread.
@@ -50,6 +49,7 @@ class Adjustment(Step):
     slopes: Array
     seen: Mask
     effects: Array
+    units: Array
     stretches: Array
     pooled: Array
     scaled: Mask
@@ -64,6 +64,7 @@ class Adjustment(Step):
         "slopes": Numbers("q", "J"),
         "seen": Numbers("G", kinds="b"),
         "effects": Numbers("G", "J"),
+        "units": Numbers("G", "J"),
         "stretches": Numbers("G", "J"),
         "pooled": Numbers("J"),
         "scaled": Numbers("J", kinds="b"),
@@ -77,20 +78,33 @@ class Adjustment(Step):
 
     @classmethod
     def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        scaled = blocks.schema.by_variable([scale for scale, _ in scalings_of(model)])
-        step = cls.of(blocks.values, blocks.context, scaled, blocks.schema.indicators)
+        step = cls.of_variables(blocks.values, blocks, model)
+        if blocks.gaps is not None:  # a filled cell never sets a group's spread
+            observed = cls.of_variables(blocks.with_gaps_reopened(), blocks, model)
+            step = replace(step, stretches=observed.stretches, pooled=observed.pooled)
         return step, step.apply(blocks)
 
     def apply(self, blocks: Blocks) -> Blocks:
-        self.adjust(blocks.values, blocks.context)
+        step = self.with_new_groups(blocks.values, blocks.context)
+        if step is not self and blocks.gaps is not None:
+            observed = self.with_new_groups(blocks.with_gaps_reopened(), blocks.context)
+            step = replace(step, stretches=observed.stretches)
+        step.adjust(blocks.values, blocks.context)
         return replace(blocks, spreads_before=self.spreads)
 
     def undo(self, values: Array, context: Context) -> Array:
-        return values + self.expected(context, len(values))
+        codes = context.codes(len(values))
+        step = self._for_so_many(int(codes.max(initial=0)) + 1)
+        residuals = ratio(values - self.means, step.stretches[codes])
+        return residuals + step.expected(context, len(values)) + self.means
 
     def for_targets(self, with_spreads: bool) -> Self:
-        unstretched = np.broadcast_to(self.pooled > 0, self.stretches.shape).astype(float)
-        return replace(self, stretches=unstretched)
+        """A level's probability is no matter of units, so indicators are never stretched."""
+        unstretched = self.scaled & self.indicators if with_spreads else self.scaled
+        if not unstretched.any():
+            return self
+        stretches = np.where(unstretched, self.pooled > 0, self.stretches)
+        return replace(self, stretches=stretches, scaled=self.scaled & ~unstretched)
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         if schema.groups is not None:
@@ -125,100 +139,128 @@ class Adjustment(Step):
         return self.used - 1
 
     @classmethod
-    def of(
-        cls, x: Array, context: Context, scaled: Mask | None = None, indicators: Mask | None = None
-    ) -> Self:
-        """Learn from any columns, and leave them as they are."""
+    def of_variables(cls, x: Array, blocks: Blocks, model: Model) -> Self:
+        """Learn from x, which has the blocks' rows and variables."""
+        schema, has_groups = blocks.schema, blocks.context.groups is not None
+        scaled = schema.by_variable([scale and has_groups for scale, _ in scalings_of(model)])
+        of_response = schema.by_variable([name == model.response for name in schema.names])
+        in_own_units = scaled & of_response & ~schema.indicators
+        return cls._of(x, blocks.context, scaled, schema.indicators, in_own_units)
+
+    @classmethod
+    def of_columns(cls, x: Array, context: Context) -> Self:
+        """Learn from any columns, of which none is to be scaled."""
         none = np.zeros(x.shape[1], dtype=bool)
-        scaled = none if scaled is None else scaled
-        indicators = none if indicators is None else indicators
-        shares = shares_of(context.weights, len(x))
-        codes, covariates = _parts(context, len(x))
-        seen, roots = np.bincount(codes, shares) > 0, np.sqrt(shares)[:, None]
-        means, covariate_means = shares @ x, shares @ covariates
-        left, covariates = x - means, covariates - covariate_means
-        spreads = _spreads(left, shares)
-        effects, offsets = (group_means(a, codes, shares, len(seen)) for a in (left, covariates))
-        level_shares = effects + means
+        return cls._of(x, context, none, none, none)
+
+    @classmethod
+    def _of(
+        cls, x: Array, context: Context, scaled: Mask, indicators: Mask, in_own_units: Mask
+    ) -> Self:
+        """Learn from the cells of x that are not NaN, and leave it as it is."""
+        averages, covariates = Averages.of(x, context), context.covariates_of(len(x))
+        codes, seen = averages.codes, np.bincount(averages.codes, averages.shares) > 0
+        means, covariate_means = averages.overall(x), averages.shares @ covariates
+        left = x - means
+        spreads, effects = averages.spreads(left), averages.by_group(left)
+        level_shares, floor = effects + means, _rounding(means, spreads)
         left -= effects[codes]
-        slopes, rank = np.zeros((covariates.shape[1], x.shape[1])), 0
-        sizes = _spreads(covariates, shares)
-        if (varying := sizes > _EXPLAINED * np.abs(covariate_means)).any():
-            within = (covariates - offsets[codes])[:, varying] / sizes[varying]
-            magnitudes = 100 * np.hypot(covariate_means[varying] / sizes[varying], 1)
-            u, values, v = singular_basis(within * roots, magnitudes)
-            standard = v / values @ ((u * roots).T @ left)
-            left -= within @ standard
-            slopes[varying], rank = standard / sizes[varying, None], len(values)
-        pooled, floor = _spreads(left, shares), _EXPLAINED * np.hypot(means / 100, spreads)
-        scaled = scaled & (context.groups is not None)
+
+        units, slopes, rank = np.ones_like(effects), np.zeros((0, x.shape[1])), 0
+        if context.covariates is not None:
+            if in_own_units.any():
+                within = averages.spreads(left)
+                own = averages.relative_spreads(left, within)
+                own[own * within <= floor] = 0
+                units = np.where(in_own_units & seen[:, None], own, 1.0)
+            slopes, rank = slopes_within_groups(ratio(left, units[codes]), covariates, averages)
+            left -= (covariates - covariate_means) @ slopes * units[codes]
+            shifts = averages.by_group(left)
+            left -= shifts[codes]
+            effects += shifts
+        pooled = averages.spreads(left)
         learnt = cls(
-            means,
-            spreads,
-            covariate_means,
-            slopes,
-            seen,
-            effects - offsets @ slopes,
-            np.empty(0),
-            np.where(pooled > floor, pooled, 0.0),
-            scaled,
-            indicators,
-            int(seen.sum()) + rank,
+            means=means,
+            spreads=spreads,
+            covariate_means=covariate_means,
+            slopes=slopes,
+            seen=seen,
+            effects=effects,
+            units=units,
+            stretches=np.empty(0),
+            pooled=np.where(pooled > floor, pooled, 0.0),
+            scaled=scaled,
+            indicators=indicators,
+            used=int(seen.sum()) + rank,
         )
-        return replace(learnt, stretches=learnt._stretches(left, codes, shares, level_shares))
+        stretches = learnt._stretches(left, averages, level_shares)
+        stretches[~seen] = learnt.pooled > 0
+        return replace(learnt, stretches=stretches)
 
-    def expected(self, context: Context, n: int) -> Array:
-        """Return by how much each row's group and covariates move it from the overall means."""
-        codes, covariates = _parts(context, n)
-        effects = np.where(
-            self.is_seen(codes)[:, None], self.effects.take(codes, 0, mode="clip"), 0
+    def with_new_groups(self, x: Array, context: Context) -> Self:
+        """Return the step for these rows, in which a group that was not seen goes by its own.
+
+        One with too few rows for that is taken for an average group.
+        """
+        codes = context.codes(len(x))
+        step = self._for_so_many(int(codes.max(initial=0)) + 1)
+        new = ~step.seen & (np.bincount(codes, minlength=len(step.seen)) >= LEAST_NEW_GROUP)
+        if not len(rows := np.flatnonzero(new[codes])):
+            return step
+        x, context = x[rows], replace(context.take(rows), weights=None)
+        averages = replace(Averages.of(x, context), groups=len(new))
+        left = x - self.means - step.expected(context, len(x))
+        effects = averages.by_group(left)
+        stretches = self._stretches(left - effects[codes[rows]], averages, averages.by_group(x))
+        return replace(
+            step,
+            seen=step.seen | new,
+            effects=np.where(new[:, None], effects, step.effects),
+            stretches=np.where(new[:, None], stretches, step.stretches),
         )
-        return np.asarray(effects + (covariates - self.covariate_means) @ self.slopes)
-
-    def is_seen(self, codes: Positions) -> Mask:
-        """Return which rows are of a group that was learnt from."""
-        return np.append(self.seen, False).take(codes, mode="clip")
 
     def adjust(self, x: Array, context: Context) -> None:
-        """Adjust rows in place. Those of a group that was not seen are centred on their own."""
-        codes, _ = _parts(context, len(x))
-        new = np.flatnonzero(~self.is_seen(codes))
-        own = self._on_their_own(x[new], context.take(new)) if len(new) else None
+        """Adjust rows in place. The step must be `with_new_groups` of theirs."""
+        codes = context.codes(len(x))
         for rows in chunks(*x.shape):
             part = x[rows]
             part -= self.means
             part -= self.expected(context.take(rows), len(part))
-            part *= self.stretches.take(codes[rows], 0, mode="clip")
+            part *= self.stretches[codes[rows]]
             part += self.means
-        if own is not None:
-            x[new] = own
 
-    def _on_their_own(self, x: Array, context: Context) -> Array:
-        codes = np.unique(_parts(context, len(x))[0], return_inverse=True)[1]
-        groups, shares = codes.max() + 1, np.ones(len(x))
-        left = x - self.means - self.expected(context, len(x))
-        left -= group_means(left, codes, shares, groups)[codes]
-        stretches = self._stretches(left, codes, shares, group_means(x, codes, shares, groups))
-        return np.asarray(left * stretches[codes] + self.means)
+    def expected(self, context: Context, n: int) -> Array:
+        """Return by how much each row's group and covariates move it from the overall means."""
+        codes = context.codes(n)
+        if context.covariates is None:
+            return self.effects[codes]
+        by_covariates = (context.covariates - self.covariate_means) @ self.slopes
+        return np.asarray(self.effects[codes] + by_covariates * self.units[codes])
 
-    def _stretches(
-        self, left: Array, codes: Positions, shares: Array, level_shares: Array
-    ) -> Array:
-        stretches = np.tile((self.pooled > 0) * 1.0, (len(level_shares), 1))
-        if self.scaled.any():
-            own = np.sqrt(group_means(ratio(left, self.pooled) ** 2, codes, shares, len(stretches)))
-            varies = own * self.pooled > _EXPLAINED * np.hypot(self.means / 100, self.spreads)
-            by_share = np.sqrt(ratio(level_shares, self.means).clip(0))
-            even = ratio(varies * 1.0, np.where(self.indicators, by_share, own))
-            stretches = np.where(self.scaled, even, stretches)
-        return stretches
+    def _for_so_many(self, groups: int) -> Self:
+        """Return the step with at least so many groups. Those that it lacks are average ones."""
+        if (more := groups - len(self.seen)) <= 0:
+            return self
+        ones = np.ones((more, len(self.means)))
+        return replace(
+            self,
+            seen=np.append(self.seen, np.zeros(more, dtype=bool)),
+            effects=np.vstack([self.effects, 0 * ones]),
+            units=np.vstack([self.units, ones]),
+            stretches=np.vstack([self.stretches, ones * (self.pooled > 0)]),
+        )
+
+    def _stretches(self, left: Array, averages: Averages, level_shares: Array) -> Array:
+        stretches = np.tile((self.pooled > 0) * 1.0, (averages.groups, 1))
+        if not self.scaled.any():
+            return stretches
+        own = averages.relative_spreads(left, self.pooled)
+        varies = own * self.pooled > _rounding(self.means, self.spreads)
+        by_share = np.sqrt(ratio(level_shares, self.means).clip(0))
+        even = ratio(varies * 1.0, np.where(self.indicators, by_share, own))
+        return np.where(self.scaled & ~averages.have_no_spread(), even, stretches)
 
 
-def _parts(context: Context, n: int) -> tuple[Positions, Array]:
-    codes = np.zeros(n, np.intp) if context.groups is None else context.groups
-    return codes, np.empty((n, 0)) if context.covariates is None else context.covariates
-
-
-def _spreads(x: Array, shares: Array) -> Array:
-    peaks = np.abs(x).max(axis=0, initial=0)  # so that the squares stay within range
-    return np.asarray(peaks * np.sqrt(shares @ ratio(x, peaks) ** 2))
+def _rounding(means: Array, spreads: Array) -> Array:
+    """Return the spread up to which what is left of each variable is only rounding."""
+    return np.asarray(EXPLAINED * np.hypot(means / 100, spreads))

@@ -18,8 +18,10 @@ from rcpca.engine import chunks
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.similarity import (
     SHIFT_FREE,
+    STANDARD,
     median_squared_distance,
     similarities,
+    standardising,
     takes_amounts,
 )
 from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
@@ -44,6 +46,7 @@ class Coordinates:
     ----------
     name, gamma : of the kernel.
     units : what the block's values are multiplied by first.
+    whitener : (variables, k) what they and the landmarks are then multiplied by, for Mahalanobis.
     positions : (L,) the landmarks among the training rows. There are none where the variables
         themselves are such columns, as under the linear kernel.
     is_sampled : whether those are only some of the rows.
@@ -70,6 +73,7 @@ class Coordinates:
     spreads: Array
     factor: float = 1.0
     adjustment: Adjustment | None = None
+    whitener: Array | None = None
 
     @classmethod
     def learn(
@@ -79,8 +83,10 @@ class Coordinates:
         name, rank, is_given = term.kernel, term.option("rank"), term.kernel in GIVEN_KERNELS
         if name == "linear" and rank is None:
             return cls._of_the_variables(values.shape[1])
-        units = np.ones(0 if is_given else values.shape[1])
-        if scale and takes_amounts(name):
+        units, whitener = np.ones(0 if is_given else values.shape[1]), None
+        if name in STANDARD:
+            units, whitener = standardising(name, values, weights)
+        elif scale and takes_amounts(name):
             every = shares_of(weights, len(values))
             spreads = np.sqrt(every @ (values - every @ values) ** 2)
             units = 1 / np.where(spreads > 1e-12 * np.abs(values).max(axis=0), spreads, 1.0)
@@ -93,7 +99,8 @@ class Coordinates:
         gamma = term.option("gamma") or 0.0
         if name == "rbf" and not gamma:
             gamma = 1 / median_squared_distance(landmarks, weights)
-        matrix = _checked(similarities(name, among, landmarks, gamma), positions)
+        among = _whitened(among, whitener)
+        matrix = _checked(similarities(name, among, among, gamma), positions)
 
         shares, peak = shares_of(weights, len(positions)), max(matrix.max(), -matrix.min())
         matrix -= (matrix @ shares)[:, None]
@@ -119,6 +126,7 @@ class Coordinates:
             kept=float(eigenvalues[top].sum() / total),
             means=np.zeros(len(top)),
             spreads=np.zeros(len(top)),
+            whitener=whitener,
         )
 
     @classmethod
@@ -150,8 +158,8 @@ class Coordinates:
         self._principal(values, out)
         before = np.einsum("i,ij,ij->", shares, out, out)
         if context.adjusts and self.name not in SHIFT_FREE:  # the others' variables were adjusted
-            adjustment = Adjustment.of(out, context)
-            adjustment.adjust(out, context)
+            adjustment = Adjustment.of_columns(out, context)
+            adjustment.with_new_groups(out, context).adjust(out, context)
         means = shares @ out
         out -= means
         variances = np.einsum("i,ij,ij->j", shares, out, out)
@@ -171,7 +179,7 @@ class Coordinates:
         """Write the columns of any rows."""
         self._principal(values, out)
         if self.adjustment is not None:
-            self.adjustment.adjust(out, context)
+            self.adjustment.with_new_groups(out, context).adjust(out, context)
         out -= self.means
         out *= self.factor
 
@@ -179,12 +187,13 @@ class Coordinates:
         if not len(self.positions):
             out[:] = values
             return
+        landmarks = _whitened(self.landmarks, self.whitener)
         for rows in chunks(len(values), len(self.positions)):
             if self.name in GIVEN_KERNELS:
                 part = values[rows][:, self.positions]
             else:
-                part = values[rows] * self.units
-            k = similarities(self.name, part, self.landmarks, self.gamma)
+                part = _whitened(values[rows] * self.units, self.whitener)
+            k = similarities(self.name, part, landmarks, self.gamma)
             _checked(k, np.arange(rows.start, rows.stop))
             k -= (k @ self.shares)[:, None]
             k -= self.column_means
@@ -209,6 +218,7 @@ STORED = Part(
         "spreads": Numbers("r"),
         "factor": FLOAT,
         "adjustment": Maybe(Part(Adjustment, Adjustment.stored, {"J": "r"})),
+        "whitener": Maybe(Numbers("v", None)),
     },
 )
 
@@ -222,6 +232,10 @@ def _landmarks(n: int, weights: Array | None, rank: int | None, seed: int) -> Po
     if number >= len(positions):
         return positions
     return np.sort(np.random.default_rng(seed).choice(positions, number, replace=False))
+
+
+def _whitened(values: Array, whitener: Array | None) -> Array:
+    return values if whitener is None else values @ whitener
 
 
 def _checked(kernel: Array, rows: Positions) -> Array:

@@ -4,18 +4,22 @@ The variables are standardised. Then two steps alternate: fit a few principal co
 completed table, each shrunk by the noise, and refill each row's gaps from its observed cells.
 The fixed point is that of Josse and Husson's regularized iterative PCA. The last fill uses the
 stored model alone, so a training row and the same row given as new get the same values.
+
+Any groups and covariates are first taken out, as the observed cells show them, and are put back
+into the filled cells.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Mask, column_squares, ratio, short_gram
-from rcpca._stored import FLAG, FLOAT, Entry, Numbers
+from rcpca._stored import FLAG, FLOAT, Entry, Maybe, Numbers, Part
 from rcpca.data.blocks import Blocks
 from rcpca.data.schema import Schema
+from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model
 
@@ -28,13 +32,14 @@ _TOLERANCE = 1e-5
 
 @dataclass(frozen=True)
 class Imputation(Step):
-    """Each row is means + spreads * (factors @ t + noise), with t of unit variance."""
+    """After any `adjustment`, a row is means + spreads * (factors @ t + noise), t of variance 1."""
 
     means: Array
     spreads: Array
     factors: Array
     noise: float
     converged: bool = True
+    adjustment: Adjustment | None = None
 
     name = "imputation"
     stored: ClassVar[Mapping[str, Entry]] = {
@@ -43,6 +48,7 @@ class Imputation(Step):
         "factors": Numbers("J", None),
         "noise": FLOAT,
         "converged": FLAG,
+        "adjustment": Maybe(Part(Adjustment, Adjustment.stored)),
     }
 
     @classmethod
@@ -52,12 +58,18 @@ class Imputation(Step):
 
     @classmethod
     def learn(cls, blocks: Blocks, model: Model, rank: int | None = None) -> tuple[Self, Blocks]:
-        x, counts, width = blocks.values, blocks.context.weights, blocks.values.shape[1]
+        x, context, width = blocks.values, blocks.context, blocks.values.shape[1]
         if blocks.gaps is None and blocks.positions is not None:  # a draw or fold of complete data
             return cls(np.zeros(width), np.zeros(width), np.zeros((width, 0)), 1.0), blocks
-        if counts is not None:  # of a draw, since row_weights is refused
-            x = x.repeat(counts.astype(np.intp), axis=0)
-        step = cls.of(x, rank, 0 if model.response is None else blocks.schema.places[0].stop)
+        adjustment, used = None, 1
+        if context.adjusts:
+            adjustment, x = Adjustment.of_variables(x, blocks, model), x.copy()
+            adjustment.adjust(x, context)
+            used = adjustment.used
+        if context.weights is not None:  # of a draw, since row_weights is refused
+            x = x.repeat(context.weights.astype(np.intp), axis=0)
+        response_width = 0 if model.response is None else blocks.schema.places[0].stop
+        step = replace(cls.of(x, rank, response_width, used), adjustment=adjustment)
         return step, step.apply(blocks)
 
     def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
@@ -65,8 +77,12 @@ class Imputation(Step):
 
     def apply(self, blocks: Blocks) -> Blocks:
         if blocks.gaps is not None:
-            self.fill(blocks.values)
+            _fill_adjusted(blocks, self.adjustment, self.fill)
         return blocks
+
+    def of_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
+        adjustment = self.adjustment and self.adjustment.of_blocks(schema, blocks)
+        return replace(super().of_blocks(schema, blocks), adjustment=adjustment)
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         yield "Missing values", f"imputed at rank {self.rank}"
@@ -89,7 +105,7 @@ class Imputation(Step):
 
     def within_blocks(self) -> Step:
         """Return the step that fills each block's gaps from that block alone."""
-        return _WithinBlocks()
+        return _WithinBlocks(self.adjustment)
 
     def fill(self, x: Array) -> None:
         """Replace each NaN, in place, with what the row's observed cells predict."""
@@ -103,11 +119,11 @@ class Imputation(Step):
                 np.copyto(chunk, self.means + self.spreads * predicted, where=missing)
 
     @classmethod
-    def of(cls, x: Array, rank: int | None = None, response_width: int = 0) -> Self:
+    def of(cls, x: Array, rank: int | None = None, response_width: int = 0, used: int = 1) -> Self:
         """Fit the model to x, which has NaN for missing cells and is left as it is.
 
         The first `response_width` columns are a response's. They take no part, so no filled cell
-        can give it away.
+        can give it away. The rows have lost the degrees of freedom `used`, the mean's included.
         """
         missing = np.isnan(x)
         observed = np.maximum(len(x) - missing.sum(axis=0), 1)
@@ -121,12 +137,11 @@ class Imputation(Step):
         spreads[spreads <= ROUNDING * np.abs(means)] = 0
         spreads[:response_width] = 0
         varying = spreads > 0
-        factors = np.zeros((x.shape[1], 0))
         if varying.sum() < 2:
-            return cls(means, spreads, factors, 1.0)
+            return cls(means, spreads, np.zeros((x.shape[1], 0)), 1.0)
         z, missing = z[:, varying] / spreads[varying], missing[:, varying]
 
-        rank = rank or _choose_rank(z)
+        rank = rank or _choose_rank(z, used)
         shift = np.zeros(z.shape[1])
         converged = False
         for _ in range(_MOST_STEPS):
@@ -149,31 +164,53 @@ class Imputation(Step):
 class _WithinBlocks(Step):
     """For measuring agreement: a cell that the other blocks predict would agree with them."""
 
+    adjustment: Adjustment | None
+
     @classmethod
     def asked_by(cls, model: Model) -> None:
         return None
 
     @classmethod
     def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        return cls(), cls().apply(blocks)
+        adjusts = blocks.context.adjusts
+        step = cls(Adjustment.of_variables(blocks.values, blocks, model) if adjusts else None)
+        return step, step.apply(blocks)
 
     def apply(self, blocks: Blocks) -> Blocks:
-        for place in blocks.schema.places:
-            if np.isnan(own := blocks.values[:, place]).any():
-                Imputation.of(own).fill(own)
+        used = 1 if self.adjustment is None else self.adjustment.used
+
+        def fill(x: Array) -> None:
+            for place in blocks.schema.places:
+                if np.isnan(own := x[:, place]).any():
+                    Imputation.of(own, used=used).fill(own)
+
+        _fill_adjusted(blocks, self.adjustment, fill)
         return blocks
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         yield "Missing values", "imputed within each block"
 
 
-def _choose_rank(z: Array) -> int:
+def _fill_adjusted(
+    blocks: Blocks, adjustment: Adjustment | None, fill: Callable[[Array], None]
+) -> None:
+    """Fill the blocks' gaps in place, by what `fill` makes of the adjusted rows."""
+    if adjustment is None:
+        fill(blocks.values)
+        return
+    adjustment, x = adjustment.with_new_groups(blocks.values, blocks.context), blocks.values.copy()
+    adjustment.adjust(x, blocks.context)
+    fill(x)
+    np.copyto(blocks.values, adjustment.undo(x, blocks.context), where=np.isnan(blocks.values))
+
+
+def _choose_rank(z: Array, used: int) -> int:
     """Count the eigenvalues that stand above those of noise, and allow one more.
 
     Shrinkage makes a spare component cheap. No random split is used, so the order of the rows
     cannot change the answer.
     """
-    n, width = len(z) - 1, z.shape[1]
+    n, width = max(len(z) - used, 1), z.shape[1]
     order = min(n, width)
     values = np.linalg.eigvalsh(short_gram(z))[::-1][:order]
     edge = (1 + np.sqrt(order / max(n, width))) ** 2  # Marchenko and Pastur's, over the mean

@@ -59,6 +59,8 @@ class Amounts(Step):
                 apart[name] = blocks.values[:, place].copy()
             if self.metrics.get(name) in NOT_NEGATIVE:
                 _check_signs(name, self.metrics[name], blocks, place)
+            if self.metrics.get(name) == "jensenshannon":  # which has no value for a negative fill
+                apart[name] = apart[name].clip(0)
         return replace(blocks, apart=apart)
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:

@@ -23,10 +23,12 @@ from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.kernels import Amounts, Kernels
 from rcpca.preprocess.scaling import Scaling
 from rcpca.preprocess.step import Step
+from rcpca.preprocess.unmeasured import Unmeasured
 from rcpca.spec.model import Model
 
 # Every step, in the order in which they act. A model gets those that it asks for.
 STEPS: list[type[Step]] = [
+    Unmeasured,
     Imputation,
     Amounts,
     Adjustment,
@@ -207,6 +209,14 @@ class Pipeline:
         own[seen] = np.concatenate(weights.blocks)[self._are_variables]
         consensus[seen] = weights.consensus[self._are_variables]
         return PerBlock([own[place] for place in self.varying_places], consensus)
+
+    def columns_of(self, variables: Mask) -> Mask:
+        """Return which columns come from some varying variables. A stand-in comes from any."""
+        parts = [variables[place] for place in self.varying_places]
+        for b, name in enumerate(self.schema.names):
+            if name in self.stand_ins:
+                parts[b] = np.full(len(self.stand_ins[name]), parts[b].any() or not len(parts[b]))
+        return np.concatenate(parts)
 
     @property
     def column_sizes(self) -> tuple[Array, Array]:

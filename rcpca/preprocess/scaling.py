@@ -129,7 +129,6 @@ class Scaling(Step):
         if self.varying.all() and not extreme.any():
             return
         schema, kernels, adjusted = blocks.schema, kernels_of(model), once_adjusted(blocks.context)
-        constant = []
         for (name, encoding), place in zip(schema.encodings.items(), schema.places, strict=True):
             varying = self.varying[place]
             if name in kernels and (varying.any() or not encoding.width):
@@ -142,12 +141,11 @@ class Scaling(Step):
                 )
             if not varying.any():
                 raise _constant_block(name, encoding, name == model.response, adjusted)
-            if not varying.all():
-                constant.append(f"{listing(encoding.variables[~varying])} in block {show(name)}")
-        if len(constant) > 3:
-            constant[3:] = [f"and others in {len(constant) - 3} more blocks"]
-        if constant:
-            named = "; ".join(constant) + (f",{adjusted}" if adjusted else "")
+        constant = ~self.varying & schema.by_variable([b not in kernels for b in schema.names])
+        if blocks.gaps is not None:  # the imputation names those that have no value
+            constant &= ~blocks.gaps.all(axis=0)
+        if constant.any():
+            named = schema.listing(constant) + (f",{adjusted}" if adjusted else "")
             yield f"Constant columns get weight 0 and change no score: {named}."
 
     @cached_property

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares
+from rcpca._linalg import Array, column_squares, ratio
+from rcpca.data.context import shares_of
 from rcpca.spec.options import GIVEN_KERNELS
 
 # Only differences between rows count for these, so they take the variables centred and adjusted.
@@ -14,7 +15,12 @@ SHIFT_FREE = (
     *("seuclidean", "sqeuclidean"),
 )
 NOT_NEGATIVE = ("braycurtis", "jensenshannon")
+# These are Euclidean distances after `standardising`.
+STANDARD = ("mahalanobis", "seuclidean")
 _OF_PRESENCE = ("dice", "jaccard", "rogerstanimoto", "sokalsneath", "yule")
+
+# A mix of standardised variables with less than this share of the largest spread does not vary.
+_COLLINEAR = 1e-6
 
 
 def takes_amounts(name: str) -> bool:
@@ -64,10 +70,28 @@ def _distances(metric: Any, rows: Array, landmarks: Array) -> Array:
 
     if metric in _OF_PRESENCE:
         return np.asarray(cdist(rows != 0, landmarks != 0, metric))
-    more: dict[str, Any] = {}  # left alone, SciPy would estimate these from the new rows too
-    if metric == "seuclidean":
-        more["V"] = landmarks.var(axis=0, ddof=1).clip(1e-300)
-    elif metric == "mahalanobis":
-        more["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(landmarks.T)), 1e-12, hermitian=True)
     with np.errstate(all="ignore"):
-        return np.asarray(cdist(rows, landmarks, metric, **more))
+        distances = np.asarray(
+            cdist(rows, landmarks, "euclidean" if metric in STANDARD else metric)
+        )
+    if metric == "jensenshannon":  # between equal proportions, SciPy's sum can round below 0
+        distances[np.isnan(distances) & np.outer(rows.any(axis=1), landmarks.any(axis=1))] = 0
+    return distances
+
+
+def standardising(name: str, values: Array, weights: Array | None) -> tuple[Array, Array | None]:
+    """Return the factors, and for Mahalanobis the matrix, after which a distance is Euclidean.
+
+    Variances divide by n - 1, as in SciPy, where weights that add up to more count as rows. The
+    rank is judged on the standardised variables, so that no unit matters.
+    """
+    shares = shares_of(weights, len(values))
+    n = len(values) if weights is None else max(weights.sum(), np.count_nonzero(weights))
+    z = (values - shares @ values) * np.sqrt(shares / (1 - 1 / max(n, 2)))[:, None]
+    peaks = np.abs(z).max(axis=0)  # so that the squares stay within range
+    units = ratio(np.ones(len(peaks)), peaks * np.sqrt(column_squares(ratio(z, peaks))))
+    if name == "seuclidean":
+        return units, None
+    _, spreads, axes = np.linalg.svd(z * units, full_matrices=False)
+    kept = spreads > _COLLINEAR * spreads.max(initial=0)
+    return units, axes[kept].T / spreads[kept]

@@ -44,7 +44,7 @@ def links_table(record: FitRecord, most_components: int) -> TextTable:
 
 
 def _explained(record: FitRecord) -> TextTable:
-    target, shares = record.predictor.target(0), record.predictor.response_explained
+    target, shares = record.predictor.target(0), record.response_explained
     numeric = np.flatnonzero(~target.encoding.indicators & target.scaling.varying)
     errors = target.scaling.spreads * np.sqrt(1 - shares)
     rows = [

@@ -63,7 +63,7 @@ REFUSED = (
     Refusal(
         ("m",),
         ("scheme",),
-        "So remove one of the two.",
+        "Remove one of the two.",
         "{other} has no criterion, so it takes no m",
     ),
     Refusal(
@@ -85,7 +85,10 @@ REFUSED = (
         "{feature} is for m=1 alone, where it gives Horst's sum of covariances",
     ),
     Refusal(
-        ("sparsity",), ("keep",), "So give one.", "keep and sparsity are two ways to bound a block"
+        ("sparsity",),
+        ("keep",),
+        "Choose, and give one.",
+        "keep and sparsity are two ways to bound a block",
     ),
     Refusal(
         ("deflation=loading",),

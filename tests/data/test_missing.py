@@ -62,7 +62,8 @@ def test_imputation_beats_column_means(name):
 
 
 def test_too_little_to_go_on(holed):
-    assert "has no value" in refusal(holed | {"X2": holed["X2"].assign(e=np.nan)}, na="impute")
+    assert "has no value" in refusal(holed | {"X2": holed["X2"].assign(e=np.nan)}, na="drop")
+    assert "has no value" in refusal(holed | {"X2": holed["X2"] * np.nan}, na="impute")
     data = simulate(4, (2, 2))
     data["X1"].iloc[:2] = data["X2"].iloc[0] = np.nan
     assert_mentions(refusal(data, na="drop"), "left 2 rows of 4")

@@ -32,6 +32,7 @@ def refits(result, data, draws, seed):
         ((4, 4, 3), "m=1, deflation=block, scale=true, na=impute"),
         ((4, 4, 3), "scheme=centroid"),
         ((4, 4, 3), "method=gcca"),
+        ((4, 4, 3), "block_scale=inertia"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The intervals of the weights")
@@ -40,7 +41,7 @@ def test_it_equals_refitting_each_draw_by_hand(sizes, options, monkeypatch):
     data["X3"]["kind"] = ["a", "b", "b", "c"] * 10
     if "impute" in options:
         data["X1"].iloc[[1, 5, 9], 0] = np.nan
-        monkeypatch.setattr("rcpca.preprocess.imputation._choose_rank", lambda _: 2)
+        monkeypatch.setattr("rcpca.preprocess.imputation._choose_rank", lambda *_: 2)
     result = rcpca.fit(f"super ~ . | ncomp=2, {options}", data)
     drawn = rcpca.bootstrap(result, 30, level=0.8, seed=5)
     expected = {name: [] for name in ["weights", "loadings", "super_weights", "super_loadings"]}

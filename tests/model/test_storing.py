@@ -5,6 +5,7 @@ import io
 import json
 import uuid
 import zipfile
+from contextlib import nullcontext
 
 import dask.array as da
 import numpy as np
@@ -62,15 +63,27 @@ def test_tall_certified_unconverged_and_overflowing_fits(reloaded, chickenk):
 
 STORED = sorted(FIXTURES.glob("*/*.rcpca"))
 
+# These predict as they did, which vignettes/upgrading.md says was wrong. So they warn of it.
+OUTDATED = ["format-1/context", "format-1/distances-with-data"] + [
+    f"release-0.2.0/{name}"
+    for name in ("classes-adjust", "classes-groups", "gaps-groups", "number-groups-scaled")
+]
+
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_stored_files_open_whole(path):
     _, make, with_data = (FITS | STUDIES)[path.stem]
     loaded = rcpca.load(path)
     expected = json.loads(path.with_suffix(".json").read_text())
-    tables = tables_of(
-        loaded, make(), *(key in expected["tables"] for key in ("predict", "row_cos2"))
-    )
+    name, new_data = f"{path.parent.name}/{path.stem}", make()
+    with pytest.warns(match="stored by rcpca 0.2.0") if name in OUTDATED else nullcontext():
+        tables = tables_of(
+            loaded, new_data, *(key in expected["tables"] for key in ("predict", "row_cos2"))
+        )
+    if name == "release-0.2.0/classes-gaps":  # the row without X2 got other chances in company
+        alone = loaded.predict_proba({"X1": new_data["X1"].loc[["r5"]]})
+        assert_frame_equal(tables["predict_proba"].loc[["r5"]], alone)
+        tables["predict_proba"].loc["r5"] = expected["tables"]["predict_proba"]["numbers"][10:12]
     assert str(loaded.model) == expected["model"]
     for key, table in expected["tables"].items():
         found = as_json(tables[key])

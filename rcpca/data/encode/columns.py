@@ -21,6 +21,9 @@ from rcpca.files import spellings
 _AS_CATEGORY = "If they are levels of a category, use astype('category'), or write them as words."
 _LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas, --id in the command."
 
+# The one level of a column that could hold text, and is empty. Any new value is read as this.
+NO_VALUE = "(no value)"
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -104,20 +107,16 @@ def _possible_identifiers(columns: pd.Index, dtypes: Sequence[Any]) -> list[int]
     return [
         j
         for j in sorted(places)
-        if _names_rows(labels[j]) or spellings.LABEL_HEADER.fullmatch(str(labels[j]))
+        if spellings.names_rows(str(labels[j])) or spellings.LABEL_HEADER.fullmatch(str(labels[j]))
     ]
-
-
-def _names_rows(label: object) -> bool:
-    """Whether a header says outright that its column labels the rows."""
-    headers = (spellings.ID_HEADER, spellings.INDIVIDUAL_HEADER)
-    return any(header.fullmatch(str(label)) for header in headers)
 
 
 def _refuse_numbered_rows(block: str, label: object, cells: pd.Series) -> None:
     cells = cells.dropna()
     distinct = len(cells) > 2 and cells.is_unique and (cells.astype(float) % 1 == 0).all()
-    if distinct and (_names_rows(label) or cells.max() - cells.min() == len(cells) - 1):
+    if distinct and (
+        spellings.names_rows(str(label)) or cells.max() - cells.min() == len(cells) - 1
+    ):
         raise _column_error(
             block,
             label,
@@ -145,14 +144,16 @@ class _Column:
         self._factorize()
         declared = isinstance(self.cells.dtype, pd.CategoricalDtype)
         present = [value for value in self.distinct if value is not None]
+        if not present:
+            return np.full(len(self.codes), np.nan), [NO_VALUE]
         numeric = [value for value in present if _as_number(value) is not None]
         censored = [isinstance(v, str) and spellings.CENSORED.fullmatch(v) for v in present]
-        if present and (all(censored) or (numeric and any(censored))):
+        if all(censored) or (numeric and any(censored)):
             self._numbers("")
         if declared:
             if 10 < len(numeric) < len(present):
                 self._numbers("")
-        elif numeric or not present:
+        elif numeric:
             if any(isinstance(v, str) and v[0] == "0" and v[1:].isdecimal() for v in numeric):
                 self._refuse_identifier(present, declared)
             return self._numbers(f" {_AS_CATEGORY}"), None
@@ -166,6 +167,9 @@ class _Column:
     def recall(self, categories: list[object] | None) -> tuple[Array, list[object] | None]:
         """Read the column as the fit did."""
         self._factorize(categories or ())
+        if categories == [NO_VALUE]:
+            is_given = [value is not None for value in self.distinct]
+            return np.where([*is_given, False], 0, np.nan)[self.codes], categories
         return self._numbers("") if categories is None else self._positions(categories), categories
 
     def _factorize(self, keep: Sequence[object] = ()) -> None:

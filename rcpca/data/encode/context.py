@@ -59,10 +59,7 @@ def incomplete(frames: Frames, n: int, known: Schema | None, na: str) -> Mask:
 
 
 def read(
-    frames: Frames,
-    tables: Mapping[tuple[str, str], UserTable],
-    known: Schema | None,
-    allow_unseen: bool,
+    frames: Frames, tables: Mapping[tuple[str, str], UserTable], known: Schema | None
 ) -> tuple[Context, list[object] | None, dict[str, Encoding]]:
     """Return the context, the labels of any groups, and the encodings of any covariates."""
     codes, labels, weights, encodings, covariates = None, None, None, {}, []
@@ -86,8 +83,6 @@ def _covariates(
     name: str, frame: pd.DataFrame, table: UserTable, known: Schema | None
 ) -> tuple[Array, Encoding]:
     cells = _covariate_cells(name, frame, known)
-    for error in cells.unseen.values():
-        raise error
     if np.isinf(cells.values).any():
         row = frame.index[np.isinf(cells.values).any(axis=1)]
         raise DataError(f"adjust={name} is infinite in the row {listing(row)}. Use a number.")
@@ -124,25 +119,43 @@ def check_groups(name: str, context: Context, labels: list[object]) -> None:
         )
 
 
-def about_new_groups(context: Context, labels: list[object] | None, known: Schema) -> Iterator[str]:
-    """Yield a note on the groups that the fit did not see, or refuse one that is small."""
+def about_new_levels(frames: Frames, known: Schema, allowed: bool) -> Iterator[str]:
+    """Refuse a covariate's level that the fit did not see; if that is `allowed`, warn of it."""
+    for name, encoding in known.covariates.items():
+        if encoding.categories:
+            cells = _covariate_cells(name, frames["adjust", name], known)
+            yield from cells.about_unseen_levels(allowed)
+
+
+def about_new_groups(
+    context: Context, labels: list[object] | None, known: Schema, allow_small: bool
+) -> Iterator[str]:
+    """Yield a warning of the groups that the fit did not see, or refuse one that is small."""
     seen = len(known.groups or [])
     if context.groups is None or labels is None or len(labels) == seen:
         return
-    sizes = np.bincount(context.groups, minlength=len(labels))
-    for label, size in zip(labels[seen:], sizes[seen:].tolist(), strict=True):
-        if size < LEAST_NEW_GROUP:
-            raise DataError(
-                f"the fit did not see the group {show(label)}, so its rows must be centred on "
-                f"their own. That takes {LEAST_NEW_GROUP}, and there "
-                f"{'is' if size == 1 else 'are'} {count(size, 'row')}. Pass more of them together, "
-                f"or use one of {listing(labels[:seen])}."
-            )
-    yield (
-        f"The fit did not see the group {listing(labels[seen:])}, so those rows are centred on "
-        "their own. That takes them to be like the training rows on the whole; a predicted number "
-        "lacks their group's own level."
-    )
+    counts = np.bincount(context.groups, minlength=len(labels))[seen:].tolist()
+    sizes = dict(zip(labels[seen:], counts, strict=True))
+    small = [label for label, size in sizes.items() if size < LEAST_NEW_GROUP]
+    if small and not allow_small:
+        size = sizes[small[0]]
+        raise DataError(
+            f"the fit did not see the group {show(small[0])}, so its rows must be centred on "
+            f"their own. That takes {LEAST_NEW_GROUP}, and there "
+            f"{'is' if size == 1 else 'are'} {count(size, 'row')}. Pass more of them together, "
+            f"or use one of {listing(labels[:seen])}."
+        )
+    if small:
+        yield (
+            f"The fit did not see the group {listing(small)}, which has too few rows to be centred "
+            "on its own. It counts as an average group, so its own level stays in its rows."
+        )
+    if large := [label for label, size in sizes.items() if size >= LEAST_NEW_GROUP]:
+        yield (
+            f"The fit did not see the group {listing(large)}, so those rows are centred on their "
+            "own. That takes them to be like the training rows on the whole; a predicted number "
+            "lacks their group's own level and spread."
+        )
 
 
 def _weights(name: str, frame: pd.DataFrame) -> Array:

@@ -12,18 +12,19 @@ from rcpca._text import count, listing, show
 from rcpca.data import limits
 from rcpca.data.backends.kinds import is_lazy, is_streamed, refuse_if_lazy
 from rcpca.data.containers import UserTable
-from rcpca.data.encode.columns import Cells, read_cells
+from rcpca.data.encode.columns import NO_VALUE, Cells, read_cells
 from rcpca.data.rows import Gaps, Rows
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError
+from rcpca.spec.model import Model
 
 
 def aligned_cells(
-    name: str, table: UserTable, positions: Positions | None, known: Encoding | None, na: str
+    name: str, table: UserTable, positions: Positions | None, known: Encoding | None, model: Model
 ) -> Cells:
     """Read a block, by the `known` encoding of a fit, and put its rows at these `positions`."""
     cells = read_cells(name, table, None if known is None else known.categories)
-    holes = _holes(name, table, cells.values, na, training=known is None)
+    holes = _holes(name, table, cells.values, model, training=known is None)
     if positions is None:
         return cells if holes is None else replace(cells, holes=holes)
     refuse_if_lazy(cells.values, f"Matching rows that differ from block to block ({show(name)})")
@@ -74,12 +75,15 @@ def kept_rows(cells: Cells, kept: Mask, training: bool) -> Cells:
         for j, levels in cells.categories.items():
             given = ~np.isnan(values[:, j])
             used, values[given, j] = np.unique(values[given, j], return_inverse=True)
-            categories[j] = [levels[int(k)] for k in used]
+            categories[j] = [levels[int(k)] for k in used] or [NO_VALUE]
     return Cells(values, categories, cells.unseen)
 
 
-def _holes(name: str, table: UserTable, values: Any, na: str, training: bool) -> Positions | None:
+def _holes(
+    name: str, table: UserTable, values: Any, model: Model, training: bool
+) -> Positions | None:
     """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
+    na = model.options.na
     # Dask input is checked when its means are taken, to save a pass.
     if is_lazy(values) or values.dtype.kind != "f":
         return None
@@ -99,7 +103,9 @@ def _holes(name: str, table: UserTable, values: Any, na: str, training: bool) ->
             "number or NaN; a logarithm of 0 or a division by 0 is the usual cause."
         )
     missing = np.isnan(values)
-    if training and len(missing) > 1 and len(empty := table.columns[missing.all(axis=0)]):
+    empty = table.columns[missing.all(axis=0)]
+    is_set_aside = na == "impute" and name != model.response and not missing.all()
+    if training and len(missing) > 1 and len(empty) and not is_set_aside:
         raise DataError(
             f"block {show(name)}, column {listing(empty)} has no value, from row "
             f"{show(table.rows[0])} on. Leave it out; if it holds a workbook's formulas, open and "

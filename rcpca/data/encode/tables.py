@@ -53,7 +53,7 @@ def encode(
     # A matrix goes through the matching as a column of its rows' positions.
     matched = tables | {name: matrices.as_positions(tables[name]) for name in given}
     rows, cells, frames = _match(replace(selected, blocks=matched), model, known)
-    context, groups, covariates = beside.read(frames, selected.beside, known, allow_unseen)
+    context, groups, covariates = beside.read(frames, selected.beside, known)
     positions = {name: matrices.rows_at(name, cells[name].values, rows.labels) for name in given}
 
     if known is None:
@@ -68,7 +68,8 @@ def encode(
     else:
         schema = known
         rows.warnings.extend(_about_new_rows(rows, cells, model.options.na, allow_unseen))
-        rows.warnings.extend(beside.about_new_groups(context, groups, known))
+        rows.warnings.extend(beside.about_new_levels(frames, known, allow_unseen))
+        rows.warnings.extend(beside.about_new_groups(context, groups, known, allow_unseen))
         rows.warnings.extend(selected.doubts)
 
     rows = replace(rows, groups=context.groups, weights=context.weights)
@@ -115,7 +116,7 @@ def _match(
     incomplete = beside.incomplete(frames, len(rows), known, na)
     encodings = {} if known is None else known.encodings
     cells = {
-        name: aligned_cells(name, table, alignment.positions[name], encodings.get(name), na)
+        name: aligned_cells(name, table, alignment.positions[name], encodings.get(name), model)
         for name, table in tables.items()
     }
     never_filled = {}

@@ -105,6 +105,8 @@ def diagnose(
         basis = Limits(values, level, empirical, reference, True, description)
         x, rows, messages = new.values, new.labels, new.rows.warnings
         moved = None if new.context.adjusts else pipeline.scaling.moved(pipeline.raw(new))
+        if moved is not None and new.gaps is not None:
+            moved &= ~new.gaps[:, ~pipeline.varying]
         statistics = monitor.statistics(x)
     for message in (*messages, *basis.alerts(), *about_constants(pipeline, moved)):
         warn(message, DataWarning)

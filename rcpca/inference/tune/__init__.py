@@ -29,6 +29,7 @@ from rcpca.inference.tune.grid import Grid, axes_of
 from rcpca.inference.tune.result import Tuning, about_failures
 from rcpca.inference.tune.scoring import Agreement, BalancedAccuracy, Score, score_of_response
 from rcpca.model.prediction import Target
+from rcpca.model.screening import nearly_empty
 from rcpca.model.settings import design_of, engine_settings
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, leaving_out, terms_of
@@ -120,7 +121,7 @@ def tune(
 
     raw = encode(tables, model, dense_for="tune")
     pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
-    for message in (*raw.rows.warnings, *pipeline.check(prepared, model)):
+    for message in (*raw.rows.warnings, *pipeline.check(prepared, model), *nearly_empty(prepared)):
         warn(message, DataWarning)
     n, context, widths = len(raw), raw.context, pipeline.varying_widths
     most = max(each.options.ncomp for each in grid.spelled)
@@ -194,7 +195,7 @@ class _Folds:
         for k in sorted(range(len(settings)), key=lambda k: -settings[k].ncomp):
             try:
                 if (key := replace(settings[k], ncomp=0)) not in refits:
-                    refits[key] = refitter.fit(settings[k])
+                    refits[key] = refitter.fit(settings[k], fewer_will_do=True)
                 outcomes[k] = self.score.outcome(sample, refits[key], settings[k], new)
             except RefitError as error:
                 outcomes[k] = str(error)

@@ -99,7 +99,8 @@ class _OfPredictions(Score):
         projection = refit.projection.first(settings.ncomp, sample.live, len(self.model.blocks))
         fitted = FittedModel(self.model, sample.pipeline, projection)
         known = fitted.covariances(sample.data.x, sample.targets)
-        return Predictor(fitted, known).expected(0, new)
+        offsets = Target.of(sample.pipeline, 0).among_offsets(sample.prepared)
+        return Predictor(fitted, known, [offsets]).expected(0, new)
 
     def variance_factor(self, folds: int) -> float:
         """A row's own error is most of it here; vignettes/inference.md has the calibration."""

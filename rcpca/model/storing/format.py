@@ -37,6 +37,7 @@ from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import Covariances, PerBlock, Projection, Search, Solution, Tie
 from rcpca.errors import DataError, SpecError
 from rcpca.model.fitted import FittedModel
+from rcpca.model.prediction import Offsets
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import engine_settings
 from rcpca.model.storing import format_1
@@ -174,6 +175,8 @@ _MEASURES: Mapping[str, Entry] = {
             },
         )
     ),
+    "offsets": Maybe(Each(Keyed(Numbers(None, None, finite=True), key=WHOLE), "B")),
+    "response_explained": Numbers("response"),
     "confusions": Each(Numbers(None, None)),
     "row_views": _OrReason(
         Part(RowViews, {"partial": Numbers("predictors", "n", "H"), "cos2": Numbers("n", "H")})
@@ -245,6 +248,7 @@ def _record(document: dict[str, Any]) -> FitRecord:
     sizes["column places"] = pipeline.column_places
     fitted = FittedModel(model, pipeline, _PROJECTION.read(document["projection"], sizes))
     sizes["predictors"] = len(fitted.predictors)
+    sizes["response"] = 0 if model.response is None else schema.widths[model.response]
 
     *taus, tau_super = Numbers("B+1").read(document["taus"], sizes).tolist()
     settings = engine_settings(model, taus, tau_super, pipeline.varying_widths)
@@ -286,12 +290,18 @@ def _check_across(record: FitRecord) -> None:
         rows.weights is None or (rows.weights.min() >= 0 and rows.weights.any()),
         rows.gaps is None or len(rows.gaps.rows) <= sum(rows.gaps.cells.values()),
         [table.shape for table in record.confusions] == [(len(each),) * 2 for each in levels],
+        all(map(_are_of_its_levels, record.offsets or [], schema.encodings.values())),
         all(len(s.residuals) == len(s.history) - 1 for s in record.solution.searches),
         all(0 <= j < widths[t.block] for t in record.solution.ties for j in (t.used, t.unused)),
     ]
     if not all(agreements):
         raise ValueError(agreements.index(False))
     _try_a_row(record.pipeline, len(rows))
+
+
+def _are_of_its_levels(offsets: Offsets, encoding: Encoding) -> bool:
+    shapes = {j: (len(levels),) * 2 for j, levels in encoding.categories.items()}
+    return not offsets or {j: table.shape for j, table in offsets.items()} == shapes
 
 
 def _try_a_row(pipeline: Pipeline, n: int) -> None:

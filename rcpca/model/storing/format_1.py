@@ -60,6 +60,7 @@ def as_format_2(old: Document) -> Document:
             "scores": old["scores"],
             **old["agreement"],
             **_prediction(old),
+            **({"offsets": None} if recipe.get("adjustment") else {}),
             **_views(old),
         },
         "data": old["data"] and _data(old["data"], recipe, list(matrices)),
@@ -73,12 +74,14 @@ def _encodings(named: Any) -> list[Any]:
 def _steps(recipe: Document, model: Model, kernels: Document, n: int) -> list[Any]:
     rounding, indicators, scaled = _by_variable(recipe["blocks"], model)
     steps: list[Any] = []
+    adjustment = recipe.get("adjustment")
     if recipe["imputer"] is not None:
-        steps.append(["imputation", recipe["imputer"]])
+        steps.append(["unmeasured", _all_measured(adjustment, len(rounding))])
+        steps.append(["imputation", recipe["imputer"] | {"adjustment": None}])
     if metrics := Amounts.of(model).metrics:
         steps.append(["amounts", {"metrics": list(metrics.items())}])
     before = None
-    if (adjustment := recipe.get("adjustment")) is not None:
+    if adjustment is not None:
         scaled &= model.options.groups is not None
         steps.append(["adjustment", _adjustment(adjustment, scaled, indicators)])
         before = adjustment["spreads"]
@@ -104,13 +107,31 @@ def _by_variable(blocks: list[Document], model: Model) -> tuple[Array, Any, Any]
     return np.concatenate(rounding), np.concatenate(indicators), np.concatenate(scaled)
 
 
+def _all_measured(adjustment: Document | None, width: int) -> Document:
+    groups = 1 if adjustment is None else len(adjustment["effects"])
+    covariates = 0 if adjustment is None else len(adjustment["slopes"])
+    return {
+        "anywhere": np.zeros(width, dtype=bool),
+        "in_groups": np.zeros((groups, width), dtype=bool),
+        "in_levels": np.zeros((covariates, width), dtype=bool),
+    }
+
+
 def _adjustment(old: Document, scaled: Any, indicators: Any) -> Document:
-    seen = np.ones(len(old["effects"]), dtype=bool)
-    return old | {"seen": seen, "scaled": scaled, "indicators": indicators}
+    seen, units = np.ones(len(old["effects"]), dtype=bool), np.ones_like(old["effects"])
+    return old | {"seen": seen, "units": units, "scaled": scaled, "indicators": indicators}
 
 
 def _kernel(old: Document, name: str, n: int) -> Document:
     new = old | {"name": name, "is_sampled": len(old["positions"]) < n}
+    new["whitener"] = None
+    if name == "seuclidean":  # these two went by the landmarks, as they were
+        new["units"] = old["units"] / np.sqrt(old["landmarks"].var(axis=0, ddof=1).clip(1e-300))
+        new["landmarks"] = old["landmarks"] * new["units"] / old["units"]
+    elif name == "mahalanobis":
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(old["landmarks"].T)))
+        kept = variances > 1e-12 * variances[-1]
+        new["whitener"] = axes[:, kept] / np.sqrt(variances[kept])
     if not len(old["positions"]):  # the variables themselves
         new["landmarks"] = new["axes"] = np.empty((0, len(old["units"])))
     if old["adjustment"] is not None:
