@@ -1,0 +1,282 @@
+"""The laws that hold whatever the spec, and the features over which they are run.
+
+The features are read from where the package declares its options and modes. So a new one is
+crossed with all the others, and if it needs some data that `study` lacks, its cases fail.
+"""
+
+import dataclasses
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+import rcpca
+from rcpca.preprocess.similarity import SHIFT_FREE
+from rcpca.spec import support
+from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options
+from rcpca.spec.values import Flag, Names, Number, Whole, write
+
+GOALS = {"consensus": "super", "number": "y", "classes": "kind"}
+
+# A method only sets other options, ncomp is 2 throughout, and the others only steer the search.
+NOT_FEATURES = {"method", "ncomp", "seed", "tol", "max_iter"}
+
+N, NEW = 36, 6
+
+
+class Value(NamedTuple):
+    """One way to ask for a feature: options of the model, or a mode and options of one term."""
+
+    options: tuple[str, ...] = ()
+    mode: str | None = None
+
+    def __str__(self):
+        options = ", ".join(self.options)
+        return options if self.mode is None else f"{self.mode}({options})"
+
+
+def values_of(option):
+    """An option's words, and a number where it takes one; but not its default."""
+    kind, values = option.metadata["kind"], list(option.metadata["kind"].words)
+    if isinstance(kind, Flag):
+        values.append(not option.default)
+    elif isinstance(kind, Names):
+        values.append(option.name)
+    elif isinstance(kind, Whole):
+        values.append(kind.low + 2)
+    elif isinstance(kind, Number):
+        values.append(
+            (kind.low + kind.high) / 2 if math.isfinite(kind.high) else 2.5 * kind.low + 0.1
+        )
+    return [f"{option.name}={write(value)}" for value in values if value != option.default]
+
+
+def declared_features():
+    declared = {
+        each.name: each for kind in (Options, KernelOptions) for each in dataclasses.fields(kind)
+    }
+    features = {}
+    for option in dataclasses.fields(Options):
+        if option.name not in NOT_FEATURES and option.name not in MODES["S"]:
+            features[option.name] = [Value((text,)) for text in values_of(option)]
+    features["signed"] = [Value(("signed=true", "m=1"))]
+    for mode, names in {**MODES, "": OF_ANY_TERM}.items():
+        values = [Value((text,), mode) for name in names for text in values_of(declared[name])]
+        features[f"{mode}()"] = values or [Value((), mode)]
+    del features["A()"]  # which is the default
+    return features | {"categories": [Value(("categories",), "data")]}
+
+
+FEATURES = declared_features()
+
+
+class Case:
+    """A spec with some features, the first term's on block P and the next one's on block Q."""
+
+    def __init__(self, goal, values):
+        self.response = None if goal == "consensus" else GOALS[goal]
+        self.has_categories = any(value.mode == "data" for value in values)
+        terms, self.kernels = {"P": "P", "Q": "Q", "R": "R"}, {}
+        of_terms = [value for value in values if value.mode not in (None, "data")]
+        for block, value in zip(terms, of_terms, strict=False):
+            terms[block] = f"{value.mode}({', '.join([block, *value.options])})"
+            if value.mode == "K":
+                self.kernels[block] = dict(o.split("=") for o in value.options).get("kernel", "rbf")
+        self.options = dict(o.split("=") for v in values if v.mode is None for o in v.options)
+        options = ", ".join(f"{name}={value}" for name, value in self.options.items())
+        self.spec = f"{GOALS[goal]} ~ {' + '.join(terms.values())} | ncomp=2, {options}".strip(", ")
+
+    @property
+    def scales(self):
+        return "scale" in self.options
+
+    @property
+    def shiftable(self):
+        """The blocks to which a constant may be added. To most distances the origin matters."""
+        return [b for b in "PQR" if self.kernels.get(b, "rbf") in SHIFT_FREE]
+
+    @property
+    def matrices(self):
+        return [block for block, kernel in self.kernels.items() if kernel in GIVEN_KERNELS]
+
+    def study(self):
+        """The training rows, and then the new ones. Some lack cells or a block, if that may be."""
+        rng, n = np.random.default_rng(0), N + NEW
+        rows = pd.Index([f"r{i}" for i in range(n)])
+        site, age = np.arange(n) % 3, rng.normal(size=n)
+        factors = rng.normal(size=(n, 2)) * [1.5, 1] + 0.4 * np.c_[site, age]
+        data = {}
+        for block, width in zip("PQR", (5, 4, 3), strict=True):
+            values = factors @ rng.normal(size=(2, width)) + rng.normal(size=(n, width))
+            data[block] = pd.DataFrame(values, rows).add_prefix(block.lower())
+            if block not in self.shiftable:  # amounts, with some zeros, and no row of one value
+                data[block] = (data[block] + 1).clip(0).assign(always=1 + rng.random(n))
+                data[block]["seldom"] = (
+                    (np.arange(n) % 7 == 0) * data[block].min(axis=1).eq(0) * 1.0
+                )
+        y = factors @ [1, 0.5] + 0.5 * age + rng.normal(size=n)
+        data |= {
+            "y": pd.Series(y, rows, name="y"),
+            "kind": pd.Series(pd.qcut(y, 3, ["low", "mid", "high"]), rows, name="kind"),
+            "groups": pd.Series(np.array(["north", "south", "west"])[site], rows),
+            "adjust": pd.Series(age, rows, name="age"),
+            "row_weights": pd.Series(rng.integers(1, 4, n), rows),
+        }
+        if self.has_categories:
+            data["R"]["colour"] = np.where(factors[:, 1] + rng.normal(size=n) > 0, "red", "blue")
+        if "na" in self.options:
+            data["R"].iloc[[1, 8, N + 1], 1] = np.nan
+            data["R"].iloc[[4, N + 2]] = np.nan
+        for block in self.matrices:
+            x = data[block].to_numpy()
+            between = x @ x.T if self.kernels[block] == "precomputed" else cdist(x, x, "cityblock")
+            data[block] = pd.DataFrame(between, rows, rows)
+        return data
+
+    def split(self, data, places=None):
+        """Return the training rows at these places, each under a label of its own, and the new."""
+        places = np.arange(N) if places is None else places
+        labels = pd.Index([f"t{k}" for k in range(len(places))])
+        training = {name: x.iloc[places].set_axis(labels) for name, x in data.items()}
+        new = {name: x.iloc[N:] for name, x in data.items() if name not in ("y", "kind")}
+        for block in self.matrices:
+            for part in (training, new):
+                part[block] = part[block].iloc[:, places].set_axis(labels, axis=1)
+        return training, new
+
+
+def cases_of(goal, values):
+    """Return the case, or None if support.py refuses a pair of its features."""
+    case = Case(goal, values)
+    try:
+        rcpca.parse(case.spec)
+    except rcpca.SpecError as error:
+        if not any(refusal.remedy in str(error) for refusal in support.REFUSED):
+            raise
+        return None
+    return case
+
+
+def outputs(result, new):
+    """All that a fit says of new rows, as tables of numbers."""
+    found = {f"scores of {b}": y for b, y in result.transform(new).items()}
+    found |= {f"partial scores of {b}": y for b, y in result.transform(new, partial=True).items()}
+    if result.model.response == "kind":
+        found["probabilities"] = result.predict_proba(new)
+    else:
+        found["predictions"] = result.predict(new, block=result.model.response or "R")
+    return {name: table.select_dtypes("number") for name, table in found.items()}
+
+
+def assert_same(found, expected, law):
+    for name, table in found.items():
+        theirs = expected[name].loc[table.index].to_numpy()
+        size = np.nanmax(np.abs(expected[name].to_numpy()))
+        np.testing.assert_allclose(table, theirs, 0, 1e-5 * size, err_msg=f"{law}: {name}")
+
+
+def numbers_in(block):
+    return block.select_dtypes("number").columns
+
+
+def changed(case, data, rng):
+    """Return the data with every change that must not matter, and how it moves each response."""
+    data, site = dict(data), pd.factorize(data["groups"])[0]
+    for block in "PQR":
+        if block in case.matrices:
+            continue
+        columns = numbers_in(data[block])
+        x, width = data[block][columns].to_numpy(), len(columns)
+        if block == "R" and case.response is None:  # which is to be predicted
+            continue
+        if case.scales:
+            x = x * 10.0 ** rng.integers(-3, 4, width)
+        spreads = np.nanstd(x, axis=0)
+        if block in case.shiftable:
+            x = x + spreads * 50 * rng.normal(size=width)
+            if "groups" in case.options:
+                x = x + spreads * 5 * rng.normal(size=(3, width))[site]
+            if "adjust" in case.options:
+                x = x + spreads * 5 * np.outer(data["adjust"], rng.normal(size=width))
+        data[block] = data[block].assign(**dict(zip(columns, x.T, strict=True)))
+    gains, levels = np.ones(len(site)), np.full(len(site), 40.0)
+    if "groups" in case.options:
+        levels = np.array([0.0, 50, -7])[site]
+    if case.scales:
+        gains = np.array([1.0, 3, 9])[site] if "groups" in case.options else 7 * gains
+    data["y"] = gains * data["y"] + levels
+    return data, pd.DataFrame({"gain": gains, "level": levels}, data["y"].index)
+
+
+def check_invariance(case, data, expected):
+    """Order, origins, units, batches, covariates and weights, all in one second fit."""
+    rng, spec, places = np.random.default_rng(1), case.spec, np.arange(N)
+    if "row_weights" in case.options:
+        places = places.repeat(data["row_weights"][:N])
+        spec = spec.replace(", row_weights=row_weights", "")
+    data, moves = changed(case, data, rng)
+    training, new = case.split(data, rng.permutation(places))
+    found = outputs(rcpca.fit(spec, training), new)
+    if case.response == "y":
+        moves = moves.loc[found["predictions"].index]
+        found["predictions"] = found["predictions"].sub(moves.level, axis=0).div(moves.gain, axis=0)
+    assert_same(found, expected, "invariance")
+
+
+def check_company(case, result, new, expected):
+    """A complete row, one with a gap and one without a block, each on its own."""
+    for i in (0, 1, 2) if case.options.get("na") == "impute" else (0,):
+        assert_same(outputs(result, {b: x.iloc[[i]] for b, x in new.items()}), expected, "alone")
+
+
+def check_training_rows(result, training):
+    scores = {f"scores of {block}": y for block, y in result.scores.items()}
+    found = {f"scores of {b}": y for b, y in result.transform(training).items()}
+    assert_same({b: y.loc[scores[b].index] for b, y in found.items()}, scores, "training rows")
+
+
+def check_agreement(case, result, new):
+    """`predict` has the most probable class, and the coefficients give both."""
+    new = {name: x.iloc[[0, 3, 4, 5]] for name, x in new.items()}  # the complete rows
+    predicted = result.predict(new).iloc[:, 0]
+    if case.response == "kind":
+        chances = result.predict_proba(new)
+        assert list(chances.idxmax(axis=1)) == list(predicted)
+    if case.kernels or "groups" in case.options:
+        with np.testing.assert_raises_regex(rcpca.SpecError, "coefficients"):
+            _ = result.coefficients
+        return
+
+    def linear(rows):
+        x = pd.concat([*(rows[block] for block in "PQR"), rows["adjust"]], axis=1)
+        x = pd.get_dummies(x).rename(columns=lambda c: c.replace("_", "[") + "]" * ("_" in c))
+        x = x.reindex(columns=result.coefficients.index.get_level_values("variable"), fill_value=0)
+        return x.to_numpy(float) @ result.coefficients.to_numpy() + result.intercepts.to_numpy()
+
+    if case.response == "y":
+        np.testing.assert_allclose(linear(new)[:, 0], predicted, atol=1e-8)
+        return
+    # A discriminant analysis's log odds are a linear function of the regression's predictions.
+    rows = {name: x.loc[case.study()["R"].dropna().index] for name, x in case.study().items()}
+    odds = np.log(result.predict_proba(rows).to_numpy())
+    odds, design = odds[:, 1:] - odds[:, :1], linear(rows)
+    fitted = design @ np.linalg.lstsq(design, odds, rcond=None)[0]
+    np.testing.assert_allclose(fitted, odds, atol=1e-6, err_msg="coefficients and probabilities")
+
+
+def check_laws(case, folder):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rcpca.RcpcaWarning)
+        data = case.study()
+        training, new = case.split(data)
+        result = rcpca.fit(case.spec, training)
+        expected = outputs(result, new)
+        check_invariance(case, data, expected)
+        check_training_rows(result, training)
+        loaded = rcpca.load(rcpca.save(result, folder / "fit.rcpca"))
+        check_company(case, loaded, new, expected)
+        if case.response is not None:
+            check_agreement(case, loaded, new)
