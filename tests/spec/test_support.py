@@ -1,4 +1,4 @@
-"""Each pair that support.py lists is really refused, in its words, and the manual shows them all."""
+"""Each pair that support.py lists is refused in its words, and the manual shows them all."""
 
 import re
 from itertools import product
