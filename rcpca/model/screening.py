@@ -11,6 +11,8 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.data.schema import Schema
 from rcpca.model.record import FitRecord
+from rcpca.preprocess.pipeline import Pipeline
+from rcpca.spec.model import Model
 from rcpca.spec.values import quote
 
 # Two blocks should be observed together in half of the rows, and in no fewer than this.
@@ -21,6 +23,21 @@ _FEW_VALUES = 1 / 3
 
 # Among very few rows one often holds most. It must be so much that normal scores do so this seldom.
 _LEVEL = 0.01
+
+
+def screen_blocks(raw: Blocks, model: Model) -> list[str]:
+    """Return every warning about encoded blocks that needs no fit. They are left as they are.
+
+    Blocks that the model's steps refuse raise the DataError that they would in a fit.
+    """
+    pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
+    warnings = [
+        *prepared.rows.warnings,
+        *pipeline.check(prepared, model),
+        _look_alike_categories(raw.schema),
+        *nearly_empty(prepared),
+    ]
+    return [warning for warning in warnings if warning]
 
 
 def screen(record: FitRecord, tables: Mapping[str, UserTable]) -> list[str]:
