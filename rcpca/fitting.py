@@ -1,6 +1,6 @@
 """fit and certify: parse, select, encode, prepare, solve, label."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -16,18 +16,15 @@ from rcpca.engine import (
     ResponseUsedUpError,
     SaturatedBlockError,
     Settings,
-    Store,
     TooManyComponentsError,
     has_bounds,
-    ledoit_wolf,
-    schafer_strimmer,
     solve,
 )
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen
-from rcpca.model.settings import engine_settings
+from rcpca.model.settings import settings_for
 from rcpca.model.variables import by_variable
 from rcpca.preprocess.pipeline import Pipeline, needs_memory
 from rcpca.report.fit_facts import alerts
@@ -40,15 +37,13 @@ from rcpca.spec.model import (
     gives,
     named_beside,
     override,
-    tau_super_of,
     taus_of,
     terms_of,
 )
 from rcpca.spec.parser import parse
 from rcpca.spec.support import NO_HUB
 from rcpca.spec.syntax import with_backtick_hint
-from rcpca.spec.terms import SUPER
-from rcpca.spec.values import Tau, quote
+from rcpca.spec.values import quote
 
 
 @lists_options
@@ -189,41 +184,12 @@ def reading_spec(
         raise with_backtick_hint(error, names_in(user_data) if user_data else ()) from None
 
 
-def settings_for(
-    model: Model, widths: Sequence[int], x: Store, places: Sequence[slice]
-) -> Settings:
-    """Return the engine's settings for the blocks that have columns in x, with any tau estimated.
-
-    `widths` count every block's varying variables in all the data, of which x may be a part.
-    """
-    asked, taus = taus_of(model), [1.0] * len(widths)
-    live = [b for b, place in enumerate(places) if place.stop > place.start]
-    for b in live:
-        taus[b] = _tau(model.blocks[b], asked[b], x.block(places[b]))
-    settings = engine_settings(model, taus, _tau(SUPER, tau_super_of(model), x), widths)
-    return settings if len(live) == len(widths) else settings.for_blocks(live)
-
-
 def _needing_memory(model: Model) -> str | None:
     """Return the first thing in a model that needs the blocks as one array."""
     taus = [model.options.tau_super, *taus_of(model)]
     needs = [f"tau={tau}" for tau in taus if isinstance(tau, str)]
     needs += [setting.name for setting, _ in named_beside(model)]
     return needs[0] if needs else needs_memory(model)
-
-
-def _tau(name: str, tau: Tau, x: Store) -> float:
-    if not isinstance(tau, str):
-        return tau
-    if tau == "auto":
-        return schafer_strimmer(x.dense())
-    estimate, complement = ledoit_wolf(x.dense())
-    if 0 < complement < 1e-12:
-        raise DataError(
-            f"the units of {show(name)} are so large that the tau of ledoit_wolf rounds to 1. "
-            "Use scale=true or block_scale=inertia."
-        )
-    return estimate
 
 
 def _solve(

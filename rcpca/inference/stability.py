@@ -16,8 +16,8 @@ from rcpca.inference.resampling import running
 from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.matching import match
 from rcpca.inference.resampling.plan import Plan, check_groups, crossed
-from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
+from rcpca.model.samples import Sampler
 from rcpca.report.document import TextTable, decimals, percent, whole_number
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summary

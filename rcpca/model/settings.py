@@ -4,10 +4,23 @@ import math
 from collections.abc import Sequence
 
 from rcpca._text import count, show
-from rcpca.engine import Accuracy, BlockKind, Design, Keep, L1Bound, Link, Settings, rule_for
-from rcpca.errors import SpecError
-from rcpca.spec.model import Model, links_of, terms_of
+from rcpca.engine import (
+    Accuracy,
+    BlockKind,
+    Design,
+    Keep,
+    L1Bound,
+    Link,
+    Settings,
+    Store,
+    ledoit_wolf,
+    rule_for,
+    schafer_strimmer,
+)
+from rcpca.errors import DataError, SpecError
+from rcpca.spec.model import Model, links_of, tau_super_of, taus_of, terms_of
 from rcpca.spec.terms import SUPER, Term
+from rcpca.spec.values import Tau
 
 
 def design_of(model: Model) -> Design:
@@ -36,6 +49,35 @@ def engine_settings(
         max_iter=options.max_iter,
         accuracy=Accuracy.of_fit(options.tol),
     )
+
+
+def settings_for(
+    model: Model, widths: Sequence[int], x: Store, places: Sequence[slice]
+) -> Settings:
+    """Return the engine's settings for the blocks that have columns in x, with any tau estimated.
+
+    `widths` count every block's varying variables in all the data, of which x may be a part.
+    """
+    asked, taus = taus_of(model), [1.0] * len(widths)
+    live = [b for b, place in enumerate(places) if place.stop > place.start]
+    for b in live:
+        taus[b] = _tau(model.blocks[b], asked[b], x.block(places[b]))
+    settings = engine_settings(model, taus, _tau(SUPER, tau_super_of(model), x), widths)
+    return settings if len(live) == len(widths) else settings.for_blocks(live)
+
+
+def _tau(name: str, tau: Tau, x: Store) -> float:
+    if not isinstance(tau, str):
+        return tau
+    if tau == "auto":
+        return schafer_strimmer(x.dense())
+    estimate, complement = ledoit_wolf(x.dense())
+    if 0 < complement < 1e-12:
+        raise DataError(
+            f"the units of {show(name)} are so large that the tau of ledoit_wolf rounds to 1. "
+            "Use scale=true or block_scale=inertia."
+        )
+    return estimate
 
 
 def _kind(term: Term, tau: float, width: int) -> BlockKind:

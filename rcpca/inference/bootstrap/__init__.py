@@ -18,7 +18,7 @@ from rcpca.inference.bootstrap.tally import Tally
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.plan import Plan, check_groups
-from rcpca.inference.resampling.samples import Sampler
+from rcpca.model.samples import Sampler
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
 

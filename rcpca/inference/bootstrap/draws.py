@@ -14,7 +14,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.inference.resampling.matching import match
 from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.samples import Sampler
+from rcpca.model.samples import Sampler
 from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
 

@@ -16,8 +16,8 @@ from rcpca.inference.diagnose.monitor import HeldOut, monitor_of, of_blocks
 from rcpca.inference.diagnose.result import Diagnosis, about_constants
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
+from rcpca.model.samples import Sampler
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
 

@@ -18,7 +18,7 @@ from rcpca.engine import (
     yields_of,
 )
 from rcpca.inference.resampling.plan import Fold
-from rcpca.inference.resampling.samples import Sampler
+from rcpca.model.samples import Sampler
 
 
 @dataclass(frozen=True)

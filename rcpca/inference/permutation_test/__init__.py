@@ -24,8 +24,8 @@ from rcpca.inference.permutation_test.result import (
 from rcpca.inference.permutation_test.statistics import Dimension, Membership, evened
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.samples import Sampler
 from rcpca.model.record import FitRecord
+from rcpca.model.samples import Sampler
 from rcpca.preprocess.imputation import Imputation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported

@@ -21,16 +21,16 @@ from rcpca.data.rows import Rows
 from rcpca.data.select.by_spec import apart_from, check_names, select
 from rcpca.engine import Refit, RefitError, Refitter, Settings
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn
-from rcpca.fitting import reading_spec, settings_for
+from rcpca.fitting import reading_spec
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Fold, Plan, crossed
-from rcpca.inference.resampling.samples import Sampler
 from rcpca.inference.tune.grid import Grid, axes_of
 from rcpca.inference.tune.result import Tuning, about_failures
 from rcpca.inference.tune.scoring import Agreement, BalancedAccuracy, Score, score_of_response
 from rcpca.model.prediction import Target
+from rcpca.model.samples import Sampler
 from rcpca.model.screening import nearly_empty
-from rcpca.model.settings import design_of, engine_settings
+from rcpca.model.settings import design_of, engine_settings, settings_for
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, leaving_out, terms_of
 

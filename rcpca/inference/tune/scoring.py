@@ -13,10 +13,10 @@ import numpy as np
 from rcpca._linalg import Array, Mask, ratio
 from rcpca.data.blocks import Blocks
 from rcpca.engine import Refit, Settings
-from rcpca.inference.resampling.samples import Sample
 from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Predictor, Target
+from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, scalings_of

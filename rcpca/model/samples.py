@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from rcpca._linalg import Array, Positions
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Design, PerBlock, Refit, RefitError, Refitter, Settings
-from rcpca.model.record import FitRecord
 from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
+
+if TYPE_CHECKING:  # a record draws samples itself, to calibrate its probabilities
+    from rcpca.model.record import FitRecord
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Sampler:
     fit: Pipeline | None = None
 
     @classmethod
-    def of(cls, record: FitRecord, function: str) -> Self:
+    def of(cls, record: "FitRecord", function: str) -> Self:
         """Return the sampler of a fit's rows."""
         return cls(record.pipeline.raw(record.in_memory(function)), record.model, record.pipeline)
 
