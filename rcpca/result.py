@@ -13,7 +13,7 @@ from rcpca._memory import members_within_memory
 from rcpca._text import for_console, printable, show
 from rcpca.data.blocks import Blocks
 from rcpca.data.select.by_fit import NewData
-from rcpca.engine import PerBlock, Projection
+from rcpca.engine import PerBlock
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import block_to_predict
@@ -66,9 +66,7 @@ class Result:
         record = self._record
         if record.rows.label_warning:
             warn(record.rows.label_warning, DataWarning)
-        if record.training and (
-            lazy := self._lazy_scores(record.training, record.fitted.projection)
-        ):
+        if record.training and (lazy := self._lazy_scores(record.training)):
             return lazy
         return self._by_row(record.scores, self.model.blocks, record.rows.labels)
 
@@ -374,7 +372,7 @@ class Result:
         else:
             tables = found.all_wanted(" To do without it, pass partial=True.")
         new = _warned(fitted.prepare(tables))
-        scores = self._lazy_scores(new, self._record.projection_for(new)) or self._by_row(
+        scores = self._lazy_scores(new) or self._by_row(
             self._record.scores_of(new, partial), new.schema.names, new.labels
         )
         if (observed := _response_in(fitted, found, new)) is None:
@@ -483,11 +481,12 @@ class Result:
         rows = rows.copy()
         return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
 
-    def _lazy_scores(self, prepared: Blocks, projection: Projection) -> dict[str, pd.DataFrame]:
+    def _lazy_scores(self, prepared: Blocks) -> dict[str, pd.DataFrame]:
         """Return the scores of Dask input, not yet computed; for any other input, nothing."""
         if prepared.source is None:
             return {}
         places = list(self._record.pipeline.places_in(prepared).values())
+        projection = self._record.projection_for(prepared)
         return prepared.source.lazy_scores(
             prepared.store, places, projection, prepared.labels, self._record.components
         )

@@ -9,6 +9,7 @@ from rcpca._text import count, show
 from rcpca.data.backends.kinds import is_lazy, kind_of
 from rcpca.data.containers import UserTable
 from rcpca.data.context import Context
+from rcpca.data.copies import how_to_shrink, size_in_words
 from rcpca.data.rows import Rows
 from rcpca.data.schema import Schema
 from rcpca.engine import needs_only_products
@@ -83,12 +84,6 @@ def check_rows(n: int, dropped: int) -> None:
     )
 
 
-def check_copy(n: int, widths: Mapping[str, int], purpose: str = "") -> None:
-    """Refuse data of which the memory cannot hold a dense copy."""
-    cause = f"It takes a dense copy for {purpose}. " if purpose else ""
-    require_memory(1.5 * n * sum(widths.values()), _size(n, widths), cause + _fewer(widths))
-
-
 def check_covariates(name: str, n: int, width: int) -> None:
     """Refuse covariates that the memory cannot hold, with a column for each level."""
     require_memory(
@@ -127,7 +122,7 @@ def _check_memory(
     kernels = {name: _kernel_width(term, n) for name, term in kernels_of(model).items()}
     # A kernel on too many rows is refused for that, once it is known which rows are kept.
     kernels = {name: width for name, width in kernels.items() if 0 < width <= MOST_KERNEL_ROWS}
-    what, remedy = _size(n, widths), _fewer(widths)
+    what, remedy = size_in_words(n, widths), how_to_shrink(widths)
     if indicators:
         what += f" ({indicators:,} of them indicators of levels)"
     if kernels:
@@ -163,12 +158,3 @@ def _reduced_cells(
     columns = sum(min(w, 50 if name in only_multiplied else n) for name, w in widths.items())
     # A block that selects variables is never narrowed, and is held about twice more.
     return n * columns + n * sum(widths[name] for name in selecting - only_multiplied) // 5
-
-
-def _size(n: int, widths: Mapping[str, int]) -> str:
-    return f"{count(n, 'row')} by {count(sum(widths.values()), 'variable')}"
-
-
-def _fewer(widths: Mapping[str, int]) -> str:
-    name = max(widths, key=lambda name: widths[name])
-    return f"Use fewer rows or variables; the widest block is {show(name)}, with {widths[name]:,}."

@@ -146,7 +146,7 @@ class FitRecord:
     def projection_for(self, new: Blocks) -> Projection:
         """Return the map from the blocks of new rows to their scores and to the consensus."""
         given = list(self.pipeline.places_in(new))
-        if given == self.fitted.predictors:  # which needs nothing of the training rows
+        if set(given) >= set(self.fitted.predictors):  # which needs nothing of the training rows
             return self.fitted.projection.of_blocks(given, self.pipeline.column_places)
         return self.predictor.projection(given)
 

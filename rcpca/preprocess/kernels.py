@@ -10,8 +10,8 @@ import numpy as np
 from rcpca._linalg import Array, slices
 from rcpca._stored import TEXT, Entry, Keyed
 from rcpca._text import count, listing, shorten, show
-from rcpca.data import limits
 from rcpca.data.blocks import Blocks
+from rcpca.data.copies import check_copy
 from rcpca.data.schema import Schema
 from rcpca.engine import InMemory
 from rcpca.errors import DataError
@@ -180,7 +180,7 @@ def _with_columns(
     """Return the blocks with the engine's columns, into which those of each kernel are written."""
     widths = {name: values.shape[1] for name, values in inputs.items()}
     widths |= {name: kernel.width for name, kernel in kernels.items()}
-    limits.check_copy(len(blocks), widths)
+    check_copy(len(blocks), widths)
     columns = np.empty((len(blocks), sum(widths.values())))
     for name, place in zip(widths, slices(widths.values()), strict=True):
         if name in kernels:

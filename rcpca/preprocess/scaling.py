@@ -23,7 +23,7 @@ from rcpca._text import listing, show
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import Context, shares_of, weighted
 from rcpca.data.schema import Encoding, Schema
-from rcpca.engine import Store, chunks
+from rcpca.engine import Store
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, kernels_of, scalings_of, terms_of
@@ -97,11 +97,13 @@ class Scaling(Step):
         return self._without_constants(blocks)
 
     def undo(self, values: Array, context: Context) -> Array:
-        full = np.zeros((len(values), len(self.means)))
-        full[:, slice(None) if self.varying.all() else self.varying] = (
-            values / self.factors[self.varying]
-        )
-        full += self.remainders
+        if self.varying.all():
+            full = values / self.factors
+        else:
+            full = np.zeros((len(values), len(self.means)))
+            full[:, self.varying] = values / self.factors[self.varying]
+        if self.remainders.any():
+            full += self.remainders
         full += self.means
         return full
 
@@ -230,11 +232,7 @@ def _spreads(x: Array, weights: Array | None) -> Array:
 def _mean_squares(x: Array, weights: Array | None) -> Array:
     if weights is None:
         return column_squares(x) / len(x)
-    shares = shares_of(weights, len(x))
-    squares = np.zeros(x.shape[1])
-    for rows in chunks(*x.shape):
-        squares += shares[rows] @ np.square(x[rows])
-    return squares
+    return np.asarray(np.einsum("i,ij,ij->j", shares_of(weights, len(x)), x, x))
 
 
 def _largest_variance(x: Store) -> float:

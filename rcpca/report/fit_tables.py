@@ -13,7 +13,7 @@ from rcpca.report.fit_notes import notes
 from rcpca.report.prediction_tables import links_table, response_tables
 from rcpca.report.preparation import groups_table
 from rcpca.spec.model import terms_of
-from rcpca.spec.terms import SUPER, mode_of
+from rcpca.spec.terms import SUPER, Term, mode_of
 
 MAX_BLOCKS = 12
 MAX_COMPONENTS = 3
@@ -140,7 +140,7 @@ def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
         {
             "block": names[b],
             "variables": _used(record, b, h) + (f"{widths[b]:,}" if widths[b] else "-"),
-            "mode": "K, " * bool(terms[b].kernel) + str(terms[b].bound or _mode(settings.taus[b])),
+            "mode": _mode_of_term(terms[b], settings.taus[b]),
             "covariance": figure(solution.covariances[b, h]),
             "correlation": decimals(solution.correlations[b, h]),
             "contribution": percent(solution.contributions[b, h]) if b in predictors else "",
@@ -222,6 +222,12 @@ def _used(record: FitRecord, b: int, h: int) -> str:
     if b not in record.sparse_terms:
         return ""
     return f"{np.count_nonzero(record.solution.weights.blocks[b][:, h]):,} of "
+
+
+def _mode_of_term(term: Term, tau: float) -> str:
+    if term.bound:
+        return str(term.bound)
+    return f"K, {_mode(tau)}" if term.kernel else _mode(tau)
 
 
 def _mode(tau: float) -> str:

@@ -49,7 +49,9 @@ class NamedLink(NamedTuple):
 def design_kind(formulas: Sequence[Formula]) -> DesignKind:
     """Return which of the three kinds of design the formulas make."""
     left = next((formula.left for formula in formulas if formula.directed), None)
-    return "links" if left is None else "super" if left.text == SUPER else "response"
+    if left is None:
+        return "links"
+    return "super" if left.text == SUPER else "response"
 
 
 def response_in(formulas: Sequence[Formula]) -> Name | None:
@@ -171,7 +173,7 @@ def _check_mentions(formulas: Sequence[Formula]) -> None:
                 "'.' is used twice; name the blocks of one of these terms.", dots[1].span
             )
         seen: set[Name] = set()
-        for name in filter(None, formula.names[formula.directed :]):
+        for name in filter(None, formula.names[1:] if formula.directed else formula.names):
             if name.text == SUPER:
                 raise SpecError(
                     "'super' is the superblock, which stands only on the left of '~'. If this is "

@@ -7,11 +7,12 @@ from rcpca.errors import SpecError
 from rcpca.spec.catalog import METHODS, NAMED, OF_LINKS, OF_RESPONSE, ROWS, SELF_WEIGHT, Method
 from rcpca.spec.formulas import DesignKind, Formula, design_kind, named_links, response_in
 from rcpca.spec.options import Options, Setting
-from rcpca.spec.terms import Term, mode_of
+from rcpca.spec.terms import SUPER, Name, Term, mode_of
 from rcpca.spec.values import Tau
 
 _BY_DESIGN = {"super": NAMED | ROWS, "response": OF_RESPONSE, "links": OF_LINKS}
 _SHAPES = {"super": "super ~ .", "response": "Y ~ .", "links": ". ~~ ."}
+_OF_ANY_NUMBER = {"super": ("gcca", "cpca"), "links": ("sumcor", "sumcov")}
 
 
 def named(name: str, kind: DesignKind) -> Method:
@@ -54,12 +55,13 @@ def check(
 
 def check_spelled_out(asked: Setting, method: Method, formulas: Sequence[Formula]) -> None:
     """Raise a SpecError if formulas without dots have other blocks or links than the method."""
-    blocks = {name for each in formulas for name in each.names[method.design == "super" :]}
+    blocks = {name for each in formulas for name in each.names} - {Name(SUPER)}
     if method.blocks not in (None, len(blocks)):
-        general = {"super": ("gcca", "cpca"), "links": ("sumcor", "sumcov")}[method.design]
+        in_mode_b, in_mode_a = _OF_ANY_NUMBER[method.design]
         raise SpecError(
             f"{asked} takes {count(method.blocks or 0, 'block')}, not {len(blocks)}. Change the "
-            f"terms, or use method={general[bool(method.tau)]}, which takes any number.",
+            f"terms, or use method={in_mode_a if method.tau else in_mode_b}, which takes any "
+            "number.",
             asked.span,
         )
     if method.design == "links" and not _is_every_pair(formulas, with_itself=False):
@@ -85,7 +87,7 @@ def identify(
     def has_its_modes(method: Method) -> bool:
         if method.tau is None:
             return set(taus) == {0.0, 1.0}
-        blocks = names[kind == "super" :]
+        blocks = [name for name in names if name != Name(SUPER)]
         return list(taus) == [method.tau_of(name == response) for name in blocks]
 
     def matches(method: Method) -> bool:

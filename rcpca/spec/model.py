@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from rcpca._text import did_you_mean, show
@@ -151,6 +151,14 @@ def spell_out(
 
     `by_block` holds a block, an option and a value, to replace that block's tau or its bound.
     """
+    return _spelled_out(id(model), model, tuple(blocks), tuple(by_block))
+
+
+# This is a tenth of a small fit. Equal models may have other spans, so the identity is in the key.
+@lru_cache(maxsize=32)
+def _spelled_out(
+    _: int, model: Model, blocks: Sequence[str], by_block: Sequence[tuple[str, str, Value]]
+) -> Model:
     beside = {name for _, name in named_beside(model)}
     blocks = [name for name in blocks if name not in beside]
     formulas, dotted = design.without_dots(model._formulas, blocks, model._excluded)

@@ -75,6 +75,15 @@ class Term:
         """The name of its kernel; empty unless it is K(...)."""
         return str(self.option("kernel") or "")
 
+    @property
+    def mode(self) -> str:
+        """The letter that it is written with; none if it takes the option tau."""
+        if self.kernel:
+            return "K"
+        if self.sparse:
+            return "S"
+        return "" if self.tau is None else mode_of(self.tau)
+
     def option(self, name: str) -> Any:
         """Return the value of one of its `settings`, or None."""
         return next((setting.value for setting in self.settings if setting.name == name), None)
@@ -94,15 +103,7 @@ class Term:
             first, *others = self.selections
             block += f" = {first.columns}"
             block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
-        mode = (
-            "K"
-            if self.kernel
-            else "S"
-            if self.sparse
-            else ""
-            if self.tau is None
-            else mode_of(self.tau)
-        )
+        mode = self.mode
         settings = [each for each in self.settings if each != Setting("kernel", "rbf")]
         if self.bound or (mode in ("R", "K") and self.tau is not None):
             settings.insert(0, self.bound or Setting("tau", self.tau or 0.0))
@@ -113,4 +114,6 @@ class Term:
 
 def mode_of(tau: Tau) -> str:
     """Return "A" for tau = 1, "B" for tau = 0 and "R" for any other."""
-    return "A" if tau == 1 else "B" if tau == 0 else "R"
+    if tau == 1:
+        return "A"
+    return "B" if tau == 0 else "R"

@@ -123,7 +123,9 @@ def quote(name: str) -> str:
 
 def names_in(value: Value | None) -> tuple[str, ...]:
     """Return the names that a value of `Names` holds."""
-    return () if value is None else value if isinstance(value, tuple) else (str(value),)
+    if value is None:
+        return ()
+    return value if isinstance(value, tuple) else (str(value),)
 
 
 def write(value: Value) -> str:

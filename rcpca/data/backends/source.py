@@ -11,11 +11,11 @@ import pandas as pd
 from rcpca._linalg import ROUNDING, Array
 from rcpca._stored import Numbers
 from rcpca._text import show
-from rcpca.data import limits
 from rcpca.data.backends import tiled
 from rcpca.data.backends.kinds import is_lazy, kind_of
 from rcpca.data.backends.tiled import Moments, Piece
 from rcpca.data.containers import UserTable
+from rcpca.data.copies import check_copy
 from rcpca.data.schema import Schema
 from rcpca.engine import Projection, Store
 from rcpca.errors import DataError
@@ -49,7 +49,7 @@ def stay_as_they_are(tables: Mapping[str, UserTable], dense_for: str | None, na:
         widths = {name: len(table.columns) for name, table in tables.items()}
         n = min(len(table.rows) for table in tables.values())
         kind = "memmap" if "memmap" in kinds else "sparse"
-        limits.check_copy(n, widths, f"{dense_for} on {kind} input")
+        check_copy(n, widths, f"{dense_for} on {kind} input")
     return not dense_for
 
 
@@ -167,7 +167,7 @@ class Source:
         if is_lazy(self.arrays[0]):
             raise not_on_dask(function)
         purpose = f"{function} on sparse or memmap input"
-        limits.check_copy(self.arrays[0].shape[0], self.schema.widths, purpose)
+        check_copy(self.arrays[0].shape[0], self.schema.widths, purpose)
 
     def written(self) -> list[Any]:
         """Return the arrays for a stored fit, in which a sparse block stays sparse."""

@@ -9,9 +9,9 @@ import pandas as pd
 
 from rcpca._linalg import Mask, Positions, dense
 from rcpca._text import count, listing, show
-from rcpca.data import limits
 from rcpca.data.backends.kinds import is_lazy, is_streamed, refuse_if_lazy
 from rcpca.data.containers import UserTable
+from rcpca.data.copies import check_copy
 from rcpca.data.encode.columns import NO_VALUE, Cells, read_cells
 from rcpca.data.rows import Gaps, Rows
 from rcpca.data.schema import Encoding
@@ -95,7 +95,7 @@ def _holes(
         first = slice(finite.argmin(), finite.argmin() + 1)
         table, values = replace(table, rows=table.rows[first]), values[first]
     elif is_streamed(values):
-        limits.check_copy(len(table.rows), {name: len(table.columns)}, f"na={na}")
+        check_copy(len(table.rows), {name: len(table.columns)}, f"na={na}")
     values = dense(values)
     if (infinite := np.isinf(values)).any():
         raise DataError(

@@ -7,8 +7,8 @@ import pandas as pd
 
 from rcpca._linalg import Array, Positions, dense
 from rcpca._text import count, listing, show
-from rcpca.data import limits
 from rcpca.data.containers import UserTable
+from rcpca.data.copies import check_copy
 from rcpca.data.encode.columns import read_cells
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError
@@ -53,7 +53,7 @@ def rows_at(name: str, positions: Array, rows: pd.Index) -> Positions:
 
 def _numbers_of(name: str, table: UserTable, kernel: str) -> Array:
     """Return the cells of a given matrix, which must all be numbers."""
-    limits.check_copy(len(table.rows), {name: 3 * len(table.columns)}, f"kernel={kernel}")
+    check_copy(len(table.rows), {name: 3 * len(table.columns)}, f"kernel={kernel}")
     values = np.asarray(dense(read_cells(name, table, known={}).values), dtype=float)
     wrong = ~np.isfinite(values)
     fault = "is missing or infinite. Give every cell a number, on both sides of the diagonal."
