@@ -411,13 +411,14 @@ class Result:
         b = block_to_predict(self._record.fitted, "predict", block)
         fitted, predictor = self._record.fitted, self._record.predictor
         new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
-        return predictor.target(b).table(predictor.expected(b, new), new.labels)
+        return predictor.target(b).table(self._record.expected(b, new), new.labels)
 
     def predict_proba(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Return rows x levels: the probabilities behind `predict`, for one categorical column.
 
-        They take the levels to be as common as in the training rows. The components were fitted to
-        those rows, so with many variables the probabilities are surer than they should be.
+        They are calibrated on held-out rows, for the blocks that each row has, so the first call
+        takes five refits. The levels count as common as in the training rows, or under
+        ``priors=equal`` as equally common.
 
         Parameters
         ----------
@@ -450,7 +451,7 @@ class Result:
             )
         new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
         levels = pd.Index(encoding.categories[0], name=encoding.columns[0], tupleize_cols=False)
-        return pd.DataFrame(predictor.expected(b, new), new.labels.copy(), levels)
+        return pd.DataFrame(self._record.expected(b, new), new.labels.copy(), levels)
 
     def __repr__(self) -> str:
         record = self._record

@@ -108,7 +108,7 @@ def _with_predictions(record: FitRecord, new_data: object, block: str | None) ->
     for message in new.rows.warnings:
         say(f"warning: {message}")
     say(f"predicting {show(record.model.blocks[b])} from {listing(new.schema.names, 8)}")
-    expected, encoding = record.predictor.expected(b, new), target.encoding
+    expected, encoding = record.expected(b, new), target.encoding
     chances = pd.DataFrame(expected, new.labels, encoding.variables).loc[:, encoding.indicators]
     scores = record.scores_of(new, partial=True)
     pairs = zip([*new.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)

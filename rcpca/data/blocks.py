@@ -84,6 +84,7 @@ class Blocks:
             context=self.context.take(rows, counts),
             gaps=None if self.gaps is None else self.gaps[rows],
             apart={name: matrix[np.ix_(rows, training)] for name, matrix in self.apart.items()},
+            source=None if self.source is None else self.source.take(rows),
             positions=rows,
         )
 
@@ -92,7 +93,8 @@ class Blocks:
         schema, variables = self.schema.of_blocks(blocks), self.schema.variables_in(blocks)
         return replace(
             self,
-            values=self.values[:, variables],
+            values=self.values[:, variables] if self.source is None else self.values,
+            source=None if self.source is None else self.source.of_blocks(blocks),
             schema=schema,
             gaps=None if self.gaps is None else self.gaps[:, variables],
             apart={name: self.apart[name] for name in schema.matrices},

@@ -10,6 +10,7 @@ The other parts of the package use only the names below.
 from rcpca.engine.agreement import ReducedBlocks, adjusted_rv, plain_rv
 from rcpca.engine.axes import principal_axes
 from rcpca.engine.blocks import BlockKind, Keep, L1Bound
+from rcpca.engine.classes import Evidence, relative_temperature, with_offsets
 from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import Tie
 from rcpca.engine.factors import singular_basis
@@ -17,8 +18,6 @@ from rcpca.engine.measures import loadings, new_parts, signs
 from rcpca.engine.prediction import (
     Covariances,
     Regression,
-    class_probabilities,
-    with_offsets,
     yields_of,
 )
 from rcpca.engine.projection import PerBlock, Projection
@@ -44,6 +43,7 @@ __all__ = [
     "Covariances",
     "Data",
     "Design",
+    "Evidence",
     "InMemory",
     "Keep",
     "L1Bound",
@@ -65,7 +65,6 @@ __all__ = [
     "TooManyComponentsError",
     "adjusted_rv",
     "chunks",
-    "class_probabilities",
     "has_bounds",
     "ledoit_wolf",
     "loadings",
@@ -73,6 +72,7 @@ __all__ = [
     "new_parts",
     "plain_rv",
     "principal_axes",
+    "relative_temperature",
     "rule_for",
     "schafer_strimmer",
     "signs",

@@ -2,7 +2,7 @@
 
 A component is a linear map of the undeflated blocks, so each block yields its part of it. The
 parts of the consensus are added up. Where blocks are deflated on their own components, each block
-yields those, and they stand side by side. Classes come from a discriminant analysis of the same.
+yields those, and they stand side by side. Classes come from the same: see classes.py.
 """
 
 from collections.abc import Sequence
@@ -76,11 +76,13 @@ class Regression:
 
     Attributes
     ----------
+    mix : from the given blocks' yields, side by side, to the features.
     maps : from each given block's variables to its term of the features.
     covariances : (J, features) of all the variables with them. These are the slopes too.
     consensus : (H, features) likewise.
     """
 
+    mix: Array
     maps: list[Array]
     covariances: Array
     consensus: Array
@@ -98,7 +100,7 @@ class Regression:
         mix = mix @ _whitener(mix.T @ known.among[np.ix_(columns, columns)] @ mix)
         parts = zip(given, slices([ncomp] * len(given)), strict=True)
         maps = [yields[b] @ mix[rows] for b, rows in parts]
-        return cls(maps, known.variables[:, columns] @ mix, known.consensus[:, columns] @ mix)
+        return cls(mix, maps, known.variables[:, columns] @ mix, known.consensus[:, columns] @ mix)
 
     def features(self, x: Store, blocks: Sequence[slice]) -> Array:
         """Return the features of rows that have the given blocks at these places."""
@@ -112,39 +114,6 @@ class Regression:
         part = whole.of_blocks(given, blocks)
         consensus = np.vstack(self.maps) @ self.consensus.T
         return Projection(PerBlock(part.direct.blocks, consensus), part.carried)
-
-
-def class_probabilities(features: Array, covariances: Array, shares: Array) -> Array:
-    """Return rows x classes by linear discriminant analysis, with the shares as priors.
-
-    `covariances` are those of the classes' 0/1 indicators with the features. Each is the
-    class's share times its mean, and the covariance within classes is I less that between.
-    """
-    means = ratio(covariances, shares[:, None])
-    variances, axes = np.linalg.eigh(np.eye(means.shape[1]) - means.T @ covariances)
-    # Classes may be separated perfectly. The nearest then gets all the probability.
-    variances = np.maximum(variances, _NO_VARIANCE)
-    slopes = means @ axes / variances @ axes.T
-    with np.errstate(divide="ignore"):
-        logits = features @ slopes.T - np.sum(slopes * means, axis=1) / 2 + np.log(shares)
-    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-    return np.asarray(odds / odds.sum(axis=1, keepdims=True))
-
-
-def with_offsets(
-    features: Array, covariances: Array, offsets: Array, among_offsets: Array
-) -> tuple[Array, Array]:
-    """Return the first two arguments of `class_probabilities`, with the offsets as more features.
-
-    The `offsets` are what the rows' groups and covariates expect of the classes' indicators. They
-    are a regression's fit, so their covariances with the indicators are those among themselves.
-    The features are fitted to its residuals.
-    """
-    variances, axes = np.linalg.eigh(among_offsets)
-    kept = variances > _NO_VARIANCE
-    whitener = axes[:, kept] / np.sqrt(variances[kept])
-    more = among_offsets @ whitener
-    return np.hstack([features, offsets @ whitener]), np.hstack([covariances, more])
 
 
 def _whitener(covariance: Array) -> Array:

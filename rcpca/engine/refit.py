@@ -26,7 +26,12 @@ from rcpca.engine.solvers import Found
 
 
 class RefitError(Exception):
-    """A refit has no answer; the text says why, to follow a count of such refits."""
+    """A refit has no answer; the text says why, to follow a count of such refits.
+
+    If the rows held fewer components than were asked for, `most` is their number.
+    """
+
+    most = 0
 
 
 @dataclass(frozen=True)
@@ -148,4 +153,6 @@ def _extract(reduced: Reduced, settings: Settings, fewer_will_do: bool = False) 
     except TooManyComponentsError as error:
         if fewer_will_do and isinstance(error, ResponseUsedUpError):
             return _extract(reduced, replace(settings, ncomp=error.most), fewer_will_do)
-        raise RefitError("the rows held too few components") from None
+        failure = RefitError("the rows held too few components")
+        failure.most = error.most
+        raise failure from None

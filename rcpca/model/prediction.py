@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,12 @@ from rcpca.data.context import Context, shares_of
 from rcpca.data.schema import Encoding
 from rcpca.engine import (
     Covariances,
+    Evidence,
     InMemory,
     PerBlock,
     Projection,
     Regression,
     Store,
-    class_probabilities,
     with_offsets,
 )
 from rcpca.errors import DataWarning, SpecError, warn
@@ -34,6 +34,32 @@ from rcpca.spec.model import scalings_of
 # For each categorical column of a block, the covariances of what the groups and the covariates
 # expect of its indicators. A model that has neither has none.
 Offsets: TypeAlias = Mapping[int, Array]
+
+# The positions of the blocks from which a row is predicted, in order.
+Given: TypeAlias = tuple[int, ...]
+
+
+class Temperature(NamedTuple):
+    """The relative temperature of each categorical column of a block, given some others."""
+
+    block: int
+    given: Given
+    values: Array
+
+
+def temperature_among(known: Sequence[Temperature], block: int, given: Given) -> Array | None:
+    """Return the values for these blocks; None if the probabilities are not calibrated.
+
+    A set that has none of its own is trusted no more than the best of its blocks alone, and no more
+    than the sets that hold it.
+    """
+    by_set = {each.given: each.values for each in known if each.block == block}
+    if given in by_set:
+        return by_set[given]
+    bounds = [values for others, values in by_set.items() if set(given) <= set(others)]
+    if alone := [by_set[b,] for b in given if (b,) in by_set]:
+        bounds.append(np.min(alone, axis=0))
+    return np.max(bounds or list(by_set.values()), axis=0) if by_set else None
 
 
 def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:
@@ -72,25 +98,22 @@ class Target:
     def scaling(self) -> Scaling:
         return self.pipeline.scaling
 
-    def expected(
+    def evidence(
         self, features: Array, covariances: Array, context: Context, known: Offsets
-    ) -> Array:
-        """Return rows x variables: numbers in their own units, and for levels their probabilities.
+    ) -> list[Evidence]:
+        """Return what the features, and any groups and covariates, say of each categorical column.
 
         `covariances` are those of the block's scaled, varying variables with the features.
         """
-        values = self.pipeline.undo(features @ covariances.T, context)
-        slopes = self.unscaled(covariances)
+        slopes, found = self.unscaled(covariances), []
         offsets = self._offsets(context, len(features)) if known else None
         for j in self.encoding.categories:
             place = self.encoding.places[j]
-            if not self._means[place].any():  # the column had no value
-                continue
-            evidence = features, slopes[place]
+            both = features, slopes[place]
             if offsets is not None:
-                evidence = with_offsets(*evidence, offsets[:, place], known[j])
-            values[:, place] = class_probabilities(*evidence, self._means[place].clip(0))
-        return values
+                both = with_offsets(*both, offsets[:, place], known[j])
+            found.append(Evidence.of(*both, self._means[place]))
+        return found
 
     def among_offsets(self, training: Blocks) -> Offsets:
         """Return what `expected` must know of the training rows' groups and covariates."""
@@ -151,26 +174,52 @@ class Predictor:
     def target(self, block: int) -> Target:
         return Target.of(self.fitted.pipeline, block, with_spreads=self.offsets is not None)
 
-    def expected(self, block: int, prepared: Blocks) -> Array:
-        """Return what the other predictors that each row has expect of a block: see `Target`."""
+    def expected(self, block: int, prepared: Blocks, temperatures: Sequence[Temperature]) -> Array:
+        """Return what the other predictors that each row has expect of a block's variables.
+
+        Numbers are in their own units, and a level gets its probability.
+        """
         pipeline, target = self.fitted.pipeline, self.target(block)
         places, offsets = pipeline.places_in(prepared), self._offsets_of(block)
         values = np.empty((len(prepared), target.encoding.width))
-        for given, rows, x in self._by_blocks_given(prepared, self.fitted.others_than(block)):
-            regression = self._regression(given)
+        for given, rows, x in self.by_blocks_given(prepared, self.fitted.others_than(block)):
+            regression = self.regression(given)
             features = regression.features(x, [places[b] for b in given])
             checked_scores(features, x, prepared.labels[rows])
             covariances = regression.covariances[pipeline.varying_places[block]]
+            own = temperature_among(temperatures, block, tuple(given))
             context = prepared.context.take(rows)
-            values[rows] = target.expected(features, covariances, context, offsets)
+            values[rows] = self._values(target, features, covariances, context, offsets, own)
         return values
+
+    def guessed(self, block: int, context: Context, n: int) -> Array:
+        """Return what `expected` would without any predictor: by the groups and the covariates."""
+        target, offsets = self.target(block), self._offsets_of(block)
+        features, covariances = np.empty((n, 0)), np.empty((target.pipeline.n_varying, 0))
+        return self._values(target, features, covariances, context, offsets, None)
+
+    def evidence(self, block: int, prepared: Blocks, sets: Sequence[Given]) -> list[list[Evidence]]:
+        """Return what each set of the rows' blocks says of each categorical column of a block."""
+        pipeline, x, yields = self.fitted.pipeline, prepared.store, self.fitted.yields
+        places = {b: p for b, p in pipeline.places_in(prepared).items() if p.stop > p.start}
+        products = x.compute([x.block(place).times(yields[b]) for b, place in places.items()])
+        yielded, target, found = dict(zip(places, products, strict=True)), self.target(block), []
+        nothing = np.zeros((len(prepared), yields[0].shape[1]))
+        for given in sets:
+            regression = self.regression(given)
+            features = np.hstack([yielded.get(b, nothing) for b in given]) @ regression.mix
+            covariances = regression.covariances[pipeline.varying_places[block]]
+            found.append(
+                target.evidence(features, covariances, prepared.context, self._offsets_of(block))
+            )
+        return found
 
     def partial_scores(self, prepared: Blocks) -> PerBlock:
         """Return the consensus that each row's own blocks imply, and NaN for those it lacks."""
         places, ncomp = self.fitted.pipeline.places_in(prepared), self.fitted.model.options.ncomp
         blocks = {b: np.full((len(prepared), ncomp), np.nan) for b in places}
         consensus = np.empty((len(prepared), ncomp))
-        for given, rows, x in self._by_blocks_given(prepared, list(places)):
+        for given, rows, x in self.by_blocks_given(prepared, list(places)):
             columns = columns_in([places[b] for b in given], x.shape[1])
             own = slices(places[b].stop - places[b].start for b in given)
             scores = self.projection(given).scores(InMemory(x.dense()[:, columns]), own)
@@ -179,22 +228,20 @@ class Predictor:
                 blocks[b][rows] = values
         return PerBlock(list(blocks.values()), consensus)
 
-    def on_training_rows(self, block: int, training: Blocks) -> tuple[Array, Array]:
-        """Return a block's values in the fit's rows, and what all other predictors expect."""
+    def observed(self, block: int, training: Blocks) -> Array:
+        """Return a block's values in the fit's rows."""
         pipeline = self.fitted.pipeline
         if training.raw is not None:
-            observed = training.raw.values[:, pipeline.schema.places[block]].copy()
-        else:
-            own = training.store.block(pipeline.column_places[block]).dense()
-            observed = pipeline.of_blocks([block]).undo(own, training.context)
-        return observed, self.expected(block, training)
+            return training.raw.values[:, pipeline.schema.places[block]].copy()
+        own = training.store.block(pipeline.column_places[block]).dense()
+        return pipeline.of_blocks([block]).undo(own, training.context)
 
     def projection(self, given: Sequence[int]) -> Projection:
         """Return the map from some blocks to their scores, and to the consensus that they imply."""
         places = self.fitted.pipeline.column_places
         if given == self.fitted.predictors:
             return self.fitted.projection.of_blocks(given, places)
-        return self._regression(given).projection(self.fitted.projection, given, places)
+        return self.regression(given).projection(self.fitted.projection, given, places)
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
@@ -203,7 +250,7 @@ class Predictor:
         Any covariates come after the predictors' variables.
         """
         pipeline, target = self.fitted.pipeline.of_blocks(self.fitted.predictors), self.target(0)
-        maps = np.vstack(self._regression(self.fitted.predictors).maps)
+        maps = np.vstack(self.regression(self.fitted.predictors).maps)
         slopes = pipeline.with_constants(maps @ self._response_slopes.T)
         slopes *= pipeline.scaling.factors[:, None]
         # Rows at the centre of the predictors are predicted at the centre of the response. Where
@@ -227,10 +274,15 @@ class Predictor:
     @cached_property
     def _response_slopes(self) -> Array:
         """Of the response's variables, in their own units, on what all the predictors yield."""
-        covariances = self._regression(self.fitted.predictors).covariances
+        covariances = self.regression(self.fitted.predictors).covariances
         return self.target(0).unscaled(covariances[self.fitted.pipeline.varying_places[0]])
 
-    def _by_blocks_given(
+    def regression(self, given: Sequence[int]) -> Regression:
+        """Return the regression on what some blocks yield."""
+        deflation = self.fitted.model.options.deflation
+        return Regression.on(given, self.fitted.yields, self.known, deflation)
+
+    def by_blocks_given(
         self, prepared: Blocks, usable: Sequence[int]
     ) -> Iterator[tuple[list[int], Positions | slice, Store]]:
         """Yield each set of the `usable` blocks that some rows have, those rows and their columns.
@@ -248,6 +300,26 @@ class Predictor:
             given = [b for b, lacks in zip(blocks, pattern, strict=True) if not lacks]
             yield given or blocks, rows, InMemory(prepared.store.dense()[rows])
 
+    def _values(
+        self,
+        target: Target,
+        features: Array,
+        covariances: Array,
+        context: Context,
+        offsets: Offsets,
+        temperature: Array | None,
+    ) -> Array:
+        values, encoding = target.pipeline.undo(features @ covariances.T, context), target.encoding
+        if not encoding.categories:
+            return values
+        equal_priors = self.fitted.model.options.priors == "equal"
+        evidence = target.evidence(features, covariances, context, offsets)
+        for k, j in enumerate(encoding.categories):
+            if evidence[k].shares.any():  # or the column had no value
+                own = None if temperature is None else temperature[k]
+                values[:, encoding.places[j]] = evidence[k].probabilities(own, equal_priors)
+        return values
+
     def _offsets_of(self, block: int) -> Offsets:
         if self.offsets is not None:
             return self.offsets[block]
@@ -260,7 +332,3 @@ class Predictor:
                 DataWarning,
             )
         return {}
-
-    def _regression(self, given: Sequence[int]) -> Regression:
-        deflation = self.fitted.model.options.deflation
-        return Regression.on(given, self.fitted.yields, self.known, deflation)

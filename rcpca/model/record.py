@@ -1,6 +1,6 @@
 """Everything that is known about one fit, before it is labelled or put into words."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, ratio
+from rcpca._text import show
 from rcpca.data.backends.source import Source
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
@@ -20,14 +21,17 @@ from rcpca.engine import (
     PerBlock,
     Projection,
     ReducedBlocks,
+    RefitError,
     Settings,
     Solution,
     Store,
 )
-from rcpca.errors import DataError
+from rcpca.errors import ConvergenceWarning, DataError, warn
 from rcpca.model.agreement import Agreement, ObservedPairs, on_observed_rows
+from rcpca.model.calibration import Calibration, blocks_with_classes, sets_of
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Offsets, Predictor, Target
+from rcpca.model.prediction import Offsets, Predictor, Target, Temperature
+from rcpca.model.samples import Sampler
 from rcpca.model.views import BlockAxes, GroupTables, RowViews, block_axes, group_tables, row_views
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, terms_of
@@ -113,7 +117,9 @@ class FitRecord:
         if source.is_quick_to_read:
             _ = self.scores
         if self.model.response is not None:
-            _ = self.covariances, self.confusions
+            _ = self.covariances
+            if source.may_change:
+                _ = self.confusions
 
     @_measure
     def scores(self) -> PerBlock:
@@ -143,6 +149,40 @@ class FitRecord:
         """What predicts from any of the blocks."""
         return Predictor(self.fitted, self.covariances, self.offsets)
 
+    @_measure
+    def temperatures(self) -> list[Temperature]:
+        """What calibrates the probabilities of each block of classes, given each set of others."""
+        found = []
+        for b in blocks_with_classes(self.fitted):
+            try:
+                training = self.training_for("predicting")
+                training.unchanged("predicting")
+                sampler = Sampler(self.pipeline.raw(training), self.model)
+                rows, widths = np.arange(len(training)), self.pipeline.varying_widths
+                calibration = Calibration(self.predictor, b, training, sampler, rows, widths)
+                found += calibration.temperatures(sets_of(self.fitted.others_than(b)))
+            except (RefitError, DataError) as error:
+                warn(
+                    f"The probabilities of {show(self.model.blocks[b])} are not calibrated, and "
+                    f"may be far too sure. That takes refits without some rows, and in one "
+                    f"{str(error).removesuffix('.')}. Add rows, or fit a simpler model.",
+                    ConvergenceWarning,
+                )
+        return found
+
+    def expected(self, block: int, prepared: Blocks) -> Array:
+        """Return what the other blocks of some rows expect of one: see `Predictor.expected`."""
+        predictor = self.predictor
+        temperatures: Sequence[Temperature] = ()
+        if block in blocks_with_classes(self.fitted):
+            temperatures = self.temperatures
+        return predictor.expected(block, prepared, temperatures)
+
+    def on_training_rows(self, block: int, function: str) -> tuple[Array, Array]:
+        """Return a block's values in the fit's rows, and what all other predictors expect."""
+        training = self.training_for(function)
+        return self.predictor.observed(block, training), self.expected(block, training)
+
     def projection_for(self, new: Blocks) -> Projection:
         """Return the map from the blocks of new rows to their scores and to the consensus."""
         given = list(self.pipeline.places_in(new))
@@ -165,7 +205,7 @@ class FitRecord:
         if self.rows.groups is None or self.offsets is None:
             return shares
         # The errors of a group with a large spread count for more than the covariances tell.
-        observed, expected = self.predictor.on_training_rows(0, self.training_for("the summary"))
+        observed, expected = self.on_training_rows(0, "the summary")
         left = self.rows.shares @ ratio(observed - expected, target.scaling.spreads) ** 2
         return np.where(target.scaling.varying & ~target.encoding.indicators, 1 - left, shares)
 
@@ -175,7 +215,7 @@ class FitRecord:
         if self.model.response is None or not self.schema.encodings[self.model.response].categories:
             return []
         target = self.predictor.target(0)
-        values = self.predictor.on_training_rows(0, self.training_for("the summary"))
+        values = self.on_training_rows(0, "the summary")
         return [target.confusion(*values, j) for j in target.encoding.categories]
 
     @property

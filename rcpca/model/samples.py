@@ -1,6 +1,7 @@
 """Some of a fit's rows, prepared afresh as if they were all the data."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -10,6 +11,9 @@ from rcpca._linalg import Array, Positions
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Design, PerBlock, Refit, RefitError, Refitter, Settings
+from rcpca.model.fitted import FittedModel
+from rcpca.model.prediction import Predictor, Target
+from rcpca.model.settings import design_of, settings_for
 from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
@@ -49,6 +53,33 @@ class Sample:
         if len(self.live) < len(settings.kinds):
             settings = settings.for_blocks(self.live)
         return Refitter(self.data, only_for=settings).fit(settings)
+
+    def fit_anew(self, model: Model, widths: Sequence[int], fewer_will_do: bool = False) -> Refit:
+        """Fit a model as `fit` would, with any tau estimated again: see `settings_for`.
+
+        If `fewer_will_do`, it has no more components than these rows hold.
+        """
+        self.check_holds(design_of(model))
+        settings = settings_for(model, widths, self.data.x, self.pipeline.column_places)
+        refitter = Refitter(self.data, only_for=settings)
+        while True:
+            try:
+                return refitter.fit(settings, fewer_will_do=True)
+            except RefitError as error:
+                if not (fewer_will_do and 0 < error.most < settings.ncomp):
+                    raise
+                settings = replace(settings, ncomp=error.most)
+
+    def predictor(
+        self, model: Model, refit: Refit, block: int = 0, ncomp: int | None = None
+    ) -> Predictor:
+        """Return what predicts one block from a refit, or from its first `ncomp` components."""
+        blocks = len(model.blocks)
+        projection = refit.projection.first(ncomp or model.options.ncomp, self.live, blocks)
+        fitted = FittedModel(model, self.pipeline, projection)
+        own = Target.of(self.pipeline, block).among_offsets(self.prepared)
+        offsets = [own if b == block else {} for b in range(blocks)]
+        return Predictor(fitted, fitted.covariances(self.data.x, self.targets), offsets)
 
     def check_holds(self, design: Design) -> None:
         """Raise a RefitError if the model cannot do without the blocks that do not vary."""

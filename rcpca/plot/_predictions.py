@@ -89,7 +89,7 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
     if new_data is None:
         training = record.training_for("plotting the training rows' predictions")
         training.unchanged("plotting")
-        return *record.predictor.on_training_rows(b, training), record.rows.labels
+        return *record.on_training_rows(b, "plotting"), record.rows.labels
     found = fitted.find(new_data, without=b)
     new = fitted.prepare(found.any_wanted())
     if (given := fitted.observed(b, found, new)) is None:
@@ -99,7 +99,7 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
         )
     for message in new.rows.warnings:
         warn(message, DataWarning)
-    return given, record.predictor.expected(b, new), new.labels
+    return given, record.expected(b, new), new.labels
 
 
 def _scatter(ax: Axes, points: Array, rows: pd.Index, name: str, whose: str) -> Axes:

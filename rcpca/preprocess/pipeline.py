@@ -82,9 +82,11 @@ class Pipeline:
         return variables
 
     def raw(self, prepared: Blocks) -> Blocks:
-        """Return training rows that are in memory as they were encoded, not to be written to."""
+        """Return training rows as they were encoded, not to be written to."""
         if prepared.raw is not None:
             return prepared.raw
+        if prepared.source is not None:
+            return replace(prepared, columns=None, varying=None)
         values = self.undo(prepared.values, prepared.context)
         return Blocks(values, prepared.schema, prepared.rows, prepared.context)
 

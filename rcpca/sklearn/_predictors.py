@@ -42,6 +42,7 @@ class _Predictor(Estimator):
         adjust: str | Sequence[str] | None = None,
         row_weights: str | None = None,
         na: str | None = None,
+        priors: str | None = None,
         algorithm: str | None = None,
         starts: int | None = None,
         seed: int | None = None,
@@ -77,7 +78,7 @@ class _Predictor(Estimator):
 
     def _expected(self, X: Any) -> Array:
         new = self._new_rows(X)
-        return record_of(self.result_).predictor.expected(0, new)
+        return record_of(self.result_).expected(0, new)
 
 
 @lists_options

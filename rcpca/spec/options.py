@@ -97,6 +97,11 @@ class Options:
         Kind(("error", "drop", "impute")),
         "What to do about missing cells, and rows that some blocks lack.",
     )
+    priors: str = _option(
+        "observed",
+        Kind(("observed", "equal")),
+        "Predict classes as if each were as common as in the training rows, or all equally.",
+    )
     algorithm: str = _option(
         "auto",
         Kind(("auto", "paper")),

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import ROUNDING, Array
+from rcpca._linalg import ROUNDING, Array, Positions
 from rcpca._stored import Numbers
 from rcpca._text import show
 from rcpca.data.backends import tiled
@@ -114,6 +114,24 @@ class Source:
     def is_quick_to_read(self) -> bool:
         """Whether a pass over it may be made before anyone asks for its result."""
         return not is_lazy(self.arrays[0])
+
+    @property
+    def may_change(self) -> bool:
+        """Whether any of it is not our own copy."""
+        return any(kind_of(array) in ("Dask", "memmap") for array in self.arrays)
+
+    def take(self, rows: Positions) -> Self:
+        """Return the source of some rows, which are given in order. A memmap stays on its disk."""
+        arrays = [
+            tiled.SomeRows(a, rows) if kind_of(a) == "memmap" else a[rows] for a in self.arrays
+        ]
+        return replace(self, arrays=arrays, labels=[each[rows] for each in self.labels])
+
+    def of_blocks(self, blocks: Sequence[int]) -> Self:
+        """Return the source of some of the blocks, which are given in order."""
+        arrays, labels = [self.arrays[b] for b in blocks], self.labels
+        labels = [labels[b] for b in blocks] if labels else labels
+        return replace(self, arrays=arrays, schema=self.schema.of_blocks(blocks), labels=labels)
 
     @property
     def peaks(self) -> Array | None:

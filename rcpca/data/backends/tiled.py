@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, dense, slices
+from rcpca._linalg import Array, Positions, column_squares, dense, slices
 from rcpca.data.backends.kinds import kind_of
 from rcpca.engine import Store, chunks
 
@@ -42,6 +42,21 @@ class Piece:
         tile -= self.means[columns]
         tile *= self.factors[columns]
         return tile
+
+
+@dataclass(frozen=True)
+class SomeRows:
+    """Some rows of a memmap, which are read only a tile at a time."""
+
+    whole: Any
+    rows: Positions
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.whole.shape[1]
+
+    def __getitem__(self, tile: tuple[slice, slice]) -> Any:
+        return self.whole[self.rows[tile[0]], tile[1]]
 
 
 def read_tile(raw: Any, rows: slice, columns: slice) -> Array:

@@ -14,8 +14,7 @@ from rcpca._linalg import Array, Mask, ratio
 from rcpca.data.blocks import Blocks
 from rcpca.engine import Refit, Settings
 from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
-from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Predictor, Target
+from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.pipeline import Pipeline
@@ -95,12 +94,8 @@ class _OfPredictions(Score):
         return pipeline.of_blocks(predictors).apply(held_out.of_blocks(predictors))
 
     def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
-        # Later components change nothing of the earlier ones.
-        projection = refit.projection.first(settings.ncomp, sample.live, len(self.model.blocks))
-        fitted = FittedModel(self.model, sample.pipeline, projection)
-        known = fitted.covariances(sample.data.x, sample.targets)
-        offsets = Target.of(sample.pipeline, 0).among_offsets(sample.prepared)
-        return Predictor(fitted, known, [offsets]).expected(0, new)
+        # A temperature would take five more refits, and under equal priors it changes no class.
+        return sample.predictor(self.model, refit, ncomp=settings.ncomp).expected(0, new, ())
 
     def variance_factor(self, folds: int) -> float:
         """A row's own error is most of it here; vignettes/inference.md has the calibration."""

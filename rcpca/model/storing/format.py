@@ -37,7 +37,7 @@ from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import Covariances, PerBlock, Projection, Search, Solution, Tie
 from rcpca.errors import DataError, SpecError
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Offsets
+from rcpca.model.prediction import Offsets, Temperature
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import engine_settings
 from rcpca.model.storing import format_1
@@ -176,6 +176,16 @@ _MEASURES: Mapping[str, Entry] = {
         )
     ),
     "offsets": Maybe(Each(Keyed(Numbers(None, None, finite=True), key=WHOLE), "B")),
+    "temperatures": Each(
+        Part(
+            Temperature,
+            {
+                "block": Scalar(int, "B"),
+                "given": Converted(Each(Scalar(int, "B")), list, tuple),
+                "values": Converted(Each(FLOAT), list, np.array),
+            },
+        )
+    ),
     "response_explained": Numbers("response"),
     "confusions": Each(Numbers(None, None)),
     "row_views": _OrReason(
@@ -259,6 +269,7 @@ def _record(document: dict[str, Any]) -> FitRecord:
     )
     # A measure that an older file lacks is worked out if the file has its data.
     known = {name: _MEASURES[name].read(each, sizes) for name, each in document["measures"].items()}
+    known.setdefault("temperatures", [])  # but this one, lest the fit's probabilities change
     record = FitRecord(asked, fitted, settings, solution, rows, None, known)
     _check_across(record)
     if document["data"] is None:
@@ -291,6 +302,7 @@ def _check_across(record: FitRecord) -> None:
         rows.gaps is None or len(rows.gaps.rows) <= sum(rows.gaps.cells.values()),
         [table.shape for table in record.confusions] == [(len(each),) * 2 for each in levels],
         all(map(_are_of_its_levels, record.offsets or [], schema.encodings.values())),
+        all(_fits_its_block(each, schema) for each in record.temperatures),
         all(len(s.residuals) == len(s.history) - 1 for s in record.solution.searches),
         all(0 <= j < widths[t.block] for t in record.solution.ties for j in (t.used, t.unused)),
     ]
@@ -302,6 +314,11 @@ def _check_across(record: FitRecord) -> None:
 def _are_of_its_levels(offsets: Offsets, encoding: Encoding) -> bool:
     shapes = {j: (len(levels),) * 2 for j, levels in encoding.categories.items()}
     return not offsets or {j: table.shape for j, table in offsets.items()} == shapes
+
+
+def _fits_its_block(temperature: Temperature, schema: Schema) -> bool:
+    values, encoding = temperature.values, schema.encodings[schema.names[temperature.block]]
+    return len(values) == len(encoding.categories) and all(0 < value < np.inf for value in values)
 
 
 def _try_a_row(pipeline: Pipeline, n: int) -> None:

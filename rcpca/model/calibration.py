@@ -1,0 +1,171 @@
+"""The temperatures of a fit's probabilities, from refits without each of five inner folds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca.data.blocks import Blocks
+from rcpca.data.context import shares_of
+from rcpca.engine import Evidence, relative_temperature
+from rcpca.model.fitted import FittedModel
+from rcpca.model.prediction import Given, Predictor, Target, Temperature
+from rcpca.model.samples import Sampler
+
+_FOLDS, _SEED = 5, 0
+
+# Up to so many blocks, each set of them gets a temperature of its own.
+_MOST_BLOCKS = 6
+
+# The held-out rows that a set of blocks needs, unless it has half of all, and the most it needs.
+_FEWEST_ROWS, _MOST_ROWS = 10, 20_000
+
+# Rows whose fingerprints are closer than this are equal.
+_SAME = 1e-9
+
+
+def blocks_with_classes(fitted: FittedModel) -> list[int]:
+    """Return what is calibrated: a response with categories, and any block that is one category."""
+    return [
+        b
+        for b, (name, encoding) in enumerate(fitted.pipeline.schema.encodings.items())
+        if encoding.categories
+        and (name == fitted.model.response or len(encoding.columns) == 1)
+        and fitted.predictors != [b]
+    ]
+
+
+def sets_of(blocks: Sequence[int]) -> list[Given]:
+    """Return every set of a few blocks. Of many: each alone, all but one, and all."""
+    count = len(blocks)
+    sizes = range(1, count + 1) if count <= _MOST_BLOCKS else (1, count - 1, count)
+    return [given for size in sizes for given in combinations(blocks, size)]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A `predictor` of one `block`, which was fitted to some `rows` of a sampler.
+
+    Attributes
+    ----------
+    training : those rows, as it prepared them.
+    widths : each block's varying variables in all the data, by which a sparse block is bounded.
+    """
+
+    predictor: Predictor
+    block: int
+    training: Blocks
+    sampler: Sampler
+    rows: Positions
+    widths: Sequence[int]
+
+    def temperatures(self, sets: Sequence[Given]) -> list[Temperature]:
+        """Return one for each of these sets of blocks that enough rows have.
+
+        A fold that fails raises a RefitError or a DataError.
+        """
+        fitted, block = self.predictor.fitted, self.block
+        target, others = self.predictor.target(block), fitted.others_than(block)
+        observed = self.predictor.observed(block, self.training)
+        classes = np.column_stack([target.classes(observed, j) for j in target.encoding.categories])
+        split = self._split(classes)
+        held_out, evidence = [], []
+        for fold in range(_FOLDS):
+            if len(rows := np.flatnonzero((split.folds == fold) & (split.counts > 0))):
+                fitted_to = np.flatnonzero((split.folds >= 0) & (split.folds != fold) | split.recur)
+                held_out.append(rows)
+                evidence.append(self._evidence(fitted_to, rows, sets))
+        rows, found = np.concatenate(held_out), []
+        absent = self.training.absent([fitted.model.blocks[b] for b in others])
+        for k, given in enumerate(sets):
+            counts = split.counts[rows]
+            if absent is not None:
+                counts[absent[rows][:, np.isin(others, given)].any(axis=1)] = 0
+            if counts.sum() < min(_FEWEST_ROWS, split.counts.sum() / 2):
+                continue
+            by_column = zip(*(fold[k] for fold in evidence), strict=True)
+            values = [
+                relative_temperature(list(folds), column, counts)
+                for folds, column in zip(by_column, classes[rows].T, strict=True)
+            ]
+            found.append(Temperature(block, given, np.array(values)))
+        return found
+
+    def _evidence(
+        self, fitted_to: Positions, held_out: Positions, sets: Sequence[Given]
+    ) -> list[list[Evidence]]:
+        """Return, for each set of blocks and each categorical column, what a refit finds."""
+        fitted = self.predictor.fitted
+        sample = self.sampler.take(self.rows[fitted_to])
+        refit = sample.fit_anew(fitted.model, self.widths, fewer_will_do=True)
+        predictor = sample.predictor(fitted.model, refit, self.block)
+        others = fitted.others_than(self.block)
+        raw = self.sampler.held_out(self.rows[held_out], sample).of_blocks(others)
+        return predictor.evidence(self.block, sample.pipeline.of_blocks(others).apply(raw), sets)
+
+    def _split(self, classes: Positions) -> "_Split":
+        fitted, context = self.predictor.fitted, self.training.context
+        shares = shares_of(context.weights, len(self.training))
+        labels = np.unique(classes, axis=0, return_inverse=True)[1].ravel()
+        split = _Split.of(self._fingerprints(shares), labels, context.codes(len(shares)), shares)
+        first, *more = fitted.others_than(self.block)
+        encoding = Target.of(fitted.pipeline, first).encoding
+        if not more and encoding.is_categorical and len(encoding.columns) == 1:
+            split.recur[:] = shares > 0  # to hold out equal rows would be to hold out a level
+        return split
+
+    def _fingerprints(self, shares: Array) -> Array:
+        """Return a number for each row that only its predictors decide, and none of their signs."""
+        fitted, x = self.predictor.fitted, self.training.store
+        others, places = fitted.others_than(self.block), fitted.pipeline.column_places
+        live = [places[b] for b in others if places[b].stop > places[b].start]
+        squares = x.compute([x.block(place).row_squares() for place in live])
+        features = self.predictor.regression(others).features(x, [places[b] for b in others])
+        # The features tell apart rows that are equally far from the centre, as in a design.
+        terms = np.column_stack([*squares, np.sum(features**2, axis=1)])
+        return np.asarray(ratio(terms, shares @ terms).mean(axis=1))
+
+
+@dataclass(frozen=True)
+class _Split:
+    """Folds that follow from the rows' values, so that neither their order nor their labels matter.
+
+    Attributes
+    ----------
+    folds : each row's; -1 if it has no weight. Equal rows share one, as a weighted row would.
+    counts : for how many independent rows each stands, if it is scored.
+    recur : the rows whose predictors come with another class too. Those are no copies but common
+        values, which new rows will have as well. So every refit keeps them.
+    """
+
+    folds: Positions
+    counts: Array
+    recur: Mask
+
+    @classmethod
+    def of(
+        cls, fingerprints: Array, classes: Positions, groups: Positions, shares: Array
+    ) -> "_Split":
+        rows = np.flatnonzero(shares)
+        rows = rows[np.argsort(fingerprints[rows])]
+        values = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _SAME)
+        pairs = np.column_stack([values, classes[rows], groups[rows]])
+        distinct, firsts, copies = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        copies = copies.ravel()
+
+        # Shuffle the distinct rows, and deal them out like cards, one stratum after the other.
+        drawn = np.random.default_rng(_SEED).permutation(len(distinct))
+        strata = [pd.factorize(codes[rows][firsts][drawn])[0] for codes in (groups, classes)]
+        dealt = np.argsort(drawn[np.lexsort(strata)]) % _FOLDS
+        scored = np.argsort(drawn) < _MOST_ROWS
+        masses = np.bincount(copies, shares[rows]) * scored
+
+        with_classes = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
+        split = cls(np.full(len(shares), -1), np.zeros(len(shares)), np.zeros(len(shares), bool))
+        split.folds[rows], split.recur[rows] = dealt[copies], with_classes[values] > 1
+        # They add up to Kish's effective number of the distinct rows.
+        split.counts[rows] = shares[rows] * scored[copies] * masses.sum() / (masses @ masses)
+        return split
