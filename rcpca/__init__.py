@@ -30,6 +30,7 @@ __all__ = [
     "Stability",
     "Summary",
     "Tuning",
+    "Validation",
     "__version__",
     "bootstrap",
     "catalog",
@@ -50,6 +51,7 @@ __all__ = [
     "save",
     "stability",
     "tune",
+    "validate",
 ]
 
 # The module of each function and class, which is imported when the name is first used.
@@ -70,6 +72,7 @@ _HOMES = {
     "Stability": "inference.stability",
     "Summary": "report.summary",
     "Tuning": "inference.tune.result",
+    "Validation": "inference.validate.result",
     "bootstrap": "inference.bootstrap",
     "catalog": "spec.catalog",
     "certify": "fitting",
@@ -87,6 +90,7 @@ _HOMES = {
     "save": "storing",
     "stability": "inference.stability",
     "tune": "inference.tune",
+    "validate": "inference.validate",
 }
 
 if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
@@ -112,6 +116,8 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.stability import Stability, stability
     from rcpca.inference.tune import tune
     from rcpca.inference.tune.result import Tuning
+    from rcpca.inference.validate import validate
+    from rcpca.inference.validate.result import Validation
     from rcpca.reading import read
     from rcpca.report.summary import Summary
     from rcpca.reshaping import from_long, from_wide

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rcpca._arguments import flag, instance, whole
 from rcpca._lazy import LazyDict
-from rcpca._linalg import Array
+from rcpca._linalg import Array, ratio
 from rcpca._memory import members_within_memory
 from rcpca._text import for_console, printable, show
 from rcpca.data.blocks import Blocks
@@ -132,6 +132,26 @@ class Result:
         """For each of the response's variables, the intercept that goes with `coefficients`."""
         index = self._response_variables()
         return pd.Series(self._record.predictor.coefficients[1], index, name="intercept", copy=True)
+
+    @cached_property
+    def vip(self) -> pd.Series:
+        """By (block, variable): Wold's variable importance in the projection, of the predictors.
+
+        Its square is the variable's share of each component's squared ``weights["super"]``,
+        averaged by how much of the response each component explains. The mean square is 1.
+        """
+        if self.model.response is None:
+            raise SpecError(
+                "only a fit with a response has a vip. Put the block to be predicted on the left "
+                "of '~', or read the loadings."
+            )
+        check_supported(self.model, "vip")
+        pipeline, solution = self._record.pipeline, self._solution
+        predictors = pipeline.schema.variables_in(self._record.fitted.predictors)
+        squares = pipeline.with_constants(solution.weights.consensus)[predictors] ** 2
+        importance = ratio(squares, squares.sum(axis=0)) @ solution.explained[0]
+        index = pipeline.schema.variable_index[predictors].remove_unused_levels()
+        return pd.Series(np.sqrt(importance / importance.mean()), index, name="vip")
 
     @cached_property
     def covariances(self) -> pd.DataFrame:
@@ -441,17 +461,15 @@ class Result:
         {'ppar': 0.0, 'wt': 1.0}
         """
         b = block_to_predict(self._record.fitted, "predict_proba", block)
-        fitted, predictor = self._record.fitted, self._record.predictor
-        encoding = predictor.target(b).encoding
-        if len(encoding.columns) > 1 or not encoding.categories:
+        fitted, target = self._record.fitted, self._record.predictor.target(b)
+        if len(target.encoding.columns) > 1 or not target.encoding.categories:
             raise SpecError(
                 f"predict_proba is for one categorical column, which {show(self.model.blocks[b])} "
                 "is not. Use predict; if its numbers stand for classes, fit them as "
                 "astype('category')."
             )
         new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
-        levels = pd.Index(encoding.categories[0], name=encoding.columns[0], tupleize_cols=False)
-        return pd.DataFrame(self._record.expected(b, new), new.labels.copy(), levels)
+        return pd.DataFrame(self._record.expected(b, new), new.labels.copy(), target.levels)
 
     def __repr__(self) -> str:
         record = self._record

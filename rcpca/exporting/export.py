@@ -12,14 +12,15 @@ from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
 from rcpca.errors import SpecError
 from rcpca.exporting.figures import pictures
-from rcpca.exporting.findings import findings
+from rcpca.exporting.findings import findings, validated
 from rcpca.exporting.study import Study
-from rcpca.exporting.tables import tables_of
+from rcpca.exporting.tables import tables_of, validation_tables
 from rcpca.inference.bootstrap.result import Bootstrap
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.tune.result import Tuning
+from rcpca.inference.validate.result import Validation
 from rcpca.report.page import Opening, page
-from rcpca.report.summary import document_of
+from rcpca.report.summary import Summary, document_of
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of
 
@@ -28,13 +29,14 @@ _MAKER = f"rcpca {__version__}"
 
 @within_memory
 def export(
-    result: Result,
+    result: Result | Validation,
     path: str | os.PathLike[str],
     *,
     by: object = None,
     permutation: PermutationTest | None = None,
     bootstrap: Bootstrap | None = None,
     tuning: Tuning | None = None,
+    validation: Validation | None = None,
 ) -> Path:
     """Write a report, in the format that the file's ending names, and return its path.
 
@@ -45,15 +47,15 @@ def export(
     Parameters
     ----------
     result
-        A fit.
+        A fit; or a Validation, for a report of that alone.
     path
         The file's name.
     by
         A value for each row, as in `rcpca.plot.scores`. It colours the scores, and the report says
         how it goes with each component.
-    permutation, bootstrap, tuning
-        What `permutation_test` and `bootstrap` returned for this fit, and what `tune` returned.
-        Their tables and plots are added.
+    permutation, bootstrap, tuning, validation
+        What `permutation_test` and `bootstrap` returned for this fit, and what `tune` and
+        `validate` returned. Their tables and plots are added.
 
     Returns
     -------
@@ -68,14 +70,23 @@ def export(
     >>> rcpca.export(result, "report.md", by=wine.metadata["Soil"]).name
     'report.md'
     """
+    analyses = by, permutation, bootstrap, tuning, validation
+    if isinstance(result, Validation):
+        if any(each is not None for each in analyses):
+            raise SpecError(
+                "a report with other analyses starts from the fit: export(result, path, "
+                "validation=validation, ...)."
+            )
+        check_target(path)
+        return write_report(result, path)
     record_of(result, "export")
     check_target(path)
-    return write_report(Study.of(result, by, permutation, bootstrap, tuning), path)
+    return write_report(Study.of(result, *analyses), path)
 
 
-def write_report(study: Study, path: str | os.PathLike[str]) -> Path:
+def write_report(subject: Study | Validation, path: str | os.PathLike[str]) -> Path:
     """Write a report to a path that `check_target` has passed."""
-    content = _WRITERS[Path(path).suffix.lower()](study)
+    content = _WRITERS[Path(path).suffix.lower()](subject)
     with replacing(target_of(path)) as file:
         file.write(content)
     return Path(path)
@@ -95,24 +106,33 @@ def check_target(path: str | os.PathLike[str]) -> Path:
     return target_of(path)
 
 
-def _page(study: Study) -> bytes:
-    documents = list(map(document_of, study.summaries()))
-    overview, others = pictures(study)
-    opening = Opening(record_of(study.result).rows.warnings, list(findings(study)), overview)
+def _summaries(subject: Study | Validation) -> list[Summary]:
+    return subject.summaries() if isinstance(subject, Study) else [subject.summary()]
+
+
+def _page(subject: Study | Validation) -> bytes:
+    documents = list(map(document_of, _summaries(subject)))
+    if isinstance(subject, Validation):
+        opening = Opening([], [validated(subject)], None)
+        return page(opening, [(documents[0], [])], str(subject.model), _MAKER).encode()
+    overview, others = pictures(subject)
+    opening = Opening(record_of(subject.result).rows.warnings, list(findings(subject)), overview)
     sections = list(zip(documents, others, strict=True))
-    return page(opening, sections, str(study.result.model), _MAKER).encode()
+    return page(opening, sections, str(subject.result.model), _MAKER).encode()
 
 
-def _workbook(study: Study) -> bytes:
-    first, *others = map(document_of, study.summaries())
+def _workbook(subject: Study | Validation) -> bytes:
+    first, *others = map(document_of, _summaries(subject))
     first = replace(first, facts=[*first.facts, ("Made by", _MAKER)])
-    return workbook(first, str(study.result.model), tables_of(study), others)
+    if isinstance(subject, Validation):
+        return workbook(first, str(subject.model), validation_tables(subject))
+    return workbook(first, str(subject.result.model), tables_of(subject), others)
 
 
-_WRITERS: dict[str, Callable[[Study], bytes]] = {
+_WRITERS: dict[str, Callable[[Study | Validation], bytes]] = {
     ".html": _page,
     ".xlsx": _workbook,
-    ".md": lambda study: "\n".join(s.to_markdown() for s in study.summaries()).encode(),
-    ".tex": lambda study: "\n".join(s.to_latex() for s in study.summaries()).encode(),
-    ".txt": lambda study: "\n".join(s.to_text() + "\n" for s in study.summaries()).encode(),
+    ".md": lambda subject: "\n".join(s.to_markdown() for s in _summaries(subject)).encode(),
+    ".tex": lambda subject: "\n".join(s.to_latex() for s in _summaries(subject)).encode(),
+    ".txt": lambda subject: "\n".join(s.to_text() + "\n" for s in _summaries(subject)).encode(),
 }

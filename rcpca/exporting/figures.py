@@ -73,6 +73,8 @@ def _by_summary(study: Study) -> Iterator[list[Picture]]:
         yield list(map(_drawn, _of_bootstrap(study, study.bootstrap.unit)))
     if study.tuning is not None:
         yield [_drawn(("The candidates on held-out rows", partial(plot.tuning, study.tuning), 4.2))]
+    if study.validation is not None:
+        yield []
 
 
 def _drawn(panel: Panel, width: float = 7.5) -> Picture:

@@ -8,6 +8,7 @@ from rcpca._text import count, listing, series, show, text_of
 from rcpca.exporting.study import Study
 from rcpca.inference.describe import Description
 from rcpca.inference.permutation_test.result import ALPHA, FEW_ROWS_NOTE, PermutationTest
+from rcpca.inference.validate.result import Validation
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import decimals, figure, percent, probability
@@ -21,6 +22,8 @@ def findings(study: Study) -> Iterator[str]:
     """Yield what the components are, and then what each analysis says of them."""
     record = record_of(study.result)
     yield f"The data has {fit_facts.size(record).removeprefix('n = ')}."
+    if study.validation is not None:
+        yield validated(study.validation)
     for h in range(min(len(record.components), MAX_COMPONENTS)):
         yield " ".join(_component(record, h))
     if study.description is not None:
@@ -45,6 +48,18 @@ def findings(study: Study) -> Iterator[str]:
             f"Of {count(len(tuning.table), 'candidate')}, {fit_facts.brief_spec(tuning.best)} did "
             f"best on held-out rows: {tuning.metric} {figure(best['score'])}."
         )
+
+
+def validated(validation: Validation) -> str:
+    """Return how well held-out rows are predicted."""
+    estimate, error, guessing = validation.scores.iloc[0]
+    name, number = "balanced accuracy", percent
+    if "rmse" in validation.scores.index:
+        name, number = "RMSE", figure
+    return (
+        f"On held-out rows the {name} is {number(estimate)}, with a standard error of "
+        f"{number(error)}. Guessing has {number(guessing)}."
+    )
 
 
 def _component(record: FitRecord, h: int) -> Iterator[str]:

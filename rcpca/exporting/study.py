@@ -12,6 +12,7 @@ from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.tune.result import Tuning
+from rcpca.inference.validate.result import Validation
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
@@ -26,6 +27,7 @@ class Study:
     permutation: PermutationTest | None = None
     bootstrap: Bootstrap | None = None
     tuning: Tuning | None = None
+    validation: Validation | None = None
 
     @classmethod
     def of(
@@ -35,6 +37,7 @@ class Study:
         permutation: object = None,
         bootstrap: object = None,
         tuning: object = None,
+        validation: object = None,
     ) -> Self:
         """Check that the analyses are of this fit."""
         return cls(
@@ -44,12 +47,13 @@ class Study:
             None if permutation is None else _test_of(permutation, result),
             None if bootstrap is None else bootstrap_of(bootstrap, result),
             None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
+            None if validation is None else _validation_of(validation, result),
         )
 
     def summaries(self) -> list[Summary]:
         """Return the summary of the fit, and that of each analysis."""
         parts = (self.result, self.description, self.permutation, self.bootstrap, self.tuning)
-        return [part.summary() for part in parts if part is not None]
+        return [part.summary() for part in (*parts, self.validation) if part is not None]
 
 
 def _describe(result: Result, by: object) -> Description:
@@ -57,6 +61,15 @@ def _describe(result: Result, by: object) -> Description:
     if not is_quantity(values):
         values = pd.Series(pd.Categorical(values), name=values.name)
     return describe(result, {"by" if values.name is None else values.name: values.array})
+
+
+def _validation_of(given: object, result: Result) -> Validation:
+    validation = instance(given, Validation, "validation=", "validate")
+    if validation.model.response != result.model.response:
+        raise SpecError(
+            "this validation is of another response. Pass validate(spec, data), with the fit's spec."
+        )
+    return validation
 
 
 def _test_of(given: object, result: Result) -> PermutationTest:

@@ -8,6 +8,7 @@ import pandas as pd
 from rcpca._text import text_of
 from rcpca.errors import DataError
 from rcpca.exporting.study import Study
+from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import supports
 
@@ -40,7 +41,33 @@ def tables_of(study: Study) -> dict[str, pd.DataFrame]:
             tables[f"bootstrap_{name}"] = getattr(drawn, name)
     if study.tuning is not None:
         tables["tuning"] = study.tuning.table.rename_axis("candidate")
+    if study.validation is not None:
+        tables |= validation_tables(study.validation)
     return tables
+
+
+def validation_tables(validation: Validation) -> dict[str, pd.DataFrame]:
+    """Return those of a validation, with each row's held-out prediction beside what was observed."""
+    parts = {"observed ": validation.observed, "predicted ": validation.predictions}
+    tables = {"validation": validation.scores}
+    if validation.probabilities is not None and validation.confusion is not None:
+        parts["probability of "] = validation.probabilities
+        confusion = _named(validation.confusion, "as ")
+        tables["validation_confusion"] = confusion.set_axis(
+            confusion.index.to_flat_index().rename("observed")
+        )
+    rows = pd.concat([_named(table, start) for start, table in parts.items()], axis=1)
+    repeats = validation.chosen.index.unique("repeat")
+    rows.insert(0, "repeat", repeats.repeat(len(rows) // len(repeats)))
+    tables["validation_predictions"] = rows.set_axis(rows.index.to_flat_index().rename("row"))
+    tables["validation_by_block"] = validation.by_block
+    if not validation.chosen.empty:
+        tables["validation_chosen"] = validation.chosen
+    return tables
+
+
+def _named(table: pd.DataFrame, start: str) -> pd.DataFrame:
+    return table.set_axis([start + text_of(column) for column in table.columns], axis=1)
 
 
 def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
@@ -103,6 +130,8 @@ def _of_response(result: Result) -> dict[str, pd.DataFrame]:
     if supports(record.model, "coefficients"):
         tables["response"].insert(0, "intercept", result.intercepts.to_numpy())
         tables["coefficients"] = result.coefficients
+    if supports(record.model, "vip"):
+        tables["vip"] = result.vip.to_frame()
     cells = [
         (encoding.columns[j], observed, predicted, int(counts[k, i]))
         for (j, levels), counts in zip(encoding.categories.items(), record.confusions, strict=True)

@@ -1,16 +1,20 @@
 """rcpca.stability: how often other samples would select each variable of a sparse fit."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from itertools import islice
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask
+from rcpca._arguments import whole
+from rcpca._linalg import Array, Mask, Positions
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, text_of
+from rcpca.data.blocks import Blocks
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
-from rcpca.errors import DataError, SpecError
+from rcpca.errors import DataError, RcpcaWarning, SpecError, warn
 from rcpca.inference.analysis import Analysis
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.failures import Failures
@@ -23,7 +27,7 @@ from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
-# The summary and the plot call a variable stable from this frequency.
+# The summary and the plot call a variable stable from this frequency, if it beats any threshold.
 STABLE = 0.6
 
 _VARIABLE_ROWS = 18
@@ -40,6 +44,10 @@ class Stability(Analysis):
     overall : Series
         The share that selected it for any component. Two components of nearly equal strength trade
         variables, which lowers `frequencies` and not this.
+    threshold : float
+        The largest `overall` frequency in any of the `permutations`; None without them. If the
+        response is unrelated to the predictors, some variable exceeds it in at most 1 of
+        `permutations` + 1 studies.
     n, n_failed : int
         The half-samples, and how many of them failed and are left out.
     failures : dict
@@ -56,10 +64,13 @@ class Stability(Analysis):
     (141, 1)
     """
 
-    def __init__(self, result: Result, shares: Array, failures: Failures, draws: str) -> None:
+    def __init__(
+        self, result: Result, shares: Array, failures: Failures, draws: str, peaks: list[float]
+    ) -> None:
         super().__init__(result)
+        self.threshold, self._permutations = max(peaks, default=None), len(peaks)
         self.n, self.n_failed = failures.n, failures.reasons.total()
-        self.failures, self._alerts = dict(failures.reasons), failures.alerts
+        self.failures, self._alerts = dict(failures.reasons), failures.alerts + _too_high(peaks)
         self._shares, self._draws = shares, draws
         record, pipeline = self._record, self._record.pipeline
         wanted = pipeline.schema.variables_in(record.sparse_terms)
@@ -74,12 +85,24 @@ class Stability(Analysis):
         components = range(len(self._shown_components))
         facts = {"Half-samples": f"{self._draws}; {self.n_failed:,} failed"}
         tables = [self._blocks(blocks), *(self._variables(blocks, h) for h in components)]
+        stable = f"A variable counts as stable if at least {STABLE:.0%} of the half-samples select it"
+        if self.threshold is not None:
+            shuffles = count(self._permutations, "shuffle")
+            facts["Threshold"] = f"{percent(self.threshold)}, from {shuffles} of the response"
+            stable += ", and more than the threshold"
+            noise = (
+                "The threshold is the largest frequency of any variable in any shuffle. Pure noise "
+                f"exceeds it in at most 1 of {self._permutations + 1:,} studies."
+            )
+        else:
+            noise = "Half-samples overlap, so noise that agrees by luck in these rows can be stable. "
+            if record.model.response is None:
+                noise += "That the blocks share anything is for rcpca.permutation_test to show."
+            else:
+                noise += "For a threshold that noise seldom exceeds, pass permutations=19."
         notes = [
-            f"A variable counts as stable if at least {STABLE:.0%} of the half-samples select it. "
-            "Chance is the frequency that each would have if they were picked at random.",
-            "Half-samples overlap, so a variable that agrees by luck in these rows can be stable "
-            "too. That the blocks share anything at all is for rcpca.permutation_test or "
-            "rcpca.tune to show.",
+            f"{stable}. Chance is the frequency that each would have if they were picked at random.",
+            noise,
             "Variables that are nearly alike share their selections, so each can seem unstable.",
         ]
         if len(blocks) < len(record.sparse_terms) or len(components) < len(record.components):
@@ -92,6 +115,7 @@ class Stability(Analysis):
             for h, component in enumerate(self._shown_components):
                 shares = self._shares[record.pipeline.varying_places[b], h]
                 used, stable = record.solution.weights.blocks[b][:, h] != 0, shares >= STABLE
+                stable &= shares > (self.threshold or 0)
                 counts = map(whole_number, np.sum([used, used & stable, ~used & stable], axis=1))
                 name = "" if h else record.model.blocks[b]
                 rows.append([name, component, *counts, percent(shares.mean())])
@@ -122,7 +146,7 @@ class Stability(Analysis):
 
 @within_memory
 def stability(
-    result: Result, n: int = 200, *, strata: object = None, seed: int = 0, n_jobs: int | None = None
+    result: Result, n: int = 200, *, permutations: int = 0, strata: object = None, seed: int = 0, n_jobs: int | None = None
 ) -> Stability:
     """Refit on random halves of the rows, and count how often each variable is selected.
 
@@ -134,6 +158,9 @@ def stability(
         A fit with a sparse block, S(...).
     n
         The number of half-samples, at most 1,000,000.
+    permutations
+        How often to do it all again with the response shuffled, within any groups, for a
+        `threshold` that noise seldom exceeds. 19 give a level of 5%, and take 20 times as long.
     strata
         A group for each row, as a Series matched by label or a sequence in order. A half-sample
         then has half of each group. By default they are the levels of a categorical response.
@@ -149,6 +176,8 @@ def stability(
     -----
     ConvergenceWarning
         Some refits failed, and are left out.
+    RcpcaWarning
+        The threshold is 1, which no variable can exceed.
 
     References
     ----------
@@ -166,6 +195,16 @@ def stability(
     """
     record, n = record_of(result, "stability"), running.draws(n, 1)
     seed, n_jobs = running.check(seed, n_jobs)
+    if (permutations := whole("permutations", permutations, 0)) and record.model.response is None:
+        raise SpecError(
+            "permutations shuffle the response, and this fit has none. Leave them out, and run "
+            "rcpca.permutation_test to learn whether the blocks share anything."
+        )
+    if n * (permutations + 1) > running.MOST_DRAWS:
+        raise SpecError(
+            f"n={n:,} and permutations={permutations:,} make {n * (permutations + 1):,} refits, and "
+            f"the limit is {running.MOST_DRAWS:,}. 19 permutations are usually enough."
+        )
     if not record.sparse_terms:
         raise SpecError(
             "stability counts how often variables are selected, and this fit selects none. Write a "
@@ -179,36 +218,84 @@ def stability(
     check_groups(record.rows, "stability", least=4)
     sampler = Sampler.of(record, "stability")
     plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
-    task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus)
-    counts = np.zeros((record.pipeline.n_varying, record.settings.ncomp + 1))
+    shuffles = Plan(sampler.raw.context.codes(len(record.rows)))
+    orders = shuffles.orders(permutations, np.random.default_rng(seed), None)
+    task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus, n, orders)
+    outcomes = running.run(task, n * (permutations + 1), 10, seed, n_jobs, "half-samples")
     failures = Failures(n, "half-sample")
-    for used in failures.left_out_of(running.run(task, n, 10, seed, n_jobs, "half-samples")):
-        counts += np.column_stack([used, used.any(axis=1)])
+    shares = _frequencies(islice(outcomes, n), failures)
+    in_sparse_terms = record.schema.variables_in(record.sparse_terms)[record.pipeline.varying]
+    peaks, shuffled = [], Failures(n * permutations, "shuffled half-sample")
+    for _ in range(permutations):
+        # A shuffle without any refit could have given anything.
+        null = _frequencies(islice(outcomes, n), shuffled)
+        peaks.append(1.0 if null is None else float(null[in_sparse_terms, -1].max()))
+    next(outcomes, None)  # which closes the workers and the progress bar
     failures.report(least=1)
-    shares = counts / (n - failures.reasons.total())
-    return Stability(result, shares, failures, f"{n:,}{plan.in_words}, seed {seed}")
+    shuffled.report(least=1)
+    assert shares is not None
+    for alert in _too_high(peaks):
+        warn(alert, RcpcaWarning)
+    return Stability(result, shares, failures, f"{n:,}{plan.in_words}, seed {seed}", peaks)
+
+
+def _frequencies(outcomes: Iterable[Mask | str], failures: Failures) -> Array | None:
+    """Return variables x components, and last any component; None if every refit failed."""
+    counts, refits = np.zeros(()), 0
+    for used in failures.left_out_of(outcomes):
+        counts, refits = counts + np.column_stack([used, used.any(axis=1)]), refits + 1
+    return counts / refits if refits else None
+
+
+def _too_high(peaks: list[float]) -> list[str]:
+    if 1 not in peaks:
+        return []
+    return [
+        "The threshold is 100%: with the response shuffled, every half-sample still selected some "
+        "variable. So none can be called stable. Keep fewer variables, use scale=true, take out "
+        "links between predictors, or raise n."
+    ]
 
 
 @dataclass(frozen=True)
 class _HalfSamples:
-    """Refits half of the rows, and gives the variables that each component uses."""
+    """Refits half of the rows, and gives the variables that each component uses.
+
+    The first n draws are of the data. Each n after those have the response in the next of `orders`.
+    """
 
     sampler: Sampler
     settings: Settings
     plan: Plan
     target: Array
+    n: int
+    orders: Positions
 
-    def __call__(self, _: int, rng: np.random.Generator) -> Mask | str:
-        if len(rows := self.plan.half(rng)) < LEAST_ROWS:
+    def __call__(self, draw: int, rng: np.random.Generator) -> Mask | str:
+        sampler, plan = self.sampler, self.plan
+        if draw >= self.n:  # the strata, such as the classes, go with the response
+            shuffle = self.orders[draw // self.n - 1]
+            sampler = replace(sampler, raw=_with_response_of(sampler.raw, shuffle))
+            plan = Plan(plan.codes[shuffle])
+        if len(rows := plan.half(rng)) < LEAST_ROWS:
             return "too few rows were drawn"
         try:
-            sample = self.sampler.take(rows)
+            sample = sampler.take(rows)
             refit = sample.fit(self.settings)
         except RefitError as error:
             return str(error)
         order = match(sample.like_its_rows(self.target), refit.consensus)[0]
         weights = np.concatenate(sample.pipeline.by_variable(refit.weights).blocks)
         return self.sampler.by_variable(sample, weights[:, order]).astype(bool)
+
+
+def _with_response_of(raw: Blocks, rows: Positions) -> Blocks:
+    values, apart = raw.values.copy(), dict(raw.apart)
+    place, name = raw.schema.places[0], raw.schema.names[0]
+    values[:, place] = values[rows, place]
+    if name in apart:
+        apart[name] = apart[name][np.ix_(rows, rows)]
+    return replace(raw, values=values, apart=apart)
 
 
 def _by_class(record: FitRecord, sampler: Sampler) -> Plan:

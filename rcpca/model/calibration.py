@@ -38,7 +38,7 @@ def blocks_with_classes(fitted: FittedModel) -> list[int]:
     ]
 
 
-def sets_of(blocks: Sequence[int]) -> list[Given]:
+def _sets_of(blocks: Sequence[int]) -> list[Given]:
     """Return every set of a few blocks. Of many: each alone, all but one, and all."""
     count = len(blocks)
     sizes = range(1, count + 1) if count <= _MOST_BLOCKS else (1, count - 1, count)
@@ -62,13 +62,17 @@ class Calibration:
     rows: Positions
     widths: Sequence[int]
 
-    def temperatures(self, sets: Sequence[Given]) -> list[Temperature]:
-        """Return one for each of these sets of blocks that enough rows have.
+    def temperatures(self, for_rows: Blocks | None = None) -> list[Temperature]:
+        """Return one for each set of blocks that enough rows have, or that some rows may need.
 
         A fold that fails raises a RefitError or a DataError.
         """
         fitted, block = self.predictor.fitted, self.block
         target, others = self.predictor.target(block), fitted.others_than(block)
+        names = [fitted.model.blocks[b] for b in others]
+        absent, sets = self.training.absent(names), _sets_of(others)
+        if for_rows is not None and for_rows.absent(names) is None and absent is None:
+            sets = [tuple(others)]
         observed = self.predictor.observed(block, self.training)
         classes = np.column_stack([target.classes(observed, j) for j in target.encoding.categories])
         split = self._split(classes)
@@ -79,7 +83,6 @@ class Calibration:
                 held_out.append(rows)
                 evidence.append(self._evidence(fitted_to, rows, sets))
         rows, found = np.concatenate(held_out), []
-        absent = self.training.absent([fitted.model.blocks[b] for b in others])
         for k, given in enumerate(sets):
             counts = split.counts[rows]
             if absent is not None:
@@ -102,9 +105,9 @@ class Calibration:
         sample = self.sampler.take(self.rows[fitted_to])
         refit = sample.fit_anew(fitted.model, self.widths, fewer_will_do=True)
         predictor = sample.predictor(fitted.model, refit, self.block)
-        others = fitted.others_than(self.block)
-        raw = self.sampler.held_out(self.rows[held_out], sample).of_blocks(others)
-        return predictor.evidence(self.block, sample.pipeline.of_blocks(others).apply(raw), sets)
+        raw = self.sampler.held_out(self.rows[held_out], sample)
+        new = sample.prepare(raw, fitted.others_than(self.block))
+        return predictor.evidence(self.block, new, sets)
 
     def _split(self, classes: Positions) -> "_Split":
         fitted, context = self.predictor.fitted, self.training.context

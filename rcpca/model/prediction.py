@@ -98,6 +98,15 @@ class Target:
     def scaling(self) -> Scaling:
         return self.pipeline.scaling
 
+    @property
+    def levels(self) -> pd.Index:
+        """Those of the one categorical column, or else (column, level) for all of them."""
+        columns, categories = self.encoding.columns, self.encoding.categories
+        pairs = [(columns[j], level) for j, levels in categories.items() for level in levels]
+        if len(categories) == 1:
+            return pd.Index([level for _, level in pairs], name=pairs[0][0], tupleize_cols=False)
+        return pd.MultiIndex.from_tuples(pairs, names=["column", "level"])
+
     def evidence(
         self, features: Array, covariances: Array, context: Context, known: Offsets
     ) -> list[Evidence]:
@@ -182,7 +191,7 @@ class Predictor:
         pipeline, target = self.fitted.pipeline, self.target(block)
         places, offsets = pipeline.places_in(prepared), self._offsets_of(block)
         values = np.empty((len(prepared), target.encoding.width))
-        for given, rows, x in self.by_blocks_given(prepared, self.fitted.others_than(block)):
+        for given, rows, x in self._by_blocks_given(prepared, self.fitted.others_than(block)):
             regression = self.regression(given)
             features = regression.features(x, [places[b] for b in given])
             checked_scores(features, x, prepared.labels[rows])
@@ -192,11 +201,11 @@ class Predictor:
             values[rows] = self._values(target, features, covariances, context, offsets, own)
         return values
 
-    def guessed(self, block: int, context: Context, n: int) -> Array:
+    def guessed(self, block: int, prepared: Blocks) -> Array:
         """Return what `expected` would without any predictor: by the groups and the covariates."""
         target, offsets = self.target(block), self._offsets_of(block)
-        features, covariances = np.empty((n, 0)), np.empty((target.pipeline.n_varying, 0))
-        return self._values(target, features, covariances, context, offsets, None)
+        features, covariances = np.empty((len(prepared), 0)), np.empty((target.pipeline.n_varying, 0))
+        return self._values(target, features, covariances, prepared.context, offsets, None)
 
     def evidence(self, block: int, prepared: Blocks, sets: Sequence[Given]) -> list[list[Evidence]]:
         """Return what each set of the rows' blocks says of each categorical column of a block."""
@@ -219,7 +228,7 @@ class Predictor:
         places, ncomp = self.fitted.pipeline.places_in(prepared), self.fitted.model.options.ncomp
         blocks = {b: np.full((len(prepared), ncomp), np.nan) for b in places}
         consensus = np.empty((len(prepared), ncomp))
-        for given, rows, x in self.by_blocks_given(prepared, list(places)):
+        for given, rows, x in self._by_blocks_given(prepared, list(places)):
             columns = columns_in([places[b] for b in given], x.shape[1])
             own = slices(places[b].stop - places[b].start for b in given)
             scores = self.projection(given).scores(InMemory(x.dense()[:, columns]), own)
@@ -282,7 +291,7 @@ class Predictor:
         deflation = self.fitted.model.options.deflation
         return Regression.on(given, self.fitted.yields, self.known, deflation)
 
-    def by_blocks_given(
+    def _by_blocks_given(
         self, prepared: Blocks, usable: Sequence[int]
     ) -> Iterator[tuple[list[int], Positions | slice, Store]]:
         """Yield each set of the `usable` blocks that some rows have, those rows and their columns.

@@ -28,7 +28,7 @@ from rcpca.engine import (
 )
 from rcpca.errors import ConvergenceWarning, DataError, warn
 from rcpca.model.agreement import Agreement, ObservedPairs, on_observed_rows
-from rcpca.model.calibration import Calibration, blocks_with_classes, sets_of
+from rcpca.model.calibration import Calibration, blocks_with_classes
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Offsets, Predictor, Target, Temperature
 from rcpca.model.samples import Sampler
@@ -160,7 +160,7 @@ class FitRecord:
                 sampler = Sampler(self.pipeline.raw(training), self.model)
                 rows, widths = np.arange(len(training)), self.pipeline.varying_widths
                 calibration = Calibration(self.predictor, b, training, sampler, rows, widths)
-                found += calibration.temperatures(sets_of(self.fitted.others_than(b)))
+                found += calibration.temperatures()
             except (RefitError, DataError) as error:
                 warn(
                     f"The probabilities of {show(self.model.blocks[b])} are not calibrated, and "

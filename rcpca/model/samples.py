@@ -81,6 +81,10 @@ class Sample:
         offsets = [own if b == block else {} for b in range(blocks)]
         return Predictor(fitted, fitted.covariances(self.data.x, self.targets), offsets)
 
+    def prepare(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
+        """Return some blocks of other rows, prepared so that nothing can see the rest."""
+        return self.pipeline.of_blocks(blocks).apply(held_out.of_blocks(blocks))
+
     def check_holds(self, design: Design) -> None:
         """Raise a RefitError if the model cannot do without the blocks that do not vary."""
         if not design.holds_together(self.live):

@@ -181,14 +181,15 @@ def stability(
         ax.barh(k, shown.iloc[k], color=colours[block], alpha=1 if used[k] else 0.35)
     labels = _style.names(shown.index.get_level_values(1), peers=shares.index.get_level_values(1))
     ax.set_yticks(range(len(shown)), labels, fontsize=8, **_style.LITERAL)
-    ax.axvline(STABLE, color=_style.INK, linestyle="--", linewidth=0.8)
+    cut = max(STABLE, stability.threshold or 0)
+    ax.axvline(cut, color=_style.INK, linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
     ax.set_xlabel(f"share of half-samples that select it for {record.components[h]}")
     present = set(shown.index.get_level_values(0))
     entries = [entry for entry in _style.block_entries(record) if entry[0] in present]
     if not used.all():
         entries.append(("pale: not in the fit", "#DDDDDD", "s"))
-    _style.legend(ax, [*entries, (f"stable: {STABLE:.0%}", _style.INK, "|")])
+    _style.legend(ax, [*entries, (f"stable: {cut:.0%}", _style.INK, "|")])
     return ax
 
 

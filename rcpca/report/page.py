@@ -46,17 +46,18 @@ class Opening(NamedTuple):
 
     warnings: Sequence[str]
     findings: Sequence[str]
-    overview: Picture
+    overview: Picture | None
 
 
 def page(
     opening: Opening, sections: Sequence[tuple[Document, Sequence[Picture]]], spec: str, maker: str
 ) -> str:
-    """Return the page. The first section is that of the fit."""
+    """Return the page. The first section is that of the fit, if there is one."""
     first = sections[0][0]
     warnings = "\n".join(map(warning_html, [*first.alerts, *opening.warnings]))
     findings = "".join(f"<li>{escape_html(finding)}</li>\n" for finding in opening.findings)
-    documents = [replace(first, title="The fit", alerts=()), *(each for each, _ in sections[1:])]
+    title = "The fit" if opening.overview else "The details"
+    documents = [replace(first, title=title, alerts=()), *(each for each, _ in sections[1:])]
     links = " ".join(
         f'<a href="#part{k}">{escape_html(document.title)}</a>'
         for k, document in enumerate(documents)
@@ -87,7 +88,7 @@ def page(
 {warnings}
 <ul class="findings">
 {findings}</ul>
-{_figure(opening.overview)}</header>
+{_figure(opening.overview) if opening.overview else ""}</header>
 {parts}
 <p>Made by {escape_html(maker)} from this spec:</p>
 <pre>{escape_html(spec)}</pre>

@@ -6,6 +6,7 @@ import numpy as np
 
 from rcpca._linalg import Array
 from rcpca._text import text_of
+from rcpca.data.schema import Encoding
 from rcpca.model.record import FitRecord
 from rcpca.report.document import TextTable, decimals, figure, percent
 from rcpca.spec.model import links_of
@@ -23,9 +24,16 @@ def response_tables(record: FitRecord) -> Iterator[TextTable]:
     encoding = record.schema.encodings[record.model.response]
     if len(encoding.categories) < len(encoding.columns):
         yield _explained(record)
-    pairs = list(zip(encoding.categories.items(), record.confusions, strict=True))
-    for (j, levels), counts in pairs[:_MOST_CONFUSIONS]:
-        yield _confusion(text_of(encoding.columns[j]), list(map(text_of, levels)), counts)
+    yield from confusion_tables(encoding, record.confusions, "training rows")
+
+
+def confusion_tables(encoding: Encoding, confusions: list[Array], whose: str) -> list[TextTable]:
+    """Return the tables of a block's first categorical columns."""
+    pairs = list(zip(encoding.categories.items(), confusions, strict=True))
+    return [
+        _confusion(text_of(encoding.columns[j]), list(map(text_of, levels)), counts, whose)
+        for (j, levels), counts in pairs[:_MOST_CONFUSIONS]
+    ]
 
 
 def links_table(record: FitRecord, most_components: int) -> TextTable:
@@ -57,7 +65,7 @@ def _explained(record: FitRecord) -> TextTable:
     return TextTable(caption, ["variable", "variance explained", "RMSE"], rows)
 
 
-def _confusion(column: str, levels: list[str], counts: Array) -> TextTable:
+def _confusion(column: str, levels: list[str], counts: Array, whose: str) -> TextTable:
     totals, hits = counts.sum(axis=1), counts.diagonal()
     # With many levels there is no room for a column for each.
     columns = range(len(levels) if len(levels) <= _MOST_LEVELS else 0)
@@ -74,4 +82,4 @@ def _confusion(column: str, levels: list[str], counts: Array) -> TextTable:
         ["(all)", *[""] * len(columns), f"{totals.sum():,.0f}", percent(hits.sum() / totals.sum())]
     )
     headers = ["observed", *(f"as {levels[j]}" for j in columns), "rows", "right"]
-    return TextTable(f"Confusion table of {column}, on the training rows", headers, rows)
+    return TextTable(f"Confusion table of {column}, on the {whose}", headers, rows)

@@ -68,6 +68,7 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         scale: bool | None = None,
         block_scale: str | None = None,
         na: str | None = None,
+        priors: str | None = None,
         algorithm: str | None = None,
         starts: int | None = None,
         seed: int | None = None,

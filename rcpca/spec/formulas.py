@@ -141,6 +141,22 @@ def with_self_links(formulas: Sequence[Formula], weight: float) -> list[Formula]
     return [*formulas, *(Formula(name, False, (Partner(name, weight),)) for name in names)]
 
 
+def links_among(formulas: Sequence[Formula], names: Sequence[Name | None]) -> list[Formula]:
+    """Return the links among a response and some blocks. A block that is cut off joins the '~'."""
+    kept = [
+        replace(formula, right=tuple(p for p in formula.right if p.name in names))
+        for formula in formulas
+        if formula.left in names
+    ]
+    directed = next(formula for formula in kept if formula.directed)
+    links = [formula for formula in kept if formula.right and not formula.directed]
+    reached = set(directed.names)
+    for _ in links:
+        reached.update(*(each.names for each in links if not reached.isdisjoint(each.names)))
+    cut_off = tuple(Partner(name) for name in names if name not in reached)
+    return [replace(directed, right=directed.right + cut_off), *links]
+
+
 def _expanded(formula: Formula, dotted: list[Name]) -> list[Formula]:
     def partners(names: list[Name]) -> tuple[Partner, ...]:
         return tuple(

@@ -144,6 +144,13 @@ def leaving_out(model: Model, block: str) -> Model:
     return replace(model, _excluded=(*model._excluded, Name(block)))
 
 
+def with_predictors(model: Model, blocks: Sequence[int]) -> Model:
+    """Return a spelled-out model with its response, and only the predictors at these positions."""
+    terms = tuple(model._terms[b] for b in (0, *blocks))
+    formulas = design.links_among(model._formulas, [term.name for term in terms])
+    return replace(model, _terms=terms, _formulas=tuple(formulas))
+
+
 def spell_out(
     model: Model, blocks: Sequence[str], by_block: Sequence[tuple[str, str, Value]] = ()
 ) -> Model:

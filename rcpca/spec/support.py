@@ -119,6 +119,12 @@ REFUSED = (
         "a fit with a kernel block, K(...), has no coefficients or intercepts",
     ),
     Refusal(
+        ("vip",),
+        (_KERNEL_PREDICTOR,),
+        "Read the loadings.",
+        "the variables of a kernel block, K(...), have no weights, and so no vip",
+    ),
+    Refusal(
         ("coefficients",),
         ("groups",),
         "Use predict, or fit with adjust in place of groups.",
@@ -150,8 +156,8 @@ REFUSED = (
     Refusal(
         (
             *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute"),
-            *("bootstrap", "permutation_test", "stability", "tune", "diagnose", "data=True"),
-            *("a categorical column", "a SciPy sparse block", "rows in another order"),
+            *("bootstrap", "permutation_test", "stability", "tune", "validate", "diagnose"),
+            *("data=True", "a categorical column", "a SciPy sparse block", "rows in another order"),
         ),
         (DASK,),
         "Do without it, or bring the data into memory with compute().",

@@ -61,6 +61,7 @@ class Tuning(Summarised):
         self.table, self.metric = grid.table.join(scored), score.name
         self._axes, self._validation = grid.axes, validation
         self._meaning, self._sign = score.meaning, score.sign
+        self._has_unequal_classes = score.has_unequal_classes
         losses = -score.sign * scored["score"].to_numpy()
 
         def simplest_within(margin: float) -> int:
@@ -103,6 +104,12 @@ class Tuning(Summarised):
             f"The score is {self._meaning}, on held-out rows. The best score is a little "
             "flattering, because it was picked as the best."
         )
+        if self._has_unequal_classes:
+            yield (
+                "The levels are unequally common, and a fit's calibrated predictions favour the "
+                "common ones more than those scored here. Under priors=equal they are the same, "
+                "and suit this score best. rcpca.validate scores either."
+            )
         if self.best.response is None and any(axis.option == "ncomp" for axis in self._axes):
             yield "It is averaged over the most components tried; one that is lacking counts as 0."
         close = int(np.sum(self._sign * (best["score"] - self.table["score"]) <= best["std_error"]))

@@ -5,12 +5,12 @@ gives each row's influence on it, from which its standard error follows.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, ratio
+from rcpca._linalg import Array, Mask, Positions, ratio
 from rcpca.data.blocks import Blocks
 from rcpca.engine import Refit, Settings
 from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
@@ -19,6 +19,9 @@ from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, scalings_of
+
+# Classes are unequal if the largest is over this many times the smallest.
+_UNEQUAL = 1.5
 
 
 class Score(ABC):
@@ -33,7 +36,7 @@ class Score(ABC):
         """What it is, to follow "The score is"."""
 
     @abstractmethod
-    def prepare(self, held_out: Blocks, pipeline: Pipeline) -> Blocks:
+    def prepare(self, held_out: Blocks, sample: Sample) -> Blocks:
         """Return held-out rows, prepared without what could flatter the score."""
 
     @abstractmethod
@@ -43,6 +46,15 @@ class Score(ABC):
     @abstractmethod
     def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
         """Return the score of the outcomes of rows with these shares, and each one's influence."""
+
+    def of_rows(self, rows: Positions) -> Self:
+        """Return the score of some of the rows."""
+        return self
+
+    @property
+    def has_unequal_classes(self) -> bool:
+        """Whether the priors of the predictions favour some classes much."""
+        return False
 
     def variance_factor(self, folds: int) -> float:
         """Return by how much the score's variance exceeds that of independent rows.
@@ -67,9 +79,9 @@ class Agreement(Score):
     def meaning(self) -> str:
         return "the mean correlation between the components of two linked blocks"
 
-    def prepare(self, held_out: Blocks, pipeline: Pipeline) -> Blocks:
+    def prepare(self, held_out: Blocks, sample: Sample) -> Blocks:
         # A cell predicted from the other blocks would agree with them, so it takes the mean.
-        return pipeline.filling_gaps(Imputation.with_means).apply(held_out)
+        return sample.pipeline.filling_gaps(Imputation.with_means).apply(held_out)
 
     def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         data, scores = sample.data, np.zeros((self.ncomp, len(self.pairs), len(new)))
@@ -82,16 +94,25 @@ class Agreement(Score):
 
 
 @dataclass
-class _OfPredictions(Score):
+class OfPredictions(Score):
     """A score of the predictions of a response, whose variables in all the rows are `observed`."""
 
     target: Target
     observed: Array
     model: Model
 
-    def prepare(self, held_out: Blocks, pipeline: Pipeline) -> Blocks:
-        predictors = range(1, len(self.model.blocks))  # so that nothing can see the response
-        return pipeline.of_blocks(predictors).apply(held_out.of_blocks(predictors))
+    def prepare(self, held_out: Blocks, sample: Sample) -> Blocks:
+        return sample.prepare(held_out, range(1, len(self.model.blocks)))
+
+    def of_rows(self, rows: Positions) -> Self:
+        return replace(self, observed=self.observed[rows])
+
+    @property
+    def has_unequal_classes(self) -> bool:
+        encoding = self.target.encoding
+        sizes = [self.target.scaling.means[encoding.places[j]] for j in encoding.categories]
+        is_unequal = any(each.max() > _UNEQUAL * each.min() for each in sizes)
+        return is_unequal and self.model.options.priors == "observed"
 
     def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         # A temperature would take five more refits, and under equal priors it changes no class.
@@ -102,7 +123,7 @@ class _OfPredictions(Score):
         return 1.4
 
 
-class PredictionError(_OfPredictions):
+class PredictionError(OfPredictions):
     """The root mean square error. Several variables that the fit scales count alike."""
 
     name = "RMSE"
@@ -114,12 +135,16 @@ class PredictionError(_OfPredictions):
         return f"the root mean square error of the predicted response, in {units}"
 
     def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
+        squares = self.squares(outcomes)
+        rmse = float(np.sqrt(shares @ squares))
+        return rmse, ratio(squares - rmse**2, 2 * rmse) * shares * len(shares)
+
+    def squares(self, outcomes: Array) -> Array:
+        """Return each row's mean square error."""
         scaling, errors = self.target.scaling, outcomes - self.observed
         if self._is_standardised:
             errors = ratio(errors, scaling.spreads)
-        squares = np.mean(errors[:, scaling.varying] ** 2, axis=1)
-        rmse = float(np.sqrt(shares @ squares))
-        return rmse, ratio(squares - rmse**2, 2 * rmse) * shares * len(shares)
+        return np.asarray(np.mean(errors[:, scaling.varying] ** 2, axis=1))
 
     @property
     def _is_standardised(self) -> bool:
@@ -127,7 +152,25 @@ class PredictionError(_OfPredictions):
         return encoding.width > 1 and (scale or bool(encoding.categories))
 
 
-class BalancedAccuracy(_OfPredictions):
+class OfClasses(OfPredictions):
+    """A score of each categorical column, averaged over those that vary."""
+
+    @abstractmethod
+    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
+        """Return what `pooled` does, for the rows' probabilities and levels in one column."""
+
+    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
+        target, places = self.target, self.target.encoding.places
+        columns = [
+            self.of_column(outcomes[:, places[j]], target.classes(self.observed, j), shares)
+            for j in target.encoding.categories
+            if target.scaling.varying[places[j]].any()
+        ]
+        scores, influences = zip(*columns, strict=True)
+        return float(np.mean(scores)), np.mean(influences, axis=0)
+
+
+class BalancedAccuracy(OfClasses):
     """The share of each level's rows that are predicted rightly, averaged over the levels."""
 
     name = "balanced accuracy"
@@ -136,18 +179,12 @@ class BalancedAccuracy(_OfPredictions):
     def meaning(self) -> str:
         return "the share of each level's rows that are predicted rightly, averaged over the levels"
 
-    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        scores, influences = [], []
-        for j in self.target.encoding.categories:
-            truth = self.target.classes(self.observed, j)
-            right, totals = self.target.classes(outcomes, j) == truth, np.bincount(truth, shares)
-            recalls = ratio(np.bincount(truth, shares * right), totals)
-            levels = np.count_nonzero(totals)
-            scores.append(recalls.sum() / levels)
-            influences.append(
-                (right - recalls[truth]) * ratio(shares, totals[truth]) * len(truth) / levels
-            )
-        return float(np.mean(scores)), np.mean(influences, axis=0)
+    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
+        right, totals = chances.argmax(axis=1) == truth, np.bincount(truth, shares)
+        recalls = ratio(np.bincount(truth, shares * right), totals)
+        levels = np.count_nonzero(totals)
+        influences = (right - recalls[truth]) * ratio(shares, totals[truth]) * len(truth) / levels
+        return float(recalls.sum() / levels), influences
 
 
 def score_of_response(target: Target, observed: Array, model: Model) -> Score:
