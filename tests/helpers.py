@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import softmax
 
 import rcpca
 
@@ -93,3 +94,14 @@ def assert_same_table(found, expected):
     assert list(found.index) == list(expected.index)
     assert list(found.columns) == list(expected.columns)
     np.testing.assert_allclose(found.to_numpy(dtype=float), expected.to_numpy(dtype=float))
+
+
+def tempered_like(chances, peer, x):
+    """A discriminant analysis's probabilities at the temperature of the first of these chances."""
+
+    def evidence(rows):
+        return peer.decision_function(rows) - np.log(peer.priors_)
+
+    first = np.log(np.asarray(chances)[0] / peer.priors_)
+    temperature = np.ptp(evidence(x)[0]) / np.ptp(first)
+    return lambda rows: softmax(evidence(rows) / temperature + np.log(peer.priors_), axis=1)

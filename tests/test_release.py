@@ -40,6 +40,8 @@ CORRECTED = {
     "context": ["predict"],
     "distances-with-data": ["predict"],
     "number-groups-scaled": ["predict", "tune"],
+    "classes": ["predict_proba"],
+    "classes-gaps": ["predict_proba"],
     "classes-adjust": ["predict_proba", "tune"],
     "classes-groups": ["predict_proba", "tune"],
     "gaps-groups": ALL,

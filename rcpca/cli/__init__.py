@@ -12,12 +12,19 @@ from rcpca.cli.arguments import parse_arguments
 from rcpca.cli.cataloguing import run_catalog
 from rcpca.cli.console import put, say
 from rcpca.cli.fitting import run_fit, run_tune
+from rcpca.cli.validating import run_validate
 from rcpca.errors import RcpcaError, RcpcaWarning
 
 __all__ = ["main"]
 
 _USER_MISTAKE = 2
-_COMMANDS = {"fit": run_fit, "tune": run_tune, "apply": run_apply, "catalog": run_catalog}
+_COMMANDS = {
+    "fit": run_fit,
+    "tune": run_tune,
+    "validate": run_validate,
+    "apply": run_apply,
+    "catalog": run_catalog,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

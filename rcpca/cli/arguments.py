@@ -18,7 +18,13 @@ TUNED = {
     "ncomp": "1,2,3",
 }
 
-_FIRST_ARGUMENT = {"fit": "SPEC ", "tune": "SPEC ", "apply": "FIT ", "catalog": ""}
+_FIRST_ARGUMENT = {
+    "fit": "SPEC ",
+    "tune": "SPEC ",
+    "validate": "SPEC ",
+    "apply": "FIT ",
+    "catalog": "",
+}
 
 # argparse takes any start of a flag that no other shares. Those of these flags keep their meaning.
 _SHORTEST = {"--encoding": "--e", "--header": "--hea", "--sep": "--se"}
@@ -66,7 +72,7 @@ class _ForFile(argparse.Action):
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(prog="rcpca", description="Regularized Consensus PCA.")
     parser.add_argument("--version", action="version", version=f"rcpca {__version__}")
-    subparsers = parser.add_subparsers(required=True, metavar="{fit,tune,apply,catalog}")
+    subparsers = parser.add_subparsers(required=True, metavar="{fit,tune,validate,apply,catalog}")
     options = []
     for name, default, values, text in reference():
         allowed = f"{values}; default {default}" if default else values
@@ -89,6 +95,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             "the best.",
             **of_a_spec,
         ),
+        "validate": subparsers.add_parser(
+            "validate",
+            help="estimate how well a response is predicted in new rows",
+            description="Score the predictions of held-out rows, with any tuning done within each "
+            "fold. Then tune and fit on all the rows.",
+            **of_a_spec,
+        ),
         "apply": subparsers.add_parser(
             "apply",
             help="score and predict new rows with a stored fit",
@@ -102,8 +115,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         ),
     }
     _add_fitting(commands["fit"])
-    _add_fitting(commands["tune"])
-    _add_tuning(commands["tune"])
+    for name in ("tune", "validate"):
+        _add_fitting(commands[name])
+        _add_tuning(commands[name])
     _add_applying(commands["apply"])
     add = commands["catalog"].add_argument
     add("--options", help='for every method, such as "scale=true, na=drop"')
@@ -144,6 +158,7 @@ def _add_tuning(command: argparse.ArgumentParser) -> None:
     add("--repeats", type=int, default=1, metavar="N", help="how often to split the rows afresh")
     add("--groups", metavar="COLUMN", help="hold out together the rows that have the same value")
     add("--simplest", action="store_true", help="fit the simplest within one standard error")
+    add("--jobs", type=int, metavar="N", help="how many cores the folds use; -1 for all")
 
 
 def _add_applying(command: argparse.ArgumentParser) -> None:

@@ -23,6 +23,7 @@ from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.permutation_test import permutation_test
 from rcpca.inference.tune import tune
 from rcpca.inference.tune.result import Tuning
+from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import Model, excluded_from, named_beside, terms_of
 from rcpca.spec.parser import parse
@@ -31,21 +32,31 @@ from rcpca.storing import save
 
 def run_fit(arguments: argparse.Namespace) -> str:
     """Return the summaries of the fit and its analyses."""
-    data, by = _checked_data(arguments)
-    return "\n\n".join(map(str, _study(arguments, arguments.spec, data, by).summaries()))
+    data, by = checked_data(arguments)
+    return "\n\n".join(map(str, study_of(arguments, arguments.spec, data, by).summaries()))
 
 
 def run_tune(arguments: argparse.Namespace) -> str:
     """Return the summary of the tuning, and then those of the chosen model."""
-    grid = {option: _values_to_try(option, getattr(arguments, option)) for option in TUNED}
+    grid = grid_in(arguments)
     if not any(grid.values()):
         raise SpecError("there is nothing to tune. Give values to try, such as --tau 0.1,0.5,1.")
-    data, by = _checked_data(arguments)
-    folds = {name: getattr(arguments, name) for name in ("cv", "repeats", "groups")}
-    tuning = tune(arguments.spec, data, **grid, **folds, seed=arguments.seed or 0)
+    data, by = checked_data(arguments)
+    tuning = tune(arguments.spec, data, **grid, **folds_in(arguments))
     model = tuning.simplest if arguments.simplest else tuning.best
-    *of_the_fit, of_the_tuning = _study(arguments, model, data, by, tuning).summaries()
+    *of_the_fit, of_the_tuning = study_of(arguments, model, data, by, tuning).summaries()
     return "\n\n".join(map(str, [of_the_tuning, *of_the_fit]))
+
+
+def grid_in(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the values to try of each option; None for one that is not tuned."""
+    return {option: _values_to_try(option, getattr(arguments, option)) for option in TUNED}
+
+
+def folds_in(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the other arguments that `tune` and `validate` share."""
+    folds = {name: getattr(arguments, name) for name in ("cv", "repeats", "groups")}
+    return folds | {"seed": arguments.seed or 0, "n_jobs": arguments.jobs}
 
 
 def _values_to_try(option: str, given: Sequence[str]) -> Any:
@@ -96,7 +107,7 @@ class _Names(NamedTuple):
         ]
 
 
-def _checked_data(arguments: argparse.Namespace) -> tuple[UserData, pd.Series | None]:
+def checked_data(arguments: argparse.Namespace) -> tuple[UserData, pd.Series | None]:
     """Return the data and the column of --by, having refused what could not be done with them."""
     _check_flags(arguments)
     names = _Names.of(arguments.spec)
@@ -143,12 +154,13 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     check_not_inputs(targets, arguments)
 
 
-def _study(
+def study_of(
     arguments: argparse.Namespace,
     spec: str | Model,
     data: UserData,
     by: pd.Series | None,
     tuning: Tuning | None = None,
+    validation: Validation | None = None,
 ) -> Study:
     """Fit, analyse, and write the files."""
     result, seed = fit(spec, data), arguments.seed or 0
@@ -166,7 +178,7 @@ def _study(
         )
     if arguments.bootstrap is not None:
         drawn = bootstrap(result, arguments.bootstrap, unit=arguments.unit or "rows", seed=seed)
-    study = Study.of(result, by, test, drawn, tuning)
+    study = Study.of(result, by, test, drawn, tuning, validation)
     if arguments.save:
         _save(result, arguments.save, arguments.save_data)
     for out in arguments.out:

@@ -66,9 +66,7 @@ def _describe(result: Result, by: object) -> Description:
 def _validation_of(given: object, result: Result) -> Validation:
     validation = instance(given, Validation, "validation=", "validate")
     if validation.model.response != result.model.response:
-        raise SpecError(
-            "this validation is of another response. Pass validate(spec, data), with the fit's spec."
-        )
+        raise SpecError("this validation is of another response. Pass that of the fit's own spec.")
     return validation
 
 

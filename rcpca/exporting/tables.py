@@ -47,7 +47,7 @@ def tables_of(study: Study) -> dict[str, pd.DataFrame]:
 
 
 def validation_tables(validation: Validation) -> dict[str, pd.DataFrame]:
-    """Return those of a validation, with each row's held-out prediction beside what was observed."""
+    """Return those of a validation, with each row's held-out prediction beside the observed."""
     parts = {"observed ": validation.observed, "predicted ": validation.predictions}
     tables = {"validation": validation.scores}
     if validation.probabilities is not None and validation.confusion is not None:

@@ -1,8 +1,8 @@
 """rcpca.stability: how often other samples would select each variable of a sparse fit."""
 
 from collections.abc import Iterable
-from itertools import islice
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -85,7 +85,7 @@ class Stability(Analysis):
         components = range(len(self._shown_components))
         facts = {"Half-samples": f"{self._draws}; {self.n_failed:,} failed"}
         tables = [self._blocks(blocks), *(self._variables(blocks, h) for h in components)]
-        stable = f"A variable counts as stable if at least {STABLE:.0%} of the half-samples select it"
+        stable = f"A variable counts as stable if {STABLE:.0%} or more of the halves select it"
         if self.threshold is not None:
             shuffles = count(self._permutations, "shuffle")
             facts["Threshold"] = f"{percent(self.threshold)}, from {shuffles} of the response"
@@ -95,13 +95,13 @@ class Stability(Analysis):
                 f"exceeds it in at most 1 of {self._permutations + 1:,} studies."
             )
         else:
-            noise = "Half-samples overlap, so noise that agrees by luck in these rows can be stable. "
+            noise = "The halves overlap, so noise that agrees by luck in these rows can be stable. "
             if record.model.response is None:
                 noise += "That the blocks share anything is for rcpca.permutation_test to show."
             else:
                 noise += "For a threshold that noise seldom exceeds, pass permutations=19."
         notes = [
-            f"{stable}. Chance is the frequency that each would have if they were picked at random.",
+            f"{stable}. Chance is the frequency that each would have if all were picked at random.",
             noise,
             "Variables that are nearly alike share their selections, so each can seem unstable.",
         ]
@@ -146,7 +146,13 @@ class Stability(Analysis):
 
 @within_memory
 def stability(
-    result: Result, n: int = 200, *, permutations: int = 0, strata: object = None, seed: int = 0, n_jobs: int | None = None
+    result: Result,
+    n: int = 200,
+    *,
+    permutations: int = 0,
+    strata: object = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
 ) -> Stability:
     """Refit on random halves of the rows, and count how often each variable is selected.
 
@@ -202,8 +208,8 @@ def stability(
         )
     if n * (permutations + 1) > running.MOST_DRAWS:
         raise SpecError(
-            f"n={n:,} and permutations={permutations:,} make {n * (permutations + 1):,} refits, and "
-            f"the limit is {running.MOST_DRAWS:,}. 19 permutations are usually enough."
+            f"n={n:,} and permutations={permutations:,} make {n * (permutations + 1):,} refits, "
+            f"and the limit is {running.MOST_DRAWS:,}. 19 permutations are usually enough."
         )
     if not record.sparse_terms:
         raise SpecError(
@@ -224,27 +230,26 @@ def stability(
     outcomes = running.run(task, n * (permutations + 1), 10, seed, n_jobs, "half-samples")
     failures = Failures(n, "half-sample")
     shares = _frequencies(islice(outcomes, n), failures)
+    failures.report(least=1)
     in_sparse_terms = record.schema.variables_in(record.sparse_terms)[record.pipeline.varying]
     peaks, shuffled = [], Failures(n * permutations, "shuffled half-sample")
     for _ in range(permutations):
-        # A shuffle without any refit could have given anything.
         null = _frequencies(islice(outcomes, n), shuffled)
-        peaks.append(1.0 if null is None else float(null[in_sparse_terms, -1].max()))
+        # A shuffle whose refits all failed could have given anything.
+        peaks.append(float(null[in_sparse_terms, -1].max()) if null.any() else 1.0)
     next(outcomes, None)  # which closes the workers and the progress bar
-    failures.report(least=1)
     shuffled.report(least=1)
-    assert shares is not None
     for alert in _too_high(peaks):
         warn(alert, RcpcaWarning)
     return Stability(result, shares, failures, f"{n:,}{plan.in_words}, seed {seed}", peaks)
 
 
-def _frequencies(outcomes: Iterable[Mask | str], failures: Failures) -> Array | None:
-    """Return variables x components, and last any component; None if every refit failed."""
+def _frequencies(outcomes: Iterable[Mask | str], failures: Failures) -> Array:
+    """Return variables x components, and last any component; just 0 if every refit failed."""
     counts, refits = np.zeros(()), 0
     for used in failures.left_out_of(outcomes):
         counts, refits = counts + np.column_stack([used, used.any(axis=1)]), refits + 1
-    return counts / refits if refits else None
+    return counts / max(refits, 1)
 
 
 def _too_high(peaks: list[float]) -> list[str]:

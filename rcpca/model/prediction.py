@@ -204,7 +204,10 @@ class Predictor:
     def guessed(self, block: int, prepared: Blocks) -> Array:
         """Return what `expected` would without any predictor: by the groups and the covariates."""
         target, offsets = self.target(block), self._offsets_of(block)
-        features, covariances = np.empty((len(prepared), 0)), np.empty((target.pipeline.n_varying, 0))
+        features, covariances = (
+            np.empty((len(prepared), 0)),
+            np.empty((target.pipeline.n_varying, 0)),
+        )
         return self._values(target, features, covariances, prepared.context, offsets, None)
 
     def evidence(self, block: int, prepared: Blocks, sets: Sequence[Given]) -> list[list[Evidence]]:

@@ -22,6 +22,7 @@ def notes(record: FitRecord) -> list[str]:
         *_shape(record),
         *_modes(record),
         *_sparse(record),
+        *_classes(record),
         *_optimum(record),
         *_reading(record),
     ]
@@ -58,6 +59,14 @@ def _data(record: FitRecord) -> Iterator[str]:
         yield (
             f"Mode A meets variances up to {spread:.3g} times apart, so the largest dominate. "
             "Unless the variables share a unit, use scale=true."
+        )
+
+
+def _classes(record: FitRecord) -> Iterator[str]:
+    if record.confusions and not any(each.block == 0 for each in record.temperatures):
+        yield (
+            "The probabilities of the classes are not calibrated, and may be far too sure: the "
+            "refits for that failed, or the fit was stored by rcpca 0.2.0."
         )
 
 

@@ -51,7 +51,7 @@ def test_balanced_accuracy_is_that_of_stratified_folds_by_hand():
     codes = data["y"][0].cat.codes.to_numpy()
     folds = Plan(2 - codes.astype(int)).folds(3, 0)
     assert {tuple(np.bincount(codes[test])) for _, test in folds} == {(3, 6, 11)}
-    tuning = rcpca.tune("y ~ S(.) | scale=true", data, sparsity=[0.4], cv=3)
+    tuning = rcpca.tune("y ~ S(.) | scale=true", data, sparsity=[0.4], cv=3, priors="equal")
     predicted = held_out(tuning.best, data, folds)
     expected = balanced_accuracy_score(data["y"][0].astype(str), predicted[0])
     assert (tuning.metric, tuning.table["score"].item()) == (

@@ -39,7 +39,7 @@ def assert_same_fit(loaded, result, new_data):
 
 def test_every_table_of_a_result_is_compared_here():
     others = {"scores", "weights", "loadings", "history", "model", "summary", "transform"}
-    others |= {"selected", "coefficients", "intercepts", "predict", "predict_proba"}
+    others |= {"selected", "coefficients", "intercepts", "vip", "predict", "predict_proba"}
     others |= {"partial_scores", "group_loadings", "group_explained_variance"}
     assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *VIEWS, *others}
 

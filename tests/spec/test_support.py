@@ -36,6 +36,8 @@ FIRST_TERMS = {
 FORMULAS = {
     support.RESPONSE: "X4 ~ {} + X2 + X3",
     "coefficients": "X4 ~ {} + X2 + X3",
+    "vip": "X4 ~ {} + X2 + X3",
+    "validate": "X4 ~ {} + X2 + X3",
     support.LINKS: "X2 ~~ {} + X3",
     support.NO_HUB: "X2 ~~ {} + X3; X3 ~~ X4",
 }
@@ -44,6 +46,7 @@ CALLS = {
     "permutation_test": rcpca.permutation_test,
     "stability": rcpca.stability,
     "coefficients": lambda result: result.coefficients,
+    "vip": lambda result: result.vip,
     'resample="shuffle"': lambda result: rcpca.permutation_test(result, resample="shuffle"),
     'unit="blocks"': lambda result: rcpca.bootstrap(result, unit="blocks"),
     "data=True": lambda result: rcpca.save(result, "fit.rcpca", data=True),
@@ -78,6 +81,8 @@ def attempt(pair):
     spec, data = f"{formula.format(term)} | {', '.join(options)}".strip("| "), data_for(pair)
     if "tune" in pair:
         rcpca.tune(spec, data, ncomp=[1])
+    if "validate" in pair:
+        rcpca.validate(spec, data)
     if "a scikit-learn estimator" in pair:
         RCPCA(spec, block_sizes=[1, 1, 1]).fit(data["X1"])
     result = rcpca.fit(spec, data)

@@ -118,7 +118,9 @@ class CrossValidation:
             strata = crossed(raw.context.groups, strata)
         return cls(asked, Sampler(raw, model), grid, widths, score, strata, together)
 
-    def splits(self, cv: int, repeats: int, seed: int, rows: Positions | None = None) -> list[Split]:
+    def splits(
+        self, cv: int, repeats: int, seed: int, rows: Positions | None = None
+    ) -> list[Split]:
         """Split all the rows, or some, into folds."""
         rows = np.arange(len(self.strata)) if rows is None else rows
         n, groups = len(rows), None if self.together is None else _renumbered(self.together[rows])
@@ -280,5 +282,3 @@ def _group_codes(
     if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(kept):
         groups = list(compress(groups, kept))  # it has a value for the dropped rows too
     return pd.factorize(along(groups, rows, "groups", complete=True))[0]
-
-

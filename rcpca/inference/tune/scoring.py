@@ -17,7 +17,6 @@ from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
-from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, scalings_of
 
 # Classes are unequal if the largest is over this many times the smallest.

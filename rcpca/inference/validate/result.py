@@ -68,7 +68,10 @@ class Validation(Summarised):
         self._scores, self.model = scores_beside(first), validation.asked
         expected, guessed = in_order(splits, [f.expected for f in folds]), self._guessed()
         rows = [
-            (*validation.scored(each, splits, expected), validation.scored(each, splits, guessed)[0])
+            (
+                *validation.scored(each, splits, expected),
+                validation.scored(each, splits, guessed)[0],
+            )
             for each in self._scores.values()
         ]
         index = pd.Index(list(self._scores), name="score")
@@ -115,7 +118,9 @@ class Validation(Summarised):
                 scores[given] = np.nan
             else:
                 outcomes = in_order(procedure.splits, list(map(np.asarray, by_fold)))
-                scores[given] = procedure.validation.scored(self._first, procedure.splits, outcomes)[0]
+                scores[given] = procedure.validation.scored(
+                    self._first, procedure.splits, outcomes
+                )[0]
         rows = [[scores[alone], scores[without]] for alone, without in pairs]
         return pd.DataFrame(rows, pd.Index(names[1:], name="block"), ["alone", "without"])
 
@@ -182,7 +187,9 @@ class Validation(Summarised):
         yield " ".join(f"The {each.name} is {each.meaning}." for each in self._scores.values())
         if validation.sampler.raw.context.adjusts:
             yield "Guessing goes by the groups and the covariates alone."
-        estimate, error, guessing = self.scores.loc["auc" if "auc" in self._scores else "r2"]
+        estimate, error, guessing = self.scores.loc[
+            "auc" if "auc" in self._scores else "r2"
+        ].to_numpy()
         if estimate - guessing <= 2 * error:
             yield (
                 f"The {'AUC' if 'auc' in self._scores else 'R2'} is not two standard errors above "
