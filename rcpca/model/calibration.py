@@ -113,12 +113,12 @@ class Calibration:
         fitted, context = self.predictor.fitted, self.training.context
         shares = shares_of(context.weights, len(self.training))
         labels = np.unique(classes, axis=0, return_inverse=True)[1].ravel()
-        split = _Split.of(self._fingerprints(shares), labels, context.codes(len(shares)), shares)
         first, *more = fitted.others_than(self.block)
         encoding = Target.of(fitted.pipeline, first).encoding
-        if not more and encoding.is_categorical and len(encoding.columns) == 1:
-            split.recur[:] = shares > 0  # to hold out equal rows would be to hold out a level
-        return split
+        # With one category for all the predictors, to hold out equal rows is to hold out a level.
+        are_levels = not more and encoding.is_categorical and len(encoding.columns) == 1
+        groups = context.codes(len(shares))
+        return _Split.of(self._fingerprints(shares), labels, groups, shares, are_levels)
 
     def _fingerprints(self, shares: Array) -> Array:
         """Return a number for each row that only its predictors decide, and none of their signs."""
@@ -150,7 +150,12 @@ class _Split:
 
     @classmethod
     def of(
-        cls, fingerprints: Array, classes: Positions, groups: Positions, shares: Array
+        cls,
+        fingerprints: Array,
+        classes: Positions,
+        groups: Positions,
+        shares: Array,
+        all_recur: bool,
     ) -> "_Split":
         rows = np.flatnonzero(shares)
         rows = rows[np.argsort(fingerprints[rows])]
@@ -164,11 +169,13 @@ class _Split:
         strata = [pd.factorize(codes[rows][firsts][drawn])[0] for codes in (groups, classes)]
         dealt = np.argsort(drawn[np.lexsort(strata)]) % _FOLDS
         scored = np.argsort(drawn) < _MOST_ROWS
-        masses = np.bincount(copies, shares[rows]) * scored
 
         with_classes = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
         split = cls(np.full(len(shares), -1), np.zeros(len(shares)), np.zeros(len(shares), bool))
-        split.folds[rows], split.recur[rows] = dealt[copies], with_classes[values] > 1
-        # They add up to Kish's effective number of the distinct rows.
-        split.counts[rows] = shares[rows] * scored[copies] * masses.sum() / (masses @ masses)
+        split.folds[rows], split.recur[rows] = dealt[copies], (with_classes[values] > 1) | all_recur
+        # The counts add up to Kish's effective number. A common value stands for very many rows.
+        masses = shares[rows] * scored[copies]
+        masses /= masses.sum()
+        squares = np.sum(np.bincount(copies, masses * ~split.recur[rows]) ** 2)
+        split.counts[rows] = masses / max(squares, 1 / _MOST_ROWS)
         return split

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -18,8 +18,17 @@ from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
 
-if TYPE_CHECKING:  # a record draws samples itself, to calibrate its probabilities
-    from rcpca.model.record import FitRecord
+
+class _Fit(Protocol):
+    """What a sampler needs of a FitRecord, which itself takes samples to calibrate its classes."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def pipeline(self) -> Pipeline: ...
+
+    def in_memory(self, function: str) -> Blocks: ...
 
 
 @dataclass(frozen=True)
@@ -114,7 +123,7 @@ class Sampler:
     fit: Pipeline | None = None
 
     @classmethod
-    def of(cls, record: "FitRecord", function: str) -> Self:
+    def of(cls, record: _Fit, function: str) -> Self:
         """Return the sampler of a fit's rows."""
         return cls(record.pipeline.raw(record.in_memory(function)), record.model, record.pipeline)
 

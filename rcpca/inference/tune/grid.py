@@ -109,8 +109,6 @@ def axes_of(given: Mapping[str, object]) -> list[Axis]:
     bounded = [axis.block for axis in axes if axis.option in BOUNDS]
     if len(set(bounded)) < len(bounded):
         raise SpecError("keep and sparsity are two ways to bound a block; tune one of them.")
-    if not axes:
-        raise SpecError("there is nothing to tune. Give values to try, such as tau=[0.1, 0.5, 1].")
     return axes
 
 

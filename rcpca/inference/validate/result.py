@@ -187,12 +187,11 @@ class Validation(Summarised):
         yield " ".join(f"The {each.name} is {each.meaning}." for each in self._scores.values())
         if validation.sampler.raw.context.adjusts:
             yield "Guessing goes by the groups and the covariates alone."
-        estimate, error, guessing = self.scores.loc[
-            "auc" if "auc" in self._scores else "r2"
-        ].to_numpy()
+        telling = "auc" if "auc" in self._scores else "r2"
+        estimate, error, guessing = self.scores.loc[telling].to_numpy()
         if estimate - guessing <= 2 * error:
             yield (
-                f"The {'AUC' if 'auc' in self._scores else 'R2'} is not two standard errors above "
+                f"The {self._scores[telling].name} is not two standard errors above "
                 "guessing, so these rows do not show that the blocks predict the response."
             )
         if first.has_unequal_classes:

@@ -1,0 +1,138 @@
+"""Can the probabilities, the scores of validate and the threshold of stability be believed?
+
+python -m tests.benchmarks.predictions [probabilities] [priors] [validation] [threshold]
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import log_loss, roc_auc_score
+
+import rcpca
+from rcpca.result import record_of
+from tests.benchmarks.calibration import percents, repeated
+from tests.benchmarks.workloads import QUICK, row, run_parts
+
+RARE, THREE = (0.9, 0.1), (0.5, 0.3, 0.2)
+
+# The rows, the spec, and the other arguments of `classes`.
+SETTINGS = {
+    "1 component": (60, "y ~ .", {}),
+    "3 components": (60, "y ~ . | ncomp=3", {}),
+    "10 components": (60, "y ~ . | ncomp=10", {}),
+    "Pure noise, 3 components": (60, "y ~ . | ncomp=3", {"shift": 0}),
+    "30 x (2000, 1000), shift 2": (30, "y ~ . | ncomp=3", {"widths": (2000, 1000), "shift": 2}),
+    "`keep=10`, 2 components": (60, "y ~ S(., keep=10) | ncomp=2", {}),
+    "150 rows, 10% cases": (150, "y ~ . | ncomp=2", {"shares": RARE, "shift": 1}),
+    "90 rows, three classes": (90, "y ~ . | ncomp=5", {"shares": THREE, "shift": 0.8}),
+    "Lognormal noise": (60, "y ~ . | ncomp=3", {"skewed": True}),
+    "A strong factor of each block's own": (60, "y ~ . | ncomp=4", {"own": 1}),
+    "Narrow: 300 x (5, 5)": (300, "y ~ .", {"widths": (5, 5)}),
+}
+
+
+def classes(seed, n, shares=(0.5, 0.5), widths=(200, 100), shift=0.6, signal=10, **hard):
+    """Blocks A, B, ... Each class but the first is shifted in `signal` variables of its own."""
+    rng = np.random.default_rng(seed)
+    y = np.searchsorted(np.cumsum(shares), (np.arange(n) + 0.5) / n)
+    data = {"y": pd.Series(pd.Categorical(y), name="y")}
+    for name, width in zip("ABC", widths, strict=False):
+        x = rng.normal(size=(n, width))
+        x = np.exp(x) / 2.16 if hard.get("skewed") else x
+        if "own" in hard:
+            x += hard["own"] * rng.normal(size=(n, 1)) * (-1) ** np.arange(width)
+        data[name] = x + shift * (y[:, None] == 1 + np.arange(width) // signal) * (y[:, None] > 0)
+    return data
+
+
+def on_new_rows(seed, n, spec, arguments):
+    train, new = classes([seed, 0], n, **arguments), classes([seed, 1], 500, **arguments)
+    result, y = rcpca.fit(spec, train, scale=True), new["y"].to_numpy(int)
+    chances = result.predict_proba(new).to_numpy()
+    of_one_block = result.predict_proba({"B": new["B"]})
+    record_of(result).known["temperatures"] = []
+    guess = np.tile(np.bincount(y) / len(y), (len(y), 1))
+    losses = [
+        log_loss(y, each) for each in (guess, result.predict_proba(new), chances, of_one_block)
+    ]
+    said, right = chances.max(axis=1), chances.argmax(axis=1) == y
+    return [*losses, said.mean(), right.mean(), np.mean(said > 0.9), np.mean((said > 0.9) & right)]
+
+
+def probabilities():
+    losses = "Log loss of guessing", "At temperature 1", "Calibrated", "From one block"
+    row("Setting", *losses, "Said", "Right", "Right where over 90% was said")
+    for name, (n, spec, arguments) in SETTINGS.items():
+        found = repeated(partial(on_new_rows, n=n, spec=spec, arguments=arguments), 40)
+        sure, right = found[:, 6:].mean(axis=0)
+        losses = (f"{loss:.2f}" for loss in found[:, :4].mean(axis=0))
+        row(
+            name,
+            *losses,
+            *percents(found[:, 4:6]),
+            f"{100 * right / sure:.1f}" if sure > 0.01 else "",
+        )
+
+
+def recalls(seed, arguments):
+    train, new = (classes([seed, k], n, RARE, **arguments) for k, n in enumerate((150, 1000)))
+    found = []
+    for rule in ("observed", "equal"):
+        called = rcpca.fit("y ~ .", train, scale=True, priors=rule).predict(new)["y"] == 1
+        found += [called[new["y"] == 1].mean(), called[new["y"] == 0].mean()]
+    return found
+
+
+def priors():
+    row("150 rows, 10% cases", "Cases found", "False alarms", "Found, equal priors", "False alarms")
+    for widths, shift, signal in (((10, 10), 0.5, 5), ((200, 100), 0.7, 10)):
+        arguments = {"widths": widths, "shift": shift, "signal": signal}
+        row(f"{widths} variables", *percents(repeated(partial(recalls, arguments=arguments), 40)))
+
+
+def validated(seed, shift):
+    """The best score of tune, the scores of validate, and those of the tuned fit on new rows."""
+    spec, grid = "y ~ S(.) | scale=true", {"keep": [5, 20, 80], "ncomp": [1, 2]}
+    train, new = classes([seed, 0], 60, shift=shift), classes([seed, 1], 1000, shift=shift)
+    tuning = rcpca.tune(spec, train, **grid)
+    scores = rcpca.validate(spec, train, **grid).scores.drop("accuracy")
+    p, y = rcpca.fit(tuning.best, train).predict_proba(new)[1], new["y"] == 1
+    truth = [np.mean((p > 0.5) == y), roc_auc_score(y, p), log_loss(y, p)]
+    return [[tuning.table["score"].max()] * 3, scores["estimate"], truth, scores["std_error"]]
+
+
+def validation():
+    row("Shift", "Score", "Best of tune", "validate", "On new rows", "True SD", "Mean std_error")
+    for shift in (0, 0.6, 1):
+        found = repeated(partial(validated, shift=shift), 50)
+        for k, name in enumerate(("balanced accuracy", "AUC", "log loss")):
+            *means, error = (f"{x:.3f}" for x in found[:, :, k].mean(axis=0))
+            row(
+                f"{shift:g}",
+                name,
+                "" if k else means[0],
+                *means[1:],
+                f"{found[:, 1, k].std():.3f}",
+                error,
+            )
+
+
+def stable(seed, real):
+    data = classes(seed, 60, widths=(200,), shift=1.2 * bool(real), signal=5)
+    result = rcpca.fit("y ~ S(A, keep=20) | scale=true", data)
+    found = rcpca.stability(result, 3 if QUICK else 50, permutations=19, seed=seed)
+    plain = found.overall.to_numpy() >= 0.6
+    rules = plain, plain & (found.overall.to_numpy() > found.threshold)
+    return [figure for called in rules for figure in (called[real:].any(), called[:real].sum() / 5)]
+
+
+def threshold():
+    headers = "Some noise is stable", "Real ones stable"
+    row("Real variables", *headers, *(f"{header}, with the threshold" for header in headers))
+    for real, sets in ((0, 60), (5, 20)):
+        row(str(real), *percents(repeated(partial(stable, real=real), sets)))
+
+
+if __name__ == "__main__":
+    run_parts(probabilities, priors, validation, threshold)
