@@ -176,6 +176,6 @@ class _Split:
         # The counts add up to Kish's effective number. A common value stands for very many rows.
         masses = shares[rows] * scored[copies]
         masses /= masses.sum()
-        squares = np.sum(np.bincount(copies, masses * ~split.recur[rows]) ** 2)
+        squares = float(np.sum(np.bincount(copies, masses * ~split.recur[rows]) ** 2))
         split.counts[rows] = masses / max(squares, 1 / _MOST_ROWS)
         return split
