@@ -84,7 +84,7 @@ def times_by_block(x: Array, places: Sequence[slice], weights: Array) -> Array:
 def transposed_by_block(x: Array, places: Sequence[slice], scores: Array) -> Array:
     """Return each block of x's columns, transposed, times its own matrix in `scores`; stacked."""
     if (stack := as_stack(x, places)) is not None:
-        return np.asarray(stack @ scores).reshape(x.shape[1], -1)
+        return np.asarray(stack @ scores).reshape(x.shape[1], scores.shape[-1])
     return np.concatenate([(y.T @ x[:, b]).T for b, y in zip(places, scores, strict=True)])
 
 

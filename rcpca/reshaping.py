@@ -21,11 +21,13 @@ from rcpca.files.wide import blocks_of
 def from_long(
     table: object,
     rows: str | Sequence[str],
-    blocks: str,
+    blocks: str | None = None,
     variables: str | Sequence[str] | None = None,
     values: str | Sequence[str] | None = None,
+    *,
+    average: bool = False,
 ) -> pd.DataFrame:
-    """Turn a long table into blocks. Replicates are averaged.
+    """Turn a long table into blocks, whose replicates are averaged; or into one block.
 
     Parameters
     ----------
@@ -34,19 +36,24 @@ def from_long(
     rows
         The column that names the individuals, such as ``"product"``; or several that do together.
     blocks
-        The column that names the block of each line, such as ``"judge"``.
+        The column that names the block of each line, such as ``"judge"``. Without it, the table
+        is one block.
     variables
         The column that names the variable of each line, such as ``"feature"``. If each variable
         has a column of its own, leave it out.
     values
         The column of values, or several. By default, all the other columns of numbers, except any
         that count the replicates or the lines.
+    average
+        Average the lines of one individual and variable, also in a table that is one block, and
+        where a column of words tells them apart.
 
     Returns
     -------
     DataFrame
-        A row for each individual, and two-level columns: block, variable. A combination that the
-        table lacks is a missing value. ``frame.attrs["notes"]`` says what was averaged or left out.
+        A row for each individual, and with `blocks` two-level columns: block, variable. A
+        combination that the table lacks is a missing value. ``frame.attrs["notes"]`` says what was
+        averaged or left out.
 
     Examples
     --------
@@ -56,7 +63,7 @@ def from_long(
     >>> rcpca.from_long(long, rows="wine", blocks="judge")["A", "acid"].to_dict()
     {'p': 1.5, 'q': 6.0}
     """
-    long = make_long(rows, blocks, variables, values)
+    long = make_long(rows, blocks, variables, values, average)
     if isinstance(table, str | os.PathLike):
         sheets, hints = open_sheets(table), make_hints(long=long)
         if len(sheets) > 1:

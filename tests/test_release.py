@@ -67,7 +67,11 @@ def test_nothing_is_gone(part, release, today):
 
 def test_every_call_still_binds_as_it_did(release, today):
     for function, released in release["signatures"].items():
-        now = today["signatures"][function]
+        required = [name for name, _, default in released if default == "required"]
+        now = [  # an argument that was required may gain a default
+            [name, kind, "required" if name in required else default]
+            for name, kind, default in today["signatures"][function]
+        ]
         assert [p for p in released if p not in now] == [], function
         by_position = [p for p in released if p[1].startswith("POSITIONAL")]
         assert now[: len(by_position)] == by_position, function

@@ -120,6 +120,6 @@ def test_the_command_ends_a_memory_error_with_a_message(monkeypatch, capsys):
     def exhaust(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("rcpca.cli.fitting.read_inputs", exhaust)
+    monkeypatch.setattr("rcpca.cli.selecting.read_inputs", exhaust)
     assert main(FIT) == 2
     assert_mentions(capsys.readouterr().err, "the memory ran out")

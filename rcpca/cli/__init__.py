@@ -12,6 +12,7 @@ from rcpca.cli.arguments import parse_arguments
 from rcpca.cli.cataloguing import run_catalog
 from rcpca.cli.console import put, say
 from rcpca.cli.fitting import run_fit, run_tune
+from rcpca.cli.inspecting import run_inspect
 from rcpca.cli.validating import run_validate
 from rcpca.errors import RcpcaError, RcpcaWarning
 
@@ -19,6 +20,7 @@ __all__ = ["main"]
 
 _USER_MISTAKE = 2
 _COMMANDS = {
+    "inspect": run_inspect,
     "fit": run_fit,
     "tune": run_tune,
     "validate": run_validate,

@@ -5,6 +5,7 @@ import csv
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,16 @@ from rcpca._writing import replacing, target_of
 from rcpca.cli.console import say
 from rcpca.cli.files import check_not_inputs, read_inputs
 from rcpca.cli.recognising import Recogniser
+from rcpca.cli.remedies import offering_remedies
 from rcpca.data.containers import as_table
 from rcpca.data.select.respelling import plain
 from rcpca.errors import DataError, SpecError
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
+from rcpca.remedies.attempt import Attempt
 from rcpca.report.document import Document
 from rcpca.report.workbook import workbook
-from rcpca.result import record_of
+from rcpca.result import Result, record_of
 from rcpca.spec.terms import SUPER
 from rcpca.storing import load
 
@@ -36,35 +39,10 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
     targets = [_check_target(out) for out in arguments.out]
     check_not_inputs(targets, arguments, arguments.fit)
     result = load(arguments.fit)
-    known = Recogniser(record_of(result))
-    inputs = read_inputs(arguments, known.stays_whole, known.read)
-    if inputs is None:
-        raise DataError("there is no data. Name its files after the stored fit.")
-    blocks = inputs.blocks
-    is_headless = any(said.get("header") == "no" for said in arguments.reading.values())
-    if is_headless and "V1" not in known.levels:  # so the columns go by position
-        blocks.update({name: _without_names(block) for name, block in blocks.items()})
-    # A lone file that is named after no block is one flat table with the columns of them all.
-    given = set(map(plain, blocks))
-    is_flat = len(blocks) == 1 and given.isdisjoint(map(plain, result.model.blocks))
     predicts = arguments.predict is not None or result.model.response is not None
-    try:
-        new = inputs.as_data(is_flat)
-        if predicts:
-            table = _with_predictions(record_of(result), new, arguments.predict)
-        else:
-            table = _side_by_side(result.transform(new, partial=arguments.partial))
-    except DataError as error:
-        message = str(error).replace("pass partial=True", "add --partial")
-        if not is_flat:
-            predictors = (b for b in result.model.blocks if b != result.model.response)
-            if absent := [b for b in predictors if plain(b) not in given]:
-                message += f"\nA file is named for its block as in {absent[0]}=FILE."
-        if any(_has_variables_in_rows(block, known) for block in blocks.values()):
-            message += (
-                "\nThe variables are in the rows, so the file looks transposed: add --transpose."
-            )
-        raise DataError(message) from None
+    applied = partial(_applied, result, predicts)
+    with offering_remedies(arguments, applied) as attempt:
+        table = applied(arguments, attempt)
     for out in arguments.out:
         _write(table, str(result.model), out, "predictions" if predicts else "scores")
         say(f"wrote {out}")
@@ -76,10 +54,39 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
     return for_console(text)
 
 
-def _has_variables_in_rows(block: object, known: Recogniser) -> bool:
-    if not isinstance(block, pd.DataFrame):
-        return False
-    return len(known.levels.keys() & map(plain, block.index)) > 1
+def _applied(
+    result: Result, predicts: bool, arguments: argparse.Namespace, attempt: Attempt
+) -> pd.DataFrame:
+    """Read the files, and return the table of their rows."""
+    known = Recogniser(record_of(result))
+    inputs = read_inputs(arguments, attempt, known.stays_whole, known.read)
+    if inputs is None:
+        raise DataError("there is no data. Name its files after the stored fit.")
+    blocks = inputs.blocks
+    is_headless = any(said.get("header") == "no" for said in arguments.reading.values())
+    if is_headless and "V1" not in known.levels:  # so the columns go by position
+        blocks.update({name: _without_names(block) for name, block in blocks.items()})
+    # A lone file that is named after no block is one flat table with the columns of them all.
+    given = set(map(plain, blocks))
+    is_flat = len(blocks) == 1 and given.isdisjoint(map(plain, result.model.blocks))
+    try:
+        new = inputs.as_data(is_flat)
+        used = {name: new.table(name) for name in new.blocks if plain(name) in known.blocks}
+        if len(used) > 1:
+            inputs.match(used, known.beside, "impute")
+        if predicts:
+            table = _with_predictions(record_of(result), new, arguments.predict)
+        else:
+            table = _side_by_side(result.transform(new, partial=arguments.partial))
+    except DataError as error:
+        attempt.stopped_by(error)
+        message = str(error).replace("pass partial=True", "add --partial")
+        if not is_flat:
+            predictors = (b for b in result.model.blocks if b != result.model.response)
+            if absent := [b for b in predictors if plain(b) not in given]:
+                message += f"\nA file is named for its block as in {absent[0]}=FILE."
+        raise DataError(message) from None
+    return table
 
 
 def _without_names(block: object) -> object:

@@ -18,16 +18,10 @@ TUNED = {
     "ncomp": "1,2,3",
 }
 
-_FIRST_ARGUMENT = {
-    "fit": "SPEC ",
-    "tune": "SPEC ",
-    "validate": "SPEC ",
-    "apply": "FIT ",
-    "catalog": "",
-}
+_FIRST_ARGUMENT = {"fit": "SPEC ", "tune": "SPEC ", "validate": "SPEC ", "apply": "FIT "}
 
 # argparse takes any start of a flag that no other shares. Those of these flags keep their meaning.
-_SHORTEST = {"--encoding": "--e", "--header": "--hea", "--sep": "--se"}
+_SHORTEST = {"--encoding": "--e", "--header": "--hea", "--no-id": "--n", "--sep": "--se"}
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
@@ -36,7 +30,8 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     words = list(map(_in_full, argv))
     # A subcommand's own parser can take files and flags in any order; the top one cannot.
     if words and words[0] in commands:
-        return commands[words[0]].parse_intermixed_args(words[1:])
+        given = argparse.Namespace(words=list(argv[1:]), given=set())
+        return commands[words[0]].parse_intermixed_args(words[1:], given)
     return parser.parse_args(words)
 
 
@@ -46,6 +41,18 @@ def _in_full(word: str) -> str:
         if start.startswith(shortest) and flag.startswith(start):
             return flag + equals + value
     return word
+
+
+class _Once(argparse.Action):
+    """Store a flag's one value. argparse itself would let a second take the place of the first."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: Any, value: Any, flag: str | None = None
+    ) -> None:
+        if flag and self.dest in namespace.given and getattr(namespace, self.dest) != value:
+            parser.error(f"argument {flag}: given twice, and it takes one value")
+        namespace.given.add(self.dest)
+        setattr(namespace, self.dest, value)
 
 
 class _ForFile(argparse.Action):
@@ -61,18 +68,19 @@ class _ForFile(argparse.Action):
         is_switch, may_repeat = self.nargs == 0, self.const is list
         if self.dest == "id" and "id" in said and (said["id"] is False) != is_switch:
             parser.error("argument --no-id: not allowed with argument --id")
-        if is_switch:
-            said[self.dest] = self.const
-        elif may_repeat:
+        value = self.const if is_switch else value
+        if may_repeat:
             said[self.dest] = [*said.get(self.dest, []), value]
-        elif self.dest != "scope":
-            said[self.dest] = value
+        elif self.dest != "scope" and said.setdefault(self.dest, value) != value:
+            parser.error(f"argument {flag}: given twice for the same files; see --for")
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(prog="rcpca", description="Regularized Consensus PCA.")
     parser.add_argument("--version", action="version", version=f"rcpca {__version__}")
-    subparsers = parser.add_subparsers(required=True, metavar="{fit,tune,validate,apply,catalog}")
+    subparsers = parser.add_subparsers(
+        required=True, metavar="{inspect,fit,tune,validate,apply,catalog}"
+    )
     options = []
     for name, default, values, text in reference():
         allowed = f"{values}; default {default}" if default else values
@@ -82,6 +90,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
     commands = {
+        "inspect": subparsers.add_parser(
+            "inspect",
+            help="show what is read from files, and what looks wrong",
+            description="Read files as fit does, and fit nothing. Show each block, how the rows "
+            "meet, what was set aside, what looks wrong, and a command to start from.",
+        ),
         "fit": subparsers.add_parser(
             "fit",
             help="fit a model and print its summary",
@@ -114,6 +128,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             description="List the known methods. Given data, fit them all and compare them.",
         ),
     }
+    for command in commands.values():
+        command.register("action", None, _Once)
+    _add_by(commands["inspect"])
     _add_fitting(commands["fit"])
     for name in ("tune", "validate"):
         _add_fitting(commands[name])
@@ -126,7 +143,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         _add_data(command)
         _add_reading(command)
         command.set_defaults(command=name, scope="", reading={})
-        command.usage = f"%(prog)s {_FIRST_ARGUMENT[name]}[FILE ...] [flags]"
+        command.usage = f"%(prog)s {_FIRST_ARGUMENT.get(name, '')}[FILE ...] [flags]"
     return parser, commands
 
 
@@ -134,7 +151,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("spec", metavar="SPEC", help='such as "super ~ A(X1) + B(X2) | m=4"')
     add("--certify", action="store_true", help="try to prove the optimum global")
-    add("--by", metavar="COLUMN", help="colour the rows by this, and relate it to the components")
+    _add_by(command)
     add("--permutations", type=int, metavar="N", help="test what the blocks share, such as 999")
     add(
         "--resample", choices=["flip", "shuffle"], help="how to permute; shuffle for few, even rows"
@@ -145,6 +162,11 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _add_out(command, "write a report: .html, .xlsx, .md, .tex or .txt")
     add("--save", metavar="FILE", help="store the fit, for apply or rcpca.load")
     add("--save-data", action="store_true", help="store the data in it too")
+
+
+def _add_by(command: argparse.ArgumentParser) -> None:
+    help = "relate this to the components; may be repeated, and the first colours the rows"
+    command.add_argument("--by", action="append", default=[], metavar="COLUMN", help=help)
 
 
 def _add_tuning(command: argparse.ArgumentParser) -> None:
@@ -222,10 +244,13 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--decimal", "MARK", "the decimal mark, '.' or ','")
     add("--encoding", "NAME", "the text encoding, such as cp1250")
     add("--transpose", None, "the features are in rows", nargs=0, const=True)
+    add("--no-transpose", None, "they are not", dest="transpose", nargs=0, const=False)
+    add("--label-pattern", "REGEX", r"cut each row label to what this finds, such as 'S\d+'")
+    add("--number-names", None, "number columns with one name, or none", nargs=0, const=True)
     add(
         "--exclude",
         "NAME",
-        "a column to set aside, or a row; * is any text; may be repeated",
+        "a column to set aside, a row, or COLUMN=VALUE for rows; * is any text; may be repeated",
         const=list,
     )
     add("--only", "COLUMN", "keep just such columns, as in 'LFQ *'; may be repeated", const=list)
@@ -237,6 +262,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         const=list,
     )
     add("--rows", "COLUMN", "in a long table, the individuals; may be repeated", const=list)
-    add("--blocks", "COLUMN", "in a long table, the blocks")
+    add("--blocks", "COLUMN", "in a long table, the blocks; without it, the file is one")
     add("--variables", "COLUMN", "in a long table, the variables' names", const=list)
     add("--values", "COLUMN", "in a long table, the values; may be repeated", const=list)
+    add("--average", None, "in a long table, average any repeats", nargs=0, const=True)

@@ -6,8 +6,11 @@ from textwrap import wrap
 from typing import Any
 
 from rcpca.cli.files import read_inputs
+from rcpca.cli.inputs import Inputs
+from rcpca.cli.remedies import offering_remedies
 from rcpca.comparison import compare
 from rcpca.errors import ConvergenceWarning, RcpcaWarning, SpecError
+from rcpca.remedies.attempt import Attempt
 from rcpca.report.document import Document, TextTable
 from rcpca.report.summary import Summary
 from rcpca.spec.catalog import METHODS, ROWS
@@ -17,7 +20,8 @@ from rcpca.spec.parser import parse
 
 def run_catalog(arguments: argparse.Namespace) -> Summary:
     """Return the list of methods, or their comparison."""
-    inputs = read_inputs(arguments)
+    with offering_remedies(arguments, _matched) as attempt:
+        inputs = _matched(arguments, attempt)
     if inputs is None:
         if arguments.options or arguments.response:
             flag = "--options" if arguments.options else "--response"
@@ -33,6 +37,14 @@ def run_catalog(arguments: argparse.Namespace) -> Summary:
         return compare(
             list(METHODS), inputs.as_data(), response=arguments.response, **options
         ).summary()
+
+
+def _matched(arguments: argparse.Namespace, attempt: Attempt) -> Inputs | None:
+    if inputs := read_inputs(arguments, attempt):
+        inputs.pass_over_asides([arguments.response])
+        na = parse(f"super ~ . | {arguments.options}").options.na if arguments.options else "error"
+        inputs.match(inputs.as_data().tables, [], na)
+    return inputs
 
 
 def _list_of_methods() -> Document:

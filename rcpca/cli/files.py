@@ -2,10 +2,12 @@
 
 import argparse
 import os
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,23 +15,25 @@ from rcpca import datasets
 from rcpca._text import did_you_mean, listing, show
 from rcpca.cli.console import say
 from rcpca.cli.inputs import Inputs
+from rcpca.data.align import joining, meeting
 from rcpca.errors import DataError, SpecError
-from rcpca.files import joining
-from rcpca.files.formats import chosen, open_sheets, stem_of
+from rcpca.files.formats import chosen, stem_of
 from rcpca.files.hints import Hints, make_hints, make_long
-from rcpca.files.sheet import Sheet, Table
+from rcpca.files.sheet import Table
 from rcpca.files.table import as_table, check_excluded
+from rcpca.remedies.attempt import Attempt, Load, Source, Stage
 
 # Whether a table of this name with two header rows is to stay one block.
 StaysWhole = Callable[[str, pd.DataFrame], bool]
 # What makes a table of a sheet, given its loader, its flags and the names that it goes by.
-ReadTable = Callable[[Callable[[Hints], Sheet], Hints, Sequence[str]], Table]
+ReadTable = Callable[[Load, Hints, Sequence[str]], Table]
 
-_LONG = ("rows", "blocks", "variables", "values")
+_LONG = ("rows", "blocks", "variables", "values", "average")
 
 
 def read_inputs(
     arguments: argparse.Namespace,
+    attempt: Attempt,
     stays_whole: StaysWhole = lambda name, frame: False,
     read_table: ReadTable = lambda load, hints, names: as_table(load(hints), hints),
     named: Collection[str] = (),
@@ -44,46 +48,55 @@ def read_inputs(
                 "--dataset takes the place of files and their flags; give one or the other."
             )
         dataset = datasets.load(arguments.dataset)
-        return Inputs(dict(dataset), dataset.metadata)
+        return Inputs(attempt, dict(dataset), dataset.metadata)
     if not arguments.files:
         return None
-    reader = _Reader(arguments.reading, stays_whole, read_table, named)
-    for argument in arguments.files:
-        reader.add_file(argument)
+    reader = _Reader(arguments.reading, attempt, stays_whole, read_table, named)
+    blocks = _by_name([block for file in arguments.files for block in reader.blocks_in(file)])
     about = {path: reader.read_metadata(path) for path in arguments.metadata}
+    for source, reading in attempt.readings.items():
+        if reading.error and (len(source.sheets) == 1 or source.is_metadata):
+            raise reading.error
     reader.check_flags()
-    tables = {name: table for name, table in reader.tables.items() if isinstance(table, Table)}
-    own_labels = [table.frame.index for table in tables.values()]
-    if arguments.by_position and tables:
-        tables = joining.by_position(tables)
-        say("matched the rows by position")
+    attempt.stage = Stage.MEETING
+    asides = {s: why for s, why in attempt.asides().items() if s not in reader.singled_out}
+    tables = {name: b.table for name, b in blocks.items() if isinstance(b.table, Table)}
+    own_labels, rows = [table.frame.index for table in tables.values()], None
+    main = {name: table for name, table in tables.items() if blocks[name].source not in asides}
+    if arguments.by_position and main:
+        tables |= joining.by_position(main)
+        rows = tables[next(iter(main))].frame.index
     elif not any(said.get("id") is False for said in arguments.reading.values()):
-        joining.check_unlabelled(tables)
-    if tables:
-        rows = next(iter(tables.values())).frame.index if arguments.by_position else None
-        for path, table in about.items():
+        joining.check_unlabelled(main)
+    for path, table in about.items():
+        if isinstance(table, Table) and tables:
             tables[f"--metadata {path}"] = _matched(path, table, own_labels, rows)
     tables = joining.by_label(tables)
-    blocks: dict[str, object] = {}
-    for name, read in reader.tables.items():
-        if isinstance(read, DataError):
-            blocks[name] = read
+    frames: dict[str, object] = {}
+    for name, block in blocks.items():
+        if isinstance(block.table, DataError):
+            frames[name] = block.table
         elif tables[name].frame.shape[1]:  # or else all its columns were set aside
-            blocks[name] = tables[name].frame
+            frames[name] = tables[name].frame
     return Inputs(
-        blocks, joining.joint_metadata({k: table.metadata for k, table in tables.items()})
+        attempt,
+        frames,
+        joining.joint_metadata({name: table.metadata for name, table in tables.items()}),
+        tables,
+        {name: asides[block.source] for name, block in blocks.items() if block.source in asides},
+        arguments.by_position,
     )
 
 
 def _matched(path: str, table: Table, labels: list[pd.Index], rows: pd.Index | None) -> Table:
-    """Check metadata against the blocks' `labels`. Under --by-position, give it their `rows`."""
+    """Warn of rows that metadata lacks. Under --by-position, give it the blocks' `rows`."""
     own = table.metadata.index.map(str)
     shared = [
         0 if isinstance(each, pd.RangeIndex) else int(each.map(str).isin(own).sum())
         for each in labels
     ]
-    theirs, is_labelled = labels[shared.index(max(shared))], joining.is_labelled(table)
-    if is_labelled and max(shared):
+    theirs = labels[shared.index(max(shared))]
+    if joining.is_labelled(table) and max(shared) and meeting.meet(set(own), set(map(str, theirs))):
         if (absent := theirs[~theirs.map(str).isin(own)]).size:
             say(f"warning: {show(path)} has no row for {listing(absent)}.")
         if rows is None:
@@ -91,14 +104,40 @@ def _matched(path: str, table: Table, labels: list[pd.Index], rows: pd.Index | N
         if own.is_unique:
             about = table.metadata.set_axis(own).reindex(theirs.map(str))
             return joining.with_rows(Table(about, about), rows)
-    are_numbered = not is_labelled and isinstance(theirs, pd.RangeIndex)
-    if (rows is not None or are_numbered) and len(own) == len(theirs):
-        return joining.with_rows(table, theirs if rows is None else rows)
-    raise DataError(
-        f"the {len(own):,} rows of {show(path)} ({listing(own[:2])}, ...) cannot be matched with "
-        f"the {len(theirs):,} of the data ({listing(theirs[:2])}, ...). Label them alike, or if "
-        "they are in the same order, add --by-position."
-    )
+    return joining.with_rows(table, rows) if rows is not None and len(own) == len(rows) else table
+
+
+class _Block(NamedTuple):
+    """A table under its name. `whole` names the table that it was split from, if it was."""
+
+    name: str
+    table: Table | DataError
+    source: Source
+    whole: str = ""
+
+
+def _by_name(blocks: list[_Block]) -> dict[str, _Block]:
+    """Where several files have a block of one name, put the file's name before each of them."""
+    times, named = Counter(block.name for block in blocks), dict[str, _Block]()
+    for block in blocks:
+        name = block.name
+        if times[name] > 1 and block.whole:
+            name = f"{block.whole}.{name}"
+            say(f"read the block {show(block.name)} as {show(name)}, since another has that name")
+        if named.setdefault(name, block) is not block:
+            raise DataError(f"two tables are called {show(name)}. Name them as NAME=FILE.")
+    return named
+
+
+def scopes_of(argument: str) -> list[str]:
+    """Return the names that --for can give a FILE or NAME=FILE. A later one overrules."""
+    name, path = _name_and_path(argument)
+    return list(filter(None, [stem_of(path), os.path.basename(path), path, argument, name]))
+
+
+def _name_and_path(argument: str) -> tuple[str, str]:
+    name, equals, path = argument.partition("=")
+    return ("", argument) if not equals or os.path.exists(argument) else (name, path)
 
 
 class _Reader:
@@ -107,54 +146,50 @@ class _Reader:
     def __init__(
         self,
         flags: Mapping[str, Mapping[str, Any]],
+        attempt: Attempt,
         stays_whole: StaysWhole,
         read_table: ReadTable,
         named: Collection[str],
     ) -> None:
         self.flags, self.stays_whole, self.read_table = flags, stays_whole, read_table
-        self.named = named
-        self.tables: dict[str, Table | DataError] = {}
+        self.attempt, self.named = attempt, named
         self.read_under: dict[str, list[Table]] = {}  # by each name that --for could give
+        self.singled_out: set[Source] = set()  # by --sheet or --for
 
-    def add_file(self, argument: str) -> None:
-        name, equals, path = argument.partition("=")
-        if not equals or os.path.exists(argument):
-            name, path = "", argument
-        names = [stem_of(path), os.path.basename(path), path, argument, name]
-        loaded = list(self._load(path, ["", *names]))
+    def blocks_in(self, argument: str) -> Iterator[_Block]:
+        (name, path), scopes = _name_and_path(argument), ["", *scopes_of(argument)]
+        loaded = list(self._load(path, scopes))
         if name and len(loaded) > 1:
             raise DataError(
                 f"{show(path)} has several sheets, which name its blocks; drop {name}=."
             )
-        for sheet, table, hints in loaded:
-            is_chosen = len(loaded) > 1 or "sheet" in self._said(["", *names])
-            is_named = sheet in self.named and stem_of(path) not in self.named
-            block = name or (sheet if is_chosen or is_named else stem_of(path))
+        for source, table, hints in loaded:
+            is_chosen = len(loaded) > 1 or "sheet" in self._said(scopes)
+            is_named = source.sheet in self.named and stem_of(path) not in self.named
+            block = name or (source.sheet if is_chosen or is_named else stem_of(path))
             if isinstance(table, DataError) or table.frame.columns.nlevels == 1:
-                self._add(block, table)
+                yield _Block(block, table, source)
                 continue
             is_asked = bool(hints.grouping or hints.long or len(hints.header_rows) == 2)
             is_one_of_many = bool(name) or len(loaded) > 1
             if not is_asked and (is_one_of_many or self.stays_whole(block, table.frame)):
-                self._add(block, replace(table, frame=joining.as_one_block(table.frame)))
+                yield _Block(block, replace(table, frame=joining.as_one_block(table.frame)), source)
                 continue
-            clashes = table.frame.columns.get_level_values(0).isin(list(self.tables)).any()
-            before = f"{block}." if is_one_of_many or clashes else ""
+            before = f"{block}." if is_one_of_many else ""
             for own, frame in joining.split(table.frame, before).items():
-                self._add(own, replace(table, frame=frame))
+                yield _Block(own, replace(table, frame=frame), source, block)
                 table = replace(table, metadata=table.metadata.iloc[:, :0])
 
-    def read_metadata(self, argument: str) -> Table:
+    def read_metadata(self, argument: str) -> Table | DataError:
         """Read a table that is all metadata. Only the flags after its own --for hold for it."""
         names = [stem_of(argument), os.path.basename(argument), argument]
         # A workbook may hold both the blocks and the metadata, and then its name is the blocks'.
         names = [name for name in names if name not in self.read_under]
-        (sheet, table, _), *others = self._load(argument, ["metadata", *names])
-        if others or isinstance(table, DataError):
-            raise DataError(
-                f"{show(argument)} has several sheets. Name the one with the metadata: "
-                f"--for metadata --sheet {show(sheet)}."
-            )
+        (_, table, _), *others = self._load(argument, ["metadata", *names])
+        if others:
+            raise DataError(f"{show(argument)} has several sheets, and the metadata must be one.")
+        if isinstance(table, DataError):
+            return table
         metadata = pd.concat([joining.as_one_block(table.frame), table.metadata], axis=1)
         return replace(table, metadata=metadata)
 
@@ -181,34 +216,31 @@ class _Reader:
             excluded += flags.get("exclude", ())
         return said | {"exclude": excluded}
 
-    def _load(self, path: str, scopes: list[str]) -> Iterator[tuple[str, Table | DataError, Hints]]:
-        scopes = scopes[:1] + [scope for scope in scopes[1:] if scope]
+    def _load(
+        self, path: str, scopes: list[str]
+    ) -> Iterator[tuple[Source, Table | DataError, Hints]]:
         said = self._said(scopes)
-        sheets = chosen(open_sheets(path, said.get("encoding")), tuple(said.get("sheet", ())), path)
+        sheets = self.attempt.sheets(path, said.get("encoding"))
+        sheets = chosen(sheets, tuple(said.get("sheet", ())), path)
         for sheet, load in sheets.items():
             own = [*scopes, sheet] if sheet not in scopes else scopes
             if sheet not in scopes and "sheet" in self.flags.get(sheet, {}):
                 raise SpecError(f"{show(sheet)} is a sheet. Put --sheet after --for and its file.")
+            source = Source(path, sheet, tuple(sheets), is_metadata=scopes[0] == "metadata")
+            if "sheet" in said or sheet in self.flags.keys() - set(scopes):
+                self.singled_out.add(source)
             hints = _hints(self._said(own))
+            table = self.attempt.read(source, load, hints, partial(self._interpret, own))
             for scope in own:
                 self.read_under.setdefault(scope, [])
-            try:
-                table = self.read_table(load, hints, own)
-            except DataError as error:
-                if len(sheets) == 1:
-                    raise
-                yield sheet, error, hints
-                continue
-            for scope in own:
-                self.read_under[scope].append(table)
-            for note in table.frame.attrs["notes"]:
+                if isinstance(table, Table):
+                    self.read_under[scope].append(table)
+            for note in table.frame.attrs["notes"] if isinstance(table, Table) else ():
                 say(f"read {note}")
-            yield sheet, table, hints
+            yield source, table, hints
 
-    def _add(self, block: str, table: Table | DataError) -> None:
-        if block in self.tables:
-            raise DataError(f"two tables are called {show(block)}. Name them as NAME=FILE.")
-        self.tables[block] = table
+    def _interpret(self, names: list[str], load: Load, hints: Hints) -> Table:
+        return self.read_table(load, hints, names)
 
 
 def _hints(flags: Mapping[str, Any]) -> Hints:
@@ -218,7 +250,7 @@ def _hints(flags: Mapping[str, Any]) -> Hints:
     if "header_row" in said:
         said["header_row"] = said["header_row"].split(",")
     if flags.keys() & set(_LONG):
-        said["long"] = make_long(*map(flags.get, _LONG))
+        said["long"] = make_long(**{name: flags[name] for name in _LONG if name in flags})
     return make_hints(**said)
 
 

@@ -2,9 +2,11 @@
 
 import argparse
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import pandas as pd
 
@@ -12,10 +14,11 @@ from rcpca._arguments import whole
 from rcpca._writing import target_of
 from rcpca.cli.arguments import TUNED
 from rcpca.cli.console import say
-from rcpca.cli.files import check_not_inputs, read_inputs
-from rcpca.cli.inputs import Inputs
+from rcpca.cli.files import check_not_inputs
+from rcpca.cli.remedies import offering_remedies
+from rcpca.cli.selecting import encoded, select_data
 from rcpca.data.containers import UserData
-from rcpca.errors import DataError, SpecError
+from rcpca.errors import SpecError
 from rcpca.exporting.export import check_target, write_report
 from rcpca.exporting.study import Study
 from rcpca.fitting import certify, fit
@@ -25,15 +28,14 @@ from rcpca.inference.tune import tune
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
-from rcpca.spec.model import Model, excluded_from, named_beside, terms_of
-from rcpca.spec.parser import parse
+from rcpca.spec.model import Model
 from rcpca.storing import save
 
 
 def run_fit(arguments: argparse.Namespace) -> str:
     """Return the summaries of the fit and its analyses."""
-    data, by = checked_data(arguments)
-    return "\n\n".join(map(str, study_of(arguments, arguments.spec, data, by).summaries()))
+    with checked_data(arguments) as (data, by):
+        return "\n\n".join(map(str, study_of(arguments, arguments.spec, data, by).summaries()))
 
 
 def run_tune(arguments: argparse.Namespace) -> str:
@@ -41,8 +43,8 @@ def run_tune(arguments: argparse.Namespace) -> str:
     grid = grid_in(arguments)
     if not any(grid.values()):
         raise SpecError("there is nothing to tune. Give values to try, such as --tau 0.1,0.5,1.")
-    data, by = checked_data(arguments)
-    tuning = tune(arguments.spec, data, **grid, **folds_in(arguments))
+    with checked_data(arguments) as (data, by):
+        tuning = tune(arguments.spec, data, **grid, **folds_in(arguments))
     model = tuning.simplest if arguments.simplest else tuning.best
     *of_the_fit, of_the_tuning = study_of(arguments, model, data, by, tuning).summaries()
     return "\n\n".join(map(str, [of_the_tuning, *of_the_fit]))
@@ -50,7 +52,7 @@ def run_tune(arguments: argparse.Namespace) -> str:
 
 def grid_in(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the values to try of each option; None for one that is not tuned."""
-    return {option: _values_to_try(option, getattr(arguments, option)) for option in TUNED}
+    return {option: _values_to_try(option, getattr(arguments, option, ())) for option in TUNED}
 
 
 def folds_in(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -70,56 +72,14 @@ def _values_to_try(option: str, given: Sequence[str]) -> Any:
     return by_block.get("", by_block) or None
 
 
-class _Names(NamedTuple):
-    """What a spec says of the data, which decides how its files are taken."""
-
-    whole: tuple[str, ...] = ()
-    any_way: tuple[str, ...] = ()
-    response: str | None = None
-    defines_blocks: bool = False
-
-    @classmethod
-    def of(cls, spec: str) -> Self:
-        try:
-            model = parse(spec)
-        except SpecError:
-            return cls()  # fit will say so, with advice from the data's names
-        terms = {term.name.text: term for term in terms_of(model) if term.name}
-        whole = tuple(name for name, term in terms.items() if not term.selections)
-        beside = [name.text for name in excluded_from(model)] + [n for _, n in named_beside(model)]
-        # A bare response may be a column.
-        defines_blocks = len(whole) < len(terms) and set(whole) <= {model.response}
-        return cls(whole, (*terms, *beside), model.response, defines_blocks)
-
-    def stays_whole(self, name: str, frame: pd.DataFrame) -> bool:
-        """Whether the spec needs a table with two header rows as one."""
-        blocks, variables = (frame.columns.get_level_values(k) for k in (0, 1))
-        is_named = name in self.any_way and name not in blocks
-        return is_named or (self.defines_blocks and variables.is_unique)
-
-    def spared(self, inputs: Inputs) -> list[str]:
-        """Return the blocks that keep a column although --by names it: the spec asks for it."""
-        return [
-            name
-            for name in self.any_way
-            if isinstance(block := inputs.blocks.get(name), pd.DataFrame)
-            and (block.shape[1] == 1 or name == self.response)
-        ]
-
-
-def checked_data(arguments: argparse.Namespace) -> tuple[UserData, pd.Series | None]:
-    """Return the data and the column of --by, having refused what could not be done with them."""
+@contextmanager
+def checked_data(arguments: argparse.Namespace) -> Iterator[tuple[UserData, list[pd.Series]]]:
+    """Give the data and the columns of --by. A refusal of them gets the remedies that work."""
     _check_flags(arguments)
-    names = _Names.of(arguments.spec)
-    if (inputs := read_inputs(arguments, names.stays_whole, named=names.whole)) is None:
-        raise DataError("there is no data. Name its files after the spec, or try --dataset wine.")
-    # A file beside a spec that defines its blocks is one flat table, not a block for '.' to take.
-    is_flat = len(inputs.blocks) == 1 and names.defines_blocks
-    by = None if arguments.by is None else inputs.column(arguments.by, "--by")
-    for flag, name in (("--by", arguments.by), ("--groups", getattr(arguments, "groups", None))):
-        if name is not None and not names.defines_blocks:
-            inputs.set_aside(name, flag, names.spared(inputs))
-    return inputs.as_data(is_flat), by
+    selected = partial(select_data, grid_in(arguments))
+    with offering_remedies(arguments, lambda *trial: encoded(selected(*trial))) as attempt:
+        selection = selected(arguments, attempt)
+        yield selection.data, selection.by
 
 
 def _check_flags(arguments: argparse.Namespace) -> None:
@@ -158,7 +118,7 @@ def study_of(
     arguments: argparse.Namespace,
     spec: str | Model,
     data: UserData,
-    by: pd.Series | None,
+    by: Sequence[pd.Series],
     tuning: Tuning | None = None,
     validation: Validation | None = None,
 ) -> Study:
@@ -167,10 +127,7 @@ def study_of(
     if arguments.certify:
         result = certify(result)
     rows = record_of(result).rows.labels
-    if by is not None:
-        is_labelled = by.index.is_unique and not isinstance(by.index, pd.RangeIndex)
-        if is_labelled and rows.isin(by.index).any():
-            by = by.reindex(rows)
+    by = [_for_rows(column, rows) for column in by]
     test = drawn = None
     if arguments.permutations is not None:
         test = permutation_test(
@@ -178,12 +135,18 @@ def study_of(
         )
     if arguments.bootstrap is not None:
         drawn = bootstrap(result, arguments.bootstrap, unit=arguments.unit or "rows", seed=seed)
-    study = Study.of(result, by, test, drawn, tuning, validation)
+    study = Study.of(result, by[0] if by else None, test, drawn, tuning, validation, by[1:])
     if arguments.save:
         _save(result, arguments.save, arguments.save_data)
     for out in arguments.out:
         say(f"wrote {write_report(study, out)}")
     return study
+
+
+def _for_rows(column: pd.Series, rows: pd.Index) -> pd.Series:
+    """Return a column with a gap for each row that its table lacks."""
+    is_labelled = column.index.is_unique and not isinstance(column.index, pd.RangeIndex)
+    return column.reindex(rows) if is_labelled and rows.isin(column.index).any() else column
 
 
 def _save(result: Result, path: str, with_data: bool) -> None:

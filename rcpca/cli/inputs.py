@@ -1,24 +1,76 @@
 """The command's data: its blocks, and what describes their rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
 
 import pandas as pd
 
 from rcpca._text import did_you_mean, show
 from rcpca.cli.console import say
 from rcpca.data import containers
-from rcpca.data.containers import UserData
+from rcpca.data.align import joining
+from rcpca.data.align.meeting import how_they_meet
+from rcpca.data.align.tables import align
+from rcpca.data.containers import UserData, UserTable
 from rcpca.errors import SpecError
-from rcpca.files import joining
+from rcpca.files.sheet import Table
+from rcpca.remedies.attempt import Attempt
 
 
 @dataclass
 class Inputs:
-    """The blocks. A sheet that could not be read stands as its error, raised if it is used."""
+    """The blocks. A sheet that could not be read stands as its error, raised if it is used.
 
+    Attributes
+    ----------
+    tables : the blocks and the files of metadata, as they were read.
+    asides : the sheets that seem to be no blocks, each with the reason.
+    meeting : how the rows met, once they have been matched.
+    """
+
+    attempt: Attempt
     blocks: dict[str, object]
     metadata: pd.DataFrame | None = None
+    tables: dict[str, Table] = field(default_factory=dict)
+    asides: dict[str, str] = field(default_factory=dict)
+    by_position: bool = False
+    meeting: str = ""
+
+    def pass_over_asides(self, spared: Collection[str] = ()) -> None:
+        """Take out of the blocks any sheets of explanations, and those about the columns."""
+        for name, why in self.asides.items():
+            if name not in spared and self.blocks.pop(name, None) is not None:
+                say(f"warning: Passed over the sheet {show(name)}, which {why}.")
+
+    def match(self, used: Mapping[str, UserTable], columns: Iterable[str], na: str) -> None:
+        """See that the blocks that are `used` meet, and the tables with these `columns` too."""
+        rows = [table.rows for table in used.values()]
+        blocks = {
+            name: table
+            for name, table in self.tables.items()
+            if name in self.blocks and any(map(table.frame.index.equals, rows))
+        }
+        holders = set(map(self._holder, columns))
+        beside = {
+            name.removeprefix("--metadata "): table
+            for name, table in self.tables.items()
+            if name not in blocks and (name in holders or name.startswith("--metadata "))
+        }
+        allow_absent = na != "error" or self.attempt.is_cut
+        self.attempt.match(blocks, beside, cache(lambda: align(used, allow_absent)))
+        if self.by_position:
+            self.meeting = "matched the rows by position"
+        elif len(blocks) + len(beside) > 1:
+            self.meeting = how_they_meet(blocks | beside)
+        if self.meeting:
+            say(self.meeting)
+
+    def _holder(self, column: str) -> str:
+        """Return the table that `column` would take a column from."""
+        holders = [name for name, table in self.tables.items() if column in table.metadata]
+        holders += [name for name, table in self.tables.items() if column in table.frame]
+        return holders[0] if holders else column
 
     def as_data(self, flat: bool = False) -> UserData:
         """Return what a fit takes: the blocks, or if `flat` the only one as a flat table."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pandas as pd
 
+from rcpca.data.align.joining import with_rows
 from rcpca.data.select.respelling import plain, spellings_of
 from rcpca.errors import DataError
 from rcpca.files.hints import Hints
-from rcpca.files.joining import with_rows
 from rcpca.files.sheet import Sheet, Table, tidy_name
 from rcpca.files.table import as_table
 from rcpca.model.record import FitRecord

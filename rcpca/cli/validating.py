@@ -13,8 +13,8 @@ def run_validate(arguments: argparse.Namespace) -> str:
     grid, folds = grid_in(arguments), folds_in(arguments)
     if arguments.simplest and not any(grid.values()):
         raise SpecError("--simplest chooses among values to try, such as --ncomp 1,2,3; give some.")
-    data, by = checked_data(arguments)
-    validation = validate(arguments.spec, data, simplest=arguments.simplest, **grid, **folds)
+    with checked_data(arguments) as (data, by):
+        validation = validate(arguments.spec, data, simplest=arguments.simplest, **grid, **folds)
     model, tuning = validation.model, None
     if any(grid.values()):
         tuning = tune(arguments.spec, data, **grid, **folds)

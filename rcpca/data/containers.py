@@ -15,7 +15,6 @@ import pandas as pd
 from rcpca._linalg import ROUNDING, Array
 from rcpca._text import listing, show
 from rcpca.errors import DataError
-from rcpca.files.joining import by_first_level
 
 _ACCEPTED = (
     "Pass a mapping of block names to DataFrames or arrays, a list of them, a DataFrame with "
@@ -318,3 +317,9 @@ def library_of(value: object) -> str:
         if library in ("polars", "pyarrow", "scipy", "dask"):
             return library
     return ""
+
+
+def by_first_level(frame: pd.DataFrame) -> dict[object, pd.DataFrame]:
+    """Return the columns under each label of the first level, in their order."""
+    codes, names = pd.factorize(frame.columns.get_level_values(0), use_na_sentinel=False)
+    return {name: frame.iloc[:, codes == b].droplevel(0, axis=1) for b, name in enumerate(names)}

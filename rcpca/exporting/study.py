@@ -1,5 +1,6 @@
 """A fit with the analyses that go into its report."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -38,12 +39,13 @@ class Study:
         bootstrap: object = None,
         tuning: object = None,
         validation: object = None,
+        also_by: Sequence[object] = (),
     ) -> Self:
-        """Check that the analyses are of this fit."""
+        """Check that the analyses are of this fit. `also_by` are described, and colour nothing."""
         return cls(
             result,
             by,
-            None if by is None else _describe(result, by),
+            None if by is None else _describe(result, [by, *also_by]),
             None if permutation is None else _test_of(permutation, result),
             None if bootstrap is None else bootstrap_of(bootstrap, result),
             None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
@@ -56,11 +58,14 @@ class Study:
         return [part.summary() for part in (*parts, self.validation) if part is not None]
 
 
-def _describe(result: Result, by: object) -> Description:
-    values = along(by, record_of(result).rows, "by")
-    if not is_quantity(values):
-        values = pd.Series(pd.Categorical(values), name=values.name)
-    return describe(result, {"by" if values.name is None else values.name: values.array})
+def _describe(result: Result, columns: Sequence[object]) -> Description:
+    table = {}
+    for column in columns:
+        values = along(column, record_of(result).rows, "by")
+        if not is_quantity(values):
+            values = pd.Series(pd.Categorical(values), name=values.name)
+        table["by" if values.name is None else values.name] = values.array
+    return describe(result, table)
 
 
 def _validation_of(given: object, result: Result) -> Validation:

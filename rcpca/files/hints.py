@@ -16,9 +16,10 @@ class Long:
     """The columns of a long table, as `rcpca.from_long` takes them."""
 
     rows: Names
-    blocks: str
+    blocks: Names
     variables: Names = ()
     values: Names = ()
+    average: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Hints:
     header_rows : one line or two, counted from 1; empty if they are to be found.
     variables : the columns that are known to be variables, each with its known categories.
     row_names : what a stored fit calls each key of its row labels; "" for one without a name.
+    most_bytes : how much of a text file is enough, when a remedy is tried.
     """
 
     ids: Names | None = None
@@ -51,10 +53,13 @@ class Hints:
     transpose: bool = False
     exclude: Names = ()
     only: Names = ()
+    label_pattern: re.Pattern[str] | None = None
+    number_names: bool = False
     grouping: Grouping | None = None
     long: Long | None = None
     variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
     row_names: Names = ()
+    most_bytes: int | None = None
 
     @property
     def keys(self) -> Names:
@@ -62,7 +67,7 @@ class Hints:
         if self.long is None:
             return ()
         named = self.long.variables if len(self.long.variables) == 1 else ()
-        return (*self.long.rows, self.long.blocks, *named)
+        return (*self.long.rows, *self.long.blocks, *named)
 
 
 def make_hints(
@@ -77,6 +82,8 @@ def make_hints(
     transpose: object = False,
     exclude: object = None,
     only: object = None,
+    label_pattern: str | None = None,
+    number_names: object = False,
     every: object = None,
     prefix: object = None,
     long: Long | None = None,
@@ -102,6 +109,10 @@ def make_hints(
             "a long table gets its labels and blocks from its own columns, so --rows and --blocks "
             "do not go with --id, --transpose, --every or --prefix. Leave those out."
         )
+    try:
+        pattern = None if label_pattern is None else re.compile(label_pattern)
+    except (re.error, TypeError) as error:
+        raise SpecError(f"label_pattern must be a regular expression: {error}.") from None
     return Hints(
         ids=() if long else ids,
         header=header,
@@ -113,6 +124,8 @@ def make_hints(
         transpose=flag("transpose", transpose),
         exclude=as_names(exclude),
         only=as_names(only),
+        label_pattern=pattern,
+        number_names=flag("number_names", number_names),
         grouping=grouping,
         long=long,
     )
@@ -134,15 +147,22 @@ def make_grouping(every: object, prefix: object) -> Grouping | None:
     return Grouping(prefixes=as_names(prefix))
 
 
-def make_long(rows: object, blocks: object, variables: object, values: object) -> Long:
+def make_long(
+    rows: object = None,
+    blocks: object = None,
+    variables: object = None,
+    values: object = None,
+    average: object = False,
+) -> Long:
     """Check the names of a long table's columns."""
-    if not as_names(rows) or len(as_names(blocks)) != 1:
+    names = as_names(rows), as_names(blocks), as_names(variables), as_names(values)
+    long, named = Long(*names, flag("average", average)), [name for role in names for name in role]
+    if not long.rows or len(long.blocks) > 1 or not (long.blocks or long.variables or average):
         raise SpecError(
-            "a long table needs rows (--rows), the column of the individuals, and blocks "
-            "(--blocks), the one column that says which block a line belongs to."
+            "a long table needs rows (--rows), the column of the individuals, and what to do with "
+            "their lines: the one column of blocks (--blocks), that of the variables' names "
+            "(--variables), or average=True (--average)."
         )
-    long = Long(as_names(rows), as_names(blocks)[0], as_names(variables), as_names(values))
-    named = [*long.rows, long.blocks, *long.variables, *long.values]
     if twice := [name for name in named if named.count(name) > 1]:
         raise SpecError(f"the column {show(twice[0])} is named twice. Give each column one role.")
     return long

@@ -12,6 +12,8 @@ from rcpca.files import spellings
 from rcpca.files.hints import Long
 from rcpca.files.layout.labels import is_counter
 
+_AVERAGE = "To average them, say average=True (--average)."
+
 
 def widen(
     table: pd.DataFrame, long: Long, where: str, notes: list[str]
@@ -21,7 +23,7 @@ def widen(
     All keep the order in which they first appear. What was decided is added to `notes`.
     """
     table = _with_named_columns(table, long, where)
-    keys = [*long.rows, long.blocks]
+    keys = [*long.rows, *long.blocks]
     variable, measures = _roles(table, long, where)
     if variable:
         keys.append(variable)
@@ -33,10 +35,11 @@ def widen(
                 "the row."
             )
     others = [name for name in table.columns if name not in (*keys, *measures)]
-    _check_replicates(table, keys, others, variable is None and len(measures) == 1, where)
+    if not long.average:
+        _check_replicates(table, keys, others, long, where)
     numbers = pd.DataFrame({name: _numbers(table[name], where) for name in measures})
     rows, individuals = _codes(table, long.rows)
-    columns, heads = _codes(table, keys[len(long.rows) :])
+    columns, heads = _heads(table, keys[len(long.rows) :])
     require_memory(
         3 * len(individuals) * len(heads) * len(measures),
         f"the {count(len(individuals), 'row')} by {count(len(heads) * len(measures), 'column')} "
@@ -49,15 +52,19 @@ def widen(
     wide = np.full((len(individuals), len(heads), len(measures)), np.nan)
     wide[means.index.get_level_values(0), means.index.get_level_values(1)] = means.to_numpy()
     if variable is None:
-        names = [(str(block), measure) for block in heads for measure in measures]
+        names = [(*head, measure) for head in heads for measure in measures]
     elif len(measures) == 1:
-        names = [(str(block), str(name)) for block, name in heads]
+        names = heads
     else:
-        names = [(str(block), f"{name}.{each}") for block, name in heads for each in measures]
+        names = [(*block, f"{name}.{each}") for *block, name in heads for each in measures]
     frame = pd.DataFrame(wide.reshape(len(wide), -1), individuals, pd.MultiIndex.from_tuples(names))
-    by_block = np.argsort(pd.factorize(frame.columns.get_level_values(0))[0], kind="stable")
-    frame = frame.iloc[:, by_block]
-    notes.append(f"a row for each {listing(long.rows)} and a block for each {show(long.blocks)}")
+    firsts = frame.columns.get_level_values(0)
+    notes.append(f"a row for each {listing(long.rows)}")
+    if long.blocks:
+        frame = frame.iloc[:, np.argsort(pd.factorize(firsts)[0], kind="stable")]
+        notes[-1] += f" and a block for each {listing(long.blocks)}"
+    else:
+        frame = frame.set_axis(firsts, axis=1)
     if repeats.max() > 1:
         least, most = repeats.min(), repeats.max()
         replicates = table.groupby([rows, columns])
@@ -87,7 +94,7 @@ def _with_named_columns(table: pd.DataFrame, long: Long, where: str) -> pd.DataF
     if table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()]
         raise DataError(f"{where} has more than one column called {listing(twice)}. Rename them.")
-    for name in (*long.rows, long.blocks, *long.variables, *long.values):
+    for name in (*long.rows, *long.blocks, *long.variables, *long.values):
         if name not in table:
             raise DataError(
                 f"{where} has no column {show(name)}{did_you_mean(name, table.columns)} "
@@ -100,7 +107,7 @@ def _with_named_columns(table: pd.DataFrame, long: Long, where: str) -> pd.DataF
 
 def _roles(table: pd.DataFrame, long: Long, where: str) -> tuple[str | None, list[str]]:
     """Return the column that names the variables, if there is one, and those that hold values."""
-    keys, variables = [*long.rows, long.blocks], list(long.variables)
+    keys, variables = [*long.rows, *long.blocks], list(long.variables)
     if long.values:
         if len(variables) > 1:
             raise DataError(
@@ -145,10 +152,10 @@ def _counts_lines(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
 
 
 def _check_replicates(
-    table: pd.DataFrame, keys: list[str], others: list[str], may_name: bool, where: str
+    table: pd.DataFrame, keys: list[str], others: list[str], long: Long, where: str
 ) -> None:
     """Refuse to average lines that a column of words tells apart: features, say, or phases."""
-    if not table.duplicated(keys).any():
+    if not (repeated := table.duplicated(keys)).any():
         return
     for name in others:
         column = table[name]
@@ -157,13 +164,14 @@ def _check_replicates(
         is_key = spellings.VARIABLE_HEADER.fullmatch(name) or not _holds_numbers(column)
         cells = table.groupby(keys, observed=True)[name]
         if is_key and (cells.nunique() > 1).mean() > 0.5:
-            role = f"variables={show(name)}" if may_name else "variables=, with values="
             raise DataError(
                 f"in {where}, {show(name)} tells apart the lines of one individual and block, so "
-                f"they may be no replicates. If it names variables, give {role} (--variables); if "
-                "individuals, add it to rows. To average over it, leave it out of the table "
-                "(--exclude)."
+                f"they may be no replicates. If it names variables, give variables={show(name)}; "
+                f"if individuals, add it to rows. {_AVERAGE}"
             )
+    if not long.blocks:
+        twice = listing(table[keys][repeated].iloc[0])
+        raise DataError(f"{where} has several lines for {twice}. {_AVERAGE}")
 
 
 def _numbers(column: pd.Series, where: str) -> pd.Series:
@@ -179,6 +187,14 @@ def _numbers(column: pd.Series, where: str) -> pd.Series:
             "numbers are needed. Replace them, or name the columns to take with values= (--values)."
         )
     return pd.Series(numbers.to_numpy(float))
+
+
+def _heads(table: pd.DataFrame, keys: list[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """Return what `_codes` does for the columns that name blocks and variables, if any do."""
+    if not keys:
+        return np.zeros(len(table), dtype=int), [()]
+    codes, heads = _codes(table, keys)
+    return codes, [tuple(map(str, head)) if len(keys) > 1 else (str(head),) for head in heads]
 
 
 def _codes(table: pd.DataFrame, keys: Sequence[str]) -> tuple[np.ndarray, pd.Index]:

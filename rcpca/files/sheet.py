@@ -30,6 +30,7 @@ class Sheet:
     typed : whether the format knows numbers from text, so that no cell needs interpreting.
     labels : the row labels, if the format keeps them apart.
     descriptions : what the format keeps about the individuals, apart from the table.
+    is_cut : whether the later rows were not read.
     notes : what was decided on the way, to tell the user.
     warnings : the same, for what may be a wrong reading.
     """
@@ -44,6 +45,7 @@ class Sheet:
     typed: bool = False
     labels: pd.Index | None = None
     descriptions: dict[str, pd.Series] = field(default_factory=dict)
+    is_cut: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -61,11 +63,13 @@ class Table:
     frame : the variables; its columns have two levels if it holds blocks.
     metadata : what was set aside about the same rows.
     excluded : which of the names to exclude it had.
+    has_guessed_labels : whether it was the reader that chose them, and not the user.
     """
 
     frame: pd.DataFrame
     metadata: pd.DataFrame
     excluded: frozenset[str] = frozenset()
+    has_guessed_labels: bool = True
 
 
 def positions(body: pd.DataFrame) -> list[int]:

@@ -54,7 +54,9 @@ _SUFFIX = r"(?:[ _.-]?(?:id|name|no|nr|number|code))?\.?"
 _INDIVIDUAL = rf"(?:sample|subject|patient|participant|individual|specimen){_SUFFIX}"
 
 # Headers that say "this column labels the rows", outright or probably.
-ID_HEADER = re.compile(r"(?i:|(?:.*[ _.-])?id|unnamed: 0|\.\.\.1|row[ _.]?names?)|.*[a-z](?:ID|Id)")
+ID_HEADER = re.compile(
+    r"(?i:|(?:.*[ _.-])?id|id_ref|unnamed: 0|\.\.\.1|row[ _.]?names?)|.*[a-z](?:ID|Id)"
+)
 LABEL_HEADER = re.compile(
     rf"{_INDIVIDUAL}|(?:obs|observation|case|row|index|name|label|no|nr|#){_SUFFIX}", re.I
 )

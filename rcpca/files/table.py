@@ -1,7 +1,7 @@
 """From a sheet's cells to a table with row labels, typed columns and its final layout."""
 
 from collections.abc import Iterable, Sequence
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,9 @@ from rcpca.files.layout.labels import take_labels
 from rcpca.files.layout.transposing import transpose
 from rcpca.files.layout.trimming import inner_gaps, trim
 from rcpca.files.long import widen
+from rcpca.files.names import cut_labels, is_symmetric, named_after_the_left, numbered
 from rcpca.files.sheet import Sheet, Table, positions, tidy, tidy_name
-from rcpca.files.values import as_text, read_values, with_booleans
+from rcpca.files.values import as_text, read_values, texts_of, with_booleans
 from rcpca.files.wide import blocks_of
 
 
@@ -23,14 +24,19 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     """Interpret a sheet. The frame's ``attrs["notes"]`` say what was decided."""
     if not sheet.typed:
         sheet.header = [tidy_name(name) for name in sheet.header]
-    body = sheet.body if sheet.typed else trim(sheet)
+    body = trimmed = sheet.body if sheet.typed else trim(sheet)
     excluded = matching(hints.exclude, [sheet.header[j] for j in positions(body)])
     unwanted = {name for names in excluded.values() for name in names}
+    body, by_value = _without_rows(
+        sheet, body, [p for p in hints.exclude if p not in excluded], hints
+    )
+    if hints.transpose:
+        unwanted |= set(by_value.values())
     index, body = take_labels(sheet, body, hints, unwanted)
     if hints.only and not hints.transpose:
         names = [sheet.header[j] for j in positions(body)]
         unwanted |= _all_but(hints.only, names, sheet).difference(hints.keys)
-    gaps = _empty_rows(sheet, body) if isinstance(index, pd.RangeIndex) else []
+    gaps = _empty_rows(sheet, trimmed) if isinstance(index, pd.RangeIndex) else []
     frame = read_values(sheet, body, hints, unwanted).set_axis(index)
     places = positions(frame)
     frame.columns = pd.Index([sheet.header[j] for j in places])
@@ -42,7 +48,8 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
         blocks = []
     else:
         blocks = [tidy(sheet.blocks[j]) for j in places] if sheet.blocks else []
-        _check_named(sheet, frame.columns, places, hints)
+        if "" in frame.columns and not hints.long:
+            frame.columns = named_after_the_left(frame.columns, places, sheet, hints.number_names)
         frame, metadata, blocks = _set_aside(frame, frame.columns.isin(unwanted), blocks, sheet)
     frame = with_booleans(frame)
     if hints.long:
@@ -54,11 +61,43 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
         is_kept = ~frame.index.map(str).isin(unwanted_rows)
         sheet.notes.append(f"left out the row {listing(frame.index[~is_kept])}")
         frame, metadata = frame.loc[is_kept], metadata.loc[is_kept]
+    if hints.label_pattern:
+        cut = cut_labels(frame.index, hints.label_pattern, sheet)
+        frame, metadata = frame.set_axis(cut), metadata.set_axis(cut)
+    if hints.header is False and is_symmetric(frame):
+        frame = frame.set_axis(frame.index.map(str).rename(None), axis=1)
+        sheet.notes.append("symmetric, so the columns have the rows' labels")
     shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
     frame.attrs = {"notes": [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"], "skipped": gaps}
     for message in sheet.warnings:
         warn(message, DataWarning)
-    return Table(frame, metadata, frozenset(excluded | rows))
+    return Table(
+        frame,
+        metadata,
+        frozenset([*excluded, *rows, *by_value]),
+        hints.ids is None or hints.transpose,
+    )
+
+
+def _without_rows(
+    sheet: Sheet, body: pd.DataFrame, patterns: list[str], hints: Hints
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Leave out the rows that "column=value" names, or in a long table the value of any key.
+
+    Return too the column in which each pattern was found.
+    """
+    found = {}
+    for pattern, j in product(patterns, positions(body)):
+        name = sheet.header[j]
+        if pattern.startswith(f"{name}=") or name in hints.keys:
+            cells = pd.Index(texts_of(body[j]))
+            for values in matching([pattern.removeprefix(f"{name}=")], cells.unique()).values():
+                unwanted, found[pattern] = cells.isin(values), name
+                sheet.notes.append(f"left out {count(unwanted.sum(), 'line')} by {show(name)}")
+                body = body.loc[~unwanted]
+    if not len(body):
+        raise DataError(f"every row of {sheet.where} is excluded.")
+    return body, found
 
 
 def _all_but(patterns: Sequence[str], names: list[str], sheet: Sheet) -> set[str]:
@@ -91,15 +130,6 @@ def _empty_rows(sheet: Sheet, body: pd.DataFrame) -> list[int]:
     return gaps
 
 
-def _check_named(sheet: Sheet, names: pd.Index, places: list[int], hints: Hints) -> None:
-    if "" in names and not hints.long:
-        nameless = [j + 1 for j in places if not sheet.header[j]]
-        raise DataError(
-            f"column {listing(nameless)} of {sheet.where} has no name. Give it one, or say which "
-            "row is the header with header_row= (--header-row)."
-        )
-
-
 def _set_aside(
     frame: pd.DataFrame, aside: Mask, blocks: list[str], sheet: Sheet
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
@@ -124,18 +154,11 @@ def _in_blocks(
         metadata = pd.concat([metadata, more], axis=1)
         frame = frame.set_axis(pd.MultiIndex.from_arrays([blocks, frame.columns]), axis=1)
     if frame.columns.has_duplicates:
-        raise DataError(
-            f"{sheet.where} has more than one column called "
-            f"{listing(frame.columns[frame.columns.duplicated()].unique())}. Give each its own "
-            "name, or say how the table is laid out: header_row= (--header-row) for another "
-            "header or for two, transpose=True (--transpose) if its columns are the individuals, "
-            "every=2 (--every 2) if each pair of columns is a block."
-        )
+        frame = frame.set_axis(numbered(frame.columns, sheet, hints.number_names), axis=1)
     if not frame.shape[1] and not metadata.shape[1]:
         raise DataError(
             f"{sheet.where} has row labels ({listing(frame.index[:2])}, ...) and no other column. "
-            "Check its quotes, give its separator with sep= (--sep), or say id=False (--no-id) if "
-            "that column is a variable."
+            "Check its quotes."
         )
     return frame, metadata
 

@@ -76,6 +76,16 @@ def read_columns(
     return done
 
 
+def read_descriptions(cells: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    """Read text that stands beside a sheet's table. Numbers in doubt stay text."""
+    columns = {j: column for j, (_, column) in enumerate(cells.items())}
+    with contextlib.suppress(DataError):
+        columns = read_columns(
+            Sheet(sheet.where, list(cells.columns), cells), columns, sheet.decimal
+        )
+    return pd.DataFrame(columns, cells.index).set_axis(cells.columns, axis=1)
+
+
 def _tell_of_thousands(sheet: Sheet, j: int, values: list[object], sign: str) -> None:
     """Say so where only the other columns show that a sign sets thousands apart."""
     numbers = [value for value in values if isinstance(value, str) and looks_numeric(value)]
@@ -102,7 +112,7 @@ def _decimal_mark(sheet: Sheet, j: int, cells: pd.Series, own: set[str], overall
             fault = "mixes decimal points and commas" if own else "could have decimals or thousands"
             raise DataError(
                 f"column {show(sheet.header[j])} of {sheet.where} {fault}: line {line} has "
-                f"{show(cell)}. Write its numbers one way, or give the decimal mark (--decimal)."
+                f"{show(cell)}. Write its numbers one way."
             )
     return usual
 

@@ -23,8 +23,8 @@ def blocks_of(frame: pd.DataFrame, grouping: Grouping, where: str) -> list[str]:
     if not places or len(places) % size:
         raise DataError(
             f"{where} has {count(len(places), 'column')} of numbers "
-            f"({listing(names[j] for j in places)}), which do not make blocks of {size}. Leave out "
-            "those that are in no block with exclude= (--exclude)."
+            f"({listing(names[j] for j in places)}), which do not make blocks of {size}. Exclude "
+            "those that are in no block."
         )
     groups = [places[k : k + size] for k in range(0, len(places), size)]
     blocks = [""] * len(names)

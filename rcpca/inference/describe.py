@@ -9,7 +9,7 @@ import pandas as pd
 from rcpca._arguments import choice
 from rcpca._linalg import Array, ratio
 from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import show, text_of
+from rcpca._text import series, show, text_of
 from rcpca.data.align.outside import along
 from rcpca.data.containers import UserTable, as_table, library_of
 from rcpca.data.context import group_means, shares_of
@@ -69,6 +69,14 @@ class Description(Analysis):
             "The p-values are not adjusted for their number. They hold only for variables that "
             "took no part in the fit."
         ]
+        used = (
+            pd.concat([self.numbers["rows"], self.categories["rows"]])
+            .groupby(level=0, sort=False)
+            .max()
+        )
+        if len(fewer := used[used < len(record.rows)]):
+            counts = [f"{show(name)} has {rows:,}" for name, rows in fewer.iloc[:_SHOWN].items()]
+            notes.append(f"Not known in all {len(record.rows):,} rows: {series(counts)}.")
         if record.rows.weights is not None:
             notes.append(
                 "Weighted rows count as their effective number, (sum of w)^2 / sum of w^2."

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -140,7 +141,7 @@ def test_overrides(save):
         ("a,b\n", ["no rows"]),
         (CSV.replace("3.125", "3,125"), ["line 2", "5 cells"]),
         (CSV.replace("2,950", "950"), ["line 4", "3 cells"]),
-        (CSV.replace("price", "soil"), ["more than one column called 'soil'"]),
+        (re.sub("Acidité|price", "soil", CSV), ["more than one column called 'soil'"]),
         (CSV.replace("wine", "id").replace("\nw2", "\n"), ["line 3", "no row label"]),
         ('"id"\n"a"\n"b"\n', ["no other column", "quotes"]),
         ("1.5,7\n2.5,5\n3.1,2\n", ["names or data", "header"]),

@@ -146,10 +146,11 @@ def test_a_transposed_table_loses_the_rows_and_columns_that_are_excluded():
     assert_same_table(rcpca.read("t.csv", transpose=True, exclude=["age", "score"]), GENES)
 
 
-def test_repeated_features_are_refused_or_numbered():
+def test_repeated_features_are_numbered():
     GENES.T.rename({"gene1": "gene0"}).to_csv("t.csv", index_label="symbol")
-    with pytest.raises(rcpca.DataError, match="more than one row called 'gene0'"):
-        rcpca.read("t.csv", transpose=True)
+    frame = rcpca.read("t.csv", transpose=True)
+    assert_same_table(frame, GENES.rename(columns={"gene0": "gene0.1", "gene1": "gene0.2"}))
+    assert "share the name 'gene0'" in frame.attrs["notes"][0]
     np.testing.assert_allclose(rcpca.read("t.csv", transpose=True, id=False), GENES)
 
 
@@ -268,3 +269,89 @@ def test_a_row_can_be_excluded_by_its_label():
     assert_same_table(
         rcpca.read("t.csv", exclude=["s8", "v1"]), table().drop("s8").drop(columns="v1")
     )
+
+
+def test_numbered_names_do_not_take_one_that_is_there():
+    table().set_axis(["g", "g.1", "g", "h"], axis=1).to_csv("t.csv")
+    assert list(rcpca.read("t.csv")) == ["g.2", "g.1", "g.3", "h"]
+    table().set_axis(["tea", "", "", "price"], axis=1).to_csv("t.csv")
+    assert list(rcpca.read("t.csv", number_names=True)) == ["tea.1", "tea.2", "tea.3", "price"]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+def test_three_header_rows_of_a_survey(name):
+    codes = [f'{{"ImportId":"{column}"}}' for column in ("id", *table())]
+    wording = ["Response ID", "How sweet,\nand why?", "How sour?", "How firm?", "How dry?"]
+    saved([["ResponseId", *table()], wording, codes, *lines_of(table())], name)
+    assert_same_table(rcpca.read(name), table())
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_distances_without_a_header(labelled):
+    points = table(8, 3)
+    d = np.linalg.norm(points.to_numpy()[:, None] - points.to_numpy(), axis=2)
+    text = pd.DataFrame(d, points.index).to_csv(sep="\t", header=False, index=labelled)
+    Path("d.dist").write_text(f"8\n{text}")
+    found = rcpca.fit("super ~ K(d, kernel=distance)", {"d": rcpca.read("d.dist", header=False)})
+    expected = rcpca.fit("super ~ .", {"d": points})
+    assert (
+        abs(np.corrcoef(found.scores["d"]["comp1"], expected.scores["d"]["comp1"])[0, 1]) > 0.9999
+    )
+
+
+def test_a_series_matrix_with_its_descriptions():
+    arms, ages = [f'"arm: {group}"' for group in GROUPS], [f'"age: {30 + i}"' for i in range(12)]
+    arms[2], ages[2] = ages[2], '""'  # GEO shifts what follows a characteristic that is absent
+    lines = ['!Series_title\t"A, b"', "", "\t".join(["!Sample_title", *"abcdefghijkl"])]
+    lines += ["\t".join(["!Sample_characteristics_ch1", *cells]) for cells in (arms, ages)]
+    expected = GENES.set_axis([str(7000 + 3 * j) for j in range(30)], axis=1)
+    body = expected.T.to_csv(sep="\t", index_label="ID_REF")
+    lines += ["!series_matrix_table_begin", f"{body}!series_matrix_table_end\n"]
+    Path("t.txt").write_text("\n".join(lines))
+    assert_same_table(rcpca.read("t.txt", transpose=True), expected)
+    about = rcpca.read("t.txt", transpose=True, metadata=True)
+    assert about["age"].tolist() == list(range(30, 42))
+    assert about["arm"].dropna().tolist() == GROUPS[:2] + GROUPS[3:]
+    with pytest.warns(rcpca.DataWarning, match="a sample in each column"):
+        rcpca.read("t.txt")
+
+
+@pytest.mark.parametrize("groups", [GROUPS, list("abcdefghijkl")])
+def test_descriptions_in_two_corners(groups):
+    rows = [["", "", "", "SAMPLE", *GENES.index], ["", "", "", "DAY", *[1, 5, 9] * 4]]
+    rows += [["COMPOUND", "ORDER", "LIBRARY", "Group", *groups]]
+    rows += [[g, 7 * k % 31, 200, "", *x] for k, (g, *x) in enumerate(lines_of(GENES.T))]
+    np.testing.assert_allclose(rcpca.read(saved(rows, "t.xlsx"), transpose=True), GENES)
+
+
+def test_limits_below_a_plate_with_a_repeated_control():
+    plate = table(30).rename({"s28": "control", "s29": "control"})
+    saved([["Assay", *plate], *lines_of(plate), [], ["LOD", *[0.1] * 4], ["MAD", *[0.2] * 4]])
+    with pytest.warns(rcpca.DataWarning, match="'LOD' and 'MAD'"):
+        assert_same_table(rcpca.read("t.csv"), plate)
+
+
+def test_flagged_features_are_pointed_out_and_can_be_left_out():
+    GENES.T.assign(Reverse=["+"] * 3 + [""] * 27).to_csv("t.csv")
+    with pytest.warns(rcpca.DataWarning, match=r"3 features.*'Reverse=\+'"):
+        rcpca.read("t.csv", transpose=True)
+    assert_same_table(rcpca.read("t.csv", transpose=True, exclude="Reverse=+"), GENES.iloc[:, 3:])
+
+
+def test_labels_are_cut_by_a_pattern():
+    table().rename(lambda s: "blank" if s == "s0" else f"D:\\raw\\{s}_pos.d").to_csv("t.csv")
+    found = rcpca.read("t.csv", label_pattern=r"raw.(\w+)_")
+    assert_same_table(found, table().rename({"s0": "blank"}))
+    for pattern, says in [
+        ("pos", "does not tell apart"),
+        ("neg", "no row label"),
+        ("(", "regular"),
+    ]:
+        with pytest.raises(rcpca.RcpcaError, match=says):
+            rcpca.read("t.csv", label_pattern=pattern)
+
+
+def test_biom_is_named():
+    Path("t.biom").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(600))
+    with pytest.raises(rcpca.DataError, match="biom convert"):
+        rcpca.read("t.biom")

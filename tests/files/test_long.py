@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import rcpca
+from rcpca.cli import main
 from tests.helpers import assert_mentions, assert_same_table, table
 
 PRODUCTS = [f"p{i}" for i in (5, 0, 3, 1, 4, 2)]
@@ -126,3 +127,25 @@ def test_lines_that_words_tell_apart_are_not_averaged():
         rcpca.from_long(phases, "product", "judge")
     frame = rcpca.from_long(phases, "product", "judge", "phase", ATTRIBUTES)
     np.testing.assert_array_equal(frame["B", "mouth.sour"], CUBE[1, :, 1, 1])
+
+
+def test_a_long_table_that_is_one_block():
+    frame = rcpca.from_long(MOLTEN, "sample", variables="feature", values="value")
+    assert_same_table(frame, VIEWS.droplevel(0, axis=1))
+    twice = pd.concat([MOLTEN, MOLTEN.assign(value=MOLTEN["value"] + 2)])
+    with pytest.raises(rcpca.DataError, match="several lines for 's0' and 'g0'.*average=True"):
+        rcpca.from_long(twice, "sample", variables="feature")
+    assert_same_table(
+        rcpca.from_long(twice, "sample", variables="feature", average=True), frame + 1
+    )
+    means = pd.DataFrame(CUBE.mean(axis=(0, 2)), PRODUCTS, ATTRIBUTES)
+    assert_same_table(rcpca.from_long(PANEL, "product", average=True), means)
+
+
+def test_the_lines_of_a_long_file_can_be_excluded():
+    PANEL.to_csv("t.csv", index=False)
+    words = ["fit", "super ~ .", "t.csv", "--rows", "product", "--blocks", "judge", "--save", "f"]
+    assert main([*words, "--exclude", "p5*", "--exclude", "C", "--exclude", "rep=2"]) == 0
+    kept = {judge: CUBE[k, 1:, 0] for k, judge in enumerate("DBCA") if judge != "C"}
+    expected = rcpca.fit("super ~ .", kept).scores["super"]
+    np.testing.assert_allclose(rcpca.load("f").scores["super"], expected)

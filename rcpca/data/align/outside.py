@@ -33,6 +33,8 @@ def along(values: Any, members: Rows | pd.Index, what: str, complete: bool = Fal
         values = values.iloc[:, 0]
     if isinstance(members, Rows):
         _check_pairing(values, members, what)
+        if isinstance(values, pd.Series) and values.index.equals(members.given):
+            values = values[members.kept]  # so labels may repeat, also where `na` left rows out
     if isinstance(values, Mapping):
         values = pd.Series(dict(values))
     if isinstance(values, pd.Series):

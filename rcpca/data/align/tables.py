@@ -160,8 +160,7 @@ def _check_row_numbers(tables: Mapping[str, UserTable]) -> str | None:
             raise DataError(
                 f"block {show(lead)} has the default index, which counts rows from 0, and block "
                 f"{show(name)} has labels such as {listing(table.rows[:3])}. {_GIVE_LABELS} If the "
-                "rows are in the same order, you can also pass to_numpy(), or for files say "
-                "by_position=True (--by-position)."
+                "rows are in the same order, you can also pass to_numpy()."
             )
         if verdict is Beside.IN_DOUBT and doubt is None:
             doubt = (
@@ -181,7 +180,7 @@ def _check_comparable(lead: str, name: str, tables: Mapping[str, UserTable]) -> 
     only_ours, only_theirs = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
     if not len(ours) or not len(theirs):
         return
-    _check_spelling(lead, name, only_ours, only_theirs)
+    check_spelling(lead, name, only_ours, only_theirs)
     for block, labels in ((lead, ours), (name, theirs)):
         if labels.hasnans or labels.has_duplicates:
             repeated = listing(labels[labels.duplicated()].unique())
@@ -194,12 +193,13 @@ def _check_comparable(lead: str, name: str, tables: Mapping[str, UserTable]) -> 
     if len(only_ours) == len(ours):
         raise DataError(
             f"blocks {show(lead)} and {show(name)} share no row: one has {listing(ours, 3)}, the "
-            f"other {listing(theirs, 3)}. Label the same individuals alike in both. Files that "
-            "have them in the same order can be matched with by_position=True (--by-position)."
+            f"other {listing(theirs, 3)}. Label the same individuals alike in both, or if they "
+            "are in the same order, pass to_numpy()."
         )
 
 
-def _check_spelling(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> None:
+def check_spelling(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> None:
+    """Refuse labels that were meant to meet, among those that only one of two blocks has."""
     loose = {_loosely(label): label for label in ours}
     for label in theirs:
         if _loosely(label) not in loose:
@@ -232,6 +232,12 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, UserTable])
     if _columns_are_rows(other, one):
         subject = f"block {show(name)} looks transposed: its columns match the rows of {show(lead)}"
     elif _columns_are_rows(one, other):
+        others = (table for key, table in tables.items() if key != lead and table.has_rows)
+        if any(_objects(table.rows).isin(_objects(one.rows)).mean() > 0.5 for table in others):
+            raise DataError(
+                f"the rows of block {show(name)} are the columns of {show(lead)}, so it describes "
+                "variables and not individuals. Leave it out."
+            )
         subject = f"block {show(lead)} looks transposed: its columns match the rows of {show(name)}"
     elif (shared := _shared_columns(one, other)) and not is_default(one.rows):
         subject = (
@@ -245,7 +251,7 @@ def _check_not_transposed(lead: str, name: str, tables: Mapping[str, UserTable])
 
 def _shared_columns(one: UserTable, other: UserTable) -> str | None:
     """Say how far two tables have the same columns, if they have most of them in common."""
-    if not one.has_columns or not other.has_columns:
+    if not one.has_columns or not other.has_columns or are_invented(one.columns):
         return None
     shared, fewer = len(set(one.names) & set(other.names)), min(len(one.names), len(other.names))
     if shared < 3 or shared <= fewer / 2:
@@ -254,6 +260,13 @@ def _shared_columns(one: UserTable, other: UserTable) -> str | None:
         "all their columns"
         if shared == len(one.names) == len(other.names)
         else f"{shared:,} columns"
+    )
+
+
+def are_invented(names: pd.Index) -> bool:
+    """Whether names are 0, 1, ... or V1, V2, ..., which any two tables may share."""
+    return is_default(names.to_flat_index().rename(None)) or all(
+        re.fullmatch(r"V\d+", str(n)) for n in names
     )
 
 
@@ -268,10 +281,9 @@ class _Turned(NamedTuple):
 def _same_columns(lead: str, name: str, tables: Mapping[str, UserTable]) -> _Turned | None:
     """See whether two blocks have the same columns and only some of their rows in common."""
     one, other = tables[lead], tables[name]
-    only_number = is_default(one.columns) or all(re.fullmatch(r"V\d+", c) for c in one.names)
     common = int(_objects(one.rows).isin(_objects(other.rows)).sum())
     fewer, more = sorted([len(one.rows), len(other.rows)])
-    if only_number or common == more or not (shared := _shared_columns(one, other)):
+    if common == more or not (shared := _shared_columns(one, other)):
         return None
     message = (
         f"Blocks {show(lead)} and {show(name)} share {shared} ({listing(one.columns, 3)}) but only "

@@ -6,13 +6,14 @@ from pathlib import Path
 
 from rcpca._text import did_you_mean, show
 from rcpca.errors import DataError
+from rcpca.files.formats.geo import TABLE_BEGINS, read_series
 from rcpca.files.formats.hdf5 import read_hdf5
 from rcpca.files.formats.parquet import read_parquet
 from rcpca.files.formats.r import read_r
 from rcpca.files.formats.text import read_text
 from rcpca.files.formats.unpacking import unpack
 from rcpca.files.formats.workbook import read_workbook
-from rcpca.files.sheet import Sheets
+from rcpca.files.sheet import Sheets, typed_sheet
 
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 
@@ -33,12 +34,14 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
     plain = file if content is raw and file.is_file() else None
     raw = content
     match kind:
+        case "text" if raw.startswith(b"!Series_") and TABLE_BEGINS in raw:
+            return {stem_of(file): partial(read_series, raw, where)}
         case "text":
             return {stem_of(file): partial(read_text, raw, where, plain)}
         case "xlsx" | "xls" | "ods":
             return read_workbook(raw, where, kind)
         case "parquet":
-            return {stem_of(file): partial(read_parquet, raw, where)}
+            return {stem_of(file): partial(typed_sheet, read_parquet(raw, where), where, {})}
         case "hdf5":
             return read_hdf5(raw, where, stem_of(file))
         case "r":

@@ -17,6 +17,8 @@ from rcpca.files.sheet import Sheet, Sheets, typed_sheet
 
 def read_hdf5(raw: bytes, where: str, stem: str) -> Sheets:
     """Return the matrix X of an .h5ad file, or that of each modality of an .h5mu file."""
+    if ".biom" in where.lower() or b"biom-format.org" in raw[:100_000]:
+        raise DataError(f"{where} is BIOM, which is not read. Export text: biom convert --to-tsv.")
     purpose = f"{where} is an HDF5 file. Reading .h5ad and .h5mu"
     anndata, h5py = require("anndata", "omics", purpose), require("h5py", "omics", purpose)
     remedy = "Open it with anndata or mudata, and pass that to rcpca.fit, which keeps it sparse."

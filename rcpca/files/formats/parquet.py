@@ -10,11 +10,9 @@ import pandas as pd
 from rcpca._extras import require
 from rcpca.errors import DataError
 from rcpca.files.formats.unpacking import check_size, damaged
-from rcpca.files.hints import Hints
-from rcpca.files.sheet import Sheet, typed_sheet
 
 
-def read_parquet(raw: bytes, where: str, hints: Hints) -> Sheet:
+def read_parquet(raw: bytes, where: str) -> pd.DataFrame:
     """Return the table in a Parquet file."""
     parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
     try:
@@ -23,12 +21,12 @@ def read_parquet(raw: bytes, where: str, hints: Hints) -> Sheet:
         stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
         size = max(stated, 8 * about.num_rows * about.num_columns)
         check_size(size, where, "Open it with pandas or Dask, and pass that to rcpca.fit.")
-        frame = _with_categories(file.read(), about.metadata or {}).to_pandas()
+        frame: pd.DataFrame = _with_categories(file.read(), about.metadata or {}).to_pandas()
     except DataError:
         raise
     except Exception as error:
         raise damaged(where, "Parquet", error) from None
-    return typed_sheet(frame, where, {}, hints)
+    return frame
 
 
 def _with_categories(table: Any, stored: Mapping[bytes, bytes]) -> Any:

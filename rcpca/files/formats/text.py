@@ -30,6 +30,9 @@ _QUOTED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t]*')
 
 def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
     """Return the table in a text file. `path` is where those very bytes can be read again."""
+    size = len(raw)
+    if hints.most_bytes and size > hints.most_bytes:
+        raw, path = _start_of(raw, hints.most_bytes, lines_passed(hints) + _FEW), None
     text, notes, doubts = as_utf8(raw, where, hints.encoding)
     if re.search(rb"\r(?!\n)", text[:_HEAD_SIZE].removesuffix(b"\r")):
         text = _by_line(text, str)
@@ -71,9 +74,16 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
         if heading.blocks:
             heading.blocks.insert(0, "")
     sheet = heading.over(body, where)
-    sheet.separator, sheet.decimal = separator, decimal
+    sheet.separator, sheet.decimal, sheet.is_cut = separator, decimal, len(raw) < size
     sheet.notes, sheet.warnings = notes + sheet.notes, doubts + sheet.warnings
     return sheet
+
+
+def _start_of(raw: bytes, size: int, least: int) -> bytes:
+    """Return the whole lines in so many bytes, or else the `least` number of lines."""
+    ends = (found.end() for found in re.finditer(rb"(?:\r\n?|\n)\0?", raw))
+    end = next((end for k, end in enumerate(ends, 1) if k >= least and end >= size), len(raw))
+    return raw[: end - end % 2] if raw[end - 1] == 0 else raw[:end]  # UTF-16 has pairs of bytes
 
 
 def _fits(body: pd.DataFrame, header: Row) -> bool:
@@ -243,8 +253,7 @@ def _survey(
             raise DataError(
                 f"line {number} of {where} has {count(length, 'cell')} where the table has "
                 f"{width}. Quote any cell that holds {show(separator)}, and write each missing "
-                "value as NA. If the table starts lower down, say where: header_row= "
-                "(--header-row)."
+                "value as NA."
             )
     numbers, lengths, _ = zip(*shapes, strict=True)
     return list(numbers), width, max(width, *lengths)
@@ -272,7 +281,4 @@ def _check_not_one_column(body: pd.DataFrame, separator: str, where: str, hints:
     rows = body[body[0].fillna("") != ""]
     numbered = rows[0].tolist() == [str(k) for k in range(1, len(rows) + 1)]
     if not numbered and all(re.fullmatch(r"-?\d+,\d*", f"{a},{b}") for a, b in rows.to_numpy()):
-        raise DataError(
-            f"{where} could be one column with decimal commas, or labels and whole numbers. "
-            "Give the separator: sep=';' (--sep ';') for the first, or ',' for the second."
-        )
+        raise DataError(f"{where} could be one column with decimal commas, or labels and numbers.")

@@ -51,6 +51,7 @@ _OTHERS = {
     rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard", _UNPACK),
     rb"7z\xbc\xaf|Rar!\x1a": ("a 7-Zip or RAR archive", _UNPACK),
     rb"(?s:.{257})ustar": ("a tar archive", _UNPACK),
+    rb'\s*\{\s*"\w+"\s*:': ("JSON", f"{_EXPORT}; from BIOM, with biom convert --to-tsv"),
     rb"%%MatrixMarket": ("a Matrix Market file", "Open it with scipy.io.mmread"),
     rb"(?i:\s*<(?:\?xml|!doctype html|html))": ("an HTML or XML document", _EXPORT),
 }

@@ -59,10 +59,9 @@ def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Heading:
     """Tell apart the first rows of a file, from its first line on; those to skip are empty."""
     for line in hints.header_rows:
         if line > len(rows) or not extent(rows[line - 1]):
-            raise DataError(
-                f"row {line} of {where} is empty, so it cannot be the header. header_row "
-                "(--header-row) counts every row, from 1."
-            )
+            raise DataError(f"row {line} of {where} is empty, so it cannot be the header.")
+    if hints.header is not False and (survey := _survey_heading(rows, hints)):
+        return survey
     top = hints.header_rows[-1] - 1 if hints.header_rows else _find_top(rows, where, hints.header)
     above = [row for row in rows[:top] if extent(row)]
     if hints.header is False:
@@ -81,6 +80,15 @@ def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Heading:
         _take_units_and_axes(heading, rows, numeric, where, bool(hints.header_rows))
     heading.notes = _title_note(above) + heading.notes
     return heading
+
+
+def _survey_heading(rows: Sequence[Row], hints: Hints) -> Heading | None:
+    """Qualtrics writes the names, the questions' wording, and a row of its own codes."""
+    last = next((i for i, row in enumerate(rows[:9]) if _at(row, 0).startswith('{"ImportId"')), 0)
+    top = hints.header_rows[-1] - 1 if hints.header_rows else max(last - 2, hints.skip)
+    if top >= last or len(hints.header_rows) == 2:
+        return None
+    return Heading(last + 1, _cells(rows[top]), notes=["passed over the other header rows"])
 
 
 def _title_note(above: Sequence[Row]) -> list[str]:
@@ -285,8 +293,7 @@ def _find_top(rows: Sequence[Row], where: str, header: bool | None) -> int:
     if header is None and not _is_header(top[margin:], [rows[i][margin:] for i in wide[1:6]]):
         raise DataError(
             f"{where} starts with numbers ({listing(top[: extent(top)], 4)}), which could be names "
-            "or data. Add a header row, or say which with header=True or False "
-            "(--header yes or no; put --for FILE before it if the files differ)."
+            "or data."
         )
     return wide[0]
 

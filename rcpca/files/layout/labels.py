@@ -135,6 +135,9 @@ def _candidates(names: dict[int, str], columns: pd.DataFrame) -> Iterator[int]:
         yield first
     places = list(names)
     yield from (places[k] for k in text_columns(columns) if _is_words(columns[places[k]]))
+    is_nearly_distinct = columns[first].nunique() > 0.9 * len(columns)  # a control may come twice
+    if is_nearly_distinct and _is_words(columns[first], True) and all(texts_of(columns[first])):
+        yield first
 
 
 def _as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
@@ -147,8 +150,7 @@ def _as_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
     if "" in texts:
         raise DataError(
             f"line {cells.index[texts.index('')]} of {sheet.where} has no row label in column "
-            f"{show(sheet.header[j])}. Fill it in, or remove the line if it holds units or totals; "
-            "--id takes another column."
+            f"{show(sheet.header[j])}. Fill it in, or remove the line if it holds units or totals."
         )
     return index_of(texts, name)
 

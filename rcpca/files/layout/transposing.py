@@ -1,21 +1,21 @@
 """Tables with a feature in each row and an individual in each column."""
 
-import contextlib
 import re
 from collections import Counter
 from collections.abc import Collection
+from itertools import dropwhile
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import listing, show
+from rcpca._text import count, listing, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.hints import Hints, matching
 from rcpca.files.sheet import Sheet, text_columns, tidy
 from rcpca.files.spellings import is_word
-from rcpca.files.values import index_of, read_columns, texts_of
+from rcpca.files.values import index_of, read_descriptions, texts_of
 
 
 def transpose(
@@ -41,6 +41,8 @@ def transpose(
     else:
         annotates = _annotations(names, texts, unwanted_columns)
     annotates |= np.isin(names, list(unwanted_columns))
+    # The first cell past the corner may be the name of its row, above a column with no value.
+    annotates |= np.array(places) < _corner(beside) + frame.isna().all().to_numpy()
     if annotates.all():
         raise DataError(
             f"{sheet.where} has no column left that could be an individual; it has "
@@ -50,6 +52,12 @@ def transpose(
         sheet.notes.append(
             f"left out the annotations {listing(np.array(names)[annotates].tolist(), 12)}"
         )
+    for j in np.flatnonzero(annotates).tolist():
+        if (marks := frame.iloc[:, j].dropna()).size < len(frame) and set(marks) == {"+"}:
+            sheet.warnings.append(
+                f"{sheet.where} marks {count(len(marks), 'feature')} as {show(names[j])}, and they "
+                f"were kept. To leave them out, exclude {show(f'{names[j]}=+')} (--exclude)."
+            )
     frame = _with_variable_names(frame, names, texts & ~is_genotypes, sheet, hints)
     frame, words = frame.loc[:, ~annotates], words[:, ~annotates]
     individuals, descriptions = _heads(sheet, beside, np.array(places)[~annotates].tolist())
@@ -60,8 +68,6 @@ def transpose(
     if metadata.shape[1]:
         sheet.notes.append(f"set aside the descriptions {listing(metadata.columns, 12)}")
     frame = _turned(frame[~describes], individuals)
-    if frame.columns.has_duplicates:
-        raise _repeated(frame.columns, sheet)
     sheet.notes.append(f"transposed, so that the rows are {listing(individuals, 8)}")
     odd = _unlike_the_others(list(map(str, individuals)))
     if odd and not hints.only:
@@ -72,6 +78,15 @@ def transpose(
             "features, give it as id= (--id)."
         )
     return frame, metadata
+
+
+def _corner(beside: list[list[str]]) -> int:
+    """Return the width of an empty corner, to the left of a full row of the individuals' names."""
+    for row in beside:
+        cells = list(dropwhile(lambda cell: not cell, row))
+        if all(cells) and len(set(cells)) == len(cells) > 3:
+            return len(row) - len(cells)
+    return 0
 
 
 def _unlike_the_others(names: list[str]) -> list[str]:
@@ -124,21 +139,10 @@ def _with_variable_names(
     candidates = [] if hints.ids == () else [*axes, *np.flatnonzero(texts)]
     for j in candidates:
         found = pd.Index(texts_of(frame.iloc[:, j]))
-        if found.has_duplicates and j not in axes:
-            raise _repeated(found, sheet)
-        if found.is_unique:
+        if found.is_unique or j not in axes:
             sheet.notes.append(f"variables' names from column {show(names[j])}")
             return frame.set_axis(found)
     return frame.set_axis(pd.Index([f"V{k}" for k in range(1, len(frame) + 1)]))
-
-
-def _repeated(names: pd.Index, sheet: Sheet) -> DataError:
-    return DataError(
-        f"{sheet.where} has more than one row called "
-        f"{listing(names[names.duplicated()].unique())}. "
-        "Name the variables by another column with id= (--id), or number them with id=False "
-        "(--no-id)."
-    )
 
 
 def _heads(
@@ -152,18 +156,15 @@ def _heads(
         twice = pd.Index(cells[0])
         raise DataError(
             f"no row along the top of {sheet.where} gives each column a name of its own "
-            f"({listing(twice[twice.duplicated()].unique())} is repeated). Rename them, or say "
-            "which row has the individuals' names with header_row= (--header-row)."
+            f"({listing(twice[twice.duplicated()].unique())} is repeated). Rename them."
         )
     individuals = index_of(cells[distinct[0]], None)
     others = [k for k in range(len(rows)) if k != distinct[0]]
     # A row's name stands to the left of its values.
     names = [next(filter(None, rows[k][: places[0]][::-1]), "") for k in others]
     names = [name or f"description{k}" for k, name in enumerate(names, 1)]
-    columns = {k: pd.Series(cells[row], individuals, dtype=object) for k, row in enumerate(others)}
-    with contextlib.suppress(DataError):  # numbers in doubt stay text
-        columns = read_columns(Sheet(sheet.where, names, pd.DataFrame()), columns, sheet.decimal)
-    return individuals, pd.DataFrame(columns, individuals).set_axis(names, axis=1)
+    described = pd.DataFrame([cells[k] for k in others], names, individuals, dtype=object)
+    return individuals, read_descriptions(described.T, sheet)
 
 
 def _turned(frame: pd.DataFrame, individuals: pd.Index) -> pd.DataFrame:

@@ -17,6 +17,9 @@ _STATISTIC = re.compile(
     r"(?:s\.?d\.?|st\.?d?\.? ?(?:dev)?|sem?|min|max|(?:cv|rsd) ?%?|n|count):?", re.I
 )
 
+# What an instrument says of each assay, below an empty row.
+_LIMITS = r"(?i)^ *(?:[lu]?lo[dq]|limit of .*|.*\bmissing\b.*) *$"
+
 
 def trim(sheet: Sheet) -> pd.DataFrame:
     """Return the body, less empty rows and columns, comments, and what follows the table."""
@@ -66,6 +69,9 @@ def _drop_footer(sheet: Sheet, keep: Mask, leads: pd.Series, alone: Mask) -> Non
     footer: list[int] = []
     pending: list[int] = []
     summaries = found_in(leads, _SUMMARY)
+    below_gap = max(np.flatnonzero(keep[1:] & ~keep[:-1]) + 1, default=len(keep))
+    if len(keep) - below_gap <= 8 and found_in(leads[below_gap:], _LIMITS).any():
+        summaries = summaries | (np.arange(len(keep)) >= below_gap)
     for i in reversed(np.flatnonzero(keep)[1:].tolist()):
         is_remark = alone[i] and (not re.fullmatch(r"[\w.-]+", _lead(leads, i)) or not keep[i - 1])
         if is_remark or summaries[i]:

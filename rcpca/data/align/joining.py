@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import pandas as pd
 
 from rcpca._text import count, listing, show
+from rcpca.data.containers import by_first_level
 from rcpca.errors import DataError
 from rcpca.files.sheet import Table
 from rcpca.files.values import with_booleans
@@ -25,12 +26,6 @@ def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:
 def split(frame: pd.DataFrame, before: str = "") -> dict[str, pd.DataFrame]:
     """Return the blocks of a frame with two-level columns, each name with a text `before` it."""
     return {f"{before}{name}": block for name, block in by_first_level(frame).items()}
-
-
-def by_first_level(frame: pd.DataFrame) -> dict[object, pd.DataFrame]:
-    """Return the columns under each label of the first level, in their order."""
-    codes, names = pd.factorize(frame.columns.get_level_values(0), use_na_sentinel=False)
-    return {name: frame.iloc[:, codes == b].droplevel(0, axis=1) for b, name in enumerate(names)}
 
 
 def by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
@@ -73,19 +68,34 @@ def by_label(tables: Mapping[str, Table]) -> dict[str, Table]:
 def check_unlabelled(tables: Mapping[str, Table]) -> None:
     """Refuse to match rows by position where the files show that it would go wrong."""
     bare = {name: table.frame for name, table in tables.items() if not is_labelled(table)}
+    codes = {name: _codes(frame) for name, frame in bare.items()}
     for (a, one), (b, other) in combinations(bare.items(), 2):
         if one.attrs["skipped"] != other.attrs["skipped"]:
             raise DataError(
                 f"{show(a)} and {show(b)} have no row labels, and have empty rows in different "
                 "places, so their rows may not line up. Write NA in such rows, or remove them."
             )
-        for column in set(one.columns[:1]) & set(other.columns[:1]):
-            ours, theirs = one[column], other[column]
-            if ours.is_unique and theirs.is_unique and ours.isin(theirs).mean() > 0.5:
+        for (ours, x), (theirs, y) in product(codes[a].items(), codes[b].items()):
+            leads_both = ours == theirs == one.columns[0] == other.columns[0]
+            # Ranks and scores have the same values by nature.
+            are_spread = x.dtype.kind == "i" and len(x) >= 5 and x.max() - x.min() > 2 * len(x)
+            is_reordered = are_spread and x.isin(y).mean() > 0.8 and not x.equals(y)
+            if is_reordered or (leads_both and x.isin(y).mean() > 0.5):
                 raise DataError(
-                    f"{show(a)} and {show(b)} both start with the column {show(column)}, which "
-                    "looks like their row labels. Say so with --id, or deny it with --no-id."
+                    f"{show(a)} and {show(b)} have no row labels, but their columns {show(ours)} "
+                    f"and {show(theirs)} have the same values, as labels would."
                 )
+
+
+def _codes(frame: pd.DataFrame) -> dict[object, pd.Series]:
+    """Return the first column, and any of whole numbers near either side, if their cells differ."""
+    places = [j for j in range(frame.shape[1]) if j < 3 or j == frame.shape[1] - 1]
+    columns = {j: frame.iloc[:, j] for j in places}
+    return {
+        column.name: column
+        for j, column in columns.items()
+        if (j == 0 or column.dtype.kind == "i") and column.is_unique
+    }
 
 
 def joint_metadata(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
