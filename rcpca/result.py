@@ -23,7 +23,7 @@ from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
 from rcpca.report.summary import Summary
 from rcpca.report.text import wrap
-from rcpca.spec.model import Model, check_supported, links_of
+from rcpca.spec.model import Model, check_supported, links_of, transforms_of
 from rcpca.spec.terms import SUPER
 
 
@@ -116,6 +116,7 @@ class Result:
         With `intercepts`, they give `predict` from all the predictors. A level counts as its 0/1
         indicator, on either side; `predict` takes its classes from a discriminant analysis instead.
         Covariates come last. A fit with groups or a kernel predictor has no such table.
+        The slopes are those of the variables after any transforms, which ``attrs`` names.
         """
         columns = self._response_variables()
         pipeline = self._record.pipeline.of_blocks(self._record.fitted.predictors)
@@ -125,7 +126,10 @@ class Result:
         index = pd.MultiIndex.from_tuples(
             [*pipeline.schema.variable_index, *covariates], names=["block", "variable"]
         )
-        return pd.DataFrame(self._record.predictor.coefficients[0], index, columns, copy=True)
+        table = pd.DataFrame(self._record.predictor.coefficients[0], index, columns, copy=True)
+        if transforms := transforms_of(self.model):
+            table.attrs["transformed"] = {b: list(map(str, c)) for b, c in transforms.items()}
+        return table
 
     @cached_property
     def intercepts(self) -> pd.Series:
@@ -305,6 +309,20 @@ class Result:
         return _frame(self._record.row_views.cos2, self._record.rows.labels)
 
     @cached_property
+    def completed(self) -> dict[str, pd.DataFrame]:
+        """For each block, rows x columns: its values after any transforms, with its gaps filled.
+
+        Nothing is centred, scaled or adjusted. A gap in a category gets its likeliest level.
+        """
+        pipeline = self._record.pipeline
+        blocks = pipeline.completed(pipeline.raw(self._record.in_memory("completed")))
+        schema, rows, tables = blocks.schema, self._record.rows.labels, {}
+        for name, place in zip(schema.names, schema.places, strict=True):
+            values = blocks.apart.get(name, blocks.values[:, place])
+            tables[name] = schema.inputs[name].table(values, rows)
+        return tables
+
+    @cached_property
     def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
         """For each group of the option `groups`, ``loadings["super"]`` within its rows.
 
@@ -431,7 +449,7 @@ class Result:
         b = block_to_predict(self._record.fitted, "predict", block)
         fitted, predictor = self._record.fitted, self._record.predictor
         new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
-        return predictor.target(b).table(self._record.expected(b, new), new.labels)
+        return predictor.target(b).encoding.table(self._record.expected(b, new), new.labels)
 
     def predict_proba(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Return rows x levels: the probabilities behind `predict`, for one categorical column.
@@ -466,7 +484,7 @@ class Result:
             raise SpecError(
                 f"predict_proba is for one categorical column, which {show(self.model.blocks[b])} "
                 "is not. Use predict; if its numbers stand for classes, fit them as "
-                "astype('category')."
+                "factor(...) or astype('category')."
             )
         new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
         return pd.DataFrame(self._record.expected(b, new), new.labels.copy(), target.levels)

@@ -1,7 +1,7 @@
 """The laws that hold whatever the spec, and the features over which they are run.
 
-The features are read from where the package declares its options and modes. So a new one is
-crossed with all the others, and if it needs some data that `study` lacks, its cases fail.
+The features are read from where the package declares its options, modes and transforms. So a new
+one is crossed with all the others, and if it needs some data that `study` lacks, its cases fail.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ import rcpca
 from rcpca.preprocess.similarity import SHIFT_FREE
 from rcpca.spec import support
 from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options
+from rcpca.spec.transforms import TRANSFORMS
 from rcpca.spec.values import Flag, Names, Number, Whole, write
 
 GOALS = {"consensus": "super", "number": "y", "classes": "kind"}
@@ -26,9 +27,18 @@ NOT_FEATURES = {"method", "ncomp", "seed", "tol", "max_iter"}
 
 N, NEW = 36, 6
 
+# What suits the study's blocks, where a transform's default does not.
+ARGUMENTS = {
+    **dict.fromkeys(("log", "log2", "log10", "clr"), ("offset=1",)),
+    "savgol": ("window=5", "deriv=1"),
+    "top": ("n=4",),
+    "prevalent": ("share=0.5",),
+    "missing": ("value=-9",),
+}
+
 
 class Value(NamedTuple):
-    """One way to ask for a feature: options of the model, or a mode and options of one term."""
+    """One way to ask for a feature: options of the model, or of a term's mode or of a transform."""
 
     options: tuple[str, ...] = ()
     mode: str | None = None
@@ -67,6 +77,7 @@ def declared_features():
         values = [Value((text,), mode) for name in names for text in values_of(declared[name])]
         features[f"{mode}()"] = values or [Value((), mode)]
     del features["A()"]  # which is the default
+    features["transforms"] = [Value(ARGUMENTS.get(name, ()), name) for name in TRANSFORMS]
     return features | {"categories": [Value(("categories",), "data")]}
 
 
@@ -80,9 +91,11 @@ class Case:
         self.response = None if goal == "consensus" else GOALS[goal]
         self.has_categories = any(value.mode == "data" for value in values)
         terms, self.kernels = {"P": "P", "Q": "Q", "R": "R"}, {}
-        of_terms = [value for value in values if value.mode not in (None, "data")]
-        for block, value in zip(terms, of_terms, strict=False):
-            terms[block] = f"{value.mode}({', '.join([block, *value.options])})"
+        calls = [value for value in values if value.mode in TRANSFORMS]
+        self.calls = {block: value.mode for block, value in zip(terms, calls, strict=False)}
+        of_terms = [value for value in values if value.mode not in (None, "data", *TRANSFORMS)]
+        for block, value in [*zip(terms, calls, strict=False), *zip(terms, of_terms, strict=False)]:
+            terms[block] = f"{value.mode}({', '.join([terms[block], *value.options])})"
             if value.mode == "K":
                 self.kernels[block] = dict(o.split("=") for o in value.options).get("kernel", "rbf")
         self.options = dict(o.split("=") for v in values if v.mode is None for o in v.options)
@@ -91,12 +104,14 @@ class Case:
 
     @property
     def scales(self):
-        return "scale" in self.options
+        return self.options.get("scale") == "true"
 
     @property
     def shiftable(self):
-        """The blocks to which a constant may be added. To most distances the origin matters."""
-        return [b for b in "PQR" if self.kernels.get(b, "rbf") in SHIFT_FREE]
+        """The blocks to which a constant may be added. The origin matters to most distances."""
+        return [
+            b for b in "PQR" if self.kernels.get(b, "rbf") in SHIFT_FREE and b not in self.calls
+        ]
 
     @property
     def matrices(self):
@@ -127,6 +142,13 @@ class Case:
         }
         if self.has_categories:
             data["R"]["colour"] = np.where(factors[:, 1] + rng.normal(size=n) > 0, "red", "blue")
+        for block, call in self.calls.items():
+            if call == "factor":
+                data[block] = data[block].iloc[:, :3].rank(method="first") // (n / 3 + 0.1)
+            elif call == "censored":
+                data[block].iloc[:, :3] = data[block].iloc[:, :3].where(lambda x: x > 0.5)
+            elif call == "missing" and "na" in self.options:
+                data[block].iloc[[2, 9, N + 1], 0] = -9
         if "na" in self.options:
             data["R"].iloc[[1, 8, N + 1], 1] = np.nan
             data["R"].iloc[[4, N + 2]] = np.nan
@@ -186,7 +208,7 @@ def changed(case, data, rng):
     """Return the data with every change that must not matter, and how it moves each response."""
     data, site = dict(data), pd.factorize(data["groups"])[0]
     for block in "PQR":
-        if block in case.matrices:
+        if block in case.matrices or block in case.calls:
             continue
         columns = numbers_in(data[block])
         x, width = data[block][columns].to_numpy(), len(columns)
@@ -238,7 +260,7 @@ def check_training_rows(result, training):
     assert_same({b: y.loc[scores[b].index] for b, y in found.items()}, scores, "training rows")
 
 
-def check_agreement(case, result, new):
+def check_agreement(case, result, new, completed):
     """`predict` has the most probable class, and the coefficients give both."""
     new = {name: x.iloc[[0, 3, 4, 5]] for name, x in new.items()}  # the complete rows
     predicted = result.predict(new).iloc[:, 0]
@@ -250,20 +272,27 @@ def check_agreement(case, result, new):
             _ = result.coefficients
         return
 
-    def linear(rows):
-        x = pd.concat([*(rows[block] for block in "PQR"), rows["adjust"]], axis=1)
-        x = pd.get_dummies(x).rename(columns=lambda c: c.replace("_", "[") + "]" * ("_" in c))
-        x = x.reindex(columns=result.coefficients.index.get_level_values("variable"), fill_value=0)
-        return x.to_numpy(float) @ result.coefficients.to_numpy() + result.intercepts.to_numpy()
-
+    # The training rows that have every block, as the coefficients take them.
+    training, _ = case.split(case.study())
+    rows = completed["R"].index.intersection(training["R"].dropna(how="all").index)
+    x = pd.concat(
+        [*(completed[block] for block in "PQR"), training["adjust"]], axis=1, join="inner"
+    )
+    x = x.loc[rows]
+    if categories := [c for c in x if c == "colour" or case.calls.get(c[0].upper()) == "factor"]:
+        x = pd.get_dummies(x, prefix_sep="[", columns=categories)
+        x = x.rename(columns=lambda name: f"{name}]" if "[" in name else name)
+    if "colour" in categories:  # a filled level is no 0/1 indicator
+        x = x.loc[rows := rows.intersection(training["R"].dropna().index)]
+    x = x.reindex(columns=result.coefficients.index.get_level_values("variable"), fill_value=0)
+    linear = x.to_numpy(float) @ result.coefficients.to_numpy() + result.intercepts.to_numpy()
     if case.response == "y":
-        np.testing.assert_allclose(linear(new)[:, 0], predicted, atol=1e-8)
+        np.testing.assert_allclose(linear[:, 0], result.predict(training)["y"][rows], atol=1e-8)
         return
     # A discriminant analysis's log odds are a linear function of the regression's predictions.
-    rows = {name: x.loc[case.study()["R"].dropna().index] for name, x in case.study().items()}
-    odds = np.log(result.predict_proba(rows).to_numpy())
-    odds, design = odds[:, 1:] - odds[:, :1], linear(rows)
-    fitted = design @ np.linalg.lstsq(design, odds, rcond=None)[0]
+    odds = np.log(result.predict_proba(training).loc[rows].to_numpy())
+    odds = odds[:, 1:] - odds[:, :1]
+    fitted = linear @ np.linalg.lstsq(linear, odds, rcond=None)[0]
     np.testing.assert_allclose(fitted, odds, atol=1e-6, err_msg="coefficients and probabilities")
 
 
@@ -279,4 +308,4 @@ def check_laws(case, folder):
         loaded = rcpca.load(rcpca.save(result, folder / "fit.rcpca"))
         check_company(case, loaded, new, expected)
         if case.response is not None:
-            check_agreement(case, loaded, new)
+            check_agreement(case, loaded, new, result.completed)

@@ -151,6 +151,18 @@ STUDIES = {
 }
 
 
+# Like those, of what came after 0.2.0.
+LATER = {
+    "transforms": (
+        "factor(kind) ~ S(clr(top(median_ratio(X3), n=3)), keep=2) + censored(X1) + prevalent(X2) "
+        "| scale=pareto, na=drop, adjust=factor(w), ncomp=2",
+        study_with_gaps,
+        True,
+    ),
+}
+EVERY = FITS | STUDIES | LATER
+
+
 def tables_of(result, new_data, predicts=True, has_views=True):
     tables = {name: getattr(result, name) for name in TABLES}
     is_linear = "K(" not in str(result.model) and not result.model.options.groups
@@ -195,4 +207,4 @@ def store(folder, fits):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rcpca.DataWarning)
-    store(FIXTURES / sys.argv[1], FITS | STUDIES)
+    store(FIXTURES / sys.argv[1], EVERY)

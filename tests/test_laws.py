@@ -10,7 +10,8 @@ PAIRS = list(combinations(FEATURES, 2))
 
 # What acts on the rows before the engine sees them, which is where features have gone wrong.
 PREPARING = [
-    *(FEATURES[name][-1] for name in ("scale", "block_scale", "groups", "adjust", "row_weights")),
+    Value(("scale=true",)),
+    *(FEATURES[name][-1] for name in ("block_scale", "groups", "adjust", "row_weights")),
     Value(("na=impute",)),
     Value(("kernel=braycurtis",), "K"),
     Value((), "K"),
@@ -46,7 +47,13 @@ def test_every_three_that_prepare_the_rows(values, tmp_path):
 
 @pytest.mark.parametrize("name", sorted(FEATURES.keys() - {"scale", "groups"}))
 def test_a_response_on_each_group_s_own_scale_with_every_feature(name, tmp_path):
-    check("number", [*FEATURES["scale"], *FEATURES["groups"], FEATURES[name][-1]], tmp_path)
+    check("number", [Value(("scale=true",)), *FEATURES["groups"], FEATURES[name][-1]], tmp_path)
+
+
+@pytest.mark.parametrize("transform", FEATURES["transforms"], ids=str)
+def test_every_transform_with_gaps_and_with_weights(transform, tmp_path):
+    check("number", [transform, Value(("na=impute",)), *FEATURES["adjust"]], tmp_path)
+    check("classes", [transform, Value(("na=drop",)), *FEATURES["row_weights"]], tmp_path)
 
 
 @pytest.mark.slow

@@ -20,6 +20,8 @@ import pytest
 from rcpca import RcpcaWarning, parse
 from rcpca.cli import main
 from rcpca.spec.options import reference
+from rcpca.spec.transforms import TRANSFORMS
+from rcpca.spec.values import write
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
@@ -114,6 +116,18 @@ def test_the_table_of_options_follows_from_their_declaration(name, request):
     page = ROOT / "vignettes" / name
     text = re.sub(r"\| Option \|.*\n(?:\|.*\n)*", table, page.read_text(encoding="utf-8"))
     if request.config.getoption("--update-manual"):
+        page.write_text(text, encoding="utf-8")
+    assert table in page.read_text(encoding="utf-8")
+
+
+def test_the_table_of_transforms_follows_from_their_declaration(request):
+    table = "| Call | Gives |\n|---|---|\n"
+    for name, declared in TRANSFORMS.items():
+        defaults = [f"{key}={write(each.default)}" for key, each in declared.arguments.items()]
+        table += f"| `{name}({', '.join(['X', *defaults])})` | {declared.gives} |\n"
+    page = ROOT / "vignettes" / "transforms.md"
+    if request.config.getoption("--update-manual"):
+        text = re.sub(r"\| Call \|.*\n(?:\|.*\n)*", table, page.read_text(encoding="utf-8"))
         page.write_text(text, encoding="utf-8")
     assert table in page.read_text(encoding="utf-8")
 

@@ -120,7 +120,7 @@ def _with_predictions(record: FitRecord, new_data: object, block: str | None) ->
     scores = record.scores_of(new, partial=True)
     pairs = zip([*new.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)
     tables = {name: pd.DataFrame(values, new.labels, record.components) for name, values in pairs}
-    return _side_by_side(tables, [target.table(expected, new.labels), chances.add_prefix("p.")])
+    return _side_by_side(tables, [encoding.table(expected, new.labels), chances.add_prefix("p.")])
 
 
 def _as_delimited(table: pd.DataFrame, separator: str = ",") -> str:

@@ -30,7 +30,7 @@ class Recogniser:
         self.row_names = tuple("" if name is None else plain(name) for name in rows.names)
         self.row_kinds = [rows.get_level_values(k).dtype.kind for k in range(rows.nlevels)]
         origins = [
-            each.origin for each in pipeline.schema.inputs.values() if each.origin is not None
+            each.origin for each in pipeline.encoded.inputs.values() if each.origin is not None
         ]
         self.blocks = set(map(plain, [*record.model.blocks, *origins]))
         self.beside = {
@@ -41,7 +41,7 @@ class Recogniser:
         if groups is not None:
             self.beside[groups] = pipeline.schema.groups or []
         self.levels = {plain(name): list(levels) for name, levels in self.beside.items()}
-        for encoding in (*pipeline.schema.inputs.values(), *pipeline.schema.covariates.values()):
+        for encoding in (*pipeline.encoded.inputs.values(), *pipeline.schema.covariates.values()):
             for j, column in enumerate(encoding.columns):
                 for spelling in spellings_of(column):
                     self.levels.setdefault(spelling, []).extend(encoding.categories.get(j, ()))

@@ -88,6 +88,37 @@ class Blocks:
             positions=rows,
         )
 
+    def without(self, dropped: Mask) -> Self:
+        """Return all of some data's rows but those that `na` leaves out."""
+        kept = np.flatnonzero(~dropped)
+        rows = self.rows.without(dropped)
+        return replace(
+            self,
+            values=self.values[kept],
+            rows=rows,
+            context=self.context.take(kept),
+            gaps=None if self.gaps is None else self.gaps[kept],
+            apart={name: matrix[kept] for name, matrix in self.apart.items()},
+            raw=self.raw and replace(self.raw.without(dropped), rows=rows),
+        )
+
+    def as_training_rows(self, kept: Mask) -> Self:
+        """Return the blocks with no trace, in their groups and matrices, of rows not `kept`."""
+        schema, context = self.schema, self.context
+        if context.groups is not None and schema.groups is not None:
+            present, codes = np.unique(context.groups, return_inverse=True)
+            schema = replace(schema, groups=[schema.groups[g] for g in present])
+            context = replace(context, groups=codes)
+        matrices = {name: each.of_columns(kept) for name, each in schema.matrices.items()}
+        return replace(
+            self,
+            schema=replace(schema, matrices=matrices),
+            context=context,
+            rows=replace(self.rows, groups=context.groups),
+            apart={name: matrix[:, kept] for name, matrix in self.apart.items()},
+            raw=self.raw and self.raw.as_training_rows(kept),
+        )
+
     def of_blocks(self, blocks: Sequence[int]) -> Self:
         """Return a copy of some of the raw blocks, which are given in order."""
         schema, variables = self.schema.of_blocks(blocks), self.schema.variables_in(blocks)
@@ -126,4 +157,7 @@ class Blocks:
         if self.source is None:
             return self
         self.source.check_copy(function)
-        return replace(self, values=self.unchanged(function).dense(), source=None, columns=None)
+        values, raw = self.unchanged(function).dense(), self.raw
+        if raw is not None and raw.source is not None:
+            raw = replace(raw, values=raw.source.dense(), source=None)
+        return replace(self, values=values, source=None, columns=None, raw=raw)

@@ -135,6 +135,12 @@ class Tables:
     doubts: Sequence[str] = ()
 
 
+def is_value(cells: Any, value: float) -> Any:
+    """Return which cells hold a value of a spec, also as a 32-bit float has it."""
+    with np.errstate(over="ignore"):
+        return (cells == value) | (cells == float(np.float32(value)))
+
+
 def as_user_data(data: Any) -> UserData:
     """Recognise the container of the whole data."""
     if isinstance(data, UserData):

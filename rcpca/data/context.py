@@ -93,7 +93,7 @@ def shares_of(masses: Array | None, n: int) -> Array:
     """Return each row's share of the whole."""
     if masses is None:
         return np.full(n, 1 / n)
-    relative = ratio(masses, float(masses.max()))  # so that the sum cannot overflow
+    relative = ratio(masses, float(masses.max(initial=0)))  # so that the sum cannot overflow
     return ratio(relative, float(relative.sum()))
 
 

@@ -14,7 +14,15 @@ from rcpca.data.rows import Rows
 from rcpca.data.schema import Schema
 from rcpca.engine import needs_only_products
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, kernels_of, named_beside, tau_super_of, taus_of, terms_of
+from rcpca.spec.model import (
+    Model,
+    kernels_of,
+    named_beside,
+    tau_super_of,
+    taus_of,
+    terms_of,
+    transforms_of,
+)
 from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
 from rcpca.spec.support import not_on_dask
 from rcpca.spec.terms import Term
@@ -77,7 +85,8 @@ def check_rows(n: int, dropped: int) -> None:
     if dropped:
         raise DataError(
             f"na=drop left {count(n, 'row')} of {n + dropped:,}, and a fit needs at least "
-            f"{LEAST_ROWS}. Use na=impute, or leave out the emptiest columns."
+            f"{LEAST_ROWS}. Use na=impute, or leave out the emptiest columns, as "
+            "prevalent(X, share=0.9) does."
         )
     raise DataError(
         f"the data has {count(n, 'row')}, and a fit needs at least {LEAST_ROWS}. Add rows."
@@ -133,6 +142,8 @@ def _check_memory(
         copies, remedy = 0.0, f"It takes {_LARGE_BOTH_WAYS}. {remedy}"
     else:
         copies = _COPIES_TO_IMPUTE if model.options.na == "impute" else _COPIES
+        if transforms_of(model):
+            copies += 1
         if named_beside(model):
             copies += _COPIES_TO_ADJUST
     reduced = _reduced_cells(n, widths, tables if streams else {}, model)

@@ -1,7 +1,8 @@
 """What is known of rows apart from their values. A stored fit has this even without its data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,20 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def without(self, dropped: Mask) -> Self:
+        """Return the rows, with some more of them left out."""
+        left_out = ~self.kept
+        left_out[np.flatnonzero(self.kept)[dropped]] = True
+        return replace(
+            self,
+            labels=self.labels[~dropped],
+            observed=None if self.observed is None else self.observed[~dropped],
+            warnings=list(self.warnings),
+            groups=None if self.groups is None else self.groups[~dropped],
+            weights=None if self.weights is None else self.weights[~dropped],
+            left_out=pd.Series(left_out, self.given),
+        )
 
     @property
     def shares(self) -> Array:

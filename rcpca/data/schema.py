@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, columns_in, dense, slices
+from rcpca._linalg import Array, Mask, Positions, columns_in, dense, slices
 from rcpca._text import listing, show
 
 
@@ -65,6 +65,10 @@ class Encoding:
             return self.column_rounding
         return np.repeat(self.column_rounding, [place.stop - place.start for place in self.places])
 
+    def of_columns(self, kept: Any) -> Self:
+        """Return the encoding of some of the columns, which must all be numbers."""
+        return replace(self, columns=self.columns[kept], column_rounding=self.column_rounding[kept])
+
     def write(self, cells: Any, out: Array) -> Array:
         """Write the variables of `cells` into `out`, and return it.
 
@@ -79,6 +83,20 @@ class Encoding:
             out[:, self.places[j]] = cells[:, [j]] == np.arange(len(categories))
             out[np.isnan(cells[:, j]), self.places[j]] = np.nan
         return out
+
+    def classes(self, values: Array, column: int) -> Positions:
+        """Return the position of each row's level in a categorical column; -1 if it has none."""
+        own = values[:, self.places[column]]
+        return np.where(np.isnan(own[:, 0]), -1, own.argmax(axis=1))
+
+    def table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
+        """Return variables as the user's columns, with the likeliest level in a categorical one."""
+        firsts = [place.start for place in self.places]
+        table = pd.DataFrame(values[:, firsts], rows.copy(), self.columns.copy())
+        for j, levels in self.categories.items():
+            labels = pd.Index(levels, tupleize_cols=False)
+            table.isetitem(j, labels.take(self.classes(values, j)).array)
+        return table
 
     @cached_property
     def places(self) -> list[slice]:
@@ -159,6 +177,13 @@ class Schema:
     def by_variable(self, flags: Sequence[bool]) -> Mask:
         """Return a flag for each variable, from one for each block."""
         return np.repeat(flags, list(self.widths.values()))
+
+    def observed(self, gaps: Mask) -> Mask | None:
+        """Return rows x blocks: where over half of the cells were given. None if that is all."""
+        observed = np.column_stack(
+            [2 * gaps[:, p].sum(axis=1) < max(p.stop - p.start, 1) for p in self.places]
+        )
+        return None if observed.all() else observed
 
     def variables_in(self, blocks: Sequence[int]) -> Mask:
         """Return which variables belong to some blocks."""

@@ -300,14 +300,15 @@ def _with_response_of(raw: Blocks, rows: Positions) -> Blocks:
     values[:, place] = values[rows, place]
     if name in apart:
         apart[name] = apart[name][np.ix_(rows, rows)]
-    return replace(raw, values=values, apart=apart)
+    gaps = None if raw.gaps is None else np.isnan(values)
+    return replace(raw, values=values, gaps=gaps, apart=apart)
 
 
 def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
     response = record.model.response
     if response is None or not record.schema.encodings[response].is_categorical:
         return Plan.of(record.rows)
-    levels = sampler.raw.values[:, record.schema.places[0]].round()
+    levels = sampler.raw.values[:, sampler.raw.schema.places[0]].round()
     return Plan(
         crossed(np.unique(levels, axis=0, return_inverse=True)[1].ravel(), record.rows.groups)
     )

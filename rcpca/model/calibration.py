@@ -74,7 +74,9 @@ class Calibration:
         if for_rows is not None and for_rows.absent(names) is None and absent is None:
             sets = [tuple(others)]
         observed = self.predictor.observed(block, self.training)
-        classes = np.column_stack([target.classes(observed, j) for j in target.encoding.categories])
+        classes = np.column_stack(
+            [target.encoding.classes(observed, j) for j in target.encoding.categories]
+        )
         split = self._split(classes)
         held_out, evidence = [], []
         for fold in range(_FOLDS):

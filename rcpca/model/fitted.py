@@ -55,7 +55,7 @@ class FittedModel:
     def find(self, new_data: object, without: int | None = None) -> NewData:
         """Return new data, in which to look for the predictors, `without` one to be predicted."""
         wanted = [self.model.blocks[b] for b in self.others_than(without)]
-        return NewData(new_data, self.model, self.pipeline.schema, wanted)
+        return NewData(new_data, self.model, self.pipeline.encoded, wanted, self.pipeline.needed)
 
     def prepare(
         self, tables: Tables, dense_for: str | None = None, allow_unseen: bool = False
@@ -66,7 +66,7 @@ class FittedModel:
         """
         given = [b for b, name in enumerate(self.model.blocks) if name in tables.blocks]
         pipeline, needs = self.pipeline.of_blocks(given), dense_for or needs_memory(self.model)
-        blocks = encode(tables, self.model, needs, pipeline.schema, allow_unseen)
+        blocks = encode(tables, self.model, needs, pipeline.encoded, allow_unseen)
         return pipeline.apply(blocks if dense_for is None else blocks.keeping_raw())
 
     def scores(self, prepared: Blocks, projection: Projection | None = None) -> PerBlock:
@@ -77,18 +77,21 @@ class FittedModel:
         return scores
 
     def observed(self, block: int, new_data: NewData, new: Blocks) -> Array | None:
-        """Return a block's variables beside the new rows, with NaN for gaps, if it is given."""
-        name, schema = self.model.blocks[block], self.pipeline.schema
-        if name in schema.matrices or (table := new_data.beside(name)) is None:
+        """Return a block's transformed variables beside the new rows, if it is given.
+
+        A gap is NaN.
+        """
+        name, pipeline = self.model.blocks[block], self.pipeline.of_blocks([block])
+        if name in pipeline.schema.matrices or (table := new_data.beside(name)) is None:
             return None
-        return encode_beside(name, table, schema.encodings[name], new)
+        values = encode_beside(name, table, pipeline.encoded.encodings[name], new)
+        raw = Blocks(values, pipeline.encoded, new.rows, new.context, np.isnan(values))
+        return pipeline.transformed(raw).values
 
     def response_scores(self, observed: Array, new: Blocks) -> Array:
-        """Return the scores of the response, from its variables in their own units."""
-        known, pipeline = (
-            np.flatnonzero(~np.isnan(observed).any(axis=1)),
-            self.pipeline.of_blocks([0]),
-        )
+        """Return the scores of the response, from its `observed` variables."""
+        known = np.flatnonzero(~np.isnan(observed).any(axis=1))
+        pipeline = self.pipeline.of_blocks([0]).after_transforms
         response = Blocks(observed, pipeline.schema, new.rows, new.context).take(known, known)
         scores = np.full((len(observed), self.model.options.ncomp), np.nan)
         scores[known] = pipeline.apply(response).store.times(self.projection.direct.blocks[0])

@@ -139,27 +139,15 @@ class Target:
             slopes / self.scaling.factors[self.scaling.varying, None]
         )
 
-    def classes(self, values: Array, column: int) -> Positions:
-        """Return the position of each row's level in a categorical column; -1 if it has none."""
-        own = values[:, self.encoding.places[column]]
-        return np.where(np.isnan(own[:, 0]), -1, own.argmax(axis=1))
-
     def confusion(self, observed: Array, expected: Array, column: int) -> Array:
         """Count the rows by their observed and their predicted level in a categorical column."""
-        truth, guess = self.classes(observed, column), self.classes(expected, column)
+        truth, guess = (
+            self.encoding.classes(observed, column),
+            self.encoding.classes(expected, column),
+        )
         counts = np.zeros((len(self.encoding.categories[column]),) * 2)
         np.add.at(counts, (truth[truth >= 0], guess[truth >= 0]), 1)
         return counts
-
-    def table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
-        """Return the block's own columns, with the most probable level in each categorical one."""
-        encoding = self.encoding
-        firsts = [place.start for place in encoding.places]
-        table = pd.DataFrame(values[:, firsts], rows.copy(), encoding.columns.copy())
-        for j, levels in encoding.categories.items():
-            labels = pd.Index(levels, tupleize_cols=False)
-            table.isetitem(j, labels.take(self.classes(values, j)).array)
-        return table
 
     @property
     def _means(self) -> Array:
@@ -243,8 +231,8 @@ class Predictor:
     def observed(self, block: int, training: Blocks) -> Array:
         """Return a block's values in the fit's rows."""
         pipeline = self.fitted.pipeline
-        if training.raw is not None:
-            return training.raw.values[:, pipeline.schema.places[block]].copy()
+        if training.raw is not None and training.source is None:
+            return pipeline.of_blocks([block]).transformed(training.raw.of_blocks([block])).values
         own = training.store.block(pipeline.column_places[block]).dense()
         return pipeline.of_blocks([block]).undo(own, training.context)
 
@@ -336,7 +324,7 @@ class Predictor:
         if self.offsets is not None:
             return self.offsets[block]
         model = self.fitted.model
-        is_scaled_in_groups = model.options.groups and scalings_of(model)[block][0]
+        is_scaled_in_groups = model.options.groups and scalings_of(model)[block][0] is True
         if is_scaled_in_groups or self.target(block).encoding.categories:
             warn(
                 "This fit was stored by rcpca 0.2.0, and predicts as it did then: classes without "

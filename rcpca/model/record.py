@@ -157,7 +157,8 @@ class FitRecord:
             try:
                 training = self.training_for("predicting")
                 training.unchanged("predicting")
-                sampler = Sampler(self.pipeline.raw(training), self.model)
+                raw = self.pipeline.raw(training)
+                sampler = Sampler(raw, self.model, self.pipeline, in_folds=True)
                 rows, widths = np.arange(len(training)), self.pipeline.varying_widths
                 calibration = Calibration(self.predictor, b, training, sampler, rows, widths)
                 found += calibration.temperatures()

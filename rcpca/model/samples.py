@@ -116,11 +116,15 @@ class Sample:
 
 @dataclass(frozen=True)
 class Sampler:
-    """The raw rows that samples start from. A draw learns again the steps of a `fit`."""
+    """The raw rows that samples start from. Each learns again the steps of a `fit`.
+
+    A draw keeps the fit's choices, such as its variables. A sample `in_folds` makes its own.
+    """
 
     raw: Blocks
     model: Model
-    fit: Pipeline | None = None
+    fit: Pipeline
+    in_folds: bool = False
 
     @classmethod
     def of(cls, record: _Fit, function: str) -> Self:
@@ -132,7 +136,7 @@ class Sampler:
         blocks = self.raw.take(rows, rows, counts)
         if (weights := blocks.context.weights) is not None and np.count_nonzero(weights) < 2:
             raise RefitError("too few rows had any weight")
-        sample = Sample(rows, *Pipeline.learn(blocks, self.model, self.fit))
+        sample = Sample(rows, *self.fit.learn_again(blocks, self.model, self.in_folds))
         if not sample.live or sample.pipeline.freedom(len(rows), weights) < 1:
             raise RefitError("no column varied")
         return sample
@@ -147,7 +151,7 @@ class Sampler:
         The rows are along the last axis but one. A variable that is constant in the sample gets 0.
         """
         own = sample.pipeline.varying
-        if self.fit is None or np.array_equal(own, self.fit.varying):
+        if np.array_equal(own, self.fit.varying):
             return values
         every = np.zeros((*values.shape[:-2], len(own), values.shape[-1]), values.dtype)
         every[..., own, :] = values

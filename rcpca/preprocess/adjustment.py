@@ -142,7 +142,9 @@ class Adjustment(Step):
     def of_variables(cls, x: Array, blocks: Blocks, model: Model) -> Self:
         """Learn from x, which has the blocks' rows and variables."""
         schema, has_groups = blocks.schema, blocks.context.groups is not None
-        scaled = schema.by_variable([scale and has_groups for scale, _ in scalings_of(model)])
+        scaled = schema.by_variable(
+            [scale is True and has_groups for scale, _ in scalings_of(model)]
+        )
         of_response = schema.by_variable([name == model.response for name in schema.names])
         in_own_units = scaled & of_response & ~schema.indicators
         return cls._of(x, blocks.context, scaled, schema.indicators, in_own_units)

@@ -77,7 +77,7 @@ class Coordinates:
 
     @classmethod
     def learn(
-        cls, values: Array, weights: Array | None, term: Term, scale: bool, seed: int
+        cls, values: Array, weights: Array | None, term: Term, scale: bool | str, seed: int
     ) -> Self:
         """Learn the axes from a block's rows, or from its given matrix. `settled` must follow."""
         name, rank, is_given = term.kernel, term.option("rank"), term.kernel in GIVEN_KERNELS
@@ -90,6 +90,7 @@ class Coordinates:
             every = shares_of(weights, len(values))
             spreads = np.sqrt(every @ (values - every @ values) ** 2)
             units = 1 / np.where(spreads > 1e-12 * np.abs(values).max(axis=0), spreads, 1.0)
+            units = np.sqrt(units) if scale == "pareto" else units
         positions = _landmarks(len(values), weights, rank, seed)
         weights = None if weights is None else weights[positions]
         if is_given:

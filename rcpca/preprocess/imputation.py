@@ -20,6 +20,7 @@ from rcpca._stored import FLAG, FLOAT, Entry, Maybe, Numbers, Part
 from rcpca.data.blocks import Blocks
 from rcpca.data.schema import Schema
 from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.effects import Averages
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model
 
@@ -71,6 +72,14 @@ class Imputation(Step):
         response_width = 0 if model.response is None else blocks.schema.places[0].stop
         step = replace(cls.of(x, rank, response_width, used), adjustment=adjustment)
         return step, step.apply(blocks)
+
+    @classmethod
+    def by_means(cls, blocks: Blocks, model: Model) -> Self:
+        """Return the step that gives each gap its mean, with any group's and covariates' effect."""
+        x, context = blocks.values, blocks.context
+        adjustment = Adjustment.of_variables(x, blocks, model) if context.adjusts else None
+        means, none = Averages.of(x, context).overall(x), np.zeros((x.shape[1], 0))
+        return cls(means, np.zeros_like(means), none, 1.0, adjustment=adjustment)
 
     def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
         return self.learn(blocks, model, self.rank)

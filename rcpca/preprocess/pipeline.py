@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,17 @@ from rcpca.engine import Data, InMemory, PerBlock, Store
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.kernels import Amounts, Kernels
+from rcpca.preprocess.remaining_gaps import RemainingGaps
 from rcpca.preprocess.scaling import Scaling
 from rcpca.preprocess.step import Step
+from rcpca.preprocess.transforms.step import Transforms
 from rcpca.preprocess.unmeasured import Unmeasured
 from rcpca.spec.model import Model
 
 # Every step, in the order in which they act. A model gets those that it asks for.
 STEPS: list[type[Step]] = [
+    Transforms,
+    RemainingGaps,
     Unmeasured,
     Imputation,
     Amounts,
@@ -37,6 +41,9 @@ STEPS: list[type[Step]] = [
 ]
 
 
+_Learner: TypeAlias = Callable[[Blocks, Model], tuple[Step, Blocks]]
+
+
 def needs_memory(model: Model) -> str | None:
     """Return the first thing in a model whose step needs the blocks as one array."""
     return next(filter(None, (kind.asked_by(model) for kind in STEPS if not kind.streams)), None)
@@ -44,30 +51,43 @@ def needs_memory(model: Model) -> str | None:
 
 @dataclass(frozen=True)
 class Pipeline:
-    """What was learnt from some rows, and where that leaves the blocks' variables."""
+    """What was learnt from some rows, and where that leaves the blocks' variables.
 
-    schema: Schema
+    `encoded` is the schema of the rows that it takes, and `schema` that of the variables which its
+    filters keep.
+    """
+
+    encoded: Schema
     steps: Sequence[Step]
 
     @classmethod
-    def learn(
-        cls, blocks: Blocks, model: Model, like: "Pipeline | None" = None
-    ) -> tuple[Self, Blocks]:
-        """Return the pipeline of a model, and the prepared blocks. Their values are used up.
-
-        A draw learns the steps of the fit that it is `like`.
-        """
+    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Return the pipeline of a model, and the prepared blocks. Their values are used up."""
         kinds = [kind for kind in STEPS if kind.asked_by(model)]
-        learners = [kind.learn for kind in kinds]
-        if like is not None:
-            learners = [step.learn_again for step in like.steps]
-        if not all(kind.is_reversible for kind in kinds):
-            blocks = blocks.keeping_raw()
-        schema, steps = blocks.schema, []
+        is_reversible = all(kind.is_reversible for kind in kinds)
+        return cls._learn([kind.learn for kind in kinds], blocks, model, is_reversible)
+
+    def learn_again(self, blocks: Blocks, model: Model, in_fold: bool) -> tuple[Self, Blocks]:
+        """Return the same for some of its own rows: a fold, or a draw, which keeps its choices."""
+        learners = [step.learn_in_fold if in_fold else step.learn_again for step in self.steps]
+        return self._learn(learners, blocks, model, self.is_reversible)
+
+    @classmethod
+    def _learn(
+        cls, learners: Sequence[_Learner], blocks: Blocks, model: Model, is_reversible: bool
+    ) -> tuple[Self, Blocks]:
+        steps, blocks = [], blocks if is_reversible else blocks.keeping_raw()
         for learn in learners:
             step, blocks = learn(blocks, model)
             steps.append(step)
-        return cls(schema, steps), blocks
+        return cls((blocks if blocks.raw is None else blocks.raw).schema, steps), blocks
+
+    @cached_property
+    def schema(self) -> Schema:
+        schema = self.encoded
+        for step in self.steps:
+            schema = step.schema_after(schema)
+        return schema
 
     def apply(self, blocks: Blocks) -> Blocks:
         """Return any rows, prepared as the training rows were. Their values are used up."""
@@ -84,11 +104,30 @@ class Pipeline:
     def raw(self, prepared: Blocks) -> Blocks:
         """Return training rows as they were encoded, not to be written to."""
         if prepared.raw is not None:
-            return prepared.raw
+            return replace(prepared.raw, rows=prepared.rows)
         if prepared.source is not None:
             return replace(prepared, columns=None, varying=None)
         values = self.undo(prepared.values, prepared.context)
         return Blocks(values, prepared.schema, prepared.rows, prepared.context)
+
+    def transformed(self, raw: Blocks) -> Blocks:
+        """Return a copy of some rows after the transforms alone, as a response is predicted."""
+        return self._of_kinds(Transforms).apply(replace(raw, raw=None).keeping_raw())
+
+    def completed(self, raw: Blocks) -> Blocks:
+        """Return the same with any gaps filled."""
+        return self._of_kinds(Imputation).apply(self.transformed(raw))
+
+    @property
+    def after_transforms(self) -> Self:
+        """The pipeline of rows that are `transformed` already."""
+        return type(self)(self.schema, [s for s in self.steps if not isinstance(s, Transforms)])
+
+    @property
+    def needed(self) -> dict[str, Mask]:
+        """The columns that new rows must have, for each block that can do without some."""
+        steps = (step for step in self.steps if isinstance(step, Transforms))
+        return {name: each for step in steps for name, each in step.needed(self.encoded).items()}
 
     def check(self, prepared: Blocks, model: Model) -> Iterator[str]:
         """Yield the warnings about the training rows, or refuse them."""
@@ -100,7 +139,7 @@ class Pipeline:
         if len(blocks) == len(self.schema.names):
             return self
         steps = [step.of_blocks(self.schema, blocks) for step in self.steps]
-        return type(self)(self.schema.of_blocks(blocks), steps)
+        return type(self)(self.encoded.of_blocks(blocks), steps)
 
     def for_targets(self, with_spreads: bool = True) -> Self:
         """Return the pipeline of the variables as they are predicted, which `undo` takes back."""
@@ -246,6 +285,9 @@ class Pipeline:
             x, constant = InMemory(weighted(x.dense(), weights)), np.sqrt(shares_of(weights, n))
         live = [place for place in self.column_places if place.stop > place.start]
         return Data(x, live, *self.column_sizes, constant, self.freedom(n, weights))
+
+    def _of_kinds(self, kind: type[Step]) -> Self:
+        return replace(self, steps=[step for step in self.steps if isinstance(step, kind)])
 
     @cached_property
     def _are_variables(self) -> Mask:

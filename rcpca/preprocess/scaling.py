@@ -112,10 +112,16 @@ class Scaling(Step):
         within = " within groups" if model.options.groups else ""
         yield "Preprocessing", f"centred{within}"
         with_variables = [name for name in scalings if name not in schema.matrices]
-        if scaled := [name for name in with_variables if scalings[name][0]]:
-            which = "" if scaled == with_variables else f"{listing(scaled)} "
-            yield "Preprocessing", f"{which}scaled to unit variance{within}"
-        else:
+        scaled = [name for name in with_variables if scalings[name][0] is True]
+        pareto = [name for name in with_variables if scalings[name][0] == "pareto"]
+        for chosen, words in (
+            (scaled, f"scaled to unit variance{within}"),
+            (pareto, "Pareto scaled"),
+        ):
+            if chosen:
+                which = "" if chosen == with_variables else f"{listing(chosen)} "
+                yield "Preprocessing", f"{which}{words}"
+        if not scaled and not pareto:
             yield "Preprocessing", "variables not scaled"
         if any(schema.encodings[name].categories for name in scaled):
             yield "Preprocessing", "indicators divided by the root of their level's share"
@@ -208,7 +214,9 @@ def _factors(means: Array, spreads: Array, schema: Schema, model: Model) -> tupl
     factors = (spreads > 0).astype(float)
     if any(scales):  # an indicator goes by its level's share, as in MFA
         sizes = np.where(schema.indicators, np.sqrt(np.abs(means)), spreads)
-        factors = ratio(factors, np.where(schema.by_variable(scales), sizes, 1.0))
+        if "pareto" in scales:
+            sizes = np.where(schema.by_variable([s == "pareto" for s in scales]), sizes**0.5, sizes)
+        factors = ratio(factors, np.where(schema.by_variable(list(map(bool, scales))), sizes, 1.0))
     if set(block_scales) != {"none"} and len(factors):
         widths = np.array(list(schema.widths.values()))
         totals = np.hypot.reduceat(spreads * factors, (widths.cumsum() - widths)[widths > 0])

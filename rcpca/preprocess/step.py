@@ -63,6 +63,14 @@ class Step(ABC):
         """Learn from a draw of the rows, keeping any choice that all draws must share."""
         return self.learn(blocks, model)
 
+    def learn_in_fold(self, blocks: Blocks, model: Model) -> tuple["Step", Blocks]:
+        """Learn from some of the rows afresh, so that nothing of the others can help them."""
+        return self.learn(blocks, model)
+
+    def schema_after(self, schema: Schema) -> Schema:
+        """Return the variables that come out, from those that go in."""
+        return schema
+
     def undo(self, values: Array, context: Context) -> Array:
         """Return values as they were before this step. By default they are predicted as after."""
         return values

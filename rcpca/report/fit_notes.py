@@ -12,6 +12,7 @@ from rcpca.report.document import tiny
 from rcpca.report.preparation import preparation_notes
 from rcpca.spec.model import gives, scalings_of, taus_of, terms_of
 from rcpca.spec.terms import SUPER
+from rcpca.spec.values import quote
 
 
 def notes(record: FitRecord) -> list[str]:
@@ -53,7 +54,7 @@ def _data(record: FitRecord) -> Iterator[str]:
     if column := _coded_classes(record):
         yield (
             f"The response {column} looks like 0 and 1, and is predicted as a number. For classes, "
-            "make it a category: astype('category'), or words in a file."
+            f"make it a category: factor({quote(record.model.blocks[0])}), or astype('category')."
         )
     if (spread := _variance_ratio(record)) > 100:
         yield (

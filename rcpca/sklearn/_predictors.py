@@ -36,7 +36,7 @@ class _Predictor(Estimator):
         sparsity: float | None = None,
         ncomp: int | None = None,
         deflation: str | None = None,
-        scale: bool | None = None,
+        scale: bool | str | None = None,
         block_scale: str | None = None,
         groups: str | None = None,
         adjust: str | Sequence[str] | None = None,

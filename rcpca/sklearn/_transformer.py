@@ -65,7 +65,7 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         tau_super: float | str | None = None,
         ncomp: int | None = None,
         deflation: str | None = None,
-        scale: bool | None = None,
+        scale: bool | str | None = None,
         block_scale: str | None = None,
         na: str | None = None,
         priors: str | None = None,

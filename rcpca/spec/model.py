@@ -13,7 +13,8 @@ from rcpca.spec.catalog import SELF_WEIGHT, Method
 from rcpca.spec.formulas import DesignKind, Formula, NamedLink
 from rcpca.spec.options import BOUNDS, NAMES, NAMING, Options, Setting, read_keyword
 from rcpca.spec.terms import SUPER, Name, Term
-from rcpca.spec.values import Tau, Value, names_in, write
+from rcpca.spec.transforms import Call
+from rcpca.spec.values import Tau, Value, names_in, within_factor, write
 
 
 @dataclass(frozen=True, repr=False)
@@ -167,6 +168,7 @@ def _spelled_out(
     _: int, model: Model, blocks: Sequence[str], by_block: Sequence[tuple[str, str, Value]]
 ) -> Model:
     beside = {name for _, name in named_beside(model)}
+    beside |= {within_factor(name) or name for name in beside - set(blocks)}
     blocks = [name for name in blocks if name not in beside]
     formulas, dotted = design.without_dots(model._formulas, blocks, model._excluded)
     terms = _terms_for(model, formulas, dotted)
@@ -208,6 +210,18 @@ def kernels_of(model: Model) -> dict[str, Term]:
     return {term.name.text: term for term in model._terms if term.kernel and term.name}
 
 
+def transforms_of(model: Model) -> dict[str, tuple[Call, ...]]:
+    """Return the calls of a spelled-out model by their blocks, but for those read as factors."""
+    terms = (term for term in model._terms if term.calls and not term.is_factor)
+    return {term.name.text: term.calls for term in terms if term.name}
+
+
+def changing_gaps(model: Model) -> list[str]:
+    """Return the blocks whose gaps are only known after their transforms."""
+    calls = transforms_of(model).items()
+    return [name for name, own in calls if any(call.declared.changes_gaps for call in own)]
+
+
 def formulas_of(model: Model) -> tuple[Formula, ...]:
     """Return the formulas."""
     return model._formulas
@@ -244,7 +258,7 @@ def taus_of(model: Model) -> list[Tau]:
     return [model.options.tau if term.tau is None else term.tau for term in model._terms]
 
 
-def scalings_of(model: Model) -> list[tuple[bool, str]]:
+def scalings_of(model: Model) -> list[tuple[bool | str, str]]:
     """Return each term's `scale` and `block_scale`: its own, or else the model's."""
     options = model.options
     return [

@@ -10,7 +10,19 @@ from typing import Any
 from rcpca._text import did_you_mean, printable, shorten, show
 from rcpca.errors import Span, SpecError
 from rcpca.spec.catalog import METHODS
-from rcpca.spec.values import Flag, Kind, Names, Number, Tau, Value, Whole, names_in, quote, write
+from rcpca.spec.values import (
+    Flag,
+    Kind,
+    Names,
+    Number,
+    Tau,
+    Value,
+    Whole,
+    names_in,
+    quote,
+    within_factor,
+    write,
+)
 
 _TAU = Number(("auto", "ledoit_wolf"), low=0, high=1)
 
@@ -77,7 +89,11 @@ class Options:
         Kind(("global", "block", "loading", "own", "super")),
         "What is removed before the next component. With ~~ alone the default is block.",
     )
-    scale: bool = _option(False, Flag(), "Give each variable unit variance.")
+    scale: bool | str = _option(
+        False,
+        Flag(("pareto",)),
+        "Give each variable unit variance; pareto divides by the root of its standard deviation.",
+    )
     block_scale: str = _option(
         "none",
         Kind(("none", "inertia", "lambda1")),
@@ -87,7 +103,9 @@ class Options:
         None, Names(), "Centre each group of rows on its own, and with scale=true scale it too."
     )
     adjust: str | tuple[str, ...] | None = _option(
-        None, Names(several=True), "Covariates to regress out of every block first."
+        None,
+        Names(several=True),
+        "Covariates to regress out of every block first. factor(NAME) takes codes as categories.",
     )
     row_weights: str | None = _option(
         None, Names(), "A weight for each row, in every mean, variance and covariance."
@@ -166,9 +184,16 @@ class Setting:
     span: Span | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
+        if self.name == "adjust":
+            return f"adjust={' + '.join(map(_write_covariate, names_in(self.value)))}"
         if self.name in NAMING:
             return f"{self.name}={' + '.join(map(quote, names_in(self.value)))}"
         return f"{self.name}={write(self.value)}"
+
+
+def _write_covariate(name: str) -> str:
+    inner = within_factor(name)
+    return quote(name) if inner is None else f"factor({quote(inner)})"
 
 
 def read_setting(
@@ -180,19 +205,21 @@ def read_setting(
     if name not in _DECLARED | _OF_KERNELS:
         raise SpecError(f"unknown option {show(name)}{did_you_mean(name, NAMES)}", name_span)
     kind: Kind = (_DECLARED | _OF_KERNELS)[name].metadata["kind"]
-    value = kind.read(raw)
-    if value is None:
-        is_word = isinstance(raw, str) and raw[:1].isalpha()
-        ending = did_you_mean(str(raw), kind.words) if is_word else "."
-        if name in NAMING and not (
-            isinstance(raw, str | list) and all(isinstance(v, str) for v in raw)
-        ):
-            ending = (
-                f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
-            )
-        given = shorten(printable(str(raw)[:1000]), 40)
-        raise SpecError(f"{name} must be {kind.describe()}, not {given}{ending}", value_span)
+    value = read_value(name, kind, raw, value_span)
     return Setting(name, value, Span(name_span.text, name_span.start, value_span.end))
+
+
+def read_value(name: str, kind: Kind, raw: object, span: Span) -> Value:
+    """Return the value of an option or an argument, or raise a SpecError that points at it."""
+    if (value := kind.read(raw)) is not None:
+        return value
+    is_word = isinstance(raw, str) and raw[:1].isalpha()
+    ending = did_you_mean(str(raw), kind.words) if is_word else "."
+    are_names = isinstance(raw, str | list) and all(isinstance(v, str) for v in raw)
+    if name in NAMING and not are_names:
+        ending = f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
+    given = shorten(printable(str(raw)[:1000]), 40)
+    raise SpecError(f"{name} must be {kind.describe()}, not {given}{ending}", span)
 
 
 def read_keyword(name: str, raw: object) -> Setting:

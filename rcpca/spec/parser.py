@@ -7,19 +7,33 @@ from typing import Any, NamedTuple
 
 from lark import Lark, Token, Tree, UnexpectedInput
 
-from rcpca._text import did_you_mean, show
+from rcpca._text import did_you_mean, series, show
 from rcpca.errors import Span, SpecError
 from rcpca.spec.formulas import Formula, Partner
 from rcpca.spec.model import Model, build
-from rcpca.spec.options import GIVEN_KERNELS, MODES, NAMING, OF_ANY_TERM, Setting, read_setting
+from rcpca.spec.options import (
+    GIVEN_KERNELS,
+    MODES,
+    NAMING,
+    OF_ANY_TERM,
+    Setting,
+    read_setting,
+    read_value,
+)
 from rcpca.spec.syntax import explain
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
+from rcpca.spec.transforms import MOST_NESTED, TRANSFORMS, Call, check_calls
 from rcpca.spec.values import Number
 
 _MAX_BYTES = 1_000_000
 
 # Link weights multiply covariances, which must stay within the range of floats.
 _WEIGHTS = Number(low=1e-12, high=1e12)
+
+_NAME = r"`(?:[^`]|``)*+`|[^+`\s()]++"
+_NAMED = re.compile(
+    rf"(?:(?P<call>\w++)\(\s*+(?P<inner>{_NAME})\s*+\)|(?P<name>{_NAME}))\s*+(?:\+\s*+|\Z)"
+)
 
 
 def parse(spec: str) -> Model:
@@ -148,7 +162,10 @@ class _Reader:
             return Term(self.name_or_dot(tree.children[0]), span=self.span(tree))
         parts: list[Any] = tree.children if tree.data == "mode_term" else ["", *tree.children]
         mode, block, *written = parts
+        if mode in TRANSFORMS:  # a call with no mode around it
+            mode, block, written = "", tree, []
         given = self.term_options(mode, written)
+        block, calls = self.calls(block)
         name, selections = self.block(block)
         if mode == "R" and "tau" not in given:
             raise SpecError("R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.span(tree))
@@ -159,12 +176,48 @@ class _Reader:
         if mode == "K":
             _check_kernel(given.setdefault("kernel", Setting("kernel", "rbf")), given)
         settings = tuple(given[option] for option in (*MODES["K"], *OF_ANY_TERM) if option in given)
-        return Term(name, tau, selections, self.span(tree), mode == "S", bound, settings)
+        return Term(name, tau, selections, self.span(tree), mode == "S", bound, settings, calls)
+
+    def calls(self, tree: Tree[Any]) -> tuple[Tree[Any], tuple[Call, ...]]:
+        """Return the block within any calls, and those calls, the innermost first."""
+        calls: list[Call] = []
+        while tree.data in ("call", "mode_term"):
+            name, inner, *written = tree.children
+            if len(calls) == MOST_NESTED:
+                raise SpecError(
+                    f"calls may be nested {MOST_NESTED} deep, and this is one more. Use fewer.",
+                    self.span(name),
+                )
+            if name in MODES:
+                raise SpecError(
+                    f"the mode {name}(...) goes once, around any transforms, as in {name}(log(X)).",
+                    self.span(name),
+                )
+            if name not in TRANSFORMS:
+                raise _unknown_transform(str(name), self.span(name))
+            calls.insert(0, Call(str(name), self.arguments(str(name), written), self.span(tree)))
+            tree = inner
+        check_calls(tuple(calls))
+        return tree, tuple(calls)
+
+    def arguments(self, transform: str, written: list[Any]) -> tuple[Setting, ...]:
+        declared, given = TRANSFORMS[transform].arguments, {}
+        for setting in written:
+            token, value = setting.children
+            if (name := str(token)) in given:
+                raise SpecError(f"argument '{name}' is given twice; keep one.", self.span(setting))
+            if name not in declared:
+                raise SpecError(_unknown_argument(transform, name), self.span(token))
+            read = read_value(name, declared[name].kind, str(value), self.span(value))
+            given[name] = Setting(name, read, self.span(setting))
+        return tuple(given[name] for name in declared if name in given)
 
     def term_options(self, mode: Any, written: list[Any]) -> dict[str, Setting]:
         """Check a term's mode, which may be none, and return its options."""
         if mode and mode not in MODES:
             upper = str(mode).upper()
+            if len(upper) > 1:
+                raise _unknown_transform(str(mode), self.span(mode))
             guess = f"; did you mean '{upper}'?" if upper in MODES else "."
             raise SpecError(
                 f"unknown mode {show(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5), "
@@ -222,15 +275,31 @@ class _Reader:
         name, value = tree.children
         raw: object = str(value)
         if name in NAMING:
-            pieces = re.findall(r"(`(?:[^`]|``)*+`|[^+`\s]++)\s*+(?:\+\s*+|\Z)", str(value))
-            if "+".join(pieces) != re.sub(r"(`(?:[^`]|``)*+`)|\s++", r"\1", str(value)):
+            names = self.names(str(name), value)
+            raw = names[0] if len(names) == 1 else names
+        return read_setting(str(name), raw, self.span(name), self.span(value), in_term)
+
+    def names(self, option: str, value: Any) -> list[str]:
+        """Return the names that are joined by +. One in a call of factor keeps that around it."""
+        names, at = [], 0
+        while at < len(value):
+            if not (found := _NAMED.match(value, at)):
                 raise SpecError(
                     "join names with '+', and put backticks around the whole of a name.",
                     self.span(value),
                 )
-            names = list(map(_unquote, pieces))
-            raw = names[0] if len(names) == 1 else names
-        return read_setting(str(name), raw, self.span(name), self.span(value), in_term)
+            if found["call"] and (option, found["call"]) != ("adjust", "factor"):
+                raise SpecError(
+                    f"{option} takes no call of {show(found['call'])}. Give it the name alone; "
+                    "only adjust takes a call, and only factor(NAME).",
+                    self.span(value),
+                )
+            name = _unquote(found["name"] or found["inner"])
+            names.append(f"factor({name})" if found["call"] else name)
+            at = found.end()
+        if str(value).rstrip().endswith("+"):
+            raise SpecError("join names with '+', and end on a name.", self.span(value))
+        return names
 
     def name_or_dot(self, token: Any) -> Name | None:
         return None if token == "." else self.name(token)
@@ -247,6 +316,26 @@ class _Reader:
     def span(self, node: Token | Tree[Any]) -> Span:
         where = node.meta if isinstance(node, Tree) else node
         return Span(self.spec, where.start_pos or 0, where.end_pos or 0)
+
+
+def _unknown_transform(name: str, span: Span) -> SpecError:
+    return SpecError(
+        f"unknown mode or transform {show(name)}{did_you_mean(name, TRANSFORMS)} The modes are "
+        f"{series(list(MODES))}, and the transforms {series(list(TRANSFORMS))}.",
+        span,
+    )
+
+
+def _unknown_argument(transform: str, name: str) -> str:
+    declared = TRANSFORMS[transform].arguments
+    fault = f"{transform} takes no argument {show(name)}"
+    if name in OF_ANY_TERM:
+        return f"{fault}. That is the term's, and goes outside: ({transform}(X), {name}=...)."
+    if owners := [mode for mode, names in MODES.items() if name in names]:
+        return f"{fault}. That is a mode's, as in {owners[0]}({transform}(X), {name}=...)."
+    if not declared:
+        return f"{fault}, nor any other. Write {transform}(X)."
+    return f"{fault}{did_you_mean(name, declared)} It takes {series(list(declared))}."
 
 
 def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:

@@ -13,17 +13,21 @@ from rcpca.errors import DataError, RcpcaError, Span, SpecError
 from rcpca.spec.formulas import Formula, design_kind, response_in
 from rcpca.spec.options import GIVEN_KERNELS, NAMING, Options, Setting
 from rcpca.spec.terms import Term
+from rcpca.spec.transforms import TRANSFORMS
 
 SPARSE, KERNEL = "a sparse block, S(...)", "a kernel block K(...)"
 RESPONSE, LINKS = "a response", "'~~' alone"
 NO_HUB = "'~~' links that do not meet in one block"
-DASK = "Dask input"
+DASK, SCIPY = "Dask input", "a SciPy sparse block"
 
 _ESTIMATE = "tau=auto or ledoit_wolf"
 _ITS_KERNEL = "a kernel in the same block or superblock"
 _KERNEL_PREDICTOR = "a kernel predictor, or a given matrix"
 _WEIGHT = "a link's weight"
 _OTHER_M = "an m other than 1"
+_TRANSFORM, _ITS_MATRIX = "a transform", "a given matrix in the same term"
+_EAGER = tuple(name for name, declared in TRANSFORMS.items() if not declared.is_lazy)
+_FILLING_ZEROS = tuple(name for name, declared in TRANSFORMS.items() if not declared.keeps_zeros)
 
 
 class Refusal(NamedTuple):
@@ -99,6 +103,13 @@ REFUSED = (
     Refusal(
         (_ESTIMATE,), (_ITS_KERNEL, "row_weights"), "Give a number, or choose one with rcpca.tune."
     ),
+    Refusal((_TRANSFORM,), (_ITS_MATRIX,), "Transform the matrix before you pass it."),
+    Refusal(
+        _FILLING_ZEROS,
+        (SCIPY,),
+        "Make the block dense with toarray(), or use a transform that keeps zeros, such as "
+        "log(X, offset=1).",
+    ),
     Refusal(("na=impute",), ("row_weights",), "Use na=drop, or fill the gaps first."),
     Refusal(
         ("certify",),
@@ -157,7 +168,8 @@ REFUSED = (
         (
             *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute"),
             *("bootstrap", "permutation_test", "stability", "tune", "validate", "diagnose"),
-            *("data=True", "a categorical column", "a SciPy sparse block", "rows in another order"),
+            *("completed", *_EAGER),
+            *("data=True", "a categorical column", SCIPY, "rows in another order"),
         ),
         (DASK,),
         "Do without it, or bring the data into memory with compute().",
@@ -207,6 +219,9 @@ def features_in(
             found.setdefault(KERNEL, Feature(KERNEL, term.span))
             if response is None or term.name != response or kernel in GIVEN_KERNELS:
                 found[_KERNEL_PREDICTOR] = found[KERNEL]
+        if term.calls and kernel in GIVEN_KERNELS:
+            found[_TRANSFORM] = Feature(f"{term.calls[0].name}(...)", term.calls[0].span)
+            found[_ITS_MATRIX] = Feature(f"kernel={kernel}")
         if isinstance(tau := options.tau if term.tau is None else term.tau, str):
             _add_estimate(found, Feature(f"tau={tau}", term.span), bool(kernel))
     if isinstance(tau := options.tau_super, str):
@@ -227,6 +242,14 @@ def not_on_dask(what: str) -> RcpcaError:
     """Return the error for something that Dask input cannot have."""
     (refusal,) = (refusal for refusal in REFUSED if DASK in refusal.others)
     return _error(refusal, Feature(what), Feature(DASK))
+
+
+def not_on_scipy(transform: str, block: str) -> RcpcaError:
+    """Return the error for a transform that would fill a sparse matrix's zeros."""
+    (refusal,) = (refusal for refusal in REFUSED if SCIPY in refusal.others)
+    return DataError(
+        f"{transform} is not supported on {SCIPY}, such as {show(block)}. {refusal.remedy}"
+    )
 
 
 def _error(refusal: Refusal, feature: Feature, other: Feature) -> RcpcaError:

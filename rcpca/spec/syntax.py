@@ -53,6 +53,10 @@ def _remedy(found: str, accepted: set[str]) -> str:
         return "Close the backtick; inside a name, write a backtick twice."
     if found in ("'", '"'):
         return "Values take no quotes." if "VALUE" in accepted else "Quote names with backticks."
+    if found in ",)" and "EQUAL" in accepted:
+        return "Give each value its name, as in top(X, n=500) or S(X, keep=20)."
+    if found == "(" and "RPAR" in accepted:
+        return "A transform goes around the whole block, as in log(name = x1 + x2)."
     if found == "=" and "VBAR" in accepted:
         return "Define a block inside a mode, as in A(name = x1 + x2); options follow '|'."
     if found == "~" and "SEMICOLON" in accepted:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from rcpca.errors import Span
 from rcpca.spec.options import Setting
+from rcpca.spec.transforms import Call
 from rcpca.spec.values import Tau, quote
 
 SUPER = "super"
@@ -59,7 +60,7 @@ class Term:
     `name` is None for the dot, and `tau` is None where the term takes the option. A term with
     `selections` defines its block from columns. A `sparse` one is in Mode A, and its `bound` is its
     keep or its sparsity, or None where it takes the option. `settings` are its other options, and
-    for K(...) they start with its kernel.
+    for K(...) they start with its kernel. `calls` are its transforms, the innermost first.
     """
 
     name: Name | None
@@ -69,6 +70,7 @@ class Term:
     sparse: bool = False
     bound: Setting | None = None
     settings: tuple[Setting, ...] = ()
+    calls: tuple[Call, ...] = ()
 
     @property
     def kernel(self) -> str:
@@ -84,6 +86,11 @@ class Term:
             return "S"
         return "" if self.tau is None else mode_of(self.tau)
 
+    @property
+    def is_factor(self) -> bool:
+        """Whether its columns are all read as categories."""
+        return bool(self.calls) and self.calls[-1].name == "factor"
+
     def option(self, name: str) -> Any:
         """Return the value of one of its `settings`, or None."""
         return next((setting.value for setting in self.settings if setting.name == name), None)
@@ -91,7 +98,7 @@ class Term:
     @property
     def is_bare(self) -> bool:
         """Whether it is just a name, which may refer to a term that is spelled out elsewhere."""
-        return self.tau is None and not self.selections and not self.settings
+        return self.tau is None and not (self.selections or self.settings or self.calls)
 
     def with_bound(self, bound: Setting | None) -> Self:
         """Return a sparse term with this bound, and any other term as it is."""
@@ -103,11 +110,13 @@ class Term:
             first, *others = self.selections
             block += f" = {first.columns}"
             block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
+        for call in self.calls:
+            block = call.around(block)
         mode = self.mode
         settings = [each for each in self.settings if each != Setting("kernel", "rbf")]
         if self.bound or (mode in ("R", "K") and self.tau is not None):
             settings.insert(0, self.bound or Setting("tau", self.tau or 0.0))
-        if self.is_bare:
+        if self.is_bare or (self.calls and not mode and not settings):
             return block
         return f"{mode}({', '.join([block, *map(str, settings)])})"
 

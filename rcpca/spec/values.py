@@ -33,17 +33,17 @@ class Kind:
 
 @dataclass(frozen=True)
 class Flag(Kind):
-    """True or false, in the spellings of R and Python."""
+    """True or false, in the spellings of R and Python, and any `words`."""
 
     def read(self, raw: object) -> Value | None:
         if isinstance(raw, bool | np.bool_):
             return bool(raw)
         if isinstance(raw, str) and raw in ("true", "True", "TRUE", "false", "False", "FALSE"):
             return raw.lower() == "true"
-        return None
+        return super().read(raw)
 
     def describe(self) -> str:
-        return "true or false"
+        return series([*self.words, "true", "false"], "or")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +62,8 @@ class Number(Kind):
         return number if inside else None
 
     def describe(self) -> str:
+        if self.low == -math.inf:
+            return "a number"
         if self.strict and self.high == math.inf:
             limits = f"above {self.low:g}"
         elif self.strict:
@@ -126,6 +128,15 @@ def names_in(value: Value | None) -> tuple[str, ...]:
     if value is None:
         return ()
     return value if isinstance(value, tuple) else (str(value),)
+
+
+def within_factor(name: str) -> str | None:
+    """Return the name within a covariate "factor(NAME)"; else None.
+
+    If the data has a column of that very name, as R may write one, the covariate is that column.
+    """
+    found = re.fullmatch(r"factor\((.+)\)", name, re.DOTALL)
+    return found[1] if found else None
 
 
 def write(value: Value) -> str:

@@ -18,7 +18,16 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import rcpca
 from tests.helpers import assert_mentions, assert_same_scores, simulate
-from tests.stored_fits import FITS, FIXTURES, FOLDER, STUDIES, TABLES, VIEWS, as_json, tables_of
+from tests.stored_fits import (
+    EVERY,
+    FITS,
+    FIXTURES,
+    FOLDER,
+    TABLES,
+    VIEWS,
+    as_json,
+    tables_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|na=drop left out)")
 
@@ -40,15 +49,15 @@ def assert_same_fit(loaded, result, new_data):
 def test_every_table_of_a_result_is_compared_here():
     others = {"scores", "weights", "loadings", "history", "model", "summary", "transform"}
     others |= {"selected", "coefficients", "intercepts", "vip", "predict", "predict_proba"}
-    others |= {"partial_scores", "group_loadings", "group_explained_variance"}
+    others |= {"partial_scores", "group_loadings", "group_explained_variance", "completed"}
     assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *VIEWS, *others}
 
 
-@pytest.mark.parametrize("name", FITS | STUDIES)
+@pytest.mark.parametrize("name", EVERY)
 @pytest.mark.parametrize("with_data", [False, True])
 @pytest.mark.filterwarnings("ignore:.*kernel")
 def test_a_loaded_fit_is_the_fit(name, with_data, reloaded):
-    spec, make, _ = (FITS | STUDIES)[name]
+    spec, make, _ = EVERY[name]
     result = rcpca.fit(spec, make())
     assert_same_fit(reloaded(reloaded(result, with_data), with_data), result, make())
 
@@ -72,7 +81,7 @@ OUTDATED = ["format-1/context", "format-1/distances-with-data"] + [
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_stored_files_open_whole(path):
-    _, make, with_data = (FITS | STUDIES)[path.stem]
+    _, make, with_data = EVERY[path.stem]
     loaded = rcpca.load(path)
     expected = json.loads(path.with_suffix(".json").read_text())
     name, new_data = f"{path.parent.name}/{path.stem}", make()

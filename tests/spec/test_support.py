@@ -12,6 +12,7 @@ import scipy.sparse
 import rcpca
 from rcpca.sklearn import RCPCA
 from rcpca.spec import support
+from rcpca.spec.transforms import TRANSFORMS
 from tests.helpers import simulate
 
 OPTIONS = {
@@ -30,6 +31,8 @@ FIRST_TERMS = {
     support.KERNEL: "K(X1)",
     "keep": "S(X1)",
     "a link's weight": "2*X1",
+    "a transform": "K(sqrt(X1), kernel=distance)",
+    **{name: f"{name}(X1)" for name in TRANSFORMS},
     "a kernel in the same block or superblock": "K(X1)",
     "a kernel predictor, or a given matrix": "K(X1)",
 }
@@ -47,6 +50,7 @@ CALLS = {
     "stability": rcpca.stability,
     "coefficients": lambda result: result.coefficients,
     "vip": lambda result: result.vip,
+    "completed": lambda result: result.completed,
     'resample="shuffle"': lambda result: rcpca.permutation_test(result, resample="shuffle"),
     'unit="blocks"': lambda result: rcpca.bootstrap(result, unit="blocks"),
     "data=True": lambda result: rcpca.save(result, "fit.rcpca", data=True),
@@ -59,10 +63,11 @@ def data_for(pair):
     data |= {"row_weights": pd.Series([1, 2] * 15)}
     if "a categorical column" in pair:
         data["X3"] = pd.DataFrame({"kind": ["a", "b"] * 15})
-    if "a SciPy sparse block" in pair:
-        data["X3"] = scipy.sparse.csr_array(data["X3"])
+    if support.SCIPY in pair:
+        data["X1"] = scipy.sparse.csr_array(data["X1"])
     if support.DASK in pair:
-        data["X2"] = da.from_array(data["X2"], (10, 3))
+        block = "X2" if support.SCIPY in pair else "X1"
+        data[block] = da.from_array(data[block], (10, 3))
     if "rows in another order" in pair:
         dd = pytest.importorskip("dask.dataframe")
         data |= simulate(sizes=(3, 3, 3))

@@ -1,6 +1,7 @@
 """The superblock as Dask arrays. This module is imported only once Dask input has been seen."""
 
-from collections.abc import Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,18 @@ def as_dask(raw: Any) -> Any:
     """Return a block as a float64 Dask array."""
     array = raw if isinstance(raw, da.Array) else da.from_array(raw, name=False)
     return array.astype(np.float64)
+
+
+def by_rows(array: Any, function: Callable[[Array, pd.Index], Array], rows: pd.Index) -> Any:
+    """Return what a function makes of each chunk of whole rows and their labels, lazily."""
+    if len(array.chunks[1]) > 1:
+        array = array.rechunk({0: "auto", 1: -1})
+    starts = np.cumsum([0, *array.chunks[0]])
+
+    def of_chunk(chunk: Array, block_id: tuple[int, int]) -> Array:
+        return function(np.array(chunk), rows[starts[block_id[0]] : starts[block_id[0] + 1]])
+
+    return array.map_blocks(of_chunk, meta=np.empty((0, 0)), name=f"transform-{uuid.uuid4().hex}")
 
 
 def moments(arrays: Sequence[Any]) -> list[Moments]:

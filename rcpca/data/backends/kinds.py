@@ -1,11 +1,14 @@
 """Which kind of array some values are, and the questions whose answer depends on that."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rcpca._text import show
 from rcpca.data.containers import library_of
 from rcpca.errors import RcpcaError
-from rcpca.spec.support import not_on_dask
+from rcpca.spec.support import not_on_dask, not_on_scipy
+from rcpca.spec.transforms import Call
 
 
 def kind_of(values: object) -> str | None:
@@ -29,6 +32,15 @@ def refuse_if_lazy(values: object, what: str) -> None:
     """Refuse `what`, which is among the things that Dask input cannot have."""
     if is_lazy(values):
         raise not_on_dask(what)
+
+
+def check_transforms(block: str, values: object, calls: Sequence[Call]) -> None:
+    """Refuse a transform under which a block could not stay lazy, or sparse."""
+    for call in calls:
+        if is_lazy(values) and not call.declared.is_lazy:
+            raise not_on_dask(f"{call.name}(...)")
+        if kind_of(values) == "sparse" and not call.keeps_zeros:
+            raise not_on_scipy(call.around("..."), block)
 
 
 def categorical_on_dask(block: str, column: object) -> RcpcaError:

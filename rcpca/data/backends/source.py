@@ -1,6 +1,6 @@
 """Blocks that stay as they came, and are read again whenever they are needed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,17 +8,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import ROUNDING, Array, Positions
+from rcpca._linalg import ROUNDING, Array, Positions, dense
 from rcpca._stored import Numbers
 from rcpca._text import show
 from rcpca.data.backends import tiled
-from rcpca.data.backends.kinds import is_lazy, kind_of
+from rcpca.data.backends.kinds import check_transforms, is_lazy, kind_of
 from rcpca.data.backends.tiled import Moments, Piece
 from rcpca.data.containers import UserTable
 from rcpca.data.copies import check_copy
 from rcpca.data.schema import Schema
 from rcpca.engine import Projection, Store
 from rcpca.errors import DataError
+from rcpca.spec.model import Model, transforms_of
 from rcpca.spec.support import not_on_dask
 from rcpca.spec.terms import SUPER
 
@@ -38,11 +39,20 @@ def computed_with_labels(table: UserTable, name: str) -> UserTable:
     return replace(table, values=table.values.compute()) if is_lazy(table.values) else table
 
 
-def stay_as_they_are(tables: Mapping[str, UserTable], dense_for: str | None, na: str) -> bool:
+def stay_as_they_are(tables: Mapping[str, UserTable], dense_for: str | None, model: Model) -> bool:
     """Whether the tables become a Source. What needs them `dense_for` it gets that, if it can."""
     kinds = {kind_of(table.values) for table in tables.values()}
     if kinds == {None}:
         return False
+    na, transforms = model.options.na, transforms_of(model)
+    lazy = next((table.values for table in tables.values() if is_lazy(table.values)), None)
+    for name in transforms.keys() & tables.keys():  # beside a block of Dask's, all become so
+        values, calls = tables[name].values, transforms[name]
+        check_transforms(name, values if lazy is None else lazy, calls)
+        stays = kind_of(values) == "sparse" or lazy is not None
+        makes_gaps = any(call.name == "missing" for call in calls)
+        if makes_gaps or (kind_of(values) == "memmap" and not stays):
+            dense_for = dense_for or f"{calls[0].name}(...)"
     if "Dask" in kinds and (dense_for or na != "error"):
         raise not_on_dask(dense_for or f"na={na}")
     if dense_for:
@@ -85,6 +95,35 @@ class Source:
 
             copies = list(map(as_dask, copies))
         return cls(copies, schema, labels)
+
+    def at_hand(self, name: str) -> Any:
+        """Return a copy of a block's variables; of lazy ones, no rows."""
+        array = self.arrays[self.schema.names.index(name)]
+        return np.empty((0, array.shape[1])) if is_lazy(array) else array.copy()
+
+    def by_rows(
+        self,
+        functions: Mapping[str, Callable[[Any, pd.Index], Any]],
+        rows: pd.Index,
+        schema: Schema,
+    ) -> Self:
+        """Return the source with this schema, which some blocks get from a function of their rows.
+
+        That takes any rows, which it may write over, and their labels.
+        """
+        arrays = list(self.arrays)
+        for b, name in enumerate(schema.names):
+            if name in functions and is_lazy(arrays[b]):
+                from rcpca.data.backends.dask_store import by_rows
+
+                arrays[b] = by_rows(arrays[b], functions[name], rows)
+            elif name in functions:
+                arrays[b] = functions[name](arrays[b].copy(), rows)
+        return replace(self, arrays=arrays, schema=schema)
+
+    def dense(self) -> Array:
+        """Return all the variables as one new array."""
+        return np.hstack([dense(array) for array in self.arrays], dtype=np.float64)
 
     @cached_property
     def moments(self) -> list[Moments]:
@@ -187,11 +226,14 @@ class Source:
         purpose = f"{function} on sparse or memmap input"
         check_copy(self.arrays[0].shape[0], self.schema.widths, purpose)
 
-    def written(self) -> list[Any]:
-        """Return the arrays for a stored fit, in which a sparse block stays sparse."""
+    def check_can_be_stored(self) -> None:
+        """Refuse to store what is lazy, or has changed."""
         if is_lazy(self.arrays[0]):
             raise not_on_dask("Saving with data=True")
         self.check_unchanged("saving with data=True")
+
+    def written(self) -> list[Any]:
+        """Return the arrays for a stored fit, in which a sparse block stays sparse."""
         return [
             {"values": a.data, "columns": a.indices, "starts": a.indptr}
             if kind_of(a) == "sparse"

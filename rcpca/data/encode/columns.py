@@ -18,7 +18,7 @@ from rcpca.data.containers import UserTable, floats_of
 from rcpca.errors import DataError
 from rcpca.files import spellings
 
-_AS_CATEGORY = "If they are levels of a category, use astype('category'), or write them as words."
+_AS_CATEGORY = "If they are levels of a category, use astype('category'), or factor(...) in a spec."
 _LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas, --id in the command."
 
 # The one level of a column that could hold text, and is empty. Any new value is read as this.
@@ -31,13 +31,15 @@ class Cells:
 
     A categorical column holds positions in its entry of `categories`. One that the fit did not see
     is -1, and `unseen` has the error to raise for that column if such a row is kept. `holes` counts
-    each row's missing cells, if there are any.
+    each row's missing cells, if there are any. It `has_later_gaps` if there are others, which `na`
+    deals with after the block's transforms.
     """
 
     values: Any
     categories: dict[int, list[object]] = field(default_factory=dict)
     unseen: dict[int, DataError] = field(default_factory=dict)
     holes: Positions | None = None
+    has_later_gaps: bool = False
 
     def about_unseen_levels(self, allowed: bool) -> list[str]:
         """Refuse a level that the fit did not see; or if that is `allowed`, return a warning."""

@@ -16,7 +16,8 @@ from rcpca.data.encode.columns import NO_VALUE, Cells, read_cells
 from rcpca.data.rows import Gaps, Rows
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError
-from rcpca.spec.model import Model
+from rcpca.spec.model import Model, changing_gaps
+from rcpca.spec.values import quote
 
 
 def aligned_cells(
@@ -24,7 +25,13 @@ def aligned_cells(
 ) -> Cells:
     """Read a block, by the `known` encoding of a fit, and put its rows at these `positions`."""
     cells = read_cells(name, table, None if known is None else known.categories)
-    holes = _holes(name, table, cells.values, model, training=known is None)
+    holes, missing = None, _missing(name, table, cells.values, model)
+    if missing is not None:
+        if name in changing_gaps(model):  # only a row that lacks the block is sure to lack it still
+            missing = missing & missing.all(axis=1, keepdims=True)
+            cells = replace(cells, has_later_gaps=True)
+        _check_gaps(name, table, missing, model, training=known is None)
+        holes = missing.sum(axis=1) if missing.any() else None
     if positions is None:
         return cells if holes is None else replace(cells, holes=holes)
     refuse_if_lazy(cells.values, f"Matching rows that differ from block to block ({show(name)})")
@@ -45,10 +52,7 @@ def apply_na(
     for where, lacking in never_filled.items():
         if lacking.any():
             kept &= ~lacking
-            warnings.append(
-                f"na={na} left out {count(int(lacking.sum()), 'row')} with a gap {where}, which is "
-                f"never imputed: {listing(labels[lacking])}."
-            )
+            warnings.append(never_imputed(na, where, labels[lacking]))
     holes = {name: each.holes * kept for name, each in cells.items() if each.holes is not None}
     gaps = None
     if counts := {name: int(found.sum()) for name, found in holes.items() if found.any()}:
@@ -57,11 +61,8 @@ def apply_na(
         width = sum(each.values.shape[1] for each in cells.values())
         if na == "drop":
             kept &= in_each_row == 0
-        elif len(empty := labels[in_each_row == width]):
-            raise DataError(
-                f"no block has any value for the row {listing(empty)}, so there is nothing to "
-                "impute from. Remove such rows."
-            )
+        else:
+            check_no_empty_row(labels[in_each_row == width])
     if kept.all():
         return replace(rows, gaps=gaps)
     left_out = pd.Series(~kept, labels)
@@ -76,14 +77,39 @@ def kept_rows(cells: Cells, kept: Mask, training: bool) -> Cells:
             given = ~np.isnan(values[:, j])
             used, values[given, j] = np.unique(values[given, j], return_inverse=True)
             categories[j] = [levels[int(k)] for k in used] or [NO_VALUE]
-    return Cells(values, categories, cells.unseen)
+    return replace(cells, values=values, categories=categories, holes=None)
 
 
-def _holes(
-    name: str, table: UserTable, values: Any, model: Model, training: bool
-) -> Positions | None:
-    """Return the number of missing cells in each row; refuse them if `na` does, and infinities."""
-    na = model.options.na
+def about_missing(name: str, rows: pd.Index, columns: pd.Index, missing: Mask) -> str:
+    """Return the message that refuses a block's gaps."""
+    block = quote(name)
+    return (
+        f"{_first(name, rows, columns, missing)} is missing (NaN){_more(missing)}.\nFill it in, or "
+        "use na=drop to keep the complete rows, or na=impute to estimate the missing cells. For "
+        f"values below a limit of detection, write censored({block}); "
+        f"prevalent({block}, share=0.8) leaves out the emptiest columns."
+    )
+
+
+def never_imputed(na: str, where: str, rows: pd.Index) -> str:
+    """Return the warning of rows that are left out whatever `na` says."""
+    return (
+        f"na={na} left out {count(len(rows), 'row')} with a gap {where}, which is never imputed: "
+        f"{listing(rows)}."
+    )
+
+
+def check_no_empty_row(empty: pd.Index) -> None:
+    """Refuse any rows that have no value at all."""
+    if len(empty):
+        raise DataError(
+            f"no block has any value for the row {listing(empty)}, so there is nothing to impute "
+            "from. Remove such rows."
+        )
+
+
+def _missing(name: str, table: UserTable, values: Any, model: Model) -> Mask | None:
+    """Return which cells are missing, if any is, or refuse an infinite one."""
     # Dask input is checked when its means are taken, to save a pass.
     if is_lazy(values) or values.dtype.kind != "f":
         return None
@@ -91,41 +117,45 @@ def _holes(
         finite = np.isfinite(values @ np.ones(values.shape[1], values.dtype))
     if finite.all():
         return None
-    if is_streamed(values) and na == "error":  # too large to copy: take the first bad row
+    rows, na = table.rows, model.options.na
+    is_refused = is_streamed(values) and na == "error" and name not in changing_gaps(model)
+    if is_refused:  # too large to copy: take the first bad row
         first = slice(finite.argmin(), finite.argmin() + 1)
-        table, values = replace(table, rows=table.rows[first]), values[first]
+        rows, values = rows[first], values[first]
     elif is_streamed(values):
-        check_copy(len(table.rows), {name: len(table.columns)}, f"na={na}")
+        check_copy(len(rows), {name: len(table.columns)}, f"na={na}")
     values = dense(values)
     if (infinite := np.isinf(values)).any():
         raise DataError(
-            f"{_first(name, table, infinite)} is infinite{_more(infinite)}. Replace it with a "
-            "number or NaN; a logarithm of 0 or a division by 0 is the usual cause."
+            f"{_first(name, rows, table.columns, infinite)} is infinite{_more(infinite)}. Replace "
+            "it with a number or NaN; a logarithm of 0 or a division by 0 is the usual cause."
         )
     missing = np.isnan(values)
-    empty = table.columns[missing.all(axis=0)]
+    if is_refused and missing.any():
+        raise DataError(about_missing(name, rows, table.columns, missing))
+    return np.asarray(missing) if missing.any() else None
+
+
+def _check_gaps(name: str, table: UserTable, missing: Mask, model: Model, training: bool) -> None:
+    """Refuse an empty column that cannot be set aside, and any gap if `na` does."""
+    na, empty = model.options.na, table.columns[np.flatnonzero(missing.all(axis=0))]
     is_set_aside = na == "impute" and name != model.response and not missing.all()
     if training and len(missing) > 1 and len(empty) and not is_set_aside:
         raise DataError(
             f"block {show(name)}, column {listing(empty)} has no value, from row "
-            f"{show(table.rows[0])} on. Leave it out; if it holds a workbook's formulas, open and "
-            "save the workbook so that they are calculated."
+            f"{show(table.rows[0])} on. Leave it out, as prevalent({quote(name)}) does; if it "
+            "holds a workbook's formulas, open and save the workbook so that they are calculated."
         )
     if na == "error" and missing.any():
-        message = (
-            f"{_first(name, table, missing)} is missing (NaN){_more(missing)}.\nFill it in, or use "
-            "na=drop to keep the complete rows, or na=impute to estimate the missing cells."
-        )
+        message = about_missing(name, table.rows, table.columns, missing)
         if not training and missing.all(axis=1).any():
             message += " Rows that lack a whole block can be predicted in a call of their own."
         raise DataError(message)
-    return np.asarray(missing.sum(axis=1)) if missing.any() else None
 
 
-def _first(name: str, table: UserTable, mask: Mask) -> str:
+def _first(name: str, rows: pd.Index, columns: pd.Index, mask: Mask) -> str:
     i, j = np.unravel_index(mask.argmax(), mask.shape)
-    row, column = table.rows[int(i)], table.columns[int(j)]
-    return f"block {show(name)}, column {show(column)}, row {show(row)}"
+    return f"block {show(name)}, column {show(columns[int(j)])}, row {show(rows[int(i)])}"
 
 
 def _more(mask: Mask) -> str:

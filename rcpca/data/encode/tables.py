@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask
+from rcpca._linalg import Array
 from rcpca._text import count, listing, show
 from rcpca.data import limits
 from rcpca.data.align.tables import align, positions_beside
@@ -45,7 +45,7 @@ def encode(
     `dense_for` names anything that needs them as one array. With `allow_unseen`, a level that the
     fit did not see gives a warning in place of an error.
     """
-    streams = stay_as_they_are(selected.blocks, dense_for, model.options.na)
+    streams = stay_as_they_are(selected.blocks, dense_for, model)
     tables = with_fixed_rows(selected.blocks)
     if known is None:
         limits.check_tables(tables, model, streams)
@@ -73,14 +73,17 @@ def encode(
         rows.warnings.extend(selected.doubts)
 
     rows = replace(rows, groups=context.groups, weights=context.weights)
-    if streams and len(rows):
+    has_later_gaps = any(each.has_later_gaps for each in cells.values())
+    if streams and len(rows) and not has_later_gaps:
         arrays = [_as_it_came(cells[name], schema.encodings[name]) for name in tables]
         source = Source.of(arrays, schema, [table.rows for table in tables.values()])
         return Blocks(np.empty((len(rows), 0)), schema, rows, context, source=source)
     values, gaps = _side_by_side(cells, schema, len(rows)), None
-    if rows.gaps is not None and model.options.na == "impute":
+    if has_later_gaps or (rows.gaps is not None and model.options.na == "impute"):
         gaps = np.isnan(values)
-        rows = replace(rows, observed=_observed(gaps, schema))
+        rows = replace(
+            rows, observed=schema.observed(gaps) if model.options.na == "impute" else None
+        )
     apart = {name: matrix[positions[name]] for name, matrix in given.items()}
     return Blocks(values, schema, rows, context, gaps, apart)
 
@@ -179,10 +182,3 @@ def _side_by_side(cells: Mapping[str, Cells], schema: Schema, n: int) -> Array:
         if encoding.width:
             encoding.write(cells[name].values, x[:, place])
     return x
-
-
-def _observed(gaps: Mask, schema: Schema) -> Mask | None:
-    observed = np.column_stack(
-        [2 * gaps[:, p].sum(axis=1) < max(p.stop - p.start, 1) for p in schema.places]
-    )
-    return None if observed.all() else observed

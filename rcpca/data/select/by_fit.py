@@ -1,7 +1,7 @@
 """Finding a fit's blocks and their columns in new data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import chain
@@ -9,12 +9,13 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import slices
+from rcpca._linalg import Mask, slices
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data.backends.kinds import is_streamed
 from rcpca.data.containers import Tables, UserData, UserTable, as_table, as_user_data
 from rcpca.data.schema import Encoding, Schema
 from rcpca.data.select.by_spec import column_called
+from rcpca.data.select.factors import as_categories
 from rcpca.data.select.respelling import known_names, with_known_levels, with_known_names
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of
@@ -25,14 +26,22 @@ class NewData:
     """New data, and what the fit knows of each block.
 
     `wanted` are the blocks to be read together: the predictors, less any that is to be predicted.
+    `needed` has the columns that new rows must have, for a block of which a filter drops others.
     """
 
-    def __init__(self, data: object, model: Model, schema: Schema, wanted: Sequence[str]) -> None:
+    def __init__(
+        self,
+        data: object,
+        model: Model,
+        schema: Schema,
+        wanted: Sequence[str],
+        needed: Mapping[str, Mask],
+    ) -> None:
         self.encodings, self.response, self.wanted = schema.inputs, model.response, wanted
         self.groups, self.schema = model.options.groups, schema
-        pairs = zip(model.blocks, terms_of(model), strict=True)
-        self.defined = {name for name, term in pairs if term.selections}
-        self.beside_names = {name for _, name in named_beside(model)}
+        self.terms, self.needed = dict(zip(model.blocks, terms_of(model), strict=True)), needed
+        self.defined = {name for name, term in self.terms.items() if term.selections}
+        self.beside_names = {*(name for _, name in named_beside(model)), *schema.covariates}
         self.is_list = isinstance(data, list | tuple)
         self.user_data = as_user_data(_one_row(data) if isinstance(data, pd.Series) else data)
         flat = self.user_data.flat
@@ -226,7 +235,9 @@ class NewData:
         table = max(self._sources(name), key=lambda table: len(wanted.intersection(table.names)))
         # A defined block may have reordered its columns.
         in_order = not table.has_columns and not self.user_data.flat and name not in self.defined
-        return _columns_of(name, table, self.encodings[name], in_order)
+        table = _columns_of(name, table, self.encodings[name], in_order, self.needed.get(name))
+        term = self.terms[name]
+        return as_categories(name, table, term.calls) if term.is_factor else table
 
     def _clash(self, names: Sequence[str]) -> tuple[str, str, str] | None:
         """Return two blocks and a column of both, which one flat table could not tell apart."""
@@ -254,9 +265,18 @@ def _is_empty(table: UserTable) -> bool:
     return all(np.asarray(pd.isna(part)).all() for part in (first, table.values))
 
 
-def _columns_of(name: str, table: UserTable, encoding: Encoding, in_order: bool) -> UserTable:
-    find = _by_position if in_order else _by_name
-    return with_known_levels(find(name, table, encoding.columns), encoding.categories)
+def _columns_of(
+    name: str, table: UserTable, encoding: Encoding, in_order: bool, needed: Mask | None = None
+) -> UserTable:
+    columns = encoding.columns
+    if in_order:
+        table = _by_position(name, table, columns)
+    elif needed is None or set(map(str, columns)) <= set(table.names):
+        table = _by_name(name, table, columns)
+    else:  # a column that is not needed is not looked at, so any other can stand in for it
+        table = _by_name(name, table, columns[needed])
+        table = replace(table.take((needed.cumsum() - 1).clip(0).tolist()), columns=columns)
+    return with_known_levels(table, encoding.categories)
 
 
 def _by_position(name: str, table: UserTable, columns: pd.Index) -> UserTable:

@@ -14,12 +14,13 @@ from pandas.api.types import infer_dtype
 from rcpca._text import listing, shorten, show
 from rcpca.data.backends.kinds import is_streamed
 from rcpca.data.containers import Tables, UserData, UserTable
+from rcpca.data.select.factors import as_categories
 from rcpca.data.select.long_tables import long_hint
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import Model, excluded_from, named_beside, spell_out, terms_of
 from rcpca.spec.syntax import suggest
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote, within_factor
 
 
 def check_names(model: Model, user_data: UserData) -> None:
@@ -57,12 +58,29 @@ def select(model: Model, user_data: UserData) -> tuple[Model, Tables]:
             tables[block] = _response_column(term.name or Name(block), user_data)
     if spelled.response is not None:
         _check_response_is_apart(spelled, tables)
-        tables[spelled.response] = _with_booleans_as_levels(tables[spelled.response])
-    beside = {
-        (setting.name, name): apart_from(tables, name, user_data, setting.name, setting.span)
-        for setting, name in named_beside(spelled)
-    }
+    beside = _beside(spelled, tables, user_data)
+    for block, term in zip(spelled.blocks, terms_of(spelled), strict=True):
+        if term.is_factor:
+            tables[block] = as_categories(block, tables[block], term.calls)
+        elif block == spelled.response:
+            tables[block] = _with_booleans_as_levels(tables[block])
     return spelled, Tables(tables, beside)
+
+
+def _beside(
+    model: Model, tables: Mapping[str, UserTable], user_data: UserData
+) -> dict[tuple[str, str], UserTable]:
+    """Return the groups, the covariates and the weights, by their option and their name."""
+    beside = {}
+    for setting, written in named_beside(model):
+        name = within_factor(written) if setting.name == "adjust" else None
+        if name is None or written in user_data.blocks or column_called(written, user_data):
+            name = written
+        if (setting.name, name) in beside or (name != written and name == model.options.groups):
+            raise SpecError(f"{show(name)} is taken out twice; keep one.", setting.span)
+        table = apart_from(tables, name, user_data, setting.name, setting.span)
+        beside[setting.name, name] = table if name == written else as_categories(name, table)
+    return beside
 
 
 def apart_from(

@@ -104,7 +104,9 @@ def diagnose(
         description = f"{len(new):,} new; {description}"
         basis = Limits(values, level, empirical, reference, True, description)
         x, rows, messages = new.values, new.labels, new.rows.warnings
-        moved = None if new.context.adjusts else pipeline.scaling.moved(pipeline.raw(new))
+        moved = None
+        if not new.context.adjusts:
+            moved = pipeline.scaling.moved(pipeline.transformed(pipeline.raw(new)))
         if moved is not None and new.gaps is not None:
             moved &= ~new.gaps[:, ~pipeline.varying]
         statistics = monitor.statistics(x)

@@ -103,6 +103,7 @@ class CrossValidation:
 
         raw = encode(tables, model, dense_for=function)
         pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
+        raw = pipeline.raw(prepared)
         checks = (*raw.rows.warnings, *pipeline.check(prepared, model), *nearly_empty(prepared))
         for message in checks:
             warn(message, DataWarning)
@@ -116,7 +117,8 @@ class CrossValidation:
             together = _group_codes(groups, user_data, tables.blocks, raw.rows)
         elif raw.context.groups is not None:  # so that every refit sees every group
             strata = crossed(raw.context.groups, strata)
-        return cls(asked, Sampler(raw, model), grid, widths, score, strata, together)
+        sampler = Sampler(raw, model, pipeline, in_folds=True)
+        return cls(asked, sampler, grid, widths, score, strata, together)
 
     def splits(
         self, cv: int, repeats: int, seed: int, rows: Positions | None = None
@@ -240,7 +242,7 @@ def in_order(splits: list[Split], by_fold: Sequence[Array]) -> list[Array]:
 
 def _score(raw: Blocks, pipeline: Pipeline, model: Model, grid: Grid) -> Score:
     if model.response is not None:
-        observed = raw.values[:, raw.schema.places[0]]
+        observed = pipeline.of_blocks([0]).transformed(raw.of_blocks([0])).values
         return score_of_response(Target(pipeline.of_blocks([0])), observed, model)
     most = max(each.options.ncomp for each in grid.spelled)
     require_memory(

@@ -148,7 +148,7 @@ class PredictionError(OfPredictions):
     @property
     def _is_standardised(self) -> bool:
         encoding, (scale, _) = self.target.encoding, scalings_of(self.model)[0]
-        return encoding.width > 1 and (scale or bool(encoding.categories))
+        return encoding.width > 1 and (scale is True or bool(encoding.categories))
 
 
 class OfClasses(OfPredictions):
@@ -161,7 +161,9 @@ class OfClasses(OfPredictions):
     def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
         target, places = self.target, self.target.encoding.places
         columns = [
-            self.of_column(outcomes[:, places[j]], target.classes(self.observed, j), shares)
+            self.of_column(
+                outcomes[:, places[j]], target.encoding.classes(self.observed, j), shares
+            )
             for j in target.encoding.categories
             if target.scaling.varying[places[j]].any()
         ]

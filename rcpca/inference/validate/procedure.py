@@ -71,7 +71,8 @@ class Procedure:
         model = self.validation.grid.spelled[candidate]
         if only is not None:
             model, widths = with_predictors(model, only), [widths[b] for b in (0, *only)]
-            sampler = Sampler(sampler.raw.of_blocks([0, *only]), model)
+            raw, pipeline = sampler.raw.of_blocks([0, *only]), sampler.fit.of_blocks([0, *only])
+            sampler = Sampler(raw, model, pipeline, in_folds=True)
         sample, held_out = sample_and_held_out(sampler, fold)
         refit = sample.fit_anew(model, widths, fewer_will_do=only is not None)
         predictor = sample.predictor(model, refit)

@@ -80,8 +80,8 @@ class Validation(Summarised):
         positions = np.tile(np.arange(len(first.observed)), len(splits))
         labels, values = validation.sampler.raw.labels[positions], np.vstack(expected)
         observed, encoding = first.observed[positions], target.encoding
-        self.predictions = target.table(values, labels)
-        self.observed = target.table(observed, labels)
+        self.predictions = target.encoding.table(values, labels)
+        self.observed = target.encoding.table(observed, labels)
         self._confusions = [target.confusion(observed, values, j) for j in encoding.categories]
         self.probabilities: pd.DataFrame | None = None
         self.confusion: pd.DataFrame | None = None

@@ -20,7 +20,9 @@ def data_of(record: FitRecord) -> dict[str, Any]:
     """Return the entry for a fit's rows. Blocks that stayed as they came are stored so."""
     training = record.training_for("saving with data=True")
     if training.source is not None:
-        return {"blocks": training.source.written()}
+        training.source.check_can_be_stored()
+        raw = training if training.raw is None else training.raw
+        return {"blocks": (raw.source or training.source).written()}
     raw = record.pipeline.raw(training)
     return {
         "values": _VALUES.write(raw.values),
@@ -31,15 +33,13 @@ def data_of(record: FitRecord) -> dict[str, Any]:
 
 def training_in(stored: dict[str, Any], pipeline: Pipeline, rows: Rows, sizes: Sizes) -> Blocks:
     """Return the prepared rows."""
-    schema = pipeline.schema
+    schema = pipeline.encoded
     if "blocks" in stored:
         source = Source.read(stored["blocks"], schema, len(rows))
         blocks = Blocks(np.empty((len(rows), 0)), schema, rows, Context(), source=source)
     else:
-        values, matrices = (
-            _VALUES.read(stored["values"], sizes),
-            _MATRICES.read(stored["matrices"], sizes),
-        )
+        values = _VALUES.read(stored["values"], sizes | {"J": schema.places[-1].stop})
+        matrices = _MATRICES.read(stored["matrices"], sizes)
         context = Context(rows.groups, _COVARIATES.read(stored["covariates"], sizes), rows.weights)
         gaps = np.isnan(values)
         blocks = Blocks(values, schema, rows, context, gaps if gaps.any() else None, matrices)

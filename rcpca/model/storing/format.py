@@ -221,7 +221,7 @@ def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
         "spec": {"asked": str(record.asked), "fitted": str(record.model)},
         "taus": np.array([*settings.taus, settings.tau_super], dtype=float),
         "gap": settings.gap,
-        "schema": _SCHEMA.write(record.schema),
+        "schema": _SCHEMA.write(record.pipeline.encoded),
         "steps": [[step.name, _part(type(step)).write(step)] for step in record.pipeline.steps],
         "projection": _PROJECTION.write(record.fitted.projection),
         "rows": _ROWS.write(record.rows),
@@ -251,9 +251,10 @@ def _record(document: dict[str, Any]) -> FitRecord:
     sizes: Sizes = {"B": blocks, "B+1": blocks + 1, "H": ncomp, "BH": blocks * ncomp}
     sizes |= {"n": document["measures"]["scores"].shape[1], "links": len(links_of(model))}
     schema = _SCHEMA.read(document["schema"], sizes)
-    sizes["J"], sizes["G"] = schema.places[-1].stop, len(schema.groups or [None])
+    sizes["G"] = len(schema.groups or [None])
     sizes["q"] = sum(each.width for each in schema.covariates.values())
-    pipeline = Pipeline(schema, _steps(document["steps"], model, sizes))
+    pipeline = Pipeline(schema, _steps(document["steps"], model, schema, sizes))
+    schema = pipeline.schema
     sizes["V"], sizes["varying places"] = pipeline.n_varying, pipeline.varying_places
     sizes["column places"] = pipeline.column_places
     fitted = FittedModel(model, pipeline, _PROJECTION.read(document["projection"], sizes))
@@ -281,11 +282,15 @@ def _part(kind: type[Step]) -> Part:
     return Part(kind, kind.stored)
 
 
-def _steps(stored: Sequence[Any], model: Model, sizes: Sizes) -> list[Step]:
+def _steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Sizes) -> list[Step]:
     kinds = [kind for kind in STEPS if kind.asked_by(model)]
     if [name for name, _ in stored] != list(map(attrgetter("name"), kinds)):
         raise ValueError("the steps are not those of the model")
-    return [_part(kind).read(each, sizes) for kind, (_, each) in zip(kinds, stored, strict=True)]
+    steps = []
+    for kind, (_, each) in zip(kinds, stored, strict=True):
+        steps.append(_part(kind).read(each, sizes | {"J": schema.places[-1].stop}))
+        schema = steps[-1].schema_after(schema)
+    return steps
 
 
 def _check_across(record: FitRecord) -> None:
@@ -323,7 +328,7 @@ def _fits_its_block(temperature: Temperature, schema: Schema) -> bool:
 
 def _try_a_row(pipeline: Pipeline, n: int) -> None:
     """Each step must take what the one before it gives."""
-    schema = pipeline.schema
+    schema = pipeline.encoded
     q = sum(each.width for each in schema.covariates.values())
     context = Context(
         np.zeros(1, np.intp) if schema.groups else None, np.ones((1, q)) if q else None
