@@ -14,7 +14,7 @@ _MOST_GROUPS = 12
 def preparation_facts(record: FitRecord) -> dict[str, str]:
     """Return the lines in which the steps describe themselves, by their headings."""
     rows, pipeline = record.rows, record.pipeline
-    phrases: dict[str, list[str]] = {"Preprocessing": [], "Rows": []}
+    phrases: dict[str, list[str]] = {"Transforms": [], "Preprocessing": [], "Rows": []}
     for step in pipeline.steps:
         for heading, phrase in step.describe(record.schema, record.model):
             phrases.setdefault(heading, []).append(phrase)
@@ -24,8 +24,8 @@ def preparation_facts(record: FitRecord) -> dict[str, str]:
     if record.schema.groups or record.schema.covariates:
         freedom = pipeline.freedom(len(rows), rows.weights)
         phrases["Rows"].append(f"{freedom:,} degrees of freedom left")
-    lines = {"Preprocessing": ", ".join(phrases.pop("Preprocessing"))}
-    return lines | {heading: "; ".join(each) for heading, each in phrases.items() if each}
+    phrases["Preprocessing"] = [", ".join(phrases["Preprocessing"])]
+    return {heading: "; ".join(each) for heading, each in phrases.items() if each}
 
 
 def preparation_notes(record: FitRecord) -> Iterator[str]:
