@@ -124,7 +124,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
             raise
         raise DataError(f"{error}\n{hint}") from None
     settings = settings_for(model, pipeline.varying_widths, training.store, pipeline.column_places)
-    record = _solve(asked, model, pipeline, training, settings)
+    record = _solved_record(asked, model, pipeline, training, settings)
     record.rows.warnings.extend(screen(record, tables.blocks))
     if hint is not None:
         record.rows.warnings.append(hint)
@@ -168,7 +168,7 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     settings = replace(record.settings, gap=fraction("gap", gap))
     training = record.training_for("certify")
     training.unchanged("certify")
-    return _result(_solve(record.asked, record.model, record.pipeline, training, settings))
+    return _result(_solved_record(record.asked, record.model, record.pipeline, training, settings))
 
 
 @contextmanager
@@ -192,7 +192,7 @@ def _needing_memory(model: Model) -> str | None:
     return needs[0] if needs else needs_memory(model)
 
 
-def _solve(
+def _solved_record(
     asked: Model, model: Model, pipeline: Pipeline, training: Blocks, settings: Settings
 ) -> FitRecord:
     try:
@@ -205,7 +205,7 @@ def _solve(
             override(model, {"ncomp": error.most}),
             replace(settings, ncomp=error.most),
         )
-        return _solve(asked, model, pipeline, training, settings)
+        return _solved_record(asked, model, pipeline, training, settings)
     except TooManyComponentsError as error:
         raise _too_many(error.most, settings) from None
     solution, projection, known = solved.solution, solved.projection, {}
@@ -215,7 +215,7 @@ def _solve(
         known["scores"] = solved.scores
     fitted, rows = FittedModel(model, pipeline, projection), training.rows
     record = FitRecord(
-        asked, fitted, settings, solution, rows, training, known, solved.blocks, solved.stand_in
+        asked, fitted, settings, solution, rows, training, known, solved.blocks, solved.factor_rows
     )
     if training.source is not None:
         record.keep_apart_from(training.source)

@@ -410,9 +410,9 @@ class Result:
         else:
             tables = found.all_wanted(" To do without it, pass partial=True.")
         new = _warned(fitted.prepare(tables))
-        scores = self._lazy_scores(new) or self._by_row(
-            self._record.scores_of(new, partial), new.schema.names, new.labels
-        )
+        if (scores := self._lazy_scores(new)) is None:
+            values = self._record.scores_of(new, partial)
+            scores = self._by_row(values, new.schema.names, new.labels)
         if (observed := _response_in(fitted, found, new)) is None:
             return scores
         own = _frame(fitted.response_scores(observed, new), new.labels)
@@ -518,10 +518,10 @@ class Result:
         rows = rows.copy()
         return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
 
-    def _lazy_scores(self, prepared: Blocks) -> dict[str, pd.DataFrame]:
-        """Return the scores of Dask input, not yet computed; for any other input, nothing."""
-        if prepared.source is None:
-            return {}
+    def _lazy_scores(self, prepared: Blocks) -> dict[str, pd.DataFrame] | None:
+        """Return the scores of Dask input, not yet computed; for any other input, None."""
+        if prepared.source is None or prepared.source.is_quick_to_read:
+            return None
         places = list(self._record.pipeline.places_in(prepared).values())
         projection = self._record.projection_for(prepared)
         return prepared.source.lazy_scores(

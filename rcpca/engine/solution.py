@@ -47,7 +47,7 @@ class Solution:
 class Solved(NamedTuple):
     """A solution, its map from rows to scores, and the rows' part.
 
-    Tall data has no `scores`. It has a `stand_in`: a few rows whose sums of products are its
+    Tall data has no `scores`. It has a `factor_rows`: a few rows whose sums of products are its
     covariances.
     """
 
@@ -55,7 +55,7 @@ class Solved(NamedTuple):
     projection: Projection
     scores: PerBlock | None
     blocks: ReducedBlocks
-    stand_in: Array | None
+    factor_rows: Array | None
 
 
 def solve(data: Data, settings: Settings) -> Solved:

@@ -44,7 +44,7 @@ class FittedModel:
         return Covariances.of(x, places, self.yields, consensus, targets, divisor)
 
     def others_than(self, block: int | None) -> list[int]:
-        """Return the predictors from which a block could be predicted."""
+        """Return the predictors from which a block could be predicted; for None, all of them."""
         if not (others := [b for b in self.predictors if b != block]):
             raise DataError(
                 f"the fit has no other block to predict {show(self.model.blocks[block or 0])} "
@@ -90,9 +90,9 @@ class FittedModel:
 
     def response_scores(self, observed: Array, new: Blocks) -> Array:
         """Return the scores of the response, from its `observed` variables."""
-        known = np.flatnonzero(~np.isnan(observed).any(axis=1))
+        whole = np.flatnonzero(~np.isnan(observed).any(axis=1))
         pipeline = self.pipeline.of_blocks([0]).after_transforms
-        response = Blocks(observed, pipeline.schema, new.rows, new.context).take(known, known)
+        response = Blocks(observed, pipeline.schema, new.rows, new.context).take(whole, whole)
         scores = np.full((len(observed), self.model.options.ncomp), np.nan)
-        scores[known] = pipeline.apply(response).store.times(self.projection.direct.blocks[0])
+        scores[whole] = pipeline.apply(response).store.times(self.projection.direct.blocks[0])
         return scores

@@ -68,7 +68,7 @@ class FitRecord:
     training : the prepared rows; None in a fit that was saved without its data.
     known : the measures that were stored, or have been worked out so far.
     reduced : the blocks as the engine had them; None in a fit that was loaded.
-    stand_in : for tall data, a few rows whose sums of products are its covariances.
+    factor_rows : for tall data, a few rows whose sums of products are its covariances.
     """
 
     asked: Model
@@ -79,7 +79,7 @@ class FitRecord:
     training: Blocks | None
     known: dict[str, Any]
     reduced: ReducedBlocks | None = None
-    stand_in: Array | None = None
+    factor_rows: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -237,7 +237,7 @@ class FitRecord:
     def block_axes(self) -> BlockAxes:
         """The blocks' own principal components."""
         x, y = self._covariant_consensus("partial_axes")
-        divisor = len(y) if self.stand_in is None else 1
+        divisor = len(y) if self.factor_rows is None else 1
         return block_axes(self.fitted, x, y, self.pipeline.column_sizes[0] ** 2 * divisor)
 
     @_measure
@@ -321,15 +321,15 @@ class FitRecord:
 
     def _covariant_rows(self, function: str) -> tuple[Store, int]:
         """Return the fewest rows whose sums of products, over a divisor, are the covariances."""
-        if self.stand_in is not None:
-            return InMemory(self.stand_in), 1
+        if self.factor_rows is not None:
+            return InMemory(self.factor_rows), 1
         return self.training_for(function).weighted(function), len(self.rows)
 
     def _covariant_consensus(self, function: str) -> tuple[Store, Array]:
         x, _ = self._covariant_rows(function)
-        if self.stand_in is None:
+        if self.factor_rows is None:
             return x, weighted(self.scores.consensus, self.rows.weights)
-        return x, self.stand_in @ self.fitted.projection.direct.consensus
+        return x, self.factor_rows @ self.fitted.projection.direct.consensus
 
 
 def component_names(number: int) -> list[str]:

@@ -171,11 +171,11 @@ def _by_chance(n: float) -> float:
 def _is_ruled_out(record: FitRecord) -> bool:
     """Whether the columns' extremes show that no row can, which saves a pass over Dask data."""
     source = record.training.source if record.training else None
-    if "scores" in record.known or record.stand_in is None or source is None:
+    if "scores" in record.known or record.factor_rows is None or source is None:
         return False
     if (peaks := source.peaks) is None:
         return False
     scaling, weights = record.pipeline.scaling, record.fitted.projection.direct.consensus
     reach = (peaks * scaling.factors)[scaling.varying] @ np.abs(weights)
-    variances = np.sum((record.stand_in @ weights) ** 2, axis=0)
+    variances = np.sum((record.factor_rows @ weights) ** 2, axis=0)
     return bool(np.all(reach**2 <= len(record.rows) * variances / 2))

@@ -30,6 +30,13 @@ _MAX_BYTES = 1_000_000
 # Link weights multiply covariances, which must stay within the range of floats.
 _WEIGHTS = Number(low=1e-12, high=1e12)
 
+_AS_IN_R = {
+    "log1p": "log(X, offset=1)",
+    "scale": "(X, scale=true)",
+    "pareto": "(X, scale=pareto)",
+    "as.factor": "factor(X)",
+}
+
 _NAME = r"`(?:[^`]|``)*+`|[^+`\s()]++"
 _NAMED = re.compile(
     rf"(?:(?P<call>\w++)\(\s*+(?P<inner>{_NAME})\s*+\)|(?P<name>{_NAME}))\s*+(?:\+\s*+|\Z)"
@@ -319,6 +326,8 @@ class _Reader:
 
 
 def _unknown_transform(name: str, span: Span) -> SpecError:
+    if name in _AS_IN_R:
+        return SpecError(f"there is no transform {show(name)}. Write {_AS_IN_R[name]}.", span)
     return SpecError(
         f"unknown mode or transform {show(name)}{did_you_mean(name, TRANSFORMS)} The modes are "
         f"{series(list(MODES))}, and the transforms {series(list(TRANSFORMS))}.",

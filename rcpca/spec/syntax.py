@@ -42,8 +42,11 @@ def explain(spec: str, error: UnexpectedInput) -> SpecError:
     start = error.pos_in_stream or 0
     word = re.compile(r"[\w.]+|`[^`]*`|.", re.DOTALL).match(spec, start)
     found = word.group() if word else ""
+    remedy = _remedy(found, accepted)
+    if "RPAR" in accepted and re.compile(r"\+\s*[\d.]+\s*\)").match(spec, start):
+        remedy = "To add a number before a logarithm, write log(X, offset=1)."
     return SpecError(
-        f"unexpected {show(found)}: expected {expected}. {_remedy(found, accepted)}",
+        f"unexpected {show(found)}: expected {expected}. {remedy}",
         Span(spec, start, start + len(found)),
     )
 

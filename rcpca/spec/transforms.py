@@ -135,6 +135,12 @@ def check_calls(calls: tuple[Call, ...]) -> None:
     for call in calls:
         if call.name == "savgol":
             window, order, deriv = map(call.argument, ("window", "order", "deriv"))
+            if window % 2 == 0:
+                raise SpecError(
+                    "savgol needs an odd window, since an even one moves a spectrum by half a "
+                    f"step. Use window={window + 1}.",
+                    call.span,
+                )
             if not deriv <= order < window:
                 raise SpecError(
                     f"savgol needs deriv <= order < window, and has deriv={deriv}, order={order} "

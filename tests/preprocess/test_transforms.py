@@ -217,7 +217,11 @@ def test_pareto_divides_by_the_root_of_the_standard_deviation(options):
 @pytest.mark.parametrize(
     ("call", "cell", "words"),
     [
-        ("log(X)", 0, ["column 'v1_11', row 'r2' is 0", "log(X, offset=1)", "missing(X, value=0)"]),
+        (
+            "log(X)",
+            0,
+            ["column 'v1_11', row 'r2' is 0", "log(X, offset=1)", "missing(..., value=0)"],
+        ),
         ("clr(cpm(X))", 0, ["after cpm, block 'X'", "clr(cpm(X), offset=1)"]),
         ("log2(X, offset=1)", -9, ["is -9", "with offset=1", "log2(missing(X, value=-9))"]),
         ("sqrt(X)", -9, ["column 'v1_11', row 'r2' is -9", "sqrt(missing(X, value=-9))"]),
@@ -251,6 +255,9 @@ def test_rows_and_blocks_that_cannot_be_taken():
     assert "no value in the column 'e'" in refusal(
         {"X": flat.assign(e=np.nan)}, "super ~ censored(X)"
     )
+    assert "missing(" not in refusal(data, "super ~ sqrt(snv(X))")
+    flat.iloc[4] = np.nan
+    assert "row 'r4', which no transform fills" in refusal({"X": flat}, "super ~ censored(X)")
     result = rcpca.fit("super ~ median_ratio(X)", data)
-    with pytest.raises(rcpca.DataError, match="row 'r0' is above 0 in none"):
+    with pytest.raises(rcpca.DataError, match="row 'r0' is above 0 in none.* a new fit"):
         result.transform({"X": 0 * flat[:1]})

@@ -199,9 +199,7 @@ class Source:
         rows: pd.Index,
         components: Sequence[str],
     ) -> dict[str, Any]:
-        """Return the scores of its store x as Dask frames; for other input than Dask's, nothing."""
-        if not x.is_lazy:
-            return {}
+        """Return the scores of its store x as Dask frames. It must be lazy."""
         from rcpca.data.backends.dask_store import lazy_frame
 
         scores = projection.scores(x, places, lazy=True)

@@ -19,6 +19,9 @@ from rcpca.errors import DataError
 from rcpca.spec.model import Model, changing_gaps
 from rcpca.spec.values import quote
 
+# What follows a remedy that is given for new rows.
+NEEDS_A_FIT = " Any change to the spec takes a new fit."
+
 
 def aligned_cells(
     name: str, table: UserTable, positions: Positions | None, known: Encoding | None, model: Model
@@ -148,6 +151,14 @@ def _check_gaps(name: str, table: UserTable, missing: Mask, model: Model, traini
         )
     if na == "error" and missing.any():
         message = about_missing(name, table.rows, table.columns, missing)
+        if name in changing_gaps(model):
+            rows = listing(table.rows[np.flatnonzero(missing.any(axis=1))])
+            message = (
+                f"block {show(name)} has no value in the row {rows}, which no transform fills. Use "
+                "na=drop to leave such rows out, or na=impute to estimate them."
+            )
+        if not training:
+            message += NEEDS_A_FIT
         if not training and missing.all(axis=1).any():
             message += " Rows that lack a whole block can be predicted in a call of their own."
         raise DataError(message)

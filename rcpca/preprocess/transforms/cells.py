@@ -28,14 +28,13 @@ class Log(Transform):
         row, column = first_cell(x, cells_of(x) + offset <= 0)
         if least == 0:
             remedy = (
-                f"For counts, add an offset: {name}(X, offset=1). If 0 means not detected, write "
-                f"{name}(censored(missing(X, value=0)))."
+                f"For counts, add an offset: {name}(X, offset=1). If 0 means not detected, put "
+                "missing(..., value=0) around the block, and censored(...) around that."
             )
         else:
             remedy = (
                 f"If the values are logarithms already, leave {name} out. Else give it an offset "
-                f"above {-least:g}; or for a code of a gap, write "
-                f"{name}(missing(X, value={least:g}))."
+                f"above {-least:g}.{_if_a_code(name, least)}"
             )
         fault = f"is {x[row, column]:g}, which has no logarithm"
         if offset:
@@ -78,11 +77,17 @@ def refuse_negative(x: Any, call: Call) -> None:
         row, column = first_cell(x, cells_of(x) < 0)
         raise UnfitValueError(
             f"is {x[row, column]:g}, and {call.name} takes nothing below 0",
-            f"Give it the amounts themselves; or for a code of a gap, write "
-            f"{call.name}(missing(X, value={least:g})).",
+            f"Give it the amounts themselves.{_if_a_code(call.name, least)}",
             row,
             column,
         )
+
+
+def _if_a_code(name: str, value: float) -> str:
+    """Return the remedy for a code such as -999. A value that was worked out has more digits."""
+    if float(f"{value:g}") != value:
+        return ""
+    return f" If that stands for a gap, write {name}(missing(X, value={value:g}))."
 
 
 def _least(cells: Array) -> float:

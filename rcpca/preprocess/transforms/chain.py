@@ -13,6 +13,7 @@ from rcpca._linalg import Array, Mask
 from rcpca._stored import FLOAT, TEXT, Converted, Each, Keyed, Numbers, Part
 from rcpca._text import listing, show
 from rcpca.data.context import shares_of
+from rcpca.data.encode.gaps import NEEDS_A_FIT
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError
 from rcpca.preprocess.transforms import cells, compositions, filters, spectra
@@ -90,7 +91,7 @@ class Chain:
             block.values[:, ~needed] = np.nan
         calls = [transform.call for transform in self.transforms]
         for k, transform in enumerate(self.transforms):
-            with _naming_the_place(block, calls[:k]):
+            with _naming_the_place(block, calls[:k], NEEDS_A_FIT):
                 block = _after(transform, block)
         return block
 
@@ -141,7 +142,7 @@ def _after(transform: Transform, block: Block) -> Block:
 
 
 @contextmanager
-def _naming_the_place(block: Block, before: Sequence[Call]) -> Iterator[None]:
+def _naming_the_place(block: Block, before: Sequence[Call], ending: str = "") -> Iterator[None]:
     try:
         yield
     except UnfitValueError as error:
@@ -154,7 +155,7 @@ def _naming_the_place(block: Block, before: Sequence[Call]) -> Iterator[None]:
             written = call.around(written)
         after = f"after {before[-1].name}, " if before else ""
         remedy = re.sub(r"(?<=\()X\b", lambda _: written, error.remedy)
-        raise DataError(f"{after}{place} {error.fault}. {remedy}") from None
+        raise DataError(f"{after}{place} {error.fault}. {remedy}{ending}") from None
 
 
 def _transform(call: Call, learnt: Array) -> Transform:

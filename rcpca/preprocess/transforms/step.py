@@ -113,6 +113,11 @@ class Transforms(Step):
             yield "Transforms", f"{count(others, 'more block')} by others"
 
     def notes(self, model: Model) -> Iterator[str]:
+        if model.options.na not in ("error", "drop") and (along := self._reading_whole_rows()):
+            yield (
+                f"The transforms of {listing(along)} go by the cells that a row has, and gaps are "
+                "filled afterwards. So a gap in a large variable moves the rest of its row."
+            )
         if model.response is not None and self.chains:
             yield (
                 "Coefficients are those of the transformed variables, and the response is "
@@ -123,6 +128,10 @@ class Transforms(Step):
         """Return which columns new rows must have, for each block that can do without some."""
         needed = {name: c.needed(schema.encodings[name].columns) for name, c in self.chains.items()}
         return {name: columns for name, columns in needed.items() if not columns.all()}
+
+    def _reading_whole_rows(self) -> list[str]:
+        chains = self.chains.items()
+        return [name for name, chain in chains if any(t.reads_whole_rows for t in chain.transforms)]
 
     def _as_blocks(self, blocks: Blocks, values: Array) -> Blocks:
         calls = (each.call.name for chain in self.chains.values() for each in chain.transforms)
