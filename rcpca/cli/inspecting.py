@@ -12,7 +12,8 @@ from rcpca.cli.console import put
 from rcpca.cli.files import read_inputs
 from rcpca.cli.inputs import Inputs
 from rcpca.cli.remedies import offering_remedies
-from rcpca.cli.selecting import encoded, select_from
+from rcpca.cli.selecting import Selection, encoded, select_from
+from rcpca.data.align.meeting import strangers
 from rcpca.data.select.long_tables import long_hint
 from rcpca.errors import DataError, RcpcaError
 from rcpca.files.names import is_symmetric
@@ -50,14 +51,19 @@ def _inputs(arguments: argparse.Namespace, attempt: Attempt) -> Inputs:
 
 
 def _rehearse(arguments: argparse.Namespace, trial: Attempt) -> None:
-    inputs = _inputs(arguments, trial)
-    encoded(select_from(inputs, arguments, f"{_formula(inputs)} | na=impute"))
+    encoded(_selected(_inputs(arguments, trial), arguments))
+
+
+def _selected(inputs: Inputs, arguments: argparse.Namespace) -> Selection:
+    """Take all the blocks. They may lack a few rows, but must be about the same individuals."""
+    names = (inputs.blocks.keys() & inputs.tables.keys()) - inputs.asides.keys()
+    na = "error" if strangers({name: inputs.tables[name] for name in names}) else "impute"
+    return select_from(inputs, arguments, f"{_formula(inputs)} | {_OPTIONS}, na={na}")
 
 
 def _screened(inputs: Inputs, arguments: argparse.Namespace) -> tuple[str, list[str]]:
     """Return a spec that the data allows, and the warnings that a fit of it would give first."""
-    formula = _formula(inputs)
-    selection = select_from(inputs, arguments, f"{formula} | {_OPTIONS}, na=impute")
+    selection = _selected(inputs, arguments)
     blocks = encoded(selection)
     warnings = screen_blocks(blocks, selection.model)
     if hint := long_hint(selection.data):
@@ -67,7 +73,7 @@ def _screened(inputs: Inputs, arguments: argparse.Namespace) -> tuple[str, list[
         options.append("ncomp=2")
     if blocks.gaps is not None:
         options.append("na=impute")
-    return f"{formula} | {', '.join(options)}", warnings
+    return f"{_formula(inputs)} | {', '.join(options)}", warnings
 
 
 def _formula(inputs: Inputs) -> str:
@@ -104,10 +110,6 @@ def _document(inputs: Inputs, warnings: list[str]) -> Document:
 
 
 def _facts(inputs: Inputs) -> Iterator[tuple[str, str]]:
-    for source, table in inputs.attempt.tables.items():
-        yield from (
-            ("Metadata" if source.is_metadata else "Read", n) for n in table.frame.attrs["notes"]
-        )
     if inputs.meeting:
         yield "Rows", inputs.meeting
     if inputs.metadata is not None:

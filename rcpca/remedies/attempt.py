@@ -24,6 +24,9 @@ Load = Callable[[Hints], Sheet]
 # A trial reads so much of a table, but at least a few rows.
 _BYTES, _CELLS, _ROWS = 400_000, 50_000, 8
 
+# Of a table that was read in full, it keeps so many rows.
+_KNOWN_ROWS = 30_000
+
 # Beside tables of more cells than this, the files are not kept in memory during the fit.
 _LARGE = 5_000_000
 
@@ -123,6 +126,12 @@ class Attempt:
         self.known[key] = reading
         return reading.table
 
+    def shortened(self) -> "Attempt":
+        """Return the same with only the first rows of any long table."""
+        readings = {source: _shortened(each) for source, each in self.readings.items()}
+        known = {key: readings[key[0]] for key in self.known}
+        return replace(self, known=known, readings=readings)
+
     def stopped_by(self, error: Exception) -> None:
         """Note the error. That of a sheet is raised only later, once the sheet is used."""
         if any(error is reading.error for reading in self.readings.values()):
@@ -180,16 +189,25 @@ class Attempt:
 
     def _doubt(self, name: str, lead: str, tables: Mapping[str, Table], is_allowed: bool) -> None:
         message = meeting.apart(name, tables[name], lead, tables[lead])
+        are_labelled = is_labelled(tables[lead]) and is_labelled(tables[name])
         if is_allowed and not self.is_trial:
-            warn(f"Most of {message} Check that those are the same individuals.", DataWarning)
+            if are_labelled:  # of row numbers, the alignment warns
+                warn(f"Most of {message} Check that those are the same individuals.", DataWarning)
             return
         ours, theirs = tables[lead].frame.index, tables[name].frame.index
-        if is_labelled(tables[lead]) and is_labelled(tables[name]):
+        if are_labelled:
             try:
                 check_spelling(lead, name, ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)])
             except DataError as error:
                 message += f" The {error}"
         raise DataError(message)
+
+
+def _shortened(reading: Reading) -> Reading:
+    if (table := reading.table) is None or len(table.frame) <= _KNOWN_ROWS:
+        return reading
+    frame, metadata = table.frame[:_KNOWN_ROWS], table.metadata[:_KNOWN_ROWS]
+    return replace(reading, table=replace(table, frame=frame, metadata=metadata), is_cut=True)
 
 
 def _why_aside(reading: Reading, main: Mapping[Source, Table]) -> str:

@@ -19,8 +19,8 @@ from rcpca.remedies.changes import Change, changes_after, leaving_sheets_out
 # Reads as the user asked but for a change, and raises whatever stops that.
 Run = Callable[[Change, Attempt], object]
 
-# No trial starts after so many seconds of work.
-_SECONDS = 2.5
+# After so many seconds of work no trial starts, unless there have been fewer than these.
+_SECONDS, _LEAST_TRIALS = 2.0, 3
 
 # A remedy has at most so many steps; so many trials are built upon, and so many are offered.
 _STEPS, _WIDTH, _OFFERS = 4, 4, 3
@@ -61,7 +61,8 @@ class _Search:
     """The trials after one failed attempt."""
 
     def __init__(self, failed: Attempt, run: Run) -> None:
-        self.failed, self.run, self.deadline = failed, run, time.process_time() + _SECONDS
+        self.failed, self.short, self.run = failed, failed.shortened(), run
+        self.deadline, self.trials = time.process_time() + _SECONDS, 0
 
     def remedies(self, error: str) -> list[_Trial]:
         """Return the best trials that read all the tables, then any that drop sheets or labels."""
@@ -71,8 +72,8 @@ class _Search:
             unchanged = self._try({}, Attempt(True, self.failed.opened))
             if unchanged.error[:50] != error[:50]:
                 return []
-        start = _Trial({}, self.failed)
-        fewer = self._each(leaving_sheets_out(self.failed) if stage < Stage.ALIGNING else (), start)
+        start = _Trial({}, self.short)
+        fewer = self._each(leaving_sheets_out(self.short) if stage < Stage.ALIGNING else (), start)
         fewer = [trial for trial in fewer if trial.attempt.stage > Stage.MEETING]
         trials = self._explore(start)
         best = max(trial.attempt.stage for trial in (start, *trials))
@@ -81,7 +82,10 @@ class _Search:
         if best is Stage.MEETING:
             unmatched = [t for t in (start, *trials) if t.attempt.stage is Stage.MEETING]
             last = self._by_position(unmatched[:_WIDTH])
-        return [*_distinct([] if last else offers)[:_OFFERS], *fewer[:_OFFERS], *last]
+            offers = [] if last else offers
+        elif stage is Stage.MEETING and all(map(_are_all_turned, offers)):
+            last = self._by_position([start])  # they may have the same variables, as assessors do
+        return [*_distinct(offers)[:_OFFERS], *fewer[:_OFFERS], *last]
 
     def _explore(self, start: _Trial) -> list[_Trial]:
         """Try each change, and if none is enough, go on from those that made headway."""
@@ -101,7 +105,8 @@ class _Search:
     def _by_position(self, trials: list[_Trial]) -> list[_Trial]:
         for earlier in trials:
             step = {next(iter(earlier.attempt.readings)): {"by_position": True}}
-            trial = self._try(_merged(earlier.change, step))
+            whole = Attempt(True, self.failed.opened, self.failed.known)  # for the numbers of rows
+            trial = self._try(_merged(earlier.change, step), whole)
             if trial.attempt.stage > Stage.ALIGNING:
                 return [trial]
         return []
@@ -109,7 +114,7 @@ class _Search:
     def _each(self, steps: Iterable[Change], earlier: _Trial) -> list[_Trial]:
         trials, tried = [], []
         for step in steps:
-            if time.process_time() > self.deadline:
+            if time.process_time() > self.deadline and self.trials >= _LEAST_TRIALS:
                 break
             repeats = any(step[s].keys() & earlier.change.get(s, {}).keys() for s in step)
             if not repeats and step not in tried:
@@ -118,7 +123,8 @@ class _Search:
         return list(filter(_is_plausible, trials))
 
     def _try(self, change: Change, attempt: Attempt | None = None) -> _Trial:
-        attempt = attempt or Attempt(True, self.failed.opened, self.failed.known)
+        attempt = attempt or Attempt(True, self.short.opened, self.short.known)
+        self.trials += 1
         try:
             self.run(change, attempt)
         except RcpcaError as error:
@@ -158,8 +164,21 @@ def _is_plausible(trial: _Trial) -> bool:
     headed = (source for source, keywords in trial.change.items() if "header_row" in keywords)
     if any(_is_headed_by_data(trial.attempt.readings.get(source)) for source in headed):
         return False
-    are_all_turned = len(tables) > 1 and all("transpose" in trial.change.get(s, {}) for s in tables)
-    return not (are_all_turned and all(are_invented(t.frame.index) for t in tables.values()))
+    changed = (tables[source] for source in trial.change if source in tables)
+    if any(_is_one_column_of_text(table.frame) and not is_labelled(table) for table in changed):
+        return False  # its lines were not cut into cells
+    return not (
+        _are_all_turned(trial) and all(are_invented(t.frame.index) for t in tables.values())
+    )
+
+
+def _are_all_turned(trial: _Trial) -> bool:
+    sources = trial.attempt.tables
+    return len(sources) > 1 and all("transpose" in trial.change.get(s, {}) for s in sources)
+
+
+def _is_one_column_of_text(frame: pd.DataFrame) -> bool:
+    return frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "O"
 
 
 def _is_headed_by_data(reading: Reading | None) -> bool:

@@ -303,3 +303,15 @@ def test_inspect_shows_the_blocks_also_if_they_do_not_meet(run):
         True,
         "--for b.csv --transpose",
     )
+
+
+def test_labels_that_count_from_0_meet_in_any_order(run):
+    a, m = (x.set_axis(list(range(12))).rename_axis("id") for x in (A, ARM))
+    status, _, err = run(f'fit "super ~ ." {save(a=a)} --metadata {save(m=m[::-1])} --by arm')
+    assert (status, "matched 12 rows" in err) == (0, True)
+
+
+def test_inspect_advises_no_filling_of_unrelated_tables(run):
+    sheets = book(a=A.reset_index(drop=True), b=table(30, 2).reset_index(drop=True))
+    status, _, err = run(f"inspect {sheets}")
+    assert (status, offered(err)) == (2, ["--sheet b"])

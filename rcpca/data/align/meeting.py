@@ -25,10 +25,13 @@ _MARGIN = 20
 
 
 def labels_of(rows: pd.Index) -> Set[str]:
-    """Return labels as text. Rows that have none meet only as many rows that have none."""
-    if rows.dtype.kind == "i" and rows.equals(pd.RangeIndex(len(rows))):
-        return {f"\0{k} of {len(rows)}" for k in range(len(rows))}
-    return set(map(str, rows.tolist()))
+    """Return labels as text. Rows without any meet as many rows that are numbered from 0."""
+    numbering = {f"\0{len(rows)}"}
+    if isinstance(rows, pd.RangeIndex):
+        return numbering
+    labels = set(map(str, rows.tolist()))
+    is_numbered = rows.dtype.kind == "i" and rows.equals(pd.RangeIndex(len(rows)))
+    return labels | numbering if is_numbered else labels
 
 
 def meet(ours: Set[str], theirs: Set[str], share: float = MOST) -> bool:
@@ -97,12 +100,14 @@ def apart(name: str, table: Table, lead: str, other: Table) -> str:
     shared = len(labels_of(table.frame.index) & labels_of(other.frame.index))
     message = (
         f"the {_rows(table)} of {show(name)} cannot be matched with the {_rows(other)} of "
-        f"{show(lead)}: they share {count(shared, 'label') if shared else 'no label'}."
+        f"{show(lead)}"
     )
+    if is_labelled(table) and is_labelled(other):
+        message += f": they share {count(shared, 'label') if shared else 'no label'}"
     for (one, ours), (two, theirs) in permutations([(name, table), (lead, other)]):
         if describes_columns(ours, theirs):
-            return f"{message} The rows of {show(one)} are the columns of {show(two)}."
-    return message
+            return f"{message}. The rows of {show(one)} are the columns of {show(two)}."
+    return f"{message}."
 
 
 def describes_columns(table: Table, other: Table) -> bool:
@@ -112,16 +117,16 @@ def describes_columns(table: Table, other: Table) -> bool:
 
 def how_they_meet(tables: Mapping[str, Table]) -> str:
     """Say how many rows all the tables share, and what pairs them."""
-    labels = {name: labels_of(table.frame.index) for name, table in tables.items()}
+    first = next(iter(tables.values()))
+    how = "label" if is_labelled(first) else "position, as they have no labels"
     if are_alike(tables.values()):
-        first = next(iter(tables.values()))
-        how = "label" if is_labelled(first) else "position, as they have no labels"
         return f"matched all {count(len(first.frame), 'row')} of {listing(tables)} by {how}"
-    shared = len(set.intersection(*map(set, labels.values())))
+    labels = {name: set(map(str, table.frame.index.tolist())) for name, table in tables.items()}
+    shared = len(set.intersection(*labels.values()))
     sizes = [f"{show(name)} has {len(own):,}" for name, own in labels.items() if len(own) > shared]
     more = [f"{len(sizes) - 5:,} others have more"] if len(sizes) > 5 else []
     others = f"; {series(sizes[:5] + more)}" if sizes else ""
-    return f"matched {count(shared, 'row')} of {listing(tables)} by label{others}"
+    return f"matched {count(shared, 'row')} of {listing(tables)} by {how}{others}"
 
 
 def _rows(table: Table) -> str:

@@ -84,7 +84,7 @@ def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Heading:
 
 def _survey_heading(rows: Sequence[Row], hints: Hints) -> Heading | None:
     """Qualtrics writes the names, the questions' wording, and a row of its own codes."""
-    last = next((i for i, row in enumerate(rows[:9]) if _at(row, 0).startswith('{"ImportId"')), 0)
+    last = next((i for i, row in enumerate(rows[:9]) if _at(row, 0)[2:10] == "ImportId"), 0)
     top = hints.header_rows[-1] - 1 if hints.header_rows else max(last - 2, hints.skip)
     if top >= last or len(hints.header_rows) == 2:
         return None
@@ -342,7 +342,7 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
         return True
     for j, cell in enumerate(cells):
         over_numbers = any(j < len(later) and looks_numeric(later[j]) for later in below)
-        if j not in numeric and over_numbers and not spellings.is_missing(cell, True):
+        if over_numbers and not looks_numeric(cell) and not spellings.is_missing(cell, True):
             return True
     steps = _steps_of(cells, numeric)
     even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3, atol=0) and steps[0] != 0
