@@ -26,7 +26,9 @@ def numbered(columns: pd.Index, sheet: Sheet, is_asked: bool) -> pd.Index:
     """Number the names that repeat. Unasked, only a few: more suggest another layout."""
     repeats = columns.duplicated(keep=False)
     repeated = listing(columns[repeats].unique())
-    if not is_asked and 2 * columns.nunique() <= len(columns):
+    if "" in columns.get_level_values(-1) or (
+        not is_asked and 2 * columns.nunique() <= len(columns)
+    ):
         raise DataError(f"{sheet.where} has more than one column called {repeated}.")
     names = list(columns.get_level_values(-1))
     taken, numbers = set(names), {column: count(1) for column in columns[repeats]}

@@ -11,7 +11,7 @@ from rcpca._text import count, listing, show
 from rcpca.data.align import meeting
 from rcpca.data.align.joining import is_labelled
 from rcpca.data.align.tables import are_invented
-from rcpca.errors import DataError, RcpcaError, SpecError, parts_of
+from rcpca.errors import DataError, SpecError, parts_of
 from rcpca.files.spellings import looks_numeric
 from rcpca.remedies.attempt import Attempt, Reading, Stage
 from rcpca.remedies.changes import Change, changes_after, leaving_sheets_out
@@ -84,7 +84,9 @@ class _Search:
             last = self._by_position(unmatched[:_WIDTH])
             offers = [] if last else offers
         elif stage is Stage.MEETING and all(map(_are_all_turned, offers)):
-            last = self._by_position([start])  # they may have the same variables, as assessors do
+            # Tables with the same variables have the same columns too, but seldom many more rows.
+            shapes = (table.frame.shape for table in self.failed.tables.values())
+            last = self._by_position([start] if all(n <= 5 * p for n, p in shapes) else [])
         return [*_distinct(offers)[:_OFFERS], *fewer[:_OFFERS], *last]
 
     def _explore(self, start: _Trial) -> list[_Trial]:
@@ -127,7 +129,7 @@ class _Search:
         self.trials += 1
         try:
             self.run(change, attempt)
-        except RcpcaError as error:
+        except Exception as error:  # however a wrong reading fails, the user needs the refusal
             attempt.stopped_by(error)
             return _Trial(change, attempt, str(error))
         attempt.stage = Stage.DONE

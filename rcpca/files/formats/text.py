@@ -25,14 +25,16 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 # The head of a file with long lines ends after this many characters, but has at least _FEW lines.
 _HEAD_SIZE, _FEW = 500_000, 8
 
+# Of a file that is read in part, so many columns are read.
+_WIDE = 1000
+
 _QUOTED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t]*')
 
 
 def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
     """Return the table in a text file. `path` is where those very bytes can be read again."""
-    size = len(raw)
-    if hints.most_bytes and size > hints.most_bytes:
-        raw, path = _start_of(raw, hints.most_bytes, lines_passed(hints) + _FEW), None
+    if is_cut := len(raw) > (size := hints.most_bytes or len(raw)):
+        raw, path = _start_of(raw, size, lines_passed(hints) + _FEW), None
     text, notes, doubts = as_utf8(raw, where, hints.encoding)
     if re.search(rb"\r(?!\n)", text[:_HEAD_SIZE].removesuffix(b"\r")):
         text = _by_line(text, str)
@@ -49,6 +51,9 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
     if separator == " ":
         written = lines
         text = _by_line(text, str.strip)
+        lines, sizes = _first_lines(text, hints)
+    if is_cut and lines[-1].count(separator) > _WIDE:
+        text = _by_line(text, lambda line: separator.join(line.split(separator, _WIDE)[:_WIDE]))
         lines, sizes = _first_lines(text, hints)
     head = [(number, list[str]()) for number in range(1, min(passed, len(lines)) + 1)]
     head += _records(lines, separator, where, passed)
@@ -74,7 +79,7 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
         if heading.blocks:
             heading.blocks.insert(0, "")
     sheet = heading.over(body, where)
-    sheet.separator, sheet.decimal, sheet.is_cut = separator, decimal, len(raw) < size
+    sheet.separator, sheet.decimal, sheet.is_cut = separator, decimal, is_cut
     sheet.notes, sheet.warnings = notes + sheet.notes, doubts + sheet.warnings
     return sheet
 
