@@ -61,6 +61,12 @@ class Reading:
     error: DataError | None = None
     is_cut: bool = False
 
+    def with_header(self, rows: tuple[int, ...]) -> Sheet:
+        """Return the start of the sheet under other header rows."""
+        return self.load(
+            replace(self.hints, header_rows=rows, header=None, most_bytes=_BYTES // 10)
+        )
+
 
 @dataclass
 class Attempt:
@@ -159,10 +165,7 @@ class Attempt:
         """Refuse tables whose rows do not meet. Only the blocks have to `align`."""
         tables = {**blocks, **beside}
         if not meeting.are_alike(tables.values()):
-            for name, table in tables.items():
-                if table.has_guessed_labels:
-                    others = (other for other in tables.values() if other is not table)
-                    meeting.check_best_labels(name, table, others)
+            meeting.check_best_labels(tables)
         self._match_blocks(blocks, align)
         for name, table in beside.items() if blocks else ():
             if all(meeting.strangers({0: b, 1: table}, self.share) for b in blocks.values()):

@@ -82,8 +82,23 @@ def _ways_to_read(reading: Reading) -> Iterator[dict[str, Any]]:
 def _other_headers(reading: Reading) -> Iterator[dict[str, Any]]:
     if not reading.hints.header_rows:
         yield from ({"header": False}, {"header": True})
-    for rows in ((1, 2), *range(1, 7)):
-        yield {"header_row": rows}
+    for rows in [(1, 2), *((row,) for row in range(1, 7))]:
+        if _could_head(reading, rows):
+            yield {"header_row": rows if len(rows) > 1 else rows[0]}
+
+
+def _could_head(reading: Reading, rows: tuple[int, ...]) -> bool:
+    """Whether rows hold names: no numbers but a series, and none of their columns' own answers."""
+    try:
+        sheet = reading.with_header(rows)
+    except DataError:
+        return False
+    numbers = pd.to_numeric(pd.Series(list(filter(looks_numeric, sheet.header))), errors="coerce")
+    in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+    if len(numbers) and not (in_order and numbers.is_unique and len(numbers) > 5):
+        return False
+    below = sheet.body.iloc[:200, :50].to_numpy(object).T.tolist()
+    return not any(name and name in cells for name, cells in zip(sheet.header, below, strict=False))
 
 
 def _transposings(attempt: Attempt) -> Iterator[Change]:

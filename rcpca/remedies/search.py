@@ -12,8 +12,7 @@ from rcpca.data.align import meeting
 from rcpca.data.align.joining import is_labelled
 from rcpca.data.align.tables import are_invented
 from rcpca.errors import DataError, SpecError, parts_of
-from rcpca.files.spellings import looks_numeric
-from rcpca.remedies.attempt import Attempt, Reading, Stage
+from rcpca.remedies.attempt import Attempt, Stage
 from rcpca.remedies.changes import Change, changes_after, leaving_sheets_out
 
 # Reads as the user asked but for a change, and raises whatever stops that.
@@ -163,10 +162,9 @@ def _distinct(trials: list[_Trial]) -> list[_Trial]:
 def _is_plausible(trial: _Trial) -> bool:
     """Whether a trial is more than a reading that happens to raise no error."""
     tables = trial.attempt.tables
-    headed = (source for source, keywords in trial.change.items() if "header_row" in keywords)
-    if any(_is_headed_by_data(trial.attempt.readings.get(source)) for source in headed):
+    changed = [tables[source] for source in trial.change if source in tables]
+    if any(len(table.frame) < 2 for table in changed):
         return False
-    changed = (tables[source] for source in trial.change if source in tables)
     if any(_is_one_column_of_text(table.frame) and not is_labelled(table) for table in changed):
         return False  # its lines were not cut into cells
     return not (
@@ -181,19 +179,6 @@ def _are_all_turned(trial: _Trial) -> bool:
 
 def _is_one_column_of_text(frame: pd.DataFrame) -> bool:
     return frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "O"
-
-
-def _is_headed_by_data(reading: Reading | None) -> bool:
-    """Whether the names are numbers in no order, or are among the answers in their own columns."""
-    if reading is None or not reading.header:
-        return True
-    numbers = pd.to_numeric(pd.Series(list(filter(looks_numeric, reading.header))), errors="coerce")
-    in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
-    if len(numbers) and not (in_order and numbers.is_unique and len(numbers) > 5):
-        return True
-    frame = reading.table.frame.iloc[:, :50] if reading.table else pd.DataFrame()
-    names = frame.columns.get_level_values(-1)
-    return any(name in frame.iloc[:, j].tolist() for j, name in enumerate(names))
 
 
 def _outcome(trial: _Trial, failed: Attempt) -> str:

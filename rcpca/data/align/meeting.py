@@ -3,6 +3,7 @@
 A file's labels are a guess, and some of a wrong column's cells may equal another table's labels.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Set
 from itertools import permutations
 from typing import TypeVar
@@ -74,25 +75,27 @@ def possible_labels(table: Table) -> dict[str, list[str]]:
     return found
 
 
-def check_best_labels(name: str, table: Table, others: Iterable[Table]) -> None:
-    """Refuse labels that were guessed, if another column of the table is more like the others'."""
-    rows = [other.frame.index for other in others if is_labelled(other)]
-    theirs = {label for each in rows for label in labels_of(each)}
-    called = {each.name for each in rows} - {None, table.frame.index.name}
-    ours = labels_of(table.frame.index)
-    shared, fewer = len(ours & theirs), min(len(ours), len(theirs))
-    is_poor = shared < 0.8 * fewer
-    if not shared or not (is_poor or any(c in table.frame or c in table.metadata for c in called)):
-        return
-    for column, cells in possible_labels(table).items():
-        better = len(theirs.intersection(cells))
-        is_closer = is_poor and 2 * (fewer - better) <= fewer - shared
-        is_namesake = column in called and better >= shared
-        if (is_closer or is_namesake) and cells != list(as_text(table.frame.index)):
-            raise DataError(
-                f"the labels of {show(name)} are in doubt: {shared:,} of its {_rows(table)} are in "
-                f"the other tables, and so are {better:,} cells of its column {show(column)}."
-            )
+def check_best_labels(tables: Mapping[str, Table]) -> None:
+    """Refuse labels that were guessed, if another column of a table is more like the others'."""
+    labels = {name: labels_of(t.frame.index) for name, t in tables.items() if is_labelled(t)}
+    times = Counter(label for own in labels.values() for label in own)
+    headers = {tables[name].frame.index.name for name in labels} - {None}
+    for name, ours in labels.items():
+        table, shared = tables[name], sum(times[label] > 1 for label in ours)
+        fewer = min(len(ours), len(times) - len(ours) + shared)
+        is_poor = shared < 0.8 * fewer
+        called = {h for h in headers if h in table.frame or h in table.metadata}
+        if not (table.has_guessed_labels and shared and (is_poor or called)):
+            continue
+        for column, cells in possible_labels(table).items():
+            better = sum(times[cell] > (cell in ours) for cell in set(cells))
+            is_closer = is_poor and 2 * (fewer - better) <= fewer - shared
+            is_namesake = column in called and better >= shared
+            if (is_closer or is_namesake) and cells != list(as_text(table.frame.index)):
+                raise DataError(
+                    f"the labels of {show(name)} are in doubt: {shared:,} of its {_rows(table)} "
+                    f"are in the other tables, and so are {better:,} cells of {show(column)}."
+                )
 
 
 def apart(name: str, table: Table, lead: str, other: Table) -> str:
