@@ -23,7 +23,7 @@ from rcpca.engine import (
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
-from rcpca.model.screening import screen
+from rcpca.model.screening import screen_fit, screen_raw
 from rcpca.model.settings import settings_for
 from rcpca.model.variables import by_variable
 from rcpca.preprocess.pipeline import Pipeline, needs_memory
@@ -84,8 +84,8 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     ConvergenceWarning
         A component does not satisfy the stationary equations.
     DataWarning
-        Part of the data, such as a constant column, was set aside; or a single row holds most of a
-        component's variance.
+        Part of the data, such as a constant column, was set aside; or something in it looks wrong,
+        such as a column in two blocks, or a few rows that make a component.
     RcpcaWarning
         The default deflation meets two or more Mode B blocks, and invents later components.
 
@@ -117,6 +117,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     hint = long_hint(user_data)
     try:
         blocks = encode(tables, model, dense_for=_needing_memory(model))
+        blocks.rows.warnings.extend(screen_raw(blocks, model, tables.blocks))
         pipeline, training = Pipeline.learn(blocks, model)
         training.rows.warnings.extend(pipeline.check(training, model))
     except DataError as error:
@@ -125,11 +126,13 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         raise DataError(f"{error}\n{hint}") from None
     settings = settings_for(model, pipeline.varying_widths, training.store, pipeline.column_places)
     record = _solved_record(asked, model, pipeline, training, settings)
-    record.rows.warnings.extend(screen(record, tables.blocks))
+    warnings, notes = screen_fit(record)
+    record.rows.warnings.extend(warnings)
     if hint is not None:
         record.rows.warnings.append(hint)
     for message in record.rows.warnings:
         warn(message, DataWarning)
+    record.rows.warnings.extend(notes)  # which the summary shows after them
     if (invented := invented_components(record)) and not gives(asked, "deflation"):
         warn(invented, RcpcaWarning)
     return _result(record)

@@ -81,7 +81,12 @@ def read_workbook(*arguments, **options):
 
 
 # For tests whose data is so small or so sparse that one row may well make a component.
-allow_dominant_rows = pytest.mark.filterwarnings("ignore:Row .* of the variance of")
+allow_dominant_rows = pytest.mark.filterwarnings("ignore:Rows? .* of the variance of")
+
+# For tests that give a column twice on purpose.
+allow_copies = pytest.mark.filterwarnings(
+    "ignore:Blocks that hold the same column", "ignore:The response is among its own predictors"
+)
 
 
 def table(n=20, p=4, prefix="v", seed=0):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import sys
 import warnings
@@ -35,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parsed(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
             warnings.simplefilter("always", RcpcaWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            say_once = functools.cache(say)  # tune and the fit of its choice screen the same data
+            warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
             output = _COMMANDS[arguments.command](arguments)
         if output is not None:
             put(f"{output}\n")

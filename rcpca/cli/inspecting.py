@@ -65,7 +65,7 @@ def _screened(inputs: Inputs, arguments: argparse.Namespace) -> tuple[str, list[
     """Return a spec that the data allows, and the warnings that a fit of it would give first."""
     selection = _selected(inputs, arguments)
     blocks = encoded(selection)
-    warnings = screen_blocks(blocks, selection.model)
+    warnings = screen_blocks(blocks, selection.model, selection.tables.blocks)
     if hint := long_hint(selection.data):
         warnings.append(hint)
     options = [_OPTIONS]

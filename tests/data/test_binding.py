@@ -2,7 +2,14 @@ import pandas as pd
 import pytest
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, marked, refusal, simulate
+from tests.helpers import (
+    allow_copies,
+    assert_mentions,
+    assert_same_scores,
+    marked,
+    refusal,
+    simulate,
+)
 
 
 @pytest.fixture
@@ -87,6 +94,7 @@ def test_what_the_spec_leaves_out_is_not_read(wine, flat):
     assert rcpca.fit("super ~ A(x = gini:rent)", flat).model.blocks == ("x",)
 
 
+@allow_copies
 def test_notes_on_a_shared_column_and_an_idle_tau(flat):
     result = rcpca.fit("super ~ A(a = gini:rent) + A(b = rent:gene_7) | tau=0.5", flat)
     assert_mentions(result.summary(), "has the column 'rent'", "tau applies to no block")

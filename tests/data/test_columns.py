@@ -140,6 +140,7 @@ def test_a_column_that_numbers_the_rows_is_refused(data, name):
     assert_mentions(refusal(data), repr(name), "identifier", "set_index")
 
 
+@pytest.mark.filterwarnings("ignore:.*counts the rows")
 def test_whole_numbers_with_an_ordinary_name_are_a_variable(data):
     data["X2"]["lipid"] = range(24)
     assert "lipid" in rcpca.fit("super ~ .", data).weights["X2"].index

@@ -5,7 +5,13 @@ from scipy.spatial.distance import cdist, pdist
 from sklearn.decomposition import KernelPCA
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
+from tests.helpers import (
+    allow_dominant_rows,
+    assert_mentions,
+    assert_same_scores,
+    refusal,
+    simulate,
+)
 
 
 def distances(new, old, metric="euclidean"):
@@ -120,6 +126,7 @@ def test_what_a_kernel_cannot_do_is_refused_by_name(tmp_path):
         rcpca.save(result, tmp_path / "fit.rcpca")
 
 
+@allow_dominant_rows
 def test_distances_that_are_fitted_as_variables_are_pointed_out(wine):
     taste = wine["taste"]
     between = pd.DataFrame(cdist(taste, taste), taste.index, taste.index)

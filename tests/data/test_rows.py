@@ -3,7 +3,14 @@ import pandas as pd
 import pytest
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate, table
+from tests.helpers import (
+    allow_copies,
+    assert_mentions,
+    assert_same_scores,
+    refusal,
+    simulate,
+    table,
+)
 
 
 @pytest.fixture
@@ -118,6 +125,7 @@ def test_the_row_numbers_that_a_filter_leaves_are_labels(data):
         pd.Index([*range(1, 12), 0], name="id"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:na=drop left out 7 of 12")
 def test_a_default_index_beside_identifiers_that_are_among_its_numbers(data, na, ids):
     numbered, labelled = data["X1"].reset_index(drop=True), data["X2"][: len(ids)].set_axis(ids)
     named = numbered.rename_axis("row")
@@ -201,6 +209,7 @@ def test_reordered_groups_for_a_fit_of_arrays(data):
         rcpca.plot.scores(result, by=pd.Series(list("uvw") * 4)[::-1])
 
 
+@allow_copies
 def test_features_in_rows_that_partly_match_look_transposed():
     blocks = {"rna": table(12, 60, "gene").T, "protein": table(12, 40, "gene").T}
     with pytest.raises(rcpca.DataError, match="look transposed") as caught:

@@ -3,7 +3,15 @@ import pytest
 
 import rcpca
 from tests import paper
-from tests.helpers import DEFLATIONS, assert_mentions, column, refusal, simulate, spec_for
+from tests.helpers import (
+    DEFLATIONS,
+    allow_copies,
+    assert_mentions,
+    column,
+    refusal,
+    simulate,
+    spec_for,
+)
 
 every_strategy = pytest.mark.parametrize("strategy", DEFLATIONS)
 
@@ -75,6 +83,7 @@ def test_a_block_of_one_variable_does_not_stop_the_fit(strategy, tau):
         assert_mentions(result.summary(), "zero component", "'X1' (comp2 and comp3)")
 
 
+@allow_copies
 def test_mode_b_does_not_blow_up_what_is_left_of_a_used_direction():
     data = simulate(sizes=(3, 3))
     data["X2"]["shared"] = data["X1"]["v1_0"]

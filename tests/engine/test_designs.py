@@ -10,7 +10,14 @@ from hypothesis import strategies as st
 import rcpca
 from rcpca.engine import Design, Link
 from tests import paper
-from tests.helpers import assert_mentions, assert_same_scores, column, refusal, simulate
+from tests.helpers import (
+    allow_copies,
+    assert_mentions,
+    assert_same_scores,
+    column,
+    refusal,
+    simulate,
+)
 
 
 def pulls(links, scores, m, signed):
@@ -111,6 +118,7 @@ def test_one_link_between_mode_b_blocks_is_canonical_correlation(spec):
 
 
 @pytest.mark.parametrize("m", [1, 2, 4])
+@allow_copies
 def test_a_link_of_weight_two_is_the_block_twice(m):
     data = simulate()
     weighted = rcpca.fit("super ~ 2*X1 + B(X2) | tau_super=0, ncomp=2", data, m=m)

@@ -10,7 +10,7 @@ import rcpca
 from rcpca.inference.resampling.running import generator
 from tests.benchmarks import calibration, sharing
 from tests.benchmarks.hard_data import Setting
-from tests.helpers import allow_dominant_rows, assert_mentions, simulate
+from tests.helpers import allow_copies, allow_dominant_rows, assert_mentions, simulate
 
 
 def refits(result, data, draws, seed):
@@ -108,6 +108,7 @@ def test_small_strata_do_not_shrink_the_errors():
     assert errors[1] == pytest.approx(errors[0], rel=0.15)
 
 
+@allow_copies
 def test_draws_of_blocks():
     data = simulate(12, [3] * 8, strength=2)
     result = rcpca.fit("super ~ . | ncomp=2, tau_super=0", data)

@@ -71,6 +71,7 @@ def test_permuted_labels_score_at_chance_though_the_fit_is_perfect():
     assert np.mean(rcpca.fit("y ~ S(.) | ncomp=2, keep=20", data).predict(data) == data["y"]) > 0.85
 
 
+@pytest.mark.filterwarnings("ignore:.*'who' counts the rows")
 def test_groups_are_held_out_together():
     """Each individual is there four times, so without groups the folds know the answers."""
     data = {

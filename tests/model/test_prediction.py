@@ -10,6 +10,7 @@ from sklearn.metrics import confusion_matrix, r2_score
 import rcpca
 from tests.helpers import (
     DEFLATIONS,
+    allow_copies,
     assert_mentions,
     assert_same_scores,
     refusal,
@@ -107,6 +108,7 @@ def test_classes_are_those_of_a_discriminant_analysis(deflation):
     assert_mentions(result.summary(), "Confusion table of kind, on the training rows", *rows)
 
 
+@allow_copies
 def test_perfect_separation_and_a_response_of_levels_and_numbers():
     train, new = split(classes=True)
     for rows in (train, new):

@@ -17,7 +17,7 @@ import scipy.sparse
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, simulate
+from tests.helpers import allow_copies, assert_mentions, assert_same_scores, simulate
 from tests.stored_fits import (
     EVERY,
     FITS,
@@ -56,6 +56,7 @@ def test_every_table_of_a_result_is_compared_here():
 @pytest.mark.parametrize("name", EVERY)
 @pytest.mark.parametrize("with_data", [False, True])
 @pytest.mark.filterwarnings("ignore:.*kernel")
+@allow_copies
 def test_a_loaded_fit_is_the_fit(name, with_data, reloaded):
     spec, make, _ = EVERY[name]
     result = rcpca.fit(spec, make())

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 
 import rcpca
-from tests.helpers import assert_same_scores, simulate
+from tests.helpers import allow_copies, assert_same_scores, simulate
 
 
 def by_matrix(data, distances):
@@ -60,6 +60,7 @@ def test_rows_of_the_same_proportions_are_at_jensen_shannon_distance_0():
         assert_same_consensus(found, by_matrix(data, np.nan_to_num(pdist(x, "jensenshannon"))))
 
 
+@allow_copies
 def test_a_fill_below_0_is_no_amount():
     t = np.linspace(-2, 6, 30)
     amounts = pd.DataFrame({"a": t.clip(0), "b": 7 - t, "c": 3 + t})

@@ -17,7 +17,9 @@ TAXA = [
 
 @pytest.fixture
 def result():
-    return rcpca.fit("super ~ . | ncomp=2", {"otu": table().set_axis(TAXA, axis=1), "b": table()})
+    return rcpca.fit(
+        "super ~ . | ncomp=2", {"otu": table().set_axis(TAXA, axis=1), "b": table(seed=1)}
+    )
 
 
 def genera_in(texts):

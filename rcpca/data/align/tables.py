@@ -25,6 +25,8 @@ _TRANSPOSE = (
     "with transpose=True (--transpose), or without it if it was given."
 )
 
+_PADDING = re.compile(r"(?<!\d)(?<!\d[.,])0+(?=\d)")
+
 # Among fewer rows than this, it means nothing that few are shared.
 _FEW_ROWS = 6
 
@@ -65,7 +67,7 @@ def align(tables: Mapping[str, UserTable], allow_absent: bool) -> Alignment:
         _check_not_mistaken(lead, name, tables)
     doubt = _check_row_numbers(labelled) if differing else None
     for name in differing:
-        _check_comparable(lead, name, tables)
+        _check_comparable(lead, name, tables, allow_absent)
     for name, table in tables.items():
         if not table.has_rows:
             _check_positional(lead, name, tables, differing)
@@ -174,13 +176,17 @@ def _check_row_numbers(tables: Mapping[str, UserTable]) -> str | None:
     return doubt
 
 
-def _check_comparable(lead: str, name: str, tables: Mapping[str, UserTable]) -> None:
+def _check_comparable(
+    lead: str, name: str, tables: Mapping[str, UserTable], allow_absent: bool
+) -> None:
     """Refuse labels that would match wrongly or not at all, whatever `na` says."""
     ours, theirs = _objects(tables[lead].rows), _objects(tables[name].rows)
     only_ours, only_theirs = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
     if not len(ours) or not len(theirs):
         return
     check_spelling(lead, name, only_ours, only_theirs)
+    if not allow_absent or len(only_ours) == len(ours):  # otherwise the screening warns of it
+        _check_padding(lead, name, only_ours, only_theirs)
     for block, labels in ((lead, ours), (name, theirs)):
         if labels.hasnans or labels.has_duplicates:
             repeated = listing(labels[labels.duplicated()].unique())
@@ -217,6 +223,23 @@ def check_spelling(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> No
             f"row {show(twin)} of block {show(lead)} and row {show(label)} of block {show(name)} "
             f"differ only in {how}. {remedy}"
         )
+
+
+def _check_padding(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> None:
+    bare = {unpadded(label): label for label in ours}
+    for label in theirs:
+        if unpadded(label) in bare:
+            raise DataError(
+                f"row {show(bare[unpadded(label)])} of block {show(lead)} and row {show(label)} of "
+                f"block {show(name)} differ only in leading zeros. Write them alike."
+            )
+
+
+def unpadded(label: object) -> object:
+    """Return a label without the zeros that pad any number in it: 'Pr 01' as 'Pr 1'."""
+    if isinstance(label, tuple):
+        return tuple(map(unpadded, label))
+    return _PADDING.sub("", label) if isinstance(label, str) else label
 
 
 def _loosely(label: Any) -> object:

@@ -30,7 +30,7 @@ from rcpca.inference.tune.result import Tuning
 from rcpca.inference.tune.scoring import Agreement, BalancedAccuracy, Score, score_of_response
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
-from rcpca.model.screening import nearly_empty
+from rcpca.model.screening import screen_both
 from rcpca.model.settings import design_of, engine_settings, settings_for
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, leaving_out, terms_of
@@ -59,6 +59,7 @@ class CrossValidation:
     widths : each block's varying variables in all the rows.
     strata : of which every fold gets an equal share.
     together : the number of each row's group, if some rows must be held out together.
+    warnings : about the data, which a summary repeats.
     """
 
     asked: Model
@@ -68,6 +69,7 @@ class CrossValidation:
     score: Score
     strata: Positions
     together: Positions | None
+    warnings: list[str]
 
     @classmethod
     def of(
@@ -103,9 +105,9 @@ class CrossValidation:
 
         raw = encode(tables, model, dense_for=function)
         pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
+        warnings = screen_both(raw, prepared, model, pipeline, tables.blocks)
         raw = pipeline.raw(prepared)
-        checks = (*raw.rows.warnings, *pipeline.check(prepared, model), *nearly_empty(prepared))
-        for message in checks:
+        for message in warnings:
             warn(message, DataWarning)
         score, widths = _score(raw, pipeline, model, grid), pipeline.varying_widths
         for each in grid.spelled:  # so that a bound that is too low is refused before any fold
@@ -118,7 +120,7 @@ class CrossValidation:
         elif raw.context.groups is not None:  # so that every refit sees every group
             strata = crossed(raw.context.groups, strata)
         sampler = Sampler(raw, model, pipeline, in_folds=True)
-        return cls(asked, sampler, grid, widths, score, strata, together)
+        return cls(asked, sampler, grid, widths, score, strata, together, warnings)
 
     def splits(
         self, cv: int, repeats: int, seed: int, rows: Positions | None = None
@@ -188,7 +190,8 @@ class CrossValidation:
             )
         ranks = (self.score.sign * scored["score"]).rank(ascending=False, method="min")
         scored.insert(2, "rank", ranks.astype("Int64"))
-        return Tuning(self.grid, scored, self.score, self.widths, self.in_words(splits, seed))
+        in_words = self.in_words(splits, seed)
+        return Tuning(self.grid, scored, self.score, self.widths, in_words, self.warnings)
 
     def scored(
         self, score: Score, splits: list[Split], outcomes: Iterable[Array]

@@ -56,10 +56,16 @@ class Tuning(Summarised):
     """
 
     def __init__(
-        self, grid: Grid, scored: pd.DataFrame, score: Score, widths: Sequence[int], validation: str
+        self,
+        grid: Grid,
+        scored: pd.DataFrame,
+        score: Score,
+        widths: Sequence[int],
+        validation: str,
+        warnings: Sequence[str] = (),
     ) -> None:
         self.table, self.metric = grid.table.join(scored), score.name
-        self._axes, self._validation = grid.axes, validation
+        self._axes, self._validation, self._warnings = grid.axes, validation, warnings
         self._meaning, self._sign = score.meaning, score.sign
         self._has_unequal_classes = score.has_unequal_classes
         losses = -score.sign * scored["score"].to_numpy()
@@ -99,6 +105,7 @@ class Tuning(Summarised):
         return Summary(Document("Tuning", alerts, facts, [table], list(self._notes())))
 
     def _notes(self) -> Iterator[str]:
+        yield from self._warnings
         best = self.table.iloc[self._choices.best]
         yield (
             f"The score is {self._meaning}, on held-out rows. The best score is a little "

@@ -184,6 +184,7 @@ class Validation(Summarised):
 
     def _notes(self) -> Iterator[str]:
         validation, first = self._procedure.validation, self._first
+        yield from validation.warnings
         yield " ".join(f"The {each.name} is {each.meaning}." for each in self._scores.values())
         if validation.sampler.raw.context.adjusts:
             yield "Guessing goes by the groups and the covariates alone."
