@@ -50,7 +50,7 @@ def rows_that_make_a_component(record: FitRecord) -> Iterator[Finding]:
         labels, share = listing(record.rows.labels[rows], 10), part[rows].sum() / part.sum()
         subject = f"row {labels} holds" if len(rows) == 1 else f"rows {labels} hold"
         clause = f"{subject} {share:.0%} of the variance of {record.components[h]}"
-        if _is_a_long_tail(_behind(record, h, rows), rows):
+        if _is_a_long_tail(_behind(record, h), rows):
             tails.append(clause)
         else:
             faults.append(clause)
@@ -90,6 +90,11 @@ def _far(record: FitRecord, h: int, parts: Array) -> list[int]:
     few = max(3, min(n // 10, 10), n // 100)
     if not 2 <= np.count_nonzero(is_far) <= few or parts[is_far].sum() <= parts.sum() / 2:
         return []
+    # Sparse data has long tails. With no variables at hand, only a wide gap sets rows apart.
+    if not record.training_for("screening").values.size:
+        distances = np.abs(scores - centre)
+        if distances[is_far].min() < 3 * distances[~is_far].max():
+            return []
     # A rare class, or a rare level of a category, is far from the others by its nature.
     pairs = zip(record.schema.encodings.values(), record.pipeline.varying_places, strict=True)
     loadings = np.abs(record.solution.loadings.consensus[:, h])
@@ -130,14 +135,14 @@ def _is_a_long_tail(x: Array, rows: list[int]) -> bool:
     return bool(np.abs(levels[rows] - others.mean()).max() < 5 * others.std())
 
 
-def _behind(record: FitRecord, h: int, rows: list[int]) -> Array:
+def _behind(record: FitRecord, h: int) -> Array:
     """Return the variable that is most like a component, and then some of those of its block.
 
     Where there are none in memory, the component stands for them.
     """
     training, scores = record.training_for("screening"), record.scores.consensus[:, [h]]
     if not training.values.size:
-        return np.abs(scores - np.median(scores)) if len(rows) > 1 else scores
+        return scores
     lead = np.abs(record.solution.loadings.consensus[:, h]).argmax()
     place = next(place for place in record.pipeline.varying_places if lead < place.stop)
     others = np.arange(place.start, place.stop, (place.stop - place.start) // _VARIABLES + 1)
