@@ -22,6 +22,7 @@ __all__ = [
     "Description",
     "Diagnosis",
     "Model",
+    "Multigroup",
     "PermutationTest",
     "RcpcaError",
     "RcpcaWarning",
@@ -44,6 +45,7 @@ __all__ = [
     "from_long",
     "from_wide",
     "load",
+    "multigroup",
     "parse",
     "permutation_test",
     "plot",
@@ -64,6 +66,7 @@ _HOMES = {
     "Description": "inference.describe",
     "Diagnosis": "inference.diagnose.result",
     "Model": "spec.model",
+    "Multigroup": "inference.multigroup.result",
     "PermutationTest": "inference.permutation_test.result",
     "RcpcaError": "errors",
     "RcpcaWarning": "errors",
@@ -84,6 +87,7 @@ _HOMES = {
     "from_long": "reshaping",
     "from_wide": "reshaping",
     "load": "storing",
+    "multigroup": "inference.multigroup",
     "parse": "spec.parser",
     "permutation_test": "inference.permutation_test",
     "read": "reading",
@@ -111,6 +115,8 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.describe import Description, describe
     from rcpca.inference.diagnose import diagnose
     from rcpca.inference.diagnose.result import Diagnosis
+    from rcpca.inference.multigroup import multigroup
+    from rcpca.inference.multigroup.result import Multigroup
     from rcpca.inference.permutation_test import permutation_test
     from rcpca.inference.permutation_test.result import PermutationTest
     from rcpca.inference.stability import Stability, stability

@@ -15,6 +15,7 @@ from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import Tie
 from rcpca.engine.factors import singular_basis
 from rcpca.engine.measures import loadings, new_parts, signs
+from rcpca.engine.multigroup import Group, GroupComponent, solve_groups
 from rcpca.engine.prediction import (
     Covariances,
     Regression,
@@ -44,6 +45,8 @@ __all__ = [
     "Data",
     "Design",
     "Evidence",
+    "Group",
+    "GroupComponent",
     "InMemory",
     "Keep",
     "L1Bound",
@@ -78,6 +81,7 @@ __all__ = [
     "signs",
     "singular_basis",
     "solve",
+    "solve_groups",
     "with_offsets",
     "yields_of",
 ]

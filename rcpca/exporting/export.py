@@ -11,11 +11,12 @@ from rcpca._text import series, show
 from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
 from rcpca.errors import SpecError
-from rcpca.exporting.figures import pictures
-from rcpca.exporting.findings import findings, validated
+from rcpca.exporting.figures import multigroup_pictures, pictures
+from rcpca.exporting.findings import alike, findings, validated
 from rcpca.exporting.study import Study
-from rcpca.exporting.tables import tables_of, validation_tables
+from rcpca.exporting.tables import multigroup_tables, tables_of, validation_tables
 from rcpca.inference.bootstrap.result import Bootstrap
+from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
@@ -24,12 +25,14 @@ from rcpca.report.summary import Summary, document_of
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of
 
+Subject = Study | Validation | Multigroup
+
 _MAKER = f"rcpca {__version__}"
 
 
 @within_memory
 def export(
-    result: Result | Validation,
+    result: Result | Validation | Multigroup,
     path: str | os.PathLike[str],
     *,
     by: object = None,
@@ -47,7 +50,7 @@ def export(
     Parameters
     ----------
     result
-        A fit; or a Validation, for a report of that alone.
+        A fit; or a Validation or a Multigroup, for a report of that alone.
     path
         The file's name.
     by
@@ -71,7 +74,7 @@ def export(
     'report.md'
     """
     analyses = by, permutation, bootstrap, tuning, validation
-    if isinstance(result, Validation):
+    if isinstance(result, Validation | Multigroup):
         if any(each is not None for each in analyses):
             raise SpecError(
                 "a report with other analyses starts from the fit: export(result, path, "
@@ -84,7 +87,7 @@ def export(
     return write_report(Study.of(result, *analyses), path)
 
 
-def write_report(subject: Study | Validation, path: str | os.PathLike[str]) -> Path:
+def write_report(subject: Subject, path: str | os.PathLike[str]) -> Path:
     """Write a report to a path that `check_target` has passed."""
     content = _WRITERS[Path(path).suffix.lower()](subject)
     with replacing(target_of(path)) as file:
@@ -106,30 +109,35 @@ def check_target(path: str | os.PathLike[str]) -> Path:
     return target_of(path)
 
 
-def _summaries(subject: Study | Validation) -> list[Summary]:
+def _summaries(subject: Subject) -> list[Summary]:
     return subject.summaries() if isinstance(subject, Study) else [subject.summary()]
 
 
-def _page(subject: Study | Validation) -> bytes:
+def _page(subject: Subject) -> bytes:
     documents = list(map(document_of, _summaries(subject)))
     if isinstance(subject, Validation):
         opening = Opening([], [validated(subject)], None)
         return page(opening, [(documents[0], [])], str(subject.model), _MAKER).encode()
+    if isinstance(subject, Multigroup):
+        drawn = [(documents[0], multigroup_pictures(subject))]
+        return page(Opening([], [alike(subject)], None), drawn, str(subject.model), _MAKER).encode()
     overview, others = pictures(subject)
     opening = Opening(record_of(subject.result).rows.warnings, list(findings(subject)), overview)
     sections = list(zip(documents, others, strict=True))
     return page(opening, sections, str(subject.result.model), _MAKER).encode()
 
 
-def _workbook(subject: Study | Validation) -> bytes:
+def _workbook(subject: Subject) -> bytes:
     first, *others = map(document_of, _summaries(subject))
     first = replace(first, facts=[*first.facts, ("Made by", _MAKER)])
     if isinstance(subject, Validation):
         return workbook(first, str(subject.model), validation_tables(subject))
+    if isinstance(subject, Multigroup):
+        return workbook(first, str(subject.model), multigroup_tables(subject))
     return workbook(first, str(subject.result.model), tables_of(subject), others)
 
 
-_WRITERS: dict[str, Callable[[Study | Validation], bytes]] = {
+_WRITERS: dict[str, Callable[[Subject], bytes]] = {
     ".html": _page,
     ".xlsx": _workbook,
     ".md": lambda subject: "\n".join(s.to_markdown() for s in _summaries(subject)).encode(),

@@ -12,6 +12,7 @@ from rcpca import plot
 from rcpca._text import count, listing
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
+from rcpca.inference.multigroup.result import Multigroup
 from rcpca.model.record import FitRecord
 from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.page import Picture
@@ -35,6 +36,20 @@ def pictures(study: Study) -> tuple[Picture, list[list[Picture]]]:
         others = list(_by_summary(study))
     _warn_once_each(caught)
     return first, others
+
+
+def multigroup_pictures(multigroup: Multigroup) -> list[Picture]:
+    """Return the loadings by group, for each of the first components."""
+    variables = len(next(iter(multigroup.loadings.values())))
+    height = max(1.2 + 0.2 * min(variables, 30), 3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        drawn = [
+            _drawn((f"Loadings on {name}", partial(plot.multigroup, multigroup, name), height))
+            for name in multigroup.criterion.index[:MAX_COMPONENTS]
+        ]
+    _warn_once_each(caught)
+    return drawn
 
 
 def _warn_once_each(caught: list[warnings.WarningMessage]) -> None:

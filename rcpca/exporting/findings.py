@@ -7,6 +7,7 @@ import numpy as np
 from rcpca._text import count, listing, series, show, text_of
 from rcpca.exporting.study import Study
 from rcpca.inference.describe import Description
+from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.result import ALPHA, FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.validate.result import Validation
 from rcpca.model.record import FitRecord
@@ -59,6 +60,16 @@ def validated(validation: Validation) -> str:
     return (
         f"On held-out rows the {name} is {number(estimate)}, with a standard error of "
         f"{number(error)}. Guessing has {number(guessing)}."
+    )
+
+
+def alike(multigroup: Multigroup) -> str:
+    """Return which groups load least alike."""
+    cosines = multigroup.cosines["comp1"]
+    least = int(np.argmin(cosines.to_numpy()))
+    return (
+        f"On comp1 the loadings of {listing(cosines.index[least])} are the least alike, with a "
+        f"cosine of {decimals(cosines.iloc[least])}."
     )
 
 

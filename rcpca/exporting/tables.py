@@ -8,6 +8,7 @@ import pandas as pd
 from rcpca._text import text_of
 from rcpca.errors import DataError
 from rcpca.exporting.study import Study
+from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import supports
@@ -63,6 +64,20 @@ def validation_tables(validation: Validation) -> dict[str, pd.DataFrame]:
     tables["validation_by_block"] = validation.by_block
     if not validation.chosen.empty:
         tables["validation_chosen"] = validation.chosen
+    return tables
+
+
+def multigroup_tables(multigroup: Multigroup) -> dict[str, pd.DataFrame]:
+    """Return those of a multigroup analysis, with the groups one below the other."""
+    tables = {"criterion": multigroup.criterion.to_frame().rename_axis("component")}
+    for name in ("cosines", "explained_variance", "stationary_residuals"):
+        tables[name] = getattr(multigroup, name)
+    for name, unit in (("weights", "variable"), ("loadings", "variable"), ("scores", "row")):
+        by_group = {
+            text_of(group): table.set_axis(table.index.to_flat_index())
+            for group, table in getattr(multigroup, name).items()
+        }
+        tables[name] = pd.concat(by_group, names=["group", unit])
     return tables
 
 

@@ -8,6 +8,7 @@ from rcpca.plot._blocks import blocks, partial_axes
 from rcpca.plot._design import design
 from rcpca.plot._fit import contributions, convergence, explained_variance
 from rcpca.plot._inference import control_chart, permutation, stability, tuning
+from rcpca.plot._multigroup import multigroup
 from rcpca.plot._overview import overview
 from rcpca.plot._predictions import predictions
 from rcpca.plot._rows import block_scores, group_scores, scores
@@ -24,6 +25,7 @@ __all__ = [
     "explained_variance",
     "group_scores",
     "loadings",
+    "multigroup",
     "overview",
     "partial_axes",
     "permutation",

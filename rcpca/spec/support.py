@@ -26,6 +26,7 @@ _KERNEL_PREDICTOR = "a kernel predictor, or a given matrix"
 _WEIGHT = "a link's weight"
 _OTHER_M = "an m other than 1"
 _TRANSFORM, _ITS_MATRIX = "a transform", "a given matrix in the same term"
+_COLUMNS = "a term that chooses columns"
 _EAGER = tuple(name for name, declared in TRANSFORMS.items() if not declared.is_lazy)
 _FILLING_ZEROS = tuple(name for name, declared in TRANSFORMS.items() if not declared.keeps_zeros)
 
@@ -159,6 +160,21 @@ REFUSED = (
     ),
     Refusal(('unit="blocks"',), ("row_weights",), "Draw rows."),
     Refusal(
+        (SPARSE, KERNEL, RESPONSE, "scheme", _ESTIMATE),
+        ("multigroup",),
+        "Link the groups with '. ~~ .' or 'super ~ .', and give numbers for m and tau.",
+    ),
+    Refusal(
+        (_TRANSFORM, _COLUMNS, *NAMING, "na=impute"),
+        ("multigroup",),
+        "Remove it, and prepare the table before you pass it.",
+    ),
+    Refusal(
+        ("deflation=global", "deflation=loading", "deflation=own", "deflation=super"),
+        ("multigroup",),
+        "Use deflation=block: each group on its own component.",
+    ),
+    Refusal(
         ("a scikit-learn estimator",),
         ("na=drop",),
         "Use na=impute.",
@@ -168,7 +184,7 @@ REFUSED = (
         (
             *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute"),
             *("bootstrap", "permutation_test", "stability", "tune", "validate", "diagnose"),
-            *("completed", *_EAGER),
+            *("completed", "multigroup", *_EAGER),
             *("data=True", "a categorical column", SCIPY, "rows in another order"),
         ),
         (DASK,),
@@ -219,9 +235,12 @@ def features_in(
             found.setdefault(KERNEL, Feature(KERNEL, term.span))
             if response is None or term.name != response or kernel in GIVEN_KERNELS:
                 found[_KERNEL_PREDICTOR] = found[KERNEL]
-        if term.calls and kernel in GIVEN_KERNELS:
+        if term.calls and _ITS_MATRIX not in found:
             found[_TRANSFORM] = Feature(f"{term.calls[0].name}(...)", term.calls[0].span)
-            found[_ITS_MATRIX] = Feature(f"kernel={kernel}")
+            if kernel in GIVEN_KERNELS:
+                found[_ITS_MATRIX] = Feature(f"kernel={kernel}")
+        if term.selections:
+            found.setdefault(_COLUMNS, Feature(_COLUMNS, term.span))
         if isinstance(tau := options.tau if term.tau is None else term.tau, str):
             _add_estimate(found, Feature(f"tau={tau}", term.span), bool(kernel))
     if isinstance(tau := options.tau_super, str):

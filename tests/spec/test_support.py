@@ -30,8 +30,10 @@ FIRST_TERMS = {
     support.SPARSE: "S(X1, keep=2)",
     support.KERNEL: "K(X1)",
     "keep": "S(X1)",
+    "a term that chooses columns": "(X1 = v1_0)",
     "a link's weight": "2*X1",
-    "a transform": "K(sqrt(X1), kernel=distance)",
+    "a transform": "sqrt(X1)",
+    "a given matrix in the same term": "K(sqrt(X1), kernel=distance)",
     **{name: f"{name}(X1)" for name in TRANSFORMS},
     "a kernel in the same block or superblock": "K(X1)",
     "a kernel predictor, or a given matrix": "K(X1)",
@@ -81,11 +83,15 @@ def data_for(pair):
 def attempt(pair):
     options = [OPTIONS.get(f, f) for f in pair if f in OPTIONS or re.fullmatch(r"\w+=[a-z]+", f)]
     term = next((FIRST_TERMS[f] for f in pair if f in FIRST_TERMS), "X1")
+    term = FIRST_TERMS[pair[1]] if "matrix in" in pair[1] else term
     term = "S(X1, keep=2)" if "stability" in pair else term
     formula = next((FORMULAS[f] for f in pair if f in FORMULAS), "super ~ {} + X2 + X3")
     spec, data = f"{formula.format(term)} | {', '.join(options)}".strip("| "), data_for(pair)
     if "tune" in pair:
         rcpca.tune(spec, data, ncomp=[1])
+    if "multigroup" in pair:
+        spec = "super ~ ." if support.DASK in pair else spec
+        rcpca.multigroup(spec, data["X1"], by=[0, 1] * 15)
     if "validate" in pair:
         rcpca.validate(spec, data)
     if "a scikit-learn estimator" in pair:

@@ -65,7 +65,7 @@ def read(
     codes, labels, weights, encodings, covariates = None, None, None, {}, []
     for (option, name), frame in frames.items():
         if option == "groups":
-            codes, labels = _groups(frame.iloc[:, 0], (known and known.groups) or [])
+            codes, labels = numbered_groups(frame.iloc[:, 0], (known and known.groups) or [])
         elif option == "row_weights":
             weights = _weights(name, frame)
         else:
@@ -92,7 +92,7 @@ def _covariates(
     return encoding.write(cells.values, np.empty((len(frame), encoding.width))), encoding
 
 
-def _groups(column: pd.Series, known: list[object]) -> tuple[Positions, list[object]]:
+def numbered_groups(column: pd.Series, known: list[object]) -> tuple[Positions, list[object]]:
     """Number the groups. Those that are not `known` come last."""
     grouped = column.astype("category").cat.remove_unused_categories()
     # Text is trimmed, as it is in any other column.
