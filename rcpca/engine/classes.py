@@ -74,9 +74,10 @@ def with_offsets(
 def relative_temperature(folds: list[Evidence], classes: Positions, counts: Array) -> float:
     """Return the one with the least log loss on held-out rows, which are given fold by fold.
 
-    Each row stands for `counts` independent ones; one of class -1 for none. Where every row is
-    right the loss alone would ask for certainty, however few they are. Firth's penalty prevents
-    that, and fades as rows are added. The temperature itself is never much below a half.
+    Each row stands for `counts` independent ones; one of class -1 for none. Two penalties guard
+    against luck, and fade as rows are added. Firth's keeps a few rows that are all right from
+    giving certainty. The other is log(1 + z), where z is the inverse temperature in the standard
+    errors that it has on noise. The temperature itself is never much below a half.
     """
     evidence = np.vstack([fold.log_likelihoods / fold.sharpness for fold in folds])
     priors = np.vstack([np.tile(fold.shares, (len(fold.log_likelihoods), 1)) for fold in folds])
@@ -84,13 +85,17 @@ def relative_temperature(folds: list[Evidence], classes: Positions, counts: Arra
     used = (classes >= 0) & (priors[np.arange(len(classes)), classes] > 0)
     evidence, priors, classes, counts = evidence[used], priors[used], classes[used], counts[used]
 
-    def penalised_loss(log_temperature: float) -> float:
-        logs = _log_probabilities(evidence / np.exp(log_temperature), priors)
-        chances = np.exp(logs)
+    def information(chances: Array) -> float:
         deviations = evidence - np.sum(chances * evidence, axis=1, keepdims=True)
-        information = counts @ np.sum(chances * deviations**2, axis=1)
+        return max(float(counts @ np.sum(chances * deviations**2, axis=1)), 1e-300)
+
+    on_noise = np.sqrt(information(priors))
+
+    def penalised_loss(log_temperature: float) -> float:
+        inverse = np.exp(-log_temperature)
+        logs = _log_probabilities(evidence * inverse, priors)
         loss = -counts @ logs[np.arange(len(classes)), classes]
-        return float(loss - np.log(max(information, 1e-300)) / 2)
+        return float(loss - np.log(information(np.exp(logs))) / 2 + np.log1p(inverse * on_noise))
 
     # On a fixed lattice, rounding in the refits does not move the answer.
     coldest = -np.log(2) - np.mean([np.log(fold.sharpness) for fold in folds])

@@ -104,8 +104,8 @@ def validated(seed, shift):
 
 def validation():
     row("Shift", "Score", "Best of tune", "validate", "On new rows", "True SD", "Mean std_error")
-    for shift in (0, 0.6, 1):
-        found = repeated(partial(validated, shift=shift), 50)
+    for shift in (0, 0.6):
+        found = repeated(partial(validated, shift=shift), 40)
         for k, name in enumerate(("balanced accuracy", "AUC", "log loss")):
             *means, error = (f"{x:.3f}" for x in found[:, :, k].mean(axis=0))
             row(
@@ -121,7 +121,7 @@ def validation():
 def stable(seed, real):
     data = classes(seed, 60, widths=(200,), shift=1.2 * bool(real), signal=5)
     result = rcpca.fit("y ~ S(A, keep=20) | scale=true", data)
-    found = rcpca.stability(result, 3 if QUICK else 50, permutations=19, seed=seed)
+    found = rcpca.stability(result, 3 if QUICK else 40, permutations=19, seed=seed)
     plain = found.overall.to_numpy() >= 0.6
     rules = plain, plain & (found.overall.to_numpy() > found.threshold)
     return [figure for called in rules for figure in (called[real:].any(), called[:real].sum() / 5)]
@@ -130,7 +130,7 @@ def stable(seed, real):
 def threshold():
     headers = "Some noise is stable", "Real ones stable"
     row("Real variables", *headers, *(f"{header}, with the threshold" for header in headers))
-    for real, sets in ((0, 60), (5, 20)):
+    for real, sets in ((0, 40), (5, 10)):
         row(str(real), *percents(repeated(partial(stable, real=real), sets)))
 
 

@@ -33,8 +33,7 @@ def test_on_many_rows_the_temperature_is_a_logistic_regression_s():
 def test_a_few_rows_that_are_all_right_do_not_make_it_certain():
     evidence = Evidence(1e6 * np.eye(2).repeat(5, axis=0), np.array([0.5, 0.5]), 1e6)
     temperature = relative_temperature([evidence], np.arange(10) // 5, np.ones(10))
-    # Firth's estimate from 10 successes of 10.
-    assert evidence.probabilities(temperature, False)[0, 0] == pytest.approx(10.5 / 11, abs=0.002)
+    assert 0.85 < evidence.probabilities(temperature, False)[0, 0] < 10.5 / 11  # which is Firth's
 
 
 @pytest.mark.parametrize("ncomp", [3, 10])
