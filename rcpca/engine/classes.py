@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Positions, ratio
+from rcpca.engine.refit import RefitError
 
 # A share or a variance below this is rounding.
 _NOTHING = 1e-12
@@ -83,6 +84,8 @@ def relative_temperature(folds: list[Evidence], classes: Positions, counts: Arra
     priors = np.vstack([np.tile(fold.shares, (len(fold.log_likelihoods), 1)) for fold in folds])
     # No temperature helps a row whose class the refit never saw.
     used = (classes >= 0) & (priors[np.arange(len(classes)), classes] > 0)
+    if not counts[used].any():
+        raise RefitError("no held-out row was of a class that was left to fit to")
     evidence, priors, classes, counts = evidence[used], priors[used], classes[used], counts[used]
 
     def information(chances: Array) -> float:

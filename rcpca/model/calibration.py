@@ -12,7 +12,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.context import shares_of
 from rcpca.engine import Evidence, relative_temperature
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Given, Predictor, Target, Temperature
+from rcpca.model.prediction import Given, Predictor, Temperature
 from rcpca.model.samples import Sampler
 
 _FOLDS, _SEED = 5, 0
@@ -112,17 +112,27 @@ class Calibration:
         return predictor.evidence(self.block, new, sets)
 
     def _split(self, classes: Positions) -> "_Split":
-        fitted, context = self.predictor.fitted, self.training.context
-        shares = shares_of(context.weights, len(self.training))
+        context = self.training.context
+        shares, fingerprints = shares_of(context.weights, len(classes)), self._fingerprints()
+        rows = np.flatnonzero(shares)
+        rows = rows[np.argsort(fingerprints[rows])]
+        values = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _SAME)
         labels = np.unique(classes, axis=0, return_inverse=True)[1].ravel()
-        first, *more = fitted.others_than(self.block)
-        encoding = Target.of(fitted.pipeline, first).encoding
-        # With one category for all the predictors, to hold out equal rows is to hold out a level.
-        are_levels = not more and encoding.is_categorical and len(encoding.columns) == 1
-        groups = context.codes(len(shares))
-        return _Split.of(self._fingerprints(shares), labels, groups, shares, are_levels)
+        keys = np.column_stack([values, labels[rows], context.codes(len(shares))[rows]])
+        return _Split.of(rows, keys, shares, self._are_levels(int(values[-1])))
 
-    def _fingerprints(self, shares: Array) -> Array:
+    def _are_levels(self, values: int) -> bool:
+        """Whether the predictors' distinct `values` are levels, which no refit can do without."""
+        pipeline = self.predictor.fitted.pipeline
+        schema = pipeline.schema.of_blocks(self.predictor.fitted.others_than(self.block))
+        first, *more = schema.encodings.values()
+        if not more and first.is_categorical and len(first.columns) == 1:
+            return True
+        weights = self.training.context.weights
+        rows = len(self.training) if weights is None else weights.sum()
+        return bool(schema.places[-1].stop <= values < _FEWEST_ROWS and rows >= 3 * values)
+
+    def _fingerprints(self) -> Array:
         """Return a number for each row that only its predictors decide, and none of their signs."""
         fitted, x = self.predictor.fitted, self.training.store
         others, places = fitted.others_than(self.block), fitted.pipeline.column_places
@@ -131,6 +141,7 @@ class Calibration:
         features = self.predictor.regression(others).features(x, [places[b] for b in others])
         # The features tell apart rows that are equally far from the centre, as in a design.
         terms = np.column_stack([*squares, np.sum(features**2, axis=1)])
+        shares = shares_of(self.training.context.weights, len(terms))
         return np.asarray(ratio(terms, shares @ terms).mean(axis=1))
 
 
@@ -151,30 +162,23 @@ class _Split:
     recur: Mask
 
     @classmethod
-    def of(
-        cls,
-        fingerprints: Array,
-        classes: Positions,
-        groups: Positions,
-        shares: Array,
-        all_recur: bool,
-    ) -> "_Split":
-        rows = np.flatnonzero(shares)
-        rows = rows[np.argsort(fingerprints[rows])]
-        values = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _SAME)
-        pairs = np.column_stack([values, classes[rows], groups[rows]])
-        distinct, firsts, copies = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    def of(cls, rows: Positions, keys: Positions, shares: Array, all_recur: bool) -> "_Split":
+        """Split the `rows` with any weight. `keys` number their predictors, classes and groups."""
+        distinct, copies = np.unique(keys, axis=0, return_inverse=True)
         copies = copies.ravel()
 
         # Shuffle the distinct rows, and deal them out like cards, one stratum after the other.
         drawn = np.random.default_rng(_SEED).permutation(len(distinct))
-        strata = [pd.factorize(codes[rows][firsts][drawn])[0] for codes in (groups, classes)]
+        strata = [pd.factorize(distinct[drawn, k])[0] for k in (2, 1)]
         dealt = np.argsort(drawn[np.lexsort(strata)]) % _FOLDS
         scored = np.argsort(drawn) < _MOST_ROWS
 
         with_classes = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
         split = cls(np.full(len(shares), -1), np.zeros(len(shares)), np.zeros(len(shares), bool))
-        split.folds[rows], split.recur[rows] = dealt[copies], (with_classes[values] > 1) | all_recur
+        split.folds[rows], split.recur[rows] = (
+            dealt[copies],
+            (with_classes[keys[:, 0]] > 1) | all_recur,
+        )
         # The counts add up to Kish's effective number. A common value stands for very many rows.
         masses = shares[rows] * scored[copies]
         masses /= masses.sum()

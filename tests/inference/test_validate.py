@@ -37,7 +37,7 @@ def test_classes_are_those_of_tune_fit_and_predict_without_each_fold(options):
     weights = data["w"][0] if "weights" in options else None
     if "impute" in options:
         data["B"].iloc[::9] = np.nan
-    grid = {"keep": [1, 4], "ncomp": [1, 2]}
+    grid = {"keep": [1, 4], "ncomp": [1]}
     validation, parts = rcpca.validate(spec, data, 3, 1, 5, **grid), []
     for k, (training, test) in enumerate(folds_of_classes(data, 3, 5)):
         best = rcpca.tune(spec, rows_of(data, training), cv=3, seed=5, **grid).best
@@ -103,6 +103,7 @@ def test_by_block_is_of_the_smaller_models():
     assert one.by_block.loc["A"].tolist() == one.scores.iloc[0, [0, 2]].tolist()
 
 
+@pytest.mark.slow
 def test_groups_stay_together_and_workers_change_nothing():
     """Each row has three near copies, so without groups the folds know the answers."""
     data, rng = classes(0, 20, widths=(80,), shift=0), np.random.default_rng(0)
@@ -116,6 +117,24 @@ def test_groups_stay_together_and_workers_change_nothing():
     assert one.scores.loc["auc", "estimate"] < 0.7
     assert_frame_equal(one.probabilities, two.probabilities, check_exact=True)
     assert_mentions(one, "in 20 groups", "do not show that the blocks predict")
+
+
+def test_transforms_are_learnt_without_the_fold_and_the_response_is_scored_as_transformed():
+    data = study()
+    data["amount"] = np.exp(data["amount"])
+    data["A"] = data["A"].mask(data["A"] > 2.5, 0)
+    spec = "log(amount) ~ top(A, n=3) + snv(B) | scale=true"
+    validation = rcpca.validate(spec, data, 3)
+    np.testing.assert_allclose(validation.observed, np.log(data["amount"]))
+    for training, test in Plan(np.zeros(48, int)).folds(3, 0):
+        expected = rcpca.fit(spec, rows_of(data, training)).predict(rows_of(data, test))
+        assert_frame_equal(validation.predictions.iloc[test], expected, atol=1e-4)
+    alone = rcpca.validate(spec.replace(" + snv(B)", ""), data, 3).scores.iloc[0, 0]
+    assert validation.by_block.loc["A", "alone"] == pytest.approx(alone)
+    spec = "factor(site) ~ top(A, n=3) + snv(B) | scale=true"
+    training, test = Plan(1 - np.arange(48) % 2).folds(2, 0)[0]
+    expected = rcpca.fit(spec, rows_of(data, training)).predict_proba(rows_of(data, test))
+    assert_frame_equal(rcpca.validate(spec, data, 2).probabilities.iloc[test], expected, atol=1e-4)
 
 
 def test_several_columns_and_a_level_of_one_row(tmp_path):

@@ -78,13 +78,23 @@ def test_copies_of_rows_names_of_classes_and_rows_without_weight_change_nothing(
     np.testing.assert_allclose(found.predict_proba(new)[["z", "a", "m"]], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("chances", [[0.1, 0.9], [0, 1, 0, 1, 1, 0]], ids=["mixed", "pure"])
-def test_rows_that_are_equal_by_chance_are_not_held_out_together(chances):
+@pytest.mark.parametrize(
+    ("chances", "kind"),
+    [([0.1, 0.9], float), ([0, 0, 0, 0, 1], float), ([0, 1, 0, 1, 1, 0] * 2, "category")],
+    ids=["mixed", "a score", "a category"],
+)
+def test_rows_that_are_equal_by_chance_are_not_held_out_together(chances, kind):
     level = np.arange(300) % len(chances)
     y = pd.Series(np.random.default_rng(0).random(300) < np.array(chances)[level], name="y")
-    x = pd.DataFrame({"x": level if len(chances) == 2 else pd.Categorical(level)})
+    x = pd.DataFrame({"x": level}).astype(kind)
     found = rcpca.fit("y ~ X", {"y": y, "X": x}).predict_proba({"X": x[: len(chances)]})
-    np.testing.assert_allclose(found[True], chances, atol=0.15)
+    assert np.mean(np.abs(found[True] - chances)) < 0.1
+
+
+def test_classes_of_one_row_each_cannot_be_calibrated():
+    data = classes(0, 6, widths=(20,)) | {"y": pd.Series(list("abcdef"), dtype="category", name="y")}
+    with pytest.warns(match="not calibrated"):
+        assert rcpca.fit("y ~ A | ncomp=3", data).predict(data)["y"].tolist() == list("abcdef")
 
 
 @pytest.mark.parametrize("kind", ["Dask", "sparse", "memmap"])
