@@ -91,10 +91,11 @@ def test_rows_that_are_equal_by_chance_are_not_held_out_together(chances, kind):
     assert np.mean(np.abs(found[True] - chances)) < 0.1
 
 
-def test_classes_of_one_row_each_cannot_be_calibrated():
-    data = classes(0, 6, widths=(20,)) | {"y": pd.Series(list("abcdef"), dtype="category", name="y")}
-    with pytest.warns(match="not calibrated"):
-        assert rcpca.fit("y ~ A | ncomp=3", data).predict(data)["y"].tolist() == list("abcdef")
+def test_classes_of_one_distinct_row_each_cannot_be_calibrated():
+    x, y = classes(0, 6, widths=(20,))["A"].repeat(3, axis=0), np.repeat(list("abcdef"), 3)
+    with pytest.warns(rcpca.ConvergenceWarning, match="not calibrated"):
+        found = rcpca.fit("y ~ A | ncomp=3", {"y": pd.Series(y), "A": x}).predict({"A": x})
+    assert found.iloc[:, 0].tolist() == y.tolist()
 
 
 @pytest.mark.parametrize("kind", ["Dask", "sparse", "memmap"])

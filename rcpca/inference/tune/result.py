@@ -110,6 +110,7 @@ class Tuning(Summarised):
         yield (
             f"The score is {self._meaning}, on held-out rows. The best score is a little "
             "flattering, because it was picked as the best."
+            + ("" if self.best.response is None else " rcpca.validate gives one that is not.")
         )
         if self._has_unequal_classes:
             yield (
