@@ -37,6 +37,7 @@ class Result:
 
     ``"super"`` is the consensus. Without a superblock it has variance 1: with a response it is the
     predictors' consensus, and with ``~~`` alone the first principal component of the blocks'.
+    Under ``deflation=simultaneous`` it is their plain sum.
 
     Examples
     --------
@@ -171,7 +172,9 @@ class Result:
     def criterion(self) -> pd.Series:
         """For each component, the sum over the links of weight x |cov|^m.
 
-        It is NaN under a scheme, and 0 or inf if a float cannot hold it.
+        It is NaN under a scheme, and 0 or inf if a float cannot hold it. Under
+        ``deflation=simultaneous`` it is the component's share of the one criterion, and `history`
+        is that share of the whole's.
         """
         components = self._record.components
         return pd.Series(self._solution.criterion, components, name="criterion", copy=True)

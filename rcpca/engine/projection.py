@@ -104,7 +104,7 @@ def undeflate(
     ncomp, strategy = scores.consensus.shape[1], settings.deflation
     nothing = [np.zeros((ncomp, ncomp))] * len(reduced.factors)
     # Under loading deflation, later weights are orthogonal to all that was removed.
-    if strategy == "loading" or ncomp == 1:
+    if strategy in ("loading", "simultaneous") or ncomp == 1:
         return Projection(weights, nothing)
     both = reduced.times_by_block(np.hstack([np.concatenate(weights.blocks), weights.consensus]))
     own, shares = both[..., :ncomp], both[..., ncomp:]

@@ -21,6 +21,7 @@ from rcpca.engine.settings import (
     Settings,
     TooManyComponentsError,
 )
+from rcpca.engine.simultaneous import extract_at_once
 from rcpca.engine.solution import scores_and_loadings
 from rcpca.engine.solvers import Found
 
@@ -147,7 +148,8 @@ def _extract(reduced: Reduced, settings: Settings, fewer_will_do: bool = False) 
 
     try:
         rough = replace(settings, gap=None, accuracy=settings.accuracy.for_refit())
-        return extract(reduced, rough, check)
+        take = extract_at_once if settings.is_simultaneous else extract
+        return take(reduced, rough, check)
     except SaturatedBlockError:
         raise RefitError("a Mode B block had too few distinct rows, and fitted anything") from None
     except TooManyComponentsError as error:

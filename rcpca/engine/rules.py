@@ -32,6 +32,11 @@ class Rule(ABC):
         multiples = link_weights * self.multiples(linked @ scores[block], linked)
         return multiples @ linked, multiples
 
+    def link_covariances(self, design: Design, scores: Array) -> Array:
+        """Return the covariance across each link."""
+        covariances: Array = np.einsum("ij,ij->i", *scores.take(design.ends, axis=0))
+        return covariances
+
     @abstractmethod
     def multiples(self, covariances: Array, scores: Array) -> Array:
         """Return the multiple of each row of `scores`, up to a common factor."""

@@ -83,6 +83,11 @@ class Settings:
         return [b for b, kind in enumerate(self.kinds) if kind.is_sparse]
 
     @property
+    def is_simultaneous(self) -> bool:
+        """Whether all the components are found at once."""
+        return self.deflation == "simultaneous"
+
+    @property
     def is_pca(self) -> bool:
         """Whether the superblock's components are the blocks' principal components."""
         design = self.design

@@ -12,6 +12,7 @@ from rcpca.engine.extraction import Tie, extract
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data, Reduced, reduce
 from rcpca.engine.settings import Settings
+from rcpca.engine.simultaneous import extract_at_once
 from rcpca.engine.solvers import Search
 from rcpca.engine.stores import InMemory
 
@@ -62,7 +63,8 @@ def solve(data: Data, settings: Settings) -> Solved:
     """Fit the data."""
     searches: list[Search] = []
     reduced = reduce(data, settings)
-    extraction = extract(reduced, settings, lambda found: searches.append(found.search()))
+    take = extract_at_once if settings.is_simultaneous else extract
+    extraction = take(reduced, settings, lambda found: searches.append(found.search()))
     weights, projection = extraction.carry_back()
     scores, loadings = scores_and_loadings(data, reduced, projection)
     signs = measures.signs(loadings.consensus)

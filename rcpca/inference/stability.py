@@ -26,6 +26,7 @@ from rcpca.report.document import TextTable, decimals, percent, whole_number
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
+from rcpca.spec.model import check_supported
 
 # The summary and the plot call a variable stable from this frequency, if it beats any threshold.
 STABLE = 0.6
@@ -200,6 +201,7 @@ def stability(
     'PMDCI'
     """
     record, n = record_of(result, "stability"), running.draws(n, 1)
+    check_supported(record.model, "stability")
     seed, n_jobs = running.check(seed, n_jobs)
     if (permutations := whole("permutations", permutations, 0)) and record.model.response is None:
         raise SpecError(

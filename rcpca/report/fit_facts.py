@@ -28,6 +28,7 @@ _DEFLATIONS = {
     "loading": "each block on its loadings",
     "own": "each block, and the superblock, on its own component",
     "super": "the superblock on its own component; the blocks stay as they are",
+    "simultaneous": "none; the components are found at once, and share one criterion",
 }
 _OF_PREDICTORS = {
     "global": "each predictor on the consensus; the response stays as it is",
@@ -96,10 +97,8 @@ def known_method(record: FitRecord) -> str | None:
         for term in terms_of(record.model)
     ):
         known = f"{known}, but with some blocks scaled otherwise"
-    if options.ncomp > 1 and methods[name].defaults.get("deflation") not in (
-        None,
-        options.deflation,
-    ):
+    is_its_own = methods[name].defaults.get("deflation") in (None, options.deflation)
+    if options.ncomp > 1 and not is_its_own and not record.settings.is_simultaneous:
         return f"for comp1 alone, {known}"
     return known
 

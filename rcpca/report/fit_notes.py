@@ -10,7 +10,7 @@ from rcpca.engine import has_bounds
 from rcpca.model.record import FitRecord
 from rcpca.report.document import tiny
 from rcpca.report.preparation import preparation_notes
-from rcpca.spec.model import gives, scalings_of, taus_of, terms_of
+from rcpca.spec.model import gives, scalings_of, supports, taus_of, terms_of
 from rcpca.spec.terms import SUPER
 from rcpca.spec.values import quote
 
@@ -109,10 +109,13 @@ def _shape(record: FitRecord) -> Iterator[str]:
         whose = (
             "the blocks" if len(by_chance) == len(names) else f"{listing(by_chance)} with the rest"
         )
+        test = ", and run rcpca.permutation_test"
+        if not supports(record.model, "permutation_test"):
+            test += " on a fit with another deflation"
         yield (
             f"The shape of the data alone can explain the agreement of {whose}: with so many "
             f"variables for {count(n, 'row')}, unrelated blocks reach such correlations and RV "
-            "coefficients by chance. Read result.rv_adjusted, and run rcpca.permutation_test."
+            f"coefficients by chance. Read result.rv_adjusted{test}."
         )
 
 
@@ -280,6 +283,8 @@ def _reading(record: FitRecord) -> Iterator[str]:
 
 def _reading_without_superblock(record: FitRecord) -> Iterator[str]:
     consensus = "the first principal component of the blocks' components, which only describes them"
+    if record.settings.is_simultaneous:
+        consensus = "the sum of the blocks' components, all turned to its principal axes"
     if record.model.response is not None:
         consensus = "the predictors' consensus, and its row is of the predictors alone"
         yield (

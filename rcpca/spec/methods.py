@@ -96,6 +96,8 @@ def identify(
             settings = {"signed": False, "deflation": "block", **settings}
         elif kind == "response":
             settings = {"deflation": "global", **settings}
+        if (settings.get("deflation"), options.deflation) == ("loading", "simultaneous"):
+            settings.pop("deflation")  # MAXDIFF and its kin, as their authors have them
         if options.ncomp == 1 or settings.get("deflation") == "super":
             settings.pop("deflation", None)
         return (

@@ -86,7 +86,7 @@ class Options:
     ncomp: int = _option(1, Whole(low=1), "The number of components.")
     deflation: str = _option(
         "global",
-        Kind(("global", "block", "loading", "own", "super")),
+        Kind(("global", "block", "loading", "own", "super", "simultaneous")),
         "What is removed before the next component. With ~~ alone the default is block.",
     )
     scale: bool | str = _option(

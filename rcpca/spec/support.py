@@ -26,6 +26,8 @@ _KERNEL_PREDICTOR = "a kernel predictor, or a given matrix"
 _WEIGHT = "a link's weight"
 _OTHER_M = "an m other than 1"
 _TRANSFORM, _ITS_MATRIX = "a transform", "a given matrix in the same term"
+_AT_ONCE, _SUPERBLOCK = "deflation=simultaneous", "a superblock"
+_OTHER_CRITERION = "a criterion other than m=2, or m=1 with signed=true"
 _COLUMNS = "a term that chooses columns"
 _EAGER = tuple(name for name, declared in TRANSFORMS.items() if not declared.is_lazy)
 _FILLING_ZEROS = tuple(name for name, declared in TRANSFORMS.items() if not declared.keeps_zeros)
@@ -63,7 +65,22 @@ REFUSED = (
     Refusal(
         ("deflation=global", "deflation=own", "deflation=super"),
         (LINKS,),
-        "With '~~' alone, deflation must be block or loading.",
+        "With '~~' alone, deflation must be block or loading, or else simultaneous.",
+    ),
+    Refusal(
+        (_AT_ONCE,),
+        (_SUPERBLOCK, RESPONSE),
+        "Link the blocks with '. ~~ .', or use another deflation.",
+    ),
+    Refusal(
+        (SPARSE, KERNEL, _OTHER_CRITERION, "algorithm=paper"),
+        (_AT_ONCE,),
+        "Do without it, or take the components in turn with deflation=block.",
+    ),
+    Refusal(
+        ("bootstrap", "permutation_test", "stability", "tune", "validate"),
+        (_AT_ONCE,),
+        "For resampling, take the components in turn with deflation=loading or block.",
     ),
     Refusal(
         ("m",),
@@ -120,7 +137,7 @@ REFUSED = (
     ),
     Refusal(
         ("certify",),
-        (SPARSE, NO_HUB),
+        (SPARSE, NO_HUB, _AT_ONCE),
         "To look for a better optimum, fit again with more starts: starts=500.",
         "certify has no bound for {other}",
     ),
@@ -170,7 +187,7 @@ REFUSED = (
         "Remove it, and prepare the table before you pass it.",
     ),
     Refusal(
-        ("deflation=global", "deflation=loading", "deflation=own", "deflation=super"),
+        ("deflation=global", "deflation=loading", "deflation=own", "deflation=super", _AT_ONCE),
         ("multigroup",),
         "Use deflation=block: each group on its own component.",
     ),
@@ -217,12 +234,14 @@ def features_in(
         found["signed=true"] = Feature("signed=true", _span(given, "signed"))
     if options.m != 1:
         found[_OTHER_M] = Feature(_OTHER_M)
-    for option in ("deflation", "na"):
+    if options.m != 2 and not options.signed:
+        unsigned = " without signed=true" if options.m == 1 else ", unlike m=2,"
+        found[_OTHER_CRITERION] = Feature(f"m={options.m:g}{unsigned}", _span(given, "m"))
+    for option in ("deflation", "na", "algorithm"):
         name = f"{option}={getattr(options, option)}"
         found[name] = Feature(name, _span(given, option))
-    if (kind := design_kind(formulas)) != "super":
-        name = RESPONSE if kind == "response" else LINKS
-        found[name] = Feature(name)
+    name = {"super": _SUPERBLOCK, "response": RESPONSE, "links": LINKS}[design_kind(formulas)]
+    found[name] = Feature(name)
     for partner in formulas[0].right:
         if partner.weight != 1:
             found.setdefault(_WEIGHT, Feature(_WEIGHT, partner.span))

@@ -20,6 +20,7 @@ OPTIONS = {
     "tau_super": "tau_super=0",
     "m": "m=3",
     "an m other than 1": "m=3",
+    "a criterion other than m=2, or m=1 with signed=true": "m=1",
     "starts": "starts=2",
     "keep": "keep=2",
     "sparsity": "sparsity=0.8",
@@ -84,8 +85,10 @@ def attempt(pair):
     options = [OPTIONS.get(f, f) for f in pair if f in OPTIONS or re.fullmatch(r"\w+=[a-z]+", f)]
     term = next((FIRST_TERMS[f] for f in pair if f in FIRST_TERMS), "X1")
     term = FIRST_TERMS[pair[1]] if "matrix in" in pair[1] else term
-    term = "S(X1, keep=2)" if "stability" in pair else term
+    term = "S(X1, keep=2)" if pair == ("stability", support.DASK) else term
     formula = next((FORMULAS[f] for f in pair if f in FORMULAS), "super ~ {} + X2 + X3")
+    if "deflation=simultaneous" in pair and not {"a superblock", support.RESPONSE} & set(pair):
+        formula = FORMULAS[support.LINKS]
     spec, data = f"{formula.format(term)} | {', '.join(options)}".strip("| "), data_for(pair)
     if "tune" in pair:
         rcpca.tune(spec, data, ncomp=[1])

@@ -22,7 +22,7 @@ Solver = Callable[[DeflatedBlocks], Found | None]
 
 def has_bounds(settings: Settings) -> bool:
     """Whether the model is a star of ellipsoids with a criterion, whose maximum can be bounded."""
-    is_star = settings.design.hub is not None
+    is_star = settings.design.hub is not None and not settings.is_simultaneous
     return is_star and settings.rule.has_criterion and not settings.sparse_blocks
 
 

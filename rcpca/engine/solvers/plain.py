@@ -54,7 +54,7 @@ def ascend(
             scores[b] = answers[b].score
 
     follow()
-    covariances, residuals, cycle = [_link_covariances(design, scores)], [], CycleWatch()
+    covariances, residuals, cycle = [rule.link_covariances(design, scores)], [], CycleWatch()
     while True:
         before, movement = scores[-1].copy(), 0.0
         for b in design.inner:
@@ -64,7 +64,7 @@ def ascend(
             movement = max(movement, norm(answers[b].score - scores[b]) / (norm(scores[b]) or 1.0))
             scores[b] = answers[b].score
         follow()
-        covariances.append(_link_covariances(design, scores))
+        covariances.append(rule.link_covariances(design, scores))
 
         residuals.append(movement)
         # The margin is for the new scores, whose own residual is the one that gets reported.
@@ -134,8 +134,3 @@ def _starts(deflated: DeflatedBlocks, in_a_star: StarStarts | None) -> Iterator[
             if not settings.kinds[deflated.hub_position].is_sparse:
                 start[deflated.hub_position] = y
         yield start
-
-
-def _link_covariances(design: Design, scores: Array) -> Array:
-    covariances: Array = np.einsum("ij,ij->i", *scores.take(design.ends, axis=0))
-    return covariances

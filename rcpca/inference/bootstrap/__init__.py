@@ -84,6 +84,7 @@ def bootstrap(
     {'estimate': 0.9, 'std_error': 0.1, 'lower': 0.5, 'upper': 0.9}
     """
     record = record_of(result, "bootstrap")
+    check_supported(record.model, "bootstrap")
     n, level = running.draws(n, 2), fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)

@@ -85,6 +85,7 @@ def permutation_test(
     2
     """
     record = record_of(result, "permutation_test")
+    check_supported(record.model, "permutation_test")
     n, resample = running.draws(n, 1), choice("resample", resample, ["flip", "shuffle"])
     seed, n_jobs = running.check(seed, n_jobs)
     if len(record.model.blocks) < 2:

@@ -33,7 +33,7 @@ from rcpca.model.samples import Sample, Sampler
 from rcpca.model.screening import screen_both
 from rcpca.model.settings import design_of, engine_settings, settings_for
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, leaving_out, terms_of
+from rcpca.spec.model import Model, check_supported, leaving_out, terms_of
 
 # The folds of one split of some rows, which hold each of them out once.
 Split = list[Fold]
@@ -90,6 +90,7 @@ class CrossValidation:
                 "there is nothing to tune. Give values to try, such as tau=[0.1, 0.5, 1]."
             )
         with reading_spec(spec, data, options) as (asked, user_data):
+            check_supported(asked, function)
             check_names(asked, user_data)
             if isinstance(groups, str) and groups in user_data.blocks:
                 asked = leaving_out(asked, groups)
