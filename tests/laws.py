@@ -88,7 +88,7 @@ class Case:
     """A spec with some features, the first term's on block P and the next one's on block Q."""
 
     def __init__(self, goal, values):
-        self.response = None if goal == "consensus" else GOALS[goal]
+        self.response = None if goal in ("consensus", "links") else GOALS[goal]
         self.has_categories = any(value.mode == "data" for value in values)
         terms, self.kernels = {"P": "P", "Q": "Q", "R": "R"}, {}
         calls = [value for value in values if value.mode in TRANSFORMS]
@@ -100,7 +100,11 @@ class Case:
                 self.kernels[block] = dict(o.split("=") for o in value.options).get("kernel", "rbf")
         self.options = dict(o.split("=") for v in values if v.mode is None for o in v.options)
         options = ", ".join(f"{name}={value}" for name, value in self.options.items())
-        self.spec = f"{GOALS[goal]} ~ {' + '.join(terms.values())} | ncomp=2, {options}".strip(", ")
+        if goal == "links":
+            formulas = "{P} ~~ {Q} + {R}; Q ~~ R".format(**terms)
+        else:
+            formulas = f"{GOALS[goal]} ~ {' + '.join(terms.values())}"
+        self.spec = f"{formulas} | ncomp=2, {options}".strip(", ")
 
     @property
     def scales(self):

@@ -56,6 +56,11 @@ def test_every_transform_with_gaps_and_with_weights(transform, tmp_path):
     check("classes", [transform, Value(("na=drop",)), *FEATURES["row_weights"]], tmp_path)
 
 
+@pytest.mark.parametrize("name", sorted(FEATURES.keys() - {"deflation"}))
+def test_all_components_at_once_with_every_feature(name, tmp_path):
+    check("links", [Value(("deflation=simultaneous",)), FEATURES[name][-1]], tmp_path)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids=names)
 def test_every_value_of_every_pair(pair, tmp_path):

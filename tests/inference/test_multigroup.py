@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_iris
 
 import rcpca
+from rcpca.spec import support
+from tests.laws import FEATURES
 
 SPECIES = ["setosa", "versicolor", "virginica"]
 SPEC = ". ~~ . | scale=true, ncomp=2"
@@ -116,6 +118,25 @@ def test_block_scale_gives_each_group_a_total_variance_of_one(iris):
     totals = x.groupby(iris.species).transform("var", ddof=0).sum(axis=1)
     found = rcpca.multigroup(". ~~ . | block_scale=inertia", iris, "species")
     assert_same(found, rcpca.multigroup(". ~~ .", x.div(totals**0.5, axis=0), iris.species))
+
+
+# These only steer the search, or act on gaps and classes, of which iris has none.
+WITHOUT_EFFECT = {"algorithm=paper", "starts=2", "na=drop", "priors=equal", "deflation=block"}
+
+
+def test_every_option_acts_or_is_refused_by_name(iris):
+    plain = rcpca.multigroup("super ~ . | m=3", iris, "species").criterion.sum()
+    ignored, refusals = set(), []
+    for value in (each for values in FEATURES.values() for each in values if each.mode is None):
+        options = {"m": "3", **dict(option.split("=") for option in value.options)}
+        spec = "super ~ . | " + ", ".join(f"{name}={text}" for name, text in options.items())
+        try:
+            if np.isclose(rcpca.multigroup(spec, iris, "species").criterion.sum(), plain, 1e-7, 0):
+                ignored.add(str(value))
+        except rcpca.SpecError as error:
+            refusals.append(str(error))
+    assert ignored <= WITHOUT_EFFECT
+    assert all(any(each.remedy in text for each in support.REFUSED) for text in refusals)
 
 
 def test_the_groups_may_come_in_any_form(iris):

@@ -82,6 +82,11 @@ def _finished(frames: Sequence[Frame], settings: Settings, rough: PlainRun) -> P
     if not (steps := settings.max_iter - len(rough.residuals)):
         return replace(rough, converged=False)
     scores, ncomp = np.array([answer.score for answer in rough.answers]), frames[0].ncomp
+    if not settings.rule.signed:
+        # Each block may be turned. On these axes a strong component's rounding spares the weak.
+        for b, y in enumerate(scores.reshape(len(scores), -1, ncomp)):
+            z = settings.rule.pull(settings.design, scores, b)[0].reshape(y.shape)
+            scores[b] = (y @ np.linalg.svd(y.T @ z)[2].T).ravel()
     # The ascent watches a block's components together, and the weakest must meet `tol` too.
     weakest = min(np.linalg.norm(y.reshape(-1, ncomp), -2) / norm(y) for y in scores)
     tol = max(settings.accuracy.tol * float(weakest), _LEAST_TOL)
