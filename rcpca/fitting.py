@@ -145,8 +145,9 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     Parameters
     ----------
     result
-        A fit of a model with a criterion, no sparse block, and links that all meet in one block:
-        the superblock, a response or any other. It is left as it is.
+        A fit of a model with a criterion, and links that all meet in one block: the superblock, a
+        response or any other. With sparse blocks that must be a response of rank 3 or less. The
+        fit is left as it is.
     gap
         The proof is that no solution has a criterion above this one's times ``1 + gap``.
 
@@ -165,13 +166,20 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     ['global']
     """
     record = record_of(result, "certify")
-    check_supported(record.model, "certify")
-    if not has_bounds(record.settings):
-        check_supported(record.model, "certify", NO_HUB)
+    if not (record.settings.sparse_blocks and record.settings.design.is_star_of_response):
+        check_supported(record.model, "certify")
+        if not has_bounds(record.settings):
+            check_supported(record.model, "certify", NO_HUB)
     settings = replace(record.settings, gap=fraction("gap", gap))
     training = record.training_for("certify")
     training.unchanged("certify")
-    return _result(_solved_record(record.asked, record.model, record.pipeline, training, settings))
+    certified = _solved_record(record.asked, record.model, record.pipeline, training, settings)
+    # Whether a sparse fit has a bound depends on its response's rank, which only the solver knows.
+    if settings.sparse_blocks and all(
+        s.excess == float("inf") for s in certified.solution.searches
+    ):
+        check_supported(record.model, "certify")
+    return _result(certified)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from rcpca.preprocess.similarity import SHIFT_FREE
 from rcpca.spec import support
 from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options
 from rcpca.spec.transforms import TRANSFORMS
-from rcpca.spec.values import Flag, Names, Number, Whole, write
+from rcpca.spec.values import ByComponent, Flag, Names, Number, Whole, write
 
 GOALS = {"consensus": "super", "number": "y", "classes": "kind"}
 
@@ -51,7 +51,9 @@ class Value(NamedTuple):
 def values_of(option):
     """An option's words, and a number where it takes one; but not its default."""
     kind, values = option.metadata["kind"], list(option.metadata["kind"].words)
-    if isinstance(kind, Flag):
+    if isinstance(kind, ByComponent):
+        values += [3, "c(2, 3)"] if isinstance(kind.each, Whole) else ["c(0.7, 0.5)", 0.5]
+    elif isinstance(kind, Flag):
         values.append(not option.default)
     elif isinstance(kind, Names):
         values.append(option.name)

@@ -171,7 +171,9 @@ def _add_by(command: argparse.ArgumentParser) -> None:
 
 def _add_tuning(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
-        "values to try", "For one block, write --keep gene=5,10; so also --tau and --sparsity."
+        "values to try",
+        "For one block, write --keep gene=5,10; so also --tau and --sparsity. "
+        "--keep 'c(20,10),c(10,5)' tries two values, each with a number for each component.",
     ).add_argument
     for option, example in TUNED.items():
         flag = f"--{option.replace('_', '-')}"

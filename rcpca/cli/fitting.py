@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -66,7 +67,8 @@ def _values_to_try(option: str, given: Sequence[str]) -> Any:
     by_block: dict[str, list[str]] = {}
     for text in given:
         block, _, values = text.rpartition("=")
-        by_block.setdefault(block, []).extend(value.strip() for value in values.split(","))
+        listed = re.split(r",(?![^()]*\))", values)  # but not within c(20, 10)
+        by_block.setdefault(block, []).extend(value.strip() for value in listed)
     if "" in by_block and len(by_block) > 1:
         raise SpecError(f"give --{option} either one list, or a list for each block; not both.")
     return by_block.get("", by_block) or None

@@ -9,7 +9,7 @@ The other parts of the package use only the names below.
 
 from rcpca.engine.agreement import ReducedBlocks, adjusted_rv, plain_rv
 from rcpca.engine.axes import principal_axes
-from rcpca.engine.blocks import BlockKind, Keep, L1Bound
+from rcpca.engine.blocks import BlockKind, Keep, L1Bound, SparseKind
 from rcpca.engine.classes import Evidence, relative_temperature, with_offsets
 from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import Tie
@@ -63,6 +63,7 @@ __all__ = [
     "Search",
     "Settings",
     "Solution",
+    "SparseKind",
     "Store",
     "Tie",
     "TooManyComponentsError",

@@ -1,7 +1,7 @@
 """The blocks and the superblock that one component is taken from, and their equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -43,6 +43,7 @@ class DeflatedBlocks:
     settings: Settings
     variances: Array
     magnitudes: Array
+    _cross: list[Array] = field(default_factory=list)
 
     @classmethod
     def first(cls, reduced: Reduced, settings: Settings) -> Self:
@@ -79,6 +80,33 @@ class DeflatedBlocks:
             x = stacked if all_mode_a else side_by_side([each.x for each in ellipsoids])
             superblock = Ellipsoid.whiten(x, settings.tau_super, variances, magnitudes, floor=0.0)
         return cls(blocks, superblock, stacked, settings, variances, magnitudes)
+
+    def under(self, settings: Settings) -> Self:
+        """Return the undeflated data for other settings with the same taus and the same links.
+
+        The two share the blocks' metrics and their covariances with a response.
+        """
+        pairs = zip(settings.kinds, self.blocks, strict=True)
+        blocks = [kind.block(block.ellipsoid) for kind, block in pairs]
+        return replace(self, blocks=blocks, settings=settings)
+
+    def for_next_component(self) -> Self:
+        """Return what a deflation has left, under the bounds of the next component."""
+        return replace(self, blocks=[b.for_next_component() for b in self.blocks], _cross=[])
+
+    def with_the_response(self) -> list[Array]:
+        """Return Y'P_b for each block that is linked with the response, or 0 if that is negligible.
+
+        Y has a column for each of the response's `axes`.
+        """
+        if not self._cross:
+            response = self.blocks[self.hub_position].ellipsoid
+            y = response.p @ response.axes
+            for b in self.settings.design.neighbours[self.hub_position].blocks:
+                block = self.blocks[b].ellipsoid
+                c = np.ascontiguousarray((block.p.T @ y).T)
+                self._cross.append(c * (norm(c) > block.floor * block.norm * response.norm))
+        return self._cross
 
     @property
     def linked(self) -> Sequence[Answering]:

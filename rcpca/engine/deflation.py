@@ -21,6 +21,7 @@ def in_turn(
     for find in finders:
         if component is not None:
             deflated = _STRATEGIES[deflated.settings.deflation](deflated, component)
+            deflated = deflated.for_next_component()
         component = find(deflated)
         yield deflated, component
 

@@ -61,6 +61,11 @@ class Design:
         hubs = (b for b in candidates if ((self.ends == b).sum(axis=0) == 1).all())
         return next(hubs, None)
 
+    @property
+    def is_star_of_response(self) -> bool:
+        """Whether there is a response, and no link but between it and a predictor."""
+        return self.response is not None and self.hub == self.response
+
     @cached_property
     def predictors(self) -> list[int]:
         """All the blocks of the data but a response. These are what the consensus is made of."""

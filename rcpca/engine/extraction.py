@@ -139,9 +139,9 @@ class Extraction:
         return [PerBlock([own[b] for b in places], whole) for own, whole in pairs]
 
 
-def extract(reduced: Reduced, settings: Settings, see: Callable[[Found], None]) -> Extraction:
+def extract(reduced: Reduced, first: DeflatedBlocks, see: Callable[[Found], None]) -> Extraction:
     """Solve for each component in turn, and let `see` have what the solver found."""
-    first = DeflatedBlocks.first(reduced, settings)
+    settings = first.settings
     limit = min(reduced.freedom, first.magnitudes.size)
     # Ranks tell how many components a superblock has. In other designs, the search finds out.
     if settings.ncomp > limit and settings.design.has_superblock:

@@ -13,6 +13,7 @@ import numpy as np
 from rcpca._linalg import Array, lengths, norm, ratio
 from rcpca.engine import measures
 from rcpca.engine.blocks import BlockKind
+from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.extraction import extract
 from rcpca.engine.factors import singular_basis
 from rcpca.engine.reduction import Factor, Reduced
@@ -71,7 +72,7 @@ def _component(groups: Sequence[Group], settings: Settings) -> GroupComponent:
     kinds = (BlockKind(1.0),) * len(ps)
     as_blocks = replace(settings, kinds=kinds, design=design, tau_super=0.0, ncomp=1)
     found: list[Found] = []
-    extraction = extract(reduced, as_blocks, found.append)
+    extraction = extract(reduced, DeflatedBlocks.first(reduced, as_blocks), found.append)
     answers, search = found[0].component.blocks, found[0].search()
 
     loadings = np.array([answer.score for answer in answers]) * unit

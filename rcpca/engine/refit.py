@@ -1,6 +1,6 @@
 """The one way to fit a model again: to drawn rows, to some blocks, or with other settings."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -106,17 +106,19 @@ class Refitter:
     ) -> None:
         self._data = data
         self._reduced = reduce(data, only_for, shorten=not keep_rows, whole=sparse)
-        self._undeflated: dict[Settings, DeflatedBlocks] = {}
+        self._latest: dict[object, DeflatedBlocks] = {}
 
     def fit(self, settings: Settings, fewer_will_do: bool = False) -> Refit:
         """Fit the data, or raise a RefitError. Fewer components are for a used-up response."""
-        return Refit(self._data, _extract(self._reduced, settings, fewer_will_do))
+        extraction = _extract(self._reduced, self._undeflated, settings, fewer_will_do)
+        return Refit(self._data, extraction)
 
     def consensus_of(self, blocks: Sequence[int], settings: Settings) -> Array:
         """Return the superblock's scores in a fit of some of the blocks. It needs `keep_rows`."""
         factors = [self._reduced.factors[b] for b in blocks]
         reduced = replace(self._reduced, factors=factors, joined=None)
-        consensus = _extract(reduced, settings.for_blocks(blocks)).scores.consensus
+        undeflated = partial(DeflatedBlocks.first, reduced)
+        consensus = _extract(reduced, undeflated, settings.for_blocks(blocks)).scores.consensus
         return np.asarray(consensus * np.sqrt(reduced.n))
 
     def answer(self, consensus: Array, settings: Settings) -> Refit:
@@ -124,9 +126,7 @@ class Refitter:
 
         The superblock's weights are 0, since the consensus need not be made of its variables.
         """
-        first = self._undeflated.get(settings)
-        if first is None:
-            first = self._undeflated[settings] = DeflatedBlocks.first(self._reduced, settings)
+        first = self._undeflated(settings)
         no_weights = np.zeros(len(first.magnitudes))
 
         def answer_to(y: Array, deflated: DeflatedBlocks) -> Component:
@@ -140,8 +140,20 @@ class Refitter:
         """Return each reduced block, with the magnitudes that `singular_basis` takes."""
         return [(explicit(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
 
+    def _undeflated(self, settings: Settings) -> DeflatedBlocks:
+        """Settings that differ from the last in neither taus nor links take over its work."""
+        key = settings.taus, settings.tau_super, settings.design
+        if key not in self._latest:
+            self._latest = {key: DeflatedBlocks.first(self._reduced, settings)}
+        return self._latest[key].under(settings)
 
-def _extract(reduced: Reduced, settings: Settings, fewer_will_do: bool = False) -> Extraction:
+
+def _extract(
+    reduced: Reduced,
+    undeflated: Callable[[Settings], DeflatedBlocks],
+    settings: Settings,
+    fewer_will_do: bool = False,
+) -> Extraction:
     def check(found: Found) -> None:
         if not found.converged:
             raise RefitError("the iteration did not converge")
@@ -149,12 +161,12 @@ def _extract(reduced: Reduced, settings: Settings, fewer_will_do: bool = False) 
     try:
         rough = replace(settings, gap=None, accuracy=settings.accuracy.for_refit())
         take = extract_at_once if settings.is_simultaneous else extract
-        return take(reduced, rough, check)
+        return take(reduced, undeflated(rough), check)
     except SaturatedBlockError:
         raise RefitError("a Mode B block had too few distinct rows, and fitted anything") from None
     except TooManyComponentsError as error:
         if fewer_will_do and isinstance(error, ResponseUsedUpError):
-            return _extract(reduced, replace(settings, ncomp=error.most), fewer_will_do)
+            return _extract(reduced, undeflated, replace(settings, ncomp=error.most), fewer_will_do)
         failure = RefitError("the rows held too few components")
         failure.most = error.most
         raise failure from None

@@ -55,10 +55,10 @@ class Simultaneous(Extraction):
 
 
 def extract_at_once(
-    reduced: Reduced, settings: Settings, see: Callable[[Found], None]
+    reduced: Reduced, first: DeflatedBlocks, see: Callable[[Found], None]
 ) -> Extraction:
     """Solve for all the components, and let `see` have each with its share of the one search."""
-    first = DeflatedBlocks.first(reduced, settings)
+    settings = first.settings
     frames, ncomp = _frames(first), settings.ncomp
     if (most := _most_components(frames, settings.design, min(ncomp, reduced.freedom))) < ncomp:
         raise TooManyComponentsError(most)

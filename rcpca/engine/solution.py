@@ -8,6 +8,7 @@ import numpy as np
 from rcpca._linalg import Array, Mask
 from rcpca.engine import measures
 from rcpca.engine.agreement import ReducedBlocks
+from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.extraction import Tie, extract
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import Data, Reduced, reduce
@@ -64,7 +65,8 @@ def solve(data: Data, settings: Settings) -> Solved:
     searches: list[Search] = []
     reduced = reduce(data, settings)
     take = extract_at_once if settings.is_simultaneous else extract
-    extraction = take(reduced, settings, lambda found: searches.append(found.search()))
+    first = DeflatedBlocks.first(reduced, settings)
+    extraction = take(reduced, first, lambda found: searches.append(found.search()))
     weights, projection = extraction.carry_back()
     scores, loadings = scores_and_loadings(data, reduced, projection)
     signs = measures.signs(loadings.consensus)

@@ -182,7 +182,8 @@ class Predictor:
         for given, rows, x in self._by_blocks_given(prepared, self.fitted.others_than(block)):
             regression = self.regression(given)
             features = regression.features(x, [places[b] for b in given])
-            checked_scores(features, x, prepared.labels[rows])
+            if x.is_lazy:  # to pick out the labels is dear beside a small refit
+                checked_scores(features, x, prepared.labels[rows])
             covariances = regression.covariances[pipeline.varying_places[block]]
             own = temperature_among(temperatures, block, tuple(given))
             context = prepared.context.take(rows)

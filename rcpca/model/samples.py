@@ -12,7 +12,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Design, PerBlock, Refit, RefitError, Refitter, Settings
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Predictor, Target
+from rcpca.model.prediction import Offsets, Predictor, Target
 from rcpca.model.settings import design_of, settings_for
 from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
@@ -86,8 +86,9 @@ class Sample:
         blocks = len(model.blocks)
         projection = refit.projection.first(ncomp or model.options.ncomp, self.live, blocks)
         fitted = FittedModel(model, self.pipeline, projection)
-        own = Target.of(self.pipeline, block).among_offsets(self.prepared)
-        offsets = [own if b == block else {} for b in range(blocks)]
+        offsets: list[Offsets] = [{}] * blocks
+        if self.prepared.context.adjusts:
+            offsets[block] = Target.of(self.pipeline, block).among_offsets(self.prepared)
         return Predictor(fitted, fitted.covariances(self.data.x, self.targets), offsets)
 
     def prepare(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from rcpca._text import count, show
 from rcpca.engine import (
@@ -12,6 +13,7 @@ from rcpca.engine import (
     L1Bound,
     Link,
     Settings,
+    SparseKind,
     Store,
     ledoit_wolf,
     rule_for,
@@ -20,7 +22,7 @@ from rcpca.engine import (
 from rcpca.errors import DataError, SpecError
 from rcpca.spec.model import Model, links_of, tau_super_of, taus_of, terms_of
 from rcpca.spec.terms import SUPER, Term
-from rcpca.spec.values import Tau
+from rcpca.spec.values import Tau, by_component
 
 
 def design_of(model: Model) -> Design:
@@ -81,19 +83,27 @@ def _tau(name: str, tau: Tau, x: Store) -> float:
 
 
 def _kind(term: Term, tau: float, width: int) -> BlockKind:
-    """A bound that cuts nothing off leaves a block in Mode A, with all the proofs of that."""
+    """Bounds that cut nothing off leave a block in Mode A, with all the proofs of that."""
     if term.bound is None:
         return BlockKind(tau)
+    values = by_component(term.bound.value)
+    kinds: list[SparseKind]
     if term.bound.name == "keep":
-        keep = int(term.bound.value)
-        return Keep(tau, keep) if keep < width else BlockKind(tau)
-    sparsity, least = float(term.bound.value), 1 / math.sqrt(width)
-    if sparsity < least * (1 - 1e-9):
-        digits = 2 - math.floor(math.log10(least))
-        raise SpecError(
-            f"block {show(str(term.name and term.name.text))} has {count(width, 'variable')}, so "
-            f"its sparsity must be at least 1/sqrt({width:,}), which selects one of them. Use "
-            f"{math.ceil(least * 10**digits) / 10**digits:g} or more, or count them with keep.",
-            term.bound.span,
-        )
-    return L1Bound(tau, max(sparsity / least, 1.0)) if sparsity < 1 else BlockKind(tau)
+        if min(values) >= width:
+            return BlockKind(tau)
+        kinds = [Keep(tau, int(keep)) for keep in values]
+    else:
+        least = 1 / math.sqrt(width)
+        if min(values) < least * (1 - 1e-9):
+            digits = 2 - math.floor(math.log10(least))
+            raise SpecError(
+                f"block {show(str(term.name and term.name.text))} has {count(width, 'variable')}, "
+                f"so its sparsity must be at least 1/sqrt({width:,}), which selects one of them. "
+                f"Use {math.ceil(least * 10**digits) / 10**digits:g} or more, or count them with "
+                "keep.",
+                term.bound.span,
+            )
+        if min(values) == 1:
+            return BlockKind(tau)
+        kinds = [L1Bound(tau, max(sparsity / least, 1.0)) for sparsity in values]
+    return replace(kinds[0], later=tuple(kinds[1:]))

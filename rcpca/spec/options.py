@@ -11,6 +11,7 @@ from rcpca._text import did_you_mean, printable, shorten, show
 from rcpca.errors import Span, SpecError
 from rcpca.spec.catalog import METHODS
 from rcpca.spec.values import (
+    ByComponent,
     Flag,
     Kind,
     Names,
@@ -75,12 +76,14 @@ class Options:
     )
     tau: Tau = _option(1.0, _TAU, "Shrinkage of blocks without a mode: 1 is Mode A, 0 is Mode B.")
     tau_super: Tau = _option(1.0, _TAU, "Shrinkage of the superblock.")
-    keep: int | None = _option(
-        None, Whole(low=1), "For S(X): the most variables that a component may use."
-    )
-    sparsity: float | None = _option(
+    keep: int | str | None = _option(
         None,
-        Number(low=0, high=1),
+        ByComponent(each=Whole(low=1)),
+        "For S(X): the most variables that a component may use.",
+    )
+    sparsity: float | str | None = _option(
+        None,
+        ByComponent(each=Number(low=0, high=1)),
         "For S(X): the absolute weights of J varying columns add up to at most this x sqrt(J).",
     )
     ncomp: int = _option(1, Whole(low=1), "The number of components.")
@@ -218,6 +221,9 @@ def read_value(name: str, kind: Kind, raw: object, span: Span) -> Value:
     are_names = isinstance(raw, str | list) and all(isinstance(v, str) for v in raw)
     if name in NAMING and not are_names:
         ending = f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
+    if name in BOUNDS and isinstance(raw, list | tuple):
+        example = "c(20, 10)" if name == "keep" else "c(0.5, 0.3)"
+        ending = f'. In Python that is text, {name}="{example}"; a list is for rcpca.tune to try.'
     given = shorten(printable(str(raw)[:1000]), 40)
     raise SpecError(f"{name} must be {kind.describe()}, not {given}{ending}", span)
 

@@ -42,6 +42,7 @@ class Refusal(NamedTuple):
     reason: str = "{feature} is not supported with {other}"
 
 
+_MORE_STARTS = "To look for a better optimum, fit again with more starts: starts=500."
 _NO_SUPERBLOCK = "{feature} belongs to 'super ~', and this spec has no superblock"
 
 REFUSED = (
@@ -137,8 +138,15 @@ REFUSED = (
     ),
     Refusal(
         ("certify",),
-        (SPARSE, NO_HUB, _AT_ONCE),
-        "To look for a better optimum, fit again with more starts: starts=500.",
+        (SPARSE,),
+        "It has one only where all links are with a response of up to three numbers or four "
+        "classes that is not itself sparse. " + _MORE_STARTS,
+        "certify has no bound for {other}",
+    ),
+    Refusal(
+        ("certify",),
+        (NO_HUB, _AT_ONCE),
+        _MORE_STARTS,
         "certify has no bound for {other}",
     ),
     Refusal(

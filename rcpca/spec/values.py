@@ -97,6 +97,25 @@ class Whole(Kind):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ByComponent(Kind):
+    """A number of the kind `each`, or one for each component. Those stay text: "c(20, 10)"."""
+
+    each: Kind
+
+    def read(self, raw: object) -> Value | None:
+        if not isinstance(raw, str) or not (call := re.fullmatch(r"c\(([^()]*)\)", raw)):
+            return self.each.read(raw)
+        read = [self.each.read(part.strip()) for part in call[1].split(",")]
+        values = [value for value in read if value is not None]
+        if len(values) < len(read):
+            return None
+        return values[0] if len(values) == 1 else f"c({', '.join(map(write, values))})"
+
+    def describe(self) -> str:
+        return f"{self.each.describe()}, or c(...) of one for each component"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Names(Kind):
     """The name of a block or a column; if there may be `several`, a tuple of two or more."""
 
@@ -128,6 +147,11 @@ def names_in(value: Value | None) -> tuple[str, ...]:
     if value is None:
         return ()
     return value if isinstance(value, tuple) else (str(value),)
+
+
+def by_component(value: Value) -> list[float]:
+    """Return the numbers that a value of `ByComponent` holds. The last serves later components."""
+    return [float(number) for number in _NUMBER.findall(write(value))]
 
 
 def within_factor(name: str) -> str | None:

@@ -4,7 +4,7 @@ from rcpca.engine.blocks.answer import NEGLIGIBLE, Answer, Answering
 from rcpca.engine.blocks.ellipsoid import Ellipsoid
 from rcpca.engine.blocks.free import FreeComponent
 from rcpca.engine.blocks.kinds import Block, BlockKind
-from rcpca.engine.blocks.sparse import Keep, L1Bound, SparseBlock
+from rcpca.engine.blocks.sparse import Keep, L1Bound, SparseBlock, SparseKind
 from rcpca.engine.blocks.together import Together
 
 __all__ = [
@@ -18,5 +18,6 @@ __all__ = [
     "Keep",
     "L1Bound",
     "SparseBlock",
+    "SparseKind",
     "Together",
 ]

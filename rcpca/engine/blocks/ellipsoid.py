@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -66,6 +67,10 @@ class Ellipsoid:
         covariances[self.is_orthogonal(covariances, zs)] = 0
         return (self.p @ ratio(v, covariances)).T
 
+    def best_covariances(self, a: Array) -> Array:
+        """Return the covariance (20) for each row a = P'z."""
+        return row_lengths(a)
+
     def is_orthogonal(self, covariances: Array, zs: Array) -> Mask:
         """Return for which rows of zs the `covariances` |P'z| count as 0."""
         return covariances <= self.floor * self.norm * row_lengths(zs)
@@ -78,12 +83,21 @@ class Ellipsoid:
         """Return the weights and the component of a unit vector v."""
         return Answer(v if self.whitener is None else self.whitener @ v, self.p @ v, covariance)
 
+    @cached_property
+    def axes(self) -> Array:
+        """The orthonormal columns A for which P A has full rank, and all of P's components."""
+        _, values, right = np.linalg.svd(explicit(self.p), full_matrices=False)
+        return np.asarray(right[values > NEGLIGIBLE * values[0]].T)
+
     @property
     def ellipsoid(self) -> Self:
         return self
 
     def within(self, ellipsoid: "Ellipsoid") -> "Ellipsoid":
         return ellipsoid
+
+    def for_next_component(self) -> Self:
+        return self
 
     def without_component(self, y: Array) -> Self:
         """Return the residual of the block's regression on y (Section 4).

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+from rcpca._linalg import Array
 from rcpca.engine.blocks.answer import Answering
 from rcpca.engine.blocks.ellipsoid import Ellipsoid
 
@@ -17,8 +18,14 @@ class Block(Answering, Protocol):
     @property
     def ellipsoid(self) -> Ellipsoid: ...
 
+    def best_covariances(self, a: Array) -> Array:
+        """Return the covariance of the best answer to z, for each row a = P'z."""
+
     def within(self, ellipsoid: Ellipsoid) -> "Block":
         """Return the same kind of block, on what a deflation has left of its ellipsoid."""
+
+    def for_next_component(self) -> "Block":
+        """Return the block under the bound that it has in the next component."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ variables, so such a block keeps its own columns.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -27,7 +27,12 @@ _TINY = 1e-300
 
 @dataclass(frozen=True)
 class SparseKind(BlockKind):
-    """A rule that picks a block's weights from a = X'z."""
+    """A rule that picks a block's weights from a = X'z.
+
+    `later` has any other rules for the components after this one. The last serves all the rest.
+    """
+
+    later: tuple["SparseKind", ...] = field(default=(), kw_only=True)
 
     is_sparse: ClassVar[bool] = True
 
@@ -45,6 +50,10 @@ class SparseKind(BlockKind):
     @abstractmethod
     def weights(self, a: Array) -> Array:
         """Return, for each row of a, the allowed w with the largest a'w."""
+
+    def best_covariances(self, a: Array) -> Array:
+        """Return that a'w for each row."""
+        return np.asarray(np.einsum("ij,ij->i", a, self.weights(a)))
 
     def tie(self, a: Array) -> tuple[int, int] | None:
         """Return a variable that is used and one that is not, if only their order decided that."""
@@ -65,6 +74,11 @@ class Keep(SparseKind):
         kept = a * self._chosen(a)[0]
         kept /= row_lengths(kept)[:, None] + _TINY
         return kept
+
+    def best_covariances(self, a: Array) -> Array:
+        squares, number = a * a, min(self.number, a.shape[1])
+        squares.partition(-number)
+        return np.asarray(np.sqrt(np.add.reduce(squares[:, -number:], axis=1)))
 
     def tie(self, a: Array) -> tuple[int, int] | None:
         (chosen,), (at_the_cut,) = self._chosen(a[None])
@@ -171,6 +185,9 @@ class SparseBlock:
     def best_scores(self, zs: Array) -> Array:
         return self.scores_of(self.kind.weights(self.covariances(zs)))
 
+    def best_covariances(self, a: Array) -> Array:
+        return self.kind.best_covariances(a)
+
     def scores_of(self, weights: Array) -> Array:
         """Return the component of each row of weights; in a wide block, from the columns in use."""
         x = self.ellipsoid.x
@@ -180,6 +197,11 @@ class SparseBlock:
 
     def within(self, ellipsoid: Ellipsoid) -> Self:
         return replace(self, ellipsoid=ellipsoid)
+
+    def for_next_component(self) -> Self:
+        if not (later := self.kind.later):
+            return self
+        return replace(self, kind=replace(later[0], later=later[1:]))
 
     def tie(self, z: Array) -> tuple[int, int] | None:
         """Return two variables between which the answer to z chose by their order alone."""

@@ -2,7 +2,8 @@
 
 There are three solvers. `plain` is Algorithm 1 as the paper has it, for any block and any design.
 `star` serves a star of ellipsoids, with several starts, acceleration and proofs of the optimum.
-`search` serves sparse blocks and other links, with many starts and no proof.
+`search` serves sparse blocks and other links, with many starts. It proves the optimum only for a
+response of low rank.
 """
 
 from collections.abc import Callable

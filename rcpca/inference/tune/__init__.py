@@ -40,6 +40,7 @@ def tune(
     tau, m, tau_super, keep, sparsity, ncomp
         Lists of values to try. As in a spec, `tau` is for the terms that have no mode, and `keep`
         or `sparsity` for the terms S(...). Each of those three may be a mapping from block to list.
+        A bound for each component is one value, as in ``keep=["c(20, 10)", "c(10, 5)"]``.
     cv, repeats
         The number of folds, and of splits into them. Scaling, imputation, any estimate of tau and
         the selection of variables are learnt without the fold.

@@ -19,7 +19,7 @@ from rcpca.spec.model import (
     terms_of,
 )
 from rcpca.spec.options import BOUNDS, read_keyword
-from rcpca.spec.values import Value
+from rcpca.spec.values import Value, by_component
 
 # The options that can be tuned, and the values beyond which there are none.
 RANGES = {
@@ -87,8 +87,9 @@ class Grid:
         model, variables = self.spelled[candidate], 0.0
         for term, width in zip(terms_of(model), widths, strict=True):
             if term.bound is not None:
-                value = float(term.bound.value)
-                variables += min(value, width) if term.bound.name == "keep" else value**2 * width
+                values = np.array(by_component(term.bound.value))
+                used = values.clip(0, width) if term.bound.name == "keep" else values**2 * width
+                variables += used.take(range(model.options.ncomp), mode="clip").sum()
         taus = [*taus_of(model), model.options.tau_super]
         return model.options.ncomp, variables, -sum(0.5 if isinstance(t, str) else t for t in taus)
 

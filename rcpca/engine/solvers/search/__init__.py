@@ -1,1 +1,1 @@
-"""The solver for sparse blocks, and for links that are no star. It has no bound."""
+"""The solver for sparse blocks, and for links that are no star."""

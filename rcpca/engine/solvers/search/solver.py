@@ -1,7 +1,7 @@
-"""An ascent from many starts.
+"""An ascent from the proved maximum where directions.py finds one, and else from many starts.
 
-Local optima are common here, and no bound tells the highest. So many starts climb roughly, the
-neighbourhood of the best is tried while that helps, and the few best are taken to the top.
+Local optima are common here, and as a rule no bound tells the highest. So many starts climb
+roughly, the neighbourhood of the best is tried while that helps, and the few best are finished.
 """
 
 from dataclasses import replace
@@ -13,6 +13,7 @@ from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.solvers import plain
 from rcpca.engine.solvers.runs import Found, Runs
+from rcpca.engine.solvers.search.directions import Peak, highest_peak
 from rcpca.engine.solvers.search.sweeps import Ascent, Sweeper
 from rcpca.engine.solvers.starts import Starts
 
@@ -32,17 +33,46 @@ def solve(deflated: DeflatedBlocks) -> Found | None:
     """Return the best component that any start reaches."""
     if deflated.used_up:
         return None
-    searcher, settings = _Searcher(deflated), deflated.settings
-    searcher.try_the_usual_starts()
-    rng = np.random.default_rng(settings.seed)
-    for first in range(0, settings.starts, searcher.size):
-        searcher.climb(searcher.starts.at_random(min(searcher.size, settings.starts - first), rng))
-    if not searcher.ascents:
-        return None
+    settings, peak = deflated.settings, highest_peak(deflated)
     runs: Runs[plain.PlainRun] = Runs(settings)
-    runs.add(map(searcher.finish, searcher.finalists()), searcher.tried)
+    bound, tied = np.inf, False
+    if peak is not None and (run := _from_the_peak(deflated, peak)).criterion_root > 0:
+        runs.add([run], starts=1)
+        bound, tied = peak.bound, peak.tied
+    is_proved = runs.starts > 0 and runs.is_proved_by(bound)
+    if settings.starts or not is_proved:
+        searcher = _Searcher(deflated)
+        if not is_proved:
+            searcher.try_the_usual_starts()
+        searcher.try_random_starts()
+        runs.add(map(searcher.finish, searcher.finalists()), searcher.tried)
+    if not runs.runs:
+        return None
     component = plain.component_of(deflated, runs.best)
-    return Found(component, runs.best.converged, lambda: runs.report(np.inf, tied=False))
+    return Found(component, runs.best.converged, lambda: runs.report(bound, tied))
+
+
+def _from_the_peak(deflated: DeflatedBlocks, peak: Peak) -> plain.PlainRun:
+    """Let the predictors answer the peak, and climb what is left. For a refit nothing is."""
+    settings, y = deflated.settings, peak.response.score
+    answers = [
+        peak.response if b == deflated.hub_position else block.best_answer(y)
+        for b, block in enumerate(deflated.blocks)
+    ]
+    scores = np.array([answer.score for answer in answers])
+    covariances = scores[settings.design.ends[0]] @ y
+    roots = settings.rule.criterion_roots(covariances[:, None], settings.design).tolist()
+    if settings.accuracy.with_bound or peak.radius > settings.accuracy.tol:
+        return _Searcher(deflated).finish(Ascent(scores, roots, []))
+    return plain.PlainRun(
+        consensus=scores[-1],
+        criterion_roots=roots,
+        residuals=[],
+        converged=True,
+        answers=answers,
+        multiples=np.empty(0),
+        pulling=[],
+    )
 
 
 class _Searcher:
@@ -71,6 +101,11 @@ class _Searcher:
             if self.ascents[0].roots[-1] <= best.roots[-1] * (1 + _ROUGH**2):
                 break
 
+    def try_random_starts(self) -> None:
+        rng, number = np.random.default_rng(self.settings.seed), self.settings.starts
+        for first in range(0, number, self.size):
+            self.climb(self.starts.at_random(min(self.size, number - first), rng))
+
     def climb(self, state: Array) -> None:
         """Climb roughly from some starts, and keep all the ends so far in order, the best first."""
         self.tried += state.shape[1]
@@ -83,7 +118,7 @@ class _Searcher:
         """Return the best ends, one from each hill."""
         close = [a for a in self.ascents if a.roots[-1] >= self.ascents[0].roots[-1] * (1 - _CLOSE)]
         most = max(int(_FINALISTS * self.settings.accuracy.effort), 1)
-        return self.sweeper.distinct(close)[:most]
+        return self.sweeper.distinct(close)[:most] if close else []
 
     def finish(self, ascent: Ascent) -> plain.PlainRun:
         """Climb to the top. Plain steps end it, so they are what says that it has converged."""
