@@ -24,6 +24,7 @@ from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarnin
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
+from rcpca.model.screening.depth import totals_of_counts
 from rcpca.model.settings import settings_for
 from rcpca.model.variables import by_variable
 from rcpca.preprocess.pipeline import Pipeline, needs_memory
@@ -118,6 +119,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     try:
         blocks = encode(tables, model, dense_for=_needing_memory(model))
         blocks.rows.warnings.extend(screen_raw(blocks, model, tables.blocks))
+        totals = totals_of_counts(blocks, model)
         pipeline, training = Pipeline.learn(blocks, model)
         training.rows.warnings.extend(pipeline.check(training, model))
     except DataError as error:
@@ -126,7 +128,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         raise DataError(f"{error}\n{hint}") from None
     settings = settings_for(model, pipeline.varying_widths, training.store, pipeline.column_places)
     record = _solved_record(asked, model, pipeline, training, settings)
-    warnings, notes = screen_fit(record)
+    warnings, notes = screen_fit(record, totals)
     record.rows.warnings.extend(warnings)
     if hint is not None:
         record.rows.warnings.append(hint)

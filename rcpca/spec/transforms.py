@@ -26,6 +26,7 @@ class Declaration:
     keeps_zeros : whether a sparse matrix stays sparse. A logarithm does that with an offset of 1.
     is_lazy : whether it needs nothing but each row's own numbers, and so works on Dask.
     changes_gaps : whether it makes gaps, fills them, or drops variables that may have some.
+    evens_rows : whether it takes out each row's size, such as its total.
     """
 
     gives: str
@@ -33,6 +34,7 @@ class Declaration:
     keeps_zeros: bool = False
     is_lazy: bool = False
     changes_gaps: bool = False
+    evens_rows: bool = False
 
 
 _OFFSET = {"offset": Argument(0.0, Number(low=0))}
@@ -49,17 +51,28 @@ TRANSFORMS = {
         {"total": Argument(1.0, Number(low=0, strict=True))},
         keeps_zeros=True,
         is_lazy=True,
+        evens_rows=True,
     ),
-    "cpm": Declaration("Each row brought to a million", keeps_zeros=True, is_lazy=True),
-    "hellinger": Declaration("The root of each row's proportions", keeps_zeros=True, is_lazy=True),
-    "clr": Declaration("The logarithm, less its mean over the row", _OFFSET, is_lazy=True),
+    "cpm": Declaration(
+        "Each row brought to a million", keeps_zeros=True, is_lazy=True, evens_rows=True
+    ),
+    "hellinger": Declaration(
+        "The root of each row's proportions", keeps_zeros=True, is_lazy=True, evens_rows=True
+    ),
+    "clr": Declaration(
+        "The logarithm, less its mean over the row", _OFFSET, is_lazy=True, evens_rows=True
+    ),
     "median_ratio": Declaration(
         "Each row over its median ratio to the training rows' geometric means, as in DESeq2",
         keeps_zeros=True,
+        evens_rows=True,
     ),
-    "snv": Declaration("Each row less its mean, over its standard deviation", is_lazy=True),
+    "snv": Declaration(
+        "Each row less its mean, over its standard deviation", is_lazy=True, evens_rows=True
+    ),
     "msc": Declaration(
-        "Each row less the intercept, over the slope, of its regression on the training rows' mean"
+        "Each row less the intercept, over the slope, of its regression on the training rows' mean",
+        evens_rows=True,
     ),
     "savgol": Declaration(
         "A Savitzky-Golay filter, or its derivative, along each row",

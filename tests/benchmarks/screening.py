@@ -96,12 +96,12 @@ def share_of_a_fit(spec, data, repeats):
     for _ in range(1 if QUICK else repeats):
         spent, whole = [], []
 
-        def after_the_scores(record, spent=spent):
+        def after_the_scores(record, totals, spent=spent):
             _ = record.scores
-            return timed(screen_fit, spent)(record)
+            return timed(screen_fit, spent)(record, totals)
 
-        screen_raw = timed(fitting.screen_raw, spent)
-        with mock.patch.multiple(fitting, screen_raw=screen_raw, screen_fit=after_the_scores):
+        before = {f: timed(getattr(fitting, f), spent) for f in ("screen_raw", "totals_of_counts")}
+        with mock.patch.multiple(fitting, **before, screen_fit=after_the_scores):
             timed(lambda: rcpca.fit(spec, data, **OPTIONS).scores["super"], whole)()
         times.append([sum(spent), *whole])
     screening, fit = np.min(times, axis=0)
@@ -113,7 +113,9 @@ def cost():
     for name in ["wide", "tall", "square", "many", "small"]:
         arrays, repeats = make(name), 200 if name == "small" else 3
         frames = {b: pd.DataFrame(x).add_prefix(f"{b}.") for b, x in arrays.items()}
-        counts = {b: (20 + 4 * x).round() for b, x in frames.items()}
+        counts = {
+            b: ((20 + x) * np.geomspace(1, 99, x.shape[1])).round() for b, x in frames.items()
+        }
         y = frames["X1"].iloc[:, :2].sum(axis=1)
         with warnings.catch_warnings(action="ignore"):
             cells = [

@@ -305,7 +305,7 @@ def test_dask_blocks_are_screened_without_being_read_again(monkeypatch):
     assert_mentions(given[1].message, "2 in 'X2' repeats 1 in 'X1'")
     screened = len(reads)
     monkeypatch.setattr("rcpca.fitting.screen_raw", lambda *_: [])
-    monkeypatch.setattr("rcpca.fitting.screen_fit", lambda _: ([], []))
+    monkeypatch.setattr("rcpca.fitting.screen_fit", lambda *_: ([], []))
     rcpca.fit("super ~ . | scale=true", lazy)
     assert len(reads) == 2 * screened > 0
 
@@ -314,6 +314,52 @@ def test_a_few_far_rows_of_sparse_blocks():
     x = 10 + table(200, 6).to_numpy()
     x[:2] *= 10
     assert_mentions(*said("super ~ .", [scipy.sparse.csr_array(x)]), "Rows 0 and 1 hold")
+
+
+def sequenced(depths):
+    rng = np.random.default_rng(0)
+    rates = np.exp(rng.normal(3, 1, 50) + 0.5 * rng.normal(size=(N, 50)))
+    return pd.DataFrame(rng.poisson(depths[:, None] * rates))
+
+
+@pytest.mark.parametrize("term", ["rna", "log(rna, offset=1)", "K(rna, kernel=braycurtis)"])
+def test_counts_whose_component_is_their_depth(term):
+    data = {"rna": sequenced(np.geomspace(0.4, 2.5, N)[SHUFFLED])}
+    (message,) = said(f"super ~ {term}", data)
+    assert_mentions(message, "'rna' looks like counts", "row totals")
+    for remedy in re.search(r"write (.*) or (.*)\.$", message).groups():
+        assert said(f"super ~ {remedy}", data) == []
+
+
+def test_a_total_that_is_no_depth_is_not_warned_of():
+    rng, depths = np.random.default_rng(1), np.geomspace(0.4, 2.5, N)[SHUFFLED]
+    one_large = sequenced(np.ones(N)).assign(large=rng.integers(1000, 9000, N))
+    assert said("super ~ X", {"X": one_large}) == []
+    ratings = np.rint(50 + 15 * rng.normal(size=(N, 1)) + 8 * rng.normal(size=(N, 20)))
+    assert said("super ~ X", {"X": ratings.clip(0, 100)}) == []
+    in_runs = {"X": sequenced(np.where(CLASSES == "north", 1, 4)), "run": pd.Series(CLASSES)}
+    assert len(said("super ~ X", in_runs)) == 1
+    assert said("super ~ X | groups=run", in_runs) == []
+    assert said("super ~ K(X, kernel=cosine)", {"X": sequenced(depths)}) == []
+
+
+@pytest.mark.parametrize("written", [np.round, np.log2])
+def test_zeros_that_stand_for_gaps(written):
+    rng = np.random.default_rng(0)
+    x = written(np.exp(rng.normal(20, 0.3, (N, 30)))) * (rng.random((N, 30)) > 0.1)
+    (message,) = said("super ~ lfq", {"lfq": x})
+    for remedy in re.search(r"write (.*); if .* measured, (.*)\.$", message).groups():
+        assert said(f"super ~ {remedy.replace(' with ', ' | ')}", {"lfq": x}) == []
+
+
+@pytest.mark.parametrize("spec", ["{} ~ X", "super ~ X | adjust={}"])
+def test_codes_that_were_taken_as_a_quantity_get_a_note(spec):
+    data = {"X": table(N, 4), "site": pd.Series(np.tile([1, 2, 3, 4], N // 4))}
+    data["X"].index = data["site"].index
+    assert_mentions(rcpca.fit(spec.format("site"), data).summary(), "write factor(site)")
+    assert "whole numbers" not in str(rcpca.fit(spec.format("factor(site)"), data).summary())
+    data["site"] *= 10
+    assert "whole numbers" not in str(rcpca.fit(spec.format("site"), data).summary())
 
 
 @pytest.mark.slow

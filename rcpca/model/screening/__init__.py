@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from rcpca._linalg import Mask
+from rcpca._linalg import Array, Mask
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.model.record import FitRecord
-from rcpca.model.screening import bookkeeping, columns, copies, far_rows, gaps
+from rcpca.model.screening import bookkeeping, columns, copies, depth, far_rows, gaps
+from rcpca.model.screening.depth import totals_of_counts
 from rcpca.model.screening.evidence import Finding, Prepared, Raw
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
@@ -22,6 +23,7 @@ OF_RAW: list[Callable[[Raw], Iterator[str]]] = [
     gaps.padded_labels,
     columns.look_alike_categories,
     columns.distances_as_variables,
+    columns.zeros_for_gaps,
     bookkeeping.unlike_the_rest,
     copies.column_twice,
 ]
@@ -31,11 +33,13 @@ OF_PREPARED: list[Callable[[Prepared], Iterator[str]]] = [
     columns.constant_in_a_kernel,
     bookkeeping.counting_in_a_source,
     copies.column_twice_in_a_source,
+    depth.component_of_depth,
     gaps.most_rows_dropped,
     gaps.nearly_empty,
 ]
 
 OF_FIT: list[Callable[[FitRecord], Iterator[Finding]]] = [
+    columns.codes_as_quantities,
     gaps.few_observed,
     far_rows.rows_that_make_a_component,
 ]
@@ -61,7 +65,7 @@ def screen_both(
         *prepared.rows.warnings,
         *screen_raw(raw, model, tables),
         *pipeline.check(prepared, model),
-        *screen_prepared(prepared, model, pipeline),
+        *_screen_prepared(Prepared(prepared, model, pipeline, totals_of_counts(raw, model))),
     ]
 
 
@@ -72,18 +76,15 @@ def screen_raw(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> li
         return [warning for check in OF_RAW for warning in check(evidence)]
 
 
-def screen_prepared(
-    prepared: Blocks, model: Model, pipeline: Pipeline, selected: Mask | None = None
-) -> list[str]:
-    """Return the warnings about the blocks that a pipeline gave."""
-    evidence = Prepared(prepared, model, pipeline, selected)
+def _screen_prepared(evidence: Prepared) -> list[str]:
     return [warning for check in OF_PREPARED for warning in check(evidence)]
 
 
-def screen_fit(record: FitRecord) -> tuple[list[str], list[str]]:
+def screen_fit(record: FitRecord, totals: Mapping[str, Array]) -> tuple[list[str], list[str]]:
     """Return the warnings about a fit and its prepared blocks, and the notes for its summary."""
     prepared = record.training_for("screening")
-    warnings = screen_prepared(prepared, record.model, record.pipeline, _selected(record))
+    evidence = Prepared(prepared, record.model, record.pipeline, totals, _selected(record))
+    warnings = _screen_prepared(evidence)
     findings = [finding for check in OF_FIT for finding in check(record)]
     warnings += [finding.text for finding in findings if finding.warns]
     return warnings, [finding.text for finding in findings if not finding.warns]

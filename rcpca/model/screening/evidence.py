@@ -81,12 +81,16 @@ class Raw:
 
 @dataclass(frozen=True)
 class Prepared:
-    """The blocks after their pipeline. `selected` has the variables that a sparse fit uses."""
+    """The blocks after their pipeline.
+
+    `totals` has those of raw counts, and `selected` the variables that a sparse fit uses.
+    """
 
     blocks: Blocks
     model: Model
     pipeline: Pipeline
-    selected: Mask | None
+    totals: Mapping[str, Array]
+    selected: Mask | None = None
 
 
 def column_of(schema: Schema, variable: int | np.intp) -> Column:
