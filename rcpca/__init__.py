@@ -27,6 +27,7 @@ __all__ = [
     "RcpcaError",
     "RcpcaWarning",
     "Result",
+    "Rotation",
     "SpecError",
     "Stability",
     "Summary",
@@ -50,6 +51,7 @@ __all__ = [
     "permutation_test",
     "plot",
     "read",
+    "rotate",
     "save",
     "stability",
     "tune",
@@ -71,6 +73,7 @@ _HOMES = {
     "RcpcaError": "errors",
     "RcpcaWarning": "errors",
     "Result": "result",
+    "Rotation": "inference.rotate",
     "SpecError": "errors",
     "Stability": "inference.stability",
     "Summary": "report.summary",
@@ -91,6 +94,7 @@ _HOMES = {
     "parse": "spec.parser",
     "permutation_test": "inference.permutation_test",
     "read": "reading",
+    "rotate": "inference.rotate",
     "save": "storing",
     "stability": "inference.stability",
     "tune": "inference.tune",
@@ -119,6 +123,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.multigroup.result import Multigroup
     from rcpca.inference.permutation_test import permutation_test
     from rcpca.inference.permutation_test.result import PermutationTest
+    from rcpca.inference.rotate import Rotation, rotate
     from rcpca.inference.stability import Stability, stability
     from rcpca.inference.tune import tune
     from rcpca.inference.tune.result import Tuning

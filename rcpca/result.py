@@ -239,8 +239,8 @@ class Result:
     def rv(self) -> pd.DataFrame:
         """The RV coefficients between the preprocessed blocks, and with the consensus.
 
-        The row and column ``"super"`` are for the superblock scores of all the components. Under
-        na=impute, each coefficient is of the rows in which both sides were observed.
+        The row and column ``"super"`` are for the superblock scores of all the components. Where
+        gaps were filled, each coefficient is of the rows in which both sides were observed.
         """
         return pd.DataFrame(
             self._record.rv.copy(), self._record.block_index, self._record.block_index
@@ -260,7 +260,7 @@ class Result:
     def observed_agreement(self) -> pd.DataFrame:
         """For each two blocks, the `rows` observed in both, and their components' correlations.
 
-        Under na=impute a block counts as observed in a row that has more than half of its values.
+        A block with gaps counts as observed in a row that has more than half of its values.
         Each component is made of its block's own variables alone, less the block's earlier ones.
         """
         pairs, counts, correlations = self._record.observed_pairs
@@ -329,7 +329,7 @@ class Result:
     def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
         """For each group of the option `groups`, ``loadings["super"]`` within its rows.
 
-        Under na=impute they are of the observed cells, and NaN where gaps leave under three.
+        They are of the observed cells, and NaN where gaps leave under three.
         """
         pipeline, labels = self._record.pipeline, self._group_labels("group_loadings")
         pairs = zip(labels, self._record.group_tables.loadings, strict=True)
@@ -390,7 +390,7 @@ class Result:
         partial
             Whether blocks may be absent. The consensus is then predicted from those given. Under
             global deflation that also moves the blocks' later components, which hold part of it.
-            Under na=impute this goes row by row, and a row's scores are NaN in a block it lacks.
+            If `na` fills gaps this goes row by row: a row's scores are NaN in a block it lacks.
 
         Returns
         -------
@@ -426,8 +426,8 @@ class Result:
 
         It is regressed, over the training rows, on the part of the components that those blocks
         yield. Levels come from a linear discriminant analysis of the same, with any groups and
-        covariates. A block with no value at all counts as absent, under na=impute also in a single
-        row. Neither a response nor `block` is read.
+        covariates. A block with no value at all counts as absent, also in a single row if `na`
+        fills gaps. Neither a response nor `block` is read.
 
         Parameters
         ----------

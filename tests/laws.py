@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 import rcpca
 from rcpca.preprocess.similarity import SHIFT_FREE
 from rcpca.spec import support
-from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options
+from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options, fills_gaps
 from rcpca.spec.transforms import TRANSFORMS
 from rcpca.spec.values import ByComponent, Flag, Names, Number, Whole, write
 
@@ -256,7 +256,7 @@ def check_invariance(case, data, expected):
 
 def check_company(case, result, new, expected):
     """A complete row, one with a gap and one without a block, each on its own."""
-    for i in (0, 1, 2) if case.options.get("na") == "impute" else (0,):
+    for i in (0, 1, 2) if fills_gaps(case.options.get("na")) else (0,):
         assert_same(outputs(result, {b: x.iloc[[i]] for b, x in new.items()}), expected, "alone")
 
 
@@ -302,6 +302,18 @@ def check_agreement(case, result, new, completed):
     np.testing.assert_allclose(fitted, odds, atol=1e-6, err_msg="coefficients and probabilities")
 
 
+def check_rotation(result, loaded):
+    """The rotated components explain what the fit's do, and need no data."""
+    rotation = rcpca.rotate(loaded)
+    blocks = rotation.explained_variance.index
+    np.testing.assert_allclose(
+        rotation.explained_variance.sum(axis=1),
+        result.explained_variance.loc[blocks].sum(axis=1),
+        atol=1e-6,
+        err_msg="rotation",
+    )
+
+
 def check_laws(case, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rcpca.RcpcaWarning)
@@ -313,5 +325,6 @@ def check_laws(case, folder):
         check_training_rows(result, training)
         loaded = rcpca.load(rcpca.save(result, folder / "fit.rcpca"))
         check_company(case, loaded, new, expected)
+        check_rotation(result, loaded)
         if case.response is not None:
             check_agreement(case, loaded, new, result.completed)

@@ -12,7 +12,7 @@ PAIRS = list(combinations(FEATURES, 2))
 PREPARING = [
     Value(("scale=true",)),
     *(FEATURES[name][-1] for name in ("block_scale", "groups", "adjust", "row_weights")),
-    Value(("na=impute",)),
+    Value(("na=model",)),
     Value(("kernel=braycurtis",), "K"),
     Value((), "K"),
     *FEATURES["categories"],

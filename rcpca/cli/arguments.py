@@ -21,7 +21,13 @@ TUNED = {
 _FIRST_ARGUMENT = {"fit": "SPEC ", "tune": "SPEC ", "validate": "SPEC ", "apply": "FIT "}
 
 # argparse takes any start of a flag that no other shares. Those of these flags keep their meaning.
-_SHORTEST = {"--encoding": "--e", "--header": "--hea", "--no-id": "--n", "--sep": "--se"}
+_SHORTEST = {
+    "--encoding": "--e",
+    "--header": "--hea",
+    "--no-id": "--n",
+    "--rows": "--ro",
+    "--sep": "--se",
+}
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
@@ -152,6 +158,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("spec", metavar="SPEC", help='such as "super ~ A(X1) + B(X2) | m=4"')
     add("--certify", action="store_true", help="try to prove the optimum global")
     _add_by(command)
+    add("--rotate", action="store_true", help="also turn the components, each into few blocks")
     add("--permutations", type=int, metavar="N", help="test what the blocks share, such as 999")
     add(
         "--resample", choices=["flip", "shuffle"], help="how to permute; shuffle for few, even rows"

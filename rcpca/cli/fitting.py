@@ -25,6 +25,7 @@ from rcpca.exporting.study import Study
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.permutation_test import permutation_test
+from rcpca.inference.rotate import rotate
 from rcpca.inference.tune import tune
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
@@ -137,7 +138,9 @@ def study_of(
         )
     if arguments.bootstrap is not None:
         drawn = bootstrap(result, arguments.bootstrap, unit=arguments.unit or "rows", seed=seed)
-    study = Study.of(result, by[0] if by else None, test, drawn, tuning, validation, by[1:])
+    rotation = rotate(result) if arguments.rotate else None
+    analyses = test, drawn, tuning, validation, rotation
+    study = Study.of(result, by[0] if by else None, *analyses, by[1:])
     if arguments.save:
         _save(result, arguments.save, arguments.save_data)
     for out in arguments.out:

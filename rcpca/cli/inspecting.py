@@ -57,7 +57,7 @@ def _rehearse(arguments: argparse.Namespace, trial: Attempt) -> None:
 def _selected(inputs: Inputs, arguments: argparse.Namespace) -> Selection:
     """Take all the blocks. They may lack a few rows, but must be about the same individuals."""
     names = (inputs.blocks.keys() & inputs.tables.keys()) - inputs.asides.keys()
-    na = "error" if strangers({name: inputs.tables[name] for name in names}) else "impute"
+    na = "error" if strangers({name: inputs.tables[name] for name in names}) else "model"
     return select_from(inputs, arguments, f"{_formula(inputs)} | {_OPTIONS}, na={na}")
 
 
@@ -72,7 +72,7 @@ def _screened(inputs: Inputs, arguments: argparse.Namespace) -> tuple[str, list[
     if min(blocks.values.shape) > 2 or blocks.apart:
         options.append("ncomp=2")
     if blocks.gaps is not None:
-        options.append("na=impute")
+        options.append("na=model")
     return f"{_formula(inputs)} | {', '.join(options)}", warnings
 
 

@@ -23,7 +23,7 @@ from rcpca.spec.model import (
     terms_of,
     transforms_of,
 )
-from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
+from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS, fills_gaps
 from rcpca.spec.support import not_on_dask
 from rcpca.spec.terms import Term
 from rcpca.spec.values import quote
@@ -85,7 +85,7 @@ def check_rows(n: int, dropped: int) -> None:
     if dropped:
         raise DataError(
             f"na=drop left {count(n, 'row')} of {n + dropped:,}, and a fit needs at least "
-            f"{LEAST_ROWS}. Use na=impute, or leave out the emptiest columns, as "
+            f"{LEAST_ROWS}. Use na=model, or leave out the emptiest columns, as "
             "prevalent(X, share=0.9) does."
         )
     raise DataError(
@@ -141,7 +141,7 @@ def _check_memory(
     if streams:
         copies, remedy = 0.0, f"It takes {_LARGE_BOTH_WAYS}. {remedy}"
     else:
-        copies = _COPIES_TO_IMPUTE if model.options.na == "impute" else _COPIES
+        copies = _COPIES_TO_IMPUTE if fills_gaps(model.options.na) else _COPIES
         if transforms_of(model):
             copies += 1
         if named_beside(model):

@@ -37,6 +37,7 @@ from rcpca.engine.shrinkage import ledoit_wolf, schafer_strimmer
 from rcpca.engine.solution import Solution, solve
 from rcpca.engine.solvers import Search, has_bounds
 from rcpca.engine.stores import InMemory, Store, chunks
+from rcpca.engine.turning import best_turn, better_turn
 
 __all__ = [
     "Accuracy",
@@ -68,6 +69,8 @@ __all__ = [
     "Tie",
     "TooManyComponentsError",
     "adjusted_rv",
+    "best_turn",
+    "better_turn",
     "chunks",
     "has_bounds",
     "ledoit_wolf",

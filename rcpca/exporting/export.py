@@ -18,6 +18,7 @@ from rcpca.exporting.tables import multigroup_tables, tables_of, validation_tabl
 from rcpca.inference.bootstrap.result import Bootstrap
 from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
+from rcpca.inference.rotate import Rotation
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
 from rcpca.report.page import Opening, page
@@ -32,7 +33,7 @@ _MAKER = f"rcpca {__version__}"
 
 @within_memory
 def export(
-    result: Result | Validation | Multigroup,
+    result: Result | Rotation | Validation | Multigroup,
     path: str | os.PathLike[str],
     *,
     by: object = None,
@@ -50,7 +51,8 @@ def export(
     Parameters
     ----------
     result
-        A fit; or a Validation or a Multigroup, for a report of that alone.
+        A fit; a Rotation, which is reported with its fit; or a Validation or a Multigroup, for a
+        report of that alone.
     path
         The file's name.
     by
@@ -82,9 +84,12 @@ def export(
             )
         check_target(path)
         return write_report(result, path)
+    rotation = None
+    if isinstance(result, Rotation):
+        rotation, result = result, result.result
     record_of(result, "export")
     check_target(path)
-    return write_report(Study.of(result, *analyses), path)
+    return write_report(Study.of(result, *analyses, rotation), path)
 
 
 def write_report(subject: Subject, path: str | os.PathLike[str]) -> Path:

@@ -78,6 +78,8 @@ def _by_summary(study: Study) -> Iterator[list[Picture]]:
     ]
     if study.description is not None:
         yield []
+    if study.rotation is not None:
+        yield []
     if (test := study.permutation) is not None:
         tested = [h for h, null in enumerate(test.null.notna().any()[:MAX_COMPONENTS], 1) if null]
         yield [

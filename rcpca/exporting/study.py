@@ -12,6 +12,7 @@ from rcpca.errors import SpecError
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.permutation_test.result import PermutationTest
+from rcpca.inference.rotate import Rotation
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
 from rcpca.report.summary import Summary
@@ -29,6 +30,7 @@ class Study:
     bootstrap: Bootstrap | None = None
     tuning: Tuning | None = None
     validation: Validation | None = None
+    rotation: Rotation | None = None
 
     @classmethod
     def of(
@@ -39,6 +41,7 @@ class Study:
         bootstrap: object = None,
         tuning: object = None,
         validation: object = None,
+        rotation: Rotation | None = None,
         also_by: Sequence[object] = (),
     ) -> Self:
         """Check that the analyses are of this fit. `also_by` are described, and colour nothing."""
@@ -50,12 +53,14 @@ class Study:
             None if bootstrap is None else bootstrap_of(bootstrap, result),
             None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
             None if validation is None else _validation_of(validation, result),
+            rotation,
         )
 
     def summaries(self) -> list[Summary]:
         """Return the summary of the fit, and that of each analysis."""
-        parts = (self.result, self.description, self.permutation, self.bootstrap, self.tuning)
-        return [part.summary() for part in (*parts, self.validation) if part is not None]
+        of_the_fit = self.description, self.rotation, self.permutation, self.bootstrap
+        parts = self.result, *of_the_fit, self.tuning, self.validation
+        return [part.summary() for part in parts if part is not None]
 
 
 def _describe(result: Result, columns: Sequence[object]) -> Description:

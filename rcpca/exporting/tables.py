@@ -31,6 +31,11 @@ def tables_of(study: Study) -> dict[str, pd.DataFrame]:
         tables |= {
             f"by_{name}": getattr(described, name) for name in ("categories", "levels", "numbers")
         }
+    if (rotation := study.rotation) is not None:
+        for name in ("explained_variance", "active", "loadings"):
+            tables[f"rotated_{name}"] = getattr(rotation, name)
+        rows = rotation.scores.index.to_flat_index()
+        tables["rotated_scores"] = rotation.scores.set_axis(rows.rename("row"))
     if (test := study.permutation) is not None:
         columns = [test.statistics, test.pvalues, test.shared]
         tables["permutation"] = pd.concat(columns, axis=1).rename_axis("component")

@@ -32,7 +32,15 @@ from rcpca.model.calibration import Calibration, blocks_with_classes
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Offsets, Predictor, Target, Temperature
 from rcpca.model.samples import Sampler
-from rcpca.model.views import BlockAxes, GroupTables, RowViews, block_axes, group_tables, row_views
+from rcpca.model.views import (
+    BlockAxes,
+    GroupTables,
+    RowViews,
+    block_axes,
+    block_shares,
+    group_tables,
+    row_views,
+)
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, terms_of
 from rcpca.spec.terms import SUPER
@@ -239,6 +247,12 @@ class FitRecord:
         x, y = self._covariant_consensus("partial_axes")
         divisor = len(y) if self.factor_rows is None else 1
         return block_axes(self.fitted, x, y, self.pipeline.column_sizes[0] ** 2 * divisor)
+
+    @_measure
+    def block_shares(self) -> Array:
+        """Blocks x components x components: what any mix of the consensus explains of a block."""
+        loadings = self.solution.loadings.consensus
+        return block_shares(self.fitted, loadings, lambda: self.training_for("rotate"))
 
     @_measure
     def group_tables(self) -> GroupTables:

@@ -1,10 +1,11 @@
 """The tables by which an MFA is read, and those of a fit's groups. Each takes the data to make."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, column_squares, columns_in, ratio
+from rcpca._linalg import Array, Mask, Positions, column_squares, columns_in, norm, ratio
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import shares_of, weighted
 from rcpca.engine import Store, new_parts, principal_axes
@@ -63,6 +64,23 @@ def block_axes(fitted: FittedModel, covariant: Store, y: Array, variances: Array
         squares / variances[place].sum() for (squares, _), place in zip(found, places, strict=True)
     ]
     return BlockAxes(np.array(shares), np.array([correlations for _, correlations in found]))
+
+
+def block_shares(fitted: FittedModel, loadings: Array, training: Callable[[], Blocks]) -> Array:
+    """Return blocks x H x H: the products of a block's covariances with two consensus components.
+
+    They are over the block's variance, and the components have variance 1, so a diagonal cell is
+    the share that one explains. The consensus' `loadings` tell that, except of a kernel.
+    """
+    pipeline, spreads = fitted.pipeline, fitted.pipeline.column_sizes[0]
+    if pipeline.stand_ins:
+        x = training().weighted("rotate")
+        y = x.times(fitted.projection.direct.consensus)
+        covariances = x.transposed_times(ratio(y, np.sqrt(len(y) * column_squares(y))))
+    else:
+        covariances = spreads[:, None] * loadings
+    relative = [covariances[place] / norm(spreads[place]) for place in pipeline.column_places]
+    return np.array([each.T @ each for each in relative])
 
 
 def group_tables(fitted: FittedModel, training: Blocks, codes: Positions, y: Array) -> GroupTables:

@@ -61,7 +61,7 @@ class Imputation(Step):
     def learn(cls, blocks: Blocks, model: Model, rank: int | None = None) -> tuple[Self, Blocks]:
         x, context, width = blocks.values, blocks.context, blocks.values.shape[1]
         if blocks.gaps is None and blocks.positions is not None:  # a draw or fold of complete data
-            return cls(np.zeros(width), np.zeros(width), np.zeros((width, 0)), 1.0), blocks
+            return cls.without_factors(np.zeros(width), np.zeros(width)), blocks
         adjustment, used = None, 1
         if context.adjusts:
             adjustment, x = Adjustment.of_variables(x, blocks, model), x.copy()
@@ -70,7 +70,7 @@ class Imputation(Step):
         if context.weights is not None:  # of a draw, since row_weights is refused
             x = x.repeat(context.weights.astype(np.intp), axis=0)
         response_width = 0 if model.response is None else blocks.schema.places[0].stop
-        step = replace(cls.of(x, rank, response_width, used), adjustment=adjustment)
+        step = replace(cls.of(x, blocks.schema, used, rank, response_width), adjustment=adjustment)
         return step, step.apply(blocks)
 
     @classmethod
@@ -78,8 +78,13 @@ class Imputation(Step):
         """Return the step that gives each gap its mean, with any group's and covariates' effect."""
         x, context = blocks.values, blocks.context
         adjustment = Adjustment.of_variables(x, blocks, model) if context.adjusts else None
-        means, none = Averages.of(x, context).overall(x), np.zeros((x.shape[1], 0))
-        return cls(means, np.zeros_like(means), none, 1.0, adjustment=adjustment)
+        means = Averages.of(x, context).overall(x)
+        return replace(cls.without_factors(means, np.zeros_like(means)), adjustment=adjustment)
+
+    @classmethod
+    def without_factors(cls, means: Array, spreads: Array) -> Self:
+        """Return the step that fills in these means."""
+        return cls(means, spreads, np.zeros((len(means), 0)), 1.0)
 
     def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
         return self.learn(blocks, model, self.rank)
@@ -110,7 +115,7 @@ class Imputation(Step):
 
     def with_means(self) -> Self:
         """Return the step that gives each gap its mean, and so borrows from no other block."""
-        return replace(self, factors=self.factors[:, :0])
+        return replace(self.without_factors(self.means, self.spreads), adjustment=self.adjustment)
 
     def within_blocks(self) -> Step:
         """Return the step that fills each block's gaps from that block alone."""
@@ -124,32 +129,26 @@ class Imputation(Step):
             missing = np.isnan(chunk)
             if missing.any():
                 z = ratio(np.where(missing, 0, chunk - self.means), self.spreads)
-                predicted = _predict(z, missing, self.factors, self.noise)
+                predicted = _predict(z, missing, self.factors, self.ridge(missing))
                 np.copyto(chunk, self.means + self.spreads * predicted, where=missing)
 
+    def ridge(self, missing: Mask) -> Array:
+        """Return the penalty on the factors of rows with these gaps, for all or for each."""
+        return self.noise * np.eye(self.rank)
+
     @classmethod
-    def of(cls, x: Array, rank: int | None = None, response_width: int = 0, used: int = 1) -> Self:
+    def of(
+        cls, x: Array, schema: Schema, used: int, rank: int | None = None, response_width: int = 0
+    ) -> Self:
         """Fit the model to x, which has NaN for missing cells and is left as it is.
 
         The first `response_width` columns are a response's. They take no part, so no filled cell
         can give it away. The rows have lost the degrees of freedom `used`, the mean's included.
         """
-        missing = np.isnan(x)
-        observed = np.maximum(len(x) - missing.sum(axis=0), 1)
-        means = np.nansum(x, axis=0) / observed
-        z = np.where(missing, 0, x - means)
-        remainders = z.sum(axis=0) / observed
-        means += remainders
-        np.subtract(z, remainders, out=z, where=~missing)
-        peaks = np.abs(z).max(axis=0)
-        spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
-        spreads[spreads <= ROUNDING * np.abs(means)] = 0
-        spreads[:response_width] = 0
+        means, spreads, z, missing = standardise(x, response_width)
         varying = spreads > 0
         if varying.sum() < 2:
-            return cls(means, spreads, np.zeros((x.shape[1], 0)), 1.0)
-        z, missing = z[:, varying] / spreads[varying], missing[:, varying]
-
+            return cls.without_factors(means, spreads)
         rank = rank or _choose_rank(z, used)
         shift = np.zeros(z.shape[1])
         converged = False
@@ -160,7 +159,7 @@ class Imputation(Step):
             loadings, noise = _shrunk_components(z, rank, 1 - float(missing.mean()))
             before = z[missing]
             z[missing] = 0
-            z[missing] = after = _predict(z, missing, loadings, noise)[missing]
+            z[missing] = after = _predict(z, missing, loadings, noise * np.eye(rank))[missing]
             if converged := bool(np.sum((after - before) ** 2) <= _TOLERANCE**2 * len(after)):
                 break
         factors = np.zeros((x.shape[1], rank))
@@ -171,7 +170,10 @@ class Imputation(Step):
 
 @dataclass(frozen=True)
 class _WithinBlocks(Step):
-    """For measuring agreement: a cell that the other blocks predict would agree with them."""
+    """For measuring agreement: a cell that the other blocks predict would agree with them.
+
+    It serves na=model too, so that one calibration of the tests holds for both.
+    """
 
     adjustment: Adjustment | None
 
@@ -189,9 +191,9 @@ class _WithinBlocks(Step):
         used = 1 if self.adjustment is None else self.adjustment.used
 
         def fill(x: Array) -> None:
-            for place in blocks.schema.places:
+            for b, place in enumerate(blocks.schema.places):
                 if np.isnan(own := x[:, place]).any():
-                    Imputation.of(own, used=used).fill(own)
+                    Imputation.of(own, blocks.schema.of_blocks([b]), used).fill(own)
 
         _fill_adjusted(blocks, self.adjustment, fill)
         return blocks
@@ -211,6 +213,26 @@ def _fill_adjusted(
     adjustment.adjust(x, blocks.context)
     fill(x)
     np.copyto(blocks.values, adjustment.undo(x, blocks.context), where=np.isnan(blocks.values))
+
+
+def standardise(x: Array, response_width: int) -> tuple[Array, Array, Array, Mask]:
+    """Return the observed cells' means and spreads, and of what varies, the values and the gaps.
+
+    The values have 0 for a gap. A response counts as not varying.
+    """
+    missing = np.isnan(x)
+    observed = np.maximum(len(x) - missing.sum(axis=0), 1)
+    means = np.nansum(x, axis=0) / observed
+    z = np.where(missing, 0, x - means)
+    remainders = z.sum(axis=0) / observed
+    means += remainders
+    np.subtract(z, remainders, out=z, where=~missing)
+    peaks = np.abs(z).max(axis=0)
+    spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
+    spreads[spreads <= ROUNDING * np.abs(means)] = 0
+    spreads[:response_width] = 0
+    varying = spreads > 0
+    return means, spreads, z[:, varying] / spreads[varying], missing[:, varying]
 
 
 def _choose_rank(z: Array, used: int) -> int:
@@ -240,10 +262,10 @@ def _shrunk_components(z: Array, rank: int, observed_share: float) -> tuple[Arra
     return vectors * np.sqrt((values - noise).clip(0)), float(noise)
 
 
-def _predict(z: Array, missing: Mask, factors: Array, noise: float) -> Array:
+def _predict(z: Array, missing: Mask, factors: Array, ridge: Array) -> Array:
     """Return each row's ridge fit on the factors, from its observed cells; z is 0 elsewhere."""
     rank = factors.shape[1]
     pairs = (factors[:, :, None] * factors[:, None, :]).reshape(len(factors), rank * rank)
-    grams = ((~missing).astype(float) @ pairs).reshape(len(z), rank, rank) + noise * np.eye(rank)
+    grams = ((~missing).astype(float) @ pairs).reshape(len(z), rank, rank) + ridge
     scores = np.linalg.solve(grams, (z @ factors)[:, :, None])[:, :, 0]
     return np.asarray(scores @ factors.T)

@@ -19,6 +19,7 @@ from rcpca.data.context import Context, shares_of, weighted
 from rcpca.data.schema import Schema
 from rcpca.engine import Data, InMemory, PerBlock, Store
 from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.factor_model import FactorModel
 from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.kernels import Amounts, Kernels
 from rcpca.preprocess.remaining_gaps import RemainingGaps
@@ -34,6 +35,7 @@ STEPS: list[type[Step]] = [
     RemainingGaps,
     Unmeasured,
     Imputation,
+    FactorModel,
     Amounts,
     Adjustment,
     Scaling,

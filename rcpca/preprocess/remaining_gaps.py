@@ -22,6 +22,7 @@ from rcpca.errors import DataError
 from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, changing_gaps
+from rcpca.spec.options import fills_gaps
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class RemainingGaps(Step):
 
     def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
         """A sample keeps its rows. A gap that the fit did not have takes its variable's mean."""
-        if self.na == "impute" or blocks.gaps is None:
+        if fills_gaps(self.na) or blocks.gaps is None:
             return self, blocks
         step = Imputation.by_means(blocks, model)
         return step, step.apply(blocks)
@@ -73,7 +74,7 @@ class RemainingGaps(Step):
     def _resolved(self, blocks: Blocks) -> Blocks:
         if (gaps := blocks.gaps) is None:
             return blocks
-        if self.na == "impute":
+        if fills_gaps(self.na):
             return self._to_be_imputed(blocks, gaps)
         if gaps.any() and self.na == "error":
             raise _first_gap(blocks, gaps)

@@ -17,6 +17,7 @@ from rcpca.data.context import Context, group_means
 from rcpca.data.schema import Schema
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model
+from rcpca.spec.options import fills_gaps
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Unmeasured(Step):
 
     @classmethod
     def asked_by(cls, model: Model) -> str | None:
-        return "na=impute" if model.options.na == "impute" else None
+        return f"na={model.options.na}" if fills_gaps(model.options.na) else None
 
     @classmethod
     def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:

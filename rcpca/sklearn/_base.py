@@ -25,7 +25,7 @@ from rcpca.spec.model import (
     taus_of,
     terms_of,
 )
-from rcpca.spec.options import NAMES, Options
+from rcpca.spec.options import NAMES, Options, fills_gaps
 from rcpca.spec.parser import parse
 from rcpca.spec.values import write
 
@@ -40,7 +40,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         with contextlib.suppress(SpecError):  # fit will say what is wrong
-            tags.input_tags.allow_nan = self._model().options.na == "impute"
+            tags.input_tags.allow_nan = fills_gaps(self._model().options.na)
         return tags
 
     def _keep(self, arguments: Mapping[str, object]) -> None:

@@ -115,7 +115,7 @@ class Options:
     )
     na: str = _option(
         "error",
-        Kind(("error", "drop", "impute")),
+        Kind(("error", "drop", "impute", "model")),
         "What to do about missing cells, and rows that some blocks lack.",
     )
     priors: str = _option(
@@ -136,6 +136,11 @@ class Options:
         1e-10, Number(low=0, high=1, strict=True), "The stationary residual to reach."
     )
     max_iter: int = _option(10_000, Whole(low=1), "The most steps from one start.")
+
+
+def fills_gaps(na: str) -> bool:
+    """Whether this value of `na` keeps the rows that have gaps, and estimates their cells."""
+    return na in ("impute", "model")
 
 
 @dataclass(frozen=True)

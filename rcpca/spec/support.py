@@ -129,7 +129,7 @@ REFUSED = (
         "Make the block dense with toarray(), or use a transform that keeps zeros, such as "
         "log(X, offset=1).",
     ),
-    Refusal(("na=impute",), ("row_weights",), "Use na=drop, or fill the gaps first."),
+    Refusal(("na=impute", "na=model"), ("row_weights",), "Use na=drop, or fill the gaps first."),
     Refusal(
         ("certify",),
         ("scheme",),
@@ -190,7 +190,7 @@ REFUSED = (
         "Link the groups with '. ~~ .' or 'super ~ .', and give numbers for m and tau.",
     ),
     Refusal(
-        (_TRANSFORM, _COLUMNS, *NAMING, "na=impute"),
+        (_TRANSFORM, _COLUMNS, *NAMING, "na=impute", "na=model"),
         ("multigroup",),
         "Remove it, and prepare the table before you pass it.",
     ),
@@ -202,12 +202,12 @@ REFUSED = (
     Refusal(
         ("a scikit-learn estimator",),
         ("na=drop",),
-        "Use na=impute.",
+        "Use na=model.",
         "an estimator must keep every row, so na=drop cannot work",
     ),
     Refusal(
         (
-            *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute"),
+            *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute", "na=model"),
             *("bootstrap", "permutation_test", "stability", "tune", "validate", "diagnose"),
             *("completed", "multigroup", *_EAGER),
             *("data=True", "a categorical column", SCIPY, "rows in another order"),

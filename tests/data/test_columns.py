@@ -109,7 +109,7 @@ NUMBERS = [k / 7 for k in range(23)]
 @pytest.mark.parametrize(
     ("values", "parts"),
     [
-        ([*NUMBERS, np.nan], ["row 'r23'", "missing", "na=impute"]),
+        ([*NUMBERS, np.nan], ["row 'r23'", "missing", "na=model"]),
         ([*NUMBERS, "n/a"], ["row 'r23'", "missing"]),
         ([*["a", "b"] * 11, "a", None], ["row 'r23'", "missing"]),
         ([*NUMBERS, -np.inf], ["row 'r23'", "infinite"]),

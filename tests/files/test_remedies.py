@@ -292,7 +292,7 @@ def test_inspect_shows_what_was_read_and_its_command_runs(run):
     assert status == 0
     assert_mentions(out, "b 11 4 3 1 0 1 1", "matched 11 rows", "'batch', for --by")
     assert_mentions(out, f"s0 {A.iloc[0, 0]:g} {A.iloc[0, 1]:g}", "differ only in case")
-    assert_mentions(out, "K(d, kernel=distance)", "na=impute")
+    assert_mentions(out, "K(d, kernel=distance)", "na=model")
     assert run(out.splitlines()[-1].removeprefix("rcpca "))[0] == 0
 
 

@@ -278,9 +278,9 @@ def test_na_drop_that_loses_over_half_of_the_rows():
     data["X2"].iloc[: N // 2, 0] = np.nan
     assert said("super ~ . | na=drop", data) == []
     data["X2"].iloc[N // 2, 0] = np.nan
-    assert_mentions(*said("super ~ . | na=drop", data), "21 of 40", "Block 'X2'", "na=impute")
+    assert_mentions(*said("super ~ . | na=drop", data), "21 of 40", "Block 'X2'", "na=model")
     assert said("super ~ . | na=impute", data) == []
-    assert "na=impute" not in said("X2 ~ . | na=drop", data)[0]
+    assert "na=model" not in said("X2 ~ . | na=drop", data)[0]
 
 
 def test_with_transforms():

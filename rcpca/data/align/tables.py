@@ -349,7 +349,7 @@ def _unmatched(
     if turned is None:
         return DataError(
             f"{missing}\nAdd the rows, or use na=drop to keep the rows that all blocks share, or "
-            "na=impute to keep them all."
+            "na=model to keep them all."
         )
     otherwise = "add the rows" if turned.is_certain else "add the rows, or see the option na"
     return DataError(

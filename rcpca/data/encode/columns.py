@@ -205,7 +205,7 @@ class _Column:
         if text := [k for k, number in enumerate(read) if number is None]:
             self._refuse(
                 f"has text in place of numbers: {self._cells(text)}",
-                f"Replace it with numbers, or with NaN and use na=drop or na=impute.{advice}",
+                f"Replace it with numbers, or with NaN and use na=drop or na=model.{advice}",
             )
         return np.array([*read, np.nan], dtype=float)[self.codes]
 

@@ -17,6 +17,7 @@ from rcpca.data.rows import Gaps, Rows
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, changing_gaps
+from rcpca.spec.options import fills_gaps
 from rcpca.spec.values import quote
 
 # What follows a remedy that is given for new rows.
@@ -88,7 +89,7 @@ def about_missing(name: str, rows: pd.Index, columns: pd.Index, missing: Mask) -
     block = quote(name)
     return (
         f"{_first(name, rows, columns, missing)} is missing (NaN){_more(missing)}.\nFill it in, or "
-        "use na=drop to keep the complete rows, or na=impute to estimate the missing cells. For "
+        "use na=drop to keep the complete rows, or na=model to estimate the missing cells. For "
         f"values below a limit of detection, write censored({block}); "
         f"prevalent({block}, share=0.8) leaves out the emptiest columns."
     )
@@ -142,7 +143,7 @@ def _missing(name: str, table: UserTable, values: Any, model: Model) -> Mask | N
 def _check_gaps(name: str, table: UserTable, missing: Mask, model: Model, training: bool) -> None:
     """Refuse an empty column that cannot be set aside, and any gap if `na` does."""
     na, empty = model.options.na, table.columns[np.flatnonzero(missing.all(axis=0))]
-    is_set_aside = na == "impute" and name != model.response and not missing.all()
+    is_set_aside = fills_gaps(na) and name != model.response and not missing.all()
     if training and len(missing) > 1 and len(empty) and not is_set_aside:
         raise DataError(
             f"block {show(name)}, column {listing(empty)} has no value, from row "
@@ -155,7 +156,7 @@ def _check_gaps(name: str, table: UserTable, missing: Mask, model: Model, traini
             rows = listing(table.rows[np.flatnonzero(missing.any(axis=1))])
             message = (
                 f"block {show(name)} has no value in the row {rows}, which no transform fills. Use "
-                "na=drop to leave such rows out, or na=impute to estimate them."
+                "na=drop to leave such rows out, or na=model to estimate them."
             )
         if not training:
             message += NEEDS_A_FIT

@@ -26,6 +26,7 @@ from rcpca.data.rows import Rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
 from rcpca.spec.model import Model
+from rcpca.spec.options import fills_gaps
 
 # So many cells stay in the processor's cache.
 _CACHED = 50_000
@@ -79,10 +80,10 @@ def encode(
         source = Source.of(arrays, schema, [table.rows for table in tables.values()])
         return Blocks(np.empty((len(rows), 0)), schema, rows, context, source=source)
     values, gaps = _side_by_side(cells, schema, len(rows)), None
-    if has_later_gaps or (rows.gaps is not None and model.options.na == "impute"):
+    if has_later_gaps or (rows.gaps is not None and fills_gaps(model.options.na)):
         gaps = np.isnan(values)
         rows = replace(
-            rows, observed=schema.observed(gaps) if model.options.na == "impute" else None
+            rows, observed=schema.observed(gaps) if fills_gaps(model.options.na) else None
         )
     apart = {name: matrix[positions[name]] for name, matrix in given.items()}
     return Blocks(values, schema, rows, context, gaps, apart)
@@ -124,7 +125,7 @@ def _match(
     }
     never_filled = {}
     # A response would be imputed from the very blocks that are to predict it.
-    if lead == model.response and na == "impute" and (holes := cells[lead].holes) is not None:
+    if lead == model.response and fills_gaps(na) and (holes := cells[lead].holes) is not None:
         never_filled["in the response"] = holes > 0
     never_filled["in a group or a covariate"] = incomplete
     rows = apply_na(rows, cells, alignment.absent, never_filled, na)

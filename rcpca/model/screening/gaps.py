@@ -51,7 +51,7 @@ def most_rows_dropped(prepared: Prepared) -> Iterator[str]:
     if 2 * rows.gaps.absent_rows > len(rows.gaps.rows):
         remedy = "Check that the blocks label the same individuals alike"
     if worst != prepared.model.response and worst not in schema.matrices:
-        remedy += ", or use na=impute to keep the rows"
+        remedy += ", or use na=model to keep the rows"
     yield (
         f"na=drop left out {len(rows.gaps.rows):,} of {len(rows.given):,} rows: "
         f"{listing(rows.gaps.rows)}. Block {show(worst)} lacks the most. {remedy}."

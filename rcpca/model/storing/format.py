@@ -194,6 +194,7 @@ _MEASURES: Mapping[str, Entry] = {
     "block_axes": _OrReason(
         Part(BlockAxes, {"shares": Numbers("B", "H"), "correlations": Numbers("B", "H", "H")})
     ),
+    "block_shares": _OrReason(Numbers("B", "H", "H", finite=True)),
     "group_tables": _OrReason(
         Part(GroupTables, {"loadings": Numbers("G", "V", "H"), "explained": Numbers("G", "H")})
     ),

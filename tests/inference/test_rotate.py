@@ -1,0 +1,131 @@
+"""rcpca.rotate, against its definition in plain NumPy and against known factors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.linalg import expm
+from scipy.optimize import minimize
+
+import rcpca
+from rcpca.cli import main
+from tests.benchmarks import factors
+from tests.helpers import assert_mentions, awkward_data, read_workbook, simulate
+
+MFA = "super ~ . | method=mfa, ncomp=3"
+
+
+def shares(blocks, scores):
+    """The share of each centred block's sum of squares along each column of scores."""
+    unit = scores / np.linalg.norm(scores, axis=0)
+    return np.array([((x.T @ unit) ** 2).sum(axis=0) / (x**2).sum() for x in blocks])
+
+
+def planted(n=120):
+    """One factor in all three blocks, one in A and B, and one in C, with loadings that overlap."""
+    rng = np.random.default_rng(0)
+    z, inside = rng.normal(size=(n, 3)), {"A": [0, 1], "B": [0, 1], "C": [0, 2]}
+    signal = {b: z[:, used] @ rng.normal(0.7, 1, (2, 30)) for b, used in inside.items()}
+    return z, {b: x + rng.normal(size=x.shape) for b, x in signal.items()}
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "super ~ .",
+        "super ~ . | m=4, tau_super=0, deflation=block",
+        "super ~ S(X1, keep=2) + X2 + X3",
+        "super ~ K(X1, kernel=linear) + X2 + X3",
+        ". ~~ . | deflation=loading",
+        "X1 ~ X2 + X3",
+    ],
+)
+def test_the_tables_follow_the_definition_and_no_turn_is_better(spec):
+    data = simulate(sizes=(6, 4, 5))
+    result = rcpca.fit(spec, data, ncomp=3)
+    rotation = rcpca.rotate(result)
+    blocks = [(x - x.mean()).to_numpy() for x in data.values()]
+    y, fitted = rotation.scores.to_numpy(), result.scores["super"].to_numpy()
+    assert_allclose(y.T @ y / 30, np.eye(3), atol=1e-9)
+    assert_allclose(fitted @ np.linalg.lstsq(fitted, y, rcond=None)[0], y, atol=1e-9)
+    assert_allclose(rotation.explained_variance, shares(blocks, y), atol=1e-9)
+    assert_allclose(rotation.loadings, np.corrcoef(np.hstack([*blocks, y]).T)[:-3, -3:], atol=1e-9)
+    assert (rotation.active == (shares(blocks, y) > 2 / 30)).all(axis=None)
+    assert rotation.explained_variance.sum().is_monotonic_decreasing
+    assert_allclose(rotation.transform(data), y, atol=1e-9)
+
+    def criterion(angles):
+        skew = np.cross(np.eye(3), angles)
+        return np.log(shares(blocks, y @ expm(skew)) + 1 / 30).sum()
+
+    starts = np.random.default_rng(0).normal(size=(3, 3))
+    assert criterion(np.zeros(3)) < min(minimize(criterion, s).fun for s in starts) + 1e-8
+
+
+def test_mixed_factors_come_apart_and_the_summary_says_where_each_is():
+    z, data = planted()
+    result = rcpca.fit(MFA, data)
+    rotation = rcpca.rotate(result)
+
+    def least_match(scores):
+        return np.abs(np.corrcoef(z.T, scores.T)[:3, 3:]).max(axis=1).min()
+
+    assert least_match(rotation.scores) > 0.97 > 0.95 > least_match(result.scores["super"])
+    assert_mentions(rotation, "shared by all 3 blocks", "shared by A and B", "in C alone")
+
+
+def test_the_order_of_rows_and_blocks_and_the_container_change_nothing():
+    data = {name: x.to_numpy() for name, x in simulate(sizes=(6, 4, 5)).items()}
+    expected = rcpca.rotate(rcpca.fit("super ~ . | ncomp=3", data)).scores.to_numpy()
+    other = {name: scipy.sparse.csr_array(data[name][::-1]) for name in reversed(data)}
+    found = rcpca.rotate(rcpca.fit("super ~ . | ncomp=3", other)).scores.to_numpy()
+    assert_allclose(found[::-1], expected, atol=1e-6)
+
+
+def test_one_component_is_only_scaled():
+    result = rcpca.fit("super ~ .", simulate())
+    rotation, y = rcpca.rotate(result), result.scores["super"]
+    assert_allclose(rotation.scores.abs(), (y / y.std(ddof=0)).abs())
+    assert_mentions(rotation, "One component cannot be turned")
+
+
+def test_it_warns_where_groups_leave_so_few_rows_that_chance_passes_the_bar():
+    data = simulate()
+    pairs = pd.Series(np.arange(30) // 3, data["X1"].index)
+    result = rcpca.fit("super ~ . | groups=g, ncomp=2", data | {"g": pairs})
+    with pytest.warns(rcpca.DataWarning, match="30 rows are worth 21"):
+        assert_mentions(rcpca.rotate(result), "Trust only the shares above 9.5%")
+
+
+def test_what_is_not_a_fit_is_refused():
+    with pytest.raises(rcpca.RcpcaError, match="rotate"):
+        rcpca.rotate(simulate())
+
+
+def test_a_rotation_is_exported_with_its_fit(tmp_path):
+    rotation = rcpca.rotate(rcpca.fit("super ~ . | ncomp=2", awkward_data()))
+    assert str(rotation) in rcpca.export(rotation, tmp_path / "r.txt").read_text()
+    sheets = read_workbook(rcpca.export(rotation, tmp_path / "r.xlsx"), sheet_name=None)
+    for name in ("scores", "loadings", "explained_variance", "active"):
+        assert_allclose(sheets[f"rotated_{name}"][["comp1", "comp2"]], getattr(rotation, name))
+    assert "super_scores" in sheets
+
+
+def test_the_command_prints_the_rotation(capsys, wine):
+    assert main(["fit", MFA, "--dataset", "wine", "--rotate"]) == 0
+    assert str(rcpca.rotate(rcpca.fit(MFA, wine))) in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gaps", "correlation", "error"),
+    [("none", 0.93, 0), ("cells", 0.925, 0.163), ("blocks", 0.895, 0.311)],
+)
+def test_known_factors_are_found_in_their_blocks(gaps, correlation, error):
+    """The errors are 5% above mofapy2's."""
+    studies = [factors.study(gaps, seed) for seed in range(10)]
+    found = np.mean([factors.measures(s, factors.rotated(s.blocks)) for s in studies], axis=0)
+    assert found[0] > correlation
+    assert found[1] >= 0.95
+    assert gaps == "none" or found[2] < error
