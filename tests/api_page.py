@@ -1,6 +1,7 @@
 """The public names, and the manual's API page as their docstrings give it."""
 
 import inspect
+import re
 from functools import cached_property
 
 from docstring_parser import numpydoc
@@ -15,8 +16,8 @@ OPENING = """\
 # The API
 
 These names are public, and keep working from release to release; so does `rcpca.__version__`. Other
-modules, and the constructors of the classes that functions return, are private. `help()` shows the
-same text with an example, and [the glossary](glossary.md) explains the words.
+modules, and the constructors of the classes that functions return, are private. This page is the
+index: `help(rcpca.tune)` or `help(rcpca.Result.vip)` has each parameter, details and an example.
 """
 
 
@@ -45,12 +46,9 @@ def parsed(thing):
     return numpydoc.parse(inspect.cleandoc(thing.__doc__))
 
 
-def inline(text):
-    return " ".join((text or "").replace("``", "`").split())
-
-
-def prose(doc):
-    return inline(f"{doc.short_description} {doc.long_description or ''}")
+def first_sentence(text):
+    words = " ".join(text.replace("``", "`").split())
+    return re.split(r"(?<=[^.]\.) (?=[A-Z`])", words)[0]
 
 
 def call(name, function):
@@ -60,48 +58,36 @@ def call(name, function):
 
 
 def table(heading, rows):
-    lines = ["| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows]
-    return "\n".join([f"| {heading} | Meaning |", "|---|---|", *lines]) if lines else ""
+    cells = [(f"`{name}`", first_sentence(text).replace("|", "\\|")) for name, text in rows]
+    lines = [f"| {name} | {text} |" for name, text in cells]
+    return "\n".join([f"| {heading} | Meaning |", "|---|---|", *lines])
 
 
-def entries(doc, kind):
-    return [(f"`{p.arg_name}`", inline(p.description)) for p in doc.params if p.args[0] == kind]
+def attributes_of(owner):
+    listed = (p for p in parsed(owner).params if p.args[0] == "attribute")
+    return [(p.arg_name, p.description) for p in listed] + [
+        (call(name, member) if inspect.isfunction(member) else name, member.__doc__)
+        for name, member in members_of(owner).items()
+    ]
 
 
-def section(name, thing, level="##"):
-    doc = parsed(thing)
-    is_called = inspect.isfunction(thing) or name.startswith("rcpca.sklearn")
-    has_options = any(p.args[0] == "other_param" for p in doc.params)
-    parts = [f"{level} {name}"]
-    parts += [f"`{call(name.rpartition('.')[2], thing)}`"] if inspect.isfunction(thing) else []
-    parts += [prose(doc), table("Parameter", entries(doc, "param") if is_called else [])]
-    parts += ["[The options](spec.md#options) are listed with the spec."] * has_options
-    if doc.returns:
-        parts.append(f"Returns: **{doc.returns.type_name}**. {inline(doc.returns.description)}")
-    parts += [f"`{each.type_name}`: {inline(each.description)}" for each in doc.raises]
-    if inspect.isclass(thing):
-        members = members_of(thing)
-        explained = {k: m for k, m in members.items() if inspect.isfunction(m) and parsed(m).params}
-        brief = [
-            (f"`{call(k, m) if inspect.isfunction(m) else k}`", prose(parsed(m)))
-            for k, m in members.items()
-            if k not in explained
-        ]
-        parts.append(table("Attribute", entries(doc, "attribute") + brief))
-        parts += [section(f"{thing.__name__}.{k}", m, "###") for k, m in explained.items()]
-    return "\n\n".join(filter(None, parts))
+def sections(module):
+    """Yield a table of the module's names, and one for each class that its functions return."""
+    names, classes = [], []
+    for full_name, thing in public().items():
+        home, _, name = full_name.rpartition(".")
+        if home != module.__name__:
+            continue
+        if inspect.isfunction(thing):
+            names.append((call(name, thing), thing.__doc__))
+        elif issubclass(thing, Exception) or module is rcpca.sklearn:
+            names.append((name, thing.__doc__))
+        else:
+            classes += [f"### {name}", first_sentence(thing.__doc__)]
+            classes.append(table("Attribute", attributes_of(thing)))
+    yield from (f"## {module.__name__}", table("Name", names), *classes)
 
 
 def page():
-    things = public()
-    links = [
-        f"- `{module.__name__}`: "
-        + ", ".join(
-            f"[{name.rpartition('.')[2]}](#{name.replace('.', '').lower()})"
-            for name in things
-            if name.rpartition(".")[0] == module.__name__
-        )
-        for module in MODULES
-    ]
-    sections = (section(name, thing) for name, thing in things.items())
-    return "\n\n".join([OPENING.strip(), "\n".join(links), *sections]) + "\n"
+    parts = (part for module in MODULES for part in sections(module))
+    return "\n\n".join([OPENING.strip(), *parts]) + "\n"

@@ -57,8 +57,8 @@ class Bootstrap(Analysis):
         The draws made, and how many of them failed and are left out.
     failures : dict
         How many failed for each reason.
-    level : float
-    unit : str
+    level, unit
+        As they were asked for.
 
     Examples
     --------

@@ -41,6 +41,7 @@ class Diagnosis(Analysis):
     flagged : DataFrame
         Whether a row is above either limit, or changes a variable that was constant in the fit.
     level : float
+        That of each limit.
     result : Result
         The fit.
 
