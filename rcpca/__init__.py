@@ -47,6 +47,7 @@ __all__ = [
     "from_wide",
     "load",
     "multigroup",
+    "network",
     "parse",
     "permutation_test",
     "plot",
@@ -91,6 +92,7 @@ _HOMES = {
     "from_wide": "reshaping",
     "load": "storing",
     "multigroup": "inference.multigroup",
+    "network": "inference.network",
     "parse": "spec.parser",
     "permutation_test": "inference.permutation_test",
     "read": "reading",
@@ -121,6 +123,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.diagnose.result import Diagnosis
     from rcpca.inference.multigroup import multigroup
     from rcpca.inference.multigroup.result import Multigroup
+    from rcpca.inference.network import network
     from rcpca.inference.permutation_test import permutation_test
     from rcpca.inference.permutation_test.result import PermutationTest
     from rcpca.inference.rotate import Rotation, rotate

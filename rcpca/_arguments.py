@@ -20,6 +20,11 @@ def fraction(name: str, value: object) -> float:
     return float(_read(name, value, Number(low=0, high=1, strict=True)))
 
 
+def share(name: str, value: object) -> float:
+    """Return a number from 0 to 1."""
+    return float(_read(name, value, Number(low=0, high=1)))
+
+
 def flag(name: str, value: object) -> bool:
     """Return True or False."""
     return bool(_read(name, value, Flag()))

@@ -8,15 +8,22 @@ from rcpca._text import shared_start, shorten, width
 _CUT = "..."
 
 
-def shorten_apart(texts: Sequence[str], limit: int, peers: Iterable[str] = ()) -> list[str]:
-    """Fit each text into `limit` columns, keeping what sets it apart from others and `peers`."""
+def shorten_apart(
+    texts: Sequence[str], limit: int, peers: Iterable[str] = (), by_ranks: bool = False
+) -> list[str]:
+    """Fit each text into `limit` columns, keeping what sets it apart from others and `peers`.
+
+    With `by_ranks`, a lineage keeps only its last ranks, if those set it apart.
+    """
     long = [text for text in dict.fromkeys(texts) if width(text) > limit]
     if not long:
         return list(texts)
     known, taken, short = {*texts, *peers}, set(texts), {}
     for text in long:
         rivals = [other for other in known if other[:3] == text[:3] and other != text]
-        best, number = _most_telling(text, rivals, limit), 1
+        best, number = _last_ranks(text, limit) if by_ranks else None, 1
+        if best is None or _could_mean(best, rivals):
+            best = _most_telling(text, rivals, limit)
         short[text] = best
         while short[text] in taken:  # they differ in more places than there is room for
             number += 1
@@ -36,6 +43,17 @@ def _most_telling(text: str, rivals: list[str], limit: int) -> str:
         if not fewest:
             break
     return best
+
+
+def _last_ranks(text: str, limit: int) -> str | None:
+    """Return the end of a lineage such as Bacteria;Firmicutes;Clostridia;Blautia, if it is one."""
+    starts = [mark.end() for mark in re.finditer(r"[;|] ?(?=.)", text)]
+    if len(starts) < 3:
+        return None
+    room = limit - len(_CUT)
+    end = next((text[k:] for k in starts if width(text[k:]) <= room), text[starts[-1] :])
+    # An end such as g__;s__ names nothing.
+    return _CUT + shorten(end, room) if re.search(r"[^\W_]{3}", end) else None
 
 
 def _could_mean(form: str, names: list[str]) -> list[str]:

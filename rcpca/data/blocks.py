@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions
+from rcpca._memory import require_memory
 from rcpca.data.backends.source import Source
 from rcpca.data.context import Context, weighted
 from rcpca.data.rows import Rows
@@ -146,6 +147,20 @@ class Blocks:
         if self.source is not None:
             self.source.check_unchanged(function)
         return self.store
+
+    def observed(self, variables: Positions, function: str) -> Array:
+        """Return a copy of some of the schema's prepared variables, in order, with NaN in any gap.
+
+        Those that stay in their source are neither centred nor scaled.
+        """
+        what = f"{len(variables):,} variables in {len(self):,} rows, for {function},"
+        require_memory(4 * len(self) * len(variables), what, "Fit fewer rows, or select fewer.")
+        if self.source is not None:
+            self.source.check_unchanged(function)
+            return self.source.variables(variables)
+        places = variables if self.varying is None else self.varying.cumsum()[variables] - 1
+        gaps = False if self.gaps is None else self.gaps[:, variables]
+        return np.where(gaps, np.nan, self.values[:, places])
 
     def weighted(self, function: str) -> Store:
         """Return the same with any weights worked in."""

@@ -7,14 +7,37 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask
-from rcpca.data.align.outside import is_quantity
+from rcpca._linalg import Array, Mask, Positions
+from rcpca.data.align.outside import along, is_quantity
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap.result import ellipses_of
+from rcpca.model.record import FitRecord
+from rcpca.model.signature import observed_response
 from rcpca.plot import _style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_MOST_GROUPS = 2 * _style.MOST_IN_LEGEND
+
+
+def colouring_of(record: FitRecord, by: object) -> pd.Series | None:
+    """Return `by` for the fit's rows, or else any response that colours can tell apart."""
+    if by is not None:
+        return along(by, record.rows, "by")
+    response = observed_response(record)
+    if response is None or is_quantity(response) or response.nunique() <= _MOST_GROUPS:
+        return response
+    return None
+
+
+def groups_in(values: pd.Series) -> tuple[list[Any], Positions]:
+    """Return the groups, and each row's number among them; -1 if it has none."""
+    grouped = values.astype("category").cat.remove_unused_categories()
+    if len(categories := grouped.cat.categories) > _MOST_GROUPS:
+        raise DataError(f"by has {len(categories):,} groups, too many to tell apart. Merge some.")
+    return list(categories), np.asarray(grouped.cat.codes, np.intp)
 
 
 def draw_points(
@@ -47,10 +70,7 @@ def draw_points(
             if scale.solids is not None:
                 scale.solids.set_alpha(1)
         return []
-    grouped = groups.astype("category").cat.remove_unused_categories()
-    categories, codes = grouped.cat.categories, grouped.cat.codes.to_numpy()
-    if len(categories) > 2 * _style.MOST_IN_LEGEND:
-        raise DataError(f"by has {len(categories):,} groups, too many to tell apart. Merge some.")
+    categories, codes = groups_in(groups)
     entries = [
         (category, colour, _style.MARKERS[k % len(_style.MARKERS)])
         for k, (category, colour) in enumerate(

@@ -11,7 +11,8 @@ from rcpca._arguments import choice
 from rcpca._linalg import Array, ratio
 from rcpca._memory import within_memory
 from rcpca._text import show
-from rcpca.errors import DataError, DataWarning, warn
+from rcpca.errors import DataError, DataWarning, SpecError, warn
+from rcpca.inference.validate.result import HeldOut, Validation, held_out_of
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -27,7 +28,7 @@ _MOST_NUMBERED_LEVELS = 15
 
 @within_memory
 def predictions(
-    result: Result,
+    result: Result | Validation,
     new_data: object = None,
     *,
     block: str | None = None,
@@ -39,7 +40,7 @@ def predictions(
     Parameters
     ----------
     result
-        A fit.
+        A fit; or a Validation, for its held-out rows in the first repeat.
     new_data
         Rows to predict, with the observed values too. Without it the training rows are plotted,
         which flatter the model.
@@ -62,11 +63,18 @@ def predictions(
     >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
     >>> ax = rcpca.plot.predictions(result)
     """
+    if isinstance(result, Validation):
+        if new_data is not None or block not in (None, result.model.response):
+            raise SpecError(
+                "a validation has the held-out predictions of its response. For new rows or "
+                "another block, pass the fit."
+            )
+        return _of_held_out(held_out_of(result), variable, ax)
     record = record_of(result, "plot.predictions")
     b = block_to_predict(record.fitted, "plot.predictions", block)
     target = record.predictor.target(b)
     encoding, names = target.encoding, [str(column) for column in target.encoding.columns]
-    j = 0 if variable is None else names.index(choice("variable", str(variable), names))
+    j = _column(names, variable)
     whose = "training rows" if new_data is None else "new rows"
     if j in encoding.categories:
         if new_data is None and b not in record.fitted.predictors:
@@ -81,6 +89,24 @@ def predictions(
     if not (known := ~np.isnan(points[:, 0])).any():
         raise DataError(f"the new rows have no observed value of {show(names[j])} to plot.")
     return _scatter(_style.axes(ax, 5.8, 5), points[known], rows[known], names[j], whose)
+
+
+def _column(names: list[str], variable: object) -> int:
+    return 0 if variable is None else names.index(choice("variable", str(variable), names))
+
+
+def _of_held_out(held_out: HeldOut, variable: object, ax: Axes | None) -> Axes:
+    encoding, both = held_out.encoding, (held_out.observed, held_out.expected[0])
+    names = [str(column) for column in encoding.columns]
+    j = _column(names, variable)
+    whose = "held-out rows" + (" of repeat 1" if len(held_out.expected) > 1 else "")
+    ax = _style.axes(ax, 5.8, 5)
+    if (levels := encoding.categories.get(j)) is not None:
+        counts = np.zeros((len(levels), len(levels)))
+        np.add.at(counts, tuple(encoding.classes(values, j) for values in both), 1)
+        return _confusion(ax, counts, levels, names[j], whose)
+    points = np.column_stack([values[:, encoding.places[j].start] for values in both])
+    return _scatter(ax, points, held_out.labels, names[j], whose, held_out.shares)
 
 
 def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, pd.Index]:
@@ -102,7 +128,9 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
     return given, record.expected(b, new), new.labels
 
 
-def _scatter(ax: Axes, points: Array, rows: pd.Index, name: str, whose: str) -> Axes:
+def _scatter(
+    ax: Axes, points: Array, rows: pd.Index, name: str, whose: str, shares: Array | None = None
+) -> Axes:
     errors = points[:, 1] - points[:, 0]
     ax.scatter(*points.T, color=_style.INK, zorder=3, **_style.point_style(len(points)))
     margin = 0.06 * np.ptp(points) or 1.0
@@ -114,7 +142,8 @@ def _scatter(ax: Axes, points: Array, rows: pd.Index, name: str, whose: str) -> 
     ax.set(xlim=ends, ylim=ends, aspect="equal")
     ax.set_xlabel(f"observed {_style.name(name)}", **_style.LITERAL)
     ax.set_ylabel(f"predicted {_style.name(name)}", **_style.LITERAL)
-    square, variance = np.mean(errors**2), points[:, 0].var()
+    square = np.average(errors**2, weights=shares)
+    variance = np.cov(points[:, 0], aweights=shares, ddof=0)
     explained = f", R² {1 - square / variance:z.2f}" if variance else ""
     title = f"{len(points):,} {whose}: RMSE {figure(np.sqrt(square))}{explained}"
     ax.set_title(title, fontsize="medium")

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FEW_ROWS = 40
 _MOST_PANELS = 24
 # By the number of panels, where rows of four would leave too many places empty.
 _PANELS_ACROSS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}
@@ -89,7 +88,7 @@ def scores(
     pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
     if (partial or bootstrap is not None) and (b >= 0 or lone):
         raise SpecError("partial points and regions need two components of the superblock.")
-    are_few = len(rows) <= _FEW_ROWS
+    are_few = len(rows) <= _style.FEW_ROWS
     if labels is None:
         labels = len(rows) if are_few else 10
     most = whole("labels", labels, 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 
@@ -42,8 +42,12 @@ _GROUP_COLOURS = [
     "#AA4499",
 ]
 MARKERS = "os^Dv<>Ph*"
+LINES: Final = ("-", "--", "-.", ":")
 INK, GREY = "#222222", "#BBBBBB"
 MOST_IN_LEGEND = 12
+
+# Up to this many rows are all named.
+FEW_ROWS = 40
 
 # A name is shown as it is written, whatever dollar signs or backslashes it has.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -67,6 +71,30 @@ def panels(
     grid = (ax.get_subplotspec() or figure.add_gridspec()[0]).subgridspec(*shape, **ratios)
     ax.remove()
     return figure, grid
+
+
+def inches(ax: Axes) -> tuple[float, float]:
+    """Return the width and height that the axes have to share with their labels."""
+    width, height = np.divide(ax.figure.bbox.size, ax.figure.dpi)
+    if (place := ax.get_subplotspec()) is None:
+        return width * ax.get_position().width, height * ax.get_position().height
+    while True:
+        grid: Any = place.get_gridspec()
+        across, down = np.array(grid.get_width_ratios()), np.array(grid.get_height_ratios())
+        width *= across[place.colspan].sum() / across.sum()
+        height *= down[place.rowspan].sum() / down.sum()
+        if place == (outer := place.get_topmost_subplotspec()):
+            return width, height
+        place = outer
+
+
+def spaced(places: Any, ranking: Iterable[int], gap: float) -> list[int]:
+    """Return which places can be named, by their `ranking`, with at least `gap` between two."""
+    named: list[int] = []
+    for j in ranking:
+        if (np.abs(places[named] - places[j]) >= gap).all():
+            named.append(int(j))
+    return named
 
 
 def block_colours(number: int) -> list[Any]:
@@ -95,7 +123,7 @@ def name(label: object, limit: int = 30) -> str:
 def names(labels: Iterable[object], limit: int = 30, peers: Iterable[object] = ()) -> list[str]:
     """Return labels as a plot shows them: distinct from each other and from any `peers`."""
     texts = [printable(text_of(label)) for label in labels]
-    return shorten_apart(texts, limit, (printable(text_of(peer)) for peer in peers))
+    return shorten_apart(texts, limit, (printable(text_of(peer)) for peer in peers), by_ranks=True)
 
 
 def block_position(record: FitRecord, block: str) -> int:
@@ -118,7 +146,7 @@ def legend(
 ) -> None:
     """Put (label, colour, marker) entries beside the axes, or nothing if they are too many.
 
-    A marker without a colour is an outline.
+    A marker without a colour is an outline, and one of `LINES` is that line.
     """
     from matplotlib.lines import Line2D
 
@@ -129,8 +157,8 @@ def legend(
             [],
             [],
             color=INK if colour is None else colour,
-            marker=marker,
-            linestyle="",
+            marker="" if marker in LINES else marker,
+            linestyle=next((line for line in LINES if line == marker), ""),
             fillstyle="none" if colour is None else "full",
         )
         for _, colour, marker in entries
@@ -144,7 +172,7 @@ def legend(
         bbox_to_anchor=(1, 1),
         frameon=False,
         fontsize="small",
-        handletextpad=0.2,
+        handletextpad=0.5 if any(entry[2] in LINES for entry in entries) else 0.2,
         alignment="left",
     )
     for text, label in zip(box.get_texts(), names((e[0] for e in entries), limit), strict=True):
@@ -202,7 +230,12 @@ def circle(ax: Axes) -> None:
 
 
 def label_points(
-    ax: Axes, points: Any, labels: Sequence[object], colours: Any = None, above: bool = False
+    ax: Axes,
+    points: Any,
+    labels: Sequence[object],
+    colours: Any = None,
+    above: bool = False,
+    limit: int = 30,
 ) -> None:
     """Name points, the most important first. A name for which there is no room is left out.
 
@@ -225,7 +258,7 @@ def label_points(
             in_layout=False,
             **LITERAL,
         )
-        for point, label, colour in zip(points, names(labels), colours, strict=True)
+        for point, label, colour in zip(points, names(labels, limit), colours, strict=True)
     ]
     if notes:
         ax.add_artist(Placer(notes, above))

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, component_at, component_pair, whole
-from rcpca._linalg import Array
+from rcpca._arguments import choice, component_at, component_pair, flag, whole
+from rcpca._linalg import Array, Positions
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, RcpcaWarning, warn
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import supplementary_variables
 from rcpca.model.record import FitRecord
+from rcpca.model.signature import Signature, in_use
 from rcpca.plot import _style
 from rcpca.report.fit_tables import strongest, variable_names
 from rcpca.result import Result, record_of
@@ -39,6 +40,7 @@ def correlation_circle(
     *,
     supplementary: object = None,
     labels: int = 12,
+    selected: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot each variable's correlations with two superblock components, coloured by block.
@@ -54,7 +56,9 @@ def correlation_circle(
     supplementary
         Numeric variables from outside the fit: a DataFrame or a Series, matched by label.
     labels
-        How many of the variables nearest the circle to name.
+        How many of the variables nearest the circle to name; with a response, along each axis.
+    selected
+        Whether a sparse block shows only the variables that these components use.
     ax
         The axes to draw on; by default, those of a new figure.
 
@@ -72,32 +76,29 @@ def correlation_circle(
     """
     record = record_of(result, "plot.correlation_circle")
     pair = list(component_pair(components, len(record.components)))
-    _check_has_variables(record.pipeline.n_varying)
-    points, scores = record.solution.loadings.consensus[:, pair], record.scores.consensus[:, pair]
-    named = strongest(np.hypot(*points.T), whole("labels", labels, 0))
+    check_has_variables(record.pipeline.n_varying)
+    points = record.solution.loadings.consensus[:, pair]
+    shown = in_use(record, pair) | (not flag("selected", selected))
+    most = whole("labels", labels, 0)
+    if record.model.response is None:
+        nearest = strongest(np.hypot(*points[shown].T), most)
+    else:  # its later components are weak, and their variables would all go unnamed
+        nearest = most_telling(points[shown], most)
+    named = np.flatnonzero(shown)[nearest].tolist()
     extra = {} if supplementary is None else _correlations(result, supplementary, pair)
     ax = _style.axes(ax, 7.2, 5.8)
-    if abs(between := _style.correlation(scores, record.rows)) > 0.01:
-        text = f"the components are correlated (r = {between:.2f})"
-        ax.set_title(f"Caution: {text}", fontsize="small")
-        # Links alone nearly always give a slight correlation, and no option takes it away.
-        if (kind := kind_of_design(record.model)) != "links" or abs(between) > 0.2:
-            warn(
-                f"In this circle {text}, so angles mislead and variables can lie outside it. "
-                + _REMEDIES[kind],
-                RcpcaWarning,
-            )
+    warn_if_correlated(ax, record, pair, "circle")
     _style.circle(ax)
     blocks = record.pipeline.varying_places
     for place, colour in zip(blocks, _style.block_colours(len(blocks)), strict=True):
-        width = place.stop - place.start
+        own = points[place][shown[place]]
         # A small block is drawn larger and on top, so that a large one does not hide it.
-        style = _style.point_style(round(np.sqrt(width * len(points))) or 1)
-        ax.scatter(*points[place].T, color=colour, zorder=2 + 1 / (1 + width), **style)
+        style = _style.point_style(round(np.sqrt(len(own) * shown.sum())) or 1)
+        ax.scatter(*own.T, color=colour, zorder=2 + 1 / (1 + len(own)), **style)
     colours, variables = _colours_and_names(record, named)
     for (x, y), colour in zip(points[named], colours, strict=True):
         ax.plot([0, x], [0, y], color=colour, linewidth=0.6, alpha=0.6)
-    _style.mark(ax, points[named], len(points), colours)
+    _style.mark(ax, points[named], int(shown.sum()), colours)
     entries = _style.block_entries(record, "o")
     if extra:
         ax.scatter(*np.transpose(list(extra.values())), color=_style.INK, marker="x", zorder=3)
@@ -123,6 +124,7 @@ def loadings(
     bootstrap: Bootstrap | None = None,
     kind: str = "auto",
     top: int | None = None,
+    selected: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the variables' correlations with one component.
@@ -141,6 +143,8 @@ def loadings(
         ``"bars"``, or ``"lines"`` for spectra; ``"auto"`` takes bars for up to 40 variables.
     top
         How many of the strongest variables get a bar (40), or a name on the lines (6).
+    selected
+        Whether those of a sparse block are only among the ones that this component uses.
     ax
         The axes to draw on; by default, those of a new figure.
 
@@ -159,7 +163,7 @@ def loadings(
     record = record_of(result, "plot.loadings")
     h, b = component_at(component, len(record.components)), _style.block_position(record, block)
     place = slice(0, record.pipeline.n_varying) if b < 0 else record.pipeline.varying_places[b]
-    _check_has_variables(place.stop - place.start)
+    check_has_variables(place.stop - place.start)
     found = record.solution.loadings
     values = (found.consensus if b < 0 else found.blocks[b])[:, h]
     ends = None
@@ -168,10 +172,11 @@ def loadings(
         table = (drawn.super_loadings if b < 0 else drawn.loadings)[h :: len(record.components)]
         ends = table[["lower", "upper"]].to_numpy()[record.pipeline.varying][place].T
     kind = choice("kind", kind, ["auto", "bars", "lines"])
-    as_bars = kind == "bars" or (kind == "auto" and len(values) <= _FEW_VARIABLES)
+    shown = np.flatnonzero(in_use(record, [h])[place] | (not flag("selected", selected)))
+    as_bars = kind == "bars" or (kind == "auto" and len(shown) <= _FEW_VARIABLES)
     if top is None:
         top = _FEW_VARIABLES if as_bars else 6
-    chosen = strongest(values, whole("top", top, 1))
+    chosen = shown[strongest(values[shown], whole("top", top, 1))].tolist()
     if as_bars:
         chosen = sorted(chosen)
     colours, names = _colours_and_names(record, [place.start + j for j in chosen])
@@ -184,8 +189,11 @@ def loadings(
         ax.set_yticks(range(len(chosen)), names, fontsize=8, **_style.LITERAL)
         ax.set(xlim=(-1.03, 1.03), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(len(chosen) - 0.4, -0.6))
         ax.set_xlabel(title, **_style.LITERAL)
-        if len(chosen) < len(values):
-            ax.set_ylabel(f"the {len(chosen)} strongest of {len(values):,} variables")
+        if len(chosen) < len(shown):
+            which = "variables" if len(shown) == len(values) else "in use"
+            ax.set_ylabel(f"the {len(chosen)} strongest of {len(shown):,} {which}")
+        elif len(shown) < len(values):
+            ax.set_ylabel(f"the {len(shown)} in use, of {len(values):,}")
     else:
         ax = _style.axes(ax, 8.5, 4.2)
         x = _lines(ax, record, b, values, ends)
@@ -236,21 +244,38 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
     return x
 
 
-def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
-    pipeline = record.pipeline
-    colours = _style.block_colours(len(pipeline.varying_places))
-    owners = np.searchsorted(
-        [place.stop for place in pipeline.varying_places], positions, side="right"
-    ).tolist()
-    names = [
-        pipeline.varying_labels(b)[j - pipeline.varying_places[b].start]
-        for b, j in zip(owners, positions, strict=True)
-    ]
+def names_of(record: FitRecord, positions: Positions, limit: int = 30) -> list[str]:
+    """Return the names of some varying variables, distinct from those of all the others."""
     peers = chain.from_iterable(variable_names(record))
-    return [colours[b] for b in owners], _style.names(names, peers=peers)
+    return _style.names(Signature(record, positions).labels, limit, peers)
 
 
-def _check_has_variables(number: int) -> None:
+def most_telling(points: Array, number: int) -> list[int]:
+    """Return the points furthest out along each axis in turn, so that no axis takes them all."""
+    turns = zip(*(strongest(axis, number) for axis in points.T), strict=True)
+    return list(dict.fromkeys(chain.from_iterable(turns)))[:number]
+
+
+def warn_if_correlated(ax: Axes, record: FitRecord, pair: list[int], plot: str) -> None:
+    """Say in the title, and in a warning, that the axes are not at right angles."""
+    if abs(between := _style.correlation(record.scores.consensus[:, pair], record.rows)) > 0.01:
+        text = f"the components are correlated (r = {between:.2f})"
+        ax.set_title(f"{ax.get_title()}\nCaution: {text}".strip(), fontsize="small")
+        # Links alone nearly always give a slight correlation, and no option takes it away.
+        if (kind := kind_of_design(record.model)) != "links" or abs(between) > 0.2:
+            warn(
+                f"In this {plot} {text}, so angles mislead and variables can lie outside it. "
+                + _REMEDIES[kind],
+                RcpcaWarning,
+            )
+
+
+def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
+    colours, chosen = _style.block_colours(len(record.model.blocks)), np.array(positions, np.intp)
+    return [colours[b] for b in Signature(record, chosen).blocks], names_of(record, chosen)
+
+
+def check_has_variables(number: int) -> None:
     if not number:
         raise DataError(
             "a block that is given as a matrix between the rows has no variables to plot. Relate "

@@ -50,7 +50,8 @@ def result(wine):
 
 
 def test_the_list_is_whole():
-    assert set(PLOTS) == set(plot.__all__)
+    elsewhere = {"biplot", "heatmap", "missing", "multigroup", "network", "roc"}
+    assert set(PLOTS) | elsewhere == set(plot.__all__)
 
 
 @pytest.mark.parametrize("name", PLOTS)

@@ -125,6 +125,14 @@ class Source:
         """Return all the variables as one new array."""
         return np.hstack([dense(array) for array in self.arrays], dtype=np.float64)
 
+    def variables(self, chosen: Positions) -> Array:
+        """Return some of the variables, which are given in order, as one new array."""
+        parts = [np.empty((self.arrays[0].shape[0], 0))]
+        for array, place in zip(self.arrays, self.schema.places, strict=True):
+            if len(own := chosen[(place.start <= chosen) & (chosen < place.stop)]):
+                parts.append(np.asarray(dense(array[:, own - place.start])))
+        return np.hstack(parts)
+
     @cached_property
     def moments(self) -> list[Moments]:
         """Each block's moments, when they were first asked for."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import count, listing, text_of
+from rcpca.data.schema import Encoding
 from rcpca.errors import ConvergenceWarning, warn
 from rcpca.inference.analysis import text_table
 from rcpca.inference.tune.folds import in_order
@@ -27,6 +29,16 @@ from rcpca.spec.values import write
 _MOST_BLOCKS = 8
 
 _MOST_CHOICES = 8
+
+
+class HeldOut(NamedTuple):
+    """The response's variables in all the rows, each repeat's predictions, and the rows."""
+
+    encoding: Encoding
+    observed: Array
+    expected: list[Array]
+    shares: Array
+    labels: pd.Index
 
 
 @members_within_memory
@@ -80,6 +92,8 @@ class Validation(Summarised):
         positions = np.tile(np.arange(len(first.observed)), len(splits))
         labels, values = validation.sampler.raw.labels[positions], np.vstack(expected)
         observed, encoding = first.observed[positions], target.encoding
+        raw = validation.sampler.raw
+        self._held_out = HeldOut(encoding, first.observed, expected, raw.rows.shares, raw.labels)
         self.predictions = target.encoding.table(values, labels)
         self.observed = target.encoding.table(observed, labels)
         self._confusions = [target.confusion(observed, values, j) for j in encoding.categories]
@@ -217,6 +231,11 @@ class Validation(Summarised):
         present = self._first.observed[:, target.encoding.indicators] > 0
         lacking = [~present[fold.training].any(axis=0) for fold in self._procedure.folds]
         return list(target.levels[np.any(lacking, axis=0)]) if present.size else []
+
+
+def held_out_of(validation: Validation) -> HeldOut:
+    """Return the arrays behind its tables."""
+    return validation._held_out
 
 
 def about_folds(folds: list[Predicted]) -> list[str]:
