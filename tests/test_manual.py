@@ -62,6 +62,7 @@ def test_page(page, tmp_path, monkeypatch, request):
     update = request.config.getoption("--update-manual")
     monkeypatch.chdir(tmp_path)
     os.mkdir("figures")
+    shutil.copytree(ROOT / "examples", "examples")
     namespace = {}
 
     def run(match):
@@ -137,6 +138,6 @@ def specs_in(page):
     return re.findall(r"`((?:[\w.(), =]+) ~~? [^`]+)`", text)
 
 
-@pytest.mark.parametrize("spec", specs_in("from-r.md") + specs_in("questions.md"))
+@pytest.mark.parametrize("spec", specs_in("from-r.md") + specs_in("getting-started.md"))
 def test_the_specs_in_tables_parse(spec):
     assert parse(str(parse(spec))) == parse(spec)
