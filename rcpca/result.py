@@ -551,7 +551,9 @@ class Result:
     def _group_labels(self, table: str) -> pd.Index:
         if (labels := self._record.schema.groups) is None:
             raise SpecError(f"only a fit with the option groups has {table}. Add groups=NAME.")
-        return pd.Index(labels, name=self.model.options.groups, tupleize_cols=False)
+        if isinstance(names := self.model.options.groups, tuple):
+            return pd.Index(labels).set_names(list(names))
+        return pd.Index(labels, name=names, tupleize_cols=False)
 
     def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
         pipeline = self._record.pipeline

@@ -13,6 +13,7 @@ from rcpca.files.hints import Hints
 from rcpca.files.sheet import Sheet, Table, tidy_name
 from rcpca.files.table import as_table
 from rcpca.model.record import FitRecord
+from rcpca.spec.values import names_in
 
 
 class Recogniser:
@@ -25,7 +26,7 @@ class Recogniser:
     """
 
     def __init__(self, record: FitRecord) -> None:
-        pipeline, groups = record.pipeline, record.model.options.groups
+        pipeline, groups = record.pipeline, names_in(record.model.options.groups)
         rows = record.rows.labels
         self.row_names = tuple("" if name is None else plain(name) for name in rows.names)
         self.row_kinds = [rows.get_level_values(k).dtype.kind for k in range(rows.nlevels)]
@@ -38,8 +39,7 @@ class Recogniser:
             for name, encoding in pipeline.schema.covariates.items()
             if len(encoding.columns) == 1
         }
-        if groups is not None:
-            self.beside[groups] = pipeline.schema.groups or []
+        self.beside |= pipeline.schema.group_levels(groups)
         self.levels = {plain(name): list(levels) for name, levels in self.beside.items()}
         for encoding in (*pipeline.encoded.inputs.values(), *pipeline.schema.covariates.values()):
             for j, column in enumerate(encoding.columns):

@@ -1,4 +1,4 @@
-"""What is known of rows besides their variables: their groups, covariates and weights."""
+"""What is known of rows besides their variables: groups, covariates, weights and subjects."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,8 @@ from rcpca._linalg import Array, Positions, norm, ratio
 from rcpca.engine import singular_basis
 
 # New rows of a group that the fit did not see are centred on their own, if there are this many.
-LEAST_NEW_GROUP = 5
+# A subject is not scaled on its own, and was as small in the fit.
+_LEAST_NEW_GROUP, _LEAST_NEW_SUBJECT = 5, 2
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,20 @@ class Context:
     groups : (n,) the number of each row's group. In new rows, groups that are new come last.
     covariates : (n, q) with an indicator for each level.
     weights : (n,) as they were given, and in a draw times how often each row was drawn.
+    subjects : (n,) the number of each training row's subject.
+    is_multilevel : whether the groups are the subjects, or parts of them.
     """
 
     groups: Positions | None = None
     covariates: Array | None = None
     weights: Array | None = None
+    subjects: Positions | None = None
+    is_multilevel: bool = False
+
+    @property
+    def least_new_group(self) -> int:
+        """The rows that it takes to centre a group that the fit did not see."""
+        return _LEAST_NEW_SUBJECT if self.is_multilevel else _LEAST_NEW_GROUP
 
     @property
     def adjusts(self) -> bool:
@@ -53,6 +63,8 @@ class Context:
             None if self.groups is None else self.groups[rows],
             None if self.covariates is None else self.covariates[rows],
             weights,
+            None if self.subjects is None else renumbered(self.subjects[rows]),
+            self.is_multilevel,
         )
 
     def independent_rows(self, x: Array) -> Array:
@@ -87,6 +99,22 @@ def _without_direction(x: Array, direction: Array) -> Array:
     x = x - np.outer(u, u @ x)
     x -= np.outer(u, x[k] * np.sign(u[k]) / (1 + abs(u[k])))
     return np.delete(x, k, axis=0)
+
+
+def renumbered(codes: Positions) -> Positions:
+    """Return codes that run from 0 up without a gap, in the same order."""
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def strata_of_subjects(strata: Positions, subjects: Positions) -> Positions:
+    """Return each subject's stratum, from its rows'.
+
+    Those that lie in several, or have one to themselves, make up one further stratum, -1.
+    """
+    own = np.empty(subjects.max() + 1, np.intp)
+    own[subjects] = strata
+    own[subjects[own[subjects] != strata]] = -1
+    return np.where(np.bincount(own + 1)[own + 1] > 1, own, -1)
 
 
 def shares_of(masses: Array | None, n: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions
-from rcpca.data.context import shares_of
+from rcpca.data.context import renumbered, shares_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Rows:
         that is so everywhere.
     warnings : what reading and preparing them had to say.
     label_warning : what to tell whoever asks for a table with these labels.
-    groups, weights : each row's number of its group, and its weight, in a model that has them.
+    groups, weights, subjects : each row's, in a model that has them. The first and last are numbers.
     left_out : if `na` left rows out, whether it did so for each row that any block had.
     """
 
@@ -43,6 +43,7 @@ class Rows:
     label_warning: str | None = None
     groups: Positions | None = None
     weights: Array | None = None
+    subjects: Positions | None = None
     left_out: pd.Series | None = None
 
     def __len__(self) -> int:
@@ -59,6 +60,7 @@ class Rows:
             warnings=list(self.warnings),
             groups=None if self.groups is None else self.groups[~dropped],
             weights=None if self.weights is None else self.weights[~dropped],
+            subjects=None if self.subjects is None else renumbered(self.subjects[~dropped]),
             left_out=pd.Series(left_out, self.given),
         )
 

@@ -161,6 +161,12 @@ class Schema:
             [blocks, first.append(others)], names=["block", "variable"]
         )
 
+    def group_levels(self, names: Sequence[str]) -> dict[str, list[object]]:
+        """Return the levels of each column that makes the groups. Several give tuples as labels."""
+        labels: list[Any] = self.groups or []
+        columns = zip(*labels, strict=True) if len(names) > 1 else [labels] * len(names)
+        return {name: list(dict.fromkeys(own)) for name, own in zip(names, columns, strict=True)}
+
     def listing(self, chosen: Mask, limit: int = 5) -> str:
         """Name some of the variables for a message, block by block."""
         named = []

@@ -17,9 +17,12 @@ from rcpca.data.encode.columns import read_cells
 from rcpca.data.rows import Rows
 from rcpca.errors import DataError
 from rcpca.inference.analysis import Analysis, by_component, text_table
+from rcpca.inference.resampling.series import persistence
+from rcpca.model.record import FitRecord
 from rcpca.report.document import TextTable, decimals, figure, probability
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
+from rcpca.spec.model import is_multilevel
 
 _SHOWN = 20
 
@@ -80,6 +83,13 @@ class Description(Analysis):
         if record.rows.weights is not None:
             notes.append(
                 "Weighted rows count as their effective number, (sum of w)^2 / sum of w^2."
+            )
+        if record.rows.subjects is not None:
+            notes.append("The p-values count subjects, which is cautious for what changes in them.")
+        elif record.model.options.series:
+            notes.append(
+                "The rows count as n (1 - r) / (1 + r), where r is the scores' largest correlation "
+                "with those of the next row. That is cautious for a variable that changes quickly."
             )
         if record.pipeline.freedom_used > 1:
             notes.append(
@@ -144,7 +154,7 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
     numbers, categories = {}, {}
     levels: dict[tuple[object, object], list[Array]] = {}
     for name, column in supplementary_variables(table, record.rows).items():
-        known = _Known.of(column.values, scores, record.rows.weights, record.pipeline.freedom_used)
+        known = _Known.of(column.values, scores, record)
         if column.levels is None:
             numbers[name,] = known.correlation()
             continue
@@ -205,12 +215,24 @@ class _Known(NamedTuple):
     freedom: float
 
     @classmethod
-    def of(cls, values: Array, scores: Array, weights: Array | None, used: int) -> "_Known":
+    def of(cls, values: Array, scores: Array, record: FitRecord) -> "_Known":
+        weights, subjects, used = (
+            record.rows.weights,
+            record.rows.subjects,
+            record.pipeline.freedom_used,
+        )
         known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
         if not known.any():
             return cls(values[known], scores[known], scores[known], values[known], 0.0, 0.0)
         shares = shares_of(None if weights is None else weights[known], int(known.sum()))
         effective = 1 / float(shares @ shares)
+        if subjects is not None:
+            effective = 1 / float(np.sum(np.bincount(subjects[known], shares) ** 2))
+            if is_multilevel(record.model):  # a subject's own mean is not taken from that count
+                used -= len(record.schema.groups or ())
+        elif record.model.options.series:
+            r = persistence(scores[known])
+            effective *= (1 - r) / (1 + r)
         standard = _standard(scores[known], shares)
         return cls(values[known], standard, scores[known], shares, effective, effective - used)
 

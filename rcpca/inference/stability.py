@@ -12,6 +12,7 @@ from rcpca._linalg import Array, Mask, Positions
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, text_of
 from rcpca.data.blocks import Blocks
+from rcpca.data.context import renumbered
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn
@@ -19,7 +20,8 @@ from rcpca.inference.analysis import Analysis
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.matching import match
-from rcpca.inference.resampling.plan import Plan, check_groups, crossed
+from rcpca.inference.resampling.plan import Plan, crossed
+from rcpca.inference.resampling.units import check_groups, plan_of_rows, plan_within, unit_in_words
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.report.document import TextTable, decimals, percent, whole_number
@@ -85,6 +87,7 @@ class Stability(Analysis):
         record, blocks = self._record, self._record.sparse_terms[:MAX_BLOCKS]
         components = range(len(self._shown_components))
         facts = {"Half-samples": f"{self._draws}; {self.n_failed:,} failed"}
+        facts["Unit"] = unit_in_words(record.model, record.rows)
         tables = [self._blocks(blocks), *(self._variables(blocks, h) for h in components)]
         stable = f"A variable counts as stable if {STABLE:.0%} or more of the halves select it"
         if self.threshold is not None:
@@ -157,7 +160,8 @@ def stability(
 ) -> Stability:
     """Refit on random halves of the rows, and count how often each variable is selected.
 
-    Each half is centred, scaled and imputed afresh. Its components are matched to the fit's.
+    Each half is centred, scaled and imputed afresh. Its components are matched to the fit's. Under
+    the option `subject` it has half of the subjects, and under `series` half of the runs of rows.
 
     Parameters
     ----------
@@ -223,11 +227,11 @@ def stability(
             f"half of {count(len(record.rows), 'row')} are too few to fit. It takes "
             f"{2 * LEAST_ROWS} or more."
         )
-    check_groups(record.rows, "stability", least=4)
+    check_groups(record, "stability", least=4)
     sampler = Sampler.of(record, "stability")
-    plan = _by_class(record, sampler) if strata is None else Plan.of(record.rows, strata)
-    shuffles = Plan(sampler.raw.context.codes(len(record.rows)))
-    orders = shuffles.orders(permutations, np.random.default_rng(seed), None)
+    plan = _by_class(record, sampler) if strata is None else plan_of_rows(record, strata)
+    shuffles = plan_within(record, sampler.raw.context.codes(len(record.rows)))
+    orders = shuffles.donors(permutations, np.random.default_rng(seed))
     task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus, n, orders)
     outcomes = running.run(task, n * (permutations + 1), 10, seed, n_jobs, "half-samples")
     failures = Failures(n, "half-sample")
@@ -283,7 +287,7 @@ class _HalfSamples:
         if draw >= self.n:  # the strata, such as the classes, go with the response
             shuffle = self.orders[draw // self.n - 1]
             sampler = replace(sampler, raw=_with_response_of(sampler.raw, shuffle))
-            plan = Plan(plan.codes[shuffle])
+            plan = replace(plan, codes=renumbered(plan.codes[shuffle]))
         if len(rows := plan.half(rng)) < LEAST_ROWS:
             return "too few rows were drawn"
         try:
@@ -309,8 +313,7 @@ def _with_response_of(raw: Blocks, rows: Positions) -> Blocks:
 def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
     response = record.model.response
     if response is None or not record.schema.encodings[response].is_categorical:
-        return Plan.of(record.rows)
+        return plan_of_rows(record)
     levels = sampler.raw.values[:, sampler.raw.schema.places[0]].round()
-    return Plan(
-        crossed(np.unique(levels, axis=0, return_inverse=True)[1].ravel(), record.rows.groups)
-    )
+    classes = np.unique(levels, axis=0, return_inverse=True)[1].ravel()
+    return plan_within(record, crossed(classes, record.rows.groups))

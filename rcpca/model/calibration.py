@@ -1,7 +1,7 @@
 """The temperatures of a fit's probabilities, from refits without each of five inner folds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions, ratio
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import shares_of
+from rcpca.data.context import renumbered, shares_of, strata_of_subjects
 from rcpca.engine import Evidence, relative_temperature
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Given, Predictor, Temperature
@@ -118,8 +118,13 @@ class Calibration:
         rows = rows[np.argsort(fingerprints[rows])]
         values = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _SAME)
         labels = np.unique(classes, axis=0, return_inverse=True)[1].ravel()
-        keys = np.column_stack([values, labels[rows], context.codes(len(shares))[rows]])
-        return _Split.of(rows, keys, shares, self._are_levels(int(values[-1])))
+        groups = context.codes(len(shares))
+        if context.subjects is not None:
+            return _Split.of_subjects(context.subjects, fingerprints, (groups, labels), shares)
+        keys = np.column_stack([values, labels[rows], groups[rows]])
+        split = _Split.of(rows, keys, shares, self._are_levels(int(values[-1])))
+        is_series = self.predictor.fitted.model.options.series
+        return split.in_stretches(fingerprints) if is_series else split
 
     def _are_levels(self, values: int) -> bool:
         """Whether the predictors' distinct `values` are levels, which no refit can do without."""
@@ -185,3 +190,25 @@ class _Split:
         squares = float(np.sum(np.bincount(copies, masses * ~split.recur[rows]) ** 2))
         split.counts[rows] = masses / max(squares, 1 / _MOST_ROWS)
         return split
+
+    @classmethod
+    def of_subjects(
+        cls, subjects: Positions, fingerprints: Array, strata: Sequence[Positions], shares: Array
+    ) -> "_Split":
+        """Deal out whole subjects instead. The counts add up to their effective number."""
+        rows = np.flatnonzero(shares)
+        subjects = renumbered(subjects[rows])
+        masses = np.bincount(subjects, shares[rows])
+        means = np.bincount(subjects, (shares * fingerprints)[rows]) / masses
+        drawn = np.argsort(means)[np.random.default_rng(_SEED).permutation(len(means))]
+        own = [pd.factorize(strata_of_subjects(each[rows], subjects)[drawn])[0] for each in strata]
+        folds = np.full(len(shares), -1)
+        folds[rows] = (np.argsort(drawn[np.lexsort(own)]) % _FOLDS)[subjects]
+        return cls(folds, shares / (masses @ masses), np.zeros(len(shares), bool))
+
+    def in_stretches(self, fingerprints: Array) -> "_Split":
+        """Return the split with folds that are stretches of a series. Equal neighbours share one."""
+        folds, rows = self.folds.copy(), np.flatnonzero(self.folds >= 0)
+        times = np.append(0, np.cumsum(np.abs(np.diff(fingerprints[rows])) > _SAME))
+        folds[rows] = times * _FOLDS // (times[-1] + 1)
+        return replace(self, folds=folds)

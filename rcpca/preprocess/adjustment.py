@@ -14,14 +14,14 @@ from rcpca._linalg import Array, Mask, ratio
 from rcpca._stored import WHOLE, Entry, Numbers
 from rcpca._text import count, listing, show
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import LEAST_NEW_GROUP, Context
+from rcpca.data.context import Context
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.data.schema import Schema
 from rcpca.engine import chunks
 from rcpca.errors import DataError
 from rcpca.preprocess.effects import EXPLAINED, Averages, slopes_within_groups
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, scalings_of
+from rcpca.spec.model import Model, is_multilevel, scalings_of
 from rcpca.spec.values import names_in
 
 
@@ -108,11 +108,18 @@ class Adjustment(Step):
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         if schema.groups is not None:
-            yield "Rows", f"{count(len(schema.groups), 'group')} by {show(model.options.groups)}"
+            names = " and ".join(map(show, names_in(model.options.groups)))
+            noun = "subject" if model.options.groups == model.options.subject else "group"
+            yield "Rows", f"{count(len(schema.groups), noun)} by {names}"
         if schema.covariates:
             yield "Rows", f"adjusted for {listing(names_in(model.options.adjust))}"
 
     def notes(self, model: Model) -> Iterator[str]:
+        if is_multilevel(model):
+            yield (
+                "This is a multilevel analysis, of what changes within subjects. A new subject "
+                "needs two rows, and a number predicted for it lacks its own level."
+            )
         yield "Variances and correlations are of what the groups or covariates leave."
         if len(self.slopes) and self.scaled.any():
             yield (
@@ -123,6 +130,8 @@ class Adjustment(Step):
 
     def check(self, blocks: Blocks, model: Model) -> list[str]:
         context, n = blocks.context, len(blocks)
+        if context.is_multilevel and model.response is not None:
+            self._check_response_changes(blocks.schema, model)
         counted = n if context.weights is None else int(np.count_nonzero(context.weights))
         if counted - self.used >= LEAST_ROWS - 1:
             return []
@@ -141,13 +150,13 @@ class Adjustment(Step):
     @classmethod
     def of_variables(cls, x: Array, blocks: Blocks, model: Model) -> Self:
         """Learn from x, which has the blocks' rows and variables."""
-        schema, has_groups = blocks.schema, blocks.context.groups is not None
-        scaled = schema.by_variable(
-            [scale is True and has_groups for scale, _ in scalings_of(model)]
-        )
+        schema, context = blocks.schema, blocks.context
+        # Subjects share one spread: scaled on its own, every pair would become +1 and -1.
+        by_group = context.groups is not None and not context.is_multilevel
+        scaled = schema.by_variable([scale is True and by_group for scale, _ in scalings_of(model)])
         of_response = schema.by_variable([name == model.response for name in schema.names])
         in_own_units = scaled & of_response & ~schema.indicators
-        return cls._of(x, blocks.context, scaled, schema.indicators, in_own_units)
+        return cls._of(x, context, scaled, schema.indicators, in_own_units)
 
     @classmethod
     def of_columns(cls, x: Array, context: Context) -> Self:
@@ -206,7 +215,7 @@ class Adjustment(Step):
         """
         codes = context.codes(len(x))
         step = self._for_so_many(int(codes.max(initial=0)) + 1)
-        new = ~step.seen & (np.bincount(codes, minlength=len(step.seen)) >= LEAST_NEW_GROUP)
+        new = ~step.seen & (np.bincount(codes, minlength=len(step.seen)) >= context.least_new_group)
         if not len(rows := np.flatnonzero(new[codes])):
             return step
         x, context = x[rows], replace(context.take(rows), weights=None)
@@ -238,6 +247,15 @@ class Adjustment(Step):
             return self.effects[codes]
         by_covariates = (context.covariates - self.covariate_means) @ self.slopes
         return np.asarray(self.effects[codes] + by_covariates * self.units[codes])
+
+    def _check_response_changes(self, schema: Schema, model: Model) -> None:
+        place = schema.places[0]
+        if self.spreads[place].any() and not self.pooled[place].any():
+            raise DataError(
+                f"the response {show(model.response)} is constant within subjects, so a "
+                "multilevel analysis leaves nothing of it. Take "
+                f"{show(model.options.subject)} out of groups, and keep it as the subject."
+            )
 
     def _for_so_many(self, groups: int) -> Self:
         """Return the step with at least so many groups. Those that it lacks are average ones."""

@@ -47,7 +47,7 @@ class RemainingGaps(Step):
         if len(kept) < len(blocks):
             limits.check_rows(len(kept), len(kept.rows.given) - len(kept))
             kept = kept.as_training_rows(kept.rows.kept[blocks.rows.kept])
-            check_groups(str(model.options.groups), kept.context, kept.schema.groups or [])
+            check_groups(model, kept.context, kept.schema.groups or [])
         return step, kept
 
     def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:

@@ -26,7 +26,7 @@ from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import Store
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, kernels_of, scalings_of, terms_of
+from rcpca.spec.model import Model, is_multilevel, kernels_of, scalings_of, terms_of
 
 # Covariances are squared twice on the way, and must stay within the range of floats.
 LEAST_SPREAD, MOST_SPREAD = 1e-60, 1e60
@@ -110,12 +110,15 @@ class Scaling(Step):
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         scalings = dict(zip(schema.names, scalings_of(model), strict=True))
         within = " within groups" if model.options.groups else ""
-        yield "Preprocessing", f"centred{within}"
+        yield (
+            "Preprocessing",
+            "centred within subjects" if is_multilevel(model) else f"centred{within}",
+        )
         with_variables = [name for name in scalings if name not in schema.matrices]
         scaled = [name for name in with_variables if scalings[name][0] is True]
         pareto = [name for name in with_variables if scalings[name][0] == "pareto"]
         for chosen, words in (
-            (scaled, f"scaled to unit variance{within}"),
+            (scaled, "scaled to unit variance" + ("" if is_multilevel(model) else within)),
             (pareto, "Pareto scaled"),
         ):
             if chosen:

@@ -77,9 +77,11 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         signed: bool | None = None,
         keep: int | str | None = None,
         sparsity: float | str | None = None,
-        groups: str | None = None,
+        groups: str | Sequence[str] | None = None,
         adjust: str | Sequence[str] | None = None,
         row_weights: str | None = None,
+        subject: str | None = None,
+        series: bool | None = None,
     ) -> None:
         self._keep(locals())
 

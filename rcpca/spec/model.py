@@ -271,8 +271,13 @@ def scalings_of(model: Model) -> list[tuple[bool | str, str]]:
 
 
 def named_beside(model: Model) -> list[tuple[Setting, str]]:
-    """Return each name that groups, adjust or row_weights gives, with its option."""
+    """Return each name that an option such as groups or adjust gives, with that option."""
     return [(s, name) for s in model._settings if s.name in NAMING for name in names_in(s.value)]
+
+
+def is_multilevel(model: Model) -> bool:
+    """Whether the rows are centred within their subjects."""
+    return model.options.subject in names_in(model.options.groups)
 
 
 def tau_super_of(model: Model) -> Tau:
@@ -379,7 +384,7 @@ def _check_named_apart(model: Model) -> None:
                 "out of the formula.",
                 setting.span,
             )
-        if setting.name == "adjust" and name == model.options.groups:
+        if setting.name == "adjust" and name in names_in(model.options.groups):
             raise SpecError(
                 "groups already takes out each group's mean, so adjust need not name them too.",
                 setting.span,

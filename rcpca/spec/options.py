@@ -102,8 +102,10 @@ class Options:
         Kind(("none", "inertia", "lambda1")),
         "Give each block a total variance of 1 (inertia) or a largest eigenvalue of 1 (lambda1).",
     )
-    groups: str | None = _option(
-        None, Names(), "Centre each group of rows on its own, and with scale=true scale it too."
+    groups: str | tuple[str, ...] | None = _option(
+        None,
+        Names(several=True),
+        "Centre each group of rows on its own, and with scale=true scale it too.",
     )
     adjust: str | tuple[str, ...] | None = _option(
         None,
@@ -112,6 +114,14 @@ class Options:
     )
     row_weights: str | None = _option(
         None, Names(), "A weight for each row, in every mean, variance and covariance."
+    )
+    subject: str | None = _option(
+        None,
+        Names(),
+        "Resample whole subjects. Name it in groups too, to study change within them.",
+    )
+    series: bool = _option(
+        False, Flag(), "The rows are in order of time, so resample whole stretches of them."
     )
     na: str = _option(
         "error",
@@ -167,7 +177,7 @@ _OF_KERNELS = {option.name: option for option in fields(KernelOptions)}
 NAMES = tuple(_DECLARED)
 
 # The options that name a part of the data.
-NAMING = ("groups", "adjust", "row_weights")
+NAMING = ("groups", "adjust", "row_weights", "subject")
 
 # The two ways to say how sparse a block is.
 BOUNDS = ("keep", "sparsity")

@@ -175,7 +175,10 @@ REFUSED = (
         "diagnose is not supported with {other}: its limits are for the variables themselves, in "
         "rows that count alike",
     ),
-    Refusal(('resample="shuffle"',), ("row_weights",), 'Use "flip".'),
+    Refusal(
+        ("series=true",), ("subject",), "Use subject alone, which allows any likeness within one."
+    ),
+    Refusal(('resample="shuffle"',), ("row_weights", "subject", "series=true"), 'Use "flip".'),
     Refusal(
         ('unit="blocks"',),
         (RESPONSE, LINKS),
@@ -240,6 +243,8 @@ def features_in(
         found.pop("starts", None)
     if options.signed:
         found["signed=true"] = Feature("signed=true", _span(given, "signed"))
+    if options.series:
+        found["series=true"] = Feature("series=true", _span(given, "series"))
     if options.m != 1:
         found[_OTHER_M] = Feature(_OTHER_M)
     if options.m != 2 and not options.signed:

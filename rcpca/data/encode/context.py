@@ -1,4 +1,4 @@
-"""The tables that the options `groups`, `adjust` and `row_weights` name, as the rows' Context."""
+"""The tables that options such as `groups` and `adjust` name, as the rows' Context."""
 
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
@@ -11,12 +11,14 @@ from rcpca._text import count, listing, show
 from rcpca.data.align.tables import positions_beside
 from rcpca.data.backends.kinds import refuse_if_lazy
 from rcpca.data.containers import UserTable
-from rcpca.data.context import LEAST_NEW_GROUP, Context
+from rcpca.data.context import Context
 from rcpca.data.encode.columns import Cells, read_cells
 from rcpca.data.limits import check_covariates
 from rcpca.data.rows import Rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
+from rcpca.spec.model import Model, is_multilevel
+from rcpca.spec.values import names_in
 
 # Each table by its option and its name, with the rows of the blocks.
 Frames: TypeAlias = dict[tuple[str, str], pd.DataFrame]
@@ -39,7 +41,7 @@ def match(tables: Mapping[tuple[str, str], UserTable], rows: Rows, lead: str) ->
 
 
 def incomplete(frames: Frames, n: int, known: Schema | None, na: str) -> Mask:
-    """Return which of n rows lack a group or a covariate, or refuse them if `na` does."""
+    """Return which of n rows lack a group, a covariate or a subject, or refuse them if `na` does."""
     lacking = np.zeros(n, dtype=bool)
     for (option, name), frame in frames.items():
         if option == "adjust":  # reading the cells also finds the words for a gap
@@ -59,19 +61,21 @@ def incomplete(frames: Frames, n: int, known: Schema | None, na: str) -> Mask:
 
 
 def read(
-    frames: Frames, tables: Mapping[tuple[str, str], UserTable], known: Schema | None
+    frames: Frames, tables: Mapping[tuple[str, str], UserTable], model: Model, known: Schema | None
 ) -> tuple[Context, list[object] | None, dict[str, Encoding]]:
     """Return the context, the labels of any groups, and the encodings of any covariates."""
-    codes, labels, weights, encodings, covariates = None, None, None, {}, []
+    weights, subjects, encodings, covariates = None, None, {}, []
     for (option, name), frame in frames.items():
-        if option == "groups":
-            codes, labels = numbered_groups(frame.iloc[:, 0], (known and known.groups) or [])
+        if option == "subject":
+            subjects = numbered_groups(frame.iloc[:, 0], [])[0]
         elif option == "row_weights":
             weights = _weights(name, frame)
-        else:
+        elif option == "adjust":
             values, encodings[name] = _covariates(name, frame, tables[option, name], known)
             covariates.append(values)
-    return Context(codes, np.hstack(covariates) if covariates else None, weights), labels, encodings
+    codes, labels = _combinations(frames, names_in(model.options.groups), known)
+    stacked = np.hstack(covariates) if covariates else None
+    return Context(codes, stacked, weights, subjects, is_multilevel(model)), labels, encodings
 
 
 def _covariate_cells(name: str, frame: pd.DataFrame, known: Schema | None) -> Cells:
@@ -92,30 +96,56 @@ def _covariates(
     return encoding.write(cells.values, np.empty((len(frame), encoding.width))), encoding
 
 
+def _combinations(
+    frames: Frames, names: tuple[str, ...], known: Schema | None
+) -> tuple[Positions | None, list[object] | None]:
+    """Number the groups that some columns make. Those of several are labelled by tuples."""
+    levels = dict.fromkeys(names, []) if known is None else known.group_levels(names)
+    columns = [numbered_groups(frames["groups", name].iloc[:, 0], levels[name]) for name in names]
+    if len(columns) < 2:
+        return columns[0] if columns else (None, None)
+    present, codes = np.unique([own for own, _ in columns], axis=1, return_inverse=True)
+    parts = ([own[k] for k in ks] for (_, own), ks in zip(columns, present, strict=True))
+    found: list[object] = list(zip(*parts, strict=True))
+    return _numbered(found, codes.ravel(), (known and known.groups) or [])
+
+
 def numbered_groups(column: pd.Series, known: list[object]) -> tuple[Positions, list[object]]:
-    """Number the groups. Those that are not `known` come last."""
+    """Number the groups of one column. Those that are not `known` come last."""
     grouped = column.astype("category").cat.remove_unused_categories()
     # Text is trimmed, as it is in any other column.
     found = [v.strip() if isinstance(v, str) else v for v in grouped.cat.categories.tolist()]
     by_text = {str(label): label for label in known}  # a file cannot say whether 7 is a name
     seen = set(known)
     found = [v if v in seen else by_text.get(str(v), v) for v in found]
+    return _numbered(found, grouped.cat.codes.to_numpy(), known)
+
+
+def _numbered(
+    found: list[object], codes: Positions, known: list[object]
+) -> tuple[Positions, list[object]]:
+    """Number the labels that the `codes` point to. Those that are not `known` come last."""
     labels = list(dict.fromkeys([*known, *found]))
     numbers = {label: k for k, label in enumerate(labels)}
-    return np.array([numbers[v] for v in found], np.intp)[grouped.cat.codes.to_numpy()], labels
+    return np.array([numbers[v] for v in found], np.intp)[codes], labels
 
 
-def check_groups(name: str, context: Context, labels: list[object]) -> None:
+def check_groups(model: Model, context: Context, labels: list[object]) -> None:
     """Refuse a group that is one row, which centring would turn into zeros."""
     if context.groups is None:
         return
     counted = None if context.weights is None else context.weights > 0
     if len(lone := np.flatnonzero(np.bincount(context.groups, counted) < 2)):
         weighed = "" if counted is None else " with a weight above 0"
+        name = " + ".join(names_in(model.options.groups))
+        remedy = "Merge it with another, or leave it out."
+        if context.is_multilevel:
+            remedy = "One row shows no change within a subject, so leave it out."
+        elif isinstance(model.options.groups, str):
+            remedy += f" For a number such as age, use adjust={name}."
         raise DataError(
             f"groups={name}: the group {listing(labels[k] for k in lone)} has fewer than two rows"
-            f"{weighed}, so nothing is left of it once it is centred. Merge it with another, or "
-            f"leave it out. For a number such as age, use adjust={name}."
+            f"{weighed}, so nothing is left of it once it is centred. {remedy}"
         )
 
 
@@ -136,12 +166,13 @@ def about_new_groups(
         return
     counts = np.bincount(context.groups, minlength=len(labels))[seen:].tolist()
     sizes = dict(zip(labels[seen:], counts, strict=True))
-    small = [label for label, size in sizes.items() if size < LEAST_NEW_GROUP]
+    least = context.least_new_group
+    small = [label for label, size in sizes.items() if size < least]
     if small and not allow_small:
         size = sizes[small[0]]
         raise DataError(
             f"the fit did not see the group {show(small[0])}, so its rows must be centred on "
-            f"their own. That takes {LEAST_NEW_GROUP}, and there "
+            f"their own. That takes {least}, and there "
             f"{'is' if size == 1 else 'are'} {count(size, 'row')}. Pass more of them together, "
             f"or use one of {listing(labels[:seen])}."
         )
@@ -150,7 +181,8 @@ def about_new_groups(
             f"The fit did not see the group {listing(small)}, which has too few rows to be centred "
             "on its own. It counts as an average group, so its own level stays in its rows."
         )
-    if large := [label for label, size in sizes.items() if size >= LEAST_NEW_GROUP]:
+    large = [label for label, size in sizes.items() if size >= least]
+    if large and not context.is_multilevel:  # where new rows are expected to be of new subjects
         yield (
             f"The fit did not see the group {listing(large)}, so those rows are centred on their "
             "own. That takes them to be like the training rows on the whole; a predicted number "

@@ -54,7 +54,7 @@ def encode(
     # A matrix goes through the matching as a column of its rows' positions.
     matched = tables | {name: matrices.as_positions(tables[name]) for name in given}
     rows, cells, frames = _match(replace(selected, blocks=matched), model, known)
-    context, groups, covariates = beside.read(frames, selected.beside, known)
+    context, groups, covariates = beside.read(frames, selected.beside, model, known)
     positions = {name: matrices.rows_at(name, cells[name].values, rows.labels) for name in given}
 
     if known is None:
@@ -64,7 +64,7 @@ def encode(
         schema = Schema(encodings, columns, groups, covariates)
         given = {name: matrix[:, positions[name]] for name, matrix in given.items()}
         limits.check_encoded(schema, rows, context, tables, model, streams)
-        beside.check_groups(str(model.options.groups), context, groups or [])
+        beside.check_groups(model, context, groups or [])
         _check_distinct(encodings, matched)
     else:
         schema = known
@@ -73,7 +73,7 @@ def encode(
         rows.warnings.extend(beside.about_new_groups(context, groups, known, allow_unseen))
         rows.warnings.extend(selected.doubts)
 
-    rows = replace(rows, groups=context.groups, weights=context.weights)
+    rows = replace(rows, groups=context.groups, weights=context.weights, subjects=context.subjects)
     has_later_gaps = any(each.has_later_gaps for each in cells.values())
     if streams and len(rows) and not has_later_gaps:
         arrays = [_as_it_came(cells[name], schema.encodings[name]) for name in tables]
@@ -127,14 +127,27 @@ def _match(
     # A response would be imputed from the very blocks that are to predict it.
     if lead == model.response and fills_gaps(na) and (holes := cells[lead].holes) is not None:
         never_filled["in the response"] = holes > 0
-    never_filled["in a group or a covariate"] = incomplete
+    named = "a group, a subject" if model.options.subject else "a group"
+    never_filled[f"in {named} or a covariate"] = incomplete
     rows = apply_na(rows, cells, alignment.absent, never_filled, na)
     if known is None:
         limits.check_rows(len(rows), len(rows.given) - len(rows) if na == "drop" else 0)
+    if known is None and model.options.series:
+        _check_order_is_known(rows, tables)
     if rows.left_out is not None:
         cells = {name: kept_rows(each, rows.kept, known is None) for name, each in cells.items()}
         frames = {key: frame.iloc[np.flatnonzero(rows.kept)] for key, frame in frames.items()}
     return rows, cells, frames
+
+
+def _check_order_is_known(rows: Rows, tables: Mapping[str, UserTable]) -> None:
+    """The rows that the first labelled block lacks come last, whatever their time."""
+    name = next((name for name, table in tables.items() if table.has_rows), None)
+    if name is not None and len(lacking := rows.labels[~rows.labels.isin(tables[name].rows)]):
+        raise DataError(
+            f"series=true takes the order of time from block {show(name)}, which lacks the row "
+            f"{listing(lacking)}. Give it such rows in their places, with empty cells."
+        )
 
 
 def _encoding(table: UserTable, cells: Cells) -> Encoding:

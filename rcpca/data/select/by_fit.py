@@ -19,7 +19,7 @@ from rcpca.data.select.factors import as_categories
 from rcpca.data.select.respelling import known_names, with_known_levels, with_known_names
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of
-from rcpca.spec.values import quote
+from rcpca.spec.values import names_in, quote
 
 
 class NewData:
@@ -38,7 +38,7 @@ class NewData:
         needed: Mapping[str, Mask],
     ) -> None:
         self.encodings, self.response, self.wanted = schema.inputs, model.response, wanted
-        self.groups, self.schema = model.options.groups, schema
+        self.groups, self.schema = schema.group_levels(names_in(model.options.groups)), schema
         self.terms, self.needed = dict(zip(model.blocks, terms_of(model), strict=True)), needed
         self.defined = {name for name, term in self.terms.items() if term.selections}
         self.beside_names = {*(name for _, name in named_beside(model)), *schema.covariates}
@@ -90,12 +90,12 @@ class NewData:
         return None if _is_empty(table := self._table(name)) else table
 
     def _context(self) -> dict[tuple[str, str], UserTable]:
-        """Return the groups and the covariates of the new rows. Weights play no part in them."""
+        """Return the groups and the covariates of the new rows. They need no weight or subject."""
         tables = {}
-        if self.groups is not None:
-            table = self._named("groups", self.groups, [self.groups])
-            labels = {0: self.schema.groups or []} if len(table.columns) == 1 else {}
-            tables["groups", self.groups] = with_known_levels(table, labels)
+        for name, levels in self.groups.items():
+            table = self._named("groups", name, [name])
+            labels = {0: levels} if len(table.columns) == 1 else {}
+            tables["groups", name] = with_known_levels(table, labels)
         for name, encoding in self.schema.covariates.items():
             table = self._named("adjust", name, list(map(str, encoding.columns)))
             in_order = not table.has_columns or len(table.columns) == len(encoding.columns) == 1

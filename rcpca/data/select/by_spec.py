@@ -70,13 +70,13 @@ def select(model: Model, user_data: UserData) -> tuple[Model, Tables]:
 def _beside(
     model: Model, tables: Mapping[str, UserTable], user_data: UserData
 ) -> dict[tuple[str, str], UserTable]:
-    """Return the groups, the covariates and the weights, by their option and their name."""
+    """Return the groups, covariates, weights and subjects, by their option and their name."""
     beside = {}
     for setting, written in named_beside(model):
         name = within_factor(written) if setting.name == "adjust" else None
         if name is None or written in user_data.blocks or column_called(written, user_data):
             name = written
-        if (setting.name, name) in beside or (name != written and name == model.options.groups):
+        if (setting.name, name) in beside or (name != written and ("groups", name) in beside):
             raise SpecError(f"{show(name)} is taken out twice; keep one.", setting.span)
         table = apart_from(tables, name, user_data, setting.name, setting.span)
         beside[setting.name, name] = table if name == written else as_categories(name, table)

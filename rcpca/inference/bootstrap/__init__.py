@@ -3,21 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from rcpca._arguments import choice, fraction
-from rcpca._linalg import Array
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.engine import Refitter
 from rcpca.errors import RcpcaWarning, warn
-from rcpca.inference.bootstrap.bias import about_bias
-from rcpca.inference.bootstrap.draws import BlockDraws, RowDraws, per_variable
+from rcpca.inference.bootstrap.bias import about_bias, about_swaps
+from rcpca.inference.bootstrap.draws import BlockDraws, Draw, RowDraws, per_variable
 from rcpca.inference.bootstrap.result import Bootstrap, Remarks
 from rcpca.inference.bootstrap.tally import Tally
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.failures import Failures
-from rcpca.inference.resampling.plan import Plan, check_groups
+from rcpca.inference.resampling.series import Series
+from rcpca.inference.resampling.units import check_groups, plan_of_blocks, plan_of_rows
 from rcpca.model.samples import Sampler
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
@@ -37,7 +36,8 @@ def bootstrap(
     """Resample with replacement, and give standard errors and percentile intervals.
 
     Each draw of rows stays within the fit's groups, is prepared afresh, and keeps the fit's tau.
-    Its components are matched to the fit's in order and sign.
+    Its components are matched to the fit's in order and sign. Under the option `subject` it takes
+    whole subjects, and under `series` runs of rows.
 
     Parameters
     ----------
@@ -64,7 +64,8 @@ def bootstrap(
     ConvergenceWarning
         Some draws failed, and are left out.
     RcpcaWarning
-        A block is so wide that the intervals of its weights cannot be trusted.
+        A block is so wide that the intervals of its weights cannot be trusted, or two components
+        are so close that the draws often swap them.
 
     References
     ----------
@@ -89,12 +90,11 @@ def bootstrap(
     unit = choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = running.check(seed, n_jobs)
     check_supported(record.model, f'unit="{unit}"')
-    members = record.rows if unit == "rows" else pd.Index(record.model.blocks)
-    plan = Plan.of(members, strata)
+    plan = plan_of_rows(record, strata) if unit == "rows" else plan_of_blocks(record.model, strata)
     solution, scores = record.solution, record.scores.consensus
     draws: RowDraws | BlockDraws
     if unit == "rows":
-        check_groups(record.rows, "bootstrap", least=3)
+        check_groups(record, "bootstrap", least=3)
         draws = RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores)
         moving = scores[:0]  # no row has scores in every draw
     else:
@@ -108,16 +108,23 @@ def bootstrap(
     tally, failures = Tally(estimate, n, level), Failures(n, "draw")
     products = np.zeros((len(moving), scores.shape[1], scores.shape[1]))
     batch = int(np.clip(2_000_000 // estimate.size, 1, 25))
-    outcomes: Iterator[Array | str] = running.run(draws, n, batch, seed, n_jobs, "bootstrap")
-    for draw in failures.left_out_of(outcomes):
+    outcomes: Iterator[Draw | str] = running.run(draws, n, batch, seed, n_jobs, "bootstrap")
+    places = np.zeros((scores.shape[1],) * 2)
+    for draw, order in failures.left_out_of(outcomes):
         tally.add(draw)
+        places[np.arange(len(order)), order] += 1
         if unit == "blocks":
             moves = draw[-len(scores) :] - scores
             products += moves[:, :, None] * moves[:, None]
     failures.report(least=2)
 
-    biased, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
-    for message in biased:
+    alerts, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
+    alerts += about_swaps(record, places)
+    for message in alerts:
         warn(message, RcpcaWarning)
-    remarks = Remarks(f"{count(n, 'draw')} of {unit}{plan.in_words}, seed {seed}", biased, notes)
+    drawn = "subjects" if unit == "rows" and record.rows.subjects is not None else unit
+    if isinstance(plan, Series):
+        drawn = f"runs of {count(plan.run, 'row')}"
+    words = f"{count(n, 'draw')} of {drawn}{plan.in_words}, seed {seed}"
+    remarks = Remarks(words, plan.units, alerts, notes)
     return Bootstrap(result, tally, products / tally.count, level, unit, failures, remarks)

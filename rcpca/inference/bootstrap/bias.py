@@ -1,4 +1,4 @@
-"""Telling when the bootstrap's intervals of the weights cannot be trusted.
+"""Telling when the bootstrap's intervals cannot be trusted.
 
 Noise takes a share of a weight vector's fixed length. It does so in the fit, and again in each
 draw, so a percentile interval has the bias twice.
@@ -16,6 +16,9 @@ _BIASED = 0.5
 
 # From this many variables the cause is the block's width, and the bias gets a warning.
 _WIDE = 20
+
+# Two components are too close if more than this share of the draws swap them, and so many draws.
+_SWAPPED, _FEWEST_SWAPS = 0.05, 5
 
 
 def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str], list[str]]:
@@ -47,6 +50,27 @@ def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str]
             "rcpca.stability(result)."
         )
     return _sentences(wide), notes
+
+
+def about_swaps(record: FitRecord, places: Array) -> list[str]:
+    """Return any warning, given how often each of the fit's components came in each place.
+
+    Matching puts swapped components back, which hides the doubt about which is which.
+    """
+    names, draws, pairs = record.components, places[0].sum(), []
+    for h in range(len(names) - 1):
+        swaps = places[h, h + 1 :].sum()
+        if swaps > _SWAPPED * draws and swaps >= _FEWEST_SWAPS:
+            rival = h + 1 + int(places[h, h + 1 :].argmax())
+            pairs.append(f"{names[h]} and {names[rival]} ({swaps / draws:.0%})")
+    if not pairs:
+        return []
+    more = [count(len(pairs) - 3, "more pair")] if len(pairs) > 3 else []
+    return [
+        f"The draws often swap components of nearly equal strength: {series(pairs[:3] + more)}. "
+        "Another sample could mix them, so their intervals are too narrow. Read such components "
+        "together, as one plane."
+    ]
 
 
 def _sentences(named: list[str]) -> list[str]:

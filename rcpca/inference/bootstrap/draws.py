@@ -6,10 +6,11 @@ the superblock scores. Its columns are the components, matched to the fit's.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array
+from rcpca._linalg import Array, Positions
 from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.inference.resampling.matching import match
@@ -17,6 +18,13 @@ from rcpca.inference.resampling.plan import Plan
 from rcpca.model.samples import Sampler
 from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
+
+
+class Draw(NamedTuple):
+    """That array, and which of the draw's own components stands for each of the fit's."""
+
+    values: Array
+    order: Positions
 
 
 def per_variable(weights: PerBlock, loadings: PerBlock) -> Array:
@@ -35,7 +43,7 @@ class RowDraws:
     plan: Plan
     target: Array
 
-    def __call__(self, _: int, rng: np.random.Generator) -> Array | str:
+    def __call__(self, _: int, rng: np.random.Generator) -> Draw | str:
         # Each distinct row goes in once, with a weight: quicker, and it keeps wide blocks regular.
         counts = np.bincount(self.plan.with_replacement(rng))
         rows = np.flatnonzero(counts)
@@ -49,7 +57,8 @@ class RowDraws:
         tables = self.sampler.by_variable(sample, per_variable(weights, loadings))
         contributions = np.zeros((len(self.settings.kinds), len(order)))
         contributions[sample.live] = refit.contributions
-        return np.concatenate([np.concatenate(tables)[:, order] * signs, contributions[:, order]])
+        matched = [np.concatenate(tables)[:, order] * signs, contributions[:, order]]
+        return Draw(np.concatenate(matched), order)
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,7 @@ class BlockDraws:
     pipeline: Pipeline
     prepared: Blocks
 
-    def __call__(self, _: int, rng: np.random.Generator) -> Array | str:
+    def __call__(self, _: int, rng: np.random.Generator) -> Draw | str:
         try:
             consensus = self.refitter.consensus_of(self.plan.with_replacement(rng), self.settings)
         except RefitError as error:
@@ -80,4 +89,4 @@ class BlockDraws:
         else:
             loadings = answers.loadings
         tables = np.concatenate(per_variable(self.pipeline.by_variable(answers.weights), loadings))
-        return np.concatenate([tables, answers.contributions, consensus])
+        return Draw(np.concatenate([tables, answers.contributions, consensus]), order)

@@ -14,6 +14,7 @@ from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
 from rcpca.inference.bootstrap.tally import Tally
 from rcpca.inference.resampling.failures import Failures
+from rcpca.inference.resampling.units import unit_in_words
 from rcpca.report.document import (
     TextTable,
     decimals,
@@ -35,9 +36,10 @@ _WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = 
 
 
 class Remarks(NamedTuple):
-    """How the draws were made, and what the summary must say of them."""
+    """How the draws were made, from how many independent units, and what must be said of them."""
 
     draws: str
+    units: int
     alerts: list[str]
     notes: list[str]
 
@@ -176,6 +178,8 @@ class Bootstrap(Analysis):
             "Draws": f"{self._remarks.draws}; {self.n_failed:,} failed",
             "Intervals": f"{100 * self.level:g}% percentile",
         }
+        if self.unit == "rows":
+            facts["Unit"] = unit_in_words(record.model, record.rows)
         tables, weights = [], self._tested(_WEIGHTS)
         for h in range(len(self._shown_components)):
             shown = shown_blocks(record, h, MAX_BLOCKS)
@@ -234,7 +238,7 @@ class Bootstrap(Analysis):
         # A weight may never move, as for a block's only variable.
         fixed = (error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
         ratios = np.where(fixed, np.copysign(np.inf, estimate), ratio(estimate, error))
-        units = len(self._record.rows.labels if self.unit == "rows" else self.result.model.blocks)
+        units = self._remarks.units
         # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
         p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
         pipeline = self._record.pipeline

@@ -15,13 +15,16 @@ from rcpca.inference.diagnose.control_limits import (
 from rcpca.inference.diagnose.monitor import HeldOut, monitor_of, of_blocks
 from rcpca.inference.diagnose.result import Diagnosis, about_constants
 from rcpca.inference.resampling import running
-from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling.units import plan_of_rows
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
 
 _FOLDS = 10
+
+# A short stretch of a slow series is much like the rows beside it, which later rows will not be.
+_STRETCHES = 3
 
 
 @within_memory
@@ -50,7 +53,8 @@ def diagnose(
         takes quantiles of the fit's rows: for skewed data, but it needs 1 / (1 - level) rows.
     seed, n_jobs
         A fit is closer to its own rows than to new ones, so the limits for new rows come from ten
-        refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's.
+        refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's. Subjects are
+        held out whole, and a series in three stretches.
 
     Returns
     -------
@@ -119,12 +123,13 @@ def _held_out(
     record: FitRecord, x: Array, given: list[int], seed: int, n_jobs: int | None
 ) -> tuple[Array, str]:
     """Return the statistics of the training rows under refits without them, and words for that."""
-    parts = Plan.of(record.rows).folds(min(_FOLDS, len(x)), seed)
+    plan = plan_of_rows(record)
+    parts = plan.folds(_STRETCHES if record.model.options.series else min(_FOLDS, plan.units), seed)
     task = HeldOut(Sampler.of(record, "diagnose"), record.settings, parts, given)
     tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
     if len(tables) < len(parts) / 2:
         raise DataError(
-            "the limits for new rows come from refits with a tenth of the rows held out, and "
+            "the limits for new rows come from refits with some of the rows held out, and "
             "most of those failed. Fit more rows, take fewer components, or regularize."
         )
     failed = f" ({len(parts) - len(tables)} more failed)" if len(tables) < len(parts) else ""

@@ -34,7 +34,8 @@ class Limits:
             "rough. Fit more rows, or lower the level."
         ]
 
-    def notes(self) -> Iterator[str]:
+    def notes(self, independent: bool) -> Iterator[str]:
+        """Yield what the limits promise, for rows that were taken as `independent` or not."""
         from scipy.special import bdtrc  # slow to import
 
         above = self.reference > self.values[:, None]
@@ -56,7 +57,8 @@ class Limits:
             whose = (
                 "held-out rows" if self.held_out else "these same rows, so some always lie above"
             )
-            yield f"The limits are quantiles of {whose}. They take the rows as independent."
+            taken = " They take the rows as independent." if independent else ""
+            yield f"The limits are quantiles of {whose}.{taken}"
         elif most and bdtrc(most - 1, n, chance) < 0.01:
             yield (
                 f"{most:,} of the fit's own {n:,} rows lie above an overall limit, where normal "
@@ -64,8 +66,9 @@ class Limits:
                 'skewed or heavy-tailed, and these limits flag too many: use limits="empirical".'
             )
         else:
+            taken = "independent and roughly normal" if independent else "roughly normal"
             yield (
-                "The limits take the rows as independent and roughly normal. On skewed data a high "
+                f"The limits take the rows as {taken}. On skewed data a high "
                 'limit flags many times its share: use limits="empirical" there.'
             )
 

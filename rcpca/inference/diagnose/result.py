@@ -14,6 +14,7 @@ from rcpca.inference.diagnose.control_limits import (
     Limits,
 )
 from rcpca.inference.diagnose.monitor import Monitor
+from rcpca.inference.resampling.units import unit_in_words
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.report.document import TextTable, decimals, figure, whole_number
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
@@ -102,20 +103,22 @@ class Diagnosis(Analysis):
             ("rows above", map(whole_number, above[1, shown])),
         ]
         tables = [text_table(f"{100 * self.level:g}% control limits", columns), self._worst_rows()]
+        model, facts = self.result.model, {"Rows": self._basis.description}
+        if self._basis.held_out and (model.options.subject or model.options.series):
+            facts["Unit"] = unit_in_words(model, self._record.rows)
         notes = [
             f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
             "above each limit.",
-            *self._basis.notes(),
+            *self._basis.notes(independent="Unit" not in facts),
             "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
             "one that breaks the pattern.",
         ]
-        model = self.result.model
         if absent := [b for b in model.blocks if b not in names and b != model.response]:
             notes.append(
                 f"The rows lack {listing(absent)}, so they are judged by the other blocks, against "
                 "limits for those alone."
             )
-        return self._summary("Diagnosis of rows", {"Rows": self._basis.description}, tables, notes)
+        return self._summary("Diagnosis of rows", facts, tables, notes)
 
     def _worst_rows(self) -> TextTable:
         excess = ratio(self._statistics[:, :, -1], self._basis.values[:, -1:])

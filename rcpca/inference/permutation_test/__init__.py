@@ -1,8 +1,6 @@
 """rcpca.permutation_test: how many dimensions are shared, by which blocks and which variables?"""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,25 +12,23 @@ from rcpca.data.context import weighted
 from rcpca.engine import Data, Refitter, singular_basis
 from rcpca.errors import DataError
 from rcpca.inference.permutation_test import variables
-from rcpca.inference.permutation_test.nulls import Null
-from rcpca.inference.permutation_test.result import (
-    ALPHA,
+from rcpca.inference.permutation_test.counting import (
     MOST_DIMENSIONS,
-    Findings,
-    PermutationTest,
+    Drawing,
+    count_dimensions,
+    pvalues_of,
 )
+from rcpca.inference.permutation_test.nulls import Null
+from rcpca.inference.permutation_test.result import Findings, PermutationTest
 from rcpca.inference.permutation_test.statistics import Dimension, Membership, evened
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling.units import plan_of_rows
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.preprocess.imputation import Imputation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
-
-# Draws are made together, up to this many and up to this many cells of drawn blocks.
-_BATCH = 25
-_BATCH_CELLS = 4_000_000
 
 
 @within_memory
@@ -49,7 +45,8 @@ def permutation_test(
 
     The dimensions are those of the preprocessed blocks, whatever the fit's modes, m and deflation.
     Only linked blocks are held against each other. With a response the question is what it shares
-    with the predictors, so their agreement with each other does not count.
+    with the predictors, so their agreement with each other does not count. Under the option
+    `subject` whole subjects are flipped, and under `series` the blocks are shifted in time.
 
     Parameters
     ----------
@@ -92,7 +89,7 @@ def permutation_test(
         raise DataError(
             "one block has nothing to agree with. Fit two or more blocks, and test that."
         )
-    plan, ncomp = Plan.of(record.rows, strata), record.settings.ncomp
+    plan, ncomp = plan_of_rows(record, strata), record.settings.ncomp
     running.check_memory(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     check_supported(record.model, f'resample="{resample}"')
     _check_memory(record)
@@ -110,46 +107,19 @@ def permutation_test(
 
     with running.one_thread():
         blocks = _evened_blocks(refitter, null, record.model.blocks)
-        drawing = _Drawing(n, seed, n_jobs)
-        statistics, drawn, pvalues, found = _test_dimensions(
-            Dimension(dict(enumerate(blocks)), null, linked), ncomp, drawing
-        )
-        block_pvalues = np.full(2, pvalues[0])  # two blocks belong together or not at all
+        drawing, first = Drawing(n, seed, n_jobs), Dimension(dict(enumerate(blocks)), null, linked)
+        counted = count_dimensions(first, [x for x, _ in refitter.blocks()], ncomp, drawing)
+        # Two blocks belong together or not at all.
+        block_pvalues = np.full(2, counted.tests[0].pvalue)
         if len(blocks) > 2:
             membership = Membership.of(blocks, null, linked)
-            block_pvalues = _pvalues(membership.statistics, drawing.of(membership, "blocks"))
+            block_pvalues = pvalues_of(membership.statistics, drawing.of(membership, "blocks"))
         correlations, variable_pvalues = _test_variables(record, data, x, given, refitter, plan)
 
-    scores, found = weighted(record.scores.consensus, record.rows.weights), found[len(null.found) :]
-    shared = ratio(column_squares(found @ scores), column_squares(scores)).clip(0, 1)
-    findings = Findings(
-        statistics, drawn, pvalues, block_pvalues, shared, correlations, variable_pvalues
-    )
+    scores = weighted(record.scores.consensus, record.rows.weights)
+    shared = ratio(column_squares(counted.shared @ scores), column_squares(scores)).clip(0, 1)
+    findings = Findings(counted, block_pvalues, shared, correlations, variable_pvalues)
     return PermutationTest(result, findings, resample, plan, seed)
-
-
-@dataclass(frozen=True)
-class _Batches:
-    draws: Callable[[int, np.random.Generator], Array]
-    n: int
-    batch: int
-
-    def __call__(self, index: int, rng: np.random.Generator) -> Array:
-        return self.draws(min(self.batch, self.n - index * self.batch), rng)
-
-
-@dataclass(frozen=True)
-class _Drawing:
-    """Makes n draws of a statistic, a batch at a time."""
-
-    n: int
-    seed: int
-    n_jobs: int | None
-
-    def of(self, test: Dimension | Membership, what: str) -> Array:
-        batch = int(np.clip(_BATCH_CELLS // test.cells, 1, _BATCH))
-        task, batches = _Batches(test.draws, self.n, batch), math.ceil(self.n / batch)
-        return np.concatenate(list(running.run(task, batches, 1, self.seed, self.n_jobs, what)))
 
 
 def _check_memory(record: FitRecord) -> None:
@@ -214,28 +184,6 @@ def _evened_blocks(refitter: Refitter, null: Null, names: tuple[str, ...]) -> li
     return blocks
 
 
-def _test_dimensions(
-    dimension: Dimension, ncomp: int, drawing: _Drawing
-) -> tuple[Array, Array, Array, Array]:
-    """Test a dimension for each component, and further ones until one is not significant.
-
-    Return their statistics, null draws and p-values, and the significant dimensions themselves.
-    """
-    statistics, drawn, pvalues = [], [], [0.0]
-    found, plan = dimension.null.found, dimension.null.plan
-    room = len(plan.codes) - len(plan.counts) - len(found) - 1
-    for h in range(min(max(ncomp, MOST_DIMENSIONS), max(room, 1))):
-        if not dimension.has_a_link or (h >= ncomp and pvalues[-1] > ALPHA):
-            break
-        statistics.append(dimension.statistic)
-        drawn.append(drawing.of(dimension, f"dimension {h + 1}"))
-        # At least h + 1 dimensions means at least h, so its p-value cannot be the smaller.
-        pvalues.append(max(float(_pvalues(statistics[-1], drawn[-1])), pvalues[-1]))
-        dimension = dimension.following()
-        found = dimension.null.found if pvalues[-1] <= ALPHA else found
-    return np.array(statistics), np.transpose(drawn), np.array(pvalues[1:]), found
-
-
 def _test_variables(
     record: FitRecord, data: Data, x: Array, given: Mask, refitter: Refitter, plan: Plan
 ) -> tuple[Array, Array]:
@@ -246,8 +194,3 @@ def _test_variables(
         found.append(variables.correlate(x[:, place], given[:, place], yardstick, rows))
     correlations, pvalues = map(np.concatenate, zip(*found, strict=True))
     return correlations, pvalues
-
-
-def _pvalues(observed: Array | float, drawn: Array) -> Array:
-    """Count the data as one of the draws. A draw that ties with it, up to rounding, counts too."""
-    return np.asarray((1 + np.sum(drawn >= observed * (1 - 1e-7), axis=0)) / (1 + len(drawn)))

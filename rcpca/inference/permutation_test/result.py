@@ -11,7 +11,10 @@ from rcpca._memory import members_within_memory
 from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
+from rcpca.inference.permutation_test.counting import ALPHA, MOST_DIMENSIONS, Count
+from rcpca.inference.permutation_test.few_rows import MOST_ROWS
 from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling.units import unit_in_words
 from rcpca.model.record import component_names
 from rcpca.report.document import (
     TextTable,
@@ -26,33 +29,38 @@ from rcpca.report.summary import Summary
 from rcpca.result import Result
 from rcpca.spec.model import scalings_of
 
-ALPHA = 0.05
-
-# Counting stops here, unless the fit has more components.
-MOST_DIMENSIONS = 20
+# Of two blocks, 1 flip in 2^(subjects - 1) leaves them as they are.
+_TOO_FEW_SUBJECTS = 5
 
 # In the data, or in a stratum.
 _FEW_ROWS = 12
 FEW_ROWS_NOTE = (
-    "Among so few rows, sign flips can miss what wide blocks share. If the rows are equally "
-    'noisy, resample="shuffle" has more power.'
+    "Among so few rows, sign flips can miss a block, or a dimension after the first. If the rows "
+    'are equally noisy, resample="shuffle" has more power for those.'
 )
 
 
 @dataclass(frozen=True)
 class Findings:
-    """The numbers of a test. The first three are for every dimension that was tested.
+    """The numbers of a test. `correlations` and `variable_pvalues` are for variables that vary."""
 
-    `correlations` and `variable_pvalues` are for the variables that vary.
-    """
-
-    statistics: Array
-    null: Array
-    pvalues: Array
+    count: Count
     block_pvalues: Array
     shared: Array
     correlations: Array
     variable_pvalues: Array
+
+    @property
+    def statistics(self) -> Array:
+        return np.array([each.statistic for each in self.count.tests])
+
+    @property
+    def null(self) -> Array:
+        return np.transpose([each.drawn for each in self.count.tests])
+
+    @property
+    def pvalues(self) -> Array:
+        return np.array([each.pvalue for each in self.count.tests])
 
 
 @members_within_memory
@@ -95,6 +103,11 @@ class PermutationTest(Analysis):
             self._alerts.append(
                 f"With {count(self.n, 'permutation')} no p-value can reach {ALPHA}, so n_shared "
                 "and shared are 0 whatever the data. Use n=99 or more."
+            )
+        elif self._record.rows.subjects is not None and plan.units <= _TOO_FEW_SUBJECTS:
+            self._alerts.append(
+                f"{count(plan.units, 'subject')} can be flipped in so few ways that the test may "
+                "find nothing, whatever the blocks share."
             )
         self._findings, self._resample, self._plan, self._seed = findings, resample, plan, seed
         self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
@@ -142,11 +155,15 @@ class PermutationTest(Analysis):
     def summary(self) -> Summary:
         """Return the report."""
         moves = "sign flips" if self._resample == "flip" else "shuffles"
+        within = self._plan.in_words
+        if self.result.model.options.series:
+            moves, within = "shifts in time", ""
         found = count(self._n_shared, "dimension")
         if self._n_shared == max(MOST_DIMENSIONS, len(self.pvalues)):
             found = f"at least {found}"
         facts = {
-            "Permutations": f"{self.n:,}, by {moves}{self._plan.in_words}, seed {self._seed}",
+            "Permutations": f"{self.n:,}, by {moves}{within}, seed {self._seed}",
+            "Unit": unit_in_words(self.result.model, self._record.rows),
             "Shared": f"{found}, at the {ALPHA:.0%} level",
         }
         tables = [self._dimensions(), self._components(), self._blocks()]
@@ -215,6 +232,14 @@ class PermutationTest(Analysis):
         )
         return max((float(own.max() / own.min()) ** 2 for own in unscaled), default=1.0)
 
+    def _would_shuffling_help(self) -> bool:
+        plan, options = self._plan, self.result.model.options
+        if options.subject or options.series:
+            return False
+        if options.adjust and len(plan.codes) <= 3 * _FEW_ROWS:
+            return True
+        return bool(np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)))
+
     def _notes(self) -> list[str]:
         plan = self._plan
         notes = [
@@ -226,6 +251,16 @@ class PermutationTest(Analysis):
             f"cannot be below {1 / (1 + self.n):.2g}. The blocks' p-values are not adjusted for "
             "their number.",
         ]
+        if self._findings.count.among_few_rows:
+            notes.append(
+                f"Up to {MOST_ROWS} rows, the first p-value also weighs a second statistic, of "
+                "whether the blocks find the same rows alike."
+            )
+        if self._findings.count.undeflated:
+            notes.append(
+                "Different blocks seem to share different dimensions. So the last ones were tested "
+                "without taking out the earlier, each against the null of the first."
+            )
         if self.result.model.response is not None:
             notes.append(
                 "With a response, shared means shared with it: the predictors and their variables "
@@ -246,9 +281,7 @@ class PermutationTest(Analysis):
                 'Shuffling takes rows that are noisy in every block for agreement; resample="flip" '
                 "does not."
             )
-        elif np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)) or (
-            self.result.model.options.adjust and len(plan.codes) <= 3 * _FEW_ROWS
-        ):
+        elif self._would_shuffling_help():
             notes.append(FEW_ROWS_NOTE)
         error = np.sqrt(ALPHA * (1 - ALPHA) / self.n)
         if not self._alerts and self._n_shared < len(found := self._findings.pvalues):

@@ -5,7 +5,7 @@ factor from a strong one in each block. These statistics are made of products be
 blocks alone. Each block is held as P', directions x rows, as `nulls` wants the rows last.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Self
@@ -25,7 +25,8 @@ from rcpca._linalg import (
     top_eigenpairs,
 )
 from rcpca.engine import singular_basis
-from rcpca.inference.permutation_test.nulls import Flips, Null, Shuffles
+from rcpca.inference.permutation_test.moves import Move
+from rcpca.inference.permutation_test.nulls import Null
 from rcpca.inference.permutation_test.others import leading_components, leading_without_each
 
 # A block is held against this many of the leading directions of the others.
@@ -79,8 +80,7 @@ class Dimension:
 
     def following(self) -> Self:
         """Regress each block on its own part of this dimension, and take out their sum."""
-        pairs = zip(self.blocks.values(), self._places, strict=True)
-        parts = [self._top[1][place] @ p for p, place in pairs]
+        parts = self._parts(self._top[1])
         total = self.null.residual(np.sum(parts, axis=0))
         null, blocks = self.null.beyond(ratio(total, norm(total))), {}
         for (b, p), part in zip(self.blocks.items(), parts, strict=True):
@@ -90,13 +90,37 @@ class Dimension:
                 blocks[b] = left
         return type(self)(blocks, null, self.linked)
 
+    @property
+    def links_every_pair(self) -> bool:
+        return self._neighbours is None
+
+    def undeflated(self) -> Iterator[tuple[float, Array]]:
+        """Yield the matrix's eigenvalues from the top, each with the sum of the blocks' parts."""
+        found = [self._top]
+        while True:
+            value, vector = found[-1]
+            yield value, np.sum(self._parts(vector), axis=0)
+            found.append(self._top_without(found))
+
     def draws(self, number: int, rng: np.random.Generator) -> Array:
         """Return the statistic of `number` draws from the null."""
-        null, order = self.null, self._places[-1].stop
-        drawn_for: dict[int, Flips | Shuffles] = {}
+        return self.statistics_of(self.moves(number, rng), number)
+
+    def moves(self, number: int, rng: np.random.Generator) -> list[Move]:
+        """Return `number` draws from the null for each block."""
+        drawn_for: dict[int, Move] = {}
         for together in self._drawn_together:
-            drawn_for |= dict.fromkeys(together, null.draw(together, number, rng))
-        moves = [drawn_for[b] for b in self.blocks]
+            drawn_for |= dict.fromkeys(together, self.null.draw(together, number, rng))
+        return [drawn_for[b] for b in self.blocks]
+
+    def statistics_of(self, moves: list[Move], number: int) -> Array:
+        """Return the statistic of each of those draws."""
+        ways = (move.ways(p) for move, p in zip(moves, self._restored, strict=True))
+        tops = [self._tops(each, number) for each in zip(*ways, strict=True)]
+        return np.asarray(np.max(tops, axis=0))
+
+    def _tops(self, moves: Sequence[Move], number: int) -> Array:
+        null, order = self.null, self._places[-1].stop
         pieces = list(zip(self._restored, moves, self._places, strict=True))
         if order <= DENSE_ORDER:
             drawn = np.empty((number, order, len(null.plan.codes)))
@@ -132,17 +156,28 @@ class Dimension:
 
     @cached_property
     def _top(self) -> tuple[float, Array]:
+        return self._top_without([])
+
+    def _top_without(self, found: list[tuple[float, Array]]) -> tuple[float, Array]:
+        """Return the top eigenvalue and vector, once those that were `found` are set to 0."""
         blocks, order = list(self.blocks.values()), self._places[-1].stop
         if order <= DENSE_ORDER:
-            values, vectors = top_eigenpairs(self._cross_products(np.concatenate(blocks)), 1)
+            known = sum(value * np.outer(vector, vector) for value, vector in found)
+            values, vectors = top_eigenpairs(
+                self._cross_products(np.concatenate(blocks)) - known, 1
+            )
             return float(values[0]), vectors[:, 0]
 
         def product(v: Array) -> Array:
-            parts = [v[place] @ p for p, place in zip(blocks, self._places, strict=True)]
-            pairs = zip(blocks, self._of_the_linked(parts), strict=True)
-            return np.concatenate([p @ others for p, others in pairs])
+            pairs = zip(blocks, self._of_the_linked(self._parts(v)), strict=True)
+            known = sum(value * (vector @ v) * vector for value, vector in found)
+            return np.asarray(np.concatenate([p @ others for p, others in pairs]) - known)
 
         return lanczos(product, order, 1e-9)
+
+    def _parts(self, vector: Array) -> list[Array]:
+        pairs = zip(self.blocks.values(), self._places, strict=True)
+        return [vector[place] @ p for p, place in pairs]
 
     @cached_property
     def _links(self) -> Mask:
@@ -169,13 +204,14 @@ class Dimension:
 
 
 def _of_narrow_blocks(
-    pieces: list[tuple[Array, Flips | Shuffles, slice]], null: Null
+    pieces: list[tuple[Array, Move, slice]], null: Null
 ) -> Callable[[Array], Array]:
     """Return the product with the matrix of all pairs of blocks, less each block's with itself."""
     own = []
     for p, move, _ in pieces:
-        kept_out = null.coordinates(move.apply(p[None]))
-        own.append(p @ p.T - kept_out @ kept_out.swapaxes(1, 2))
+        moved = move.apply(p[None])
+        kept_out = null.coordinates(moved)
+        own.append(moved @ moved.swapaxes(1, 2) - kept_out @ kept_out.swapaxes(1, 2))
 
     def product(v: Array) -> Array:
         parts = (move.apply((v[:, b] @ p)[:, None])[:, 0] for p, move, b in pieces)
@@ -222,7 +258,7 @@ class Membership:
     """The test of each block against the others.
 
     The statistic is the top singular value of P_b' times the leading principal components of the
-    blocks linked with it, side by side. Only block b is flipped or shuffled, so the others may be
+    blocks linked with it, side by side. Only block b is moved, so the others may be
     related.
     """
 
@@ -257,8 +293,8 @@ class Membership:
         table = np.empty((number, len(self.blocks)))
         for b, (p, others) in enumerate(zip(self.restored, self.others, strict=True)):
             # Undoing the draw on the few components is the same as applying it to the block.
-            moved = self.null.draw([b], number, rng).undo(others[None])
-            table[:, b] = _top_singular_value(moved @ p.T)
+            moved = (way.undo(others[None]) for way in self.null.draw([b], number, rng).ways(p))
+            table[:, b] = np.max([_top_singular_value(each @ p.T) for each in moved], axis=0)
         return table
 
 

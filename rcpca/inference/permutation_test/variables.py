@@ -26,6 +26,8 @@ from rcpca.engine import (
 from rcpca.inference.permutation_test.others import leading_without_each
 from rcpca.inference.resampling.matching import match
 from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling.series import Series
+from rcpca.inference.resampling.subjects import Subjects
 from rcpca.model.record import FitRecord
 
 # A response counts as narrow if it has this many rows for each of its dimensions.
@@ -124,7 +126,8 @@ def correlate(x: Array, given: Mask, yardstick: Yardstick, rows: RowModel) -> tu
     Each variable is taken on the rows in which it was `given`. The p-value is that of Student's t
     for the correlation of normal scores, so that one outlier in two skewed variables proves
     nothing. For a component that was chosen within several dimensions it is Scheffé's, which holds
-    whatever the choice. It is NaN where there is no component.
+    whatever the choice. It is NaN where there is no component. Subjects and a series give fewer
+    degrees of freedom than their rows would.
     """
     from scipy.special import fdtrc  # slow to import
 
@@ -137,10 +140,44 @@ def correlate(x: Array, given: Mask, yardstick: Yardstick, rows: RowModel) -> tu
     r, q = _cosines(x, present, y), yardstick.dimensions
     used = len(rows.plan.counts) + rows.covariates + q
     freedom = np.maximum(present.sum(axis=0) - used, 0)[:, None]
+    if isinstance(rows.plan, Series):
+        freedom = np.minimum(freedom, (_effective_rows(x, y) - used).clip(0))
     t_squared = r**2 * freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y)
     p = fdtrc(q, np.maximum(freedom, 1), t_squared / q)
+    if isinstance(rows.plan, Subjects):
+        t_squared, subjects = _jackknife(x, present, y, rows.plan.within)
+        freedom = (subjects - len(rows.plan.among.counts) - rows.covariates - q).clip(0)
+        p = np.maximum(p, fdtrc(q, np.maximum(freedom, 1), (freedom > 0) * t_squared / q))
     exists = consensus.any(axis=0)
     return np.where(exists, correlations, np.nan), np.where(exists, p, np.nan)
+
+
+def _jackknife(x: Array, present: Array, y: Array, subjects: Plan) -> tuple[Array, Array]:
+    """Return the squared t of each slope of x on y, and the subjects that have each variable.
+
+    A slope's variance is the sum of its squared changes, as each subject is left out in turn.
+    """
+    t_squared = np.empty((x.shape[1], y.shape[1]))
+    for h, scores in enumerate(y.T):
+        products, squares = subjects.sums(x.T * scores), subjects.sums(present.T * scores**2)
+        total = squares.sum(axis=1, keepdims=True)
+        slopes = ratio(products.sum(axis=1, keepdims=True), total)
+        changes = ratio(products - slopes * squares, (total - squares).clip(0))
+        squared = slopes[:, 0] ** 2
+        t_squared[:, h] = ratio(squared, np.maximum(column_squares(changes.T), 1e-15 * squared))
+    return t_squared, np.count_nonzero(subjects.sums(present.T), axis=1)[:, None]
+
+
+def _effective_rows(x: Array, y: Array) -> Array:
+    """Return the independent rows whose correlation would vary as much as that of two series.
+
+    That is 1 + 1 / its variance (Clifford, Richardson and Hémon, 1989), which here is its mean
+    square over all the shifts of one series against the other.
+    """
+    spectra = [
+        np.abs(np.fft.fft(ratio(a, np.sqrt(column_squares(a))), axis=0)) ** 2 for a in (x, y)
+    ]
+    return 1 + ratio(np.array(len(x) ** 2.0), spectra[0].T @ spectra[1])
 
 
 def _centred(x: Array, present: Array | None, rows: RowModel) -> Array:

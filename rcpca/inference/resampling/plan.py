@@ -2,15 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions
-from rcpca.data.align.outside import along
-from rcpca.data.rows import Rows
-from rcpca.errors import DataError
 
 # Once centred, the rows of a small stratum nearly mirror each other, and flipping them apart would
 # cost much of a test's power. So a stratum is flipped as a whole if it has up to 3 rows, or up to
@@ -27,31 +23,12 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The members to draw, rows or blocks, and the strata within which every draw stays.
+    """Independent members to draw, rows or blocks, and the strata within which every draw stays.
 
     `codes` has the number of each member's stratum, from 0 up.
     """
 
     codes: Positions
-
-    @classmethod
-    def of(cls, members: Rows | pd.Index, strata: object = None) -> Self:
-        """Read the argument `strata` for a fit's rows, or its blocks. None puts all in one.
-
-        Every draw of rows also stays within the fit's own groups.
-        """
-        codes = np.zeros(len(members), np.intp)
-        if strata is not None:
-            codes = pd.factorize(along(strata, members, "strata", complete=True))[0]
-        if isinstance(members, Rows) and members.groups is not None:
-            codes = crossed(codes, members.groups)
-        if codes.max() + 1 == len(codes):
-            unit = "rows" if isinstance(members, Rows) else "blocks"
-            cause = "there is one block" if len(codes) == 1 else "each stratum has one member"
-            raise DataError(
-                f"{cause}, so every draw would be the same. Resample larger groups of {unit}."
-            )
-        return cls(codes)
 
     @cached_property
     def counts(self) -> Positions:
@@ -59,20 +36,26 @@ class Plan:
         return np.bincount(self.codes)
 
     @property
+    def units(self) -> int:
+        """How many independent units there are."""
+        return len(self.codes)
+
+    @property
     def in_words(self) -> str:
         """What a summary adds to the number of draws: " within 3 strata", or nothing."""
         return f" within {len(self.counts):,} strata" if len(self.counts) > 1 else ""
 
-    def with_replacement(self, rng: np.random.Generator) -> Any:
+    def with_replacement(self, rng: np.random.Generator, bootknife: bool = False) -> Any:
         """Draw as many members from each stratum as it has.
 
         Drawing from k members gives only (k - 1) / k of the variance, which matters in small
-        strata. Setting one member aside first, as in Hesterberg's bootknife, restores it.
+        strata. Setting one member aside first, as in Hesterberg's bootknife, restores it. That
+        is done wherever there are strata, or else on request.
         """
         drawn = []
-        for members in self._members:
+        for members in self.members:
             pool = members
-            if len(self.counts) > 1 and len(members) > 1:
+            if (bootknife or len(self.counts) > 1) and len(members) > 1:
                 pool = np.delete(members, rng.integers(len(members)))
             drawn.append(pool[rng.integers(len(pool), size=len(members))])
         return np.concatenate(drawn)
@@ -80,7 +63,7 @@ class Plan:
     def half(self, rng: np.random.Generator) -> Positions:
         """Draw half of each stratum, without replacement. An odd member is in half of the draws."""
         sizes = (self.counts + rng.integers(2, size=len(self.counts))) // 2
-        pairs = zip(self._members, sizes, strict=True)
+        pairs = zip(self.members, sizes, strict=True)
         return np.sort(np.concatenate([rng.permutation(members)[:size] for members, size in pairs]))
 
     def folds(
@@ -97,7 +80,7 @@ class Plan:
         elif len(self.counts) == 1:
             parts = np.array_split(rng.permutation(everyone), number)
         else:  # dealt out like cards, one stratum after the other
-            order = np.concatenate([rng.permutation(members) for members in self._members])
+            order = np.concatenate([rng.permutation(members) for members in self.members])
             parts = [order[k::number] for k in range(number)]
         return [Fold(np.delete(everyone, part), np.sort(part)) for part in parts]
 
@@ -122,13 +105,16 @@ class Plan:
         small = np.clip(len(self.codes) * _WHOLE_SHARE, _WHOLE_ALWAYS, _WHOLE_AT_MOST)
         return np.asarray((self.counts[self.codes] > small) | (len(self.counts) == 1))
 
+    @cached_property
+    def leaders(self) -> Positions:
+        """For each member, the one whose sign it takes."""
+        firsts = self._order[self._starts]
+        return np.where(self.flipped_alone, np.arange(len(self.codes)), firsts[self.codes])
+
     def signs(self, number: int, rng: np.random.Generator) -> Array:
         """Draw a sign for each member, `number` times."""
         signs = rng.integers(2, size=(number, len(self.codes))) * 2.0 - 1
-        if self.flipped_alone.all():
-            return signs
-        firsts = self._order[self._starts]
-        return np.where(self.flipped_alone, signs, signs[:, firsts[self.codes]])
+        return signs.take(self.leaders, axis=1)
 
     def orders(self, number: int, rng: np.random.Generator, classes: Positions | None) -> Positions:
         """Draw `number` orders of the members, each within its stratum and within any `classes`."""
@@ -136,6 +122,10 @@ class Plan:
         orders = np.empty((number, len(codes)), dtype=np.intp)
         orders[:, np.argsort(codes, kind="stable")] = np.argsort(codes + rng.random(orders.shape))
         return orders
+
+    def donors(self, number: int, rng: np.random.Generator) -> Positions:
+        """Draw, `number` times, the member from which each takes a response that is unrelated."""
+        return self.orders(number, rng, None)
 
     def sums(self, x: Array) -> Array:
         """Add up each stratum's members, along the last axis of x."""
@@ -157,7 +147,8 @@ class Plan:
         return np.asarray(self.counts.cumsum() - self.counts)
 
     @cached_property
-    def _members(self) -> list[Positions]:
+    def members(self) -> list[Positions]:
+        """Those of each stratum, in order."""
         return np.split(self._order, self._starts[1:])
 
 
@@ -166,19 +157,3 @@ def crossed(one: Positions, other: Positions | None) -> Positions:
     if other is None:
         return one
     return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]
-
-
-def check_groups(rows: Rows, function: str, least: int) -> None:
-    """Refuse a fit with over a quarter of its rows in groups of fewer than `least`.
-
-    A draw may take a single row of such a group, and nothing is left of that once it is centred.
-    """
-    if rows.groups is None:
-        return
-    few = int((np.bincount(rows.groups)[rows.groups] < least).sum())
-    if 4 * few > len(rows):
-        raise DataError(
-            f"{function} draws within the fit's groups, which takes {least} rows in a group, and "
-            f"{few:,} of the {len(rows):,} rows are in smaller ones. Merge groups; or for pairs, "
-            "fit their differences without groups=."
-        )

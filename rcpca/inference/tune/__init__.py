@@ -45,7 +45,7 @@ def tune(
         The number of folds, and of splits into them. Scaling, imputation, any estimate of tau and
         the selection of variables are learnt without the fold.
     groups
-        Rows that must be held out together, such as those of one patient: a Series matched by
+        Rows that must be held out together, besides those of one `subject`: a Series matched by
         label, a sequence in order, or the name of a column of the data or its metadata. A
         column that is named here is no variable, and ``.`` leaves it out. This is not the option
         of that name, which goes in the spec; give both to hold out one study at a time.

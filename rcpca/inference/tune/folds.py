@@ -16,7 +16,7 @@ from rcpca._text import count, show
 from rcpca.data.align.outside import along
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
-from rcpca.data.context import LEAST_NEW_GROUP, shares_of
+from rcpca.data.context import Context, renumbered, shares_of
 from rcpca.data.encode.tables import encode
 from rcpca.data.rows import Rows
 from rcpca.data.select.by_spec import apart_from, check_names, select
@@ -25,13 +25,22 @@ from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.fitting import reading_spec
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Fold, Plan, crossed
+from rcpca.inference.resampling.series import Series, run_length
+from rcpca.inference.resampling.units import unit_in_words
 from rcpca.inference.tune.grid import Grid, axes_of
 from rcpca.inference.tune.result import Tuning
-from rcpca.inference.tune.scoring import Agreement, BalancedAccuracy, Score, score_of_response
+from rcpca.inference.tune.scoring import (
+    Agreement,
+    BalancedAccuracy,
+    PredictionError,
+    Score,
+    score_of_response,
+)
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
 from rcpca.model.screening import screen_both
 from rcpca.model.settings import design_of, engine_settings, settings_for
+from rcpca.preprocess.effects import Averages
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, check_supported, leaving_out, terms_of
 
@@ -58,7 +67,7 @@ class CrossValidation:
     ----------
     widths : each block's varying variables in all the rows.
     strata : of which every fold gets an equal share.
-    together : the number of each row's group, if some rows must be held out together.
+    together : the number of each row's group or subject, if some rows must be held out together.
     warnings : about the data, which a summary repeats.
     """
 
@@ -113,13 +122,13 @@ class CrossValidation:
         score, widths = _score(raw, pipeline, model, grid), pipeline.varying_widths
         for each in grid.spelled:  # so that a bound that is too low is refused before any fold
             engine_settings(each, [1.0] * len(widths), 0.0, widths)
-        strata, together = np.zeros(len(raw), np.intp), None
-        if isinstance(score, BalancedAccuracy):
+        strata, together = np.zeros(len(raw), np.intp), raw.context.subjects
+        if isinstance(score, BalancedAccuracy) and not model.options.series:
             strata = np.unique(score.observed, axis=0, return_inverse=True)[1].ravel()
         if groups is not None:
-            together = _group_codes(groups, user_data, tables.blocks, raw.rows)
-        elif raw.context.groups is not None:  # so that every refit sees every group
-            strata = crossed(raw.context.groups, strata)
+            together = _joined(_group_codes(groups, user_data, tables.blocks, raw.rows), together)
+        elif raw.context.groups is not None and not raw.context.is_multilevel:
+            strata = crossed(raw.context.groups, strata)  # so that every refit sees every group
         sampler = Sampler(raw, model, pipeline, in_folds=True)
         return cls(asked, sampler, grid, widths, score, strata, together, warnings)
 
@@ -128,18 +137,18 @@ class CrossValidation:
     ) -> list[Split]:
         """Split all the rows, or some, into folds."""
         rows = np.arange(len(self.strata)) if rows is None else rows
-        n, groups = len(rows), None if self.together is None else _renumbered(self.together[rows])
+        n, groups = len(rows), None if self.together is None else renumbered(self.together[rows])
         if groups is not None and groups.max() + 1 < cv:
             raise DataError(
-                f"{count(int(groups.max()) + 1, 'group')} cannot fill cv={cv} folds. Use a smaller "
-                "cv, or more groups."
+                f"{count(int(groups.max()) + 1, self._noun)} cannot fill cv={cv} folds. Use a "
+                f"smaller cv, or more {self._noun}s."
             )
         require_memory(
             n * min(cv, n) * repeats,
             f"{count(min(cv, n) * repeats, 'fold')} of {count(n, 'row')}",
             "Use a smaller cv, or fewer repeats.",
         )
-        plan = Plan(_renumbered(self.strata[rows]))
+        plan = (Series if self.asked.options.series else Plan)(renumbered(self.strata[rows]))
         splits = [
             [Fold(rows[a], rows[b]) for a, b in plan.folds(min(cv, n), seed, repeat, groups)]
             for repeat in range(repeats)
@@ -191,8 +200,8 @@ class CrossValidation:
             )
         ranks = (self.score.sign * scored["score"]).rank(ascending=False, method="min")
         scored.insert(2, "rank", ranks.astype("Int64"))
-        in_words = self.in_words(splits, seed)
-        return Tuning(self.grid, scored, self.score, self.widths, in_words, self.warnings)
+        facts = [("Validation", self.in_words(splits, seed)), ("Unit", self.unit)]
+        return Tuning(self.grid, scored, self.score, self.widths, facts, self.warnings)
 
     def scored(
         self, score: Score, splits: list[Split], outcomes: Iterable[Array]
@@ -201,15 +210,23 @@ class CrossValidation:
 
         The folds' scatter would understate the error, and so would the scatter between splits,
         since all are of the same rows. So it comes from the rows' influences, added up within any
-        groups.
+        groups, subjects or runs of a series.
         """
         rows = np.sort(np.concatenate([fold.held_out for fold in splits[0]]))
         weights, score = self.sampler.raw.context.weights, score.of_rows(rows)
         shares = shares_of(None if weights is None else weights[rows], len(rows))
+        context = self.sampler.raw.context.take(rows)
+        if context.is_multilevel and isinstance(score, PredictionError):
+            # Nothing can tell a held-out subject's level, so only its changes are scored.
+            score = replace(score, observed=_within_groups(score.observed, context))
+            outcomes = [_within_groups(each, context) for each in outcomes]
         values, influences = zip(*(score.pooled(each, shares) for each in outcomes), strict=True)
         units = np.mean(influences, axis=0)
         if self.together is not None:
-            units = np.bincount(_renumbered(self.together[rows]), units)
+            units = np.bincount(renumbered(self.together[rows]), units)
+        elif self.asked.options.series:
+            runs = len(rows) // run_length(units[:, None])
+            units = np.bincount(np.arange(len(rows)) * runs // len(rows), units)
         variance = score.variance_factor(len(splits[0])) * units.var(ddof=1) * len(units)
         return float(np.mean(values)), float(np.sqrt(variance)) / len(rows)
 
@@ -220,10 +237,24 @@ class CrossValidation:
         if dropped := int(np.sum(~self.sampler.raw.rows.kept)):
             text += f" ({dropped:,} more dropped)"
         if self.together is not None:
-            text += f" in {self.together.max() + 1:,} groups"
+            text += f" in {self.together.max() + 1:,} {self._noun}s"
         if len(splits) > 1:
             text += f", {len(splits):,} times"
         return f"{text}, seed {seed}"
+
+    @property
+    def unit(self) -> str:
+        """What a summary says of the unit that is held out."""
+        if self.together is not None and self._noun == "group":
+            return count(int(self.together.max()) + 1, "whole group")
+        return unit_in_words(self.asked, self.sampler.raw.rows)
+
+    @property
+    def _noun(self) -> str:
+        subjects = self.sampler.raw.context.subjects
+        if subjects is None or self.together is None or self.together.max() < subjects.max():
+            return "group"
+        return "subject"
 
 
 def sample_and_held_out(sampler: Sampler, fold: Fold) -> tuple[Sample, Blocks]:
@@ -257,8 +288,20 @@ def _score(raw: Blocks, pipeline: Pipeline, model: Model, grid: Grid) -> Score:
     return Agreement(design_of(model).asks_to_agree, most)
 
 
-def _renumbered(codes: Positions) -> Positions:
-    return np.unique(codes, return_inverse=True)[1]
+def _joined(groups: Positions, subjects: Positions | None) -> Positions:
+    """Merge any groups that have a subject in common."""
+    from scipy.sparse import csr_array  # slow to import
+    from scipy.sparse.csgraph import connected_components
+
+    if subjects is None:
+        return groups
+    has = csr_array((np.ones(len(groups)), (groups, subjects)))
+    return np.asarray(connected_components(has @ has.T)[1][groups], np.intp)
+
+
+def _within_groups(values: Array, context: Context) -> Array:
+    averages = Averages.of(values, context)
+    return values - averages.by_group(values)[averages.codes]
 
 
 def _check_new_groups(training: Blocks, held_out: Blocks) -> None:
@@ -267,11 +310,9 @@ def _check_new_groups(training: Blocks, held_out: Blocks) -> None:
         return
     if training.context.weights is not None:
         seen = seen[training.context.weights > 0]
-    sizes = np.bincount(codes[~np.isin(codes, seen)])
-    if np.any((sizes > 0) & (sizes < LEAST_NEW_GROUP)):
-        raise RefitError(
-            f"a group that was held out whole had under {LEAST_NEW_GROUP} rows to be centred on"
-        )
+    sizes, least = np.bincount(codes[~np.isin(codes, seen)]), held_out.context.least_new_group
+    if np.any((sizes > 0) & (sizes < least)):
+        raise RefitError(f"a group that was held out whole had under {least} rows to be centred on")
 
 
 def _group_codes(

@@ -14,9 +14,12 @@ from rcpca.inference.tune.scoring import Score
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, decimals, figure
 from rcpca.report.summary import Summarised, Summary
+from rcpca.spec.model import is_multilevel
 from rcpca.spec.values import write
 
 _SHOWN = 15
+
+WITHIN_SUBJECTS = "Only changes within subjects are scored, since a new subject's level is unknown."
 
 
 class Choices(NamedTuple):
@@ -61,7 +64,7 @@ class Tuning(Summarised):
         scored: pd.DataFrame,
         score: Score,
         widths: Sequence[int],
-        validation: str,
+        validation: Sequence[tuple[str, str]],
         warnings: Sequence[str] = (),
     ) -> None:
         self.table, self.metric = grid.table.join(scored), score.name
@@ -99,7 +102,7 @@ class Tuning(Summarised):
         facts = [
             ("Best", fit_facts.brief_spec(self.best)),
             ("Simplest", "the same" if simplest == best else fit_facts.brief_spec(self.simplest)),
-            ("Validation", self._validation),
+            *self._validation,
         ]
         table, alerts = text_table(caption, columns, len(varied)), about_failures(self.table)
         return Summary(Document("Tuning", alerts, facts, [table], list(self._notes())))
@@ -112,6 +115,8 @@ class Tuning(Summarised):
             "flattering, because it was picked as the best."
             + ("" if self.best.response is None else " rcpca.validate gives one that is not.")
         )
+        if is_multilevel(self.best) and self._sign < 0:
+            yield WITHIN_SUBJECTS
         if self._has_unequal_classes:
             yield (
                 "The levels are unequally common, and a fit's calibrated predictions favour the "

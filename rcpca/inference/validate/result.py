@@ -16,6 +16,7 @@ from rcpca.data.schema import Encoding
 from rcpca.errors import ConvergenceWarning, warn
 from rcpca.inference.analysis import text_table
 from rcpca.inference.tune.folds import in_order
+from rcpca.inference.tune.result import WITHIN_SUBJECTS
 from rcpca.inference.tune.scoring import OfPredictions
 from rcpca.inference.validate.procedure import Predicted, Procedure
 from rcpca.inference.validate.scores import scores_beside
@@ -144,6 +145,7 @@ class Validation(Summarised):
         facts = [
             ("Spec", fit_facts.brief_spec(self.model)),
             ("Folds", procedure.validation.in_words(procedure.splits, procedure.seed)),
+            ("Unit", procedure.validation.unit),
         ]
         if (candidates := len(procedure.validation.grid.models)) > 1:
             which = "simplest within one standard error" if procedure.simplest else "best"
@@ -202,6 +204,8 @@ class Validation(Summarised):
         yield " ".join(f"The {each.name} is {each.meaning}." for each in self._scores.values())
         if validation.sampler.raw.context.adjusts:
             yield "Guessing goes by the groups and the covariates alone."
+        if validation.sampler.raw.context.is_multilevel and "rmse" in self._scores:
+            yield WITHIN_SUBJECTS
         telling = "auc" if "auc" in self._scores else "r2"
         estimate, error, guessing = self.scores.loc[telling].to_numpy()
         if estimate - guessing <= 2 * error:

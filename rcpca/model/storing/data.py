@@ -9,8 +9,9 @@ from rcpca.data.backends.source import Source
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import Context
 from rcpca.data.rows import Rows
+from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
-from rcpca.preprocess.pipeline import Pipeline
+from rcpca.spec.model import is_multilevel
 
 _VALUES, _COVARIATES = Numbers("n", "J"), Maybe(Numbers("n", "q"))
 _MATRICES = Keyed(Numbers("n", "n"))
@@ -31,16 +32,19 @@ def data_of(record: FitRecord) -> dict[str, Any]:
     }
 
 
-def training_in(stored: dict[str, Any], pipeline: Pipeline, rows: Rows, sizes: Sizes) -> Blocks:
+def training_in(stored: dict[str, Any], fitted: FittedModel, rows: Rows, sizes: Sizes) -> Blocks:
     """Return the prepared rows."""
-    schema = pipeline.encoded
+    pipeline, schema = fitted.pipeline, fitted.pipeline.encoded
     if "blocks" in stored:
         source = Source.read(stored["blocks"], schema, len(rows))
         blocks = Blocks(np.empty((len(rows), 0)), schema, rows, Context(), source=source)
     else:
         values = _VALUES.read(stored["values"], sizes | {"J": schema.places[-1].stop})
         matrices = _MATRICES.read(stored["matrices"], sizes)
-        context = Context(rows.groups, _COVARIATES.read(stored["covariates"], sizes), rows.weights)
+        covariates = _COVARIATES.read(stored["covariates"], sizes)
+        context = Context(
+            rows.groups, covariates, rows.weights, rows.subjects, is_multilevel(fitted.model)
+        )
         gaps = np.isnan(values)
         blocks = Blocks(values, schema, rows, context, gaps if gaps.any() else None, matrices)
     return pipeline.apply(blocks if pipeline.is_reversible else blocks.keeping_raw())

@@ -109,6 +109,7 @@ _ROWS = Part(
         "label_warning": Maybe(TEXT),
         "groups": Maybe(Numbers("n", kinds="i", below="G")),
         "weights": Maybe(Numbers("n", finite=True)),
+        "subjects": Maybe(Numbers("n", kinds="i", below="n")),
     },
 )
 _PROJECTION = Part(
@@ -276,7 +277,7 @@ def _record(document: dict[str, Any]) -> FitRecord:
     _check_across(record)
     if document["data"] is None:
         return record
-    return replace(record, training=training_in(document["data"], pipeline, rows, sizes))
+    return replace(record, training=training_in(document["data"], fitted, rows, sizes))
 
 
 def _part(kind: type[Step]) -> Part:
@@ -303,6 +304,8 @@ def _check_across(record: FitRecord) -> None:
         tuple(schema.names) == model.blocks,
         (rows.groups is None) == (schema.groups is None) == (model.options.groups is None),
         rows.groups is None or len(np.unique(rows.groups)) == n_groups,
+        (rows.subjects is None) == (model.options.subject is None),
+        rows.subjects is None or bool(np.bincount(rows.subjects).all()),
         (rows.weights is None) == (model.options.row_weights is None),
         rows.weights is None or (rows.weights.min() >= 0 and rows.weights.any()),
         rows.gaps is None or len(rows.gaps.rows) <= sum(rows.gaps.cells.values()),

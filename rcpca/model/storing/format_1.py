@@ -23,7 +23,7 @@ def as_format_2(old: Document) -> Document:
     """Return the document. The earliest files lack the keys of later features."""
     model, recipe, tables = parse(old["spec"]["fitted"]), old["recipe"], old["tables"]
     kernels = dict(zip(kernels_of(model), recipe.get("kernels", []), strict=True))
-    rows = {"groups": None, "weights": None} | old["rows"]
+    rows = {"groups": None, "weights": None, "subjects": None} | old["rows"]
     if rows["gaps"] is not None:
         rows["gaps"] = rows["gaps"] | {"rows": rows["gaps"]["labels"]}
     matrices = {name: each["matrix"] for name, each in kernels.items() if each["matrix"]}
