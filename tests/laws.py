@@ -74,6 +74,8 @@ def declared_features():
     for option in dataclasses.fields(Options):
         if option.name not in NOT_FEATURES and option.name not in MODES["S"]:
             features[option.name] = [Value((text,)) for text in values_of(option)]
+    features["groups"].insert(0, Value(("groups=groups + sex",)))
+    features["subject"].insert(0, Value(("groups=groups", "subject=groups")))
     features["signed"] = [Value(("signed=true", "m=1"))]
     for mode, names in {**MODES, "": OF_ANY_TERM}.items():
         values = [Value((text,), mode) for name in names for text in values_of(declared[name])]
@@ -145,6 +147,8 @@ class Case:
             "groups": pd.Series(np.array(["north", "south", "west"])[site], rows),
             "adjust": pd.Series(age, rows, name="age"),
             "row_weights": pd.Series(rng.integers(1, 4, n), rows),
+            "sex": pd.Series(np.array(["f", "m"])[np.arange(n) % 2], rows),
+            "subject": pd.Series([f"s{i // 2}" for i in range(n)], rows),
         }
         if self.has_categories:
             data["R"]["colour"] = np.where(factors[:, 1] + rng.normal(size=n) > 0, "red", "blue")
@@ -234,7 +238,8 @@ def changed(case, data, rng):
     if "groups" in case.options:
         levels = np.array([0.0, 50, -7])[site]
     if case.scales:
-        gains = np.array([1.0, 3, 9])[site] if "groups" in case.options else 7 * gains
+        by_group = "groups" in case.options and case.options.get("subject") != "groups"
+        gains = np.array([1.0, 3, 9])[site] if by_group else 7 * gains
     data["y"] = gains * data["y"] + levels
     return data, pd.DataFrame({"gain": gains, "level": levels}, data["y"].index)
 
@@ -246,7 +251,7 @@ def check_invariance(case, data, expected):
         places = places.repeat(data["row_weights"][:N])
         spec = spec.replace(", row_weights=row_weights", "")
     data, moves = changed(case, data, rng)
-    training, new = case.split(data, rng.permutation(places))
+    training, new = case.split(data, places if "series" in case.options else rng.permutation(places))
     found = outputs(rcpca.fit(spec, training), new)
     if case.response == "y":
         moves = moves.loc[found["predictions"].index]

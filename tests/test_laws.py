@@ -47,7 +47,7 @@ def test_every_three_that_prepare_the_rows(values, tmp_path):
 
 @pytest.mark.parametrize("name", sorted(FEATURES.keys() - {"scale", "groups"}))
 def test_a_response_on_each_group_s_own_scale_with_every_feature(name, tmp_path):
-    check("number", [Value(("scale=true",)), *FEATURES["groups"], FEATURES[name][-1]], tmp_path)
+    check("number", [Value(("scale=true",)), FEATURES["groups"][-1], FEATURES[name][-1]], tmp_path)
 
 
 @pytest.mark.parametrize("transform", FEATURES["transforms"], ids=str)

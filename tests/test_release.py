@@ -45,6 +45,7 @@ CORRECTED = {
     "classes-adjust": ["predict_proba", "tune"],
     "classes-groups": ["predict_proba", "tune"],
     "gaps-groups": ALL,
+    "gaps-kernel": ["permutation_test"],
     "metrics": ["partial_axes", "bootstrap"],  # the axes of Mahalanobis are tied, and so arbitrary
 }
 

@@ -31,7 +31,7 @@ class Rows:
         that is so everywhere.
     warnings : what reading and preparing them had to say.
     label_warning : what to tell whoever asks for a table with these labels.
-    groups, weights, subjects : each row's, in a model that has them. The first and last are numbers.
+    groups, weights, subjects : each row's, if the model has them. Groups and subjects are numbers.
     left_out : if `na` left rows out, whether it did so for each row that any block had.
     """
 

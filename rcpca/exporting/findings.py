@@ -8,7 +8,8 @@ from rcpca._text import count, listing, series, show, text_of
 from rcpca.exporting.study import Study
 from rcpca.inference.describe import Description
 from rcpca.inference.multigroup.result import Multigroup
-from rcpca.inference.permutation_test.result import ALPHA, FEW_ROWS_NOTE, PermutationTest
+from rcpca.inference.permutation_test.counting import ALPHA
+from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.validate.result import Validation
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts

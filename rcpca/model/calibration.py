@@ -207,7 +207,7 @@ class _Split:
         return cls(folds, shares / (masses @ masses), np.zeros(len(shares), bool))
 
     def in_stretches(self, fingerprints: Array) -> "_Split":
-        """Return the split with folds that are stretches of a series. Equal neighbours share one."""
+        """Return the split with stretches of a series as folds. Equal neighbours share one."""
         folds, rows = self.folds.copy(), np.flatnonzero(self.folds >= 0)
         times = np.append(0, np.cumsum(np.abs(np.diff(fingerprints[rows])) > _SAME))
         folds[rows] = times * _FOLDS // (times[-1] + 1)

@@ -218,7 +218,9 @@ class Adjustment(Step):
         new = ~step.seen & (np.bincount(codes, minlength=len(step.seen)) >= context.least_new_group)
         if not len(rows := np.flatnonzero(new[codes])):
             return step
-        x, context = x[rows], replace(context.take(rows), weights=None)
+        x, context = x[rows], context.take(rows)
+        if not context.is_multilevel:  # a held-out subject's changes are scored with their weights
+            context = replace(context, weights=None)
         averages = replace(Averages.of(x, context), groups=len(new))
         left = x - self.means - step.expected(context, len(x))
         effects = averages.by_group(left)

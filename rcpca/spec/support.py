@@ -193,7 +193,7 @@ REFUSED = (
         "Link the groups with '. ~~ .' or 'super ~ .', and give numbers for m and tau.",
     ),
     Refusal(
-        (_TRANSFORM, _COLUMNS, *NAMING, "na=impute", "na=model"),
+        (_TRANSFORM, _COLUMNS, *NAMING, "series=true", "na=impute", "na=model"),
         ("multigroup",),
         "Remove it, and prepare the table before you pass it.",
     ),

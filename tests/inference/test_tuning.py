@@ -17,7 +17,7 @@ def test_the_score_is_that_of_fit_and_transform_by_hand(options):
     tuning = rcpca.tune(spec, data, tau=[0.2, "auto"], m=[1, 4], cv=3, seed=2)
     for row in tuning.table.itertuples():
         pooled = []
-        for _, test in Plan.of(pd.RangeIndex(30)).folds(3, 2):
+        for _, test in Plan(np.zeros(30, int)).folds(3, 2):
             result = rcpca.fit(
                 spec, {b: x.drop(x.index[test]) for b, x in data.items()}, tau=row.tau, m=row.m
             )

@@ -41,7 +41,7 @@ def match(tables: Mapping[tuple[str, str], UserTable], rows: Rows, lead: str) ->
 
 
 def incomplete(frames: Frames, n: int, known: Schema | None, na: str) -> Mask:
-    """Return which of n rows lack a group, a covariate or a subject, or refuse them if `na` does."""
+    """Return which of n rows lack a group, covariate or subject, or refuse them if `na` does."""
     lacking = np.zeros(n, dtype=bool)
     for (option, name), frame in frames.items():
         if option == "adjust":  # reading the cells also finds the words for a gap
@@ -100,7 +100,7 @@ def _combinations(
     frames: Frames, names: tuple[str, ...], known: Schema | None
 ) -> tuple[Positions | None, list[object] | None]:
     """Number the groups that some columns make. Those of several are labelled by tuples."""
-    levels = dict.fromkeys(names, []) if known is None else known.group_levels(names)
+    levels = {name: [] for name in names} if known is None else known.group_levels(names)
     columns = [numbered_groups(frames["groups", name].iloc[:, 0], levels[name]) for name in names]
     if len(columns) < 2:
         return columns[0] if columns else (None, None)
@@ -118,7 +118,7 @@ def numbered_groups(column: pd.Series, known: list[object]) -> tuple[Positions, 
     by_text = {str(label): label for label in known}  # a file cannot say whether 7 is a name
     seen = set(known)
     found = [v if v in seen else by_text.get(str(v), v) for v in found]
-    return _numbered(found, grouped.cat.codes.to_numpy(), known)
+    return _numbered(found, grouped.cat.codes.to_numpy(np.intp), known)
 
 
 def _numbered(

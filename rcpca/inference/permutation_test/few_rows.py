@@ -74,7 +74,7 @@ class UCentring:
         (i, j), basis = self._pairs, self.null.basis
         m = np.eye(basis.shape[1]) - basis.T @ basis
         effects = m[np.ix_(i, i)] * m[np.ix_(j, j)] + m[np.ix_(i, j)] * m[np.ix_(j, i)]
-        return np.linalg.pinv(effects, 1e-8, hermitian=True)
+        return np.asarray(np.linalg.pinv(effects, 1e-8, hermitian=True), float)
 
 
 @dataclass(frozen=True)

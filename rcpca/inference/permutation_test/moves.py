@@ -94,4 +94,4 @@ class Shifts(Move):
 
     @cached_property
     def _rows(self) -> Positions:
-        return np.minimum(self.places, 2 * self.places.shape[1] - 1 - self.places)
+        return np.asarray(np.minimum(self.places, 2 * self.places.shape[1] - 1 - self.places))

@@ -111,7 +111,7 @@ class Null:
         plan, found = self.plan, []
         subjects = Plan(renumbered(plan.leaders))
         # No flip upsets the mean of a stratum that lies within one subject.
-        spanning = np.unique(plan.codes[plan.means(subjects.codes * 1.0) != subjects.codes])
+        spanning = np.unique(plan.codes[plan.means(subjects.codes.astype(float)) != subjects.codes])
         strata = (plan.codes[:, None] == spanning) / np.sqrt(plan.counts[spanning])
         basis = np.hstack([strata, self.found.T])
         for size in np.unique(subjects.counts):
@@ -121,7 +121,7 @@ class Null:
         return found
 
     def _restored_frequencies(self, p: Array) -> Array:
-        """A shift keeps each frequency's strength, so each has a leverage, as a row has in a flip."""
+        """A shift keeps each frequency's strength, so each has a leverage, as flipped rows do."""
         from scipy.fft import dct, idct  # slow to import
 
         leverages = column_squares(dct(self.basis, norm="ortho"))

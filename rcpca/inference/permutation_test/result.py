@@ -241,7 +241,6 @@ class PermutationTest(Analysis):
         return bool(np.any(plan.flipped_alone & (plan.counts[plan.codes] <= _FEW_ROWS)))
 
     def _notes(self) -> list[str]:
-        plan = self._plan
         notes = [
             "Row h of pvalues tests for at least h shared dimensions; it does not test component "
             "h. A component with little in the shared dimensions is one block's own, or noise.",

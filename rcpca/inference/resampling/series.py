@@ -15,7 +15,7 @@ _FEWEST_RUNS = 5
 
 
 def persistence(values: Array) -> float:
-    """Return the largest correlation of a column with itself one row later, or 0 if that is more."""
+    """Return the largest correlation of a column with itself one row later, but at least 0."""
     x = values - values.mean(axis=0)
     return float(ratio(np.sum(x[1:] * x[:-1], axis=0), column_squares(x)).max(initial=0))
 

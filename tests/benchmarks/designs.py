@@ -1,0 +1,185 @@
+"""Do the tests and limits hold on repeated measures, on series and on few rows?
+
+python -m tests.benchmarks.designs
+
+Name any of the parts at the end of this file to run those alone.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import rcpca
+from tests.benchmarks.calibration import percents, repeated
+from tests.benchmarks.hard_data import NOISES
+from tests.benchmarks.workloads import row, run_parts
+
+UNEQUAL = (1, 1, 2, 2, 2, 3, 3, 4, 4, 6, 8, 12)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows that come in subjects of these `sizes`, or else `n` rows of a series.
+
+    `alike` is the correlation of two rows of a subject, or of neighbours in time. `spread` is the
+    standard deviation of the logarithm of a subject's or a row's noise, the same in every block.
+    """
+
+    option: str = ""
+    sizes: tuple = ()
+    n: int = 0
+    alike: float = 0.0
+    widths: tuple = (10, 10)
+    loading: float = 0.7
+    noise: str = "normal"
+    spread: float = 0.0
+
+    @property
+    def subjects(self):
+        return np.arange(len(self.sizes)).repeat(self.sizes) if self.sizes else np.arange(self.n)
+
+    def columns(self, rng, width):
+        """Unrelated columns of variance 1."""
+        who, r = self.subjects, self.alike
+
+        def draw(shape):  # a mean other than 0, times the rows' common sizes, would be shared
+            return NOISES[self.noise](rng, shape) - (self.noise == "lognormal") / np.sqrt(np.e - 1)
+
+        if self.sizes:
+            levels = draw((len(self.sizes), width))[who]
+            return np.sqrt(r) * levels + np.sqrt(1 - r) * draw((len(who), width))
+        return lfilter([np.sqrt(1 - r**2)], [1, -r], draw((self.n + 200, width)), axis=0)[200:]
+
+    def data(self, rng, n_shared):
+        factors, who = self.columns(rng, n_shared), self.subjects
+        sizes = np.exp(self.spread * rng.normal(size=(who.max() + 1, 1)))[who]
+        data = {
+            name: sizes * self.columns(rng, width)
+            + self.loading * factors @ rng.choice([-1, 1], (n_shared, width))
+            for name, width in zip("ABCDEF", self.widths, strict=False)
+        }
+        return data | {"who": who}
+
+    def fit(self, data, named=True):
+        options = f", {self.option}" if named and self.option else ""
+        return rcpca.fit(f"super ~ . - who | scale=true{options}", data)
+
+
+BY_SUBJECT, WITHIN, IN_TIME = "subject=who", "subject=who, groups=who", "series=true"
+HARD = {"noise": "lognormal", "spread": 0.5}
+DEPENDENT = {
+    "20 subjects x 3": Design(BY_SUBJECT, (3,) * 20, alike=0.5),
+    "12 unequal subjects": Design(BY_SUBJECT, UNEQUAL, alike=0.8),
+    "The same, hard": Design(BY_SUBJECT, UNEQUAL, alike=0.8, **HARD),
+    "10 subjects x 3, wide": Design(BY_SUBJECT, (3,) * 10, alike=0.5, widths=(60, 40)),
+    "Multilevel, 12 pairs": Design(WITHIN, (2,) * 12, alike=0.8),
+    "Multilevel, 10 unequal, hard": Design(WITHIN, UNEQUAL[2:], alike=0.8, **HARD),
+    "Series of 100, 0.5": Design(IN_TIME, n=100, alike=0.5, widths=(6, 6)),
+    "Series of 100, 0.9": Design(IN_TIME, n=100, alike=0.9, widths=(6, 6)),
+    "Series of 60, 0.7, hard": Design(IN_TIME, n=60, alike=0.7, widths=(6, 6), **HARD),
+}
+FEW = {
+    "8 x (10, 10)": Design(n=8, loading=1),
+    "12 x (20, 20)": Design(n=12, widths=(20, 20)),
+    "The same, hard": Design(n=12, widths=(20, 20), **HARD),
+    "20 x (100, 50)": Design(n=20, widths=(100, 50), loading=0.35),
+}
+
+
+def dimensions_found(seed, design, n_shared, named=True):
+    result = design.fit(design.data(np.random.default_rng(seed), n_shared), named)
+    return rcpca.permutation_test(result, 39, seed=seed).n_shared
+
+
+def sizes_and_power(title, designs):
+    row(title, "False dimension", "Without the option", "Found", "False second")
+    for name, design in designs.items():
+        found = partial(dimensions_found, design=design)
+        none = repeated(partial(found, n_shared=0), 1000)[:, None]
+        one = repeated(partial(found, n_shared=1), 200)[:, None]
+        unnamed = [""]
+        if design.option:
+            unnamed = percents(repeated(partial(found, n_shared=0, named=False), 50)[:, None] > 0)
+        row(name, *percents(none > 0), *unnamed, *percents(one > [0, 1]))
+
+
+def dependent_rows():
+    sizes_and_power("Rows", DEPENDENT)
+
+
+def few_rows():
+    sizes_and_power("Rows", FEW)
+
+
+def partly_shared(rng, n, sets):
+    """Blocks of six variables. Each of the `sets` of their names has a factor of its own."""
+    data = {name: rng.normal(size=(n, 6)) for name in sorted(set("".join(sets)))}
+    for names in sets:
+        factor = rng.normal(size=(n, 1))
+        for name in names:
+            data[name] += factor * rng.normal(size=6)
+    return data
+
+
+def counted(seed, n, sets):
+    result = rcpca.fit("super ~ . | method=mfa", partly_shared(np.random.default_rng(seed), n, sets))
+    found = rcpca.permutation_test(result, 39, seed=seed).n_shared
+    return [found == len(sets), found > len(sets)]
+
+
+def counts():
+    row("A factor in each of", "Counted rightly", "Too many")
+    for sets in (["AB", "CD"], ["AB", "BC", "AC"], ["ABCD", "AB"], ["ABCD"]):
+        row(", ".join(sets), *percents(repeated(partial(counted, n=200, sets=sets), 200)))
+
+
+def alarms(seed, alike):
+    """Later rows of a slow process above a 99% limit of SPE: with series=true, and without."""
+    rng, process = np.random.default_rng(seed), Design(n=1200, alike=alike)
+    drivers = process.columns(rng, 2)
+    data = {b: drivers @ rng.normal(size=(2, 6)) + 0.3 * process.columns(rng, 6) for b in "ABC"}
+    past, later = ({b: x[rows] for b, x in data.items()} for rows in (np.s_[:200], np.s_[200:]))
+    fits = (rcpca.fit("super ~ . | ncomp=2, scale=true", past, series=s) for s in (True, False))
+    found = (rcpca.diagnose(result, later, level=0.99) for result in fits)
+    return [np.mean(d.spe["super"] > d.limits.loc["spe", "super"]) for d in found]
+
+
+def accuracies(seed, design):
+    """The score of `tune` on classes of subjects that have nothing to do with the data."""
+    data = design.data(np.random.default_rng(seed), 0)
+    data["y"] = pd.Series(pd.Categorical(data["who"] % 2))
+    specs = (f"y ~ A + B | scale=true{option}" for option in (", subject=who", ""))
+    return [rcpca.tune(spec, data, ncomp=[1]).table["score"][0] for spec in specs]
+
+
+def coverage(seed, design):
+    """How many of the true loadings lie in their 95% intervals."""
+    data, true = design.data(np.random.default_rng(seed), 1), design.loading**2
+    # Each variable is the factor times the loading, and noise; the consensus is their sum.
+    true = np.sqrt((true + 1 / sum(design.widths)) / (true + 1))
+    fits = (design.fit(data, named) for named in (True, False))
+    found = []
+    for table in (rcpca.bootstrap(result, 99, seed=seed).super_loadings for result in fits):
+        signed = true * np.sign(table["estimate"])
+        found.append(np.mean((table["lower"] <= signed) & (signed <= table["upper"])))
+    return found
+
+
+def resampling():
+    subjects, series = DEPENDENT["20 subjects x 3"], Design(IN_TIME, n=200, alike=0.7)
+    row("Study", "With the option", "Without")
+    for title, trial, repeats in [
+        ("`tune` on unrelated classes, 20 subjects x 3", partial(accuracies, design=subjects), 100),
+        ("95% intervals cover the loadings, the same", partial(coverage, design=subjects), 50),
+        ("The same, series of 200, 0.7", partial(coverage, design=series), 50),
+        ("Later rows above a 99% limit, series of 200, 0.9", partial(alarms, alike=0.9), 50),
+        ("The same, 0.97", partial(alarms, alike=0.97), 50),
+    ]:
+        row(title, *percents(repeated(trial, repeats)))
+
+
+if __name__ == "__main__":
+    run_parts(dependent_rows, few_rows, counts, resampling)
