@@ -251,7 +251,9 @@ def check_invariance(case, data, expected):
         places = places.repeat(data["row_weights"][:N])
         spec = spec.replace(", row_weights=row_weights", "")
     data, moves = changed(case, data, rng)
-    training, new = case.split(data, places if "series" in case.options else rng.permutation(places))
+    training, new = case.split(
+        data, places if "series" in case.options else rng.permutation(places)
+    )
     found = outputs(rcpca.fit(spec, training), new)
     if case.response == "y":
         moves = moves.loc[found["predictions"].index]

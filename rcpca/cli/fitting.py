@@ -19,7 +19,7 @@ from rcpca.cli.files import check_not_inputs
 from rcpca.cli.remedies import offering_remedies
 from rcpca.cli.selecting import encoded, select_data
 from rcpca.data.containers import UserData
-from rcpca.errors import SpecError
+from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.exporting.export import check_target, write_report
 from rcpca.exporting.study import Study
 from rcpca.fitting import certify, fit
@@ -31,6 +31,7 @@ from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import Model
+from rcpca.spec.values import quote
 from rcpca.storing import save
 
 
@@ -132,6 +133,9 @@ def study_of(
     rows = record_of(result).rows.labels
     by = [_for_rows(column, rows) for column in by]
     test = drawn = None
+    draws_rows = arguments.bootstrap is not None and arguments.unit != "blocks"
+    if (arguments.permutations is not None or draws_rows) and not result.model.options.subject:
+        _warn_of_groups(getattr(arguments, "groups", None))
     if arguments.permutations is not None:
         test = permutation_test(
             result, arguments.permutations, resample=arguments.resample or "flip", seed=seed
@@ -146,6 +150,15 @@ def study_of(
     for out in arguments.out:
         say(f"wrote {write_report(study, out)}")
     return study
+
+
+def _warn_of_groups(groups: str | None) -> None:
+    if groups:
+        warn(
+            "--groups keeps rows together only in folds. For --permutations and --bootstrap to do "
+            f"so too, write subject={quote(groups)} in the spec instead.",
+            RcpcaWarning,
+        )
 
 
 def _for_rows(column: pd.Series, rows: pd.Index) -> pd.Series:

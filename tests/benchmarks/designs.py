@@ -125,7 +125,9 @@ def partly_shared(rng, n, sets):
 
 
 def counted(seed, n, sets):
-    result = rcpca.fit("super ~ . | method=mfa", partly_shared(np.random.default_rng(seed), n, sets))
+    result = rcpca.fit(
+        "super ~ . | method=mfa", partly_shared(np.random.default_rng(seed), n, sets)
+    )
     found = rcpca.permutation_test(result, 39, seed=seed).n_shared
     return [found == len(sets), found > len(sets)]
 

@@ -11,6 +11,8 @@ import pandas as pd
 
 import rcpca
 from rcpca import fitting
+from rcpca.model.screening.dependence import dependent_rows
+from rcpca.result import record_of
 from tests.benchmarks.workloads import OPTIONS, QUICK, make, row, run_parts
 
 SHAPES = [
@@ -80,6 +82,25 @@ def false_alarms():
             print(Counter(start for each in said for start in each).most_common())
 
 
+def warns_of_dependence(data, spec):
+    record = record_of(rcpca.fit(spec, data))
+    return any(dependent_rows(record.training, record.model, record.pipeline))
+
+
+def dependence():
+    """What a test and `tune` say besides: of clean rows, and of those sorted by their class."""
+    row("Clean data", "Fits", "Rows look dependent", "Once sorted")
+    for kind in KINDS:
+        rng, said = np.random.default_rng(0), []
+        for n, widths in SHAPES * (1 if QUICK else 10):
+            data = clean(kind, n, widths, rng)
+            order = data["kind"].sort_values(kind="stable").index
+            both = [data, {name: x.loc[order] for name, x in data.items()}]
+            with warnings.catch_warnings(action="ignore"):
+                said += [[warns_of_dependence(d, spec) for d in both] for spec in SPECS[1::2]]
+        row(kind, str(len(said)), *(f"{share:.1%}" for share in np.mean(said, axis=0)))
+
+
 def timed(function, spent):
     def call(*arguments):
         start = time.process_time()
@@ -125,4 +146,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    run_parts(false_alarms, cost)
+    run_parts(false_alarms, dependence, cost)

@@ -8,9 +8,10 @@ from rcpca._arguments import choice
 from rcpca._linalg import Array, Mask, column_squares, ratio
 from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
+from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Refitter, singular_basis
-from rcpca.errors import DataError
+from rcpca.errors import DataError, DataWarning, warn
 from rcpca.inference.permutation_test import variables
 from rcpca.inference.permutation_test.counting import (
     MOST_DIMENSIONS,
@@ -26,6 +27,7 @@ from rcpca.inference.resampling.plan import Plan
 from rcpca.inference.resampling.units import plan_of_rows
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
+from rcpca.model.screening.dependence import dependent_rows
 from rcpca.preprocess.imputation import Imputation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
@@ -68,6 +70,11 @@ def permutation_test(
     PermutationTest
         Its `n_shared` counts the shared dimensions, and `shared` says which components lie in them.
 
+    Warns
+    -----
+    DataWarning
+        The rows look dependent, and the spec has neither `subject` nor `series`.
+
     References
     ----------
     Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. Journal of the
@@ -93,7 +100,11 @@ def permutation_test(
     running.check_memory(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
     check_supported(record.model, f'resample="{resample}"')
     _check_memory(record)
-    data, x, given = _without_borrowed_cells(record)
+    training = record.in_memory("permutation_test")
+    doubts = list(dependent_rows(training, record.model, record.pipeline, plan.codes))
+    for message in doubts:
+        warn(message, DataWarning)
+    data, x, given = _without_borrowed_cells(record, training)
     refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
     classes = None
     if not given.all():
@@ -119,7 +130,7 @@ def permutation_test(
     scores = weighted(record.scores.consensus, record.rows.weights)
     shared = ratio(column_squares(counted.shared @ scores), column_squares(scores)).clip(0, 1)
     findings = Findings(counted, block_pvalues, shared, correlations, variable_pvalues)
-    return PermutationTest(result, findings, resample, plan, seed)
+    return PermutationTest(result, findings, resample, plan, seed, doubts)
 
 
 def _check_memory(record: FitRecord) -> None:
@@ -138,12 +149,12 @@ def _check_memory(record: FitRecord) -> None:
     )
 
 
-def _without_borrowed_cells(record: FitRecord) -> tuple[Data, Array, Mask]:
+def _without_borrowed_cells(record: FitRecord, training: Blocks) -> tuple[Data, Array, Mask]:
     """Return the columns and the variables, and which cells of those were given.
 
     Any gap is filled from its own block alone.
     """
-    training, pipeline = record.in_memory("permutation_test"), record.pipeline
+    pipeline = record.pipeline
     if training.gaps is None:
         x = training.variables
         return pipeline.for_engine(training), x, np.broadcast_to(True, x.shape)

@@ -128,7 +128,7 @@ def _without_deflation(first: Dimension, count: Count, ncomp: int, most: int) ->
     """
     tests, drawn = count.tests[: len(count.shared)], count.tests[0].drawn
     eigenpairs = first.undeflated()
-    directions = [direction for _, direction in islice(eigenpairs, len(tests))]
+    values, directions = map(list, zip(*islice(eigenpairs, len(tests)), strict=True))
     while not _is_enough(tests, ncomp, most):
         value, direction = next(eigenpairs)
         tests.append(_after(tests, value, drawn))
@@ -136,7 +136,8 @@ def _without_deflation(first: Dimension, count: Count, ncomp: int, most: int) ->
             directions.append(direction)
         elif len(directions) == len(count.shared):
             break
-    if len(directions) == len(count.shared):
-        return count
     shared = np.linalg.qr(np.transpose(directions))[0].T
-    return Count(tests, shared, count.among_few_rows, True)
+    if len(shared) > len(count.shared):
+        return Count(tests, shared, count.among_few_rows, True)
+    # What deflation leaves of such a factor can still be counted, but no longer points to it.
+    return count._replace(shared=shared) if pvalues_of(values[-1], drawn) <= ALPHA else count

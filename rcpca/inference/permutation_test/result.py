@@ -1,5 +1,6 @@
 """The labelled outcome of a permutation test."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -94,21 +95,29 @@ class PermutationTest(Analysis):
     """
 
     def __init__(
-        self, result: Result, findings: Findings, resample: str, plan: Plan, seed: int
+        self,
+        result: Result,
+        findings: Findings,
+        resample: str,
+        plan: Plan,
+        seed: int,
+        doubts: Sequence[str],
     ) -> None:
         super().__init__(result)
         components, blocks = self._record.components, pd.Index(result.model.blocks, name="block")
         self.n, self.n_failed = len(findings.null), 0
+        self._too_few: list[str] = []
         if 1 / (1 + self.n) > ALPHA:
-            self._alerts.append(
+            self._too_few.append(
                 f"With {count(self.n, 'permutation')} no p-value can reach {ALPHA}, so n_shared "
                 "and shared are 0 whatever the data. Use n=99 or more."
             )
         elif self._record.rows.subjects is not None and plan.units <= _TOO_FEW_SUBJECTS:
-            self._alerts.append(
+            self._too_few.append(
                 f"{count(plan.units, 'subject')} can be flipped in so few ways that the test may "
                 "find nothing, whatever the blocks share."
             )
+        self._alerts = [*doubts, *self._too_few]
         self._findings, self._resample, self._plan, self._seed = findings, resample, plan, seed
         self._n_shared = int(np.sum(findings.pvalues <= ALPHA))
         tested = component_names(len(findings.pvalues))
@@ -177,7 +186,7 @@ class PermutationTest(Analysis):
         return adjusted(pvalues.reshape(-1, 1)).reshape(pvalues.shape)
 
     def _warn_if_too_few(self) -> None:
-        for alert in self._alerts:
+        for alert in self._too_few:
             warn(alert, RcpcaWarning)
 
     def _dimensions(self) -> TextTable:
@@ -283,7 +292,7 @@ class PermutationTest(Analysis):
         elif self._would_shuffling_help():
             notes.append(FEW_ROWS_NOTE)
         error = np.sqrt(ALPHA * (1 - ALPHA) / self.n)
-        if not self._alerts and self._n_shared < len(found := self._findings.pvalues):
+        if not self._too_few and self._n_shared < len(found := self._findings.pvalues):
             deciding = found[max(self._n_shared - 1, 0) : self._n_shared + 1]
             if np.any(np.abs(deciding - ALPHA) < 2 * error):
                 notes.append(

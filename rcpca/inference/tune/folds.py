@@ -39,6 +39,7 @@ from rcpca.inference.tune.scoring import (
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
 from rcpca.model.screening import screen_both
+from rcpca.model.screening.dependence import dependent_rows
 from rcpca.model.settings import design_of, engine_settings, settings_for
 from rcpca.preprocess.effects import Averages
 from rcpca.preprocess.pipeline import Pipeline
@@ -116,6 +117,8 @@ class CrossValidation:
         raw = encode(tables, model, dense_for=function)
         pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
         warnings = screen_both(raw, prepared, model, pipeline, tables.blocks)
+        if groups is None:
+            warnings += dependent_rows(prepared, model, pipeline)
         raw = pipeline.raw(prepared)
         for message in warnings:
             warn(message, DataWarning)

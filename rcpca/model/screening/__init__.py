@@ -1,7 +1,8 @@
 """What looks wrong in the data. Each warning names the rows or columns, and a remedy.
 
 A check is a function that yields warnings, and is in one of the three lists. It must be cheap, so
-most look at a few rows first, and none reads blocks that stay in their source.
+most look at a few rows first, and none reads blocks that stay in their source. The check in
+`dependence.py` is for the analyses that take the rows as independent, which call it themselves.
 """
 
 from collections.abc import Callable, Iterator, Mapping
