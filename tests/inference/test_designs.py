@@ -200,8 +200,8 @@ def test_refusals():
         rcpca.validate("y ~ A | subject=who", data, cv=30)
     with pytest.raises(rcpca.DataError, match="one subject cannot be resampled"):
         rcpca.bootstrap(rcpca.fit("super ~ A + B | subject=who", data | {"who": np.ones(60)}))
+    few = rcpca.fit("super ~ A + B | subject=who", data | {"who": np.arange(60) // 15})
     with pytest.warns(rcpca.RcpcaWarning, match="4 subjects can be flipped in so few ways"):
-        few = rcpca.fit("super ~ A + B | subject=who", data | {"who": np.arange(60) // 15})
         _ = rcpca.permutation_test(few, 39).n_shared
 
 
@@ -254,7 +254,7 @@ def test_the_bootstrap_warns_of_components_that_it_swaps():
         data = {b: factors.repeat(3, axis=1) + rng.normal(size=(60, 6)) for b in "AB"}
         return rcpca.bootstrap(rcpca.fit("super ~ . | ncomp=2", data), 50)
 
-    with pytest.warns(rcpca.RcpcaWarning, match="swap .* comp1 and comp2"):
+    with pytest.warns(rcpca.RcpcaWarning, match="swap .* comp1 with comp2"):
         assert_mentions(drawn(1), "often swap")
     assert "often swap" not in str(drawn(0.4))
 

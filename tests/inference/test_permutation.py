@@ -117,6 +117,7 @@ def test_two_blocks_one_block_and_nothing_left():
 
 
 @pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.filterwarnings("ignore:Neighbouring rows are alike")
 def test_a_note_on_units_that_mode_b_ignores_and_the_test_does_not(chickenk, scale):
     test = rcpca.permutation_test(rcpca.fit("super ~ . | method=gcca", chickenk, scale=scale), 19)
     assert ("with scale=true" in " ".join(test.summary().notes)) != scale

@@ -26,6 +26,7 @@ OPTIONS = {
     "sparsity": "sparsity=0.8",
     "tau=auto or ledoit_wolf": "tau=auto",
     **{name: f"{name}={name}" for name in ("groups", "adjust", "row_weights")},
+    "subject": "subject=groups",
 }
 FIRST_TERMS = {
     support.SPARSE: "S(X1, keep=2)",

@@ -118,7 +118,7 @@ def numbered_groups(column: pd.Series, known: list[object]) -> tuple[Positions, 
     by_text = {str(label): label for label in known}  # a file cannot say whether 7 is a name
     seen = set(known)
     found = [v if v in seen else by_text.get(str(v), v) for v in found]
-    return _numbered(found, grouped.cat.codes.to_numpy(np.intp), known)
+    return _numbered(found, np.asarray(grouped.cat.codes, np.intp), known)
 
 
 def _numbered(

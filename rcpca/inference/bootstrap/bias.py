@@ -62,7 +62,7 @@ def about_swaps(record: FitRecord, places: Array) -> list[str]:
         swaps = places[h, h + 1 :].sum()
         if swaps > _SWAPPED * draws and swaps >= _FEWEST_SWAPS:
             rival = h + 1 + int(places[h, h + 1 :].argmax())
-            pairs.append(f"{names[h]} and {names[rival]} ({swaps / draws:.0%})")
+            pairs.append(f"{names[h]} with {names[rival]} ({swaps / draws:.0%})")
     if not pairs:
         return []
     more = [count(len(pairs) - 3, "more pair")] if len(pairs) > 3 else []

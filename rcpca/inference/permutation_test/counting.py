@@ -19,6 +19,9 @@ ALPHA = 0.05
 # Counting stops here, unless the fit has more components.
 MOST_DIMENSIONS = 20
 
+# Two sets of dimensions are the same if no cosine between their spans is below this.
+_SAME_SPAN = 0.95
+
 # Draws are made together, up to this many and up to this many cells of drawn blocks.
 _BATCH = 25
 _BATCH_CELLS = 4_000_000
@@ -140,4 +143,7 @@ def _without_deflation(first: Dimension, count: Count, ncomp: int, most: int) ->
     if len(shared) > len(count.shared):
         return Count(tests, shared, count.among_few_rows, True)
     # What deflation leaves of such a factor can still be counted, but no longer points to it.
-    return count._replace(shared=shared) if pvalues_of(values[-1], drawn) <= ALPHA else count
+    is_apart = np.linalg.svd(shared @ count.shared.T, compute_uv=False).min() < _SAME_SPAN
+    if is_apart and pvalues_of(values[-1], drawn) <= ALPHA:
+        return count._replace(shared=shared)
+    return count
