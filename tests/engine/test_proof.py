@@ -110,6 +110,23 @@ def test_the_pieces_are_those_of_the_deflated_problem(spec, n, widths, starts_of
     assert np.all((tops <= pieces.sharp_bounds()) & (pieces.sharp_bounds() < tops * 1.002))
 
 
+@pytest.mark.parametrize("m", [3, 4])
+@pytest.mark.parametrize("widths", [(4,) * 12, (1, 2, 6, 3, 5, 1, 4, 4, 7)])
+def test_the_blocks_first_axes_give_a_margin_between_the_others(widths, m, starts_of, monkeypatch):
+    seen, margins = [], proof._margins
+    monkeypatch.setattr(proof, "_margins", lambda *a: seen.append(a) or margins(*a))
+    for seed in range(4):
+        star = starts_of("super ~ . | tau_super=0", simulate(40, widths, seed), m=m).star
+        pieces = seen[-1][0]
+        axes, rests = pieces.split()
+        z = pieces.joined(np.ones(len(widths)), np.empty((40, 0)))
+        for rows, axis, rest in zip(star.rows, axes.T, rests, strict=True):
+            room = np.outer(axis, axis) + rest * np.eye(40) - z[:, rows] @ z[:, rows].T
+            assert np.linalg.eigvalsh(room)[0] == pytest.approx(0, abs=1e-9)
+        _, each_alone, by_axes, whole, *_ = margins(*seen[-1])
+        assert each_alone < by_axes < whole
+
+
 def test_an_estimate_that_missed_the_top_eigenvalue_is_not_believed():
     gram = np.diag([5.0, *np.linspace(1, 0.1, 199)])
     assert spectra.bound_of(gram, estimate=1.0) >= 5

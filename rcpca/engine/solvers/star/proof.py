@@ -42,6 +42,9 @@ _LEAST_MARGIN = 1e-6
 # block in units some 1e30 times the others', which deflation has used up.
 _LEAST_SQUARE = 1e-60
 
+# With fewer narrow blocks, the whole of H is as quick to bound as a part.
+_MANY_BLOCKS = 8
+
 
 def applies(m: float) -> bool:
     """Whether the test holds for this power."""
@@ -75,6 +78,10 @@ def _margins(pieces: Pieces, k: float, q: Array, psi: float, g: Array) -> Iterat
         r = find()
         weights = q ** (k - 2) * ((2 - k) * q + (k - 1) * r)
         yield psi - float(weights @ r) - of_bent
+    if pieces.are_narrow and len(q) >= _MANY_BLOCKS:
+        # The blocks' first axes point different ways, so those alone are worth taking together.
+        axes, rests = pieces.split()
+        yield psi - weights @ rests - bound_of_product(np.hstack([axes * np.sqrt(weights), bent]))
     if not pieces.can_be_joined:
         return
     whole = pieces.joined(weights, bent)

@@ -6,11 +6,24 @@ from functools import cached_property
 
 import numpy as np
 
-from rcpca._linalg import DENSE_ORDER, ROUNDING, Array, as_stack, lanczos, short_gram, slices
+from rcpca._linalg import (
+    DENSE_ORDER,
+    ROUNDING,
+    Array,
+    as_stack,
+    lanczos,
+    ratio,
+    short_gram,
+    slices,
+    top_eigenpairs,
+)
 from rcpca.engine.implicit import Matrix, explicit, gram_above, too_large
 
 # A bound takes a dense matrix of this order at most: 130 MB, and a second or two.
 MOST_ORDER = 4000
+
+# Up to this width, a piece's first eigenvector costs no more than its eigenvalues.
+_NARROW = 64
 
 # Lanczos stops at this residual. Its estimate is raised by this share, and put to the test.
 _ROUGH, _SLACK = 3e-3, 1e-3
@@ -79,10 +92,24 @@ class Pieces:
 
     def sharp_bounds(self) -> Array:
         """Bound the same to three digits or more."""
-        grams = self._grams
-        if isinstance(grams, np.ndarray) and grams.shape[1] <= DENSE_ORDER:
-            return np.asarray(np.linalg.eigvalsh(grams)[:, -1] + ROUNDING * grams.trace(0, 1, 2))
-        return np.array([bound_of(gram) for gram in grams])
+        if self.are_narrow:
+            return np.array([first for first, _, _ in self._leading])
+        return np.array([bound_of(gram) for gram in self._grams])
+
+    @cached_property
+    def are_narrow(self) -> bool:
+        """Whether all are arrays with few columns, and more rows, so that `split` is quick."""
+        pieces = self.parts.swapaxes(1, 2) if isinstance(self.parts, np.ndarray) else self.parts
+        return all(isinstance(z, np.ndarray) and z.shape[1] <= min(len(z), _NARROW) for z in pieces)
+
+    def split(self) -> tuple[Array, Array]:
+        """Return a column e_b and a number s_b for each piece, with Z_b Z_b' <= e_b e_b' + s_b I.
+
+        s_b is the second eigenvalue, and e_b has what the first one exceeds that by.
+        """
+        firsts, seconds, vectors = zip(*self._leading, strict=True)
+        shares = 1 - ratio(np.array(seconds), np.array(firsts))
+        return self.times(np.concatenate(vectors)) * np.sqrt(shares), np.array(seconds)
 
     @property
     def can_be_joined(self) -> bool:
@@ -103,6 +130,17 @@ class Pieces:
         np.multiply(self.parts, roots[:, None, None], out=z[:width].reshape(self.parts.shape))
         z[width:] = more.T
         return z.T
+
+    @cached_property
+    def _leading(self) -> list[tuple[float, float, Array]]:
+        """Bounds on the first two eigenvalues of each Z_b'Z_b, and its first eigenvector."""
+        found = []
+        for gram in self._grams:
+            values, vectors = top_eigenpairs(gram, 2)
+            first, second = values[0], max(values[1:].sum(), 0.0)
+            rounding = ROUNDING * len(gram) * first
+            found.append((first + rounding, second + rounding, vectors[:, 0]))
+        return found
 
     @cached_property
     def _grams(self) -> Array | list[Array]:
