@@ -20,7 +20,7 @@ from rcpca.data.context import Context, renumbered, shares_of
 from rcpca.data.encode.tables import encode
 from rcpca.data.rows import Rows
 from rcpca.data.select.by_spec import apart_from, check_names, select
-from rcpca.engine import Refit, RefitError, Refitter, Settings
+from rcpca.engine import RefitError, Refitter, Settings
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.fitting import reading_spec
 from rcpca.inference.resampling import running
@@ -174,15 +174,18 @@ class CrossValidation:
         new, places = self.score.prepare(held_out, sample), sample.pipeline.column_places
         settings = [settings_for(model, self.widths, data.x, places) for model in models]
         # Candidates that differ only in ncomp share the refit that has the most components.
+        alike: dict[Settings, list[int]] = {}
+        for k, each in enumerate(settings):
+            alike.setdefault(replace(each, ncomp=0), []).append(k)
         outcomes: dict[int, Array | str] = {}
-        refits: dict[Settings, Refit] = {}
-        for k in sorted(range(len(settings)), key=lambda k: -settings[k].ncomp):
-            try:
-                if (key := replace(settings[k], ncomp=0)) not in refits:
-                    refits[key] = refitter.fit(settings[k], fewer_will_do=True)
-                outcomes[k] = self.score.outcome(sample, refits[key], settings[k], new)
-            except RefitError as error:
-                outcomes[k] = str(error)
+        for candidates in alike.values():
+            refit = None
+            for k in sorted(candidates, key=lambda k: -settings[k].ncomp):
+                try:
+                    refit = refit or refitter.fit(settings[k], fewer_will_do=True)
+                    outcomes[k] = self.score.outcome(sample, refit, settings[k], new)
+                except RefitError as error:
+                    outcomes[k] = str(error)
         return [outcomes[k] for k in range(len(settings))]
 
     def tuning(
