@@ -94,10 +94,8 @@ class Regression:
         """Return the regression on the blocks at the positions `given`."""
         ncomp = yields[0].shape[1]
         columns = np.concatenate([np.arange(b * ncomp, (b + 1) * ncomp) for b in given])
-        mix = np.tile(np.eye(ncomp), (len(given), 1))
-        if _is_by_block(deflation):
-            mix = np.eye(len(columns))
-        mix = mix @ _whitener(mix.T @ known.among[np.ix_(columns, columns)] @ mix)
+        mix = np.eye(len(columns)) if _is_by_block(deflation) else np.eye(ncomp)[columns % ncomp]
+        mix = mix @ _whitener(mix.T @ known.among[columns[:, None], columns] @ mix)
         parts = zip(given, slices([ncomp] * len(given)), strict=True)
         maps = [yields[b] @ mix[rows] for b, rows in parts]
         return cls(mix, maps, known.variables[:, columns] @ mix, known.consensus[:, columns] @ mix)

@@ -132,7 +132,8 @@ def _earlier(scores: Array, targets: Array) -> Array:
     Either may be a stack of matrices, one for each block.
     """
     squares = np.add.reduce(scores * scores, axis=-2)
-    return np.triu(ratio(scores.swapaxes(-1, -2) @ targets, squares[..., None]), 1)
+    slopes, order = scores.swapaxes(-1, -2) @ targets, np.arange(scores.shape[-1])
+    return np.where(order[:, None] < order, ratio(slopes, squares[..., None]), 0.0)
 
 
 def _unmixing(scores: Array, undeflated: Array) -> Array:

@@ -1,5 +1,6 @@
 """How a block weighs its neighbours' components: by a criterion's power m, or by a scheme."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -20,7 +21,7 @@ class Rule(ABC):
 
     @property
     def has_criterion(self) -> bool:
-        return not np.isnan(self.m)
+        return not math.isnan(self.m)
 
     def pull(self, design: Design, scores: Array, block: int) -> tuple[Array, Array]:
         """Return the vector z that a block is to answer, and the multiple of each neighbour in it.
@@ -138,6 +139,8 @@ def relative_powers(values: Array, exponent: float) -> Array:
 
 def criterion_roots(covariances: Array, m: float) -> Array:
     """Return Psi^(1/m) for each column: it orders solutions as Psi does, and cannot overflow."""
+    if m == 2:  # the same in one call, of which a refit makes many
+        return np.asarray(np.hypot.reduce(covariances))
     largest = np.maximum.reduce(covariances)
     roots: Array = largest * np.add.reduce((covariances / (largest + 1e-300)) ** m) ** (1 / m)
     return roots

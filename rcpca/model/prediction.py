@@ -87,7 +87,7 @@ class Target:
 
     @classmethod
     def of(cls, pipeline: Pipeline, block: int, with_spreads: bool = True) -> "Target":
-        return cls(pipeline.of_blocks([block]).for_targets(with_spreads))
+        return cls(pipeline.of_target(block, with_spreads))
 
     @property
     def encoding(self) -> Encoding:

@@ -89,7 +89,10 @@ class Sample:
         offsets: list[Offsets] = [{}] * blocks
         if self.prepared.context.adjusts:
             offsets[block] = Target.of(self.pipeline, block).among_offsets(self.prepared)
-        return Predictor(fitted, fitted.covariances(self.data.x, self.targets), offsets)
+        targets = self.data.x.dense() if self.targets is None else self.targets
+        # No variable after the block's own is predicted, and a response's are the first.
+        targets = targets[:, : self.pipeline.varying_places[block].stop]
+        return Predictor(fitted, fitted.covariances(self.data.x, targets), offsets)
 
     def prepare(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
         """Return some blocks of other rows, prepared so that nothing can see the rest."""

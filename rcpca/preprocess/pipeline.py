@@ -148,6 +148,16 @@ class Pipeline:
         steps = [step.for_targets(with_spreads) for step in self.steps if not step.stand_ins]
         return replace(self, steps=steps)
 
+    def of_target(self, block: int, with_spreads: bool) -> "Pipeline":
+        """Return the same of one block. All the candidates of a fold ask for it, so it is kept."""
+        if (key := (block, with_spreads)) not in self._of_targets:
+            self._of_targets[key] = self.of_blocks([block]).for_targets(with_spreads)
+        return self._of_targets[key]
+
+    @cached_property
+    def _of_targets(self) -> dict[tuple[int, bool], "Pipeline"]:
+        return {}
+
     def targets(self, training: Blocks) -> Array | None:
         """Return those targets with any weights worked in; None if they are just the columns."""
         pipeline = self.for_targets()

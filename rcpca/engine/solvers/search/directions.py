@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import DENSE_ORDER, Array, norm, row_lengths
+from rcpca._linalg import DENSE_ORDER, Array, norm
 from rcpca.engine.blocks import Answer
 from rcpca.engine.deflated import DeflatedBlocks
 from rcpca.engine.rules import criterion_roots
@@ -77,15 +77,16 @@ def highest_peak(deflated: DeflatedBlocks) -> Peak | None:
     while True:
         centres = (centres[:, None] + half * steps[faces]).reshape(-1, d)
         faces, half = faces.repeat(steps.shape[1]), half / _PARTS[d]
-        lengths, radius = row_lengths(centres), half * math.sqrt(d - 1)
-        values = f(centres) / lengths
-        bounds = values / np.sqrt(1 - (radius / lengths) ** 2)  # sin r is at most radius / length
+        squares, radius = np.add.reduce(centres * centres, axis=1), half * math.sqrt(d - 1)
+        at_centres = f(centres)
+        values = at_centres / np.sqrt(squares)
+        bounds = at_centres / np.sqrt(squares - radius**2)  # sin r is at most radius / length
         best = max(best, values.max())
         in_doubt = bounds >= best * (1 - 1e-14)  # less its rounding
         if radius <= _FINEST or np.count_nonzero(in_doubt) > _MOST_CELLS:
             break
         centres, faces = centres[in_doubt], faces[in_doubt]
-    directions = centres / lengths[:, None]
+    directions = centres / np.sqrt(squares)[:, None]
     v = directions[values.argmax()]
     tied = radius <= _FINEST and np.abs(directions[in_doubt] @ v).min() < 1 - 1e-6
     return Peak(response.at(response.axes @ v), radius, float(bounds.max()) * f.unit, bool(tied))
