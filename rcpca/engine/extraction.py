@@ -161,7 +161,9 @@ def extract(reduced: Reduced, first: DeflatedBlocks, see: Callable[[Found], None
             raise ResponseUsedUpError(len(components))
         raise TooManyComponentsError(len(components))
 
-    for deflated, component in in_turn(first, repeat(find, min(settings.ncomp, limit + 1))):
+    # In the turn after the limit `find` raises its error. A huge ncomp would overflow `repeat`.
+    turns = min(settings.ncomp, limit + 1)
+    for deflated, component in in_turn(first, repeat(find, turns)):
         if len(kept) < max(room, 1):
             kept.append(deflated)
         components.append(component)

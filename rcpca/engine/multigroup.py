@@ -73,7 +73,7 @@ def _component(groups: Sequence[Group], settings: Settings) -> GroupComponent:
     as_blocks = replace(settings, kinds=kinds, design=design, tau_super=0.0, ncomp=1)
     found: list[Found] = []
     extraction = extract(reduced, DeflatedBlocks.first(reduced, as_blocks), found.append)
-    answers, search = found[0].component.blocks, found[0].search()
+    answers, search = found[0].component.blocks, found[0].report()
 
     loadings = np.array([answer.score for answer in answers]) * unit
     lead = loadings[-1] if settings.design.has_superblock else found[0].component.consensus.score

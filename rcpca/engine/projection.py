@@ -26,10 +26,10 @@ class PerBlock:
         """Return scores as one array of blocks x rows x components, with the consensus last."""
         return np.array([each.T for each in (*self.blocks, self.consensus)]).swapaxes(1, 2)
 
-    def signed(self, signs: Array) -> "PerBlock":
-        """Return the arrays with each component multiplied by its sign."""
+    def times(self, factors: Array | float) -> "PerBlock":
+        """Return the arrays with each component multiplied by its factor, and no negative zero."""
         return PerBlock(
-            [block * signs + 0.0 for block in self.blocks], self.consensus * signs + 0.0
+            [block * factors + 0.0 for block in self.blocks], self.consensus * factors + 0.0
         )
 
 
@@ -91,7 +91,7 @@ class Projection:
     def signed(self, signs: Array) -> "Projection":
         """Return the map with each component multiplied by its sign."""
         flips = np.outer(signs, signs)
-        return Projection(self.direct.signed(signs), list(np.array(self.carried) * flips))
+        return Projection(self.direct.times(signs), list(np.array(self.carried) * flips))
 
 
 def undeflate(

@@ -66,7 +66,7 @@ def solve(data: Data, settings: Settings) -> Solved:
     reduced = reduce(data, settings)
     take = extract_at_once if settings.is_simultaneous else extract
     first = DeflatedBlocks.first(reduced, settings)
-    extraction = take(reduced, first, lambda found: searches.append(found.search()))
+    extraction = take(reduced, first, lambda found: searches.append(found.report()))
     weights, projection = extraction.carry_back()
     scores, loadings = scores_and_loadings(data, reduced, projection)
     signs = measures.signs(loadings.consensus)
@@ -83,8 +83,8 @@ def solve(data: Data, settings: Settings) -> Solved:
     )
     covariances, correlations = extraction.with_the_consensus()
     solution = Solution(
-        weights=weights.signed(signs),
-        loadings=loadings.signed(signs),
+        weights=weights.times(signs),
+        loadings=loadings.times(signs),
         covariances=covariances,
         correlations=correlations,
         contributions=extraction.contributions(),
@@ -101,7 +101,7 @@ def solve(data: Data, settings: Settings) -> Solved:
     return Solved(
         solution,
         projection.signed(signs),
-        scores.signed(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
+        scores.times(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
         ReducedBlocks(reduced.n, factors, blocks, extraction.scores.consensus),
         reduced.rows,
     )
@@ -120,4 +120,4 @@ def scores_and_loadings(
         x, root = InMemory(reduced.rows), 1.0
     scores = projection.scores(x, data.blocks)
     loadings = measures.loadings(x, data.blocks, data.spreads * root, scores)
-    return scores.signed(np.array(1 / root)), loadings
+    return scores.times(1 / root), loadings

@@ -28,6 +28,6 @@ def by_variable(
     scores = projection.scores(training.weighted("fit"), pipeline.column_places)
     found, y = loadings_of(pipeline, training, scores), scores.consensus
     flips = signs(found.consensus if pipeline.n_varying else y / np.abs(y).max(axis=0))
-    weights = pipeline.by_variable(solution.weights).signed(flips)
-    solution = replace(solution, weights=weights, loadings=found.signed(flips))
+    weights = pipeline.by_variable(solution.weights).times(flips)
+    solution = replace(solution, weights=weights, loadings=found.times(flips))
     return solution, projection.signed(flips)

@@ -1,7 +1,8 @@
 """This checkout's times over another's, in one run: python -m tests.benchmarks.against FOLDER
 
 Each runs in a process of its own, and the two take turns at each piece of work, so that they meet
-the same state of the machine. The times are medians, and the ratio is the median over the turns.
+the same state of the machine. The times are medians of CPU time, and the ratio is the median over
+the turns. Name some of the SHAPES after the folder to time only those.
 """
 
 import os
@@ -18,6 +19,7 @@ HERE = Path(__file__).resolve()
 QUICK = "--quick" in sys.argv
 SECONDS_EACH, LEAST_TURNS = (0, 1) if QUICK else (2, 9)
 
+SHAPES = ("small", "wide", "tall", "square", "many", "tumours")
 MODELS = {
     "cpca": "super ~ .",
     "hpca": "super ~ . | method=hpca",
@@ -30,11 +32,16 @@ MODELS = {
 
 def work():
     """Yield each piece of work, with its name."""
-    from workloads import OPTIONS, make
+    from workloads import OPTIONS, SIGNATURE, make, tumours
 
     import rcpca
 
-    for shape in ("small", "wide", "tall", "square", "many"):
+    shapes = [shape for shape in SHAPES if shape in sys.argv] or SHAPES
+    if "tumours" in shapes:
+        data = tumours()
+        result = rcpca.fit(SIGNATURE, data, keep=2 if QUICK else 10)
+        yield "stability, tumours", partial(rcpca.stability, result, 2 if QUICK else 100)
+    for shape in (shape for shape in shapes if shape != "tumours"):
         blocks = make(shape)
         for name, spec in MODELS.items():
             if (shape, name) != ("wide", "Mode B"):
@@ -58,9 +65,9 @@ def serve():
         function()
         print(name, flush=True)
         while input():
-            start = time.perf_counter()
+            start = time.process_time()
             function()
-            print(time.perf_counter() - start, flush=True)
+            print(time.process_time() - start, flush=True)
 
 
 def worker(folder):

@@ -10,19 +10,20 @@ import rcpca
 from tests.benchmarks.workloads import (
     OPTIONS,
     QUICK,
+    SIGNATURE,
     floor_call,
     in_turns,
     make,
     row,
     run_parts,
     seconds,
+    tumours,
 )
 
 BOUNDS = [0.5, 0.5, 0.5] if QUICK else [0.05, 0.1, 0.2]
 ALL_PAIRS = "S(X1, sparsity={}) ~~ S(X2, sparsity={}) + S(X3, sparsity={}); X2 ~~ X3".format(
     *BOUNDS
 )
-CANDIDATES = [0.8, 0.9] if QUICK else [0.1, 0.2, 0.3, 0.5, 0.7]
 
 
 def standard(x):
@@ -59,27 +60,36 @@ def wide():
 
 
 def classes():
-    blocks = make("tumours")
-    classes = pd.qcut(blocks["X1"][:, :20].mean(axis=1), [0, 0.3, 0.5, 1], list("abc"))
-    data, spec = {"y": pd.Series(classes), **blocks}, "y ~ S(.) | ncomp=2, scale=true"
-    result, draws = (
-        rcpca.fit(spec, data, sparsity=CANDIDATES[len(CANDIDATES) // 2]),
-        2 if QUICK else 100,
-    )
+    data = tumours()
+    y, *blocks = data.values()
+    keep = {name: [2] if QUICK else [5, 10, 20] for name in list(data)[1:]}
+    candidates = np.prod([len(values) for values in keep.values()])
+    result = rcpca.fit(SIGNATURE, data, keep=2 if QUICK else 10)
     work = {
-        "rcpca.tune, 5 candidates x 5 folds": partial(rcpca.tune, spec, data, sparsity=CANDIDATES),
-        "rcpca.stability, 100 refits": partial(rcpca.stability, result, draws),
+        "`tune`, 27 combinations of `keep` x 5 folds": partial(
+            rcpca.tune, SIGNATURE, data, keep=keep
+        ),
+        "`stability`, 100 refits": partial(rcpca.stability, result, 2 if QUICK else 100),
     }
     if importlib.util.find_spec("sklearn"):
         from sklearn.cross_decomposition import PLSRegression
-        from sklearn.model_selection import GridSearchCV
+        from sklearn.model_selection import StratifiedKFold
 
-        search = GridSearchCV(PLSRegression(), {"n_components": [1, 2, 3, 4, 5]})
-        x, y = np.hstack(list(blocks.values())), pd.get_dummies(classes).to_numpy(float)
-        work["scikit-learn PLSRegression, 5 x 5, not sparse"] = partial(search.fit, x, y)
-    row("Three classes from 150 x (200, 184, 142)", "Seconds")
-    for name, time in zip(work, in_turns(list(work.values()), 4), strict=True):
-        row(name, f"{time:.2f}")
+        x, indicators = np.hstack(blocks), pd.get_dummies(y).to_numpy(float)
+        folds = [(x[a], indicators[a], x[b]) for a, b in StratifiedKFold(5).split(x, y)]
+
+        def peer(predicts):
+            for training, response, held_out in folds * candidates:
+                model = PLSRegression(2).fit(training, response)
+                if predicts:
+                    model.predict(held_out)
+
+        work["scikit-learn's `PLSRegression`, not sparse: 135 fits"] = partial(peer, False)
+        work["The same with their predictions"] = partial(peer, True)
+    row("Three classes from 150 x (200, 184, 142), two components", "Seconds", "`tune` over it")
+    times = in_turns(list(work.values()), 20)
+    for name, time in zip(work, times, strict=True):
+        row(name, f"{time:.2f}", f"{times[0] / time:.1f}")
 
 
 if __name__ == "__main__":

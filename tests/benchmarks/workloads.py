@@ -4,6 +4,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 
 QUICK = "--quick" in sys.argv  # a run on tiny data, which only shows that the benchmark works
 
@@ -19,6 +20,7 @@ if QUICK:
     SHAPES = {name: (30, [3, 4, 5]) for name in SHAPES} | {"wide": (12, [30, 20, 14])}
 
 STRENGTHS = np.array([1.0, 0.8, 0.6, 0.5, 0.4])
+SIGNATURE = "y ~ S(.) | ncomp=2, scale=true"
 OPTIONS = {"ncomp": 3, "scale": True, "block_scale": "inertia"}
 
 
@@ -32,6 +34,20 @@ def make(name, rows=1, columns=1):
         block += rng.normal(size=block.shape)
         blocks[f"X{len(blocks) + 1}"] = block
     return blocks
+
+
+def tumours():
+    """Three classes and three blocks; or those of a CSV file that the command line names.
+
+    That has the columns `subtype` and BLOCK_variable, and its rows with gaps are left out.
+    """
+    if files := [word for word in sys.argv if word.endswith(".csv")]:
+        table = pd.read_csv(files[0], index_col=0).dropna()
+        names = dict.fromkeys(column.split("_")[0] for column in table if "_" in column)
+        return {"y": table["subtype"]} | {name: table.filter(regex=f"^{name}_") for name in names}
+    blocks = make("tumours")
+    classes = pd.qcut(blocks["X1"][:, :20].mean(axis=1), [0, 0.3, 0.5, 1], list("abc"))
+    return {"y": pd.Series(classes), **blocks}
 
 
 def seconds(function, repeats=7):

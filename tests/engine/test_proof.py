@@ -113,8 +113,8 @@ def test_the_pieces_are_those_of_the_deflated_problem(spec, n, widths, starts_of
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("widths", [(4,) * 12, (1, 2, 6, 3, 5, 1, 4, 4, 7)])
 def test_the_blocks_first_axes_give_a_margin_between_the_others(widths, m, starts_of, monkeypatch):
-    seen, margins = [], proof._margins
-    monkeypatch.setattr(proof, "_margins", lambda *a: seen.append(a) or margins(*a))
+    seen, margins = [], proof.margins
+    monkeypatch.setattr(proof, "margins", lambda *a: seen.append(a) or margins(*a))
     for seed in range(4):
         star = starts_of("super ~ . | tau_super=0", simulate(40, widths, seed), m=m).star
         pieces = seen[-1][0]

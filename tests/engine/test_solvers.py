@@ -54,7 +54,7 @@ def problems(draw):
 @given(problems())
 def test_the_fast_solver_does_at_least_as_well_as_the_plain_one(deflated):
     quick, slow = star_solver.solve(deflated), plain.solve(deflated)
-    ours, theirs = quick.search(), slow.search()
+    ours, theirs = quick.report(), slow.report()
     assert ours.history[-1] >= theirs.history[-1] * (1 - 1e-9)
     # Each one's bound holds for the other's solution too.
     assert ours.history[-1] <= theirs.history[-1] * (1 + theirs.excess) * (1 + 1e-8)
@@ -72,7 +72,7 @@ def test_the_fast_solver_does_at_least_as_well_as_the_plain_one(deflated):
 @given(problems().filter(lambda deflated: deflated.settings.rule.m <= 2))
 def test_without_acceleration_the_two_take_the_same_steps(deflated):
     deflated = replace(deflated, settings=replace(deflated.settings, plain=True))
-    ours, theirs = (solver(deflated).search() for solver in (star_solver.solve, plain.solve))
+    ours, theirs = (solver(deflated).report() for solver in (star_solver.solve, plain.solve))
     if ours.starts == 1:
         np.testing.assert_allclose(ours.history[:20], theirs.history[:20], rtol=1e-10)
     else:  # the bound sent the fast one to further starts

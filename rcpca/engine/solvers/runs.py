@@ -44,11 +44,11 @@ class Search:
 
 
 class Found(NamedTuple):
-    """A solver's component. `search` is worked out on request, since a refit has no use for it."""
+    """A solver's component. Its `report` is worked out on request: a refit has no use for it."""
 
     component: Component
     converged: bool
-    search: Callable[[], Search]
+    report: Callable[[], Search]
 
 
 @dataclass(frozen=True, kw_only=True)

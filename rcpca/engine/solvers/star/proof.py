@@ -61,13 +61,13 @@ def bound(star: Star, m: float, v: Array) -> float:
         return np.inf
     psi = float(np.sum(q**k))
     slope = k * (norm(star.backward(star.repeat(q ** (k - 1)) * u) - psi * v) + ROUNDING * psi)
-    for margin in _margins(pieces, k, q, psi, pieces.times(u)):
+    for margin in margins(pieces, k, q, psi, pieces.times(u)):
         if margin > _LEAST_MARGIN * psi:
             return float((psi + slope * min(1, slope / margin)) ** (1 / m))
     return np.inf
 
 
-def _margins(pieces: Pieces, k: float, q: Array, psi: float, g: Array) -> Iterator[float]:
+def margins(pieces: Pieces, k: float, q: Array, psi: float, g: Array) -> Iterator[float]:
     """Yield lower bounds on the margin d, the cheapest first. S_b is Z_b Z_b' for piece Z_b."""
     bent = 2 * g * np.sqrt((k - 1) * q ** (k - 2))
     of_bent = bound_of_product(bent)
@@ -81,7 +81,8 @@ def _margins(pieces: Pieces, k: float, q: Array, psi: float, g: Array) -> Iterat
     if pieces.are_narrow and len(q) >= _MANY_BLOCKS:
         # The blocks' first axes point different ways, so those alone are worth taking together.
         axes, rests = pieces.split()
-        yield psi - weights @ rests - bound_of_product(np.hstack([axes * np.sqrt(weights), bent]))
+        together = np.hstack([axes * np.sqrt(weights), bent])
+        yield psi - float(weights @ rests) - bound_of_product(together)
     if not pieces.can_be_joined:
         return
     whole = pieces.joined(weights, bent)
