@@ -3,9 +3,15 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from rcpca._text import shared_start, shorten, width
+from rcpca._text import printable, shared_start, shorten, text_of, width
 
 _CUT = "..."
+
+
+def short_names(labels: Iterable[object], limit: int, peers: Iterable[object] = ()) -> list[str]:
+    """Return labels for a plot or a sentence: distinct from each other and from any `peers`."""
+    texts = [printable(text_of(label)) for label in labels]
+    return shorten_apart(texts, limit, (printable(text_of(peer)) for peer in peers), by_ranks=True)
 
 
 def shorten_apart(

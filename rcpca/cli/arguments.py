@@ -27,6 +27,7 @@ _SHORTEST = {
     "--no-id": "--n",
     "--rows": "--ro",
     "--sep": "--se",
+    "--values": "--val",
 }
 
 
@@ -138,6 +139,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         command.register("action", None, _Once)
     _add_by(commands["inspect"])
     _add_fitting(commands["fit"])
+    commands["fit"].add_argument(
+        "--validate", action="store_true", help="score a response on held-out rows, in five folds"
+    )
     for name in ("tune", "validate"):
         _add_fitting(commands[name])
         _add_tuning(commands[name])

@@ -28,6 +28,7 @@ from rcpca.inference.permutation_test import permutation_test
 from rcpca.inference.rotate import rotate
 from rcpca.inference.tune import tune
 from rcpca.inference.tune.result import Tuning
+from rcpca.inference.validate import validate
 from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import Model
@@ -36,9 +37,15 @@ from rcpca.storing import save
 
 
 def run_fit(arguments: argparse.Namespace) -> str:
-    """Return the summaries of the fit and its analyses."""
+    """Return the summary of any validation, and those of the fit and its analyses."""
+    validation = None
     with checked_data(arguments) as (data, by):
-        return "\n\n".join(map(str, study_of(arguments, arguments.spec, data, by).summaries()))
+        if arguments.validate:
+            validation = validate(arguments.spec, data, seed=arguments.seed or 0)
+        summaries = study_of(arguments, arguments.spec, data, by, None, validation).summaries()
+    if validation is not None:
+        summaries.insert(0, summaries.pop())
+    return "\n\n".join(map(str, summaries))
 
 
 def run_tune(arguments: argparse.Namespace) -> str:
@@ -105,9 +112,15 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         if n is not None:
             whole(flag, n, least)
     draws_nothing = arguments.permutations is None and arguments.bootstrap is None
-    if arguments.seed is not None and draws_nothing and arguments.command == "fit":
+    if (
+        arguments.seed is not None
+        and draws_nothing
+        and arguments.command == "fit"
+        and not arguments.validate
+    ):
         raise SpecError(
-            "--seed is for --permutations and --bootstrap. The fit's own is the option seed."
+            "--seed is for --permutations and --bootstrap, and the folds of --validate. The fit's "
+            "own is the option seed."
         )
     targets = [check_target(out) for out in arguments.out]
     if arguments.save:

@@ -11,8 +11,7 @@ from rcpca._text import series, show
 from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
 from rcpca.errors import SpecError
-from rcpca.exporting.figures import multigroup_pictures, pictures
-from rcpca.exporting.findings import alike, findings, validated
+from rcpca.exporting.pages import page_of
 from rcpca.exporting.study import Study
 from rcpca.exporting.tables import multigroup_tables, tables_of, validation_tables
 from rcpca.inference.bootstrap.result import Bootstrap
@@ -21,7 +20,6 @@ from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
-from rcpca.report.page import Opening, page
 from rcpca.report.summary import Summary, document_of
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of
@@ -119,17 +117,7 @@ def _summaries(subject: Subject) -> list[Summary]:
 
 
 def _page(subject: Subject) -> bytes:
-    documents = list(map(document_of, _summaries(subject)))
-    if isinstance(subject, Validation):
-        opening = Opening([], [validated(subject)], None)
-        return page(opening, [(documents[0], [])], str(subject.model), _MAKER).encode()
-    if isinstance(subject, Multigroup):
-        drawn = [(documents[0], multigroup_pictures(subject))]
-        return page(Opening([], [alike(subject)], None), drawn, str(subject.model), _MAKER).encode()
-    overview, others = pictures(subject)
-    opening = Opening(record_of(subject.result).rows.warnings, list(findings(subject)), overview)
-    sections = list(zip(documents, others, strict=True))
-    return page(opening, sections, str(subject.result.model), _MAKER).encode()
+    return page_of(subject, _MAKER).encode()
 
 
 def _workbook(subject: Subject) -> bytes:

@@ -4,35 +4,53 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._text import count, listing, series, show, text_of
+from rcpca._linalg import Array, Mask
+from rcpca._text import count, listing, series, show
+from rcpca.exporting.signature import NAME_LENGTH, selection
 from rcpca.exporting.study import Study
 from rcpca.inference.describe import Description
 from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.rotate import Rotation, sharing_in_words
+from rcpca.inference.validate.result import Validation, doubts_about
 from rcpca.model.record import FitRecord
+from rcpca.model.signature import Signature, in_use, of_predictors
 from rcpca.report import fit_facts
 from rcpca.report.document import decimals, figure, percent, probability
 from rcpca.report.fit_tables import MAX_COMPONENTS, strongest
 from rcpca.result import record_of
+from rcpca.spec.model import transforms_of
 
-_NAMED = 3
+_NAMED, _LEVELS, _ROTATED = 3, 8, 8
 
 
 def findings(study: Study) -> Iterator[str]:
     """Yield what the components are, and then what each analysis says of them."""
     record = record_of(study.result)
-    yield f"The data has {fit_facts.size(record).removeprefix('n = ')}."
     if study.validation is not None:
         yield validated(study.validation)
-    for h in range(min(len(record.components), MAX_COMPONENTS)):
-        yield " ".join(_component(record, h))
-    if study.description is not None:
-        yield from _described(study.description)
+    elif record.model.response not in (None, *record.schema.matrices):
+        yield (
+            "No rows were held out, so this page cannot say how well new rows are predicted. For "
+            "that, add --validate to the command, or pass validation=rcpca.validate(spec, data)."
+        )
+    yield _data(record)
+    if set(record.settings.sparse_blocks) & set(record.fitted.predictors):
+        yield selection(record)
+    of_the_fit = [
+        " ".join(_component(record, h)) for h in range(len(record.components[:MAX_COMPONENTS]))
+    ]
+    described = [] if study.description is None else list(_described(study.description))
+    if study.rotation is None or record.model.response is not None:
+        yield from (*of_the_fit, *described)
+    else:
+        yield from _rotated(study.rotation)
+        yield from (f"Before the rotation, {sentence}" for sentence in described)
     if study.permutation is not None:
         yield _shared(study.permutation)
-    elif by_chance := [record.model.blocks[b] for b in record.explained_by_shape]:
+    elif study.validation is None and record.explained_by_shape:
+        by_chance = [record.model.blocks[b] for b in record.explained_by_shape]
         yield (
             f"With so many variables, {listing(by_chance)} could agree this well by chance. A "
             "permutation test would tell."
@@ -58,10 +76,11 @@ def validated(validation: Validation) -> str:
     name, number = "balanced accuracy", percent
     if "rmse" in validation.scores.index:
         name, number = "RMSE", figure
-    return (
+    sentence = (
         f"On held-out rows the {name} is {number(estimate)}, with a standard error of "
         f"{number(error)}. Guessing has {number(guessing)}."
     )
+    return " ".join([sentence, *doubts_about(validation)])
 
 
 def alike(multigroup: Multigroup) -> str:
@@ -74,8 +93,35 @@ def alike(multigroup: Multigroup) -> str:
     )
 
 
+def _data(record: FitRecord) -> str:
+    response, schema = record.model.response, record.schema
+    if response is None or schema.matrices:
+        return f"The data has {fit_facts.size(record).removeprefix('n = ')}."
+    variables = sum(schema.widths.values()) - schema.widths[response]
+    sentence = (
+        f"{show(response)} is predicted from {count(variables, 'variable')} of "
+        f"{listing(record.model.blocks[1:])}, in {count(len(record.rows), 'row')}"
+    )
+    if len(record.confusions) == 1 and len(sizes := record.confusions[0].sum(axis=1)) <= _LEVELS:
+        (levels,) = schema.encodings[response].categories.values()
+        parts = [f"{size:,.0f} of {show(level)}" for size, level in zip(sizes, levels, strict=True)]
+        sentence += f": {series(parts)}"
+    if calls := transforms_of(record.model).get(response):
+        sentence += f". It is predicted, and scored, after {series([c.name for c in calls])}"
+    return f"{sentence}."
+
+
+def _rotated(rotation: Rotation) -> Iterator[str]:
+    record = record_of(rotation.result)
+    loadings = rotation.loadings.to_numpy()[record.pipeline.varying]
+    for h, name in enumerate(rotation.active.columns[:_ROTATED]):
+        active = np.repeat(rotation.active[name].to_numpy(), record.pipeline.varying_widths)
+        sentences = _correlates(record, loadings[:, h], active)
+        yield " ".join([f"Rotated {name} is {sharing_in_words(rotation, name)}.", *sentences])
+
+
 def _component(record: FitRecord, h: int) -> Iterator[str]:
-    solution, names, pipeline = record.solution, record.model.blocks, record.pipeline
+    solution, names = record.solution, record.model.blocks
     whose = "the variance" if record.model.response is None else "the predictors' variance"
     yield f"{record.components[h]} explains {percent(solution.explained[-1, h])} of {whose}."
     if len(predictors := record.fitted.predictors) > 1:
@@ -89,11 +135,33 @@ def _component(record: FitRecord, h: int) -> Iterator[str]:
         else:
             yield f"It comes from {series(parts)}."
     loadings = solution.loadings.consensus[:, h]
-    ends, parts = [place.stop for place in pipeline.varying_places], []
-    for j in strongest(loadings, _NAMED):
-        b = int(np.searchsorted(ends, j, side="right"))
-        label = pipeline.varying_labels(b)[j - pipeline.varying_places[b].start]
-        parts.append(f"{text_of(label)} of {show(names[b])} ({decimals(loadings[j], 2)})")
+    if record.model.response is not None:
+        yield from _follows(record, loadings[record.pipeline.varying_places[0]])
+    yield from _correlates(record, loadings, in_use(record, [h]) & of_predictors(record))
+
+
+def _follows(record: FitRecord, loadings: Array) -> Iterator[str]:
+    """Yield how a component goes with the response, from its `loadings`."""
+    encoding, labels = (
+        record.schema.encodings[record.model.blocks[0]],
+        record.pipeline.varying_labels(0),
+    )
+    if encoding.is_categorical and len(encoding.columns) == 1 and len(labels) == encoding.width:
+        high, low = (encoding.categories[0][k] for k in (loadings.argmax(), loadings.argmin()))
+        yield f"It is high in {show(high)} and low in {show(low)}."
+    elif len(loadings):
+        (j,) = strongest(loadings, 1)
+        yield f"Its correlation with {show(labels[j])} is {decimals(loadings[j], 2)}."
+
+
+def _correlates(record: FitRecord, loadings: Array, among: Mask) -> Iterator[str]:
+    chosen = Signature(record, np.flatnonzero(among)[strongest(loadings[among], _NAMED)])
+    parts = [
+        f"{label} of {show(record.model.blocks[b])} ({decimals(loadings[j], 2)})"
+        for label, b, j in zip(
+            chosen.names(NAME_LENGTH), chosen.blocks, chosen.positions, strict=True
+        )
+    ]
     if parts:
         yield f"It correlates most with {series(parts)}."
 

@@ -9,6 +9,7 @@ from rcpca._text import text_of
 from rcpca.errors import DataError
 from rcpca.exporting.study import Study
 from rcpca.inference.multigroup.result import Multigroup
+from rcpca.inference.network import network
 from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import supports
@@ -136,6 +137,9 @@ def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
         weights = tables["weights"]
         in_sparse = weights.index.get_level_values(0).isin(sparse)
         tables["selected"] = weights[in_sparse & weights.to_numpy().any(axis=1)]
+    if sparse or record.model.response is not None:
+        with contextlib.suppress(DataError):  # it takes the data, and two blocks of variables
+            tables["network"] = network(result).set_index(["block", "variable"])
     # Excel keeps the name History for itself.
     history = {name: pd.Series(values) for name, values in result.history.items()}
     tables["criterion_history"] = pd.DataFrame(history).rename_axis("step")

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import share
-from rcpca._linalg import Array, Positions, ratio
+from rcpca._linalg import Array, Positions
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.engine import chunks
 from rcpca.errors import DataError, DataWarning, warn
-from rcpca.model.signature import Signature
+from rcpca.model.signature import Signature, correlations
 from rcpca.result import Result, record_of
 
-# Two rows always lie on a line. Among under ten, chance alone often gives a correlation of 0.7.
-_LEAST_ROWS, _FEW_ROWS = 3, 10
+# Among under ten rows, chance alone often gives a correlation of 0.7.
+_FEW_ROWS = 10
 
 
 class Pairs(NamedTuple):
@@ -60,16 +60,16 @@ def network(result: Result, cutoff: float = 0.7) -> pd.DataFrame:
     ['gene', 'lipid']
     """
     signature = Signature.of(record_of(result, "network"), with_response=True)
-    ends, correlations = pairs_in(signature, share("cutoff", cutoff), "network")
+    pairs = pairs_in(signature, share("cutoff", cutoff), "network")
     blocks = np.array(result.model.blocks, dtype=object)[signature.blocks]
-    labels, (ones, others) = signature.labels, ends.T
+    labels, (ones, others) = signature.labels, pairs.ends.T
     return pd.DataFrame(
         {
             "block": blocks[ones],
             "variable": labels[ones],
             "other_block": blocks[others],
             "other_variable": labels[others],
-            "correlation": correlations,
+            "correlation": pairs.correlations,
         }
     )
 
@@ -88,32 +88,16 @@ def pairs_in(signature: Signature, cutoff: float, function: str) -> Pairs:
     found = []
     for part in chunks(len(blocks), len(blocks)):
         later = int(np.searchsorted(blocks, blocks[part.start], side="right"))
-        correlations, rows = _correlations(x[:, part], x[:, later:], shares)
-        wanted = (np.abs(correlations) >= cutoff - 1e-12) & (blocks[part, None] < blocks[later:])
+        r, rows = correlations(x[:, part], x[:, later:], shares)
+        wanted = (np.abs(r) >= cutoff - 1e-12) & (blocks[part, None] < blocks[later:])
         ends = np.argwhere(wanted) + np.array([part.start, later])
-        found.append((ends, correlations[wanted], rows[wanted]))
-    ends, correlations, rows = map(np.concatenate, zip(*found, strict=True))
+        found.append((ends, r[wanted], rows[wanted]))
+    ends, r, rows = map(np.concatenate, zip(*found, strict=True))
     if few := int(np.sum(rows < min(_FEW_ROWS, len(x)))):
         warn(
             f"Gaps leave under {_FEW_ROWS} rows for {count(few, 'pair')} of the network, so chance "
             "may have joined them. Leave out variables that are nearly empty, with prevalent(...).",
             DataWarning,
         )
-    order = np.argsort(-np.abs(correlations).round(12), kind="stable")
-    return Pairs(ends[order], correlations[order])
-
-
-def _correlations(x: Array, y: Array, shares: Array) -> tuple[Array, Array]:
-    """Return those of standardised columns, and the rows that have both; NaN if it is undefined."""
-    has_x, has_y = 1.0 * ~np.isnan(x), 1.0 * ~np.isnan(y)
-    x, y = np.nan_to_num(x), np.nan_to_num(y)
-    masses = (has_x.T * shares) @ has_y
-
-    def mean(left: Array, right: Array) -> Array:
-        return ratio((left.T * shares) @ right, masses)
-
-    x_means, y_means, rows = mean(x, has_y), mean(has_x, y), has_x.T @ has_y
-    x_variances, y_variances = mean(x**2, has_y) - x_means**2, mean(has_x, y**2) - y_means**2
-    defined = (rows >= _LEAST_ROWS) & (np.minimum(x_variances, y_variances) > 1e-12)
-    spreads = np.sqrt(np.where(defined, x_variances * y_variances, np.nan))
-    return ((mean(x, y) - x_means * y_means) / spreads).clip(-1, 1), rows
+    order = np.argsort(-np.abs(r).round(12), kind="stable")
+    return Pairs(ends[order], r[order])

@@ -105,27 +105,11 @@ class Rotation(Analysis):
         """Return the report: which blocks share which component, and its strongest variables."""
         facts = {
             "Active": f"above {percent(self._threshold)} of a block's variance, which is 2/n",
-            **{str(name): self._in_words(name) for name in self.active.columns},
+            **{str(name): sharing_in_words(self, name) for name in self.active.columns},
         }
         tables = [self._explained(), self._variables()]
         peers = [self._record.model.blocks, self._record.schema.variable_index.get_level_values(1)]
         return self._summary("Rotated components", facts, tables, self._notes(), peers)
-
-    def _in_words(self, component: str) -> str:
-        active = self.active[component]
-        inside = [text_of(name) for name in active.index[active]]
-        outside = [text_of(name) for name in active.index[~active]]
-        if not inside:
-            return "in no block above chance"
-        if len(inside) == 1:
-            return f"in {inside[0]} alone"
-        if not outside and len(inside) > 2:
-            return f"shared by all {len(inside):,} blocks"
-        if len(inside) <= _NAMED_BLOCKS:
-            return f"shared by {series(inside)}"
-        if len(outside) <= _NAMED_BLOCKS:
-            return f"shared by all blocks but {series(outside)}"
-        return f"shared by {len(inside):,} of {len(active):,} blocks"
 
     def _explained(self) -> TextTable:
         shown, rows = self.active.columns[:_COMPONENTS], []
@@ -231,6 +215,24 @@ def rotate(result: Result) -> Rotation:
     for message in _about_chance(record):
         warn(message, DataWarning)
     return Rotation(result, turn)
+
+
+def sharing_in_words(rotation: Rotation, component: str) -> str:
+    """Return the blocks in which a component is active, to follow "It is"."""
+    active = rotation.active[component]
+    inside = [text_of(name) for name in active.index[active]]
+    outside = [text_of(name) for name in active.index[~active]]
+    if not inside:
+        return "in no block above chance"
+    if len(inside) == 1:
+        return f"in {inside[0]} alone"
+    if not outside and len(inside) > 2:
+        return f"shared by all {len(inside):,} blocks"
+    if len(inside) <= _NAMED_BLOCKS:
+        return f"shared by {series(inside)}"
+    if len(outside) <= _NAMED_BLOCKS:
+        return f"shared by all blocks but {series(outside)}"
+    return f"shared by {len(inside):,} of {len(active):,} blocks"
 
 
 def _rows(record: FitRecord) -> int:

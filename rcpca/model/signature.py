@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._shortening import short_names
 from rcpca.model.record import FitRecord
 
 # Of a block that selects none, a signature takes this many variables.
 STRONGEST = 50
+
+# Two rows always lie on a line.
+_LEAST_ROWS = 3
 
 
 def in_use(record: FitRecord, components: Sequence[int] | slice = slice(None)) -> Mask:
@@ -78,6 +82,11 @@ class Signature:
         """Their own labels."""
         return self.record.schema.variable_index[self._in_schema].get_level_values("variable")
 
+    def names(self, limit: int = 30) -> list[str]:
+        """Return their labels, cut to a length at which they differ from all the fit's others."""
+        peers = self.record.schema.variable_index.get_level_values("variable")
+        return short_names(self.labels, limit, peers)
+
     @property
     def loadings(self) -> Array:
         """Their correlations with the components of the consensus."""
@@ -105,3 +114,19 @@ class Signature:
     @property
     def _in_schema(self) -> Positions:
         return np.flatnonzero(self.record.pipeline.varying)[self.positions]
+
+
+def correlations(x: Array, y: Array, shares: Array) -> tuple[Array, Array]:
+    """Return those of standardised columns, and the rows that have both; NaN if it is undefined."""
+    has_x, has_y = 1.0 * ~np.isnan(x), 1.0 * ~np.isnan(y)
+    x, y = np.nan_to_num(x), np.nan_to_num(y)
+    masses = (has_x.T * shares) @ has_y
+
+    def mean(left: Array, right: Array) -> Array:
+        return ratio((left.T * shares) @ right, masses)
+
+    x_means, y_means, rows = mean(x, has_y), mean(has_x, y), has_x.T @ has_y
+    x_variances, y_variances = mean(x**2, has_y) - x_means**2, mean(has_x, y**2) - y_means**2
+    defined = (rows >= _LEAST_ROWS) & (np.minimum(x_variances, y_variances) > 1e-12)
+    spreads = np.sqrt(np.where(defined, x_variances * y_variances, np.nan))
+    return ((mean(x, y) - x_means * y_means) / spreads).clip(-1, 1), rows

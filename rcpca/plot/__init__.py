@@ -17,6 +17,7 @@ from rcpca.plot._overview import overview
 from rcpca.plot._predictions import predictions
 from rcpca.plot._roc import roc
 from rcpca.plot._rows import block_scores, group_scores, scores
+from rcpca.plot._sharing import sharing
 from rcpca.plot._variables import correlation_circle, loadings
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "predictions",
     "roc",
     "scores",
+    "sharing",
     "stability",
     "tuning",
 ]

@@ -11,7 +11,7 @@ from rcpca._memory import within_memory
 from rcpca.model.signature import Signature, in_use, of_predictors
 from rcpca.plot import _style
 from rcpca.plot._points import colouring_of, draw_points
-from rcpca.plot._variables import check_has_variables, most_telling, names_of, warn_if_correlated
+from rcpca.plot._variables import check_has_variables, most_telling, warn_if_correlated
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
@@ -68,7 +68,8 @@ def biplot(
     chosen = candidates[most_telling(loadings[candidates], whole("top", top, 1))]
     reach = _REACH * np.sqrt(record.rows.shares @ points**2)
     tips, colouring = loadings[chosen] * reach, colouring_of(record, by)
-    blocks, labels = Signature(record, chosen).blocks, names_of(record, chosen)
+    variables = Signature(record, chosen)
+    blocks, labels = variables.blocks, variables.names()
     palette, drawn = _style.block_colours(len(record.model.blocks)), set(blocks.tolist())
     colours = [palette[b] for b in blocks]
     entries = [entry for b, entry in enumerate(_style.block_entries(record, "-")) if b in drawn]

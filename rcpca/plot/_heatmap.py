@@ -14,7 +14,7 @@ from rcpca.data.align.outside import is_quantity
 from rcpca.model.signature import Signature
 from rcpca.plot import _style
 from rcpca.plot._points import colouring_of, groups_in
-from rcpca.plot._variables import check_has_variables, names_of
+from rcpca.plot._variables import check_has_variables
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
 
     places = np.argsort(down.order) + 0.5
     named = _style.spaced(places, signature.ranking, 0.85 * bar_y)
-    labels = names_of(record, signature.positions[named], 36)
+    labels = Signature(record, signature.positions[named]).names(36)
     text: dict[str, Any] = {"fontsize": 7.5, **_style.LITERAL}
     ax.set_yticks([*places[named], *ys[:-1] + bar_y / 2], [*labels, *above.names], **text)
     row_names = _style.names(record.rows.labels[rows], 14) if bar_x < 1.2 else []

@@ -13,7 +13,6 @@ from rcpca._text import count
 from rcpca.inference.network import pairs_in
 from rcpca.model.signature import Signature
 from rcpca.plot import _style
-from rcpca.plot._variables import names_of
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
@@ -67,7 +66,10 @@ def network(result: Result, cutoff: float = 0.7, *, top: int = 500, ax: Axes | N
         ax.text(0.5, 0.5, "Try a lower cutoff.", ha="center", transform=ax.transAxes)
         return ax
     shown, places, degrees = np.unique(ends[:most].ravel(), return_inverse=True, return_counts=True)
-    blocks, labels = signature.blocks[shown], names_of(record, signature.positions[shown], 28)
+    blocks, labels = (
+        signature.blocks[shown],
+        Signature(record, signature.positions[shown]).names(28),
+    )
     angles = _angles(blocks)
     points = np.column_stack([np.sin(angles), np.cos(angles)])
     _chords(ax, points[places.reshape(-1, 2)], correlations[:most])

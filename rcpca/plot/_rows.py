@@ -14,6 +14,7 @@ from rcpca._text import show
 from rcpca.data.align.outside import along
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
+from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._points import draw_ellipse, draw_points
@@ -33,7 +34,7 @@ _PANELS_ACROSS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}
 
 @within_memory
 def scores(
-    result: Result,
+    result: Result | Rotation,
     components: tuple[int, int] | None = None,
     *,
     by: object = None,
@@ -49,7 +50,7 @@ def scores(
     Parameters
     ----------
     result
-        A fit.
+        A fit, or a Rotation.
     components
         Which two, counted from 1.
     by
@@ -81,9 +82,17 @@ def scores(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.scores(result, by=wine.metadata["Label"])
     """
+    rotation = None
+    if isinstance(result, Rotation):
+        if partial or bootstrap is not None or block != SUPER:
+            raise SpecError("partial, bootstrap and block are for the fit: pass rotation.result.")
+        rotation, result = result, result.result
     record = record_of(result, "plot.scores")
     b, rows = _style.block_position(record, block), record.rows.labels
     values = record.scores.consensus if b < 0 else record.scores.blocks[b]
+    titles = [_style.component_label(record, h, b) for h in range(values.shape[1])]
+    if rotation is not None:
+        values, titles = rotation.scores.to_numpy(), [f"rotated {h}" for h in rotation.scores]
     lone = components is None and values.shape[1] == 1
     pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
     if (partial or bootstrap is not None) and (b >= 0 or lone):
@@ -115,8 +124,8 @@ def scores(
     _style.legend(ax, entries, None if groups is None or partial else groups.name)
     _style.mark(ax, points[named], len(rows))
     _style.label_points(ax, points[named], list(rows[named]))
-    ax.set_xlabel(_style.component_label(record, pair[0], b), **_style.LITERAL)
-    ax.set_ylabel("row" if lone else _style.component_label(record, pair[1], b), **_style.LITERAL)
+    ax.set_xlabel(titles[pair[0]], **_style.LITERAL)
+    ax.set_ylabel("row" if lone else titles[pair[1]], **_style.LITERAL)
     ax.margins(0.08)
     if lone:
         ax.locator_params(axis="y", integer=True)

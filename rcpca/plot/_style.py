@@ -9,7 +9,7 @@ import numpy as np
 
 from rcpca._arguments import choice
 from rcpca._extras import require
-from rcpca._shortening import shorten_apart
+from rcpca._shortening import short_names
 from rcpca._text import printable, shorten, text_of
 from rcpca.data.rows import Rows
 from rcpca.model.record import FitRecord
@@ -122,8 +122,7 @@ def name(label: object, limit: int = 30) -> str:
 
 def names(labels: Iterable[object], limit: int = 30, peers: Iterable[object] = ()) -> list[str]:
     """Return labels as a plot shows them: distinct from each other and from any `peers`."""
-    texts = [printable(text_of(label)) for label in labels]
-    return shorten_apart(texts, limit, (printable(text_of(peer)) for peer in peers), by_ranks=True)
+    return short_names(labels, limit, peers)
 
 
 def block_position(record: FitRecord, block: str) -> int:

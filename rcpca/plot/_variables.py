@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice, component_at, component_pair, flag, whole
-from rcpca._linalg import Array, Positions
+from rcpca._linalg import Array
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, RcpcaWarning, warn
@@ -18,7 +18,7 @@ from rcpca.inference.describe import supplementary_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use
 from rcpca.plot import _style
-from rcpca.report.fit_tables import strongest, variable_names
+from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 from rcpca.spec.model import kind_of_design
 
@@ -244,12 +244,6 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
     return x
 
 
-def names_of(record: FitRecord, positions: Positions, limit: int = 30) -> list[str]:
-    """Return the names of some varying variables, distinct from those of all the others."""
-    peers = chain.from_iterable(variable_names(record))
-    return _style.names(Signature(record, positions).labels, limit, peers)
-
-
 def most_telling(points: Array, number: int) -> list[int]:
     """Return the points furthest out along each axis in turn, so that no axis takes them all."""
     turns = zip(*(strongest(axis, number) for axis in points.T), strict=True)
@@ -271,8 +265,9 @@ def warn_if_correlated(ax: Axes, record: FitRecord, pair: list[int], plot: str) 
 
 
 def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
-    colours, chosen = _style.block_colours(len(record.model.blocks)), np.array(positions, np.intp)
-    return [colours[b] for b in Signature(record, chosen).blocks], names_of(record, chosen)
+    colours = _style.block_colours(len(record.model.blocks))
+    chosen = Signature(record, np.array(positions, np.intp))
+    return [colours[b] for b in chosen.blocks], chosen.names()
 
 
 def check_has_variables(number: int) -> None:

@@ -289,7 +289,7 @@ def _reading_without_superblock(record: FitRecord) -> Iterator[str]:
         consensus = "the predictors' consensus, and its row is of the predictors alone"
         yield (
             "The predictions are of the training rows, so they flatter the model, and most with "
-            "many variables. rcpca.tune scores it on held-out rows."
+            "many variables. rcpca.validate scores it on held-out rows."
         )
     yield (
         f"super is {consensus}. Covariance and correlation are between a block's component and "

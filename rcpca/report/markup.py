@@ -48,18 +48,22 @@ def render_html(document: Document) -> str:
             for key, value in document.facts
         )
         parts.append(f'<table class="facts">\n{facts}</table>')
-    for table in document.tables:
-        body = "".join(_html_row("td", row, table) for row in table.rows)
-        parts.append(
-            '<table>\n<caption style="caption-side:top;text-align:left;font-weight:bold">'
-            f"{escape_html(table.caption)}</caption>\n"
-            f"<thead>{_html_row('th', table.headers, table)}</thead>\n<tbody>{body}</tbody></table>"
-        )
+    parts += map(table_html, document.tables)
     if document.notes:
         notes = "".join(f"<li>{escape_html(note)}</li>\n" for note in document.notes)
         parts.append(f"<h4>Notes</h4>\n<ol>\n{notes}</ol>")
     # The classes stop a notebook's MathJax from reading dollar signs as mathematics.
     return '<div class="rcpca tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def table_html(table: TextTable) -> str:
+    """Return a table with its caption."""
+    body = "".join(_html_row("td", row, table) for row in table.rows)
+    return (
+        '<table>\n<caption style="caption-side:top;text-align:left;font-weight:bold">'
+        f"{escape_html(table.caption)}</caption>\n"
+        f"<thead>{_html_row('th', table.headers, table)}</thead>\n<tbody>{body}</tbody></table>"
+    )
 
 
 def warning_html(text: str) -> str:

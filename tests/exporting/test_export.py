@@ -165,6 +165,9 @@ def test_reports_of_a_sparse_response_model_keep_levels_as_text(tmp_path):
     sheets = read_workbook(rcpca.export(result, tmp_path / "fit.xlsx"), None)
     np.testing.assert_allclose(sheets["coefficients"].iloc[:, 2:], result.coefficients)
     np.testing.assert_allclose(sheets["links"].iloc[:, 2:], result.links)
+    assert sheets["network"]["correlation"].tolist() == pytest.approx(
+        rcpca.network(result)["correlation"].tolist()
+    )
     assert sheets["selected"]["variable"].tolist() == [
         *result.selected["X2"].index,
         *result.selected["X3"].index,

@@ -50,7 +50,7 @@ def result(wine):
 
 
 def test_the_list_is_whole():
-    elsewhere = {"biplot", "heatmap", "missing", "multigroup", "network", "roc"}
+    elsewhere = {"biplot", "heatmap", "missing", "multigroup", "network", "roc", "sharing"}
     assert set(PLOTS) | elsewhere == set(plot.__all__)
 
 

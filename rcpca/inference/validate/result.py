@@ -206,13 +206,7 @@ class Validation(Summarised):
             yield "Guessing goes by the groups and the covariates alone."
         if validation.sampler.raw.context.is_multilevel and "rmse" in self._scores:
             yield WITHIN_SUBJECTS
-        telling = "auc" if "auc" in self._scores else "r2"
-        estimate, error, guessing = self.scores.loc[telling].to_numpy()
-        if estimate - guessing <= 2 * error:
-            yield (
-                f"The {self._scores[telling].name} is not two standard errors above "
-                "guessing, so these rows do not show that the blocks predict the response."
-            )
+        yield from doubts_about(self)
         if first.has_unequal_classes:
             yield (
                 "Rare levels are seldom predicted. To find more of them, at the price of more "
@@ -235,6 +229,18 @@ class Validation(Summarised):
         present = self._first.observed[:, target.encoding.indicators] > 0
         lacking = [~present[fold.training].any(axis=0) for fold in self._procedure.folds]
         return list(target.levels[np.any(lacking, axis=0)]) if present.size else []
+
+
+def doubts_about(validation: Validation) -> list[str]:
+    """Return a sentence if the predictions are no better than guessing."""
+    telling = "auc" if "auc" in validation.scores.index else "r2"
+    estimate, error, guessing = validation.scores.loc[telling].to_numpy()
+    if estimate - guessing > 2 * error:
+        return []
+    return [
+        f"The {telling.upper()} is not two standard errors above guessing, so these rows do not "
+        "show that the blocks predict the response."
+    ]
 
 
 def held_out_of(validation: Validation) -> HeldOut:
