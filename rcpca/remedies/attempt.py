@@ -11,7 +11,7 @@ import pandas as pd
 from rcpca._text import show
 from rcpca.data.align import meeting
 from rcpca.data.align.joining import is_labelled
-from rcpca.data.align.tables import check_spelling
+from rcpca.data.align.tables import check_padding, check_spelling
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.files.formats import open_sheets
 from rcpca.files.hints import Hints
@@ -62,9 +62,10 @@ class Reading:
     is_cut: bool = False
 
     def with_header(self, rows: tuple[int, ...]) -> Sheet:
-        """Return the start of the sheet under other header rows."""
+        """Return the start of the sheet under other header rows, or under none."""
+        header = None if rows else False
         return self.load(
-            replace(self.hints, header_rows=rows, header=None, most_bytes=_BYTES // 10)
+            replace(self.hints, header_rows=rows, header=header, most_bytes=_BYTES // 10)
         )
 
 
@@ -199,8 +200,10 @@ class Attempt:
             return
         ours, theirs = tables[lead].frame.index, tables[name].frame.index
         if are_labelled:
+            lone = ours.difference(theirs, sort=False), theirs.difference(ours, sort=False)
             try:
-                check_spelling(lead, name, ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)])
+                for check in (check_spelling, check_padding):
+                    check(lead, name, *(labels[:_KNOWN_ROWS] for labels in lone))
             except DataError as error:
                 message += f" The {error}"
         raise DataError(message)

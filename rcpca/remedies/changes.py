@@ -9,6 +9,7 @@ import pandas as pd
 
 from rcpca.data.align import meeting
 from rcpca.data.align.joining import as_one_block, is_labelled
+from rcpca.data.align.tables import unpadded
 from rcpca.data.containers import as_table
 from rcpca.data.encode.columns import read_cells
 from rcpca.errors import DataError
@@ -38,6 +39,7 @@ def changes_after(attempt: Attempt) -> Iterator[Change]:
     elif attempt.stage is Stage.ENCODING:
         if exclusion := _exclusion(attempt.tables):
             yield exclusion
+            yield from _as_labels(exclusion, attempt.tables)
             return
         for source in islice(attempt.tables, _FEW):
             yield from ({source: keywords} for keywords in _other_headers(attempt.readings[source]))
@@ -46,6 +48,7 @@ def changes_after(attempt: Attempt) -> Iterator[Change]:
         yield from _other_labels(attempt.tables, attempt.share)
         yield from _transposings(attempt)
         yield from _label_patterns(attempt.tables)
+        yield from _without_padding(attempt.tables)
 
 
 def leaving_sheets_out(attempt: Attempt) -> Iterator[Change]:
@@ -81,10 +84,21 @@ def _ways_to_read(reading: Reading) -> Iterator[dict[str, Any]]:
 
 def _other_headers(reading: Reading) -> Iterator[dict[str, Any]]:
     if not reading.hints.header_rows:
-        yield from ({"header": False}, {"header": True})
+        if _could_be_data(reading):
+            yield {"header": False}
+        yield {"header": True}
     for rows in [(1, 2), *((row,) for row in range(1, 7))]:
         if _could_head(reading, rows):
             yield {"header_row": rows if len(rows) > 1 else rows[0]}
+
+
+def _could_be_data(reading: Reading) -> bool:
+    """Whether the first row has a number, or an answer that comes again in its column."""
+    try:
+        columns = reading.with_header(()).body.iloc[:200, :50].to_numpy(object).T.tolist()
+    except DataError:
+        return False
+    return any(looks_numeric(str(top)) or (top and top in below) for top, *below in columns)
 
 
 def _could_head(reading: Reading, rows: tuple[int, ...]) -> bool:
@@ -159,6 +173,21 @@ def _patterns(labels: pd.Index, names: Set[str]) -> list[str]:
                 *around,
             ]
     return []
+
+
+def _without_padding(tables: Mapping[Source, Table]) -> Iterator[Change]:
+    """Yield the cutting of all labels to their last number, if zeros before it keep them apart."""
+    labels = [meeting.labels_of(table.frame.index[:2000]) for table in tables.values()]
+    bare = [{str(unpadded(label)) for label in own} for own in labels]
+    if bare != labels and all(meeting.meet(own, bare[0]) for own in bare[1:]):
+        yield {source: {"label_pattern": r"0*(\d+)\D*$"} for source in tables}
+
+
+def _as_labels(exclusion: Change, tables: Mapping[Source, Table]) -> Iterator[Change]:
+    """Yield as the labels a column that is no variable, of a table that has none."""
+    for source, keywords in exclusion.items():
+        if not is_labelled(tables[source]):
+            yield from ({source: {"id": [name]}} for name in keywords["exclude"][:_FEW])
 
 
 def _exclusion(tables: Mapping[Source, Table]) -> Change:

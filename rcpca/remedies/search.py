@@ -12,6 +12,7 @@ from rcpca.data.align import meeting
 from rcpca.data.align.joining import is_labelled
 from rcpca.data.align.tables import are_invented
 from rcpca.errors import DataError, SpecError, parts_of
+from rcpca.files.sheet import Table
 from rcpca.remedies.attempt import Attempt, Stage
 from rcpca.remedies.changes import Change, changes_after, leaving_sheets_out
 
@@ -162,14 +163,28 @@ def _distinct(trials: list[_Trial]) -> list[_Trial]:
 def _is_plausible(trial: _Trial) -> bool:
     """Whether a trial is more than a reading that happens to raise no error."""
     tables = trial.attempt.tables
-    changed = [tables[source] for source in trial.change if source in tables]
-    if any(len(table.frame) < 2 for table in changed):
-        return False
-    if any(_is_one_column_of_text(table.frame) and not is_labelled(table) for table in changed):
-        return False  # its lines were not cut into cells
+    said = {keyword for keywords in trial.change.values() for keyword in keywords}
+    for source in trial.change.keys() & tables.keys():
+        keywords, table = trial.change[source], tables[source]
+        frame, is_turned = table.frame, trial.attempt.readings[source].hints.transpose
+        if len(frame) < 2 or _is_one_column_of_lines(table):
+            return False
+        if keywords.get("id") and not _could_be_names(frame.columns if is_turned else frame.index):
+            return False
+        # Numbers that count the features are found in many a label.
+        if "transpose" in keywords and "label_pattern" in said and are_invented(frame.index):
+            return False
     return not (
         _are_all_turned(trial) and all(are_invented(t.frame.index) for t in tables.values())
     )
+
+
+def _could_be_names(labels: pd.Index) -> bool:
+    """Whether labels mostly differ, and are no measurements. Wavelengths run in order."""
+    numbers = pd.Series(pd.to_numeric(labels[:200].map(str), errors="coerce"))
+    in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+    is_measured = (numbers % 1 > 0).mean() > 0.5 and not in_order
+    return labels.nunique() > len(labels) / 2 and not is_measured
 
 
 def _are_all_turned(trial: _Trial) -> bool:
@@ -177,8 +192,11 @@ def _are_all_turned(trial: _Trial) -> bool:
     return len(sources) > 1 and all("transpose" in trial.change.get(s, {}) for s in sources)
 
 
-def _is_one_column_of_text(frame: pd.DataFrame) -> bool:
-    return frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "O"
+def _is_one_column_of_lines(table: Table) -> bool:
+    """Whether a table is a column of text, as lines are that were not cut into cells."""
+    frame = table.frame
+    is_text = frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "O"
+    return is_text and (not is_labelled(table) or frame.iloc[:, 0].is_unique)
 
 
 def _outcome(trial: _Trial, failed: Attempt) -> str:

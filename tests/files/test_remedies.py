@@ -74,6 +74,16 @@ def in_paths(pattern):
     return B.set_axis([pattern.format(s, 40 - i) for i, s in enumerate(B.index)])[::-1].T
 
 
+def written(text, **options):
+    """Write A as the options say, below or within a text."""
+    Path("a.csv").write_text(text.format(A.to_csv(**options)))
+    return f"a.csv {save(b=B)}"
+
+
+def padded(frame, form):
+    return frame.set_axis([form.format(k) for k in range(1, 13)])
+
+
 # How the files are written, the first remedy, and the blocks that it must give.
 CASES = {
     "both turned": (lambda: save(a=A.T, b=B.T), "--transpose"),
@@ -123,6 +133,23 @@ CASES = {
         lambda: save(a=A.set_axis(["q", "", "", "r"], axis=1), b=B),
         "--for a.csv --number-names",
     ),
+    "names that are numbers": (
+        lambda: written("{}", header=["7", "2", "9", "4"], index_label="1"),
+        "--for a.csv --header yes",
+    ),
+    "a title as wide as the table": (
+        lambda: written("plate,x,x,x,x\nsample,x,x,x,x\n{}"),
+        "--for a.csv --header-row 3",
+    ),
+    "a wrong separator": (lambda: f"{written('{}')} --for a --sep ';'", "--for a.csv --sep ,"),
+    "pairs of columns": (
+        lambda: save(a=A.set_axis(list("xyxy"), axis=1), b=B),
+        "--for a.csv --every 2",
+    ),
+    "padded numbers": (
+        lambda: save(a=padded(A, "Pr {}"), b=padded(B, "Pr {:02}")[::-1]),
+        r"--label-pattern '0*(\d+)\D*$'",
+    ),
     "metadata among sheets": (
         lambda: f"{save(a=A, b=B)} --by arm --metadata {book(others=OTHERS, m=ARM)}",
         "--for t.xlsx --sheet m",
@@ -148,10 +175,9 @@ def test_every_remedy_works_when_it_is_pasted(run, case):
 
 
 def test_two_readings_are_both_offered_and_position_comes_with_its_risk(run):
-    assert offered(run(f'fit "super ~ ." {ambiguous_decimals()}')[2]) == [
-        "--decimal .",
-        "--decimal ,",
-    ]
+    line = f'fit "super ~ ." {ambiguous_decimals()}'
+    assert offered(run(line)[2]) == ["--decimal .", "--decimal ,"]
+    assert [run(f"{line} --decimal {mark}")[0] for mark in ".,"] == [0, 0]
     assert "wrong unless" in run(f'fit "super ~ ." {CASES["other labels"][0]()}')[2]
 
 
@@ -177,6 +203,23 @@ def test_python_gets_keywords(write, expected):
         frame = eval(f"read(path, {words})", {"read": rcpca.read, "path": path})
         if words == expected:
             np.testing.assert_allclose(frame.iloc[:, :4], A)
+
+
+def test_a_numeric_identifier_is_left_out_or_made_the_labels(run):
+    line = f'fit "super ~ ." {save(a=coded(A, "sample"))}'
+    remedies = offered(run(line)[2])
+    assert remedies == ["--exclude sample", "--id sample"]
+    assert [run(f"{line} {words}")[0] for words in remedies] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    "text", ["gene,a,b,c,d\n", "gene,a,b,c,d\n,-,-,-,-\n" + A.round(2).to_csv(header=False)]
+)
+def test_names_are_not_offered_as_data_nor_measurements_as_names(run, text):
+    Path("t.csv").write_text(text)
+    status, _, err = run('fit "super ~ ." t.csv --transpose')
+    assert status == 2
+    assert not any("--header no" in words or "--id" in words for words in offered(err))
 
 
 def test_apply_tries_them_too(run):

@@ -186,7 +186,7 @@ def _check_comparable(
         return
     check_spelling(lead, name, only_ours, only_theirs)
     if not allow_absent or len(only_ours) == len(ours):  # otherwise the screening warns of it
-        _check_padding(lead, name, only_ours, only_theirs)
+        check_padding(lead, name, only_ours, only_theirs)
     for block, labels in ((lead, ours), (name, theirs)):
         if labels.hasnans or labels.has_duplicates:
             repeated = listing(labels[labels.duplicated()].unique())
@@ -225,7 +225,8 @@ def check_spelling(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> No
         )
 
 
-def _check_padding(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> None:
+def check_padding(lead: str, name: str, ours: pd.Index, theirs: pd.Index) -> None:
+    """Refuse labels that would meet but for the zeros before their numbers."""
     bare = {unpadded(label): label for label in ours}
     for label in theirs:
         if unpadded(label) in bare:

@@ -19,7 +19,7 @@ from rcpca.errors import DataError
 from rcpca.files import spellings
 
 _AS_CATEGORY = "If they are levels of a category, use astype('category'), or factor(...) in a spec."
-_LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas, --id in the command."
+_LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas."
 
 # The one level of a column that could hold text, and is empty. Any new value is read as this.
 NO_VALUE = "(no value)"

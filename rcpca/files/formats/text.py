@@ -230,7 +230,9 @@ def _sniff(lines: list[str]) -> str:
     best = max(_SEPARATORS[:-1], key=merit)
     if merit(best):
         return best
-    return " " if merit(" ") > 1.1 else ","
+    if merit(" ") > 1.1:
+        return " "
+    return "\t" if sum("\t" in line for line in sample) > len(sample) / 2 else ","
 
 
 def _survey(
