@@ -10,6 +10,9 @@ from rcpca.errors import SpecError
 
 Names = tuple[str, ...]
 
+# How the columns of one table form blocks: so many each, or by how their names start.
+Grouping = int | Names
+
 
 @dataclass(frozen=True)
 class Long:
@@ -20,14 +23,6 @@ class Long:
     variables: Names = ()
     values: Names = ()
     average: bool = False
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """How the columns of one table form blocks: by their number, or by how their names start."""
-
-    every: int | None = None
-    prefixes: Names = ()
 
 
 @dataclass(frozen=True)
@@ -136,7 +131,7 @@ def make_grouping(every: object, prefix: object) -> Grouping | None:
     if every is not None and prefix is not None:
         raise SpecError("every and prefix are two ways to make the blocks. Give one of them.")
     if every is not None:
-        return Grouping(every=whole("every", every, 1))
+        return whole("every", every, 1)
     if prefix is None:
         return None
     if not isinstance(prefix, str | list | tuple) or not all(as_names(prefix) or [""]):
@@ -144,7 +139,7 @@ def make_grouping(every: object, prefix: object) -> Grouping | None:
             "prefix must be the sign that ends a block's name, such as '_', or a list of the "
             f"names, not {show(prefix)}."
         )
-    return Grouping(prefixes=as_names(prefix))
+    return as_names(prefix)
 
 
 def make_long(

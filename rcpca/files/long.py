@@ -11,6 +11,7 @@ from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.hints import Long
 from rcpca.files.layout.labels import is_counter
+from rcpca.files.values import share_of_numbers
 
 _AVERAGE = "To average them, say average=True (--average)."
 
@@ -132,10 +133,7 @@ def _roles(table: pd.DataFrame, long: Long, where: str) -> tuple[str | None, lis
 def _holds_numbers(column: pd.Series) -> bool:
     if column.dtype.kind != "O":
         return column.dtype.kind in "biuf"
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    given = column.dropna().astype(object)
-    return bool(pd.to_numeric(given, errors="coerce").notna().sum() > len(given) / 2)
+    return not isinstance(column.dtype, pd.CategoricalDtype) and share_of_numbers(column) > 0.5
 
 
 def _counts_lines(table: pd.DataFrame, name: str, keys: list[str]) -> bool:

@@ -24,6 +24,7 @@ class Sheet:
     where : how messages name it.
     header : a name for each column of `body`; "" where there is none.
     body : the cells below the header, indexed by their line in the file. Columns count from 0.
+    first : how many rows stand above the body.
     blocks : from a second header row, the block of each column; "" where there is none.
     beside : the rows of text around the header of a transposed table, nearest first.
     separator, decimal : those of a text file; the decimal mark only if its numbers prove one.
@@ -37,8 +38,9 @@ class Sheet:
 
     where: str
     header: list[str]
-    body: pd.DataFrame
-    blocks: list[str] | None = None
+    body: pd.DataFrame = field(default_factory=pd.DataFrame)
+    first: int = 0
+    blocks: list[str] = field(default_factory=list)
     beside: list[Row] = field(default_factory=list)
     separator: str | None = None
     decimal: str | None = None
@@ -48,6 +50,18 @@ class Sheet:
     is_cut: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def set_body(self, body: pd.DataFrame) -> None:
+        """Put cells below the header rows, and give those the same width."""
+        width = body.shape[1]
+
+        def padded(row: Row) -> list[str]:
+            return [*row, *[""] * (width - len(row))][:width]
+
+        self.body = body.set_axis(range(width), axis=1)
+        self.header = padded(self.header or [f"V{j}" for j in range(1, width + 1)])
+        self.blocks = padded(self.blocks) if self.blocks else []
+        self.beside = [padded(row) for row in self.beside]
 
 
 # The tables of a file by name. One is read only when it is asked for, and as the hints say.
@@ -124,12 +138,13 @@ def typed_sheet(
         raise DataError(f"{where} has no rows below its header.")
     if frame.columns.nlevels > 2:
         raise DataError(f"the columns of {where} have more than two levels. Give them one or two.")
+    blocks = frame.columns.get_level_values(0) if frame.columns.nlevels == 2 else ()
     is_numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     return Sheet(
         where,
         [str(name) for name in frame.columns.get_level_values(-1)],
         frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1)),
-        list(map(str, frame.columns.get_level_values(0))) if frame.columns.nlevels == 2 else None,
+        blocks=list(map(str, blocks)),
         typed=True,
         labels=None if is_numbered else frame.index,
         descriptions=dict(descriptions),

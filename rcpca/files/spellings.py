@@ -30,6 +30,7 @@ _PLAIN = {
     decimal: str.maketrans({**dict.fromkeys(_SPACES + other), decimal: ".", "\N{MINUS SIGN}": "-"})
     for decimal, other in (".,", ",.")
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(33, 127)}  # as typed in East Asia
 
 # 1,5 or 12% or <0.1 or $3: a quantity that needs cleaning.
 DRESSED_NUMBER = re.compile(
@@ -156,4 +157,5 @@ def proved_marks(values: Iterable[object]) -> set[str]:
 
 def number_in(text: str, mark: str) -> float | None:
     """Return the number that trimmed text spells with this decimal mark, if it spells one."""
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else None

@@ -36,7 +36,7 @@ def as_table(sheet: Sheet, hints: Hints) -> Table:
     if hints.only and not hints.transpose:
         names = [sheet.header[j] for j in positions(body)]
         unwanted |= _all_but(hints.only, names, sheet).difference(hints.keys)
-    gaps = _empty_rows(sheet, trimmed) if isinstance(index, pd.RangeIndex) else []
+    gaps = inner_gaps(sheet, trimmed.index) if isinstance(index, pd.RangeIndex) else []
     frame = read_values(sheet, body, hints, unwanted).set_axis(index)
     places = positions(frame)
     frame.columns = pd.Index([sheet.header[j] for j in places])
@@ -119,15 +119,6 @@ def check_excluded(patterns: Iterable[str], tables: Sequence[Table]) -> None:
                 f"there is no column or row {show(pattern)} to "
                 f"exclude{did_you_mean(pattern, names)}"
             )
-
-
-def _empty_rows(sheet: Sheet, body: pd.DataFrame) -> list[int]:
-    if gaps := inner_gaps(sheet, body.index):
-        sheet.warnings.append(
-            f"{sheet.where} has no row labels, and an empty row after its row {listing(gaps)}. "
-            "It was skipped; if it is an individual, write NA in it, or the rows below shift."
-        )
-    return gaps
 
 
 def _set_aside(

@@ -154,6 +154,11 @@ def _typed(cells: pd.Series) -> pd.Series:
     return cells
 
 
+def share_of_numbers(cells: pd.Series) -> float:
+    """Return how much of what a column of text holds is numbers; NaN if it holds nothing."""
+    return float(pd.to_numeric(cells.dropna().astype(object), errors="coerce").notna().mean())
+
+
 def index_of(texts: list[str], name: str | None) -> pd.Index:
     """Return whole numbers if all the labels are written as such, and otherwise text."""
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):

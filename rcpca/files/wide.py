@@ -8,6 +8,7 @@ from rcpca._text import count, did_you_mean, listing, shared_start, show
 from rcpca.errors import DataError
 from rcpca.files.hints import Grouping
 from rcpca.files.sheet import text_columns
+from rcpca.files.values import share_of_numbers
 
 _SIGNS = " _.:-"
 
@@ -15,11 +16,11 @@ _SIGNS = " _.:-"
 def blocks_of(frame: pd.DataFrame, grouping: Grouping, where: str) -> list[str]:
     """Return the block of each column; "" for one that is in none."""
     names = [str(name) for name in frame.columns]
-    if grouping.every is None:
-        return _by_prefix(names, grouping.prefixes, where)
+    if isinstance(grouping, tuple):
+        return _by_prefix(names, grouping, where)
     # Text is no coordinate, but a few cells of it among numbers are for `fit` to point out.
-    texts = {j for j in text_columns(frame) if _is_mostly_text(frame.iloc[:, j])}
-    places, size = [j for j in range(len(names)) if j not in texts], grouping.every
+    texts = {j for j in text_columns(frame) if share_of_numbers(frame.iloc[:, j]) < 0.5}
+    places, size = [j for j in range(len(names)) if j not in texts], grouping
     if not places or len(places) % size:
         raise DataError(
             f"{where} has {count(len(places), 'column')} of numbers "
@@ -32,11 +33,6 @@ def blocks_of(frame: pd.DataFrame, grouping: Grouping, where: str) -> list[str]:
         for j in group:
             blocks[j] = block
     return blocks
-
-
-def _is_mostly_text(cells: pd.Series) -> bool:
-    given = cells.dropna().astype(object)
-    return bool(pd.to_numeric(given, errors="coerce").isna().sum() > len(given) / 2)
 
 
 def _named(groups: list[list[str]]) -> list[str]:

@@ -69,7 +69,7 @@ def _ways_to_read(reading: Reading) -> Iterator[dict[str, Any]]:
     hints = reading.hints
     yield from _other_headers(reading)
     yield from ({"decimal": mark} for mark in ".,")
-    yield from ({"sep": separator} for separator in (";", ",", "tab"))
+    yield from ({"sep": separator} for separator in (";", ",", "tab", " "))
     if hints.long:
         return
     names = list(filter(None, reading.header))

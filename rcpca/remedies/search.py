@@ -181,7 +181,7 @@ def _is_plausible(trial: _Trial) -> bool:
 
 def _could_be_names(labels: pd.Index) -> bool:
     """Whether labels mostly differ, and are no measurements. Wavelengths run in order."""
-    numbers = pd.Series(pd.to_numeric(labels[:200].map(str), errors="coerce"))
+    numbers = pd.to_numeric(pd.Series(list(map(str, labels[:200]))), errors="coerce")
     in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
     is_measured = (numbers % 1 > 0).mean() > 0.5 and not in_order
     return labels.nunique() > len(labels) / 2 and not is_measured

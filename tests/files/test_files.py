@@ -33,6 +33,7 @@ SAVED = {
     "thousands points": EUROPEAN.replace("1200,5", "1.200,5"),
     "thousands spaces": EUROPEAN.replace("1200,5", "1\xa0200,5"),
     "thousands commas": CSV.replace("1200.5", '"1,200.5"'),
+    "full-width digits": CSV.replace("1200.5", "\uff11\uff12\uff10\uff10\uff0e\uff15"),
     "declared separator": "sep=;\n" + EUROPEAN,
     "title": "Tasting of 2020, panel A\n\n" + CSV,
     "padded title": "Tasting;;;\nDate;1.2.2020;;\n;;;\n" + EUROPEAN,
@@ -150,7 +151,9 @@ def test_overrides(save):
         ("a\n1,5\n7,5\n", ["one column with decimal commas"]),
         (CSV.encode().replace(b"w3", b"w\xff"), ["except for a byte in line 4"]),
         (b"PK\x03\x04 not a workbook", ["xlsx"]),
-        (b"\xd0\xcf\x11\xe0", ["protected or damaged Excel"]),
+        (b"\xd0\xcf\x11\xe0", ["protected, damaged"]),
+        (CSV.replace("w3", "w\0"), ["line 4 has a zero byte"]),
+        ("id\tx\ty\na\t1\t2\nb\t1\t2\t3\nc\t1\t2\t3\t4\nd\t1\n", ["cells where the table has"]),
     ],
 )
 def test_what_is_unclear_is_refused(save, content, parts):

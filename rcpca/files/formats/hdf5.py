@@ -10,7 +10,7 @@ from typing import Any
 from rcpca._extras import require
 from rcpca._text import show
 from rcpca.errors import DataError
-from rcpca.files.formats.unpacking import check_size, damaged
+from rcpca.files.formats.unpacking import check_size, opening
 from rcpca.files.hints import Hints
 from rcpca.files.sheet import Sheet, Sheets, typed_sheet
 
@@ -22,7 +22,7 @@ def read_hdf5(raw: bytes, where: str, stem: str) -> Sheets:
     purpose = f"{where} is an HDF5 file. Reading .h5ad and .h5mu"
     anndata, h5py = require("anndata", "omics", purpose), require("h5py", "omics", purpose)
     remedy = "Open it with anndata or mudata, and pass that to rcpca.fit, which keeps it sparse."
-    try:
+    with opening(where, ".h5ad or .h5mu"):
         with h5py.File(io.BytesIO(raw)) as file:
             sizes: list[int] = []
             file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
@@ -39,10 +39,6 @@ def read_hdf5(raw: bytes, where: str, stem: str) -> Sheets:
             path = Path(folder, "data.h5mu" if mudata else "data.h5ad")
             path.write_bytes(raw)
             data = mudata.read_h5mu(path) if mudata else anndata.read_h5ad(path)
-    except (DataError, ImportError):
-        raise
-    except Exception as error:
-        raise damaged(where, ".h5ad or .h5mu", error) from None
 
     def load(part: Any, what: str, hints: Hints) -> Sheet:
         if part.X is None:

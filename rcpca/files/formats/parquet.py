@@ -8,24 +8,19 @@ from typing import Any
 import pandas as pd
 
 from rcpca._extras import require
-from rcpca.errors import DataError
-from rcpca.files.formats.unpacking import check_size, damaged
+from rcpca.files.formats.unpacking import check_size, opening
 
 
 def read_parquet(raw: bytes, where: str) -> pd.DataFrame:
     """Return the table in a Parquet file."""
     parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
-    try:
+    with opening(where, "Parquet"):
         file = parquet.ParquetFile(io.BytesIO(raw))
         about = file.metadata
         stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
         size = max(stated, 8 * about.num_rows * about.num_columns)
         check_size(size, where, "Open it with pandas or Dask, and pass that to rcpca.fit.")
         frame: pd.DataFrame = _with_categories(file.read(), about.metadata or {}).to_pandas()
-    except DataError:
-        raise
-    except Exception as error:
-        raise damaged(where, "Parquet", error) from None
     return frame
 
 

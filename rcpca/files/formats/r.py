@@ -19,7 +19,7 @@ from rcpca._extras import require
 from rcpca._text import listing, show
 from rcpca.errors import DataError
 from rcpca.files.formats.r_vectors import Individuals, individuals_of, is_one_order, pair
-from rcpca.files.formats.unpacking import check_size
+from rcpca.files.formats.unpacking import check_size, opening
 from rcpca.files.hints import Hints, Names
 from rcpca.files.sheet import Sheet, Sheets, typed_sheet
 
@@ -37,21 +37,13 @@ def read_r(raw: bytes, where: str, stem: str, encoding: str | None) -> Sheets:
     for key in (b"compact_intseq", b"compact_realseq"):
         expansions[key] = partial(_sequence, expansions[key], where)
     expansions[b"deferred_string"] = partial(_numbers_as_text, expansions[b"deferred_string"])
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the file's suffix
-            parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=expansions)
-            encoding = encoding or parsed.extra.encoding or "utf-8"
-            found = _Contents(partial(rdata.conversion.convert_char, default_encoding=encoding))
-            objects = found.pairs(parsed.object) if is_workspace else [("", parsed.object)]
-            for name, node in objects:
-                found.add(name, node)
-    except DataError:
-        raise
-    except Exception as error:  # damage, or an object that rdata does not know
-        raise DataError(
-            f"{where} is an R file that cannot be read: {show(repr(error))}. {_SAVE}"
-        ) from None
+    with opening(where, "an R file", _SAVE), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the file's suffix
+        parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=expansions)
+        encoding = encoding or parsed.extra.encoding or "utf-8"
+        found = _Contents(partial(rdata.conversion.convert_char, default_encoding=encoding))
+        for name, node in found.pairs(parsed.object) if is_workspace else [("", parsed.object)]:
+            found.add(name, node)
     if not found.tables:
         held = listing(name or stem for name in (*found.vectors, *found.others))
         raise DataError(f"{where} holds no data frame or matrix, only {held}. {_SAVE}")

@@ -4,17 +4,16 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
-from rcpca._text import count, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
+from rcpca.files.formats.text_body import Rest, read_irregular, read_regular, records
 from rcpca.files.formats.text_encoding import as_utf8
-from rcpca.files.formats.text_fast import Rest, read_regular
 from rcpca.files.hints import Hints
 from rcpca.files.layout.header import HEAD, find_heading, lines_passed
 from rcpca.files.sheet import Row, Sheet, extent
@@ -56,30 +55,28 @@ def read_text(raw: bytes, where: str, path: Path | None, hints: Hints) -> Sheet:
         text = _by_line(text, lambda line: separator.join(line.split(separator, _WIDE)[:_WIDE]))
         lines, sizes = _first_lines(text, hints)
     head = [(number, list[str]()) for number in range(1, min(passed, len(lines)) + 1)]
-    head += _records(lines, separator, where, passed)
-    heading = find_heading([row for _, row in head], where, hints)
-    start = head[heading.first - 1][0] if heading.first else 0
-    rows, named = [row for _, row in head[heading.first :]], extent(heading.header)
-    if separator == " " and heading.header:
+    head += records(lines, separator, where, passed)
+    sheet = find_heading([row for _, row in head], where, hints)
+    start = head[sheet.first - 1][0] if sheet.first else 0
+    rows, named = [row for _, row in head[sheet.first :]], extent(sheet.header)
+    if separator == " " and sheet.header:
         _check_no_gap_in_each_line(written[start - 1], written[start:], where)
     rest = Rest(text, sum(sizes[:start]), start, path if text is raw else None)
     decimal = _proved_mark(rows)
-    words = _columns_of_words(rows, heading.header, lines[start:], hints)
+    words = _columns_of_words(rows, sheet.header, lines[start:], hints)
     body = None if words is None else read_regular(rest, separator, decimal, words, hints)
-    if body is not None and _fits(body, heading.header):
-        body.index = pd.RangeIndex(start + 1, start + 1 + len(body))
-        most = body.shape[1]
+    if body is not None and _fits(body, sheet.header):
+        sheet.decimal, most = decimal, body.shape[1]
     else:
-        cells = _by_line(text[rest.offset :], str).decode()
-        body, most = _read_any(cells, start, separator, words, named, where, hints)
-        decimal = None
-    if heading.header and named == body.shape[1] - 1 and len(heading.header) < most:
+        rest = Rest(_by_line(text[rest.offset :], str), 0, start, None)
+        body, most = read_irregular(rest, separator, words, named, where, hints)
+    if sheet.header and named == body.shape[1] - 1 and len(sheet.header) < most:
         _check_not_one_column(body, separator, where, hints)
-        heading.header.insert(0, "")  # R leaves out the name of the row labels
-        if heading.blocks:
-            heading.blocks.insert(0, "")
-    sheet = heading.over(body, where)
-    sheet.separator, sheet.decimal, sheet.is_cut = separator, decimal, is_cut
+        sheet.header.insert(0, "")  # R leaves out the name of the row labels
+        if sheet.blocks:
+            sheet.blocks.insert(0, "")
+    sheet.set_body(body)
+    sheet.separator, sheet.is_cut = separator, is_cut
     sheet.notes, sheet.warnings = notes + sheet.notes, doubts + sheet.warnings
     return sheet
 
@@ -161,53 +158,6 @@ def _columns_of_words(
     return words
 
 
-def _read_any(
-    text: str,
-    start: int,
-    separator: str,
-    words: set[int] | None,
-    named: int,
-    where: str,
-    hints: Hints,
-) -> tuple[pd.DataFrame, int]:
-    """Return the cells below line `start`, whatever their shape, and the most in any line."""
-    numbers, width, most = _survey([""] * start + text.split("\n"), start, separator, where, named)
-    # Only where no number can have a decimal comma may pandas read the numbers itself.
-    comma = r'"[^",\n]*\d,\d' if separator == "," else r"\d,\d"
-    as_text = separator == ";" or hints.decimal == "," or re.search(comma, text)
-    try:
-        body = pd.read_csv(
-            io.StringIO(text),
-            sep=separator,
-            header=None,
-            names=range(most),
-            dtype=object if as_text or words is None else dict.fromkeys({0, *words}, object),
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=separator != "\t",
-            low_memory=False,
-        )
-    except ValueError as error:
-        raise DataError(f"{where} cannot be read as a table: {error}. Check its quotes.") from None
-    return body.iloc[: len(numbers), :width].set_axis(numbers[: len(body)]), most
-
-
-def _records(
-    lines: list[str], separator: str, where: str, start: int = 0
-) -> Iterator[tuple[int, list[str]]]:
-    """Yield each record with the number of its last line."""
-    source = (line + "\n" for line in islice(lines, start, None))
-    reader = csv.reader(source, delimiter=separator, skipinitialspace=separator != "\t")
-    try:
-        for row in reader:
-            yield start + reader.line_num, row
-    except csv.Error as error:
-        raise DataError(
-            f"{where} cannot be read near line {start + reader.line_num}: {error}. "
-            "Check its quotes."
-        ) from None
-
-
 def _sniff(lines: list[str]) -> str:
     """Choose the separator that cuts the lines most evenly, and into numbers."""
     sample = [line.strip(" ") for line in islice(filter(str.strip, lines), 60)]
@@ -216,7 +166,7 @@ def _sniff(lines: list[str]) -> str:
         if not any(separator in line for line in sample):
             return 0.0
         try:
-            rows = [row for _, row in _records(sample, separator, "")]
+            rows = [row for _, row in records(sample, separator, "")]
         except DataError:
             return 0.0
         later = rows[len(rows) // 3 :]
@@ -235,37 +185,6 @@ def _sniff(lines: list[str]) -> str:
     return "\t" if sum("\t" in line for line in sample) > len(sample) / 2 else ","
 
 
-def _survey(
-    lines: list[str], start: int, separator: str, where: str, named: int
-) -> tuple[list[int], int, int]:
-    """Return each record's line, the columns in use and the most cells in a line.
-
-    A line with too many or too few cells is refused, since its values may be in the wrong columns.
-    """
-    shapes = [
-        (number, len(row), extent(row)) for number, row in _records(lines, separator, where, start)
-    ]
-    data = [shape for shape in shapes if shape[2]]
-    if not data:
-        raise DataError(f"{where} has no rows below its header.")
-    usual = Counter(length for _, length, _ in data).most_common(1)[0][0]
-    width = max(named, max(filled for _, length, filled in data if length == usual))
-    last_full = max((number for number, _, filled in data if filled >= width - 1), default=0)
-    for number, length, filled in data:
-        line = lines[number - 1]
-        # Between spaces, a lone number could belong to any column.
-        is_alone = filled == 1 and not (separator == " " and looks_numeric(line))
-        is_remark = (is_alone and number > last_full) or line.startswith("#")
-        if filled > width or (length < width and not is_remark):
-            raise DataError(
-                f"line {number} of {where} has {count(length, 'cell')} where the table has "
-                f"{width}. Quote any cell that holds {show(separator)}, and write each missing "
-                "value as NA."
-            )
-    numbers, lengths, _ = zip(*shapes, strict=True)
-    return list(numbers), width, max(width, *lengths)
-
-
 def _check_no_gap_in_each_line(header: str, lines: list[str], where: str) -> None:
     """pandas and R give the labels no name, so lines with one empty cell seem to fit the header."""
     lines = [line for line in lines if line.strip()]
@@ -274,7 +193,7 @@ def _check_no_gap_in_each_line(header: str, lines: list[str], where: str) -> Non
     if not lines or not (as_pandas or as_r):
         return
     names, *rows = csv.reader([header.removeprefix(" "), *lines], delimiter=" ")
-    cells = [row for _, row in _records([line.strip() for line in lines], " ", where)]
+    cells = [row for _, row in records([line.strip() for line in lines], " ", where)]
     if all(names) and {len(row) - 1 for row in rows} == set(map(len, cells)) == {len(names)}:
         raise DataError(
             f"each line of {where} has a space too many, which may be an empty cell. Write each "

@@ -57,15 +57,9 @@ def as_utf8(raw: bytes, where: str, encoding: str | None) -> tuple[bytes, list[s
             "or save it as CSV UTF-8."
         ) from None
     if "\0" in text:
-        raise _not_text(where)
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"{where} is damaged, or not a text file: line {line} has a zero byte.")
     return text.encode(errors="replace"), notes, doubts
-
-
-def _not_text(where: str) -> DataError:
-    return DataError(
-        f"{where} is not a text file, nor of a binary format known here. Export its table as CSV "
-        "or xlsx."
-    )
 
 
 def _evident(raw: bytes, where: str) -> str | None:
@@ -77,7 +71,10 @@ def _evident(raw: bytes, where: str) -> str | None:
     if max(even, odd) > max(len(raw[:2000]) / 8, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", raw[:2000].rstrip(b"\0"))) > len(raw[:2000]) / 50:
-        raise _not_text(where)
+        raise DataError(
+            f"{where} is not a text file, nor of a binary format known here. Export its table as "
+            "CSV or xlsx."
+        )
     if raw.isascii():
         return "utf-8"
     try:

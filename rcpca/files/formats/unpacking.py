@@ -1,12 +1,12 @@
 """Telling a file's format by its first bytes, and unpacking it if it is compressed."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Literal
@@ -29,6 +29,7 @@ _READABLE: dict[bytes, Format] = {
 _COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 _EXPORT = "Export its table as CSV or xlsx"
+DAMAGED = "It may be damaged or cut short; save or fetch it again."
 _UNPACK = "Unpack it first"
 _OTHERS = {
     rb"%PDF-": ("a PDF document", "Get its table as CSV or xlsx"),
@@ -87,12 +88,16 @@ def check_size(size: float, where: str, remedy: str) -> None:
         )
 
 
-def damaged(where: str, kind: str, error: Exception) -> DataError:
-    """Return the error for a file that its library cannot open."""
-    return DataError(
-        f"{where} cannot be opened as {kind}: {show(str(error) or type(error).__name__)}. "
-        "It may be damaged or cut short; save or fetch it again."
-    )
+@contextlib.contextmanager
+def opening(where: str, kind: str, remedy: str = DAMAGED) -> Iterator[None]:
+    """Turn any failure of a format's library into a refusal. Damage can show as any error."""
+    try:
+        yield
+    except (DataError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        reason = show(str(error) or type(error).__name__)
+        raise DataError(f"{where} cannot be opened as {kind}: {reason}. {remedy}") from None
 
 
 def _plain_format(raw: bytes, where: str) -> Format:
@@ -117,18 +122,15 @@ def _decompress(module: ModuleType, raw: bytes, where: str) -> bytes:
 
 def _pieces(module: ModuleType, raw: bytes, where: str) -> Iterator[bytes]:
     remedy = "If it is that large, unpack it first: a plain text file has no limit."
-    try:
-        with module.open(io.BytesIO(raw)) as file:
-            while piece := file.read(2**24):
-                check_size(file.tell(), where, remedy)
-                yield piece
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise damaged(where, "a compressed file", error) from None
+    with opening(where, "a compressed file"), module.open(io.BytesIO(raw)) as file:
+        while piece := file.read(2**24):
+            check_size(file.tell(), where, remedy)
+            yield piece
 
 
 def _from_zip(raw: bytes, where: str) -> tuple[Format | None, bytes]:
     """Return a workbook as it is, with its format, or else the one file in the archive."""
-    try:
+    with opening(where, "an xlsx workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(raw))
         members = [
             member
@@ -149,7 +151,3 @@ def _from_zip(raw: bytes, where: str) -> tuple[Format | None, bytes]:
         if len(members) != 1:
             raise DataError(f"{where} is a zip archive of {listing(names)}. {_UNPACK}.")
         return None, archive.read(members[0])
-    except DataError:
-        raise
-    except Exception as error:  # a password, an unknown method, or damage
-        raise damaged(where, "an xlsx workbook or zip archive", error) from None

@@ -68,19 +68,20 @@ def _as_sheet(grid: Grid, book: str, name: str, hints: Hints) -> Sheet:
         for i, row in enumerate(cells[: lines_passed(hints) + HEAD])
     ]
     try:
-        heading = find_heading(head, where, hints)
+        sheet = find_heading(head, where, hints)
     except DataError:
         if grid.uncalculated:
             raise DataError(_uncalculated(grid, name, book)) from None
         raise
-    if filled := _fill(cells, [m for m in grid.merged if m.top >= heading.first]):
-        heading.notes.append(f"gave every cell of {count(filled, 'merged range')} its value")
+    if filled := _fill(cells, [m for m in grid.merged if m.top >= sheet.first]):
+        sheet.notes.append(f"gave every cell of {count(filled, 'merged range')} its value")
     if hints.transpose:  # a group's name is often merged across its individuals
-        heading.beside = [_spread(row, head, grid.merged) for row in heading.beside]
+        sheet.beside = [_spread(row, head, grid.merged) for row in sheet.beside]
     if grid.uncalculated:
-        heading.warnings.append(f"Some cells are missing: {_uncalculated(grid, name, book)}")
-    lines = range(heading.first + 1, len(cells) + 1)
-    return heading.over(pd.DataFrame(cells[heading.first :], lines, dtype=object), where)
+        sheet.warnings.append(f"Some cells are missing: {_uncalculated(grid, name, book)}")
+    lines = range(sheet.first + 1, len(cells) + 1)
+    sheet.set_body(pd.DataFrame(cells[sheet.first :], lines, dtype=object))
+    return sheet
 
 
 def _fill(cells: np.ndarray, ranges: list[Span]) -> int:

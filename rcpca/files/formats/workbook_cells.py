@@ -8,7 +8,7 @@ import io
 import posixpath
 import re
 import zipfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -16,8 +16,10 @@ import pandas as pd
 
 from rcpca._extras import require
 from rcpca._text import show
-from rcpca.errors import DataError
-from rcpca.files.formats.unpacking import check_size, damaged
+from rcpca.files.formats.unpacking import DAMAGED, check_size, opening
+
+# A workbook with a password has the first bytes of an xls file, as have old Office documents.
+_PROTECTED = "It may be protected, damaged, or another Office document. Save it with no password."
 
 _TAG = rb"<(?:\w+:)?"
 _CELL = _TAG + rb'c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>'
@@ -46,17 +48,9 @@ class Span(NamedTuple):
 
 @dataclass
 class Grid:
-    """A sheet's cells from A1 on, with its merged ones, and the formulas that have no value."""
+    """A sheet's cells from A1 on, its merged ones, and those that store a value that is `false`."""
 
-    cells: pd.DataFrame
-    merged: list[Span] = field(default_factory=list)
-    uncalculated: int = 0
-
-
-@dataclass
-class _Survey:
-    """What the XML says of a sheet. The `false` cells store a value that is none."""
-
+    cells: pd.DataFrame = field(default_factory=pd.DataFrame)
     merged: list[Span] = field(default_factory=list)
     false: list[Span] = field(default_factory=list)
     uncalculated: int = 0
@@ -66,39 +60,26 @@ def read_grids(raw: bytes, where: str, kind: str) -> dict[str, Grid]:
     """Return each sheet that is visible."""
     calamine = require("python_calamine", "excel", "Reading a workbook")
     grids = {}
-    try:
-        surveys = {}
-        if kind == "xlsx":
-            surveys = _survey_xlsx(zipfile.ZipFile(io.BytesIO(raw)), where)
-        elif kind == "ods":
-            surveys = _survey_ods(zipfile.ZipFile(io.BytesIO(raw)), where)
+    with opening(where, f"an {kind} workbook", _PROTECTED if kind == "xls" else DAMAGED):
+        survey = {"xlsx": _survey_xlsx, "ods": _survey_ods}.get(kind)
+        surveys = survey(zipfile.ZipFile(io.BytesIO(raw)), where) if survey else {}
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         for about in book.sheets_metadata:
             is_visible = about.visible == calamine.SheetVisibleEnum.Visible
             if is_visible and about.typ == calamine.SheetTypeEnum.WorkSheet:
-                survey = surveys.get(about.name, _Survey())
-                grids[about.name] = _grid(book.get_sheet_by_name(about.name), survey, kind)
-    except DataError:
-        raise
-    except Exception as error:  # damage can show in zipfile, the XML parser or calamine
-        if kind == "xls":
-            raise DataError(
-                f"{where} is a protected or damaged Excel workbook, or another Office document. "
-                "Save it as xlsx without a password, or as CSV."
-            ) from None
-        name = "an xlsx workbook" if kind == "xlsx" else "an OpenDocument spreadsheet"
-        raise damaged(where, name, error) from None
+                sheet = book.get_sheet_by_name(about.name)
+                grids[about.name] = _grid(sheet, surveys.get(about.name, Grid()), kind)
     return grids
 
 
-def _grid(sheet: Any, survey: _Survey, kind: str) -> Grid:
+def _grid(sheet: Any, survey: Grid, kind: str) -> Grid:
     rows = [[_cell(value, kind) for value in row] for row in sheet.to_python(skip_empty_area=False)]
     for top, left, bottom, right in survey.false:
         for row in rows[top:bottom]:
             row[left:right] = [""] * len(row[left:right])
     ranges = sheet.merged_cell_ranges or ()
     merged = [Span(top, left, i + 1, j + 1) for (top, left), (i, j) in ranges]
-    return Grid(pd.DataFrame(rows, dtype=object), merged or survey.merged, survey.uncalculated)
+    return replace(survey, cells=pd.DataFrame(rows, dtype=object), merged=merged or survey.merged)
 
 
 def _cell(value: Any, kind: str) -> Any:
@@ -113,7 +94,7 @@ def _cell(value: Any, kind: str) -> Any:
     return value
 
 
-def _survey_xlsx(archive: zipfile.ZipFile, where: str) -> dict[str, _Survey]:
+def _survey_xlsx(archive: zipfile.ZipFile, where: str) -> dict[str, Grid]:
     book_part = next(part for _, kind, part in _links(archive, "") if kind == "officeDocument")
     parts = {key: part for key, _, part in _links(archive, book_part)}
     book = archive.read(book_part)
@@ -150,20 +131,20 @@ def _reach(xml: bytes) -> tuple[int, int]:
     return max(map(int, rows), default=0), max(map(_column, columns), default=0)
 
 
-def _survey_formulas(xml: bytes, is_stale: bool) -> _Survey:
+def _survey_formulas(xml: bytes, is_stale: bool) -> Grid:
     formulas = _FORMULA.findall(xml) if re.search(rb"[<:]f[ >/]", xml) else []
     # A program that cannot calculate writes no value, or else 0 for all and asks Excel to do it.
     if is_stale and all(value in (b"0", b"") for *_, value in formulas):
         ends = [(int(row), _column(letters)) for _, letters, row, _ in formulas]
-        return _Survey(false=[Span(i - 1, j - 1, i, j) for i, j in ends], uncalculated=len(ends))
+        return Grid(false=[Span(i - 1, j - 1, i, j) for i, j in ends], uncalculated=len(ends))
     # The value of a formula that gives text may be the empty text.
     absent = sum(not value and b't="str"' not in tag for tag, *_, value in formulas)
-    return _Survey(uncalculated=absent)
+    return Grid(uncalculated=absent)
 
 
-def _survey_ods(archive: zipfile.ZipFile, where: str) -> dict[str, _Survey]:
+def _survey_ods(archive: zipfile.ZipFile, where: str) -> dict[str, Grid]:
     """This comes first, since calamine writes out each repeat of a row, however many there are."""
-    surveys, survey = {}, _Survey()
+    surveys, survey = {}, Grid()
     row = last_row = last_column = 0
     for _, element in ElementTree.iterparse(archive.open("content.xml")):
         if element.tag == f"{_TABLE}table-row":
@@ -185,7 +166,7 @@ def _survey_ods(archive: zipfile.ZipFile, where: str) -> dict[str, _Survey]:
         elif element.tag == f"{_TABLE}table":
             name = element.get(f"{_TABLE}name", "")
             _check_area(last_row, last_column, name, where)
-            surveys[name], survey = survey, _Survey()
+            surveys[name], survey = survey, Grid()
             row = last_row = last_column = 0
     return surveys
 

@@ -2,17 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from rcpca._text import count, listing, show
 from rcpca.errors import DataError
 from rcpca.files import spellings
 from rcpca.files.hints import Hints
 from rcpca.files.sheet import Row, Sheet, extent
-from rcpca.files.spellings import is_word, looks_numeric
+from rcpca.files.spellings import is_word, looks_numeric, may_name_rows
 
 # How many rows are looked at, past those that the hints name.
 HEAD = 200
@@ -21,87 +19,52 @@ HEAD = 200
 _PROBES = 200
 
 
-@dataclass
-class Heading:
-    """All that stands above the data. `first` is the position of the data's first row."""
-
-    first: int
-    header: list[str] = field(default_factory=list)
-    blocks: list[str] | None = None
-    beside: list[Row] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def over(self, body: pd.DataFrame, where: str) -> Sheet:
-        """Return the sheet of this heading and the cells below it."""
-        width = body.shape[1]
-
-        def padded(row: Row) -> list[str]:
-            return [*row, *[""] * (width - len(row))][:width]
-
-        return Sheet(
-            where,
-            padded(self.header) if self.header else [f"V{j}" for j in range(1, width + 1)],
-            body.set_axis(range(width), axis=1),
-            padded(self.blocks) if self.blocks else None,
-            [padded(row) for row in self.beside],
-            notes=self.notes,
-            warnings=self.warnings,
-        )
-
-
 def lines_passed(hints: Hints) -> int:
     """Return how many lines the hints account for."""
     return max((hints.skip, *hints.header_rows))
 
 
-def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Heading:
-    """Tell apart the first rows of a file, from its first line on; those to skip are empty."""
+def find_heading(rows: Sequence[Row], where: str, hints: Hints) -> Sheet:
+    """Return a sheet that has yet to get its body, given a file's rows from its first line on.
+
+    The rows to skip are empty.
+    """
+    rows = [[cell.strip() for cell in row] for row in rows]
     for line in hints.header_rows:
         if line > len(rows) or not extent(rows[line - 1]):
             raise DataError(f"row {line} of {where} is empty, so it cannot be the header.")
-    if hints.header is not False and (survey := _survey_heading(rows, hints)):
+    if hints.header is not False and (survey := _survey_heading(rows, where, hints)):
         return survey
     top = hints.header_rows[-1] - 1 if hints.header_rows else _find_top(rows, where, hints.header)
-    above = [row for row in rows[:top] if extent(row)]
-    if hints.header is False:
-        return Heading(top, notes=_title_note(above))
-    heading = Heading(top + 1, _cells(rows[top]))
+    above: list[Row] = [row for row in rows[:top] if extent(row)]
     numeric = _numeric_columns([row for row in rows[top + 1 :] if extent(row)][-3:])
-    if hints.transpose:
-        if len(hints.header_rows) == 2:
-            raise DataError(
-                f"transposed, {where} has its individuals along the top, so it takes one "
-                "header_row: that of their names. Rows of text near it are kept as descriptions."
-            )
-        _take_descriptions(heading, rows, above, numeric)
+    sheet = Sheet(where, list(rows[top]), first=top + 1)
+    if hints.header is False:
+        sheet = Sheet(where, [], first=top)
+    elif not hints.transpose:
+        _take_blocks(sheet, rows, above, numeric, hints.header_rows)
+        _take_units_and_axes(sheet, rows, numeric, bool(hints.header_rows))
+    elif len(hints.header_rows) < 2:
+        _take_descriptions(sheet, rows, above, numeric)
     else:
-        _take_blocks(heading, rows, above, numeric, hints.header_rows)
-        _take_units_and_axes(heading, rows, numeric, where, bool(hints.header_rows))
-    heading.notes = _title_note(above) + heading.notes
-    return heading
+        raise DataError(f"transposed, {where} takes one header row: that of the individuals.")
+    if lines := [" ".join(row[:20]).strip() for row in above]:
+        sheet.notes.insert(0, f"passed over {listing(lines, 2)} above the header")
+    return sheet
 
 
-def _survey_heading(rows: Sequence[Row], hints: Hints) -> Heading | None:
+def _survey_heading(rows: Sequence[Row], where: str, hints: Hints) -> Sheet | None:
     """Qualtrics writes the names, the questions' wording, and a row of its own codes."""
     last = next((i for i, row in enumerate(rows[:9]) if _at(row, 0)[2:10] == "ImportId"), 0)
     top = hints.header_rows[-1] - 1 if hints.header_rows else max(last - 2, hints.skip)
     if top >= last or len(hints.header_rows) == 2:
         return None
-    return Heading(last + 1, _cells(rows[top]), notes=["passed over the other header rows"])
-
-
-def _title_note(above: Sequence[Row]) -> list[str]:
-    lines = [" ".join(row[:20]).strip() for row in above]
-    return [f"passed over {listing(lines, 2)} above the header"] if lines else []
-
-
-def _cells(row: Row) -> list[str]:
-    return [cell.strip() for cell in row]
+    notes = ["passed over the other header rows"]
+    return Sheet(where, list(rows[top]), first=last + 1, notes=notes)
 
 
 def _at(row: Row, j: int) -> str:
-    return row[j].strip() if j < len(row) else ""
+    return row[j] if j < len(row) else ""
 
 
 def _numeric_columns(data: Sequence[Row]) -> list[int]:
@@ -117,55 +80,55 @@ def _is_text(row: Row, numeric: Sequence[int]) -> bool:
     return sum(map(is_word, cells)) > sum(map(looks_numeric, cells))
 
 
-def _next_row(heading: Heading, rows: Sequence[Row]) -> int | None:
+def _next_row(sheet: Sheet, rows: Sequence[Row]) -> int | None:
     """Return the position of the first row below the heading, unless it is the only one."""
-    filled = (i for i in range(heading.first, len(rows)) if extent(rows[i]))
+    filled = (i for i in range(sheet.first, len(rows)) if extent(rows[i]))
     first, second = next(filled, None), next(filled, None)
     return None if second is None else first
 
 
 def _take_descriptions(
-    heading: Heading, rows: Sequence[Row], above: list[Row], numeric: Sequence[int]
+    sheet: Sheet, rows: Sequence[Row], above: list[Row], numeric: Sequence[int]
 ) -> None:
     """Keep the rows that say something of each column, which is to become an individual."""
     while above and sum(bool(_at(above[-1], j)) for j in numeric if j) > 1:
-        heading.beside.append(_cells(above.pop()))
-    while (i := _next_row(heading, rows)) is not None and _is_text(rows[i], numeric):
-        heading.beside.append(_cells(rows[i]))
-        if not any(heading.header[:2]):  # then this row names the annotations
-            heading.header = [own or _at(rows[i], j) for j, own in enumerate(heading.header)]
-        heading.first = i + 1
+        sheet.beside.append(above.pop())
+    while (i := _next_row(sheet, rows)) is not None and _is_text(rows[i], numeric):
+        sheet.beside.append(rows[i])
+        if not any(sheet.header[:2]):  # then this row names the annotations
+            sheet.header = [own or _at(rows[i], j) for j, own in enumerate(sheet.header)]
+        sheet.first = i + 1
 
 
 def _take_blocks(
-    heading: Heading,
+    sheet: Sheet,
     rows: Sequence[Row],
     above: list[Row],
     numeric: Sequence[int],
     named: Sequence[int],
 ) -> None:
     """Find a row of block names: over every column, or over the first column of each block."""
-    header, below = heading.header, _next_row(heading, rows)
+    header: Row = sheet.header
+    below = _next_row(sheet, rows)
     if len(named) == 2:
-        upper = _cells(rows[named[0] - 1])
-        above.remove(rows[named[0] - 1])
+        upper = rows[named[0] - 1]
+        above.remove(upper)
     elif named:
         return
-    elif above and _spans_blocks(_cells(above[-1]), header, numeric):
-        upper = _cells(above.pop())
+    elif above and _spans_blocks(above[-1], header, numeric):
+        upper = above.pop()
     elif below is not None and _repeats(header) and _names_variables(header, rows[below], numeric):
-        upper, heading.first = header, below + 1
-        header = _cells(rows[below])
+        upper, header, sheet.first = header, rows[below], below + 1
     else:
         return
-    heading.header, heading.blocks = _two_levels(upper, header)
+    sheet.header, sheet.blocks = _two_levels(upper, header)
     # pandas gives the names of the row labels a row of their own.
-    i = _next_row(heading, rows)
-    if i is not None and not any(heading.blocks[: extent(rows[i])]):
-        heading.header[: extent(rows[i])] = _cells(rows[i][: extent(rows[i])])
-        heading.first = i + 1
-    blocks = list(dict.fromkeys(filter(None, heading.blocks)))
-    heading.notes.append(f"two header rows, of which the first names {count(len(blocks), 'block')}")
+    i = _next_row(sheet, rows)
+    if i is not None and not any(sheet.blocks[: extent(rows[i])]):
+        sheet.header[: extent(rows[i])] = rows[i][: extent(rows[i])]
+        sheet.first = i + 1
+    blocks = list(dict.fromkeys(filter(None, sheet.blocks)))
+    sheet.notes.append(f"two header rows, of which the first names {count(len(blocks), 'block')}")
 
 
 def _two_levels(upper: Row, lower: Row) -> tuple[list[str], list[str]]:
@@ -208,14 +171,14 @@ def _spans_blocks(upper: Row, header: Row, numeric: Sequence[int]) -> bool:
 
 def _names_variables(header: Row, row: Row, numeric: Sequence[int]) -> bool:
     has_no_label = not _at(row, 0) and not header[0]
-    return (_is_text(row, numeric) or has_no_label) and _tells_apart(header, _cells(row))
+    return (_is_text(row, numeric) or has_no_label) and _tells_apart(header, row)
 
 
 def _take_units_and_axes(
-    heading: Heading, rows: Sequence[Row], numeric: Sequence[int], where: str, is_named: bool
+    sheet: Sheet, rows: Sequence[Row], numeric: Sequence[int], is_named: bool
 ) -> None:
-    while (i := _next_row(heading, rows)) is not None:
-        row = _cells(rows[i])
+    while (i := _next_row(sheet, rows)) is not None:
+        row = rows[i]
         later = [each for each in rows[i + 1 : i + 21] if extent(each)]
         margin = min((_margin(each) for each in later), default=0)
         lead, cells = _at(row, margin), [_at(row, j) for j in numeric if _at(row, j)]
@@ -226,23 +189,23 @@ def _take_units_and_axes(
         is_remark = is_about_columns and (has_no_number or _is_text(row, numeric))
         columns = [j for j in numeric if j > margin and _at(row, j)]
         if lead.startswith("#") and has_no_number:  # such as QIIME's line of types
-            heading.notes.append(f"passed over the line {show(lead)}")
+            sheet.notes.append(f"passed over the line {show(lead)}")
         elif is_remark or (are_units and (margin in numeric or not is_named)):
-            heading.notes.append(f"passed over the row of units ({listing(cells, 3)})")
+            sheet.notes.append(f"passed over the row of units ({listing(cells, 3)})")
         elif (lacks_a_label or not is_named) and _is_axis(row, later, columns, lead):
-            heading.warnings.append(
-                f"Row {i + 1} of {where} ({listing(filter(None, row), 4)}) looks like a "
+            sheet.warnings.append(
+                f"Row {i + 1} of {sheet.where} ({listing(filter(None, row), 4)}) looks like a "
                 "second axis, and was left out. To name the columns by it, give "
                 f"header_row={i + 1} (--header-row {i + 1}). If it is an individual, give it an "
                 "individual's label, and header_row the row of the header."
             )
         else:
             return
-        heading.first = i + 1
+        sheet.first = i + 1
 
 
 def _margin(row: Row) -> int:
-    return next(j for j, cell in enumerate(row) if cell.strip())
+    return next(j for j, cell in enumerate(row) if cell)
 
 
 def _is_axis(row: Row, later: Sequence[Row], columns: Sequence[int], lead: str) -> bool:
@@ -304,16 +267,16 @@ def _titles(rows: Sequence[Row], width: int) -> int:
     The first is the header unless a better one follows it, before any row of data.
     """
     for k, row in enumerate(rows[:20]):
-        cells = [cell.strip() for cell in row[: extent(row)]]
+        cells = row[: extent(row)]
         is_full = len(cells) >= width and all(cells[1:])
         numbers_later = any(looks_numeric(cell) for later in rows[k + 1 : k + 6] for cell in later)
         is_data = any(looks_numeric(c) or spellings.is_missing(c, False) for c in cells if c)
-        starts_well = bool(cells) and _starts_a_header(cells)
-        sentences = k > 0 and all(" " in above[0].strip() for above in rows[:k])
+        starts_well = bool(cells) and may_name_rows(cells[0])
+        sentences = k > 0 and all(" " in above[0] for above in rows[:k])
         if width == 1:
             if k + 1 == len(rows) or looks_numeric(rows[k + 1][0]):
                 return k if numbers_later else 0
-        elif not starts_well and " " in row[0].strip() and _is_id_header(rows[k + 1 : k + 2]):
+        elif not starts_well and " " in row[0] and any(map(_is_id_header, rows[k + 1 : k + 2])):
             continue  # a sentence with commas can be as wide as the table
         elif is_full and (starts_well or not is_data) and (numbers_later or sentences):
             return k
@@ -322,21 +285,14 @@ def _titles(rows: Sequence[Row], width: int) -> int:
     return 0
 
 
-def _is_id_header(rows: Sequence[Row]) -> bool:
-    return any(
-        row[0].strip() and _starts_a_header(row) and not any(map(looks_numeric, row))
-        for row in rows
-    )
-
-
-def _starts_a_header(row: Row) -> bool:
-    return spellings.may_name_rows(row[0].strip())
+def _is_id_header(row: Row) -> bool:
+    return bool(row[0]) and may_name_rows(row[0]) and not any(map(looks_numeric, row))
 
 
 def _is_header(row: Row, below: Sequence[Row]) -> bool:
     """Tell names from data. Names may be numbers, such as wavelengths, if they run in order."""
-    cells = [cell.strip() for cell in row[: extent(row)]]
-    if not below or _starts_a_header(row) or extent(below[0]) > len(cells):
+    cells = row[: extent(row)]
+    if not below or may_name_rows(row[0]) or extent(below[0]) > len(cells):
         return True
     if not (numeric := [j for j, cell in enumerate(cells) if looks_numeric(cell)]):
         return True
@@ -360,7 +316,7 @@ def _steps_of(row: Row, columns: Sequence[int]) -> np.ndarray:
 
 def _numbers_of(row: Row, columns: Sequence[int]) -> np.ndarray:
     """Return a row's cells as numbers, with NaN for any that is not plainly one."""
-    texts = [row[j].strip().replace(",", ".") if j < len(row) else "" for j in columns]
+    texts = [_at(row, j).replace(",", ".") for j in columns]
     return np.array([float(text) if spellings.NUMBER.fullmatch(text) else np.nan for text in texts])
 
 

@@ -58,7 +58,12 @@ def filled_cells(body: pd.DataFrame) -> Mask:
 def inner_gaps(sheet: Sheet, kept: pd.Index) -> list[int]:
     """Return how many rows were kept before each skipped row that lies within the table."""
     places = sheet.body.index.get_indexer(kept)
-    return [int(k) + 1 for k in np.flatnonzero(np.diff(places) > 1)]
+    if gaps := [int(k) + 1 for k in np.flatnonzero(np.diff(places) > 1)]:
+        sheet.warnings.append(
+            f"{sheet.where} has no row labels, and an empty row after its row {listing(gaps)}. "
+            "It was skipped; if it is an individual, write NA in it, or the rows below shift."
+        )
+    return gaps
 
 
 def _lead(leads: pd.Series, i: int) -> str:
