@@ -145,7 +145,7 @@ def percents(outcomes):
 def dimensions():
     row("Setting", *sharing.COLUMNS)
     for name, setting in list(SETTINGS.items())[: 2 if QUICK else None]:
-        row(name, *percents(repeated(partial(sharing.trial, setting, n=39), 1000)))
+        row(name, *percents(repeated(partial(sharing.trial, setting, n=39), 300)))
 
 
 def wide():

@@ -73,7 +73,7 @@ HARD = {"noise": "lognormal", "spread": 0.5}
 DEPENDENT = {
     "20 subjects x 3": Design(BY_SUBJECT, (3,) * 20, alike=0.5),
     "12 unequal subjects": Design(BY_SUBJECT, UNEQUAL, alike=0.8),
-    "The same, hard": Design(BY_SUBJECT, UNEQUAL, alike=0.8, **HARD),
+    "12 unequal subjects, hard": Design(BY_SUBJECT, UNEQUAL, alike=0.8, **HARD),
     "10 subjects x 3, wide": Design(BY_SUBJECT, (3,) * 10, alike=0.5, widths=(60, 40)),
     "Multilevel, 12 pairs": Design(WITHIN, (2,) * 12, alike=0.8),
     "Multilevel, 10 unequal, hard": Design(WITHIN, UNEQUAL[2:], alike=0.8, **HARD),
@@ -112,6 +112,24 @@ def dependent_rows():
 
 def few_rows():
     sizes_and_power("Rows", FEW)
+
+
+def against_classes(seed, design):
+    """False finds against unequal classes, of whole subjects or of stretches of time."""
+    rng = np.random.default_rng(seed)
+    data = design.data(rng, 0)
+    ranks = pd.Series(design.columns(rng, 1)[:, 0]).groupby(data["who"]).first().rank(pct=True)
+    data["y"] = pd.Series(pd.Categorical((ranks < 0.35).to_numpy()[data["who"]]))
+    result = rcpca.fit(f"y ~ A + B | scale=true, {design.option}", data)
+    test = rcpca.permutation_test(result, 39, seed=seed)
+    variables = np.mean(test.variables["p_value"] <= 0.05)
+    return [test.n_shared > 0, test.block_pvalues["A"] <= 0.05, variables]
+
+
+def classes():
+    row("Unrelated classes", "False dimension", "False block", "Variables with p < 0.05")
+    for name in ("12 unequal subjects, hard", "Series of 100, 0.9"):
+        row(name, *percents(repeated(partial(against_classes, design=DEPENDENT[name]), 1000)))
 
 
 def partly_shared(rng, n, sets):
@@ -184,4 +202,4 @@ def resampling():
 
 
 if __name__ == "__main__":
-    run_parts(dependent_rows, few_rows, counts, resampling)
+    run_parts(dependent_rows, few_rows, classes, counts, resampling)

@@ -5,9 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import rcpca
 from rcpca.cli import main
+from rcpca.inference.permutation_test import variables
 from rcpca.inference.permutation_test.few_rows import UCentring, joint_pvalue
 from rcpca.inference.permutation_test.moves import Shifts
 from rcpca.inference.permutation_test.nulls import Null
@@ -144,6 +146,31 @@ def test_a_subject_s_mean_is_made_good_by_its_share_of_the_rows():
     np.testing.assert_allclose(null.restored(p), p / np.sqrt(1 - np.bincount(who)[who] / 12))
 
 
+def test_a_variable_s_p_value_leaves_out_each_subject_in_turn():
+    who = np.arange(8).repeat([2, 2, 3, 3, 4, 4, 6, 12])
+    levels = np.random.default_rng(0).normal(size=(8, 2))
+    x, y = (levels + [1, 0] * levels[:, ::-1])[who].T
+    found = variables.correlate(
+        x[:, None],
+        np.ones((36, 1), bool),
+        variables.Yardstick(y[:, None]),
+        variables.RowModel(Subjects(np.zeros(36, int), who), np.ones(36), 0),
+    )[1]
+    x, y = (stats.norm.ppf(stats.rankdata(v) / 37) for v in (x, y))
+    slope, *others = (np.polyfit(y[who != k], x[who != k], 1)[0] for k in range(-1, 8))
+    shares = np.bincount(who, (y - y.mean()) ** 2)
+    t, freedom = slope / np.linalg.norm(others - slope), shares.sum() ** 2 / (shares @ shares)
+    assert found.item() == pytest.approx(2 * stats.t.sf(abs(t), min(freedom, 6)))
+
+
+def test_a_shuffled_response_stays_constant_within_subjects():
+    who = np.arange(6).repeat([1, 2, 2, 3, 4, 6])
+    taken_from = who[Subjects(np.zeros(18, int), who).donors(10, np.random.default_rng(0))]
+    for each in taken_from:
+        assert len(set(zip(who, each, strict=True))) == len(set(each)) == 6
+    assert (taken_from != who).mean() > 0.5
+
+
 def test_a_multilevel_analysis_is_a_fit_to_the_changes_on_one_pooled_scale():
     data = paired()
     changes = {b: data[b] - data[b].groupby(data["who"]).transform("mean") for b in "AB"}
@@ -198,6 +225,8 @@ def test_refusals():
         rcpca.permutation_test(rcpca.fit("super ~ A + B | series=true", data), resample="shuffle")
     with pytest.raises(rcpca.DataError, match="20 subjects cannot fill cv=30"):
         rcpca.validate("y ~ A | subject=who", data, cv=30)
+    with pytest.raises(rcpca.DataError, match="name them in the option subject too"):
+        rcpca.tune("y ~ A | groups=who", paired(), ncomp=[1], groups="who")
     with pytest.raises(rcpca.DataError, match="one subject cannot be resampled"):
         rcpca.bootstrap(rcpca.fit("super ~ A + B | subject=who", data | {"who": np.ones(60)}))
     few = rcpca.fit("super ~ A + B | subject=who", data | {"who": np.arange(60) // 15})

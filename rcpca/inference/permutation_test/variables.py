@@ -145,27 +145,39 @@ def correlate(x: Array, given: Mask, yardstick: Yardstick, rows: RowModel) -> tu
     t_squared = r**2 * freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y)
     p = fdtrc(q, np.maximum(freedom, 1), t_squared / q)
     if isinstance(rows.plan, Subjects):
-        t_squared, subjects = _jackknife(x, present, y, rows.plan.within)
+        t_squared, subjects = _jackknife(x, present * roots, y, rows.plan.within)
         freedom = (subjects - len(rows.plan.among.counts) - rows.covariates - q).clip(0)
+        # A few subjects may have most of the component, and the variance then rests on those.
+        shares = rows.plan.within.sums(y.T**2).T
+        freedom = np.minimum(freedom, ratio(shares.sum(axis=0) ** 2, column_squares(shares)))
         p = np.maximum(p, fdtrc(q, np.maximum(freedom, 1), (freedom > 0) * t_squared / q))
     exists = consensus.any(axis=0)
     return np.where(exists, correlations, np.nan), np.where(exists, p, np.nan)
 
 
-def _jackknife(x: Array, present: Array, y: Array, subjects: Plan) -> tuple[Array, Array]:
+def _jackknife(x: Array, roots: Array, y: Array, subjects: Plan) -> tuple[Array, Array]:
     """Return the squared t of each slope of x on y, and the subjects that have each variable.
 
-    A slope's variance is the sum of its squared changes, as each subject is left out in turn.
+    A slope's variance is the sum of its squared changes, as each subject is left out in turn. The
+    intercept is fitted again too, since a large subject can be most of its class. `roots` are those
+    of the cells' weights, by which x and y are already multiplied, and 0 in a gap.
     """
-    t_squared = np.empty((x.shape[1], y.shape[1]))
+
+    def all_and_without_each(cells: Array) -> Array:
+        own = subjects.sums(cells)
+        total = own.sum(axis=1, keepdims=True)
+        return np.hstack([total, total - own])
+
+    t_squared, present = np.empty((x.shape[1], y.shape[1])), roots.T > 0
+    masses, sums_x = all_and_without_each(roots.T**2), all_and_without_each(x.T * roots.T)
     for h, scores in enumerate(y.T):
-        products, squares = subjects.sums(x.T * scores), subjects.sums(present.T * scores**2)
-        total = squares.sum(axis=1, keepdims=True)
-        slopes = ratio(products.sum(axis=1, keepdims=True), total)
-        changes = ratio(products - slopes * squares, (total - squares).clip(0))
-        squared = slopes[:, 0] ** 2
-        t_squared[:, h] = ratio(squared, np.maximum(column_squares(changes.T), 1e-15 * squared))
-    return t_squared, np.count_nonzero(subjects.sums(present.T), axis=1)[:, None]
+        sums_y = all_and_without_each(roots.T * scores)
+        products = all_and_without_each(x.T * scores) - ratio(sums_x * sums_y, masses)
+        squares = all_and_without_each(present * scores**2) - ratio(sums_y**2, masses)
+        slopes = ratio(products, np.where(squares > 1e-9 * squares[:, :1], squares, 0))
+        squared, variance = slopes[:, 0] ** 2, column_squares((slopes - slopes[:, :1]).T)
+        t_squared[:, h] = ratio(squared, np.maximum(variance, 1e-15 * squared))
+    return t_squared, np.count_nonzero(subjects.sums(roots.T), axis=1)[:, None]
 
 
 def _effective_rows(x: Array, y: Array) -> Array:

@@ -318,7 +318,11 @@ def _check_new_groups(training: Blocks, held_out: Blocks) -> None:
         seen = seen[training.context.weights > 0]
     sizes, least = np.bincount(codes[~np.isin(codes, seen)]), held_out.context.least_new_group
     if np.any((sizes > 0) & (sizes < least)):
-        raise RefitError(f"a group that was held out whole had under {least} rows to be centred on")
+        raise DataError(
+            f"a group that was held out whole had under {least} rows to be centred on. If the "
+            "groups are subjects, name them in the option subject too, and two rows will do. "
+            "Otherwise merge the small groups."
+        )
 
 
 def _group_codes(
