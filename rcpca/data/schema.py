@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions, columns_in, dense, slices
-from rcpca._text import listing, show
+from rcpca._text import listing, show, text_of
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,10 @@ class Encoding:
         if not self.categories:
             return self.column_rounding
         return np.repeat(self.column_rounding, [place.stop - place.start for place in self.places])
+
+    def titles(self, block: str) -> list[str]:
+        """Return what a reader calls the columns. One without a name goes by its block's."""
+        return [block] if list(self.columns) == [0] else list(map(text_of, self.columns))
 
     def of_columns(self, kept: Any) -> Self:
         """Return the encoding of some of the columns, which must all be numbers."""

@@ -4,7 +4,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -104,28 +104,28 @@ def of_rotation(rotation: Rotation, by: object) -> list[Picture]:
     ]
 
 
-def of_signature(study: Study, signature: Signature) -> Iterator[Part]:
-    """Yield the plots of its variables."""
-    result, record = study.result, signature.record
-    if record.training is not None:
-        by = study.by if colouring_of(record, None) is None else None
-        draw = partial(plot.heatmap, result, by=by, top=_MOST_IN_HEATMAP)
-        note = "Red is above a variable's mean and blue below it. Similar rows stand together."
-        if record.training.context.adjusts:
-            note += " The groups and covariates of the spec have been taken out."
-        yield _drawn(("Heat map", draw, heatmap_height(len(signature))), 9.5, note)
-        yield from _network(result)
-    for caption, draw_for, height in _of_variables(record):
-        yield _drawn((caption, partial(draw_for, result), height))
+def of_values(study: Study, signature: Signature) -> Iterator[Part]:
+    """Yield the plots of a signature that take the data."""
+    record = signature.record
+    note = "Red is above a variable's mean and blue below it. Similar rows stand together."
+    if record.training_for("this part of the page").context.adjusts:
+        note += " The groups and covariates of the spec have been taken out."
+    if record.rows.gaps is not None and record.model.options.na != "drop":
+        note += " Grey is a gap."
+    by = study.by if colouring_of(record, None) is None else None
+    draw = partial(plot.heatmap, study.result, by=by, top=_MOST_IN_HEATMAP)
+    yield _drawn(("Heat map", draw, heatmap_height(len(signature))), 9.5, note)
+    yield from _network(study.result)
+
+
+def of_variables(study: Study) -> list[Picture]:
+    """Return the circle, and the loadings."""
+    return _drawn_for(study.result, _of_variables(record_of(study.result)))
 
 
 def of_fit(study: Study, with_variables: bool) -> list[Picture]:
     """Return the plots that go with the summary of a fit."""
-    record = record_of(study.result)
-    panels = _of_fit(record, study.by, with_variables)
-    return [
-        _drawn((caption, partial(draw, study.result), height)) for caption, draw, height in panels
-    ]
+    return _drawn_for(study.result, _of_fit(record_of(study.result), study.by, with_variables))
 
 
 def of_analyses(study: Study) -> Iterator[tuple[Summarised, list[Picture]]]:
@@ -220,6 +220,10 @@ def _drawn(panel: Panel, width: float = 7.5, note: str = "") -> Picture:
     draw(ax=figure.add_subplot())
     figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
     return Picture(caption, buffer.getvalue(), note)
+
+
+def _drawn_for(result: Result, panels: Iterable[Panel]) -> list[Picture]:
+    return [_drawn((caption, partial(draw, result), height)) for caption, draw, height in panels]
 
 
 def _loadings(record: FitRecord) -> Iterator[Panel]:

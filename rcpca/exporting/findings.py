@@ -76,9 +76,12 @@ def validated(validation: Validation) -> str:
     name, number = "balanced accuracy", percent
     if "rmse" in validation.scores.index:
         name, number = "RMSE", figure
+    options, how = validation.model.options, ""
+    if options.groups or options.adjust:
+        how = " from the groups or covariates alone"
     sentence = (
         f"On held-out rows the {name} is {number(estimate)}, with a standard error of "
-        f"{number(error)}. Guessing has {number(guessing)}."
+        f"{number(error)}. Guessing{how} has {number(guessing)}."
     )
     return " ".join([sentence, *doubts_about(validation)])
 
@@ -151,7 +154,8 @@ def _follows(record: FitRecord, loadings: Array) -> Iterator[str]:
         yield f"It is high in {show(high)} and low in {show(low)}."
     elif len(loadings):
         (j,) = strongest(loadings, 1)
-        yield f"Its correlation with {show(labels[j])} is {decimals(loadings[j], 2)}."
+        name = encoding.titles(record.model.blocks[0])[0] if encoding.width == 1 else labels[j]
+        yield f"Its correlation with {show(name)} is {decimals(loadings[j], 2)}."
 
 
 def _correlates(record: FitRecord, loadings: Array, among: Mask) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from rcpca._text import shorten
+from rcpca.errors import DataError
 from rcpca.exporting import figures
 from rcpca.exporting.findings import alike, findings, validated
 from rcpca.exporting.held_out import held_out_table
@@ -61,10 +62,8 @@ def _of_study(study: Study) -> tuple[Opening, list[Section]]:
         warnings += document.alerts
         sections.append(Section(replace(document, alerts=()), turned))
     if has_signature:
-        listed: list[Part] = [*signature_remarks(signature), Folded(signature_table(signature))]
-        parts = [*listed, *figures.of_signature(study, signature)]
         first = 1 if response is None and study.rotation is not None else 0
-        sections.insert(first, Section(signature_document(signature), parts))
+        sections.insert(first, _of_signature(study, signature))
 
     fit = replace(fit, title="The fit", alerts=(), facts=[*fit.facts, *_training_accuracy(record)])
     sections.append(Section(fit, figures.of_fit(study, with_variables=not has_signature)))
@@ -73,6 +72,16 @@ def _of_study(study: Study) -> tuple[Opening, list[Section]]:
     return Opening(
         title, warnings, list(findings(study)), lead or [figures.overview(study)]
     ), sections
+
+
+def _of_signature(study: Study, signature: Signature) -> Section:
+    parts: list[Part] = [*signature_remarks(signature)]
+    try:
+        parts += [Folded(signature_table(signature)), *figures.of_values(study, signature)]
+    except DataError as error:  # the data was not saved, has changed, or is too large
+        parts.append(Folded(signature_table(signature, with_response=False)))
+        parts.append(f"There is no heat map or network: {error}")
+    return Section(signature_document(signature), [*parts, *figures.of_variables(study)])
 
 
 def _document(summarised: Result | Summarised) -> Document:

@@ -52,14 +52,9 @@ def signature_remarks(signature: Signature) -> Iterator[str]:
             "Other samples would select partly other variables, and noise too gives a signature. "
             "rcpca.stability tells how often each is selected."
         )
-    if record.training is None:
-        yield (
-            "This fit was saved without its data, so the page has no heat map, no network and no "
-            "colours for a response. Save it with its data to have them."
-        )
 
 
-def signature_table(every: Signature) -> TextTable:
+def signature_table(every: Signature, with_response: bool = True) -> TextTable:
     """Return the variables block by block, strongest first."""
     signature = every.strongest(_MOST_LISTED)
     record, blocks = signature.record, signature.blocks
@@ -70,14 +65,14 @@ def signature_table(every: Signature) -> TextTable:
     if record.settings.sparse_blocks and len(record.components) > 1:
         columns.append(("selected for", list(_selected_for(signature))))
     words = len(columns)
-    if (response := observed_response(record)) is not None:
-        values, shares = signature.values("the page"), record.rows.shares
+    if with_response and (response := observed_response(record)) is not None:
+        values, shares = signature.values("this part of the page"), record.rows.shares
         if 0 in record.schema.encodings[record.model.blocks[0]].categories:
             codes, levels = response.factorize()
             highest = [text_of(levels[k]) for k in _highest(values, codes, shares)]
             columns, words = [*columns, ("highest in", highest)], words + 1
         elif record.pipeline.varying[0]:
-            own = Signature(record, np.zeros(1, np.intp)).values("the page")
+            own = Signature(record, np.zeros(1, np.intp)).values("this part of the page")
             found = correlations(values, own, shares)[0][:, 0]
             columns.append((f"r with {text_of(response.name)}", [decimals(r, 2) for r in found]))
     for name, loadings in zip(

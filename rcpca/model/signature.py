@@ -42,7 +42,10 @@ def observed_response(record: FitRecord) -> pd.Series | None:
     values = record.predictor.observed(0, record.training)
     # Undoing the scaling leaves rounding errors, which would set equal values apart.
     values = values.round(11 - int(np.log10(np.abs(values[:, 0]).max() or 1))) + 0.0
-    return record.schema.encodings[response].table(values, record.rows.labels).iloc[:, 0]
+    encoding = record.schema.encodings[response]
+    return (
+        encoding.table(values, record.rows.labels).iloc[:, 0].rename(encoding.titles(response)[0])
+    )
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ _FONT, _CHARACTER = 7.5, 0.064
 
 
 @within_memory
-def network(result: Result, cutoff: float = 0.7, *, top: int = 500, ax: Axes | None = None) -> Axes:
+def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | None = None) -> Axes:
     """Plot the pairs of `rcpca.network` as lines across a circle, with an arc for each block.
 
     Only variables that are in a pair are shown. Where not all can be named, those with the most

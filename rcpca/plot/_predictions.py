@@ -12,7 +12,7 @@ from rcpca._linalg import Array, ratio
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.inference.validate.result import HeldOut, Validation, held_out_of
+from rcpca.inference.validate.result import Validation, held_out_of
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -69,7 +69,7 @@ def predictions(
                 "a validation has the held-out predictions of its response. For new rows or "
                 "another block, pass the fit."
             )
-        return _of_held_out(held_out_of(result), variable, ax)
+        return _of_held_out(result, variable, ax)
     record = record_of(result, "plot.predictions")
     b = block_to_predict(record.fitted, "plot.predictions", block)
     target = record.predictor.target(b)
@@ -95,10 +95,11 @@ def _column(names: list[str], variable: object) -> int:
     return 0 if variable is None else names.index(choice("variable", str(variable), names))
 
 
-def _of_held_out(held_out: HeldOut, variable: object, ax: Axes | None) -> Axes:
+def _of_held_out(validation: Validation, variable: object, ax: Axes | None) -> Axes:
+    held_out = held_out_of(validation)
     encoding, both = held_out.encoding, (held_out.observed, held_out.expected[0])
-    names = [str(column) for column in encoding.columns]
-    j = _column(names, variable)
+    j = _column(list(map(str, encoding.columns)), variable)
+    names = encoding.titles(str(validation.model.response))
     whose = "held-out rows" + (" of repeat 1" if len(held_out.expected) > 1 else "")
     ax = _style.axes(ax, 5.8, 5)
     if (levels := encoding.categories.get(j)) is not None:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def roc(validation: Validation, *, variable: object = None, ax: Axes | None = None) -> Axes:
     """Plot the ROC curve of each level against the rest, on held-out rows, with its area.
 
-    Each repeat has its own curve, and the areas are their mean. Rows count by their weights.
+    The curves of several repeats are averaged. Rows count by their weights.
 
     Parameters
     ----------
@@ -59,20 +59,19 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     chances = [expected[:, encoding.places[j]] for expected in held_out.expected]
     labels, colours = _style.names(levels, 20), _style.group_colours(len(levels))
 
-    ax = _style.axes(ax, 7, 4.8)
+    ax = _style.axes(ax, 6.8, 4.8)
     entries, areas = [], []
     for k, line in zip(np.flatnonzero(np.bincount(truth, shares)), cycle(_style.LINES)):
-        curves = [_curve(each[:, k], truth == k, shares) for each in chances]
-        for x, y in curves:
-            style = {"linewidth": 1.8 / len(curves) ** 0.3, "alpha": len(curves) ** -0.3}
-            ax.plot(x, y, color=colours[k], linestyle=line, **style)
-        areas.append(np.mean([np.diff(x) @ (y[1:] + y[:-1]) / 2 for x, y in curves]))
+        x, y = _mean_curve([_curve(each[:, k], truth == k, shares) for each in chances])
+        ax.plot(x, y, color=colours[k], linestyle=line, linewidth=1.8)
+        areas.append(np.diff(x) @ (y[1:] + y[:-1]) / 2)
         entries.append((f"{labels[k]}: {areas[-1]:.3f}", colours[k], line))
     ax.plot([0, 1], [0, 1], color=_style.GREY, linewidth=1, zorder=0)
     if len(entries) < 2 * _style.MOST_IN_LEGEND:
-        _style.legend(ax, [*entries, ("guessing: 0.500", _style.GREY, "-")], "area (AUC)", 30)
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+        _style.legend(ax, [*entries, ("a coin: 0.500", _style.GREY, "-")], "area (AUC)", 30)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
     ax.set(xlabel="1 - specificity", ylabel="sensitivity")
+    name = encoding.titles(str(validation.model.response))[j]
     title = f"{_style.name(name, 20)}, held-out rows: AUC {np.mean(areas):.3f}"
     ax.set_title(title, fontsize="medium", **_style.LITERAL)
     return ax
@@ -83,3 +82,11 @@ def _curve(chances: Array, inside: Mask, shares: Array) -> tuple[Array, Array]:
     ranks = np.unique(-chances, return_inverse=True)[1]
     x, y = (np.append(0, np.bincount(ranks, shares * side).cumsum()) for side in (~inside, inside))
     return x / x[-1], y / y[-1]
+
+
+def _mean_curve(curves: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return their mean height, both below and above each step, so that it has their mean area."""
+    places = np.unique(np.concatenate([x for x, _ in curves]))
+    below = np.mean([np.interp(-places, -x[::-1], y[::-1]) for x, y in curves], axis=0)
+    above = np.mean([np.interp(places, x, y) for x, y in curves], axis=0)
+    return places.repeat(2), np.column_stack([below, above]).ravel()

@@ -131,6 +131,17 @@ def test_a_number_with_repeats_and_no_signal(tmp_path, figures):
     np.testing.assert_allclose(signature["r with v1_0"].astype(float), r, atol=0.0051)
 
 
+def test_data_that_is_too_large_costs_the_page_only_what_needs_it(tmp_path, figures, monkeypatch):
+    def refuse(*_):
+        raise rcpca.DataError("too large.")
+
+    result = rcpca.fit("X1 ~ S(., keep=2)", simulate())
+    monkeypatch.setattr("rcpca.data.blocks.require_memory", refuse)
+    html = rcpca.export(result, tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "There is no heat map or network: too large." in html
+    assert len(folded(html)[0]) == 4
+
+
 def test_a_rotation_leads_with_what_the_blocks_share(tmp_path, figures, wine):
     rotation = rcpca.rotate(rcpca.fit("super ~ . | method=mfa, ncomp=3", wine))
     html = rcpca.export(rotation, tmp_path / "r.html").read_text(encoding="utf-8")
@@ -174,7 +185,7 @@ def test_every_feature_has_a_page_also_without_its_data(name, goal, tmp_path, fi
         page = rcpca.export(result, tmp_path / "r.html", validation=validation)
         assert "Heat map" in page.read_text(encoding="utf-8"), case.spec
         page = rcpca.export(rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca")), page)
-        assert_mentions(page.read_text(encoding="utf-8"), "without its data", "--validate")
+        assert_mentions(page.read_text(encoding="utf-8"), "saved without it", "--validate")
 
 
 @pytest.mark.slow

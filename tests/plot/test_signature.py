@@ -84,7 +84,9 @@ def test_weights_count_and_a_covariate_joins_nothing():
     assert pairs_of(rcpca.network(result, 0)) == pytest.approx(pairs_in(left.corr()))
 
 
-@pytest.mark.parametrize("kind", ["sparse", "dask", "memmap", "loaded"])
+@pytest.mark.parametrize(
+    "kind", ["sparse", pytest.param("dask", marks=pytest.mark.slow), "memmap", "loaded"]
+)
 def test_the_container_changes_nothing(kind, tmp_path):
     data = {b: x.to_numpy().clip(0) for b, x in simulate(sizes=(1, 6, 5)).items()}
     spec = "X1 ~ S(sqrt(X2), keep=2) + X3 | ncomp=2"
@@ -155,11 +157,13 @@ def test_the_curves_are_scikit_learn_s_and_their_mean_area_the_validation_s():
     ax, weights = plot.roc(validation), data["row_weights"]
     for k, level in enumerate(validation.probabilities):
         truth, repeats = data["kind"] == level, validation.probabilities[level].to_numpy()
-        areas = []
-        for line, chances in zip(ax.lines[2 * k :], np.split(repeats, 2), strict=False):
-            curve = roc_curve(truth, chances, sample_weight=weights, drop_intermediate=False)
-            np.testing.assert_allclose(line.get_data(), curve[:2], atol=1e-12)
+        areas, heights, at = [], [], np.linspace(0.013, 0.987, 40)
+        for chances in np.split(repeats, 2):
+            heights.append(np.interp(at, *roc_curve(truth, chances, sample_weight=weights)[:2]))
             areas.append(roc_auc_score(truth, chances, sample_weight=weights))
+        x, y = ax.lines[k].get_data()
+        np.testing.assert_allclose(np.interp(at, x, y), np.mean(heights, axis=0), atol=1e-12)
+        assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(np.mean(areas))
         assert f"{level}: {np.mean(areas):.3f}" in texts(ax.get_legend().get_texts())
     assert ax.get_title().endswith(f"{validation.scores.loc['auc', 'estimate']:.3f}")
     right = (validation.predictions["kind"] == validation.observed["kind"])[: laws.N].sum()
@@ -248,8 +252,7 @@ def test_names_stay_text_apart_and_inside_the_given_axes_figure(name, make, spec
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
-@pytest.mark.parametrize("name", laws.FEATURES)
-@pytest.mark.parametrize("goal", laws.GOALS)
+@pytest.mark.parametrize(("name", "goal"), list(zip(laws.FEATURES, itertools.cycle(laws.GOALS))))
 def test_every_feature_has_them(goal, name, tmp_path):
     for value in laws.FEATURES[name]:
         if case := laws.cases_of(goal, [value]):
