@@ -11,6 +11,7 @@ from rcpca._linalg import Array, Mask, Positions, ratio
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import renumbered, shares_of, strata_of_subjects
 from rcpca.engine import Evidence, relative_temperature
+from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Given, Predictor, Temperature
 from rcpca.model.samples import Sampler
@@ -82,6 +83,8 @@ class Calibration:
         for fold in range(_FOLDS):
             if len(rows := np.flatnonzero((split.folds == fold) & (split.counts > 0))):
                 fitted_to = np.flatnonzero((split.folds >= 0) & (split.folds != fold) | split.recur)
+                if not len(fitted_to):
+                    raise DataError("all the rows are alike or of one subject, so none is left")
                 held_out.append(rows)
                 evidence.append(self._evidence(fitted_to, rows, sets))
         rows, found = np.concatenate(held_out), []

@@ -229,6 +229,8 @@ def test_refusals():
         rcpca.tune("y ~ A | groups=who", paired(), ncomp=[1], groups="who")
     with pytest.raises(rcpca.DataError, match="one subject cannot be resampled"):
         rcpca.bootstrap(rcpca.fit("super ~ A + B | subject=who", data | {"who": np.ones(60)}))
+    with pytest.warns(rcpca.ConvergenceWarning, match="of one subject"):
+        rcpca.fit("y ~ A | subject=who", data | {"who": np.ones(60)}).predict_proba(data)
     few = rcpca.fit("super ~ A + B | subject=who", data | {"who": np.arange(60) // 15})
     with pytest.warns(rcpca.RcpcaWarning, match="4 subjects can be flipped in so few ways"):
         _ = rcpca.permutation_test(few, 39).n_shared
