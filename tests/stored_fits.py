@@ -159,6 +159,7 @@ LATER = {
         study_with_gaps,
         True,
     ),
+    "factor-model": (f"y ~ X1 + X2 | {_SCALED}, na=model, groups=site", study_with_gaps, False),
 }
 EVERY = FITS | STUDIES | LATER
 

@@ -15,15 +15,17 @@ from rcpca._linalg import Array, Positions
 # A quarter turn only swaps two components, so these are all the angles, a few degrees apart.
 _ANGLES = np.arange(-7, 8) * np.pi / 30
 
-_STARTS = 16
-_MOST_SWEEPS = 500
+# There are fewer starts where they would hold more than `_WORK` numbers together.
+_STARTS, _WORK = 16, 20_000
+_MOST_SWEEPS = 200
 _TOLERANCE = 1e-10  # on the largest angle of a sweep
 
 
 def best_turn(shares: Array) -> Array:
     """Return the best rotation of blocks x H x H from several starts, with blocks counted alike."""
     size, weights = shares.shape[1], np.ones(len(shares))
-    turns = np.linalg.qr(np.random.default_rng(0).normal(size=(_STARTS, size, size)))[0]
+    starts = int(np.clip(_WORK // shares.size, 1, _STARTS))
+    turns = np.linalg.qr(np.random.default_rng(0).normal(size=(starts, size, size)))[0]
     turns[0] = np.eye(size)
     turns = _descend(shares, weights, turns, 50, 1e-4)
     diagonals = np.einsum("sbhh->sbh", _turned(shares, turns))

@@ -5,12 +5,16 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array
+from rcpca._linalg import Array, Mask
+from rcpca.data.context import shares_of
+from rcpca.inference.resampling.series import persistence
+from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable
 from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summarised, Summary
 from rcpca.result import Result, record_of
+from rcpca.spec.model import is_multilevel
 
 
 class Analysis(Summarised):
@@ -33,6 +37,22 @@ class Analysis(Summarised):
         all_facts = [("Spec", fit_facts.brief_spec(self._record.model)), *facts.items()]
         filled = [table for table in tables if table.rows]
         return Summary(Document(title, self._alerts, all_facts, filled, list(notes), peers))
+
+
+def independent_rows(record: FitRecord, scores: Array, known: Mask) -> tuple[float, int]:
+    """Return how many independent rows the known ones are worth, and the freedom used of that."""
+    weights, subjects = record.rows.weights, record.rows.subjects
+    used = record.pipeline.freedom_used
+    shares = shares_of(None if weights is None else weights[known], int(known.sum()))
+    effective = 1 / float(shares @ shares)
+    if subjects is not None:
+        effective = 1 / float(np.sum(np.bincount(subjects[known], shares) ** 2))
+        if is_multilevel(record.model):  # a subject's own mean is not taken from that count
+            used -= len(record.schema.groups or ())
+    elif record.model.options.series:
+        r = persistence(scores[known])
+        effective *= (1 - r) / (1 + r)
+    return effective, used
 
 
 def text_table(

@@ -16,13 +16,11 @@ from rcpca.data.context import group_means, shares_of
 from rcpca.data.encode.columns import read_cells
 from rcpca.data.rows import Rows
 from rcpca.errors import DataError
-from rcpca.inference.analysis import Analysis, by_component, text_table
-from rcpca.inference.resampling.series import persistence
+from rcpca.inference.analysis import Analysis, by_component, independent_rows, text_table
 from rcpca.model.record import FitRecord
 from rcpca.report.document import TextTable, decimals, figure, probability
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
-from rcpca.spec.model import is_multilevel
 
 _SHOWN = 20
 
@@ -216,23 +214,12 @@ class _Known(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, scores: Array, record: FitRecord) -> "_Known":
-        weights, subjects, used = (
-            record.rows.weights,
-            record.rows.subjects,
-            record.pipeline.freedom_used,
-        )
+        weights = record.rows.weights
         known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
         if not known.any():
             return cls(values[known], scores[known], scores[known], values[known], 0.0, 0.0)
         shares = shares_of(None if weights is None else weights[known], int(known.sum()))
-        effective = 1 / float(shares @ shares)
-        if subjects is not None:
-            effective = 1 / float(np.sum(np.bincount(subjects[known], shares) ** 2))
-            if is_multilevel(record.model):  # a subject's own mean is not taken from that count
-                used -= len(record.schema.groups or ())
-        elif record.model.options.series:
-            r = persistence(scores[known])
-            effective *= (1 - r) / (1 + r)
+        effective, used = independent_rows(record, scores, known)
         standard = _standard(scores[known], shares)
         return cls(values[known], standard, scores[known], shares, effective, effective - used)
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from rcpca._linalg import Array, column_squares, ratio, whitening
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, series, text_of
 from rcpca.data.context import weighted
 from rcpca.engine import best_turn, signs
-from rcpca.errors import DataWarning, warn
-from rcpca.inference.analysis import Analysis
+from rcpca.inference.analysis import Analysis, independent_rows
 from rcpca.model.record import FitRecord, component_names
 from rcpca.report.document import TextTable, decimals, percent
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
@@ -20,6 +20,12 @@ from rcpca.result import Result, record_of
 
 # A component explains about 1/n of an unrelated block. It is active from this many times that.
 _TIMES_CHANCE = 2
+
+# The summary doubts a share that chance gives more often than this. There are many shares.
+_SELDOM = 0.001
+
+# How far a component leans towards a block is known to first order, which holds up to about here.
+_MOST_LEANING = 0.6
 
 # The most that the summary shows.
 _COMPONENTS, _NAMED_BLOCKS, _LEADING_BLOCKS = 8, 6, 3
@@ -39,7 +45,8 @@ class Rotation(Analysis):
         Blocks x components: the share of the block's variance that the component explains. A
         block's shares add up to what they do in the fit.
     active : DataFrame
-        Blocks x components: whether that share is above 2/n, for n rows.
+        Blocks x components: whether that share is above 2/n, for n rows. The summary says where
+        chance could give as much.
     result : Result
         The fit.
 
@@ -59,7 +66,6 @@ class Rotation(Analysis):
         self._map = ratio(turn, _spreads(record)[:, None])
         self._loadings = (record.solution.loadings.consensus @ turn).clip(-1, 1)
         self._threshold = _TIMES_CHANCE / _rows(record)
-        self._alerts = _about_chance(record)
         components = pd.Index(component_names(turn.shape[1]))
         self.scores = pd.DataFrame(
             record.scores.consensus @ self._map, record.rows.labels.copy(), components.copy()
@@ -73,6 +79,7 @@ class Rotation(Analysis):
             _shares(record, turn), record.block_index[:-1].copy(), components
         )
         self.active = self.explained_variance > self._threshold
+        self._clear = self.active & (self.explained_variance > _by_chance(record, turn))
 
     def transform(self, new_data: object, partial: bool = False) -> pd.DataFrame:
         """Return the rotated scores of new rows.
@@ -140,9 +147,9 @@ class Rotation(Analysis):
     def _notes(self) -> Iterator[str]:
         record, (blocks, ncomp) = self._record, self.active.shape
         yield (
-            "A component explains about 1/n of an unrelated block. Twice that is a rule of thumb, "
-            "which a block of few variables often passes by chance. Whether the blocks share "
-            "anything is for rcpca.permutation_test to show."
+            "A component explains about 1/n of an unrelated block, and often over twice that of "
+            "one with few variables, few observed rows or a strong factor. 'Perhaps' marks such a "
+            "share. Whether the blocks share anything is for rcpca.permutation_test to show."
         )
         if ncomp == 1:
             yield "One component cannot be turned. Fit again with a larger ncomp."
@@ -180,11 +187,6 @@ def rotate(result: Result) -> Rotation:
     Rotation
         The rotated components, and the blocks in which each is active.
 
-    Warns
-    -----
-    DataWarning
-        Groups, covariates or weights leave so few rows that chance alone can make a block active.
-
     References
     ----------
     Flury, B. N. and Gautschi, W. (1986). An algorithm for simultaneous orthogonal transformation
@@ -212,27 +214,30 @@ def rotate(result: Result) -> Rotation:
         turn = turn * signs(record.solution.loadings.consensus @ turn)
     else:
         turn = turn * signs(standard @ turn)
-    for message in _about_chance(record):
-        warn(message, DataWarning)
     return Rotation(result, turn)
 
 
 def sharing_in_words(rotation: Rotation, component: str) -> str:
     """Return the blocks in which a component is active, to follow "It is"."""
-    active = rotation.active[component]
-    inside = [text_of(name) for name in active.index[active]]
-    outside = [text_of(name) for name in active.index[~active]]
-    if not inside:
-        return "in no block above chance"
-    if len(inside) == 1:
-        return f"in {inside[0]} alone"
-    if not outside and len(inside) > 2:
-        return f"shared by all {len(inside):,} blocks"
-    if len(inside) <= _NAMED_BLOCKS:
-        return f"shared by {series(inside)}"
-    if len(outside) <= _NAMED_BLOCKS:
-        return f"shared by all blocks but {series(outside)}"
-    return f"shared by {len(inside):,} of {len(active):,} blocks"
+    blocks, clear = rotation.active.index, rotation._clear[component]
+    doubtful = blocks[rotation.active[component] & ~clear]
+    if not clear.any():
+        return f"perhaps in {_named(doubtful)}" if len(doubtful) else "in no block above chance"
+    if clear.sum() == 1:
+        words = f"in {_named(blocks[clear])}" + ("" if len(doubtful) else " alone")
+    elif clear.all() and len(blocks) > 2:
+        words = f"shared by all {len(blocks):,} blocks"
+    elif (~clear).sum() <= _NAMED_BLOCKS < clear.sum() and not len(doubtful):
+        words = f"shared by all blocks but {_named(blocks[~clear])}"
+    else:
+        words = f"shared by {_named(blocks[clear])}"
+    return f"{words}, and perhaps in {_named(doubtful)}" if len(doubtful) else words
+
+
+def _named(blocks: pd.Index) -> str:
+    if len(blocks) > _NAMED_BLOCKS:
+        return count(len(blocks), "block")
+    return series([text_of(name) for name in blocks])
 
 
 def _rows(record: FitRecord) -> int:
@@ -249,14 +254,28 @@ def _shares(record: FitRecord, turn: Array) -> Array:
     return np.asarray(np.einsum("bhh->bh", turn.T @ record.block_shares @ turn).clip(0, 1))
 
 
-def _about_chance(record: FitRecord) -> list[str]:
-    """Return a warning if the rows are worth so many fewer than n that 2/n is no bar."""
-    n, shares = _rows(record), record.rows.shares
-    worth = (n - record.pipeline.freedom_used + 1) / n / float(shares @ shares)
-    if worth >= 0.75 * n:
-        return []
-    return [
-        f"With their groups, covariates or weights the {n:,} rows are worth {worth:,.0f}, so a "
-        "block can be active by chance alone. Trust only the shares above "
-        f"{percent(_TIMES_CHANCE / worth)}."
-    ]
+def _by_chance(record: FitRecord, turn: Array) -> Array:
+    """Return blocks x components: the share that an unrelated block seldom passes.
+
+    That share is a sum of chi-squares, each times one of the block's relative eigenvalues, over the
+    number of rows. It is near a single chi-square, whose degrees of freedom are few if the block is
+    narrow or has a strong factor. What the components leave of a block is taken to be even.
+    """
+    rows, places = record.rows, record.pipeline.column_places
+    products, shares = turn.T @ record.block_shares @ turn, _shares(record, turn)
+    widths = np.array([place.stop - place.start for place in places])
+    left = (1 - shares.sum(axis=1)) / widths
+    freedom = np.minimum(1 / (np.sum(products**2, axis=(1, 2)) + widths * left**2), widths)
+    effective, used = independent_rows(record, record.scores.consensus, rows.shares > 0)
+    chance = chdtri(freedom, _SELDOM) / freedom / max(effective - used, 1)
+
+    # A component leans towards each block, by what is left of that block over its own variance.
+    sizes = np.array([np.sum(record.pipeline.column_sizes[0][place] ** 2) for place in places])
+    leaning = ratio((sizes * left)[:, None], sizes @ shares).clip(0, _MOST_LEANING)
+    chance = chance[:, None] / (1 - leaning) ** 2
+    if rows.observed is None:
+        return np.asarray(chance)
+
+    # Filled rows are worth nothing. They may copy what chance gave the others, without its noise.
+    seen = np.maximum(rows.observed.mean(axis=0), 1 / len(rows))[:, None]
+    return np.asarray(chance / (seen**2 + (1 - seen) * chance))

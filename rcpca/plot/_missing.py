@@ -37,7 +37,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     result
-        A fit, such as one with ``na=impute``.
+        A fit, such as one with ``na=model``.
     ax
         The axes to draw on; by default, those of a new figure.
 
@@ -51,7 +51,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> import rcpca
     >>> mice = rcpca.datasets.load("nutrimouse")
     >>> blocks = {"gene": mice["gene"][:34], "lipid": mice["lipid"][3:]}
-    >>> ax = rcpca.plot.missing(rcpca.fit("super ~ . | na=impute, scale=true", blocks))
+    >>> ax = rcpca.plot.missing(rcpca.fit("super ~ . | na=model, scale=true", blocks))
     """
     record = record_of(result, "plot.missing")
     rows, names, gaps = record.rows, record.model.blocks, _gaps(record)

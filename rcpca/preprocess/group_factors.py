@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Mask, Positions, column_squares, norm, short_gram, slices
+from rcpca._memory import require_memory
 from rcpca.engine import better_turn, chunks
 
 _MOST_STEPS = 500
@@ -28,8 +29,14 @@ _ROUGH, _FINE = 3e-3, 3e-4
 # A factor is dropped once the data tell less than this share of its variance.
 _LEAST_KNOWN = 0.05
 
+# The least share of a block's variance that is expected to be noise.
+_LEAST_NOISE = 0.01
+
 # The steps alone turn the factors very slowly, so at every few they are turned outright.
 _STEPS_PER_TURN = 3
+
+# How many arrays of variables x factors x factors a step holds at once.
+_COPIES = 7
 
 
 class GroupFactors(NamedTuple):
@@ -177,8 +184,10 @@ def _loadings(cells: _Cells, state: _State) -> tuple[Array, Array, Array]:
     means = weights[:, None] * np.einsum("jkl,jl->jk", covariances, products)
     errors = column_squares(centred) - 2 * np.einsum("jk,jk->j", means, products)
     errors += np.einsum("jkl,jkl->j", state.sums, covariances + _outer(means))
-    # The prior is worth two cells with half of the variance, so that no noise can vanish.
-    return means, covariances, (cells.worth * errors + 1) / (cells.worth * cells.counts + 2)
+    # The prior is worth two cells with the block's mean noise, so that no noise can vanish.
+    usual = np.maximum(np.add.reduceat(state.noise, cells.firsts) / cells.widths, _LEAST_NOISE)
+    errors = cells.worth * errors + 2 * usual.repeat(cells.widths)
+    return means, covariances, errors / (cells.worth * cells.counts + 2)
 
 
 def _without_unknown(state: _State) -> _State:
@@ -232,6 +241,11 @@ def _above_noise(x: Array, n: float, margin: float, more: int = 0) -> Array:
 
 def _with_more(cells: _Cells, state: _State, candidates: Array) -> _State:
     factors, old = np.hstack([state.factors, candidates]), state.rank
+    require_memory(
+        _COPIES * len(cells.counts) * factors.shape[1] ** 2,
+        f"the {factors.shape[1]} factors of na=model",
+        "Use na=impute, or keep fewer variables, as top(X, n=5000) does.",
+    )
     sums = np.zeros((len(cells.counts), factors.shape[1], factors.shape[1]))
     for rows in chunks(len(factors), sums[0].size):
         sums += _summed(cells.seen[rows].T, _outer(factors[rows]))

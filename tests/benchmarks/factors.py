@@ -6,8 +6,10 @@ MOFA's rows need mofapy2, and are left out without it. Times are of the processo
 import contextlib
 import importlib.util
 import io
+import re
 import time
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ import rcpca
 from tests.benchmarks.workloads import QUICK, row
 
 SPEC = "super ~ . | method=mfa, ncomp=6"
+FILLS = "impute", "model"
 
 # Which of three blocks has each of six factors.
 PATTERN = np.array([[1, 1, 1, 0, 1, 0], [1, 1, 1, 1, 0, 0], [1, 1, 0, 1, 0, 1]], dtype=bool)
@@ -64,15 +67,15 @@ def unrotated(blocks):
     return Found(result.scores["super"].to_numpy(), shares.to_numpy(), filled)
 
 
-def mofa(blocks):
-    """With its defaults, and like rcpca told that there are six factors."""
+def mofa(blocks, convergence):
+    """With its defaults, of which `convergence` is "fast", and told that there are six factors."""
     from mofapy2.run.entry_point import entry_point
 
     with contextlib.redirect_stdout(io.StringIO()):
         run = entry_point()
         run.set_data_matrix([[x.copy()] for x in blocks], likelihoods=["gaussian"] * 3)
         run.set_model_options(factors=6)
-        run.set_train_options(seed=0, quiet=True)
+        run.set_train_options(seed=0, quiet=True, convergence_mode=convergence)
         run.build()
         run.run()
     scores = run.model.nodes["Z"].getExpectation()
@@ -86,7 +89,8 @@ def measures(truth, found):
 
     That is the squared error of the filled cells against the signal, over that of column means.
     """
-    correlations = np.abs(np.corrcoef(truth.factors.T, found.scores.T)[:6, 6:])
+    with np.errstate(invalid="ignore"):  # MOFA can leave a factor at 0
+        correlations = np.abs(np.nan_to_num(np.corrcoef(truth.factors.T, found.scores.T)[:6, 6:]))
     factors, components = linear_sum_assignment(-correlations)
     right = ((found.shares[:, components] > 2 / 100) == PATTERN).all(axis=0)
     x, error = np.hstack(truth.blocks), np.nan
@@ -96,10 +100,53 @@ def measures(truth, found):
     return correlations[factors, components].mean(), right.mean(), error
 
 
+def unrelated_block(width, absent, seed):
+    """Whether a block with only a factor of its own is active with two others, and said to be."""
+    rng = np.random.default_rng(seed)
+    shared = rng.normal(size=(100, 3))
+    a, b, unrelated = (
+        0.6 * z @ rng.normal(size=(z.shape[1], w)) + rng.normal(size=(100, w))
+        for z, w in ((shared, 40), (shared, 40), (rng.normal(size=(100, 1)), width))
+    )
+    unrelated[:absent] = np.nan
+    blocks = {"A": a, "B": b, "U": unrelated}
+    rotation = rcpca.rotate(rcpca.fit(SPEC, blocks, ncomp=4, na="model"))
+    active, said = (
+        rotation.active.to_numpy(),
+        re.search(r"shared by (all|[AB] and U)", str(rotation)),
+    )
+    return (active[2] & active[:2].any(axis=0)).any(), bool(said)
+
+
+def nearly_empty_noise(observed, na, seed):
+    """How many of ten selected variables are noise that only so many of 60 rows have."""
+    rng, case = np.random.default_rng(seed), np.arange(60) % 2 == 0
+    x, other = rng.normal(size=(60, 100)), rng.normal(size=(60, 20)) + 1.2 * case[:, None]
+    x[:, :10] += 1.6 * case[:, None]
+    for j in range(80, 100):
+        x[rng.permutation(60)[observed:], j] = np.nan
+    data = {"X": x, "B": other, "c": np.where(case, "case", "control")}
+    result = rcpca.fit("c ~ S(X, keep=10) + B | scale=true", data, na=na)
+    return np.count_nonzero(result.weights["X"].to_numpy()[80:])
+
+
 def main():
+    known_factors()
+    seeds = range(1 if QUICK else 100)
+    row("Its variables", "Rows that lack it", "Active", "Called shared")
+    for width, absent in ((3, 0), (10, 0), (50, 0), (10, 50), (50, 50)):
+        rates = np.mean([unrelated_block(width, absent, seed) for seed in seeds], axis=0)
+        row(str(width), str(absent), *(f"{rate:.0%}" for rate in rates))
+    row("Observed in", "`na=impute`", "`na=model`")
+    for observed in (5, 10, 20):
+        found = [[nearly_empty_noise(observed, na, s) for na in FILLS] for s in seeds[:20]]
+        row(f"{observed} rows", *(f"{mean:.1f}" for mean in np.mean(found, axis=0)))
+
+
+def known_factors():
     methods = {"`na=impute`, not rotated": unrotated, "`na=model` and `rotate`": rotated}
     if importlib.util.find_spec("mofapy2"):
-        methods["MOFA"] = mofa
+        methods |= {f"MOFA, {mode}": partial(mofa, convergence=mode) for mode in ("fast", "slow")}
     for method in methods.values():  # so that no import is timed
         method(study("cells", 0).blocks)
     row("Gaps", "Method", "Correlation", "Right blocks", "Error of filled cells", "Seconds")

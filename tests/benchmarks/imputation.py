@@ -1,16 +1,18 @@
-"""How well na=impute recovers the complete-data scores: python -m tests.benchmarks.imputation"""
+"""How well filling recovers the complete-data scores: python -m tests.benchmarks.imputation"""
 
 import sys
+import warnings
 
 import numpy as np
 
 import rcpca
 
 SPEC = "super ~ . | method=mfa, ncomp=2"
+FILLS = "model", "impute"
 
 
 def errors(name, repeats):
-    """Errors of the scores, by imputation and by column means, with 10% of the cells removed."""
+    """Errors of the scores, by each of `FILLS` and by means, with 10% of the cells removed."""
     data, rng = rcpca.datasets.load(name), np.random.default_rng(0)
     truth = rcpca.fit(SPEC, data).scores["super"].to_numpy()
 
@@ -23,14 +25,12 @@ def errors(name, repeats):
     for _ in range(repeats):
         holed = {b: x.astype(float).mask(rng.random(x.shape) < 0.1) for b, x in data.items()}
         by_means = rcpca.fit(SPEC, {b: x.fillna(x.mean()) for b, x in holed.items()})
-        table.append([error(rcpca.fit(SPEC, holed, na="impute")), error(by_means)])
+        table.append([*(error(rcpca.fit(SPEC, holed, na=na)) for na in FILLS), error(by_means)])
     return np.array(table)
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", rcpca.DataWarning)
     for name in rcpca.datasets.names():
-        imputed, means = errors(name, repeats=2 if "--quick" in sys.argv else 200).T
-        wins = np.mean(imputed < means)
-        print(
-            f"{name}: impute {imputed.mean():.3f}, means {means.mean():.3f}, better in {wins:.0%}"
-        )
+        means = errors(name, repeats=2 if "--quick" in sys.argv else 200).mean(axis=0)
+        print(name, *(f"{how} {e:.3f}" for how, e in zip((*FILLS, "means"), means, strict=True)))

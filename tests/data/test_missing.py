@@ -57,8 +57,8 @@ def test_imputation_does_not_depend_on_the_order_of_the_rows(holed):
 @pytest.mark.parametrize("name", rcpca.datasets.names())
 @pytest.mark.slow
 def test_imputation_beats_column_means(name):
-    imputed, means = errors(name, repeats=30).mean(axis=0)
-    assert imputed < means
+    modelled, imputed, means = errors(name, repeats=30).mean(axis=0)
+    assert max(modelled, imputed) < means
 
 
 def test_too_little_to_go_on(holed):

@@ -1,12 +1,12 @@
 """rcpca.rotate, against its definition in plain NumPy and against known factors."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.optimize import minimize
+from sklearn.preprocessing import scale
 
 import rcpca
 from rcpca.cli import main
@@ -35,9 +35,10 @@ def planted(n=120):
     [
         "super ~ .",
         "super ~ . | m=4, tau_super=0, deflation=block",
-        "super ~ S(X1, keep=2) + X2 + X3",
+        "super ~ S(X1, keep=c(2, 3, 2)) + X2 + X3",
         "super ~ K(X1, kernel=linear) + X2 + X3",
         ". ~~ . | deflation=loading",
+        ". ~~ . | deflation=simultaneous",
         "X1 ~ X2 + X3",
     ],
 )
@@ -90,12 +91,37 @@ def test_one_component_is_only_scaled():
     assert_mentions(rotation, "One component cannot be turned")
 
 
-def test_it_warns_where_groups_leave_so_few_rows_that_chance_passes_the_bar():
-    data = simulate()
-    pairs = pd.Series(np.arange(30) // 3, data["X1"].index)
-    result = rcpca.fit("super ~ . | groups=g, ncomp=2", data | {"g": pairs})
-    with pytest.warns(rcpca.DataWarning, match="30 rows are worth 21"):
-        assert_mentions(rcpca.rotate(result), "Trust only the shares above 9.5%")
+def test_a_share_that_chance_could_give_is_active_but_called_doubtful():
+    """A correlation of 0.2 with one variable is little to go by in 120 rows, but not in 1,200."""
+    for n, words in ((120, "in A, and perhaps in lone"), (1200, "shared by A and lone")):
+        z, noise = np.linalg.qr(scale(np.random.default_rng(0).normal(size=(n, 2))))[0].T
+        data = {"A": 100 * np.outer(z, np.arange(1, 9)), "lone": 0.2 * z + 0.96**0.5 * noise}
+        rotation = rcpca.rotate(rcpca.fit("super ~ .", data))
+        assert_allclose(rotation.explained_variance["comp1"], [1, 0.04], atol=1e-5)
+        assert rotation.active.all(axis=None)
+        assert_mentions(rotation, words)
+
+
+def test_rows_that_are_filled_or_hardly_weigh_are_no_evidence():
+    z, data = planted(600)
+    lone = 0.25 * z[:, :1] + np.random.default_rng(1).normal(size=(600, 1))
+    data = {"A": data["A"], "lone": lone}
+    few = np.arange(600) < 60
+    assert_mentions(rcpca.rotate(rcpca.fit("super ~ . | ncomp=2", data)), "shared by A and lone")
+    weighted = rcpca.fit("super ~ . | ncomp=2, row_weights=w", data | {"w": few + 1e-6})
+    data["lone"][~few] = np.nan
+    with pytest.warns(rcpca.DataWarning):
+        filled = rcpca.fit("super ~ . | ncomp=2, na=impute", data)
+    for result in (weighted, filled):
+        assert_mentions(rcpca.rotate(result), "perhaps in lone")
+
+
+def test_the_rows_of_one_subject_count_once():
+    rng = np.random.default_rng(0)
+    a, b = (rng.normal(size=(8, 5)).repeat(20, axis=0) + rng.normal(size=(160, 5)) for _ in "ab")
+    data = {"A": a, "B": b, "who": np.arange(160) // 20}
+    assert "shared by" in str(rcpca.rotate(rcpca.fit("super ~ A + B | ncomp=2", data)))
+    assert "shared by" not in str(rcpca.rotate(rcpca.fit("super ~ . | ncomp=2, subject=who", data)))
 
 
 def test_what_is_not_a_fit_is_refused():

@@ -98,7 +98,7 @@ def zeros_for_gaps(raw: Raw) -> Iterator[str]:
             yield (
                 f"Block {show(name)} has zeros far below all its other values, and they were taken "
                 f"as measured. If 0 means too little to detect, write censored({gaps}); if it "
-                f"means not measured, {gaps} with na=impute."
+                f"means not measured, {gaps} with na=model."
             )
 
 

@@ -96,4 +96,7 @@ def nearly_empty(prepared: Prepared) -> Iterator[str]:
     )
     if selected is not None and (few & selected).any():
         warning += f" The fit selected {schema.listing(few & selected, 10)}."
-    yield f"{warning} Leave them out, and fit again."
+    warning += " Leave them out, and fit again."
+    if prepared.model.options.na == "impute":
+        warning += " Or use na=model, which fills such columns more cautiously."
+    yield warning
