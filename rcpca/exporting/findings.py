@@ -7,13 +7,13 @@ import numpy as np
 from rcpca._linalg import Array, Mask
 from rcpca._text import count, listing, series, show
 from rcpca.exporting.signature import NAME_LENGTH, selection
-from rcpca.exporting.study import Study
+from rcpca.exporting.study import Study, about_another_spec
 from rcpca.inference.describe import Description
 from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.rotate import Rotation, sharing_in_words
-from rcpca.inference.validate.result import Validation, doubts_about
+from rcpca.inference.validate.result import Validation, doubts_about, is_of_another_spec
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use, of_predictors
 from rcpca.report import fit_facts
@@ -30,6 +30,8 @@ def findings(study: Study) -> Iterator[str]:
     record = record_of(study.result)
     if study.validation is not None:
         yield validated(study.validation)
+        if is_of_another_spec(study.validation, record):
+            yield about_another_spec(study.validation)
     elif record.model.response not in (None, *record.schema.matrices):
         yield (
             "No rows were held out, so this page cannot say how well new rows are predicted. For "

@@ -8,13 +8,14 @@ import pandas as pd
 
 from rcpca._arguments import instance
 from rcpca.data.align.outside import along, is_quantity
-from rcpca.errors import SpecError
+from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.tune.result import Tuning
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.validate.result import Validation, is_of_another_spec
+from rcpca.report.fit_facts import brief_spec
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
@@ -77,7 +78,17 @@ def _validation_of(given: object, result: Result) -> Validation:
     validation = instance(given, Validation, "validation=", "validate")
     if validation.model.response != result.model.response:
         raise SpecError("this validation is of another response. Pass that of the fit's own spec.")
+    if is_of_another_spec(validation, record_of(result)):
+        warn(about_another_spec(validation), RcpcaWarning)
     return validation
+
+
+def about_another_spec(validation: Validation) -> str:
+    """Return the caution for a validation that does not cover the fit beside it."""
+    return (
+        f"The held-out scores are not of this fit, but of {brief_spec(validation.model)}. For its "
+        "own, validate the fit's spec."
+    )
 
 
 def _test_of(given: object, result: Result) -> PermutationTest:

@@ -192,6 +192,8 @@ def test_the_command_and_the_reports(tmp_path, capsys, nutrimouse):
     np.testing.assert_allclose(rows["probability of wt"], validation.probabilities["wt"])
     page = rcpca.export(validation, tmp_path / "alone.html").read_text(encoding="utf-8")
     assert f"balanced accuracy is {validation.scores.iloc[0, 0]:.1%}" in page
+    with pytest.warns(rcpca.RcpcaWarning, match="scores are not of this fit"):
+        rcpca.export(rcpca.fit("genotype ~ lipid", nutrimouse), out, validation=validation)
     with pytest.raises(rcpca.SpecError, match="another response"):
         rcpca.export(rcpca.fit("diet ~ lipid", nutrimouse), out, validation=validation)
 

@@ -316,6 +316,17 @@ def test_a_few_far_rows_of_sparse_blocks():
     assert_mentions(*said("super ~ .", [scipy.sparse.csr_array(x)]), "Rows 0 and 1 hold")
 
 
+def test_a_laboratory_s_flags_among_numbers():
+    x = table(N, 20).assign(QC_flag=CLASSES[SHUFFLED], wellbeing=CLASSES)
+    assert_mended("super ~ (X = *)", x, "'QC_flag' is named unlike")
+
+
+@pytest.mark.parametrize("spec", ["super ~ K(., kernel=distance)", "K(a, kernel=distance) ~ b"])
+def test_blocks_without_variables(spec):
+    a, b = (np.abs(x[:, None] - x).sum(axis=2) for x in np.split(table(N, 4).to_numpy(), 2, 1))
+    assert said(spec, {"a": a, "b": b if "super" in spec else b[:, :3]}) == []
+
+
 def sequenced(depths):
     rng = np.random.default_rng(0)
     rates = np.exp(rng.normal(3, 1, 50) + 0.5 * rng.normal(size=(N, 50)))

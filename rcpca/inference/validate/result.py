@@ -20,6 +20,7 @@ from rcpca.inference.tune.result import WITHIN_SUBJECTS
 from rcpca.inference.tune.scoring import OfPredictions
 from rcpca.inference.validate.procedure import Predicted, Procedure
 from rcpca.inference.validate.scores import scores_beside
+from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, decimals, figure
 from rcpca.report.prediction_tables import confusion_tables
@@ -241,6 +242,12 @@ def doubts_about(validation: Validation) -> list[str]:
         f"The {telling.upper()} is not two standard errors above guessing, so these rows do not "
         "show that the blocks predict the response."
     ]
+
+
+def is_of_another_spec(validation: Validation, record: FitRecord) -> bool:
+    """Whether a fit is none of the candidates that were validated."""
+    grid = validation._procedure.validation.grid
+    return {str(record.asked), str(record.model)}.isdisjoint(map(str, grid.models + grid.spelled))
 
 
 def held_out_of(validation: Validation) -> HeldOut:

@@ -32,10 +32,13 @@ _TAXON = re.compile(
 _NO_TAXON = re.compile(
     r"unassigned|unclassified|unidentified|unknown|unmapped|other|bacteria|archaea", re.IGNORECASE
 )
+_OF_THE_LAB = re.compile(
+    r"(?<![a-z])(?:qc|flag|plate|well|batch|run|operator)(?![a-z])", re.IGNORECASE
+)
 
 
 def unlike_the_rest(raw: Raw) -> Iterator[str]:
-    """Warn of the columns that are named among wavelengths or taxa, or that count the rows."""
+    """Warn of the columns that are named apart from the rest, or that count the rows."""
     schema, counting = raw.blocks.schema, _counting(raw)
     for block in schema.names:
         if block != raw.model.response:
@@ -90,6 +93,8 @@ def _named_apart(raw: Raw, block: str) -> tuple[str, list[Column]]:
     kind, odd = "taxa", _among_taxa(names)
     if not odd:
         kind, odd = "wavelengths", _among_wavelengths(raw, block)
+    if not odd:
+        kind, odd = "measurements", _among_numbers(raw, block)
     return kind, [Column(block, j) for j in odd]
 
 
@@ -102,6 +107,14 @@ def _among_taxa(names: dict[str, int]) -> list[int]:
         return []
     odd = [j for name, j in names.items() if not (_TAXON.search(name) or _NO_TAXON.match(name))]
     return odd if _are_the_rest(len(names) - len(odd), names) else []
+
+
+def _among_numbers(raw: Raw, block: str) -> list[int]:
+    """A laboratory's notes, such as a QC flag, are categories in a block of numbers."""
+    names, categories = raw.names[block], raw.blocks.schema.encodings[block].categories
+    if not categories or not _are_the_rest(len(names) - len(categories), names):
+        return []
+    return [j for name, j in names.items() if j in categories and _OF_THE_LAB.search(name)]
 
 
 def _among_wavelengths(raw: Raw, block: str) -> list[int]:

@@ -48,7 +48,7 @@ def column_twice(raw: Raw) -> Iterator[str]:
     For a column of the response, a predictor need only be nearly the same, or code its classes.
     """
     schema, response = raw.blocks.schema, raw.model.response
-    if raw.blocks.source is not None or len(schema.names) < 2:
+    if raw.blocks.source is not None or np.count_nonzero(list(schema.widths.values())) < 2:
         return
     width = schema.places[-1].stop
     pairs = [p for p in islice(_proportional(raw), _MOST) if _is_copy(raw, p, _SAME, width**2 / 2)]
