@@ -91,6 +91,7 @@ def test_rows_that_are_equal_by_chance_are_not_held_out_together(chances, kind):
     assert np.mean(np.abs(found[True] - chances)) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The response is among its own predictors")
 def test_classes_of_one_distinct_row_each_cannot_be_calibrated():
     x, y = classes(0, 6, widths=(20,))["A"].repeat(3, axis=0), np.repeat(list("abcdef"), 3)
     with pytest.warns(rcpca.ConvergenceWarning, match="not calibrated"):
