@@ -89,9 +89,11 @@ class Sample:
         offsets: list[Offsets] = [{}] * blocks
         if self.prepared.context.adjusts:
             offsets[block] = Target.of(self.pipeline, block).among_offsets(self.prepared)
-        targets = self.data.x.dense() if self.targets is None else self.targets
-        # No variable after the block's own is predicted, and a response's are the first.
-        targets = targets[:, : self.pipeline.varying_places[block].stop]
+        targets = self.targets
+        if targets is None and self.prepared.source is None:  # a source must not be made dense
+            targets = self.data.x.dense()
+        if targets is not None:  # nothing after the block is predicted, and a response is the first
+            targets = targets[:, : self.pipeline.varying_places[block].stop]
         return Predictor(fitted, fitted.covariances(self.data.x, targets), offsets)
 
     def prepare(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
