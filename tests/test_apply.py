@@ -89,6 +89,7 @@ def crossed(*factors):
 
 
 @pytest.mark.parametrize(("header", "rows", "ending"), list(crossed(HEADERS, ROWS, FORMATS)))
+@pytest.mark.slow
 def test_any_header_with_any_row_labels_in_any_format(header, rows, ending):
     a, b = numbers(HEADERS[header], ROWS[rows]), numbers(["u", "v"], ROWS[rows], seed=1)
     result = rcpca.fit("super ~ a + b", {"a": a, "b": b})

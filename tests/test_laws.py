@@ -39,6 +39,7 @@ def test_every_pair_of_features(pair, tmp_path):
         check(goal, [FEATURES[name][k % len(FEATURES[name])] for name in pair], tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", list(combinations(PREPARING, 3)), ids=names)
 def test_every_three_that_prepare_the_rows(values, tmp_path):
     for goal in GOALS:

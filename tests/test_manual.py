@@ -1,6 +1,6 @@
 """The README and the vignettes are run, and what they show is held against what they print.
 
-After a change in output, `pytest tests/test_manual.py --update-manual` rewrites the pages.
+After a change in output, `pytest tests/test_manual.py -m "" --update-manual` rewrites the pages.
 """
 
 import contextlib
@@ -57,7 +57,13 @@ def anchors_of(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    """A page that writes a report with all its plots takes several seconds."""
+    code = "".join(match[2] for match in BLOCK.finditer(page.read_text(encoding="utf-8")))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if ".html" in code else [])
+
+
+@pytest.mark.parametrize("page", list(map(marked, PAGES)))
 def test_page(page, tmp_path, monkeypatch, request):
     update = request.config.getoption("--update-manual")
     monkeypatch.chdir(tmp_path)

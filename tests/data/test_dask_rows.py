@@ -49,6 +49,7 @@ def data(request):
     ],
     ids=["always reordered", "sorted with ties", "shuffled into empty partitions"],
 )
+@pytest.mark.slow
 def test_a_flat_frame_gives_the_right_fit_and_each_row_its_own_scores(make, data):
     flat = pd.concat(data.values(), axis=1)
     expected, result = rcpca.fit(FLAT, flat), rcpca.fit(FLAT, make(flat))

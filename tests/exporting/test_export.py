@@ -193,6 +193,7 @@ def study(wine):
 
 
 @pytest.mark.parametrize(("resample", "is_said"), [("flip", True), ("shuffle", False)])
+@pytest.mark.slow
 def test_the_findings_doubt_flips_among_few_rows(resample, is_said, tmp_path):
     result = rcpca.fit("super ~ .", list(np.random.default_rng(0).normal(size=(2, 10, 3))))
     test = rcpca.permutation_test(result, 39, resample=resample)
@@ -201,6 +202,7 @@ def test_the_findings_doubt_flips_among_few_rows(resample, is_said, tmp_path):
     assert ("the test can miss some" in html) == is_said
 
 
+@pytest.mark.slow
 def test_the_page_opens_on_the_findings_and_the_overview(study, tmp_path):
     result, analyses = study
     html = rcpca.export(result, tmp_path / "r.html", **analyses).read_text(encoding="utf-8")

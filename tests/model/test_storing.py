@@ -242,6 +242,7 @@ def test_what_needs_the_data_has_it_or_names_the_remedy(function, name, reloaded
         NEEDS_DATA[function](reloaded(result))
 
 
+@pytest.mark.slow
 def test_reports_and_plots_need_no_data(reloaded, wine, tmp_path):
     result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     loaded, by = reloaded(result), wine.metadata["Label"]

@@ -110,6 +110,7 @@ def test_a_draw_keeps_the_fit_s_variables_and_learns_the_rest_again():
 
 
 @pytest.mark.parametrize("na", ["drop", "impute"])
+@pytest.mark.slow
 def test_all_that_acts_on_a_fit_takes_it_as_transformed(na, tmp_path):
     data = counts(40)
     data["X"].iloc[3, -1] = np.nan
