@@ -73,6 +73,13 @@ def listing(labels: Iterable[object], limit: int = 5) -> str:
     return series(shown)
 
 
+def at_most(words: Sequence[str], limit: int, noun: str) -> str:
+    """Return a series of the first `limit` words, with a count such as "2 more blocks"."""
+    if len(words) <= limit:
+        return series(words)
+    return series([*words[:limit], count(len(words) - limit, f"more {noun}")])
+
+
 def series(words: Sequence[str], last: str = "and") -> str:
     """Join words with commas, and the last two with `last`."""
     return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)

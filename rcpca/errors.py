@@ -3,6 +3,7 @@
 import inspect
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rcpca._text import printable, width
@@ -140,3 +141,9 @@ def warn(message: str, category: type[RcpcaWarning]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("rcpca", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)  # noqa: TID251
+
+
+def warn_each(messages: Iterable[str], category: type[RcpcaWarning]) -> None:
+    """Give such a warning for each message."""
+    for message in messages:
+        warn(message, category)

@@ -20,7 +20,15 @@ from rcpca.engine import (
     has_bounds,
     solve,
 )
-from rcpca.errors import ConvergenceWarning, DataError, DataWarning, RcpcaWarning, SpecError, warn
+from rcpca.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    RcpcaWarning,
+    SpecError,
+    warn,
+    warn_each,
+)
 from rcpca.model.fitted import FittedModel
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
@@ -132,8 +140,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     record.rows.warnings.extend(warnings)
     if hint is not None:
         record.rows.warnings.append(hint)
-    for message in record.rows.warnings:
-        warn(message, DataWarning)
+    warn_each(record.rows.warnings, DataWarning)
     record.rows.warnings.extend(notes)  # which the summary shows after them
     if (invented := invented_components(record)) and not gives(asked, "deflation"):
         warn(invented, RcpcaWarning)

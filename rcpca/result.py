@@ -14,7 +14,7 @@ from rcpca._text import for_console, printable, show
 from rcpca.data.blocks import Blocks
 from rcpca.data.select.by_fit import NewData
 from rcpca.engine import PerBlock
-from rcpca.errors import DataError, DataWarning, SpecError, warn
+from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord, component_names
@@ -579,8 +579,7 @@ def _components(number: int) -> pd.Index:
 
 
 def _warned(new: Blocks) -> Blocks:
-    for message in new.rows.warnings:
-        warn(message, DataWarning)
+    warn_each(new.rows.warnings, DataWarning)
     return new
 
 

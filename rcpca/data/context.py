@@ -1,8 +1,10 @@
 """What is known of rows besides their variables: groups, covariates, weights and subjects."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Positions, norm, ratio
 from rcpca.engine import singular_basis
@@ -104,6 +106,11 @@ def _without_direction(x: Array, direction: Array) -> Array:
 def renumbered(codes: Positions) -> Positions:
     """Return codes that run from 0 up without a gap, in the same order."""
     return np.unique(codes, return_inverse=True)[1]
+
+
+def numbered_rows(values: NDArray[Any]) -> Positions:
+    """Return such a code for each row, which equal rows share."""
+    return np.unique(values, axis=0, return_inverse=True)[1].ravel()
 
 
 def strata_of_subjects(strata: Positions, subjects: Positions) -> Positions:

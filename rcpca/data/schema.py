@@ -93,6 +93,13 @@ class Encoding:
         own = values[:, self.places[column]]
         return np.where(np.isnan(own[:, 0]), -1, own.argmax(axis=1))
 
+    def confusion(self, observed: Array, expected: Array, column: int) -> Array:
+        """Count the rows by their observed and their predicted level in a categorical column."""
+        truth, guess = self.classes(observed, column), self.classes(expected, column)
+        counts = np.zeros((len(self.categories[column]),) * 2)
+        np.add.at(counts, (truth[truth >= 0], guess[truth >= 0]), 1)
+        return counts
+
     def table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
         """Return variables as the user's columns, with the likeliest level in a categorical one."""
         firsts = [place.start for place in self.places]

@@ -18,7 +18,7 @@ from rcpca.data.rows import Rows
 from rcpca.errors import DataError
 from rcpca.inference.analysis import Analysis, by_component, independent_rows, text_table
 from rcpca.model.record import FitRecord
-from rcpca.report.document import TextTable, decimals, figure, probability
+from rcpca.report.document import TextTable, cut_caption, decimals, figure, probability
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
@@ -70,11 +70,8 @@ class Description(Analysis):
             "The p-values are not adjusted for their number. They hold only for variables that "
             "took no part in the fit."
         ]
-        used = (
-            pd.concat([self.numbers["rows"], self.categories["rows"]])
-            .groupby(level=0, sort=False)
-            .max()
-        )
+        known = pd.concat([self.numbers["rows"], self.categories["rows"]])
+        used = known.groupby(level=0, sort=False).max()
         if len(fewer := used[used < len(record.rows)]):
             counts = [f"{show(name)} has {rows:,}" for name, rows in fewer.iloc[:_SHOWN].items()]
             notes.append(f"Not known in all {len(record.rows):,} rows: {series(counts)}.")
@@ -101,9 +98,9 @@ class Description(Analysis):
         values = table[measure].to_numpy().reshape(-1, ncomp)
         p = table["p_value"].to_numpy().reshape(-1, ncomp)[:, : len(components)]
         shown = np.sort(np.argsort(np.nan_to_num(p, nan=2).min(axis=1), kind="stable")[:_SHOWN])
-        if len(shown) < len(values):
-            caption += f" (the strongest {len(shown)} of {len(values):,})"
-        index, number = table.index[shown * ncomp], figure if measure == "mean" else decimals
+        caption = cut_caption(caption, "strongest", len(shown), len(values))
+        index = table.index[shown * ncomp]
+        number = figure if measure == "mean" else decimals
         names = [str(name) for name in index.names[:-1]]
         columns = [(name, map(text_of, index.get_level_values(name))) for name in names]
         for h, component in enumerate(components):

@@ -263,7 +263,7 @@ def _by_chance(record: FitRecord, turn: Array) -> Array:
     """
     rows, places = record.rows, record.pipeline.column_places
     products, shares = turn.T @ record.block_shares @ turn, _shares(record, turn)
-    widths = np.array([place.stop - place.start for place in places])
+    widths = np.array(record.pipeline.column_widths)
     left = (1 - shares.sum(axis=1)) / widths
     freedom = np.minimum(1 / (np.sum(products**2, axis=(1, 2)) + widths * left**2), widths)
     effective, used = independent_rows(record, record.scores.consensus, rows.shares > 0)

@@ -12,10 +12,10 @@ from rcpca._linalg import Array, Mask, Positions
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, text_of
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import renumbered
+from rcpca.data.context import numbered_rows, renumbered
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
-from rcpca.errors import DataError, RcpcaWarning, SpecError, warn
+from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
 from rcpca.inference.analysis import Analysis
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.failures import Failures
@@ -129,21 +129,13 @@ class Stability(Analysis):
     def _variables(self, blocks: list[int], h: int) -> TextTable:
         record, rows = self._record, []
         for b in blocks:
-            shares, labels = (
-                self._shares[record.pipeline.varying_places[b]],
-                record.pipeline.varying_labels(b),
-            )
+            shares = self._shares[record.pipeline.varying_places[b]]
+            labels, weights = record.pipeline.varying_labels(b), record.solution.weights.blocks[b]
             top = strongest(shares[:, h], max(_VARIABLE_ROWS // max(len(blocks), 3), 2))
-            rows += [
-                [
-                    "" if rank else record.model.blocks[b],
-                    text_of(labels[j]),
-                    percent(shares[j, h]),
-                    percent(shares[j, -1]),
-                    decimals(record.solution.weights.blocks[b][j, h]),
-                ]
-                for rank, j in enumerate(top)
-            ]
+            for rank, j in enumerate(top):
+                name = "" if rank else record.model.blocks[b]
+                frequencies = percent(shares[j, h]), percent(shares[j, -1])
+                rows.append([name, text_of(labels[j]), *frequencies, decimals(weights[j, h])])
         headers = ["block", "variable", "frequency", "in any component", "weight"]
         return TextTable(f"Most often selected, {record.components[h]}", headers, rows, labels=2)
 
@@ -245,8 +237,7 @@ def stability(
         peaks.append(float(null[in_sparse_terms, -1].max()) if null.any() else 1.0)
     next(outcomes, None)  # which closes the workers and the progress bar
     shuffled.report(least=1)
-    for alert in _too_high(peaks):
-        warn(alert, RcpcaWarning)
+    warn_each(_too_high(peaks), RcpcaWarning)
     return Stability(result, shares, failures, f"{n:,}{plan.in_words}, seed {seed}", peaks)
 
 
@@ -315,5 +306,4 @@ def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
     if response is None or not record.schema.encodings[response].is_categorical:
         return plan_of_rows(record)
     levels = sampler.raw.values[:, sampler.raw.schema.places[0]].round()
-    classes = np.unique(levels, axis=0, return_inverse=True)[1].ravel()
-    return plan_within(record, crossed(classes, record.rows.groups))
+    return plan_within(record, crossed(numbered_rows(levels), record.rows.groups))

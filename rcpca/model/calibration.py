@@ -9,7 +9,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions, ratio
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import renumbered, shares_of, strata_of_subjects
+from rcpca.data.context import numbered_rows, renumbered, shares_of, strata_of_subjects
 from rcpca.engine import Evidence, relative_temperature
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
@@ -120,7 +120,7 @@ class Calibration:
         rows = np.flatnonzero(shares)
         rows = rows[np.argsort(fingerprints[rows])]
         values = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _SAME)
-        labels = np.unique(classes, axis=0, return_inverse=True)[1].ravel()
+        labels = numbered_rows(classes)
         groups = context.codes(len(shares))
         if context.subjects is not None:
             return _Split.of_subjects(context.subjects, fingerprints, (groups, labels), shares)
@@ -183,10 +183,8 @@ class _Split:
 
         with_classes = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
         split = cls(np.full(len(shares), -1), np.zeros(len(shares)), np.zeros(len(shares), bool))
-        split.folds[rows], split.recur[rows] = (
-            dealt[copies],
-            (with_classes[keys[:, 0]] > 1) | all_recur,
-        )
+        split.folds[rows] = dealt[copies]
+        split.recur[rows] = (with_classes[keys[:, 0]] > 1) | all_recur
         # The counts add up to Kish's effective number. A common value stands for very many rows.
         masses = shares[rows] * scored[copies]
         masses /= masses.sum()

@@ -139,16 +139,6 @@ class Target:
             slopes / self.scaling.factors[self.scaling.varying, None]
         )
 
-    def confusion(self, observed: Array, expected: Array, column: int) -> Array:
-        """Count the rows by their observed and their predicted level in a categorical column."""
-        truth, guess = (
-            self.encoding.classes(observed, column),
-            self.encoding.classes(expected, column),
-        )
-        counts = np.zeros((len(self.encoding.categories[column]),) * 2)
-        np.add.at(counts, (truth[truth >= 0], guess[truth >= 0]), 1)
-        return counts
-
     @property
     def _means(self) -> Array:
         return self.scaling.means + self.scaling.remainders

@@ -223,9 +223,9 @@ class FitRecord:
         """For each categorical column of a response, the training rows' confusion table."""
         if self.model.response is None or not self.schema.encodings[self.model.response].categories:
             return []
-        target = self.predictor.target(0)
+        encoding = self.predictor.target(0).encoding
         values = self.on_training_rows(0, "the summary")
-        return [target.confusion(*values, j) for j in target.encoding.categories]
+        return [encoding.confusion(*values, j) for j in encoding.categories]
 
     @property
     def has_views(self) -> bool:

@@ -52,9 +52,7 @@ class Sample:
     @cached_property
     def live(self) -> list[int]:
         """The blocks that still vary among these rows."""
-        return [
-            b for b, place in enumerate(self.pipeline.column_places) if place.stop > place.start
-        ]
+        return [b for b, width in enumerate(self.pipeline.column_widths) if width]
 
     def fit(self, settings: Settings) -> Refit:
         """Fit the live blocks."""
@@ -63,7 +61,7 @@ class Sample:
             settings = settings.for_blocks(self.live)
         return Refitter(self.data, only_for=settings).fit(settings)
 
-    def fit_anew(self, model: Model, widths: Sequence[int], fewer_will_do: bool = False) -> Refit:
+    def fit_anew(self, model: Model, widths: Sequence[int], fewer_will_do: bool) -> Refit:
         """Fit a model as `fit` would, with any tau estimated again: see `settings_for`.
 
         If `fewer_will_do`, it has no more components than these rows hold.
@@ -116,7 +114,8 @@ class Sample:
             return refit.loadings
         scores = refit.scores
         own = dict(zip(self.live, scores.blocks, strict=True))
-        blocks = [own.get(b, 0 * scores.consensus) for b in range(len(self.pipeline.schema.names))]
+        nothing = np.zeros_like(scores.consensus)
+        blocks = [own.get(b, nothing) for b in range(len(self.pipeline.schema.names))]
         return loadings_of(self.pipeline, self.prepared, PerBlock(blocks, scores.consensus))
 
 

@@ -89,7 +89,7 @@ def group_tables(fitted: FittedModel, training: Blocks, codes: Positions, y: Arr
     No loading counts a filled cell. A variable that a group never had is no part of its variance.
     """
     weights, pipeline = training.context.weights, fitted.pipeline
-    spreads = (pipeline.scaling.spreads * pipeline.scaling.factors)[pipeline.varying]
+    spreads = pipeline.varying_spreads
     x, variables = training.store.dense(), training.variables
     predictors = columns_in([pipeline.column_places[b] for b in fitted.predictors], x.shape[1])
     loadings, explained = [], []

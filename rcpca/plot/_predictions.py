@@ -11,7 +11,7 @@ from rcpca._arguments import choice
 from rcpca._linalg import Array, ratio
 from rcpca._memory import within_memory
 from rcpca._text import show
-from rcpca.errors import DataError, DataWarning, SpecError, warn
+from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.inference.validate.result import Validation, held_out_of
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
@@ -72,15 +72,15 @@ def predictions(
         return _of_held_out(result, variable, ax)
     record = record_of(result, "plot.predictions")
     b = block_to_predict(record.fitted, "plot.predictions", block)
-    target = record.predictor.target(b)
-    encoding, names = target.encoding, [str(column) for column in target.encoding.columns]
+    encoding = record.predictor.target(b).encoding
+    names = [str(column) for column in encoding.columns]
     j = _column(names, variable)
     whose = "training rows" if new_data is None else "new rows"
     if j in encoding.categories:
         if new_data is None and b not in record.fitted.predictors:
             counts = record.confusions[list(encoding.categories).index(j)]
         else:
-            counts = target.confusion(*_values(record, b, new_data)[:2], j)
+            counts = encoding.confusion(*_values(record, b, new_data)[:2], j)
         return _confusion(_style.axes(ax, 5.8, 5), counts, encoding.categories[j], names[j], whose)
     observed, expected, rows = _values(record, b, new_data)
     points = np.column_stack(
@@ -103,9 +103,7 @@ def _of_held_out(validation: Validation, variable: object, ax: Axes | None) -> A
     whose = "held-out rows" + (" of repeat 1" if len(held_out.expected) > 1 else "")
     ax = _style.axes(ax, 5.8, 5)
     if (levels := encoding.categories.get(j)) is not None:
-        counts = np.zeros((len(levels), len(levels)))
-        np.add.at(counts, tuple(encoding.classes(values, j) for values in both), 1)
-        return _confusion(ax, counts, levels, names[j], whose)
+        return _confusion(ax, encoding.confusion(*both, j), levels, names[j], whose)
     points = np.column_stack([values[:, encoding.places[j].start] for values in both])
     return _scatter(ax, points, held_out.labels, names[j], whose, held_out.shares)
 
@@ -124,8 +122,7 @@ def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, 
             f"the new data lacks the observed values of {show(name)}. Add them, or use "
             "result.predict for the predictions alone."
         )
-    for message in new.rows.warnings:
-        warn(message, DataWarning)
+    warn_each(new.rows.warnings, DataWarning)
     return given, record.expected(b, new), new.labels
 
 

@@ -78,7 +78,9 @@ class Pipeline:
     def _learn(
         cls, learners: Sequence[_Learner], blocks: Blocks, model: Model, is_reversible: bool
     ) -> tuple[Self, Blocks]:
-        steps, blocks = [], blocks if is_reversible else blocks.keeping_raw()
+        if not is_reversible:
+            blocks = blocks.keeping_raw()
+        steps = []
         for learn in learners:
             step, blocks = learn(blocks, model)
             steps.append(step)
@@ -219,21 +221,27 @@ class Pipeline:
         """The number of variables in each block that are not constant."""
         return [place.stop - place.start for place in self.varying_places]
 
+    @property
+    def varying_spreads(self) -> Array:
+        """The standard deviation of each variable that is not constant, once it is scaled."""
+        return (self.scaling.spreads * self.scaling.factors)[self.varying]
+
+    @cached_property
+    def column_widths(self) -> list[int]:
+        """The number of the engine's columns in each block."""
+        widths = dict(zip(self.schema.names, self.varying_widths, strict=True))
+        widths |= {name: len(spreads) for name, spreads in self.stand_ins.items()}
+        return list(widths.values())
+
     @cached_property
     def column_places(self) -> list[slice]:
         """Where each block lies among the engine's columns."""
-        if not self.stand_ins:
-            return self.varying_places
-        widths = dict(zip(self.schema.names, self.varying_widths, strict=True))
-        widths |= {name: len(spreads) for name, spreads in self.stand_ins.items()}
-        return slices(widths.values())
+        return slices(self.column_widths) if self.stand_ins else self.varying_places
 
     def places_in(self, prepared: Blocks) -> dict[int, slice]:
         """Return where each block that some rows have lies among their columns, by its position."""
-        pairs = enumerate(zip(self.schema.names, self.column_places, strict=True))
-        widths = {
-            b: p.stop - p.start for b, (name, p) in pairs if name in prepared.schema.encodings
-        }
+        pairs = enumerate(zip(self.schema.names, self.column_widths, strict=True))
+        widths = {b: width for b, (name, width) in pairs if name in prepared.schema.encodings}
         return dict(zip(widths, slices(widths.values()), strict=True))
 
     @cached_property
@@ -274,9 +282,7 @@ class Pipeline:
     @property
     def column_sizes(self) -> tuple[Array, Array]:
         """Each column's spread, and the magnitude that its rounding is in proportion to."""
-        scaling = self.scaling
-        spreads = (scaling.spreads * scaling.factors)[self.varying]
-        magnitudes = scaling.magnitudes[self.varying]
+        spreads, magnitudes = self.varying_spreads, self.scaling.magnitudes[self.varying]
         if not self.stand_ins:
             return spreads, magnitudes
         sizes = np.empty((2, self.column_places[-1].stop))
@@ -292,7 +298,8 @@ class Pipeline:
     def for_engine(self, prepared: Blocks) -> Data:
         """Return the columns of the blocks that have any, with the rows' weights worked in."""
         x: Store = prepared.store
-        n, weights, constant = len(prepared), prepared.context.weights, None
+        n, weights = len(prepared), prepared.context.weights
+        constant = None
         if weights is not None:
             x, constant = InMemory(weighted(x.dense(), weights)), np.sqrt(shares_of(weights, n))
         live = [place for place in self.column_places if place.stop > place.start]

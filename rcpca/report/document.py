@@ -30,6 +30,11 @@ class Document:
     peers: Sequence[Iterable[object]] = ()
 
 
+def cut_caption(caption: str, which: str, shown: int, total: int) -> str:
+    """Return a caption that says, if a table was cut short, `which` of its rows are shown."""
+    return f"{caption} (the {which} {shown} of {total:,})" if shown < total else caption
+
+
 def figure(value: float) -> str:
     """Format a number of any size to four significant digits."""
     return "-" if math.isnan(value) else f"{value:#.4g}".removesuffix(".")

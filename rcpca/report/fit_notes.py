@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._text import count, listing, series, show
+from rcpca._text import at_most, count, listing, series, show
 from rcpca.engine import has_bounds
 from rcpca.model.record import FitRecord
 from rcpca.report.document import tiny
@@ -86,7 +86,7 @@ def _coded_classes(record: FitRecord) -> str | None:
 def _variance_ratio(record: FitRecord) -> float:
     """Return the widest ratio of variances that a metric other than Mode B's has to weigh."""
     pipeline, settings = record.pipeline, record.settings
-    spreads = (pipeline.scaling.spreads * pipeline.scaling.factors)[pipeline.varying]
+    spreads = pipeline.varying_spreads
     scalings = scalings_of(record.model)
     weighed = [
         b
@@ -132,9 +132,7 @@ def _modes(record: FitRecord) -> Iterator[str]:
     if gives(record.asked, "tau") and all(term.tau is not None for term in terms_of(record.asked)):
         yield "The option tau applies to no block, because every term has its own mode."
     ranks = {name: rank for name, rank in zip(names, solution.ranks, strict=True) if rank}
-    widths = dict(
-        zip(names, (b.stop - b.start for b in record.pipeline.column_places), strict=True)
-    )
+    widths = dict(zip(names, record.pipeline.column_widths, strict=True))
     if deficient := [name for name, rank in ranks.items() if rank < widths[name]]:
         yield (
             f"In Mode B, {listing(deficient)} has collinear columns ({show(deficient[0])}: rank "
@@ -144,10 +142,8 @@ def _modes(record: FitRecord) -> Iterator[str]:
     sizes = np.array([rank or 0 for rank in solution.ranks])
     together = np.add.outer(sizes, sizes) * record.settings.design.asks_to_agree
     if together.max() > record.pipeline.freedom(n, record.rows.weights):
-        largest = [
-            names[b]
-            for b in sorted(divmod(int(together.argmax()), len(names)), key=lambda b: -sizes[b])
-        ]
+        pair = np.unravel_index(together.argmax(), together.shape)
+        largest = [names[b] for b in sorted(pair, key=lambda b: -sizes[b])]
         yield (
             f"The Mode B blocks {listing(largest)} have more dimensions between them than {n} rows "
             "hold, so they can correlate perfectly whatever the data. Use R(X, tau=auto)."
@@ -162,11 +158,9 @@ def _modes(record: FitRecord) -> Iterator[str]:
         ]
         has_superblock = record.settings.design.has_superblock
         partners = "the superblock component" if has_superblock else "the blocks linked with it"
-        if len(firsts) > 4:
-            firsts[4:] = [count(len(firsts) - 4, "more block")]
         yield (
             f"A block that deflation has used up, or that is uncorrelated with {partners}, "
-            f"gets a zero component and contributes nothing: {series(firsts)}."
+            f"gets a zero component and contributes nothing: {at_most(firsts, 4, 'block')}."
         )
 
 

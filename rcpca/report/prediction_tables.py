@@ -8,7 +8,7 @@ from rcpca._linalg import Array
 from rcpca._text import text_of
 from rcpca.data.schema import Encoding
 from rcpca.model.record import FitRecord
-from rcpca.report.document import TextTable, decimals, figure, percent
+from rcpca.report.document import TextTable, cut_caption, decimals, figure, percent
 from rcpca.spec.model import links_of
 from rcpca.spec.values import write
 
@@ -45,8 +45,7 @@ def links_table(record: FitRecord, most_components: int) -> TextTable:
         for k in shown
     ]
     caption = "Links: the correlation between the two blocks' components"
-    if len(links) > len(shown):
-        caption += f" (the strongest {len(shown)} of {len(links):,})"
+    caption = cut_caption(caption, "strongest", len(shown), len(links))
     headers = ["block", "other block", "weight", *record.components[:most_components]]
     return TextTable(caption, headers, rows, labels=2)
 

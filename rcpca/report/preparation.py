@@ -6,7 +6,7 @@ import numpy as np
 
 from rcpca._text import count, show, text_of
 from rcpca.model.record import FitRecord
-from rcpca.report.document import TextTable, percent
+from rcpca.report.document import TextTable, cut_caption, percent
 from rcpca.spec.model import is_multilevel
 
 _MOST_GROUPS = 12
@@ -50,6 +50,6 @@ def groups_table(record: FitRecord, most_components: int) -> Iterator[TextTable]
         [text_of(labels[g]), f"{sizes[g]:,}", *map(percent, explained[g])]
         for g in range(len(labels))[:_MOST_GROUPS]
     ]
-    cut = f" (the first {len(rows)} of {len(labels):,})" if len(rows) < len(labels) else ""
+    caption = cut_caption("Variance explained within each group", "first", len(rows), len(labels))
     headers = ["group", "rows", *record.components[:most_components]]
-    yield TextTable(f"Variance explained within each group{cut}", headers, rows)
+    yield TextTable(caption, headers, rows)

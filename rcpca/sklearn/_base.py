@@ -13,7 +13,7 @@ from rcpca._arguments import whole
 from rcpca._linalg import dense, slices
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import as_table, is_mapping, library_of
-from rcpca.errors import DataError, DataWarning, SpecError, warn
+from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
 from rcpca.fitting import fit
 from rcpca.result import record_of
 from rcpca.spec.model import (
@@ -71,8 +71,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         found = fitted.find(self._blocks(X, fitted.model, reset=False))
         # A fold of a cross-validation may well hold the only rows of a rare level.
         new = fitted.prepare(found.all_wanted(), allow_unseen=True)
-        for message in new.rows.warnings:
-            warn(message, DataWarning)
+        warn_each(new.rows.warnings, DataWarning)
         return new
 
     def _blocks(self, X: Any, model: Model, reset: bool) -> object:

@@ -8,7 +8,7 @@ from rcpca._arguments import choice, fraction
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.engine import Refitter
-from rcpca.errors import RcpcaWarning, warn
+from rcpca.errors import RcpcaWarning, warn_each
 from rcpca.inference.bootstrap.bias import about_bias, about_swaps
 from rcpca.inference.bootstrap.draws import BlockDraws, Draw, RowDraws, per_variable
 from rcpca.inference.bootstrap.result import Bootstrap, Remarks
@@ -120,8 +120,7 @@ def bootstrap(
 
     alerts, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
     alerts += about_swaps(record, places)
-    for message in alerts:
-        warn(message, RcpcaWarning)
+    warn_each(alerts, RcpcaWarning)
     drawn = "subjects" if unit == "rows" and record.rows.subjects is not None else unit
     if isinstance(plan, Series):
         drawn = f"runs of {count(plan.run, 'row')}"

@@ -7,7 +7,7 @@ draw, so a percentile interval has the bias twice.
 import numpy as np
 
 from rcpca._linalg import Array, column_squares, ratio
-from rcpca._text import count, series, show
+from rcpca._text import at_most, series, show
 from rcpca.model.record import FitRecord
 
 # In simulations, the intervals of the large weights covered 90% or more while their bias was below
@@ -25,15 +25,10 @@ def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str]
     """Return the warnings and the notes, given the bias and standard error of each block weight."""
     wide: list[str] = []
     narrow: list[str] = []
-    blocks = zip(
-        record.model.blocks,
-        record.pipeline.varying_places,
-        record.solution.weights.blocks,
-        strict=True,
-    )
-    for b, (name, place, w) in enumerate(blocks):
+    for b, name in enumerate(record.model.blocks):
         if b in record.settings.sparse_blocks:
             continue
+        place, w = record.pipeline.varying_places[b], record.solution.weights.blocks[b]
         squares = column_squares(w)
         shrinkage = ratio(-np.sum(w * bias[place], axis=0), squares)
         in_errors = shrinkage * ratio(
@@ -57,7 +52,8 @@ def about_swaps(record: FitRecord, places: Array) -> list[str]:
 
     Matching puts swapped components back, which hides the doubt about which is which.
     """
-    names, draws, pairs = record.components, places[0].sum(), []
+    names, draws = record.components, places[0].sum()
+    pairs = []
     for h in range(len(names) - 1):
         swaps = places[h, h + 1 :].sum()
         if swaps > _SWAPPED * draws and swaps >= _FEWEST_SWAPS:
@@ -65,9 +61,8 @@ def about_swaps(record: FitRecord, places: Array) -> list[str]:
             pairs.append(f"{names[h]} with {names[rival]} ({swaps / draws:.0%})")
     if not pairs:
         return []
-    more = [count(len(pairs) - 3, "more pair")] if len(pairs) > 3 else []
     return [
-        f"The draws often swap components of nearly equal strength: {series(pairs[:3] + more)}. "
+        f"The draws often swap components of nearly equal strength: {at_most(pairs, 3, 'pair')}. "
         "Another sample could mix them, so their intervals are too narrow. Read such components "
         "together, as one plane."
     ]
@@ -76,10 +71,9 @@ def about_swaps(record: FitRecord, places: Array) -> list[str]:
 def _sentences(named: list[str]) -> list[str]:
     if not named:
         return []
-    more = [count(len(named) - 3, "more block")] if len(named) > 3 else []
     return [
-        f"The intervals of the weights lie too near 0 for {series(named[:3] + more)}, and cover "
-        "less than they claim: noise in the other variables shrinks the large weights. Read the "
-        "loadings instead, and find the variables that matter with "
+        f"The intervals of the weights lie too near 0 for {at_most(named, 3, 'block')}, and "
+        "cover less than they claim: noise in the other variables shrinks the large weights. Read "
+        "the loadings instead, and find the variables that matter with "
         "rcpca.permutation_test(result).variables."
     ]

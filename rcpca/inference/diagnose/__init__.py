@@ -5,7 +5,7 @@ import numpy as np
 from rcpca._arguments import choice, fraction
 from rcpca._linalg import Array
 from rcpca._memory import within_memory
-from rcpca.errors import DataError, DataWarning, warn
+from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference.diagnose.control_limits import (
     Limits,
     empirical_limits,
@@ -114,8 +114,7 @@ def diagnose(
         if moved is not None and new.gaps is not None:
             moved &= ~new.gaps[:, ~pipeline.varying]
         statistics = monitor.statistics(x)
-    for message in (*messages, *basis.alerts(), *about_constants(pipeline, moved)):
-        warn(message, DataWarning)
+    warn_each((*messages, *basis.alerts(), *about_constants(pipeline, moved)), DataWarning)
     return Diagnosis(result, pipeline, monitor, x, rows, statistics, basis, moved)
 
 

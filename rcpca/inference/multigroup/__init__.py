@@ -3,7 +3,7 @@
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.engine import TooManyComponentsError, solve_groups
-from rcpca.errors import ConvergenceWarning, DataError, DataWarning, warn
+from rcpca.errors import ConvergenceWarning, DataError, DataWarning, warn, warn_each
 from rcpca.inference.multigroup.groups import read_groups
 from rcpca.inference.multigroup.result import Multigroup, alerts
 from rcpca.model.settings import engine_settings
@@ -71,8 +71,7 @@ def multigroup(spec: str | Model, table: object, by: object, **options: object) 
             f"the linked groups share {count(error.most, 'component')}: any other loadings of "
             f"theirs are exactly orthogonal. {remedy}"
         ) from None
-    for message in grouped.warnings:
-        warn(message, DataWarning)
+    warn_each(grouped.warnings, DataWarning)
     if sentences := alerts(model, components):
         warn(" ".join(sentences), ConvergenceWarning)
     return Multigroup(grouped, components)

@@ -12,7 +12,7 @@ from rcpca.engine import GroupComponent
 from rcpca.inference.analysis import text_table
 from rcpca.inference.multigroup.groups import Grouped
 from rcpca.model.record import component_names
-from rcpca.report.document import Document, TextTable, decimals, figure, percent, tiny
+from rcpca.report.document import Document, TextTable, cut_caption, decimals, figure, percent, tiny
 from rcpca.report.fit_facts import brief_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS, strongest
 from rcpca.report.summary import Summarised, Summary
@@ -118,8 +118,8 @@ class Multigroup(Summarised):
         explained.insert(0, "rows", [f"{size:,}" for size in sizes])
         cosines = self.cosines[shown].iloc[least_alike].map(decimals)
         tables = [
-            _table("Cosines between the loadings", cosines, len(self.cosines), "the least alike"),
-            _table("Variance explained", explained[:_MOST_ROWS], len(groups), "the first"),
+            _table("Cosines between the loadings", cosines, len(self.cosines), "least alike"),
+            _table("Variance explained", explained[:_MOST_ROWS], len(groups), "first"),
             *map(self._loadings_table, shown),
         ]
         notes = list(self._notes())
@@ -132,7 +132,7 @@ class Multigroup(Summarised):
         caption = f"Loadings on {component}"
         if table.shape[1] > _MOST_COLUMNS:
             caption += f" in the first {_MOST_COLUMNS} groups"
-        return _table(caption, top.map(number), len(table), "the strongest")
+        return _table(caption, top.map(number), len(table), "strongest")
 
     def _notes(self) -> Iterator[str]:
         yield from self._warnings
@@ -182,8 +182,7 @@ def _explained(grouped: Grouped, component: GroupComponent) -> Array:
 
 def _table(caption: str, cells: pd.DataFrame, rows: int, which: str) -> TextTable:
     """Lay out formatted cells, which may be only some of so many `rows`."""
-    if len(cells) < rows:
-        caption += f" ({which} {len(cells)} of {rows:,})"
+    caption = cut_caption(caption, which, len(cells), rows)
     levels = [cells.index.get_level_values(k) for k in range(cells.index.nlevels)]
     labels = [(str(level.name), [text_of(label) for label in level]) for level in levels]
     numbers = [(str(name), list(column)) for name, column in cells.items()]

@@ -11,7 +11,7 @@ from rcpca._text import count, show
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Refitter, singular_basis
-from rcpca.errors import DataError, DataWarning, warn
+from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference.permutation_test import variables
 from rcpca.inference.permutation_test.counting import (
     MOST_DIMENSIONS,
@@ -102,8 +102,7 @@ def permutation_test(
     _check_memory(record)
     training = record.in_memory("permutation_test")
     doubts = list(dependent_rows(training, record.model, record.pipeline, plan.codes))
-    for message in doubts:
-        warn(message, DataWarning)
+    warn_each(doubts, DataWarning)
     data, x, given = _without_borrowed_cells(record, training)
     refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
     classes = None

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from rcpca._linalg import Array, Positions, column_squares, ratio
-from rcpca.data.context import renumbered
+from rcpca.data.context import numbered_rows, renumbered
 from rcpca.inference.permutation_test.moves import Flips, Move, Shifts, Shuffles
 from rcpca.inference.resampling.plan import Plan
 from rcpca.inference.resampling.series import Series
@@ -89,9 +89,7 @@ class Null:
             return Shifts.drawn(number, len(self.plan.codes), rng)
         if self.resample == "flip":
             return Flips(self.plan.signs(number, rng))
-        classes = None
-        if self.classes is not None:
-            classes = np.unique(self.classes[blocks], axis=1, return_inverse=True)[1].ravel()
+        classes = None if self.classes is None else numbered_rows(self.classes[blocks].T)
         return Shuffles(self.plan.orders(number, rng, classes))
 
     def _restored_subjects(self, p: Array) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import count, text_of
-from rcpca.errors import RcpcaWarning, warn
+from rcpca.errors import RcpcaWarning, warn_each
 from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
 from rcpca.inference.permutation_test.counting import ALPHA, MOST_DIMENSIONS, Count
 from rcpca.inference.permutation_test.few_rows import MOST_ROWS
@@ -186,8 +186,7 @@ class PermutationTest(Analysis):
         return adjusted(pvalues.reshape(-1, 1)).reshape(pvalues.shape)
 
     def _warn_if_too_few(self) -> None:
-        for alert in self._too_few:
-            warn(alert, RcpcaWarning)
+        warn_each(self._too_few, RcpcaWarning)
 
     def _dimensions(self) -> TextTable:
         findings = self._findings

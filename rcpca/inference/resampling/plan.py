@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Mask, Positions
+from rcpca.data.context import renumbered
 
 # Once centred, the rows of a small stratum nearly mirror each other, and flipping them apart would
 # cost much of a test's power. So a stratum is flipped as a whole if it has up to 3 rows, or up to
@@ -156,4 +157,4 @@ def crossed(one: Positions, other: Positions | None) -> Positions:
     """Return the number of each member's pair of codes."""
     if other is None:
         return one
-    return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]
+    return renumbered(one * (other.max() + 1) + other)

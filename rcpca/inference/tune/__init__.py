@@ -1,7 +1,7 @@
 """rcpca.tune: choosing a model's options by how well it does on rows that it has not seen."""
 
 from rcpca._memory import within_memory
-from rcpca.errors import ConvergenceWarning, warn
+from rcpca.errors import ConvergenceWarning, warn_each
 from rcpca.inference.resampling import running
 from rcpca.inference.tune.folds import CrossValidation, checked_folds
 from rcpca.inference.tune.result import Tuning, about_failures
@@ -82,6 +82,5 @@ def tune(
         lambda k, _: validation.outcomes(folds[k]), len(folds), 1, seed, n_jobs, "folds"
     )
     tuning = validation.tuning(splits, outcomes, seed)
-    for alert in about_failures(tuning.table):
-        warn(alert, ConvergenceWarning)
+    warn_each(about_failures(tuning.table), ConvergenceWarning)
     return tuning

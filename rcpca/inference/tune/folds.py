@@ -16,12 +16,12 @@ from rcpca._text import count, show
 from rcpca.data.align.outside import along
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
-from rcpca.data.context import Context, renumbered, shares_of
+from rcpca.data.context import Context, numbered_rows, renumbered, shares_of
 from rcpca.data.encode.tables import encode
 from rcpca.data.rows import Rows
 from rcpca.data.select.by_spec import apart_from, check_names, select
 from rcpca.engine import RefitError, Refitter, Settings
-from rcpca.errors import DataError, DataWarning, SpecError, warn
+from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.fitting import reading_spec
 from rcpca.inference.resampling import running
 from rcpca.inference.resampling.plan import Fold, Plan, crossed
@@ -120,14 +120,13 @@ class CrossValidation:
         if groups is None:
             warnings += dependent_rows(prepared, model, pipeline)
         raw = pipeline.raw(prepared)
-        for message in warnings:
-            warn(message, DataWarning)
+        warn_each(warnings, DataWarning)
         score, widths = _score(raw, pipeline, model, grid), pipeline.varying_widths
         for each in grid.spelled:  # so that a bound that is too low is refused before any fold
             engine_settings(each, [1.0] * len(widths), 0.0, widths)
         strata, together = np.zeros(len(raw), np.intp), raw.context.subjects
         if isinstance(score, BalancedAccuracy) and not model.options.series:
-            strata = np.unique(score.observed, axis=0, return_inverse=True)[1].ravel()
+            strata = numbered_rows(score.observed)
         if groups is not None:
             together = _joined(_group_codes(groups, user_data, tables.blocks, raw.rows), together)
         elif raw.context.groups is not None and not raw.context.is_multilevel:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio, whitening
 from rcpca.engine import PerBlock, Store
-from rcpca.errors import DataWarning, warn
+from rcpca.errors import DataWarning, warn_each
 from rcpca.model.record import FitRecord
 from rcpca.preprocess.imputation import Imputation
 
@@ -16,8 +16,7 @@ def agreement_on(record: FitRecord, new_data: object) -> float:
     """Return the score of a fit on new rows; NaN if it has one block."""
     fitted = replace(record.fitted, pipeline=record.pipeline.filling_gaps(Imputation.with_means))
     new = fitted.prepare(fitted.find(new_data).all_wanted(), allow_unseen=True)
-    for message in new.rows.warnings:
-        warn(message, DataWarning)
+    warn_each(new.rows.warnings, DataWarning)
     training = record.training_for("score").weighted("score")
     scores = block_scores(
         training, new.store, record.pipeline.column_places, fitted.projection.direct

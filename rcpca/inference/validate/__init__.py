@@ -3,7 +3,7 @@
 from rcpca._arguments import flag
 from rcpca._memory import require_memory, within_memory
 from rcpca._text import count, show
-from rcpca.errors import ConvergenceWarning, SpecError, warn
+from rcpca.errors import ConvergenceWarning, SpecError, warn_each
 from rcpca.inference.resampling import running
 from rcpca.inference.tune.folds import CrossValidation, checked_folds
 from rcpca.inference.tune.grid import RANGES
@@ -89,6 +89,5 @@ def validate(
     )
     procedure = Procedure(validation, validation.splits(cv, repeats, seed), simplest, seed, n_jobs)
     folds = procedure.with_all_predictors()
-    for alert in about_folds(folds):
-        warn(alert, ConvergenceWarning)
+    warn_each(about_folds(folds), ConvergenceWarning)
     return Validation(procedure, score, folds)

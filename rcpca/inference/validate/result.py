@@ -22,7 +22,7 @@ from rcpca.inference.validate.procedure import Predicted, Procedure
 from rcpca.inference.validate.scores import scores_beside
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure
+from rcpca.report.document import Document, TextTable, cut_caption, decimals, figure
 from rcpca.report.prediction_tables import confusion_tables
 from rcpca.report.summary import Summarised, Summary
 from rcpca.spec.values import write
@@ -81,24 +81,21 @@ class Validation(Summarised):
         self._procedure, self._folds, self._first = procedure, folds, first
         self._scores, self.model = scores_beside(first), validation.asked
         expected, guessed = in_order(splits, [f.expected for f in folds]), self._guessed()
-        rows = [
-            (
-                *validation.scored(each, splits, expected),
-                validation.scored(each, splits, guessed)[0],
-            )
-            for each in self._scores.values()
-        ]
+        rows = []
+        for score in self._scores.values():
+            guessing, _ = validation.scored(score, splits, guessed)
+            rows.append((*validation.scored(score, splits, expected), guessing))
         index = pd.Index(list(self._scores), name="score")
         self.scores = pd.DataFrame(rows, index, ["estimate", "std_error", "guessing"])
 
         positions = np.tile(np.arange(len(first.observed)), len(splits))
-        labels, values = validation.sampler.raw.labels[positions], np.vstack(expected)
-        observed, encoding = first.observed[positions], target.encoding
-        raw = validation.sampler.raw
+        raw, encoding = validation.sampler.raw, target.encoding
+        labels, observed = raw.labels[positions], first.observed[positions]
+        values = np.vstack(expected)
         self._held_out = HeldOut(encoding, first.observed, expected, raw.rows.shares, raw.labels)
-        self.predictions = target.encoding.table(values, labels)
-        self.observed = target.encoding.table(observed, labels)
-        self._confusions = [target.confusion(observed, values, j) for j in encoding.categories]
+        self.predictions = encoding.table(values, labels)
+        self.observed = encoding.table(observed, labels)
+        self._confusions = [encoding.confusion(observed, values, j) for j in encoding.categories]
         self.probabilities: pd.DataFrame | None = None
         self.confusion: pd.DataFrame | None = None
         if encoding.categories:
@@ -121,6 +118,7 @@ class Validation(Summarised):
         Each is of refits to the same folds, with what each fold chose. They are made on first use.
         """
         procedure, names = self._procedure, self._first.model.blocks
+        validation, splits = procedure.validation, procedure.splits
         predictors = tuple(range(1, len(names)))
         pairs = [((b,), tuple(k for k in predictors if k != b)) for b in predictors]
         first = self.scores.iloc[0]
@@ -133,10 +131,8 @@ class Validation(Summarised):
                 warn(f"There is no score for {blocks}: in a fold {reasons[0]}.", ConvergenceWarning)
                 scores[given] = np.nan
             else:
-                outcomes = in_order(procedure.splits, list(map(np.asarray, by_fold)))
-                scores[given] = procedure.validation.scored(
-                    self._first, procedure.splits, outcomes
-                )[0]
+                outcomes = in_order(splits, list(map(np.asarray, by_fold)))
+                scores[given], _ = validation.scored(self._first, splits, outcomes)
         rows = [[scores[alone], scores[without]] for alone, without in pairs]
         return pd.DataFrame(rows, pd.Index(names[1:], name="block"), ["alone", "without"])
 
@@ -194,9 +190,7 @@ class Validation(Summarised):
             [*map(write, candidates[k].values()), f"{folds:,}"]
             for k, folds in times.most_common(_MOST_CHOICES)
         ]
-        caption = "What the folds chose"
-        if len(rows) < len(times):
-            caption += f" (the commonest {len(rows)} of {len(times):,})"
+        caption = cut_caption("What the folds chose", "commonest", len(rows), len(times))
         return TextTable(caption, [*self.chosen.columns, "folds"], rows, self.chosen.shape[1])
 
     def _notes(self) -> Iterator[str]:

@@ -40,10 +40,10 @@ def totals_of_counts(raw: Blocks, model: Model) -> dict[str, Array]:
 
 def component_of_depth(prepared: Prepared) -> Iterator[str]:
     """Warn where the first principal component of counts, as the model sees them, is that total."""
-    scaling, names = prepared.pipeline.scaling, prepared.blocks.schema.names
+    pipeline, names = prepared.pipeline, prepared.blocks.schema.names
     for name, totals in prepared.totals.items():
-        place = prepared.pipeline.varying_places[names.index(name)]
-        spreads = (scaling.spreads * scaling.factors)[scaling.varying][place]
+        place = pipeline.varying_places[names.index(name)]
+        spreads = pipeline.varying_spreads[place]
         largest = np.argsort(-spreads.astype(np.float32), kind="stable")[:_VARIABLES]
         x = _some_rows(prepared.blocks.values[:, place])[:, largest]
         if len(largest) < _FEW_COLUMNS or totals.min() == totals.max():
