@@ -48,13 +48,13 @@ def component_at(value: object, ncomp: int) -> int:
     return number - 1
 
 
-def component_pair(value: object, ncomp: int) -> tuple[int, int]:
+def component_pair(value: object, ncomp: int) -> list[int]:
     """Return the positions of two different components."""
     if not isinstance(value, list | tuple) or len(value) != 2 or value[0] == value[1]:
         raise SpecError(
             f"components must be two different ones, such as (1, 2), not {show(value)}."
         )
-    return component_at(value[0], ncomp), component_at(value[1], ncomp)
+    return [component_at(each, ncomp) for each in value]
 
 
 def instance(value: object, kind: type[T], function: str, maker: str) -> T:

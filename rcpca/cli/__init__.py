@@ -12,9 +12,8 @@ from rcpca.cli.applying import run_apply
 from rcpca.cli.arguments import parse_arguments
 from rcpca.cli.cataloguing import run_catalog
 from rcpca.cli.console import put, say
-from rcpca.cli.fitting import run_fit, run_tune
+from rcpca.cli.fitting import run_fit, run_tune, run_validate
 from rcpca.cli.inspecting import run_inspect
-from rcpca.cli.validating import run_validate
 from rcpca.errors import RcpcaError, RcpcaWarning
 
 __all__ = ["main"]

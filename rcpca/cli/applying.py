@@ -111,11 +111,11 @@ def _with_predictions(record: FitRecord, new_data: object, block: str | None) ->
     """Return a block's predictions, each level's probability as p.column[level], and the scores."""
     b = block_to_predict(record.fitted, "apply", block)
     new = record.fitted.prepare(record.fitted.find(new_data, without=b).any_wanted())
-    target = record.predictor.target(b)
+    encoding = record.predictor.target(b).encoding
     for message in new.rows.warnings:
         say(f"warning: {message}")
     say(f"predicting {show(record.model.blocks[b])} from {listing(new.schema.names, 8)}")
-    expected, encoding = record.expected(b, new), target.encoding
+    expected = record.expected(b, new)
     chances = pd.DataFrame(expected, new.labels, encoding.variables).loc[:, encoding.indicators]
     scores = record.scores_of(new, partial=True)
     pairs = zip([*new.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)

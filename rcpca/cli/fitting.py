@@ -1,10 +1,11 @@
-"""rcpca fit and rcpca tune: from files to a report."""
+"""rcpca fit, tune and validate: from files to a report."""
 
 import argparse
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,33 +40,50 @@ from rcpca.storing import save
 def run_fit(arguments: argparse.Namespace) -> str:
     """Return the summary of any validation, and those of the fit and its analyses."""
     validation = None
-    with checked_data(arguments) as (data, by):
+    with _checked_data(arguments) as (data, by):
         if arguments.validate:
             validation = validate(arguments.spec, data, seed=arguments.seed or 0)
-        summaries = study_of(arguments, arguments.spec, data, by, None, validation).summaries()
-    if validation is not None:
-        summaries.insert(0, summaries.pop())
-    return "\n\n".join(map(str, summaries))
+        return _printed(_study_of(arguments, arguments.spec, data, by, None, validation))
 
 
 def run_tune(arguments: argparse.Namespace) -> str:
     """Return the summary of the tuning, and then those of the chosen model."""
-    grid = grid_in(arguments)
+    grid = _grid_in(arguments)
     if not any(grid.values()):
         raise SpecError("there is nothing to tune. Give values to try, such as --tau 0.1,0.5,1.")
-    with checked_data(arguments) as (data, by):
-        tuning = tune(arguments.spec, data, **grid, **folds_in(arguments))
+    with _checked_data(arguments) as (data, by):
+        tuning = tune(arguments.spec, data, **grid, **_folds_in(arguments))
     model = tuning.simplest if arguments.simplest else tuning.best
-    *of_the_fit, of_the_tuning = study_of(arguments, model, data, by, tuning).summaries()
-    return "\n\n".join(map(str, [of_the_tuning, *of_the_fit]))
+    return _printed(_study_of(arguments, model, data, by, tuning, None))
 
 
-def grid_in(arguments: argparse.Namespace) -> dict[str, Any]:
+def run_validate(arguments: argparse.Namespace) -> str:
+    """Return the summary of the validation, of any tuning on all the rows, and of the fit."""
+    grid, folds = _grid_in(arguments), _folds_in(arguments)
+    if arguments.simplest and not any(grid.values()):
+        raise SpecError("--simplest chooses among values to try, such as --ncomp 1,2,3; give some.")
+    with _checked_data(arguments) as (data, by):
+        validation = validate(arguments.spec, data, simplest=arguments.simplest, **grid, **folds)
+    model, tuning = validation.model, None
+    if any(grid.values()):
+        tuning = tune(arguments.spec, data, **grid, **folds)
+        model = tuning.simplest if arguments.simplest else tuning.best
+    return _printed(_study_of(arguments, model, data, by, tuning, validation))
+
+
+def _printed(study: Study) -> str:
+    """Return the summaries, with those of held-out rows first."""
+    leading = [each.summary() for each in (study.validation, study.tuning) if each is not None]
+    others = replace(study, validation=None, tuning=None).summaries()
+    return "\n\n".join(map(str, [*leading, *others]))
+
+
+def _grid_in(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the values to try of each option; None for one that is not tuned."""
     return {option: _values_to_try(option, getattr(arguments, option, ())) for option in TUNED}
 
 
-def folds_in(arguments: argparse.Namespace) -> dict[str, Any]:
+def _folds_in(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the other arguments that `tune` and `validate` share."""
     folds = {name: getattr(arguments, name) for name in ("cv", "repeats", "groups")}
     return folds | {"seed": arguments.seed or 0, "n_jobs": arguments.jobs}
@@ -84,10 +102,10 @@ def _values_to_try(option: str, given: Sequence[str]) -> Any:
 
 
 @contextmanager
-def checked_data(arguments: argparse.Namespace) -> Iterator[tuple[UserData, list[pd.Series]]]:
+def _checked_data(arguments: argparse.Namespace) -> Iterator[tuple[UserData, list[pd.Series]]]:
     """Give the data and the columns of --by. A refusal of them gets the remedies that work."""
     _check_flags(arguments)
-    selected = partial(select_data, grid_in(arguments))
+    selected = partial(select_data, _grid_in(arguments))
     with offering_remedies(arguments, lambda *trial: encoded(selected(*trial))) as attempt:
         selection = selected(arguments, attempt)
         yield selection.data, selection.by
@@ -111,13 +129,9 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     for flag, (n, least) in draws.items():
         if n is not None:
             whole(flag, n, least)
-    draws_nothing = arguments.permutations is None and arguments.bootstrap is None
-    if (
-        arguments.seed is not None
-        and draws_nothing
-        and arguments.command == "fit"
-        and not arguments.validate
-    ):
+    has_draws = arguments.permutations is not None or arguments.bootstrap is not None
+    has_folds = arguments.command != "fit" or arguments.validate
+    if arguments.seed is not None and not has_draws and not has_folds:
         raise SpecError(
             "--seed is for --permutations and --bootstrap, and the folds of --validate. The fit's "
             "own is the option seed."
@@ -131,13 +145,13 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     check_not_inputs(targets, arguments)
 
 
-def study_of(
+def _study_of(
     arguments: argparse.Namespace,
     spec: str | Model,
     data: UserData,
     by: Sequence[pd.Series],
-    tuning: Tuning | None = None,
-    validation: Validation | None = None,
+    tuning: Tuning | None,
+    validation: Validation | None,
 ) -> Study:
     """Fit, analyse, and write the files."""
     result, seed = fit(spec, data), arguments.seed or 0

@@ -37,7 +37,7 @@ class Inputs:
     by_position: bool = False
     meeting: str = ""
 
-    def pass_over_asides(self, spared: Collection[str] = ()) -> None:
+    def pass_over_asides(self, spared: Collection[str]) -> None:
         """Take out of the blocks any sheets of explanations, and those about the columns."""
         for name, why in self.asides.items():
             if name not in spared and self.blocks.pop(name, None) is not None:
@@ -74,9 +74,9 @@ class Inputs:
 
     def as_data(self, flat: bool = False) -> UserData:
         """Return what a fit takes: the blocks, or if `flat` the only one as a flat table."""
-        about = (
-            None if self.metadata is None else containers.as_table(self.metadata, "the metadata")
-        )
+        about = None
+        if self.metadata is not None:
+            about = containers.as_table(self.metadata, "the metadata")
         data = UserData(dict(self.blocks), metadata=about)
         return UserData(flat=data.table(next(iter(self.blocks))), metadata=about) if flat else data
 

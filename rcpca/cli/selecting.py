@@ -54,12 +54,11 @@ def select_from(
         flags.setdefault(groups, "--groups")
     # A file beside a spec that defines its blocks is one flat table, not a block for '.' to take.
     is_flat = len(inputs.blocks) == 1 and names.defines_blocks
-    for name, flag in flags.items() if not names.defines_blocks else ():
-        inputs.set_aside(name, flag, names.spared(inputs))
-    unread = {name for name, block in inputs.blocks.items() if isinstance(block, DataError)}
-    inputs.pass_over_asides(
-        [*names.any_way, *(() if names.has_dot else inputs.blocks.keys() - unread)]
-    )
+    if not names.defines_blocks:
+        for name, flag in flags.items():
+            inputs.set_aside(name, flag, names.spared(inputs))
+    read = [name for name, block in inputs.blocks.items() if not isinstance(block, DataError)]
+    inputs.pass_over_asides(names.any_way if names.has_dot else [*names.any_way, *read])
     data = inputs.as_data(is_flat)
     with reading_spec(spec, data, {}) as (asked, _):
         model, tables = select(_first_candidate(asked, grid or {}, data), data)

@@ -147,10 +147,8 @@ def _component(record: FitRecord, h: int) -> Iterator[str]:
 
 def _follows(record: FitRecord, loadings: Array) -> Iterator[str]:
     """Yield how a component goes with the response, from its `loadings`."""
-    encoding, labels = (
-        record.schema.encodings[record.model.blocks[0]],
-        record.pipeline.varying_labels(0),
-    )
+    encoding = record.schema.encodings[record.model.blocks[0]]
+    labels = record.pipeline.varying_labels(0)
     if encoding.is_categorical and len(encoding.columns) == 1 and len(labels) == encoding.width:
         high, low = (encoding.categories[0][k] for k in (loadings.argmax(), loadings.argmin()))
         yield f"It is high in {show(high)} and low in {show(low)}."
@@ -162,12 +160,8 @@ def _follows(record: FitRecord, loadings: Array) -> Iterator[str]:
 
 def _correlates(record: FitRecord, loadings: Array, among: Mask) -> Iterator[str]:
     chosen = Signature(record, np.flatnonzero(among)[strongest(loadings[among], _NAMED)])
-    parts = [
-        f"{label} of {show(record.model.blocks[b])} ({decimals(loadings[j], 2)})"
-        for label, b, j in zip(
-            chosen.names(NAME_LENGTH), chosen.blocks, chosen.positions, strict=True
-        )
-    ]
+    named = zip(chosen.names(NAME_LENGTH), chosen.blocks, loadings[chosen.positions], strict=True)
+    parts = [f"{name} of {show(record.model.blocks[b])} ({decimals(r, 2)})" for name, b, r in named]
     if parts:
         yield f"It correlates most with {series(parts)}."
 

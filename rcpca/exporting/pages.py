@@ -50,8 +50,7 @@ def _of_study(study: Study) -> tuple[Opening, list[Section]]:
         scores, *others = document.tables
         lead = [scores, figures.of_response(study), Folded(held_out_table(study.validation))]
         warnings += document.alerts
-        details = replace(document, tables=others, alerts=())
-        sections.append(Section(details, []))
+        sections.append(Section(replace(document, tables=others, alerts=()), []))
     elif response is not None:
         lead = [figures.of_response(study)]
     if study.rotation is not None:
@@ -66,12 +65,11 @@ def _of_study(study: Study) -> tuple[Opening, list[Section]]:
         sections.insert(first, _of_signature(study, signature))
 
     fit = replace(fit, title="The fit", alerts=(), facts=[*fit.facts, *_training_accuracy(record)])
-    sections.append(Section(fit, figures.of_fit(study, with_variables=not has_signature)))
+    sections.append(Section(fit, list(figures.of_fit(study, with_variables=not has_signature))))
     for analysis, pictures in figures.of_analyses(study):
         sections.append(Section(_document(analysis), pictures))
-    return Opening(
-        title, warnings, list(findings(study)), lead or [figures.overview(study)]
-    ), sections
+    opening = Opening(title, warnings, list(findings(study)), lead or [figures.overview(study)])
+    return opening, sections
 
 
 def _of_signature(study: Study, signature: Signature) -> Section:
@@ -81,7 +79,7 @@ def _of_signature(study: Study, signature: Signature) -> Section:
     except DataError as error:  # the data was not saved, has changed, or is too large
         parts.append(Folded(signature_table(signature, with_response=False)))
         parts.append(f"There is no heat map or network: {error}")
-    return Section(signature_document(signature), [*parts, *figures.of_variables(study)])
+    return Section(signature_document(signature), [*parts, *figures.of_variables(study.result)])
 
 
 def _document(summarised: Result | Summarised) -> Document:
@@ -92,9 +90,5 @@ def _training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
     if len(record.confusions) != 1:
         return []
     right = percent(record.confusions[0].trace() / record.confusions[0].sum())
-    return [
-        (
-            "Training accuracy",
-            f"{right} of the very rows that were fitted, which flatters the model",
-        )
-    ]
+    words = f"{right} of the very rows that were fitted, which flatters the model"
+    return [("Training accuracy", words)]

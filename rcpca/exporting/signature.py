@@ -75,23 +75,21 @@ def signature_table(every: Signature, with_response: bool = True) -> TextTable:
             own = Signature(record, np.zeros(1, np.intp)).values("this part of the page")
             found = correlations(values, own, shares)[0][:, 0]
             columns.append((f"r with {text_of(response.name)}", [decimals(r, 2) for r in found]))
-    for name, loadings in zip(
-        record.components[:MAX_COMPONENTS], signature.loadings.T, strict=False
-    ):
-        columns.append((f"r with {name}", [decimals(r, 2) for r in loadings]))
+    for h, name in enumerate(record.components[:MAX_COMPONENTS]):
+        columns.append((f"r with {name}", [decimals(r, 2) for r in signature.loadings[:, h]]))
     order = signature.ranking[np.argsort(blocks[signature.ranking], kind="stable")]
     caption = f"The list of these {len(every):,} variables"
     if len(signature) < len(every):
         caption = f"The strongest {len(signature):,} of these {len(every):,} variables"
-    return text_table(
-        caption, [(name, [cells[j] for j in order]) for name, cells in columns], words
-    )
+    in_order = [(name, [cells[j] for j in order]) for name, cells in columns]
+    return text_table(caption, in_order, words)
 
 
 def selection(record: FitRecord) -> str:
     """Return how many variables the sparse predictors select."""
     sparse = [b for b in record.fitted.predictors if b in record.settings.sparse_blocks]
-    used, places, names = in_use(record), record.pipeline.varying_places, record.model.blocks
+    places, names = record.pipeline.varying_places, record.model.blocks
+    used = in_use(record)
     counts = [(int(used[places[b]].sum()), record.schema.widths[names[b]]) for b in sparse]
     if len(sparse) > _NAMED:
         selected, total = np.sum(counts, axis=0)

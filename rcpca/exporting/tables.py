@@ -29,14 +29,12 @@ def tables_of(study: Study) -> dict[str, pd.DataFrame]:
     """Return every table of a fit and its analyses, by the name of its sheet."""
     tables = _of_fit(study.result)
     if (described := study.description) is not None:
-        tables |= {
-            f"by_{name}": getattr(described, name) for name in ("categories", "levels", "numbers")
-        }
+        for name in ("categories", "levels", "numbers"):
+            tables[f"by_{name}"] = getattr(described, name)
     if (rotation := study.rotation) is not None:
         for name in ("explained_variance", "active", "loadings"):
             tables[f"rotated_{name}"] = getattr(rotation, name)
-        rows = rotation.scores.index.to_flat_index()
-        tables["rotated_scores"] = rotation.scores.set_axis(rows.rename("row"))
+        tables["rotated_scores"] = _flat(rotation.scores, "row")
     if (test := study.permutation) is not None:
         columns = [test.statistics, test.pvalues, test.shared]
         tables["permutation"] = pd.concat(columns, axis=1).rename_axis("component")
@@ -59,14 +57,11 @@ def validation_tables(validation: Validation) -> dict[str, pd.DataFrame]:
     tables = {"validation": validation.scores}
     if validation.probabilities is not None and validation.confusion is not None:
         parts["probability of "] = validation.probabilities
-        confusion = _named(validation.confusion, "as ")
-        tables["validation_confusion"] = confusion.set_axis(
-            confusion.index.to_flat_index().rename("observed")
-        )
+        tables["validation_confusion"] = _flat(_named(validation.confusion, "as "), "observed")
     rows = pd.concat([_named(table, start) for start, table in parts.items()], axis=1)
     repeats = validation.chosen.index.unique("repeat")
     rows.insert(0, "repeat", repeats.repeat(len(rows) // len(repeats)))
-    tables["validation_predictions"] = rows.set_axis(rows.index.to_flat_index().rename("row"))
+    tables["validation_predictions"] = _flat(rows, "row")
     tables["validation_by_block"] = validation.by_block
     if not validation.chosen.empty:
         tables["validation_chosen"] = validation.chosen
@@ -79,12 +74,14 @@ def multigroup_tables(multigroup: Multigroup) -> dict[str, pd.DataFrame]:
     for name in ("cosines", "explained_variance", "stationary_residuals"):
         tables[name] = getattr(multigroup, name)
     for name, unit in (("weights", "variable"), ("loadings", "variable"), ("scores", "row")):
-        by_group = {
-            text_of(group): table.set_axis(table.index.to_flat_index())
-            for group, table in getattr(multigroup, name).items()
-        }
+        by_group = {text_of(g): _flat(t, unit) for g, t in getattr(multigroup, name).items()}
         tables[name] = pd.concat(by_group, names=["group", unit])
     return tables
+
+
+def _flat(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return a table whose labels take one column of a sheet, under this name."""
+    return table.set_axis(table.index.to_flat_index().rename(name))
 
 
 def _named(table: pd.DataFrame, start: str) -> pd.DataFrame:
@@ -113,10 +110,10 @@ def _of_fit(result: Result) -> dict[str, pd.DataFrame]:
     tables["super_scores"] = pd.DataFrame(record.scores.consensus, rows.rename("row"), components)
     tables["scores"] = pd.concat(scores, names=["block", "row"])
 
-    tables["row_contributions"] = result.row_contributions.set_axis(rows.rename("row"))
+    tables["row_contributions"] = _flat(result.row_contributions, "row")
     if record.has_views:
         partial = {name: table.set_axis(rows) for name, table in result.partial_scores.items()}
-        tables["row_cos2"] = result.row_cos2.set_axis(rows.rename("row"))
+        tables["row_cos2"] = _flat(result.row_cos2, "row")
         tables["partial_scores"] = pd.concat(partial, names=["block", "row"])
         tables["partial_axes"] = result.partial_axes
     if record.rows.groups is not None:

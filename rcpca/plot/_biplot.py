@@ -61,7 +61,7 @@ def biplot(
     >>> ax = rcpca.plot.biplot(result, by=wine.metadata["Label"])
     """
     record = record_of(result, "plot.biplot")
-    pair = list(component_pair(components, len(record.components)))
+    pair = component_pair(components, len(record.components))
     candidates = np.flatnonzero(in_use(record, pair) & of_predictors(record))
     check_has_variables(len(candidates))
     points, loadings = record.scores.consensus[:, pair], record.solution.loadings.consensus[:, pair]
@@ -74,12 +74,9 @@ def biplot(
     colours = [palette[b] for b in blocks]
     entries = [entry for b, entry in enumerate(_style.block_entries(record, "-")) if b in drawn]
     if colouring is not None:  # a block's colour could be taken for a group's
-        colours, entries, names = (
-            ["#555555"] * len(chosen),
-            [],
-            _style.names(record.model.blocks, 12),
-        )
+        colours, entries = ["#555555"] * len(chosen), []
         if len(record.fitted.predictors) > 1:
+            names = _style.names(record.model.blocks, 12)
             labels = [f"{label} ({names[b]})" for label, b in zip(labels, blocks, strict=True)]
 
     ax = _style.axes(ax, 8, 6)
@@ -90,14 +87,8 @@ def biplot(
         dots.set_alpha(0.7 * _style.point_style(len(points))["alpha"])
     turn = np.linspace(0, 2 * np.pi, 200)
     ax.plot(reach[0] * np.cos(turn), reach[1] * np.sin(turn), ":", color=_style.GREY)
-    arrows: dict[str, Any] = {
-        "angles": "xy",
-        "scale_units": "xy",
-        "scale": 1,
-        "width": 0.0025,
-        "zorder": 3.8,
-    }
-    ax.quiver(*np.zeros_like(tips).T, *tips.T, color=colours, **arrows)
+    to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    ax.quiver(*np.zeros_like(tips).T, *tips.T, color=colours, width=0.0025, zorder=3.8, **to_scale)
     # Names keep clear of points where they can, and so of these unseen ones along the arrows.
     shafts = np.vstack([tips * step for step in np.linspace(0.3, 0.95, 14)])
     ax.scatter(shafts[:, 0], shafts[:, 1], s=0)
@@ -108,8 +99,7 @@ def biplot(
         note.set(color="#666666", fontstyle="italic")
     _style.origin_lines(ax)
     _style.legend(ax, entries, None if colouring is None else colouring.name)
-    ax.set_xlabel(_style.component_label(record, pair[0]))
-    ax.set_ylabel(_style.component_label(record, pair[1]))
+    _style.label_components(ax, record, pair)
     ax.margins(0.2, 0.06)
     ax.autoscale_view()
     return ax

@@ -55,18 +55,17 @@ def partial_axes(
     >>> ax = rcpca.plot.partial_axes(result)
     """
     record = record_of(result, "plot.partial_axes")
-    pair = list(component_pair(components, len(record.components)))
+    pair = component_pair(components, len(record.components))
     correlations = record.block_axes.correlations[:, : whole("axes", axes, 1)][:, :, pair]
     which = np.argwhere(~np.isnan(correlations[:, :, 0]))
     points, names = correlations[*which.T], record.model.blocks
     palette = _style.block_colours(len(names))
     ax = _style.axes(ax, 7.2, 5.8)
     _style.circle(ax)
+    crowding = min(1, 12 / len(names)) ** 0.5
     for (b, k), (x, y) in zip(which, points, strict=True):
-        width = (2.0 if k == 0 else 1.0) * min(1, 12 / len(names)) ** 0.5
-        ax.plot(
-            [0, x], [0, y], color=palette[b], linewidth=width, linestyle="-" if k == 0 else "--"
-        )
+        width, line = (2.0, "-") if k == 0 else (1.0, "--")
+        ax.plot([0, x], [0, y], color=palette[b], linewidth=width * crowding, linestyle=line)
     colours = [palette[b] for b, _ in which]
     ax.scatter(points[:, 0], points[:, 1], 16, colours, zorder=3)
     named = strongest(np.hypot(*points.T), _MOST_NAMES)
@@ -74,8 +73,7 @@ def partial_axes(
     labels = [f"{short[which[k, 0]]} {which[k, 1] + 1}" for k in named]
     _style.label_points(ax, points[named], labels, [colours[k] for k in named])
     _style.legend(ax, _style.block_entries(record, "o"))
-    ax.set_xlabel(_style.component_label(record, pair[0]))
-    ax.set_ylabel(_style.component_label(record, pair[1]))
+    _style.label_components(ax, record, pair)
     return ax
 
 
@@ -113,29 +111,17 @@ def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | N
     >>> ax = rcpca.plot.blocks(result)
     """
     record = record_of(result, "plot.blocks")
-    pair = list(component_pair(components, len(record.components)))
+    pair = component_pair(components, len(record.components))
     points = record.solution.explained[:-1, pair] / record.block_axes.shares[:, :1]
     names = record.model.blocks
     colours = _style.block_colours(len(names))
     ax = _style.axes(ax, 5.8, 5.4)
-    ax.scatter(
-        points[:, 0],
-        points[:, 1],
-        70 if len(names) <= 12 else 20,
-        colours,
-        marker="^",
-        zorder=3,
-        clip_on=False,
-    )
+    size = 70 if len(names) <= 12 else 20
+    ax.scatter(points[:, 0], points[:, 1], size, colours, marker="^", zorder=3, clip_on=False)
     named = strongest(np.hypot(*(points - points.mean(axis=0)).T), _MOST_NAMES)
     _style.label_points(ax, points[named], [names[b] for b in named], [colours[b] for b in named])
-    ax.set(
-        xlim=(0, 1.15),
-        ylim=(0, 1.15),
-        aspect="equal",
-        xticks=np.linspace(0, 1, 6),
-        yticks=np.linspace(0, 1, 6),
-    )
+    ticks = np.linspace(0, 1, 6)
+    ax.set(xlim=(0, 1.15), ylim=(0, 1.15), aspect="equal", xticks=ticks, yticks=ticks)
     ax.set_xlabel(f"Lg with {_style.component_label(record, pair[0])}")
     ax.set_ylabel(f"Lg with {_style.component_label(record, pair[1])}")
     return ax

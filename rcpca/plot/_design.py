@@ -77,10 +77,9 @@ def design(result: Result, component: int = 1, *, ax: Axes | None = None) -> Axe
             x, y = path[13 if crosses and links.blocks > 3 else 20]
             ax.text(x, y, text, ha="center", va="center", fontsize=8, bbox=box, zorder=2)
     _draw_blocks(ax, record, places, h)
-    low, high = places.min(axis=0), places.max(axis=0)
-    ax.set(
-        xlim=(low[0] - 0.45, high[0] + 0.45), ylim=(low[1] - 0.25, high[1] + 0.25), aspect="equal"
-    )
+    margins = np.array([0.45, 0.25])
+    low, high = places.min(axis=0) - margins, places.max(axis=0) + margins
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_title(f"Correlations across the links, {record.components[h]}", fontsize="medium")
     ax.set_axis_off()
     return ax
@@ -109,30 +108,16 @@ def _draw_blocks(ax: Axes, record: FitRecord, places: Array, h: int) -> None:
         return
     links = record.settings.design.links
     with_itself = {link.one: link.weight for link in links if link.one == link.other}
+    size = 9 if len(places) <= 8 else 7
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": size, **_style.LITERAL}
     for b, ((x, y), colour) in enumerate(zip(places, colours, strict=True)):
         text = SUPER
         if b < len(names):
             text = f"{_style.names(names, 18)[b]}\n{_what_it_holds(record, b, h)}"
         if b in with_itself:
             text += f"\nlink with itself ({write(with_itself[b])})"
-        box = {
-            "boxstyle": "round,pad=0.4",
-            "facecolor": "white",
-            "edgecolor": colour,
-            "linewidth": 2,
-        }
-        size_of_text = 9 if len(places) <= 8 else 7
-        ax.text(
-            x,
-            y,
-            text,
-            ha="center",
-            va="center",
-            fontsize=size_of_text,
-            bbox=box,
-            zorder=3,
-            **_style.LITERAL,
-        )
+        box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": colour}
+        ax.text(x, y, text, bbox=box | {"linewidth": 2}, zorder=3, **style)
 
 
 def _what_it_holds(record: FitRecord, b: int, h: int) -> str:

@@ -104,9 +104,8 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     x = np.arange(1, len(overall) + 1)
     ax.bar(x, overall, 0.7, color="#DDDDDD")
     offsets = np.linspace(-0.3, 0.3, len(blocks) + 2)[1:-1]
-    for share, offset, colour in zip(
-        blocks, offsets, _style.block_colours(len(blocks)), strict=True
-    ):
+    colours = _style.block_colours(len(blocks))
+    for share, offset, colour in zip(blocks, offsets, colours, strict=True):
         ax.plot(x + offset, share, "o", color=colour, markersize=6 if len(blocks) <= 12 else 2.5)
     ticks = x[:: 1 + (len(x) - 1) // 6]
     ax.set_xticks(ticks, [f"{record.components[h - 1]}\n{percent(overall[h - 1])}" for h in ticks])
@@ -145,22 +144,17 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     ax = _style.axes(ax, 6.5, 4)
     from matplotlib.ticker import MaxNLocator
 
-    entries = []
-    colours = _style.group_colours(len(searches))
-    for h, (search, colour) in enumerate(zip(searches, colours, strict=True)):
+    states = ["" if converged else " (stopped)" for converged in record.solution.converged]
+    entries = _style.group_entries([name + states[h] for h, name in enumerate(record.components)])
+    for search, (_, colour, marker) in zip(searches, entries, strict=True):
         path = search.residuals.clip(1e-17) if by_residual else search.progress
-        marker = _style.MARKERS[h % len(_style.MARKERS)]
         ax.plot(path, color=colour, marker=marker if len(path) < 60 else "", markersize=4)
-        state = "" if record.solution.converged[h] else " (stopped)"
-        entries.append((record.components[h] + state, colour, marker))
     if by_residual:
         ax.set(yscale="log", ylabel="stationary residual")
     else:
         shortfall = max(1 - min(search.progress.min() for search in searches), 0.01)
-        ax.set(
-            ylabel="criterion over its final value",
-            ylim=(1 - 1.08 * shortfall, 1 + 0.08 * shortfall),
-        )
+        ax.set_ylabel("criterion over its final value")
+        ax.set_ylim(1 - 1.08 * shortfall, 1 + 0.08 * shortfall)
         ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_xlabel("iteration")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -87,7 +87,8 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
     values, colouring = signature.values("plot.heatmap"), colouring_of(record, by)
     rows = np.sort(np.random.default_rng(0).permutation(len(values))[:_MOST_ROWS])
     across, down = _tree(values[rows]), _tree(values[rows].T)
-    rows, n, k = rows[across.order], len(rows), len(signature)
+    rows = rows[across.order]
+    n, k = len(rows), len(signature)
     groups = None if colouring is None or is_quantity(colouring) else groups_in(colouring)
 
     ax = _style.axes(ax, 9, heatmap_height(k))
@@ -167,7 +168,8 @@ def _block_bars(signature: Signature, order: Positions) -> _Bars:
     from matplotlib.colors import to_rgba_array
 
     names, blocks = signature.record.model.blocks, signature.blocks[order]
-    colours, (shown, codes) = _style.block_colours(len(names)), np.unique(blocks, False, True)
+    colours = _style.block_colours(len(names))
+    shown, codes = np.unique(blocks, return_inverse=True)
     if len(shown) > _style.MOST_IN_LEGEND:
         return _Bars(to_rgba_array(colours)[None, blocks], ["block"])
     return _bars(codes, [names[b] for b in shown], [colours[b] for b in shown])

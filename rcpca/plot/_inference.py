@@ -52,9 +52,8 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.permutation(rcpca.permutation_test(result, n=99))
     """
-    record = record_of(
-        instance(test, PermutationTest, "plot.permutation", "permutation_test").result
-    )
+    test = instance(test, PermutationTest, "plot.permutation", "permutation_test")
+    record = record_of(test.result)
     h = component_at(component, len(record.components))
     null = test.null.iloc[:, h].dropna().to_numpy()
     if not len(null):
@@ -65,9 +64,8 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60
     ax.hist(null, 30, range=(null.min() - margin, null.max() + margin), color=_style.GREY)
     ax.axvline(test.statistics.iloc[h], color=_ALARM)
-    ax.set(
-        xlabel=f"statistic for at least {count(h + 1, 'shared dimension')}", ylabel="permutations"
-    )
+    ax.set_xlabel(f"statistic for at least {count(h + 1, 'shared dimension')}")
+    ax.set_ylabel("permutations")
     p = probability(test.pvalues.iloc[h])
     observed = f"data, p = {p}" if p[0].isdigit() else f"data, p {p}"
     _style.legend(ax, [(observed, _ALARM, "|"), ("null", _style.GREY, "s")])
@@ -109,18 +107,11 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     apart = 0.3 * (line - line.mean()) / len(lines)  # so that the bars do not hide each other
     x = texts[varied[0]].map(values.index).to_numpy(dtype=float) + apart
     ax = _style.axes(ax, 7, 4.2)
-    entries = []
-    for k, colour in enumerate(_style.group_colours(len(lines))):
-        own, marker = table[line == k], _style.MARKERS[k % len(_style.MARKERS)]
-        ax.errorbar(
-            x[line == k],
-            own["score"],
-            own["std_error"],
-            color=colour,
-            marker=marker,
-            elinewidth=0.6,
-        )
-        entries.append((lines[k], colour, marker))
+    entries = _style.group_entries(lines)
+    for k, (_, colour, marker) in enumerate(entries):
+        own = line == k
+        scores, errors = table["score"][own], table["std_error"][own]
+        ax.errorbar(x[own], scores, errors, color=colour, marker=marker, elinewidth=0.6)
     entries = entries if 1 < len(lines) <= 2 * _style.MOST_IN_LEGEND - 2 else []
     for k, marker, size in ((choices.best, "o", 220), (choices.simplest, "s", 330)):
         style: dict[str, Any] = {"marker": marker, "facecolor": "none", "edgecolor": _style.INK}
@@ -245,7 +236,6 @@ def control_chart(
     whose = "all blocks" if b < 0 else _style.name(block, 20)
     ax.set_ylabel(f"{_STATISTICS[statistic]}, {whose}", **_style.LITERAL)
     ax.set(xlabel="row number", ylim=(0, 1.12 * max(values.max(initial=0), limit) or 1))
-    _style.legend(
-        ax, [(f"{100 * diagnosis.level:g}% limit", _ALARM, "_"), ("above it", _ALARM, "D")]
-    )
+    level = f"{100 * diagnosis.level:g}% limit"
+    _style.legend(ax, [(level, _ALARM, "_"), ("above it", _ALARM, "D")])
     return ax

@@ -50,16 +50,13 @@ class Placer(Artist):
             note.set_visible(len(free) > 0)
             if len(free):
                 # Covering a point that has no name is allowed, but is worth a longer line to avoid.
-                covered = (
-                    ((low[free, None] < dots) & (high[free, None] > dots)).all(axis=2).sum(axis=1)
-                )
-                free = free[
-                    np.argsort(np.minimum(covered, 3) + distances[free, 0] / 20, kind="stable")
-                ]
-                note.xyann = tuple(offsets[free[0]] / pixel)
-                taken = np.vstack([taken, np.append(low[free[0]], high[free[0]])])
+                covered = ((low[free, None] < dots) & (high[free, None] > dots)).all(axis=2)
+                costs = np.minimum(covered.sum(axis=1), 3) + distances[free, 0] / 20
+                best = free[costs.argmin()]
+                note.xyann = tuple(offsets[best] / pixel)
+                taken = np.vstack([taken, np.append(low[best], high[best])])
                 if note.arrow_patch is not None:
-                    note.arrow_patch.set_visible(bool(distances[free[0], 0] > _DISTANCES[0]))
+                    note.arrow_patch.set_visible(bool(distances[best, 0] > _DISTANCES[0]))
 
     @staticmethod
     def _dots(ax: Axes) -> Any:

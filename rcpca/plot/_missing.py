@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,7 +55,8 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> ax = rcpca.plot.missing(rcpca.fit("super ~ . | na=model, scale=true", blocks))
     """
     record = record_of(result, "plot.missing")
-    rows, names, gaps = record.rows, record.model.blocks, _gaps(record)
+    rows, names = record.rows, record.model.blocks
+    gaps = _gaps(record)
     absent = np.array([each.all(axis=1) for each in gaps])
     n, left_out = len(rows), rows.given[~rows.kept]
     order = np.lexsort([*absent, absent.sum(axis=0)])
@@ -67,7 +69,8 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     if len(left_out):
         ax.axvspan(n, total, facecolor="white", edgecolor=_style.GREY, hatch="///", linewidth=0)
     ax.set(xlim=(0, total), ylim=(len(names) - 0.5, -0.5))
-    step, between = -(-len(names) // _NAMED_BLOCKS), "\n" if len(names) <= 12 else ": "
+    step = math.ceil(len(names) / _NAMED_BLOCKS)
+    between = "\n" if len(names) <= 12 else ": "
     labels = [
         name + between + _in_words(record, b, gaps[b]) for b, name in enumerate(_style.names(names))
     ]

@@ -55,8 +55,7 @@ def multigroup(
     ax = _style.axes(ax, 7.0, min(max(1.2 + 0.22 * len(shown), 3), 40))
     ax.hlines(heights, values.min(axis=1), values.max(axis=1), _style.GREY, linewidth=1, zorder=1)
     entries = []
-    for g, colour in enumerate(_style.group_colours(values.shape[1])):
-        group, marker = shown.columns[g], _style.MARKERS[g % len(_style.MARKERS)]
+    for g, (group, colour, marker) in enumerate(_style.group_entries(list(shown.columns))):
         if group == SUPER:
             colour, marker = _style.INK, "x"
         ax.scatter(values[:, g], heights, 28, [colour], marker=marker, alpha=0.85)

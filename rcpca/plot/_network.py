@@ -66,10 +66,8 @@ def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | N
         ax.text(0.5, 0.5, "Try a lower cutoff.", ha="center", transform=ax.transAxes)
         return ax
     shown, places, degrees = np.unique(ends[:most].ravel(), return_inverse=True, return_counts=True)
-    blocks, labels = (
-        signature.blocks[shown],
-        Signature(record, signature.positions[shown]).names(28),
-    )
+    variables = Signature(record, signature.positions[shown])
+    blocks, labels = variables.blocks, variables.names(28)
     angles = _angles(blocks)
     points = np.column_stack([np.sin(angles), np.cos(angles)])
     _chords(ax, points[places.reshape(-1, 2)], correlations[:most])
@@ -113,19 +111,17 @@ def _chords(ax: Axes, ends: Array, correlations: Array) -> None:
     curves = (1 - t) ** 2 * ends[:, :1] + t**2 * ends[:, 1:]
     crowding = np.log10(len(ends))
     width, alpha = np.interp(crowding, [1, 3], [2, 0.6]), np.interp(crowding, [1, 3], [0.85, 0.35])
-    for (colour, line), own in zip(
-        _SIGNS.values(), (correlations >= 0, correlations < 0), strict=True
-    ):
+    for sign, own in (("positive", correlations >= 0), ("negative", correlations < 0)):
+        colour, line = _SIGNS[sign]
         widths = width * (0.2 + 0.8 * correlations[own] ** 2)
         style: dict[str, Any] = {"colors": colour, "linestyles": line, "alpha": alpha}
         ax.add_collection(LineCollection(list(curves[own]), linewidths=widths, **style))
 
 
-def _arcs(
-    ax: Axes, names: tuple[str, ...], blocks: Positions, angles: Array
-) -> list[tuple[object, Any, str]]:
+def _arcs(ax: Axes, names: tuple[str, ...], blocks: Positions, angles: Array) -> list[_style.Entry]:
     """Draw each block's variables, with a marker of its own, and return the legend's entries."""
-    colours, entries = _style.block_colours(len(names)), list[tuple[object, Any, str]]()
+    colours = _style.block_colours(len(names))
+    entries: list[_style.Entry] = []
     size, beyond = np.interp(len(blocks), [40, 300], [30, 4]), np.diff(angles).min() / 4
     for k, b in enumerate(np.unique(blocks)):
         own, marker = angles[blocks == b], _style.MARKERS[k % len(_style.MARKERS)]

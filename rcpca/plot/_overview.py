@@ -50,9 +50,7 @@ def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Fi
     rows, variables, shares, variance = (figure.add_subplot(grid[k]) for k in range(4))
     scores(result, by=by, ax=rows)
     contributions(result, ax=shares)
-    has_variables = (
-        record.pipeline.n_varying > 0
-    )  # or else every block is a matrix between the rows
+    has_variables = record.pipeline.n_varying > 0  # a matrix between the rows has none
     if len(record.components) > 1:
         explained_variance(result, ax=variance)
         if has_variables:

@@ -32,12 +32,18 @@ def colouring_of(record: FitRecord, by: object) -> pd.Series | None:
     return None
 
 
-def groups_in(values: pd.Series) -> tuple[list[Any], Positions]:
+def categories_in(values: pd.Series) -> tuple[list[Any], Positions]:
     """Return the groups, and each row's number among them; -1 if it has none."""
     grouped = values.astype("category").cat.remove_unused_categories()
-    if len(categories := grouped.cat.categories) > _MOST_GROUPS:
+    return list(grouped.cat.categories), np.asarray(grouped.cat.codes, np.intp)
+
+
+def groups_in(values: pd.Series) -> tuple[list[Any], Positions]:
+    """Return the same, if colours can tell them apart."""
+    categories, codes = categories_in(values)
+    if len(categories) > _MOST_GROUPS:
         raise DataError(f"by has {len(categories):,} groups, too many to tell apart. Merge some.")
-    return list(categories), np.asarray(grouped.cat.codes, np.intp)
+    return categories, codes
 
 
 def draw_points(
@@ -47,7 +53,7 @@ def draw_points(
     ellipses: bool,
     shown: Mask | None = None,
     bar: bool = True,
-) -> list[tuple[object, Any, str]]:
+) -> list[_style.Entry]:
     """Draw rows, coloured by any groups, and return the entries of their legend.
 
     Where only some rows are `shown`, the colours are still those of all.
@@ -64,19 +70,13 @@ def draw_points(
         dots = ax.scatter(points[shown, 0], points[shown, 1], c=numbers[shown], **style)
         if bar:
             scale = ax.figure.colorbar(dots, ax=ax)
-            scale.set_label(
-                "" if groups.name is None else _style.name(groups.name), **_style.LITERAL
-            )
+            name = "" if groups.name is None else _style.name(groups.name)
+            scale.set_label(name, **_style.LITERAL)
             if scale.solids is not None:
                 scale.solids.set_alpha(1)
         return []
     categories, codes = groups_in(groups)
-    entries = [
-        (category, colour, _style.MARKERS[k % len(_style.MARKERS)])
-        for k, (category, colour) in enumerate(
-            zip(categories, _style.group_colours(len(categories)), strict=True)
-        )
-    ]
+    entries = _style.group_entries(categories)
     for code, (_, colour, marker) in enumerate(entries):
         own = points[(codes == code) & shown]
         ax.scatter(*own.T, color=colour, marker=marker, **style)
@@ -94,9 +94,5 @@ def draw_ellipse(ax: Axes, centre: Any, shape: Any, colour: Any, shade: float) -
     from matplotlib.patches import Ellipse
 
     width, height, angle = shape
-    style = {
-        "facecolor": to_rgba(colour, shade),
-        "edgecolor": to_rgba(colour, 0.7),
-        "linewidth": 0.8,
-    }
-    ax.add_patch(Ellipse(centre, width, height, angle=angle, zorder=3.5, **style))
+    colours = {"facecolor": to_rgba(colour, shade), "edgecolor": to_rgba(colour, 0.7)}
+    ax.add_patch(Ellipse(centre, width, height, angle=angle, zorder=3.5, linewidth=0.8, **colours))

@@ -51,10 +51,8 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
             "a ROC curve is for classes, and this response is a number. Use "
             "plot.predictions(validation); if its numbers stand for classes, fit it as factor(...)."
         )
-    name = (
-        next(iter(columns)) if variable is None else choice("variable", str(variable), [*columns])
-    )
-    j = columns[name]
+    names = list(columns)
+    j = columns[names[0] if variable is None else choice("variable", str(variable), names)]
     levels, truth = encoding.categories[j], encoding.classes(held_out.observed, j)
     chances = [expected[:, encoding.places[j]] for expected in held_out.expected]
     labels, colours = _style.names(levels, 20), _style.group_colours(len(levels))

@@ -17,7 +17,7 @@ from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
-from rcpca.plot._points import draw_ellipse, draw_points
+from rcpca.plot._points import categories_in, draw_ellipse, draw_points
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
@@ -94,7 +94,7 @@ def scores(
     if rotation is not None:
         values, titles = rotation.scores.to_numpy(), [f"rotated {h}" for h in rotation.scores]
     lone = components is None and values.shape[1] == 1
-    pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
+    pair = [0] if lone else component_pair(components or (1, 2), values.shape[1])
     if (partial or bootstrap is not None) and (b >= 0 or lone):
         raise SpecError("partial points and regions need two components of the superblock.")
     are_few = len(rows) <= _style.FEW_ROWS
@@ -239,16 +239,11 @@ def group_scores(
     record = record_of(result, "plot.group_scores")
     values, rows, labels = record.scores.consensus, record.rows, record.schema.groups
     lone = components is None and values.shape[1] == 1
-    pair = [0] if lone else list(component_pair(components or (1, 2), values.shape[1]))
+    pair = [0] if lone else component_pair(components or (1, 2), values.shape[1])
     points = np.column_stack([values, np.arange(1, len(rows) + 1)]) if lone else values[:, pair]
     codes, explained = rows.groups, None
     if panels is not None:
-        grouped = (
-            along(panels, rows, "panels", complete=True)
-            .astype("category")
-            .cat.remove_unused_categories()
-        )
-        codes, labels = np.asarray(grouped.cat.codes, np.intp), grouped.cat.categories.tolist()
+        labels, codes = categories_in(along(panels, rows, "panels", complete=True))
     elif codes is not None:
         explained = record.group_tables.explained[:, pair]
     if codes is None or labels is None:

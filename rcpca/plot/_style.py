@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
@@ -51,6 +52,10 @@ FEW_ROWS = 40
 
 # A name is shown as it is written, whatever dollar signs or backslashes it has.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+# A line of a legend: its label, colour and marker.
+Entry = tuple[object, Any, str]
 
 
 def axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Axes:
@@ -107,6 +112,11 @@ def group_colours(number: int) -> list[Any]:
     return _colours(_GROUP_COLOURS, number)
 
 
+def group_entries(labels: Sequence[object]) -> list[Entry]:
+    """Return each one's entry in a legend, with its colour and a marker."""
+    return list(zip(labels, group_colours(len(labels)), cycle(MARKERS)))
+
+
 def _colours(palette: list[str], number: int) -> list[Any]:
     if number <= len(palette):
         return palette[:number]
@@ -140,10 +150,14 @@ def component_label(record: FitRecord, h: int, block: int = -1) -> str:
     return f"{record.components[h]} of {whose} ({percent(solution.block_explained[block, h])})"
 
 
-def legend(
-    ax: Axes, entries: Sequence[tuple[object, Any, str]], title: object = None, limit: int = 20
-) -> None:
-    """Put (label, colour, marker) entries beside the axes, or nothing if they are too many.
+def label_components(ax: Axes, record: FitRecord, pair: Sequence[int]) -> None:
+    """Name the axes after two components of the consensus."""
+    ax.set_xlabel(component_label(record, pair[0]))
+    ax.set_ylabel(component_label(record, pair[1]))
+
+
+def legend(ax: Axes, entries: Sequence[Entry], title: object = None, limit: int = 20) -> None:
+    """Put entries beside the axes, or nothing if they are too many.
 
     A marker without a colour is an outline, and one of `LINES` is that line.
     """
@@ -179,14 +193,14 @@ def legend(
     box.get_title().set(fontsize="small", **LITERAL)
 
 
-def block_entries(record: FitRecord, marker: str = "s") -> list[tuple[object, Any, str]]:
+def block_entries(record: FitRecord, marker: str = "s") -> list[Entry]:
     """Return the blocks' entries in a legend; none if they are too many to tell apart."""
     blocks = record.model.blocks
     pairs = zip(blocks, block_colours(len(blocks)), strict=True)
     return [(b, colour, marker) for b, colour in pairs] if len(blocks) <= MOST_IN_LEGEND else []
 
 
-def predictor_entries(record: FitRecord, marker: str = "s") -> list[tuple[object, Any, str]]:
+def predictor_entries(record: FitRecord, marker: str = "s") -> list[Entry]:
     """Return the same, less any response."""
     return [entry for entry in block_entries(record, marker) if entry[0] != record.model.response]
 

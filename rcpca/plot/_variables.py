@@ -75,7 +75,7 @@ def correlation_circle(
     >>> ax = rcpca.plot.correlation_circle(result, labels=6)
     """
     record = record_of(result, "plot.correlation_circle")
-    pair = list(component_pair(components, len(record.components)))
+    pair = component_pair(components, len(record.components))
     check_has_variables(record.pipeline.n_varying)
     points = record.solution.loadings.consensus[:, pair]
     shown = in_use(record, pair) | (not flag("selected", selected))
@@ -103,15 +103,10 @@ def correlation_circle(
     if extra:
         ax.scatter(*np.transpose(list(extra.values())), color=_style.INK, marker="x", zorder=3)
         entries.append(("supplementary", _style.INK, "x"))
-    _style.label_points(
-        ax,
-        [*extra.values(), *points[named]],
-        [*extra, *variables],
-        [_style.INK] * len(extra) + colours,
-    )
+    colours = [_style.INK] * len(extra) + colours
+    _style.label_points(ax, [*extra.values(), *points[named]], [*extra, *variables], colours)
     _style.legend(ax, entries)
-    ax.set_xlabel(_style.component_label(record, pair[0]))
-    ax.set_ylabel(_style.component_label(record, pair[1]))
+    _style.label_components(ax, record, pair)
     return ax
 
 
@@ -217,30 +212,19 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
             x = numbers.to_numpy(dtype=float)
             ax.set_xlabel("variable")
     colours = _style.block_colours(len(pipeline.varying_places))
-    parts = (
-        zip(pipeline.varying_places, colours, strict=True) if b < 0 else [(slice(None), colours[b])]
-    )
+    parts = list(zip(pipeline.varying_places, colours, strict=True))
+    if b >= 0:
+        parts = [(slice(0, len(values)), colours[b])]
+    size = 1.6 * np.sqrt(_style.point_style(len(values))["s"])
     for part, colour in parts:
         # Thousands of unrelated variables would make a line a solid band, so they become dots.
         rough = len(x[part]) > 400 and np.abs(np.diff(values[part])).mean() > values[part].std() / 2
-        size = 1.6 * np.sqrt(_style.point_style(len(values))["s"])
-        dots = {
-            "linestyle": "",
-            "marker": ".",
-            "markersize": size,
-            "alpha": 0.4,
-            "markeredgewidth": 0,
-        }
-        ax.plot(x[part], values[part], color=colour, linewidth=1, **(dots if rough else {}))
+        (line,) = ax.plot(x[part], values[part], color=colour, linewidth=1)
+        if rough:
+            line.set(linestyle="", marker=".", markersize=size, alpha=0.4, markeredgewidth=0)
         if ends is not None:
-            ax.fill_between(
-                x[part],
-                *ends[:, part],
-                color=colour,
-                alpha=0.2,
-                linewidth=0,
-                rasterized=bool(rough),
-            )
+            band: dict[str, Any] = {"alpha": 0.2, "linewidth": 0, "rasterized": bool(rough)}
+            ax.fill_between(x[part], *ends[:, part], color=colour, **band)
     return x
 
 

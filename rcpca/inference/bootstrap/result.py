@@ -157,7 +157,7 @@ class Bootstrap(Analysis):
         ['x', 'y', 'width', 'height', 'angle']
         """
         self._need_blocks()
-        pair = list(component_pair(components, len(self._record.components)))
+        pair = component_pair(components, len(self._record.components))
         # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
         blocks = len(self.result.model.blocks)
         reach = blocks * ((1 - self.level) ** (-2 / max(blocks - 2, 1)) - 1)
