@@ -24,13 +24,14 @@ def shorten_apart(
     long = [text for text in dict.fromkeys(texts) if width(text) > limit]
     if not long:
         return list(texts)
-    known, taken, short = {*texts, *peers}, set(texts), {}
+    known, taken = {*texts, *peers}, set(texts)
+    short = {}
     for text in long:
         rivals = [other for other in known if other[:3] == text[:3] and other != text]
-        best, number = _last_ranks(text, limit) if by_ranks else None, 1
+        best = _last_ranks(text, limit) if by_ranks else None
         if best is None or _could_mean(best, rivals):
             best = _most_telling(text, rivals, limit)
-        short[text] = best
+        short[text], number = best, 1
         while short[text] in taken:  # they differ in more places than there is room for
             number += 1
             short[text] = f"{shorten(best, limit - len(f' #{number}'))} #{number}"
@@ -94,6 +95,8 @@ def _around(text: str, places: list[int], room: int) -> str:
         earliest = max(place - size // 2, 0)
         gaps = [gap.end() for gap in re.finditer(r"[\s;|,/:]", text[earliest:place])]
         start = max(min(earliest + max(gaps, default=0), len(text) - size), end)
-        form += _CUT * (start > end) + text[start : start + size]
+        if start > end:
+            form += _CUT
+        form += text[start : start + size]
         end = start + size
-    return form + _CUT * (end < len(text))
+    return form + _CUT if end < len(text) else form

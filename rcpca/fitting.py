@@ -221,14 +221,13 @@ def _solved_record(
         raise _saturated(model, error.block, pipeline, training) from None
     except ResponseUsedUpError as error:
         training.rows.warnings.append(_used_up(error.most, settings))
-        model, settings = (
-            override(model, {"ncomp": error.most}),
-            replace(settings, ncomp=error.most),
-        )
+        model = override(model, {"ncomp": error.most})
+        settings = replace(settings, ncomp=error.most)
         return _solved_record(asked, model, pipeline, training, settings)
     except TooManyComponentsError as error:
         raise _too_many(error.most, settings) from None
-    solution, projection, known = solved.solution, solved.projection, {}
+    solution, projection = solved.solution, solved.projection
+    known = {}
     if pipeline.stand_ins:
         solution, projection = by_variable(solution, projection, pipeline, training)
     elif solved.scores is not None and training.context.weights is None:
@@ -243,7 +242,8 @@ def _solved_record(
 
 
 def _saturated(model: Model, b: int, pipeline: Pipeline, training: Blocks) -> DataError:
-    name, n, weights = model.blocks[b], len(training), training.context.weights
+    name = model.blocks[b]
+    n, weights = len(training), training.context.weights
     rank = f"rank {pipeline.freedom(n, weights):,} on {n:,} rows"
     if training.context.adjusts:
         rank += ", which is all that the groups or covariates leave"

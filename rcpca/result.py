@@ -242,9 +242,8 @@ class Result:
         The row and column ``"super"`` are for the superblock scores of all the components. Where
         gaps were filled, each coefficient is of the rows in which both sides were observed.
         """
-        return pd.DataFrame(
-            self._record.rv.copy(), self._record.block_index, self._record.block_index
-        )
+        blocks = self._record.block_index
+        return pd.DataFrame(self._record.rv.copy(), blocks, blocks)
 
     @cached_property
     def rv_adjusted(self) -> pd.DataFrame:
@@ -253,8 +252,8 @@ class Result:
         The consensus is made to agree with every block, so here ``"super"`` is a block's
         coefficient with all the other blocks side by side.
         """
-        values = self._record.rv_adjusted.copy()
-        return pd.DataFrame(values, self._record.block_index, self._record.block_index)
+        blocks = self._record.block_index
+        return pd.DataFrame(self._record.rv_adjusted.copy(), blocks, blocks)
 
     @cached_property
     def observed_agreement(self) -> pd.DataFrame:
@@ -504,9 +503,8 @@ class Result:
             f"variance explained: {', '.join(shares)}",
             "Call .summary() for the tables.",
         ]
-        leads = ["", *["  "] * (len(lines) - 1)]
-        pairs = zip(lines, leads, strict=True)
-        return "\n".join(wrap(for_console(printable(line)), lead) for line, lead in pairs)
+        first, *others = (for_console(printable(line)) for line in lines)
+        return "\n".join([wrap(first), *(wrap(line, "  ") for line in others)])
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()

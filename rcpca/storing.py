@@ -44,7 +44,9 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     >>> rcpca.save(result, "wine.rcpca").name
     'wine.rcpca'
     """
-    record, with_data, target = record_of(result, "save"), flag("data", data), target_of(path)
+    record = record_of(result, "save")
+    with_data = flag("data", data)
+    target = target_of(path)
     for model in (record.asked, record.model):
         parse(str(model))  # spelling out can take a spec past the length that load would read
     document = document_of(record, with_data)

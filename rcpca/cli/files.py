@@ -118,7 +118,8 @@ class _Block(NamedTuple):
 
 def _by_name(blocks: list[_Block]) -> dict[str, _Block]:
     """Where several files have a block of one name, put the file's name before each of them."""
-    times, named = Counter(block.name for block in blocks), dict[str, _Block]()
+    times = Counter(block.name for block in blocks)
+    named: dict[str, _Block] = {}
     for block in blocks:
         name = block.name
         if times[name] > 1 and block.whole:

@@ -59,9 +59,9 @@ class Blocks:
 
     def keeping_raw(self) -> Self:
         """Return the blocks with values that steps may write over, and these as their `raw`."""
-        return (
-            self if self.raw is not None else replace(self, values=self.values.copy("K"), raw=self)
-        )
+        if self.raw is not None:
+            return self
+        return replace(self, values=self.values.copy("K"), raw=self)
 
     def with_gaps_reopened(self) -> Array:
         """Return a copy of the values, with NaN again wherever a gap was filled."""

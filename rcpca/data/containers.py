@@ -208,8 +208,10 @@ def as_table(values: Any, what: str) -> UserTable:
         matrix = values.X.to_memory() if hasattr(values.X, "to_memory") else values.X
         return UserTable(as_table(matrix, what).values, values.obs_names, values.var_names)
     if library in ("polars", "pyarrow"):
-        frame = _from_polars(values) if library == "polars" else _from_arrow(values)
-        return UserTable(frame, frame.index, frame.columns, has_rows=_has_labels(frame.index))
+        frame = _from_polars(values) if library == "polars" else pd.DataFrame(values.to_pandas())
+        # An Arrow table made from a DataFrame remembers its index; any other has none.
+        has_rows = not frame.index.equals(pd.RangeIndex(len(frame)))
+        return UserTable(frame, frame.index, frame.columns, has_rows=has_rows)
     if library == "dask" and hasattr(values, "to_dask_array"):
         frame = values.to_frame() if values.ndim == 1 else values
         return UserTable(frame, pd.RangeIndex(0), frame.columns.to_flat_index())
@@ -287,15 +289,6 @@ def _from_polars_series(column: Any) -> Any:
     if kind in ("Int128", "UInt128"):  # NumPy has no such type
         column = column.cast(float)
     return column.to_list() if kind in ("Struct", "Array") else column.to_numpy()
-
-
-def _from_arrow(values: Any) -> pd.DataFrame:
-    return pd.DataFrame(values.to_pandas())
-
-
-def _has_labels(index: pd.Index) -> bool:
-    """An Arrow table made from a DataFrame remembers its index; any other has none."""
-    return not index.equals(pd.RangeIndex(len(index)))
 
 
 def _split_levels(frame: pd.DataFrame) -> dict[object, pd.DataFrame]:

@@ -50,11 +50,8 @@ def beside(row_numbers: pd.Index, labels: pd.Index) -> Beside:
     """
     if not len(labels) or labels.equals(row_numbers):
         return Beside.SAME_NUMBERING
-    untouched, ours, theirs = (
-        is_default(row_numbers),
-        _whole_numbers(row_numbers),
-        _whole_numbers(labels),
-    )
+    untouched = is_default(row_numbers)
+    ours, theirs = _whole_numbers(row_numbers), _whole_numbers(labels)
     if theirs is None:
         return Beside.IDENTIFIERS if untouched else Beside.SAME_NUMBERING
     first, last, our_last = theirs.min(), theirs.max(), ours.max()

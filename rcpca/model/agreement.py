@@ -103,7 +103,7 @@ def on_observed_rows(scores: Array, observed: Mask | None, weights: Array | None
 
     A component is taken less the block's earlier ones, or it would repeat their agreement.
     """
-    present = np.ones((len(scores), len(scores[0]))) if observed is None else observed.T * 1.0
+    present = np.ones(scores.shape[:2]) if observed is None else observed.T.astype(float)
     roots = weighted(np.ones((present.shape[1], 1)), weights)
     y = new_parts(scores * roots).transpose(2, 0, 1) * present  # components x blocks x rows
     # Entry (a, b) of each is over the rows of a that b has too. Weighted rows are all observed.

@@ -183,10 +183,8 @@ class Predictor:
     def guessed(self, block: int, prepared: Blocks) -> Array:
         """Return what `expected` would without any predictor: by the groups and the covariates."""
         target, offsets = self.target(block), self._offsets_of(block)
-        features, covariances = (
-            np.empty((len(prepared), 0)),
-            np.empty((target.pipeline.n_varying, 0)),
-        )
+        features = np.empty((len(prepared), 0))
+        covariances = np.empty((target.pipeline.n_varying, 0))
         return self._values(target, features, covariances, prepared.context, offsets, None)
 
     def evidence(self, block: int, prepared: Blocks, sets: Sequence[Given]) -> list[list[Evidence]]:
@@ -194,8 +192,10 @@ class Predictor:
         pipeline, x, yields = self.fitted.pipeline, prepared.store, self.fitted.yields
         places = {b: p for b, p in pipeline.places_in(prepared).items() if p.stop > p.start}
         products = x.compute([x.block(place).times(yields[b]) for b, place in places.items()])
-        yielded, target, found = dict(zip(places, products, strict=True)), self.target(block), []
+        yielded = dict(zip(places, products, strict=True))
         nothing = np.zeros((len(prepared), yields[0].shape[1]))
+        target = self.target(block)
+        found = []
         for given in sets:
             regression = self.regression(given)
             features = np.hstack([yielded.get(b, nothing) for b in given]) @ regression.mix

@@ -43,9 +43,8 @@ def observed_response(record: FitRecord) -> pd.Series | None:
     # Undoing the scaling leaves rounding errors, which would set equal values apart.
     values = values.round(11 - int(np.log10(np.abs(values[:, 0]).max() or 1))) + 0.0
     encoding = record.schema.encodings[response]
-    return (
-        encoding.table(values, record.rows.labels).iloc[:, 0].rename(encoding.titles(response)[0])
-    )
+    first = encoding.table(values, record.rows.labels).iloc[:, 0]
+    return first.rename(encoding.titles(response)[0])
 
 
 @dataclass(frozen=True)
@@ -121,15 +120,16 @@ class Signature:
 
 def correlations(x: Array, y: Array, shares: Array) -> tuple[Array, Array]:
     """Return those of standardised columns, and the rows that have both; NaN if it is undefined."""
-    has_x, has_y = 1.0 * ~np.isnan(x), 1.0 * ~np.isnan(y)
+    has_x, has_y = (~np.isnan(x)).astype(float), (~np.isnan(y)).astype(float)
     x, y = np.nan_to_num(x), np.nan_to_num(y)
     masses = (has_x.T * shares) @ has_y
 
     def mean(left: Array, right: Array) -> Array:
         return ratio((left.T * shares) @ right, masses)
 
-    x_means, y_means, rows = mean(x, has_y), mean(has_x, y), has_x.T @ has_y
+    x_means, y_means = mean(x, has_y), mean(has_x, y)
     x_variances, y_variances = mean(x**2, has_y) - x_means**2, mean(has_x, y**2) - y_means**2
+    rows = has_x.T @ has_y
     defined = (rows >= _LEAST_ROWS) & (np.minimum(x_variances, y_variances) > 1e-12)
     spreads = np.sqrt(np.where(defined, x_variances * y_variances, np.nan))
     return ((mean(x, y) - x_means * y_means) / spreads).clip(-1, 1), rows

@@ -177,7 +177,8 @@ class Adjustment(Step):
         level_shares, floor = effects + means, _rounding(means, spreads)
         left -= effects[codes]
 
-        units, slopes, rank = np.ones_like(effects), np.zeros((0, x.shape[1])), 0
+        units = np.ones_like(effects)
+        slopes, rank = np.zeros((0, x.shape[1])), 0
         if context.covariates is not None:
             if in_own_units.any():
                 within = averages.spreads(left)
@@ -267,19 +268,19 @@ class Adjustment(Step):
         return replace(
             self,
             seen=np.append(self.seen, np.zeros(more, dtype=bool)),
-            effects=np.vstack([self.effects, 0 * ones]),
+            effects=np.vstack([self.effects, np.zeros_like(ones)]),
             units=np.vstack([self.units, ones]),
-            stretches=np.vstack([self.stretches, ones * (self.pooled > 0)]),
+            stretches=np.vstack([self.stretches, np.where(self.pooled > 0, ones, 0)]),
         )
 
     def _stretches(self, left: Array, averages: Averages, level_shares: Array) -> Array:
-        stretches = np.tile((self.pooled > 0) * 1.0, (averages.groups, 1))
+        stretches = np.tile((self.pooled > 0).astype(float), (averages.groups, 1))
         if not self.scaled.any():
             return stretches
         own = averages.relative_spreads(left, self.pooled)
         varies = own * self.pooled > _rounding(self.means, self.spreads)
         by_share = np.sqrt(ratio(level_shares, self.means).clip(0))
-        even = ratio(varies * 1.0, np.where(self.indicators, by_share, own))
+        even = ratio(varies.astype(float), np.where(self.indicators, by_share, own))
         return np.where(self.scaled & ~averages.have_no_spread(), even, stretches)
 
 

@@ -80,7 +80,8 @@ class Coordinates:
         cls, values: Array, weights: Array | None, term: Term, scale: bool | str, seed: int
     ) -> Self:
         """Learn the axes from a block's rows, or from its given matrix. `settled` must follow."""
-        name, rank, is_given = term.kernel, term.option("rank"), term.kernel in GIVEN_KERNELS
+        name, rank = term.kernel, term.option("rank")
+        is_given = name in GIVEN_KERNELS
         if name == "linear" and rank is None:
             return cls._of_the_variables(values.shape[1])
         units, whitener = np.ones(0 if is_given else values.shape[1]), None

@@ -253,7 +253,8 @@ def _choose_rank(z: Array, used: int) -> int:
 
 def _shrunk_components(z: Array, rank: int, observed_share: float) -> tuple[Array, float]:
     values, vectors = np.linalg.eigh(short_gram(z) / len(z))
-    total, values, vectors = values.sum(), values[-rank:].clip(0), vectors[:, -rank:]
+    total = values.sum()
+    values, vectors = values[-rank:].clip(0), vectors[:, -rank:]
     if len(vectors) < z.shape[1]:
         vectors = ratio(z.T @ vectors, np.sqrt(values * len(z)))
     # Filled cells have no residual, so the discarded eigenvalues understate the noise.

@@ -83,16 +83,12 @@ class Kernels(Step):
     @classmethod
     def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        weights, seed = blocks.context.weights, model.options.seed
         inputs, kernels = _inputs(blocks), {}
         for name, term in kernels_of(model).items():
+            scale, _ = scalings[name]
             with _naming_the_row(name, blocks):
-                kernels[name] = Coordinates.learn(
-                    inputs[name],
-                    blocks.context.weights,
-                    term,
-                    scalings[name][0],
-                    model.options.seed,
-                )
+                kernels[name] = Coordinates.learn(inputs[name], weights, term, scale, seed)
 
         def settle(name: str, out: Array) -> None:
             block_scale = scalings[name][1]

@@ -107,7 +107,9 @@ def _with_any(cells: Mask) -> Mask:
 
 def _counted(blocks: Blocks, gaps: Mask, earlier: Gaps | None) -> Gaps:
     """Return the count of the missing cells and their rows, added to any `earlier` one."""
-    earlier, schema, cells = earlier or Gaps({}, 0, blocks.labels[:0]), blocks.schema, {}
+    earlier = earlier or Gaps({}, 0, blocks.labels[:0])
+    schema = blocks.schema
+    cells = {}
     for (name, encoding), place in zip(schema.encodings.items(), schema.places, strict=True):
         firsts = [each.start for each in encoding.places]  # a category is one cell
         if number := int(gaps[:, place][:, firsts].sum()) + earlier.cells.get(name, 0):

@@ -110,10 +110,8 @@ class Scaling(Step):
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         scalings = dict(zip(schema.names, scalings_of(model), strict=True))
         within = " within groups" if model.options.groups else ""
-        yield (
-            "Preprocessing",
-            "centred within subjects" if is_multilevel(model) else f"centred{within}",
-        )
+        centred = "centred within subjects" if is_multilevel(model) else f"centred{within}"
+        yield "Preprocessing", centred
         with_variables = [name for name in scalings if name not in schema.matrices]
         scaled = [name for name in with_variables if scalings[name][0] is True]
         pareto = [name for name in with_variables if scalings[name][0] == "pareto"]
@@ -139,7 +137,8 @@ class Scaling(Step):
         extreme = self.varying & ~((spreads > LEAST_SPREAD) & (spreads < MOST_SPREAD))
         if self.varying.all() and not extreme.any():
             return
-        schema, kernels, adjusted = blocks.schema, kernels_of(model), once_adjusted(blocks.context)
+        schema, kernels = blocks.schema, kernels_of(model)
+        adjusted = once_adjusted(blocks.context)
         for (name, encoding), place in zip(schema.encodings.items(), schema.places, strict=True):
             varying = self.varying[place]
             if name in kernels and (varying.any() or not encoding.width):

@@ -43,7 +43,7 @@ class Unmeasured(Step):
     def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         n, groups = len(blocks), len(blocks.schema.groups or [None])
         codes, levels = blocks.context.codes(n), blocks.context.covariates_of(n) != 0
-        gaps = np.isnan(blocks.values) * 1.0
+        gaps = np.isnan(blocks.values).astype(float)
         # A group or a level that has no rows, as in a fold, lacks nothing.
         sizes = np.bincount(codes, minlength=groups)[:, None]
         lacking = group_means(gaps, codes, np.ones(n), groups) * sizes
@@ -57,7 +57,8 @@ class Unmeasured(Step):
         n, context = len(blocks), blocks.context
         of_a_new_group = self.anywhere[None]
         unknown = np.vstack([self.in_groups, of_a_new_group]).take(context.codes(n), 0, mode="clip")
-        unknown |= self.anywhere | ((context.covariates_of(n) != 0) @ (self.in_levels * 1.0) > 0)
+        levels = context.covariates_of(n) != 0
+        unknown |= self.anywhere | (levels @ self.in_levels.astype(float) > 0)
         unknown &= ~np.isnan(blocks.values)
         if not unknown.any():
             return blocks

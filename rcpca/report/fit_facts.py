@@ -39,14 +39,8 @@ _OF_PREDICTORS = {
 def facts(record: FitRecord) -> list[tuple[str, str]]:
     """Return the lines above the tables."""
     options = record.model.options
-    lines = [
-        ("Spec", brief_spec(record.model)),
-        (
-            "Method",
-            known_method(record) or "the general model; none of the catalog's special cases",
-        ),
-        ("Data", size(record)),
-    ]
+    method = known_method(record) or "the general model; none of the catalog's special cases"
+    lines = [("Spec", brief_spec(record.model)), ("Method", method), ("Data", size(record))]
     preparation = preparation_facts(record)
     filled = preparation.pop("Missing values", None)
     lines += preparation.items()
@@ -92,10 +86,8 @@ def known_method(record: FitRecord) -> str | None:
         known = f"a sparse form of {known}"
     if kernels_of(record.model):
         known = f"{known}, on kernels"
-    if any(
-        term.option("block_scale") not in (None, options.block_scale)
-        for term in terms_of(record.model)
-    ):
+    block_scales = {term.option("block_scale") for term in terms_of(record.model)}
+    if block_scales - {None, options.block_scale}:
         known = f"{known}, but with some blocks scaled otherwise"
     is_its_own = methods[name].defaults.get("deflation") in (None, options.deflation)
     if options.ncomp > 1 and not is_its_own and not record.settings.is_simultaneous:
@@ -156,10 +148,8 @@ def criterion(record: FitRecord, h: int) -> str:
     if math.isnan(value) or sys.float_info.min < value < math.inf or not is_plain:
         return figure(value)
     # By (22), the criterion is the largest cov^m over that block's contribution.
-    largest, share = (
-        record.solution.covariances[:, h].max(),
-        record.solution.contributions[:, h].max(),
-    )
+    largest = record.solution.covariances[:, h].max()
+    share = record.solution.contributions[:, h].max()
     exponent, fraction = divmod(record.model.options.m * math.log10(largest) - math.log10(share), 1)
     return f"{10**fraction:.3f}e{exponent:+.0f}" if abs(exponent) < 1e9 else figure(value)
 

@@ -1,10 +1,11 @@
 """The numbered notes of a fit's summary: what a careful reader should be told, and no more."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from rcpca._linalg import Array
 from rcpca._text import at_most, count, listing, series, show
 from rcpca.engine import has_bounds
 from rcpca.model.record import FitRecord
@@ -100,7 +101,12 @@ def _variance_ratio(record: FitRecord) -> float:
     centres = settings.design.hub, settings.design.response
     if rivals := [b for b in weighed if b not in centres and scalings[b][1] == "none"]:
         groups.append(np.concatenate([spreads[pipeline.varying_places[b]] for b in rivals]))
-    return max((float(group.max() / group.min()) ** 2 for group in groups), default=1.0)
+    return widest_ratio(groups)
+
+
+def widest_ratio(spreads: Iterable[Array]) -> float:
+    """Return the widest ratio of two variances within any of these sets of spreads."""
+    return max((float(own.max() / own.min()) ** 2 for own in spreads if len(own)), default=1.0)
 
 
 def _shape(record: FitRecord) -> Iterator[str]:

@@ -51,7 +51,7 @@ def test_blocks_are_screened_without_a_fit_and_left_as_they_are():
     raw = encode(tables, model, dense_for=None)
     before, of_a_fit = raw.values.copy(), said(spec, data)
     assert len(of_a_fit) == 4
-    assert screen_blocks(raw, model) == of_a_fit
+    assert screen_blocks(raw, model, {}) == of_a_fit
     np.testing.assert_array_equal(raw.values, before)
 
 

@@ -280,18 +280,14 @@ def _shared_columns(one: UserTable, other: UserTable) -> str | None:
     shared, fewer = len(set(one.names) & set(other.names)), min(len(one.names), len(other.names))
     if shared < 3 or shared <= fewer / 2:
         return None
-    return (
-        "all their columns"
-        if shared == len(one.names) == len(other.names)
-        else f"{shared:,} columns"
-    )
+    are_all = shared == len(one.names) == len(other.names)
+    return "all their columns" if are_all else f"{shared:,} columns"
 
 
 def are_invented(names: pd.Index) -> bool:
     """Whether names are 0, 1, ... or V1, V2, ..., which any two tables may share."""
-    return is_default(names.to_flat_index().rename(None)) or all(
-        re.fullmatch(r"V\d+", str(n)) for n in names
-    )
+    are_numbers = is_default(names.to_flat_index().rename(None))
+    return are_numbers or all(re.fullmatch(r"V\d+", str(name)) for name in names)
 
 
 class _Turned(NamedTuple):

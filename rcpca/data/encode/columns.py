@@ -66,8 +66,9 @@ def read_cells(
     if not is_frame:
         values = pd.DataFrame(dense(values))
     dtypes = table.dtypes if is_frame else values.dtypes.tolist()
-    for j in _possible_identifiers(table.columns, dtypes) if known is None else ():
-        _refuse_numbered_rows(block, table.columns[j], values.iloc[:, j])
+    if known is None:
+        for j in _possible_identifiers(table.columns, dtypes):
+            _refuse_numbered_rows(block, table.columns[j], values.iloc[:, j])
     if not known and isinstance(table.only_dtype, np.dtype) and table.only_dtype.kind in "biuf":
         return Cells(values.to_numpy(dtype=np.float64))
     # Looking at each distinct dtype once keeps a table of 20,000 columns quick.

@@ -64,7 +64,8 @@ def read(
     frames: Frames, tables: Mapping[tuple[str, str], UserTable], model: Model, known: Schema | None
 ) -> tuple[Context, list[object] | None, dict[str, Encoding]]:
     """Return the context, the labels of any groups, and the encodings of any covariates."""
-    weights, subjects, encodings, covariates = None, None, {}, []
+    weights = subjects = None
+    encodings, covariates = {}, []
     for (option, name), frame in frames.items():
         if option == "subject":
             subjects = numbered_groups(frame.iloc[:, 0], [])[0]

@@ -52,7 +52,8 @@ def apply_na(
 
     `never_filled` has the rows to leave out whatever `na` says, by the place of their gap.
     """
-    labels, kept, warnings = rows.labels, np.ones(len(rows), dtype=bool), list(rows.warnings)
+    labels, warnings = rows.labels, list(rows.warnings)
+    kept = np.ones(len(rows), dtype=bool)
     for where, lacking in never_filled.items():
         if lacking.any():
             kept &= ~lacking

@@ -82,9 +82,8 @@ def encode(
     values, gaps = _side_by_side(cells, schema, len(rows)), None
     if has_later_gaps or (rows.gaps is not None and fills_gaps(model.options.na)):
         gaps = np.isnan(values)
-        rows = replace(
-            rows, observed=schema.observed(gaps) if fills_gaps(model.options.na) else None
-        )
+        observed = schema.observed(gaps) if fills_gaps(model.options.na) else None
+        rows = replace(rows, observed=observed)
     apart = {name: matrix[positions[name]] for name, matrix in given.items()}
     return Blocks(values, schema, rows, context, gaps, apart)
 

@@ -224,11 +224,9 @@ class NewData:
             return [_as_rows(user_data.table(block), user_data.blocks[block], wanted)]
         by_columns = user_data.flat is not None or name in self.defined
         tables = list(user_data.tables.values()) if by_columns else []
-        return (
-            [user_data.metadata, *tables]
-            if name == self.response and user_data.metadata
-            else tables
-        )
+        if name == self.response and user_data.metadata:
+            return [user_data.metadata, *tables]
+        return tables
 
     def _table(self, name: str) -> UserTable:
         wanted = set(map(str, self.encodings[name].columns))

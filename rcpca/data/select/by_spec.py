@@ -48,7 +48,9 @@ def check_names(model: Model, user_data: UserData) -> None:
 def select(model: Model, user_data: UserData) -> tuple[Model, Tables]:
     """Return the spelled-out model, and the tables that it names."""
     check_names(model, user_data)
-    spelled, pool, tables = spell_out(model, list(user_data.blocks)), _Pool(user_data), {}
+    spelled = spell_out(model, list(user_data.blocks))
+    pool = _Pool(user_data)
+    tables = {}
     for block, term in zip(spelled.blocks, terms_of(spelled), strict=True):
         if term.selections:
             tables[block] = _define(block, term, pool)

@@ -57,10 +57,7 @@ class Tally:
         kept.sort()
         # The quantile p of N draws is the one at rank (N + 1) p, between neighbours if need be.
         rank, part = divmod(max((self.count + 1) * self.tail_share - 1, 0), 1)
-        lower, upper = (
-            ((1 - part) * ends[:, int(rank)] + part * ends[:, int(rank) + 1]).reshape(
-                self.estimate.shape
-            )
-            for ends in (kept, kept[:, ::-1])
-        )
+        k, shape = int(rank), self.estimate.shape
+        lower = ((1 - part) * kept[:, k] + part * kept[:, k + 1]).reshape(shape)
+        upper = ((1 - part) * kept[:, -1 - k] + part * kept[:, -2 - k]).reshape(shape)
         return {"estimate": self.estimate, "std_error": self.errors, "lower": lower, "upper": upper}

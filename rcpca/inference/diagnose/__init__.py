@@ -89,9 +89,10 @@ def diagnose(
         given = list(record.pipeline.places_in(new))
     monitor = monitor_of(x, places, fitted.projection, record.settings, given)
     pipeline = record.pipeline.of_blocks(given)
+    moved = None
     if new is None:
         x = of_blocks(x, places, given)
-        rows, statistics, messages, moved = record.rows.labels, monitor.statistics(x), [], None
+        rows, statistics = record.rows.labels, monitor.statistics(x)
         if empirical:
             values = empirical_limits(monitor, statistics, level)
         else:
@@ -107,14 +108,14 @@ def diagnose(
             values = new_row_limits(monitor, held_out, freedom + 1, level)
         description = f"{len(new):,} new; {description}"
         basis = Limits(values, level, empirical, reference, True, description)
-        x, rows, messages = new.values, new.labels, new.rows.warnings
-        moved = None
+        x, rows = new.values, new.labels
+        warn_each(new.rows.warnings, DataWarning)
         if not new.context.adjusts:
             moved = pipeline.scaling.moved(pipeline.transformed(pipeline.raw(new)))
         if moved is not None and new.gaps is not None:
             moved &= ~new.gaps[:, ~pipeline.varying]
         statistics = monitor.statistics(x)
-    warn_each((*messages, *basis.alerts(), *about_constants(pipeline, moved)), DataWarning)
+    warn_each([*basis.alerts(), *about_constants(pipeline, moved)], DataWarning)
     return Diagnosis(result, pipeline, monitor, x, rows, statistics, basis, moved)
 
 

@@ -117,11 +117,11 @@ class FewRows:
         Each pair of rows gives a term, or each pair of the sets of rows that share a sign. Under
         the null the terms are uncorrelated, so their squares add up to the variance of their sum.
         """
-        linked = np.tensordot(self.dimension.linked * 1.0, grams, 1)
+        linked = np.tensordot(self.dimension.linked.astype(float), grams, 1)
         terms = np.einsum("bdij,bdij->dij", grams, linked)
         leaders = self.dimension.null.plan.leaders
         if len(sets := np.unique(leaders)) < len(leaders):
-            members = (sets[:, None] == leaders) * 1.0
+            members = (sets[:, None] == leaders).astype(float)
             terms = members @ terms @ members.T
         errors = np.sqrt(np.einsum("dij,dij->d", terms, terms))
         return ratio(terms.sum(axis=(1, 2)), np.where(errors > _ROUNDING**2, errors, 0))

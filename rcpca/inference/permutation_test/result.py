@@ -25,6 +25,7 @@ from rcpca.report.document import (
     probability,
     whole_number,
 )
+from rcpca.report.fit_notes import widest_ratio
 from rcpca.report.fit_tables import MAX_BLOCKS, strongest
 from rcpca.report.summary import Summary
 from rcpca.result import Result
@@ -209,11 +210,8 @@ class PermutationTest(Analysis):
         return text_table("Components of the fit: which are a consensus?", columns)
 
     def _blocks(self) -> TextTable:
-        record, pipeline, pvalues = (
-            self._record,
-            self._record.pipeline,
-            self._findings.block_pvalues,
-        )
+        record, pipeline = self._record, self._record.pipeline
+        pvalues = self._findings.block_pvalues
         correlations = np.where(self._adjusted <= ALPHA, self._findings.correlations, 0)
         rows = []
         for b in sorted(strongest(pvalues, MAX_BLOCKS)):
@@ -230,15 +228,8 @@ class PermutationTest(Analysis):
     def _variance_ratio(self) -> float:
         pipeline = self._record.pipeline
         spreads = pipeline.scaling.spreads[pipeline.varying]
-        pairs = zip(
-            pipeline.varying_places,
-            [scale for scale, _ in scalings_of(self._record.model)],
-            strict=True,
-        )
-        unscaled = (
-            spreads[place] for place, scaled in pairs if not scaled and place.stop > place.start
-        )
-        return max((float(own.max() / own.min()) ** 2 for own in unscaled), default=1.0)
+        pairs = zip(pipeline.varying_places, scalings_of(self._record.model), strict=True)
+        return widest_ratio(spreads[place] for place, (scale, _) in pairs if not scale)
 
     def _would_shuffling_help(self) -> bool:
         plan, options = self._plan, self.result.model.options

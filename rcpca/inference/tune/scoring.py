@@ -159,13 +159,11 @@ class OfClasses(OfPredictions):
         """Return what `pooled` does, for the rows' probabilities and levels in one column."""
 
     def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        target, places = self.target, self.target.encoding.places
+        encoding, places = self.target.encoding, self.target.encoding.places
         columns = [
-            self.of_column(
-                outcomes[:, places[j]], target.encoding.classes(self.observed, j), shares
-            )
-            for j in target.encoding.categories
-            if target.scaling.varying[places[j]].any()
+            self.of_column(outcomes[:, places[j]], encoding.classes(self.observed, j), shares)
+            for j in encoding.categories
+            if self.target.scaling.varying[places[j]].any()
         ]
         scores, influences = zip(*columns, strict=True)
         return float(np.mean(scores)), np.mean(influences, axis=0)

@@ -73,7 +73,8 @@ def validate(
     ['balanced_accuracy', 'accuracy', 'auc', 'log_loss']
     """
     seed, n_jobs = running.check(seed, n_jobs)
-    (cv, repeats), simplest = checked_folds(cv, repeats), flag("simplest", simplest)
+    cv, repeats = checked_folds(cv, repeats)
+    simplest = flag("simplest", simplest)
     tuned = {option: candidates.pop(option, None) for option in RANGES}
     validation = CrossValidation.of("validate", spec, data, tuned, candidates, groups)
     score = validation.score

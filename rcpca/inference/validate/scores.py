@@ -31,7 +31,7 @@ class Accuracy(OfClasses):
         return "the share of all the rows that are predicted rightly"
 
     def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
-        return _mean(1.0 * (chances.argmax(axis=1) == truth), shares)
+        return _mean((chances.argmax(axis=1) == truth).astype(float), shares)
 
 
 class LogLoss(OfClasses):
@@ -60,9 +60,8 @@ class Auc(OfClasses):
 
     def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
         levels = np.flatnonzero(np.bincount(truth, shares))
-        areas, influences = zip(
-            *(_area(chances[:, k], truth == k, shares) for k in levels), strict=True
-        )
+        by_level = [_area(chances[:, k], truth == k, shares) for k in levels]
+        areas, influences = zip(*by_level, strict=True)
         return float(np.mean(areas)), np.mean(influences, axis=0)
 
 

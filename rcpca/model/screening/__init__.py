@@ -46,16 +46,14 @@ OF_FIT: list[Callable[[FitRecord], Iterator[Finding]]] = [
 ]
 
 
-def screen_blocks(
-    raw: Blocks, model: Model, tables: Mapping[str, UserTable] | None = None
-) -> list[str]:
+def screen_blocks(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> list[str]:
     """Return every warning about encoded blocks that needs no fit. They are left as they are.
 
     Blocks that the model's steps refuse raise the DataError that they would in a fit. Distances
     that were taken as variables are found only in the `tables` from which the blocks came.
     """
     pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
-    return screen_both(raw, prepared, model, pipeline, tables or {})
+    return screen_both(raw, prepared, model, pipeline, tables)
 
 
 def screen_both(

@@ -1,6 +1,7 @@
 """Columns that are not what they were taken for."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -71,9 +72,7 @@ def look_alike_categories(raw: Raw) -> Iterator[str]:
         for j, categories in encoding.categories.items():
             folded = pd.Index([str(category).casefold() for category in categories])
             if folded.has_duplicates:
-                twins = [
-                    v for v, twin in zip(categories, folded.duplicated(False), strict=True) if twin
-                ]
+                twins = compress(categories, folded.duplicated(keep=False))
                 yield (
                     f"In block {show(name)}, column {show(encoding.columns[j])}, the levels "
                     f"{listing(twins)} differ only in case, and were kept apart. Write them alike "
@@ -104,7 +103,8 @@ def zeros_for_gaps(raw: Raw) -> Iterator[str]:
 
 def codes_as_quantities(record: FitRecord) -> Iterator[Finding]:
     """Note a response or a covariate that numbers a few levels, which may have no order."""
-    training, scaling, suspects = record.training_for("screening"), record.pipeline.scaling, {}
+    training, scaling = record.training_for("screening"), record.pipeline.scaling
+    suspects = {}
     response = record.model.response
     if response is not None and training.values.size and record.schema.widths[response] == 1:
         suspects[response] = training.values[:, 0] / scaling.factors[0] + scaling.means[0]

@@ -112,7 +112,8 @@ def leave_out(columns: Iterable[Column], schema: Schema, model: Model) -> str:
     by_block: dict[str, list[str]] = {}
     for column in sorted(set(columns)):
         by_block.setdefault(column.block, []).append(str(label_of(schema, column)))
-    terms, steps, definitions = dict(zip(model.blocks, terms_of(model), strict=True)), [], []
+    terms = dict(zip(model.blocks, terms_of(model), strict=True))
+    steps, definitions = [], []
     for block, names in by_block.items():
         if len(names) == len(schema.encodings[block].columns):
             steps.append(f"leave out block {show(block)}")

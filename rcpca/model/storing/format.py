@@ -266,10 +266,8 @@ def _record(document: dict[str, Any]) -> FitRecord:
     *taus, tau_super = Numbers("B+1").read(document["taus"], sizes).tolist()
     settings = engine_settings(model, taus, tau_super, pipeline.varying_widths)
     settings = replace(settings, gap=Maybe(FLOAT).read(document["gap"], sizes))
-    rows, solution = (
-        _ROWS.read(document["rows"], sizes),
-        _SOLUTION.read(document["solution"], sizes),
-    )
+    rows = _ROWS.read(document["rows"], sizes)
+    solution = _SOLUTION.read(document["solution"], sizes)
     # A measure that an older file lacks is worked out if the file has its data.
     known = {name: _MEASURES[name].read(each, sizes) for name, each in document["measures"].items()}
     known.setdefault("temperatures", [])  # but this one, lest the fit's probabilities change

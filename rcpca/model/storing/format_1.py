@@ -21,7 +21,8 @@ _SAME_TABLES = ("covariances", "correlations", "contributions", "criterion", "co
 
 def as_format_2(old: Document) -> Document:
     """Return the document. The earliest files lack the keys of later features."""
-    model, recipe, tables = parse(old["spec"]["fitted"]), old["recipe"], old["tables"]
+    model = parse(old["spec"]["fitted"])
+    recipe, tables = old["recipe"], old["tables"]
     kernels = dict(zip(kernels_of(model), recipe.get("kernels", []), strict=True))
     rows = {"groups": None, "weights": None, "subjects": None} | old["rows"]
     if rows["gaps"] is not None:

@@ -71,7 +71,8 @@ class Chain:
         masses = np.ones(len(block.rows)) if weights is None else weights
         if block.absent is not None:
             masses = masses * ~block.absent
-        shares, transforms = shares_of(masses, len(masses)), list[Transform]()
+        shares = shares_of(masses, len(masses))
+        transforms: list[Transform] = []
         for k, call in enumerate(calls):
             kind = KINDS[call.name]
             with _naming_the_place(block, calls[:k]):

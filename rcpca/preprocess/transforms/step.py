@@ -56,13 +56,12 @@ class Transforms(Step):
             )
             return block
 
-        if blocks.source is None:
-            transformed = _in_memory(blocks, list(calls), learn)
-        else:  # what is lazy learns nothing, so no rows are needed for its chain
+        if blocks.source is not None:  # what is lazy learns nothing, so its chain needs no rows
             for name in calls:
                 values = blocks.source.at_hand(name)
                 learn(_block_of(blocks, name, values, blocks.labels[: values.shape[0]]))
             return cls(chains), cls(chains).apply(blocks)
+        transformed = _in_memory(blocks, list(calls), learn)
         step = cls(chains)
         return step, step._as_blocks(blocks, transformed)
 
@@ -100,9 +99,8 @@ class Transforms(Step):
         alike: dict[str, list[str]] = {}
         for name, term in zip(model.blocks, terms_of(model), strict=True):
             words = list(map(str, term.calls))
-            for k, transform in enumerate(
-                self.chains[name].transforms if name in self.chains else ()
-            ):
+            transforms = self.chains[name].transforms if name in self.chains else ()
+            for k, transform in enumerate(transforms):
                 if (kept := transform.kept) is not None:
                     words[k] += f", which keeps {kept.sum():,} of {count(len(kept), 'variable')}"
             if words:
