@@ -55,6 +55,11 @@ def ratio(top: NDArray[Any], bottom: NDArray[Any] | float) -> Array:
     return quotient
 
 
+def strongest(values: Array, number: int) -> list[int]:
+    """Return the positions of the values largest in size; near ties keep their order."""
+    return [int(j) for j in np.argsort(-np.abs(values).round(9), kind="stable")[:number]]
+
+
 def dense(values: Any) -> Any:
     """Return a sparse matrix as an array, and anything else as it is."""
     return values.toarray() if hasattr(values, "toarray") else values

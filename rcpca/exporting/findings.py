@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask
+from rcpca._linalg import Array, Mask, strongest
 from rcpca._text import count, listing, series, show
 from rcpca.exporting.signature import NAME_LENGTH, selection
 from rcpca.exporting.study import Study, about_another_spec
@@ -18,7 +18,7 @@ from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use, of_predictors
 from rcpca.report import fit_facts
 from rcpca.report.document import decimals, figure, percent, probability
-from rcpca.report.fit_tables import MAX_COMPONENTS, strongest
+from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.result import record_of
 from rcpca.spec.model import transforms_of
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from rcpca._linalg import Array, column_squares, ratio, whitening
+from rcpca._linalg import Array, column_squares, ratio, strongest, whitening
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, series, text_of
 from rcpca.data.context import weighted
@@ -14,7 +14,7 @@ from rcpca.engine import best_turn, signs
 from rcpca.inference.analysis import Analysis, independent_rows
 from rcpca.model.record import FitRecord, component_names
 from rcpca.report.document import TextTable, decimals, percent
-from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import whole
-from rcpca._linalg import Array, Mask, Positions
+from rcpca._linalg import Array, Mask, Positions, strongest
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, text_of
 from rcpca.data.blocks import Blocks
@@ -25,7 +25,7 @@ from rcpca.inference.resampling.units import check_groups, plan_of_rows, plan_wi
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.report.document import TextTable, decimals, percent, whole_number
-from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rcpca._arguments import component_pair, whole
+from rcpca._linalg import strongest
 from rcpca._memory import within_memory
 from rcpca.plot import _style
-from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rcpca._arguments import component_at
-from rcpca._linalg import Array
+from rcpca._linalg import Array, strongest
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
-from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 from rcpca.spec.model import terms_of
 from rcpca.spec.terms import SUPER

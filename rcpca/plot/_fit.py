@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rcpca._linalg import strongest
 from rcpca._memory import within_memory
 from rcpca.plot import _style
 from rcpca.report.document import percent
-from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rcpca._arguments import choice, component_at, instance, whole
+from rcpca._linalg import strongest
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.errors import DataError
@@ -16,7 +17,6 @@ from rcpca.inference.stability import STABLE, Stability
 from rcpca.inference.tune.result import Tuning, choices_of
 from rcpca.plot import _style
 from rcpca.report.document import probability
-from rcpca.report.fit_tables import strongest
 from rcpca.result import record_of
 from rcpca.spec.values import write
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice
-from rcpca._linalg import Array, ratio
+from rcpca._linalg import Array, ratio, strongest
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
@@ -17,7 +17,6 @@ from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.report.document import figure
-from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rcpca._arguments import component_at, component_pair, whole
-from rcpca._linalg import Array, ratio
+from rcpca._linalg import Array, ratio, strongest
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data.align.outside import along
@@ -19,7 +19,6 @@ from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._points import categories_in, draw_ellipse, draw_points
 from rcpca.report.document import percent
-from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 from rcpca.spec.terms import SUPER
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice, component_at, component_pair, flag, whole
-from rcpca._linalg import Array
+from rcpca._linalg import Array, strongest
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, RcpcaWarning, warn
@@ -18,7 +18,6 @@ from rcpca.inference.describe import supplementary_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use
 from rcpca.plot import _style
-from rcpca.report.fit_tables import strongest
 from rcpca.result import Result, record_of
 from rcpca.spec.model import kind_of_design
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rcpca._linalg import Array
+from rcpca._linalg import strongest
 from rcpca._text import count, text_of
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
@@ -94,11 +94,6 @@ def shown_variables(
                 ("" if rank else record.model.blocks[b], text_of(labels[j]), place.start + j)
             )
     return listed
-
-
-def strongest(values: Array, number: int) -> list[int]:
-    """Return the positions of the values largest in size; near ties keep their order."""
-    return [int(j) for j in np.argsort(-np.abs(values).round(9), kind="stable")[:number]]
 
 
 def _components(record: FitRecord, most: int) -> TextTable:

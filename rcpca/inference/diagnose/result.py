@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, ratio
+from rcpca._linalg import Array, Mask, ratio, strongest
 from rcpca._memory import members_within_memory
 from rcpca._text import count, listing, text_of
 from rcpca.inference.analysis import Analysis, text_table
@@ -17,7 +17,7 @@ from rcpca.inference.diagnose.monitor import Monitor
 from rcpca.inference.resampling.units import unit_in_words
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.report.document import TextTable, decimals, figure, whole_number
-from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result
 from rcpca.spec.terms import SUPER

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, norm
+from rcpca._linalg import Array, norm, strongest
 from rcpca._memory import members_within_memory
 from rcpca._text import count, series, text_of
 from rcpca.engine import GroupComponent
@@ -14,7 +14,7 @@ from rcpca.inference.multigroup.groups import Grouped
 from rcpca.model.record import component_names
 from rcpca.report.document import Document, TextTable, cut_caption, decimals, figure, percent, tiny
 from rcpca.report.fit_facts import brief_spec
-from rcpca.report.fit_tables import MAX_COMPONENTS, strongest
+from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summarised, Summary
 from rcpca.spec.model import Model, kind_of_design, links_of
 from rcpca.spec.terms import SUPER

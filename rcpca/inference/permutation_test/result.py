@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array
+from rcpca._linalg import Array, strongest
 from rcpca._memory import members_within_memory
 from rcpca._text import count, text_of
 from rcpca.errors import RcpcaWarning, warn_each
@@ -26,7 +26,7 @@ from rcpca.report.document import (
     whole_number,
 )
 from rcpca.report.fit_notes import widest_ratio
-from rcpca.report.fit_tables import MAX_BLOCKS, strongest
+from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result
 from rcpca.spec.model import scalings_of
