@@ -10,7 +10,7 @@ from rcpca._text import count, show
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.encode.tables import encode
-from rcpca.data.select.by_spec import names_in, select
+from rcpca.data.select.by_spec import names_in, select, with_sums_read
 from rcpca.data.select.long_tables import long_hint
 from rcpca.engine import (
     ResponseUsedUpError,
@@ -199,7 +199,9 @@ def reading_spec(
     user_data = as_user_data(data) if isinstance(spec, str | Model) else None
     try:
         asked = spec if isinstance(spec, Model) else parse(spec)
-        yield override(asked, options) if options else asked, user_data or as_user_data(data)
+        asked = override(asked, options) if options else asked
+        user_data = user_data or as_user_data(data)
+        yield with_sums_read(asked, user_data), user_data
     except SpecError as error:
         raise with_backtick_hint(error, names_in(user_data) if user_data else ()) from None
 

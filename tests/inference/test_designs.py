@@ -216,6 +216,16 @@ def test_groups_of_several_columns_are_their_combinations():
     assert_same_scores(ours.transform(new), theirs.transform(new))
 
 
+def test_a_keyword_may_join_names_as_a_spec_does():
+    data = repeated(1)
+    data |= {"site": pd.Series(["n", "s"] * 30), "batch": pd.Series(np.arange(60) // 20)}
+    for option, text in [("groups", "site + batch"), ("adjust", "site+factor(batch)")]:
+        written = rcpca.fit(f"super ~ A + B | {option}={text}", data)
+        assert rcpca.fit("super ~ A + B", data, **{option: text}).model == written.model
+    one_name = rcpca.fit("super ~ A + B", data | {"site+batch": data["site"]}, groups="site+batch")
+    assert one_name.model.options.groups == "site+batch"
+
+
 def test_refusals():
     data = repeated()
     assert "is constant within subjects" in refusal(data, f"y ~ A | {MULTILEVEL}")
@@ -258,6 +268,21 @@ def test_two_statistics_together_give_each_of_the_draws_its_own_p_value():
     table = np.random.default_rng(0).normal(size=(40, 2))
     pvalues = [joint_pvalue(row, np.delete(table, k, axis=0)) for k, row in enumerate(table)]
     np.testing.assert_allclose(np.sort(pvalues), np.arange(1, 41) / 40)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+@pytest.mark.parametrize(
+    ("spec", "rows"), [("y ~ A", 1), ("super ~ A + y", 1), ("y ~ A | subject=who", 5)]
+)
+def test_three_against_three_are_seldom_significant_by_chance(spec, rows):
+    who, found = np.arange(6).repeat(rows), 0
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(len(who), 100)) + rng.normal(size=(6, 100))[who]
+        data = {"A": x, "who": who, "y": np.where(who < 3, "control", "treated")}
+        found += rcpca.permutation_test(rcpca.fit(spec, data), 99, seed=seed).n_shared
+    assert found / 300 < 0.075
 
 
 def test_twelve_rows_show_a_shared_factor():

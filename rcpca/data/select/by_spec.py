@@ -17,7 +17,7 @@ from rcpca.data.containers import Tables, UserData, UserTable
 from rcpca.data.select.factors import as_categories
 from rcpca.data.select.long_tables import long_hint
 from rcpca.errors import DataError, Span, SpecError
-from rcpca.spec.model import Model, excluded_from, named_beside, spell_out, terms_of
+from rcpca.spec.model import Model, excluded_from, named_beside, override, spell_out, terms_of
 from rcpca.spec.syntax import suggest
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
 from rcpca.spec.values import quote, within_factor
@@ -43,6 +43,16 @@ def check_names(model: Model, user_data: UserData) -> None:
             "Rename it, or leave it out with '. - super'.",
             dot.span,
         )
+
+
+def with_sums_read(model: Model, user_data: UserData) -> Model:
+    """Take the keyword groups="site + batch" as a spec would, unless the data has that name."""
+    for option in ("groups", "adjust"):
+        if isinstance(text := getattr(model.options, option), str) and "+" in text:
+            known, parts = set(names_in(user_data)), [part.strip() for part in text.split("+")]
+            if text not in known and all({p, within_factor(p)} & known for p in parts):
+                model = override(model, {option: parts})
+    return model
 
 
 def select(model: Model, user_data: UserData) -> tuple[Model, Tables]:

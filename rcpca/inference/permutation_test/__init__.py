@@ -118,7 +118,8 @@ def permutation_test(
     with running.one_thread():
         blocks = _evened_blocks(refitter, null, record.model.blocks)
         drawing, first = Drawing(n, seed, n_jobs), Dimension(dict(enumerate(blocks)), null, linked)
-        counted = count_dimensions(first, [x for x, _ in refitter.blocks()], ncomp, drawing)
+        prepared = [x for x, _ in refitter.blocks()]
+        counted = count_dimensions(first, prepared, _block_of_classes(record), ncomp, drawing)
         # Two blocks belong together or not at all.
         block_pvalues = np.full(2, counted.tests[0].pvalue)
         if len(blocks) > 2:
@@ -130,6 +131,14 @@ def permutation_test(
     shared = ratio(column_squares(counted.shared @ scores), column_squares(scores)).clip(0, 1)
     findings = Findings(counted, block_pvalues, shared, correlations, variable_pvalues)
     return PermutationTest(result, findings, resample, plan, seed, doubts)
+
+
+def _block_of_classes(record: FitRecord) -> int | None:
+    """Return the response, whose numbers may be codes of classes; or else a block of categories."""
+    if record.model.response is not None:
+        return 0
+    encodings = enumerate(record.schema.encodings.values())
+    return next((b for b, encoding in encodings if encoding.is_categorical), None)
 
 
 def _check_memory(record: FitRecord) -> None:

@@ -78,16 +78,19 @@ class Count(NamedTuple):
 
 
 def count_dimensions(
-    first: Dimension, blocks: Sequence[Array], ncomp: int, drawing: Drawing
+    first: Dimension, blocks: Sequence[Array], still: int | None, ncomp: int, drawing: Drawing
 ) -> Count:
     """Test a dimension for each component, and further ones until one is not significant.
 
-    `blocks` are as they were preprocessed.
+    `blocks` are as they were preprocessed, and `still` is as in `FewRows`.
     """
     null, are_few = first.null, few_rows.suits(first.null)
     room = len(null.plan.codes) - len(null.plan.counts) - len(null.found) - 1
     most = min(max(ncomp, MOST_DIMENSIONS), max(room, 1))
-    tests = [_among_few_rows(first, blocks, drawing) if are_few else _test(first, drawing, [])]
+    if are_few:
+        tests = [_among_few_rows(FewRows.of(first, blocks, still), drawing)]
+    else:
+        tests = [_test(first, drawing, [])]
     dimension, found = first, null.found
     while True:
         dimension = dimension.following()
@@ -117,10 +120,10 @@ def _test(dimension: Dimension, drawing: Drawing, earlier: list[Tested]) -> Test
     return _after(earlier, dimension.statistic, drawn)
 
 
-def _among_few_rows(first: Dimension, blocks: Sequence[Array], drawing: Drawing) -> Tested:
-    both = FewRows.of(first, blocks)
+def _among_few_rows(both: FewRows, drawing: Drawing) -> Tested:
     drawn = drawing.of(both, "dimension 1")
-    return Tested(first.statistic, drawn[:, 0], few_rows.joint_pvalue(both.statistics, drawn))
+    pvalue = few_rows.joint_pvalue(both.statistics, drawn)
+    return Tested(both.dimension.statistic, drawn[:, 0], pvalue)
 
 
 def _without_deflation(first: Dimension, count: Count, ncomp: int, most: int) -> Count:

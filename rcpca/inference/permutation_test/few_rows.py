@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from rcpca._linalg import Array, Positions, ratio
-from rcpca.inference.permutation_test.moves import Move
+from rcpca.inference.permutation_test.moves import Flips, Move
 from rcpca.inference.permutation_test.nulls import Null
 from rcpca.inference.permutation_test.statistics import Dimension
 from rcpca.inference.resampling.series import Series
@@ -79,18 +79,24 @@ class UCentring:
 
 @dataclass(frozen=True)
 class FewRows:
-    """Both statistics of the first `dimension`, on the same draws. `grams` are U-centred."""
+    """Both statistics of the first `dimension`, on the same draws. `grams` are U-centred.
+
+    For the second, the block that is held `still` keeps its signs, and the others are flipped
+    relative to it. Flipped classes would have other sizes, which give a smaller statistic than
+    equal ones: 3 rows against 3 would then be significant by chance in one study of ten.
+    """
 
     dimension: Dimension
     centring: UCentring
     grams: Array
+    still: int | None
 
     @classmethod
-    def of(cls, dimension: Dimension, blocks: Sequence[Array]) -> "FewRows":
+    def of(cls, dimension: Dimension, blocks: Sequence[Array], still: int | None) -> "FewRows":
         """Take the blocks as they were preprocessed, rows x columns."""
         centring = UCentring(dimension.null)
         left = (dimension.null.residual(x.T / np.abs(x).max()) for x in blocks)
-        return cls(dimension, centring, centring(np.array([x.T @ x for x in left])))
+        return cls(dimension, centring, centring(np.array([x.T @ x for x in left])), still)
 
     @property
     def cells(self) -> int:
@@ -104,8 +110,12 @@ class FewRows:
     def draws(self, number: int, rng: np.random.Generator) -> Array:
         """Return the statistics of `number` draws from the null: draws x 2."""
         moves = self.dimension.moves(number, rng)
-        grams = np.array(list(map(self._moved, self.grams, moves)))
         tops = self.dimension.statistics_of(moves, number)
+        if self.still is not None:
+            ones = np.ones((1, 1, self.grams.shape[1]))
+            signs = moves[self.still].apply(ones)
+            moves = [Flips(move.apply(signs)[:, 0]) for move in moves]
+        grams = np.array(list(map(self._moved, self.grams, moves)))
         return np.column_stack([tops, self._studentised(grams)])
 
     def _moved(self, gram: Array, move: Move) -> Array:
