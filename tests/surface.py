@@ -38,7 +38,7 @@ FITS = [
 ]
 ESTIMATORS = {
     "RCPCA": ["fit", "transform", "score", "get_feature_names_out"],
-    "RCPCARegressor": ["fit", "predict"],
+    "RCPCARegressor": ["fit", "predict", "score"],
     "RCPCAClassifier": ["fit", "predict", "predict_proba"],
 }
 BY_BLOCK = [

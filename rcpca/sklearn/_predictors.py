@@ -7,19 +7,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
 from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import count, show
+from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_table, as_user_data
 from rcpca.engine import TooManyComponentsError
 from rcpca.errors import DataError, SpecError
 from rcpca.result import record_of
 from rcpca.sklearn._base import Estimator
 from rcpca.spec.help import lists_options
-from rcpca.spec.model import Model, gives, override, terms_of
+from rcpca.spec.model import Model, gives, override, terms_of, transforms_of
 
 
 class _Predictor(Estimator):
@@ -94,7 +96,8 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
     ----------
     spec
         A spec or a Model with a response, such as ``"y ~ S(., keep=20)"``. Whatever its name, the
-        response is y.
+        response is y. Under ``"log(y) ~ ."`` it is predicted as transformed. `score` allows for
+        that, but scikit-learn's other scorers do not: for those, transform y yourself.
     block_sizes
         As for `RCPCA`.
 
@@ -121,6 +124,11 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model to the rows of X, and to y, which has one column or several."""
         model, data = self._predictors(X, y)
+        if terms_of(model)[0].is_factor:
+            raise SpecError(
+                "factor(...) makes classes of y, and RCPCARegressor predicts numbers. Use "
+                "RCPCAClassifier."
+            )
         values = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         self._is_vector = values.ndim == 1
         names = [model.response] if self._is_vector else getattr(y, "columns", None)
@@ -131,6 +139,22 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
         """Return the predictions, in the shape that y had."""
         expected = self._expected(X)
         return expected[:, 0] if self._is_vector else expected
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R2 of the predictions, against y after any transform of its own."""
+        new, record = self._new_rows(X), record_of(self.result_)
+        expected = record.expected(0, new)
+        if record.model.response not in transforms_of(record.model):
+            return float(r2_score(y, expected, sample_weight=sample_weight))
+        pipeline = record.pipeline.of_blocks([0])
+        values = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        values = values.reshape(len(values), -1)
+        if values.shape != (shape := (len(new), pipeline.encoded.places[0].stop)):
+            raise DataError(f"y has the shape {values.shape}, and X and the fit need {shape}.")
+        observed = pipeline.transformed(Blocks(values, pipeline.encoded, new.rows, new.context))
+        known = ~np.isnan(observed.values).any(axis=1)  # missing(y) leaves gaps
+        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+        return float(r2_score(observed.values[known], expected[known], sample_weight=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

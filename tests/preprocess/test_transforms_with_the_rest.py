@@ -156,6 +156,21 @@ def test_in_an_estimator():
     np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.filterwarnings("ignore:na=model left out 1 row")
+def test_a_regressor_scores_its_response_as_transformed():
+    x, y = counts()["X"].to_numpy(), counts()["Y"].to_numpy() ** 2 + 1.0
+    weights = np.arange(len(x))
+    for own in y[:, 0], y:
+        ours = RCPCARegressor("log(y) ~ .").fit(x, own).score(x, own, weights)
+        by_hand = RCPCARegressor().fit(x, np.log(own)).score(x, np.log(own), weights)
+        assert ours == pytest.approx(by_hand)
+    coded = np.append(-9, y[1:, 0])
+    ours = RCPCARegressor("missing(y, value=-9) ~ . | na=model").fit(x, coded).score(x, coded)
+    assert ours == pytest.approx(RCPCARegressor().fit(x[1:], coded[1:]).score(x[1:], coded[1:]))
+    with pytest.raises(rcpca.SpecError, match="Use RCPCAClassifier"):
+        RCPCARegressor("factor(y) ~ .").fit(x, np.arange(len(x)) % 2)
+
+
 LAZY = ["log2(X, offset=1)", "hellinger(X)", "clr(cpm(X), offset=1)", "snv(savgol(X, window=5))"]
 
 
