@@ -68,7 +68,9 @@ def test_permuted_labels_score_at_chance_though_the_fit_is_perfect():
         data["y"] = data["y"].sample(frac=1, random_state=seed).reset_index(drop=True)
         scores += rcpca.tune("y ~ S(.) | ncomp=2", data, keep=[20]).table["score"].tolist()
     assert np.mean(scores) == pytest.approx(1 / 3, abs=0.06)
-    assert np.mean(rcpca.fit("y ~ S(.) | ncomp=2, keep=20", data).predict(data) == data["y"]) > 0.85
+    # Calibration finds no evidence here, so under observed priors the commonest class would win.
+    result = rcpca.fit("y ~ S(.) | ncomp=2, keep=20, priors=equal", data)
+    assert np.mean(result.predict(data) == data["y"]) > 0.85
 
 
 @pytest.mark.filterwarnings("ignore:.*'who' counts the rows")
