@@ -108,7 +108,8 @@ def without_dots(
     takes all.
     """
     named = [name.text for formula in formulas for name in formula.names if name]
-    left_out, dotted = {name.text for name in excluded}, set[Name]()
+    left_out = {name.text for name in excluded}
+    dotted: set[Name] = set()
 
     def among(candidates: Sequence[str], taken: Sequence[Name | str | None]) -> list[Name]:
         unwanted = left_out | {each.text if isinstance(each, Name) else each for each in taken}
@@ -124,8 +125,10 @@ def without_dots(
     predictors = [p.name.text for formula in directed for p in formula.right if p.name]
     spelled: list[Formula] = []
     for formula in formulas:
-        if formula.directed or None not in formula.names:
-            spelled += directed if formula.directed else [formula]
+        if formula.directed:
+            spelled += directed
+        elif None not in formula.names:
+            spelled.append(formula)
         elif directed:
             spelled += _expanded(formula, among(predictors, formula.names))
         elif formula.names.count(None) > 1:

@@ -136,11 +136,8 @@ def override(model: Model, keywords: Mapping[str, object]) -> Model:
 
 def leaving_out(model: Model, block: str) -> Model:
     """Return the model with a block of the data taken out of its dot, if it could be in one."""
-    if (
-        all(term.name for term in model._terms)
-        or block in model.blocks
-        or Name(block) in model._excluded
-    ):
+    has_dot = any(term.name is None for term in model._terms)
+    if not has_dot or block in model.blocks or Name(block) in model._excluded:
         return model
     return replace(model, _excluded=(*model._excluded, Name(block)))
 
@@ -303,16 +300,15 @@ def written_formulas(model: Model) -> list[tuple[str, list[str]]]:
         less = "" if name else "".join(f" - {each}" for each in model._excluded)
         return f"{unwritten.pop(name)}{less}"
 
-    return [
-        (
-            f"{text(formula.left)} {'~' if formula.directed else '~~'}",
-            [
-                ("" if p.weight == 1 else f"{write(p.weight)}*") + text(p.name)
-                for p in formula.right
-            ],
-        )
-        for formula in model._formulas
-    ]
+    written = []
+    for formula in model._formulas:
+        left = f"{text(formula.left)} {'~' if formula.directed else '~~'}"
+        right = [
+            text(p.name) if p.weight == 1 else f"{write(p.weight)}*{text(p.name)}"
+            for p in formula.right
+        ]
+        written.append((left, right))
+    return written
 
 
 def check_takes_tau(model: Model) -> None:

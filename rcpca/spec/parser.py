@@ -176,9 +176,9 @@ class _Reader:
         name, selections = self.block(block)
         if mode == "R" and "tau" not in given:
             raise SpecError("R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.span(tree))
-        tau: Any = (
-            given.pop("tau").value if "tau" in given else {"A": 1.0, "B": 0.0, "S": 1.0}.get(mode)
-        )
+        tau: Any = {"A": 1.0, "B": 0.0, "S": 1.0}.get(mode)
+        if "tau" in given:
+            tau = given.pop("tau").value
         bound = given.pop("keep", None) or given.pop("sparsity", None)
         if mode == "K":
             _check_kernel(given.setdefault("kernel", Setting("kernel", "rbf")), given)
@@ -231,7 +231,8 @@ class _Reader:
                 "S(X, keep=20) or K(X).",
                 self.span(mode),
             )
-        allowed, given = (*MODES.get(mode, ()), *OF_ANY_TERM), dict[str, Setting]()
+        allowed = (*MODES.get(mode, ()), *OF_ANY_TERM)
+        given: dict[str, Setting] = {}
         owners = {name: each for each, names in reversed(MODES.items()) for name in names}
         for setting in written:
             name = str(setting.children[0])

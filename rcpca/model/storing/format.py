@@ -8,7 +8,6 @@ A key that is renamed here is a new format.
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -284,7 +283,7 @@ def _part(kind: type[Step]) -> Part:
 
 def _steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Sizes) -> list[Step]:
     kinds = [kind for kind in STEPS if kind.asked_by(model)]
-    if [name for name, _ in stored] != list(map(attrgetter("name"), kinds)):
+    if [name for name, _ in stored] != [kind.name for kind in kinds]:
         raise ValueError("the steps are not those of the model")
     steps = []
     for kind, (_, each) in zip(kinds, stored, strict=True):
