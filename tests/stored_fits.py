@@ -127,6 +127,11 @@ def study_with_gaps():
     return study(gaps=True)
 
 
+def study_of_subjects():
+    data = study()
+    return data | {"who": pd.Series(np.arange(24) // 4, data["y"].index)}
+
+
 _SCALED = "scale=true, ncomp=2"
 
 # Like FITS, of models whose steps meet.
@@ -160,6 +165,13 @@ LATER = {
         True,
     ),
     "factor-model": (f"y ~ X1 + X2 | {_SCALED}, na=model, groups=site", study_with_gaps, False),
+    "multilevel": (
+        f"kind ~ S(X1, keep=c(2, 1)) + X2 | {_SCALED}, subject=who, groups=who, priors=equal",
+        study_of_subjects,
+        True,
+    ),
+    "series": (f"y ~ X1 + X2 | {_SCALED}, series=true, groups=site + kind", study, False),
+    "simultaneous": (". ~~ . | method=maxbet, deflation=simultaneous, ncomp=2", rounded, False),
 }
 EVERY = FITS | STUDIES | LATER
 
