@@ -18,6 +18,7 @@ from rcpca.cli.console import say
 from rcpca.cli.files import check_not_inputs, read_inputs
 from rcpca.cli.recognising import Recogniser
 from rcpca.cli.remedies import offering_remedies
+from rcpca.data.align.meeting import labels_of
 from rcpca.data.containers import as_table
 from rcpca.data.select.respelling import plain
 from rcpca.errors import DataError, SpecError
@@ -69,6 +70,8 @@ def _applied(
     # A lone file that is named after no block is one flat table with the columns of them all.
     given = set(map(plain, blocks))
     is_flat = len(blocks) == 1 and given.isdisjoint(map(plain, result.model.blocks))
+    labels = [labels_of(t.frame.index) for name, t in inputs.tables.items() if name in blocks]
+    are_apart = len(labels) > 1 and labels[0].isdisjoint(labels[1])
     try:
         new = inputs.as_data(is_flat)
         used = {name: new.table(name) for name in new.blocks if plain(name) in known.blocks}
@@ -81,6 +84,8 @@ def _applied(
     except DataError as error:
         attempt.stopped_by(error)
         message = str(error).replace("pass partial=True", "add --partial")
+        if are_apart:
+            message += " If the files are of different individuals, apply the fit to each alone."
         if not is_flat:
             predictors = (b for b in result.model.blocks if b != result.model.response)
             if absent := [b for b in predictors if plain(b) not in given]:

@@ -169,6 +169,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     )
     add("--bootstrap", type=int, metavar="N", help="add intervals from N draws, such as 1000")
     add("--unit", choices=["rows", "blocks"], help="what the bootstrap draws; blocks for a panel")
+    add("--stability", type=int, metavar="N", help="count selections in N refits, such as 100")
     add("--seed", type=int, metavar="N", help="for the draws and the folds (default 0)")
     _add_out(command, "write a report: .html, .xlsx, .md, .tex or .txt")
     add("--save", metavar="FILE", help="store the fit, for apply or rcpca.load")

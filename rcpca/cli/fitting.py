@@ -27,6 +27,7 @@ from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.permutation_test import permutation_test
 from rcpca.inference.rotate import rotate
+from rcpca.inference.stability import stability
 from rcpca.inference.tune import tune
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate import validate
@@ -35,6 +36,9 @@ from rcpca.result import Result, record_of
 from rcpca.spec.model import Model
 from rcpca.spec.values import quote
 from rcpca.storing import save
+
+# Of a response, for a threshold that pure noise exceeds in 1 study of 20.
+_SHUFFLES = 19
 
 
 def run_fit(arguments: argparse.Namespace) -> str:
@@ -125,16 +129,20 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise SpecError("--unit says what --bootstrap draws; give that too.")
     if arguments.resample and arguments.permutations is None:
         raise SpecError("--resample says how --permutations are drawn; give that too.")
-    draws = {"--permutations": (arguments.permutations, 1), "--bootstrap": (arguments.bootstrap, 2)}
+    draws = {
+        "--permutations": (arguments.permutations, 1),
+        "--bootstrap": (arguments.bootstrap, 2),
+        "--stability": (arguments.stability, 1),
+    }
     for flag, (n, least) in draws.items():
         if n is not None:
             whole(flag, n, least)
-    has_draws = arguments.permutations is not None or arguments.bootstrap is not None
+    has_draws = any(n is not None for n, _ in draws.values())
     has_folds = arguments.command != "fit" or arguments.validate
     if arguments.seed is not None and not has_draws and not has_folds:
         raise SpecError(
-            "--seed is for --permutations and --bootstrap, and the folds of --validate. The fit's "
-            "own is the option seed."
+            "--seed is for --permutations and --bootstrap, --stability, and the folds of "
+            "--validate. The fit's own is the option seed."
         )
     targets = [check_target(out) for out in arguments.out]
     if arguments.save:
@@ -159,7 +167,7 @@ def _study_of(
         result = certify(result)
     rows = record_of(result).rows.labels
     by = [_for_rows(column, rows) for column in by]
-    test = drawn = None
+    test = drawn = stable = None
     draws_rows = arguments.bootstrap is not None and arguments.unit != "blocks"
     if (arguments.permutations is not None or draws_rows) and not result.model.options.subject:
         _warn_of_groups(getattr(arguments, "groups", None))
@@ -169,8 +177,11 @@ def _study_of(
         )
     if arguments.bootstrap is not None:
         drawn = bootstrap(result, arguments.bootstrap, unit=arguments.unit or "rows", seed=seed)
+    if arguments.stability is not None:
+        shuffles = 0 if result.model.response is None else _SHUFFLES
+        stable = stability(result, arguments.stability, permutations=shuffles, seed=seed)
     rotation = rotate(result) if arguments.rotate else None
-    analyses = test, drawn, tuning, validation, rotation
+    analyses = test, drawn, tuning, validation, stable, rotation
     study = Study.of(result, by[0] if by else None, *analyses, by[1:])
     if arguments.save:
         _save(result, arguments.save, arguments.save_data)

@@ -18,6 +18,7 @@ from rcpca.inference.bootstrap.result import Bootstrap
 from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
+from rcpca.inference.stability import Stability
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation
 from rcpca.report.summary import Summary, document_of
@@ -39,6 +40,7 @@ def export(
     bootstrap: Bootstrap | None = None,
     tuning: Tuning | None = None,
     validation: Validation | None = None,
+    stability: Stability | None = None,
 ) -> Path:
     """Write a report, in the format that the file's ending names, and return its path.
 
@@ -56,9 +58,9 @@ def export(
     by
         A value for each row, as in `rcpca.plot.scores`. It colours the scores, and the report says
         how it goes with each component.
-    permutation, bootstrap, tuning, validation
-        What `permutation_test` and `bootstrap` returned for this fit, and what `tune` and
-        `validate` returned. Their tables and plots are added.
+    permutation, bootstrap, stability, tuning, validation
+        What `permutation_test`, `bootstrap` and `stability` returned for this fit, and what `tune`
+        and `validate` returned. Their tables and plots are added.
 
     Returns
     -------
@@ -73,7 +75,7 @@ def export(
     >>> rcpca.export(result, "report.md", by=wine.metadata["Soil"]).name
     'report.md'
     """
-    analyses = by, permutation, bootstrap, tuning, validation
+    analyses = by, permutation, bootstrap, tuning, validation, stability
     if isinstance(result, Validation | Multigroup):
         if any(each is not None for each in analyses):
             raise SpecError(

@@ -20,6 +20,7 @@ from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.network import pairs_in
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
+from rcpca.inference.stability import Stability
 from rcpca.inference.validate.result import Validation
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use
@@ -157,6 +158,8 @@ def of_analyses(study: Study) -> Iterator[tuple[Summarised, list[Picture]]]:
         yield study.permutation, list(_of_test(study.permutation))
     if study.bootstrap is not None:
         yield study.bootstrap, list(_of_bootstrap(study.result, study.bootstrap))
+    if study.stability is not None:
+        yield study.stability, list(_of_stability(study.stability))
     if study.tuning is not None:
         draw = partial(plot.tuning, study.tuning)
         yield study.tuning, [_drawn("The candidates on held-out rows", draw, 4.2)]
@@ -244,6 +247,12 @@ def _loadings(result: Result, bootstrap: Bootstrap | None = None) -> Iterator[Pi
         if bars := min(int(in_use(record, [h]).sum()), 30):
             draw = partial(plot.loadings, result, h + 1, bootstrap=bootstrap, kind="bars", top=bars)
             yield _drawn(f"Loadings on {name}{intervals}", draw, max(1.2 + 0.19 * bars, 3))
+
+
+def _of_stability(stability: Stability) -> Iterator[Picture]:
+    for h, name in enumerate(stability.frequencies.columns[:MAX_COMPONENTS], 1):
+        draw = partial(plot.stability, stability, h, top=30)
+        yield _drawn(f"How often selected for {name}", draw, 6.5)
 
 
 def _of_test(test: PermutationTest) -> Iterator[Picture]:

@@ -13,6 +13,7 @@ from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.rotate import Rotation, sharing_in_words
+from rcpca.inference.stability import STABLE, Stability
 from rcpca.inference.validate.result import Validation, doubts_about, is_of_another_spec
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use, of_predictors
@@ -47,8 +48,9 @@ def findings(study: Study) -> Iterator[str]:
     if study.rotation is None or record.model.response is not None:
         yield from (*of_the_fit, *described)
     else:
-        yield from _rotated(study.rotation)
-        yield from (f"Before the rotation, {sentence}" for sentence in described)
+        yield from (*_rotated(study.rotation), *described)
+    if study.stability is not None:
+        yield _stable(study.stability)
     if study.permutation is not None:
         yield _shared(study.permutation)
     elif study.validation is None and record.explained_by_shape:
@@ -178,6 +180,22 @@ def _described(description: Description) -> Iterator[str]:
             p = probability(table["p_value"].iloc[k])
             claim = f"p{p}" if p.startswith("<") else f"p={p}"
             yield f"{show(name)} {words.format(number)} {component} ({claim})."
+
+
+def _stable(stability: Stability) -> str:
+    record = record_of(stability.result)
+    weights = record.pipeline.with_constants(np.concatenate(record.solution.weights.blocks))
+    selected = stability.overall[
+        weights[record.schema.variables_in(record.sparse_terms)].any(axis=1)
+    ]
+    stable = (selected >= STABLE) & (selected > (stability.threshold or 0))
+    sentence = (
+        f"Of {count(len(selected), 'selected variable')}, {stable.sum():,} came up in "
+        f"{STABLE:.0%} or more of {stability.n:,} refits on half of the rows"
+    )
+    if stability.threshold is None:
+        return f"{sentence}."
+    return f"{sentence}, and more often than any did with the response shuffled."
 
 
 def _shared(test: PermutationTest) -> str:

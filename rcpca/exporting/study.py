@@ -13,6 +13,7 @@ from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
+from rcpca.inference.stability import Stability
 from rcpca.inference.tune.result import Tuning
 from rcpca.inference.validate.result import Validation, is_of_another_spec
 from rcpca.report.fit_facts import brief_spec
@@ -31,6 +32,7 @@ class Study:
     bootstrap: Bootstrap | None = None
     tuning: Tuning | None = None
     validation: Validation | None = None
+    stability: Stability | None = None
     rotation: Rotation | None = None
 
     @classmethod
@@ -42,36 +44,41 @@ class Study:
         bootstrap: object = None,
         tuning: object = None,
         validation: object = None,
+        stability: object = None,
         rotation: Rotation | None = None,
         also_by: Sequence[object] = (),
     ) -> Self:
         """Check that the analyses are of this fit. `also_by` are described, and colour nothing."""
+        # A consensus is reported by its rotated components, and a prediction by its own.
+        described = rotation if rotation is not None and result.model.response is None else result
         return cls(
             result,
             by,
-            None if by is None else _describe(result, [by, *also_by]),
+            None if by is None else _describe(described, [by, *also_by]),
             None if permutation is None else _test_of(permutation, result),
             None if bootstrap is None else bootstrap_of(bootstrap, result),
             None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
             None if validation is None else _validation_of(validation, result),
+            None if stability is None else _stability_of(stability, result),
             rotation,
         )
 
     def summaries(self) -> list[Summary]:
         """Return the summary of the fit, and that of each analysis."""
-        of_the_fit = self.description, self.rotation, self.permutation, self.bootstrap
-        parts = self.result, *of_the_fit, self.tuning, self.validation
+        resampled = self.permutation, self.bootstrap, self.stability, self.tuning, self.validation
+        parts = self.result, self.description, self.rotation, *resampled
         return [part.summary() for part in parts if part is not None]
 
 
-def _describe(result: Result, columns: Sequence[object]) -> Description:
+def _describe(described: Result | Rotation, columns: Sequence[object]) -> Description:
+    result = described.result if isinstance(described, Rotation) else described
     table = {}
     for column in columns:
         values = along(column, record_of(result).rows, "by")
         if not is_quantity(values):
             values = pd.Series(pd.Categorical(values), name=values.name)
         table["by" if values.name is None else values.name] = values.array
-    return describe(result, table)
+    return describe(described, table)
 
 
 def _validation_of(given: object, result: Result) -> Validation:
@@ -89,6 +96,13 @@ def about_another_spec(validation: Validation) -> str:
         f"The held-out scores are not of this fit, but of {brief_spec(validation.model)}. For its "
         "own, validate the fit's spec."
     )
+
+
+def _stability_of(given: object, result: Result) -> Stability:
+    stability = instance(given, Stability, "stability=", "stability")
+    if not record_of(stability.result).is_same_fit(record_of(result)):
+        raise SpecError("this stability is of another fit. Pass stability(result).")
+    return stability
 
 
 def _test_of(given: object, result: Result) -> PermutationTest:

@@ -44,6 +44,8 @@ def tables_of(study: Study) -> dict[str, pd.DataFrame]:
         own = "super_weights" if drawn.unit == "rows" else "scores"
         for name in ("contributions", "weights", "loadings", "super_loadings", own):
             tables[f"bootstrap_{name}"] = getattr(drawn, name)
+    if (stable := study.stability) is not None:
+        tables["stability"] = stable.frequencies.join(stable.overall)
     if study.tuning is not None:
         tables["tuning"] = study.tuning.table.rename_axis("candidate")
     if study.validation is not None:

@@ -15,10 +15,12 @@ from rcpca.data.containers import UserTable, as_table, library_of
 from rcpca.data.context import group_means, shares_of
 from rcpca.data.encode.columns import read_cells
 from rcpca.data.rows import Rows
-from rcpca.errors import DataError
+from rcpca.errors import DataError, SpecError
 from rcpca.inference.analysis import Analysis, by_component, independent_rows, text_table
+from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.report.document import TextTable, cut_caption, decimals, figure, probability
+from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
@@ -53,9 +55,17 @@ class Description(Analysis):
     """
 
     def __init__(
-        self, result: Result, numbers: pd.DataFrame, categories: pd.DataFrame, levels: pd.DataFrame
+        self,
+        result: Result,
+        numbers: pd.DataFrame,
+        categories: pd.DataFrame,
+        levels: pd.DataFrame,
+        rotated: list[str] | None = None,
     ) -> None:
+        """`rotated` names the components, if they are a Rotation's."""
         super().__init__(result)
+        self._components = rotated or self._record.components
+        self._facts = {"Components": "rotated"} if rotated else {}
         self.numbers, self.categories, self.levels = numbers, categories, levels
 
     def summary(self) -> Summary:
@@ -91,10 +101,10 @@ class Description(Analysis):
                 "The groups or covariates were taken out of the components but not out of these "
                 "variables, so the p-values are on the large side."
             )
-        return self._summary("Supplementary variables", {}, tables, notes)
+        return self._summary("Supplementary variables", self._facts, tables, notes)
 
     def _strongest(self, caption: str, table: pd.DataFrame, measure: str) -> TextTable:
-        ncomp, components = len(self._record.components), self._shown_components
+        ncomp, components = len(self._components), self._components[:MAX_COMPONENTS]
         values = table[measure].to_numpy().reshape(-1, ncomp)
         p = table["p_value"].to_numpy().reshape(-1, ncomp)[:, : len(components)]
         shown = np.sort(np.argsort(np.nan_to_num(p, nan=2).min(axis=1), kind="stable")[:_SHOWN])
@@ -110,13 +120,13 @@ class Description(Analysis):
 
 
 @within_memory
-def describe(result: Result, table: object, *, block: str = "super") -> Description:
+def describe(result: Result | Rotation, table: object, *, block: str = "super") -> Description:
     """Relate the components to supplementary variables, which took no part in the fit.
 
     Parameters
     ----------
     result
-        A fit. Its row weights count.
+        A fit, or a Rotation. The fit's row weights count.
     table
         A DataFrame, a Series or a mapping of names to values, matched with the fit's rows by label,
         or else by position. Text, categories and booleans are levels, and all else numbers. Each
@@ -143,9 +153,17 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
     >>> ratios["Soil"].round(2).to_dict()
     {'comp1': 0.33, 'comp2': 0.83}
     """
+    rotation = None
+    if isinstance(result, Rotation):
+        if block != "super":
+            raise SpecError("only the consensus is rotated. For a block, pass rotation.result.")
+        rotation, result = result, result.result
     record = record_of(result, "describe")
     b = list(record.block_index).index(choice("block", block, list(record.block_index)))
     scores = [*record.scores.blocks, record.scores.consensus][b]
+    components = record.components
+    if rotation is not None:
+        scores, components = rotation.scores.to_numpy(), list(rotation.scores.columns)
     numbers, categories = {}, {}
     levels: dict[tuple[object, object], list[Array]] = {}
     for name, column in supplementary_variables(table, record.rows).items():
@@ -157,9 +175,10 @@ def describe(result: Result, table: object, *, block: str = "super") -> Descript
         levels |= {(name, level): each for level, each in zip(column.levels, by_level, strict=True)}
     return Description(
         result,
-        _frame(numbers, ["variable"], ["correlation"], record.components),
-        _frame(categories, ["variable"], ["correlation_ratio"], record.components),
-        _frame(levels, ["variable", "level"], ["mean", "v_test"], record.components),
+        _frame(numbers, ["variable"], ["correlation"], components),
+        _frame(categories, ["variable"], ["correlation_ratio"], components),
+        _frame(levels, ["variable", "level"], ["mean", "v_test"], components),
+        None if rotation is None else components,
     )
 
 

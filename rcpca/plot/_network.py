@@ -63,7 +63,10 @@ def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | N
     ax.set_title(f"The strongest {most:,} of {title}" if len(ends) > most else title, size="medium")
     ax.set_axis_off()
     if not len(ends):
-        ax.text(0.5, 0.5, "Try a lower cutoff.", ha="center", transform=ax.transAxes)
+        advice, weaker = "Try a lower cutoff.", pairs_in(signature, cutoff / 2, "plot.network")
+        if len(weaker.correlations):
+            advice += f" The strongest correlation is {weaker.correlations[0]:.2f}."
+        ax.text(0.5, 0.5, advice, ha="center", transform=ax.transAxes)
         return ax
     shown, places, degrees = np.unique(ends[:most].ravel(), return_inverse=True, return_counts=True)
     variables = Signature(record, signature.positions[shown])

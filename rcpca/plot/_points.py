@@ -32,6 +32,15 @@ def colouring_of(record: FitRecord, by: object) -> pd.Series | None:
     return None
 
 
+def by_or_classes(record: FitRecord, by: object) -> pd.Series | None:
+    """Return the same, but of a response only classes that are in memory."""
+    training, response = record.training, record.model.response
+    is_at_hand = response is not None and training is not None and training.source is None
+    if by is None and not (is_at_hand and 0 in record.schema.encodings[str(response)].categories):
+        return None
+    return colouring_of(record, by)
+
+
 def categories_in(values: pd.Series) -> tuple[list[Any], Positions]:
     """Return the groups, and each row's number among them; -1 if it has none."""
     grouped = values.astype("category").cat.remove_unused_categories()

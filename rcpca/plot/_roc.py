@@ -71,6 +71,9 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     ax.set(xlabel="1 - specificity", ylabel="sensitivity")
     name = encoding.titles(str(validation.model.response))[j]
     title = f"{_style.name(name, 20)}, held-out rows: AUC {np.mean(areas):.3f}"
+    if validation.model.options.groups or validation.model.options.adjust:
+        alone = float(validation.scores["guessing"]["auc"])
+        title += f"\nfrom the groups or covariates alone: {alone:.3f}"
     ax.set_title(title, fontsize="medium", **_style.LITERAL)
     return ax
 

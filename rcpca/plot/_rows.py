@@ -17,7 +17,7 @@ from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
-from rcpca.plot._points import categories_in, draw_ellipse, draw_points
+from rcpca.plot._points import by_or_classes, categories_in, draw_ellipse, draw_points
 from rcpca.report.document import percent
 from rcpca.result import Result, record_of
 from rcpca.spec.terms import SUPER
@@ -54,7 +54,8 @@ def scores(
         Which two, counted from 1.
     by
         A value for each row, as a Series matched by label or a sequence in order. Numbers with
-        more than ten values give a colour scale, and anything else gives groups.
+        more than ten values give a colour scale, and anything else gives groups. By default, the
+        classes of any response.
     ellipses
         Draw, for each group, the ellipse that would hold 95% of its rows if they were normal.
     partial
@@ -100,7 +101,7 @@ def scores(
     if labels is None:
         labels = len(rows) if are_few else 10
     most = whole("labels", labels, 0)
-    groups = None if by is None else along(by, record.rows, "by")
+    groups = by_or_classes(record, by)
     regions = None
     if bootstrap is not None:
         regions = bootstrap_of(bootstrap, result).regions((pair[0] + 1, pair[1] + 1))
@@ -185,7 +186,7 @@ def block_scores(
     standard = ratio(points, points.std(axis=0))
     r = _style.correlation(points, record.rows)
     named = strongest(standard @ [1, -1 if r >= 0 else 1], whole("labels", labels, 0))
-    groups = None if by is None else along(by, record.rows, "by")
+    groups = by_or_classes(record, by)
 
     ax = _style.axes(ax, 6.5, 5)
     entries = draw_points(ax, points, groups, ellipses)

@@ -167,7 +167,8 @@ def loadings(
         ends = table[["lower", "upper"]].to_numpy()[record.pipeline.varying][place].T
     kind = choice("kind", kind, ["auto", "bars", "lines"])
     shown = np.flatnonzero(in_use(record, [h])[place] | (not flag("selected", selected)))
-    as_bars = kind == "bars" or (kind == "auto" and len(shown) <= _FEW_VARIABLES)
+    is_a_list = len(shown) <= _FEW_VARIABLES or len(shown) < len(values)  # few, or a selection
+    as_bars = kind == "bars" or (kind == "auto" and is_a_list)
     if top is None:
         top = _FEW_VARIABLES if as_bars else 6
     chosen = shown[strongest(values[shown], whole("top", top, 1))].tolist()

@@ -195,3 +195,36 @@ def test_dask_input_has_the_same_signature(spec, tmp_path, figures):
     lazy = {name: da.from_array(x, (20, -1)) for name, x in data.items()}
     pages = (rcpca.export(rcpca.fit(spec, x), tmp_path / "r.html") for x in (data, lazy))
     pd.testing.assert_frame_equal(*(folded(page.read_text(encoding="utf-8"))[0] for page in pages))
+
+
+def test_stability_is_reported_with_the_signature(tmp_path, figures, nutrimouse):
+    spec, out = "genotype ~ S(., keep=3) | scale=true", tmp_path / "r.xlsx"
+    files = ["--out", str(out), "--out", str(tmp_path / "r.html")]
+    assert main(["fit", spec, "--dataset", "nutrimouse", "--stability", "8", *files]) == 0
+    result = rcpca.fit(spec, nutrimouse)
+    stable = rcpca.stability(result, 8, permutations=19)
+    sheet = pd.read_excel(out, "stability", engine="openpyxl")
+    np.testing.assert_allclose(sheet["overall"], stable.overall)
+    used = [stable.overall[b][result.selected[b].index] for b in ("gene", "lipid")]
+    number = sum(((each >= 0.6) & (each > stable.threshold)).sum() for each in used)
+    assert f"Of 6 selected variables, {number} came up" in (tmp_path / "r.html").read_text("utf-8")
+    with pytest.raises(rcpca.SpecError, match="of another fit"):
+        rcpca.export(rcpca.fit(spec, nutrimouse, keep=4), out, stability=stable)
+
+
+def test_a_rotation_is_described_by_its_own_components(wine):
+    rotation = rcpca.rotate(rcpca.fit("super ~ . | method=mfa, ncomp=3", wine))
+    described = rcpca.describe(rotation, wine.metadata["Typical"])
+    expected = rotation.scores.corrwith(wine.metadata["Typical"])
+    np.testing.assert_allclose(described.numbers["correlation"], expected)
+    assert_mentions(described, "rotated")
+
+
+def test_plots_of_classes_need_no_arguments(nutrimouse):
+    spec = "diet ~ S(., keep=20) | scale=true, ncomp=2, adjust=genotype"
+    result = rcpca.fit(spec, nutrimouse)
+    assert legend_of(rcpca.plot.scores(result)) == ["coc", "fish", "lin", "ref", "sun"]
+    assert len(rcpca.plot.loadings(result).patches) == 40
+    validation = rcpca.validate(spec, nutrimouse, cv=2)
+    alone = validation.scores.loc["auc", "guessing"]
+    assert rcpca.plot.roc(validation).get_title().endswith(f"alone: {alone:.3f}")

@@ -106,7 +106,7 @@ def test_the_design_shows_each_links_correlation(wine):
 
 def test_block_against_block_and_predicted_against_observed(nutrimouse):
     result = rcpca.fit("diet ~ . | ncomp=2, scale=true", nutrimouse)
-    points = plot.block_scores(result, component=2).collections[0].get_offsets()
+    points = plot.block_scores(result, component=2, by=["all"] * 40).collections[0].get_offsets()
     np.testing.assert_allclose(points.T, [result.scores[b]["comp2"] for b in ("gene", "lipid")])
     table = pd.crosstab(nutrimouse.metadata["diet"], result.predict(nutrimouse)["diet"])
     table = table.reindex(columns=table.index, fill_value=0)

@@ -200,7 +200,8 @@ def _check_comparable(
         raise DataError(
             f"blocks {show(lead)} and {show(name)} share no row: one has {listing(ours, 3)}, the "
             f"other {listing(theirs, 3)}. Label the same individuals alike in both, or if they "
-            "are in the same order, pass to_numpy()."
+            "are in the same order, pass to_numpy(). To predict different individuals, give each "
+            "block in a call of its own."
         )
 
 

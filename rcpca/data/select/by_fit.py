@@ -292,9 +292,11 @@ def _by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable:
     wanted = [str(label) for label in columns]
     places = {column: j for j, column in enumerate(table.names)}
     if absent := [column for column in wanted if column not in places]:
+        # Among many absent columns, a like name is another variable and no misspelling.
+        guess = did_you_mean(absent[0], places.keys() - wanted) if len(absent) <= 3 else "."
         raise DataError(
-            f"new block {show(name)} lacks the column {listing(absent, 8)}"
-            f"{did_you_mean(absent[0], places.keys() - wanted)} It needs every column of the fit."
+            f"new block {show(name)} lacks the column {listing(absent, 8)}{guess} It needs every "
+            "column of the fit. If they are counts of what was not detected, add them as 0."
         )
     needed = set(wanted)
     if repeated := [c for j, c in enumerate(table.names) if places[c] != j and c in needed]:
