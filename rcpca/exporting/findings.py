@@ -185,9 +185,8 @@ def _described(description: Description) -> Iterator[str]:
 def _stable(stability: Stability) -> str:
     record = record_of(stability.result)
     weights = record.pipeline.with_constants(np.concatenate(record.solution.weights.blocks))
-    selected = stability.overall[
-        weights[record.schema.variables_in(record.sparse_terms)].any(axis=1)
-    ]
+    in_sparse_terms = weights[record.schema.variables_in(record.sparse_terms)]
+    selected = stability.overall.to_numpy()[in_sparse_terms.any(axis=1)]
     stable = (selected >= STABLE) & (selected > (stability.threshold or 0))
     sentence = (
         f"Of {count(len(selected), 'selected variable')}, {stable.sum():,} came up in "
