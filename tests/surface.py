@@ -87,6 +87,9 @@ def examples():
         "Result with groups": rcpca.fit("super ~ . | groups=genotype", mice),
         "Stability": rcpca.stability(sparse, 6),
         "Tuning of classes": rcpca.tune("diet ~ S(.) | scale=true", mice, keep=[2, 9], cv=4),
+        "Validation": rcpca.validate("genotype ~ S(., keep=3) | scale=true", mice, cv=2),
+        "Rotation": rcpca.rotate(result),
+        "Multigroup": rcpca.multigroup(". ~~ .", mice["lipid"], mice.metadata["genotype"]),
     }
 
 

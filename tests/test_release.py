@@ -11,7 +11,7 @@ from tests.stored_fits import FIXTURES
 
 RELEASES = {
     version: json.loads((FIXTURES / f"release-{version}.json").read_text())
-    for version in ("0.1.0", "0.2.0")
+    for version in ("0.1.0", "0.2.0", "0.3.0")
 }
 
 # Every value that an option of the release took, besides numbers.
