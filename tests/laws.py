@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import rcpca
-from rcpca.preprocess.similarity import SHIFT_FREE
+from rcpca.preprocess.similarity import NOT_NEGATIVE, SHIFT_FREE
 from rcpca.spec import support
 from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options, fills_gaps
 from rcpca.spec.transforms import TRANSFORMS
@@ -26,6 +26,8 @@ GOALS = {"consensus": "super", "number": "y", "classes": "kind"}
 NOT_FEATURES = {"method", "ncomp", "seed", "tol", "max_iter"}
 
 N, NEW = 36, 6
+
+COUNTING = ("dice", "hamming", "jaccard", "rogerstanimoto", "sokalsneath", "yule")
 
 # What suits the study's blocks, where a transform's default does not.
 ARGUMENTS = {
@@ -122,6 +124,18 @@ class Case:
         ]
 
     @property
+    def is_senseless(self):
+        """Whether a transform leaves its block's kernel nothing to measure.
+
+        Centred rows are no amounts, and have no zeros or equal values for a distance to count. And
+        in millions, no row is near another for a fixed gamma.
+        """
+        call, kernel = self.calls.get("P"), self.kernels.get("P", "rbf")
+        if call in ("clr", "snv", "msc", "savgol"):
+            return kernel in (*NOT_NEGATIVE, *COUNTING)
+        return (call, kernel) == ("median_ratio", "hamming") or "cpm(P), gamma" in self.spec
+
+    @property
     def matrices(self):
         return [block for block, kernel in self.kernels.items() if kernel in GIVEN_KERNELS]
 
@@ -155,6 +169,8 @@ class Case:
         for block, call in self.calls.items():
             if call == "factor":
                 data[block] = data[block].iloc[:, :3].rank(method="first") // (n / 3 + 0.1)
+            elif call == "top":  # which must keep the column that no row has at 0
+                data[block]["always"] *= 8
             elif call == "censored":
                 data[block].iloc[:, :3] = data[block].iloc[:, :3].where(lambda x: x > 0.5)
             elif call == "missing" and "na" in self.options:
@@ -181,7 +197,7 @@ class Case:
 
 
 def cases_of(goal, values):
-    """Return the case, or None if support.py refuses a pair of its features."""
+    """Return the case, or None if it is senseless or support.py refuses a pair of its features."""
     case = Case(goal, values)
     try:
         rcpca.parse(case.spec)
@@ -189,7 +205,7 @@ def cases_of(goal, values):
         if not any(refusal.remedy in str(error) for refusal in support.REFUSED):
             raise
         return None
-    return case
+    return None if case.is_senseless else case
 
 
 def outputs(result, new):
@@ -224,7 +240,7 @@ def changed(case, data, rng):
         x, width = data[block][columns].to_numpy(), len(columns)
         if block == "R" and case.response is None:  # which is to be predicted
             continue
-        if case.scales:
+        if case.scales and f"({block}, scale=pareto" not in case.spec:
             x = x * 10.0 ** rng.integers(-3, 4, width)
         spreads = np.nanstd(x, axis=0)
         if block in case.shiftable:

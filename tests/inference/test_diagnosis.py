@@ -92,7 +92,7 @@ def test_rv_coefficients(sizes):
     assert list(result.rv.columns) == ["X1", "X2", "super"]
 
 
-@pytest.mark.filterwarnings("ignore:An empirical")
+@pytest.mark.filterwarnings("ignore:An empirical", "ignore:Rows .* of the variance")
 @pytest.mark.parametrize("n", [100, 1000])
 @pytest.mark.slow
 def test_empirical_limits_hold_on_skewed_rows(n):

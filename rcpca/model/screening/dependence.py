@@ -48,13 +48,14 @@ def _with_alike_neighbours(
     codes = np.zeros(len(x), np.intp) if strata is None else strata[:_MOST_ROWS]
     members = np.unique(codes)[:, None] == codes
     known = members.T / np.sqrt(members.sum(axis=1))
+    free = len(x) - len(members) + 1
     for name, place in zip(model.blocks, pipeline.column_places, strict=True):
         directions = _leading_directions(x[:, place], known)
         if not (k := directions.shape[1]):
             continue
         correlations = np.sum(directions[1:] * directions[:-1], axis=0)
         typical = np.quantile(correlations, 0.5, method="lower")
-        if typical > max(_ALIKE, _ERRORS / np.sqrt(k * len(x))):
+        if typical > max(_ALIKE, _ERRORS / np.sqrt(k * free)):
             alike.append(name)
         if name == model.response:  # which comes first, and by which rows are often sorted
             known = np.hstack([known, directions])
