@@ -18,6 +18,7 @@ OPENING = """\
 These names are public, and keep working from release to release; so does `rcpca.__version__`. Other
 modules, and the constructors of the classes that functions return, are private. This page is the
 index: `help(rcpca.tune)` or `help(rcpca.Result.vip)` has each parameter, details and an example.
+What an analysis returns has a `summary()`, and that of a fit has the fit as `result`.
 """
 
 
@@ -65,10 +66,11 @@ def table(heading, rows):
 
 def attributes_of(owner):
     listed = (p for p in parsed(owner).params if p.args[0] == "attribute")
-    return [(p.arg_name, p.description) for p in listed] + [
+    found = [(p.arg_name, p.description) for p in listed] + [
         (call(name, member) if inspect.isfunction(member) else name, member.__doc__)
         for name, member in members_of(owner).items()
     ]
+    return [(name, text) for name, text in found if name not in ("result", "summary()")]
 
 
 def sections(module):

@@ -15,6 +15,9 @@ from rcpca.spec.values import quote
 # Of a larger block, about so many evenly spaced rows and its largest variables are looked at.
 _ROWS, _VARIABLES = 100, 500
 
+# Of many blocks of counts, the first few speak for the rest.
+_BLOCKS = 4
+
 # With fewer rows or columns, chance alone makes them go together.
 _FEW_ROWS, _FEW_COLUMNS = 8, 15
 
@@ -34,7 +37,10 @@ def totals_of_counts(raw: Blocks, model: Model) -> dict[str, Array]:
             continue
         is_blind = name in kernels and kernels[name].kernel in _BLIND_TO_TOTALS
         if not is_blind and not any(call.declared.evens_rows for call in term.calls):
-            totals[name] = np.nansum(_some_rows(x), axis=1)
+            sums = _some_rows(x).sum(axis=1)
+            totals[name] = np.nansum(_some_rows(x), axis=1) if np.isnan(sums).any() else sums
+        if len(totals) == _BLOCKS:
+            break
     return totals
 
 
@@ -44,10 +50,10 @@ def component_of_depth(prepared: Prepared) -> Iterator[str]:
     for name, totals in prepared.totals.items():
         place = pipeline.varying_places[names.index(name)]
         spreads = pipeline.varying_spreads[place]
-        largest = np.argsort(-spreads.astype(np.float32), kind="stable")[:_VARIABLES]
-        x = _some_rows(prepared.blocks.values[:, place])[:, largest]
-        if len(largest) < _FEW_COLUMNS or totals.min() == totals.max():
+        if len(spreads) < _FEW_COLUMNS or totals.min() == totals.max():
             continue
+        largest = np.argpartition(-spreads, min(_VARIABLES, len(spreads) - 1))[:_VARIABLES]
+        x = _some_rows(prepared.blocks.values[:, place])[:, largest]
         x, ranks = x - x.mean(axis=0), _ranks(totals)
         if np.mean(ranks @ x > 0) < _RISING:
             continue
