@@ -101,6 +101,7 @@ def test_any_header_with_any_row_labels_in_any_format(header, rows, ending):
 
 
 @pytest.mark.parametrize("header", [name for name in HEADERS if name != "tuples"])
+@pytest.mark.slow
 def test_a_fit_of_one_format_takes_the_others(header):
     files = [written(numbers(HEADERS[header], DAYS), f"a.{ending}") for ending in FORMATS]
     flags = ["--header-row", "1,2"] if "levels" in header else []

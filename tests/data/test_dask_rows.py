@@ -58,6 +58,7 @@ def test_a_flat_frame_gives_the_right_fit_and_each_row_its_own_scores(make, data
     np.testing.assert_allclose(rcpca.certify(result).criterion, expected.criterion)
 
 
+@pytest.mark.slow
 def test_a_merged_frame_gives_the_right_fit_and_says_that_its_index_is_no_use(data):
     expected = rcpca.fit(BLOCKS, data)
     for _ in range(3):
@@ -100,6 +101,7 @@ def test_beside_other_blocks_labels_pair_the_rows_and_positions_do_not(data):
         assert_mentions(refusal(unsafe, BLOCKS), "computed again", "persist()")
 
 
+@pytest.mark.slow
 def test_frames_that_set_index_has_put_in_order(data):
     def indexed(x, seed):
         rows = x.assign(key=np.arange(1, len(x) + 1)).sample(frac=1, random_state=seed)

@@ -148,6 +148,7 @@ def sparse_blocks(n, widths, density):
 @pytest.mark.parametrize("deflation", DEFLATIONS)
 @pytest.mark.parametrize("options", ["m=2", "m=4, tau_super=0", "m=1, tau_super=0.5"])
 @allow_dominant_rows
+@pytest.mark.slow
 def test_sparse_blocks_that_are_large_both_ways(deflation, options):
     blocks = [*sparse_blocks(260, (300, 170), 0.1), simulate(260, [3])["X1"]]
     spec = (

@@ -107,6 +107,7 @@ def test_a_long_table_goes_on_in_another_sheet(result, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("broken", ["rcpca.plot.convergence", "os.replace"])
+@pytest.mark.slow
 def test_a_failed_export_leaves_the_old_file(result, tmp_path, monkeypatch, broken):
     def fail(*_, **__):
         raise OSError("disk full")
@@ -158,6 +159,7 @@ for use in (lambda: plot.scores(result), lambda: export(result, "a.xlsx"), lambd
     ]
 
 
+@pytest.mark.slow
 def test_reports_of_a_sparse_response_model_keep_levels_as_text(tmp_path):
     data = simulate()
     data["X1"] = pd.DataFrame({"=kind": AWKWARD * 6}, data["X1"].index)

@@ -269,6 +269,7 @@ def test_a_line_of_another_length_far_down_is_refused(save, line):
 @pytest.mark.parametrize("labels", ["id", None, False])
 @pytest.mark.parametrize("column", range(3))
 @pytest.mark.parametrize("rows", [[0], [2], [250], [299], range(300)], ids=str)
+@pytest.mark.slow
 def test_an_empty_cell_between_spaces_shifts_no_value(save, rows, column, labels):
     frame = table(300, 3)
     frame.iloc[list(rows), column] = np.nan

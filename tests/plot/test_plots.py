@@ -68,6 +68,7 @@ def test_it_draws_where_it_is_told_and_leaves_the_rest_alone(name, wine, result,
 @pytest.mark.parametrize("name", PLOTS)
 @pytest.mark.parametrize("source", ["wine", "wide", "awkward"])
 @pytest.mark.filterwarnings("ignore:The intervals of the weights")
+@pytest.mark.slow
 def test_no_name_overlaps_another_or_is_clipped(name, source, wine):
     data = {
         "wine": lambda: wine,
