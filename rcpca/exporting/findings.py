@@ -13,7 +13,7 @@ from rcpca.inference.multigroup.result import Multigroup
 from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.rotate import Rotation, sharing_in_words
-from rcpca.inference.stability import STABLE, Stability
+from rcpca.inference.stability import STABLE, Stability, are_stable
 from rcpca.inference.validate.result import Validation, doubts_about, is_of_another_spec
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use, of_predictors
@@ -184,10 +184,10 @@ def _described(description: Description) -> Iterator[str]:
 
 def _stable(stability: Stability) -> str:
     record = record_of(stability.result)
-    weights = record.pipeline.with_constants(np.concatenate(record.solution.weights.blocks))
+    weights = record.block_weights
     in_sparse_terms = weights[record.schema.variables_in(record.sparse_terms)]
-    selected = stability.overall.to_numpy()[in_sparse_terms.any(axis=1)]
-    stable = (selected >= STABLE) & (selected > (stability.threshold or 0))
+    selected = np.asarray(stability.overall, float)[in_sparse_terms.any(axis=1)]
+    stable = are_stable(selected, stability.threshold)
     sentence = (
         f"Of {count(len(selected), 'selected variable')}, {stable.sum():,} came up in "
         f"{STABLE:.0%} or more of {stability.n:,} refits on half of the rows"

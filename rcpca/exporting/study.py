@@ -9,6 +9,7 @@ import pandas as pd
 from rcpca._arguments import instance
 from rcpca.data.align.outside import along, is_quantity
 from rcpca.errors import RcpcaWarning, SpecError, warn
+from rcpca.inference.analysis import check_is_of
 from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.permutation_test.result import PermutationTest
@@ -100,13 +101,11 @@ def about_another_spec(validation: Validation) -> str:
 
 def _stability_of(given: object, result: Result) -> Stability:
     stability = instance(given, Stability, "stability=", "stability")
-    if not record_of(stability.result).is_same_fit(record_of(result)):
-        raise SpecError("this stability is of another fit. Pass stability(result).")
+    check_is_of(stability, result, "stability", "stability")
     return stability
 
 
 def _test_of(given: object, result: Result) -> PermutationTest:
     test = instance(given, PermutationTest, "permutation=", "permutation_test")
-    if not record_of(test.result).is_same_fit(record_of(result)):
-        raise SpecError("this permutation test is of another fit. Pass permutation_test(result).")
+    check_is_of(test, result, "permutation test", "permutation_test")
     return test

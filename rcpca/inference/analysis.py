@@ -7,6 +7,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask
 from rcpca.data.context import shares_of
+from rcpca.errors import SpecError
 from rcpca.inference.resampling.series import persistence
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
@@ -37,6 +38,12 @@ class Analysis(Summarised):
         all_facts = [("Spec", fit_facts.brief_spec(self._record.model)), *facts.items()]
         filled = [table for table in tables if table.rows]
         return Summary(Document(title, self._alerts, all_facts, filled, list(notes), peers))
+
+
+def check_is_of(analysis: Analysis, result: Result, what: str, function: str) -> None:
+    """Refuse an analysis of another fit. `function` is the one that makes it."""
+    if not record_of(analysis.result).is_same_fit(record_of(result)):
+        raise SpecError(f"this {what} is of another fit. Pass {function}(result).")
 
 
 def independent_rows(record: FitRecord, scores: Array, known: Mask) -> tuple[float, int]:

@@ -36,6 +36,11 @@ STABLE = 0.6
 _VARIABLE_ROWS = 18
 
 
+def are_stable(frequencies: Array, threshold: float | None) -> Mask:
+    """Return which variables count as stable."""
+    return (frequencies >= STABLE) & (frequencies > (threshold or 0))
+
+
 @members_within_memory
 class Stability(Analysis):
     """What `rcpca.stability` returns. Its tables have the variables of the blocks S(...).
@@ -118,8 +123,8 @@ class Stability(Analysis):
         for b in blocks:
             for h, component in enumerate(self._shown_components):
                 shares = self._shares[record.pipeline.varying_places[b], h]
-                used, stable = record.solution.weights.blocks[b][:, h] != 0, shares >= STABLE
-                stable &= shares > (self.threshold or 0)
+                used = record.solution.weights.blocks[b][:, h] != 0
+                stable = are_stable(shares, self.threshold)
                 counts = map(whole_number, np.sum([used, used & stable, ~used & stable], axis=1))
                 name = "" if h else record.model.blocks[b]
                 rows.append([name, component, *counts, percent(shares.mean())])

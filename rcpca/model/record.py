@@ -287,6 +287,11 @@ class FitRecord:
         """The adjusted coefficients of the blocks, and last of each with all the others."""
         return self._agreement.rv_adjusted()
 
+    @property
+    def block_weights(self) -> Array:
+        """All the variables x components: each one's weight in its own block."""
+        return self.pipeline.with_constants(np.concatenate(self.solution.weights.blocks))
+
     @cached_property
     def sparse_terms(self) -> list[int]:
         """The blocks written as S(...), even if their bound lets them use every variable."""

@@ -166,7 +166,7 @@ def stability(
     ax = _style.axes(ax, 7, max(1.2 + 0.19 * len(shown), 2.8))
     names = record.model.blocks
     colours = dict(zip(names, _style.block_colours(len(names)), strict=True))
-    weights = record.pipeline.with_constants(np.concatenate(record.solution.weights.blocks))[:, h]
+    weights = record.block_weights[:, h]
     used = weights[record.schema.variable_index.get_indexer(shown.index)] != 0
     for k, (block, _) in enumerate(shown.index):
         ax.barh(k, shown.iloc[k], color=colours[block], alpha=1 if used[k] else 0.35)

@@ -11,7 +11,7 @@ from rcpca._arguments import component_pair, instance
 from rcpca._linalg import Array, ratio, slices
 from rcpca._memory import members_within_memory
 from rcpca.errors import RcpcaWarning, SpecError, warn
-from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
+from rcpca.inference.analysis import Analysis, adjusted, by_component, check_is_of, text_table
 from rcpca.inference.bootstrap.tally import Tally
 from rcpca.inference.resampling.failures import Failures
 from rcpca.inference.resampling.units import unit_in_words
@@ -30,7 +30,7 @@ from rcpca.report.fit_tables import (
     variable_names,
 )
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result
 
 _WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = range(6)
 
@@ -270,8 +270,7 @@ class Bootstrap(Analysis):
 def bootstrap_of(drawn: object, result: Result) -> Bootstrap:
     """Return a plot's argument, which must be a bootstrap of the fit that is plotted."""
     checked = instance(drawn, Bootstrap, "bootstrap=", "bootstrap")
-    if not record_of(checked.result).is_same_fit(record_of(result)):
-        raise SpecError("this bootstrap is of another fit. Pass rcpca.bootstrap(result).")
+    check_is_of(checked, result, "bootstrap", "rcpca.bootstrap")
     return checked
 
 

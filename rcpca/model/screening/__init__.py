@@ -93,5 +93,5 @@ def _selected(record: FitRecord) -> Mask | None:
     """Return which variables a sparse block has selected, in a fit that has filled any gap."""
     if record.rows.gaps is None or not record.sparse_terms:
         return None
-    weights = record.pipeline.with_constants(np.concatenate(record.solution.weights.blocks))
+    weights = record.block_weights
     return np.asarray(weights.any(axis=1) & record.schema.variables_in(record.sparse_terms))
