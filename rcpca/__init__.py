@@ -62,7 +62,7 @@ __all__ = [
 # The module of each function and class, which is imported when the name is first used.
 _HOMES = {
     "Bootstrap": "inference.bootstrap.result",
-    "Comparison": "comparison",
+    "Comparison": "inference.compare",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
     "DataWarning": "errors",
@@ -83,19 +83,19 @@ _HOMES = {
     "bootstrap": "inference.bootstrap",
     "catalog": "spec.catalog",
     "certify": "fitting",
-    "compare": "comparison",
+    "compare": "inference.compare",
     "describe": "inference.describe",
     "diagnose": "inference.diagnose",
     "export": "exporting.export",
     "fit": "fitting",
-    "from_long": "reshaping",
-    "from_wide": "reshaping",
+    "from_long": "io.reshaping",
+    "from_wide": "io.reshaping",
     "load": "storing",
     "multigroup": "inference.multigroup",
     "network": "inference.network",
     "parse": "spec.parser",
     "permutation_test": "inference.permutation_test",
-    "read": "reading",
+    "read": "io.reading",
     "rotate": "inference.rotate",
     "save": "storing",
     "stability": "inference.stability",
@@ -105,7 +105,6 @@ _HOMES = {
 
 if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca import datasets, plot
-    from rcpca.comparison import Comparison, compare
     from rcpca.errors import (
         ConvergenceWarning,
         DataError,
@@ -118,6 +117,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.fitting import certify, fit
     from rcpca.inference.bootstrap import bootstrap
     from rcpca.inference.bootstrap.result import Bootstrap
+    from rcpca.inference.compare import Comparison, compare
     from rcpca.inference.describe import Description, describe
     from rcpca.inference.diagnose import diagnose
     from rcpca.inference.diagnose.result import Diagnosis
@@ -132,9 +132,9 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.tune.result import Tuning
     from rcpca.inference.validate import validate
     from rcpca.inference.validate.result import Validation
-    from rcpca.reading import read
+    from rcpca.io.reading import read
+    from rcpca.io.reshaping import from_long, from_wide
     from rcpca.report.summary import Summary
-    from rcpca.reshaping import from_long, from_wide
     from rcpca.result import Result
     from rcpca.spec.catalog import catalog
     from rcpca.spec.model import Model

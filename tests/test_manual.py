@@ -68,7 +68,7 @@ def test_page(page, tmp_path, monkeypatch, request):
     update = request.config.getoption("--update-manual")
     monkeypatch.chdir(tmp_path)
     os.mkdir("figures")
-    shutil.copytree(ROOT / "examples", "examples")
+    shutil.copytree(ROOT / "vignettes" / "examples", "vignettes/examples")
     namespace = {}
 
     def run(match):

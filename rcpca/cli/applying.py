@@ -18,13 +18,13 @@ from rcpca.cli.console import say
 from rcpca.cli.files import check_not_inputs, read_inputs
 from rcpca.cli.recognising import Recogniser
 from rcpca.cli.remedies import offering_remedies
-from rcpca.data.align.meeting import labels_of
 from rcpca.data.containers import as_table
 from rcpca.data.select.respelling import plain
 from rcpca.errors import DataError, SpecError
+from rcpca.io.meeting import labels_of
+from rcpca.io.remedies.attempt import Attempt
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
-from rcpca.remedies.attempt import Attempt
 from rcpca.report.document import Document
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of

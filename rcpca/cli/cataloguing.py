@@ -8,9 +8,9 @@ from typing import Any
 from rcpca.cli.files import read_inputs
 from rcpca.cli.inputs import Inputs
 from rcpca.cli.remedies import offering_remedies
-from rcpca.comparison import compare
 from rcpca.errors import ConvergenceWarning, RcpcaWarning, SpecError
-from rcpca.remedies.attempt import Attempt
+from rcpca.inference.compare import compare
+from rcpca.io.remedies.attempt import Attempt
 from rcpca.report.document import Document, TextTable
 from rcpca.report.summary import Summary
 from rcpca.spec.catalog import METHODS, ROWS

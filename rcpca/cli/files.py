@@ -15,13 +15,13 @@ from rcpca import datasets
 from rcpca._text import did_you_mean, listing, show
 from rcpca.cli.console import say
 from rcpca.cli.inputs import Inputs
-from rcpca.data.align import joining, meeting
 from rcpca.errors import DataError, SpecError
-from rcpca.files.formats import chosen, stem_of
-from rcpca.files.hints import Hints, make_hints, make_long
-from rcpca.files.sheet import Table
-from rcpca.files.table import as_table, check_excluded
-from rcpca.remedies.attempt import Attempt, Load, Source, Stage
+from rcpca.io import joining, meeting
+from rcpca.io.formats import chosen, stem_of
+from rcpca.io.hints import Hints, make_hints, make_long
+from rcpca.io.remedies.attempt import Attempt, Load, Source, Stage
+from rcpca.io.sheet import Table
+from rcpca.io.table import as_table, check_excluded
 
 # Whether a table of this name with two header rows is to stay one block.
 StaysWhole = Callable[[str, pd.DataFrame], bool]

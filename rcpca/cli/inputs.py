@@ -9,13 +9,13 @@ import pandas as pd
 from rcpca._text import did_you_mean, show
 from rcpca.cli.console import say
 from rcpca.data import containers
-from rcpca.data.align import joining
-from rcpca.data.align.meeting import how_they_meet
 from rcpca.data.align.tables import align
 from rcpca.data.containers import UserData, UserTable
 from rcpca.errors import SpecError
-from rcpca.files.sheet import Table
-from rcpca.remedies.attempt import Attempt
+from rcpca.io import joining
+from rcpca.io.meeting import how_they_meet
+from rcpca.io.remedies.attempt import Attempt
+from rcpca.io.sheet import Table
 
 
 @dataclass

@@ -13,12 +13,12 @@ from rcpca.cli.files import read_inputs
 from rcpca.cli.inputs import Inputs
 from rcpca.cli.remedies import offering_remedies
 from rcpca.cli.selecting import Selection, encoded, select_from
-from rcpca.data.align.meeting import strangers
 from rcpca.data.select.long_tables import long_hint
 from rcpca.errors import DataError, RcpcaError
-from rcpca.files.names import is_symmetric
+from rcpca.io.meeting import strangers
+from rcpca.io.names import is_symmetric
+from rcpca.io.remedies.attempt import Attempt
 from rcpca.model.screening import screen_blocks
-from rcpca.remedies.attempt import Attempt
 from rcpca.report.document import Document, TextTable, whole_number
 from rcpca.report.summary import Summary
 from rcpca.spec.terms import SUPER

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from rcpca.data.align.joining import with_rows
 from rcpca.data.select.respelling import plain, spellings_of
+from rcpca.data.spellings import tidy_name
 from rcpca.errors import DataError
-from rcpca.files.hints import Hints
-from rcpca.files.sheet import Sheet, Table, tidy_name
-from rcpca.files.table import as_table
+from rcpca.io.hints import Hints
+from rcpca.io.joining import with_rows
+from rcpca.io.sheet import Sheet, Table
+from rcpca.io.table import as_table
 from rcpca.model.record import FitRecord
 from rcpca.spec.values import names_in
 

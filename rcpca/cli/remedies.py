@@ -9,9 +9,9 @@ from typing import Any
 
 from rcpca.cli.files import scopes_of
 from rcpca.errors import DataError, SpecError
-from rcpca.remedies.attempt import Attempt, Source
-from rcpca.remedies.changes import Change
-from rcpca.remedies.search import with_remedies
+from rcpca.io.remedies.attempt import Attempt, Source
+from rcpca.io.remedies.changes import Change
+from rcpca.io.remedies.search import with_remedies
 
 # Flags by the name after --for; "" is for all the files.
 Flags = dict[str, dict[str, Any]]

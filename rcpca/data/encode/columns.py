@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Positions, dense
 from rcpca._text import count, listing, series, show
+from rcpca.data import spellings
 from rcpca.data.backends.kinds import categorical_on_dask, is_lazy
 from rcpca.data.containers import UserTable, floats_of
 from rcpca.errors import DataError
-from rcpca.files import spellings
 
 _AS_CATEGORY = "If they are levels of a category, use astype('category'), or factor(...) in a spec."
 _LEAVE_OUT = "Leave it out, or make it the row labels: set_index() in pandas."

@@ -6,8 +6,8 @@ import pandas as pd
 
 from rcpca._linalg import Positions
 from rcpca._text import show
+from rcpca.data import spellings
 from rcpca.data.containers import UserData
-from rcpca.files import spellings
 
 _MOST_KEYS = 6
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca.data.containers import UserTable
-from rcpca.files.sheet import tidy_name
+from rcpca.data.spellings import tidy_name
 
 _WHOLE_FLOAT = re.compile(r"-?\d+\.0")
 _LONG_FLOAT = re.compile(r"-?(?=[\d.]{8})\d+\.\d+(?:e[+-]\d+)?")
