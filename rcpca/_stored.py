@@ -132,6 +132,25 @@ class Keyed(Entry):
 
 
 @dataclass(frozen=True)
+class Attribute(Entry):
+    """An entry whose attribute has another name than its key, which the file format fixes."""
+
+    name: str
+    entry: Entry
+
+    def write(self, value: Any) -> Any:
+        return self.entry.write(value)
+
+    def read(self, stored: Any, sizes: Sizes) -> Any:
+        return self.entry.read(stored, sizes)
+
+
+def resolve_attribute(key: str, entry: Entry) -> Attribute:
+    """Return the attribute that is stored under a key. By default it has the key's name."""
+    return entry if isinstance(entry, Attribute) else Attribute(key, entry)
+
+
+@dataclass(frozen=True)
 class Part(Entry):
     """An object that `make` takes back by keyword, with an entry for each attribute.
 
@@ -143,11 +162,19 @@ class Part(Entry):
     meaning: Mapping[str, str] = field(default_factory=dict)
 
     def write(self, value: Any) -> Any:
-        return {key: entry.write(getattr(value, key)) for key, entry in self.entries.items()}
+        stored = {}
+        for key, entry in self.entries.items():
+            attribute = resolve_attribute(key, entry)
+            stored[key] = entry.write(getattr(value, attribute.name))
+        return stored
 
     def read(self, stored: Any, sizes: Sizes) -> Any:
         own = sizes | {letter: sizes[other] for letter, other in self.meaning.items()}
-        return self.make(**{key: e.read(stored[key], own) for key, e in self.entries.items()})
+        arguments = {}
+        for key, entry in self.entries.items():
+            attribute = resolve_attribute(key, entry)
+            arguments[attribute.name] = entry.read(stored[key], own)
+        return self.make(**arguments)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca._stored import Entry, Numbers
+from rcpca._stored import Entry, Numbers, resolve_attribute
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import Context
 from rcpca.data.schema import Schema
@@ -83,8 +83,10 @@ class Step(ABC):
         """Return the step of some of the schema's blocks: each array is cut along its J."""
         kept, cut = schema.variables_in(blocks), {}
         for key, entry in self.stored.items():
-            if isinstance(entry, Numbers) and "J" in entry.shape:
-                cut[key] = np.compress(kept, getattr(self, key), axis=entry.shape.index("J"))
+            attribute = resolve_attribute(key, entry)
+            if isinstance(attribute.entry, Numbers) and "J" in attribute.entry.shape:
+                axis = attribute.entry.shape.index("J")
+                cut[attribute.name] = np.compress(kept, getattr(self, attribute.name), axis=axis)
         return replace(self, **cut)
 
     @property
