@@ -67,9 +67,9 @@ _HOMES = {
     "DataError": "errors",
     "DataWarning": "errors",
     "Description": "inference.describe",
-    "Diagnosis": "inference.diagnose.result",
+    "Diagnosis": "inference.diagnose",
     "Model": "spec.model",
-    "Multigroup": "inference.multigroup.result",
+    "Multigroup": "inference.multigroup",
     "PermutationTest": "inference.permutation_test.result",
     "RcpcaError": "errors",
     "RcpcaWarning": "errors",
@@ -119,10 +119,8 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.bootstrap.result import Bootstrap
     from rcpca.inference.compare import Comparison, compare
     from rcpca.inference.describe import Description, describe
-    from rcpca.inference.diagnose import diagnose
-    from rcpca.inference.diagnose.result import Diagnosis
-    from rcpca.inference.multigroup import multigroup
-    from rcpca.inference.multigroup.result import Multigroup
+    from rcpca.inference.diagnose import Diagnosis, diagnose
+    from rcpca.inference.multigroup import Multigroup, multigroup
     from rcpca.inference.network import network
     from rcpca.inference.permutation_test import permutation_test
     from rcpca.inference.permutation_test.result import PermutationTest

@@ -15,7 +15,7 @@ from rcpca.exporting.pages import page_of
 from rcpca.exporting.study import Study
 from rcpca.exporting.tables import multigroup_tables, tables_of, validation_tables
 from rcpca.inference.bootstrap.result import Bootstrap
-from rcpca.inference.multigroup.result import Multigroup
+from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability

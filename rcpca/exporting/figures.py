@@ -16,7 +16,7 @@ from rcpca._text import count, listing
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
 from rcpca.inference.bootstrap.result import Bootstrap
-from rcpca.inference.multigroup.result import Multigroup
+from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.network import pairs_in
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation

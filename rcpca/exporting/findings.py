@@ -9,7 +9,7 @@ from rcpca._text import count, listing, series, show
 from rcpca.exporting.signature import NAME_LENGTH, selection
 from rcpca.exporting.study import Study, about_another_spec
 from rcpca.inference.describe import Description
-from rcpca.inference.multigroup.result import Multigroup
+from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.rotate import Rotation, sharing_in_words

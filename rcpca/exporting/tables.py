@@ -8,7 +8,7 @@ import pandas as pd
 from rcpca._text import text_of
 from rcpca.errors import DataError
 from rcpca.exporting.study import Study
-from rcpca.inference.multigroup.result import Multigroup
+from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.network import network
 from rcpca.inference.validate.result import Validation
 from rcpca.result import Result, record_of

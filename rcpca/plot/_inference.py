@@ -11,7 +11,7 @@ from rcpca._linalg import strongest
 from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.errors import DataError
-from rcpca.inference.diagnose.result import Diagnosis
+from rcpca.inference.diagnose import Diagnosis
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.stability import STABLE, Stability
 from rcpca.inference.tune.result import Tuning, choices_of

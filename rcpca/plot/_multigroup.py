@@ -8,7 +8,7 @@ import numpy as np
 
 from rcpca._arguments import component_at, instance, whole
 from rcpca._memory import within_memory
-from rcpca.inference.multigroup.result import Multigroup, loadings_by_group, strongest_variables
+from rcpca.inference.multigroup import Multigroup, loadings_by_group, strongest_variables
 from rcpca.plot import _style
 from rcpca.spec.terms import SUPER
 
