@@ -61,7 +61,7 @@ __all__ = [
 
 # The module of each function and class, which is imported when the name is first used.
 _HOMES = {
-    "Bootstrap": "inference.bootstrap.result",
+    "Bootstrap": "inference.bootstrap",
     "Comparison": "inference.compare",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
@@ -78,8 +78,8 @@ _HOMES = {
     "SpecError": "errors",
     "Stability": "inference.stability",
     "Summary": "report.summary",
-    "Tuning": "inference.tune.result",
-    "Validation": "inference.validate.result",
+    "Tuning": "inference.tune",
+    "Validation": "inference.validate",
     "bootstrap": "inference.bootstrap",
     "catalog": "spec.catalog",
     "certify": "fitting",
@@ -115,8 +115,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     )
     from rcpca.exporting.export import export
     from rcpca.fitting import certify, fit
-    from rcpca.inference.bootstrap import bootstrap
-    from rcpca.inference.bootstrap.result import Bootstrap
+    from rcpca.inference.bootstrap import Bootstrap, bootstrap
     from rcpca.inference.compare import Comparison, compare
     from rcpca.inference.describe import Description, describe
     from rcpca.inference.diagnose import Diagnosis, diagnose
@@ -126,10 +125,8 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from rcpca.inference.permutation_test.result import PermutationTest
     from rcpca.inference.rotate import Rotation, rotate
     from rcpca.inference.stability import Stability, stability
-    from rcpca.inference.tune import tune
-    from rcpca.inference.tune.result import Tuning
-    from rcpca.inference.validate import validate
-    from rcpca.inference.validate.result import Validation
+    from rcpca.inference.tune import Tuning, tune
+    from rcpca.inference.validate import Validation, validate
     from rcpca.io.reading import read
     from rcpca.io.reshaping import from_long, from_wide
     from rcpca.report.summary import Summary

@@ -28,10 +28,8 @@ from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.permutation_test import permutation_test
 from rcpca.inference.rotate import rotate
 from rcpca.inference.stability import stability
-from rcpca.inference.tune import tune
-from rcpca.inference.tune.result import Tuning
-from rcpca.inference.validate import validate
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.tune import Tuning, tune
+from rcpca.inference.validate import Validation, validate
 from rcpca.result import Result, record_of
 from rcpca.spec.model import Model
 from rcpca.spec.values import quote

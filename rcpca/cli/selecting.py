@@ -14,7 +14,7 @@ from rcpca.data.encode.tables import encode
 from rcpca.data.select.by_spec import check_names, select
 from rcpca.errors import DataError, SpecError
 from rcpca.fitting import reading_spec
-from rcpca.inference.tune.grid import Grid, axes_of
+from rcpca.inference.parameter_grid import Grid, axes_of
 from rcpca.io.remedies.attempt import Attempt
 from rcpca.spec.model import Model, excluded_from, named_beside, override, supports, terms_of
 from rcpca.spec.parser import parse

@@ -14,13 +14,13 @@ from rcpca.errors import SpecError
 from rcpca.exporting.pages import page_of
 from rcpca.exporting.study import Study
 from rcpca.exporting.tables import multigroup_tables, tables_of, validation_tables
-from rcpca.inference.bootstrap.result import Bootstrap
+from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
-from rcpca.inference.tune.result import Tuning
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.tune import Tuning
+from rcpca.inference.validate import Validation
 from rcpca.report.summary import Summary, document_of
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of

@@ -15,13 +15,13 @@ from rcpca import plot
 from rcpca._text import count, listing
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
-from rcpca.inference.bootstrap.result import Bootstrap
+from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.network import pairs_in
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.validate import Validation
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use
 from rcpca.plot._heatmap import heatmap_height

@@ -14,7 +14,7 @@ from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.rotate import Rotation, sharing_in_words
 from rcpca.inference.stability import STABLE, Stability, are_stable
-from rcpca.inference.validate.result import Validation, doubts_about, is_of_another_spec
+from rcpca.inference.validate import Validation, doubts_about, is_of_another_spec
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use, of_predictors
 from rcpca.report import fit_facts

@@ -4,7 +4,7 @@ import numpy as np
 
 from rcpca._text import text_of
 from rcpca.inference.analysis import text_table
-from rcpca.inference.validate.result import Validation, held_out_of
+from rcpca.inference.validate import Validation, held_out_of
 from rcpca.report.document import TextTable, decimals, figure
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LEVELS = 10_000, 4, 8

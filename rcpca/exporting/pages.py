@@ -10,7 +10,7 @@ from rcpca.exporting.held_out import held_out_table
 from rcpca.exporting.signature import signature_document, signature_remarks, signature_table
 from rcpca.exporting.study import Study
 from rcpca.inference.multigroup import Multigroup
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.validate import Validation
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature
 from rcpca.report.document import Document, percent

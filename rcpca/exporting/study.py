@@ -10,13 +10,13 @@ from rcpca._arguments import instance
 from rcpca.data.align.outside import along, is_quantity
 from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.inference.analysis import check_is_of
-from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
-from rcpca.inference.tune.result import Tuning
-from rcpca.inference.validate.result import Validation, is_of_another_spec
+from rcpca.inference.tune import Tuning
+from rcpca.inference.validate import Validation, is_of_another_spec
 from rcpca.report.fit_facts import brief_spec
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of

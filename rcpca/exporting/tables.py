@@ -10,7 +10,7 @@ from rcpca.errors import DataError
 from rcpca.exporting.study import Study
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.network import network
-from rcpca.inference.validate.result import Validation
+from rcpca.inference.validate import Validation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import supports
 

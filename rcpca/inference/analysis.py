@@ -8,7 +8,7 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca.data.context import shares_of
 from rcpca.errors import SpecError
-from rcpca.inference.resampling.series import persistence
+from rcpca.inference.resampling import persistence
 from rcpca.model.record import FitRecord
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable

@@ -32,10 +32,9 @@ from rcpca.engine import (
     yields_of,
 )
 from rcpca.errors import DataError, DataWarning, warn_each
+from rcpca.inference import parallel as running
 from rcpca.inference.analysis import Analysis, text_table
-from rcpca.inference.resampling import running
-from rcpca.inference.resampling.plan import Fold
-from rcpca.inference.resampling.units import plan_of_rows, unit_in_words
+from rcpca.inference.resampling import Fold, plan_of_rows, unit_in_words
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.preprocess.pipeline import Pipeline

@@ -16,12 +16,18 @@ from rcpca.data.context import numbered_rows, renumbered
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
+from rcpca.inference import parallel as running
 from rcpca.inference.analysis import Analysis
-from rcpca.inference.resampling import running
-from rcpca.inference.resampling.failures import Failures
-from rcpca.inference.resampling.matching import match
-from rcpca.inference.resampling.plan import Plan, crossed
-from rcpca.inference.resampling.units import check_groups, plan_of_rows, plan_within, unit_in_words
+from rcpca.inference.parallel import Failures
+from rcpca.inference.resampling import (
+    Plan,
+    check_groups,
+    crossed,
+    match,
+    plan_of_rows,
+    plan_within,
+    unit_in_words,
+)
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.report.document import TextTable, decimals, percent, whole_number

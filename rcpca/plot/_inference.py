@@ -14,7 +14,7 @@ from rcpca.errors import DataError
 from rcpca.inference.diagnose import Diagnosis
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.stability import STABLE, Stability
-from rcpca.inference.tune.result import Tuning, choices_of
+from rcpca.inference.tune import Tuning, choices_of
 from rcpca.plot import _style
 from rcpca.report.document import probability
 from rcpca.result import record_of

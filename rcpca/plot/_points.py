@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca._linalg import Array, Mask, Positions
 from rcpca.data.align.outside import along, is_quantity
 from rcpca.errors import DataError
-from rcpca.inference.bootstrap.result import ellipses_of
+from rcpca.inference.bootstrap import ellipses_of
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import observed_response
 from rcpca.plot import _style

@@ -12,7 +12,7 @@ from rcpca._linalg import Array, ratio, strongest
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
-from rcpca.inference.validate.result import Validation, held_out_of
+from rcpca.inference.validate import Validation, held_out_of
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style

@@ -11,7 +11,7 @@ from rcpca._arguments import choice, instance
 from rcpca._linalg import Array, Mask
 from rcpca._memory import within_memory
 from rcpca.errors import SpecError
-from rcpca.inference.validate.result import Validation, held_out_of
+from rcpca.inference.validate import Validation, held_out_of
 from rcpca.plot import _style
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data.align.outside import along
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style

@@ -13,7 +13,7 @@ from rcpca._linalg import Array, strongest
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, RcpcaWarning, warn
-from rcpca.inference.bootstrap.result import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
 from rcpca.inference.describe import supplementary_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.tune.held_out_scores import agreement_on
+from rcpca.inference.metrics import agreement_on
 from rcpca.result import record_of
 from rcpca.sklearn._base import Estimator
 from rcpca.spec.help import lists_options

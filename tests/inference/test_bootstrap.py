@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import rcpca
-from rcpca.inference.resampling.running import generator
+from rcpca.inference.parallel import generator
 from tests.benchmarks import calibration, sharing
 from tests.benchmarks.hard_data import Setting
 from tests.helpers import allow_copies, allow_dominant_rows, assert_mentions, simulate
@@ -172,7 +172,7 @@ def test_progress_is_shown_on_a_terminal_alone(wine, monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr("rcpca.inference.resampling.running._PATIENCE", 0)
+    monkeypatch.setattr("rcpca.inference.parallel._PATIENCE", 0)
     rcpca.bootstrap(rcpca.fit("super ~ .", wine), 5)
     assert ("bootstrap" in screen.getvalue()) == terminal
 

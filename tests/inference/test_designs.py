@@ -13,9 +13,7 @@ from rcpca.inference.permutation_test import variables
 from rcpca.inference.permutation_test.few_rows import UCentring, joint_pvalue
 from rcpca.inference.permutation_test.moves import Shifts
 from rcpca.inference.permutation_test.nulls import Null
-from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.series import Series
-from rcpca.inference.resampling.subjects import Subjects
+from rcpca.inference.resampling import Plan, Series, Subjects
 from rcpca.model.samples import Sampler
 from rcpca.sklearn import RCPCAClassifier
 from tests.benchmarks import designs

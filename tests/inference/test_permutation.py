@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import rcpca
-from rcpca.inference.resampling.running import generator
+from rcpca.inference.parallel import generator
 from tests import paper
 from tests.benchmarks import sharing
 from tests.benchmarks.hard_data import SETTINGS, Setting

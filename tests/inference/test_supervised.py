@@ -7,8 +7,8 @@ from pandas.testing import assert_frame_equal
 from sklearn.metrics import balanced_accuracy_score
 
 import rcpca
-from rcpca.inference.resampling import running
-from rcpca.inference.resampling.plan import Plan
+from rcpca.inference import parallel as running
+from rcpca.inference.resampling import Plan
 from tests.benchmarks import supervised
 from tests.benchmarks.hard_data import Setting
 from tests.helpers import assert_mentions, simulate

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rcpca
-from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling import Plan
 from tests.benchmarks import calibration
 from tests.benchmarks.hard_data import Setting
 from tests.helpers import allow_dominant_rows, assert_mentions, simulate

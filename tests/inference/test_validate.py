@@ -8,7 +8,7 @@ from sklearn import metrics
 
 import rcpca
 from rcpca.cli import main
-from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling import Plan
 from tests import laws
 from tests.benchmarks.predictions import classes
 from tests.helpers import assert_mentions

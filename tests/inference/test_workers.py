@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from threadpoolctl import ThreadpoolController
 
 import rcpca
-from rcpca.inference.resampling import running
+from rcpca.inference import parallel as running
 from tests.helpers import simulate
 
 SPEC = "super ~ . | m=4, ncomp=2, scale=true"

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 import rcpca
 from rcpca.cli import main
-from rcpca.inference.resampling.plan import Plan
+from rcpca.inference.resampling import Plan
 from rcpca.preprocess.transforms.chain import KINDS
 from rcpca.sklearn import RCPCARegressor
 from rcpca.spec.transforms import TRANSFORMS

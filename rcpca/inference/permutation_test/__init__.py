@@ -12,6 +12,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Refitter, singular_basis
 from rcpca.errors import DataError, DataWarning, warn_each
+from rcpca.inference import parallel as running
 from rcpca.inference.permutation_test import variables
 from rcpca.inference.permutation_test.counting import (
     MOST_DIMENSIONS,
@@ -22,9 +23,7 @@ from rcpca.inference.permutation_test.counting import (
 from rcpca.inference.permutation_test.nulls import Null
 from rcpca.inference.permutation_test.result import Findings, PermutationTest
 from rcpca.inference.permutation_test.statistics import Dimension, Membership, evened
-from rcpca.inference.resampling import running
-from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.units import plan_of_rows
+from rcpca.inference.resampling import Plan, plan_of_rows
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.model.screening.dependence import dependent_rows

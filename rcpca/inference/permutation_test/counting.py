@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array
+from rcpca.inference import parallel as running
 from rcpca.inference.permutation_test import few_rows
 from rcpca.inference.permutation_test.few_rows import FewRows
 from rcpca.inference.permutation_test.statistics import Dimension, Membership
-from rcpca.inference.resampling import running
 
 ALPHA = 0.05
 

@@ -15,7 +15,7 @@ from rcpca._linalg import Array, Positions, ratio
 from rcpca.inference.permutation_test.moves import Flips, Move
 from rcpca.inference.permutation_test.nulls import Null
 from rcpca.inference.permutation_test.statistics import Dimension
-from rcpca.inference.resampling.series import Series
+from rcpca.inference.resampling import Series
 
 MOST_ROWS = 100
 

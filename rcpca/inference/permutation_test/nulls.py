@@ -12,9 +12,7 @@ import numpy as np
 from rcpca._linalg import Array, Positions, column_squares, ratio
 from rcpca.data.context import numbered_rows, renumbered
 from rcpca.inference.permutation_test.moves import Flips, Move, Shifts, Shuffles
-from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.series import Series
-from rcpca.inference.resampling.subjects import Subjects
+from rcpca.inference.resampling import Plan, Series, Subjects
 
 
 @dataclass(frozen=True)

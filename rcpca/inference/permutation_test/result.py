@@ -14,8 +14,7 @@ from rcpca.errors import RcpcaWarning, warn_each
 from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
 from rcpca.inference.permutation_test.counting import ALPHA, MOST_DIMENSIONS, Count
 from rcpca.inference.permutation_test.few_rows import MOST_ROWS
-from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.units import unit_in_words
+from rcpca.inference.resampling import Plan, unit_in_words
 from rcpca.model.record import component_names
 from rcpca.report.document import (
     TextTable,

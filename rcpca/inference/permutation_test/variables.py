@@ -24,10 +24,7 @@ from rcpca.engine import (
     singular_basis,
 )
 from rcpca.inference.permutation_test.others import leading_without_each
-from rcpca.inference.resampling.matching import match
-from rcpca.inference.resampling.plan import Plan
-from rcpca.inference.resampling.series import Series
-from rcpca.inference.resampling.subjects import Subjects
+from rcpca.inference.resampling import Plan, Series, Subjects, match
 from rcpca.model.record import FitRecord
 
 # A response counts as narrow if it has this many rows for each of its dimensions.

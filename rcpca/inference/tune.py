@@ -1,20 +1,24 @@
-"""The labelled outcome of a tuning."""
+"""rcpca.tune: choosing a model's options by how well it does on rows that it has not seen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rcpca._memory import members_within_memory
+from rcpca._linalg import Array
+from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, series
+from rcpca.errors import ConvergenceWarning, DataError, warn_each
+from rcpca.inference import parallel as running
 from rcpca.inference.analysis import text_table
-from rcpca.inference.tune.grid import RANGES, Grid
-from rcpca.inference.tune.scoring import Score
+from rcpca.inference.cross_validation import CrossValidation, Split, checked_folds, in_order
+from rcpca.inference.metrics import Score
+from rcpca.inference.parameter_grid import RANGES, Grid
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, decimals, figure
 from rcpca.report.summary import Summarised, Summary
-from rcpca.spec.model import is_multilevel
+from rcpca.spec.model import Model, is_multilevel
 from rcpca.spec.values import write
 
 _SHOWN = 15
@@ -153,3 +157,110 @@ def about_failures(table: pd.DataFrame) -> list[str]:
         return []
     why = series([f"for {times} {reason}" for reason, times in failures.items()])
     return [f"{count(int(failures.sum()), 'candidate')} failed in some fold: {why}."]
+
+
+@within_memory
+def tune(
+    spec: str | Model,
+    data: object,
+    *,
+    tau: object = None,
+    m: object = None,
+    tau_super: object = None,
+    keep: object = None,
+    sparsity: object = None,
+    ncomp: object = None,
+    cv: int = 5,
+    repeats: int = 1,
+    groups: object = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    **options: object,
+) -> Tuning:
+    """Score every combination of the given values by cross-validation.
+
+    With a response the score is that of its held-out predictions: the root mean square error, or
+    for categories the balanced accuracy, in stratified folds. Without one it is the correlation
+    between the components of two linked blocks, averaged over those pairs and the components.
+    The best score flatters; `validate` gives one that does not.
+
+    Parameters
+    ----------
+    spec, data, **options
+        As for `fit`.
+    tau, m, tau_super, keep, sparsity, ncomp
+        Lists of values to try. As in a spec, `tau` is for the terms that have no mode, and `keep`
+        or `sparsity` for the terms S(...). Each of those three may be a mapping from block to list.
+        A bound for each component is one value, as in ``keep=["c(20, 10)", "c(10, 5)"]``.
+    cv, repeats
+        The number of folds, and of splits into them. Scaling, imputation, any estimate of tau and
+        the selection of variables are learnt without the fold.
+    groups
+        Rows that must be held out together, besides those of one `subject`: a Series matched by
+        label, a sequence in order, or the name of a column of the data or its metadata. A
+        column that is named here is no variable, and ``.`` leaves it out. This is not the option
+        of that name, which goes in the spec; give both to hold out one study at a time.
+    seed, n_jobs
+        The seed splits the rows. `n_jobs` is joblib's.
+
+    Returns
+    -------
+    Tuning
+        The score of each candidate. Its `best` and `simplest` are ready for `fit`.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> tuning = rcpca.tune("diet ~ S(., keep=5) | scale=true", mice, ncomp=[1, 3])
+    >>> print(tuning.best)
+    diet ~ S(., keep=5) | ncomp=3, scale=true
+    """
+    seed, n_jobs = running.check(seed, n_jobs)
+    cv, repeats = checked_folds(cv, repeats)
+    candidates = {
+        "tau": tau,
+        "m": m,
+        "tau_super": tau_super,
+        "keep": keep,
+        "sparsity": sparsity,
+        "ncomp": ncomp,
+    }
+    validation = CrossValidation.of("tune", spec, data, candidates, options, groups)
+    splits = validation.splits(cv, repeats, seed)
+    folds = [fold for split in splits for fold in split]
+    outcomes = running.run(
+        lambda k, _: validation.outcomes(folds[k]), len(folds), 1, seed, n_jobs, "folds"
+    )
+    tuning = tuning_of(validation, splits, outcomes, seed)
+    warn_each(about_failures(tuning.table), ConvergenceWarning)
+    return tuning
+
+
+def tuning_of(
+    validation: CrossValidation,
+    splits: list[Split],
+    by_fold: Iterable[list[Array | str]],
+    seed: int,
+) -> Tuning:
+    """Rank the candidates by the `outcomes` of all the splits' folds."""
+    rows = []
+    for outcomes in zip(*by_fold, strict=True):
+        if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+            rows.append((np.nan, np.nan, reasons[0]))
+        else:
+            rows.append(
+                (*validation.scored(validation.score, splits, in_order(splits, outcomes)), "")
+            )
+    scored = pd.DataFrame(rows, columns=["score", "std_error", "failure"])
+    if scored["score"].isna().all():
+        raise DataError(
+            f"every candidate failed in some fold: {scored['failure'][0]}. Try a tau above 0, "
+            "fewer components, or other folds."
+        )
+    ranks = (validation.score.sign * scored["score"]).rank(ascending=False, method="min")
+    scored.insert(2, "rank", ranks.astype("Int64"))
+    facts = [("Validation", validation.in_words(splits, seed)), ("Unit", validation.unit)]
+    return Tuning(
+        validation.grid, scored, validation.score, validation.widths, facts, validation.warnings
+    )

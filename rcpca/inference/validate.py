@@ -1,7 +1,8 @@
-"""The labelled outcome of a validation."""
+"""rcpca.validate: how well the whole procedure predicts rows that no part of it has seen."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,23 +10,146 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from rcpca._linalg import Array
-from rcpca._memory import members_within_memory
-from rcpca._text import count, listing, text_of
+from rcpca._arguments import flag
+from rcpca._linalg import Array, Positions
+from rcpca._memory import members_within_memory, require_memory, within_memory
+from rcpca._text import count, listing, show, text_of
 from rcpca.data.schema import Encoding
-from rcpca.errors import ConvergenceWarning, warn
+from rcpca.engine import RefitError
+from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn, warn_each
+from rcpca.inference import parallel as running
 from rcpca.inference.analysis import text_table
-from rcpca.inference.tune.folds import in_order
-from rcpca.inference.tune.result import WITHIN_SUBJECTS
-from rcpca.inference.tune.scoring import OfPredictions
-from rcpca.inference.validate.procedure import Predicted, Procedure
-from rcpca.inference.validate.scores import scores_beside
+from rcpca.inference.cross_validation import (
+    CrossValidation,
+    Split,
+    checked_folds,
+    in_order,
+    sample_and_held_out,
+)
+from rcpca.inference.metrics import OfPredictions, scores_beside
+from rcpca.inference.parameter_grid import RANGES
+from rcpca.inference.resampling import Fold
+from rcpca.inference.tune import WITHIN_SUBJECTS, choices_of, tuning_of
+from rcpca.model.calibration import Calibration
+from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
+from rcpca.model.samples import Sampler
 from rcpca.report import fit_facts
 from rcpca.report.document import Document, TextTable, cut_caption, decimals, figure
 from rcpca.report.prediction_tables import confusion_tables
 from rcpca.report.summary import Summarised, Summary
+from rcpca.spec.model import Model, with_predictors
 from rcpca.spec.values import write
+
+# So that leaving one row out at a time does not take the square of their number in refits.
+_MOST_INNER_FOLDS = 10
+
+
+class Predicted(NamedTuple):
+    """A candidate's predictions of a fold, and those without any predictor.
+
+    `uncalibrated` is the reason why its probabilities have no temperature, if they should.
+    """
+
+    candidate: int
+    expected: Array
+    guessed: Array
+    uncalibrated: str | None
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """`simplest` chooses that candidate in each fold, in place of the best."""
+
+    validation: CrossValidation
+    splits: list[Split]
+    simplest: bool
+    seed: int
+    n_jobs: int | None
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """Those of all the splits."""
+        return [fold for split in self.splits for fold in split]
+
+    def with_all_predictors(self) -> list[Predicted]:
+        """Return the predictions of each fold, or raise a DataError."""
+        return list(running.run(self._whole, len(self.folds), 1, self.seed, self.n_jobs, "folds"))
+
+    def with_only(
+        self, sets: Sequence[Sequence[int]], chosen: Sequence[int]
+    ) -> list[list[Array | str]]:
+        """Refit each fold's `chosen` candidate to sets of predictors. Text says why one failed."""
+        task, folds = _Parts(self, sets, chosen), len(self.folds)
+        found = list(running.run(task, len(sets) * folds, 1, self.seed, self.n_jobs, "refits"))
+        return [found[start : start + folds] for start in range(0, len(found), folds)]
+
+    def predicted(self, fold: Fold, candidate: int, only: Sequence[int] | None = None) -> Predicted:
+        """Fit a candidate without a fold, and predict that; or raise a RefitError.
+
+        With `only` some predictors, there are no more components than those hold.
+        """
+        sampler, widths = self.validation.sampler, self.validation.widths
+        model = self.validation.grid.spelled[candidate]
+        if only is not None:
+            model, widths = with_predictors(model, only), [widths[b] for b in (0, *only)]
+            raw, pipeline = sampler.raw.of_blocks([0, *only]), sampler.fit.of_blocks([0, *only])
+            sampler = Sampler(raw, model, pipeline, in_folds=True)
+        sample, held_out = sample_and_held_out(sampler, fold)
+        refit = sample.fit_anew(model, widths, fewer_will_do=only is not None)
+        predictor = sample.predictor(model, refit)
+        new = sample.prepare(held_out, predictor.fitted.predictors)
+        temperatures: list[Temperature] = []
+        uncalibrated = None
+        if predictor.target(0).encoding.categories:
+            calibration = Calibration(predictor, 0, sample.prepared, sampler, fold.training, widths)
+            try:
+                temperatures = calibration.temperatures(for_rows=new)
+            except (RefitError, DataError) as error:
+                uncalibrated = str(error).removesuffix(".")
+        expected = predictor.expected(0, new, temperatures)
+        return Predicted(candidate, expected, predictor.guessed(0, new), uncalibrated)
+
+    def _whole(self, k: int, _: np.random.Generator) -> Predicted:
+        fold = self.folds[k]
+        try:
+            return self.predicted(fold, self._choose(fold.training))
+        except RefitError as error:
+            raise DataError(
+                f"the fit failed in some fold: {error}. Try a tau above 0, fewer components, or "
+                "other folds."
+            ) from None
+
+    def _choose(self, rows: Positions) -> int:
+        validation = self.validation
+        if len(validation.grid.models) == 1:
+            return 0
+        units = rows if validation.together is None else np.unique(validation.together[rows])
+        cv = max(2, min(len(self.splits[0]), len(units), _MOST_INNER_FOLDS))
+        try:
+            splits = validation.splits(cv, 1, self.seed, rows)
+            tuning = tuning_of(validation, splits, map(validation.outcomes, splits[0]), self.seed)
+        except DataError as error:
+            raise DataError(f"in tuning on the rows that a fold leaves, {error}") from None
+        return choices_of(tuning).simplest if self.simplest else choices_of(tuning).best
+
+
+@dataclass(frozen=True)
+class _Parts:
+    """Predicts one fold from one set of predictors."""
+
+    procedure: Procedure
+    sets: Sequence[Sequence[int]]
+    chosen: Sequence[int]
+
+    def __call__(self, index: int, _: np.random.Generator) -> Array | str:
+        which, k = divmod(index, len(self.chosen))
+        try:
+            fold = self.procedure.folds[k]
+            return self.procedure.predicted(fold, self.chosen[k], self.sets[which]).expected
+        except RefitError as error:
+            return str(error)
+
 
 # With more predictors than this, the summary leaves `by_block` until it is asked for.
 _MOST_BLOCKS = 8
@@ -257,3 +381,84 @@ def about_folds(folds: list[Predicted]) -> list[str]:
         f"In {len(reasons):,} of {count(len(folds), 'fold')} the probabilities are not calibrated, "
         f"since in a refit {reasons[0]}. Add rows, or fit a simpler model."
     ]
+
+
+@within_memory
+def validate(
+    spec: str | Model,
+    data: object,
+    cv: int = 5,
+    repeats: int = 1,
+    seed: int = 0,
+    *,
+    groups: object = None,
+    simplest: bool = False,
+    n_jobs: int | None = None,
+    **candidates: object,
+) -> Validation:
+    """Estimate how well a response will be predicted in new rows, by cross-validation.
+
+    Everything is done again without each fold: the preparation, any tuning, the selection of
+    variables, and the calibration of probabilities. So these are the scores to publish, which the
+    best score of `tune` is not.
+
+    Parameters
+    ----------
+    spec, data
+        As for `fit`. The spec must have a response.
+    cv, repeats
+        The number of folds, and of splits into them. Folds are stratified as in `tune`.
+    seed, n_jobs
+        The seed splits the rows, and the numbers depend on it alone. `n_jobs` is joblib's.
+    groups
+        Rows that must be held out together, as for `tune`; in the tuning within each fold too.
+    simplest
+        Whether each fold's tuning takes its `simplest` candidate, in place of its `best`.
+    **candidates
+        Values to try for `tau`, `m`, `tau_super`, `keep`, `sparsity` or `ncomp`, as for `tune`.
+        They are tuned within each fold, on `cv` folds of its own but at most 10. Any other option
+        takes one value, as for `fit`.
+
+    Returns
+    -------
+    Validation
+        The scores beside guessing, and each row's held-out prediction.
+
+    Warns
+    -----
+    ConvergenceWarning
+        The probabilities of some fold could not be calibrated.
+
+    References
+    ----------
+    Varma, S. and Simon, R. (2006). Bias in error estimation when using cross-validation for model
+    selection. BMC Bioinformatics 7, 91.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> validation = rcpca.validate("genotype ~ . | scale=true", mice, cv=3, ncomp=[1, 2])
+    >>> validation.scores.index.tolist()
+    ['balanced_accuracy', 'accuracy', 'auc', 'log_loss']
+    """
+    seed, n_jobs = running.check(seed, n_jobs)
+    cv, repeats = checked_folds(cv, repeats)
+    simplest = flag("simplest", simplest)
+    tuned = {option: candidates.pop(option, None) for option in RANGES}
+    validation = CrossValidation.of("validate", spec, data, tuned, candidates, groups)
+    score = validation.score
+    if not isinstance(score, OfPredictions) or not score.observed.size:
+        raise SpecError(
+            f"the response {show(validation.asked.response)} is a matrix between the rows, so it "
+            "has no variables to predict. Use rcpca.permutation_test."
+        )
+    require_memory(
+        4 * score.observed.size * repeats,
+        f"the predictions of {count(repeats, 'repeat')}",
+        "Use fewer repeats.",
+    )
+    procedure = Procedure(validation, validation.splits(cv, repeats, seed), simplest, seed, n_jobs)
+    folds = procedure.with_all_predictors()
+    warn_each(about_folds(folds), ConvergenceWarning)
+    return Validation(procedure, score, folds)

@@ -1,23 +1,58 @@
-"""The three scores of a tuning: agreement between blocks, error of prediction, and accuracy.
-
-Each takes something from every fold's refit, and pools that over the folds. Besides the score, that
-gives each row's influence on it, from which its standard error follows.
-"""
+"""How well the blocks agree on rows that the fit has not seen."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._linalg import Array, Mask, Positions, ratio, whitening
 from rcpca.data.blocks import Blocks
-from rcpca.engine import Refit, Settings
-from rcpca.inference.tune.held_out_scores import block_scores, mean_correlation
+from rcpca.engine import PerBlock, Refit, Settings, Store
+from rcpca.errors import DataWarning, warn_each
 from rcpca.model.prediction import Target
+from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
 from rcpca.spec.model import Model, scalings_of
+
+
+def agreement_on(record: FitRecord, new_data: object) -> float:
+    """Return the score of a fit on new rows; NaN if it has one block."""
+    fitted = replace(record.fitted, pipeline=record.pipeline.filling_gaps(Imputation.with_means))
+    new = fitted.prepare(fitted.find(new_data).all_wanted(), allow_unseen=True)
+    warn_each(new.rows.warnings, DataWarning)
+    training = record.training_for("score").weighted("score")
+    scores = block_scores(
+        training, new.store, record.pipeline.column_places, fitted.projection.direct
+    )
+    pairs = record.settings.design.asks_to_agree
+    return mean_correlation(scores, pairs)[0] if pairs.any() else np.nan
+
+
+def block_scores(training: Store, new: Store, blocks: Sequence[slice], weights: PerBlock) -> Array:
+    """Return new rows' block scores: components x blocks x rows.
+
+    A block's scores are of its own variables alone, less its earlier ones, and are standardised
+    as in training. Under global deflation the usual ones would hold parts of the other blocks.
+    """
+    pairs = zip(blocks, weights.blocks, strict=True)
+    fitted = training.compute([training.block(b).times(w) for b, w in pairs])
+    maps = [w @ whitening(y) for w, y in zip(weights.blocks, fitted, strict=True)]
+    scores = new.compute([new.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
+    return np.array(scores).transpose(2, 0, 1)
+
+
+def mean_correlation(scores: Array, pairs: Mask) -> tuple[float, Array]:
+    """Return the mean correlation of the `pairs` of blocks, and each row's influence on it."""
+    z = ratio(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
+    between = z @ z.swapaxes(1, 2) / scores.shape[2] * pairs
+    # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
+    influences = np.sum(z * (pairs @ z - z * between.sum(axis=2, keepdims=True)), axis=(0, 1))
+    terms = len(scores) * pairs.sum()
+    return float(between.sum() / terms), influences / terms
+
 
 # Classes are unequal if the largest is over this many times the smallest.
 _UNEQUAL = 1.5
@@ -191,3 +226,90 @@ def score_of_response(target: Target, observed: Array, model: Model) -> Score:
     if target.encoding.is_categorical:
         return BalancedAccuracy(target, observed, model)
     return PredictionError(target, observed, model)
+
+
+# A row whose own class gets less than this counts as if it got this, as in scikit-learn.
+_LEAST_CHANCE = float(np.finfo(float).eps)
+
+
+def scores_beside(first: OfPredictions) -> dict[str, OfPredictions]:
+    """Return every score that suits a response, by its row of `Validation.scores`."""
+    same = first.target, first.observed, first.model
+    if isinstance(first, BalancedAccuracy):
+        others = {"accuracy": Accuracy(*same), "auc": Auc(*same), "log_loss": LogLoss(*same)}
+        return {"balanced_accuracy": first, **others}
+    return {"rmse": first, "r2": RSquared(*same)}
+
+
+class Accuracy(OfClasses):
+    name = "accuracy"
+
+    @property
+    def meaning(self) -> str:
+        return "the share of all the rows that are predicted rightly"
+
+    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
+        return _mean((chances.argmax(axis=1) == truth).astype(float), shares)
+
+
+class LogLoss(OfClasses):
+    name = "log loss"
+    sign = -1
+
+    @property
+    def meaning(self) -> str:
+        return "minus the mean logarithm of the probability of a row's own level; less is better"
+
+    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
+        return _mean(-np.log(chances[np.arange(len(truth)), truth].clip(_LEAST_CHANCE)), shares)
+
+
+class Auc(OfClasses):
+    """Each level against the rest, with DeLong's influences."""
+
+    name = "AUC"
+
+    @property
+    def meaning(self) -> str:
+        return (
+            "the chance that a row of a level gets a higher probability of it than a row of "
+            "another, averaged over the levels"
+        )
+
+    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
+        levels = np.flatnonzero(np.bincount(truth, shares))
+        by_level = [_area(chances[:, k], truth == k, shares) for k in levels]
+        areas, influences = zip(*by_level, strict=True)
+        return float(np.mean(areas)), np.mean(influences, axis=0)
+
+
+class RSquared(PredictionError):
+    name = "R2"
+    sign = 1
+
+    @property
+    def meaning(self) -> str:
+        return "1 less the mean square error over the variance of the response"
+
+    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
+        errors, deviations = self.squares(outcomes), self.squares(shares @ self.observed)
+        left = float(shares @ errors / (shares @ deviations))
+        return 1 - left, _mean((left * deviations - errors) / (shares @ deviations), shares)[1]
+
+
+def _mean(values: Array, shares: Array) -> tuple[float, Array]:
+    mean = float(shares @ values)
+    return mean, (values - mean) * shares * len(shares)
+
+
+def _area(chances: Array, inside: Mask, shares: Array) -> tuple[float, Array]:
+    ranks = np.unique(chances, return_inverse=True)[1]
+    ours, theirs = (ratio(shares * side, float(shares @ side)) for side in (inside, ~inside))
+
+    def below(masses: Array) -> Array:
+        """The share of these rows that lie below each row, with half of those that tie with it."""
+        at_rank = np.bincount(ranks, masses)
+        return np.asarray((at_rank.cumsum() - at_rank / 2)[ranks])
+
+    area = float(ours @ below(theirs))
+    return area, len(shares) * (ours * (below(theirs) - area) + theirs * (1 - below(ours) - area))

@@ -23,19 +23,16 @@ from rcpca.data.select.by_spec import apart_from, check_names, select
 from rcpca.engine import RefitError, Refitter, Settings
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.fitting import reading_spec
-from rcpca.inference.resampling import running
-from rcpca.inference.resampling.plan import Fold, Plan, crossed
-from rcpca.inference.resampling.series import Series, run_length
-from rcpca.inference.resampling.units import unit_in_words
-from rcpca.inference.tune.grid import Grid, axes_of
-from rcpca.inference.tune.result import Tuning
-from rcpca.inference.tune.scoring import (
+from rcpca.inference import parallel as running
+from rcpca.inference.metrics import (
     Agreement,
     BalancedAccuracy,
     PredictionError,
     Score,
     score_of_response,
 )
+from rcpca.inference.parameter_grid import Grid, axes_of
+from rcpca.inference.resampling import Fold, Plan, Series, crossed, run_length, unit_in_words
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
 from rcpca.model.screening import screen_both
@@ -186,27 +183,6 @@ class CrossValidation:
                 except RefitError as error:
                     outcomes[k] = str(error)
         return [outcomes[k] for k in range(len(settings))]
-
-    def tuning(
-        self, splits: list[Split], by_fold: Iterable[list[Array | str]], seed: int
-    ) -> Tuning:
-        """Rank the candidates by the `outcomes` of all the splits' folds."""
-        rows = []
-        for outcomes in zip(*by_fold, strict=True):
-            if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
-                rows.append((np.nan, np.nan, reasons[0]))
-            else:
-                rows.append((*self.scored(self.score, splits, in_order(splits, outcomes)), ""))
-        scored = pd.DataFrame(rows, columns=["score", "std_error", "failure"])
-        if scored["score"].isna().all():
-            raise DataError(
-                f"every candidate failed in some fold: {scored['failure'][0]}. Try a tau above 0, "
-                "fewer components, or other folds."
-            )
-        ranks = (self.score.sign * scored["score"]).rank(ascending=False, method="min")
-        scored.insert(2, "rank", ranks.astype("Int64"))
-        facts = [("Validation", self.in_words(splits, seed)), ("Unit", self.unit)]
-        return Tuning(self.grid, scored, self.score, self.widths, facts, self.warnings)
 
     def scored(
         self, score: Score, splits: list[Split], outcomes: Iterable[Array]

@@ -2,7 +2,8 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from rcpca._arguments import whole
 from rcpca._memory import require_memory
-from rcpca.errors import SpecError
+from rcpca._text import count, series
+from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn
 
 T = TypeVar("T")
 Task = Callable[[int, np.random.Generator], T]
@@ -98,3 +100,38 @@ def _controller() -> Any:
 def _batch(task: Task[T], indices: range, seed: int) -> list[T]:
     with one_thread():
         return [task(index, generator(seed, index)) for index in indices]
+
+
+class Failures:
+    """Those among n draws. `noun` is what the user knows one of the draws as."""
+
+    def __init__(self, n: int, noun: str) -> None:
+        self.n, self.noun = n, noun
+        self.reasons: Counter[str] = Counter()
+
+    def left_out_of(self, outcomes: Iterable[T | str]) -> Iterator[T]:
+        """Yield the outcomes that are no text. A text is the reason for a failure."""
+        for outcome in outcomes:
+            if isinstance(outcome, str):
+                self.reasons[outcome] += 1
+            else:
+                yield outcome
+
+    @property
+    def alerts(self) -> list[str]:
+        """A sentence on them, if there are any."""
+        if not self.reasons:
+            return []
+        why = series([f"in {times:,} {reason}" for reason, times in self.reasons.items()])
+        failed = f"{self.reasons.total():,} of {count(self.n, self.noun)}"
+        return [f"{failed} failed and are left out: {why}."]
+
+    def report(self, least: int) -> None:
+        """Warn of any, or raise a DataError if they leave fewer than `least` draws."""
+        for alert in self.alerts:
+            if self.n - self.reasons.total() < least:
+                raise DataError(
+                    f"{alert} Regularize with R(X, tau=auto), take fewer components, or raise "
+                    "max_iter."
+                )
+            warn(alert, ConvergenceWarning)

@@ -10,14 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca.errors import SpecError
-from rcpca.spec.model import (
-    Model,
-    check_takes_tau,
-    override,
-    spell_out,
-    taus_of,
-    terms_of,
-)
+from rcpca.spec.model import Model, check_takes_tau, override, spell_out, taus_of, terms_of
 from rcpca.spec.options import BOUNDS, read_keyword
 from rcpca.spec.values import Value, by_component
 
