@@ -1,1 +1,1 @@
-"""A fit as a file for people: a page, a workbook or its summary."""
+"""Reports of a fit as files: an HTML page, an Excel workbook, or the summary as text."""

@@ -1,33 +1,52 @@
-"""rcpca.export: a fit as a file."""
+"""rcpca.export: writing a report in the format of a file's extension, and a workbook's sheets."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from rcpca._extras import require
+from rcpca._linalg import Array, Mask
 from rcpca._memory import within_memory
-from rcpca._text import series, show
+from rcpca._text import series, show, text_of
 from rcpca._version import __version__
 from rcpca._writing import replacing, target_of
-from rcpca.errors import SpecError
-from rcpca.exporting.pages import page_of
-from rcpca.exporting.study import Study
-from rcpca.exporting.tables import multigroup_tables, tables_of, validation_tables
+from rcpca.errors import DataError, SpecError
+from rcpca.exporting.html_report import build_html_report
+from rcpca.exporting.study import ReportSubject, Study
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.multigroup import Multigroup
+from rcpca.inference.network import network
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
 from rcpca.inference.tune import Tuning
 from rcpca.inference.validate import Validation
+from rcpca.model.record import FitRecord
 from rcpca.report.summary import Summary, document_of
 from rcpca.report.workbook import workbook
 from rcpca.result import Result, record_of
+from rcpca.spec.model import supports
 
-Subject = Study | Validation | Multigroup
+# A workbook's tables, by the name of their sheet.
+_SheetTables = dict[str, pd.DataFrame]
 
-_MAKER = f"rcpca {__version__}"
+_GENERATOR = f"rcpca {__version__}"
+
+# The attributes of a Result that are blocks x components, and become sheets as they are.
+_BLOCK_TABLES = (
+    "contributions",
+    "covariances",
+    "correlations",
+    "undeflated_correlations",
+    "explained_variance",
+    "block_explained_variance",
+    "stationary_residuals",
+)
 
 
 @within_memory
@@ -42,25 +61,25 @@ def export(
     validation: Validation | None = None,
     stability: Stability | None = None,
 ) -> Path:
-    """Write a report, in the format that the file's ending names, and return its path.
+    """Write a report in the format of the file's extension, and return its path.
 
     ``.html`` is one self-contained page with the findings, the plots and the summary, and ``.xlsx``
-    a workbook of all the tables. ``.md``, ``.tex`` and ``.txt`` hold the summary. If it fails, an
-    existing file is left as it was.
+    is a workbook of all the tables. ``.md``, ``.tex`` and ``.txt`` hold the summary. If the export
+    fails, an existing file is left unchanged.
 
     Parameters
     ----------
     result
-        A fit; a Rotation, which is reported with its fit; or a Validation or a Multigroup, for a
-        report of that alone.
+        A fit; a Rotation, which is reported with its fit; or a Validation or a Multigroup, which
+        is reported alone.
     path
         The file's name.
     by
-        A value for each row, as in `rcpca.plot.scores`. It colours the scores, and the report says
-        how it goes with each component.
+        A value for each row, as in `rcpca.plot.scores`. It colours the scores, and the report gives
+        its association with each component.
     permutation, bootstrap, stability, tuning, validation
-        What `permutation_test`, `bootstrap` and `stability` returned for this fit, and what `tune`
-        and `validate` returned. Their tables and plots are added.
+        The results of `permutation_test`, `bootstrap` and `stability` for this fit, and of `tune`
+        and `validate`. Their tables and plots are added.
 
     Returns
     -------
@@ -75,67 +94,261 @@ def export(
     >>> rcpca.export(result, "report.md", by=wine.metadata["Soil"]).name
     'report.md'
     """
-    analyses = by, permutation, bootstrap, tuning, validation, stability
     if isinstance(result, Validation | Multigroup):
-        if any(each is not None for each in analyses):
+        analyses = (by, permutation, bootstrap, tuning, validation, stability)
+        if any(analysis is not None for analysis in analyses):
             raise SpecError(
                 "a report with other analyses starts from the fit: export(result, path, "
                 "validation=validation, ...)."
             )
-        check_target(path)
+        check_report_path(path)
         return write_report(result, path)
     rotation = None
     if isinstance(result, Rotation):
-        rotation, result = result, result.result
-    record_of(result, "export")
-    check_target(path)
-    return write_report(Study.of(result, *analyses, rotation), path)
+        rotation = result
+        result = rotation.result
+    record_of(result, "export")  # raises unless it is a fit
+    check_report_path(path)
+    study = Study.of(result, by, permutation, bootstrap, tuning, validation, stability, rotation)
+    return write_report(study, path)
 
 
-def write_report(subject: Subject, path: str | os.PathLike[str]) -> Path:
-    """Write a report to a path that `check_target` has passed."""
-    content = _WRITERS[Path(path).suffix.lower()](subject)
+def check_report_path(path: str | os.PathLike[str]) -> Path:
+    """Check, before any work is done, that a report can be written; return the target file."""
+    if not isinstance(path, str | os.PathLike) or _get_extension(path) not in _RENDERERS:
+        raise SpecError(
+            f"the name of a report ends in {series(list(_RENDERERS), 'or')}, not {show(str(path))}."
+        )
+    if _get_extension(path) == ".html":
+        require("matplotlib", "plot", "An HTML report")
+    elif _get_extension(path) == ".xlsx":
+        require("openpyxl", "excel", "Writing a workbook")
+    return target_of(path)
+
+
+def write_report(subject: ReportSubject, path: str | os.PathLike[str]) -> Path:
+    """Write a report to a path that has passed `check_report_path`."""
+    content = _RENDERERS[_get_extension(path)](subject)
     with replacing(target_of(path)) as file:
         file.write(content)
     return Path(path)
 
 
-def check_target(path: str | os.PathLike[str]) -> Path:
-    """Refuse, before any work is done, a report that could not be written."""
-    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in _WRITERS:
-        raise SpecError(
-            f"the name of a report ends in {series(list(_WRITERS), 'or')}, not {show(str(path))}."
-        )
-    writer = _WRITERS[Path(path).suffix.lower()]
-    if writer is _page:
-        require("matplotlib", "plot", "An HTML report")
-    elif writer is _workbook:
-        require("openpyxl", "excel", "Writing a workbook")
-    return target_of(path)
+def _get_extension(path: str | os.PathLike[str]) -> str:
+    return Path(path).suffix.lower()
 
 
-def _summaries(subject: Subject) -> list[Summary]:
+def _collect_summaries(subject: ReportSubject) -> list[Summary]:
     return subject.summaries() if isinstance(subject, Study) else [subject.summary()]
 
 
-def _page(subject: Subject) -> bytes:
-    return page_of(subject, _MAKER).encode()
+def _render_html_page(subject: ReportSubject) -> bytes:
+    return build_html_report(subject, _GENERATOR).encode()
 
 
-def _workbook(subject: Subject) -> bytes:
-    first, *others = map(document_of, _summaries(subject))
-    first = replace(first, facts=[*first.facts, ("Made by", _MAKER)])
+def _render_markdown(subject: ReportSubject) -> bytes:
+    return "\n".join(summary.to_markdown() for summary in _collect_summaries(subject)).encode()
+
+
+def _render_latex(subject: ReportSubject) -> bytes:
+    return "\n".join(summary.to_latex() for summary in _collect_summaries(subject)).encode()
+
+
+def _render_text(subject: ReportSubject) -> bytes:
+    return "\n".join(summary.to_text() + "\n" for summary in _collect_summaries(subject)).encode()
+
+
+def _render_workbook(subject: ReportSubject) -> bytes:
+    """Return an Excel workbook with the summaries, and a sheet for each table."""
+    main, *others = map(document_of, _collect_summaries(subject))
+    main = replace(main, facts=[*main.facts, ("Made by", _GENERATOR)])
     if isinstance(subject, Validation):
-        return workbook(first, str(subject.model), validation_tables(subject))
+        return workbook(main, str(subject.model), _collect_validation_tables(subject))
     if isinstance(subject, Multigroup):
-        return workbook(first, str(subject.model), multigroup_tables(subject))
-    return workbook(first, str(subject.result.model), tables_of(subject), others)
+        return workbook(main, str(subject.model), _collect_multigroup_tables(subject))
+    tables = _collect_fit_tables(subject.result) | _collect_analysis_tables(subject)
+    return workbook(main, str(subject.result.model), tables, others)
 
 
-_WRITERS: dict[str, Callable[[Subject], bytes]] = {
-    ".html": _page,
-    ".xlsx": _workbook,
-    ".md": lambda subject: "\n".join(s.to_markdown() for s in _summaries(subject)).encode(),
-    ".tex": lambda subject: "\n".join(s.to_latex() for s in _summaries(subject)).encode(),
-    ".txt": lambda subject: "\n".join(s.to_text() + "\n" for s in _summaries(subject)).encode(),
+_RENDERERS: dict[str, Callable[[ReportSubject], bytes]] = {
+    ".html": _render_html_page,
+    ".xlsx": _render_workbook,
+    ".md": _render_markdown,
+    ".tex": _render_latex,
+    ".txt": _render_text,
 }
+
+
+def _collect_fit_tables(result: Result) -> _SheetTables:
+    """Return every table of a fit, in the order of the sheets."""
+    record = record_of(result)
+    convergence = pd.concat([result.criterion, result.convergence], axis=1)
+    tables = {"convergence": convergence.rename_axis("component")}
+    for name in _BLOCK_TABLES:
+        tables[name] = getattr(result, name)
+    tables["tau"] = result.tau.to_frame()
+    tables["links"] = result.links
+    if record.model.response is not None:
+        tables |= _collect_response_tables(result)
+    with contextlib.suppress(DataError):  # very large sparse blocks have no RV coefficients
+        tables["rv"] = result.rv
+        tables["rv_adjusted"] = result.rv_adjusted
+    if len(record.model.blocks) > 1:
+        tables["observed_agreement"] = result.observed_agreement
+    tables |= _collect_row_tables(result)
+    if record.rows.groups is not None:
+        tables["group_explained_variance"] = result.group_explained_variance
+        by_group = {text_of(group): table for group, table in result.group_loadings.items()}
+        tables["group_loadings"] = pd.concat(by_group, names=["group"])
+    tables |= _collect_variable_tables(record)
+    if record.sparse_terms or record.model.response is not None:
+        with contextlib.suppress(DataError):  # it needs the data, and two blocks of variables
+            tables["network"] = network(result).set_index(["block", "variable"])
+    # Excel reserves the sheet name "History".
+    history = {name: pd.Series(values) for name, values in result.history.items()}
+    tables["criterion_history"] = pd.DataFrame(history).rename_axis("step")
+    return tables
+
+
+def _collect_response_tables(result: Result) -> _SheetTables:
+    """Return the tables of a fit with a response: training fit, coefficients and VIP."""
+    record = record_of(result)
+    encoding = record.schema.encodings[record.model.blocks[0]]
+    explained = {"training_variance_explained": record.response_explained}
+    tables = {"response": pd.DataFrame(explained, encoding.variables.rename("variable"))}
+    if supports(record.model, "coefficients"):
+        tables["response"].insert(0, "intercept", result.intercepts.to_numpy())
+        tables["coefficients"] = result.coefficients
+    if supports(record.model, "vip"):
+        tables["vip"] = result.vip.to_frame()
+    cells = []
+    for (j, classes), counts in zip(encoding.categories.items(), record.confusions, strict=True):
+        for observed, predicted in np.ndindex(counts.shape):
+            n_rows = int(counts[observed, predicted])
+            cells.append((encoding.columns[j], classes[observed], classes[predicted], n_rows))
+    if cells:
+        columns = ["column", "observed", "predicted", "rows"]
+        confusion = pd.DataFrame(cells, columns=columns, dtype=object)
+        tables["training_confusion"] = confusion.set_index("column")
+    return tables
+
+
+def _collect_row_tables(result: Result) -> _SheetTables:
+    """Return the scores, and the tables with which an MFA is interpreted."""
+    record = record_of(result)
+    rows = record.rows.labels.to_flat_index()
+    components = record.components
+    by_block = zip(record.model.blocks, record.scores.blocks, strict=True)
+    scores = {name: pd.DataFrame(values, rows, components) for name, values in by_block}
+    tables = {
+        "super_scores": pd.DataFrame(record.scores.consensus, rows.rename("row"), components),
+        "scores": pd.concat(scores, names=["block", "row"]),
+        "row_contributions": _flatten_index(result.row_contributions, "row"),
+    }
+    if record.has_views:
+        partial = {name: table.set_axis(rows) for name, table in result.partial_scores.items()}
+        tables["row_cos2"] = _flatten_index(result.row_cos2, "row")
+        tables["partial_scores"] = pd.concat(partial, names=["block", "row"])
+        tables["partial_axes"] = result.partial_axes
+    return tables
+
+
+def _collect_variable_tables(record: FitRecord) -> _SheetTables:
+    """Return the weights and the loadings of all blocks, and the variables that were selected."""
+    pipeline = record.pipeline
+    weights = record.solution.weights
+    loadings = record.solution.loadings
+
+    def make_table(values: Array, variables: Mask | slice = slice(None)) -> pd.DataFrame:
+        index = pipeline.schema.variable_index[variables]
+        return pd.DataFrame(pipeline.with_constants(values)[variables], index, record.components)
+
+    tables = {
+        "weights": make_table(np.concatenate(weights.blocks), pipeline.has_weight),
+        "super_weights": make_table(weights.consensus, pipeline.has_weight),
+        "loadings": make_table(np.concatenate(loadings.blocks)),
+        "super_loadings": make_table(loadings.consensus),
+    }
+    if record.sparse_terms:
+        table = tables["weights"]
+        sparse_names = [record.model.blocks[b] for b in record.sparse_terms]
+        in_sparse_block = table.index.get_level_values(0).isin(sparse_names)
+        tables["selected"] = table[in_sparse_block & table.to_numpy().any(axis=1)]
+    return tables
+
+
+def _collect_analysis_tables(study: Study) -> _SheetTables:
+    """Return the tables of every analysis that accompanies a fit."""
+    tables: _SheetTables = {}
+    if study.description is not None:
+        for name in ("categories", "levels", "numbers"):
+            tables[f"by_{name}"] = getattr(study.description, name)
+    if study.rotation is not None:
+        for name in ("explained_variance", "active", "loadings"):
+            tables[f"rotated_{name}"] = getattr(study.rotation, name)
+        tables["rotated_scores"] = _flatten_index(study.rotation.scores, "row")
+    if study.permutation is not None:
+        test = study.permutation
+        columns = [test.statistics, test.pvalues, test.shared]
+        tables["permutation"] = pd.concat(columns, axis=1).rename_axis("component")
+        tables["permutation_blocks"] = test.block_pvalues.to_frame()
+        tables["permutation_variables"] = test.variables
+    if study.bootstrap is not None:
+        unit_table = "super_weights" if study.bootstrap.unit == "rows" else "scores"
+        for name in ("contributions", "weights", "loadings", "super_loadings", unit_table):
+            tables[f"bootstrap_{name}"] = getattr(study.bootstrap, name)
+    if study.stability is not None:
+        tables["stability"] = study.stability.frequencies.join(study.stability.overall)
+    if study.tuning is not None:
+        tables["tuning"] = study.tuning.table.rename_axis("candidate")
+    if study.validation is not None:
+        tables |= _collect_validation_tables(study.validation)
+    return tables
+
+
+def _collect_validation_tables(validation: Validation) -> _SheetTables:
+    """Return a validation's tables, with each row's observed and predicted values side by side."""
+    tables = {"validation": validation.scores}
+    columns = [
+        _prefix_columns(validation.observed, "observed "),
+        _prefix_columns(validation.predictions, "predicted "),
+    ]
+    if validation.probabilities is not None and validation.confusion is not None:
+        columns.append(_prefix_columns(validation.probabilities, "probability of "))
+        confusion = _prefix_columns(validation.confusion, "as ")
+        tables["validation_confusion"] = _flatten_index(confusion, "observed")
+    predictions = pd.concat(columns, axis=1)
+    repeats = validation.chosen.index.unique("repeat")
+    predictions.insert(0, "repeat", repeats.repeat(len(predictions) // len(repeats)))
+    tables["validation_predictions"] = _flatten_index(predictions, "row")
+    tables["validation_by_block"] = validation.by_block
+    if not validation.chosen.empty:
+        tables["validation_chosen"] = validation.chosen
+    return tables
+
+
+def _collect_multigroup_tables(analysis: Multigroup) -> _SheetTables:
+    """Return the tables of a multigroup analysis, with the groups stacked."""
+    tables = {"criterion": analysis.criterion.to_frame().rename_axis("component")}
+    for name in ("cosines", "explained_variance", "stationary_residuals"):
+        tables[name] = getattr(analysis, name)
+    for name, index_name in (("weights", "variable"), ("loadings", "variable"), ("scores", "row")):
+        by_group = {
+            text_of(group): _flatten_index(table, index_name)
+            for group, table in getattr(analysis, name).items()
+        }
+        tables[name] = pd.concat(by_group, names=["group", index_name])
+    return tables
+
+
+def _flatten_index(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return a table with a flat index of this name, which takes one column of a sheet."""
+    return table.set_axis(table.index.to_flat_index().rename(name))
+
+
+def _prefix_columns(table: pd.DataFrame, prefix: str) -> pd.DataFrame:
+    return table.set_axis([prefix + text_of(column) for column in table.columns], axis=1)
+
+
+# isort: off
+check_target = check_report_path  # noqa

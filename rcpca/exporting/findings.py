@@ -1,19 +1,22 @@
-"""The few sentences with which a report opens."""
+"""The findings: the few sentences with which an HTML report opens."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rcpca._linalg import Array, Mask, strongest
 from rcpca._text import count, listing, series, show
-from rcpca.exporting.signature import NAME_LENGTH, selection
-from rcpca.exporting.study import Study, about_another_spec
+from rcpca.exporting.study import Study, format_spec_mismatch
+from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.describe import Description
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.counting import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
 from rcpca.inference.rotate import Rotation, sharing_in_words
 from rcpca.inference.stability import STABLE, Stability, are_stable
+from rcpca.inference.tune import Tuning
 from rcpca.inference.validate import Validation, doubts_about, is_of_another_spec
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, in_use, of_predictors
@@ -23,193 +26,273 @@ from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.result import record_of
 from rcpca.spec.model import transforms_of
 
-_NAMED, _LEVELS, _ROTATED = 3, 8, 8
+# The length of a variable's name within a sentence. Tables give names in full.
+MAX_NAME_LENGTH = 40
+
+# How many items a finding lists.
+_MAX_CONTRIBUTORS = 3
+_MAX_SPARSE_BLOCKS = 5
+_MAX_CLASSES = 8
+_MAX_ROTATED_COMPONENTS = 8
 
 
-def findings(study: Study) -> Iterator[str]:
-    """Yield what the components are, and then what each analysis says of them."""
+class _Association(NamedTuple):
+    """A variable's association with a component. The name and the p-value are formatted."""
+
+    variable: str
+    component: str
+    value: float
+    p_text: str
+
+
+def list_findings(study: Study) -> Iterator[str]:
+    """Yield the findings on predictive performance, the data, the components and each analysis."""
     record = record_of(study.result)
+    response = record.model.response
     if study.validation is not None:
-        yield validated(study.validation)
+        yield summarise_validation(study.validation)
         if is_of_another_spec(study.validation, record):
-            yield about_another_spec(study.validation)
-    elif record.model.response not in (None, *record.schema.matrices):
+            yield format_spec_mismatch(study.validation)
+    elif response is not None and response not in record.schema.matrices:
         yield (
-            "No rows were held out, so this page cannot say how well new rows are predicted. For "
-            "that, add --validate to the command, or pass validation=rcpca.validate(spec, data)."
+            "The model was not cross-validated, so this report cannot say how well it predicts new "
+            "rows. For that, add --validate to the command, or pass "
+            "validation=rcpca.validate(spec, data)."
         )
-    yield _data(record)
-    if set(record.settings.sparse_blocks) & set(record.fitted.predictors):
-        yield selection(record)
-    of_the_fit = [
-        " ".join(_component(record, h)) for h in range(len(record.components[:MAX_COMPONENTS]))
-    ]
-    described = [] if study.description is None else list(_described(study.description))
-    if study.rotation is None or record.model.response is not None:
-        yield from (*of_the_fit, *described)
+
+    yield _summarise_data(record)
+    sparse_predictors = [b for b in record.fitted.predictors if b in record.settings.sparse_blocks]
+    if sparse_predictors:
+        yield _summarise_selection(record, sparse_predictors)
+    if study.rotation is not None and response is None:
+        yield from _summarise_rotated_components(study.rotation)
     else:
-        yield from (*_rotated(study.rotation), *described)
+        for h in range(min(len(record.components), MAX_COMPONENTS)):
+            yield " ".join(_summarise_component(record, h))
+    if study.description is not None:
+        yield from _summarise_associations(study.description)
+
     if study.stability is not None:
-        yield _stable(study.stability)
+        yield _summarise_stability(study.stability)
     if study.permutation is not None:
-        yield _shared(study.permutation)
+        yield _summarise_permutation_test(study.permutation)
     elif study.validation is None and record.explained_by_shape:
-        by_chance = [record.model.blocks[b] for b in record.explained_by_shape]
+        names = [record.model.blocks[b] for b in record.explained_by_shape]
         yield (
-            f"With so many variables, {listing(by_chance)} could agree this well by chance. A "
+            f"With so many variables, {listing(names)} could agree this well by chance. A "
             "permutation test would tell."
         )
-    if (drawn := study.bootstrap) is not None and len(table := drawn.weights):
-        first = table[table.index.get_level_values(-1) == record.components[0]]
-        yield (
-            f"In {drawn.n:,} bootstrap draws, {int((first['p_adjusted'] <= ALPHA).sum()):,} of "
-            f"{count(len(first), 'weight')} of comp1 differ from 0, at a false discovery rate of "
-            f"{ALPHA:.0%}. That presumes that the component is real."
-        )
-    if (tuning := study.tuning) is not None:
-        best = tuning.table.sort_values("rank").iloc[0]
-        yield (
-            f"Of {count(len(tuning.table), 'candidate')}, {fit_facts.brief_spec(tuning.best)} did "
-            f"best on held-out rows: {tuning.metric} {figure(best['score'])}."
-        )
+    if study.bootstrap is not None and len(study.bootstrap.weights):
+        yield _summarise_bootstrap(study.bootstrap, record.components[0])
+    if study.tuning is not None:
+        yield _summarise_tuning(study.tuning)
 
 
-def validated(validation: Validation) -> str:
-    """Return how well held-out rows are predicted."""
-    estimate, error, guessing = validation.scores.iloc[0]
-    name, number = "balanced accuracy", percent
-    if "rmse" in validation.scores.index:
-        name, number = "RMSE", figure
-    options, how = validation.model.options, ""
-    if options.groups or options.adjust:
-        how = " from the groups or covariates alone"
-    sentence = (
-        f"On held-out rows the {name} is {number(estimate)}, with a standard error of "
-        f"{number(error)}. Guessing{how} has {number(guessing)}."
+def summarise_validation(validation: Validation) -> str:
+    """Return the main cross-validated score, with its standard error and its baseline."""
+    estimate, std_error, baseline = validation.scores.iloc[0]
+    is_regression = "rmse" in validation.scores.index
+    metric = "RMSE" if is_regression else "balanced accuracy"
+    format_score = figure if is_regression else percent
+    baseline_name = "The baseline"
+    if validation.model.options.groups or validation.model.options.adjust:
+        baseline_name += ", from the groups or covariates alone,"
+    finding = (
+        f"On held-out rows the {metric} is {format_score(estimate)}, with a standard error of "
+        f"{format_score(std_error)}. {baseline_name} is {format_score(baseline)}."
     )
-    return " ".join([sentence, *doubts_about(validation)])
+    return " ".join([finding, *doubts_about(validation)])
 
 
-def alike(multigroup: Multigroup) -> str:
-    """Return which groups load least alike."""
-    cosines = multigroup.cosines["comp1"]
-    least = int(np.argmin(cosines.to_numpy()))
+def summarise_multigroup(analysis: Multigroup) -> str:
+    """Return which two groups have the least similar loadings on the first component."""
+    cosines = analysis.cosines["comp1"]
+    k = int(np.argmin(cosines.to_numpy()))
     return (
-        f"On comp1 the loadings of {listing(cosines.index[least])} are the least alike, with a "
-        f"cosine of {decimals(cosines.iloc[least])}."
+        f"On comp1 the loadings of {listing(cosines.index[k])} are the least similar, with a "
+        f"cosine of {decimals(cosines.iloc[k])}."
     )
 
 
-def _data(record: FitRecord) -> str:
-    response, schema = record.model.response, record.schema
+def _summarise_data(record: FitRecord) -> str:
+    """Return the size of the data and, for a response, its class sizes and transforms."""
+    response = record.model.response
+    schema = record.schema
     if response is None or schema.matrices:
         return f"The data has {fit_facts.size(record).removeprefix('n = ')}."
-    variables = sum(schema.widths.values()) - schema.widths[response]
-    sentence = (
-        f"{show(response)} is predicted from {count(variables, 'variable')} of "
+    n_variables = sum(schema.widths.values()) - schema.widths[response]
+    finding = (
+        f"{show(response)} is predicted from {count(n_variables, 'variable')} of "
         f"{listing(record.model.blocks[1:])}, in {count(len(record.rows), 'row')}"
     )
-    if len(record.confusions) == 1 and len(sizes := record.confusions[0].sum(axis=1)) <= _LEVELS:
-        (levels,) = schema.encodings[response].categories.values()
-        parts = [f"{size:,.0f} of {show(level)}" for size, level in zip(sizes, levels, strict=True)]
-        sentence += f": {series(parts)}"
+    if len(record.confusions) == 1 and len(record.confusions[0]) <= _MAX_CLASSES:
+        (classes,) = schema.encodings[response].categories.values()
+        sizes = record.confusions[0].sum(axis=1)
+        parts = [f"{size:,.0f} of {show(name)}" for size, name in zip(sizes, classes, strict=True)]
+        finding += f": {series(parts)}"
     if calls := transforms_of(record.model).get(response):
-        sentence += f". It is predicted, and scored, after {series([c.name for c in calls])}"
-    return f"{sentence}."
+        finding += f". It is predicted, and scored, after {series([call.name for call in calls])}"
+    return f"{finding}."
 
 
-def _rotated(rotation: Rotation) -> Iterator[str]:
+def _summarise_selection(record: FitRecord, sparse_predictors: list[int]) -> str:
+    """Return how many variables the sparse predictors select: by block, or in total if many."""
+    is_selected = in_use(record)
+    block_slices = record.pipeline.varying_places
+    names = [record.model.blocks[b] for b in sparse_predictors]
+    n_selected = [int(is_selected[block_slices[b]].sum()) for b in sparse_predictors]
+    block_sizes = [record.schema.widths[name] for name in names]
+    if len(names) > _MAX_SPARSE_BLOCKS:
+        return (
+            f"The signature has {sum(n_selected):,} of the {sum(block_sizes):,} variables of "
+            f"{len(names):,} blocks."
+        )
+    parts = [
+        f"{n:,} of {size:,} in {show(name)}"
+        for n, size, name in zip(n_selected, block_sizes, names, strict=True)
+    ]
+    return f"The signature is the selected variables: {series(parts)}."
+
+
+def _summarise_rotated_components(rotation: Rotation) -> Iterator[str]:
+    """Yield, for each of the first rotated components, its blocks and its largest loadings."""
     record = record_of(rotation.result)
     loadings = rotation.loadings.to_numpy()[record.pipeline.varying]
-    for h, name in enumerate(rotation.active.columns[:_ROTATED]):
-        active = np.repeat(rotation.active[name].to_numpy(), record.pipeline.varying_widths)
-        sentences = _correlates(record, loadings[:, h], active)
-        yield " ".join([f"Rotated {name} is {sharing_in_words(rotation, name)}.", *sentences])
+    for h, name in enumerate(rotation.active.columns[:_MAX_ROTATED_COMPONENTS]):
+        is_active = np.repeat(rotation.active[name].to_numpy(), record.pipeline.varying_widths)
+        sentences = [f"Rotated {name} is {sharing_in_words(rotation, name)}."]
+        sentences += _summarise_loadings(record, loadings[:, h], is_active)
+        yield " ".join(sentences)
 
 
-def _component(record: FitRecord, h: int) -> Iterator[str]:
-    solution, names = record.solution, record.model.blocks
-    whose = "the variance" if record.model.response is None else "the predictors' variance"
-    yield f"{record.components[h]} explains {percent(solution.explained[-1, h])} of {whose}."
-    if len(predictors := record.fitted.predictors) > 1:
-        shares = solution.contributions[predictors, h]
+def _summarise_component(record: FitRecord, h: int) -> Iterator[str]:
+    """Yield sentences on component h: its explained variance, contributions and loadings."""
+    solution = record.solution
+    variance = "the variance" if record.model.response is None else "the predictors' variance"
+    yield f"{record.components[h]} explains {percent(solution.explained[-1, h])} of {variance}."
+    predictors = record.fitted.predictors
+    if len(predictors) > 1:
+        contributions = solution.contributions[predictors, h]
         parts = [
-            f"{show(names[predictors[k]])} ({percent(shares[k])})"
-            for k in strongest(shares, _NAMED)
+            f"{show(record.model.blocks[predictors[k]])} ({percent(contributions[k])})"
+            for k in strongest(contributions, _MAX_CONTRIBUTORS)
         ]
-        if len(predictors) > _NAMED:
-            yield f"It comes most from {series(parts)}."
+        if len(predictors) > _MAX_CONTRIBUTORS:
+            yield f"The largest contributions are from {series(parts)}."
         else:
-            yield f"It comes from {series(parts)}."
+            yield f"The contributions are from {series(parts)}."
     loadings = solution.loadings.consensus[:, h]
     if record.model.response is not None:
-        yield from _follows(record, loadings[record.pipeline.varying_places[0]])
-    yield from _correlates(record, loadings, in_use(record, [h]) & of_predictors(record))
+        yield from _summarise_response_loadings(record, loadings[record.pipeline.varying_places[0]])
+    yield from _summarise_loadings(record, loadings, in_use(record, [h]) & of_predictors(record))
 
 
-def _follows(record: FitRecord, loadings: Array) -> Iterator[str]:
-    """Yield how a component goes with the response, from its `loadings`."""
-    encoding = record.schema.encodings[record.model.blocks[0]]
+def _summarise_response_loadings(record: FitRecord, loadings: Array) -> Iterator[str]:
+    """Yield a sentence on how a component relates to the response, from the response's loadings."""
+    response = record.model.blocks[0]
+    encoding = record.schema.encodings[response]
     labels = record.pipeline.varying_labels(0)
     if encoding.is_categorical and len(encoding.columns) == 1 and len(labels) == encoding.width:
-        high, low = (encoding.categories[0][k] for k in (loadings.argmax(), loadings.argmin()))
-        yield f"It is high in {show(high)} and low in {show(low)}."
+        classes = encoding.categories[0]
+        highest = classes[loadings.argmax()]
+        lowest = classes[loadings.argmin()]
+        yield f"It is high in {show(highest)} and low in {show(lowest)}."
     elif len(loadings):
         (j,) = strongest(loadings, 1)
-        name = encoding.titles(record.model.blocks[0])[0] if encoding.width == 1 else labels[j]
+        name = encoding.titles(response)[0] if encoding.width == 1 else labels[j]
         yield f"Its correlation with {show(name)} is {decimals(loadings[j], 2)}."
 
 
-def _correlates(record: FitRecord, loadings: Array, among: Mask) -> Iterator[str]:
-    chosen = Signature(record, np.flatnonzero(among)[strongest(loadings[among], _NAMED)])
-    named = zip(chosen.names(NAME_LENGTH), chosen.blocks, loadings[chosen.positions], strict=True)
-    parts = [f"{name} of {show(record.model.blocks[b])} ({decimals(r, 2)})" for name, b, r in named]
+def _summarise_loadings(record: FitRecord, loadings: Array, candidates: Mask) -> Iterator[str]:
+    """Yield a sentence on the candidate variables with the largest loadings, if there are any."""
+    positions = np.flatnonzero(candidates)[strongest(loadings[candidates], _MAX_CONTRIBUTORS)]
+    variables = Signature(record, positions)
+    names = variables.names(MAX_NAME_LENGTH)
+    parts = [
+        f"{name} of {show(record.model.blocks[b])} ({decimals(r, 2)})"
+        for name, b, r in zip(names, variables.blocks, loadings[positions], strict=True)
+    ]
     if parts:
         yield f"It correlates most with {series(parts)}."
 
 
-def _described(description: Description) -> Iterator[str]:
-    for table, measure, words in (
-        (description.categories, "correlation_ratio", "accounts for {} of the variance of"),
-        (description.numbers, "correlation", "has a correlation of {} with"),
-    ):
-        if table[measure].notna().any():
-            k = int(np.nanargmax(table[measure].abs().to_numpy()))
-            (name, component), value = table.index[k], table[measure].iloc[k]
-            number = decimals(value, 2) if measure == "correlation" else percent(value)
-            p = probability(table["p_value"].iloc[k])
-            claim = f"p{p}" if p.startswith("<") else f"p={p}"
-            yield f"{show(name)} {words.format(number)} {component} ({claim})."
+def _summarise_associations(description: Description) -> Iterator[str]:
+    """Yield the strongest association of a component with a categorical and a numeric variable."""
+    if association := _find_strongest_association(description.categories, "correlation_ratio"):
+        variable, component, value, p_text = association
+        yield f"{variable} accounts for {percent(value)} of the variance of {component} ({p_text})."
+    if association := _find_strongest_association(description.numbers, "correlation"):
+        variable, component, value, p_text = association
+        yield f"{variable} has a correlation of {decimals(value, 2)} with {component} ({p_text})."
 
 
-def _stable(stability: Stability) -> str:
-    record = record_of(stability.result)
-    weights = record.block_weights
-    in_sparse_terms = weights[record.schema.variables_in(record.sparse_terms)]
-    selected = np.asarray(stability.overall, float)[in_sparse_terms.any(axis=1)]
-    stable = are_stable(selected, stability.threshold)
-    sentence = (
-        f"Of {count(len(selected), 'selected variable')}, {stable.sum():,} came up in "
-        f"{STABLE:.0%} or more of {stability.n:,} refits on half of the rows"
+def _find_strongest_association(table: pd.DataFrame, measure: str) -> _Association | None:
+    """Return the row of a Description's table with the largest absolute measure, if any has one."""
+    if not table[measure].notna().any():
+        return None
+    k = int(np.nanargmax(table[measure].abs().to_numpy()))
+    variable, component = table.index[k]
+    p_value = probability(table["p_value"].iloc[k])
+    p_text = f"p{p_value}" if p_value.startswith("<") else f"p={p_value}"
+    return _Association(show(variable), component, table[measure].iloc[k], p_text)
+
+
+def _summarise_stability(analysis: Stability) -> str:
+    """Return how many of the variables that the fit selects are stable."""
+    record = record_of(analysis.result)
+    weights = record.block_weights[record.schema.variables_in(record.sparse_terms)]
+    frequencies = np.asarray(analysis.overall, float)[weights.any(axis=1)]
+    n_stable = are_stable(frequencies, analysis.threshold).sum()
+    finding = (
+        f"Of {count(len(frequencies), 'selected variable')}, {n_stable:,} had a selection "
+        f"frequency of {STABLE:.0%} or more in {analysis.n:,} subsamples of half the rows"
     )
-    if stability.threshold is None:
-        return f"{sentence}."
-    return f"{sentence}, and more often than any did with the response shuffled."
+    if analysis.threshold is None:
+        return f"{finding}."
+    return f"{finding}, and higher than any variable had with the response permuted."
 
 
-def _shared(test: PermutationTest) -> str:
-    if 1 / (1 + test.n) > ALPHA:
+def _summarise_permutation_test(test: PermutationTest) -> str:
+    """Return how many dimensions the blocks share, and which blocks may take no part."""
+    min_p_value = 1 / (1 + test.n)
+    if min_p_value > ALPHA:
         return f"With {count(test.n, 'permutation')}, the test cannot tell what the blocks share."
-    sentence = (
+    finding = (
         f"The blocks share {count(test.n_shared, 'dimension')}, by {test.n:,} permutations at the "
         f"{ALPHA:.0%} level."
     )
-    if test.n_shared:
-        parts = [f"{percent(v)} of {k}" for k, v in test.shared.iloc[:MAX_COMPONENTS].items()]
-        sentence += f" They hold {series(parts)}; the rest of a component is one block's, or noise."
-    elif FEW_ROWS_NOTE in test.summary().notes:
-        sentence += " With so few rows the test can miss some: see its notes."
-    apart = test.block_pvalues.index[test.block_pvalues > ALPHA]
-    if test.n_shared and len(apart):
-        sentence += f" There is no evidence that {listing(apart)} takes part."
-    return sentence
+    if not test.n_shared:
+        if FEW_ROWS_NOTE in test.summary().notes:
+            finding += " With so few rows the test has low power: see its notes."
+        return finding
+    shared = test.shared.iloc[:MAX_COMPONENTS]
+    parts = [f"{percent(proportion)} of {name}" for name, proportion in shared.items()]
+    finding += (
+        f" The shared dimensions account for {series(parts)}; the rest of a component is specific "
+        "to one block, or noise."
+    )
+    not_significant = test.block_pvalues.index[test.block_pvalues > ALPHA]
+    if len(not_significant):
+        finding += f" There is no evidence that {listing(not_significant)} takes part."
+    return finding
+
+
+def _summarise_bootstrap(analysis: Bootstrap, component: str) -> str:
+    """Return how many weights of a component differ significantly from 0."""
+    table = analysis.weights
+    p_adjusted = table["p_adjusted"][table.index.get_level_values(-1) == component]
+    n_significant = int((p_adjusted <= ALPHA).sum())
+    return (
+        f"In {analysis.n:,} bootstrap replicates, {n_significant:,} of "
+        f"{count(len(p_adjusted), 'weight')} of {component} differ from 0, at a false discovery "
+        f"rate of {ALPHA:.0%}. That presumes that the component is real."
+    )
+
+
+def _summarise_tuning(tuning: Tuning) -> str:
+    """Return the best candidate and its cross-validated score."""
+    best = tuning.table.sort_values("rank").iloc[0]
+    return (
+        f"Of {count(len(tuning.table), 'candidate')}, {fit_facts.brief_spec(tuning.best)} scored "
+        f"best on held-out rows: {tuning.metric} {figure(best['score'])}."
+    )

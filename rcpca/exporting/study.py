@@ -1,4 +1,4 @@
-"""A fit with the analyses that go into its report."""
+"""The contents of a report: a fit and its analyses, checked to belong together."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from rcpca.errors import RcpcaWarning, SpecError, warn
 from rcpca.inference.analysis import check_is_of
 from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
 from rcpca.inference.describe import Description, describe
+from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
@@ -24,7 +25,13 @@ from rcpca.result import Result, record_of
 
 @dataclass(frozen=True)
 class Study:
-    """`by` is a value for each row, as the user gave it, and `description` is of that."""
+    """A fit and the analyses that are reported with it. An analysis that was not run is None.
+
+    Attributes
+    ----------
+    by : the variable that colours the rows, as the user passed it.
+    description : the association of `by`, and of any other such variables, with the components.
+    """
 
     result: Result
     by: object = None
@@ -49,63 +56,90 @@ class Study:
         rotation: Rotation | None = None,
         also_by: Sequence[object] = (),
     ) -> Self:
-        """Check that the analyses are of this fit. `also_by` are described, and colour nothing."""
-        # A consensus is reported by its rotated components, and a prediction by its own.
-        described = rotation if rotation is not None and result.model.response is None else result
+        """Check that the user's analyses belong to this fit, and return the study.
+
+        `supplementary` are further variables that are described like `by`, but colour nothing.
+        """
+        description = None
+        if by is not None:
+            description = _describe_variables(result, rotation, [by, *also_by])
         return cls(
             result,
             by,
-            None if by is None else _describe(described, [by, *also_by]),
-            None if permutation is None else _test_of(permutation, result),
+            description,
+            None if permutation is None else _check_permutation_test(permutation, result),
             None if bootstrap is None else bootstrap_of(bootstrap, result),
             None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
-            None if validation is None else _validation_of(validation, result),
-            None if stability is None else _stability_of(stability, result),
+            None if validation is None else _check_validation(validation, result),
+            None if stability is None else _check_stability(stability, result),
             rotation,
         )
 
     def summaries(self) -> list[Summary]:
-        """Return the summary of the fit, and that of each analysis."""
-        resampled = self.permutation, self.bootstrap, self.stability, self.tuning, self.validation
-        parts = self.result, self.description, self.rotation, *resampled
+        """Return the summary of the fit, followed by the summary of each analysis."""
+        parts = (
+            self.result,
+            self.description,
+            self.rotation,
+            self.permutation,
+            self.bootstrap,
+            self.stability,
+            self.tuning,
+            self.validation,
+        )
         return [part.summary() for part in parts if part is not None]
 
 
-def _describe(described: Result | Rotation, columns: Sequence[object]) -> Description:
-    result = described.result if isinstance(described, Rotation) else described
-    table = {}
-    for column in columns:
-        values = along(column, record_of(result).rows, "by")
-        if not is_quantity(values):
-            values = pd.Series(pd.Categorical(values), name=values.name)
-        table["by" if values.name is None else values.name] = values.array
-    return describe(described, table)
+# A validation and a multigroup analysis can be reported without a fit.
+ReportSubject = Study | Validation | Multigroup
 
 
-def _validation_of(given: object, result: Result) -> Validation:
-    validation = instance(given, Validation, "validation=", "validate")
-    if validation.model.response != result.model.response:
-        raise SpecError("this validation is of another response. Pass that of the fit's own spec.")
-    if is_of_another_spec(validation, record_of(result)):
-        warn(about_another_spec(validation), RcpcaWarning)
-    return validation
-
-
-def about_another_spec(validation: Validation) -> str:
-    """Return the caution for a validation that does not cover the fit beside it."""
+def format_spec_mismatch(validation: Validation) -> str:
+    """Return the warning for a validation of a different spec from the reported fit's."""
     return (
-        f"The held-out scores are not of this fit, but of {brief_spec(validation.model)}. For its "
-        "own, validate the fit's spec."
+        f"The held-out scores are not of this fit, but of {brief_spec(validation.model)}. To score "
+        "this fit, validate its own spec."
     )
 
 
-def _stability_of(given: object, result: Result) -> Stability:
-    stability = instance(given, Stability, "stability=", "stability")
-    check_is_of(stability, result, "stability", "stability")
-    return stability
+def _describe_variables(
+    result: Result, rotation: Rotation | None, variables: Sequence[object]
+) -> Description:
+    """Relate variables to the reported components, treating as groups those that plots do."""
+    table = {}
+    for variable in variables:
+        values = along(variable, record_of(result).rows, "by")
+        if not is_quantity(values):
+            values = pd.Series(pd.Categorical(values), name=values.name)
+        name = "by" if values.name is None else values.name
+        table[name] = values.array
+    # A consensus is reported by its rotated components, and a predictive model by its unrotated.
+    if rotation is not None and result.model.response is None:
+        return describe(rotation, table)
+    return describe(result, table)
 
 
-def _test_of(given: object, result: Result) -> PermutationTest:
-    test = instance(given, PermutationTest, "permutation=", "permutation_test")
+def _check_validation(argument: object, result: Result) -> Validation:
+    """Return the argument if it validates the fit's response, and warn if its spec differs."""
+    validation = instance(argument, Validation, "validation=", "validate")
+    if validation.model.response != result.model.response:
+        raise SpecError(
+            "this validation is of another response. Pass a validation of the fit's own spec."
+        )
+    if is_of_another_spec(validation, record_of(result)):
+        warn(format_spec_mismatch(validation), RcpcaWarning)
+    return validation
+
+
+def _check_stability(argument: object, result: Result) -> Stability:
+    """Return the argument if it is a stability analysis of this fit."""
+    analysis = instance(argument, Stability, "stability=", "stability")
+    check_is_of(analysis, result, "stability", "stability")
+    return analysis
+
+
+def _check_permutation_test(argument: object, result: Result) -> PermutationTest:
+    """Return the argument if it is a permutation test of this fit."""
+    test = instance(argument, PermutationTest, "permutation=", "permutation_test")
     check_is_of(test, result, "permutation test", "permutation_test")
     return test

@@ -1,24 +1,36 @@
-"""Plots of a fit as a whole."""
+"""Plots that summarise a fit: contributions, explained variance, convergence and an overview."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rcpca._linalg import strongest
+from rcpca._linalg import Array, strongest
 from rcpca._memory import within_memory
 from rcpca.plot import _style
+from rcpca.plot._blocks import design, partial_axes
+from rcpca.plot._scores import scores
+from rcpca.plot._style import LegendEntry
+from rcpca.plot._variables import correlation_circle, loadings
 from rcpca.report.document import percent
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# A narrower segment of a stacked bar has no room for its percentage.
+_MIN_ANNOTATED_WIDTH = 0.09
+
+# The weights of red, green and blue in a colour's perceived brightness.
+_LUMA_WEIGHTS = (0.3, 0.59, 0.11)
 
 
 @within_memory
 def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot each block's share of the criterion, as a divided bar for each component.
+    """Plot each block's contribution to the criterion, as a stacked bar for each component.
 
     Parameters
     ----------
@@ -30,7 +42,7 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -40,37 +52,60 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> ax = rcpca.plot.contributions(result)
     """
     record = record_of(result, "plot.contributions")
-    shares, blocks = record.solution.contributions, record.model.blocks
-    ncomp, lefts = shares.shape[1], shares.cumsum(axis=0) - shares
-    ax = _style.axes(ax, 7.5, min(1.4 + 0.5 * ncomp, 10))
-    from matplotlib.colors import to_rgb
+    widths = record.solution.contributions  # blocks x components
+    lefts = widths.cumsum(axis=0) - widths
+    centres = lefts + widths / 2
+    ncomp = widths.shape[1]
+
+    ax = _style.prepare_axes(ax, 7.5, min(1.4 + 0.5 * ncomp, 10))
     from matplotlib.ticker import PercentFormatter
 
-    entries = _style.predictor_entries(record)
-    for share, left, colour in zip(shares, lefts, _style.block_colours(len(blocks)), strict=True):
-        ax.barh(range(ncomp), share, 0.7, left, color=colour, edgecolor="white", linewidth=0.4)
-        if not entries or ncomp > 10:
-            continue
-        ink = "white" if np.dot(to_rgb(colour), [0.3, 0.59, 0.11]) < 0.45 else "black"
-        for h in np.flatnonzero(share > 0.09).tolist():
-            middle = left[h] + share[h] / 2
-            ax.text(middle, h, f"{share[h]:.0%}", ha="center", va="center", color=ink, fontsize=8)
-    ticks = range(0, ncomp, 1 + (ncomp - 1) // 20)
-    names = [f"{record.components[h]} ({percent(record.solution.explained[-1, h])})" for h in ticks]
-    ax.set_yticks(ticks, names)
+    entries = _style.make_predictor_entries(record)
+    for b, colour in enumerate(_style.get_block_colours(record)):
+        ax.barh(
+            range(ncomp), widths[b], 0.7, lefts[b], color=colour, edgecolor="white", linewidth=0.4
+        )
+        if entries and ncomp <= 10:
+            _annotate_segments(ax, widths[b], centres[b], colour)
+    ticks = range(0, ncomp, math.ceil(ncomp / 20))
+    explained = record.solution.explained[-1]
+    ax.set_yticks(ticks, [f"{record.components[h]} ({percent(explained[h])})" for h in ticks])
     ax.set(
-        # Under signed=true a block can take away from the criterion.
-        xlim=(min(lefts.min(), 0), max((lefts + shares).max(), 1)),
+        # Under signed=true a contribution can be negative.
+        xlim=(min(lefts.min(), 0), max((lefts + widths).max(), 1)),
         ylim=(ncomp - 0.5, -0.5 if entries else -0.8),
         xlabel="contribution to the criterion",
     )
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    _style.legend(ax, entries)
-    if not entries:
-        named = [(b, h) for h in range(min(ncomp, 5)) for b in strongest(shares[:, h], 3)]
-        points = [(lefts[b, h] + shares[b, h] / 2, h - 0.33) for b, h in named]
-        _style.label_points(ax, points, [blocks[b] for b, _ in named], above=True)
+    if entries:
+        _style.add_legend(ax, entries)
+    else:
+        _label_largest_segments(ax, widths, centres, record.model.blocks)
     return ax
+
+
+def _annotate_segments(ax: Axes, widths: Array, centres: Array, colour: Any) -> None:
+    """Write one block's percentages on its segments, in a colour that contrasts with theirs."""
+    from matplotlib.colors import to_rgb
+
+    is_dark = np.dot(to_rgb(colour), _LUMA_WEIGHTS) < 0.45
+    text_colour = "white" if is_dark else "black"
+    for h in np.flatnonzero(widths > _MIN_ANNOTATED_WIDTH).tolist():
+        text = f"{widths[h]:.0%}"
+        ax.text(centres[h], h, text, ha="center", va="center", color=text_colour, fontsize=8)
+
+
+def _label_largest_segments(
+    ax: Axes, widths: Array, centres: Array, names: tuple[str, ...]
+) -> None:
+    """Label the three largest blocks of the first five bars, in place of a legend."""
+    points = []
+    labels = []
+    for h in range(min(widths.shape[1], 5)):
+        for b in strongest(widths[:, h], 3):
+            points.append((centres[b, h], h - 0.33))
+            labels.append(names[b])
+    _style.label_points(ax, points, labels, above=True)
 
 
 @within_memory
@@ -87,7 +122,7 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -97,28 +132,35 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> ax = rcpca.plot.explained_variance(result)
     """
     record = record_of(result, "plot.explained_variance")
-    *blocks, overall = record.solution.explained
-    ax = _style.axes(ax, 6.5, 4)
+    *by_block, overall = record.solution.explained
+    ncomp = len(overall)
+
+    ax = _style.prepare_axes(ax, 6.5, 4)
     from matplotlib.ticker import PercentFormatter
 
-    x = np.arange(1, len(overall) + 1)
-    ax.bar(x, overall, 0.7, color="#DDDDDD")
-    offsets = np.linspace(-0.3, 0.3, len(blocks) + 2)[1:-1]
-    colours = _style.block_colours(len(blocks))
-    for share, offset, colour in zip(blocks, offsets, colours, strict=True):
-        ax.plot(x + offset, share, "o", color=colour, markersize=6 if len(blocks) <= 12 else 2.5)
-    ticks = x[:: 1 + (len(x) - 1) // 6]
-    ax.set_xticks(ticks, [f"{record.components[h - 1]}\n{percent(overall[h - 1])}" for h in ticks])
-    ax.set(ylabel="variance explained", ylim=(0, None), xlim=(0.3, len(x) + 0.7))
+    x = np.arange(1, ncomp + 1)
+    ax.bar(x, overall, 0.7, color=_style.LIGHT_GREY)
+    offsets = np.linspace(-0.3, 0.3, len(by_block) + 2)[1:-1]
+    colours = _style.get_block_colours(record)
+    marker_size = 6 if len(by_block) <= _style.MAX_DISTINCT_BLOCKS else 2.5
+    for explained, offset, colour in zip(by_block, offsets, colours, strict=True):
+        ax.plot(x + offset, explained, "o", color=colour, markersize=marker_size)
+    ticks = np.arange(0, ncomp, math.ceil(ncomp / 6))
+    ax.set_xticks(x[ticks], [f"{record.components[h]}\n{percent(overall[h])}" for h in ticks])
+    ax.set(ylabel="variance explained", ylim=(0, None), xlim=(0.3, ncomp + 0.7))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    together = "all blocks" if record.model.response is None else "all predictors"
-    _style.legend(ax, [*_style.block_entries(record, "o"), (together, "#DDDDDD", "s")])
+    entries = _style.make_block_entries(record, "o")
+    overall_label = "all blocks" if record.model.response is None else "all predictors"
+    entries.append(LegendEntry(overall_label, _style.LIGHT_GREY, "s"))
+    _style.add_legend(ax, entries)
     return ax
 
 
 @within_memory
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot the criterion at each step as a share of the last; under a scheme, the residual.
+    """Plot the criterion at each iteration, relative to its final value.
+
+    Under the option `scheme`, the stationary residual is plotted instead.
 
     Parameters
     ----------
@@ -130,7 +172,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -140,23 +182,78 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> ax = rcpca.plot.convergence(result)
     """
     record = record_of(result, "plot.convergence")
-    searches, by_residual = record.solution.searches, record.model.options.scheme is not None
-    ax = _style.axes(ax, 6.5, 4)
+    has_scheme = record.model.options.scheme is not None
+    if has_scheme:  # a residual of 0 has no place on a logarithmic axis
+        histories = [search.residuals.clip(1e-17) for search in record.solution.searches]
+    else:
+        histories = [search.progress for search in record.solution.searches]
+    labels = []
+    for name, converged in zip(record.components, record.solution.converged, strict=True):
+        labels.append(name if converged else f"{name} (not converged)")
+
+    ax = _style.prepare_axes(ax, 6.5, 4)
     from matplotlib.ticker import MaxNLocator
 
-    states = ["" if converged else " (stopped)" for converged in record.solution.converged]
-    entries = _style.group_entries([name + states[h] for h, name in enumerate(record.components)])
-    for search, (_, colour, marker) in zip(searches, entries, strict=True):
-        path = search.residuals.clip(1e-17) if by_residual else search.progress
-        ax.plot(path, color=colour, marker=marker if len(path) < 60 else "", markersize=4)
-    if by_residual:
+    entries = _style.make_group_entries(labels)
+    for history, entry in zip(histories, entries, strict=True):
+        marker = entry.marker if len(history) < 60 else ""
+        ax.plot(history, color=entry.colour, marker=marker, markersize=4)
+    if has_scheme:
         ax.set(yscale="log", ylabel="stationary residual")
     else:
-        shortfall = max(1 - min(search.progress.min() for search in searches), 0.01)
-        ax.set_ylabel("criterion over its final value")
-        ax.set_ylim(1 - 1.08 * shortfall, 1 + 0.08 * shortfall)
+        lowest = min(history.min() for history in histories)
+        y_range = max(1 - lowest, 0.01)
+        ax.set_ylabel("criterion relative to its final value")
+        ax.set_ylim(1 - 1.08 * y_range, 1 + 0.08 * y_range)
         ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_xlabel("iteration")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _style.legend(ax, entries)
+    _style.add_legend(ax, entries, max_length=24)
     return ax
+
+
+@within_memory
+def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Figure:
+    """Plot the scores, the variables, the contributions and the explained variance together.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    by
+        As for `scores`.
+    ax
+        Axes that the four panels replace in their figure; by default, a new figure is created.
+
+    Returns
+    -------
+    Figure
+        The figure with the panels.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> figure = rcpca.plot.overview(result, by=wine.metadata["Label"])
+    """
+    record = record_of(result, "plot.overview")
+    figure, grid = _style.create_panel_grid(ax, (13.0, 9.0), 2, 2, height_ratios=[2.1, 1])
+    top_left, top_right, bottom_left, bottom_right = (figure.add_subplot(grid[k]) for k in range(4))
+    scores(result, by=by, ax=top_left)
+    contributions(result, ax=bottom_left)
+    has_variables = record.pipeline.n_varying > 0  # a kernel or distance matrix has none
+    if len(record.components) > 1:
+        explained_variance(result, ax=bottom_right)
+        if has_variables:
+            correlation_circle(result, ax=top_right)
+        else:
+            partial_axes(result, ax=top_right)
+    else:
+        convergence(result, ax=bottom_right)
+        if has_variables:
+            loadings(result, kind="bars", top=30, ax=top_right)
+        else:
+            design(result, ax=top_right)
+    root_figure: Figure = figure.figure
+    return root_figure

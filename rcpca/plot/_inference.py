@@ -1,7 +1,8 @@
-"""Plots of a permutation test, a tuning grid, a selection's stability and a diagnosis."""
+"""Plots of a permutation test, tuning, stability selection, diagnosis and multigroup analysis."""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,29 +13,34 @@ from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.errors import DataError
 from rcpca.inference.diagnose import Diagnosis
+from rcpca.inference.multigroup import Multigroup, loadings_by_group, strongest_variables
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.stability import STABLE, Stability
 from rcpca.inference.tune import Tuning, choices_of
 from rcpca.plot import _style
+from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.report.document import probability
 from rcpca.result import record_of
+from rcpca.spec.terms import SUPER
 from rcpca.spec.values import write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ALARM = "#882255"
-_STATISTICS = {"t2": "T²", "spe": "SPE"}
+_STATISTIC_LABELS = {"t2": "T²", "spe": "SPE"}
+
+# A control chart of more rows does not join its points by a line.
+_MAX_JOINED_ROWS = 500
 
 
 @within_memory
 def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
-    """Plot the statistic for at least `component` shared dimensions against its null.
+    """Plot the statistic for at least `component` shared dimensions on its null distribution.
 
     Parameters
     ----------
     test
-        What `rcpca.permutation_test` returned.
+        The result of `rcpca.permutation_test`.
     component
         The number of shared dimensions to test for.
     ax
@@ -43,7 +49,7 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -58,37 +64,43 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     null = test.null.iloc[:, h].dropna().to_numpy()
     if not len(null):
         raise DataError(
-            f"{record.components[h]} has no permutations to plot. Choose an earlier one."
+            f"{record.components[h]} has no permutations to plot. Choose an earlier component."
         )
-    ax = _style.axes(ax, 6.5, 4)
-    margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60
+
+    ax = _style.prepare_axes(ax, 6.5, 4)
+    margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60  # positive even if the null is constant
     ax.hist(null, 30, range=(null.min() - margin, null.max() + margin), color=_style.GREY)
-    ax.axvline(test.statistics.iloc[h], color=_ALARM)
+    ax.axvline(test.statistics.iloc[h], color=_style.DARK_RED)
     ax.set_xlabel(f"statistic for at least {count(h + 1, 'shared dimension')}")
     ax.set_ylabel("permutations")
-    p = probability(test.pvalues.iloc[h])
-    observed = f"data, p = {p}" if p[0].isdigit() else f"data, p {p}"
-    _style.legend(ax, [(observed, _ALARM, "|"), ("null", _style.GREY, "s")])
+    p_value = probability(test.pvalues.iloc[h])
+    p_text = f"p = {p_value}" if p_value[0].isdigit() else f"p {p_value}"
+    entries = [
+        LegendEntry(f"observed, {p_text}", _style.DARK_RED, "|"),
+        LegendEntry("null distribution", _style.GREY, "s"),
+    ]
+    _style.add_legend(ax, entries)
     return ax
 
 
 @within_memory
 def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
-    """Plot the scores along the option with the most values, with a line for each other setting.
+    """Plot the cross-validated scores against the option that has the most values.
 
-    The bars are one standard error each way. A ring marks the best, and a square the simplest.
+    There is a line for each combination of the other options, with error bars of one standard
+    error. A circle marks the best candidate, and a square the simplest within one standard error.
 
     Parameters
     ----------
     tuning
-        What `rcpca.tune` returned.
+        The result of `rcpca.tune`.
     ax
         The axes to draw on; by default, those of a new figure.
 
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -98,49 +110,61 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     """
     table = instance(tuning, Tuning, "plot.tuning", "tune").table
     choices = choices_of(tuning)
-    varied = sorted(choices.varied, key=lambda name: -table[name].nunique())
-    texts = table[varied].map(write)
-    values = list(dict.fromkeys(texts[varied[0]]))
-    settings = [", ".join(f"{k}={row[k]}" for k in varied[1:]) for row in texts.to_dict("records")]
-    lines = list(dict.fromkeys(settings))
-    line = np.array([lines.index(setting) for setting in settings])
-    apart = 0.3 * (line - line.mean()) / len(lines)  # so that the bars do not hide each other
-    x = texts[varied[0]].map(values.index).to_numpy(dtype=float) + apart
-    ax = _style.axes(ax, 7, 4.2)
-    entries = _style.group_entries(lines)
-    for k, (_, colour, marker) in enumerate(entries):
-        own = line == k
-        scores, errors = table["score"][own], table["std_error"][own]
-        ax.errorbar(x[own], scores, errors, color=colour, marker=marker, elinewidth=0.6)
-    entries = entries if 1 < len(lines) <= 2 * _style.MOST_IN_LEGEND - 2 else []
+    x_option, *other_options = sorted(choices.varied, key=lambda name: -table[name].nunique())
+    settings = table[[x_option, *other_options]].map(write)
+    x_values = list(dict.fromkeys(settings[x_option]))
+    combinations = []
+    for candidate in settings.to_dict("records"):
+        combinations.append(", ".join(f"{name}={candidate[name]}" for name in other_options))
+    line_labels = list(dict.fromkeys(combinations))
+    line_codes = np.array([line_labels.index(combination) for combination in combinations])
+    # The lines are shifted sideways, so that their error bars do not hide each other.
+    offsets = 0.3 * (line_codes - line_codes.mean()) / len(line_labels)
+    x = settings[x_option].map(x_values.index).to_numpy(dtype=float) + offsets
+
+    ax = _style.prepare_axes(ax, 7, 4.2)
+    entries = _style.make_group_entries(line_labels)
+    for code, entry in enumerate(entries):
+        on_line = line_codes == code
+        y = table["score"][on_line]
+        errors = table["std_error"][on_line]
+        ax.errorbar(x[on_line], y, errors, color=entry.colour, marker=entry.marker, elinewidth=0.6)
+    outline: dict[str, Any] = {"facecolor": "none", "edgecolor": _style.BLACK}
     for k, marker, size in ((choices.best, "o", 220), (choices.simplest, "s", 330)):
-        style: dict[str, Any] = {"marker": marker, "facecolor": "none", "edgecolor": _style.INK}
-        ax.scatter(x[k], table["score"].iloc[k], size, **style)
-    entries += [("best", None, "o"), ("simplest within 1 SE", None, "s")]
-    ticks = range(0, len(values), 1 + (len(values) - 1) // 12)
-    ax.set_xticks(
-        ticks, [f"{float(values[k]):.3g}" if values[k][0].isdigit() else values[k] for k in ticks]
-    )
-    ax.set_xlabel(_style.name(varied[0], 60), **_style.LITERAL)
+        ax.scatter(x[k], table["score"].iloc[k], size, marker=marker, **outline)
+    ticks = range(0, len(x_values), math.ceil(len(x_values) / 12))
+    ax.set_xticks(ticks, [_round_option_value(x_values[k]) for k in ticks])
+    ax.set_xlabel(_style.format_label(x_option, 60), **LITERAL_TEXT)
     ax.set_ylabel(f"held-out {tuning.metric}")
-    _style.legend(ax, entries, limit=40)
+    outline_entries = [
+        LegendEntry("best", None, "o"),
+        LegendEntry("simplest within 1 SE", None, "s"),
+    ]
+    if not 1 < len(entries) <= _style.MAX_LEGEND_ENTRIES - len(outline_entries):
+        entries = []
+    _style.add_legend(ax, entries + outline_entries, max_length=40)
     return ax
+
+
+def _round_option_value(text: str) -> str:
+    """Round a numeric option value to three significant digits, and leave a word as it is."""
+    return f"{float(text):.3g}" if text[0].isdigit() else text
 
 
 @within_memory
 def stability(
     stability: Stability, component: int = 1, *, top: int = 50, ax: Axes | None = None
 ) -> Axes:
-    """Plot how often the `top` steadiest variables were selected for one component.
+    """Plot the `top` highest selection frequencies of one component.
 
-    The bar of a variable that the fit itself does not use is pale.
+    The bar of a variable that the fit itself does not select is pale.
 
     Parameters
     ----------
     stability
-        What `rcpca.stability` returned.
+        The result of `rcpca.stability`.
     component
-        Which one, counted from 1.
+        The component, counted from 1.
     top
         How many variables to draw.
     ax
@@ -149,7 +173,7 @@ def stability(
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -160,27 +184,29 @@ def stability(
     """
     record = record_of(instance(stability, Stability, "plot.stability", "stability").result)
     h = component_at(component, len(record.components))
-    shares = stability.frequencies.iloc[:, h]
-    shown = shares.iloc[strongest(shares.to_numpy(), whole("top", top, 1))]
+    frequencies = stability.frequencies.iloc[:, h]
+    shown = frequencies.iloc[strongest(frequencies.to_numpy(), whole("top", top, 1))]
     shown = shown[shown > 0]
-    ax = _style.axes(ax, 7, max(1.2 + 0.19 * len(shown), 2.8))
-    names = record.model.blocks
-    colours = dict(zip(names, _style.block_colours(len(names)), strict=True))
-    weights = record.block_weights[:, h]
-    used = weights[record.schema.variable_index.get_indexer(shown.index)] != 0
-    for k, (block, _) in enumerate(shown.index):
-        ax.barh(k, shown.iloc[k], color=colours[block], alpha=1 if used[k] else 0.35)
-    labels = _style.names(shown.index.get_level_values(1), peers=shares.index.get_level_values(1))
-    ax.set_yticks(range(len(shown)), labels, fontsize=8, **_style.LITERAL)
-    cut = max(STABLE, stability.threshold or 0)
-    ax.axvline(cut, color=_style.INK, linestyle="--", linewidth=0.8)
+    blocks = shown.index.get_level_values(0)
+    positions = record.schema.variable_index.get_indexer(shown.index)
+    is_selected = record.block_weights[positions, h] != 0
+    threshold = max(STABLE, stability.threshold or 0)
+
+    ax = _style.prepare_axes(ax, 7, max(1.2 + 0.19 * len(shown), 2.8))
+    colours = dict(zip(record.model.blocks, _style.get_block_colours(record), strict=True))
+    for k, block in enumerate(blocks):
+        ax.barh(k, shown.iloc[k], color=colours[block], alpha=1 if is_selected[k] else 0.35)
+    all_variables = frequencies.index.get_level_values(1)
+    labels = _style.format_labels(shown.index.get_level_values(1), peers=all_variables)
+    ax.set_yticks(range(len(shown)), labels, fontsize=8, **LITERAL_TEXT)
+    ax.axvline(threshold, color=_style.BLACK, linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
-    ax.set_xlabel(f"share of half-samples that select it for {record.components[h]}")
-    present = set(shown.index.get_level_values(0))
-    entries = [entry for entry in _style.block_entries(record) if entry[0] in present]
-    if not used.all():
-        entries.append(("pale: not in the fit", "#DDDDDD", "s"))
-    _style.legend(ax, [*entries, (f"stable: {cut:.0%}", _style.INK, "|")])
+    ax.set_xlabel(f"selection frequency for {record.components[h]}")
+    entries = [entry for entry in _style.make_block_entries(record) if entry.label in blocks]
+    if not is_selected.all():
+        entries.append(LegendEntry("pale: not in the fit", _style.LIGHT_GREY, "s"))
+    entries.append(LegendEntry(f"stable: {threshold:.0%}", _style.BLACK, "|"))
+    _style.add_legend(ax, entries)
     return ax
 
 
@@ -188,24 +214,24 @@ def stability(
 def control_chart(
     diagnosis: Diagnosis, statistic: str = "spe", *, block: str = "super", ax: Axes | None = None
 ) -> Axes:
-    """Plot ``"t2"`` or ``"spe"`` of each row in order, for one block or overall, with its limit.
+    """Plot each row's T² or SPE in row order, for one block or overall, with its control limit.
 
     Parameters
     ----------
     diagnosis
-        What `rcpca.diagnose` returned.
+        The result of `rcpca.diagnose`.
     statistic
-        ``"t2"`` for how far out a row lies along the components, or ``"spe"`` for how far from
-        them.
+        ``"t2"`` for Hotelling's T², a row's distance within the space of the components, or
+        ``"spe"`` for the squared prediction error, its distance from that space.
     block
-        A block's name, or ``"super"`` for all together.
+        A block's name, or ``"super"`` for all blocks together.
     ax
         The axes to draw on; by default, those of a new figure.
 
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -215,27 +241,92 @@ def control_chart(
     >>> ax = rcpca.plot.control_chart(rcpca.diagnose(result), "t2")
     """
     record = record_of(instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result)
-    statistic = choice("statistic", statistic, list(_STATISTICS))
-    b = _style.block_position(record, choice("block", block, list(diagnosis.limits.columns)))
+    statistic = choice("statistic", statistic, list(_STATISTIC_LABELS))
+    b = _style.get_block_index(record, choice("block", block, list(diagnosis.limits.columns)))
     values = getattr(diagnosis, statistic)[block].to_numpy()
     limit = diagnosis.limits[block].loc[statistic]
-    colour = _style.INK if b < 0 else _style.block_colours(len(record.model.blocks))[b]
-    x, above = np.arange(1, len(values) + 1), values > limit
-    ax = _style.axes(ax, 8.5, 3.6)
-    style = _style.point_style(4 * len(values))
-    if len(values) <= 500:
+    exceeds = values > limit
+    x = np.arange(1, len(values) + 1)
+    if b < 0:
+        colour = _style.BLACK
+        block_label = "all blocks"
+    else:
+        colour = _style.get_block_colours(record)[b]
+        block_label = _style.format_label(block, 20)
+
+    ax = _style.prepare_axes(ax, 8.5, 3.6)
+    style = _style.get_point_style(4 * len(values))
+    if len(values) <= _MAX_JOINED_ROWS:
         ax.plot(x, values, color=colour, linewidth=0.6, alpha=0.6)
-    ax.scatter(x[~above], values[~above], color=colour, **style)
-    ax.scatter(x[above], values[above], color=_ALARM, marker="D", **style)
-    ax.axhline(limit, color=_ALARM, linestyle="--", linewidth=1)
-    worst = [i for i in strongest(values, 5) if above[i]]
-    named = np.column_stack([x, values])[worst]
-    _style.mark(ax, named, len(values), _ALARM)
+    ax.scatter(x[~exceeds], values[~exceeds], color=colour, **style)
+    ax.scatter(x[exceeds], values[exceeds], color=_style.DARK_RED, marker="D", **style)
+    ax.axhline(limit, color=_style.DARK_RED, linestyle="--", linewidth=1)
+    labelled = [i for i in strongest(values, 5) if exceeds[i]]
+    anchors = np.column_stack([x, values])[labelled]
+    _style.highlight_points(ax, anchors, len(values), _style.DARK_RED)
     ax.locator_params(axis="x", integer=True)
-    _style.label_points(ax, named, list(diagnosis.t2.index[worst]))
-    whose = "all blocks" if b < 0 else _style.name(block, 20)
-    ax.set_ylabel(f"{_STATISTICS[statistic]}, {whose}", **_style.LITERAL)
-    ax.set(xlabel="row number", ylim=(0, 1.12 * max(values.max(initial=0), limit) or 1))
-    level = f"{100 * diagnosis.level:g}% limit"
-    _style.legend(ax, [(level, _ALARM, "_"), ("above it", _ALARM, "D")])
+    _style.label_points(ax, anchors, list(diagnosis.t2.index[labelled]))
+    ax.set_ylabel(f"{_STATISTIC_LABELS[statistic]}, {block_label}", **LITERAL_TEXT)
+    y_max = 1.12 * max(values.max(initial=0), limit)
+    ax.set(xlabel="row number", ylim=(0, y_max or 1))
+    entries = [
+        LegendEntry(f"{100 * diagnosis.level:g}% limit", _style.DARK_RED, "_"),
+        LegendEntry("above the limit", _style.DARK_RED, "D"),
+    ]
+    _style.add_legend(ax, entries)
+    return ax
+
+
+@within_memory
+def multigroup(
+    result: Multigroup, component: int | str = 1, *, top: int = 30, ax: Axes | None = None
+) -> Axes:
+    """Plot each variable's loading in each group. Similar loadings give markers that lie together.
+
+    Parameters
+    ----------
+    result
+        The result of `rcpca.multigroup`.
+    component
+        The component, counted from 1.
+    top
+        The maximum number of variables to show: those with the largest loading in any group.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> groups = rcpca.multigroup(". ~~ . | scale=true", mice["lipid"], mice.metadata["genotype"])
+    >>> ax = rcpca.plot.multigroup(groups)
+    """
+    components = instance(result, Multigroup, "plot.multigroup", "multigroup").criterion.index
+    name = components[component_at(component, len(components))]
+    table = loadings_by_group(result, name)
+    shown = table.iloc[strongest_variables(table, whole("top", top, 1))]
+    shown = shown.iloc[np.argsort(shown.to_numpy().mean(axis=1))]
+    values = shown.to_numpy()
+    y = np.arange(len(shown))
+
+    ax = _style.prepare_axes(ax, 7.0, min(max(1.2 + 0.22 * len(shown), 3), 40))
+    ax.hlines(y, values.min(axis=1), values.max(axis=1), _style.GREY, linewidth=1, zorder=1)
+    entries = []
+    for g, entry in enumerate(_style.make_group_entries(list(shown.columns))):
+        if entry.label == SUPER:
+            entry = LegendEntry(SUPER, _style.BLACK, "x")
+        ax.scatter(values[:, g], y, 28, [entry.colour], marker=entry.marker, alpha=0.85)
+        entries.append(entry)
+    labels = _style.format_labels(shown.index, peers=table.index)
+    ax.set_yticks(y, labels, fontsize="small", **LITERAL_TEXT)
+    ax.set(xlabel=f"loading on {name}", ylim=(-0.7, len(shown) - 0.3))
+    if len(shown) < len(table):
+        ax.set_title(f"The strongest {len(shown):,} of {len(table):,} variables", fontsize="small")
+    _style.draw_origin_lines(ax, horizontal=False)
+    _style.add_legend(ax, entries)
     return ax

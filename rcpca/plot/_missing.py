@@ -1,9 +1,9 @@
-"""Which rows have which blocks, and where the gaps are."""
+"""The plot of a fit's pattern of missing values and missing blocks."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,28 +12,25 @@ from rcpca._memory import within_memory
 from rcpca._text import count
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
+from rcpca.plot._style import LITERAL_TEXT
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Beyond these, several rows or variables share a cell of the picture.
-_MOST_ACROSS, _MOST_DOWN = 400, 30
+# The variables x rows of a block's image. Beyond these, several share a pixel.
+_MAX_IMAGE_SHAPE = (30, 400)
 
-_NAMED_ROWS, _NAMED_BLOCKS = 50, 40
-
-
-def missing_height(blocks: int) -> float:
-    """Return the inches that so many blocks need."""
-    return min(1.7 + 0.6 * blocks, 9)
+_MAX_ROW_LABELS = 50
+_MAX_BLOCK_LABELS = 40
 
 
 @within_memory
 def missing(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Plot a band for each block, with its variables down and the rows across. Gaps are dark.
+    """Plot the missing values, dark, in a band of variables x rows for each block.
 
-    Rows that lack the same blocks stand together. Those that ``na`` left out come last, hatched.
-    A fit that was saved without its data shows only the blocks of which a row lacks half or more.
+    Rows that lack the same blocks are adjacent. Rows that ``na`` excluded come last, hatched. A fit
+    that was saved without its data shows only where a row lacks half of a block or more.
 
     Parameters
     ----------
@@ -45,7 +42,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -55,80 +52,107 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> ax = rcpca.plot.missing(rcpca.fit("super ~ . | na=model, scale=true", blocks))
     """
     record = record_of(result, "plot.missing")
-    rows, names = record.rows, record.model.blocks
-    gaps = _gaps(record)
-    absent = np.array([each.all(axis=1) for each in gaps])
-    n, left_out = len(rows), rows.given[~rows.kept]
-    order = np.lexsort([*absent, absent.sum(axis=0)])
+    rows = record.rows
+    masks = _get_missing_masks(record)
+    is_absent = np.array([mask.all(axis=1) for mask in masks])  # blocks x rows
+    order = np.lexsort([*is_absent, is_absent.sum(axis=0)])
+    excluded = rows.given[~rows.kept]
+    n_blocks = len(masks)
+    n_fitted = len(rows)
+    n_rows = n_fitted + len(excluded)
 
-    ax = _style.axes(ax, 8.5, missing_height(len(names)))
-    for b, colour in enumerate(_style.block_colours(len(names))):
-        cells, extent = _picture(gaps[b][order].T, colour), (0, n, b + 0.45, b - 0.45)
-        ax.imshow(cells, extent=extent, aspect="auto", interpolation="nearest")
-    total = n + len(left_out)
-    if len(left_out):
-        ax.axvspan(n, total, facecolor="white", edgecolor=_style.GREY, hatch="///", linewidth=0)
-    ax.set(xlim=(0, total), ylim=(len(names) - 0.5, -0.5))
-    step = math.ceil(len(names) / _NAMED_BLOCKS)
-    between = "\n" if len(names) <= 12 else ": "
-    labels = [
-        name + between + _in_words(record, b, gaps[b]) for b, name in enumerate(_style.names(names))
-    ]
-    ax.set_yticks(range(len(names))[::step], labels[::step], fontsize=8, **_style.LITERAL)
-    if total <= _NAMED_ROWS:
-        row_names = _style.names([*rows.labels[order], *left_out], 14)
-        ax.set_xticks(np.arange(total) + 0.5, row_names, rotation=90, size=7.5, **_style.LITERAL)
-    ax.set_xlabel("rows, sorted by the blocks that they lack")
-    ax.set_title(_title(record, absent), fontsize="medium")
+    ax = _style.prepare_axes(ax, 8.5, compute_missing_height(n_blocks))
+    for b, colour in enumerate(_style.get_block_colours(record)):
+        image = _render_mask(masks[b][order].T, colour)
+        extent = (0, n_fitted, b + 0.45, b - 0.45)
+        ax.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
+    if len(excluded):
+        ax.axvspan(
+            n_fitted, n_rows, facecolor="white", edgecolor=_style.GREY, hatch="///", linewidth=0
+        )
+    ax.set(xlim=(0, n_rows), ylim=(n_blocks - 0.5, -0.5))
+
+    names = _style.format_labels(record.model.blocks)
+    separator = "\n" if n_blocks <= _style.MAX_DISTINCT_BLOCKS else ": "
+    ticks = range(0, n_blocks, math.ceil(n_blocks / _MAX_BLOCK_LABELS))
+    labels = [names[b] + separator + _describe_missing(record, b, masks[b]) for b in ticks]
+    ax.set_yticks(ticks, labels, fontsize=8, **LITERAL_TEXT)
+    if n_rows <= _MAX_ROW_LABELS:
+        row_labels = _style.format_labels([*rows.labels[order], *excluded], 14)
+        ax.set_xticks(np.arange(n_rows) + 0.5, row_labels, rotation=90, size=7.5, **LITERAL_TEXT)
+    ax.set_xlabel("rows, sorted by their missing blocks")
+    ax.set_title(_format_title(record, is_absent), fontsize="medium")
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0)
     return ax
 
 
-def _gaps(record: FitRecord) -> list[Mask]:
-    """Return each block's rows x variables; one column where only the whole block is known."""
-    rows, training = record.rows, record.training
-    if training is None and rows.observed is not None:
+def compute_missing_height(n_blocks: int) -> float:
+    """Return the height, in inches, of the figure of `missing`."""
+    return min(1.7 + 0.6 * n_blocks, 9)
+
+
+def _get_missing_masks(record: FitRecord) -> list[Mask]:
+    """Return each block's mask of missing values, rows x variables.
+
+    A mask has a single column if the block has no variables, if nothing in the fit is missing, or
+    if the fit was saved without its data.
+    """
+    rows = record.rows
+    if record.training is None and rows.observed is not None:
         return list(~rows.observed.T[..., None])
-    none = np.zeros((len(rows), 1), dtype=bool)
-    cells = None if training is None else training.gaps
-    return [
-        none if cells is None or p.stop == p.start else cells[:, p] for p in record.schema.places
-    ]
+    is_missing = None if record.training is None else record.training.gaps
+    masks = []
+    for block_slice in record.schema.places:
+        if is_missing is None or block_slice.start == block_slice.stop:
+            masks.append(np.zeros((len(rows), 1), dtype=bool))
+        else:
+            masks.append(is_missing[:, block_slice])
+    return masks
 
 
-def _picture(gaps: Mask, colour: object) -> Array:
-    """Return a pale picture with dark gaps. Where cells are merged, a single gap still shows."""
+def _render_mask(is_missing: Mask, colour: Any) -> Array:
+    """Return an RGB image of a mask: a tint of `colour`, dark where values are missing.
+
+    A large mask is averaged in bins, in which even a single missing value stays visible.
+    """
     from matplotlib.colors import to_rgb
 
-    shares: Array = gaps.astype(np.float32)
-    for axis, most in enumerate((_MOST_DOWN, _MOST_ACROSS)):
-        length = shares.shape[axis]
-        starts = np.arange(min(length, most)) * length // min(length, most)
-        sizes = np.expand_dims(np.diff(starts, append=length), 1 - axis)
-        shares = np.add.reduceat(shares, starts, axis) / sizes
-    darkness = np.where(shares > 0, 0.25 + 0.75 * shares, 0)[..., None]
-    pale = 0.65 + 0.35 * np.array(to_rgb(colour))  # type: ignore[arg-type]
-    return np.asarray(pale + darkness * (np.array(to_rgb(_style.INK)) - pale)).clip(0, 1)
+    proportions: Array = is_missing.astype(np.float32)
+    for axis, max_bins in enumerate(_MAX_IMAGE_SHAPE):
+        length = proportions.shape[axis]
+        n_bins = min(length, max_bins)
+        starts = np.arange(n_bins) * length // n_bins
+        bin_sizes = np.expand_dims(np.diff(starts, append=length), 1 - axis)
+        proportions = np.add.reduceat(proportions, starts, axis) / bin_sizes
+    darkness = np.where(proportions > 0, 0.25 + 0.75 * proportions, 0)[..., None]
+    tint = 0.65 + 0.35 * np.array(to_rgb(colour))
+    black = np.array(to_rgb(_style.BLACK))
+    return np.asarray(tint + darkness * (black - tint)).clip(0, 1)
 
 
-def _in_words(record: FitRecord, b: int, gaps: Mask) -> str:
-    counted = record.rows.gaps
-    cells = 0 if counted is None else counted.cells.get(record.model.blocks[b], 0)
-    if not cells:
-        return "no gaps"
-    if lacking := int(gaps.all(axis=1).sum()):
-        return f"absent from {count(lacking, 'row')}"
-    return count(cells, "gap")
+def _describe_missing(record: FitRecord, b: int, is_missing: Mask) -> str:
+    """Return how many rows lack block b entirely or, if none does, how many values it lacks."""
+    counts = record.rows.gaps
+    n_missing = 0 if counts is None else counts.cells.get(record.model.blocks[b], 0)
+    if not n_missing:
+        return "complete"
+    n_absent = int(is_missing.all(axis=1).sum())
+    if n_absent:
+        return f"absent from {count(n_absent, 'row')}"
+    return count(n_missing, "missing value")
 
 
-def _title(record: FitRecord, absent: Mask) -> str:
+def _format_title(record: FitRecord, is_absent: Mask) -> str:
+    """Return the title: how many rows have every block, and what the shading means."""
     rows = record.rows
-    title = f"{int(np.sum(~absent.any(axis=0))):,} of {len(rows):,} fitted rows have every block"
-    if left_out := len(rows.given) - len(rows):
-        title += f"; {left_out:,} more left out (hatched)"
+    n_complete = int(np.sum(~is_absent.any(axis=0)))
+    n_excluded = len(rows.given) - len(rows)
+    title = f"{n_complete:,} of {len(rows):,} fitted rows have every block"
+    if n_excluded:
+        title += f"; {n_excluded:,} more excluded (hatched)"
     if rows.gaps is None or record.model.options.na == "drop":
         return title
     if record.training is None:
         return f"{title}\nSaved without its data: dark where a row lacks half of a block or more"
-    return f"{title}\nGaps are dark"
+    return f"{title}\nMissing values are dark"

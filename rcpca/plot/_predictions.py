@@ -1,28 +1,38 @@
-"""Predicted against observed: points for a number, and a confusion table for a category."""
+"""Plots of predictive performance: predicted against observed, confusion matrix and ROC curves."""
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice
+from rcpca._arguments import choice, instance
 from rcpca._linalg import Array, ratio, strongest
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
+from rcpca.inference.display_statistics import (
+    compute_macro_auc,
+    compute_regression_metrics,
+    compute_roc_curves,
+)
 from rcpca.inference.validate import Validation, held_out_of
 from rcpca.model.prediction import block_to_predict
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
+from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.report.document import figure
 from rcpca.result import Result, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NUMBERED_LEVELS = 15
+_PREDICTIONS_SIZE = (5.8, 5)
+
+# A confusion matrix with more classes has no room for the counts in its cells.
+_MAX_ANNOTATED_CLASSES = 15
 
 
 @within_memory
@@ -34,26 +44,26 @@ def predictions(
     variable: object = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the predicted against the observed values of one column; for levels, as a table.
+    """Plot predicted against observed values of one column; for classes, the confusion matrix.
 
     Parameters
     ----------
     result
-        A fit; or a Validation, for its held-out rows in the first repeat.
+        A fit; or a Validation, for its held-out predictions in the first repeat.
     new_data
-        Rows to predict, with the observed values too. Without it the training rows are plotted,
-        which flatter the model.
+        Rows to predict, including their observed values. By default the training rows are plotted,
+        whose errors are optimistic.
     block
-        What to predict; by default the response.
+        The block to predict; by default the response.
     variable
-        Which of its columns; by default the first.
+        The column of that block; by default the first.
     ax
         The axes to draw on; by default, those of a new figure.
 
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -65,104 +75,206 @@ def predictions(
     if isinstance(result, Validation):
         if new_data is not None or block not in (None, result.model.response):
             raise SpecError(
-                "a validation has the held-out predictions of its response. For new rows or "
+                "a validation has only the held-out predictions of its response. For new rows or "
                 "another block, pass the fit."
             )
-        return _of_held_out(result, variable, ax)
+        return _plot_held_out_predictions(result, variable, ax)
     record = record_of(result, "plot.predictions")
     b = block_to_predict(record.fitted, "plot.predictions", block)
     encoding = record.predictor.target(b).encoding
     names = [str(column) for column in encoding.columns]
-    j = _column(names, variable)
-    whose = "training rows" if new_data is None else "new rows"
+    j = _get_column_index(names, variable)
+    subset = "training rows" if new_data is None else "new rows"
+
     if j in encoding.categories:
         if new_data is None and b not in record.fitted.predictors:
+            # The response's confusion matrices are stored with the fit, so they need no data.
             counts = record.confusions[list(encoding.categories).index(j)]
         else:
-            counts = encoding.confusion(*_values(record, b, new_data)[:2], j)
-        return _confusion(_style.axes(ax, 5.8, 5), counts, encoding.categories[j], names[j], whose)
-    observed, expected, rows = _values(record, b, new_data)
-    points = np.column_stack(
-        [values[:, encoding.places[j].start] for values in (observed, expected)]
-    )
-    if not (known := ~np.isnan(points[:, 0])).any():
+            observed, predicted, _ = _predict_block(record, b, new_data)
+            counts = encoding.confusion(observed, predicted, j)
+        return _plot_confusion_matrix(ax, counts, encoding.categories[j], names[j], subset)
+
+    observed, predicted, row_labels = _predict_block(record, b, new_data)
+    position = encoding.places[j].start
+    points = np.column_stack([observed[:, position], predicted[:, position]])
+    is_observed = ~np.isnan(points[:, 0])
+    if not is_observed.any():
         raise DataError(f"the new rows have no observed value of {show(names[j])} to plot.")
-    return _scatter(_style.axes(ax, 5.8, 5), points[known], rows[known], names[j], whose)
+    return _plot_scatter(ax, points[is_observed], row_labels[is_observed], names[j], subset)
 
 
-def _column(names: list[str], variable: object) -> int:
-    return 0 if variable is None else names.index(choice("variable", str(variable), names))
+def _get_column_index(names: list[str], variable: object) -> int:
+    """Check the argument `variable` and return its position in `names`; by default 0."""
+    if variable is None:
+        return 0
+    return names.index(choice("variable", str(variable), names))
 
 
-def _of_held_out(validation: Validation, variable: object, ax: Axes | None) -> Axes:
-    held_out = held_out_of(validation)
-    encoding, both = held_out.encoding, (held_out.observed, held_out.expected[0])
-    j = _column(list(map(str, encoding.columns)), variable)
-    names = encoding.titles(str(validation.model.response))
-    whose = "held-out rows" + (" of repeat 1" if len(held_out.expected) > 1 else "")
-    ax = _style.axes(ax, 5.8, 5)
-    if (levels := encoding.categories.get(j)) is not None:
-        return _confusion(ax, encoding.confusion(*both, j), levels, names[j], whose)
-    points = np.column_stack([values[:, encoding.places[j].start] for values in both])
-    return _scatter(ax, points, held_out.labels, names[j], whose, held_out.shares)
+def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, pd.Index]:
+    """Return block b's observed and predicted values and the row labels.
 
-
-def _values(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, pd.Index]:
-    """Return a block's observed and expected variables, and the labels of their rows."""
-    fitted, name = record.fitted, record.model.blocks[b]
+    The rows are those of `new_data` or, if that is None, the training rows.
+    """
     if new_data is None:
         training = record.training_for("plotting the training rows' predictions")
         training.unchanged("plotting")
-        return *record.on_training_rows(b, "plotting"), record.rows.labels
-    found = fitted.find(new_data, without=b)
-    new = fitted.prepare(found.any_wanted())
-    if (given := fitted.observed(b, found, new)) is None:
+        fitted_observed, fitted_predicted = record.on_training_rows(b, "plotting")
+        return fitted_observed, fitted_predicted, record.rows.labels
+    tables = record.fitted.find(new_data, without=b)
+    prepared = record.fitted.prepare(tables.any_wanted())
+    observed = record.fitted.observed(b, tables, prepared)
+    if observed is None:
         raise DataError(
-            f"the new data lacks the observed values of {show(name)}. Add them, or use "
-            "result.predict for the predictions alone."
+            f"the new data lacks the observed values of {show(record.model.blocks[b])}. Add them, "
+            "or use result.predict for the predictions alone."
         )
-    warn_each(new.rows.warnings, DataWarning)
-    return given, record.expected(b, new), new.labels
+    warn_each(prepared.rows.warnings, DataWarning)
+    return observed, record.expected(b, prepared), prepared.labels
 
 
-def _scatter(
-    ax: Axes, points: Array, rows: pd.Index, name: str, whose: str, shares: Array | None = None
+def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axes | None) -> Axes:
+    """Plot the cross-validated predictions of one column of the response, in the first repeat."""
+    held_out = held_out_of(validation)
+    encoding = held_out.encoding
+    observed = held_out.observed
+    predicted = held_out.expected[0]
+    j = _get_column_index([str(column) for column in encoding.columns], variable)
+    name = encoding.titles(str(validation.model.response))[j]
+    subset = "held-out rows"
+    if len(held_out.expected) > 1:
+        subset += " of repeat 1"
+    if j in encoding.categories:
+        counts = encoding.confusion(observed, predicted, j)
+        return _plot_confusion_matrix(ax, counts, encoding.categories[j], name, subset)
+    position = encoding.places[j].start
+    points = np.column_stack([observed[:, position], predicted[:, position]])
+    return _plot_scatter(ax, points, held_out.labels, name, subset, held_out.shares)
+
+
+def _plot_scatter(
+    ax: Axes | None,
+    points: Array,
+    row_labels: pd.Index,
+    name: str,
+    subset: str,
+    sample_weight: Array | None = None,
 ) -> Axes:
-    errors = points[:, 1] - points[:, 0]
-    ax.scatter(*points.T, color=_style.INK, zorder=3, **_style.point_style(len(points)))
+    """Plot (observed, predicted) points of the variable `name`, and label the largest errors.
+
+    `subset` says in the title which rows these are, such as "training rows".
+    """
+    observed, predicted = points.T
+    ax = _style.prepare_axes(ax, *_PREDICTIONS_SIZE)
+    style = _style.get_point_style(len(points))
+    ax.scatter(observed, predicted, color=_style.BLACK, zorder=3, **style)
     margin = 0.06 * np.ptp(points) or 1.0
-    ends = points.min() - margin, points.max() + margin
-    ax.plot(ends, ends, color=_style.GREY, linewidth=1)
-    worst = strongest(ratio(errors, np.abs(errors).max()), 5)
-    _style.mark(ax, points[worst], len(points))
-    _style.label_points(ax, points[worst], list(rows[worst]))
-    ax.set(xlim=ends, ylim=ends, aspect="equal")
-    ax.set_xlabel(f"observed {_style.name(name)}", **_style.LITERAL)
-    ax.set_ylabel(f"predicted {_style.name(name)}", **_style.LITERAL)
-    square = np.average(errors**2, weights=shares)
-    variance = np.cov(points[:, 0], aweights=shares, ddof=0)
-    explained = f", R² {1 - square / variance:z.2f}" if variance else ""
-    title = f"{len(points):,} {whose}: RMSE {figure(np.sqrt(square))}{explained}"
+    limits = (points.min() - margin, points.max() + margin)
+    ax.plot(limits, limits, color=_style.GREY, linewidth=1)
+    errors = predicted - observed
+    labelled = strongest(ratio(errors, np.abs(errors).max()), 5)
+    _style.highlight_points(ax, points[labelled], len(points))
+    _style.label_points(ax, points[labelled], list(row_labels[labelled]))
+    ax.set(xlim=limits, ylim=limits, aspect="equal")
+    _label_axes(ax, name)
+    metrics = compute_regression_metrics(observed, predicted, sample_weight)
+    title = f"{len(points):,} {subset}: RMSE {figure(metrics.rmse)}"
+    if metrics.r2 is not None:
+        title += f", R² {metrics.r2:z.2f}"
     ax.set_title(title, fontsize="medium")
     return ax
 
 
-def _confusion(ax: Axes, counts: Array, levels: list[object], name: str, whose: str) -> Axes:
-    """Shade each cell by its share of the observed level, so that a rare level shows as well."""
-    shares = ratio(counts, counts.sum(axis=1, keepdims=True))
-    ax.imshow(shares.T, cmap="Blues", vmin=0, vmax=1, origin="lower")
-    if len(levels) <= _MOST_NUMBERED_LEVELS:
-        for k, i in np.ndindex(counts.shape):
-            ink = _style.INK if counts[k, i] else _style.GREY
-            if shares[k, i] > 0.55:
-                ink = "white"
-            ax.text(k, i, f"{counts[k, i]:,.0f}", ha="center", va="center", color=ink)
-    ticks, labels = range(len(levels)), _style.names(levels, 18)
-    is_crowded = len(levels) * max(map(len, labels)) > 45
-    ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0, **_style.LITERAL)
-    ax.set_yticks(ticks, labels, **_style.LITERAL)
-    ax.set_xlabel(f"observed {_style.name(name)}", **_style.LITERAL)
-    ax.set_ylabel(f"predicted {_style.name(name)}", **_style.LITERAL)
-    title = f"{counts.trace():,.0f} of {counts.sum():,.0f} {whose} right"
+def _plot_confusion_matrix(
+    ax: Axes | None, counts: Array, classes: list[object], name: str, subset: str
+) -> Axes:
+    """Plot observed x predicted counts of the variable `name`, with the observed class on x.
+
+    The shading is normalised within each observed class, so that a rare class is visible too.
+    `subset` says in the title which rows these are, such as "training rows".
+    """
+    ax = _style.prepare_axes(ax, *_PREDICTIONS_SIZE)
+    shading = ratio(counts, counts.sum(axis=1, keepdims=True))
+    ax.imshow(shading.T, cmap="Blues", vmin=0, vmax=1, origin="lower")
+    if len(classes) <= _MAX_ANNOTATED_CLASSES:
+        for x, y in np.ndindex(counts.shape):
+            if shading[x, y] > 0.55:
+                colour = "white"
+            elif counts[x, y]:
+                colour = _style.BLACK
+            else:
+                colour = _style.GREY
+            ax.text(x, y, f"{counts[x, y]:,.0f}", ha="center", va="center", color=colour)
+    ticks = range(len(classes))
+    labels = _style.format_labels(classes, 18)
+    is_crowded = len(classes) * max(map(len, labels)) > 45
+    ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0, **LITERAL_TEXT)
+    ax.set_yticks(ticks, labels, **LITERAL_TEXT)
+    _label_axes(ax, name)
+    title = f"{counts.trace():,.0f} of {counts.sum():,.0f} {subset} correct"
     ax.set_title(title, fontsize="medium")
+    return ax
+
+
+def _label_axes(ax: Axes, name: str) -> None:
+    ax.set_xlabel(f"observed {_style.format_label(name)}", **LITERAL_TEXT)
+    ax.set_ylabel(f"predicted {_style.format_label(name)}", **LITERAL_TEXT)
+
+
+@within_memory
+def roc(validation: Validation, *, variable: object = None, ax: Axes | None = None) -> Axes:
+    """Plot each class's one-vs-rest ROC curve on the held-out rows, with its AUC.
+
+    The curves of several repeats are averaged. Rows are weighted by their row weights.
+
+    Parameters
+    ----------
+    validation
+        The result of `rcpca.validate` for a categorical response.
+    variable
+        One of the response's categorical columns; by default the first.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> ax = rcpca.plot.roc(rcpca.validate("diet ~ gene | scale=true, ncomp=4", mice, cv=3))
+    """
+    encoding = held_out_of(instance(validation, Validation, "plot.roc", "validate")).encoding
+    columns = {str(encoding.columns[j]): j for j in encoding.categories}
+    if not columns:
+        raise SpecError(
+            "a ROC curve needs a categorical response, and this one is numeric. Use "
+            "plot.predictions(validation); if its numbers are class codes, fit it as factor(...)."
+        )
+    names = list(columns)
+    j = columns[names[_get_column_index(names, variable)]]
+    curves = compute_roc_curves(validation, j)
+    labels = _style.format_labels(encoding.categories[j], 20)
+    colours = _style.get_group_colours(len(labels))
+
+    ax = _style.prepare_axes(ax, 6.8, 4.8)
+    entries = []
+    for (k, curve), line_style in zip(curves.items(), cycle(_style.LINE_STYLES)):
+        x, y = curve
+        ax.plot(x, y, color=colours[k], linestyle=line_style, linewidth=1.8)
+        entries.append(LegendEntry(f"{labels[k]}: {curve.auc:.3f}", colours[k], line_style))
+    ax.plot([0, 1], [0, 1], color=_style.GREY, linewidth=1, zorder=0)
+    entries.append(LegendEntry("chance: 0.500", _style.GREY, "-"))
+    _style.add_legend(ax, entries, title="AUC", max_length=30)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    ax.set(xlabel="1 - specificity", ylabel="sensitivity")
+    name = _style.format_label(encoding.titles(str(validation.model.response))[j], 20)
+    title = f"{name}, held-out rows: AUC {compute_macro_auc(curves):.3f}"
+    if validation.model.options.groups or validation.model.options.adjust:
+        baseline = float(validation.scores["guessing"]["auc"])
+        title += f"\nbaseline, from the groups or covariates alone: {baseline:.3f}"
+    ax.set_title(title, fontsize="medium", **LITERAL_TEXT)
     return ax

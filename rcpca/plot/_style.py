@@ -1,10 +1,10 @@
-"""What all the plots share: their axes, colours, legends and the handling of names."""
+"""What all plots have in common: creating axes, colours, legends and labels."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Final
+from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,16 @@ from rcpca._arguments import choice
 from rcpca._extras import require
 from rcpca._shortening import short_names
 from rcpca._text import printable, shorten, text_of
-from rcpca.data.rows import Rows
 from rcpca.model.record import FitRecord
 from rcpca.report.document import percent
 from rcpca.spec.terms import SUPER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-# Okabe and Ito's colours for blocks, and Tol's muted ones for groups: both are colour-blind safe.
-_BLOCK_COLOURS = [
+# Okabe and Ito's palette for blocks, and Tol's muted one for groups: both are colour-blind safe.
+_BLOCK_PALETTE = [
     "#0072B2",
     "#E69F00",
     "#009E73",
@@ -31,7 +31,7 @@ _BLOCK_COLOURS = [
     "#F0E442",
     "#000000",
 ]
-_GROUP_COLOURS = [
+_GROUP_PALETTE = [
     "#332288",
     "#CC6677",
     "#44AA99",
@@ -42,24 +42,45 @@ _GROUP_COLOURS = [
     "#DDCC77",
     "#AA4499",
 ]
+BLACK = "#222222"
+DARK_GREY = "#555555"
+MID_GREY = "#777777"
+GREY = "#BBBBBB"
+LIGHT_GREY = "#DDDDDD"
+DARK_RED = "#882255"
+
 MARKERS = "os^Dv<>Ph*"
-LINES: Final = ("-", "--", "-.", ":")
-INK, GREY = "#222222", "#BBBBBB"
-MOST_IN_LEGEND = 12
+LINE_STYLES: Final = ("-", "--", "-.", ":")
 
-# Up to this many rows are all named.
-FEW_ROWS = 40
+# With more blocks than this their colours cannot be told apart, and plots are more compact.
+MAX_DISTINCT_BLOCKS = 12
+MAX_LEGEND_ENTRIES = 24
 
-# A name is shown as it is written, whatever dollar signs or backslashes it has.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Up to this many rows are all labelled by default.
+MAX_LABELLED_ROWS = 40
 
-
-# A line of a legend: its label, colour and marker.
-Entry = tuple[object, Any, str]
+# Text properties under which dollar signs and backslashes in a user's label are not markup.
+LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Axes:
-    """Return the user's axes, or those of a new figure."""
+class LegendEntry(NamedTuple):
+    """One line of a legend.
+
+    `marker` is a matplotlib marker, or one of `LINE_STYLES` for a line. If `colour` is None, the
+    marker is drawn as an outline.
+    """
+
+    label: object
+    colour: Any
+    marker: str
+
+
+def prepare_axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Axes:
+    """Return `ax`, or the axes of a new figure of this size in inches, with two spines hidden.
+
+    A plot calls this after it has checked its arguments, so that an error leaves no empty figure,
+    and before it imports from matplotlib, so that a missing extra is reported with its remedy.
+    """
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
@@ -67,179 +88,185 @@ def axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Axes:
     return ax
 
 
-def panels(
-    ax: Axes | None, size: tuple[float, float], *shape: int, **ratios: Any
+def create_panel_grid(
+    ax: Axes | None, size: tuple[float, float], n_rows: int, n_columns: int, **grid_options: Any
 ) -> tuple[Any, Any]:
-    """Return a figure, and a grid of this shape that takes the place of its axes."""
-    ax = axes(ax, *size)
+    """Replace the axes by a grid of panels; return the figure (or subfigure) and the GridSpec."""
+    ax = prepare_axes(ax, *size)
     figure: Any = ax.figure
-    grid = (ax.get_subplotspec() or figure.add_gridspec()[0]).subgridspec(*shape, **ratios)
+    subplot = ax.get_subplotspec() or figure.add_gridspec()[0]
+    grid = subplot.subgridspec(n_rows, n_columns, **grid_options)
     ax.remove()
     return figure, grid
 
 
-def inches(ax: Axes) -> tuple[float, float]:
-    """Return the width and height that the axes have to share with their labels."""
+def measure_axes(ax: Axes) -> tuple[float, float]:
+    """Return the width and height, in inches, that are available to the axes and their labels."""
     width, height = np.divide(ax.figure.bbox.size, ax.figure.dpi)
-    if (place := ax.get_subplotspec()) is None:
+    subplot = ax.get_subplotspec()
+    if subplot is None:
         return width * ax.get_position().width, height * ax.get_position().height
     while True:
-        grid: Any = place.get_gridspec()
-        across, down = np.array(grid.get_width_ratios()), np.array(grid.get_height_ratios())
-        width *= across[place.colspan].sum() / across.sum()
-        height *= down[place.rowspan].sum() / down.sum()
-        if place == (outer := place.get_topmost_subplotspec()):
+        grid: Any = subplot.get_gridspec()
+        width_ratios = np.array(grid.get_width_ratios())
+        height_ratios = np.array(grid.get_height_ratios())
+        width *= width_ratios[subplot.colspan].sum() / width_ratios.sum()
+        height *= height_ratios[subplot.rowspan].sum() / height_ratios.sum()
+        outermost = subplot.get_topmost_subplotspec()
+        if subplot == outermost:
             return width, height
-        place = outer
+        subplot = outermost
 
 
-def spaced(places: Any, ranking: Iterable[int], gap: float) -> list[int]:
-    """Return which places can be named, by their `ranking`, with at least `gap` between two."""
-    named: list[int] = []
-    for j in ranking:
-        if (np.abs(places[named] - places[j]) >= gap).all():
-            named.append(int(j))
-    return named
-
-
-def block_colours(number: int) -> list[Any]:
-    """Return a colour for each block, in the spec's order."""
-    return _colours(_BLOCK_COLOURS, number)
-
-
-def group_colours(number: int) -> list[Any]:
-    """Return a colour for each group of rows, or each line that is not a block's."""
-    return _colours(_GROUP_COLOURS, number)
-
-
-def group_entries(labels: Sequence[object]) -> list[Entry]:
-    """Return each one's entry in a legend, with its colour and a marker."""
-    return list(zip(labels, group_colours(len(labels)), cycle(MARKERS)))
-
-
-def _colours(palette: list[str], number: int) -> list[Any]:
-    if number <= len(palette):
-        return palette[:number]
-    colormaps = require("matplotlib", "plot", "Plotting").colormaps
-    # A step of the golden ratio keeps neighbours apart.
-    return [colormaps["viridis"](0.92 * (k * 0.618 % 1)) for k in range(number)]
-
-
-def name(label: object, limit: int = 30) -> str:
-    """Return a label as a plot shows it."""
-    return shorten(printable(text_of(label)), limit)
-
-
-def names(labels: Iterable[object], limit: int = 30, peers: Iterable[object] = ()) -> list[str]:
-    """Return labels as a plot shows them: distinct from each other and from any `peers`."""
-    return short_names(labels, limit, peers)
-
-
-def block_position(record: FitRecord, block: str) -> int:
-    """Return where a block is in the spec, and -1 for the superblock."""
+def get_block_index(record: FitRecord, block: str) -> int:
+    """Check a block's name and return its position in the spec, or -1 for the superblock."""
     names = [*record.model.blocks, SUPER]
-    return -1 if choice("block", block, names) == SUPER else names.index(block)
+    if choice("block", block, names) == SUPER:
+        return -1
+    return names.index(block)
 
 
-def component_label(record: FitRecord, h: int, block: int = -1) -> str:
-    """Return a component's name with the variance that it explains."""
-    solution = record.solution
-    if block < 0:
-        return f"{record.components[h]} ({percent(solution.explained[-1, h])} of variance)"
-    whose = names(record.model.blocks, 20)[block]
-    return f"{record.components[h]} of {whose} ({percent(solution.block_explained[block, h])})"
+def get_block_colours(record: FitRecord) -> list[Any]:
+    """Return a colour for each block, in the order of the spec."""
+    return _choose_colours(_BLOCK_PALETTE, len(record.model.blocks))
 
 
-def label_components(ax: Axes, record: FitRecord, pair: Sequence[int]) -> None:
-    """Name the axes after two components of the consensus."""
-    ax.set_xlabel(component_label(record, pair[0]))
-    ax.set_ylabel(component_label(record, pair[1]))
+def get_group_colours(n_groups: int) -> list[Any]:
+    """Return a colour for each group of rows, or for each of any other lines but the blocks'."""
+    return _choose_colours(_GROUP_PALETTE, n_groups)
 
 
-def legend(ax: Axes, entries: Sequence[Entry], title: object = None, limit: int = 20) -> None:
-    """Put entries beside the axes, or nothing if they are too many.
-
-    A marker without a colour is an outline, and one of `LINES` is that line.
-    """
-    from matplotlib.lines import Line2D
-
-    if not 0 < len(entries) <= 2 * MOST_IN_LEGEND:
-        return
-    handles = [
-        Line2D(
-            [],
-            [],
-            color=INK if colour is None else colour,
-            marker="" if marker in LINES else marker,
-            linestyle=next((line for line in LINES if line == marker), ""),
-            fillstyle="none" if colour is None else "full",
-        )
-        for _, colour, marker in entries
-    ]
-    # The names go in afterwards: here, one that starts with _ would be dropped.
-    box = ax.legend(
-        handles,
-        ["-"] * len(entries),
-        title=None if title is None else name(title, 20),
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-        handletextpad=0.5 if any(entry[2] in LINES for entry in entries) else 0.2,
-        alignment="left",
-    )
-    for text, label in zip(box.get_texts(), names((e[0] for e in entries), limit), strict=True):
-        text.set(text=label, **LITERAL)
-    box.get_title().set(fontsize="small", **LITERAL)
+def _choose_colours(palette: list[str], n_colours: int) -> list[Any]:
+    """Return the start of the palette or, if the palette is too short, samples of viridis."""
+    if n_colours <= len(palette):
+        return palette[:n_colours]
+    viridis = require("matplotlib", "plot", "Plotting").colormaps["viridis"]
+    # A step of the golden ratio keeps consecutive colours far apart.
+    return [viridis(0.92 * (k * 0.618 % 1)) for k in range(n_colours)]
 
 
-def block_entries(record: FitRecord, marker: str = "s") -> list[Entry]:
-    """Return the blocks' entries in a legend; none if they are too many to tell apart."""
-    blocks = record.model.blocks
-    pairs = zip(blocks, block_colours(len(blocks)), strict=True)
-    return [(b, colour, marker) for b, colour in pairs] if len(blocks) <= MOST_IN_LEGEND else []
+def get_point_style(n_points: int) -> dict[str, Any]:
+    """Return the keywords of `Axes.scatter` with which this many points stay legible."""
+    size = np.interp(np.log10(n_points), [1.7, 3, 5.3], [30, 8, 1])
+    alpha = np.interp(np.log10(n_points), [2, 5.3], [0.95, 0.12])
+    return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": n_points > 5000}
 
 
-def predictor_entries(record: FitRecord, marker: str = "s") -> list[Entry]:
-    """Return the same, less any response."""
-    return [entry for entry in block_entries(record, marker) if entry[0] != record.model.response]
-
-
-def point_style(number: int) -> dict[str, Any]:
-    """Return the size and opacity at which so many points stay legible."""
-    size = np.interp(np.log10(number), [1.7, 3, 5.3], [30, 8, 1])
-    alpha = np.interp(np.log10(number), [2, 5.3], [0.95, 0.12])
-    return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": number > 5000}
-
-
-def mark(ax: Axes, points: Any, total: int, colours: Any = INK) -> None:
-    """Draw the named points again where, among so many, they would be too faint to see."""
-    if total > 1000 and len(points):
-        ax.scatter(points[:, 0], points[:, 1], 9, colours, linewidths=0, zorder=3.6)
-
-
-def origin_lines(ax: Axes, horizontal: bool = True, vertical: bool = True) -> None:
-    """Draw the lines through 0."""
+def draw_origin_lines(ax: Axes, horizontal: bool = True, vertical: bool = True) -> None:
+    """Draw the reference lines y = 0 and x = 0."""
     if horizontal:
         ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
     if vertical:
         ax.axvline(0, color=GREY, linewidth=0.7, zorder=0)
 
 
-def correlation(points: Any, rows: Rows) -> float:
-    """Return the correlation of two columns, with the rows' weights and without any gap."""
-    known = ~np.isnan(points).any(axis=1)
-    (one, between), (_, other) = np.cov(points[known].T, aweights=rows.shares[known], ddof=0)
-    return float(between / (np.sqrt(one) * np.sqrt(other) or 1.0))
-
-
-def circle(ax: Axes) -> None:
-    """Draw the circle of correlations, with room for names on its right."""
-    turn = np.linspace(0, 2 * np.pi, 200)
-    ax.plot(np.cos(turn), np.sin(turn), color=GREY, linewidth=1)
-    origin_lines(ax)
+def draw_unit_circle(ax: Axes) -> None:
+    """Draw the frame of a correlation circle, with room for labels on its right."""
+    angles = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=1)
+    draw_origin_lines(ax)
     ax.set(xlim=(-1.25, 1.6), ylim=(-1.12, 1.12), aspect="equal")
     ax.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-1, -0.5, 0, 0.5, 1])
+
+
+def make_group_entries(labels: Sequence[object]) -> list[LegendEntry]:
+    """Return a legend entry for each group, with a colour and a marker that differ by group."""
+    return list(map(LegendEntry, labels, get_group_colours(len(labels)), cycle(MARKERS)))
+
+
+def make_block_entries(record: FitRecord, marker: str = "s") -> list[LegendEntry]:
+    """Return a legend entry for each block, or none if the blocks are too many to tell apart."""
+    names = record.model.blocks
+    if len(names) > MAX_DISTINCT_BLOCKS:
+        return []
+    pairs = zip(names, get_block_colours(record), strict=True)
+    return [LegendEntry(name, colour, marker) for name, colour in pairs]
+
+
+def make_predictor_entries(record: FitRecord, marker: str = "s") -> list[LegendEntry]:
+    """Return the legend entries of all blocks except the response."""
+    entries = make_block_entries(record, marker)
+    return [entry for entry in entries if entry.label != record.model.response]
+
+
+def add_legend(
+    ax: Axes, entries: Sequence[LegendEntry], title: object = None, max_length: int = 20
+) -> None:
+    """Add a legend to the right of the axes, unless it would be empty or too long."""
+    if not 0 < len(entries) <= MAX_LEGEND_ENTRIES:
+        return
+    has_lines = any(entry.marker in LINE_STYLES for entry in entries)
+    # The labels are set afterwards, because `Axes.legend` drops one that starts with "_".
+    legend = ax.legend(
+        [_make_legend_handle(entry) for entry in entries],
+        ["-"] * len(entries),
+        title=None if title is None else format_label(title, 20),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        handletextpad=0.5 if has_lines else 0.2,
+        alignment="left",
+    )
+    labels = format_labels([entry.label for entry in entries], max_length)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL_TEXT)
+    legend.get_title().set(fontsize="small", **LITERAL_TEXT)
+
+
+def _make_legend_handle(entry: LegendEntry) -> Line2D:
+    """Return the proxy artist that represents an entry in a legend."""
+    from matplotlib.lines import Line2D
+
+    handle = Line2D([], [], color=BLACK if entry.colour is None else entry.colour)
+    handle.set(fillstyle="none" if entry.colour is None else "full")
+    if entry.marker in LINE_STYLES:
+        handle.set(marker="", linestyle=entry.marker)
+    else:
+        handle.set(marker=entry.marker, linestyle="")
+    return handle
+
+
+def format_label(label: object, max_length: int = 30) -> str:
+    """Return a label as printable text of limited length."""
+    return shorten(printable(text_of(label)), max_length)
+
+
+def format_labels(
+    labels: Iterable[object], max_length: int = 30, peers: Iterable[object] = ()
+) -> list[str]:
+    """Shorten labels so that they stay distinct from each other and from any `peers`."""
+    return short_names(labels, max_length, peers)
+
+
+def format_component_label(record: FitRecord, h: int, b: int = -1) -> str:
+    """Return the name and the explained variance of component h of block b (-1: the consensus)."""
+    component = record.components[h]
+    if b < 0:
+        return f"{component} ({percent(record.solution.explained[-1, h])} of variance)"
+    block = format_labels(record.model.blocks, 20)[b]
+    return f"{component} of {block} ({percent(record.solution.block_explained[b, h])})"
+
+
+def label_component_axes(ax: Axes, record: FitRecord, pair: Sequence[int]) -> None:
+    """Label the x and y axes with two components of the consensus."""
+    ax.set_xlabel(format_component_label(record, pair[0]))
+    ax.set_ylabel(format_component_label(record, pair[1]))
+
+
+def select_spaced_labels(positions: Any, ranking: Iterable[int], min_distance: float) -> list[int]:
+    """Select indices greedily, in the order of `ranking`, whose positions are far enough apart."""
+    selected: list[int] = []
+    for j in ranking:
+        if (np.abs(positions[selected] - positions[j]) >= min_distance).all():
+            selected.append(int(j))
+    return selected
+
+
+def highlight_points(ax: Axes, points: Any, n_total: int, colours: Any = BLACK) -> None:
+    """Redraw the labelled points at full opacity, if among `n_total` they would be too faint."""
+    if n_total > 1000 and len(points):
+        ax.scatter(points[:, 0], points[:, 1], 9, colours, linewidths=0, zorder=3.6)
 
 
 def label_points(
@@ -248,30 +275,32 @@ def label_points(
     labels: Sequence[object],
     colours: Any = None,
     above: bool = False,
-    limit: int = 30,
+    max_length: int = 30,
 ) -> None:
-    """Name points, the most important first. A name for which there is no room is left out.
+    """Label points, which come in order of priority. A label that has no room is hidden.
 
-    With `above`, a name may only stand above its point.
+    `colours` are those of the leader lines. With `above`, a label must lie above its point.
     """
-    from rcpca.plot._labels import Placer
+    from rcpca.plot._label_placement import LabelPlacer
 
-    colours = [INK] * len(labels) if colours is None else colours
-    line = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 2}
-    notes = [
+    if colours is None:
+        colours = [BLACK] * len(labels)
+    leader_line = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 2}
+    texts = format_labels(labels, max_length)
+    annotations = [
         ax.annotate(
-            label,
+            text,
             tuple(point),
             (4, 0),
             textcoords="offset points",
             fontsize=7.5,
-            arrowprops=line | {"color": colour},
-            color=INK,
+            arrowprops=leader_line | {"color": colour},
+            color=BLACK,
             zorder=5,
             in_layout=False,
-            **LITERAL,
+            **LITERAL_TEXT,
         )
-        for point, label, colour in zip(points, names(labels, limit), colours, strict=True)
+        for point, text, colour in zip(points, texts, colours, strict=True)
     ]
-    if notes:
-        ax.add_artist(Placer(notes, above))
+    if annotations:
+        ax.add_artist(LabelPlacer(annotations, above))

@@ -1,4 +1,4 @@
-"""Plots of the variables: the circle of correlations, and the loadings of one component."""
+"""Plots of the variables' correlations with the components: circle, biplot and loadings."""
 
 from __future__ import annotations
 
@@ -9,25 +9,37 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import choice, component_at, component_pair, flag, whole
-from rcpca._linalg import Array, strongest
+from rcpca._linalg import Array, Mask, strongest
 from rcpca._memory import within_memory
-from rcpca._text import show
 from rcpca.errors import DataError, RcpcaWarning, warn
 from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
-from rcpca.inference.describe import supplementary_variables
+from rcpca.inference.display_statistics import correlate_pair, correlate_supplementary
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import Signature, in_use
+from rcpca.model.signature import Signature, in_use, of_predictors
 from rcpca.plot import _style
+from rcpca.plot._scores import draw_points, resolve_hue
+from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.result import Result, record_of
 from rcpca.spec.model import kind_of_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FEW_VARIABLES = 40
+_DEFAULT_BARS = 40
+_DEFAULT_LINE_LABELS = 6
+
+# In a biplot, a correlation of 1 is drawn at this many standard deviations of the scores.
+_ARROW_SCALE = 2.5
+
+# Two components count as correlated above this. A design of links alone nearly always gives a
+# slight correlation, which no option removes, so it warns only above the second tolerance.
+_CORRELATION_TOL = 0.01
+_LINKS_CORRELATION_TOL = 0.2
+
+# What to do about correlated components, by the kind of design.
 _REMEDIES = {
-    "super": "deflation=own, global or loading gives uncorrelated ones.",
-    "response": "deflation=global gives uncorrelated ones.",
+    "super": "deflation=own, global or loading gives uncorrelated components.",
+    "response": "deflation=global gives uncorrelated components.",
     "links": "plot.loadings shows one component at a time.",
 }
 
@@ -51,20 +63,21 @@ def correlation_circle(
     result
         A fit.
     components
-        Which two, counted from 1.
+        The two components, counted from 1.
     supplementary
-        Numeric variables from outside the fit: a DataFrame or a Series, matched by label.
+        Numeric variables that are not in the fit: a DataFrame or a Series, matched by label.
     labels
-        How many of the variables nearest the circle to name; with a response, along each axis.
+        How many variables to label: those nearest the circle or, in a fit with a response, those
+        furthest along each axis.
     selected
-        Whether a sparse block shows only the variables that these components use.
+        Whether a sparse block shows only the variables that these components select.
     ax
         The axes to draw on; by default, those of a new figure.
 
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -77,36 +90,148 @@ def correlation_circle(
     pair = component_pair(components, len(record.components))
     check_has_variables(record.pipeline.n_varying)
     points = record.solution.loadings.consensus[:, pair]
-    shown = in_use(record, pair) | (not flag("selected", selected))
-    most = whole("labels", labels, 0)
+    is_shown = _find_shown_variables(record, pair, selected)
+    n_shown = int(is_shown.sum())
+    n_labels = whole("labels", labels, 0)
     if record.model.response is None:
-        nearest = strongest(np.hypot(*points[shown].T), most)
-    else:  # its later components are weak, and their variables would all go unnamed
-        nearest = most_telling(points[shown], most)
-    named = np.flatnonzero(shown)[nearest].tolist()
-    extra = {} if supplementary is None else _correlations(result, supplementary, pair)
-    ax = _style.axes(ax, 7.2, 5.8)
-    warn_if_correlated(ax, record, pair, "circle")
-    _style.circle(ax)
-    blocks = record.pipeline.varying_places
-    for place, colour in zip(blocks, _style.block_colours(len(blocks)), strict=True):
-        own = points[place][shown[place]]
+        outermost = strongest(np.hypot(*points[is_shown].T), n_labels)
+    else:  # the later components are weak, so by distance none of their variables would be labelled
+        outermost = _select_axis_extremes(points[is_shown], n_labels)
+    labelled = np.flatnonzero(is_shown)[outermost].tolist()
+    extra: dict[object, Array] = {}
+    if supplementary is not None:
+        extra = correlate_supplementary(record, supplementary, pair)
+
+    ax = _style.prepare_axes(ax, 7.2, 5.8)
+    _warn_if_correlated(ax, record, pair, "correlation circle")
+    _style.draw_unit_circle(ax)
+    block_slices = record.pipeline.varying_places
+    for block_slice, colour in zip(block_slices, _style.get_block_colours(record), strict=True):
+        block_points = points[block_slice][is_shown[block_slice]]
         # A small block is drawn larger and on top, so that a large one does not hide it.
-        style = _style.point_style(round(np.sqrt(len(own) * shown.sum())) or 1)
-        ax.scatter(*own.T, color=colour, zorder=2 + 1 / (1 + len(own)), **style)
-    colours, variables = _colours_and_names(record, named)
-    for (x, y), colour in zip(points[named], colours, strict=True):
+        n_effective = round(np.sqrt(len(block_points) * n_shown))
+        style = _style.get_point_style(max(n_effective, 1))
+        ax.scatter(*block_points.T, color=colour, zorder=2 + 1 / (1 + len(block_points)), **style)
+    colours, names = _get_colours_and_names(record, labelled)
+    for (x, y), colour in zip(points[labelled], colours, strict=True):
         ax.plot([0, x], [0, y], color=colour, linewidth=0.6, alpha=0.6)
-    _style.mark(ax, points[named], int(shown.sum()), colours)
-    entries = _style.block_entries(record, "o")
+    _style.highlight_points(ax, points[labelled], n_shown, colours)
+    entries = _style.make_block_entries(record, "o")
     if extra:
-        ax.scatter(*np.transpose(list(extra.values())), color=_style.INK, marker="x", zorder=3)
-        entries.append(("supplementary", _style.INK, "x"))
-    colours = [_style.INK] * len(extra) + colours
-    _style.label_points(ax, [*extra.values(), *points[named]], [*extra, *variables], colours)
-    _style.legend(ax, entries)
-    _style.label_components(ax, record, pair)
+        ax.scatter(*np.transpose(list(extra.values())), color=_style.BLACK, marker="x", zorder=3)
+        entries.append(LegendEntry("supplementary", _style.BLACK, "x"))
+    colours = [_style.BLACK] * len(extra) + colours
+    _style.label_points(ax, [*extra.values(), *points[labelled]], [*extra, *names], colours)
+    _style.add_legend(ax, entries)
+    _style.label_component_axes(ax, record, pair)
     return ax
+
+
+@within_memory
+def biplot(
+    result: Result,
+    components: tuple[int, int] = (1, 2),
+    *,
+    by: object = None,
+    top: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the rows' scores, with arrows for the variables that correlate most with them.
+
+    A row that lies in the direction of an arrow tends to be high in that variable. Of a sparse
+    block only selected variables are drawn. It warns if the components are correlated.
+
+    Parameters
+    ----------
+    result
+        A fit.
+    components
+        The two components, counted from 1.
+    by
+        As for `scores`. By default, the response, if there is one.
+    top
+        How many arrows to draw. They are chosen from the two components alternately.
+    ax
+        The axes to draw on; by default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> ax = rcpca.plot.biplot(result, by=wine.metadata["Label"])
+    """
+    record = record_of(result, "plot.biplot")
+    pair = component_pair(components, len(record.components))
+    candidates = np.flatnonzero(in_use(record, pair) & of_predictors(record))
+    check_has_variables(len(candidates))
+    points = record.scores.consensus[:, pair]
+    all_loadings = record.solution.loadings.consensus[:, pair]
+    shown = candidates[_select_axis_extremes(all_loadings[candidates], whole("top", top, 1))]
+    radii = _ARROW_SCALE * np.sqrt(record.rows.shares @ points**2)
+    tips = all_loadings[shown] * radii
+    hue = resolve_hue(record, by)
+    colours, labels, entries = _style_arrows(Signature(record, shown), has_hue=hue is not None)
+
+    ax = _style.prepare_axes(ax, 8, 6)
+    ax.set_title("Arrows are correlations; the dotted line marks r = 1", fontsize="small")
+    _warn_if_correlated(ax, record, pair, "biplot")
+    entries += draw_points(ax, points, hue)
+    for collection in ax.collections:  # faded, so that the arrows and their labels stand out
+        collection.set_alpha(0.7 * _style.get_point_style(len(points))["alpha"])
+    angles = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(radii[0] * np.cos(angles), radii[1] * np.sin(angles), ":", color=_style.GREY)
+    _draw_arrows(ax, tips, colours)
+
+    row_labels = []
+    if len(points) <= _style.MAX_LABELLED_ROWS:
+        row_labels = _style.format_labels(record.rows.labels)
+    n_rows = len(row_labels)
+    anchors = np.vstack([tips, points[:n_rows]])
+    colours += [_style.GREY] * n_rows
+    _style.label_points(ax, anchors, labels + row_labels, colours, max_length=45)
+    for row_label in list(ax.texts)[len(ax.texts) - n_rows :]:
+        row_label.set(color="#666666", fontstyle="italic")
+    _style.draw_origin_lines(ax)
+    _style.add_legend(ax, entries, None if hue is None else hue.name)
+    _style.label_component_axes(ax, record, pair)
+    ax.margins(0.2, 0.06)
+    ax.autoscale_view()
+    return ax
+
+
+def _style_arrows(
+    variables: Signature, has_hue: bool
+) -> tuple[list[Any], list[str], list[LegendEntry]]:
+    """Return the colours and the labels of a biplot's arrows, and the blocks' legend entries."""
+    record = variables.record
+    blocks = variables.blocks
+    labels = variables.names()
+    if not has_hue:
+        block_colours = _style.get_block_colours(record)
+        all_entries = _style.make_block_entries(record, "-")
+        entries = [entry for b, entry in enumerate(all_entries) if b in blocks]
+        return [block_colours[b] for b in blocks], labels, entries
+    # A block's colour could be mistaken for a group's, so the label names the block instead.
+    if len(record.fitted.predictors) > 1:
+        names = _style.format_labels(record.model.blocks, 12)
+        labels = [f"{label} ({names[b]})" for label, b in zip(labels, blocks, strict=True)]
+    return [_style.DARK_GREY] * len(labels), labels, []
+
+
+def _draw_arrows(ax: Axes, tips: Array, colours: list[Any]) -> None:
+    """Draw arrows from the origin to `tips`, in data coordinates."""
+    data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    tails = np.zeros_like(tips)
+    ax.quiver(*tails.T, *tips.T, color=colours, width=0.0025, zorder=3.8, **data_units)
+    # Labels avoid scatter points where they can, so invisible points keep them off the shafts.
+    shafts = np.vstack([tips * fraction for fraction in np.linspace(0.3, 0.95, 14)])
+    ax.scatter(shafts[:, 0], shafts[:, 1], s=0)
 
 
 @within_memory
@@ -128,24 +253,27 @@ def loadings(
     result
         A fit.
     component
-        Which one, counted from 1.
+        The component, counted from 1.
     block
-        ``"super"`` for all variables with the superblock's component, or a block's with its own.
+        ``"super"`` for all variables with the superblock's component, or a block's name for its
+        variables with its own component.
     bootstrap
-        A bootstrap of this fit, whose intervals are drawn.
+        A bootstrap of this fit, whose confidence intervals are drawn.
     kind
-        ``"bars"``, or ``"lines"`` for spectra; ``"auto"`` takes bars for up to 40 variables.
+        ``"bars"``, or ``"lines"`` for spectra; ``"auto"`` uses bars for up to 40 variables, and
+        for a sparse selection.
     top
-        How many of the strongest variables get a bar (40), or a name on the lines (6).
+        How many of the strongest variables get a bar (by default 40), or a label on the lines (6).
     selected
-        Whether those of a sparse block are only among the ones that this component uses.
+        Whether, in a sparse block, only the variables that this component selects get a bar or a
+        label.
     ax
         The axes to draw on; by default, those of a new figure.
 
     Returns
     -------
     Axes
-        What it was drawn on.
+        The axes with the plot.
 
     Examples
     --------
@@ -155,54 +283,76 @@ def loadings(
     >>> ax = rcpca.plot.loadings(result, component=2, top=10)
     """
     record = record_of(result, "plot.loadings")
-    h, b = component_at(component, len(record.components)), _style.block_position(record, block)
-    place = slice(0, record.pipeline.n_varying) if b < 0 else record.pipeline.varying_places[b]
-    check_has_variables(place.stop - place.start)
-    found = record.solution.loadings
-    values = (found.consensus if b < 0 else found.blocks[b])[:, h]
-    ends = None
-    if bootstrap is not None:
-        drawn = bootstrap_of(bootstrap, result)
-        table = (drawn.super_loadings if b < 0 else drawn.loadings)[h :: len(record.components)]
-        ends = table[["lower", "upper"]].to_numpy()[record.pipeline.varying][place].T
-    kind = choice("kind", kind, ["auto", "bars", "lines"])
-    shown = np.flatnonzero(in_use(record, [h])[place] | (not flag("selected", selected)))
-    is_a_list = len(shown) <= _FEW_VARIABLES or len(shown) < len(values)  # few, or a selection
-    as_bars = kind == "bars" or (kind == "auto" and is_a_list)
-    if top is None:
-        top = _FEW_VARIABLES if as_bars else 6
-    chosen = shown[strongest(values[shown], whole("top", top, 1))].tolist()
-    if as_bars:
-        chosen = sorted(chosen)
-    colours, names = _colours_and_names(record, [place.start + j for j in chosen])
-    title = f"correlation with {_style.component_label(record, h, b)}"
-    if as_bars:
-        ax = _style.axes(ax, 7, max(1.2 + 0.19 * len(chosen), 2.5))
-        ax.barh(range(len(chosen)), values[chosen], color=colours)
-        if ends is not None:
-            ax.hlines(range(len(chosen)), *ends[:, chosen], color=_style.INK, linewidth=0.9)
-        ax.set_yticks(range(len(chosen)), names, fontsize=8, **_style.LITERAL)
-        ax.set(xlim=(-1.03, 1.03), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(len(chosen) - 0.4, -0.6))
-        ax.set_xlabel(title, **_style.LITERAL)
-        if len(chosen) < len(shown):
-            which = "variables" if len(shown) == len(values) else "in use"
-            ax.set_ylabel(f"the {len(chosen)} strongest of {len(shown):,} {which}")
-        elif len(shown) < len(values):
-            ax.set_ylabel(f"the {len(shown)} in use, of {len(values):,}")
+    h = component_at(component, len(record.components))
+    b = _style.get_block_index(record, block)
+    if b < 0:
+        variables = slice(0, record.pipeline.n_varying)
+        values = record.solution.loadings.consensus[:, h]
     else:
-        ax = _style.axes(ax, 8.5, 4.2)
-        x = _lines(ax, record, b, values, ends)
-        named = np.column_stack([x, values])[chosen]
-        _style.mark(ax, named, len(values), colours)
-        _style.label_points(ax, named, names, colours)
-        ax.set_ylabel(title, **_style.LITERAL)
+        variables = record.pipeline.varying_places[b]
+        values = record.solution.loadings.blocks[b][:, h]
+    check_has_variables(variables.stop - variables.start)
+    intervals = None
+    if bootstrap is not None:
+        bootstrap = bootstrap_of(bootstrap, result)
+        table = bootstrap.super_loadings if b < 0 else bootstrap.loadings
+        limits = table[h :: len(record.components)][["lower", "upper"]].to_numpy()
+        intervals = limits[record.pipeline.varying][variables].T
+
+    kind = choice("kind", kind, ["auto", "bars", "lines"])
+    candidates = np.flatnonzero(_find_shown_variables(record, [h], selected)[variables])
+    if kind == "auto":
+        is_selection = len(candidates) < len(values)
+        kind = "bars" if is_selection or len(candidates) <= _DEFAULT_BARS else "lines"
+    if top is None:
+        top = _DEFAULT_BARS if kind == "bars" else _DEFAULT_LINE_LABELS
+    labelled = candidates[strongest(values[candidates], whole("top", top, 1))].tolist()
+    if kind == "bars":
+        labelled.sort()
+    colours, names = _get_colours_and_names(record, [variables.start + j for j in labelled])
+    axis_label = f"correlation with {_style.format_component_label(record, h, b)}"
+
+    if kind == "bars":
+        n_bars = len(labelled)
+        ax = _style.prepare_axes(ax, 7, max(1.2 + 0.19 * n_bars, 2.5))
+        ax.barh(range(n_bars), values[labelled], color=colours)
+        if intervals is not None:
+            ax.hlines(range(n_bars), *intervals[:, labelled], color=_style.BLACK, linewidth=0.9)
+        ax.set_yticks(range(n_bars), names, fontsize=8, **LITERAL_TEXT)
+        ax.set(xlim=(-1.03, 1.03), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(n_bars - 0.4, -0.6))
+        ax.set_xlabel(axis_label, **LITERAL_TEXT)
+        _label_bar_count(ax, n_bars, len(candidates), len(values))
+        _style.draw_origin_lines(ax, horizontal=False)
+    else:
+        ax = _style.prepare_axes(ax, 8.5, 4.2)
+        x = _draw_loading_lines(ax, record, b, values, intervals)
+        anchors = np.column_stack([x, values])[labelled]
+        _style.highlight_points(ax, anchors, len(values), colours)
+        _style.label_points(ax, anchors, names, colours)
+        ax.set_ylabel(axis_label, **LITERAL_TEXT)
         ax.set_ylim(-1.15, 1.15)
-    _style.origin_lines(ax, horizontal=not as_bars, vertical=as_bars)
-    _style.legend(ax, _style.block_entries(record) if b < 0 else [])
+        _style.draw_origin_lines(ax, vertical=False)
+    if b < 0:
+        _style.add_legend(ax, _style.make_block_entries(record))
     return ax
 
 
-def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | None) -> Array:
+def _label_bar_count(ax: Axes, n_bars: int, n_candidates: int, n_variables: int) -> None:
+    """Say on the y axis how many variables have a bar, unless all do."""
+    if n_bars < n_candidates:
+        noun = "variables" if n_candidates == n_variables else "in use"
+        ax.set_ylabel(f"the {n_bars} strongest of {n_candidates:,} {noun}")
+    elif n_candidates < n_variables:
+        ax.set_ylabel(f"the {n_candidates} in use, of {n_variables:,}")
+
+
+def _draw_loading_lines(
+    ax: Axes, record: FitRecord, b: int, values: Array, intervals: Array | None
+) -> Array:
+    """Draw the loadings of block b (-1: of every block) as lines, and return their x coordinates.
+
+    `intervals` are the lower and upper confidence limits, 2 x variables.
+    """
     pipeline = record.pipeline
     x = np.arange(1.0, len(values) + 1)
     ax.set_xlabel("variable number")
@@ -211,68 +361,65 @@ def _lines(ax: Axes, record: FitRecord, b: int, values: Array, ends: Array | Non
         if numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing:
             x = numbers.to_numpy(dtype=float)
             ax.set_xlabel("variable")
-    colours = _style.block_colours(len(pipeline.varying_places))
-    parts = list(zip(pipeline.varying_places, colours, strict=True))
-    if b >= 0:
-        parts = [(slice(0, len(values)), colours[b])]
-    size = 1.6 * np.sqrt(_style.point_style(len(values))["s"])
-    for part, colour in parts:
+    colours = _style.get_block_colours(record)
+    if b < 0:
+        segments = list(zip(pipeline.varying_places, colours, strict=True))
+    else:
+        segments = [(slice(0, len(values)), colours[b])]
+    marker_size = 1.6 * np.sqrt(_style.get_point_style(len(values))["s"])
+    for segment, colour in segments:
+        y = values[segment]
         # Thousands of unrelated variables would make a line a solid band, so they become dots.
-        rough = len(x[part]) > 400 and np.abs(np.diff(values[part])).mean() > values[part].std() / 2
-        (line,) = ax.plot(x[part], values[part], color=colour, linewidth=1)
-        if rough:
-            line.set(linestyle="", marker=".", markersize=size, alpha=0.4, markeredgewidth=0)
-        if ends is not None:
-            band: dict[str, Any] = {"alpha": 0.2, "linewidth": 0, "rasterized": bool(rough)}
-            ax.fill_between(x[part], *ends[:, part], color=colour, **band)
+        is_jagged = len(y) > 400 and np.abs(np.diff(y)).mean() > y.std() / 2
+        (line,) = ax.plot(x[segment], y, color=colour, linewidth=1)
+        if is_jagged:
+            line.set(linestyle="", marker=".", markersize=marker_size, alpha=0.4, markeredgewidth=0)
+        if intervals is not None:
+            band: dict[str, Any] = {"alpha": 0.2, "linewidth": 0, "rasterized": bool(is_jagged)}
+            ax.fill_between(x[segment], *intervals[:, segment], color=colour, **band)
     return x
 
 
-def most_telling(points: Array, number: int) -> list[int]:
-    """Return the points furthest out along each axis in turn, so that no axis takes them all."""
-    turns = zip(*(strongest(axis, number) for axis in points.T), strict=True)
-    return list(dict.fromkeys(chain.from_iterable(turns)))[:number]
-
-
-def warn_if_correlated(ax: Axes, record: FitRecord, pair: list[int], plot: str) -> None:
-    """Say in the title, and in a warning, that the axes are not at right angles."""
-    if abs(between := _style.correlation(record.scores.consensus[:, pair], record.rows)) > 0.01:
-        text = f"the components are correlated (r = {between:.2f})"
-        ax.set_title(f"{ax.get_title()}\nCaution: {text}".strip(), fontsize="small")
-        # Links alone nearly always give a slight correlation, and no option takes it away.
-        if (kind := kind_of_design(record.model)) != "links" or abs(between) > 0.2:
-            warn(
-                f"In this {plot} {text}, so angles mislead and variables can lie outside it. "
-                + _REMEDIES[kind],
-                RcpcaWarning,
-            )
-
-
-def _colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
-    colours = _style.block_colours(len(record.model.blocks))
-    chosen = Signature(record, np.array(positions, np.intp))
-    return [colours[b] for b in chosen.blocks], chosen.names()
-
-
-def check_has_variables(number: int) -> None:
-    if not number:
+def check_has_variables(n_variables: int) -> None:
+    """Raise a DataError if there are no variables to plot."""
+    if not n_variables:
         raise DataError(
             "a block that is given as a matrix between the rows has no variables to plot. Relate "
-            "the components to others with rcpca.describe."
+            "the components to other variables with rcpca.describe."
         )
 
 
-def _correlations(result: Result, variables: object, pair: list[int]) -> dict[object, Array]:
-    rows, found = record_of(result).rows, {}
-    scores = record_of(result).scores.consensus[:, pair]
-    for label, (values, levels) in supplementary_variables(variables, rows).items():
-        known = ~np.isnan(values)
-        if len(np.unique(values[known])) < 2 or levels not in (None, [False, True]):
-            raise DataError(
-                f"the supplementary variable {show(label)} is not numeric, or does not vary. Leave "
-                "it out."
+def _find_shown_variables(record: FitRecord, components: list[int], selected: bool) -> Mask:
+    """Return a mask of all variables or, if `selected`, of those that the components use."""
+    if flag("selected", selected):
+        return in_use(record, components)
+    return np.ones(record.pipeline.n_varying, dtype=bool)
+
+
+def _select_axis_extremes(points: Array, n_points: int) -> list[int]:
+    """Select the most extreme points of each axis alternately, so that no axis supplies all."""
+    rankings = [strongest(coordinates, n_points) for coordinates in points.T]
+    interleaved = chain.from_iterable(zip(*rankings, strict=True))
+    return list(dict.fromkeys(interleaved))[:n_points]
+
+
+def _get_colours_and_names(record: FitRecord, positions: list[int]) -> tuple[list[Any], list[str]]:
+    """Return the block colour and the shortened name of the variable at each position."""
+    block_colours = _style.get_block_colours(record)
+    variables = Signature(record, np.array(positions, np.intp))
+    return [block_colours[b] for b in variables.blocks], variables.names()
+
+
+def _warn_if_correlated(ax: Axes, record: FitRecord, pair: list[int], plot_name: str) -> None:
+    """If the two components are not orthogonal, say so in the title and in a warning."""
+    r = correlate_pair(record.scores.consensus[:, pair], record.rows.shares)
+    if abs(r) > _CORRELATION_TOL:
+        text = f"the components are correlated (r = {r:.2f})"
+        ax.set_title(f"{ax.get_title()}\nCaution: {text}".strip(), fontsize="small")
+        kind = kind_of_design(record.model)
+        if kind != "links" or abs(r) > _LINKS_CORRELATION_TOL:
+            warn(
+                f"In this {plot_name} {text}, so angles are misleading and variables can lie "
+                f"outside the unit circle. {_REMEDIES[kind]}",
+                RcpcaWarning,
             )
-        found[label] = np.array(
-            [_style.correlation(np.column_stack([values, y]), rows) for y in scores.T]
-        )
-    return found

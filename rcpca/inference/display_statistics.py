@@ -1,0 +1,195 @@
+"""Statistics that appear only in plots and exported reports, and in no table of a result.
+
+They are computed here so that `rcpca.plot` and `rcpca.exporting` only display numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._text import show
+from rcpca.errors import DataError
+from rcpca.inference.bootstrap import ellipses_of
+from rcpca.inference.describe import supplementary_variables
+from rcpca.inference.validate import Validation, held_out_of
+from rcpca.model.record import FitRecord
+from rcpca.model.signature import Signature, correlations
+
+# The 95% quantile of the chi-square distribution with 2 degrees of freedom.
+_CHI2_QUANTILE = -2 * np.log(0.05)
+
+
+class EllipseGeometry(NamedTuple):
+    """An ellipse: its centre, the full lengths of its axes, and its angle in degrees."""
+
+    x: float
+    y: float
+    width: float
+    height: float
+    angle: float
+
+
+class RegressionMetrics(NamedTuple):
+    """The root mean squared error, and R², which is None if the observed values are constant."""
+
+    rmse: float
+    r2: float | None
+
+
+class RocCurve(NamedTuple):
+    """The vertices of a ROC curve, from (0, 0) to (1, 1)."""
+
+    false_positive_rate: Array
+    true_positive_rate: Array
+
+    @property
+    def auc(self) -> float:
+        """The area under the curve, by the trapezoidal rule."""
+        x, y = self
+        return float(np.diff(x) @ (y[1:] + y[:-1]) / 2)
+
+
+def correlate_pair(points: Array, sample_weight: Array) -> float:
+    """Return the weighted Pearson correlation of the two columns of `points`.
+
+    Rows with a missing value are excluded. The result is 0 if a column is constant.
+    """
+    is_complete = ~np.isnan(points).any(axis=1)
+    covariance = np.cov(points[is_complete].T, aweights=sample_weight[is_complete], ddof=0)
+    std_product = np.sqrt(covariance[0, 0]) * np.sqrt(covariance[1, 1])
+    return float(covariance[0, 1] / (std_product or 1.0))
+
+
+def correlate_supplementary(
+    record: FitRecord, variables: object, components: list[int]
+) -> dict[object, Array]:
+    """Return each supplementary variable's correlations with some consensus components."""
+    scores = record.scores.consensus[:, components]
+    sample_weight = record.rows.shares
+    by_variable = {}
+    for label, (values, levels) in supplementary_variables(variables, record.rows).items():
+        is_constant = len(np.unique(values[~np.isnan(values)])) < 2
+        if is_constant or levels not in (None, [False, True]):
+            raise DataError(
+                f"the supplementary variable {show(label)} is not numeric, or is constant. "
+                "Exclude it."
+            )
+        pairs = [np.column_stack([values, y]) for y in scores.T]
+        by_variable[label] = np.array([correlate_pair(pair, sample_weight) for pair in pairs])
+    return by_variable
+
+
+def correlate_with_response(record: FitRecord, values: Array, caller: str) -> Array:
+    """Return the correlation of each standardised column of `values` with the response.
+
+    The response is represented by its first variable, which must not be constant. `caller` is
+    named in the error if the training data is unavailable.
+    """
+    response = Signature(record, np.zeros(1, np.intp)).values(caller)
+    r, _ = correlations(values, response, record.rows.shares)
+    return r[:, 0]
+
+
+def find_highest_classes(values: Array, codes: Array, sample_weight: Array) -> Array:
+    """Return, for each column of `values`, the code of the class with the highest weighted mean.
+
+    Missing values are excluded, and so is a class in which a column is never observed.
+    """
+    class_weights = (codes == np.arange(codes.max() + 1)[:, None]) * sample_weight
+    observed_weights = class_weights @ ~np.isnan(values)
+    means = ratio(class_weights @ np.nan_to_num(values), observed_weights)
+    return np.asarray(np.where(observed_weights > 0, means, -np.inf).argmax(axis=0))
+
+
+def compute_lg(record: FitRecord, components: list[int]) -> Array:
+    """Return Escofier and Pagès' Lg coefficients, blocks x components.
+
+    Lg is the variance of a block that a component explains, over the block's largest eigenvalue.
+    """
+    return record.solution.explained[:-1, components] / record.block_axes.shares[:, :1]
+
+
+def compute_data_ellipse(points: Array) -> EllipseGeometry:
+    """Return the 95% ellipse of a bivariate normal with the points' unweighted moments."""
+    width, height, angle = ellipses_of(np.cov(points.T)[None], _CHI2_QUANTILE)
+    x, y = points.mean(axis=0)
+    return EllipseGeometry(x, y, width[0], height[0], angle[0])
+
+
+def cluster_rows(values: Array) -> tuple[Array, Positions]:
+    """Cluster standardised rows by Ward's method; return the linkage matrix and the leaf order.
+
+    A missing value is imputed by 0, the mean.
+    """
+    from scipy.cluster import hierarchy  # slow to import
+
+    if len(values) < 2:
+        return np.empty((0, 4)), np.arange(len(values))
+    linkage = hierarchy.linkage(np.nan_to_num(values), "ward")
+    return linkage, hierarchy.leaves_list(linkage).astype(np.intp)
+
+
+def compute_training_accuracy(record: FitRecord) -> float | None:
+    """Return the proportion of the training rows that are classified correctly.
+
+    The result is None unless the response has exactly one categorical column.
+    """
+    if len(record.confusions) != 1:
+        return None
+    (confusion,) = record.confusions
+    return float(confusion.trace() / confusion.sum())
+
+
+def compute_regression_metrics(
+    observed: Array, predicted: Array, sample_weight: Array | None
+) -> RegressionMetrics:
+    """Return the RMSE and R² of the predictions of one variable."""
+    mse = np.average((predicted - observed) ** 2, weights=sample_weight)
+    variance = np.cov(observed, aweights=sample_weight, ddof=0)
+    r2 = float(1 - mse / variance) if variance else None
+    return RegressionMetrics(float(np.sqrt(mse)), r2)
+
+
+def compute_roc_curves(validation: Validation, column: int) -> dict[int, RocCurve]:
+    """Return the one-vs-rest ROC curves of a categorical column of the response, by class code.
+
+    Each curve is of the held-out rows, averaged over the repeats. A class whose rows have no
+    weight has no curve.
+    """
+    held_out = held_out_of(validation)
+    encoding = held_out.encoding
+    sample_weight = held_out.shares
+    true_classes = encoding.classes(held_out.observed, column)
+    probabilities = [repeat[:, encoding.places[column]] for repeat in held_out.expected]
+    curves = {}
+    for k in np.flatnonzero(np.bincount(true_classes, sample_weight)).tolist():
+        is_positive = true_classes == k
+        by_repeat = [_compute_roc_curve(p[:, k], is_positive, sample_weight) for p in probabilities]
+        curves[k] = _average_roc_curves(by_repeat)
+    return curves
+
+
+def compute_macro_auc(curves: dict[int, RocCurve]) -> float:
+    """Return the unweighted mean of the classes' areas under the curve."""
+    return float(np.mean([curve.auc for curve in curves.values()]))
+
+
+def _compute_roc_curve(probabilities: Array, is_positive: Mask, sample_weight: Array) -> RocCurve:
+    """Return the weighted ROC curve, with a vertex for each distinct probability."""
+    _, ranks = np.unique(-probabilities, return_inverse=True)
+    false_positives = np.append(0, np.bincount(ranks, sample_weight * ~is_positive).cumsum())
+    true_positives = np.append(0, np.bincount(ranks, sample_weight * is_positive).cumsum())
+    return RocCurve(false_positives / false_positives[-1], true_positives / true_positives[-1])
+
+
+def _average_roc_curves(curves: list[RocCurve]) -> RocCurve:
+    """Average ROC curves vertically.
+
+    Both the left and the right limit are averaged at each step, so that the area under the mean
+    curve is the mean of the areas.
+    """
+    grid = np.unique(np.concatenate([curve.false_positive_rate for curve in curves]))
+    left_limits = np.mean([np.interp(-grid, -x[::-1], y[::-1]) for x, y in curves], axis=0)
+    right_limits = np.mean([np.interp(grid, x, y) for x, y in curves], axis=0)
+    return RocCurve(grid.repeat(2), np.column_stack([left_limits, right_limits]).ravel())
