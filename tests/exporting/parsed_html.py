@@ -1,0 +1,21 @@
+"""A minimal HTML parser for the tests of reports."""
+
+from html.parser import HTMLParser
+
+
+class ParsedHtml(HTMLParser):
+    """The tag names, the text nodes, and the values of `src` and `href` in some HTML."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags = set()
+        self.texts = []
+        self.sources = []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
