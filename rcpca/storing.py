@@ -1,4 +1,4 @@
-"""rcpca.save and rcpca.load: a fit as a file that every later release opens."""
+"""rcpca.save and rcpca.load: store a fit in a file that every later release can open."""
 
 import os
 from pathlib import Path
@@ -8,28 +8,28 @@ from rcpca._memory import within_memory
 from rcpca._text import listing, show
 from rcpca._writing import replacing, target_of
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.model.storing import archive
-from rcpca.model.storing.format import document_of, record_in
+from rcpca.model.storing.archive import ArchiveError, read_archive, write_archive
+from rcpca.model.storing.format import deserialise_record, serialise_record
 from rcpca.result import Result, record_of
 from rcpca.spec.parser import parse
 
 
 @within_memory
 def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Path:
-    """Store a fit in a file, and return its path. If it fails, an existing file is left as it was.
+    """Store a fit in a file, and return its path. If that fails, an existing file is unchanged.
 
-    The file has the model, every table, and the rows' labels and scores. A kernel block also
-    needs its training rows, and a DataWarning then says that the file has them.
+    The file contains the model, every table, and the rows' labels and scores. A kernel block also
+    needs its training rows, and a DataWarning then says that the file contains them.
 
     Parameters
     ----------
     result
         A fit.
     path
-        The file's name. Any ending will do, such as ``.rcpca``.
+        The file's name. Any extension will do, such as ``.rcpca``.
     data
-        Whether to store the rows' values too, for anyone who has the file to read. Resampling,
-        `certify` and `diagnose` need them.
+        Whether to store the training data too, which anyone with the file can then read.
+        Resampling, `certify` and `diagnose` need it.
 
     Returns
     -------
@@ -45,17 +45,18 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     'wine.rcpca'
     """
     record = record_of(result, "save")
-    with_data = flag("data", data)
+    include_data = flag("data", data)
     target = target_of(path)
     for model in (record.asked, record.model):
-        parse(str(model))  # spelling out can take a spec past the length that load would read
-    document = document_of(record, with_data)
+        parse(str(model))  # a resolved spec can exceed the length that `load` would parse
+    document = serialise_record(record, include_data)
     with replacing(target) as file:
-        archive.write(file, document)
-    if (holding := record.pipeline.holding_rows) and not with_data:
+        write_archive(file, document)
+    kernel_blocks = record.pipeline.holding_rows
+    if kernel_blocks and not include_data:
         warn(
-            f"The file holds the values of training rows in {listing(holding)}, for anyone who has "
-            "it to read: a kernel block needs them to score new rows.",
+            f"The file holds the values of training rows in {listing(kernel_blocks)}, which anyone "
+            "with the file can read: a kernel block needs them to score new rows.",
             DataWarning,
         )
     return Path(path)
@@ -78,7 +79,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     Raises
     ------
     DataError
-        The file is not a stored fit, is damaged, would unpack past 100 MB and past 10 times its own
+        The file is not a stored fit, is corrupt, would unpack past 100 MB and past 10 times its own
         size, or is from a newer release.
 
     Examples
@@ -94,8 +95,9 @@ def load(path: str | os.PathLike[str]) -> Result:
         raise SpecError(f"load takes the path of a file, not {show(path)}.")
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            return Result(record_in(*archive.read(file)))
-    except archive.ArchiveError as error:
+            document, format_version = read_archive(file)
+        return Result(deserialise_record(document, format_version))
+    except ArchiveError as error:
         raise DataError(f"{show(str(path))} {error}") from None
     except OSError as error:
         raise DataError(

@@ -1,1 +1,1 @@
-"""The steps between the encoded rows and the engine, and the pipeline that orders them."""
+"""Preprocessing: the steps between the encoded rows and the engine, and their pipeline."""

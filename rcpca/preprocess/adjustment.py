@@ -1,7 +1,8 @@
-"""The options `groups` and `adjust`: what is taken from the variables before they are scaled.
+"""The options `groups` and `adjust`, which regress group and covariate effects out of the data.
 
-The variables are regressed on the groups and the covariates together, so the slopes are those
-within groups. Each keeps its overall mean, so that the scaling which follows is the usual one.
+Each variable is regressed on the groups and the covariates jointly, as in an analysis of
+covariance, so the slopes are the pooled within-group slopes. The overall mean is added back to the
+residuals, so that the scaling step which follows works as usual. Missing cells are ignored.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,101 +11,188 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, ratio
-from rcpca._stored import WHOLE, Entry, Numbers
+from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._stored import WHOLE, Attribute, Entry, Numbers
 from rcpca._text import count, listing, show
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context
+from rcpca.data.context import Context, group_means, shares_of
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.data.schema import Schema
-from rcpca.engine import chunks
+from rcpca.engine import chunks, singular_basis
 from rcpca.errors import DataError
-from rcpca.preprocess.effects import EXPLAINED, Averages, slopes_within_groups
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, is_multilevel, scalings_of
 from rcpca.spec.values import names_in
 
+# A residual below this proportion of a variable's magnitude is the regression's rounding error.
+# A covariate that varies as little is constant, and gets no slope.
+_RESIDUAL_TOL = 1e-11
+
+# A combination of the covariates that has less than this proportion of its variance in the rows
+# where a variable is observed gets no slope for that variable.
+_OBSERVED_VARIANCE_TOL = 1e-10
+
 
 @dataclass(frozen=True)
-class Adjustment(Step):
-    """What was learnt of G groups, q covariates and J variables. Without groups, G is 1.
+class GroupAverager:
+    """Computes weighted averages of (rows, variables) arrays, overall and by group.
 
     Attributes
     ----------
-    means, spreads : (J,) before the adjustment.
-    covariate_means, slopes : (q,) and (q, J).
-    seen : (G,) the groups that had any weight.
-    effects : (G, J) each group's mean less the overall one, at the mean of the covariates.
-    units : (G, J) what the slopes are multiplied by in each group. That is 1 but for the numbers of
-        a scaled response, which each group may have measured in a unit of its own.
-    stretches : (G, J) what a group's residuals are multiplied by. That gives every group the
-        spread `pooled` where a variable is `scaled`. It is 0 where nothing is left.
-    indicators : (J,) these go by the root of their level's share, and not by their spread.
-    used : the degrees of freedom that this takes, the mean included.
+    codes : (n,) each row's group, from 0 to `n_groups` - 1.
+    sample_weight : (n,) the row weights, which sum to 1.
+    missing : (n, J) the cells to ignore in every array, or None if there are none.
+    """
+
+    codes: Positions
+    n_groups: int
+    sample_weight: Array
+    missing: Mask | None = None
+
+    @classmethod
+    def of(cls, x: Array, context: Context) -> Self:
+        """Return the averager for the rows of x, which ignores the cells where x is NaN."""
+        codes = context.codes(len(x))
+        missing = np.isnan(x)
+        sample_weight = shares_of(context.weights, len(x))
+        return cls(codes, int(codes.max()) + 1, sample_weight, missing if missing.any() else None)
+
+    def compute_means(self, x: Array) -> Array:
+        """Return each variable's overall mean."""
+        if self.missing is None:
+            return self.sample_weight @ x
+        sums = self.sample_weight @ np.where(self.missing, 0, x)
+        return ratio(sums, self.sample_weight @ ~self.missing)
+
+    def by_group(self, x: Array) -> Array:
+        """Return the (groups, variables) means, with 0 where a group has no observed value."""
+        if self.missing is None:
+            return self._average_all_cells(x)
+        observed_proportions = self._average_all_cells(np.where(self.missing, 0.0, 1.0))
+        return ratio(self._average_all_cells(np.where(self.missing, 0, x)), observed_proportions)
+
+    def compute_stds(self, centred: Array) -> Array:
+        """Return the standard deviation of each centred variable."""
+        max_abs = np.fmax.reduce(np.abs(centred), axis=0, initial=0)  # so that no square overflows
+        return np.asarray(max_abs * np.sqrt(self.compute_means(ratio(centred, max_abs) ** 2)))
+
+    def compute_relative_stds(self, centred: Array, reference_stds: Array) -> Array:
+        """Return the (groups, variables) standard deviations, divided by `reference_stds`."""
+        return np.sqrt(self.by_group(ratio(centred, reference_stds) ** 2))
+
+    def find_undefined_stds(self) -> Mask:
+        """Return a (groups, variables) mask of where missing cells leave fewer than two values."""
+        if self.missing is None:
+            return np.zeros((self.n_groups, 1), dtype=bool)
+        is_counted = (self.sample_weight > 0).astype(float)
+        observed = (~self.missing).astype(float)
+        observed_proportions = group_means(observed, self.codes, is_counted, self.n_groups)
+        group_sizes = np.bincount(self.codes, is_counted, self.n_groups)
+        return np.asarray(observed_proportions * group_sizes[:, None] < 1.5)
+
+    def _average_all_cells(self, x: Array) -> Array:
+        return group_means(x, self.codes, self.sample_weight, self.n_groups)
+
+
+@dataclass(frozen=True)
+class Adjustment(Step):
+    """The regression of J variables on G groups and q covariates. Without groups, G is 1.
+
+    Attributes
+    ----------
+    means, stds : (J,) of the unadjusted variables.
+    covariate_means : (q,) of the covariates.
+    slopes : (q, J) the regression coefficients of the covariates.
+    is_fitted_group : (G,) whether a group had any rows of positive weight.
+    group_effects : (G, J) each group's mean minus the overall mean, at the covariate means.
+    slope_scales : (G, J) the multiplier of the slopes in each group. It is 1 except for a scaled
+        numeric response, which each group may have measured in a different unit.
+    residual_scales : (G, J) the multiplier of each group's residuals. For a scaled variable it
+        gives every group the pooled standard deviation. It is 0 where the residuals vanish.
+    pooled_stds : (J,) the standard deviations of the residuals, pooled over the groups.
+    is_scaled : (J,) whether a variable is scaled within groups.
+    is_indicator : (J,) whether a variable is an indicator, which is scaled by the square root of
+        its level's proportion and not by its standard deviation.
+    design_rank : the degrees of freedom used by the regression, including the mean.
     """
 
     means: Array
-    spreads: Array
+    stds: Array
     covariate_means: Array
     slopes: Array
-    seen: Mask
-    effects: Array
-    units: Array
-    stretches: Array
-    pooled: Array
-    scaled: Mask
-    indicators: Mask
-    used: int
+    is_fitted_group: Mask
+    group_effects: Array
+    slope_scales: Array
+    residual_scales: Array
+    pooled_stds: Array
+    is_scaled: Mask
+    is_indicator: Mask
+    design_rank: int
 
     name = "adjustment"
     stored: ClassVar[Mapping[str, Entry]] = {
         "means": Numbers("J"),
-        "spreads": Numbers("J"),
+        "spreads": Attribute("stds", Numbers("J")),
         "covariate_means": Numbers("q"),
         "slopes": Numbers("q", "J"),
-        "seen": Numbers("G", kinds="b"),
-        "effects": Numbers("G", "J"),
-        "units": Numbers("G", "J"),
-        "stretches": Numbers("G", "J"),
-        "pooled": Numbers("J"),
-        "scaled": Numbers("J", kinds="b"),
-        "indicators": Numbers("J", kinds="b"),
-        "used": WHOLE,
+        "seen": Attribute("is_fitted_group", Numbers("G", kinds="b")),
+        "effects": Attribute("group_effects", Numbers("G", "J")),
+        "units": Attribute("slope_scales", Numbers("G", "J")),
+        "stretches": Attribute("residual_scales", Numbers("G", "J")),
+        "pooled": Attribute("pooled_stds", Numbers("J")),
+        "scaled": Attribute("is_scaled", Numbers("J", kinds="b")),
+        "indicators": Attribute("is_indicator", Numbers("J", kinds="b")),
+        "used": Attribute("design_rank", WHOLE),
     }
 
     @classmethod
-    def asked_by(cls, model: Model) -> str | None:
-        return next((name for name in ("groups", "adjust") if getattr(model.options, name)), None)
+    def get_trigger(cls, model: Model) -> str | None:
+        if model.options.groups:
+            return "groups"
+        return "adjust" if model.options.adjust else None
 
     @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        step = cls.of_variables(blocks.values, blocks, model)
-        if blocks.gaps is not None:  # a filled cell never sets a group's spread
-            observed = cls.of_variables(blocks.with_gaps_reopened(), blocks, model)
-            step = replace(step, stretches=observed.stretches, pooled=observed.pooled)
-        return step, step.apply(blocks)
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Fit the regression. Imputed cells do not count towards a group's standard deviation."""
+        step = cls.fit_variables(blocks.values, blocks, model)
+        if blocks.gaps is not None:
+            observed_fit = cls.fit_variables(blocks.with_gaps_reopened(), blocks, model)
+            step = replace(
+                step,
+                residual_scales=observed_fit.residual_scales,
+                pooled_stds=observed_fit.pooled_stds,
+            )
+        return step, step.transform(blocks)
 
-    def apply(self, blocks: Blocks) -> Blocks:
-        step = self.with_new_groups(blocks.values, blocks.context)
+    def transform(self, blocks: Blocks) -> Blocks:
+        """Adjust the rows. The effect and scale of a new group are estimated from its own rows."""
+        step = self.fit_new_groups(blocks.values, blocks.context)
         if step is not self and blocks.gaps is not None:
-            observed = self.with_new_groups(blocks.with_gaps_reopened(), blocks.context)
-            step = replace(step, stretches=observed.stretches)
+            observed_fit = self.fit_new_groups(blocks.with_gaps_reopened(), blocks.context)
+            step = replace(step, residual_scales=observed_fit.residual_scales)
         step.adjust(blocks.values, blocks.context)
-        return replace(blocks, spreads_before=self.spreads)
+        return replace(blocks, spreads_before=self.stds)
 
-    def undo(self, values: Array, context: Context) -> Array:
+    def inverse_transform(self, values: Array, context: Context) -> Array:
+        """Add the group and covariate effects back. A new group counts as an average group."""
         codes = context.codes(len(values))
-        step = self._for_so_many(int(codes.max(initial=0)) + 1)
-        residuals = ratio(values - self.means, step.stretches[codes])
-        return residuals + step.expected(context, len(values)) + self.means
+        step = self._pad_groups(int(codes.max(initial=0)) + 1)
+        residuals = ratio(values - self.means, step.residual_scales[codes])
+        return residuals + step.predict_effects(context, len(values)) + self.means
 
-    def for_targets(self, with_spreads: bool) -> Self:
-        """A level's probability is no matter of units, so indicators are never stretched."""
-        unstretched = self.scaled & self.indicators if with_spreads else self.scaled
-        if not unstretched.any():
+    def to_target_step(self, scale_groups: bool) -> Self:
+        """Stop scaling indicators within groups, since a probability has no unit.
+
+        Unless `scale_groups` is true, stop scaling the numeric variables too.
+        """
+        is_unscaled = self.is_scaled & self.is_indicator if scale_groups else self.is_scaled
+        if not is_unscaled.any():
             return self
-        stretches = np.where(unstretched, self.pooled > 0, self.stretches)
-        return replace(self, stretches=stretches, scaled=self.scaled & ~unstretched)
+        return replace(
+            self,
+            residual_scales=np.where(is_unscaled, self.pooled_stds > 0, self.residual_scales),
+            is_scaled=self.is_scaled & ~is_unscaled,
+        )
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         if schema.groups is not None:
@@ -117,173 +205,274 @@ class Adjustment(Step):
     def notes(self, model: Model) -> Iterator[str]:
         if is_multilevel(model):
             yield (
-                "This is a multilevel analysis, of what changes within subjects. A new subject "
-                "needs two rows, and a number predicted for it lacks its own level."
+                "This is a multilevel analysis, of the variation within subjects. A new subject "
+                "needs two rows, and its numeric predictions do not include its own mean."
             )
-        yield "Variances and correlations are of what the groups or covariates leave."
-        if len(self.slopes) and self.scaled.any():
+        yield "Variances and correlations are computed after adjusting for groups or covariates."
+        if len(self.slopes) and self.is_scaled.any():
             yield (
                 "A covariate has one slope for all the groups, which are scaled afterwards. If "
-                "its slope differs between them, part of it stays in the components. "
+                "its slope differs between them, part of its effect stays in the components. "
                 "rcpca.describe shows how much."
             )
 
     def check(self, blocks: Blocks, model: Model) -> list[str]:
-        context, n = blocks.context, len(blocks)
+        """Refuse an adjustment that leaves too few degrees of freedom, or no response."""
+        context = blocks.context
         if context.is_multilevel and model.response is not None:
-            self._check_response_changes(blocks.schema, model)
-        counted = n if context.weights is None else int(np.count_nonzero(context.weights))
-        if counted - self.used >= LEAST_ROWS - 1:
+            self._check_response_varies(blocks.schema, model)
+        n_rows = len(blocks)
+        n_counted = n_rows if context.weights is None else int(np.count_nonzero(context.weights))
+        min_dof = LEAST_ROWS - 1
+        if n_counted - self.design_rank >= min_dof:
             return []
-        rows = f"{counted:,} rows" + (" with a weight above 0" if counted < n else "")
-        named = [("groups", context.groups), ("covariates", context.covariates)]
-        causes = " and the ".join(name for name, values in named if values is not None)
+        rows = f"{n_counted:,} rows"
+        if n_counted < n_rows:
+            rows += " with a weight above 0"
+        regressors = {"groups": context.groups, "covariates": context.covariates}
+        causes = " and the ".join(name for name, values in regressors.items() if values is not None)
         raise DataError(
-            f"the {causes} use up {self.used:,} degrees of freedom of the {rows}, and a fit needs "
-            f"{LEAST_ROWS - 1} more. Use fewer covariates, merge some levels, or add rows."
+            f"the {causes} use up {self.design_rank:,} degrees of freedom of the {rows}, and a fit "
+            f"needs {min_dof} more. Use fewer covariates, merge some levels, or add rows."
         )
 
     @property
-    def freedom_used(self) -> int:
-        return self.used - 1
+    def dof_used(self) -> int:
+        return self.design_rank - 1
 
     @classmethod
-    def of_variables(cls, x: Array, blocks: Blocks, model: Model) -> Self:
-        """Learn from x, which has the blocks' rows and variables."""
-        schema, context = blocks.schema, blocks.context
-        # Subjects share one spread: scaled on its own, every pair would become +1 and -1.
-        by_group = context.groups is not None and not context.is_multilevel
-        scaled = schema.by_variable([scale is True and by_group for scale, _ in scalings_of(model)])
-        of_response = schema.by_variable([name == model.response for name in schema.names])
-        in_own_units = scaled & of_response & ~schema.indicators
-        return cls._of(x, context, scaled, schema.indicators, in_own_units)
+    def fit_variables(cls, x: Array, blocks: Blocks, model: Model) -> Self:
+        """Fit to x, which has the rows and variables of `blocks`, with the model's scaling."""
+        schema = blocks.schema
+        context = blocks.context
+        # Subjects share one scale: standardised separately, every pair would become +1 and -1.
+        scale_groups = context.groups is not None and not context.is_multilevel
+        is_scaled = schema.by_variable(
+            [scale is True and scale_groups for scale, _ in scalings_of(model)]
+        )
+        is_response = schema.by_variable([name == model.response for name in schema.names])
+        has_group_units = is_scaled & is_response & ~schema.indicators
+        return cls._fit_regression(x, context, is_scaled, schema.indicators, has_group_units)
 
     @classmethod
-    def of_columns(cls, x: Array, context: Context) -> Self:
-        """Learn from any columns, of which none is to be scaled."""
-        none = np.zeros(x.shape[1], dtype=bool)
-        return cls._of(x, context, none, none, none)
+    def fit_columns(cls, x: Array, context: Context) -> Self:
+        """Fit to arbitrary columns, without scaling within groups."""
+        all_false = np.zeros(x.shape[1], dtype=bool)
+        return cls._fit_regression(x, context, all_false, all_false, all_false)
 
     @classmethod
-    def _of(
-        cls, x: Array, context: Context, scaled: Mask, indicators: Mask, in_own_units: Mask
+    def _fit_regression(
+        cls, x: Array, context: Context, is_scaled: Mask, is_indicator: Mask, has_group_units: Mask
     ) -> Self:
-        """Learn from the cells of x that are not NaN, and leave it as it is."""
-        averages, covariates = Averages.of(x, context), context.covariates_of(len(x))
-        codes, seen = averages.codes, np.bincount(averages.codes, averages.shares) > 0
-        means, covariate_means = averages.overall(x), averages.shares @ covariates
-        left = x - means
-        spreads, effects = averages.spreads(left), averages.by_group(left)
-        level_shares, floor = effects + means, _rounding(means, spreads)
-        left -= effects[codes]
+        """Fit to the cells of x that are not NaN, without modifying x.
 
-        units = np.ones_like(effects)
-        slopes, rank = np.zeros((0, x.shape[1])), 0
+        For the variables in `has_group_units`, each group is standardised before the slopes are
+        estimated.
+        """
+        averager = GroupAverager.of(x, context)
+        codes = averager.codes
+        is_fitted_group = np.bincount(codes, averager.sample_weight) > 0
+        covariates = context.covariates_of(len(x))
+        covariate_means = averager.sample_weight @ covariates
+
+        means = averager.compute_means(x)
+        residuals = x - means
+        stds = averager.compute_stds(residuals)
+        tolerance = _compute_residual_tolerance(means, stds)
+        group_effects = averager.by_group(residuals)
+        unadjusted_group_means = group_effects + means
+        residuals -= group_effects[codes]
+
+        slope_scales = np.ones_like(group_effects)
+        slopes = np.zeros((0, x.shape[1]))
+        covariate_rank = 0
         if context.covariates is not None:
-            if in_own_units.any():
-                within = averages.spreads(left)
-                own = averages.relative_spreads(left, within)
-                own[own * within <= floor] = 0
-                units = np.where(in_own_units & seen[:, None], own, 1.0)
-            slopes, rank = slopes_within_groups(ratio(left, units[codes]), covariates, averages)
-            left -= (covariates - covariate_means) @ slopes * units[codes]
-            shifts = averages.by_group(left)
-            left -= shifts[codes]
-            effects += shifts
-        pooled = averages.spreads(left)
-        learnt = cls(
+            if has_group_units.any():
+                within_stds = averager.compute_stds(residuals)
+                relative_stds = averager.compute_relative_stds(residuals, within_stds)
+                relative_stds[relative_stds * within_stds <= tolerance] = 0
+                is_rescaled = has_group_units & is_fitted_group[:, None]
+                slope_scales = np.where(is_rescaled, relative_stds, 1.0)
+            slopes, covariate_rank = _fit_slopes(
+                ratio(residuals, slope_scales[codes]), covariates, averager
+            )
+            residuals -= (covariates - covariate_means) @ slopes * slope_scales[codes]
+            corrections = averager.by_group(residuals)
+            residuals -= corrections[codes]
+            group_effects += corrections
+
+        pooled_stds = averager.compute_stds(residuals)
+        step = cls(
             means=means,
-            spreads=spreads,
+            stds=stds,
             covariate_means=covariate_means,
             slopes=slopes,
-            seen=seen,
-            effects=effects,
-            units=units,
-            stretches=np.empty(0),
-            pooled=np.where(pooled > floor, pooled, 0.0),
-            scaled=scaled,
-            indicators=indicators,
-            used=int(seen.sum()) + rank,
+            is_fitted_group=is_fitted_group,
+            group_effects=group_effects,
+            slope_scales=slope_scales,
+            residual_scales=np.empty(0),
+            pooled_stds=np.where(pooled_stds > tolerance, pooled_stds, 0.0),
+            is_scaled=is_scaled,
+            is_indicator=is_indicator,
+            design_rank=int(is_fitted_group.sum()) + covariate_rank,
         )
-        stretches = learnt._stretches(left, averages, level_shares)
-        stretches[~seen] = learnt.pooled > 0
-        return replace(learnt, stretches=stretches)
+        residual_scales = step._compute_residual_scales(residuals, averager, unadjusted_group_means)
+        residual_scales[~is_fitted_group] = step.pooled_stds > 0
+        return replace(step, residual_scales=residual_scales)
 
-    def with_new_groups(self, x: Array, context: Context) -> Self:
-        """Return the step for these rows, in which a group that was not seen goes by its own.
+    def fit_new_groups(self, x: Array, context: Context) -> Self:
+        """Return the step extended to the groups in x that were not in the training rows.
 
-        One with too few rows for that is taken for an average group.
+        A new group's effect and scale are estimated from its rows in x. If it has too few, it
+        counts as an average group.
         """
         codes = context.codes(len(x))
-        step = self._for_so_many(int(codes.max(initial=0)) + 1)
-        new = ~step.seen & (np.bincount(codes, minlength=len(step.seen)) >= context.least_new_group)
-        if not len(rows := np.flatnonzero(new[codes])):
+        step = self._pad_groups(int(codes.max(initial=0)) + 1)
+        n_groups = len(step.is_fitted_group)
+        group_sizes = np.bincount(codes, minlength=n_groups)
+        is_new = ~step.is_fitted_group & (group_sizes >= context.least_new_group)
+        rows = np.flatnonzero(is_new[codes])
+        if not len(rows):
             return step
-        x, context = x[rows], context.take(rows)
+
+        x = x[rows]
+        context = context.take(rows)
         if not context.is_multilevel:  # a held-out subject's changes are scored with their weights
             context = replace(context, weights=None)
-        averages = replace(Averages.of(x, context), groups=len(new))
-        left = x - self.means - step.expected(context, len(x))
-        effects = averages.by_group(left)
-        stretches = self._stretches(left - effects[codes[rows]], averages, averages.by_group(x))
+        averager = replace(GroupAverager.of(x, context), n_groups=n_groups)
+        residuals = x - self.means - step.predict_effects(context, len(x))
+        group_effects = averager.by_group(residuals)
+        residual_scales = self._compute_residual_scales(
+            residuals - group_effects[codes[rows]], averager, averager.by_group(x)
+        )
         return replace(
             step,
-            seen=step.seen | new,
-            effects=np.where(new[:, None], effects, step.effects),
-            stretches=np.where(new[:, None], stretches, step.stretches),
+            is_fitted_group=step.is_fitted_group | is_new,
+            group_effects=np.where(is_new[:, None], group_effects, step.group_effects),
+            residual_scales=np.where(is_new[:, None], residual_scales, step.residual_scales),
         )
 
     def adjust(self, x: Array, context: Context) -> None:
-        """Adjust rows in place. The step must be `with_new_groups` of theirs."""
+        """Adjust x in place. The step must come from `fit_new_groups` on the same rows."""
         codes = context.codes(len(x))
         for rows in chunks(*x.shape):
-            part = x[rows]
-            part -= self.means
-            part -= self.expected(context.take(rows), len(part))
-            part *= self.stretches[codes[rows]]
-            part += self.means
+            chunk = x[rows]
+            chunk -= self.means
+            chunk -= self.predict_effects(context.take(rows), len(chunk))
+            chunk *= self.residual_scales[codes[rows]]
+            chunk += self.means
 
-    def expected(self, context: Context, n: int) -> Array:
-        """Return by how much each row's group and covariates move it from the overall means."""
-        codes = context.codes(n)
+    def predict_effects(self, context: Context, n_rows: int) -> Array:
+        """Return the regression's (rows, variables) fitted values, minus the overall means."""
+        codes = context.codes(n_rows)
         if context.covariates is None:
-            return self.effects[codes]
-        by_covariates = (context.covariates - self.covariate_means) @ self.slopes
-        return np.asarray(self.effects[codes] + by_covariates * self.units[codes])
+            return self.group_effects[codes]
+        covariate_effects = (context.covariates - self.covariate_means) @ self.slopes
+        return np.asarray(self.group_effects[codes] + covariate_effects * self.slope_scales[codes])
 
-    def _check_response_changes(self, schema: Schema, model: Model) -> None:
-        place = schema.places[0]
-        if self.spreads[place].any() and not self.pooled[place].any():
+    def _check_response_varies(self, schema: Schema, model: Model) -> None:
+        response = schema.places[0]
+        if self.stds[response].any() and not self.pooled_stds[response].any():
             raise DataError(
                 f"the response {show(model.response)} is constant within subjects, so a "
-                "multilevel analysis leaves nothing of it. Take "
+                "multilevel analysis removes all its variance. Take "
                 f"{show(model.options.subject)} out of groups, and keep it as the subject."
             )
 
-    def _for_so_many(self, groups: int) -> Self:
-        """Return the step with at least so many groups. Those that it lacks are average ones."""
-        if (more := groups - len(self.seen)) <= 0:
+    def _pad_groups(self, n_groups: int) -> Self:
+        """Return the step with at least `n_groups` groups, by appending average groups."""
+        n_added = n_groups - len(self.is_fitted_group)
+        if n_added <= 0:
             return self
-        ones = np.ones((more, len(self.means)))
+        ones = np.ones((n_added, len(self.means)))
+        added_scales = np.where(self.pooled_stds > 0, ones, 0)
         return replace(
             self,
-            seen=np.append(self.seen, np.zeros(more, dtype=bool)),
-            effects=np.vstack([self.effects, np.zeros_like(ones)]),
-            units=np.vstack([self.units, ones]),
-            stretches=np.vstack([self.stretches, np.where(self.pooled > 0, ones, 0)]),
+            is_fitted_group=np.append(self.is_fitted_group, np.zeros(n_added, dtype=bool)),
+            group_effects=np.vstack([self.group_effects, np.zeros_like(ones)]),
+            slope_scales=np.vstack([self.slope_scales, ones]),
+            residual_scales=np.vstack([self.residual_scales, added_scales]),
         )
 
-    def _stretches(self, left: Array, averages: Averages, level_shares: Array) -> Array:
-        stretches = np.tile((self.pooled > 0).astype(float), (averages.groups, 1))
-        if not self.scaled.any():
-            return stretches
-        own = averages.relative_spreads(left, self.pooled)
-        varies = own * self.pooled > _rounding(self.means, self.spreads)
-        by_share = np.sqrt(ratio(level_shares, self.means).clip(0))
-        even = ratio(varies.astype(float), np.where(self.indicators, by_share, own))
-        return np.where(self.scaled & ~averages.have_no_spread(), even, stretches)
+    def _compute_residual_scales(
+        self, residuals: Array, averager: GroupAverager, unadjusted_group_means: Array
+    ) -> Array:
+        """Return the (groups, variables) multipliers that equalise the scale of the groups."""
+        default_scales = np.tile((self.pooled_stds > 0).astype(float), (averager.n_groups, 1))
+        if not self.is_scaled.any():
+            return default_scales
+        relative_stds = averager.compute_relative_stds(residuals, self.pooled_stds)
+        tolerance = _compute_residual_tolerance(self.means, self.stds)
+        varying = relative_stds * self.pooled_stds > tolerance
+        # The mean of an indicator is the proportion of its level.
+        indicator_divisors = np.sqrt(ratio(unadjusted_group_means, self.means).clip(0))
+        divisors = np.where(self.is_indicator, indicator_divisors, relative_stds)
+        scales = ratio(varying.astype(float), divisors)
+        return np.where(self.is_scaled & ~averager.find_undefined_stds(), scales, default_scales)
 
 
-def _rounding(means: Array, spreads: Array) -> Array:
-    """Return the spread up to which what is left of each variable is only rounding."""
-    return np.asarray(EXPLAINED * np.hypot(means / 100, spreads))
+def _compute_residual_tolerance(means: Array, stds: Array) -> Array:
+    """Return the standard deviation up to which each variable's residuals are rounding error."""
+    return np.asarray(_RESIDUAL_TOL * np.hypot(means / 100, stds))
+
+
+def _fit_slopes(y: Array, covariates: Array, averager: GroupAverager) -> tuple[Array, int]:
+    """Regress variables that are centred within groups on the covariates, by least squares.
+
+    Return the (covariates, variables) slopes, and the rank of the covariates within groups.
+    """
+    complete = replace(averager, missing=None)  # covariates are never missing
+    means = complete.compute_means(covariates)
+    centred = covariates - means
+    stds = complete.compute_stds(centred)
+    slopes = np.zeros((covariates.shape[1], y.shape[1]))
+    varying = stds > _RESIDUAL_TOL * np.abs(means)
+    if not varying.any():
+        return slopes, 0
+
+    design = (centred - complete.by_group(centred)[complete.codes])[:, varying] / stds[varying]
+    magnitudes = 100 * np.hypot(means[varying] / stds[varying], 1)
+    _, singular_values, right_vectors = singular_basis(
+        design * np.sqrt(complete.sample_weight)[:, None], magnitudes
+    )
+    whitening = right_vectors / singular_values
+    basis = design @ whitening  # uncorrelated, and of variance 1
+    if averager.missing is None:
+        coefficients = (basis * complete.sample_weight[:, None]).T @ y
+    else:
+        coefficients = _regress_observed_cells(
+            np.where(averager.missing, 0, y), ~averager.missing, basis, complete
+        )
+    slopes[varying] = whitening @ coefficients / stds[varying, None]
+    return slopes, len(singular_values)
+
+
+def _regress_observed_cells(
+    y: Array, observed: Mask, basis: Array, averager: GroupAverager
+) -> Array:
+    """Return the (basis, variables) coefficients of y, which is 0 where it is not observed.
+
+    An incomplete variable has its own normal equations, in which the basis is centred within
+    groups over the rows where that variable is observed. They are solved by pseudo-inverse.
+    """
+    weighted_basis = basis * averager.sample_weight[:, None]
+    coefficients = weighted_basis.T @ y  # the solution for a complete variable
+    rank = basis.shape[1]
+    incomplete = np.flatnonzero(~observed.all(axis=0))
+    group_weights = np.bincount(averager.codes, averager.sample_weight, averager.n_groups)[:, None]
+    for chunk in chunks(len(incomplete), len(y) + rank * (rank + averager.n_groups)):
+        columns = incomplete[chunk]
+        indicators = observed[:, columns].astype(float)
+        observed_proportions = averager.by_group(indicators)
+        grams = np.empty((len(columns), rank, rank))
+        centring = np.empty((len(columns), rank, averager.n_groups))
+        for k, regressor in enumerate(basis.T):
+            masked = indicators * regressor[:, None]
+            grams[:, k] = masked.T @ weighted_basis
+            scaled_means = ratio(averager.by_group(masked), np.sqrt(observed_proportions))
+            centring[:, k] = (scaled_means * group_weights**0.5).T
+        eigenvalues, eigenvectors = np.linalg.eigh(grams - centring @ centring.swapaxes(1, 2))
+        rotated = np.einsum("jkl,kj->jl", eigenvectors, coefficients[:, columns])
+        rotated = ratio(rotated, np.where(eigenvalues > _OBSERVED_VARIANCE_TOL, eigenvalues, 0))
+        coefficients[:, columns] = np.einsum("jkl,jl->kj", eigenvectors, rotated)
+    return np.asarray(coefficients)

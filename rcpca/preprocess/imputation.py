@@ -1,102 +1,167 @@
-"""Regularized iterative low-rank imputation, across all the blocks.
+"""Missing values: regularized iterative PCA for na=impute, and the option `na` after transforms.
 
-The variables are standardised. Then two steps alternate: fit a few principal components to the
-completed table, each shrunk by the noise, and refill each row's gaps from its observed cells.
-The fixed point is that of Josse and Husson's regularized iterative PCA. The last fill uses the
-stored model alone, so a training row and the same row given as new get the same values.
+The imputation works on the standardised variables of all the blocks together. It alternates two
+updates: fit a few principal components to the completed table, each shrunk by the noise variance,
+and predict each row's missing cells from its observed cells. The fixed point is that of Josse and
+Husson's regularized iterative PCA. The final imputation uses only the stored model, so a row gets
+the same values as a training row and as a new row.
 
-Any groups and covariates are first taken out, as the observed cells show them, and are put back
-into the filled cells.
+Any group and covariate effects are first estimated from the observed cells and removed, and are
+then added back to the imputed cells.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Mask, column_squares, ratio, short_gram
-from rcpca._stored import FLAG, FLOAT, Entry, Maybe, Numbers, Part
+from rcpca._stored import FLAG, FLOAT, TEXT, Attribute, Entry, Maybe, Numbers, Part
+from rcpca._text import count, listing, show
+from rcpca.data import limits
 from rcpca.data.blocks import Blocks
+from rcpca.data.encode.context import check_groups
+from rcpca.data.encode.gaps import about_missing, check_no_empty_row, never_imputed
+from rcpca.data.rows import Gaps
 from rcpca.data.schema import Schema
-from rcpca.preprocess.adjustment import Adjustment
-from rcpca.preprocess.effects import Averages
+from rcpca.errors import DataError
+from rcpca.preprocess.adjustment import Adjustment, GroupAverager
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model
+from rcpca.spec.model import Model, changing_gaps
+from rcpca.spec.options import fills_gaps
 
-_MOST_RANK = 20
-_MOST_STEPS = 500
+_MAX_RANK = 20
+_MAX_ITER = 500
 
-# On the root mean square change of the filled cells, in standard deviations.
-_TOLERANCE = 1e-5
+# On the root mean square change of the imputed cells, in standard deviations.
+_CONVERGENCE_TOL = 1e-5
+
+# The floor on the noise variance, as a proportion of the total variance.
+_MIN_RELATIVE_NOISE = 1e-12
+
+# The size of the temporary arrays for one chunk of rows.
+_MAX_CHUNK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
 class Imputation(Step):
-    """After any `adjustment`, a row is means + spreads * (factors @ t + noise), t of variance 1."""
+    """Imputes from the model x = means + scales * (loadings @ t + e), after any `adjustment`.
+
+    The scores t have variance 1, and the noise e has variance `noise_variance`. `loadings` is
+    (variables, rank), and `scales` are the variables' standard deviations.
+    """
 
     means: Array
-    spreads: Array
-    factors: Array
-    noise: float
+    scales: Array
+    loadings: Array
+    noise_variance: float
     converged: bool = True
     adjustment: Adjustment | None = None
 
     name = "imputation"
     stored: ClassVar[Mapping[str, Entry]] = {
         "means": Numbers("J"),
-        "spreads": Numbers("J"),
-        "factors": Numbers("J", None),
-        "noise": FLOAT,
+        "spreads": Attribute("scales", Numbers("J")),
+        "factors": Attribute("loadings", Numbers("J", None)),
+        "noise": Attribute("noise_variance", FLOAT),
         "converged": FLAG,
         "adjustment": Maybe(Part(Adjustment, Adjustment.stored)),
     }
 
     @classmethod
-    def asked_by(cls, model: Model) -> str | None:
-        """It is learnt even with nothing missing, since new rows may have gaps."""
+    def get_trigger(cls, model: Model) -> str | None:
+        # The step is fitted even to complete data, since new rows may have missing values.
         return "na=impute" if model.options.na == "impute" else None
 
     @classmethod
-    def learn(cls, blocks: Blocks, model: Model, rank: int | None = None) -> tuple[Self, Blocks]:
-        x, context, width = blocks.values, blocks.context, blocks.values.shape[1]
-        if blocks.gaps is None and blocks.positions is not None:  # a draw or fold of complete data
-            return cls.without_factors(np.zeros(width), np.zeros(width)), blocks
-        adjustment, used = None, 1
+    def fit(cls, blocks: Blocks, model: Model, rank: int | None = None) -> tuple[Self, Blocks]:
+        """Fit the model and impute the training rows. By default the rank is estimated."""
+        x = blocks.values
+        context = blocks.context
+        if blocks.gaps is None and blocks.positions is not None:
+            # A resample or a fold of complete data never has anything to impute.
+            return cls.from_means(np.zeros(x.shape[1]), np.zeros(x.shape[1])), blocks
+        adjustment = None
+        dof_used = 1
         if context.adjusts:
-            adjustment, x = Adjustment.of_variables(x, blocks, model), x.copy()
+            adjustment = Adjustment.fit_variables(x, blocks, model)
+            x = x.copy()
             adjustment.adjust(x, context)
-            used = adjustment.used
-        if context.weights is not None:  # of a draw, since row_weights is refused
+            dof_used = adjustment.design_rank
+        if context.weights is not None:  # a resample's counts, since row_weights is refused
             x = x.repeat(context.weights.astype(np.intp), axis=0)
-        response_width = 0 if model.response is None else blocks.schema.places[0].stop
-        step = replace(cls.of(x, blocks.schema, used, rank, response_width), adjustment=adjustment)
-        return step, step.apply(blocks)
+        n_response_columns = 0 if model.response is None else blocks.schema.places[0].stop
+        step = cls.fit_array(x, blocks.schema, dof_used, rank, n_response_columns)
+        step = replace(step, adjustment=adjustment)
+        return step, step.transform(blocks)
 
     @classmethod
-    def by_means(cls, blocks: Blocks, model: Model) -> Self:
-        """Return the step that gives each gap its mean, with any group's and covariates' effect."""
-        x, context = blocks.values, blocks.context
-        adjustment = Adjustment.of_variables(x, blocks, model) if context.adjusts else None
-        means = Averages.of(x, context).overall(x)
-        return replace(cls.without_factors(means, np.zeros_like(means)), adjustment=adjustment)
+    def fit_array(
+        cls,
+        x: Array,
+        schema: Schema,
+        dof_used: int,
+        rank: int | None = None,
+        n_response_columns: int = 0,
+    ) -> Self:
+        """Fit the model to x, which has NaN for missing cells and is not modified.
+
+        `dof_used` counts the degrees of freedom of the mean and any adjustment. The first
+        `n_response_columns` are ignored, so that the response cannot leak into imputed cells.
+        """
+        means, stds, z, missing = standardise_observed(x, n_response_columns)
+        varying = stds > 0
+        if varying.sum() < 2:
+            return cls.from_means(means, stds)
+        rank = rank or _choose_rank(z, dof_used)
+        observed_proportion = 1 - float(missing.mean())
+        total_shift = np.zeros(z.shape[1])
+        converged = False
+        for _ in range(_MAX_ITER):
+            shift = z.mean(axis=0)
+            z -= shift
+            total_shift += shift
+            loadings, noise_variance = _fit_shrunk_pca(z, rank, observed_proportion)
+            previous = z[missing]
+            z[missing] = 0
+            imputed = _predict_ridge(z, missing, loadings, noise_variance * np.eye(rank))[missing]
+            z[missing] = imputed
+            squared_change = np.sum((imputed - previous) ** 2)
+            if squared_change <= _CONVERGENCE_TOL**2 * len(imputed):
+                converged = True
+                break
+        all_loadings = np.zeros((x.shape[1], rank))
+        all_loadings[varying] = loadings
+        means[varying] += total_shift * stds[varying]
+        return cls(means, stds, all_loadings, noise_variance, converged)
 
     @classmethod
-    def without_factors(cls, means: Array, spreads: Array) -> Self:
-        """Return the step that fills in these means."""
-        return cls(means, spreads, np.zeros((len(means), 0)), 1.0)
+    def fit_means(cls, blocks: Blocks, model: Model) -> Self:
+        """Fit a mean imputation, which adds any group and covariate effects to the means."""
+        x = blocks.values
+        adjustment = Adjustment.fit_variables(x, blocks, model) if blocks.context.adjusts else None
+        means = GroupAverager.of(x, blocks.context).compute_means(x)
+        return replace(cls.from_means(means, np.zeros_like(means)), adjustment=adjustment)
 
-    def learn_again(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
-        return self.learn(blocks, model, self.rank)
+    @classmethod
+    def from_means(cls, means: Array, scales: Array) -> Self:
+        """Return the model of rank 0, which imputes these means."""
+        return cls(means, scales, np.zeros((len(means), 0)), 1.0)
 
-    def apply(self, blocks: Blocks) -> Blocks:
+    def refit(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
+        return self.fit(blocks, model, self.rank)
+
+    def transform(self, blocks: Blocks) -> Blocks:
         if blocks.gaps is not None:
-            _fill_adjusted(blocks, self.adjustment, self.fill)
+            _impute_adjusted(blocks, self.adjustment, self.impute)
         return blocks
 
-    def of_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
-        adjustment = self.adjustment and self.adjustment.of_blocks(schema, blocks)
-        return replace(super().of_blocks(schema, blocks), adjustment=adjustment)
+    def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
+        step = super().select_blocks(schema, blocks)
+        if self.adjustment is None:
+            return step
+        return replace(step, adjustment=self.adjustment.select_blocks(schema, blocks))
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         yield "Missing values", f"imputed at rank {self.rank}"
@@ -104,169 +169,293 @@ class Imputation(Step):
     def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
         if not self.converged:
             yield (
-                "The imputation was still changing when it stopped, which happens when most of a "
-                "block is missing. Check the result against na=drop."
+                "The imputation did not converge, which happens when most of a block is missing. "
+                "Check the result against na=drop."
             )
 
     @property
     def rank(self) -> int:
-        """The number of components."""
-        return int(self.factors.shape[1])
+        """The number of components of the imputation model."""
+        return int(self.loadings.shape[1])
 
     def with_means(self) -> Self:
-        """Return the step that gives each gap its mean, and so borrows from no other block."""
-        return replace(self.without_factors(self.means, self.spreads), adjustment=self.adjustment)
+        """Return the mean imputation, which uses no information from other blocks."""
+        return replace(self.from_means(self.means, self.scales), adjustment=self.adjustment)
 
     def within_blocks(self) -> Step:
-        """Return the step that fills each block's gaps from that block alone."""
-        return _WithinBlocks(self.adjustment)
+        """Return the step that imputes each block from that block alone."""
+        return _BlockwiseImputation(self.adjustment)
 
-    def fill(self, x: Array) -> None:
-        """Replace each NaN, in place, with what the row's observed cells predict."""
-        step = max(4_000_000 // (x.shape[1] + self.rank**2 + 1), 1)
-        for start in range(0, len(x), step):
-            chunk = x[start : start + step]
+    def impute(self, x: Array) -> None:
+        """Replace each NaN of x, in place, with its prediction from the row's observed cells."""
+        chunk_size = max(_MAX_CHUNK_CELLS // (x.shape[1] + self.rank**2 + 1), 1)
+        for start in range(0, len(x), chunk_size):
+            chunk = x[start : start + chunk_size]
             missing = np.isnan(chunk)
             if missing.any():
-                z = ratio(np.where(missing, 0, chunk - self.means), self.spreads)
-                predicted = _predict(z, missing, self.factors, self.ridge(missing))
-                np.copyto(chunk, self.means + self.spreads * predicted, where=missing)
+                z = ratio(np.where(missing, 0, chunk - self.means), self.scales)
+                predicted = _predict_ridge(z, missing, self.loadings, self.compute_penalty(missing))
+                np.copyto(chunk, self.means + self.scales * predicted, where=missing)
 
-    def ridge(self, missing: Mask) -> Array:
-        """Return the penalty on the factors of rows with these gaps, for all or for each."""
-        return self.noise * np.eye(self.rank)
-
-    @classmethod
-    def of(
-        cls, x: Array, schema: Schema, used: int, rank: int | None = None, response_width: int = 0
-    ) -> Self:
-        """Fit the model to x, which has NaN for missing cells and is left as it is.
-
-        The first `response_width` columns are a response's. They take no part, so no filled cell
-        can give it away. The rows have lost the degrees of freedom `used`, the mean's included.
-        """
-        means, spreads, z, missing = standardise(x, response_width)
-        varying = spreads > 0
-        if varying.sum() < 2:
-            return cls.without_factors(means, spreads)
-        rank = rank or _choose_rank(z, used)
-        shift = np.zeros(z.shape[1])
-        converged = False
-        for _ in range(_MOST_STEPS):
-            centre = z.mean(axis=0)
-            z -= centre
-            shift += centre
-            loadings, noise = _shrunk_components(z, rank, 1 - float(missing.mean()))
-            before = z[missing]
-            z[missing] = 0
-            z[missing] = after = _predict(z, missing, loadings, noise * np.eye(rank))[missing]
-            if converged := bool(np.sum((after - before) ** 2) <= _TOLERANCE**2 * len(after)):
-                break
-        factors = np.zeros((x.shape[1], rank))
-        factors[varying] = loadings
-        means[varying] += shift * spreads[varying]
-        return cls(means, spreads, factors, noise, converged)
+    def compute_penalty(self, missing: Mask) -> Array:
+        """Return the (rank, rank) ridge penalty on the scores: one for all rows, or one per row."""
+        return self.noise_variance * np.eye(self.rank)
 
 
 @dataclass(frozen=True)
-class _WithinBlocks(Step):
-    """For measuring agreement: a cell that the other blocks predict would agree with them.
+class _BlockwiseImputation(Step):
+    """Imputes each block separately, for statistics that measure the agreement between blocks.
 
-    It serves na=model too, so that one calibration of the tests holds for both.
+    A cell that was predicted from the other blocks would inflate their agreement. This step is
+    used for na=model too, so that one calibration of the significance tests holds for both.
     """
 
     adjustment: Adjustment | None
 
     @classmethod
-    def asked_by(cls, model: Model) -> None:
+    def get_trigger(cls, model: Model) -> None:
         return None
 
     @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        adjusts = blocks.context.adjusts
-        step = cls(Adjustment.of_variables(blocks.values, blocks, model) if adjusts else None)
-        return step, step.apply(blocks)
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Fit any adjustment. The blocks' models are fitted anew by each `transform`."""
+        adjustment = None
+        if blocks.context.adjusts:
+            adjustment = Adjustment.fit_variables(blocks.values, blocks, model)
+        step = cls(adjustment)
+        return step, step.transform(blocks)
 
-    def apply(self, blocks: Blocks) -> Blocks:
-        used = 1 if self.adjustment is None else self.adjustment.used
+    def transform(self, blocks: Blocks) -> Blocks:
+        """Fit a model to each incomplete block, and impute the block from it."""
+        dof_used = 1 if self.adjustment is None else self.adjustment.design_rank
 
-        def fill(x: Array) -> None:
-            for b, place in enumerate(blocks.schema.places):
-                if np.isnan(own := x[:, place]).any():
-                    Imputation.of(own, blocks.schema.of_blocks([b]), used).fill(own)
+        def impute(x: Array) -> None:
+            for b, block_slice in enumerate(blocks.schema.places):
+                block = x[:, block_slice]
+                if np.isnan(block).any():
+                    Imputation.fit_array(block, blocks.schema.of_blocks([b]), dof_used).impute(
+                        block
+                    )
 
-        _fill_adjusted(blocks, self.adjustment, fill)
+        _impute_adjusted(blocks, self.adjustment, impute)
         return blocks
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         yield "Missing values", "imputed within each block"
 
 
-def _fill_adjusted(
-    blocks: Blocks, adjustment: Adjustment | None, fill: Callable[[Array], None]
+def _impute_adjusted(
+    blocks: Blocks, adjustment: Adjustment | None, impute: Callable[[Array], None]
 ) -> None:
-    """Fill the blocks' gaps in place, by what `fill` makes of the adjusted rows."""
+    """Impute the blocks in place: adjust a copy, call `impute` on it, and invert the adjustment."""
     if adjustment is None:
-        fill(blocks.values)
+        impute(blocks.values)
         return
-    adjustment, x = adjustment.with_new_groups(blocks.values, blocks.context), blocks.values.copy()
+    adjustment = adjustment.fit_new_groups(blocks.values, blocks.context)
+    x = blocks.values.copy()
     adjustment.adjust(x, blocks.context)
-    fill(x)
-    np.copyto(blocks.values, adjustment.undo(x, blocks.context), where=np.isnan(blocks.values))
+    impute(x)
+    completed = adjustment.inverse_transform(x, blocks.context)
+    np.copyto(blocks.values, completed, where=np.isnan(blocks.values))
 
 
-def standardise(x: Array, response_width: int) -> tuple[Array, Array, Array, Mask]:
-    """Return the observed cells' means and spreads, and of what varies, the values and the gaps.
+class StandardisedData(NamedTuple):
+    """Variables that are standardised over their observed cells.
 
-    The values have 0 for a gap. A response counts as not varying.
+    `means` and `stds` cover all the variables, and `z` and `missing` only those whose standard
+    deviation is positive. `z` is 0 in missing cells.
     """
+
+    means: Array
+    stds: Array
+    z: Array
+    missing: Mask
+
+
+def standardise_observed(x: Array, n_response_columns: int) -> StandardisedData:
+    """Standardise x over its observed cells. The leading response columns count as constant."""
     missing = np.isnan(x)
-    observed = np.maximum(len(x) - missing.sum(axis=0), 1)
-    means = np.nansum(x, axis=0) / observed
-    z = np.where(missing, 0, x - means)
-    remainders = z.sum(axis=0) / observed
+    n_observed = np.maximum(len(x) - missing.sum(axis=0), 1)
+    means = np.nansum(x, axis=0) / n_observed
+    centred = np.where(missing, 0, x - means)
+    remainders = (
+        centred.sum(axis=0) / n_observed
+    )  # a second pass corrects the rounding of the means
     means += remainders
-    np.subtract(z, remainders, out=z, where=~missing)
-    peaks = np.abs(z).max(axis=0)
-    spreads = peaks * np.sqrt(column_squares(ratio(z, peaks)) / observed)
-    spreads[spreads <= ROUNDING * np.abs(means)] = 0
-    spreads[:response_width] = 0
-    varying = spreads > 0
-    return means, spreads, z[:, varying] / spreads[varying], missing[:, varying]
+    np.subtract(centred, remainders, out=centred, where=~missing)
+    max_abs = np.abs(centred).max(axis=0)  # so that no square overflows
+    stds = max_abs * np.sqrt(column_squares(ratio(centred, max_abs)) / n_observed)
+    stds[stds <= ROUNDING * np.abs(means)] = 0
+    stds[:n_response_columns] = 0
+    varying = stds > 0
+    return StandardisedData(means, stds, centred[:, varying] / stds[varying], missing[:, varying])
 
 
-def _choose_rank(z: Array, used: int) -> int:
-    """Count the eigenvalues that stand above those of noise, and allow one more.
+def _choose_rank(z: Array, dof_used: int) -> int:
+    """Count the eigenvalues above the Marchenko-Pastur edge of the noise, and add one.
 
-    Shrinkage makes a spare component cheap. No random split is used, so the order of the rows
-    cannot change the answer.
+    Shrinkage makes a spare component cheap. No random split is used, so the result does not depend
+    on the order of the rows.
     """
-    n, width = max(len(z) - used, 1), z.shape[1]
-    order = min(n, width)
-    values = np.linalg.eigvalsh(short_gram(z))[::-1][:order]
-    edge = (1 + np.sqrt(order / max(n, width))) ** 2  # Marchenko and Pastur's, over the mean
+    dof = max(len(z) - dof_used, 1)
+    n_variables = z.shape[1]
+    full_rank = min(dof, n_variables)
+    eigenvalues = np.linalg.eigvalsh(short_gram(z))[::-1][:full_rank]
+    edge = (1 + np.sqrt(full_rank / max(dof, n_variables))) ** 2  # relative to the mean eigenvalue
     rank = 0
-    while rank < order - 1 and values[rank] > edge * values[rank:].mean():
+    while rank < full_rank - 1 and eigenvalues[rank] > edge * eigenvalues[rank:].mean():
         rank += 1
-    return max(min(rank + 1, order // 2, _MOST_RANK), 1)
+    return max(min(rank + 1, full_rank // 2, _MAX_RANK), 1)
 
 
-def _shrunk_components(z: Array, rank: int, observed_share: float) -> tuple[Array, float]:
-    values, vectors = np.linalg.eigh(short_gram(z) / len(z))
-    total = values.sum()
-    values, vectors = values[-rank:].clip(0), vectors[:, -rank:]
-    if len(vectors) < z.shape[1]:
-        vectors = ratio(z.T @ vectors, np.sqrt(values * len(z)))
-    # Filled cells have no residual, so the discarded eigenvalues understate the noise.
-    discarded = max(min(len(z) - 1, z.shape[1]) - rank, 1)
-    noise = max((total - values.sum()) / discarded / observed_share, 1e-12 * total)
-    return vectors * np.sqrt((values - noise).clip(0)), float(noise)
+def _fit_shrunk_pca(z: Array, rank: int, observed_proportion: float) -> tuple[Array, float]:
+    """Return the (variables, rank) loadings and the noise variance of a probabilistic PCA of z."""
+    n_rows, n_variables = z.shape
+    eigenvalues, eigenvectors = np.linalg.eigh(short_gram(z) / n_rows)
+    total_variance = eigenvalues.sum()
+    eigenvalues = eigenvalues[-rank:].clip(0)
+    eigenvectors = eigenvectors[:, -rank:]
+    if len(eigenvectors) < n_variables:  # the Gram matrix was that of the rows
+        eigenvectors = ratio(z.T @ eigenvectors, np.sqrt(eigenvalues * n_rows))
+    n_discarded = max(min(n_rows - 1, n_variables) - rank, 1)
+    # Imputed cells have no residual, so the discarded eigenvalues underestimate the noise.
+    noise_variance = (total_variance - eigenvalues.sum()) / n_discarded / observed_proportion
+    noise_variance = max(noise_variance, _MIN_RELATIVE_NOISE * total_variance)
+    return eigenvectors * np.sqrt((eigenvalues - noise_variance).clip(0)), float(noise_variance)
 
 
-def _predict(z: Array, missing: Mask, factors: Array, ridge: Array) -> Array:
-    """Return each row's ridge fit on the factors, from its observed cells; z is 0 elsewhere."""
-    rank = factors.shape[1]
-    pairs = (factors[:, :, None] * factors[:, None, :]).reshape(len(factors), rank * rank)
-    grams = ((~missing).astype(float) @ pairs).reshape(len(z), rank, rank) + ridge
-    scores = np.linalg.solve(grams, (z @ factors)[:, :, None])[:, :, 0]
-    return np.asarray(scores @ factors.T)
+def _predict_ridge(z: Array, missing: Mask, loadings: Array, penalty: Array) -> Array:
+    """Predict all cells by a ridge regression of each row's observed cells on their loadings.
+
+    z must be 0 in the missing cells.
+    """
+    n_variables, rank = loadings.shape
+    outer_products = (loadings[:, :, None] * loadings[:, None, :]).reshape(n_variables, rank * rank)
+    grams = ((~missing).astype(float) @ outer_products).reshape(len(z), rank, rank) + penalty
+    scores = np.linalg.solve(grams, (z @ loadings)[:, :, None])[:, :, 0]
+    return np.asarray(scores @ loadings.T)
+
+
+@dataclass(frozen=True)
+class MissingValuePolicy(Step):
+    """Applies the option `na` after transforms that create, impute or filter out missing values.
+
+    The step refuses the missing values that remain, drops their rows, or counts them for the
+    imputation that follows. In a model without such transforms, `encode` does this.
+    """
+
+    na: str
+    response: str | None
+
+    name = "remaining gaps"
+    stored: ClassVar[Mapping[str, Entry]] = {"na": TEXT, "response": Maybe(TEXT)}
+    can_stream = True
+
+    @classmethod
+    def get_trigger(cls, model: Model) -> str | None:
+        return "a transform" if changing_gaps(model) else None
+
+    @classmethod
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Apply the policy to the training rows, and check that enough rows and groups remain."""
+        step = cls(model.options.na, model.response)
+        remaining = step._apply_policy(blocks)
+        if len(remaining) < len(blocks):
+            n_dropped = len(remaining.rows.given) - len(remaining)
+            limits.check_rows(len(remaining), n_dropped)
+            remaining = remaining.as_training_rows(remaining.rows.kept[blocks.rows.kept])
+            check_groups(model, remaining.context, remaining.schema.groups or [])
+        return step, remaining
+
+    def refit(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
+        """Keep all rows of a sample. Mean-impute missing values that the full fit did not have."""
+        if fills_gaps(self.na) or blocks.gaps is None:
+            return self, blocks
+        step = Imputation.fit_means(blocks, model)
+        return step, step.transform(blocks)
+
+    def fit_fold(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
+        return self.refit(blocks, model)
+
+    def transform(self, blocks: Blocks) -> Blocks:
+        """Apply the policy to new rows. A sample of the training rows is left unchanged."""
+        if blocks.positions is not None:
+            return blocks
+        remaining = self._apply_policy(blocks)
+        if self.na == "drop" and len(remaining) < len(blocks):
+            dropped = blocks.labels[~remaining.rows.kept[blocks.rows.kept]]
+            warning = f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}."
+            remaining.rows.warnings.append(warning)
+        return remaining
+
+    def _apply_policy(self, blocks: Blocks) -> Blocks:
+        """Refuse the missing values, drop their rows, or prepare them for imputation."""
+        missing = blocks.gaps
+        if missing is None:
+            return blocks
+        if fills_gaps(self.na):
+            return self._prepare_imputation(blocks, missing)
+        if missing.any():
+            if self.na == "error":
+                raise _make_missing_value_error(blocks, missing)
+            rows = replace(blocks.rows, gaps=_count_missing(blocks, missing, blocks.rows.gaps))
+            blocks = replace(blocks, rows=rows).without(_any_per_row(missing))
+        return replace(blocks, gaps=None)
+
+    def _prepare_imputation(self, blocks: Blocks, missing: Mask) -> Blocks:
+        """Drop the rows with a missing response, and recount the missing cells of the others."""
+        schema = blocks.schema
+        previous_counts = blocks.rows.gaps
+        if self.response == schema.names[0] and missing[:, schema.places[0]].any():
+            lacks_response = _any_per_row(missing[:, schema.places[0]])
+            warning = never_imputed(self.na, "in the response", blocks.labels[lacks_response])
+            blocks = blocks.without(lacks_response)
+            missing = missing[~lacks_response]
+            blocks.rows.warnings.append(warning)
+        if not missing.any():
+            return replace(blocks, rows=replace(blocks.rows, gaps=None, observed=None), gaps=None)
+        if not schema.matrices:
+            check_no_empty_row(blocks.labels[~_any_per_row(~missing)])
+        n_absent_rows = 0 if previous_counts is None else previous_counts.absent_rows
+        counts = _count_missing(blocks, missing, Gaps({}, n_absent_rows, blocks.labels[:0]))
+        rows = replace(blocks.rows, gaps=counts, observed=schema.observed(missing))
+        return replace(blocks, rows=rows)
+
+
+def _any_per_row(mask: Mask) -> Mask:
+    return np.asarray(mask.any(axis=1))
+
+
+def _count_missing(blocks: Blocks, missing: Mask, previous: Gaps | None) -> Gaps:
+    """Count each block's missing cells and list their rows, in addition to `previous`."""
+    if previous is None:
+        previous = Gaps({}, 0, blocks.labels[:0])
+    schema = blocks.schema
+    cell_counts = {}
+    for name, block_slice in zip(schema.names, schema.places, strict=True):
+        # All the indicators of a categorical column are one cell, so only the first is counted.
+        first_variables = [column.start for column in schema.encodings[name].places]
+        n_cells = int(missing[:, block_slice][:, first_variables].sum())
+        n_cells += previous.cells.get(name, 0)
+        if n_cells:
+            cell_counts[name] = n_cells
+    incomplete_rows = previous.rows.append(blocks.labels[_any_per_row(missing)])
+    return Gaps(cell_counts, previous.absent_rows, incomplete_rows)
+
+
+def _make_missing_value_error(blocks: Blocks, missing: Mask) -> DataError:
+    """Return the error of na=error, for the first block that has a missing value."""
+    schema = blocks.schema
+    b = next(b for b, block_slice in enumerate(schema.places) if missing[:, block_slice].any())
+    name = schema.names[b]
+    block_missing = missing[:, schema.places[b]]
+    columns = schema.encodings[name].variables
+    empty_columns = columns[np.flatnonzero(block_missing.all(axis=0))]
+    if len(blocks) > 1 and len(empty_columns):
+        return DataError(
+            f"after its transforms, block {show(name)} has no value in the column "
+            f"{listing(empty_columns)}. Exclude such columns, with prevalent(...) inside the other "
+            "calls."
+        )
+    problem = about_missing(name, blocks.labels, columns, block_missing)
+    return DataError(f"after its transforms, {problem}")

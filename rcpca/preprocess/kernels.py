@@ -1,36 +1,358 @@
-"""The steps of a block K(...), which the engine sees as the principal coordinates of its kernel."""
+"""Kernel blocks K(...), which the engine receives as columns F, with FF' the centred kernel matrix.
+
+Let K be the kernel among some landmark rows, centred on their mean, D their sample weights, and
+D^(1/2) K D^(1/2) = U L U'. A row whose centred kernel with the landmarks is k gets the columns
+k D^(1/2) U L^(-1/2): its principal coordinates, as in kernel PCA. If every row is a landmark, this
+is exact. With fewer it is the Nystrom approximation, by which the option `rank` handles many rows.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, slices
-from rcpca._stored import TEXT, Entry, Keyed
+from rcpca._linalg import Array, Positions, column_squares, lanczos, ratio, slices
+from rcpca._stored import FLAG, FLOAT, TEXT, Attribute, Entry, Keyed, Maybe, Numbers, Part
 from rcpca._text import count, listing, shorten, show
 from rcpca.data.blocks import Blocks
+from rcpca.data.context import Context, shares_of
 from rcpca.data.copies import check_copy
 from rcpca.data.schema import Schema
-from rcpca.engine import InMemory
+from rcpca.engine import InMemory, chunks
 from rcpca.errors import DataError
-from rcpca.preprocess.coordinates import STORED, Coordinates, UndefinedDistanceError
-from rcpca.preprocess.scaling import LEAST_SPREAD, MOST_SPREAD, once_adjusted
-from rcpca.preprocess.similarity import NOT_NEGATIVE, takes_amounts
+from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.scaling import MAX_STD, MIN_STD, format_adjustment_clause
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, kernels_of, scalings_of
+from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
 from rcpca.spec.support import KERNEL
+from rcpca.spec.terms import Term
 
-_MOST_DESCRIBED = 6
+# After centring, these kernels depend only on differences between rows, so they can take the
+# centred and adjusted variables. The others, such as Bray-Curtis, need the uncentred values.
+TRANSLATION_INVARIANT = (
+    *("rbf", "linear", "chebyshev", "cityblock", "euclidean", "mahalanobis", "minkowski"),
+    *("seuclidean", "sqeuclidean"),
+)
+NON_NEGATIVE_METRICS = ("braycurtis", "jensenshannon")
+_WHITENED_METRICS = ("mahalanobis", "seuclidean")  # Euclidean distances after `_fit_whitening`
+_BOOLEAN_METRICS = ("dice", "jaccard", "rogerstanimoto", "sokalsneath", "yule")
 
-# A negative part above this share of a kernel's eigenvalues gets a note.
-_NEGATIVE = 0.005
+# A kernel of limited rank is computed on twice as many landmarks, and on at least this many.
+_MIN_LANDMARKS = 1000
+
+# Whitening drops the directions whose singular value is below this proportion of the largest.
+_COLLINEARITY_TOL = 1e-6
+
+# Negative eigenvalues get a note if they exceed this proportion of all the absolute eigenvalues.
+_NEGATIVE_PROPORTION_TOL = 0.005
+
+_MAX_DESCRIBED = 6
+
+
+def needs_uncentred_input(kernel: str) -> bool:
+    """Return True if a kernel must be computed from the uncentred variables."""
+    return kernel not in TRANSLATION_INVARIANT and kernel not in GIVEN_KERNELS
+
+
+class _UndefinedDistanceError(Exception):
+    """A metric is undefined for a row, as the cosine distance is for a row of zeros."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
 
 
 @dataclass(frozen=True)
-class Amounts(Step):
-    """Sets apart the blocks whose `metrics`, such as Bray-Curtis, need the values uncentred."""
+class KernelMap:
+    """The map from a block's v variables to its r kernel columns, through L landmarks.
+
+    Attributes
+    ----------
+    kernel, gamma : the kernel's name, and its parameter if it is rbf.
+    input_scales : (v,) multiply the variables before the kernel is computed.
+    landmark_rows : (L,) the landmarks' positions among the training rows. L is 0 for the linear
+        kernel of full rank, whose columns are the variables themselves.
+    is_sampled : whether the landmarks are only some of the training rows.
+    landmarks : (L, v) their scaled values. For a precomputed matrix, v is 0.
+    landmark_weights, kernel_means : (L,) the sample weights and column means that centre a kernel.
+    projection : (L, r) maps a row's centred kernel to its principal coordinates.
+    negative_proportion, retained_proportion : of the sum of the absolute eigenvalues.
+    means, stds : (r,) of the columns: before centring, and after scaling.
+    block_factor : the factor of `block_scale`.
+    adjustment : of the columns, if the variables could not be adjusted before the kernel.
+    whitening : (v, k) multiplies the scaled variables, for the Mahalanobis distance.
+    """
+
+    kernel: str
+    gamma: float
+    input_scales: Array
+    landmark_rows: Positions
+    is_sampled: bool
+    landmarks: Array
+    landmark_weights: Array
+    kernel_means: Array
+    projection: Array
+    negative_proportion: float
+    retained_proportion: float
+    means: Array
+    stds: Array
+    block_factor: float = 1.0
+    adjustment: Adjustment | None = None
+    whitening: Array | None = None
+
+    @classmethod
+    def fit(cls, x: Array, weights: Array | None, term: Term, scale: bool | str, seed: int) -> Self:
+        """Fit the projection to a block's rows or precomputed matrix. `fit_scaling` must follow."""
+        kernel = term.kernel
+        rank = term.option("rank")
+        if kernel == "linear" and rank is None:
+            return cls._make_identity(x.shape[1])
+        input_scales, whitening = _fit_input_scaling(kernel, x, weights, scale)
+        rows = _choose_landmarks(len(x), weights, rank, seed)
+        weights = None if weights is None else weights[rows]
+        if kernel in GIVEN_KERNELS:
+            landmarks = np.empty((len(rows), 0))
+            inputs = x[np.ix_(rows, rows)]
+        else:
+            landmarks = x[rows] * input_scales
+            inputs = _whiten(landmarks, whitening)
+        gamma = term.option("gamma") or 0.0
+        if kernel == "rbf" and not gamma:  # the median heuristic
+            gamma = 1 / _compute_median_squared_distance(landmarks, weights)
+        gram = _compute_kernel(kernel, inputs, inputs, gamma)
+        _check_finite(gram, rows)
+
+        # Centre and weight the Gram matrix in place, as D^(1/2) K D^(1/2).
+        max_abs = max(gram.max(), -gram.min())
+        sample_weight = shares_of(weights, len(rows))
+        root_weights = np.sqrt(sample_weight)
+        gram -= (gram @ sample_weight)[:, None]
+        kernel_means = sample_weight @ gram
+        gram -= kernel_means
+        gram *= root_weights
+        gram *= root_weights[:, None]
+
+        eigenvalues, eigenvectors = np.linalg.eigh(gram)
+        tolerance = max(1e-12 * eigenvalues[-1], 1e-14 * max_abs)
+        top = np.flatnonzero(eigenvalues > tolerance)[::-1][:rank]
+        total = np.abs(eigenvalues[np.abs(eigenvalues) > tolerance]).sum() or 1.0
+        return cls(
+            kernel=kernel,
+            gamma=gamma,
+            input_scales=input_scales,
+            landmark_rows=rows,
+            is_sampled=len(rows) < len(x),
+            landmarks=landmarks,
+            landmark_weights=sample_weight,
+            kernel_means=kernel_means,
+            projection=eigenvectors[:, top] * root_weights[:, None] / np.sqrt(eigenvalues[top]),
+            negative_proportion=float(abs(eigenvalues[eigenvalues < -tolerance].sum()) / total),
+            retained_proportion=float(eigenvalues[top].sum() / total),
+            means=np.zeros(len(top)),
+            stds=np.zeros(len(top)),
+            whitening=whitening,
+        )
+
+    @classmethod
+    def _make_identity(cls, n_variables: int) -> Self:
+        return cls(
+            kernel="linear",
+            gamma=0.0,
+            input_scales=np.ones(n_variables),
+            landmark_rows=np.arange(0),
+            is_sampled=False,
+            landmarks=np.empty((0, n_variables)),
+            landmark_weights=np.empty(0),
+            kernel_means=np.empty(0),
+            projection=np.empty((0, n_variables)),
+            negative_proportion=0.0,
+            retained_proportion=1.0,
+            means=np.zeros(n_variables),
+            stds=np.zeros(n_variables),
+        )
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.means)
+
+    def fit_scaling(self, x: Array, out: Array, context: Context, block_scale: str) -> Self:
+        """Fit the adjustment, centring and scaling of the columns, and write them to `out`."""
+        sample_weight = shares_of(context.weights, len(out))
+        self._project(x, out)
+        raw_mean_square = np.einsum("i,ij,ij->", sample_weight, out, out)
+        adjustment = None
+        if context.adjusts and self.kernel not in TRANSLATION_INVARIANT:
+            adjustment = Adjustment.fit_columns(out, context)
+            adjustment.fit_new_groups(out, context).adjust(out, context)
+        means = sample_weight @ out
+        out -= means
+        variances = np.einsum("i,ij,ij->j", sample_weight, out, out)
+        block_variance = 1.0
+        if variances.sum() <= 1e-20 * raw_mean_square:  # only rounding error is left: set it to 0
+            block_variance = np.inf
+        elif block_scale == "inertia":
+            block_variance = variances.sum()
+        elif block_scale == "lambda1":
+            block_variance = lanczos(lambda v: (sample_weight * (out @ v)) @ out, self.n_columns)[0]
+        factor = float(block_variance**-0.5)
+        out *= factor
+        stds = np.sqrt(variances) * factor
+        return replace(self, adjustment=adjustment, means=means, block_factor=factor, stds=stds)
+
+    def transform(self, x: Array, out: Array, context: Context) -> None:
+        """Write the kernel columns of any rows to `out`."""
+        self._project(x, out)
+        if self.adjustment is not None:
+            self.adjustment.fit_new_groups(out, context).adjust(out, context)
+        out -= self.means
+        out *= self.block_factor
+
+    def _project(self, x: Array, out: Array) -> None:
+        """Write the principal coordinates of x to `out`, one chunk of rows at a time."""
+        if not len(self.landmark_rows):
+            out[:] = x
+            return
+        landmarks = _whiten(self.landmarks, self.whitening)
+        for rows in chunks(len(x), len(self.landmark_rows)):
+            if self.kernel in GIVEN_KERNELS:
+                inputs = x[rows][:, self.landmark_rows]
+            else:
+                inputs = _whiten(x[rows] * self.input_scales, self.whitening)
+            gram = _compute_kernel(self.kernel, inputs, landmarks, self.gamma)
+            _check_finite(gram, np.arange(rows.start, rows.stop))
+            gram -= (gram @ self.landmark_weights)[:, None]
+            gram -= self.kernel_means
+            out[rows] = gram @ self.projection
+
+
+_KERNEL_MAP_ENTRY = Part(
+    KernelMap,
+    {
+        "name": Attribute("kernel", TEXT),
+        "gamma": FLOAT,
+        "units": Attribute("input_scales", Numbers("v")),
+        "positions": Attribute("landmark_rows", Numbers("L", kinds="i", below="n")),
+        "is_sampled": FLAG,
+        "landmarks": Numbers("L", "v"),
+        "shares": Attribute("landmark_weights", Numbers("L")),
+        "column_means": Attribute("kernel_means", Numbers("L")),
+        "axes": Attribute("projection", Numbers("L", "r")),
+        "negative": Attribute("negative_proportion", FLOAT),
+        "kept": Attribute("retained_proportion", FLOAT),
+        "means": Numbers("r"),
+        "spreads": Attribute("stds", Numbers("r")),
+        "factor": Attribute("block_factor", FLOAT),
+        "adjustment": Maybe(Part(Adjustment, Adjustment.stored, {"J": "r"})),
+        "whitener": Attribute("whitening", Maybe(Numbers("v", None))),
+    },
+)
+
+
+@dataclass(frozen=True)
+class Kernels(Step):
+    """Builds the engine's columns: kernel columns for a kernel block, variables for any other."""
+
+    maps: Mapping[str, KernelMap]
+
+    name = "kernels"
+    stored: ClassVar[Mapping[str, Entry]] = {"kernels": Attribute("maps", Keyed(_KERNEL_MAP_ENTRY))}
+
+    @classmethod
+    def get_trigger(cls, model: Model) -> str | None:
+        return KERNEL if kernels_of(model) else None
+
+    @classmethod
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Fit the projections, which fixes the number of columns, and then their scaling."""
+        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        weights = blocks.context.weights
+        inputs = _get_inputs(blocks)
+        maps = {}
+        for name, term in kernels_of(model).items():
+            scale, _ = scalings[name]
+            with _report_undefined_distance(name, blocks):
+                maps[name] = KernelMap.fit(inputs[name], weights, term, scale, model.options.seed)
+
+        def fit_scaling(name: str, out: Array) -> None:
+            _, block_scale = scalings[name]
+            maps[name] = maps[name].fit_scaling(inputs[name], out, blocks.context, block_scale)
+
+        prepared = _build_columns(blocks, inputs, maps, fit_scaling)
+        return cls(maps), prepared
+
+    def transform(self, blocks: Blocks) -> Blocks:
+        if not self.maps:
+            return blocks
+        inputs = _get_inputs(blocks)
+
+        def write_columns(name: str, out: Array) -> None:
+            self.maps[name].transform(inputs[name], out, blocks.context)
+
+        return _build_columns(blocks, inputs, self.maps, write_columns)
+
+    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
+        for name, term in list(kernels_of(model).items())[:_MAX_DESCRIBED]:
+            description = _describe_map(self.maps[name], term.option("rank") is not None)
+            yield "Kernels", f"{shorten(name, 30)}: {description}"
+        if len(self.maps) > _MAX_DESCRIBED:
+            yield "Kernels", f"{len(self.maps) - _MAX_DESCRIBED:,} more"
+
+    def notes(self, model: Model) -> Iterator[str]:
+        """Explain a kernel block's tables, and flag indefinite kernels and scaled distances."""
+        yield (
+            "A kernel block has no weights, and its explained variance is that of its kernel. Its "
+            "loadings are linear correlations, which miss nonlinear relations."
+        )
+        indefinite = [
+            name
+            for name, kernel_map in self.maps.items()
+            if kernel_map.negative_proportion > _NEGATIVE_PROPORTION_TOL
+        ]
+        if indefinite:
+            yield (
+                f"The distances or similarities of {listing(indefinite)} are not Euclidean. The "
+                "kernel's negative eigenvalues were dropped, as in principal coordinates analysis."
+            )
+        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        if scaled := [name for name in find_uncentred_metrics(model) if scalings[name][0]]:
+            yield (
+                f"The distances of {listing(scaled)} are between scaled variables. For the usual "
+                "distances, between the unscaled values, write K(..., scale=false)."
+            )
+
+    def check(self, blocks: Blocks, model: Model) -> Sequence[str]:
+        for name, stds in self.kernel_column_stds.items():
+            if not stds.any():
+                raise DataError(
+                    f"the kernel of block {show(name)} has no positive eigenvalue"
+                    f"{format_adjustment_clause(blocks.context)}, so it has no component. If the "
+                    "block holds distances, use kernel=distance; else leave it out."
+                )
+            if not MIN_STD < stds.max() < MAX_STD:
+                raise DataError(
+                    f"the kernel of block {show(name)} has a standard deviation outside "
+                    f"{MIN_STD:g} to {MAX_STD:g}. Change its unit, or use block_scale=inertia."
+                )
+        return ()
+
+    def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
+        names = [schema.names[b] for b in blocks]
+        return type(self)({name: self.maps[name] for name in names if name in self.maps})
+
+    @property
+    def kernel_column_stds(self) -> Mapping[str, Array]:
+        return {name: kernel_map.stds for name, kernel_map in self.maps.items()}
+
+    @property
+    def blocks_storing_rows(self) -> Sequence[str]:
+        return [name for name, kernel_map in self.maps.items() if kernel_map.landmarks.size]
+
+
+@dataclass(frozen=True)
+class UncentredInputs(Step):
+    """Copies the blocks whose `metrics`, such as Bray-Curtis, need the values before centring."""
 
     metrics: Mapping[str, str]
 
@@ -38,185 +360,213 @@ class Amounts(Step):
     stored: ClassVar[Mapping[str, Entry]] = {"metrics": Keyed(TEXT)}
 
     @classmethod
-    def asked_by(cls, model: Model) -> str | None:
-        return KERNEL if cls.of(model).metrics else None
+    def get_trigger(cls, model: Model) -> str | None:
+        return KERNEL if find_uncentred_metrics(model) else None
 
     @classmethod
-    def of(cls, model: Model) -> Self:
-        """Return the step, which learns nothing from the rows."""
-        kernels = kernels_of(model).items()
-        return cls({name: term.kernel for name, term in kernels if takes_amounts(term.kernel)})
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        step = cls(find_uncentred_metrics(model))
+        return step, step.transform(blocks)
 
-    @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        step = cls.of(model)
-        return step, step.apply(blocks)
-
-    def apply(self, blocks: Blocks) -> Blocks:
-        apart = dict(blocks.apart)
-        for name, place in zip(blocks.schema.names, blocks.schema.places, strict=True):
-            if name in self.metrics:
-                apart[name] = blocks.values[:, place].copy()
-            if self.metrics.get(name) in NOT_NEGATIVE:
-                _check_signs(name, self.metrics[name], blocks, place)
-            if self.metrics.get(name) == "jensenshannon":  # which has no value for a negative fill
-                apart[name] = apart[name].clip(0)
-        return replace(blocks, apart=apart)
-
-    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
-        return iter(())
+    def transform(self, blocks: Blocks) -> Blocks:
+        """Add the copies to the blocks' kernel inputs."""
+        inputs = dict(blocks.apart)
+        for name, block_slice in zip(blocks.schema.names, blocks.schema.places, strict=True):
+            if name not in self.metrics:
+                continue
+            inputs[name] = blocks.values[:, block_slice].copy()
+            if self.metrics[name] in NON_NEGATIVE_METRICS:
+                _check_non_negative(name, self.metrics[name], blocks, block_slice)
+            if self.metrics[name] == "jensenshannon":  # undefined for a negative imputed value
+                inputs[name] = inputs[name].clip(0)
+        return replace(blocks, apart=inputs)
 
 
-@dataclass(frozen=True)
-class Kernels(Step):
-    """Gives the engine each of these blocks' coordinates, beside the other blocks' variables."""
+def find_uncentred_metrics(model: Model) -> dict[str, str]:
+    """Return the metric of each kernel block that needs its variables uncentred."""
+    terms = kernels_of(model)
+    return {name: term.kernel for name, term in terms.items() if needs_uncentred_input(term.kernel)}
 
-    kernels: Mapping[str, Coordinates]
 
-    name = "kernels"
-    stored: ClassVar[Mapping[str, Entry]] = {"kernels": Keyed(STORED)}
-
-    @classmethod
-    def asked_by(cls, model: Model) -> str | None:
-        return KERNEL if kernels_of(model) else None
-
-    @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
-        weights, seed = blocks.context.weights, model.options.seed
-        inputs, kernels = _inputs(blocks), {}
-        for name, term in kernels_of(model).items():
-            scale, _ = scalings[name]
-            with _naming_the_row(name, blocks):
-                kernels[name] = Coordinates.learn(inputs[name], weights, term, scale, seed)
-
-        def settle(name: str, out: Array) -> None:
-            block_scale = scalings[name][1]
-            kernels[name] = kernels[name].settled(inputs[name], out, blocks.context, block_scale)
-
-        prepared = _with_columns(blocks, inputs, kernels, settle)
-        return cls(kernels), prepared
-
-    def apply(self, blocks: Blocks) -> Blocks:
-        inputs = _inputs(blocks)
-
-        def write(name: str, out: Array) -> None:
-            self.kernels[name].write(inputs[name], out, blocks.context)
-
-        return _with_columns(blocks, inputs, self.kernels, write) if self.kernels else blocks
-
-    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
-        for name, term in list(kernels_of(model).items())[:_MOST_DESCRIBED]:
-            words = _in_words(self.kernels[name], term.option("rank") is not None)
-            yield "Kernels", f"{shorten(name, 30)}: {words}"
-        if len(self.kernels) > _MOST_DESCRIBED:
-            yield "Kernels", f"{len(self.kernels) - _MOST_DESCRIBED:,} more"
-
-    def notes(self, model: Model) -> Iterator[str]:
-        yield (
-            "A kernel block has no weights, and its explained variance is that of its kernel. Its "
-            "loadings are plain correlations, which miss what is not linear."
+def _check_non_negative(name: str, metric: str, blocks: Blocks, block_slice: slice) -> None:
+    """Refuse a block that has a negative observed value."""
+    is_negative = blocks.values[:, block_slice] < 0
+    if blocks.gaps is not None:
+        is_negative &= ~blocks.gaps[:, block_slice]
+    rows = np.flatnonzero(is_negative.any(axis=1))
+    if len(rows):
+        raise DataError(
+            f"kernel={metric} is for non-negative data such as counts, and block {show(name)} has "
+            f"a negative value in the row {listing(blocks.labels[rows])}. Pass the untransformed "
+            "values, or choose another kernel."
         )
-        if negative := [name for name, each in self.kernels.items() if each.negative > _NEGATIVE]:
-            yield (
-                f"No points in space have just the distances or similarities of {listing(negative)}"
-                ". The negative part of the kernel was dropped, as in principal coordinates "
-                "analysis."
-            )
-        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
-        if scaled := [name for name in Amounts.of(model).metrics if scalings[name][0]]:
-            yield (
-                f"The distances of {listing(scaled)} are between scaled variables. For the usual "
-                "ones, between the values as they came, write K(..., scale=false)."
-            )
-
-    def check(self, blocks: Blocks, model: Model) -> Sequence[str]:
-        for name, spreads in self.stand_ins.items():
-            if not spreads.any():
-                raise DataError(
-                    f"the kernel of block {show(name)} has no positive part"
-                    f"{once_adjusted(blocks.context)}, so it has no component. If the block holds "
-                    "distances, use kernel=distance; else leave it out."
-                )
-            if not LEAST_SPREAD < spreads.max() < MOST_SPREAD:
-                raise DataError(
-                    f"the kernel of block {show(name)} has a standard deviation outside "
-                    f"{LEAST_SPREAD:g} to {MOST_SPREAD:g}. Change its unit, or use "
-                    "block_scale=inertia."
-                )
-        return ()
-
-    def of_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
-        names = (schema.names[b] for b in blocks)
-        return type(self)({name: self.kernels[name] for name in names if name in self.kernels})
-
-    @property
-    def stand_ins(self) -> Mapping[str, Array]:
-        return {name: kernel.spreads for name, kernel in self.kernels.items()}
-
-    @property
-    def holding_rows(self) -> Sequence[str]:
-        return [name for name, kernel in self.kernels.items() if kernel.landmarks.size]
 
 
-def _inputs(blocks: Blocks) -> dict[str, Array]:
-    """Return each block's prepared variables, or what was set apart in their place."""
+def _get_inputs(blocks: Blocks) -> dict[str, Array]:
+    """Return each block's preprocessed variables, or its separate kernel input if it has one."""
     schema = blocks.schema
-    places = schema.places if blocks.varying is None else schema.places_among(blocks.varying)
-    pairs = zip(schema.names, places, strict=True)
-    return {name: blocks.values[:, place] for name, place in pairs} | dict(blocks.apart)
+    block_slices = schema.places if blocks.varying is None else schema.places_among(blocks.varying)
+    named_slices = zip(schema.names, block_slices, strict=True)
+    return {name: blocks.values[:, block] for name, block in named_slices} | dict(blocks.apart)
 
 
-def _with_columns(
+def _build_columns(
     blocks: Blocks,
     inputs: Mapping[str, Array],
-    kernels: Mapping[str, Coordinates],
-    write: Callable[[str, Array], None],
+    maps: Mapping[str, KernelMap],
+    write_columns: Callable[[str, Array], None],
 ) -> Blocks:
-    """Return the blocks with the engine's columns, into which those of each kernel are written."""
-    widths = {name: values.shape[1] for name, values in inputs.items()}
-    widths |= {name: kernel.width for name, kernel in kernels.items()}
-    check_copy(len(blocks), widths)
-    columns = np.empty((len(blocks), sum(widths.values())))
-    for name, place in zip(widths, slices(widths.values()), strict=True):
-        if name in kernels:
-            with _naming_the_row(name, blocks):
-                write(name, columns[:, place])
+    """Allocate the engine's columns. `write_columns(name, out)` writes those of a kernel block."""
+    block_sizes = {name: x.shape[1] for name, x in inputs.items()}
+    block_sizes |= {name: kernel_map.n_columns for name, kernel_map in maps.items()}
+    check_copy(len(blocks), block_sizes)
+    columns = np.empty((len(blocks), sum(block_sizes.values())))
+    for name, block_slice in zip(block_sizes, slices(block_sizes.values()), strict=True):
+        if name in maps:
+            with _report_undefined_distance(name, blocks):
+                write_columns(name, columns[:, block_slice])
         else:
-            columns[:, place] = inputs[name]
+            columns[:, block_slice] = inputs[name]
     return replace(blocks, columns=InMemory(columns), apart={})
 
 
-def _check_signs(name: str, metric: str, blocks: Blocks, place: slice) -> None:
-    negative = blocks.values[:, place] < 0
-    if blocks.gaps is not None:
-        negative &= ~blocks.gaps[:, place]
-    if len(rows := np.flatnonzero(negative.any(axis=1))):
-        raise DataError(
-            f"kernel={metric} is for amounts such as counts, and block {show(name)} has a negative "
-            f"value in the row {listing(blocks.labels[rows])}. Pass the amounts themselves, or "
-            "choose another kernel."
-        )
-
-
 @contextmanager
-def _naming_the_row(name: str, blocks: Blocks) -> Iterator[None]:
+def _report_undefined_distance(name: str, blocks: Blocks) -> Iterator[None]:
+    """Convert an `_UndefinedDistanceError` to a DataError that names the block and the row."""
     try:
         yield
-    except UndefinedDistanceError as error:
+    except _UndefinedDistanceError as error:
         raise DataError(
             f"the kernel of block {show(name)} is undefined for the row "
-            f"{show(blocks.labels[error.row])}, as many are for a row of zeros or of one value. "
+            f"{show(blocks.labels[error.row])}, as many metrics are for a zero or constant row. "
             "Leave the row out, or choose another kernel."
         ) from None
 
 
-def _in_words(kernel: Coordinates, has_rank: bool) -> str:
-    parts = [kernel.name + (f" with gamma={kernel.gamma:.4g}" if kernel.gamma else "")]
-    parts.append(count(kernel.width, "dimension"))
+def _describe_map(kernel_map: KernelMap, has_rank: bool) -> str:
+    """Return the summary's description of one kernel. `has_rank` is whether `rank` was set."""
+    gamma = f" with gamma={kernel_map.gamma:.4g}" if kernel_map.gamma else ""
+    phrases = [kernel_map.kernel + gamma, count(kernel_map.n_columns, "dimension")]
     if has_rank:
-        among = f" among {len(kernel.positions):,} landmark rows" if kernel.is_sampled else ""
-        parts.append(f"holding {kernel.kept:.1%} of the kernel{among}")
-    if kernel.negative:
-        parts.append(f"a negative part of {kernel.negative:.1%} dropped")
-    return ", ".join(parts)
+        retained = f"retaining {kernel_map.retained_proportion:.1%} of the kernel"
+        if kernel_map.is_sampled:
+            retained += f" among {len(kernel_map.landmark_rows):,} landmark rows"
+        phrases.append(retained)
+    if kernel_map.negative_proportion:
+        phrases.append(f"a negative part of {kernel_map.negative_proportion:.1%} dropped")
+    return ", ".join(phrases)
+
+
+def _choose_landmarks(n_rows: int, weights: Array | None, rank: int | None, seed: int) -> Positions:
+    """Return the rows of positive weight, or a random sample of them if the rank is limited."""
+    rows = np.arange(n_rows) if weights is None else np.flatnonzero(weights)
+    if rank is None:
+        return rows
+    n_landmarks = min(max(2 * rank, _MIN_LANDMARKS), MOST_KERNEL_ROWS)
+    if n_landmarks >= len(rows):
+        return rows
+    return np.sort(np.random.default_rng(seed).choice(rows, n_landmarks, replace=False))
+
+
+def _fit_input_scaling(
+    kernel: str, x: Array, weights: Array | None, scale: bool | str
+) -> tuple[Array, Array | None]:
+    """Return the scale factors and any whitening matrix to apply before the kernel."""
+    if kernel in GIVEN_KERNELS:
+        return np.ones(0), None
+    if kernel in _WHITENED_METRICS:
+        return _fit_whitening(kernel, x, weights)
+    if not (scale and needs_uncentred_input(kernel)):
+        return np.ones(x.shape[1]), None
+    sample_weight = shares_of(weights, len(x))  # uncentred inputs have bypassed `Scaling`
+    stds = np.sqrt(sample_weight @ (x - sample_weight @ x) ** 2)
+    scales = 1 / np.where(stds > 1e-12 * np.abs(x).max(axis=0), stds, 1.0)
+    return (np.sqrt(scales) if scale == "pareto" else scales), None
+
+
+def _fit_whitening(metric: str, x: Array, weights: Array | None) -> tuple[Array, Array | None]:
+    """Return the scale factors, and for Mahalanobis the matrix, that make the metric Euclidean.
+
+    Variances have the divisor n - 1, as in SciPy. Weights whose sum exceeds the number of rows
+    count as frequencies. The rank is determined after standardising, so units do not matter.
+    """
+    sample_weight = shares_of(weights, len(x))
+    n_rows = len(x) if weights is None else max(weights.sum(), np.count_nonzero(weights))
+    root_weights = np.sqrt(sample_weight / (1 - 1 / max(n_rows, 2)))
+    z = (x - sample_weight @ x) * root_weights[:, None]
+    max_abs = np.abs(z).max(axis=0)  # so that no square overflows
+    scales = ratio(np.ones(len(max_abs)), max_abs * np.sqrt(column_squares(ratio(z, max_abs))))
+    if metric == "seuclidean":
+        return scales, None
+    _, singular_values, vt = np.linalg.svd(z * scales, full_matrices=False)
+    is_retained = singular_values > _COLLINEARITY_TOL * singular_values.max(initial=0)
+    return scales, vt[is_retained].T / singular_values[is_retained]
+
+
+def _whiten(x: Array, whitening: Array | None) -> Array:
+    return x if whitening is None else x @ whitening
+
+
+def _compute_kernel(kernel: str, x: Array, landmarks: Array, gamma: float) -> Array:
+    """Return a new (rows, landmarks) array of the kernel, up to an additive constant.
+
+    A distance d gives the kernel -d^2 / 2. For a precomputed matrix, x holds its entries.
+    """
+    if kernel in GIVEN_KERNELS:
+        return x * 1.0 if kernel == "precomputed" else -0.5 * x * x
+    if kernel == "linear":
+        return x @ landmarks.T
+    if kernel == "rbf":
+        exponents = _compute_squared_distances(x, landmarks)
+        exponents *= -gamma
+        # Centring removes the constant 1 anyway, and expm1 stays accurate for a small gamma.
+        return np.expm1(exponents, out=exponents)
+    return -0.5 * _compute_distances(kernel, x, landmarks) ** 2
+
+
+def _check_finite(gram: Array, rows: Positions) -> None:
+    """Raise an error for the row with the most undefined entries, if there are any."""
+    is_undefined = ~np.isfinite(gram)
+    if is_undefined.any():
+        raise _UndefinedDistanceError(int(rows[is_undefined.sum(axis=1).argmax()]))
+
+
+def _compute_distances(metric: Any, x: Array, landmarks: Array) -> Array:
+    """Return the (rows, landmarks) distances in one of SciPy's metrics."""
+    from scipy.spatial.distance import cdist  # slow to import
+
+    if metric in _BOOLEAN_METRICS:
+        return np.asarray(cdist(x != 0, landmarks != 0, metric))
+    if metric in _WHITENED_METRICS:
+        metric = "euclidean"
+    with np.errstate(all="ignore"):
+        distances = np.asarray(cdist(x, landmarks, metric))
+    if metric == "jensenshannon":  # between equal proportions, SciPy's sum can round below 0
+        distances[np.isnan(distances) & np.outer(x.any(axis=1), landmarks.any(axis=1))] = 0
+    return distances
+
+
+def _compute_squared_distances(x: Array, landmarks: Array) -> Array:
+    """Return the squared Euclidean distances between centred rows and the landmarks."""
+    squares: Array = x @ (-2 * landmarks.T)
+    squares += column_squares(x.T)[:, None]
+    squares += column_squares(landmarks.T)
+    return np.maximum(squares, 0, out=squares)
+
+
+def _compute_median_squared_distance(x: Array, weights: Array | None) -> float:
+    """Return the median over pairs of distinct rows, weighted by the product of their weights."""
+    squares = _compute_squared_distances(x, x)
+    squared_norms = column_squares(x.T)
+    is_distinct = np.triu(squares > 1e-13 * np.add.outer(squared_norms, squared_norms), 1)
+    if not is_distinct.any():
+        return 1.0
+    values = squares[is_distinct]
+    if weights is None:
+        return float(np.median(values))
+    order = np.argsort(values)
+    relative_weights = weights / weights.max()
+    cumulative = np.outer(relative_weights, relative_weights)[is_distinct][order].cumsum()
+    # If the weights split exactly in half, the median is the mean of two values.
+    middle = np.searchsorted(cumulative, cumulative[-1] / 2 * np.array([1 - 1e-11, 1 + 1e-11]))
+    return float(values[order[middle]].mean())

@@ -1,14 +1,15 @@
-"""The steps in their order. A fit, a fold, a draw, new rows and a loaded file all go through here.
+"""The preprocessing pipeline, which every fit, fold, resample, new row and loaded file passes.
 
-The steps give the *variables*, which tables show, and the *columns*, which the engine takes. They
-are the same unless a step puts other columns in the place of a block, as a kernel does.
+Its output is described in two ways. The *variables* are what result tables show, and the *columns*
+are what the engine receives. The columns are the variables that vary (are not constant), except
+that a kernel block's variables are replaced by its kernel columns.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,93 +21,116 @@ from rcpca.data.schema import Schema
 from rcpca.engine import Data, InMemory, PerBlock, Store
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.factor_model import FactorModel
-from rcpca.preprocess.imputation import Imputation
-from rcpca.preprocess.kernels import Amounts, Kernels
-from rcpca.preprocess.remaining_gaps import RemainingGaps
+from rcpca.preprocess.imputation import Imputation, MissingValuePolicy
+from rcpca.preprocess.kernels import Kernels, UncentredInputs
 from rcpca.preprocess.scaling import Scaling
 from rcpca.preprocess.step import Step
-from rcpca.preprocess.transforms.step import Transforms
+from rcpca.preprocess.transform_step import TransformStep
 from rcpca.preprocess.unmeasured import Unmeasured
 from rcpca.spec.model import Model
 
-# Every step, in the order in which they act. A model gets those that it asks for.
+# Every step, in the order of application. A pipeline has those that its model triggers.
 STEPS: list[type[Step]] = [
-    Transforms,
-    RemainingGaps,
+    TransformStep,
+    MissingValuePolicy,
     Unmeasured,
     Imputation,
     FactorModel,
-    Amounts,
+    UncentredInputs,
     Adjustment,
     Scaling,
     Kernels,
 ]
 
+# A floor on the scale of a kernel column, whose square is still a positive float.
+_MIN_KERNEL_STD = 1e-150
 
-_Learner: TypeAlias = Callable[[Blocks, Model], tuple[Step, Blocks]]
+_FitMethod: TypeAlias = Callable[[Blocks, Model], tuple[Step, Blocks]]
 
 
-def needs_memory(model: Model) -> str | None:
-    """Return the first thing in a model whose step needs the blocks as one array."""
-    return next(filter(None, (kind.asked_by(model) for kind in STEPS if not kind.streams)), None)
+def get_step_types(model: Model) -> list[type[Step]]:
+    """Return the classes of the steps that a model requires, in the order of application."""
+    return [step_type for step_type in STEPS if step_type.get_trigger(model)]
+
+
+def find_dense_reason(model: Model) -> str | None:
+    """Return the first feature of a model that needs the blocks as one dense array, if any."""
+    for step_type in STEPS:
+        if step_type.can_stream:
+            continue
+        if trigger := step_type.get_trigger(model):
+            return trigger
+    return None
+
+
+class ColumnScales(NamedTuple):
+    """Each column's standard deviation, and the magnitude that its rounding error scales with."""
+
+    stds: Array
+    magnitudes: Array
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """What was learnt from some rows, and where that leaves the blocks' variables.
+    """A sequence of fitted steps, and the layout of the variables and columns that they produce.
 
-    `encoded` is the schema of the rows that it takes, and `schema` that of the variables which its
-    filters keep.
+    `encoded_schema` describes the input variables, and `schema` those that the filters keep.
     """
 
     encoded: Schema
     steps: Sequence[Step]
 
+    # Fitting and transforming
+
     @classmethod
     def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        """Return the pipeline of a model, and the prepared blocks. Their values are used up."""
-        kinds = [kind for kind in STEPS if kind.asked_by(model)]
-        is_reversible = all(kind.is_reversible for kind in kinds)
-        return cls._learn([kind.learn for kind in kinds], blocks, model, is_reversible)
+        """Return the fitted pipeline and the preprocessed blocks. The input may be overwritten."""
+        step_types = get_step_types(model)
+        is_reversible = all(step_type.is_reversible for step_type in step_types)
+        fit_methods = [step_type.fit for step_type in step_types]
+        return cls._fit_steps(fit_methods, blocks, model, is_reversible)
 
-    def learn_again(self, blocks: Blocks, model: Model, in_fold: bool) -> tuple[Self, Blocks]:
-        """Return the same for some of its own rows: a fold, or a draw, which keeps its choices."""
-        learners = [step.learn_in_fold if in_fold else step.learn_again for step in self.steps]
-        return self._learn(learners, blocks, model, self.is_reversible)
+    def learn_again(self, blocks: Blocks, model: Model, is_fold: bool) -> tuple[Self, Blocks]:
+        """Fit the steps to a sample of the training rows, and return them and the sample.
+
+        A resample keeps the original fit's choices, such as its variables. A fold makes its own.
+        """
+        fit_methods = [step.fit_fold if is_fold else step.refit for step in self.steps]
+        return self._fit_steps(fit_methods, blocks, model, self.is_reversible)
 
     @classmethod
-    def _learn(
-        cls, learners: Sequence[_Learner], blocks: Blocks, model: Model, is_reversible: bool
+    def _fit_steps(
+        cls, fit_methods: Sequence[_FitMethod], blocks: Blocks, model: Model, is_reversible: bool
     ) -> tuple[Self, Blocks]:
+        """Fit each step to the output of the previous one."""
         if not is_reversible:
             blocks = blocks.keeping_raw()
         steps = []
-        for learn in learners:
-            step, blocks = learn(blocks, model)
+        for fit_step in fit_methods:
+            step, blocks = fit_step(blocks, model)
             steps.append(step)
-        return cls((blocks if blocks.raw is None else blocks.raw).schema, steps), blocks
-
-    @cached_property
-    def schema(self) -> Schema:
-        schema = self.encoded
-        for step in self.steps:
-            schema = step.schema_after(schema)
-        return schema
+        encoded_schema = blocks.schema if blocks.raw is None else blocks.raw.schema
+        return cls(encoded_schema, steps), blocks
 
     def apply(self, blocks: Blocks) -> Blocks:
-        """Return any rows, prepared as the training rows were. Their values are used up."""
+        """Preprocess any rows as the training rows were. The input may be overwritten."""
         for step in self.steps:
-            blocks = step.apply(blocks)
+            blocks = step.transform(blocks)
         return blocks
 
     def undo(self, variables: Array, context: Context) -> Array:
-        """Return prepared variables in their own units, with every constant one at its value."""
+        """Map preprocessed variables back to their units, and restore the constant variables."""
         for step in reversed(self.steps):
-            variables = step.undo(variables, context)
+            variables = step.inverse_transform(variables, context)
         return variables
 
+    def check(self, prepared: Blocks, model: Model) -> Iterator[str]:
+        """Yield each step's warnings about the training rows, or raise a DataError."""
+        for step in self.steps:
+            yield from step.check(prepared, model)
+
     def raw(self, prepared: Blocks) -> Blocks:
-        """Return training rows as they were encoded, not to be written to."""
+        """Return preprocessed training rows as they were encoded. Treat them as read-only."""
         if prepared.raw is not None:
             return replace(prepared.raw, rows=prepared.rows)
         if prepared.source is not None:
@@ -115,66 +139,88 @@ class Pipeline:
         return Blocks(values, prepared.schema, prepared.rows, prepared.context)
 
     def transformed(self, raw: Blocks) -> Blocks:
-        """Return a copy of some rows after the transforms alone, as a response is predicted."""
-        return self._of_kinds(Transforms).apply(replace(raw, raw=None).keeping_raw())
+        """Return a copy of raw rows with only the spec's transforms, such as log(X), applied.
+
+        A response is predicted on this scale.
+        """
+        copy = replace(raw, raw=None).keeping_raw()
+        return self._select_steps(TransformStep).apply(copy)
 
     def completed(self, raw: Blocks) -> Blocks:
-        """Return the same with any gaps filled."""
-        return self._of_kinds(Imputation).apply(self.transformed(raw))
+        """Return a copy of raw rows after the spec's transforms, with missing values imputed."""
+        return self._select_steps(Imputation).apply(self.transformed(raw))
+
+    def for_engine(self, prepared: Blocks) -> Data:
+        """Return the engine's input: the weighted columns of each block that has any."""
+        x: Store = prepared.store
+        n_rows = len(prepared)
+        weights = prepared.context.weights
+        intercept = None
+        if weights is not None:
+            x = InMemory(weighted(x.dense(), weights))
+            intercept = np.sqrt(shares_of(weights, n_rows))
+        nonempty_slices = [block for block in self.column_places if block.stop > block.start]
+        stds, magnitudes = self.column_sizes
+        return Data(x, nonempty_slices, stds, magnitudes, intercept, self.freedom(n_rows, weights))
+
+    # Derived pipelines
+
+    def of_blocks(self, blocks: Sequence[int]) -> Self:
+        """Restrict the pipeline to the blocks at these positions, which must be increasing."""
+        if len(blocks) == len(self.schema.names):
+            return self
+        steps = [step.select_blocks(self.schema, blocks) for step in self.steps]
+        return type(self)(self.encoded.of_blocks(blocks), steps)
+
+    def _select_steps(self, step_type: type[Step]) -> Self:
+        return replace(self, steps=[step for step in self.steps if isinstance(step, step_type)])
 
     @property
     def after_transforms(self) -> Self:
-        """The pipeline of rows that are `transformed` already."""
-        return type(self)(self.schema, [s for s in self.steps if not isinstance(s, Transforms)])
+        """The remaining pipeline, for rows to which the spec's transforms are already applied."""
+        steps = [step for step in self.steps if not isinstance(step, TransformStep)]
+        return type(self)(self.schema, steps)
 
-    @property
-    def needed(self) -> dict[str, Mask]:
-        """The columns that new rows must have, for each block that can do without some."""
-        steps = (step for step in self.steps if isinstance(step, Transforms))
-        return {name: each for step in steps for name, each in step.needed(self.encoded).items()}
-
-    def check(self, prepared: Blocks, model: Model) -> Iterator[str]:
-        """Yield the warnings about the training rows, or refuse them."""
-        for step in self.steps:
-            yield from step.check(prepared, model)
-
-    def of_blocks(self, blocks: Sequence[int]) -> Self:
-        """Return the pipeline of some of the blocks, which are given in order."""
-        if len(blocks) == len(self.schema.names):
-            return self
-        steps = [step.of_blocks(self.schema, blocks) for step in self.steps]
-        return type(self)(self.encoded.of_blocks(blocks), steps)
-
-    def for_targets(self, with_spreads: bool = True) -> Self:
-        """Return the pipeline of the variables as they are predicted, which `undo` takes back."""
-        steps = [step.for_targets(with_spreads) for step in self.steps if not step.stand_ins]
+    def filling_gaps(self, convert: Callable[[Imputation], Step]) -> Self:
+        """Return the pipeline with any imputation step replaced by `convert(step)`."""
+        steps = [convert(step) if isinstance(step, Imputation) else step for step in self.steps]
         return replace(self, steps=steps)
 
-    def of_target(self, block: int, with_spreads: bool) -> "Pipeline":
-        """Return the same of one block. All the candidates of a fold ask for it, so it is kept."""
-        if (key := (block, with_spreads)) not in self._of_targets:
-            self._of_targets[key] = self.of_blocks([block]).for_targets(with_spreads)
-        return self._of_targets[key]
+    def for_targets(self, scale_groups: bool = True) -> Self:
+        """Return the pipeline for prediction targets, whose inverse gives the predictions.
+
+        It has no kernel step. `scale_groups` says whether numeric targets keep their scaling
+        within groups.
+        """
+        steps = [
+            step.to_target_step(scale_groups) for step in self.steps if not step.kernel_column_stds
+        ]
+        return replace(self, steps=steps)
+
+    def of_target(self, block: int, scale_groups: bool) -> "Pipeline":
+        """Return one block's target pipeline. It is cached, as a fold's candidates all need it."""
+        key = (block, scale_groups)
+        if key not in self._target_pipelines:
+            self._target_pipelines[key] = self.of_blocks([block]).for_targets(scale_groups)
+        return self._target_pipelines[key]
 
     @cached_property
-    def _of_targets(self) -> dict[tuple[int, bool], "Pipeline"]:
+    def _target_pipelines(self) -> dict[tuple[int, bool], "Pipeline"]:
         return {}
 
     def targets(self, training: Blocks) -> Array | None:
-        """Return those targets with any weights worked in; None if they are just the columns."""
+        """Return the weighted prediction targets, or None if they equal the engine's columns."""
         pipeline = self.for_targets()
-        if all(step is own for step, own in zip_longest(pipeline.steps, self.steps)):
+        if all(variant is step for variant, step in zip_longest(pipeline.steps, self.steps)):
             return None
         targets = pipeline.apply(self.raw(training).keeping_raw())
         return weighted(targets.values, training.context.weights)
 
-    def filling_gaps(self, how: Callable[[Imputation], Step]) -> Self:
-        """Return the pipeline with another way to fill any gaps."""
-        return replace(self, steps=[how(s) if isinstance(s, Imputation) else s for s in self.steps])
+    # Properties of the steps
 
     @cached_property
     def scaling(self) -> Scaling:
-        """The step that every model has."""
+        """The centring and scaling step, which every pipeline has."""
         return next(step for step in self.steps if isinstance(step, Scaling))
 
     @property
@@ -182,28 +228,54 @@ class Pipeline:
         """Whether the columns are just the variables, each shifted and scaled."""
         return all(step.is_reversible for step in self.steps)
 
+    @property
+    def needed(self) -> dict[str, Mask]:
+        """A mask of the columns that new rows must have, for each block that needs only some."""
+        for step in self.steps:
+            if isinstance(step, TransformStep):
+                return step.find_required_columns(self.encoded)
+        return {}
+
     @cached_property
     def stand_ins(self) -> Mapping[str, Array]:
-        """For each block whose variables the engine does not see, the spreads of what it sees."""
-        return {name: each for step in self.steps for name, each in step.stand_ins.items()}
+        """For each kernel block, the standard deviations of its kernel columns."""
+        stds: dict[str, Array] = {}
+        for step in self.steps:
+            stds.update(step.kernel_column_stds)
+        return stds
 
     @property
     def holding_rows(self) -> list[str]:
-        """The blocks whose training rows can be read off the steps."""
-        return [name for step in self.steps for name in step.holding_rows]
+        """The names of the blocks for which a step stores the values of training rows."""
+        names: list[str] = []
+        for step in self.steps:
+            names.extend(step.blocks_storing_rows)
+        return names
 
     @property
     def freedom_used(self) -> int:
-        """The degrees of freedom that the mean and the steps take."""
-        return 1 + sum(step.freedom_used for step in self.steps)
+        """The degrees of freedom used by preprocessing, including one for the mean."""
+        return 1 + sum(step.dof_used for step in self.steps)
 
-    def freedom(self, n: int, weights: Array | None) -> int:
-        """Return the dimensions that n rows have left. One of weight 0 does not count."""
-        return (n if weights is None else int(np.count_nonzero(weights))) - self.freedom_used
+    def freedom(self, n_rows: int, weights: Array | None) -> int:
+        """Return the degrees of freedom left by preprocessing. Rows of weight 0 do not count."""
+        if weights is not None:
+            n_rows = int(np.count_nonzero(weights))
+        return n_rows - self.freedom_used
+
+    # The variables
+
+    @cached_property
+    def schema(self) -> Schema:
+        """The schema of the output variables, including the constant ones."""
+        schema = self.encoded
+        for step in self.steps:
+            schema = step.transform_schema(schema)
+        return schema
 
     @property
     def varying(self) -> Mask:
-        """Which of all the variables are not constant. The others are left out of every array."""
+        """A mask of the variables that are not constant. Preprocessed arrays omit the others."""
         return self.scaling.varying
 
     @property
@@ -213,104 +285,112 @@ class Pipeline:
 
     @cached_property
     def varying_places(self) -> list[slice]:
-        """Where each block lies among the variables that vary."""
+        """Each block's slice of the variables that are not constant."""
         return self.schema.places_among(self.varying)
 
     @property
     def varying_widths(self) -> list[int]:
         """The number of variables in each block that are not constant."""
-        return [place.stop - place.start for place in self.varying_places]
+        return [block.stop - block.start for block in self.varying_places]
 
     @property
     def varying_spreads(self) -> Array:
-        """The standard deviation of each variable that is not constant, once it is scaled."""
+        """The standard deviation, after scaling, of each variable that is not constant."""
         return (self.scaling.spreads * self.scaling.factors)[self.varying]
 
     @cached_property
-    def column_widths(self) -> list[int]:
-        """The number of the engine's columns in each block."""
-        widths = dict(zip(self.schema.names, self.varying_widths, strict=True))
-        widths |= {name: len(spreads) for name, spreads in self.stand_ins.items()}
-        return list(widths.values())
-
-    @cached_property
-    def column_places(self) -> list[slice]:
-        """Where each block lies among the engine's columns."""
-        return slices(self.column_widths) if self.stand_ins else self.varying_places
-
-    def places_in(self, prepared: Blocks) -> dict[int, slice]:
-        """Return where each block that some rows have lies among their columns, by its position."""
-        pairs = enumerate(zip(self.schema.names, self.column_widths, strict=True))
-        widths = {b: width for b, (name, width) in pairs if name in prepared.schema.encodings}
-        return dict(zip(widths, slices(widths.values()), strict=True))
-
-    @cached_property
     def has_weight(self) -> Mask:
-        """Which of all the variables have weights, since the engine sees them as they are."""
+        """A mask of the variables that have weights: all but those of kernel blocks."""
         return self.schema.by_variable([name not in self.stand_ins for name in self.schema.names])
 
     def varying_labels(self, block: int) -> pd.Index:
-        """Return the labels of a block's variables that vary."""
+        """Return the labels of a block's variables that are not constant."""
         encoding = self.schema.encodings[self.schema.names[block]]
         return encoding.variables[self.varying[self.schema.places[block]]]
 
     def with_constants(self, values: Array, block: int | None = None, fill: float = 0.0) -> Array:
-        """Return `values` with a row of `fill` for each constant variable, of one block or all."""
+        """Insert a row of `fill_value` for each constant variable, of one block or of all.
+
+        `values` has a row for each variable that is not constant.
+        """
         varying = self.varying if block is None else self.varying[self.schema.places[block]]
-        full = np.full((len(varying), *values.shape[1:]), fill)
-        full[varying] = values
-        return full
+        expanded = np.full((len(varying), *values.shape[1:]), fill)
+        expanded[varying] = values
+        return expanded
 
-    def by_variable(self, weights: PerBlock) -> PerBlock:
-        """Return the columns' weights by varying variable, with 0 for one that has none."""
-        if not self.stand_ins:
-            return weights
-        own, consensus = np.zeros((2, self.n_varying, weights.consensus.shape[1]))
-        seen = self.has_weight[self.varying]
-        own[seen] = np.concatenate(weights.blocks)[self._are_variables]
-        consensus[seen] = weights.consensus[self._are_variables]
-        return PerBlock([own[place] for place in self.varying_places], consensus)
-
-    def columns_of(self, variables: Mask) -> Mask:
-        """Return which columns come from some varying variables. A stand-in comes from any."""
-        parts = [variables[place] for place in self.varying_places]
-        for b, name in enumerate(self.schema.names):
-            if name in self.stand_ins:
-                parts[b] = np.full(len(self.stand_ins[name]), parts[b].any() or not len(parts[b]))
-        return np.concatenate(parts)
-
-    @property
-    def column_sizes(self) -> tuple[Array, Array]:
-        """Each column's spread, and the magnitude that its rounding is in proportion to."""
-        spreads, magnitudes = self.varying_spreads, self.scaling.magnitudes[self.varying]
-        if not self.stand_ins:
-            return spreads, magnitudes
-        sizes = np.empty((2, self.column_places[-1].stop))
-        sizes[:, self._are_variables] = np.compress(
-            self.has_weight[self.varying], [spreads, magnitudes], axis=1
-        )
-        for name, place in zip(self.schema.names, self.column_places, strict=True):
-            if name in self.stand_ins:
-                sizes[0, place] = self.stand_ins[name].clip(1e-150)
-                sizes[1, place] = self.stand_ins[name].max(initial=1e-150)
-        return sizes[0], sizes[1]
-
-    def for_engine(self, prepared: Blocks) -> Data:
-        """Return the columns of the blocks that have any, with the rows' weights worked in."""
-        x: Store = prepared.store
-        n, weights = len(prepared), prepared.context.weights
-        constant = None
-        if weights is not None:
-            x, constant = InMemory(weighted(x.dense(), weights)), np.sqrt(shares_of(weights, n))
-        live = [place for place in self.column_places if place.stop > place.start]
-        return Data(x, live, *self.column_sizes, constant, self.freedom(n, weights))
-
-    def _of_kinds(self, kind: type[Step]) -> Self:
-        return replace(self, steps=[step for step in self.steps if isinstance(step, kind)])
+    # The engine's columns
 
     @cached_property
-    def _are_variables(self) -> Mask:
-        """Which of the engine's columns are variables."""
-        pairs = zip(self.schema.names, self.column_places, strict=True)
-        places = [place for name, place in pairs if name not in self.stand_ins]
-        return columns_in(places, self.column_places[-1].stop)
+    def column_widths(self) -> list[int]:
+        """The number of the engine's columns in each block."""
+        block_sizes = dict(zip(self.schema.names, self.varying_widths, strict=True))
+        block_sizes |= {name: len(stds) for name, stds in self.stand_ins.items()}
+        return list(block_sizes.values())
+
+    @cached_property
+    def column_places(self) -> list[slice]:
+        """Each block's slice of the engine's columns."""
+        return slices(self.column_widths) if self.stand_ins else self.varying_places
+
+    @property
+    def column_sizes(self) -> ColumnScales:
+        """The standard deviation and the magnitude of each of the engine's columns."""
+        variable_stds = self.varying_spreads
+        variable_magnitudes = self.scaling.magnitudes[self.varying]
+        if not self.stand_ins:
+            return ColumnScales(variable_stds, variable_magnitudes)
+        n_columns = self.column_places[-1].stop
+        stds = np.empty(n_columns)
+        magnitudes = np.empty(n_columns)
+        has_weight = self.has_weight[self.varying]
+        stds[self._is_variable_column] = variable_stds[has_weight]
+        magnitudes[self._is_variable_column] = variable_magnitudes[has_weight]
+        for name, block_slice in zip(self.schema.names, self.column_places, strict=True):
+            if name in self.stand_ins:
+                stds[block_slice] = self.stand_ins[name].clip(_MIN_KERNEL_STD)
+                magnitudes[block_slice] = self.stand_ins[name].max(initial=_MIN_KERNEL_STD)
+        return ColumnScales(stds, magnitudes)
+
+    def places_in(self, prepared: Blocks) -> dict[int, slice]:
+        """Map the position of each block that is present in `prepared` to its columns there."""
+        block_sizes = {
+            b: self.column_widths[b]
+            for b, name in enumerate(self.schema.names)
+            if name in prepared.schema.encodings
+        }
+        return dict(zip(block_sizes, slices(block_sizes.values()), strict=True))
+
+    def by_variable(self, weights: PerBlock) -> PerBlock:
+        """Convert weights by column to weights by varying variable, with 0 in kernel blocks."""
+        if not self.stand_ins:
+            return weights
+        shape = (self.n_varying, weights.consensus.shape[1])
+        block_weights = np.zeros(shape)
+        consensus_weights = np.zeros(shape)
+        has_weight = self.has_weight[self.varying]
+        block_weights[has_weight] = np.concatenate(weights.blocks)[self._is_variable_column]
+        consensus_weights[has_weight] = weights.consensus[self._is_variable_column]
+        return PerBlock([block_weights[block] for block in self.varying_places], consensus_weights)
+
+    def columns_of(self, variable_mask: Mask) -> Mask:
+        """Convert a mask of the varying variables to a mask of the engine's columns.
+
+        Kernel columns are selected if any variable of their block is, or if it has no variables.
+        """
+        masks = [variable_mask[block] for block in self.varying_places]
+        for b, name in enumerate(self.schema.names):
+            if name in self.stand_ins:
+                is_selected = masks[b].any() or len(masks[b]) == 0
+                masks[b] = np.full(len(self.stand_ins[name]), is_selected)
+        return np.concatenate(masks)
+
+    @cached_property
+    def _is_variable_column(self) -> Mask:
+        """A mask of the engine's columns that are variables, and not kernel columns."""
+        named_slices = zip(self.schema.names, self.column_places, strict=True)
+        block_slices = [block for name, block in named_slices if name not in self.stand_ins]
+        return columns_in(block_slices, self.column_places[-1].stop)
+
+
+# isort: off
+needs_memory = find_dense_reason  # noqa

@@ -1,4 +1,4 @@
-"""Centring, and the options `scale` and `block_scale`. They are one step, to save passes."""
+"""Centring, and the options `scale` and `block_scale`, as one step to save passes over the data."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -28,22 +28,38 @@ from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, is_multilevel, kernels_of, scalings_of, terms_of
 
-# Covariances are squared twice on the way, and must stay within the range of floats.
-LEAST_SPREAD, MOST_SPREAD = 1e-60, 1e60
+# The engine squares covariances twice, and the result must neither overflow nor underflow.
+MIN_STD = 1e-60
+MAX_STD = 1e60
 
-# Only a spread below this can be what cancellation left of a constant.
-_CANCELLED = 1e-12
+# Outside this range, the squares in a standard deviation may overflow or underflow.
+_MIN_SQUARABLE = 1e-140
+_MAX_SQUARABLE = 1e140
 
-_BLOCK_SCALES = {"inertia": "total variance 1", "lambda1": "a largest eigenvalue of 1"}
+# Only a standard deviation below this can be the cancellation error of a constant.
+_CANCELLATION_TOL = 1e-12
+
+# A mean of more standard deviations than this gets a second pass of centring.
+_MAX_ONE_PASS_MEAN = 100
+
+# The cap on a magnitude, in standard deviations. Without it, a variable that counts as varying
+# could be dropped as rounding error when a numerical rank is determined.
+_MAX_RELATIVE_MAGNITUDE = 1e9
+
+_BLOCK_SCALE_DESCRIPTIONS = {"inertia": "total variance 1", "lambda1": "a largest eigenvalue of 1"}
 
 
 @dataclass(frozen=True)
 class Scaling(Step):
-    """What is subtracted from each variable and what it is multiplied by; 0 for a constant.
+    """Computes (x - means - remainders) * factors, and drops the constant variables.
 
-    The mean is in two parts, since one float cannot hold a mean of 1e9 to the digits of a spread
-    of 1. `spreads` are the standard deviations before scaling. After it, a variable's rounding
-    error is about `ROUNDING` of its magnitude.
+    Attributes
+    ----------
+    means, remainders : (J,) the mean and its second-pass correction. One float cannot hold a mean
+        of 1e9 to the precision needed for a standard deviation of 1.
+    stds : (J,) the standard deviations before scaling.
+    factors : (J,) the product of the variable's and its block's scale factor; 0 for a constant.
+    magnitudes : (J,) after scaling, a variable's rounding error is about `ROUNDING` times this.
     """
 
     means: Array
@@ -53,124 +69,124 @@ class Scaling(Step):
     magnitudes: Array
 
     name = "scaling"
-    stored: ClassVar[Mapping[str, Entry]] = dict.fromkeys(
-        ("means", "remainders", "spreads", "factors", "magnitudes"), Numbers("J")
-    )
-    streams = True
+    stored: ClassVar[Mapping[str, Entry]] = {
+        "means": Numbers("J"),
+        "remainders": Numbers("J"),
+        "spreads": Numbers("J"),
+        "factors": Numbers("J"),
+        "magnitudes": Numbers("J"),
+    }
+    can_stream = True
     is_reversible = True
 
     @classmethod
-    def asked_by(cls, model: Model) -> str:
+    def get_trigger(cls, model: Model) -> str:
         return "centring"
 
     @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        schema, source, x = blocks.schema, blocks.source, blocks.values
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Estimate the means and scale factors. Values in memory are standardised in place."""
+        schema = blocks.schema
+        source = blocks.source
+        x = blocks.values
         if source is None:
-            means, remainders, spreads = _centre(x, blocks.context.weights)
+            means, remainders, stds = _centre(x, blocks.context.weights)
         else:
-            means, spreads = source.means_and_spreads()
+            means, stds = source.means_and_spreads()
             remainders = np.zeros_like(means)
-        spreads = np.where(spreads > schema.rounding * np.abs(means), spreads, 0.0)
-        factors, by_eigenvalue = _factors(means, spreads, schema, model)
+        stds = np.where(stds > schema.rounding * np.abs(means), stds, 0.0)
+
+        factors, lambda1_blocks = _compute_factors(means, stds, schema, model)
         if source is None and np.any(factors != 1):
             x *= factors
-        for b in by_eigenvalue:
-            place = schema.places[b]
+        for b in lambda1_blocks:
+            block_slice = schema.places[b]
             if source is None:
-                own = weighted(x[:, place], blocks.context.weights)
-                root = np.sqrt(largest_eigenvalue(own) / len(x))
-                x[:, place] /= root
+                block = weighted(x[:, block_slice], blocks.context.weights)
+                divisor = np.sqrt(largest_eigenvalue(block) / len(x))
+                x[:, block_slice] /= divisor
             else:
-                root = np.sqrt(_largest_variance(source.store(means, factors, only=b)))
-            factors[place] /= root
-        sizes = magnitudes_of(means, spreads, blocks.spreads_before, schema.rounding)
-        step = cls(means, remainders, spreads, factors, sizes * factors)
-        return step, step._without_constants(blocks)
+                divisor = np.sqrt(_compute_lambda1(source.store(means, factors, only=b)))
+            factors[block_slice] /= divisor
 
-    def apply(self, blocks: Blocks) -> Blocks:
+        magnitudes = compute_magnitudes(means, stds, blocks.spreads_before, schema.rounding)
+        step = cls(means, remainders, stds, factors, magnitudes * factors)
+        return step, step._drop_constants(blocks)
+
+    def transform(self, blocks: Blocks) -> Blocks:
         if blocks.source is None:
             x = blocks.values
             x -= self.means
             x -= self.remainders
             x *= self.factors
-        return self._without_constants(blocks)
+        return self._drop_constants(blocks)
 
-    def undo(self, values: Array, context: Context) -> Array:
+    def inverse_transform(self, values: Array, context: Context) -> Array:
+        """Restore the original units, and insert each constant variable at its value."""
         if self.varying.all():
-            full = values / self.factors
+            restored = values / self.factors
         else:
-            full = np.zeros((len(values), len(self.means)))
-            full[:, self.varying] = values / self.factors[self.varying]
+            restored = np.zeros((len(values), len(self.means)))
+            restored[:, self.varying] = values / self.factors[self.varying]
         if self.remainders.any():
-            full += self.remainders
-        full += self.means
-        return full
+            restored += self.remainders
+        restored += self.means
+        return restored
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
-        scalings = dict(zip(schema.names, scalings_of(model), strict=True))
-        within = " within groups" if model.options.groups else ""
-        centred = "centred within subjects" if is_multilevel(model) else f"centred{within}"
-        yield "Preprocessing", centred
-        with_variables = [name for name in scalings if name not in schema.matrices]
-        scaled = [name for name in with_variables if scalings[name][0] is True]
-        pareto = [name for name in with_variables if scalings[name][0] == "pareto"]
-        for chosen, words in (
-            (scaled, "scaled to unit variance" + ("" if is_multilevel(model) else within)),
-            (pareto, "Pareto scaled"),
-        ):
-            if chosen:
-                which = "" if chosen == with_variables else f"{listing(chosen)} "
-                yield "Preprocessing", f"{which}{words}"
-        if not scaled and not pareto:
-            yield "Preprocessing", "variables not scaled"
-        if any(schema.encodings[name].categories for name in scaled):
-            yield "Preprocessing", "indicators divided by the root of their level's share"
-        for how, words in _BLOCK_SCALES.items():
-            if chosen := [name for name, (_, own) in scalings.items() if own == how]:
-                which = "each block" if len(chosen) == len(scalings) else listing(chosen)
-                yield "Preprocessing", f"{which} scaled to {words}"
+        for phrase in _describe_scaling(schema, model):
+            yield "Preprocessing", phrase
 
     def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
-        """Refuse a block that does not vary or has extreme units; name the constant columns."""
-        spreads = self.spreads * self.factors
-        extreme = self.varying & ~((spreads > LEAST_SPREAD) & (spreads < MOST_SPREAD))
-        if self.varying.all() and not extreme.any():
+        """Refuse a block that is constant or has extreme units, and warn of constant columns."""
+        stds = self.spreads * self.factors
+        is_extreme = self.varying & ~((stds > MIN_STD) & (stds < MAX_STD))
+        if self.varying.all() and not is_extreme.any():
             return
-        schema, kernels = blocks.schema, kernels_of(model)
-        adjusted = once_adjusted(blocks.context)
-        for (name, encoding), place in zip(schema.encodings.items(), schema.places, strict=True):
-            varying = self.varying[place]
+        schema = blocks.schema
+        kernels = kernels_of(model)
+        adjusted = format_adjustment_clause(blocks.context)
+        for name, block_slice in zip(schema.names, schema.places, strict=True):
+            encoding = schema.encodings[name]
+            varying = self.varying[block_slice]
             if name in kernels and (varying.any() or not encoding.width):
-                continue  # the engine sees other columns, which have a check of their own
-            if extreme[place].any():
+                continue  # the engine receives its kernel columns, which `Kernels` checks
+            if is_extreme[block_slice].any():
+                columns = listing(encoding.variables[is_extreme[block_slice]])
                 raise DataError(
-                    f"block {show(name)}, column {listing(encoding.variables[extreme[place]])} has "
-                    f"a standard deviation outside {LEAST_SPREAD:g} to {MOST_SPREAD:g}. Change its "
-                    "unit, or use scale=true."
+                    f"block {show(name)}, column {columns} has a standard deviation outside "
+                    f"{MIN_STD:g} to {MAX_STD:g}. Change its unit, or use scale=true."
                 )
             if not varying.any():
-                raise _constant_block(name, encoding, name == model.response, adjusted)
-        constant = ~self.varying & schema.by_variable([b not in kernels for b in schema.names])
-        if blocks.gaps is not None:  # the imputation names those that have no value
-            constant &= ~blocks.gaps.all(axis=0)
-        if constant.any():
-            named = schema.listing(constant) + (f",{adjusted}" if adjusted else "")
-            yield f"Constant columns get weight 0 and change no score: {named}."
+                raise _make_constant_block_error(name, encoding, name == model.response, adjusted)
+
+        has_weight = schema.by_variable([name not in kernels for name in schema.names])
+        is_constant = ~self.varying & has_weight
+        if blocks.gaps is not None:  # `Unmeasured` warns of the columns that are entirely missing
+            is_constant &= ~blocks.gaps.all(axis=0)
+        if is_constant.any():
+            columns = schema.listing(is_constant)
+            if adjusted:
+                columns += f",{adjusted}"
+            yield f"Constant columns get weight 0 and change no score: {columns}."
 
     @cached_property
     def varying(self) -> Mask:
-        """Which variables are not constant."""
+        """A mask of the variables that are not constant."""
         return self.factors > 0
 
     def moved(self, raw: Blocks) -> Mask:
-        """Return, for new rows and each constant variable, whether it has another value now."""
-        constant = ~self.varying
-        allowed = 100 * (raw.schema.rounding * np.abs(self.means) + _CANCELLED)[constant]
-        return np.abs(raw.values[:, constant] - self.means[constant]) > allowed
+        """Return a (rows, constant variables) mask of where new rows differ from the constant."""
+        is_constant = ~self.varying
+        rounding_error = raw.schema.rounding * np.abs(self.means) + _CANCELLATION_TOL
+        tolerance = 100 * rounding_error[is_constant]
+        return np.abs(raw.values[:, is_constant] - self.means[is_constant]) > tolerance
 
-    def _without_constants(self, blocks: Blocks) -> Blocks:
-        """A source is centred and scaled as it is read. Other values are so by now."""
+    def _drop_constants(self, blocks: Blocks) -> Blocks:
+        """Drop the constant variables from blocks whose values in memory are standardised.
+
+        Blocks that stay in their source get a store that centres and scales them when it is read.
+        """
         if blocks.source is not None:
             columns = blocks.source.store(self.means + self.remainders, self.factors)
             return replace(blocks, columns=columns, varying=self.varying)
@@ -178,99 +194,181 @@ class Scaling(Step):
         return replace(blocks, values=x, varying=self.varying)
 
 
-def magnitudes_of(means: Array, spreads: Array, before: Array | None, rounding: Array) -> Array:
-    """Return the magnitudes before scaling. Rounding goes by any larger spreads from `before`."""
-    magnitudes = np.hypot(means, spreads) * (rounding / ROUNDING)
-    if before is not None:
-        magnitudes = np.maximum(magnitudes, before)
-    # The cap keeps a variable that counts as varying from being lost in a judgement of rank.
-    return np.minimum(magnitudes, 1e9 * spreads)
+def compute_magnitudes(
+    means: Array, stds: Array, unadjusted_stds: Array | None, rounding: Array
+) -> Array:
+    """Return the magnitude that each unscaled variable's rounding error is proportional to.
+
+    `rounding` is the relative rounding error of the input. Residuals from an adjustment inherit
+    the rounding error of the original variables, so `unadjusted_stds` is a lower bound.
+    """
+    magnitudes = np.hypot(means, stds) * (rounding / ROUNDING)
+    if unadjusted_stds is not None:
+        magnitudes = np.maximum(magnitudes, unadjusted_stds)
+    return np.minimum(magnitudes, _MAX_RELATIVE_MAGNITUDE * stds)
 
 
-def once_adjusted(context: Context) -> str:
-    """Return the words that go with "is constant", in a model with groups or covariates."""
-    return " once the groups or covariates are taken out" if context.adjusts else ""
+def format_adjustment_clause(context: Context) -> str:
+    """Return the clause that qualifies "is constant" if there are groups or covariates."""
+    return " after adjusting for the groups or covariates" if context.adjusts else ""
 
 
 def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
-    """Centre x in place, and return the two parts of the means, and the spreads."""
-    shares = shares_of(weights, len(x))
-    means = shares @ x
+    """Centre x in place, and return the means, their remainders and the standard deviations."""
+    sample_weight = shares_of(weights, len(x))
+    means = sample_weight @ x
     x -= means
-    spreads, remainders = _spreads(x, weights), np.zeros_like(means)
-    if (np.abs(means) > 100 * spreads).any():
-        remainders = shares @ x
+    stds = _compute_stds(x, weights)
+    remainders = np.zeros_like(means)
+    if (np.abs(means) > _MAX_ONE_PASS_MEAN * stds).any():
+        remainders = sample_weight @ x
         x -= remainders
-        spreads = _spreads(x, weights)
-    if len(suspects := np.flatnonzero((spreads > 0) & (spreads < _CANCELLED))):
-        spreads[suspects[_is_cancellation(x[np.ix_(shares > 0, suspects)])]] = 0
-    return means, remainders, spreads
+        stds = _compute_stds(x, weights)
+    tiny_columns = np.flatnonzero((stds > 0) & (stds < _CANCELLATION_TOL))
+    if len(tiny_columns):
+        is_constant = _is_cancellation_error(x[np.ix_(sample_weight > 0, tiny_columns)])
+        stds[tiny_columns[is_constant]] = 0
+    return means, remainders, stds
 
 
-def _factors(means: Array, spreads: Array, schema: Schema, model: Model) -> tuple[Array, list[int]]:
-    """Return the factors, and the blocks still to be divided by the root of their eigenvalue."""
-    scales, block_scales = map(list, zip(*scalings_of(model), strict=True))
-    for b, term in enumerate(terms_of(model)):
-        if term.kernel:  # its block is scaled after the kernel
-            block_scales[b] = "none"
-    factors = (spreads > 0).astype(float)
-    if any(scales):  # an indicator goes by its level's share, as in MFA
-        sizes = np.where(schema.indicators, np.sqrt(np.abs(means)), spreads)
-        if "pareto" in scales:
-            sizes = np.where(schema.by_variable([s == "pareto" for s in scales]), sizes**0.5, sizes)
-        factors = ratio(factors, np.where(schema.by_variable(list(map(bool, scales))), sizes, 1.0))
-    if set(block_scales) != {"none"} and len(factors):
-        widths = np.array(list(schema.widths.values()))
-        totals = np.hypot.reduceat(spreads * factors, (widths.cumsum() - widths)[widths > 0])
-        totals[(np.array(block_scales) == "none")[widths > 0]] = 1
-        factors = ratio(factors, np.repeat(totals, widths[widths > 0]))
-    wanted = (b for b, how in enumerate(block_scales) if how == "lambda1")
-    return factors, [b for b in wanted if factors[schema.places[b]].any()]
-
-
-def _spreads(x: Array, weights: Array | None) -> Array:
+def _compute_stds(centred: Array, weights: Array | None) -> Array:
+    """Return the weighted standard deviations of centred columns, safe from overflow."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        spreads = np.sqrt(_mean_squares(x, weights))
-    extreme = np.flatnonzero(~((spreads >= 1e-140) & (spreads <= 1e140)))
-    if len(extreme):  # their squares left the range of floats
-        columns = weighted(x[:, extreme], weights)
-        peaks = np.abs(columns).max(axis=0)
-        spreads[extreme] = peaks * np.sqrt(_mean_squares(ratio(columns, peaks), None))
-    return spreads
+        stds = np.sqrt(_compute_mean_squares(centred, weights))
+    extreme = np.flatnonzero(~((stds >= _MIN_SQUARABLE) & (stds <= _MAX_SQUARABLE)))
+    if len(extreme):
+        columns = weighted(centred[:, extreme], weights)
+        max_abs = np.abs(columns).max(axis=0)
+        stds[extreme] = max_abs * np.sqrt(_compute_mean_squares(ratio(columns, max_abs), None))
+    return stds
 
 
-def _mean_squares(x: Array, weights: Array | None) -> Array:
+def _compute_mean_squares(x: Array, weights: Array | None) -> Array:
     if weights is None:
         return column_squares(x) / len(x)
     return np.asarray(np.einsum("i,ij,ij->j", shares_of(weights, len(x)), x, x))
 
 
-def _largest_variance(x: Store) -> float:
-    n, width = x.shape
-    if x.sparse() is not None and min(n, width) > DENSE_ORDER:
-        return lanczos(lambda v: x.transposed_times(x.times(v[:, None]))[:, 0], width)[0] / n
-    return float(top_eigenpairs(x.gram(across=n < width), 1)[0][0]) / n
+def _is_cancellation_error(x: Array) -> Mask:
+    """Tell columns of cancellation error, such as (a + 0.1) - a - 0.1, from data in tiny units.
+
+    Cancellation leaves only the last few bits of larger numbers, so the differences between the
+    values lie on a coarse binary grid: none needs more than 20 bits relative to the largest.
+    """
+    differences = x - x[0]
+    exponents = np.frexp(np.abs(differences).max(axis=0))[1]
+    differences = np.ldexp(differences, 20 - exponents)
+    return np.asarray(np.all(np.abs(differences - differences.round()) < 1e-6, axis=0))
 
 
-def _constant_block(name: str, encoding: Encoding, is_response: bool, adjusted: str) -> DataError:
+def _compute_factors(
+    means: Array, stds: Array, schema: Schema, model: Model
+) -> tuple[Array, list[int]]:
+    """Return each variable's scale factor, and the blocks with `block_scale=lambda1`.
+
+    The factors give those blocks a total variance of 1. The caller must still divide each by the
+    square root of its largest eigenvalue.
+    """
+    scales = []
+    block_scales = []
+    for term, (scale, block_scale) in zip(terms_of(model), scalings_of(model), strict=True):
+        scales.append(scale)
+        block_scales.append("none" if term.kernel else block_scale)  # `Kernels` scales its blocks
+
+    factors = (stds > 0).astype(float)
+    if any(scales):
+        # As in MFA, an indicator is divided by the square root of its level's proportion.
+        divisors = np.where(schema.indicators, np.sqrt(np.abs(means)), stds)
+        if "pareto" in scales:
+            is_pareto = schema.by_variable([scale == "pareto" for scale in scales])
+            divisors = np.where(is_pareto, divisors**0.5, divisors)
+        is_scaled = schema.by_variable([bool(scale) for scale in scales])
+        factors = ratio(factors, np.where(is_scaled, divisors, 1.0))
+
+    if set(block_scales) != {"none"} and len(factors):
+        block_sizes = np.array(list(schema.widths.values()))
+        block_starts = block_sizes.cumsum() - block_sizes
+        is_nonempty = block_sizes > 0
+        block_norms = np.hypot.reduceat(stds * factors, block_starts[is_nonempty])
+        is_unscaled = np.array(block_scales) == "none"
+        block_norms[is_unscaled[is_nonempty]] = 1
+        factors = ratio(factors, np.repeat(block_norms, block_sizes[is_nonempty]))
+
+    lambda1_blocks = [
+        b
+        for b, block_scale in enumerate(block_scales)
+        if block_scale == "lambda1" and factors[schema.places[b]].any()
+    ]
+    return factors, lambda1_blocks
+
+
+def _compute_lambda1(x: Store) -> float:
+    """Return the largest eigenvalue of the covariance matrix of a centred block."""
+    n_rows, n_columns = x.shape
+    if x.sparse() is not None and min(n_rows, n_columns) > DENSE_ORDER:
+
+        def multiply_gram(vector: Array) -> Array:
+            return x.transposed_times(x.times(vector[:, None]))[:, 0]
+
+        return lanczos(multiply_gram, n_columns)[0] / n_rows
+    eigenvalues = top_eigenpairs(x.gram(across=n_rows < n_columns), 1)[0]
+    return float(eigenvalues[0]) / n_rows
+
+
+def _describe_scaling(schema: Schema, model: Model) -> Iterator[str]:
+    """Yield the summary's phrases for the centring, the scaling and the block scaling."""
+    scales = {}
+    block_scales = {}
+    for name, (scale, block_scale) in zip(schema.names, scalings_of(model), strict=True):
+        block_scales[name] = block_scale
+        if name not in schema.matrices:  # a precomputed matrix has no variables to scale
+            scales[name] = scale
+
+    if is_multilevel(model):
+        grouping = ""  # subjects are centred separately, but scaled together
+        yield "centred within subjects"
+    else:
+        grouping = " within groups" if model.options.groups else ""
+        yield f"centred{grouping}"
+
+    standardised = [name for name, scale in scales.items() if scale is True]
+    pareto = [name for name, scale in scales.items() if scale == "pareto"]
+    for names, phrase in (
+        (standardised, f"scaled to unit variance{grouping}"),
+        (pareto, "Pareto scaled"),
+    ):
+        if names:
+            yield phrase if len(names) == len(scales) else f"{listing(names)} {phrase}"
+    if not standardised and not pareto:
+        yield "variables not scaled"
+    if any(schema.encodings[name].categories for name in standardised):
+        yield "indicators divided by the square root of their level's proportion"
+
+    for method, description in _BLOCK_SCALE_DESCRIPTIONS.items():
+        names = [name for name, block_scale in block_scales.items() if block_scale == method]
+        if names:
+            blocks = "each block" if len(names) == len(block_scales) else listing(names)
+            yield f"{blocks} scaled to {description}"
+
+
+def _make_constant_block_error(
+    name: str, encoding: Encoding, is_response: bool, adjusted: str
+) -> DataError:
+    """Return the error for a constant block. `adjusted` is from `format_adjustment_clause`."""
     if not is_response:
         return DataError(
             f"block {show(name)} has only constant columns ({listing(encoding.variables)})"
             f"{adjusted}, so it has no component. Leave it out of the spec."
         )
-    levels = [level for each in encoding.categories.values() for level in each]
-    fault = f"has the one level {show(levels[0])}" if len(levels) == 1 else "does not vary"
+    levels: list[object] = []
+    for categories in encoding.categories.values():
+        levels.extend(categories)
+    problem = f"has the one level {show(levels[0])}" if len(levels) == 1 else "does not vary"
     return DataError(
-        f"the response {show(name)} {fault}{adjusted}, so there is nothing to predict. Add rows in "
-        "which it differs, or choose another response."
+        f"the response {show(name)} {problem}{adjusted}, so there is nothing to predict. Add rows "
+        "in which it differs, or choose another response."
     )
 
 
-def _is_cancellation(x: Array) -> Mask:
-    """Tell the leftovers of a subtraction, such as (a + 0.1) - a - 0.1, from data in tiny units.
-
-    Leftovers are a few last bits of larger numbers, so they lie on a coarse binary grid.
-    """
-    moves = x - x[0]
-    moves = np.ldexp(moves, 20 - np.frexp(np.abs(moves).max(axis=0))[1])
-    return np.asarray(np.all(np.abs(moves - moves.round()) < 1e-6, axis=0))
+# isort: off
+once_adjusted = format_adjustment_clause  # noqa

@@ -1,4 +1,4 @@
-"""A step is learnt from rows, and then repeats itself on any rows."""
+"""The base class of preprocessing steps, which are fitted to rows and then transform any rows."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,89 +17,105 @@ from rcpca.spec.model import Model
 
 @dataclass(frozen=True)
 class Step(ABC):
-    """A subclass is a frozen dataclass of what was learnt. It needs the first four methods.
+    """A fitted preprocessing step, the counterpart of a scikit-learn transformer.
+
+    A subclass is a frozen dataclass whose fields are the fitted parameters. It must define
+    `get_trigger`, `fit` and `transform`.
 
     Attributes
     ----------
-    name : in a stored fit.
-    stored : how each field is stored. In its shape, J is the variables, G the groups, q the
-        covariates and n the training rows.
-    streams : whether it also works on blocks that stay in their source.
-    is_reversible : whether `undo` gives the rows back, so that a fit need not keep them twice.
+    name : identifies the step in a stored fit.
+    stored : the key and the entry of each field in a stored fit. The shapes count J variables,
+        G groups, q covariates and n training rows.
+    can_stream : whether the step also works on blocks that stay in their source, such as a Dask
+        array or a sparse matrix.
+    is_reversible : whether `inverse_transform` recovers the rows, so that a fit need not keep a
+        raw copy of them.
     """
 
     name: ClassVar[str]
     stored: ClassVar[Mapping[str, Entry]]
-    streams: ClassVar[bool] = False
+    can_stream: ClassVar[bool] = False
     is_reversible: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
-    def asked_by(cls, model: Model) -> str | None:
-        """Return what in a model asks for this step, as an error would name it; else None."""
+    def get_trigger(cls, model: Model) -> str | None:
+        """Return the feature of the model that requires this step, or None if there is none.
+
+        The text is used in error messages, for example "na=impute".
+        """
 
     @classmethod
     @abstractmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        """Return the step, and what `apply` makes of the same rows. They count by their weights."""
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Return the fitted step and the transformed training rows, like `fit_transform`.
+
+        The fit must respect the row weights, which also represent a bootstrap resample.
+        """
 
     @abstractmethod
-    def apply(self, blocks: Blocks) -> Blocks:
-        """Return any rows after this step. Their values may be written over."""
+    def transform(self, blocks: Blocks) -> Blocks:
+        """Return the transformed rows. The input's values may be overwritten."""
 
-    @abstractmethod
+    def inverse_transform(self, values: Array, context: Context) -> Array:
+        """Map values back to the input scale. By default predictions stay on the output scale."""
+        return values
+
+    def refit(self, blocks: Blocks, model: Model) -> tuple["Step", Blocks]:
+        """Fit to a resample, keeping any choice that all resamples must share, such as a rank."""
+        return self.fit(blocks, model)
+
+    def fit_fold(self, blocks: Blocks, model: Model) -> tuple["Step", Blocks]:
+        """Fit to a fold's training rows from scratch, so that no held-out row leaks into it."""
+        return self.fit(blocks, model)
+
+    def transform_schema(self, schema: Schema) -> Schema:
+        """Return the schema of the output variables, given that of the input variables."""
+        return schema
+
     def describe(self, schema: Schema, model: Model) -> Iterable[tuple[str, str]]:
-        """Return a few words for the summary, each after the heading of its line."""
+        """Return (heading, phrase) pairs that describe the step in the summary."""
+        return ()
 
     def notes(self, model: Model) -> Iterable[str]:
-        """Return what a reader of the summary must know of this step."""
+        """Return the summary's notes on how this step affects the interpretation of the fit."""
         return ()
 
     def check(self, blocks: Blocks, model: Model) -> Iterable[str]:
-        """Return warnings about what it learnt from all the data, or raise a DataError."""
+        """Return warnings about the step as fitted to the full data, or raise a DataError."""
         return ()
 
-    def learn_again(self, blocks: Blocks, model: Model) -> tuple["Step", Blocks]:
-        """Learn from a draw of the rows, keeping any choice that all draws must share."""
-        return self.learn(blocks, model)
+    def to_target_step(self, scale_groups: bool) -> Self:
+        """Return the variant of the step for prediction targets.
 
-    def learn_in_fold(self, blocks: Blocks, model: Model) -> tuple["Step", Blocks]:
-        """Learn from some of the rows afresh, so that nothing of the others can help them."""
-        return self.learn(blocks, model)
-
-    def schema_after(self, schema: Schema) -> Schema:
-        """Return the variables that come out, from those that go in."""
-        return schema
-
-    def undo(self, values: Array, context: Context) -> Array:
-        """Return values as they were before this step. By default they are predicted as after."""
-        return values
-
-    def for_targets(self, with_spreads: bool) -> Self:
-        """Return the step as it acts on variables that are to be predicted."""
+        `scale_groups` says whether numeric targets keep their scaling within groups.
+        """
         return self
 
-    def of_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
-        """Return the step of some of the schema's blocks: each array is cut along its J."""
-        kept, cut = schema.variables_in(blocks), {}
+    def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
+        """Restrict the step to some of the schema's blocks, by subsetting each array along J."""
+        is_selected = schema.variables_in(blocks)
+        subsets = {}
         for key, entry in self.stored.items():
             attribute = resolve_attribute(key, entry)
             if isinstance(attribute.entry, Numbers) and "J" in attribute.entry.shape:
+                array = getattr(self, attribute.name)
                 axis = attribute.entry.shape.index("J")
-                cut[attribute.name] = np.compress(kept, getattr(self, attribute.name), axis=axis)
-        return replace(self, **cut)
+                subsets[attribute.name] = np.compress(is_selected, array, axis=axis)
+        return replace(self, **subsets)
 
     @property
-    def freedom_used(self) -> int:
-        """The degrees of freedom that it takes from the rows, besides the mean's."""
+    def dof_used(self) -> int:
+        """The degrees of freedom that the step uses, not counting the one for the mean."""
         return 0
 
     @property
-    def stand_ins(self) -> Mapping[str, Array]:
-        """The spreads of any columns that it gives the engine in place of a block's variables."""
+    def kernel_column_stds(self) -> Mapping[str, Array]:
+        """For each block that the step replaces by kernel columns, their standard deviations."""
         return {}
 
     @property
-    def holding_rows(self) -> Sequence[str]:
-        """The blocks of whose training rows it keeps the values."""
+    def blocks_storing_rows(self) -> Sequence[str]:
+        """The names of the blocks for which the step stores the values of training rows."""
         return ()

@@ -1,6 +1,7 @@
-"""Variables that had no value at all in the training rows, or none in some group of them.
+"""The step for variables that are entirely missing in the training rows, or in a group of them.
 
-Nothing says what is usual there, so a new row's value cannot be judged, and counts as a gap.
+The fit has no mean or scale for such a variable there, so a value in a new row cannot be
+standardised, and is treated as missing.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,11 +11,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array, Mask
-from rcpca._stored import Entry, Numbers
+from rcpca._stored import Attribute, Entry, Numbers
 from rcpca._text import count, listing
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import Context, group_means
-from rcpca.data.schema import Schema
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model
 from rcpca.spec.options import fills_gaps
@@ -22,72 +22,86 @@ from rcpca.spec.options import fills_gaps
 
 @dataclass(frozen=True)
 class Unmeasured(Step):
-    """Which variables had no value: `anywhere`, in each group, and in each covariate's level."""
+    """Masks the values of new rows where the training rows had no observed value.
 
-    anywhere: Mask
-    in_groups: Mask
-    in_levels: Mask
+    Attributes
+    ----------
+    is_empty : (J,) whether a variable is missing in every training row.
+    is_empty_in_group : (G, J) whether it is missing in every training row of a group.
+    is_empty_in_level : (q, J) whether it is missing in every training row in which a covariate,
+        typically the indicator of a level, is not 0.
+    """
+
+    is_empty: Mask
+    is_empty_in_group: Mask
+    is_empty_in_level: Mask
 
     name = "unmeasured"
     stored: ClassVar[Mapping[str, Entry]] = {
-        "anywhere": Numbers("J", kinds="b"),
-        "in_groups": Numbers("G", "J", kinds="b"),
-        "in_levels": Numbers("q", "J", kinds="b"),
+        "anywhere": Attribute("is_empty", Numbers("J", kinds="b")),
+        "in_groups": Attribute("is_empty_in_group", Numbers("G", "J", kinds="b")),
+        "in_levels": Attribute("is_empty_in_level", Numbers("q", "J", kinds="b")),
     }
 
     @classmethod
-    def asked_by(cls, model: Model) -> str | None:
+    def get_trigger(cls, model: Model) -> str | None:
         return f"na={model.options.na}" if fills_gaps(model.options.na) else None
 
     @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
-        n, groups = len(blocks), len(blocks.schema.groups or [None])
-        codes, levels = blocks.context.codes(n), blocks.context.covariates_of(n) != 0
-        gaps = np.isnan(blocks.values).astype(float)
-        # A group or a level that has no rows, as in a fold, lacks nothing.
-        sizes = np.bincount(codes, minlength=groups)[:, None]
-        lacking = group_means(gaps, codes, np.ones(n), groups) * sizes
-        in_groups = (sizes > 0) & (lacking > sizes - 0.5)
-        in_levels = levels.any(axis=0)[:, None] & (levels.T @ (1 - gaps) == 0)
-        return cls(np.asarray(gaps.all(axis=0)), in_groups, in_levels), blocks
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+        """Find the empty variables. A group or level without rows, as in a fold, has none."""
+        n_rows = len(blocks)
+        missing = np.isnan(blocks.values).astype(float)
 
-    def apply(self, blocks: Blocks) -> Blocks:
-        if not (self.in_groups.any() or self.in_levels.any()):
+        n_groups = len(blocks.schema.groups or [None])
+        codes = blocks.context.codes(n_rows)
+        group_sizes = np.bincount(codes, minlength=n_groups)[:, None]
+        n_missing = group_means(missing, codes, np.ones(n_rows), n_groups) * group_sizes
+        is_empty_in_group = (group_sizes > 0) & (n_missing > group_sizes - 0.5)
+
+        has_level = blocks.context.covariates_of(n_rows) != 0
+        n_observed = has_level.T @ (1 - missing)
+        is_empty_in_level = has_level.any(axis=0)[:, None] & (n_observed == 0)
+        return cls(np.asarray(missing.all(axis=0)), is_empty_in_group, is_empty_in_level), blocks
+
+    def transform(self, blocks: Blocks) -> Blocks:
+        """Set the unmeasured cells to NaN, and add a warning if any of them had a value."""
+        if not (self.is_empty_in_group.any() or self.is_empty_in_level.any()):
             return blocks
-        n, context = len(blocks), blocks.context
-        of_a_new_group = self.anywhere[None]
-        unknown = np.vstack([self.in_groups, of_a_new_group]).take(context.codes(n), 0, mode="clip")
-        levels = context.covariates_of(n) != 0
-        unknown |= self.anywhere | (levels @ self.in_levels.astype(float) > 0)
-        unknown &= ~np.isnan(blocks.values)
-        if not unknown.any():
+        n_rows = len(blocks)
+        # The codes of new groups are clipped to the extra last row.
+        group_masks = np.vstack([self.is_empty_in_group, self.is_empty[None]])
+        is_masked = group_masks.take(blocks.context.codes(n_rows), axis=0, mode="clip")
+        has_level = blocks.context.covariates_of(n_rows) != 0
+        is_masked |= self.is_empty | (has_level @ self.is_empty_in_level.astype(float) > 0)
+        is_masked &= ~np.isnan(blocks.values)
+        if not is_masked.any():
             return blocks
-        blocks.values[unknown] = np.nan
-        variables = np.asarray(unknown.any(axis=0))
+
+        blocks.values[is_masked] = np.nan
+        n_masked_rows = int(is_masked.any(axis=1).sum())
+        variables = blocks.schema.listing(np.asarray(is_masked.any(axis=0)))
         warning = (
-            f"In {count(int(unknown.any(axis=1).sum()), 'new row')}, "
-            f"{blocks.schema.listing(variables)} counts as missing: the fit saw no value "
-            "of it in rows like those. To use it, fit again with such rows."
+            f"In {count(n_masked_rows, 'new row')}, {variables} counts as missing: it was never "
+            "observed in comparable training rows. To use it, fit again with such rows included."
         )
         rows = replace(blocks.rows, warnings=[*blocks.rows.warnings, warning])
         return replace(blocks, gaps=np.isnan(blocks.values), rows=rows)
 
-    def undo(self, values: Array, context: Context) -> Array:
-        return np.where(self.anywhere, np.nan, values) if self.anywhere.any() else values
-
-    def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
-        return iter(())
+    def inverse_transform(self, values: Array, context: Context) -> Array:
+        return np.where(self.is_empty, np.nan, values) if self.is_empty.any() else values
 
     def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
-        schema, in_groups = blocks.schema, self.in_groups & ~self.anywhere
-        if self.anywhere.any():
-            yield f"Columns with no value are set aside: {schema.listing(self.anywhere)}."
-        if schema.groups is not None and in_groups.any():
-            lacking = [schema.groups[g] for g in np.flatnonzero(in_groups.any(axis=1))]
-            variables = np.asarray(in_groups.any(axis=0))
+        """Warn of the variables that are empty overall, and of those empty in some groups."""
+        schema = blocks.schema
+        if self.is_empty.any():
+            yield f"Columns with no observed value are excluded: {schema.listing(self.is_empty)}."
+        is_empty_in_group = self.is_empty_in_group & ~self.is_empty
+        if schema.groups is not None and is_empty_in_group.any():
+            groups = [schema.groups[g] for g in np.flatnonzero(is_empty_in_group.any(axis=1))]
+            variables = schema.listing(np.asarray(is_empty_in_group.any(axis=0)))
             yield (
-                f"The group {listing(lacking)} has no value of "
-                f"{schema.listing(variables)}. Those cells are predicted from the "
-                "other variables, and the tables by group leave them out. See what a fit without "
-                "such groups or variables gives."
+                f"The group {listing(groups)} has no value of {variables}. Those cells are imputed "
+                "from the other variables, and the tables by group exclude them. Compare with a "
+                "fit without these groups or variables."
             )

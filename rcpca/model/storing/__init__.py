@@ -1,1 +1,1 @@
-"""A fit as a file: the zip, the table of what it holds, and the adapter for format 1."""
+"""The file format of a stored fit: the zip archive, its contents, and the upgrade of format 1."""

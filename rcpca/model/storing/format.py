@@ -1,8 +1,9 @@
-"""What a stored fit holds: the tables that write it, read it and check it.
+"""The contents of a stored fit: the tables of entries that write, read and validate it.
 
-Each step has its own table, `stored`. The letters are n rows, B blocks (B+1 with the superblock), H
-components, J variables of which V vary, G groups and q covariates. vignettes/storing.md has more.
-A key that is renamed here is a new format.
+Each preprocessing step has its own table, `stored`. The shapes count n rows, B blocks (B+1 with the
+superblock), H components, J variables of which V are not constant, G groups and q covariates.
+vignettes/storing.md has more. Changing a key creates a new format; to rename only the attribute,
+wrap its entry in `Attribute`.
 """
 
 import contextlib
@@ -27,8 +28,10 @@ from rcpca._stored import (
     Part,
     Scalar,
     Sizes,
+    resolve_attribute,
 )
 from rcpca._version import __version__
+from rcpca.data.backends.source import Source
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import Context
 from rcpca.data.rows import Gaps, Rows
@@ -36,39 +39,39 @@ from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import Covariances, PerBlock, Projection, Search, Solution, Tie
 from rcpca.errors import DataError, SpecError
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Offsets, Temperature
+from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import engine_settings
-from rcpca.model.storing import format_1
-from rcpca.model.storing.archive import ArchiveError, damaged
-from rcpca.model.storing.data import data_of, training_in
-from rcpca.model.storing.labels import LABEL, Labels
+from rcpca.model.storing.archive import ArchiveError, make_corruption_error
+from rcpca.model.storing.format_1 import upgrade_document
+from rcpca.model.storing.labels import LABEL_ENTRY, IndexEntry
 from rcpca.model.views import BlockAxes, GroupTables, RowViews
-from rcpca.preprocess.pipeline import STEPS, Pipeline
+from rcpca.preprocess.pipeline import Pipeline, get_step_types
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, links_of
+from rcpca.spec.model import Model, is_multilevel, links_of
 from rcpca.spec.parser import parse
 
 
 @dataclass(frozen=True)
-class _ByBlock(Entry):
-    """A PerBlock with a row for each variable that varies, or for each of the engine's columns."""
+class _PerBlockEntry(Entry):
+    """A `PerBlock` of (rows, H) arrays. `sizes[slices_key]` is each block's slice of the rows."""
 
-    places: str
+    slices_key: str
 
     def write(self, value: PerBlock) -> Any:
         return {"blocks": np.concatenate(value.blocks), "super": value.consensus}
 
     def read(self, stored: Any, sizes: Sizes) -> PerBlock:
-        places = sizes[self.places]
-        shape = {"rows": places[-1].stop, "H": sizes["H"]}
-        own, whole = (Numbers("rows", "H").read(stored[key], shape) for key in ("blocks", "super"))
-        return PerBlock([own[place] for place in places], whole)
+        block_slices = sizes[self.slices_key]
+        shape = {"rows": block_slices[-1].stop, "H": sizes["H"]}
+        stacked = Numbers("rows", "H").read(stored["blocks"], shape)
+        consensus = Numbers("rows", "H").read(stored["super"], shape)
+        return PerBlock([stacked[block_slice] for block_slice in block_slices], consensus)
 
 
 @dataclass(frozen=True)
-class _OrReason(Entry):
-    """Such an entry, or the text of the error that stood in its way."""
+class _OrErrorMessage(Entry):
+    """A value of type `entry`, or the message of the error that prevented its computation."""
 
     entry: Entry
 
@@ -82,8 +85,8 @@ class _OrReason(Entry):
 _ENCODING = Part(
     Encoding,
     {
-        "columns": Labels("columns"),
-        "categories": Keyed(Each(LABEL), key=Scalar(int, below="columns")),
+        "columns": IndexEntry("columns"),
+        "categories": Keyed(Each(LABEL_ENTRY), key=Scalar(int, below="columns")),
         "column_rounding": Numbers("columns"),
         "origin": Maybe(TEXT),
     },
@@ -93,16 +96,18 @@ _SCHEMA = Part(
     {
         "encodings": Keyed(_ENCODING),
         "matrices": Keyed(replace(_ENCODING, meaning={"columns": "n"})),
-        "groups": Maybe(Each(LABEL)),
+        "groups": Maybe(Each(LABEL_ENTRY)),
         "covariates": Keyed(_ENCODING),
     },
 )
 _ROWS = Part(
     Rows,
     {
-        "labels": Labels("n"),
+        "labels": IndexEntry("n"),
         "labelled": FLAG,
-        "gaps": Maybe(Part(Gaps, {"cells": Keyed(WHOLE), "absent_rows": WHOLE, "rows": Labels()})),
+        "gaps": Maybe(
+            Part(Gaps, {"cells": Keyed(WHOLE), "absent_rows": WHOLE, "rows": IndexEntry()})
+        ),
         "observed": Maybe(Numbers("n", "B", kinds="b")),
         "warnings": Each(TEXT),
         "label_warning": Maybe(TEXT),
@@ -114,7 +119,7 @@ _ROWS = Part(
 _PROJECTION = Part(
     Projection,
     {
-        "direct": _ByBlock("column places"),
+        "direct": _PerBlockEntry("column slices"),
         "carried": Converted(Numbers("B", "H", "H"), np.array, list),
     },
 )
@@ -141,8 +146,8 @@ _TIE = Part(
 _SOLUTION = Part(
     Solution,
     {
-        "weights": _ByBlock("varying places"),
-        "loadings": _ByBlock("varying places"),
+        "weights": _PerBlockEntry("varying slices"),
+        "loadings": _PerBlockEntry("varying slices"),
         "covariances": Numbers("B", "H"),
         "correlations": Numbers("B", "H"),
         "contributions": Numbers("B", "H"),
@@ -158,14 +163,14 @@ _SOLUTION = Part(
     },
 )
 
-# What takes the data to work out, by its name in FitRecord.
+# The statistics that need the training data. `FitRecord` caches them, and the file stores them.
 _MEASURES: Mapping[str, Entry] = {
     "scores": Converted(
         Numbers("B+1", "n", "H"),
         lambda scores: np.array([*scores.blocks, scores.consensus]),
         lambda stack: PerBlock(list(stack[:-1]), stack[-1]),
     ),
-    "covariances": _OrReason(
+    "covariances": _OrErrorMessage(
         Part(
             Covariances,
             {
@@ -188,42 +193,47 @@ _MEASURES: Mapping[str, Entry] = {
     ),
     "response_explained": Numbers("response"),
     "confusions": Each(Numbers(None, None)),
-    "row_views": _OrReason(
+    "row_views": _OrErrorMessage(
         Part(RowViews, {"partial": Numbers("predictors", "n", "H"), "cos2": Numbers("n", "H")})
     ),
-    "block_axes": _OrReason(
+    "block_axes": _OrErrorMessage(
         Part(BlockAxes, {"shares": Numbers("B", "H"), "correlations": Numbers("B", "H", "H")})
     ),
-    "block_shares": _OrReason(Numbers("B", "H", "H", finite=True)),
-    "group_tables": _OrReason(
+    "block_shares": _OrErrorMessage(Numbers("B", "H", "H", finite=True)),
+    "group_tables": _OrErrorMessage(
         Part(GroupTables, {"loadings": Numbers("G", "V", "H"), "explained": Numbers("G", "H")})
     ),
     "undeflated_correlations": Numbers("B", "H"),
     "explained_by_shape": Each(Scalar(int, "B")),
     "own_scores": Maybe(Numbers("B", "n", "H")),
-    "rv": _OrReason(Numbers("B+1", "B+1")),
-    "rv_adjusted": _OrReason(Numbers("B+1", "B+1")),
+    "rv": _OrErrorMessage(Numbers("B+1", "B+1")),
+    "rv_adjusted": _OrErrorMessage(Numbers("B+1", "B+1")),
 }
 
+# The training rows. They are stored as encoded, and preprocessed again on loading.
+_VALUES = Numbers("n", "J")
+_COVARIATES = Maybe(Numbers("n", "q"))
+_MATRICES = Keyed(Numbers("n", "n"))
 
-def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
-    """Return all that is stored of a fit. Only `data` and a kernel have the values of rows."""
-    data = data_of(record) if with_data else None
-    settings, measures = record.settings, {}
-    for name, entry in _MEASURES.items():
-        try:
-            measures[name] = entry.write(getattr(record, name))
-        except DataError as error:  # such as data that is gone, or has changed
-            if not isinstance(entry, _OrReason):
-                raise
-            measures[name] = str(error)
+
+def serialise_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
+    """Return a fit as a document for `write_archive`.
+
+    The values of training rows appear only under "data", and as a kernel's landmarks.
+    """
+    data = _write_training_rows(record) if include_data else None
+    measures = _write_measures(record)
+    settings = record.settings
+    steps = [
+        [step.name, _make_step_entry(type(step)).write(step)] for step in record.pipeline.steps
+    ]
     return {
         "written_by": __version__,
         "spec": {"asked": str(record.asked), "fitted": str(record.model)},
         "taus": np.array([*settings.taus, settings.tau_super], dtype=float),
         "gap": settings.gap,
         "schema": _SCHEMA.write(record.pipeline.encoded),
-        "steps": [[step.name, _part(type(step)).write(step)] for step in record.pipeline.steps],
+        "steps": steps,
         "projection": _PROJECTION.write(record.fitted.projection),
         "rows": _ROWS.write(record.rows),
         "solution": _SOLUTION.write(record.solution),
@@ -232,111 +242,220 @@ def document_of(record: FitRecord, with_data: bool) -> dict[str, Any]:
     }
 
 
-def record_in(document: Any, number: int) -> FitRecord:
-    """Return the fit in a document of the format of this number, or raise an ArchiveError."""
+def deserialise_record(document: Any, format_version: int) -> FitRecord:
+    """Return the fit in a document from `read_archive`, or raise an ArchiveError."""
     try:
         with np.errstate(all="ignore"):
-            return _record(format_1.as_format_2(document) if number == 1 else document)
+            if format_version == 1:
+                document = upgrade_document(document)
+            return _read_record(document)
     except SpecError as error:
         raise ArchiveError(
             f"holds a spec that this version cannot read, so it may be from a newer rcpca. "
             f"Upgrade rcpca.\n{error}"
         ) from None
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
-        raise damaged("its parts do not fit together") from None
+        raise make_corruption_error("its parts are inconsistent") from None
 
 
-def _record(document: dict[str, Any]) -> FitRecord:
-    asked, model = parse(document["spec"]["asked"]), parse(document["spec"]["fitted"])
-    blocks, ncomp = len(model.blocks), model.options.ncomp
-    sizes: Sizes = {"B": blocks, "B+1": blocks + 1, "H": ncomp, "BH": blocks * ncomp}
-    sizes |= {"n": document["measures"]["scores"].shape[1], "links": len(links_of(model))}
+def _make_step_entry(step_type: type[Step]) -> Part:
+    return Part(step_type, step_type.stored)
+
+
+def _write_measures(record: FitRecord) -> dict[str, Any]:
+    """Compute and write each measure, or where its entry allows, the error that it raises."""
+    measures = {}
+    for key, entry in _MEASURES.items():
+        attribute = resolve_attribute(key, entry)
+        try:
+            measures[key] = entry.write(getattr(record, attribute.name))
+        except DataError as error:  # for example, the data is unavailable or has changed
+            if not isinstance(attribute.entry, _OrErrorMessage):
+                raise
+            measures[key] = str(error)
+    return measures
+
+
+def _write_training_rows(record: FitRecord) -> dict[str, Any]:
+    """Write the training rows. Blocks that stay in their source are written in its own form."""
+    training = record.training_for("saving with data=True")
+    if training.source is not None:
+        training.source.check_can_be_stored()
+        raw = training if training.raw is None else training.raw
+        return {"blocks": (raw.source or training.source).written()}
+    raw = record.pipeline.raw(training)
+    return {
+        "values": _VALUES.write(raw.values),
+        "covariates": _COVARIATES.write(raw.context.covariates),
+        "matrices": _MATRICES.write(raw.apart),
+    }
+
+
+def _read_record(document: dict[str, Any]) -> FitRecord:
+    """Read a document of the current format. Each part adds to the sizes that validate the next."""
+    requested = parse(document["spec"]["asked"])
+    model = parse(document["spec"]["fitted"])
+    n_blocks = len(model.blocks)
+    n_components = model.options.ncomp
+    sizes: Sizes = {
+        "n": document["measures"]["scores"].shape[1],
+        "B": n_blocks,
+        "B+1": n_blocks + 1,
+        "H": n_components,
+        "BH": n_blocks * n_components,
+        "links": len(links_of(model)),
+    }
+
     schema = _SCHEMA.read(document["schema"], sizes)
     sizes["G"] = len(schema.groups or [None])
-    sizes["q"] = sum(each.width for each in schema.covariates.values())
-    pipeline = Pipeline(schema, _steps(document["steps"], model, schema, sizes))
-    schema = pipeline.schema
-    sizes["V"], sizes["varying places"] = pipeline.n_varying, pipeline.varying_places
-    sizes["column places"] = pipeline.column_places
+    sizes["q"] = _count_covariates(schema)
+
+    pipeline = Pipeline(schema, _read_steps(document["steps"], model, schema, sizes))
+    sizes["V"] = pipeline.n_varying
+    sizes["varying slices"] = pipeline.varying_places
+    sizes["column slices"] = pipeline.column_places
+
     fitted = FittedModel(model, pipeline, _PROJECTION.read(document["projection"], sizes))
     sizes["predictors"] = len(fitted.predictors)
-    sizes["response"] = 0 if model.response is None else schema.widths[model.response]
+    sizes["response"] = 0 if model.response is None else pipeline.schema.widths[model.response]
 
     *taus, tau_super = Numbers("B+1").read(document["taus"], sizes).tolist()
     settings = engine_settings(model, taus, tau_super, pipeline.varying_widths)
     settings = replace(settings, gap=Maybe(FLOAT).read(document["gap"], sizes))
     rows = _ROWS.read(document["rows"], sizes)
     solution = _SOLUTION.read(document["solution"], sizes)
-    # A measure that an older file lacks is worked out if the file has its data.
-    known = {name: _MEASURES[name].read(each, sizes) for name, each in document["measures"].items()}
-    known.setdefault("temperatures", [])  # but this one, lest the fit's probabilities change
-    record = FitRecord(asked, fitted, settings, solution, rows, None, known)
-    _check_across(record)
+    measures = _read_measures(document["measures"], sizes)
+    record = FitRecord(requested, fitted, settings, solution, rows, None, measures)
+    _check_consistency(record)
     if document["data"] is None:
         return record
-    return replace(record, training=training_in(document["data"], fitted, rows, sizes))
+    return replace(record, training=_read_training_rows(document["data"], fitted, rows, sizes))
 
 
-def _part(kind: type[Step]) -> Part:
-    return Part(kind, kind.stored)
+def _count_covariates(schema: Schema) -> int:
+    return sum(encoding.width for encoding in schema.covariates.values())
 
 
-def _steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Sizes) -> list[Step]:
-    kinds = [kind for kind in STEPS if kind.asked_by(model)]
-    if [name for name, _ in stored] != [kind.name for kind in kinds]:
+def _read_steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Sizes) -> list[Step]:
+    """Read the [name, fields] pairs, which must be exactly the steps that the model requires."""
+    step_types = get_step_types(model)
+    if [name for name, _ in stored] != [step_type.name for step_type in step_types]:
         raise ValueError("the steps are not those of the model")
     steps = []
-    for kind, (_, each) in zip(kinds, stored, strict=True):
-        steps.append(_part(kind).read(each, sizes | {"J": schema.places[-1].stop}))
-        schema = steps[-1].schema_after(schema)
+    for step_type, (_, fields) in zip(step_types, stored, strict=True):
+        step: Step = _make_step_entry(step_type).read(fields, sizes | {"J": schema.places[-1].stop})
+        schema = step.transform_schema(schema)
+        steps.append(step)
     return steps
 
 
-def _check_across(record: FitRecord) -> None:
-    """Raise a ValueError where parts that each have the right shape disagree."""
-    model, schema, rows = record.model, record.schema, record.rows
-    levels = schema.encodings[model.response].categories.values() if model.response else []
-    widths, n_groups = record.pipeline.varying_widths, len(schema.groups or [])
-    agreements = [
-        tuple(schema.names) == model.blocks,
-        (rows.groups is None) == (schema.groups is None) == (model.options.groups is None),
-        rows.groups is None or len(np.unique(rows.groups)) == n_groups,
-        (rows.subjects is None) == (model.options.subject is None),
-        rows.subjects is None or bool(np.bincount(rows.subjects).all()),
-        (rows.weights is None) == (model.options.row_weights is None),
+def _read_measures(stored: dict[str, Any], sizes: Sizes) -> dict[str, Any]:
+    """Return the stored measures by attribute name, as the record's cache.
+
+    A measure that an older file lacks is computed on demand if the file has its data. The
+    temperatures are not, since that would change the probabilities that the stored fit predicts.
+    """
+    defaults: dict[str, Any] = {"temperatures": []}
+    measures = {}
+    for key, value in (defaults | stored).items():
+        attribute = resolve_attribute(key, _MEASURES[key])
+        measures[attribute.name] = attribute.read(value, sizes)
+    return measures
+
+
+def _read_training_rows(
+    stored: dict[str, Any], fitted: FittedModel, rows: Rows, sizes: Sizes
+) -> Blocks:
+    """Read the encoded training rows, and preprocess them."""
+    pipeline = fitted.pipeline
+    schema = pipeline.encoded
+    if "blocks" in stored:
+        source = Source.read(stored["blocks"], schema, len(rows))
+        blocks = Blocks(np.empty((len(rows), 0)), schema, rows, Context(), source=source)
+    else:
+        values = _VALUES.read(stored["values"], sizes | {"J": schema.places[-1].stop})
+        matrices = _MATRICES.read(stored["matrices"], sizes)
+        covariates = _COVARIATES.read(stored["covariates"], sizes)
+        context = Context(
+            rows.groups, covariates, rows.weights, rows.subjects, is_multilevel(fitted.model)
+        )
+        missing = np.isnan(values)
+        blocks = Blocks(values, schema, rows, context, missing if missing.any() else None, matrices)
+    return pipeline.apply(blocks if pipeline.is_reversible else blocks.keeping_raw())
+
+
+def _check_consistency(record: FitRecord) -> None:
+    """Raise a ValueError if parts that each have a valid shape contradict each other."""
+    if tuple(record.schema.names) != record.model.blocks:
+        raise ValueError("the blocks are not those of the model")
+    _check_rows(record)
+    _check_classification(record)
+    _check_solution(record)
+    _check_pipeline(record.pipeline, len(record.rows))
+
+
+def _check_rows(record: FitRecord) -> None:
+    """Check the rows' groups, subjects, weights and missing counts against the model."""
+    options = record.model.options
+    rows = record.rows
+    groups = record.schema.groups
+    conditions = [
+        (rows.groups is None) == (groups is None) == (options.groups is None),
+        rows.groups is None or len(np.unique(rows.groups)) == len(groups or []),
+        (rows.subjects is None) == (options.subject is None),
+        rows.subjects is None or np.bincount(rows.subjects).all(),
+        (rows.weights is None) == (options.row_weights is None),
         rows.weights is None or (rows.weights.min() >= 0 and rows.weights.any()),
         rows.gaps is None or len(rows.gaps.rows) <= sum(rows.gaps.cells.values()),
-        [table.shape for table in record.confusions] == [(len(each),) * 2 for each in levels],
-        all(map(_are_of_its_levels, record.offsets or [], schema.encodings.values())),
-        all(_fits_its_block(each, schema) for each in record.temperatures),
-        all(len(s.residuals) == len(s.history) - 1 for s in record.solution.searches),
-        all(0 <= j < widths[t.block] for t in record.solution.ties for j in (t.used, t.unused)),
     ]
-    if not all(agreements):
-        raise ValueError(agreements.index(False))
-    _try_a_row(record.pipeline, len(rows))
+    if not all(conditions):
+        raise ValueError("the rows do not match the model")
 
 
-def _are_of_its_levels(offsets: Offsets, encoding: Encoding) -> bool:
-    shapes = {j: (len(levels),) * 2 for j, levels in encoding.categories.items()}
-    return not offsets or {j: table.shape for j, table in offsets.items()} == shapes
+def _check_classification(record: FitRecord) -> None:
+    """Check the confusion matrices, offsets and temperatures against the categorical columns."""
+    schema = record.schema
+    response = record.model.response
+    expected_shapes = _get_class_table_shapes(schema.encodings[response]) if response else {}
+    if [table.shape for table in record.confusions] != list(expected_shapes.values()):
+        raise ValueError("the confusion matrices do not match the response")
+    for offsets, encoding in zip(record.offsets or [], schema.encodings.values(), strict=False):
+        shapes = {j: table.shape for j, table in offsets.items()}
+        if shapes and shapes != _get_class_table_shapes(encoding):
+            raise ValueError("the offsets do not match their block")
+    for temperature in record.temperatures:
+        encoding = schema.encodings[schema.names[temperature.block]]
+        if len(temperature.values) != len(encoding.categories):
+            raise ValueError("the temperatures do not match their block")
+        if not all(0 < value < np.inf for value in temperature.values):
+            raise ValueError("a temperature is out of range")
 
 
-def _fits_its_block(temperature: Temperature, schema: Schema) -> bool:
-    values, encoding = temperature.values, schema.encodings[schema.names[temperature.block]]
-    return len(values) == len(encoding.categories) and all(0 < value < np.inf for value in values)
+def _get_class_table_shapes(encoding: Encoding) -> dict[int, tuple[int, int]]:
+    """Return the shape of a (levels, levels) table for each categorical column."""
+    return {j: (len(levels), len(levels)) for j, levels in encoding.categories.items()}
 
 
-def _try_a_row(pipeline: Pipeline, n: int) -> None:
-    """Each step must take what the one before it gives."""
+def _check_solution(record: FitRecord) -> None:
+    """Check the lengths of the iteration histories, and the positions of tied variables."""
+    for search in record.solution.searches:
+        if len(search.residuals) != len(search.history) - 1:
+            raise ValueError("the residuals do not match the history")
+    block_sizes = record.pipeline.varying_widths
+    for tie in record.solution.ties:
+        n_variables = block_sizes[tie.block]
+        if not (0 <= tie.used < n_variables and 0 <= tie.unused < n_variables):
+            raise ValueError("a tied variable is out of range")
+
+
+def _check_pipeline(pipeline: Pipeline, n_training_rows: int) -> None:
+    """Transform one dummy row, to check that each step accepts the output of the previous one."""
     schema = pipeline.encoded
-    q = sum(each.width for each in schema.covariates.values())
-    context = Context(
-        np.zeros(1, np.intp) if schema.groups else None, np.ones((1, q)) if q else None
-    )
-    matrices = {name: np.ones((1, n)) for name in schema.matrices}
+    n_covariates = _count_covariates(schema)
+    groups = np.zeros(1, np.intp) if schema.groups else None
+    covariates = np.ones((1, n_covariates)) if n_covariates else None
+    matrices = {name: np.ones((1, n_training_rows)) for name in schema.matrices}
     values = np.ones((1, schema.places[-1].stop))
-    with contextlib.suppress(DataError):  # a distance may be undefined for this row
-        pipeline.apply(
-            Blocks(values, schema, Rows(pd.RangeIndex(1), False), context, None, matrices)
-        )
+    rows = Rows(pd.RangeIndex(1), False)
+    with contextlib.suppress(DataError):  # a distance may be undefined for the dummy row
+        pipeline.apply(Blocks(values, schema, rows, Context(groups, covariates), None, matrices))

@@ -1,176 +1,218 @@
-"""A document of format 1, which releases up to 0.2.0 wrote, as the same fit in format 2.
+"""The upgrade of a document from format 1, which releases up to 0.2.0 wrote, to format 2.
 
-Nothing is checked here. What comes out is read and checked as any document is.
+Nothing is validated here: the result is read and checked like any document of format 2. The
+earliest files lack the keys of later features, which therefore have defaults.
 """
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from rcpca._linalg import Array
-from rcpca.preprocess.kernels import Amounts
-from rcpca.preprocess.scaling import magnitudes_of
+from rcpca._linalg import Array, Mask
+from rcpca.preprocess.kernels import find_uncentred_metrics
+from rcpca.preprocess.scaling import compute_magnitudes
 from rcpca.spec.model import Model, kernels_of, scalings_of
 from rcpca.spec.parser import parse
 from rcpca.spec.values import names_in
 
-Document = dict[str, Any]
+_Node: TypeAlias = dict[str, Any]
 
-_SAME_TABLES = ("covariances", "correlations", "contributions", "criterion", "converged", "ranks")
+_UNCHANGED_TABLES = (
+    "covariances",
+    "correlations",
+    "contributions",
+    "criterion",
+    "converged",
+    "ranks",
+)
+_TIE_KEYS = ("block", "component", "used", "unused")
 
 
-def as_format_2(old: Document) -> Document:
-    """Return the document. The earliest files lack the keys of later features."""
+def upgrade_document(old: _Node) -> _Node:
+    """Convert a document from format 1 to format 2."""
     model = parse(old["spec"]["fitted"])
-    recipe, tables = old["recipe"], old["tables"]
+    recipe = old["recipe"]  # all the preprocessing, in one dict
     kernels = dict(zip(kernels_of(model), recipe.get("kernels", []), strict=True))
+    matrices = {name: kernel["matrix"] for name, kernel in kernels.items() if kernel["matrix"]}
+    covariates = zip(names_in(model.options.adjust), recipe.get("covariates", []), strict=True)
+
     rows = {"groups": None, "weights": None, "subjects": None} | old["rows"]
     if rows["gaps"] is not None:
         rows["gaps"] = rows["gaps"] | {"rows": rows["gaps"]["labels"]}
-    matrices = {name: each["matrix"] for name, each in kernels.items() if each["matrix"]}
-    covariates = zip(names_in(model.options.adjust), recipe.get("covariates", []), strict=True)
+
+    measures = {"scores": old["scores"], **old["agreement"], **_upgrade_prediction(old)}
+    if recipe.get("adjustment"):
+        measures["offsets"] = None
+    measures |= _upgrade_views(old)
+
+    data = old["data"]
+    if data:
+        data = _upgrade_data(data, recipe, list(matrices))
     return {
-        **{key: old[key] for key in ("spec", "taus", "gap")},
+        "spec": old["spec"],
+        "taus": old["taus"],
+        "gap": old["gap"],
         "schema": {
-            "encodings": _encodings(zip(model.blocks, recipe["blocks"], strict=True)),
-            "matrices": _encodings(matrices.items()),
+            "encodings": _upgrade_encodings(zip(model.blocks, recipe["blocks"], strict=True)),
+            "matrices": _upgrade_encodings(matrices.items()),
             "groups": recipe.get("groups"),
-            "covariates": _encodings(covariates),
+            "covariates": _upgrade_encodings(covariates),
         },
-        "steps": _steps(recipe, model, kernels, old["scores"].shape[1]),
+        "steps": _upgrade_steps(recipe, model, kernels, n_rows=old["scores"].shape[1]),
         "projection": {"direct": old["projection"], "carried": old["projection"]["carried"]},
         "rows": rows,
-        "solution": {
-            **{key: tables[key] for key in _SAME_TABLES},
-            "weights": old["weights"],
-            "loadings": old["loadings"],
-            "explained": tables["explained_variance"],
-            "block_explained": tables["block_explained_variance"],
-            "residuals": tables["stationary_residuals"],
-            "searches": [
-                each | {"optima": each["optima"].tolist(), "excess": float(each["excess"])}
-                for each in old["searches"]
-            ],
-            "links": tables.get("links", tables["correlations"]),  # those of a star
-            "ties": [
-                dict(zip(("block", "component", "used", "unused"), tie, strict=True))
-                for tie in tables.get("ties", [])
-            ],
-        },
-        "measures": {
-            "scores": old["scores"],
-            **old["agreement"],
-            **_prediction(old),
-            **({"offsets": None} if recipe.get("adjustment") else {}),
-            **_views(old),
-        },
-        "data": old["data"] and _data(old["data"], recipe, list(matrices)),
+        "solution": _upgrade_solution(old),
+        "measures": measures,
+        "data": data,
     }
 
 
-def _encodings(named: Any) -> list[Any]:
-    return [[name, each | {"column_rounding": each["rounding"]}] for name, each in named]
+def _upgrade_encodings(encodings: Iterable[tuple[str, _Node]]) -> list[Any]:
+    return [[name, old | {"column_rounding": old["rounding"]}] for name, old in encodings]
 
 
-def _steps(recipe: Document, model: Model, kernels: Document, n: int) -> list[Any]:
-    rounding, indicators, scaled = _by_variable(recipe["blocks"], model)
-    steps: list[Any] = []
+def _upgrade_steps(recipe: _Node, model: Model, kernels: _Node, n_rows: int) -> list[Any]:
+    """Split the recipe into a [name, fields] pair for each preprocessing step."""
+    rounding, is_indicator, is_scaled = _expand_to_variables(recipe["blocks"], model)
     adjustment = recipe.get("adjustment")
+    steps: list[Any] = []
     if recipe["imputer"] is not None:
-        steps.append(["unmeasured", _all_measured(adjustment, len(rounding))])
+        steps.append(["unmeasured", _make_unmeasured_step(adjustment, len(rounding))])
         steps.append(["imputation", recipe["imputer"] | {"adjustment": None}])
-    if metrics := Amounts.of(model).metrics:
+    if metrics := find_uncentred_metrics(model):
         steps.append(["amounts", {"metrics": list(metrics.items())}])
-    before = None
+    unadjusted_stds = None
     if adjustment is not None:
-        scaled &= model.options.groups is not None
-        steps.append(["adjustment", _adjustment(adjustment, scaled, indicators)])
-        before = adjustment["spreads"]
-    magnitudes = magnitudes_of(recipe["means"], recipe["spreads"], before, rounding)
+        is_scaled &= model.options.groups is not None
+        steps.append(["adjustment", _upgrade_adjustment(adjustment, is_scaled, is_indicator)])
+        unadjusted_stds = adjustment["spreads"]
+    magnitudes = compute_magnitudes(recipe["means"], recipe["spreads"], unadjusted_stds, rounding)
     steps.append(["scaling", recipe | {"magnitudes": magnitudes * recipe["factors"]}])
     if kernels:
         terms = kernels_of(model)
-        entries = [[name, _kernel(each, terms[name].kernel, n)] for name, each in kernels.items()]
-        steps.append(["kernels", {"kernels": entries}])
+        maps = [
+            [name, _upgrade_kernel(old, terms[name].kernel, n_rows)]
+            for name, old in kernels.items()
+        ]
+        steps.append(["kernels", {"kernels": maps}])
     return steps
 
 
-def _by_variable(blocks: list[Document], model: Model) -> tuple[Array, Any, Any]:
-    """Return each variable's rounding, whether it is an indicator, and whether it is scaled."""
-    rounding, indicators, scaled = [], [], []
+def _expand_to_variables(blocks: list[_Node], model: Model) -> tuple[Array, Mask, Mask]:
+    """Return each variable's rounding error, and masks of the indicators and scaled variables."""
+    rounding = []
+    is_indicator = []
+    is_scaled = []
     for block, (scale, _) in zip(blocks, scalings_of(model), strict=True):
-        widths, are_levels = np.ones(len(block["rounding"]), np.intp), block["rounding"] < 0
+        n_variables = np.ones(len(block["rounding"]), np.intp)  # for each of the user's columns
+        is_categorical = block["rounding"] < 0
         for j, levels in block["categories"]:
-            widths[j], are_levels[j] = len(levels), True
-        rounding.append(block["rounding"].repeat(widths))
-        indicators.append(are_levels.repeat(widths))
-        scaled.append(np.full(widths.sum(), scale))
-    return np.concatenate(rounding), np.concatenate(indicators), np.concatenate(scaled)
+            n_variables[j] = len(levels)
+            is_categorical[j] = True
+        rounding.append(block["rounding"].repeat(n_variables))
+        is_indicator.append(is_categorical.repeat(n_variables))
+        is_scaled.append(np.full(n_variables.sum(), scale))
+    return np.concatenate(rounding), np.concatenate(is_indicator), np.concatenate(is_scaled)
 
 
-def _all_measured(adjustment: Document | None, width: int) -> Document:
-    groups = 1 if adjustment is None else len(adjustment["effects"])
-    covariates = 0 if adjustment is None else len(adjustment["slopes"])
+def _make_unmeasured_step(adjustment: _Node | None, n_variables: int) -> _Node:
+    """Return the fields of an `Unmeasured` step that masks nothing."""
+    n_groups = 1 if adjustment is None else len(adjustment["effects"])
+    n_covariates = 0 if adjustment is None else len(adjustment["slopes"])
     return {
-        "anywhere": np.zeros(width, dtype=bool),
-        "in_groups": np.zeros((groups, width), dtype=bool),
-        "in_levels": np.zeros((covariates, width), dtype=bool),
+        "anywhere": np.zeros(n_variables, dtype=bool),
+        "in_groups": np.zeros((n_groups, n_variables), dtype=bool),
+        "in_levels": np.zeros((n_covariates, n_variables), dtype=bool),
     }
 
 
-def _adjustment(old: Document, scaled: Any, indicators: Any) -> Document:
-    seen, units = np.ones(len(old["effects"]), dtype=bool), np.ones_like(old["effects"])
-    return old | {"seen": seen, "units": units, "scaled": scaled, "indicators": indicators}
+def _upgrade_adjustment(old: _Node, is_scaled: Mask, is_indicator: Mask) -> _Node:
+    return old | {
+        "seen": np.ones(len(old["effects"]), dtype=bool),
+        "units": np.ones_like(old["effects"]),
+        "scaled": is_scaled,
+        "indicators": is_indicator,
+    }
 
 
-def _kernel(old: Document, name: str, n: int) -> Document:
-    new = old | {"name": name, "is_sampled": len(old["positions"]) < n}
-    new["whitener"] = None
-    if name == "seuclidean":  # these two went by the landmarks, as they were
+def _upgrade_kernel(old: _Node, kernel: str, n_rows: int) -> _Node:
+    """Return the fields of a `KernelMap`."""
+    new = old | {"name": kernel, "is_sampled": len(old["positions"]) < n_rows, "whitener": None}
+    # Format 1 estimated the variances of these two metrics from the unweighted landmarks.
+    if kernel == "seuclidean":
         new["units"] = old["units"] / np.sqrt(old["landmarks"].var(axis=0, ddof=1).clip(1e-300))
         new["landmarks"] = old["landmarks"] * new["units"] / old["units"]
-    elif name == "mahalanobis":
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(old["landmarks"].T)))
-        kept = variances > 1e-12 * variances[-1]
-        new["whitener"] = axes[:, kept] / np.sqrt(variances[kept])
-    if not len(old["positions"]):  # the variables themselves
+    elif kernel == "mahalanobis":
+        eigenvalues, eigenvectors = np.linalg.eigh(np.atleast_2d(np.cov(old["landmarks"].T)))
+        is_retained = eigenvalues > 1e-12 * eigenvalues[-1]
+        new["whitener"] = eigenvectors[:, is_retained] / np.sqrt(eigenvalues[is_retained])
+    if not len(old["positions"]):  # without landmarks, the columns are the variables
         new["landmarks"] = new["axes"] = np.empty((0, len(old["units"])))
     if old["adjustment"] is not None:
-        none = np.zeros(len(old["means"]), dtype=bool)
-        new["adjustment"] = _adjustment(old["adjustment"], none, none)
+        all_false = np.zeros(len(old["means"]), dtype=bool)
+        new["adjustment"] = _upgrade_adjustment(old["adjustment"], all_false, all_false)
     return new
 
 
-def _prediction(old: Document) -> Document:
-    if (prediction := old.get("prediction")) is None:
+def _upgrade_solution(old: _Node) -> _Node:
+    """Collect the fields of the engine's `Solution`."""
+    tables = old["tables"]
+    searches = [
+        search | {"optima": search["optima"].tolist(), "excess": float(search["excess"])}
+        for search in old["searches"]
+    ]
+    return {
+        **{key: tables[key] for key in _UNCHANGED_TABLES},
+        "weights": old["weights"],
+        "loadings": old["loadings"],
+        "explained": tables["explained_variance"],
+        "block_explained": tables["block_explained_variance"],
+        "residuals": tables["stationary_residuals"],
+        "searches": searches,
+        "links": tables.get("links", tables["correlations"]),  # in a star design they are equal
+        "ties": [dict(zip(_TIE_KEYS, tie, strict=True)) for tie in tables.get("ties", [])],
+    }
+
+
+def _upgrade_prediction(old: _Node) -> _Node:
+    """Return the measures that prediction needs, if the file has them."""
+    prediction = old.get("prediction")
+    if prediction is None:
         return {}
     if "consensus" not in prediction:
         prediction["consensus"] = old["projection"]["super"].T @ prediction["variables"]
     return {"covariances": prediction, "confusions": prediction["confusions"]}
 
 
-def _views(old: Document) -> Document:
-    if (views := old.get("views")) is None:
+def _upgrade_views(old: _Node) -> _Node:
+    """Return the measures for the rows, the blocks' axes and the groups, if the file has them."""
+    views = old.get("views")
+    if views is None:
         return {}
     measures = {
         "row_views": {"partial": views["partial_scores"], "cos2": views["row_cos2"]},
         "block_axes": {"shares": views["axis_shares"], "correlations": views["partial_axes"]},
     }
     if "group_loadings" in views:
-        loadings, explained = views["group_loadings"], views["group_explained_variance"]
-        measures["group_tables"] = {"loadings": loadings, "explained": explained}
+        measures["group_tables"] = {
+            "loadings": views["group_loadings"],
+            "explained": views["group_explained_variance"],
+        }
     return measures
 
 
-def _data(old: Document, recipe: Document, matrices: list[str]) -> Document:
+def _upgrade_data(old: _Node, recipe: _Node, matrix_names: list[str]) -> _Node:
+    """Return the training rows as they were encoded."""
     if "raw" in old:
         return {"blocks": old["raw"]}
-    if (values := old.get("original")) is None:  # the rows were only scaled, which is undone
+    values = old.get("original")
+    if values is None:  # only the scaled rows were stored, so invert the scaling
         varying = recipe["factors"] > 0
         values = np.zeros((len(old["prepared"]), len(varying)))
         values[:, varying] = old["prepared"] / recipe["factors"][varying]
         values = values + recipe["remainders"] + recipe["means"]
         if old["imputed"] is not None:
             values[old["imputed"]] = np.nan
-    given = list(zip(matrices, old.get("matrices", []), strict=True))
-    return {"values": values, "covariates": old.get("covariates"), "matrices": given}
+    matrices = list(zip(matrix_names, old.get("matrices", []), strict=True))
+    return {"values": values, "covariates": old.get("covariates"), "matrices": matrices}
