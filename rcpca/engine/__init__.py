@@ -1,91 +1,128 @@
-"""Arrays in, arrays out: the mathematics of the paper, with no labels and no spec.
+"""The mathematics of the paper: arrays in, arrays out, with no labels and no spec.
 
-Equation numbers are the paper's. Reduced arrays carry the factor 1/sqrt(n), so that an inner
-product is a covariance. To check the mathematics, read blocks/ellipsoid.py for equations (18) and
-(19), rules.py for (21), and then solvers/plain.py, which is Algorithm 1.
+Equation numbers are the paper's. To check the code against it, read blocks/ellipsoid.py for the
+block update (18) to (20), rules.py for the inner component (21), solvers/algorithm1.py for
+Algorithm 1, and deflation.py for Section 4. A fit starts at `solve`, in solution.py.
+
+Reduced arrays are divided by sqrt(n), so that an inner product is a covariance. Solvers compare
+*criterion roots*, Psi^(1/m), which order solutions as the criterion Psi does and cannot overflow.
 
 The other parts of the package use only the names below.
 """
 
-from rcpca.engine.agreement import ReducedBlocks, adjusted_rv, plain_rv
-from rcpca.engine.axes import principal_axes
-from rcpca.engine.blocks import BlockKind, Keep, L1Bound, SparseKind
-from rcpca.engine.classes import Evidence, relative_temperature, with_offsets
+from rcpca.engine.agreement import (
+    ReducedBlocks,
+    compute_adjusted_rv,
+    compute_rv,
+    correlate_principal_axes,
+)
+from rcpca.engine.blocks import BlockKind, L0Bound, L1Bound, SparseKind
 from rcpca.engine.design import Design, Link
-from rcpca.engine.extraction import Tie
-from rcpca.engine.factors import singular_basis
-from rcpca.engine.measures import loadings, new_parts, signs
-from rcpca.engine.multigroup import Group, GroupComponent, solve_groups
+from rcpca.engine.extraction import SelectionTie
+from rcpca.engine.factorisation import compute_compact_svd, orthonormalise
+from rcpca.engine.multigroup import GroupComponent, GroupData, solve_groups
 from rcpca.engine.prediction import (
-    Covariances,
-    Regression,
-    yields_of,
+    DiscriminantScores,
+    PartialScoreCovariances,
+    ScoreRegression,
+    append_offset_features,
+    fit_relative_temperature,
+    get_partial_weights,
 )
 from rcpca.engine.projection import PerBlock, Projection
-from rcpca.engine.reduction import Data
+from rcpca.engine.reduction import EngineData
 from rcpca.engine.refit import Refit, RefitError, Refitter
-from rcpca.engine.rules import rule_for
+from rcpca.engine.rotation import compute_sweep_rotation, fit_rotation
+from rcpca.engine.rules import make_rule
 from rcpca.engine.settings import (
-    Accuracy,
-    ResponseUsedUpError,
+    ResponseExhaustedError,
     SaturatedBlockError,
     Settings,
+    Tolerances,
     TooManyComponentsError,
-    needs_only_products,
+    can_be_matrix_free,
 )
 from rcpca.engine.shrinkage import ledoit_wolf, schafer_strimmer
-from rcpca.engine.solution import Solution, solve
-from rcpca.engine.solvers import Search, has_bounds
-from rcpca.engine.stores import InMemory, Store, chunks
-from rcpca.engine.turning import best_turn, better_turn
+from rcpca.engine.solution import Solution, choose_signs, compute_loadings, solve
+from rcpca.engine.solvers import SolverReport, has_upper_bound
+from rcpca.engine.stores import InMemoryStore, Store, iter_row_chunks
 
 __all__ = [
-    "Accuracy",
     "BlockKind",
-    "Covariances",
-    "Data",
     "Design",
-    "Evidence",
-    "Group",
+    "DiscriminantScores",
+    "EngineData",
     "GroupComponent",
-    "InMemory",
-    "Keep",
+    "GroupData",
+    "InMemoryStore",
+    "L0Bound",
     "L1Bound",
     "Link",
+    "PartialScoreCovariances",
     "PerBlock",
     "Projection",
     "ReducedBlocks",
     "Refit",
     "RefitError",
     "Refitter",
-    "Regression",
-    "ResponseUsedUpError",
+    "ResponseExhaustedError",
     "SaturatedBlockError",
-    "Search",
+    "ScoreRegression",
+    "SelectionTie",
     "Settings",
     "Solution",
+    "SolverReport",
     "SparseKind",
     "Store",
-    "Tie",
+    "Tolerances",
     "TooManyComponentsError",
-    "adjusted_rv",
-    "best_turn",
-    "better_turn",
-    "chunks",
-    "has_bounds",
+    "append_offset_features",
+    "can_be_matrix_free",
+    "choose_signs",
+    "compute_adjusted_rv",
+    "compute_compact_svd",
+    "compute_loadings",
+    "compute_rv",
+    "compute_sweep_rotation",
+    "correlate_principal_axes",
+    "fit_relative_temperature",
+    "fit_rotation",
+    "get_partial_weights",
+    "has_upper_bound",
+    "iter_row_chunks",
     "ledoit_wolf",
-    "loadings",
-    "needs_only_products",
-    "new_parts",
-    "plain_rv",
-    "principal_axes",
-    "relative_temperature",
-    "rule_for",
+    "make_rule",
+    "orthonormalise",
     "schafer_strimmer",
-    "signs",
-    "singular_basis",
     "solve",
     "solve_groups",
-    "with_offsets",
-    "yields_of",
 ]
+
+# isort: off
+adjusted_rv = compute_adjusted_rv  # noqa
+plain_rv = compute_rv  # noqa
+principal_axes = correlate_principal_axes  # noqa
+Keep = L0Bound  # noqa
+Tie = SelectionTie  # noqa
+singular_basis = compute_compact_svd  # noqa
+new_parts = orthonormalise  # noqa
+Group = GroupData  # noqa
+Evidence = DiscriminantScores  # noqa
+Covariances = PartialScoreCovariances  # noqa
+Regression = ScoreRegression  # noqa
+with_offsets = append_offset_features  # noqa
+relative_temperature = fit_relative_temperature  # noqa
+yields_of = get_partial_weights  # noqa
+Data = EngineData  # noqa
+better_turn = compute_sweep_rotation  # noqa
+best_turn = fit_rotation  # noqa
+rule_for = make_rule  # noqa
+ResponseUsedUpError = ResponseExhaustedError  # noqa
+Accuracy = Tolerances  # noqa
+needs_only_products = can_be_matrix_free  # noqa
+signs = choose_signs  # noqa
+loadings = compute_loadings  # noqa
+Search = SolverReport  # noqa
+has_bounds = has_upper_bound  # noqa
+InMemory = InMemoryStore  # noqa
+chunks = iter_row_chunks  # noqa

@@ -1,10 +1,10 @@
-"""Measures of agreement between blocks: the RV coefficient, plain and adjusted for their shape.
+"""Agreement between blocks and components: RV coefficients, and each block's principal axes.
 
-With K = XX' for each centred matrix, Escoufier's RV is the cosine between two Ks. The diagonal of K
-is large and positive whatever the data, and the more so the more columns X has, so unrelated wide
-matrices have an RV near 1. The adjusted coefficient is the cosine after Székely and Rizzo's
-U-centring, which drops the diagonal and centres the rest. Its numerator is 0 on average for
-unrelated matrices.
+With the Gram matrix K = XX' for each centred matrix, Escoufier's RV coefficient is the cosine
+between two Ks. The diagonal of K is large and positive whatever the data, and the more so the more
+columns X has, so unrelated wide matrices have an RV near 1. The adjusted coefficient is the cosine
+after Székely and Rizzo's U-centring, which drops the diagonal and centres the rest. Its numerator
+has expectation 0 for independent matrices.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,23 +13,42 @@ from functools import cached_property
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm, slices
+from rcpca._linalg import (
+    DENSE_ORDER,
+    Array,
+    column_squares,
+    lanczos,
+    lengths,
+    norm,
+    ratio,
+    slices,
+    top_eigenpairs,
+)
 from rcpca.engine.blocks import Block
-from rcpca.engine.implicit import Matrix, explicit, squares_of, too_large
-from rcpca.engine.measures import unit_columns
+from rcpca.engine.factorisation import normalise_columns
+from rcpca.engine.implicit import Matrix, is_too_large_to_densify, sum_column_squares, to_array
+from rcpca.engine.stores import Store
 
-# Shape matters once a block has this many effective dimensions for each row.
-_WIDE = 0.1
+# Chance agreement is high once a block has this many effective dimensions for each row.
+_MIN_DIMENSIONS_PER_ROW = 0.1
 
-# An adjusted RV within this many of its standard deviations under no relation is no evidence.
-_CLEARLY = 2.5
+# An adjusted RV below this many of its standard deviations under independence is not significant.
+_MIN_Z_SCORE = 2.5
+
+# A Gram matrix cannot resolve an eigenvalue below this fraction of its largest.
+_EIGENVALUE_TOL = 1e-12
 
 
 @dataclass(frozen=True)
 class ReducedBlocks:
-    """A fit's undeflated blocks in reduced coordinates. Unless the data is tall, they are its rows.
+    """A fit's undeflated blocks in reduced coordinates, from which their agreement is computed.
 
-    `blocks` are the `factors` under their metrics, and `consensus` the superblock's scores.
+    Attributes
+    ----------
+    n_rows : the number of rows of the original data.
+    factors : the reduced blocks.
+    blocks : the `factors` whitened, under their constraints.
+    consensus : the reduced consensus scores, with a column per component.
     """
 
     n: int
@@ -39,136 +58,196 @@ class ReducedBlocks:
 
     @property
     def too_large(self) -> bool:
-        """Whether some block is sparse, and too large for any RV."""
-        return too_large(self.factors)
+        """Whether some block is a SciPy sparse matrix that is too large for any RV coefficient."""
+        return is_too_large_to_densify(self.factors)
 
     @property
     def keeps_rows(self) -> bool:
+        """Whether the factors have a row for each individual, as they do unless X is tall."""
         return len(self.consensus) == self.n
 
     def undeflated_correlations(self) -> Array:
-        """Return each component's correlation with each undeflated block's answer (19) to it."""
-        ys = np.ascontiguousarray(unit_columns(self.consensus).T)
-        answers = ([block.best_answer(y) for y in ys] for block in self.blocks)
-        table = [[a.covariance / (norm(a.score) or 1.0) for a in each] for each in answers]
-        return np.minimum(table, 1)
+        """Correlate each consensus component with each undeflated block's update (19) for it."""
+        ys = np.ascontiguousarray(normalise_columns(self.consensus).T)
+        correlations = np.empty((len(self.blocks), len(ys)))
+        for b, block in enumerate(self.blocks):
+            for h, y in enumerate(ys):
+                update = block.update(y)
+                correlations[b, h] = update.covariance / (norm(update.score) or 1.0)
+        return np.minimum(correlations, 1)
 
     def rv(self) -> Array:
-        """Return the RV coefficients of the blocks and the consensus."""
-        return _cosines(self._traces)
+        """Return the RV coefficients among the blocks and, last, the consensus."""
+        return _to_cosines(self._gram_products)
 
-    def rv_adjusted(self, row_squares: Sequence[Array] | None, between: Array | None) -> Array:
-        """Return the adjusted coefficients of the blocks, and last of each with all the others.
+    def rv_adjusted(self, row_squares: Sequence[Array] | None, block_rvs: Array | None) -> Array:
+        """Return the adjusted RVs among the blocks and, last, of each with all the others.
 
-        Unless it `keeps_rows`, this needs each block's `row_squares`. `between` are the blocks'
-        coefficients, if they are to be taken as given.
+        Each block's `row_squares` are required unless `has_original_rows`. `block_rvs`, if given,
+        are used as the adjusted coefficients among the blocks.
         """
-        factors = list(map(explicit, self.factors))
+        factors = [to_array(factor) for factor in self.factors]
         diagonals = row_squares or [column_squares(factor.T) for factor in factors]
-        inner = _u_centred(self._traces[:-1, :-1], self.n, diagonals)
-        between = _cosines(inner) if between is None else between
+        products = _u_centre(self._gram_products[:-1, :-1], self.n, diagonals)
+        if block_rvs is None:
+            block_rvs = _to_cosines(products)
         variances = np.array([norm(factor) ** 2 for factor in factors])
-        rest = _with_the_rest(between, np.sqrt(inner.diagonal()) * variances)
-        return np.vstack([np.column_stack([between, rest]), np.append(rest, 1.0)])
+        leave_one_out = _compute_leave_one_out_rvs(
+            block_rvs, np.sqrt(products.diagonal()) * variances
+        )
+        return np.vstack(
+            [np.column_stack([block_rvs, leave_one_out]), np.append(leave_one_out, 1.0)]
+        )
 
     def explained_by_shape(
-        self, given: Callable[[], Array] | None = None, rows: int | None = None
+        self, get_block_rvs: Callable[[], Array] | None = None, n_effective: int | None = None
     ) -> list[int]:
-        """Return the blocks that agree with the rest no more than by chance, where chance is high.
+        """Return the blocks that agree with the others no more than by chance, if chance is high.
 
-        The blocks are taken under their metrics, as the fit sees them, unless the adjusted
-        coefficients between them are `given`, with the number of `rows` that those rest on.
+        By default the whitened blocks are compared, as the fit sees them. Alternatively,
+        `get_block_rvs` supplies the adjusted RVs among the blocks, from `n_effective` rows.
         """
-        n, first = self.n if rows is None else rows, self.consensus[:, 0]
+        n = self.n if n_effective is None else n_effective
         whitened = [block.ellipsoid.p for block in self.blocks]
         if len(whitened) < 2 or n <= 3 or self.too_large:
             return []
-        if max(_most_dimensions(p, first) for p in whitened) < _WIDE * (n - 1):
+        y = self.consensus[:, 0]
+        max_dimension = max(_bound_effective_dimension(p, y) for p in whitened)
+        if max_dimension < _MIN_DIMENSIONS_PER_ROW * (n - 1):
             return []
-        if given is not None:
-            between = given()
+        if get_block_rvs is not None:
+            block_rvs = get_block_rvs()
         else:
-            blocks = list(map(explicit, whitened))
-            diagonals = [column_squares(p.T) for p in blocks] if self.keeps_rows else None
-            between = _cosines(_u_centred(_products(blocks), n, diagonals))
-        chance = np.sqrt(2 / (n * (n - 3) - 2))
-        adjusted = _with_the_rest(between, np.ones(len(between)))
-        return [b for b, value in enumerate(adjusted) if value < _CLEARLY * chance]
+            arrays = [to_array(p) for p in whitened]
+            diagonals = None
+            if self.keeps_rows:
+                diagonals = [column_squares(p.T) for p in arrays]
+            block_rvs = _to_cosines(_u_centre(_compute_gram_products(arrays), n, diagonals))
+        null_std = np.sqrt(2 / (n * (n - 3) - 2))
+        leave_one_out = _compute_leave_one_out_rvs(block_rvs, np.ones(len(block_rvs)))
+        return [b for b, rv in enumerate(leave_one_out) if rv < _MIN_Z_SCORE * null_std]
 
     @cached_property
-    def _traces(self) -> Array:
-        return _products([*map(explicit, self.factors), self.consensus])
+    def _gram_products(self) -> Array:
+        return _compute_gram_products([*map(to_array, self.factors), self.consensus])
 
 
-def plain_rv(xs: Sequence[Array]) -> Array:
-    """Return the RV coefficient between each two of the centred matrices."""
-    return _cosines(_products(xs))
+def compute_rv(xs: Sequence[Array]) -> Array:
+    """Return the RV coefficient between each pair of the centred matrices."""
+    return _to_cosines(_compute_gram_products(xs))
 
 
-def adjusted_rv(xs: Sequence[Array]) -> Array:
-    """Return the adjusted RV coefficient between each two of the centred matrices."""
-    return _cosines(_u_centred(_products(xs), len(xs[0]), [column_squares(x.T) for x in xs]))
+def compute_adjusted_rv(xs: Sequence[Array]) -> Array:
+    """Return the adjusted RV coefficient between each pair of the centred matrices."""
+    diagonals = [column_squares(x.T) for x in xs]
+    return _to_cosines(_u_centre(_compute_gram_products(xs), len(xs[0]), diagonals))
 
 
-def _most_dimensions(p: Matrix, y: Array) -> float:
-    """Bound a block's effective dimensions, (sum of eigenvalues)^2 / their sum of squares.
+def _bound_effective_dimension(p: Matrix, y: Array) -> float:
+    """Bound a block's effective dimension, (sum of eigenvalues)^2 / their sum of squares.
 
-    Its answer to y has a variance of at most the top eigenvalue, and costs no factorisation.
+    The block's update for y has a variance of at most the top eigenvalue, and needs no
+    factorisation.
     """
     weights = p.T @ y
-    share = norm(p @ (weights / (norm(weights) or 1.0))) ** 2 / squares_of(p).sum()
-    return min(p.shape[1], 1 / max(share, 1e-100) ** 2)
+    proportion = norm(p @ (weights / (norm(weights) or 1.0))) ** 2 / sum_column_squares(p).sum()
+    return min(p.shape[1], 1 / max(proportion, 1e-100) ** 2)
 
 
-def _products(xs: Sequence[Array]) -> Array:
-    """Return trace(K L) for each two of the matrices, with each K scaled to a trace of 1."""
+def _compute_gram_products(xs: Sequence[Array]) -> Array:
+    """Return trace(K_a K_b) for each pair of matrices, with each K = XX' scaled to a trace of 1."""
     xs = [x / (norm(x) or 1.0) for x in xs]
-    widths = [x.shape[1] for x in xs]
-    if len(xs) * len(xs[0]) ** 2 < max(widths) * sum(widths):  # the Ks are the smaller products
-        flat = np.array([(x @ x.T).ravel() for x in xs])
-        return np.asarray(flat @ flat.T)
-    joined, firsts = np.hstack(xs), np.array([place.start for place in slices(widths)])
-    traces = np.empty((len(xs), len(xs)))
+    n_rows = len(xs[0])
+    block_sizes = [x.shape[1] for x in xs]
+    if len(xs) * n_rows**2 < max(block_sizes) * sum(block_sizes):  # the Ks are smaller than X_a'X
+        flat_grams = np.array([(x @ x.T).ravel() for x in xs])
+        return np.asarray(flat_grams @ flat_grams.T)
+    concatenated = np.hstack(xs)
+    offsets = np.array([columns.start for columns in slices(block_sizes)])
+    products = np.empty((len(xs), len(xs)))
     for b, x in enumerate(xs):
-        squares = column_squares(x.T @ joined[:, firsts[b] :])
-        traces[b, b:] = traces[b:, b] = np.add.reduceat(squares, firsts[b:] - firsts[b])
-    return traces
+        squares = column_squares(x.T @ concatenated[:, offsets[b] :])
+        products[b, b:] = products[b:, b] = np.add.reduceat(squares, offsets[b:] - offsets[b])
+    return products
 
 
-def _u_centred(traces: Array, n: int, diagonals: Sequence[Array] | None) -> Array:
-    """Return the `_products` of the U-centred Ks, from the plain ones and the Ks' diagonals.
+def _u_centre(products: Array, n: int, diagonals: Sequence[Array] | None) -> Array:
+    """Convert the inner products of Gram matrices K to those of the U-centred Ks.
 
-    Without the diagonals, every row is taken to be as long as every other. NaN for 3 rows or fewer.
+    Without the Ks' `diagonals`, all rows are assumed to have equal norms. NaN for 3 rows or fewer.
     """
     if n <= 3:
-        return np.full_like(traces, np.nan)
+        return np.full_like(products, np.nan)
     if diagonals is None:
-        on_diagonal = np.full_like(traces, 1 / n)
+        diagonal_products = np.full_like(products, 1 / n)
     else:
-        shares = np.array([diagonal / (diagonal.sum() or 1.0) for diagonal in diagonals])
-        on_diagonal = shares @ shares.T
-    centred = traces - n / (n - 2) * on_diagonal + 1 / ((n - 1) * (n - 2))
-    # Nothing is left of a K that is only a diagonal, such as that of a level with one row.
-    left = centred.diagonal() > 1e-10 * traces.diagonal()
-    return np.where(np.outer(left, left & traces.any(axis=0)), centred, 0.0)
+        normalised = np.array([diagonal / (diagonal.sum() or 1.0) for diagonal in diagonals])
+        diagonal_products = normalised @ normalised.T
+    centred = products - n / (n - 2) * diagonal_products + 1 / ((n - 1) * (n - 2))
+    # Nothing remains of a K that is only a diagonal, such as that of a category with one row.
+    is_nonzero = centred.diagonal() > 1e-10 * products.diagonal()
+    return np.where(np.outer(is_nonzero, is_nonzero & products.any(axis=0)), centred, 0.0)
 
 
-def _cosines(inner: Array) -> Array:
-    """Return the cosines that belong to a matrix of inner products; NaN where a norm is 0."""
-    norms = np.sqrt(np.where(inner.diagonal() > 0, inner.diagonal(), np.nan))
-    return np.asarray((inner / np.outer(norms, norms)).clip(-1, 1))
+def _to_cosines(products: Array) -> Array:
+    """Convert a matrix of inner products to cosines; NaN where a norm is 0."""
+    norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.nan))
+    return np.asarray((products / np.outer(norms, norms)).clip(-1, 1))
 
 
-def _with_the_rest(between: Array, norms: Array) -> Array:
-    """Return each K's cosine with the sum of the others, from their cosines and norms."""
-    inner = np.nan_to_num(between * np.outer(norms, norms) / (norms.max() or 1.0) ** 2)
-    # Entry (a, b) is row a's sum without column b. To subtract that column would lose the others'
-    # digits where one block's units are far larger.
-    without = np.zeros_like(inner)
-    without[:, 1:] += inner[:, :-1].cumsum(axis=1)
-    without[:, :-1] += inner[:, :0:-1].cumsum(axis=1)[:, ::-1]
-    others = ~np.eye(len(inner), dtype=bool)
-    squares = inner.diagonal() * without.sum(axis=0, where=others)
-    is_defined = (squares > 0) & (others & ~np.isnan(between)).any(axis=1)
-    cosines = without.diagonal() / np.sqrt(np.where(is_defined, squares, np.nan))
+def _compute_leave_one_out_rvs(block_rvs: Array, norms: Array) -> Array:
+    """Return each Gram matrix's cosine with the sum of the others, from their cosines and norms."""
+    products = np.nan_to_num(block_rvs * np.outer(norms, norms) / (norms.max() or 1.0) ** 2)
+    # Entry (a, b) is the sum of row a without column b. To subtract that column from the full sum
+    # would cancel the others' digits if one block's units are far larger.
+    partial_sums = np.zeros_like(products)
+    partial_sums[:, 1:] += products[:, :-1].cumsum(axis=1)
+    partial_sums[:, :-1] += products[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    is_off_diagonal = ~np.eye(len(products), dtype=bool)
+    squared_norms = products.diagonal() * partial_sums.sum(axis=0, where=is_off_diagonal)
+    is_defined = (squared_norms > 0) & (is_off_diagonal & ~np.isnan(block_rvs)).any(axis=1)
+    cosines = partial_sums.diagonal() / np.sqrt(np.where(is_defined, squared_norms, np.nan))
     return np.asarray(cosines.clip(-1, 1))
+
+
+def correlate_principal_axes(x: Store, ys: Array, n_axes: int) -> tuple[Array, Array]:
+    """Correlate a block's first principal components with the columns of ys.
+
+    Returns the components' sums of squares, and the correlations as axes x columns. Each component
+    is signed so that its strongest correlation is positive. Those beyond the rank of x are NaN.
+    """
+    n, n_columns = x.shape
+    unit_ys = ratio(ys, lengths(ys))
+    is_matrix_free = x.sparse() is not None and min(n, n_columns) > DENSE_ORDER
+    if is_matrix_free:
+        eigenvalues, vectors = _compute_eigenpairs_by_lanczos(x, min(n_axes, n, n_columns))
+    else:
+        eigenvalues, vectors = top_eigenpairs(x.gram(across=n < n_columns), n_axes)
+    nonzero = np.flatnonzero(eigenvalues > _EIGENVALUE_TOL * eigenvalues[0])
+    if is_matrix_free or n >= n_columns:  # the eigenvectors are weights
+        products = vectors[:, nonzero].T @ x.transposed_times(unit_ys)
+        cosines = products / np.sqrt(eigenvalues[nonzero, None])
+    else:  # the eigenvectors are the normalised components themselves
+        cosines = vectors[:, nonzero].T @ unit_ys
+    strongest = cosines[np.arange(len(nonzero)), np.abs(cosines).argmax(axis=1)]
+    cosines *= np.sign(strongest + 1e-300)[:, None]  # 0 counts as positive
+
+    sums_of_squares = np.full(n_axes, np.nan)
+    sums_of_squares[nonzero] = eigenvalues[nonzero]
+    correlations = np.full((n_axes, ys.shape[1]), np.nan)
+    correlations[nonzero] = cosines.clip(-1, 1)
+    return sums_of_squares, correlations
+
+
+def _compute_eigenpairs_by_lanczos(x: Store, n_pairs: int) -> tuple[Array, Array]:
+    """Return the top eigenvalues and eigenvectors of x'x, by Lanczos with Hotelling's deflation."""
+    eigenvalues = np.zeros(n_pairs)
+    vectors = np.zeros((x.shape[1], n_pairs))
+
+    def multiply(v: Array) -> Array:
+        product = x.transposed_times(x.times(v[:, None]))[:, 0]
+        return np.asarray(product - vectors @ (eigenvalues * (v @ vectors)))
+
+    for k in range(n_pairs):
+        eigenvalues[k], vectors[:, k] = lanczos(multiply, x.shape[1], 1e-10)
+    return eigenvalues, vectors

@@ -1,4 +1,8 @@
-"""A design: which blocks are linked. The criterion has a term for each link."""
+"""The design: the weighted graph of links between blocks. The criterion has a term for each link.
+
+A design is a *star* if one block, the *hub*, is at one end of every link. The paper's problem (2)
+is the star whose hub is the superblock.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from rcpca._linalg import Array, Mask
 
 
 class Link(NamedTuple):
-    """The term weight * |cov(y_one, y_other)|^m. A block may be linked with itself."""
+    """The term weight * |cov(y_first, y_second)|^m. A block may be linked with itself."""
 
     one: int
     other: int
@@ -20,7 +24,7 @@ class Link(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """The blocks that one block is linked with, and the links' weights."""
+    """The blocks that one block is linked with, and the weights of those links."""
 
     blocks: NDArray[np.intp]
     weights: Array
@@ -28,10 +32,10 @@ class Neighbours(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The links between so many `blocks` of the data, which are known by their positions.
+    """The links between `n_blocks` blocks of the data, which are identified by their positions.
 
-    A superblock comes after them all, and is linked with each. A design has a superblock, or a
-    `response`, or neither. In a link with either, that is the `other` block.
+    A superblock has the position `n_blocks`, and is linked with every block. A design has a
+    superblock, or a `response`, or neither. In a link with either of them, it is `Link.second`.
     """
 
     links: tuple[Link, ...]
@@ -40,9 +44,9 @@ class Design:
 
     @staticmethod
     @cache
-    def star(blocks: int) -> "Design":
-        """Return problem (2): each of so many blocks linked with the superblock."""
-        return Design(tuple(Link(b, blocks) for b in range(blocks)), blocks)
+    def star(n_blocks: int) -> "Design":
+        """Return the design of problem (2): every block is linked with the superblock."""
+        return Design(tuple(Link(b, n_blocks) for b in range(n_blocks)), n_blocks)
 
     @cached_property
     def has_superblock(self) -> bool:
@@ -50,81 +54,29 @@ class Design:
 
     @cached_property
     def centre(self) -> int | None:
-        """The superblock or the response, if there is one."""
+        """The position of the superblock or of the response, if there is one."""
         return self.blocks if self.has_superblock else self.response
 
     @cached_property
     def hub(self) -> int | None:
-        """The block that every link ties to another one, if the design is such a star."""
-        first = self.links[0]
-        candidates = [first.other, first.one] if self.centre is None else [self.centre]
-        hubs = (b for b in candidates if ((self.ends == b).sum(axis=0) == 1).all())
-        return next(hubs, None)
+        """The block that is at exactly one end of every link; None if the design is not a star."""
+        link = self.links[0]
+        candidates = [link.other, link.one] if self.centre is None else [self.centre]
+        for b in candidates:
+            n_ends_by_link = (self.ends == b).sum(axis=0)
+            if (n_ends_by_link == 1).all():
+                return b
+        return None
 
     @property
     def is_star_of_response(self) -> bool:
-        """Whether there is a response, and no link but between it and a predictor."""
+        """Whether there is a response, and every link is between it and a predictor."""
         return self.response is not None and self.hub == self.response
 
     @cached_property
     def predictors(self) -> list[int]:
-        """All the blocks of the data but a response. These are what the consensus is made of."""
+        """All the blocks of the data except a response. The consensus is made of these."""
         return [b for b in range(self.blocks) if b != self.response]
-
-    def for_blocks(self, blocks: Sequence[int]) -> "Design":
-        """Return the links among some blocks. Under a superblock, they may repeat."""
-        if self.has_superblock:
-            links = (Link(k, len(blocks), self.links[b].weight) for k, b in enumerate(blocks))
-            return Design(tuple(links), len(blocks))
-        places = {b: k for k, b in enumerate(blocks)}
-        links = (
-            Link(places[one], places[other], weight)
-            for one, other, weight in self.links
-            if one in places and other in places
-        )
-        response = None if self.response is None else places.get(self.response)
-        return Design(tuple(links), len(blocks), response)
-
-    def holds_together(self, blocks: Sequence[int]) -> bool:
-        """Whether these blocks alone make a design of the same kind, all joined by its links."""
-        if self.has_superblock or len(blocks) == self.blocks:
-            return True
-        kept = self.for_blocks(blocks)
-        if not kept.links or (kept.response is None) != (self.response is None):
-            return False
-        reached = np.arange(len(blocks)) == 0
-        for _ in blocks:
-            reached[kept.ends[:, reached[kept.ends].any(axis=0)]] = True
-        return bool(reached.all())
-
-    @cached_property
-    def neighbours(self) -> list[Neighbours]:
-        """For each block. Its link with itself is there twice, as it is in the gradient."""
-        ends: list[list[tuple[int, float]]] = [[] for _ in range(self.ends.max() + 1)]
-        for one, other, weight in self.links:
-            ends[one].append((other, weight))
-            ends[other].append((one, weight))
-        return [
-            Neighbours(np.array([b for b, _ in each]), np.array([weight for _, weight in each]))
-            for each in ends
-        ]
-
-    @cached_property
-    def leaders(self) -> dict[int, int]:
-        """For each block whose only link is with a later block, that block.
-
-        Such a block just follows: its best answer is to the leader's component.
-        """
-        return {
-            b: int(linked[0])
-            for b, (linked, _) in enumerate(self.neighbours)
-            if len(linked) == 1 and linked[0] > b
-        }
-
-    @cached_property
-    def inner(self) -> list[int]:
-        """The blocks that have no leader."""
-        return [b for b in range(len(self.neighbours)) if b not in self.leaders]
 
     @cached_property
     def ends(self) -> NDArray[np.intp]:
@@ -136,29 +88,89 @@ class Design:
         """The weight of each link."""
         return np.array([link.weight for link in self.links])
 
-    def by_block(self, terms: Array) -> Array:
-        """Share out a row for each link among the blocks of the data, half to each end.
+    @cached_property
+    def neighbours(self) -> list[Neighbours]:
+        """The adjacency list. A block's link with itself appears twice, as in the gradient."""
+        n_nodes = self.ends.max() + 1
+        adjacent: list[list[int]] = [[] for _ in range(n_nodes)]
+        weights: list[list[float]] = [[] for _ in range(n_nodes)]
+        for first, second, weight in self.links:
+            adjacent[first].append(second)
+            weights[first].append(weight)
+            adjacent[second].append(first)
+            weights[second].append(weight)
+        return [Neighbours(np.array(adjacent[b]), np.array(weights[b])) for b in range(n_nodes)]
 
-        A block gets all of its link with the superblock or the response.
+    @cached_property
+    def leaf_parents(self) -> dict[int, int]:
+        """A map from each leaf to its parent. A leaf has one link, to a later block: its parent.
+
+        A leaf's inner component is simply its parent's component.
         """
-        if self.has_superblock:
-            return terms
-        one, other = self.ends
-        shared = np.zeros((self.blocks, *terms.shape[1:]))
-        for ends in (one, np.where(other == self.response, one, other)):
-            np.add.at(shared, ends, terms / 2)
-        return shared
+        return {
+            b: int(adjacent[0])
+            for b, (adjacent, _) in enumerate(self.neighbours)
+            if len(adjacent) == 1 and adjacent[0] > b
+        }
+
+    @cached_property
+    def internal_blocks(self) -> list[int]:
+        """The blocks that are not leaves. In problem (2), that is the superblock alone."""
+        return [b for b in range(len(self.neighbours)) if b not in self.leaf_parents]
 
     @cached_property
     def asks_to_agree(self) -> Mask:
-        """Which two different blocks of the data can be held against each other on new rows.
+        """Which pairs of distinct blocks should agree on new rows: blocks x blocks.
 
-        Under a superblock, any two. With a response, it and each predictor. Else those linked.
+        Under a superblock, every pair. With a response, the response and each predictor. Otherwise,
+        the linked pairs.
         """
         pairs = np.full((self.blocks, self.blocks), self.has_superblock)
         if self.response is not None:
             pairs[self.response] = pairs[:, self.response] = True
         elif not self.has_superblock:
-            pairs[*self.ends] = pairs[*self.ends[::-1]] = True
+            first, second = self.ends
+            pairs[first, second] = pairs[second, first] = True
         np.fill_diagonal(pairs, False)
         return pairs
+
+    def select_blocks(self, subset: Sequence[int]) -> "Design":
+        """Return the design induced on a subset of blocks. Under a superblock, they may repeat."""
+        if self.has_superblock:
+            links = (Link(k, len(subset), self.links[b].weight) for k, b in enumerate(subset))
+            return Design(tuple(links), len(subset))
+        positions = {b: k for k, b in enumerate(subset)}
+        links = (
+            Link(positions[first], positions[second], weight)
+            for first, second, weight in self.links
+            if first in positions and second in positions
+        )
+        response = None if self.response is None else positions.get(self.response)
+        return Design(tuple(links), len(subset), response)
+
+    def holds_together(self, subset: Sequence[int]) -> bool:
+        """Whether the design induced on a subset of blocks is connected, and keeps any response."""
+        if self.has_superblock or len(subset) == self.blocks:
+            return True
+        induced = self.select_blocks(subset)
+        has_lost_response = self.response is not None and induced.response is None
+        if not induced.links or has_lost_response:
+            return False
+        is_reached = np.arange(len(subset)) == 0  # breadth-first search from the first block
+        for _ in subset:
+            is_link_reached = is_reached[induced.ends].any(axis=0)
+            is_reached[induced.ends[:, is_link_reached]] = True
+        return bool(is_reached.all())
+
+    def sum_by_block(self, terms: Array) -> Array:
+        """Convert one row per link to one row per block, by giving half of a link to each end.
+
+        A block gets the whole of its link with the superblock or the response.
+        """
+        if self.has_superblock:
+            return terms
+        first, second = self.ends
+        totals = np.zeros((self.blocks, *terms.shape[1:]))
+        np.add.at(totals, first, terms / 2)
+        np.add.at(totals, np.where(second == self.response, first, second), terms / 2)
+        return totals

@@ -1,30 +1,30 @@
-"""Taking the components in turn, in reduced coordinates, and carrying their weights back."""
+"""Extracting the components one after another, and expanding their weights to the variables."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, ratio, slices
+from rcpca._linalg import Array, Positions, ratio, slices
 from rcpca.engine.blocks import SparseBlock
-from rcpca.engine.deflated import Component, DeflatedBlocks
-from rcpca.engine.deflation import in_turn
-from rcpca.engine.factors import singular_basis
-from rcpca.engine.implicit import explicit, too_large
-from rcpca.engine.projection import PerBlock, Projection, undeflate
-from rcpca.engine.reduction import Reduced
-from rcpca.engine.settings import ResponseUsedUpError, Settings, TooManyComponentsError
-from rcpca.engine.solvers import Found, solver_for
+from rcpca.engine.deflation import Component, DeflatedBlocks, iter_components
+from rcpca.engine.factorisation import compute_compact_svd
+from rcpca.engine.implicit import is_too_large_to_densify, to_array
+from rcpca.engine.projection import PerBlock, Projection, make_projection
+from rcpca.engine.reduction import ReducedData
+from rcpca.engine.settings import ResponseExhaustedError, Settings, TooManyComponentsError
+from rcpca.engine.solvers import SolverResult, choose_solver
 
-# Deflated blocks are kept for the residuals up to this many cells in all. Later ones are redone.
-_KEPT_CELLS = 16_000_000
+# Deflated blocks are cached for the residuals, up to this many cells in all. Later deflations are
+# recomputed.
+_MAX_CACHED_CELLS = 16_000_000
 
 
-class Tie(NamedTuple):
-    """In a component of a sparse block, two variables did as well, and only the first is used."""
+class SelectionTie(NamedTuple):
+    """Two variables of a sparse block that tied in a component, of which the first was selected."""
 
     block: int
     component: int
@@ -34,150 +34,179 @@ class Tie(NamedTuple):
 
 @dataclass(frozen=True)
 class Extraction:
-    """The components of reduced data. `kept` has what the first few of them were taken from."""
+    """The components of reduced data, and the tables that follow from them.
 
-    reduced: Reduced
+    `cached_blocks` has the deflated blocks that each of the first few components was extracted
+    from. The first entry is the undeflated data.
+    """
+
+    reduced: ReducedData
     components: list[Component]
-    kept: list[DeflatedBlocks]
+    cached_blocks: list[DeflatedBlocks]
 
     @property
     def settings(self) -> Settings:
-        return self.kept[0].settings
+        return self.cached_blocks[0].settings
 
     @cached_property
     def scores(self) -> PerBlock:
-        """The reduced scores."""
-        *blocks, consensus = self._stack.transpose(1, 2, 0)
+        """The scores, in reduced coordinates."""
+        *blocks, consensus = self._score_stack.transpose(1, 2, 0)
         return PerBlock(blocks, consensus)
 
-    def with_the_consensus(self) -> tuple[Array, Array]:
-        """Return each block's covariances and correlations with it: blocks x components."""
+    def correlate_with_consensus(self) -> tuple[Array, Array]:
+        """Return the covariances and correlations with the consensus: blocks x components."""
         blocks = np.arange(self.settings.design.blocks)
-        return self._between(blocks, np.full_like(blocks, -1))
+        return self._correlate(blocks, np.full_like(blocks, -1))
 
     @cached_property
-    def across_links(self) -> tuple[Array, Array]:
-        """The covariances and the correlations: links x components."""
-        return self._between(*self.settings.design.ends)
+    def link_statistics(self) -> tuple[Array, Array]:
+        """The covariances and the correlations of the linked components: links x components."""
+        return self._correlate(*self.settings.design.ends)
 
-    def contributions(self) -> Array:
-        """Return each block's share of the criterion: blocks x components. A response has 0."""
+    def compute_contributions(self) -> Array:
+        """Return the contributions (22) to the criterion: blocks x components. A response has 0."""
         design = self.settings.design
-        terms = design.by_block(self.settings.rule.terms(*self.across_links, design))
+        covariances, correlations = self.link_statistics
+        link_terms = self.settings.rule.compute_link_terms(covariances, correlations, design)
+        terms = design.sum_by_block(link_terms)
         return ratio(terms, terms.sum(axis=0))
 
-    def residuals(self, scores: PerBlock) -> Array:
-        """Return the stationary residuals of the given scores: blocks and super x components."""
-        by_component = scores.stacked().transpose(2, 0, 1)
-        pairs = zip(self._deflated(), by_component, strict=True)
-        return np.array([deflated.residuals(each) for deflated, each in pairs]).T
+    def compute_residuals(self, scores: PerBlock) -> Array:
+        """Return the stationary residuals of `scores`: (blocks and consensus) x components."""
+        by_component = scores.stack().transpose(2, 0, 1)
+        pairs = zip(self._iter_deflated(), by_component, strict=True)
+        return np.array([deflated.compute_residuals(ys) for deflated, ys in pairs]).T
 
-    def ties(self) -> Iterator[Tie]:
-        """Yield where a sparse block chose between two variables by their order alone."""
+    def find_ties(self) -> list[SelectionTie]:
+        """Return where a sparse block chose between two variables by their order alone."""
         if not self.settings.sparse_blocks:
-            return
-        for h, (deflated, each) in enumerate(zip(self._deflated(), self.components, strict=True)):
-            pairs = zip(deflated.blocks, deflated.pulls(each.scores), strict=True)
-            for b, (block, z) in enumerate(pairs):
-                if isinstance(block, SparseBlock) and (variables := block.tie(z)):
-                    yield Tie(b, h, *variables)
+            return []
+        ties = []
+        for h, deflated in enumerate(self._iter_deflated()):
+            zs = deflated.compute_inner_components(self.components[h].scores)
+            for b, (block, z) in enumerate(zip(deflated.blocks, zs, strict=True)):
+                variables = block.find_tie(z) if isinstance(block, SparseBlock) else None
+                if variables is not None:
+                    ties.append(SelectionTie(b, h, *variables))
+        return ties
 
-    def weights(self) -> PerBlock:
-        """Return the variables' weights."""
-        return self._expand(self._reduced_weights())[0]
+    def compute_weights(self) -> PerBlock:
+        """Return the weights of the original variables."""
+        return self._expand(self._collect_reduced_weights())[0]
 
-    def carry_back(self) -> tuple[PerBlock, Projection]:
-        """Return the variables' weights, and the map from rows to scores."""
-        small = self._reduced_weights()
-        folded = undeflate(self.reduced, small, self.scores, self.settings)
-        weights, direct = self._expand(small, folded.direct)
-        return weights, Projection(direct, folded.carried)
+    def compute_weights_and_projection(self) -> tuple[PerBlock, Projection]:
+        """Return the weights of the original variables, and the map from rows to scores."""
+        reduced_weights = self._collect_reduced_weights()
+        projection = make_projection(self.reduced, reduced_weights, self.scores, self.settings)
+        weights, undeflated_weights = self._expand(reduced_weights, projection.direct)
+        return weights, Projection(undeflated_weights, projection.carried)
 
     @cached_property
-    def _stack(self) -> Array:
-        """Components x (blocks and consensus) x rows."""
+    def _score_stack(self) -> Array:
+        """The scores as components x (blocks and consensus) x rows."""
         return np.array([component.scores for component in self.components])
 
-    def _between(self, one: Any, other: Any) -> tuple[Array, Array]:
-        stack = self._stack
-        lengths = np.sqrt(np.einsum("hbi,hbi->bh", stack, stack))
-        if (other == other[0]).all():
-            covariances = (stack @ stack[:, other[0], :, None])[:, one, 0].T
+    def _correlate(self, first: Positions, second: Positions) -> tuple[Array, Array]:
+        """Return the covariances and correlations of pairs of blocks: pairs x components."""
+        stack = self._score_stack
+        stds = np.sqrt(np.einsum("hbi,hbi->bh", stack, stack))
+        if (second == second[0]).all():  # a star needs no product of every pair
+            covariances = (stack @ stack[:, second[0], :, None])[:, first, 0].T
         else:
-            covariances = (stack @ stack.swapaxes(1, 2))[:, one, other].T
-        return covariances, ratio(covariances, lengths[one] * lengths[other]).clip(-1, 1)
+            covariances = (stack @ stack.swapaxes(1, 2))[:, first, second].T
+        return covariances, ratio(covariances, stds[first] * stds[second]).clip(-1, 1)
 
-    def _deflated(self) -> Iterator[DeflatedBlocks]:
-        """Yield what each component was taken from, deflating again past the last that was kept."""
+    def _iter_deflated(self) -> Iterator[DeflatedBlocks]:
+        """Yield each component's deflated blocks, repeating the deflations that are not cached."""
 
-        def known(component: Component, _: DeflatedBlocks) -> Component:
+        def replay(component: Component, _: DeflatedBlocks) -> Component:
             return component
 
-        yield from self.kept[:-1]
-        finders = (partial(known, each) for each in self.components[len(self.kept) - 1 :])
-        yield from (deflated for deflated, _ in in_turn(self.kept[-1], finders))
+        yield from self.cached_blocks[:-1]
+        remaining = self.components[len(self.cached_blocks) - 1 :]
+        finders = (partial(replay, component) for component in remaining)
+        for deflated, _ in iter_components(self.cached_blocks[-1], finders):
+            yield deflated
 
-    def _reduced_weights(self) -> PerBlock:
-        by_block = zip(*(component.blocks for component in self.components), strict=True)
-        return PerBlock(
-            [np.array([answer.weights for answer in answers]).T for answers in by_block],
-            np.array([component.consensus.weights for component in self.components]).T,
-        )
+    def _collect_reduced_weights(self) -> PerBlock:
+        """Return the components' weights, in reduced coordinates."""
+        block_weights = []
+        for updates in zip(*(component.blocks for component in self.components), strict=True):
+            block_weights.append(np.array([update.weights for update in updates]).T)
+        consensus = np.array([component.consensus.weights for component in self.components]).T
+        return PerBlock(block_weights, consensus)
 
-    def _expand(self, *sets: PerBlock) -> list[PerBlock]:
-        """Carry sets of reduced weights to the variables, in one pass over each wide block."""
-        small = np.concatenate(
-            [a for each in sets for a in (np.concatenate(each.blocks), each.consensus)], axis=1
-        )
-        pieces = [
-            f.expand(small[part])
-            for f, part in zip(self.reduced.factors, self.reduced.places, strict=True)
-        ]
-        full, places = np.concatenate(pieces), slices(len(piece) for piece in pieces)
-        arrays = [full[:, columns] for columns in slices([len(self.components)] * 2 * len(sets))]
-        pairs = zip(arrays[::2], arrays[1::2], strict=True)
-        return [PerBlock([own[b] for b in places], whole) for own, whole in pairs]
+    def _expand(self, *weight_sets: PerBlock) -> list[PerBlock]:
+        """Map sets of reduced weights to the variables, in one pass over each wide block."""
+        matrices = []
+        for weights in weight_sets:
+            matrices += [np.concatenate(weights.blocks), weights.consensus]
+        reduced_weights = np.concatenate(matrices, axis=1)
+        pairs = zip(self.reduced.factors, self.reduced.block_slices, strict=True)
+        parts = [factor.expand(reduced_weights[rows]) for factor, rows in pairs]
+        expanded = np.concatenate(parts)
+
+        block_slices = slices(len(part) for part in parts)
+        ncomp = len(self.components)
+        expanded_sets = []
+        for start in range(0, 2 * ncomp * len(weight_sets), 2 * ncomp):
+            block_weights = expanded[:, start : start + ncomp]
+            consensus = expanded[:, start + ncomp : start + 2 * ncomp]
+            expanded_sets.append(PerBlock([block_weights[b] for b in block_slices], consensus))
+        return expanded_sets
 
 
-def extract(reduced: Reduced, first: DeflatedBlocks, see: Callable[[Found], None]) -> Extraction:
-    """Solve for each component in turn, and let `see` have what the solver found."""
-    settings = first.settings
-    limit = min(reduced.freedom, first.magnitudes.size)
-    # Ranks tell how many components a superblock has. In other designs, the search finds out.
-    if settings.ncomp > limit and settings.design.has_superblock:
-        raise TooManyComponentsError(_most_components(reduced, settings, limit))
-    whitened = (block.ellipsoid.p for block in first.blocks)
-    room = _KEPT_CELLS // (1 + sum(p.size for p in whitened if isinstance(p, np.ndarray)))
-    solver = solver_for(settings)
-    kept: list[DeflatedBlocks] = []
+def extract_sequentially(
+    reduced: ReducedData, undeflated: DeflatedBlocks, callback: Callable[[SolverResult], None]
+) -> Extraction:
+    """Solve and deflate for each component, and pass each solver result to `callback`."""
+    settings = undeflated.settings
+    max_rank = min(reduced.dof, undeflated.magnitudes.size)
+    # Ranks determine how many components a superblock has. In other designs, the solver finds out.
+    if settings.ncomp > max_rank and settings.design.has_superblock:
+        raise TooManyComponentsError(_count_available_components(reduced, settings, max_rank))
+    whitened = (block.ellipsoid.p for block in undeflated.blocks)
+    n_cells = sum(p.size for p in whitened if isinstance(p, np.ndarray))
+    max_cached = max(_MAX_CACHED_CELLS // (1 + n_cells), 1)
+    solver = choose_solver(settings)
+    cached_blocks: list[DeflatedBlocks] = []
     components: list[Component] = []
 
-    def find(deflated: DeflatedBlocks) -> Component:
-        if len(components) < limit and (found := solver(deflated)) is not None:
-            see(found)
-            return found.component
-        has_predicted = settings.design.response is not None and components
-        if has_predicted and settings.ncomp <= _most_components(reduced, settings, limit):
-            raise ResponseUsedUpError(len(components))
+    def find_component(deflated: DeflatedBlocks) -> Component:
+        result = solver(deflated) if len(components) < max_rank else None
+        if result is not None:
+            callback(result)
+            return result.component
+        if (
+            settings.design.response is not None
+            and components
+            and settings.ncomp <= _count_available_components(reduced, settings, max_rank)
+        ):
+            raise ResponseExhaustedError(len(components))
         raise TooManyComponentsError(len(components))
 
-    # In the turn after the limit `find` raises its error. A huge ncomp would overflow `repeat`.
-    turns = min(settings.ncomp, limit + 1)
-    for deflated, component in in_turn(first, repeat(find, turns)):
-        if len(kept) < max(room, 1):
-            kept.append(deflated)
+    # A huge ncomp would overflow `repeat`. One attempt beyond the rank raises the error.
+    n_attempts = min(settings.ncomp, max_rank + 1)
+    for deflated, component in iter_components(undeflated, repeat(find_component, n_attempts)):
+        if len(cached_blocks) < max_cached:
+            cached_blocks.append(deflated)
         components.append(component)
-    return Extraction(reduced, components, kept)
+    return Extraction(reduced, components, cached_blocks)
 
 
-def _most_components(reduced: Reduced, settings: Settings, limit: int) -> int:
-    """Count by rank: a component takes one from all the predictors together, or one from each."""
-    factors = [f for b, f in enumerate(reduced.factors) if b != settings.design.response]
-    if too_large([factor.matrix for factor in factors]):
-        return limit
-    pairs: Sequence[tuple[Array, Array]] = [(explicit(f.matrix), f.magnitudes) for f in factors]
+def _count_available_components(reduced: ReducedData, settings: Settings, max_rank: int) -> int:
+    """Return how many components the ranks of the predictors allow, up to `max_rank`.
+
+    A deflation lowers by one the rank of all the predictors together, or that of each separately.
+    """
+    factors = [factor for b, factor in enumerate(reduced.factors) if b != settings.design.response]
+    if is_too_large_to_densify([factor.matrix for factor in factors]):
+        return max_rank
+    matrices = [to_array(factor.matrix) for factor in factors]
+    magnitudes = [factor.magnitudes for factor in factors]
     if settings.deflation in ("global", "super"):
-        pairs = [
-            (np.hstack([x for x, _ in pairs]), np.hstack([magnitudes for _, magnitudes in pairs]))
-        ]
-    return min(max(len(singular_basis(x, magnitudes).values) for x, magnitudes in pairs), limit)
+        matrices = [np.hstack(matrices)]
+        magnitudes = [np.hstack(magnitudes)]
+    rank = max(len(svd.values) for svd in map(compute_compact_svd, matrices, magnitudes))
+    return min(rank, max_rank)

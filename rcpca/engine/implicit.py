@@ -1,7 +1,8 @@
-"""Matrices that are known by their products, for Mode A blocks that are large both ways.
+"""Implicit (matrix-free) matrices, for Mode A blocks with many rows and many columns.
 
-Centring and deflation both subtract a matrix of low rank. Keeping that part aside leaves sparse
-data sparse, and saves dense data a copy for every component.
+Centring and deflation both subtract a matrix of low rank. Storing that correction separately keeps
+sparse data sparse, and saves a copy of dense data for every component. The functions at the end
+accept any `Matrix`: an array, an implicit matrix, or a concatenation of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,9 +13,14 @@ import numpy as np
 
 from rcpca._linalg import ROUNDING, Array, Positions, column_squares, dense, short_gram, slices
 
+# A SciPy sparse matrix with more cells than this is never made dense.
+_MAX_DENSE_CELLS = 2e7
+
 
 @dataclass(frozen=True)
-class _Transposed:
+class _TransposedOperator:
+    """The `.T` of an implicit matrix, which supports only `@`."""
+
     product: Callable[[Array], Array]
 
     def __matmul__(self, other: Array) -> Array:
@@ -22,141 +28,156 @@ class _Transposed:
 
 
 @dataclass(frozen=True)
-class Implicit:
-    """The matrix base @ diag(factors) - left @ right.T, and its columns' sums of squares.
+class ImplicitMatrix:
+    """The matrix base @ diag(scales) - left @ right.T.
 
-    `shared` keeps the Gram matrix of `base`, once it is known, for all that is made from this.
+    Attributes
+    ----------
+    base : an array or a SciPy sparse matrix, which is never modified.
+    squares : the column sums of squares of the whole matrix.
+    cache : the Gram matrix of `base`, once computed. All matrices derived from this one share it.
     """
 
     base: Any
-    factors: Array
+    scales: Array
     left: Array
     right: Array
     squares: Array
-    shared: dict[str, Array] = field(default_factory=dict)
+    cache: dict[str, Array] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.left), len(self.right)
 
     @property
-    def T(self) -> _Transposed:
-        return _Transposed(self._transposed_times)
+    def T(self) -> _TransposedOperator:
+        return _TransposedOperator(self._multiply_transposed)
 
     def __matmul__(self, v: Array) -> Array:
-        return np.asarray(self.base @ (v.T * self.factors).T - self.left @ (self.right.T @ v))
+        return np.asarray(self.base @ (v.T * self.scales).T - self.left @ (self.right.T @ v))
 
-    def __mul__(self, number: float) -> Self:
-        factors, left, squares = self.factors * number, self.left * number, self.squares * number**2
-        return replace(self, factors=factors, left=left, squares=squares)
+    def __mul__(self, factor: float) -> Self:
+        return replace(
+            self,
+            scales=self.scales * factor,
+            left=self.left * factor,
+            squares=self.squares * factor**2,
+        )
 
-    def minus(self, left: Array, right: Array) -> Self:
-        """Return the matrix less the outer product of two vectors."""
+    def subtract_outer(self, left: Array, right: Array) -> Self:
+        """Return the matrix minus the outer product of two vectors."""
         squares = self.squares + right * (right * (left @ left) - 2 * (self.T @ left))
+        exceeds_rounding = squares > 1e-13 * self.squares
         return replace(
             self,
             left=np.column_stack([self.left, left]),
             right=np.column_stack([self.right, right]),
-            squares=np.where(squares > 1e-13 * self.squares, squares, 0.0),  # the rest is rounding
+            squares=np.where(exceeds_rounding, squares, 0.0),
         )
 
-    def gram_above(self) -> Array:
-        """Return the Gram matrix, with enough on its diagonal to cover its rounding."""
-        if "gram" not in self.shared:
-            self.shared["gram"] = dense(self.base.T @ self.base)
-        gram = self.shared["gram"] * self.factors
-        gram *= self.factors[:, None]
+    def compute_inflated_gram(self) -> Array:
+        """Return the Gram matrix, with enough added to its diagonal to cover its rounding error."""
+        if "gram" not in self.cache:
+            self.cache["gram"] = dense(self.base.T @ self.base)
+        gram = self.cache["gram"] * self.scales
+        gram *= self.scales[:, None]
         rounding = ROUNDING * np.trace(gram)
+        # With B the scaled base and C = B'L - R L'L / 2, (B - LR')'(B - LR') = B'B - CR' - RC'.
         overlap = self.right @ (self.left.T @ self.left)
-        half = (self.left.T @ self.base * self.factors).T - overlap / 2
-        gram -= np.hstack([half, self.right]) @ np.hstack([self.right, half]).T
+        c = (self.left.T @ self.base * self.scales).T - overlap / 2
+        gram -= np.hstack([c, self.right]) @ np.hstack([self.right, c]).T
         gram.flat[:: len(gram) + 1] += rounding
         return np.asarray(gram)
 
-    def _transposed_times(self, y: Array) -> Array:
-        return np.asarray((y.T @ self.base * self.factors).T - self.right @ (self.left.T @ y))
+    def _multiply_transposed(self, y: Array) -> Array:
+        return np.asarray((y.T @ self.base * self.scales).T - self.right @ (self.left.T @ y))
 
 
-class Joined:
+class ConcatenatedMatrix:
     """Matrices side by side, of which some are implicit."""
 
     def __init__(self, parts: Sequence["Matrix"]) -> None:
         self.parts = parts
-        self.places = slices(part.shape[1] for part in parts)
-        self.shape: tuple[int, int] = parts[0].shape[0], self.places[-1].stop
+        self.part_slices = slices(part.shape[1] for part in parts)
+        self.shape: tuple[int, int] = (parts[0].shape[0], self.part_slices[-1].stop)
 
     @property
-    def T(self) -> _Transposed:
-        return _Transposed(lambda y: np.concatenate([part.T @ y for part in self.parts]))
+    def T(self) -> _TransposedOperator:
+        return _TransposedOperator(lambda y: np.concatenate([part.T @ y for part in self.parts]))
 
     def __matmul__(self, v: Array) -> Array:
-        return np.asarray(sum(part @ v[b] for part, b in zip(self.parts, self.places, strict=True)))
+        pairs = zip(self.parts, self.part_slices, strict=True)
+        return np.asarray(sum(part @ v[columns] for part, columns in pairs))
 
-    def __mul__(self, number: float) -> "Joined":
-        return Joined([part * number for part in self.parts])
-
-
-Matrix: TypeAlias = Array | Implicit | Joined
+    def __mul__(self, factor: float) -> "ConcatenatedMatrix":
+        return ConcatenatedMatrix([part * factor for part in self.parts])
 
 
-def side_by_side(parts: Sequence[Matrix]) -> Matrix:
-    """Return the parts as one matrix."""
-    arrays = [part for part in parts if isinstance(part, np.ndarray)]
+Matrix: TypeAlias = Array | ImplicitMatrix | ConcatenatedMatrix
+
+
+def concatenate_columns(parts: Sequence[Matrix]) -> Matrix:
+    """Return the parts side by side as one matrix, which is an array if they all are."""
     if len(parts) == 1:
         return parts[0]
-    return np.concatenate(arrays, axis=1) if len(arrays) == len(parts) else Joined(parts)
+    arrays = [part for part in parts if isinstance(part, np.ndarray)]
+    if len(arrays) == len(parts):
+        return np.concatenate(arrays, axis=1)
+    return ConcatenatedMatrix(parts)
 
 
-def parts_of(x: Matrix) -> Sequence[Matrix]:
-    """Return the matrices that x is joined from, or else x alone."""
-    return x.parts if isinstance(x, Joined) else [x]
+def get_parts(x: Matrix) -> Sequence[Matrix]:
+    """Return the parts of a concatenated matrix, or else x alone."""
+    return x.parts if isinstance(x, ConcatenatedMatrix) else [x]
 
 
-def squares_of(x: Matrix) -> Array:
+def sum_column_squares(x: Matrix) -> Array:
     """Return each column's sum of squares."""
-    if isinstance(x, Joined):
-        return np.concatenate([squares_of(part) for part in x.parts])
-    return x.squares if isinstance(x, Implicit) else column_squares(x)
+    if isinstance(x, ConcatenatedMatrix):
+        return np.concatenate([sum_column_squares(part) for part in x.parts])
+    return x.squares if isinstance(x, ImplicitMatrix) else column_squares(x)
 
 
-def gram_above(x: Matrix) -> Array:
-    """Return a matrix whose non-zero eigenvalues are those of x'x, or slightly larger."""
-    return x.gram_above() if isinstance(x, Implicit) else short_gram(explicit(x))
+def compute_inflated_gram(x: Matrix) -> Array:
+    """Return a matrix whose nonzero eigenvalues are those of x'x, or slightly larger."""
+    return x.compute_inflated_gram() if isinstance(x, ImplicitMatrix) else short_gram(to_array(x))
 
 
-def minus_outer(x: Matrix, left: Array, right: Array) -> Matrix:
-    """Return x less the outer product of two vectors."""
-    if isinstance(x, Joined):
-        pairs = zip(x.parts, x.places, strict=True)
-        return Joined([minus_outer(part, left, right[b]) for part, b in pairs])
-    if isinstance(x, Implicit):
-        return x.minus(left, right)
-    result: Array = np.einsum("j,i->ji", right, left).T  # by columns, as blocks are joined
+def subtract_outer(x: Matrix, left: Array, right: Array) -> Matrix:
+    """Return x minus the outer product of two vectors."""
+    if isinstance(x, ConcatenatedMatrix):
+        pairs = zip(x.parts, x.part_slices, strict=True)
+        parts = [subtract_outer(part, left, right[columns]) for part, columns in pairs]
+        return ConcatenatedMatrix(parts)
+    if isinstance(x, ImplicitMatrix):
+        return x.subtract_outer(left, right)
+    result: Array = np.einsum("j,i->ji", right, left).T  # column-major, for concatenating blocks
     return np.subtract(x, result, out=result)
 
 
-def explicit(x: Matrix) -> Array:
-    """Return x as an array."""
-    if isinstance(x, Joined):
-        return np.hstack([explicit(part) for part in x.parts])
-    if isinstance(x, Implicit):
-        return np.asarray(dense(x.base) * x.factors - x.left @ x.right.T)
+def to_array(x: Matrix) -> Array:
+    """Return x as a dense array."""
+    if isinstance(x, ConcatenatedMatrix):
+        return np.hstack([to_array(part) for part in x.parts])
+    if isinstance(x, ImplicitMatrix):
+        return np.asarray(dense(x.base) * x.scales - x.left @ x.right.T)
     return x
 
 
-def columns_of(x: Matrix, positions: Positions) -> Array:
-    """Return some of the columns of x, as an array."""
-    if not isinstance(x, Implicit):
-        return explicit(x)[:, positions]
-    base = np.asarray(dense(x.base[:, positions]), dtype=float)
-    base *= x.factors[positions]
-    base -= x.left @ x.right[positions].T
-    return base
+def take_columns(x: Matrix, positions: Positions) -> Array:
+    """Return the columns of x at these positions, as a dense array."""
+    if not isinstance(x, ImplicitMatrix):
+        return to_array(x)[:, positions]
+    columns = np.asarray(dense(x.base[:, positions]), dtype=float)
+    columns *= x.scales[positions]
+    columns -= x.left @ x.right[positions].T
+    return columns
 
 
-def too_large(parts: Sequence[Matrix]) -> bool:
-    """Whether some part is sparse, and too large to be made explicit."""
-    return any(
-        isinstance(x, Implicit) and hasattr(x.base, "toarray") and x.shape[0] * x.shape[1] > 2e7
-        for x in parts
-    )
+def is_too_large_to_densify(parts: Sequence[Matrix]) -> bool:
+    """Whether some part is a SciPy sparse matrix that is too large for `to_array`."""
+    for x in parts:
+        is_sparse = isinstance(x, ImplicitMatrix) and hasattr(x.base, "toarray")
+        if is_sparse and x.shape[0] * x.shape[1] > _MAX_DENSE_CELLS:
+            return True
+    return False

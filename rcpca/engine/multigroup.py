@@ -1,4 +1,4 @@
-"""Multigroup analysis (Tenenhaus and Tenenhaus, 2014), as the engine's problem on other matrices.
+"""Multigroup analysis (Tenenhaus and Tenenhaus, 2014), recast as the engine's multiblock problem.
 
 A group with the covariance matrix R has the loading l = R w, under w'Mw = 1. That is P v with
 |v| = 1, for P = R M^(-1/2): a component of a Mode A block whose rows are the variables.
@@ -11,25 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, lengths, norm, ratio
-from rcpca.engine import measures
 from rcpca.engine.blocks import BlockKind
-from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.extraction import extract
-from rcpca.engine.factors import singular_basis
-from rcpca.engine.reduction import Factor, Reduced
+from rcpca.engine.deflation import DeflatedBlocks
+from rcpca.engine.extraction import extract_sequentially
+from rcpca.engine.factorisation import compute_compact_svd
+from rcpca.engine.reduction import BlockFactor, ReducedData
 from rcpca.engine.settings import Settings, TooManyComponentsError
-from rcpca.engine.solvers import Found, Search
+from rcpca.engine.solution import choose_signs
+from rcpca.engine.solvers import SolverReport, SolverResult
 
 
-class Group(NamedTuple):
-    """A group's centred rows, and its columns' magnitudes as in `Data`."""
+class GroupData(NamedTuple):
+    """A group's centred rows, and the column magnitudes that determine its rounding errors."""
 
     x: Array
     magnitudes: Array
 
 
 class GroupComponent(NamedTuple):
-    """One component. Each array but `cosines`, which is by link, has an entry for each group.
+    """One multigroup component. Each array has an entry per group, but `cosines` has one per link.
 
     A supergroup comes last. Its rows are those of all the groups, one group after the other.
     """
@@ -40,65 +40,74 @@ class GroupComponent(NamedTuple):
     cosines: Array
     criterion: float
     residuals: Array
-    search: Search
+    search: SolverReport
 
 
-def solve_groups(groups: Sequence[Group], settings: Settings) -> Iterator[GroupComponent]:
+def solve_groups(groups: Sequence[GroupData], settings: Settings) -> Iterator[GroupComponent]:
     """Yield each component, after which every group is deflated on its own scores."""
     for h in range(settings.ncomp):
         try:
-            component = _component(groups, settings)
+            component = _solve_component(groups, settings)
         except TooManyComponentsError:
             raise TooManyComponentsError(h) from None
         yield component
         groups = [
-            Group(x - np.outer(y, ratio(y @ x, y @ y)), magnitudes)
+            GroupData(x - np.outer(y, ratio(y @ x, y @ y)), magnitudes)
             for (x, magnitudes), y in zip(groups, component.scores, strict=False)
         ]
 
 
-def _component(groups: Sequence[Group], settings: Settings) -> GroupComponent:
-    roots = [Group(x / np.sqrt(len(x)), magnitudes) for x, magnitudes in groups]  # R = x'x
-    taus, design = list(settings.taus), settings.design
-    if design.has_superblock:  # with the mean of the R, and then a block like the others
-        stacked = np.vstack([root.x for root in roots]) / np.sqrt(len(roots))
-        roots.append(Group(stacked, np.max([root.magnitudes for root in roots], axis=0)))
+def _solve_component(groups: Sequence[GroupData], settings: Settings) -> GroupComponent:
+    """Return the first component of the groups as they are given."""
+    scaled = [GroupData(x / np.sqrt(len(x)), magnitudes) for x, magnitudes in groups]  # R = x'x
+    taus = list(settings.taus)
+    design = settings.design
+    has_supergroup = design.has_superblock
+    if has_supergroup:  # its R is the mean of the groups' R, and it is a block like the others
+        stacked = np.vstack([group.x for group in scaled]) / np.sqrt(len(scaled))
+        scaled.append(GroupData(stacked, np.max([group.magnitudes for group in scaled], axis=0)))
         taus.append(settings.tau_super)
-        design = replace(design, blocks=len(roots))
-    ps, whiteners = zip(*map(_whitened, roots, taus), strict=True)
+        design = replace(design, blocks=len(scaled))
+    ps, whiteners = zip(*map(_whiten_group, scaled, taus), strict=True)
 
-    unit, width = max(map(norm, ps)), len(ps[0])  # P is in the data's units squared
-    reduced = Reduced(width, [Factor(p / unit, lengths(p) / unit) for p in ps], None, width)
-    kinds = (BlockKind(1.0),) * len(ps)
-    as_blocks = replace(settings, kinds=kinds, design=design, tau_super=0.0, ncomp=1)
-    found: list[Found] = []
-    extraction = extract(reduced, DeflatedBlocks.first(reduced, as_blocks), found.append)
-    answers, search = found[0].component.blocks, found[0].report()
+    scale = max(map(norm, ps))  # P is in the data's units squared, and could overflow
+    n_variables = len(ps[0])
+    factors = [BlockFactor(p / scale, lengths(p) / scale) for p in ps]
+    reduced = ReducedData(n_rows=n_variables, factors=factors, gram_factor=None, dof=n_variables)
+    kinds = (BlockKind(tau=1.0),) * len(ps)
+    block_settings = replace(settings, kinds=kinds, design=design, tau_super=0.0, ncomp=1)
+    results: list[SolverResult] = []
+    undeflated = DeflatedBlocks.from_reduced(reduced, block_settings)
+    extraction = extract_sequentially(reduced, undeflated, results.append)
+    consensus, updates = results[0].component
+    report = results[0].make_report()
 
-    loadings = np.array([answer.score for answer in answers]) * unit
-    lead = loadings[-1] if settings.design.has_superblock else found[0].component.consensus.score
-    signs = np.full(len(ps), measures.signs(lead[:, None] / norm(lead)))
-    if not settings.rule.signed:
-        signs[loadings @ lead < 0] *= -1
-    weights = signs[:, None] * [m @ a.weights for m, a in zip(whiteners, answers, strict=True)]
+    loadings = np.array([update.score for update in updates]) * scale
+    reference = loadings[-1] if has_supergroup else consensus.score
+    signs = np.full(len(ps), choose_signs(reference[:, None] / norm(reference)))
+    if not settings.rule.is_signed:
+        signs[loadings @ reference < 0] *= -1
+    pairs = zip(whiteners, updates, strict=True)
+    weights = signs[:, None] * [whitener @ update.weights for whitener, update in pairs]
     scores = [group.x @ w for group, w in zip(groups, weights, strict=False)]
-    if settings.design.has_superblock:
+    if has_supergroup:
         scores.append(np.concatenate([group.x @ weights[-1] for group in groups]))
     with np.errstate(over="ignore", under="ignore", divide="ignore"):
-        criterion = np.exp(np.log(search.history[-1]) + 2 * settings.rule.m * np.log(unit))
+        criterion = np.exp(np.log(report.history[-1]) + 2 * settings.rule.m * np.log(scale))
+    _, link_cosines = extraction.link_statistics
     return GroupComponent(
         weights=weights,
         loadings=signs[:, None] * loadings,
         scores=scores,
-        cosines=extraction.across_links[1][:, 0] * signs[design.ends].prod(axis=0),
+        cosines=link_cosines[:, 0] * signs[design.ends].prod(axis=0),
         criterion=float(criterion),
-        residuals=extraction.residuals(extraction.scores)[:-1, 0],
-        search=search,
+        residuals=extraction.compute_residuals(extraction.scores)[:-1, 0],
+        search=report,
     )
 
 
-def _whitened(root: Group, tau: float) -> tuple[Array, Array]:
-    """Return P and M^(-1/2) on the span of the group's rows, so that R is never formed."""
-    _, values, right = singular_basis(root.x, root.magnitudes)
-    whitener = right / np.sqrt(tau + (1 - tau) * values**2)
-    return whitener * values**2, whitener
+def _whiten_group(group: GroupData, tau: float) -> tuple[Array, Array]:
+    """Return P and M^(-1/2) on the span of the group's rows, without forming R = x'x."""
+    _, singular_values, right = compute_compact_svd(group.x, group.magnitudes)
+    whitener = right / np.sqrt(tau + (1 - tau) * singular_values**2)
+    return whitener * singular_values**2, whitener

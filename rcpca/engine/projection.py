@@ -1,4 +1,4 @@
-"""Scores of any rows, training or new, straight from their undeflated variables."""
+"""The linear map from undeflated variables to scores, for training rows and new rows alike."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,136 +6,148 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array, ratio, times_by_block
-from rcpca.engine.reduction import Reduced
+from rcpca.engine.reduction import ReducedData
 from rcpca.engine.settings import Settings
-from rcpca.engine.stores import InMemory, Store
+from rcpca.engine.stores import InMemoryStore, Store
 
 
 @dataclass(frozen=True)
 class PerBlock:
     """An array for each block and one for the consensus, each with a column per component.
 
-    In the star the consensus is the superblock's component. Signs, plots and scores of new rows go
-    by the consensus, and need not know which design it came from.
+    The consensus is the superblock's component, if there is a superblock. Signs, plots and scores
+    of new rows use the consensus, and need not know which design it came from.
     """
 
     blocks: list[Array]
     consensus: Array
 
-    def stacked(self) -> Array:
+    def stack(self) -> Array:
         """Return scores as one array of blocks x rows x components, with the consensus last."""
-        return np.array([each.T for each in (*self.blocks, self.consensus)]).swapaxes(1, 2)
+        return np.array([array.T for array in (*self.blocks, self.consensus)]).swapaxes(1, 2)
 
     def times(self, factors: Array | float) -> "PerBlock":
-        """Return the arrays with each component multiplied by its factor, and no negative zero."""
-        return PerBlock(
-            [block * factors + 0.0 for block in self.blocks], self.consensus * factors + 0.0
-        )
+        """Multiply each component by its factor."""
+        blocks = [block * factors + 0.0 for block in self.blocks]  # + 0.0 clears negative zeros
+        return PerBlock(blocks, self.consensus * factors + 0.0)
 
 
 @dataclass(frozen=True)
 class Projection:
     """The linear map from preprocessed rows to scores.
 
-    The consensus is Y = X @ direct.consensus, and the scores of block b are
-    X_b @ direct.blocks[b] - Y @ carried[b]. The second term is there under global deflation
-    alone, where a block's components leave its own space.
+    `weights` apply to the undeflated variables, like W* in PLS (`x_rotations_` in scikit-learn).
+    The consensus is Y = X @ weights.consensus, and the scores of block b are
+    X_b @ weights.blocks[b] - Y @ consensus_slopes[b]. The second term is nonzero only under global
+    deflation, where a block's components leave the span of its own variables.
     """
 
     direct: PerBlock
     carried: list[Array]
 
-    def scores(self, x: Store, blocks: Sequence[slice], lazy: bool = False) -> PerBlock:
-        """Return the scores of the rows of x; if `lazy`, as a lazy store gives them."""
+    def scores(self, x: Store, block_slices: Sequence[slice], lazy: bool = False) -> PerBlock:
+        """Return the scores of the rows of x. If `lazy`, a lazy store's are left unevaluated."""
         ncomp = self.direct.consensus.shape[1]
-        if isinstance(x, InMemory):  # the same, for all the blocks at once
-            weights = np.hstack([np.concatenate(self.direct.blocks), self.direct.consensus])
-            stack = times_by_block(x.dense(), blocks, weights).swapaxes(1, 2)
-            whole = stack[:, ncomp:].sum(axis=0)
-            own = stack[:, :ncomp] - np.swapaxes(self.carried, 1, 2) @ whole
-            return PerBlock(list(own.swapaxes(1, 2).copy()), whole.T.copy())
-        both = [
-            x.block(b).times(np.concatenate([direct, self.direct.consensus[b]], axis=1))
-            for b, direct in zip(blocks, self.direct.blocks, strict=True)
+        # One product for each block gives its own scores, and then its term of the consensus.
+        if isinstance(x, InMemoryStore):  # vectorised over the blocks
+            all_weights = np.hstack([np.concatenate(self.direct.blocks), self.direct.consensus])
+            stack = times_by_block(x.dense(), block_slices, all_weights).swapaxes(1, 2)
+            consensus = stack[:, ncomp:].sum(axis=0)
+            block_scores = stack[:, :ncomp] - np.swapaxes(self.carried, 1, 2) @ consensus
+            return PerBlock(list(block_scores.swapaxes(1, 2).copy()), consensus.T.copy())
+        products = [
+            x.block(b).times(np.concatenate([block_weights, self.direct.consensus[b]], axis=1))
+            for b, block_weights in zip(block_slices, self.direct.blocks, strict=True)
         ]
-        both = both if lazy else x.compute(both)
-        y = sum((part[:, ncomp:] for part in both[1:]), both[0][:, ncomp:])
-        parts = zip(both, self.carried, strict=True)
-        return PerBlock([part[:, :ncomp] - y @ carried for part, carried in parts], y)
+        if not lazy:
+            products = x.compute(products)
+        y = sum((product[:, ncomp:] for product in products[1:]), products[0][:, ncomp:])
+        pairs = zip(products, self.carried, strict=True)
+        return PerBlock([product[:, :ncomp] - y @ slopes for product, slopes in pairs], y)
 
-    def of_blocks(self, given: Sequence[int], blocks: Sequence[slice]) -> "Projection":
-        """Return the map from the `given` blocks alone. The others must add nothing to Y."""
-        if len(given) == len(blocks):
+    def of_blocks(self, subset: Sequence[int], block_slices: Sequence[slice]) -> "Projection":
+        """Return the map from a subset of the blocks. The others must add nothing to Y."""
+        if len(subset) == len(block_slices):
             return self
-        consensus = np.vstack([self.direct.consensus[blocks[b]] for b in given])
-        own = [self.direct.blocks[b] for b in given]
-        return Projection(PerBlock(own, consensus), [self.carried[b] for b in given])
+        consensus = np.vstack([self.direct.consensus[block_slices[b]] for b in subset])
+        block_weights = [self.direct.blocks[b] for b in subset]
+        return Projection(PerBlock(block_weights, consensus), [self.carried[b] for b in subset])
 
-    def first(self, ncomp: int, live: Sequence[int], blocks: int) -> "Projection":
-        """Return the first components' map, as that of so many `blocks`, if it is of the `live`.
+    def first(self, ncomp: int, positions: Sequence[int], n_blocks: int) -> "Projection":
+        """Keep the first `ncomp` components, and place the blocks at `positions` among `n_blocks`.
 
-        The others have no columns.
+        The blocks at the other positions have no columns.
         """
         consensus = self.direct.consensus[:, :ncomp]
         ncomp = consensus.shape[1]
-        own, carried = [np.empty((0, ncomp))] * blocks, [np.zeros((ncomp, ncomp))] * blocks
-        for k, b in enumerate(live):
-            own[b], carried[b] = self.direct.blocks[k][:, :ncomp], self.carried[k][:ncomp, :ncomp]
-        return Projection(PerBlock(own, consensus), carried)
+        block_weights = [np.empty((0, ncomp))] * n_blocks
+        slopes = [np.zeros((ncomp, ncomp))] * n_blocks
+        for k, b in enumerate(positions):
+            block_weights[b] = self.direct.blocks[k][:, :ncomp]
+            slopes[b] = self.carried[k][:ncomp, :ncomp]
+        return Projection(PerBlock(block_weights, consensus), slopes)
 
     def of_own_variables(self, scores: PerBlock) -> list[Array]:
-        """Return each X_b @ direct.blocks[b], given the `scores` of the same rows."""
+        """Return X_b @ weights.blocks[b] for each block, given the `scores` of the same rows."""
         pairs = zip(scores.blocks, self.carried, strict=True)
-        return [own + scores.consensus @ carried for own, carried in pairs]
+        return [block_scores + scores.consensus @ slopes for block_scores, slopes in pairs]
 
     def signed(self, signs: Array) -> "Projection":
         """Return the map with each component multiplied by its sign."""
-        flips = np.outer(signs, signs)
-        return Projection(self.direct.times(signs), list(np.array(self.carried) * flips))
+        slopes = np.array(self.carried) * np.outer(signs, signs)
+        return Projection(self.direct.times(signs), list(slopes))
 
 
-def undeflate(
-    reduced: Reduced,
-    weights: PerBlock,
-    scores: PerBlock,
-    settings: Settings,
+def make_projection(
+    reduced: ReducedData, weights: PerBlock, scores: PerBlock, settings: Settings
 ) -> Projection:
-    """Fold the deflations into `weights`, which act on the reduced blocks as deflated."""
-    ncomp, strategy = scores.consensus.shape[1], settings.deflation
-    nothing = [np.zeros((ncomp, ncomp))] * len(reduced.factors)
+    """Convert `weights` that apply to the deflated reduced blocks to a map from the undeflated."""
+    ncomp = scores.consensus.shape[1]
+    strategy = settings.deflation
+    zero_slopes = [np.zeros((ncomp, ncomp))] * len(reduced.factors)
     # Under loading deflation, later weights are orthogonal to all that was removed.
     if strategy in ("loading", "simultaneous") or ncomp == 1:
-        return Projection(weights, nothing)
-    both = reduced.times_by_block(np.hstack([np.concatenate(weights.blocks), weights.consensus]))
-    own, shares = both[..., :ncomp], both[..., ncomp:]
-    if (response := settings.design.response) is not None:
-        own[response] = 0  # nothing was taken from it, so nothing is to be folded in
+        return Projection(weights, zero_slopes)
+
+    # Apply the weights to the undeflated blocks: blocks x rows x components.
+    all_weights = np.hstack([np.concatenate(weights.blocks), weights.consensus])
+    products = reduced.matmat_by_block(all_weights)
+    undeflated_scores = products[..., :ncomp]
+    consensus_terms = products[..., ncomp:]
+    if settings.design.response is not None:
+        undeflated_scores[settings.design.response] = 0  # never deflated, so nothing to correct
+
     if strategy != "block":
-        whole = weights.consensus @ _unmixing(scores.consensus, shares.sum(axis=0))
+        unmixing = _compute_unmixing(scores.consensus, consensus_terms.sum(axis=0))
+        consensus_weights = weights.consensus @ unmixing
     if strategy == "super":
-        return Projection(PerBlock(weights.blocks, whole), nothing)
+        return Projection(PerBlock(weights.blocks, consensus_weights), zero_slopes)
     if strategy == "global":
-        return Projection(PerBlock(weights.blocks, whole), list(_earlier(scores.consensus, own)))
+        slopes = _regress_on_earlier_scores(scores.consensus, undeflated_scores)
+        return Projection(PerBlock(weights.blocks, consensus_weights), list(slopes))
+
     block_scores = np.array(scores.blocks)
-    direct = [
-        w @ each for w, each in zip(weights.blocks, _unmixing(block_scores, own), strict=True)
-    ]
+    unmixings = _compute_unmixing(block_scores, undeflated_scores)
+    block_weights = [w @ u for w, u in zip(weights.blocks, unmixings, strict=True)]
     if strategy == "block":
-        taken = zip(direct, _earlier(block_scores, shares), strict=True)
-        whole = weights.consensus - np.vstack([block @ earlier for block, earlier in taken])
-    return Projection(PerBlock(direct, whole), nothing)
+        slopes = _regress_on_earlier_scores(block_scores, consensus_terms)
+        corrections = [w @ s for w, s in zip(block_weights, slopes, strict=True)]
+        consensus_weights = weights.consensus - np.vstack(corrections)
+    return Projection(PerBlock(block_weights, consensus_weights), zero_slopes)
 
 
-def _earlier(scores: Array, targets: Array) -> Array:
-    """Regress each column of `targets` on the earlier ones of the uncorrelated `scores`.
+def _regress_on_earlier_scores(scores: Array, targets: Array) -> Array:
+    """Return the slopes of each column of `targets` on the earlier of the uncorrelated `scores`.
 
-    Either may be a stack of matrices, one for each block.
+    The result is strictly upper triangular. Either argument may be a stack, one matrix per block.
     """
     squares = np.add.reduce(scores * scores, axis=-2)
-    slopes, order = scores.swapaxes(-1, -2) @ targets, np.arange(scores.shape[-1])
-    return np.where(order[:, None] < order, ratio(slopes, squares[..., None]), 0.0)
+    cross_products = scores.swapaxes(-1, -2) @ targets
+    h = np.arange(scores.shape[-1])
+    return np.where(h[:, None] < h, ratio(cross_products, squares[..., None]), 0.0)
 
 
-def _unmixing(scores: Array, undeflated: Array) -> Array:
-    """Return U with undeflated @ U = scores, where the data was deflated on those scores."""
-    return np.asarray(np.linalg.inv(_earlier(scores, undeflated) + np.eye(scores.shape[-1])))
+def _compute_unmixing(scores: Array, undeflated_scores: Array) -> Array:
+    """Return U with undeflated_scores @ U = scores, where the data was deflated on `scores`."""
+    slopes = _regress_on_earlier_scores(scores, undeflated_scores)
+    return np.asarray(np.linalg.inv(slopes + np.eye(scores.shape[-1])))

@@ -1,9 +1,10 @@
-"""Reduction: small arrays that hold all of the data's covariances.
+"""Reduction: replacing the data by small arrays that have exactly the same covariances.
 
-Block b becomes a factor F_b with X_b / sqrt(n) = U F_b V_b', for a U and V_b that keep lengths.
-U shortens tall data to J rows, and V_b narrows a wide block to n columns. Neither changes the
-problem, since a weight vector has the same length and gives the same covariances on both sides.
-V_b does change which weights are 0, so a sparse block is never narrowed.
+Block b becomes a factor F_b with X_b / sqrt(n) = U F_b V_b', where U and V_b are isometries. U
+compresses the n rows of tall data to J, and V_b compresses the columns of a wide block to n.
+Neither changes the problem, since a weight vector has the same norm and gives the same covariances
+on both sides. V_b does change which weights are 0, so a sparse block's columns are never
+compressed.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -20,47 +21,48 @@ from rcpca._linalg import (
     times_by_block,
     transposed_by_block,
 )
-from rcpca.engine.factors import SAFE_CONDITION, row_factor, safe_cholesky, singular_basis
-from rcpca.engine.implicit import Implicit, Matrix
-from rcpca.engine.settings import Settings, needs_only_products
-from rcpca.engine.stores import InMemory, Store
+from rcpca.engine.factorisation import MAX_CONDITION, compute_compact_svd, try_cholesky
+from rcpca.engine.implicit import ImplicitMatrix, Matrix
+from rcpca.engine.settings import Settings, can_be_matrix_free
+from rcpca.engine.stores import InMemoryStore, Store
 
-# From this size a dense block is dearer to copy than to deflate implicitly.
+# Above this size, copying a dense block costs more than deflating it implicitly.
 _LARGE_CELLS = 250_000
 
 
 @dataclass(frozen=True)
-class Data:
-    """The centred superblock, as the engine takes it.
+class EngineData:
+    """The engine's input: the centred superblock, and what is known of its columns.
 
     Attributes
     ----------
-    x : (n, J).
-    blocks : where each block's columns lie.
-    spreads : (J,) each column's standard deviation.
+    x : (n, J) the superblock.
+    block_slices : the columns of each block.
+    stds : (J,) each column's standard deviation.
     magnitudes : (J,) each column's magnitude. Its rounding error is about `ROUNDING` times this.
-    constant : (n,) the unit vector that centring made the columns orthogonal to, if it is not
-        constant. A bootstrap draw has each distinct row once, times the root of its share.
-    freedom : the most dimensions that the columns can span, if that is below n - 1.
+    intercept : (n,) the unit vector that centring made the columns orthogonal to, if that is not
+        the constant vector. A bootstrap replicate has each distinct row once, multiplied by the
+        square root of its sample weight.
+    dof : the degrees of freedom, which bound the rank of x. None means n - 1.
     """
 
     x: Store
     blocks: Sequence[slice]
-    spreads: Array
+    stds: Array
     magnitudes: Array
-    constant: Array | None = None
-    freedom: int | None = None
+    intercept: Array | None = None
+    dof: int | None = None
 
 
 @dataclass(frozen=True)
-class Factor:
+class BlockFactor:
     """One reduced block.
 
     Attributes
     ----------
-    matrix : (d, k) F_b.
-    magnitudes : (k,) as in `Data`.
-    expand : takes (k, h) reduced weights to the block's (J_b, h) weights.
+    matrix : (d, k) the factor F_b.
+    magnitudes : (k,) each column's magnitude, to which its rounding error is proportional.
+    expand : maps (k, h) reduced weights to the (J_b, h) weights of the block's variables.
     """
 
     matrix: Matrix
@@ -69,133 +71,180 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Reduced:
-    """The factors of all the blocks. `rows` is the J x J stand-in for tall data, else None.
+class ReducedData:
+    """The factors of all the blocks.
 
-    `joined` is the one array of which the factors are the blocks, if there is such an array.
+    Attributes
+    ----------
+    n_rows : the number of rows of the original data.
+    gram_factor : if tall data had its rows compressed, the J x J matrix R whose R'R is the
+        covariance matrix. Otherwise None, and each factor has a row for each individual.
+    dof : the degrees of freedom, which bound the rank of the data.
+    concatenated : the one array of which the factors are slices, if there is such an array.
     """
 
-    n: int
-    factors: list[Factor]
-    rows: Array | None
-    freedom: int
-    joined: Array | None = None
+    n_rows: int
+    factors: list[BlockFactor]
+    gram_factor: Array | None
+    dof: int
+    concatenated: Array | None = None
 
     @cached_property
-    def places(self) -> list[slice]:
-        """Where each factor's columns lie among them all."""
+    def block_slices(self) -> list[slice]:
+        """The columns of each factor in the concatenation of all the factors."""
         return slices(factor.matrix.shape[1] for factor in self.factors)
 
-    def times_by_block(self, weights: Array) -> Array:
-        """Return each factor times its rows of `weights`."""
-        if self.joined is not None:
-            return times_by_block(self.joined, self.places, weights)
-        pairs = zip(self.factors, self.places, strict=True)
-        return np.array([factor.matrix @ weights[place] for factor, place in pairs])
+    def matmat_by_block(self, weights: Array) -> Array:
+        """Return each F_b times its rows of `weights`: blocks x rows x components."""
+        if self.concatenated is not None:
+            return times_by_block(self.concatenated, self.block_slices, weights)
+        pairs = zip(self.factors, self.block_slices, strict=True)
+        return np.array([factor.matrix @ weights[columns] for factor, columns in pairs])
 
-    def transposed_by_block(self, scores: Array) -> Array:
-        """Return each factor, transposed, times its own matrix in `scores`; stacked."""
-        if self.joined is not None:
-            return transposed_by_block(self.joined, self.places, scores)
-        return np.concatenate([f.matrix.T @ y for f, y in zip(self.factors, scores, strict=True)])
+    def rmatmat_by_block(self, scores: Array) -> Array:
+        """Return F_b' @ scores[b] for each block b, stacked vertically."""
+        if self.concatenated is not None:
+            return transposed_by_block(self.concatenated, self.block_slices, scores)
+        pairs = zip(self.factors, scores, strict=True)
+        return np.concatenate([factor.matrix.T @ y for factor, y in pairs])
 
 
-def reduce(
-    data: Data, settings: Settings | None = None, shorten: bool = True, whole: Collection[int] = ()
-) -> Reduced:
-    """Reduce the data for a model, or with no `settings`, to plain arrays that suit any model.
+def reduce_data(
+    data: EngineData,
+    settings: Settings | None = None,
+    compress_rows: bool = True,
+    sparse_blocks: Collection[int] = (),
+) -> ReducedData:
+    """Reduce the data for one model, or with no `settings`, to dense arrays that suit any model.
 
-    Unless `shorten`, each factor keeps a row for each individual. The blocks `whole`, and those
-    that are sparse in the settings, keep a column for each variable.
+    Unless `compress_rows`, each factor keeps a row for each individual. The `sparse_blocks`, and
+    those that are sparse in the settings, keep a column for each variable.
     """
-    n, width = data.x.shape
-    freedom = n - 1 if data.freedom is None else data.freedom
-    stores = [data.x.block(b) for b in data.blocks]
-    by_products = [False] * len(stores)
+    n, n_columns = data.x.shape
+    dof = n - 1 if data.dof is None else data.dof
+    stores = [data.x.block(columns) for columns in data.blocks]
+    is_matrix_free = [False] * len(stores)
     if settings is not None:
-        model = settings.tau_super, settings.deflation, settings.ncomp
-        by_products = [needs_only_products(kind.tau, *model) for kind in settings.kinds]
-        whole = {*whole, *settings.sparse_blocks}
-    stays_sparse = [
-        by_products[b]
-        and (min(x.shape) > DENSE_ORDER or (b in whole and x.shape[1] > max(n, DENSE_ORDER)))
-        and x.sparse() is not None
+        is_matrix_free = [
+            can_be_matrix_free(kind.tau, settings.tau_super, settings.deflation, settings.ncomp)
+            for kind in settings.kinds
+        ]
+        sparse_blocks = {*sparse_blocks, *settings.sparse_blocks}
+    stays_scipy_sparse = [
+        is_matrix_free[b] and _is_large_scipy_sparse(x, keeps_columns=b in sparse_blocks)
         for b, x in enumerate(stores)
     ]
-    if shorten and n >= 2 * width and not any(stays_sparse):
-        rows = row_factor(data.x) / np.sqrt(n)
-        return Reduced(n, _blocks_of(rows, data), rows, freedom, rows)
-    widest = max(x.shape[1] for x in stores)
-    if isinstance(data.x, InMemory) and widest <= n and n * widest <= _LARGE_CELLS:
-        joined = np.multiply(data.x.dense(), n**-0.5, order="F")
-        return Reduced(n, _blocks_of(joined, data), None, freedom, joined)
+
+    if compress_rows and n >= 2 * n_columns and not any(stays_scipy_sparse):
+        gram_factor = _compress_rows(data.x) / np.sqrt(n)
+        return ReducedData(n, _split_blocks(gram_factor, data), gram_factor, dof, gram_factor)
+
+    max_block_size = max(x.shape[1] for x in stores)
+    is_small = max_block_size <= n and n * max_block_size <= _LARGE_CELLS
+    if is_small and isinstance(data.x, InMemoryStore):
+        concatenated = np.multiply(data.x.dense(), n**-0.5, order="F")
+        return ReducedData(n, _split_blocks(concatenated, data), None, dof, concatenated)
+
     factors = []
-    for b, (x, place) in enumerate(zip(stores, data.blocks, strict=True)):
-        magnitudes = data.magnitudes[place]
-        if x.shape[1] > n and not stays_sparse[b] and b not in whole:
-            factors.append(_narrow(x, magnitudes, data.constant, freedom))
-        elif stays_sparse[b] or (by_products[b] and n * x.shape[1] > _LARGE_CELLS):
-            factors.append(Factor(_implicit(x, data.spreads[place]), magnitudes))
+    for b, (x, columns) in enumerate(zip(stores, data.blocks, strict=True)):
+        magnitudes = data.magnitudes[columns]
+        if x.shape[1] > n and not stays_scipy_sparse[b] and b not in sparse_blocks:
+            factors.append(_compress_columns(x, magnitudes, data.intercept, dof))
+        elif stays_scipy_sparse[b] or (is_matrix_free[b] and n * x.shape[1] > _LARGE_CELLS):
+            factors.append(BlockFactor(_make_implicit(x, data.stds[columns]), magnitudes))
         else:
-            factors.append(Factor(np.multiply(x.dense(), n**-0.5, order="F"), magnitudes))
-    return Reduced(n, factors, None, freedom)
+            factors.append(BlockFactor(np.multiply(x.dense(), n**-0.5, order="F"), magnitudes))
+    return ReducedData(n, factors, None, dof)
 
 
-def _blocks_of(joined: Array, data: Data) -> list[Factor]:
-    return [Factor(joined[:, b], data.magnitudes[b]) for b in data.blocks]
+def _is_large_scipy_sparse(x: Store, keeps_columns: bool) -> bool:
+    """Whether a block is a SciPy sparse matrix whose dense factor would be large."""
+    n, n_columns = x.shape
+    stays_wide = keeps_columns and n_columns > max(n, DENSE_ORDER)
+    return (min(n, n_columns) > DENSE_ORDER or stays_wide) and x.sparse() is not None
 
 
-def _implicit(x: Store, spreads: Array) -> Implicit:
-    n, width = x.shape
-    base, means, factors = x.sparse() or (x.dense(), np.zeros(width), np.ones(width))
-    factors = factors / np.sqrt(n)
-    return Implicit(base, factors, np.ones((n, 1)), (means * factors)[:, None], spreads**2)
+def _split_blocks(concatenated: Array, data: EngineData) -> list[BlockFactor]:
+    """Return each block's columns of one array as a factor, without copying."""
+    return [BlockFactor(concatenated[:, b], data.magnitudes[b]) for b in data.blocks]
 
 
-def _narrow(x: Store, magnitudes: Array, constant: Array | None, freedom: int) -> Factor:
+def _make_implicit(x: Store, stds: Array) -> ImplicitMatrix:
+    """Return X / sqrt(n) as an implicit matrix, without copying the block."""
+    n, n_columns = x.shape
+    base, means, scales = x.sparse() or (x.dense(), np.zeros(n_columns), np.ones(n_columns))
+    scales = scales / np.sqrt(n)
+    return ImplicitMatrix(base, scales, np.ones((n, 1)), (means * scales)[:, None], stds**2)
+
+
+def _compress_rows(x: Store) -> Array:
+    """Return a square R with R'R = X'X, for a tall X: by Cholesky if well conditioned, else QR."""
+    gram = x.gram(across=False)
+    upper = try_cholesky(gram, gram.diagonal())
+    return x.triangle(across=False) if upper is None else upper
+
+
+def _compress_columns(
+    x: Store, magnitudes: Array, intercept: Array | None, dof: int
+) -> BlockFactor:
+    """Factorise a wide block through XX' if that is well conditioned, and else through an SVD."""
     n = x.shape[0]
     gram = x.gram(across=True) / n
-    if freedom < n - 1:
-        return _narrow_to(freedom, x, gram) or _narrow_accurately(x, magnitudes)
-    # Centring leaves the constant vector with eigenvalue 0. Give it the mean eigenvalue for the
-    # factorisation, and centre the factor to take it out again.
-    constant = np.full(n, n**-0.5) if constant is None else constant
+    if dof < n - 1:
+        factor = _compress_by_eigenvectors(x, gram, rank=dof)
+    else:
+        factor = _compress_by_cholesky(x, gram, intercept)
+    return _compress_by_svd(x, magnitudes) if factor is None else factor
+
+
+def _compress_by_cholesky(x: Store, gram: Array, intercept: Array | None) -> BlockFactor | None:
+    """Return a Cholesky factor of a Gram matrix of rank n - 1, or None if it is ill conditioned."""
+    n = len(gram)
+    if intercept is None:
+        intercept = np.full(n, n**-0.5)
+    # Centring gives the intercept the eigenvalue 0. Give it the mean eigenvalue for the
+    # factorisation, and centre the factor to remove it again.
     mean_eigenvalue = np.trace(gram) / n
-    upper = safe_cholesky(
-        gram + mean_eigenvalue * np.outer(constant, constant), np.full(n, mean_eigenvalue)
+    upper = try_cholesky(
+        gram + mean_eigenvalue * np.outer(intercept, intercept), np.full(n, mean_eigenvalue)
     )
     if upper is None:
-        return _narrow_accurately(x, magnitudes)
+        return None
+    matrix = upper.T - np.outer(intercept, upper @ intercept)
+    magnitudes = np.sqrt(column_squares(matrix))
+    return BlockFactor(matrix, magnitudes, partial(_expand_by_cholesky, x, upper))
 
-    matrix = upper.T - np.outer(constant, upper @ constant)
-    return Factor(matrix, np.sqrt(column_squares(matrix)), partial(_expand, x, upper))
+
+def _compress_by_eigenvectors(x: Store, gram: Array, rank: int) -> BlockFactor | None:
+    """Return the Gram matrix's scaled eigenvectors, or None unless it clearly has this rank."""
+    eigenvalues, left = np.linalg.eigh(gram)
+    is_ill_conditioned = eigenvalues[-rank] * MAX_CONDITION < eigenvalues[-1]
+    if is_ill_conditioned or eigenvalues[-rank - 1] > 1e-13 * eigenvalues[-1]:
+        return None
+    left = left[:, -rank:]
+    singular_values = np.sqrt(eigenvalues[-rank:])
+    dual = left / (singular_values * np.sqrt(len(gram)))
+    return BlockFactor(left * singular_values, singular_values, partial(_expand_by_dual, x, dual))
 
 
-def _expand(x: Store, upper: Array, weights: Array) -> Array:
+def _compress_by_svd(x: Store, magnitudes: Array) -> BlockFactor:
+    """Return the block's scaled left singular vectors, which is slow but always accurate."""
+    sqrt_n = np.sqrt(x.shape[0])
+    if isinstance(x, InMemoryStore):
+        left, values, right = compute_compact_svd(x.dense(), magnitudes * sqrt_n)
+        return BlockFactor(left * (values / sqrt_n), values / sqrt_n, partial(np.matmul, right))
+    # The right singular vectors are as large as the data, so they are applied through X'.
+    row_magnitudes = np.full(x.shape[0], np.sqrt(magnitudes @ magnitudes))
+    left, values, _ = compute_compact_svd(x.triangle(across=True).T / sqrt_n, row_magnitudes)
+    dual = left / (values * sqrt_n)
+    return BlockFactor(left * values, values, partial(_expand_by_dual, x, dual))
+
+
+def _expand_by_cholesky(x: Store, upper: Array, weights: Array) -> Array:
+    """Return the variables' weights, X' R^(-1) w / sqrt(n), for the Cholesky factor R."""
     return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(x.shape[0]))
 
 
-def _narrow_to(rank: int, x: Store, gram: Array) -> Factor | None:
-    """Use the Gram matrix's eigenvectors, if just so many stand safely above its rounding."""
-    squares, left = np.linalg.eigh(gram)
-    if squares[-rank] * SAFE_CONDITION < squares[-1] or squares[-rank - 1] > 1e-13 * squares[-1]:
-        return None
-    left, values = left[:, -rank:], np.sqrt(squares[-rank:])
-    dual = left / (values * np.sqrt(len(gram)))
-    return Factor(left * values, values, partial(_through, x, dual))
-
-
-def _through(x: Store, dual: Array, weights: Array) -> Array:
+def _expand_by_dual(x: Store, dual: Array, weights: Array) -> Array:
+    """Return the variables' weights, where X' @ dual are the right singular vectors."""
     return x.transposed_times(dual @ weights)
-
-
-def _narrow_accurately(x: Store, magnitudes: Array) -> Factor:
-    root = np.sqrt(x.shape[0])
-    if isinstance(x, InMemory):
-        left, values, right = singular_basis(x.dense(), magnitudes * root)
-        return Factor(left * (values / root), values / root, partial(np.matmul, right))
-    # The right singular vectors are as large as the data, so they are applied through it.
-    whole = np.full(x.shape[0], np.sqrt(magnitudes @ magnitudes))
-    left, values, _ = singular_basis(x.triangle(across=True).T / root, whole)
-    dual = left / (values * root)
-    return Factor(left * values, values, partial(_through, x, dual))

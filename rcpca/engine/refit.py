@@ -1,4 +1,4 @@
-"""The one way to fit a model again: to drawn rows, to some blocks, or with other settings."""
+"""Refitting a model: to resampled rows, to a subset of the blocks, or with other settings."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -7,29 +7,27 @@ from functools import cached_property, partial
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca.engine import measures
-from rcpca.engine.blocks import Answer
-from rcpca.engine.deflated import Component, DeflatedBlocks
-from rcpca.engine.deflation import in_turn
-from rcpca.engine.extraction import Extraction, extract
-from rcpca.engine.implicit import explicit
+from rcpca.engine.blocks import BlockUpdate
+from rcpca.engine.deflation import Component, DeflatedBlocks, iter_components
+from rcpca.engine.extraction import Extraction, extract_sequentially
+from rcpca.engine.implicit import to_array
 from rcpca.engine.projection import PerBlock, Projection
-from rcpca.engine.reduction import Data, Reduced, reduce
+from rcpca.engine.reduction import EngineData, ReducedData, reduce_data
 from rcpca.engine.settings import (
-    ResponseUsedUpError,
+    ResponseExhaustedError,
     SaturatedBlockError,
     Settings,
     TooManyComponentsError,
 )
-from rcpca.engine.simultaneous import extract_at_once
-from rcpca.engine.solution import scores_and_loadings
-from rcpca.engine.solvers import Found
+from rcpca.engine.simultaneous import extract_simultaneously
+from rcpca.engine.solution import compute_loadings, compute_scores_and_loadings
+from rcpca.engine.solvers import SolverResult
 
 
 class RefitError(Exception):
-    """A refit has no answer; the text says why, to follow a count of such refits.
+    """A refit failed. The message is a clause that gives the cause, to follow a count of failures.
 
-    If the rows held fewer components than were asked for, `most` is their number.
+    If the rows supported fewer components than were requested, `max_ncomp` is their number.
     """
 
     most = 0
@@ -37,136 +35,147 @@ class RefitError(Exception):
 
 @dataclass(frozen=True)
 class Refit:
-    """The tables of a refit, each worked out when it is asked for. Their signs are arbitrary."""
+    """The tables of a refit, each computed on request. The components' signs are arbitrary."""
 
-    _data: Data
+    _data: EngineData
     _extraction: Extraction
 
     @cached_property
     def weights(self) -> PerBlock:
-        return self._extraction.weights()
+        return self._extraction.compute_weights()
 
     @cached_property
     def projection(self) -> Projection:
-        return self._extraction.carry_back()[1]
+        return self._extraction.compute_weights_and_projection()[1]
 
     @property
     def consensus(self) -> Array:
-        """The superblock's scores: rows x components."""
-        if self._is_shortened:
+        """The consensus scores: rows x components."""
+        if self._has_compressed_rows:
             return np.asarray(self._data.x.times(self.projection.direct.consensus))
         return np.asarray(self._extraction.scores.consensus * np.sqrt(self._data.x.shape[0]))
 
     @property
     def scores(self) -> PerBlock:
-        """All the scores, each up to a factor."""
-        if self._is_shortened:
+        """The scores of the blocks and the consensus, each up to a factor."""
+        if self._has_compressed_rows:
             return self.projection.scores(self._data.x, self._data.blocks)
         return self._extraction.scores
 
     @property
     def loadings(self) -> PerBlock:
-        data, extraction = self._data, self._extraction
-        if self._is_shortened:
-            return scores_and_loadings(data, extraction.reduced, self.projection)[1]
-        column_lengths = data.spreads * np.sqrt(data.x.shape[0])
-        return measures.loadings(data.x, data.blocks, column_lengths, extraction.scores)
+        """The variables' correlations with the components."""
+        data = self._data
+        if self._has_compressed_rows:
+            return compute_scores_and_loadings(data, self._extraction.reduced, self.projection)[1]
+        x_norms = data.stds * np.sqrt(data.x.shape[0])
+        return compute_loadings(data.x, data.blocks, x_norms, self._extraction.scores)
 
     @property
     def contributions(self) -> Array:
-        return self._extraction.contributions()
+        return self._extraction.compute_contributions()
 
     @property
-    def _is_shortened(self) -> bool:
-        return self._extraction.reduced.rows is not None
+    def _has_compressed_rows(self) -> bool:
+        return self._extraction.reduced.gram_factor is not None
 
 
 class Refitter:
     """Data that is reduced once, to be fitted any number of times.
 
-    A refit climbs to a rougher tolerance than a fit, and reports no bound. In a star of ellipsoids
-    it has the same starts, and otherwise a quarter as many.
+    A refit converges to a looser tolerance than a fit, and reports no bound. In a star of
+    ellipsoids it has the same starts as a fit, and otherwise a quarter as many.
 
     Parameters
     ----------
-    only_for
-        The settings, if there are no others to come. The reduction can then be cheaper.
+    fixed_settings
+        The settings, if every fit will use the same. The reduction can then be cheaper.
     keep_rows
         Whether the reduced blocks must keep a row for each individual.
-    sparse
-        The blocks that are sparse in any of the settings to come.
+    sparse_blocks
+        The blocks that are sparse in any of the settings that will be used.
     """
 
     def __init__(
         self,
-        data: Data,
+        data: EngineData,
         only_for: Settings | None = None,
         keep_rows: bool = False,
         sparse: Collection[int] = (),
     ) -> None:
         self._data = data
-        self._reduced = reduce(data, only_for, shorten=not keep_rows, whole=sparse)
-        self._latest: dict[object, DeflatedBlocks] = {}
+        self._reduced = reduce_data(
+            data, only_for, compress_rows=not keep_rows, sparse_blocks=sparse
+        )
+        self._cache: dict[object, DeflatedBlocks] = {}
 
     def fit(self, settings: Settings, fewer_will_do: bool = False) -> Refit:
-        """Fit the data, or raise a RefitError. Fewer components are for a used-up response."""
-        extraction = _extract(self._reduced, self._undeflated, settings, fewer_will_do)
+        """Fit the data, or raise a RefitError.
+
+        If `allow_fewer`, stop early where no further component covaries with the response.
+        """
+        extraction = _extract(self._reduced, self._whiten_blocks, settings, fewer_will_do)
         return Refit(self._data, extraction)
 
-    def consensus_of(self, blocks: Sequence[int], settings: Settings) -> Array:
-        """Return the superblock's scores in a fit of some of the blocks. It needs `keep_rows`."""
-        factors = [self._reduced.factors[b] for b in blocks]
-        reduced = replace(self._reduced, factors=factors, joined=None)
-        undeflated = partial(DeflatedBlocks.first, reduced)
-        consensus = _extract(reduced, undeflated, settings.for_blocks(blocks)).scores.consensus
-        return np.asarray(consensus * np.sqrt(reduced.n))
+    def consensus_of(self, subset: Sequence[int], settings: Settings) -> Array:
+        """Return the consensus scores of a fit to a subset of the blocks. Requires `keep_rows`."""
+        factors = [self._reduced.factors[b] for b in subset]
+        reduced = replace(self._reduced, factors=factors, concatenated=None)
+        whiten_blocks = partial(DeflatedBlocks.from_reduced, reduced)
+        extraction = _extract(reduced, whiten_blocks, settings.for_blocks(subset))
+        return np.asarray(extraction.scores.consensus * np.sqrt(reduced.n_rows))
 
     def answer(self, consensus: Array, settings: Settings) -> Refit:
-        """Return how the blocks answer each column of a given consensus. It needs `keep_rows`.
+        """Return the block updates (19) for each column of a consensus. Requires `keep_rows`.
 
-        The superblock's weights are 0, since the consensus need not be made of its variables.
+        The superblock's weights are 0, since the consensus need not be in the span of its columns.
         """
-        first = self._undeflated(settings)
-        no_weights = np.zeros(len(first.magnitudes))
+        undeflated = self._whiten_blocks(settings)
+        zero_weights = np.zeros(len(undeflated.magnitudes))
 
-        def answer_to(y: Array, deflated: DeflatedBlocks) -> Component:
-            return deflated.component_of(Answer(no_weights, y, np.nan))
+        def make_component(y: Array, deflated: DeflatedBlocks) -> Component:
+            return deflated.make_component_from_consensus(BlockUpdate(zero_weights, y, np.nan))
 
-        finders = (partial(answer_to, y) for y in consensus.T / np.sqrt(self._reduced.n))
-        components = [component for _, component in in_turn(first, finders)]
-        return Refit(self._data, Extraction(self._reduced, components, [first]))
+        finders = (partial(make_component, y) for y in consensus.T / np.sqrt(self._reduced.n_rows))
+        components = [component for _, component in iter_components(undeflated, finders)]
+        return Refit(self._data, Extraction(self._reduced, components, [undeflated]))
 
     def blocks(self) -> list[tuple[Array, Array]]:
-        """Return each reduced block, with the magnitudes that `singular_basis` takes."""
-        return [(explicit(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
+        """Return each reduced block, with the column magnitudes for `compute_compact_svd`."""
+        return [(to_array(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
 
-    def _undeflated(self, settings: Settings) -> DeflatedBlocks:
-        """Settings that differ from the last in neither taus nor links take over its work."""
-        key = settings.taus, settings.tau_super, settings.design
-        if key not in self._latest:
-            self._latest = {key: DeflatedBlocks.first(self._reduced, settings)}
-        return self._latest[key].under(settings)
+    def _whiten_blocks(self, settings: Settings) -> DeflatedBlocks:
+        """Return the undeflated blocks, reusing the last call's if the taus and links are equal."""
+        key = (settings.taus, settings.tau_super, settings.design)
+        if key not in self._cache:
+            self._cache = {key: DeflatedBlocks.from_reduced(self._reduced, settings)}
+        return self._cache[key].replace_settings(settings)
 
 
 def _extract(
-    reduced: Reduced,
-    undeflated: Callable[[Settings], DeflatedBlocks],
+    reduced: ReducedData,
+    whiten_blocks: Callable[[Settings], DeflatedBlocks],
     settings: Settings,
-    fewer_will_do: bool = False,
+    allow_fewer: bool = False,
 ) -> Extraction:
-    def check(found: Found) -> None:
-        if not found.converged:
+    """Extract the components to a refit's tolerances, and raise any failure as a RefitError."""
+
+    def check_convergence(result: SolverResult) -> None:
+        if not result.converged:
             raise RefitError("the iteration did not converge")
 
+    relaxed = replace(settings, gap=None, accuracy=settings.accuracy.relax())
+    extract = extract_simultaneously if settings.is_simultaneous else extract_sequentially
     try:
-        rough = replace(settings, gap=None, accuracy=settings.accuracy.for_refit())
-        take = extract_at_once if settings.is_simultaneous else extract
-        return take(reduced, undeflated(rough), check)
+        return extract(reduced, whiten_blocks(relaxed), check_convergence)
     except SaturatedBlockError:
-        raise RefitError("a Mode B block had too few distinct rows, and fitted anything") from None
+        raise RefitError(
+            "a Mode B block had too few distinct rows, and fitted any component perfectly"
+        ) from None
     except TooManyComponentsError as error:
-        if fewer_will_do and isinstance(error, ResponseUsedUpError):
-            return _extract(reduced, undeflated, replace(settings, ncomp=error.most), fewer_will_do)
-        failure = RefitError("the rows held too few components")
+        if allow_fewer and isinstance(error, ResponseExhaustedError):
+            fewer = replace(settings, ncomp=error.most)
+            return _extract(reduced, whiten_blocks, fewer, allow_fewer)
+        failure = RefitError("the rows supported too few components")
         failure.most = error.most
         raise failure from None

@@ -1,4 +1,9 @@
-"""How a block weighs its neighbours' components: by a criterion's power m, or by a scheme."""
+"""Inner weighting rules: how a block's neighbours are summed into its inner component.
+
+As in PLS path modelling, the *inner component* z of a block is a weighted sum of its neighbours'
+components, and the coefficients are the *inner weights*. For the superblock, z is the sum in (21).
+The inner weights come from the gradient of a criterion, or from a scheme of Table 3.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,140 +12,150 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcpca._linalg import Array, lengths, norm, ratio
-from rcpca.engine.blocks import Answer
+from rcpca.engine.blocks import BlockUpdate
 from rcpca.engine.design import Design
 
+# Added to a divisor, or to the base of a negative power, it avoids a division by zero.
+_TINY = 1e-300
 
-class Rule(ABC):
-    """All that differs between a criterion and a scheme. `m` is NaN under a scheme."""
+
+class WeightingRule(ABC):
+    """A criterion or a scheme. `m` is the criterion's exponent, and NaN for a scheme."""
 
     m: float
 
-    # Whether a component's sign counts, so that no block can change its sign on its own.
-    signed = False
+    # Whether the signs of the covariances count, so that no block can flip its sign on its own.
+    is_signed = False
 
     @property
     def has_criterion(self) -> bool:
         return not math.isnan(self.m)
 
-    def pull(self, design: Design, scores: Array, block: int) -> tuple[Array, Array]:
-        """Return the vector z that a block is to answer, and the multiple of each neighbour in it.
+    def compute_inner_component(
+        self, design: Design, scores: Array, block: int
+    ) -> tuple[Array, Array]:
+        """Return a block's inner component z, and the inner weight of each neighbour in it.
 
-        `scores` has a row for each block. In the star, z is the sum in (17) and (21).
+        `scores` has a row for each block. For the superblock, z is the sum in (17) and (21).
         """
         neighbours, link_weights = design.neighbours[block]
-        linked = scores.take(neighbours, axis=0)
-        multiples = link_weights * self.multiples(linked @ scores[block], linked)
-        return multiples @ linked, multiples
+        ys = scores.take(neighbours, axis=0)
+        inner_weights = link_weights * self.compute_inner_weights(ys @ scores[block], ys)
+        return inner_weights @ ys, inner_weights
 
-    def link_covariances(self, design: Design, scores: Array) -> Array:
-        """Return the covariance across each link."""
+    def compute_link_covariances(self, design: Design, scores: Array) -> Array:
+        """Return the covariance between the two components of each link."""
         covariances: Array = np.einsum("ij,ij->i", *scores.take(design.ends, axis=0))
         return covariances
 
     @abstractmethod
-    def multiples(self, covariances: Array, scores: Array) -> Array:
-        """Return the multiple of each row of `scores`, up to a common factor."""
+    def compute_inner_weights(self, covariances: Array, scores: Array) -> Array:
+        """Return the inner weight of each neighbour (a row of `scores`), up to a common factor."""
 
     @abstractmethod
-    def criterion_roots(self, covariances: Array, design: Design) -> Array:
-        """Return the criterion's m-th root for each column of covariances, a row for each link."""
+    def compute_criterion_roots(self, covariances: Array, design: Design) -> Array:
+        """Return Psi^(1/m) for each column of `covariances`, which has a row for each link."""
 
     @abstractmethod
-    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
-        """Return what the links' contributions are in proportion to: links x components."""
+    def compute_link_terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+        """Return the links' contributions, up to a factor per component: links x components."""
 
-    def reported(self, answer: Answer) -> Answer:
-        """Return an answer at the length that a result gives it."""
-        return answer
+    def normalise(self, update: BlockUpdate) -> BlockUpdate:
+        """Return a block update on the scale on which a result reports it."""
+        return update
 
 
 @dataclass(frozen=True)
-class Power(Rule):
+class PowerCriterion(WeightingRule):
     """The criterion of problem (2): the sum of |cov|^m."""
 
     m: float
 
-    def multiples(self, covariances: Array, scores: Array) -> Array:
-        # |cov|^(m-2) cov, as in (12) and (21). Taken over the largest, the power cannot overflow.
-        relative: Array = covariances / (np.maximum.reduce(np.abs(covariances)) + 1e-300)
-        return (np.abs(relative) + 1e-300) ** (self.m - 2) * relative
+    def compute_inner_weights(self, covariances: Array, scores: Array) -> Array:
+        # |cov|^(m-2) cov, as in (12) and (21). Relative to the largest, the power cannot overflow.
+        relative: Array = covariances / (np.maximum.reduce(np.abs(covariances)) + _TINY)
+        return (np.abs(relative) + _TINY) ** (self.m - 2) * relative
 
-    def criterion_roots(self, covariances: Array, design: Design) -> Array:
-        return criterion_roots(self._weighted(covariances, design), self.m)
+    def compute_criterion_roots(self, covariances: Array, design: Design) -> Array:
+        return compute_criterion_roots(self._apply_link_weights(covariances, design), self.m)
 
-    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
-        return relative_powers(self._weighted(covariances, design), self.m)  # (22)
+    def compute_link_terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+        weighted = self._apply_link_weights(covariances, design)
+        return compute_relative_powers(weighted, self.m)  # (22)
 
-    def _weighted(self, covariances: Array, design: Design) -> Array:
+    def _apply_link_weights(self, covariances: Array, design: Design) -> Array:
         return np.asarray(np.abs(covariances) * design.weights[:, None] ** (1 / self.m))
 
 
 @dataclass(frozen=True)
-class Signed(Rule):
-    """Horst's criterion: the sum of the covariances as they are."""
+class HorstCriterion(WeightingRule):
+    """Horst's criterion: the sum of the covariances, with their signs."""
 
     m = 1.0
-    signed = True
+    is_signed = True
 
-    def multiples(self, covariances: Array, scores: Array) -> Array:
+    def compute_inner_weights(self, covariances: Array, scores: Array) -> Array:
         return np.ones_like(covariances)
 
-    def criterion_roots(self, covariances: Array, design: Design) -> Array:
+    def compute_criterion_roots(self, covariances: Array, design: Design) -> Array:
         return design.weights @ covariances
 
-    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+    def compute_link_terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
         return design.weights[:, None] * covariances
 
 
 @dataclass(frozen=True)
-class Scheme(Rule):
+class Scheme(WeightingRule):
     """A recurrence of Table 3 that has no criterion: "centroid", "factorial" or "wold"."""
 
     name: str
     m = np.nan
 
-    def multiples(self, covariances: Array, scores: Array) -> Array:
-        # In Mode A, X_b X_b'y is y_b times its covariance, which turns the rows of Table 3 into
-        # these forms. A block with covariance 0 takes no part.
+    def compute_inner_weights(self, covariances: Array, scores: Array) -> Array:
+        # In Mode A, X_b X_b'y is y_b times its covariance, which reduces the rows of Table 3 to
+        # these forms. A block with covariance 0 gets the weight 0.
         if self.name == "centroid":
             return ratio(np.sign(covariances), lengths(scores.T))  # rows 5 and 7
         if self.name == "factorial":
             return ratio(covariances, lengths(scores.T) ** 2)  # rows 6 and 8
         return ratio(np.ones_like(covariances), covariances)  # row 9
 
-    def criterion_roots(self, covariances: Array, design: Design) -> Array:
+    def compute_criterion_roots(self, covariances: Array, design: Design) -> Array:
         return np.full(covariances.shape[1], np.nan)
 
-    def terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
+    def compute_link_terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
         return correlations**2
 
-    def reported(self, answer: Answer) -> Answer:
-        length = norm(answer.score) or 1.0
-        return Answer(answer.weights / length, answer.score / length, answer.covariance / length)
+    def normalise(self, update: BlockUpdate) -> BlockUpdate:
+        """Rescale a block update so that its component has variance 1."""
+        std = norm(update.score) or 1.0
+        return BlockUpdate(update.weights / std, update.score / std, update.covariance / std)
 
 
-def rule_for(m: float, scheme: str | None, signed: bool = False) -> Rule:
-    """Return the scheme if there is one, and otherwise the criterion."""
+def make_rule(m: float, scheme: str | None, signed: bool = False) -> WeightingRule:
+    """Return the named scheme if there is one, and otherwise the criterion."""
     if scheme is not None:
         return Scheme(scheme)
-    return Signed() if signed else Power(m)
+    return HorstCriterion() if signed else PowerCriterion(m)
 
 
-def relative_powers(values: Array, exponent: float) -> Array:
+def compute_relative_powers(values: Array, exponent: float) -> Array:
     """Return (value / largest) ** exponent in each column, since the plain powers could overflow.
 
     A value of 0 gives 0, whatever the exponent.
     """
-    powers: Array = values / (np.maximum.reduce(values) + 1e-300)
+    powers: Array = values / (np.maximum.reduce(values) + _TINY)
     np.power(powers, exponent, out=powers, where=powers > 0)
     return powers
 
 
-def criterion_roots(covariances: Array, m: float) -> Array:
-    """Return Psi^(1/m) for each column: it orders solutions as Psi does, and cannot overflow."""
-    if m == 2:  # the same in one call, of which a refit makes many
+def compute_criterion_roots(covariances: Array, m: float) -> Array:
+    """Return the criterion root Psi^(1/m), which is the m-norm of each column of covariances.
+
+    It orders solutions as the criterion Psi does, and cannot overflow.
+    """
+    if m == 2:  # one NumPy call instead of several, since a refit comes here often
         return np.asarray(np.hypot.reduce(covariances))
     largest = np.maximum.reduce(covariances)
-    roots: Array = largest * np.add.reduce((covariances / (largest + 1e-300)) ** m) ** (1 / m)
+    roots: Array = largest * np.add.reduce((covariances / (largest + _TINY)) ** m) ** (1 / m)
     return roots

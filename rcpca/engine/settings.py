@@ -1,4 +1,4 @@
-"""What the engine is asked to do, and the two ways in which it can refuse."""
+"""The numerical settings of a fit, and the errors that the engine raises if it has no solution."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,68 +8,85 @@ from typing import Self
 from rcpca._linalg import DENSE_ORDER
 from rcpca.engine.blocks import BlockKind
 from rcpca.engine.design import Design
-from rcpca.engine.rules import Rule
+from rcpca.engine.rules import WeightingRule
 
 
 @dataclass(frozen=True)
-class Accuracy:
-    """The tolerances of a search.
+class Tolerances:
+    """How accurately and how thoroughly a solver works.
 
     Attributes
     ----------
-    tol : the stationary residual to reach.
-    start_tol : the residual of an eigenvector that is the answer itself, or the paper's own start.
-    eigen_tol : that of any other eigenvector. At 1e-7, its eigenvalue has full precision.
-    proof_gap : a bound proves the optimum when it is within this share of it.
-    dense_order : up to this order, eigenvectors come from a dense solver.
-    with_bound : whether an upper bound is wanted, besides the solution.
-    effort : the share of its starts that the search among sparse blocks or any links takes.
+    tol : the relative residual of the stationary equation at convergence.
+    start_tol : the residual of an eigenvector that is the solution itself, or the paper's start.
+    eigen_tol : the residual of any other eigenvector. At 1e-7, its eigenvalue has full precision.
+    certificate_gap : the relative optimality gap within which a bound certifies a global maximum.
+    max_dense_order : up to this order, eigenvectors come from a dense solver and not from Lanczos.
+    needs_bound : whether an upper bound on the criterion is wanted, besides the solution.
+    start_fraction : the fraction of its default starts that the multistart solver uses.
     """
 
     tol: float
     start_tol: float
     eigen_tol: float
-    proof_gap: float
-    dense_order: int
-    with_bound: bool
-    effort: float
+    certificate_gap: float
+    max_dense_order: int
+    needs_bound: bool
+    start_fraction: float
 
     @classmethod
     def of_fit(cls, tol: float) -> Self:
-        """Return the tolerances for a result that is reported."""
-        return cls(tol, max(min(tol / 100, 1e-7), 1e-14), 1e-7, 1e-8, DENSE_ORDER, True, 1.0)
+        """Return the tolerances for a fit whose result is reported to the user."""
+        return cls(
+            tol=tol,
+            start_tol=max(min(tol / 100, 1e-7), 1e-14),
+            eigen_tol=1e-7,
+            certificate_gap=1e-8,
+            max_dense_order=DENSE_ORDER,
+            needs_bound=True,
+            start_fraction=1.0,
+        )
 
-    def for_refit(self) -> Self:
-        """Return the tolerances for a refit, which are still far below sampling error."""
+    def relax(self) -> Self:
+        """Return the looser tolerances for a refit, which are still far below sampling error."""
         tol = max(self.tol, 1e-5)
-        return type(self)(tol, min(tol / 4, 1e-3), 1e-3, tol, DENSE_ORDER // 3, False, 0.25)
+        return type(self)(
+            tol=tol,
+            start_tol=min(tol / 4, 1e-3),
+            eigen_tol=1e-3,
+            certificate_gap=tol,
+            max_dense_order=DENSE_ORDER // 3,
+            needs_bound=False,
+            start_fraction=0.25,
+        )
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The numbers of a model.
+    """A model as the engine sees it: numbers, and no names.
 
     Attributes
     ----------
-    kinds : of each block.
+    kinds : the constraint on each block's weights.
     design : the links among the blocks and any superblock, which comes last.
-    tau_super : 0 in a design without a superblock.
-    plain : whether to take the steps of Algorithm 1 as they are, from the paper's start.
-    starts, seed : of the further, random starts.
-    gap : where given, asks for a bound within this share of each component's criterion.
+    tau_super : the superblock's shrinkage constant; 0 in a design without a superblock.
+    rule : the criterion, or the scheme.
+    use_algorithm1 : whether to run Algorithm 1 without acceleration, from the paper's start.
+    n_random_starts, seed : the number and the seed of additional, random starts.
+    gap : if given, asks for an upper bound within this relative gap of each component's criterion.
     """
 
     kinds: tuple[BlockKind, ...]
     design: Design
     tau_super: float
-    rule: Rule
+    rule: WeightingRule
     ncomp: int
     deflation: str
     plain: bool
     starts: int
     seed: int
     max_iter: int
-    accuracy: Accuracy
+    accuracy: Tolerances
     gap: float | None = None
 
     @cached_property
@@ -79,17 +96,17 @@ class Settings:
 
     @cached_property
     def sparse_blocks(self) -> list[int]:
-        """The blocks that may use only some of their variables."""
+        """The positions of the blocks that have a sparsity constraint."""
         return [b for b, kind in enumerate(self.kinds) if kind.is_sparse]
 
     @property
     def is_simultaneous(self) -> bool:
-        """Whether all the components are found at once."""
+        """Whether all the components are extracted at once, without deflation."""
         return self.deflation == "simultaneous"
 
     @property
     def is_pca(self) -> bool:
-        """Whether the superblock's components are the blocks' principal components."""
+        """Whether the superblock's components are its principal components."""
         design = self.design
         return (
             design.has_superblock
@@ -100,34 +117,34 @@ class Settings:
             and (self.ncomp == 1 or self.deflation in ("global", "super"))
         )
 
-    def for_blocks(self, blocks: Sequence[int]) -> Self:
-        """Return the same model on some of its blocks. One may be there more than once."""
-        kinds = tuple(self.kinds[b] for b in blocks)
-        return replace(self, kinds=kinds, design=self.design.for_blocks(blocks))
+    def for_blocks(self, subset: Sequence[int]) -> Self:
+        """Return the settings for a subset of the blocks, in which a block may be repeated."""
+        kinds = tuple(self.kinds[b] for b in subset)
+        return replace(self, kinds=kinds, design=self.design.select_blocks(subset))
 
 
-def needs_only_products(tau: object, tau_super: object, deflation: str, ncomp: int) -> bool:
-    """Whether a block is only ever multiplied by, so that it need not be dense or be factorised.
+def can_be_matrix_free(tau: object, tau_super: object, deflation: str, ncomp: int) -> bool:
+    """Whether a fit needs only products with a block, so that it need not be dense or factorised.
 
-    That takes Mode A, and a superblock whose M is not needed: in Mode A too, or where (25) holds.
+    That requires Mode A, and a superblock whose M is not needed: in Mode A too, or with (25) valid.
     """
-    stays_side_by_side = deflation != "own" or ncomp == 1
-    return tau == 1 and (tau_super == 1 or (tau_super == 0 and stays_side_by_side))
+    superblock_stays_concatenated = deflation != "own" or ncomp == 1
+    return tau == 1 and (tau_super == 1 or (tau_super == 0 and superblock_stays_concatenated))
 
 
 class SaturatedBlockError(Exception):
-    """A Mode B block has the rank that the rows allow, so it fits any component perfectly."""
+    """A Mode B block's rank equals the degrees of freedom, so it fits any component perfectly."""
 
     def __init__(self, block: int) -> None:
         self.block = block
 
 
 class TooManyComponentsError(Exception):
-    """Deflation leaves nothing after `most` components."""
+    """Deflation exhausts the data after `max_ncomp` components."""
 
-    def __init__(self, most: int) -> None:
-        self.most = most
+    def __init__(self, max_ncomp: int) -> None:
+        self.most = max_ncomp
 
 
-class ResponseUsedUpError(TooManyComponentsError):
-    """The predictors hold more components, but none that covaries with the response."""
+class ResponseExhaustedError(TooManyComponentsError):
+    """The predictors have further components, but none that covaries with the response."""

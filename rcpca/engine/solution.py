@@ -1,33 +1,50 @@
-"""The engine's entry: reduce the data, take the components in turn, and carry them back."""
+"""The engine's entry point, `solve`, and the tables of a fit: loadings and explained variance.
 
+`solve` reduces the data, extracts the components, and expands their weights to the variables.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rcpca._linalg import Array, Mask
-from rcpca.engine import measures
 from rcpca.engine.agreement import ReducedBlocks
-from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.extraction import Tie, extract
+from rcpca.engine.deflation import DeflatedBlocks
+from rcpca.engine.extraction import SelectionTie, extract_sequentially
+from rcpca.engine.factorisation import normalise_columns, orthonormalise
 from rcpca.engine.projection import PerBlock, Projection
-from rcpca.engine.reduction import Data, Reduced, reduce
+from rcpca.engine.reduction import EngineData, ReducedData, reduce_data
 from rcpca.engine.settings import Settings
-from rcpca.engine.simultaneous import extract_at_once
-from rcpca.engine.solvers import Search
-from rcpca.engine.stores import InMemory
+from rcpca.engine.simultaneous import extract_simultaneously
+from rcpca.engine.solvers import SolverReport
+from rcpca.engine.stores import InMemoryStore, Store
 
-# Scores of nearly collinear columns cannot be more exact than this, whatever the tolerance.
+# With nearly collinear columns, rounding can leave this residual whatever the tolerance.
 _ROUNDING_RESIDUAL = 1e-6
+
+# Correlations closer than this tie for the sign rule, since rounding could order them either way.
+_SIGN_TIE_TOL = 1e-8
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A fit, as arrays with a column per component. Tables have a row per block.
+    """A fit, as arrays with a column per component. None has a row for each individual.
 
-    `explained` and `residuals` have a last row for the superblock. `ranks` holds the rank of each
-    Mode B block, and None for the others. `links` has the correlation across each link, and `ties`
-    the arbitrary choices of sparse blocks. Nothing here has a row for each individual.
+    Attributes
+    ----------
+    weights, loadings : of each variable. A loading is its correlation with a component.
+    covariances, correlations : of each block's component with the consensus.
+    contributions : each block's fraction of the criterion, equation (22).
+    explained_variance : the proportion of each block's variance that the consensus explains, with
+        a last row for the superblock.
+    block_explained_variance : the proportion that the block's own component explains.
+    residuals : of each block's stationary equation, with a last row for the superblock.
+    reports : the solver's report on each component.
+    ranks : the rank of each Mode B block, and None for the other blocks.
+    link_correlations : the correlation between the two components of each link.
+    ties : where a sparse block chose between variables by their order alone.
     """
 
     weights: PerBlock
@@ -40,17 +57,17 @@ class Solution:
     block_explained: Array
     residuals: Array
     converged: Mask
-    searches: list[Search]
+    searches: list[SolverReport]
     ranks: list[int | None]
     links: Array
-    ties: list[Tie]
+    ties: list[SelectionTie]
 
 
-class Solved(NamedTuple):
-    """A solution, its map from rows to scores, and the rows' part.
+class EngineResult(NamedTuple):
+    """A solution, its map from rows to scores, and the arrays that depend on the training rows.
 
-    Tall data has no `scores`. It has a `factor_rows`: a few rows whose sums of products are its
-    covariances.
+    If tall data had its rows compressed, `scores` is None, and `gram_factor` is the J x J matrix R
+    whose R'R is the data's covariance matrix.
     """
 
     solution: Solution
@@ -60,64 +77,128 @@ class Solved(NamedTuple):
     factor_rows: Array | None
 
 
-def solve(data: Data, settings: Settings) -> Solved:
-    """Fit the data."""
-    searches: list[Search] = []
-    reduced = reduce(data, settings)
-    take = extract_at_once if settings.is_simultaneous else extract
-    first = DeflatedBlocks.first(reduced, settings)
-    extraction = take(reduced, first, lambda found: searches.append(found.report()))
-    weights, projection = extraction.carry_back()
-    scores, loadings = scores_and_loadings(data, reduced, projection)
-    signs = measures.signs(loadings.consensus)
-    residuals = extraction.residuals(scores)
-    worst = residuals.max(axis=0)
-    stopped = np.array([search.converged for search in searches])
+def solve(data: EngineData, settings: Settings) -> EngineResult:
+    """Fit the model that `settings` describe to the data."""
+    reports: list[SolverReport] = []
+    reduced = reduce_data(data, settings)
+    undeflated = DeflatedBlocks.from_reduced(reduced, settings)
+    extract = extract_simultaneously if settings.is_simultaneous else extract_sequentially
+    extraction = extract(reduced, undeflated, lambda result: reports.append(result.make_report()))
+    weights, projection = extraction.compute_weights_and_projection()
+    scores, loadings = compute_scores_and_loadings(data, reduced, projection)
+    signs = choose_signs(loadings.consensus)
 
-    factors = [factor.matrix for factor in reduced.factors]
-    blocks = extraction.kept[0].blocks
-    ellipsoids = [block.ellipsoid for block in blocks]
-    variances = np.add.reduceat(data.spreads**2, [block.start for block in data.blocks])
-    explained, block_explained = measures.explained(
-        reduced, variances, extraction.scores, settings.design.predictors
+    # Convergence is judged on the scores that the returned weights give.
+    residuals = extraction.compute_residuals(scores)
+    max_residuals = residuals.max(axis=0)
+    solver_converged = np.array([report.converged for report in reports])
+    is_limited_by_rounding = solver_converged & (max_residuals <= _ROUNDING_RESIDUAL)
+
+    block_variances = np.add.reduceat(data.stds**2, [columns.start for columns in data.blocks])
+    explained, block_explained = _compute_explained_variance(
+        reduced, block_variances, extraction.scores, settings.design.predictors
     )
-    covariances, correlations = extraction.with_the_consensus()
+    covariances, correlations = extraction.correlate_with_consensus()
+    _, link_correlations = extraction.link_statistics
+    ellipsoids = [block.ellipsoid for block in undeflated.blocks]
     solution = Solution(
         weights=weights.times(signs),
         loadings=loadings.times(signs),
         covariances=covariances,
         correlations=correlations,
-        contributions=extraction.contributions(),
-        criterion=np.array([search.history[-1] for search in searches]),
+        contributions=extraction.compute_contributions(),
+        criterion=np.array([report.history[-1] for report in reports]),
         explained=explained,
         block_explained=block_explained,
         residuals=residuals,
-        converged=(worst <= settings.accuracy.tol) | (stopped & (worst <= _ROUNDING_RESIDUAL)),
-        searches=searches,
-        ranks=[each.p.shape[1] if each.tau == 0 else None for each in ellipsoids],
-        links=extraction.across_links[1],
-        ties=list(extraction.ties()),
+        converged=(max_residuals <= settings.accuracy.tol) | is_limited_by_rounding,
+        searches=reports,
+        ranks=[block.p.shape[1] if block.tau == 0 else None for block in ellipsoids],
+        links=link_correlations,
+        ties=extraction.find_ties(),
     )
-    return Solved(
+    n = reduced.n_rows
+    factors = [factor.matrix for factor in reduced.factors]
+    return EngineResult(
         solution,
         projection.signed(signs),
-        scores.times(signs * np.sqrt(reduced.n)) if reduced.rows is None else None,
-        ReducedBlocks(reduced.n, factors, blocks, extraction.scores.consensus),
-        reduced.rows,
+        scores.times(signs * np.sqrt(n)) if reduced.gram_factor is None else None,
+        ReducedBlocks(n, factors, undeflated.blocks, extraction.scores.consensus),
+        reduced.gram_factor,
     )
 
 
-def scores_and_loadings(
-    data: Data, reduced: Reduced, projection: Projection
+def compute_scores_and_loadings(
+    data: EngineData, reduced: ReducedData, projection: Projection
 ) -> tuple[PerBlock, PerBlock]:
-    """Return the scores that the weights give, in reduced coordinates, and their loadings.
+    """Return the scores that a projection gives, in reduced coordinates, and their loadings.
 
-    For tall data the rows of its square factor stand in for the individuals.
+    For tall data, the rows of the Gram factor take the place of the individuals.
     """
-    if reduced.rows is None:
-        x, root = data.x, np.sqrt(reduced.n)
+    if reduced.gram_factor is None:
+        x = data.x
+        scale = np.sqrt(reduced.n_rows)
     else:
-        x, root = InMemory(reduced.rows), 1.0
+        x = InMemoryStore(reduced.gram_factor)
+        scale = 1.0
     scores = projection.scores(x, data.blocks)
-    loadings = measures.loadings(x, data.blocks, data.spreads * root, scores)
-    return scores.times(1 / root), loadings
+    loadings = compute_loadings(x, data.blocks, data.stds * scale, scores)
+    return scores.times(1 / scale), loadings
+
+
+def compute_loadings(
+    x: Store, block_slices: Sequence[slice], x_norms: Array, scores: PerBlock
+) -> PerBlock:
+    """Return each column's correlations with its block's components and with the consensus.
+
+    `x_norms` are the norms of the columns of x. A zero component has correlations of 0.
+    """
+    ncomp = scores.consensus.shape[1]
+    unit_scores = normalise_columns(scores.stack())
+    products = x.rmatmat_by_block(block_slices, _append_consensus(unit_scores))
+    correlations = (products / x_norms[:, None]).clip(-1, 1)
+    return PerBlock([correlations[b, :ncomp] for b in block_slices], correlations[:, ncomp:])
+
+
+def choose_signs(correlations: Array) -> Array:
+    """Return the signs that make each component's strongest variable correlate positively."""
+    strengths = np.abs(correlations)
+    strongest = np.argmax(strengths >= strengths.max(axis=0) - _SIGN_TIE_TOL, axis=0)
+    return np.where(correlations[strongest, np.arange(len(strongest))] < 0, -1.0, 1.0)
+
+
+def _compute_explained_variance(
+    reduced: ReducedData, block_variances: Array, scores: PerBlock, predictors: list[int]
+) -> tuple[Array, Array]:
+    """Return the proportion of each block's variance that a component adds to the earlier ones'.
+
+    The first table is for the consensus, with a last row for the `predictors` together. The second
+    is for each block's own components.
+    """
+    basis = orthonormalise(scores.stack())
+    products = reduced.rmatmat_by_block(_append_consensus(basis))
+    offsets = [columns.start for columns in reduced.block_slices]
+    by_block_component, by_consensus = np.hsplit(np.add.reduceat(products**2, offsets), 2)
+    by_consensus = np.vstack([by_consensus, by_consensus[predictors].sum(axis=0)])
+    totals = np.append(block_variances, block_variances[predictors].sum())
+    return (
+        _to_proportions(by_consensus, totals),
+        _to_proportions(by_block_component, block_variances),
+    )
+
+
+def _append_consensus(stack: Array) -> Array:
+    """Return each block's matrix in a stack, with the stack's last matrix as further columns."""
+    n_nodes, n_rows, ncomp = stack.shape
+    result = np.empty((n_nodes - 1, 2 * ncomp, n_rows)).swapaxes(1, 2)
+    result[..., :ncomp] = stack[:-1]
+    result[..., ncomp:] = stack[-1]
+    return result
+
+
+def _to_proportions(variances: Array, totals: Array) -> Array:
+    """Divide each row of `variances` by its total."""
+    proportions = variances / totals[:, None]
+    sums = proportions.sum(axis=1, keepdims=True)
+    # With every component extracted, rounding can carry the sum just past 1.
+    return proportions / np.where(np.abs(sums - 1) < 1e-12, sums * (1 + 1e-15), 1.0)

@@ -1,4 +1,4 @@
-"""The few things that the engine asks of the preprocessed superblock, wherever it is held."""
+"""The matrix operations through which the engine reads the data, wherever the data is held."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -8,105 +8,116 @@ import numpy as np
 
 from rcpca._linalg import Array, column_squares, transposed_by_block
 
-# A tile of 16 MB is large enough for BLAS and small enough not to count.
+# A tile of 16 MB is large enough for BLAS to be efficient, and negligible in memory.
 _TILE_CELLS = 2_000_000
 
 
 class Store(ABC):
-    """A centred, scaled matrix X. Its long side is walked in tiles, so none need be whole."""
+    """A centred, scaled matrix X: the preprocessed superblock, or one of its blocks.
+
+    X is read in tiles (chunks of rows or of columns), so it need never be in memory as a whole.
+    `matmat` and `rmatmat` are named as in SciPy's LinearOperator.
+    """
 
     shape: tuple[int, int]
     is_lazy = False
 
     @abstractmethod
     def block(self, columns: slice) -> Self:
-        """Return the store of one block."""
+        """Return the store of the block that has these columns."""
 
     @abstractmethod
     def tiles(self, across: bool) -> Iterator[Array]:
-        """Yield X a few rows at a time, or if `across`, X' a few rows at a time."""
+        """Yield X a few rows at a time, or if `transposed`, X' a few rows at a time."""
 
     def dense(self) -> Array:
         """Return X in memory. It may be the store's own array, so it must not be written to."""
-        x, start = np.empty(self.shape), 0
+        x = np.empty(self.shape)
+        start = 0
         for tile in self.tiles(across=False):
             x[start : start + len(tile)] = tile
             start += len(tile)
         return x
 
     def gram(self, across: bool) -> Array:
-        """Return X'X, or if `across`, XX'."""
-        total = np.zeros((self._tile_width(across),) * 2)
+        """Return X'X, or if `transposed`, XX'."""
+        order = self._count_tile_columns(across)
+        total = np.zeros((order, order))
         for tile in self.tiles(across):
             total += tile.T @ tile
         return total
 
     def triangle(self, across: bool) -> Array:
-        """Return R with R'R = `gram(across)`, by QR, which does not square the condition."""
-        factor = np.empty((0, self._tile_width(across)))
+        """Return the R of the QR decomposition of X, or if `transposed`, of X'.
+
+        R'R is the Gram matrix, but computing R this way does not square the condition number.
+        """
+        factor = np.empty((0, self._count_tile_columns(across)))
         for tile in self.tiles(across):
             factor = np.asarray(np.linalg.qr(np.vstack([factor, tile]), "r"))
         return factor
 
     def times(self, weights: Array) -> Any:
-        """Return X @ weights; a lazy store returns it lazily, and `compute` gets it."""
+        """Return X @ weights. A lazy store returns a lazy array, which `compute` evaluates."""
         if self.shape[0] >= self.shape[1]:
             return np.vstack([tile @ weights for tile in self.tiles(across=False)])
-        return self._contract(weights, across=True)
+        return self._sum_tile_products(weights, transposed=True)
 
     def transposed_times(self, scores: Array) -> Array:
         """Return X' @ scores."""
         if self.shape[0] < self.shape[1]:
             return np.vstack([tile @ scores for tile in self.tiles(across=True)])
-        return self._contract(scores, across=False)
+        return self._sum_tile_products(scores, transposed=False)
 
-    def transposed_by_block(self, blocks: Sequence[slice], scores: Array) -> Array:
-        """Return each X_b' @ scores[b], stacked."""
-        pairs = zip(blocks, scores, strict=True)
-        return np.concatenate([self.block(b).transposed_times(y) for b, y in pairs])
+    def rmatmat_by_block(self, block_slices: Sequence[slice], scores: Array) -> Array:
+        """Return X_b' @ scores[b] for each block b, stacked vertically."""
+        pairs = zip(block_slices, scores, strict=True)
+        return np.concatenate([self.block(columns).transposed_times(y) for columns, y in pairs])
 
     def row_squares(self) -> Any:
-        """Return each row's sum of squares, lazily if the store is lazy."""
+        """Return each row's sum of squares, as a lazy array if the store is lazy."""
         return np.concatenate([column_squares(tile.T) for tile in self.tiles(across=False)])
 
     def compute(self, arrays: Sequence[Any]) -> list[Array]:
-        """Return in memory what `times` or `row_squares` gave."""
+        """Evaluate the possibly lazy results of `matmat` or `sum_row_squares`."""
         return list(arrays)
 
     def sparse(self) -> tuple[Any, Array, Array] | None:
-        """Return a sparse block as it came, with its means and factors; None for any other."""
+        """Return (S, means, scales) if X = (S - means) * scales for a SciPy sparse S, else None."""
         return None
 
-    def _tile_width(self, across: bool) -> int:
-        return self.shape[0] if across else self.shape[1]
+    def _count_tile_columns(self, transposed: bool) -> int:
+        return self.shape[0] if transposed else self.shape[1]
 
-    def _contract(self, other: Array, across: bool) -> Array:
-        total, start = np.zeros((self._tile_width(across), other.shape[1])), 0
-        for tile in self.tiles(across):
+    def _sum_tile_products(self, other: Array, transposed: bool) -> Array:
+        """Return X' @ other, or if `transposed`, X @ other, accumulated over the tiles."""
+        total = np.zeros((self._count_tile_columns(transposed), other.shape[1]))
+        start = 0
+        for tile in self.tiles(transposed):
             total += tile.T @ other[start : start + len(tile)]
             start += len(tile)
         return total
 
 
-def chunks(length: int, width: int) -> Iterator[slice]:
-    """Yield the rows of each tile of an array with `length` rows of `width` cells."""
-    rows = max(_TILE_CELLS // max(width, 1), 1)
-    return (slice(start, min(start + rows, length)) for start in range(0, length, rows))
+def iter_row_chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Yield the slices of rows that divide an array of this shape into tiles."""
+    step = max(_TILE_CELLS // max(n_columns, 1), 1)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
-class InMemory(Store):
-    """One array."""
+class InMemoryStore(Store):
+    """A store whose matrix is one NumPy array."""
 
     def __init__(self, x: Array) -> None:
         self.x = x
-        self.shape = x.shape[0], x.shape[1]
+        self.shape = (x.shape[0], x.shape[1])
 
     def block(self, columns: slice) -> Self:
         return type(self)(self.x[:, columns])
 
     def tiles(self, across: bool) -> Iterator[Array]:
         x = self.x.T if across else self.x
-        return (x[rows] for rows in chunks(*x.shape))
+        return (x[rows] for rows in iter_row_chunks(*x.shape))
 
     def dense(self) -> Array:
         return self.x
@@ -120,5 +131,5 @@ class InMemory(Store):
     def transposed_times(self, scores: Array) -> Array:
         return (scores.T @ self.x).T
 
-    def transposed_by_block(self, blocks: Sequence[slice], scores: Array) -> Array:
-        return transposed_by_block(self.x, blocks, scores)
+    def rmatmat_by_block(self, block_slices: Sequence[slice], scores: Array) -> Array:
+        return transposed_by_block(self.x, block_slices, scores)

@@ -1,3 +1,5 @@
+"""The estimates of tau, against scikit-learn and against sums over all pairs of variables."""
+
 import numpy as np
 import pytest
 from sklearn.covariance import ledoit_wolf
@@ -9,7 +11,7 @@ from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
 shapes = pytest.mark.parametrize(("n", "sizes"), [(40, (4, 6)), (12, (50, 3))])
 
 
-def matrices(data):
+def iter_matrices(data):
     blocks = paper.preprocess(data.values())
     return zip([*data, "super"], [*blocks, np.hstack(blocks)], strict=True)
 
@@ -18,7 +20,7 @@ def matrices(data):
 def test_ledoit_wolf_makes_m_proportional_to_scikit_learns_estimate(n, sizes):
     data = {b: 7 * x for b, x in simulate(n, sizes).items()}
     tau = rcpca.fit("super ~ . | tau=ledoit_wolf, tau_super=ledoit_wolf", data).tau
-    for name, x in matrices(data):
+    for name, x in iter_matrices(data):
         assert paper.angle(paper.metric(x, tau[name]), ledoit_wolf(x)[0]) < 1e-12
 
 
@@ -26,11 +28,11 @@ def test_ledoit_wolf_makes_m_proportional_to_scikit_learns_estimate(n, sizes):
 def test_auto_against_the_sums_over_all_pairs(n, sizes):
     data = simulate(n, sizes)
     tau = rcpca.fit("super ~ . | tau=auto, tau_super=auto, ncomp=2", data).tau
-    for name, x in matrices(data):
+    for name, x in iter_matrices(data):
         z = x / x.std(axis=0, ddof=1)
         variances = n**2 / (n - 1) ** 3 * (z[:, :, None] * z[:, None, :]).var(axis=0)
-        off = ~np.eye(x.shape[1], dtype=bool)
-        expected = variances[off].sum() / np.sum(np.corrcoef(x.T)[off] ** 2)
+        is_off_diagonal = ~np.eye(x.shape[1], dtype=bool)
+        expected = variances[is_off_diagonal].sum() / np.sum(np.corrcoef(x.T)[is_off_diagonal] ** 2)
         assert tau[name] == pytest.approx(min(expected, 1))
 
 

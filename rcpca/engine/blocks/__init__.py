@@ -1,23 +1,20 @@
-"""A block is a set of allowed components, and knows its best answer to a vector."""
+"""Blocks: each is a set of feasible components, with the update that maximises over that set."""
 
-from rcpca.engine.blocks.answer import NEGLIGIBLE, Answer, Answering
-from rcpca.engine.blocks.ellipsoid import Ellipsoid
-from rcpca.engine.blocks.free import FreeComponent
-from rcpca.engine.blocks.kinds import Block, BlockKind
-from rcpca.engine.blocks.sparse import Keep, L1Bound, SparseBlock, SparseKind
-from rcpca.engine.blocks.together import Together
+from rcpca.engine.blocks.base import AuxiliaryVariable, Block, BlockKind, FeasibleSet
+from rcpca.engine.blocks.ellipsoid import NEGLIGIBLE, BlockUpdate, Ellipsoid, EllipsoidBatch
+from rcpca.engine.blocks.sparse import L0Bound, L1Bound, SparseBlock, SparseKind
 
 __all__ = [
     "NEGLIGIBLE",
-    "Answer",
-    "Answering",
+    "AuxiliaryVariable",
     "Block",
     "BlockKind",
+    "BlockUpdate",
     "Ellipsoid",
-    "FreeComponent",
-    "Keep",
+    "EllipsoidBatch",
+    "FeasibleSet",
+    "L0Bound",
     "L1Bound",
     "SparseBlock",
     "SparseKind",
-    "Together",
 ]

@@ -1,19 +1,48 @@
-"""A block under a shrinkage constant tau: its best answer (18, 19), and how it is deflated."""
+"""A block under the constraint w'Mw = 1: its update, equations (18) to (20), and its deflation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, column_squares, lengths, norm, ratio, row_lengths
-from rcpca.engine.blocks.answer import NEGLIGIBLE, Answer
-from rcpca.engine.factors import SAFE_CONDITION, safe_cholesky, singular_basis
-from rcpca.engine.implicit import Matrix, explicit, minus_outer, squares_of
+from rcpca._linalg import (
+    Array,
+    Mask,
+    column_squares,
+    lengths,
+    norm,
+    ratio,
+    row_lengths,
+    slices,
+    times_by_block,
+)
+from rcpca.engine.factorisation import MAX_CONDITION, compute_compact_svd, try_cholesky
+from rcpca.engine.implicit import Matrix, subtract_outer, sum_column_squares, to_array
 
-# Mode B rescales whatever deflation leaves of a direction, so it needs a wider margin.
-_DIRECTION_GONE = 1e-7
+# A component is accurate to about 1e-10, so a smaller fraction of a block than this is numerical
+# error, not data.
+NEGLIGIBLE = 1e-8
+
+# A direction that deflation shrinks below this length counts as removed. Mode B rescales whatever
+# remains of a direction, so this needs a wider margin than NEGLIGIBLE.
+_DIRECTION_TOL = 1e-7
+
+# Fewer blocks are quicker to update one by one.
+_MIN_BATCH_SIZE = 8
+
+
+class BlockUpdate(NamedTuple):
+    """The weights w that maximise cov(X w, z), the component X w, and that covariance.
+
+    All three are zero if the block is orthogonal to z.
+    """
+
+    weights: Array
+    score: Array
+    covariance: float
 
 
 @dataclass(frozen=True)
@@ -22,153 +51,212 @@ class Ellipsoid:
 
     Attributes
     ----------
-    x : (d, k) the block over sqrt(n), as deflated so far. So x'x is its covariance matrix, and the
-        inner product of two components is their covariance.
-    p : (d, r) equal to x @ whitener.
+    x : (d, k) the block divided by sqrt(n), as deflated so far. So x'x is its covariance matrix,
+        and the inner product of two components is their covariance.
+    p : (d, r) the whitened block, x @ whitener.
     whitener : (k, r) M^(-1/2), up to a rotation, on the row space of x. None for the identity.
     tau : the shrinkage constant.
-    squares : (r,) the column sums of squares of p before any deflation.
-    norm : the Frobenius norm of p, and 0 once deflation has used the block up. For a Mode A
-        superblock that is put together from deflated blocks, it is the norm before deflation.
-    floor : a covariance up to this share of `norm` counts as 0.
+    initial_squares : (r,) the column sums of squares of p before any deflation.
+    norm : the Frobenius norm of p, and 0 once deflation has exhausted the block. For a Mode A
+        superblock that is concatenated from deflated blocks, it is the norm before deflation.
+    zero_tol : a covariance up to this fraction of `norm` counts as 0.
     """
 
     x: Matrix
     p: Matrix
     whitener: Array | None
     tau: float
-    squares: Array
+    initial_squares: Array
     norm: float
-    floor: float
+    zero_tol: float
 
     @classmethod
     def whiten(
-        cls, x: Matrix, tau: float, variances: Array, magnitudes: Array, floor: float = NEGLIGIBLE
+        cls,
+        x: Matrix,
+        tau: float,
+        variances: Array,
+        magnitudes: Array,
+        zero_tol: float = NEGLIGIBLE,
     ) -> Self:
         """Factorise M = tau I + (1 - tau) x'x; `variances` and `magnitudes` are of x undeflated."""
         if tau == 1:
-            return cls(x, x, None, tau, variances, math.sqrt(variances.sum()), floor)
-        p, whitener = _whiten(explicit(x), tau, variances, magnitudes)
+            return cls(x, x, None, tau, variances, math.sqrt(variances.sum()), zero_tol)
+        p, whitener = _whiten(to_array(x), tau, variances, magnitudes)
         squares = column_squares(p)
-        return cls(x, p, whitener, tau, squares, math.sqrt(squares.sum()), floor)
+        return cls(x, p, whitener, tau, squares, math.sqrt(squares.sum()), zero_tol)
 
-    def best_answer(self, z: Array) -> Answer:
+    def update(self, z: Array) -> BlockUpdate:
         """Return the weights (18), the component (19) and its covariance with z (20)."""
         v = self.p.T @ z
         covariance = math.sqrt(v.dot(v))
-        if covariance <= self.floor * self.norm * math.sqrt(z.dot(z)):
-            return Answer(np.zeros(self.x.shape[1]), np.zeros_like(z), 0.0)
-        return self.at(v / covariance, covariance)
+        if covariance <= self.zero_tol * self.norm * math.sqrt(z.dot(z)):
+            return BlockUpdate(np.zeros(self.x.shape[1]), np.zeros_like(z), 0.0)
+        return self.evaluate(v / covariance, covariance)
 
-    def best_scores(self, zs: Array) -> Array:
-        """Return the component (19) for each row of zs."""
+    def evaluate(self, v: Array, covariance: float = math.nan) -> BlockUpdate:
+        """Return the weights w = M^(-1/2) v and the component y = P v of a unit vector v."""
+        weights = v if self.whitener is None else self.whitener @ v
+        return BlockUpdate(weights, self.p @ v, covariance)
+
+    def update_scores(self, zs: Array) -> Array:
+        """Return the component (19) for each row of zs, as rows."""
         v = self.p.T @ zs.T
         covariances = lengths(v)
         covariances[self.is_orthogonal(covariances, zs)] = 0
         return (self.p @ ratio(v, covariances)).T
 
-    def best_covariances(self, a: Array) -> Array:
+    def compute_max_covariances(self, a: Array) -> Array:
         """Return the covariance (20) for each row a = P'z."""
         return row_lengths(a)
 
     def is_orthogonal(self, covariances: Array, zs: Array) -> Mask:
         """Return for which rows of zs the `covariances` |P'z| count as 0."""
-        return covariances <= self.floor * self.norm * row_lengths(zs)
+        return covariances <= self.zero_tol * self.norm * row_lengths(zs)
 
-    def times(self, factor: float) -> Self:
-        """Return the ellipsoid with every component so many times as long, for a search alone."""
-        return self if factor == 1 else replace(self, p=self.p * factor, norm=self.norm * factor)
-
-    def at(self, v: Array, covariance: float = math.nan) -> Answer:
-        """Return the weights and the component of a unit vector v."""
-        return Answer(v if self.whitener is None else self.whitener @ v, self.p @ v, covariance)
+    def scale(self, factor: float) -> Self:
+        """Multiply P by a factor, for use inside a solver: x and the whitener are unchanged."""
+        if factor == 1:
+            return self
+        return replace(self, p=self.p * factor, norm=self.norm * factor)
 
     @cached_property
-    def axes(self) -> Array:
-        """The orthonormal columns A for which P A has full rank, and all of P's components."""
-        _, values, right = np.linalg.svd(explicit(self.p), full_matrices=False)
-        return np.asarray(right[values > NEGLIGIBLE * values[0]].T)
+    def row_basis(self) -> Array:
+        """An orthonormal basis A of P's row space, so that P A has full rank and P's range."""
+        _, singular_values, right = np.linalg.svd(to_array(self.p), full_matrices=False)
+        return np.asarray(right[singular_values > NEGLIGIBLE * singular_values[0]].T)
+
+    # An ellipsoid is itself a `Block`, with no further constraint.
 
     @property
     def ellipsoid(self) -> Self:
         return self
 
-    def within(self, ellipsoid: "Ellipsoid") -> "Ellipsoid":
+    def replace_ellipsoid(self, ellipsoid: "Ellipsoid") -> "Ellipsoid":
         return ellipsoid
 
-    def for_next_component(self) -> Self:
+    def advance_constraint(self) -> Self:
         return self
 
-    def without_component(self, y: Array) -> Self:
+    def deflate(self, y: Array) -> Self:
         """Return the residual of the block's regression on y (Section 4).
 
-        M loses a term of rank one, along P'y, so only that direction is whitened anew.
+        M loses a term of rank one, in the direction P'y, so only that direction is whitened again.
         """
         t = y / (norm(y) or 1.0)
-        along = self.p.T @ t
-        if not norm(along):
+        direction = self.p.T @ t
+        if not norm(direction):
             return self
-        p = minus_outer(self.p, t, along)
+        p = subtract_outer(self.p, t, direction)
         if self.whitener is None:
-            return self._holding(p, p, None)
-        along /= norm(along)
-        score, weights = p @ along, self.whitener @ along
+            return self._replace_matrices(p, p, None)
+
+        direction /= norm(direction)
+        score = p @ direction
+        weights = self.whitener @ direction
         length = math.sqrt(self.tau * weights @ weights + (1 - self.tau) * score @ score)
-        gone = length <= _DIRECTION_GONE
-        change = 1.0 if gone else 1 - 1 / length
-        whitener = explicit(minus_outer(self.whitener, change * weights, along))
-        if gone:  # x now sends `weights` to 0, and weights of least norm have no part along it
-            null = weights / norm(weights)
-            whitener -= np.outer(null, null @ whitener)
-        x = minus_outer(self.x, t, self.x.T @ t)
-        return self._holding(x, minus_outer(p, change * score, along), whitener)
+        is_removed = length <= _DIRECTION_TOL
+        correction = 1.0 if is_removed else 1 - 1 / length
+        whitener = to_array(subtract_outer(self.whitener, correction * weights, direction))
+        if is_removed:  # x now maps `weights` to 0, and minimum-norm weights are orthogonal to it
+            null_vector = weights / norm(weights)
+            whitener -= np.outer(null_vector, null_vector @ whitener)
+        x = subtract_outer(self.x, t, self.x.T @ t)
+        return self._replace_matrices(x, subtract_outer(p, correction * score, direction), whitener)
 
-    def without_loading(self, y: Array) -> Self:
-        """Return the block with the direction X'y projected out of its variable space.
+    def deflate_loading(self, y: Array) -> Self:
+        """Return the block with the loading X'y projected out of its variable space.
 
-        On what remains X and M act as before, and w is orthogonal to X'y just when v is to P'y.
+        On the remaining subspace X and M act as before, and w is orthogonal to X'y if and only if
+        v is orthogonal to P'y.
         """
-        x = _project_out(self.x, self.x.T @ y)
+        x = _remove_direction(self.x, self.x.T @ y)
         if self.whitener is None:
-            return self._holding(x, x, None)
+            return self._replace_matrices(x, x, None)
         v = self.p.T @ y
-        return self._holding(x, _project_out(self.p, v), explicit(_project_out(self.whitener, v)))
+        p = _remove_direction(self.p, v)
+        return self._replace_matrices(x, p, to_array(_remove_direction(self.whitener, v)))
 
-    def _holding(self, x: Matrix, p: Matrix, whitener: Array | None) -> Self:
-        """Return the block with what a deflation left of it."""
-        squares = squares_of(p)
-        if (squares <= NEGLIGIBLE**2 * self.squares).all():
-            return type(self)(x * 0.0, p * 0.0, whitener, self.tau, self.squares, 0.0, self.floor)
-        return type(self)(
-            x, p, whitener, self.tau, self.squares, math.sqrt(squares.sum()), self.floor
-        )
+    def _replace_matrices(self, x: Matrix, p: Matrix, whitener: Array | None) -> Self:
+        """Return the block with these deflated matrices, zeroed if only rounding error remains."""
+        squares = sum_column_squares(p)
+        if (squares <= NEGLIGIBLE**2 * self.initial_squares).all():
+            x = x * 0.0
+            p = p * 0.0
+            p_norm = 0.0
+        else:
+            p_norm = math.sqrt(squares.sum())
+        return type(self)(x, p, whitener, self.tau, self.initial_squares, p_norm, self.zero_tol)
 
 
 def _whiten(x: Array, tau: float, variances: Array, magnitudes: Array) -> tuple[Array, Array]:
-    """Return P and M^(-1/2): through the smaller Gram matrix where safe, else through an SVD."""
+    """Return P and M^(-1/2): from the smaller Gram matrix if well conditioned, else from an SVD."""
     d, k = x.shape
     if k <= d:
         metric = (1 - tau) * (x.T @ x)
         metric.flat[:: k + 1] += tau
-        if (upper := safe_cholesky(metric, tau + (1 - tau) * variances)) is not None:
+        upper = try_cholesky(metric, tau + (1 - tau) * variances)
+        if upper is not None:
             whitener = np.asarray(np.linalg.inv(upper))
             return (whitener.T @ x.T).T, whitener
-    elif tau * SAFE_CONDITION > (1 - tau) * variances.sum():
-        squares, left = np.linalg.eigh(x @ x.T)
-        kept = squares > 1e-14 * squares[-1]
-        if squares[kept][:1].sum() * SAFE_CONDITION > squares[-1] > 0:
-            squares, left = squares[kept], left[:, kept]
-            metric = tau + (1 - tau) * squares
-            return left * np.sqrt(squares / metric), x.T @ (left / np.sqrt(squares * metric))
-    # M is diagonal in the singular basis. With tau = 0 this gives the projector of (32) and (33),
-    # whatever the rank, and weights of least norm.
-    left, values, right = singular_basis(x, magnitudes)
-    inverse_root = 1 / np.sqrt(tau + (1 - tau) * values**2)
-    return left * (values * inverse_root), right * inverse_root
+    elif tau * MAX_CONDITION > (1 - tau) * variances.sum():
+        eigenvalues, left = np.linalg.eigh(x @ x.T)
+        is_nonzero = eigenvalues > 1e-14 * eigenvalues[-1]
+        smallest = eigenvalues[is_nonzero][:1].sum()  # 0 if there is none
+        if smallest * MAX_CONDITION > eigenvalues[-1] > 0:
+            eigenvalues = eigenvalues[is_nonzero]
+            left = left[:, is_nonzero]
+            metric = tau + (1 - tau) * eigenvalues
+            p = left * np.sqrt(eigenvalues / metric)
+            return p, x.T @ (left / np.sqrt(eigenvalues * metric))
+    # M is diagonal in the basis of right singular vectors. With tau = 0 this gives the projector of
+    # (32) and (33), whatever the rank, and minimum-norm weights.
+    left, singular_values, right = compute_compact_svd(x, magnitudes)
+    inverse_root = 1 / np.sqrt(tau + (1 - tau) * singular_values**2)
+    return left * (singular_values * inverse_root), right * inverse_root
 
 
-def _project_out(matrix: Matrix, direction: Array) -> Matrix:
-    """Remove a direction from each row, twice: the first rounding could swamp a small column."""
+def _remove_direction(matrix: Matrix, direction: Array) -> Matrix:
+    """Project a direction out of each row, twice: one pass's rounding can swamp a small column."""
     unit = direction / norm(direction)
-    once = minus_outer(matrix, matrix @ unit, unit)
-    return minus_outer(once, once @ unit, unit)
+    once = subtract_outer(matrix, matrix @ unit, unit)
+    return subtract_outer(once, once @ unit, unit)
+
+
+@dataclass(frozen=True)
+class EllipsoidBatch:
+    """`Ellipsoid.update` vectorised over many blocks, such as a panel of a hundred assessors.
+
+    `p` is the concatenation of the blocks' P.
+    """
+
+    blocks: list[Ellipsoid]
+    p: Array
+
+    @classmethod
+    def from_blocks(cls, blocks: Sequence[object], p: Matrix) -> Self | None:
+        """Return a batch if the blocks are many, all ellipsoids, and in one array; else None."""
+        ellipsoids = [block for block in blocks if isinstance(block, Ellipsoid)]
+        if len(ellipsoids) < len(blocks) or len(blocks) < _MIN_BATCH_SIZE:
+            return None
+        if not isinstance(p, np.ndarray) or not all(block.p.shape[1] for block in ellipsoids):
+            return None
+        return cls(ellipsoids, p)
+
+    def update(self, z: Array) -> list[BlockUpdate]:
+        """Return every block's update for z: equations (18) to (20)."""
+        block_sizes = [block.p.shape[1] for block in self.blocks]
+        block_slices = slices(block_sizes)
+        v = self.p.T @ z
+        covariances = np.sqrt(np.add.reduceat(v * v, [columns.start for columns in block_slices]))
+        thresholds = np.array([block.zero_tol * block.norm for block in self.blocks]) * norm(z)
+        covariances[covariances <= thresholds] = 0
+        v = ratio(v, covariances.repeat(block_sizes)) + 0.0  # adding 0.0 clears negative zeros
+        scores = times_by_block(self.p, block_slices, v[:, None])[..., 0]
+        updates = []
+        for block, columns, y, covariance in zip(
+            self.blocks, block_slices, scores, covariances.tolist(), strict=True
+        ):
+            weights = v[columns] if block.whitener is None else block.whitener @ v[columns]
+            updates.append(BlockUpdate(weights, y, covariance))
+        return updates

@@ -1,8 +1,9 @@
-"""Blocks in Mode A that may use only some of their variables.
+"""Sparse blocks: Mode A blocks whose weights also obey an l0 or an l1 bound.
 
-With a = X'z, the covariance with z is a'w. So a best answer comes from a alone: its largest entries
-under `keep`, and a soft threshold of it under an l1 bound. Neither set survives a rotation of the
-variables, so such a block keeps its own columns.
+With a = X'z, the covariance of X w with z is a'w. So the block update depends on a alone: it is a
+hard threshold of a under an l0 bound (`keep` in a spec), and a soft threshold under an l1 bound.
+Neither constraint is invariant to a rotation of the variables, so a sparse block keeps its original
+columns through the reduction.
 """
 
 from abc import abstractmethod
@@ -12,204 +13,228 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array, Mask, row_lengths
-from rcpca.engine.blocks.answer import Answer
-from rcpca.engine.blocks.ellipsoid import Ellipsoid
-from rcpca.engine.blocks.kinds import BlockKind
-from rcpca.engine.implicit import columns_of
+from rcpca.engine.blocks.base import BlockKind
+from rcpca.engine.blocks.ellipsoid import BlockUpdate, Ellipsoid
+from rcpca.engine.implicit import take_columns
 
-# Entries of a that differ by less than this share of the largest tie. Those of duplicate columns
-# are equal only up to rounding.
-_TIE = 1e-11
+# Entries of a that differ by less than this fraction of the largest are tied. Those of duplicate
+# columns are equal only up to rounding.
+_TIE_TOL = 1e-11
 
-# Added to a divisor, it turns 0 / 0 into 0 and changes nothing else.
+# Added to a divisor, it makes 0 / 0 equal 0 and changes nothing else.
 _TINY = 1e-300
+
+# Above this many columns, it pays to multiply by the selected columns only.
+_WIDE_BLOCK_SIZE = 1000
 
 
 @dataclass(frozen=True)
 class SparseKind(BlockKind):
-    """A rule that picks a block's weights from a = X'z.
+    """A sparsity constraint, with the thresholding that gives a block's weights from a = X'z.
 
-    `later` has any other rules for the components after this one. The last serves all the rest.
+    `later_kinds` has the constraints of the following components, if they differ. The last of them
+    applies to all remaining components.
     """
 
     later: tuple["SparseKind", ...] = field(default=(), kw_only=True)
 
     is_sparse: ClassVar[bool] = True
 
-    # Whether the weights change continuously with a.
-    is_smooth: ClassVar[bool] = False
+    # Whether the weights are a continuous function of a.
+    is_continuous: ClassVar[bool] = False
 
-    def block(self, ellipsoid: Ellipsoid) -> "SparseBlock":
+    def make_block(self, ellipsoid: Ellipsoid) -> "SparseBlock":
         return SparseBlock(ellipsoid, self)
 
     @property
     @abstractmethod
-    def usual_number(self) -> int:
-        """A number of variables that an answer seldom exceeds."""
+    def typical_support_size(self) -> int:
+        """A number of nonzero weights that an update seldom exceeds."""
 
     @abstractmethod
-    def weights(self, a: Array) -> Array:
-        """Return, for each row of a, the allowed w with the largest a'w."""
+    def threshold(self, a: Array) -> Array:
+        """Return, for each row of a, the feasible weights w with the largest a'w."""
 
-    def best_covariances(self, a: Array) -> Array:
-        """Return that a'w for each row."""
-        return np.asarray(np.einsum("ij,ij->i", a, self.weights(a)))
+    def compute_max_covariances(self, a: Array) -> Array:
+        """Return, for each row of a, the maximum of a'w over the feasible weights w."""
+        return np.asarray(np.einsum("ij,ij->i", a, self.threshold(a)))
 
-    def tie(self, a: Array) -> tuple[int, int] | None:
-        """Return a variable that is used and one that is not, if only their order decided that."""
+    def find_tie(self, a: Array) -> tuple[int, int] | None:
+        """Return a selected and a rejected variable, if only their order decided between them."""
         return None
 
 
 @dataclass(frozen=True)
-class Keep(SparseKind):
-    """Weights of length 1, of which at most `number` are not 0. Among equals, the first wins."""
+class L0Bound(SparseKind):
+    """Weights of norm 1, of which at most `n_nonzero` are not 0. A tie goes to the first."""
 
-    number: int
+    n_nonzero: int
 
     @property
-    def usual_number(self) -> int:
-        return self.number
+    def typical_support_size(self) -> int:
+        return self.n_nonzero
 
-    def weights(self, a: Array) -> Array:
-        kept = a * self._chosen(a)[0]
-        kept /= row_lengths(kept)[:, None] + _TINY
-        return kept
+    def threshold(self, a: Array) -> Array:
+        weights = a * self._select(a)[0]
+        weights /= row_lengths(weights)[:, None] + _TINY
+        return weights
 
-    def best_covariances(self, a: Array) -> Array:
-        squares, number = a * a, min(self.number, a.shape[1])
-        squares.partition(-number)
-        return np.asarray(np.sqrt(np.add.reduce(squares[:, -number:], axis=1)))
+    def compute_max_covariances(self, a: Array) -> Array:
+        n_nonzero = min(self.n_nonzero, a.shape[1])
+        squares = a * a
+        squares.partition(-n_nonzero)
+        return np.asarray(np.sqrt(np.add.reduce(squares[:, -n_nonzero:], axis=1)))
 
-    def tie(self, a: Array) -> tuple[int, int] | None:
-        (chosen,), (at_the_cut,) = self._chosen(a[None])
-        used, unused = np.flatnonzero(at_the_cut & chosen), np.flatnonzero(at_the_cut & ~chosen)
-        if not len(unused) or abs(a[unused[0]]) <= 1e-6 * np.abs(a).max():  # zeros are no choice
+    def find_tie(self, a: Array) -> tuple[int, int] | None:
+        (is_selected,), (is_borderline,) = self._select(a[None])
+        selected = np.flatnonzero(is_borderline & is_selected)
+        rejected = np.flatnonzero(is_borderline & ~is_selected)
+        # A tie among zeros does not affect the weights.
+        if not len(rejected) or abs(a[rejected[0]]) <= 1e-6 * np.abs(a).max():
             return None
-        return int(used[-1]), int(unused[0])
+        return int(selected[-1]), int(rejected[0])
 
-    def _chosen(self, a: Array) -> tuple[Mask, Mask]:
-        """Return the entries to keep, and those that are as large as the smallest of them."""
-        sizes, number = np.abs(a), min(self.number, a.shape[1])  # a draw may have lost variables
-        largest = np.partition(sizes, -number, axis=1)[:, -number:]
-        cut, margin = largest[:, :1], _TIE * largest.max(axis=1, keepdims=True)
-        above, chosen = sizes > cut + margin, sizes >= cut - margin
-        at_the_cut = chosen & ~above
-        if np.count_nonzero(chosen) > number * len(a):
-            places_left = number - above.sum(axis=1, keepdims=True)
-            chosen = above | (at_the_cut & (at_the_cut.cumsum(axis=1) <= places_left))
-        return chosen, at_the_cut
+    def _select(self, a: Array) -> tuple[Mask, Mask]:
+        """Return which entries of each row are selected, and which are tied with the cutoff."""
+        n_nonzero = min(self.n_nonzero, a.shape[1])  # a resample may have lost variables
+        absolute = np.abs(a)
+        largest = np.partition(absolute, -n_nonzero, axis=1)[:, -n_nonzero:]
+        cutoff = largest[:, :1]
+        margin = _TIE_TOL * largest.max(axis=1, keepdims=True)
+        is_above = absolute > cutoff + margin
+        is_selected = absolute >= cutoff - margin
+        is_borderline = is_selected & ~is_above
+        if np.count_nonzero(is_selected) > n_nonzero * len(a):
+            n_vacant = n_nonzero - is_above.sum(axis=1, keepdims=True)
+            is_selected = is_above | (is_borderline & (is_borderline.cumsum(axis=1) <= n_vacant))
+        return is_selected, is_borderline
 
 
 @dataclass(frozen=True)
 class L1Bound(SparseKind):
-    """Weights of length at most 1, whose absolute values add up to at most `bound` >= 1.
+    """Weights of l2 norm at most 1, and of l1 norm at most `bound` >= 1.
 
-    The best w is in proportion to max(|a| - t, 0), with the signs of a, for the least t >= 0 that
-    meets the bound at length 1. If k entries lie above t, with mean mu and sum of squared
-    deviations S, then l1 = k (mu - t) and l2^2 = S + k (mu - t)^2. So l1 = bound * l2 gives
+    The best w is proportional to the soft threshold sign(a) max(|a| - t, 0), for the smallest
+    t >= 0 that satisfies the bound at l2 norm 1. If k entries of |a| lie above t, with mean mu and
+    sum of squared deviations S, then l1 = k (mu - t) and l2^2 = S + k (mu - t)^2. So
+    l1 = bound * l2 gives
 
         mu - t = bound * sqrt(S / (k (k - bound^2))).
 
-    Where more than bound^2 entries tie for the largest, no t does. They then share the bound
-    equally, and the length stays below 1.
+    If more than bound^2 entries tie for the largest, no t satisfies the bound. They then get equal
+    weights, and the l2 norm stays below 1.
     """
 
     bound: float
 
-    is_smooth: ClassVar[bool] = True
+    is_continuous: ClassVar[bool] = True
 
     @property
-    def usual_number(self) -> int:
-        return int(3 * self.bound**2) + 10  # at least bound^2, and about twice that
+    def typical_support_size(self) -> int:
+        return int(3 * self.bound**2) + 10  # the support is at least bound^2, and about twice that
 
-    def weights(self, a: Array) -> Array:
-        gaps = np.abs(a)
-        # Measuring down from the largest entry keeps the digits of entries that nearly tie.
-        gaps /= np.maximum.reduce(gaps, axis=1, keepdims=True) + _TINY
-        np.subtract(1, gaps, out=gaps)
-        gaps[gaps < _TIE] = 0
-        deepest = self._deepest_gap(gaps, self.usual_number)
-        shrunk = np.maximum(deepest - gaps, 0)
-        if not deepest.all():
-            shrunk += (deepest == 0) & (gaps == 0)
-        divisors = np.maximum(row_lengths(shrunk), np.add.reduce(shrunk, axis=1) / self.bound)
-        shrunk /= divisors[:, None] + _TINY
-        return np.copysign(shrunk, a, out=shrunk)
+    def threshold(self, a: Array) -> Array:
+        # Working with depths, 1 - |a| / max |a|, keeps the digits of entries that nearly tie for
+        # the largest.
+        depths = np.abs(a)
+        depths /= np.maximum.reduce(depths, axis=1, keepdims=True) + _TINY
+        np.subtract(1, depths, out=depths)
+        depths[depths < _TIE_TOL] = 0
+        threshold_depth = self._find_threshold_depth(depths, self.typical_support_size)
+        weights = np.maximum(threshold_depth - depths, 0)
+        if not threshold_depth.all():  # entries that tie for the largest get equal weights
+            weights[(threshold_depth == 0) & (depths == 0)] = 1
+        divisors = np.maximum(row_lengths(weights), np.add.reduce(weights, axis=1) / self.bound)
+        weights /= divisors[:, None] + _TINY
+        return np.copysign(weights, a, out=weights)
 
-    def _deepest_gap(self, all_gaps: Array, most: int) -> Array:
-        """Return 1 - t over the largest entry for each row, as a column.
+    def _find_threshold_depth(self, all_depths: Array, n_candidates: int) -> Array:
+        """Return the depth of the threshold, 1 - t / max |a|, for each row, as a column.
 
-        Only the `most` largest entries are looked at, unless t turns out to lie below them.
+        Only the `n_candidates` largest entries are examined, unless t proves to lie below them.
         """
-        rows, width = all_gaps.shape
-        if most >= width:  # after the last entry comes t = 0
-            most, ordered = width, np.hstack([np.sort(all_gaps), np.ones((rows, 1))])
-        elif width > 8 * most:
-            ordered = np.sort(np.partition(all_gaps, most)[:, : most + 1])
+        n_rows, n_columns = all_depths.shape
+        if n_candidates >= n_columns:  # after the last entry comes t = 0
+            n_candidates = n_columns
+            ordered = np.hstack([np.sort(all_depths), np.ones((n_rows, 1))])
+        elif n_columns > 8 * n_candidates:
+            ordered = np.sort(np.partition(all_depths, n_candidates)[:, : n_candidates + 1])
         else:
-            ordered = np.sort(all_gaps)[:, : most + 1]
-        gaps, following = ordered[:, :-1], ordered[:, 1:]
-        sums, squares = np.add.accumulate(gaps, axis=1), np.add.accumulate(gaps * gaps, axis=1)
-        # With t at the next entry, which are the norms of what is above?
-        l1 = np.arange(1.0, most + 1) * following - sums
-        exceeds = (l1 * l1 >= self.bound**2 * (following * (l1 - sums) + squares)) & (following > 0)
-        last = np.arange(rows), exceeds.argmax(axis=1)
-        found = exceeds[last]
-        if most < width and not found.all():
-            return self._deepest_gap(all_gaps, 4 * most)
-        k, total = last[1] + 1.0, sums[last]
-        deviations = np.maximum(squares[last] - total * total / k, 0)
-        slack = np.maximum(k * (k - self.bound**2), _TINY)
-        deepest = np.minimum(total / k + self.bound * np.sqrt(deviations / slack), following[last])
-        return np.where(found, deepest, 1.0)[:, None]
+            ordered = np.sort(all_depths)[:, : n_candidates + 1]
+        depths = ordered[:, :-1]
+        next_depths = ordered[:, 1:]
+        sums = np.add.accumulate(depths, axis=1)
+        squares = np.add.accumulate(depths * depths, axis=1)
+
+        # The norms of the thresholded vector, with t at each next entry.
+        l1 = np.arange(1.0, n_candidates + 1) * next_depths - sums
+        l2_squared = next_depths * (l1 - sums) + squares
+        reaches_bound = (l1 * l1 >= self.bound**2 * l2_squared) & (next_depths > 0)
+        last_selected = reaches_bound.argmax(axis=1)
+        index = (np.arange(n_rows), last_selected)
+        is_binding = reaches_bound[index]
+        if n_candidates < n_columns and not is_binding.all():
+            return self._find_threshold_depth(all_depths, 4 * n_candidates)
+
+        k = last_selected + 1.0
+        total = sums[index]
+        deviations = np.maximum(squares[index] - total * total / k, 0)  # S
+        denominator = np.maximum(k * (k - self.bound**2), _TINY)
+        depth = total / k + self.bound * np.sqrt(deviations / denominator)
+        return np.where(is_binding, np.minimum(depth, next_depths[index]), 1.0)[:, None]
 
 
 @dataclass(frozen=True)
 class SparseBlock:
-    """The components X w of a Mode A `ellipsoid` whose weights `kind` allows."""
+    """The components X w of a Mode A `ellipsoid` whose weights obey the constraint `kind`."""
 
     ellipsoid: Ellipsoid
     kind: SparseKind
 
     @property
     def is_wide(self) -> bool:
-        """Whether it pays to pick out the columns that matter."""
-        return bool(self.ellipsoid.x.shape[1] > 1000)
+        """Whether the block has so many columns that it pays to work with a subset of them."""
+        return bool(self.ellipsoid.x.shape[1] > _WIDE_BLOCK_SIZE)
 
-    def best_answer(self, z: Array) -> Answer:
-        a = self.covariances(z[None])
-        weights = self.kind.weights(a)[0]
-        weights[np.abs(weights) < _TIE] = 0  # such as of a variable that deflation has used up
-        return Answer(weights, self.scores_of(weights[None])[0], float(a[0] @ weights))
+    def update(self, z: Array) -> BlockUpdate:
+        """Return the sparse weights and component with the largest covariance with z."""
+        a = self.compute_covariances(z[None])
+        weights = self.kind.threshold(a)[0]
+        weights[np.abs(weights) < _TIE_TOL] = 0  # such as of a variable exhausted by deflation
+        return BlockUpdate(weights, self.compute_scores(weights[None])[0], float(a[0] @ weights))
 
-    def best_scores(self, zs: Array) -> Array:
-        return self.scores_of(self.kind.weights(self.covariances(zs)))
+    def update_scores(self, zs: Array) -> Array:
+        return self.compute_scores(self.kind.threshold(self.compute_covariances(zs)))
 
-    def best_covariances(self, a: Array) -> Array:
-        return self.kind.best_covariances(a)
+    def compute_max_covariances(self, a: Array) -> Array:
+        return self.kind.compute_max_covariances(a)
 
-    def scores_of(self, weights: Array) -> Array:
-        """Return the component of each row of weights; in a wide block, from the columns in use."""
-        x = self.ellipsoid.x
-        if self.is_wide and 16 * len(used := np.flatnonzero(weights.any(axis=0))) < x.shape[1]:
-            return weights[:, used] @ columns_of(x, used).T
-        return (x @ weights.T).T
-
-    def within(self, ellipsoid: Ellipsoid) -> Self:
-        return replace(self, ellipsoid=ellipsoid)
-
-    def for_next_component(self) -> Self:
-        if not (later := self.kind.later):
-            return self
-        return replace(self, kind=replace(later[0], later=later[1:]))
-
-    def tie(self, z: Array) -> tuple[int, int] | None:
-        """Return two variables between which the answer to z chose by their order alone."""
-        return self.kind.tie(self.covariances(z[None])[0])
-
-    def covariances(self, zs: Array) -> Array:
+    def compute_covariances(self, zs: Array) -> Array:
         """Return a = X'z for each row of zs, as rows; 0 where the block is orthogonal to z."""
         x = self.ellipsoid.x
         a = zs @ x if isinstance(x, np.ndarray) else np.ascontiguousarray((x.T @ zs.T).T)
         a[self.ellipsoid.is_orthogonal(row_lengths(a), zs)] = 0
         return a
+
+    def compute_scores(self, weights: Array) -> Array:
+        """Return the component X w for each row w of `weights`, as rows."""
+        x = self.ellipsoid.x
+        if self.is_wide:
+            support = np.flatnonzero(weights.any(axis=0))
+            if 16 * len(support) < x.shape[1]:
+                return weights[:, support] @ take_columns(x, support).T
+        return (x @ weights.T).T
+
+    def replace_ellipsoid(self, ellipsoid: Ellipsoid) -> Self:
+        return replace(self, ellipsoid=ellipsoid)
+
+    def advance_constraint(self) -> Self:
+        """Return the block under the sparsity constraint of the next component."""
+        upcoming = self.kind.later
+        if not upcoming:
+            return self
+        return replace(self, kind=replace(upcoming[0], later=upcoming[1:]))
+
+    def find_tie(self, z: Array) -> tuple[int, int] | None:
+        """Return a selected and a rejected variable that tie in the update for z, if any do."""
+        return self.kind.find_tie(self.compute_covariances(z[None])[0])

@@ -1,4 +1,4 @@
-"""What a solver returns, and the choice among its runs."""
+"""Runs (one ascent from one start), the choice of the best, and what a solver returns."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,25 +8,26 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from rcpca._linalg import Array, norm
-from rcpca.engine.deflated import Component
+from rcpca.engine.deflation import Component
 from rcpca.engine.settings import Settings
 
-# Eigenvalues, or values of the criterion, that are closer than this share count as equal.
-TIE = 1e-9
+# Eigenvalues, or values of the criterion, with a smaller relative difference count as equal.
+TIE_TOL = 1e-9
 
 
 @dataclass(frozen=True)
-class Search:
-    """What the search for one component found. Under a scheme there are no values of Psi (NaN).
+class SolverReport:
+    """The convergence and optimality of one component. Under a scheme, values of Psi are NaN.
 
     Attributes
     ----------
-    history : Psi at the winning start and after each of its steps.
-    progress : the same as a share of the last, which cannot overflow.
-    residuals, converged, period, oscillating : as in the winning `Run`.
-    optima : each distinct local maximum that a start reached, as a share of the best.
-    excess : the upper bound over the criterion, less 1.
-    proved : whether the bound shows the maximum to be global.
+    history : the criterion Psi at the start of the best run, and after each of its steps.
+    relative_history : `history` divided by its last value, which cannot overflow.
+    residuals, converged, period, oscillating : those of the best `Run`.
+    n_starts : the number of starts that were tried.
+    local_maxima : each distinct local maximum that a run reached, as a fraction of the best.
+    optimality_gap : the upper bound divided by the criterion, minus 1.
+    certified : whether the upper bound shows that the maximum is global.
     tied : whether another component was seen to reach the same criterion.
     """
 
@@ -43,24 +44,24 @@ class Search:
     tied: bool
 
 
-class Found(NamedTuple):
-    """A solver's component. Its `report` is worked out on request: a refit has no use for it."""
+class SolverResult(NamedTuple):
+    """A solver's component. The report is made on request, because a refit does not need it."""
 
     component: Component
     converged: bool
-    report: Callable[[], Search]
+    make_report: Callable[[], SolverReport]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """Where one start ended.
+    """The outcome of the ascent from one start.
 
     Attributes
     ----------
-    consensus : the component of the superblock, or of the last block. It tells runs apart.
+    consensus : the component of the superblock, or of the last block. It distinguishes runs.
     criterion_roots : Psi^(1/m) at the start and after each step.
-    residuals : that of (17) before each step.
-    converged : whether that residual fell to the tolerance.
+    residuals : the relative residual of the stationary equation (17) before each step.
+    converged : whether the residual fell to the tolerance.
     period : the length of the cycle that a scheme fell into, or 0.
     oscillating : whether a scheme's residual had stopped falling, though no cycle was seen.
     """
@@ -74,70 +75,81 @@ class Run:
 
     @property
     def criterion_root(self) -> float:
-        """Psi^(1/m) at the end."""
+        """Psi^(1/m) at the end of the run."""
         return self.criterion_roots[-1]
 
 
-AnyRun = TypeVar("AnyRun", bound=Run)
+RunT = TypeVar("RunT", bound=Run)
 
 
-class Runs(Generic[AnyRun]):
-    """The runs so far, and the best of them. `unit` turns their roots into covariances."""
+class RunCollection(Generic[RunT]):
+    """The runs so far, and the best of them.
 
-    best: AnyRun
+    `covariance_scale` converts their criterion roots to the data's units, if a solver rescaled it.
+    """
 
-    def __init__(self, settings: Settings, unit: float = 1.0) -> None:
-        self.settings, self.unit = settings, unit
-        self.runs: list[AnyRun] = []
-        self.starts = 0
+    best: RunT
 
-    def add(self, runs: Iterable[AnyRun], starts: int) -> None:
-        """Take the runs from so many starts. Among equals, the first that converged is the best."""
-        self.starts += starts
+    def __init__(self, settings: Settings, covariance_scale: float = 1.0) -> None:
+        self.settings = settings
+        self.covariance_scale = covariance_scale
+        self.runs: list[RunT] = []
+        self.n_starts = 0
+
+    def add(self, runs: Iterable[RunT], n_starts: int) -> None:
+        """Record the runs that remain of `n_starts` starts. A tie goes to the first to converge."""
+        self.n_starts += n_starts
         for run in runs:
-            gain = self.excess(run.criterion_root) if self.runs else np.inf
+            gain = self.compute_relative_gain(run.criterion_root) if self.runs else np.inf
             self.runs.append(run)
-            if gain > TIE or (gain > -TIE and run.converged and not self.best.converged):
+            if gain > TIE_TOL or (gain > -TIE_TOL and run.converged and not self.best.converged):
                 self.best = run
 
-    def excess(self, criterion_root: float) -> float:
-        """Return by what share the Psi that has this root is above the best run's."""
+    def compute_relative_gain(self, criterion_root: float) -> float:
+        """Return Psi / (the best run's Psi) - 1, for the Psi that has this m-th root."""
         try:
             return math.pow(criterion_root / self.best.criterion_root, self.settings.rule.m) - 1
         except OverflowError:
             return math.inf
 
-    def is_proved_by(self, bound: float) -> bool:
-        """Whether a bound on Psi^(1/m) is close enough to the best run's."""
-        return self.excess(bound) <= (self.settings.gap or self.settings.accuracy.proof_gap)
+    def is_certified(self, bound: float) -> bool:
+        """Whether an upper bound on Psi^(1/m) certifies the best run as the global maximum."""
+        max_gap = self.settings.gap or self.settings.accuracy.certificate_gap
+        return self.compute_relative_gain(bound) <= max_gap
 
-    def report(self, bound: float, tied: bool) -> Search:
-        """Return what is known, given a bound on Psi^(1/m) and whether a tie is known already."""
-        best, m = self.best, self.settings.rule.m
-        if bound < best.criterion_root * (1 - 1e-7):  # an eigenvalue was missed: it bounds nothing
+    def make_report(self, bound: float, tied: bool) -> SolverReport:
+        """Summarise the runs, given an upper bound on Psi^(1/m) and whether a tie is known."""
+        best = self.best
+        m = self.settings.rule.m
+        if bound < best.criterion_root * (1 - 1e-7):  # an eigenvalue was missed, so it is invalid
             bound = np.inf
         with np.errstate(over="ignore", under="ignore"):
-            history = (np.array(best.criterion_roots) * self.unit) ** m
-            progress = (np.array(best.criterion_roots) / best.criterion_root) ** m
-        # Runs stop anywhere within the tolerance, which must not pass for distinct optima.
-        apart = max(1e-6, 100 * self.settings.accuracy.tol)
-        ends = [(self.excess(run.criterion_root), run) for run in self.runs if run.converged]
-        optima: list[float] = []
-        for share in sorted((1 + excess for excess, _ in ends), reverse=True):
-            if not optima or share < optima[-1] - apart:
-                optima.append(share)
-        best_ends = (run.consensus for excess, run in ends if abs(excess) <= TIE)
-        equals = [y / norm(y) for y in best_ends if y.any()]
-        return Search(
+            history = (np.array(best.criterion_roots) * self.covariance_scale) ** m
+            relative_history = (np.array(best.criterion_roots) / best.criterion_root) ** m
+
+        # Runs stop anywhere within the tolerance, which must not be taken for distinct maxima.
+        min_separation = max(1e-6, 100 * self.settings.accuracy.tol)
+        converged_runs = [run for run in self.runs if run.converged]
+        gains = [self.compute_relative_gain(run.criterion_root) for run in converged_runs]
+        local_maxima: list[float] = []
+        for value in sorted((1 + gain for gain in gains), reverse=True):
+            if not local_maxima or value < local_maxima[-1] - min_separation:
+                local_maxima.append(value)
+        maximisers = [
+            run.consensus / norm(run.consensus)
+            for run, gain in zip(converged_runs, gains, strict=True)
+            if abs(gain) <= TIE_TOL and run.consensus.any()
+        ]
+        return SolverReport(
             history=history,
-            progress=progress,
+            progress=relative_history,
             residuals=np.array(best.residuals),
             converged=best.converged,
             period=best.period,
             oscillating=best.oscillating,
-            starts=self.starts,
-            optima=tuple(optima),
-            excess=float(np.maximum(self.excess(bound), 0)),
-            proved=self.is_proved_by(bound),
-            tied=tied or any(abs(y @ equals[0]) < 1 - apart for y in equals),
+            starts=self.n_starts,
+            optima=tuple(local_maxima),
+            excess=float(np.maximum(self.compute_relative_gain(bound), 0)),
+            proved=self.is_certified(bound),
+            tied=tied or any(abs(y @ maximisers[0]) < 1 - min_separation for y in maximisers),
         )

@@ -1,98 +1,134 @@
-"""Starts for any blocks and any links, scattered so that some lie on the highest hill.
+"""Starting points for any blocks and any design, varied so that some reach the global maximum.
 
-Several make a state, blocks x starts x rows, in which every component is allowed.
+Starts are returned as a *state*: an array of blocks x starts x rows, in which every component is
+feasible.
 """
 
 import numpy as np
 
 from rcpca._linalg import Array, lanczos, lengths, ratio, slices
 from rcpca.engine.blocks import Ellipsoid, SparseBlock
-from rcpca.engine.deflated import DeflatedBlocks
+from rcpca.engine.deflation import DeflatedBlocks
+
+# The types of random start, which `make_random` describes.
+_N_TYPES = 3
+_ONE_VARIABLE, _ONE_COMPONENT, _INDEPENDENT = range(_N_TYPES)
 
 
-class Starts:
-    """Makes the starts of one component's problem."""
+class StartGenerator:
+    """Makes the starts for one component."""
 
     def __init__(self, deflated: DeflatedBlocks) -> None:
-        self.deflated, self.design = deflated, deflated.settings.design
-        self.live = [b for b, block in enumerate(deflated.blocks) if block.ellipsoid.norm]
+        self.deflated = deflated
+        self.design = deflated.settings.design
+        self.nonzero_blocks = [b for b, block in enumerate(deflated.blocks) if block.ellipsoid.norm]
 
-    def spectral(self, tol: float) -> Array:
-        """Return the start that Comment 1 makes in a star: the top eigenvector of the links.
+    def make_spectral(self, tol: float) -> Array:
+        """Return one start from a top eigenvector, which extends Comment 1 to any design.
 
-        The matrix has P_b'P_k times the link's weight for each link. Its eigenvector maximises the
-        sum of the covariances when the blocks share one bound on their weights' length.
+        The matrix has the submatrix P_b'P_k, times the link's weight, for each link. Its top
+        eigenvector maximises the sum of the covariances under one joint norm constraint on all the
+        blocks' weights.
         """
         blocks = [block.ellipsoid for block in self.deflated.blocks]
-        weights = np.zeros((len(self.design.neighbours),) * 2)
-        np.add.at(weights, (*self.design.ends,), self.design.weights)
-        weights += weights.T
-        places = slices(block.p.shape[1] for block in blocks)
-        unit = max(block.norm for block in blocks)
+        n_nodes = len(self.design.neighbours)
+        adjacency = np.zeros((n_nodes, n_nodes))
+        np.add.at(adjacency, tuple(self.design.ends), self.design.weights)
+        adjacency += adjacency.T
+        block_slices = slices(block.p.shape[1] for block in blocks)
+        scale = max(block.norm for block in blocks)
 
-        def pulls(v: Array) -> Array:
-            scores = np.array([b.p @ v[place] for b, place in zip(blocks, places, strict=True)])
+        def compute_inner_components(v: Array) -> Array:
+            pairs = zip(blocks, block_slices, strict=True)
+            scores = np.array([block.p @ v[columns] for block, columns in pairs])
             if not self.design.has_superblock:
-                return np.asarray(weights @ scores / unit)
-            z = weights[-1, :-1] @ scores / unit
-            return np.array([*np.outer(weights[-1, :-1], self._through_superblock(z)), z])
+                return np.asarray(adjacency @ scores / scale)
+            link_weights = adjacency[-1, :-1]
+            z = link_weights @ scores / scale
+            return np.array([*np.outer(link_weights, self._apply_superblock(z)), z])
 
-        def product(v: Array) -> Array:
-            pairs = zip(blocks, pulls(v), strict=False)
-            return np.concatenate([block.p.T @ z / unit for block, z in pairs])
+        def multiply(v: Array) -> Array:
+            pairs = zip(blocks, compute_inner_components(v), strict=False)  # omits a superblock
+            return np.concatenate([block.p.T @ z / scale for block, z in pairs])
 
-        return self.answers_to(pulls(lanczos(product, places[-1].stop, tol)[1])[:, None])
+        _, eigenvector = lanczos(multiply, block_slices[-1].stop, tol)
+        return self.make_feasible(compute_inner_components(eigenvector)[:, None])
 
-    def at_random(self, number: int, rng: np.random.Generator) -> Array:
-        """Return starts of three sorts, in turn.
+    def make_random(self, n_starts: int, rng: np.random.Generator) -> Array:
+        """Return random starts of three types, in rotation.
 
-        All blocks answer one variable of one block; or they answer a random component of one
-        block; or each answers a random component of its own, which also mixes their signs.
+        All the blocks are updated (0) for one variable of one source block, or (1) for a random
+        component of one source block, or (2) each for an independent random component of its own,
+        which also randomises their signs.
         """
-        targets = np.empty((len(self.design.neighbours), number, self.deflated.stacked.shape[0]))
-        own, sorts = np.zeros_like(targets), np.arange(number) % 3
-        owners = np.resize(rng.permutation(self.live), number // 3 + 1).repeat(3)[:number]
-        for b in self.live:
-            p = self.deflated.blocks[b].ellipsoid.p
-            wanted = np.flatnonzero((owners == b) | (sorts == 2))
-            mixes = rng.normal(size=(len(wanted), p.shape[1]))
-            single = sorts[wanted] == 0
-            mixes[single] *= mixes[single] == mixes[single].max(axis=1, keepdims=True)
-            own[b, wanted] = (p @ mixes.T).T
-        targets[:] = own[owners, np.arange(number)]
-        targets[: self.design.blocks, sorts == 2] = own[: self.design.blocks, sorts == 2]
-        return self.answers_to(targets)
+        n_blocks = self.design.blocks
+        shape = (len(self.design.neighbours), n_starts, self.deflated.p.shape[0])
+        start_types = np.arange(n_starts) % _N_TYPES
+        is_independent = start_types == _INDEPENDENT
+        sources = np.resize(rng.permutation(self.nonzero_blocks), n_starts // _N_TYPES + 1)
+        sources = sources.repeat(_N_TYPES)[:n_starts]
 
-    def around(self, scores: Array, number: int, rng: np.random.Generator) -> Array:
+        random_components = np.zeros(shape)
+        for b in self.nonzero_blocks:
+            p = self.deflated.blocks[b].ellipsoid.p
+            needed = np.flatnonzero((sources == b) | is_independent)
+            weights = rng.normal(size=(len(needed), p.shape[1]))
+            # A start from one variable keeps only the largest of its random weights.
+            is_single = start_types[needed] == _ONE_VARIABLE
+            is_largest = weights[is_single] == weights[is_single].max(axis=1, keepdims=True)
+            weights[is_single] *= is_largest
+            random_components[b, needed] = (p @ weights.T).T
+
+        targets = np.empty(shape)
+        targets[:] = random_components[sources, np.arange(n_starts)]
+        targets[:n_blocks, is_independent] = random_components[:n_blocks, is_independent]
+        return self.make_feasible(targets)
+
+    def make_perturbed(self, scores: Array, n_starts: int, rng: np.random.Generator) -> Array:
         """Return starts near a solution, in which sparse blocks exchange some of their variables.
 
-        A variable that is in use pulls the other components towards itself, and so holds its place
-        against better ones. So each start bars a few variables in use, mostly weak ones, and puts
-        some noise on the covariances of the others, before its blocks pick their weights.
+        A selected variable attracts the other blocks' components, and so stays selected even when
+        better ones exist. So each start excludes a few selected variables, mostly weak ones, and
+        adds noise to the covariances of the others, before the blocks threshold them.
         """
-        state = scores[:, None].repeat(number, axis=1)
-        live = {b: self.deflated.blocks[b] for b in self.live}
-        sparse = {b: block for b, block in live.items() if isinstance(block, SparseBlock)}
-        for b, block in sparse.items():
-            a = block.ellipsoid.x.T @ self.deflated.settings.rule.pull(self.design, scores, b)[0]
-            if not len(used := np.flatnonzero(block.kind.weights(a[None])[0])):
+        state = scores[:, None].repeat(n_starts, axis=1)
+        rule = self.deflated.settings.rule
+        sparse_blocks = {
+            b: block
+            for b, block in enumerate(self.deflated.blocks)
+            if isinstance(block, SparseBlock) and b in self.nonzero_blocks
+        }
+        for b, block in sparse_blocks.items():
+            z, _ = rule.compute_inner_component(self.design, scores, b)
+            a = block.ellipsoid.x.T @ z
+            support = np.flatnonzero(block.kind.threshold(a[None])[0])
+            if not len(support):
                 continue
-            changed = np.flatnonzero(rng.random(number) < 0.25 + 0.75 / len(sparse))
-            noise = np.abs(a[used]).min() * 10 ** rng.uniform(-1.5, 0, (len(changed), 1))
-            noisy = a + noise * rng.normal(size=(len(changed), len(a)))
-            order = np.abs(a[used]).argsort().argsort() * rng.random((len(changed), len(used))) ** 2
-            order += rng.random(order.shape)
-            barred = rng.geometric(min(0.6, 4 / len(used)), (len(changed), 1)).clip(0, len(a) - 1)
-            noisy[:, used] *= order.argsort().argsort() >= barred
-            state[b, changed] = block.scores_of(block.kind.weights(noisy))
+            perturbed = np.flatnonzero(rng.random(n_starts) < 0.25 + 0.75 / len(sparse_blocks))
+            n_perturbed = len(perturbed)
+            strengths = np.abs(a[support])
+            noise_stds = strengths.min() * 10 ** rng.uniform(-1.5, 0, (n_perturbed, 1))
+            noisy = a + noise_stds * rng.normal(size=(n_perturbed, len(a)))
+
+            # Exclude a geometric number of variables, in an order that tends to put the weak first.
+            ranks = strengths.argsort().argsort()
+            sort_keys = ranks * rng.random((n_perturbed, len(support))) ** 2
+            sort_keys += rng.random(sort_keys.shape)
+            n_excluded = rng.geometric(min(0.6, 4 / len(support)), (n_perturbed, 1))
+            is_retained = sort_keys.argsort().argsort() >= n_excluded.clip(0, len(a) - 1)
+            noisy[:, support] *= is_retained
+            state[b, perturbed] = block.compute_scores(block.kind.threshold(noisy))
         return state
 
-    def answers_to(self, targets: Array) -> Array:
-        """Return the state in which each block gives its best answer to its own targets."""
-        pairs = zip(self.deflated.linked, targets, strict=True)
-        return np.array([b.best_scores(ratio(zs, lengths(zs.T)[:, None])) for b, zs in pairs])
+    def make_feasible(self, targets: Array) -> Array:
+        """Return the state of each block's updates for its `targets` (blocks x starts x rows)."""
+        pairs = zip(self.deflated.nodes, targets, strict=True)
+        return np.array(
+            [block.update_scores(ratio(zs, lengths(zs.T)[:, None])) for block, zs in pairs]
+        )
 
-    def _through_superblock(self, z: Array) -> Array:
+    def _apply_superblock(self, z: Array) -> Array:
+        """Return P P'z for the superblock's P, up to a factor."""
         superblock = self.deflated.superblock
         if isinstance(superblock, Ellipsoid):
             return superblock.p @ (superblock.p.T @ z) / superblock.norm**2

@@ -1,12 +1,12 @@
-"""Problem (6) as an operator: Q_b = P_b' P_(B+1), for all the blocks of a star at once."""
+"""Problem (6) as a linear operator: Q_b = P_b' P_(B+1), for all the blocks of a star at once."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rcpca._linalg import (
     DENSE_ORDER,
-    ROUNDING,
     Array,
     lanczos,
     lengths,
@@ -15,199 +15,210 @@ from rcpca._linalg import (
     slices,
     top_eigenpairs,
 )
-from rcpca.engine.blocks import NEGLIGIBLE, Ellipsoid, FreeComponent
-from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.implicit import (
-    Matrix,
-    explicit,
-    minus_outer,
-    parts_of,
-    side_by_side,
-    too_large,
-)
-from rcpca.engine.solvers.runs import TIE
-from rcpca.engine.solvers.star.spectra import MOST_ORDER, Pieces
+from rcpca.engine.blocks import NEGLIGIBLE, AuxiliaryVariable, Ellipsoid
+from rcpca.engine.deflation import DeflatedBlocks
+from rcpca.engine.implicit import Matrix, concatenate_columns, to_array
+from rcpca.engine.solvers.runs import TIE_TOL
 
 # The residual at which Lanczos has an eigenvalue to full precision, though not its vector.
-_VALUE_TOLERANCE = 1e-7
+_EIGENVALUE_TOL = 1e-7
 
 
-class Star:
-    """The ellipsoids that are not used up, stacked, against the superblock.
+class TopEigenpair(NamedTuple):
+    """The largest eigenvalue, its unit eigenvector, and whether the next one was seen to tie."""
 
-    In a star without one, the hub takes its place: a response, say. A link's weight c goes into its
-    block as the factor c^(1/m). Where the superblock is a free component, v is that component
-    itself: problem (1). A method that takes a vector also takes several, as columns.
+    value: float
+    vector: Array
+    tied: bool
+
+
+class StarOperator:
+    """The matrix Q that stacks the Q_b of the blocks that deflation has not exhausted.
+
+    In a star without a superblock the hub, such as a response, takes the superblock's place. A
+    link's weight c is absorbed into its block as the factor c^(1/m). If the superblock is an
+    auxiliary variable, v is that variable itself: problem (1). A method that takes a vector also
+    takes several, as columns. Throughout, u = Q v, and u_b = Q_b v is block b's part of it.
 
     Attributes
     ----------
-    p, s : the blocks' P side by side, and the superblock's; None for a free component.
-    unit : turns |Q_b v| into a covariance. It is 1 unless the data's units could overflow.
-    superblock_unit : likewise turns `consensus` into the superblock's component.
+    p : the concatenation of the blocks' P.
+    hub_p : the hub's P, which is P_(B+1); None for an auxiliary variable.
+    auxiliary : the auxiliary variable, which is used only if `hub_p` is None.
+    order : the length of v.
+    block_sizes, block_slices : the number and the positions of each block's rows of Q.
+    covariance_scale : converts |Q_b v| to a covariance. It is 1 unless the units could overflow.
+    hub_scale : likewise converts the result of `compute_consensus` to the hub's component.
     """
 
     def __init__(self, deflated: DeflatedBlocks) -> None:
-        design, superblock = deflated.settings.design, deflated.hub
-        spokes, link_weights = design.neighbours[deflated.hub_position]
-        # Under a scheme m is NaN and every weight is 1, which has the root 1.
-        factors = (link_weights ** (1 / deflated.settings.rule.m)).tolist()
-        pairs = zip((deflated.blocks[b].ellipsoid for b in spokes), factors, strict=True)
-        self.blocks = [block.times(factor) for block, factor in pairs if block.norm]
-        whole = len(self.blocks) == len(deflated.blocks) and set(factors) == {1}
-        self.p = deflated.stacked if whole else side_by_side([block.p for block in self.blocks])
-        self.s, self._free = None, FreeComponent()
-        if isinstance(superblock, Ellipsoid):
-            self.s, s_norm = superblock.p, superblock.norm
+        settings = deflated.settings
+        neighbours, link_weights = settings.design.neighbours[deflated.hub_position]
+        # Under a scheme m is NaN and every weight is 1, and 1 ** NaN is 1.
+        factors = (link_weights ** (1 / settings.rule.m)).tolist()
+        ellipsoids = [deflated.blocks[b].ellipsoid for b in neighbours]
+        pairs = zip(ellipsoids, factors, strict=True)
+        self.blocks = [block.scale(factor) for block, factor in pairs if block.norm]
+        if len(self.blocks) == len(deflated.blocks) and set(factors) == {1}:
+            self.p = deflated.p
         else:
-            self._free, s_norm = superblock, 1.0
-        self._s_over_p = 1.0 if self.s is self.p else None  # where one is a multiple of the other
+            self.p = concatenate_columns([block.p for block in self.blocks])
+
+        hub = deflated.hub
+        self.hub_p: Matrix | None
+        if isinstance(hub, Ellipsoid):
+            self.hub_p = hub.p
+            self.auxiliary = AuxiliaryVariable()
+            hub_norm = hub.norm
+        else:
+            self.hub_p = None
+            self.auxiliary = hub
+            hub_norm = 1.0
+        # The c with hub_p = c p, if the two are proportional, as they are when all is in Mode A.
+        self._hub_ratio = 1.0 if self.hub_p is self.p else None
+
         self._block_norms: Array = np.array([block.norm for block in self.blocks])
-        self.unit = self.superblock_unit = 1.0
+        self.covariance_scale = 1.0
+        self.hub_scale = 1.0
         p_norm = norm(self._block_norms)
-        if not 1e-15 < p_norm * s_norm < 1e15:
-            self.p, self._block_norms = self.p * (1 / p_norm), self._block_norms / p_norm
-            self.s = None if self.s is None else self.s * (1 / s_norm)
-            self.unit, self.superblock_unit = p_norm * s_norm, s_norm
-            if self._s_over_p is not None:
-                self._s_over_p = p_norm / s_norm
-        self.order: int = self.p.shape[0] if self.s is None else self.s.shape[1]
-        widths = [block.p.shape[1] for block in self.blocks]
-        self.widths = np.array(widths)
-        self.rows = slices(widths)
-        self._firsts = np.array([rows.start for rows in self.rows])
-        self._dense_order = deflated.settings.accuracy.dense_order
+        if not 1e-15 < p_norm * hub_norm < 1e15:  # rescale, lest powers overflow or underflow
+            self.p = self.p * (1 / p_norm)
+            self._block_norms = self._block_norms / p_norm
+            if self.hub_p is not None:
+                self.hub_p = self.hub_p * (1 / hub_norm)
+            self.covariance_scale = p_norm * hub_norm
+            self.hub_scale = hub_norm
+            if self._hub_ratio is not None:
+                self._hub_ratio = p_norm / hub_norm
 
-    def consensus(self, v: Array) -> Array:
-        """Return the superblock component of v."""
-        return self._free.project(v) if self.s is None else self.s @ v
+        self.order: int = self.p.shape[0] if self.hub_p is None else self.hub_p.shape[1]
+        block_sizes = [block.p.shape[1] for block in self.blocks]
+        self.block_sizes = np.array(block_sizes)
+        self.block_slices = slices(block_sizes)
+        self._offsets = np.array([rows.start for rows in self.block_slices])
+        self._max_dense_order = settings.accuracy.max_dense_order
 
-    def transposed(self, z: Array) -> Array:
+    def compute_consensus(self, v: Array) -> Array:
+        """Return the hub's component y = P_(B+1) v."""
+        return self.auxiliary.project(v) if self.hub_p is None else self.hub_p @ v
+
+    def apply_hub_transposed(self, z: Array) -> Array:
         """Return P_(B+1)' z."""
-        return self._free.project(z) if self.s is None else self.s.T @ z
+        return self.auxiliary.project(z) if self.hub_p is None else self.hub_p.T @ z
 
-    def forward(self, v: Array) -> Array:
-        """Return every Q_b v, stacked."""
-        return self.p.T @ self.consensus(v)
+    def apply(self, v: Array) -> Array:
+        """Return u = Q v: every Q_b v, stacked."""
+        return self.p.T @ self.compute_consensus(v)
 
-    def backward(self, u: Array) -> Array:
-        """Return the sum of Q_b' u_b."""
-        return self.transposed(self.p @ u)
+    def apply_transposed(self, u: Array) -> Array:
+        """Return Q'u: the sum of the Q_b' u_b."""
+        return self.apply_hub_transposed(self.p @ u)
 
-    def sums(self, stacked: Array) -> Array:
-        """Add up the rows that belong to each block."""
-        return np.add.reduceat(stacked, self._firsts, axis=0)
+    def sum_by_block(self, u: Array) -> Array:
+        """Add up the rows of u that belong to each block."""
+        return np.add.reduceat(u, self._offsets, axis=0)
 
-    def repeat(self, values: Array) -> Array:
-        """Repeat each block's value down its rows."""
-        return values.repeat(self.widths, axis=0)
+    def repeat_by_block(self, values: Array) -> Array:
+        """Repeat each block's value once for each of its rows of Q."""
+        return values.repeat(self.block_sizes, axis=0)
 
-    def norms(self, u: Array) -> Array:
+    def compute_norms(self, u: Array) -> Array:
         """Return each |u_b|."""
-        norms: Array = np.sqrt(self.sums(u * u))
+        norms: Array = np.sqrt(self.sum_by_block(u * u))
         return norms
 
-    def floors(self, y_lengths: Array) -> Array:
-        """Return the |Q_b v| up to which a block is orthogonal to components of these lengths."""
-        return np.multiply.outer(self._block_norms, NEGLIGIBLE * y_lengths)
+    def compute_zero_thresholds(self, y_norms: Array) -> Array:
+        """Return the |Q_b v| up to which a block counts as orthogonal to a y of each norm."""
+        return np.multiply.outer(self._block_norms, NEGLIGIBLE * y_norms)
 
-    def nonzero_norms(self, y: Array) -> Array:
-        """Return each |Q_b v| for the consensus y, or 0 where it is negligible."""
-        norms = self.norms(self.p.T @ y)
-        return np.where(norms > self.floors(lengths(y)), norms, 0.0)
+    def compute_thresholded_norms(self, y: Array) -> Array:
+        """Return each |Q_b v| for the consensus y, with 0 for those that are negligible."""
+        norms = self.compute_norms(self.p.T @ y)
+        return np.where(norms > self.compute_zero_thresholds(lengths(y)), norms, 0.0)
 
-    def positive_norms(self, y: Array) -> Array:
-        """Return the same, kept above 0."""
-        return np.maximum(self.norms(self.p.T @ y), self.floors(lengths(y)))
+    def compute_positive_norms(self, y: Array) -> Array:
+        """Return each |Q_b v| for the consensus y, raised if necessary to its zero threshold."""
+        norms = self.compute_norms(self.p.T @ y)
+        return np.maximum(norms, self.compute_zero_thresholds(lengths(y)))
 
-    def start(self, tol: float) -> tuple[float, Array, bool]:
-        """Return `top` for equal weights: the start of Comment 1."""
-        if self._s_over_p is None:
-            return self.top(np.ones(len(self.blocks)), tol)
-        value, v, tied = _top_singular(self.p, tol, self._dense_order)  # here Q'Q = (P'P)^2
-        return (value * self._s_over_p) ** 2, v, tied
+    def compute_spectral_start(self, tol: float) -> TopEigenpair:
+        """Return the top eigenpair of sum_b Q_b'Q_b, whose vector is the start of Comment 1."""
+        if self._hub_ratio is None:
+            return self.compute_top_eigenpair(np.ones(len(self.blocks)), tol)
+        # Here Q'Q is proportional to (P'P)^2.
+        value, v, tied = _compute_top_gram_eigenpair(self.p, tol, self._max_dense_order)
+        return TopEigenpair((value * self._hub_ratio) ** 2, v, tied)
 
-    def top(self, weights: Array, tol: float = _VALUE_TOLERANCE) -> tuple[float, Array, bool]:
-        """Return the top eigenvalue and vector of sum_b weights_b Q_b'Q_b, and if a tie is seen."""
-        by_row = self.repeat(weights)
-        if self._q is not None:
-            return _top_singular(self._q * np.sqrt(by_row)[:, None], tol, DENSE_ORDER)
-        value, v = lanczos(lambda v: self.backward(by_row * self.forward(v)), self.order, tol)
-        return value, v, False
+    def compute_top_eigenpair(self, weights: Array, tol: float = _EIGENVALUE_TOL) -> TopEigenpair:
+        """Return the top eigenpair of sum_b weights_b Q_b'Q_b."""
+        row_weights = self.repeat_by_block(weights)
+        if self._dense_q is not None:
+            weighted = self._dense_q * np.sqrt(row_weights)[:, None]
+            return _compute_top_gram_eigenpair(weighted, tol, DENSE_ORDER)
 
-    def leading(self, b: int, tol: float) -> tuple[float, Array]:
-        """Return the largest |Q_b v|^2, and the v that reaches it.
+        def multiply(v: Array) -> Array:
+            return self.apply_transposed(row_weights * self.apply(v))
 
-        With Mode B on both sides a whole subspace does. The direction in it that the other blocks
-        share most is taken then, since an arbitrary one would depend on the order of the columns.
+        return TopEigenpair(*lanczos(multiply, self.order, tol), tied=False)
+
+    def maximise_block(self, b: int, tol: float) -> tuple[float, Array]:
+        """Return the maximum of |Q_b v|^2 over unit vectors v, and the v that attains it.
+
+        With Mode B on both sides a whole subspace attains it. The direction in that subspace that
+        covaries most with the other blocks is then taken, since an arbitrary one would depend on
+        the order of the columns.
         """
         block = self.blocks[b]
-        p, width = block.p, block.p.shape[1]
-        if self.s is None and self._free.earlier is None and block.tau == 0:
-            v = self._most_shared(explicit(p), tol)
-        elif width > self._dense_order:
-            _, u = lanczos(
-                lambda u: p.T @ self.consensus(self.transposed(p @ u)) / block.norm**2, width, tol
-            )
-            v = self.transposed(p @ u)
+        p = block.p
+        n_columns = p.shape[1]
+
+        def multiply(u: Array) -> Array:  # by Q_b Q_b', up to a factor
+            y = self.compute_consensus(self.apply_hub_transposed(p @ u))
+            product: Array = p.T @ y / block.norm**2
+            return product
+
+        if self.hub_p is None and self.auxiliary.earlier is None and block.tau == 0:
+            v = self._maximise_in_subspace(to_array(p), tol)
+        elif n_columns > self._max_dense_order:
+            _, u = lanczos(multiply, n_columns, tol)
+            v = self.apply_hub_transposed(p @ u)
         else:
-            q = self.transposed(explicit(p))
+            q = self.apply_hub_transposed(to_array(p))  # Q_b'
             values, vectors = top_eigenpairs(q.T @ q, 2)
             v = q @ vectors[:, 0]
-            if width > 1 and values[1] >= values[0] * (1 - TIE):
-                values, vectors = top_eigenpairs(q.T @ q, width)
-                v = self._most_shared(q @ vectors[:, values >= values[0] * (1 - TIE)], tol)
+            if n_columns > 1 and values[1] >= values[0] * (1 - TIE_TOL):
+                values, vectors = top_eigenpairs(q.T @ q, n_columns)
+                is_tied = values >= values[0] * (1 - TIE_TOL)
+                v = self._maximise_in_subspace(q @ vectors[:, is_tied], tol)
         v = v / (norm(v) or 1.0)
-        return (norm(p.T @ self.consensus(v)) * self._block_norms[b] / block.norm) ** 2, v
+        # The block's own P has not been rescaled as `self.p` may have been.
+        maximum = (norm(p.T @ self.compute_consensus(v)) * self._block_norms[b] / block.norm) ** 2
+        return maximum, v
 
-    def beside(self, v: Array, u: Array) -> Pieces | None:
-        """Return Z, in blocks, with Z'Z = Q (I - vv') Q' or just above; None if it is too large.
-
-        u is Q v. Z is (I - vv') Q', in whichever coordinates give it the fewest rows.
-        """
-        parts, (rows, width) = parts_of(self.p), self.p.shape
-        if self.s is None and not isinstance(self.p, np.ndarray):
-            if len(parts) != len(self.blocks) or self.widths.max() > MOST_ORDER:
-                return None
-            for y in (*self._free.components, v):
-                parts = [minus_outer(part, y, part.T @ y) for part in parts]
-            return Pieces(parts)
-        hubs = [] if self.s is None else parts_of(self.s)
-        if too_large([*parts, *hubs]) or min(rows, self.order, width) > MOST_ORDER:
-            return None
-        p = explicit(self.p)
-        if self.s is None:
-            return Pieces.of(explicit(minus_outer(self._free.project(p), v, u)), self.widths)
-        s = p if self.s is self.p else explicit(self.s)
-        if self.order <= rows:
-            return Pieces.of(explicit(minus_outer(s.T @ p, v, u)), self.widths)
-        y = self.consensus(v)
-        inner = s @ s.T
-        ridge = 10 * ROUNDING * np.trace(inner)  # since S (I - vv') S' is singular
-        inner -= np.outer(y, y)
-        inner.flat[:: rows + 1] += ridge
-        return Pieces.of((p.T @ np.linalg.cholesky(inner)).T, self.widths)
-
-    def _most_shared(self, basis: Array, tol: float) -> Array:
-        width = basis.shape[1]
-        if width <= self._dense_order:
-            return basis @ _top_singular(self.forward(basis), tol, DENSE_ORDER)[1]
-        _, mix = lanczos(lambda u: self.backward(self.forward(basis @ u)) @ basis, width, tol)
-        return basis @ mix
+    def _maximise_in_subspace(self, basis: Array, tol: float) -> Array:
+        """Return the v that maximises |Q v| among the unit combinations of the basis's columns."""
+        dimension = basis.shape[1]
+        if dimension <= self._max_dense_order:
+            return basis @ _compute_top_gram_eigenpair(self.apply(basis), tol, DENSE_ORDER).vector
+        _, coefficients = lanczos(
+            lambda c: self.apply_transposed(self.apply(basis @ c)) @ basis, dimension, tol
+        )
+        return basis @ coefficients
 
     @cached_property
-    def _q(self) -> Array | None:
-        """Q itself, where one of its sides is short."""
-        is_short = min(self.order, self.p.shape[1]) <= self._dense_order
-        if not is_short or not isinstance(self.p, np.ndarray):
+    def _dense_q(self) -> Array | None:
+        """Q as an array, if it has few rows or few columns."""
+        is_small = min(self.order, self.p.shape[1]) <= self._max_dense_order
+        if not is_small or not isinstance(self.p, np.ndarray):
             return None
-        return self.transposed(self.p).T
+        return self.apply_hub_transposed(self.p).T
 
 
-def _top_singular(a: Matrix, tol: float, dense_order: int) -> tuple[float, Array, bool]:
-    """Return the top eigenvalue and vector of a'a, and whether a tie is seen."""
-    if min(a.shape) > dense_order or not isinstance(a, np.ndarray):
-        return *lanczos(lambda v: a.T @ (a @ v), a.shape[1], tol), False
+def _compute_top_gram_eigenpair(a: Matrix, tol: float, max_dense_order: int) -> TopEigenpair:
+    """Return the top eigenpair of a'a. Lanczos, which serves large matrices, cannot see a tie."""
+    if min(a.shape) > max_dense_order or not isinstance(a, np.ndarray):
+        return TopEigenpair(*lanczos(lambda v: a.T @ (a @ v), a.shape[1], tol), tied=False)
     values, vectors = top_eigenpairs(short_gram(a), 2)
     v = vectors[:, 0] if len(vectors) == a.shape[1] else a.T @ vectors[:, 0]
-    tied = len(values) > 1 and values[1] >= values[0] * (1 - TIE)
-    return float(values[0]), v / (norm(v) or 1.0), bool(tied)
+    tied = len(values) > 1 and values[1] >= values[0] * (1 - TIE_TOL)
+    return TopEigenpair(float(values[0]), v / (norm(v) or 1.0), bool(tied))

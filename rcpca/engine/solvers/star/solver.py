@@ -1,121 +1,230 @@
-"""For a star of ellipsoids: which starts to climb from, and what can be proved."""
+"""The solver for a star of ellipsoids: which starts to ascend from, and which bound to report."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
+from typing import Self
 
 import numpy as np
 
-from rcpca._linalg import Array, norm
+from rcpca._linalg import Array, lengths, norm
 from rcpca.engine.blocks import Ellipsoid
-from rcpca.engine.deflated import DeflatedBlocks
-from rcpca.engine.rules import criterion_roots
-from rcpca.engine.solvers.runs import TIE, Found, Runs
-from rcpca.engine.solvers.star import bounds, cuts, proof
-from rcpca.engine.solvers.star.climb import FastRun, climb
-from rcpca.engine.solvers.star.starts import StarStarts
+from rcpca.engine.deflation import DeflatedBlocks
+from rcpca.engine.rules import compute_criterion_roots
+from rcpca.engine.solvers.runs import TIE_TOL, RunCollection, SolverResult
+from rcpca.engine.solvers.star.ascent import StarRun, ascend, take_step
+from rcpca.engine.solvers.star.certificate import (
+    compute_certified_bound,
+    compute_concave_bound,
+    compute_convex_bound,
+    compute_cutting_plane_bound,
+    has_certificate,
+    minimise_concave_bound,
+)
+from rcpca.engine.solvers.star.operator import StarOperator
 
-_RANDOM_STARTS_TOGETHER = 8
+_MAX_BLOCK_STARTS = 8
+_RANDOM_BATCH_SIZE = 8
 
 
-def solve(deflated: DeflatedBlocks) -> Found | None:
-    """Climb from the first start, and from others unless a bound shows that none is better."""
-    if (starts := StarStarts.of(deflated)) is None:
+def solve(deflated: DeflatedBlocks) -> SolverResult | None:
+    """Ascend from the spectral start, and from others unless a bound shows that none is better."""
+    starts = StarStarts.from_blocks(deflated)
+    if starts is None:
         return None
-    searcher, settings = _Searcher(starts), deflated.settings
-    searcher.try_the_usual_starts()
-    # For m < 2 the bound steers the search, so it is needed even where it is not wanted.
-    bound = searcher.bound() if settings.accuracy.with_bound or settings.rule.m < 2 else np.inf
-    runs, best = searcher.runs, searcher.runs.best
-    if not isinstance(hub := deflated.hub, Ellipsoid):  # the weights of (26) are of the step to v
-        component = deflated.component_after(starts.star.consensus(best.previous))
+    settings = deflated.settings
+    search = _StarSearch(starts)
+    search.try_starts()
+    # For m < 2 the bound guides the search, so it is needed even if it is not to be reported.
+    needs_bound = settings.accuracy.needs_bound or settings.rule.m < 2
+    bound = search.compute_bound() if needs_bound else np.inf
+
+    runs = search.runs
+    best = runs.best
+    hub = deflated.hub
+    if not isinstance(hub, Ellipsoid):  # the weights of (26) come from the step that led to v
+        component = deflated.make_component_by_step(starts.star.compute_consensus(best.previous_v))
     elif settings.design.has_superblock:
-        component = deflated.component_of(hub.at(best.v))
+        component = deflated.make_component_from_consensus(hub.evaluate(best.v))
     else:
-        centre = hub.at(best.v)
-        answers = deflated.answers_to(centre.score)
-        answers[deflated.hub_position] = centre
-        component = deflated.component_from(answers)
-    return Found(component, best.converged, lambda: runs.report(bound, starts.tied))
+        hub_update = hub.evaluate(best.v)
+        updates = deflated.update_blocks(hub_update.score)
+        updates[deflated.hub_position] = hub_update
+        component = deflated.make_component_from_blocks(updates)
+    return SolverResult(component, best.converged, lambda: runs.make_report(bound, starts.tied))
 
 
-class _Searcher:
+class StarStarts:
+    """Starting vectors v for problem (6), and the upper bounds that their eigenvalues give.
+
+    Attributes
+    ----------
+    is_eigenproblem : whether `spectral` already solves problem (6), as in Comment 3.
+    spectral : the start of Comment 1, the top eigenvector of the sum of the Q_b'Q_b.
+    top_eigenvalue : the eigenvalue of `spectral`.
+    tied : whether the eigenproblem has more than one solution.
+    """
+
+    def __init__(self, deflated: DeflatedBlocks) -> None:
+        self.star = StarOperator(deflated)
+        self.settings = settings = deflated.settings
+        rule = settings.rule
+        self.is_eigenproblem = rule.has_criterion and (rule.m == 2 or len(self.star.blocks) == 1)
+        must_be_exact = self.is_eigenproblem or settings.plain
+        tol = settings.accuracy.start_tol if must_be_exact else settings.accuracy.eigen_tol
+        self.top_eigenvalue, self.spectral, tied = self.star.compute_spectral_start(tol)
+        self.tied = tied and self.is_eigenproblem
+
+    @classmethod
+    def from_blocks(cls, deflated: DeflatedBlocks) -> Self | None:
+        """Return the starts, or None if no block covaries with the hub any more."""
+        if deflated.is_exhausted:
+            return None
+        starts = cls(deflated)
+        y = starts.star.compute_consensus(starts.spectral)
+        return starts if starts.star.compute_thresholded_norms(y).any() else None
+
+    def iter_random(self) -> Iterator[Array]:
+        """Yield the random starts that the settings ask for."""
+        if not self.settings.starts:
+            return
+        rng = np.random.default_rng(self.settings.seed)
+        for _ in range(self.settings.starts):
+            v = self.star.apply_transposed(rng.normal(size=(self.star.p.shape[1],)))
+            yield v / lengths(v)
+
+    def select_block_starts(self) -> list[Array]:
+        """Return the maximiser of each |Q_b v|, or of many blocks, those with the highest Psi."""
+        starts = [v for _, v in self._block_solutions]
+        if len(starts) <= _MAX_BLOCK_STARTS:
+            return starts
+        norms = self.star.compute_norms(self.star.apply(np.array(starts).T))
+        roots = compute_criterion_roots(norms, self.settings.rule.m)
+        return [starts[b] for b in np.argsort(-roots)[:_MAX_BLOCK_STARTS]]
+
+    @property
+    def block_maxima(self) -> Array:
+        """The maximum of each |Q_b v|^2."""
+        return np.array([maximum for maximum, _ in self._block_solutions])
+
+    def compute_eigenvalue_bound(self, y: Array) -> float:
+        """Bound Psi^(1/m). For m < 2 the bound is tight if the consensus y is the maximum."""
+        m = self.settings.rule.m
+        if self.is_eigenproblem:
+            return float(np.sqrt(self.top_eigenvalue))
+        if m > 2:
+            return compute_convex_bound(m, self.top_eigenvalue, self.block_maxima)
+        return compute_concave_bound(self.star, m, self.star.compute_positive_norms(y))[0]
+
+    def compute_best_bound(self, y: Array) -> float:
+        """Return the lower of the eigenvalue bound and the certified bound at the consensus y."""
+        m = self.settings.rule.m
+        bound = self.compute_eigenvalue_bound(y)
+        if self.is_eigenproblem or not has_certificate(m):
+            return bound
+        u = self.star.p.T @ y
+        v = take_step(self.star, m, u, self.star.compute_norms(u))
+        return min(bound, compute_certified_bound(self.star, m, v))
+
+    @cached_property
+    def _block_solutions(self) -> list[tuple[float, Array]]:
+        """The maximum of each |Q_b v|^2, with its maximiser."""
+        tol = self.settings.accuracy.eigen_tol
+        return [self.star.maximise_block(b, tol) for b in range(len(self.star.blocks))]
+
+
+class _StarSearch:
+    """The runs for one component. Further starts are tried until a bound certifies the best."""
+
     def __init__(self, starts: StarStarts) -> None:
-        self.starts, self.star, self.settings = starts, starts.star, starts.settings
+        self.starts = starts
+        self.star = starts.star
+        self.settings = starts.settings
         self.m = self.settings.rule.m
-        self.runs: Runs[FastRun] = Runs(self.settings, self.star.unit)
-        self.tested: tuple[FastRun, float] | None = None
+        self.runs: RunCollection[StarRun] = RunCollection(self.settings, self.star.covariance_scale)
+        self._certified_run: StarRun | None = None
+        self._certified_bound = np.inf
 
-    def try_the_usual_starts(self) -> None:
-        has_local_optima = self.m > 2 and not self.starts.is_eigenproblem
-        if has_local_optima and proof.applies(self.m):
-            self.climb([self.starts.first])
-            if not self.runs.is_proved_by(self.proved_bound()):
-                self.climb(self.starts.of_blocks())
-        elif has_local_optima:
-            self.climb([self.starts.first, *self.starts.of_blocks()])
+    def try_starts(self) -> None:
+        """Ascend from the spectral start, the blocks' starts if m > 2, and any random starts."""
+        has_local_maxima = self.m > 2 and not self.starts.is_eigenproblem
+        if has_local_maxima and has_certificate(self.m):
+            self._ascend([self.starts.spectral])
+            if not self.runs.is_certified(self._certify_best()):
+                self._ascend(self.starts.select_block_starts())
+        elif has_local_maxima:
+            self._ascend([self.starts.spectral, *self.starts.select_block_starts()])
         else:
-            self.climb([self.starts.first])
-        random = self.starts.random()
-        while together := list(islice(random, _RANDOM_STARTS_TOGETHER)):
-            self.climb(together)
+            self._ascend([self.starts.spectral])
+        random_starts = self.starts.iter_random()
+        while batch := list(islice(random_starts, _RANDOM_BATCH_SIZE)):
+            self._ascend(batch)
 
-    def bound(self) -> float:
-        """Return a bound on Psi^(1/m), trying further starts where it proves nothing."""
+    def compute_bound(self) -> float:
+        """Return an upper bound on Psi^(1/m), trying further starts while it leaves a gap."""
         if self.m < 2 and not self.starts.is_eigenproblem:
-            return self.concave_bound()
-        if self.runs.is_proved_by(self.proved_bound()):
-            return self.proved_bound()
-        bound = min(self.proved_bound(), self.starts.bound_near(self.runs.best.consensus))
+            return self._search_with_concave_bound()
+        bound = self._certify_best()
+        if self.runs.is_certified(bound):
+            return bound
+        bound = min(bound, self.starts.compute_eigenvalue_bound(self.runs.best.consensus))
         gap = self.settings.gap
-        if gap is None or self.starts.is_eigenproblem or self.runs.is_proved_by(bound):
+        if gap is None or self.starts.is_eigenproblem or self.runs.is_certified(bound):
             return bound
-        bound = min(bound, cuts.tighten(self.star, self.m, gap, self.starts.peaks, self.offer))
-        return min(bound, self.proved_bound())  # the cuts may have led to a better maximum
+        cutting_plane_bound = compute_cutting_plane_bound(
+            self.star, self.m, gap, self.starts.block_maxima, self._try_start
+        )
+        # The cuts may have led to a higher maximum, which may have a certificate.
+        return min(bound, cutting_plane_bound, self._certify_best())
 
-    def proved_bound(self) -> float:
-        """Return what proof.py makes of the best run so far; infinity if that is nothing."""
-        if not proof.applies(self.m) or self.starts.is_eigenproblem:
+    def _certify_best(self) -> float:
+        """Return the certified bound at the best run so far, or infinity. The result is cached."""
+        if not has_certificate(self.m) or self.starts.is_eigenproblem:
             return np.inf
-        if self.tested is None or self.tested[0] is not self.runs.best:
-            self.tested = self.runs.best, proof.bound(self.star, self.m, self.runs.best.v)
-        return self.tested[1]
+        if self._certified_run is not self.runs.best:
+            self._certified_run = self.runs.best
+            self._certified_bound = compute_certified_bound(self.star, self.m, self.runs.best.v)
+        return self._certified_bound
 
-    def concave_bound(self) -> float:
-        bound, rival = bounds.concave_bound(self.star, self.m, self.best_norms())
-        if self.runs.is_proved_by(bound):
+    def _search_with_concave_bound(self) -> float:
+        """Return Hoelder's bound for m < 2. If it leaves a gap, its eigenvector is a good start."""
+        norms = self.star.compute_positive_norms(self.runs.best.consensus)
+        bound, eigenvector = compute_concave_bound(self.star, self.m, norms)
+        if self.runs.is_certified(bound):
             return bound
-        further = (self.runs.best.v + rival / 2, rival, *self.starts.of_blocks())
-        self.climb([self.nudged(v) for v in further])
-        bound = min(bound, self.starts.bound_near(self.runs.best.consensus))
-        if self.settings.gap is not None and not self.runs.is_proved_by(bound):
-            tightest, rival = bounds.tightest_concave_bound(self.star, self.m, self.best_norms())
-            self.climb([self.nudged(rival)])
+        further_starts = [self.runs.best.v + eigenvector / 2, eigenvector]
+        further_starts += self.starts.select_block_starts()
+        self._ascend([self._perturb_if_orthogonal(v) for v in further_starts])
+        bound = min(bound, self.starts.compute_eigenvalue_bound(self.runs.best.consensus))
+        if self.settings.gap is not None and not self.runs.is_certified(bound):
+            norms = self.star.compute_positive_norms(self.runs.best.consensus)
+            tightest, eigenvector = minimise_concave_bound(self.star, self.m, norms)
+            self._ascend([self._perturb_if_orthogonal(eigenvector)])
             bound = min(bound, tightest)
         return bound
 
-    def best_norms(self) -> Array:
-        return self.star.positive_norms(self.runs.best.consensus)
-
-    def nudged(self, v: Array) -> Array:
-        """Move v off any block that is orthogonal to it.
+    def _perturb_if_orthogonal(self, v: Array) -> Array:
+        """Add noise to v if some block is orthogonal to it.
 
         For m < 2 such a point is never a maximum, yet the recurrence cannot leave it.
         """
-        if self.star.nonzero_norms(self.star.consensus(v)).all():
+        if self.star.compute_thresholded_norms(self.star.compute_consensus(v)).all():
             return v
         noise = np.random.default_rng(0).normal(size=len(v))
         return v + 0.01 * noise / norm(noise)
 
-    def climb(self, starts: list[Array]) -> None:
-        """Run from each start that some block covaries with."""
+    def _ascend(self, starts: list[Array]) -> None:
+        """Ascend from each start that has Psi > 0, and record the runs."""
         columns = np.array(starts).T
-        if len(starts) > 1 or self.runs.starts:  # the first of all is known to be such a start
-            columns = columns[:, self.star.nonzero_norms(self.star.consensus(columns)).any(axis=0)]
+        if len(starts) > 1 or self.runs.n_starts:  # the spectral start is known to have Psi > 0
+            norms = self.star.compute_thresholded_norms(self.star.compute_consensus(columns))
+            columns = columns[:, norms.any(axis=0)]
         if columns.size:
-            self.runs.add(climb(self.star, self.settings, columns), columns.shape[1])
+            self.runs.add(ascend(self.star, self.settings, columns), columns.shape[1])
 
-    def offer(self, v: Array) -> float:
-        """Climb from v if it is better than the best so far, and return the best Psi^(1/m)."""
-        root = float(criterion_roots(self.star.norms(self.star.forward(v)), self.m))
-        if self.runs.excess(root) > TIE:
-            self.climb([v])
+    def _try_start(self, v: Array) -> float:
+        """Ascend from v if it is better than the best run so far, and return the best Psi^(1/m)."""
+        root = float(compute_criterion_roots(self.star.compute_norms(self.star.apply(v)), self.m))
+        if self.runs.compute_relative_gain(root) > TIE_TOL:
+            self._ascend([v])
         return self.runs.best.criterion_root

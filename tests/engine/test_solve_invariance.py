@@ -1,3 +1,5 @@
+"""Fits are invariant to the order of the data, and in Mode B to linear transformations of it."""
+
 import warnings
 
 import numpy as np
@@ -24,7 +26,8 @@ seeds = st.integers(0, 10_000)
 def test_the_order_of_rows_columns_and_blocks_changes_nothing(
     seed, n, taus, tau_super, m, deflation
 ):
-    data, rng = simulate(n, (16, 3, 4), seed), np.random.default_rng(seed)
+    data = simulate(n, (16, 3, 4), seed)
+    rng = np.random.default_rng(seed)
     options = {"m": m, "tau_super": tau_super, "ncomp": 2, "deflation": deflation}
     result = rcpca.fit(spec_for(data, taus), data, **options)
     shuffled = {b: x.iloc[rng.permutation(n), rng.permutation(x.shape[1])] for b, x in data.items()}
@@ -42,8 +45,9 @@ def assert_equal_up_to_sign(result, other, tolerance):
 
 
 @given(seed=seeds, n=st.sampled_from([20, 200]), m=st.sampled_from([1, 2, 4]))
-def test_mode_b_survives_a_column_mix_of_condition_1e8(seed, n, m):
-    data, rng = simulate(n, (5, 3, 4), seed), np.random.default_rng(seed)
+def test_mode_b_is_invariant_to_a_transformation_of_condition_1e8(seed, n, m):
+    data = simulate(n, (5, 3, 4), seed)
+    rng = np.random.default_rng(seed)
     left, right = (np.linalg.qr(rng.normal(size=(5, 5)))[0] for _ in range(2))
     mixed = data | {"X1": data["X1"] @ (left * np.logspace(0, -8, 5) @ right)}
     spec = f"super ~ B(.) | tau_super=0, m={m}"
@@ -52,7 +56,7 @@ def test_mode_b_survives_a_column_mix_of_condition_1e8(seed, n, m):
 
 @pytest.mark.parametrize("deflation", DEFLATIONS)
 @pytest.mark.parametrize("n", [20, 60])
-def test_mode_b_is_free_of_units(deflation, n):
+def test_mode_b_is_scale_invariant(deflation, n):
     data = simulate(n)
     data["X1"]["twice"] = 2 * data["X1"]["v1_1"]
     rescaled = data | {"X1": data["X1"] * [1e-9, 1, 1e9, 1e3, 1e-3]}

@@ -1,4 +1,4 @@
-"""The proved maximum of a sparse fit whose response has a low rank."""
+"""The certified global maximum of a sparse fit whose response has a low rank."""
 
 from itertools import combinations, product
 
@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 
 import rcpca
-from rcpca.engine import Data, InMemory, Refitter
+from rcpca.engine import EngineData, InMemoryStore, Refitter
 from rcpca.model.settings import engine_settings
 from tests import paper
 from tests.helpers import assert_mentions, simulate
 
 
-def problem(rank, seed, classes=False, widths=(6, 5)):
-    data = simulate(24, (*widths, rank), seed, strength=[0, 0.5, 1][seed % 3])
+def make_data(rank, seed, classes=False, block_sizes=(6, 5)):
+    data = simulate(24, (*block_sizes, rank), seed, strength=[0, 0.5, 1][seed % 3])
     y = data.pop("X3")
     if classes:
         y = pd.qcut(y.sum(axis=1), rank + 1, list("abcde"[: rank + 1]))
@@ -23,9 +23,9 @@ def problem(rank, seed, classes=False, widths=(6, 5)):
 
 @pytest.mark.parametrize("classes", [False, True])
 @pytest.mark.parametrize("rank", [1, 2, 3])
-def test_it_is_the_best_of_all_supports_and_so_is_its_bound(rank, classes):
+def test_the_solution_and_its_bound_match_an_exhaustive_search(rank, classes):
     for seed in range(8):
-        data = problem(rank, seed, classes)
+        data = make_data(rank, seed, classes)
         y = pd.get_dummies(data["y"]).to_numpy(float) if classes else data["y"]
         y, *blocks = paper.preprocess([y, data["X1"], data["X2"]])
         basis = np.linalg.svd(y, full_matrices=False)[0][:, :rank]
@@ -35,40 +35,40 @@ def test_it_is_the_best_of_all_supports_and_so_is_its_bound(rank, classes):
             for a, b in product(combinations(range(6), 2), combinations(range(5), 1))
         )
         result = rcpca.fit("B(y) ~ S(X1, keep=2) + 3*S(X2, keep=1)", data)
-        found = result.convergence.loc["comp1"]
+        convergence = result.convergence.loc["comp1"]
         assert result.criterion["comp1"] == pytest.approx(best, rel=1e-11)
-        assert best * (1 - 1e-12) <= found["upper_bound"] <= best * (1 + 1e-9)
-        assert (found["optimum"], found["starts"]) == ("global", 1)
+        assert best * (1 - 1e-12) <= convergence["upper_bound"] <= best * (1 + 1e-9)
+        assert (convergence["optimum"], convergence["starts"]) == ("global", 1)
 
 
 @pytest.mark.parametrize("options", ["m=1", "m=1, signed=true", "m=4, deflation=block", "m=40"])
 @pytest.mark.parametrize("rank", [2, 3])
-def test_no_start_of_the_search_does_better(rank, options, monkeypatch):
-    data = problem(rank, rank, widths=(30, 20)) | {"X3": simulate(24, [3], 9)["X1"]}
+def test_the_multistart_solver_does_no_better(rank, options, monkeypatch):
+    data = make_data(rank, rank, block_sizes=(30, 20)) | {"X3": simulate(24, [3], 9)["X1"]}
     spec = f"y ~ S(X1, keep=3) + S(X2, sparsity=0.4) + 0.5*R(X3, tau=0.5) | ncomp=2, {options}"
-    proved = rcpca.fit(spec, data)
-    monkeypatch.setattr("rcpca.engine.solvers.search.solver.highest_peak", lambda _: None)
+    certified = rcpca.fit(spec, data)
+    monkeypatch.setattr("rcpca.engine.solvers.multistart.find_best_direction", lambda _: None)
     searched = rcpca.fit(spec, data, starts=200)
     assert set(searched.convergence["optimum"]) == {"best found"}
-    assert set(proved.convergence["optimum"]) == {"global"}
-    np.testing.assert_allclose(proved.criterion, searched.criterion, rtol=1e-9)
-    assert proved.stationary_residuals.max().max() < 1e-10
+    assert set(certified.convergence["optimum"]) == {"global"}
+    np.testing.assert_allclose(certified.criterion, searched.criterion, rtol=1e-9)
+    assert certified.stationary_residuals.max().max() < 1e-10
 
 
 @pytest.mark.parametrize(
     ("spec", "rank"),
     [("y ~ S(., keep=2)", 4), ("S(y, keep=1) ~ .", 2), ("y ~ S(., keep=2); X1 ~~ X2", 2)],
 )
-def test_other_models_are_searched_and_claim_no_proof(spec, rank):
-    result = rcpca.fit(spec, problem(rank, 1))
-    found = result.convergence.loc["comp1"]
-    assert (found["optimum"], found["upper_bound"]) == ("best found", np.inf)
+def test_other_models_use_multistart_and_are_not_certified(spec, rank):
+    result = rcpca.fit(spec, make_data(rank, 1))
+    convergence = result.convergence.loc["comp1"]
+    assert (convergence["optimum"], convergence["upper_bound"]) == ("best found", np.inf)
     with pytest.raises(rcpca.SpecError, match="four classes"):
         rcpca.certify(result)
 
 
-def test_certify_proves_what_one_plain_start_missed():
-    data = problem(3, 0)
+def test_certify_finds_the_maximum_that_algorithm_1_missed():
+    data = make_data(3, 0)
     plain, default = (rcpca.fit("y ~ S(., keep=1)", data, algorithm=a) for a in ("paper", "auto"))
     assert plain.criterion["comp1"] < 0.999 * default.criterion["comp1"]
     certified = rcpca.certify(plain)
@@ -77,11 +77,11 @@ def test_certify_proves_what_one_plain_start_missed():
 
 
 def test_further_starts_are_still_taken():
-    result = rcpca.fit("y ~ S(., keep=2) | starts=7", problem(2, 0))
+    result = rcpca.fit("y ~ S(., keep=2) | starts=7", make_data(2, 0))
     assert result.convergence.loc["comp1", ["starts", "optimum"]].tolist() == [8, "global"]
 
 
-def test_two_equal_peaks_are_reported_and_a_flat_criterion_ends():
+def test_tied_maxima_are_reported_and_a_flat_criterion_terminates():
     y = np.array(list(product([-1.0, 1.0], repeat=3)) * 2)
     tied = rcpca.fit("y ~ S(X, keep=1)", {"y": y, "X": y * [1, 1, 0.5]})
     assert tied.criterion["comp1"] == pytest.approx(1)
@@ -94,7 +94,7 @@ def test_two_equal_peaks_are_reported_and_a_flat_criterion_ends():
 
 @pytest.mark.parametrize("unit", [1e-50, 1e50])
 def test_units_change_nothing(unit):
-    data = problem(2, 1)
+    data = make_data(2, 1)
     scaled = rcpca.fit("y ~ S(., keep=2) | ncomp=2", {b: x * unit for b, x in data.items()})
     expected = rcpca.fit("y ~ S(., keep=2) | ncomp=2", data)
     np.testing.assert_allclose(scaled.weights["X1"], expected.weights["X1"], atol=1e-9)
@@ -102,10 +102,12 @@ def test_units_change_nothing(unit):
 
 
 def test_refits_that_share_their_work_agree_with_fits():
-    data = problem(2, 1)
+    data = make_data(2, 1)
     x = np.hstack(paper.preprocess(data.values()))
-    places = [slice(0, 2), slice(2, 8), slice(8, 13)]
-    refitter = Refitter(Data(InMemory(x), places, x.std(axis=0), x.std(axis=0)), sparse=[1, 2])
+    block_slices = [slice(0, 2), slice(2, 8), slice(8, 13)]
+    refitter = Refitter(
+        EngineData(InMemoryStore(x), block_slices, x.std(axis=0), x.std(axis=0)), sparse=[1, 2]
+    )
     for spec in [
         "y ~ S(., keep=2)",
         "y ~ S(., keep=c(1, 3)) | m=4",

@@ -1,3 +1,5 @@
+"""Blocks under an l0 or an l1 bound: their thresholding, and the fits that use them."""
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -7,38 +9,38 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import rcpca
-from rcpca.engine import Keep, L1Bound
+from rcpca.engine import L0Bound, L1Bound
 from tests import paper
-from tests.benchmarks import optima
 from tests.helpers import assert_mentions, assert_same_scores, column, refusal, simulate
 
 entries = st.integers(-4, 4).map(float) | st.floats(-1, 1).map(lambda x: round(x, 6))
 
 
 @given(st.lists(entries, min_size=2, max_size=9).filter(any), st.floats(0, 1), st.integers(-9, 9))
-def test_the_soft_threshold_reaches_the_dual_bound(values, share, exponent):
-    """By duality the largest a'w is the least of t * bound + |max(|a| - t, 0)| over t."""
-    a, bound = np.array(values), 1 + share * (np.sqrt(len(values)) - 1)
-    w = L1Bound(1.0, bound).weights(a[None] * 10.0**exponent)[0]
+def test_the_soft_threshold_reaches_the_dual_bound(values, fraction, exponent):
+    """By duality the largest a'w is the minimum of t * bound + |max(|a| - t, 0)| over t."""
+    a = np.array(values)
+    bound = 1 + fraction * (np.sqrt(len(values)) - 1)
+    w = L1Bound(1.0, bound).threshold(a[None] * 10.0**exponent)[0]
     assert np.linalg.norm(w) <= 1 + 1e-12
     assert np.abs(w).sum() <= bound * (1 + 1e-12)
 
     def dual(t):
         return t * bound + np.linalg.norm(np.maximum(np.abs(a) - t, 0))
 
-    least = minimize_scalar(dual, bounds=(0, np.abs(a).max()), options={"xatol": 1e-12}).fun
-    assert a @ w == pytest.approx(min(least, dual(0), dual(np.abs(a).max())), rel=1e-7)
+    minimum = minimize_scalar(dual, bounds=(0, np.abs(a).max()), options={"xatol": 1e-12}).fun
+    assert a @ w == pytest.approx(min(minimum, dual(0), dual(np.abs(a).max())), rel=1e-7)
 
 
-def test_each_row_keeps_its_own_largest_and_the_first_of_equals():
+def test_the_hard_threshold_works_by_row_and_gives_a_tie_to_the_first():
     a = np.array([[1.0, -3, 2, 2 + 1e-15], [4, 0, 0, 0], [0, 0, 0, 0]])
     expected = [np.array([0, -3, 2, 0]) / np.sqrt(13), [1, 0, 0, 0], [0, 0, 0, 0]]
-    np.testing.assert_allclose(Keep(1.0, 2).weights(a), expected)
+    np.testing.assert_allclose(L0Bound(1.0, 2).threshold(a), expected)
 
 
 @pytest.mark.parametrize("design", ["super ~ {}", "X1 ~ {}", "{} ~~ ."])
 @pytest.mark.parametrize("bound", ["sparsity=1", "keep=50", "keep=51"])
-def test_a_bound_that_cuts_nothing_is_mode_a(design, bound):
+def test_a_bound_that_excludes_nothing_is_mode_a(design, bound):
     data = simulate(20, (4, 50, 5))
     result = rcpca.fit(design.format(f"S(., {bound})"), data, ncomp=2, m=3)
     assert_same_scores(result, rcpca.fit(design.format("A(.)"), data, ncomp=2, m=3))
@@ -46,31 +48,24 @@ def test_a_bound_that_cuts_nothing_is_mode_a(design, bound):
 
 
 @pytest.mark.parametrize("design", ["super ~ {}", "X1 ~ {}", "{} ~~ ."])
-def test_a_slack_bound_is_mode_a_through_the_search_too(design):
+def test_a_slack_bound_is_mode_a_in_the_multistart_solver_too(design):
     data = simulate(20, (4, 50, 5))
     result = rcpca.fit(design.format("S(., sparsity=0.99999)"), data, ncomp=2)
     assert_same_scores(result, rcpca.fit(design.format("A(.)"), data, ncomp=2), 1e-8)
 
 
-@pytest.mark.parametrize("spec", optima.TINY)
-def test_keep_equals_a_search_of_all_supports(spec):
-    for seed in range(1000, 1012):
-        data, blocks = optima.tiny_problem(seed)
-        found = rcpca.fit(spec, data, scale=True).criterion["comp1"]
-        assert found == pytest.approx(optima.best_over_supports(spec, blocks), rel=1e-9), seed
-
-
 @pytest.mark.parametrize("shape", [(15, (40, 30)), (90, (8, 6))], ids=["wide", "tall"])
 @pytest.mark.parametrize("deflation", ["global", "block", "own", "super"])
 @pytest.mark.parametrize("tau_super", [0, 0.5, 1])
-def test_weights_keep_their_bounds_and_give_the_scores(shape, deflation, tau_super):
+def test_weights_obey_their_bounds_and_give_the_scores(shape, deflation, tau_super):
     data = simulate(*shape)
     spec = f"super ~ S(X1, keep=3) + S(X2, sparsity=0.5) | ncomp=3, deflation={deflation}"
     result = rcpca.fit(spec, data, tau_super=tau_super)
     blocks = paper.preprocess(data.values())
     superblock = np.hstack(blocks)
     for h in range(3):
-        y, scores = column(result.scores["super"], h), [column(result.scores[b], h) for b in data]
+        y = column(result.scores["super"], h)
+        scores = [column(result.scores[b], h) for b in data]
         one, other = (column(result.weights[b], h) for b in data)
         largest = np.argsort(-np.abs(blocks[0].T @ y))[:3]
         assert set(np.flatnonzero(one)) == set(largest)
@@ -107,7 +102,7 @@ def test_duplicate_columns(n):
     assert shared.stationary_residuals.max().max() < 1e-10
 
 
-def test_the_least_sparsity_selects_one_variable():
+def test_the_smallest_sparsity_selects_one_variable():
     data = simulate()
     result = rcpca.fit(f"X1 ~ S(X3, sparsity={1 / np.sqrt(5)})", data)
     assert_same_scores(result, rcpca.fit("X1 ~ S(X3, keep=1)", data))
@@ -127,7 +122,7 @@ def test_a_wide_scipy_sparse_block_is_never_made_dense(monkeypatch):
     assert len(rcpca.fit("super ~ S(X1, keep=5) | tau_super=0", [x]).selected["X1"]) == 5
 
 
-def test_dask_is_served_when_tall_and_refused_by_name_when_not():
+def test_dask_input_is_accepted_when_tall_and_otherwise_refused_by_name():
     blocks = [x.to_numpy() for x in simulate(60).values()]
     lazy = [da.from_array(x, chunks=(20, -1)) for x in blocks]
     result, expected = (rcpca.fit("X1 ~ S(., keep=2) | ncomp=2", data) for data in (lazy, blocks))
@@ -139,13 +134,3 @@ def test_dask_is_served_when_tall_and_refused_by_name_when_not():
 def test_certify_refuses_a_sparse_block_by_name():
     with pytest.raises(rcpca.SpecError, match=r"S\(...\), such as 'X2'"):
         rcpca.certify(rcpca.fit("super ~ X1 + S(X2, keep=1)", simulate()))
-
-
-@pytest.mark.parametrize("bound", ["keep=12", "sparsity=0.06"])
-@pytest.mark.parametrize("strength", [0, 0.6])
-def test_a_shortlist_of_columns_leads_where_all_the_columns_do(bound, strength, monkeypatch):
-    spec, data = f"S(., {bound}) ~~ . | ncomp=2", simulate(40, (7000, 1500, 300), 1, strength)
-    quick = rcpca.fit(spec, data)
-    monkeypatch.setattr("rcpca.engine.blocks.SparseBlock.is_wide", False)
-    for name, weights in rcpca.fit(spec, data).weights.items():
-        np.testing.assert_allclose(quick.weights[name], weights, atol=1e-7)

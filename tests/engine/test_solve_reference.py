@@ -1,3 +1,5 @@
+"""Fits against stored reference values."""
+
 import json
 from pathlib import Path
 
@@ -12,9 +14,10 @@ LINES = (DATA / "cases.jsonl").read_text() + (DATA / "designs.jsonl").read_text(
 CASES = [json.loads(line) for line in LINES.splitlines()]
 
 
-def assert_close(actual, values, signless=False):
-    actual, expected = actual.to_numpy(), np.array(values)
-    if signless:
+def assert_close(actual, values, up_to_sign=False):
+    actual = actual.to_numpy()
+    expected = np.array(values)
+    if up_to_sign:
         actual = actual * np.sign((actual * expected).sum(axis=0))
     np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-7 * np.abs(expected).max())
 
@@ -31,7 +34,7 @@ def test_reference_case(case):
     for quantity, values in case["expected"].items():
         if quantity.endswith("scores"):
             for name, scores in ({"super": values} if quantity == "scores" else values).items():
-                assert_close(result.scores[name], scores, signless=True)
+                assert_close(result.scores[name], scores, up_to_sign=True)
         else:
             assert_close(getattr(result, quantity), values)
     assert result.stationary_residuals.to_numpy().max() <= 1e-10

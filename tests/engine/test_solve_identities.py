@@ -1,6 +1,4 @@
-"""What the paper proves, held against the results."""
-
-from itertools import pairwise
+"""Results against the identities that the paper proves."""
 
 import numpy as np
 import pytest
@@ -9,22 +7,22 @@ import rcpca
 from tests import paper
 from tests.helpers import column, simulate, spec_for
 
-SHAPES = {"tall": (60, (4, 3, 5)), "middling": (16, (4, 3, 5)), "wide": (12, (30, 3, 8))}
+SHAPES = {"tall": (60, (4, 3, 5)), "nearly square": (16, (4, 3, 5)), "wide": (12, (30, 3, 8))}
 
 
 def block_scores(result):
     return np.column_stack([column(result.scores[b]) for b in result.model.blocks])
 
 
-@pytest.mark.parametrize(("n", "width"), [(40, 5), (10, 30)])
-def test_one_block_is_pca(n, width):
-    data = simulate(n, [width])
+@pytest.mark.parametrize(("n", "n_columns"), [(40, 5), (10, 30)])
+def test_one_block_is_pca(n, n_columns):
+    data = simulate(n, [n_columns])
     left, values, right = np.linalg.svd(paper.preprocess(data.values())[0], full_matrices=False)
     result = rcpca.fit("super ~ X1 | ncomp=3", data)
     np.testing.assert_allclose(abs(result.scores["super"]), abs(left * values)[:, :3], atol=1e-10)
     np.testing.assert_allclose(abs(result.weights["X1"]), abs(right[:3].T), atol=1e-10)
-    shares = values[:3] ** 2 / np.sum(values**2)
-    np.testing.assert_allclose(result.explained_variance.loc["super"], shares)
+    proportions = values[:3] ** 2 / np.sum(values**2)
+    np.testing.assert_allclose(result.explained_variance.loc["super"], proportions)
 
 
 def test_two_mode_b_blocks_give_the_canonical_correlations():
@@ -41,7 +39,8 @@ def test_two_mode_b_blocks_give_the_canonical_correlations():
 def test_equation_24(m):
     data = simulate()
     result = rcpca.fit("super ~ A(.) | tau_super=0.5", data, m=m)
-    x, ys = np.hstack(paper.preprocess(data.values())), block_scores(result)
+    x = np.hstack(paper.preprocess(data.values()))
+    ys = block_scores(result)
     y = column(result.scores["super"])
     np.testing.assert_allclose(ys @ ys.T @ y, x @ x.T @ y)
 
@@ -64,39 +63,19 @@ def test_equation_31():
     assert paper.angle(column(result.scores["super"]), first_component) < 1e-10
 
 
-@pytest.mark.parametrize("m", [1, 1.5, 4])
-@pytest.mark.parametrize("tau_super", [0, 0.5, 1])
-def test_algorithm_1_step_for_step_and_proposition_1(m, tau_super):
-    data, taus = simulate(strength=0.3), (1, 0, 0.4)
-    blocks = paper.preprocess(data.values())
-    qs, _ = paper.q_matrices(blocks, taus, tau_super)
-    spec = f"{spec_for(data, taus)} | algorithm=paper, m={m}, tau_super={tau_super}"
-    path = [paper.start(qs)]
-    for steps in range(1, 6):
-        with pytest.warns(rcpca.ConvergenceWarning):
-            result = rcpca.fit(spec, data, max_iter=steps)
-        metric = paper.metric(np.hstack(blocks), tau_super)
-        v = paper.root(metric) @ column(result.weights["super"])
-        assert paper.angle(v, paper.step(qs, path[-1], m)) < 1e-10
-        path.append(v * np.sign(v @ path[-1]))
-    history = rcpca.fit(spec, data).history["comp1"]
-    np.testing.assert_allclose(history[:6], [paper.psi(qs, v, m) for v in path])
-    assert np.all(np.diff(history) >= -1e-14 * history[0])  # (a)
-    for (v, w), gain in zip(pairwise(path), np.diff(history), strict=False):
-        assert np.sum((w - v) ** 2) <= 2 * gain / (m * history[0])  # (d)
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("tau_super", [0, 0.3, 1])
 @pytest.mark.parametrize("m", [1, 2, 3.5])
 def test_every_attribute_against_its_definition(shape, tau_super, m):
-    data, taus = simulate(*SHAPES[shape]), (0.4, 0, 1)
+    data = simulate(*SHAPES[shape])
+    taus = (0.4, 0, 1)
     result = rcpca.fit(spec_for(data, taus), data, m=m, tau_super=tau_super, scale=True)
     blocks = paper.preprocess(data.values(), scale=True)
     y = column(result.scores["super"])
     matrices = dict(zip([*data, "super"], [*blocks, np.hstack(blocks)], strict=True))
     for (name, x), tau in zip(matrices.items(), [*taus, tau_super], strict=True):
-        w, score = column(result.weights[name]), column(result.scores[name])
+        w = column(result.weights[name])
+        score = column(result.scores[name])
         assert w @ paper.metric(x, tau) @ w == pytest.approx(1, rel=1e-10)
         np.testing.assert_allclose(x @ w, score, atol=1e-10)
         np.testing.assert_allclose(column(result.loadings[name]), np.corrcoef(score, x.T)[0, 1:])
@@ -105,8 +84,8 @@ def test_every_attribute_against_its_definition(shape, tau_super, m):
         assert result.tau[name] == tau
         if name != "super":
             assert paper.distance(score, paper.right_side_19(x, tau, y)) < 1e-9
-            own = 1 - np.sum(paper.residual_on(x, score) ** 2) / np.sum(x**2)
-            assert result.block_explained_variance.loc[name, "comp1"] == pytest.approx(own)
+            by_block = 1 - np.sum(paper.residual_on(x, score) ** 2) / np.sum(x**2)
+            assert result.block_explained_variance.loc[name, "comp1"] == pytest.approx(by_block)
     right = paper.right_side_17(blocks, matrices["super"], taus, tau_super, m, y)
     assert paper.distance(y, right) < 1e-9
     covariances = block_scores(result).T @ y / len(y)
@@ -123,10 +102,12 @@ def test_every_attribute_against_its_definition(shape, tau_super, m):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("tau_super", [0, 0.3])
 def test_the_residual_is_that_of_the_returned_solution(shape, tau_super):
-    data, taus = simulate(*SHAPES[shape]), (0.4, 0, 1)
+    data = simulate(*SHAPES[shape])
+    taus = (0.4, 0, 1)
     with pytest.warns(rcpca.ConvergenceWarning, match="max_iter=2"):
         result = rcpca.fit(spec_for(data, taus), data, m=1, tau_super=tau_super, max_iter=2)
-    blocks, y = paper.preprocess(data.values()), column(result.scores["super"])
+    blocks = paper.preprocess(data.values())
+    y = column(result.scores["super"])
     expected = paper.distance(
         y, paper.right_side_17(blocks, np.hstack(blocks), taus, tau_super, 1, y)
     )

@@ -1,4 +1,4 @@
-"""Data and settings at the edge of what floating point holds."""
+"""Data and settings at the limits of floating-point arithmetic."""
 
 import subprocess
 import sys
@@ -34,20 +34,23 @@ def test_units_whose_squares_leave_the_range_need_scaling(unit):
 
 
 @pytest.mark.parametrize(("n", "copies"), [(40, 2), (12, 2), (12, 20)])
-def test_a_rank_deficient_mode_b_block_has_weights_of_least_norm(n, copies):
+def test_a_rank_deficient_mode_b_block_has_minimum_norm_weights(n, copies):
     data = simulate(n)
     x = data["X1"].to_numpy()
     padded = np.hstack([x, x @ np.random.default_rng(0).normal(size=(4, copies))])
     spec = "super ~ B(X1) + A(X2) | m=3, tau_super=0, ncomp=2, deflation=block"
-    result, plain = rcpca.fit(spec, data | {"X1": padded}), rcpca.fit(spec, data)
+    result = rcpca.fit(spec, data | {"X1": padded})
+    plain = rcpca.fit(spec, data)
     for h in range(2):
         assert paper.angle(column(result.scores["X1"], h), column(plain.scores["X1"], h)) < 1e-9
-    least = np.linalg.pinv(padded - padded.mean(axis=0), rcond=1e-10) @ column(result.scores["X1"])
-    np.testing.assert_allclose(column(result.weights["X1"]), least, atol=1e-10)
+    minimum_norm = np.linalg.pinv(padded - padded.mean(axis=0), rcond=1e-10) @ column(
+        result.scores["X1"]
+    )
+    np.testing.assert_allclose(column(result.weights["X1"]), minimum_norm, atol=1e-10)
     assert_mentions(result.summary(), "rank 4 of")
 
 
-def test_a_large_mean_does_not_turn_rounding_into_a_dimension():
+def test_a_large_mean_does_not_inflate_the_rank():
     data = simulate()
     data["X1"]["sum"] = data["X1"].sum(axis=1)
     spec = "super ~ B(.) | tau_super=0"
@@ -55,9 +58,9 @@ def test_a_large_mean_does_not_turn_rounding_into_a_dimension():
     assert_same_scores(shifted, rcpca.fit(spec, data), 1e-6)
 
 
-@pytest.mark.parametrize("width", [11, 12, 40])
-def test_a_mode_b_block_of_full_row_rank_is_refused(width):
-    message = refusal(simulate(12, (3, width)), "super ~ B(.)")
+@pytest.mark.parametrize("n_columns", [11, 12, 40])
+def test_a_mode_b_block_of_full_row_rank_is_refused(n_columns):
+    message = refusal(simulate(12, (3, n_columns)), "super ~ B(.)")
     assert_mentions(message, "'X2'", "rank 11", "R(X2, tau=auto)")
 
 
@@ -81,19 +84,12 @@ def test_uncorrelated_blocks():
     assert mixed.criterion["comp1"] == pytest.approx(np.hypot(3, 2))
 
 
-def test_acceleration_is_monotone_and_saves_steps(chickenk):
-    spec = "super ~ B(.) | m=1, tau_super=0"
-    plain, quick = rcpca.fit(spec, chickenk, algorithm="paper"), rcpca.fit(spec, chickenk)
-    assert_same_scores(quick, plain, 1e-7)
-    assert len(quick.history["comp1"]) < len(plain.history["comp1"]) / 4
-    assert np.diff(quick.history["comp1"]).min() > -1e-14
-
-
 @pytest.mark.parametrize("spec", ["A(.) | m=4", "B(.) | m=3, tau_super=0", "R(., tau=0.5) | m=1"])
-def test_data_that_is_large_both_ways(spec):
+def test_data_that_has_many_rows_and_many_columns(spec):
     data = simulate(700, (270, 30, 20), strength=0.3)
     result = rcpca.fit(f"super ~ {spec}", data)
-    blocks, y = paper.preprocess(data.values()), column(result.scores["super"])
+    blocks = paper.preprocess(data.values())
+    y = column(result.scores["super"])
     *taus, tau_super = result.tau
     right = paper.right_side_17(
         blocks, np.hstack(blocks), taus, tau_super, result.model.options.m, y

@@ -1,1 +1,0 @@
-"""The solver for sparse blocks, and for links that are no star."""
