@@ -1,4 +1,6 @@
-"""What is asked of a fit: a folder or a file for each public function, named after it.
+"""Analyses of a fit or a spec: one module for each public function, named after it.
 
-In a folder, `__init__.py` has the function and `result.py` what it returns.
+The other modules are shared. `resampling` chooses the rows of each refit, and `parallel` runs the
+refits. `cross_validation`, `parameter_grid` and `metrics` serve `tune` and `validate`. `analysis`
+has the base class of the results.
 """

@@ -1,4 +1,4 @@
-"""What the analyses of a fit have in common: their summaries, and tables by component."""
+"""The base class for analyses of a fit, and the statistics and tables that several of them use."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -8,21 +8,23 @@ import pandas as pd
 from rcpca._linalg import Array, Mask
 from rcpca.data.context import shares_of
 from rcpca.errors import SpecError
-from rcpca.inference.resampling import persistence
+from rcpca.inference.resampling import compute_autocorrelation
 from rcpca.model.record import FitRecord
-from rcpca.report import fit_facts
+from rcpca.model.summary_statistics import compute_kish_size
 from rcpca.report.document import Document, TextTable
+from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.result import Result, record_of
 from rcpca.spec.model import is_multilevel
 
 
-class Analysis(Summarised):
-    """An analysis of the fit `result`, which shows itself as its summary."""
+class Analysis(SummaryMixin):
+    """Base class for an analysis of the fit `result`, such as a bootstrap."""
 
     def __init__(self, result: Result) -> None:
-        self.result, self._record = result, record_of(result)
+        self.result = result
+        self._record = record_of(result)
         self._alerts: list[str] = []
         self._shown_components = self._record.components[:MAX_COMPONENTS]
 
@@ -32,60 +34,80 @@ class Analysis(Summarised):
         facts: Mapping[str, str],
         tables: Iterable[TextTable],
         notes: Iterable[str],
-        peers: Sequence[Iterable[object]] = (),
+        related_labels: Sequence[Iterable[object]] = (),
     ) -> Summary:
-        """Return the alerts, the fit's spec, the facts, the tables that have rows and the notes."""
-        all_facts = [("Spec", fit_facts.brief_spec(self._record.model)), *facts.items()]
-        filled = [table for table in tables if table.rows]
-        return Summary(Document(title, self._alerts, all_facts, filled, list(notes), peers))
+        """Return a Summary that opens with the warnings and the fit's spec, omitting empty tables.
+
+        The arguments are the fields of a `Document`.
+        """
+        all_facts = [("Spec", abbreviate_spec(self._record.model)), *facts.items()]
+        non_empty = [table for table in tables if table.rows]
+        document = Document(title, self._alerts, all_facts, non_empty, list(notes), related_labels)
+        return Summary(document)
 
 
-def check_is_of(analysis: Analysis, result: Result, what: str, function: str) -> None:
-    """Refuse an analysis of another fit. `function` is the one that makes it."""
+def check_same_fit(analysis: Analysis, result: Result, noun: str, function: str) -> None:
+    """Raise a SpecError unless `analysis` was computed from the fit `result`.
+
+    The message calls the analysis `noun`, and recommends calling `function` to recompute it.
+    """
     if not record_of(analysis.result).is_same_fit(record_of(result)):
-        raise SpecError(f"this {what} is of another fit. Pass {function}(result).")
+        raise SpecError(f"this {noun} is of another fit. Pass {function}(result).")
 
 
-def independent_rows(record: FitRecord, scores: Array, known: Mask) -> tuple[float, int]:
-    """Return how many independent rows the known ones are worth, and the freedom used of that."""
-    weights, subjects = record.rows.weights, record.rows.subjects
-    used = record.pipeline.freedom_used
-    shares = shares_of(None if weights is None else weights[known], int(known.sum()))
-    effective = 1 / float(shares @ shares)
+def compute_effective_size(record: FitRecord, scores: Array, observed: Mask) -> tuple[float, int]:
+    """Return the effective sample size of the `observed` rows, and the degrees of freedom used.
+
+    The size is Kish's, of the rows' weights or of the subjects' total weights. For a time series it
+    is multiplied by (1 - r) / (1 + r), as for the mean of an AR(1) process, where r is the lag-1
+    autocorrelation of `scores`. The degrees of freedom are those used by preprocessing.
+    """
+    weights = record.rows.weights
+    subjects = record.rows.subjects
+    dof_used = record.pipeline.freedom_used
+    sample_weight = shares_of(None if weights is None else weights[observed], int(observed.sum()))
     if subjects is not None:
-        effective = 1 / float(np.sum(np.bincount(subjects[known], shares) ** 2))
-        if is_multilevel(record.model):  # a subject's own mean is not taken from that count
-            used -= len(record.schema.groups or ())
-    elif record.model.options.series:
-        r = persistence(scores[known])
-        effective *= (1 - r) / (1 + r)
-    return effective, used
+        subject_weight = np.bincount(subjects[observed], sample_weight)
+        if is_multilevel(record.model):
+            # Centring within a subject does not reduce the number of independent subjects.
+            dof_used -= len(record.schema.groups or ())
+        return 1 / float(np.sum(subject_weight**2)), dof_used
+    size = compute_kish_size(sample_weight)
+    if record.model.options.series:
+        r = compute_autocorrelation(scores[observed])
+        size *= (1 - r) / (1 + r)
+    return size, dof_used
 
 
-def text_table(
-    caption: str, columns: Iterable[tuple[str, Iterable[str]]], labels: int = 1
-) -> TextTable:
-    """Return a table of a summary, from each column's header and cells."""
-    headers, cells = zip(*columns, strict=True)
-    return TextTable(caption, headers, list(zip(*cells, strict=True)), labels)
-
-
-def by_component(
+def stack_components(
     columns: Mapping[str, Array], index: pd.Index, components: list[str]
 ) -> pd.DataFrame:
-    """Return arrays of `index` x components as one table, with a row for each of their cells."""
-    arrays = [index.get_level_values(k).repeat(len(components)) for k in range(index.nlevels)]
-    arrays.append(pd.Index(components * len(index), name="component"))
-    flat = {name: values.flatten() for name, values in columns.items()}
-    return pd.DataFrame(flat, pd.MultiIndex.from_arrays(arrays))
+    """Return a long table with one row for each label of `index` and each component.
+
+    Each array in `columns` has the shape (len(index), n_components), and becomes one column.
+    """
+    levels = [index.get_level_values(k).repeat(len(components)) for k in range(index.nlevels)]
+    levels.append(pd.Index(components * len(index), name="component"))
+    flattened = {name: values.flatten() for name, values in columns.items()}
+    return pd.DataFrame(flattened, pd.MultiIndex.from_arrays(levels))
 
 
-def adjusted(pvalues: Array) -> Array:
-    """Adjust each column of p-values by Benjamini and Hochberg's rule. NaN is no test."""
+def adjust_p_values(p_values: Array) -> Array:
+    """Apply the Benjamini-Hochberg adjustment to each column. A NaN does not count as a test."""
     from scipy.stats import false_discovery_control  # slow to import
 
-    table = pvalues.copy()
-    for column in table.T:
-        if (tested := ~np.isnan(column)).any():
+    p_adjusted = p_values.copy()
+    for column in p_adjusted.T:
+        tested = ~np.isnan(column)
+        if tested.any():
             column[tested] = false_discovery_control(column[tested])
-    return table
+    return p_adjusted
+
+
+# isort: off
+from rcpca.report.document import table_from_columns as text_table  # noqa
+
+check_is_of = check_same_fit  # noqa
+independent_rows = compute_effective_size  # noqa
+by_component = stack_components  # noqa
+adjusted = adjust_p_values  # noqa

@@ -1,4 +1,9 @@
-"""rcpca.bootstrap: how sure the weights, loadings, contributions and scores are."""
+"""rcpca.bootstrap: standard errors and percentile intervals of weights, loadings and scores.
+
+Each bootstrap replicate is one array with a column for each component, matched to the fit's. Its
+rows stack the quantities in `_QUANTITIES`: four that have a row for each non-constant variable,
+then the contributions of the blocks, and then, only if blocks are resampled, the superblock scores.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,478 +21,66 @@ from rcpca._text import at_most, count, series, show
 from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.errors import RcpcaWarning, SpecError, warn, warn_each
-from rcpca.inference import parallel as running
-from rcpca.inference.analysis import Analysis, adjusted, by_component, check_is_of, text_table
-from rcpca.inference.parallel import Failures
+from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
+from rcpca.inference.parallel import (
+    FailureLog,
+    check_memory,
+    check_n_resamples,
+    check_seed_and_n_jobs,
+    run_tasks,
+)
 from rcpca.inference.resampling import (
-    Plan,
-    Series,
-    check_groups,
-    match,
-    plan_of_blocks,
-    plan_of_rows,
-    unit_in_words,
+    ResamplingPlan,
+    TimeSeriesPlan,
+    check_group_sizes,
+    describe_sampling_unit,
+    make_block_plan,
+    make_row_plan,
+    match_components,
 )
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.report.document import TextTable, decimals, figure, percent, probability
+from rcpca.report.document import (
+    TextTable,
+    format_decimal,
+    format_number,
+    format_p_value,
+    format_percent,
+    table_from_columns,
+)
 from rcpca.report.fit_tables import (
     MAX_BLOCKS,
     MAX_COMPONENTS,
-    shown_blocks,
-    shown_variables,
-    variable_names,
+    get_variable_labels,
+    select_top_blocks,
+    select_top_variables,
 )
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
 
+_QUANTITIES = ("weights", "super_weights", "loadings", "super_loadings", "contributions", "scores")
 
-class Tally:
-    """Running sums, and for each quantity only the two tails that its interval is read from."""
+# A worker returns at most this many replicates at once, and about this many values.
+_MAX_BATCH_SIZE = 25
+_MAX_BATCH_VALUES = 2_000_000
 
-    def __init__(self, estimate: Array, draws: int, level: float) -> None:
-        self.estimate = estimate
-        self.tail_share = (1 - level) / 2
-        self.tail = math.floor((draws + 1) * self.tail_share) + 1
-        room = min(2 * self.tail + max(self.tail, 8), draws + 1)
-        running.check_memory(draws, estimate.size * room)
-        self.kept = np.empty((estimate.size, room))
-        self.filled = self.count = 0
-        self.sums, self.squares, self.crossings = np.zeros((3, *estimate.shape))
+# In simulations, the intervals of the large weights had 90% coverage or more while their bias was
+# below this many standard errors, and as little as 0% above it.
+_MAX_STANDARDISED_BIAS = 0.5
 
-    def add(self, draw: Array) -> None:
-        """Take one draw of all the quantities."""
-        deviation = draw - self.estimate  # small, so the sums below do not cancel
-        self.sums += deviation
-        self.squares += deviation * deviation
-        self.crossings += draw * self.estimate <= 0
-        if self.filled == self.kept.shape[1]:
-            self.kept.sort()
-            self.kept[:, self.tail : 2 * self.tail] = self.kept[:, -self.tail :]
-            self.filled = 2 * self.tail
-        self.kept[:, self.filled] = draw.ravel()
-        self.filled += 1
-        self.count += 1
+# A relative shrinkage of the weights below this is rounding error.
+_SHRINKAGE_TOL = 1e-6
 
-    @property
-    def bias(self) -> Array:
-        """The mean of the draws, less the estimate."""
-        return np.asarray(self.sums / self.count)
+# From this many variables the bias is due to the block's size, and gets a warning and not a note.
+_MIN_WIDE_BLOCK_SIZE = 20
 
-    @property
-    def errors(self) -> Array:
-        """The standard errors."""
-        variance = (self.squares - self.sums**2 / self.count) / (self.count - 1)
-        return np.asarray(np.sqrt(variance.clip(0)))
-
-    @property
-    def crossed(self) -> Array:
-        """The share of the draws that are 0, or on the other side of it from the estimate."""
-        return np.asarray(self.crossings / self.count)
-
-    def columns(self) -> dict[str, Array]:
-        """Return the estimate, the standard error and the ends of the interval."""
-        kept = self.kept[:, : self.filled]
-        kept.sort()
-        # The quantile p of N draws is the one at rank (N + 1) p, between neighbours if need be.
-        rank, part = divmod(max((self.count + 1) * self.tail_share - 1, 0), 1)
-        k, shape = int(rank), self.estimate.shape
-        lower = ((1 - part) * kept[:, k] + part * kept[:, k + 1]).reshape(shape)
-        upper = ((1 - part) * kept[:, -1 - k] + part * kept[:, -2 - k]).reshape(shape)
-        return {"estimate": self.estimate, "std_error": self.errors, "lower": lower, "upper": upper}
-
-
-class Draw(NamedTuple):
-    """That array, and which of the draw's own components stands for each of the fit's."""
-
-    values: Array
-    order: Positions
-
-
-def per_variable(weights: PerBlock, loadings: PerBlock) -> Array:
-    """Return the four tables that have a row for each variable, as a stack."""
-    return np.array(
-        [a for each in (weights, loadings) for a in (np.concatenate(each.blocks), each.consensus)]
-    )
-
-
-@dataclass(frozen=True)
-class RowDraws:
-    """Draws rows with replacement; `target` has the fit's scores."""
-
-    sampler: Sampler
-    settings: Settings
-    plan: Plan
-    target: Array
-
-    def __call__(self, _: int, rng: np.random.Generator) -> Draw | str:
-        # Each distinct row goes in once, with a weight: quicker, and it keeps wide blocks regular.
-        counts = np.bincount(self.plan.with_replacement(rng))
-        rows = np.flatnonzero(counts)
-        try:
-            sample = self.sampler.take(rows, counts[rows])
-            refit = sample.fit(self.settings)
-        except RefitError as error:
-            return str(error)
-        order, signs = match(sample.like_its_rows(self.target), refit.consensus)
-        weights, loadings = sample.pipeline.by_variable(refit.weights), sample.loadings(refit)
-        tables = self.sampler.by_variable(sample, per_variable(weights, loadings))
-        contributions = np.zeros((len(self.settings.kinds), len(order)))
-        contributions[sample.live] = refit.contributions
-        matched = [np.concatenate(tables)[:, order] * signs, contributions[:, order]]
-        return Draw(np.concatenate(matched), order)
-
-
-@dataclass(frozen=True)
-class BlockDraws:
-    """Draws blocks with replacement, and finds their consensus.
-
-    Every block of the fit then answers that consensus by (18), drawn or not, so each has weights,
-    loadings and a contribution in every draw.
-    """
-
-    refitter: Refitter
-    settings: Settings
-    plan: Plan
-    target: Array
-    pipeline: Pipeline
-    prepared: Blocks
-
-    def __call__(self, _: int, rng: np.random.Generator) -> Draw | str:
-        try:
-            consensus = self.refitter.consensus_of(self.plan.with_replacement(rng), self.settings)
-        except RefitError as error:
-            return str(error)
-        order, signs = match(self.target, consensus)
-        consensus = consensus[:, order] * signs
-        answers = self.refitter.answer(consensus, self.settings)
-        if self.pipeline.stand_ins:
-            loadings = loadings_of(self.pipeline, self.prepared, answers.scores)
-        else:
-            loadings = answers.loadings
-        tables = np.concatenate(per_variable(self.pipeline.by_variable(answers.weights), loadings))
-        return Draw(np.concatenate([tables, answers.contributions, consensus]), order)
-
-
-# In simulations, the intervals of the large weights covered 90% or more while their bias was below
-# this many standard errors, and as little as 0% above it.
-_BIASED = 0.5
-
-# From this many variables the cause is the block's width, and the bias gets a warning.
-_WIDE = 20
-
-# Two components are too close if more than this share of the draws swap them, and so many draws.
-_SWAPPED, _FEWEST_SWAPS = 0.05, 5
-
-
-def about_bias(record: FitRecord, bias: Array, errors: Array) -> tuple[list[str], list[str]]:
-    """Return the warnings and the notes, given the bias and standard error of each block weight."""
-    wide: list[str] = []
-    narrow: list[str] = []
-    for b, name in enumerate(record.model.blocks):
-        if b in record.settings.sparse_blocks:
-            continue
-        place, w = record.pipeline.varying_places[b], record.solution.weights.blocks[b]
-        squares = column_squares(w)
-        shrinkage = ratio(-np.sum(w * bias[place], axis=0), squares)
-        in_errors = shrinkage * ratio(
-            np.sum(w**2 * ratio(np.abs(w), errors[place]), axis=0), squares
-        )
-        if len(biased := np.flatnonzero((in_errors > _BIASED) & (shrinkage > 1e-6))):
-            components = series([record.components[h] for h in biased])
-            (wide if len(w) >= _WIDE else narrow).append(f"{show(name)} ({components})")
-    notes = _sentences(narrow)
-    if record.settings.sparse_blocks:
-        notes.append(
-            "Each draw selects its own variables, so a sparse block's weights pile up at 0, and "
-            "their intervals and p-values only describe the draws. To judge a selection, use "
-            "rcpca.stability(result)."
-        )
-    return _sentences(wide), notes
-
-
-def about_swaps(record: FitRecord, places: Array) -> list[str]:
-    """Return any warning, given how often each of the fit's components came in each place.
-
-    Matching puts swapped components back, which hides the doubt about which is which.
-    """
-    names, draws = record.components, places[0].sum()
-    pairs = []
-    for h in range(len(names) - 1):
-        swaps = places[h, h + 1 :].sum()
-        if swaps > _SWAPPED * draws and swaps >= _FEWEST_SWAPS:
-            rival = h + 1 + int(places[h, h + 1 :].argmax())
-            pairs.append(f"{names[h]} with {names[rival]} ({swaps / draws:.0%})")
-    if not pairs:
-        return []
-    return [
-        f"The draws often swap components of nearly equal strength: {at_most(pairs, 3, 'pair')}. "
-        "Another sample could mix them, so their intervals are too narrow. Read such components "
-        "together, as one plane."
-    ]
-
-
-def _sentences(named: list[str]) -> list[str]:
-    if not named:
-        return []
-    return [
-        f"The intervals of the weights lie too near 0 for {at_most(named, 3, 'block')}, and "
-        "cover less than they claim: noise in the other variables shrinks the large weights. Read "
-        "the loadings instead, and find the variables that matter with "
-        "rcpca.permutation_test(result).variables."
-    ]
-
-
-_WEIGHTS, _SUPER_WEIGHTS, _LOADINGS, _SUPER_LOADINGS, _CONTRIBUTIONS, _SCORES = range(6)
-
-
-class Remarks(NamedTuple):
-    """How the draws were made, from how many independent units, and what must be said of them."""
-
-    draws: str
-    units: int
-    alerts: list[str]
-    notes: list[str]
-
-
-@members_within_memory
-class Bootstrap(Analysis):
-    """What `rcpca.bootstrap` returns.
-
-    Each table has the columns `estimate`, `std_error`, `lower` and `upper`, and a row for each
-    (block, variable, component), or (block, component) for the contributions.
-
-    Attributes
-    ----------
-    result : Result
-        The fit.
-    n, n_failed : int
-        The draws made, and how many of them failed and are left out.
-    failures : dict
-        How many failed for each reason.
-    level, unit
-        As they were asked for.
-
-    Examples
-    --------
-    >>> import rcpca
-    >>> wine = rcpca.datasets.load("wine")
-    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
-    >>> list(rcpca.bootstrap(result, n=20).contributions)
-    ['estimate', 'std_error', 'lower', 'upper']
-    """
-
-    def __init__(
-        self,
-        result: Result,
-        tally: Tally,
-        moments: Array,
-        level: float,
-        unit: str,
-        failures: Failures,
-        remarks: Remarks,
-    ) -> None:
-        super().__init__(result)
-        self.n, self.level, self.unit = failures.n, level, unit
-        self.failures, self.n_failed = dict(failures.reasons), failures.reasons.total()
-        self._alerts = failures.alerts + remarks.alerts
-        self._moments, self._remarks = moments, remarks
-        heights = [self._record.pipeline.n_varying] * 4 + [len(result.model.blocks), len(moments)]
-        columns, crossed = tally.columns(), tally.crossed
-        self._crossed = [crossed[part] for part in slices(heights)]
-        self._parts = [{name: c[part] for name, c in columns.items()} for part in slices(heights)]
-
-    @cached_property
-    def weights(self) -> pd.DataFrame:
-        """The blocks' weights, with `ratio` (estimate over error), `p_value` and `p_adjusted`.
-
-        A p-value is the larger of that of the ratio under Student's t, and twice the share of draws
-        with the other sign. They are adjusted by Benjamini and Hochberg's rule, over the variables
-        of all the blocks, for each component. On wide blocks the intervals lie too near 0, and the
-        bootstrap warns of it.
-        """
-        return self._of_weights(_WEIGHTS)
-
-    @cached_property
-    def super_weights(self) -> pd.DataFrame:
-        """The same for the superblock's weights. Only draws of rows have them."""
-        if self.unit != "rows":
-            raise SpecError("draws of blocks have no superblock weights; use super_loadings.")
-        return self._of_weights(_SUPER_WEIGHTS)
-
-    @cached_property
-    def loadings(self) -> pd.DataFrame:
-        """Each variable's correlation with its block's component."""
-        return self._by_variable(self._parts[_LOADINGS])
-
-    @cached_property
-    def super_loadings(self) -> pd.DataFrame:
-        """Each variable's correlation with the superblock's component."""
-        return self._by_variable(self._parts[_SUPER_LOADINGS])
-
-    @cached_property
-    def contributions(self) -> pd.DataFrame:
-        """Each block's share of the criterion."""
-        predictors = self._record.fitted.predictors
-        columns = {name: values[predictors] for name, values in self._parts[_CONTRIBUTIONS].items()}
-        return self._table(columns, self._record.block_index[predictors])
-
-    @cached_property
-    def scores(self) -> pd.DataFrame:
-        """The superblock scores, by (row, component). Only draws of blocks have them."""
-        self._need_blocks()
-        return self._table(self._parts[_SCORES], self._record.rows.labels)
-
-    def regions(self, components: tuple[int, int] = (1, 2)) -> pd.DataFrame:
-        """Return each row's confidence ellipse in the plane of two components.
-
-        The columns are the centre `x` and `y`, the full `width` and `height`, and the `angle` in
-        degrees, as matplotlib's Ellipse takes them. Only draws of blocks have them.
-
-        Parameters
-        ----------
-        components
-            Which two, counted from 1.
-
-        Returns
-        -------
-        DataFrame
-            A row for each of the fit's.
-
-        Examples
-        --------
-        >>> import rcpca
-        >>> wine = rcpca.datasets.load("wine")
-        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
-        >>> list(rcpca.bootstrap(result, n=20, unit="blocks").regions())
-        ['x', 'y', 'width', 'height', 'angle']
-        """
-        self._need_blocks()
-        pair = component_pair(components, len(self._record.components))
-        # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
-        blocks = len(self.result.model.blocks)
-        reach = blocks * ((1 - self.level) ** (-2 / max(blocks - 2, 1)) - 1)
-        if blocks < 4:
-            message = (
-                f"With {blocks} blocks the regions are too wide to mean much; a panel needs more."
-            )
-            warn(message, RcpcaWarning)
-        width, height, angle = ellipses_of(self._moments[:, pair][:, :, pair], reach)
-        x, y = self._parts[_SCORES]["estimate"][:, pair].T
-        columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}
-        return pd.DataFrame(columns, self._record.rows.labels)
-
-    def summary(self) -> Summary:
-        """Return the report: the contributions, and the strongest variables of each block."""
-        record = self._record
-        facts = {
-            "Draws": f"{self._remarks.draws}; {self.n_failed:,} failed",
-            "Intervals": f"{100 * self.level:g}% percentile",
-        }
-        if self.unit == "rows":
-            facts["Unit"] = unit_in_words(record.model, record.rows)
-        tables, weights = [], self._tested(_WEIGHTS)
-        for h in range(len(self._shown_components)):
-            shown = shown_blocks(record, h, MAX_BLOCKS)
-            tables += [self._blocks_table(h, shown), self._variables_table(h, shown, weights)]
-        notes = [
-            "Ratio is the weight over its standard error. Its p-value is adjusted for the false "
-            "discovery rate over all the variables, and presumes that the component is real.",
-            "Beside a variable, lower and upper are the interval of cor super, its loading. Those "
-            "of the weights are in the table weights, and in an exported workbook.",
-            "Each draw's components were matched to the fit's in order and sign. Components of "
-            "nearly equal strength mix from draw to draw, which widens their intervals. The last "
-            "can also mix with one that was not fitted, so fit one more than you mean to read.",
-        ]
-        if (self.n - self.n_failed + 1) * (1 - self.level) < 10:
-            notes.append("Fewer than five draws lie beyond each end of an interval: raise n.")
-        notes += self._remarks.notes
-        if self.unit == "blocks":
-            notes.append("regions() gives each row's confidence ellipse, and scores its intervals.")
-        if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
-            notes.append("The first components and the main blocks are shown; the tables have all.")
-        return self._summary("Bootstrap", facts, tables, notes, variable_names(record))
-
-    def _blocks_table(self, h: int, shown: list[int]) -> TextTable:
-        columns = self._parts[_CONTRIBUTIONS].values()
-        rows = [
-            [self.result.model.blocks[b], *(percent(c[b, h]) for c in columns)]
-            for b in shown
-            if b in self._record.fitted.predictors
-        ]
-        headers = ["block", "contribution", "std error", "lower", "upper"]
-        return TextTable(f"Contributions, {self._record.components[h]}", headers, rows)
-
-    def _variables_table(self, h: int, shown: list[int], weights: Mapping[str, Array]) -> TextTable:
-        loadings, pipeline = self._parts[_SUPER_LOADINGS], self._record.pipeline
-        strongest = list(shown_variables(self._record, h, shown))
-        js = [j for _, _, j in strongest]
-        lacking = np.where(pipeline.has_weight[pipeline.varying][js], 0.0, np.nan)
-        columns: dict[str, Iterable[str]] = {
-            "block": (block for block, _, _ in strongest),
-            "variable": (variable for _, variable, _ in strongest),
-            "weight": map(figure, weights["estimate"][js, h] + lacking),
-            "ratio": (decimals(each, 1) for each in weights["ratio"][js, h] + lacking),
-            "adjusted p": map(probability, weights["p_adjusted"][js, h]),
-            "cor super": map(decimals, loadings["estimate"][js, h]),
-            "lower": map(decimals, loadings["lower"][js, h]),
-            "upper": map(decimals, loadings["upper"][js, h]),
-        }
-        caption = f"Strongest variables, {self._record.components[h]}"
-        return text_table(caption, columns.items(), labels=2)
-
-    def _tested(self, part: int) -> dict[str, Array]:
-        from scipy.special import stdtr  # slow to import
-
-        columns = self._parts[part]
-        estimate, error = columns["estimate"], columns["std_error"]
-        # A weight may never move, as for a block's only variable.
-        fixed = (error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
-        ratios = np.where(fixed, np.copysign(np.inf, estimate), ratio(estimate, error))
-        units = self._remarks.units
-        # The weights of a weakly tied block flip sign as a whole, which the ratio understates.
-        p = np.minimum(2 * np.maximum(stdtr(units - 1, -np.abs(ratios)), self._crossed[part]), 1)
-        pipeline = self._record.pipeline
-        p[~pipeline.has_weight[pipeline.varying]] = np.nan  # which the adjustment does not count
-        return {**columns, "ratio": ratios, "p_value": p, "p_adjusted": adjusted(p)}
-
-    def _of_weights(self, part: int) -> pd.DataFrame:
-        wanted = self._record.pipeline.has_weight.repeat(len(self._record.components))
-        return self._by_variable(self._tested(part)).iloc[np.flatnonzero(wanted)]
-
-    def _by_variable(self, columns: Mapping[str, Array]) -> pd.DataFrame:
-        pipeline = self._record.pipeline
-        full = {
-            name: pipeline.with_constants(values, fill=1.0 if name.startswith("p_") else 0.0)
-            for name, values in columns.items()
-        }
-        return self._table(full, self._record.schema.variable_index)
-
-    def _table(self, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
-        return by_component(columns, index, self._record.components)
-
-    def _need_blocks(self) -> None:
-        if self.unit != "blocks":
-            raise SpecError(
-                'only draws of blocks move the scores: use bootstrap(result, unit="blocks").'
-            )
-
-
-def bootstrap_of(drawn: object, result: Result) -> Bootstrap:
-    """Return a plot's argument, which must be a bootstrap of the fit that is plotted."""
-    checked = instance(drawn, Bootstrap, "bootstrap=", "bootstrap")
-    check_is_of(checked, result, "bootstrap", "rcpca.bootstrap")
-    return checked
-
-
-def ellipses_of(covariances: Array, reach: float) -> tuple[Array, Array, Array]:
-    """Return the widths, heights and angles of the ellipses at a squared Mahalanobis distance."""
-    values, axes = np.linalg.eigh(covariances)
-    height, width = 2 * np.sqrt(reach * values.clip(0)).T
-    return width, height, np.degrees(np.arctan2(axes[:, 1, 1], axes[:, 0, 1])) % 180
+# Two components get a warning if they swap in more than this proportion of the replicates, and in
+# at least this many.
+_MAX_SWAP_RATE = 0.05
+_MIN_SWAPS = 5
 
 
 @within_memory
@@ -500,27 +93,28 @@ def bootstrap(
     unit: str = "rows",
     seed: int = 0,
     n_jobs: int | None = None,
-) -> Bootstrap:
+) -> "Bootstrap":
     """Resample with replacement, and give standard errors and percentile intervals.
 
-    Each draw of rows stays within the fit's groups, is prepared afresh, and keeps the fit's tau.
-    Its components are matched to the fit's in order and sign. Under the option `subject` it takes
-    whole subjects, and under `series` runs of rows.
+    Rows are resampled within the fit's groups. Each replicate repeats the preprocessing and keeps
+    the fit's tau, and its components are matched to the fit's in order and sign. Under the option
+    `subject` whole subjects are resampled (a cluster bootstrap), and under `series` runs of
+    consecutive rows (a circular block bootstrap).
 
     Parameters
     ----------
     result
         A fit.
     n, level
-        The number of draws, at most 1,000,000, and the level of the intervals.
+        The number of replicates, at most 1,000,000, and the confidence level of the intervals.
     strata
-        A group for each unit, as a Series matched by label or a sequence in order. Draws are
-        then made within the groups.
+        A stratum for each unit, as a Series matched by label or a sequence in order. Units are
+        then resampled within the strata.
     unit
         ``"rows"``, or ``"blocks"`` to resample the blocks, such as the assessors of a panel.
         That needs ``super ~``.
     seed, n_jobs
-        The numbers depend on the seed alone. `n_jobs` is joblib's.
+        The random seed, and joblib's number of workers. The results depend on the seed alone.
 
     Returns
     -------
@@ -530,10 +124,10 @@ def bootstrap(
     Warns
     -----
     ConvergenceWarning
-        Some draws failed, and are left out.
+        Some replicates failed, and are excluded.
     RcpcaWarning
-        A block is so wide that the intervals of its weights cannot be trusted, or two components
-        are so close that the draws often swap them.
+        A block has so many variables that the intervals of its weights are biased, or two
+        components are so close that the replicates often swap them.
 
     References
     ----------
@@ -548,50 +142,598 @@ def bootstrap(
     >>> import rcpca
     >>> wine = rcpca.datasets.load("wine")
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
-    >>> drawn = rcpca.bootstrap(result, n=100)
-    >>> drawn.super_loadings.loc["visual", "Nuance", "comp1"].round(1).to_dict()
+    >>> boot = rcpca.bootstrap(result, n=100)
+    >>> boot.super_loadings.loc["visual", "Nuance", "comp1"].round(1).to_dict()
     {'estimate': 0.9, 'std_error': 0.1, 'lower': 0.5, 'upper': 0.9}
     """
     record = record_of(result, "bootstrap")
     check_supported(record.model, "bootstrap")
-    n, level = running.draws(n, 2), fraction("level", level)
+    n = check_n_resamples(n, minimum=2)
+    level = fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
-    seed, n_jobs = running.check(seed, n_jobs)
+    seed, n_jobs = check_seed_and_n_jobs(seed, n_jobs)
     check_supported(record.model, f'unit="{unit}"')
-    plan = plan_of_rows(record, strata) if unit == "rows" else plan_of_blocks(record.model, strata)
-    solution, scores = record.solution, record.scores.consensus
-    draws: RowDraws | BlockDraws
-    if unit == "rows":
-        check_groups(record, "bootstrap", least=3)
-        draws = RowDraws(Sampler.of(record, "bootstrap"), record.settings, plan, scores)
-        moving = scores[:0]  # no row has scores in every draw
-    else:
-        prepared, sparse = record.in_memory("bootstrap"), record.settings.sparse_blocks
-        refitter = Refitter(record.pipeline.for_engine(prepared), keep_rows=True, sparse=sparse)
-        draws = BlockDraws(refitter, record.settings, plan, scores, record.pipeline, prepared)
-        moving = scores
+    task = _make_task(record, unit, strata)
 
-    tables = per_variable(solution.weights, solution.loadings).reshape(-1, scores.shape[1])
-    estimate = np.concatenate([tables, solution.contributions, moving])
-    tally, failures = Tally(estimate, n, level), Failures(n, "draw")
-    products = np.zeros((len(moving), scores.shape[1], scores.shape[1]))
-    batch = int(np.clip(2_000_000 // estimate.size, 1, 25))
-    outcomes: Iterator[Draw | str] = running.run(draws, n, batch, seed, n_jobs, "bootstrap")
-    places = np.zeros((scores.shape[1],) * 2)
-    for draw, order in failures.left_out_of(outcomes):
-        tally.add(draw)
-        places[np.arange(len(order)), order] += 1
+    solution = record.solution
+    n_components = task.reference.shape[1]
+    # When rows are resampled no row is in every replicate, so the scores get no intervals.
+    scores = task.reference if unit == "blocks" else task.reference[:0]
+    by_variable = _stack_variables(solution.weights, solution.loadings).reshape(-1, n_components)
+    estimate = np.concatenate([by_variable, solution.contributions, scores])
+
+    accumulator = ReplicateAccumulator(estimate, n, level)
+    failures = FailureLog(n, "replicate")
+    score_products = np.zeros((len(scores), n_components, n_components))
+    match_counts = np.zeros((n_components, n_components))
+    batch_size = int(np.clip(_MAX_BATCH_VALUES // estimate.size, 1, _MAX_BATCH_SIZE))
+    outcomes: Iterator[Replicate | str] = run_tasks(task, n, batch_size, seed, n_jobs, "bootstrap")
+    for values, order in failures.filter(outcomes):
+        accumulator.add(values)
+        match_counts[np.arange(len(order)), order] += 1
         if unit == "blocks":
-            moves = draw[-len(scores) :] - scores
-            products += moves[:, :, None] * moves[:, None]
-    failures.report(least=2)
+            deviations = values[-len(scores) :] - scores
+            score_products += deviations[:, :, None] * deviations[:, None]
+    failures.report(min_successes=2)
 
-    alerts, notes = about_bias(record, tally.bias, tally.errors) if unit == "rows" else ([], [])
-    alerts += about_swaps(record, places)
-    warn_each(alerts, RcpcaWarning)
-    drawn = "subjects" if unit == "rows" and record.rows.subjects is not None else unit
-    if isinstance(plan, Series):
-        drawn = f"runs of {count(plan.run, 'row')}"
-    words = f"{count(n, 'draw')} of {drawn}{plan.in_words}, seed {seed}"
-    remarks = Remarks(words, plan.units, alerts, notes)
-    return Bootstrap(result, tally, products / tally.count, level, unit, failures, remarks)
+    warnings: list[str] = []
+    notes: list[str] = []
+    if unit == "rows":
+        warnings, notes = _diagnose_bias(record, accumulator.bias, accumulator.std_error)
+    warnings += _diagnose_swaps(record, match_counts)
+    warn_each(warnings, RcpcaWarning)
+    description = (
+        f"{count(n, 'resample')} of {_describe_units(task.plan, record, unit)}, seed {seed}"
+    )
+    details = BootstrapDetails(description, task.plan.units, warnings, notes)
+    score_covariances = score_products / accumulator.n_replicates
+    return Bootstrap(result, accumulator, score_covariances, level, unit, failures, details)
+
+
+class BootstrapDetails(NamedTuple):
+    """A description of the resampling, its number of independent units, and its diagnostics."""
+
+    description: str
+    n_units: int
+    warnings: list[str]
+    notes: list[str]
+
+
+@members_within_memory
+class Bootstrap(Analysis):
+    """Standard errors and percentile intervals, as `rcpca.bootstrap` returns them.
+
+    Each table has the columns `estimate`, `std_error`, `lower` and `upper`, and a row for each
+    (block, variable, component), or (block, component) for the contributions.
+
+    Attributes
+    ----------
+    result : Result
+        The fit.
+    n, n_failed : int
+        The number of replicates, and how many of them failed and are excluded.
+    failures : dict
+        The number of failed replicates for each reason.
+    level, unit
+        The arguments of `rcpca.bootstrap`.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> list(rcpca.bootstrap(result, n=20).contributions)
+    ['estimate', 'std_error', 'lower', 'upper']
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        accumulator: "ReplicateAccumulator",
+        score_covariances: Array,
+        level: float,
+        unit: str,
+        failures: FailureLog,
+        details: BootstrapDetails,
+    ) -> None:
+        super().__init__(result)
+        self.n = failures.n_refits
+        self.level = level
+        self.unit = unit
+        self.failures = dict(failures.reasons)
+        self.n_failed = failures.n_failed
+        self._alerts = failures.warnings + details.warnings
+        self._score_covariances = score_covariances  # (n_rows, n_components, n_components)
+        self._details = details
+
+        sizes = [self._record.pipeline.n_varying] * 4
+        sizes += [len(result.model.blocks), len(score_covariances)]
+        columns = accumulator.summarise()
+        sign_change_rate = accumulator.sign_change_rate
+        self._columns: dict[str, dict[str, Array]] = {}
+        self._sign_change_rates: dict[str, Array] = {}
+        for quantity, rows in zip(_QUANTITIES, slices(sizes), strict=True):
+            self._columns[quantity] = {name: values[rows] for name, values in columns.items()}
+            self._sign_change_rates[quantity] = sign_change_rate[rows]
+
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """The blocks' weights, with `ratio` (estimate / std_error), `p_value` and `p_adjusted`.
+
+        The p-value is the larger of two: that of the ratio under Student's t, and twice the
+        proportion of replicates with the opposite sign. `p_adjusted` is the Benjamini-Hochberg
+        adjustment over the variables of all the blocks, for each component. On wide blocks the
+        intervals are biased towards 0, and the bootstrap warns of it.
+        """
+        return self._tabulate_weights("weights")
+
+    @cached_property
+    def super_weights(self) -> pd.DataFrame:
+        """The superblock's weights, with the columns of `weights`. Needs ``unit="rows"``."""
+        if self.unit != "rows":
+            raise SpecError("a bootstrap of blocks has no superblock weights; use super_loadings.")
+        return self._tabulate_weights("super_weights")
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """Each variable's correlation with its block's component."""
+        return self._tabulate_variables(self._columns["loadings"])
+
+    @cached_property
+    def super_loadings(self) -> pd.DataFrame:
+        """Each variable's correlation with the superblock's component."""
+        return self._tabulate_variables(self._columns["super_loadings"])
+
+    @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """Each block's proportion of the criterion."""
+        record = self._record
+        predictors = record.fitted.predictors
+        columns = {name: v[predictors] for name, v in self._columns["contributions"].items()}
+        return stack_components(columns, record.block_index[predictors], record.components)
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """The superblock scores, by (row, component). Needs ``unit="blocks"``."""
+        self._check_has_scores()
+        record = self._record
+        return stack_components(self._columns["scores"], record.rows.labels, record.components)
+
+    def regions(self, components: tuple[int, int] = (1, 2)) -> pd.DataFrame:
+        """Return each row's confidence ellipse in the plane of two components.
+
+        The columns are the centre `x` and `y`, the full `width` and `height`, and the `angle` in
+        degrees, as matplotlib's Ellipse takes them. Needs ``unit="blocks"``.
+
+        Parameters
+        ----------
+        components
+            The two components, counted from 1.
+
+        Returns
+        -------
+        DataFrame
+            One row for each row of the fit.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> wine = rcpca.datasets.load("wine")
+        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+        >>> list(rcpca.bootstrap(result, n=20, unit="blocks").regions())
+        ['x', 'y', 'width', 'height', 'angle']
+        """
+        self._check_has_scores()
+        pair = component_pair(components, len(self._record.components))
+        # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
+        n_blocks = len(self.result.model.blocks)
+        squared_radius = n_blocks * ((1 - self.level) ** (-2 / max(n_blocks - 2, 1)) - 1)
+        if n_blocks < 4:
+            warn(
+                f"With {n_blocks} blocks the regions are too wide to mean much; a panel needs "
+                "more.",
+                RcpcaWarning,
+            )
+        covariances = self._score_covariances[:, pair][:, :, pair]
+        width, height, angle = compute_ellipses(covariances, squared_radius)
+        x, y = self._columns["scores"]["estimate"][:, pair].T
+        columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}
+        return pd.DataFrame(columns, self._record.rows.labels)
+
+    def summary(self) -> Summary:
+        """Return the report: the contributions, and the strongest variables of each block."""
+        record = self._record
+        facts = {
+            "Replicates": f"{self._details.description}; {self.n_failed:,} failed",
+            "Intervals": f"{100 * self.level:g}% percentile",
+        }
+        if self.unit == "rows":
+            facts["Unit"] = describe_sampling_unit(record.model, record.rows)
+        weights = self._test_weights("weights")
+        tables = []
+        for h in range(len(self._shown_components)):
+            blocks = select_top_blocks(record, h, MAX_BLOCKS)
+            tables.append(self._format_contributions(h, blocks))
+            tables.append(self._format_variables(h, blocks, weights))
+        labels = get_variable_labels(record)
+        return self._summary("Bootstrap", facts, tables, self._generate_notes(), labels)
+
+    def _format_contributions(self, h: int, blocks: list[int]) -> TextTable:
+        """Return the summary's table of the contributions of `blocks` to component h."""
+        component = self._record.components[h]
+        names = [self.result.model.blocks[b] for b in blocks]
+        table = self.contributions.xs(component, level="component")
+        table = table[table.index.isin(names)]
+        columns = {
+            "block": table.index,
+            "contribution": map(format_percent, table["estimate"]),
+            "std error": map(format_percent, table["std_error"]),
+            "lower": map(format_percent, table["lower"]),
+            "upper": map(format_percent, table["upper"]),
+        }
+        return table_from_columns(f"Contributions, {component}", columns.items())
+
+    def _format_variables(
+        self, h: int, blocks: list[int], weights: Mapping[str, Array]
+    ) -> TextTable:
+        """Return the summary's table of the strongest variables of `blocks` on component h.
+
+        It reads the arrays, since labelling every variable to show a few is slow on wide data.
+        """
+        pipeline = self._record.pipeline
+        loadings = self._columns["super_loadings"]
+        variables = select_top_variables(self._record, h, blocks)
+        rows = [variable.position for variable in variables]
+        has_weight = pipeline.has_weight[pipeline.varying][rows]
+        estimates = np.where(has_weight, weights["estimate"][rows, h], np.nan)
+        ratios = np.where(has_weight, weights["ratio"][rows, h], np.nan)
+        columns: dict[str, Iterable[str]] = {
+            "block": [variable.block for variable in variables],
+            "variable": [variable.label for variable in variables],
+            "weight": map(format_number, estimates + 0.0),  # + 0.0 avoids printing -0
+            "ratio": [format_decimal(value, 1) for value in ratios],
+            "adjusted p": map(format_p_value, weights["p_adjusted"][rows, h]),
+            "cor super": map(format_decimal, loadings["estimate"][rows, h]),
+            "lower": map(format_decimal, loadings["lower"][rows, h]),
+            "upper": map(format_decimal, loadings["upper"][rows, h]),
+        }
+        caption = f"Strongest variables, {self._record.components[h]}"
+        return table_from_columns(caption, columns.items(), labels=2)
+
+    def _generate_notes(self) -> Iterator[str]:
+        """Yield the summary's notes."""
+        record = self._record
+        yield (
+            "Ratio is the weight divided by its standard error. Its p-value is adjusted for the "
+            "false discovery rate over all the variables, and presumes that the component is real."
+        )
+        yield (
+            "For a variable, lower and upper are the interval of its loading, cor super. The "
+            "intervals of the weights are in the table weights, and in an exported workbook."
+        )
+        yield (
+            "Each replicate's components were matched to the fit's in order and sign. Components "
+            "of nearly equal strength mix between replicates, which widens their intervals. The "
+            "last can also mix with one that was not fitted, so fit one more than you interpret."
+        )
+        n_in_tails = (self.n - self.n_failed + 1) * (1 - self.level)
+        if n_in_tails < 10:
+            yield "Fewer than five replicates lie beyond each end of an interval: raise n."
+        yield from self._details.notes
+        if self.unit == "blocks":
+            yield "regions() gives each row's confidence ellipse, and scores its intervals."
+        if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
+            yield "The first components and the main blocks are shown; the tables have all."
+
+    def _test_weights(self, quantity: str) -> dict[str, Array]:
+        """Return the columns of "weights" or "super_weights", with tests against a weight of 0."""
+        from scipy.special import stdtr  # slow to import
+
+        columns = self._columns[quantity]
+        estimate = columns["estimate"]
+        std_error = columns["std_error"]
+        # A weight may be the same in every replicate, as for a block's only variable.
+        is_constant = (std_error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
+        t = np.where(is_constant, np.copysign(np.inf, estimate), ratio(estimate, std_error))
+        t_tail = stdtr(self._details.n_units - 1, -np.abs(t))
+        # The weights of a weakly linked block change sign together, which the ratio understates.
+        p_values = np.minimum(2 * np.maximum(t_tail, self._sign_change_rates[quantity]), 1)
+        pipeline = self._record.pipeline
+        p_values[~pipeline.has_weight[pipeline.varying]] = np.nan  # not counted as tests
+        return {**columns, "ratio": t, "p_value": p_values, "p_adjusted": adjust_p_values(p_values)}
+
+    def _tabulate_weights(self, quantity: str) -> pd.DataFrame:
+        """Return the table of "weights" or "super_weights", without the variables of kernels."""
+        has_weight = self._record.pipeline.has_weight.repeat(len(self._record.components))
+        table = self._tabulate_variables(self._test_weights(quantity))
+        return table.iloc[np.flatnonzero(has_weight)]
+
+    def _tabulate_variables(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """Return a table by (block, variable, component). A constant variable has 0, and p = 1."""
+        record = self._record
+        padded = {}
+        for name, values in columns.items():
+            padding = 1.0 if name.startswith("p_") else 0.0
+            padded[name] = record.pipeline.with_constants(values, fill=padding)
+        return stack_components(padded, record.schema.variable_index, record.components)
+
+    def _check_has_scores(self) -> None:
+        if self.unit != "blocks":
+            raise SpecError(
+                "only a bootstrap of blocks has intervals for the scores: use "
+                'bootstrap(result, unit="blocks").'
+            )
+
+
+def check_bootstrap(argument: object, result: Result) -> Bootstrap:
+    """Return the argument ``bootstrap=``, after checking that it is a Bootstrap of `result`."""
+    checked = instance(argument, Bootstrap, "bootstrap=", "bootstrap")
+    check_same_fit(checked, result, "bootstrap", "rcpca.bootstrap")
+    return checked
+
+
+def compute_ellipses(covariances: Array, squared_radius: float) -> tuple[Array, Array, Array]:
+    """Return the widths, heights and angles in degrees of the ellipses of 2 x 2 covariances.
+
+    Each ellipse is the contour at which the squared Mahalanobis distance is `squared_radius`.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(covariances)
+    height, width = 2 * np.sqrt(squared_radius * eigenvalues.clip(0)).T
+    angle = np.degrees(np.arctan2(eigenvectors[:, 1, 1], eigenvectors[:, 0, 1])) % 180
+    return width, height, angle
+
+
+class Replicate(NamedTuple):
+    """One bootstrap replicate. Its component `order[h]` was matched to the fit's component h."""
+
+    values: Array
+    order: Positions
+
+
+@dataclass(frozen=True)
+class _RowReplicateTask:
+    """Refits to resampled rows. Returns a Replicate, or the reason why the refit failed.
+
+    `reference` has the fit's consensus scores, to which the components are matched.
+    """
+
+    sampler: Sampler
+    settings: Settings
+    plan: ResamplingPlan
+    reference: Array
+
+    def __call__(self, _: int, rng: np.random.Generator) -> Replicate | str:
+        # Each distinct row enters once, weighted by its multiplicity. That is faster, and keeps
+        # the rows of a wide block linearly independent.
+        multiplicity = np.bincount(self.plan.resample(rng))
+        rows = np.flatnonzero(multiplicity)
+        try:
+            sample = self.sampler.take(rows, multiplicity[rows])
+            refit = sample.fit(self.settings)
+        except RefitError as error:
+            return str(error)
+        order, signs = match_components(sample.like_its_rows(self.reference), refit.consensus)
+        weights = sample.pipeline.by_variable(refit.weights)
+        loadings = sample.loadings(refit)
+        by_variable = self.sampler.by_variable(sample, _stack_variables(weights, loadings))
+        contributions = np.zeros((len(self.settings.kinds), len(order)))
+        contributions[sample.live] = refit.contributions
+        matched = [np.concatenate(by_variable)[:, order] * signs, contributions[:, order]]
+        return Replicate(np.concatenate(matched), order)
+
+
+@dataclass(frozen=True)
+class _BlockReplicateTask:
+    """Fits the consensus of resampled blocks. Returns a Replicate, or the reason for a failure.
+
+    Every block of the fit, sampled or not, is then updated against that consensus by (18), so each
+    has weights, loadings and a contribution in every replicate. `reference` has the fit's
+    consensus scores, to which the components are matched.
+    """
+
+    refitter: Refitter
+    settings: Settings
+    plan: ResamplingPlan
+    reference: Array
+    pipeline: Pipeline
+    prepared: Blocks
+
+    def __call__(self, _: int, rng: np.random.Generator) -> Replicate | str:
+        blocks = self.plan.resample(rng).tolist()
+        try:
+            consensus = self.refitter.consensus_of(blocks, self.settings)
+        except RefitError as error:
+            return str(error)
+        order, signs = match_components(self.reference, consensus)
+        consensus = consensus[:, order] * signs
+        updates = self.refitter.answer(consensus, self.settings)
+        if self.pipeline.stand_ins:  # the engine's loadings are then those of kernel columns
+            loadings = loadings_of(self.pipeline, self.prepared, updates.scores)
+        else:
+            loadings = updates.loadings
+        weights = self.pipeline.by_variable(updates.weights)
+        by_variable = np.concatenate(_stack_variables(weights, loadings))
+        return Replicate(np.concatenate([by_variable, updates.contributions, consensus]), order)
+
+
+def _make_task(
+    record: FitRecord, unit: str, strata: object
+) -> _RowReplicateTask | _BlockReplicateTask:
+    """Return the callable that computes one replicate, by resampling "rows" or "blocks"."""
+    settings = record.settings
+    if unit == "rows":
+        plan = make_row_plan(record, strata)
+        reference = record.scores.consensus
+        check_group_sizes(record, "bootstrap", min_size=3)
+        return _RowReplicateTask(Sampler.of(record, "bootstrap"), settings, plan, reference)
+    plan = make_block_plan(record.model, strata)
+    reference = record.scores.consensus
+    prepared = record.in_memory("bootstrap")
+    data = record.pipeline.for_engine(prepared)
+    refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
+    return _BlockReplicateTask(refitter, settings, plan, reference, record.pipeline, prepared)
+
+
+def _stack_variables(weights: PerBlock, loadings: PerBlock) -> Array:
+    """Return the first four `_QUANTITIES` as an array of shape (4, n_variables, n_components)."""
+    return np.array(
+        [
+            np.concatenate(weights.blocks),
+            weights.consensus,
+            np.concatenate(loadings.blocks),
+            loadings.consensus,
+        ]
+    )
+
+
+def _describe_units(plan: ResamplingPlan, record: FitRecord, unit: str) -> str:
+    """Return what was resampled, such as "subjects within 2 strata"."""
+    if isinstance(plan, TimeSeriesPlan):
+        unit = f"runs of {count(plan.run_length, 'row')}"
+    elif unit == "rows" and record.rows.subjects is not None:
+        unit = "subjects"
+    return unit + plan.in_words
+
+
+class ReplicateAccumulator:
+    """Computes standard errors and percentile intervals online, without storing every replicate.
+
+    It keeps running sums, and for each element of `estimate` only the smallest and the largest
+    replicates, from which the ends of the interval are read.
+    """
+
+    def __init__(self, estimate: Array, max_replicates: int, level: float) -> None:
+        self.estimate = estimate
+        self.n_replicates = 0
+        self._sums = np.zeros(estimate.shape)
+        self._sums_of_squares = np.zeros(estimate.shape)
+        self._sign_changes = np.zeros(estimate.shape)
+        self._tail_probability = (1 - level) / 2
+        self._tail_size = math.floor((max_replicates + 1) * self._tail_probability) + 1
+        # The buffer holds both tails, and the replicates added since it was last trimmed.
+        capacity = min(2 * self._tail_size + max(self._tail_size, 8), max_replicates + 1)
+        check_memory(max_replicates, estimate.size * capacity)
+        self._buffer = np.empty((estimate.size, capacity))
+        self._n_buffered = 0
+
+    def add(self, replicate: Array) -> None:
+        """Add one replicate, which has the shape of `estimate`."""
+        deviation = replicate - self.estimate  # small, which avoids cancellation in the variance
+        self._sums += deviation
+        self._sums_of_squares += deviation * deviation
+        self._sign_changes += replicate * self.estimate <= 0
+        if self._n_buffered == self._buffer.shape[1]:  # full: discard all but the two tails
+            size = self._tail_size
+            self._buffer.sort()
+            self._buffer[:, size : 2 * size] = self._buffer[:, -size:]
+            self._n_buffered = 2 * size
+        self._buffer[:, self._n_buffered] = replicate.ravel()
+        self._n_buffered += 1
+        self.n_replicates += 1
+
+    @property
+    def bias(self) -> Array:
+        """The mean of the replicates minus the estimate."""
+        return np.asarray(self._sums / self.n_replicates)
+
+    @property
+    def std_error(self) -> Array:
+        """The standard deviation of the replicates."""
+        n = self.n_replicates
+        variance = (self._sums_of_squares - self._sums**2 / n) / (n - 1)
+        return np.asarray(np.sqrt(variance.clip(0)))
+
+    @property
+    def sign_change_rate(self) -> Array:
+        """The proportion of the replicates that are 0 or opposite in sign to the estimate."""
+        return np.asarray(self._sign_changes / self.n_replicates)
+
+    def summarise(self) -> dict[str, Array]:
+        """Return the arrays "estimate", "std_error", "lower" and "upper"."""
+        tails = self._buffer[:, : self._n_buffered]
+        tails.sort()
+        # The p-quantile of N replicates is at rank (N + 1) p, interpolated between neighbours.
+        rank, weight = divmod(max((self.n_replicates + 1) * self._tail_probability - 1, 0), 1)
+        k = int(rank)
+        lower = (1 - weight) * tails[:, k] + weight * tails[:, k + 1]
+        upper = (1 - weight) * tails[:, -1 - k] + weight * tails[:, -2 - k]
+        return {
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            "lower": lower.reshape(self.estimate.shape),
+            "upper": upper.reshape(self.estimate.shape),
+        }
+
+
+def _diagnose_bias(record: FitRecord, bias: Array, std_error: Array) -> tuple[list[str], list[str]]:
+    """Return the warnings and the notes on blocks whose weights have biased intervals.
+
+    A weight vector has a fixed length, of which noise takes a part. That shrinks the large weights
+    in the fit, and again in each replicate, so a percentile interval has the bias twice. The first
+    rows of `bias` and `std_error` are those of the block weights.
+    """
+    wide_blocks: list[str] = []
+    narrow_blocks: list[str] = []
+    for b, name in enumerate(record.model.blocks):
+        if b in record.settings.sparse_blocks:
+            continue
+        rows = record.pipeline.varying_places[b]
+        w = record.solution.weights.blocks[b]
+        squared_norms = column_squares(w)
+        shrinkage = ratio(-np.sum(w * bias[rows], axis=0), squared_norms)
+        # The typical |w| / std_error of the large weights: its mean, weighted by w^2.
+        mean_t = ratio(np.sum(w**2 * ratio(np.abs(w), std_error[rows]), axis=0), squared_norms)
+        is_biased = (shrinkage * mean_t > _MAX_STANDARDISED_BIAS) & (shrinkage > _SHRINKAGE_TOL)
+        if is_biased.any():
+            components = series([record.components[h] for h in np.flatnonzero(is_biased)])
+            biased_blocks = wide_blocks if len(w) >= _MIN_WIDE_BLOCK_SIZE else narrow_blocks
+            biased_blocks.append(f"{show(name)} ({components})")
+    notes = _describe_bias(narrow_blocks)
+    if record.settings.sparse_blocks:
+        notes.append(
+            "Each replicate selects its own variables, so a sparse block's weights have a point "
+            "mass at 0, and their intervals and p-values only describe the replicates. To assess "
+            "a selection, use rcpca.stability(result)."
+        )
+    return _describe_bias(wide_blocks), notes
+
+
+def _describe_bias(blocks: list[str]) -> list[str]:
+    """Return one message on the biased intervals of these blocks, or none if there is no block."""
+    if not blocks:
+        return []
+    return [
+        f"The intervals of the weights lie too near 0 for {at_most(blocks, 3, 'block')}, and "
+        "their coverage is below the nominal level: noise in the other variables biases the large "
+        "weights towards 0. Read the loadings instead, and find the variables that matter with "
+        "rcpca.permutation_test(result).variables."
+    ]
+
+
+def _diagnose_swaps(record: FitRecord, match_counts: Array) -> list[str]:
+    """Return a warning if the replicates often change the order of the components.
+
+    Matching restores the order, which hides the uncertainty about it. `match_counts[h, k]` is the
+    number of replicates whose component k was matched to the fit's component h.
+    """
+    names = record.components
+    n_replicates = match_counts[0].sum()
+    pairs = []
+    for h in range(len(names) - 1):
+        later = match_counts[h, h + 1 :]
+        n_swaps = later.sum()
+        if n_swaps > _MAX_SWAP_RATE * n_replicates and n_swaps >= _MIN_SWAPS:
+            other = h + 1 + int(later.argmax())
+            pairs.append(f"{names[h]} with {names[other]} ({n_swaps / n_replicates:.0%})")
+    if not pairs:
+        return []
+    return [
+        f"The draws often swap components of nearly equal strength: {at_most(pairs, 3, 'pair')}. "
+        "Another sample could mix them, so their intervals are too narrow. Interpret such "
+        "components together, as one plane."
+    ]
+
+
+# isort: off
+bootstrap_of = check_bootstrap  # noqa
+ellipses_of = compute_ellipses  # noqa

@@ -1,6 +1,6 @@
-"""Several methods on the same rows, side by side."""
+"""rcpca.compare: fit several methods to the same rows, and tabulate them side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,16 @@ from rcpca._text import count, listing, series, shorten, show
 from rcpca.data.numbering import check_levels
 from rcpca.errors import DataError, RcpcaError, SpecError, parts_of
 from rcpca.fitting import fit
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, percent, tiny
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.document import (
+    Document,
+    TextTable,
+    format_decimal,
+    format_percent,
+    format_residual,
+    table_from_columns,
+)
+from rcpca.report.fit_facts import abbreviate_spec, describe_non_convergence, format_criterion
+from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.result import Result, record_of
 from rcpca.spec.catalog import METHODS, OF_RESPONSE
 from rcpca.spec.model import Model
@@ -21,14 +28,83 @@ from rcpca.spec.parser import parse
 from rcpca.spec.terms import SUPER
 from rcpca.spec.values import quote
 
-_MOST_BLOCKS = 12
+_MAX_BLOCKS = 12
 
-# Past this many methods, those with the same component share a row of the correlations.
-_FEW_METHODS = 10
+# With more methods than this, those with identical components share a row of the correlations.
+_MAX_SEPARATE_METHODS = 10
+
+# Two components are identical if their absolute correlation is this close to 1.
+_IDENTICAL_TOL = 1e-9
+
+
+@within_memory
+def compare(
+    methods: Iterable[str | Model | Result] | Mapping[str, str | Model | Result],
+    data: object = None,
+    *,
+    component: int = 1,
+    response: str | None = None,
+    **options: object,
+) -> "Comparison":
+    """Put methods side by side.
+
+    Parameters
+    ----------
+    methods
+        Specs, Models, names from the catalog, or Results. A mapping also gives their labels.
+    data
+        What to fit the specs to, as for `fit`. Results need none.
+    component
+        Which component to compare.
+    response
+        The response, for names from the catalog that need one, such as ``"mbpls"``.
+    **options
+        Options for every spec that is fitted here, as for `fit`.
+
+    Returns
+    -------
+    Comparison
+        A method that cannot apply to the data is listed with the reason, unless none can.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> comparison = rcpca.compare(["cpca", "hpca"], wine, scale=True)
+    >>> comparison.contributions["taste"].round(2).to_dict()
+    {'cpca': 0.39, 'hpca': 0.53}
+    """
+    component = whole("component", component, 1)
+    results: dict[str, Result] = {}
+    errors: dict[str, RcpcaError] = {}
+    for label, method in _label_methods(methods, response).items():
+        if isinstance(method, SpecError):
+            errors[label] = method
+        elif isinstance(method, Model):
+            if data is None:
+                raise DataError(
+                    f"{show(label)} is not fitted yet. Pass the data: compare([...], data)."
+                )
+            defaults = {"ncomp": component} if method.options.ncomp < component else {}
+            try:
+                results[label] = fit(method, data, **(defaults | options))
+            except RcpcaError as error:
+                errors[label] = error
+        elif method.model.options.ncomp < component:
+            available = count(method.model.options.ncomp, "component")
+            raise SpecError(f"{show(label)} has {available}. Refit it with ncomp={component}.")
+        else:
+            results[label] = method
+    if not results and not errors:
+        raise SpecError("there is nothing to compare; pass some specs.")
+    if not results:
+        raise next(iter(errors.values()))
+    failures = {label: parts_of(error)[0].replace("\n", " ") for label, error in errors.items()}
+    return Comparison(results, failures, component)
 
 
 @members_within_memory
-class Comparison(Summarised):
+class Comparison(SummaryMixin):
     """Methods side by side, as `rcpca.compare` returns them. Print it to see the table.
 
     Attributes
@@ -57,7 +133,9 @@ class Comparison(Summarised):
     def __init__(
         self, results: dict[str, Result], failures: dict[str, str], component: int
     ) -> None:
-        self.results, self.failures, self._h = results, failures, component - 1
+        self.results = results
+        self.failures = failures
+        self._component_index = component - 1
         self._records = {label: record_of(result) for label, result in results.items()}
         name = f"comp{component}"
         index = pd.Index(list(results), name="method")
@@ -72,163 +150,115 @@ class Comparison(Summarised):
             for result in results.values()
         ]
         self.table = pd.DataFrame(rows, index)
-        shares = [result.contributions[name].to_dict() for result in results.values()]
-        self.contributions = pd.DataFrame(shares, index)
-        scores = _on_the_same_rows(
-            {
-                label: pd.Series(record.scores.consensus[:, self._h], record.rows.labels)
-                for label, record in self._records.items()
-            }
-        )
-        self.correlations = pd.DataFrame(np.atleast_2d(np.corrcoef(scores)), index, index)
+        contributions = [result.contributions[name].to_dict() for result in results.values()]
+        self.contributions = pd.DataFrame(contributions, index)
+        scores = {
+            label: pd.Series(record.scores.consensus[:, self._component_index], record.rows.labels)
+            for label, record in self._records.items()
+        }
+        correlations = np.atleast_2d(np.corrcoef(_align_scores(scores)))
+        self.correlations = pd.DataFrame(correlations, index, index)
 
     def summary(self) -> Summary:
         """Return the comparison as a report."""
-        records = self._records
-        first = next(iter(records.values()))
+        first = next(iter(self._records.values()))
         facts = [
             ("Rows", f"n = {len(first.rows):,}"),
-            ("Component", first.components[self._h]),
+            ("Component", first.components[self._component_index]),
         ]
-        alerts = [f"{k}: {alert}" for k, r in records.items() for alert in fit_facts.alerts(r)[:1]]
-        notes = [
-            f"{label} is {fit_facts.brief_spec(record.model)}"
-            for label, record in records.items()
-            if label != record.asked.options.method
-        ]
-        notes += [f"{label} does not apply: {reason}" for label, reason in self.failures.items()]
-        if self.contributions.shape[1] > _MOST_BLOCKS:
-            notes.append(f"The first {_MOST_BLOCKS} blocks are shown; .contributions has them all.")
-        notes.append(
-            "Criteria have different units under different m, modes or scaling: do not "
-            "rank by them."
-        )
-        tables = [self._methods(), *self._agreement()]
-        return Summary(Document("Comparison of methods", alerts, facts, tables, notes))
+        warnings = []
+        for label, record in self._records.items():
+            messages = describe_non_convergence(record)
+            if messages:
+                warnings.append(f"{label}: {messages[0]}")
+        tables = [self._format_methods()]
+        if len(self.results) > 2:  # the first table has the only correlation of two methods
+            tables.append(self._format_correlations())
+        notes = list(self._generate_notes())
+        return Summary(Document("Comparison of methods", warnings, facts, tables, notes))
 
-    def _methods(self) -> TextTable:
-        shares = self.contributions.iloc[:, :_MOST_BLOCKS]
-        rows = [
-            [
-                label,
-                fit_facts.criterion(record, self._h),
-                percent(self.table["explained_variance"].iloc[k]),
-                tiny(self.table["residual"].iloc[k]),
-                decimals(self.correlations.to_numpy()[k, 0]),
-                *map(percent, shares.iloc[k]),
-            ]
-            for k, (label, record) in enumerate(self._records.items())
+    def _format_methods(self) -> TextTable:
+        """Return the summary's table that has one row for each method."""
+        h = self._component_index
+        columns: list[tuple[str, Iterable[str]]] = [
+            ("method", self.table.index),
+            ("criterion", [format_criterion(record, h) for record in self._records.values()]),
+            ("explained", map(format_percent, self.table["explained_variance"])),
+            ("residual", map(format_residual, self.table["residual"])),
+            ("cor first", map(format_decimal, self.correlations.iloc[:, 0])),
         ]
-        headers = ["method", "criterion", "explained", "residual", "cor first", *shares.columns]
+        for block in self.contributions.columns[:_MAX_BLOCKS]:
+            columns.append((block, map(format_percent, self.contributions[block])))
         caption = "Methods: the correlation with the first one, then each block's contribution"
-        return TextTable(caption, headers, rows)
+        return table_from_columns(caption, columns)
 
-    def _agreement(self) -> list[TextTable]:
-        labels, matrix = list(self.results), self.correlations.to_numpy()
-        if len(labels) < 3:
-            return []
-        twin = list(range(len(labels)))
-        if len(labels) > _FEW_METHODS:
-            twin = np.argmax(np.abs(matrix) > 1 - 1e-9, axis=1).tolist()
-        kept = sorted(set(twin))
+    def _format_correlations(self) -> TextTable:
+        """Return the lower triangle of the correlations between the methods' components."""
+        labels = list(self.results)
+        correlations = self.correlations.to_numpy()
+        # For each method, the method whose row stands for it.
+        representatives = list(range(len(labels)))
+        if len(labels) > _MAX_SEPARATE_METHODS:
+            is_identical = np.abs(correlations) > 1 - _IDENTICAL_TOL
+            representatives = np.argmax(is_identical, axis=1).tolist()
+        shown = sorted(set(representatives))
         rows = []
-        for place, k in enumerate(kept):
-            label = f"{place + 1:>2} {labels[k]}"
-            if others := twin.count(k) - 1:
-                label += f" (+{others})"
-            rows.append([label, *(decimals(matrix[k, j]) if j <= k else "" for j in kept[:-1])])
+        for number, k in enumerate(shown, 1):
+            label = f"{number:>2} {labels[k]}"
+            n_duplicates = representatives.count(k) - 1
+            if n_duplicates:
+                label += f" (+{n_duplicates})"
+            cells = [format_decimal(correlations[k, j]) for j in shown[:-1] if j <= k]
+            blanks = [""] * (len(shown) - 1 - len(cells))
+            rows.append([label, *cells, *blanks])
         caption = "Correlations between superblock components"
-        if len(kept) < len(labels):
+        if len(shown) < len(labels):
             caption += "; (+k) counts other methods with the same one"
-        return [TextTable(caption, ["method", *map(str, range(1, len(kept)))], rows)]
+        return TextTable(caption, ["method", *map(str, range(1, len(shown)))], rows)
+
+    def _generate_notes(self) -> Iterator[str]:
+        """Yield the summary's notes."""
+        for label, record in self._records.items():
+            if label != record.asked.options.method:
+                yield f"{label} is {abbreviate_spec(record.model)}"
+        for label, reason in self.failures.items():
+            yield f"{label} does not apply: {reason}"
+        if self.contributions.shape[1] > _MAX_BLOCKS:
+            yield f"The first {_MAX_BLOCKS} blocks are shown; .contributions has them all."
+        yield (
+            "Criteria have different units under different m, modes or scaling: do not rank by "
+            "them."
+        )
 
 
-@within_memory
-def compare(
-    methods: Iterable[str | Model | Result] | Mapping[str, str | Model | Result],
-    data: object = None,
-    *,
-    component: int = 1,
-    response: str | None = None,
-    **options: object,
-) -> Comparison:
-    """Put methods side by side.
+def _label_methods(methods: object, response: str | None) -> dict[str, Model | Result | SpecError]:
+    """Parse the argument `methods`, and give each a unique label.
 
-    Parameters
-    ----------
-    methods
-        Specs, Models, names from the catalog, or Results. A mapping also gives their labels.
-    data
-        What to fit the specs to, as for `fit`. Results need none.
-    component
-        Which component to compare.
-    response
-        The response of those names from the catalog that need one, such as ``"mbpls"``.
-    **options
-        Options for every spec that is fitted here, as for `fit`.
-
-    Returns
-    -------
-    Comparison
-        A method that cannot apply to the data is listed with the reason, unless none can.
-
-    Examples
-    --------
-    >>> import rcpca
-    >>> wine = rcpca.datasets.load("wine")
-    >>> comparison = rcpca.compare(["cpca", "hpca"], wine, scale=True)
-    >>> comparison.contributions["taste"].round(2).to_dict()
-    {'cpca': 0.39, 'hpca': 0.53}
+    A catalog method that lacks its response gets a SpecError as its value, to be reported later.
     """
-    component = whole("component", component, 1)
-    results: dict[str, Result] = {}
-    errors: dict[str, RcpcaError] = {}
-    for label, method in _labelled(methods, response).items():
-        if isinstance(method, SpecError):
-            errors[label] = method
-        elif isinstance(method, Model):
-            if data is None:
-                raise DataError(
-                    f"{show(label)} is not fitted yet. Pass the data: compare([...], data)."
-                )
-            enough = {"ncomp": component} if method.options.ncomp < component else {}
-            try:
-                results[label] = fit(method, data, **(enough | options))
-            except RcpcaError as error:
-                errors[label] = error
-        elif method.model.options.ncomp < component:
-            has = count(method.model.options.ncomp, "component")
-            raise SpecError(f"{show(label)} has {has}. Refit it with ncomp={component}.")
-        else:
-            results[label] = method
-    if not results and not errors:
-        raise SpecError("there is nothing to compare; pass some specs.")
-    if not results:
-        raise next(iter(errors.values()))
-    reasons = {k: parts_of(e)[0].replace("\n", " ") for k, e in errors.items()}
-    return Comparison(results, reasons, component)
-
-
-def _labelled(methods: object, response: str | None) -> dict[str, Model | Result | SpecError]:
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         raise SpecError("compare takes a list of specs or results, as in compare([a, b], data).")
-    pairs = list(methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods))
-    if response is not None and not any(isinstance(m, str) and m in OF_RESPONSE for _, m in pairs):
+    if isinstance(methods, Mapping):
+        items = list(methods.items())
+    else:
+        items = [(None, item) for item in methods]
+    needs_response = any(isinstance(item, str) and item in OF_RESPONSE for _, item in items)
+    if response is not None and not needs_response:
         raise SpecError(
             f"response is for the names {series(list(OF_RESPONSE))}, and none is among the "
             "methods. Leave it out."
         )
     labelled: dict[str, Model | Result | SpecError] = {}
     method: Model | Result | SpecError
-    for position, (key, given) in enumerate(pairs, 1):
-        if isinstance(given, str) and "~" not in given:
-            method = _from_the_catalog(given, response)
-        elif isinstance(given, Model | Result):
-            method = given
+    for position, (key, item) in enumerate(items, 1):
+        if isinstance(item, str) and "~" not in item:
+            method = _parse_catalog_name(item, response)
+        elif isinstance(item, Model | Result):
+            method = item
         else:
-            method = parse(given)
+            method = parse(item)
         model = record_of(method).asked if isinstance(method, Result) else method
-        name = model.options.method if isinstance(model, Model) else given
+        name = model.options.method if isinstance(model, Model) else item
         label = str(name) if name in METHODS else f"model {position}"
         if key is not None:
             label = str(key)
@@ -238,10 +268,13 @@ def _labelled(methods: object, response: str | None) -> dict[str, Model | Result
     return labelled
 
 
-def _from_the_catalog(name: str, response: str | None) -> Model | SpecError:
+def _parse_catalog_name(name: str, response: str | None) -> Model | SpecError:
+    """Return a catalog method's model of all the blocks, or an error if it lacks a response."""
     design = METHODS[name].design if name in METHODS else "super"
+    if design == "super":
+        return parse(f"super ~ . | method={name}")
     if design != "response":
-        return parse(f"{'super ~ .' if design == 'super' else '. ~~ .'} | method={name}")
+        return parse(f". ~~ . | method={name}")
     if response is None:
         return SpecError(
             f"method={name} needs a response. Name it with response=, or --response in the command."
@@ -249,18 +282,20 @@ def _from_the_catalog(name: str, response: str | None) -> Model | SpecError:
     return parse(f"{quote(str(response))} ~ . | method={name}")
 
 
-def _on_the_same_rows(scores: dict[str, pd.Series]) -> np.ndarray:
-    (lead, first), *_ = scores.items()
+def _align_scores(scores: dict[str, pd.Series]) -> np.ndarray:
+    """Return each method's scores in the first method's row order: (n_methods, n_rows)."""
+    first_label, first = next(iter(scores.items()))
     check_levels({show(label): column.index for label, column in scores.items()})
     aligned = []
     for label, column in scores.items():
         if not column.index.equals(first.index):
-            odd = column.index.symmetric_difference(first.index, sort=False)
-            if len(odd) or column.index.has_duplicates or first.index.has_duplicates:
-                which = f" ({shorten(listing(odd), 80)})" if len(odd) else ""
+            unmatched = column.index.symmetric_difference(first.index, sort=False)
+            if len(unmatched) or column.index.has_duplicates or first.index.has_duplicates:
+                examples = f" ({shorten(listing(unmatched), 80)})" if len(unmatched) else ""
                 raise DataError(
-                    f"{show(lead)} and {show(label)} were fitted to different rows{which}, so "
-                    "their components cannot be compared. Fit them to the same rows."
+                    f"{show(first_label)} and {show(label)} were fitted to different "
+                    f"rows{examples}, so their components cannot be compared. Fit them to the same "
+                    "rows."
                 )
             column = column.reindex(first.index)
         aligned.append(column.to_numpy())

@@ -1,10 +1,10 @@
-"""What `tune` and `validate` share: the rows, their folds, and the candidates' scores on those."""
+"""Cross-validation for `tune` and `validate`: making folds, refitting candidates, and scoring."""
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Self
+from itertools import chain, compress
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -23,16 +23,24 @@ from rcpca.data.select.by_spec import apart_from, check_names, select
 from rcpca.engine import RefitError, Refitter, Settings
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.fitting import reading_spec
-from rcpca.inference import parallel as running
 from rcpca.inference.metrics import (
-    Agreement,
     BalancedAccuracy,
-    PredictionError,
-    Score,
-    score_of_response,
+    BlockCorrelation,
+    Metric,
+    RootMeanSquaredError,
+    average_evaluations,
+    choose_prediction_metric,
 )
-from rcpca.inference.parameter_grid import Grid, axes_of
-from rcpca.inference.resampling import Fold, Plan, Series, crossed, run_length, unit_in_words
+from rcpca.inference.parallel import MAX_RESAMPLES
+from rcpca.inference.parameter_grid import ParameterGrid, parse_axes
+from rcpca.inference.resampling import (
+    Fold,
+    ResamplingPlan,
+    TimeSeriesPlan,
+    choose_run_length,
+    cross_codes,
+    describe_sampling_unit,
+)
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
 from rcpca.model.screening import screen_both
@@ -42,44 +50,46 @@ from rcpca.preprocess.effects import Averages
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, check_supported, leaving_out, terms_of
 
-# The folds of one split of some rows, which hold each of them out once.
-Split = list[Fold]
+# The folds of one repeat of K-fold cross-validation, which hold out each row exactly once.
+Partition = list[Fold]
+
+MULTILEVEL_NOTE = "Only changes within subjects are scored, since a new subject's mean is unknown."
+
+_MIN_TRAINING_ROWS = 3
 
 
-def checked_folds(cv: object, repeats: object) -> tuple[int, int]:
-    """Check the number of folds, and of splits into them."""
-    cv, repeats = whole("cv", cv, 2), whole("repeats", repeats, 1)
-    if repeats > 1 and cv * repeats > running.MOST_DRAWS:
-        raise SpecError(
-            f"cv={cv} and repeats={repeats} make {cv * repeats:,} folds, and the limit is "
-            f"{running.MOST_DRAWS:,}. Ten repeats are usually enough."
-        )
-    return cv, repeats
+class ScoreEstimate(NamedTuple):
+    """A cross-validated score, averaged over the repeats, and its standard error."""
+
+    value: float
+    std_error: float
 
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """The encoded rows, and the candidates that are to be tried on them.
+    """The encoded data, the candidate models and the metric of a cross-validation.
 
     Attributes
     ----------
-    widths : each block's varying variables in all the rows.
-    strata : of which every fold gets an equal share.
-    together : the number of each row's group or subject, if some rows must be held out together.
-    warnings : about the data, which a summary repeats.
+    requested : the model as the user gave it, before any tuning.
+    sampler : holds the raw rows, and refits the preprocessing to any subset of them.
+    block_sizes : each block's number of non-constant variables in the full data.
+    strata : each row's stratum code. Every fold gets a nearly equal part of each stratum.
+    clusters : each row's group or subject code, if some rows must be held out together.
+    warnings : those about the data, which a summary repeats.
     """
 
-    asked: Model
+    requested: Model
     sampler: Sampler
-    grid: Grid
-    widths: list[int]
-    score: Score
+    grid: ParameterGrid
+    block_sizes: list[int]
+    metric: Metric
     strata: Positions
-    together: Positions | None
+    clusters: Positions | None
     warnings: list[str]
 
     @classmethod
-    def of(
+    def from_arguments(
         cls,
         function: str,
         spec: str | Model,
@@ -88,20 +98,25 @@ class CrossValidation:
         options: Mapping[str, object],
         groups: object,
     ) -> Self:
-        """Read the arguments of `function`, and warn of what a fit to all the rows would."""
-        if isinstance(ncomp := candidates["ncomp"], str | numbers.Real):
-            # One value is an option like any other.
-            options, candidates = {**options, "ncomp": ncomp}, {**candidates, "ncomp": None}
-        if not (axes := axes_of(candidates)) and function == "tune":
+        """Parse the arguments of `function`, "tune" or "validate", and encode the data.
+
+        `candidates` has the values to try for each tunable option, and `options` the fixed ones.
+        The data is screened as in `fit`, with the same warnings.
+        """
+        if isinstance(candidates["ncomp"], str | numbers.Real):  # a single value is a fixed option
+            options = {**options, "ncomp": candidates["ncomp"]}
+            candidates = {**candidates, "ncomp": None}
+        axes = parse_axes(candidates)
+        if not axes and function == "tune":
             raise SpecError(
                 "there is nothing to tune. Give values to try, such as tau=[0.1, 0.5, 1]."
             )
-        with reading_spec(spec, data, options) as (asked, user_data):
-            check_supported(asked, function)
-            check_names(asked, user_data)
+        with reading_spec(spec, data, options) as (requested, user_data):
+            check_supported(requested, function)
+            check_names(requested, user_data)
             if isinstance(groups, str) and groups in user_data.blocks:
-                asked = leaving_out(asked, groups)
-            grid = Grid.of(asked, axes, list(user_data.blocks))
+                requested = leaving_out(requested, groups)
+            grid = ParameterGrid.of(requested, axes, list(user_data.blocks))
             model, tables = select(grid.models[0], user_data)
         if model.response is None and function == "validate":
             raise SpecError(
@@ -109,7 +124,7 @@ class CrossValidation:
                 "is to be predicted on the left of '~', or use rcpca.permutation_test."
             )
         if not design_of(model).asks_to_agree.any():
-            raise DataError("one block has nothing to agree with. Tune two or more blocks.")
+            raise DataError("one block has nothing to correlate with. Tune two or more blocks.")
 
         raw = encode(tables, model, dense_for=function)
         pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
@@ -118,191 +133,236 @@ class CrossValidation:
             warnings += dependent_rows(prepared, model, pipeline)
         raw = pipeline.raw(prepared)
         warn_each(warnings, DataWarning)
-        score, widths = _score(raw, pipeline, model, grid), pipeline.varying_widths
-        for each in grid.spelled:  # so that a bound that is too low is refused before any fold
-            engine_settings(each, [1.0] * len(widths), 0.0, widths)
-        strata, together = np.zeros(len(raw), np.intp), raw.context.subjects
-        if isinstance(score, BalancedAccuracy) and not model.options.series:
-            strata = numbered_rows(score.observed)
-        if groups is not None:
-            together = _joined(_group_codes(groups, user_data, tables.blocks, raw.rows), together)
-        elif raw.context.groups is not None and not raw.context.is_multilevel:
-            strata = crossed(raw.context.groups, strata)  # so that every refit sees every group
-        sampler = Sampler(raw, model, pipeline, in_folds=True)
-        return cls(asked, sampler, grid, widths, score, strata, together, warnings)
 
-    def splits(
+        metric = _choose_metric(raw, pipeline, model, grid)
+        block_sizes = pipeline.varying_widths
+        for candidate in grid.resolved_models:  # refuse too low a sparsity before fitting any fold
+            engine_settings(candidate, [1.0] * len(block_sizes), 0.0, block_sizes)
+
+        strata = np.zeros(len(raw), np.intp)
+        if isinstance(metric, BalancedAccuracy) and not model.options.series:
+            strata = numbered_rows(metric.observed)
+        clusters = raw.context.subjects
+        if groups is not None:
+            group_codes = _encode_groups(groups, user_data, tables.blocks, raw.rows)
+            clusters = _merge_groups(group_codes, raw.context.subjects)
+        elif raw.context.groups is not None and not raw.context.is_multilevel:
+            strata = cross_codes(raw.context.groups, strata)  # so every refit sees every group
+        sampler = Sampler(raw, model, pipeline, in_folds=True)
+        return cls(requested, sampler, grid, block_sizes, metric, strata, clusters, warnings)
+
+    def split(
         self, cv: int, repeats: int, seed: int, rows: Positions | None = None
-    ) -> list[Split]:
-        """Split all the rows, or some, into folds."""
-        rows = np.arange(len(self.strata)) if rows is None else rows
-        n, groups = len(rows), None if self.together is None else renumbered(self.together[rows])
-        if groups is not None and groups.max() + 1 < cv:
+    ) -> list[Partition]:
+        """Split `rows`, by default all of them, into `cv` folds, once for each repeat."""
+        if rows is None:
+            rows = np.arange(len(self.strata))
+        clusters = None if self.clusters is None else renumbered(self.clusters[rows])
+        if clusters is not None and clusters.max() + 1 < cv:
+            noun = self._cluster_noun
             raise DataError(
-                f"{count(int(groups.max()) + 1, self._noun)} cannot fill cv={cv} folds. Use a "
-                f"smaller cv, or more {self._noun}s."
+                f"{count(int(clusters.max()) + 1, noun)} cannot fill cv={cv} folds. Use a smaller "
+                f"cv, or more {noun}s."
             )
+        n_rows = len(rows)
+        n_folds = min(cv, n_rows)
         require_memory(
-            n * min(cv, n) * repeats,
-            f"{count(min(cv, n) * repeats, 'fold')} of {count(n, 'row')}",
+            n_rows * n_folds * repeats,
+            f"{count(n_folds * repeats, 'fold')} of {count(n_rows, 'row')}",
             "Use a smaller cv, or fewer repeats.",
         )
-        plan = (Series if self.asked.options.series else Plan)(renumbered(self.strata[rows]))
-        splits = [
-            [Fold(rows[a], rows[b]) for a, b in plan.folds(min(cv, n), seed, repeat, groups)]
-            for repeat in range(repeats)
-        ]
-        if cv > n or min(len(fold.training) for split in splits for fold in split) < 3:
+        plan_class = TimeSeriesPlan if self.requested.options.series else ResamplingPlan
+        plan = plan_class(renumbered(self.strata[rows]))
+        partitions = []
+        for repeat in range(repeats):
+            folds = plan.folds(n_folds, seed, repeat, clusters)
+            partitions.append([Fold(rows[fold.training], rows[fold.held_out]) for fold in folds])
+        min_training_size = min(len(fold.training) for fold in flatten_folds(partitions))
+        if cv > n_rows or min_training_size < _MIN_TRAINING_ROWS:
             raise DataError(
-                f"{count(n, 'row')} are too few for cv={cv}, which must leave 3 to fit to."
+                f"{count(n_rows, 'row')} are too few for cv={cv}, which must leave "
+                f"{_MIN_TRAINING_ROWS} training rows."
             )
-        return splits
+        return partitions
 
-    def outcomes(self, fold: Fold) -> list[Array | str]:
-        """Fit every candidate without a fold. Return what each makes of it, or why it failed."""
-        models = self.grid.spelled
+    def predict_fold(self, fold: Fold) -> list[Array | str]:
+        """Fit every candidate to a fold's training rows, and predict its held-out rows.
+
+        Returns, for each candidate, the output of `Metric.predict` or the reason for a failure.
+        """
+        models = self.grid.resolved_models
         try:
-            sample, held_out = sample_and_held_out(self.sampler, fold)
+            sample, held_out = prepare_fold(self.sampler, fold)
         except RefitError as error:
             return [str(error)] * len(models)
-        data, terms = sample.data, terms_of(models[0])
-        refitter = Refitter(data, sparse=[k for k, b in enumerate(sample.live) if terms[b].sparse])
-        new, places = self.score.prepare(held_out, sample), sample.pipeline.column_places
-        settings = [settings_for(model, self.widths, data.x, places) for model in models]
+        terms = terms_of(models[0])
+        sparse_blocks = [k for k, b in enumerate(sample.live) if terms[b].sparse]
+        refitter = Refitter(sample.data, sparse=sparse_blocks)
+        new = self.metric.preprocess(held_out, sample)
+        block_slices = sample.pipeline.column_places
+        settings = [
+            settings_for(model, self.block_sizes, sample.data.x, block_slices) for model in models
+        ]
         # Candidates that differ only in ncomp share the refit that has the most components.
-        alike: dict[Settings, list[int]] = {}
-        for k, each in enumerate(settings):
-            alike.setdefault(replace(each, ncomp=0), []).append(k)
+        families: dict[Settings, list[int]] = {}
+        for k, candidate_settings in enumerate(settings):
+            families.setdefault(replace(candidate_settings, ncomp=0), []).append(k)
         outcomes: dict[int, Array | str] = {}
-        for candidates in alike.values():
+        for family in families.values():
             refit = None
-            for k in sorted(candidates, key=lambda k: -settings[k].ncomp):
+            for k in sorted(family, key=lambda k: -settings[k].ncomp):
                 try:
-                    refit = refit or refitter.fit(settings[k], fewer_will_do=True)
-                    outcomes[k] = self.score.outcome(sample, refit, settings[k], new)
+                    if refit is None:
+                        refit = refitter.fit(settings[k], fewer_will_do=True)
+                    outcomes[k] = self.metric.predict(sample, refit, settings[k], new)
                 except RefitError as error:
                     outcomes[k] = str(error)
         return [outcomes[k] for k in range(len(settings))]
 
-    def scored(
-        self, score: Score, splits: list[Split], outcomes: Iterable[Array]
-    ) -> tuple[float, float]:
-        """Return the mean score of the splits' outcomes, `in_order`, and its standard error.
+    def score(
+        self, metric: Metric, partitions: list[Partition], predictions: Iterable[Array]
+    ) -> ScoreEstimate:
+        """Score the held-out `predictions` of each repeat, as `pool_folds` returns them.
 
-        The folds' scatter would understate the error, and so would the scatter between splits,
-        since all are of the same rows. So it comes from the rows' influences, added up within any
-        groups, subjects or runs of a series.
+        The variance between folds would understate the standard error, and so would the variance
+        between repeats, since all use the same rows. So it is computed from the rows' influence
+        values, summed within any groups, subjects or runs of a time series.
         """
-        rows = np.sort(np.concatenate([fold.held_out for fold in splits[0]]))
-        weights, score = self.sampler.raw.context.weights, score.of_rows(rows)
-        shares = shares_of(None if weights is None else weights[rows], len(rows))
+        rows = np.sort(np.concatenate([fold.held_out for fold in partitions[0]]))
+        n_rows = len(rows)
+        metric = metric.take(rows)
+        weights = self.sampler.raw.context.weights
+        sample_weight = shares_of(None if weights is None else weights[rows], n_rows)
         context = self.sampler.raw.context.take(rows)
-        if context.is_multilevel and isinstance(score, PredictionError):
-            # Nothing can tell a held-out subject's level, so only its changes are scored.
-            score = replace(score, observed=_within_groups(score.observed, context))
-            outcomes = [_within_groups(each, context) for each in outcomes]
-        values, influences = zip(*(score.pooled(each, shares) for each in outcomes), strict=True)
-        units = np.mean(influences, axis=0)
-        if self.together is not None:
-            units = np.bincount(renumbered(self.together[rows]), units)
-        elif self.asked.options.series:
-            runs = len(rows) // run_length(units[:, None])
-            units = np.bincount(np.arange(len(rows)) * runs // len(rows), units)
-        variance = score.variance_factor(len(splits[0])) * units.var(ddof=1) * len(units)
-        return float(np.mean(values)), float(np.sqrt(variance)) / len(rows)
+        if context.is_multilevel and isinstance(metric, RootMeanSquaredError):
+            # A held-out subject's mean cannot be predicted, so only the changes are scored.
+            metric = replace(metric, observed=_centre_groups(metric.observed, context))
+            predictions = [_centre_groups(repeat, context) for repeat in predictions]
+        value, influence = average_evaluations(
+            [metric.evaluate(repeat, sample_weight) for repeat in predictions]
+        )
+        influence = self._sum_dependent_rows(influence, rows)
+        inflation = metric.compute_variance_inflation(len(partitions[0]))
+        variance_of_sum = inflation * influence.var(ddof=1) * len(influence)
+        return ScoreEstimate(value, float(np.sqrt(variance_of_sum)) / n_rows)
 
-    def in_words(self, splits: list[Split], seed: int) -> str:
-        """Return how all the rows were split."""
+    def _sum_dependent_rows(self, influence: Array, rows: Positions) -> Array:
+        """Return the influence of each independent unit: a cluster, a run of a series, or a row."""
+        if self.clusters is not None:
+            units = renumbered(self.clusters[rows])
+        elif self.requested.options.series:
+            n_runs = len(rows) // choose_run_length(influence[:, None])
+            units = np.arange(len(rows)) * n_runs // len(rows)
+        else:
+            return influence
+        return np.asarray(np.bincount(units, influence), float)
+
+    def describe_folds(self, partitions: list[Partition], seed: int) -> str:
+        """Return a summary's line on how the rows were split."""
         folds = "stratified folds" if self.strata.any() else "folds"
-        text = f"{len(splits[0])} {folds} of {count(len(self.strata), 'row')}"
-        if dropped := int(np.sum(~self.sampler.raw.rows.kept)):
-            text += f" ({dropped:,} more dropped)"
-        if self.together is not None:
-            text += f" in {self.together.max() + 1:,} {self._noun}s"
-        if len(splits) > 1:
-            text += f", {len(splits):,} times"
+        text = f"{len(partitions[0])} {folds} of {count(len(self.strata), 'row')}"
+        n_dropped = int(np.sum(~self.sampler.raw.rows.kept))
+        if n_dropped:
+            text += f" ({n_dropped:,} more dropped)"
+        if self.clusters is not None:
+            text += f" in {self.clusters.max() + 1:,} {self._cluster_noun}s"
+        if len(partitions) > 1:
+            text += f", {len(partitions):,} times"
         return f"{text}, seed {seed}"
 
-    @property
-    def unit(self) -> str:
-        """What a summary says of the unit that is held out."""
-        if self.together is not None and self._noun == "group":
-            return count(int(self.together.max()) + 1, "whole group")
-        return unit_in_words(self.asked, self.sampler.raw.rows)
+    def describe_unit(self) -> str:
+        """Return a summary's line on what is held out as one unit."""
+        if self.clusters is not None and self._cluster_noun == "group":
+            return count(int(self.clusters.max()) + 1, "whole group")
+        return describe_sampling_unit(self.requested, self.sampler.raw.rows)
 
     @property
-    def _noun(self) -> str:
+    def _cluster_noun(self) -> str:
+        """What messages call a cluster: "subject" if each is one subject, and otherwise "group"."""
         subjects = self.sampler.raw.context.subjects
-        if subjects is None or self.together is None or self.together.max() < subjects.max():
+        if subjects is None or self.clusters is None or self.clusters.max() < subjects.max():
             return "group"
         return "subject"
 
 
-def sample_and_held_out(sampler: Sampler, fold: Fold) -> tuple[Sample, Blocks]:
-    """Return a fold's training rows prepared, and its other rows raw; or raise a RefitError."""
+def check_cv_and_repeats(cv: object, repeats: object) -> tuple[int, int]:
+    """Return the number of folds and the number of repeats, after checking them."""
+    cv = whole("cv", cv, 2)
+    repeats = whole("repeats", repeats, 1)
+    if repeats > 1 and cv * repeats > MAX_RESAMPLES:
+        raise SpecError(
+            f"cv={cv} and repeats={repeats} make {cv * repeats:,} folds, and the limit is "
+            f"{MAX_RESAMPLES:,}. Ten repeats are usually enough."
+        )
+    return cv, repeats
+
+
+def flatten_folds(partitions: list[Partition]) -> list[Fold]:
+    """Return the folds of all the repeats, one repeat after the other."""
+    return list(chain.from_iterable(partitions))
+
+
+def pool_folds(partitions: list[Partition], fold_predictions: Sequence[Array]) -> list[Array]:
+    """Return each repeat's held-out predictions as one array, in the row order of the data.
+
+    `fold_predictions` has an array for each fold, in the order of `flatten_folds`.
+    """
+    n_folds = len(partitions[0])
+    pooled = []
+    for k, partition in enumerate(partitions):
+        order = np.argsort(np.concatenate([fold.held_out for fold in partition]))
+        pooled.append(np.concatenate(fold_predictions[k * n_folds : (k + 1) * n_folds])[order])
+    return pooled
+
+
+def prepare_fold(sampler: Sampler, fold: Fold) -> tuple[Sample, Blocks]:
+    """Return a fold's preprocessed training rows and its raw held-out rows.
+
+    Raises a RefitError if the model cannot be fitted to the training rows.
+    """
     sample = sampler.take(fold.training)
     sample.check_holds(design_of(sampler.model))
     held_out = sampler.held_out(fold.held_out, sample)
-    _check_new_groups(sample.prepared, held_out)
+    _check_unseen_groups(sample.prepared, held_out)
     return sample, held_out
 
 
-def in_order(splits: list[Split], by_fold: Sequence[Array]) -> list[Array]:
-    """Return, for each split, the outcomes of its folds' rows in the order of the data."""
-    cv, joined = len(splits[0]), []
-    for k, split in enumerate(splits):
-        order = np.argsort(np.concatenate([fold.held_out for fold in split]))
-        joined.append(np.concatenate(by_fold[k * cv : (k + 1) * cv])[order])
-    return joined
-
-
-def _score(raw: Blocks, pipeline: Pipeline, model: Model, grid: Grid) -> Score:
-    if model.response is not None:
-        observed = pipeline.of_blocks([0]).transformed(raw.of_blocks([0])).values
-        return score_of_response(Target(pipeline.of_blocks([0])), observed, model)
-    most = max(each.options.ncomp for each in grid.spelled)
-    require_memory(
-        len(raw) * len(model.blocks) * most,
-        f"the held-out scores of {count(most, 'component')}",
-        "Try smaller values of ncomp.",
-    )
-    return Agreement(design_of(model).asks_to_agree, most)
-
-
-def _joined(groups: Positions, subjects: Positions | None) -> Positions:
-    """Merge any groups that have a subject in common."""
-    from scipy.sparse import csr_array  # slow to import
-    from scipy.sparse.csgraph import connected_components
-
-    if subjects is None:
-        return groups
-    has = csr_array((np.ones(len(groups)), (groups, subjects)))
-    return np.asarray(connected_components(has @ has.T)[1][groups], np.intp)
-
-
-def _within_groups(values: Array, context: Context) -> Array:
-    averages = Averages.of(values, context)
-    return values - averages.by_group(values)[averages.codes]
-
-
-def _check_new_groups(training: Blocks, held_out: Blocks) -> None:
-    codes, seen = held_out.context.groups, training.context.groups
-    if codes is None or seen is None:
+def _check_unseen_groups(training: Blocks, held_out: Blocks) -> None:
+    """Raise a DataError if a group without training rows is too small to centre on its own mean."""
+    held_out_groups = held_out.context.groups
+    training_groups = training.context.groups
+    if held_out_groups is None or training_groups is None:
         return
     if training.context.weights is not None:
-        seen = seen[training.context.weights > 0]
-    sizes, least = np.bincount(codes[~np.isin(codes, seen)]), held_out.context.least_new_group
-    if np.any((sizes > 0) & (sizes < least)):
+        training_groups = training_groups[training.context.weights > 0]
+    sizes = np.bincount(held_out_groups[~np.isin(held_out_groups, training_groups)])
+    min_size = held_out.context.least_new_group
+    if np.any((sizes > 0) & (sizes < min_size)):
         raise DataError(
-            f"a group that was held out whole had under {least} rows to be centred on. If the "
+            f"a group that was held out whole had under {min_size} rows to be centred on. If the "
             "groups are subjects, name them in the option subject too, and two rows will do. "
             "Otherwise merge the small groups."
         )
 
 
-def _group_codes(
+def _choose_metric(raw: Blocks, pipeline: Pipeline, model: Model, grid: ParameterGrid) -> Metric:
+    """Return a metric of the response's predictions, or without a response `BlockCorrelation`."""
+    if model.response is not None:
+        observed = pipeline.of_blocks([0]).transformed(raw.of_blocks([0])).values
+        return choose_prediction_metric(Target(pipeline.of_blocks([0])), observed, model)
+    max_components = max(candidate.options.ncomp for candidate in grid.resolved_models)
+    require_memory(
+        len(raw) * len(model.blocks) * max_components,
+        f"the held-out scores of {count(max_components, 'component')}",
+        "Try smaller values of ncomp.",
+    )
+    return BlockCorrelation(design_of(model).asks_to_agree, max_components)
+
+
+def _encode_groups(
     groups: object, user_data: UserData, tables: Mapping[str, UserTable], rows: Rows
 ) -> Positions:
+    """Return the user's argument `groups`, values or a column's name, as a code for each row."""
     if isinstance(groups, str):
         table = apart_from(tables, groups, user_data, "groups")
         if len(table.columns) > 1:
@@ -310,7 +370,24 @@ def _group_codes(
                 f"groups must name one column of the data, and {show(groups)} has more."
             )
         groups = table.values if table.has_rows else np.asarray(table.values).ravel()
-    kept = rows.kept
-    if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(kept):
-        groups = list(compress(groups, kept))  # it has a value for the dropped rows too
+    if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(rows.kept):
+        groups = list(compress(groups, rows.kept))  # it has values for the dropped rows too
     return pd.factorize(along(groups, rows, "groups", complete=True))[0]
+
+
+def _merge_groups(groups: Positions, subjects: Positions | None) -> Positions:
+    """Return each row's group code, after merging the groups that have a subject in common."""
+    from scipy.sparse import csr_array  # slow to import
+    from scipy.sparse.csgraph import connected_components
+
+    if subjects is None:
+        return groups
+    incidence = csr_array((np.ones(len(groups)), (groups, subjects)))
+    _, merged_codes = connected_components(incidence @ incidence.T)
+    return np.asarray(merged_codes[groups], np.intp)
+
+
+def _centre_groups(values: Array, context: Context) -> Array:
+    """Subtract from each row the mean of its group."""
+    averages = Averages.of(values, context)
+    return values - averages.by_group(values)[averages.codes]

@@ -1,9 +1,16 @@
-"""How well the blocks agree on rows that the fit has not seen."""
+"""Metrics on held-out rows: correlation between blocks, and regression and classification scores.
+
+In each fold a metric makes predictions for the held-out rows, and it is evaluated once on the
+predictions pooled over the folds. Evaluation also gives each row's empirical influence on the
+score, from which the standard error follows (the infinitesimal jackknife).
+
+Throughout, `sample_weight` has a weight for each row and sums to 1.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,299 +24,379 @@ from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
 from rcpca.spec.model import Model, scalings_of
 
+# Classes are imbalanced if the largest is more than this many times the size of the smallest.
+_MAX_CLASS_RATIO = 1.5
 
-def agreement_on(record: FitRecord, new_data: object) -> float:
-    """Return the score of a fit on new rows; NaN if it has one block."""
-    fitted = replace(record.fitted, pipeline=record.pipeline.filling_gaps(Imputation.with_means))
-    new = fitted.prepare(fitted.find(new_data).all_wanted(), allow_unseen=True)
-    warn_each(new.rows.warnings, DataWarning)
-    training = record.training_for("score").weighted("score")
-    scores = block_scores(
-        training, new.store, record.pipeline.column_places, fitted.projection.direct
-    )
-    pairs = record.settings.design.asks_to_agree
-    return mean_correlation(scores, pairs)[0] if pairs.any() else np.nan
+# The log loss clips probabilities from below at this value, as scikit-learn does.
+_MIN_PROBABILITY = float(np.finfo(float).eps)
 
 
-def block_scores(training: Store, new: Store, blocks: Sequence[slice], weights: PerBlock) -> Array:
-    """Return new rows' block scores: components x blocks x rows.
+class Evaluation(NamedTuple):
+    """The value of a metric, and each row's empirical influence on it."""
 
-    A block's scores are of its own variables alone, less its earlier ones, and are standardised
-    as in training. Under global deflation the usual ones would hold parts of the other blocks.
-    """
-    pairs = zip(blocks, weights.blocks, strict=True)
-    fitted = training.compute([training.block(b).times(w) for b, w in pairs])
-    maps = [w @ whitening(y) for w, y in zip(weights.blocks, fitted, strict=True)]
-    scores = new.compute([new.block(b).times(w) for b, w in zip(blocks, maps, strict=True)])
-    return np.array(scores).transpose(2, 0, 1)
+    value: float
+    influence: Array
 
 
-def mean_correlation(scores: Array, pairs: Mask) -> tuple[float, Array]:
-    """Return the mean correlation of the `pairs` of blocks, and each row's influence on it."""
-    z = ratio(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
-    between = z @ z.swapaxes(1, 2) / scores.shape[2] * pairs
-    # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
-    influences = np.sum(z * (pairs @ z - z * between.sum(axis=2, keepdims=True)), axis=(0, 1))
-    terms = len(scores) * pairs.sum()
-    return float(between.sum() / terms), influences / terms
-
-
-# Classes are unequal if the largest is over this many times the smallest.
-_UNEQUAL = 1.5
-
-
-class Score(ABC):
-    """A way to score held-out rows. `sign` is 1 where more is better."""
+class Metric(ABC):
+    """A way to score held-out rows. `sign` is 1 if greater is better, and -1 for a loss."""
 
     name: ClassVar[str]
     sign: ClassVar[int] = 1
 
     @property
     @abstractmethod
-    def meaning(self) -> str:
-        """What it is, to follow "The score is"."""
+    def definition(self) -> str:
+        """The metric in words, to complete the sentence "The score is ..." in a summary."""
 
     @abstractmethod
-    def prepare(self, held_out: Blocks, sample: Sample) -> Blocks:
-        """Return held-out rows, prepared without what could flatter the score."""
+    def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
+        """Transform raw held-out rows by the training `sample`'s pipeline, without leakage."""
 
     @abstractmethod
-    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
-        """Return what the refit's first `settings.ncomp` components make of each prepared row."""
+    def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
+        """Return what is scored for the preprocessed rows `new`, with the rows on the first axis.
+
+        Only the first `settings.ncomp` components of the refit are used.
+        """
 
     @abstractmethod
-    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        """Return the score of the outcomes of rows with these shares, and each one's influence."""
+    def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
+        """Score the output of `predict`, pooled over the folds."""
 
-    def of_rows(self, rows: Positions) -> Self:
-        """Return the score of some of the rows."""
+    def take(self, rows: Positions) -> Self:
+        """Return the metric for evaluating a subset of the rows."""
         return self
 
     @property
-    def has_unequal_classes(self) -> bool:
-        """Whether the priors of the predictions favour some classes much."""
+    def has_imbalanced_classes(self) -> bool:
+        """Whether the class priors of the predictions strongly favour some classes."""
         return False
 
-    def variance_factor(self, folds: int) -> float:
-        """Return by how much the score's variance exceeds that of independent rows.
+    def compute_variance_inflation(self, n_folds: int) -> float:
+        """Return the factor by which the score's variance exceeds that for independent rows.
 
-        Each row helps to fit all the other folds. On pure noise each two rows enter the score
-        twice, once in either role, which makes it 2. Many folds are more alike still: it comes to
-        about the root of their number. With a strong signal the weights depend less on any one
-        row, and the factor errs on the safe side.
+        Each row is a training row for all the other folds. On pure noise each pair of rows enters
+        the score twice, once in either role, which gives a factor of 2. With many folds the refits
+        are more alike still, and the factor is about sqrt(n_folds). With a strong signal the
+        weights depend less on any one row, and the factor is conservative.
         """
-        return max(2, float(np.sqrt(folds)))
+        return max(2, float(np.sqrt(n_folds)))
 
 
 @dataclass
-class Agreement(Score):
-    """The mean correlation of the `pairs` of blocks, over so many components."""
+class BlockCorrelation(Metric):
+    """The metric without a response: the mean correlation between linked blocks' components.
+
+    `pairs` is a symmetric (n_blocks, n_blocks) mask of the pairs to average over. The mean is also
+    over `n_components` components, and one that a candidate lacks counts as 0.
+    """
 
     pairs: Mask
-    ncomp: int
+    n_components: int
     name = "correlation between blocks"
 
     @property
-    def meaning(self) -> str:
+    def definition(self) -> str:
         return "the mean correlation between the components of two linked blocks"
 
-    def prepare(self, held_out: Blocks, sample: Sample) -> Blocks:
-        # A cell predicted from the other blocks would agree with them, so it takes the mean.
+    def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
+        # A value imputed from the other blocks would correlate with them, so impute the mean.
         return sample.pipeline.filling_gaps(Imputation.with_means).apply(held_out)
 
-    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
-        data, scores = sample.data, np.zeros((self.ncomp, len(self.pairs), len(new)))
-        found = block_scores(data.x, new.store, data.blocks, refit.weights)
-        scores[: settings.ncomp, sample.live] = found[: settings.ncomp]
-        return scores.transpose(2, 0, 1)
+    def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
+        """Return the block scores, of shape (n_rows, n_components, n_blocks)."""
+        scores = _compute_block_scores(sample.data.x, new.store, sample.data.blocks, refit.weights)
+        padded = np.zeros((self.n_components, len(self.pairs), len(new)))
+        padded[: settings.ncomp, sample.live] = scores[: settings.ncomp]
+        return padded.transpose(2, 0, 1)
 
-    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        return mean_correlation(outcomes.transpose(1, 2, 0) * np.sqrt(shares), self.pairs)
+    def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
+        weighted_scores = predictions.transpose(1, 2, 0) * np.sqrt(sample_weight)
+        return _evaluate_mean_correlation(weighted_scores, self.pairs)
+
+
+def score_block_correlation(record: FitRecord, new_data: object) -> float:
+    """Return the `BlockCorrelation` of a fit on new rows; NaN if the fit has one block."""
+    fitted = replace(record.fitted, pipeline=record.pipeline.filling_gaps(Imputation.with_means))
+    new = fitted.prepare(fitted.find(new_data).all_wanted(), allow_unseen=True)
+    warn_each(new.rows.warnings, DataWarning)
+    training = record.training_for("score").weighted("score")
+    scores = _compute_block_scores(
+        training, new.store, record.pipeline.column_places, fitted.projection.direct
+    )
+    pairs = record.settings.design.asks_to_agree
+    return _evaluate_mean_correlation(scores, pairs).value if pairs.any() else np.nan
+
+
+def _compute_block_scores(
+    training: Store, new: Store, block_slices: Sequence[slice], weights: PerBlock
+) -> Array:
+    """Return the block scores of new rows, of shape (n_components, n_blocks, n_rows).
+
+    Each block's scores use only its own variables, and are whitened as on the training rows. Under
+    global deflation the usual block scores would contain parts of the other blocks.
+    """
+    blocks = list(zip(block_slices, weights.blocks, strict=True))
+    training_scores = training.compute([training.block(columns).times(w) for columns, w in blocks])
+    products = [
+        new.block(columns).times(w @ whitening(scores))
+        for (columns, w), scores in zip(blocks, training_scores, strict=True)
+    ]
+    return np.array(new.compute(products)).transpose(2, 0, 1)
+
+
+def _evaluate_mean_correlation(scores: Array, pairs: Mask) -> Evaluation:
+    """Average the uncentred correlations of `pairs` of blocks over the pairs and the components.
+
+    `scores` has the shape (n_components, n_blocks, n_rows).
+    """
+    z = ratio(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
+    correlations = z @ z.swapaxes(1, 2) / scores.shape[2] * pairs
+    # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
+    influence = np.sum(z * (pairs @ z - z * correlations.sum(axis=2, keepdims=True)), axis=(0, 1))
+    n_terms = len(scores) * pairs.sum()
+    return Evaluation(float(correlations.sum() / n_terms), influence / n_terms)
 
 
 @dataclass
-class OfPredictions(Score):
-    """A score of the predictions of a response, whose variables in all the rows are `observed`."""
+class PredictionMetric(Metric):
+    """A metric of the predictions of the response, which is block 0.
+
+    `observed` is the encoded response, of shape (n_rows, n_variables), with an indicator for each
+    level of a categorical column. Predictions have the same shape, with probabilities for levels.
+    """
 
     target: Target
     observed: Array
     model: Model
 
-    def prepare(self, held_out: Blocks, sample: Sample) -> Blocks:
+    def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
         return sample.prepare(held_out, range(1, len(self.model.blocks)))
 
-    def of_rows(self, rows: Positions) -> Self:
+    def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
+        # Calibration would take five more refits, and under equal priors it changes no class.
+        return sample.predictor(self.model, refit, ncomp=settings.ncomp).expected(0, new, ())
+
+    def take(self, rows: Positions) -> Self:
         return replace(self, observed=self.observed[rows])
 
     @property
-    def has_unequal_classes(self) -> bool:
+    def has_imbalanced_classes(self) -> bool:
+        """Whether the priors are the observed class proportions, and those differ widely."""
+        if self.model.options.priors != "observed":
+            return False
         encoding = self.target.encoding
-        sizes = [self.target.scaling.means[encoding.places[j]] for j in encoding.categories]
-        is_unequal = any(each.max() > _UNEQUAL * each.min() for each in sizes)
-        return is_unequal and self.model.options.priors == "observed"
+        proportions = [self.target.scaling.means[encoding.places[j]] for j in encoding.categories]
+        return any(p.max() > _MAX_CLASS_RATIO * p.min() for p in proportions)
 
-    def outcome(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
-        # A temperature would take five more refits, and under equal priors it changes no class.
-        return sample.predictor(self.model, refit, ncomp=settings.ncomp).expected(0, new, ())
+    def compute_variance_inflation(self, n_folds: int) -> float:
+        """Return a constant, since each row's own error dominates the variance of a prediction.
 
-    def variance_factor(self, folds: int) -> float:
-        """A row's own error is most of it here; vignettes/inference.md has the calibration."""
+        It was calibrated by simulation: see vignettes/inference.md.
+        """
         return 1.4
 
 
-class PredictionError(OfPredictions):
-    """The root mean square error. Several variables that the fit scales count alike."""
+class RootMeanSquaredError(PredictionMetric):
+    """The RMSE. The variables of a response that the fit scales are standardised first."""
 
     name = "RMSE"
     sign = -1
 
     @property
-    def meaning(self) -> str:
+    def definition(self) -> str:
         units = "standard deviations" if self._is_standardised else "its own units"
         return f"the root mean square error of the predicted response, in {units}"
 
-    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        squares = self.squares(outcomes)
-        rmse = float(np.sqrt(shares @ squares))
-        return rmse, ratio(squares - rmse**2, 2 * rmse) * shares * len(shares)
+    def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
+        squared_errors = self._compute_squared_errors(predictions)
+        rmse = float(np.sqrt(sample_weight @ squared_errors))
+        influence = ratio(squared_errors - rmse**2, 2 * rmse) * sample_weight * len(sample_weight)
+        return Evaluation(rmse, influence)
 
-    def squares(self, outcomes: Array) -> Array:
-        """Return each row's mean square error."""
-        scaling, errors = self.target.scaling, outcomes - self.observed
+    def _compute_squared_errors(self, predictions: Array) -> Array:
+        """Return each row's squared error, averaged over the non-constant response variables."""
+        scaling = self.target.scaling
+        errors = predictions - self.observed
         if self._is_standardised:
             errors = ratio(errors, scaling.spreads)
         return np.asarray(np.mean(errors[:, scaling.varying] ** 2, axis=1))
 
     @property
     def _is_standardised(self) -> bool:
-        encoding, (scale, _) = self.target.encoding, scalings_of(self.model)[0]
+        """Whether errors are in standard deviations: several variables, scaled or categorical."""
+        encoding = self.target.encoding
+        scale, _ = scalings_of(self.model)[0]
         return encoding.width > 1 and (scale is True or bool(encoding.categories))
 
 
-class OfClasses(OfPredictions):
-    """A score of each categorical column, averaged over those that vary."""
+class RSquared(RootMeanSquaredError):
+    """The coefficient of determination, from the same squared errors as the RMSE."""
 
-    @abstractmethod
-    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
-        """Return what `pooled` does, for the rows' probabilities and levels in one column."""
-
-    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        encoding, places = self.target.encoding, self.target.encoding.places
-        columns = [
-            self.of_column(outcomes[:, places[j]], encoding.classes(self.observed, j), shares)
-            for j in encoding.categories
-            if self.target.scaling.varying[places[j]].any()
-        ]
-        scores, influences = zip(*columns, strict=True)
-        return float(np.mean(scores)), np.mean(influences, axis=0)
-
-
-class BalancedAccuracy(OfClasses):
-    """The share of each level's rows that are predicted rightly, averaged over the levels."""
-
-    name = "balanced accuracy"
-
-    @property
-    def meaning(self) -> str:
-        return "the share of each level's rows that are predicted rightly, averaged over the levels"
-
-    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
-        right, totals = chances.argmax(axis=1) == truth, np.bincount(truth, shares)
-        recalls = ratio(np.bincount(truth, shares * right), totals)
-        levels = np.count_nonzero(totals)
-        influences = (right - recalls[truth]) * ratio(shares, totals[truth]) * len(truth) / levels
-        return float(recalls.sum() / levels), influences
-
-
-def score_of_response(target: Target, observed: Array, model: Model) -> Score:
-    """Return the accuracy for a response that is all categories, and else the error."""
-    if target.encoding.is_categorical:
-        return BalancedAccuracy(target, observed, model)
-    return PredictionError(target, observed, model)
-
-
-# A row whose own class gets less than this counts as if it got this, as in scikit-learn.
-_LEAST_CHANCE = float(np.finfo(float).eps)
-
-
-def scores_beside(first: OfPredictions) -> dict[str, OfPredictions]:
-    """Return every score that suits a response, by its row of `Validation.scores`."""
-    same = first.target, first.observed, first.model
-    if isinstance(first, BalancedAccuracy):
-        others = {"accuracy": Accuracy(*same), "auc": Auc(*same), "log_loss": LogLoss(*same)}
-        return {"balanced_accuracy": first, **others}
-    return {"rmse": first, "r2": RSquared(*same)}
-
-
-class Accuracy(OfClasses):
-    name = "accuracy"
-
-    @property
-    def meaning(self) -> str:
-        return "the share of all the rows that are predicted rightly"
-
-    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
-        return _mean((chances.argmax(axis=1) == truth).astype(float), shares)
-
-
-class LogLoss(OfClasses):
-    name = "log loss"
-    sign = -1
-
-    @property
-    def meaning(self) -> str:
-        return "minus the mean logarithm of the probability of a row's own level; less is better"
-
-    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
-        return _mean(-np.log(chances[np.arange(len(truth)), truth].clip(_LEAST_CHANCE)), shares)
-
-
-class Auc(OfClasses):
-    """Each level against the rest, with DeLong's influences."""
-
-    name = "AUC"
-
-    @property
-    def meaning(self) -> str:
-        return (
-            "the chance that a row of a level gets a higher probability of it than a row of "
-            "another, averaged over the levels"
-        )
-
-    def of_column(self, chances: Array, truth: Positions, shares: Array) -> tuple[float, Array]:
-        levels = np.flatnonzero(np.bincount(truth, shares))
-        by_level = [_area(chances[:, k], truth == k, shares) for k in levels]
-        areas, influences = zip(*by_level, strict=True)
-        return float(np.mean(areas)), np.mean(influences, axis=0)
-
-
-class RSquared(PredictionError):
     name = "R2"
     sign = 1
 
     @property
-    def meaning(self) -> str:
-        return "1 less the mean square error over the variance of the response"
+    def definition(self) -> str:
+        return "1 minus the mean square error divided by the variance of the response"
 
-    def pooled(self, outcomes: Array, shares: Array) -> tuple[float, Array]:
-        errors, deviations = self.squares(outcomes), self.squares(shares @ self.observed)
-        left = float(shares @ errors / (shares @ deviations))
-        return 1 - left, _mean((left * deviations - errors) / (shares @ deviations), shares)[1]
+    def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
+        squared_errors = self._compute_squared_errors(predictions)
+        squared_deviations = self._compute_squared_errors(sample_weight @ self.observed)
+        variance = sample_weight @ squared_deviations
+        unexplained = float(sample_weight @ squared_errors / variance)
+        # The delta method for a ratio of two means.
+        linearised = (unexplained * squared_deviations - squared_errors) / variance
+        return Evaluation(1 - unexplained, _evaluate_mean(linearised, sample_weight).influence)
 
 
-def _mean(values: Array, shares: Array) -> tuple[float, Array]:
-    mean = float(shares @ values)
-    return mean, (values - mean) * shares * len(shares)
+class ClassificationMetric(PredictionMetric):
+    """A metric of one categorical column, averaged over the response's non-constant columns."""
+
+    @abstractmethod
+    def evaluate_column(
+        self, probabilities: Array, y_true: Positions, sample_weight: Array
+    ) -> Evaluation:
+        """Score one column, from its (n_rows, n_classes) probabilities and its class codes."""
+
+    def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
+        encoding = self.target.encoding
+        evaluations = []
+        for j in encoding.categories:
+            levels = encoding.places[j]
+            if self.target.scaling.varying[levels].any():
+                y_true = encoding.classes(self.observed, j)
+                evaluation = self.evaluate_column(predictions[:, levels], y_true, sample_weight)
+                evaluations.append(evaluation)
+        return average_evaluations(evaluations)
 
 
-def _area(chances: Array, inside: Mask, shares: Array) -> tuple[float, Array]:
-    ranks = np.unique(chances, return_inverse=True)[1]
-    ours, theirs = (ratio(shares * side, float(shares @ side)) for side in (inside, ~inside))
+class BalancedAccuracy(ClassificationMetric):
+    """The mean over the classes of their recall."""
 
-    def below(masses: Array) -> Array:
-        """The share of these rows that lie below each row, with half of those that tie with it."""
-        at_rank = np.bincount(ranks, masses)
-        return np.asarray((at_rank.cumsum() - at_rank / 2)[ranks])
+    name = "balanced accuracy"
 
-    area = float(ours @ below(theirs))
-    return area, len(shares) * (ours * (below(theirs) - area) + theirs * (1 - below(ours) - area))
+    @property
+    def definition(self) -> str:
+        return "the proportion of each class that is classified correctly, averaged over classes"
+
+    def evaluate_column(
+        self, probabilities: Array, y_true: Positions, sample_weight: Array
+    ) -> Evaluation:
+        is_correct = probabilities.argmax(axis=1) == y_true
+        class_weight = np.bincount(y_true, sample_weight)
+        recalls = ratio(np.bincount(y_true, sample_weight * is_correct), class_weight)
+        n_classes = np.count_nonzero(class_weight)
+        weight_in_class = ratio(sample_weight, class_weight[y_true])
+        influence = (is_correct - recalls[y_true]) * weight_in_class * len(y_true) / n_classes
+        return Evaluation(float(recalls.sum() / n_classes), influence)
+
+
+class OverallAccuracy(ClassificationMetric):
+    """The proportion of correct classifications."""
+
+    name = "accuracy"
+
+    @property
+    def definition(self) -> str:
+        return "the proportion of all rows that are classified correctly"
+
+    def evaluate_column(
+        self, probabilities: Array, y_true: Positions, sample_weight: Array
+    ) -> Evaluation:
+        is_correct = probabilities.argmax(axis=1) == y_true
+        return _evaluate_mean(is_correct.astype(float), sample_weight)
+
+
+class LogLoss(ClassificationMetric):
+    """The cross-entropy of the predicted probabilities."""
+
+    name = "log loss"
+    sign = -1
+
+    @property
+    def definition(self) -> str:
+        return "the mean negative log probability of the observed class; lower is better"
+
+    def evaluate_column(
+        self, probabilities: Array, y_true: Positions, sample_weight: Array
+    ) -> Evaluation:
+        likelihoods = probabilities[np.arange(len(y_true)), y_true].clip(_MIN_PROBABILITY)
+        return _evaluate_mean(-np.log(likelihoods), sample_weight)
+
+
+class RocAuc(ClassificationMetric):
+    """The area under the ROC curve, one class against the rest, averaged over the classes."""
+
+    name = "AUC"
+
+    @property
+    def definition(self) -> str:
+        return (
+            "the probability that a row of a class is ranked above a row of another class, "
+            "averaged over classes"
+        )
+
+    def evaluate_column(
+        self, probabilities: Array, y_true: Positions, sample_weight: Array
+    ) -> Evaluation:
+        classes = np.flatnonzero(np.bincount(y_true, sample_weight))
+        return average_evaluations(
+            [evaluate_auc(probabilities[:, k], y_true == k, sample_weight) for k in classes]
+        )
+
+
+def evaluate_auc(y_score: Array, is_positive: Mask, sample_weight: Array) -> Evaluation:
+    """Return the binary AUC, as the Mann-Whitney statistic, with DeLong's influence values."""
+    _, ranks = np.unique(y_score, return_inverse=True)
+    positive_weight = ratio(sample_weight * is_positive, float(sample_weight @ is_positive))
+    negative_weight = ratio(sample_weight * ~is_positive, float(sample_weight @ ~is_positive))
+
+    def compute_placements(weight: Array) -> Array:
+        """Return the total weight that is ranked below each row, counting ties as half."""
+        weight_at_rank = np.bincount(ranks, weight)
+        return np.asarray((weight_at_rank.cumsum() - weight_at_rank / 2)[ranks])
+
+    negatives_below = compute_placements(negative_weight)
+    positives_above = 1 - compute_placements(positive_weight)
+    auc = float(positive_weight @ negatives_below)
+    influence = positive_weight * (negatives_below - auc)
+    influence += negative_weight * (positives_above - auc)
+    return Evaluation(auc, len(sample_weight) * influence)
+
+
+def _evaluate_mean(values: Array, sample_weight: Array) -> Evaluation:
+    """Return the weighted mean of one value for each row, with its influence values."""
+    mean = float(sample_weight @ values)
+    return Evaluation(mean, (values - mean) * sample_weight * len(sample_weight))
+
+
+def average_evaluations(evaluations: Sequence[Evaluation]) -> Evaluation:
+    """Return the mean of several evaluations of the same rows."""
+    values, influences = zip(*evaluations, strict=True)
+    return Evaluation(float(np.mean(values)), np.mean(influences, axis=0))
+
+
+def choose_prediction_metric(target: Target, observed: Array, model: Model) -> PredictionMetric:
+    """Return the metric for tuning: balanced accuracy if the response is categorical, or RMSE."""
+    if target.encoding.is_categorical:
+        return BalancedAccuracy(target, observed, model)
+    return RootMeanSquaredError(target, observed, model)
+
+
+def make_validation_metrics(primary: PredictionMetric) -> dict[str, PredictionMetric]:
+    """Return the metric for tuning and its companions, keyed as in `Validation.scores`."""
+    arguments = (primary.target, primary.observed, primary.model)
+    if isinstance(primary, BalancedAccuracy):
+        return {
+            "balanced_accuracy": primary,
+            "accuracy": OverallAccuracy(*arguments),
+            "auc": RocAuc(*arguments),
+            "log_loss": LogLoss(*arguments),
+        }
+    return {"rmse": primary, "r2": RSquared(*arguments)}
+
+
+# isort: off
+agreement_on = score_block_correlation  # noqa

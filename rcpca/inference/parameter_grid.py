@@ -1,4 +1,4 @@
-"""The candidates of a tuning: every combination of the values that are to be tried."""
+"""The grid of a tuning: one candidate model for every combination of the values to try."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,8 +14,8 @@ from rcpca.spec.model import Model, check_takes_tau, override, spell_out, taus_o
 from rcpca.spec.options import BOUNDS, read_keyword
 from rcpca.spec.values import Value, by_component
 
-# The options that can be tuned, and the values beyond which there are none.
-RANGES = {
+# The options that can be tuned, each with its smallest and largest valid value.
+TUNABLE_RANGES = {
     "tau": (0, 1),
     "m": (1, np.inf),
     "tau_super": (0, 1),
@@ -23,12 +23,15 @@ RANGES = {
     "sparsity": (0, 1),
     "ncomp": (1, np.inf),
 }
-_BY_BLOCK = ("tau", *BOUNDS)
-_MOST_CANDIDATES = 10_000
+_PER_BLOCK_OPTIONS = ("tau", *BOUNDS)
+_MAX_CANDIDATES = 10_000
+
+# When candidates are ordered by complexity, a tau that is to be estimated counts as this.
+_NOMINAL_ESTIMATED_TAU = 0.5
 
 
-class Axis(NamedTuple):
-    """The values to try of an option: for the whole model, or for one block."""
+class GridAxis(NamedTuple):
+    """The values to try for one option of one block, or of the whole model if `block` is None."""
 
     option: str
     block: str | None
@@ -36,82 +39,120 @@ class Axis(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Its column in the table of candidates."""
+        """The axis's column in the table of candidates, such as ``keep[gene]``."""
         return self.option if self.block is None else f"{self.option}[{self.block}]"
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The axes, and for each candidate its values, its model as it is reported, and spelled out."""
+class Complexity(NamedTuple):
+    """A sort key for candidates: fewer components first, then fewer variables, then larger tau."""
 
-    axes: list[Axis]
+    n_components: int
+    n_selected: float
+    negative_tau: float
+
+
+@dataclass(frozen=True)
+class ParameterGrid:
+    """The candidate models of a grid search.
+
+    Attributes
+    ----------
+    axes : the options that vary.
+    table : a row for each candidate, with its value on each axis.
+    models : the candidates as they are reported to the user.
+    resolved_models : the candidates with ``.`` and `method` resolved, as they are fitted.
+    """
+
+    axes: list[GridAxis]
     table: pd.DataFrame
     models: list[Model]
-    spelled: list[Model]
+    resolved_models: list[Model]
 
     @classmethod
-    def of(cls, asked: Model, axes: list[Axis], blocks: Sequence[str]) -> Self:
-        """Vary a model, whose dot stands for some of the data's `blocks`."""
-        if (size := math.prod(len(axis.values) for axis in axes)) > _MOST_CANDIDATES:
+    def of(cls, requested: Model, axes: list[GridAxis], blocks: Sequence[str]) -> Self:
+        """Vary the `requested` model along `axes`. `blocks` are the names of the data's blocks."""
+        n_candidates = math.prod(len(axis.values) for axis in axes)
+        if n_candidates > _MAX_CANDIDATES:
             raise SpecError(
-                f"these values make {size:,} candidates, and the limit is {_MOST_CANDIDATES:,}. "
-                "Try fewer values, or tune a few blocks at a time."
+                f"these values make {n_candidates:,} candidates, and the limit is "
+                f"{_MAX_CANDIDATES:,}. Try fewer values, or tune a few blocks at a time."
             )
-        if any(axis.name == "tau" for axis in axes):
-            check_takes_tau(asked)
-        combinations = list(product(*(axis.values for axis in axes)))
-        models, spelled = [], []
-        for values in combinations:
-            chosen = list(zip(axes, values, strict=True))
-            model = override(asked, {a.option: value for a, value in chosen if a.block is None})
-            own = [(a.block, a.option, value) for a, value in chosen if a.block is not None]
-            spelled.append(spell_out(model, blocks, own))
-            models.append(spelled[-1] if own else model)
-        table = pd.DataFrame(
-            [dict(zip((a.name for a in axes), each, strict=True)) for each in combinations]
-        )
-        return cls(axes, table, models, spelled)
+        names = [axis.name for axis in axes]
+        if "tau" in names:
+            check_takes_tau(requested)
+        rows = []
+        models = []
+        resolved_models = []
+        for values in product(*(axis.values for axis in axes)):
+            model_options = {}
+            block_options = []
+            for axis, value in zip(axes, values, strict=True):
+                if axis.block is None:
+                    model_options[axis.option] = value
+                else:
+                    block_options.append((axis.block, axis.option, value))
+            model = override(requested, model_options)
+            resolved = spell_out(model, blocks, block_options)
+            rows.append(dict(zip(names, values, strict=True)))
+            # Only the resolved spec can show a value that belongs to one block.
+            models.append(resolved if block_options else model)
+            resolved_models.append(resolved)
+        return cls(axes, pd.DataFrame(rows), models, resolved_models)
 
-    def complexity(self, candidate: int, widths: Sequence[int]) -> tuple[float, ...]:
-        """Return what orders the candidates: fewer components, fewer variables, more shrinkage.
+    def compute_complexity(self, candidate: int, block_sizes: Sequence[int]) -> Complexity:
+        """Return the complexity of a candidate, for the one-standard-error rule.
 
-        A sparsity s lets at least s^2 of a block's variables in. An estimated tau counts as 0.5.
+        A sparsity s counts as selecting the proportion s^2 of its block, which is a lower bound.
         """
-        model, variables = self.spelled[candidate], 0.0
-        for term, width in zip(terms_of(model), widths, strict=True):
+        model = self.resolved_models[candidate]
+        n_components = model.options.ncomp
+        n_selected = 0.0
+        for term, size in zip(terms_of(model), block_sizes, strict=True):
             if term.bound is not None:
-                values = np.array(by_component(term.bound.value))
-                used = values.clip(0, width) if term.bound.name == "keep" else values**2 * width
-                variables += used.take(range(model.options.ncomp), mode="clip").sum()
-        taus = [*taus_of(model), model.options.tau_super]
-        return model.options.ncomp, variables, -sum(0.5 if isinstance(t, str) else t for t in taus)
+                bounds = np.array(by_component(term.bound.value))
+                counts = bounds.clip(0, size) if term.bound.name == "keep" else bounds**2 * size
+                # The last bound also applies to any later components.
+                n_selected += counts.take(range(n_components), mode="clip").sum()
+        total_tau = sum(map(_get_numeric_tau, [*taus_of(model), model.options.tau_super]))
+        return Complexity(n_components, n_selected, -total_tau)
 
 
-def axes_of(given: Mapping[str, object]) -> list[Axis]:
-    """Read the arguments of `tune`: for each option a list, or a mapping from block to list."""
+def _get_numeric_tau(tau: float | str) -> float:
+    return _NOMINAL_ESTIMATED_TAU if isinstance(tau, str) else tau
+
+
+def parse_axes(arguments: Mapping[str, object]) -> list[GridAxis]:
+    """Parse the arguments of `tune`: for each option None, a list, or a list for each block."""
     axes = []
-    for option, values in given.items():
-        if values is None:
+    for option, argument in arguments.items():
+        if argument is None:
             continue
-        if isinstance(values, Mapping) and option not in _BY_BLOCK:
+        if not isinstance(argument, Mapping):
+            axes.append(GridAxis(option, None, _parse_values(option, argument)))
+            continue
+        if option not in _PER_BLOCK_OPTIONS:
             raise SpecError(f"{option} is the same for all blocks, so give it a list of values.")
-        by_block = values.items() if isinstance(values, Mapping) else [(None, values)]
-        axes += [
-            Axis(option, None if block is None else str(block), _values(option, each))
-            for block, each in by_block
-        ]
-    bounded = [axis.block for axis in axes if axis.option in BOUNDS]
-    if len(set(bounded)) < len(bounded):
+        for block, values in argument.items():
+            name = None if block is None else str(block)
+            axes.append(GridAxis(option, name, _parse_values(option, values)))
+    bounded_blocks = [axis.block for axis in axes if axis.option in BOUNDS]
+    if len(set(bounded_blocks)) < len(bounded_blocks):
         raise SpecError("keep and sparsity are two ways to bound a block; tune one of them.")
     return axes
 
 
-def _values(option: str, values: object) -> list[Value]:
+def _parse_values(option: str, values: object) -> list[Value]:
+    """Return the validated values of an option, from one value or an iterable of them."""
     if isinstance(values, np.ndarray):
         values = values.tolist()
-    listed = [values]
+    items = [values]
     if isinstance(values, Iterable) and not isinstance(values, str):
-        listed = list(values)
-    if not listed:
+        items = list(values)
+    if not items:
         raise SpecError(f"the list for {option} is empty. Give values to try, or leave it out.")
-    return [read_keyword(option, value).value for value in listed]
+    return [read_keyword(option, item).value for item in items]
+
+
+# isort: off
+Grid = ParameterGrid  # noqa
+axes_of = parse_axes  # noqa

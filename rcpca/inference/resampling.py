@@ -1,9 +1,14 @@
-"""The one plan of draws: with replacement, into folds, and the flips and shuffles of a null."""
+"""Resampling plans: which rows go into a bootstrap sample, a subsample, a fold or a permutation.
+
+`ResamplingPlan` treats the rows as independent within strata. Its subclasses respect dependence:
+`SubjectPlan` keeps the rows of a subject together, and `TimeSeriesPlan` keeps consecutive rows
+together. `make_row_plan` chooses among the three for a fit.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,24 +22,32 @@ from rcpca.errors import DataError
 from rcpca.model.record import FitRecord
 from rcpca.spec.model import Model
 
-# Once centred, the rows of a small stratum nearly mirror each other, and flipping them apart would
-# cost much of a test's power. So a stratum is flipped as a whole if it has up to 3 rows, or up to
-# 10 and at most an eighth of them all, which leaves signs enough to draw.
-_WHOLE_ALWAYS, _WHOLE_AT_MOST, _WHOLE_SHARE = 3, 10, 1 / 8
+# Once centred, the rows of a small stratum nearly mirror each other, and flipping their signs
+# separately would cost much of a test's power. So a small stratum gets a single sign. It is small
+# if it has up to 3 rows, or up to 10 and at most an eighth of all rows, which leaves enough signs.
+_SMALL_STRATUM_SIZE = 3
+_MAX_SMALL_STRATUM_SIZE = 10
+_MAX_SMALL_STRATUM_FRACTION = 1 / 8
+
+# The run length is capped so that a time series has at least this many runs,
+_MIN_RUNS = 5
+# and so that each of its segments has about this many or more.
+_MIN_RUNS_PER_SEGMENT = 3
 
 
 class Fold(NamedTuple):
-    """The rows to fit to, and those that are held out."""
+    """The positions of the training rows and of the held-out rows in one cross-validation fold."""
 
     training: Positions
     held_out: Positions
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Independent members to draw, rows or blocks, and the strata within which every draw stays.
+class ResamplingPlan:
+    """Stratified resampling of independent members, which are rows or blocks.
 
-    `codes` has the number of each member's stratum, from 0 up.
+    `strata` has each member's stratum as an integer code from 0. Methods that sample members
+    return their positions.
     """
 
     codes: Positions
@@ -44,358 +57,436 @@ class Plan:
         """The number of members in each stratum."""
         return np.bincount(self.codes)
 
+    @cached_property
+    def members(self) -> list[Positions]:
+        """The positions of each stratum's members, in increasing order."""
+        return np.split(self._stratum_order, self._stratum_starts[1:])
+
     @property
     def units(self) -> int:
-        """How many independent units there are."""
+        """The number of independent sampling units."""
         return len(self.codes)
 
     @property
     def in_words(self) -> str:
-        """What a summary adds to the number of draws: " within 3 strata", or nothing."""
+        """The phrase " within 3 strata" for a summary; empty if there is one stratum."""
         return f" within {len(self.counts):,} strata" if len(self.counts) > 1 else ""
 
-    def with_replacement(self, rng: np.random.Generator, bootknife: bool = False) -> Any:
-        """Draw as many members from each stratum as it has.
+    def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Positions:
+        """Return a bootstrap sample: from each stratum, as many members as it has.
 
-        Drawing from k members gives only (k - 1) / k of the variance, which matters in small
-        strata. Setting one member aside first, as in Hesterberg's bootknife, restores it. That
-        is done wherever there are strata, or else on request.
+        Resampling k members gives only (k - 1) / k of the variance, which matters in small
+        strata. Omitting one random member first, as in Hesterberg's bootknife, corrects that. The
+        bootknife is always used with several strata, and otherwise if `bootknife` is True.
         """
-        drawn = []
+        use_bootknife = bootknife or len(self.counts) > 1
+        samples = []
         for members in self.members:
             pool = members
-            if (bootknife or len(self.counts) > 1) and len(members) > 1:
+            if use_bootknife and len(members) > 1:
                 pool = np.delete(members, rng.integers(len(members)))
-            drawn.append(pool[rng.integers(len(pool), size=len(members))])
-        return np.concatenate(drawn)
+            samples.append(pool[rng.integers(len(pool), size=len(members))])
+        return np.concatenate(samples)
 
-    def half(self, rng: np.random.Generator) -> Positions:
-        """Draw half of each stratum, without replacement. An odd member is in half of the draws."""
+    def subsample(self, rng: np.random.Generator) -> Positions:
+        """Return half of each stratum, without replacement. An odd size is rounded at random."""
         sizes = (self.counts + rng.integers(2, size=len(self.counts))) // 2
-        pairs = zip(self.members, sizes, strict=True)
-        return np.sort(np.concatenate([rng.permutation(members)[:size] for members, size in pairs]))
+        samples = [
+            rng.permutation(members)[:size]
+            for members, size in zip(self.members, sizes, strict=True)
+        ]
+        return np.sort(np.concatenate(samples))
 
     def folds(
-        self, number: int, seed: int, repeat: int = 0, groups: Positions | None = None
+        self, n_folds: int, seed: int, repeat: int = 0, groups: Positions | None = None
     ) -> list[Fold]:
-        """Split the members at random into folds, each with a nearly equal share of every stratum.
+        """Return the folds of a shuffled, stratified K-fold split. Each `repeat` gives new ones.
 
-        The members of one of the `groups`, which are numbered from 0, stay together.
+        Members with the same code in `groups` are held out together, as in scikit-learn's
+        StratifiedGroupKFold.
         """
-        everyone = np.arange(len(self.codes))
+        members = np.arange(len(self.codes))
         rng = np.random.default_rng([seed, repeat] if repeat else seed)
         if groups is not None:
-            parts = self._by_group(number, groups, rng)
+            held_out_sets = self._split_groups(n_folds, groups, rng)
         elif len(self.counts) == 1:
-            parts = np.array_split(rng.permutation(everyone), number)
-        else:  # dealt out like cards, one stratum after the other
-            order = np.concatenate([rng.permutation(members) for members in self.members])
-            parts = [order[k::number] for k in range(number)]
-        return [Fold(np.delete(everyone, part), np.sort(part)) for part in parts]
+            held_out_sets = np.array_split(rng.permutation(members), n_folds)
+        else:  # round robin, one stratum after the other
+            order = np.concatenate([rng.permutation(stratum) for stratum in self.members])
+            held_out_sets = [order[k::n_folds] for k in range(n_folds)]
+        return [Fold(np.delete(members, held_out), np.sort(held_out)) for held_out in held_out_sets]
 
-    def _by_group(
-        self, number: int, groups: Positions, rng: np.random.Generator
+    def _split_groups(
+        self, n_folds: int, groups: Positions, rng: np.random.Generator
     ) -> list[Positions]:
-        """Put each group, the largest first, into the fold that has least of the group's strata."""
-        shares = np.zeros((groups.max() + 1, len(self.counts)))
-        np.add.at(shares, (groups, self.codes), 1 / self.counts[self.codes])
-        order = rng.permutation(len(shares))
-        # Sizes count only roughly, so that groups of nearly one size mix from repeat to repeat.
-        order = order[np.argsort(-np.log2(np.bincount(groups))[order].round(), kind="stable")]
-        filled, fold_of = np.zeros((number, len(self.counts))), np.zeros(len(shares), np.intp)
+        """Return each fold's held-out members, assigning whole groups greedily.
+
+        Each group, largest first, goes to the fold that so far has least of the group's strata.
+        """
+        n_groups = groups.max() + 1
+        n_strata = len(self.counts)
+        # The proportion of each stratum that lies in each group, and in each fold.
+        group_proportions = np.zeros((n_groups, n_strata))
+        np.add.at(group_proportions, (groups, self.codes), 1 / self.counts[self.codes])
+        fold_proportions = np.zeros((n_folds, n_strata))
+
+        # Sizes are rounded to powers of 2, so that groups of similar size mix between repeats.
+        order = rng.permutation(n_groups)
+        log_sizes = np.log2(np.bincount(groups))[order].round()
+        order = order[np.argsort(-log_sizes, kind="stable")]
+        fold_codes = np.zeros(n_groups, np.intp)
         for group in order:
-            fold_of[group] = np.lexsort((filled.sum(axis=1), (filled @ shares[group]).round(12)))[0]
-            filled[fold_of[group]] += shares[group]
-        return [np.flatnonzero(fold_of[groups] == k) for k in range(number)]
+            overlaps = (fold_proportions @ group_proportions[group]).round(12)
+            fold = np.lexsort((fold_proportions.sum(axis=1), overlaps))[0]  # ties: the smallest
+            fold_codes[group] = fold
+            fold_proportions[fold] += group_proportions[group]
+        return [np.flatnonzero(fold_codes[groups] == k) for k in range(n_folds)]
 
     @cached_property
     def flipped_alone(self) -> Mask:
-        """The members that get a sign of their own. The others share their stratum's."""
-        small = np.clip(len(self.codes) * _WHOLE_SHARE, _WHOLE_ALWAYS, _WHOLE_AT_MOST)
-        return np.asarray((self.counts[self.codes] > small) | (len(self.counts) == 1))
+        """Which members get their own sign in a sign flip. A small stratum shares one sign."""
+        max_small_size = np.clip(
+            len(self.codes) * _MAX_SMALL_STRATUM_FRACTION,
+            _SMALL_STRATUM_SIZE,
+            _MAX_SMALL_STRATUM_SIZE,
+        )
+        return np.asarray((self.counts[self.codes] > max_small_size) | (len(self.counts) == 1))
 
     @cached_property
     def leaders(self) -> Positions:
-        """For each member, the one whose sign it takes."""
-        firsts = self._order[self._starts]
-        return np.where(self.flipped_alone, np.arange(len(self.codes)), firsts[self.codes])
+        """For each member, the position of the member whose sign it takes in a sign flip."""
+        first_members = self._stratum_order[self._stratum_starts]
+        return np.where(self.flipped_alone, np.arange(len(self.codes)), first_members[self.codes])
 
-    def signs(self, number: int, rng: np.random.Generator) -> Array:
-        """Draw a sign for each member, `number` times."""
-        signs = rng.integers(2, size=(number, len(self.codes))) * 2.0 - 1
+    def signs(self, n_flips: int, rng: np.random.Generator) -> Array:
+        """Return random signs, +1 or -1, of shape (n_flips, n_members)."""
+        signs = rng.integers(2, size=(n_flips, len(self.codes))) * 2.0 - 1
         return signs.take(self.leaders, axis=1)
 
-    def orders(self, number: int, rng: np.random.Generator, classes: Positions | None) -> Positions:
-        """Draw `number` orders of the members, each within its stratum and within any `classes`."""
-        codes = self.codes if classes is None else self.codes * (classes.max() + 1) + classes
-        orders = np.empty((number, len(codes)), dtype=np.intp)
-        orders[:, np.argsort(codes, kind="stable")] = np.argsort(codes + rng.random(orders.shape))
-        return orders
+    def orders(
+        self, n_permutations: int, rng: np.random.Generator, classes: Positions | None
+    ) -> Positions:
+        """Return random permutations within the strata and within any `classes`, one to a row."""
+        cells = self.codes if classes is None else self.codes * (classes.max() + 1) + classes
+        permutations = np.empty((n_permutations, len(cells)), dtype=np.intp)
+        # Adding uniform noise to the integer codes shuffles the members within each cell.
+        shuffled = np.argsort(cells + rng.random(permutations.shape))
+        permutations[:, np.argsort(cells, kind="stable")] = shuffled
+        return permutations
 
-    def donors(self, number: int, rng: np.random.Generator) -> Positions:
-        """Draw, `number` times, the member from which each takes a response that is unrelated."""
-        return self.orders(number, rng, None)
+    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Positions:
+        """Return, for each permutation and each row, the row from which it takes its response."""
+        return self.orders(n_permutations, rng, None)
 
     def sums(self, x: Array) -> Array:
-        """Add up each stratum's members, along the last axis of x."""
+        """Return the sum over each stratum's members, which lie along the last axis of x."""
         if len(self.counts) == 1:
             return np.asarray(x.sum(axis=-1, keepdims=True))
-        return np.add.reduceat(x[..., self._order], self._starts, axis=-1)
+        return np.add.reduceat(x[..., self._stratum_order], self._stratum_starts, axis=-1)
 
     def means(self, x: Array) -> Array:
-        """Return each member's stratum's mean, in a form that can be subtracted from x."""
+        """Return the stratum means along the last axis of x, in a shape that broadcasts to x."""
         means = self.sums(x) / self.counts
         return means if len(self.counts) == 1 else means[..., self.codes]
 
     @cached_property
-    def _order(self) -> Positions:
+    def _stratum_order(self) -> Positions:
+        """The members, sorted by stratum."""
         return np.argsort(self.codes, kind="stable")
 
     @cached_property
-    def _starts(self) -> Positions:
+    def _stratum_starts(self) -> Positions:
+        """Where each stratum starts in `_stratum_order`."""
         return np.asarray(self.counts.cumsum() - self.counts)
 
-    @cached_property
-    def members(self) -> list[Positions]:
-        """Those of each stratum, in order."""
-        return np.split(self._order, self._starts[1:])
 
+@dataclass(frozen=True)
+class SubjectPlan(ResamplingPlan):
+    """Cluster resampling for repeated measures: the rows of a subject always stay together.
 
-def crossed(one: Positions, other: Positions | None) -> Positions:
-    """Return the number of each member's pair of codes."""
-    if other is None:
-        return one
-    return renumbered(one * (other.max() + 1) + other)
-
-
-# Runs are kept short enough for a series to have so many.
-_FEWEST_RUNS = 5
-
-
-def persistence(values: Array) -> float:
-    """Return the largest correlation of a column with itself one row later, but at least 0."""
-    x = values - values.mean(axis=0)
-    return float(ratio(np.sum(x[1:] * x[:-1], axis=0), column_squares(x)).max(initial=0))
-
-
-def run_length(values: Array) -> int:
-    """Return the rows in a run, for a series with these columns.
-
-    It is the length that best gives the variance of the mean of an autoregression of order 1
-    (Politis and White, 2004), and at least the cube root of the rows.
+    `subjects` has each row's subject as an integer code from 0. A subject may span strata.
     """
-    n, r = len(values), persistence(values)
-    best = (n * max(6 * (r / (1 - r * r)) ** 2, 1)) ** (1 / 3)
-    return max(min(round(best), n // _FEWEST_RUNS), 1)
-
-
-@dataclass(frozen=True)
-class Series(Plan):
-    """Draws take runs of `run` rows, from a series whose end is joined to its start."""
-
-    run: int = 1
-
-    @property
-    def units(self) -> int:
-        return len(self.codes) // self.run
-
-    @property
-    def in_words(self) -> str:
-        return super().in_words if len(self._stretches) > 1 else ""
-
-    def with_replacement(self, rng: np.random.Generator, bootknife: bool = False) -> Any:
-        drawn = []
-        for rows in self._stretches:
-            run = self._run_in(rows)
-            starts = rng.integers(len(rows), size=(math.ceil(len(rows) / run), 1))
-            drawn.append(rows.take(starts + np.arange(run), mode="wrap").ravel()[: len(rows)])
-        return np.concatenate(drawn)
-
-    def half(self, rng: np.random.Generator) -> Positions:
-        drawn = []
-        for rows in self._stretches:
-            number = max(len(rows) // (2 * self._run_in(rows)), 1)
-            runs = np.array_split(np.roll(rows, rng.integers(len(rows))), 2 * number)
-            drawn += [runs[k] for k in rng.permutation(2 * number)[:number]]
-        return np.sort(np.concatenate(drawn))
-
-    def folds(
-        self, number: int, seed: int, repeat: int = 0, groups: Positions | None = None
-    ) -> list[Fold]:
-        """Each fold is one stretch, or one of each stratum. A repeat cuts at other places."""
-        if groups is not None:
-            return super().folds(number, seed, repeat, groups)
-        turn = np.random.default_rng([seed, repeat]).random() if repeat else 0.0
-        fold_of, first = np.empty(len(self.codes), np.intp), 0
-        for rows in self._stretches:
-            parts = min(number, len(rows))
-            own = np.arange(len(rows)) * parts // len(rows)
-            fold_of[rows] = (first + np.roll(own, int(turn * len(rows)))) % number
-            first += parts
-        return [
-            Fold(np.flatnonzero(fold_of != k), np.flatnonzero(fold_of == k)) for k in range(number)
-        ]
-
-    def donors(self, number: int, rng: np.random.Generator) -> Positions:
-        """Each row takes the response of one that is the same time later, a run or more."""
-        donors = np.empty((number, len(self.codes)), np.intp)
-        for rows in self._stretches:
-            run = self._run_in(rows)
-            shifts = rng.integers(run, max(len(rows) - run, run), (number, 1), endpoint=True)
-            donors[:, rows] = rows.take(shifts + np.arange(len(rows)), mode="wrap")
-        return donors
-
-    @cached_property
-    def _stretches(self) -> list[Positions]:
-        """The strata, if they follow each other. Any that alternate are in every run anyway."""
-        if np.count_nonzero(np.diff(self.codes)) < len(self.counts):
-            return self.members
-        return [np.arange(len(self.codes))]
-
-    def _run_in(self, rows: Positions) -> int:
-        return min(self.run, math.ceil(len(rows) / 3))
-
-
-@dataclass(frozen=True)
-class Subjects(Plan):
-    """`subjects` has the number of each row's subject, from 0 up. A subject may span strata."""
 
     subjects: Positions
 
     @cached_property
-    def among(self) -> Plan:
+    def among(self) -> ResamplingPlan:
         """The plan whose members are the subjects."""
-        return Plan(renumbered(strata_of_subjects(self.codes, self.subjects)))
+        return ResamplingPlan(renumbered(strata_of_subjects(self.codes, self.subjects)))
 
     @cached_property
-    def within(self) -> Plan:
-        """The plan of the rows whose strata are the subjects."""
-        return Plan(self.subjects)
+    def within(self) -> ResamplingPlan:
+        """The plan whose members are the rows and whose strata are the subjects."""
+        return ResamplingPlan(self.subjects)
 
     @property
     def units(self) -> int:
+        """The number of subjects."""
         return self.among.units
 
     @property
     def in_words(self) -> str:
+        """The phrase for a summary that counts the strata of the subjects."""
         return self.among.in_words
 
     @cached_property
     def leaders(self) -> Positions:
-        return np.unique(self.subjects, return_index=True)[1][self.subjects]
+        """For each row, its subject's first row: a subject has one sign in a sign flip."""
+        _, first_rows = np.unique(self.subjects, return_index=True)
+        return first_rows[self.subjects]
 
-    def with_replacement(self, rng: np.random.Generator, bootknife: bool = True) -> Any:
-        """Subjects are often few, so one is set aside first even without strata."""
-        return self._rows_of(self.among.with_replacement(rng, bootknife))
+    def resample(self, rng: np.random.Generator, bootknife: bool = True) -> Positions:
+        """Return a cluster bootstrap sample. Subjects are often few, hence the bootknife."""
+        return self._expand_subjects(self.among.resample(rng, bootknife))
 
-    def half(self, rng: np.random.Generator) -> Positions:
-        return self._rows_of(self.among.half(rng))
+    def subsample(self, rng: np.random.Generator) -> Positions:
+        """Return the rows of half of the subjects."""
+        return self._expand_subjects(self.among.subsample(rng))
 
     def folds(
-        self, number: int, seed: int, repeat: int = 0, groups: Positions | None = None
+        self, n_folds: int, seed: int, repeat: int = 0, groups: Positions | None = None
     ) -> list[Fold]:
-        """Any `groups` must consist of whole subjects."""
-        return super().folds(number, seed, repeat, self.subjects if groups is None else groups)
+        """Return folds that hold out whole subjects. Any `groups` must not divide a subject."""
+        return super().folds(n_folds, seed, repeat, self.subjects if groups is None else groups)
 
-    def donors(self, number: int, rng: np.random.Generator) -> Positions:
-        """Each subject takes the rows of another, shuffled, and repeated if those are fewer.
+    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Positions:
+        """Give each subject the responses of a donor subject, shuffled and recycled if too few.
 
-        So what was constant within subjects stays so. Rows are paired in order of their strata.
+        A response that is constant within subjects therefore stays so. The rows of the two subjects
+        are paired in the order of their strata.
         """
-        n, sizes = len(self.codes), self.within.counts
+        n_rows = len(self.codes)
+        sizes = self.within.counts
         starts = sizes.cumsum() - sizes
-        places = np.argsort(np.lexsort((self.codes, self.subjects))) - starts[self.subjects]
-        donors = np.empty((number, n), np.intp)
-        for each, order in zip(donors, self.among.donors(number, rng), strict=True):
-            shuffled = np.lexsort((rng.random(n), self.codes, self.subjects))
-            other = order[self.subjects]
-            each[:] = shuffled[starts[other] + places % sizes[other]]
-        return donors
+        rank_in_subject = (
+            np.argsort(np.lexsort((self.codes, self.subjects))) - starts[self.subjects]
+        )
+        donor_rows = np.empty((n_permutations, n_rows), np.intp)
+        for k, permutation in enumerate(self.among.permute_response(n_permutations, rng)):
+            shuffled = np.lexsort((rng.random(n_rows), self.codes, self.subjects))
+            donors = permutation[self.subjects]
+            donor_rows[k] = shuffled[starts[donors] + rank_in_subject % sizes[donors]]
+        return donor_rows
 
-    def _rows_of(self, drawn: Positions) -> Positions:
-        times = np.bincount(drawn, minlength=self.units)
-        return np.repeat(np.arange(len(self.codes)), times[self.subjects])
-
-
-def plan_of_rows(record: FitRecord, strata: object = None) -> Plan:
-    """Return the plan for the argument `strata`. Every draw also stays within the fit's groups."""
-    codes = crossed(_codes(strata, record.rows), record.rows.groups)
-    _check_members(codes, "rows")
-    return plan_within(record, codes)
+    def _expand_subjects(self, sampled: Positions) -> Positions:
+        """Return the rows of the `sampled` subjects, each as often as its subject was sampled."""
+        multiplicity = np.bincount(sampled, minlength=self.units)
+        return np.repeat(np.arange(len(self.codes)), multiplicity[self.subjects])
 
 
-def plan_within(record: FitRecord, codes: Positions) -> Plan:
-    """Return the plan of a fit's rows, given the number of each one's stratum."""
-    if (subjects := record.rows.subjects) is not None:
+@dataclass(frozen=True)
+class TimeSeriesPlan(ResamplingPlan):
+    """Resampling for rows in time order, by runs of `run_length` consecutive rows.
+
+    The series is treated as circular. A run is what the literature on the block bootstrap calls a
+    block, a word that here means a set of variables.
+    """
+
+    run_length: int = 1
+
+    @property
+    def units(self) -> int:
+        """The number of runs that fit into the series."""
+        return len(self.codes) // self.run_length
+
+    @property
+    def in_words(self) -> str:
+        """The phrase for a summary that counts the strata; empty if resampling ignores them."""
+        return super().in_words if len(self._segments) > 1 else ""
+
+    def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Positions:
+        """Return a circular block bootstrap sample of each segment. `bootknife` is ignored."""
+        samples = []
+        for rows in self._segments:
+            length = self._limit_run_length(rows)
+            starts = rng.integers(len(rows), size=(math.ceil(len(rows) / length), 1))
+            runs = rows.take(starts + np.arange(length), mode="wrap")
+            samples.append(runs.ravel()[: len(rows)])
+        return np.concatenate(samples)
+
+    def subsample(self, rng: np.random.Generator) -> Positions:
+        """Cut each segment into runs from a random starting row, and return half of the runs."""
+        samples = []
+        for rows in self._segments:
+            n_sampled = max(len(rows) // (2 * self._limit_run_length(rows)), 1)
+            runs = np.array_split(np.roll(rows, rng.integers(len(rows))), 2 * n_sampled)
+            samples += [runs[k] for k in rng.permutation(2 * n_sampled)[:n_sampled]]
+        return np.sort(np.concatenate(samples))
+
+    def folds(
+        self, n_folds: int, seed: int, repeat: int = 0, groups: Positions | None = None
+    ) -> list[Fold]:
+        """Return folds that each hold out one contiguous part of every segment.
+
+        Each `repeat` shifts the cut points. With `groups`, whole groups are held out instead.
+        """
+        if groups is not None:
+            return super().folds(n_folds, seed, repeat, groups)
+        relative_shift = np.random.default_rng([seed, repeat]).random() if repeat else 0.0
+        fold_codes = np.empty(len(self.codes), np.intp)
+        first_fold = 0
+        for rows in self._segments:
+            n_parts = min(n_folds, len(rows))
+            parts = np.arange(len(rows)) * n_parts // len(rows)
+            shift = int(relative_shift * len(rows))
+            fold_codes[rows] = (first_fold + np.roll(parts, shift)) % n_folds
+            first_fold += n_parts
+        return [
+            Fold(np.flatnonzero(fold_codes != k), np.flatnonzero(fold_codes == k))
+            for k in range(n_folds)
+        ]
+
+    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Positions:
+        """Shift the response circularly within each segment, by one run length or more."""
+        donor_rows = np.empty((n_permutations, len(self.codes)), np.intp)
+        for rows in self._segments:
+            min_shift = self._limit_run_length(rows)
+            max_shift = max(len(rows) - min_shift, min_shift)
+            shifts = rng.integers(min_shift, max_shift, (n_permutations, 1), endpoint=True)
+            donor_rows[:, rows] = rows.take(shifts + np.arange(len(rows)), mode="wrap")
+        return donor_rows
+
+    @cached_property
+    def _segments(self) -> list[Positions]:
+        """The parts of the series that are resampled separately: the strata, if contiguous.
+
+        Strata that alternate occur in every run anyway, so then the series is one segment.
+        """
+        n_changes = np.count_nonzero(np.diff(self.codes))
+        if n_changes < len(self.counts):
+            return self.members
+        return [np.arange(len(self.codes))]
+
+    def _limit_run_length(self, segment: Positions) -> int:
+        return min(self.run_length, math.ceil(len(segment) / _MIN_RUNS_PER_SEGMENT))
+
+
+def compute_autocorrelation(values: Array) -> float:
+    """Return the largest lag-1 autocorrelation among the columns, or 0 if none is positive."""
+    x = values - values.mean(axis=0)
+    return float(ratio(np.sum(x[1:] * x[:-1], axis=0), column_squares(x)).max(initial=0))
+
+
+def choose_run_length(values: Array) -> int:
+    """Return the run length for a block bootstrap of the time series in the columns of `values`.
+
+    This is the optimal length for estimating the variance of the mean of an AR(1) process
+    (Politis and White, 2004), and at least the cube root of the number of rows.
+    """
+    n_rows = len(values)
+    r = compute_autocorrelation(values)
+    optimal = (n_rows * max(6 * (r / (1 - r * r)) ** 2, 1)) ** (1 / 3)
+    return max(min(round(optimal), n_rows // _MIN_RUNS), 1)
+
+
+def make_row_plan(record: FitRecord, strata: object = None) -> ResamplingPlan:
+    """Return the plan for a fit's rows, stratified by the user's `strata` and the fit's groups."""
+    codes = cross_codes(_encode_strata(strata, record.rows), record.rows.groups)
+    _check_strata(codes, "rows")
+    return make_stratified_plan(record, codes)
+
+
+def make_stratified_plan(record: FitRecord, strata: Positions) -> ResamplingPlan:
+    """Return the plan that suits a fit's options `subject` and `series`, given stratum codes."""
+    subjects = record.rows.subjects
+    if subjects is not None:
         if not subjects.any():
             raise DataError(
                 f"all the rows have the same {show(record.model.options.subject)}, and one subject "
-                "cannot be resampled. If its rows are in order of time, use series=true instead."
+                "cannot be resampled. If its rows are in time order, use series=true instead."
             )
-        return Subjects(codes, subjects)
+        return SubjectPlan(strata, subjects)
     if record.model.options.series:
-        return Series(codes, run_length(record.scores.consensus))
-    return Plan(codes)
+        return TimeSeriesPlan(strata, choose_run_length(record.scores.consensus))
+    return ResamplingPlan(strata)
 
 
-def plan_of_blocks(model: Model, strata: object) -> Plan:
-    """Return the plan for drawing a model's blocks."""
-    codes = _codes(strata, pd.Index(model.blocks))
-    _check_members(codes, "blocks")
-    return Plan(codes)
+def make_block_plan(model: Model, strata: object) -> ResamplingPlan:
+    """Return the plan for resampling a model's blocks, stratified by the user's `strata`."""
+    codes = _encode_strata(strata, pd.Index(model.blocks))
+    _check_strata(codes, "blocks")
+    return ResamplingPlan(codes)
 
 
-def unit_in_words(model: Model, rows: Rows) -> str:
-    """Return what a summary says of the unit."""
-    if rows.subjects is not None:
-        subjects = count(int(rows.subjects.max()) + 1, "whole subject")
-        return f"{subjects}, by {show(model.options.subject)}"
-    if model.options.series:
-        return "stretches of rows, in order of time"
-    return "rows, taken as independent; if they are not, see the options subject and series"
-
-
-def check_groups(record: FitRecord, function: str, least: int) -> None:
-    """Refuse a fit with over a quarter of its units in groups of fewer than `least`.
-
-    A draw may take a single one of such a group, and centring leaves nothing of its level.
-    """
-    if record.rows.groups is None:
-        return
-    plan, unit = plan_within(record, record.rows.groups), "rows"
-    if isinstance(plan, Subjects):
-        plan, unit = plan.among, "subjects"
-    few = int((plan.counts[plan.codes] < least).sum())
-    if 4 * few > len(plan.codes) and (len(plan.counts) > 1 or unit == "rows"):
-        raise DataError(
-            f"{function} draws within the fit's groups, which takes {least} {unit} in a group, and "
-            f"{few:,} of the {len(plan.codes):,} {unit} are in smaller ones. Merge groups; or for "
-            "the differences within pairs, name the pairs in both groups= and subject=."
-        )
-
-
-def _codes(strata: object, members: Rows | pd.Index) -> Positions:
+def _encode_strata(strata: object, members: Rows | pd.Index) -> Positions:
+    """Return the user's argument `strata` as an integer code for each member."""
     if strata is None:
         return np.zeros(len(members), np.intp)
     return pd.factorize(along(strata, members, "strata", complete=True))[0]
 
 
-def _check_members(codes: Positions, unit: str) -> None:
+def _check_strata(codes: Positions, unit: str) -> None:
+    """Raise a DataError if every stratum has a single member."""
     if codes.max() + 1 == len(codes):
         cause = "there is one block" if len(codes) == 1 else "each stratum has one member"
         raise DataError(
-            f"{cause}, so every draw would be the same. Resample larger groups of {unit}."
+            f"{cause}, so every resample would be the same. Resample larger groups of {unit}."
         )
 
 
-def match(target: Array, scores: Array) -> tuple[Positions, Array]:
-    """Return the order and signs that make the columns of `scores` most like those of `target`."""
-    likeness = ratio(
-        target.T @ scores, np.sqrt(np.outer(column_squares(target), column_squares(scores)))
-    )
-    order = np.abs(likeness).argmax(axis=1)
-    if len(set(order.tolist())) < len(order):
+def check_group_sizes(record: FitRecord, function: str, min_size: int) -> None:
+    """Raise a DataError if over a quarter of a fit's units are in groups smaller than `min_size`.
+
+    A resample may contain a single unit of so small a group, and centring within the group then
+    removes that unit's mean entirely. `function` is named in the message.
+    """
+    if record.rows.groups is None:
+        return
+    plan = make_stratified_plan(record, record.rows.groups)
+    unit = "rows"
+    if isinstance(plan, SubjectPlan):
+        plan = plan.among
+        unit = "subjects"
+        if len(plan.counts) == 1:
+            return
+    n_in_small_groups = int((plan.counts[plan.codes] < min_size).sum())
+    n_units = len(plan.codes)
+    if n_in_small_groups > n_units / 4:
+        raise DataError(
+            f"{function} resamples within the fit's groups, which takes {min_size} {unit} in a "
+            f"group, and {n_in_small_groups:,} of the {n_units:,} {unit} are in smaller ones. "
+            "Merge groups; or for the differences within pairs, name the pairs in both groups= and "
+            "subject=."
+        )
+
+
+def describe_sampling_unit(model: Model, rows: Rows) -> str:
+    """Return a summary's line "Unit", which says what is resampled as one independent unit."""
+    if rows.subjects is not None:
+        subjects = count(int(rows.subjects.max()) + 1, "whole subject")
+        return f"{subjects}, by {show(model.options.subject)}"
+    if model.options.series:
+        return "runs of consecutive rows, in time order"
+    return "rows, taken as independent; if they are not, see the options subject and series"
+
+
+def cross_codes(codes: Positions, other: Positions | None) -> Positions:
+    """Return the codes of the interaction of two factors, or `codes` if `other` is None."""
+    if other is None:
+        return codes
+    return renumbered(codes * (other.max() + 1) + other)
+
+
+def match_components(reference: Array, scores: Array) -> tuple[Positions, Array]:
+    """Return the order and the signs that align a refit's components with those of the fit.
+
+    Both arguments are centred scores of the same rows. ``scores[:, order] * signs`` has the largest
+    sum of correlations with the columns of `reference`.
+    """
+    norms = np.sqrt(np.outer(column_squares(reference), column_squares(scores)))
+    correlations = ratio(reference.T @ scores, norms)
+    order = np.abs(correlations).argmax(axis=1)
+    if len(set(order.tolist())) < len(order):  # two components have the same best match
         from scipy.optimize import linear_sum_assignment  # slow to import
 
-        order = linear_sum_assignment(-np.abs(likeness))[1]
-    return order, np.where(likeness[np.arange(len(order)), order] < 0, -1.0, 1.0)
+        _, order = linear_sum_assignment(-np.abs(correlations))
+    return order, np.where(correlations[np.arange(len(order)), order] < 0, -1.0, 1.0)
+
+
+# isort: off
+Plan = ResamplingPlan  # noqa
+Subjects = SubjectPlan  # noqa
+Series = TimeSeriesPlan  # noqa
+match = match_components  # noqa
+plan_of_rows = make_row_plan  # noqa
+unit_in_words = describe_sampling_unit  # noqa

@@ -1,6 +1,6 @@
-"""rcpca.stability: how often other samples would select each variable of a sparse fit."""
+"""rcpca.stability: stability selection, or how often subsamples select each variable of a fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -16,139 +16,38 @@ from rcpca.data.context import numbered_rows, renumbered
 from rcpca.data.limits import LEAST_ROWS
 from rcpca.engine import RefitError, Settings
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
-from rcpca.inference import parallel as running
 from rcpca.inference.analysis import Analysis
-from rcpca.inference.parallel import Failures
+from rcpca.inference.parallel import (
+    MAX_RESAMPLES,
+    FailureLog,
+    check_n_resamples,
+    check_seed_and_n_jobs,
+    run_tasks,
+)
 from rcpca.inference.resampling import (
-    Plan,
-    check_groups,
-    crossed,
-    match,
-    plan_of_rows,
-    plan_within,
-    unit_in_words,
+    ResamplingPlan,
+    check_group_sizes,
+    cross_codes,
+    describe_sampling_unit,
+    make_row_plan,
+    make_stratified_plan,
+    match_components,
 )
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
-from rcpca.report.document import TextTable, decimals, percent, whole_number
+from rcpca.report.document import TextTable, format_count, format_decimal, format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
 
-# The summary and the plot call a variable stable from this frequency, if it beats any threshold.
-STABLE = 0.6
+# A variable is stable from this selection frequency, if it also exceeds any permutation threshold.
+MIN_STABLE_FREQUENCY = 0.6
 
-_VARIABLE_ROWS = 18
+# The summary's table of variables has about this many rows, shared among the blocks.
+_MAX_VARIABLE_ROWS = 18
 
-
-def are_stable(frequencies: Array, threshold: float | None) -> Mask:
-    """Return which variables count as stable."""
-    return (frequencies >= STABLE) & (frequencies > (threshold or 0))
-
-
-@members_within_memory
-class Stability(Analysis):
-    """What `rcpca.stability` returns. Its tables have the variables of the blocks S(...).
-
-    Attributes
-    ----------
-    frequencies : DataFrame
-        (Block, variable) x components: the share of the half-samples that selected the variable.
-    overall : Series
-        The share that selected it for any component. Two components of nearly equal strength trade
-        variables, which lowers `frequencies` and not this.
-    threshold : float
-        The largest `overall` frequency in any of the `permutations`; None without them. If the
-        response is unrelated to the predictors, some variable exceeds it in at most 1 of
-        `permutations` + 1 studies.
-    n, n_failed : int
-        The half-samples, and how many of them failed and are left out.
-    failures : dict
-        How many failed for each reason.
-    result : Result
-        The fit.
-
-    Examples
-    --------
-    >>> import rcpca
-    >>> mice = rcpca.datasets.load("nutrimouse")
-    >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
-    >>> rcpca.stability(result, n=20).frequencies.shape
-    (141, 1)
-    """
-
-    def __init__(
-        self, result: Result, shares: Array, failures: Failures, draws: str, peaks: list[float]
-    ) -> None:
-        super().__init__(result)
-        self.threshold, self._permutations = max(peaks, default=None), len(peaks)
-        self.n, self.n_failed = failures.n, failures.reasons.total()
-        self.failures, self._alerts = dict(failures.reasons), failures.alerts + _too_high(peaks)
-        self._shares, self._draws = shares, draws
-        record, pipeline = self._record, self._record.pipeline
-        wanted = pipeline.schema.variables_in(record.sparse_terms)
-        index = pipeline.schema.variable_index[wanted].remove_unused_levels()
-        full = pipeline.with_constants(shares)[wanted]
-        self.frequencies = pd.DataFrame(full[:, :-1], index, record.components)
-        self.overall = pd.Series(full[:, -1], index, name="overall")
-
-    def summary(self) -> Summary:
-        """Return the report: how stable each block's selection is, and its steadiest variables."""
-        record, blocks = self._record, self._record.sparse_terms[:MAX_BLOCKS]
-        components = range(len(self._shown_components))
-        facts = {"Half-samples": f"{self._draws}; {self.n_failed:,} failed"}
-        facts["Unit"] = unit_in_words(record.model, record.rows)
-        tables = [self._blocks(blocks), *(self._variables(blocks, h) for h in components)]
-        stable = f"A variable counts as stable if {STABLE:.0%} or more of the halves select it"
-        if self.threshold is not None:
-            shuffles = count(self._permutations, "shuffle")
-            facts["Threshold"] = f"{percent(self.threshold)}, from {shuffles} of the response"
-            stable += ", and more than the threshold"
-            noise = (
-                "The threshold is the largest frequency of any variable in any shuffle. Pure noise "
-                f"exceeds it in at most 1 of {self._permutations + 1:,} studies."
-            )
-        else:
-            noise = "The halves overlap, so noise that agrees by luck in these rows can be stable. "
-            if record.model.response is None:
-                noise += "That the blocks share anything is for rcpca.permutation_test to show."
-            else:
-                noise += "For a threshold that noise seldom exceeds, pass permutations=19."
-        notes = [
-            f"{stable}. Chance is the frequency that each would have if all were picked at random.",
-            noise,
-            "Variables that are nearly alike share their selections, so each can seem unstable.",
-        ]
-        if len(blocks) < len(record.sparse_terms) or len(components) < len(record.components):
-            notes.append("The first components and blocks are shown; frequencies has all.")
-        return self._summary("Stability of the selection", facts, tables, notes)
-
-    def _blocks(self, blocks: list[int]) -> TextTable:
-        record, rows = self._record, []
-        for b in blocks:
-            for h, component in enumerate(self._shown_components):
-                shares = self._shares[record.pipeline.varying_places[b], h]
-                used = record.solution.weights.blocks[b][:, h] != 0
-                stable = are_stable(shares, self.threshold)
-                counts = map(whole_number, np.sum([used, used & stable, ~used & stable], axis=1))
-                name = "" if h else record.model.blocks[b]
-                rows.append([name, component, *counts, percent(shares.mean())])
-        headers = ["block", "component", "selected", "of them stable", "others stable", "chance"]
-        return TextTable("The fit's selection", headers, rows, labels=2)
-
-    def _variables(self, blocks: list[int], h: int) -> TextTable:
-        record, rows = self._record, []
-        for b in blocks:
-            shares = self._shares[record.pipeline.varying_places[b]]
-            labels, weights = record.pipeline.varying_labels(b), record.solution.weights.blocks[b]
-            top = strongest(shares[:, h], max(_VARIABLE_ROWS // max(len(blocks), 3), 2))
-            for rank, j in enumerate(top):
-                name = "" if rank else record.model.blocks[b]
-                frequencies = percent(shares[j, h]), percent(shares[j, -1])
-                rows.append([name, text_of(labels[j]), *frequencies, decimals(weights[j, h])])
-        headers = ["block", "variable", "frequency", "in any component", "weight"]
-        return TextTable(f"Most often selected, {record.components[h]}", headers, rows, labels=2)
+_BATCH_SIZE = 10
 
 
 @within_memory
@@ -160,36 +59,37 @@ def stability(
     strata: object = None,
     seed: int = 0,
     n_jobs: int | None = None,
-) -> Stability:
-    """Refit on random halves of the rows, and count how often each variable is selected.
+) -> "Stability":
+    """Refit on random subsamples of half the rows, and count how often each variable is selected.
 
-    Each half is centred, scaled and imputed afresh. Its components are matched to the fit's. Under
-    the option `subject` it has half of the subjects, and under `series` half of the runs of rows.
+    Centring, scaling and imputation are repeated on each subsample, and its components are matched
+    to the fit's. Under the option `subject` a subsample has half of the subjects, and under
+    `series` half of the runs of consecutive rows.
 
     Parameters
     ----------
     result
         A fit with a sparse block, S(...).
     n
-        The number of half-samples, at most 1,000,000.
+        The number of subsamples, at most 1,000,000.
     permutations
-        How often to do it all again with the response shuffled, within any groups, for a
+        How often to repeat the analysis with the response permuted, within any groups, for a
         `threshold` that noise seldom exceeds. 19 give a level of 5%, and take 20 times as long.
     strata
-        A group for each row, as a Series matched by label or a sequence in order. A half-sample
-        then has half of each group. By default they are the levels of a categorical response.
+        A stratum for each row, as a Series matched by label or a sequence in order. A subsample
+        then has half of each stratum. By default they are the levels of a categorical response.
     seed, n_jobs
-        The numbers depend on the seed alone. `n_jobs` is joblib's.
+        The random seed, and joblib's number of workers. The results depend on the seed alone.
 
     Returns
     -------
     Stability
-        For each variable, the share of the halves that selected it.
+        Each variable's selection frequency: the proportion of the subsamples that selected it.
 
     Warns
     -----
     ConvergenceWarning
-        Some refits failed, and are left out.
+        Some refits failed, and are excluded.
     RcpcaWarning
         The threshold is 1, which no variable can exceed.
 
@@ -207,18 +107,244 @@ def stability(
     >>> stable.overall["gene"].idxmax()
     'PMDCI'
     """
-    record, n = record_of(result, "stability"), running.draws(n, 1)
+    record = record_of(result, "stability")
+    n = check_n_resamples(n, minimum=1)
     check_supported(record.model, "stability")
-    seed, n_jobs = running.check(seed, n_jobs)
-    if (permutations := whole("permutations", permutations, 0)) and record.model.response is None:
+    seed, n_jobs = check_seed_and_n_jobs(seed, n_jobs)
+    permutations = whole("permutations", permutations, 0)
+    _check_request(record, n, permutations)
+
+    sampler = Sampler.of(record, "stability")
+    plan = _make_default_plan(record, sampler) if strata is None else make_row_plan(record, strata)
+    null_plan = make_stratified_plan(record, sampler.raw.context.codes(len(record.rows)))
+    response_rows = null_plan.permute_response(permutations, np.random.default_rng(seed))
+    task = _SubsampleTask(sampler, record.settings, plan, record.scores.consensus, n, response_rows)
+    outcomes = run_tasks(task, n * (permutations + 1), _BATCH_SIZE, seed, n_jobs, "subsamples")
+
+    failures = FailureLog(n, "subsample")
+    frequencies = _compute_frequencies(islice(outcomes, n), failures)
+    failures.report(min_successes=1)
+
+    is_selectable = record.schema.variables_in(record.sparse_terms)[record.pipeline.varying]
+    null_failures = FailureLog(n * permutations, "permuted subsample")
+    null_maxima = []
+    for _ in range(permutations):
+        null = _compute_frequencies(islice(outcomes, n), null_failures)
+        # If all the refits of a permutation failed, its maximum is unknown: assume the worst.
+        null_maxima.append(float(null[is_selectable, -1].max()) if null.any() else 1.0)
+    next(outcomes, None)  # exhausting the generator closes the workers and the progress bar
+    null_failures.report(min_successes=1)
+    warn_each(_diagnose_threshold(null_maxima), RcpcaWarning)
+    description = f"{n:,}{plan.in_words}, seed {seed}"
+    return Stability(result, frequencies, failures, description, null_maxima)
+
+
+@members_within_memory
+class Stability(Analysis):
+    """The selection frequencies of the variables of the blocks S(...), from `rcpca.stability`.
+
+    Attributes
+    ----------
+    frequencies : DataFrame
+        (Block, variable) x components: the proportion of subsamples that selected the variable.
+    overall : Series
+        The proportion that selected it for any component. Two components of nearly equal strength
+        exchange variables, which lowers `frequencies` but not `overall`.
+    threshold : float
+        The largest `overall` frequency in any of the `permutations`; None without them. If the
+        response is unrelated to the predictors, some variable exceeds it in at most 1 of
+        `permutations` + 1 studies.
+    n, n_failed : int
+        The number of subsamples, and how many of them failed and are excluded.
+    failures : dict
+        The number of failed subsamples for each reason.
+    result : Result
+        The fit.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
+    >>> rcpca.stability(result, n=20).frequencies.shape
+    (141, 1)
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        frequencies: Array,
+        failures: FailureLog,
+        description: str,
+        null_maxima: list[float],
+    ) -> None:
+        super().__init__(result)
+        self.threshold = max(null_maxima, default=None)
+        self.n = failures.n_refits
+        self.n_failed = failures.n_failed
+        self.failures = dict(failures.reasons)
+        self._alerts = failures.warnings + _diagnose_threshold(null_maxima)
+        self._n_permutations = len(null_maxima)
+        self._description = description
+
+        record = self._record
+        self._is_selectable = record.schema.variables_in(record.sparse_terms)
+        index = record.schema.variable_index[self._is_selectable].remove_unused_levels()
+        values = record.pipeline.with_constants(frequencies)[self._is_selectable]
+        self.frequencies = pd.DataFrame(values[:, :-1], index, record.components)
+        self.overall = pd.Series(values[:, -1], index, name="overall")
+
+    def summary(self) -> Summary:
+        """Return the report: how stable each block's selection is, and its top variables."""
+        record = self._record
+        facts = {
+            "Subsamples": f"{self._description}; {self.n_failed:,} failed",
+            "Unit": describe_sampling_unit(record.model, record.rows),
+        }
+        if self.threshold is not None:
+            permutations = count(self._n_permutations, "permutation")
+            threshold = format_percent(self.threshold)
+            facts["Threshold"] = f"{threshold}, from {permutations} of the response"
+        blocks = record.sparse_terms[:MAX_BLOCKS]
+        tables = [self._format_blocks(blocks)]
+        tables += [self._format_variables(blocks, h) for h in range(len(self._shown_components))]
+        return self._summary("Stability of the selection", facts, tables, self._generate_notes())
+
+    def _find_rows(self, block: int) -> Mask:
+        """Return which rows of `frequencies` are the non-constant variables of a block."""
+        record = self._record
+        is_in_block = record.schema.variables_in([block]) & record.pipeline.varying
+        return is_in_block[self._is_selectable]
+
+    def _format_blocks(self, blocks: list[int]) -> TextTable:
+        """Return the summary's table that counts the selected and the stable variables."""
+        record = self._record
+        rows = []
+        for b in blocks:
+            block_frequencies = self.frequencies.to_numpy()[self._find_rows(b)]
+            for h, component in enumerate(self._shown_components):
+                frequencies = block_frequencies[:, h]
+                selected = record.solution.weights.blocks[b][:, h] != 0
+                stable = is_stable(frequencies, self.threshold)
+                rows.append(
+                    [
+                        record.model.blocks[b] if h == 0 else "",
+                        component,
+                        format_count(selected.sum()),
+                        format_count((selected & stable).sum()),
+                        format_count((~selected & stable).sum()),
+                        format_percent(frequencies.mean()),
+                    ]
+                )
+        headers = ["block", "component", "selected", "of them stable", "others stable", "baseline"]
+        return TextTable("The fit's selection", headers, rows, labels=2)
+
+    def _format_variables(self, blocks: list[int], h: int) -> TextTable:
+        """Return the summary's table of the variables most often selected for component h."""
+        record = self._record
+        n_per_block = max(_MAX_VARIABLE_ROWS // max(len(blocks), 3), 2)
+        rows = []
+        for b in blocks:
+            in_block = self._find_rows(b)
+            frequencies = self.frequencies.to_numpy()[in_block, h]
+            overall = self.overall.to_numpy()[in_block]
+            labels = record.pipeline.varying_labels(b)
+            weights = record.solution.weights.blocks[b][:, h]
+            for rank, j in enumerate(strongest(frequencies, n_per_block)):
+                rows.append(
+                    [
+                        record.model.blocks[b] if rank == 0 else "",
+                        text_of(labels[j]),
+                        format_percent(frequencies[j]),
+                        format_percent(overall[j]),
+                        format_decimal(weights[j]),
+                    ]
+                )
+        headers = ["block", "variable", "frequency", "in any component", "weight"]
+        return TextTable(f"Most often selected, {record.components[h]}", headers, rows, labels=2)
+
+    def _generate_notes(self) -> Iterator[str]:
+        """Yield the summary's notes."""
+        record = self._record
+        rule = f"its selection frequency is {MIN_STABLE_FREQUENCY:.0%} or more"
+        if self.threshold is not None:
+            rule += ", and above the threshold"
+        yield (
+            f"A variable counts as stable if {rule}. Baseline is the frequency that each variable "
+            "would have under random selection."
+        )
+        if self.threshold is not None:
+            yield (
+                "The threshold is the largest frequency of any variable in any permutation. Pure "
+                f"noise exceeds it in at most 1 of {self._n_permutations + 1:,} studies."
+            )
+        else:
+            remedy = "For a threshold that noise seldom exceeds, pass permutations=19."
+            if record.model.response is None:
+                remedy = "To test whether the blocks share anything, use rcpca.permutation_test."
+            yield (
+                "The subsamples overlap, so a noise variable that correlates by chance in these "
+                f"rows can be stable. {remedy}"
+            )
+        yield "Highly correlated variables are selected in turn, so each can seem unstable."
+        if len(record.sparse_terms) > MAX_BLOCKS or self._shown_components != record.components:
+            yield "The first components and blocks are shown; frequencies has all."
+
+
+def is_stable(frequencies: Array, threshold: float | None) -> Mask:
+    """Return which variables count as stable, given any permutation threshold."""
+    return (frequencies >= MIN_STABLE_FREQUENCY) & (frequencies > (threshold or 0))
+
+
+@dataclass(frozen=True)
+class _SubsampleTask:
+    """Refits to a subsample. Returns the mask of selected variables, or the reason for a failure.
+
+    The mask has the shape (n_variables, n_components), with the components matched to the fit's
+    consensus scores `reference`. The first `n_subsamples` indices use the observed response. Each
+    further `n_subsamples` use the response as permuted by the next row of `response_rows`.
+    """
+
+    sampler: Sampler
+    settings: Settings
+    plan: ResamplingPlan
+    reference: Array
+    n_subsamples: int
+    response_rows: Positions
+
+    def __call__(self, index: int, rng: np.random.Generator) -> Mask | str:
+        sampler = self.sampler
+        plan = self.plan
+        if index >= self.n_subsamples:
+            permutation = self.response_rows[index // self.n_subsamples - 1]
+            sampler = replace(sampler, raw=_reorder_response(sampler.raw, permutation))
+            # The strata, such as the classes, move with the response.
+            plan = replace(plan, codes=renumbered(plan.codes[permutation]))
+        rows = plan.subsample(rng)
+        if len(rows) < LEAST_ROWS:
+            return "too few rows were drawn"
+        try:
+            sample = sampler.take(rows)
+            refit = sample.fit(self.settings)
+        except RefitError as error:
+            return str(error)
+        order, _ = match_components(sample.like_its_rows(self.reference), refit.consensus)
+        weights = np.concatenate(sample.pipeline.by_variable(refit.weights).blocks)
+        return self.sampler.by_variable(sample, weights[:, order]).astype(bool)
+
+
+def _check_request(record: FitRecord, n: int, permutations: int) -> None:
+    """Raise an error unless the fit allows `n` subsamples for each of `permutations` + 1 runs."""
+    if permutations and record.model.response is None:
         raise SpecError(
             "permutations shuffle the response, and this fit has none. Leave them out, and run "
-            "rcpca.permutation_test to learn whether the blocks share anything."
+            "rcpca.permutation_test to test whether the blocks share anything."
         )
-    if n * (permutations + 1) > running.MOST_DRAWS:
+    n_refits = n * (permutations + 1)
+    if n_refits > MAX_RESAMPLES:
         raise SpecError(
-            f"n={n:,} and permutations={permutations:,} make {n * (permutations + 1):,} refits, "
-            f"and the limit is {running.MOST_DRAWS:,}. 19 permutations are usually enough."
+            f"n={n:,} and permutations={permutations:,} make {n_refits:,} refits, and the limit is "
+            f"{MAX_RESAMPLES:,}. 19 permutations are usually enough."
         )
     if not record.sparse_terms:
         raise SpecError(
@@ -230,91 +356,55 @@ def stability(
             f"half of {count(len(record.rows), 'row')} are too few to fit. It takes "
             f"{2 * LEAST_ROWS} or more."
         )
-    check_groups(record, "stability", least=4)
-    sampler = Sampler.of(record, "stability")
-    plan = _by_class(record, sampler) if strata is None else plan_of_rows(record, strata)
-    shuffles = plan_within(record, sampler.raw.context.codes(len(record.rows)))
-    orders = shuffles.donors(permutations, np.random.default_rng(seed))
-    task = _HalfSamples(sampler, record.settings, plan, record.scores.consensus, n, orders)
-    outcomes = running.run(task, n * (permutations + 1), 10, seed, n_jobs, "half-samples")
-    failures = Failures(n, "half-sample")
-    shares = _frequencies(islice(outcomes, n), failures)
-    failures.report(least=1)
-    in_sparse_terms = record.schema.variables_in(record.sparse_terms)[record.pipeline.varying]
-    peaks, shuffled = [], Failures(n * permutations, "shuffled half-sample")
-    for _ in range(permutations):
-        null = _frequencies(islice(outcomes, n), shuffled)
-        # A shuffle whose refits all failed could have given anything.
-        peaks.append(float(null[in_sparse_terms, -1].max()) if null.any() else 1.0)
-    next(outcomes, None)  # which closes the workers and the progress bar
-    shuffled.report(least=1)
-    warn_each(_too_high(peaks), RcpcaWarning)
-    return Stability(result, shares, failures, f"{n:,}{plan.in_words}, seed {seed}", peaks)
+    check_group_sizes(record, "stability", min_size=4)
 
 
-def _frequencies(outcomes: Iterable[Mask | str], failures: Failures) -> Array:
-    """Return variables x components, and last any component; just 0 if every refit failed."""
-    counts, refits = np.zeros(()), 0
-    for used in failures.left_out_of(outcomes):
-        counts, refits = counts + np.column_stack([used, used.any(axis=1)]), refits + 1
-    return counts / max(refits, 1)
+def _make_default_plan(record: FitRecord, sampler: Sampler) -> ResamplingPlan:
+    """Return the plan stratified by the fit's groups, and by class if the response has classes."""
+    response = record.model.response
+    if response is None or not record.schema.encodings[response].is_categorical:
+        return make_row_plan(record)
+    indicators = sampler.raw.values[:, sampler.raw.schema.places[0]].round()
+    return make_stratified_plan(record, cross_codes(numbered_rows(indicators), record.rows.groups))
 
 
-def _too_high(peaks: list[float]) -> list[str]:
-    if 1 not in peaks:
+def _reorder_response(raw: Blocks, rows: Positions) -> Blocks:
+    """Return a copy of the data in which row i has the response, block 0, of row `rows[i]`."""
+    values = raw.values.copy()
+    columns = raw.schema.places[0]
+    values[:, columns] = values[rows, columns]
+    kernel_inputs = dict(raw.apart)
+    name = raw.schema.names[0]
+    if name in kernel_inputs:
+        kernel_inputs[name] = kernel_inputs[name][np.ix_(rows, rows)]
+    missing = None if raw.gaps is None else np.isnan(values)
+    return replace(raw, values=values, gaps=missing, apart=kernel_inputs)
+
+
+def _compute_frequencies(outcomes: Iterable[Mask | str], failures: FailureLog) -> Array:
+    """Return the selection frequencies, of shape (n_variables, n_components + 1).
+
+    The last column is for selection by any component. If every refit failed, return a scalar 0.
+    """
+    counts = np.zeros(())
+    n_refits = 0
+    for selected in failures.filter(outcomes):
+        counts = counts + np.column_stack([selected, selected.any(axis=1)])
+        n_refits += 1
+    return counts / max(n_refits, 1)
+
+
+def _diagnose_threshold(null_maxima: list[float]) -> list[str]:
+    """Return a warning if the largest frequency under some permutation is 1."""
+    if 1 not in null_maxima:
         return []
     return [
-        "The threshold is 100%: with the response shuffled, every half-sample still selected some "
-        "variable. So none can be called stable. Keep fewer variables, use scale=true, take out "
-        "links between predictors, or raise n."
+        "The threshold is 100%: with the response permuted, some variable was still selected in "
+        "every subsample. So none can be called stable. Keep fewer variables, use scale=true, "
+        "remove links between predictors, or raise n."
     ]
 
 
-@dataclass(frozen=True)
-class _HalfSamples:
-    """Refits half of the rows, and gives the variables that each component uses.
-
-    The first n draws are of the data. Each n after those have the response in the next of `orders`.
-    """
-
-    sampler: Sampler
-    settings: Settings
-    plan: Plan
-    target: Array
-    n: int
-    orders: Positions
-
-    def __call__(self, draw: int, rng: np.random.Generator) -> Mask | str:
-        sampler, plan = self.sampler, self.plan
-        if draw >= self.n:  # the strata, such as the classes, go with the response
-            shuffle = self.orders[draw // self.n - 1]
-            sampler = replace(sampler, raw=_with_response_of(sampler.raw, shuffle))
-            plan = replace(plan, codes=renumbered(plan.codes[shuffle]))
-        if len(rows := plan.half(rng)) < LEAST_ROWS:
-            return "too few rows were drawn"
-        try:
-            sample = sampler.take(rows)
-            refit = sample.fit(self.settings)
-        except RefitError as error:
-            return str(error)
-        order = match(sample.like_its_rows(self.target), refit.consensus)[0]
-        weights = np.concatenate(sample.pipeline.by_variable(refit.weights).blocks)
-        return self.sampler.by_variable(sample, weights[:, order]).astype(bool)
-
-
-def _with_response_of(raw: Blocks, rows: Positions) -> Blocks:
-    values, apart = raw.values.copy(), dict(raw.apart)
-    place, name = raw.schema.places[0], raw.schema.names[0]
-    values[:, place] = values[rows, place]
-    if name in apart:
-        apart[name] = apart[name][np.ix_(rows, rows)]
-    gaps = None if raw.gaps is None else np.isnan(values)
-    return replace(raw, values=values, gaps=gaps, apart=apart)
-
-
-def _by_class(record: FitRecord, sampler: Sampler) -> Plan:
-    response = record.model.response
-    if response is None or not record.schema.encodings[response].is_categorical:
-        return plan_of_rows(record)
-    levels = sampler.raw.values[:, sampler.raw.schema.places[0]].round()
-    return plan_within(record, crossed(numbered_rows(levels), record.rows.groups))
+# isort: off
+STABLE = MIN_STABLE_FREQUENCY  # noqa
+are_stable = is_stable  # noqa

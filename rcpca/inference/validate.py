@@ -1,9 +1,10 @@
-"""rcpca.validate: how well the whole procedure predicts rows that no part of it has seen."""
+"""rcpca.validate: estimate predictive performance by nested cross-validation."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -17,370 +18,45 @@ from rcpca._text import count, listing, show, text_of
 from rcpca.data.schema import Encoding
 from rcpca.engine import RefitError
 from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn, warn_each
-from rcpca.inference import parallel as running
-from rcpca.inference.analysis import text_table
 from rcpca.inference.cross_validation import (
+    MULTILEVEL_NOTE,
     CrossValidation,
-    Split,
-    checked_folds,
-    in_order,
-    sample_and_held_out,
+    Partition,
+    check_cv_and_repeats,
+    flatten_folds,
+    pool_folds,
+    prepare_fold,
 )
-from rcpca.inference.metrics import OfPredictions, scores_beside
-from rcpca.inference.parameter_grid import RANGES
+from rcpca.inference.metrics import PredictionMetric, make_validation_metrics
+from rcpca.inference.parallel import check_seed_and_n_jobs, run_tasks
+from rcpca.inference.parameter_grid import TUNABLE_RANGES
 from rcpca.inference.resampling import Fold
-from rcpca.inference.tune import WITHIN_SUBJECTS, choices_of, tuning_of
+from rcpca.inference.tune import choose_candidates, score_candidates
 from rcpca.model.calibration import Calibration
 from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, cut_caption, decimals, figure
-from rcpca.report.prediction_tables import confusion_tables
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.document import (
+    Document,
+    TextTable,
+    format_caption,
+    format_decimal,
+    format_number,
+    table_from_columns,
+)
+from rcpca.report.fit_facts import abbreviate_spec
+from rcpca.report.fit_tables import format_confusion_tables
+from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.spec.model import Model, with_predictors
 from rcpca.spec.values import write
 
-# So that leaving one row out at a time does not take the square of their number in refits.
-_MOST_INNER_FOLDS = 10
+# Without this cap, leave-one-out validation of n rows would take n^2 refits.
+_MAX_INNER_FOLDS = 10
 
+# With more predictors than this the summary omits `by_block`, which takes refits.
+_MAX_SHOWN_BLOCKS = 8
 
-class Predicted(NamedTuple):
-    """A candidate's predictions of a fold, and those without any predictor.
-
-    `uncalibrated` is the reason why its probabilities have no temperature, if they should.
-    """
-
-    candidate: int
-    expected: Array
-    guessed: Array
-    uncalibrated: str | None
-
-
-@dataclass(frozen=True)
-class Procedure:
-    """`simplest` chooses that candidate in each fold, in place of the best."""
-
-    validation: CrossValidation
-    splits: list[Split]
-    simplest: bool
-    seed: int
-    n_jobs: int | None
-
-    @cached_property
-    def folds(self) -> list[Fold]:
-        """Those of all the splits."""
-        return [fold for split in self.splits for fold in split]
-
-    def with_all_predictors(self) -> list[Predicted]:
-        """Return the predictions of each fold, or raise a DataError."""
-        return list(running.run(self._whole, len(self.folds), 1, self.seed, self.n_jobs, "folds"))
-
-    def with_only(
-        self, sets: Sequence[Sequence[int]], chosen: Sequence[int]
-    ) -> list[list[Array | str]]:
-        """Refit each fold's `chosen` candidate to sets of predictors. Text says why one failed."""
-        task, folds = _Parts(self, sets, chosen), len(self.folds)
-        found = list(running.run(task, len(sets) * folds, 1, self.seed, self.n_jobs, "refits"))
-        return [found[start : start + folds] for start in range(0, len(found), folds)]
-
-    def predicted(self, fold: Fold, candidate: int, only: Sequence[int] | None = None) -> Predicted:
-        """Fit a candidate without a fold, and predict that; or raise a RefitError.
-
-        With `only` some predictors, there are no more components than those hold.
-        """
-        sampler, widths = self.validation.sampler, self.validation.widths
-        model = self.validation.grid.spelled[candidate]
-        if only is not None:
-            model, widths = with_predictors(model, only), [widths[b] for b in (0, *only)]
-            raw, pipeline = sampler.raw.of_blocks([0, *only]), sampler.fit.of_blocks([0, *only])
-            sampler = Sampler(raw, model, pipeline, in_folds=True)
-        sample, held_out = sample_and_held_out(sampler, fold)
-        refit = sample.fit_anew(model, widths, fewer_will_do=only is not None)
-        predictor = sample.predictor(model, refit)
-        new = sample.prepare(held_out, predictor.fitted.predictors)
-        temperatures: list[Temperature] = []
-        uncalibrated = None
-        if predictor.target(0).encoding.categories:
-            calibration = Calibration(predictor, 0, sample.prepared, sampler, fold.training, widths)
-            try:
-                temperatures = calibration.temperatures(for_rows=new)
-            except (RefitError, DataError) as error:
-                uncalibrated = str(error).removesuffix(".")
-        expected = predictor.expected(0, new, temperatures)
-        return Predicted(candidate, expected, predictor.guessed(0, new), uncalibrated)
-
-    def _whole(self, k: int, _: np.random.Generator) -> Predicted:
-        fold = self.folds[k]
-        try:
-            return self.predicted(fold, self._choose(fold.training))
-        except RefitError as error:
-            raise DataError(
-                f"the fit failed in some fold: {error}. Try a tau above 0, fewer components, or "
-                "other folds."
-            ) from None
-
-    def _choose(self, rows: Positions) -> int:
-        validation = self.validation
-        if len(validation.grid.models) == 1:
-            return 0
-        units = rows if validation.together is None else np.unique(validation.together[rows])
-        cv = max(2, min(len(self.splits[0]), len(units), _MOST_INNER_FOLDS))
-        try:
-            splits = validation.splits(cv, 1, self.seed, rows)
-            tuning = tuning_of(validation, splits, map(validation.outcomes, splits[0]), self.seed)
-        except DataError as error:
-            raise DataError(f"in tuning on the rows that a fold leaves, {error}") from None
-        return choices_of(tuning).simplest if self.simplest else choices_of(tuning).best
-
-
-@dataclass(frozen=True)
-class _Parts:
-    """Predicts one fold from one set of predictors."""
-
-    procedure: Procedure
-    sets: Sequence[Sequence[int]]
-    chosen: Sequence[int]
-
-    def __call__(self, index: int, _: np.random.Generator) -> Array | str:
-        which, k = divmod(index, len(self.chosen))
-        try:
-            fold = self.procedure.folds[k]
-            return self.procedure.predicted(fold, self.chosen[k], self.sets[which]).expected
-        except RefitError as error:
-            return str(error)
-
-
-# With more predictors than this, the summary leaves `by_block` until it is asked for.
-_MOST_BLOCKS = 8
-
-_MOST_CHOICES = 8
-
-
-class HeldOut(NamedTuple):
-    """The response's variables in all the rows, each repeat's predictions, and the rows."""
-
-    encoding: Encoding
-    observed: Array
-    expected: list[Array]
-    shares: Array
-    labels: pd.Index
-
-
-@members_within_memory
-class Validation(Summarised):
-    """What `rcpca.validate` returns. Every row was predicted by a fit that had not seen it.
-
-    Attributes
-    ----------
-    scores : DataFrame
-        The `balanced_accuracy`, `accuracy`, `auc` and `log_loss` of classes, or else `rmse` and
-        `r2`: each one's `estimate`, its `std_error`, and what `guessing` scores without the
-        predictors. Rows count by their weights, and the repeats are averaged.
-    predictions : DataFrame
-        Rows x the response's columns, under the rows' labels; one repeat after the other.
-    observed : DataFrame
-        The response in the same rows.
-    probabilities : DataFrame
-        The same rows x levels; None if the response has no categories.
-    confusion : DataFrame
-        Those rows, counted by observed x predicted level; None likewise. With several categorical
-        columns, the levels here and in `probabilities` are (column, level).
-    chosen : DataFrame
-        (Repeat, fold) x the options that were tuned: what was chosen without that fold.
-    model : Model
-        The spec with its options, before any tuning.
-
-    Examples
-    --------
-    >>> import rcpca
-    >>> mice = rcpca.datasets.load("nutrimouse")
-    >>> validation = rcpca.validate("genotype ~ S(., keep=3) | scale=true", mice)
-    >>> validation.scores.loc["auc"].round(2).to_dict()
-    {'estimate': 1.0, 'std_error': 0.0, 'guessing': 0.5}
-    """
-
-    def __init__(self, procedure: Procedure, first: OfPredictions, folds: list[Predicted]) -> None:
-        validation, splits, target = procedure.validation, procedure.splits, first.target
-        self._procedure, self._folds, self._first = procedure, folds, first
-        self._scores, self.model = scores_beside(first), validation.asked
-        expected, guessed = in_order(splits, [f.expected for f in folds]), self._guessed()
-        rows = []
-        for score in self._scores.values():
-            guessing, _ = validation.scored(score, splits, guessed)
-            rows.append((*validation.scored(score, splits, expected), guessing))
-        index = pd.Index(list(self._scores), name="score")
-        self.scores = pd.DataFrame(rows, index, ["estimate", "std_error", "guessing"])
-
-        positions = np.tile(np.arange(len(first.observed)), len(splits))
-        raw, encoding = validation.sampler.raw, target.encoding
-        labels, observed = raw.labels[positions], first.observed[positions]
-        values = np.vstack(expected)
-        self._held_out = HeldOut(encoding, first.observed, expected, raw.rows.shares, raw.labels)
-        self.predictions = encoding.table(values, labels)
-        self.observed = encoding.table(observed, labels)
-        self._confusions = [encoding.confusion(observed, values, j) for j in encoding.categories]
-        self.probabilities: pd.DataFrame | None = None
-        self.confusion: pd.DataFrame | None = None
-        if encoding.categories:
-            levels = rows_by = columns_by = target.levels
-            self.probabilities = pd.DataFrame(values[:, encoding.indicators], labels.copy(), levels)
-            if levels.nlevels == 1:
-                rows_by, columns_by = levels.rename("observed"), levels.rename("predicted")
-            counts = block_diag(*self._confusions).astype(int)
-            self.confusion = pd.DataFrame(counts, rows_by, columns_by)
-
-        numbers = [range(1, len(splits) + 1), range(1, len(splits[0]) + 1)]
-        self.chosen = validation.grid.table.iloc[[f.candidate for f in folds]].set_axis(
-            pd.MultiIndex.from_product(numbers, names=["repeat", "fold"])
-        )
-
-    @cached_property
-    def by_block(self) -> pd.DataFrame:
-        """Predictors x the first score with each `alone`, and `without` it.
-
-        Each is of refits to the same folds, with what each fold chose. They are made on first use.
-        """
-        procedure, names = self._procedure, self._first.model.blocks
-        validation, splits = procedure.validation, procedure.splits
-        predictors = tuple(range(1, len(names)))
-        pairs = [((b,), tuple(k for k in predictors if k != b)) for b in predictors]
-        first = self.scores.iloc[0]
-        scores = {predictors: first["estimate"], (): first["guessing"]}
-        sets = list(dict.fromkeys(each for pair in pairs for each in pair if each not in scores))
-        refits = procedure.with_only(sets, [f.candidate for f in self._folds]) if sets else []
-        for given, by_fold in zip(sets, refits, strict=True):
-            if reasons := [outcome for outcome in by_fold if isinstance(outcome, str)]:
-                blocks = listing([names[b] for b in given])
-                warn(f"There is no score for {blocks}: in a fold {reasons[0]}.", ConvergenceWarning)
-                scores[given] = np.nan
-            else:
-                outcomes = in_order(splits, list(map(np.asarray, by_fold)))
-                scores[given], _ = validation.scored(self._first, splits, outcomes)
-        rows = [[scores[alone], scores[without]] for alone, without in pairs]
-        return pd.DataFrame(rows, pd.Index(names[1:], name="block"), ["alone", "without"])
-
-    def summary(self) -> Summary:
-        """Return the report: the scores beside guessing, the errors, and what each block adds."""
-        procedure, names = self._procedure, [score.name for score in self._scores.values()]
-        facts = [
-            ("Spec", fit_facts.brief_spec(self.model)),
-            ("Folds", procedure.validation.in_words(procedure.splits, procedure.seed)),
-            ("Unit", procedure.validation.unit),
-        ]
-        if (candidates := len(procedure.validation.grid.models)) > 1:
-            which = "simplest within one standard error" if procedure.simplest else "best"
-            facts.append(("Tuning", f"in each fold, the {which} of {candidates:,} candidates"))
-        columns = [
-            (name.replace("_", " "), list(map(self._number, self.scores.index, values)))
-            for name, values in zip(self.scores.columns, self.scores.to_numpy().T, strict=True)
-        ]
-        tables = [text_table("Scores of the held-out rows", [("score", names), *columns])]
-        whose = "held-out rows" + (" of all the repeats" if len(procedure.splits) > 1 else "")
-        tables += confusion_tables(self._first.target.encoding, self._confusions, whose)
-        if 1 < len(self._first.model.blocks) - 1 <= _MOST_BLOCKS:
-            tables.append(self._blocks())
-        if candidates > 1:
-            tables.append(self._choices())
-        alerts = about_folds(self._folds)
-        return Summary(Document("Validation", alerts, facts, tables, list(self._notes())))
-
-    def _guessed(self) -> list[Array]:
-        """Without groups or covariates the guess is the same for every row, whatever its fold."""
-        raw, first = self._procedure.validation.sampler.raw, self._first
-        if raw.context.adjusts:
-            return in_order(self._procedure.splits, [fold.guessed for fold in self._folds])
-        guess, encoding = raw.rows.shares @ first.observed, first.target.encoding
-        if first.model.options.priors == "equal":
-            for place in (encoding.places[j] for j in encoding.categories):
-                even = np.sign(guess[place]) + 1e-12 * guess[place]  # the commonest wins the tie
-                guess[place] = even / even.sum()
-        return [np.tile(guess, (len(raw), 1))]
-
-    @staticmethod
-    def _number(score: str, value: float) -> str:
-        return figure(value) if score == "rmse" else decimals(value)
-
-    def _blocks(self) -> TextTable:
-        table, first = self.by_block, self.scores.index[0]
-        columns = [(name, [self._number(first, v) for v in table[name]]) for name in table.columns]
-        caption = f"The {self._first.name} with each block alone, and without it"
-        return text_table(caption, [("block", list(map(text_of, table.index))), *columns])
-
-    def _choices(self) -> TextTable:
-        times = Counter(fold.candidate for fold in self._folds)
-        candidates = self._procedure.validation.grid.table.to_dict("records")
-        rows = [
-            [*map(write, candidates[k].values()), f"{folds:,}"]
-            for k, folds in times.most_common(_MOST_CHOICES)
-        ]
-        caption = cut_caption("What the folds chose", "commonest", len(rows), len(times))
-        return TextTable(caption, [*self.chosen.columns, "folds"], rows, self.chosen.shape[1])
-
-    def _notes(self) -> Iterator[str]:
-        validation, first = self._procedure.validation, self._first
-        yield from validation.warnings
-        yield " ".join(f"The {each.name} is {each.meaning}." for each in self._scores.values())
-        if validation.sampler.raw.context.adjusts:
-            yield "Guessing goes by the groups and the covariates alone."
-        if validation.sampler.raw.context.is_multilevel and "rmse" in self._scores:
-            yield WITHIN_SUBJECTS
-        yield from doubts_about(self)
-        if first.has_unequal_classes:
-            yield (
-                "Rare levels are seldom predicted. To find more of them, at the price of more "
-                "false alarms, use priors=equal."
-            )
-        if lone := self._levels_never_fitted():
-            yield (
-                f"The rows of {listing(lone)} were all in one fold, so no fit could predict them. "
-                "That inflates the log loss. Merge such levels, or leave them out."
-            )
-        if len(first.model.blocks) - 1 > _MOST_BLOCKS:
-            yield "by_block has the first score with each block alone, and without it."
-        yield (
-            "The scores are for new rows from the same source. They flatter if variables or specs "
-            "were chosen on these rows beforehand, or if related rows fell into different folds."
-        )
-
-    def _levels_never_fitted(self) -> list[object]:
-        target = self._first.target
-        present = self._first.observed[:, target.encoding.indicators] > 0
-        lacking = [~present[fold.training].any(axis=0) for fold in self._procedure.folds]
-        return list(target.levels[np.any(lacking, axis=0)]) if present.size else []
-
-
-def doubts_about(validation: Validation) -> list[str]:
-    """Return a sentence if the predictions are no better than guessing."""
-    telling = "auc" if "auc" in validation.scores.index else "r2"
-    estimate, error, guessing = validation.scores.loc[telling].to_numpy()
-    if estimate - guessing > 2 * error:
-        return []
-    return [
-        f"The {telling.upper()} is not two standard errors above guessing, so these rows do not "
-        "show that the blocks predict the response."
-    ]
-
-
-def is_of_another_spec(validation: Validation, record: FitRecord) -> bool:
-    """Whether a fit is none of the candidates that were validated."""
-    grid = validation._procedure.validation.grid
-    return {str(record.asked), str(record.model)}.isdisjoint(map(str, grid.models + grid.spelled))
-
-
-def held_out_of(validation: Validation) -> HeldOut:
-    """Return the arrays behind its tables."""
-    return validation._held_out
-
-
-def about_folds(folds: list[Predicted]) -> list[str]:
-    """Return a sentence on the folds whose probabilities could not be calibrated, if any."""
-    if not (reasons := [fold.uncalibrated for fold in folds if fold.uncalibrated]):
-        return []
-    return [
-        f"In {len(reasons):,} of {count(len(folds), 'fold')} the probabilities are not calibrated, "
-        f"since in a refit {reasons[0]}. Add rows, or fit a simpler model."
-    ]
+_MAX_SHOWN_CHOICES = 8
 
 
 @within_memory
@@ -395,34 +71,36 @@ def validate(
     simplest: bool = False,
     n_jobs: int | None = None,
     **candidates: object,
-) -> Validation:
-    """Estimate how well a response will be predicted in new rows, by cross-validation.
+) -> "Validation":
+    """Estimate how well a response will be predicted in new rows, by nested cross-validation.
 
-    Everything is done again without each fold: the preparation, any tuning, the selection of
-    variables, and the calibration of probabilities. So these are the scores to publish, which the
-    best score of `tune` is not.
+    Every step is repeated on each fold's training rows: the preprocessing, any tuning, the
+    selection of variables, and the calibration of probabilities. So these are the scores to
+    publish, unlike the best score of `tune`, which is optimistically biased.
 
     Parameters
     ----------
     spec, data
         As for `fit`. The spec must have a response.
     cv, repeats
-        The number of folds, and of splits into them. Folds are stratified as in `tune`.
+        The number of folds, and how often the rows are split into them. Folds are stratified as
+        in `tune`.
     seed, n_jobs
-        The seed splits the rows, and the numbers depend on it alone. `n_jobs` is joblib's.
+        The random seed that splits the rows, and joblib's number of workers. The results depend on
+        the seed alone.
     groups
-        Rows that must be held out together, as for `tune`; in the tuning within each fold too.
+        Rows that must be held out together, as for `tune`; in the inner folds too.
     simplest
         Whether each fold's tuning takes its `simplest` candidate, in place of its `best`.
     **candidates
         Values to try for `tau`, `m`, `tau_super`, `keep`, `sparsity` or `ncomp`, as for `tune`.
-        They are tuned within each fold, on `cv` folds of its own but at most 10. Any other option
+        They are tuned within each fold, on `cv` inner folds but at most 10. Any other option
         takes one value, as for `fit`.
 
     Returns
     -------
     Validation
-        The scores beside guessing, and each row's held-out prediction.
+        The scores with their baselines, and each row's held-out prediction.
 
     Warns
     -----
@@ -442,23 +120,481 @@ def validate(
     >>> validation.scores.index.tolist()
     ['balanced_accuracy', 'accuracy', 'auc', 'log_loss']
     """
-    seed, n_jobs = running.check(seed, n_jobs)
-    cv, repeats = checked_folds(cv, repeats)
+    seed, n_jobs = check_seed_and_n_jobs(seed, n_jobs)
+    cv, repeats = check_cv_and_repeats(cv, repeats)
     simplest = flag("simplest", simplest)
-    tuned = {option: candidates.pop(option, None) for option in RANGES}
-    validation = CrossValidation.of("validate", spec, data, tuned, candidates, groups)
-    score = validation.score
-    if not isinstance(score, OfPredictions) or not score.observed.size:
+    tunable = {option: candidates.get(option) for option in TUNABLE_RANGES}
+    options = {option: value for option, value in candidates.items() if option not in tunable}
+    validator = CrossValidation.from_arguments("validate", spec, data, tunable, options, groups)
+    metric = validator.metric
+    if not isinstance(metric, PredictionMetric) or not metric.observed.size:
         raise SpecError(
-            f"the response {show(validation.asked.response)} is a matrix between the rows, so it "
-            "has no variables to predict. Use rcpca.permutation_test."
+            f"the response {show(validator.requested.response)} is a matrix between the rows, so "
+            "it has no variables to predict. Use rcpca.permutation_test."
         )
     require_memory(
-        4 * score.observed.size * repeats,
+        4 * metric.observed.size * repeats,
         f"the predictions of {count(repeats, 'repeat')}",
         "Use fewer repeats.",
     )
-    procedure = Procedure(validation, validation.splits(cv, repeats, seed), simplest, seed, n_jobs)
-    folds = procedure.with_all_predictors()
-    warn_each(about_folds(folds), ConvergenceWarning)
-    return Validation(procedure, score, folds)
+    partitions = validator.split(cv, repeats, seed)
+    nested = NestedCrossValidation(validator, partitions, simplest, seed, n_jobs)
+    fold_predictions = nested.run()
+    warn_each(_describe_calibration_failures(fold_predictions), ConvergenceWarning)
+    return Validation(nested, metric, fold_predictions)
+
+
+class FoldPrediction(NamedTuple):
+    """The predictions for the held-out rows of one outer fold.
+
+    Attributes
+    ----------
+    candidate : the position in the grid of the model that was fitted.
+    predicted : the encoded response, with probabilities for the levels.
+    baseline : the prediction of the response without any predictor block.
+    calibration_failure : why the probabilities could not be calibrated, or None.
+    """
+
+    candidate: int
+    predicted: Array
+    baseline: Array
+    calibration_failure: str | None
+
+
+@dataclass(frozen=True)
+class NestedCrossValidation:
+    """Tunes, fits and calibrates on each outer fold's training rows, and predicts the others.
+
+    `partitions` has the outer folds. With `use_simplest`, each fold's tuning selects by the
+    one-standard-error rule, and otherwise by the best score.
+    """
+
+    validator: CrossValidation
+    partitions: list[Partition]
+    use_simplest: bool
+    seed: int
+    n_jobs: int | None
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """The outer folds of all the repeats."""
+        return flatten_folds(self.partitions)
+
+    def run(self) -> list[FoldPrediction]:
+        """Return the predictions of each outer fold. Raises a DataError if any fit fails."""
+        return list(run_tasks(self._run_fold, len(self.folds), 1, self.seed, self.n_jobs, "folds"))
+
+    def run_subsets(
+        self, subsets: Sequence[Sequence[int]], candidates: Sequence[int]
+    ) -> list[list[Array | str]]:
+        """Refit each fold's candidate to each subset of the predictor blocks, without retuning.
+
+        Returns, for each subset and each fold, the predictions or the reason for a failure.
+        """
+        n_folds = len(self.folds)
+        task = partial(self._run_subset, subsets, candidates)
+        n_refits = len(subsets) * n_folds
+        outcomes = list(run_tasks(task, n_refits, 1, self.seed, self.n_jobs, "refits"))
+        return [outcomes[start : start + n_folds] for start in range(0, n_refits, n_folds)]
+
+    def _run_fold(self, index: int, _: np.random.Generator) -> FoldPrediction:
+        fold = self.folds[index]
+        try:
+            return self._fit_predict(fold, self._tune(fold.training))
+        except RefitError as error:
+            raise DataError(
+                f"the fit failed in some fold: {error}. Try a tau above 0, fewer components, or "
+                "other folds."
+            ) from None
+
+    def _run_subset(
+        self,
+        subsets: Sequence[Sequence[int]],
+        candidates: Sequence[int],
+        index: int,
+        _: np.random.Generator,
+    ) -> Array | str:
+        subset, k = divmod(index, len(self.folds))
+        try:
+            return self._fit_predict(self.folds[k], candidates[k], subsets[subset]).predicted
+        except RefitError as error:
+            return str(error)
+
+    def _tune(self, rows: Positions) -> int:
+        """Return the candidate that an inner cross-validation of these training rows selects."""
+        validator = self.validator
+        if len(validator.grid.models) == 1:
+            return 0
+        units = rows if validator.clusters is None else np.unique(validator.clusters[rows])
+        n_folds = max(2, min(len(self.partitions[0]), len(units), _MAX_INNER_FOLDS))
+        try:
+            inner = validator.split(n_folds, 1, self.seed, rows)
+            scores = score_candidates(validator, inner, map(validator.predict_fold, inner[0]))
+        except DataError as error:
+            raise DataError(f"in tuning on the training rows of a fold, {error}") from None
+        choices = choose_candidates(validator, scores)
+        return choices.simplest if self.use_simplest else choices.best
+
+    def _fit_predict(
+        self, fold: Fold, candidate: int, subset: Sequence[int] | None = None
+    ) -> FoldPrediction:
+        """Fit and calibrate a candidate on a fold's training rows, and predict the held-out rows.
+
+        With a `subset` of the predictor blocks, ncomp is lowered to what those blocks allow.
+        Raises a RefitError if the fit fails.
+        """
+        sampler = self.validator.sampler
+        block_sizes = self.validator.block_sizes
+        model = self.validator.grid.resolved_models[candidate]
+        if subset is not None:
+            blocks = [0, *subset]
+            model = with_predictors(model, subset)
+            block_sizes = [block_sizes[b] for b in blocks]
+            raw = sampler.raw.of_blocks(blocks)
+            sampler = Sampler(raw, model, sampler.fit.of_blocks(blocks), in_folds=True)
+        sample, held_out = prepare_fold(sampler, fold)
+        refit = sample.fit_anew(model, block_sizes, fewer_will_do=subset is not None)
+        predictor = sample.predictor(model, refit)
+        new = sample.prepare(held_out, predictor.fitted.predictors)
+        temperatures: list[Temperature] = []
+        calibration_failure = None
+        if predictor.target(0).encoding.categories:
+            calibration = Calibration(
+                predictor, 0, sample.prepared, sampler, fold.training, block_sizes
+            )
+            try:
+                temperatures = calibration.temperatures(for_rows=new)
+            except (RefitError, DataError) as error:
+                calibration_failure = str(error).removesuffix(".")
+        predicted = predictor.expected(0, new, temperatures)
+        return FoldPrediction(candidate, predicted, predictor.guessed(0, new), calibration_failure)
+
+
+class HeldOutPredictions(NamedTuple):
+    """The arrays behind a Validation's tables, for plots and reports.
+
+    Attributes
+    ----------
+    encoding : how the response's columns are encoded as variables.
+    observed : the encoded response, of shape (n_rows, n_variables).
+    predicted : for each repeat, the held-out predictions in that shape.
+    sample_weight : the rows' weights, which sum to 1.
+    labels : the rows' labels.
+    """
+
+    encoding: Encoding
+    observed: Array
+    expected: list[Array]
+    shares: Array
+    labels: pd.Index
+
+
+@members_within_memory
+class Validation(SummaryMixin):
+    """Held-out predictions and their scores, as `rcpca.validate` returns them.
+
+    Attributes
+    ----------
+    scores : DataFrame
+        The `balanced_accuracy`, `accuracy`, `auc` and `log_loss` of classes, or else `rmse` and
+        `r2`: each one's `estimate`, its `std_error`, and in `guessing` the baseline, which is the
+        score without the predictors. Rows count by their weights, and the repeats are averaged.
+    predictions : DataFrame
+        Rows x the response's columns, under the rows' labels; one repeat after the other.
+    observed : DataFrame
+        The response in the same rows.
+    probabilities : DataFrame
+        The same rows x levels; None if the response has no categories.
+    confusion : DataFrame
+        The confusion matrix, observed x predicted level; None without categories. With several
+        categorical columns, the levels here and in `probabilities` are (column, level).
+    chosen : DataFrame
+        (Repeat, fold) x the options that were tuned: the values selected on its training rows.
+    model : Model
+        The spec with its options, before any tuning.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> mice = rcpca.datasets.load("nutrimouse")
+    >>> validation = rcpca.validate("genotype ~ S(., keep=3) | scale=true", mice)
+    >>> validation.scores.loc["auc"].round(2).to_dict()
+    {'estimate': 1.0, 'std_error': 0.0, 'guessing': 0.5}
+    """
+
+    def __init__(
+        self,
+        nested: NestedCrossValidation,
+        primary_metric: PredictionMetric,
+        fold_predictions: list[FoldPrediction],
+    ) -> None:
+        validator = nested.validator
+        partitions = nested.partitions
+        self._nested = nested
+        self._validator = validator
+        self._primary_metric = primary_metric
+        self._metrics = make_validation_metrics(primary_metric)
+        self._fold_predictions = fold_predictions
+        self.model = validator.requested
+
+        predicted = pool_folds(partitions, [fold.predicted for fold in fold_predictions])
+        self.scores = self._compute_scores(predicted)
+
+        raw = validator.sampler.raw
+        encoding = primary_metric.target.encoding
+        self._held_out = HeldOutPredictions(
+            encoding, primary_metric.observed, predicted, raw.rows.shares, raw.labels
+        )
+        rows = np.tile(np.arange(len(raw)), len(partitions))
+        labels = raw.labels[rows]
+        observed = primary_metric.observed[rows]
+        stacked = np.vstack(predicted)
+        self.predictions = encoding.table(stacked, labels)
+        self.observed = encoding.table(observed, labels)
+
+        self._confusions = [encoding.confusion(observed, stacked, j) for j in encoding.categories]
+        self.probabilities: pd.DataFrame | None = None
+        self.confusion: pd.DataFrame | None = None
+        if encoding.categories:
+            levels = primary_metric.target.levels
+            probabilities = stacked[:, encoding.indicators]
+            self.probabilities = pd.DataFrame(probabilities, labels.copy(), levels)
+            self.confusion = _label_confusions(self._confusions, levels)
+
+        fold_index = pd.MultiIndex.from_product(
+            [range(1, len(partitions) + 1), range(1, len(partitions[0]) + 1)],
+            names=["repeat", "fold"],
+        )
+        self.chosen = validator.grid.table.iloc[self._candidates].set_axis(fold_index)
+
+    @property
+    def _candidates(self) -> list[int]:
+        """The candidate that each outer fold selected."""
+        return [fold.candidate for fold in self._fold_predictions]
+
+    def _compute_scores(self, predicted: list[Array]) -> pd.DataFrame:
+        """Return the table `scores`, from each repeat's held-out predictions."""
+        partitions = self._nested.partitions
+        baseline_predictions = self._predict_baseline()
+        rows = []
+        for metric in self._metrics.values():
+            baseline = self._validator.score(metric, partitions, baseline_predictions)
+            score = self._validator.score(metric, partitions, predicted)
+            rows.append((score.value, score.std_error, baseline.value))
+        index = pd.Index(list(self._metrics), name="score")
+        return pd.DataFrame(rows, index, ["estimate", "std_error", "guessing"])
+
+    def _predict_baseline(self) -> list[Array]:
+        """Return the predictions that use no predictor block, in the form of `pool_folds`.
+
+        Without groups or covariates every row gets the mean response or the priors, in any fold.
+        """
+        raw = self._validator.sampler.raw
+        if raw.context.adjusts:
+            baselines = [fold.baseline for fold in self._fold_predictions]
+            return pool_folds(self._nested.partitions, baselines)
+        metric = self._primary_metric
+        baseline = raw.rows.shares @ metric.observed
+        if metric.model.options.priors == "equal":
+            encoding = metric.target.encoding
+            for j in encoding.categories:
+                levels = encoding.places[j]
+                # The small term breaks the tie in favour of the most frequent class.
+                uniform = np.sign(baseline[levels]) + 1e-12 * baseline[levels]
+                baseline[levels] = uniform / uniform.sum()
+        return [np.tile(baseline, (len(raw), 1))]
+
+    @cached_property
+    def by_block(self) -> pd.DataFrame:
+        """Predictors x the first of `scores` with that block `alone`, and `without` it.
+
+        These come from refits to the same folds, with the options that each fold selected. They
+        are computed on first use.
+        """
+        names = self._primary_metric.model.blocks
+        predictors = tuple(range(1, len(names)))
+        subset_pairs = []
+        for b in predictors:
+            others = tuple(other for other in predictors if other != b)
+            subset_pairs.append(((b,), others))
+        primary = self.scores.iloc[0]
+        scores = {predictors: primary["estimate"], (): primary["guessing"]}
+        distinct = dict.fromkeys(chain.from_iterable(subset_pairs))
+        scores |= self._score_subsets([subset for subset in distinct if subset not in scores])
+        rows = [[scores[alone], scores[without]] for alone, without in subset_pairs]
+        return pd.DataFrame(rows, pd.Index(names[1:], name="block"), ["alone", "without"])
+
+    def _score_subsets(self, subsets: list[tuple[int, ...]]) -> dict[tuple[int, ...], float]:
+        """Return the primary score of each subset of the predictors; NaN if a refit fails."""
+        if not subsets:
+            return {}
+        metric = self._primary_metric
+        partitions = self._nested.partitions
+        refits = self._nested.run_subsets(subsets, self._candidates)
+        scores = {}
+        for subset, outcomes in zip(subsets, refits, strict=True):
+            reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
+            if reasons:
+                blocks = listing([metric.model.blocks[b] for b in subset])
+                warn(f"There is no score for {blocks}: in a fold {reasons[0]}.", ConvergenceWarning)
+                scores[subset] = np.nan
+            else:
+                predicted = pool_folds(partitions, list(map(np.asarray, outcomes)))
+                scores[subset] = self._validator.score(metric, partitions, predicted).value
+        return scores
+
+    def summary(self) -> Summary:
+        """Return the report: the scores and baselines, the errors, and what each block adds."""
+        nested = self._nested
+        facts = [
+            ("Spec", abbreviate_spec(self.model)),
+            ("Folds", self._validator.describe_folds(nested.partitions, nested.seed)),
+            ("Unit", self._validator.describe_unit()),
+        ]
+        row_description = "held-out rows"
+        if len(nested.partitions) > 1:
+            row_description += " of all the repeats"
+        tables = [
+            self._format_scores(),
+            *format_confusion_tables(self._held_out.encoding, self._confusions, row_description),
+        ]
+        if 1 < self._n_predictors <= _MAX_SHOWN_BLOCKS:
+            tables.append(self._format_blocks())
+        n_candidates = len(self._validator.grid.models)
+        if n_candidates > 1:
+            rule = "simplest within one standard error" if nested.use_simplest else "best"
+            facts.append(("Tuning", f"in each fold, the {rule} of {n_candidates:,} candidates"))
+            tables.append(self._format_choices())
+        warnings = _describe_calibration_failures(self._fold_predictions)
+        return Summary(
+            Document("Validation", warnings, facts, tables, list(self._generate_notes()))
+        )
+
+    @property
+    def _n_predictors(self) -> int:
+        return len(self._primary_metric.model.blocks) - 1
+
+    def _format_scores(self) -> TextTable:
+        """Return `scores` as a table of the summary."""
+        rows = []
+        for k, (key, metric) in enumerate(self._metrics.items()):
+            values = self.scores.to_numpy()[k]
+            rows.append([metric.name, *map(_get_formatter(key), values)])
+        headers = ["score", "estimate", "std error", "baseline"]
+        return TextTable("Scores of the held-out rows", headers, rows)
+
+    def _format_blocks(self) -> TextTable:
+        """Return `by_block` as a table of the summary."""
+        format_score = _get_formatter(self.scores.index[0])
+        columns: dict[str, Iterable[str]] = {
+            "block": map(text_of, self.by_block.index),
+            "alone": map(format_score, self.by_block["alone"]),
+            "without": map(format_score, self.by_block["without"]),
+        }
+        caption = f"The {self._primary_metric.name} with each block alone, and without it"
+        return table_from_columns(caption, columns.items())
+
+    def _format_choices(self) -> TextTable:
+        """Return the summary's table of how many folds selected each candidate."""
+        fold_counts = Counter(self._candidates)
+        candidates = self._validator.grid.table.to_dict("records")
+        rows = [
+            [*map(write, candidates[k].values()), f"{n_folds:,}"]
+            for k, n_folds in fold_counts.most_common(_MAX_SHOWN_CHOICES)
+        ]
+        caption = format_caption(
+            "Candidates selected in the folds", "most frequent", len(rows), len(fold_counts)
+        )
+        return TextTable(caption, [*self.chosen.columns, "folds"], rows, self.chosen.shape[1])
+
+    def _generate_notes(self) -> Iterator[str]:
+        """Yield the summary's notes."""
+        context = self._validator.sampler.raw.context
+        yield from self._validator.warnings
+        yield " ".join(f"The {m.name} is {m.definition}." for m in self._metrics.values())
+        if context.adjusts:
+            yield "The baseline predicts from the groups and the covariates alone."
+        if context.is_multilevel and "rmse" in self._metrics:
+            yield MULTILEVEL_NOTE
+        yield from describe_weak_performance(self)
+        if self._primary_metric.has_imbalanced_classes:
+            yield (
+                "Rare classes are seldom predicted. To raise their recall, at the price of more "
+                "false positives, use priors=equal."
+            )
+        unseen_levels = self._find_unseen_levels()
+        if unseen_levels:
+            yield (
+                f"The rows of {listing(unseen_levels)} were all in one fold, so no fit could "
+                "predict them. That inflates the log loss. Merge such levels, or exclude them."
+            )
+        if self._n_predictors > _MAX_SHOWN_BLOCKS:
+            yield "by_block has the first score with each block alone, and without it."
+        yield (
+            "The scores are for new rows from the same population. They are optimistic if "
+            "variables or specs were chosen on these rows beforehand, or if related rows fell into "
+            "different folds."
+        )
+
+    def _find_unseen_levels(self) -> list[object]:
+        """Return the levels of the response that are absent from some fold's training rows."""
+        target = self._primary_metric.target
+        has_level = self._primary_metric.observed[:, target.encoding.indicators] > 0
+        if not has_level.size:
+            return []
+        is_unseen = [~has_level[fold.training].any(axis=0) for fold in self._nested.folds]
+        return list(target.levels[np.any(is_unseen, axis=0)])
+
+
+def describe_weak_performance(validation: Validation) -> list[str]:
+    """Return a note if the AUC or R2 is not two standard errors above its baseline."""
+    key = "auc" if "auc" in validation.scores.index else "r2"
+    estimate, std_error, baseline = validation.scores.loc[key].to_numpy()
+    if estimate - baseline > 2 * std_error:
+        return []
+    return [
+        f"The {key.upper()} is not two standard errors above the baseline, so these rows do not "
+        "show that the blocks predict the response."
+    ]
+
+
+def has_different_spec(validation: Validation, record: FitRecord) -> bool:
+    """Return True if a fit's spec is not among the candidates that were validated."""
+    grid = validation._validator.grid
+    validated = map(str, grid.models + grid.resolved_models)
+    return {str(record.asked), str(record.model)}.isdisjoint(validated)
+
+
+def get_held_out_predictions(validation: Validation) -> HeldOutPredictions:
+    """Return a validation's predictions as arrays."""
+    return validation._held_out
+
+
+def _label_confusions(confusions: list[Array], levels: pd.Index) -> pd.DataFrame:
+    """Return the confusion matrices of the categorical columns as one block-diagonal table."""
+    counts = block_diag(*confusions).astype(int)
+    if levels.nlevels > 1:
+        return pd.DataFrame(counts, levels, levels)
+    return pd.DataFrame(counts, levels.rename("observed"), levels.rename("predicted"))
+
+
+def _get_formatter(key: str) -> Callable[[float], str]:
+    """Return the number format for a row of `Validation.scores`. Only the RMSE has a unit."""
+    return format_number if key == "rmse" else format_decimal
+
+
+def _describe_calibration_failures(fold_predictions: list[FoldPrediction]) -> list[str]:
+    """Return a warning on the folds with uncalibrated probabilities, or an empty list."""
+    reasons = [fold.calibration_failure for fold in fold_predictions if fold.calibration_failure]
+    if not reasons:
+        return []
+    return [
+        f"In {len(reasons):,} of {count(len(fold_predictions), 'fold')} the probabilities are not "
+        f"calibrated, since in a refit {reasons[0]}. Add rows, or fit a simpler model."
+    ]
+
+
+# isort: off
+doubts_about = describe_weak_performance  # noqa
+is_of_another_spec = has_different_spec  # noqa
+held_out_of = get_held_out_predictions  # noqa

@@ -1,4 +1,7 @@
-"""What a report says, apart from how it is rendered. Every string here is plain text."""
+"""The content of a report, independent of its output format, and the formats of its numbers.
+
+Every string here is plain text, which the renderers escape.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,19 +10,31 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class TextTable:
-    """Formatted cells. The first `labels` columns hold words and the others numbers."""
+    """A table of formatted cells. The first `n_label_columns` hold text, and the others numbers."""
 
     caption: str
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1
 
+    @property
+    def alignments(self) -> list[str]:
+        """For each column, "left" if it holds labels and "right" if it holds numbers."""
+        n_number_columns = len(self.headers) - self.labels
+        return ["left"] * self.labels + ["right"] * n_number_columns
+
 
 @dataclass(frozen=True)
 class Document:
-    """A title, what the reader must know first, the facts, the tables and the numbered notes.
+    """A report, with its parts in the order in which they are shown.
 
-    `peers` are lists of names from which a label must stay distinct if it is shortened.
+    Attributes
+    ----------
+    warnings : what the reader must know before anything else.
+    facts : the (heading, text) lines above the tables, such as ("Spec", "super ~ .").
+    notes : the numbered notes at the end.
+    related_labels : sets of labels that are not all shown, such as each block's variables. A label
+        that has to be shortened stays distinguishable from them.
     """
 
     title: str
@@ -27,41 +42,59 @@ class Document:
     facts: Sequence[tuple[str, str]] = ()
     tables: Sequence[TextTable] = ()
     notes: Sequence[str] = ()
-    peers: Sequence[Iterable[object]] = ()
+    related_labels: Sequence[Iterable[object]] = ()
 
 
-def cut_caption(caption: str, which: str, shown: int, total: int) -> str:
-    """Return a caption that says, if a table was cut short, `which` of its rows are shown."""
-    return f"{caption} (the {which} {shown} of {total:,})" if shown < total else caption
+def table_from_columns(
+    caption: str, columns: Iterable[tuple[str, Iterable[str]]], labels: int = 1
+) -> TextTable:
+    """Return a TextTable from the (header, formatted cells) of each column."""
+    headers, cells = zip(*columns, strict=True)
+    return TextTable(caption, headers, list(zip(*cells, strict=True)), labels)
 
 
-def figure(value: float) -> str:
-    """Format a number of any size to four significant digits."""
+def format_caption(caption: str, selection: str, n_shown: int, n_total: int) -> str:
+    """Return the caption, with a suffix such as "(the first 12 of 40)" if rows were omitted."""
+    return f"{caption} (the {selection} {n_shown} of {n_total:,})" if n_shown < n_total else caption
+
+
+def format_number(value: float) -> str:
+    """Format a number of any magnitude to four significant digits."""
     return "-" if math.isnan(value) else f"{value:#.4g}".removesuffix(".")
 
 
-def decimals(value: float, places: int = 3) -> str:
-    """Format a correlation or the like."""
-    return "-" if math.isnan(value) else f"{value:z.{places}f}"
+def format_decimal(value: float, digits: int = 3) -> str:
+    """Format a number of order 1, such as a correlation, to a fixed number of decimals."""
+    return "-" if math.isnan(value) else f"{value:z.{digits}f}"
 
 
-def whole_number(value: int) -> str:
-    """Format a count."""
+def format_count(value: int) -> str:
+    """Format an integer with thousands separators."""
     return f"{value:,}"
 
 
-def percent(value: float) -> str:
-    """Format a share."""
+def format_percent(value: float) -> str:
+    """Format a proportion as a percentage."""
     return "-" if math.isnan(value) else f"{value:z.1%}"
 
 
-def probability(value: float) -> str:
-    """Format a p-value."""
+def format_p_value(value: float) -> str:
+    """Format a p-value to three decimals, or as "<0.001"."""
     if math.isnan(value):
         return "-"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def tiny(value: float) -> str:
-    """Format a residual, of which only the order matters."""
+def format_residual(value: float) -> str:
+    """Format a residual, of which only the order of magnitude matters."""
     return f"{value:.0e}"
+
+
+# isort: off
+cut_caption = format_caption  # noqa
+figure = format_number  # noqa
+decimals = format_decimal  # noqa
+whole_number = format_count  # noqa
+percent = format_percent  # noqa
+probability = format_p_value  # noqa
+tiny = format_residual  # noqa

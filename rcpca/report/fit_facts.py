@@ -1,13 +1,13 @@
-"""The head of a fit's summary: the model, the data, and how the iteration ended."""
+"""The lines above the tables of a fit's summary: the model, the data and convergence."""
 
 import math
 import sys
 
-from rcpca._text import count, series, shorten
+from rcpca._text import count, series, shorten, show
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
-from rcpca.report.document import figure, tiny
-from rcpca.report.preparation import preparation_facts
+from rcpca.model.summary_statistics import compute_kish_size, compute_log10_criterion
+from rcpca.report.document import format_number, format_residual
 from rcpca.spec.catalog import ROWS
 from rcpca.spec.methods import identify
 from rcpca.spec.model import (
@@ -27,148 +27,221 @@ _DEFLATIONS = {
     "block": "each block on its own component",
     "loading": "each block on its loadings",
     "own": "each block, and the superblock, on its own component",
-    "super": "the superblock on its own component; the blocks stay as they are",
-    "simultaneous": "none; the components are found at once, and share one criterion",
+    "super": "the superblock on its own component; the blocks are not deflated",
+    "simultaneous": "none; the components are extracted at once, and share one criterion",
 }
-_OF_PREDICTORS = {
-    "global": "each predictor on the consensus; the response stays as it is",
-    "block": "each predictor on its own component; the response stays as it is",
+_DEFLATIONS_WITH_RESPONSE = {
+    "global": "each predictor on the consensus; the response is not deflated",
+    "block": "each predictor on its own component; the response is not deflated",
 }
 
+# An abbreviated spec keeps this many formulas, and this many terms in each.
+_MAX_FORMULAS = 3
+_MAX_TERMS = 4
 
-def facts(record: FitRecord) -> list[tuple[str, str]]:
-    """Return the lines above the tables."""
+_MAX_CONVERGENCE_WARNINGS = 3
+_MAX_BLOCKS_WITH_MISSING = 6
+
+# Below this tolerance, rounding error alone can prevent convergence.
+_MIN_ATTAINABLE_TOL = 1e-13
+
+# A criterion whose decimal exponent is larger than this is printed as 0 or inf.
+_MAX_EXPONENT = 1e9
+
+
+def make_facts(record: FitRecord) -> list[tuple[str, str]]:
+    """Return the (heading, text) lines of a fit's summary."""
     options = record.model.options
-    method = known_method(record) or "the general model; none of the catalog's special cases"
-    lines = [("Spec", brief_spec(record.model)), ("Method", method), ("Data", size(record))]
-    preparation = preparation_facts(record)
-    filled = preparation.pop("Missing values", None)
-    lines += preparation.items()
+    method = _describe_method(record) or "the general model; none of the catalog's special cases"
+    facts = [
+        ("Spec", abbreviate_spec(record.model)),
+        ("Method", method),
+        ("Data", describe_size(record)),
+    ]
+    preprocessing = _describe_preprocessing(record)
+    imputation = preprocessing.pop("Missing values", None)
+    facts += preprocessing.items()
     if options.na != "error":
-        lines.append(("Missing values", _missing(record, filled)))
+        facts.append(("Missing values", _describe_missing_values(record, imputation)))
     if options.ncomp > 1:
-        how = (_DEFLATIONS if record.model.response is None else _OF_PREDICTORS)[options.deflation]
-        lines.append(("Deflation", f"{options.deflation}: {how}"))
-    lines.append(("Convergence", convergence(record)))
-    return lines
+        deflations = _DEFLATIONS if record.model.response is None else _DEFLATIONS_WITH_RESPONSE
+        facts.append(("Deflation", f"{options.deflation}: {deflations[options.deflation]}"))
+    facts.append(("Convergence", describe_convergence(record)))
+    return facts
 
 
-def brief_spec(model: Model, limit: int = 320) -> str:
-    """Return the spec; a long one loses its middle terms and keeps its options."""
+def abbreviate_spec(model: Model, max_length: int = 320) -> str:
+    """Return the spec, without its middle terms if it is longer than `max_length`."""
     text = str(model)
-    if len(text) <= limit:
+    if len(text) <= max_length:
         return text
+    max_term_length = max_length // 5
     formulas = []
     for left, right in written_formulas(model):
-        terms = _without_middle([shorten(term, limit // 5) for term in right], 4)
-        formulas.append(f"{shorten(left, limit // 5)} {' + '.join(terms)}")
-    settings = ", ".join(map(str, settings_of(model)))
-    return "; ".join(_without_middle(formulas, 3)) + (f" | {settings}" if settings else "")
+        terms = _elide_middle([shorten(term, max_term_length) for term in right], _MAX_TERMS)
+        formulas.append(f"{shorten(left, max_term_length)} {' + '.join(terms)}")
+    text = "; ".join(_elide_middle(formulas, _MAX_FORMULAS))
+    options = ", ".join(map(str, settings_of(model)))
+    return f"{text} | {options}" if options else text
 
 
-def _without_middle(parts: list[str], most: int) -> list[str]:
-    if len(parts) <= most:
-        return parts
-    return [*parts[: most - 2], f"... {len(parts) - most + 1:,} more ...", parts[-1]]
+def _elide_middle(items: list[str], max_items: int) -> list[str]:
+    """Return at most `max_items` items, with a count in place of those before the last."""
+    if len(items) <= max_items:
+        return items
+    return [*items[: max_items - 2], f"... {len(items) - max_items + 1:,} more ...", items[-1]]
 
 
-def known_method(record: FitRecord) -> str | None:
-    """Return the title, the name and the paper's rows of the method that the model is."""
+def _describe_method(record: FitRecord) -> str | None:
+    """Name the catalog method that the model equals, with its rows in the paper; None if none."""
     options = record.model.options
     methods = identify(taus_of(record.model), options, formulas_of(record.model))
     if not methods:
         return None
-    asked = record.asked.options.method
-    name = str(asked) if asked in methods and asked not in ROWS else next(iter(methods))
-    rows = [f"Table {row[5]}, row {row[7:]}" for row in methods if row in ROWS]
-    known = f"{methods[name].title} ({'; '.join([f'method={name}', *rows])})"
+    requested = record.asked.options.method
+    name = next(iter(methods))
+    if requested in methods and requested not in ROWS:
+        name = str(requested)
+    references = [f"method={name}"]
+    for key in methods:
+        if key in ROWS:  # such as "table1.10"
+            references.append(f"Table {key[5]}, row {key[7:]}")
+    text = f"{methods[name].title} ({'; '.join(references)})"
     if record.settings.sparse_blocks:
-        known = f"a sparse form of {known}"
+        text = f"a sparse form of {text}"
     if kernels_of(record.model):
-        known = f"{known}, on kernels"
+        text = f"{text}, on kernels"
     block_scales = {term.option("block_scale") for term in terms_of(record.model)}
     if block_scales - {None, options.block_scale}:
-        known = f"{known}, but with some blocks scaled otherwise"
-    is_its_own = methods[name].defaults.get("deflation") in (None, options.deflation)
-    if options.ncomp > 1 and not is_its_own and not record.settings.is_simultaneous:
-        return f"for comp1 alone, {known}"
-    return known
+        text = f"{text}, but with some blocks scaled differently"
+    has_other_deflation = methods[name].defaults.get("deflation") not in (None, options.deflation)
+    if options.ncomp > 1 and has_other_deflation and not record.settings.is_simultaneous:
+        return f"for comp1 alone, {text}"
+    return text
 
 
-def size(record: FitRecord) -> str:
+def describe_size(record: FitRecord) -> str:
     """Return the numbers of rows, variables and blocks."""
-    pipeline = record.pipeline
-    indicators = int(pipeline.schema.indicators.sum())
+    schema = record.schema
+    variables = count(len(schema.indicators), "variable")
+    n_indicators = int(schema.indicators.sum())
+    if n_indicators:
+        variables += f" ({n_indicators:,} of them indicators of levels)"
+    blocks = count(len(schema.encodings), "block")
+    return f"n = {count(len(record.rows), 'row')}, {variables} in {blocks}"
+
+
+def _describe_preprocessing(record: FitRecord) -> dict[str, str]:
+    """Return the lines on the preprocessing steps and on the rows, keyed by their headings."""
+    phrases: dict[str, list[str]] = {"Transforms": [], "Preprocessing": [], "Rows": []}
+    for step in record.pipeline.steps:
+        for heading, phrase in step.describe(record.schema, record.model):
+            phrases.setdefault(heading, []).append(phrase)
+    phrases["Rows"] += _describe_rows(record)
+    phrases["Preprocessing"] = [", ".join(phrases["Preprocessing"])]
+    return {heading: "; ".join(parts) for heading, parts in phrases.items() if parts}
+
+
+def _describe_rows(record: FitRecord) -> list[str]:
+    """Return phrases on the rows' weights, subjects, order and residual degrees of freedom."""
+    rows = record.rows
+    options = record.model.options
+    phrases = []
+    if rows.weights is not None:
+        effective_size = compute_kish_size(rows.shares)
+        name = show(options.row_weights)
+        phrases.append(f"weighted by {name}, an effective sample size of {effective_size:,.0f}")
+    if rows.subjects is not None and options.subject != options.groups:
+        subjects = count(int(rows.subjects.max()) + 1, "subject")
+        phrases.append(f"{subjects} by {show(options.subject)}")
+    if options.series:
+        phrases.append("in time order")
+    if record.schema.groups or record.schema.covariates:
+        dof = record.pipeline.freedom(len(rows), rows.weights)
+        phrases.append(f"{dof:,} degrees of freedom left")
+    return phrases
+
+
+def _describe_missing_values(record: FitRecord, imputation: str | None) -> str:
+    """Count the missing values. `imputation` names the method, or is None if rows were dropped."""
+    missing = record.rows.gaps
+    if missing is None:
+        return f"none (na={record.model.options.na})"
+    n_rows = len(record.rows)
+    n_missing = sum(missing.cells.values())
+    by_block = [f"{n:,} in {shorten(name, 20)}" for name, n in missing.cells.items()]
+    if len(by_block) <= _MAX_BLOCKS_WITH_MISSING:
+        details = f"({series(by_block)})"
+    else:
+        details = f"(in {len(by_block):,} blocks)"
+    if missing.absent_rows:
+        details += f"; {count(missing.absent_rows, 'row')} absent from a block"
+    incomplete_rows = count(len(missing.rows), "row")
+    if imputation is None:
+        return (
+            f"{incomplete_rows} of {n_rows + len(missing.rows):,} dropped, for "
+            f"{count(n_missing, 'missing value')} {details}"
+        )
+    n_values = n_rows * sum(len(encoding.columns) for encoding in record.schema.encodings.values())
     return (
-        f"n = {count(len(record.rows), 'row')}, "
-        f"{count(len(pipeline.schema.indicators), 'variable')}"
-        + (f" ({indicators:,} of them indicators of levels)" if indicators else "")
-        + f" in {count(len(pipeline.schema.encodings), 'block')}"
+        f"{count(n_missing, 'value')} ({n_missing / n_values:.1%}) {imputation}, in "
+        f"{incomplete_rows} {details}"
     )
 
 
-def convergence(record: FitRecord) -> str:
-    """Return whether the stationary equations hold, and how closely."""
+def describe_convergence(record: FitRecord) -> str:
+    """Return whether the fit converged, with the largest residual of the stationary equations."""
     solution = record.solution
     state = "converged" if solution.converged.all() else "NOT CONVERGED"
-    return f"{state}; largest stationary residual {tiny(solution.residuals.max())}"
+    return f"{state}; largest stationary residual {format_residual(solution.residuals.max())}"
 
 
-def alerts(record: FitRecord) -> list[str]:
-    """Return a sentence for each of the first components that did not converge."""
-    solution, options = record.solution, record.model.options
-    sentences = []
+def describe_non_convergence(record: FitRecord) -> list[str]:
+    """Return warnings on the components that did not converge: the first three, and a count."""
+    solution = record.solution
+    options = record.model.options
+    warnings = []
     for h, (name, search) in enumerate(zip(record.components, solution.searches, strict=True)):
         if solution.converged[h]:
             continue
         if search.period or search.oscillating:
-            how = f"every {search.period} steps" if search.period else "irregularly, up to max_iter"
-            cause = f"scheme={options.scheme} cycles {how}"
+            pattern = "irregularly, up to max_iter"
+            if search.period:
+                pattern = f"every {search.period} steps"
+            cause = f"scheme={options.scheme} cycles {pattern}"
             remedy = "More steps will not help: use another scheme, or a criterion such as m=1."
         elif search.converged:
-            cause = "rounding spoils its scores, because some columns are nearly collinear"
+            cause = "rounding error affects its scores, because some columns are nearly collinear"
             remedy = "Use a tau above 0, or scale=true, or remove the redundant columns."
         else:
             cause = f"it stopped at max_iter={options.max_iter}"
-            remedy = "Raise max_iter." if options.tol >= 1e-13 else "Raise max_iter, or tol."
-        sentences.append(
-            f"{name} did not converge: {cause}. Its stationary residual is "
-            f"{tiny(solution.residuals[:, h].max())}, above tol={options.tol:g}, so its numbers "
-            f"are not a solution. {remedy}"
+            is_attainable = options.tol >= _MIN_ATTAINABLE_TOL
+            remedy = "Raise max_iter." if is_attainable else "Raise max_iter, or tol."
+        residual = format_residual(solution.residuals[:, h].max())
+        warnings.append(
+            f"{name} did not converge: {cause}. Its stationary residual is {residual}, above "
+            f"tol={options.tol:g}, so its numbers are not a solution. {remedy}"
         )
-    if len(sentences) > 3:
-        sentences[3:] = [f"{count(len(sentences) - 3, 'more component')} did not converge."]
-    return sentences
+    n_omitted = len(warnings) - _MAX_CONVERGENCE_WARNINGS
+    if n_omitted > 0:
+        warnings[-n_omitted:] = [f"{count(n_omitted, 'more component')} did not converge."]
+    return warnings
 
 
-def criterion(record: FitRecord, h: int) -> str:
-    """Format a component's criterion, through its logarithm where a float cannot hold it."""
+def format_criterion(record: FitRecord, h: int) -> str:
+    """Format the criterion of component h, from its logarithm if it overflows or underflows."""
     value = float(record.solution.criterion[h])
-    is_plain = record.settings.design == Design.star(len(record.model.blocks))
-    if math.isnan(value) or sys.float_info.min < value < math.inf or not is_plain:
-        return figure(value)
-    # By (22), the criterion is the largest cov^m over that block's contribution.
-    largest = record.solution.covariances[:, h].max()
-    share = record.solution.contributions[:, h].max()
-    exponent, fraction = divmod(record.model.options.m * math.log10(largest) - math.log10(share), 1)
-    return f"{10**fraction:.3f}e{exponent:+.0f}" if abs(exponent) < 1e9 else figure(value)
+    is_unweighted_star = record.settings.design == Design.star(len(record.model.blocks))
+    if math.isnan(value) or sys.float_info.min < value < math.inf or not is_unweighted_star:
+        return format_number(value)
+    exponent, fraction = divmod(compute_log10_criterion(record, h), 1)
+    if abs(exponent) < _MAX_EXPONENT:
+        return f"{10**fraction:.3f}e{exponent:+.0f}"
+    return format_number(value)
 
 
-def _missing(record: FitRecord, filled: str | None) -> str:
-    gaps, n = record.rows.gaps, len(record.rows)
-    if gaps is None:
-        return f"none (na={record.model.options.na})"
-    cells = sum(gaps.cells.values())
-    blocks = [f"{number:,} in {shorten(name, 20)}" for name, number in gaps.cells.items()]
-    where = series(blocks) if len(blocks) <= 6 else f"in {len(blocks):,} blocks"
-    absent = f"; {count(gaps.absent_rows, 'row')} absent from a block" if gaps.absent_rows else ""
-    if filled is None:
-        return (
-            f"{count(len(gaps.rows), 'row')} of {n + len(gaps.rows):,} dropped, for "
-            f"{count(cells, 'missing cell')} ({where}){absent}"
-        )
-    total = n * sum(len(encoding.columns) for encoding in record.schema.encodings.values())
-    return (
-        f"{count(cells, 'cell')} ({cells / total:.1%}) {filled}, in "
-        f"{count(len(gaps.rows), 'row')} ({where}){absent}"
-    )
+# isort: off
+brief_spec = abbreviate_spec  # noqa
+size = describe_size  # noqa
+convergence = describe_convergence  # noqa
+alerts = describe_non_convergence  # noqa

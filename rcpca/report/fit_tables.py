@@ -1,117 +1,168 @@
-"""The summary of a fit: its tables, and the whole put together."""
+"""The tables of a fit's summary, and `make_fit_document`, which assembles the whole summary."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import strongest
+from rcpca._linalg import Array, strongest
 from rcpca._text import count, text_of
+from rcpca.data.schema import Encoding
 from rcpca.model.record import FitRecord
-from rcpca.report import fit_facts
-from rcpca.report.document import Document, TextTable, decimals, figure, percent, tiny
-from rcpca.report.fit_notes import notes
-from rcpca.report.prediction_tables import links_table, response_tables
-from rcpca.report.preparation import groups_table
-from rcpca.spec.model import terms_of
+from rcpca.model.summary_statistics import compute_accuracy, compute_recall, compute_training_rmse
+from rcpca.report.document import (
+    Document,
+    TextTable,
+    format_caption,
+    format_count,
+    format_decimal,
+    format_number,
+    format_percent,
+    format_residual,
+    table_from_columns,
+)
+from rcpca.report.fit_facts import TITLE, describe_non_convergence, format_criterion, make_facts
+from rcpca.report.fit_notes import make_notes
+from rcpca.spec.model import is_multilevel, links_of, terms_of
 from rcpca.spec.terms import SUPER, Term, mode_of
+from rcpca.spec.values import write
 
+# By default a summary shows this many blocks, and has tables for this many components.
 MAX_BLOCKS = 12
 MAX_COMPONENTS = 3
-_VARIABLE_ROWS = 15
-_COMPONENT_ROWS = 20
+
+_MAX_COMPONENT_ROWS = 20
+_MAX_VARIABLE_ROWS = 15
+_MAX_VARIABLES_PER_BLOCK = 3
+_MAX_RESPONSE_ROWS = 15
+_MAX_LINK_ROWS = 15
+_MAX_GROUP_ROWS = 12
+_MAX_CONFUSION_TABLES = 3
+_MAX_CONFUSION_ROWS = 30
+_MAX_CONFUSION_COLUMNS = 8
 
 
-def fit_document(
+def make_fit_document(
     record: FitRecord,
     top: int | None = None,
     max_blocks: int = MAX_BLOCKS,
     max_components: int = MAX_COMPONENTS,
 ) -> Document:
-    """Return the report of a fit, cut to the given sizes."""
-    ncomp = record.settings.ncomp
-    tables = [_components(record, max(max_components, _COMPONENT_ROWS))]
-    tables += [*response_tables(record), *groups_table(record, max_components)]
-    if not record.settings.design.has_superblock:
-        tables.append(links_table(record, max_components))
-    for h in range(min(ncomp, max_components)):
-        shown = shown_blocks(record, h, max_blocks)
-        tables += [_blocks(record, h, shown), _variables(record, h, shown, top)]
-    if record.rows.observed is not None and len(record.model.blocks) > 1:
-        tables.insert(1, _observed(record, max_blocks, max_components))
-    remarks = notes(record)
-    if min(ncomp, max_components) > 1 and _is_inflated(record):
-        remarks.append(
+    """Return the summary of a fit. The arguments are those of `Result.summary`."""
+    n_components = record.settings.ncomp
+    n_blocks = len(record.model.blocks)
+    tables = _generate_tables(record, top, max_blocks, max_components)
+    non_empty = [table for table in tables if table.rows]
+    notes = make_notes(record)
+    if min(n_components, max_components) > 1 and _has_inflated_correlations(record):
+        notes.append(
             "After comp1, global deflation has put part of the earlier components into every "
-            "block, which inflates its correlation. Undeflated is that of the block as it came."
+            'block, which inflates its correlation. "Undeflated" is the correlation computed from '
+            "the original, undeflated block."
         )
-    if ncomp > max_components:
-        remarks.append(f"summary(max_components={ncomp}) gives the tables of every component.")
-    if len(record.model.blocks) > max_blocks:
-        remarks.append(
+    if n_components > max_components:
+        notes.append(f"summary(max_components={n_components}) gives the tables of every component.")
+    if n_blocks > max_blocks:
+        notes.append(
             f"The {max_blocks} blocks that contribute most are shown; "
-            f"summary(max_blocks={len(record.model.blocks)}) shows all."
+            f"summary(max_blocks={n_blocks}) shows all."
         )
-    return Document(
-        fit_facts.TITLE,
-        fit_facts.alerts(record),
-        fit_facts.facts(record),
-        [t for t in tables if t.rows],
-        remarks,
-        variable_names(record),
-    )
+    warnings = describe_non_convergence(record)
+    facts = make_facts(record)
+    return Document(TITLE, warnings, facts, non_empty, notes, get_variable_labels(record))
 
 
-def variable_names(record: FitRecord) -> list[Iterable[object]]:
-    """Return the labels of each block's variables."""
+def _generate_tables(
+    record: FitRecord, top: int | None, max_blocks: int, max_components: int
+) -> Iterator[TextTable]:
+    """Yield the tables that apply to a fit, in the order in which they are shown."""
+    yield _format_components(record, max(max_components, _MAX_COMPONENT_ROWS))
+    if record.rows.observed is not None and len(record.model.blocks) > 1:
+        yield _format_observed_correlations(record, max_blocks, max_components)
+    if record.model.response is not None:
+        encoding = record.schema.encodings[record.model.response]
+        if len(encoding.categories) < len(encoding.columns):  # some column is numeric
+            yield _format_training_errors(record)
+        yield from format_confusion_tables(encoding, record.confusions, "training rows")
+    yield from _format_groups(record, max_components)
+    if not record.settings.design.has_superblock:
+        yield _format_links(record, max_components)
+    for h in range(min(record.settings.ncomp, max_components)):
+        blocks = select_top_blocks(record, h, max_blocks)
+        yield _format_blocks(record, h, blocks)
+        yield _format_variables(record, h, blocks, top)
+
+
+def get_variable_labels(record: FitRecord) -> list[Iterable[object]]:
+    """Return the labels of each block's non-constant variables."""
     return [record.pipeline.varying_labels(b) for b in range(len(record.model.blocks))]
 
 
-def shown_blocks(record: FitRecord, h: int, most: int) -> list[int]:
-    """Return any response and the blocks that contribute most to a component, in order."""
-    shares = record.solution.contributions[:, h].copy()
+def select_top_blocks(record: FitRecord, h: int, max_blocks: int) -> list[int]:
+    """Return any response and the blocks that contribute most to component h, in model order."""
+    contributions = record.solution.contributions[:, h].copy()
     if record.model.response is not None:
-        shares[0] = 2 * np.abs(shares).max()
-    return sorted(strongest(shares, most))
+        contributions[0] = 2 * np.abs(contributions).max()  # so that it is always shown
+    return sorted(strongest(contributions, max_blocks))
 
 
-def shown_variables(
-    record: FitRecord, h: int, blocks: list[int], top: int | None = None
-) -> list[tuple[str, str, int]]:
-    """Return the strongest variables: the block's name (once), the label and the position.
+class VariableRow(NamedTuple):
+    """A variable that a table shows.
 
-    Those of a sparse block are among the ones that the component uses.
+    Attributes
+    ----------
+    block : the name of its block on the block's first row, and "" on the others.
+    label : its label as text.
+    position : its position among the non-constant variables of all the blocks.
     """
-    pipeline, listed = record.pipeline, []
-    each = top or min(max(_VARIABLE_ROWS // len(blocks), 1), 3)
+
+    block: str
+    label: str
+    position: int
+
+
+def select_top_variables(
+    record: FitRecord, h: int, blocks: list[int], top: int | None = None
+) -> list[VariableRow]:
+    """Return each block's `top` variables, by their correlation with consensus component h.
+
+    In a sparse block, only the variables selected for that component are considered.
+    """
+    if top is None:
+        top = min(max(_MAX_VARIABLE_ROWS // len(blocks), 1), _MAX_VARIABLES_PER_BLOCK)
+    rows = []
     for b in blocks:
-        place, labels = pipeline.varying_places[b], pipeline.varying_labels(b)
+        block_slice = record.pipeline.varying_places[b]
+        labels = record.pipeline.varying_labels(b)
+        weights = record.solution.weights.blocks[b][:, h]
         candidates = np.arange(len(labels))
-        if b in record.settings.sparse_blocks and record.solution.weights.blocks[b][:, h].any():
-            candidates = np.flatnonzero(record.solution.weights.blocks[b][:, h])
-        strengths = record.solution.loadings.consensus[place, h][candidates]
-        for rank, j in enumerate(candidates[strongest(strengths, each)].tolist()):
-            listed.append(
-                ("" if rank else record.model.blocks[b], text_of(labels[j]), place.start + j)
-            )
-    return listed
+        if b in record.settings.sparse_blocks and weights.any():
+            candidates = np.flatnonzero(weights)
+        loadings = record.solution.loadings.consensus[block_slice, h][candidates]
+        for rank, j in enumerate(candidates[strongest(loadings, top)].tolist()):
+            block = record.model.blocks[b] if rank == 0 else ""
+            rows.append(VariableRow(block, text_of(labels[j]), block_slice.start + j))
+    return rows
 
 
-def _components(record: FitRecord, most: int) -> TextTable:
-    solution = record.solution
-    explained = solution.explained[-1]
-    rows = [
-        [
-            record.components[h],
-            fit_facts.criterion(record, h),
-            percent(explained[h]),
-            percent(explained[: h + 1].sum()),
-            str(len(search.history) - 1),
-            str(search.starts),
-            record.optima[h],
-            figure(record.upper_bounds[h] if 0 < record.upper_bounds[h] < np.inf else np.nan),
-        ]
-        for h, search in enumerate(solution.searches[:most])
-    ]
+def _format_components(record: FitRecord, max_rows: int) -> TextTable:
+    """Return the table of the components: criterion, explained variance and optimisation."""
+    explained = record.solution.explained[-1]
+    rows = []
+    for h, search in enumerate(record.solution.searches[:max_rows]):
+        upper_bound = record.upper_bounds[h]
+        rows.append(
+            [
+                record.components[h],
+                format_criterion(record, h),
+                format_percent(explained[h]),
+                format_percent(explained[: h + 1].sum()),
+                str(len(search.history) - 1),
+                str(search.starts),
+                record.optima[h],
+                format_number(upper_bound if 0 < upper_bound < np.inf else np.nan),
+            ]
+        )
     headers = [
         "",
         "criterion",
@@ -122,110 +173,213 @@ def _components(record: FitRecord, most: int) -> TextTable:
         "optimum",
         "upper bound",
     ]
-    cut = f" (the first {most} of {record.settings.ncomp})" if record.settings.ncomp > most else ""
-    return TextTable(f"Components{cut}", headers, rows)
+    caption = format_caption("Components", "first", len(rows), record.settings.ncomp)
+    return TextTable(caption, headers, rows)
 
 
-def _blocks(record: FitRecord, h: int, shown: list[int]) -> TextTable:
-    solution, settings, names = record.solution, record.settings, record.model.blocks
-    widths = np.array(list(record.schema.widths.values()))
-    terms, predictors = terms_of(record.model), settings.design.predictors
-    headers = ["block", "variables", "mode", "covariance", "correlation"]
+def _format_observed_correlations(
+    record: FitRecord, max_pairs: int, max_components: int
+) -> TextTable:
+    """Return the correlations on jointly observed rows, for the pairs with the fewest such rows."""
+    pairs, row_counts, correlations = record.observed_pairs
+    rows = []
+    for k in sorted(np.argsort(row_counts, kind="stable")[:max_pairs]):
+        names = [record.model.blocks[b] for b in pairs[k]]
+        cells = map(format_decimal, correlations[k, :max_components])
+        rows.append([*names, format_count(row_counts[k]), *cells])
+    headers = ["block", "other block", "rows", *record.components[:max_components]]
+    caption = "Correlations between two blocks' components, on the rows observed in both"
+    if len(pairs) > max_pairs:
+        caption += f" (the {max_pairs} pairs with the fewest)"
+    return TextTable(caption, headers, rows, labels=2)
+
+
+def _format_training_errors(record: FitRecord) -> TextTable:
+    """Return the explained variance and the RMSE of the response's numeric variables."""
+    target = record.predictor.target(0)
+    explained = record.response_explained
+    rmse = compute_training_rmse(record)
+    numeric = np.flatnonzero(~target.encoding.indicators & target.scaling.varying)
     rows = [
-        {
-            "block": names[b],
-            "variables": _used(record, b, h) + (f"{widths[b]:,}" if widths[b] else "-"),
-            "mode": _mode_of_term(terms[b], settings.taus[b]),
-            "covariance": figure(solution.covariances[b, h]),
-            "correlation": decimals(solution.correlations[b, h]),
-            "contribution": percent(solution.contributions[b, h]) if b in predictors else "",
-            "explained": percent(solution.explained[b, h]),
-            "residual": tiny(solution.residuals[b, h]),
-        }
-        for b in shown
+        [
+            text_of(target.encoding.variables[j]),
+            format_percent(explained[j]),
+            format_number(rmse[j]),
+        ]
+        for j in numeric[:_MAX_RESPONSE_ROWS]
     ]
-    if h > 0 and _is_inflated(record):
-        headers.append("undeflated")
-        for b, row in zip(shown, rows, strict=True):
-            row["undeflated"] = decimals(record.undeflated_correlations[b, h])
-    headers += ["contribution", "explained", "residual"]
-    if len(rest := np.delete(np.arange(len(names)), shown)):
+    if len(numeric) > 1:
+        rows.append([f"(mean of {len(numeric):,})", format_percent(explained[numeric].mean()), ""])
+    caption = "Prediction of the response, on the training rows"
+    return TextTable(caption, ["variable", "variance explained", "RMSE"], rows)
+
+
+def format_confusion_tables(
+    encoding: Encoding, confusions: list[Array], row_description: str
+) -> list[TextTable]:
+    """Return the confusion matrices of a block's first categorical columns.
+
+    `confusions` has one matrix for each such column. `row_description`, such as "training rows",
+    goes into the captions.
+    """
+    columns = list(zip(encoding.categories.items(), confusions, strict=True))
+    tables = []
+    for (j, levels), confusion in columns[:_MAX_CONFUSION_TABLES]:
+        caption = f"Confusion matrix of {text_of(encoding.columns[j])}, on the {row_description}"
+        tables.append(_format_confusion(caption, list(map(text_of, levels)), confusion))
+    return tables
+
+
+def _format_confusion(caption: str, levels: list[str], confusion: Array) -> TextTable:
+    """Return one confusion matrix, with each level's size and recall, and the overall accuracy."""
+    # With many levels there is no room for the matrix itself.
+    n_columns = len(levels) if len(levels) <= _MAX_CONFUSION_COLUMNS else 0
+    rows = []
+    for k, level in enumerate(levels[:_MAX_CONFUSION_ROWS]):
+        counts = [f"{n:,.0f}" for n in [*confusion[k, :n_columns], confusion[k].sum()]]
+        rows.append([level, *counts, format_percent(compute_recall(confusion, k))])
+    accuracy = format_percent(compute_accuracy(confusion))
+    rows.append(["(all)", *[""] * n_columns, f"{confusion.sum():,.0f}", accuracy])
+    predicted = [f"as {level}" for level in levels[:n_columns]]
+    return TextTable(caption, ["observed", *predicted, "rows", "correct"], rows)
+
+
+def _format_groups(record: FitRecord, max_components: int) -> list[TextTable]:
+    """Return the table of explained variance within each group; no table if there are no groups."""
+    labels = record.schema.groups
+    codes = record.rows.groups
+    if labels is None or codes is None or is_multilevel(record.model):
+        return []
+    sizes = np.bincount(codes)
+    explained = record.group_tables.explained[:, :max_components]
+    rows = [
+        [text_of(labels[g]), format_count(sizes[g]), *map(format_percent, explained[g])]
+        for g in range(min(len(labels), _MAX_GROUP_ROWS))
+    ]
+    caption = "Variance explained within each group"
+    caption = format_caption(caption, "first", len(rows), len(labels))
+    return [TextTable(caption, ["group", "rows", *record.components[:max_components]], rows)]
+
+
+def _format_links(record: FitRecord, max_components: int) -> TextTable:
+    """Return the correlations across the links. Of many links, show the strongest on comp1."""
+    links = links_of(record.model)
+    correlations = record.solution.links[:, :max_components]
+    rows = []
+    for k in sorted(np.argsort(-np.abs(correlations[:, 0]), kind="stable")[:_MAX_LINK_ROWS]):
+        link = links[k]
+        cells = map(format_decimal, correlations[k])
+        rows.append([link.one, link.other, write(link.weight), *cells])
+    caption = "Links: the correlation between the two blocks' components"
+    caption = format_caption(caption, "strongest", len(rows), len(links))
+    headers = ["block", "other block", "weight", *record.components[:max_components]]
+    return TextTable(caption, headers, rows, labels=2)
+
+
+def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
+    """Return component h's table: a row for each of `blocks`, for all the others, and for super."""
+    solution = record.solution
+    settings = record.settings
+    block_sizes = np.array(list(record.schema.widths.values()))
+    terms = terms_of(record.model)
+    predictors = settings.design.predictors
+    shows_undeflated = h > 0 and _has_inflated_correlations(record)
+
+    rows = []
+    for b in blocks:
+        row = {
+            "block": record.model.blocks[b],
+            "variables": format_count(block_sizes[b]) if block_sizes[b] else "-",
+            "mode": _format_block_mode(terms[b], settings.taus[b]),
+            "covariance": format_number(solution.covariances[b, h]),
+            "correlation": format_decimal(solution.correlations[b, h]),
+            "explained": format_percent(solution.explained[b, h]),
+            "residual": format_residual(solution.residuals[b, h]),
+        }
+        if b in record.sparse_terms:
+            n_selected = np.count_nonzero(solution.weights.blocks[b][:, h])
+            row["variables"] = f"{n_selected:,} of {row['variables']}"
+        if b in predictors:
+            row["contribution"] = format_percent(solution.contributions[b, h])
+        if shows_undeflated:
+            row["undeflated"] = format_decimal(record.undeflated_correlations[b, h])
+        rows.append(row)
+    omitted = np.delete(np.arange(len(block_sizes)), blocks)
+    if len(omitted):
         rows.append(
             {
-                "block": f"({count(len(rest), 'other')})",
-                "variables": f"{widths[rest].sum():,}",
-                "contribution": percent(solution.contributions[rest, h].sum()),
-                "residual": tiny(solution.residuals[rest, h].max()),
+                "block": f"({count(len(omitted), 'other')})",
+                "variables": format_count(block_sizes[omitted].sum()),
+                "contribution": format_percent(solution.contributions[omitted, h].sum()),
+                "residual": format_residual(solution.residuals[omitted, h].max()),
             }
         )
     rows.append(
         {
             "block": SUPER,
-            "variables": f"{widths[predictors].sum():,}",
-            "mode": _mode(settings.tau_super) if settings.design.has_superblock else "",
-            "explained": percent(solution.explained[-1, h]),
-            "residual": tiny(solution.residuals[-1, h]),
+            "variables": format_count(block_sizes[predictors].sum()),
+            "mode": _format_mode(settings.tau_super) if settings.design.has_superblock else "",
+            "explained": format_percent(solution.explained[-1, h]),
+            "residual": format_residual(solution.residuals[-1, h]),
         }
     )
-    cells = [[row.get(header, "") for header in headers] for row in rows]
-    return TextTable(f"Blocks, {record.components[h]}", headers, cells)
+
+    headers = ["block", "variables", "mode", "covariance", "correlation"]
+    if shows_undeflated:
+        headers.append("undeflated")
+    headers += ["contribution", "explained", "residual"]
+    columns = {}
+    for header in headers:
+        columns[header] = [row.get(header, "") for row in rows]
+    return table_from_columns(f"Blocks, {record.components[h]}", columns.items())
 
 
-def _observed(record: FitRecord, most_pairs: int, most_components: int) -> TextTable:
-    """Show the pairs of blocks that were observed together least."""
-    names, components = record.model.blocks, record.components[:most_components]
-    pairs, counts, correlations = record.observed_pairs
-    rows = [
-        [*(names[b] for b in pairs[k]), f"{counts[k]:,}", *map(decimals, correlations[k])]
-        for k in sorted(np.argsort(counts, kind="stable")[:most_pairs])
-    ]
-    headers = ["block", "other block", "rows", *components]
-    caption = "Correlations between two blocks' components, on the rows observed in both"
-    if len(pairs) > most_pairs:
-        caption += f" (the {most_pairs} pairs with the fewest)"
-    return TextTable(caption, headers, [row[: len(headers)] for row in rows], labels=2)
+def _format_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:
+    """Return the weights and loadings of the strongest variables of `blocks` on component h."""
+    weights = record.solution.weights
+    loadings = record.solution.loadings
+    variables = select_top_variables(record, h, blocks, top)
+    rows = [variable.position for variable in variables]
+    has_weight = record.pipeline.has_weight[record.pipeline.varying][rows]  # not so in a kernel
 
+    def format_weights(all_weights: Array) -> Iterable[str]:
+        shown = np.where(has_weight, all_weights[rows, h], np.nan)
+        return map(format_number, shown + 0.0)  # + 0.0 avoids printing -0
 
-def _variables(record: FitRecord, h: int, shown: list[int], top: int | None) -> TextTable:
-    weights, loadings = record.solution.weights, record.solution.loadings
-    own_weights, own_loadings = np.concatenate(weights.blocks), np.concatenate(loadings.blocks)
-    lacking = np.where(record.pipeline.has_weight[record.pipeline.varying], 0.0, np.nan)
-    rows = [
-        [
-            block,
-            variable,
-            figure(own_weights[j, h] + lacking[j]),
-            decimals(own_loadings[j, h]),
-            decimals(loadings.consensus[j, h]),
-            figure(weights.consensus[j, h] + lacking[j]),
-        ]
-        for block, variable, j in shown_variables(record, h, shown, top)
-    ]
-    headers = ["block", "variable", "weight", "cor block", "cor super", "super weight"]
-    if record.settings.tau_super == 0:  # its weights are then unstable, or not unique
-        headers, rows = headers[:-1], [row[:-1] for row in rows]
+    columns: dict[str, Iterable[str]] = {
+        "block": [variable.block for variable in variables],
+        "variable": [variable.label for variable in variables],
+        "weight": format_weights(np.concatenate(weights.blocks)),
+        "cor block": map(format_decimal, np.concatenate(loadings.blocks)[rows, h]),
+        "cor super": map(format_decimal, loadings.consensus[rows, h]),
+    }
+    if record.settings.tau_super != 0:  # in Mode B these weights are unstable, or not unique
+        columns["super weight"] = format_weights(weights.consensus)
     consensus = "superblock component" if record.settings.design.has_superblock else "consensus"
     caption = f"Strongest variables, {record.components[h]}, by correlation with the {consensus}"
-    return TextTable(caption, headers, rows, labels=2)
+    return table_from_columns(caption, columns.items(), labels=2)
 
 
-def _is_inflated(record: FitRecord) -> bool:
+def _has_inflated_correlations(record: FitRecord) -> bool:
+    """Return True if deflation inflates the blocks' correlations after comp1."""
     return record.settings.deflation == "global" and record.settings.design.has_superblock
 
 
-def _used(record: FitRecord, b: int, h: int) -> str:
-    if b not in record.sparse_terms:
-        return ""
-    return f"{np.count_nonzero(record.solution.weights.blocks[b][:, h]):,} of "
-
-
-def _mode_of_term(term: Term, tau: float) -> str:
+def _format_block_mode(term: Term, tau: float) -> str:
+    """Return a block's sparsity bound, or else its mode, which is like "K, A" for a kernel."""
     if term.bound:
         return str(term.bound)
-    return f"K, {_mode(tau)}" if term.kernel else _mode(tau)
+    return f"K, {_format_mode(tau)}" if term.kernel else _format_mode(tau)
 
 
-def _mode(tau: float) -> str:
-    if mode_of(tau) != "R":
-        return mode_of(tau)
-    return f"tau={tau:.3g}" if f"{tau:.3g}" != "1" else f"tau=1-{1 - tau:.0e}"
+def _format_mode(tau: float) -> str:
+    """Return "A", "B" or the value of tau, which is never rounded up to 1."""
+    mode = mode_of(tau)
+    if mode != "R":
+        return mode
+    rounded = f"{tau:.3g}"
+    return f"tau=1-{1 - tau:.0e}" if rounded == "1" else f"tau={rounded}"
+
+
+# isort: off
+fit_document = make_fit_document  # noqa

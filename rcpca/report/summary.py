@@ -1,11 +1,11 @@
-"""The Summary: one report in four formats."""
+"""The public Summary, which renders a report as text, Markdown, HTML or LaTeX."""
 
 from abc import ABC, abstractmethod
 
 from rcpca._text import for_console
 from rcpca.report.document import Document
-from rcpca.report.markup import render_html, render_latex, render_markdown
-from rcpca.report.text import render_text
+from rcpca.report.html import render_html
+from rcpca.report.text import render_latex, render_markdown, render_text
 
 
 class Summary:
@@ -25,7 +25,7 @@ class Summary:
 
     @property
     def notes(self) -> list[str]:
-        """The numbered notes at its end."""
+        """The numbered notes at the end of the report."""
         return list(self._document.notes)
 
     def to_text(self) -> str:
@@ -52,8 +52,8 @@ class Summary:
     _repr_html_ = to_html
 
 
-class Summarised(ABC):
-    """An object that shows itself as its summary."""
+class SummaryMixin(ABC):
+    """Mixin that displays an object as its summary, in a console and in a notebook."""
 
     @abstractmethod
     def summary(self) -> Summary:
@@ -66,6 +66,11 @@ class Summarised(ABC):
         return self.summary().to_html()
 
 
-def document_of(summary: Summary) -> Document:
-    """Return what a summary says, to be laid out in another way."""
+def get_document(summary: Summary) -> Document:
+    """Return a summary's content, for another renderer."""
     return summary._document
+
+
+# isort: off
+Summarised = SummaryMixin  # noqa
+document_of = get_document  # noqa

@@ -1,4 +1,4 @@
-"""Labelled tables as an Excel workbook, in which every name is text and never a formula."""
+"""Rendering as an Excel workbook, in which every name is stored as text and never as a formula."""
 
 import contextlib
 import importlib
@@ -17,54 +17,75 @@ from rcpca._text import printable, text_of
 from rcpca._writing import WriteError
 from rcpca.report.document import Document
 
-# Excel's own limits.
-_MOST_ROWS = 1_048_576
-_MOST_CHARACTERS = 32_767
+# Excel's limits: the rows of a sheet, the characters of a cell, and the 15 digits of a number.
+_MAX_ROWS = 1_048_576
+_MAX_CHARACTERS = 32_767
+_MAX_EXACT_INTEGER = 10**15 - 1
+
+# A long spec is written in pieces of this length, each of which fits a cell.
+_SPEC_PIECE_LENGTH = 30_000
+
+# Column widths, in characters.
+_SUMMARY_WIDTHS = (28, 120)
+_LABEL_WIDTH = 30
+_VALUE_WIDTH = 13
 
 
-def workbook(
+def render_workbook(
     document: Document,
     spec: str,
     tables: Mapping[str, pd.DataFrame],
-    others: Sequence[Document] = (),
+    other_documents: Sequence[Document] = (),
 ) -> bytes:
-    """Return a sheet with the documents' words and the whole spec, then one for each table."""
-    about = [
-        *(("Warning", alert) for alert in document.alerts),
-        *(("Spec", spec[k : k + 30_000]) for k in range(0, len(spec), 30_000)),
-        *(fact for fact in document.facts if fact[0] != "Spec"),
-        *((f"Note {k}", note) for k, note in enumerate(document.notes, 1)),
-    ]
-    for other in others:
-        about += [("", ""), (other.title, ""), *(("Warning", alert) for alert in other.alerts)]
-        about += [fact for fact in other.facts if fact[0] != "Spec"]
-        about += [(f"Note {k}", note) for k, note in enumerate(other.notes, 1)]
+    """Return an .xlsx file with a sheet "summary", followed by a sheet for each of the `tables`.
+
+    The summary has the unabbreviated `spec`, and the warnings, facts and notes of each document. A
+    table that is too long for one sheet continues on further ones.
+    """
+    summary_rows = _make_summary_rows(document, spec)
+    for other in other_documents:
+        summary_rows += [("", ""), (other.title, ""), *_make_summary_rows(other)]
+    rows_per_sheet = _MAX_ROWS - 1  # below the header
     buffer = io.BytesIO()
-    with _new_book() as book:
-        _add(book, "summary", [document.title], about, [28, 120])
+    with _open_workbook() as book:
+        _add_sheet(book, "summary", [document.title], summary_rows, _SUMMARY_WIDTHS)
         for name, table in tables.items():
             flat = table.reset_index(allow_duplicates=True)
-            widths = [30] * table.index.nlevels + [13] * table.shape[1]
+            widths = [_LABEL_WIDTH] * table.index.nlevels + [_VALUE_WIDTH] * table.shape[1]
             rows: Iterator[Any] = flat.itertuples(index=False, name=None)
-            for part in range(math.ceil(len(flat) / (_MOST_ROWS - 1))):
+            for part in range(math.ceil(len(flat) / rows_per_sheet)):
                 title = f"{name} ({part + 1})" if part else name
-                _add(book, title, list(flat.columns), islice(rows, _MOST_ROWS - 1), widths)
+                _add_sheet(book, title, list(flat.columns), islice(rows, rows_per_sheet), widths)
         book.save(buffer)
     return buffer.getvalue()
 
 
+def _make_summary_rows(document: Document, spec: str = "") -> list[tuple[str, str]]:
+    """Return a document's (heading, text) rows, with `spec` in place of its abbreviated spec."""
+    rows = [("Warning", warning) for warning in document.alerts]
+    for start in range(0, len(spec), _SPEC_PIECE_LENGTH):
+        rows.append(("Spec", spec[start : start + _SPEC_PIECE_LENGTH]))
+    rows += [(heading, text) for heading, text in document.facts if heading != "Spec"]
+    rows += [(f"Note {k}", note) for k, note in enumerate(document.notes, 1)]
+    return rows
+
+
 @contextlib.contextmanager
-def _new_book() -> Iterator[Any]:
-    """Yield a workbook that keeps each sheet in a temporary file, which the disk may not hold."""
+def _open_workbook() -> Iterator[Any]:
+    """Yield a write-only workbook, and raise a WriteError if its temporary files cannot be written.
+
+    openpyxl streams each sheet of such a workbook to a temporary file, for which the disk may lack
+    room.
+    """
     openpyxl = require("openpyxl", "excel", "Writing a workbook")
-    failures: tuple[type[Exception], ...] = (OSError,)
-    if openpyxl.LXML:  # it then writes through lxml, which has an error of its own
-        failures += (importlib.import_module("lxml.etree").SerialisationError,)
+    write_errors: tuple[type[Exception], ...] = (OSError,)
+    if openpyxl.LXML:  # it then writes through lxml, which raises its own exception
+        write_errors += (importlib.import_module("lxml.etree").SerialisationError,)
     book = openpyxl.Workbook(write_only=True)
     try:
         yield book
-    except failures as error:
-        # A sheet has two streams. One that is left open fails again, aloud, when it is collected.
+    except write_errors as error:
+        # A sheet has two streams. One that is left open prints an error at garbage collection.
         for _ in range(2):
             with contextlib.suppress(Exception):
                 book.worksheets[-1].close()
@@ -74,13 +95,14 @@ def _new_book() -> Iterator[Any]:
         ) from None
 
 
-def _add(
+def _add_sheet(
     book: Any,
     title: str,
     header: Sequence[object],
     rows: Iterable[Sequence[object]],
-    widths: list[int],
+    widths: Sequence[int],
 ) -> None:
+    """Write a sheet with a bold, frozen header row and the given column widths."""
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
@@ -90,27 +112,34 @@ def _add(
     for j, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(j)].width = width
 
-    def text(value: object) -> Any:
+    def make_text_cell(value: object) -> Any:
+        """Return a cell that Excel treats as text, whatever it contains."""
         # Excel reads _x000A_ as an escape, unless its first underscore is itself escaped.
-        written = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(text_of(value)))
-        cell = WriteOnlyCell(sheet, written[:_MOST_CHARACTERS])
+        text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(text_of(value)))
+        cell = WriteOnlyCell(sheet, text[:_MAX_CHARACTERS])
         cell.data_type = "s"
-        if written.startswith(("=", "+", "-", "@")):
+        if text.startswith(("=", "+", "-", "@")):
             cell.quotePrefix = True  # so that it stays text when it is edited
         return cell
 
-    def content(value: object) -> Any:
+    def make_cell(value: object) -> Any:
+        """Return a number or boolean that Excel can hold exactly, None for NaN, or else text."""
         if isinstance(value, float) and not math.isinf(value):
             return None if math.isnan(value) else value
         if isinstance(value, bool | np.bool_):
             return bool(value)
-        is_exact = isinstance(value, int | np.integer) and abs(int(value)) < 10**15
-        return value if is_exact else text(value)
+        if isinstance(value, int | np.integer) and abs(int(value)) <= _MAX_EXACT_INTEGER:
+            return value
+        return make_text_cell(value)
 
-    top = [text(name) for name in header]
-    for cell in top:
+    header_cells = [make_text_cell(name) for name in header]
+    for cell in header_cells:
         cell.font = Font(bold=True)
-    sheet.append(top)
+    sheet.append(header_cells)
     for row in rows:
-        sheet.append([content(value) for value in row])
+        sheet.append([make_cell(value) for value in row])
     sheet.close()
+
+
+# isort: off
+workbook = render_workbook  # noqa

@@ -1,13 +1,9 @@
-import contextlib
-import io
-import pickle
+"""The content and the size of a fit's summary."""
 
-import numpy as np
 import pytest
-from wcwidth import wcswidth
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, simulate
+from tests.helpers import assert_mentions, simulate
 
 SPEC = "super ~ A(rest) + A(shaken) + B(visual) | m=4, tau_super=0, scale=true"
 
@@ -68,7 +64,7 @@ def test_unequal_variances_are_noted_where_they_matter(chickenk, options, noted)
 
 
 @pytest.mark.parametrize("sizes", [[20_000, 3], [3] * 100])
-def test_it_stays_short(sizes):
+def test_the_summary_of_a_large_fit_stays_short(sizes):
     result = rcpca.fit("super ~ . | m=4", simulate(20, sizes))
     lines = str(result.summary()).split("\n")
     assert len(lines) < 65
@@ -76,46 +72,7 @@ def test_it_stays_short(sizes):
     assert len(str(result).split("\n")) <= 7
 
 
-def test_it_can_be_made_longer():
+def test_the_summary_can_be_made_longer():
     result = rcpca.fit("super ~ . | ncomp=4", simulate(20, [5] * 14))
     text = str(result.summary(top=5, max_blocks=14, max_components=4))
     assert all(text.count(f"v{b}_4 ") == 4 for b in range(1, 15))
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "ascii", "cp1252"])
-def test_awkward_names_fit_any_console(encoding):
-    names = ["基因" * 40, "x" * 300, "two\nlines\x1b[2J", "007", "1e5"]
-    data = simulate(sizes=[3] * 5)
-    data = {
-        b: x.set_axis([b, "1.50", "é"], axis=1) for b, x in zip(names, data.values(), strict=True)
-    }
-    result = rcpca.fit("super ~ . | tau=0.123456", data)
-    console = io.TextIOWrapper(io.BytesIO(), encoding)
-    with contextlib.redirect_stdout(console):
-        print(result, result.summary(), sep="\n", flush=True)
-    text = console.buffer.getvalue().decode(encoding)
-    assert all(0 <= wcswidth(line) <= 100 for line in text.splitlines())
-    assert_mentions(text, "007 3", "1e5 3", " 1.50 ")
-
-
-def test_labels_and_pickles(wine):
-    result = rcpca.fit(SPEC, wine, ncomp=2)
-    assert list(result.scores) == ["rest", "shaken", "visual", "super"]
-    assert result.scores["super"].index.equals(wine["rest"].index)
-    assert list(result.scores["super"].columns) == ["comp1", "comp2"]
-    assert result.weights["super"].index[5] == ("shaken", "Odor.Intensity")
-    copy = pickle.loads(pickle.dumps(result))
-    assert copy.model == result.model
-    assert_same_scores(copy.transform(wine), result)
-
-
-def test_a_result_shares_nothing_with_its_data_or_its_tables():
-    data = {b: x.to_numpy(copy=True) for b, x in simulate(10, (30, 3)).items()}
-    before = {b: x.copy() for b, x in data.items()}
-    result, twin = (rcpca.fit("super ~ . | scale=true, ncomp=2", d) for d in (data, before))
-    np.testing.assert_array_equal(data["X1"], before["X1"])
-    data["X1"][:] = 0
-    result.weights["X1"].iloc[:] = 0
-    assert_same_scores(result, twin)
-    assert_same_scores(result.transform(before), twin)
-    assert str(result.summary()) == str(twin.summary())

@@ -1,3 +1,5 @@
+"""rcpca.compare."""
+
 import numpy as np
 import pytest
 
@@ -28,11 +30,11 @@ def test_labels_options_and_a_later_component(wine):
 
 
 def test_what_compare_refuses(wine):
-    whole = rcpca.fit("super ~ .", wine)
-    part = rcpca.fit("super ~ .", {b: x.iloc[1:] for b, x in wine.items()})
+    all_rows = rcpca.fit("super ~ .", wine)
+    fewer_rows = rcpca.fit("super ~ .", {b: x.iloc[1:] for b, x in wine.items()})
     for arguments, message in [
         ((["hpca"],), "Pass the data"),
-        (([whole, part],), "different rows"),
+        (([all_rows, fewer_rows],), "different rows"),
         (([],), "nothing to compare"),
         (("hpca", wine), "list of specs"),
         ((["cca"], wine), "takes 2 blocks"),

@@ -1,4 +1,6 @@
-"""What every resampling function promises about seeds and workers."""
+"""What every resampling function guarantees about seeds, workers and its input."""
+
+import io
 
 import dask
 import dask.array as da
@@ -10,10 +12,12 @@ from pandas.testing import assert_frame_equal
 from threadpoolctl import ThreadpoolController
 
 import rcpca
-from rcpca.inference import parallel as running
+from rcpca.inference.parallel import limit_blas_threads
 from tests.helpers import simulate
 
 SPEC = "super ~ . | m=4, ncomp=2, scale=true"
+
+
 FUNCTIONS = {
     "bootstrap": lambda data, **k: rcpca.bootstrap(rcpca.fit(SPEC, data), 30, **k).weights,
     "permutation_test": lambda data, **k: (
@@ -22,6 +26,8 @@ FUNCTIONS = {
     "tune": lambda data, **k: rcpca.tune(SPEC, data, tau=[0.5, 1], **k).table,
     "diagnose": lambda data, **k: rcpca.diagnose(rcpca.fit(SPEC, data), data, **k).limits,
 }
+
+
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
 
 
@@ -32,10 +38,11 @@ def data():
 
 @every_function
 def test_the_numbers_depend_on_the_seed_alone(name, data):
-    function, before = FUNCTIONS[name], np.random.get_state()[1].copy()  # noqa: NPY002
-    alone = function(data, seed=1)
-    assert_frame_equal(function(data, seed=1, n_jobs=2), alone, check_exact=True)
-    assert not function(data, seed=2).equals(alone)
+    function = FUNCTIONS[name]
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    serial = function(data, seed=1)
+    assert_frame_equal(function(data, seed=1, n_jobs=2), serial, check_exact=True)
+    assert not function(data, seed=2).equals(serial)
     np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
@@ -71,7 +78,7 @@ def test_a_memmap_that_changed_since_the_fit_is_noticed(data, tmp_path, reread, 
         reread(result)
 
 
-def test_so_is_the_source_of_a_dask_array(data, tmp_path):
+def test_a_changed_source_of_a_dask_array_is_noticed(data, tmp_path):
     np.save(tmp_path / "x.npy", data[1])
     lazy = da.from_delayed(dask.delayed(np.load)(tmp_path / "x.npy"), data[1].shape, float)
     result = rcpca.fit(SPEC, [lazy, data[2]])
@@ -81,23 +88,35 @@ def test_so_is_the_source_of_a_dask_array(data, tmp_path):
         rcpca.certify(result)
 
 
-def test_overlapping_calls_give_blas_its_threads_back():
+def test_overlapping_limits_restore_the_blas_threads():
     blas = ThreadpoolController().select(user_api="blas")
 
-    def threads():
+    def get_thread_counts():
         return {library["num_threads"] for library in blas.info()}
 
     with blas.limit(limits=2):
-        before = threads()
-        first, second = running.one_thread(), running.one_thread()
-        assert threads() <= {1}
+        before = get_thread_counts()
+        first = limit_blas_threads()
+        second = limit_blas_threads()
+        assert get_thread_counts() <= {1}
         first.__exit__(None, None, None)
         second.__exit__(None, None, None)
-        assert threads() == before
+        assert get_thread_counts() == before
 
 
 def test_there_are_never_more_workers_than_jobs(monkeypatch):
-    asked, parallel = [], joblib.Parallel
-    monkeypatch.setattr(joblib, "Parallel", lambda n, **_: asked.append(n) or parallel(1))
+    n_workers = []
+    parallel = joblib.Parallel
+    monkeypatch.setattr(joblib, "Parallel", lambda n, **_: n_workers.append(n) or parallel(1))
     rcpca.tune(SPEC, simulate(), tau=[0.5, 1], cv=3, n_jobs=10**6)
-    assert asked == [3]
+    assert n_workers == [3]
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_shown_on_a_terminal_alone(wine, monkeypatch, terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr("rcpca.inference.parallel._PROGRESS_DELAY", 0)
+    rcpca.bootstrap(rcpca.fit("super ~ .", wine), 5)
+    assert ("bootstrap" in screen.getvalue()) == terminal
