@@ -1,3 +1,5 @@
+"""The scikit-learn estimators."""
+
 import pickle
 
 import dask.dataframe as dd
@@ -43,7 +45,8 @@ def test_every_option_is_a_parameter():
 def test_each_way_to_give_the_blocks():
     data = simulate(sizes=(4, 3))
     data["X2"]["kind"] = ["a", "b"] * 15
-    flat, spec = pd.concat(data.values(), axis=1), "super ~ B(X1) + X2 | m=3"
+    flat = pd.concat(data.values(), axis=1)
+    spec = "super ~ B(X1) + X2 | m=3"
     expected = rcpca.fit(spec, data, ncomp=2, tau=0.5).scores["super"]
     for estimator, x in [
         (RCPCA(spec, block_sizes=[4, 4]), flat),
@@ -79,9 +82,12 @@ def test_frames_and_arrays_match_by_position():
 )
 def test_the_frames_of_other_libraries(convert):
     frame = pd.concat(simulate(sizes=(4, 3)).values(), axis=1).reset_index(drop=True)
-    ours, theirs = (RCPCA(block_sizes=[4, 3]) for _ in range(2))
-    np.testing.assert_allclose(theirs.fit_transform(convert(frame)), ours.fit_transform(frame))
-    assert theirs.score(convert(frame)) == pytest.approx(ours.score(frame))
+    on_pandas = RCPCA(block_sizes=[4, 3])
+    on_other = RCPCA(block_sizes=[4, 3])
+    np.testing.assert_allclose(
+        on_other.fit_transform(convert(frame)), on_pandas.fit_transform(frame)
+    )
+    assert on_other.score(convert(frame)) == pytest.approx(on_pandas.score(frame))
 
 
 def test_a_dask_frame_whose_rows_have_no_fixed_order_is_refused():
@@ -98,7 +104,8 @@ def test_a_level_that_a_fold_did_not_see_counts_as_none_of_the_others(dtype):
     fitted = RCPCA(block_sizes=[3, 2]).fit(x[10:])
     expected = RCPCA(block_sizes=[3, 3]).fit(indicators[10:])
     with pytest.warns(rcpca.DataWarning, match="'rare' in row 'r0'"):
-        scores, score = fitted.transform(x[:10]), fitted.score(x[:10])
+        scores = fitted.transform(x[:10])
+        score = fitted.score(x[:10])
     np.testing.assert_allclose(scores, expected.transform(indicators[:10]))
     assert score == pytest.approx(expected.score(indicators[:10]))
 
@@ -127,21 +134,22 @@ def test_the_score_is_the_agreement_on_new_rows():
 
 
 @pytest.mark.parametrize(
-    ("options", "says"),
+    ("options", "message"),
     [
         ({"block_sizes": [2, 2]}, "add up to 4"),
         ({"na": "drop"}, "every row"),
         ({"spec": "super ~ A(.)", "tau": 0.5}, "every term here has one"),
     ],
 )
-def test_what_it_refuses(options, says):
-    with pytest.raises(rcpca.RcpcaError, match=says):
+def test_invalid_parameters_are_refused(options, message):
+    with pytest.raises(rcpca.RcpcaError, match=message):
         RCPCA(**options).fit(np.eye(5))
 
 
-def test_the_predictors_give_what_fit_gives_and_pair_y_by_position():
+def test_the_supervised_estimators_give_what_fit_gives_and_pair_y_by_position():
     data = simulate()
-    y, flat = data["X1"], pd.concat([data["X2"], data["X3"]], axis=1)
+    y = data["X1"]
+    flat = pd.concat([data["X2"], data["X3"]], axis=1)
     expected = rcpca.fit("X1 ~ S(., keep=2) | ncomp=2", data).predict(data)
     for estimator in (
         RCPCARegressor("y ~ S(.)", block_sizes=[3, 5], keep=2, ncomp=2),
@@ -159,19 +167,19 @@ def test_the_predictors_give_what_fit_gives_and_pair_y_by_position():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "says"),
+    ("estimator", "message"),
     [
         (RCPCA("y ~ ."), "Use RCPCARegressor"),
         (RCPCARegressor("super ~ ."), "starts with a name for y"),
         (RCPCARegressor("X1 ~ ."), "another name"),
     ],
 )
-def test_a_spec_for_another_estimator(estimator, says):
-    with pytest.raises(rcpca.SpecError, match=says):
+def test_a_spec_for_another_estimator(estimator, message):
+    with pytest.raises(rcpca.SpecError, match=message):
         estimator.fit(simulate()["X1"], np.arange(30.0))
 
 
-def test_the_classifiers_own_number_of_components_fits_the_data():
+def test_the_classifiers_default_ncomp_is_limited_by_the_rank():
     x = simulate()["X1"].to_numpy()[:, [0, 0]]
     assert RCPCAClassifier().fit(x, [0, 1, 2] * 10).result_.model.options.ncomp == 1
     with pytest.raises(rcpca.DataError, match="at most 1 component"):
@@ -190,14 +198,15 @@ def test_the_classifiers_own_number_of_components_fits_the_data():
         (RCPCAClassifier(block_scale="inertia"), "block_scale=inertia"),
     ],
 )
-def test_a_model_for_several_blocks_says_when_a_scaler_has_left_it_one(estimator, reason):
-    table, y = pd.concat(simulate(sizes=(4, 3)), axis=1), [0, 1] * 15
+def test_a_multiblock_model_warns_when_a_scaler_has_dropped_the_blocks(estimator, reason):
+    table = pd.concat(simulate(sizes=(4, 3)), axis=1)
+    y = [0, 1] * 15
     with pytest.warns(rcpca.DataWarning, match=f"one block, though {reason} is meant"):
         make_pipeline(StandardScaler(), clone(estimator)).fit(table, y)
     for sizes in ([4, 3], [7]):
-        told = clone(estimator).set_params(block_sizes=sizes)
-        make_pipeline(StandardScaler(), told).fit(table, y)
-        assert [name for name in told.result_.model.blocks if name != "y"] == ["X1", "X2"][
+        with_sizes = clone(estimator).set_params(block_sizes=sizes)
+        make_pipeline(StandardScaler(), with_sizes).fit(table, y)
+        assert [name for name in with_sizes.result_.model.blocks if name != "y"] == ["X1", "X2"][
             : len(sizes)
         ]
 

@@ -1,15 +1,55 @@
-"""Three real multiblock data sets, to try things on. The folder licences/ has their terms."""
+"""Three real multiblock data sets, for examples. Their licences are in licences/."""
 
+# The imports have private names, to keep them out of this public module's namespace.
 import importlib.resources as _resources
+import typing as _typing
 from collections import abc as _abc
 
 import pandas as _pd
 
 from rcpca import _text
 from rcpca import errors as _errors
-from rcpca.datasets._bundled import BUNDLED as _BUNDLED
 
 __all__ = ["Dataset", "load", "names"]
+
+
+class _DatasetInfo(_typing.NamedTuple):
+    """The first and last column of each block in a data set's CSV file, and its description."""
+
+    column_ranges: dict[str, tuple[str, str]]
+    description: str
+
+
+_DATASETS = {
+    "wine": _DatasetInfo(
+        {
+            "rest": ("Odor.Intensity.before.shaking", "Spice.before.shaking"),
+            "visual": ("Visual.intensity", "Surface.feeling"),
+            "shaken": ("Odor.Intensity", "Aroma.quality"),
+            "taste": ("Attack.intensity", "Harmony"),
+        },
+        "21 Loire wines rated by a sensory panel: smell at rest, appearance, smell after shaking, "
+        "and taste. The metadata has the appellation, the soil and two overall ratings.\n"
+        "Data: INRA Angers. Taken from the R package FactoMineR 2.7 (GPL >= 2).",
+    ),
+    "nutrimouse": _DatasetInfo(
+        {"gene": ("X36b4", "mHMGCoAS"), "lipid": ("C14.0", "C22.6n.3")},
+        "40 mice: the expression of 120 liver genes, and 21 fatty acids. The metadata has the diet "
+        "and the genotype.\n"
+        "Data: Martin et al., 2007. Taken from the Python package mvlearn 0.5.0 (MIT).",
+    ),
+    "chickenk": _DatasetInfo(
+        {
+            "mortality": ("Mort7", "Condemn"),
+            "farm": ("Area", "Renov"),
+            "history": ("Vitmin", "NbChick"),
+            "flock": ("Typrod", "Freqchicken"),
+            "transport": ("LoadType", "Evisc"),
+        },
+        "351 broiler flocks: their losses, and four groups of risk factors.\n"
+        "Data: Lupo et al., 2009. Taken from the R package ade4 1.7.22 (GPL >= 2).",
+    ),
+}
 
 
 class Dataset(dict[str, _pd.DataFrame]):
@@ -20,7 +60,7 @@ class Dataset(dict[str, _pd.DataFrame]):
     metadata : DataFrame
         The columns that are in no block, such as groups to colour by, for the same rows.
     description : str
-        What the data is, and whose.
+        What was measured, and the source of the data.
 
     Examples
     --------
@@ -56,7 +96,7 @@ def names() -> list[str]:
     >>> rcpca.datasets.names()
     ['wine', 'nutrimouse', 'chickenk']
     """
-    return list(_BUNDLED)
+    return list(_DATASETS)
 
 
 def load(name: str) -> Dataset:
@@ -70,7 +110,7 @@ def load(name: str) -> Dataset:
     Returns
     -------
     Dataset
-        Its blocks, with `metadata` and a `description` that credits its makers.
+        Its blocks, with `metadata` and a `description` that credits its source.
 
     Examples
     --------
@@ -80,14 +120,16 @@ def load(name: str) -> Dataset:
     """
     if name not in names():
         raise _errors.DataError(
-            f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _BUNDLED)} "
-            f"There are {_text.listing(_BUNDLED)}."
+            f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _DATASETS)} "
+            f"There are {_text.listing(_DATASETS)}."
         )
-    bundled = _BUNDLED[name]
+    info = _DATASETS[name]
     with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:
         table = _pd.read_csv(file, index_col=0)
     blocks = {
-        block: table.loc[:, first:last].copy() for block, (first, last) in bundled.blocks.items()
+        key: table.loc[:, first:last].copy() for key, (first, last) in info.column_ranges.items()
     }
-    used = [column for block in blocks.values() for column in block.columns]
-    return Dataset(blocks, table.drop(columns=used), bundled.description)
+    block_columns: list[str] = []
+    for block in blocks.values():
+        block_columns.extend(block.columns)
+    return Dataset(blocks, table.drop(columns=block_columns), info.description)

@@ -1,10 +1,10 @@
-"""scikit-learn estimators over `rcpca.fit`. They need scikit-learn (the extra `sklearn`)."""
+"""scikit-learn estimators that wrap `rcpca.fit`. They need the extra `sklearn`."""
 
 from rcpca import _extras
 
 _extras.require("sklearn", "sklearn", "rcpca.sklearn")
 
-from rcpca.sklearn._predictors import RCPCAClassifier, RCPCARegressor  # noqa: E402
+from rcpca.sklearn._supervised import RCPCAClassifier, RCPCARegressor  # noqa: E402
 from rcpca.sklearn._transformer import RCPCA  # noqa: E402
 
 __all__ = ["RCPCA", "RCPCAClassifier", "RCPCARegressor"]

@@ -1,4 +1,4 @@
-"""What the estimators share: a spec and its options as parameters, and X cut into blocks."""
+"""The estimators' base class: it turns their parameters into a Model, and X into blocks."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -30,8 +30,11 @@ from rcpca.spec.parser import parse
 from rcpca.spec.values import write
 
 
-class Estimator(BaseEstimator):  # type: ignore[misc]
-    """A subclass writes the options out in `__init__`, where scikit-learn looks for them."""
+class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
+    """An estimator whose parameters are a spec, the sizes of the blocks, and the spec's options.
+
+    Each subclass lists the options in the signature of `__init__`, where scikit-learn finds them.
+    """
 
     spec: str | Model
     block_sizes: Sequence[int] | Mapping[str, int] | None
@@ -40,41 +43,67 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         with contextlib.suppress(SpecError):  # fit will say what is wrong
-            tags.input_tags.allow_nan = fills_gaps(self._model().options.na)
+            tags.input_tags.allow_nan = fills_gaps(self._build_model().options.na)
         return tags
 
-    def _keep(self, arguments: Mapping[str, object]) -> None:
+    def _store_params(self, arguments: Mapping[str, object]) -> None:
+        """Store the arguments of `__init__` unchanged, as scikit-learn requires."""
         for name in ("spec", "block_sizes", *NAMES):
             if name in arguments:
                 setattr(self, name, arguments[name])
 
-    def _model(self) -> Model:
-        options = {
-            name: value for name in NAMES if (value := getattr(self, name, None)) is not None
-        }
-        return override(self.spec if isinstance(self.spec, Model) else parse(self.spec), options)
+    def _build_model(self) -> Model:
+        """Return the spec's model, with its options overridden by the parameters that are set."""
+        parameters = {name: getattr(self, name, None) for name in NAMES}
+        options = {name: value for name, value in parameters.items() if value is not None}
+        model = self.spec if isinstance(self.spec, Model) else parse(self.spec)
+        return override(model, options)
 
-    def _checked_model(self) -> Model:
-        model = self._model()
+    def _build_checked_model(self) -> Model:
+        """Return the model, or raise if an estimator cannot fit it."""
+        model = self._build_model()
         check_supported(model, "a scikit-learn estimator")
         if getattr(self, "tau", None) is not None:
             check_takes_tau(model)
         return model
 
-    def _fit(self, model: Model, data: object) -> None:
+    def _fit_model(self, model: Model, data: object) -> None:
+        """Fit the model, and set the fitted attributes."""
         self.result_ = fit(model, data)
         self.n_iter_ = int(self.result_.convergence["iterations"].max())
 
-    def _new_rows(self, X: Any) -> Blocks:
+    def _preprocess_new_rows(self, X: Any) -> Blocks:
+        """Return the rows of X, encoded and preprocessed as the training rows were."""
         check_is_fitted(self)
         fitted = record_of(self.result_).fitted
-        found = fitted.find(self._blocks(X, fitted.model, reset=False))
+        tables = fitted.find(self._to_blocks(X, fitted.model, reset=False))
         # A fold of a cross-validation may well hold the only rows of a rare level.
-        new = fitted.prepare(found.all_wanted(), allow_unseen=True)
+        new = fitted.prepare(tables.all_wanted(), allow_unseen=True)
         warn_each(new.rows.warnings, DataWarning)
         return new
 
-    def _blocks(self, X: Any, model: Model, reset: bool) -> object:
+    def _to_blocks(self, X: Any, model: Model, reset: bool) -> object:
+        """Validate X, and return it as data for `rcpca.fit`. `reset` is True when fitting."""
+        X = self._validate_table(X, reset)
+        if self.block_sizes is not None:
+            return _split_columns(X, self.block_sizes)
+
+        spec_defines_blocks = any(term.selections for term in terms_of(model))
+        has_two_level_columns = hasattr(X, "columns") and getattr(X.columns, "nlevels", 1) > 1
+        if spec_defines_blocks or has_two_level_columns:
+            return X
+        setting = _find_multiblock_setting(model) if reset else None
+        if setting:
+            warn(
+                f"X is taken as one block, though {setting} is meant for several. An earlier "
+                "step of a pipeline may have dropped its two-level columns. Give the size of "
+                f"each block; if one is meant, block_sizes=[{X.shape[1]}].",
+                DataWarning,
+            )
+        return {"X1": X}
+
+    def _validate_table(self, X: Any, reset: bool) -> Any:
+        """Check that X is one table, and return it as a frame or an array, as it was in `fit`."""
         if is_mapping(X) or (isinstance(X, list) and X and np.ndim(X[0]) > 1):
             raise DataError(
                 "X must be one table. Put the blocks side by side, and give block_sizes."
@@ -83,7 +112,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             X = as_table(X, "X").values
         if library_of(X) == "dask":
             _check_row_order(X)
-        # A frame's categories and labels are for rcpca to read, and so are missing values.
+        # rcpca itself handles a frame's categories and labels, and any missing values.
         is_frame = hasattr(X, "columns")
         X = validate_data(
             self,
@@ -96,48 +125,45 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         )
         if reset:
             self._columns = X.columns if is_frame else None
-        elif is_frame and self._columns is None:  # as in scikit-learn, the two match by position
-            X = np.asarray(X)
-        elif not is_frame and self._columns is not None:
-            X = pd.DataFrame(dense(X), columns=self._columns)
-        if self.block_sizes is None:
-            defined = any(term.selections for term in terms_of(model))
-            has_levels = getattr(getattr(X, "columns", None), "nlevels", 1) > 1
-            if defined or has_levels:
-                return X
-            if reset and (reason := _for_several_blocks(model)):
-                warn(
-                    f"X is taken as one block, though {reason} is meant for several. An earlier "
-                    "step of a pipeline may have dropped its two-level columns. Give the size of "
-                    f"each block; if one is meant, block_sizes=[{X.shape[1]}].",
-                    DataWarning,
-                )
-            return {"X1": X}
-        widths = self.block_sizes
-        if not isinstance(widths, Mapping):
-            widths = {f"X{b}": width for b, width in enumerate(np.atleast_1d(widths).tolist(), 1)}
-        places = slices(whole("each of block_sizes", width, 1) for width in widths.values())
-        if not places or places[-1].stop != X.shape[1]:
-            raise DataError(
-                f"block_sizes add up to {sum(widths.values())}, and X has {X.shape[1]} columns. "
-                "Give the size of every block."
-            )
-        table, columns = as_table(X, "X"), range(X.shape[1])
-        blocks = {name: table.take(columns[p]) for name, p in zip(widths, places, strict=True)}
-        if table.has_columns:
-            return blocks
-        return {name: block.values for name, block in blocks.items()}
+            return X
+        # As elsewhere in scikit-learn, the columns of a frame and an array match by position.
+        if is_frame and self._columns is None:
+            return np.asarray(X)
+        if not is_frame and self._columns is not None:
+            return pd.DataFrame(dense(X), columns=self._columns)
+        return X
 
 
-def _for_several_blocks(model: Model) -> str | None:
-    """Return a part of the model that has a point only among several blocks, if it has one."""
+def _split_columns(X: Any, block_sizes: Sequence[int] | Mapping[str, int]) -> dict[str, Any]:
+    """Split the columns of X into consecutive blocks, by default named X1, X2, ..."""
+    if not isinstance(block_sizes, Mapping):
+        sizes = np.atleast_1d(block_sizes).tolist()
+        block_sizes = {f"X{b}": size for b, size in enumerate(sizes, 1)}
+    block_slices = slices(whole("each of block_sizes", size, 1) for size in block_sizes.values())
+    if not block_slices or block_slices[-1].stop != X.shape[1]:
+        raise DataError(
+            f"block_sizes add up to {sum(block_sizes.values())}, and X has {X.shape[1]} columns. "
+            "Give the size of every block."
+        )
+    table = as_table(X, "X")
+    blocks = {}
+    for name, columns in zip(block_sizes, block_slices, strict=True):
+        block = table.take(range(columns.start, columns.stop))
+        blocks[name] = block if table.has_columns else block.values
+    return blocks
+
+
+def _find_multiblock_setting(model: Model) -> str | None:
+    """Return a setting of the model, such as "m=4", that makes sense only for several blocks."""
     if any(str(term.name) == "X1" for term in terms_of(model)):
         return None
-    options, defaults = model.options, Options()
+    options = model.options
     if options.method is not None:
         return None if options.method in ("pca", "pls") else f"method={options.method}"
+    defaults = Options()
     for name in ("m", "scheme", "tau_super", "deflation"):
-        if (value := getattr(options, name)) != getattr(defaults, name):
+        value = getattr(options, name)
+        if value != getattr(defaults, name):
             return f"{name}={write(value)}"
     for term, tau, (_, block_scale) in zip(
         terms_of(model), taus_of(model), scalings_of(model), strict=True
@@ -150,6 +176,7 @@ def _for_several_blocks(model: Model) -> str | None:
 
 
 def _check_row_order(X: Any) -> None:
+    """Raise if the rows of a Dask frame come in no fixed order."""
     from rcpca.data.backends.dask_frames import is_shuffled
 
     if is_shuffled(X):

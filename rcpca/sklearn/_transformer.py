@@ -1,4 +1,4 @@
-"""The transformer."""
+"""The transformer `RCPCA`, for a spec without a response."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -12,17 +12,17 @@ from rcpca._memory import members_within_memory
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.metrics import agreement_on
 from rcpca.result import record_of
-from rcpca.sklearn._base import Estimator
+from rcpca.sklearn._base import BaseRCPCA
 from rcpca.spec.help import lists_options
 from rcpca.spec.model import Model
 
 
 @lists_options
 @members_within_memory
-class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
+class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
     """Regularized Consensus PCA as a transformer, which gives the superblock scores.
 
-    Every option of a spec is a parameter too. One that is not None overrides the spec's.
+    Every option of a spec is also a parameter, which overrides the spec unless it is None.
 
     Parameters
     ----------
@@ -83,40 +83,39 @@ class RCPCA(TransformerMixin, Estimator):  # type: ignore[misc]
         subject: str | None = None,
         series: bool | None = None,
     ) -> None:
-        self._keep(locals())
+        self._store_params(locals())
 
     def fit(self, X: Any, y: object = None) -> Self:
         """Fit the model to the rows of X; y is not used."""
-        model = self._checked_model()
+        model = self._build_checked_model()
         if model.response is not None:
             raise SpecError(
                 "RCPCA does not use y, so its spec cannot have a response. Use RCPCARegressor or "
                 "RCPCAClassifier."
             )
-        self._fit(model, self._blocks(X, model, reset=True))
+        self._fit_model(model, self._to_blocks(X, model, reset=True))
         return self
 
     def transform(self, X: Any) -> Array:
-        """Return the superblock scores: rows x components."""
-        new = self._new_rows(X)
+        """Return the superblock scores, of shape (n_rows, n_components)."""
+        new = self._preprocess_new_rows(X)
         return record_of(self.result_).fitted.scores(new).consensus
 
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
 
-        One block has nothing to agree with, and scores NaN.
+        The score of a single block is NaN, since it has no other to agree with.
         """
         check_is_fitted(self)
-        return agreement_on(
-            record_of(self.result_), self._blocks(X, self.result_.model, reset=False)
-        )
+        blocks = self._to_blocks(X, self.result_.model, reset=False)
+        return agreement_on(record_of(self.result_), blocks)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """Return comp1, comp2, ..."""
+        """Return the names of the components: comp1, comp2, ..."""
         check_is_fitted(self)
         if input_features is not None:
-            known = getattr(self, "feature_names_in_", input_features)
-            if list(input_features) != list(known):
+            fitted_names = getattr(self, "feature_names_in_", input_features)
+            if list(input_features) != list(fitted_names):
                 raise DataError("input_features is not equal to feature_names_in_.")
             if len(input_features) != self.n_features_in_:
                 raise DataError("input_features should have length equal to n_features_in_.")

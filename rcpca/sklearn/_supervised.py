@@ -1,4 +1,4 @@
-"""The regressor and the classifier: a spec with a response, which is y."""
+"""The regressor and the classifier, which fit a spec whose response is y."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,12 +19,14 @@ from rcpca.data.containers import UserData, as_table, as_user_data
 from rcpca.engine import TooManyComponentsError
 from rcpca.errors import DataError, SpecError
 from rcpca.result import record_of
-from rcpca.sklearn._base import Estimator
+from rcpca.sklearn._base import BaseRCPCA
 from rcpca.spec.help import lists_options
 from rcpca.spec.model import Model, gives, override, terms_of, transforms_of
 
 
-class _Predictor(Estimator):
+class _SupervisedRCPCA(BaseRCPCA):
+    """The base of the estimators with a response, which is the first block of their model."""
+
     def __init__(
         self,
         spec: str | Model = "y ~ .",
@@ -53,11 +55,11 @@ class _Predictor(Estimator):
         tol: float | None = None,
         max_iter: int | None = None,
     ) -> None:
-        self._keep(locals())
+        self._store_params(locals())
 
-    def _predictors(self, X: Any, y: object) -> tuple[Model, UserData]:
-        """Check the spec and X, and return the model and the predictors' data."""
-        model = self._checked_model()
+    def _check_fit_inputs(self, X: Any, y: object) -> tuple[Model, UserData]:
+        """Check the spec, X and the presence of y. Return the model, and X as blocks."""
+        model = self._build_checked_model()
         if model.response is None or terms_of(model)[0].selections:
             raise SpecError(
                 f"the spec of {type(self).__name__} starts with a name for y, as in y ~ . or "
@@ -67,39 +69,43 @@ class _Predictor(Estimator):
             raise DataError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        data = as_user_data(self._blocks(X, model, reset=True))
+        data = as_user_data(self._to_blocks(X, model, reset=True))
         if model.response in data.blocks:
             raise SpecError(f"X has a block called {show(model.response)}. Give y another name.")
         return model, data
 
-    def _fit_to(self, model: Model, data: UserData, y: pd.DataFrame) -> None:
-        """scikit-learn pairs y with X by position, so it gets no labels to be matched by."""
-        n = len(next(iter(data.tables.values())).rows)  # 0 for a Dask frame, which is not read yet
-        if n and len(y) != n:
-            raise DataError(f"X has {count(n, 'row')} and y has {len(y):,}. Give y one for each.")
+    def _fit_with_response(self, model: Model, data: UserData, y: pd.DataFrame) -> None:
+        """Add y to the blocks, and fit. As in scikit-learn, y is paired with X by position."""
+        first_table = next(iter(data.tables.values()))
+        n_rows = len(first_table.rows)  # 0 for a Dask frame, which has not been read yet
+        if n_rows and len(y) != n_rows:
+            raise DataError(
+                f"X has {count(n_rows, 'row')} and y has {len(y):,}. Give y one for each."
+            )
         response = replace(as_table(y.reset_index(drop=True), "y"), has_rows=False)
-        self._fit(model, replace(data, blocks={str(model.response): response} | data.blocks))
+        self._fit_model(model, replace(data, blocks={str(model.response): response} | data.blocks))
 
-    def _expected(self, X: Any) -> Array:
-        new = self._new_rows(X)
+    def _predict_response(self, X: Any) -> Array:
+        """Return the expected value of each column of the response; for classes, probabilities."""
+        new = self._preprocess_new_rows(X)
         return record_of(self.result_).expected(0, new)
 
 
 @lists_options
 @members_within_memory
-class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
-    """Predicts numbers from blocks. With the default spec it is (multiblock) PLS regression.
+class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
+    """Regression on the components of blocks. With the default spec, (multiblock) PLS regression.
 
-    An option that is not None overrides the spec's.
+    Each option of a spec is also a parameter, which overrides the spec unless it is None.
 
     Parameters
     ----------
     spec
         A spec or a Model with a response, such as ``"y ~ S(., keep=20)"``. Whatever its name, the
-        response is y. Under ``"log(y) ~ ."`` it is predicted as transformed. `score` allows for
-        that, but scikit-learn's other scorers do not: for those, transform y yourself.
+        response is y. Under ``"log(y) ~ ."`` the predictions are on the transformed scale. `score`
+        allows for that, but scikit-learn's other scorers do not: for those, transform y yourself.
     block_sizes
-        As for `RCPCA`.
+        The number of columns in each block, from left to right, as for `RCPCA`.
 
     Attributes
     ----------
@@ -123,38 +129,43 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model to the rows of X, and to y, which has one column or several."""
-        model, data = self._predictors(X, y)
+        model, data = self._check_fit_inputs(X, y)
         if terms_of(model)[0].is_factor:
             raise SpecError(
                 "factor(...) makes classes of y, and RCPCARegressor predicts numbers. Use "
                 "RCPCAClassifier."
             )
         values = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        self._is_vector = values.ndim == 1
-        names = [model.response] if self._is_vector else getattr(y, "columns", None)
-        self._fit_to(model, data, pd.DataFrame(values, columns=names))
+        self._is_y_1d = values.ndim == 1
+        names = [model.response] if self._is_y_1d else getattr(y, "columns", None)
+        self._fit_with_response(model, data, pd.DataFrame(values, columns=names))
         return self
 
     def predict(self, X: Any) -> Array:
-        """Return the predictions, in the shape that y had."""
-        expected = self._expected(X)
-        return expected[:, 0] if self._is_vector else expected
+        """Return the predictions, with as many dimensions as y had in `fit`."""
+        predictions = self._predict_response(X)
+        return predictions[:, 0] if self._is_y_1d else predictions
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R2 of the predictions, against y after any transform of its own."""
-        new, record = self._new_rows(X), record_of(self.result_)
-        expected = record.expected(0, new)
+        """Return the R2 of the predictions, against y after any transform in the spec."""
+        new = self._preprocess_new_rows(X)
+        record = record_of(self.result_)
+        predictions = record.expected(0, new)
         if record.model.response not in transforms_of(record.model):
-            return float(r2_score(y, expected, sample_weight=sample_weight))
+            return float(r2_score(y, predictions, sample_weight=sample_weight))
+
         pipeline = record.pipeline.of_blocks([0])
         values = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         values = values.reshape(len(values), -1)
-        if values.shape != (shape := (len(new), pipeline.encoded.places[0].stop)):
+        shape = (len(new), pipeline.encoded.places[0].stop)
+        if values.shape != shape:
             raise DataError(f"y has the shape {values.shape}, and X and the fit need {shape}.")
-        observed = pipeline.transformed(Blocks(values, pipeline.encoded, new.rows, new.context))
-        known = ~np.isnan(observed.values).any(axis=1)  # missing(y) leaves gaps
-        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
-        return float(r2_score(observed.values[known], expected[known], sample_weight=weights))
+        y_true = pipeline.transformed(
+            Blocks(values, pipeline.encoded, new.rows, new.context)
+        ).values
+        is_complete = ~np.isnan(y_true).any(axis=1)  # the transform missing(y) gives NaN
+        weights = None if sample_weight is None else np.asarray(sample_weight)[is_complete]
+        return float(r2_score(y_true[is_complete], predictions[is_complete], sample_weight=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -164,11 +175,11 @@ class RCPCARegressor(RegressorMixin, _Predictor):  # type: ignore[misc]
 
 @lists_options
 @members_within_memory
-class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
-    """Predicts classes from blocks, by a discriminant analysis of the components.
+class RCPCAClassifier(ClassifierMixin, _SupervisedRCPCA):  # type: ignore[misc]
+    """Classification by a discriminant analysis of the components of blocks.
 
     Unless `ncomp` is given, there is one component fewer than there are classes, or as many as X
-    holds. An option that is not None overrides the spec's.
+    allows. Each option of a spec is also a parameter, which overrides the spec unless it is None.
 
     Parameters
     ----------
@@ -201,7 +212,7 @@ class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model to the rows of X, and to their classes y."""
-        model, data = self._predictors(X, y)
+        model, data = self._check_fit_inputs(X, y)
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -211,23 +222,27 @@ class RCPCAClassifier(ClassifierMixin, _Predictor):  # type: ignore[misc]
                 "predict. Add rows of another."
             )
         classes = pd.Categorical.from_codes(codes, pd.Index(self.classes_))
-        frame, is_free = pd.DataFrame({model.response: classes}), not gives(model, "ncomp")
+        response = pd.DataFrame({model.response: classes})
+
+        has_default_ncomp = not gives(model, "ncomp")
+        options = {"ncomp": len(self.classes_) - 1} if has_default_ncomp else {}
         try:
-            wanted = {"ncomp": len(self.classes_) - 1} if is_free else {}
-            self._fit_to(override(model, wanted), data, frame)
+            self._fit_with_response(override(model, options), data, response)
         except DataError as error:
             cause = error.__context__
-            if not (is_free and isinstance(cause, TooManyComponentsError) and cause.most):
+            if not (has_default_ncomp and isinstance(cause, TooManyComponentsError) and cause.most):
                 raise
-            self._fit_to(override(model, {"ncomp": cause.most}), data, frame)
-        if record_of(self.result_).predictor.target(0).encoding.width != len(self.classes_):
+            self._fit_with_response(override(model, {"ncomp": cause.most}), data, response)
+
+        n_encoded_classes = record_of(self.result_).predictor.target(0).encoding.width
+        if n_encoded_classes != len(self.classes_):
             del self.result_
-            raise DataError("some classes of y differ only in spaces. Write those alike.")
+            raise DataError("some classes of y differ only in spaces. Spell those the same way.")
         return self
 
     def predict_proba(self, X: Any) -> Array:
-        """Return rows x classes."""
-        return self._expected(X)
+        """Return the probabilities of the classes, of shape (n_rows, n_classes)."""
+        return self._predict_response(X)
 
     def predict(self, X: Any) -> Any:
         """Return the most probable class of each row."""
