@@ -1,4 +1,4 @@
-"""python -m rcpca"""
+"""The entry point of `python -m rcpca`."""
 
 import sys
 

@@ -105,6 +105,7 @@ def test_a_level_that_a_fold_did_not_see_counts_as_none_of_the_others(dtype):
     expected = RCPCA(block_sizes=[3, 3]).fit(indicators[10:])
     with pytest.warns(rcpca.DataWarning, match="'rare' in row 'r0'"):
         scores = fitted.transform(x[:10])
+    with pytest.warns(rcpca.DataWarning, match="'rare' in row 'r0'"):
         score = fitted.score(x[:10])
     np.testing.assert_allclose(scores, expected.transform(indicators[:10]))
     assert score == pytest.approx(expected.score(indicators[:10]))

@@ -1,4 +1,10 @@
-"""The rcpca command: arguments.py has its flags, and files.py reads its files."""
+"""The rcpca command.
+
+`arguments.py` parses the flags. `files.py` parses the files, `inputs.py` combines their tables into
+blocks and metadata, and `data.py` runs both for a subcommand. The subcommands are in `inspect.py`,
+`fit.py` (with tune and validate), `apply.py` and `catalog.py`. `remedies.py` is imported only after
+an error.
+"""
 
 import argparse
 import contextlib
@@ -8,18 +14,21 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from rcpca.cli.applying import run_apply
+from rcpca.cli.apply import run_apply
 from rcpca.cli.arguments import parse_arguments
-from rcpca.cli.cataloguing import run_catalog
-from rcpca.cli.console import put, say
-from rcpca.cli.fitting import run_fit, run_tune, run_validate
-from rcpca.cli.inspecting import run_inspect
-from rcpca.errors import RcpcaError, RcpcaWarning
+from rcpca.cli.catalog import run_catalog
+from rcpca.cli.console import print_note, write_output
+from rcpca.cli.fit import run_fit, run_tune, run_validate
+from rcpca.cli.inspect import run_inspect
+from rcpca.errors import DataError, RcpcaError, RcpcaWarning
 
 __all__ = ["main"]
 
-_USER_MISTAKE = 2
-_COMMANDS = {
+_EXIT_SUCCESS = 0
+_EXIT_USER_ERROR = 2
+_EXIT_INTERRUPTED = 130
+
+_SUBCOMMANDS = {
     "inspect": run_inspect,
     "fit": run_fit,
     "tune": run_tune,
@@ -32,30 +41,34 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 after a user's mistake."""
     try:
-        arguments = _parsed(sys.argv[1:] if argv is None else argv)
+        arguments = _parse_and_print_help(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
             warnings.simplefilter("always", RcpcaWarning)
-            say_once = functools.cache(say)  # tune and the fit of its choice screen the same data
-            warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
-            output = _COMMANDS[arguments.command](arguments)
+            # Tuning and the final fit screen the same data, and would give each warning twice.
+            print_once = functools.cache(print_note)
+            warnings.showwarning = lambda message, *_, **__: print_once(f"warning: {message}")
+            output = _SUBCOMMANDS[arguments.command](arguments)
         if output is not None:
-            put(f"{output}\n")
+            write_output(f"{output}\n")
+    except DataError as error:  # its subclasses are private
+        print_note(f"DataError: {error}")
+        return _EXIT_USER_ERROR
     except RcpcaError as error:
-        say(f"{type(error).__name__}: {error}")
-        return _USER_MISTAKE
+        print_note(f"{type(error).__name__}: {error}")
+        return _EXIT_USER_ERROR
     except MemoryError:
-        say("DataError: the memory ran out. Use fewer rows or variables.")
-        return _USER_MISTAKE
+        print_note("DataError: the memory ran out. Use fewer rows or variables.")
+        return _EXIT_USER_ERROR
     except KeyboardInterrupt:
-        return 130
-    return 0
+        return _EXIT_INTERRUPTED
+    return _EXIT_SUCCESS
 
 
-def _parsed(argv: Sequence[str]) -> argparse.Namespace:
-    """Return the flags. argparse would not notice a failure to write --help or --version."""
-    printed = io.StringIO()
+def _parse_and_print_help(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the arguments, and print any --help or --version: argparse ignores a failed write."""
+    captured = io.StringIO()
     try:
-        with contextlib.redirect_stdout(printed):
+        with contextlib.redirect_stdout(captured):
             return parse_arguments(argv)
     finally:
-        put(printed.getvalue())
+        write_output(captured.getvalue())

@@ -1,4 +1,4 @@
-"""The command's flags."""
+"""The command's subcommands and flags, and their parsing."""
 
 import argparse
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ from rcpca._version import __version__
 from rcpca.report.text import wrap
 from rcpca.spec.options import reference
 
-TUNED = {
+# The options that tune and validate take lists of values for, each with an example.
+TUNABLE_OPTIONS = {
     "tau": "0.1,0.5,1",
     "m": "1,2,4",
     "tau_super": "0,1",
@@ -18,10 +19,11 @@ TUNED = {
     "ncomp": "1,2,3",
 }
 
-_FIRST_ARGUMENT = {"fit": "SPEC ", "tune": "SPEC ", "validate": "SPEC ", "apply": "FIT "}
+_FIRST_POSITIONAL = {"fit": "SPEC ", "tune": "SPEC ", "validate": "SPEC ", "apply": "FIT "}
 
-# argparse takes any start of a flag that no other shares. Those of these flags keep their meaning.
-_SHORTEST = {
+# argparse accepts any unambiguous prefix of a flag. These flags can be abbreviated further, down to
+# the prefix shown, so that scripts keep working although other flags start the same way.
+_SHORTEST_ABBREVIATIONS = {
     "--encoding": "--e",
     "--header": "--hea",
     "--no-id": "--n",
@@ -32,96 +34,108 @@ _SHORTEST = {
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
-    """Return the flags. Those for reading are in `reading`, by the file that they are for."""
-    parser, commands = _parsers()
-    words = list(map(_in_full, argv))
-    # A subcommand's own parser can take files and flags in any order; the top one cannot.
-    if words and words[0] in commands:
-        given = argparse.Namespace(words=list(argv[1:]), given=set())
-        return commands[words[0]].parse_intermixed_args(words[1:], given)
+    """Parse the command line.
+
+    Besides an attribute for each argument, the result has `command`, the subcommand; `argv`, the
+    words after it; `reading`, the reading flags by scope (see `files.py`); and `scope`, the name
+    after the last --for.
+    """
+    parser, subcommands = _build_parsers()
+    words = [_expand_abbreviation(word) for word in argv]
+    # A subcommand's parser can take files and flags in any order; the top-level parser cannot.
+    if words and words[0] in subcommands:
+        namespace = argparse.Namespace(argv=list(argv[1:]), seen_flags=set())
+        return subcommands[words[0]].parse_intermixed_args(words[1:], namespace)
     return parser.parse_args(words)
 
 
-def _in_full(word: str) -> str:
-    start, equals, value = word.partition("=")
-    for flag, shortest in _SHORTEST.items():
-        if start.startswith(shortest) and flag.startswith(start):
+def _expand_abbreviation(word: str) -> str:
+    """Return a word with any abbreviation in `_SHORTEST_ABBREVIATIONS` written in full."""
+    prefix, equals, value = word.partition("=")
+    for flag, shortest in _SHORTEST_ABBREVIATIONS.items():
+        if prefix.startswith(shortest) and flag.startswith(prefix):
             return flag + equals + value
     return word
 
 
-class _Once(argparse.Action):
-    """Store a flag's one value. argparse itself would let a second take the place of the first."""
+class _StoreOnce(argparse.Action):
+    """Store a flag's value, and refuse a different second one, which argparse would let win."""
 
     def __call__(
         self, parser: argparse.ArgumentParser, namespace: Any, value: Any, flag: str | None = None
     ) -> None:
-        if flag and self.dest in namespace.given and getattr(namespace, self.dest) != value:
+        if flag and self.dest in namespace.seen_flags and getattr(namespace, self.dest) != value:
             parser.error(f"argument {flag}: given twice, and it takes one value")
-        namespace.given.add(self.dest)
+        namespace.seen_flags.add(self.dest)
         setattr(namespace, self.dest, value)
 
 
-class _ForFile(argparse.Action):
-    """Store a flag under the file of the last --for, or under "" if none came before it."""
+class _StoreInScope(argparse.Action):
+    """Store a reading flag under the name after the last --for, or under "" before any --for.
+
+    `const=list` marks a flag that may be repeated. With `nargs=0`, `const` is the value to store.
+    """
 
     def __call__(
         self, parser: argparse.ArgumentParser, namespace: Any, value: Any, flag: str | None = None
     ) -> None:
         if self.dest == "scope":
             namespace.scope = value
-        namespace.reading = {name: dict(said) for name, said in namespace.reading.items()}
-        said = namespace.reading.setdefault(namespace.scope, {})
-        is_switch, may_repeat = self.nargs == 0, self.const is list
-        if self.dest == "id" and "id" in said and (said["id"] is False) != is_switch:
+        # Work on a copy, so that the parser's default is never changed.
+        namespace.reading = {scope: dict(flags) for scope, flags in namespace.reading.items()}
+        flags = namespace.reading.setdefault(namespace.scope, {})
+        if self.dest == "scope":
+            return
+
+        if self.nargs == 0:
+            value = self.const
+        if self.dest == "id" and "id" in flags and (flags["id"] is False) != (value is False):
             parser.error("argument --no-id: not allowed with argument --id")
-        value = self.const if is_switch else value
-        if may_repeat:
-            said[self.dest] = [*said.get(self.dest, []), value]
-        elif self.dest != "scope" and said.setdefault(self.dest, value) != value:
+        if self.const is list:
+            flags[self.dest] = [*flags.get(self.dest, []), value]
+        elif self.dest in flags and flags[self.dest] != value:
             parser.error(f"argument {flag}: given twice for the same files; see --for")
+        else:
+            flags[self.dest] = value
 
 
-def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """Return the top-level parser, and the parser of each subcommand by name."""
     parser = argparse.ArgumentParser(prog="rcpca", description="Regularized Consensus PCA.")
     parser.add_argument("--version", action="version", version=f"rcpca {__version__}")
     subparsers = parser.add_subparsers(
         required=True, metavar="{inspect,fit,tune,validate,apply,catalog}"
     )
-    options = []
-    for name, default, values, text in reference():
-        allowed = f"{values}; default {default}" if default else values
-        options.append(wrap(f"{text} ({allowed})", f"  {name:<13}"))
-    of_a_spec: dict[str, Any] = {
-        "epilog": "options of a spec, after '|':\n" + "\n".join(options),
+    spec_help: dict[str, Any] = {
+        "epilog": _describe_spec_options(),
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
-    commands = {
+    subcommands = {
         "inspect": subparsers.add_parser(
             "inspect",
             help="show what is read from files, and what looks wrong",
             description="Read files as fit does, and fit nothing. Show each block, how the rows "
-            "meet, what was set aside, what looks wrong, and a command to start from.",
+            "match, the metadata, what looks wrong, and a command to start from.",
         ),
         "fit": subparsers.add_parser(
             "fit",
             help="fit a model and print its summary",
             description="Fit a model and print its summary.",
-            **of_a_spec,
+            **spec_help,
         ),
         "tune": subparsers.add_parser(
             "tune",
             help="choose a model's options by cross-validation",
             description="Score every combination of the given values on held-out rows, then fit "
             "the best.",
-            **of_a_spec,
+            **spec_help,
         ),
         "validate": subparsers.add_parser(
             "validate",
             help="estimate how well a response is predicted in new rows",
-            description="Score the predictions of held-out rows, with any tuning done within each "
-            "fold. Then tune and fit on all the rows.",
-            **of_a_spec,
+            description="Cross-validate the predictions, with any tuning nested within each fold. "
+            "Then tune and fit on all the rows.",
+            **spec_help,
         ),
         "apply": subparsers.add_parser(
             "apply",
@@ -135,70 +149,93 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             description="List the known methods. Given data, fit them all and compare them.",
         ),
     }
-    for command in commands.values():
-        command.register("action", None, _Once)
-    _add_by(commands["inspect"])
-    _add_fitting(commands["fit"])
-    commands["fit"].add_argument(
-        "--validate", action="store_true", help="score a response on held-out rows, in five folds"
+    for subcommand in subcommands.values():
+        subcommand.register("action", None, _StoreOnce)  # the default action
+
+    _add_by_flag(subcommands["inspect"])
+    _add_fit_flags(subcommands["fit"])
+    subcommands["fit"].add_argument(
+        "--validate", action="store_true", help="cross-validate a response, in five folds"
     )
     for name in ("tune", "validate"):
-        _add_fitting(commands[name])
-        _add_tuning(commands[name])
-    _add_applying(commands["apply"])
-    add = commands["catalog"].add_argument
-    add("--options", help='for every method, such as "scale=true, na=drop"')
-    add("--response", metavar="BLOCK", help="for the methods that need one")
-    for name, command in commands.items():
-        _add_data(command)
-        _add_reading(command)
-        command.set_defaults(command=name, scope="", reading={})
-        command.usage = f"%(prog)s {_FIRST_ARGUMENT.get(name, '')}[FILE ...] [flags]"
-    return parser, commands
+        _add_fit_flags(subcommands[name])
+        _add_tuning_flags(subcommands[name])
+    _add_apply_flags(subcommands["apply"])
+    _add_catalog_flags(subcommands["catalog"])
+    for name, subcommand in subcommands.items():
+        _add_data_flags(subcommand)
+        _add_reading_flags(subcommand)
+        subcommand.set_defaults(command=name, scope="", reading={})
+        subcommand.usage = f"%(prog)s {_FIRST_POSITIONAL.get(name, '')}[FILE ...] [flags]"
+    return parser, subcommands
 
 
-def _add_fitting(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
+def _describe_spec_options() -> str:
+    """Return the part of --help that lists the options of a spec."""
+    lines = ["options of a spec, after '|':"]
+    for name, default, values, text in reference():
+        allowed = f"{values}; default {default}" if default else values
+        lines.append(wrap(f"{text} ({allowed})", f"  {name:<13}"))
+    return "\n".join(lines)
+
+
+def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the spec, and the flags for the analyses and output files of a fit."""
+    add = parser.add_argument
     add("spec", metavar="SPEC", help='such as "super ~ A(X1) + B(X2) | m=4"')
-    add("--certify", action="store_true", help="try to prove the optimum global")
-    _add_by(command)
-    add("--rotate", action="store_true", help="also turn the components, each into few blocks")
+    add("--certify", action="store_true", help="try to certify that the maximum is global")
+    _add_by_flag(parser)
+    add("--rotate", action="store_true", help="also rotate the components, each into few blocks")
     add("--permutations", type=int, metavar="N", help="test what the blocks share, such as 999")
     add(
-        "--resample", choices=["flip", "shuffle"], help="how to permute; shuffle for few, even rows"
+        "--resample",
+        choices=["flip", "shuffle"],
+        help="flip signs or permute rows; shuffle suits few, equally noisy rows",
     )
-    add("--bootstrap", type=int, metavar="N", help="add intervals from N draws, such as 1000")
-    add("--unit", choices=["rows", "blocks"], help="what the bootstrap draws; blocks for a panel")
-    add("--stability", type=int, metavar="N", help="count selections in N refits, such as 100")
-    add("--seed", type=int, metavar="N", help="for the draws and the folds (default 0)")
-    _add_out(command, "write a report: .html, .xlsx, .md, .tex or .txt")
+    add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates, such as 1000")
+    add(
+        "--unit",
+        choices=["rows", "blocks"],
+        help="what the bootstrap resamples; blocks for a panel",
+    )
+    add("--stability", type=int, metavar="N", help="count selections in N subsamples, such as 100")
+    add("--seed", type=int, metavar="N", help="for the resampling and the folds (default 0)")
+    _add_out_flag(parser, "write a report: .html, .xlsx, .md, .tex or .txt")
     add("--save", metavar="FILE", help="store the fit, for apply or rcpca.load")
     add("--save-data", action="store_true", help="store the data in it too")
 
 
-def _add_by(command: argparse.ArgumentParser) -> None:
+def _add_by_flag(parser: argparse.ArgumentParser) -> None:
+    """Add --by, which names supplementary variables."""
     help = "relate this to the components; may be repeated, and the first colours the rows"
-    command.add_argument("--by", action="append", default=[], metavar="COLUMN", help=help)
+    parser.add_argument("--by", action="append", default=[], metavar="COLUMN", help=help)
 
 
-def _add_tuning(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
+def _add_out_flag(parser: argparse.ArgumentParser, help: str) -> None:
+    """Add --out, which names files to write."""
+    parser.add_argument("--out", action="append", default=[], metavar="FILE", help=help)
+
+
+def _add_tuning_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for the grid of values to try, and for cross-validation."""
+    add = parser.add_argument_group(
         "values to try",
         "For one block, write --keep gene=5,10; so also --tau and --sparsity. "
         "--keep 'c(20,10),c(10,5)' tries two values, each with a number for each component.",
     ).add_argument
-    for option, example in TUNED.items():
+    for option, example in TUNABLE_OPTIONS.items():
         flag = f"--{option.replace('_', '-')}"
         add(flag, action="append", default=[], metavar="LIST", help=f"such as {example}")
     add("--cv", type=int, default=5, metavar="K", help="the number of folds (default 5)")
-    add("--repeats", type=int, default=1, metavar="N", help="how often to split the rows afresh")
+    add("--repeats", type=int, default=1, metavar="N", help="how often to repeat with new folds")
     add("--groups", metavar="COLUMN", help="hold out together the rows that have the same value")
     add("--simplest", action="store_true", help="fit the simplest within one standard error")
     add("--jobs", type=int, metavar="N", help="how many cores the folds use; -1 for all")
 
 
-def _add_applying(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
+def _add_apply_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the stored fit, and the flags of `rcpca apply`."""
+    add = parser.add_argument
     add("fit", metavar="FIT", help="a file from fit --save or rcpca.save")
     add(
         "--predict",
@@ -210,21 +247,24 @@ def _add_applying(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="score rows that lack a block, as predicting does anyway",
     )
-    _add_out(command, "write the table as .csv, .tsv or .xlsx, in place of printing them")
+    _add_out_flag(parser, "write the table as .csv, .tsv or .xlsx, in place of printing it")
 
 
-def _add_out(command: argparse.ArgumentParser, help: str) -> None:
-    command.add_argument("--out", action="append", default=[], metavar="FILE", help=help)
+def _add_catalog_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `rcpca catalog`."""
+    parser.add_argument("--options", help='for every method, such as "scale=true, na=drop"')
+    parser.add_argument("--response", metavar="BLOCK", help="for the methods that need one")
 
 
-def _add_data(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("data").add_argument
+def _add_data_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the files, and the flags that say where the data is."""
+    add = parser.add_argument_group("data").add_argument
     add(
         "files",
         nargs="*",
         metavar="FILE",
-        help="text, a workbook, Parquet, h5ad, h5mu, rds or rda: a block a file or a sheet "
-        "(NAME=FILE names it), or one flat file whose blocks the spec defines",
+        help="text, a workbook, Parquet, h5ad, h5mu, rds or rda: each file or sheet is a block "
+        "(NAME=FILE names it), or one flat file has the blocks that the spec defines",
     )
     add("--dataset", metavar="NAME", help=f"one of {', '.join(datasets.names())}")
     add(
@@ -237,14 +277,20 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     add("--by-position", action="store_true", help="match the files' rows by order, not by label")
 
 
-def _add_reading(command: argparse.ArgumentParser) -> None:
-    group = command.add_argument_group(
-        "reading", "These hold for all the files. After --for, they hold for that one alone."
+def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a file, and --for, which limits them to one."""
+    group = parser.add_argument_group(
+        "reading", "These apply to all the files. After --for, they apply to that one alone."
     )
 
-    def add(flag: str, metavar: str | None, help: str, **more: Any) -> None:
+    def add(flag: str, metavar: str | None, help: str, **options: Any) -> None:
         group.add_argument(
-            flag, action=_ForFile, default=argparse.SUPPRESS, metavar=metavar, help=help, **more
+            flag,
+            action=_StoreInScope,
+            default=argparse.SUPPRESS,
+            metavar=metavar,
+            help=help,
+            **options,
         )
 
     add("--for", "FILE", "a file, its NAME, a sheet, or the word metadata", dest="scope")
@@ -253,30 +299,30 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--no-id", None, "there are no row labels", dest="id", nargs=0, const=False)
     add("--header", None, "whether the first row holds names", choices=["yes", "no"])
     add("--header-row", "N", "the header's row, from 1; or 1,2 for blocks above variables")
-    add("--skip", "N", "lines to pass over at the top", type=int)
+    add("--skip", "N", "the number of lines to skip at the top", type=int)
     add("--sep", "SEP", "the separator, such as ';' or tab")
     add("--decimal", "MARK", "the decimal mark, '.' or ','")
     add("--encoding", "NAME", "the text encoding, such as cp1250")
     add("--transpose", None, "the features are in rows", nargs=0, const=True)
-    add("--no-transpose", None, "they are not", dest="transpose", nargs=0, const=False)
-    add("--label-pattern", "REGEX", r"cut each row label to what this finds, such as 'S\d+'")
-    add("--number-names", None, "number columns with one name, or none", nargs=0, const=True)
+    add("--no-transpose", None, "they are in columns", dest="transpose", nargs=0, const=False)
+    add("--label-pattern", "REGEX", r"cut each row label to what this matches, such as 'S\d+'")
+    add("--number-names", None, "number duplicate or unnamed columns", nargs=0, const=True)
     add(
         "--exclude",
         "NAME",
-        "a column to set aside, a row, or COLUMN=VALUE for rows; * is any text; may be repeated",
+        "exclude a column, a row, or the rows with COLUMN=VALUE; * is any text; may be repeated",
         const=list,
     )
-    add("--only", "COLUMN", "keep just such columns, as in 'LFQ *'; may be repeated", const=list)
+    add("--only", "COLUMN", "keep only these columns, as in 'LFQ *'; may be repeated", const=list)
     add("--every", "K", "make a block of every K columns, as for napping", type=int)
     add(
         "--prefix",
         "SIGN",
-        "make blocks by what precedes SIGN; or repeat with each start",
+        "make blocks by what precedes SIGN; or repeat with each prefix",
         const=list,
     )
     add("--rows", "COLUMN", "in a long table, the individuals; may be repeated", const=list)
     add("--blocks", "COLUMN", "in a long table, the blocks; without it, the file is one")
     add("--variables", "COLUMN", "in a long table, the variables' names", const=list)
     add("--values", "COLUMN", "in a long table, the values; may be repeated", const=list)
-    add("--average", None, "in a long table, average any repeats", nargs=0, const=True)
+    add("--average", None, "in a long table, average any replicates", nargs=0, const=True)

@@ -1,4 +1,4 @@
-"""Standard output, and standard error, where the command says what it decided."""
+"""Writing the command's results to standard output, and its notes to standard error."""
 
 import os
 import sys
@@ -8,27 +8,27 @@ from rcpca._text import for_console, printable
 from rcpca._writing import cannot_write
 
 
-def say(message: str) -> None:
-    """Tell the user something, apart from the output. If that fails, the work goes on."""
+def print_note(message: str) -> None:
+    """Print a note, a warning or an error to standard error. A failure to write is ignored."""
     lines = (printable(line) for line in message.split("\n"))
     try:
         print(for_console("\n".join(lines)), file=sys.stderr)
     except OSError:
-        _give_up(sys.stderr)
+        _redirect_to_null(sys.stderr)
 
 
-def put(text: str) -> None:
-    """Write to standard output, now."""
+def write_output(text: str) -> None:
+    """Write text to standard output, and flush it."""
     try:
         print(text, end="", flush=True)
     except BrokenPipeError:  # the reader, such as head, has seen enough
-        _give_up(sys.stdout)
+        _redirect_to_null(sys.stdout)
     except OSError as error:
-        _give_up(sys.stdout)
+        _redirect_to_null(sys.stdout)
         raise cannot_write("to standard output", error) from None
 
 
-def _give_up(stream: TextIO) -> None:
-    """Discard what a stream still holds, or Python would try it again on its way out."""
-    with open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), stream.fileno())
+def _redirect_to_null(stream: TextIO) -> None:
+    """Discard what a broken stream has buffered, or Python would try to flush it again at exit."""
+    with open(os.devnull, "w") as null_device:
+        os.dup2(null_device.fileno(), stream.fileno())

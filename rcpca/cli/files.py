@@ -1,9 +1,13 @@
-"""Reading the command's files, each with the flags that are for it."""
+"""Parsing the command's files, each with the reading flags that apply to it, and naming the blocks.
+
+A *scope* is a name that can follow --for: a file, its NAME, a sheet, or the word "metadata". The
+scope "" holds the flags that come before any --for, and applies to all the files of blocks.
+"""
 
 import argparse
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,260 +15,277 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from rcpca import datasets
-from rcpca._text import did_you_mean, listing, show
-from rcpca.cli.console import say
-from rcpca.cli.inputs import Inputs
+from rcpca._text import did_you_mean, show
+from rcpca.cli.console import print_note
 from rcpca.errors import DataError, SpecError
-from rcpca.io import joining, meeting
-from rcpca.io.formats import chosen, stem_of
+from rcpca.io.formats import chosen, open_sheets, stem_of
 from rcpca.io.hints import Hints, make_hints, make_long
-from rcpca.io.remedies.attempt import Attempt, Load, Source, Stage
-from rcpca.io.sheet import Table
-from rcpca.io.table import as_table, check_excluded
+from rcpca.io.loading import (
+    ParsedSheet,
+    SheetId,
+    SheetLoader,
+    SheetParser,
+    as_one_block,
+    parse_sheet,
+    read_table,
+    split_blocks,
+)
+from rcpca.io.sheet import Sheets, Table
+from rcpca.io.table import check_excluded
 
-# Whether a table of this name with two header rows is to stay one block.
-StaysWhole = Callable[[str, pd.DataFrame], bool]
-# What makes a table of a sheet, given its loader, its flags and the names that it goes by.
-ReadTable = Callable[[Load, Hints, Sequence[str]], Table]
+# The values of the reading flags, by scope and then by keyword.
+FlagsByScope = dict[str, dict[str, Any]]
 
-_LONG = ("rows", "blocks", "variables", "values", "average")
+_LONG_TABLE_FLAGS = ("rows", "blocks", "variables", "values", "average")
 
 
-def read_inputs(
-    arguments: argparse.Namespace,
-    attempt: Attempt,
-    stays_whole: StaysWhole = lambda name, frame: False,
-    read_table: ReadTable = lambda load, hints, names: as_table(load(hints), hints),
-    named: Collection[str] = (),
-) -> Inputs | None:
-    """Read each FILE or NAME=FILE, and say what was decided.
+class Expectations:
+    """What a subcommand knows about the data before it is read. This base class knows nothing."""
 
-    A file's only sheet goes by the file's name, unless just the sheet's is among those `named`.
+    def is_block_name(self, name: str) -> bool:
+        """Return True if a whole table is expected under this name."""
+        return False
+
+    def is_one_block(self, name: str, frame: pd.DataFrame) -> bool:
+        """Return True if a table with two header rows must not be split into blocks."""
+        return False
+
+    def read_table(self, scopes: Sequence[str], load: SheetLoader, hints: Hints) -> Table:
+        """Load and interpret a sheet. Its `scopes` include every name that its block may get."""
+        return read_table(load, hints)
+
+
+class InputBlock(NamedTuple):
+    """A block of a file, under the name that a spec can use.
+
+    Attributes
+    ----------
+    table : the block, or the error of a sheet that could not be parsed.
+    parent : the name of the table that the block was split from; "" if it is a whole table.
     """
-    if arguments.dataset:
-        if arguments.files or arguments.reading or arguments.metadata or arguments.by_position:
-            raise DataError(
-                "--dataset takes the place of files and their flags; give one or the other."
-            )
-        dataset = datasets.load(arguments.dataset)
-        return Inputs(attempt, dict(dataset), dataset.metadata)
-    if not arguments.files:
-        return None
-    reader = _Reader(arguments.reading, attempt, stays_whole, read_table, named)
-    blocks = _by_name([block for file in arguments.files for block in reader.blocks_in(file)])
-    about = {path: reader.read_metadata(path) for path in arguments.metadata}
-    for source, reading in attempt.readings.items():
-        if reading.error and (len(source.sheets) == 1 or source.is_metadata):
-            raise reading.error
-    reader.check_flags()
-    attempt.stage = Stage.MEETING
-    asides = {s: why for s, why in attempt.asides().items() if s not in reader.singled_out}
-    tables = {name: b.table for name, b in blocks.items() if isinstance(b.table, Table)}
-    own_labels, rows = [table.frame.index for table in tables.values()], None
-    main = {name: table for name, table in tables.items() if blocks[name].source not in asides}
-    if arguments.by_position and main:
-        tables |= joining.by_position(main)
-        rows = tables[next(iter(main))].frame.index
-    elif not any(said.get("id") is False for said in arguments.reading.values()):
-        joining.check_unlabelled(main)
-    for path, table in about.items():
-        if isinstance(table, Table) and tables:
-            tables[f"--metadata {path}"] = _matched(path, table, own_labels, rows)
-    tables = joining.by_label(tables)
-    frames: dict[str, object] = {}
-    for name, block in blocks.items():
-        if isinstance(block.table, DataError):
-            frames[name] = block.table
-        elif tables[name].frame.shape[1]:  # or else all its columns were set aside
-            frames[name] = tables[name].frame
-    return Inputs(
-        attempt,
-        frames,
-        joining.joint_metadata({name: table.metadata for name, table in tables.items()}),
-        tables,
-        {name: asides[block.source] for name, block in blocks.items() if block.source in asides},
-        arguments.by_position,
-    )
-
-
-def _matched(path: str, table: Table, labels: list[pd.Index], rows: pd.Index | None) -> Table:
-    """Warn of rows that metadata lacks. Under --by-position, give it the blocks' `rows`."""
-    own = table.metadata.index.map(str)
-    shared = [
-        0 if isinstance(each, pd.RangeIndex) else int(each.map(str).isin(own).sum())
-        for each in labels
-    ]
-    theirs = labels[shared.index(max(shared))]
-    if joining.is_labelled(table) and max(shared) and meeting.meet(set(own), set(map(str, theirs))):
-        if (absent := theirs[~theirs.map(str).isin(own)]).size:
-            say(f"warning: {show(path)} has no row for {listing(absent)}.")
-        if rows is None:
-            return table
-        if own.is_unique:
-            about = table.metadata.set_axis(own).reindex(theirs.map(str))
-            return joining.with_rows(Table(about, about), rows)
-    return joining.with_rows(table, rows) if rows is not None and len(own) == len(rows) else table
-
-
-class _Block(NamedTuple):
-    """A table under its name. `whole` names the table that it was split from, if it was."""
 
     name: str
     table: Table | DataError
-    source: Source
-    whole: str = ""
+    sheet_id: SheetId
+    parent: str = ""
 
 
-def _by_name(blocks: list[_Block]) -> dict[str, _Block]:
-    """Where several files have a block of one name, put the file's name before each of them."""
-    times = Counter(block.name for block in blocks)
-    named: dict[str, _Block] = {}
-    for block in blocks:
-        name = block.name
-        if times[name] > 1 and block.whole:
-            name = f"{block.whole}.{name}"
-            say(f"read the block {show(block.name)} as {show(name)}, since another has that name")
-        if named.setdefault(name, block) is not block:
-            raise DataError(f"two tables are called {show(name)}. Name them as NAME=FILE.")
-    return named
+class InputFiles:
+    """The files that the arguments name. The constructor opens and parses them.
 
+    To parse the files again without opening them, pass the `loaders` of an earlier instance.
 
-def scopes_of(argument: str) -> list[str]:
-    """Return the names that --for can give a FILE or NAME=FILE. A later one overrules."""
-    name, path = _name_and_path(argument)
-    return list(filter(None, [stem_of(path), os.path.basename(path), path, argument, name]))
-
-
-def _name_and_path(argument: str) -> tuple[str, str]:
-    name, equals, path = argument.partition("=")
-    return ("", argument) if not equals or os.path.exists(argument) else (name, path)
-
-
-class _Reader:
-    """Reads one file after another, each with the flags that are for it."""
+    Attributes
+    ----------
+    loaders : by path, the sheets of each opened file. A pipe can be opened only once.
+    sheets : every sheet that was parsed.
+    data_files : each FILE or NAME=FILE, with its sheets.
+    metadata_files : the sheets of each file of --metadata, by path.
+    tables_by_scope : the tables that each possible scope applies to.
+    requested_sheets : the sheets that the user named with --sheet or --for.
+    """
 
     def __init__(
         self,
-        flags: Mapping[str, Mapping[str, Any]],
-        attempt: Attempt,
-        stays_whole: StaysWhole,
-        read_table: ReadTable,
-        named: Collection[str],
+        arguments: argparse.Namespace,
+        expectations: Expectations,
+        loaders: Mapping[str, Sheets] | None = None,
+        parse: SheetParser = parse_sheet,
     ) -> None:
-        self.flags, self.stays_whole, self.read_table = flags, stays_whole, read_table
-        self.attempt, self.named = attempt, named
-        self.read_under: dict[str, list[Table]] = {}  # by each name that --for could give
-        self.singled_out: set[Source] = set()  # by --sheet or --for
+        self.arguments = arguments
+        self.expectations = expectations
+        self.flags: FlagsByScope = arguments.reading
+        self.loaders = dict(loaders or {})
+        self.sheets: dict[SheetId, ParsedSheet] = {}
+        self.data_files: list[tuple[str, list[ParsedSheet]]] = []
+        self.metadata_files: dict[str, list[ParsedSheet]] = {}
+        self.tables_by_scope: dict[str, list[Table]] = {}
+        self.requested_sheets: set[SheetId] = set()
 
-    def blocks_in(self, argument: str) -> Iterator[_Block]:
-        (name, path), scopes = _name_and_path(argument), ["", *scopes_of(argument)]
-        loaded = list(self._load(path, scopes))
-        if name and len(loaded) > 1:
-            raise DataError(
-                f"{show(path)} has several sheets, which name its blocks; drop {name}=."
-            )
-        for source, table, hints in loaded:
-            is_chosen = len(loaded) > 1 or "sheet" in self._said(scopes)
-            is_named = source.sheet in self.named and stem_of(path) not in self.named
-            block = name or (source.sheet if is_chosen or is_named else stem_of(path))
-            if isinstance(table, DataError) or table.frame.columns.nlevels == 1:
-                yield _Block(block, table, source)
-                continue
-            is_asked = bool(hints.grouping or hints.long or len(hints.header_rows) == 2)
-            is_one_of_many = bool(name) or len(loaded) > 1
-            if not is_asked and (is_one_of_many or self.stays_whole(block, table.frame)):
-                yield _Block(block, replace(table, frame=joining.as_one_block(table.frame)), source)
-                continue
-            before = f"{block}." if is_one_of_many else ""
-            for own, frame in joining.split(table.frame, before).items():
-                yield _Block(own, replace(table, frame=frame), source, block)
-                table = replace(table, metadata=table.metadata.iloc[:, :0])
+        for argument in arguments.files:
+            _, path = _split_argument(argument)
+            sheets = self._parse_file(path, ["", *list_scopes(argument)], parse)
+            self.data_files.append((argument, sheets))
+        for path in arguments.metadata:
+            # A workbook may hold both the blocks and the metadata. Its name then means the blocks.
+            names = [stem_of(path), os.path.basename(path), path]
+            free_names = [name for name in names if name not in self.tables_by_scope]
+            self.metadata_files[path] = self._parse_file(path, ["metadata", *free_names], parse)
 
-    def read_metadata(self, argument: str) -> Table | DataError:
-        """Read a table that is all metadata. Only the flags after its own --for hold for it."""
-        names = [stem_of(argument), os.path.basename(argument), argument]
-        # A workbook may hold both the blocks and the metadata, and then its name is the blocks'.
-        names = [name for name in names if name not in self.read_under]
-        (_, table, _), *others = self._load(argument, ["metadata", *names])
-        if others:
-            raise DataError(f"{show(argument)} has several sheets, and the metadata must be one.")
-        if isinstance(table, DataError):
-            return table
-        metadata = pd.concat([joining.as_one_block(table.frame), table.metadata], axis=1)
-        return replace(table, metadata=metadata)
+    def collect_blocks(self) -> dict[str, InputBlock]:
+        """Return the blocks by name, after checking the files and the flags.
 
-    def check_flags(self) -> None:
-        """Refuse a flag that was for no file, or that excluded nothing."""
-        for scope, said in self.flags.items():
-            if scope not in self.read_under:
-                known = [name for name in self.read_under if name]
-                raise SpecError(
-                    f"--for names {show(scope)}, which is none of the files or sheets"
-                    f"{did_you_mean(scope, known)}"
-                )
-            if not said:
-                raise SpecError(f"no flag follows --for {show(scope)}. Put its flags after it.")
-            check_excluded(said.get("exclude", ()), self.read_under[scope])
+        A sheet of a workbook that could not be parsed is an error only if it is used later.
+        """
+        blocks: list[InputBlock] = []
+        for argument, sheets in self.data_files:
+            blocks += self._split_file(argument, sheets)
+        blocks_by_name = _assign_unique_names(blocks)
+        for path, sheets in self.metadata_files.items():
+            if len(sheets) > 1:
+                raise DataError(f"{show(path)} has several sheets, and the metadata must be one.")
+        for sheet_id, sheet in self.sheets.items():
+            if isinstance(sheet.result, DataError) and not sheet_id.is_one_of_several:
+                raise sheet.result
+        self._check_flags()
+        return blocks_by_name
 
-    def _said(self, scopes: Sequence[str]) -> dict[str, Any]:
-        """Return the flags of these scopes, of which a later one overrules an earlier."""
-        said: dict[str, Any] = {}
+    def release(self) -> None:
+        """Free the files' contents and tables. No remedy can be sought afterwards."""
+        self.loaders.clear()
+        self.sheets.clear()
+        self.data_files.clear()
+        self.metadata_files.clear()
+        self.tables_by_scope.clear()
+
+    def _parse_file(self, path: str, scopes: list[str], parse: SheetParser) -> list[ParsedSheet]:
+        """Parse the chosen sheets of a file with the flags of its scopes, and print the notes."""
+        file_flags = self._merge_flags(scopes)
+        if path not in self.loaders:
+            self.loaders[path] = open_sheets(path, file_flags.get("encoding"))
+        loaders = chosen(self.loaders[path], tuple(file_flags.get("sheet", ())), path)
+
+        sheets = []
+        for name, load in loaders.items():
+            has_sheet_scope = name in self.flags and name not in scopes
+            if has_sheet_scope and "sheet" in self.flags[name]:
+                raise SpecError(f"{show(name)} is a sheet. Put --sheet after --for and its file.")
+            sheet_id = SheetId(path, name, tuple(loaders), is_metadata=scopes[0] == "metadata")
+            if has_sheet_scope or "sheet" in file_flags:
+                self.requested_sheets.add(sheet_id)
+
+            sheet_scopes = scopes if name in scopes else [*scopes, name]
+            hints = _to_hints(self._merge_flags(sheet_scopes))
+            sheet = self.sheets.get(sheet_id)  # a file may be given twice, under two names
+            if sheet is None or sheet.hints != hints:
+                read = partial(self.expectations.read_table, sheet_scopes)
+                sheet = self.sheets[sheet_id] = parse(sheet_id, load, hints, read)
+            sheets.append(sheet)
+
+            for scope in sheet_scopes:
+                self.tables_by_scope.setdefault(scope, [])
+            if isinstance(sheet.result, Table):
+                for scope in sheet_scopes:
+                    self.tables_by_scope[scope].append(sheet.result)
+                for note in sheet.result.frame.attrs["notes"]:
+                    print_note(f"read {note}")
+        return sheets
+
+    def _merge_flags(self, scopes: Sequence[str]) -> dict[str, Any]:
+        """Return the flags of some scopes. A later scope overrides, but exclusions accumulate."""
+        merged: dict[str, Any] = {}
         excluded: list[str] = []
         for scope in dict.fromkeys(scopes):
             flags = self.flags.get(scope, {})
-            said |= flags
+            merged |= flags
             excluded += flags.get("exclude", ())
-        return said | {"exclude": excluded}
+        return merged | {"exclude": excluded}
 
-    def _load(
-        self, path: str, scopes: list[str]
-    ) -> Iterator[tuple[Source, Table | DataError, Hints]]:
-        said = self._said(scopes)
-        sheets = self.attempt.sheets(path, said.get("encoding"))
-        sheets = chosen(sheets, tuple(said.get("sheet", ())), path)
-        for sheet, load in sheets.items():
-            own = [*scopes, sheet] if sheet not in scopes else scopes
-            if sheet not in scopes and "sheet" in self.flags.get(sheet, {}):
-                raise SpecError(f"{show(sheet)} is a sheet. Put --sheet after --for and its file.")
-            source = Source(path, sheet, tuple(sheets), is_metadata=scopes[0] == "metadata")
-            if "sheet" in said or sheet in self.flags.keys() - set(scopes):
-                self.singled_out.add(source)
-            hints = _hints(self._said(own))
-            table = self.attempt.read(source, load, hints, partial(self._interpret, own))
-            for scope in own:
-                self.read_under.setdefault(scope, [])
-                if isinstance(table, Table):
-                    self.read_under[scope].append(table)
-            for note in table.frame.attrs["notes"] if isinstance(table, Table) else ():
-                say(f"read {note}")
-            yield source, table, hints
+    def _split_file(self, argument: str, sheets: list[ParsedSheet]) -> Iterator[InputBlock]:
+        """Yield the blocks of a FILE or NAME=FILE: its sheets, or the blocks within each sheet."""
+        alias, path = _split_argument(argument)
+        if alias and len(sheets) > 1:
+            raise DataError(
+                f"{show(path)} has several sheets, which name its blocks; drop {alias}=."
+            )
+        needs_prefix = bool(alias) or len(sheets) > 1
+        for sheet in sheets:
+            name = alias or self._choose_name(argument, sheet.id)
+            table = sheet.result
+            if isinstance(table, DataError) or table.frame.columns.nlevels == 1:
+                yield InputBlock(name, table, sheet.id)
+                continue
 
-    def _interpret(self, names: list[str], load: Load, hints: Hints) -> Table:
-        return self.read_table(load, hints, names)
+            hints = sheet.hints
+            is_split_requested = bool(hints.grouping or hints.long or len(hints.header_rows) == 2)
+            if not is_split_requested and (
+                needs_prefix or self.expectations.is_one_block(name, table.frame)
+            ):
+                yield InputBlock(name, replace(table, frame=as_one_block(table.frame)), sheet.id)
+                continue
+            prefix = f"{name}." if needs_prefix else ""
+            for block_name, frame in split_blocks(table.frame, prefix).items():
+                yield InputBlock(block_name, replace(table, frame=frame), sheet.id, parent=name)
+                # Only the first block carries the table's metadata.
+                table = replace(table, metadata=table.metadata.iloc[:, :0])
+
+    def _choose_name(self, argument: str, sheet_id: SheetId) -> str:
+        """Return a table's name: that of its sheet, or by default of its file if it is alone."""
+        if sheet_id.is_one_of_several or "sheet" in self._merge_flags(["", *list_scopes(argument)]):
+            return sheet_id.name
+        stem = stem_of(sheet_id.path)
+        is_expected = self.expectations.is_block_name
+        return sheet_id.name if is_expected(sheet_id.name) and not is_expected(stem) else stem
+
+    def _check_flags(self) -> None:
+        """Raise for a --for that names no file or has no flag, and an --exclude without a match."""
+        for scope, flags in self.flags.items():
+            if scope not in self.tables_by_scope:
+                valid_scopes = [name for name in self.tables_by_scope if name]
+                raise SpecError(
+                    f"--for names {show(scope)}, which is none of the files or sheets"
+                    f"{did_you_mean(scope, valid_scopes)}"
+                )
+            if not flags:
+                raise SpecError(f"no flag follows --for {show(scope)}. Put its flags after it.")
+            check_excluded(flags.get("exclude", ()), self.tables_by_scope[scope])
 
 
-def _hints(flags: Mapping[str, Any]) -> Hints:
-    said = {name: value for name, value in flags.items() if name not in ("sheet", *_LONG)}
-    if "header" in said:
-        said["header"] = said["header"] == "yes"
-    if "header_row" in said:
-        said["header_row"] = said["header_row"].split(",")
-    if flags.keys() & set(_LONG):
-        said["long"] = make_long(**{name: flags[name] for name in _LONG if name in flags})
-    return make_hints(**said)
+def list_scopes(argument: str) -> list[str]:
+    """Return the scopes of a FILE or NAME=FILE, from the weakest to the one that overrides all."""
+    alias, path = _split_argument(argument)
+    scopes = [stem_of(path), os.path.basename(path), path, argument, alias]
+    return [scope for scope in scopes if scope]
 
 
-def check_not_inputs(targets: Sequence[Path], arguments: argparse.Namespace, *others: str) -> None:
-    """Refuse to write over a file that is read."""
-    files = [*arguments.files, *arguments.metadata, *others]
-    inputs = {
-        os.path.realpath(os.path.expanduser(path))
-        for file in files
-        for path in (file, file.partition("=")[2])
-    }
+def _split_argument(argument: str) -> tuple[str, str]:
+    """Return the name and the path in NAME=FILE. The name of a plain FILE is ""."""
+    alias, equals, path = argument.partition("=")
+    if not equals or os.path.exists(argument):
+        return "", argument
+    return alias, path
+
+
+def _to_hints(flags: Mapping[str, Any]) -> Hints:
+    """Convert the reading flags of one sheet to the reader's options."""
+    long_flags = {name: flags[name] for name in _LONG_TABLE_FLAGS if name in flags}
+    keywords = {name: value for name, value in flags.items() if name not in ("sheet", *long_flags)}
+    if "header" in keywords:
+        keywords["header"] = keywords["header"] == "yes"
+    if "header_row" in keywords:
+        keywords["header_row"] = keywords["header_row"].split(",")
+    if long_flags:
+        keywords["long"] = make_long(**long_flags)
+    return make_hints(**keywords)
+
+
+def _assign_unique_names(blocks: list[InputBlock]) -> dict[str, InputBlock]:
+    """Return the blocks by name. Those that share a name get their parent's name as a prefix."""
+    name_counts = Counter(block.name for block in blocks)
+    blocks_by_name: dict[str, InputBlock] = {}
+    for block in blocks:
+        name = block.name
+        if name_counts[name] > 1 and block.parent:
+            name = f"{block.parent}.{name}"
+            print_note(
+                f"read the block {show(block.name)} as {show(name)}, since another has that name"
+            )
+        if name in blocks_by_name:
+            raise DataError(f"two tables are called {show(name)}. Name them as NAME=FILE.")
+        blocks_by_name[name] = block
+    return blocks_by_name
+
+
+def check_no_overwrite(
+    targets: Sequence[Path], arguments: argparse.Namespace, *other_inputs: str
+) -> None:
+    """Raise if a file to be written is one of those that are read. `targets` are real paths."""
+    input_paths = set()
+    for argument in (*arguments.files, *arguments.metadata, *other_inputs):
+        for path in (argument, argument.partition("=")[2]):
+            input_paths.add(os.path.realpath(os.path.expanduser(path)))
     for target in targets:
-        if str(target) in inputs:
+        if str(target) in input_paths:
             raise DataError(
                 f"writing {show(target.name)} would overwrite the data in it. Choose another name."
             )

@@ -1,77 +1,122 @@
-"""Remedies as flags: trying them as the command would take them, and writing them to be pasted."""
+"""The search for remedies, in terms of the command's flags. Imported only after an error."""
 
 import argparse
 import contextlib
 import io
 import shlex
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from typing import Any
 
-from rcpca.cli.files import scopes_of
+from rcpca.cli.files import FlagsByScope, InputFiles, list_scopes
+from rcpca.cli.inputs import Inputs, combine_tables
 from rcpca.errors import DataError, SpecError
-from rcpca.io.remedies.attempt import Attempt, Source
-from rcpca.io.remedies.changes import Change
-from rcpca.io.remedies.search import with_remedies
-
-# Flags by the name after --for; "" is for all the files.
-Flags = dict[str, dict[str, Any]]
+from rcpca.io.loading import SheetId
+from rcpca.io.remedies.search import add_remedies
+from rcpca.io.remedies.trial import Change, Stage, Trial
 
 
-@contextlib.contextmanager
-def offering_remedies(
-    arguments: argparse.Namespace, rehearse: Callable[[argparse.Namespace, Attempt], object]
-) -> Iterator[Attempt]:
-    """Give the attempt to read with. A refusal gets the flags that take `rehearse` further."""
-    attempt = Attempt()
+def add_flag_remedies(
+    error: DataError | SpecError,
+    files: InputFiles,
+    inputs: Inputs | None,
+    dry_run: Callable[[Inputs, argparse.Namespace], object],
+) -> DataError | SpecError:
+    """Return the error of a failed command, extended with the flags that take `dry_run` further.
 
-    def run(change: Change, trial: Attempt) -> None:
-        with contextlib.redirect_stderr(io.StringIO()):
-            rehearse(_changed(arguments, _flags(change, arguments, attempt)), trial)
+    `inputs` is None if the command failed before it had combined the tables of its `files`.
+    """
+    if not files.sheets:  # they were too large to keep
+        return error
 
-    def spell(change: Change) -> str:
-        return _words(_flags(change, arguments, attempt), arguments.reading)
+    def run_trial(trial: Trial) -> None:
+        """Repeat the steps of `load_inputs` with changed flags, and note each stage."""
+        arguments = _add_flags(files.arguments, _to_flags(trial.change, files))
+        trial_files = InputFiles(arguments, files.expectations, files.loaders, trial.parse_sheet)
+        blocks = trial_files.collect_blocks()
+        trial.stage = Stage.MATCHING
+        trial_inputs = combine_tables(trial_files, blocks, trial.match_rules)
+        try:
+            dry_run(trial_inputs, arguments)
+        finally:
+            trial.stage = _infer_stage(trial_inputs)
 
+    def format_change(change: Change) -> str:
+        return _format_flags(_to_flags(change, files), files.flags)
+
+    # The user has seen the notes on the real read, and those of the trials would only confuse.
+    with contextlib.redirect_stderr(io.StringIO()):
+        if inputs is not None:
+            stage = _infer_stage(inputs)
+        else:
+            stage = Stage.MATCHING if _can_collect_blocks(files) else Stage.PARSING
+        return add_remedies(error, files.sheets, stage, run_trial, format_change)
+
+
+def _infer_stage(inputs: Inputs) -> Stage:
+    """Return the stage that a subcommand has reached with its inputs."""
+    return Stage.MATCHING if inputs.match_note is None else Stage.ENCODING
+
+
+def _can_collect_blocks(files: InputFiles) -> bool:
+    """Return True if the parsed files pass their checks. This parses nothing again."""
     try:
-        yield attempt
-    except (DataError, SpecError) as error:
-        raise with_remedies(error, attempt, run, spell) from None
+        files.collect_blocks()
+    except (DataError, SpecError):
+        return False
+    return True
 
 
-def _flags(change: Change, arguments: argparse.Namespace, failed: Attempt) -> Flags:
-    """Give each keyword to all the files if that comes to the same, and else to its own."""
-    blocks = [source for source in failed.readings if not source.is_metadata]
-    flags: Flags = {"": {}}
-    for source, keywords in change.items():
+def _to_flags(change: Change, files: InputFiles) -> FlagsByScope:
+    """Convert a change to flags. A flag gets no --for if applying it to all files is equivalent."""
+    arguments = files.arguments
+    block_sheets = [sheet_id for sheet_id in files.sheets if not sheet_id.is_metadata]
+
+    def can_be_global(sheet_id: SheetId, keyword: str, value: Any) -> bool:
+        """Return True if a flag for one sheet can be given without --for."""
+        if keyword == "by_position":
+            return True
+        # Appended after the user's own --for, a flag would apply to that file alone.
+        if sheet_id.is_metadata or arguments.scope:
+            return False
+        if any(keyword in flags for flags in files.flags.values()):
+            return False
+        if keyword == "sheet":
+            return {other.path for other in block_sheets} == {sheet_id.path}
+        return all(change.get(other, {}).get(keyword) == value for other in block_sheets)
+
+    flags: FlagsByScope = {"": {}}  # the flags for all files must precede any --for
+    for sheet_id, keywords in change.items():
         for keyword, value in keywords.items():
-            if keyword == "sheet":
-                is_for_all = {block.path for block in blocks} == {source.path}
-            else:
-                is_for_all = all(change.get(block, {}).get(keyword) == value for block in blocks)
-            # After the user's own --for, a flag would be for that file alone.
-            is_free = not arguments.scope and all(
-                keyword not in s for s in arguments.reading.values()
-            )
-            if keyword == "by_position" or (is_for_all and is_free and not source.is_metadata):
+            if can_be_global(sheet_id, keyword, value):
                 scope = ""
             else:
-                scope = _scope(source, keyword, arguments)
-            flags.setdefault(scope, {})[keyword] = _as_parsed(keyword, value)
-    return {scope: said for scope, said in flags.items() if said}
+                scope = _choose_scope(sheet_id, keyword, arguments)
+            flags.setdefault(scope, {})[keyword] = _to_flag_value(keyword, value)
+    return {scope: values for scope, values in flags.items() if values}
 
 
-def _scope(source: Source, keyword: str, arguments: argparse.Namespace) -> str:
-    """Return the name for --for under which a flag overrules any that the user gave."""
-    files = [scopes for scopes in map(scopes_of, arguments.files) if source.path in scopes]
-    scopes, usual = files[0] if files else scopes_of(source.path), source.path
-    if source.is_metadata and files:
-        scopes, usual = ["metadata"], "metadata"
-    if len(source.sheets) > 1 and keyword != "sheet":
-        scopes, usual = [*scopes, source.sheet], source.sheet
-    later = scopes[scopes.index(usual) :]
-    return next((s for s in reversed(later) if keyword in arguments.reading.get(s, {})), usual)
+def _choose_scope(sheet_id: SheetId, keyword: str, arguments: argparse.Namespace) -> str:
+    """Return the scope under which a flag for one sheet overrides any that the user gave."""
+    all_scopes = map(list_scopes, arguments.files)
+    data_file_scopes = next((scopes for scopes in all_scopes if sheet_id.path in scopes), None)
+    if sheet_id.is_metadata and data_file_scopes:  # the file's own names mean its blocks
+        scopes = ["metadata"]
+        default = "metadata"
+    else:
+        scopes = data_file_scopes or list_scopes(sheet_id.path)
+        default = sheet_id.path
+    if sheet_id.is_one_of_several and keyword != "sheet":
+        scopes = [*scopes, sheet_id.name]
+        default = sheet_id.name
+
+    for scope in reversed(scopes[scopes.index(default) :]):
+        if keyword in arguments.reading.get(scope, {}):
+            return scope
+    return default
 
 
-def _as_parsed(keyword: str, value: Any) -> Any:
+def _to_flag_value(keyword: str, value: Any) -> Any:
+    """Convert the value of a keyword of `read` to the form in which argparse stores its flag."""
     if keyword == "header":
         return "yes" if value else "no"
     if keyword == "header_row":
@@ -79,37 +124,45 @@ def _as_parsed(keyword: str, value: Any) -> Any:
     return value
 
 
-def _changed(arguments: argparse.Namespace, flags: Flags) -> argparse.Namespace:
-    changed = argparse.Namespace(**vars(arguments))
-    changed.reading = {scope: dict(said) for scope, said in arguments.reading.items()}
-    for scope, said in flags.items():
-        for keyword, value in said.items():
+def _add_flags(arguments: argparse.Namespace, flags: FlagsByScope) -> argparse.Namespace:
+    """Return a copy of the arguments with more flags. These replace, but --exclude accumulates."""
+    updated = argparse.Namespace(**vars(arguments))
+    updated.reading = {scope: dict(values) for scope, values in arguments.reading.items()}
+    for scope, values in flags.items():
+        for keyword, value in values.items():
             if keyword == "by_position":
-                changed.by_position = True
+                updated.by_position = True
                 continue
-            own = changed.reading.setdefault(scope, {})
-            own[keyword] = [*own.get(keyword, ()), *value] if keyword == "exclude" else value
-    return changed
+            scope_flags = updated.reading.setdefault(scope, {})
+            if keyword == "exclude":
+                value = [*scope_flags.get(keyword, ()), *value]
+            scope_flags[keyword] = value
+    return updated
 
 
-def _words(flags: Flags, given: Mapping[str, Mapping[str, Any]]) -> str:
-    """Return the flags, to be put at the end of the command."""
-    words, replaced = [], []
-    for scope, said in flags.items():
-        words += _flag("for", scope) if scope else []
-        for keyword, value in said.items():
-            words += _flag(keyword, value)
-            if keyword != "exclude" and keyword in given.get(scope, {}):
-                replaced += _flag(keyword, given[scope][keyword])
+def _format_flags(flags: FlagsByScope, user_flags: FlagsByScope) -> str:
+    """Return flags as text to append to the command, with a comment on any that they replace."""
+    words = []
+    replaced_words = []
+    for scope, values in flags.items():
+        if scope:
+            words += _format_flag("for", scope)
+        for keyword, value in values.items():
+            words += _format_flag(keyword, value)
+            if keyword != "exclude" and keyword in user_flags.get(scope, {}):
+                replaced_words += _format_flag(keyword, user_flags[scope][keyword])
     text = shlex.join(words)
-    return f"{text}  # in place of {shlex.join(replaced)}" if replaced else text
+    return f"{text}  # in place of {shlex.join(replaced_words)}" if replaced_words else text
 
 
-def _flag(keyword: str, value: Any) -> list[str]:
+def _format_flag(keyword: str, value: Any) -> list[str]:
+    """Return the words of one flag. The flag is repeated for each item of a list."""
     name = keyword.replace("_", "-")
     if isinstance(value, bool):
         return [f"--{name}" if value else f"--no-{name}"]
+    items = value if isinstance(value, list) else [value]
     words = []
-    for each in map(str, value if isinstance(value, list) else [value]):
-        words += [f"--{name}={each}"] if each.startswith("-") else [f"--{name}", each]
+    for item in map(str, items):
+        # argparse would take a separate word that starts with "-" for a flag.
+        words += [f"--{name}={item}"] if item.startswith("-") else [f"--{name}", item]
     return words

@@ -1,9 +1,10 @@
-"""rcpca.read: a file to a DataFrame with its row labels, and a workbook's sheets side by side."""
+"""`rcpca.read`: a file to a DataFrame with row labels, and a workbook's sheets side by side."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from functools import cache
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -11,19 +12,36 @@ from rcpca._arguments import flag
 from rcpca._memory import within_memory
 from rcpca._text import show
 from rcpca.data import containers
-from rcpca.data.align.tables import align
 from rcpca.data.encode.columns import read_cells
-from rcpca.errors import DataError, DataWarning, warn
-from rcpca.io import joining
-from rcpca.io.formats import chosen
-from rcpca.io.hints import as_names, make_hints
-from rcpca.io.meeting import how_they_meet
-from rcpca.io.remedies.attempt import Attempt, Source, Stage
-from rcpca.io.remedies.changes import Change
-from rcpca.io.remedies.search import with_remedies
-from rcpca.io.sheet import Table
+from rcpca.errors import DataError, DataWarning, RcpcaError, warn
+from rcpca.io.formats import chosen, open_sheets
+from rcpca.io.hints import Hints, as_names, make_hints
+from rcpca.io.loading import (
+    ParsedSheet,
+    SheetId,
+    SheetParser,
+    as_one_block,
+    find_auxiliary_sheets,
+    get_tables,
+    parse_sheet,
+    read_table,
+    split_blocks,
+)
+from rcpca.io.matching import (
+    DEFAULT_RULES,
+    MatchRules,
+    describe_match,
+    join_metadata,
+    match_by_position,
+    match_rows,
+    unify_label_types,
+)
+from rcpca.io.sheet import Sheets, Table
 from rcpca.io.table import check_excluded
 from rcpca.io.values import with_booleans
+
+if TYPE_CHECKING:
+    from rcpca.io.remedies.trial import Change
 
 
 @within_memory
@@ -48,7 +66,7 @@ def read(
     label_pattern: str | None = None,
     number_names: bool = False,
 ) -> pd.DataFrame:
-    """Read a table, or the blocks in one file. Each keyword overrides what would be found out.
+    """Read a table, or the blocks in one file. Each keyword overrides what is detected.
 
     Parameters
     ----------
@@ -60,7 +78,7 @@ def read(
     sheet
         The sheet to read, or several. The tables in an R or h5mu file count as sheets.
     skip
-        The lines to pass over at the top.
+        The number of lines to skip at the top.
     header
         Whether the table's first row holds names. Without one, columns are V1, V2, ...
     sep, decimal, encoding
@@ -69,20 +87,21 @@ def read(
         The header's row, counted from 1; or two, of which the first names the blocks.
     transpose
         Whether the file has a feature in each row, and an individual in each column. Columns that
-        annotate the features are left out, and rows that describe the individuals are set aside.
+        annotate the features are dropped, and rows that describe the individuals become metadata.
     exclude
-        Columns to set aside, in whose names ``*`` stands for any text. A name that no column has is
-        looked for among the rows, and ``"type=blank"`` leaves out the rows with that value.
+        Columns to exclude from the variables, which become metadata; ``*`` stands for any text. A
+        name that no column has is looked for among the rows, and ``"type=blank"`` excludes the rows
+        with that value.
     only
-        The same the other way round: the columns to keep, besides the labels.
+        The columns to keep besides the labels, named as for `exclude`. All others are excluded.
     every, prefix
         Make blocks of the columns, as `from_wide` does.
     by_position
         Match the rows of several sheets by their order, whatever their labels.
     metadata
-        Return what was set aside about the individuals, in place of the variables.
+        Return the metadata, such as the excluded columns, in place of the variables.
     label_pattern
-        A regular expression. Each row label is cut to what it, or its first group, finds there:
+        A regular expression. Each row label is cut to the match, or to its first group:
         ``r"S\\d+"`` takes S01 out of ``raw/S01_run3.mzML``.
     number_names
         Number the columns that share a name, however many do. A column without a name takes that
@@ -98,7 +117,7 @@ def read(
     Raises
     ------
     DataError
-        The file cannot be read, or the rows of its sheets do not meet. The message names any
+        The file cannot be read, or the rows of its sheets do not match. The message names any
         keywords that were tried on its first rows, and worked.
 
     Examples
@@ -123,102 +142,194 @@ def read(
         "only": only,
         "every": every,
         "prefix": prefix,
-        "by_position": flag("by_position", by_position),
+        "by_position": by_position,
+        "metadata": metadata,
         "label_pattern": label_pattern,
         "number_names": number_names,
     }
-    attempt, wants_metadata = Attempt(), flag("metadata", metadata)
-
-    def rehearse(change: Change, trial: Attempt) -> None:
-        frame = _read(path, keywords | _keywords(change, keywords, attempt), wants_metadata, trial)
-        if not wants_metadata:
-            read_cells("", containers.as_table(frame, "the table"))
-
-    def spell(change: Change) -> str:
-        changed = _keywords(change, keywords, attempt)
-        return ", ".join(f"{name}={value!r}" for name, value in changed.items())
-
+    options = _ReadOptions.from_keywords(path, **keywords)
+    loaders = open_sheets(path, options.hints.encoding)
+    sheets = _parse_sheets(loaders, options)
     try:
-        return _read(path, keywords, wants_metadata, attempt)
+        tables = _select_tables(sheets, options)
+        return _combine_tables(tables, options)
     except DataError as error:
-        raise with_remedies(error, attempt, rehearse, spell) from None
+        raise _add_keyword_remedies(error, path, keywords, loaders, sheets) from None
 
 
-def _keywords(change: Change, given: Mapping[str, Any], failed: Attempt) -> dict[str, Any]:
-    """Return a change as keywords, which hold for all the sheets."""
-    changed = {name: value for keywords in change.values() for name, value in keywords.items()}
-    if "exclude" in changed:
-        more = (name for keywords in change.values() for name in keywords.get("exclude", ()))
-        changed["exclude"] = list(dict.fromkeys([*as_names(given["exclude"]), *more]))
-    if changed.get("id"):  # each sheet takes the first of these names that it has
-        ids = [name for keywords in change.values() for name in keywords.get("id") or ()]
-        ids += [str(t.frame.index.name or "") for s, t in failed.tables.items() if s not in change]
-        changed["id"] = ids[0] if len(set(ids)) == 1 else list(dict.fromkeys(ids))
-    return changed
+@dataclass(frozen=True)
+class _ReadOptions:
+    """The checked arguments of `read`. `hints` has those that apply to each sheet."""
+
+    path: str
+    sheet_names: tuple[str, ...]
+    by_position: bool
+    metadata: bool
+    hints: Hints
+
+    @classmethod
+    def from_keywords(
+        cls, path: object, sheet: object, by_position: object, metadata: object, **hints: Any
+    ) -> Self:
+        """Check the arguments of `read`."""
+        return cls(
+            str(path),
+            as_names(sheet),
+            flag("by_position", by_position),
+            flag("metadata", metadata),
+            make_hints(**hints),
+        )
 
 
-def _read(
-    path: str | os.PathLike[str], keywords: dict[str, Any], wants_metadata: bool, attempt: Attempt
-) -> pd.DataFrame:
-    hints = make_hints(**{k: v for k, v in keywords.items() if k not in ("sheet", "by_position")})
-    sheets = chosen(attempt.sheets(path, hints.encoding), as_names(keywords["sheet"]), path)
-    sources = {name: Source(str(path), name, tuple(sheets)) for name in sheets}
-    results = {name: attempt.read(sources[name], load, hints) for name, load in sheets.items()}
-    asides = {} if keywords["sheet"] else attempt.asides()
-    tables: dict[str, Table] = {}
-    for name, result in results.items():
-        if sources[name] in asides:
-            why = asides[sources[name]]
-            warn(f"Passed over the sheet {show(name)}, which {why}.", DataWarning)
-        elif isinstance(result, DataError):
-            raise result
+def _parse_sheets(
+    loaders: Sheets, options: _ReadOptions, parse: SheetParser = parse_sheet
+) -> dict[SheetId, ParsedSheet]:
+    """Parse the requested sheets of an opened file, or all of them if none is named."""
+    requested = chosen(loaders, options.sheet_names, options.path)
+    sheets = {}
+    for name, load in requested.items():
+        sheet_id = SheetId(options.path, name, tuple(requested))
+        sheets[sheet_id] = parse(sheet_id, load, options.hints, read_table)
+    return sheets
+
+
+def _select_tables(
+    sheets: Mapping[SheetId, ParsedSheet], options: _ReadOptions, rules: MatchRules = DEFAULT_RULES
+) -> dict[str, Table]:
+    """Return the tables of the sheets that are blocks, or raise the error of one that failed."""
+    auxiliary = {} if options.sheet_names else find_auxiliary_sheets(sheets, rules.min_overlap)
+    tables = {}
+    for sheet_id, sheet in sheets.items():
+        if sheet_id in auxiliary:
+            reason = auxiliary[sheet_id]
+            warn(f"Skipped the sheet {show(sheet_id.name)}, which {reason}.", DataWarning)
+        elif isinstance(sheet.result, DataError):
+            raise sheet.result
         else:
-            tables[name] = result
-    check_excluded(hints.exclude, list(tables.values()))
-    attempt.stage = Stage.MEETING
-    if keywords["by_position"]:
-        tables = joining.by_position(tables)
-    notes = [note for table in tables.values() for note in table.frame.attrs["notes"]]
+            tables[sheet_id.name] = sheet.result
+    check_excluded(options.hints.exclude, list(tables.values()))
+    return tables
+
+
+def _combine_tables(
+    tables: dict[str, Table], options: _ReadOptions, rules: MatchRules = DEFAULT_RULES
+) -> pd.DataFrame:
+    """Return the one frame that `read` gives for the tables, with its notes."""
+    if options.by_position:
+        tables = match_by_position(tables)
+    notes = []
+    for table in tables.values():
+        notes += table.frame.attrs["notes"]
     if len(tables) > 1:
-        tables = joining.by_label(tables)
-    if wants_metadata:
-        frame = joining.joint_metadata({name: table.metadata for name, table in tables.items()})
+        tables = unify_label_types(tables)
+
+    if options.metadata:
+        frame = join_metadata({name: table.metadata for name, table in tables.items()})
         if frame is None:
             raise DataError(
-                f"nothing was set aside from {show(str(path))}, so it has no metadata. Name the "
+                f"no column of {show(options.path)} was excluded, so it has no metadata. Name the "
                 "columns that describe the individuals with exclude=."
             )
     elif len(tables) == 1:
         frame = next(iter(tables.values())).frame
     else:
-        frame = _side_by_side(tables, show(str(path)), hints.grouping is not None, attempt)
-        notes.append(
-            "matched the rows by position" if keywords["by_position"] else how_they_meet(tables)
-        )
-    attempt.stage = Stage.ENCODING
+        frame = _join_sheets(tables, options, rules)
+        if options.by_position:
+            notes.append("matched the rows by position")
+        else:
+            notes.append(describe_match(tables))
     frame.attrs["notes"] = notes
     return frame
 
 
-def _side_by_side(
-    tables: Mapping[str, Table], where: str, split: bool, attempt: Attempt
+def _join_sheets(
+    tables: Mapping[str, Table], options: _ReadOptions, rules: MatchRules
 ) -> pd.DataFrame:
-    """Join the sheets. Each is one block, unless its columns were asked to `split` into several."""
+    """Return the outer join of the sheets. Each is one block, unless `every` or `prefix` is set."""
     blocks: dict[str, pd.DataFrame] = {}
     for name, table in tables.items():
-        if split:
-            blocks |= joining.split(table.frame, f"{name}.")
+        if options.hints.grouping is None:
+            blocks[name] = as_one_block(table.frame)
         else:
-            blocks[name] = joining.as_one_block(table.frame)
-    given = {name: containers.as_table(frame, name) for name, frame in blocks.items()}
-    aligned = cache(lambda: align(given, allow_absent=True))
+            blocks |= split_blocks(table.frame, prefix=f"{name}.")
+
+    user_tables = {name: containers.as_table(frame, name) for name, frame in blocks.items()}
     try:
-        attempt.match(tables, {}, aligned)
+        alignment = match_rows(tables, {}, user_tables, allow_absent=True, rules=rules)
     except DataError as error:
-        message = f"the sheets of {where} are not blocks about the same rows: {error}"
-        raise DataError(message) from None
-    rows = aligned().rows
-    if warning := aligned().warning:
-        warn(warning, DataWarning)
-    frames = {k: f if f.index.equals(rows) else f.reindex(rows) for k, f in blocks.items()}
-    return with_booleans(pd.concat(frames, axis=1))
+        raise DataError(
+            f"the sheets of {show(options.path)} are not blocks about the same rows: {error}"
+        ) from error
+    if alignment.warning:
+        warn(alignment.warning, DataWarning)
+
+    aligned = {
+        name: frame if frame.index.equals(alignment.rows) else frame.reindex(alignment.rows)
+        for name, frame in blocks.items()
+    }
+    return with_booleans(pd.concat(aligned, axis=1))
+
+
+# After a failure
+
+
+def _add_keyword_remedies(
+    error: DataError,
+    path: str | os.PathLike[str],
+    keywords: Mapping[str, Any],
+    loaders: Sheets,
+    sheets: Mapping[SheetId, ParsedSheet],
+) -> RcpcaError:
+    """Return the error of a failed `read`, extended with the keywords that were found to help."""
+    from rcpca.io.remedies.search import add_remedies
+    from rcpca.io.remedies.trial import Stage, Trial
+
+    def run_trial(trial: Trial) -> None:
+        """Repeat the steps of `read` with changed keywords, and note each stage."""
+        changed = _to_keywords(trial.change, keywords, sheets)
+        options = _ReadOptions.from_keywords(path, **{**keywords, **changed})
+        trial_sheets = _parse_sheets(loaders, options, trial.parse_sheet)
+        tables = _select_tables(trial_sheets, options, trial.match_rules)
+        trial.stage = Stage.MATCHING
+        frame = _combine_tables(tables, options, trial.match_rules)
+        trial.stage = Stage.ENCODING
+        if not options.metadata:
+            read_cells("", containers.as_table(frame, "the table"))
+
+    def format_change(change: "Change") -> str:
+        changed = _to_keywords(change, keywords, sheets)
+        return ", ".join(f"{name}={value!r}" for name, value in changed.items())
+
+    # Which of the two steps failed? The first parses no file, so it is cheap to repeat.
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            _select_tables(sheets, _ReadOptions.from_keywords(path, **keywords))
+    except DataError:
+        stage = Stage.PARSING
+    else:
+        stage = Stage.MATCHING
+    return add_remedies(error, sheets, stage, run_trial, format_change)
+
+
+def _to_keywords(
+    change: "Change", original: Mapping[str, Any], sheets: Mapping[SheetId, ParsedSheet]
+) -> dict[str, Any]:
+    """Merge a change, which is by sheet, into keywords of `read`, which apply to every sheet."""
+    merged: dict[str, Any] = {}
+    excluded = list(as_names(original["exclude"]))
+    ids: list[str] = []
+    for keywords in change.values():
+        merged |= keywords
+        excluded += keywords.get("exclude", ())
+        ids += keywords.get("id") or ()
+
+    if "exclude" in merged:
+        merged["exclude"] = list(dict.fromkeys(excluded))
+    if merged.get("id"):
+        # Each sheet takes the first of these names that it has, so list the unchanged sheets' too.
+        for sheet_id, table in get_tables(sheets).items():
+            if sheet_id not in change:
+                ids.append(str(table.frame.index.name or ""))
+        ids = list(dict.fromkeys(ids))
+        merged["id"] = ids[0] if len(ids) == 1 else ids
+    return merged

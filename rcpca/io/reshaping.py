@@ -1,4 +1,4 @@
-"""from_long and from_wide: one table to blocks."""
+"""`rcpca.from_long` and `rcpca.from_wide`: reshaping one table into blocks."""
 
 import os
 from collections.abc import Sequence
@@ -12,8 +12,8 @@ from rcpca.data import containers
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.io.formats import open_sheets
 from rcpca.io.hints import make_grouping, make_hints, make_long
+from rcpca.io.loading import read_table
 from rcpca.io.long import widen
-from rcpca.io.table import as_table
 from rcpca.io.wide import blocks_of
 
 
@@ -27,7 +27,7 @@ def from_long(
     *,
     average: bool = False,
 ) -> pd.DataFrame:
-    """Turn a long table into blocks, whose replicates are averaged; or into one block.
+    """Pivot a long table into blocks, averaging any replicates; or into one block.
 
     Parameters
     ----------
@@ -46,14 +46,14 @@ def from_long(
         that count the replicates or the lines.
     average
         Average the lines of one individual and variable, also in a table that is one block, and
-        where a column of words tells them apart.
+        where a text column distinguishes them.
 
     Returns
     -------
     DataFrame
         A row for each individual, and with `blocks` two-level columns: block, variable. A
         combination that the table lacks is a missing value. ``frame.attrs["notes"]`` says what was
-        averaged or left out.
+        averaged or excluded.
 
     Examples
     --------
@@ -63,17 +63,18 @@ def from_long(
     >>> rcpca.from_long(long, rows="wine", blocks="judge")["A", "acid"].to_dict()
     {'p': 1.5, 'q': 6.0}
     """
-    long = make_long(rows, blocks, variables, values, average)
+    layout = make_long(rows, blocks, variables, values, average)
     if isinstance(table, str | os.PathLike):
-        sheets, hints = open_sheets(table), make_hints(long=long)
+        sheets = open_sheets(table)
         if len(sheets) > 1:
             raise DataError(
                 f"{show(str(table))} has the sheets {listing(sheets)}. Pass one of them: "
                 "rcpca.read(path, sheet=..., id=False)."
             )
-        return as_table(next(iter(sheets.values()))(hints), hints).frame
+        load = next(iter(sheets.values()))
+        return read_table(load, make_hints(long=layout)).frame
     notes: list[str] = []
-    frame, _ = widen(_frame_of(table, "from_long"), long, "the table", notes)
+    frame, _ = widen(_as_flat_frame(table, "from_long"), layout, "the table", notes)
     frame.attrs = {"notes": ["; ".join(notes)]}
     return frame
 
@@ -82,24 +83,24 @@ def from_long(
 def from_wide(
     table: object, *, every: int | None = None, prefix: str | Sequence[str] | None = None
 ) -> pd.DataFrame:
-    """Turn the columns of one table into blocks, as for napping.
+    """Group the columns of one table into blocks, as for napping (projective mapping).
 
     Parameters
     ----------
     table
         A DataFrame, a Polars or Arrow table, or an array.
     every
-        Make a block of every so many columns of numbers: 2 for the x and y of each assessor. The
-        blocks are named by what their columns' names share, or else block1, block2, ...
+        The number of consecutive numeric columns in each block: 2 for the x and y of each assessor.
+        A block is named by the common part of its columns' names, or else block1, block2, ...
     prefix
-        Make a block of the columns whose names start alike. Give the sign that ends that start,
-        such as ``"_"``, or the starts themselves, such as ``["rna", "protein"]``.
+        Make a block of the columns whose names have the same prefix. Give the separator that ends
+        the prefix, such as ``"_"``, or the prefixes themselves, such as ``["rna", "protein"]``.
 
     Returns
     -------
     DataFrame
         The same rows, and two-level columns: block, variable. Columns that fall in no block are
-        left out with a warning.
+        dropped with a warning.
 
     Examples
     --------
@@ -112,22 +113,22 @@ def from_wide(
     grouping = make_grouping(every, prefix)
     if grouping is None:
         raise SpecError("from_wide needs every=, such as 2, or prefix=, such as '_'.")
-    frame = _frame_of(table, "from_wide")
-    blocks = np.array(blocks_of(frame, grouping, "the table"), dtype=object)
-    loose = blocks == ""
-    if loose.any():
-        message = f"Left out {listing(frame.columns[loose])}, which is in no block."
-        warn(message, DataWarning)
-    columns = pd.MultiIndex.from_arrays([blocks[~loose], frame.columns[~loose]])
-    return frame.iloc[:, np.flatnonzero(~loose)].set_axis(columns, axis=1)
+    frame = _as_flat_frame(table, "from_wide")
+    block_names = np.array(blocks_of(frame, grouping, "the table"), dtype=object)
+    has_block = block_names != ""
+    if not has_block.all():
+        warn(f"Left out {listing(frame.columns[~has_block])}, which is in no block.", DataWarning)
+    columns = pd.MultiIndex.from_arrays([block_names[has_block], frame.columns[has_block]])
+    return frame.iloc[:, np.flatnonzero(has_block)].set_axis(columns, axis=1)
 
 
-def _frame_of(table: object, function: str) -> pd.DataFrame:
+def _as_flat_frame(table: object, caller: str) -> pd.DataFrame:
+    """Convert a table to a DataFrame with one level of columns. Errors name the `caller`."""
     if isinstance(table, str | os.PathLike):
-        raise DataError(f"{function} takes a table. For a file, give rcpca.read the same keywords.")
+        raise DataError(f"{caller} takes a table. For a file, give rcpca.read the same keywords.")
     values = containers.as_table(table, "the table").values
     if not isinstance(values, pd.DataFrame | np.ndarray):
-        raise DataError(f"{function} takes a dense table in memory. Convert it to a DataFrame.")
+        raise DataError(f"{caller} takes a dense table in memory. Convert it to a DataFrame.")
     frame: pd.DataFrame = pd.DataFrame(values)
     if frame.columns.nlevels > 1:
         raise DataError("the table has two-level columns, so it is in blocks already. Fit it.")

@@ -1,5 +1,5 @@
-"""Remedies that were tried, for files that cannot be read or whose rows do not meet.
+"""The search for reading options that would have avoided an error. Imported only after one.
 
-Reading goes through an Attempt, which records how far it got. If it fails, search.py reads the
-first rows again under each of the changes in changes.py, and names those that get further.
+`changes.py` proposes changes to the options, `trial.py` reads the first rows again under one of
+them, and `search.py` runs the trials and adds the changes that succeed to the error's message.
 """

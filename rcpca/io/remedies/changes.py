@@ -1,7 +1,7 @@
-"""The few changes that a user could make after a failed attempt, the likeliest first."""
+"""The changes of reading options that are worth trying after a failure, the likeliest first."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Hashable, Iterator, Mapping, Set
 from itertools import islice, product
 from typing import Any
 
@@ -12,202 +12,320 @@ from rcpca.data.containers import as_table
 from rcpca.data.encode.columns import read_cells
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
-from rcpca.io import meeting
-from rcpca.io.joining import as_one_block, is_labelled
-from rcpca.io.remedies.attempt import Attempt, Reading, Source, Stage
-from rcpca.io.sheet import Table, text_columns
+from rcpca.io.loading import SheetId, as_one_block
+from rcpca.io.matching import (
+    find_label_candidates,
+    find_unmatched_tables,
+    has_overlap,
+    has_row_labels,
+    to_label_set,
+)
+from rcpca.io.remedies.trial import Change, Stage, Trial, TrialSheet
+from rcpca.io.sheet import Sheet, Table, text_columns
 
-# For each table, the keywords of `rcpca.read` that are to be different.
-Change = dict[Source, dict[str, Any]]
+# At most this many tables are changed one at a time, and this many columns are tried as labels.
+_MAX_CANDIDATES = 4
 
-# So many tables are changed one at a time, and so many columns are tried as labels.
-_FEW = 4
+# The header is sought in this many rows at the top.
+_MAX_HEADER_ROW = 6
 
-# More columns than this that are no variables suggest another layout.
-_MOST_EXCLUDED = 25
+# Patterns in the row labels are sought in this many labels of each table.
+_MAX_LABELS = 2000
+
+# More columns than this that cannot be variables suggest another layout.
+_MAX_EXCLUDED = 25
 
 
-def changes_after(attempt: Attempt) -> Iterator[Change]:
-    """Yield the changes that could get an attempt past the stage at which it failed."""
-    if attempt.stage is Stage.READING:
-        failed = {source: each for source, each in attempt.readings.items() if each.error}
-        for source, reading in islice(failed.items(), 1):
-            for keywords in _ways_to_read(reading):
-                yield dict.fromkeys(failed, keywords)
-                if len(failed) > 1:
-                    yield {source: keywords}
-    elif attempt.stage is Stage.ENCODING:
-        if exclusion := _exclusion(attempt.tables):
-            yield exclusion
-            yield from _as_labels(exclusion, attempt.tables)
-            return
-        for source in islice(attempt.tables, _FEW):
-            yield from ({source: keywords} for keywords in _other_headers(attempt.readings[source]))
-        yield from _transposings(attempt)
+def propose_changes(trial: Trial) -> Iterator[Change]:
+    """Yield the changes that could get a trial past the stage at which it failed."""
+    if trial.stage is Stage.PARSING:
+        yield from _propose_parsing_changes(trial)
+    elif trial.stage is Stage.ENCODING:
+        yield from _propose_encoding_changes(trial)
     else:
-        yield from _other_labels(attempt.tables, attempt.share)
-        yield from _transposings(attempt)
-        yield from _label_patterns(attempt.tables)
-        yield from _without_padding(attempt.tables)
+        yield from _propose_label_columns(trial.tables, trial.match_rules.min_overlap)
+        yield from _propose_transposes(trial)
+        yield from _propose_label_patterns(trial.tables)
+        yield from _propose_unpadded_labels(trial.tables)
 
 
-def leaving_sheets_out(attempt: Attempt) -> Iterator[Change]:
-    """Yield the choices of sheets without those that cannot be read, or do not meet the others."""
-    about = [s for s in attempt.readings if s.is_metadata and len(s.sheets) > 1]
-    yield from ({source: {"sheet": [source.sheet]}} for source in about)
-    by_size = dict(sorted(attempt.tables.items(), key=lambda pair: -pair[1].frame.size))
-    odd = [*meeting.strangers(by_size), *attempt.readings.keys() - by_size.keys()]
+def propose_sheet_subsets(trial: Trial) -> Iterator[Change]:
+    """Yield choices of sheets that drop those which cannot be parsed or do not match the others."""
+    metadata_sheets = [key for key in trial.sheets if key.is_metadata and key.is_one_of_several]
+    if metadata_sheets:  # the metadata must be one sheet
+        for sheet_id in metadata_sheets:
+            yield {sheet_id: {"sheet": [sheet_id.name]}}
+        return
+
+    # The largest tables come first, so that they win a tie.
+    tables = dict(sorted(trial.tables.items(), key=lambda item: -item[1].frame.size))
+    dropped = [*find_unmatched_tables(tables), *trial.sheets.keys() - tables.keys()]
+    one_per_file = {sheet_id.path: sheet_id for sheet_id in dropped}
     change: Change = {}
-    for source in {source.path: source for source in odd}.values():
-        if kept := [name for name in source.sheets if source._replace(sheet=name) not in odd]:
-            change[source] = {"sheet": kept}
-    if change and not about:
+    for sheet_id in one_per_file.values():
+        names = [name for name in sheet_id.all_names if sheet_id._replace(name=name) not in dropped]
+        if names:
+            change[sheet_id] = {"sheet": names}
+    if change:
         yield change
 
 
-def _ways_to_read(reading: Reading) -> Iterator[dict[str, Any]]:
-    hints = reading.hints
-    yield from _other_headers(reading)
-    yield from ({"decimal": mark} for mark in ".,")
-    yield from ({"sep": separator} for separator in (";", ",", "tab", " "))
-    if hints.long:
+# A sheet cannot be parsed
+
+
+def _propose_parsing_changes(trial: Trial) -> Iterator[Change]:
+    """Yield other options for the first sheet that failed: for all that failed, then for it."""
+    failed = [key for key, sheet in trial.sheets.items() if isinstance(sheet.result, DataError)]
+    if not failed:
         return
-    names = list(filter(None, reading.header))
-    yield from ({"id": [name]} for name in names[:_FEW] if not looks_numeric(name))
+    for keywords in _propose_parsing_keywords(trial.sheets[failed[0]]):
+        yield dict.fromkeys(failed, keywords)
+        if len(failed) > 1:
+            yield {failed[0]: keywords}
+
+
+def _propose_parsing_keywords(sheet: TrialSheet) -> Iterator[dict[str, Any]]:
+    """Yield the keywords that could make a sheet parse."""
+    yield from _propose_headers(sheet)
+    for mark in ".,":
+        yield {"decimal": mark}
+    for separator in (";", ",", "tab", " "):
+        yield {"sep": separator}
+    if sheet.hints.long:
+        return
+
+    names = [name for name in sheet.header if name]
+    for name in names[:_MAX_CANDIDATES]:
+        if not looks_numeric(name):
+            yield {"id": [name]}
     yield {"id": False}
-    for size in (2, 3):
+    for size in (2, 3):  # names that repeat in a cycle, such as x, y, x, y
         if len(names) >= 2 * size and names[-size:] == names[-2 * size : -size]:
             yield {"every": size}
     yield {"number_names": True}
-    yield {"transpose": not hints.transpose}
+    yield {"transpose": not sheet.hints.transpose}
 
 
-def _other_headers(reading: Reading) -> Iterator[dict[str, Any]]:
-    if not reading.hints.header_rows:
-        if _could_be_data(reading):
+def _propose_headers(sheet: TrialSheet) -> Iterator[dict[str, Any]]:
+    """Yield the keywords for each plausible choice of header rows."""
+    if not sheet.hints.header_rows:
+        if _can_first_row_be_data(sheet):
             yield {"header": False}
         yield {"header": True}
-    for rows in [(1, 2), *((row,) for row in range(1, 7))]:
-        if _could_head(reading, rows):
-            yield {"header_row": rows if len(rows) > 1 else rows[0]}
+    if _can_be_header(sheet, (1, 2)):
+        yield {"header_row": (1, 2)}
+    for row in range(1, _MAX_HEADER_ROW + 1):
+        if _can_be_header(sheet, (row,)):
+            yield {"header_row": row}
 
 
-def _could_be_data(reading: Reading) -> bool:
-    """Whether the first row has a number, or an answer that comes again in its column."""
+def _can_first_row_be_data(sheet: TrialSheet) -> bool:
+    """Return True if the first row has a number, or a value that recurs in its column."""
     try:
-        columns = reading.with_header(()).body.iloc[:200, :50].to_numpy(object).T.tolist()
+        columns = _sample_columns(sheet.load_preview(()))
     except DataError:
         return False
-    return any(looks_numeric(str(top)) or (top and top in below) for top, *below in columns)
+    return any(looks_numeric(str(first)) or (first and first in rest) for first, *rest in columns)
 
 
-def _could_head(reading: Reading, rows: tuple[int, ...]) -> bool:
-    """Whether rows hold names: no numbers but a series, and none of their columns' own answers."""
+def _can_be_header(sheet: TrialSheet, rows: tuple[int, ...]) -> bool:
+    """Return True if these rows could hold the column names.
+
+    Names do not recur in their own columns, and are numbers only in a monotonic sequence, as
+    wavelengths are.
+    """
     try:
-        sheet = reading.with_header(rows)
+        preview = sheet.load_preview(rows)
     except DataError:
         return False
-    numbers = pd.to_numeric(pd.Series(list(filter(looks_numeric, sheet.header))), errors="coerce")
-    in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
-    if len(numbers) and not (in_order and numbers.is_unique and len(numbers) > 5):
-        return False
-    below = sheet.body.iloc[:200, :50].to_numpy(object).T.tolist()
-    return not any(name and name in cells for name, cells in zip(sheet.header, below, strict=False))
+    numeric_names = [name for name in preview.header if looks_numeric(name)]
+    if numeric_names:
+        numbers = pd.to_numeric(pd.Series(numeric_names), errors="coerce")
+        if not (is_monotonic(numbers) and numbers.is_unique and len(numbers) > 5):
+            return False
+    named_columns = zip(preview.header, _sample_columns(preview), strict=False)
+    return not any(name and name in cells for name, cells in named_columns)
 
 
-def _transposings(attempt: Attempt) -> Iterator[Change]:
-    """Yield the turning of all the blocks, of the odd ones, and of each table."""
-    tables = [source for source in attempt.tables if not attempt.readings[source].hints.long]
-    blocks = [source for source in tables if not source.is_metadata]
-    odd = [source for source in meeting.strangers(attempt.tables) if source in tables]
-    choices = [blocks, odd, [s for s in blocks if s not in odd], *([s] for s in tables[:_FEW])]
-    for sources in filter(None, dict.fromkeys(map(tuple, choices))):
-        yield {s: {"transpose": not attempt.readings[s].hints.transpose} for s in sources}
+def is_monotonic(numbers: pd.Series) -> bool:
+    """Return True if the numbers never decrease, or never increase."""
+    return numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
 
 
-def _other_labels(tables: Mapping[Source, Table], share: float) -> Iterator[Change]:
-    """For each table's labels, and each column like them, yield the columns that match best."""
-    labels = {s: meeting.labels_of(t.frame.index) for s, t in tables.items() if is_labelled(t)}
-    columns = {
-        source: {name: set(cells) for name, cells in meeting.possible_labels(table).items()}
-        for source, table in tables.items()
+def _sample_columns(sheet: Sheet) -> list[list[Any]]:
+    """Return the top left corner of a sheet's body, as a list of cells for each column."""
+    columns: list[list[Any]] = sheet.body.iloc[:200, :50].to_numpy(object).T.tolist()
+    return columns
+
+
+# The rows do not match
+
+
+def _propose_transposes(trial: Trial) -> Iterator[Change]:
+    """Yield transposing all the blocks, the unmatched tables, the other blocks, and each table."""
+    tables = [key for key in trial.tables if not trial.sheets[key].hints.long]
+    blocks = tuple(key for key in tables if not key.is_metadata)
+    unmatched = tuple(key for key in find_unmatched_tables(trial.tables) if key in tables)
+    matched = tuple(key for key in blocks if key not in unmatched)
+    singles = [(key,) for key in tables[:_MAX_CANDIDATES]]
+    for subset in dict.fromkeys([blocks, unmatched, matched, *singles]):
+        if subset:
+            yield {key: {"transpose": not trial.sheets[key].hints.transpose} for key in subset}
+
+
+def _propose_label_columns(tables: Mapping[SheetId, Table], min_overlap: float) -> Iterator[Change]:
+    """Yield other columns as the row labels.
+
+    Each set of labels, current or possible, is the target in turn, and every table takes the
+    column that overlaps it most.
+    """
+    label_sets = {
+        key: to_label_set(table.frame.index)
+        for key, table in tables.items()
+        if has_row_labels(table)
     }
-    targets = [(tables[source].frame.index.name, own) for source, own in labels.items()][:_FEW]
-    targets += [pair for own in islice(columns.values(), 2) for pair in islice(own.items(), _FEW)]
-    for called, target in targets:
-        change, met = {}, 0
-        for source, own in columns.items():
-            best = max(own, key=lambda c: (len(own[c] & target), c == called), default=None)
-            as_it_is = len(labels.get(source, set()) & target)
-            if best and (len(own[best] & target), best == called) > (as_it_is, False):
-                if meeting.meet(own[best], target, 1.5 * share):
-                    change[source], met = {"id": [best]}, met + 1
-            elif as_it_is:
-                met += 1
-        if change and met > 1:
+    candidates: dict[SheetId, dict[str, set[str]]] = {}
+    for key, table in tables.items():
+        candidates[key] = {name: set(cells) for name, cells in find_label_candidates(table).items()}
+
+    targets = [(tables[key].frame.index.name, labels) for key, labels in label_sets.items()]
+    targets = targets[:_MAX_CANDIDATES]
+    for columns in islice(candidates.values(), 2):
+        targets += islice(columns.items(), _MAX_CANDIDATES)
+
+    for target_name, target in targets:
+        change: Change = {}
+        n_matching_tables = 0
+        for key, columns in candidates.items():
+            n_shared = len(label_sets.get(key, set()) & target)
+            column = _find_better_column(columns, target, target_name, n_shared)
+            if column is None:
+                if n_shared > 0:
+                    n_matching_tables += 1
+            # The best of several columns must overlap more, to rule out chance.
+            elif has_overlap(columns[column], target, 1.5 * min_overlap):
+                change[key] = {"id": [column]}
+                n_matching_tables += 1
+        if change and n_matching_tables > 1:
             yield change
 
 
-def _label_patterns(tables: Mapping[Source, Table]) -> Iterator[Change]:
-    """Yield patterns that cut one table's labels out of the longer ones of the others."""
-    labelled = {s: t.frame.index.map(str) for s, t in tables.items() if is_labelled(t)}
-    for short in islice(labelled.values(), _FEW):
-        ours = set(short[:2000])
-        longer = {s: found for s, rows in labelled.items() if (found := _patterns(rows, ours))}
-        for patterns in zip(*longer.values(), strict=True):
-            yield {s: {"label_pattern": p} for s, p in zip(longer, patterns, strict=True)}
+def _find_better_column(
+    columns: Mapping[str, Set[str]], target: Set[str], target_name: Hashable, n_shared: int
+) -> str | None:
+    """Return the column that overlaps the target most, if it beats the current `n_shared` labels.
+
+    A column with the target's name wins a tie.
+    """
+    overlaps = {name: len(cells & target) for name, cells in columns.items()}
+    best = max(overlaps, key=lambda name: (overlaps[name], name == target_name), default=None)
+    if not best:
+        return None
+    wins_tie = overlaps[best] == n_shared and best == target_name
+    return best if overlaps[best] > n_shared or wins_tie else None
 
 
-def _patterns(labels: pd.Index, names: Set[str]) -> list[str]:
-    """Return ways to find a name in a label, as the first label that holds one suggests."""
-    for label in (label for label in labels[:10] if label not in names):
-        for name in sorted((name for name in names if name in label), key=len, reverse=True):
-            if not (found := re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", label)):
-                continue
-            before, after = label[: found.start()], label[found.end() :]
-            starts = [re.escape(before), f".*{re.escape(before[-1:])}" if before else "^"]
-            ends = [f"{re.escape(after)}$", re.escape(after[:1]) or "$"]
-            around = [f"{start}(.+?){end}" for start, end in product(starts[::-1], ends[::-1])]
-            return [
-                re.sub(r"\d+", r"\\d+", re.escape(name)) if name[0].isalpha() else around[0],
-                *around,
-            ]
+def _propose_label_patterns(tables: Mapping[SheetId, Table]) -> Iterator[Change]:
+    """Yield patterns that extract one table's labels from the longer labels of the others."""
+    indexes = {
+        key: table.frame.index.map(str) for key, table in tables.items() if has_row_labels(table)
+    }
+    for short_index in islice(indexes.values(), _MAX_CANDIDATES):
+        short_labels = set(short_index[:_MAX_LABELS])
+        patterns_by_sheet = {}
+        for key, index in indexes.items():
+            if patterns := _infer_patterns(index, short_labels):
+                patterns_by_sheet[key] = patterns
+        for choice in zip(*patterns_by_sheet.values(), strict=True):
+            pairs = zip(patterns_by_sheet, choice, strict=True)
+            yield {key: {"label_pattern": pattern} for key, pattern in pairs}
+
+
+def _infer_patterns(labels: pd.Index, short_labels: Set[str]) -> list[str]:
+    """Return regular expressions that extract a short label from the first label that has one."""
+    for label in labels[:10]:
+        if label in short_labels:
+            continue
+        contained = [short for short in short_labels if short in label]
+        for short in sorted(contained, key=len, reverse=True):
+            # The short label must not adjoin a letter or a digit.
+            if match := re.search(rf"(?<![^\W_]){re.escape(short)}(?![^\W_])", label):
+                return _generalize_match(label[: match.start()], short, label[match.end() :])
     return []
 
 
-def _without_padding(tables: Mapping[Source, Table]) -> Iterator[Change]:
-    """Yield the cutting of all labels to their last number, if zeros before it keep them apart."""
-    labels = [meeting.labels_of(table.frame.index[:2000]) for table in tables.values()]
-    bare = [{str(unpadded(label)) for label in own} for own in labels]
-    if bare != labels and all(meeting.meet(own, bare[0]) for own in bare[1:]):
-        yield {source: {"label_pattern": r"0*(\d+)\D*$"} for source in tables}
+def _generalize_match(prefix: str, short: str, suffix: str) -> list[str]:
+    """Return five regular expressions that extract `short` from `prefix + short + suffix`.
+
+    The first describes the short label itself, with any digits, if it starts with a letter. The
+    others describe each side of it, by the adjacent character or by the whole text.
+    """
+    starts = [f".*{re.escape(prefix[-1:])}" if prefix else "^", re.escape(prefix)]
+    ends = [re.escape(suffix[:1]) or "$", f"{re.escape(suffix)}$"]
+    by_context = [f"{start}(.+?){end}" for start, end in product(starts, ends)]
+    if short[0].isalpha():
+        return [re.sub(r"\d+", r"\\d+", re.escape(short)), *by_context]
+    return [by_context[0], *by_context]
 
 
-def _as_labels(exclusion: Change, tables: Mapping[Source, Table]) -> Iterator[Change]:
-    """Yield as the labels a column that is no variable, of a table that has none."""
-    for source, keywords in exclusion.items():
-        if not is_labelled(tables[source]):
-            yield from ({source: {"id": [name]}} for name in keywords["exclude"][:_FEW])
+def _propose_unpadded_labels(tables: Mapping[SheetId, Table]) -> Iterator[Change]:
+    """Yield cutting every label to its last number, if the labels differ by leading zeros."""
+    label_sets = [to_label_set(table.frame.index[:_MAX_LABELS]) for table in tables.values()]
+    unpadded_sets = []
+    for labels in label_sets:
+        unpadded_sets.append({str(unpadded(label)) for label in labels})
+    if unpadded_sets == label_sets:
+        return
+    if all(has_overlap(labels, unpadded_sets[0]) for labels in unpadded_sets[1:]):
+        yield {key: {"label_pattern": r"0*(\d+)\D*$"} for key in tables}
 
 
-def _exclusion(tables: Mapping[Source, Table]) -> Change:
-    """Return the exclusion of the columns that can be no variables, if those are few."""
+# A column cannot be encoded as numbers
+
+
+def _propose_encoding_changes(trial: Trial) -> Iterator[Change]:
+    """Yield excluding the invalid columns or making one the labels; or else other layouts."""
+    tables = trial.tables
+    exclusion = _propose_exclusion(tables)
+    if exclusion:
+        yield exclusion
+        for key, keywords in exclusion.items():
+            if not has_row_labels(tables[key]):
+                for name in keywords["exclude"][:_MAX_CANDIDATES]:
+                    yield {key: {"id": [name]}}
+    else:
+        for key in islice(tables, _MAX_CANDIDATES):
+            for keywords in _propose_headers(trial.sheets[key]):
+                yield {key: keywords}
+        yield from _propose_transposes(trial)
+
+
+def _propose_exclusion(tables: Mapping[SheetId, Table]) -> Change:
+    """Return the change that excludes the invalid columns; an empty one if there are too many."""
     change = {}
-    for source, table in tables.items():
+    for key, table in tables.items():
         frame = as_one_block(table.frame)
-        names = [] if source.is_metadata else list(islice(_refused(frame), _MOST_EXCLUDED + 1))
-        texts = set(frame.columns[text_columns(frame)])
-        if len(names) > _MOST_EXCLUDED or (len(names) == frame.shape[1] and texts):
+        invalid = []
+        if not key.is_metadata:
+            invalid = list(islice(_find_invalid_columns(frame), _MAX_EXCLUDED + 1))
+        if len(invalid) > _MAX_EXCLUDED:
             return {}
-        if names:
-            change[source] = {"exclude": names}
+        if len(invalid) == frame.shape[1] and text_columns(frame):
+            return {}
+        if invalid:
+            change[key] = {"exclude": invalid}
     return change
 
 
-def _refused(frame: pd.DataFrame) -> Iterable[str]:
-    table, is_empty = as_table(frame, "the table"), frame.isna().all().to_numpy()
-    places = {*text_columns(frame)[:200], *range(min(frame.shape[1], 30))}
-    for j in sorted(places):
+def _find_invalid_columns(frame: pd.DataFrame) -> Iterator[str]:
+    """Yield the names of the columns that are empty or cannot be encoded as variables.
+
+    Only the first 30 columns and the first 200 text columns are examined.
+    """
+    table = as_table(frame, "the table")
+    is_empty = frame.isna().all().to_numpy()
+    positions = {*text_columns(frame)[:200], *range(min(frame.shape[1], 30))}
+    for j in sorted(positions):
         try:
             read_cells("", table.take([j]))
         except DataError:

@@ -1,222 +1,267 @@
-"""Trying changes on the first rows of the files, and naming those that work."""
+"""A beam search over changes of the reading options, and the message that offers the best."""
 
 import time
 import warnings
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import pandas as pd
 
 from rcpca._text import count, listing, show
 from rcpca.data.align.tables import are_invented
 from rcpca.errors import DataError, SpecError, parts_of
-from rcpca.io import meeting
-from rcpca.io.joining import is_labelled
-from rcpca.io.remedies.attempt import Attempt, Stage
-from rcpca.io.remedies.changes import Change, changes_after, leaving_sheets_out
+from rcpca.io.loading import ParsedSheet, SheetId
+from rcpca.io.matching import has_row_labels, preview_labels
+from rcpca.io.remedies.changes import is_monotonic, propose_changes, propose_sheet_subsets
+from rcpca.io.remedies.trial import Change, SheetCache, Stage, Trial
 from rcpca.io.sheet import Table
 
-# Reads as the user asked but for a change, and raises whatever stops that.
-Run = Callable[[Change, Attempt], object]
+# Repeats the user's read under the trial's change, with the trial's parser and rules. It updates
+# the trial's stage as it goes, and raises whatever stops it.
+TrialRunner = Callable[[Trial], None]
 
-# After so many seconds of work no trial starts, unless there have been fewer than these.
-_SECONDS, _LEAST_TRIALS = 2.0, 3
+# After this much processor time no trial starts, unless there have been fewer than _MIN_TRIALS.
+_MAX_SECONDS = 2.0
+_MIN_TRIALS = 3
 
-# A remedy has at most so many steps; so many trials are built upon, and so many are offered.
-_STEPS, _WIDTH, _OFFERS = 4, 4, 3
+# A remedy combines at most this many changes.
+_MAX_DEPTH = 4
 
+# At each depth, this many trials are extended by a further change.
+_BEAM_WIDTH = 4
 
-class _Trial(NamedTuple):
-    change: Change
-    attempt: Attempt
-    error: str = ""
+# At most this many remedies of each kind are offered.
+_MAX_OFFERS = 3
 
-    @property
-    def progress(self) -> tuple[Stage, int]:
-        """The stage that it reached, and within that the fewer faults the better."""
-        attempt = self.attempt
-        if attempt.stage is Stage.MEETING:
-            return attempt.stage, -len(meeting.strangers(attempt.tables, attempt.share))
-        unread = len(attempt.readings) - len(attempt.tables)
-        return attempt.stage, -unread if attempt.stage is Stage.READING else 0
+# Two errors count as the same if their messages agree in this many first characters.
+_N_COMPARED_CHARACTERS = 50
 
 
-def with_remedies(
-    error: DataError | SpecError, attempt: Attempt, run: Run, spell: Callable[[Change], str]
+def add_remedies(
+    error: DataError | SpecError,
+    sheets: Mapping[SheetId, ParsedSheet],
+    stage: Stage,
+    run_trial: TrialRunner,
+    format_change: Callable[[Change], str],
 ) -> DataError | SpecError:
-    """Return the error with the changes that get further, in the words that `spell` gives them."""
-    attempt.stopped_by(error)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        trials = _Search(attempt, run).remedies(str(error)) if attempt.readings else []
-    offers = [f"{_outcome(trial, attempt)}: {spell(trial.change)}" for trial in trials]
-    if not offers:
+    """Return the error, extended with any changes of options that get further than the user did.
+
+    `sheets` are those of the failed read, and `stage` is how far it got. `format_change` writes a
+    change as the user would type it.
+    """
+    failure = Trial.from_failure(error, sheets, stage)
+    with warnings.catch_warnings(action="ignore"):
+        remedies = _RemedySearch(failure, run_trial).find_remedies()
+    if not remedies:
         return error
+    offers = [
+        f"{_describe_outcome(trial, failure)}: {format_change(trial.change)}" for trial in remedies
+    ]
     message, span = parts_of(error)
-    text = f"{message} Tried, and " + "\nOr, ".join(offers)
-    return SpecError(text, span) if isinstance(error, SpecError) else DataError(text)
+    message += " Tried, and " + "\nOr, ".join(offers)
+    return SpecError(message, span) if isinstance(error, SpecError) else DataError(message)
 
 
-class _Search:
-    """The trials after one failed attempt."""
+class _RemedySearch:
+    """The search after one failed read.
 
-    def __init__(self, failed: Attempt, run: Run) -> None:
-        self.failed, self.short, self.run = failed, failed.shortened(), run
-        self.deadline, self.trials = time.process_time() + _SECONDS, 0
+    Attributes
+    ----------
+    failure : the failed read, with its full tables.
+    root : the failed read with truncated tables, from which the search starts.
+    """
 
-    def remedies(self, error: str) -> list[_Trial]:
-        """Return the best trials that read all the tables, then any that drop sheets or labels."""
-        stage = self.failed.stage
-        if stage in (Stage.READING, Stage.ENCODING):
-            # A fault further down, or in the model, would seem to be mended by anything.
-            unchanged = self._try({}, Attempt(True, self.failed.opened))
-            if unchanged.error[:50] != error[:50]:
-                return []
-        start = _Trial({}, self.short)
-        fewer = self._each(leaving_sheets_out(self.short) if stage < Stage.ALIGNING else (), start)
-        fewer = [trial for trial in fewer if trial.attempt.stage > Stage.MEETING]
-        trials = self._explore(start)
-        best = max(trial.attempt.stage for trial in (start, *trials))
-        offers = [trial for trial in trials if trial.attempt.stage == best > stage]
-        last = []
-        if best is Stage.MEETING:
-            unmatched = [t for t in (start, *trials) if t.attempt.stage is Stage.MEETING]
-            last = self._by_position(unmatched[:_WIDTH])
-            offers = [] if last else offers
-        elif stage is Stage.MEETING and all(map(_are_all_turned, offers)):
-            # Tables with the same variables have the same columns too, but seldom many more rows.
-            shapes = (table.frame.shape for table in self.failed.tables.values())
-            last = self._by_position([start] if all(n <= 5 * p for n, p in shapes) else [])
-        return [*_distinct(offers)[:_OFFERS], *fewer[:_OFFERS], *last]
+    def __init__(self, failure: Trial, run_trial: TrialRunner) -> None:
+        self.failure = failure
+        self.root = failure.truncate()
+        self.run_trial = run_trial
+        self.deadline = time.process_time() + _MAX_SECONDS
+        self.n_trials = 0
 
-    def _explore(self, start: _Trial) -> list[_Trial]:
-        """Try each change, and if none is enough, go on from those that made headway."""
-        trials, frontier = list[_Trial](), [start]
-        for _ in range(_STEPS):
+    def find_remedies(self) -> list[Trial]:
+        """Return the best trials that use all sheets and labels, then any that drop some."""
+        failed_stage = self.failure.stage
+        if failed_stage in (Stage.PARSING, Stage.ENCODING) and not self._reproduce_failure():
+            # A fault in a later row, or in the model, would seem to be mended by any change.
+            return []
+
+        sheet_subsets = []
+        if failed_stage < Stage.ALIGNING:
+            sheet_subsets = self._extend(self.root, propose_sheet_subsets(self.root))
+            sheet_subsets = [trial for trial in sheet_subsets if trial.stage > Stage.MATCHING]
+
+        trials = [self.root, *self._run_beam_search()]
+        best_stage = max(trial.stage for trial in trials)
+        furthest = [trial for trial in trials if trial.stage == best_stage]
+        best = furthest if best_stage > failed_stage else []
+
+        by_position = []
+        if best_stage is Stage.MATCHING:
+            by_position = self._try_by_position(furthest[:_BEAM_WIDTH])
+            if by_position:
+                best = []
+        elif failed_stage is Stage.MATCHING and all(map(_transposes_all_tables, best)):
+            # Tables with the same variables also match when transposed. They may instead have the
+            # same individuals under other labels, unless they have far more rows than columns.
+            shapes = [table.frame.shape for table in self.failure.tables.values()]
+            if all(n_rows <= 5 * n_columns for n_rows, n_columns in shapes):
+                by_position = self._try_by_position([self.root])
+        return [*_drop_duplicates(best)[:_MAX_OFFERS], *sheet_subsets[:_MAX_OFFERS], *by_position]
+
+    def _reproduce_failure(self) -> bool:
+        """Parse the first rows with no change, and return True if the same error occurs.
+
+        This also gives the root its sheets' header rows, which the failed read did not keep.
+        """
+        trial = self._run({}, cache={})
+        for key in trial.sheets.keys() & self.root.sheets.keys():
+            self.root.sheets[key] = replace(self.root.sheets[key], header=trial.sheets[key].header)
+        return trial.error[:_N_COMPARED_CHARACTERS] == self.failure.error[:_N_COMPARED_CHARACTERS]
+
+    def _run_beam_search(self) -> list[Trial]:
+        """Try each change, and while none succeeds, extend the trials that made most progress."""
+        trials: list[Trial] = []
+        beam = [self.root]
+        for _ in range(_MAX_DEPTH):
             promising = []
-            for earlier in frontier:
-                for trial in self._each(changes_after(earlier.attempt), earlier):
+            for parent in beam:
+                for trial in self._extend(parent, propose_changes(parent)):
                     trials.append(trial)
-                    if trial.progress > earlier.progress or (earlier is start and _leads_on(trial)):
+                    has_progressed = trial.progress > parent.progress
+                    if has_progressed or (parent is self.root and _may_reveal_labels(trial)):
                         promising.append(trial)
-            if any(trial.attempt.stage is Stage.DONE for trial in trials):
+            if any(trial.stage is Stage.DONE for trial in trials):
                 break
-            frontier = sorted(_distinct(promising), key=lambda t: t.progress, reverse=True)[:_WIDTH]
+            ranked = sorted(_drop_duplicates(promising), key=lambda t: t.progress, reverse=True)
+            beam = ranked[:_BEAM_WIDTH]
         return trials
 
-    def _by_position(self, trials: list[_Trial]) -> list[_Trial]:
-        for earlier in trials:
-            step = {next(iter(earlier.attempt.readings)): {"by_position": True}}
-            whole = Attempt(True, self.failed.opened, self.failed.known)  # for the numbers of rows
-            trial = self._try(_merged(earlier.change, step), whole)
-            if trial.attempt.stage > Stage.ALIGNING:
+    def _try_by_position(self, parents: list[Trial]) -> list[Trial]:
+        """Add matching by position to each parent. Return the first trial that aligns, if any."""
+        for parent in parents:
+            first_sheet = next(iter(parent.sheets))
+            change = _merge_changes(parent.change, {first_sheet: {"by_position": True}})
+            # Matching by position needs the true numbers of rows, so use the full tables.
+            trial = self._run(change, self.failure.cache)
+            if trial.stage > Stage.ALIGNING:
                 return [trial]
         return []
 
-    def _each(self, steps: Iterable[Change], earlier: _Trial) -> list[_Trial]:
-        trials, tried = [], []
+    def _extend(self, parent: Trial, steps: Iterable[Change]) -> list[Trial]:
+        """Try the parent's change plus each step while time lasts. Return the plausible trials."""
+        trials = []
+        tried_steps = []
         for step in steps:
-            if time.process_time() > self.deadline and self.trials >= _LEAST_TRIALS:
+            if time.process_time() > self.deadline and self.n_trials >= _MIN_TRIALS:
                 break
-            repeats = any(step[s].keys() & earlier.change.get(s, {}).keys() for s in step)
-            if not repeats and step not in tried:
-                tried.append(step)
-                trials.append(self._try(_merged(earlier.change, step)))
-        return list(filter(_is_plausible, trials))
+            overrides_parent = any(step[key].keys() & parent.change.get(key, {}) for key in step)
+            if not overrides_parent and step not in tried_steps:
+                tried_steps.append(step)
+                trials.append(self._run(_merge_changes(parent.change, step), self.root.cache))
+        return [trial for trial in trials if _is_plausible(trial)]
 
-    def _try(self, change: Change, attempt: Attempt | None = None) -> _Trial:
-        attempt = attempt or Attempt(True, self.short.opened, self.short.known)
-        self.trials += 1
+    def _run(self, change: Change, cache: SheetCache) -> Trial:
+        """Run one trial, and return it with its outcome."""
+        trial = Trial(change, cache)
+        self.n_trials += 1
         try:
-            self.run(change, attempt)
-        except Exception as error:  # however a wrong reading fails, the user needs the refusal
-            attempt.stopped_by(error)
-            return _Trial(change, attempt, str(error))
-        attempt.stage = Stage.DONE
-        return _Trial(change, attempt)
+            self.run_trial(trial)
+        except Exception as error:  # however wrong options fail, the user needs the original error
+            trial.record_error(error)
+        else:
+            trial.stage = Stage.DONE
+        return trial
 
 
-def _leads_on(trial: _Trial) -> bool:
-    """Whether labels may yet be found in a table that was turned, or given another header."""
-    readings = trial.attempt.readings
-    names_a_column = any(
-        "header_row" in keywords and readings[source].hints.ids
-        for source, keywords in trial.change.items()
+def _merge_changes(change: Change, step: Change) -> Change:
+    """Return the union of two changes, sheet by sheet."""
+    return {key: change.get(key, {}) | step.get(key, {}) for key in change | step}
+
+
+def _may_reveal_labels(trial: Trial) -> bool:
+    """Return True if a second change may find row labels, after a transpose or another header."""
+    has_new_header_and_id = any(
+        "header_row" in keywords and trial.sheets[key].hints.ids
+        for key, keywords in trial.change.items()
     )
-    return names_a_column or trial.attempt.stage is Stage.MEETING
+    return has_new_header_and_id or trial.stage is Stage.MATCHING
 
 
-def _merged(change: Change, step: Change) -> Change:
-    return {s: change.get(s, {}) | step.get(s, {}) for s in change | step}
-
-
-def _distinct(trials: list[_Trial]) -> list[_Trial]:
-    """Return the first trial of each that give the same tables."""
-    found: dict[str, _Trial] = {}
+def _drop_duplicates(trials: list[Trial]) -> list[Trial]:
+    """Keep the first of any trials whose tables have the same shapes and top left corners."""
+    unique: dict[str, Trial] = {}
     for trial in trials:
-        frames = (table.frame for table in trial.attempt.tables.values())
-        corners = [(f.shape, f.iloc[:50, :50].to_csv()) for f in frames]
-        found.setdefault(repr(corners), trial)
-    return list(found.values())
+        frames = [table.frame for table in trial.tables.values()]
+        fingerprint = [(frame.shape, frame.iloc[:50, :50].to_csv()) for frame in frames]
+        unique.setdefault(repr(fingerprint), trial)
+    return list(unique.values())
 
 
-def _is_plausible(trial: _Trial) -> bool:
-    """Whether a trial is more than a reading that happens to raise no error."""
-    tables = trial.attempt.tables
-    said = {keyword for keywords in trial.change.values() for keyword in keywords}
-    for source in trial.change.keys() & tables.keys():
-        keywords, table = trial.change[source], tables[source]
-        frame, is_turned = table.frame, trial.attempt.readings[source].hints.transpose
-        if len(frame) < 2 or _is_one_column_of_lines(table):
+def _is_plausible(trial: Trial) -> bool:
+    """Return False for a trial whose tables are nonsense, even if they raised no error."""
+    tables = trial.tables
+    has_label_pattern = "label_pattern" in trial.changed_keywords
+    for key in trial.change.keys() & tables.keys():
+        keywords = trial.change[key]
+        frame = tables[key].frame
+        if len(frame) < 2 or _is_unsplit_text(tables[key]):
             return False
-        if keywords.get("id") and not _could_be_names(frame.columns if is_turned else frame.index):
+        ids = frame.columns if trial.sheets[key].hints.transpose else frame.index
+        if keywords.get("id") and not _can_be_identifiers(ids):
             return False
-        # Numbers that count the features are found in many a label.
-        if "transpose" in keywords and "label_pattern" in said and are_invented(frame.index):
+        # Numbers that merely count the features occur in many labels by chance.
+        if "transpose" in keywords and has_label_pattern and are_invented(frame.index):
             return False
-    return not (
-        _are_all_turned(trial) and all(are_invented(t.frame.index) for t in tables.values())
-    )
+    if _transposes_all_tables(trial):
+        return not all(are_invented(table.frame.index) for table in tables.values())
+    return True
 
 
-def _could_be_names(labels: pd.Index) -> bool:
-    """Whether labels mostly differ, and are no measurements. Wavelengths run in order."""
+def _can_be_identifiers(labels: pd.Index) -> bool:
+    """Return True if labels are mostly distinct, and are not measurements.
+
+    Fractional numbers count as measurements unless they are monotonic, as wavelengths are.
+    """
     numbers = pd.to_numeric(pd.Series(list(map(str, labels[:200]))), errors="coerce")
-    in_order = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
-    is_measured = (numbers % 1 > 0).mean() > 0.5 and not in_order
-    return labels.nunique() > len(labels) / 2 and not is_measured
+    are_measurements = (numbers % 1 > 0).mean() > 0.5 and not is_monotonic(numbers)
+    return labels.nunique() > len(labels) / 2 and not are_measurements
 
 
-def _are_all_turned(trial: _Trial) -> bool:
-    sources = trial.attempt.tables
-    return len(sources) > 1 and all("transpose" in trial.change.get(s, {}) for s in sources)
+def _transposes_all_tables(trial: Trial) -> bool:
+    """Return True if the trial has several tables, and its change transposes every one."""
+    tables = trial.tables
+    return len(tables) > 1 and all("transpose" in trial.change.get(key, {}) for key in tables)
 
 
-def _is_one_column_of_lines(table: Table) -> bool:
-    """Whether a table is a column of text, as lines are that were not cut into cells."""
+def _is_unsplit_text(table: Table) -> bool:
+    """Return True if a table is one column of text, as a wrong separator leaves it."""
     frame = table.frame
-    is_text = frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "O"
-    return is_text and (not is_labelled(table) or frame.iloc[:, 0].is_unique)
+    is_one_text_column = frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "O"
+    return is_one_text_column and (not has_row_labels(table) or frame.iloc[:, 0].is_unique)
 
 
-def _outcome(trial: _Trial, failed: Attempt) -> str:
-    """Say what a remedy gives, for the user to judge whether that is what the file holds."""
-    said = {keyword for keywords in trial.change.values() for keyword in keywords}
-    if "by_position" in said:
+def _describe_outcome(trial: Trial, failure: Trial) -> str:
+    """Say what a remedy gives, so that the user can judge whether that is what the file holds."""
+    if "by_position" in trial.changed_keywords:
         return (
             "this pairs the rows by their order, which is wrong unless every table has the same "
             "individuals in the same order"
         )
-    tables = trial.attempt.tables
-    if "sheet" in said:
-        kept = {(source.path, source.sheet, source.is_metadata) for source in tables}
-        left = (s.sheet for s in failed.readings if (s.path, s.sheet, s.is_metadata) not in kept)
-        return f"this leaves out the sheet {listing(left)}"
-    source = next((s for s in trial.change if s in tables), next(iter(tables)))
-    frame, name = tables[source].frame, source.sheet if len(source.sheets) > 1 else source.path
-    rows, columns = "rows", "columns"
-    if not trial.attempt.is_cut:
-        rows, columns = count(len(frame), "row"), count(frame.shape[1], "column")
-    labels = f"{listing(frame.index[:2])}, ..." if is_labelled(tables[source]) else "without labels"
-    names = listing(frame.columns.get_level_values(-1)[:2])
-    return f"this gives {show(name)} {rows} ({labels}) and {columns} ({names}, ...)"
+    tables = trial.tables
+    if "sheet" in trial.changed_keywords:
+        # A sheet's id lists the sheets that are read with it, and those have changed.
+        remaining = {key._replace(all_names=()) for key in tables}
+        dropped = [key for key in failure.sheets if key._replace(all_names=()) not in remaining]
+        return f"this leaves out the sheet {listing(key.name for key in dropped)}"
+
+    key = next((key for key in trial.change if key in tables), next(iter(tables)))
+    frame = tables[key].frame
+    name = key.name if key.is_one_of_several else key.path
+    is_size_exact = trial.n_truncated == 0
+    rows = count(len(frame), "row") if is_size_exact else "rows"
+    columns = count(frame.shape[1], "column") if is_size_exact else "columns"
+    column_names = listing(frame.columns.get_level_values(-1)[:2])
+    return (
+        f"this gives {show(name)} {rows} ({preview_labels(tables[key])}) and {columns} "
+        f"({column_names}, ...)"
+    )

@@ -1,0 +1,350 @@
+"""`rcpca apply`: score and predict new rows with a stored fit, and write them as one table."""
+
+import argparse
+import contextlib
+import csv
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rcpca._extras import require
+from rcpca._text import for_console, listing, printable, series, show, text_of
+from rcpca._writing import replacing, target_of
+from rcpca.cli.console import print_note
+from rcpca.cli.data import has_data, load_inputs
+from rcpca.cli.files import Expectations, check_no_overwrite
+from rcpca.cli.inputs import Inputs
+from rcpca.data import containers
+from rcpca.data.select.respelling import plain, spellings_of
+from rcpca.data.spellings import tidy_name
+from rcpca.errors import DataError, SpecError
+from rcpca.io.hints import Hints
+from rcpca.io.loading import SheetLoader
+from rcpca.io.matching import relabel_rows, to_label_set
+from rcpca.io.sheet import Sheet, Table
+from rcpca.io.table import as_table
+from rcpca.model.prediction import block_to_predict
+from rcpca.model.record import FitRecord
+from rcpca.report.document import Document
+from rcpca.report.workbook import workbook
+from rcpca.result import Result, record_of
+from rcpca.spec.model import Model
+from rcpca.spec.terms import SUPER
+from rcpca.spec.values import names_in
+from rcpca.storing import load
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_OUTPUT_SUFFIXES = [*_SEPARATORS, ".xlsx"]
+
+# A spreadsheet evaluates a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def run_apply(arguments: argparse.Namespace) -> str | None:
+    """Return the table of scores and predictions as CSV, or None if --out writes it to files."""
+    targets = [_check_output_file(out) for out in arguments.out]
+    check_no_overwrite(targets, arguments, arguments.fit)
+    result = load(arguments.fit)
+    if not has_data(arguments):
+        raise DataError("there is no data. Name its files after the stored fit.")
+    table = _load_and_apply(result, arguments)
+
+    if arguments.out:
+        sheet_name = "predictions" if _is_predicting(result.model, arguments) else "scores"
+        for out in arguments.out:
+            _write_table(table, str(result.model), out, sheet_name)
+            print_note(f"wrote {out}")
+        return None
+    text = _to_delimited(table).removesuffix("\n")
+    if sys.stdout is not None and sys.stdout.isatty():  # a pipe gets the labels unescaped
+        text = "\n".join(map(printable, text.split("\n")))
+    return for_console(text)
+
+
+def _is_predicting(model: Model, arguments: argparse.Namespace) -> bool:
+    """Return True if there is a block to predict: the response, or that of --predict."""
+    return arguments.predict is not None or model.response is not None
+
+
+# Reading the files
+
+
+class FitExpectations(Expectations):
+    """The variables, categories and row labels of a stored fit, which the reader need not guess.
+
+    Attributes
+    ----------
+    index_names : the name of each level of the fit's row labels; "" for one without a name.
+    index_kinds : the NumPy dtype kind of each of those levels.
+    block_names : the fit's blocks, and the tables that their columns were selected from.
+    covariates : the categories of the groups and of each one-column covariate, by name in the spec.
+    categories : the categories of each variable, by every spelling of its name. A numeric variable
+        has none.
+    """
+
+    def __init__(self, record: FitRecord) -> None:
+        pipeline = record.pipeline
+        index = record.rows.labels
+        self.index_names = tuple("" if name is None else plain(name) for name in index.names)
+        self.index_kinds = [index.get_level_values(k).dtype.kind for k in range(index.nlevels)]
+
+        block_encodings = list(pipeline.encoded.inputs.values())
+        origins = [encoding.origin for encoding in block_encodings if encoding.origin is not None]
+        self.block_names = set(map(plain, [*record.model.blocks, *origins]))
+
+        self.covariates = {
+            name: encoding.categories.get(0, [])
+            for name, encoding in pipeline.schema.covariates.items()
+            if len(encoding.columns) == 1
+        }
+        self.covariates |= pipeline.schema.group_levels(names_in(record.model.options.groups))
+
+        self.categories = {plain(name): list(levels) for name, levels in self.covariates.items()}
+        for encoding in (*block_encodings, *pipeline.schema.covariates.values()):
+            for j, column in enumerate(encoding.columns):
+                for spelling in spellings_of(column):
+                    self.categories.setdefault(spelling, []).extend(encoding.categories.get(j, ()))
+
+    def is_one_block(self, name: str, frame: pd.DataFrame) -> bool:
+        """Return True if the first of a table's two header rows names none of the fit's blocks."""
+        return self.block_names.isdisjoint(map(plain, frame.columns.get_level_values(0)))
+
+    def read_table(self, scopes: Sequence[str], load: SheetLoader, hints: Hints) -> Table:
+        """Load and interpret a sheet, recognising the fit's variables and row labels in it."""
+        hints = replace(hints, variables=self.categories)
+        if hints.transpose or hints.long:  # the variables need not be in the header
+            return as_table(load(hints), hints)
+
+        hints = replace(hints, row_names=self.index_names)
+        sheet = self._load_with_best_header(load, hints)
+        variables = self._find_variables(sheet)
+        if not sheet.typed:
+            self._restore_index_names(sheet, variables)
+        # In a file that is named after a covariate, its one column may have any name.
+        for name in self.covariates.keys() & scopes:
+            if not variables and len(sheet.header) <= len(self.index_names) + 1:
+                variables[sheet.header[-1]] = self.covariates[name]
+        # The reader tidies a name before it looks it up.
+        tidied = {tidy_name(name): levels for name, levels in variables.items()}
+        table = as_table(sheet, replace(hints, variables=tidied | variables))
+        table = relabel_rows(table, self._normalize_labels(table.frame.index))
+
+        columns = table.frame.columns
+        if columns.nlevels == 2 and any(self.categories.keys() & spellings_of(c) for c in columns):
+            # The pairs are the names of the fit's variables, and not blocks.
+            return replace(table, frame=table.frame.set_axis(columns.to_flat_index(), axis=1))
+        return table
+
+    def _load_with_best_header(self, load: SheetLoader, hints: Hints) -> Sheet:
+        """Load a sheet. If the detected header has no variable of the fit, try the top rows."""
+        if hints.header is not None or hints.header_rows:
+            return load(hints)
+        try:
+            detected: Sheet | DataError = load(hints)
+        except DataError as error:
+            detected = error
+        if isinstance(detected, Sheet) and self._find_variables(detected):
+            return detected
+
+        top = hints.skip + 1
+        for header_rows in ((top, top + 1), (top,)):
+            with contextlib.suppress(DataError):
+                sheet = load(replace(hints, header_rows=header_rows))
+                # A row of numbers may hold one or two of the names by chance, but not most.
+                names = set(sheet.header) - {"", *self.index_names}
+                if 2 * len(self._find_variables(sheet)) > len(names):
+                    return sheet
+        if isinstance(detected, DataError):
+            raise detected
+        return detected
+
+    def _find_variables(self, sheet: Sheet) -> dict[str, list[object]]:
+        """Return the categories of each of the fit's variables in a header, by its name there."""
+        variables: dict[str, list[object]] = {}
+        blocks = sheet.blocks or [""] * len(sheet.header)
+        for block, name in zip(blocks, sheet.header, strict=True):
+            labels = [name, (block, name), f"{block}.{name}"] if block else [name]
+            spellings = set().union(*map(spellings_of, labels))
+            for spelling in self.categories.keys() & spellings:
+                variables.setdefault(name, []).extend(self.categories[spelling])
+        return variables
+
+    def _restore_index_names(self, sheet: Sheet, variables: Collection[str]) -> None:
+        """Give the columns of row labels the fit's names, in a sheet with two header rows.
+
+        pandas writes the names of the column levels there, and the index names in the row below.
+        """
+        n_levels = len(self.index_names)
+        first_variable = next((j for j, name in enumerate(sheet.header) if name in variables), None)
+        if not sheet.blocks or first_variable != n_levels:
+            return
+        if n_levels == 1 and self.index_kinds != ["f"]:
+            return  # the reader finds one column of text or integers under any name
+        sheet.header[:n_levels] = self.index_names
+        sheet.blocks[:n_levels] = [""] * n_levels
+        first_cells = sheet.body.iloc[:1, :n_levels].to_numpy().ravel()
+        if tuple("" if pd.isna(cell) else plain(cell) for cell in first_cells) == self.index_names:
+            sheet.body = sheet.body.iloc[1:]
+
+    def _normalize_labels(self, index: pd.Index) -> pd.Index:
+        """Give row labels that are floats, dates or durations one spelling in all file formats."""
+        if isinstance(index, pd.RangeIndex) or index.nlevels != len(self.index_kinds):
+            return index
+        levels = []
+        for k, fitted_kind in enumerate(self.index_kinds):
+            level = index.get_level_values(k)
+            if fitted_kind in "fMm" or level.dtype.kind in "fMm":
+                level = level.map(plain)
+            levels.append(level)
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+# Scores and predictions
+
+
+def _load_and_apply(result: Result, arguments: argparse.Namespace) -> pd.DataFrame:
+    """Read the files, and return the table of their rows' scores and any predictions."""
+    expected = FitExpectations(record_of(result))
+    apply_fit = partial(_apply_fit, result, expected)
+    with load_inputs(arguments, expected, apply_fit) as inputs:
+        return apply_fit(inputs, arguments)
+
+
+def _apply_fit(
+    result: Result, expected: FitExpectations, inputs: Inputs, arguments: argparse.Namespace
+) -> pd.DataFrame:
+    """Return the table of the scores and any predictions of the inputs' rows."""
+    has_no_header = any(flags.get("header") == "no" for flags in arguments.reading.values())
+    if has_no_header and "V1" not in expected.categories:
+        # The reader's names V1, V2, ... mean nothing to the fit, so the columns go by position.
+        inputs.blocks = {name: _drop_default_names(block) for name, block in inputs.blocks.items()}
+    # A single file that is named after no block is one flat table with the columns of them all.
+    input_names = set(map(plain, inputs.blocks))
+    is_flat = len(inputs.blocks) == 1 and input_names.isdisjoint(map(plain, result.model.blocks))
+
+    try:
+        data = inputs.to_user_data(is_flat)
+        used = {
+            name: data.table(name) for name in data.blocks if plain(name) in expected.block_names
+        }
+        if len(used) > 1:
+            inputs.match_rows(used, expected.covariates, "impute")
+        if _is_predicting(result.model, arguments):
+            return _predict_and_score(record_of(result), data, arguments.predict)
+        return _join_columns(result.transform(data, partial=arguments.partial))
+    except DataError as error:
+        raise DataError(_add_file_advice(str(error), result.model, inputs, is_flat)) from error
+
+
+def _drop_default_names(block: object) -> object:
+    """Mark a block as having no column names, if the reader made them up."""
+    if not isinstance(block, pd.DataFrame) or block.columns[0] not in ("V1", "V2"):
+        return block
+    return replace(containers.as_table(block, "the file"), has_columns=False)
+
+
+def _add_file_advice(message: str, model: Model, inputs: Inputs, is_flat: bool) -> str:
+    """Return the message of an error about the new rows, in terms of files and flags."""
+    message = message.replace("pass partial=True", "add --partial")
+    indexes = [table.frame.index for name, table in inputs.tables.items() if name in inputs.blocks]
+    if len(indexes) > 1 and to_label_set(indexes[0]).isdisjoint(to_label_set(indexes[1])):
+        message += " If the files are of different individuals, apply the fit to each alone."
+    input_names = set(map(plain, inputs.blocks))
+    absent = [b for b in model.blocks if b != model.response and plain(b) not in input_names]
+    if absent and not is_flat:
+        message += f"\nA file is named for its block as in {absent[0]}=FILE."
+    return message
+
+
+def _predict_and_score(record: FitRecord, data: object, block: str | None) -> pd.DataFrame:
+    """Return a block's predictions, each level's probability as p.column[level], and the scores."""
+    position = block_to_predict(record.fitted, "apply", block)
+    new = record.fitted.prepare(record.fitted.find(data, without=position).any_wanted())
+    encoding = record.predictor.target(position).encoding
+    for message in new.rows.warnings:
+        print_note(f"warning: {message}")
+    predictors = listing(new.schema.names, 8)
+    print_note(f"predicting {show(record.model.blocks[position])} from {predictors}")
+
+    # The expected value of a level's indicator is the probability of that level.
+    expected = record.expected(position, new)
+    expected_table = pd.DataFrame(expected, new.labels, encoding.variables)
+    probabilities = expected_table.loc[:, encoding.indicators].add_prefix("p.")
+
+    scores = record.scores_of(new, partial=True)
+    names = [*new.schema.names, SUPER]
+    score_tables = {
+        name: pd.DataFrame(values, new.labels, record.components)
+        for name, values in zip(names, [*scores.blocks, scores.consensus], strict=True)
+    }
+    return _join_columns(score_tables, [encoding.table(expected, new.labels), probabilities])
+
+
+def _join_columns(
+    scores: Mapping[str, pd.DataFrame], predictions: Sequence[pd.DataFrame] = ()
+) -> pd.DataFrame:
+    """Return any predictions, the consensus as comp1, ..., then each block's as block.comp1, ..."""
+    blocks = [table.add_prefix(f"{name}.") for name, table in scores.items() if name != SUPER]
+    table = pd.concat([*predictions, scores[SUPER], *blocks], axis=1)
+    if table.index.nlevels == 1:
+        return table.rename_axis("row" if table.index.name is None else text_of(table.index.name))
+    names = [
+        f"row{k}" if name is None else text_of(name) for k, name in enumerate(table.index.names, 1)
+    ]
+    return table.rename_axis(names)
+
+
+# Writing the table
+
+
+def _check_output_file(path: str) -> Path:
+    """Return the real path of a file of --out, or raise if it could not be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _OUTPUT_SUFFIXES:
+        raise SpecError(
+            f"the name of a file of scores ends in {series(_OUTPUT_SUFFIXES, 'or')}, not "
+            f"{show(path)}."
+        )
+    if suffix == ".xlsx":
+        require("openpyxl", "excel", "Writing a workbook")
+    return target_of(path)
+
+
+def _write_table(table: pd.DataFrame, spec: str, path: str, sheet_name: str) -> None:
+    """Write the table in the format that the file's suffix names."""
+    target = _check_output_file(path)
+    suffix = Path(path).suffix.lower()
+    if suffix in _SEPARATORS:
+        content = _to_delimited(table, _SEPARATORS[suffix]).encode(errors="backslashreplace")
+    else:
+        content = workbook(Document(sheet_name.capitalize()), spec, {sheet_name: table})
+    with replacing(target) as file:
+        file.write(content)
+
+
+def _to_delimited(table: pd.DataFrame, separator: str = ",") -> str:
+    """Return the table as delimited text, with any cell that looks like a formula escaped."""
+    escaped = table.reset_index(allow_duplicates=True)
+    escaped.columns = pd.Index([_escape_formula(text_of(name)) for name in escaped.columns])
+    for j, dtype in enumerate(escaped.dtypes):
+        if dtype.kind not in "biuf":
+            escaped.isetitem(j, escaped.iloc[:, j].map(_escape_formula).array)
+    text = escaped.to_csv(sep=separator, index=False, lineterminator="\n")
+    if "\r" in text:  # the csv module quotes only the line endings that it writes itself
+        text = escaped.to_csv(
+            sep=separator, index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
+        )
+    return text
+
+
+def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would evaluate (CSV injection)."""
+    if isinstance(cell, tuple):
+        return text_of(cell)
+    is_formula = isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell

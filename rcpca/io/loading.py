@@ -1,0 +1,158 @@
+"""Parsing the sheets of an opened file, and deciding which of them are blocks.
+
+`rcpca.read` and the command share these steps. A text file counts as a workbook with one sheet.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import pandas as pd
+
+from rcpca._text import show
+from rcpca.data.containers import by_first_level
+from rcpca.data.spellings import looks_numeric
+from rcpca.errors import DataError
+from rcpca.io.hints import Hints
+from rcpca.io.matching import find_unmatched_tables, has_row_per_column
+from rcpca.io.sheet import Sheet, Table
+from rcpca.io.table import as_table
+
+# Returns the cells of one sheet of an opened file. It can be called again, with other hints.
+SheetLoader = Callable[[Hints], Sheet]
+
+# Loads a sheet and interprets its cells.
+TableReader = Callable[[SheetLoader, Hints], Table]
+
+
+class SheetId(NamedTuple):
+    """The identity of one sheet of a file.
+
+    Attributes
+    ----------
+    path : the file.
+    name : the name of the sheet.
+    all_names : the names of all the sheets that are read from the file.
+    is_metadata : whether the file was given as metadata, and not as blocks.
+    """
+
+    path: str
+    name: str
+    all_names: tuple[str, ...]
+    is_metadata: bool = False
+
+    @property
+    def is_one_of_several(self) -> bool:
+        """Whether other sheets are read from the same file."""
+        return len(self.all_names) > 1
+
+
+@dataclass(frozen=True)
+class ParsedSheet:
+    """The result of parsing a sheet with some hints: a table, or the error that prevented one.
+
+    The error is not raised at once, since a sheet that is never used may hold anything.
+    """
+
+    id: SheetId
+    load: SheetLoader
+    hints: Hints
+    result: Table | DataError
+
+
+# A function with the signature of `parse_sheet`.
+SheetParser = Callable[[SheetId, SheetLoader, Hints, TableReader], ParsedSheet]
+
+
+def read_table(load: SheetLoader, hints: Hints) -> Table:
+    """Load a sheet and interpret its cells."""
+    return as_table(load(hints), hints)
+
+
+def parse_sheet(
+    sheet_id: SheetId, load: SheetLoader, hints: Hints, read: TableReader
+) -> ParsedSheet:
+    """Read a sheet's table, and keep any DataError as the result in its place."""
+    try:
+        return ParsedSheet(sheet_id, load, hints, read(load, hints))
+    except DataError as error:
+        return ParsedSheet(sheet_id, load, hints, error)
+
+
+def get_tables(sheets: Mapping[SheetId, ParsedSheet]) -> dict[SheetId, Table]:
+    """Return the tables of the sheets that were parsed without error."""
+    return {key: sheet.result for key, sheet in sheets.items() if isinstance(sheet.result, Table)}
+
+
+def find_auxiliary_sheets(
+    sheets: Mapping[SheetId, ParsedSheet], min_overlap: float
+) -> dict[SheetId, str]:
+    """Return the sheets that hold notes or describe another sheet's columns, and so are no blocks.
+
+    Each comes with its reason, as a clause that can follow "the sheet, which".
+    """
+    workbooks: dict[str, dict[SheetId, ParsedSheet]] = {}
+    for sheet_id, sheet in sheets.items():
+        if not sheet_id.is_metadata:
+            workbooks.setdefault(sheet_id.path, {})[sheet_id] = sheet
+
+    reasons = {}
+    for workbook in workbooks.values():
+        if not any(sheet_id.is_one_of_several for sheet_id in workbook):
+            continue
+        tables = get_tables(workbook)
+        data_tables = {key: table for key, table in tables.items() if not _is_prose(table.frame)}
+        # The tables of data come first, so that they win a tie.
+        unmatched = find_unmatched_tables(data_tables | tables, min_overlap)
+        blocks = {key: table for key, table in data_tables.items() if key not in unmatched}
+        if not blocks:
+            continue
+        for sheet_id, sheet in workbook.items():
+            if sheet_id in unmatched or sheet_id not in tables:
+                reason = _classify_auxiliary_sheet(sheet, blocks)
+                if reason is not None:
+                    reasons[sheet_id] = reason
+    return reasons
+
+
+def _classify_auxiliary_sheet(sheet: ParsedSheet, blocks: Mapping[SheetId, Table]) -> str | None:
+    """Return why a sheet is plainly no block of its workbook, or None if it may be one."""
+    table = sheet.result
+    if isinstance(table, DataError):
+        try:
+            cells = sheet.load(Hints(header=False)).body
+        except DataError:
+            return None
+        return "holds explanations" if _is_prose(cells) else None
+
+    # With as many rows as a block, it may be about the same individuals under other labels.
+    has_block_length = any(len(table.frame) == len(block.frame) for block in blocks.values())
+    is_prose = not has_block_length and _is_prose(table.frame)
+    for block_id, block in blocks.items():
+        # Of just two such sheets, either may be the one about the individuals.
+        if has_row_per_column(table, block) and (len(blocks) > 1 or is_prose):
+            return f"describes the columns of {show(block_id.name)}"
+    return "holds explanations" if is_prose else None
+
+
+def _is_prose(cells: pd.DataFrame) -> bool:
+    """Return True if most cells are distinct texts, unlike numbers or categories."""
+    sample = cells.iloc[:200, :50].to_numpy(object).ravel()
+    non_empty = [cell for cell in sample[pd.notna(sample)] if cell != ""]
+    texts = {cell for cell in non_empty if isinstance(cell, str) and not looks_numeric(cell)}
+    return len(texts) > 0.5 * len(non_empty)
+
+
+def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:
+    """Flatten two-level columns to the variables' names, or to `block.variable` if those repeat."""
+    if frame.columns.nlevels == 1:
+        return frame
+    names = frame.columns.get_level_values(1)
+    if names.has_duplicates:
+        names = frame.columns.map(lambda pair: f"{pair[0]}.{pair[1]}")
+    return frame.set_axis(names, axis=1)
+
+
+def split_blocks(frame: pd.DataFrame, prefix: str) -> dict[str, pd.DataFrame]:
+    """Return the blocks of a frame with two-level columns, with a prefix on each block's name."""
+    return {f"{prefix}{name}": block for name, block in by_first_level(frame).items()}
