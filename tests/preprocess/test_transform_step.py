@@ -12,7 +12,8 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 import rcpca
 from rcpca.cli import main
-from rcpca.inference.resampling import Plan, generator
+from rcpca.inference.parallel import generator
+from rcpca.inference.resampling import Plan
 from rcpca.preprocess.transforms import TRANSFORM_TYPES
 from rcpca.sklearn import RCPCARegressor
 from rcpca.spec.transforms import TRANSFORMS
