@@ -1,4 +1,13 @@
-"""rcpca.permutation_test: how many dimensions are shared, by which blocks and which variables?"""
+"""rcpca.permutation_test: how many dimensions are shared, by which blocks and which variables?
+
+This module prepares the blocks and runs the three kinds of test. The others are:
+
+- `null_model`: the null hypothesis, and the randomizations of the rows that simulate it.
+- `statistics`: the statistics for a shared dimension and for a block.
+- `dimensions`: the sequence of tests that counts the shared dimensions.
+- `variables`: the parametric test of each variable.
+- `result`: the labelled result and its summary.
+"""
 
 from dataclasses import replace
 
@@ -13,16 +22,16 @@ from rcpca.data.context import weighted
 from rcpca.engine import Data, Refitter, singular_basis
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel as running
-from rcpca.inference.permutation_test import variables
-from rcpca.inference.permutation_test.counting import (
-    MOST_DIMENSIONS,
-    Drawing,
+from rcpca.inference.permutation_test.dimensions import (
+    MAX_DIMENSIONS,
+    NullSampler,
+    compute_pvalues,
     count_dimensions,
-    pvalues_of,
 )
-from rcpca.inference.permutation_test.nulls import Null
-from rcpca.inference.permutation_test.result import Findings, PermutationTest
-from rcpca.inference.permutation_test.statistics import Dimension, Membership, evened
+from rcpca.inference.permutation_test.null_model import NullModel
+from rcpca.inference.permutation_test.result import PermutationOutcome, PermutationTest
+from rcpca.inference.permutation_test.statistics import BlockTest, DimensionTest, ridge_whiten
+from rcpca.inference.permutation_test.variables import compute_variable_tests
 from rcpca.inference.resampling import Plan, plan_of_rows
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
@@ -30,6 +39,9 @@ from rcpca.model.screening.dependence import dependent_rows
 from rcpca.preprocess.imputation import Imputation
 from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
+
+# For shuffling, rows are binned by their proportion of missing values, in steps of 1 / this.
+_N_MISSING_BINS = 4
 
 
 @within_memory
@@ -45,24 +57,26 @@ def permutation_test(
     """Test how many dimensions the blocks share, and which blocks and variables take part.
 
     The dimensions are those of the preprocessed blocks, whatever the fit's modes, m and deflation.
-    Only linked blocks are held against each other. With a response the question is what it shares
+    Only linked blocks are tested against each other. With a response the question is what it shares
     with the predictors, so their agreement with each other does not count. Under the option
-    `subject` whole subjects are flipped, and under `series` the blocks are shifted in time.
+    `subject` the rows of a subject are flipped together, and under `series` the blocks are shifted
+    in time.
 
     Parameters
     ----------
     result
         A fit of two or more blocks.
     n
-        The number of draws from the null, at most 1,000,000.
+        The number of resamples under the null hypothesis, at most 1,000,000.
     strata
         A group for each row, such as its batch, as a Series matched by label or a sequence in
-        order. Only agreement within the groups then counts, as it does within the fit's own.
+        order. Only agreement within these strata, and within the fit's groups, then counts.
     resample
         ``"flip"`` changes the signs of each block's rows at random. ``"shuffle"`` reorders them,
-        which takes rows that are noisy in every block for agreement.
+        which assumes exchangeable rows: it mistakes rows that are noisy in every block for
+        agreement.
     seed, n_jobs
-        The numbers depend on the seed alone. `n_jobs` is joblib's.
+        The results depend on the seed alone. `n_jobs` is the number of workers, as in joblib.
 
     Returns
     -------
@@ -89,126 +103,162 @@ def permutation_test(
     """
     record = record_of(result, "permutation_test")
     check_supported(record.model, "permutation_test")
-    n, resample = running.draws(n, 1), choice("resample", resample, ["flip", "shuffle"])
+    n = running.draws(n, 1)
+    resample = choice("resample", resample, ["flip", "shuffle"])
     seed, n_jobs = running.check(seed, n_jobs)
-    if len(record.model.blocks) < 2:
+    n_blocks = len(record.model.blocks)
+    if n_blocks < 2:
         raise DataError(
             "one block has nothing to agree with. Fit two or more blocks, and test that."
         )
-    plan, ncomp = plan_of_rows(record, strata), record.settings.ncomp
-    running.check_memory(n, n * (max(ncomp, MOST_DIMENSIONS) + len(record.model.blocks)))
+    plan = plan_of_rows(record, strata)
+    ncomp = record.settings.ncomp
+    running.check_memory(n, n * (max(ncomp, MAX_DIMENSIONS) + n_blocks))
     check_supported(record.model, f'resample="{resample}"')
     _check_memory(record)
+
     training = record.in_memory("permutation_test")
-    doubts = list(dependent_rows(training, record.model, record.pipeline, plan.codes))
-    warn_each(doubts, DataWarning)
-    data, x, given = _without_borrowed_cells(record, training)
-    refitter, linked = Refitter(data, keep_rows=True), record.settings.design.asks_to_agree
-    classes = None
-    if not given.all():
-        # Filled rows vary less, so rows change places only with others that are as incomplete.
-        gaps = (
-            (~given[:, place]).sum(axis=1) / max(place.stop - place.start, 1)
-            for place in record.pipeline.varying_places
-        )
-        classes = np.floor([4 * share for share in gaps])
-    null = _null(record, resample, plan, classes)
+    dependence_warnings = list(dependent_rows(training, record.model, record.pipeline, plan.codes))
+    warn_each(dependence_warnings, DataWarning)
+    data, x, observed = _impute_blockwise(record, training)
+    refitter = Refitter(data, keep_rows=True)
+    adjacency = record.settings.design.asks_to_agree
+    null_model = _build_null_model(record, resample, plan, observed)
+    sampler = NullSampler(n, seed, n_jobs)
 
     with running.one_thread():
-        blocks = _evened_blocks(refitter, null, record.model.blocks)
-        drawing, first = Drawing(n, seed, n_jobs), Dimension(dict(enumerate(blocks)), null, linked)
-        prepared = [x for x, _ in refitter.blocks()]
-        counted = count_dimensions(first, prepared, _block_of_classes(record), ncomp, drawing)
-        # Two blocks belong together or not at all.
-        block_pvalues = np.full(2, counted.tests[0].pvalue)
-        if len(blocks) > 2:
-            membership = Membership.of(blocks, null, linked)
-            block_pvalues = pvalues_of(membership.statistics, drawing.of(membership, "blocks"))
-        correlations, variable_pvalues = _test_variables(record, data, x, given, refitter, plan)
+        whitened = _whiten_blocks(refitter, null_model, record.model.blocks)
+        first_test = DimensionTest(dict(enumerate(whitened)), null_model, adjacency)
+        preprocessed = [values for values, _ in refitter.blocks()]
+        label_block = _find_label_block(record)
+        dimensions = count_dimensions(first_test, preprocessed, label_block, ncomp, sampler)
 
-    scores = weighted(record.scores.consensus, record.rows.weights)
-    shared = ratio(column_squares(counted.shared @ scores), column_squares(scores)).clip(0, 1)
-    findings = Findings(counted, block_pvalues, shared, correlations, variable_pvalues)
-    return PermutationTest(result, findings, resample, plan, seed, doubts)
+        if n_blocks == 2:  # each shares something if and only if there is a shared dimension
+            block_pvalues = np.full(2, dimensions.outcomes[0].pvalue)
+        else:
+            block_test = BlockTest.from_blocks(whitened, null_model, adjacency)
+            block_pvalues = compute_pvalues(
+                block_test.statistics, sampler.sample(block_test, "blocks")
+            )
 
+        correlations, variable_pvalues = compute_variable_tests(
+            record, data, x, observed, refitter, plan
+        )
 
-def _block_of_classes(record: FitRecord) -> int | None:
-    """Return the response, whose numbers may be codes of classes; or else a block of categories."""
-    if record.model.response is not None:
-        return 0
-    encodings = enumerate(record.schema.encodings.values())
-    return next((b for b, encoding in encodings if encoding.is_categorical), None)
+    shared_variance = _compute_shared_variance(record, dimensions.shared_basis)
+    outcome = PermutationOutcome(
+        dimensions, block_pvalues, shared_variance, correlations, variable_pvalues
+    )
+    return PermutationTest(result, outcome, resample, plan, seed, dependence_warnings)
 
 
 def _check_memory(record: FitRecord) -> None:
-    """The test holds the blocks three times over, narrowed, and works on the widest as it is."""
-    if (source := record.training_for("permutation_test").source) is not None:
-        source.check_copy("permutation_test")
-    n, widths = len(record.rows), record.pipeline.varying_widths
-    columns = 3 * sum(min(width, n) for width in widths) + 5 * max(widths)
+    """Raise a DataError if the test's dense copies of the data would not fit in memory.
+
+    It holds three copies of the blocks, each reduced to at most n columns, and needs workspace for
+    the widest block at its full size.
+    """
+    source = record.training_for("permutation_test").source
     if source is not None:
-        columns += sum(widths)
+        source.check_copy("permutation_test")
+    n_rows = len(record.rows)
+    block_sizes = record.pipeline.varying_widths
+    n_columns = 3 * sum(min(size, n_rows) for size in block_sizes) + 5 * max(block_sizes)
+    if source is not None:
+        n_columns += sum(block_sizes)
     require_memory(
-        n * columns,
-        f"the dense copies of {count(n, 'row')} by {count(sum(widths), 'variable')} that "
+        n_rows * n_columns,
+        f"the dense copies of {count(n_rows, 'row')} by {count(sum(block_sizes), 'variable')} that "
         "permutation_test takes",
         "Test a fit of fewer rows or variables.",
     )
 
 
-def _without_borrowed_cells(record: FitRecord, training: Blocks) -> tuple[Data, Array, Mask]:
-    """Return the columns and the variables, and which cells of those were given.
+def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[Data, Array, Mask]:
+    """Preprocess the training data, imputing each missing value from its own block only.
 
-    Any gap is filled from its own block alone.
+    Imputing across blocks would create agreement between them. Return the engine's columns, the
+    varying variables, and the mask of the variables' observed values.
     """
     pipeline = record.pipeline
     if training.gaps is None:
         x = training.variables
         return pipeline.for_engine(training), x, np.broadcast_to(True, x.shape)
-    within_blocks = pipeline.filling_gaps(Imputation.within_blocks)
-    sampler = Sampler(pipeline.raw(training), record.model, within_blocks)
+    blockwise_pipeline = pipeline.filling_gaps(Imputation.within_blocks)
+    sampler = Sampler(pipeline.raw(training), record.model, blockwise_pipeline)
     sample = sampler.take(np.arange(len(training)))
     x = sampler.by_variable(sample, sample.prepared.variables.T).T
     return sample.data, x, ~training.gaps[:, pipeline.varying]
 
 
-def _null(record: FitRecord, resample: str, plan: Plan, classes: Array | None) -> Null:
-    """Return the null, which keeps the covariates out of every draw as it does the strata's means.
+def _build_null_model(record: FitRecord, resample: str, plan: Plan, observed: Mask) -> NullModel:
+    """Return the null model for the first dimension, with any covariates as nuisance directions."""
+    n_rows = len(record.rows)
+    context = record.training_for("permutation_test").context
+    missing_classes = _classify_missingness(observed, record.pipeline.varying_places)
+    null_model = NullModel(resample, plan, missing_classes, np.empty((0, n_rows)))
 
-    Weighted rows are each times the root of their weight, and so are those means.
-    """
-    n, context = len(record.rows), record.training_for("permutation_test").context
-    null, directions = Null(resample, plan, classes, np.empty((0, n))), np.empty((n, 0))
+    directions = np.empty((n_rows, 0))
     if context.covariates is not None:
         directions = context.covariates - record.rows.shares @ context.covariates
     if context.weights is not None:
-        directions = np.hstack([directions, np.eye(len(plan.counts))[plan.codes]])
+        # Each row is multiplied by the root of its weight, so the strata indicators must be too.
+        indicators = np.eye(len(plan.counts))[plan.codes]
+        directions = np.hstack([directions, indicators])
     if not directions.size:
-        return null
+        return null_model
     directions = weighted(directions, context.weights)
+    # The factor raises the rank tolerance, to drop directions that the strata already span.
     magnitudes = 1e4 * np.sqrt(column_squares(directions)).clip(1e-300)
-    return replace(null, found=singular_basis(null.residual(directions.T).T, magnitudes).left.T)
+    residuals = null_model.residualize(directions.T).T
+    return replace(null_model, nuisance=singular_basis(residuals, magnitudes).left.T)
 
 
-def _evened_blocks(refitter: Refitter, null: Null, names: tuple[str, ...]) -> list[Array]:
+def _classify_missingness(observed: Mask, block_slices: list[slice]) -> Array | None:
+    """Bin the rows by their proportion of missing values: (n_blocks, n_rows), or None if complete.
+
+    Imputed rows vary less, so a row is exchangeable only with rows that are about as incomplete.
+    """
+    if observed.all():
+        return None
+    classes = []
+    for columns in block_slices:
+        n_columns = max(columns.stop - columns.start, 1)
+        missing_proportions = (~observed[:, columns]).sum(axis=1) / n_columns
+        classes.append(np.floor(_N_MISSING_BINS * missing_proportions))
+    return np.array(classes)
+
+
+def _whiten_blocks(
+    refitter: Refitter, null_model: NullModel, block_names: tuple[str, ...]
+) -> list[Array]:
+    """Return each block residualized and ridge-whitened: (n_directions, n_rows)."""
     blocks = []
-    for name, (x, magnitudes) in zip(names, refitter.blocks(), strict=True):
-        blocks.append(evened(null.residual(x.T).T, magnitudes))
-        if not len(blocks[-1]):
+    for name, (x, magnitudes) in zip(block_names, refitter.blocks(), strict=True):
+        whitened = ridge_whiten(null_model.residualize(x.T).T, magnitudes)
+        if not len(whitened):
             raise DataError(
                 f"block {show(name)} does not vary within the strata, so it cannot agree with "
                 "anything there. Leave the block out of the fit, or use other strata."
             )
+        blocks.append(whitened)
     return blocks
 
 
-def _test_variables(
-    record: FitRecord, data: Data, x: Array, given: Mask, refitter: Refitter, plan: Plan
-) -> tuple[Array, Array]:
-    yardsticks, found = variables.yardsticks(record, data, refitter, plan), []
-    covariates = record.pipeline.freedom_used - len(record.schema.groups or [None])
-    rows = variables.RowModel(plan, record.rows.shares * len(x), covariates)
-    for place, yardstick in zip(record.pipeline.varying_places, yardsticks, strict=True):
-        found.append(variables.correlate(x[:, place], given[:, place], yardstick, rows))
-    correlations, pvalues = map(np.concatenate, zip(*found, strict=True))
-    return correlations, pvalues
+def _find_label_block(record: FitRecord) -> int | None:
+    """Return the number of a block that may hold class labels, or None.
+
+    It is the response, even a numeric one, which may code classes; or the first categorical block.
+    """
+    if record.model.response is not None:
+        return 0
+    for b, encoding in enumerate(record.schema.encodings.values()):
+        if encoding.is_categorical:
+            return b
+    return None
+
+
+def _compute_shared_variance(record: FitRecord, shared_basis: Array) -> Array:
+    """Return the proportion of each component's variance that lies in the shared dimensions."""
+    scores = weighted(record.scores.consensus, record.rows.weights)
+    return ratio(column_squares(shared_basis @ scores), column_squares(scores)).clip(0, 1)

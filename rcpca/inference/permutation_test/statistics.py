@@ -1,302 +1,472 @@
-"""The statistics of the permutation test, on the data and on draws from its null.
+"""The test statistics for shared dimensions and for blocks, on the data and under the null.
 
-The fit's own criterion counts a block's own variance as agreement, so it cannot tell a shared
-factor from a strong one in each block. These statistics are made of products between different
-blocks alone. Each block is held as P', directions x rows, as `nulls` wants the rows last.
+The fit's criterion counts variance within a block as agreement, so it cannot tell a shared factor
+from a strong factor that is specific to a block. These statistics use only cross-products between
+different blocks.
+
+Block b is first ridge-whitened to P_b. It is held as P_b', of shape (n_directions, n_rows), because
+the null model acts along the last axis.
 """
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rcpca._linalg import (
     DENSE_ORDER,
+    ROUNDING,
     Array,
     Mask,
     Positions,
+    column_squares,
     lanczos,
     lanczos_together,
     norm,
     ratio,
+    short_gram,
     slices,
     top_eigenpairs,
 )
 from rcpca.engine import singular_basis
-from rcpca.inference.permutation_test.moves import Move
-from rcpca.inference.permutation_test.nulls import Null
-from rcpca.inference.permutation_test.others import leading_components, leading_without_each
+from rcpca.inference.permutation_test.null_model import NullModel, Randomization
 
-# A block is held against this many of the leading directions of the others.
-_DIRECTIONS = 10
+# A block is tested against this many principal components of the blocks linked with it.
+_N_REFERENCE_COMPONENTS = 10
 
-# Up to this many directions, a block's product with itself is worth keeping for each draw.
-_NARROW = 30
+# Up to this many directions in a block, it pays to store P_b'P_b for each resample.
+_MAX_NARROW_DIRECTIONS = 30
 
-# A block starts with a norm above 0.7, and below this only rounding is left of it.
-_USED_UP = 1e-8
+# A whitened block starts with a norm above 0.7. Below this norm, only rounding error is left.
+_MIN_BLOCK_NORM = 1e-8
+
+# Eigenvalues that differ by less than this, relative to the largest, count as equal.
+_EIGENVALUE_TOL = 1e-7
 
 
-def evened(x: Array, magnitudes: Array) -> Array:
-    """Return P': each singular direction of x, at length sqrt(l / (l + mean l)) for eigenvalue l.
+def ridge_whiten(x: Array, magnitudes: Array) -> Array:
+    """Return P', where P = x (x'x + ridge I)^(-1/2) in the basis of x's right singular vectors.
 
-    The strong directions then count alike, so that one of them cannot drown another, and the weak
-    ones count for little, so that noise cannot be blown up to match anything.
+    The ridge is the mean of the non-zero eigenvalues of x'x, so a direction with eigenvalue l gets
+    the norm sqrt(l / (l + mean l)). Strong directions then count about equally, so that one cannot
+    mask another, and weak ones count for little, so that noise is not amplified.
+
+    `magnitudes` are the scales of the columns' rounding errors, which determine the rank.
     """
-    left, values, _ = singular_basis(x, magnitudes)
-    eigenvalues = (values / values.max(initial=0)) ** 2
-    mean = eigenvalues.sum() / max(len(eigenvalues), 1)
-    return np.ascontiguousarray((left * np.sqrt(eigenvalues / (eigenvalues + mean))).T)
+    left_vectors, singular_values, _ = singular_basis(x, magnitudes)
+    eigenvalues = (singular_values / singular_values.max(initial=0)) ** 2
+    ridge = eigenvalues.sum() / max(len(eigenvalues), 1)
+    return np.ascontiguousarray((left_vectors * np.sqrt(eigenvalues / (eigenvalues + ridge))).T)
+
+
+class _Eigenpair(NamedTuple):
+    value: float
+    vector: Array
 
 
 @dataclass(frozen=True)
-class Dimension:
-    """The test of one more shared dimension, on what the earlier ones have left of the blocks.
+class _ResampledBlock:
+    """A block P' under a batch of randomizations, which is multiplied without being formed.
 
-    The statistic is the top eigenvalue of the matrix of all P_b'P_k, with 0 where b = k, and
-    wherever the two are not `linked`.
+    `columns` is the block's slice of the cross-product matrix.
+    """
+
+    block: Array
+    randomization: Randomization
+    columns: slice
+
+    def compute_scores(self, vectors: Array) -> Array:
+        """Return the scores (n_resamples, n_rows) for weight vectors that span all the blocks."""
+        return self.randomization.apply((vectors[:, self.columns] @ self.block)[:, None])[:, 0]
+
+    def multiply_transposed(self, scores: Array) -> Array:
+        """Return the products (n_resamples, n_directions) of the block with some scores."""
+        return self.randomization.undo(scores[:, None])[:, 0] @ self.block.T
+
+
+@dataclass(frozen=True)
+class DimensionTest:
+    """The test for one more shared dimension, on blocks deflated of the earlier dimensions.
+
+    The statistic is the largest eigenvalue of the cross-product matrix. Its (b, k) block is P_b'P_k
+    if blocks b and k are linked, and otherwise 0, as it is on the diagonal.
+
+    Attributes
+    ----------
+    blocks : P_b' by block number b. A block that deflation has exhausted is absent.
+    null_model : projects out the earlier dimensions.
+    adjacency : (n_blocks, n_blocks) which of all the fit's blocks are linked.
     """
 
     blocks: dict[int, Array]
-    null: Null
-    linked: Mask
+    null_model: NullModel
+    adjacency: Mask
 
     @property
-    def has_a_link(self) -> bool:
-        """Whether two linked blocks have anything left."""
-        return bool(self._links.any())
+    def has_links(self) -> bool:
+        """Whether any two of the remaining blocks are linked."""
+        return bool(self._remaining_adjacency.any())
+
+    @property
+    def is_fully_linked(self) -> bool:
+        """Whether every two of the remaining blocks are linked."""
+        return self._neighbours is None
 
     @property
     def statistic(self) -> float:
-        return self._top[0]
+        """The observed statistic."""
+        return self._top_eigenpair.value
 
     @property
-    def cells(self) -> int:
-        """About how many numbers one draw holds in memory."""
-        order, n = self._places[-1].stop, len(self.null.plan.codes)
-        return n * (order if order <= DENSE_ORDER else 4 * len(self.blocks))
+    def resample_size(self) -> int:
+        """The approximate number of floats that one resample holds in memory."""
+        if self._order <= DENSE_ORDER:
+            return self.null_model.n_rows * self._order
+        return self.null_model.n_rows * 4 * len(self.blocks)
 
-    def following(self) -> Self:
-        """Regress each block on its own part of this dimension, and take out their sum."""
-        parts = self._parts(self._top[1])
-        total = self.null.residual(np.sum(parts, axis=0))
-        null, blocks = self.null.beyond(ratio(total, norm(total))), {}
-        for (b, p), part in zip(self.blocks.items(), parts, strict=True):
-            unit = ratio(part, norm(part))
-            left = null.residual(p - np.outer(p @ unit, unit))
-            if norm(left) > _USED_UP:
-                blocks[b] = left
-        return type(self)(blocks, null, self.linked)
+    def deflate(self) -> Self:
+        """Return the test for the next dimension.
 
-    @property
-    def links_every_pair(self) -> bool:
-        return self._neighbours is None
+        Each block is deflated on its block scores for this dimension. The sum of those scores is
+        the shared dimension, which becomes a nuisance direction of the null model.
+        """
+        block_scores = self._compute_block_scores(self._top_eigenpair.vector)
+        consensus = self.null_model.residualize(np.sum(block_scores, axis=0))
+        null_model = self.null_model.add_nuisance(ratio(consensus, norm(consensus)))
+        deflated_blocks = {}
+        for (b, block), scores in zip(self.blocks.items(), block_scores, strict=True):
+            unit_scores = ratio(scores, norm(scores))
+            deflated = null_model.residualize(block - np.outer(block @ unit_scores, unit_scores))
+            if norm(deflated) > _MIN_BLOCK_NORM:
+                deflated_blocks[b] = deflated
+        return type(self)(deflated_blocks, null_model, self.adjacency)
 
-    def undeflated(self) -> Iterator[tuple[float, Array]]:
-        """Yield the matrix's eigenvalues from the top, each with the sum of the blocks' parts."""
-        found = [self._top]
+    def iterate_eigenvalues(self) -> Iterator[tuple[float, Array]]:
+        """Yield each eigenvalue, largest first, with the sum of its eigenvector's block scores."""
+        eigenpairs = [self._top_eigenpair]
         while True:
-            value, vector = found[-1]
-            yield value, np.sum(self._parts(vector), axis=0)
-            found.append(self._top_without(found))
+            value, vector = eigenpairs[-1]
+            yield value, np.sum(self._compute_block_scores(vector), axis=0)
+            eigenpairs.append(self._find_next_eigenpair(eigenpairs))
 
-    def draws(self, number: int, rng: np.random.Generator) -> Array:
-        """Return the statistic of `number` draws from the null."""
-        return self.statistics_of(self.moves(number, rng), number)
+    def sample_null(self, n_resamples: int, rng: np.random.Generator) -> Array:
+        """Return the statistic of each of `n_resamples` resamples under the null hypothesis."""
+        randomizations = self.sample_randomizations(n_resamples, rng)
+        return self.compute_null_statistics(randomizations, n_resamples)
 
-    def moves(self, number: int, rng: np.random.Generator) -> list[Move]:
-        """Return `number` draws from the null for each block."""
-        drawn_for: dict[int, Move] = {}
-        for together in self._drawn_together:
-            drawn_for |= dict.fromkeys(together, self.null.draw(together, number, rng))
-        return [drawn_for[b] for b in self.blocks]
+    def sample_randomizations(
+        self, n_resamples: int, rng: np.random.Generator
+    ) -> list[Randomization]:
+        """Sample a randomization for each block. Blocks of one independent set have the same."""
+        randomizations: dict[int, Randomization] = {}
+        for block_numbers in self._independent_sets:
+            randomization = self.null_model.sample(block_numbers, n_resamples, rng)
+            randomizations |= dict.fromkeys(block_numbers, randomization)
+        return [randomizations[b] for b in self.blocks]
 
-    def statistics_of(self, moves: list[Move], number: int) -> Array:
-        """Return the statistic of each of those draws."""
-        ways = (move.ways(p) for move, p in zip(moves, self._restored, strict=True))
-        tops = [self._tops(each, number) for each in zip(*ways, strict=True)]
-        return np.asarray(np.max(tops, axis=0))
+    def compute_null_statistics(
+        self, randomizations: list[Randomization], n_resamples: int
+    ) -> Array:
+        """Return the statistic of each resample, given the randomization of each block."""
+        variants_by_block = [
+            randomization.list_variants(block)
+            for randomization, block in zip(randomizations, self._corrected_blocks, strict=True)
+        ]
+        statistics_by_variant = [
+            self._compute_top_eigenvalues(variant, n_resamples)
+            for variant in zip(*variants_by_block, strict=True)
+        ]
+        return np.asarray(np.max(statistics_by_variant, axis=0))
 
-    def _tops(self, moves: Sequence[Move], number: int) -> Array:
-        null, order = self.null, self._places[-1].stop
-        pieces = list(zip(self._restored, moves, self._places, strict=True))
-        if order <= DENSE_ORDER:
-            drawn = np.empty((number, order, len(null.plan.codes)))
-            for p, move, place in pieces:
-                drawn[:, place] = move.apply(p[None])
-            # The residual's products are the draw's, less those of what is kept out.
-            kept_out = null.coordinates(drawn)
-            products = self._cross_products(drawn) - self._cross_products(kept_out)
-            return np.asarray(np.linalg.eigvalsh(products)[:, -1], dtype=float)
+    def _compute_top_eigenvalues(
+        self, randomizations: Sequence[Randomization], n_resamples: int
+    ) -> Array:
+        """Return the largest eigenvalue of each resample's cross-product matrix."""
+        resampled = list(map(_ResampledBlock, self._corrected_blocks, randomizations, self._slices))
+        if self._order <= DENSE_ORDER:
+            matrices = self._build_null_matrices(resampled, n_resamples)
+            return np.asarray(np.linalg.eigvalsh(matrices)[:, -1], dtype=float)
+        if self.is_fully_linked and max(map(len, self.blocks.values())) <= _MAX_NARROW_DIRECTIONS:
+            operator = self._build_narrow_operator(resampled)
+        else:
+            operator = self._build_operator(resampled)
+        return lanczos_together(operator, n_resamples, self._order)
 
-        if self._neighbours is None and max(map(len, self._restored)) <= _NARROW:
-            return lanczos_together(_of_narrow_blocks(pieces, null), number, order)
+    def _build_null_matrices(self, resampled: list[_ResampledBlock], n_resamples: int) -> Array:
+        """Return the cross-product matrices of the resamples: (n_resamples, order, order)."""
+        stacked = np.empty((n_resamples, self._order, self.null_model.n_rows))
+        for part in resampled:
+            stacked[:, part.columns] = part.randomization.apply(part.block[None])
+        # P'MP = P'P - P'HP, which saves forming the residuals.
+        coordinates = self.null_model.compute_coordinates(stacked)
+        return self._compute_cross_products(stacked) - self._compute_cross_products(coordinates)
 
-        def product(v: Array) -> Array:
-            parts = [move.apply((v[:, b] @ p)[:, None])[:, 0] for p, move, b in pieces]
-            others = map(null.residual, self._of_the_linked(parts))
-            pairs = zip(pieces, others, strict=True)
-            return np.hstack([move.undo(rest[:, None])[:, 0] @ p.T for (p, move, _), rest in pairs])
+    def _build_operator(self, resampled: list[_ResampledBlock]) -> Callable[[Array], Array]:
+        """Return the function that multiplies one vector per resample by that resample's matrix."""
 
-        return lanczos_together(product, number, order)
+        def multiply(vectors: Array) -> Array:
+            block_scores = [part.compute_scores(vectors) for part in resampled]
+            inner_components = self._sum_linked_scores(block_scores)
+            products = [
+                part.multiply_transposed(self.null_model.residualize(inner))
+                for part, inner in zip(resampled, inner_components, strict=True)
+            ]
+            return np.hstack(products)
 
-    @cached_property
-    def _places(self) -> list[slice]:
-        return slices(len(p) for p in self.blocks.values())
+        return multiply
 
-    @cached_property
-    def _drawn_together(self) -> list[list[int]]:
-        return _unlinked_sets(list(self.blocks), self.linked)
+    def _build_narrow_operator(self, resampled: list[_ResampledBlock]) -> Callable[[Array], Array]:
+        """Return a faster equivalent of `_build_operator`, for narrow and fully linked blocks.
 
-    @cached_property
-    def _restored(self) -> list[Array]:
-        return list(map(self.null.restored, self.blocks.values()))
-
-    @cached_property
-    def _top(self) -> tuple[float, Array]:
-        return self._top_without([])
-
-    def _top_without(self, found: list[tuple[float, Array]]) -> tuple[float, Array]:
-        """Return the top eigenvalue and vector, once those that were `found` are set to 0."""
-        blocks, order = list(self.blocks.values()), self._places[-1].stop
-        if order <= DENSE_ORDER:
-            known = sum(value * np.outer(vector, vector) for value, vector in found)
-            values, vectors = top_eigenpairs(
-                self._cross_products(np.concatenate(blocks)) - known, 1
+        It multiplies by the matrix of all pairs of blocks and subtracts the diagonal blocks, so it
+        residualizes only once.
+        """
+        diagonal_blocks = []
+        for part in resampled:
+            values = part.randomization.apply(part.block[None])
+            coordinates = self.null_model.compute_coordinates(values)
+            diagonal_blocks.append(
+                values @ values.swapaxes(1, 2) - coordinates @ coordinates.swapaxes(1, 2)
             )
-            return float(values[0]), vectors[:, 0]
 
-        def product(v: Array) -> Array:
-            pairs = zip(blocks, self._of_the_linked(self._parts(v)), strict=True)
-            known = sum(value * (vector @ v) * vector for value, vector in found)
-            return np.asarray(np.concatenate([p @ others for p, others in pairs]) - known)
+        def multiply(vectors: Array) -> Array:
+            block_scores = (part.compute_scores(vectors) for part in resampled)
+            total = self.null_model.residualize(reduce(np.add, block_scores))
+            products = [
+                part.multiply_transposed(total) - (vectors[:, None, part.columns] @ diagonal)[:, 0]
+                for part, diagonal in zip(resampled, diagonal_blocks, strict=True)
+            ]
+            return np.hstack(products)
 
-        return lanczos(product, order, 1e-9)
-
-    def _parts(self, vector: Array) -> list[Array]:
-        pairs = zip(self.blocks.values(), self._places, strict=True)
-        return [vector[place] @ p for p, place in pairs]
+        return multiply
 
     @cached_property
-    def _links(self) -> Mask:
-        return self.linked[np.ix_(list(self.blocks), list(self.blocks))]
+    def _top_eigenpair(self) -> _Eigenpair:
+        return self._find_next_eigenpair([])
+
+    def _find_next_eigenpair(self, previous: list[_Eigenpair]) -> _Eigenpair:
+        """Return the observed matrix's top eigenpair, after Hotelling deflation of `previous`."""
+        blocks = list(self.blocks.values())
+        if self._order <= DENSE_ORDER:
+            removed = sum(value * np.outer(vector, vector) for value, vector in previous)
+            matrix = self._compute_cross_products(np.concatenate(blocks)) - removed
+            values, vectors = top_eigenpairs(matrix, 1)
+            return _Eigenpair(float(values[0]), vectors[:, 0])
+
+        def multiply(v: Array) -> Array:
+            inner_components = self._sum_linked_scores(self._compute_block_scores(v))
+            products = [p @ inner for p, inner in zip(blocks, inner_components, strict=True)]
+            removed = sum(value * (vector @ v) * vector for value, vector in previous)
+            return np.asarray(np.concatenate(products) - removed)
+
+        return _Eigenpair(*lanczos(multiply, self._order, 1e-9))
+
+    def _compute_block_scores(self, vector: Array) -> list[Array]:
+        """Return P_b v_b for each block b, where v_b is the block's slice of `vector`."""
+        return [
+            vector[columns] @ block
+            for block, columns in zip(self.blocks.values(), self._slices, strict=True)
+        ]
+
+    def _sum_linked_scores(self, block_scores: list[Array]) -> Iterator[Array]:
+        """Yield each block's inner component: the sum of the scores of the blocks linked to it."""
+        zero = np.zeros_like(block_scores[0])
+        if self._neighbours is None:
+            total = sum(block_scores, zero)
+            for scores in block_scores:
+                yield total - scores
+        else:
+            for neighbours in self._neighbours:
+                yield sum((block_scores[k] for k in neighbours), zero)
+
+    def _compute_cross_products(self, stacked: Array) -> Array:
+        """Return the cross-product matrix of blocks stacked along the last axis but one."""
+        sizes = [len(block) for block in self.blocks.values()]
+        products: Array = stacked @ stacked.swapaxes(-1, -2)
+        products *= self._remaining_adjacency.repeat(sizes, axis=0).repeat(sizes, axis=1)
+        return products
+
+    @cached_property
+    def _slices(self) -> list[slice]:
+        """Each block's slice of the cross-product matrix."""
+        return slices(len(block) for block in self.blocks.values())
+
+    @property
+    def _order(self) -> int:
+        """The number of rows and columns of the cross-product matrix."""
+        return int(self._slices[-1].stop)
+
+    @cached_property
+    def _corrected_blocks(self) -> list[Array]:
+        """The blocks corrected for leverage, from which the resamples are made."""
+        return [self.null_model.restored(block) for block in self.blocks.values()]
+
+    @cached_property
+    def _independent_sets(self) -> list[list[int]]:
+        return _find_independent_sets(list(self.blocks), self.adjacency)
+
+    @cached_property
+    def _remaining_adjacency(self) -> Mask:
+        return self.adjacency[np.ix_(list(self.blocks), list(self.blocks))]
 
     @cached_property
     def _neighbours(self) -> list[Positions] | None:
-        """The blocks that each is linked with; None if that is all the others."""
-        return None if _is_every_pair(self._links) else list(map(np.flatnonzero, self._links))
-
-    def _of_the_linked(self, parts: list[Array]) -> Iterator[Array]:
-        """Yield for each block the sum of the parts of the blocks that it is linked with."""
-        zero = np.zeros_like(parts[0])
-        if self._neighbours is None:
-            total = sum(parts, zero)
-            return (total - part for part in parts)
-        return (sum((parts[k] for k in linked), zero) for linked in self._neighbours)
-
-    def _cross_products(self, stacked: Array) -> Array:
-        widths = [len(p) for p in self.blocks.values()]
-        products: Array = stacked @ stacked.swapaxes(-1, -2)
-        products *= self._links.repeat(widths, axis=0).repeat(widths, axis=1)
-        return products
+        """The positions of the blocks linked to each block; None if every two are linked."""
+        if _is_complete_graph(self._remaining_adjacency):
+            return None
+        return [np.flatnonzero(row) for row in self._remaining_adjacency]
 
 
-def _of_narrow_blocks(
-    pieces: list[tuple[Array, Move, slice]], null: Null
-) -> Callable[[Array], Array]:
-    """Return the product with the matrix of all pairs of blocks, less each block's with itself."""
-    own = []
-    for p, move, _ in pieces:
-        moved = move.apply(p[None])
-        kept_out = null.coordinates(moved)
-        own.append(moved @ moved.swapaxes(1, 2) - kept_out @ kept_out.swapaxes(1, 2))
-
-    def product(v: Array) -> Array:
-        parts = (move.apply((v[:, b] @ p)[:, None])[:, 0] for p, move, b in pieces)
-        total = null.residual(reduce(np.add, parts))[:, None]
-        return np.hstack(
-            [
-                move.undo(total)[:, 0] @ p.T - (v[:, None, b] @ square)[:, 0]
-                for (p, move, b), square in zip(pieces, own, strict=True)
-            ]
-        )
-
-    return product
+def _is_complete_graph(adjacency: Mask) -> bool:
+    n_blocks = len(adjacency)
+    return bool(adjacency.sum() == n_blocks * (n_blocks - 1))
 
 
-def _is_every_pair(linked: Mask) -> bool:
-    return bool(linked.sum() == len(linked) * (len(linked) - 1))
+def _find_independent_sets(block_numbers: list[int], adjacency: Mask) -> list[list[int]]:
+    """Partition the blocks into a few sets that have no link inside them, by greedy colouring.
 
-
-def _unlinked_sets(blocks: list[int], linked: Mask) -> list[list[int]]:
-    """Put the blocks into a few sets, each without a link inside it, to be drawn together.
-
-    The null says nothing of blocks that are not linked, such as two predictors. Drawn apart they
-    would lose their agreement, and the data would beat the draws by that alone.
+    The blocks of a set are randomized together, because the null hypothesis says nothing about
+    unlinked blocks, such as two predictors. Randomized separately they would lose their agreement,
+    and the observed statistic would exceed the null distribution for that reason alone.
     """
-    if _is_every_pair(linked):
-        return [[b] for b in blocks]
-    sets: list[list[int]] = []
-    left, reached = list(blocks), np.zeros(len(linked), dtype=bool)
-    while left:  # going along the links needs only two sets wherever two will do
-        b = next((b for b in left if reached[b]), left[0])
-        left.remove(b)
-        reached |= linked[b]
-        for each in sets:
-            if not linked[b, each].any():
-                each.append(b)
+    if _is_complete_graph(adjacency):
+        return [[b] for b in block_numbers]
+    independent_sets: list[list[int]] = []
+    unassigned = list(block_numbers)
+    is_reached = np.zeros(len(adjacency), dtype=bool)
+    while unassigned:
+        # Following the links gives only two sets whenever the graph is bipartite.
+        b = next((k for k in unassigned if is_reached[k]), unassigned[0])
+        unassigned.remove(b)
+        is_reached |= adjacency[b]
+        for members in independent_sets:
+            if not adjacency[b, members].any():
+                members.append(b)
                 break
         else:
-            sets.append([b])
-    return sets
+            independent_sets.append([b])
+    return independent_sets
 
 
 @dataclass(frozen=True)
-class Membership:
-    """The test of each block against the others.
+class BlockTest:
+    """The test of each block for sharing anything with the blocks linked to it.
 
-    The statistic is the top singular value of P_b' times the leading principal components of the
-    blocks linked with it, side by side. Only block b is moved, so the others may be
-    related.
+    The statistic of block b is the largest singular value of P_b'T_b, where T_b holds the leading
+    principal components of the linked blocks, concatenated. Only block b is randomized, so the
+    other blocks may be related to each other.
+
+    Attributes
+    ----------
+    blocks : P_b' for each block.
+    corrected_blocks : the blocks corrected for leverage, from which the resamples are made.
+    references : T_b' for each block.
     """
 
     blocks: list[Array]
-    restored: list[Array]
-    others: list[Array]
-    null: Null
+    corrected_blocks: list[Array]
+    references: list[Array]
+    null_model: NullModel
 
     @classmethod
-    def of(cls, blocks: list[Array], null: Null, linked: Mask) -> Self:
-        if _is_every_pair(linked):
-            others = list(leading_without_each(blocks, _DIRECTIONS))
+    def from_blocks(cls, blocks: list[Array], null_model: NullModel, adjacency: Mask) -> Self:
+        """Set up the test for whitened blocks, of which `adjacency` says which are linked."""
+        if _is_complete_graph(adjacency):
+            references = list(compute_leave_one_out_components(blocks, _N_REFERENCE_COMPONENTS))
         else:
-            others = [
-                leading_components([blocks[k] for k in np.flatnonzero(row)], _DIRECTIONS)
-                for row in linked
-            ]
-        return cls(blocks, list(map(null.restored, blocks)), others, null)
+            references = []
+            for is_linked in adjacency:
+                neighbours = [blocks[k] for k in np.flatnonzero(is_linked)]
+                references.append(_compute_components(neighbours, _N_REFERENCE_COMPONENTS))
+        corrected_blocks = [null_model.restored(block) for block in blocks]
+        return cls(blocks, corrected_blocks, references, null_model)
 
     @property
-    def cells(self) -> int:
-        """About how many numbers one draw holds in memory."""
-        return max(others.size for others in self.others)
+    def resample_size(self) -> int:
+        """The approximate number of floats that one resample holds in memory."""
+        return max(reference.size for reference in self.references)
 
     @property
     def statistics(self) -> Array:
-        pairs = zip(self.blocks, self.others, strict=True)
-        return np.array([_top_singular_value(others @ p.T) for p, others in pairs])
+        """The observed statistic of each block."""
+        pairs = zip(self.blocks, self.references, strict=True)
+        return np.array([_compute_spectral_norm(reference @ block.T) for block, reference in pairs])
 
-    def draws(self, number: int, rng: np.random.Generator) -> Array:
-        """Return the statistics of `number` draws from the null: draws x blocks."""
-        table = np.empty((number, len(self.blocks)))
-        for b, (p, others) in enumerate(zip(self.restored, self.others, strict=True)):
-            # Undoing the draw on the few components is the same as applying it to the block.
-            moved = (way.undo(others[None]) for way in self.null.draw([b], number, rng).ways(p))
-            table[:, b] = np.max([_top_singular_value(each @ p.T) for each in moved], axis=0)
-        return table
+    def sample_null(self, n_resamples: int, rng: np.random.Generator) -> Array:
+        """Return the statistics under the null hypothesis: (n_resamples, n_blocks)."""
+        statistics = np.empty((n_resamples, len(self.blocks)))
+        for b, block in enumerate(self.corrected_blocks):
+            randomization = self.null_model.sample([b], n_resamples, rng)
+            # Applying the transpose to the few components is cheaper than randomizing the block.
+            statistics_by_variant = [
+                _compute_spectral_norm(variant.undo(self.references[b][None]) @ block.T)
+                for variant in randomization.list_variants(block)
+            ]
+            statistics[:, b] = np.max(statistics_by_variant, axis=0)
+        return statistics
 
 
-def _top_singular_value(a: Array) -> Array:
+def _compute_spectral_norm(a: Array) -> Array:
+    """Return the largest singular value of a matrix, or of each in a stack."""
     return np.asarray(np.sqrt(np.linalg.eigvalsh(a @ a.swapaxes(-1, -2))[..., -1].clip(0)))
+
+
+def _compute_components(blocks: list[Array], n_components: int) -> Array:
+    """Return the leading principal components of concatenated blocks: (n_components, n_rows).
+
+    Each block has shape (n_directions, n_rows). A component's norm is its singular value.
+    """
+    stacked = np.concatenate(blocks)
+    eigenvalues, eigenvectors = top_eigenpairs(short_gram(stacked), n_components)
+    if len(eigenvectors) == stacked.shape[1]:
+        return np.asarray((eigenvectors * np.sqrt(eigenvalues.clip(0))).T)
+    return np.ascontiguousarray(eigenvectors.T) @ stacked
+
+
+def compute_leave_one_out_components(blocks: list[Array], n_components: int) -> Iterator[Array]:
+    """Yield, for each block, the leading principal components of all the other blocks.
+
+    Each block has shape (n_directions, n_rows), and each result (n_components, n_rows), or fewer
+    components if the rank is lower. A component's norm is its singular value.
+
+    All the blocks together are decomposed once. In that basis their Gram matrix is a diagonal D,
+    and without a block it is the low-rank downdate D - C'C, where C holds that block's coordinates.
+    The downdate is cheap to multiply by, so no block needs a full decomposition.
+    """
+    components = _compute_components(blocks, blocks[0].shape[1])
+    diagonal = column_squares(components.T)
+    is_nonzero = diagonal > ROUNDING * diagonal[0]
+    diagonal = diagonal[is_nonzero]
+    basis = components[is_nonzero] / np.sqrt(diagonal)[:, None]
+    for block in blocks:
+        eigenvalues, eigenvectors = _decompose_downdate(diagonal, block @ basis.T, n_components)
+        yield (eigenvectors * np.sqrt(eigenvalues.clip(0))).T @ basis
+
+
+def _decompose_downdate(diagonal: Array, c: Array, n_components: int) -> tuple[Array, Array]:
+    """Return the top eigenvalues and eigenvectors of diag(diagonal) - c'c, largest first."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh  # slow to import
+
+    order = len(diagonal)
+    if order > max(DENSE_ORDER, 2 * len(c), 4 * n_components):
+        operator = LinearOperator((order, order), lambda v: diagonal * v - c @ v @ c, dtype=float)
+        start = np.random.default_rng(0).standard_normal(order)
+        with contextlib.suppress(ArpackError):
+            eigenvalues, eigenvectors = eigsh(
+                operator, n_components, which="LA", v0=start, ncv=2 * n_components + 10, tol=1e-9
+            )
+            # The Lanczos method can miss copies of a repeated eigenvalue.
+            bound = eigenvalues[0] + _EIGENVALUE_TOL * diagonal[0]
+            if _count_larger_eigenvalues(bound, diagonal, c) == np.sum(eigenvalues > bound):
+                return eigenvalues[::-1], eigenvectors[:, ::-1]
+    return top_eigenpairs(np.diag(diagonal) - c.T @ c, n_components)
+
+
+def _count_larger_eigenvalues(bound: float, diagonal: Array, c: Array) -> int:
+    """Count the eigenvalues of diag(diagonal) - c'c above `bound` (Sylvester's law of inertia)."""
+    schur_complement = np.eye(len(c)) - c / (diagonal - bound) @ c.T
+    n_negative = int(np.sum(np.linalg.eigvalsh(schur_complement) < 0))
+    return int(np.sum(diagonal > bound)) - n_negative

@@ -1,7 +1,7 @@
-"""Each variable's correlation with the consensus of the other blocks, and its p-value.
+"""Testing each variable for a correlation with the consensus of the other blocks.
 
-A variable takes no part in that consensus, so unlike its weight or its loading, this correlation is
-not inflated by the number of variables, and an ordinary test applies.
+A variable takes no part in that consensus. So unlike its weight or its loading, this correlation is
+not inflated by the number of variables, and a parametric test applies without any resampling.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,208 +23,296 @@ from rcpca.engine import (
     rule_for,
     singular_basis,
 )
-from rcpca.inference.permutation_test.others import leading_without_each
+from rcpca.inference.distributions import f_sf, normal_ppf
+from rcpca.inference.permutation_test.statistics import compute_leave_one_out_components
 from rcpca.inference.resampling import Plan, Series, Subjects, match
 from rcpca.model.record import FitRecord
 
-# A response counts as narrow if it has this many rows for each of its dimensions.
-_ROWS_PER_DIMENSION = 4
+# A response's block scores serve as the reference if there are this many rows for each dimension.
+_MIN_ROWS_PER_DIMENSION = 4
 
-# Up to this many blocks, a refit without each is quicker than to decompose them all together.
-_FEW_BLOCKS = 10
+# Up to this many blocks, refitting without each is faster than one decomposition of them all.
+_MAX_REFIT_BLOCKS = 10
 
-# A component with under this share of all the variance loses its digits in a Gram matrix.
-_FAINT = 1e-6
+# A component with a smaller proportion of the total variance loses its digits in a Gram matrix.
+_MIN_VARIANCE_PROPORTION = 1e-6
 
 
-class Yardstick(NamedTuple):
-    """What a block's variables are held against: rows x components, in the fit's order and signs.
+class ReferenceScores(NamedTuple):
+    """The scores against which the variables of one block are tested.
 
-    It is free of the block, or else was chosen within so many `dimensions` that are.
+    Attributes
+    ----------
+    scores : (n_rows, n_components) matched to the fit's components in order and sign.
+    rank : 1 if the scores were computed without the block. Otherwise the block helped to choose
+        them within a subspace that does not depend on it, and this is that subspace's dimension.
     """
 
-    components: Array
-    dimensions: int = 1
+    scores: Array
+    rank: int = 1
 
 
-class RowModel(NamedTuple):
-    """The rows' strata, their weights at a mean of 1, and how many covariates were taken out."""
+class RowStructure(NamedTuple):
+    """The rows' strata and units, their weights (with mean 1), and the covariates removed."""
 
     plan: Plan
-    weights: Array
-    covariates: int
+    sample_weight: Array
+    n_covariates: int
 
 
-def yardsticks(
-    record: FitRecord, data: Data, refitter: Refitter, plan: Plan
-) -> Iterator[Yardstick]:
-    """Yield each block's yardstick.
+def compute_variable_tests(
+    record: FitRecord, data: Data, x: Array, observed: Mask, refitter: Refitter, plan: Plan
+) -> tuple[Array, Array]:
+    """Return the correlation and p-value of every varying variable: (n_variables, n_components).
 
-    Under a superblock it is the consensus of the same model without the block. For a predictor it
-    is the component of a narrow response. Otherwise, and where one block would be left, it is the
-    principal components of the blocks that this one is linked with.
+    `x` holds the preprocessed variables, and `observed` marks its values that were not imputed.
+    `data` holds the engine's columns for the same rows, and `refitter` refits them.
     """
-    settings, design, target = record.settings, record.settings.design, record.scores.consensus
-    blocks, roots = design.blocks, weighted(np.ones((len(target), 1)), record.rows.weights)
-    if design.has_superblock and blocks > 2:
-        if settings.sparse_blocks:
-            refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
-    else:
-        settings = replace(
-            settings,
-            kinds=(BlockKind(1.0),) * blocks,
-            design=Design.star(blocks),
-            tau_super=1.0,
-            rule=rule_for(2, None),
-            deflation="global",
-        )
-    of_response = None
+    n_covariates = record.pipeline.freedom_used - len(record.schema.groups or [None])
+    rows = RowStructure(plan, record.rows.shares * len(x), n_covariates)
+    references = _compute_references(record, data, refitter, plan)
+    correlations = []
+    pvalues = []
+    for columns, reference in zip(record.pipeline.varying_places, references, strict=True):
+        r, p = compute_correlation_tests(x[:, columns], observed[:, columns], reference, rows)
+        correlations.append(r)
+        pvalues.append(p)
+    return np.concatenate(correlations), np.concatenate(pvalues)
+
+
+def _compute_references(
+    record: FitRecord, data: Data, refitter: Refitter, plan: Plan
+) -> Iterator[ReferenceScores]:
+    """Yield the reference scores of each block.
+
+    Under a superblock they are the consensus of the same model without the block. For a predictor
+    they are the block scores of the response, if that has a low rank. Otherwise, and where only one
+    block would remain, they are the principal components of the blocks linked with this one.
+    """
+    settings = record.settings
+    design = settings.design
+    n_blocks = design.blocks
+    consensus = record.scores.consensus
+    n_rows = len(consensus)
+    root_weights = weighted(np.ones((n_rows, 1)), record.rows.weights)
+
+    if not design.has_superblock or n_blocks <= 2:
+        settings = _to_pca_settings(settings)
+    elif settings.sparse_blocks:
+        refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
+
+    response_reference = None
     if design.response is not None:
         rank = len(singular_basis(*refitter.blocks()[design.response]).values)
-        if rank * _ROWS_PER_DIMENSION <= len(target) - len(plan.counts):
-            of_response = Yardstick(record.scores.blocks[design.response], rank)
-    known: Iterable[Array | None] = [None] * blocks
-    if blocks > _FEW_BLOCKS and record.settings.is_pca:
-        known = _principal_components(refitter, settings.ncomp)
-    for b, (linked, found) in enumerate(zip(design.asks_to_agree, known, strict=True)):
-        if of_response and b != design.response:
-            yield of_response
+        if rank * _MIN_ROWS_PER_DIMENSION <= n_rows - len(plan.counts):
+            response_reference = ReferenceScores(record.scores.blocks[design.response], rank)
+
+    precomputed: Iterable[Array | None] = [None] * n_blocks
+    if n_blocks > _MAX_REFIT_BLOCKS and record.settings.is_pca:
+        precomputed = _compute_pca_references(refitter, settings.ncomp)
+
+    for b, (is_linked, scores) in enumerate(zip(design.asks_to_agree, precomputed, strict=True)):
+        if response_reference is not None and b != design.response:
+            yield response_reference
             continue
-        if found is None:
-            found = _consensus(np.flatnonzero(linked).tolist(), refitter, settings, len(target))
-        order, signs = match(target * roots, found)
-        yield Yardstick(ratio(found[:, order] * signs, roots))
+        if scores is None:
+            linked_blocks = np.flatnonzero(is_linked).tolist()
+            scores = _refit_consensus(linked_blocks, refitter, settings, n_rows)
+        order, signs = match(consensus * root_weights, scores)
+        yield ReferenceScores(ratio(scores[:, order] * signs, root_weights))
 
 
-def _principal_components(refitter: Refitter, ncomp: int) -> Iterator[Array | None]:
-    """Yield those of each block's others; None where they are too faint to be accurate."""
+def _to_pca_settings(settings: Settings) -> Settings:
+    """Return settings under which the consensus is the PCA of the concatenated blocks."""
+    n_blocks = settings.design.blocks
+    return replace(
+        settings,
+        kinds=(BlockKind(1.0),) * n_blocks,
+        design=Design.star(n_blocks),
+        tau_super=1.0,
+        rule=rule_for(2, None),
+        deflation="global",
+    )
+
+
+def _compute_pca_references(refitter: Refitter, ncomp: int) -> Iterator[Array | None]:
+    """Yield for each block the principal components of the others; None if they are inaccurate."""
     blocks = [x.T for x, _ in refitter.blocks()]
-    floor = _FAINT * sum(norm(x) ** 2 for x in blocks)
-    for found in leading_without_each(blocks, ncomp):
-        is_accurate = len(found) == ncomp and norm(found[-1]) ** 2 > floor
-        yield found.T if is_accurate else None
+    min_variance = _MIN_VARIANCE_PROPORTION * sum(norm(x) ** 2 for x in blocks)
+    for components in compute_leave_one_out_components(blocks, ncomp):
+        is_accurate = len(components) == ncomp and norm(components[-1]) ** 2 > min_variance
+        yield components.T if is_accurate else None
 
 
-def _consensus(blocks: list[int], refitter: Refitter, settings: Settings, n: int) -> Array:
-    """Refit some blocks. A component that they do not hold is 0."""
-    found = np.zeros((n, settings.ncomp))
+def _refit_consensus(
+    block_numbers: list[int], refitter: Refitter, settings: Settings, n_rows: int
+) -> Array:
+    """Return the consensus scores of a fit to some blocks, with 0 for components that they lack."""
+    scores = np.zeros((n_rows, settings.ncomp))
     for ncomp in range(settings.ncomp, 0, -1):
         try:
-            found[:, :ncomp] = refitter.consensus_of(blocks, replace(settings, ncomp=ncomp))
+            scores[:, :ncomp] = refitter.consensus_of(block_numbers, replace(settings, ncomp=ncomp))
             break
         except RefitError:
             continue
-    return found
+    return scores
 
 
-def correlate(x: Array, given: Mask, yardstick: Yardstick, rows: RowModel) -> tuple[Array, Array]:
-    """Return the correlations within strata, and their p-values: variables x components.
+def compute_correlation_tests(
+    x: Array, observed: Mask, reference: ReferenceScores, rows: RowStructure
+) -> tuple[Array, Array]:
+    """Return one block's correlations within strata, and p-values: (n_variables, n_components).
 
-    Each variable is taken on the rows in which it was `given`. The p-value is that of Student's t
-    for the correlation of normal scores, so that one outlier in two skewed variables proves
-    nothing. For a component that was chosen within several dimensions it is Scheffé's, which holds
-    whatever the choice. It is NaN where there is no component. Subjects and a series give fewer
-    degrees of freedom than their rows would.
+    Each variable is taken on the rows in which it was `observed`. The p-value is that of Student's
+    t for the correlation of normal scores, so that a single outlier in two skewed variables is not
+    significant. For a reference of rank above 1 it is Scheffé's, which holds however the scores
+    were chosen. Subjects and series have fewer degrees of freedom than independent rows. Both
+    results are NaN for a component that the reference lacks.
     """
-    from scipy.special import fdtrc  # slow to import
+    # 1.0 where a value counts, and 0.0 elsewhere.
+    included = (observed & (rows.sample_weight[:, None] > 0)).astype(float)
+    root_weights = np.sqrt(rows.sample_weight)[:, None]
+    x = _centre_strata(x, included, rows)
+    scores = _centre_strata(reference.scores, None, rows)
+    correlations = _compute_cosines(x * root_weights, included, scores * root_weights)
 
-    present = (given & (rows.weights[:, None] > 0)).astype(float)
-    x, consensus = _centred(x, present, rows), _centred(yardstick.components, None, rows)
-    roots = np.sqrt(rows.weights)[:, None]
-    correlations = _cosines(x * roots, present, consensus * roots)
-    x = _centred(_normal_scores(np.where(present, x, np.nan)), present, rows) * roots
-    y = _centred(_normal_scores(consensus), None, rows) * roots
-    r, q = _cosines(x, present, y), yardstick.dimensions
-    used = len(rows.plan.counts) + rows.covariates + q
-    freedom = np.maximum(present.sum(axis=0) - used, 0)[:, None]
+    x = _centre_strata(_to_normal_scores(np.where(included, x, np.nan)), included, rows)
+    x = x * root_weights
+    y = _centre_strata(_to_normal_scores(scores), None, rows) * root_weights
+    r = _compute_cosines(x, included, y)
+
+    rank = reference.rank
+    n_parameters = len(rows.plan.counts) + rows.n_covariates + rank
+    dof = np.maximum(included.sum(axis=0) - n_parameters, 0)[:, None]
     if isinstance(rows.plan, Series):
-        freedom = np.minimum(freedom, (_effective_rows(x, y) - used).clip(0))
-    t_squared = r**2 * freedom / (1 - r**2).clip(1e-15) / _inflation(x, present, y)
-    p = fdtrc(q, np.maximum(freedom, 1), t_squared / q)
+        dof = np.minimum(dof, (_estimate_effective_size(x, y) - n_parameters).clip(0))
+    inflation = _estimate_variance_inflation(x, included, y)
+    t_squared = r**2 * dof / (1 - r**2).clip(1e-15) / inflation
+    pvalues = f_sf(t_squared / rank, rank, np.maximum(dof, 1))
+
     if isinstance(rows.plan, Subjects):
-        t_squared, subjects = _jackknife(x, present * roots, y, rows.plan.within)
-        freedom = (subjects - len(rows.plan.among.counts) - rows.covariates - q).clip(0)
-        # A few subjects may have most of the component, and the variance then rests on those.
-        shares = rows.plan.within.sums(y.T**2).T
-        freedom = np.minimum(freedom, ratio(shares.sum(axis=0) ** 2, column_squares(shares)))
-        p = np.maximum(p, fdtrc(q, np.maximum(freedom, 1), (freedom > 0) * t_squared / q))
-    exists = consensus.any(axis=0)
-    return np.where(exists, correlations, np.nan), np.where(exists, p, np.nan)
+        n_parameters = len(rows.plan.among.counts) + rows.n_covariates + rank
+        clustered_pvalues = _compute_clustered_pvalues(
+            x, included * root_weights, y, rows.plan.within, n_parameters, rank
+        )
+        pvalues = np.maximum(pvalues, clustered_pvalues)
+
+    has_component = scores.any(axis=0)
+    return np.where(has_component, correlations, np.nan), np.where(has_component, pvalues, np.nan)
 
 
-def _jackknife(x: Array, roots: Array, y: Array, subjects: Plan) -> tuple[Array, Array]:
-    """Return the squared t of each slope of x on y, and the subjects that have each variable.
+def _compute_clustered_pvalues(
+    x: Array, root_weights: Array, y: Array, subjects: Plan, n_parameters: int, rank: int
+) -> Array:
+    """Return cluster-robust p-values for the slopes of x on y: (n_variables, n_components).
 
-    A slope's variance is the sum of its squared changes, as each subject is left out in turn. The
-    intercept is fitted again too, since a large subject can be most of its class. `roots` are those
-    of the cells' weights, by which x and y are already multiplied, and 0 in a gap.
+    `root_weights` has the shape of x and is 0 where a value is missing. Both x and y are already
+    multiplied by the roots of the weights. The strata of the plan `subjects` are the subjects.
+    """
+    t_squared = _compute_jackknife_t_squared(x, root_weights, y, subjects)
+    n_subjects = np.count_nonzero(subjects.sums(root_weights.T), axis=1)[:, None]
+    dof = (n_subjects - n_parameters).clip(0)
+    # If a few subjects account for most of a component, the variance estimate rests on those few.
+    # The Satterthwaite approximation gives their effective number.
+    sums_of_squares = subjects.sums(y.T**2).T
+    effective_subjects = ratio(sums_of_squares.sum(axis=0) ** 2, column_squares(sums_of_squares))
+    dof = np.minimum(dof, effective_subjects)
+    return f_sf(np.where(dof > 0, t_squared, 0.0) / rank, rank, np.maximum(dof, 1))
+
+
+def _compute_jackknife_t_squared(x: Array, root_weights: Array, y: Array, subjects: Plan) -> Array:
+    """Return the squared t statistic of each slope of x on y, by the cluster jackknife.
+
+    The variance of a slope is the sum of its squared changes when each subject is left out. The
+    intercept is refitted too, since one large subject can make up most of its class. The arguments
+    are those of `_compute_clustered_pvalues`.
     """
 
-    def all_and_without_each(cells: Array) -> Array:
-        own = subjects.sums(cells)
-        total = own.sum(axis=1, keepdims=True)
-        return np.hstack([total, total - own])
+    def jackknife_sum(values: Array) -> Array:
+        """Sum over the rows: all of them in column 0, then all but one subject's in each other."""
+        subject_sums = subjects.sums(values)
+        total = subject_sums.sum(axis=1, keepdims=True)
+        return np.hstack([total, total - subject_sums])
 
-    t_squared, present = np.empty((x.shape[1], y.shape[1])), roots.T > 0
-    masses, sums_x = all_and_without_each(roots.T**2), all_and_without_each(x.T * roots.T)
+    t_squared = np.empty((x.shape[1], y.shape[1]))
+    is_included = root_weights.T > 0
+    sum_weights = jackknife_sum(root_weights.T**2)
+    sum_x = jackknife_sum(x.T * root_weights.T)
     for h, scores in enumerate(y.T):
-        sums_y = all_and_without_each(roots.T * scores)
-        products = all_and_without_each(x.T * scores) - ratio(sums_x * sums_y, masses)
-        squares = all_and_without_each(present * scores**2) - ratio(sums_y**2, masses)
-        slopes = ratio(products, np.where(squares > 1e-9 * squares[:, :1], squares, 0))
-        squared, variance = slopes[:, 0] ** 2, column_squares((slopes - slopes[:, :1]).T)
-        t_squared[:, h] = ratio(squared, np.maximum(variance, 1e-15 * squared))
-    return t_squared, np.count_nonzero(subjects.sums(roots.T), axis=1)[:, None]
+        sum_y = jackknife_sum(root_weights.T * scores)
+        s_xy = jackknife_sum(x.T * scores) - ratio(sum_x * sum_y, sum_weights)
+        s_yy = jackknife_sum(is_included * scores**2) - ratio(sum_y**2, sum_weights)
+        # Without some subject, y may be constant up to rounding error. The slope is then 0.
+        slopes = ratio(s_xy, np.where(s_yy > 1e-9 * s_yy[:, :1], s_yy, 0))
+        squared_slope = slopes[:, 0] ** 2
+        variance = column_squares((slopes - slopes[:, :1]).T)
+        t_squared[:, h] = ratio(squared_slope, np.maximum(variance, 1e-15 * squared_slope))
+    return t_squared
 
 
-def _effective_rows(x: Array, y: Array) -> Array:
-    """Return the independent rows whose correlation would vary as much as that of two series.
+def _estimate_effective_size(x: Array, y: Array) -> Array:
+    """Return the effective sample size for the correlation of each series in x with each in y.
 
-    That is 1 + 1 / its variance (Clifford, Richardson and Hémon, 1989), which here is its mean
-    square over all the shifts of one series against the other.
+    It is 1 + 1 / the variance of the correlation (Clifford, Richardson and Hémon, 1989). That
+    variance is estimated by the mean squared correlation over all circular shifts of one series.
     """
-    spectra = [
-        np.abs(np.fft.fft(ratio(a, np.sqrt(column_squares(a))), axis=0)) ** 2 for a in (x, y)
-    ]
-    return 1 + ratio(np.array(len(x) ** 2.0), spectra[0].T @ spectra[1])
+    x_periodograms = np.abs(np.fft.fft(_normalize_columns(x), axis=0)) ** 2
+    y_periodograms = np.abs(np.fft.fft(_normalize_columns(y), axis=0)) ** 2
+    return 1 + ratio(np.array(len(x) ** 2.0), x_periodograms.T @ y_periodograms)
 
 
-def _centred(x: Array, present: Array | None, rows: RowModel) -> Array:
-    """Centre each column within strata, on its `present` rows. Its other rows become 0."""
-    present = np.ones_like(x) if present is None else present
-    x = np.where(present, x, 0.0)
-    means = ratio(rows.plan.means(x.T * rows.weights), rows.plan.means(present.T * rows.weights))
-    centred = (x - means.T) * present
-    # A column that is constant within every stratum leaves only rounding.
-    return np.where(column_squares(centred) > 1e-20 * column_squares(x), centred, 0.0)
+def _estimate_variance_inflation(x: Array, included: Array, y: Array) -> Array:
+    """Return, for each component, the factor by which heteroscedasticity inflates var(x'y).
 
-
-def _cosines(x: Array, present: Array, y: Array) -> Array:
-    lengths = np.sqrt(column_squares(x))[:, None] * np.sqrt(present.T @ y**2)
-    return ratio(x.T @ y, lengths).clip(-1, 1)
-
-
-def _normal_scores(x: Array) -> Array:
-    from scipy.special import ndtri  # slow to import
-
-    ranks = pd.DataFrame(x).rank().to_numpy()
-    return np.asarray(ndtri(ranks / (1 + np.sum(~np.isnan(x), axis=0))))
-
-
-def _inflation(x: Array, present: Array, y: Array) -> Array:
-    """Return by how much the variance of x'y exceeds what rows of equal noise would give.
-
-    That happens if the rows in which y is large are noisy in every block. A row's noise is
-    estimated from all of this block's variables, after their regression on y.
+    The factor is the ratio of a sandwich estimate of that variance to the usual estimate, and at
+    least 1. It is above 1 if the rows in which y is large are noisy in every block. A row's noise
+    variance is pooled over all the variables of the block, from their residuals on y.
     """
-    x, y = (ratio(a, np.sqrt(column_squares(a))) for a in (x, y))
+    x = _normalize_columns(x)
+    y = _normalize_columns(y)
     factors = np.ones(y.shape[1])
     if not x.size:
         return factors
-    for h, unit in enumerate(y.T):
-        residuals = (x - np.outer(unit, unit @ x)) * present
-        noise = ratio(column_squares(residuals.T), present.sum(axis=1) * (1 - unit**2))
-        seen = present.any(axis=1)
-        if (equal := noise[seen].mean() * np.sum(unit[seen] ** 2)) > 0:
-            factors[h] = max(unit**2 @ noise / equal, 1)
+    has_values = included.any(axis=1)
+    for h, scores in enumerate(y.T):
+        leverage = scores**2
+        residuals = (x - np.outer(scores, scores @ x)) * included
+        row_variances = ratio(column_squares(residuals.T), included.sum(axis=1) * (1 - leverage))
+        homoscedastic_variance = row_variances[has_values].mean() * np.sum(leverage[has_values])
+        if homoscedastic_variance > 0:
+            factors[h] = max(leverage @ row_variances / homoscedastic_variance, 1)
     return factors
+
+
+def _centre_strata(x: Array, included: Array | None, rows: RowStructure) -> Array:
+    """Centre each column within strata, on its `included` rows. Its other rows become 0."""
+    if included is None:
+        included = np.ones_like(x)
+    x = np.where(included, x, 0.0)
+    weights = rows.sample_weight
+    means = ratio(rows.plan.means(x.T * weights), rows.plan.means(included.T * weights))
+    centred = (x - means.T) * included
+    # A column that is constant within every stratum leaves only rounding error.
+    return np.where(column_squares(centred) > 1e-20 * column_squares(x), centred, 0.0)
+
+
+def _compute_cosines(x: Array, included: Array, y: Array) -> Array:
+    """Return the cosine of each column of x with each of y, on the rows `included` for x."""
+    norms = np.sqrt(column_squares(x))[:, None] * np.sqrt(included.T @ y**2)
+    return ratio(x.T @ y, norms).clip(-1, 1)
+
+
+def _normalize_columns(x: Array) -> Array:
+    return ratio(x, np.sqrt(column_squares(x)))
+
+
+def _to_normal_scores(x: Array) -> Array:
+    """Return the van der Waerden scores of each column: the normal quantiles of rank / (n + 1)."""
+    ranks = pd.DataFrame(x).rank().to_numpy()
+    return normal_ppf(ranks / (1 + np.sum(~np.isnan(x), axis=0)))
+
+
+# isort: off
+correlate = compute_correlation_tests  # noqa
+Yardstick = ReferenceScores  # noqa
+RowModel = RowStructure  # noqa

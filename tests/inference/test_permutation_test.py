@@ -1,12 +1,18 @@
+"""rcpca.permutation_test, against its definition in plain NumPy and in simulations."""
+
 import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import rcpca
+from rcpca.engine import Refitter
 from rcpca.inference.parallel import generator
+from rcpca.inference.permutation_test import statistics, variables
 from tests import paper
 from tests.benchmarks import sharing
 from tests.benchmarks.hard_data import SETTINGS, Setting
@@ -16,45 +22,54 @@ MFA = "super ~ . | method=mfa"
 SHAPES = [(30, (4, 3, 5)), (60, (90, 70, 40))]  # the second is past the dense eigensolver
 
 
-def evened(x):
+def ridge_whiten(x):
     left, values, _ = np.linalg.svd(x, full_matrices=False)
     eigenvalues = values[values > 1e-9 * values[0]] ** 2
     return left[:, : len(eigenvalues)] * np.sqrt(eigenvalues / (eigenvalues + eigenvalues.mean()))
 
 
-def top_of_cross_products(ps):
-    """The top eigenvalue, and each block's part of the component that belongs to it."""
-    values, vectors = np.linalg.eigh(np.block([[p.T @ q * (p is not q) for q in ps] for p in ps]))
-    pieces = np.split(vectors[:, -1], np.cumsum([p.shape[1] for p in ps])[:-1])
-    return values[-1], [p @ piece for p, piece in zip(ps, pieces, strict=True)]
+def compute_top_eigenvalue(whitened):
+    """The top eigenvalue of the cross-product matrix, and the block scores of its eigenvector."""
+    matrix = np.hstack(whitened).T @ np.hstack(whitened)
+    sizes = [p.shape[1] for p in whitened]
+    block_numbers = np.arange(len(whitened)).repeat(sizes)
+    matrix[block_numbers[:, None] == block_numbers] = 0
+    values, vectors = np.linalg.eigh(matrix)
+    weights = np.split(vectors[:, -1], np.cumsum(sizes)[:-1])
+    return values[-1], [p @ w for p, w in zip(whitened, weights, strict=True)]
 
 
-def by_hand(blocks, number):
-    """The statistics, and the shared dimensions."""
-    ps, statistics, dimensions = list(map(evened, paper.preprocess(blocks))), [], []
-    for _ in range(number):
-        statistic, parts = top_of_cross_products(ps)
-        statistics.append(statistic)
-        dimensions.append(sum(parts))
-        pairs = zip(ps, parts, strict=True)
-        ps = [paper.residual_on(paper.residual_on(p, part), dimensions[-1]) for p, part in pairs]
-    return statistics, np.transpose(dimensions)
+def compute_dimensions(blocks, n_dimensions):
+    """The statistic of each dimension, and the shared dimensions as columns."""
+    whitened = [ridge_whiten(x) for x in paper.preprocess(blocks)]
+    eigenvalues = []
+    dimensions = []
+    for _ in range(n_dimensions):
+        eigenvalue, block_scores = compute_top_eigenvalue(whitened)
+        eigenvalues.append(eigenvalue)
+        dimensions.append(sum(block_scores))
+        whitened = [
+            paper.residual_on(paper.residual_on(p, scores), dimensions[-1])
+            for p, scores in zip(whitened, block_scores, strict=True)
+        ]
+    return eigenvalues, np.transpose(dimensions)
 
 
 @pytest.mark.parametrize(("n", "sizes"), SHAPES)
 @pytest.mark.parametrize("options", ["m=2", "m=4, tau=0.5, deflation=own", "scheme=centroid"])
-def test_the_statistics_and_the_shares_whatever_the_model(n, sizes, options):
+def test_statistics_and_shared_variance_follow_the_definition_for_any_model(n, sizes, options):
     data = simulate(n, sizes, strength=2)
     result = rcpca.fit(f"super ~ . | ncomp=3, {options}", data)
     test = rcpca.permutation_test(result, 99)
-    statistics, dimensions = by_hand(data.values(), 3)
-    np.testing.assert_allclose(test.statistics, statistics)
+    eigenvalues, dimensions = compute_dimensions(data.values(), 3)
+    assert_allclose(test.statistics, eigenvalues)
     assert test.n_shared == 2
-    y, shared = result.scores["super"].to_numpy(), dimensions[:, :2]
-    inside = shared @ np.linalg.lstsq(shared, y, rcond=None)[0]
-    np.testing.assert_allclose(test.shared, inside.var(axis=0) / y.var(axis=0), atol=1e-6)
-    counted = (1 + (test.null >= test.statistics).sum()) / 100
-    np.testing.assert_allclose(test.pvalues, counted.cummax())
+    y = result.scores["super"].to_numpy()
+    shared = dimensions[:, :2]
+    projected = shared @ np.linalg.lstsq(shared, y, rcond=None)[0]
+    assert_allclose(test.shared, projected.var(axis=0) / y.var(axis=0), atol=1e-6)
+    pvalues = (1 + (test.null >= test.statistics).sum()) / 100
+    assert_allclose(test.pvalues, pvalues.cummax())
 
 
 @pytest.mark.parametrize(("n", "sizes"), SHAPES)
@@ -62,21 +77,23 @@ def test_the_statistics_and_the_shares_whatever_the_model(n, sizes, options):
 def test_the_null_is_that_of_flipped_or_shuffled_blocks(n, sizes, resample):
     data = simulate(n, sizes, strength=0.15)
     test = rcpca.permutation_test(rcpca.fit("super ~ .", data), 12, resample=resample, seed=3)
-    rng, centring, drawn = generator(3, 0), np.eye(n) - 1 / n, []
-    for p in map(evened, paper.preprocess(data.values())):
+    rng = generator(3, 0)
+    centring = np.eye(n) - 1 / n
+    resampled = []
+    for p in map(ridge_whiten, paper.preprocess(data.values())):
         if resample == "shuffle":
-            drawn.append(p[np.argsort(rng.random((12, n)))])
+            resampled.append(p[np.argsort(rng.random((12, n)))])
             continue
         squares = np.sum(p**2, axis=1)
         uncentred = np.maximum(np.linalg.solve(centring**2, squares), squares)
         signs = 2 * rng.integers(2, size=(12, n, 1)) - 1
-        drawn.append(centring @ (signs * np.sqrt(uncentred / squares)[:, None] * p))
-    null = [top_of_cross_products(ps)[0] for ps in zip(*drawn, strict=True)]
-    np.testing.assert_allclose(test.null["comp1"], null, rtol=2e-4)
+        resampled.append(centring @ (signs * np.sqrt(uncentred / squares)[:, None] * p))
+    null = [compute_top_eigenvalue(ps)[0] for ps in zip(*resampled, strict=True)]
+    assert_allclose(test.null["comp1"], null, rtol=2e-4)
 
 
 @pytest.mark.parametrize("options", ["scale=true", "method=gcca", "scheme=factorial"])
-def test_it_finds_two_dimensions_and_the_stranger(options):
+def test_it_detects_two_dimensions_and_the_unrelated_block(options):
     data = Setting(80, (5, 5, 5), shared=1.5).blocks(np.random.default_rng(0), 2, strangers=1)
     test = rcpca.permutation_test(rcpca.fit(f"super ~ . | ncomp=3, {options}", data), 39)
     assert (test.pvalues <= 0.05).tolist() == [True, True, False]
@@ -84,7 +101,7 @@ def test_it_finds_two_dimensions_and_the_stranger(options):
     assert_mentions(test.summary(), "2 dimensions", "at least 3", "X4", "0.025", "at least h")
 
 
-def test_two_related_blocks_of_three_both_belong():
+def test_two_related_blocks_of_three_are_both_significant():
     data = Setting(sizes=(20, 20), specific=1.2).blocks(np.random.default_rng(0), 1, strangers=1)
     test = rcpca.permutation_test(rcpca.fit(MFA, data), 39)
     assert (test.block_pvalues <= 0.05).tolist() == [True, True, False]
@@ -96,7 +113,7 @@ def test_counting_goes_on_past_the_fits_components():
     assert (test.n_shared, list(test.pvalues.index), test.null.shape) == (3, ["comp1"], (39, 1))
 
 
-def test_a_component_that_belongs_to_one_block_is_shown_up():
+def test_a_block_specific_component_has_little_shared_variance():
     rng = np.random.default_rng(0)
     data = Setting(200, shared=0.6).blocks(rng, 1)
     data[0] += 3 * np.outer(rng.normal(size=200), rng.choice([-1, 1], 20))
@@ -105,7 +122,7 @@ def test_a_component_that_belongs_to_one_block_is_shown_up():
     assert test.shared["comp1"] < 0.1 < 0.8 < test.shared["comp2"]
 
 
-def test_two_blocks_one_block_and_nothing_left():
+def test_two_blocks_one_block_and_a_block_exhausted_by_deflation():
     result = rcpca.fit("super ~ . | ncomp=2", simulate(sizes=(1, 4), strength=3))
     test = rcpca.permutation_test(result, 19)
     assert test.pvalues.tolist() == [0.05, 1]
@@ -123,7 +140,7 @@ def test_a_note_on_units_that_mode_b_ignores_and_the_test_does_not(chickenk, sca
     assert ("with scale=true" in " ".join(test.summary().notes)) != scale
 
 
-def test_too_few_permutations_to_count_with():
+def test_too_few_permutations_give_a_warning():
     test = rcpca.permutation_test(rcpca.fit("super ~ .", simulate(strength=3)), 9)
     with pytest.warns(rcpca.RcpcaWarning, match="no p-value can reach"):
         assert test.n_shared == 0
@@ -140,21 +157,45 @@ def test_variables_against_the_fit_of_the_other_blocks():
     others = rcpca.fit(MFA, {b: data[b] for b in ("X2", "X3")}, ncomp=2).scores["super"]
     others *= np.sign(others.corrwith(result.scores["super"]))
     for variable, component in itertools.product(data["X1"].columns[:-1], others):
-        x, y, row = data["X1"][variable], others[component], table.loc["X1", variable, component]
+        x = data["X1"][variable]
+        y = others[component]
+        row = table.loc["X1", variable, component]
         assert row["correlation"] == pytest.approx(x.corr(y), abs=1e-5)
-        plain = stats.pearsonr(*(stats.norm.ppf(v.rank() / 41) for v in (x, y)))
-        t = stats.t(38).isf([row["p_value"] / 2, plain.pvalue / 2])
+        unadjusted = stats.pearsonr(*(stats.norm.ppf(v.rank() / 41) for v in (x, y)))
+        t = stats.t(38).isf([row["p_value"] / 2, unadjusted.pvalue / 2])
         assert 0.75 < t[0] / t[1] < 1 + 1e-6
     tested = table.drop("flat", level="variable")
-    np.testing.assert_allclose(
-        tested["p_adjusted"], stats.false_discovery_control(tested["p_value"])
-    )
+    assert_allclose(tested["p_adjusted"], stats.false_discovery_control(tested["p_value"]))
+
+
+def test_variable_p_values_allow_for_rows_that_are_noisy_in_every_block():
+    """The t statistic of the normal scores is divided by a pooled sandwich factor."""
+    n = 120
+    rng = np.random.default_rng(0)
+    row_stds = np.where(np.arange(n) % 2, 2.0, 0.5)[:, None]
+    x = row_stds * rng.normal(size=(n, 6))
+    y = row_stds * rng.normal(size=(n, 1))
+    test = rcpca.permutation_test(rcpca.fit("super ~ .", {"X": x, "Y": y}), 19)
+
+    x = stats.norm.ppf(stats.rankdata(x, axis=0) / (n + 1))
+    y = stats.norm.ppf(stats.rankdata(y) / (n + 1))
+    regressions = [stats.linregress(y, column) for column in x.T]
+    slopes = np.array([regression.slope for regression in regressions])
+    t = slopes / [regression.stderr for regression in regressions]
+    leverage = y**2 / (y @ y)
+    row_variances = np.mean((x - np.outer(y, slopes)) ** 2, axis=1) / (1 - leverage)
+    inflation = np.average(row_variances, weights=y**2) / row_variances.mean()
+    assert inflation > 1.3
+    expected = 2 * stats.t(n - 2).sf(np.abs(t) / np.sqrt(inflation))
+    assert_allclose(test.variables.loc["X", "p_value"], expected)
 
 
 def test_variables_have_power_on_wide_blocks():
-    power, false = np.mean([sharing.wide_variables(seed) for seed in range(10)], axis=0)
+    power, false_discovery_rate = np.mean(
+        [sharing.wide_variables(seed) for seed in range(10)], axis=0
+    )
     assert power > 0.95
-    assert false < 0.08
+    assert false_discovery_rate < 0.08
 
 
 @pytest.mark.parametrize("resample", ["flip", "shuffle"])
@@ -164,18 +205,18 @@ def test_strata_keep_a_batch_effect_from_counting(resample, batches):
     setting = Setting(batches=batches)
     strata = pd.Series(setting.strata)
 
-    def found(n_shared, seed):
+    def compute_rejection_rates(n_shared, seed):
         result = rcpca.fit(MFA, setting.blocks(np.random.default_rng(seed), n_shared))
         test = rcpca.permutation_test(result, 19, strata=strata, resample=resample, seed=seed)
         assert_mentions(test, f"within {batches} strata")
         pvalues = (test.pvalues, test.block_pvalues, test.variables["p_value"])
-        return [(each <= 0.05).mean() for each in pvalues]
+        return [(p <= 0.05).mean() for p in pvalues]
 
-    assert np.mean([found(0, seed) for seed in range(30)], axis=0).max() < 0.14
-    assert min(found(1, 0)) > 0.7
+    assert np.mean([compute_rejection_rates(0, seed) for seed in range(30)], axis=0).max() < 0.14
+    assert min(compute_rejection_rates(1, 0)) > 0.7
 
 
-def test_small_strata_leave_the_flips_their_power_and_few_rows_get_a_note():
+def test_sign_flips_keep_their_power_in_small_strata_and_few_rows_get_a_note():
     blocks = Setting(40, (200,) * 3, shared=0.3).blocks(np.random.default_rng(0), 1)
     test = rcpca.permutation_test(rcpca.fit(MFA, blocks), 99, strata=np.arange(40) // 4)
     assert test.n_shared == 1
@@ -190,17 +231,17 @@ def test_without_strata_batches_are_shared_dimensions():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "says"),
+    ("arguments", "message"),
     [
         ({"resample": "flips"}, "flip or shuffle"),
         ({"strata": range(30)}, "one member"),
         ({"strata": [0, 1] * 15}, "'X3' does not vary within the strata"),
     ],
 )
-def test_bad_arguments(arguments, says):
+def test_bad_arguments(arguments, message):
     data = simulate(sizes=(3, 3))
     data["X3"] = pd.Series([0.1, 7.3] * 15, data["X1"].index)
-    with pytest.raises(rcpca.RcpcaError, match=says):
+    with pytest.raises(rcpca.RcpcaError, match=message):
         rcpca.permutation_test(rcpca.fit("super ~ .", data), **arguments)
 
 
@@ -208,7 +249,7 @@ def test_bad_arguments(arguments, says):
 @pytest.mark.parametrize("resample", ["flip", "shuffle"])
 @pytest.mark.parametrize("others", [slice(20), slice(28, None)], ids=["same rows", "other rows"])
 @pytest.mark.slow
-def test_imputation_does_not_pass_for_agreement(others, resample):
+def test_imputation_does_not_inflate_the_type_i_error(others, resample):
     rejected = []
     for seed in range(80):
         data = [x.to_numpy(copy=True) for x in simulate(40, (4, 4, 4), seed, strength=0).values()]
@@ -223,13 +264,13 @@ def test_imputation_does_not_pass_for_agreement(others, resample):
 @pytest.mark.parametrize("name", ["Rows of unequal noise, 0.5", "Own factors stronger, 1.2"])
 @allow_dominant_rows
 @pytest.mark.slow
-def test_hard_data_does_not_mislead(name):
+def test_level_and_power_hold_on_hard_data(name):
     rates = np.mean([sharing.trial(SETTINGS[name], seed, 19) for seed in range(60)], axis=0)
     assert rates[:5].max() < 0.14  # 3 of 60 are expected, and 99.7% of fair runs have 8 or fewer
     assert rates[5:].min() > 0.85
 
 
-def test_shuffling_takes_noisy_rows_for_agreement():
+def test_shuffling_mistakes_noisy_rows_for_agreement():
     data = Setting(row_spread=0.5).blocks(np.random.default_rng(0), 0)
     flipped, shuffled = (
         rcpca.permutation_test(rcpca.fit(MFA, data), 39, resample=r) for r in ("flip", "shuffle")
@@ -238,10 +279,77 @@ def test_shuffling_takes_noisy_rows_for_agreement():
     assert_mentions(shuffled, "noisy in every block")
 
 
-def test_notes_on_a_verdict_that_could_go_either_way(wine):
+def test_notes_on_low_power_and_on_a_borderline_p_value(wine):
     adjusted = rcpca.fit("super ~ . | method=mfa, adjust=Label", wine)
     assert 'resample="shuffle"' in " ".join(rcpca.permutation_test(adjusted, 19).summary().notes)
     result = rcpca.fit("super ~ . | method=mfa", wine)
     for n, is_close in ((19, True), (999, False)):
         notes = " ".join(rcpca.permutation_test(result, n).summary().notes)
         assert ("another seed" in notes) == is_close
+
+
+# With many blocks, the test takes shortcuts that must not change any number.
+
+
+def make_random_blocks(n_rows, block_sizes):
+    rng = np.random.default_rng(0)
+    factor = rng.normal(size=n_rows)
+    return [factor + rng.normal(size=(size, n_rows)) for size in block_sizes]
+
+
+def make_repeated_eigenvalues():
+    """The third eigenvalue has multiplicity five, and the Lanczos method finds it once."""
+    values = np.concatenate([[9, 8, 7, 7, 7, 7, 7], np.linspace(6, 1, 193)])
+    return np.split(np.diag(np.sqrt(values)), 50)
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        make_random_blocks(300, [10] * 20),
+        make_random_blocks(160, [10] * 20),
+        make_random_blocks(200, [150, 120, 3]),
+        make_random_blocks(30, [1, 2, 3]),
+        make_random_blocks(200, [4]) * 50,
+        make_repeated_eigenvalues(),
+    ],
+)
+def test_leave_one_out_components_match_an_svd(blocks):
+    for b, actual in enumerate(statistics.compute_leave_one_out_components(blocks, 10)):
+        _, values, right = np.linalg.svd(np.vstack(blocks[:b] + blocks[b + 1 :]), False)
+        expected = values[:10, None] * right[:10]
+        assert_allclose(actual.T @ actual, expected.T @ expected, atol=1e-8 * values[0] ** 2)
+
+
+def test_no_block_has_a_large_decomposition_or_a_refit_of_its_own(monkeypatch):
+    result = rcpca.fit("super ~ . | ncomp=2", simulate(200, [5] * 40))
+    orders = []
+    eigh = np.linalg.eigh
+
+    def record_order(a):
+        orders.append(len(a))
+        return eigh(a)
+
+    monkeypatch.setattr(np.linalg, "eigh", record_order)
+    monkeypatch.delattr(Refitter, "consensus_of")
+    rcpca.permutation_test(result, 3)
+    assert sum(order > 150 for order in orders) == 2
+
+
+@pytest.mark.parametrize("resample", ["flip", "shuffle"])
+@pytest.mark.parametrize(
+    ("options", "unit"),
+    [({}, 1), ({}, 1e8), ({"tau_super": 0, "deflation": "super"}, 1), ({"groups": "z"}, 1)],
+)
+def test_the_shortcuts_match_the_general_computation(monkeypatch, resample, options, unit):
+    data = simulate(40, [12] * 14)
+    data["X3"] *= unit
+    if "groups" in options:
+        data["z"] = np.arange(40) % 2
+    result = rcpca.fit("super ~ . | ncomp=2", data, **options)
+    fast = rcpca.permutation_test(result, 5, resample=resample)
+    monkeypatch.setattr(variables, "_MAX_REFIT_BLOCKS", 100)
+    monkeypatch.setattr(statistics, "_MAX_NARROW_DIRECTIONS", 0)
+    general = rcpca.permutation_test(result, 5, resample=resample)
+    assert_frame_equal(fast.null, general.null, rtol=1e-7)
+    assert_frame_equal(fast.variables, general.variables, atol=1e-5)
