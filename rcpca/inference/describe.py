@@ -1,7 +1,7 @@
-"""rcpca.describe: what the components have to do with variables that took no part in the fit."""
+"""rcpca.describe: relating the components to supplementary variables, which were not fitted."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from rcpca.data.encode.columns import read_cells
 from rcpca.data.rows import Rows
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.analysis import Analysis, by_component, independent_rows, text_table
+from rcpca.inference.distributions import beta_cdf
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.report.document import TextTable, cut_caption, decimals, figure, probability
@@ -24,7 +25,10 @@ from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
-_SHOWN = 20
+_MAX_SUMMARY_ROWS = 20
+
+# A column whose deviations from its mean are below this, relative to its values, is constant.
+_CONSTANT_TOL = 1e-13
 
 
 @members_within_memory
@@ -36,11 +40,11 @@ class Description(Analysis):
     numbers : DataFrame
         By (variable, component): the `correlation`.
     categories : DataFrame
-        By (variable, component): the `correlation_ratio`, eta squared, which is the share of the
-        component's variance that lies between the levels.
+        By (variable, component): the `correlation_ratio`, eta squared, which is the proportion of
+        the component's variance that lies between the levels.
     levels : DataFrame
         By (variable, level, component): the `mean` score of the level's rows, and its `v_test`, the
-        number of standard errors by which that differs from the mean of all.
+        number of standard errors by which that differs from the overall mean.
     result : Result
         The fit.
 
@@ -60,63 +64,74 @@ class Description(Analysis):
         numbers: pd.DataFrame,
         categories: pd.DataFrame,
         levels: pd.DataFrame,
-        rotated: list[str] | None = None,
+        rotated_components: list[str] | None = None,
     ) -> None:
-        """`rotated` names the components, if they are a Rotation's."""
+        """`rotated_components` names the components, if they are those of a Rotation."""
         super().__init__(result)
-        self._components = rotated or self._record.components
-        self._facts = {"Components": "rotated"} if rotated else {}
-        self.numbers, self.categories, self.levels = numbers, categories, levels
+        self._components = rotated_components or self._record.components
+        self._facts = {"Components": "rotated"} if rotated_components else {}
+        self.numbers = numbers
+        self.categories = categories
+        self.levels = levels
 
     def summary(self) -> Summary:
-        """Return the report: the variables that go most with the first components."""
-        record = self._record
+        """Return the report: the variables most strongly associated with the first components."""
         tables = [
-            self._strongest("Numbers: correlation", self.numbers, "correlation"),
-            self._strongest("Categories: correlation ratio", self.categories, "correlation_ratio"),
-            self._strongest("Levels: mean score", self.levels, "mean"),
+            self._tabulate("Numbers: correlation", self.numbers, "correlation"),
+            self._tabulate("Categories: correlation ratio", self.categories, "correlation_ratio"),
+            self._tabulate("Levels: mean score", self.levels, "mean"),
         ]
-        notes = [
-            "The p-values are not adjusted for their number. They hold only for variables that "
-            "took no part in the fit."
-        ]
-        known = pd.concat([self.numbers["rows"], self.categories["rows"]])
-        used = known.groupby(level=0, sort=False).max()
-        if len(fewer := used[used < len(record.rows)]):
-            counts = [f"{show(name)} has {rows:,}" for name, rows in fewer.iloc[:_SHOWN].items()]
-            notes.append(f"Not known in all {len(record.rows):,} rows: {series(counts)}.")
+        return self._summary("Supplementary variables", self._facts, tables, self._generate_notes())
+
+    def _generate_notes(self) -> Iterator[str]:
+        """Yield the notes of the summary."""
+        record = self._record
+        yield (
+            "The p-values are not adjusted for multiple testing. They are valid only for variables "
+            "that took no part in the fit."
+        )
+        n_observed = pd.concat([self.numbers["rows"], self.categories["rows"]])
+        n_observed = n_observed.groupby(level=0, sort=False).max()
+        incomplete = n_observed[n_observed < len(record.rows)].iloc[:_MAX_SUMMARY_ROWS]
+        if len(incomplete):
+            counts = [f"{show(name)} has {n_rows:,}" for name, n_rows in incomplete.items()]
+            yield f"Not observed in all {len(record.rows):,} rows: {series(counts)}."
         if record.rows.weights is not None:
-            notes.append(
-                "Weighted rows count as their effective number, (sum of w)^2 / sum of w^2."
-            )
+            yield "With row weights, the effective sample size is (sum of w)^2 / sum of w^2."
         if record.rows.subjects is not None:
-            notes.append("The p-values count subjects, which is cautious for what changes in them.")
+            yield (
+                "The p-values count subjects, which is conservative for a variable that changes "
+                "within subjects."
+            )
         elif record.model.options.series:
-            notes.append(
-                "The rows count as n (1 - r) / (1 + r), where r is the scores' largest correlation "
-                "with those of the next row. That is cautious for a variable that changes quickly."
+            yield (
+                "The effective sample size is n (1 - r) / (1 + r), where r is the largest lag-1 "
+                "autocorrelation of the scores. That is conservative for a variable that changes "
+                "quickly."
             )
         if record.pipeline.freedom_used > 1:
-            notes.append(
-                "The groups or covariates were taken out of the components but not out of these "
-                "variables, so the p-values are on the large side."
+            yield (
+                "The components are adjusted for the groups or covariates but these variables are "
+                "not, so the p-values are conservative."
             )
-        return self._summary("Supplementary variables", self._facts, tables, notes)
 
-    def _strongest(self, caption: str, table: pd.DataFrame, measure: str) -> TextTable:
-        ncomp, components = len(self._components), self._components[:MAX_COMPONENTS]
+    def _tabulate(self, caption: str, table: pd.DataFrame, measure: str) -> TextTable:
+        """Return a summary table of the column `measure`, for the most significant variables."""
+        ncomp = len(self._components)
+        components = self._components[:MAX_COMPONENTS]
         values = table[measure].to_numpy().reshape(-1, ncomp)
-        p = table["p_value"].to_numpy().reshape(-1, ncomp)[:, : len(components)]
-        shown = np.sort(np.argsort(np.nan_to_num(p, nan=2).min(axis=1), kind="stable")[:_SHOWN])
+        pvalues = table["p_value"].to_numpy().reshape(-1, ncomp)[:, : len(components)]
+        min_pvalues = np.nan_to_num(pvalues, nan=2).min(axis=1)  # NaN sorts last
+        shown = np.sort(np.argsort(min_pvalues, kind="stable")[:_MAX_SUMMARY_ROWS])
         caption = cut_caption(caption, "strongest", len(shown), len(values))
         index = table.index[shown * ncomp]
-        number = figure if measure == "mean" else decimals
-        names = [str(name) for name in index.names[:-1]]
-        columns = [(name, map(text_of, index.get_level_values(name))) for name in names]
+        formatter = figure if measure == "mean" else decimals
+        label_names = [str(name) for name in index.names[:-1]]
+        columns = [(name, map(text_of, index.get_level_values(name))) for name in label_names]
         for h, component in enumerate(components):
-            columns.append((component, map(number, values[shown, h])))
-            columns.append(("p", map(probability, p[shown, h])))
-        return text_table(caption, columns, labels=len(names))
+            columns.append((component, map(formatter, values[shown, h])))
+            columns.append(("p", map(probability, pvalues[shown, h])))
+        return text_table(caption, columns, labels=len(label_names))
 
 
 @within_memory
@@ -129,15 +144,15 @@ def describe(result: Result | Rotation, table: object, *, block: str = "super") 
         A fit, or a Rotation. The fit's row weights count.
     table
         A DataFrame, a Series or a mapping of names to values, matched with the fit's rows by label,
-        or else by position. Text, categories and booleans are levels, and all else numbers. Each
-        variable is taken on the rows that have it.
+        or else by position. Text, categories and booleans are categorical, and all else numeric.
+        Each variable is taken on the rows in which it is observed.
     block
-        Whose components to describe.
+        The block whose components to describe.
 
     Returns
     -------
     Description
-        A correlation for each number, and for each category the variance between its levels.
+        A correlation for each numeric variable, and a correlation ratio for each categorical one.
 
     References
     ----------
@@ -157,145 +172,205 @@ def describe(result: Result | Rotation, table: object, *, block: str = "super") 
     if isinstance(result, Rotation):
         if block != "super":
             raise SpecError("only the consensus is rotated. For a block, pass rotation.result.")
-        rotation, result = result, result.result
+        rotation = result
+        result = rotation.result
     record = record_of(result, "describe")
-    b = list(record.block_index).index(choice("block", block, list(record.block_index)))
-    scores = [*record.scores.blocks, record.scores.consensus][b]
-    components = record.components
-    if rotation is not None:
-        scores, components = rotation.scores.to_numpy(), list(rotation.scores.columns)
-    numbers, categories = {}, {}
-    levels: dict[tuple[object, object], list[Array]] = {}
-    for name, column in supplementary_variables(table, record.rows).items():
-        known = _Known.of(column.values, scores, record)
-        if column.levels is None:
-            numbers[name,] = known.correlation()
+    block_names = list(record.block_index)
+    b = block_names.index(choice("block", block, block_names))
+    if rotation is None:
+        scores = [*record.scores.blocks, record.scores.consensus][b]
+        components = record.components
+    else:
+        scores = rotation.scores.to_numpy()
+        components = list(rotation.scores.columns)
+
+    numbers = {}
+    categories = {}
+    levels = {}
+    for name, variable in read_supplementary_variables(table, record.rows).items():
+        cases = _CompleteCases.select(variable.values, scores, record)
+        if variable.levels is None:
+            numbers[(name,)] = cases.describe_numeric()
             continue
-        categories[name,], by_level = known.between(len(column.levels))
-        levels |= {(name, level): each for level, each in zip(column.levels, by_level, strict=True)}
+        categories[(name,)], level_results = cases.describe_categorical(len(variable.levels))
+        for level, level_result in zip(variable.levels, level_results, strict=True):
+            levels[name, level] = level_result
     return Description(
         result,
-        _frame(numbers, ["variable"], ["correlation"], components),
-        _frame(categories, ["variable"], ["correlation_ratio"], components),
-        _frame(levels, ["variable", "level"], ["mean", "v_test"], components),
+        _build_frame(numbers, ["variable"], ["correlation"], components),
+        _build_frame(categories, ["variable"], ["correlation_ratio"], components),
+        _build_frame(levels, ["variable", "level"], ["mean", "v_test"], components),
         None if rotation is None else components,
     )
 
 
-class Supplementary(NamedTuple):
-    """A variable in the fit's rows, NaN where it is missing. With `levels`, positions in those."""
+class SupplementaryVariable(NamedTuple):
+    """A variable's values in the fit's rows, NaN where missing.
+
+    A categorical variable has `levels`, and its values are positions in that list.
+    """
 
     values: Array
     levels: list[object] | None
 
 
-def supplementary_variables(table: Any, rows: Rows) -> dict[object, Supplementary]:
-    """Read variables from outside a fit, in the order of its rows."""
-    if library_of(table) in ("polars", "pyarrow") or getattr(table, "ndim", 1) == 2:
-        given = as_table(table.compute() if library_of(table) == "dask" else table, "the table")
-        frame = pd.DataFrame(given.values).set_axis(given.columns, axis=1)
-        if frame.columns.has_duplicates:
-            raise DataError("the table has two columns of one name. Give each its own.")
-        table = {name: c if given.has_rows else c.array for name, c in frame.items()}
-    elif not isinstance(table, Mapping):
-        table = {getattr(table, "name", None) or "supplementary": table}
-    found = {}
-    for name, column in table.items():
-        what = f"the supplementary variable {show(name)}"
-        values = along(column, rows, what).infer_objects()
+def read_supplementary_variables(table: Any, rows: Rows) -> dict[object, SupplementaryVariable]:
+    """Return the variables of a user's table by name, aligned with the rows of a fit."""
+    variables = {}
+    for name, column in _to_columns(table).items():
+        description = f"the supplementary variable {show(name)}"
+        values = along(column, rows, description).infer_objects()
         if values.dtype.kind == "b":
             values = values.astype(object).astype("category")
         frame = values.to_frame()
-        cells = read_cells(
-            "supplementary", UserTable(frame, frame.index, pd.Index([name], tupleize_cols=False))
-        )
+        user_table = UserTable(frame, frame.index, pd.Index([name], tupleize_cols=False))
+        cells = read_cells("supplementary", user_table)
         numbers = np.array(cells.values[:, 0], dtype=float)
         if np.isinf(numbers).any():
-            raise DataError(f"{what} has an infinite value. Replace it with a number or NaN.")
-        found[name] = Supplementary(numbers, cells.categories.get(0))
-    if not found:
+            raise DataError(
+                f"{description} has an infinite value. Replace it with a number or NaN."
+            )
+        variables[name] = SupplementaryVariable(numbers, cells.categories.get(0))
+    if not variables:
         raise DataError("the table has no variable. Pass a DataFrame with the fit's rows.")
-    return found
+    return variables
 
 
-class _Known(NamedTuple):
-    """The rows in which one variable is known. `scores` have mean 0 and variance 1 on them."""
+def _to_columns(table: Any) -> Mapping[Any, Any]:
+    """Return a table, a mapping or a single column as a mapping from names to columns."""
+    library = library_of(table)
+    if library in ("polars", "pyarrow") or getattr(table, "ndim", 1) == 2:
+        user_table = as_table(table.compute() if library == "dask" else table, "the table")
+        frame = pd.DataFrame(user_table.values).set_axis(user_table.columns, axis=1)
+        if frame.columns.has_duplicates:
+            raise DataError("the table has two columns of one name. Give each its own.")
+        if user_table.has_rows:
+            return dict(frame.items())
+        # Without an index, the columns are matched by position.
+        return {name: column.array for name, column in frame.items()}
+    if isinstance(table, Mapping):
+        return table
+    return {getattr(table, "name", None) or "supplementary": table}
+
+
+class _CompleteCases(NamedTuple):
+    """One supplementary variable and the scores, on the rows in which the variable is observed.
+
+    Attributes
+    ----------
+    standard_scores : the scores standardised on these rows.
+    sample_weight : sums to 1.
+    effective_size : the effective sample size.
+    dof : the effective sample size, less the degrees of freedom used by preprocessing.
+    """
 
     values: Array
     scores: Array
-    raw_scores: Array
-    shares: Array
-    effective: float
-    freedom: float
+    standard_scores: Array
+    sample_weight: Array
+    effective_size: float
+    dof: float
 
     @classmethod
-    def of(cls, values: Array, scores: Array, record: FitRecord) -> "_Known":
+    def select(cls, values: Array, scores: Array, record: FitRecord) -> Self:
+        """Keep the rows that have a value and a positive weight."""
         weights = record.rows.weights
-        known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
-        if not known.any():
-            return cls(values[known], scores[known], scores[known], values[known], 0.0, 0.0)
-        shares = shares_of(None if weights is None else weights[known], int(known.sum()))
-        effective, used = independent_rows(record, scores, known)
-        standard = _standard(scores[known], shares)
-        return cls(values[known], standard, scores[known], shares, effective, effective - used)
+        is_complete = ~np.isnan(values)
+        if weights is not None:
+            is_complete &= weights > 0
+            weights = weights[is_complete]
+        values = values[is_complete]
+        complete_scores = scores[is_complete]
+        if not len(values):
+            return cls(values, complete_scores, complete_scores, np.empty(0), 0.0, 0.0)
+        sample_weight = shares_of(weights, len(values))
+        effective_size, dof_used = independent_rows(record, scores, is_complete)
+        standard_scores = _standardize(complete_scores, sample_weight)
+        dof = effective_size - dof_used
+        return cls(values, complete_scores, standard_scores, sample_weight, effective_size, dof)
 
-    def correlation(self) -> list[Array]:
-        """Return the correlations, their p-values and the rows; NaN if the values do not vary."""
-        standard = _standard(self.values[:, None], self.shares)[:, 0]
-        r = (self.shares * standard @ self.scores).clip(-1, 1)
-        if not standard.any():
+    def describe_numeric(self) -> list[Array]:
+        """Return [correlation, p-value, rows], each by component; NaN for a constant variable."""
+        standard_values = _standardize(self.values[:, None], self.sample_weight)[:, 0]
+        r = (self.sample_weight * standard_values @ self.standard_scores).clip(-1, 1)
+        if not standard_values.any():
             r[:] = np.nan
-        return [r, self._p_value(r * r, 1), np.full(len(r), len(standard))]
+        return [r, self._compute_pvalues(r * r, 1), np.full(len(r), len(self.values))]
 
-    def between(self, levels: int) -> tuple[list[Array], list[list[Array]]]:
-        """Return what `correlation` does for the whole category, and for each of its levels."""
-        codes, ncomp = self.values.astype(np.intp), self.scores.shape[1]
-        shares = np.bincount(codes, self.shares, levels)
-        counts = np.bincount(codes, minlength=levels)
-        standard = group_means(self.scores, codes, self.shares, levels)
-        means = group_means(self.raw_scores, codes, self.shares, levels)
-        present = int(np.count_nonzero(counts))
-        eta = (shares @ standard**2).clip(0, 1)
-        if present < 2:
-            eta[:] = np.nan
-        whole = [eta, self._p_value(eta, max(present - 1, 1)), np.full(ncomp, len(codes))]
-        # Each level's indicator correlates so with the component.
-        r = standard * np.sqrt(ratio(shares, (1 - shares).clip(0)))[:, None]
-        r[(counts == 0) | (present < 2)] = means[counts == 0] = np.nan
-        v_tests = r * np.sqrt(max(self.effective - 1, 0))
-        return whole, [
-            [means[k], v_tests[k], self._p_value(r[k] ** 2, 1), np.full(ncomp, counts[k])]
-            for k in range(levels)
+    def describe_categorical(self, n_levels: int) -> tuple[list[Array], list[list[Array]]]:
+        """Return a one-way analysis of variance of each component.
+
+        The variable gets [eta squared, p-value, rows]. Each level gets [mean, v-test, p-value,
+        rows]. Each of those is an array by component.
+        """
+        codes = self.values.astype(np.intp)
+        ncomp = self.scores.shape[1]
+        proportions = np.bincount(codes, self.sample_weight, n_levels)
+        counts = np.bincount(codes, minlength=n_levels)
+        standard_means = group_means(self.standard_scores, codes, self.sample_weight, n_levels)
+        means = group_means(self.scores, codes, self.sample_weight, n_levels)
+        eta_squared = (proportions @ standard_means**2).clip(0, 1)
+        # The point-biserial correlation of each level's indicator with each component.
+        r = standard_means * np.sqrt(ratio(proportions, (1 - proportions).clip(0)))[:, None]
+
+        r[counts == 0] = np.nan
+        means[counts == 0] = np.nan
+        n_observed_levels = int(np.count_nonzero(counts))
+        if n_observed_levels < 2:
+            eta_squared[:] = np.nan
+            r[:] = np.nan
+
+        pvalues = self._compute_pvalues(eta_squared, max(n_observed_levels - 1, 1))
+        variable_result = [eta_squared, pvalues, np.full(ncomp, len(codes))]
+        v_tests = r * np.sqrt(max(self.effective_size - 1, 0))
+        level_results = [
+            [means[k], v_tests[k], self._compute_pvalues(r[k] ** 2, 1), np.full(ncomp, counts[k])]
+            for k in range(n_levels)
         ]
+        return variable_result, level_results
 
-    def _p_value(self, explained: Array, dimensions: int) -> Array:
-        """Return that of the F test, for a share of variance that so many dimensions explain."""
-        from scipy.special import betainc  # slow to import
+    def _compute_pvalues(self, r_squared: Array, model_dof: int) -> Array:
+        """Return the p-values of the F test; NaN if no residual degrees of freedom are left.
 
-        if self.freedom <= dimensions:
-            return np.full(len(explained), np.nan)
-        return np.asarray(
-            betainc((self.freedom - dimensions) / 2, dimensions / 2, (1 - explained).clip(0))
-        )
-
-
-def _standard(x: Array, shares: Array) -> Array:
-    centred = x - shares @ x
-    peaks = np.abs(centred).max(axis=0, initial=0)
-    varies = peaks > 1e-13 * np.abs(x).max(axis=0, initial=0)
-    centred = ratio(centred, np.where(varies, peaks, 0))
-    return ratio(centred, np.sqrt(shares @ centred**2))
+        Under the null hypothesis, 1 - R^2 has a beta distribution.
+        """
+        if self.dof <= model_dof:
+            return np.full(len(r_squared), np.nan)
+        return beta_cdf((1 - r_squared).clip(0), (self.dof - model_dof) / 2, model_dof / 2)
 
 
-def _frame(
-    found: Mapping[Any, list[Array]], labels: list[str], measures: list[str], components: list[str]
+def _standardize(x: Array, sample_weight: Array) -> Array:
+    """Return the columns at weighted mean 0 and variance 1. A constant column becomes 0."""
+    centred = x - sample_weight @ x
+    max_deviations = np.abs(centred).max(axis=0, initial=0)
+    is_varying = max_deviations > _CONSTANT_TOL * np.abs(x).max(axis=0, initial=0)
+    # Scaling to at most 1 first keeps the squares from overflowing or underflowing.
+    centred = ratio(centred, np.where(is_varying, max_deviations, 0))
+    return ratio(centred, np.sqrt(sample_weight @ centred**2))
+
+
+def _build_frame(
+    results: Mapping[Any, list[Array]],
+    index_names: list[str],
+    measures: list[str],
+    components: list[str],
 ) -> pd.DataFrame:
-    names = [*measures, "p_value", "rows"]
-    stack = np.array(list(found.values())).reshape(len(found), len(names), len(components))
-    parts = [
-        pd.Index([key[k] for key in found], dtype=object, tupleize_cols=False)
-        for k in range(len(labels))
-    ]
-    index = pd.MultiIndex.from_arrays(parts, names=labels)
-    table = by_component(dict(zip(names, stack.swapaxes(0, 1), strict=True)), index, components)
-    return table.astype({"rows": int})
+    """Return a table with a row for each key of `results` and each component.
+
+    A key is a tuple with a label for each of `index_names`. Its value has an array by component for
+    each of the `measures`, then for the p-value and for the number of rows.
+    """
+    column_names = [*measures, "p_value", "rows"]
+    shape = (len(results), len(column_names), len(components))
+    values = np.array(list(results.values())).reshape(shape)
+    index_levels = []
+    for k in range(len(index_names)):
+        labels = [key[k] for key in results]
+        index_levels.append(pd.Index(labels, dtype=object, tupleize_cols=False))
+    index = pd.MultiIndex.from_arrays(index_levels, names=index_names)
+    columns = dict(zip(column_names, values.swapaxes(0, 1), strict=True))
+    return by_component(columns, index, components).astype({"rows": int})
+
+
+# isort: off
+supplementary_variables = read_supplementary_variables  # noqa

@@ -1,6 +1,12 @@
-"""rcpca.diagnose: which rows are unusual, in which block, and in which variable."""
+"""rcpca.diagnose: which rows are outliers, in which block, and in which variable.
 
-from collections.abc import Callable, Iterator, Sequence
+This is multivariate statistical process control. Each row gets Hotelling's T2, its squared
+Mahalanobis distance within the components, and the squared prediction error (SPE, also called Q),
+its squared distance from them. Each block has a control chart of both, and the superblock has the
+last chart. An array of `statistics` has shape (2, n_rows, n_charts), with T2 first and SPE second.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -21,6 +27,7 @@ from rcpca._linalg import (
 )
 from rcpca._memory import members_within_memory, within_memory
 from rcpca._text import count, listing, text_of
+from rcpca.data.blocks import Blocks
 from rcpca.engine import (
     Covariances,
     InMemory,
@@ -34,6 +41,7 @@ from rcpca.engine import (
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel as running
 from rcpca.inference.analysis import Analysis, text_table
+from rcpca.inference.distributions import beta_ppf, binomial_sf, chi2_isf, f_ppf
 from rcpca.inference.resampling import Fold, plan_of_rows, unit_in_words
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
@@ -45,377 +53,18 @@ from rcpca.result import Result, record_of
 from rcpca.spec.model import check_supported
 from rcpca.spec.terms import SUPER
 
+# Positions along the first axis of an array of statistics or limits.
+_T2 = 0
+_SPE = 1
 
-@dataclass(frozen=True)
-class Monitor:
-    """What the training rows say is normal. There is an entry for each block, then for super.
+# A series has few folds: a short segment resembles its neighbours more than future rows will.
+_N_FOLDS = 10
+_N_SERIES_FOLDS = 3
 
-    Attributes
-    ----------
-    places : the columns that each entry reads.
-    maps : from those columns to scores that are uncorrelated, with unit variance.
-    regression : (H, J) from the superblock's such scores to the variables.
-    noise : for each entry, a squared error that is only rounding.
-    """
+# The level of the binomial test for too many reference rows above a limit.
+_EXCEEDANCE_ALPHA = 0.01
 
-    places: list[slice]
-    maps: list[Array]
-    regression: Array
-    noise: Array
-
-    @classmethod
-    def learn(cls, x: Array, blocks: Sequence[slice], projection: Projection) -> Self:
-        """Learn from preprocessed training rows.
-
-        A block's scores come from its own variables alone, even under global deflation, so that a
-        fault shows in the block that has it.
-        """
-        n, places = len(x), [*blocks, slice(None)]
-        directs = [*projection.direct.blocks, projection.direct.consensus]
-        maps = [
-            direct @ whitening(x[:, place] @ direct) * np.sqrt((n - 1) / n)
-            for place, direct in zip(places, directs, strict=True)
-        ]
-        variances = column_squares(x) / n
-        noise = 1e-16 * np.array([variances[place].sum() for place in places])
-        return cls(places, maps, (x @ maps[-1]).T @ x / (n - 1), noise)
-
-    @property
-    def dimensions(self) -> Array:
-        """The number of components behind each T2."""
-        return np.array([np.count_nonzero(each.any(axis=0)) for each in self.maps], dtype=float)
-
-    def mean_t2(self, n: int) -> Array:
-        """Return the mean T2 of new normal rows, for fixed weights and n training rows."""
-        k = self.dimensions
-        return np.asarray(k * (n * n - 1) / (n * np.maximum(n - k - 2, 1)))
-
-    def t2_parts(self, x: Array, entry: int) -> Array:
-        """Return each variable's part of an entry's T2: rows x its columns."""
-        own = x[:, self.places[entry]]
-        return own * (own @ self.maps[entry] @ self.maps[entry].T)
-
-    def spe_parts(self, x: Array, entry: int) -> Array:
-        """Return each variable's squared error of prediction from the superblock scores."""
-        place = self.places[entry]
-        return (x[:, place] - x @ self.maps[-1] @ self.regression[:, place]) ** 2
-
-    def statistics(self, x: Array) -> Array:
-        """Return T2 and the squared error: 2 x rows x entries."""
-        table = np.zeros((2, len(x), len(self.places)))
-        for rows in chunks(*x.shape):
-            errors = self.spe_parts(x[rows], -1)
-            for entry, (place, each) in enumerate(zip(self.places, self.maps, strict=True)):
-                table[0, rows, entry] = column_squares((x[rows, place] @ each).T)
-                table[1, rows, entry] = errors[:, place].sum(axis=1)
-        return table
-
-
-def of_blocks(x: Array, blocks: Sequence[slice], given: Sequence[int]) -> Array:
-    """Return the columns of the given blocks."""
-    if len(given) == len(blocks):
-        return x
-    return x[:, columns_in([blocks[b] for b in given], x.shape[1])]
-
-
-def monitor_of(
-    x: Array, blocks: Sequence[slice], projection: Projection, settings: Settings, given: list[int]
-) -> Monitor:
-    """Learn what is normal for the `given` blocks alone, with the consensus that they predict."""
-    if given == settings.design.predictors:
-        projection = projection.of_blocks(given, blocks)
-    else:
-        yields = yields_of(projection, blocks, settings.deflation)
-        known = Covariances.of(InMemory(x), blocks, yields, projection.direct.consensus)
-        projection = Regression.on(given, yields, known, settings.deflation).projection(
-            projection, given, blocks
-        )
-    places = slices(blocks[b].stop - blocks[b].start for b in given)
-    return Monitor.learn(of_blocks(x, blocks, given), places, projection)
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """Refits without one fold, and gives that fold's statistics on the `given` blocks, or None."""
-
-    sampler: Sampler
-    settings: Settings
-    folds: list[Fold]
-    given: list[int]
-
-    def __call__(self, fold: int, _: np.random.Generator) -> Array | None:
-        rows, held_out = self.folds[fold]
-        try:
-            sample = self.sampler.take(rows)
-            projection = sample.fit(self.settings).projection
-        except RefitError:
-            return None
-        if len(sample.live) < len(self.settings.kinds):
-            return None
-        blocks = sample.data.blocks
-        monitor = monitor_of(sample.data.x.dense(), blocks, projection, self.settings, self.given)
-        new = self.sampler.held_out(held_out, sample).of_blocks(self.given)
-        table = monitor.statistics(sample.pipeline.of_blocks(self.given).apply(new).values)
-        # T2 as a multiple of its mean for fixed weights, which shows what choosing them adds.
-        table[0] = ratio(table[0], monitor.mean_t2(sample.pipeline.freedom(len(rows), None) + 1))
-        return table
-
-
-@dataclass(frozen=True)
-class Limits:
-    """Control limits, and the statistics of the `reference` rows that they come from.
-
-    `values` is 2 x entries, and `reference` 2 x rows x entries. Those rows are `held_out`, or else
-    the very rows that are judged.
-    """
-
-    values: Array
-    level: float
-    empirical: bool
-    reference: Array
-    held_out: bool
-    description: str
-
-    def alerts(self) -> list[str]:
-        n = self.reference.shape[1]
-        if not self.empirical or not _is_beyond(n, self.level):
-            return []
-        return [
-            f"An empirical {100 * self.level:g}% limit needs {self.level / (1 - self.level):,.0f} "
-            f"rows, and there are {n:,}. It is extrapolated from the largest of them, and is "
-            "rough. Fit more rows, or lower the level."
-        ]
-
-    def notes(self, independent: bool) -> Iterator[str]:
-        """Yield what the limits promise, for rows that were taken as `independent` or not."""
-        from scipy.special import bdtrc  # slow to import
-
-        above = self.reference > self.values[:, None]
-        n, chance = above.shape[1], 1 - self.level
-        combined = (
-            f"A row is flagged if it is above either limit, so false alarms add up: to about "
-            f"{100 * (1 - self.level**2):.3g}% of normal rows in one column of flagged, and up to "
-            f"{100 * (1 - self.level**self.values.size):.3g}% in any of its {above.shape[2]}."
-        )
-        if self.held_out:
-            overall, anywhere = above[:, :, -1].any(axis=0).sum(), above.any(axis=(0, 2)).sum()
-            combined += (
-                f" Of the {n:,} held-out rows, {overall:,} would be flagged in super and "
-                f"{anywhere:,} in any column."
-            )
-        yield combined
-        most = int(above[:, :, -1].sum(axis=1).max())
-        if self.empirical:
-            whose = (
-                "held-out rows" if self.held_out else "these same rows, so some always lie above"
-            )
-            taken = " They take the rows as independent." if independent else ""
-            yield f"The limits are quantiles of {whose}.{taken}"
-        elif most and bdtrc(most - 1, n, chance) < 0.01:
-            yield (
-                f"{most:,} of the fit's own {n:,} rows lie above an overall limit, where normal "
-                f"data would give {n * chance:.1f}. Unless those rows are faulty, the data is "
-                'skewed or heavy-tailed, and these limits flag too many: use limits="empirical".'
-            )
-        else:
-            taken = "independent and roughly normal" if independent else "roughly normal"
-            yield (
-                f"The limits take the rows as {taken}. On skewed data a high "
-                'limit flags many times its share: use limits="empirical" there.'
-            )
-
-
-def training_limits(monitor: Monitor, statistics: Array, level: float, freedom: int) -> Array:
-    """Return the limits for the fit's own rows, which have so many degrees of `freedom` left."""
-    from scipy.special import betaincinv  # slow to import
-
-    n, k = statistics.shape[1], monitor.dimensions
-    beta = np.where(k < freedom, betaincinv(k / 2, np.maximum(freedom - k, 1) / 2, level), 1 + 1e-9)
-    return np.array([(n - 1) * freedom / n * beta, _box(statistics[1], level) + monitor.noise])
-
-
-def new_row_limits(monitor: Monitor, held_out: Array, n: int, level: float) -> Array:
-    """Return the limits for new rows: an F quantile for T2, scaled by what held-out rows gave."""
-    from scipy.special import fdtri  # slow to import
-
-    k = monitor.dimensions
-    t2 = k * (n * n - 1) / (n * (n - k)) * fdtri(k, n - k, level) * held_out[0].mean(axis=0)
-    return np.array([t2, _box(held_out[1], level) + monitor.noise])
-
-
-def empirical_limits(monitor: Monitor, reference: Array, level: float) -> Array:
-    """Return the quantiles of the statistics of `reference` rows, whatever their distribution.
-
-    A further row exceeds the k-th largest of n with chance k / (n + 1). Beyond the largest, the
-    tail is continued as a power law, by Hill's estimate from the top tenth of the rows.
-    """
-    n = reference.shape[1]
-    limits = np.quantile(reference, level, axis=1, method="weibull")
-    if _is_beyond(n, level):
-        k = min(max(n // 10, 2), n - 1)
-        top = np.sort(reference, axis=1)[:, -k - 1 :]
-        power = np.log(ratio(top[:, 1:], top[:, :1]).clip(1)).mean(axis=1)
-        limits = np.maximum(limits, top[:, 0] * ((k + 1) / ((n + 1) * (1 - level))) ** power)
-    limits[1] += monitor.noise
-    return np.asarray(limits)
-
-
-def _is_beyond(n: int, level: float) -> bool:
-    """Whether a quantile lies beyond the largest of n rows."""
-    return (n + 1) * (1 - level) < 1 - 1e-9
-
-
-def _box(errors: Array, level: float) -> Array:
-    """Return the quantile of the scaled chi-square that has the errors' mean and variance."""
-    from scipy.special import chdtri  # slow to import
-
-    mean = errors.mean(axis=0)
-    freedom = 2 / ratio(errors, mean).var(axis=0, ddof=1).clip(1e-12)
-    return np.asarray(mean * chdtri(freedom, 1 - level) / freedom)
-
-
-_SHOWN_ROWS = 10
-
-
-@members_within_memory
-class Diagnosis(Analysis):
-    """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
-
-    A response has none, and nor has a block that the new rows lack.
-
-    Attributes
-    ----------
-    t2 : DataFrame
-        Hotelling's T2 of each row: how far out it lies along the components.
-    spe : DataFrame
-        The squared prediction error: how far it lies from them. The blocks' add up to the total.
-    limits : DataFrame
-        The control limits, in the rows ``"t2"`` and ``"spe"``.
-    flagged : DataFrame
-        Whether a row is above either limit, or changes a variable that was constant in the fit.
-    level : float
-        That of each limit.
-    result : Result
-        The fit.
-
-    Examples
-    --------
-    >>> import rcpca
-    >>> wine = rcpca.datasets.load("wine")
-    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
-    >>> rcpca.diagnose(result).t2["super"].idxmax()
-    'T2'
-    """
-
-    def __init__(
-        self,
-        result: Result,
-        pipeline: Pipeline,
-        monitor: Monitor,
-        x: Array,
-        rows: pd.Index,
-        statistics: Array,
-        limits: Limits,
-        moved: Mask | None,
-    ) -> None:
-        super().__init__(result)
-        self.level, self._pipeline = limits.level, pipeline
-        self._alerts = [*limits.alerts(), *about_constants(pipeline, moved)]
-        self._monitor, self._x, self._statistics, self._basis = monitor, x, statistics, limits
-        columns = pd.Index([*pipeline.schema.encodings, SUPER], name="block")
-        self.t2, self.spe = (pd.DataFrame(each, rows, columns, copy=True) for each in statistics)
-        self.limits = pd.DataFrame(limits.values, ["t2", "spe"], columns, copy=True)
-        self.flagged = (self.t2 > limits.values[0]) | (self.spe > limits.values[1])
-        if moved is not None and moved.any():
-            constants = self._pipeline.schema.variable_index[~self._pipeline.varying]
-            for (block, _), changed in zip(constants, moved.T, strict=True):
-                self.flagged.loc[changed, [block, SUPER]] = True
-
-    @cached_property
-    def t2_contributions(self) -> dict[str, pd.DataFrame]:
-        """For each block and ``"super"``, rows x variables, adding up to `t2`; some below 0."""
-        return self._contributions(self._monitor.t2_parts)
-
-    @cached_property
-    def spe_contributions(self) -> dict[str, pd.DataFrame]:
-        """For each block and ``"super"``, rows x variables, adding up to `spe`."""
-        return self._contributions(self._monitor.spe_parts)
-
-    def summary(self) -> Summary:
-        """Return the report: the limits, and the worst rows traced to a block and a variable."""
-        names, n = list(self.limits.columns), len(self.t2)
-        above = (self._statistics > self._basis.values[:, None]).sum(axis=1)
-        shown = [*sorted(strongest(above[:, :-1].sum(axis=0), MAX_BLOCKS)), len(names) - 1]
-        limits = self._basis.values[:, shown]
-        columns = [
-            ("block", [names[b] for b in shown]),
-            ("T2 limit", map(figure, limits[0])),
-            ("rows above", map(whole_number, above[0, shown])),
-            ("SPE limit", map(figure, limits[1])),
-            ("rows above", map(whole_number, above[1, shown])),
-        ]
-        tables = [text_table(f"{100 * self.level:g}% control limits", columns), self._worst_rows()]
-        model, facts = self.result.model, {"Rows": self._basis.description}
-        if self._basis.held_out and (model.options.subject or model.options.series):
-            facts["Unit"] = unit_in_words(model, self._record.rows)
-        notes = [
-            f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
-            "above each limit.",
-            *self._basis.notes(independent="Unit" not in facts),
-            "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
-            "one that breaks the pattern.",
-        ]
-        if absent := [b for b in model.blocks if b not in names and b != model.response]:
-            notes.append(
-                f"The rows lack {listing(absent)}, so they are judged by the other blocks, against "
-                "limits for those alone."
-            )
-        return self._summary("Diagnosis of rows", facts, tables, notes)
-
-    def _worst_rows(self) -> TextTable:
-        excess = ratio(self._statistics[:, :, -1], self._basis.values[:, -1:])
-        worst = strongest(excess.max(axis=0), _SHOWN_ROWS)
-        rows = [self._trace(i, excess[:, i]) for i in worst if excess[:, i].max() > 1]
-        headers = ["row", "statistic", "block", "variable", "times the limit"]
-        caption = "Rows furthest above an overall limit, and the main cause"
-        return TextTable(caption, headers, rows, labels=4)
-
-    def _trace(self, i: int, excess: Array) -> list[str]:
-        s = int(excess.argmax())
-        name, parts_of = ("SPE", self._monitor.spe_parts) if s else ("T2", self._monitor.t2_parts)
-        b = int(ratio(self._statistics[s, i, :-1], self._basis.values[s, :-1]).argmax())
-        variable = self._pipeline.varying_labels(b)[int(parts_of(self._x[i : i + 1], b).argmax())]
-        row, block = text_of(self.t2.index[i]), self.t2.columns[b]
-        return [row, name, block, text_of(variable), decimals(excess[s], 1)]
-
-    def _contributions(self, parts: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
-        pipeline, rows = self._pipeline, self.t2.index
-        frames = {
-            name: pd.DataFrame(
-                pipeline.with_constants(parts(self._x, b).T, b).T, rows, encoding.variables
-            )
-            for b, (name, encoding) in enumerate(pipeline.schema.encodings.items())
-        }
-        whole = pipeline.with_constants(parts(self._x, -1).T).T
-        return frames | {SUPER: pd.DataFrame(whole, rows, self._pipeline.schema.variable_index)}
-
-
-def about_constants(pipeline: Pipeline, moved: Mask | None) -> list[str]:
-    """A variable that never varied has no scale to judge it by, so any change is a fault."""
-    if moved is None or not moved.any():
-        return []
-    constants = pipeline.schema.variable_index[~pipeline.varying]
-    return [
-        f"{listing(constants[np.flatnonzero(moved.any(axis=0))])} was constant in the fit, and has "
-        f"another value in {count(int(moved.any(axis=1).sum()), 'new row')}. T2 and SPE cannot "
-        "weigh that, so those rows are flagged whatever they say."
-    ]
-
-
-_FOLDS = 10
-
-# A short stretch of a slow series is much like the rows beside it, which later rows will not be.
-_STRETCHES = 3
+_MAX_SUMMARY_ROWS = 10
 
 
 @within_memory
@@ -427,25 +76,25 @@ def diagnose(
     limits: str = "normal",
     seed: int = 0,
     n_jobs: int | None = None,
-) -> Diagnosis:
+) -> "Diagnosis":
     """Give each row's T2 and squared prediction error, overall and by block, with control limits.
 
     Parameters
     ----------
     result
-        A fit of rows that are taken as normal.
+        A fit to rows that are taken to be in control, that is, free of faults.
     new_data
-        Rows to judge, as for `Result.transform`. Without it, the training rows are judged. They
-        may lack some blocks, and are then judged by the others. A response is never judged.
+        Rows to assess, as for `Result.transform`; by default, the training rows. They may lack some
+        blocks, and are then assessed on the others. A response is never assessed.
     level
-        The share of normal rows that should lie below each limit.
+        The proportion of in-control rows that should lie below each limit.
     limits
-        ``"normal"`` takes the limits from distributions that hold for normal data. ``"empirical"``
-        takes quantiles of the fit's rows: for skewed data, but it needs 1 / (1 - level) rows.
+        ``"normal"`` derives the limits from normal theory. ``"empirical"`` takes quantiles of the
+        training rows: it suits skewed data, but needs 1 / (1 - level) rows.
     seed, n_jobs
-        A fit is closer to its own rows than to new ones, so the limits for new rows come from ten
-        refits with rows held out. The seed splits the rows, and `n_jobs` is joblib's. Subjects are
-        held out whole, and a series in three stretches.
+        A fit is closer to its training rows than to new ones, so the limits for new rows come from
+        ten-fold cross-validation. The seed assigns the folds, and `n_jobs` is as in joblib. The
+        rows of a subject stay in one fold, and a series is cut into three contiguous folds.
 
     Returns
     -------
@@ -468,61 +117,481 @@ def diagnose(
     """
     record = record_of(result, "diagnose")
     level = fraction("level", level)
-    empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
+    is_empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
     seed, n_jobs = running.check(seed, n_jobs)
     check_supported(record.model, "diagnose")
     x = record.in_memory("diagnose").values
-    freedom = record.pipeline.freedom(len(x), None)
-    fitted, places = record.fitted, record.pipeline.varying_places
-    new, given = None, fitted.predictors
+    dof = record.pipeline.freedom(len(x), None)
+    fitted = record.fitted
+    block_slices = record.pipeline.varying_places
+    new_blocks = None
+    monitored = fitted.predictors
     if new_data is not None:
-        new = fitted.prepare(fitted.find(new_data).any_wanted(), dense_for="diagnose")
-        given = list(record.pipeline.places_in(new))
-    monitor = monitor_of(x, places, fitted.projection, record.settings, given)
-    pipeline = record.pipeline.of_blocks(given)
-    moved = None
-    if new is None:
-        x = of_blocks(x, places, given)
-        rows, statistics = record.rows.labels, monitor.statistics(x)
-        if empirical:
-            values = empirical_limits(monitor, statistics, level)
-        else:
-            values = training_limits(monitor, statistics, level, freedom)
-        description = f"the {len(x):,} of the fit"
-        basis = Limits(values, level, empirical, statistics, False, description)
+        new_blocks = fitted.prepare(fitted.find(new_data).any_wanted(), dense_for="diagnose")
+        monitored = list(record.pipeline.places_in(new_blocks))
+    monitor = ProcessMonitor.fit(x, block_slices, fitted.projection, record.settings, monitored)
+    pipeline = record.pipeline.of_blocks(monitored)
+
+    if new_blocks is None:
+        x = _select_blocks(x, block_slices, monitored)
+        labels = record.rows.labels
+        statistics = monitor.compute_statistics(x)
+        control = _compute_training_limits(monitor, statistics, dof, level, is_empirical)
+        changed = None
     else:
-        held_out, description = _held_out(record, x, given, seed, n_jobs)
-        reference = np.array([held_out[0] * monitor.mean_t2(freedom + 1), held_out[1]])
-        if empirical:
-            values = empirical_limits(monitor, reference, level)
+        held_out, folds_text = _cross_validate(record, monitored, seed, n_jobs)
+        text = f"{len(new_blocks):,} new; limits from {folds_text} of the fit's {len(x):,}"
+        control = _compute_new_row_limits(monitor, held_out, dof + 1, level, is_empirical, text)
+        x = new_blocks.values
+        labels = new_blocks.labels
+        warn_each(new_blocks.rows.warnings, DataWarning)
+        changed = _find_changed_constants(pipeline, new_blocks)
+        statistics = monitor.compute_statistics(x)
+    warn_each(_list_warnings(control, pipeline, changed), DataWarning)
+    return Diagnosis(result, pipeline, monitor, x, labels, statistics, control, changed)
+
+
+@dataclass(frozen=True)
+class ProcessMonitor:
+    """The model of in-control rows, from which T2 and SPE are computed.
+
+    chart_slices : the columns of each chart.
+    score_maps : for each chart, the map from its columns to uncorrelated scores of variance 1.
+    loadings : (n_components, n_columns) the regression of the variables on the last chart's scores.
+    spe_tolerances : (n_charts,) an SPE that is only rounding error.
+    """
+
+    chart_slices: list[slice]
+    score_maps: list[Array]
+    loadings: Array
+    spe_tolerances: Array
+
+    @classmethod
+    def fit(
+        cls,
+        x: Array,
+        block_slices: Sequence[slice],
+        projection: Projection,
+        settings: Settings,
+        monitored: list[int],
+    ) -> Self:
+        """Fit the charts of the `monitored` blocks to preprocessed training rows of all blocks.
+
+        If some predictors are not monitored, the consensus is predicted from the others. A block's
+        scores come from its variables alone, even under global deflation, so that a fault shows in
+        the block that has it.
+        """
+        if monitored == settings.design.predictors:
+            projection = projection.of_blocks(monitored, block_slices)
         else:
-            values = new_row_limits(monitor, held_out, freedom + 1, level)
-        description = f"{len(new):,} new; {description}"
-        basis = Limits(values, level, empirical, reference, True, description)
-        x, rows = new.values, new.labels
-        warn_each(new.rows.warnings, DataWarning)
-        if not new.context.adjusts:
-            moved = pipeline.scaling.moved(pipeline.transformed(pipeline.raw(new)))
-        if moved is not None and new.gaps is not None:
-            moved &= ~new.gaps[:, ~pipeline.varying]
-        statistics = monitor.statistics(x)
-    warn_each([*basis.alerts(), *about_constants(pipeline, moved)], DataWarning)
-    return Diagnosis(result, pipeline, monitor, x, rows, statistics, basis, moved)
+            block_maps = yields_of(projection, block_slices, settings.deflation)
+            consensus_map = projection.direct.consensus
+            covariances = Covariances.of(InMemory(x), block_slices, block_maps, consensus_map)
+            regression = Regression.on(monitored, block_maps, covariances, settings.deflation)
+            projection = regression.projection(projection, monitored, block_slices)
+        x = _select_blocks(x, block_slices, monitored)
+        n = len(x)
+        block_sizes = [block_slices[b].stop - block_slices[b].start for b in monitored]
+        chart_slices = [*slices(block_sizes), slice(None)]
+        chart_weights = [*projection.direct.blocks, projection.direct.consensus]
+        score_maps = [
+            weights @ whitening(x[:, columns] @ weights) * np.sqrt((n - 1) / n)
+            for columns, weights in zip(chart_slices, chart_weights, strict=True)
+        ]
+        loadings = (x @ score_maps[-1]).T @ x / (n - 1)
+        variances = column_squares(x) / n
+        spe_tolerances = 1e-16 * np.array([variances[columns].sum() for columns in chart_slices])
+        return cls(chart_slices, score_maps, loadings, spe_tolerances)
+
+    @property
+    def ranks(self) -> Array:
+        """The number of non-zero components in each chart's T2."""
+        return np.array([np.count_nonzero(m.any(axis=0)) for m in self.score_maps], dtype=float)
+
+    def compute_expected_t2(self, n: int) -> Array:
+        """Return each chart's mean T2 for a new Gaussian row, given fixed weights and n rows."""
+        k = self.ranks
+        return np.asarray(k * (n * n - 1) / (n * np.maximum(n - k - 2, 1)))
+
+    def compute_t2_contributions(self, x: Array, chart: int) -> Array:
+        """Return each variable's contribution to a chart's T2: (n_rows, its n_columns)."""
+        values = x[:, self.chart_slices[chart]]
+        return values * (values @ self.score_maps[chart] @ self.score_maps[chart].T)
+
+    def compute_spe_contributions(self, x: Array, chart: int) -> Array:
+        """Return the squared residuals of a chart's variables on the superblock scores."""
+        columns = self.chart_slices[chart]
+        return (x[:, columns] - x @ self.score_maps[-1] @ self.loadings[:, columns]) ** 2
+
+    def compute_statistics(self, x: Array) -> Array:
+        """Return T2 and SPE of preprocessed rows: (2, n_rows, n_charts)."""
+        statistics = np.zeros((2, len(x), len(self.chart_slices)))
+        for rows in chunks(*x.shape):
+            squared_errors = self.compute_spe_contributions(x[rows], -1)
+            for chart, columns in enumerate(self.chart_slices):
+                scores = x[rows, columns] @ self.score_maps[chart]
+                statistics[_T2, rows, chart] = column_squares(scores.T)
+                statistics[_SPE, rows, chart] = squared_errors[:, columns].sum(axis=1)
+        return statistics
 
 
-def _held_out(
-    record: FitRecord, x: Array, given: list[int], seed: int, n_jobs: int | None
+def _select_blocks(x: Array, block_slices: Sequence[slice], block_numbers: Sequence[int]) -> Array:
+    """Return the columns of x that belong to the given blocks."""
+    if len(block_numbers) == len(block_slices):
+        return x
+    return x[:, columns_in([block_slices[b] for b in block_numbers], x.shape[1])]
+
+
+def _cross_validate(
+    record: FitRecord, monitored: list[int], seed: int, n_jobs: int | None
 ) -> tuple[Array, str]:
-    """Return the statistics of the training rows under refits without them, and words for that."""
+    """Return the training rows' out-of-fold T2 inflation and SPE, and a phrase on the folds."""
     plan = plan_of_rows(record)
-    parts = plan.folds(_STRETCHES if record.model.options.series else min(_FOLDS, plan.units), seed)
-    task = HeldOut(Sampler.of(record, "diagnose"), record.settings, parts, given)
-    tables = [t for t in running.run(task, len(parts), 1, seed, n_jobs, "limits") if t is not None]
-    if len(tables) < len(parts) / 2:
+    n_folds = _N_SERIES_FOLDS if record.model.options.series else min(_N_FOLDS, plan.units)
+    folds = plan.folds(n_folds, seed)
+    task = _MonitorFoldTask(Sampler.of(record, "diagnose"), record.settings, folds, monitored)
+    outcomes = running.run(task, len(folds), 1, seed, n_jobs, "limits")
+    statistics = [outcome for outcome in outcomes if outcome is not None]
+    if len(statistics) < len(folds) / 2:
         raise DataError(
             "the limits for new rows come from refits with some of the rows held out, and "
             "most of those failed. Fit more rows, take fewer components, or regularize."
         )
-    failed = f" ({len(parts) - len(tables)} more failed)" if len(tables) < len(parts) else ""
-    description = f"limits from {len(tables)} held-out folds{failed} of the fit's {len(x):,}"
-    return np.concatenate(tables, axis=1), description
+    text = f"{len(statistics)} held-out folds"
+    if len(statistics) < len(folds):
+        text += f" ({len(folds) - len(statistics)} more failed)"
+    return np.concatenate(statistics, axis=1), text
+
+
+@dataclass(frozen=True)
+class _MonitorFoldTask:
+    """Refits without one fold, and returns that fold's statistics, or None if the refit fails."""
+
+    sampler: Sampler
+    settings: Settings
+    folds: list[Fold]
+    monitored: list[int]
+
+    def __call__(self, index: int, _: np.random.Generator) -> Array | None:
+        training_rows, held_out_rows = self.folds[index]
+        try:
+            sample = self.sampler.take(training_rows)
+            projection = sample.fit(self.settings).projection
+        except RefitError:
+            return None
+        if len(sample.live) < len(self.settings.kinds):  # a block is constant in these rows
+            return None
+        monitor = ProcessMonitor.fit(
+            sample.data.x.dense(), sample.data.blocks, projection, self.settings, self.monitored
+        )
+        held_out = self.sampler.held_out(held_out_rows, sample).of_blocks(self.monitored)
+        x = sample.pipeline.of_blocks(self.monitored).apply(held_out).values
+        statistics = monitor.compute_statistics(x)
+        dof = sample.pipeline.freedom(len(training_rows), None)
+        # Relative to its mean for fixed weights, T2 shows the inflation from estimating them.
+        statistics[_T2] = ratio(statistics[_T2], monitor.compute_expected_t2(dof + 1))
+        return statistics
+
+
+@dataclass(frozen=True)
+class ControlLimits:
+    """Upper control limits, with the statistics from which they were estimated.
+
+    values : (2, n_charts)
+    reference : (2, n_rows, n_charts) the statistics of the training rows.
+    is_held_out : whether those are out-of-fold. If not, they are the ones being assessed.
+    description : the summary's line on the rows.
+    """
+
+    values: Array
+    level: float
+    is_empirical: bool
+    reference: Array
+    is_held_out: bool
+    description: str
+
+    def describe_false_alarms(self) -> str:
+        """Return the summary's note on the false alarm rate of all the limits together."""
+        _, n, n_charts = self.reference.shape
+        note = (
+            f"A row is flagged if it is above either limit, so false alarms add up: to about "
+            f"{100 * (1 - self.level**2):.3g}% of normal rows in one column of flagged, and up to "
+            f"{100 * (1 - self.level**self.values.size):.3g}% in any of its {n_charts}."
+        )
+        if self.is_held_out:
+            exceeds = self.reference > self.values[:, None]
+            note += (
+                f" Of the {n:,} held-out rows, {exceeds[:, :, -1].any(axis=0).sum():,} would be "
+                f"flagged in super and {exceeds.any(axis=(0, 2)).sum():,} in any column."
+            )
+        return note
+
+    def describe_assumptions(self, assumes_independence: bool) -> str:
+        """Return the summary's note on what the limits assume, or on signs that it is untrue."""
+        if self.is_empirical:
+            rows = "held-out rows" if self.is_held_out else "these rows, so some always lie above"
+            note = f"The limits are quantiles of {rows}."
+            return f"{note} They assume independent rows." if assumes_independence else note
+
+        n = self.reference.shape[1]
+        alpha = 1 - self.level
+        exceeds_overall = self.reference[:, :, -1] > self.values[:, -1:]
+        n_exceeding = int(exceeds_overall.sum(axis=1).max())
+        if n_exceeding and binomial_sf(n_exceeding - 1, n, alpha) < _EXCEEDANCE_ALPHA:
+            return (
+                f"{n_exceeding:,} of the {n:,} training rows lie above an overall limit, where "
+                f"normal data would give {n * alpha:.1f}. Unless those rows are faulty, the data "
+                'is skewed or heavy-tailed, and these limits flag too many: use limits="empirical".'
+            )
+        assumption = "independent and roughly normal" if assumes_independence else "roughly normal"
+        return (
+            f"The limits assume that the rows are {assumption}. On skewed data a high limit has "
+            'many times its nominal false alarm rate: use limits="empirical" there.'
+        )
+
+
+def _compute_training_limits(
+    monitor: ProcessMonitor, statistics: Array, dof: int, level: float, is_empirical: bool
+) -> ControlLimits:
+    """Return the Phase I limits, for the training rows. Under normality T2 is a scaled beta."""
+    n = statistics.shape[1]
+    if is_empirical:
+        values = _compute_empirical_quantiles(statistics, level)
+    else:
+        k = monitor.ranks
+        # If the components use all the degrees of freedom, every row has the largest possible T2.
+        quantiles = np.where(k < dof, beta_ppf(level, k / 2, np.maximum(dof - k, 1) / 2), 1 + 1e-9)
+        t2_limits = (n - 1) * dof / n * quantiles
+        values = np.array([t2_limits, _compute_box_limits(statistics[_SPE], level)])
+    values[_SPE] += monitor.spe_tolerances
+    return ControlLimits(values, level, is_empirical, statistics, False, f"the {n:,} of the fit")
+
+
+def _compute_new_row_limits(
+    monitor: ProcessMonitor, held_out: Array, n: int, level: float, is_empirical: bool, text: str
+) -> ControlLimits:
+    """Return the Phase II limits, for new rows, from the statistics of `_cross_validate`.
+
+    n is the training rows' degrees of freedom plus 1. Under normality and for fixed weights, T2 is
+    k (n + 1)(n - 1) / (n (n - k)) times F(k, n - k). That limit is multiplied by the mean inflation
+    of T2 in the held-out rows. `text` becomes the limits' description.
+    """
+    t2_inflation, spe = held_out
+    reference = np.array([t2_inflation * monitor.compute_expected_t2(n), spe])
+    if is_empirical:
+        values = _compute_empirical_quantiles(reference, level)
+    else:
+        k = monitor.ranks
+        t2_limits = k * (n * n - 1) / (n * (n - k)) * f_ppf(level, k, n - k)
+        values = np.array([t2_limits * t2_inflation.mean(axis=0), _compute_box_limits(spe, level)])
+    values[_SPE] += monitor.spe_tolerances
+    return ControlLimits(values, level, is_empirical, reference, True, text)
+
+
+def _compute_empirical_quantiles(statistics: Array, level: float) -> Array:
+    """Return distribution-free quantiles of the statistics: (2, n_charts).
+
+    A new row exceeds the k-th largest of n with probability k / (n + 1). Beyond the largest, the
+    tail is extrapolated as a power law, by the Hill estimator on the top tenth of the rows.
+    """
+    n = statistics.shape[1]
+    quantiles = np.quantile(statistics, level, axis=1, method="weibull")
+    if _needs_extrapolation(n, level):
+        k = min(max(n // 10, 2), n - 1)
+        tail = np.sort(statistics, axis=1)[:, -k - 1 :]
+        tail_index = np.log(ratio(tail[:, 1:], tail[:, :1]).clip(1)).mean(axis=1)
+        extrapolated = tail[:, 0] * ((k + 1) / ((n + 1) * (1 - level))) ** tail_index
+        quantiles = np.maximum(quantiles, extrapolated)
+    return np.asarray(quantiles)
+
+
+def _needs_extrapolation(n: int, level: float) -> bool:
+    """Return True if the quantile at `level` lies beyond the largest of n values."""
+    return (n + 1) * (1 - level) < 1 - 1e-9
+
+
+def _compute_box_limits(spe: Array, level: float) -> Array:
+    """Return SPE limits by Box's approximation: a scaled chi-square with matching two moments."""
+    mean = spe.mean(axis=0)
+    dof = 2 / ratio(spe, mean).var(axis=0, ddof=1).clip(1e-12)
+    return np.asarray(mean * chi2_isf(1 - level, dof) / dof)
+
+
+def _find_changed_constants(pipeline: Pipeline, new_blocks: Blocks) -> Mask | None:
+    """Return (n_rows, n_constants): where new rows change a variable that was constant in the fit.
+
+    Such a variable has no scale to measure the change by, so any change is a fault. Return None if
+    nothing changes, or if the rows are adjusted for groups or covariates.
+    """
+    if new_blocks.context.adjusts:
+        return None
+    changed = pipeline.scaling.moved(pipeline.transformed(pipeline.raw(new_blocks)))
+    if new_blocks.gaps is not None:
+        changed &= ~new_blocks.gaps[:, ~pipeline.varying]
+    return changed if changed.any() else None
+
+
+def _list_warnings(limits: ControlLimits, pipeline: Pipeline, changed: Mask | None) -> list[str]:
+    """Return the warnings on extrapolated limits, and on constants that new rows have `changed`."""
+    warnings = []
+    level = limits.level
+    n = limits.reference.shape[1]
+    if limits.is_empirical and _needs_extrapolation(n, level):
+        warnings.append(
+            f"An empirical {100 * level:g}% limit needs {level / (1 - level):,.0f} rows, and there "
+            f"are {n:,}. It is extrapolated from the largest of them, and is imprecise. Fit more "
+            "rows, or lower the level."
+        )
+    if changed is not None:
+        constants = pipeline.schema.variable_index[~pipeline.varying]
+        warnings.append(
+            f"{listing(constants[np.flatnonzero(changed.any(axis=0))])} was constant in the fit, "
+            f"and has another value in {count(int(changed.any(axis=1).sum()), 'new row')}. T2 and "
+            "SPE cannot measure that, so those rows are flagged regardless of them."
+        )
+    return warnings
+
+
+@members_within_memory
+class Diagnosis(Analysis):
+    """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
+
+    A response has no column, and nor has a block that the new rows lack.
+
+    Attributes
+    ----------
+    t2 : DataFrame
+        Hotelling's T2 of each row: its squared Mahalanobis distance within the components.
+    spe : DataFrame
+        The squared prediction error: each row's squared distance from the components. The blocks'
+        errors add up to the total.
+    limits : DataFrame
+        The control limits, in the rows ``"t2"`` and ``"spe"``.
+    flagged : DataFrame
+        Whether a row is above either limit, or changes a variable that was constant in the fit.
+    level : float
+        The level of each limit.
+    result : Result
+        The fit.
+
+    Examples
+    --------
+    >>> import rcpca
+    >>> wine = rcpca.datasets.load("wine")
+    >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    >>> rcpca.diagnose(result).t2["super"].idxmax()
+    'T2'
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        pipeline: Pipeline,
+        monitor: ProcessMonitor,
+        x: Array,
+        row_labels: pd.Index,
+        statistics: Array,
+        limits: ControlLimits,
+        changed_constants: Mask | None,
+    ) -> None:
+        super().__init__(result)
+        self._pipeline = pipeline
+        self._monitor = monitor
+        self._x = x
+        self._statistics = statistics
+        self._limits = limits
+        self._alerts = _list_warnings(limits, pipeline, changed_constants)
+        charts = pd.Index([*pipeline.schema.encodings, SUPER], name="block")
+        self.level = limits.level
+        self.t2 = pd.DataFrame(statistics[_T2], row_labels, charts, copy=True)
+        self.spe = pd.DataFrame(statistics[_SPE], row_labels, charts, copy=True)
+        self.limits = pd.DataFrame(limits.values, ["t2", "spe"], charts, copy=True)
+        self.flagged = (self.t2 > limits.values[_T2]) | (self.spe > limits.values[_SPE])
+        if changed_constants is not None:
+            constants = pipeline.schema.variable_index[~pipeline.varying]
+            for (block, _), is_changed in zip(constants, changed_constants.T, strict=True):
+                self.flagged.loc[is_changed, [block, SUPER]] = True
+
+    @cached_property
+    def t2_contributions(self) -> dict[str, pd.DataFrame]:
+        """For each block and ``"super"``, rows x variables, adding up to `t2`; some below 0."""
+        return self._label_charts(self._monitor.compute_t2_contributions)
+
+    @cached_property
+    def spe_contributions(self) -> dict[str, pd.DataFrame]:
+        """For each block and ``"super"``, rows x variables, adding up to `spe`."""
+        return self._label_charts(self._monitor.compute_spe_contributions)
+
+    def summary(self) -> Summary:
+        """Return the report: the limits, and the worst rows traced to a block and a variable."""
+        model = self.result.model
+        facts = {"Rows": self._limits.description}
+        if self._limits.is_held_out and (model.options.subject or model.options.series):
+            facts["Unit"] = unit_in_words(model, self._record.rows)
+        n = len(self.t2)
+        notes = [
+            f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
+            "above each limit.",
+            self._limits.describe_false_alarms(),
+            self._limits.describe_assumptions(assumes_independence="Unit" not in facts),
+            "T2 is high for a row that follows the usual pattern to an unusual degree, and SPE for "
+            "one that breaks the pattern.",
+        ]
+        absent = [b for b in model.blocks if b not in self.limits.columns and b != model.response]
+        if absent:
+            notes.append(
+                f"The rows lack {listing(absent)}, so they are assessed on the other blocks, "
+                "against limits for those alone."
+            )
+        tables = [self._tabulate_limits(), self._tabulate_outliers()]
+        return self._summary("Diagnosis of rows", facts, tables, notes)
+
+    def _tabulate_limits(self) -> TextTable:
+        """Return the table of limits, for the blocks with the most alarms and the superblock."""
+        names = list(self.limits.columns)
+        limits = self._limits.values
+        n_alarms = (self._statistics > limits[:, None]).sum(axis=1)
+        shown = [*sorted(strongest(n_alarms[:, :-1].sum(axis=0), MAX_BLOCKS)), len(names) - 1]
+        columns = [
+            ("block", [names[chart] for chart in shown]),
+            ("T2 limit", map(figure, limits[_T2, shown])),
+            ("rows above", map(whole_number, n_alarms[_T2, shown])),
+            ("SPE limit", map(figure, limits[_SPE, shown])),
+            ("rows above", map(whole_number, n_alarms[_SPE, shown])),
+        ]
+        return text_table(f"{100 * self.level:g}% control limits", columns)
+
+    def _tabulate_outliers(self) -> TextTable:
+        """Return the table of the rows that exceed a superblock limit by the largest factor."""
+        ratios = ratio(self._statistics[:, :, -1], self._limits.values[:, -1:])
+        worst = strongest(ratios.max(axis=0), _MAX_SUMMARY_ROWS)
+        rows = [self._trace_fault(i, ratios[:, i]) for i in worst if ratios[:, i].max() > 1]
+        headers = ["row", "statistic", "block", "variable", "times the limit"]
+        caption = "Rows furthest above an overall limit, and the main cause"
+        return TextTable(caption, headers, rows, labels=4)
+
+    def _trace_fault(self, i: int, ratios: Array) -> list[str]:
+        """Return the cells for row i, whose overall T2 and SPE are `ratios` times their limits."""
+        worse = int(ratios.argmax())
+        b = int(ratio(self._statistics[worse, i, :-1], self._limits.values[worse, :-1]).argmax())
+        row = self._x[i : i + 1]
+        if worse == _T2:
+            name = "T2"
+            contributions = self._monitor.compute_t2_contributions(row, b)
+        else:
+            name = "SPE"
+            contributions = self._monitor.compute_spe_contributions(row, b)
+        variable = text_of(self._pipeline.varying_labels(b)[int(contributions.argmax())])
+        label = text_of(self.t2.index[i])
+        return [label, name, self.t2.columns[b], variable, decimals(ratios[worse], 1)]
+
+    def _label_charts(self, compute: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
+        """Return `compute(x, chart)` as a table for each chart, with 0 for constant variables."""
+        pipeline = self._pipeline
+        tables = {}
+        for b, (name, encoding) in enumerate(pipeline.schema.encodings.items()):
+            values = pipeline.with_constants(compute(self._x, b).T, b).T
+            tables[name] = pd.DataFrame(values, self.t2.index, encoding.variables)
+        values = pipeline.with_constants(compute(self._x, -1).T).T
+        tables[SUPER] = pd.DataFrame(values, self.t2.index, pipeline.schema.variable_index)
+        return tables

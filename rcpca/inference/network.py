@@ -1,4 +1,4 @@
-"""rcpca.network: the variables of different blocks that go together."""
+"""rcpca.network: the pairs of variables from different blocks that are strongly correlated."""
 
 from typing import NamedTuple
 
@@ -14,14 +14,17 @@ from rcpca.errors import DataError, DataWarning, warn
 from rcpca.model.signature import Signature, correlations
 from rcpca.result import Result, record_of
 
-# Among under ten rows, chance alone often gives a correlation of 0.7.
-_FEW_ROWS = 10
+# With fewer rows than this, chance alone often gives a correlation of 0.7.
+_MIN_RELIABLE_ROWS = 10
+
+# A correlation this close to the cutoff counts as reaching it.
+_CUTOFF_TOL = 1e-12
 
 
-class Pairs(NamedTuple):
-    """The two `ends` of each pair, as places in a signature, strongest first."""
+class CorrelatedPairs(NamedTuple):
+    """Pairs of variables, strongest first. `positions` is (n_pairs, 2), and indexes a signature."""
 
-    ends: Positions
+    positions: Positions
     correlations: Array
 
 
@@ -31,14 +34,14 @@ def network(result: Result, cutoff: float = 0.7) -> pd.DataFrame:
 
     It takes the selected variables of a sparse block, and of any other the 50 that correlate most
     with a component. The levels of a response are left out. The correlations are Pearson's, after
-    any transforms, groups and covariates, and with any row weights. No filled cell counts.
+    any transforms, groups and covariates, and with any row weights. Imputed values are excluded.
 
     Parameters
     ----------
     result
         A fit, with its data.
     cutoff
-        The least size of a correlation, from 0 to 1.
+        The smallest absolute correlation to report, from 0 to 1.
 
     Returns
     -------
@@ -49,7 +52,7 @@ def network(result: Result, cutoff: float = 0.7) -> pd.DataFrame:
     Warns
     -----
     DataWarning
-        Gaps leave some of the pairs with under ten rows.
+        Missing values leave some of the pairs with fewer than ten rows.
 
     Examples
     --------
@@ -60,44 +63,59 @@ def network(result: Result, cutoff: float = 0.7) -> pd.DataFrame:
     ['gene', 'lipid']
     """
     signature = Signature.of(record_of(result, "network"), with_response=True)
-    pairs = pairs_in(signature, share("cutoff", cutoff), "network")
-    blocks = np.array(result.model.blocks, dtype=object)[signature.blocks]
-    labels, (ones, others) = signature.labels, pairs.ends.T
+    pairs = find_correlated_pairs(signature, share("cutoff", cutoff), "network")
+    block_names = np.array(result.model.blocks, dtype=object)[signature.blocks]
+    labels = signature.labels
+    first, second = pairs.positions.T
     return pd.DataFrame(
         {
-            "block": blocks[ones],
-            "variable": labels[ones],
-            "other_block": blocks[others],
-            "other_variable": labels[others],
+            "block": block_names[first],
+            "variable": labels[first],
+            "other_block": block_names[second],
+            "other_variable": labels[second],
             "correlation": pairs.correlations,
         }
     )
 
 
-def pairs_in(signature: Signature, cutoff: float, function: str) -> Pairs:
-    """Return the pairs whose correlation is at least `cutoff` in size."""
+def find_correlated_pairs(signature: Signature, cutoff: float, caller: str) -> CorrelatedPairs:
+    """Return the pairs from different blocks whose absolute correlation is at least `cutoff`.
+
+    `caller` is the name by which error messages refer to the calling function.
+    """
     blocks = signature.blocks
     if len(np.unique(blocks)) < 2:
         raise DataError(
-            f"{function} joins the variables of different blocks, and this fit has no two such "
+            f"{caller} joins the variables of different blocks, and this fit has no two such "
             "blocks: the levels of a response and a matrix between the rows do not count. Add a "
             "block, or see the variables of one with plot.heatmap."
         )
-    x, shares = signature.values(function), signature.record.rows.shares
-    x, shares = x[shares > 0], shares[shares > 0]
-    found = []
-    for part in chunks(len(blocks), len(blocks)):
-        later = int(np.searchsorted(blocks, blocks[part.start], side="right"))
-        r, rows = correlations(x[:, part], x[:, later:], shares)
-        wanted = (np.abs(r) >= cutoff - 1e-12) & (blocks[part, None] < blocks[later:])
-        ends = np.argwhere(wanted) + np.array([part.start, later])
-        found.append((ends, r[wanted], rows[wanted]))
-    ends, r, rows = map(np.concatenate, zip(*found, strict=True))
-    if few := int(np.sum(rows < min(_FEW_ROWS, len(x)))):
+    sample_weight = signature.record.rows.shares
+    has_weight = sample_weight > 0
+    x = signature.values(caller)[has_weight]
+    sample_weight = sample_weight[has_weight]
+
+    chunk_results = []
+    for chunk in chunks(len(blocks), len(blocks)):
+        # The variables are sorted by block, and each is paired with those of later blocks only.
+        start = int(np.searchsorted(blocks, blocks[chunk.start], side="right"))
+        r, n_rows = correlations(x[:, chunk], x[:, start:], sample_weight)
+        is_edge = (np.abs(r) >= cutoff - _CUTOFF_TOL) & (blocks[chunk, None] < blocks[start:])
+        positions = np.argwhere(is_edge) + np.array([chunk.start, start])
+        chunk_results.append((positions, r[is_edge], n_rows[is_edge]))
+    positions, r, n_rows = map(np.concatenate, zip(*chunk_results, strict=True))
+
+    n_unreliable = int(np.sum(n_rows < min(_MIN_RELIABLE_ROWS, len(x))))
+    if n_unreliable:
         warn(
-            f"Gaps leave under {_FEW_ROWS} rows for {count(few, 'pair')} of the network, so chance "
-            "may have joined them. Leave out variables that are nearly empty, with prevalent(...).",
+            f"Missing values leave under {_MIN_RELIABLE_ROWS} rows for "
+            f"{count(n_unreliable, 'pair')} of the network, so those correlations may be due to "
+            "chance. Exclude variables that are mostly missing, with prevalent(...).",
             DataWarning,
         )
     order = np.argsort(-np.abs(r).round(12), kind="stable")
-    return Pairs(ends[order], r[order])
+    return CorrelatedPairs(positions[order], r[order])
+
+
+# isort: off
+pairs_in = find_correlated_pairs  # noqa

@@ -1,10 +1,9 @@
-"""rcpca.rotate: the fit's components, turned so that each lies in few blocks."""
+"""rcpca.rotate: rotating the consensus components so that each is active in few blocks."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from rcpca._linalg import Array, column_squares, ratio, strongest, whitening
 from rcpca._memory import members_within_memory, within_memory
@@ -12,28 +11,31 @@ from rcpca._text import count, series, text_of
 from rcpca.data.context import weighted
 from rcpca.engine import best_turn, signs
 from rcpca.inference.analysis import Analysis, independent_rows
+from rcpca.inference.distributions import chi2_isf
 from rcpca.model.record import FitRecord, component_names
 from rcpca.report.document import TextTable, decimals, percent
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, record_of
 
-# A component explains about 1/n of an unrelated block. It is active from this many times that.
-_TIMES_CHANCE = 2
+# A component explains about 1/n of an unrelated block's variance. It is active above this / n.
+_ACTIVE_FACTOR = 2
 
-# The summary doubts a share that chance gives more often than this. There are many shares.
-_SELDOM = 0.001
+# The level at which the summary tests an explained variance. It is low, as the tests are many.
+_ALPHA = 0.001
 
-# How far a component leans towards a block is known to first order, which holds up to about here.
-_MOST_LEANING = 0.6
+# A block's influence on a component is approximated to first order, which holds up to about here.
+_MAX_INFLUENCE = 0.6
 
-# The most that the summary shows.
-_COMPONENTS, _NAMED_BLOCKS, _LEADING_BLOCKS = 8, 6, 3
+# Limits on the size of the summary.
+_MAX_SUMMARY_COMPONENTS = 8
+_MAX_NAMED_BLOCKS = 6
+_MAX_LEADING_BLOCKS = 3
 
 
 @members_within_memory
 class Rotation(Analysis):
-    """What `rcpca.rotate` returns. Its components are in order of their mean share of the blocks.
+    """What `rcpca.rotate` returns. Components are sorted by the blocks' mean explained variance.
 
     Attributes
     ----------
@@ -42,11 +44,11 @@ class Rotation(Analysis):
     loadings : DataFrame
         (Block, variable) x components: the correlation of each variable with the component.
     explained_variance : DataFrame
-        Blocks x components: the share of the block's variance that the component explains. A
-        block's shares add up to what they do in the fit.
+        Blocks x components: the proportion of the block's variance that the component explains. A
+        block's total is the same as in the fit.
     active : DataFrame
-        Blocks x components: whether that share is above 2/n, for n rows. The summary says where
-        chance could give as much.
+        Blocks x components: whether that proportion is above 2/n, for n rows. The summary says
+        where it is not significant.
     result : Result
         The fit.
 
@@ -59,16 +61,17 @@ class Rotation(Analysis):
     (2, 4)
     """
 
-    def __init__(self, result: Result, turn: Array) -> None:
-        """`turn` takes the components of the consensus, each of variance 1, to the rotated ones."""
+    def __init__(self, result: Result, matrix: Array) -> None:
+        """`matrix` maps the standardised consensus scores to the rotated scores."""
         super().__init__(result)
-        record, pipeline = self._record, self._record.pipeline
-        self._map = ratio(turn, _spreads(record)[:, None])
-        self._loadings = (record.solution.loadings.consensus @ turn).clip(-1, 1)
-        self._threshold = _TIMES_CHANCE / _rows(record)
-        components = pd.Index(component_names(turn.shape[1]))
+        record = self._record
+        pipeline = record.pipeline
+        self._score_map = ratio(matrix, _compute_consensus_stds(record)[:, None])
+        self._loadings = (record.solution.loadings.consensus @ matrix).clip(-1, 1)
+        self._threshold = _ACTIVE_FACTOR / _count_rows(record)
+        components = pd.Index(component_names(matrix.shape[1]))
         self.scores = pd.DataFrame(
-            record.scores.consensus @ self._map, record.rows.labels.copy(), components.copy()
+            record.scores.consensus @ self._score_map, record.rows.labels.copy(), components.copy()
         )
         self.loadings = pd.DataFrame(
             pipeline.with_constants(self._loadings),
@@ -76,10 +79,11 @@ class Rotation(Analysis):
             components.copy(),
         )
         self.explained_variance = pd.DataFrame(
-            _shares(record, turn), record.block_index[:-1].copy(), components
+            _compute_explained_variance(record, matrix), record.block_index[:-1].copy(), components
         )
         self.active = self.explained_variance > self._threshold
-        self._clear = self.active & (self.explained_variance > _by_chance(record, turn))
+        critical_values = _compute_critical_values(record, matrix)
+        self._significant = self.active & (self.explained_variance > critical_values)
 
     def transform(self, new_data: object, partial: bool = False) -> pd.DataFrame:
         """Return the rotated scores of new rows.
@@ -103,84 +107,101 @@ class Rotation(Analysis):
         (3, 2)
         """
         consensus = self.result.transform(new_data, partial)["super"]
-        if not isinstance(consensus, pd.DataFrame):  # Dask's
+        if not isinstance(consensus, pd.DataFrame):  # a Dask DataFrame
             consensus = consensus.compute()
-        components = component_names(self._map.shape[1])
-        return pd.DataFrame(consensus.to_numpy() @ self._map, consensus.index, components)
+        components = component_names(self._score_map.shape[1])
+        return pd.DataFrame(consensus.to_numpy() @ self._score_map, consensus.index, components)
 
     def summary(self) -> Summary:
         """Return the report: which blocks share which component, and its strongest variables."""
-        facts = {
-            "Active": f"above {percent(self._threshold)} of a block's variance, which is 2/n",
-            **{str(name): sharing_in_words(self, name) for name in self.active.columns},
-        }
-        tables = [self._explained(), self._variables()]
-        peers = [self._record.model.blocks, self._record.schema.variable_index.get_level_values(1)]
-        return self._summary("Rotated components", facts, tables, self._notes(), peers)
+        facts = {"Active": f"above {percent(self._threshold)} of a block's variance, which is 2/n"}
+        for component in self.active.columns:
+            facts[str(component)] = describe_active_blocks(self, component)
+        tables = [self._tabulate_explained_variance(), self._tabulate_top_variables()]
+        variables = self._record.schema.variable_index.get_level_values(1)
+        peers = [self._record.model.blocks, variables]
+        return self._summary("Rotated components", facts, tables, self._generate_notes(), peers)
 
-    def _explained(self) -> TextTable:
-        shown, rows = self.active.columns[:_COMPONENTS], []
-        for name in self.active.index[:MAX_BLOCKS]:
-            shares, active = self.explained_variance.loc[name], self.active.loc[name]
-            cells = [percent(shares[h]) if active[h] else f"({percent(shares[h])})" for h in shown]
-            rows.append([name, *cells, percent(shares.sum())])
-        caption = "Variance explained, in brackets where the component is not active"
-        return TextTable(caption, ["block", *shown, "all"], rows)
-
-    def _variables(self) -> TextTable:
+    def _tabulate_explained_variance(self) -> TextTable:
+        """Return the table of the variance that each component explains in each block."""
+        components = self.active.columns[:_MAX_SUMMARY_COMPONENTS]
         rows = []
-        for h, component in enumerate(self.active.columns[:_COMPONENTS]):
-            for rank, row in enumerate(self._strongest(h)):
-                rows.append(["" if rank else component, *row])
+        for block in self.active.index[:MAX_BLOCKS]:
+            explained = self.explained_variance.loc[block]
+            is_active = self.active.loc[block]
+            cells = []
+            for component in components:
+                text = percent(explained[component])
+                cells.append(text if is_active[component] else f"({text})")
+            rows.append([block, *cells, percent(explained.sum())])
+        caption = "Variance explained, in brackets where the component is not active"
+        return TextTable(caption, ["block", *components, "all"], rows)
+
+    def _tabulate_top_variables(self) -> TextTable:
+        """Return the table of each component's largest loading in each of its leading blocks."""
+        rows = []
+        for h, component in enumerate(self.active.columns[:_MAX_SUMMARY_COMPONENTS]):
+            for rank, cells in enumerate(self._find_top_variables(h)):
+                rows.append([component if rank == 0 else "", *cells])
         headers = ["component", "block", "variable", "loading"]
         return TextTable("The strongest variable of the leading blocks", headers, rows, labels=3)
 
-    def _strongest(self, h: int) -> Iterator[list[str]]:
+    def _find_top_variables(self, h: int) -> Iterator[list[str]]:
+        """Yield [block, variable, loading] for the active blocks that component h explains best."""
         pipeline = self._record.pipeline
-        for b in strongest(self.explained_variance.to_numpy()[:, h], _LEADING_BLOCKS):
+        for b in strongest(self.explained_variance.to_numpy()[:, h], _MAX_LEADING_BLOCKS):
             loadings = self._loadings[pipeline.varying_places[b], h]
             if self.active.iloc[b, h] and len(loadings):
                 (j,) = strongest(loadings, 1)
                 variable = text_of(pipeline.varying_labels(b)[j])
                 yield [self.active.index[b], variable, decimals(loadings[j])]
 
-    def _notes(self) -> Iterator[str]:
-        record, (blocks, ncomp) = self._record, self.active.shape
+    def _generate_notes(self) -> Iterator[str]:
+        """Yield the notes of the summary."""
+        record = self._record
+        n_blocks, ncomp = self.active.shape
         yield (
-            "A component explains about 1/n of an unrelated block, and often over twice that of "
-            "one with few variables, few observed rows or a strong factor. 'Perhaps' marks such a "
-            "share. Whether the blocks share anything is for rcpca.permutation_test to show."
+            "A component explains about 1/n of the variance of an unrelated block, and often over "
+            "twice that if the block has few variables, few observed rows or a strong factor. "
+            "'Perhaps' marks a proportion that could be due to chance. To test whether the blocks "
+            "share anything, use rcpca.permutation_test."
         )
         if ncomp == 1:
-            yield "One component cannot be turned. Fit again with a larger ncomp."
+            yield "One component cannot be rotated. Fit again with a larger ncomp."
         else:
             yield (
-                "The components are mixes of the fit's, and are numbered afresh. With a smaller "
-                "ncomp than the data has factors, some stay mixed."
+                "The components are linear combinations of the fit's, and are renumbered. If ncomp "
+                "is below the number of factors in the data, some factors stay mixed."
             )
         if ncomp < len(record.components):
             yield f"The fit's consensus has only {count(ncomp, 'dimension')}."
         if record.sparse_terms and ncomp > 1:
             yield "A rotated component uses the variables that any component of the fit selected."
         if record.model.response is not None:
-            yield "The components were fitted to the response, which overstates its shares."
+            yield (
+                "The components were fitted to the response, so its explained variance is "
+                "optimistic."
+            )
         if record.rows.observed is not None:
-            yield "Filled cells count here, and follow the other blocks, which overstates sharing."
-        if blocks > MAX_BLOCKS or ncomp > _COMPONENTS:
+            yield (
+                "Imputed values count here, and they follow the other blocks, which overstates "
+                "sharing."
+            )
+        if n_blocks > MAX_BLOCKS or ncomp > _MAX_SUMMARY_COMPONENTS:
             yield "The first components and blocks are shown; explained_variance has all."
 
 
 @within_memory
 def rotate(result: Result) -> Rotation:
-    """Turn the consensus' components, within their span, so that each lies in few blocks.
+    """Rotate the consensus components, within their span, so that each is active in few blocks.
 
-    With E the share of a block's variance that a component explains, and n rows, it minimises the
-    sum of log(E + 1/n) over the blocks and components. A response counts as a block.
+    With E the proportion of a block's variance that a component explains, and n rows, it minimises
+    the sum of log(E + 1/n) over the blocks and components. A response counts as a block.
 
     Parameters
     ----------
     result
-        Any fit, with as many components as the data may have factors. It is left as it is.
+        Any fit, with as many components as the data may have factors. It is not modified.
 
     Returns
     -------
@@ -202,80 +223,110 @@ def rotate(result: Result) -> Rotation:
     {'comp1': True, 'comp2': False, 'comp3': True, 'comp4': False}
     """
     record = record_of(result, "rotate")
-    standard = ratio(record.scores.consensus, _spreads(record))
-    turn = whitening(weighted(standard, record.rows.weights))
-    turn = turn[:, turn.any(axis=0)]
-    floor = np.eye(turn.shape[1]) / _rows(record)
-    turn = turn @ best_turn(turn.T @ record.block_shares @ turn + floor)
-    turn = turn[:, np.argsort(-_shares(record, turn).sum(axis=0), kind="stable")]
+    standard_scores = ratio(record.scores.consensus, _compute_consensus_stds(record))
+    # Decorrelate the scores first, and drop any that depend linearly on the earlier ones.
+    matrix = whitening(weighted(standard_scores, record.rows.weights))
+    matrix = matrix[:, matrix.any(axis=0)]
+    ridge = np.eye(matrix.shape[1]) / _count_rows(record)
+    matrix = matrix @ best_turn(matrix.T @ record.block_shares @ matrix + ridge)
+    total_explained = _compute_explained_variance(record, matrix).sum(axis=0)
+    matrix = matrix[:, np.argsort(-total_explained, kind="stable")]
 
-    # Signs go as in a fit: by the strongest variable, or with none by the row furthest out.
+    # Signs are fixed as in a fit: by the largest loading or, without variables, the largest score.
     if record.pipeline.n_varying:
-        turn = turn * signs(record.solution.loadings.consensus @ turn)
+        matrix = matrix * signs(record.solution.loadings.consensus @ matrix)
     else:
-        turn = turn * signs(standard @ turn)
-    return Rotation(result, turn)
+        matrix = matrix * signs(standard_scores @ matrix)
+    return Rotation(result, matrix)
 
 
-def sharing_in_words(rotation: Rotation, component: str) -> str:
-    """Return the blocks in which a component is active, to follow "It is"."""
-    blocks, clear = rotation.active.index, rotation._clear[component]
-    doubtful = blocks[rotation.active[component] & ~clear]
-    if not clear.any():
-        return f"perhaps in {_named(doubtful)}" if len(doubtful) else "in no block above chance"
-    if clear.sum() == 1:
-        words = f"in {_named(blocks[clear])}" + ("" if len(doubtful) else " alone")
-    elif clear.all() and len(blocks) > 2:
-        words = f"shared by all {len(blocks):,} blocks"
-    elif (~clear).sum() <= _NAMED_BLOCKS < clear.sum() and not len(doubtful):
-        words = f"shared by all blocks but {_named(blocks[~clear])}"
+def describe_active_blocks(rotation: Rotation, component: str) -> str:
+    """Return a phrase such as "shared by A and B", on the blocks in which a component is active."""
+    blocks = rotation.active.index
+    is_significant = rotation._significant[component]
+    significant = blocks[is_significant]
+    others = blocks[~is_significant]
+    uncertain = blocks[rotation.active[component] & ~is_significant]
+    if significant.empty:
+        if uncertain.empty:
+            return "in no block above chance"
+        return f"perhaps in {_format_blocks(uncertain)}"
+
+    if len(significant) == 1:
+        phrase = f"in {_format_blocks(significant)}"
+        if uncertain.empty:
+            phrase += " alone"
+    elif others.empty and len(blocks) > 2:
+        phrase = f"shared by all {len(blocks):,} blocks"
+    elif len(others) <= _MAX_NAMED_BLOCKS < len(significant) and uncertain.empty:
+        phrase = f"shared by all blocks but {_format_blocks(others)}"
     else:
-        words = f"shared by {_named(blocks[clear])}"
-    return f"{words}, and perhaps in {_named(doubtful)}" if len(doubtful) else words
+        phrase = f"shared by {_format_blocks(significant)}"
+    if uncertain.empty:
+        return phrase
+    return f"{phrase}, and perhaps in {_format_blocks(uncertain)}"
 
 
-def _named(blocks: pd.Index) -> str:
-    if len(blocks) > _NAMED_BLOCKS:
+def _format_blocks(blocks: pd.Index) -> str:
+    """Return the names of the blocks, or their number if there are many."""
+    if len(blocks) > _MAX_NAMED_BLOCKS:
         return count(len(blocks), "block")
     return series([text_of(name) for name in blocks])
 
 
-def _rows(record: FitRecord) -> int:
-    """Return n, in which a row of weight 0 does not count."""
+def _count_rows(record: FitRecord) -> int:
+    """Return the number of rows with a positive weight."""
     return int(np.count_nonzero(record.rows.shares))
 
 
-def _spreads(record: FitRecord) -> Array:
+def _compute_consensus_stds(record: FitRecord) -> Array:
+    """Return the weighted standard deviation of each consensus component."""
     consensus = weighted(record.scores.consensus, record.rows.weights)
     return np.sqrt(column_squares(consensus) / len(consensus))
 
 
-def _shares(record: FitRecord, turn: Array) -> Array:
-    return np.asarray(np.einsum("bhh->bh", turn.T @ record.block_shares @ turn).clip(0, 1))
+def _compute_explained_variance(record: FitRecord, matrix: Array) -> Array:
+    """Return the proportions of variance explained after a rotation: (n_blocks, n_components)."""
+    return np.asarray(np.einsum("bhh->bh", matrix.T @ record.block_shares @ matrix).clip(0, 1))
 
 
-def _by_chance(record: FitRecord, turn: Array) -> Array:
-    """Return blocks x components: the share that an unrelated block seldom passes.
+def _compute_critical_values(record: FitRecord, matrix: Array) -> Array:
+    """Return the explained variance that an unrelated block exceeds with probability _ALPHA.
 
-    That share is a sum of chi-squares, each times one of the block's relative eigenvalues, over the
-    number of rows. It is near a single chi-square, whose degrees of freedom are few if the block is
-    narrow or has a strong factor. What the components leave of a block is taken to be even.
+    The result has shape (n_blocks, n_components). For an unrelated block, the explained variance is
+    a sum of chi-squares, weighted by the block's relative eigenvalues, over the number of rows. The
+    Satterthwaite approximation replaces the sum by one chi-square, which has few degrees of freedom
+    if the block is narrow or has a strong factor. The variance that the components leave
+    unexplained is assumed to be isotropic.
     """
-    rows, places = record.rows, record.pipeline.column_places
-    products, shares = turn.T @ record.block_shares @ turn, _shares(record, turn)
-    widths = np.array(record.pipeline.column_widths)
-    left = (1 - shares.sum(axis=1)) / widths
-    freedom = np.minimum(1 / (np.sum(products**2, axis=(1, 2)) + widths * left**2), widths)
-    effective, used = independent_rows(record, record.scores.consensus, rows.shares > 0)
-    chance = chdtri(freedom, _SELDOM) / freedom / max(effective - used, 1)
+    rows = record.rows
+    pipeline = record.pipeline
+    rotated_products = matrix.T @ record.block_shares @ matrix
+    explained = _compute_explained_variance(record, matrix)
+    block_sizes = np.array(pipeline.column_widths)
+    noise_eigenvalues = (1 - explained.sum(axis=1)) / block_sizes
+    sum_squared_eigenvalues = (
+        np.sum(rotated_products**2, axis=(1, 2)) + block_sizes * noise_eigenvalues**2
+    )
+    dof = np.minimum(1 / sum_squared_eigenvalues, block_sizes)
+    effective_size, dof_used = independent_rows(record, record.scores.consensus, rows.shares > 0)
+    critical_values = chi2_isf(_ALPHA, dof) / dof / max(effective_size - dof_used, 1)
 
-    # A component leans towards each block, by what is left of that block over its own variance.
-    sizes = np.array([np.sum(record.pipeline.column_sizes[0][place] ** 2) for place in places])
-    leaning = ratio((sizes * left)[:, None], sizes @ shares).clip(0, _MOST_LEANING)
-    chance = chance[:, None] / (1 - leaning) ** 2
+    # The components were fitted to the blocks, so even an unrelated block influences them: by the
+    # ratio of its noise variance to the variance that the component explains in all the blocks.
+    stds, _ = pipeline.column_sizes
+    block_variances = np.array([np.sum(stds[columns] ** 2) for columns in pipeline.column_places])
+    noise_variances = block_variances * noise_eigenvalues
+    influence = ratio(noise_variances[:, None], block_variances @ explained).clip(0, _MAX_INFLUENCE)
+    critical_values = critical_values[:, None] / (1 - influence) ** 2
     if rows.observed is None:
-        return np.asarray(chance)
+        return np.asarray(critical_values)
 
-    # Filled rows are worth nothing. They may copy what chance gave the others, without its noise.
-    seen = np.maximum(rows.observed.mean(axis=0), 1 / len(rows))[:, None]
-    return np.asarray(chance / (seen**2 + (1 - seen) * chance))
+    # Imputed rows carry no information. They can repeat a chance association of the observed rows,
+    # without its noise.
+    observed = np.maximum(rows.observed.mean(axis=0), 1 / len(rows))[:, None]
+    return np.asarray(critical_values / (observed**2 + (1 - observed) * critical_values))
+
+
+# isort: off
+sharing_in_words = describe_active_blocks  # noqa

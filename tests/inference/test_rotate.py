@@ -16,17 +16,18 @@ from tests.helpers import assert_mentions, awkward_data, read_workbook, simulate
 MFA = "super ~ . | method=mfa, ncomp=3"
 
 
-def shares(blocks, scores):
-    """The share of each centred block's sum of squares along each column of scores."""
+def compute_explained_variance(blocks, scores):
+    """The proportion of each centred block's sum of squares along each column of scores."""
     unit = scores / np.linalg.norm(scores, axis=0)
     return np.array([((x.T @ unit) ** 2).sum(axis=0) / (x**2).sum() for x in blocks])
 
 
-def planted(n=120):
+def simulate_factors(n=120):
     """One factor in all three blocks, one in A and B, and one in C, with loadings that overlap."""
     rng = np.random.default_rng(0)
-    z, inside = rng.normal(size=(n, 3)), {"A": [0, 1], "B": [0, 1], "C": [0, 2]}
-    signal = {b: z[:, used] @ rng.normal(0.7, 1, (2, 30)) for b, used in inside.items()}
+    z = rng.normal(size=(n, 3))
+    block_factors = {"A": [0, 1], "B": [0, 1], "C": [0, 2]}
+    signal = {b: z[:, used] @ rng.normal(0.7, 1, (2, 30)) for b, used in block_factors.items()}
     return z, {b: x + rng.normal(size=x.shape) for b, x in signal.items()}
 
 
@@ -42,37 +43,43 @@ def planted(n=120):
         "X1 ~ X2 + X3",
     ],
 )
-def test_the_tables_follow_the_definition_and_no_turn_is_better(spec):
+def test_the_tables_follow_the_definition_and_no_rotation_is_better(spec):
     data = simulate(sizes=(6, 4, 5))
     result = rcpca.fit(spec, data, ncomp=3)
     rotation = rcpca.rotate(result)
     blocks = [(x - x.mean()).to_numpy() for x in data.values()]
-    y, fitted = rotation.scores.to_numpy(), result.scores["super"].to_numpy()
+    y = rotation.scores.to_numpy()
+    fitted = result.scores["super"].to_numpy()
     assert_allclose(y.T @ y / 30, np.eye(3), atol=1e-9)
     assert_allclose(fitted @ np.linalg.lstsq(fitted, y, rcond=None)[0], y, atol=1e-9)
-    assert_allclose(rotation.explained_variance, shares(blocks, y), atol=1e-9)
+    assert_allclose(rotation.explained_variance, compute_explained_variance(blocks, y), atol=1e-9)
     assert_allclose(rotation.loadings, np.corrcoef(np.hstack([*blocks, y]).T)[:-3, -3:], atol=1e-9)
-    assert (rotation.active == (shares(blocks, y) > 2 / 30)).all(axis=None)
+    assert (rotation.active == (compute_explained_variance(blocks, y) > 2 / 30)).all(axis=None)
     assert rotation.explained_variance.sum().is_monotonic_decreasing
     assert_allclose(rotation.transform(data), y, atol=1e-9)
 
     def criterion(angles):
         skew = np.cross(np.eye(3), angles)
-        return np.log(shares(blocks, y @ expm(skew)) + 1 / 30).sum()
+        return np.log(compute_explained_variance(blocks, y @ expm(skew)) + 1 / 30).sum()
 
     starts = np.random.default_rng(0).normal(size=(3, 3))
     assert criterion(np.zeros(3)) < min(minimize(criterion, s).fun for s in starts) + 1e-8
 
 
-def test_mixed_factors_come_apart_and_the_summary_says_where_each_is():
-    z, data = planted()
+def test_mixed_factors_are_separated_and_the_summary_names_their_blocks():
+    z, data = simulate_factors()
     result = rcpca.fit(MFA, data)
     rotation = rcpca.rotate(result)
 
-    def least_match(scores):
+    def compute_worst_match(scores):
         return np.abs(np.corrcoef(z.T, scores.T)[:3, 3:]).max(axis=1).min()
 
-    assert least_match(rotation.scores) > 0.97 > 0.95 > least_match(result.scores["super"])
+    assert (
+        compute_worst_match(rotation.scores)
+        > 0.97
+        > 0.95
+        > compute_worst_match(result.scores["super"])
+    )
     assert_mentions(rotation, "shared by all 3 blocks", "shared by A and B", "in C alone")
 
 
@@ -80,39 +87,40 @@ def test_the_order_of_rows_and_blocks_and_the_container_change_nothing():
     data = {name: x.to_numpy() for name, x in simulate(sizes=(6, 4, 5)).items()}
     expected = rcpca.rotate(rcpca.fit("super ~ . | ncomp=3", data)).scores.to_numpy()
     other = {name: scipy.sparse.csr_array(data[name][::-1]) for name in reversed(data)}
-    found = rcpca.rotate(rcpca.fit("super ~ . | ncomp=3", other)).scores.to_numpy()
-    assert_allclose(found[::-1], expected, atol=1e-6)
+    actual = rcpca.rotate(rcpca.fit("super ~ . | ncomp=3", other)).scores.to_numpy()
+    assert_allclose(actual[::-1], expected, atol=1e-6)
 
 
 def test_one_component_is_only_scaled():
     result = rcpca.fit("super ~ .", simulate())
-    rotation, y = rcpca.rotate(result), result.scores["super"]
+    rotation = rcpca.rotate(result)
+    y = result.scores["super"]
     assert_allclose(rotation.scores.abs(), (y / y.std(ddof=0)).abs())
-    assert_mentions(rotation, "One component cannot be turned")
+    assert_mentions(rotation, "One component cannot be rotated")
 
 
-def test_a_share_that_chance_could_give_is_active_but_called_doubtful():
-    """A correlation of 0.2 with one variable is little to go by in 120 rows, but not in 1,200."""
-    for n, words in ((120, "in A, and perhaps in lone"), (1200, "shared by A and lone")):
+def test_an_active_block_that_is_not_significant_is_marked_as_uncertain():
+    """A correlation of 0.2 with one variable is not significant in 120 rows, but is in 1,200."""
+    for n, phrase in ((120, "in A, and perhaps in lone"), (1200, "shared by A and lone")):
         z, noise = np.linalg.qr(scale(np.random.default_rng(0).normal(size=(n, 2))))[0].T
         data = {"A": 100 * np.outer(z, np.arange(1, 9)), "lone": 0.2 * z + 0.96**0.5 * noise}
         rotation = rcpca.rotate(rcpca.fit("super ~ .", data))
         assert_allclose(rotation.explained_variance["comp1"], [1, 0.04], atol=1e-5)
         assert rotation.active.all(axis=None)
-        assert_mentions(rotation, words)
+        assert_mentions(rotation, phrase)
 
 
-def test_rows_that_are_filled_or_hardly_weigh_are_no_evidence():
-    z, data = planted(600)
+def test_imputed_rows_and_rows_of_tiny_weight_add_no_significance():
+    z, data = simulate_factors(600)
     lone = 0.25 * z[:, :1] + np.random.default_rng(1).normal(size=(600, 1))
     data = {"A": data["A"], "lone": lone}
-    few = np.arange(600) < 60
+    is_kept = np.arange(600) < 60
     assert_mentions(rcpca.rotate(rcpca.fit("super ~ . | ncomp=2", data)), "shared by A and lone")
-    weighted = rcpca.fit("super ~ . | ncomp=2, row_weights=w", data | {"w": few + 1e-6})
-    data["lone"][~few] = np.nan
+    weighted = rcpca.fit("super ~ . | ncomp=2, row_weights=w", data | {"w": is_kept + 1e-6})
+    data["lone"][~is_kept] = np.nan
     with pytest.warns(rcpca.DataWarning):
-        filled = rcpca.fit("super ~ . | ncomp=2, na=impute", data)
-    for result in (weighted, filled):
+        imputed = rcpca.fit("super ~ . | ncomp=2, na=impute", data)
+    for result in (weighted, imputed):
         assert_mentions(rcpca.rotate(result), "perhaps in lone")
 
 
@@ -145,13 +153,13 @@ def test_the_command_prints_the_rotation(capsys, wine):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("gaps", "correlation", "error"),
+    ("missing", "correlation", "error"),
     [("none", 0.93, 0), ("cells", 0.925, 0.163), ("blocks", 0.895, 0.311)],
 )
-def test_known_factors_are_found_in_their_blocks(gaps, correlation, error):
+def test_simulated_factors_are_recovered_in_their_blocks(missing, correlation, error):
     """The errors are 5% above mofapy2's."""
-    studies = [factors.study(gaps, seed) for seed in range(10)]
-    found = np.mean([factors.measures(s, factors.rotated(s.blocks)) for s in studies], axis=0)
-    assert found[0] > correlation
-    assert found[1] >= 0.95
-    assert gaps == "none" or found[2] < error
+    studies = [factors.study(missing, seed) for seed in range(10)]
+    measures = np.mean([factors.measures(s, factors.rotated(s.blocks)) for s in studies], axis=0)
+    assert measures[0] > correlation
+    assert measures[1] >= 0.95
+    assert missing == "none" or measures[2] < error

@@ -1,3 +1,5 @@
+"""rcpca.diagnose, against the definitions of T2 and SPE and their nominal false alarm rates."""
+
 import re
 
 import numpy as np
@@ -10,7 +12,7 @@ from tests.benchmarks import calibration
 from tests.helpers import DEFLATIONS, allow_dominant_rows, assert_mentions, simulate
 
 
-def mahalanobis(scores):
+def compute_squared_mahalanobis(scores):
     return np.sum(scores @ np.linalg.inv(np.cov(scores.T)) * scores, axis=1)
 
 
@@ -20,12 +22,12 @@ def test_the_statistics_and_their_contributions(deflation):
     result = rcpca.fit("super ~ . | ncomp=2, tau=0.5, m=3, scale=true", data, deflation=deflation)
     diagnosis = rcpca.diagnose(result)
     y = result.scores["super"].to_numpy()
-    np.testing.assert_allclose(diagnosis.t2["super"], mahalanobis(y))
+    np.testing.assert_allclose(diagnosis.t2["super"], compute_squared_mahalanobis(y))
     for name, x in zip(data, paper.preprocess(data.values(), scale=True), strict=True):
         errors = x - y @ np.linalg.lstsq(y, x, rcond=None)[0]
         np.testing.assert_allclose(diagnosis.spe_contributions[name], errors**2, atol=1e-12)
         np.testing.assert_allclose(
-            diagnosis.t2[name], mahalanobis(x @ result.weights[name].to_numpy())
+            diagnosis.t2[name], compute_squared_mahalanobis(x @ result.weights[name].to_numpy())
         )
     for name in [*data, "super"]:
         np.testing.assert_allclose(diagnosis.t2_contributions[name].sum(axis=1), diagnosis.t2[name])
@@ -39,6 +41,27 @@ def test_the_statistics_and_their_contributions(deflation):
     np.testing.assert_allclose(rcpca.diagnose(result, data).t2, diagnosis.t2)
 
 
+def test_the_t2_limit_of_new_rows_is_the_phase_two_limit_times_the_held_out_inflation():
+    """Ten rows make the folds leave-one-out, and at full rank T2 does not depend on the weights."""
+    n = 10
+    k = 2
+    data = simulate(n, (1, 1))
+    x = np.hstack(list(data.values()))
+    held_out_t2 = []
+    for i in range(n):
+        training = np.delete(x, i, axis=0)
+        deviation = x[i] - training.mean(axis=0)
+        held_out_t2.append(deviation @ np.linalg.solve(np.cov(training.T), deviation))
+
+    def get_t2_distribution(n_training):
+        scale = (n_training + 1) / n_training * k * (n_training - 1) / (n_training - k)
+        return stats.f(k, n_training - k, scale=scale)
+
+    inflation = np.mean(held_out_t2) / get_t2_distribution(n - 1).mean()
+    limits = rcpca.diagnose(rcpca.fit("super ~ .", data, ncomp=k), data).limits
+    assert limits.loc["t2", "super"] == pytest.approx(inflation * get_t2_distribution(n).ppf(0.95))
+
+
 def test_a_fault_is_traced_to_its_block_and_variable():
     data = simulate(101, strength=2)
     new = {b: x.iloc[100:].copy() for b, x in data.items()}
@@ -50,7 +73,7 @@ def test_a_fault_is_traced_to_its_block_and_variable():
     assert_mentions(diagnosis, "r100 SPE X3 v3_2", "99% control limits")
 
 
-def test_a_constant_that_moves_is_a_fault():
+def test_a_change_in_a_constant_variable_is_a_fault():
     data = simulate()
     data["X2"]["valve"] = 0.0
     with pytest.warns(rcpca.DataWarning, match="Constant"):
@@ -63,7 +86,7 @@ def test_a_constant_that_moves_is_a_fault():
     assert list(changed.index[changed]) == [("r3", "X2"), ("r3", "super")]
 
 
-def test_rounding_raises_no_alarm_when_nothing_is_left_over():
+def test_rounding_raises_no_alarm_when_the_residuals_are_zero():
     data = simulate(40, (1, 2))
     result = rcpca.fit("super ~ . | ncomp=3", data)
     for diagnosis in (rcpca.diagnose(result), rcpca.diagnose(result, data)):
@@ -74,7 +97,7 @@ def test_rounding_raises_no_alarm_when_nothing_is_left_over():
 @pytest.mark.parametrize("statistic", ["t2", "spe"])
 @pytest.mark.parametrize(("mode", "sizes"), [("Mode B", (4, 5, 6)), ("Mode A", (300, 100, 20))])
 @pytest.mark.slow
-def test_limits_flag_the_nominal_share_of_new_rows(statistic, mode, sizes):
+def test_limits_have_the_nominal_false_alarm_rate_on_new_rows(statistic, mode, sizes):
     spec = calibration.SPECS[mode]
     flagged = calibration.shares(
         calibration.false_alarms, spec, 10, statistic=statistic, sizes=sizes
@@ -82,30 +105,21 @@ def test_limits_flag_the_nominal_share_of_new_rows(statistic, mode, sizes):
     assert 0.03 < flagged.mean() < 0.075
 
 
-@pytest.mark.parametrize("sizes", [(3, 4), (50, 4)])
-def test_rv_coefficients(sizes):
-    data = simulate(20, sizes)
-    result = rcpca.fit("super ~ . | ncomp=2, scale=true, tau=0.3", data)
-    matrices = [*paper.preprocess(data.values(), scale=True), result.scores["super"].to_numpy()]
-    kernels = np.array([(x @ x.T).ravel() / np.linalg.norm(x @ x.T) for x in matrices])
-    np.testing.assert_allclose(result.rv, kernels @ kernels.T)
-    assert list(result.rv.columns) == ["X1", "X2", "super"]
-
-
 @pytest.mark.filterwarnings("ignore:An empirical", "ignore:Rows .* of the variance")
 @pytest.mark.parametrize("n", [100, 1000])
 @pytest.mark.slow
 def test_empirical_limits_hold_on_skewed_rows(n):
-    normal, empirical = (
-        np.mean([calibration.skewed_alarms(seed, n, limits) for seed in range(8)], axis=0)
-        for limits in ("normal", "empirical")
-    )
+    def compute_alarm_rates(limits):
+        return np.mean([calibration.skewed_alarms(seed, n, limits) for seed in range(8)], axis=0)
+
+    normal = compute_alarm_rates("normal")
+    empirical = compute_alarm_rates("empirical")
     assert normal[2] > 0.01
     np.testing.assert_allclose(empirical[:2], [0.05, 0.01], rtol=0.5)
     assert empirical[2] < 0.004
 
 
-def test_empirical_limits_are_quantiles_and_say_when_they_cannot_be():
+def test_empirical_limits_are_quantiles_and_warn_when_extrapolated():
     result = rcpca.fit("super ~ .", simulate(99))
     diagnosis = rcpca.diagnose(result, limits="empirical")
     np.testing.assert_allclose(diagnosis.limits.loc["t2"], np.sort(diagnosis.t2, axis=0)[94])
