@@ -1,4 +1,4 @@
-"""`Blocks`: some rows of the blocks as numbers, on their way from users' tables to the engine."""
+"""`Blocks`: the numeric data that passes from encoding through preprocessing to the engine."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,40 +9,48 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, Positions
 from rcpca._memory import require_memory
-from rcpca.data.backends.source import Source
-from rcpca.data.context import Context, weighted
-from rcpca.data.rows import Rows
+from rcpca.data.backends.source import StreamingSource
+from rcpca.data.rows import RowContext, Rows, weight_rows
 from rcpca.data.schema import Schema
 from rcpca.engine import InMemory, Store
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Training rows, new rows, a fold or a draw. Each step of a pipeline takes and gives these.
+    """The blocks' variables for a set of rows: training rows, new rows, a fold or a resample.
+
+    Each preprocessing step takes `Blocks` and returns `Blocks`. In the methods, `caller` is the
+    name of the public function that an error should mention.
 
     Attributes
     ----------
-    values : rows x variables, our own copy. It has no columns if the blocks stay in their `source`.
-    gaps : which of the schema's variables were missing in each row, also once they are filled. It
-        is None if the data has no gap.
-    apart : what a kernel reads in place of a block's values, such as a given matrix.
-    positions : where these are among the `rows`, if they are only some of them.
+    values : (n, n_variables) the blocks side by side, in an array that the package owns. It has no
+        columns if the blocks are streamed from `source`.
+    schema : what each variable is.
+    rows : the labels and other records of the whole data set.
+    context : the groups, covariates, weights and subjects of these rows.
+    missing : (n, n_variables) a mask of the values that were missing, even after imputation. None
+        if the data is complete.
+    kernel_inputs : what a block's kernel reads instead of `values`, such as a precomputed matrix.
+    source : the arrays of Dask, memmap or sparse input that is not copied into `values`.
+    row_positions : the positions of these rows within `rows`, if they are a subset.
 
-    The steps add the others:
+    The preprocessing steps set the other attributes:
 
-    spreads_before : of the variables, if something was taken out of them before they are scaled.
-    varying : which of the schema's variables are in `values`, once constant ones are left out.
-    columns : what the engine takes, where that is not `values`.
-    raw : the blocks as they were encoded, if the steps cannot be undone.
+    unadjusted_stds : the variables' standard deviations before group or covariate effects were
+        removed.
+    varying : a mask of the schema's variables that remain in `values`, without the constant ones.
+    engine_columns : the matrix that the engine fits, if it differs from `values`.
+    raw : the blocks as they were encoded, if the preprocessing cannot be inverted.
     """
 
     values: Array
     schema: Schema
     rows: Rows
-    context: Context
+    context: RowContext
     gaps: Mask | None = None
     apart: Mapping[str, Array] = field(default_factory=dict)
-    source: Source | None = None
+    source: StreamingSource | None = None
     positions: Positions | None = None
     spreads_before: Array | None = None
     varying: Mask | None = None
@@ -57,122 +65,147 @@ class Blocks:
         """The labels of these rows."""
         return self.rows.labels if self.positions is None else self.rows.labels[self.positions]
 
+    @property
+    def store(self) -> Store:
+        """The matrix that the engine fits, without row weights."""
+        return InMemory(self.values) if self.columns is None else self.columns
+
+    @property
+    def variables(self) -> Array:
+        """The preprocessed variables as a dense array, which must not be modified."""
+        return self.values if self.source is None else self.store.dense()
+
     def keeping_raw(self) -> Self:
-        """Return the blocks with values that steps may write over, and these as their `raw`."""
+        """Return blocks whose `values` a step may overwrite, with the originals saved in `raw`."""
         if self.raw is not None:
             return self
         return replace(self, values=self.values.copy("K"), raw=self)
 
     def with_gaps_reopened(self) -> Array:
-        """Return a copy of the values, with NaN again wherever a gap was filled."""
+        """Return a copy of `values` with NaN in place of every imputed value."""
         return np.where(False if self.gaps is None else self.gaps, np.nan, self.values)
 
     def absent(self, names: Sequence[str]) -> Mask | None:
-        """Return rows x these blocks: where a row had no value of one. None if that is nowhere."""
+        """Return an (n, len(names)) mask of where a row lacks every value of a block.
+
+        Return None if no row lacks any of the named blocks.
+        """
         if self.gaps is None:
             return None
-        places = dict(zip(self.schema.names, self.schema.places, strict=True))
-        cells = [self.gaps[:, places[name]] for name in names]
-        # A given matrix has no variables, and is never absent.
-        absent = np.column_stack([gaps.all(axis=1) & gaps.any(axis=1) for gaps in cells])
-        return absent if absent.any() else None
+        block_slices = dict(zip(self.schema.names, self.schema.places, strict=True))
+        columns = []
+        for name in names:
+            missing = self.gaps[:, block_slices[name]]
+            # `any` excludes a precomputed matrix, which has no variables and is never absent.
+            columns.append(missing.all(axis=1) & missing.any(axis=1))
+        is_absent = np.column_stack(columns)
+        return is_absent if is_absent.any() else None
 
-    def take(self, rows: Positions, training: Positions, counts: Positions | None = None) -> Self:
-        """Return some raw rows, each `counts` times, for a model of the rows `training`."""
+    def take(
+        self, rows: Positions, training_rows: Positions, counts: Positions | None = None
+    ) -> Self:
+        """Return a subset of the rows of blocks that are not yet preprocessed.
+
+        The subset is for a model fitted on `training_rows`, which become the columns of any
+        precomputed matrix. `counts` is the multiplicity of each row in a bootstrap replicate.
+        """
         return replace(
             self,
             values=self.values[rows],
             context=self.context.take(rows, counts),
             gaps=None if self.gaps is None else self.gaps[rows],
-            apart={name: matrix[np.ix_(rows, training)] for name, matrix in self.apart.items()},
+            apart={name: x[np.ix_(rows, training_rows)] for name, x in self.apart.items()},
             source=None if self.source is None else self.source.take(rows),
             positions=rows,
         )
 
     def without(self, dropped: Mask) -> Self:
-        """Return all of some data's rows but those that `na` leaves out."""
-        kept = np.flatnonzero(~dropped)
+        """Remove the rows that `na` drops from a whole data set, and record them in `rows`."""
+        retained = np.flatnonzero(~dropped)
         rows = self.rows.without(dropped)
         return replace(
             self,
-            values=self.values[kept],
+            values=self.values[retained],
             rows=rows,
-            context=self.context.take(kept),
-            gaps=None if self.gaps is None else self.gaps[kept],
-            apart={name: matrix[kept] for name, matrix in self.apart.items()},
-            raw=self.raw and replace(self.raw.without(dropped), rows=rows),
+            context=self.context.take(retained),
+            gaps=None if self.gaps is None else self.gaps[retained],
+            apart={name: matrix[retained] for name, matrix in self.apart.items()},
+            raw=replace(self.raw.without(dropped), rows=rows) if self.raw else self.raw,
         )
 
-    def as_training_rows(self, kept: Mask) -> Self:
-        """Return the blocks with no trace, in their groups and matrices, of rows not `kept`."""
-        schema, context = self.schema, self.context
+    def as_training_rows(self, is_retained: Mask) -> Self:
+        """Complete `drop_rows` for training data, where the rows also define the schema.
+
+        Remove the groups that are now empty, and the dropped rows' columns in precomputed
+        matrices. `is_retained` is a mask over the rows before they were dropped.
+        """
+        schema = self.schema
+        context = self.context
         if context.groups is not None and schema.groups is not None:
-            present, codes = np.unique(context.groups, return_inverse=True)
-            schema = replace(schema, groups=[schema.groups[g] for g in present])
+            used_groups, codes = np.unique(context.groups, return_inverse=True)
+            schema = replace(schema, groups=[schema.groups[g] for g in used_groups])
             context = replace(context, groups=codes)
-        matrices = {name: each.of_columns(kept) for name, each in schema.matrices.items()}
+        matrix_encodings = {
+            name: encoding.of_columns(is_retained) for name, encoding in schema.matrices.items()
+        }
         return replace(
             self,
-            schema=replace(schema, matrices=matrices),
+            schema=replace(schema, matrices=matrix_encodings),
             context=context,
             rows=replace(self.rows, groups=context.groups),
-            apart={name: matrix[:, kept] for name, matrix in self.apart.items()},
-            raw=self.raw and self.raw.as_training_rows(kept),
+            apart={name: matrix[:, is_retained] for name, matrix in self.apart.items()},
+            raw=self.raw.as_training_rows(is_retained) if self.raw else self.raw,
         )
 
     def of_blocks(self, blocks: Sequence[int]) -> Self:
-        """Return a copy of some of the raw blocks, which are given in order."""
-        schema, variables = self.schema.of_blocks(blocks), self.schema.variables_in(blocks)
+        """Copy the blocks at these increasing positions, before they are preprocessed."""
+        schema = self.schema.of_blocks(blocks)
+        mask = self.schema.variables_in(blocks)
         return replace(
             self,
-            values=self.values[:, variables] if self.source is None else self.values,
-            source=None if self.source is None else self.source.of_blocks(blocks),
+            values=self.values[:, mask] if self.source is None else self.values,
+            source=None if self.source is None else self.source.select_blocks(blocks),
             schema=schema,
-            gaps=None if self.gaps is None else self.gaps[:, variables],
+            gaps=None if self.gaps is None else self.gaps[:, mask],
             apart={name: self.apart[name] for name in schema.matrices},
         )
 
-    @property
-    def store(self) -> Store:
-        """The engine's columns, without any weights."""
-        return InMemory(self.values) if self.columns is None else self.columns
-
-    @property
-    def variables(self) -> Array:
-        """The prepared variables in memory, which must not be written to."""
-        return self.values if self.source is None else self.store.dense()
-
-    def unchanged(self, function: str) -> Store:
-        """Return `store` for a function that reads it again, if it is still what was fitted."""
+    def unchanged(self, caller: str) -> Store:
+        """Return `store`, after checking that streamed data has not changed since the fit."""
         if self.source is not None:
-            self.source.check_unchanged(function)
+            self.source.check_unchanged(caller)
         return self.store
 
-    def observed(self, variables: Positions, function: str) -> Array:
-        """Return a copy of some of the schema's prepared variables, in order, with NaN in any gap.
+    def weighted(self, caller: str) -> Store:
+        """Return the verified `store`, with each row scaled by the square root of its weight."""
+        store = self.unchanged(caller)
+        if self.context.weights is None:
+            return store
+        return InMemory(weight_rows(store.dense(), self.context.weights))
 
-        Those that stay in their source are neither centred nor scaled.
+    def observed(self, variables: Positions, caller: str) -> Array:
+        """Copy some preprocessed variables, with NaN in place of imputed values.
+
+        `variables` are increasing positions in the schema. Streamed variables are returned neither
+        centred nor scaled.
         """
-        what = f"{len(variables):,} variables in {len(self):,} rows, for {function},"
-        require_memory(4 * len(self) * len(variables), what, "Fit fewer rows, or select fewer.")
+        description = f"{len(variables):,} variables in {len(self):,} rows, for {caller},"
+        n_floats = 4 * len(self) * len(variables)
+        require_memory(n_floats, description, "Fit fewer rows, or select fewer.")
         if self.source is not None:
-            self.source.check_unchanged(function)
-            return self.source.variables(variables)
-        places = variables if self.varying is None else self.varying.cumsum()[variables] - 1
-        gaps = False if self.gaps is None else self.gaps[:, variables]
-        return np.where(gaps, np.nan, self.values[:, places])
+            self.source.check_unchanged(caller)
+            return self.source.take_variables(variables)
+        positions = variables if self.varying is None else self.varying.cumsum()[variables] - 1
+        missing = False if self.gaps is None else self.gaps[:, variables]
+        return np.where(missing, np.nan, self.values[:, positions])
 
-    def weighted(self, function: str) -> Store:
-        """Return the same with any weights worked in."""
-        x, weights = self.unchanged(function), self.context.weights
-        return x if weights is None else InMemory(weighted(x.dense(), weights))
-
-    def in_memory(self, function: str) -> Self:
-        """Return the prepared blocks as one array, for a function that needs that."""
+    def in_memory(self, caller: str) -> Self:
+        """Return the preprocessed blocks with any streamed data copied into `values`."""
         if self.source is None:
             return self
-        self.source.check_copy(function)
-        values, raw = self.unchanged(function).dense(), self.raw
+        self.source.check_copy(caller)
+        values = self.unchanged(caller).dense()
+        raw = self.raw
         if raw is not None and raw.source is not None:
-            raw = replace(raw, values=raw.source.dense(), source=None)
+            raw = replace(raw, values=raw.source.to_dense(), source=None)
         return replace(self, values=values, source=None, columns=None, raw=raw)

@@ -1,19 +1,16 @@
-"""Problems too small to mean anything, or too large for the machine."""
+"""Reject data that has too few rows, exceeds the memory, or is unsupported by its backend."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from rcpca._memory import require_memory
 from rcpca._text import count, show
-from rcpca.data.backends.kinds import is_lazy, kind_of
-from rcpca.data.containers import UserTable
-from rcpca.data.context import Context
-from rcpca.data.copies import how_to_shrink, size_in_words
-from rcpca.data.rows import Rows
+from rcpca.data.containers import UserTable, get_backend, is_lazy
+from rcpca.data.rows import RowContext, Rows
 from rcpca.data.schema import Schema
 from rcpca.engine import needs_only_products
-from rcpca.errors import DataError
+from rcpca.errors import DataError, RcpcaError
 from rcpca.spec.model import (
     Model,
     kernels_of,
@@ -24,148 +21,231 @@ from rcpca.spec.model import (
     transforms_of,
 )
 from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS, fills_gaps
-from rcpca.spec.support import not_on_dask
+from rcpca.spec.support import not_on_dask, not_on_scipy
 from rcpca.spec.terms import Term
+from rcpca.spec.transforms import Call
 from rcpca.spec.values import quote
 
-LEAST_ROWS = 3
+MIN_ROWS = 3
 
-# The float64 copies of data in memory that a fit holds at once.
-_COPIES, _COPIES_TO_IMPUTE, _COPIES_TO_ADJUST = 1.5, 6.0, 4.0
+# Peak memory of a fit, in float64 copies of the data: without and with imputation, and the extra
+# for transforms and for groups, covariates or weights.
+_N_COPIES = 1.5
+_N_COPIES_WITH_IMPUTATION = 6.0
+_N_EXTRA_COPIES_FOR_TRANSFORMS = 1
+_N_EXTRA_COPIES_FOR_ADJUSTMENT = 4.0
 
-# The regression on covariates holds this many arrays of their size, most of them for its SVD.
-_COPIES_OF_COVARIATES = 8
+# The engine holds about this many copies of its reduced form of the data.
+_N_REDUCED_COPIES = 10
 
-_LARGE_BOTH_WAYS = (
-    "a dense form of data that is large both ways, except for sparse blocks in Mode A with "
-    "tau_super=1, or with tau_super=0 and a deflation other than own"
+# The regression on covariates holds this many copies of them, mostly for its SVD.
+_N_COVARIATE_COPIES = 8
+
+# The dense columns to allow for a sparse block that the engine uses only in matrix products.
+_N_MATRIX_FREE_COLUMNS = 50
+
+_STREAMING_ADVICE = (
+    "Data with both many rows and many variables needs a dense matrix, except for sparse blocks in "
+    "Mode A with tau_super=1, or with tau_super=0 and a deflation other than own."
 )
 
 
-def check_tables(tables: Mapping[str, UserTable], model: Model, streams: bool) -> None:
-    """Refuse training tables by their shapes alone, before anything is allocated."""
+def check_table_sizes(tables: Mapping[str, UserTable], model: Model, is_streaming: bool) -> None:
+    """Reject training tables that are empty or too large, before anything is allocated."""
     for name, table in tables.items():
         if not len(table.rows) or not len(table.columns):
             raise DataError(
                 f"block {show(name)} is empty: it has {count(len(table.rows), 'row')} and "
                 f"{count(len(table.columns), 'column')}. Leave it out of the spec."
             )
-    n = min(len(table.rows) for table in tables.values())
-    widths = {name: len(table.columns) for name, table in tables.items()}
+    n_rows = min(len(table.rows) for table in tables.values())
+    block_sizes = {name: len(table.columns) for name, table in tables.items()}
     for name, term in kernels_of(model).items():
         if term.kernel in GIVEN_KERNELS:
-            _check_kernel(name, term, n)
-            widths[name] = 1
-    _check_memory(n, widths, 0, tables, model, streams)
+            _check_kernel_size(name, term, n_rows)
+            block_sizes[name] = 1
+    _check_fit_memory(n_rows, block_sizes, 0, tables, model, is_streaming)
 
 
-def check_encoded(
+def check_encoded_sizes(
     schema: Schema,
     rows: Rows,
-    context: Context,
+    context: RowContext,
     tables: Mapping[str, UserTable],
     model: Model,
-    streams: bool,
+    is_streaming: bool,
 ) -> None:
-    """Refuse them again, once it is known which rows are kept and how many levels there are."""
-    if context.weights is not None and (counted := np.count_nonzero(context.weights)) < LEAST_ROWS:
-        raise DataError(
-            f"there are {counted:,} rows with a weight above 0, and a fit needs {LEAST_ROWS}. "
-            "Check row_weights."
-        )
+    """Check the training data's size again, once the retained rows and the levels are known."""
+    if context.weights is not None:
+        n_weighted_rows = np.count_nonzero(context.weights)
+        if n_weighted_rows < MIN_ROWS:
+            raise DataError(
+                f"there are {n_weighted_rows:,} rows with a weight above 0, and a fit needs "
+                f"{MIN_ROWS}. Check row_weights."
+            )
     for name, term in kernels_of(model).items():
-        _check_kernel(name, term, len(rows))
-    _check_memory(len(rows), schema.widths, int(schema.indicators.sum()), tables, model, streams)
+        _check_kernel_size(name, term, len(rows))
+    n_indicators = int(schema.indicators.sum())
+    _check_fit_memory(len(rows), schema.widths, n_indicators, tables, model, is_streaming)
 
 
-def check_rows(n: int, dropped: int) -> None:
-    """Refuse fewer than three rows."""
-    if n >= LEAST_ROWS:
+def check_rows(n_rows: int, n_dropped: int) -> None:
+    """Raise a DataError if fewer than `MIN_ROWS` rows remain after na=drop took `n_dropped`."""
+    if n_rows >= MIN_ROWS:
         return
-    if dropped:
+    if n_dropped:
         raise DataError(
-            f"na=drop left {count(n, 'row')} of {n + dropped:,}, and a fit needs at least "
-            f"{LEAST_ROWS}. Use na=model, or leave out the emptiest columns, as "
-            "prevalent(X, share=0.9) does."
+            f"na=drop left {count(n_rows, 'row')} of {n_rows + n_dropped:,}, and a fit needs at "
+            f"least {MIN_ROWS}. Use na=model, or exclude the columns with the most missing values, "
+            "as prevalent(X, share=0.9) does."
         )
     raise DataError(
-        f"the data has {count(n, 'row')}, and a fit needs at least {LEAST_ROWS}. Add rows."
+        f"the data has {count(n_rows, 'row')}, and a fit needs at least {MIN_ROWS}. Add rows."
     )
 
 
-def check_covariates(name: str, n: int, width: int) -> None:
-    """Refuse covariates that the memory cannot hold, with a column for each level."""
+def check_covariate_memory(name: str, n_rows: int, n_columns: int) -> None:
+    """Raise a DataError if the one-hot encoded covariates would not fit in memory."""
     require_memory(
-        _COPIES_OF_COVARIATES * n * width,
-        f"the {width:,} columns of adjust={name}, one for each number or level, on {n:,} rows",
+        _N_COVARIATE_COPIES * n_rows * n_columns,
+        f"the {n_columns:,} columns of adjust={name}, one for each number or level, on "
+        f"{n_rows:,} rows",
         "Merge some levels. For a single column of levels, use groups= instead, which needs none.",
     )
 
 
-def _kernel_width(term: Term, n: int) -> int:
-    """Return the most columns that a kernel on n rows adds to its block's variables."""
-    if (rank := term.option("rank")) is not None:
-        return min(int(rank), n)
-    return 0 if term.kernel == "linear" else n
+def check_dense_memory(n_rows: int, block_sizes: Mapping[str, int], reason: str = "") -> None:
+    """Raise a DataError if a dense copy of the blocks, needed for `reason`, would not fit."""
+    cause = f"A dense copy is needed for {reason}. " if reason else ""
+    require_memory(
+        _N_COPIES * n_rows * sum(block_sizes.values()),
+        _format_shape(n_rows, block_sizes),
+        cause + _format_size_advice(block_sizes),
+    )
 
 
-def _check_kernel(name: str, term: Term, n: int) -> None:
-    """Refuse an exact kernel on more rows than an eigendecomposition can serve."""
-    if _kernel_width(term, n) > MOST_KERNEL_ROWS:
+def check_not_lazy(values: object, feature: str) -> None:
+    """Raise an error that `feature` is unsupported, if `values` are Dask input."""
+    if is_lazy(values):
+        raise not_on_dask(feature)
+
+
+def check_transform_support(block: str, values: object, calls: Sequence[Call]) -> None:
+    """Reject a transform that would compute a Dask block or make a sparse block dense."""
+    for call in calls:
+        if is_lazy(values) and not call.declared.is_lazy:
+            raise not_on_dask(f"{call.name}(...)")
+        if get_backend(values) == "sparse" and not call.keeps_zeros:
+            raise not_on_scipy(call.around("..."), block)
+
+
+def make_dask_category_error(block: str, column: object) -> RcpcaError:
+    """Return the error for a column of Dask input that is not numeric, or was not in the fit."""
+    return not_on_dask(f"A text or categorical column (block {show(block)}, column {show(column)})")
+
+
+def _count_kernel_columns(term: Term, n_rows: int) -> int:
+    """Return an upper bound on the number of columns that a kernel adds to its block."""
+    rank = term.option("rank")
+    if rank is not None:
+        return min(int(rank), n_rows)
+    return 0 if term.kernel == "linear" else n_rows
+
+
+def _check_kernel_size(name: str, term: Term, n_rows: int) -> None:
+    """Reject an exact kernel on too many rows for an eigendecomposition."""
+    if _count_kernel_columns(term, n_rows) > MOST_KERNEL_ROWS:
         kernel = "" if term.kernel == "rbf" else f", kernel={term.kernel}"
         raise DataError(
             f"an exact kernel takes at most {MOST_KERNEL_ROWS:,} rows, and block {show(name)} has "
-            f"{n:,}. Ask for a low-rank one with rank=, as in K({quote(name)}{kernel}, rank=500)."
+            f"{n_rows:,}. Ask for a low-rank one with rank=, as in "
+            f"K({quote(name)}{kernel}, rank=500)."
         )
 
 
-def _check_memory(
-    n: int,
-    widths: Mapping[str, int],
-    indicators: int,
+def _check_fit_memory(
+    n_rows: int,
+    block_sizes: Mapping[str, int],
+    n_indicators: int,
     tables: Mapping[str, UserTable],
     model: Model,
-    streams: bool,
+    is_streaming: bool,
 ) -> None:
-    """The data takes some float64 copies, and the engine about ten of its reduced form."""
-    kernels = {name: _kernel_width(term, n) for name, term in kernels_of(model).items()}
-    # A kernel on too many rows is refused for that, once it is known which rows are kept.
-    kernels = {name: width for name, width in kernels.items() if 0 < width <= MOST_KERNEL_ROWS}
-    what, remedy = size_in_words(n, widths), how_to_shrink(widths)
-    if indicators:
-        what += f" ({indicators:,} of them indicators of levels)"
-    if kernels:
-        what += f", and {count(sum(kernels.values()), 'column')} of kernels,"
+    """Estimate the peak memory of a fit, and raise a DataError if that much is not available."""
+    kernel_sizes = {}
+    for name, term in kernels_of(model).items():
+        n_columns = _count_kernel_columns(term, n_rows)
+        # A larger kernel gets its own error from `_check_kernel_size`, after rows are dropped.
+        if 0 < n_columns <= MOST_KERNEL_ROWS:
+            kernel_sizes[name] = n_columns
+
+    description = _format_shape(n_rows, block_sizes)
+    remedy = _format_size_advice(block_sizes)
+    if n_indicators:
+        description += f" ({n_indicators:,} of them indicators of levels)"
+    if kernel_sizes:
+        description += f", and {count(sum(kernel_sizes.values()), 'column')} of kernels,"
         remedy = f"Give the kernels a lower rank, as in K(X, rank=100). {remedy}"
-        widths = {name: width + kernels.get(name, 0) for name, width in widths.items()}
-    if streams:
-        copies, remedy = 0.0, f"It takes {_LARGE_BOTH_WAYS}. {remedy}"
+        block_sizes = {name: size + kernel_sizes.get(name, 0) for name, size in block_sizes.items()}
+
+    if is_streaming:
+        n_copies = 0.0
+        remedy = f"{_STREAMING_ADVICE} {remedy}"
     else:
-        copies = _COPIES_TO_IMPUTE if fills_gaps(model.options.na) else _COPIES
+        n_copies = _N_COPIES_WITH_IMPUTATION if fills_gaps(model.options.na) else _N_COPIES
         if transforms_of(model):
-            copies += 1
+            n_copies += _N_EXTRA_COPIES_FOR_TRANSFORMS
         if named_beside(model):
-            copies += _COPIES_TO_ADJUST
-    reduced = _reduced_cells(n, widths, tables if streams else {}, model)
-    require_memory(copies * n * sum(widths.values()) + 10 * reduced, what, remedy)
+            n_copies += _N_EXTRA_COPIES_FOR_ADJUSTMENT
+    streamed_tables = tables if is_streaming else {}
+    reduced_size = _estimate_reduced_size(n_rows, block_sizes, streamed_tables, model)
+    n_floats = n_copies * n_rows * sum(block_sizes.values()) + _N_REDUCED_COPIES * reduced_size
+    require_memory(n_floats, description, remedy)
 
 
-def _reduced_cells(
-    n: int, widths: Mapping[str, int], streamed: Mapping[str, UserTable], model: Model
+def _estimate_reduced_size(
+    n_rows: int,
+    block_sizes: Mapping[str, int],
+    streamed_tables: Mapping[str, UserTable],
+    model: Model,
 ) -> int:
-    """Return the size of the engine's reduced form of the data."""
-    options, width = model.options, sum(widths.values())
-    only_multiplied = {
+    """Return the number of floats in the engine's reduced form of the data."""
+    options = model.options
+    n_variables = sum(block_sizes.values())
+    matrix_free_blocks = {
         name
-        for (name, table), tau in zip(streamed.items(), taus_of(model), strict=False)
-        if kind_of(table.values) == "sparse"
+        for (name, table), tau in zip(streamed_tables.items(), taus_of(model), strict=False)
+        if get_backend(table.values) == "sparse"
         and needs_only_products(tau, tau_super_of(model), options.deflation, options.ncomp)
     }
-    if n >= 2 * width and not only_multiplied:
-        return width * width
-    selecting = {name for name, term in zip(widths, terms_of(model), strict=True) if term.sparse}
-    if selecting and any(is_lazy(table.values) for table in streamed.values()):
+    if n_rows >= 2 * n_variables and not matrix_free_blocks:
+        return n_variables * n_variables  # tall data is replaced by a square factor
+
+    selecting_blocks = {
+        name for name, term in zip(block_sizes, terms_of(model), strict=True) if term.sparse
+    }
+    if selecting_blocks and any(is_lazy(table.values) for table in streamed_tables.values()):
         raise not_on_dask("S(...) with fewer than twice as many rows as variables")
-    columns = sum(min(w, 50 if name in only_multiplied else n) for name, w in widths.items())
-    # A block that selects variables is never narrowed, and is held about twice more.
-    return n * columns + n * sum(widths[name] for name in selecting - only_multiplied) // 5
+    n_reduced_columns = 0
+    for name, size in block_sizes.items():
+        max_columns = _N_MATRIX_FREE_COLUMNS if name in matrix_free_blocks else n_rows
+        n_reduced_columns += min(size, max_columns)
+    # A block that selects variables keeps all its columns, in about two further copies.
+    n_unreduced_columns = sum(block_sizes[name] for name in selecting_blocks - matrix_free_blocks)
+    return n_rows * n_reduced_columns + 2 * n_rows * n_unreduced_columns // _N_REDUCED_COPIES
+
+
+def _format_shape(n_rows: int, block_sizes: Mapping[str, int]) -> str:
+    return f"{count(n_rows, 'row')} by {count(sum(block_sizes.values()), 'variable')}"
+
+
+def _format_size_advice(block_sizes: Mapping[str, int]) -> str:
+    widest = max(block_sizes, key=lambda name: block_sizes[name])
+    return (
+        f"Use fewer rows or variables; the widest block is {show(widest)}, with "
+        f"{block_sizes[widest]:,}."
+    )
+
+
+# isort: off
+LEAST_ROWS = MIN_ROWS  # noqa

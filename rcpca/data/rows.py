@@ -1,19 +1,36 @@
-"""What is known of rows apart from their values. A stored fit has this even without its data."""
+"""Everything about the rows except their variables: labels, groups, covariates and weights.
+
+`Rows` describes a whole data set, and is stored with a fit even when the data is not. `RowContext`
+holds the arrays that preprocessing needs, and is subset with the values in each fold or resample.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from rcpca._linalg import Array, Mask, Positions
-from rcpca.data.context import renumbered, shares_of
+from rcpca._linalg import Array, Mask, Positions, norm, ratio
+from rcpca.engine import singular_basis
+
+# New rows of a group that the fit did not see are centred on their own mean, given this many.
+_MIN_NEW_GROUP_SIZE = 5
+# A subject needs fewer: it is not scaled separately, and the training subjects were as small.
+_MIN_NEW_SUBJECT_SIZE = 2
 
 
 @dataclass(frozen=True)
-class Gaps:
-    """What was missing: the cells in each block, and the rows that had any."""
+class MissingCounts:
+    """How much of the data was missing.
+
+    Attributes
+    ----------
+    n_missing_by_block : the number of missing values, for each block that has any.
+    n_absent_rows : the number of rows that at least one block lacks entirely.
+    incomplete_rows : the labels of the rows that have a missing value.
+    """
 
     cells: dict[str, int]
     absent_rows: int
@@ -22,37 +39,57 @@ class Gaps:
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows that were kept.
+    """The rows of a data set that remain after the option `na` has been applied.
 
     Attributes
     ----------
-    labelled : whether the data had labels. If not, `labels` only number the rows.
-    observed : rows x blocks: whether more than half of a block's cells in a row were given. None if
-        that is so everywhere.
-    warnings : what reading and preparing them had to say.
-    label_warning : what to tell whoever asks for a table with these labels.
-    groups, weights, subjects : each row's, if the model has them. Groups and subjects are numbers.
-    left_out : if `na` left rows out, whether it did so for each row that any block had.
+    labels : the row labels.
+    has_labels : whether the data had row labels. If not, `labels` are row numbers.
+    missing_counts : how much was missing, or None if nothing was.
+    observed_blocks : (n, n_blocks) True where more than half of a block's values in a row were
+        observed. None if that holds everywhere.
+    warnings : the warnings from reading and preprocessing the rows.
+    label_warning : a warning that the labels are unreliable, issued with any output by row.
+    groups, subjects : (n,) integer codes, if the model has groups or subjects.
+    weights : (n,) the row weights as the user gave them, if the model has any.
+    is_dropped : a boolean Series over `all_labels`, or None if `na` dropped no row.
     """
 
     labels: pd.Index
     labelled: bool
-    gaps: Gaps | None = None
+    gaps: MissingCounts | None = None
     observed: Mask | None = None
     warnings: list[str] = field(default_factory=list)
     label_warning: str | None = None
     groups: Positions | None = None
     weights: Array | None = None
     subjects: Positions | None = None
-    left_out: pd.Series | None = None
+    is_dropped: pd.Series | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def shares(self) -> Array:
+        """The row weights normalised to sum to 1; 1/n each if the model has none."""
+        return normalise_weights(self.weights, len(self))
+
+    @property
+    def given(self) -> pd.Index:
+        """The labels of every row that some block had, including the dropped rows."""
+        return self.labels if self.is_dropped is None else self.is_dropped.index
+
+    @cached_property
+    def kept(self) -> Mask:
+        """A mask over `all_labels` of the rows that were not dropped."""
+        if self.is_dropped is None:
+            return np.ones(len(self), bool)
+        return ~self.is_dropped.to_numpy()
+
     def without(self, dropped: Mask) -> Self:
-        """Return the rows, with some more of them left out."""
-        left_out = ~self.kept
-        left_out[np.flatnonzero(self.kept)[dropped]] = True
+        """Drop further rows. `dropped` is a mask over the current `labels`."""
+        is_dropped = ~self.kept
+        is_dropped[np.flatnonzero(self.kept)[dropped]] = True
         return replace(
             self,
             labels=self.labels[~dropped],
@@ -60,21 +97,164 @@ class Rows:
             warnings=list(self.warnings),
             groups=None if self.groups is None else self.groups[~dropped],
             weights=None if self.weights is None else self.weights[~dropped],
-            subjects=None if self.subjects is None else renumbered(self.subjects[~dropped]),
-            left_out=pd.Series(left_out, self.given),
+            subjects=None if self.subjects is None else renumber_codes(self.subjects[~dropped]),
+            is_dropped=pd.Series(is_dropped, self.given),
         )
 
-    @property
-    def shares(self) -> Array:
-        """Each row's share of every mean."""
-        return shares_of(self.weights, len(self))
+
+@dataclass(frozen=True)
+class RowContext:
+    """The groups, covariates, weights and subjects of n rows. Each is None if the model has none.
+
+    Attributes
+    ----------
+    groups : (n,) group codes. In new rows, groups that the fit did not see have the highest codes.
+    covariates : (n, q) the design matrix of `adjust`, with an indicator column for each level.
+    weights : (n,) the user's row weights, times each row's multiplicity in a bootstrap replicate.
+    subjects : (n,) subject codes, for training rows only.
+    is_multilevel : whether the groups are the subjects, or are nested within them.
+    """
+
+    groups: Positions | None = None
+    covariates: Array | None = None
+    weights: Array | None = None
+    subjects: Positions | None = None
+    is_multilevel: bool = False
 
     @property
-    def given(self) -> pd.Index:
-        """The labels of all the rows that any block had."""
-        return self.labels if self.left_out is None else self.left_out.index
+    def least_new_group(self) -> int:
+        """The number of rows needed to centre a group that the fit did not see."""
+        return _MIN_NEW_SUBJECT_SIZE if self.is_multilevel else _MIN_NEW_GROUP_SIZE
 
-    @cached_property
-    def kept(self) -> Mask:
-        """Which of the `given` rows these are."""
-        return np.ones(len(self), bool) if self.left_out is None else ~self.left_out.to_numpy()
+    @property
+    def adjusts(self) -> bool:
+        """Whether group means or covariate effects are removed from the variables."""
+        return self.groups is not None or self.covariates is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows have equal weights and no groups or covariates, as in the paper."""
+        return not self.adjusts and self.weights is None
+
+    def codes(self, n_rows: int) -> Positions:
+        """Return the group codes. Without groups, every row has code 0."""
+        return np.zeros(n_rows, np.intp) if self.groups is None else self.groups
+
+    def covariates_of(self, n_rows: int) -> Array:
+        """Return the covariate matrix. Without covariates, it has no columns."""
+        return np.empty((n_rows, 0)) if self.covariates is None else self.covariates
+
+    def take(self, rows: Positions | slice, counts: Positions | None = None) -> "RowContext":
+        """Return the context of a subset of rows, with their weights multiplied by `counts`."""
+        weights = None if self.weights is None else self.weights[rows]
+        if counts is not None:
+            weights = counts.astype(float) if weights is None else weights * counts
+        return RowContext(
+            groups=None if self.groups is None else self.groups[rows],
+            covariates=None if self.covariates is None else self.covariates[rows],
+            weights=weights,
+            subjects=None if self.subjects is None else renumber_codes(self.subjects[rows]),
+            is_multilevel=self.is_multilevel,
+        )
+
+    def independent_rows(self, x: Array) -> Array:
+        """Reduce weighted residuals `x` to uncorrelated rows, one per residual degree of freedom.
+
+        Removing group means or covariate effects correlates the rows, in the same way in every
+        block, which looks like agreement between the blocks. A Householder reflection maps each
+        removed direction onto a single row, which is then dropped. The reflection changes the
+        other rows little, so each keeps its own noise.
+        """
+        n_rows = len(x)
+        if self.weights is None:
+            root_weights = np.ones(n_rows)
+        else:
+            root_weights = np.sqrt(self.weights / self.weights.max())
+        codes = self.codes(n_rows)
+        covariates = self.covariates_of(n_rows)
+        covariates = (covariates - covariates.mean(axis=0)) * root_weights[:, None]
+
+        # Remove each group's mean direction. Rows of weight 0 are in no group.
+        order = np.flatnonzero(root_weights)[np.argsort(codes[root_weights > 0], kind="stable")]
+        group_rows = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        x = np.vstack([_remove_direction(x[rows], root_weights[rows]) for rows in group_rows])
+        within_covariates = np.vstack(
+            [_remove_direction(covariates[rows], root_weights[rows]) for rows in group_rows]
+        )
+
+        # Remove an orthonormal basis of what the covariates add to the groups.
+        if within_covariates.size:
+            magnitudes = np.sqrt(np.sum(covariates**2, axis=0)).clip(1e-300)
+            directions = singular_basis(within_covariates, 1e4 * magnitudes).left
+            while directions.shape[1]:
+                direction = directions[:, 0]
+                x = _remove_direction(x, direction)
+                directions = _remove_direction(directions[:, 1:], direction)
+        return x
+
+
+def _remove_direction(x: Array, direction: Array) -> Array:
+    """Project `direction` out of the columns of `x`, and return the result with one row fewer.
+
+    A Householder reflection maps the direction onto the row where it is largest, which is dropped.
+    """
+    unit = direction / norm(direction)
+    pivot = int(np.abs(direction).argmax())
+    x = x - np.outer(unit, unit @ x)
+    x -= np.outer(unit, x[pivot] * np.sign(unit[pivot]) / (1 + abs(unit[pivot])))
+    return np.delete(x, pivot, axis=0)
+
+
+def renumber_codes(codes: Positions) -> Positions:
+    """Map integer codes to the consecutive integers 0, 1, ..., preserving their order."""
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def factorize_rows(values: NDArray[Any]) -> Positions:
+    """Return a code 0, 1, ... for each row of a 2-D array. Equal rows have equal codes."""
+    return np.unique(values, axis=0, return_inverse=True)[1].ravel()
+
+
+def assign_subject_strata(strata: Positions, subjects: Positions) -> Positions:
+    """Return the stratum of each subject, given the stratum and the subject of each row.
+
+    Subjects that span several strata, or are alone in theirs, are pooled in the stratum -1.
+    """
+    subject_strata = np.empty(subjects.max() + 1, np.intp)
+    subject_strata[subjects] = strata
+    spanning_subjects = subjects[subject_strata[subjects] != strata]
+    subject_strata[spanning_subjects] = -1
+    stratum_sizes = np.bincount(subject_strata + 1)[subject_strata + 1]
+    return np.where(stratum_sizes > 1, subject_strata, -1)
+
+
+def normalise_weights(weights: Array | None, n_rows: int) -> Array:
+    """Scale row weights to sum to 1. None stands for equal weights."""
+    if weights is None:
+        return np.full(n_rows, 1 / n_rows)
+    relative = ratio(weights, float(weights.max(initial=0)))  # so that the sum cannot overflow
+    return ratio(relative, float(relative.sum()))
+
+
+def weight_rows(x: Array, weights: Array | None) -> Array:
+    """Multiply centred rows by the square roots of their weights, normalised to a mean of 1.
+
+    Ordinary cross-products of the result are the weighted cross-products of `x`.
+    """
+    if weights is None:
+        return x
+    return x * np.sqrt(normalise_weights(weights, len(x)) * len(x))[:, None]
+
+
+def compute_group_means(x: Array, codes: Positions, sample_weight: Array, n_groups: int) -> Array:
+    """Return the (n_groups, n_columns) weighted means of `x`; 0 for a group with no weight."""
+    from scipy.sparse import csr_array  # slow to import
+
+    n_rows = len(codes)
+    within_weights = ratio(sample_weight, np.bincount(codes, sample_weight, n_groups)[codes])
+    averaging = csr_array((within_weights, (codes, np.arange(n_rows))), (n_groups, n_rows))
+    return np.asarray(averaging @ x)
+
+
+# isort: off
+Gaps = MissingCounts  # noqa

@@ -1,4 +1,8 @@
-"""The blocks' variables: numeric columns as they are, and an indicator for each level."""
+"""Describe how the user's columns map to numeric variables.
+
+A numeric column is one variable. A categorical column is one-hot encoded: it has an indicator
+variable for each level. `Encoding` describes one table, and `Schema` all the tables of a fit.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,13 +15,20 @@ import pandas as pd
 from rcpca._linalg import Array, Mask, Positions, columns_in, dense, slices
 from rcpca._text import listing, show, text_of
 
+# A message names variables from at most this many blocks.
+_MAX_LISTED_BLOCKS = 3
+
 
 @dataclass(frozen=True)
 class Encoding:
-    """The user's columns, and the levels of those that are categorical, by position.
+    """The mapping from the columns of one table to its variables.
 
-    `column_rounding` is each column's rounding error as a share of its magnitude, and `origin` the
-    block of the data that a term took the columns from.
+    Attributes
+    ----------
+    columns : the user's column labels.
+    categories : the levels of each categorical column, keyed by the column's position.
+    column_rounding : the relative rounding error of each column.
+    origin : the block of the data from which a term of the spec selected these columns.
     """
 
     columns: pd.Index
@@ -28,13 +39,18 @@ class Encoding:
     @cached_property
     def width(self) -> int:
         """The number of variables."""
-        return len(self.columns) + sum(
-            len(categories) - 1 for categories in self.categories.values()
+        return len(self.columns) + sum(len(levels) - 1 for levels in self.categories.values())
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """The slice of the variables that each column occupies."""
+        return slices(
+            len(self.categories[j]) if j in self.categories else 1 for j in range(len(self.columns))
         )
 
     @cached_property
     def variables(self) -> pd.Index:
-        """The variables' labels; an indicator's is ``column[level]``."""
+        """The labels of the variables. An indicator is labelled ``column[level]``."""
         if not self.categories:
             return self.columns
         labels: list[object] = []
@@ -47,7 +63,7 @@ class Encoding:
 
     @cached_property
     def indicators(self) -> Mask:
-        """Which variables are indicators."""
+        """A mask of the variables that are indicators."""
         mask = np.zeros(self.width, dtype=bool)
         for j in self.categories:
             mask[self.places[j]] = True
@@ -55,76 +71,81 @@ class Encoding:
 
     @property
     def is_categorical(self) -> bool:
-        """Whether it has variables, and all are indicators."""
+        """Whether there is at least one column, and every column is categorical."""
         return 0 < len(self.categories) == len(self.columns)
 
     @cached_property
-    def rounding(self) -> Array:
-        """Each variable's rounding error, as a share of its magnitude."""
+    def rounding_errors(self) -> Array:
+        """The relative rounding error of each variable."""
         if not self.categories:
             return self.column_rounding
-        return np.repeat(self.column_rounding, [place.stop - place.start for place in self.places])
+        n_variables = [column.stop - column.start for column in self.places]
+        return np.repeat(self.column_rounding, n_variables)
 
     def titles(self, block: str) -> list[str]:
-        """Return what a reader calls the columns. One without a name goes by its block's."""
-        return [block] if list(self.columns) == [0] else list(map(text_of, self.columns))
+        """Return the column names for display. A single unnamed column is named after `block`."""
+        if list(self.columns) == [0]:
+            return [block]
+        return [text_of(column) for column in self.columns]
 
-    def of_columns(self, kept: Any) -> Self:
-        """Return the encoding of some of the columns, which must all be numbers."""
-        return replace(self, columns=self.columns[kept], column_rounding=self.column_rounding[kept])
+    def of_columns(self, indexer: Any) -> Self:
+        """Return the encoding of a subset of the columns. No column may be categorical."""
+        return replace(
+            self, columns=self.columns[indexer], column_rounding=self.column_rounding[indexer]
+        )
 
-    def write(self, cells: Any, out: Array) -> Array:
-        """Write the variables of `cells` into `out`, and return it.
+    def write_variables(self, values: Any, out: Array) -> Array:
+        """One-hot encode `values` into `out`, and return `out`.
 
-        A missing level is NaN in every indicator, and a level that the fit did not see is 0.
+        `values` is (n, n_columns), with level codes in the categorical columns. A missing level is
+        NaN in every indicator, and a level that the fit did not see (code -1) is 0 in every one.
         """
-        cells = dense(cells)
+        values = dense(values)
         if not self.categories:
-            out[:] = cells
+            out[:] = values
             return out
-        out[:, ~self.indicators] = np.delete(cells, list(self.categories), axis=1)
-        for j, categories in self.categories.items():
-            out[:, self.places[j]] = cells[:, [j]] == np.arange(len(categories))
-            out[np.isnan(cells[:, j]), self.places[j]] = np.nan
+        out[:, ~self.indicators] = np.delete(values, list(self.categories), axis=1)
+        for j, levels in self.categories.items():
+            out[:, self.places[j]] = values[:, [j]] == np.arange(len(levels))
+            out[np.isnan(values[:, j]), self.places[j]] = np.nan
         return out
 
     def classes(self, values: Array, column: int) -> Positions:
-        """Return the position of each row's level in a categorical column; -1 if it has none."""
-        own = values[:, self.places[column]]
-        return np.where(np.isnan(own[:, 0]), -1, own.argmax(axis=1))
+        """Return the level with the largest indicator of `column` in each row; -1 if missing."""
+        indicators = values[:, self.places[column]]
+        return np.where(np.isnan(indicators[:, 0]), -1, indicators.argmax(axis=1))
 
-    def confusion(self, observed: Array, expected: Array, column: int) -> Array:
-        """Count the rows by their observed and their predicted level in a categorical column."""
-        truth, guess = self.classes(observed, column), self.classes(expected, column)
-        counts = np.zeros((len(self.categories[column]),) * 2)
-        np.add.at(counts, (truth[truth >= 0], guess[truth >= 0]), 1)
+    def confusion(self, observed: Array, predicted: Array, column: int) -> Array:
+        """Return the confusion matrix of a categorical column: observed by predicted levels."""
+        observed_codes = self.classes(observed, column)
+        predicted_codes = self.classes(predicted, column)
+        is_observed = observed_codes >= 0
+        n_levels = len(self.categories[column])
+        counts = np.zeros((n_levels, n_levels))
+        np.add.at(counts, (observed_codes[is_observed], predicted_codes[is_observed]), 1)
         return counts
 
     def table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
-        """Return variables as the user's columns, with the likeliest level in a categorical one."""
-        firsts = [place.start for place in self.places]
-        table = pd.DataFrame(values[:, firsts], rows.copy(), self.columns.copy())
+        """Convert variables back to the user's columns, choosing the most probable levels."""
+        starts = [column.start for column in self.places]
+        frame = pd.DataFrame(values[:, starts], rows.copy(), self.columns.copy())
         for j, levels in self.categories.items():
             labels = pd.Index(levels, tupleize_cols=False)
-            table.isetitem(j, labels.take(self.classes(values, j)).array)
-        return table
-
-    @cached_property
-    def places(self) -> list[slice]:
-        """Where each column lies among the variables."""
-        return slices(len(self.categories.get(j, [None])) for j in range(len(self.columns)))
+            frame.isetitem(j, labels.take(self.classes(values, j)).array)
+        return frame
 
 
 @dataclass(frozen=True)
 class Schema:
-    """What the columns of some `Blocks` are. New rows are read by that of the training rows.
+    """The encodings of all the tables of a fit. New rows are encoded with the training schema.
 
     Attributes
     ----------
-    encodings : each block's variables; a response comes first. A given matrix has none.
-    matrices : the columns of each given matrix, which are the training rows.
-    groups : their labels, in the order of their numbers.
-    covariates : how each table that `adjust` names was read.
+    encodings : the encoding of each block, with any response first. A block that is a precomputed
+        similarity or distance matrix has no variables.
+    matrix_encodings : the columns of each precomputed matrix, which are the training rows.
+    group_labels : the label of each group code, or None without groups.
+    covariate_encodings : the encoding of each table that `adjust` names.
     """
 
     encodings: dict[str, Encoding]
@@ -134,12 +155,12 @@ class Schema:
 
     @property
     def inputs(self) -> dict[str, Encoding]:
-        """The columns that each block must have in new data."""
+        """The columns that new data must have for each block, including precomputed matrices."""
         return self.encodings | dict(self.matrices)
 
     @cached_property
     def names(self) -> list[str]:
-        """The blocks' names."""
+        """The names of the blocks."""
         return list(self.encodings)
 
     @cached_property
@@ -149,73 +170,83 @@ class Schema:
 
     @cached_property
     def places(self) -> list[slice]:
-        """Where each block lies among all the variables."""
+        """The slice of the concatenated variables that each block occupies."""
         return slices(self.widths.values())
 
     @cached_property
     def indicators(self) -> Mask:
-        """Which of all the variables are indicators."""
+        """A mask of the concatenated variables that are indicators."""
         return np.concatenate([encoding.indicators for encoding in self.encodings.values()])
 
     @cached_property
     def rounding(self) -> Array:
-        """Each variable's rounding error, as a share of its magnitude."""
-        return np.concatenate([encoding.rounding for encoding in self.encodings.values()])
+        """The relative rounding error of each of the concatenated variables."""
+        return np.concatenate([encoding.rounding_errors for encoding in self.encodings.values()])
 
     @cached_property
     def variable_index(self) -> pd.MultiIndex:
-        """The block and the label of each of all the variables."""
-        labels = [encoding.variables for encoding in self.encodings.values()]
-        first, *others = [each for each in labels if len(each)] or labels[:1]
+        """The (block, variable) labels of the concatenated variables."""
+        indexes = [encoding.variables for encoding in self.encodings.values()]
+        # An empty index would affect the dtype of the concatenation.
+        first, *others = [index for index in indexes if len(index)] or indexes[:1]
         blocks = np.repeat(np.array(self.names, object), list(self.widths.values()))
         return pd.MultiIndex.from_arrays(
             [blocks, first.append(others)], names=["block", "variable"]
         )
 
     def group_levels(self, names: Sequence[str]) -> dict[str, list[object]]:
-        """Return the levels of each column that makes the groups. Several give tuples as labels."""
+        """Return the levels of each grouping column. With several, group labels are tuples."""
         labels: list[Any] = self.groups or []
         columns = zip(*labels, strict=True) if len(names) > 1 else [labels] * len(names)
-        return {name: list(dict.fromkeys(own)) for name, own in zip(names, columns, strict=True)}
+        return {
+            name: list(dict.fromkeys(column)) for name, column in zip(names, columns, strict=True)
+        }
 
-    def listing(self, chosen: Mask, limit: int = 5) -> str:
-        """Name some of the variables for a message, block by block."""
-        named = []
-        for (name, encoding), place in zip(self.encodings.items(), self.places, strict=True):
-            if chosen[place].all() and encoding.width > limit:
-                named.append(f"block {show(name)}")
-            elif chosen[place].any():
-                variables = listing(encoding.variables[chosen[place]], limit)
-                named.append(f"{variables} in block {show(name)}")
-        if len(named) > 3:
-            named[3:] = [f"and others in {len(named) - 3} more blocks"]
-        return "; ".join(named)
+    def listing(self, mask: Mask, limit: int = 5) -> str:
+        """List the variables in `mask` for a message, with at most `limit` from each block."""
+        parts = []
+        for (name, encoding), block_slice in zip(self.encodings.items(), self.places, strict=True):
+            block_mask = mask[block_slice]
+            if block_mask.all() and encoding.width > limit:
+                parts.append(f"block {show(name)}")
+            elif block_mask.any():
+                variables = listing(encoding.variables[block_mask], limit)
+                parts.append(f"{variables} in block {show(name)}")
+        n_unlisted = len(parts) - _MAX_LISTED_BLOCKS
+        if n_unlisted > 0:
+            parts[_MAX_LISTED_BLOCKS:] = [f"and others in {n_unlisted} more blocks"]
+        return "; ".join(parts)
 
-    def by_variable(self, flags: Sequence[bool]) -> Mask:
-        """Return a flag for each variable, from one for each block."""
-        return np.repeat(flags, list(self.widths.values()))
+    def by_variable(self, block_flags: Sequence[bool]) -> Mask:
+        """Expand one flag per block to one flag per variable."""
+        return np.repeat(block_flags, list(self.widths.values()))
 
-    def observed(self, gaps: Mask) -> Mask | None:
-        """Return rows x blocks: where over half of the cells were given. None if that is all."""
-        observed = np.column_stack(
-            [2 * gaps[:, p].sum(axis=1) < max(p.stop - p.start, 1) for p in self.places]
-        )
-        return None if observed.all() else observed
+    def observed(self, missing: Mask) -> Mask | None:
+        """Return an (n, n_blocks) mask of where more than half of a block's values are observed.
+
+        `missing` is (n, n_variables). Return None if the mask would be True everywhere.
+        """
+        columns = []
+        for block_slice, block_size in zip(self.places, self.widths.values(), strict=True):
+            n_missing = missing[:, block_slice].sum(axis=1)
+            columns.append(2 * n_missing < max(block_size, 1))
+        is_observed = np.column_stack(columns)
+        return None if is_observed.all() else is_observed
 
     def variables_in(self, blocks: Sequence[int]) -> Mask:
-        """Return which variables belong to some blocks."""
+        """Return a mask of the variables that belong to the blocks at these positions."""
         return columns_in([self.places[b] for b in blocks], self.places[-1].stop)
 
-    def places_among(self, kept: Mask) -> list[slice]:
-        """Return where each block lies among some of the variables."""
-        if kept.all():
+    def places_among(self, mask: Mask) -> list[slice]:
+        """Return the slice that each block occupies once only the variables in `mask` remain."""
+        if mask.all():
             return self.places
-        return slices(int(kept[place].sum()) for place in self.places)
+        return slices(int(mask[block_slice].sum()) for block_slice in self.places)
 
     def of_blocks(self, blocks: Sequence[int]) -> Self:
-        """Return the schema of some of the blocks, which are given in order."""
+        """Return the schema of the blocks at these positions, which must be increasing."""
         if len(blocks) == len(self.encodings):
             return self
         encodings = {self.names[b]: self.encodings[self.names[b]] for b in blocks}
-        matrices = {name: each for name, each in self.matrices.items() if name in encodings}
+        matrices = {name: encoding for name, encoding in self.matrices.items() if name in encodings}
         return replace(self, encodings=encodings, matrices=matrices)

@@ -1,5 +1,7 @@
-"""Input that is never copied into one dense array: Dask arrays, memmaps and sparse matrices.
+"""Streamed input, which is not copied into one dense array: Dask, memmaps and sparse matrices.
 
-kinds.py tells them apart, and a `Source` holds such blocks. tiled.py and dask_store.py give them to
-the engine, centred and scaled as they are read. The Dask files are imported only for Dask input.
+- `source` holds such blocks between their uses.
+- `tiled` (memmaps and sparse matrices) and `dask` present them to the engine as a `Store`, which
+  centres and scales the data as it is read. `dask` is imported only for Dask input.
+- `arrays` has the operations that transforms apply to dense and sparse blocks alike.
 """

@@ -1,6 +1,6 @@
-"""What a transform does to one block, whether that is an array or a sparse matrix in CSR form.
+"""Operations that transforms apply to one block, which is a dense array or a CSR sparse matrix.
 
-Each works in place, and makes no temporary as large as the block.
+None of them allocates a temporary array as large as a dense block.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,86 +9,115 @@ from typing import Any
 import numpy as np
 
 from rcpca._linalg import Array, Mask, ratio
-from rcpca.data.backends.kinds import kind_of
+from rcpca.data.containers import get_backend
 
-# So many cells stay in the processor's cache.
+# A tile with this many elements fits in the processor's cache.
 _TILE_CELLS = 100_000
 
 
-def tiles(length: int, width: int) -> Iterator[slice]:
-    """Yield the rows of each small part of an array with `length` rows of `width` cells."""
-    rows = max(_TILE_CELLS // max(width, 1), 1)
-    return (slice(start, start + rows) for start in range(0, length, rows))
+def iter_tile_slices(length: int, width: int) -> Iterator[slice]:
+    """Yield slices that split an axis of `length` into tiles. The other axis has size `width`."""
+    step = max(_TILE_CELLS // max(width, 1), 1)
+    return (slice(start, start + step) for start in range(0, length, step))
 
 
-def cells_of(x: Any) -> Array:
-    """Return the values, to be written to. A sparse matrix leaves its zeros out."""
-    cells: Array = x.data if _is_sparse(x) else x
-    return cells
+def get_stored_values(x: Any) -> Array:
+    """Return the values of `x` for modification in place, without a sparse matrix's zeros."""
+    values: Array = x.data if _is_sparse(x) else x
+    return values
 
 
-def first_cell(x: Any, chosen: Mask) -> tuple[int, int]:
-    """Return the row and the column of the first that is chosen among `cells_of(x)`."""
-    k = int(chosen.argmax())
+def locate_first_value(x: Any, mask: Mask) -> tuple[int, int]:
+    """Return the (row, column) of the first True in a mask over `get_stored_values(x)`."""
+    k = int(mask.argmax())
     if _is_sparse(x):
-        return int(np.searchsorted(x.indptr, k, side="right")) - 1, int(x.indices[k])
+        row = int(np.searchsorted(x.indptr, k, side="right")) - 1
+        return row, int(x.indices[k])
     return divmod(k, int(x.shape[1]))
 
 
-def row_sums(x: Any) -> Array:
-    """Return each row's sum over the cells that it has; NaN for a row that has none."""
+def compute_row_sums(x: Any) -> Array:
+    """Return the sum of each row's non-missing values; NaN for a row that has none."""
     sums: Array = x @ np.ones(x.shape[1])
     for i in np.flatnonzero(np.isnan(sums)):
-        if len(given := x[i][~np.isnan(x[i])]):
-            sums[i] = given.sum()
+        observed = x[i][~np.isnan(x[i])]
+        if len(observed):
+            sums[i] = observed.sum()
     return sums
 
 
 def divide_rows(x: Any, divisors: Array) -> None:
-    """Divide each row by its own number."""
+    """Divide each row of `x` by its divisor, in place."""
     if _is_sparse(x):
         x.data /= divisors.repeat(np.diff(x.indptr))
     else:
         x /= divisors[:, None]
 
 
-def shares_where(x: Any, shares: Array, holds: Callable[[Array], Mask]) -> Array:
-    """Return the share of the rows in which something `holds` of each column. It must not of 0."""
+def compute_column_proportions(
+    x: Any, sample_weight: Array, condition: Callable[[Array], Mask]
+) -> Array:
+    """Return the weighted proportion of each column's values that satisfy `condition`.
+
+    `sample_weight` sums to 1. The condition must be False for 0, which a sparse matrix omits.
+    """
+    n_rows, n_columns = x.shape
     if _is_sparse(x):
-        of_cells = shares.repeat(np.diff(x.indptr))
-        return np.bincount(x.indices, of_cells * holds(x.data), x.shape[1]).astype(float)
-    return np.concatenate([shares @ holds(x[:, part]) for part in tiles(*x.shape[::-1])])
+        value_weights = sample_weight.repeat(np.diff(x.indptr))
+        return np.bincount(x.indices, value_weights * condition(x.data), n_columns).astype(float)
+    tiles = iter_tile_slices(n_columns, n_rows)
+    return np.concatenate([sample_weight @ condition(x[:, columns]) for columns in tiles])
 
 
-def means_and_variances(x: Any, shares: Array) -> tuple[Array, Array]:
-    """Return those of each column, over its observed cells. With no cell, both are 0."""
+def compute_means_and_variances(x: Any, sample_weight: Array) -> tuple[Array, Array]:
+    """Return the weighted mean and variance of each column's non-missing values.
+
+    `sample_weight` sums to 1. Both statistics are 0 for a column without values.
+    """
+    n_rows, n_columns = x.shape
     if _is_sparse(x):
-        means, of_cells = shares @ x, shares.repeat(np.diff(x.indptr))
-        squares = np.bincount(x.indices, of_cells * (x.data - means[x.indices]) ** 2, x.shape[1])
-        return means, squares + (1 - np.bincount(x.indices, of_cells, x.shape[1])) * means**2
-    means, variances = np.empty((2, x.shape[1]))
-    for part in tiles(*x.shape[::-1]):
-        tile = x[:, part].copy("K")
-        gaps, given = np.isnan(tile), np.ones(tile.shape[1])
-        if gaps.any():
-            tile[gaps], given = 0, shares @ ~gaps
-        means[part] = ratio(shares @ tile, given)
-        tile -= means[part]
-        tile[gaps] = 0
-        variances[part] = ratio(shares @ np.square(tile, out=tile), given)
+        means = sample_weight @ x
+        value_weights = sample_weight.repeat(np.diff(x.indptr))
+        stored_squares = np.bincount(
+            x.indices, value_weights * (x.data - means[x.indices]) ** 2, n_columns
+        )
+        zero_weights = 1 - np.bincount(x.indices, value_weights, n_columns)
+        return means, stored_squares + zero_weights * means**2
+    means, variances = np.empty((2, n_columns))
+    for columns in iter_tile_slices(n_columns, n_rows):
+        tile = x[:, columns].copy("K")
+        missing = np.isnan(tile)
+        observed_weights = np.ones(tile.shape[1])
+        if missing.any():
+            tile[missing] = 0
+            observed_weights = sample_weight @ ~missing
+        means[columns] = ratio(sample_weight @ tile, observed_weights)
+        tile -= means[columns]
+        tile[missing] = 0
+        variances[columns] = ratio(sample_weight @ np.square(tile, out=tile), observed_weights)
     return means, variances
 
 
-def keep_columns(x: Any, kept: Mask) -> Any:
-    """Return some of the columns. Those of an array are moved to its left, and are a view of it."""
-    columns = np.flatnonzero(kept)
+def compress_columns(x: Any, mask: Mask) -> Any:
+    """Return the columns in `mask`. A dense `x` is overwritten, and the result is a view of it."""
+    positions = np.flatnonzero(mask)
     if _is_sparse(x):
-        return x[:, columns]
-    narrow = x[:, : len(columns)]
-    for part in tiles(len(columns), len(x)):
-        narrow[:, part] = x[:, columns[part]]
-    return narrow
+        return x[:, positions]
+    compressed = x[:, : len(positions)]
+    for columns in iter_tile_slices(len(positions), len(x)):
+        compressed[:, columns] = x[:, positions[columns]]
+    return compressed
 
 
 def _is_sparse(x: object) -> bool:
-    return kind_of(x) == "sparse"
+    return get_backend(x) == "sparse"
+
+
+# isort: off
+cells_of = get_stored_values  # noqa
+first_cell = locate_first_value  # noqa
+row_sums = compute_row_sums  # noqa
+shares_where = compute_column_proportions  # noqa
+tiles = iter_tile_slices  # noqa
+keep_columns = compress_columns  # noqa
+means_and_variances = compute_means_and_variances  # noqa

@@ -1,4 +1,8 @@
-"""Blocks that stay as they came, and are read again whenever they are needed."""
+"""`StreamingSource`: blocks that stay in their Dask arrays, memmaps or sparse matrices.
+
+They are read again whenever they are needed. This module dispatches to `tiled` or to `dask`, which
+it imports only for Dask input.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,11 +15,15 @@ import pandas as pd
 from rcpca._linalg import ROUNDING, Array, Positions, dense
 from rcpca._stored import Numbers
 from rcpca._text import show
-from rcpca.data.backends import tiled
-from rcpca.data.backends.kinds import check_transforms, is_lazy, kind_of
-from rcpca.data.backends.tiled import Moments, Piece
-from rcpca.data.containers import UserTable
-from rcpca.data.copies import check_copy
+from rcpca.data.backends.tiled import (
+    BlockMoments,
+    MemmapRows,
+    ScaledBlock,
+    TiledStore,
+    compute_moments,
+)
+from rcpca.data.containers import UserTable, get_backend, is_lazy
+from rcpca.data.limits import check_dense_memory, check_transform_support
 from rcpca.data.schema import Schema
 from rcpca.engine import Projection, Store
 from rcpca.errors import DataError
@@ -23,83 +31,175 @@ from rcpca.spec.model import Model, transforms_of
 from rcpca.spec.support import not_on_dask
 from rcpca.spec.terms import SUPER
 
+# Data counts as unchanged if its moments agree to within this many standard deviations.
+_CHANGE_TOL = 1e-9
 
-def with_fixed_rows(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
-    """Return the tables, with the labels of any Dask frame read and the order of its rows fixed."""
+
+def can_stream(tables: Mapping[str, UserTable], dense_reason: str | None, model: Model) -> bool:
+    """Return True if some block is Dask, memmap or sparse, and none needs a dense copy.
+
+    `dense_reason` names an option or function that needs one. If a dense copy is needed but is not
+    possible, because the input is Dask or the memory too small, raise an error.
+    """
+    backends = {get_backend(table.values) for table in tables.values()}
+    if backends == {None}:
+        return False
+    # If one block is a Dask array, all the others become Dask arrays too.
+    dask_values = next((table.values for table in tables.values() if is_lazy(table.values)), None)
+    transforms = transforms_of(model)
+    for name in transforms.keys() & tables.keys():
+        values = tables[name].values if dask_values is None else dask_values
+        calls = transforms[name]
+        check_transform_support(name, values, calls)
+        creates_missing_values = any(call.name == "missing" for call in calls)
+        if not dense_reason and (creates_missing_values or get_backend(values) == "memmap"):
+            dense_reason = f"{calls[0].name}(...)"
+    na = model.options.na
+    if "Dask" in backends and (dense_reason or na != "error"):
+        raise not_on_dask(dense_reason or f"na={na}")
+    if not dense_reason:
+        return True
+    block_sizes = {name: len(table.columns) for name, table in tables.items()}
+    n_rows = min(len(table.rows) for table in tables.values())
+    backend = "memmap" if "memmap" in backends else "sparse"
+    check_dense_memory(n_rows, block_sizes, f"{dense_reason} on {backend} input")
+    return False
+
+
+def pin_row_order(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
+    """Read the row labels of any Dask frames, and make the order of their rows reproducible."""
     if not any(is_lazy(table.values) for table in tables.values()):
         return dict(tables)
-    from rcpca.data.backends import dask_frames
+    from rcpca.data.backends.dask import pin_dask_tables
 
-    return dask_frames.with_fixed_rows(tables)
+    return pin_dask_tables(tables)
 
 
-def computed_with_labels(table: UserTable, name: str) -> UserTable:
-    """Return a table in memory. The rows of a Dask frame stay with their labels."""
-    (table,) = with_fixed_rows({name: table}).values()
+def compute_table(table: UserTable, name: str) -> UserTable:
+    """Compute a Dask table in the order of its row labels. Return any other table unchanged."""
+    table = pin_row_order({name: table})[name]
     return replace(table, values=table.values.compute()) if is_lazy(table.values) else table
 
 
-def stay_as_they_are(tables: Mapping[str, UserTable], dense_for: str | None, model: Model) -> bool:
-    """Whether the tables become a Source. What needs them `dense_for` it gets that, if it can."""
-    kinds = {kind_of(table.values) for table in tables.values()}
-    if kinds == {None}:
-        return False
-    na, transforms = model.options.na, transforms_of(model)
-    lazy = next((table.values for table in tables.values() if is_lazy(table.values)), None)
-    for name in transforms.keys() & tables.keys():  # beside a block of Dask's, all become so
-        values, calls = tables[name].values, transforms[name]
-        check_transforms(name, values if lazy is None else lazy, calls)
-        stays = kind_of(values) == "sparse" or lazy is not None
-        makes_gaps = any(call.name == "missing" for call in calls)
-        if makes_gaps or (kind_of(values) == "memmap" and not stays):
-            dense_for = dense_for or f"{calls[0].name}(...)"
-    if "Dask" in kinds and (dense_for or na != "error"):
-        raise not_on_dask(dense_for or f"na={na}")
-    if dense_for:
-        widths = {name: len(table.columns) for name, table in tables.items()}
-        n = min(len(table.rows) for table in tables.values())
-        kind = "memmap" if "memmap" in kinds else "sparse"
-        check_copy(n, widths, f"{dense_for} on {kind} input")
-    return not dense_for
+def check_lazy_scores(scores: Array, store: Store, rows: pd.Index) -> Array:
+    """Return `scores`, after checking that they are finite if they come from a Dask `store`.
 
+    Missing values in new Dask rows can be detected only once something is computed from them.
+    """
+    if store.is_lazy:
+        from rcpca.data.backends.dask import check_finite_scores
 
-def checked_scores(scores: Array, x: Store, rows: pd.Index) -> Array:
-    """Return what was computed from x. Only then can a gap in new Dask rows be refused."""
-    if x.is_lazy:
-        from rcpca.data.backends.dask_store import check_finite
-
-        check_finite(scores, rows)
+        check_finite_scores(scores, rows)
     return scores
 
 
 @dataclass(frozen=True)
-class Source:
-    """Each block's variables, as an array of any kind. With one of Dask's, all are Dask's.
+class StreamingSource:
+    """The variables of each block, in an array of any backend.
 
-    `labels` are each block's own for its rows, by which an error names them.
+    In the methods, `caller` is the name of the public function that an error should mention.
+
+    Attributes
+    ----------
+    arrays : one (n, n_variables) array for each block. Either all are Dask arrays, or none is.
+    schema : what each variable is.
+    row_labels : each block's own row labels, for error messages. Empty after loading a fit.
     """
 
     arrays: Sequence[Any]
     schema: Schema
-    labels: Sequence[pd.Index] = ()
+    row_labels: Sequence[pd.Index] = ()
 
     @classmethod
-    def of(cls, arrays: Sequence[Any], schema: Schema, labels: Sequence[pd.Index]) -> Self:
-        """Copy what is in memory, so that the caller cannot change it."""
-        kinds = [kind_of(array) for array in arrays]
-        if "Dask" in kinds and "sparse" in kinds:
+    def from_arrays(
+        cls, arrays: Sequence[Any], schema: Schema, row_labels: Sequence[pd.Index]
+    ) -> Self:
+        """Make a source of the user's arrays, copying those in memory against later changes."""
+        backends = [get_backend(array) for array in arrays]
+        if "Dask" in backends and "sparse" in backends:
             raise not_on_dask("A sparse block")
-        copies = list(map(_own_copy, arrays))
-        if "Dask" in kinds:
-            from rcpca.data.backends.dask_store import as_dask
+        arrays = [_copy_if_in_memory(array) for array in arrays]
+        if "Dask" in backends:
+            from rcpca.data.backends.dask import as_dask_array
 
-            copies = list(map(as_dask, copies))
-        return cls(copies, schema, labels)
+            arrays = [as_dask_array(array) for array in arrays]
+        return cls(arrays, schema, row_labels)
+
+    @property
+    def is_quick_to_read(self) -> bool:
+        """Whether results may be computed before they are requested, which is not so for Dask."""
+        return not is_lazy(self.arrays[0])
+
+    @property
+    def may_change(self) -> bool:
+        """Whether some block is a memmap or a Dask array, which can change after the fit."""
+        return any(get_backend(array) in ("Dask", "memmap") for array in self.arrays)
+
+    @cached_property
+    def moments(self) -> list[BlockMoments]:
+        """The moments of each block, as they were on first access."""
+        return self._compute_moments()
+
+    @property
+    def peaks(self) -> Array | None:
+        """Each variable's largest absolute deviation from its mean. None except for Dask input."""
+        deviations = [m.max_deviations for m in self.moments if m.max_deviations is not None]
+        return np.concatenate(deviations) if deviations else None
+
+    def means_and_spreads(self) -> tuple[Array, Array]:
+        """Return the means and standard deviations of all variables, which must be finite."""
+        for b, (name, encoding) in enumerate(self.schema.encodings.items()):
+            is_finite = np.isfinite(self.moments[b].means + self.moments[b].spreads)
+            if is_finite.all():
+                continue
+            j = int(is_finite.argmin())
+            problem = " is too large to square"
+            if is_lazy(self.arrays[b]):  # other input was checked for NaN when it was encoded
+                from rcpca.data.backends.dask import find_nonfinite_row
+
+                row = self.row_labels[b][find_nonfinite_row(self.arrays[b], j)]
+                problem = f", row {show(row)} is missing (NaN) or infinite"
+            column = f"block {show(name)}, column {show(encoding.variables[j])}"
+            raise DataError(f"{column}{problem}. Replace it with a number.")
+        means = np.concatenate([moments.means for moments in self.moments])
+        stds = np.concatenate([moments.spreads for moments in self.moments])
+        return means, stds
+
+    def take(self, rows: Positions) -> Self:
+        """Return a source of the rows at these increasing positions. A memmap stays on disk."""
+        arrays = [
+            MemmapRows(array, rows) if get_backend(array) == "memmap" else array[rows]
+            for array in self.arrays
+        ]
+        return replace(self, arrays=arrays, row_labels=[labels[rows] for labels in self.row_labels])
+
+    def select_blocks(self, blocks: Sequence[int]) -> Self:
+        """Return a source of the blocks at these increasing positions."""
+        arrays = [self.arrays[b] for b in blocks]
+        row_labels = self.row_labels
+        if row_labels:
+            row_labels = [row_labels[b] for b in blocks]
+        schema = self.schema.of_blocks(blocks)
+        return replace(self, arrays=arrays, schema=schema, row_labels=row_labels)
 
     def at_hand(self, name: str) -> Any:
-        """Return a copy of a block's variables; of lazy ones, no rows."""
+        """Return a copy of one block. For Dask input, return an array with no rows instead."""
         array = self.arrays[self.schema.names.index(name)]
         return np.empty((0, array.shape[1])) if is_lazy(array) else array.copy()
+
+    def take_variables(self, variables: Positions) -> Array:
+        """Copy the variables at these increasing positions into one dense array."""
+        parts = [np.empty((self.arrays[0].shape[0], 0))]
+        for array, block_slice in zip(self.arrays, self.schema.places, strict=True):
+            is_in_block = (block_slice.start <= variables) & (variables < block_slice.stop)
+            if is_in_block.any():
+                columns = variables[is_in_block] - block_slice.start
+                parts.append(np.asarray(dense(array[:, columns])))
+        return np.hstack(parts)
+
+    def to_dense(self) -> Array:
+        """Copy all the variables into one dense array."""
+        return np.hstack([dense(array) for array in self.arrays], dtype=np.float64)
 
     def by_rows(
         self,
@@ -107,178 +207,138 @@ class Source:
         rows: pd.Index,
         schema: Schema,
     ) -> Self:
-        """Return the source with this schema, which some blocks get from a function of their rows.
+        """Apply a row-wise function to each block that has one. `schema` describes the result.
 
-        That takes any rows, which it may write over, and their labels.
+        A function receives any subset of its block's rows, which it may overwrite, and their labels
+        from `rows`. On Dask input it is applied lazily.
         """
         arrays = list(self.arrays)
         for b, name in enumerate(schema.names):
-            if name in functions and is_lazy(arrays[b]):
-                from rcpca.data.backends.dask_store import by_rows
+            if name not in functions:
+                continue
+            if is_lazy(arrays[b]):
+                from rcpca.data.backends.dask import map_row_chunks
 
-                arrays[b] = by_rows(arrays[b], functions[name], rows)
-            elif name in functions:
+                arrays[b] = map_row_chunks(arrays[b], functions[name], rows)
+            else:
                 arrays[b] = functions[name](arrays[b].copy(), rows)
         return replace(self, arrays=arrays, schema=schema)
 
-    def dense(self) -> Array:
-        """Return all the variables as one new array."""
-        return np.hstack([dense(array) for array in self.arrays], dtype=np.float64)
-
-    def variables(self, chosen: Positions) -> Array:
-        """Return some of the variables, which are given in order, as one new array."""
-        parts = [np.empty((self.arrays[0].shape[0], 0))]
-        for array, place in zip(self.arrays, self.schema.places, strict=True):
-            if len(own := chosen[(place.start <= chosen) & (chosen < place.stop)]):
-                parts.append(np.asarray(dense(array[:, own - place.start])))
-        return np.hstack(parts)
-
-    @cached_property
-    def moments(self) -> list[Moments]:
-        """Each block's moments, when they were first asked for."""
-        return self._moments_now()
-
-    def means_and_spreads(self) -> tuple[Array, Array]:
-        """Return those of all the variables, or refuse a cell that is not a number."""
-        for b, (name, encoding) in enumerate(self.schema.encodings.items()):
-            finite = np.isfinite(self.moments[b].means + self.moments[b].spreads)
-            if finite.all():
-                continue
-            j, fault = int(finite.argmin()), " is too large to square"
-            if is_lazy(self.arrays[b]):  # other input was checked when it was read
-                from rcpca.data.backends.dask_store import first_bad_row
-
-                row = self.labels[b][first_bad_row(self.arrays[b], j)]
-                fault = f", row {show(row)} is missing (NaN) or infinite"
-            where = f"block {show(name)}, column {show(encoding.variables[j])}"
-            raise DataError(f"{where}{fault}. Replace it with a number.")
-        return (
-            np.concatenate([each.means for each in self.moments]),
-            np.concatenate([each.spreads for each in self.moments]),
-        )
-
-    @property
-    def is_quick_to_read(self) -> bool:
-        """Whether a pass over it may be made before anyone asks for its result."""
-        return not is_lazy(self.arrays[0])
-
-    @property
-    def may_change(self) -> bool:
-        """Whether any of it is not our own copy."""
-        return any(kind_of(array) in ("Dask", "memmap") for array in self.arrays)
-
-    def take(self, rows: Positions) -> Self:
-        """Return the source of some rows, which are given in order. A memmap stays on its disk."""
-        arrays = [
-            tiled.SomeRows(a, rows) if kind_of(a) == "memmap" else a[rows] for a in self.arrays
-        ]
-        return replace(self, arrays=arrays, labels=[each[rows] for each in self.labels])
-
-    def of_blocks(self, blocks: Sequence[int]) -> Self:
-        """Return the source of some of the blocks, which are given in order."""
-        arrays, labels = [self.arrays[b] for b in blocks], self.labels
-        labels = [labels[b] for b in blocks] if labels else labels
-        return replace(self, arrays=arrays, schema=self.schema.of_blocks(blocks), labels=labels)
-
-    @property
-    def peaks(self) -> Array | None:
-        """The farthest that each variable lies from its mean, if that is known without a pass."""
-        peaks = [each.peaks for each in self.moments if each.peaks is not None]
-        return np.concatenate(peaks) if peaks else None
-
     def store(self, means: Array, factors: Array, only: int | None = None) -> Store:
-        """Return the blocks, or `only` one, centred and scaled, less the columns of factor 0."""
-        pieces = []
-        for b in range(len(self.arrays)) if only is None else [only]:
-            place = self.schema.places[b]
-            kept = np.flatnonzero(factors[place])
-            pieces.append(Piece(self.arrays[b], kept, means[place][kept], factors[place][kept]))
-        if not is_lazy(self.arrays[0]):
-            return tiled.Tiled(pieces)
-        from rcpca.data.backends.dask_store import DaskStore
+        """Return a `Store` of (x - means) * factors, without the variables whose factor is 0.
 
-        return DaskStore.of(pieces)
+        `means` and `factors` cover all variables. If `block` is given, use only that block.
+        """
+        positions = range(len(self.arrays)) if only is None else [only]
+        blocks = []
+        for b in positions:
+            block_means = means[self.schema.places[b]]
+            block_factors = factors[self.schema.places[b]]
+            columns = np.flatnonzero(block_factors)
+            blocks.append(
+                ScaledBlock(self.arrays[b], columns, block_means[columns], block_factors[columns])
+            )
+        if not is_lazy(self.arrays[0]):
+            return TiledStore(blocks)
+        from rcpca.data.backends.dask import DaskStore
+
+        return DaskStore.from_scaled_blocks(blocks)
 
     def lazy_scores(
         self,
-        x: Store,
-        places: Sequence[slice],
+        store: Store,
+        block_slices: Sequence[slice],
         projection: Projection,
         rows: pd.Index,
         components: Sequence[str],
     ) -> dict[str, Any]:
-        """Return the scores of its store x as Dask frames. It must be lazy."""
-        from rcpca.data.backends.dask_store import lazy_frame
+        """Return the block and superblock scores of a Dask `store`, as uncomputed Dask frames."""
+        from rcpca.data.backends.dask import to_dask_frame
 
-        scores = projection.scores(x, places, lazy=True)
+        scores = projection.scores(store, block_slices, lazy=True)
         pairs = zip([*self.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)
-        return {name: lazy_frame(values, rows, components) for name, values in pairs}
+        return {name: to_dask_frame(values, rows, components) for name, values in pairs}
 
-    def check_unchanged(self, function: str) -> None:
-        """Refuse to go on with a memmap, or the source of a Dask array, that holds other data."""
-        pairs = zip(self.moments, self._moments_now(), strict=True)
-        for name, array, (then, now) in zip(self.schema.encodings, self.arrays, pairs, strict=True):
-            allowed = 1e-9 * then.spreads + ROUNDING * np.abs(then.means)
-            if not (np.abs(np.subtract(now[:3], then[:3])) <= allowed).all():
+    def check_unchanged(self, caller: str) -> None:
+        """Raise a DataError if a memmap, or the data behind a Dask array, has changed."""
+        for name, array, fitted, current in zip(
+            self.schema.encodings, self.arrays, self.moments, self._compute_moments(), strict=True
+        ):
+            tolerance = _CHANGE_TOL * fitted.spreads + ROUNDING * np.abs(fitted.means)
+            differences = np.subtract(
+                [current.means, current.spreads, current.checksums],
+                [fitted.means, fitted.spreads, fitted.checksums],
+            )
+            if not (np.abs(differences) <= tolerance).all():
                 raise DataError(
-                    f"the {kind_of(array)} data of block {show(name)} has changed since the fit. "
-                    f"Fit again before {function}."
+                    f"the {get_backend(array)} data of block {show(name)} has changed since the "
+                    f"fit. Fit again before {caller}."
                 )
 
-    def check_copy(self, function: str) -> None:
-        """Refuse a function that needs a dense copy, where there can be none."""
+    def check_copy(self, caller: str) -> None:
+        """Raise an error if a dense copy is impossible: for Dask input, or for lack of memory."""
         if is_lazy(self.arrays[0]):
-            raise not_on_dask(function)
-        purpose = f"{function} on sparse or memmap input"
-        check_copy(self.arrays[0].shape[0], self.schema.widths, purpose)
+            raise not_on_dask(caller)
+        reason = f"{caller} on sparse or memmap input"
+        check_dense_memory(self.arrays[0].shape[0], self.schema.widths, reason)
 
     def check_can_be_stored(self) -> None:
-        """Refuse to store what is lazy, or has changed."""
+        """Raise an error if the data cannot be saved, because it is Dask input or has changed."""
         if is_lazy(self.arrays[0]):
             raise not_on_dask("Saving with data=True")
         self.check_unchanged("saving with data=True")
 
     def written(self) -> list[Any]:
-        """Return the arrays for a stored fit, in which a sparse block stays sparse."""
-        return [
-            {"values": a.data, "columns": a.indices, "starts": a.indptr}
-            if kind_of(a) == "sparse"
-            else a
-            for a in self.arrays
-        ]
+        """Return the blocks for a stored fit. A sparse one becomes a dict of its CSR arrays."""
+        return [_serialise_block(array) for array in self.arrays]
 
     @classmethod
-    def read(cls, stored: Sequence[Any], schema: Schema, n: int) -> Self:
-        """Return the source of n rows that gave `written`."""
+    def read(cls, stored: Sequence[Any], schema: Schema, n_rows: int) -> Self:
+        """Validate the output of `serialise`, and rebuild the source from it."""
         pairs = zip(stored, schema.widths.values(), strict=True)
-        return cls([_read(each, n, width) for each, width in pairs], schema)
+        return cls([_deserialise_block(block, n_rows, size) for block, size in pairs], schema)
 
-    def _moments_now(self) -> list[Moments]:
+    def _compute_moments(self) -> list[BlockMoments]:
         if is_lazy(self.arrays[0]):
-            from rcpca.data.backends import dask_store
+            from rcpca.data.backends.dask import compute_dask_moments
 
-            return dask_store.moments(self.arrays)
+            return compute_dask_moments(self.arrays)
         with np.errstate(all="ignore"):
-            return list(map(tiled.moments, self.arrays))
+            return [compute_moments(array) for array in self.arrays]
 
 
-def _own_copy(array: Any) -> Any:
-    kind = kind_of(array)
-    if kind is None:
+def _copy_if_in_memory(array: Any) -> Any:
+    """Return a float64 copy of a dense or sparse array. A memmap or Dask array is not copied."""
+    backend = get_backend(array)
+    if backend is None:
         return np.array(array, dtype=np.float64)
-    if kind != "sparse":
+    if backend != "sparse":
         return array
     copy = array.copy()
-    copy.sum_duplicates()  # in its own type, as toarray does: True + True is True
+    copy.sum_duplicates()  # in the original dtype, as toarray does: True + True is True
     return copy.astype(np.float64, copy=False)
 
 
-def _read(stored: Any, n: int, width: int) -> Any:
+def _serialise_block(array: Any) -> Any:
+    if get_backend(array) == "sparse":
+        return {"values": array.data, "columns": array.indices, "starts": array.indptr}
+    return array
+
+
+def _deserialise_block(stored: Any, n_rows: int, n_columns: int) -> Any:
+    """Validate and return one stored block: an array, or a dict of CSR arrays."""
     if not isinstance(stored, dict):
-        return Numbers("n", "width", kinds="biuf").read(stored, {"n": n, "width": width})
+        return Numbers("n", "width", kinds="biuf").read(stored, {"n": n_rows, "width": n_columns})
     from scipy.sparse import csr_array  # slow to import
 
-    columns, starts = (Numbers(None, kinds="i").read(stored[k], {}) for k in ("columns", "starts"))
-    matrix = csr_array((Numbers(None).read(stored["values"], {}), columns, starts), (n, width))
-    matrix.check_format(full_check=True)  # SciPy's compiled code trusts these positions
+    indices = Numbers(None, kinds="i").read(stored["columns"], {})
+    indptr = Numbers(None, kinds="i").read(stored["starts"], {})
+    data = Numbers(None).read(stored["values"], {})
+    matrix = csr_array((data, indices, indptr), (n_rows, n_columns))
+    matrix.check_format(full_check=True)  # SciPy's compiled code does not check the indices
     return matrix
+
+
+# isort: off
+Source = StreamingSource  # noqa
+checked_scores = check_lazy_scores  # noqa

@@ -1,4 +1,4 @@
-"""Memmaps and sparse matrices as a Store, centred and scaled as they are read."""
+"""A `Store` for memmaps and sparse matrices, which centres and scales one tile at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,26 +7,36 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rcpca._linalg import Array, Positions, column_squares, dense, slices
-from rcpca.data.backends.kinds import kind_of
+from rcpca.data.containers import get_backend
 from rcpca.engine import Store, chunks
 
 
-class Moments(NamedTuple):
-    """Each column's mean, standard deviation and signature.
+class BlockMoments(NamedTuple):
+    """Summary statistics of each column of a streamed block.
 
-    The signature weighs row i by cos(i), so unlike the other two it changes when rows swap places.
-    Dask input also has `peaks`, the farthest that each column lies from its mean.
+    Attributes
+    ----------
+    means, stds : the mean, and the standard deviation with divisor n.
+    checksums : a sum with the weight cos(i) for row i, which changes when rows are reordered.
+    max_deviations : the largest absolute deviation from the mean, for Dask input only.
     """
 
     means: Array
     spreads: Array
-    signature: Array
-    peaks: Array | None = None
+    checksums: Array
+    max_deviations: Array | None = None
 
 
 @dataclass(frozen=True)
-class Piece:
-    """A block as it came, with the means and factors of those `columns` of it that vary."""
+class ScaledBlock:
+    """A block in its original container, with the centring and scaling to apply on reading.
+
+    Attributes
+    ----------
+    raw : the block, as an array of any backend.
+    columns : the increasing positions of the columns to use, which are the non-constant ones.
+    means, factors : for each of `columns`, the value to subtract and then the multiplier.
+    """
 
     raw: Any
     columns: Any
@@ -34,95 +44,111 @@ class Piece:
     factors: Array
 
     def read(self, rows: slice, columns: slice = slice(None)) -> Array:
-        """Return some of the block, centred and scaled."""
-        chosen = self.columns[columns]
-        tile = read_tile(self.raw, rows, slice(chosen[0], chosen[-1] + 1))
-        if tile.shape[1] > len(chosen):
-            tile = tile[:, chosen - chosen[0]]
+        """Return a centred and scaled tile. `columns` is a slice of the columns in use."""
+        positions = self.columns[columns]
+        tile = _read_tile(self.raw, rows, slice(positions[0], positions[-1] + 1))
+        if tile.shape[1] > len(positions):
+            tile = tile[:, positions - positions[0]]
         tile -= self.means[columns]
         tile *= self.factors[columns]
         return tile
 
 
 @dataclass(frozen=True)
-class SomeRows:
-    """Some rows of a memmap, which are read only a tile at a time."""
+class MemmapRows:
+    """A subset of the rows of a memmap, which stays on disk until a tile of it is indexed."""
 
-    whole: Any
+    memmap: Any
     rows: Positions
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.rows), self.whole.shape[1]
+        """The shape of the subset."""
+        return len(self.rows), self.memmap.shape[1]
 
     def __getitem__(self, tile: tuple[slice, slice]) -> Any:
-        return self.whole[self.rows[tile[0]], tile[1]]
+        rows, columns = tile
+        return self.memmap[self.rows[rows], columns]
 
 
-def read_tile(raw: Any, rows: slice, columns: slice) -> Array:
-    """Return a new float64 array of part of an array, a memmap or a sparse matrix."""
-    return np.array(dense(raw[rows, columns]), dtype=np.float64)
+class TiledStore(Store):
+    """Memmaps, sparse matrices and arrays side by side, centred and scaled as they are read."""
 
-
-def moments(block: Any) -> Moments:
-    """Return a block's moments, from one pass over it."""
-    n, width = block.shape
-    if kind_of(block) == "sparse":
-        means = np.bincount(block.indices, block.data, width) / n
-        deviations = block.data - means[block.indices]
-        zeros = n - np.bincount(block.indices, minlength=width)
-        squares = np.bincount(block.indices, np.square(deviations, out=deviations), width)
-        # A sparse block is our own copy, so it needs no signature.
-        return Moments(means, np.sqrt((squares + zeros * means**2) / n), np.zeros(width))
-    first = read_tile(block, slice(1), slice(None))[0]
-    means, squares, signature = np.zeros((3, width))
-    for rows in chunks(n, width):  # Chan, Golub and LeVeque's merging of sums of squares
-        tile = read_tile(block, rows, slice(None))
-        tile -= first
-        signature += np.cos(np.arange(rows.start, rows.stop)) @ tile
-        own = tile.mean(axis=0)
-        tile -= own
-        share = len(tile) / rows.stop
-        squares += column_squares(tile) + (own - means) ** 2 * rows.start * share
-        means += (own - means) * share
-    return Moments(first + means, np.sqrt(squares / n), signature / np.sqrt(n))
-
-
-class Tiled(Store):
-    """Memmaps and sparse matrices, centred and scaled one tile at a time."""
-
-    def __init__(self, pieces: Sequence[Piece]) -> None:
-        self.pieces = pieces
-        self.places = slices(len(piece.columns) for piece in pieces)
-        self.shape = pieces[0].raw.shape[0], self.places[-1].stop
+    def __init__(self, blocks: Sequence[ScaledBlock]) -> None:
+        self.blocks = blocks
+        self.block_slices = slices(len(block.columns) for block in blocks)
+        self.shape = (blocks[0].raw.shape[0], self.block_slices[-1].stop)
 
     def block(self, columns: slice) -> Self:
-        return type(self)([self.pieces[self.places.index(columns)]])
+        return type(self)([self.blocks[self.block_slices.index(columns)]])
 
     def tiles(self, across: bool) -> Iterator[Array]:
-        n, width = self.shape
+        n_rows, n_columns = self.shape
         if across:
-            for piece in self.pieces:
-                yield from (piece.read(slice(None), c).T for c in chunks(len(piece.columns), n))
+            for block in self.blocks:
+                for columns in chunks(len(block.columns), n_rows):
+                    yield block.read(slice(None), columns).T
         else:
-            yield from (np.hstack([p.read(rows) for p in self.pieces]) for rows in chunks(n, width))
+            for rows in chunks(n_rows, n_columns):
+                yield np.hstack([block.read(rows) for block in self.blocks])
 
     def times(self, weights: Array) -> Any:
-        if (parts := self.sparse()) is None:
+        parts = self.sparse()
+        if parts is None:
             return super().times(weights)
+        # Centring would make the matrix dense, so the means are subtracted from the product.
         raw, means, factors = parts
         weights = weights * factors[:, None]
         return raw @ weights - means @ weights
 
     def transposed_times(self, scores: Array) -> Array:
-        if (parts := self.sparse()) is None:
+        parts = self.sparse()
+        if parts is None:
             return super().transposed_times(scores)
         raw, means, factors = parts
         return np.asarray((raw.T @ scores - np.outer(means, scores.sum(axis=0))) * factors[:, None])
 
     def sparse(self) -> tuple[Any, Array, Array] | None:
-        piece = self.pieces[0]
-        if len(self.pieces) > 1 or not hasattr(piece.raw, "toarray"):
+        block = self.blocks[0]
+        if len(self.blocks) > 1 or not hasattr(block.raw, "toarray"):
             return None
-        whole = len(piece.columns) == piece.raw.shape[1]
-        return piece.raw if whole else piece.raw[:, piece.columns], piece.means, piece.factors
+        has_all_columns = len(block.columns) == block.raw.shape[1]
+        matrix = block.raw if has_all_columns else block.raw[:, block.columns]
+        return matrix, block.means, block.factors
+
+
+def compute_moments(block: Any) -> BlockMoments:
+    """Compute the moments of an array, a memmap or a CSR matrix in one pass over it."""
+    n_rows, n_columns = block.shape
+    if get_backend(block) == "sparse":
+        means = np.bincount(block.indices, block.data, n_columns) / n_rows
+        deviations = block.data - means[block.indices]
+        n_zeros = n_rows - np.bincount(block.indices, minlength=n_columns)
+        squares = np.bincount(block.indices, np.square(deviations, out=deviations), n_columns)
+        stds = np.sqrt((squares + n_zeros * means**2) / n_rows)
+        # A sparse block is a private copy that cannot change, so it needs no checksums.
+        return BlockMoments(means, stds, np.zeros(n_columns))
+
+    # The tiles' sums of squares are merged by the updating formula of Chan, Golub and LeVeque.
+    # Shifting by the first row avoids cancellation where the means are large.
+    first_row = _read_tile(block, slice(1), slice(None))[0]
+    means, squares, checksums = np.zeros((3, n_columns))
+    for rows in chunks(n_rows, n_columns):
+        tile = _read_tile(block, rows, slice(None))
+        tile -= first_row
+        checksums += np.cos(np.arange(rows.start, rows.stop)) @ tile
+        tile_means = tile.mean(axis=0)
+        tile -= tile_means
+        tile_weight = len(tile) / rows.stop
+        squares += column_squares(tile) + (tile_means - means) ** 2 * rows.start * tile_weight
+        means += (tile_means - means) * tile_weight
+    return BlockMoments(first_row + means, np.sqrt(squares / n_rows), checksums / np.sqrt(n_rows))
+
+
+def _read_tile(raw: Any, rows: slice, columns: slice) -> Array:
+    """Copy part of an array, a memmap or a sparse matrix into a new float64 array."""
+    return np.array(dense(raw[rows, columns]), dtype=np.float64)
+
+
+# isort: off
+Piece = ScaledBlock  # noqa

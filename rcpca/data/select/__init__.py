@@ -1,1 +1,0 @@
-"""Which tables and columns are meant: those that a spec names, or those that a fit had."""
