@@ -1,4 +1,4 @@
-"""Work on Dask's worker processes. These tests are together so that one cluster serves them."""
+"""Fits and resampling on Dask worker processes. The tests are together to share one cluster."""
 
 import dask.array as da
 import joblib
@@ -7,8 +7,8 @@ from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 import rcpca
-from tests.data.test_dask_rows import BLOCKS, FLAT, merged
-from tests.data.test_streaming import SHAPES, SPEC, assert_same_fit
+from tests.data.test_backends import SHAPES, SPEC, assert_same_fit
+from tests.data.test_backends_dask import BLOCKS, FLAT, make_merged_frame
 from tests.helpers import assert_same_scores, refusal, simulate
 from tests.inference.test_workers import FUNCTIONS
 
@@ -17,22 +17,22 @@ from tests.inference.test_workers import FUNCTIONS
 def client():
     """A client of two worker processes on the loopback address."""
     # Even with dashboard_address=None, Dask takes port 8787, which two runs cannot share.
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **where) as workers,
+        LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as workers,
         Client(workers) as client,
     ):
         yield client
 
 
 @pytest.fixture(autouse=True)
-def the_workers_take_part(client):
-    def tasks_done():
+def assert_workers_are_used(client):
+    def count_finished_tasks():
         return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
-    before = tasks_done()
+    before = count_finished_tasks()
     yield
-    assert tasks_done() > before
+    assert count_finished_tasks() > before
 
 
 def test_arrays():
@@ -44,7 +44,7 @@ def test_arrays():
 
 def test_a_merge_between_workers():
     data = simulate(200, (3, 3))
-    frame = merged(data)
+    frame = make_merged_frame(data)
     assert_same_scores(rcpca.fit(FLAT, frame).weights, rcpca.fit(BLOCKS, data).weights)
     assert "persist()" in refusal({name: frame[list(x)] for name, x in data.items()}, BLOCKS)
 

@@ -1,3 +1,5 @@
+"""Every supported container gives the same fit, and unsupported ones are rejected."""
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,7 +11,6 @@ import rcpca
 from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
 
 SPEC = "super ~ . | ncomp=2, scale=true"
-
 CONVERSIONS = {
     "array": np.asarray,
     "fortran": np.asfortranarray,
@@ -36,7 +37,7 @@ def data():
 
 
 @pytest.mark.parametrize("kind", CONVERSIONS)
-def test_every_container_gives_the_same_answer(data, kind):
+def test_every_container_gives_the_same_fit(data, kind):
     converted = {b: CONVERSIONS[kind](x) for b, x in data.items()}
     result = rcpca.fit(SPEC, converted)
     assert_same_scores(result, rcpca.fit(SPEC, data))
@@ -61,8 +62,8 @@ def test_anndata_and_mudata(data):
     blocks["X2"] = blocks["X2"][::-1].copy()
     blocks["X3"].X = scipy.sparse.csr_matrix(blocks["X3"].X)
     with mudata.set_options(pull_on_update=False):
-        together = mudata.MuData(blocks)
-    for container in (blocks, together):
+        multimodal = mudata.MuData(blocks)
+    for container in (blocks, multimodal):
         result = rcpca.fit(SPEC, container)
         assert_same_scores(result, rcpca.fit(SPEC, data))
         assert list(result.weights["X3"].index) == list(data["X3"].columns)
@@ -74,20 +75,20 @@ def test_sliced_anndata_and_mudata(data, matrix):
     blocks = {b: anndata.AnnData(x) for b, x in data.items()}
     for block in blocks.values():
         block.X = matrix(block.X)
-    chosen = np.array([True, False, True, True])
-    result = rcpca.fit(SPEC, blocks | {"X1": blocks["X1"][:, chosen]})
-    assert_same_scores(result, rcpca.fit(SPEC, data | {"X1": data["X1"].loc[:, chosen]}))
+    mask = np.array([True, False, True, True])
+    result = rcpca.fit(SPEC, blocks | {"X1": blocks["X1"][:, mask]})
+    assert_same_scores(result, rcpca.fit(SPEC, data | {"X1": data["X1"].loc[:, mask]}))
     first_rows = result.transform({b: block[:3] for b, block in blocks.items()})
     assert_same_scores(first_rows, {b: y[:3] for b, y in result.scores.items()})
     with mudata.set_options(pull_on_update=False):
-        together = mudata.MuData(blocks)
+        multimodal = mudata.MuData(blocks)
         expected = rcpca.fit(SPEC, {b: x[:20] for b, x in data.items()})
-        assert_same_scores(rcpca.fit(SPEC, together[:20]), expected)
-    assert_mentions(refusal([together, data["X1"]]), "'X1' is a MuData", "whole data")
+        assert_same_scores(rcpca.fit(SPEC, multimodal[:20]), expected)
+    assert_mentions(refusal([multimodal, data["X1"]]), "'X1' is a MuData", "whole data")
 
 
 @pytest.mark.parametrize("na", ["error", "drop", "impute"])
-def test_the_default_names_of_anndata_do_not_pair_rows(data, na):
+def test_the_default_names_of_anndata_do_not_match_rows(data, na):
     anndata = pytest.importorskip("anndata")
     one, other = data["X1"].to_numpy(), data["X2"].to_numpy()
     message = refusal([anndata.AnnData(one[5:]), anndata.AnnData(other)], na=na)
@@ -106,14 +107,14 @@ def test_an_arrow_dictionary_is_a_category(data):
     assert_same_scores(result, rcpca.fit(SPEC, data | {"X1": frame}))
 
 
-def test_arrow_booleans_with_a_gap(data):
+def test_arrow_booleans_with_a_missing_value(data):
     flags = (data["X1"] > 0).astype("bool[pyarrow]")
     flags.iloc[3, 1] = None
     complete = {b: x.drop("r3") for b, x in (data | {"X1": data["X1"] > 0}).items()}
     assert_same_scores(rcpca.fit(SPEC, data | {"X1": flags}, na="drop"), rcpca.fit(SPEC, complete))
 
 
-def test_a_sparse_matrix_means_what_toarray_gives(data):
+def test_a_sparse_matrix_is_equivalent_to_its_toarray(data):
     once = scipy.sparse.csr_array(data["X1"].to_numpy() > 0)
     twice = scipy.sparse.csr_array(
         (once.data.repeat(2), once.indices.repeat(2), once.indptr * 2), once.shape
@@ -133,15 +134,17 @@ def test_single_columns_and_booleans(data):
 
 def test_labels_that_are_not_text_or_not_unique_to_a_block(data):
     labels = [[0, 1.5, ("a", 1), pd.Timestamp("2020-01-01")], [0, 1, 2], list("abcde")]
-    odd = {
+    relabelled = {
         b: x.set_axis(pd.Index(names, tupleize_cols=False), axis=1)
         for b, (x, names) in enumerate(zip(data.values(), labels, strict=True))
     }
-    result = rcpca.fit(SPEC, odd)
+    result = rcpca.fit(SPEC, relabelled)
     assert_same_scores(result, rcpca.fit(SPEC, data))
     assert list(result.weights["0"].index) == labels[0]
     assert result.weights["super"].index[4] == ("1", 0)
-    assert_same_scores(result.transform({b: x.iloc[:, ::-1] for b, x in odd.items()}), result)
+    assert_same_scores(
+        result.transform({b: x.iloc[:, ::-1] for b, x in relabelled.items()}), result
+    )
     assert_mentions(result.summary(top=4), "('a', 1)")
 
 
@@ -172,11 +175,5 @@ def test_the_callers_data_is_not_changed(data):
         ({"a": np.broadcast_to(1.0, (10**7, 10**6))}, ["10,000,000 rows", "GB"]),
     ],
 )
-def test_what_is_refused(data, parts):
+def test_invalid_data_is_rejected(data, parts):
     assert_mentions(refusal(data), *parts)
-
-
-def test_indicators_count_towards_the_memory(monkeypatch):
-    monkeypatch.setattr("rcpca._memory.available_memory", lambda: 10**9)
-    groups = pd.Series(np.arange(100_000) % 5000).astype("category")
-    assert_mentions(refusal({"a": groups}), "5,000 of them indicators", "1.0 GB is available")

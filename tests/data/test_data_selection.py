@@ -1,3 +1,5 @@
+"""Selecting the blocks and columns that a spec names."""
+
 import pandas as pd
 import pytest
 
@@ -82,20 +84,20 @@ def test_unknown_blocks(wine, terms, advice):
     assert_mentions(refusal(data, f"super ~ {terms}", rcpca.SpecError), advice)
 
 
-def test_a_block_called_super_must_be_left_out(wine):
+def test_a_block_called_super_must_be_excluded(wine):
     data = {"rest": wine["rest"], "super": wine["visual"]}
     assert "Rename it" in refusal(data, error=rcpca.SpecError)
     assert rcpca.fit("super ~ . - super", data).model.blocks == ("rest",)
 
 
-def test_what_the_spec_leaves_out_is_not_read(wine, flat):
+def test_blocks_and_columns_outside_the_spec_are_not_read(wine, flat):
     assert rcpca.fit("super ~ rest", {**wine, "junk": object()}).model.blocks == ("rest",)
     flat["when"] = pd.Timestamp("2020-01-01")
     assert rcpca.fit("super ~ A(x = gini:rent)", flat).model.blocks == ("x",)
 
 
 @allow_copies
-def test_notes_on_a_shared_column_and_an_idle_tau(flat):
+def test_notes_on_a_shared_column_and_an_unused_tau(flat):
     result = rcpca.fit("super ~ A(a = gini:rent) + A(b = rent:gene_7) | tau=0.5", flat)
     assert_mentions(result.summary(), "has the column 'rent'", "tau applies to no block")
 

@@ -1,4 +1,4 @@
-"""Data that is never copied into one dense array: Dask, memmaps and sparse matrices."""
+"""Streamed input, which is not copied into one dense array: Dask, memmaps and sparse matrices."""
 
 import tracemalloc
 
@@ -43,7 +43,7 @@ def convert(request, tmp_path):
     }[request.param]
 
 
-def kinds(*names):
+def parametrize_backends(*names):
     names = names or ["memmap", "sparse", "dask array", "dask frame"]
     return pytest.mark.parametrize("convert", names, indirect=True)
 
@@ -57,13 +57,15 @@ def assert_same_fit(result, expected, tolerance=1e-8):
     )
 
 
-@kinds()
+@parametrize_backends()
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("awkward", [False, True])
+@pytest.mark.parametrize("is_degenerate", [False, True])
 @pytest.mark.filterwarnings("ignore:Constant columns")
-def test_the_answer_is_that_of_the_data_in_memory(convert, shape, awkward, small_tiles):
+def test_the_fit_equals_that_of_the_data_in_memory(convert, shape, is_degenerate, small_tiles):
     data = simulate(*SHAPES[shape])
-    if awkward:  # a constant, a copied column and a copied row, so that no Gram matrix will do
+    if (
+        is_degenerate
+    ):  # a constant, a copied column and a copied row, so that every Gram matrix is singular
         data["X1"] = data["X1"].assign(v1_1=5.0, v1_2=data["X1"]["v1_0"] + 1e3)
         data["X1"].iloc[1] = data["X1"].iloc[0]
     converted = {b: convert(x) for b, x in data.items()}
@@ -72,8 +74,8 @@ def test_the_answer_is_that_of_the_data_in_memory(convert, shape, awkward, small
     assert_same_scores(dask.compute(expected.transform(converted))[0], expected, 1e-8)
 
 
-@kinds("memmap", "dask array")
-def test_mode_b_survives_condition_1e8(convert, small_tiles):
+@parametrize_backends("memmap", "dask array")
+def test_mode_b_is_accurate_at_condition_number_1e8(convert, small_tiles):
     data, rng = simulate(*SHAPES["tall"]), np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(6, 6)))[0] for _ in range(2))
     mixed = data | {"X1": convert(data["X1"] @ (left * np.logspace(0, -8, 6) @ right))}
@@ -87,10 +89,10 @@ def test_scores_of_dask_input_are_lazy_and_keep_their_labels():
     flat = dd.from_pandas(data["X1"].join(data["X2"]), npartitions=3, sort=False)
     result = rcpca.fit("super ~ A(a = v1_*) + B(b = v2_*)", flat)
 
-    def no_computing(*_, **__):
+    def fail_on_compute(*_, **__):
         raise AssertionError("something was computed")
 
-    with dask.config.set(scheduler=no_computing):
+    with dask.config.set(scheduler=fail_on_compute):
         scores = result.scores["super"]
         assert_mentions(result.summary(), "n = 300")
     assert isinstance(scores, dd.DataFrame)
@@ -98,7 +100,7 @@ def test_scores_of_dask_input_are_lazy_and_keep_their_labels():
 
 
 @pytest.mark.parametrize(
-    ("change", "options", "named"),
+    ("change", "options", "feature"),
     [
         (lambda x: x, {"na": "impute"}, "na=impute"),
         (lambda x: x, {"na": "drop"}, "na=drop"),
@@ -107,20 +109,20 @@ def test_scores_of_dask_input_are_lazy_and_keep_their_labels():
         (lambda x: x.iloc[::-1], {}, "Matching rows"),
     ],
 )
-def test_what_dask_input_cannot_have_is_refused_by_name(change, options, named):
+def test_features_unsupported_on_dask_are_named_in_the_error(change, options, feature):
     data = simulate()
     data["X2"] = dd.from_pandas(change(data["X2"]), npartitions=2, sort=False)
-    assert_mentions(refusal(data, **options), named, "not supported on Dask input")
+    assert_mentions(refusal(data, **options), feature, "not supported on Dask input")
 
 
-def test_dask_arrays_of_other_chunks_are_refused_by_name():
+def test_dask_arrays_with_sparse_or_masked_chunks_are_rejected():
     x = da.from_array(simulate()["X1"].to_numpy(), chunks=(9, -1))
     assert "csr_matrix" in refusal([x.map_blocks(scipy.sparse.csr_matrix)])
     assert "MaskedArray" in refusal([da.ma.masked_greater(x, 2)])
 
 
-@kinds()
-def test_a_missing_cell_is_named(convert):
+@parametrize_backends()
+def test_a_missing_value_is_located_in_the_error(convert):
     data = simulate()
     data["X2"].iloc[17, 1] = np.nan
     message = refusal(data | {"X2": convert(data["X2"])})
@@ -129,28 +131,28 @@ def test_a_missing_cell_is_named(convert):
         dask.compute(rcpca.fit("super ~ X2", simulate()).transform({"X2": convert(data["X2"])}))
 
 
-@kinds("memmap", "sparse")
+@parametrize_backends("memmap", "sparse")
 @pytest.mark.parametrize("options", ["na=drop", "na=impute", "na=drop, tau=auto"])
-def test_options_that_need_one_array_get_it_if_it_fits(convert, options):
+def test_options_that_need_a_dense_copy_work_if_it_fits_in_memory(convert, options):
     data = simulate()
     data["X2"].iloc[17, 1] = np.nan
     spec = f"super ~ . | {options}"
     assert_same_fit(rcpca.fit(spec, data | {"X2": convert(data["X2"])}), rcpca.fit(spec, data))
 
 
-def sparse_blocks(n, widths, density):
+def make_sparse_blocks(n, widths, density):
     rng = np.random.default_rng(0)
     blocks = [scipy.sparse.random(n, width, density, "csr", random_state=rng) for width in widths]
-    heights = scipy.sparse.diags(rng.lognormal(size=n))
-    return [heights @ block for block in blocks]
+    row_scales = scipy.sparse.diags(rng.lognormal(size=n))
+    return [row_scales @ block for block in blocks]
 
 
 @pytest.mark.parametrize("deflation", DEFLATIONS)
 @pytest.mark.parametrize("options", ["m=2", "m=4, tau_super=0", "m=1, tau_super=0.5"])
 @allow_dominant_rows
 @pytest.mark.slow
-def test_sparse_blocks_that_are_large_both_ways(deflation, options):
-    blocks = [*sparse_blocks(260, (300, 170), 0.1), simulate(260, [3])["X1"]]
+def test_sparse_blocks_with_many_rows_and_many_columns(deflation, options):
+    blocks = [*make_sparse_blocks(260, (300, 170), 0.1), simulate(260, [3])["X1"]]
     spec = (
         f"super ~ X1 + X2 + B(X3) | {options}, ncomp=3, deflation={deflation}, block_scale=lambda1"
     )
@@ -159,7 +161,7 @@ def test_sparse_blocks_that_are_large_both_ways(deflation, options):
 
 
 @pytest.mark.parametrize("deflation", DEFLATIONS)
-def test_implicit_deflation_uses_a_block_up(deflation, monkeypatch):
+def test_implicit_deflation_can_exhaust_a_block(deflation, monkeypatch):
     data = simulate(14, (2, 5, 4))
     spec = f"super ~ . | m=3, ncomp=4, deflation={deflation}"
     expected = rcpca.fit(spec, data)
@@ -167,7 +169,7 @@ def test_implicit_deflation_uses_a_block_up(deflation, monkeypatch):
     assert_same_fit(rcpca.fit(spec, data), expected)
 
 
-def peak_of(function):
+def measure_peak_memory(function):
     tracemalloc.start()
     try:
         function()
@@ -178,20 +180,20 @@ def peak_of(function):
 
 @allow_dominant_rows
 def test_sparse_blocks_are_never_made_dense():
-    blocks = sparse_blocks(6000, (3000, 2000), 0.005)
-    peak = peak_of(lambda: rcpca.fit("super ~ . | ncomp=2, scale=true", blocks).scores)
+    blocks = make_sparse_blocks(6000, (3000, 2000), 0.005)
+    peak = measure_peak_memory(lambda: rcpca.fit("super ~ . | ncomp=2, scale=true", blocks).scores)
     assert peak < 6000 * 5000 * 8 / 20
 
 
-@kinds("memmap")
+@parametrize_backends("memmap")
 @pytest.mark.parametrize("shape", [(40_000, 100), (100, 40_000)])
 def test_a_memmap_is_read_a_tile_at_a_time(convert, shape, monkeypatch):
     monkeypatch.setattr("rcpca.engine.stores._TILE_CELLS", 100_000)
     block = convert(np.random.default_rng(0).normal(size=shape))
-    assert peak_of(lambda: rcpca.fit("super ~ .", [block]).scores) < block.nbytes / 3
+    assert measure_peak_memory(lambda: rcpca.fit("super ~ .", [block]).scores) < block.nbytes / 3
 
 
-def test_a_result_does_not_follow_later_changes_to_its_file_or_matrix(tmp_path):
+def test_a_result_is_unaffected_by_later_changes_to_its_file_or_matrix(tmp_path):
     data = [x.to_numpy() for x in simulate(60).values()]
     file = np.memmap(tmp_path / "x", np.float64, "w+", shape=data[0].shape)
     file[:] = data[0]

@@ -1,3 +1,5 @@
+"""Matching the rows of blocks by label, and of external variables with a fit."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,7 +34,7 @@ def test_an_array_takes_the_labels_of_the_other_blocks(data):
     assert_mentions(refusal(data | {"X2": np.eye(11)}), "11 rows", "has 12")
 
 
-def test_rows_that_some_blocks_lack(data):
+def test_absent_rows_are_an_error_or_are_dropped(data):
     uneven = {"X1": data["X1"].drop("r1"), "X2": data["X2"].drop(["r7", "r9"])}
     parts = [
         "'r1' is missing from block 'X1'",
@@ -46,7 +48,7 @@ def test_rows_that_some_blocks_lack(data):
     assert_mentions(result.summary(), "3 rows of 12 dropped")
 
 
-def test_repeated_labels_are_fine_until_rows_must_be_matched(data):
+def test_duplicate_labels_are_allowed_unless_rows_must_be_matched(data):
     repeated = {b: x.set_axis(list("aabbccddeeff")) for b, x in data.items()}
     assert_same_scores(rcpca.fit("super ~ .", repeated), rcpca.fit("super ~ .", data))
     assert_mentions(refusal(repeated | {"X2": repeated["X2"].iloc[::-1]}), "repeats the label 'a'")
@@ -54,7 +56,7 @@ def test_repeated_labels_are_fine_until_rows_must_be_matched(data):
 
 @pytest.mark.parametrize("na", ["error", "drop", "impute"])
 @pytest.mark.parametrize(
-    ("change", "says"),
+    ("change", "expected_text"),
     [
         (lambda x: x.T, "'X2' looks transposed"),
         (lambda x: x.to_numpy().T, "'X2' looks transposed"),
@@ -66,8 +68,8 @@ def test_repeated_labels_are_fine_until_rows_must_be_matched(data):
         (lambda x: x.rename({"r3": None}), "a row with no label"),
     ],
 )
-def test_labels_that_nearly_match_are_never_dropped_quietly(data, na, change, says):
-    assert says in refusal(data | {"X2": change(data["X2"])}, na=na)
+def test_labels_that_nearly_match_are_never_dropped_silently(data, na, change, expected_text):
+    assert expected_text in refusal(data | {"X2": change(data["X2"])}, na=na)
 
 
 @pytest.mark.parametrize(
@@ -79,38 +81,43 @@ def test_labels_that_differ_in_type(data, labels):
 
 
 def test_punctuation_and_swapped_levels(data):
-    marked = {
+    punctuated = {
         b: x.rename({"r3": f"T{sign}1"}) for (b, x), sign in zip(data.items(), "-.", strict=True)
     }
-    assert "differ only in punctuation" in refusal(marked, na="impute")
+    assert "differ only in punctuation" in refusal(punctuated, na="impute")
     grid = pd.MultiIndex.from_product([range(3), range(4)], names=["subject", "time"])
     swapped = {"X1": data["X1"].set_axis(grid), "X2": data["X2"].set_axis(grid).swaplevel()}
     assert "reorder_levels" in refusal(swapped, na="drop")
 
 
 def test_the_default_index(data):
-    plain = {b: x.reset_index(drop=True) for b, x in data.items()}
-    shuffled = plain | {"X2": plain["X2"].sample(frac=1, random_state=0)}
+    numbered_data = {b: x.reset_index(drop=True) for b, x in data.items()}
+    shuffled = numbered_data | {"X2": numbered_data["X2"].sample(frac=1, random_state=0)}
     assert_same_scores(rcpca.fit("super ~ .", shuffled), rcpca.fit("super ~ .", data))
-    from_one = plain | {"X2": plain["X2"].set_axis(range(1, 13))}
+    from_one = numbered_data | {"X2": numbered_data["X2"].set_axis(range(1, 13))}
     assert "default index" in refusal(from_one, na="drop")
     with pytest.warns(rcpca.DataWarning, match="matched by number"):
-        rcpca.fit("super ~ . | na=drop", plain | {"X2": plain["X2"].iloc[:10]})
+        rcpca.fit("super ~ . | na=drop", numbered_data | {"X2": numbered_data["X2"].iloc[:10]})
 
 
 def test_default_indexes_of_different_lengths_get_no_advice_to_drop_rows(data):
-    plain = {b: x.reset_index(drop=True) for b, x in data.items()}
-    for other in (plain["X2"].iloc[2:].reset_index(drop=True), plain["X2"].iloc[2:]):
-        message = refusal(plain | {"X2": other})
+    numbered_data = {b: x.reset_index(drop=True) for b, x in data.items()}
+    for other in (
+        numbered_data["X2"].iloc[2:].reset_index(drop=True),
+        numbered_data["X2"].iloc[2:],
+    ):
+        message = refusal(numbered_data | {"X2": other})
         assert_mentions(message, "default index", "set_index()")
         assert "na=" not in message
         with pytest.warns(rcpca.DataWarning, match="matched by number"):
-            rcpca.tune("super ~ . | na=drop", plain | {"X2": other}, m=[2], cv=2)
+            rcpca.tune("super ~ . | na=drop", numbered_data | {"X2": other}, m=[2], cv=2)
 
 
-def test_the_row_numbers_that_a_filter_leaves_are_labels(data):
-    plain = {b: x.reset_index(drop=True) for b, x in data.items()}
-    result = rcpca.fit("super ~ . | na=drop", plain | {"X2": plain["X2"].drop([3, 7])})
+def test_filtered_row_numbers_are_matched_as_labels(data):
+    numbered_data = {b: x.reset_index(drop=True) for b, x in data.items()}
+    result = rcpca.fit(
+        "super ~ . | na=drop", numbered_data | {"X2": numbered_data["X2"].drop([3, 7])}
+    )
     expected = rcpca.fit("super ~ .", {b: x.drop(["r3", "r7"]) for b, x in data.items()})
     assert_same_scores(result, expected)
 
@@ -126,7 +133,7 @@ def test_the_row_numbers_that_a_filter_leaves_are_labels(data):
     ],
 )
 @pytest.mark.filterwarnings("ignore:na=drop left out 7 of 12")
-def test_a_default_index_beside_identifiers_that_are_among_its_numbers(data, na, ids):
+def test_a_default_index_is_not_matched_with_integer_identifiers(data, na, ids):
     numbered, labelled = data["X1"].reset_index(drop=True), data["X2"][: len(ids)].set_axis(ids)
     named = numbered.rename_axis("row")
     for blocks in ([numbered, labelled], [labelled, numbered], [named, labelled, numbered]):
@@ -145,27 +152,27 @@ def test_swapped_levels_that_hold_the_same_values(na, names):
     for blocks in ([one, swapped], [third.rename_axis([None, None]), one, swapped]):
         assert "reorder_levels" in refusal(blocks, na=na)
     result = rcpca.fit("super ~ .", [one, other], na=na)
-    for pair_rows in (
+    for match_rows in (
         lambda: result.transform([one, swapped]),
         lambda: rcpca.bootstrap(result, 2, strata=swapped.iloc[:, 0] > 0),
         lambda: rcpca.compare([result, rcpca.fit("super ~ .", [swapped])]),
     ):
         with pytest.raises(rcpca.DataError, match="reorder_levels"):
-            pair_rows()
+            match_rows()
 
 
-def test_groups_with_the_default_index_beside_identifiers(data):
+def test_strata_with_a_default_index_are_not_matched_with_identifiers(data):
     ids = pd.Index(range(1, 13), name="id")
     result = rcpca.fit("super ~ .", {b: x.set_axis(ids) for b, x in data.items()})
     with pytest.raises(rcpca.DataError, match="default index"):
         rcpca.bootstrap(result, 2, strata=pd.Series(np.arange(13) % 2))
 
 
-def test_labels_of_several_levels_are_shown_plainly(data):
+def test_multiindex_labels_are_shown_as_plain_tuples(data):
     grid = pd.MultiIndex.from_product([range(6), ["p", "q"]])
     result = rcpca.fit("super ~ .", {b: x.set_axis(grid) for b, x in data.items()})
-    worst = int(result.scores["super"]["comp1"].abs().argmax())
-    label = f"({worst // 2}, '{'pq'[worst % 2]}')"
+    outlier = int(result.scores["super"]["comp1"].abs().argmax())
+    label = f"({outlier // 2}, '{'pq'[outlier % 2]}')"
     assert label in str(rcpca.diagnose(result, level=0.5))
     assert label in [text.get_text() for text in rcpca.plot.scores(result).texts]
 
@@ -181,14 +188,14 @@ def test_labels_of_several_levels_are_shown_plainly(data):
         lambda x: x.set_axis(x.index.astype(float)),
     ],
 )
-def test_what_is_left_of_a_default_index_beside_identifiers(data, na, name, change):
+def test_a_sorted_or_filtered_default_index_is_not_matched_with_identifiers(data, na, name, change):
     ids = data["X2"].set_axis(pd.Index(range(1, 13), name=name))
     message = refusal([change(data["X1"].reset_index(drop=True)), ids], na=na)
     assert "has the default index" in message
     assert "na=" not in message
 
 
-def test_row_numbers_that_may_have_been_counted_afresh(data):
+def test_row_numbers_that_may_have_been_reset(data):
     blocks = [data["X1"][3:].reset_index(drop=True).drop(4), data["X2"].reset_index(drop=True)]
     assert "na=" not in refusal(blocks)
     with pytest.warns(rcpca.DataWarning, match="matched by number"):
@@ -196,9 +203,9 @@ def test_row_numbers_that_may_have_been_counted_afresh(data):
 
 
 def test_groups_for_a_fit_that_dropped_its_first_row(data):
-    plain = [x.reset_index(drop=True) for x in data.values()]
-    plain[0].iloc[0, 0] = np.nan
-    result, groups = rcpca.fit("super ~ . | na=drop", plain), pd.Series(list("uvw") * 4)
+    numbered_data = [x.reset_index(drop=True) for x in data.values()]
+    numbered_data[0].iloc[0, 0] = np.nan
+    result, groups = rcpca.fit("super ~ . | na=drop", numbered_data), pd.Series(list("uvw") * 4)
     by_label, in_order = (rcpca.bootstrap(result, 5, strata=g) for g in (groups, list(groups[1:])))
     pd.testing.assert_frame_equal(by_label.weights, in_order.weights)
 
@@ -220,7 +227,7 @@ def test_features_in_rows_that_partly_match_look_transposed():
 
 
 @pytest.mark.parametrize("na", ["error", "drop", "impute"])
-def test_one_shared_row_of_classes_does_not_hide_it(na):
+def test_one_shared_row_of_classes_does_not_hide_transposition(na):
     blocks = {name: table(12, 30, name).assign(Label=[0, 1] * 6).T for name in "ab"}
     with pytest.raises(rcpca.DataError, match="look transposed.*--transpose") as caught:
         rcpca.fit("super ~ .", blocks, na=na)
