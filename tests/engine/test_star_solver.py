@@ -38,7 +38,8 @@ def test_certify_finds_and_certifies_the_maximum(chickenk):
 @allow_dominant_rows
 def test_a_local_maximum_below_m_2_is_not_called_global():
     # With single variables and m = 1, the maximum is over signs, so it can be enumerated.
-    signs = np.array([[1 if k >> j & 1 else -1 for j in range(7)] for k in range(64)]).T
+    bits = np.arange(64) >> np.arange(7)[:, None] & 1
+    signs = 2 * bits - 1
     n_local_maxima = 0
     for seed in range(40):
         data = simulate(9, [1] * 7, seed, strength=0)
