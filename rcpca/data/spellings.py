@@ -1,4 +1,7 @@
-"""How numbers, missing values, dates and identifiers look when they arrive as text."""
+"""Patterns that recognise numbers, missing values, dates, units and common headers in text.
+
+The file readers and the encoder share them, so that both interpret a cell in the same way.
+"""
 
 import re
 import unicodedata
@@ -6,37 +9,52 @@ from collections.abc import Iterable
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "(null)"}
 
-# These can be real levels of a category, so they mean "missing" only among numbers.
+# These can be real levels of a category, so they mean "missing" only in a numeric column.
 _MISSING_NUMBER = {"none", "missing", "n.a", ".", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
-_WORDS = {"Na", "Nan"}
+
+# With exactly this capitalisation they are names, such as the symbol of sodium.
+_NOT_MISSING = {"Na", "Nan"}
 
 BOOLEANS = {"true": True, "false": False}
 
+# A number as float() reads it: with a decimal point, and no thousands separator.
 NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
 
-_SPACES = (
+# Spaces and apostrophes can separate thousands under either decimal mark.
+_GROUP_SEPARATORS = (
     " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 )
 
+# The thousands separator that goes with each decimal mark.
+THOUSANDS_MARK = {".": ",", ",": "."}
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+)"
-    number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf|infinity"
+
+def _compile_number_pattern(decimal: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, and optional thousands separators."""
+    separators = THOUSANDS_MARK[decimal] + _GROUP_SEPARATORS
+    integer = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{separators}]\d{{3}})+)"
+    number = rf"(?:{integer}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf|infinity"
     return re.compile(rf"[+\N{{MINUS SIGN}}-]?(?:{number})", re.IGNORECASE | re.ASCII)
 
 
-# By decimal mark: a number, perhaps with its thousands set apart.
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_PLAIN = {
-    decimal: str.maketrans({**dict.fromkeys(_SPACES + other), decimal: ".", "\N{MINUS SIGN}": "-"})
-    for decimal, other in (".,", ",.")
+# By decimal mark: the pattern of a number, and the translation that rewrites one for float().
+_LOCAL_NUMBER = {decimal: _compile_number_pattern(decimal) for decimal in THOUSANDS_MARK}
+_TO_FLOAT_SYNTAX = {
+    decimal: str.maketrans(
+        {**dict.fromkeys(_GROUP_SEPARATORS + thousands), decimal: ".", "\N{MINUS SIGN}": "-"}
+    )
+    for decimal, thousands in THOUSANDS_MARK.items()
 }
-_FULL_WIDTH = {code + 0xFEE0: code for code in range(33, 127)}  # as typed in East Asia
 
-# 1,5 or 12% or <0.1 or $3: a quantity that needs cleaning.
-DRESSED_NUMBER = re.compile(
+# East Asian keyboards type the full-width forms of the ASCII characters.
+_FULL_WIDTH_TO_ASCII = {code + 0xFEE0: code for code in range(33, 127)}
+
+# A number that needs cleaning before it can be parsed, such as 1,5 or 12% or <0.1 or $3.
+FORMATTED_NUMBER = re.compile(
     r"[<>≤≥~=$€£(']*\s*[+\N{MINUS SIGN}-]?[$€£]?\d[\d.,'\s]*(?:[eE][+-]?\d+)?[%$€£)*-]?"
 )
+
+# A value beyond a limit of detection or quantification, or a spreadsheet's error code.
 CENSORED = re.compile(r"[<>]\s*[lu]?lo[dq]|n\.d\.?|b[dq]l|#(?:div/0|value|num|ref)!", re.I)
 NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*(°?[^\W\d_][\w/]*)")
 
@@ -55,7 +73,8 @@ DATE = re.compile(
 _SUFFIX = r"(?:[ _.-]?(?:id|name|no|nr|number|code))?\.?"
 _INDIVIDUAL = rf"(?:sample|subject|patient|participant|individual|specimen){_SUFFIX}"
 
-# Headers that say "this column labels the rows", outright or probably.
+# Headers of a column of row labels. ID_HEADER and INDIVIDUAL_HEADER are explicit, whereas
+# LABEL_HEADER also matches words that could name a variable.
 ID_HEADER = re.compile(
     r"(?i:|(?:.*[ _.-])?id|id_ref|unnamed: 0|\.\.\.1|row[ _.]?names?)|.*[a-z](?:ID|Id)"
 )
@@ -64,39 +83,44 @@ LABEL_HEADER = re.compile(
 )
 INDIVIDUAL_HEADER = re.compile(_INDIVIDUAL, re.I)
 
-# pandas writes no name over its index, and "Unnamed: 0" once such a file has been read and saved.
+# pandas leaves the header of its index empty, and writes "Unnamed: 0" if that file is saved again.
 UNNAMED = ("", "Unnamed: 0")
 
-# What pandas calls a header cell that was empty.
-NO_NAME = re.compile(r"^Unnamed: \d+_level_\d+$")
+# The name that pandas gives to an empty cell of a two-row header.
+UNNAMED_LEVEL = re.compile(r"^Unnamed: \d+_level_\d+$")
 
+# The label of a row of units, and a unit of measurement.
 UNITS_HEADER = re.compile(
     r"[(\[]?(?:units?|uom|einheit(?:en)?|unités?|unidad(?:es)?)[)\]]?:?", re.I
 )
-_BASE = r"[pnuµμmcdkMG]?(?:g|[lL]|m|mol|M|s|Pa|J|W|V|A|S|Hz|eq|cal|U|IU|bar)"
+_BASE_UNIT = r"[pnuµμmcdkMG]?(?:g|[lL]|m|mol|M|s|Pa|J|W|V|A|S|Hz|eq|cal|U|IU|bar)"
 UNIT = re.compile(
-    rf"[(\[].*[)\]]|(?![nN]/[dDaA]$).*[%‰°/].*|{_BASE}(?:\^?-?[123²³])?|(?i:pp[mbt]|a\.?u\.?|min|h|d|days?|years?"
-    r"|K|N|pH|mmHg|counts?|score|EUR|USD|-)"
+    rf"[(\[].*[)\]]|(?![nN]/[dDaA]$).*[%‰°/].*|{_BASE_UNIT}(?:\^?-?[123²³])?"
+    r"|(?i:pp[mbt]|a\.?u\.?|min|h|d|days?|years?|K|N|pH|mmHg|counts?|score|EUR|USD|-)"
 )
+
+# The name of the axis of a spectrum or a chromatogram.
 _AXIS = (
     r"wave ?(?:numbers?|lengths?)|nm|cm\^?-1|1/cm|ppm|m[/.]?z|(?:raman|chemical) shift"
     r"|r\.?t\.?|retention[ _.]?(?:time|index)|frequency"
 )
 AXIS = re.compile(rf"(?:{_AXIS})(?: ?[(\[/].*|[ _,]+(?:nm|cm\^?-1|min)\.?)?", re.I)
 
-# Numbers that describe a feature, and those that describe an individual, in a transposed table.
+# In a transposed table: the header of a numeric column that annotates the features, and the label
+# of a row of metadata about the individuals.
 ANNOTATION_HEADER = re.compile(
     rf"(?:row )?(?:{_AXIS}|(?:gene|transcript)?[ _.]?length|start|end|strand|chr(?:om(?:osome)?)?"
     r"|pos(?:ition)?|mass|mw|charge|(?:mz|rt)(?:med|min|max)|entrez.*|pubchem.*|id)(?: ?[(\[].*)?",
     re.I,
 )
-DESCRIPTION_LABEL = re.compile(
+METADATA_LABEL = re.compile(
     r"(?:sample[ _.]?)?"
     r"(?:label|class|group|batch|condition|treatment|(?:run|injection)[ _.]?order)",
     re.I,
 )
 
-# The columns of a long table that count the repeats, and those that name its blocks or variables.
+# In a long table: the headers of the columns that number the replicates, or that name the
+# variables, the blocks or any other key.
 REPLICATE_HEADER = re.compile(
     r"(?:rep(?:licate|lication|etition|eat)?|séance|session|trial|run|day|date|ran[gk]"
     rf"|(?:(?:serving|design|sample)[ _.]?)?(?:order|position)|blinding){_SUFFIX}",
@@ -109,67 +133,88 @@ BLOCK_HEADER = re.compile(rf"(?:{_BLOCK}){_SUFFIX}", re.I)
 KEY_HEADER = re.compile(rf"(?:{_BLOCK}|product|sample){_SUFFIX}", re.I)
 
 
-def names_rows(header: str) -> bool:
-    """Whether a header says outright that its column labels the rows."""
+def is_id_header(header: str) -> bool:
+    """Return True if a header explicitly names a column of row labels, such as "sample_id"."""
     return bool(ID_HEADER.fullmatch(header) or INDIVIDUAL_HEADER.fullmatch(header))
 
 
-def may_name_rows(header: str) -> bool:
-    """Whether a header suggests so."""
+def is_label_header(header: str) -> bool:
+    """Return True if a header could name a column of row labels, such as "id", "name" or "no"."""
     return bool(ID_HEADER.fullmatch(header) or LABEL_HEADER.fullmatch(header))
 
 
 def is_missing(text: str, among_numbers: bool) -> bool:
-    """Whether trimmed text stands for a missing value."""
+    """Return True if stripped text denotes a missing value.
+
+    More spellings count in a numeric column, such as "-" and "none".
+    """
     folded = text.casefold()
     if among_numbers:
         return folded in _MISSING or folded in _MISSING_NUMBER
-    return folded in _MISSING and text not in _WORDS
+    return folded in _MISSING and text not in _NOT_MISSING
 
 
 def looks_numeric(text: str) -> bool:
-    """Whether text is a number under either convention."""
-    return any(pattern.fullmatch(text.strip()) for pattern in _NUMBER.values())
+    """Return True if text is a number, with either a decimal point or a decimal comma."""
+    return any(pattern.fullmatch(text.strip()) for pattern in _LOCAL_NUMBER.values())
 
 
 def is_word(text: str) -> bool:
-    """Whether trimmed text is no number, nor stands for one that is missing or too small."""
+    """Return True if stripped text is not a number, a missing value or a censored value."""
     return not (
-        is_missing(text, True)
+        is_missing(text, among_numbers=True)
         or looks_numeric(text)
-        or DRESSED_NUMBER.fullmatch(text)
+        or FORMATTED_NUMBER.fullmatch(text)
         or CENSORED.fullmatch(text)
     )
 
 
-def proved_marks(values: Iterable[object]) -> set[str]:
-    """Return the decimal marks of the numbers that can be read only one way."""
-    texts = [v.strip() for v in values if isinstance(v, str) and ("," in v or "." in v)]
-    return {
-        mark
-        for mark, other in (".,", ",.")
-        if any(
-            mark in t and _NUMBER[mark].fullmatch(t) and not _NUMBER[other].fullmatch(t)
-            for t in texts
-        )
-        or any(t.count(other) > 1 and _NUMBER[mark].fullmatch(t) for t in texts)
-    }
+def infer_decimal_marks(values: Iterable[object]) -> set[str]:
+    """Return the decimal marks that unambiguous numbers among the values imply.
+
+    "1,5" and "1.200.000" both imply a decimal comma. "1,200" is ambiguous, and implies nothing.
+    """
+    texts = [
+        value.strip()
+        for value in values
+        if isinstance(value, str) and ("," in value or "." in value)
+    ]
+    return {decimal for decimal in THOUSANDS_MARK if _has_unambiguous_number(texts, decimal)}
 
 
-def number_in(text: str, mark: str) -> float | None:
-    """Return the number that trimmed text spells with this decimal mark, if it spells one."""
-    text = text if text.isascii() else text.translate(_FULL_WIDTH)
-    return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else None
+def _has_unambiguous_number(texts: list[str], decimal: str) -> bool:
+    """Return True if one of the texts is a number only under this decimal mark."""
+    thousands = THOUSANDS_MARK[decimal]
+    matches = _LOCAL_NUMBER[decimal].fullmatch
+    matches_other = _LOCAL_NUMBER[thousands].fullmatch
+    if any(decimal in text and matches(text) and not matches_other(text) for text in texts):
+        return True
+    return any(text.count(thousands) > 1 and matches(text) for text in texts)
 
 
-def tidy(text: str) -> str:
-    """Trim text, and write alike what looks alike: accents, and spaces that do not break."""
+def parse_number(text: str, decimal: str) -> float | None:
+    """Parse stripped text with this decimal mark, or return None if it is not a number."""
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH_TO_ASCII)
+    if not _LOCAL_NUMBER[decimal].fullmatch(text):
+        return None
+    return float(text.translate(_TO_FLOAT_SYNTAX[decimal]))
+
+
+def normalize_text(text: str) -> str:
+    """Strip text, compose its accents (NFC), and replace no-break and zero-width spaces."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
         text = text.replace("\N{ZERO WIDTH SPACE}", "").replace("\ufeff", "")
     return text.strip()
 
 
-def tidy_name(text: str) -> str:
-    """Tidy a column's name, and write each line break or run of spaces in it as one space."""
-    return " ".join(tidy(text).split())
+def normalize_name(text: str) -> str:
+    """Normalise a column name, and collapse each line break or run of spaces to one space."""
+    return " ".join(normalize_text(text).split())
+
+
+# isort: off
+names_rows = is_id_header  # noqa
+tidy_name = normalize_name  # noqa
+DRESSED_NUMBER = FORMATTED_NUMBER  # noqa

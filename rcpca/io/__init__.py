@@ -1,5 +1,12 @@
-"""Files, as people and instruments save them, to DataFrames.
+"""Reading files, as people and instruments save them, into DataFrames.
 
-A reader in formats/ gives a Sheet of cells, and table.py makes that a Table, with the guesses in
-layout/ and the types of values.py. long.py and wide.py make blocks of one table.
+A read has two stages:
+
+1. A reader in formats/ loads the cells of a table into a `Sheet` (sheet.py). For text files and
+   workbooks, header.py locates the header.
+2. table.py parses the sheet into a `Table`. It drops what is not data (trimming.py), finds the row
+   labels (labels.py) and converts the cells (values.py). On request it transposes the table
+   (transposing.py), or splits it into blocks (long.py and wide.py).
+
+The user's `ReadOptions` (options.py) override whatever either stage would infer.
 """

@@ -1,4 +1,4 @@
-"""Long tables, with a line for each individual and block, and perhaps for each variable."""
+"""Pivoting a long table, with a line for each individual and block or variable, to a wide one."""
 
 from collections.abc import Sequence
 
@@ -9,197 +9,259 @@ from rcpca._memory import require_memory
 from rcpca._text import count, did_you_mean, listing, show
 from rcpca.data import spellings
 from rcpca.errors import DataError
-from rcpca.io.hints import Long
-from rcpca.io.layout.labels import is_counter
-from rcpca.io.values import share_of_numbers
+from rcpca.io.labels import is_counter
+from rcpca.io.options import LongLayout
+from rcpca.io.values import compute_numeric_proportion
 
-_AVERAGE = "To average them, say average=True (--average)."
+# In fewer lines, or fewer groups of replicates, a measurement can look like a counter by chance.
+_MIN_COUNTER_LENGTH = 8
+
+_AVERAGE_REMEDY = "To average them, say average=True (--average)."
 
 
-def widen(
-    table: pd.DataFrame, long: Long, where: str, notes: list[str]
+def pivot_long(
+    table: pd.DataFrame, layout: LongLayout, origin: str, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the individuals by block and variable, and the text that describes each of them.
+    """Pivot a long table to one row for each individual, and average its replicates.
 
-    All keep the order in which they first appear. What was decided is added to `notes`.
+    Return the wide table, and as metadata the unused columns that are constant within each
+    individual. Individuals, blocks and variables keep their order of first appearance. The
+    decisions made are appended to `notes`, and `origin` names the table in errors.
     """
-    table = _with_named_columns(table, long, where)
-    keys = [*long.rows, *long.blocks]
-    variable, measures = _roles(table, long, where)
-    if variable:
-        keys.append(variable)
-    for key in keys:
-        absent = (table[key].isna() | (table[key].astype(object) == "")).to_numpy()
-        if absent.any():
-            raise DataError(
-                f"row {absent.argmax() + 1} of {where} has no {show(key)}. Fill it in, or remove "
-                "the row."
-            )
-    others = [name for name in table.columns if name not in (*keys, *measures)]
-    if not long.average:
-        _check_replicates(table, keys, others, long, where)
-    numbers = pd.DataFrame({name: _numbers(table[name], where) for name in measures})
-    rows, individuals = _codes(table, long.rows)
-    columns, heads = _heads(table, keys[len(long.rows) :])
+    table = _validate_table(table, layout, origin)
+    variable_column, value_columns = _find_value_columns(table, layout, origin)
+    column_keys = list(layout.blocks)
+    if variable_column:
+        column_keys.append(variable_column)
+    keys = [*layout.rows, *column_keys]
+    _check_complete_keys(table, keys, origin)
+    unused_columns = [name for name in table.columns if name not in (*keys, *value_columns)]
+    if not layout.average:
+        _check_replicates(table, keys, unused_columns, layout, origin)
+
+    values = pd.DataFrame({name: _to_numeric(table[name], origin) for name in value_columns})
+    row_codes, individuals = _factorize(table, layout.rows)
+    column_codes, key_labels = _factorize_column_keys(table, column_keys)
+    n_columns = len(key_labels) * len(value_columns)
     require_memory(
-        3 * len(individuals) * len(heads) * len(measures),
-        f"the {count(len(individuals), 'row')} by {count(len(heads) * len(measures), 'column')} "
-        f"that {where} makes",
-        f"Check that {listing(keys)} are the right columns: one that has another value in every "
-        "line, such as an identifier, names neither blocks nor variables.",
+        3 * len(individuals) * n_columns,
+        f"the {count(len(individuals), 'row')} by {count(n_columns, 'column')} that {origin} makes",
+        f"Check that {listing(keys)} are the right columns: one that has a different value in "
+        "every line, such as an identifier, names neither blocks nor variables.",
     )
-    cells = numbers.groupby([rows, columns])
-    means, repeats = cells.mean(), cells.size()
-    wide = np.full((len(individuals), len(heads), len(measures)), np.nan)
+    cells = values.groupby([row_codes, column_codes])
+    means = cells.mean()
+    n_replicates = cells.size()
+    wide = np.full((len(individuals), len(key_labels), len(value_columns)), np.nan)
     wide[means.index.get_level_values(0), means.index.get_level_values(1)] = means.to_numpy()
-    if variable is None:
-        names = [(*head, measure) for head in heads for measure in measures]
-    elif len(measures) == 1:
-        names = heads
+    columns = _make_column_index(key_labels, variable_column, value_columns)
+    frame = pd.DataFrame(wide.reshape(len(wide), -1), individuals, columns)
+
+    first_level = frame.columns.get_level_values(0)
+    notes.append(f"a row for each {listing(layout.rows)}")
+    if layout.blocks:  # make the columns of each block adjacent
+        frame = frame.iloc[:, np.argsort(pd.factorize(first_level)[0], kind="stable")]
+        notes[-1] += f" and a block for each {listing(layout.blocks)}"
     else:
-        names = [(*block, f"{name}.{each}") for *block, name in heads for each in measures]
-    frame = pd.DataFrame(wide.reshape(len(wide), -1), individuals, pd.MultiIndex.from_tuples(names))
-    firsts = frame.columns.get_level_values(0)
-    notes.append(f"a row for each {listing(long.rows)}")
-    if long.blocks:
-        frame = frame.iloc[:, np.argsort(pd.factorize(firsts)[0], kind="stable")]
-        notes[-1] += f" and a block for each {listing(long.blocks)}"
-    else:
-        frame = frame.set_axis(firsts, axis=1)
-    if repeats.max() > 1:
-        least, most = repeats.min(), repeats.max()
-        replicates = table.groupby([rows, columns])
-        over = [name for name in others if replicates[name].nunique().max() > 1]
-        number = most if least == most else f"{least} to {most}"
-        differences = f", which differ in {listing(over)}" if over else ""
-        notes.append(f"averaged {number} replicates{differences}")
-    empty = frame.isna().all().to_numpy()
-    if empty.any():
-        notes.append(f"left out {listing(frame.columns[empty])}, with no value")
-        frame = frame.loc[:, ~empty]
-    if absent_cells := int(frame.isna().to_numpy().sum()):
-        notes.append(f"no value for {count(absent_cells, 'cell')}")
-    if variable is None:
-        notes.append(f"the variables are {listing(measures, 30)}")
-    if others:
-        notes.append(f"left out {listing(others, 12)}")
-    described = table[others].groupby(rows)
-    fixed = [name for name in others if described[name].nunique().max() == 1]
-    return frame, described.first()[fixed].set_axis(individuals)
+        frame = frame.set_axis(first_level, axis=1)
+    if n_replicates.max() > 1:
+        replicates = table.groupby([row_codes, column_codes])
+        varying = [name for name in unused_columns if replicates[name].nunique().max() > 1]
+        notes.append(_describe_averaging(n_replicates.min(), n_replicates.max(), varying))
+    is_empty = frame.isna().all().to_numpy()
+    if is_empty.any():
+        notes.append(f"dropped {listing(frame.columns[is_empty])}, with no value")
+        frame = frame.loc[:, ~is_empty]
+    n_missing = int(frame.isna().to_numpy().sum())
+    if n_missing:
+        notes.append(count(n_missing, "missing value"))
+    if variable_column is None:
+        notes.append(f"the variables are {listing(value_columns, 30)}")
+    if unused_columns:
+        notes.append(f"excluded {listing(unused_columns, 12)}")
+
+    by_individual = table[unused_columns].groupby(row_codes)
+    constant = [name for name in unused_columns if by_individual[name].nunique().max() == 1]
+    return frame, by_individual.first()[constant].set_axis(individuals)
 
 
-def _with_named_columns(table: pd.DataFrame, long: Long, where: str) -> pd.DataFrame:
-    in_index = [name for name in table.index.names if name is not None and name not in table]
-    table = table.reset_index(in_index) if in_index else table
+def _validate_table(table: pd.DataFrame, layout: LongLayout, origin: str) -> pd.DataFrame:
+    """Move named index levels into the columns, and check that the layout's columns all exist."""
+    index_levels = [name for name in table.index.names if name is not None and name not in table]
+    if index_levels:
+        table = table.reset_index(index_levels)
     table = table.reset_index(drop=True).set_axis([str(name) for name in table.columns], axis=1)
     if table.columns.has_duplicates:
-        twice = table.columns[table.columns.duplicated()]
-        raise DataError(f"{where} has more than one column called {listing(twice)}. Rename them.")
-    for name in (*long.rows, *long.blocks, *long.variables, *long.values):
+        duplicates = listing(table.columns[table.columns.duplicated()])
+        raise DataError(f"{origin} has more than one column called {duplicates}. Rename them.")
+    for name in (*layout.rows, *layout.blocks, *layout.variables, *layout.values):
         if name not in table:
             raise DataError(
-                f"{where} has no column {show(name)}{did_you_mean(name, table.columns)} "
+                f"{origin} has no column {show(name)}{did_you_mean(name, table.columns)} "
                 f"It has {listing(table.columns, 8)}."
             )
     if table.empty:
-        raise DataError(f"{where} has no rows.")
+        raise DataError(f"{origin} has no rows.")
     return table
 
 
-def _roles(table: pd.DataFrame, long: Long, where: str) -> tuple[str | None, list[str]]:
-    """Return the column that names the variables, if there is one, and those that hold values."""
-    keys, variables = [*long.rows, *long.blocks], list(long.variables)
-    if long.values:
-        if len(variables) > 1:
+def _find_value_columns(
+    table: pd.DataFrame, layout: LongLayout, origin: str
+) -> tuple[str | None, list[str]]:
+    """Return the column that names the variables, if there is one, and the columns of values."""
+    if len(layout.variables) > 1:  # each of these variables has its own column
+        if layout.values:
             raise DataError(
                 "with values, variables is the one column that names them, not "
-                f"{listing(variables)}."
+                f"{listing(layout.variables)}."
             )
-        return next(iter(variables), None), list(long.values)
-    if len(variables) > 1:
-        return None, variables
-    keys += variables
-    rest = [name for name in table.columns if name not in keys]
-    numeric = [name for name in rest if _holds_numbers(table[name])]
-    measures = [name for name in numeric if not _counts_lines(table, name, keys)]
-    if not measures or (variables and len(measures) > 1):
+        return None, list(layout.variables)
+    variable_column = layout.variables[0] if layout.variables else None
+    if layout.values:
+        return variable_column, list(layout.values)
+    keys = [*layout.rows, *layout.blocks, *layout.variables]
+    numeric = [name for name in table.columns if name not in keys and _is_numeric(table[name])]
+    value_columns = [name for name in numeric if not _is_numbering(table, name, keys)]
+    if not value_columns or (layout.variables and len(value_columns) > 1):
         raise DataError(
-            f"{where} has {listing(measures) or 'no column'} with numbers to take. Name the "
+            f"{origin} has {listing(value_columns) or 'no column'} with numeric values. Name the "
             "columns of values with values= (--values); variables= is the column of their names."
         )
-    return next(iter(variables), None), measures
+    return variable_column, value_columns
 
 
-def _holds_numbers(column: pd.Series) -> bool:
+def _is_numeric(column: pd.Series) -> bool:
+    """Return True if a column has a numeric dtype, or is text that is mostly numbers."""
     if column.dtype.kind != "O":
         return column.dtype.kind in "biuf"
-    return not isinstance(column.dtype, pd.CategoricalDtype) and share_of_numbers(column) > 0.5
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return compute_numeric_proportion(column) > 0.5
 
 
-def _counts_lines(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
-    """Whether a column numbers the lines or the replicates: by its name, or by its pattern."""
+def _is_numbering(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
+    """Return True if a column's name or values show that it numbers the lines or the replicates."""
     if spellings.REPLICATE_HEADER.fullmatch(name) or spellings.ID_HEADER.fullmatch(name):
         return True
-    if len(table) >= 8 and is_counter(table[name]):
+    if len(table) >= _MIN_COUNTER_LENGTH and is_counter(table[name]):
         return True
-    sizes = table.groupby(keys, observed=True).size()
-    has_one_each = (
-        table[name].nunique() == sizes.max() and not table.duplicated([*keys, name]).any()
+    n_replicates = table.groupby(keys, observed=True).size()
+    has_one_value_per_replicate = (
+        table[name].nunique() == n_replicates.max() and not table.duplicated([*keys, name]).any()
     )
-    return bool((sizes > 1).sum() >= 8 and has_one_each)
+    return bool((n_replicates > 1).sum() >= _MIN_COUNTER_LENGTH and has_one_value_per_replicate)
+
+
+def _check_complete_keys(table: pd.DataFrame, keys: list[str], origin: str) -> None:
+    """Raise a DataError if a key column has a missing or empty cell."""
+    for key in keys:
+        is_missing = (table[key].isna() | (table[key].astype(object) == "")).to_numpy()
+        if is_missing.any():
+            raise DataError(
+                f"row {is_missing.argmax() + 1} of {origin} has no {show(key)}. Enter one, or "
+                "remove the row."
+            )
 
 
 def _check_replicates(
-    table: pd.DataFrame, keys: list[str], others: list[str], long: Long, where: str
+    table: pd.DataFrame, keys: list[str], unused_columns: list[str], layout: LongLayout, origin: str
 ) -> None:
-    """Refuse to average lines that a column of words tells apart: features, say, or phases."""
-    if not (repeated := table.duplicated(keys)).any():
+    """Raise a DataError if lines with the same keys may not be replicates.
+
+    That is so if a categorical column distinguishes them, such as one of features or phases. In a
+    table without blocks, any averaging must be requested.
+    """
+    is_duplicate = table.duplicated(keys)
+    if not is_duplicate.any():
         return
-    for name in others:
+    for name in unused_columns:
         column = table[name]
         if spellings.REPLICATE_HEADER.fullmatch(name) or column.is_unique:
             continue
-        is_key = spellings.VARIABLE_HEADER.fullmatch(name) or not _holds_numbers(column)
+        could_be_key = spellings.VARIABLE_HEADER.fullmatch(name) or not _is_numeric(column)
         cells = table.groupby(keys, observed=True)[name]
-        if is_key and (cells.nunique() > 1).mean() > 0.5:
+        if could_be_key and (cells.nunique() > 1).mean() > 0.5:
             raise DataError(
-                f"in {where}, {show(name)} tells apart the lines of one individual and block, so "
-                f"they may be no replicates. If it names variables, give variables={show(name)}; "
-                f"if individuals, add it to rows. {_AVERAGE}"
+                f"in {origin}, {show(name)} distinguishes the lines of one individual and block, "
+                f"so they may not be replicates. If it names variables, give "
+                f"variables={show(name)}; if individuals, add it to rows. {_AVERAGE_REMEDY}"
             )
-    if not long.blocks:
-        twice = listing(table[keys][repeated].iloc[0])
-        raise DataError(f"{where} has several lines for {twice}. {_AVERAGE}")
+    if not layout.blocks:
+        first_duplicate = listing(table[keys][is_duplicate].iloc[0])
+        raise DataError(f"{origin} has several lines for {first_duplicate}. {_AVERAGE_REMEDY}")
 
 
-def _numbers(column: pd.Series, where: str) -> pd.Series:
+def _to_numeric(column: pd.Series, origin: str) -> pd.Series:
+    """Convert a column of values to floats, or raise a DataError that names what is no number."""
     if column.dtype.kind in "biuf":
         return pd.Series(column.to_numpy(float, na_value=np.nan))
     cells = column.astype(object)
-    is_filled = cells.notna() & (cells != "")
-    numbers = pd.to_numeric(cells.where(is_filled), errors="coerce")
-    stray = (numbers.isna() & is_filled) | (column.dtype.kind != "O")
-    if stray.any():
+    is_nonempty = cells.notna() & (cells != "")
+    numbers = pd.to_numeric(cells.where(is_nonempty), errors="coerce")
+    # Every cell of another dtype, such as dates, is invalid.
+    is_invalid = (numbers.isna() & is_nonempty) | (column.dtype.kind != "O")
+    if is_invalid.any():
+        invalid = listing(cells[is_invalid].unique(), 3)
         raise DataError(
-            f"column {show(column.name)} of {where} has {listing(cells[stray].unique(), 3)}, where "
-            "numbers are needed. Replace them, or name the columns to take with values= (--values)."
+            f"column {show(column.name)} of {origin} has {invalid}, where numbers are needed. "
+            "Replace them, or name the columns to take with values= (--values)."
         )
     return pd.Series(numbers.to_numpy(float))
 
 
-def _heads(table: pd.DataFrame, keys: list[str]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
-    """Return what `_codes` does for the columns that name blocks and variables, if any do."""
-    if not keys:
-        return np.zeros(len(table), dtype=int), [()]
-    codes, heads = _codes(table, keys)
-    return codes, [tuple(map(str, head)) if len(keys) > 1 else (str(head),) for head in heads]
-
-
-def _codes(table: pd.DataFrame, keys: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
-    """Number the combinations of some columns as they first appear, and return them too."""
+def _factorize(table: pd.DataFrame, keys: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
+    """Return each line's code, and the distinct combinations of the keys in order of appearance."""
     codes = table.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
     codes = pd.factorize(codes)[0]
-    firsts = table[list(keys)].iloc[np.unique(codes, return_index=True)[1]]
+    _, first_lines = np.unique(codes, return_index=True)
+    uniques = table[list(keys)].iloc[first_lines]
     if len(keys) > 1:
-        return codes, pd.MultiIndex.from_frame(firsts)
-    return codes, pd.Index(firsts.iloc[:, 0].tolist(), name=keys[0])
+        return codes, pd.MultiIndex.from_frame(uniques)
+    return codes, pd.Index(uniques.iloc[:, 0].tolist(), name=keys[0])
+
+
+def _factorize_column_keys(
+    table: pd.DataFrame, keys: list[str]
+) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """Return each line's code, and the distinct combinations of the keys as tuples of text.
+
+    The keys are the columns that name the block and the variable. Either or both may be absent.
+    """
+    if not keys:
+        return np.zeros(len(table), dtype=int), [()]
+    codes, uniques = _factorize(table, keys)
+    if len(keys) == 1:
+        return codes, [(str(label),) for label in uniques]
+    return codes, [tuple(map(str, labels)) for labels in uniques]
+
+
+def _make_column_index(
+    key_labels: list[tuple[str, ...]], variable_column: str | None, value_columns: list[str]
+) -> pd.MultiIndex:
+    """Return the wide table's columns: one for each combination of keys and column of values."""
+    if variable_column is not None and len(value_columns) == 1:
+        return pd.MultiIndex.from_tuples(key_labels)
+    names = []
+    for labels in key_labels:
+        for value_column in value_columns:
+            if variable_column is None:
+                names.append((*labels, value_column))
+            else:
+                *block, variable = labels
+                names.append((*block, f"{variable}.{value_column}"))
+    return pd.MultiIndex.from_tuples(names)
+
+
+def _describe_averaging(min_replicates: int, max_replicates: int, varying: list[str]) -> str:
+    """Return the note on averaged replicates, with the unused columns that vary among them."""
+    if min_replicates == max_replicates:
+        note = f"averaged {max_replicates} replicates"
+    else:
+        note = f"averaged {min_replicates} to {max_replicates} replicates"
+    if varying:
+        note += f", which differ in {listing(varying)}"
+    return note
+
+
+# isort: off
+widen = pivot_long  # noqa

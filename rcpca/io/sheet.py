@@ -1,4 +1,4 @@
-"""What the readers of the file formats take and give."""
+"""The two forms of a table that is being read: a `Sheet` of raw cells, and the parsed `Table`."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -9,129 +9,159 @@ import pandas as pd
 
 from rcpca._linalg import Mask
 from rcpca.errors import DataError
-from rcpca.io.hints import Hints
+from rcpca.io.options import ReadOptions
 
+# The cells of one row, as text. An empty cell is "".
 Row = Sequence[str]
 
 
 @dataclass
 class Sheet:
-    """One table of a file, before its cells are interpreted.
+    """One table of a file, with its header located and its cells not yet parsed.
 
     Attributes
     ----------
-    where : how messages name it.
-    header : a name for each column of `body`; "" where there is none.
-    body : the cells below the header, indexed by their line in the file. Columns count from 0.
-    first : how many rows stand above the body.
-    blocks : from a second header row, the block of each column; "" where there is none.
-    beside : the rows of text around the header of a transposed table, nearest first.
-    separator, decimal : those of a text file; the decimal mark only if its numbers prove one.
-    typed : whether the format knows numbers from text, so that no cell needs interpreting.
-    labels : the row labels, if the format keeps them apart.
-    descriptions : what the format keeps about the individuals, apart from the table.
-    is_cut : whether the later rows were not read.
-    notes : what was decided on the way, to tell the user.
-    warnings : the same, for what may be a wrong reading.
+    origin : how messages name the sheet, such as "sheet 'rna' of 'book.xlsx'".
+    header : the name of each column of `body`; "" where there is none.
+    body : the cells below the header. The index has the line numbers in the file, and the columns
+        are numbered from 0.
+    body_start : the number of rows above the body.
+    blocks : the block of each column, if there are two header rows; "" where there is none.
+    metadata_rows : the rows of text around the header of a transposed table, nearest first.
+    separator, decimal : those of a text file. `decimal` is set only if its numbers are unambiguous.
+    is_typed : whether the format stores a type for each column, so that no cell needs parsing.
+    labels : the row labels, if the format stores them separately from the columns.
+    metadata : variables about the individuals that the format stores outside the table.
+    is_truncated : whether only the first rows were read.
+    notes : the decisions made while reading, which are reported to the user.
+    warnings : the decisions that may be wrong, which are raised as warnings.
     """
 
-    where: str
+    origin: str
     header: list[str]
     body: pd.DataFrame = field(default_factory=pd.DataFrame)
-    first: int = 0
+    body_start: int = 0
     blocks: list[str] = field(default_factory=list)
-    beside: list[Row] = field(default_factory=list)
+    metadata_rows: list[Row] = field(default_factory=list)
     separator: str | None = None
     decimal: str | None = None
     typed: bool = False
     labels: pd.Index | None = None
-    descriptions: dict[str, pd.Series] = field(default_factory=dict)
+    metadata: dict[str, pd.Series] = field(default_factory=dict)
     is_cut: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def set_body(self, body: pd.DataFrame) -> None:
-        """Put cells below the header rows, and give those the same width."""
-        width = body.shape[1]
+        """Set the cells, and pad or truncate the header rows to the same number of columns."""
+        n_columns = body.shape[1]
 
-        def padded(row: Row) -> list[str]:
-            return [*row, *[""] * (width - len(row))][:width]
+        def resize(row: Row) -> list[str]:
+            padding = [""] * (n_columns - len(row))
+            return [*row, *padding][:n_columns]
 
-        self.body = body.set_axis(range(width), axis=1)
-        self.header = padded(self.header or [f"V{j}" for j in range(1, width + 1)])
-        self.blocks = padded(self.blocks) if self.blocks else []
-        self.beside = [padded(row) for row in self.beside]
+        self.body = body.set_axis(range(n_columns), axis=1)
+        self.header = resize(self.header or make_default_names(n_columns))
+        self.blocks = resize(self.blocks) if self.blocks else []
+        self.metadata_rows = [resize(row) for row in self.metadata_rows]
 
 
-# The tables of a file by name. One is read only when it is asked for, and as the hints say.
-Sheets = dict[str, Callable[[Hints], Sheet]]
+# The tables of a file by name, each as a function that loads it. Unused tables are never loaded.
+SheetLoaders = dict[str, Callable[[ReadOptions], Sheet]]
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table as it was read.
+    """A parsed table.
 
     Attributes
     ----------
-    frame : the variables; its columns have two levels if it holds blocks.
-    metadata : what was set aside about the same rows.
-    excluded : which of the names to exclude it had.
-    has_guessed_labels : whether it was the reader that chose them, and not the user.
+    frame : the variables. The columns have two levels, block and variable, if there are blocks.
+    metadata : the excluded columns and any other metadata, for the same rows.
+    matched_exclusions : the patterns of the option `exclude` that matched something in this table.
+    has_guessed_labels : whether the row labels were inferred, and not named by the user.
     """
 
     frame: pd.DataFrame
     metadata: pd.DataFrame
-    excluded: frozenset[str] = frozenset()
+    matched_exclusions: frozenset[str] = frozenset()
     has_guessed_labels: bool = True
 
 
-def positions(body: pd.DataFrame) -> list[int]:
-    """Return where in their sheet the columns of a part of its body stand."""
-    places: list[int] = body.columns.to_numpy().tolist()
-    return places
+def make_typed_sheet(
+    frame: pd.DataFrame, origin: str, metadata: Mapping[str, pd.Series], options: ReadOptions
+) -> Sheet:
+    """Wrap a DataFrame from a typed format as a sheet. A default index gives no row labels."""
+    if options.skip or options.header_rows or options.header is False:
+        raise DataError(
+            f"{origin} stores its column names separately, so skip, header and header_row do not "
+            "apply. Leave them out, or give them to the other files alone (--for FILE)."
+        )
+    if not len(frame):
+        raise DataError(f"{origin} has no rows below its header.")
+    if frame.columns.nlevels > 2:
+        raise DataError(f"the columns of {origin} have more than two levels. Give them one or two.")
+    blocks = frame.columns.get_level_values(0) if frame.columns.nlevels == 2 else ()
+    has_default_index = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+    return Sheet(
+        origin,
+        header=[str(name) for name in frame.columns.get_level_values(-1)],
+        body=frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1)),
+        blocks=list(map(str, blocks)),
+        typed=True,
+        labels=None if has_default_index else frame.index,
+        metadata=dict(metadata),
+    )
 
 
-def text_columns(frame: pd.DataFrame) -> list[int]:
-    """Return the positions of the columns that can hold text."""
+def make_default_names(n_variables: int) -> list[str]:
+    """Return V1, V2, ..., which is how R names the variables of a table without a header."""
+    return [f"V{j}" for j in range(1, n_variables + 1)]
+
+
+def get_sheet_columns(body: pd.DataFrame) -> list[int]:
+    """Return the sheet's column numbers for a body from which columns may have been dropped."""
+    columns: list[int] = body.columns.to_numpy().tolist()
+    return columns
+
+
+def find_text_columns(frame: pd.DataFrame) -> list[int]:
+    """Return the positions of the columns whose dtype can hold text."""
     return [j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
 
 
-def found_in(cells: pd.Series, pattern: str) -> Mask:
-    """Return which cells are text in which a regular expression is found."""
+def search_cells(cells: pd.Series, pattern: str) -> Mask:
+    """Return a mask of the cells that are text and contain a regular expression."""
     if isinstance(cells.dtype, pd.StringDtype):  # with Arrow, many times faster than a loop
         return cells.str.contains(pattern).to_numpy(dtype=bool, na_value=False)
     if cells.dtype.kind != "O":
         return np.zeros(len(cells), dtype=bool)
     search = re.compile(pattern).search
-    return np.array([isinstance(c, str) and bool(search(c)) for c in cells.tolist()], dtype=bool)
+    matches = [isinstance(cell, str) and bool(search(cell)) for cell in cells.tolist()]
+    return np.array(matches, dtype=bool)
 
 
-def extent(row: Row) -> int:
-    """Return the number of cells up to the last one that is filled."""
-    return next((j + 1 for j in range(len(row) - 1, -1, -1) if row[j].strip()), 0)
+def find_nonempty_cells(body: pd.DataFrame) -> Mask:
+    """Return a mask, rows x columns, of the cells that are neither missing nor only whitespace."""
+    nonempty: Mask = body.notna().to_numpy(copy=True)
+    for j in find_text_columns(body):
+        cells = body.iloc[:, j]
+        if isinstance(cells.dtype, pd.StringDtype):
+            is_blank = (cells.str.isspace() | (cells == "")).to_numpy(bool, na_value=False)
+        else:
+            is_blank = search_cells(cells, r"^\s*$")
+        nonempty[is_blank, j] = False
+    return nonempty
 
 
-def typed_sheet(
-    frame: pd.DataFrame, where: str, descriptions: Mapping[str, pd.Series], hints: Hints
-) -> Sheet:
-    """Return a DataFrame as a sheet. An index that only numbers the rows is no label."""
-    if hints.skip or hints.header_rows or hints.header is False:
-        raise DataError(
-            f"{where} keeps its column names apart, so skip, header and header_row do not apply. "
-            "Leave them out, or give them to the other files alone (--for FILE)."
-        )
-    if not len(frame):
-        raise DataError(f"{where} has no rows below its header.")
-    if frame.columns.nlevels > 2:
-        raise DataError(f"the columns of {where} have more than two levels. Give them one or two.")
-    blocks = frame.columns.get_level_values(0) if frame.columns.nlevels == 2 else ()
-    is_numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
-    return Sheet(
-        where,
-        [str(name) for name in frame.columns.get_level_values(-1)],
-        frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1)),
-        blocks=list(map(str, blocks)),
-        typed=True,
-        labels=None if is_numbered else frame.index,
-        descriptions=dict(descriptions),
-    )
+def trimmed_length(row: Row) -> int:
+    """Return the length of a row without its trailing empty cells; 0 for an empty row."""
+    for j in range(len(row) - 1, -1, -1):
+        if row[j].strip():
+            return j + 1
+    return 0
+
+
+# isort: off
+Sheets = SheetLoaders  # noqa
+text_columns = find_text_columns  # noqa

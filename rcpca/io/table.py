@@ -1,178 +1,285 @@
-"""From a sheet's cells to a table with row labels, typed columns and its final layout."""
+"""Parsing a sheet's cells into a table with row labels, typed columns and its final layout."""
 
+import itertools
 from collections.abc import Iterable, Sequence
-from itertools import compress, product
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
 from rcpca._text import count, did_you_mean, listing, show
-from rcpca.data.spellings import tidy, tidy_name
+from rcpca.data.spellings import normalize_name, normalize_text
 from rcpca.errors import DataError, DataWarning, warn
-from rcpca.io.hints import Hints, matching
-from rcpca.io.layout.labels import take_labels
-from rcpca.io.layout.transposing import transpose
-from rcpca.io.layout.trimming import inner_gaps, trim
-from rcpca.io.long import widen
-from rcpca.io.names import cut_labels, is_symmetric, named_after_the_left, numbered
-from rcpca.io.sheet import Sheet, Table, positions
-from rcpca.io.values import as_text, read_values, texts_of, with_booleans
-from rcpca.io.wide import blocks_of
+from rcpca.io.labels import apply_label_pattern, extract_labels
+from rcpca.io.long import pivot_long
+from rcpca.io.options import ReadOptions, match_patterns
+from rcpca.io.sheet import Sheet, Table, get_sheet_columns
+from rcpca.io.transposing import transpose_table
+from rcpca.io.trimming import find_skipped_rows, trim_body
+from rcpca.io.values import as_text_index, convert_booleans, format_label_column, parse_values
+from rcpca.io.wide import assign_blocks
 
 
-def as_table(sheet: Sheet, hints: Hints) -> Table:
-    """Interpret a sheet. The frame's ``attrs["notes"]`` say what was decided."""
+def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
+    """Parse a sheet into a table, and raise the warnings that the sheet has collected.
+
+    The frame's ``attrs["notes"]`` report the decisions made. In a table without row labels,
+    ``attrs["skipped"]`` locates the empty rows that were skipped.
+    """
+    body = sheet.body
     if not sheet.typed:
-        sheet.header = [tidy_name(name) for name in sheet.header]
-    body = trimmed = sheet.body if sheet.typed else trim(sheet)
-    excluded = matching(hints.exclude, [sheet.header[j] for j in positions(body)])
-    unwanted = {name for names in excluded.values() for name in names}
-    body, by_value = _without_rows(
-        sheet, body, [p for p in hints.exclude if p not in excluded], hints
-    )
-    if hints.transpose:
-        unwanted |= set(by_value.values())
-    index, body = take_labels(sheet, body, hints, unwanted)
-    if hints.only and not hints.transpose:
-        names = [sheet.header[j] for j in positions(body)]
-        unwanted |= _all_but(hints.only, names, sheet).difference(hints.keys)
-    gaps = inner_gaps(sheet, trimmed.index) if isinstance(index, pd.RangeIndex) else []
-    frame = read_values(sheet, body, hints, unwanted).set_axis(index)
-    places = positions(frame)
-    frame.columns = pd.Index([sheet.header[j] for j in places])
-    labels = () if isinstance(index, pd.RangeIndex) else map(str, index)
-    rows = matching([name for name in hints.exclude if name not in excluded], labels)
-    unwanted_rows = {name for names in rows.values() for name in names}
-    if hints.transpose:
-        frame, metadata = transpose(frame, places, sheet, hints, unwanted, unwanted_rows)
-        blocks = []
-    else:
-        blocks = [tidy(sheet.blocks[j]) for j in places] if sheet.blocks else []
-        if "" in frame.columns and not hints.long:
-            frame.columns = named_after_the_left(frame.columns, places, sheet, hints.number_names)
-        frame, metadata, blocks = _set_aside(frame, frame.columns.isin(unwanted), blocks, sheet)
-    frame = with_booleans(frame)
-    if hints.long:
-        frame, metadata = widen(frame, hints.long, sheet.where, sheet.notes)
-    else:
-        frame, metadata = _in_blocks(frame, metadata, blocks, sheet, hints)
-    metadata = with_booleans(_with_descriptions(metadata, sheet))
-    if unwanted_rows and not hints.transpose:
-        is_kept = ~frame.index.map(str).isin(unwanted_rows)
-        sheet.notes.append(f"left out the row {listing(frame.index[~is_kept])}")
-        frame, metadata = frame.loc[is_kept], metadata.loc[is_kept]
-    if hints.label_pattern:
-        cut = cut_labels(frame.index, hints.label_pattern, sheet)
-        frame, metadata = frame.set_axis(cut), metadata.set_axis(cut)
-    if hints.header is False and is_symmetric(frame):
+        sheet.header = [normalize_name(name) for name in sheet.header]
+        body = trim_body(sheet)
+    data_lines = body.index
+
+    # A pattern of `exclude` is tried on the column names, and failing that on values and labels.
+    column_matches = match_patterns(options.exclude, _get_column_names(sheet, body))
+    row_patterns = [pattern for pattern in options.exclude if pattern not in column_matches]
+    excluded_columns = set().union(*column_matches.values())
+    body, value_matches = _exclude_rows_by_value(sheet, body, row_patterns, options)
+    if options.transpose:  # a column that flags features is not an individual
+        excluded_columns.update(value_matches.values())
+
+    index, body = extract_labels(sheet, body, options, excluded_columns)
+    has_labels = not isinstance(index, pd.RangeIndex)
+    if options.only and not options.transpose:
+        unselected = _find_unselected_columns(sheet, body, options.only)
+        excluded_columns |= unselected.difference(options.key_columns)
+    skipped_rows = [] if has_labels else find_skipped_rows(sheet, data_lines)
+    label_matches = match_patterns(row_patterns, map(str, index)) if has_labels else {}
+    excluded_rows = set().union(*label_matches.values())
+
+    frame = parse_values(sheet, body, options, excluded_columns).set_axis(index)
+    frame, metadata = _reshape(frame, sheet, options, excluded_columns, excluded_rows)
+    metadata = convert_booleans(_add_sheet_metadata(metadata, sheet))
+
+    if excluded_rows and not options.transpose:
+        is_excluded = frame.index.map(str).isin(excluded_rows)
+        sheet.notes.append(f"excluded the row {listing(frame.index[is_excluded])}")
+        frame = frame.loc[~is_excluded]
+        metadata = metadata.loc[~is_excluded]
+    if options.label_pattern:
+        labels = apply_label_pattern(frame.index, options.label_pattern, sheet)
+        frame = frame.set_axis(labels)
+        metadata = metadata.set_axis(labels)
+    if options.header is False and is_symmetric(frame):
         frame = frame.set_axis(frame.index.map(str).rename(None), axis=1)
         sheet.notes.append("symmetric, so the columns have the rows' labels")
+
     shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
-    frame.attrs = {"notes": [f"{sheet.where}: {'; '.join([shape, *sheet.notes])}"], "skipped": gaps}
+    note = f"{sheet.origin}: {'; '.join([shape, *sheet.notes])}"
+    frame.attrs = {"notes": [note], "skipped": skipped_rows}
     for message in sheet.warnings:
         warn(message, DataWarning)
     return Table(
         frame,
         metadata,
-        frozenset([*excluded, *rows, *by_value]),
-        hints.ids is None or hints.transpose,
+        matched_exclusions=frozenset([*column_matches, *label_matches, *value_matches]),
+        has_guessed_labels=options.ids is None or options.transpose,
     )
 
 
-def _without_rows(
-    sheet: Sheet, body: pd.DataFrame, patterns: list[str], hints: Hints
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Leave out the rows that "column=value" names, or in a long table the value of any key.
-
-    Return too the column in which each pattern was found.
-    """
-    found = {}
-    for pattern, j in product(patterns, positions(body)):
-        name = sheet.header[j]
-        if pattern.startswith(f"{name}=") or name in hints.keys:
-            cells = pd.Index(texts_of(body[j]))
-            for values in matching([pattern.removeprefix(f"{name}=")], cells.unique()).values():
-                unwanted, found[pattern] = cells.isin(values), name
-                sheet.notes.append(f"left out {count(unwanted.sum(), 'line')} by {show(name)}")
-                body = body.loc[~unwanted]
-    if not len(body):
-        raise DataError(f"every row of {sheet.where} is excluded.")
-    return body, found
-
-
-def _all_but(patterns: Sequence[str], names: list[str], sheet: Sheet) -> set[str]:
-    found = matching(patterns, names)
-    if not found:
+def check_exclusions(patterns: Iterable[str], tables: Sequence[Table]) -> None:
+    """Raise a DataError if a pattern of `exclude` matched nothing in any of the tables."""
+    for pattern in patterns:
+        if any(pattern in table.matched_exclusions for table in tables):
+            continue
+        names: list[str] = []
+        for table in tables:
+            names.extend(map(str, table.frame.columns.get_level_values(-1)))
         raise DataError(
-            f"{sheet.where} has no column {listing(patterns)} to "
+            f"there is no column or row {show(pattern)} to exclude{did_you_mean(pattern, names)}"
+        )
+
+
+def is_symmetric(frame: pd.DataFrame) -> bool:
+    """Return True if a table is a symmetric numeric matrix, such as distances, of order over 2."""
+    n_rows, n_columns = frame.shape
+    if n_rows != n_columns or n_rows <= 2:
+        return False
+    is_numeric = all(dtype.kind in "if" for dtype in frame.dtypes)
+    return is_numeric and np.allclose(frame, frame.T, rtol=1e-4)
+
+
+def _get_column_names(sheet: Sheet, body: pd.DataFrame) -> list[str]:
+    return [sheet.header[j] for j in get_sheet_columns(body)]
+
+
+def _exclude_rows_by_value(
+    sheet: Sheet, body: pd.DataFrame, patterns: list[str], options: ReadOptions
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Drop the rows that match a pattern "column=value", or a value of any key of a long table.
+
+    Return the remaining rows, and the name of the column in which each pattern matched.
+    """
+    matched_columns = {}
+    for pattern, j in itertools.product(patterns, get_sheet_columns(body)):
+        name = sheet.header[j]
+        if not pattern.startswith(f"{name}=") and name not in options.key_columns:
+            continue
+        value_pattern = pattern.removeprefix(f"{name}=")
+        cells = pd.Index(format_label_column(body[j]))
+        matches = match_patterns([value_pattern], cells.unique())
+        if matches:
+            matched_columns[pattern] = name
+            is_excluded = cells.isin(matches[value_pattern])
+            sheet.notes.append(f"excluded {count(is_excluded.sum(), 'line')} by {show(name)}")
+            body = body.loc[~is_excluded]
+    if not len(body):
+        raise DataError(f"every row of {sheet.origin} is excluded.")
+    return body, matched_columns
+
+
+def _find_unselected_columns(sheet: Sheet, body: pd.DataFrame, patterns: Sequence[str]) -> set[str]:
+    """Return the names of the columns that no pattern of the option `only` matches."""
+    names = _get_column_names(sheet, body)
+    matches = match_patterns(patterns, names)
+    if not matches:
+        raise DataError(
+            f"{sheet.origin} has no column {listing(patterns)} to "
             f"keep{did_you_mean(patterns[0], names)}"
         )
-    return set(names).difference(*found.values())
+    return set(names).difference(*matches.values())
 
 
-def check_excluded(patterns: Iterable[str], tables: Sequence[Table]) -> None:
-    """Refuse a name to exclude that none of the tables had."""
-    for pattern in patterns:
-        if not any(pattern in table.excluded for table in tables):
-            names = (str(n) for table in tables for n in table.frame.columns.get_level_values(-1))
-            raise DataError(
-                f"there is no column or row {show(pattern)} to "
-                f"exclude{did_you_mean(pattern, names)}"
-            )
-
-
-def _set_aside(
-    frame: pd.DataFrame, aside: Mask, blocks: list[str], sheet: Sheet
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    if not aside.any():
-        return frame, pd.DataFrame(index=frame.index), blocks
-    sheet.notes.append(f"set aside {listing(frame.columns[aside])}")
-    return frame.loc[:, ~aside], frame.loc[:, aside], list(compress(blocks, ~aside))
-
-
-def _in_blocks(
-    frame: pd.DataFrame, metadata: pd.DataFrame, blocks: list[str], sheet: Sheet, hints: Hints
+def _reshape(
+    frame: pd.DataFrame,
+    sheet: Sheet,
+    options: ReadOptions,
+    excluded_columns: set[str],
+    excluded_rows: set[str],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Give the columns their blocks, if they have any, and see that no name comes twice."""
-    if hints.grouping:
-        asked = blocks_of(frame, hints.grouping, sheet.where)
-        # A header row that makes the same blocks has the better names for them.
-        pairs = set(zip(asked, blocks, strict=True)) if blocks else set()
-        if not blocks or not len(set(asked)) == len(set(blocks)) == len(pairs):
-            blocks = asked
+    """Return the variables and the metadata, each with one row for each individual.
+
+    `frame` comes with the sheet's column numbers. Its columns are named, and it is transposed,
+    pivoted or split into blocks as the options ask.
+    """
+    sheet_columns = get_sheet_columns(frame)
+    frame.columns = pd.Index(_get_column_names(sheet, frame))
+    blocks = []
+    if options.transpose:
+        frame, metadata = transpose_table(
+            frame, sheet_columns, sheet, options, excluded_columns, excluded_rows
+        )
+    else:
+        if sheet.blocks:
+            blocks = [normalize_text(sheet.blocks[j]) for j in sheet_columns]
+        if "" in frame.columns and not options.long:
+            frame.columns = _forward_fill_names(frame.columns, sheet_columns, sheet, options)
+        is_excluded = frame.columns.isin(excluded_columns)
+        frame, metadata, blocks = _split_metadata(frame, is_excluded, blocks, sheet)
+    frame = convert_booleans(frame)
+    if options.long:
+        return pivot_long(frame, options.long, sheet.origin, sheet.notes)
+
+    blocks = _choose_blocks(frame, blocks, sheet, options)
     if blocks:
-        frame, more, blocks = _set_aside(frame, np.array(blocks) == "", blocks, sheet)
-        metadata = pd.concat([metadata, more], axis=1)
+        frame, unassigned, blocks = _split_metadata(frame, np.array(blocks) == "", blocks, sheet)
+        metadata = pd.concat([metadata, unassigned], axis=1)
         frame = frame.set_axis(pd.MultiIndex.from_arrays([blocks, frame.columns]), axis=1)
     if frame.columns.has_duplicates:
-        frame = frame.set_axis(numbered(frame.columns, sheet, hints.number_names), axis=1)
+        frame = frame.set_axis(_deduplicate_names(frame.columns, sheet, options), axis=1)
     if not frame.shape[1] and not metadata.shape[1]:
         raise DataError(
-            f"{sheet.where} has row labels ({listing(frame.index[:2])}, ...) and no other column. "
+            f"{sheet.origin} has row labels ({listing(frame.index[:2])}, ...) and no other column. "
             "Check its quotes."
         )
     return frame, metadata
 
 
-def _with_descriptions(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    """Add what the file keeps beside the table: by label if it has labels, else by position."""
-    if not sheet.descriptions:
+def _split_metadata(
+    frame: pd.DataFrame, is_metadata: Mask, blocks: list[str], sheet: Sheet
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """Split the columns by a mask. Return the variables, the metadata and the variables' blocks."""
+    if not is_metadata.any():
+        return frame, pd.DataFrame(index=frame.index), blocks
+    sheet.notes.append(f"kept {listing(frame.columns[is_metadata])} as metadata")
+    remaining_blocks = list(itertools.compress(blocks, ~is_metadata))
+    return frame.loc[:, ~is_metadata], frame.loc[:, is_metadata], remaining_blocks
+
+
+def _choose_blocks(
+    frame: pd.DataFrame, header_blocks: list[str], sheet: Sheet, options: ReadOptions
+) -> list[str]:
+    """Return the block of each column, from `every` or `prefix`, or else from the header."""
+    if not options.grouping:
+        return header_blocks
+    requested = assign_blocks(frame, options.grouping, sheet.origin)
+    if not header_blocks:
+        return requested
+    # A header row that gives the same partition of the columns has the better names for it.
+    pairs = set(zip(requested, header_blocks, strict=True))
+    is_same_partition = len(set(requested)) == len(set(header_blocks)) == len(pairs)
+    return header_blocks if is_same_partition else requested
+
+
+def _forward_fill_names(
+    names: pd.Index, sheet_columns: list[int], sheet: Sheet, options: ReadOptions
+) -> pd.Index:
+    """Give each unnamed column the name to its left, if `number_names` allows that.
+
+    A survey's grid of questions has its name above the first column only.
+    """
+    if not options.number_names or not names[0]:
+        unnamed = [j + 1 for j in sheet_columns if not sheet.header[j]]
+        raise DataError(f"column {listing(unnamed)} of {sheet.origin} has no name. Give it one.")
+    return pd.Index(list(itertools.accumulate(names, lambda left, name: name or left)))
+
+
+def _deduplicate_names(columns: pd.Index, sheet: Sheet, options: ReadOptions) -> pd.Index:
+    """Append .1, .2, ... to the duplicate column names.
+
+    Many duplicates suggest that the layout was misread, so they need the option `number_names`.
+    """
+    is_duplicate = columns.duplicated(keep=False)
+    duplicates = listing(columns[is_duplicate].unique())
+    has_many_duplicates = 2 * columns.nunique() <= len(columns)
+    if "" in columns.get_level_values(-1) or (has_many_duplicates and not options.number_names):
+        raise DataError(f"{sheet.origin} has more than one column called {duplicates}.")
+    names = list(columns.get_level_values(-1))
+    original_names = set(names)
+    counters = {column: itertools.count(1) for column in columns[is_duplicate]}
+    for j in np.flatnonzero(is_duplicate).tolist():
+        for suffix in counters[columns[j]]:
+            numbered_name = f"{names[j]}.{suffix}"
+            if numbered_name not in original_names:
+                names[j] = numbered_name
+                break
+    sheet.notes.append(f"numbered the variables that share the name {duplicates}")
+    if columns.nlevels > 1:
+        return pd.MultiIndex.from_arrays([columns.get_level_values(0), names])
+    index: pd.Index = pd.Index(names)
+    return index
+
+
+def _add_sheet_metadata(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    """Append the metadata that the file stores outside the table.
+
+    A variable is aligned by label if both it and the table have labels, and otherwise by position.
+    """
+    if not sheet.metadata:
         return metadata
-    rows, added, strangers = as_text(metadata.index), {}, []
-    for name, values in sheet.descriptions.items():
-        is_named = values.index.is_unique and not isinstance(values.index, pd.RangeIndex)
-        if is_named and not isinstance(metadata.index, pd.RangeIndex):
-            names = as_text(values.index)
-            if rows.isin(names).any() and names.is_unique:
-                added[name] = values.set_axis(names).reindex(rows)
-            elif len(values) == len(rows):
-                strangers.append(name)
-        elif len(values) == len(rows):
-            added[name] = values
-    if strangers:
-        sheet.notes.append(f"passed over {listing(strangers)}, whose names are not the rows'")
-    if added:
-        sheet.notes.append(f"set aside {listing(added)}")
-    metadata = metadata.assign(**{k: column.array for k, column in added.items()})
+    row_labels = as_text_index(metadata.index)
+    aligned = {}
+    unmatched = []
+    for name, values in sheet.metadata.items():
+        has_labels = values.index.is_unique and not isinstance(values.index, pd.RangeIndex)
+        if has_labels and not isinstance(metadata.index, pd.RangeIndex):
+            labels = as_text_index(values.index)
+            if row_labels.isin(labels).any() and labels.is_unique:
+                aligned[name] = values.set_axis(labels).reindex(row_labels)
+            elif len(values) == len(row_labels):
+                unmatched.append(name)
+        elif len(values) == len(row_labels):
+            aligned[name] = values
+    if unmatched:
+        sheet.notes.append(f"skipped {listing(unmatched)}, whose names do not match the row labels")
+    if aligned:
+        sheet.notes.append(f"kept {listing(aligned)} as metadata")
+    metadata = metadata.assign(**{name: values.array for name, values in aligned.items()})
     return metadata.loc[:, ~metadata.columns.duplicated()]
+
+
+# isort: off
+as_table = parse_sheet  # noqa
+check_excluded = check_exclusions  # noqa

@@ -1,4 +1,4 @@
-"""The cells of a sheet as numbers, booleans, categories, labels and missing values."""
+"""Converting the cells of a sheet to numbers, booleans, categories, missing values and labels."""
 
 import contextlib
 import math
@@ -12,178 +12,225 @@ from pandas.api.types import infer_dtype
 
 from rcpca._text import show
 from rcpca.data import spellings
-from rcpca.data.spellings import looks_numeric, number_in, proved_marks, tidy
+from rcpca.data.spellings import infer_decimal_marks, looks_numeric, normalize_text, parse_number
 from rcpca.errors import DataError
-from rcpca.io.hints import Hints
-from rcpca.io.sheet import Sheet, positions, text_columns
+from rcpca.io.options import ReadOptions
+from rcpca.io.sheet import Sheet, find_text_columns, get_sheet_columns
 
 
-def read_values(sheet: Sheet, body: pd.DataFrame, hints: Hints, unwanted: set[str]) -> pd.DataFrame:
-    """Read the cells. One that spells a known category is that, though it looks like NA or 1."""
+def parse_values(
+    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_names: set[str]
+) -> pd.DataFrame:
+    """Parse the text columns of a sheet's body.
+
+    A cell that spells a known category of its variable becomes that category, even if it looks like
+    a missing value or a number. The excluded columns are parsed without notes, warnings or errors.
+    """
     if sheet.typed:
         return body
-    places = positions(body)
-    values, variables, known = {}, {}, {}
-    for j in (places[k] for k in text_columns(body)):
-        name, cells = sheet.header[j], body[j]
-        if name in hints.keys:
-            values[j] = pd.Series(index_of(texts_of(cells), None), body.index)
-        elif name in unwanted:
-            with contextlib.suppress(DataError):  # it may have been excluded for its odd numbers
-                values |= read_columns(replace(sheet, notes=[], warnings=[]), {j: cells}, None)
-        elif categories := hints.variables.get(name):
-            known[j] = _as_categories(cells, categories)
-            variables[j] = cells.where(known[j].isna())
+    sheet_columns = get_sheet_columns(body)
+    parsed = {}
+    unparsed = {}
+    matched_categories = {}
+    for position in find_text_columns(body):
+        j = sheet_columns[position]
+        name = sheet.header[j]
+        cells = body[j]
+        if name in options.key_columns:
+            parsed[j] = pd.Series(make_index(format_label_column(cells), None), body.index)
+        elif name in excluded_names:
+            silent_sheet = replace(sheet, notes=[], warnings=[])
+            with contextlib.suppress(DataError):  # it may be excluded for its ambiguous numbers
+                parsed |= _parse_columns(silent_sheet, {j: cells}, None)
+        elif options.variables.get(name):
+            matched_categories[j] = _match_categories(cells, options.variables[name])
+            unparsed[j] = cells.where(matched_categories[j].isna())
         else:
-            variables[j] = cells
-    values |= read_columns(sheet, variables, hints.decimal)
-    values |= {j: found.where(found.notna(), values[j]) for j, found in known.items()}
-    if not values:
+            unparsed[j] = cells
+    parsed |= _parse_columns(sheet, unparsed, options.decimal)
+    for j, matched in matched_categories.items():
+        parsed[j] = matched.where(matched.notna(), parsed[j])
+    if not parsed:
         return body
-    read = pd.DataFrame({j: cells.to_numpy() for j, cells in values.items()}, body.index)
-    return pd.concat([body.drop(columns=list(values)), read], axis=1)[places]
+    frame = pd.DataFrame({j: cells.to_numpy() for j, cells in parsed.items()}, body.index)
+    return pd.concat([body.drop(columns=list(parsed)), frame], axis=1)[sheet_columns]
 
 
-def _as_categories(cells: pd.Series, categories: Sequence[object]) -> pd.Series:
-    """Return the category that each cell spells, exactly or once it is tidied; or else None."""
-    exact = {str(category): category for category in categories}
-    tidied = {tidy(text): category for text, category in exact.items()}
-    found = [exact.get(str(cell), tidied.get(tidy(str(cell)))) for cell in cells]
-    return pd.Series(found, cells.index, dtype=object)
-
-
-def read_columns(
-    sheet: Sheet, columns: Mapping[int, pd.Series], decimal: str | None
-) -> dict[int, pd.Series]:
-    """Turn text into numbers and missing values. Any other text stays, for `fit` to judge."""
-    distinct = {j: pd.factorize(cells) for j, cells in columns.items()}
-    proved = {j: proved_marks(values) for j, (_, values) in distinct.items()}
-    overall = set(sheet.decimal or ()).union(*proved.values())
-    done = {}
-    for j, (codes, values) in distinct.items():
-        mark = decimal or _decimal_mark(sheet, j, columns[j], proved[j], overall)
-        if not decimal and not proved[j]:
-            _tell_of_thousands(sheet, j, list(values), "," if mark == "." else ".")
-        read = [_read(value, mark) for value in values]
-        if any(isinstance(v, float | bool) and not np.isnan(v) for v in read):
-            read = [
-                np.nan if isinstance(v, str) and spellings.is_missing(v, True) else v for v in read
-            ]
-        kind = float if all(isinstance(value, float) for value in read) else object
-        done[j] = pd.Series(np.array([*read, np.nan], dtype=kind)[codes], columns[j].index)
-    if not decimal and "," in overall:
-        sheet.notes.append("numbers have decimal commas")
-    return done
-
-
-def read_descriptions(cells: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    """Read text that stands beside a sheet's table. Numbers in doubt stay text."""
+def parse_metadata(cells: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    """Parse metadata from outside a sheet's body. It all stays text if a number is ambiguous."""
     columns = {j: column for j, (_, column) in enumerate(cells.items())}
+    metadata_sheet = Sheet(sheet.origin, list(cells.columns), cells)
     with contextlib.suppress(DataError):
-        columns = read_columns(
-            Sheet(sheet.where, list(cells.columns), cells), columns, sheet.decimal
-        )
+        columns = _parse_columns(metadata_sheet, columns, sheet.decimal)
     return pd.DataFrame(columns, cells.index).set_axis(cells.columns, axis=1)
 
 
-def _tell_of_thousands(sheet: Sheet, j: int, values: list[object], sign: str) -> None:
-    """Say so where only the other columns show that a sign sets thousands apart."""
-    numbers = [value for value in values if isinstance(value, str) and looks_numeric(value)]
-    if marked := [number for number in numbers if sign in number]:
-        text = f"column {show(sheet.header[j])}, {show(marked[0])} was read as thousands"
-        if len(marked) < len(numbers):
-            sheet.notes.append(f"in {text}")
-        else:
-            sheet.warnings.append(f"In {sheet.where}, {text}. If it has decimals, rewrite them.")
+def _match_categories(cells: pd.Series, categories: Sequence[object]) -> pd.Series:
+    """Return the category that each cell spells, exactly or after normalisation; or else None."""
+    exact = {str(category): category for category in categories}
+    normalized = {normalize_text(text): category for text, category in exact.items()}
+    matched = [exact.get(str(cell), normalized.get(normalize_text(str(cell)))) for cell in cells]
+    return pd.Series(matched, cells.index, dtype=object)
 
 
-def _decimal_mark(sheet: Sheet, j: int, cells: pd.Series, own: set[str], overall: set[str]) -> str:
-    """Return the mark that a column proves, or else the others; or say that it cannot be told."""
-    proved = own or overall
-    if len(proved) == 1:
-        return next(iter(proved))
-    usual, unusual = (",", ".") if sheet.separator == ";" else (".", ",")
-    # With no proof, the mark that goes with the separator is believed, and the other is not.
-    suspects = ".," if proved else unusual
+def _parse_columns(
+    sheet: Sheet, columns: Mapping[int, pd.Series], decimal: str | None
+) -> dict[int, pd.Series]:
+    """Parse columns of text, given by their numbers in the sheet.
+
+    If `decimal` is None, the decimal mark is inferred for each column. Text that is no number,
+    boolean or missing value stays text, for `fit` to encode or refuse.
+    """
+    # Each distinct value is parsed once.
+    factorized = {j: pd.factorize(cells) for j, cells in columns.items()}
+    column_marks = {j: infer_decimal_marks(uniques) for j, (_, uniques) in factorized.items()}
+    sheet_marks = set(sheet.decimal or ()).union(*column_marks.values())
+    parsed = {}
+    for j, (codes, uniques) in factorized.items():
+        mark = decimal or _choose_decimal_mark(sheet, j, columns[j], column_marks[j], sheet_marks)
+        if not decimal and not column_marks[j]:
+            _report_thousands(sheet, j, list(uniques), spellings.THOUSANDS_MARK[mark])
+        values = [_parse_cell(cell, mark) for cell in uniques]
+        is_numeric = any(isinstance(v, float | bool) and not np.isnan(v) for v in values)
+        if is_numeric:
+            for k, value in enumerate(values):
+                if isinstance(value, str) and spellings.is_missing(value, among_numbers=True):
+                    values[k] = np.nan
+        dtype = float if all(isinstance(value, float) for value in values) else object
+        # The code of a missing cell is -1, which selects the appended NaN.
+        parsed[j] = pd.Series(np.array([*values, np.nan], dtype=dtype)[codes], columns[j].index)
+    if not decimal and "," in sheet_marks:
+        sheet.notes.append("numbers have decimal commas")
+    return parsed
+
+
+def _choose_decimal_mark(
+    sheet: Sheet, j: int, cells: pd.Series, column_marks: set[str], sheet_marks: set[str]
+) -> str:
+    """Return the decimal mark that column j implies, or else the one that its sheet implies.
+
+    Raise a DataError if neither implies a single mark, and the choice would change a number.
+    """
+    implied = column_marks or sheet_marks
+    if len(implied) == 1:
+        return next(iter(implied))
+    default = "," if sheet.separator == ";" else "."
+    # If no number implies a mark, the one that is usual with the separator is accepted as decimal.
+    ambiguous_marks = ".," if implied else spellings.THOUSANDS_MARK[default]
+    problem = (
+        "mixes decimal points and commas" if column_marks else "could have decimals or thousands"
+    )
     for line, cell in cells.items():
         if not isinstance(cell, str) or not looks_numeric(cell):
             continue
-        if any(mark in cell for mark in suspects):
-            fault = "mixes decimal points and commas" if own else "could have decimals or thousands"
+        if any(mark in cell for mark in ambiguous_marks):
             raise DataError(
-                f"column {show(sheet.header[j])} of {sheet.where} {fault}: line {line} has "
-                f"{show(cell)}. Write its numbers one way."
+                f"column {show(sheet.header[j])} of {sheet.origin} {problem}: line {line} has "
+                f"{show(cell)}. Write all its numbers in one format."
             )
-    return usual
+    return default
 
 
-def _read(value: object, mark: str) -> object:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if not isinstance(value, str):
-        return value
-    text = tidy(value)
-    number = number_in(text, mark)
+def _report_thousands(sheet: Sheet, j: int, cells: list[object], thousands: str) -> None:
+    """Report that a mark in column j was read as a thousands separator because of other columns.
+
+    It is a warning if every number in the column has the mark, and otherwise a note.
+    """
+    numbers = [cell for cell in cells if isinstance(cell, str) and looks_numeric(cell)]
+    marked = [number for number in numbers if thousands in number]
+    if not marked:
+        return
+    message = f"column {show(sheet.header[j])}, {show(marked[0])} was read as thousands"
+    if len(marked) < len(numbers):
+        sheet.notes.append(f"in {message}")
+    else:
+        sheet.warnings.append(f"In {sheet.origin}, {message}. If it has decimals, rewrite them.")
+
+
+def _parse_cell(cell: object, decimal: str) -> object:
+    """Return a cell as a float, NaN, a boolean or normalised text. Other types pass through."""
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return float(cell)
+    if not isinstance(cell, str):
+        return cell
+    text = normalize_text(cell)
+    number = parse_number(text, decimal)
     if number is not None:
         return number
-    if spellings.is_missing(text, False):
+    if spellings.is_missing(text, among_numbers=False):
         return np.nan
     return spellings.BOOLEANS.get(text.casefold(), text)
 
 
-def with_booleans(frame: pd.DataFrame) -> pd.DataFrame:
-    """Give True and False the type bool, or "boolean" with gaps. Among numbers they are 1 and 0."""
-    places = np.flatnonzero((frame.dtypes == np.dtype(object)).to_numpy()).tolist()
-    if not places:
+def convert_booleans(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give the object columns of True and False the dtype bool, or "boolean" if values are missing.
+
+    In a column of mixed types, True and False become 1.0 and 0.0.
+    """
+    object_columns = np.flatnonzero((frame.dtypes == np.dtype(object)).to_numpy()).tolist()
+    if not object_columns:
         return frame
-    others = np.delete(np.arange(frame.shape[1]), places)
-    parts = [_typed(cells).to_frame() for _, cells in frame.iloc[:, places].items()]
-    parts.append(frame.iloc[:, others])
-    typed = pd.concat(parts, axis=1).iloc[:, np.argsort([*places, *others])]
-    return typed.set_axis(frame.columns, axis=1)
+    other_columns = np.delete(np.arange(frame.shape[1]), object_columns)
+    parts = [
+        _convert_object_column(cells).to_frame()
+        for _, cells in frame.iloc[:, object_columns].items()
+    ]
+    parts.append(frame.iloc[:, other_columns])
+    original_order = np.argsort([*object_columns, *other_columns])
+    return pd.concat(parts, axis=1).iloc[:, original_order].set_axis(frame.columns, axis=1)
 
 
-def _typed(cells: pd.Series) -> pd.Series:
-    if cells.isna().all():  # as an empty column of a text file
+def _convert_object_column(cells: pd.Series) -> pd.Series:
+    """Convert the booleans in one column of dtype object."""
+    if cells.isna().all():  # float, like an empty column of a text file
         return pd.Series(np.nan, cells.index)
-    kind = infer_dtype(cells)
-    if kind == "boolean":
+    inferred = infer_dtype(cells)
+    if inferred == "boolean":
         return cells.astype("boolean") if cells.hasnans else cells.astype(bool)
-    if kind.startswith("mixed"):
+    if inferred.startswith("mixed"):
         return cells.map(lambda cell: float(cell) if isinstance(cell, bool) else cell)
     return cells
 
 
-def share_of_numbers(cells: pd.Series) -> float:
-    """Return how much of what a column of text holds is numbers; NaN if it holds nothing."""
+def compute_numeric_proportion(cells: pd.Series) -> float:
+    """Return the proportion of the non-missing cells that are numbers; NaN if all are missing."""
     return float(pd.to_numeric(cells.dropna().astype(object), errors="coerce").notna().mean())
 
 
-def index_of(texts: list[str], name: str | None) -> pd.Index:
-    """Return whole numbers if all the labels are written as such, and otherwise text."""
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
-        return pd.Index(np.array(texts, dtype=np.int64), name=name)
-    return pd.Index(texts, name=name)
+def make_index(labels: list[str], name: str | None) -> pd.Index:
+    """Return an integer index if that changes the spelling of no label, and else one of text."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
+        return pd.Index(np.array(labels, dtype=np.int64), name=name)
+    return pd.Index(labels, name=name)
 
 
-def texts_of(cells: pd.Series) -> list[str]:
-    """Return the cells as labels are written."""
-    texts = [_text(cell) for cell in cells.tolist()]
-    if all(re.fullmatch(r"\d+[.,]00?", text) for text in texts):  # whole numbers, saved as floats
-        return [re.sub(r"[.,]0+", "", text) for text in texts]
-    return texts
+def format_label_column(cells: pd.Series) -> list[str]:
+    """Return a column of a sheet as the text of row labels; "" for a missing cell."""
+    labels = [_format_label(cell) for cell in cells.tolist()]
+    if all(re.fullmatch(r"\d+[.,]00?", label) for label in labels):  # integers, saved as floats
+        return [re.sub(r"[.,]0+", "", label) for label in labels]
+    return labels
 
 
-def as_text(labels: Iterable[object]) -> pd.Index:
-    """Write labels alike, be they numbers or text. R names the number 100000 "1e+05"."""
-    texts = [_text(label) for label in labels]
-    whole = [f"{float(t):.0f}" if re.fullmatch(r"\de\+\d\d", t) else t for t in texts]
-    return pd.Index(whole, dtype=object)
+def as_text_index(labels: Iterable[object]) -> pd.Index:
+    """Convert labels to text, so that numeric and text labels can be compared."""
+    texts = [_format_label(label) for label in labels]
+    for k, text in enumerate(texts):
+        if re.fullmatch(r"\de\+\d\d", text):  # R writes the name 100000 as "1e+05"
+            texts[k] = f"{float(text):.0f}"
+    return pd.Index(texts, dtype=object)
 
 
-def _text(cell: object) -> str:
+def _format_label(cell: object) -> str:
+    """Return a cell as text: an integral float without ".0", and a date without its midnight."""
     if cell is None or cell is pd.NA or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else str(cell)
-    return tidy(str(cell)).removesuffix(" 00:00:00")
+    return normalize_text(str(cell)).removesuffix(" 00:00:00")
+
+
+# isort: off
+as_text = as_text_index  # noqa
+texts_of = format_label_column  # noqa
+with_booleans = convert_booleans  # noqa

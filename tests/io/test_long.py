@@ -1,3 +1,5 @@
+"""Pivoting a long table to blocks."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,7 +20,7 @@ MEANS = pd.concat(
     axis=1,
 )
 VIEWS = pd.concat({"rna": table(8, 5, "g"), "fat": table(8, 2, "f")}, axis=1)
-MOLTEN = pd.DataFrame(
+MELTED = pd.DataFrame(
     [(s, view, f, VIEWS.loc[s, (view, f)]) for s in VIEWS.index for view, f in VIEWS],
     columns=["sample", "view", "feature", "value"],
 )
@@ -42,7 +44,7 @@ def test_a_panel_is_averaged_over_its_replicates(long):
 
 @pytest.mark.parametrize("values", ["value", None])
 def test_sample_view_feature_value(values):
-    frame = rcpca.from_long(MOLTEN, "sample", "view", "feature", values)
+    frame = rcpca.from_long(MELTED, "sample", "view", "feature", values)
     assert_same_table(frame, VIEWS)
     assert "averaged" not in frame.attrs["notes"][0]
 
@@ -53,90 +55,60 @@ def test_a_file_keeps_codes_as_they_are_written():
     assert_same_table(rcpca.from_long("t.csv", "product", "judge"), MEANS.rename(codes))
 
 
-def test_what_is_absent_is_missing_and_a_lone_replicate_stands():
+def test_an_absent_combination_is_missing_and_a_single_replicate_is_used():
     frame = rcpca.from_long(PANEL.drop([0, 1, 2]), "product", "judge", ["sour", "sweet"])
     assert frame.loc["p5", "D"].isna().all()
     assert frame.loc["p0", "D"].tolist() == CUBE[0, 1, 1, [1, 0]].tolist()
-    assert_mentions(
-        frame.attrs["notes"][0], "1 to 2 replicates", "no value for 2 cells", "'bitter'"
-    )
+    assert_mentions(frame.attrs["notes"][0], "1 to 2 replicates", "2 missing values", "'bitter'")
 
 
-def test_replicates_can_stay_apart():
+def test_replicates_can_be_separate_rows():
     frame = rcpca.from_long(PANEL, ["product", "rep"], "judge")
     np.testing.assert_array_equal(frame["B"], CUBE[1].reshape(12, 3))
 
 
 @pytest.mark.parametrize(
-    ("long", "arguments", "says"),
+    ("long", "arguments", "message"),
     [
         (PANEL, ("prodcut", "judge"), "did you mean 'product'"),
         (PANEL, ("judge", "judge"), "named twice"),
         (PANEL.assign(judge=PANEL["judge"][:36]), ("product", "judge"), "row 37 .* no 'judge'"),
         (PANEL.assign(sweet=["?!", *PANEL["sweet"][1:]]), ("product", "judge"), "'sweet'"),
-        (MOLTEN, ("sample", "view"), "variables='feature'"),
-        (MOLTEN.assign(sd=MOLTEN["value"] / 3), ("sample", "view", "feature"), "values="),
+        (MELTED, ("sample", "view"), "variables='feature'"),
+        (MELTED.assign(sd=MELTED["value"] / 3), ("sample", "view", "feature"), "values="),
     ],
 )
-def test_mistakes(long, arguments, says):
-    with pytest.raises(rcpca.RcpcaError, match=says):
+def test_invalid_long_tables_and_arguments(long, arguments, message):
+    with pytest.raises(rcpca.RcpcaError, match=message):
         rcpca.from_long(long, *arguments)
 
 
-@pytest.mark.parametrize(
-    ("long", "says"),
-    [
-        (PANEL, "rows='product', blocks='judge'"),
-        (PANEL.rename(columns={"judge": "Juge", "product": "Vin"}), "rows='Vin', blocks='Juge'"),
-        (MOLTEN, "rows='sample', blocks='view', variables='feature'"),
-    ],
-)
-def test_a_long_table_that_is_fitted_as_it_is_gets_a_hint(long, says):
-    with pytest.warns(rcpca.DataWarning, match=says):
-        rcpca.fit("super ~ .", {"all": long})
-
-
-def test_the_hint_also_comes_with_a_flat_table_and_a_groupby():
-    with pytest.raises(rcpca.SpecError, match="from_long"):
-        rcpca.fit("super ~ .", PANEL)
-    with pytest.warns(rcpca.DataWarning, match="from_long"):
-        rcpca.fit("super ~ A(a = sweet) + A(b = sour:bitter)", PANEL)
-    with pytest.raises(rcpca.DataError, match="from_long"):
-        rcpca.fit("super ~ .", PANEL.groupby("judge"))
-
-
-def test_a_factorial_experiment_gets_no_hint(nutrimouse):
-    flat = pd.concat([nutrimouse.metadata, nutrimouse["lipid"]], axis=1)
-    for spec, data in (("super ~ .", {"all": flat}), ("super ~ A(d = diet) + A(f = C*)", flat)):
-        assert "from_long" not in str(rcpca.fit(spec, data).summary())
-
-
 def test_features_may_have_numbers_for_names():
-    numbers = {name: 7000 + k for k, name in enumerate(MOLTEN["feature"].unique())}
+    numbers = {name: 7000 + k for k, name in enumerate(MELTED["feature"].unique())}
     frame = rcpca.from_long(
-        MOLTEN.assign(feature=MOLTEN["feature"].map(numbers)), "sample", "view", "feature"
+        MELTED.assign(feature=MELTED["feature"].map(numbers)), "sample", "view", "feature"
     )
     np.testing.assert_array_equal(frame, VIEWS)
 
 
-def test_lines_that_words_tell_apart_are_not_averaged():
-    with pytest.raises(rcpca.DataError, match="'feature' tells apart"):
-        rcpca.from_long(MOLTEN, "sample", "view", values="value")
+def test_lines_that_a_category_distinguishes_are_not_averaged():
+    with pytest.raises(rcpca.DataError, match="'feature' distinguishes"):
+        rcpca.from_long(MELTED, "sample", "view", values="value")
     phases = PANEL.drop(columns="rep").assign(phase=["nose", "mouth"] * 24)
-    with pytest.raises(rcpca.DataError, match="'phase' tells apart"):
+    with pytest.raises(rcpca.DataError, match="'phase' distinguishes"):
         rcpca.from_long(phases, "product", "judge")
     frame = rcpca.from_long(phases, "product", "judge", "phase", ATTRIBUTES)
     np.testing.assert_array_equal(frame["B", "mouth.sour"], CUBE[1, :, 1, 1])
 
 
 def test_a_long_table_that_is_one_block():
-    frame = rcpca.from_long(MOLTEN, "sample", variables="feature", values="value")
+    frame = rcpca.from_long(MELTED, "sample", variables="feature", values="value")
     assert_same_table(frame, VIEWS.droplevel(0, axis=1))
-    twice = pd.concat([MOLTEN, MOLTEN.assign(value=MOLTEN["value"] + 2)])
+    doubled = pd.concat([MELTED, MELTED.assign(value=MELTED["value"] + 2)])
     with pytest.raises(rcpca.DataError, match="several lines for 's0' and 'g0'.*average=True"):
-        rcpca.from_long(twice, "sample", variables="feature")
+        rcpca.from_long(doubled, "sample", variables="feature")
     assert_same_table(
-        rcpca.from_long(twice, "sample", variables="feature", average=True), frame + 1
+        rcpca.from_long(doubled, "sample", variables="feature", average=True), frame + 1
     )
     means = pd.DataFrame(CUBE.mean(axis=(0, 2)), PRODUCTS, ATTRIBUTES)
     assert_same_table(rcpca.from_long(PANEL, "product", average=True), means)
@@ -144,8 +116,18 @@ def test_a_long_table_that_is_one_block():
 
 def test_the_lines_of_a_long_file_can_be_excluded():
     PANEL.to_csv("t.csv", index=False)
-    words = ["fit", "super ~ .", "t.csv", "--rows", "product", "--blocks", "judge", "--save", "f"]
-    assert main([*words, "--exclude", "p5*", "--exclude", "C", "--exclude", "rep=2"]) == 0
-    kept = {judge: CUBE[k, 1:, 0] for k, judge in enumerate("DBCA") if judge != "C"}
-    expected = rcpca.fit("super ~ .", kept).scores["super"]
+    arguments = [
+        "fit",
+        "super ~ .",
+        "t.csv",
+        "--rows",
+        "product",
+        "--blocks",
+        "judge",
+        "--save",
+        "f",
+    ]
+    assert main([*arguments, "--exclude", "p5*", "--exclude", "C", "--exclude", "rep=2"]) == 0
+    remaining = {judge: CUBE[k, 1:, 0] for k, judge in enumerate("DBCA") if judge != "C"}
+    expected = rcpca.fit("super ~ .", remaining).scores["super"]
     np.testing.assert_allclose(rcpca.load("f").scores["super"], expected)

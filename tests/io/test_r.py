@@ -1,4 +1,4 @@
-"""R's types, and the vectors beside its tables. fixtures/r/make_cases.R has the objects."""
+"""R's types, and the vectors stored with its tables. fixtures/r/*.R write the files."""
 
 from pathlib import Path
 
@@ -7,16 +7,84 @@ import pandas as pd
 import pytest
 
 import rcpca
+from tests.helpers import assert_same_table
 
-R = Path(__file__).parents[1] / "fixtures" / "r"
-
-
-def typed(name):
-    return rcpca.read(R / "types.rds", sheet=name)
+R_FIXTURES = Path(__file__).parents[1] / "fixtures" / "r"
+MATRIX = pd.DataFrame({"a": [1.5, 2, 3, np.nan], "b": [5, 6, 7, 9]}, ["s1", "s2", "s3", "s4"])
 
 
-def read(case, **options):
-    return rcpca.read(R / "vectors" / f"{case}.rds", **options)
+def read_type_case(name):
+    return rcpca.read(R_FIXTURES / "types.rds", sheet=name)
+
+
+def read_vector_case(case, **options):
+    return rcpca.read(R_FIXTURES / "vectors" / f"{case}.rds", **options)
+
+
+def test_an_r_matrix():
+    assert_same_table(rcpca.read(R_FIXTURES / "matrix.rds"), MATRIX)
+    assert_same_table(rcpca.read(R_FIXTURES / "matrix.rds", transpose=True), MATRIX.T)
+    assert_same_table(rcpca.read(R_FIXTURES / "workspace.rda", sheet="m"), MATRIX)
+
+
+@pytest.mark.parametrize(("name", "sheet"), [("frame.rds", None), ("workspace.rda", "d")])
+def test_an_r_data_frame(name, sheet):
+    frame = rcpca.read(R_FIXTURES / name, sheet=sheet)
+    expected = [[1.5, 1], [np.nan] * 2, [3, 3], [4, 9]]
+    assert_same_table(frame[["x", "k"]], pd.DataFrame(expected, MATRIX.index, list("xk")))
+    assert frame["l"].tolist() == [True, pd.NA, False, True]
+    assert frame["g"].cat.codes.tolist() == [1, 0, -1, 1]
+    assert frame["t"].dropna().to_dict() == {"s1": "é", "s2": "b", "s4": "b"}
+    assert frame["day"].iloc[3] == pd.Timestamp("2020-01-04")
+
+
+def test_r_tables_without_row_names():
+    assert rcpca.read(R_FIXTURES / "tibble.rds")["a"].to_dict() == {
+        "s1": 2,
+        "s2": 3,
+        "s3": 5,
+        "s4": 8,
+    }
+    np.testing.assert_array_equal(rcpca.read(R_FIXTURES / "spectra.rds"), MATRIX)
+    assert rcpca.read(R_FIXTURES / "spectra.rds", metadata=True)["octane"].tolist() == [
+        1.5,
+        2.5,
+        3.5,
+        4.5,
+    ]
+
+
+def test_an_r_list_is_blocks():
+    frame = rcpca.read(R_FIXTURES / "list.rds")
+    assert_same_table(frame["rna"], MATRIX)
+    np.testing.assert_array_equal(frame["clinic", "x"], [1.5, np.nan, 3, 4])
+    assert rcpca.read(R_FIXTURES / "list.rds", metadata=True)["class"].tolist() == list("pqpq")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("twice.rds", "more than one column called 'a'"),
+        ("sparse.rds", "no data frame or matrix"),
+        ("sequence.rds", "more than the limit"),
+    ],
+)
+def test_r_files_that_are_refused(name, message):
+    with pytest.raises(rcpca.DataError, match=message):
+        rcpca.read(R_FIXTURES / name)
+
+
+def test_a_model_is_skipped_and_a_vector_needs_a_consistent_row_order():
+    with pytest.warns(rcpca.DataWarning, match="different orders, so 'class' was skipped"):
+        frame = rcpca.read(R_FIXTURES / "muddle.rda")
+    assert list(frame.columns.unique(0)) == ["m", "backwards"]
+    assert "skipped 'model'" in frame.attrs["notes"][0]
+
+
+def test_an_r_dist_is_a_square_table():
+    b = MATRIX["b"].to_numpy()
+    expected = pd.DataFrame(np.abs(b[:, None] - b), MATRIX.index, MATRIX.index)
+    assert_same_table(rcpca.read(R_FIXTURES / "dist.rds"), expected)
 
 
 @pytest.mark.parametrize(
@@ -27,78 +95,81 @@ def read(case, **options):
         *((case, "Z") for case in ["unnamed", "named", "apart", "spectra"]),
     ],
 )
-def test_a_vector_is_paired_with_its_own_rows(case, sheet):
-    table, about = read(case, sheet=sheet), read(case, sheet=sheet, metadata=True)
-    assert list(about) == ["y"]
-    assert about.index.equals(table.index)
-    np.testing.assert_allclose(about["y"], 10 * table.iloc[:, 0] ** 2)
+def test_a_vector_is_aligned_with_its_rows(case, sheet):
+    frame = read_vector_case(case, sheet=sheet)
+    metadata = read_vector_case(case, sheet=sheet, metadata=True)
+    assert list(metadata) == ["y"]
+    assert metadata.index.equals(frame.index)
+    np.testing.assert_allclose(metadata["y"], 10 * frame.iloc[:, 0] ** 2)
 
 
 @pytest.mark.parametrize("sheet", [None, "X"])
 @pytest.mark.parametrize(
-    ("case", "says"),
+    ("case", "message"),
     [
-        ("id_columns", "different orders, so 'y' was left out"),
-        ("id_and_matrix", "different orders, so 'y' was left out"),
-        ("numbered", "different orders, so 'y' was left out"),
-        ("repeated", "repeat, so it was left out"),
+        ("id_columns", "different orders, so 'y' was skipped"),
+        ("id_and_matrix", "different orders, so 'y' was skipped"),
+        ("numbered", "different orders, so 'y' was skipped"),
+        ("repeated", "repeat, so it was skipped"),
     ],
 )
-def test_a_vector_that_could_be_paired_wrongly_is_left_out(case, says, sheet):
+def test_a_vector_that_could_be_misaligned_is_skipped(case, message, sheet):
     with (
-        pytest.warns(rcpca.DataWarning, match=says) as caught,
+        pytest.warns(rcpca.DataWarning, match=message) as caught,
         pytest.raises(rcpca.DataError, match="no metadata"),
     ):
-        read(case, sheet=sheet, metadata=True)
+        read_vector_case(case, sheet=sheet, metadata=True)
     assert len(caught) == 1
 
 
-def test_names_that_can_be_read_two_ways_are_pointed_out():
+def test_ambiguous_names_warn():
     with pytest.warns(rcpca.DataWarning, match="taken for labels"):
-        y = read("id_or_number", metadata=True)["y"]
+        y = read_vector_case("id_or_number", metadata=True)["y"]
     assert y.to_dict() == {k: 10 * k for k in range(1, 13)}
-    with pytest.warns(rcpca.DataWarning, match="goes by position"):
-        assert read("bare_matrix", metadata=True)["y"].tolist()[:3] == [10, 100, 110]
+    with pytest.warns(rcpca.DataWarning, match="matched by position"):
+        assert read_vector_case("bare_matrix", metadata=True)["y"].tolist()[:3] == [10, 100, 110]
 
 
 @pytest.mark.parametrize("name", ["logical", "logical_matrix"])
 def test_logicals(name):
     expected = {"full": [True, False, False], "gap": pd.array([True, None, False]), "none": np.nan}
-    pd.testing.assert_frame_equal(typed(name), pd.DataFrame(expected))
+    pd.testing.assert_frame_equal(read_type_case(name), pd.DataFrame(expected))
 
 
-def test_the_missing_codes_of_spss():
-    frame = typed("spss")
+def test_the_missing_value_codes_of_spss():
+    frame = read_type_case("spss")
     expected = [[1, np.nan, 3, np.nan], [1, np.nan, np.nan, np.nan], [0, np.nan, 3, np.nan]]
     np.testing.assert_array_equal(frame[["code", "range", "both"]].T, expected)
     assert frame["text"].isna().tolist() == [False, True, False, False]
 
 
-def test_times_are_those_of_their_zone():
-    assert list(typed("days").index) == ["2024-03-01", "2024-03-02", "2024-03-03"]
+def test_times_are_in_their_time_zone():
+    assert list(read_type_case("days").index) == ["2024-03-01", "2024-03-02", "2024-03-03"]
     # The clocks went back that night.
     hours = ["01:00:00+02:00", "02:00:00+02:00", "02:00:00+01:00"]
-    assert list(typed("hours").index) == [f"2024-10-27 {hour}" for hour in hours]
+    assert list(read_type_case("hours").index) == [f"2024-10-27 {hour}" for hour in hours]
 
 
 def test_numbers_as_names_are_written_as_r_prints_them():
-    frame = typed("names")
+    frame = read_type_case("names")
     assert list(frame.index) == ["99999", "100000", "100001"]
     assert list(frame.columns) == ["0.3", "1e+05", "0.333333333333333", "2"]
-    assert typed("deferred")["whole"].dropna().to_dict() == {0: "100000", 2: "100000"}
+    assert read_type_case("deferred")["whole"].dropna().to_dict() == {0: "100000", 2: "100000"}
 
 
-def test_sequences_that_fall():
-    frame = typed("falling")
+def test_decreasing_sequences():
+    frame = read_type_case("falling")
     assert list(frame.index) == [9, 8, 7, 6]
     np.testing.assert_array_equal(frame[["rank", "below", "big"]], [4, 1, 3e9] - np.c_[:4])
 
 
 def test_an_ordered_factor():
-    assert typed("ordered")["dose"].dtype == pd.CategoricalDtype(["low", "high"], ordered=True)
+    assert read_type_case("ordered")["dose"].dtype == pd.CategoricalDtype(
+        ["low", "high"], ordered=True
+    )
 
 
 @pytest.mark.parametrize("name", ["no_rows", "no_rows_matrix"])
 def test_a_table_without_rows_is_refused(name):
     with pytest.raises(rcpca.DataError, match="no rows"):
-        typed(name)
+        read_type_case(name)

@@ -1,4 +1,4 @@
-"""One reader for each format. All give a Sheet, whose cells are as they were saved."""
+"""A reader for each file format. Each gives `Sheet`s, whose cells are as they were saved."""
 
 import os
 from functools import partial
@@ -6,59 +6,82 @@ from pathlib import Path
 
 from rcpca._text import did_you_mean, show
 from rcpca.errors import DataError
-from rcpca.io.formats.geo import TABLE_BEGINS, read_series
+from rcpca.io.formats.detection import unpack_and_identify
+from rcpca.io.formats.geo import is_series_matrix, read_series_matrix
 from rcpca.io.formats.hdf5 import read_hdf5
 from rcpca.io.formats.parquet import read_parquet
 from rcpca.io.formats.r import read_r
 from rcpca.io.formats.text import read_text
-from rcpca.io.formats.unpacking import unpack
 from rcpca.io.formats.workbook import read_workbook
-from rcpca.io.sheet import Sheets, typed_sheet
+from rcpca.io.sheet import SheetLoaders, make_typed_sheet
 
-_PACKED = (".gz", ".bz2", ".xz", ".zip")
+_COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
 
-def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sheets:
-    """Return the tables in a file, by their names in it or else by the file's stem."""
+def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> SheetLoaders:
+    """Return a loader for each table in a file, by its name there or else by the file's stem.
+
+    The format is identified from the content, whatever the suffix. `encoding` is for R files; a
+    text file takes it from the options with which it is loaded.
+    """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes the path of a file, not {type(path).__name__}.")
-    file, where = Path(os.path.expanduser(path)), show(str(path))
-    try:
-        raw = file.read_bytes()
-    except (OSError, ValueError) as error:
-        is_absent = isinstance(error, FileNotFoundError)
-        near = [other.name for other in file.parent.glob("*")] if is_absent else []
-        reason = getattr(error, "strerror", None) or error
-        raise DataError(f"cannot open {where}: {reason}{did_you_mean(file.name, near)}") from None
-    kind, content = unpack(raw, where)
-    plain = file if content is raw and file.is_file() else None
-    raw = content
-    match kind:
-        case "text" if raw.startswith(b"!Series_") and TABLE_BEGINS in raw:
-            return {stem_of(file): partial(read_series, raw, where)}
+    file = Path(os.path.expanduser(path))
+    origin = show(str(path))
+    stem = get_stem(file)
+    raw = _read_bytes(file, origin)
+    file_format, content = unpack_and_identify(raw, origin)
+    # pandas can read an uncompressed regular file by its path, but a pipe cannot be read twice.
+    reusable_path = file if content is raw and file.is_file() else None
+    del raw  # the compressed bytes
+    match file_format:
+        case "text" if is_series_matrix(content):
+            return {stem: partial(read_series_matrix, content, origin)}
         case "text":
-            return {stem_of(file): partial(read_text, raw, where, plain)}
+            return {stem: partial(read_text, content, origin, reusable_path)}
         case "xlsx" | "xls" | "ods":
-            return read_workbook(raw, where, kind)
+            return read_workbook(content, origin, file_format)
         case "parquet":
-            return {stem_of(file): partial(typed_sheet, read_parquet(raw, where), where, {})}
+            return {stem: partial(make_typed_sheet, read_parquet(content, origin), origin, {})}
         case "hdf5":
-            return read_hdf5(raw, where, stem_of(file))
+            return read_hdf5(content, origin, stem)
         case "r":
-            return read_r(raw, where, stem_of(file), encoding)
+            return read_r(content, origin, stem, encoding)
 
 
-def stem_of(path: str | os.PathLike[str]) -> str:
-    """Return "genes" for genes.csv and for genes.tsv.gz."""
-    file = Path(path)
-    return Path(file.stem).stem if file.suffix.lower() in _PACKED else file.stem
-
-
-def chosen(sheets: Sheets, names: tuple[str, ...], path: str | os.PathLike[str]) -> Sheets:
-    """Return the sheets of these names, or all if there are none."""
+def select_sheets(
+    sheets: SheetLoaders, names: tuple[str, ...], path: str | os.PathLike[str]
+) -> SheetLoaders:
+    """Return the sheets with these names, or all of them if `names` is empty."""
+    if not names:
+        return sheets
     for name in names:
         if name not in sheets:
             raise DataError(
                 f"{show(str(path))} has no sheet {show(name)}{did_you_mean(name, sheets)}"
             )
-    return {name: sheets[name] for name in names} or sheets
+    return {name: sheets[name] for name in names}
+
+
+def get_stem(path: str | os.PathLike[str]) -> str:
+    """Return a file's name without its suffixes: "genes" for genes.csv and for genes.tsv.gz."""
+    file = Path(path)
+    return Path(file.stem).stem if file.suffix.lower() in _COMPRESSION_SUFFIXES else file.stem
+
+
+def _read_bytes(file: Path, origin: str) -> bytes:
+    """Read a file, or raise a DataError that suggests a similar name if it does not exist."""
+    try:
+        return file.read_bytes()
+    except (OSError, ValueError) as error:
+        siblings = []
+        if isinstance(error, FileNotFoundError):
+            siblings = [sibling.name for sibling in file.parent.glob("*")]
+        reason = getattr(error, "strerror", None) or error
+        suggestion = did_you_mean(file.name, siblings)
+        raise DataError(f"cannot open {origin}: {reason}{suggestion}") from None
+
+
+# isort: off
+chosen = select_sheets  # noqa
+stem_of = get_stem  # noqa

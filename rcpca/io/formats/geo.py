@@ -1,4 +1,7 @@
-"""GEO's series matrix: a text table of probes by samples, below lines that describe the samples."""
+"""Reading a series matrix of the Gene Expression Omnibus (GEO).
+
+It is a text table of probes by samples, below lines of metadata about the samples.
+"""
 
 import csv
 from dataclasses import replace
@@ -6,30 +9,46 @@ from dataclasses import replace
 import pandas as pd
 
 from rcpca.io.formats.text import read_text
-from rcpca.io.hints import Hints
+from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet
-from rcpca.io.values import read_descriptions
+from rcpca.io.values import parse_metadata
 
-TABLE_BEGINS, _TABLE_ENDS = b"\n!series_matrix_table_begin", b"!series_matrix_table_end"
+_TABLE_BEGIN = b"\n!series_matrix_table_begin"
+_TABLE_END = b"!series_matrix_table_end"
 
 
-def read_series(raw: bytes, where: str, hints: Hints) -> Sheet:
-    """Return the table. Each characteristic, written as in "sex: male", is a description."""
-    above = raw[: raw.index(TABLE_BEGINS)].decode(errors="replace").split("\n")
-    end = raw.rfind(_TABLE_ENDS) if _TABLE_ENDS in raw[-100:] else len(raw)
-    sheet = read_text(raw[:end], where, None, replace(hints, skip=len(above) + 1))
-    if not hints.transpose:
-        sheet.warnings.append(f"{where} has a sample in each column, and was not transposed.")
-        return sheet
-    about: dict[str, dict[str, str]] = {}
-    lines = (line.removeprefix("!Sample_") for line in above if line.startswith("!Sample_"))
+def is_series_matrix(raw: bytes) -> bool:
+    """Return True if a text file is a GEO series matrix."""
+    return raw.startswith(b"!Series_") and _TABLE_BEGIN in raw
+
+
+def read_series_matrix(raw: bytes, origin: str, options: ReadOptions) -> Sheet:
+    """Read the table. If it is to be transposed, the lines about the samples become metadata."""
+    preamble = raw[: raw.index(_TABLE_BEGIN)].decode(errors="replace").split("\n")
+    end = raw.rfind(_TABLE_END) if _TABLE_END in raw[-100:] else len(raw)
+    sheet = read_text(raw[:end], origin, None, replace(options, skip=len(preamble) + 1))
+    if options.transpose:
+        metadata = parse_metadata(_read_sample_lines(preamble, samples=sheet.header[1:]), sheet)
+        sheet.metadata = {str(name): column for name, column in metadata.items()}
+    else:
+        sheet.warnings.append(f"{origin} has a sample in each column, and was not transposed.")
+    return sheet
+
+
+def _read_sample_lines(preamble: list[str], samples: list[str]) -> pd.DataFrame:
+    """Return the "!Sample_" lines as text, samples x fields.
+
+    A characteristic, such as "sex: male", goes to the column of its own name, since GEO does not
+    keep each on one line.
+    """
+    fields: dict[str, dict[str, str]] = {}
+    lines = (line.removeprefix("!Sample_") for line in preamble if line.startswith("!Sample_"))
     for field, *cells in csv.reader(lines, delimiter="\t"):
-        for sample, cell in zip(sheet.header[1:], cells, strict=False):
+        for sample, cell in zip(samples, cells, strict=False):
             name, colon, value = cell.partition(": ")
             if not (colon and field.startswith("characteristics")):
-                name, value = field, cell
+                name = field
+                value = cell
             if value:
-                about.setdefault(name, {}).setdefault(sample, value)
-    described = read_descriptions(pd.DataFrame(about, dtype=object).fillna(""), sheet)
-    sheet.descriptions = {str(name): column for name, column in described.items()}
-    return sheet
+                fields.setdefault(name, {}).setdefault(sample, value)
+    return pd.DataFrame(fields, dtype=object).fillna("")

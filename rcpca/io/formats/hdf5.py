@@ -1,4 +1,4 @@
-"""The files of AnnData and MuData: h5ad and h5mu."""
+"""Reading the HDF5 files of AnnData (.h5ad) and MuData (.h5mu)."""
 
 import io
 import tempfile
@@ -10,48 +10,63 @@ from typing import Any
 from rcpca._extras import require
 from rcpca._text import show
 from rcpca.errors import DataError
-from rcpca.io.formats.unpacking import check_size, opening
-from rcpca.io.hints import Hints
-from rcpca.io.sheet import Sheet, Sheets, typed_sheet
+from rcpca.io.formats.detection import check_unpacked_size, translate_errors
+from rcpca.io.options import ReadOptions
+from rcpca.io.sheet import Sheet, SheetLoaders, make_typed_sheet
+
+_SIZE_REMEDY = "Open it with anndata or mudata, and pass that to rcpca.fit, which keeps it sparse."
 
 
-def read_hdf5(raw: bytes, where: str, stem: str) -> Sheets:
-    """Return the matrix X of an .h5ad file, or that of each modality of an .h5mu file."""
-    if ".biom" in where.lower() or b"biom-format.org" in raw[:100_000]:
-        raise DataError(f"{where} is BIOM, which is not read. Export text: biom convert --to-tsv.")
-    purpose = f"{where} is an HDF5 file. Reading .h5ad and .h5mu"
-    anndata, h5py = require("anndata", "omics", purpose), require("h5py", "omics", purpose)
-    remedy = "Open it with anndata or mudata, and pass that to rcpca.fit, which keeps it sparse."
-    with opening(where, ".h5ad or .h5mu"):
+def read_hdf5(raw: bytes, origin: str, stem: str) -> SheetLoaders:
+    """Return a loader for the matrix X of an .h5ad file, or for each modality of an .h5mu file."""
+    if ".biom" in origin.lower() or b"biom-format.org" in raw[:100_000]:
+        raise DataError(f"{origin} is BIOM, which is not read. Export text: biom convert --to-tsv.")
+    purpose = f"{origin} is an HDF5 file. Reading .h5ad and .h5mu"
+    anndata = require("anndata", "omics", purpose)
+    h5py = require("h5py", "omics", purpose)
+    with translate_errors(origin, ".h5ad or .h5mu"):
         with h5py.File(io.BytesIO(raw)) as file:
             sizes: list[int] = []
             file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-            has_modalities, is_known = "mod" in file, "obs" in file and "var" in file
-        if not is_known:
+            has_modalities = "mod" in file
+            is_annotated_data = "obs" in file and "var" in file
+        if not is_annotated_data:
             raise DataError(
-                f"{where} is an HDF5 file, but not AnnData's or MuData's. Open it with h5py, or "
+                f"{origin} is an HDF5 file, but not AnnData's or MuData's. Open it with h5py, or "
                 "export its table as CSV."
             )
-        check_size(sum(sizes), where, remedy)
+        check_unpacked_size(sum(sizes), origin, _SIZE_REMEDY)
         mudata = require("mudata", "omics", "Reading an .h5mu file") if has_modalities else None
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about their own next versions, and repeated names
+            warnings.simplefilter("ignore")  # of their future versions, and of duplicate names
             path = Path(folder, "data.h5mu" if mudata else "data.h5ad")
             path.write_bytes(raw)
             data = mudata.read_h5mu(path) if mudata else anndata.read_h5ad(path)
 
-    def load(part: Any, what: str, hints: Hints) -> Sheet:
-        if part.X is None:
-            raise DataError(f"{what} has no matrix X. In Python, pass a layer: data.to_df(layer).")
-        check_size(8 * part.n_obs * part.n_vars, what, remedy)
-        frame, about = part.to_df(), dict(part.obs.items())
-        if has_modalities:  # MuData repeats each modality's columns under its name
-            about = {k: column for k, column in data.obs.items() if ":" not in k} | about
-        if frame.index.name is None and list(frame.index) == list(map(str, range(len(frame)))):
-            about = {k: v.reindex(frame.index).reset_index(drop=True) for k, v in about.items()}
-            frame = frame.reset_index(drop=True)
-        return typed_sheet(frame, what, about, hints)
-
     if not has_modalities:
-        return {stem: partial(load, data, where)}
-    return {k: partial(load, part, f"{show(k)} of {where}") for k, part in data.mod.items()}
+        return {stem: partial(_load_anndata, data, {}, origin)}
+    # MuData repeats the columns of each modality's obs as "modality:column".
+    shared_metadata = {name: column for name, column in data.obs.items() if ":" not in name}
+    return {
+        name: partial(_load_anndata, modality, shared_metadata, f"{show(name)} of {origin}")
+        for name, modality in data.mod.items()
+    }
+
+
+def _load_anndata(
+    adata: Any, shared_metadata: dict[str, Any], origin: str, options: ReadOptions
+) -> Sheet:
+    """Return an AnnData's X as a dense sheet, with its obs added to the shared metadata."""
+    if adata.X is None:
+        raise DataError(f"{origin} has no matrix X. In Python, pass a layer: data.to_df(layer).")
+    check_unpacked_size(8 * adata.n_obs * adata.n_vars, origin, _SIZE_REMEDY)
+    frame = adata.to_df()
+    metadata = shared_metadata | dict(adata.obs.items())
+    # AnnData calls unlabelled rows "0", "1", ...
+    if frame.index.name is None and list(frame.index) == list(map(str, range(len(frame)))):
+        metadata = {
+            name: column.reindex(frame.index).reset_index(drop=True)
+            for name, column in metadata.items()
+        }
+        frame = frame.reset_index(drop=True)
+    return make_typed_sheet(frame, origin, metadata, options)

@@ -1,4 +1,4 @@
-"""Parquet files, with their types."""
+"""Reading Parquet files, with the types of their columns."""
 
 import base64
 import io
@@ -8,32 +8,39 @@ from typing import Any
 import pandas as pd
 
 from rcpca._extras import require
-from rcpca.io.formats.unpacking import check_size, opening
+from rcpca.io.formats.detection import check_unpacked_size, translate_errors
 
 
-def read_parquet(raw: bytes, where: str) -> pd.DataFrame:
+def read_parquet(raw: bytes, origin: str) -> pd.DataFrame:
     """Return the table in a Parquet file."""
     parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
-    with opening(where, "Parquet"):
+    with translate_errors(origin, "Parquet"):
         file = parquet.ParquetFile(io.BytesIO(raw))
-        about = file.metadata
-        stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-        size = max(stated, 8 * about.num_rows * about.num_columns)
-        check_size(size, where, "Open it with pandas or Dask, and pass that to rcpca.fit.")
-        frame: pd.DataFrame = _with_categories(file.read(), about.metadata or {}).to_pandas()
+        footer = file.metadata
+        stated_size = sum(footer.row_group(k).total_byte_size for k in range(footer.num_row_groups))
+        dense_size = 8 * footer.num_rows * footer.num_columns
+        remedy = "Open it with pandas or Dask, and pass that to rcpca.fit."
+        check_unpacked_size(max(stated_size, dense_size), origin, remedy)
+        frame: pd.DataFrame = _restore_categoricals(file.read(), footer.metadata or {}).to_pandas()
     return frame
 
 
-def _with_categories(table: Any, stored: Mapping[bytes, bytes]) -> Any:
-    """Restore the categories that are not text. The file lacks their order, so they are sorted."""
+def _restore_categoricals(table: Any, file_metadata: Mapping[bytes, bytes]) -> Any:
+    """Make the columns of an Arrow table categorical again, if they were saved as such.
+
+    pyarrow does that only for text. The file lacks the order of other categories, so they are
+    sorted.
+    """
     arrow = require("pyarrow", "parquet", "Reading a Parquet file")
-    is_ordered = {}
+    is_ordered = {}  # has an entry for each categorical column
     for column in (table.schema.pandas_metadata or {}).get("columns", ()):
         if column["pandas_type"] == "categorical":
             is_ordered[column.get("field_name", column["name"])] = column["metadata"]["ordered"]
-    if b"ARROW:schema" in stored:
-        schema = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(stored[b"ARROW:schema"])))
-        is_ordered |= {f.name: f.type.ordered for f in schema if arrow.types.is_dictionary(f.type)}
+    if b"ARROW:schema" in file_metadata:
+        serialized_schema = base64.b64decode(file_metadata[b"ARROW:schema"])
+        for field in arrow.ipc.read_schema(arrow.py_buffer(serialized_schema)):
+            if arrow.types.is_dictionary(field.type):
+                is_ordered[field.name] = field.type.ordered
     for j, field in enumerate(table.schema):
         if field.name in is_ordered and not arrow.types.is_dictionary(field.type):
             values = pd.Categorical(table[j].to_pylist(), ordered=is_ordered[field.name])

@@ -1,106 +1,398 @@
-"""Workbooks, whatever their format: which sheets hold tables, and where."""
+"""Reading xlsx, xls and ods workbooks.
 
+calamine reads the cells. It does not report formulas that were never calculated, and it allocates
+every cell up to the last one in use, so the XML of an xlsx or ods file is scanned for both first.
+"""
+
+import datetime
+import io
+import posixpath
+import re
+import zipfile
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
+from rcpca._extras import require
 from rcpca._text import count, listing, show
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
-from rcpca.io.formats.workbook_cells import Grid, Span, read_grids
-from rcpca.io.hints import Hints
-from rcpca.io.layout.header import HEAD, find_heading, lines_passed
-from rcpca.io.layout.trimming import filled_cells
-from rcpca.io.sheet import Row, Sheet, Sheets
+from rcpca.io.formats.detection import DAMAGED_FILE_REMEDY, check_unpacked_size, translate_errors
+from rcpca.io.header import N_PREVIEW_ROWS, parse_header
+from rcpca.io.options import ReadOptions
+from rcpca.io.sheet import Row, Sheet, SheetLoaders, find_nonempty_cells
 
 # A header and three rows.
-_LEAST_LINES = 4
+_MIN_TABLE_ROWS = 4
+
+_CALAMINE_BYTES_PER_CELL = 32
+
+# A workbook with a password has the signature of an xls file, and so have old Office documents.
+_XLS_REMEDY = "It may be protected, damaged, or another Office document. Save it with no password."
+
+# The XML of an xlsx sheet is searched with regular expressions. A cell's groups are its column
+# letters and its row number. A formula's are its cell's whole tag, those two, and the stored value.
+_XLSX_TAG = rb"<(?:\w+:)?"
+_XLSX_CELL = _XLSX_TAG + rb'c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>'
+_XLSX_NONEMPTY_CELL = re.compile(_XLSX_CELL + rb"(?!\s*</)")
+_XLSX_FORMULA = re.compile(
+    rb"(" + _XLSX_CELL + rb")\s*" + _XLSX_TAG + rb"f\b(?:[^>]*/>|[^>]*>[^<]*<[^>]*>)\s*"
+    rb"(?:" + _XLSX_TAG + rb"v\b[^>]*>([^<]*))?"
+)
+_XLSX_RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+
+_ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_ODS_FORMULA = f"{_ODS_TABLE}formula"
+_ODS_VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
+_ODS_CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
+# Such as #DIV/0!, #NAME? and #N/A, in the language of the program that saved them.
+_ODS_ERROR_CODE = re.compile(r"#\D.*[!?]|#\w/\w|#NV|Err ?: ?\d{3}")
 
 
-def read_workbook(raw: bytes, where: str, kind: str) -> Sheets:
-    """Return the sheets that could be blocks. The first of them tells of the others."""
-    grids = read_grids(raw, where, kind)
-    trimmed = [name.strip() for name in grids]
-    grids = {k.strip() if trimmed.count(k.strip()) == 1 else k: g for k, g in grids.items()}
-    filled = {name: grid for name, grid in grids.items() if filled_cells(grid.cells).any()}
-    tables = {name: grid for name, grid in filled.items() if _holds_a_table(grid.cells)} or filled
-    others = [name for name in grids if name not in tables]
-    lost = [_uncalculated(grids[name], name, where) for name in others if grids[name].uncalculated]
+class _CellRange(NamedTuple):
+    """The rectangle ``cells[top:bottom, left:right]`` of a worksheet."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+
+@dataclass
+class _Worksheet:
+    """One sheet of a workbook, as it was saved.
+
+    Attributes
+    ----------
+    cells : all the cells from A1 on; "" for an empty one.
+    merged : the ranges of merged cells.
+    placeholders : the cells whose stored value is not real, such as 0 for a formula that failed.
+    n_uncalculated : the number of formulas that have no stored result.
+    """
+
+    cells: pd.DataFrame = field(default_factory=pd.DataFrame)
+    merged: list[_CellRange] = field(default_factory=list)
+    placeholders: list[_CellRange] = field(default_factory=list)
+    n_uncalculated: int = 0
+
+
+def read_workbook(raw: bytes, origin: str, file_format: str) -> SheetLoaders:
+    """Return a loader for each visible sheet that holds a table, or else for each non-empty one.
+
+    The first of these sheets carries the notes and warnings about those that are skipped.
+    """
+    worksheets = _strip_sheet_names(_read_worksheets(raw, origin, file_format))
+    nonempty = [name for name in worksheets if find_nonempty_cells(worksheets[name].cells).any()]
+    tables = [name for name in nonempty if _has_table(worksheets[name].cells)] or nonempty
+    skipped = []
+    formula_messages = []
+    for name, worksheet in worksheets.items():
+        if name in tables:
+            continue
+        if worksheet.n_uncalculated:
+            formula_messages.append(_describe_uncalculated(worksheet, _name_sheet(name, origin)))
+        if worksheet.n_uncalculated or name in nonempty:
+            skipped.append(name)
+    if not tables and formula_messages:
+        raise DataError(formula_messages[0])
     if not tables:
-        raise DataError(lost[0] if lost else f"{where} has only empty sheets.")
+        raise DataError(f"{origin} has only empty sheets.")
 
-    def load(name: str, hints: Hints) -> Sheet:
-        sheet = _as_sheet(tables[name], where, name, hints)
-        if name == next(iter(tables)):
-            sheet.warnings += [f"A sheet was left out: {message}" for message in lost]
-            if remarks := [k for k in others if k in filled or grids[k].uncalculated]:
-                sheet.notes.append(f"passed over {listing(remarks)}, which holds no table")
+    def load(name: str, options: ReadOptions) -> Sheet:
+        """Return one worksheet as a sheet."""
+        sheet = _to_sheet(worksheets[name], _name_sheet(name, origin), options)
+        if name == tables[0]:
+            sheet.warnings += [f"A sheet was skipped: {message}" for message in formula_messages]
+            if skipped:
+                sheet.notes.append(f"skipped {listing(skipped)}, which holds no table")
         return sheet
 
     return {name: partial(load, name) for name in tables}
 
 
-def _uncalculated(grid: Grid, name: str, where: str) -> str:
+def _strip_sheet_names(worksheets: dict[str, _Worksheet]) -> dict[str, _Worksheet]:
+    """Strip the spaces around each sheet's name, unless two names would become the same."""
+    stripped_names = [name.strip() for name in worksheets]
+    renamed = {}
+    for name, worksheet in worksheets.items():
+        is_unique = stripped_names.count(name.strip()) == 1
+        renamed[name.strip() if is_unique else name] = worksheet
+    return renamed
+
+
+def _name_sheet(name: str, workbook_origin: str) -> str:
+    return f"sheet {show(name)} of {workbook_origin}"
+
+
+def _describe_uncalculated(worksheet: _Worksheet, origin: str) -> str:
     return (
-        f"sheet {show(name)} of {where} has {count(grid.uncalculated, 'formula')} with no stored "
-        "value. Open the workbook in Excel or LibreOffice, recalculate it, and save it."
+        f"{origin} has {count(worksheet.n_uncalculated, 'formula')} with no stored value. Open the "
+        "workbook in Excel or LibreOffice, recalculate it, and save it."
     )
 
 
-def _holds_a_table(cells: pd.DataFrame) -> bool:
-    """Whether a sheet could be a block, and is not just a few remarks."""
-    filled = filled_cells(cells)
-    if filled.any(axis=1).sum() < _LEAST_LINES:
+def _has_table(cells: pd.DataFrame) -> bool:
+    """Return True if a worksheet could be a block of data, and is not just a few remarks."""
+    nonempty = find_nonempty_cells(cells)
+    if nonempty.any(axis=1).sum() < _MIN_TABLE_ROWS:
         return False
-    if not all(isinstance(cell, str) for cell in cells.to_numpy()[filled]):
+    if not all(isinstance(cell, str) for cell in cells.to_numpy()[nonempty]):
         return True
-    # All text: categories repeat, and numbers may have been typed as text. Remarks do neither.
-    columns = [column[filled[:, j]] for j, (_, column) in enumerate(cells.items())]
-    return any(not c.is_unique or sum(map(looks_numeric, c)) > len(c) / 2 for c in columns)
+    # All is text. Categories repeat, and numbers may have been typed as text; remarks do neither.
+    for j, (_, column) in enumerate(cells.items()):
+        texts = column[nonempty[:, j]]
+        if not texts.is_unique or sum(map(looks_numeric, texts)) > len(texts) / 2:
+            return True
+    return False
 
 
-def _as_sheet(grid: Grid, book: str, name: str, hints: Hints) -> Sheet:
-    where = f"sheet {show(name)} of {book}"
-    cells = grid.cells.to_numpy(dtype=object, copy=True)
-    head = [
-        ["" if i < hints.skip else str(cell).strip() for cell in row]
-        for i, row in enumerate(cells[: lines_passed(hints) + HEAD])
-    ]
+def _to_sheet(worksheet: _Worksheet, origin: str, options: ReadOptions) -> Sheet:
+    """Locate a worksheet's header, and expand its merged cells."""
+    cells = worksheet.cells.to_numpy(dtype=object, copy=True)
+    preview = []
+    for i, row in enumerate(cells[: options.n_leading_lines + N_PREVIEW_ROWS]):
+        if i < options.skip:
+            preview.append([""] * len(row))
+        else:
+            preview.append([str(cell).strip() for cell in row])
     try:
-        sheet = find_heading(head, where, hints)
+        sheet = parse_header(preview, origin, options)
     except DataError:
-        if grid.uncalculated:
-            raise DataError(_uncalculated(grid, name, book)) from None
+        if worksheet.n_uncalculated:  # the more likely cause
+            raise DataError(_describe_uncalculated(worksheet, origin)) from None
         raise
-    if filled := _fill(cells, [m for m in grid.merged if m.top >= sheet.first]):
-        sheet.notes.append(f"gave every cell of {count(filled, 'merged range')} its value")
-    if hints.transpose:  # a group's name is often merged across its individuals
-        sheet.beside = [_spread(row, head, grid.merged) for row in sheet.beside]
-    if grid.uncalculated:
-        sheet.warnings.append(f"Some cells are missing: {_uncalculated(grid, name, book)}")
-    lines = range(sheet.first + 1, len(cells) + 1)
-    sheet.set_body(pd.DataFrame(cells[sheet.first :], lines, dtype=object))
+    body_ranges = [merged for merged in worksheet.merged if merged.top >= sheet.body_start]
+    n_expanded = _expand_merged_cells(cells, body_ranges)
+    if n_expanded:
+        sheet.notes.append(f"gave every cell of {count(n_expanded, 'merged range')} its value")
+    if options.transpose:  # a group's name is often merged across its individuals
+        sheet.metadata_rows = [
+            _expand_merged_row(row, preview.index(list(row)), worksheet.merged)
+            for row in sheet.metadata_rows
+        ]
+    if worksheet.n_uncalculated:
+        message = _describe_uncalculated(worksheet, origin)
+        sheet.warnings.append(f"Some values are missing: {message}")
+    line_numbers = range(sheet.body_start + 1, len(cells) + 1)
+    sheet.set_body(pd.DataFrame(cells[sheet.body_start :], line_numbers, dtype=object))
     return sheet
 
 
-def _fill(cells: np.ndarray, ranges: list[Span]) -> int:
-    """Copy the value of each merged range to all its cells, and count those ranges."""
-    done = 0
+def _expand_merged_cells(cells: np.ndarray, ranges: list[_CellRange]) -> int:
+    """Copy each merged range's value to all its cells, in place. Return the number of ranges."""
+    n_expanded = 0
     for top, left, bottom, right in ranges:
         if top >= len(cells) or left >= cells.shape[1] or cells[top, left] == "":
             continue
-        value, is_alone = cells[top, left], np.count_nonzero(cells[top] != "") == 1
-        is_remark = isinstance(value, str) and is_alone and right > left + 1
+        value = cells[top, left]
+        is_only_value_in_row = np.count_nonzero(cells[top] != "") == 1
+        is_remark = isinstance(value, str) and is_only_value_in_row and right > left + 1
         if not is_remark:
             cells[top:bottom, left:right] = value
-            done += 1
-    return done
+            n_expanded += 1
+    return n_expanded
 
 
-def _spread(row: Row, head: list[list[str]], ranges: list[Span]) -> list[str]:
-    line, spread = head.index(list(row)), list(row)
+def _expand_merged_row(row: Row, i: int, ranges: list[_CellRange]) -> list[str]:
+    """Return row i with the value of each merged range that starts in it copied across."""
+    expanded = list(row)
     for top, left, _, right in ranges:
-        if top == line and left < len(row):
-            spread[left:right] = [row[left]] * len(row[left:right])
-    return spread
+        if top == i and left < len(row):
+            expanded[left:right] = [row[left]] * len(row[left:right])
+    return expanded
+
+
+# Reading the cells with calamine
+
+
+def _read_worksheets(raw: bytes, origin: str, file_format: str) -> dict[str, _Worksheet]:
+    """Return the visible worksheets by name."""
+    calamine = require("python_calamine", "excel", "Reading a workbook")
+    remedy = _XLS_REMEDY if file_format == "xls" else DAMAGED_FILE_REMEDY
+    worksheets = {}
+    with translate_errors(origin, f"an {file_format} workbook", remedy):
+        scans = {}
+        if file_format == "xlsx":
+            scans = _scan_xlsx(zipfile.ZipFile(io.BytesIO(raw)), origin)
+        elif file_format == "ods":
+            scans = _scan_ods(zipfile.ZipFile(io.BytesIO(raw)), origin)
+        workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        for info in workbook.sheets_metadata:
+            is_visible = info.visible == calamine.SheetVisibleEnum.Visible
+            if is_visible and info.typ == calamine.SheetTypeEnum.WorkSheet:
+                calamine_sheet = workbook.get_sheet_by_name(info.name)
+                scan = scans.get(info.name, _Worksheet())
+                worksheets[info.name] = _read_cells(calamine_sheet, scan, file_format)
+    return worksheets
+
+
+def _read_cells(calamine_sheet: Any, scan: _Worksheet, file_format: str) -> _Worksheet:
+    """Complete the scan of a worksheet with its cells, of which the placeholders are emptied."""
+    rows = []
+    for row in calamine_sheet.to_python(skip_empty_area=False):
+        rows.append([_convert_cell(value, file_format) for value in row])
+    for top, left, bottom, right in scan.placeholders:
+        for row in rows[top:bottom]:
+            row[left:right] = [""] * len(row[left:right])
+    merged = [
+        _CellRange(top, left, last_row + 1, last_column + 1)
+        for (top, left), (last_row, last_column) in calamine_sheet.merged_cell_ranges or ()
+    ]
+    return replace(scan, cells=pd.DataFrame(rows, dtype=object), merged=merged or scan.merged)
+
+
+def _convert_cell(value: Any, file_format: str) -> Any:
+    """Convert a value from calamine so that it is parsed as it would be in a text file."""
+    if isinstance(value, float):  # every number is one, but a name such as 1100 must not get ".0"
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    if isinstance(value, str):  # a line break that another program saved without unescaping it
+        return value.replace("_x000D_", "\r")
+    if isinstance(value, bool):  # as text, so that True is not equal to the number 1
+        return str(value)
+    if file_format == "xlsx" and type(value) is datetime.date:  # midnight, like any other time
+        return datetime.datetime.combine(value, datetime.time())
+    return value
+
+
+def _check_sheet_size(n_rows: int, n_columns: int, name: str, origin: str) -> None:
+    """Raise a DataError if a sheet's last cell is so far out that it would exhaust the memory."""
+    check_unpacked_size(
+        _CALAMINE_BYTES_PER_CELL * n_rows * n_columns,
+        f"{_name_sheet(name, origin)}, which reaches row {n_rows:,} and column {n_columns:,},",
+        "Delete any stray cell far from the table, or save the table as CSV.",
+    )
+
+
+# Scanning the XML of an xlsx file
+
+
+def _scan_xlsx(archive: zipfile.ZipFile, origin: str) -> dict[str, _Worksheet]:
+    """Check the size of each visible sheet, and return it with its formulas but no cells."""
+    workbook_part = next(
+        link.target for link in _read_relationships(archive, "") if link.type == "officeDocument"
+    )
+    parts = {link.id: link.target for link in _read_relationships(archive, workbook_part)}
+    workbook_xml = archive.read(workbook_part)
+    needs_recalculation = bool(_XLSX_RECALCULATE.search(workbook_xml))
+    scans = {}
+    for element in ElementTree.fromstring(workbook_xml).iterfind("{*}sheets/{*}sheet"):
+        # The attributes' names, without their XML namespaces.
+        attributes = {name.rpartition("}")[2]: value for name, value in element.items()}
+        if attributes.get("state", "visible") == "visible":
+            xml = archive.read(parts[attributes["id"]])
+            n_rows, n_columns = _measure_xlsx_sheet(xml)
+            _check_sheet_size(n_rows, n_columns, attributes["name"], origin)
+            scans[attributes["name"]] = _scan_xlsx_formulas(xml, needs_recalculation)
+    return scans
+
+
+class _Relationship(NamedTuple):
+    """A reference from one part of an xlsx archive to another, whose name is `target`."""
+
+    id: str
+    type: str
+    target: str
+
+
+def _read_relationships(archive: zipfile.ZipFile, part: str) -> list[_Relationship]:
+    """Return the relationships of a part of an xlsx archive; for "", those of the archive."""
+    folder, name = posixpath.split(part)
+    xml = archive.read(posixpath.join(folder, f"_rels/{name}.rels"))
+    relationships = []
+    for element in ElementTree.fromstring(xml):
+        target = posixpath.normpath(posixpath.join(folder, element.attrib["Target"])).lstrip("/")
+        link_type = posixpath.basename(element.attrib["Type"])
+        relationships.append(_Relationship(element.attrib["Id"], link_type, target))
+    return relationships
+
+
+def _measure_xlsx_sheet(xml: bytes) -> tuple[int, int]:
+    """Return the numbers of the last row and the last column that have a non-empty cell."""
+    references = _XLSX_NONEMPTY_CELL.findall(xml)
+    rows = {row for _, row in references}
+    columns = {letters for letters, _ in references}
+    return max(map(int, rows), default=0), max(map(_parse_column_letters, columns), default=0)
+
+
+def _parse_column_letters(letters: bytes) -> int:
+    """Return a column's number: 1 for A, and 27 for AA."""
+    return sum((letter - ord("A") + 1) * 26**k for k, letter in enumerate(reversed(letters)))
+
+
+def _scan_xlsx_formulas(xml: bytes, needs_recalculation: bool) -> _Worksheet:
+    """Find the formulas of an xlsx sheet that have no real result."""
+    has_formulas = re.search(rb"[<:]f[ >/]", xml)
+    formulas = _XLSX_FORMULA.findall(xml) if has_formulas else []
+    # A program that cannot calculate stores either no result, or 0 and a request to recalculate.
+    if needs_recalculation and all(value in (b"0", b"") for *_, value in formulas):
+        placeholders = []
+        for _, letters, row, _ in formulas:
+            bottom = int(row)
+            right = _parse_column_letters(letters)
+            placeholders.append(_CellRange(bottom - 1, right - 1, bottom, right))
+        return _Worksheet(placeholders=placeholders, n_uncalculated=len(placeholders))
+    # The result of a formula that gives text may really be empty.
+    n_uncalculated = sum(1 for tag, *_, value in formulas if not value and b't="str"' not in tag)
+    return _Worksheet(n_uncalculated=n_uncalculated)
+
+
+# Scanning the XML of an ods file
+
+
+def _scan_ods(archive: zipfile.ZipFile, origin: str) -> dict[str, _Worksheet]:
+    """Check the size of each sheet, and return it with its merged ranges and formulas but no cells.
+
+    An ods file stores a run of equal rows or cells once, and calamine would expand any such run.
+    """
+    scans = {}
+    scan = _Worksheet()
+    row = last_row = last_column = 0
+    for _, element in ElementTree.iterparse(archive.open("content.xml")):
+        if element.tag == f"{_ODS_TABLE}table-row":
+            next_row = row + _get_ods_count(element, "rows-repeated")
+            column = 0
+            for cell in element:
+                next_column = column + _get_ods_count(cell, "columns-repeated")
+                row_span = _get_ods_count(cell, "rows-spanned")
+                column_span = _get_ods_count(cell, "columns-spanned")
+                if row_span * column_span > 1:
+                    scan.merged.append(
+                        _CellRange(row, column, row + row_span, column + column_span)
+                    )
+                if _is_ods_error(cell):
+                    scan.placeholders.append(_CellRange(row, column, next_row, next_column))
+                has_value = _ODS_VALUE_TYPE in cell.attrib or len(cell) > 0
+                if has_value or _ODS_FORMULA in cell.attrib:
+                    last_row = next_row
+                    last_column = max(last_column, next_column)
+                    if not has_value:
+                        scan.n_uncalculated += 1
+                column = next_column
+            row = next_row
+            element.clear()
+        elif element.tag == f"{_ODS_TABLE}table":  # the end of a sheet
+            name = element.get(f"{_ODS_TABLE}name", "")
+            _check_sheet_size(last_row, last_column, name, origin)
+            scans[name] = scan
+            scan = _Worksheet()
+            row = last_row = last_column = 0
+    return scans
+
+
+def _is_ods_error(cell: ElementTree.Element) -> bool:
+    """Return True if a cell's formula failed. Some programs store 0, and only display the error."""
+    if cell.get(_ODS_CALC_TYPE) == "error":
+        return True
+    is_literal_text = cell.get(_ODS_VALUE_TYPE) == "string" and _ODS_FORMULA not in cell.attrib
+    if is_literal_text or not len(cell):
+        return False
+    displayed = "".join(cell[-1].itertext()).strip()
+    return bool(_ODS_ERROR_CODE.fullmatch(displayed))
+
+
+def _get_ods_count(element: ElementTree.Element, attribute: str) -> int:
+    return int(element.get(f"{_ODS_TABLE}number-{attribute}", 1))

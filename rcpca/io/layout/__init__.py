@@ -1,1 +1,0 @@
-"""The guesses about how a table is laid out: its header, row labels, footer and annotations."""
