@@ -1,11 +1,19 @@
-"""What looks wrong in the data. Each warning names the rows or columns, and a remedy.
+"""Data screening: checks for likely mistakes in the data, whose warnings each give a remedy.
 
-A check is a function that yields warnings, and is in one of the three lists. It must be cheap, so
-most look at a few rows first, and none reads blocks that stay in their source. The check in
-`dependence.py` is for the analyses that take the rows as independent, which call it themselves.
+The checks are grouped by subject:
+
+- columns.py: columns of the wrong type, and bookkeeping columns such as row numbers.
+- duplicates.py: a column that is in two blocks, or is both a predictor and the response.
+- missing.py: unmatched row labels, zeros that mean "missing", and too few observed values.
+- rows.py: outliers, sequencing depth and dependence between rows.
+
+A check is a function that yields warnings, and is in one of the three lists below. It must be
+cheap, so most look at a few rows first, and none reads streamed blocks (Dask, sparse or memmap).
+`check_row_independence` is in no list: the analyses that assume independent rows call it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,85 +21,108 @@ from rcpca._linalg import Array, Mask
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.model.record import FitRecord
-from rcpca.model.screening import bookkeeping, columns, copies, depth, far_rows, gaps
-from rcpca.model.screening.depth import totals_of_counts
-from rcpca.model.screening.evidence import Finding, Prepared, Raw
+from rcpca.model.screening import columns, duplicates, missing, rows
+from rcpca.model.screening.inputs import PreparedInput, RawInput, ScreeningMessage
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
 
-# Of the blocks as they were given.
-OF_RAW: list[Callable[[Raw], Iterator[str]]] = [
-    gaps.padded_labels,
-    columns.look_alike_categories,
-    columns.distances_as_variables,
-    columns.zeros_for_gaps,
-    bookkeeping.unlike_the_rest,
-    copies.column_twice,
+_Input = TypeVar("_Input")
+_Message = TypeVar("_Message")
+
+# Checks of the encoded blocks, before preprocessing.
+_RAW_CHECKS: list[Callable[[RawInput], Iterator[str]]] = [
+    missing.check_zero_padded_labels,
+    columns.check_category_case,
+    columns.check_distance_matrices,
+    missing.check_zeros_as_missing,
+    columns.check_bookkeeping_columns,
+    duplicates.check_duplicate_columns,
 ]
 
-# Of the blocks as the model sees them.
-OF_PREPARED: list[Callable[[Prepared], Iterator[str]]] = [
-    columns.constant_in_a_kernel,
-    bookkeeping.counting_in_a_source,
-    copies.column_twice_in_a_source,
-    depth.component_of_depth,
-    gaps.most_rows_dropped,
-    gaps.nearly_empty,
+# Checks of the blocks after preprocessing.
+_PREPARED_CHECKS: list[Callable[[PreparedInput], Iterator[str]]] = [
+    columns.check_constant_kernel_columns,
+    columns.check_streamed_counters,
+    duplicates.check_streamed_duplicates,
+    rows.check_sequencing_depth,
+    missing.check_dropped_rows,
+    missing.check_nearly_empty_columns,
 ]
 
-OF_FIT: list[Callable[[FitRecord], Iterator[Finding]]] = [
-    columns.codes_as_quantities,
-    gaps.few_observed,
-    far_rows.rows_that_make_a_component,
+# Checks of a finished fit.
+_FIT_CHECKS: list[Callable[[FitRecord], Iterator[ScreeningMessage]]] = [
+    columns.check_integer_codes,
+    missing.check_block_overlap,
+    rows.check_outliers,
 ]
 
 
 def screen_blocks(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> list[str]:
-    """Return every warning about encoded blocks that needs no fit. They are left as they are.
+    """Return every warning about encoded blocks that needs no fit, without modifying the blocks.
 
-    Blocks that the model's steps refuse raise the DataError that they would in a fit. Distances
-    that were taken as variables are found only in the `tables` from which the blocks came.
+    If the model's preprocessing refuses the blocks, this raises the same DataError as a fit.
+    `tables` are the user's tables that were encoded. Only they can reveal a distance matrix that
+    was taken for variables.
     """
     pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
-    return screen_both(raw, prepared, model, pipeline, tables)
+    return screen_raw_and_prepared(raw, prepared, model, pipeline, tables)
 
 
-def screen_both(
+def screen_raw_and_prepared(
     raw: Blocks, prepared: Blocks, model: Model, pipeline: Pipeline, tables: Mapping[str, UserTable]
 ) -> list[str]:
-    """Return the same, for a caller that has prepared the blocks and kept the raw ones."""
-    return [
+    """Return every warning that needs no fit, given the blocks before and after the pipeline."""
+    messages = [
         *prepared.rows.warnings,
         *screen_raw(raw, model, tables),
         *pipeline.check(prepared, model),
-        *_screen_prepared(Prepared(prepared, model, pipeline, totals_of_counts(raw, model))),
     ]
+    prepared_input = PreparedInput(prepared, model, pipeline, rows.compute_count_totals(raw, model))
+    return messages + _run_checks(_PREPARED_CHECKS, prepared_input)
 
 
 def screen_raw(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> list[str]:
-    """Return the warnings about encoded blocks, before a pipeline uses up their values."""
-    evidence = Raw(raw, model, tables)
-    with np.errstate(all="ignore"):  # a constant column or a gap gives NaN, which passes no test
-        return [warning for check in OF_RAW for warning in check(evidence)]
-
-
-def _screen_prepared(evidence: Prepared) -> list[str]:
-    return [warning for check in OF_PREPARED for warning in check(evidence)]
+    """Return the warnings about encoded blocks. Call it before a pipeline overwrites the values."""
+    # A constant column or a missing value gives NaN, which exceeds no threshold.
+    with np.errstate(all="ignore"):
+        return _run_checks(_RAW_CHECKS, RawInput(raw, model, tables))
 
 
 def screen_fit(record: FitRecord, totals: Mapping[str, Array]) -> tuple[list[str], list[str]]:
-    """Return the warnings about a fit and its prepared blocks, and the notes for its summary."""
+    """Return the warnings about a fit and its prepared blocks, and the notes for its summary.
+
+    `totals` is the result of `compute_count_totals` on the raw blocks.
+    """
     prepared = record.training_for("screening")
-    evidence = Prepared(prepared, record.model, record.pipeline, totals, _selected(record))
-    warnings = _screen_prepared(evidence)
-    findings = [finding for check in OF_FIT for finding in check(record)]
-    warnings += [finding.text for finding in findings if finding.warns]
-    return warnings, [finding.text for finding in findings if not finding.warns]
+    selected = _find_selected_variables(record)
+    prepared_input = PreparedInput(prepared, record.model, record.pipeline, totals, selected)
+    warnings = _run_checks(_PREPARED_CHECKS, prepared_input)
+    notes = []
+    for message in _run_checks(_FIT_CHECKS, record):
+        if message.is_warning:
+            warnings.append(message.text)
+        else:
+            notes.append(message.text)
+    return warnings, notes
 
 
-def _selected(record: FitRecord) -> Mask | None:
-    """Return which variables a sparse block has selected, in a fit that has filled any gap."""
+def _run_checks(
+    checks: Iterable[Callable[[_Input], Iterator[_Message]]], subject: _Input
+) -> list[_Message]:
+    """Return the messages of all the checks, in order."""
+    messages: list[_Message] = []
+    for check in checks:
+        messages.extend(check(subject))
+    return messages
+
+
+def _find_selected_variables(record: FitRecord) -> Mask | None:
+    """Return the variables that sparse blocks selected; None if there is no missing value."""
     if record.rows.gaps is None or not record.sparse_terms:
         return None
-    weights = record.block_weights
-    return np.asarray(weights.any(axis=1) & record.schema.variables_in(record.sparse_terms))
+    has_weight = record.block_weights.any(axis=1)
+    return np.asarray(has_weight & record.schema.variables_in(record.sparse_terms))
+
+
+# isort: off
+screen_both = screen_raw_and_prepared  # noqa

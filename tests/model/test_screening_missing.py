@@ -1,0 +1,50 @@
+"""Warnings of unmatched labels, dropped rows and zeros that mean missing."""
+
+import re
+
+import numpy as np
+import pytest
+
+from tests.helpers import assert_mentions, refusal, simulate, table
+from tests.model.screening_helpers import N, get_fit_warnings
+
+
+def test_labels_that_differ_in_padding():
+    a = table(14, 4, "a").set_axis([f"Pr {i}" for i in range(1, 15)])
+    data = {"a": a, "b": table(14, 4, "b").set_axis([f"Pr {i:02}" for i in range(1, 15)])}
+    assert_mentions(refusal(data), "'Pr 1'", "'Pr 01'", "leading zeros")
+    padded, dropped = get_fit_warnings("super ~ . | na=drop", data)
+    assert_mentions(padded, "'Pr 1' and 'Pr 01' differ only in leading zeros, like 8 other pairs")
+    assert_mentions(dropped, "excluded 18 of 23 rows")
+    assert padded in get_fit_warnings("super ~ . | na=impute", data)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(["1.5"], ["1.05"]), (["a1", "a01"], [])])
+def test_labels_that_only_seem_padded(ours, theirs):
+    rows = [f"s{i}" for i in range(20)]
+    data = [
+        table(20 + len(labels), 3, seed=len(labels) + k).set_axis(rows + labels)
+        for k, labels in enumerate([ours, theirs])
+    ]
+    assert get_fit_warnings("super ~ . | na=drop", data) == []
+
+
+def test_na_drop_that_loses_over_half_of_the_rows():
+    data = simulate(N)
+    data["X2"].iloc[: N // 2, 0] = np.nan
+    assert get_fit_warnings("super ~ . | na=drop", data) == []
+    data["X2"].iloc[N // 2, 0] = np.nan
+    assert_mentions(
+        *get_fit_warnings("super ~ . | na=drop", data), "21 of 40", "Block 'X2'", "na=model"
+    )
+    assert get_fit_warnings("super ~ . | na=impute", data) == []
+    assert "na=model" not in get_fit_warnings("X2 ~ . | na=drop", data)[0]
+
+
+@pytest.mark.parametrize("transform", [np.round, np.log2])
+def test_zeros_that_mean_missing(transform):
+    rng = np.random.default_rng(0)
+    x = transform(np.exp(rng.normal(20, 0.3, (N, 30)))) * (rng.random((N, 30)) > 0.1)
+    (message,) = get_fit_warnings("super ~ lfq", {"lfq": x})
+    for remedy in re.search(r"write (.*); if .* measured, (.*)\.$", message).groups():
+        assert get_fit_warnings(f"super ~ {remedy.replace(' with ', ' | ')}", {"lfq": x}) == []
