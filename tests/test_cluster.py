@@ -10,7 +10,7 @@ import rcpca
 from tests.data.test_backends import SHAPES, SPEC, assert_same_fit
 from tests.data.test_backends_dask import BLOCKS, FLAT, make_merged_frame
 from tests.helpers import assert_same_scores, refusal, simulate
-from tests.inference.test_workers import FUNCTIONS
+from tests.inference.test_parallel import FUNCTIONS
 
 
 @pytest.fixture(scope="module")
