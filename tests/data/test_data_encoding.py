@@ -21,7 +21,7 @@ def test_drop_is_equivalent_to_fitting_the_complete_rows(incomplete):
     complete = {b: x.drop(["r0", "r5", "r7"], errors="ignore") for b, x in incomplete.items()}
     assert_same_scores(result, rcpca.fit("super ~ . | scale=true", complete))
     assert_mentions(
-        result.summary(), "3 rows of 30 dropped", "11 missing cells", "'r0', 'r5' and 'r7'"
+        result.summary(), "3 rows of 30 dropped", "11 missing values", "'r0', 'r5' and 'r7'"
     )
     with pytest.warns(rcpca.DataWarning, match="3 new rows"):
         assert_same_scores(result.transform(incomplete), result)

@@ -19,7 +19,7 @@ def incomplete():
 def test_impute_keeps_every_row_and_works_on_new_ones(incomplete):
     result = rcpca.fit("super ~ . | na=impute, scale=true, ncomp=2", incomplete)
     assert len(result.scores["super"]) == 30
-    assert_mentions(result.summary(), "11 cells", "imputed", "1 row absent from a block")
+    assert_mentions(result.summary(), "11 values", "imputed", "1 row absent from a block")
     assert_same_scores(result.transform(incomplete), result)
     for row in ("r0", "r7"):
         single_row = result.transform({b: x.reindex([row]) for b, x in incomplete.items()})
