@@ -114,14 +114,14 @@ class FitExpectations(Expectations):
         """Return True if the first of a table's two header rows names none of the fit's blocks."""
         return self.block_names.isdisjoint(map(plain, frame.columns.get_level_values(0)))
 
-    def read_table(self, scopes: Sequence[str], load: SheetLoader, hints: Hints) -> Table:
+    def read_table(self, scopes: Sequence[str], load: SheetLoader, options: Hints) -> Table:
         """Load and interpret a sheet, recognising the fit's variables and row labels in it."""
-        hints = replace(hints, variables=self.categories)
-        if hints.transpose or hints.long:  # the variables need not be in the header
-            return as_table(load(hints), hints)
+        options = replace(options, variables=self.categories)
+        if options.transpose or options.long:  # the variables need not be in the header
+            return as_table(load(options), options)
 
-        hints = replace(hints, row_names=self.index_names)
-        sheet = self._load_with_best_header(load, hints)
+        options = replace(options, row_names=self.index_names)
+        sheet = self._load_with_best_header(load, options)
         variables = self._find_variables(sheet)
         if not sheet.typed:
             self._restore_index_names(sheet, variables)
@@ -131,7 +131,7 @@ class FitExpectations(Expectations):
                 variables[sheet.header[-1]] = self.covariates[name]
         # The reader tidies a name before it looks it up.
         tidied = {tidy_name(name): levels for name, levels in variables.items()}
-        table = as_table(sheet, replace(hints, variables=tidied | variables))
+        table = as_table(sheet, replace(options, variables=tidied | variables))
         table = relabel_rows(table, self._normalize_labels(table.frame.index))
 
         columns = table.frame.columns
@@ -140,21 +140,21 @@ class FitExpectations(Expectations):
             return replace(table, frame=table.frame.set_axis(columns.to_flat_index(), axis=1))
         return table
 
-    def _load_with_best_header(self, load: SheetLoader, hints: Hints) -> Sheet:
+    def _load_with_best_header(self, load: SheetLoader, options: Hints) -> Sheet:
         """Load a sheet. If the detected header has no variable of the fit, try the top rows."""
-        if hints.header is not None or hints.header_rows:
-            return load(hints)
+        if options.header is not None or options.header_rows:
+            return load(options)
         try:
-            detected: Sheet | DataError = load(hints)
+            detected: Sheet | DataError = load(options)
         except DataError as error:
             detected = error
         if isinstance(detected, Sheet) and self._find_variables(detected):
             return detected
 
-        top = hints.skip + 1
+        top = options.skip + 1
         for header_rows in ((top, top + 1), (top,)):
             with contextlib.suppress(DataError):
-                sheet = load(replace(hints, header_rows=header_rows))
+                sheet = load(replace(options, header_rows=header_rows))
                 # A row of numbers may hold one or two of the names by chance, but not most.
                 names = set(sheet.header) - {"", *self.index_names}
                 if 2 * len(self._find_variables(sheet)) > len(names):

@@ -50,9 +50,9 @@ class Expectations:
         """Return True if a table with two header rows must not be split into blocks."""
         return False
 
-    def read_table(self, scopes: Sequence[str], load: SheetLoader, hints: Hints) -> Table:
+    def read_table(self, scopes: Sequence[str], load: SheetLoader, options: Hints) -> Table:
         """Load and interpret a sheet. Its `scopes` include every name that its block may get."""
-        return read_table(load, hints)
+        return read_table(load, options)
 
 
 class InputBlock(NamedTuple):
@@ -155,11 +155,11 @@ class InputFiles:
                 self.requested_sheets.add(sheet_id)
 
             sheet_scopes = scopes if name in scopes else [*scopes, name]
-            hints = _to_hints(self._merge_flags(sheet_scopes))
+            options = _to_read_options(self._merge_flags(sheet_scopes))
             sheet = self.sheets.get(sheet_id)  # a file may be given twice, under two names
-            if sheet is None or sheet.hints != hints:
+            if sheet is None or sheet.options != options:
                 read = partial(self.expectations.read_table, sheet_scopes)
-                sheet = self.sheets[sheet_id] = parse(sheet_id, load, hints, read)
+                sheet = self.sheets[sheet_id] = parse(sheet_id, load, options, read)
             sheets.append(sheet)
 
             for scope in sheet_scopes:
@@ -196,8 +196,10 @@ class InputFiles:
                 yield InputBlock(name, table, sheet.id)
                 continue
 
-            hints = sheet.hints
-            is_split_requested = bool(hints.grouping or hints.long or len(hints.header_rows) == 2)
+            options = sheet.options
+            is_split_requested = bool(
+                options.grouping or options.long or len(options.header_rows) == 2
+            )
             if not is_split_requested and (
                 needs_prefix or self.expectations.is_one_block(name, table.frame)
             ):
@@ -246,7 +248,7 @@ def _split_argument(argument: str) -> tuple[str, str]:
     return alias, path
 
 
-def _to_hints(flags: Mapping[str, Any]) -> Hints:
+def _to_read_options(flags: Mapping[str, Any]) -> Hints:
     """Convert the reading flags of one sheet to the reader's options."""
     long_flags = {name: flags[name] for name in _LONG_TABLE_FLAGS if name in flags}
     keywords = {name: value for name, value in flags.items() if name not in ("sheet", *long_flags)}

@@ -18,7 +18,7 @@ from rcpca.io.matching import find_unmatched_tables, has_row_per_column
 from rcpca.io.sheet import Sheet, Table
 from rcpca.io.table import as_table
 
-# Returns the cells of one sheet of an opened file. It can be called again, with other hints.
+# Returns the cells of one sheet of an opened file. It can be called again, with other options.
 SheetLoader = Callable[[Hints], Sheet]
 
 # Loads a sheet and interprets its cells.
@@ -49,14 +49,14 @@ class SheetId(NamedTuple):
 
 @dataclass(frozen=True)
 class ParsedSheet:
-    """The result of parsing a sheet with some hints: a table, or the error that prevented one.
+    """The result of parsing a sheet with some options: a table, or the error that prevented one.
 
     The error is not raised at once, since a sheet that is never used may hold anything.
     """
 
     id: SheetId
     load: SheetLoader
-    hints: Hints
+    options: Hints
     result: Table | DataError
 
 
@@ -64,19 +64,19 @@ class ParsedSheet:
 SheetParser = Callable[[SheetId, SheetLoader, Hints, TableReader], ParsedSheet]
 
 
-def read_table(load: SheetLoader, hints: Hints) -> Table:
+def read_table(load: SheetLoader, options: Hints) -> Table:
     """Load a sheet and interpret its cells."""
-    return as_table(load(hints), hints)
+    return as_table(load(options), options)
 
 
 def parse_sheet(
-    sheet_id: SheetId, load: SheetLoader, hints: Hints, read: TableReader
+    sheet_id: SheetId, load: SheetLoader, options: Hints, read: TableReader
 ) -> ParsedSheet:
     """Read a sheet's table, and keep any DataError as the result in its place."""
     try:
-        return ParsedSheet(sheet_id, load, hints, read(load, hints))
+        return ParsedSheet(sheet_id, load, options, read(load, options))
     except DataError as error:
-        return ParsedSheet(sheet_id, load, hints, error)
+        return ParsedSheet(sheet_id, load, options, error)
 
 
 def get_tables(sheets: Mapping[SheetId, ParsedSheet]) -> dict[SheetId, Table]:

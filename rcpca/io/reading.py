@@ -147,29 +147,29 @@ def read(
         "label_pattern": label_pattern,
         "number_names": number_names,
     }
-    options = _ReadOptions.from_keywords(path, **keywords)
-    loaders = open_sheets(path, options.hints.encoding)
-    sheets = _parse_sheets(loaders, options)
+    request = _ReadRequest.from_keywords(path, **keywords)
+    loaders = open_sheets(path, request.options.encoding)
+    sheets = _parse_sheets(loaders, request)
     try:
-        tables = _select_tables(sheets, options)
-        return _combine_tables(tables, options)
+        tables = _select_tables(sheets, request)
+        return _combine_tables(tables, request)
     except DataError as error:
         raise _add_keyword_remedies(error, path, keywords, loaders, sheets) from None
 
 
 @dataclass(frozen=True)
-class _ReadOptions:
-    """The checked arguments of `read`. `hints` has those that apply to each sheet."""
+class _ReadRequest:
+    """The checked arguments of `read`. `options` has those that apply to each sheet."""
 
     path: str
     sheet_names: tuple[str, ...]
     by_position: bool
     metadata: bool
-    hints: Hints
+    options: Hints
 
     @classmethod
     def from_keywords(
-        cls, path: object, sheet: object, by_position: object, metadata: object, **hints: Any
+        cls, path: object, sheet: object, by_position: object, metadata: object, **options: Any
     ) -> Self:
         """Check the arguments of `read`."""
         return cls(
@@ -177,27 +177,27 @@ class _ReadOptions:
             as_names(sheet),
             flag("by_position", by_position),
             flag("metadata", metadata),
-            make_hints(**hints),
+            make_hints(**options),
         )
 
 
 def _parse_sheets(
-    loaders: Sheets, options: _ReadOptions, parse: SheetParser = parse_sheet
+    loaders: Sheets, request: _ReadRequest, parse: SheetParser = parse_sheet
 ) -> dict[SheetId, ParsedSheet]:
     """Parse the requested sheets of an opened file, or all of them if none is named."""
-    requested = chosen(loaders, options.sheet_names, options.path)
+    requested = chosen(loaders, request.sheet_names, request.path)
     sheets = {}
     for name, load in requested.items():
-        sheet_id = SheetId(options.path, name, tuple(requested))
-        sheets[sheet_id] = parse(sheet_id, load, options.hints, read_table)
+        sheet_id = SheetId(request.path, name, tuple(requested))
+        sheets[sheet_id] = parse(sheet_id, load, request.options, read_table)
     return sheets
 
 
 def _select_tables(
-    sheets: Mapping[SheetId, ParsedSheet], options: _ReadOptions, rules: MatchRules = DEFAULT_RULES
+    sheets: Mapping[SheetId, ParsedSheet], request: _ReadRequest, rules: MatchRules = DEFAULT_RULES
 ) -> dict[str, Table]:
     """Return the tables of the sheets that are blocks, or raise the error of one that failed."""
-    auxiliary = {} if options.sheet_names else find_auxiliary_sheets(sheets, rules.min_overlap)
+    auxiliary = {} if request.sheet_names else find_auxiliary_sheets(sheets, rules.min_overlap)
     tables = {}
     for sheet_id, sheet in sheets.items():
         if sheet_id in auxiliary:
@@ -207,15 +207,15 @@ def _select_tables(
             raise sheet.result
         else:
             tables[sheet_id.name] = sheet.result
-    check_excluded(options.hints.exclude, list(tables.values()))
+    check_excluded(request.options.exclude, list(tables.values()))
     return tables
 
 
 def _combine_tables(
-    tables: dict[str, Table], options: _ReadOptions, rules: MatchRules = DEFAULT_RULES
+    tables: dict[str, Table], request: _ReadRequest, rules: MatchRules = DEFAULT_RULES
 ) -> pd.DataFrame:
     """Return the one frame that `read` gives for the tables, with its notes."""
-    if options.by_position:
+    if request.by_position:
         tables = match_by_position(tables)
     notes = []
     for table in tables.values():
@@ -223,18 +223,18 @@ def _combine_tables(
     if len(tables) > 1:
         tables = unify_label_types(tables)
 
-    if options.metadata:
+    if request.metadata:
         frame = join_metadata({name: table.metadata for name, table in tables.items()})
         if frame is None:
             raise DataError(
-                f"no column of {show(options.path)} was excluded, so it has no metadata. Name the "
+                f"no column of {show(request.path)} was excluded, so it has no metadata. Name the "
                 "columns that describe the individuals with exclude=."
             )
     elif len(tables) == 1:
         frame = next(iter(tables.values())).frame
     else:
-        frame = _join_sheets(tables, options, rules)
-        if options.by_position:
+        frame = _join_sheets(tables, request, rules)
+        if request.by_position:
             notes.append("matched the rows by position")
         else:
             notes.append(describe_match(tables))
@@ -243,12 +243,12 @@ def _combine_tables(
 
 
 def _join_sheets(
-    tables: Mapping[str, Table], options: _ReadOptions, rules: MatchRules
+    tables: Mapping[str, Table], request: _ReadRequest, rules: MatchRules
 ) -> pd.DataFrame:
     """Return the outer join of the sheets. Each is one block, unless `every` or `prefix` is set."""
     blocks: dict[str, pd.DataFrame] = {}
     for name, table in tables.items():
-        if options.hints.grouping is None:
+        if request.options.grouping is None:
             blocks[name] = as_one_block(table.frame)
         else:
             blocks |= split_blocks(table.frame, prefix=f"{name}.")
@@ -258,7 +258,7 @@ def _join_sheets(
         alignment = match_rows(tables, {}, user_tables, allow_absent=True, rules=rules)
     except DataError as error:
         raise DataError(
-            f"the sheets of {show(options.path)} are not blocks about the same rows: {error}"
+            f"the sheets of {show(request.path)} are not blocks about the same rows: {error}"
         ) from error
     if alignment.warning:
         warn(alignment.warning, DataWarning)
@@ -287,13 +287,13 @@ def _add_keyword_remedies(
     def run_trial(trial: Trial) -> None:
         """Repeat the steps of `read` with changed keywords, and note each stage."""
         changed = _to_keywords(trial.change, keywords, sheets)
-        options = _ReadOptions.from_keywords(path, **{**keywords, **changed})
-        trial_sheets = _parse_sheets(loaders, options, trial.parse_sheet)
-        tables = _select_tables(trial_sheets, options, trial.match_rules)
+        request = _ReadRequest.from_keywords(path, **{**keywords, **changed})
+        trial_sheets = _parse_sheets(loaders, request, trial.parse_sheet)
+        tables = _select_tables(trial_sheets, request, trial.match_rules)
         trial.stage = Stage.MATCHING
-        frame = _combine_tables(tables, options, trial.match_rules)
+        frame = _combine_tables(tables, request, trial.match_rules)
         trial.stage = Stage.ENCODING
-        if not options.metadata:
+        if not request.metadata:
             read_cells("", containers.as_table(frame, "the table"))
 
     def format_change(change: "Change") -> str:
@@ -303,7 +303,7 @@ def _add_keyword_remedies(
     # Which of the two steps failed? The first parses no file, so it is cheap to repeat.
     try:
         with warnings.catch_warnings(action="ignore"):
-            _select_tables(sheets, _ReadOptions.from_keywords(path, **keywords))
+            _select_tables(sheets, _ReadRequest.from_keywords(path, **keywords))
     except DataError:
         stage = Stage.PARSING
     else:

@@ -103,7 +103,7 @@ def test_apply_writes_predictions_from_the_blocks_that_are_given(run, nutrimouse
         table.to_csv(f"{name}.csv")
     spec = "diet ~ S(., keep=5) | ncomp=3, scale=true"
     status, out, _ = run("fit", spec, "gene.csv", "lipid.csv", "diet.csv", "--save", "fit.rcpca")
-    assert (status, "Confusion table of diet" in out) == (0, True)
+    assert (status, "Confusion matrix of diet" in out) == (0, True)
     result = rcpca.fit(spec, {**nutrimouse, "diet": diet})
     new = {"lipid": nutrimouse["lipid"]}
     status, out, err = run(

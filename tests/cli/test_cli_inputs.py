@@ -48,7 +48,7 @@ def test_features_in_rows_with_a_row_of_classes(run):
     assert_mentions(run("fit", "super ~ . | na=drop", "a.tsv.gz", "b.tsv.gz")[2], "--transpose")
     _, out, _ = run("fit", "super ~ .", "a.tsv.gz", "b.tsv.gz", "--transpose", "--by", "Label")
     assert parse_blocks_table(out) == fit_blocks_table("super ~ .", blocks)
-    assert "Confusion table of Label" in run("fit", "Label ~ .", "a.tsv.gz", "--transpose")[1]
+    assert "Confusion matrix of Label" in run("fit", "Label ~ .", "a.tsv.gz", "--transpose")[1]
 
 
 @pytest.mark.parametrize("target", ["b.txt", "b"])

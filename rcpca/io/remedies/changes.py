@@ -91,7 +91,7 @@ def _propose_parsing_keywords(sheet: TrialSheet) -> Iterator[dict[str, Any]]:
         yield {"decimal": mark}
     for separator in (";", ",", "tab", " "):
         yield {"sep": separator}
-    if sheet.hints.long:
+    if sheet.options.long:
         return
 
     names = [name for name in sheet.header if name]
@@ -103,12 +103,12 @@ def _propose_parsing_keywords(sheet: TrialSheet) -> Iterator[dict[str, Any]]:
         if len(names) >= 2 * size and names[-size:] == names[-2 * size : -size]:
             yield {"every": size}
     yield {"number_names": True}
-    yield {"transpose": not sheet.hints.transpose}
+    yield {"transpose": not sheet.options.transpose}
 
 
 def _propose_headers(sheet: TrialSheet) -> Iterator[dict[str, Any]]:
     """Yield the keywords for each plausible choice of header rows."""
-    if not sheet.hints.header_rows:
+    if not sheet.options.header_rows:
         if _can_first_row_be_data(sheet):
             yield {"header": False}
         yield {"header": True}
@@ -163,14 +163,14 @@ def _sample_columns(sheet: Sheet) -> list[list[Any]]:
 
 def _propose_transposes(trial: Trial) -> Iterator[Change]:
     """Yield transposing all the blocks, the unmatched tables, the other blocks, and each table."""
-    tables = [key for key in trial.tables if not trial.sheets[key].hints.long]
+    tables = [key for key in trial.tables if not trial.sheets[key].options.long]
     blocks = tuple(key for key in tables if not key.is_metadata)
     unmatched = tuple(key for key in find_unmatched_tables(trial.tables) if key in tables)
     matched = tuple(key for key in blocks if key not in unmatched)
     singles = [(key,) for key in tables[:_MAX_CANDIDATES]]
     for subset in dict.fromkeys([blocks, unmatched, matched, *singles]):
         if subset:
-            yield {key: {"transpose": not trial.sheets[key].hints.transpose} for key in subset}
+            yield {key: {"transpose": not trial.sheets[key].options.transpose} for key in subset}
 
 
 def _propose_label_columns(tables: Mapping[SheetId, Table], min_overlap: float) -> Iterator[Change]:

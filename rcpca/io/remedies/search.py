@@ -181,7 +181,7 @@ def _merge_changes(change: Change, step: Change) -> Change:
 def _may_reveal_labels(trial: Trial) -> bool:
     """Return True if a second change may find row labels, after a transpose or another header."""
     has_new_header_and_id = any(
-        "header_row" in keywords and trial.sheets[key].hints.ids
+        "header_row" in keywords and trial.sheets[key].options.ids
         for key, keywords in trial.change.items()
     )
     return has_new_header_and_id or trial.stage is Stage.MATCHING
@@ -206,7 +206,7 @@ def _is_plausible(trial: Trial) -> bool:
         frame = tables[key].frame
         if len(frame) < 2 or _is_unsplit_text(tables[key]):
             return False
-        ids = frame.columns if trial.sheets[key].hints.transpose else frame.index
+        ids = frame.columns if trial.sheets[key].options.transpose else frame.index
         if keywords.get("id") and not _can_be_identifiers(ids):
             return False
         # Numbers that merely count the features occur in many labels by chance.

@@ -55,7 +55,9 @@ class TrialSheet(ParsedSheet):
         """Load the start of the sheet with these rows as its header; with none if it is empty."""
         header = None if header_rows else False
         return self.load(
-            replace(self.hints, header_rows=header_rows, header=header, most_bytes=_MAX_BYTES // 10)
+            replace(
+                self.options, header_rows=header_rows, header=header, most_bytes=_MAX_BYTES // 10
+            )
         )
 
     def truncate(self) -> Self:
@@ -98,7 +100,7 @@ class Trial:
     ) -> Self:
         """Return the user's own failed read as a trial with no change."""
         trial_sheets = {
-            sheet_id: TrialSheet(sheet_id, sheet.load, sheet.hints, sheet.result)
+            sheet_id: TrialSheet(sheet_id, sheet.load, sheet.options, sheet.result)
             for sheet_id, sheet in sheets.items()
         }
         trial = cls({}, _make_cache(trial_sheets), trial_sheets, stage)
@@ -143,11 +145,11 @@ class Trial:
         return Progress(self.stage, -n_faults)
 
     def parse_sheet(
-        self, sheet_id: SheetId, load: SheetLoader, hints: Hints, read: TableReader
+        self, sheet_id: SheetId, load: SheetLoader, options: Hints, read: TableReader
     ) -> TrialSheet:
         """Parse the first rows of a sheet, or take it from the cache. This is a `SheetParser`."""
-        key = _make_cache_key(sheet_id, hints)
-        sheet = self.cache.get(key) or _parse_first_rows(sheet_id, load, hints, read)
+        key = _make_cache_key(sheet_id, options)
+        sheet = self.cache.get(key) or _parse_first_rows(sheet_id, load, options, read)
         if isinstance(sheet.result, Table):
             self.cache[key] = sheet
         self.sheets[sheet_id] = sheet
@@ -165,16 +167,16 @@ class Trial:
 
 
 def _parse_first_rows(
-    sheet_id: SheetId, load: SheetLoader, hints: Hints, read: TableReader
+    sheet_id: SheetId, load: SheetLoader, options: Hints, read: TableReader
 ) -> TrialSheet:
     """Parse a sheet from as many of its rows as a trial can afford."""
     header: tuple[str, ...] = ()
     is_truncated = False
 
-    def load_first_rows(hints: Hints) -> Sheet:
+    def load_first_rows(options: Hints) -> Sheet:
         """Load the start of the sheet, and note its header and whether it was cut."""
         nonlocal header, is_truncated
-        sheet = load(replace(hints, most_bytes=_MAX_BYTES))
+        sheet = load(replace(options, most_bytes=_MAX_BYTES))
         n_rows = max(_MAX_CELLS // max(sheet.body.shape[1], 1), _MIN_ROWS)
         if len(sheet.body) > n_rows:
             sheet.body = sheet.body.iloc[:n_rows]
@@ -184,21 +186,21 @@ def _parse_first_rows(
         is_truncated = sheet.is_cut
         return sheet
 
-    result = parse_sheet(sheet_id, load_first_rows, hints, read).result
-    return TrialSheet(sheet_id, load, hints, result, header, is_truncated)
+    result = parse_sheet(sheet_id, load_first_rows, options, read).result
+    return TrialSheet(sheet_id, load, options, result, header, is_truncated)
 
 
 def _make_cache(sheets: Mapping[SheetId, TrialSheet]) -> SheetCache:
     """Return a cache of those of the sheets that have a table."""
     return {
-        _make_cache_key(sheet_id, sheet.hints): sheet
+        _make_cache_key(sheet_id, sheet.options): sheet
         for sheet_id, sheet in sheets.items()
         if isinstance(sheet.result, Table)
     }
 
 
-def _make_cache_key(sheet_id: SheetId, hints: Hints) -> tuple[SheetId, str]:
-    """Return a hashable key for a sheet and the hints that it is parsed with."""
+def _make_cache_key(sheet_id: SheetId, options: Hints) -> tuple[SheetId, str]:
+    """Return a hashable key for a sheet and the options that it is parsed with."""
     # The repr of a compiled pattern is cut short if the pattern is long.
-    pattern = "" if hints.label_pattern is None else hints.label_pattern.pattern
-    return sheet_id, repr(hints) + pattern
+    pattern = "" if options.label_pattern is None else options.label_pattern.pattern
+    return sheet_id, repr(options) + pattern
