@@ -21,23 +21,8 @@ from rcpca._text import at_most, count, series, show
 from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.errors import RcpcaWarning, SpecError, warn, warn_each
+from rcpca.inference import parallel, resampling
 from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
-from rcpca.inference.parallel import (
-    FailureLog,
-    check_memory,
-    check_n_resamples,
-    check_seed_and_n_jobs,
-    run_tasks,
-)
-from rcpca.inference.resampling import (
-    ResamplingPlan,
-    TimeSeriesPlan,
-    check_group_sizes,
-    describe_sampling_unit,
-    make_block_plan,
-    make_row_plan,
-    match_components,
-)
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.model.variables import loadings_of
@@ -148,10 +133,10 @@ def bootstrap(
     """
     record = record_of(result, "bootstrap")
     check_supported(record.model, "bootstrap")
-    n = check_n_resamples(n, minimum=2)
+    n = parallel.check_n_resamples(n, minimum=2)
     level = fraction("level", level)
     unit = choice("unit", unit, ["rows", "blocks"])
-    seed, n_jobs = check_seed_and_n_jobs(seed, n_jobs)
+    seed, n_jobs = parallel.check_seed_and_n_jobs(seed, n_jobs)
     check_supported(record.model, f'unit="{unit}"')
     task = _make_task(record, unit, strata)
 
@@ -163,11 +148,12 @@ def bootstrap(
     estimate = np.concatenate([by_variable, solution.contributions, scores])
 
     accumulator = ReplicateAccumulator(estimate, n, level)
-    failures = FailureLog(n, "replicate")
+    failures = parallel.FailureLog(n, "replicate")
     score_products = np.zeros((len(scores), n_components, n_components))
     match_counts = np.zeros((n_components, n_components))
     batch_size = int(np.clip(_MAX_BATCH_VALUES // estimate.size, 1, _MAX_BATCH_SIZE))
-    outcomes: Iterator[Replicate | str] = run_tasks(task, n, batch_size, seed, n_jobs, "bootstrap")
+    outcomes: Iterator[Replicate | str]
+    outcomes = parallel.run_tasks(task, n, batch_size, seed, n_jobs, "bootstrap")
     for values, order in failures.filter(outcomes):
         accumulator.add(values)
         match_counts[np.arange(len(order)), order] += 1
@@ -182,9 +168,8 @@ def bootstrap(
         warnings, notes = _diagnose_bias(record, accumulator.bias, accumulator.std_error)
     warnings += _diagnose_swaps(record, match_counts)
     warn_each(warnings, RcpcaWarning)
-    description = (
-        f"{count(n, 'resample')} of {_describe_units(task.plan, record, unit)}, seed {seed}"
-    )
+    units = _describe_units(task.plan, record, unit)
+    description = f"{count(n, 'resample')} of {units}, seed {seed}"
     details = BootstrapDetails(description, task.plan.units, warnings, notes)
     score_covariances = score_products / accumulator.n_replicates
     return Bootstrap(result, accumulator, score_covariances, level, unit, failures, details)
@@ -233,7 +218,7 @@ class Bootstrap(Analysis):
         score_covariances: Array,
         level: float,
         unit: str,
-        failures: FailureLog,
+        failures: parallel.FailureLog,
         details: BootstrapDetails,
     ) -> None:
         super().__init__(result)
@@ -329,11 +314,8 @@ class Bootstrap(Analysis):
         n_blocks = len(self.result.model.blocks)
         squared_radius = n_blocks * ((1 - self.level) ** (-2 / max(n_blocks - 2, 1)) - 1)
         if n_blocks < 4:
-            warn(
-                f"With {n_blocks} blocks the regions are too wide to mean much; a panel needs "
-                "more.",
-                RcpcaWarning,
-            )
+            message = f"With {n_blocks} blocks the regions are too wide to mean much"
+            warn(f"{message}; a panel needs more.", RcpcaWarning)
         covariances = self._score_covariances[:, pair][:, :, pair]
         width, height, angle = compute_ellipses(covariances, squared_radius)
         x, y = self._columns["scores"]["estimate"][:, pair].T
@@ -348,7 +330,7 @@ class Bootstrap(Analysis):
             "Intervals": f"{100 * self.level:g}% percentile",
         }
         if self.unit == "rows":
-            facts["Unit"] = describe_sampling_unit(record.model, record.rows)
+            facts["Unit"] = resampling.describe_sampling_unit(record.model, record.rows)
         weights = self._test_weights("weights")
         tables = []
         for h in range(len(self._shown_components)):
@@ -361,17 +343,14 @@ class Bootstrap(Analysis):
     def _format_contributions(self, h: int, blocks: list[int]) -> TextTable:
         """Return the summary's table of the contributions of `blocks` to component h."""
         component = self._record.components[h]
-        names = [self.result.model.blocks[b] for b in blocks]
-        table = self.contributions.xs(component, level="component")
-        table = table[table.index.isin(names)]
-        columns = {
-            "block": table.index,
-            "contribution": map(format_percent, table["estimate"]),
-            "std error": map(format_percent, table["std_error"]),
-            "lower": map(format_percent, table["lower"]),
-            "upper": map(format_percent, table["upper"]),
-        }
-        return table_from_columns(f"Contributions, {component}", columns.items())
+        names = {self.result.model.blocks[b] for b in blocks}
+        table = self.contributions
+        rows = []
+        for (block, row_component), values in zip(table.index, table.to_numpy(), strict=True):
+            if row_component == component and block in names:
+                rows.append([block, *map(format_percent, values)])
+        headers = ["block", "contribution", "std error", "lower", "upper"]
+        return TextTable(f"Contributions, {component}", headers, rows)
 
     def _format_variables(
         self, h: int, blocks: list[int], weights: Mapping[str, Array]
@@ -499,7 +478,7 @@ class _RowReplicateTask:
 
     sampler: Sampler
     settings: Settings
-    plan: ResamplingPlan
+    plan: resampling.ResamplingPlan
     reference: Array
 
     def __call__(self, _: int, rng: np.random.Generator) -> Replicate | str:
@@ -512,7 +491,8 @@ class _RowReplicateTask:
             refit = sample.fit(self.settings)
         except RefitError as error:
             return str(error)
-        order, signs = match_components(sample.like_its_rows(self.reference), refit.consensus)
+        reference = sample.like_its_rows(self.reference)
+        order, signs = resampling.match_components(reference, refit.consensus)
         weights = sample.pipeline.by_variable(refit.weights)
         loadings = sample.loadings(refit)
         by_variable = self.sampler.by_variable(sample, _stack_variables(weights, loadings))
@@ -533,7 +513,7 @@ class _BlockReplicateTask:
 
     refitter: Refitter
     settings: Settings
-    plan: ResamplingPlan
+    plan: resampling.ResamplingPlan
     reference: Array
     pipeline: Pipeline
     prepared: Blocks
@@ -544,7 +524,7 @@ class _BlockReplicateTask:
             consensus = self.refitter.consensus_of(blocks, self.settings)
         except RefitError as error:
             return str(error)
-        order, signs = match_components(self.reference, consensus)
+        order, signs = resampling.match_components(self.reference, consensus)
         consensus = consensus[:, order] * signs
         updates = self.refitter.answer(consensus, self.settings)
         if self.pipeline.stand_ins:  # the engine's loadings are then those of kernel columns
@@ -562,11 +542,11 @@ def _make_task(
     """Return the callable that computes one replicate, by resampling "rows" or "blocks"."""
     settings = record.settings
     if unit == "rows":
-        plan = make_row_plan(record, strata)
+        plan = resampling.make_row_plan(record, strata)
         reference = record.scores.consensus
-        check_group_sizes(record, "bootstrap", min_size=3)
+        resampling.check_group_sizes(record, "bootstrap", min_size=3)
         return _RowReplicateTask(Sampler.of(record, "bootstrap"), settings, plan, reference)
-    plan = make_block_plan(record.model, strata)
+    plan = resampling.make_block_plan(record.model, strata)
     reference = record.scores.consensus
     prepared = record.in_memory("bootstrap")
     data = record.pipeline.for_engine(prepared)
@@ -576,19 +556,14 @@ def _make_task(
 
 def _stack_variables(weights: PerBlock, loadings: PerBlock) -> Array:
     """Return the first four `_QUANTITIES` as an array of shape (4, n_variables, n_components)."""
-    return np.array(
-        [
-            np.concatenate(weights.blocks),
-            weights.consensus,
-            np.concatenate(loadings.blocks),
-            loadings.consensus,
-        ]
-    )
+    block_weights = np.concatenate(weights.blocks)
+    block_loadings = np.concatenate(loadings.blocks)
+    return np.array([block_weights, weights.consensus, block_loadings, loadings.consensus])
 
 
-def _describe_units(plan: ResamplingPlan, record: FitRecord, unit: str) -> str:
+def _describe_units(plan: resampling.ResamplingPlan, record: FitRecord, unit: str) -> str:
     """Return what was resampled, such as "subjects within 2 strata"."""
-    if isinstance(plan, TimeSeriesPlan):
+    if isinstance(plan, resampling.TimeSeriesPlan):
         unit = f"runs of {count(plan.run_length, 'row')}"
     elif unit == "rows" and record.rows.subjects is not None:
         unit = "subjects"
@@ -612,7 +587,7 @@ class ReplicateAccumulator:
         self._tail_size = math.floor((max_replicates + 1) * self._tail_probability) + 1
         # The buffer holds both tails, and the replicates added since it was last trimmed.
         capacity = min(2 * self._tail_size + max(self._tail_size, 8), max_replicates + 1)
-        check_memory(max_replicates, estimate.size * capacity)
+        parallel.check_memory(max_replicates, estimate.size * capacity)
         self._buffer = np.empty((estimate.size, capacity))
         self._n_buffered = 0
 
@@ -653,16 +628,13 @@ class ReplicateAccumulator:
         tails = self._buffer[:, : self._n_buffered]
         tails.sort()
         # The p-quantile of N replicates is at rank (N + 1) p, interpolated between neighbours.
-        rank, weight = divmod(max((self.n_replicates + 1) * self._tail_probability - 1, 0), 1)
+        rank, offset = divmod(max((self.n_replicates + 1) * self._tail_probability - 1, 0), 1)
         k = int(rank)
-        lower = (1 - weight) * tails[:, k] + weight * tails[:, k + 1]
-        upper = (1 - weight) * tails[:, -1 - k] + weight * tails[:, -2 - k]
-        return {
-            "estimate": self.estimate,
-            "std_error": self.std_error,
-            "lower": lower.reshape(self.estimate.shape),
-            "upper": upper.reshape(self.estimate.shape),
-        }
+        estimate = self.estimate
+        lower = ((1 - offset) * tails[:, k] + offset * tails[:, k + 1]).reshape(estimate.shape)
+        tails = tails[:, ::-1]  # the upper end has the same rank, counted from the top
+        upper = ((1 - offset) * tails[:, k] + offset * tails[:, k + 1]).reshape(estimate.shape)
+        return {"estimate": estimate, "std_error": self.std_error, "lower": lower, "upper": upper}
 
 
 def _diagnose_bias(record: FitRecord, bias: Array, std_error: Array) -> tuple[list[str], list[str]]:

@@ -290,8 +290,8 @@ def _note_certification(record: FitRecord) -> Iterator[str]:
     ]
     if uncertified and not has_bounds(record.settings):
         yield (
-            "'best found' is the best of the starts; for this model no bound can certify it as the "
-            "global maximum. The option starts adds more."
+            "'best found' is the best of the starts; for this model no bound can show that it is "
+            "the global maximum. The option starts adds more."
         )
     elif uncertified and gap is None:
         yield (
