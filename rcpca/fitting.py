@@ -1,4 +1,4 @@
-"""fit and certify: parse, select, encode, prepare, solve, label."""
+"""`fit` and `certify`. A fit parses the spec, then selects, encodes, preprocesses and solves."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,16 +29,15 @@ from rcpca.errors import (
     warn,
     warn_each,
 )
-from rcpca.model.fitted import FittedModel
+from rcpca.model.fitted import FittedModel, map_solution_to_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
 from rcpca.model.screening.depth import totals_of_counts
-from rcpca.model.settings import settings_for
-from rcpca.model.variables import by_variable
+from rcpca.model.settings import estimate_settings
 from rcpca.preprocess.pipeline import Pipeline, needs_memory
 from rcpca.report.fit_facts import alerts
 from rcpca.report.fit_notes import invented_components
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.help import lists_options
 from rcpca.spec.model import (
     Model,
@@ -93,10 +92,10 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     ConvergenceWarning
         A component does not satisfy the stationary equations.
     DataWarning
-        Part of the data, such as a constant column, was set aside; or something in it looks wrong,
+        Part of the data, such as a constant column, was excluded; or something in it looks wrong,
         such as a column in two blocks, or a few rows that make a component.
     RcpcaWarning
-        The default deflation meets two or more Mode B blocks, and invents later components.
+        With two or more Mode B blocks, the default deflation makes the later components spurious.
 
     References
     ----------
@@ -121,50 +120,57 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     >>> result.contributions["comp1"].round(2).to_dict()
     {'rest': 0.15, 'visual': 0.4, 'shaken': 0.19, 'taste': 0.26}
     """
-    with reading_spec(spec, data, options) as (asked, user_data):
-        model, tables = select(asked, user_data)
-    hint = long_hint(user_data)
+    with parse_inputs(spec, data, options) as (requested_model, user_data):
+        model, tables = select(requested_model, user_data)
+
+    long_format_hint = long_hint(user_data)
     try:
-        blocks = encode(tables, model, dense_for=_needing_memory(model))
+        blocks = encode(tables, model, dense_for=_find_dense_reason(model))
         blocks.rows.warnings.extend(screen_raw(blocks, model, tables.blocks))
-        totals = totals_of_counts(blocks, model)
+        library_sizes = totals_of_counts(blocks, model)  # before preprocessing overwrites counts
         pipeline, training = Pipeline.learn(blocks, model)
         training.rows.warnings.extend(pipeline.check(training, model))
     except DataError as error:
-        if hint is None:
+        if long_format_hint is None:
             raise
-        raise DataError(f"{error}\n{hint}") from None
-    settings = settings_for(model, pipeline.varying_widths, training.store, pipeline.column_places)
-    record = _solved_record(asked, model, pipeline, training, settings)
-    warnings, notes = screen_fit(record, totals)
+        raise DataError(f"{error}\n{long_format_hint}") from None
+
+    settings = estimate_settings(
+        model, pipeline.varying_widths, training.store, pipeline.column_places
+    )
+    record = _solve_model(requested_model, model, pipeline, training, settings)
+
+    warnings, notes = screen_fit(record, library_sizes)
     record.rows.warnings.extend(warnings)
-    if hint is not None:
-        record.rows.warnings.append(hint)
+    if long_format_hint is not None:
+        record.rows.warnings.append(long_format_hint)
     warn_each(record.rows.warnings, DataWarning)
-    record.rows.warnings.extend(notes)  # which the summary shows after them
-    if (invented := invented_components(record)) and not gives(asked, "deflation"):
-        warn(invented, RcpcaWarning)
-    return _result(record)
+    record.rows.warnings.extend(notes)  # these appear only in the summary
+    deflation_warning = invented_components(record)
+    if deflation_warning and not gives(requested_model, "deflation"):
+        warn(deflation_warning, RcpcaWarning)
+    _warn_if_not_converged(record)
+    return Result(record)
 
 
 @within_memory
 def certify(result: Result, gap: float = 1e-4) -> Result:
-    """Try to prove that each component is the global maximum, or find a better one.
+    """Try to certify that each component is the global maximum, or find a better one.
 
     Parameters
     ----------
     result
-        A fit of a model with a criterion, and links that all meet in one block: the superblock, a
+        A fit of a model with a criterion, and links that all involve one block: the superblock, a
         response or any other. With sparse blocks that must be a response of rank 3 or less. The
         fit is left as it is.
     gap
-        The proof is that no solution has a criterion above this one's times ``1 + gap``.
+        The relative optimality gap: no solution has a criterion above this one's times ``1 + gap``.
 
     Returns
     -------
     Result
-        Its `convergence` holds the proved `upper_bound` of each component, given the earlier ones.
-        Where the budget ends before the gap is closed, `optimum` stays ``"best found"``.
+        Its `convergence` holds the certified `upper_bound` of each component, given the earlier
+        ones. Where the budget ends before the gap is closed, `optimum` stays ``"best found"``.
 
     Examples
     --------
@@ -174,7 +180,7 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     >>> rcpca.certify(result).convergence["optimum"].tolist()
     ['global']
     """
-    record = record_of(result, "certify")
+    record = get_record(result, "certify")
     if not (record.settings.sparse_blocks and record.settings.design.is_star_of_response):
         check_supported(record.model, "certify")
         if not has_bounds(record.settings):
@@ -182,74 +188,96 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     settings = replace(record.settings, gap=fraction("gap", gap))
     training = record.training_for("certify")
     training.unchanged("certify")
-    certified = _solved_record(record.asked, record.model, record.pipeline, training, settings)
+    certified = _solve_model(record.asked, record.model, record.pipeline, training, settings)
     # Whether a sparse fit has a bound depends on its response's rank, which only the solver knows.
-    if settings.sparse_blocks and all(
-        s.excess == float("inf") for s in certified.solution.searches
-    ):
+    has_no_bound = all(search.excess == float("inf") for search in certified.solution.searches)
+    if settings.sparse_blocks and has_no_bound:
         check_supported(record.model, "certify")
-    return _result(certified)
+    _warn_if_not_converged(certified)
+    return Result(certified)
 
 
 @contextmanager
-def reading_spec(
+def parse_inputs(
     spec: str | Model, data: object, options: Mapping[str, object]
 ) -> Iterator[tuple[Model, UserData]]:
-    """Give the model as asked and the data. A SpecError within gets advice on backticks."""
+    """Yield the requested model, with the keyword options applied, and the user's data.
+
+    A SpecError, here or in the ``with`` body, gains advice on names that need backticks.
+    """
+    # If the spec is not even text, the arguments may be swapped, and its error should come first.
     user_data = as_user_data(data) if isinstance(spec, str | Model) else None
     try:
-        asked = spec if isinstance(spec, Model) else parse(spec)
-        asked = override(asked, options) if options else asked
-        user_data = user_data or as_user_data(data)
-        yield with_sums_read(asked, user_data), user_data
+        model = spec if isinstance(spec, Model) else parse(spec)
+        if options:
+            model = override(model, options)
+        if user_data is None:
+            user_data = as_user_data(data)
+        yield with_sums_read(model, user_data), user_data
     except SpecError as error:
         raise with_backtick_hint(error, names_in(user_data) if user_data else ()) from None
 
 
-def _needing_memory(model: Model) -> str | None:
-    """Return the first thing in a model that needs the blocks as one array."""
-    taus = [model.options.tau_super, *taus_of(model)]
-    needs = [f"tau={tau}" for tau in taus if isinstance(tau, str)]
-    needs += [setting.name for setting, _ in named_beside(model)]
-    return needs[0] if needs else needs_memory(model)
+def _find_dense_reason(model: Model) -> str | None:
+    """Return the first feature of a model that needs the blocks as one dense array, if any."""
+    for tau in [model.options.tau_super, *taus_of(model)]:
+        if isinstance(tau, str):
+            return f"tau={tau}"
+    for option, _ in named_beside(model):
+        return option.name
+    return needs_memory(model)
 
 
-def _solved_record(
-    asked: Model, model: Model, pipeline: Pipeline, training: Blocks, settings: Settings
+def _solve_model(
+    requested_model: Model, model: Model, pipeline: Pipeline, training: Blocks, settings: Settings
 ) -> FitRecord:
+    """Run the engine on the preprocessed rows, and put its errors into the user's terms."""
     try:
-        solved = solve(pipeline.for_engine(training), settings)
+        output = solve(pipeline.for_engine(training), settings)
     except SaturatedBlockError as error:
-        raise _saturated(model, error.block, pipeline, training) from None
+        raise _make_saturated_block_error(model, error.block, pipeline, training) from None
     except ResponseUsedUpError as error:
-        training.rows.warnings.append(_used_up(error.most, settings))
+        training.rows.warnings.append(_describe_exhausted_response(error.most, settings))
         model = override(model, {"ncomp": error.most})
         settings = replace(settings, ncomp=error.most)
-        return _solved_record(asked, model, pipeline, training, settings)
+        return _solve_model(requested_model, model, pipeline, training, settings)
     except TooManyComponentsError as error:
-        raise _too_many(error.most, settings) from None
-    solution, projection = solved.solution, solved.projection
-    known = {}
+        raise _make_too_many_components_error(error.most, settings) from None
+
+    solution = output.solution
+    projection = output.projection
+    cache = {}
     if pipeline.stand_ins:
-        solution, projection = by_variable(solution, projection, pipeline, training)
-    elif solved.scores is not None and training.context.weights is None:
-        known["scores"] = solved.scores
-    fitted, rows = FittedModel(model, pipeline, projection), training.rows
+        solution, projection = map_solution_to_variables(solution, projection, pipeline, training)
+    elif output.scores is not None and training.context.weights is None:
+        cache["scores"] = output.scores
     record = FitRecord(
-        asked, fitted, settings, solution, rows, training, known, solved.blocks, solved.factor_rows
+        requested_model,
+        FittedModel(model, pipeline, projection),
+        settings,
+        solution,
+        training.rows,
+        training,
+        cache,
+        output.blocks,
+        output.factor_rows,
     )
     if training.source is not None:
-        record.keep_apart_from(training.source)
+        record.precompute(training.source)
     return record
 
 
-def _saturated(model: Model, b: int, pipeline: Pipeline, training: Blocks) -> DataError:
-    name = model.blocks[b]
-    n, weights = len(training), training.context.weights
-    rank = f"rank {pipeline.freedom(n, weights):,} on {n:,} rows"
+def _make_saturated_block_error(
+    model: Model, block: int, pipeline: Pipeline, training: Blocks
+) -> DataError:
+    """Return the error for a Mode B block whose rank equals the degrees of freedom."""
+    name = model.blocks[block]
+    n_rows = len(training)
+    weights = training.context.weights
+    rank = f"rank {pipeline.freedom(n_rows, weights):,} on {n_rows:,} rows"
     if training.context.adjusts:
         rank += ", which is all that the groups or covariates leave"
-    if terms_of(model)[b].kernel:
+    if terms_of(model)[block].kernel:
         term = f"K({quote(name)}, tau=0.1)"
     else:
         term = f"R({quote(name)}, tau={'auto' if weights is None else '0.1'})"
@@ -259,27 +287,30 @@ def _saturated(model: Model, b: int, pipeline: Pipeline, training: Blocks) -> Da
     )
 
 
-def _too_many(most: int, settings: Settings) -> DataError:
-    if not most:
+def _make_too_many_components_error(max_ncomp: int, settings: Settings) -> DataError:
+    if max_ncomp == 0:
         return DataError(
             "the linked blocks are exactly uncorrelated, so there is no component to find. Check "
             "the blocks, or link others."
         )
     return DataError(
-        f"the data holds at most {count(most, 'component')} under deflation={settings.deflation}, "
-        f"not {settings.ncomp:,}. Use ncomp={most} or fewer."
+        f"the data holds at most {count(max_ncomp, 'component')} under "
+        f"deflation={settings.deflation}, not {settings.ncomp:,}. Use ncomp={max_ncomp} or fewer."
     )
 
 
-def _used_up(most: int, settings: Settings) -> str:
+def _describe_exhausted_response(max_ncomp: int, settings: Settings) -> str:
     return (
-        f"The response is used up after {count(most, 'component')}: nothing that is left of the "
-        f"predictors covaries with it. So the fit has {most:,}, and predicts as {settings.ncomp:,} "
-        f"would. Use ncomp={most} or fewer."
+        f"The response is used up after {count(max_ncomp, 'component')}: nothing that is left of "
+        f"the predictors covaries with it. So the fit has {max_ncomp:,}, and predicts as "
+        f"{settings.ncomp:,} would. Use ncomp={max_ncomp} or fewer."
     )
 
 
-def _result(record: FitRecord) -> Result:
+def _warn_if_not_converged(record: FitRecord) -> None:
     if sentences := alerts(record):
         warn(" ".join(sentences), ConvergenceWarning)
-    return Result(record)
+
+
+# isort: off
+reading_spec = parse_inputs  # noqa

@@ -1,4 +1,4 @@
-"""The labelled result of a fit."""
+"""Result: the public view of a fit, which labels the arrays of its FitRecord."""
 
 from collections.abc import Hashable, Iterable
 from functools import cache, cached_property
@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import flag, instance, whole
-from rcpca._lazy import LazyDict
-from rcpca._linalg import Array, ratio
+from rcpca._linalg import Array
 from rcpca._memory import members_within_memory
 from rcpca._text import for_console, printable, show
 from rcpca.data.blocks import Blocks
@@ -16,8 +15,9 @@ from rcpca.data.select.by_fit import NewData
 from rcpca.engine import PerBlock
 from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import block_to_predict
-from rcpca.model.record import FitRecord, component_names
+from rcpca.model.interpretation import compute_row_contributions, compute_vip
+from rcpca.model.prediction import resolve_target_block
+from rcpca.model.record import FitRecord, make_component_names
 from rcpca.report import fit_facts
 from rcpca.report.document import percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
@@ -54,7 +54,7 @@ class Result:
 
     @property
     def model(self) -> Model:
-        """The model that was fitted, with ``.`` and `method` spelled out."""
+        """The model that was fitted, with ``.`` and `method` resolved."""
         return self._record.model
 
     @cached_property
@@ -67,9 +67,9 @@ class Result:
         record = self._record
         if record.rows.label_warning:
             warn(record.rows.label_warning, DataWarning)
-        if record.training and (lazy := self._lazy_scores(record.training)):
-            return lazy
-        return self._by_row(record.scores, self.model.blocks, record.rows.labels)
+        if record.training and _is_dask_input(record.training):
+            return self._build_dask_scores(record.training)
+        return _label_scores(record.scores, self.model.blocks, record.rows.labels)
 
     @cached_property
     def weights(self) -> dict[str, pd.DataFrame]:
@@ -78,30 +78,29 @@ class Result:
         They act on the preprocessed, deflated block. The superblock's rows are (block, variable).
         The variables of a kernel block have none.
         """
-        return self._weights()
+        return self._label_weights()
 
     @cached_property
     def selected(self) -> dict[str, pd.DataFrame]:
-        """Like `weights`, without the variables that no component uses."""
-        weights = self._weights()
+        """The tables of `weights`, without the variables that no component uses."""
         return {
             name: table.iloc[np.flatnonzero(table.to_numpy().any(axis=1))]
-            for name, table in weights.items()
+            for name, table in self._label_weights().items()
         }
 
     @cached_property
     def loadings(self) -> dict[str, pd.DataFrame]:
-        """Like `weights`: the correlation of each undeflated variable with the component."""
-        return self._by_variable(self._solution.loadings)
+        """For each block and ``"super"``, the correlations of undeflated variables and scores."""
+        return self._label_variables(self._solution.loadings)
 
     @cached_property
     def contributions(self) -> pd.DataFrame:
-        """Blocks x components: each block's share of the criterion, equation (22).
+        """Blocks x components: each block's proportion of the criterion, equation (22).
 
         A link between two blocks counts half for each. A response has no row: its links count for
         the predictors.
         """
-        return self._by_block(self._solution.contributions).iloc[self._record.fitted.predictors]
+        return self._label_blocks(self._solution.contributions).iloc[self._record.fitted.predictors]
 
     @cached_property
     def links(self) -> pd.DataFrame:
@@ -119,30 +118,32 @@ class Result:
         Covariates come last. A fit with groups or a kernel predictor has no such table.
         The slopes are those of the variables after any transforms, which ``attrs`` names.
         """
-        columns = self._response_variables()
+        columns = self._get_response_variables()
         pipeline = self._record.pipeline.of_blocks(self._record.fitted.predictors)
-        covariates = [
-            (name, v) for name, each in pipeline.schema.covariates.items() for v in each.variables
-        ]
-        index = pd.MultiIndex.from_tuples(
-            [*pipeline.schema.variable_index, *covariates], names=["block", "variable"]
-        )
-        table = pd.DataFrame(self._record.predictor.coefficients[0], index, columns, copy=True)
+        labels = list(pipeline.schema.variable_index)
+        for name, encoding in pipeline.schema.covariates.items():
+            labels += [(name, variable) for variable in encoding.variables]
+        index = pd.MultiIndex.from_tuples(labels, names=["block", "variable"])
+        slopes, _ = self._record.predictor.coefficients
+        table = pd.DataFrame(slopes, index, columns, copy=True)
         if transforms := transforms_of(self.model):
-            table.attrs["transformed"] = {b: list(map(str, c)) for b, c in transforms.items()}
+            table.attrs["transformed"] = {
+                block: list(map(str, calls)) for block, calls in transforms.items()
+            }
         return table
 
     @cached_property
     def intercepts(self) -> pd.Series:
         """For each of the response's variables, the intercept that goes with `coefficients`."""
-        index = self._response_variables()
-        return pd.Series(self._record.predictor.coefficients[1], index, name="intercept", copy=True)
+        index = self._get_response_variables()
+        _, intercepts = self._record.predictor.coefficients
+        return pd.Series(intercepts, index, name="intercept", copy=True)
 
     @cached_property
     def vip(self) -> pd.Series:
         """By (block, variable): Wold's variable importance in the projection, of the predictors.
 
-        Its square is the variable's share of each component's squared ``weights["super"]``,
+        Its square is the variable's proportion of each component's squared ``weights["super"]``,
         averaged by how much of the response each component explains. The mean square is 1.
         """
         if self.model.response is None:
@@ -151,58 +152,56 @@ class Result:
                 "of '~', or read the loadings."
             )
         check_supported(self.model, "vip")
-        pipeline, solution = self._record.pipeline, self._solution
-        predictors = pipeline.schema.variables_in(self._record.fitted.predictors)
-        squares = pipeline.with_constants(solution.weights.consensus)[predictors] ** 2
-        importance = ratio(squares, squares.sum(axis=0)) @ solution.explained[0]
-        index = pipeline.schema.variable_index[predictors].remove_unused_levels()
-        return pd.Series(np.sqrt(importance / importance.mean()), index, name="vip")
+        schema = self._record.schema
+        is_predictor = schema.variables_in(self._record.fitted.predictors)
+        index = schema.variable_index[is_predictor].remove_unused_levels()
+        return pd.Series(compute_vip(self._record.fitted, self._solution), index, name="vip")
 
     @cached_property
     def covariances(self) -> pd.DataFrame:
         """Blocks x components: between the block's component and the consensus."""
-        return self._by_block(self._solution.covariances)
+        return self._label_blocks(self._solution.covariances)
 
     @cached_property
     def correlations(self) -> pd.DataFrame:
-        """Like `covariances`; 0 for a block that deflation has used up."""
-        return self._by_block(self._solution.correlations)
+        """Blocks x components: with the consensus; 0 for a block that deflation has exhausted."""
+        return self._label_blocks(self._solution.correlations)
 
     @cached_property
     def criterion(self) -> pd.Series:
         """For each component, the sum over the links of weight x |cov|^m.
 
         It is NaN under a scheme, and 0 or inf if a float cannot hold it. Under
-        ``deflation=simultaneous`` it is the component's share of the one criterion, and `history`
-        is that share of the whole's.
+        ``deflation=simultaneous`` it is the component's part of the joint criterion, and
+        `history` is the same proportion of the joint criterion's history.
         """
         components = self._record.components
         return pd.Series(self._solution.criterion, components, name="criterion", copy=True)
 
     @cached_property
     def explained_variance(self) -> pd.DataFrame:
-        """Blocks and super x components: the share of variance that a superblock component adds."""
-        return self._by_block(self._solution.explained)
+        """Blocks and super x components: the proportion of variance added by the consensus."""
+        return self._label_blocks(self._solution.explained)
 
     @cached_property
     def block_explained_variance(self) -> pd.DataFrame:
-        """Blocks x components: the share of a block's variance that its own component adds."""
-        return self._by_block(self._solution.block_explained)
+        """Blocks x components: the proportion of a block's variance added by its own component."""
+        return self._label_blocks(self._solution.block_explained)
 
     @cached_property
     def stationary_residuals(self) -> pd.DataFrame:
-        """Blocks and super x components: how far the scores are from a solution.
+        """Blocks and super x components: the relative residuals of the stationary equations.
 
-        The equations are the paper's (19) and (17). Each residual
-        is the norm of the left side less the right side, over the norm of the left side.
+        These are the paper's (19) for a block and (17) for the superblock. Each residual is the
+        norm of the difference between the two sides, divided by the norm of the left side.
         """
-        return self._by_block(self._solution.residuals)
+        return self._label_blocks(self._solution.residuals)
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """Components x `converged`, `iterations`, `starts`, `optimum` and `upper_bound`.
 
-        `optimum` is ``"global"`` only where `upper_bound` proves it, and else ``"best found"``.
+        `optimum` is ``"global"`` where `upper_bound` certifies it, and otherwise ``"best found"``.
         """
         searches = self._solution.searches
         columns = {
@@ -216,7 +215,7 @@ class Result:
 
     @cached_property
     def history(self) -> dict[str, Array]:
-        """For each component, the criterion at the winning start and after each of its steps."""
+        """For each component, the criterion at the best start and after each of its iterations."""
         pairs = zip(self._record.components, self._solution.searches, strict=True)
         return {name: search.history.copy() for name, search in pairs}
 
@@ -228,26 +227,26 @@ class Result:
 
     @cached_property
     def undeflated_correlations(self) -> pd.DataFrame:
-        """Like `correlations`, but each block answers the superblock component as it came.
+        """Blocks x components: correlations with the consensus, from the undeflated blocks.
 
         Global deflation puts part of the earlier components into every block, which inflates the
         later `correlations`. These are free of that; in MFA they are FactoMineR's.
         """
-        return self._by_block(self._record.undeflated_correlations)
+        return self._label_blocks(self._record.undeflated_correlations)
 
     @cached_property
     def rv(self) -> pd.DataFrame:
         """The RV coefficients between the preprocessed blocks, and with the consensus.
 
         The row and column ``"super"`` are for the superblock scores of all the components. Where
-        gaps were filled, each coefficient is of the rows in which both sides were observed.
+        values were imputed, each coefficient uses the rows in which both sides were observed.
         """
         blocks = self._record.block_index
         return pd.DataFrame(self._record.rv.copy(), blocks, blocks)
 
     @cached_property
     def rv_adjusted(self) -> pd.DataFrame:
-        """Like `rv`, but 0 on average for unrelated blocks of any shape; it can be negative.
+        """The adjusted RV: 0 on average for unrelated blocks of any shape, and possibly negative.
 
         The consensus is made to agree with every block, so here ``"super"`` is a block's
         coefficient with all the other blocks side by side.
@@ -259,8 +258,8 @@ class Result:
     def observed_agreement(self) -> pd.DataFrame:
         """For each two blocks, the `rows` observed in both, and their components' correlations.
 
-        A block with gaps counts as observed in a row that has more than half of its values.
-        Each component is made of its block's own variables alone, less the block's earlier ones.
+        A block counts as observed in a row that has more than half of its values. Each component
+        uses only its own block's variables, and is made orthogonal to the block's earlier ones.
         """
         pairs, counts, correlations = self._record.observed_pairs
         names = np.array(self.model.blocks, dtype=object)[pairs]
@@ -290,57 +289,59 @@ class Result:
         correlations = self._record.block_axes.correlations
         blocks, axes = np.nonzero(~np.isnan(correlations[:, :, 0]))
         labels = [self._record.block_index[blocks], pd.Index(axes + 1)]
-        return _frame(
-            correlations[blocks, axes], pd.MultiIndex.from_arrays(labels, names=["block", "axis"])
-        )
+        index = pd.MultiIndex.from_arrays(labels, names=["block", "axis"])
+        return _frame(correlations[blocks, axes], index)
 
     @cached_property
     def row_contributions(self) -> pd.DataFrame:
-        """Rows x components: each row's share of the consensus's variance. They add up to 1."""
+        """Rows x components: each row's proportion of the consensus's variance. They sum to 1."""
         record = self._record
-        parts = record.rows.shares[:, None] * record.scores.consensus**2
-        return _frame(parts / parts.sum(axis=0), record.rows.labels)
+        contributions = compute_row_contributions(record.scores.consensus, record.rows.shares)
+        return _frame(contributions, record.rows.labels)
 
     @cached_property
     def row_cos2(self) -> pd.DataFrame:
-        """Rows x components: the share of a row's squared distance from the centre along each axis.
+        """Rows x components: the proportion of a row's squared norm that lies along each axis.
 
-        A component's axis is the direction of its covariances with the prepared variables, at
-        right angles to the earlier axes. So a row's shares add up to at most 1.
+        A component's axis is the direction of its covariances with the preprocessed variables,
+        orthogonal to the earlier axes. So a row's values sum to at most 1.
         """
         return _frame(self._record.row_views.cos2, self._record.rows.labels)
 
     @cached_property
     def completed(self) -> dict[str, pd.DataFrame]:
-        """For each block, rows x columns: its values after any transforms, with its gaps filled.
+        """For each block, rows x columns: its values after any transforms and after imputation.
 
-        Nothing is centred, scaled or adjusted. A gap in a category gets its likeliest level.
+        Nothing is centred, scaled or adjusted. A missing category gets its most probable level.
         """
         pipeline = self._record.pipeline
         blocks = pipeline.completed(pipeline.raw(self._record.in_memory("completed")))
-        schema, rows, tables = blocks.schema, self._record.rows.labels, {}
-        for name, place in zip(schema.names, schema.places, strict=True):
-            values = blocks.apart.get(name, blocks.values[:, place])
-            tables[name] = schema.inputs[name].table(values, rows)
+        schema = blocks.schema
+        tables = {}
+        for name, columns in zip(schema.names, schema.places, strict=True):
+            values = blocks.apart.get(name, blocks.values[:, columns])
+            tables[name] = schema.inputs[name].table(values, self._record.rows.labels)
         return tables
 
     @cached_property
     def group_loadings(self) -> dict[Hashable, pd.DataFrame]:
         """For each group of the option `groups`, ``loadings["super"]`` within its rows.
 
-        They are of the observed cells, and NaN where gaps leave under three.
+        They use only the observed values, and are NaN where there are fewer than three.
         """
-        pipeline, labels = self._record.pipeline, self._group_labels("group_loadings")
-        pairs = zip(labels, self._record.group_tables.loadings, strict=True)
-        return {
-            g: _frame(pipeline.with_constants(each), pipeline.schema.variable_index)
-            for g, each in pairs
-        }
+        pipeline = self._record.pipeline
+        groups = self._get_group_labels("group_loadings")
+        tables = {}
+        for group, loadings in zip(groups, self._record.group_tables.loadings, strict=True):
+            tables[group] = _frame(
+                pipeline.with_constants(loadings), pipeline.schema.variable_index
+            )
+        return tables
 
     @cached_property
     def group_explained_variance(self) -> pd.DataFrame:
-        """Groups x components: the share of a group's own variance that each component adds."""
-        labels = self._group_labels("group_explained_variance")
+        """Groups x components: the added proportion of a group's own variance that is explained."""
+        labels = self._get_group_labels("group_explained_variance")
         return _frame(self._record.group_tables.explained, labels)
 
     def summary(
@@ -373,8 +374,9 @@ class Result:
         Regularized Consensus PCA
         """
         top = None if top is None else whole("top", top, 1)
-        most = whole("max_blocks", max_blocks, 1), whole("max_components", max_components, 1)
-        return Summary(fit_document(self._record, top, *most))
+        max_blocks = whole("max_blocks", max_blocks, 1)
+        max_components = whole("max_components", max_components, 1)
+        return Summary(fit_document(self._record, top, max_blocks, max_components))
 
     def transform(self, new_data: object, partial: bool = False) -> dict[str, pd.DataFrame]:
         """Return the scores of new rows, from the training means, scales and deflations.
@@ -389,12 +391,12 @@ class Result:
         partial
             Whether blocks may be absent. The consensus is then predicted from those given. Under
             global deflation that also moves the blocks' later components, which hold part of it.
-            If `na` fills gaps this goes row by row: a row's scores are NaN in a block it lacks.
+            If `na` imputes, this is decided for each row: a row scores NaN in a block it lacks.
 
         Returns
         -------
         dict
-            Like `scores`, for the blocks that were given and ``"super"``.
+            Rows x components, for each block that was given and for ``"super"``.
 
         Examples
         --------
@@ -406,27 +408,32 @@ class Result:
         {'comp1': 0.24, 'comp2': -0.8}
         """
         fitted = self._record.fitted
-        found = fitted.find(new_data)
+        user_blocks = fitted.find(new_data)
         if flag("partial", partial):
-            tables = found.any_wanted()
+            tables = user_blocks.any_wanted()
         else:
-            tables = found.all_wanted(" To do without it, pass partial=True.")
-        new = _warned(fitted.prepare(tables))
-        if (scores := self._lazy_scores(new)) is None:
-            values = self._record.scores_of(new, partial)
-            scores = self._by_row(values, new.schema.names, new.labels)
-        if (observed := _response_in(fitted, found, new)) is None:
+            tables = user_blocks.all_wanted(" To do without it, pass partial=True.")
+        new_rows = fitted.prepare(tables)
+        warn_each(new_rows.rows.warnings, DataWarning)
+        if _is_dask_input(new_rows):
+            scores = self._build_dask_scores(new_rows)
+        else:
+            values = self._record.scores_of(new_rows, partial)
+            scores = _label_scores(values, new_rows.schema.names, new_rows.labels)
+
+        response = _read_optional_response(fitted, user_blocks, new_rows)
+        if response is None:
             return scores
-        own = _frame(fitted.response_scores(observed, new), new.labels)
-        return {self.model.blocks[0]: own} | scores
+        response_scores = fitted.compute_response_scores(response, new_rows)
+        return {self.model.blocks[0]: _frame(response_scores, new_rows.labels)} | scores
 
     def predict(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Predict the response, or any `block`, from whichever other blocks the new rows have.
 
         It is regressed, over the training rows, on the part of the components that those blocks
-        yield. Levels come from a linear discriminant analysis of the same, with any groups and
-        covariates. A block with no value at all counts as absent, also in a single row if `na`
-        fills gaps. Neither a response nor `block` is read.
+        contribute. Classes come from a linear discriminant analysis of those parts, with any groups
+        and covariates. A block with no value at all counts as absent, also in a single row if `na`
+        imputes. Neither a response nor `block` is read.
 
         Parameters
         ----------
@@ -448,22 +455,22 @@ class Result:
         >>> result.predict({"lipid": mice["lipid"][:2]})["genotype"].tolist()
         ['wt', 'wt']
         """
-        b = block_to_predict(self._record.fitted, "predict", block)
-        fitted, predictor = self._record.fitted, self._record.predictor
-        new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
-        return predictor.target(b).encoding.table(self._record.expected(b, new), new.labels)
+        b = resolve_target_block(self._record.fitted, "predict", block)
+        target = self._record.predictor.target(b)
+        predictions, labels = self._predict_block(new_data, b)
+        return target.encoding.table(predictions, labels)
 
     def predict_proba(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Return rows x levels: the probabilities behind `predict`, for one categorical column.
 
         They are calibrated on held-out rows, for the blocks that each row has, so the first call
-        takes five refits. The levels count as common as in the training rows, or under
-        ``priors=equal`` as equally common.
+        takes five refits. The priors are the classes' proportions in the training rows, or equal
+        under ``priors=equal``.
 
         Parameters
         ----------
         new_data
-            As for `predict`.
+            Some or all of the predictors, in any container that `fit` takes.
         block
             A block of one categorical column; by default the response.
 
@@ -480,27 +487,27 @@ class Result:
         >>> result.predict_proba({"lipid": mice["lipid"][:1]}).iloc[0].round(1).to_dict()
         {'ppar': 0.0, 'wt': 1.0}
         """
-        b = block_to_predict(self._record.fitted, "predict_proba", block)
-        fitted, target = self._record.fitted, self._record.predictor.target(b)
+        b = resolve_target_block(self._record.fitted, "predict_proba", block)
+        target = self._record.predictor.target(b)
         if len(target.encoding.columns) > 1 or not target.encoding.categories:
             raise SpecError(
                 f"predict_proba is for one categorical column, which {show(self.model.blocks[b])} "
                 "is not. Use predict; if its numbers stand for classes, fit them as "
                 "factor(...) or astype('category')."
             )
-        new = _warned(fitted.prepare(fitted.find(new_data, without=b).any_wanted()))
-        return pd.DataFrame(self._record.expected(b, new), new.labels.copy(), target.levels)
+        probabilities, labels = self._predict_block(new_data, b)
+        return pd.DataFrame(probabilities, labels.copy(), target.levels)
 
     def __repr__(self) -> str:
         record = self._record
-        shares = [percent(share) for share in self._solution.explained[-1]]
-        if len(shares) > 8:
-            shares[8:] = ["..."]
+        explained = [percent(proportion) for proportion in self._solution.explained[-1]]
+        if len(explained) > 8:
+            explained[8:] = ["..."]
         lines = [
             f"{fit_facts.TITLE}: {fit_facts.brief_spec(self.model, 150)}",
             fit_facts.size(record),
             fit_facts.convergence(record),
-            f"variance explained: {', '.join(shares)}",
+            f"variance explained: {', '.join(explained)}",
             "Call .summary() for the tables.",
         ]
         first, *others = (for_console(printable(line)) for line in lines)
@@ -509,27 +516,49 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    def _by_block(self, values: Array) -> pd.DataFrame:
-        return _frame(values, self._record.block_index[: len(values)])
+    def _predict_block(self, new_data: object, block: int) -> tuple[Array, pd.Index]:
+        """Return the predicted variables of a block in a user's new data, and the row labels."""
+        fitted = self._record.fitted
+        new_rows = fitted.prepare(fitted.find(new_data, without=block).any_wanted())
+        warn_each(new_rows.rows.warnings, DataWarning)
+        return self._record.expected(block, new_rows), new_rows.labels
 
-    def _by_row(
-        self, scores: PerBlock, blocks: Iterable[str], rows: pd.Index
-    ) -> dict[str, pd.DataFrame]:
-        arrays = dict(zip([*blocks, SUPER], [*scores.blocks, scores.consensus], strict=True))
-        rows = rows.copy()
-        return LazyDict.of(arrays, lambda b: _frame(arrays[b], rows))
-
-    def _lazy_scores(self, prepared: Blocks) -> dict[str, pd.DataFrame] | None:
-        """Return the scores of Dask input, not yet computed; for any other input, None."""
-        if prepared.source is None or prepared.source.is_quick_to_read:
-            return None
-        places = list(self._record.pipeline.places_in(prepared).values())
-        projection = self._record.projection_for(prepared)
-        return prepared.source.lazy_scores(
-            prepared.store, places, projection, prepared.labels, self._record.components
+    def _build_dask_scores(self, preprocessed: Blocks) -> dict[str, pd.DataFrame]:
+        """Return the scores of Dask input as Dask DataFrames that are not yet computed."""
+        assert preprocessed.source is not None
+        record = self._record
+        block_slices = list(record.pipeline.places_in(preprocessed).values())
+        projection = record.select_projection(preprocessed)
+        return preprocessed.source.lazy_scores(
+            preprocessed.store, block_slices, projection, preprocessed.labels, record.components
         )
 
-    def _response_variables(self) -> pd.Index:
+    def _label_blocks(self, values: Array) -> pd.DataFrame:
+        """Label an array that has a row for each block, and perhaps one for the superblock."""
+        return _frame(values, self._record.block_index[: len(values)])
+
+    def _label_variables(self, values: PerBlock) -> dict[str, pd.DataFrame]:
+        """Label weights or loadings, with zeros for the constant variables."""
+        pipeline = self._record.pipeline
+        frames = {}
+        for b, (name, encoding) in enumerate(pipeline.schema.encodings.items()):
+            frames[name] = _frame(pipeline.with_constants(values.blocks[b], b), encoding.variables)
+        consensus = pipeline.with_constants(values.consensus)
+        frames[SUPER] = _frame(consensus, pipeline.schema.variable_index)
+        return frames
+
+    def _label_weights(self) -> dict[str, pd.DataFrame]:
+        """Label the weights, without the variables of kernel blocks, which have none."""
+        pipeline = self._record.pipeline
+        frames = self._label_variables(self._solution.weights)
+        for name in pipeline.stand_ins:
+            frames[name] = frames[name].iloc[:0]
+        if not pipeline.has_weight.all():
+            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(pipeline.has_weight)]
+        return frames
+
+    def _get_response_variables(self) -> pd.Index:
+        """Return the columns of `coefficients`, or raise a SpecError if the fit has none."""
         if self.model.response is None:
             raise SpecError(
                 "only a fit with a response has coefficients and intercepts. Put the block to be "
@@ -538,58 +567,62 @@ class Result:
         check_supported(self.model, "coefficients")
         return self._record.schema.encodings[self.model.response].variables.copy()
 
-    def _weights(self) -> dict[str, pd.DataFrame]:
-        frames, pipeline = self._by_variable(self._solution.weights), self._record.pipeline
-        for name in pipeline.stand_ins:
-            frames[name] = frames[name].iloc[:0]
-        if not pipeline.has_weight.all():
-            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(pipeline.has_weight)]
-        return frames
-
-    def _group_labels(self, table: str) -> pd.Index:
-        if (labels := self._record.schema.groups) is None:
-            raise SpecError(f"only a fit with the option groups has {table}. Add groups=NAME.")
-        if isinstance(names := self.model.options.groups, tuple):
+    def _get_group_labels(self, table_name: str) -> pd.Index:
+        """Return the groups' labels, or raise a SpecError that names the table asked for."""
+        labels = self._record.schema.groups
+        if labels is None:
+            raise SpecError(f"only a fit with the option groups has {table_name}. Add groups=NAME.")
+        names = self.model.options.groups
+        if isinstance(names, tuple):
             return pd.Index(labels).set_names(list(names))
         return pd.Index(labels, name=names, tupleize_cols=False)
 
-    def _by_variable(self, values: PerBlock) -> dict[str, pd.DataFrame]:
-        pipeline = self._record.pipeline
-        frames = {
-            name: _frame(pipeline.with_constants(values.blocks[b], b), encoding.variables)
-            for b, (name, encoding) in enumerate(pipeline.schema.encodings.items())
-        }
-        frames[SUPER] = _frame(
-            pipeline.with_constants(values.consensus), pipeline.schema.variable_index
-        )
-        return frames
-
 
 def _frame(values: Array, index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(
-        values, index.copy(), _components(values.shape[1]).copy(deep=True), copy=True
-    )
+    """Return a table with a column for each component, which shares nothing with the fit."""
+    columns = _make_component_index(values.shape[1]).copy(deep=True)
+    return pd.DataFrame(values, index.copy(), columns, copy=True)
+
+
+def _label_scores(
+    scores: PerBlock, block_names: Iterable[str], row_labels: pd.Index
+) -> dict[str, pd.DataFrame]:
+    """Return a table of scores for each block and for the consensus."""
+    # With many blocks the tables take a good part of `transform`, so the labels are copied once.
+    index = row_labels.copy()
+    columns = _make_component_index(scores.consensus.shape[1]).copy(deep=True)
+    frames = {}
+    for name, values in zip([*block_names, SUPER], [*scores.blocks, scores.consensus], strict=True):
+        frames[name] = pd.DataFrame(values, index.view(), columns.view(), copy=True)
+    return frames
 
 
 @cache  # pandas takes longer to make an index of text than the rest of a table
-def _components(number: int) -> pd.Index:
-    return pd.Index(component_names(number))
+def _make_component_index(ncomp: int) -> pd.Index:
+    return pd.Index(make_component_names(ncomp))
 
 
-def _warned(new: Blocks) -> Blocks:
-    warn_each(new.rows.warnings, DataWarning)
-    return new
+def _is_dask_input(blocks: Blocks) -> bool:
+    return blocks.source is not None and not blocks.source.is_quick_to_read
 
 
-def _response_in(fitted: FittedModel, found: NewData, new: Blocks) -> Array | None:
-    """A response is never required, so one that cannot be read stops nothing."""
+def _read_optional_response(
+    fitted: FittedModel, user_blocks: NewData, new_rows: Blocks
+) -> Array | None:
+    """Return the response in new data, if any. One that cannot be read gives only a warning."""
+    if fitted.model.response is None:
+        return None
     try:
-        return None if fitted.model.response is None else fitted.observed(0, found, new)
+        return fitted.observed(0, user_blocks, new_rows)
     except DataError as error:
         warn(f"The response gets no scores: {error}", DataWarning)
         return None
 
 
-def record_of(result: object, function: str = "") -> FitRecord:
-    """Return the record behind the first argument of `function`, which must be a Result."""
-    return instance(result, Result, function, "fit")._record
+def get_record(result: object, caller: str = "") -> FitRecord:
+    """Return the record of a Result. For anything else, raise a SpecError that names `caller`."""
+    return instance(result, Result, caller, "fit")._record
+
+
+# isort: off
+record_of = get_record  # noqa

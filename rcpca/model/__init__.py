@@ -1,1 +1,1 @@
-"""The fit without its data, the record of how it went, and how both are stored."""
+"""The fitted model, the statistics that are computed from it, and its stored form."""

@@ -1,4 +1,8 @@
-"""Measures of a fit's agreement that deflation, shape and imputation do not flatter."""
+"""Agreement between blocks, corrected for what would inflate it.
+
+Deflation, a large number of variables and imputation across blocks can each make unrelated blocks
+look alike. `FitRecord` caches these statistics, and `Result` labels them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,134 +11,175 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._statistics import weighted_correlations
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, weighted
+from rcpca.data.context import Context, shares_of, weighted
 from rcpca.engine import ReducedBlocks, adjusted_rv, new_parts, plain_rv
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.preprocess.imputation import Imputation
 
+# Two rows always lie on a line, so a correlation needs three.
+_MIN_ROWS = 3
+
 
 @dataclass(frozen=True)
-class Agreement:
-    """Works out the measures of the same names in `FitRecord`."""
+class BlockAgreement:
+    """Computes the RV coefficients of a fit's blocks, and related statistics.
+
+    The engine's reduced blocks suffice for complete, independent rows. With imputed values, groups,
+    covariates or row weights, the statistics are computed from the training rows.
+    """
 
     reduced: ReducedBlocks
     fitted: FittedModel
     training: Blocks
 
-    def explained_by_shape(self) -> list[int]:
-        if self._is_as_reduced:
+    def find_chance_agreement(self) -> list[int]:
+        """Return the blocks that agree with the rest as much as noise of their shape would."""
+        if self._can_use_reduced:
             return self.reduced.explained_by_shape()
-        rows = self.fitted.pipeline.freedom(self.reduced.n, self.training.context.weights) + 1
-        if (observed := self.training.rows.observed) is not None:
-            rows -= self.reduced.n - int(observed.sum(axis=0).min())
-        return self.reduced.explained_by_shape(lambda: self._adjusted_between, rows)
+        n_rows = self.reduced.n
+        n_independent = self.fitted.pipeline.freedom(n_rows, self.training.context.weights) + 1
+        observed = self.training.rows.observed
+        if observed is not None:
+            n_independent -= n_rows - int(observed.sum(axis=0).min())
+        return self.reduced.explained_by_shape(lambda: self._pairwise_adjusted_rv, n_independent)
 
-    def own_scores(self) -> Array | None:
+    def compute_within_block_scores(self) -> Array | None:
+        """Return blocks x rows x components, with each block imputed from itself alone.
+
+        Without missing values there is nothing to impute, and this returns None.
+        """
         if self.training.gaps is None:
             return None
-        pairs = zip(self._filled_within_blocks, self.fitted.projection.direct.blocks, strict=True)
-        return np.array([x @ weights for x, weights in pairs])
+        weights = self.fitted.projection.direct.blocks
+        return np.array([x @ w for x, w in zip(self._separately_imputed, weights, strict=True)])
 
-    def rv(self) -> Array:
-        self._check_not_too_large("rv")
-        x, observed = self.training.store, self.training.rows.observed
+    def compute_rv(self) -> Array:
+        """Return the RV coefficients between the blocks, with the consensus last."""
+        self._check_size("rv")
+        observed = self.training.rows.observed
         if observed is None:
             return self.reduced.rv()
-        blocks = [x.block(place).dense() for place in self.fitted.pipeline.column_places]
-        # The consensus is observed where most of the blocks are.
-        observed = np.column_stack([observed, observed.mean(axis=1) > 0.5])
+        x = self.training.store
+        blocks = [x.block(columns).dense() for columns in self.fitted.pipeline.column_places]
         consensus = x.times(self.fitted.projection.direct.consensus)
-        return _pair_by_pair([*blocks, consensus], observed, lambda pair, _: plain_rv(pair))
+        # The consensus counts as observed in the rows that have most of the blocks.
+        observed = np.column_stack([observed, observed.mean(axis=1) > 0.5])
+        return _compute_pairwise([*blocks, consensus], observed, lambda pair, _: plain_rv(pair))
 
-    def rv_adjusted(self) -> Array:
-        self._check_not_too_large("rv_adjusted")
-        row_squares = None
+    def compute_adjusted_rv(self) -> Array:
+        """Return the adjusted RV between the blocks, and last of each with all the others."""
+        self._check_size("rv_adjusted")
+        squared_row_norms = None
         if not self.reduced.keeps_rows:
-            x, places = self.training.weighted("rv_adjusted"), self.fitted.pipeline.column_places
-            row_squares = x.compute([x.block(place).row_squares() for place in places])
-        between = None if self._is_as_reduced else self._adjusted_between
-        return self.reduced.rv_adjusted(row_squares, between)
+            x = self.training.weighted("rv_adjusted")
+            squared_row_norms = x.compute(
+                [x.block(columns).row_squares() for columns in self.fitted.pipeline.column_places]
+            )
+        pairwise = None if self._can_use_reduced else self._pairwise_adjusted_rv
+        return self.reduced.rv_adjusted(squared_row_norms, pairwise)
 
     @property
-    def _is_as_reduced(self) -> bool:
-        """Whether the reduced blocks tell all: no cell was filled, and the rows are independent."""
+    def _can_use_reduced(self) -> bool:
+        """Whether no value was imputed and the rows are independent."""
         return self.training.gaps is None and self.training.context.is_plain
 
     @cached_property
-    def _adjusted_between(self) -> Array:
-        blocks, context = self._filled_within_blocks, self.training.context
-        if (observed := self.training.rows.observed) is None:
-            return _adjusted_rv(blocks, context)
-        return _pair_by_pair(
-            blocks, observed, lambda pair, rows: _adjusted_rv(pair, context.take(rows))
+    def _pairwise_adjusted_rv(self) -> Array:
+        """The adjusted RV of each two blocks, on the rows that have both."""
+        blocks = self._separately_imputed
+        context = self.training.context
+        observed = self.training.rows.observed
+        if observed is None:
+            return _compute_adjusted_rv(blocks, context)
+        return _compute_pairwise(
+            blocks, observed, lambda pair, rows: _compute_adjusted_rv(pair, context.take(rows))
         )
 
     @cached_property
-    def _filled_within_blocks(self) -> list[Array]:
-        pipeline, x = self.fitted.pipeline, self.training.store.dense()
+    def _separately_imputed(self) -> list[Array]:
+        """The preprocessed blocks, each with its missing values imputed from itself alone."""
+        pipeline = self.fitted.pipeline
+        x = self.training.store.dense()
         if self.training.gaps is not None:
             raw = pipeline.raw(self.training).keeping_raw()
             x = pipeline.filling_gaps(Imputation.within_blocks).apply(raw).store.dense()
             x -= x.mean(axis=0)
-        return [x[:, place] for place in pipeline.column_places]
+        return [x[:, columns] for columns in pipeline.column_places]
 
-    def _check_not_too_large(self, table: str) -> None:
+    def _check_size(self, table_name: str) -> None:
         if self.reduced.too_large:
             raise DataError(
-                f"{table} is not supported on sparse blocks that are this large both ways."
+                f"{table_name} is not supported on sparse blocks with so many rows and columns."
             )
 
 
-class ObservedPairs(NamedTuple):
-    """Each pair of blocks, the rows observed in both, and there each component's correlation."""
+class ObservedAgreement(NamedTuple):
+    """The correlations between the components of each two blocks, on the rows that have both.
 
-    pairs: NDArray[np.intp]
-    counts: NDArray[np.intp]
+    Attributes
+    ----------
+    pairs : (pairs, 2), the indices of the two blocks.
+    counts : (pairs,), the number of rows that have both.
+    correlations : (pairs, H); NaN with under three rows, or if a component is constant.
+    """
+
+    pairs: Positions
+    counts: Positions
     correlations: Array
 
 
-def on_observed_rows(scores: Array, observed: Mask | None, weights: Array | None) -> ObservedPairs:
-    """Correlate each two blocks' scores. NaN where there are under 3 rows, or nothing varies.
+def correlate_block_scores(
+    scores: Array, observed: Mask | None, row_weights: Array | None
+) -> ObservedAgreement:
+    """Correlate the scores, blocks x rows x components, of each two blocks.
 
-    A component is taken less the block's earlier ones, or it would repeat their agreement.
+    `observed` is rows x blocks, or None if every row has every block. Each component is first made
+    orthogonal to its block's earlier ones, or it would repeat their agreement.
     """
-    present = np.ones(scores.shape[:2]) if observed is None else observed.T.astype(float)
-    roots = weighted(np.ones((present.shape[1], 1)), weights)
-    y = new_parts(scores * roots).transpose(2, 0, 1) * present  # components x blocks x rows
-    # Entry (a, b) of each is over the rows of a that b has too. Weighted rows are all observed.
-    counts, sums, squares = present @ present.T, y @ (present.T * roots), y**2 @ present.T
-    variances = squares - ratio(sums**2, counts)
-    covariances = y @ y.swapaxes(1, 2) - ratio(sums * sums.swapaxes(1, 2), counts)
-    deviations = np.sqrt(np.where((variances > 1e-12 * squares) & (counts > 2), variances, np.nan))
-    correlations = (covariances / deviations / deviations.swapaxes(1, 2)).clip(-1, 1)
-    pairs = np.triu_indices(len(scores), 1)
-    return ObservedPairs(np.transpose(pairs), counts[pairs].astype(np.intp), correlations.T[pairs])
+    n_blocks, n_rows, ncomp = scores.shape
+    sqrt_weights = weighted(np.ones((n_rows, 1)), row_weights)
+    orthogonal = ratio(new_parts(scores * sqrt_weights), sqrt_weights)
+    pairs = np.triu_indices(n_blocks, 1)
+    counts = np.full(len(pairs[0]), n_rows, dtype=np.intp)
+    if observed is not None:
+        orthogonal[~observed.T] = np.nan
+        indicators = observed.astype(float)
+        counts = (indicators.T @ indicators)[pairs].astype(np.intp)
+
+    sample_weight = shares_of(row_weights, n_rows)
+    correlations = np.empty((len(counts), ncomp))
+    for h in range(ncomp):
+        y = orthogonal[:, :, h].T
+        correlations[:, h] = weighted_correlations(y, y, sample_weight)[pairs]
+    correlations[counts < _MIN_ROWS] = np.nan
+    return ObservedAgreement(np.transpose(pairs), counts, correlations)
 
 
-def _adjusted_rv(blocks: Sequence[Array], context: Context) -> Array:
-    """Return the adjusted RV on as many rows as the groups and covariates leave independent."""
+def _compute_adjusted_rv(blocks: Sequence[Array], context: Context) -> Array:
+    """Return the adjusted RV, with the degrees of freedom that groups and covariates leave."""
     if context.is_plain:
         return adjusted_rv(blocks)
-    free = [context.independent_rows(weighted(x, context.weights)) for x in blocks]
-    if len(free[0]) < 2:
-        return np.full((len(blocks),) * 2, np.nan)
-    return adjusted_rv([x - x.mean(axis=0) for x in free])
+    independent = [context.independent_rows(weighted(x, context.weights)) for x in blocks]
+    if len(independent[0]) < 2:
+        return np.full((len(blocks), len(blocks)), np.nan)
+    return adjusted_rv([x - x.mean(axis=0) for x in independent])
 
 
-def _pair_by_pair(
-    xs: Sequence[Array], observed: Mask, rv: Callable[[Sequence[Array], Positions], Array]
+def _compute_pairwise(
+    matrices: Sequence[Array], observed: Mask, rv: Callable[[Sequence[Array], Positions], Array]
 ) -> Array:
-    """Return the coefficient of each two matrices, on the rows that are observed in both."""
-    table = np.eye(len(xs))
-    for a, b in combinations(range(len(xs)), 2):
-        both = observed[:, a] & observed[:, b]
-        table[a, b] = table[b, a] = np.nan
-        if both.sum() > 2:
-            centred = [x[both] - x[both].mean(axis=0) for x in (xs[a], xs[b])]
-            table[a, b] = table[b, a] = rv(centred, np.flatnonzero(both))[0, 1]
+    """Return the coefficient `rv` of each two matrices, on the rows that are observed in both."""
+    table = np.eye(len(matrices))
+    for a, b in combinations(range(len(matrices)), 2):
+        in_both = observed[:, a] & observed[:, b]
+        coefficient = np.nan
+        if in_both.sum() >= _MIN_ROWS:
+            centred = [x[in_both] - x[in_both].mean(axis=0) for x in (matrices[a], matrices[b])]
+            coefficient = rv(centred, np.flatnonzero(in_both))[0, 1]
+        table[a, b] = table[b, a] = coefficient
     return table

@@ -1,4 +1,9 @@
-"""The temperatures of a fit's probabilities, from refits without each of five inner folds."""
+"""Calibration of class probabilities by temperature scaling, in five inner folds.
+
+The model is refitted without each fold. The temperature, which divides the log-likelihoods of the
+discriminant analysis, is the one that best predicts the held-out rows. New rows may lack blocks, so
+each subset of the predictor blocks has its own temperature.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,47 +18,143 @@ from rcpca.data.context import numbered_rows, renumbered, shares_of, strata_of_s
 from rcpca.engine import Evidence, relative_temperature
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Given, Predictor, Temperature
+from rcpca.model.prediction import BlockSubset, Predictor, Temperature
 from rcpca.model.samples import Sampler
 
-_FOLDS, _SEED = 5, 0
+_N_FOLDS = 5
+_SEED = 0
 
-# Up to so many blocks, each set of them gets a temperature of its own.
-_MOST_BLOCKS = 6
+# With up to this many predictor blocks, every subset of them is calibrated.
+_MAX_BLOCKS_FOR_ALL_SUBSETS = 6
 
-# The held-out rows that a set of blocks needs, unless it has half of all, and the most it needs.
-_FEWEST_ROWS, _MOST_ROWS = 10, 20_000
+# A subset of the blocks is calibrated if this many held-out rows have it, or half of all the rows.
+_MIN_ROWS = 10
 
-# Rows whose fingerprints are closer than this are equal.
-_SAME = 1e-9
+# No more distinct rows than this are scored.
+_MAX_ROWS = 20_000
+
+# Rows whose fingerprints differ by less than this are duplicates.
+_FINGERPRINT_TOL = 1e-9
 
 
-def blocks_with_classes(fitted: FittedModel) -> list[int]:
-    """Return what is calibrated: a response with categories, and any block that is one category."""
-    return [
-        b
-        for b, (name, encoding) in enumerate(fitted.pipeline.schema.encodings.items())
-        if encoding.categories
-        and (name == fitted.model.response or len(encoding.columns) == 1)
-        and fitted.predictors != [b]
+def find_calibrated_blocks(fitted: FittedModel) -> list[int]:
+    """Return a response that has a categorical column, and any block that is one such column."""
+    blocks = []
+    for b, (name, encoding) in enumerate(fitted.pipeline.schema.encodings.items()):
+        if not encoding.categories or fitted.predictors == [b]:
+            continue
+        if name == fitted.model.response or len(encoding.columns) == 1:
+            blocks.append(b)
+    return blocks
+
+
+def _list_subsets(blocks: Sequence[int]) -> list[BlockSubset]:
+    """Return every subset of a few blocks; of many, each block alone, all but one, and all."""
+    n_blocks = len(blocks)
+    sizes: Sequence[int] = range(1, n_blocks + 1)
+    if n_blocks > _MAX_BLOCKS_FOR_ALL_SUBSETS:
+        sizes = (1, n_blocks - 1, n_blocks)
+    subsets: list[BlockSubset] = []
+    for size in sizes:
+        subsets += combinations(blocks, size)
+    return subsets
+
+
+@dataclass(frozen=True)
+class _InnerFolds:
+    """Folds that depend only on the rows' values, so that their order and labels do not matter.
+
+    Attributes
+    ----------
+    folds : each row's fold, or -1 if its weight is 0. Duplicate rows are in the same fold, so that
+        two copies of a row act like one row of weight 2.
+    counts : each row's weight in the held-out loss. They sum to the effective sample size.
+    always_train : the rows whose predictor values also occur with another class. These are common
+        values rather than duplicates, and new rows will have them too, so every refit keeps them.
+    """
+
+    folds: Positions
+    counts: Array
+    always_train: Mask
+
+
+def _split_rows(
+    rows: Positions, keys: Positions, sample_weight: Array, all_are_common: bool
+) -> _InnerFolds:
+    """Assign the `rows` with a positive weight to folds, stratified by class and group.
+
+    `keys` has three codes for each of those rows: of its predictor values, class and group.
+    """
+    n_rows = len(sample_weight)
+    distinct, distinct_codes = np.unique(keys, axis=0, return_inverse=True)
+    distinct_codes = distinct_codes.ravel()
+
+    # Shuffle the distinct rows, sort them by stratum, and assign the folds in rotation.
+    shuffled = np.random.default_rng(_SEED).permutation(len(distinct))
+    groups = pd.factorize(distinct[shuffled, 2])[0]
+    classes = pd.factorize(distinct[shuffled, 1])[0]
+    distinct_folds = np.argsort(shuffled[np.lexsort([groups, classes])]) % _N_FOLDS
+    folds = np.full(n_rows, -1)
+    folds[rows] = distinct_folds[distinct_codes]
+
+    n_classes_by_value = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
+    always_train = np.zeros(n_rows, bool)
+    always_train[rows] = (n_classes_by_value[keys[:, 0]] > 1) | all_are_common
+
+    # The counts sum to Kish's effective sample size, in which duplicates are one row. A common
+    # value stands for very many rows, so it adds nothing to the sum of squared weights.
+    is_scored = np.argsort(shuffled) < _MAX_ROWS
+    weights = sample_weight[rows] * is_scored[distinct_codes]
+    weights /= weights.sum()
+    distinct_weights = np.bincount(distinct_codes, weights * ~always_train[rows])
+    counts = np.zeros(n_rows)
+    counts[rows] = weights / max(float(np.sum(distinct_weights**2)), 1 / _MAX_ROWS)
+    return _InnerFolds(folds, counts, always_train)
+
+
+def _split_subjects(
+    subjects: Positions, fingerprints: Array, strata: Sequence[Positions], sample_weight: Array
+) -> _InnerFolds:
+    """Assign whole subjects to folds. The counts sum to the effective number of subjects."""
+    n_rows = len(sample_weight)
+    rows = np.flatnonzero(sample_weight)
+    subjects = renumbered(subjects[rows])
+    subject_weights = np.bincount(subjects, sample_weight[rows])
+    fingerprint_sums = np.bincount(subjects, (sample_weight * fingerprints)[rows])
+
+    permutation = np.random.default_rng(_SEED).permutation(len(subject_weights))
+    shuffled = np.argsort(fingerprint_sums / subject_weights)[permutation]
+    subject_strata = [
+        pd.factorize(strata_of_subjects(codes[rows], subjects)[shuffled])[0] for codes in strata
     ]
+    subject_folds = np.argsort(shuffled[np.lexsort(subject_strata)]) % _N_FOLDS
+    folds = np.full(n_rows, -1)
+    folds[rows] = subject_folds[subjects]
+    counts = sample_weight / (subject_weights @ subject_weights)
+    return _InnerFolds(folds, counts, np.zeros(n_rows, bool))
 
 
-def _sets_of(blocks: Sequence[int]) -> list[Given]:
-    """Return every set of a few blocks. Of many: each alone, all but one, and all."""
-    count = len(blocks)
-    sizes = range(1, count + 1) if count <= _MOST_BLOCKS else (1, count - 1, count)
-    return [given for size in sizes for given in combinations(blocks, size)]
+def _make_contiguous(split: _InnerFolds, fingerprints: Array) -> _InnerFolds:
+    """Make each fold a segment of a time series. Consecutive duplicates stay in one fold."""
+    rows = np.flatnonzero(split.folds >= 0)
+    differs_from_previous = np.abs(np.diff(fingerprints[rows])) > _FINGERPRINT_TOL
+    times = np.append(0, np.cumsum(differs_from_previous))
+    folds = split.folds.copy()
+    folds[rows] = times * _N_FOLDS // (times[-1] + 1)
+    return replace(split, folds=folds)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A `predictor` of one `block`, which was fitted to some `rows` of a sampler.
+    """Fits the temperatures with which a predictor gives the class probabilities of one block.
 
     Attributes
     ----------
-    training : those rows, as it prepared them.
-    widths : each block's varying variables in all the data, by which a sparse block is bounded.
+    block : the index of the block that is predicted.
+    training : the preprocessed rows to which the predictor was fitted.
+    sampler, rows : the raw data, and the indices of the training rows in it.
+    block_sizes : each block's number of non-constant variables in all the data, to which the bound
+        of a sparse block refers.
     """
 
     predictor: Predictor
@@ -61,155 +162,115 @@ class Calibration:
     training: Blocks
     sampler: Sampler
     rows: Positions
-    widths: Sequence[int]
+    block_sizes: Sequence[int]
 
     def temperatures(self, for_rows: Blocks | None = None) -> list[Temperature]:
-        """Return one for each set of blocks that enough rows have, or that some rows may need.
+        """Return a temperature for each subset of the predictor blocks that enough rows have.
 
-        A fold that fails raises a RefitError or a DataError.
+        If only `new_rows` will be predicted, and no row lacks a block, only the full set is
+        calibrated. A refit that fails raises a RefitError or a DataError.
         """
-        fitted, block = self.predictor.fitted, self.block
-        target, others = self.predictor.target(block), fitted.others_than(block)
-        names = [fitted.model.blocks[b] for b in others]
-        absent, sets = self.training.absent(names), _sets_of(others)
+        fitted = self.predictor.fitted
+        predictors = fitted.select_predictors(self.block)
+        names = [fitted.model.blocks[b] for b in predictors]
+        absent = self.training.absent(names)
         if for_rows is not None and for_rows.absent(names) is None and absent is None:
-            sets = [tuple(others)]
-        observed = self.predictor.observed(block, self.training)
-        classes = np.column_stack(
-            [target.encoding.classes(observed, j) for j in target.encoding.categories]
-        )
+            subsets = [tuple(predictors)]
+        else:
+            subsets = _list_subsets(predictors)
+
+        encoding = self.predictor.target(self.block).encoding
+        observed = self.predictor.observed(self.block, self.training)
+        classes = np.column_stack([encoding.classes(observed, j) for j in encoding.categories])
         split = self._split(classes)
-        held_out, evidence = [], []
-        for fold in range(_FOLDS):
-            if len(rows := np.flatnonzero((split.folds == fold) & (split.counts > 0))):
-                fitted_to = np.flatnonzero((split.folds >= 0) & (split.folds != fold) | split.recur)
-                if not len(fitted_to):
-                    raise DataError("all the rows are alike or of one subject, so none is left")
-                held_out.append(rows)
-                evidence.append(self._evidence(fitted_to, rows, sets))
-        rows, found = np.concatenate(held_out), []
-        for k, given in enumerate(sets):
+        rows, likelihoods_by_fold = self._cross_validate(split, subsets)
+
+        min_rows = min(_MIN_ROWS, split.counts.sum() / 2)
+        temperatures = []
+        for k, subset in enumerate(subsets):
             counts = split.counts[rows]
             if absent is not None:
-                counts[absent[rows][:, np.isin(others, given)].any(axis=1)] = 0
-            if counts.sum() < min(_FEWEST_ROWS, split.counts.sum() / 2):
+                lacks_a_block = absent[rows][:, np.isin(predictors, subset)].any(axis=1)
+                counts[lacks_a_block] = 0
+            if counts.sum() < min_rows:
                 continue
-            by_column = zip(*(fold[k] for fold in evidence), strict=True)
-            values = [
-                relative_temperature(list(folds), column, counts)
-                for folds, column in zip(by_column, classes[rows].T, strict=True)
-            ]
-            found.append(Temperature(block, given, np.array(values)))
-        return found
+            values = []
+            for column, column_classes in enumerate(classes[rows].T):
+                likelihoods = [fold[k][column] for fold in likelihoods_by_fold]
+                values.append(relative_temperature(likelihoods, column_classes, counts))
+            temperatures.append(Temperature(self.block, subset, np.array(values)))
+        return temperatures
 
-    def _evidence(
-        self, fitted_to: Positions, held_out: Positions, sets: Sequence[Given]
-    ) -> list[list[Evidence]]:
-        """Return, for each set of blocks and each categorical column, what a refit finds."""
+    def _cross_validate(
+        self, split: _InnerFolds, subsets: Sequence[BlockSubset]
+    ) -> tuple[Positions, list[list[list[Evidence]]]]:
+        """Return the held-out rows, and their log-likelihoods by fold, subset and column."""
         fitted = self.predictor.fitted
-        sample = self.sampler.take(self.rows[fitted_to])
-        refit = sample.fit_anew(fitted.model, self.widths, fewer_will_do=True)
-        predictor = sample.predictor(fitted.model, refit, self.block)
-        raw = self.sampler.held_out(self.rows[held_out], sample)
-        new = sample.prepare(raw, fitted.others_than(self.block))
-        return predictor.evidence(self.block, new, sets)
+        held_out = []
+        likelihoods = []
+        for fold in range(_N_FOLDS):
+            test = np.flatnonzero((split.folds == fold) & (split.counts > 0))
+            if not len(test):
+                continue
+            in_other_fold = (split.folds >= 0) & (split.folds != fold)
+            train = np.flatnonzero(in_other_fold | split.always_train)
+            if not len(train):
+                raise DataError("all the rows are alike or of one subject, so none is left")
+            sample = self.sampler.take(self.rows[train])
+            refit = sample.fit_anew(fitted.model, self.block_sizes, fewer_will_do=True)
+            predictor = sample.predictor(fitted.model, refit, self.block)
+            raw = self.sampler.held_out(self.rows[test], sample)
+            preprocessed = sample.prepare(raw, fitted.select_predictors(self.block))
+            held_out.append(test)
+            likelihoods.append(predictor.compute_likelihoods(self.block, preprocessed, subsets))
+        return np.concatenate(held_out), likelihoods
 
-    def _split(self, classes: Positions) -> "_Split":
+    def _split(self, classes: Positions) -> _InnerFolds:
+        """Assign the training rows to folds. `classes` is rows x categorical columns."""
         context = self.training.context
-        shares, fingerprints = shares_of(context.weights, len(classes)), self._fingerprints()
-        rows = np.flatnonzero(shares)
-        rows = rows[np.argsort(fingerprints[rows])]
-        values = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _SAME)
-        labels = numbered_rows(classes)
-        groups = context.codes(len(shares))
+        sample_weight = shares_of(context.weights, len(classes))
+        fingerprints = self._compute_fingerprints()
+        class_codes = numbered_rows(classes)
+        group_codes = context.codes(len(classes))
         if context.subjects is not None:
-            return _Split.of_subjects(context.subjects, fingerprints, (groups, labels), shares)
-        keys = np.column_stack([values, labels[rows], groups[rows]])
-        split = _Split.of(rows, keys, shares, self._are_levels(int(values[-1])))
-        is_series = self.predictor.fitted.model.options.series
-        return split.in_stretches(fingerprints) if is_series else split
+            strata = (group_codes, class_codes)
+            return _split_subjects(context.subjects, fingerprints, strata, sample_weight)
 
-    def _are_levels(self, values: int) -> bool:
-        """Whether the predictors' distinct `values` are levels, which no refit can do without."""
-        pipeline = self.predictor.fitted.pipeline
-        schema = pipeline.schema.of_blocks(self.predictor.fitted.others_than(self.block))
-        first, *more = schema.encodings.values()
-        if not more and first.is_categorical and len(first.columns) == 1:
-            return True
-        weights = self.training.context.weights
-        rows = len(self.training) if weights is None else weights.sum()
-        return bool(schema.places[-1].stop <= values < _FEWEST_ROWS and rows >= 3 * values)
-
-    def _fingerprints(self) -> Array:
-        """Return a number for each row that only its predictors decide, and none of their signs."""
-        fitted, x = self.predictor.fitted, self.training.store
-        others, places = fitted.others_than(self.block), fitted.pipeline.column_places
-        live = [places[b] for b in others if places[b].stop > places[b].start]
-        squares = x.compute([x.block(place).row_squares() for place in live])
-        features = self.predictor.regression(others).features(x, [places[b] for b in others])
-        # The features tell apart rows that are equally far from the centre, as in a design.
-        terms = np.column_stack([*squares, np.sum(features**2, axis=1)])
-        shares = shares_of(self.training.context.weights, len(terms))
-        return np.asarray(ratio(terms, shares @ terms).mean(axis=1))
-
-
-@dataclass(frozen=True)
-class _Split:
-    """Folds that follow from the rows' values, so that neither their order nor their labels matter.
-
-    Attributes
-    ----------
-    folds : each row's; -1 if it has no weight. Equal rows share one, as a weighted row would.
-    counts : for how many independent rows each stands, if it is scored.
-    recur : the rows whose predictors come with another class too. Those are no copies but common
-        values, which new rows will have as well. So every refit keeps them.
-    """
-
-    folds: Positions
-    counts: Array
-    recur: Mask
-
-    @classmethod
-    def of(cls, rows: Positions, keys: Positions, shares: Array, all_recur: bool) -> "_Split":
-        """Split the `rows` with any weight. `keys` number their predictors, classes and groups."""
-        distinct, copies = np.unique(keys, axis=0, return_inverse=True)
-        copies = copies.ravel()
-
-        # Shuffle the distinct rows, and deal them out like cards, one stratum after the other.
-        drawn = np.random.default_rng(_SEED).permutation(len(distinct))
-        strata = [pd.factorize(distinct[drawn, k])[0] for k in (2, 1)]
-        dealt = np.argsort(drawn[np.lexsort(strata)]) % _FOLDS
-        scored = np.argsort(drawn) < _MOST_ROWS
-
-        with_classes = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
-        split = cls(np.full(len(shares), -1), np.zeros(len(shares)), np.zeros(len(shares), bool))
-        split.folds[rows] = dealt[copies]
-        split.recur[rows] = (with_classes[keys[:, 0]] > 1) | all_recur
-        # The counts add up to Kish's effective number. A common value stands for very many rows.
-        masses = shares[rows] * scored[copies]
-        masses /= masses.sum()
-        squares = float(np.sum(np.bincount(copies, masses * ~split.recur[rows]) ** 2))
-        split.counts[rows] = masses / max(squares, 1 / _MOST_ROWS)
+        rows = np.flatnonzero(sample_weight)
+        rows = rows[np.argsort(fingerprints[rows])]
+        value_codes = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _FINGERPRINT_TOL)
+        keys = np.column_stack([value_codes, class_codes[rows], group_codes[rows]])
+        is_discrete = self._has_discrete_predictors(n_distinct=int(value_codes[-1]))
+        split = _split_rows(rows, keys, sample_weight, all_are_common=is_discrete)
+        if self.predictor.fitted.model.options.series:
+            return _make_contiguous(split, fingerprints)
         return split
 
-    @classmethod
-    def of_subjects(
-        cls, subjects: Positions, fingerprints: Array, strata: Sequence[Positions], shares: Array
-    ) -> "_Split":
-        """Deal out whole subjects instead. The counts add up to their effective number."""
-        rows = np.flatnonzero(shares)
-        subjects = renumbered(subjects[rows])
-        masses = np.bincount(subjects, shares[rows])
-        means = np.bincount(subjects, (shares * fingerprints)[rows]) / masses
-        drawn = np.argsort(means)[np.random.default_rng(_SEED).permutation(len(means))]
-        own = [pd.factorize(strata_of_subjects(each[rows], subjects)[drawn])[0] for each in strata]
-        folds = np.full(len(shares), -1)
-        folds[rows] = (np.argsort(drawn[np.lexsort(own)]) % _FOLDS)[subjects]
-        return cls(folds, shares / (masses @ masses), np.zeros(len(shares), bool))
+    def _has_discrete_predictors(self, n_distinct: int) -> bool:
+        """Return True if the predictors take only a few values, each of which every refit needs."""
+        fitted = self.predictor.fitted
+        schema = fitted.pipeline.schema.of_blocks(fitted.select_predictors(self.block))
+        first, *others = schema.encodings.values()
+        if not others and first.is_categorical and len(first.columns) == 1:
+            return True
+        weights = self.training.context.weights
+        n_rows = len(self.training) if weights is None else weights.sum()
+        n_variables = schema.places[-1].stop
+        return bool(n_variables <= n_distinct < _MIN_ROWS and n_rows >= 3 * n_distinct)
 
-    def in_stretches(self, fingerprints: Array) -> "_Split":
-        """Return the split with stretches of a series as folds. Equal neighbours share one."""
-        folds, rows = self.folds.copy(), np.flatnonzero(self.folds >= 0)
-        times = np.append(0, np.cumsum(np.abs(np.diff(fingerprints[rows])) > _SAME))
-        folds[rows] = times * _FOLDS // (times[-1] + 1)
-        return replace(self, folds=folds)
+    def _compute_fingerprints(self) -> Array:
+        """Return a number for each row that depends only on its predictors, whatever their signs.
+
+        It sorts the rows into a canonical order, and is equal for duplicate rows.
+        """
+        fitted = self.predictor.fitted
+        x = self.training.store
+        predictors = fitted.select_predictors(self.block)
+        block_slices = [fitted.pipeline.column_places[b] for b in predictors]
+        non_empty = [columns for columns in block_slices if columns.stop > columns.start]
+        squared_norms = x.compute([x.block(columns).row_squares() for columns in non_empty])
+        # The features separate rows that are equally far from the centre, as in a factorial design.
+        features = self.predictor.regression(predictors).features(x, block_slices)
+        terms = np.column_stack([*squared_norms, np.sum(features**2, axis=1)])
+        sample_weight = shares_of(self.training.context.weights, len(terms))
+        return np.asarray(ratio(terms, sample_weight @ terms).mean(axis=1))

@@ -1,4 +1,9 @@
-"""Predictions in the users' own units and levels, from the covariances that a fit keeps."""
+"""Prediction of one block from the others, in the original units and category levels.
+
+Each predictor block is mapped linearly to a few features: its part of the components. Numbers are
+predicted by least squares on those features, and classes by linear discriminant analysis. Both
+need only covariances of the training rows, so a fit that was saved without its data can predict.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -31,43 +36,54 @@ from rcpca.preprocess.pipeline import Pipeline
 from rcpca.preprocess.scaling import Scaling
 from rcpca.spec.model import scalings_of
 
-# For each categorical column of a block, the covariances of what the groups and the covariates
-# expect of its indicators. A model that has neither has none.
-Offsets: TypeAlias = Mapping[int, Array]
+# An offset is what a row's group and covariates alone predict of the class indicators. This maps
+# each categorical column of a block to the covariance matrix of its offsets in the training rows.
+# It is empty for a model without groups or covariates.
+OffsetCovariances: TypeAlias = Mapping[int, Array]
 
-# The positions of the blocks from which a row is predicted, in order.
-Given: TypeAlias = tuple[int, ...]
+# The indices, in increasing order, of the blocks from which a row is predicted.
+BlockSubset: TypeAlias = tuple[int, ...]
 
 
 class Temperature(NamedTuple):
-    """The relative temperature of each categorical column of a block, given some others."""
+    """The calibration of a block's class probabilities, when predicted from a subset of blocks.
+
+    `values` has the relative temperature of each categorical column of the block.
+    """
 
     block: int
-    given: Given
+    given: BlockSubset
     values: Array
 
 
-def temperature_among(known: Sequence[Temperature], block: int, given: Given) -> Array | None:
-    """Return the values for these blocks; None if the probabilities are not calibrated.
+def look_up_temperature(
+    temperatures: Sequence[Temperature], block: int, subset: BlockSubset
+) -> Array | None:
+    """Return the temperatures for predicting a block from a subset; None if it is not calibrated.
 
-    A set that has none of its own is trusted no more than the best of its blocks alone, and no more
-    than the sets that hold it.
+    For a subset that was not calibrated itself the choice is conservative: it is no more confident
+    than the best of its blocks alone, and no more than any larger subset that contains it.
     """
-    by_set = {each.given: each.values for each in known if each.block == block}
-    if given in by_set:
-        return by_set[given]
-    bounds = [values for others, values in by_set.items() if set(given) <= set(others)]
-    if alone := [by_set[b,] for b in given if (b,) in by_set]:
-        bounds.append(np.min(alone, axis=0))
-    return np.max(bounds or list(by_set.values()), axis=0) if by_set else None
+    by_subset = {item.given: item.values for item in temperatures if item.block == block}
+    if not by_subset:
+        return None
+    if subset in by_subset:
+        return by_subset[subset]
+    lower_bounds = [values for other, values in by_subset.items() if set(subset) <= set(other)]
+    single_blocks = [by_subset[(b,)] for b in subset if (b,) in by_subset]
+    if single_blocks:
+        lower_bounds.append(np.min(single_blocks, axis=0))
+    if not lower_bounds:
+        lower_bounds = list(by_subset.values())
+    return np.asarray(np.max(lower_bounds, axis=0))
 
 
-def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:
-    """Return the position of the argument `block`, which by default is the response."""
+def resolve_target_block(fitted: FittedModel, caller: str, block: object) -> int:
+    """Return the index of the block that a user asks to predict; by default the response."""
     model = fitted.model
     if block is None and model.response is None:
         raise SpecError(
-            f"this fit has no response, so {function} must be told what to predict, as in "
+            f"this fit has no response, so {caller} must be told what to predict, as in "
             f"block={show(model.blocks[-1])}."
         )
     name = model.blocks[0] if block is None else choice("block", block, model.blocks)
@@ -81,13 +97,9 @@ def block_to_predict(fitted: FittedModel, function: str, block: object) -> int:
 
 @dataclass(frozen=True)
 class Target:
-    """A block that is to be predicted, as the pipeline of its targets alone."""
+    """A block that is predicted, with the pipeline that takes predictions back to its units."""
 
     pipeline: Pipeline
-
-    @classmethod
-    def of(cls, pipeline: Pipeline, block: int, with_spreads: bool = True) -> "Target":
-        return cls(pipeline.of_target(block, with_spreads))
 
     @property
     def encoding(self) -> Encoding:
@@ -100,226 +112,290 @@ class Target:
 
     @property
     def levels(self) -> pd.Index:
-        """Those of the one categorical column, or else (column, level) for all of them."""
-        columns, categories = self.encoding.columns, self.encoding.categories
-        pairs = [(columns[j], level) for j, levels in categories.items() for level in levels]
-        if len(categories) == 1:
-            return pd.Index([level for _, level in pairs], name=pairs[0][0], tupleize_cols=False)
-        return pd.MultiIndex.from_tuples(pairs, names=["column", "level"])
+        """The levels of the one categorical column, or (column, level) if there are several."""
+        pairs = []
+        for j, levels in self.encoding.categories.items():
+            pairs += [(self.encoding.columns[j], level) for level in levels]
+        if len(self.encoding.categories) > 1 or not pairs:
+            return pd.MultiIndex.from_tuples(pairs, names=["column", "level"])
+        return pd.Index([level for _, level in pairs], name=pairs[0][0], tupleize_cols=False)
 
-    def evidence(
-        self, features: Array, covariances: Array, context: Context, known: Offsets
+    def compute_likelihoods(
+        self,
+        features: Array,
+        covariances: Array,
+        context: Context,
+        offset_covariances: OffsetCovariances,
     ) -> list[Evidence]:
-        """Return what the features, and any groups and covariates, say of each categorical column.
+        """Return the class log-likelihoods of each categorical column, by discriminant analysis.
 
-        `covariances` are those of the block's scaled, varying variables with the features.
+        `covariances` are those of the block's scaled, non-constant variables with the features.
+        The offsets of any groups and covariates are used as further features.
         """
-        slopes, found = self.unscaled(covariances), []
-        offsets = self._offsets(context, len(features)) if known else None
+        covariances = self.unscale(covariances)
+        offsets = self._compute_offsets(context, len(features)) if offset_covariances else None
+        likelihoods = []
         for j in self.encoding.categories:
-            place = self.encoding.places[j]
-            both = features, slopes[place]
+            indicators = self.encoding.places[j]
+            all_features = features
+            all_covariances = covariances[indicators]
             if offsets is not None:
-                both = with_offsets(*both, offsets[:, place], known[j])
-            found.append(Evidence.of(*both, self._means[place]))
-        return found
+                all_features, all_covariances = with_offsets(
+                    features, all_covariances, offsets[:, indicators], offset_covariances[j]
+                )
+            likelihoods.append(Evidence.of(all_features, all_covariances, self._means[indicators]))
+        return likelihoods
 
-    def among_offsets(self, training: Blocks) -> Offsets:
-        """Return what `expected` must know of the training rows' groups and covariates."""
+    def compute_offset_covariances(self, training: Blocks) -> OffsetCovariances:
+        """Return the covariances of the offsets of each categorical column in the training rows."""
         if not (training.context.adjusts and self.encoding.categories):
             return {}
-        roots = np.sqrt(shares_of(training.context.weights, len(training)))
-        offsets = self._offsets(training.context, len(training)) * roots[:, None]
-        places = {j: self.encoding.places[j] for j in self.encoding.categories}
-        return {j: offsets[:, place].T @ offsets[:, place] for j, place in places.items()}
+        sqrt_weights = np.sqrt(shares_of(training.context.weights, len(training)))
+        offsets = self._compute_offsets(training.context, len(training)) * sqrt_weights[:, None]
+        covariances = {}
+        for j in self.encoding.categories:
+            column_offsets = offsets[:, self.encoding.places[j]]
+            covariances[j] = column_offsets.T @ column_offsets
+        return covariances
 
-    def unscaled(self, slopes: Array) -> Array:
-        """Return a row for each variable in its own units, from one for each that varies."""
-        return self.pipeline.with_constants(
-            slopes / self.scaling.factors[self.scaling.varying, None]
-        )
+    def unscale(self, slopes: Array) -> Array:
+        """Convert slopes of the scaled variables to original units, with 0 for constant ones."""
+        scale_factors = self.scaling.factors[self.scaling.varying, None]
+        return self.pipeline.with_constants(slopes / scale_factors)
 
     @property
     def _means(self) -> Array:
         return self.scaling.means + self.scaling.remainders
 
-    def _offsets(self, context: Context, n: int) -> Array:
-        return self.pipeline.undo(np.zeros((n, self.pipeline.n_varying)), context) - self._means
+    def _compute_offsets(self, context: Context, n_rows: int) -> Array:
+        """Return what the groups and covariates alone predict, less the variables' means."""
+        return (
+            self.pipeline.undo(np.zeros((n_rows, self.pipeline.n_varying)), context) - self._means
+        )
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fitted model, and the covariances of what its blocks yield on its training rows.
+    """Predicts any block of a fitted model from any subset of the predictor blocks.
 
-    A fit that 0.2.0 stored with groups or covariates has no `offsets`, and predicts as it did.
+    Attributes
+    ----------
+    covariances : those of the features with each other and with the variables, in training.
+    offset_covariances : for each block. They are None in a fit with groups or covariates that
+        release 0.2.0 stored, which goes on predicting as it did.
     """
 
     fitted: FittedModel
-    known: Covariances
-    offsets: Sequence[Offsets] | None
+    covariances: Covariances
+    offset_covariances: Sequence[OffsetCovariances] | None
 
     def target(self, block: int) -> Target:
-        return Target.of(self.fitted.pipeline, block, with_spreads=self.offsets is not None)
+        """Return a block as the target of a prediction."""
+        uses_group_stds = self.offset_covariances is not None
+        return Target(self.fitted.pipeline.of_target(block, uses_group_stds))
 
-    def expected(self, block: int, prepared: Blocks, temperatures: Sequence[Temperature]) -> Array:
-        """Return what the other predictors that each row has expect of a block's variables.
+    def expected(
+        self, block: int, preprocessed: Blocks, temperatures: Sequence[Temperature]
+    ) -> Array:
+        """Predict a block's variables from the other predictor blocks that each row has.
 
-        Numbers are in their own units, and a level gets its probability.
+        Numbers are in their original units, and each level of a category gets its probability.
         """
-        pipeline, target = self.fitted.pipeline, self.target(block)
-        places, offsets = pipeline.places_in(prepared), self._offsets_of(block)
-        values = np.empty((len(prepared), target.encoding.width))
-        for given, rows, x in self._by_blocks_given(prepared, self.fitted.others_than(block)):
-            regression = self.regression(given)
-            features = regression.features(x, [places[b] for b in given])
-            if x.is_lazy:  # to pick out the labels is dear beside a small refit
-                checked_scores(features, x, prepared.labels[rows])
-            covariances = regression.covariances[pipeline.varying_places[block]]
-            own = temperature_among(temperatures, block, tuple(given))
-            context = prepared.context.take(rows)
-            values[rows] = self._values(target, features, covariances, context, offsets, own)
-        return values
-
-    def guessed(self, block: int, prepared: Blocks) -> Array:
-        """Return what `expected` would without any predictor: by the groups and the covariates."""
-        target, offsets = self.target(block), self._offsets_of(block)
-        features = np.empty((len(prepared), 0))
-        covariances = np.empty((target.pipeline.n_varying, 0))
-        return self._values(target, features, covariances, prepared.context, offsets, None)
-
-    def evidence(self, block: int, prepared: Blocks, sets: Sequence[Given]) -> list[list[Evidence]]:
-        """Return what each set of the rows' blocks says of each categorical column of a block."""
-        pipeline, x, yields = self.fitted.pipeline, prepared.store, self.fitted.yields
-        places = {b: p for b, p in pipeline.places_in(prepared).items() if p.stop > p.start}
-        products = x.compute([x.block(place).times(yields[b]) for b, place in places.items()])
-        yielded = dict(zip(places, products, strict=True))
-        nothing = np.zeros((len(prepared), yields[0].shape[1]))
+        pipeline = self.fitted.pipeline
         target = self.target(block)
-        found = []
-        for given in sets:
-            regression = self.regression(given)
-            features = np.hstack([yielded.get(b, nothing) for b in given]) @ regression.mix
-            covariances = regression.covariances[pipeline.varying_places[block]]
-            found.append(
-                target.evidence(features, covariances, prepared.context, self._offsets_of(block))
+        block_slices = pipeline.places_in(preprocessed)
+        offset_covariances = self._get_offset_covariances(block)
+        predictors = self.fitted.select_predictors(block)
+        predictions = np.empty((len(preprocessed), target.encoding.width))
+        for subset, rows, x in self._group_by_available_blocks(preprocessed, predictors):
+            regression = self.regression(subset)
+            features = regression.features(x, [block_slices[b] for b in subset])
+            if x.is_lazy:  # selecting the labels would cost as much as a small refit
+                checked_scores(features, x, preprocessed.labels[rows])
+            predictions[rows] = self._predict_from_features(
+                target,
+                features,
+                regression.covariances[pipeline.varying_places[block]],
+                preprocessed.context.take(rows),
+                offset_covariances,
+                look_up_temperature(temperatures, block, tuple(subset)),
             )
-        return found
+        return predictions
 
-    def partial_scores(self, prepared: Blocks) -> PerBlock:
-        """Return the consensus that each row's own blocks imply, and NaN for those it lacks."""
-        places, ncomp = self.fitted.pipeline.places_in(prepared), self.fitted.model.options.ncomp
-        blocks = {b: np.full((len(prepared), ncomp), np.nan) for b in places}
-        consensus = np.empty((len(prepared), ncomp))
-        for given, rows, x in self._by_blocks_given(prepared, list(places)):
-            columns = columns_in([places[b] for b in given], x.shape[1])
-            own = slices(places[b].stop - places[b].start for b in given)
-            scores = self.projection(given).scores(InMemory(x.dense()[:, columns]), own)
-            consensus[rows] = checked_scores(scores.consensus, x, prepared.labels[rows])
-            for b, values in zip(given, scores.blocks, strict=True):
-                blocks[b][rows] = values
-        return PerBlock(list(blocks.values()), consensus)
+    def guessed(self, block: int, preprocessed: Blocks) -> Array:
+        """Return the baseline prediction of a block, which uses only groups and covariates."""
+        target = self.target(block)
+        offset_covariances = self._get_offset_covariances(block)
+        no_features = np.empty((len(preprocessed), 0))
+        no_covariances = np.empty((target.pipeline.n_varying, 0))
+        return self._predict_from_features(
+            target, no_features, no_covariances, preprocessed.context, offset_covariances, None
+        )
+
+    def compute_likelihoods(
+        self, block: int, preprocessed: Blocks, subsets: Sequence[BlockSubset]
+    ) -> list[list[Evidence]]:
+        """Return a block's class log-likelihoods, by subset of predictors and then by column."""
+        pipeline = self.fitted.pipeline
+        x = preprocessed.store
+        feature_maps = self.fitted.feature_maps
+        products = {}
+        for b, columns in pipeline.places_in(preprocessed).items():
+            if columns.stop > columns.start:
+                products[b] = x.block(columns).times(feature_maps[b])
+        block_features = dict(zip(products, x.compute(list(products.values())), strict=True))
+        zeros = np.zeros((len(preprocessed), feature_maps[0].shape[1]))
+
+        target = self.target(block)
+        likelihoods = []
+        for subset in subsets:
+            regression = self.regression(subset)
+            features = np.hstack([block_features.get(b, zeros) for b in subset]) @ regression.mix
+            covariances = regression.covariances[pipeline.varying_places[block]]
+            likelihoods.append(
+                target.compute_likelihoods(
+                    features, covariances, preprocessed.context, self._get_offset_covariances(block)
+                )
+            )
+        return likelihoods
+
+    def score_incomplete_rows(self, preprocessed: Blocks) -> PerBlock:
+        """Return scores from the blocks that each row has. A block that it lacks scores NaN."""
+        block_slices = self.fitted.pipeline.places_in(preprocessed)
+        shape = (len(preprocessed), self.fitted.model.options.ncomp)
+        block_scores = {b: np.full(shape, np.nan) for b in block_slices}
+        consensus = np.empty(shape)
+        for subset, rows, x in self._group_by_available_blocks(preprocessed, list(block_slices)):
+            columns = columns_in([block_slices[b] for b in subset], x.shape[1])
+            subset_slices = slices(block_slices[b].stop - block_slices[b].start for b in subset)
+            scores = self.projection(subset).scores(InMemory(x.dense()[:, columns]), subset_slices)
+            consensus[rows] = checked_scores(scores.consensus, x, preprocessed.labels[rows])
+            for b, values in zip(subset, scores.blocks, strict=True):
+                block_scores[b][rows] = values
+        return PerBlock(list(block_scores.values()), consensus)
 
     def observed(self, block: int, training: Blocks) -> Array:
-        """Return a block's values in the fit's rows."""
-        pipeline = self.fitted.pipeline
+        """Return a block's values in the training rows, after any transforms but not scaled."""
+        pipeline = self.fitted.pipeline.of_blocks([block])
         if training.raw is not None and training.source is None:
-            return pipeline.of_blocks([block]).transformed(training.raw.of_blocks([block])).values
-        own = training.store.block(pipeline.column_places[block]).dense()
-        return pipeline.of_blocks([block]).undo(own, training.context)
+            return pipeline.transformed(training.raw.of_blocks([block])).values
+        preprocessed = training.store.block(self.fitted.pipeline.column_places[block]).dense()
+        return pipeline.undo(preprocessed, training.context)
 
-    def projection(self, given: Sequence[int]) -> Projection:
-        """Return the map from some blocks to their scores, and to the consensus that they imply."""
-        places = self.fitted.pipeline.column_places
-        if given == self.fitted.predictors:
-            return self.fitted.projection.of_blocks(given, places)
-        return self.regression(given).projection(self.fitted.projection, given, places)
+    def projection(self, subset: Sequence[int]) -> Projection:
+        """Return the map from some blocks to their scores and to the predicted consensus."""
+        block_slices = self.fitted.pipeline.column_places
+        if subset == self.fitted.predictors:
+            return self.fitted.projection.of_blocks(subset, block_slices)
+        return self.regression(subset).projection(self.fitted.projection, subset, block_slices)
+
+    def regression(self, subset: Sequence[int]) -> Regression:
+        """Return the least-squares regression on the features of some blocks."""
+        deflation = self.fitted.model.options.deflation
+        return Regression.on(subset, self.fitted.feature_maps, self.covariances, deflation)
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
-        """Slopes, predictors' variables x response's, and intercepts, in their own units.
+        """The slopes and the intercepts of the response, in the original units.
 
-        Any covariates come after the predictors' variables.
+        The slopes have a row for each predictor variable and then each covariate, and a column
+        for each variable of the response.
         """
-        pipeline, target = self.fitted.pipeline.of_blocks(self.fitted.predictors), self.target(0)
-        maps = np.vstack(self.regression(self.fitted.predictors).maps)
-        slopes = pipeline.with_constants(maps @ self._response_slopes.T)
+        predictors = self.fitted.predictors
+        pipeline = self.fitted.pipeline.of_blocks(predictors)
+        feature_map = np.vstack(self.regression(predictors).maps)
+        slopes = pipeline.with_constants(feature_map @ self._response_slopes.T)
         slopes *= pipeline.scaling.factors[:, None]
-        # Rows at the centre of the predictors are predicted at the centre of the response. Where
-        # those centres lie for covariates of 0, and of 1 each in turn, gives the rest.
-        q = sum(each.width for each in pipeline.schema.covariates.values())
-        context = Context(covariates=np.eye(q + 1, q, -1) if q else None)
-        theirs, ours = (
-            each.undo(np.zeros((q + 1, each.n_varying)), context)
-            for each in (pipeline.for_targets(), target.pipeline)
-        )
-        theirs = np.nan_to_num(theirs)  # a variable that had no value has no centre, and no slope
-        direct = (ours[1:] - ours[0]) - (theirs[1:] - theirs[0]) @ slopes
-        return np.vstack([slopes, direct]) + 0.0, ours[0] - theirs[0] @ slopes
+
+        # A row at the centre of the predictors is predicted at the centre of the response. Both
+        # centres depend on the covariates, so take them with all covariates 0 (the first row) and
+        # with each covariate 1 (the other rows).
+        n_covariates = sum(encoding.width for encoding in pipeline.schema.covariates.values())
+        context = Context()
+        if n_covariates:
+            context = Context(covariates=np.eye(n_covariates + 1, n_covariates, -1))
+
+        def compute_centres(steps: Pipeline) -> Array:
+            return steps.undo(np.zeros((n_covariates + 1, steps.n_varying)), context)
+
+        # A variable that was always missing has no centre, and a slope of 0.
+        x_centres = np.nan_to_num(compute_centres(pipeline.for_targets()))
+        y_centres = compute_centres(self.target(0).pipeline)
+        covariate_slopes = (y_centres[1:] - y_centres[0]) - (x_centres[1:] - x_centres[0]) @ slopes
+        intercepts = y_centres[0] - x_centres[0] @ slopes
+        return np.vstack([slopes, covariate_slopes]) + 0.0, intercepts  # + 0.0 turns -0.0 into 0.0
 
     @cached_property
-    def response_explained(self) -> Array:
-        """The share of each response variable's variance that the predictions explain."""
-        spreads = self.target(0).scaling.spreads
-        return column_squares(ratio(self._response_slopes.T, spreads)).clip(0, 1)
+    def response_r2(self) -> Array:
+        """For each variable of the response, the proportion of its variance that is explained."""
+        stds = self.target(0).scaling.spreads
+        return column_squares(ratio(self._response_slopes.T, stds)).clip(0, 1)
 
     @cached_property
     def _response_slopes(self) -> Array:
-        """Of the response's variables, in their own units, on what all the predictors yield."""
+        """The slopes of the response's variables, in original units, on all the features."""
         covariances = self.regression(self.fitted.predictors).covariances
-        return self.target(0).unscaled(covariances[self.fitted.pipeline.varying_places[0]])
+        return self.target(0).unscale(covariances[self.fitted.pipeline.varying_places[0]])
 
-    def regression(self, given: Sequence[int]) -> Regression:
-        """Return the regression on what some blocks yield."""
-        deflation = self.fitted.model.options.deflation
-        return Regression.on(given, self.fitted.yields, self.known, deflation)
-
-    def _by_blocks_given(
-        self, prepared: Blocks, usable: Sequence[int]
+    def _group_by_available_blocks(
+        self, preprocessed: Blocks, candidates: Sequence[int]
     ) -> Iterator[tuple[list[int], Positions | slice, Store]]:
-        """Yield each set of the `usable` blocks that some rows have, those rows and their columns.
+        """Yield each subset of `candidates` that some rows have, with those rows and their data.
 
-        A row with none of them goes by its filled cells.
+        A row that has none of the blocks is predicted from the imputed values of all of them.
         """
         names = self.fitted.model.blocks
-        blocks = [b for b in usable if names[b] in prepared.schema.encodings]
-        if (absent := prepared.absent([names[b] for b in blocks])) is None:
-            yield blocks, slice(None), prepared.store
+        blocks = [b for b in candidates if names[b] in preprocessed.schema.encodings]
+        absent = preprocessed.absent([names[b] for b in blocks])
+        if absent is None:
+            yield blocks, slice(None), preprocessed.store
             return
-        patterns, codes = np.unique(absent, axis=0, return_inverse=True)
-        for k, pattern in enumerate(patterns):
-            rows = np.flatnonzero(codes.ravel() == k)
-            given = [b for b, lacks in zip(blocks, pattern, strict=True) if not lacks]
-            yield given or blocks, rows, InMemory(prepared.store.dense()[rows])
+        patterns, pattern_codes = np.unique(absent, axis=0, return_inverse=True)
+        for code, pattern in enumerate(patterns):
+            rows = np.flatnonzero(pattern_codes.ravel() == code)
+            available = [b for b, is_absent in zip(blocks, pattern, strict=True) if not is_absent]
+            yield available or blocks, rows, InMemory(preprocessed.store.dense()[rows])
 
-    def _values(
+    def _predict_from_features(
         self,
         target: Target,
         features: Array,
         covariances: Array,
         context: Context,
-        offsets: Offsets,
-        temperature: Array | None,
+        offset_covariances: OffsetCovariances,
+        temperatures: Array | None,
     ) -> Array:
-        values, encoding = target.pipeline.undo(features @ covariances.T, context), target.encoding
+        """Return the regression's predictions, with probabilities in the class indicators."""
+        predictions = target.pipeline.undo(features @ covariances.T, context)
+        encoding = target.encoding
         if not encoding.categories:
-            return values
+            return predictions
         equal_priors = self.fitted.model.options.priors == "equal"
-        evidence = target.evidence(features, covariances, context, offsets)
+        likelihoods = target.compute_likelihoods(features, covariances, context, offset_covariances)
         for k, j in enumerate(encoding.categories):
-            if evidence[k].shares.any():  # or the column had no value
-                own = None if temperature is None else temperature[k]
-                values[:, encoding.places[j]] = evidence[k].probabilities(own, equal_priors)
-        return values
+            if not likelihoods[k].shares.any():  # the column was always missing
+                continue
+            temperature = None if temperatures is None else temperatures[k]
+            probabilities = likelihoods[k].probabilities(temperature, equal_priors)
+            predictions[:, encoding.places[j]] = probabilities
+        return predictions
 
-    def _offsets_of(self, block: int) -> Offsets:
-        if self.offsets is not None:
-            return self.offsets[block]
+    def _get_offset_covariances(self, block: int) -> OffsetCovariances:
+        """Return a block's offset covariances, and warn if an old file lacks ones that matter."""
+        if self.offset_covariances is not None:
+            return self.offset_covariances[block]
         model = self.fitted.model
         is_scaled_in_groups = model.options.groups and scalings_of(model)[block][0] is True
         if is_scaled_in_groups or self.target(block).encoding.categories:
             warn(
                 "This fit was stored by rcpca 0.2.0, and predicts as it did then: classes without "
-                "the groups and covariates, numbers without their group's spread. Fit it again.",
+                "the groups and covariates, numbers without their group's standard deviation. Fit "
+                "it again.",
                 DataWarning,
             )
         return {}
+
+
+# isort: off
+Offsets = OffsetCovariances  # noqa
+block_to_predict = resolve_target_block  # noqa

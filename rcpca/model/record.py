@@ -1,4 +1,4 @@
-"""Everything that is known about one fit, before it is labelled or put into words."""
+"""FitRecord: everything about one fit, as unlabelled arrays. It is what `rcpca.save` stores."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,20 +27,20 @@ from rcpca.engine import (
     Store,
 )
 from rcpca.errors import ConvergenceWarning, DataError, warn
-from rcpca.model.agreement import Agreement, ObservedPairs, on_observed_rows
-from rcpca.model.calibration import Calibration, blocks_with_classes
+from rcpca.model.agreement import BlockAgreement, ObservedAgreement, correlate_block_scores
+from rcpca.model.calibration import Calibration, find_calibrated_blocks
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Offsets, Predictor, Target, Temperature
-from rcpca.model.samples import Sampler
-from rcpca.model.views import (
-    BlockAxes,
+from rcpca.model.interpretation import (
     GroupTables,
-    RowViews,
-    block_axes,
-    block_shares,
-    group_tables,
-    row_views,
+    PartialAxes,
+    RowStatistics,
+    compute_explained_variance_matrices,
+    compute_group_tables,
+    compute_partial_axes,
+    compute_row_statistics,
 )
+from rcpca.model.prediction import OffsetCovariances, Predictor, Target, Temperature
+from rcpca.model.samples import Sampler
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, terms_of
 from rcpca.spec.terms import SUPER
@@ -48,18 +48,20 @@ from rcpca.spec.terms import SUPER
 T = TypeVar("T")
 
 
-class _measure(Generic[T]):
-    """A property that takes the data to work out, and so is kept in `known`, and stored.
+class _stored_property(Generic[T]):
+    """A cached property that needs the training data, and is therefore saved with the fit.
 
-    Text in its place is the reason why it could not be had when the fit was saved.
+    Its value lives in `FitRecord.cache`. A string there is the message of the DataError that kept
+    it from being computed when the fit was saved, and is raised again on access.
     """
 
-    def __init__(self, work_out: Callable[["FitRecord"], T]) -> None:
-        self.work_out, self.name = work_out, work_out.__name__
+    def __init__(self, compute: Callable[["FitRecord"], T]) -> None:
+        self.compute = compute
+        self.name = compute.__name__
 
-    def __get__(self, record: "FitRecord", _: object) -> T:
+    def __get__(self, record: "FitRecord", _owner: object) -> T:
         if self.name not in record.known:
-            record.known[self.name] = self.work_out(record)
+            record.known[self.name] = self.compute(record)
         value: T = record.known[self.name]
         if isinstance(value, str):
             raise DataError(value)
@@ -68,15 +70,18 @@ class _measure(Generic[T]):
 
 @dataclass(frozen=True)
 class FitRecord:
-    """A fit.
+    """One fit: the model, the engine's solution, the training rows, and statistics on demand.
+
+    Methods that take a `caller` use that name of a public function in their error messages.
 
     Attributes
     ----------
-    asked : the model as the user gave it.
-    training : the prepared rows; None in a fit that was saved without its data.
-    known : the measures that were stored, or have been worked out so far.
-    reduced : the blocks as the engine had them; None in a fit that was loaded.
-    factor_rows : for tall data, a few rows whose sums of products are its covariances.
+    requested_model : the model as the user wrote it, before ``.`` and `method` were resolved.
+    rows : the training rows' labels, weights and groups, which are kept even without the data.
+    training : the preprocessed training rows; None in a fit that was saved without its data.
+    cache : the stored properties that have been computed or loaded so far, by name.
+    reduced : the engine's reduced form of the blocks; None in a loaded fit.
+    covariance_factor : for tall data, a small matrix R such that R'R is the covariance matrix.
     """
 
     asked: Model
@@ -91,7 +96,7 @@ class FitRecord:
 
     @property
     def model(self) -> Model:
-        """The model, spelled out."""
+        """The resolved model, which names every block and gives each its mode."""
         return self.fitted.model
 
     @property
@@ -103,25 +108,32 @@ class FitRecord:
         return self.fitted.pipeline.schema
 
     def is_same_fit(self, other: "FitRecord") -> bool:
-        """Whether the two have the same loadings, as a fit and its stored copy do."""
-        ours, theirs = self.solution.loadings.consensus, other.solution.loadings.consensus
-        return ours.shape == theirs.shape and np.allclose(ours, theirs)
+        """Return True if two records have the same loadings, as a fit and its stored copy do."""
+        loadings = self.solution.loadings.consensus
+        other_loadings = other.solution.loadings.consensus
+        return loadings.shape == other_loadings.shape and np.allclose(loadings, other_loadings)
 
-    def training_for(self, function: str) -> Blocks:
-        """Return the data for a function that needs it."""
+    # The training data.
+
+    def training_for(self, caller: str) -> Blocks:
+        """Return the preprocessed training rows, or raise a DataError if they were not saved."""
         if self.training is None:
             raise DataError(
-                f"{function} needs the data, and this fit was saved without it. Save it with "
+                f"{caller} needs the data, and this fit was saved without it. Save it with "
                 "rcpca.save(result, path, data=True), or fit again."
             )
         return self.training
 
-    def in_memory(self, function: str) -> Blocks:
-        """Return the same as one array, which must not be written to."""
-        return self.training_for(function).in_memory(function)
+    def in_memory(self, caller: str) -> Blocks:
+        """Return the preprocessed training rows as one dense array, which must not be modified."""
+        return self.training_for(caller).in_memory(caller)
 
-    def keep_apart_from(self, source: Source) -> None:
-        """Work out now what must not depend on a source that may change."""
+    def make_sampler(self, caller: str) -> Sampler:
+        """Return a sampler of the training rows, for bootstrap replicates or subsamples."""
+        return Sampler(self.pipeline.raw(self.in_memory(caller)), self.model, self.pipeline)
+
+    def precompute(self, source: Source) -> None:
+        """Cache now what must not depend on later changes to data that was not copied."""
         if source.is_quick_to_read:
             _ = self.scores
         if self.model.response is not None:
@@ -129,167 +141,206 @@ class FitRecord:
             if source.may_change:
                 _ = self.confusions
 
-    @_measure
+    # Scores.
+
+    @_stored_property
     def scores(self) -> PerBlock:
-        """The scores, in memory."""
+        """The scores of the training rows, in memory."""
         return self.fitted.scores(self.training_for("scores"))
 
-    @_measure
-    def covariances(self) -> Covariances:
-        """All that prediction needs of the training rows."""
-        training = self.training_for("predicting")
-        if (targets := self.pipeline.targets(training)) is not None:
-            return self.fitted.covariances(training.weighted("predicting"), targets)
-        x, divisor = self._covariant_rows("predicting")
-        return self.fitted.covariances(x, None, divisor)
+    def select_projection(self, new_rows: Blocks) -> Projection:
+        """Return the map from the blocks that new rows have to their scores and the consensus."""
+        blocks = list(self.pipeline.places_in(new_rows))
+        if set(blocks) >= set(self.fitted.predictors):  # then no covariances are needed
+            return self.fitted.projection.of_blocks(blocks, self.pipeline.column_places)
+        return self.predictor.projection(blocks)
 
-    @_measure
-    def offsets(self) -> list[Offsets] | None:
-        """For each block, what the prediction of its classes needs of any groups and covariates."""
+    def scores_of(self, new_rows: Blocks, partial: bool) -> PerBlock:
+        """Return the scores of preprocessed new rows, in memory.
+
+        With `partial`, a block that a row lacks is ignored instead of being used as imputed.
+        """
+        if partial and new_rows.absent(new_rows.schema.names) is not None:
+            return self.predictor.score_incomplete_rows(new_rows)
+        return self.fitted.scores(new_rows, self.select_projection(new_rows))
+
+    # Prediction.
+
+    @_stored_property
+    def covariances(self) -> Covariances:
+        """The covariances in the training rows from which any block is predicted."""
+        training = self.training_for("predicting")
+        targets = self.pipeline.targets(training)
+        if targets is not None:
+            return self.fitted.compute_covariances(training.weighted("predicting"), targets)
+        x, divisor = self._get_compact_data("predicting")
+        return self.fitted.compute_covariances(x, None, divisor)
+
+    @_stored_property
+    def offsets(self) -> list[OffsetCovariances] | None:
+        """For each block, the covariances of what groups and covariates predict of its classes."""
         blocks = range(len(self.model.blocks))
         if not (self.schema.groups or self.schema.covariates):
             return [{} for _ in blocks]
         training = self.training_for("predicting")
-        return [Target.of(self.pipeline, b).among_offsets(training) for b in blocks]
+        targets = [Target(self.pipeline.of_target(b, True)) for b in blocks]
+        return [target.compute_offset_covariances(training) for target in targets]
 
     @cached_property
     def predictor(self) -> Predictor:
-        """What predicts from any of the blocks."""
+        """The predictor of any block from the others, before calibration."""
         return Predictor(self.fitted, self.covariances, self.offsets)
 
-    @_measure
+    @_stored_property
     def temperatures(self) -> list[Temperature]:
-        """What calibrates the probabilities of each block of classes, given each set of others."""
-        found = []
-        for b in blocks_with_classes(self.fitted):
+        """The calibration of each categorical block, for each subset of its predictor blocks."""
+        temperatures = []
+        for b in find_calibrated_blocks(self.fitted):
             try:
-                training = self.training_for("predicting")
-                training.unchanged("predicting")
-                raw = self.pipeline.raw(training)
-                sampler = Sampler(raw, self.model, self.pipeline, in_folds=True)
-                rows, widths = np.arange(len(training)), self.pipeline.varying_widths
-                calibration = Calibration(self.predictor, b, training, sampler, rows, widths)
-                found += calibration.temperatures()
+                temperatures += self._calibrate(b)
             except (RefitError, DataError) as error:
                 warn(
                     f"The probabilities of {show(self.model.blocks[b])} are not calibrated, and "
-                    f"may be far too sure. That takes refits without some rows, and in one "
+                    f"may be far too confident. That takes refits without some rows, and in one "
                     f"{str(error).removesuffix('.')}. Add rows, or fit a simpler model.",
                     ConvergenceWarning,
                 )
-        return found
+        return temperatures
 
-    def expected(self, block: int, prepared: Blocks) -> Array:
-        """Return what the other blocks of some rows expect of one: see `Predictor.expected`."""
+    def _calibrate(self, block: int) -> list[Temperature]:
+        training = self.training_for("predicting")
+        training.unchanged("predicting")
+        sampler = Sampler(self.pipeline.raw(training), self.model, self.pipeline, in_folds=True)
+        all_rows = np.arange(len(training))
+        block_sizes = self.pipeline.varying_widths
+        calibration = Calibration(self.predictor, block, training, sampler, all_rows, block_sizes)
+        return calibration.temperatures()
+
+    def expected(self, block: int, preprocessed: Blocks) -> Array:
+        """Predict a block from the other blocks of some rows, with calibrated probabilities."""
         predictor = self.predictor
         temperatures: Sequence[Temperature] = ()
-        if block in blocks_with_classes(self.fitted):
+        if block in find_calibrated_blocks(self.fitted):
             temperatures = self.temperatures
-        return predictor.expected(block, prepared, temperatures)
+        return predictor.expected(block, preprocessed, temperatures)
 
-    def on_training_rows(self, block: int, function: str) -> tuple[Array, Array]:
-        """Return a block's values in the fit's rows, and what all other predictors expect."""
-        training = self.training_for(function)
+    def on_training_rows(self, block: int, caller: str) -> tuple[Array, Array]:
+        """Return a block's observed and fitted values in the training rows."""
+        training = self.training_for(caller)
         return self.predictor.observed(block, training), self.expected(block, training)
 
-    def projection_for(self, new: Blocks) -> Projection:
-        """Return the map from the blocks of new rows to their scores and to the consensus."""
-        given = list(self.pipeline.places_in(new))
-        if set(given) >= set(self.fitted.predictors):  # which needs nothing of the training rows
-            return self.fitted.projection.of_blocks(given, self.pipeline.column_places)
-        return self.predictor.projection(given)
-
-    def scores_of(self, new: Blocks, partial: bool) -> PerBlock:
-        """Return new rows' scores in memory. If `partial`, a block that a row lacks is not used."""
-        if partial and new.absent(new.schema.names) is not None:
-            return self.predictor.partial_scores(new)
-        return self.fitted.scores(new, self.projection_for(new))
-
-    @_measure
+    @_stored_property
     def response_explained(self) -> Array:
-        """The share of each response variable's variance that the predictions explain."""
+        """The training R^2 of each variable of the response; empty without a response."""
         if self.model.response is None:
             return np.empty(0)
-        shares, target = self.predictor.response_explained, self.predictor.target(0)
+        r2 = self.predictor.response_r2
         if self.rows.groups is None or self.offsets is None:
-            return shares
-        # The errors of a group with a large spread count for more than the covariances tell.
-        observed, expected = self.on_training_rows(0, "the summary")
-        left = self.rows.shares @ ratio(observed - expected, target.scaling.spreads) ** 2
-        return np.where(target.scaling.varying & ~target.encoding.indicators, 1 - left, shares)
+            return r2
+        # Groups may be scaled separately, and then the covariances understate the errors of a
+        # group with a large variance. So use the residuals themselves.
+        target = self.predictor.target(0)
+        observed, fitted = self.on_training_rows(0, "the summary")
+        unexplained = self.rows.shares @ ratio(observed - fitted, target.scaling.spreads) ** 2
+        is_numeric = target.scaling.varying & ~target.encoding.indicators
+        return np.where(is_numeric, 1 - unexplained, r2)
 
-    @_measure
+    @_stored_property
     def confusions(self) -> list[Array]:
-        """For each categorical column of a response, the training rows' confusion table."""
+        """The training confusion matrix of each categorical column of the response."""
         if self.model.response is None or not self.schema.encodings[self.model.response].categories:
             return []
         encoding = self.predictor.target(0).encoding
-        values = self.on_training_rows(0, "the summary")
-        return [encoding.confusion(*values, j) for j in encoding.categories]
+        observed, fitted = self.on_training_rows(0, "the summary")
+        return [encoding.confusion(observed, fitted, j) for j in encoding.categories]
+
+    # Aids to interpretation.
 
     @property
     def has_views(self) -> bool:
-        """Whether the next two can be had. A file may hold neither them nor the data."""
+        """Whether `row_statistics` and `partial_axes` are available: an old file may lack them."""
         try:
             return self.row_views is not None and self.block_axes is not None
         except DataError:
             return False
 
-    @_measure
-    def row_views(self) -> RowViews:
-        """The partial scores, and how well the components show each row."""
-        x = self.training_for("a table of the rows").unchanged("a table of the rows")
-        return row_views(self.fitted, x, *self._covariant_consensus("a table of the rows"))
+    @_stored_property
+    def row_views(self) -> RowStatistics:
+        """The partial scores and the cos^2 of the training rows."""
+        caller = "a table of the rows"
+        x = self.training_for(caller).unchanged(caller)
+        x_compact, y_compact = self._get_compact_data_and_consensus(caller)
+        return compute_row_statistics(self.fitted, x, x_compact, y_compact)
 
-    @_measure
-    def block_axes(self) -> BlockAxes:
-        """The blocks' own principal components."""
-        x, y = self._covariant_consensus("partial_axes")
-        divisor = len(y) if self.factor_rows is None else 1
-        return block_axes(self.fitted, x, y, self.pipeline.column_sizes[0] ** 2 * divisor)
+    @_stored_property
+    def block_axes(self) -> PartialAxes:
+        """Each block's own principal components, correlated with the consensus."""
+        x_compact, y_compact = self._get_compact_data_and_consensus("partial_axes")
+        divisor = len(y_compact) if self.factor_rows is None else 1
+        sums_of_squares = self.pipeline.column_sizes[0] ** 2 * divisor
+        return compute_partial_axes(self.fitted, x_compact, y_compact, sums_of_squares)
 
-    @_measure
+    @_stored_property
     def block_shares(self) -> Array:
-        """Blocks x components x components: what any mix of the consensus explains of a block."""
-        loadings = self.solution.loadings.consensus
-        return block_shares(self.fitted, loadings, lambda: self.training_for("rotate"))
+        """(B, H, H): the quadratic forms that give the variance a rotated component explains."""
+        return compute_explained_variance_matrices(
+            self.fitted, self.solution.loadings.consensus, lambda: self.training_for("rotate")
+        )
 
-    @_measure
+    @_stored_property
     def group_tables(self) -> GroupTables:
-        """The loadings and the explained variance within each group."""
+        """The loadings and the explained variance within each group of rows."""
         if self.rows.groups is None:
             raise DataError("the fit has no groups.")
         training = self.training_for("the groups' tables")
-        return group_tables(self.fitted, training, self.rows.groups, self.scores.consensus)
+        return compute_group_tables(self.fitted, training, self.rows.groups, self.scores.consensus)
 
-    @_measure
+    # Agreement between blocks.
+
+    @_stored_property
     def undeflated_correlations(self) -> Array:
-        """Blocks x components."""
+        """Blocks x components: correlations with the consensus, from the undeflated blocks."""
         return self._agreement.reduced.undeflated_correlations()
 
-    @_measure
+    @_stored_property
     def explained_by_shape(self) -> list[int]:
-        """The blocks that agree with the rest no more than by chance, where chance is high."""
-        return self._agreement.explained_by_shape()
+        """The blocks whose high agreement with the rest is what noise of their shape would give."""
+        return self._agreement.find_chance_agreement()
 
-    @_measure
+    @_stored_property
     def own_scores(self) -> Array | None:
-        """Blocks x rows x components, with gaps filled within each block; None without gaps."""
-        return self._agreement.own_scores()
+        """Blocks x rows x components, with each block imputed from itself; None if complete."""
+        return self._agreement.compute_within_block_scores()
 
-    @_measure
+    @_stored_property
     def rv(self) -> Array:
-        """The RV coefficients of the blocks and the consensus."""
-        return self._agreement.rv()
+        """The RV coefficients between the blocks, with the consensus last."""
+        return self._agreement.compute_rv()
 
-    @_measure
+    @_stored_property
     def rv_adjusted(self) -> Array:
-        """The adjusted coefficients of the blocks, and last of each with all the others."""
-        return self._agreement.rv_adjusted()
+        """The adjusted RV between the blocks, and last of each block with all the others."""
+        return self._agreement.compute_adjusted_rv()
+
+    @cached_property
+    def observed_pairs(self) -> ObservedAgreement:
+        """The correlations between each two blocks' components, on the rows that have both."""
+        scores = self.own_scores
+        if scores is None:
+            scores = np.array(self.fitted.projection.of_own_variables(self.scores))
+        return correlate_block_scores(scores, self.rows.observed, self.rows.weights)
+
+    @cached_property
+    def _agreement(self) -> BlockAgreement:
+        if self.reduced is None:  # a loaded fit normally has these statistics in its cache
+            raise DataError("this statistic was not stored with the fit. Fit again.")
+        return BlockAgreement(self.reduced, self.fitted, self.training_for("this statistic"))
+
+    # Weights, labels and optimality.
 
     @property
     def block_weights(self) -> Array:
-        """All the variables x components: each one's weight in its own block."""
+        """Variables x components: each variable's weight in its own block, 0 if it is constant."""
         return self.pipeline.with_constants(np.concatenate(self.solution.weights.blocks))
 
     @cached_property
@@ -298,58 +349,50 @@ class FitRecord:
         return [b for b, term in enumerate(terms_of(self.model)) if term.sparse]
 
     @cached_property
-    def observed_pairs(self) -> ObservedPairs:
-        """How each two blocks' components correlate, on the rows observed in both."""
-        if (own := self.own_scores) is None:
-            own = np.array(self.fitted.projection.of_own_variables(self.scores))
-        return on_observed_rows(own, self.rows.observed, self.rows.weights)
-
-    @cached_property
     def components(self) -> list[str]:
-        """The components' names."""
-        return component_names(self.settings.ncomp)
+        """The names comp1, comp2, ..."""
+        return make_component_names(self.settings.ncomp)
 
     @cached_property
     def block_index(self) -> pd.Index:
-        """The blocks' names, and the superblock's."""
+        """The names of the blocks, and then "super"."""
         return pd.Index([*self.model.blocks, SUPER], name="block")
 
     @cached_property
     def proved(self) -> list[bool]:
-        """Whether each component is known to be the global maximum."""
+        """Whether each component is certified to be the global maximum."""
         pairs = zip(self.solution.searches, self.solution.converged, strict=True)
         return [bool(search.proved and converged) for search, converged in pairs]
 
     @property
     def optima(self) -> list[str]:
-        """The same in the words of every table."""
-        return ["global" if proved else "best found" for proved in self.proved]
+        """For each component, "global" if it is certified, and otherwise "best found"."""
+        return ["global" if is_certified else "best found" for is_certified in self.proved]
 
     @cached_property
     def upper_bounds(self) -> Array:
-        """The proved bound on each component's criterion."""
-        excess = np.array([search.excess for search in self.solution.searches])
+        """The certified upper bound on each component's criterion; inf where there is none."""
+        gaps = np.array([search.excess for search in self.solution.searches])
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.where(np.isinf(excess), np.inf, self.solution.criterion * (1 + excess))
+            return np.where(np.isinf(gaps), np.inf, self.solution.criterion * (1 + gaps))
 
-    @cached_property
-    def _agreement(self) -> Agreement:
-        if self.reduced is None:  # a stored fit has every measure that would come here
-            raise DataError("this measure was not stored with the fit. Fit again.")
-        return Agreement(self.reduced, self.fitted, self.training_for("this measure"))
-
-    def _covariant_rows(self, function: str) -> tuple[Store, int]:
-        """Return the fewest rows whose sums of products, over a divisor, are the covariances."""
+    def _get_compact_data(self, caller: str) -> tuple[Store, int]:
+        """Return the smallest matrix X at hand, and d, such that X'X / d is the covariance."""
         if self.factor_rows is not None:
             return InMemory(self.factor_rows), 1
-        return self.training_for(function).weighted(function), len(self.rows)
+        return self.training_for(caller).weighted(caller), len(self.rows)
 
-    def _covariant_consensus(self, function: str) -> tuple[Store, Array]:
-        x, _ = self._covariant_rows(function)
+    def _get_compact_data_and_consensus(self, caller: str) -> tuple[Store, Array]:
+        """Return the matrix of `_get_compact_data`, and the consensus scores of its rows."""
+        x, _ = self._get_compact_data(caller)
         if self.factor_rows is None:
             return x, weighted(self.scores.consensus, self.rows.weights)
         return x, self.factor_rows @ self.fitted.projection.direct.consensus
 
 
-def component_names(number: int) -> list[str]:
-    return [f"comp{h}" for h in range(1, number + 1)]
+def make_component_names(ncomp: int) -> list[str]:
+    return [f"comp{h}" for h in range(1, ncomp + 1)]
+
+
+# isort: off
+component_names = make_component_names  # noqa

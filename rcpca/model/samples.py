@@ -1,9 +1,12 @@
-"""Some of a fit's rows, prepared afresh as if they were all the data."""
+"""Refitting on a sample of the rows, such as a bootstrap replicate or the training set of a fold.
+
+The preprocessing is fitted again to each sample, as if its rows were all the data.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any
 
 import numpy as np
 
@@ -11,29 +14,22 @@ from rcpca._linalg import Array, Positions
 from rcpca.data.blocks import Blocks
 from rcpca.data.context import weighted
 from rcpca.engine import Data, Design, PerBlock, Refit, RefitError, Refitter, Settings
-from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import Offsets, Predictor, Target
-from rcpca.model.settings import design_of, settings_for
-from rcpca.model.variables import loadings_of
+from rcpca.model.fitted import FittedModel, compute_variable_loadings
+from rcpca.model.prediction import OffsetCovariances, Predictor, Target
+from rcpca.model.settings import build_design, estimate_settings
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
 
 
-class _Fit(Protocol):
-    """What a sampler needs of a FitRecord, which itself takes samples to calibrate its classes."""
-
-    @property
-    def model(self) -> Model: ...
-
-    @property
-    def pipeline(self) -> Pipeline: ...
-
-    def in_memory(self, function: str) -> Blocks: ...
-
-
 @dataclass(frozen=True)
 class Sample:
-    """The `rows` of a draw or a fold, the pipeline learnt from them, and what it made of them."""
+    """Some rows of the data, with a pipeline that was fitted to them alone.
+
+    Attributes
+    ----------
+    rows : their indices in the full data.
+    preprocessed : those rows after the pipeline.
+    """
 
     rows: Positions
     pipeline: Pipeline
@@ -41,33 +37,34 @@ class Sample:
 
     @cached_property
     def data(self) -> Data:
-        """The columns of the live blocks, with the weights worked in."""
+        """The engine's input: the row-weighted columns of the non-constant blocks."""
         return self.pipeline.for_engine(self.prepared)
 
     @cached_property
     def targets(self) -> Array | None:
-        """The variables as they are predicted, likewise; None if those are the columns."""
+        """The row-weighted variables as targets of prediction; None if they equal the columns."""
         return self.pipeline.targets(self.prepared)
 
     @cached_property
     def live(self) -> list[int]:
-        """The blocks that still vary among these rows."""
-        return [b for b, width in enumerate(self.pipeline.column_widths) if width]
+        """The indices of the blocks that are not constant in this sample."""
+        return [b for b, n_columns in enumerate(self.pipeline.column_widths) if n_columns]
 
     def fit(self, settings: Settings) -> Refit:
-        """Fit the live blocks."""
+        """Fit the non-constant blocks with the settings of the original fit, its taus included."""
         self.check_holds(settings.design)
         if len(self.live) < len(settings.kinds):
             settings = settings.for_blocks(self.live)
         return Refitter(self.data, only_for=settings).fit(settings)
 
     def fit_anew(self, model: Model, widths: Sequence[int], fewer_will_do: bool) -> Refit:
-        """Fit a model as `fit` would, with any tau estimated again: see `settings_for`.
+        """Fit a model as `rcpca.fit` would, estimating any automatic tau from this sample.
 
-        If `fewer_will_do`, it has no more components than these rows hold.
+        `block_sizes` count the non-constant variables in all the data. With `allow_fewer`, a sample
+        of too low a rank gets fewer components instead of raising a RefitError.
         """
-        self.check_holds(design_of(model))
-        settings = settings_for(model, widths, self.data.x, self.pipeline.column_places)
+        self.check_holds(build_design(model))
+        settings = estimate_settings(model, widths, self.data.x, self.pipeline.column_places)
         refitter = Refitter(self.data, only_for=settings)
         while True:
             try:
@@ -80,50 +77,64 @@ class Sample:
     def predictor(
         self, model: Model, refit: Refit, block: int = 0, ncomp: int | None = None
     ) -> Predictor:
-        """Return what predicts one block from a refit, or from its first `ncomp` components."""
-        blocks = len(model.blocks)
-        projection = refit.projection.first(ncomp or model.options.ncomp, self.live, blocks)
+        """Return the predictor of one block from a refit, or from its first `ncomp` components."""
+        n_blocks = len(model.blocks)
+        projection = refit.projection.first(ncomp or model.options.ncomp, self.live, n_blocks)
         fitted = FittedModel(model, self.pipeline, projection)
-        offsets: list[Offsets] = [{}] * blocks
+
+        offset_covariances: list[OffsetCovariances] = [{}] * n_blocks
         if self.prepared.context.adjusts:
-            offsets[block] = Target.of(self.pipeline, block).among_offsets(self.prepared)
+            target = Target(self.pipeline.of_target(block, True))
+            offset_covariances[block] = target.compute_offset_covariances(self.prepared)
+
         targets = self.targets
-        if targets is None and self.prepared.source is None:  # a source must not be made dense
+        if targets is None and self.prepared.source is None:  # streamed data must not be copied
             targets = self.data.x.dense()
-        if targets is not None:  # nothing after the block is predicted, and a response is the first
+        if targets is not None:
+            # Later blocks are not predicted. For a response, which is first, that saves most.
             targets = targets[:, : self.pipeline.varying_places[block].stop]
-        return Predictor(fitted, fitted.covariances(self.data.x, targets), offsets)
+        covariances = fitted.compute_covariances(self.data.x, targets)
+        return Predictor(fitted, covariances, offset_covariances)
 
     def prepare(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
-        """Return some blocks of other rows, prepared so that nothing can see the rest."""
+        """Preprocess some blocks of held-out rows, so that no step can see their other blocks."""
         return self.pipeline.of_blocks(blocks).apply(held_out.of_blocks(blocks))
 
     def check_holds(self, design: Design) -> None:
-        """Raise a RefitError if the model cannot do without the blocks that do not vary."""
+        """Raise a RefitError if the design needs a block that is constant in this sample."""
         if not design.holds_together(self.live):
             raise RefitError("the response, or a block that joins others, did not vary")
 
     def like_its_rows(self, values: Array) -> Array:
-        """Return these rows of a table of all the rows, centred and weighted as `data` is."""
-        own, weights = values[self.rows], self.prepared.context.weights
-        return weighted(own - np.average(own, axis=0, weights=weights), weights)
+        """Return this sample's rows of a full-data matrix, centred and weighted like its data."""
+        selected = values[self.rows]
+        weights = self.prepared.context.weights
+        return weighted(selected - np.average(selected, axis=0, weights=weights), weights)
 
     def loadings(self, refit: Refit) -> PerBlock:
-        """Return the variables' loadings in a refit of the live blocks."""
+        """Return the loadings of the original variables in a refit, also for kernel blocks."""
         if not self.pipeline.stand_ins:
             return refit.loadings
         scores = refit.scores
-        own = dict(zip(self.live, scores.blocks, strict=True))
-        nothing = np.zeros_like(scores.consensus)
-        blocks = [own.get(b, nothing) for b in range(len(self.pipeline.schema.names))]
-        return loadings_of(self.pipeline, self.prepared, PerBlock(blocks, scores.consensus))
+        scores_by_block = dict(zip(self.live, scores.blocks, strict=True))
+        zeros = np.zeros_like(scores.consensus)
+        n_blocks = len(self.pipeline.schema.names)
+        block_scores = [scores_by_block.get(b, zeros) for b in range(n_blocks)]
+        all_scores = PerBlock(block_scores, scores.consensus)
+        return compute_variable_loadings(self.pipeline, self.prepared, all_scores)
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """The raw rows that samples start from. Each learns again the steps of a `fit`.
+    """Takes samples of the raw rows, and fits the preprocessing to each.
 
-    A draw keeps the fit's choices, such as its variables. A sample `in_folds` makes its own.
+    Attributes
+    ----------
+    raw : all the rows, encoded but not preprocessed.
+    pipeline : the pipeline that was fitted to all the rows.
+    for_cross_validation : if False, a sample keeps that pipeline's choices, such as the variables
+        that pass a filter, so that replicates are comparable. If True it makes its own, so that
+        nothing leaks from the held-out rows.
     """
 
     raw: Blocks
@@ -131,33 +142,36 @@ class Sampler:
     fit: Pipeline
     in_folds: bool = False
 
-    @classmethod
-    def of(cls, record: _Fit, function: str) -> Self:
-        """Return the sampler of a fit's rows."""
-        return cls(record.pipeline.raw(record.in_memory(function)), record.model, record.pipeline)
-
     def take(self, rows: Positions, counts: Positions | None = None) -> Sample:
-        """Prepare the distinct `rows`, each as if it stood `counts` times."""
+        """Return the sample of some distinct `rows`, each repeated `counts` times by weighting."""
         blocks = self.raw.take(rows, rows, counts)
-        if (weights := blocks.context.weights) is not None and np.count_nonzero(weights) < 2:
+        weights = blocks.context.weights
+        if weights is not None and np.count_nonzero(weights) < 2:
             raise RefitError("too few rows had any weight")
-        sample = Sample(rows, *self.fit.learn_again(blocks, self.model, self.in_folds))
-        if not sample.live or sample.pipeline.freedom(len(rows), weights) < 1:
+        pipeline, preprocessed = self.fit.learn_again(blocks, self.model, self.in_folds)
+        sample = Sample(rows, pipeline, preprocessed)
+        if not sample.live or pipeline.freedom(len(rows), weights) < 1:
             raise RefitError("no column varied")
         return sample
 
     def held_out(self, rows: Positions, sample: Sample) -> Blocks:
-        """Return other raw rows, for the sample's pipeline."""
+        """Return raw rows outside a sample, in the form that the sample's pipeline takes."""
         return self.raw.take(rows, sample.rows)
 
     def by_variable(self, sample: Sample, values: Array) -> Array:
-        """Return a row for each varying variable of the fit, from one for each of the sample's.
+        """Reindex values from a sample's non-constant variables to those of the full data.
 
-        The rows are along the last axis but one. A variable that is constant in the sample gets 0.
+        The variables are along the last axis but one. One that is constant in the sample gets 0.
         """
-        own = sample.pipeline.varying
-        if np.array_equal(own, self.fit.varying):
+        varies_in_sample = sample.pipeline.varying
+        if np.array_equal(varies_in_sample, self.fit.varying):
             return values
-        every = np.zeros((*values.shape[:-2], len(own), values.shape[-1]), values.dtype)
-        every[..., own, :] = values
-        return every[..., self.fit.varying, :]
+        shape = (*values.shape[:-2], len(varies_in_sample), values.shape[-1])
+        padded = np.zeros(shape, values.dtype)
+        padded[..., varies_in_sample, :] = values
+        return padded[..., self.fit.varying, :]
+
+    @classmethod
+    def of(cls, record: Any, function: str) -> "Sampler":  # FORWARD: record.make_sampler(function)
+        sampler: Sampler = record.make_sampler(function)
+        return sampler

@@ -1,4 +1,4 @@
-"""A model's options as the engine's settings."""
+"""Translate a resolved Model into the engine's Settings, estimating any automatic tau."""
 
 import math
 from collections.abc import Sequence
@@ -25,22 +25,22 @@ from rcpca.spec.terms import SUPER, Term
 from rcpca.spec.values import Tau, by_component
 
 
-def design_of(model: Model) -> Design:
-    """Return the links of a spelled-out model."""
-    places = {name: b for b, name in enumerate([*model.blocks, SUPER])}
-    links = (Link(places[one], places[other], weight) for one, other, weight, _ in links_of(model))
-    response = None if model.response is None else places[model.response]
+def build_design(model: Model) -> Design:
+    """Return the links of a resolved model by block index. The superblock has the last index."""
+    index = {name: b for b, name in enumerate([*model.blocks, SUPER])}
+    links = [Link(index[link.one], index[link.other], link.weight) for link in links_of(model)]
+    response = None if model.response is None else index[model.response]
     return Design(tuple(links), len(model.blocks), response)
 
 
-def engine_settings(
-    model: Model, taus: Sequence[float], tau_super: float, widths: Sequence[int]
+def build_settings(
+    model: Model, taus: Sequence[float], tau_super: float, block_sizes: Sequence[int]
 ) -> Settings:
-    """Return the settings of a spelled-out model, given each block's tau and varying variables."""
+    """Return the engine's settings, given each block's tau and number of non-constant variables."""
     options = model.options
     return Settings(
-        kinds=tuple(map(_kind, terms_of(model), taus, widths)),
-        design=design_of(model),
+        kinds=tuple(map(_build_constraint, terms_of(model), taus, block_sizes)),
+        design=build_design(model),
         tau_super=tau_super,
         rule=rule_for(options.m, options.scheme, options.signed),
         ncomp=options.ncomp,
@@ -53,57 +53,73 @@ def engine_settings(
     )
 
 
-def settings_for(
-    model: Model, widths: Sequence[int], x: Store, places: Sequence[slice]
+def estimate_settings(
+    model: Model, block_sizes: Sequence[int], x: Store, block_slices: Sequence[slice]
 ) -> Settings:
-    """Return the engine's settings for the blocks that have columns in x, with any tau estimated.
+    """Return the engine's settings for the data x, from which any automatic tau is estimated.
 
-    `widths` count every block's varying variables in all the data, of which x may be a part.
+    x may be a fold or a resample, in which a block can be constant and so have no columns. Such a
+    block is left out. `block_sizes` count the non-constant variables in all the data.
     """
-    asked, taus = taus_of(model), [1.0] * len(widths)
-    live = [b for b, place in enumerate(places) if place.stop > place.start]
-    for b in live:
-        taus[b] = _tau(model.blocks[b], asked[b], x.block(places[b]))
-    settings = engine_settings(model, taus, _tau(SUPER, tau_super_of(model), x), widths)
-    return settings if len(live) == len(widths) else settings.for_blocks(live)
+    requested_taus = taus_of(model)
+    taus = [1.0] * len(block_sizes)
+    non_empty = [b for b, columns in enumerate(block_slices) if columns.stop > columns.start]
+    for b in non_empty:
+        taus[b] = _resolve_tau(model.blocks[b], requested_taus[b], x.block(block_slices[b]))
+    tau_super = _resolve_tau(SUPER, tau_super_of(model), x)
+    settings = build_settings(model, taus, tau_super, block_sizes)
+    if len(non_empty) < len(block_sizes):
+        return settings.for_blocks(non_empty)
+    return settings
 
 
-def _tau(name: str, tau: Tau, x: Store) -> float:
+def _resolve_tau(block_name: str, tau: Tau, x: Store) -> float:
+    """Return a numeric tau as it is, and estimate one that is given by its estimator's name."""
     if not isinstance(tau, str):
         return tau
     if tau == "auto":
         return schafer_strimmer(x.dense())
-    estimate, complement = ledoit_wolf(x.dense())
-    if 0 < complement < 1e-12:
+    estimate, one_minus_estimate = ledoit_wolf(x.dense())
+    if 0 < one_minus_estimate < 1e-12:
         raise DataError(
-            f"the units of {show(name)} are so large that the tau of ledoit_wolf rounds to 1. "
-            "Use scale=true or block_scale=inertia."
+            f"the units of {show(block_name)} are so large that the tau of ledoit_wolf rounds to "
+            "1. Use scale=true or block_scale=inertia."
         )
     return estimate
 
 
-def _kind(term: Term, tau: float, width: int) -> BlockKind:
-    """Bounds that cut nothing off leave a block in Mode A, with all the proofs of that."""
+def _build_constraint(term: Term, tau: float, n_variables: int) -> BlockKind:
+    """Return the constraint on a block's weights.
+
+    A sparsity bound that excludes nothing gives plain Mode A, whose maximum can be certified.
+    """
     if term.bound is None:
         return BlockKind(tau)
-    values = by_component(term.bound.value)
-    kinds: list[SparseKind]
+    bounds = by_component(term.bound.value)
+    constraints: list[SparseKind]
     if term.bound.name == "keep":
-        if min(values) >= width:
+        if min(bounds) >= n_variables:
             return BlockKind(tau)
-        kinds = [Keep(tau, int(keep)) for keep in values]
+        constraints = [Keep(tau, int(keep)) for keep in bounds]
     else:
-        least = 1 / math.sqrt(width)
-        if min(values) < least * (1 - 1e-9):
-            digits = 2 - math.floor(math.log10(least))
+        min_sparsity = 1 / math.sqrt(n_variables)
+        if min(bounds) < min_sparsity * (1 - 1e-9):
+            digits = 2 - math.floor(math.log10(min_sparsity))
+            rounded_up = math.ceil(min_sparsity * 10**digits) / 10**digits
             raise SpecError(
-                f"block {show(str(term.name and term.name.text))} has {count(width, 'variable')}, "
-                f"so its sparsity must be at least 1/sqrt({width:,}), which selects one of them. "
-                f"Use {math.ceil(least * 10**digits) / 10**digits:g} or more, or count them with "
-                "keep.",
+                f"block {show(str(term.name and term.name.text))} has "
+                f"{count(n_variables, 'variable')}, so its sparsity must be at least "
+                f"1/sqrt({n_variables:,}), which selects one of them. Use {rounded_up:g} or more, "
+                "or count them with keep.",
                 term.bound.span,
             )
-        if min(values) == 1:
+        if min(bounds) == 1:
             return BlockKind(tau)
-        kinds = [L1Bound(tau, max(sparsity / least, 1.0)) for sparsity in values]
-    return replace(kinds[0], later=tuple(kinds[1:]))
+        constraints = [L1Bound(tau, max(sparsity / min_sparsity, 1.0)) for sparsity in bounds]
+    return replace(constraints[0], later=tuple(constraints[1:]))
+
+
+# isort: off
+design_of = build_design  # noqa
+engine_settings = build_settings  # noqa
+settings_for = estimate_settings  # noqa

@@ -1,4 +1,7 @@
-"""The variables that carry a fit, and their values. Positions are among those that vary."""
+"""A fit's signature, as omics uses the word: its selected or most strongly loading variables.
+
+Variable indices in this module count only the non-constant variables.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,129 +10,131 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._linalg import Array, Mask, Positions
 from rcpca._shortening import short_names
+from rcpca._statistics import count_complete_pairs, standardize_columns, weighted_correlations
 from rcpca.model.record import FitRecord
 
-# Of a block that selects none, a signature takes this many variables.
-STRONGEST = 50
+# The number of variables that a signature takes from a block that is not sparse.
+N_TOP_VARIABLES = 50
 
-# Two rows always lie on a line.
-_LEAST_ROWS = 3
+# Two rows always lie on a line, so a correlation needs three.
+_MIN_ROWS = 3
 
 
-def in_use(record: FitRecord, components: Sequence[int] | slice = slice(None)) -> Mask:
-    """Return all the variables but those that a sparse block leaves out of these components."""
-    used = np.ones(record.pipeline.n_varying, dtype=bool)
+def get_selected_mask(record: FitRecord, components: Sequence[int] | slice = slice(None)) -> Mask:
+    """Return False for the variables that a sparse block leaves out of all these components."""
+    selected = np.ones(record.pipeline.n_varying, dtype=bool)
     for b in record.settings.sparse_blocks:
         weights = record.solution.weights.blocks[b][:, components]
-        used[record.pipeline.varying_places[b]] = weights.any(axis=1)
-    return used
+        selected[record.pipeline.varying_places[b]] = weights.any(axis=1)
+    return selected
 
 
-def of_predictors(record: FitRecord) -> Mask:
-    """Return all the variables but those of a response."""
-    first = record.pipeline.varying_places[record.fitted.predictors[0]].start
-    return np.asarray(np.arange(record.pipeline.n_varying) >= first)
+def get_predictor_mask(record: FitRecord) -> Mask:
+    """Return False for the variables of a response, and True for all others."""
+    first_predictor = record.pipeline.varying_places[record.fitted.predictors[0]].start
+    return np.asarray(np.arange(record.pipeline.n_varying) >= first_predictor)
 
 
-def observed_response(record: FitRecord) -> pd.Series | None:
-    """Return the first column of the response in the fit's rows; None if that is not at hand."""
+def get_observed_response(record: FitRecord) -> pd.Series | None:
+    """Return the response's first column in the training rows; None if it is not available."""
     response = record.model.response
     if response is None or response in record.schema.matrices or record.training is None:
         return None
     record.training.unchanged("reading the response")
     values = record.predictor.observed(0, record.training)
-    # Undoing the scaling leaves rounding errors, which would set equal values apart.
-    values = values.round(11 - int(np.log10(np.abs(values[:, 0]).max() or 1))) + 0.0
+    # Inverting the scaling leaves rounding errors, which would make equal values differ.
+    magnitude = np.abs(values[:, 0]).max() or 1
+    values = values.round(11 - int(np.log10(magnitude))) + 0.0
     encoding = record.schema.encodings[response]
-    first = encoding.table(values, record.rows.labels).iloc[:, 0]
-    return first.rename(encoding.titles(response)[0])
+    first_column = encoding.table(values, record.rows.labels).iloc[:, 0]
+    return first_column.rename(encoding.titles(response)[0])
 
 
 @dataclass(frozen=True)
 class Signature:
-    """Some variables of a fit, in the order of their `positions`."""
+    """A subset of a fit's variables, given by their `indices`."""
 
     record: FitRecord
     positions: Positions
 
     @classmethod
     def of(cls, record: FitRecord, with_response: bool = False) -> Self:
-        """Take the selected variables of a sparse block, and the strongest of any other.
+        """Take the selected variables of each sparse block, and the top ones of each other block.
 
-        The levels of a response are never among them.
+        `with_response` adds the response's numeric variables, but never its class indicators.
         """
-        pipeline, wanted = record.pipeline, of_predictors(record)
+        pipeline = record.pipeline
+        eligible = get_predictor_mask(record)
         if with_response:
-            wanted |= ~pipeline.schema.indicators[pipeline.varying]
-        wanted &= in_use(record)
-        parts = []
-        for b, place in enumerate(pipeline.varying_places):
-            own = cls(record, place.start + np.flatnonzero(wanted[place]))
-            parts.append(own if b in record.settings.sparse_blocks else own.strongest(STRONGEST))
-        return cls(record, np.concatenate([part.positions for part in parts]))
+            eligible |= ~pipeline.schema.indicators[pipeline.varying]
+        eligible &= get_selected_mask(record)
+        indices = []
+        for b, variables in enumerate(pipeline.varying_places):
+            block_signature = cls(record, variables.start + np.flatnonzero(eligible[variables]))
+            if b not in record.settings.sparse_blocks:
+                block_signature = block_signature.strongest(N_TOP_VARIABLES)
+            indices.append(block_signature.positions)
+        return cls(record, np.concatenate(indices))
 
     def __len__(self) -> int:
         return len(self.positions)
 
     @property
     def blocks(self) -> Positions:
-        """The position of each one's block."""
-        ends = [place.stop for place in self.record.pipeline.varying_places]
-        return np.searchsorted(ends, self.positions, side="right")
+        """The index of each variable's block."""
+        block_ends = [variables.stop for variables in self.record.pipeline.varying_places]
+        return np.searchsorted(block_ends, self.positions, side="right")
 
     @property
     def labels(self) -> pd.Index:
-        """Their own labels."""
-        return self.record.schema.variable_index[self._in_schema].get_level_values("variable")
+        """The variables' labels, without their blocks."""
+        return self.record.schema.variable_index[self._schema_indices].get_level_values("variable")
 
     def names(self, limit: int = 30) -> list[str]:
-        """Return their labels, cut to a length at which they differ from all the fit's others."""
-        peers = self.record.schema.variable_index.get_level_values("variable")
-        return short_names(self.labels, limit, peers)
+        """Return the labels shortened to `limit`, still distinct from the fit's other labels."""
+        all_labels = self.record.schema.variable_index.get_level_values("variable")
+        return short_names(self.labels, limit, all_labels)
 
     @property
     def loadings(self) -> Array:
-        """Their correlations with the components of the consensus."""
+        """Variables x components: the correlations with the consensus."""
         return self.record.solution.loadings.consensus[self.positions]
 
     @property
     def ranking(self) -> Positions:
-        """Their order by their largest correlation with a component, strongest first."""
+        """The order of the variables by their largest absolute loading, from the largest down."""
         return np.argsort(-np.abs(self.loadings).max(axis=1).round(9), kind="stable")
 
-    def strongest(self, number: int) -> Self:
-        """Return the signature of at most so many."""
-        return type(self)(self.record, np.sort(self.positions[self.ranking[:number]]))
+    def strongest(self, n_variables: int) -> Self:
+        """Return the signature of the `n_variables` variables with the largest loadings."""
+        return type(self)(self.record, np.sort(self.positions[self.ranking[:n_variables]]))
 
-    def values(self, function: str) -> Array:
-        """Return rows x these variables, as prepared but with variance 1; NaN in any gap."""
-        x = self.record.training_for(function).observed(self._in_schema, function)
-        known = ~np.isnan(x)
-        shares = self.record.rows.shares[:, None] * known
-        shares = ratio(shares, shares.sum(axis=0))
-        x -= np.nansum(shares * x, axis=0)
-        spreads = np.sqrt(np.nansum(shares * x**2, axis=0))
-        return np.where(known, ratio(x, spreads), np.nan)
+    def values(self, caller: str) -> Array:
+        """Return rows x variables: the preprocessed values with variance 1, NaN where missing."""
+        x = self.record.training_for(caller).observed(self._schema_indices, caller)
+        return standardize_columns(x, self.record.rows.shares)
 
     @property
-    def _in_schema(self) -> Positions:
+    def _schema_indices(self) -> Positions:
+        """The variables' indices among all the variables, the constant ones included."""
         return np.flatnonzero(self.record.pipeline.varying)[self.positions]
 
 
-def correlations(x: Array, y: Array, shares: Array) -> tuple[Array, Array]:
-    """Return those of standardised columns, and the rows that have both; NaN if it is undefined."""
-    has_x, has_y = (~np.isnan(x)).astype(float), (~np.isnan(y)).astype(float)
-    x, y = np.nan_to_num(x), np.nan_to_num(y)
-    masses = (has_x.T * shares) @ has_y
+def correlate_variables(x: Array, y: Array, sample_weight: Array) -> tuple[Array, Array]:
+    """Return the correlations of x's columns with y's, and the number of rows behind each.
 
-    def mean(left: Array, right: Array) -> Array:
-        return ratio((left.T * shares) @ right, masses)
+    A correlation of fewer than three rows is NaN.
+    """
+    n_rows = count_complete_pairs(x, y)
+    correlations = weighted_correlations(x, y, sample_weight)
+    return np.where(n_rows >= _MIN_ROWS, correlations, np.nan), n_rows
 
-    x_means, y_means = mean(x, has_y), mean(has_x, y)
-    x_variances, y_variances = mean(x**2, has_y) - x_means**2, mean(has_x, y**2) - y_means**2
-    rows = has_x.T @ has_y
-    defined = (rows >= _LEAST_ROWS) & (np.minimum(x_variances, y_variances) > 1e-12)
-    spreads = np.sqrt(np.where(defined, x_variances * y_variances, np.nan))
-    return ((mean(x, y) - x_means * y_means) / spreads).clip(-1, 1), rows
+
+# isort: off
+STRONGEST = N_TOP_VARIABLES  # noqa
+correlations = correlate_variables  # noqa
+in_use = get_selected_mask  # noqa
+observed_response = get_observed_response  # noqa
+of_predictors = get_predictor_mask  # noqa

@@ -1,0 +1,207 @@
+"""Statistics for interpreting a fit: partial scores, cos^2, partial axes, VIP, and group tables.
+
+The first three are the usual aids to interpretation of multiple factor analysis (MFA).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rcpca._linalg import Array, Mask, Positions, column_squares, columns_in, norm, ratio
+from rcpca._statistics import weighted_correlations
+from rcpca.data.blocks import Blocks
+from rcpca.data.context import shares_of, weighted
+from rcpca.engine import Solution, Store, new_parts, principal_axes
+from rcpca.model.fitted import FittedModel
+
+# Within a group, a variable whose standard deviation is below this fraction of its overall one is
+# constant but for rounding.
+_CONSTANT_TOL = 1e-9
+
+
+class RowStatistics(NamedTuple):
+    """Where each block puts the rows, and how well the components represent them.
+
+    Attributes
+    ----------
+    partial_scores : (predictor blocks, n, H).
+    cos2 : (n, H), the proportion of a row's squared norm that lies along each component's axis.
+    """
+
+    partial: Array
+    cos2: Array
+
+
+class PartialAxes(NamedTuple):
+    """Each block's first H principal components; NaN where it has fewer.
+
+    Attributes
+    ----------
+    explained_variance : (B, H), as proportions of the block's variance.
+    correlations : (B, H, H), with the components of the consensus.
+    """
+
+    shares: Array
+    correlations: Array
+
+
+class GroupTables(NamedTuple):
+    """Statistics within each group of rows.
+
+    Attributes
+    ----------
+    loadings : (groups, variables, H).
+    explained_variance : (groups, H), as proportions of the group's variance.
+    """
+
+    loadings: Array
+    explained: Array
+
+
+def compute_row_statistics(
+    fitted: FittedModel, x: Store, x_compact: Store, y_compact: Array
+) -> RowStatistics:
+    """Return the partial scores and the cos^2 of the rows x.
+
+    `x_compact` is any matrix whose cross-products are proportional to the covariances of x, and
+    `y_compact` is its consensus. A component's axis is the direction of its covariances with the
+    variables, orthogonal to the earlier axes. In a PCA, and so in an MFA, that is its weights.
+    """
+    block_slices = [fitted.pipeline.column_places[b] for b in fitted.predictors]
+    weights = fitted.projection.direct.consensus
+    ncomp = y_compact.shape[1]
+    covariances = [x_compact.block(columns).transposed_times(y_compact) for columns in block_slices]
+    axes = np.zeros_like(weights)
+    axes[columns_in(block_slices, len(axes))] = new_parts(np.vstack(covariances)[None])[0]
+
+    # One pass over the data gives each block's products with the weights and with the axes.
+    products = [
+        x.block(columns).times(np.hstack([weights[columns], axes[columns]]))
+        for columns in block_slices
+    ]
+    squared_norms = sum(x.block(columns).row_squares() for columns in block_slices)
+    *products, squared_norms = x.compute([*products, squared_norms])
+    consensus_terms, axis_terms = np.split(np.array(products), [ncomp], axis=2)
+    cos2 = ratio(axis_terms.sum(axis=0) ** 2, squared_norms[:, None]).clip(0, 1)
+    return RowStatistics(len(block_slices) * consensus_terms, cos2)
+
+
+def compute_row_contributions(consensus: Array, sample_weight: Array) -> Array:
+    """Return rows x components: each row's proportion of a component's variance."""
+    squares = sample_weight[:, None] * consensus**2
+    return np.asarray(squares / squares.sum(axis=0))
+
+
+def compute_partial_axes(
+    fitted: FittedModel, x_compact: Store, y_compact: Array, sums_of_squares: Array
+) -> PartialAxes:
+    """Return each block's principal components, correlated with the consensus.
+
+    `x_compact` is any matrix whose cross-products are proportional to the data's covariances,
+    `y_compact` is its consensus, and `sums_of_squares` are those of its columns.
+    """
+    explained = []
+    correlations = []
+    for columns in fitted.pipeline.column_places:
+        eigenvalues, block_correlations = principal_axes(
+            x_compact.block(columns), y_compact, y_compact.shape[1]
+        )
+        explained.append(eigenvalues / sums_of_squares[columns].sum())
+        correlations.append(block_correlations)
+    return PartialAxes(np.array(explained), np.array(correlations))
+
+
+def compute_explained_variance_matrices(
+    fitted: FittedModel, loadings: Array, get_training: Callable[[], Blocks]
+) -> Array:
+    """Return (B, H, H): for each block, C'C divided by the block's total variance.
+
+    C holds the covariances of the block's columns with the standardised consensus components. So
+    for a unit vector t, t'(C'C)t is the variance explained by that combination of the components.
+    C follows from the consensus' `loadings`; only kernel blocks need the training rows.
+    """
+    pipeline = fitted.pipeline
+    stds = pipeline.column_sizes[0]
+    if pipeline.stand_ins:
+        x = get_training().weighted("rotate")
+        y = x.times(fitted.projection.direct.consensus)
+        covariances = x.transposed_times(ratio(y, np.sqrt(len(y) * column_squares(y))))
+    else:
+        covariances = stds[:, None] * loadings
+    matrices = []
+    for columns in pipeline.column_places:
+        relative = covariances[columns] / norm(stds[columns])
+        matrices.append(relative.T @ relative)
+    return np.array(matrices)
+
+
+def compute_vip(fitted: FittedModel, solution: Solution) -> Array:
+    """Return Wold's variable importance in the projection, for each variable of the predictors."""
+    pipeline = fitted.pipeline
+    is_predictor = pipeline.schema.variables_in(fitted.predictors)
+    squared_weights = pipeline.with_constants(solution.weights.consensus)[is_predictor] ** 2
+    response_explained = solution.explained[0]
+    importance = ratio(squared_weights, squared_weights.sum(axis=0)) @ response_explained
+    return np.asarray(np.sqrt(importance / importance.mean()))
+
+
+def compute_group_tables(
+    fitted: FittedModel, training: Blocks, group_codes: Positions, consensus: Array
+) -> GroupTables:
+    """Return the loadings and the explained variance within each group, about its own means.
+
+    Loadings ignore imputed values. A variable that is always missing in a group is no part of that
+    group's variance.
+    """
+    pipeline = fitted.pipeline
+    row_weights = training.context.weights
+    x = training.store.dense()
+    variables = training.variables
+    stds = pipeline.varying_spreads
+    is_predictor = columns_in([pipeline.column_places[b] for b in fitted.predictors], x.shape[1])
+    group_ends = np.bincount(group_codes).cumsum()
+
+    loadings = []
+    explained = []
+    for rows in np.split(np.argsort(group_codes, kind="stable"), group_ends[:-1]):
+        weights = None if row_weights is None else row_weights[rows]
+        missing = None
+        is_measured = is_predictor
+        if training.gaps is not None:
+            missing = training.gaps[rows][:, pipeline.varying]
+            is_measured = is_predictor & pipeline.columns_of(~np.asarray(missing.all(axis=0)))
+        y = consensus[rows]
+        loadings.append(_compute_group_loadings(variables[rows], y, missing, weights, stds))
+
+        columns = _centre_and_weight(x[rows][:, is_measured], weights)
+        orthonormal_scores = new_parts(_centre_and_weight(y, weights)[None])[0]
+        explained_squares = column_squares(columns.T @ orthonormal_scores)
+        explained.append(ratio(explained_squares, float(column_squares(columns).sum())))
+    return GroupTables(np.array(loadings), np.array(explained))
+
+
+def _centre_and_weight(x: Array, weights: Array | None) -> Array:
+    return weighted(x - np.average(x, axis=0, weights=weights), weights)
+
+
+def _compute_group_loadings(
+    x: Array, y: Array, missing: Mask | None, weights: Array | None, overall_stds: Array
+) -> Array:
+    """Correlate one group's variables x with its scores y, over the non-missing values.
+
+    A variable that is constant in the group gets 0, and one with under three values NaN.
+    """
+    sample_weight = shares_of(weights, len(x))
+    observed = np.ones((len(x), 1), dtype=bool) if missing is None else ~missing
+    cell_weights = sample_weight[:, None] * observed
+    cell_weights = ratio(cell_weights, cell_weights.sum(axis=0))
+    x = x - np.sum(cell_weights * x, axis=0)
+    is_constant = np.sqrt(np.sum(cell_weights * x**2, axis=0)) <= _CONSTANT_TOL * overall_stds
+    if missing is not None:
+        x[missing] = np.nan
+
+    loadings = np.nan_to_num(weighted_correlations(x, y, sample_weight))
+    loadings[is_constant] = 0
+    has_too_few = observed.sum(axis=0) < min(3, len(x))
+    return np.where(has_too_few[:, None], np.nan, loadings)
