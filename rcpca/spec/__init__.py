@@ -1,1 +1,1 @@
-"""Text to Model: the parser, the options and the catalog of methods."""
+"""From spec text to a Model: the parser, the options and the catalog of methods."""

@@ -13,13 +13,17 @@ SELF_WEIGHT = 0.5
 
 @dataclass(frozen=True)
 class Method:
-    """A method, as the spec it stands for.
+    """A named method, described by the spec that it stands for.
 
-    `tau` is that of every block but a response, or None where each term chooses Mode A or B.
-    `fixed` options define the method; `defaults` go with it, and a spec may change them. `blocks`
-    is the number of blocks that it needs, if there is one. `design` is "super", "response", or
-    "links" for every two blocks. `with_itself` is the method's name, if it also links each block
-    with itself.
+    Attributes
+    ----------
+    equation : its stationary equation.
+    tau : that of every block but a response; None if each term chooses Mode A or B.
+    fixed : the options that define the method.
+    defaults : the options that go with it, which a spec may change.
+    n_blocks : the number of blocks that it needs, if that is fixed.
+    design : "super", "response", or "links" if every two blocks are linked.
+    self_linked_name : the method's name if it also links each block with itself, else empty.
     """
 
     title: str
@@ -39,14 +43,15 @@ class Method:
 
     @property
     def options(self) -> str:
-        """The same, as a spec writes them."""
+        """Every option that the method sets, as spec text."""
         return ", ".join(f"{name}={write(value)}" for name, value in self.settings.items())
 
     @property
     def spec(self) -> str:
-        """The method as a spec on all the blocks. No dot can link a block with itself."""
+        """The method as a spec on all the blocks."""
         term = {None: ".", 1.0: "A(.)", 0.0: "B(.)"}[self.tau]
         formulas = {"super": "super ~ {}", "response": "A(Y) ~ {}", "links": "{} ~~ ."}
+        # A dot cannot link a block with itself, so such a method keeps its name in the spec.
         method = f"method={self.with_itself}, " if self.with_itself else ""
         return f"{formulas[self.design].format(term)} | {method}{self.options}"
 
@@ -62,49 +67,59 @@ _WESTERHUIS = "Westerhuis, Kourti and MacGregor (1998)"
 _LOHMOLLER = "Lohmoller (1989)"
 
 
-def _row(
+def _table_row(
     modes: str, rule: int | str, right_side: str, title: str = "", reference: str = ""
 ) -> Method:
-    """Build a row from its modes (blocks, then superblock) and its m or scheme."""
-    fixed: dict[str, Value] = {"scheme": rule} if isinstance(rule, str) else {"m": float(rule)}
-    fixed["tau_super"] = float(modes[1] == "A")
-    kind = f"PLS path modelling, {rule} scheme" if isinstance(rule, str) else f"R-CPCA, m = {rule}"
-    title = title or f"{kind}, Mode {modes[0]} blocks, Mode {modes[1]} superblock"
-    # Carroll's later components are those of the blocks as they are.
+    """Build a row of Table 1 or 3 from its modes (blocks, superblock) and its m or scheme."""
+    block_mode = modes[0]
+    super_mode = modes[1]
+    fixed: dict[str, Value]
+    if isinstance(rule, str):
+        fixed = {"scheme": rule}
+        family = f"PLS path modelling, {rule} scheme"
+    else:
+        fixed = {"m": float(rule)}
+        family = f"R-CPCA, m = {rule}"
+    fixed["tau_super"] = 1.0 if super_mode == "A" else 0.0
+    title = title or f"{family}, Mode {block_mode} blocks, Mode {super_mode} superblock"
+    # Carroll's later components come from the undeflated blocks.
     defaults = {"deflation": "super"} if modes == "BB" else {}
-    return Method(title, reference or _PAPER, f"y ~ {right_side}", _TAU[modes[0]], fixed, defaults)
+    equation = f"y ~ {right_side}"
+    return Method(title, reference or _PAPER, equation, _TAU[block_mode], fixed, defaults)
 
 
 # In the equations y is the superblock component and ~ is "proportional to". K = X X' for the
 # superblock, Kb = Xb Xb' for a block, and Pb projects on the columns of Xb.
 _TABLE_1 = [
-    _row("AA", 1, "K sum Kb y / |Xb'y|"),
-    _row("AB", 1, "sum Kb y / |Xb'y|"),
-    _row("BA", 1, "K sum Pb y / |Pb y|"),
-    _row("BB", 1, "sum Pb y / |Pb y|"),
-    _row("AA", 2, "K y"),
-    _row("AB", 2, "K y"),
-    _row("BA", 2, "K sum Pb y"),
-    _row("BB", 2, "sum Pb y"),
-    _row("AA", 4, "K sum |Xb'y|^2 Kb y"),
-    _row("AB", 4, "sum |Xb'y|^2 Kb y"),
+    _table_row("AA", 1, "K sum Kb y / |Xb'y|"),
+    _table_row("AB", 1, "sum Kb y / |Xb'y|"),
+    _table_row("BA", 1, "K sum Pb y / |Pb y|"),
+    _table_row("BB", 1, "sum Pb y / |Pb y|"),
+    _table_row("AA", 2, "K y"),
+    _table_row("AB", 2, "K y"),
+    _table_row("BA", 2, "K sum Pb y"),
+    _table_row("BB", 2, "sum Pb y"),
+    _table_row("AA", 4, "K sum |Xb'y|^2 Kb y"),
+    _table_row("AB", 4, "sum |Xb'y|^2 Kb y"),
 ]
 _TABLE_3 = [
-    _row("AB", 2, "K y", "Covariance criterion", "Carroll (1968b)"),
-    _row("BB", 2, "sum Pb y", "Generalized canonical correlation analysis", "Carroll (1968a)"),
-    _row(
+    _table_row("AB", 2, "K y", "Covariance criterion", "Carroll (1968b)"),
+    _table_row(
+        "BB", 2, "sum Pb y", "Generalized canonical correlation analysis", "Carroll (1968a)"
+    ),
+    _table_row(
         "-B",
         2,
         "(sum_B n Pb + sum_A Kb) y",
         "Mixed correlation and covariance criterion",
         "Carroll (1968b)",
     ),
-    _row("AB", 4, "sum |Xb'y|^2 Kb y", "Hierarchical PCA", _SMILDE),
-    _row("AB", "centroid", "sum Kb y / |Kb y|", reference="Wold (1982)"),
-    _row("AB", "factorial", "sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
-    _row("AA", "centroid", "K sum Kb y / |Kb y|", reference="Wold (1982)"),
-    _row("AA", "factorial", "K sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
-    _row(
+    _table_row("AB", 4, "sum |Xb'y|^2 Kb y", "Hierarchical PCA", _SMILDE),
+    _table_row("AB", "centroid", "sum Kb y / |Kb y|", reference="Wold (1982)"),
+    _table_row("AB", "factorial", "sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
+    _table_row("AA", "centroid", "K sum Kb y / |Kb y|", reference="Wold (1982)"),
+    _table_row("AA", "factorial", "K sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
+    _table_row(
         "AB",
         "wold",
         "sum Kb y / |Xb'y|^2",
@@ -112,14 +127,12 @@ _TABLE_3 = [
         "Wold, Hellberg, Lundstedt, Sjostrom and Wold (1987)",
     ),
 ]
-ROWS = {
-    f"table{table}.{number}": row
-    for table, rows in ((1, _TABLE_1), (3, _TABLE_3))
-    for number, row in enumerate(rows, 1)
-}
+ROWS = {f"table1.{number}": row for number, row in enumerate(_TABLE_1, 1)}
+ROWS |= {f"table3.{number}": row for number, row in enumerate(_TABLE_3, 1)}
 
 
-def _named(row: str, title: str, reference: str, **defaults: Value) -> Method:
+def _named_row(row: str, title: str, reference: str, **defaults: Value) -> Method:
+    """Return a row of the tables under another title, with further default options."""
     return replace(
         ROWS[row], title=title, reference=reference, defaults={**ROWS[row].defaults, **defaults}
     )
@@ -127,20 +140,24 @@ def _named(row: str, title: str, reference: str, **defaults: Value) -> Method:
 
 # Where several names fit one model, a summary gives the first, so the narrowest come first.
 NAMED = {
-    "pca": replace(_named("table1.5", "Principal component analysis", "Pearson (1901)"), blocks=1),
+    "pca": replace(
+        _named_row("table1.5", "Principal component analysis", "Pearson (1901)"), blocks=1
+    ),
     # Only deflation within each block gives the later pairs of canonical variates.
     "cca": replace(
-        _named("table1.8", "Canonical correlation analysis", "Hotelling (1936)", deflation="block"),
+        _named_row(
+            "table1.8", "Canonical correlation analysis", "Hotelling (1936)", deflation="block"
+        ),
         blocks=2,
     ),
-    "mfa": _named(
+    "mfa": _named_row(
         "table1.5",
         "Multiple factor analysis",
         "Escofier and Pages (1994)",
         scale=True,
         block_scale="lambda1",
     ),
-    "mcoa": _named(
+    "mcoa": _named_row(
         "table1.6",
         "Multiple co-inertia analysis",
         "Chessel and Hanafi (1996)",
@@ -148,16 +165,16 @@ NAMED = {
         scale=True,
         block_scale="inertia",
     ),
-    "cpca": _named("table1.5", "Consensus PCA", _WESTERHUIS),
-    "covariance": _named("table1.5", "Covariance criterion", "Carroll (1968b)"),
-    "split_pca": _named("table1.5", "Split principal components", _LOHMOLLER),
-    "maxbet_a": _named("table1.5", "MAXBET A, one dimension", "Hanafi and Kiers (2006)"),
-    "cpca-2": _named("table1.6", "Consensus PCA, standardised consensus", _WESTERHUIS),
+    "cpca": _named_row("table1.5", "Consensus PCA", _WESTERHUIS),
+    "covariance": _named_row("table1.5", "Covariance criterion", "Carroll (1968b)"),
+    "split_pca": _named_row("table1.5", "Split principal components", _LOHMOLLER),
+    "maxbet_a": _named_row("table1.5", "MAXBET A, one dimension", "Hanafi and Kiers (2006)"),
+    "cpca-2": _named_row("table1.6", "Consensus PCA, standardised consensus", _WESTERHUIS),
     "gcca": ROWS["table3.2"],
-    "maxvar": _named("table1.8", "MAXVAR", "Horst (1961b, 1965)"),
-    "sumcor": _named("table1.4", "SUMCOR", "Horst (1961a, 1961b, 1965)"),
+    "maxvar": _named_row("table1.8", "MAXVAR", "Horst (1961b, 1965)"),
+    "sumcor": _named_row("table1.4", "SUMCOR", "Horst (1961a, 1961b, 1965)"),
     "hpca": ROWS["table3.4"],
-    "hpca_w": _named("table3.6", "Hierarchical PCA-W", _SMILDE),
+    "hpca_w": _named_row("table3.6", "Hierarchical PCA-W", _SMILDE),
     "cpca_wold": ROWS["table3.9"],
     "mixed": ROWS["table3.3"],
     # Problems (36) and (38) are stated for any m, so these two leave it free.
@@ -191,76 +208,88 @@ _CENTROID: dict[str, Value] = {"m": 1.0}
 _FACTORIAL: dict[str, Value] = {"m": 2.0}
 
 
-def _pairs(
-    name: str, mode: str, fixed: Mapping[str, Value], reference: str, with_itself: bool = False
+def _all_pairs(
+    name: str, mode: str, fixed: Mapping[str, Value], reference: str, self_links: bool = False
 ) -> Method:
     """Build a method that links every two blocks."""
     measure = {"A": "covariances", "B": "correlations"}[mode]
     if "signed" in fixed:
-        words, multiple = measure, ""
+        summands = measure
+        inner_weight = ""
     elif fixed["m"] == 1:
-        words, multiple = f"absolute {measure}", "sign(yb'yk) "
+        summands = f"absolute {measure}"
+        inner_weight = "sign(yb'yk) "
     else:
-        words, multiple = f"squared {measure}", "(yb'yk) "
-    title = f"{name.upper()}, the sum of {words}" + (" and variances" if with_itself else "")
-    smoother, over = {"A": "Kb", "B": "Pb"}[mode], "sum_k" if with_itself else "sum_(k!=b)"
-    equation = f"yb ~ {smoother} {over} {multiple}yk"
-    own_name = name if with_itself else ""
-    return Method(title, reference, equation, _TAU[mode], fixed, {}, None, "links", own_name)
+        summands = f"squared {measure}"
+        inner_weight = "(yb'yk) "
+    title = f"{name.upper()}, the sum of {summands}" + (" and variances" if self_links else "")
+    operator = {"A": "Kb", "B": "Pb"}[mode]
+    summation = "sum_k" if self_links else "sum_(k!=b)"
+    equation = f"yb ~ {operator} {summation} {inner_weight}yk"
+    self_linked_name = name if self_links else ""
+    return Method(
+        title, reference, equation, _TAU[mode], fixed, {}, None, "links", self_linked_name
+    )
 
 
-def _on_loadings(method: Method) -> Method:
-    """The same first component; later weights are orthogonal to the earlier ones."""
+def _deflate_loadings(method: Method) -> Method:
+    """Return a method with deflation=loading, which makes each block's weights orthogonal."""
     return replace(method, defaults={"deflation": "loading"})
 
 
-_VAN_DE_GEER, _HANAFI_KIERS = "Van de Geer (1984)", "Hanafi and Kiers (2006)"
+_VAN_DE_GEER = "Van de Geer (1984)"
+_HANAFI_KIERS = "Hanafi and Kiers (2006)"
 
 # The names are those of R's RGCCA. In the equations yb is the component of block b.
 OF_LINKS = {
     "cca": replace(
-        _pairs("cca", "B", _HORST, "Hotelling (1936)"), title=NAMED["cca"].title, blocks=2
+        _all_pairs("cca", "B", _HORST, "Hotelling (1936)"), title=NAMED["cca"].title, blocks=2
     ),
     "ifa": replace(
-        _pairs("ifa", "A", _HORST, "Tucker (1958)"), title="Inter-battery factor analysis", blocks=2
+        _all_pairs("ifa", "A", _HORST, "Tucker (1958)"),
+        title="Inter-battery factor analysis",
+        blocks=2,
     ),
-    "sumcov": _pairs("sumcov", "A", _HORST, _VAN_DE_GEER),
-    "sumcov-1": _pairs("sumcov-1", "A", _HORST, _VAN_DE_GEER, with_itself=True),
-    "sumcov-2": _pairs("sumcov-2", "A", _HORST, _VAN_DE_GEER),
-    "sabscov-1": _pairs(
-        "sabscov-1", "A", _CENTROID, "Tenenhaus and Tenenhaus (2011)", with_itself=True
+    "sumcov": _all_pairs("sumcov", "A", _HORST, _VAN_DE_GEER),
+    "sumcov-1": _all_pairs("sumcov-1", "A", _HORST, _VAN_DE_GEER, self_links=True),
+    "sumcov-2": _all_pairs("sumcov-2", "A", _HORST, _VAN_DE_GEER),
+    "sabscov-1": _all_pairs(
+        "sabscov-1", "A", _CENTROID, "Tenenhaus and Tenenhaus (2011)", self_links=True
     ),
-    "sabscov-2": _pairs("sabscov-2", "A", _CENTROID, "Kramer (2007)"),
-    "ssqcov": _pairs("ssqcov", "A", _FACTORIAL, _HANAFI_KIERS),
-    "ssqcov-1": _pairs("ssqcov-1", "A", _FACTORIAL, _HANAFI_KIERS, with_itself=True),
-    "ssqcov-2": _pairs("ssqcov-2", "A", _FACTORIAL, _HANAFI_KIERS),
-    "sumcor": _pairs("sumcor", "B", _HORST, "Horst (1961)"),
-    "sabscor": _pairs("sabscor", "B", _CENTROID, "Hanafi (2007)"),
-    "ssqcor": _pairs("ssqcor", "B", _FACTORIAL, "Kettenring (1971)"),
-    "maxdiff": _on_loadings(_pairs("maxdiff", "A", _HORST, _VAN_DE_GEER)),
-    "maxdiff-b": _on_loadings(_pairs("maxdiff-b", "A", _FACTORIAL, _HANAFI_KIERS)),
-    "maxbet": _on_loadings(_pairs("maxbet", "A", _HORST, _VAN_DE_GEER, with_itself=True)),
-    "maxbet-b": _on_loadings(_pairs("maxbet-b", "A", _FACTORIAL, _HANAFI_KIERS, with_itself=True)),
+    "sabscov-2": _all_pairs("sabscov-2", "A", _CENTROID, "Kramer (2007)"),
+    "ssqcov": _all_pairs("ssqcov", "A", _FACTORIAL, _HANAFI_KIERS),
+    "ssqcov-1": _all_pairs("ssqcov-1", "A", _FACTORIAL, _HANAFI_KIERS, self_links=True),
+    "ssqcov-2": _all_pairs("ssqcov-2", "A", _FACTORIAL, _HANAFI_KIERS),
+    "sumcor": _all_pairs("sumcor", "B", _HORST, "Horst (1961)"),
+    "sabscor": _all_pairs("sabscor", "B", _CENTROID, "Hanafi (2007)"),
+    "ssqcor": _all_pairs("ssqcor", "B", _FACTORIAL, "Kettenring (1971)"),
+    "maxdiff": _deflate_loadings(_all_pairs("maxdiff", "A", _HORST, _VAN_DE_GEER)),
+    "maxdiff-b": _deflate_loadings(_all_pairs("maxdiff-b", "A", _FACTORIAL, _HANAFI_KIERS)),
+    "maxbet": _deflate_loadings(_all_pairs("maxbet", "A", _HORST, _VAN_DE_GEER, self_links=True)),
+    "maxbet-b": _deflate_loadings(
+        _all_pairs("maxbet-b", "A", _FACTORIAL, _HANAFI_KIERS, self_links=True)
+    ),
 }
 
 
-def _response(title: str, reference: str, mode: str) -> Method:
+def _response_method(title: str, reference: str, mode: str) -> Method:
     """Build a method with a response. In its equation y is the predictors' consensus."""
     equation = f"y ~ sum {'Kb' if mode == 'A' else 'Pb'} Y Y'y"
     return Method(title, reference, equation, _TAU[mode], _FACTORIAL, design="response")
 
 
 OF_RESPONSE = {
-    "mbpls": _response("Multiblock PLS", "Westerhuis, Kourti and MacGregor (1998)", "A"),
-    "pls": _response("PLS regression", "Wold, Martens and Wold (1983)", "A"),
-    "mbpcaiv": _response(
+    "mbpls": _response_method("Multiblock PLS", "Westerhuis, Kourti and MacGregor (1998)", "A"),
+    "pls": _response_method("PLS regression", "Wold, Martens and Wold (1983)", "A"),
+    "mbpcaiv": _response_method(
         "Multiblock redundancy analysis", "Bougeard, Qannari and Rose (2011)", "B"
     ),
 }
 
-# A name that is there twice is listed as it goes with 'super ~'.
+# A name that has two forms, such as cca, is listed in its form for 'super ~'.
 METHODS = ROWS | NAMED | _ALIASES
-METHODS |= {name: each for name, each in (OF_LINKS | OF_RESPONSE).items() if name not in METHODS}
+for _name, _method in (OF_LINKS | OF_RESPONSE).items():
+    METHODS.setdefault(_name, _method)
 
 
 def catalog() -> pd.DataFrame:
@@ -286,5 +315,8 @@ def catalog() -> pd.DataFrame:
     super ~ A(.) | m=4, tau_super=0
     """
     columns = ["spec", "title", "reference", "equation"]
-    rows = [[getattr(method, column) for column in columns] for method in METHODS.values()]
+    rows = [
+        (method.spec, method.title, method.reference, method.equation)
+        for method in METHODS.values()
+    ]
     return pd.DataFrame(rows, index=pd.Index(list(METHODS), name="name"), columns=columns)

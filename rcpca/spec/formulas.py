@@ -1,7 +1,11 @@
-"""The formulas of a spec, which say what is linked with what: `Y ~ X1 + X2` and `X1 ~~ 0.1*X2`."""
+"""The formulas of a spec, which link blocks: ``Y ~ X1 + X2`` and ``X1 ~~ 0.1*X2``.
+
+As in R, the dot stands for all the other blocks. Its name is None until it is expanded.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Literal, NamedTuple, TypeAlias
 
 from rcpca._text import listing, show
@@ -24,7 +28,7 @@ class Partner:
 
 @dataclass(frozen=True)
 class Formula:
-    """Links from `left` to each partner. It is `directed` if written with '~', and not '~~'."""
+    """Links from `left` to each block on the right. It is `directed` if written with one '~'."""
 
     left: Name | None
     directed: bool
@@ -33,12 +37,12 @@ class Formula:
 
     @property
     def names(self) -> list[Name | None]:
-        """What it names, from left to right."""
-        return [self.left, *(partner.name for partner in self.right)]
+        """The blocks that it names, from left to right; None for a dot."""
+        return [self.left, *(operand.name for operand in self.right)]
 
 
 class NamedLink(NamedTuple):
-    """Two blocks, the weight of their link, and where the spec gives it."""
+    """A link between two blocks, by name, with its weight and its place in the spec."""
 
     one: str
     other: str
@@ -47,31 +51,35 @@ class NamedLink(NamedTuple):
 
 
 def design_kind(formulas: Sequence[Formula]) -> DesignKind:
-    """Return which of the three kinds of design the formulas make."""
-    left = next((formula.left for formula in formulas if formula.directed), None)
-    if left is None:
-        return "links"
-    return "super" if left.text == SUPER else "response"
+    """Return whether the formulas have a superblock, a response, or only undirected links."""
+    for formula in formulas:
+        if formula.directed and formula.left is not None:
+            return "super" if formula.left.text == SUPER else "response"
+    return "links"
 
 
 def response_in(formulas: Sequence[Formula]) -> Name | None:
     """Return the response, if there is one."""
-    lefts = (formula.left for formula in formulas if formula.directed)
-    return next((left for left in lefts if left and left.text != SUPER), None)
+    for formula in formulas:
+        if formula.directed and formula.left and formula.left.text != SUPER:
+            return formula.left
+    return None
 
 
 def named_links(formulas: Sequence[Formula]) -> Iterator[NamedLink]:
-    """Yield the links that involve no dot. A response, or the superblock, is the `other`."""
+    """Yield the links that involve no dot. A response or the superblock is the `second` block."""
     for formula in formulas:
-        for partner in formula.right:
-            if formula.left and partner.name:
-                ends = formula.left.text, partner.name.text
-                one, other = ends[::-1] if formula.directed else ends
-                yield NamedLink(one, other, partner.weight, partner.span)
+        for operand in formula.right:
+            if formula.left is None or operand.name is None:
+                continue
+            if formula.directed:
+                yield NamedLink(operand.name.text, formula.left.text, operand.weight, operand.span)
+            else:
+                yield NamedLink(formula.left.text, operand.name.text, operand.weight, operand.span)
 
 
 def check(formulas: Sequence[Formula]) -> None:
-    """Raise a SpecError unless the formulas make one connected design, as far as can be told."""
+    """Raise a SpecError unless the formulas make one valid design. Dots are checked later."""
     directed = [formula for formula in formulas if formula.directed]
     if len(directed) > 1:
         raise SpecError(
@@ -86,10 +94,11 @@ def check(formulas: Sequence[Formula]) -> None:
             "'super ~' stands alone. For other links, leave the superblock out: X1 ~~ X2 + X3.",
             next(formula.span for formula in formulas if not formula.directed),
         )
-    _check_mentions(formulas)
+    _check_names(formulas)
     seen: set[frozenset[str]] = set()
     for one, other, _, span in named_links(formulas):
-        if (pair := frozenset((one, other))) in seen:
+        pair = frozenset((one, other))
+        if pair in seen:
             raise SpecError(
                 f"the link between {show(one)} and {show(other)} is given twice; keep one.", span
             )
@@ -101,98 +110,123 @@ def check(formulas: Sequence[Formula]) -> None:
 def without_dots(
     formulas: Sequence[Formula], blocks: Sequence[str], excluded: Sequence[Name]
 ) -> tuple[list[Formula], set[Name]]:
-    """Return the formulas with some of the data's `blocks` in place of each dot, and those blocks.
+    """Replace each dot by some of the data's `blocks`. Return the new formulas and those blocks.
 
-    On the right of '~' it is every block which that formula does not name. Beside a response, in
-    '~~', it is the predictors. Otherwise it is the blocks that no term names, except that `. ~~ .`
-    takes all.
+    On the right of '~' the dot is every block that this formula does not name. In a '~~' formula of
+    a model with a response it is the predictors. Otherwise it is the blocks that no term names,
+    except that ``. ~~ .`` takes all of them.
     """
-    named = [name.text for formula in formulas for name in formula.names if name]
-    left_out = {name.text for name in excluded}
-    dotted: set[Name] = set()
+    named = [name for name in list_names(formulas) if name]
+    data_blocks = [Name(block) for block in blocks]
+    blocks_in_dots: set[Name] = set()
 
-    def among(candidates: Sequence[str], taken: Sequence[Name | str | None]) -> list[Name]:
-        unwanted = left_out | {each.text if isinstance(each, Name) else each for each in taken}
-        found = [Name(name) for name in dict.fromkeys(candidates) if name not in unwanted]
-        dotted.update(found)
-        return found
+    def expand(
+        formula: Formula, candidates: Sequence[Name], skipped: Sequence[Name | None]
+    ) -> list[Formula]:
+        if None not in formula.names:
+            return [formula]
+        unwanted = {*excluded, *skipped}
+        dot_blocks = [Name(name.text) for name in dict.fromkeys(candidates) if name not in unwanted]
+        blocks_in_dots.update(dot_blocks)
+        return _substitute_dot(formula, dot_blocks)
 
-    directed = [
-        _expanded(formula, among(blocks, formula.names) if None in formula.names else [])[0]
-        for formula in formulas
-        if formula.directed
-    ]
-    predictors = [p.name.text for formula in directed for p in formula.right if p.name]
-    spelled: list[Formula] = []
+    # The one '~' formula comes first, since the dots of the others depend on its predictors.
+    directed = None
     for formula in formulas:
         if formula.directed:
-            spelled += directed
-        elif None not in formula.names:
-            spelled.append(formula)
-        elif directed:
-            spelled += _expanded(formula, among(predictors, formula.names))
+            directed = expand(formula, data_blocks, formula.names)[0]
+
+    expanded: list[Formula] = []
+    for formula in formulas:
+        if directed is not None and formula.directed:
+            expanded.append(directed)
+        elif directed is not None:
+            predictors = [operand.name for operand in directed.right if operand.name]
+            expanded += expand(formula, predictors, formula.names)
         elif formula.names.count(None) > 1:
-            spelled += _expanded(formula, among([*blocks, *named], formula.names))
+            expanded += expand(formula, [*data_blocks, *named], formula.names)
         else:
-            spelled += _expanded(formula, among(blocks, named))
-    return spelled, dotted
+            expanded += expand(formula, data_blocks, named)
+    return expanded, blocks_in_dots
+
+
+def _substitute_dot(formula: Formula, dot_blocks: list[Name]) -> list[Formula]:
+    """Return the formulas that result from putting these blocks in place of a formula's dots."""
+
+    def expand_right_side(names: list[Name]) -> tuple[Partner, ...]:
+        operands = []
+        for operand in formula.right:
+            if operand.name:
+                operands.append(operand)
+            else:
+                operands += [replace(operand, name=name) for name in names]
+        return tuple(operands)
+
+    if formula.left:
+        formulas = [replace(formula, right=expand_right_side(dot_blocks))]
+    else:  # each pair is linked once, so a block is linked with those that come after it
+        formulas = [
+            replace(formula, left=name, right=expand_right_side(dot_blocks[k + 1 :]))
+            for k, name in enumerate(dot_blocks)
+        ]
+    formulas = [expanded for expanded in formulas if expanded.right]
+    if not formulas:
+        cause = "no block is left for '.'"
+        if formula.names.count(None) > 1:
+            cause = "fewer than two blocks are left for '. ~~ .'"
+        raise SpecError(f"{cause}; take fewer out of it, or add blocks.", formula.span)
+    return formulas
+
+
+def list_names(formulas: Sequence[Formula]) -> list[Name | None]:
+    """Return the distinct names in the formulas, in the order of their first appearance."""
+    return list(dict.fromkeys(chain.from_iterable(formula.names for formula in formulas)))
 
 
 def with_self_links(formulas: Sequence[Formula], weight: float) -> list[Formula]:
-    """Return '~~' formulas without dots, and a link of each block with itself."""
-    names = dict.fromkeys(name for formula in formulas for name in formula.names)
-    return [*formulas, *(Formula(name, False, (Partner(name, weight),)) for name in names)]
+    """Return '~~' formulas that have no dot, followed by a link of each block with itself."""
+    self_links = [Formula(name, False, (Partner(name, weight),)) for name in list_names(formulas)]
+    return [*formulas, *self_links]
 
 
 def links_among(formulas: Sequence[Formula], names: Sequence[Name | None]) -> list[Formula]:
-    """Return the links among a response and some blocks. A block that is cut off joins the '~'."""
-    kept = [
-        replace(formula, right=tuple(p for p in formula.right if p.name in names))
-        for formula in formulas
-        if formula.left in names
-    ]
-    directed = next(formula for formula in kept if formula.directed)
-    links = [formula for formula in kept if formula.right and not formula.directed]
-    reached = set(directed.names)
-    for _ in links:
-        reached.update(*(each.names for each in links if not reached.isdisjoint(each.names)))
-    cut_off = tuple(Partner(name) for name in names if name not in reached)
-    return [replace(directed, right=directed.right + cut_off), *links]
+    """Restrict the formulas of a model with a response to these blocks, the response included.
+
+    A block that is then disconnected is linked to the response.
+    """
+    restricted = []
+    for formula in formulas:
+        if formula.left in names:
+            right = tuple(operand for operand in formula.right if operand.name in names)
+            restricted.append(replace(formula, right=right))
+    directed = next(formula for formula in restricted if formula.directed)
+    undirected = [formula for formula in restricted if formula.right and not formula.directed]
+    connected = _find_connected_blocks(directed, undirected)
+    new_links = tuple(Partner(name) for name in names if name not in connected)
+    return [replace(directed, right=directed.right + new_links), *undirected]
 
 
-def _expanded(formula: Formula, dotted: list[Name]) -> list[Formula]:
-    def partners(names: list[Name]) -> tuple[Partner, ...]:
-        return tuple(
-            replace(partner, name=name)
-            for partner in formula.right
-            for name in ([partner.name] if partner.name else names)
-        )
-
-    if formula.left:
-        found = [replace(formula, right=partners(dotted))]
-    else:  # each two are linked once, so a block's partners are those that come after it
-        found = [
-            replace(formula, left=name, right=partners(dotted[k + 1 :]))
-            for k, name in enumerate(dotted)
-        ]
-    if not (found := [each for each in found if each.right]):
-        fault = "no block is left for '.'"
-        if formula.names.count(None) > 1:
-            fault = "fewer than two blocks are left for '. ~~ .'"
-        raise SpecError(f"{fault}; take fewer out of it, or add blocks.", formula.span)
-    return found
+def _find_connected_blocks(start: Formula, others: Sequence[Formula]) -> set[Name | None]:
+    """Return the blocks that a chain of formulas connects to those of the formula `start`."""
+    connected = set(start.names)
+    while adjacent := [formula for formula in others if not connected.isdisjoint(formula.names)]:
+        connected.update(list_names(adjacent))
+        others = [formula for formula in others if not connected.issuperset(formula.names)]
+    return connected
 
 
-def _check_mentions(formulas: Sequence[Formula]) -> None:
+def _check_names(formulas: Sequence[Formula]) -> None:
+    """Raise a SpecError for a repeated dot or block, or a misplaced 'super' or response."""
     response = response_in(formulas)
     for formula in formulas:
-        dots = [partner for partner in formula.right if partner.name is None]
+        dots = [operand for operand in formula.right if operand.name is None]
         if len(dots) > 1:
             raise SpecError(
                 "'.' is used twice; name the blocks of one of these terms.", dots[1].span
             )
         seen: set[Name] = set()
-        for name in filter(None, formula.names[1:] if formula.directed else formula.names):
+        names = formula.names[1:] if formula.directed else formula.names
+        for name in filter(None, names):
             if name.text == SUPER:
                 raise SpecError(
                     "'super' is the superblock, which stands only on the left of '~'. If this is "
@@ -211,18 +245,16 @@ def _check_mentions(formulas: Sequence[Formula]) -> None:
 
 
 def _check_connected(formulas: Sequence[Formula]) -> None:
-    """Each formula joins all that it names, so grow a set from the first until none touches it."""
-    reached, apart = set(formulas[0].names), list(formulas[1:])
-    while touching := [formula for formula in apart if not reached.isdisjoint(formula.names)]:
-        reached.update(name for formula in touching for name in formula.names)
-        apart = [formula for formula in apart if not reached.issuperset(formula.names)]
-    if apart:
-        ours, theirs = (
-            list(dict.fromkeys(name.text for name in formula.names if name))
-            for formula in (formulas[0], apart[0])
-        )
+    """Raise a SpecError if the links split the blocks into groups with no link between them."""
+    connected = _find_connected_blocks(formulas[0], formulas[1:])
+    for formula in formulas[1:]:
+        if connected.issuperset(formula.names):
+            continue
+        first_group = [name.text for name in list_names(formulas[:1]) if name]
+        second_group = [name.text for name in list_names([formula]) if name]
         raise SpecError(
-            f"no link joins {listing(theirs)} to {listing(ours)}, so these are two analyses. Fit "
-            f"them apart, or add a link such as {quote(ours[-1])} ~~ {quote(theirs[0])}.",
-            apart[0].span,
+            f"no link joins {listing(second_group)} to {listing(first_group)}, so these are two "
+            f"analyses. Fit them apart, or add a link such as {quote(first_group[-1])} ~~ "
+            f"{quote(second_group[0])}.",
+            formula.span,
         )

@@ -1,4 +1,9 @@
-"""The Model: a checked spec that holds no data."""
+"""The Model: a validated spec that holds no data.
+
+A *requested* model is the spec as the user wrote it. `resolve_model` makes a *resolved* model of
+it for given data: the dot and `method` are expanded, and every term has a mode. What the package
+needs of a Model is read through the functions here, since methods would be public.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,10 +12,21 @@ from typing import Any
 
 from rcpca._text import did_you_mean, show
 from rcpca.errors import RcpcaError, SpecError
-from rcpca.spec import formulas as design
 from rcpca.spec import methods, support
 from rcpca.spec.catalog import SELF_WEIGHT, Method
-from rcpca.spec.formulas import DesignKind, Formula, NamedLink
+from rcpca.spec.formulas import (
+    DesignKind,
+    Formula,
+    NamedLink,
+    check,
+    design_kind,
+    links_among,
+    list_names,
+    named_links,
+    response_in,
+    with_self_links,
+    without_dots,
+)
 from rcpca.spec.options import BOUNDS, NAMES, NAMING, Options, Setting, read_keyword
 from rcpca.spec.terms import SUPER, Name, Term
 from rcpca.spec.transforms import Call
@@ -42,8 +58,9 @@ class Model:
     def options(self) -> Options:
         """Every option as an attribute: the spec's value, else the method's, else the default."""
         given: dict[str, Any] = {setting.name: setting.value for setting in self._settings}
-        # Links alone have no consensus to deflate on.
-        implied: dict[str, Any] = {"deflation": "block"} if kind_of_design(self) == "links" else {}
+        implied: dict[str, Any] = {}
+        if kind_of_design(self) == "links":  # there is no consensus to deflate on
+            implied["deflation"] = "block"
         if method := method_of(self):
             implied |= method.settings
         return Options(**(implied | given))
@@ -56,13 +73,14 @@ class Model:
     @property
     def response(self) -> str | None:
         """The block on the left of ``~``, unless that is the superblock."""
-        name = design.response_in(self._formulas)
+        name = response_in(self._formulas)
         return name.text if name else None
 
     def __str__(self) -> str:
-        settings = ", ".join(map(str, self._settings))
         text = "; ".join(f"{left} {' + '.join(right)}" for left, right in written_formulas(self))
-        return text + (f" | {settings}" if settings else "")
+        if self._settings:
+            text += f" | {', '.join(map(str, self._settings))}"
+        return text
 
     def __repr__(self) -> str:
         return f"rcpca.parse({str(self)!r})"
@@ -74,7 +92,7 @@ def build(
     excluded: Iterable[Name],
     settings: Iterable[Setting],
 ) -> Model:
-    """Return the Model with these parts, once they are known to agree with each other.
+    """Return the Model with these parts, or raise a SpecError if they are inconsistent.
 
     A block may be among the `terms` more than once.
     """
@@ -84,11 +102,10 @@ def build(
             raise SpecError(f"option '{setting.name}' is given twice; keep one.", setting.span)
         given[setting.name] = setting
     formulas = tuple(formulas)
-    design.check(formulas)
-    by_name = _one_term_each(terms)
-    names = dict.fromkeys(name for formula in formulas for name in formula.names)
+    check(formulas)
+    terms_by_name = _merge_repeated_terms(terms)
     model = Model(
-        tuple(by_name[name] for name in names if name != Name(SUPER)),
+        tuple(terms_by_name[name] for name in list_names(formulas) if name != Name(SUPER)),
         formulas,
         tuple(excluded),
         tuple(given[name] for name in NAMES if name in given),
@@ -98,44 +115,52 @@ def build(
         methods.check(given["method"], model._terms, formulas, given)
     check_supported(model)
     _check_bounds(given, model._terms)
-    _check_named_apart(model)
+    _check_data_references(model)
     return model
 
 
-def check_supported(model: Model, *further: str) -> None:
-    """Refuse a pair among the model's features and `further` ones, such as a function's name."""
-    if error := _refusal(model, further):
+def check_supported(model: Model, *extra_features: str) -> None:
+    """Raise an error if two features conflict: the model's, or extra ones such as "certify"."""
+    if error := _find_conflict(model, extra_features):
         raise error
 
 
 def supports(model: Model, feature: str) -> bool:
-    """Whether one more feature goes with all of the model's."""
-    return _refusal(model, [feature]) is None
+    """Return True if one more feature is compatible with all of the model's."""
+    return _find_conflict(model, [feature]) is None
 
 
-def _refusal(model: Model, further: Iterable[str]) -> RcpcaError | None:
-    given = {setting.name: setting for setting in model._settings}
+def _find_conflict(model: Model, extra_features: Iterable[str]) -> RcpcaError | None:
+    """Return the error for the first pair of features that is not supported, if there is one."""
+    given = _get_settings_by_name(model)
     features = support.features_in(model.options, given, model._terms, model._formulas)
-    return support.refusal_among(features | {name: support.Feature(name) for name in further})
+    for name in extra_features:
+        features[name] = support.Feature(name)
+    return support.refusal_among(features)
+
+
+def _get_settings_by_name(model: Model) -> dict[str, Setting]:
+    return {setting.name: setting for setting in model._settings}
 
 
 def override(model: Model, keywords: Mapping[str, object]) -> Model:
     """Return the model with the keywords in place of its own options.
 
-    `keep` and `sparsity` replace each other, and the terms' own bounds if no term is without one.
+    `keep` and `sparsity` replace each other, and also the terms' own bounds if every term has one.
     """
-    replaced, terms = set(keywords), model._terms
+    replaced = set(keywords)
+    terms = model._terms
     if not replaced.isdisjoint(BOUNDS):
         replaced.update(BOUNDS)
         if all(term.bound for term in terms if term.sparse):
             terms = tuple(term.with_bound(None) for term in terms)
-    kept = [setting for setting in model._settings if setting.name not in replaced]
-    new = [read_keyword(name, value) for name, value in keywords.items()]
-    return build(terms, model._formulas, model._excluded, kept + new)
+    settings = [setting for setting in model._settings if setting.name not in replaced]
+    settings += [read_keyword(name, value) for name, value in keywords.items()]
+    return build(terms, model._formulas, model._excluded, settings)
 
 
 def leaving_out(model: Model, block: str) -> Model:
-    """Return the model with a block of the data taken out of its dot, if it could be in one."""
+    """Return the model with a block of the data excluded from its dot, if it has a dot."""
     has_dot = any(term.name is None for term in model._terms)
     if not has_dot or block in model.blocks or Name(block) in model._excluded:
         return model
@@ -143,9 +168,9 @@ def leaving_out(model: Model, block: str) -> Model:
 
 
 def with_predictors(model: Model, blocks: Sequence[int]) -> Model:
-    """Return a spelled-out model with its response, and only the predictors at these positions."""
+    """Return a resolved model with its response, and only the predictors with these indices."""
     terms = tuple(model._terms[b] for b in (0, *blocks))
-    formulas = design.links_among(model._formulas, [term.name for term in terms])
+    formulas = links_among(model._formulas, [term.name for term in terms])
     return replace(model, _terms=terms, _formulas=tuple(formulas))
 
 
@@ -154,90 +179,108 @@ def spell_out(
 ) -> Model:
     """Return the model with the data's `blocks` for the dot, a mode on each term, and no method.
 
-    `by_block` holds a block, an option and a value, to replace that block's tau or its bound.
+    Each of the `block_overrides` is (block, option, value), and replaces that block's tau or bound.
     """
-    return _spelled_out(id(model), model, tuple(blocks), tuple(by_block))
+    return _resolve_cached(id(model), model, tuple(blocks), tuple(by_block))
 
 
-# This is a tenth of a small fit. Equal models may have other spans, so the identity is in the key.
+# Resolving is a tenth of a small fit. Equal models can differ in their spans, which error messages
+# show, so the model's identity is part of the key.
 @lru_cache(maxsize=32)
-def _spelled_out(
-    _: int, model: Model, blocks: Sequence[str], by_block: Sequence[tuple[str, str, Value]]
+def _resolve_cached(
+    _model_id: int,
+    model: Model,
+    blocks: Sequence[str],
+    block_overrides: Sequence[tuple[str, str, Value]],
 ) -> Model:
-    beside = {name for _, name in named_beside(model)}
-    beside |= {within_factor(name) or name for name in beside - set(blocks)}
-    blocks = [name for name in blocks if name not in beside]
-    formulas, dotted = design.without_dots(model._formulas, blocks, model._excluded)
-    terms = _terms_for(model, formulas, dotted)
-    for block, option, value in by_block:
-        terms[Name(block)] = _with_option(terms, block, Setting(option, value))
-    if by_block and "method" in (given := {s.name: s for s in model._settings}):
-        methods.check(given["method"], list(terms.values()), formulas, given)
-    settings, tau = {setting.name: setting for setting in model._settings}, model.options.tau
-    taus = dict.fromkeys(terms, tau)
+    # A table that an option such as groups names is no block for the dot.
+    referenced = {name for _, name in named_beside(model)}
+    referenced |= {within_factor(name) or name for name in referenced - set(blocks)}
+    blocks = [name for name in blocks if name not in referenced]
+    formulas, blocks_in_dots = without_dots(model._formulas, blocks, model._excluded)
+    terms = _assign_terms(model, formulas, blocks_in_dots)
+
+    settings = _get_settings_by_name(model)
+    for block, option, value in block_overrides:
+        terms[Name(block)] = _override_term(terms, block, Setting(option, value))
+    if block_overrides and "method" in settings:
+        methods.check(settings["method"], list(terms.values()), formulas, settings)
+
+    default_taus = dict.fromkeys(terms, model.options.tau)
     if method := method_of(model):
         methods.check_spelled_out(settings.pop("method"), method, formulas)
-        settings = {k: Setting(k, v) for k, v in method.settings.items()} | settings
+        method_settings = {name: Setting(name, value) for name, value in method.settings.items()}
+        settings = method_settings | settings
         if method.tau is not None:
-            taus = {name: method.tau_of(name.text == model.response) for name in terms}
+            default_taus = {name: method.tau_of(name.text == model.response) for name in terms}
         if method.with_itself:
-            formulas = design.with_self_links(formulas, SELF_WEIGHT)
-    bound = next((settings.pop(name) for name in BOUNDS if name in settings), None)
+            formulas = with_self_links(formulas, SELF_WEIGHT)
+
+    # The model's tau and sparsity bound move into the terms that have none of their own.
+    default_bound = settings.pop("keep", None) or settings.pop("sparsity", None)
     settings.pop("tau", None)
-    spelled = []
+    resolved_terms = []
     for name, term in terms.items():
-        if term.sparse and not (term.bound or bound):
+        bound = term.bound or default_bound
+        if term.sparse and not bound:
             raise SpecError(
                 "S(...) needs to know how sparse: write S(X, keep=20) or S(X, sparsity=0.3), or "
                 "give one of the two as an option.",
                 term.span,
             )
-        term = term.with_bound(term.bound or bound)
-        spelled.append(replace(term, tau=taus[name]) if term.tau is None else term)
-    return build(spelled, formulas, (), settings.values())
+        term = term.with_bound(bound)
+        if term.tau is None:
+            term = replace(term, tau=default_taus[name])
+        resolved_terms.append(term)
+    return build(resolved_terms, formulas, (), settings.values())
 
 
 def terms_of(model: Model) -> tuple[Term, ...]:
-    """Return the terms. This and the next few are functions so that they are not public."""
+    """Return one term for each block, and one for any dot."""
     return model._terms
 
 
 def kernels_of(model: Model) -> dict[str, Term]:
-    """Return the terms K(...) of a spelled-out model, by their blocks."""
+    """Return the terms K(...) of a resolved model, by their blocks."""
     return {term.name.text: term for term in model._terms if term.kernel and term.name}
 
 
 def transforms_of(model: Model) -> dict[str, tuple[Call, ...]]:
-    """Return the calls of a spelled-out model by their blocks, but for those read as factors."""
-    terms = (term for term in model._terms if term.calls and not term.is_factor)
-    return {term.name.text: term.calls for term in terms if term.name}
+    """Return the transforms of each block that has any, except for blocks in factor(...)."""
+    transformed = [term for term in model._terms if term.calls and not term.is_factor]
+    return {term.name.text: term.calls for term in transformed if term.name}
 
 
 def changing_gaps(model: Model) -> list[str]:
-    """Return the blocks whose gaps are only known after their transforms."""
-    calls = transforms_of(model).items()
-    return [name for name, own in calls if any(call.declared.changes_gaps for call in own)]
+    """Return the blocks whose missing values are known only after their transforms."""
+    blocks = []
+    for name, calls in transforms_of(model).items():
+        if any(call.declared.changes_gaps for call in calls):
+            blocks.append(name)
+    return blocks
 
 
 def formulas_of(model: Model) -> tuple[Formula, ...]:
-    """Return the formulas."""
+    """Return the formulas, which link the blocks."""
     return model._formulas
 
 
 def links_of(model: Model) -> list[NamedLink]:
-    """Return the links of a spelled-out model."""
-    return list(design.named_links(model._formulas))
+    """Return the links of a resolved model."""
+    return list(named_links(model._formulas))
 
 
 def kind_of_design(model: Model) -> DesignKind:
     """Return whether the model has a superblock, a response, or links alone."""
-    return design.design_kind(model._formulas)
+    return design_kind(model._formulas)
 
 
 def method_of(model: Model) -> Method | None:
-    """Return the method that the spec asks for."""
-    name = next((str(s.value) for s in model._settings if s.name == "method"), None)
-    return None if name is None else methods.named(name, kind_of_design(model))
+    """Return the catalog's entry for the option `method`, if the spec has that option."""
+    setting = _get_settings_by_name(model).get("method")
+    if setting is None:
+        return None
+    return methods.named(str(setting.value), kind_of_design(model))
 
 
 def excluded_from(model: Model) -> tuple[Name, ...]:
@@ -257,23 +300,26 @@ def taus_of(model: Model) -> list[Tau]:
 
 def scalings_of(model: Model) -> list[tuple[bool | str, str]]:
     """Return each term's `scale` and `block_scale`: its own, or else the model's."""
-    options = model.options
-    return [
-        (
-            options.scale if term.option("scale") is None else term.option("scale"),
-            term.option("block_scale") or options.block_scale,
-        )
-        for term in model._terms
-    ]
+    scalings = []
+    for term in model._terms:
+        scale = term.option("scale")
+        if scale is None:
+            scale = model.options.scale
+        scalings.append((scale, term.option("block_scale") or model.options.block_scale))
+    return scalings
 
 
 def named_beside(model: Model) -> list[tuple[Setting, str]]:
-    """Return each name that an option such as groups or adjust gives, with that option."""
-    return [(s, name) for s in model._settings if s.name in NAMING for name in names_in(s.value)]
+    """Return (option, name) for each name in the options groups, adjust, row_weights, subject."""
+    references = []
+    for setting in model._settings:
+        if setting.name in NAMING:
+            references += [(setting, name) for name in names_in(setting.value)]
+    return references
 
 
 def is_multilevel(model: Model) -> bool:
-    """Whether the rows are centred within their subjects."""
+    """Return True if the rows are centred within their subjects."""
     return model.options.subject in names_in(model.options.groups)
 
 
@@ -283,36 +329,38 @@ def tau_super_of(model: Model) -> Tau:
 
 
 def gives(model: Model, option: str) -> bool:
-    """Whether the spec itself gives an option a value."""
+    """Return True if the spec itself gives an option a value."""
     return any(setting.name == option for setting in model._settings)
 
 
 def written_formulas(model: Model) -> list[tuple[str, list[str]]]:
     """Return the text of each formula up to its tilde, and of each term on its right.
 
-    A term is spelled out where it first stands, and goes by its name after that.
+    A term is written in full where it first appears, and by its name alone after that.
     """
     unwritten = {term.name: term for term in model._terms}
 
-    def text(name: Name | None) -> str:
+    def format_term(name: Name | None) -> str:
         if name not in unwritten:
             return str(name or ".")
-        less = "" if name else "".join(f" - {each}" for each in model._excluded)
-        return f"{unwritten.pop(name)}{less}"
+        text = str(unwritten.pop(name))
+        if name is None:
+            text += "".join(f" - {block}" for block in model._excluded)
+        return text
 
-    written = []
+    texts = []
     for formula in model._formulas:
-        left = f"{text(formula.left)} {'~' if formula.directed else '~~'}"
-        right = [
-            text(p.name) if p.weight == 1 else f"{write(p.weight)}*{text(p.name)}"
-            for p in formula.right
-        ]
-        written.append((left, right))
-    return written
+        left = f"{format_term(formula.left)} {'~' if formula.directed else '~~'}"
+        right = []
+        for operand in formula.right:
+            weight = "" if operand.weight == 1 else f"{write(operand.weight)}*"
+            right.append(weight + format_term(operand.name))
+        texts.append((left, right))
+    return texts
 
 
 def check_takes_tau(model: Model) -> None:
-    """Refuse to vary the option tau where that would change nothing."""
+    """Raise a SpecError if the option tau would have no effect, because every term has a mode."""
     if all(term.tau is not None for term in model._terms):
         raise SpecError(
             "tau is for terms without a mode, and every term here has one. Write the blocks that "
@@ -320,36 +368,42 @@ def check_takes_tau(model: Model) -> None:
         )
 
 
-def _one_term_each(terms: Iterable[Term]) -> dict[Name | None, Term]:
-    found: dict[Name | None, Term] = {}
+def _merge_repeated_terms(terms: Iterable[Term]) -> dict[Name | None, Term]:
+    """Return one term for each block: the one written in full, if the others are bare names."""
+    terms_by_name: dict[Name | None, Term] = {}
     for term in terms:
-        known = found.setdefault(term.name, term)
+        earlier = terms_by_name.setdefault(term.name, term)
         if term.is_bare:
             continue
-        if known.is_bare:
-            found[term.name] = term
-        elif term != known:
+        if earlier.is_bare:
+            terms_by_name[term.name] = term
+        elif term != earlier:
             raise SpecError(
-                f"this term differs from {known}, which is for the same block. Spell it out once, "
-                f"and write {term.name or show('.')} elsewhere.",
+                f"this term differs from {earlier}, which is for the same block. Spell it out "
+                f"once, and write {term.name or show('.')} elsewhere.",
                 term.span,
             )
-    return found
+    return terms_by_name
 
 
-def _terms_for(model: Model, formulas: Sequence[Formula], dotted: set[Name]) -> dict[Name, Term]:
-    """Return each block's term: its own if that is spelled out, and else that of a dot it is in."""
-    own, terms = {term.name: term for term in model._terms}, {}
-    for name in dict.fromkeys(name for formula in formulas for name in formula.names):
-        if name in dotted and (name not in own or own[name].is_bare):
-            terms[name] = replace(own[None], name=name)
-        elif name and name in own:
-            terms[name] = own[name]
+def _assign_terms(
+    model: Model, formulas: Sequence[Formula], blocks_in_dots: set[Name]
+) -> dict[Name, Term]:
+    """Return each block's term: its own if that is written in full, and else that of the dot."""
+    written = {term.name: term for term in model._terms}
+    terms = {}
+    for name in list_names(formulas):
+        if name in blocks_in_dots and (name not in written or written[name].is_bare):
+            terms[name] = replace(written[None], name=name)
+        elif name and name in written:
+            terms[name] = written[name]
     return terms
 
 
-def _with_option(terms: Mapping[Name, Term], block: str, setting: Setting) -> Term:
-    if (term := terms.get(Name(block))) is None:
+def _override_term(terms: Mapping[Name, Term], block: str, setting: Setting) -> Term:
+    """Return a block's term with a new tau or, if it is sparse, a new bound."""
+    term = terms.get(Name(block))
+    if term is None:
         raise SpecError(
             f"{setting.name} is given for {show(block)}, which is no block of the model"
             f"{did_you_mean(block, (name.text for name in terms))}"
@@ -361,18 +415,20 @@ def _with_option(terms: Mapping[Name, Term], block: str, setting: Setting) -> Te
 
 
 def _check_bounds(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
+    """Raise a SpecError if the model has the option keep or sparsity, and no term to take it."""
     sparse = [term for term in terms if term.sparse]
     for option in BOUNDS:
         if option in given and all(term.bound for term in sparse):
-            fault = "every one here has its own" if sparse else "this spec has none"
+            cause = "every one here has its own" if sparse else "this spec has none"
             raise SpecError(
-                f"the option {option} is for terms such as S(X) or S(.), and {fault}. Write the "
+                f"the option {option} is for terms such as S(X) or S(.), and {cause}. Write the "
                 "blocks that should take it like that.",
                 given[option].span,
             )
 
 
-def _check_named_apart(model: Model) -> None:
+def _check_data_references(model: Model) -> None:
+    """Raise a SpecError if an option such as groups names a block, or adjust repeats groups."""
     for setting, name in named_beside(model):
         if name in model.blocks:
             raise SpecError(
@@ -388,13 +444,14 @@ def _check_named_apart(model: Model) -> None:
 
 
 def _check_excluded(model: Model) -> None:
+    """Raise a SpecError for ``- block`` without a dot, or for a block also named beside the dot."""
     if model._excluded and all(term.name for term in model._terms):
         raise SpecError(
             "'-' takes a block out of '.', and this spec has no '.'. Leave the block out, or "
             "put backticks around a name that holds a hyphen.",
             model._excluded[0].span,
         )
-    seen = {name for each in model._formulas if None in each.names for name in each.names}
+    seen = set(list_names([formula for formula in model._formulas if None in formula.names]))
     seen.discard(Name(SUPER))  # the data may have a block of that name
     for name in model._excluded:
         if name in seen:

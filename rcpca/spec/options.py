@@ -1,11 +1,15 @@
 """The options of a spec, each declared once.
 
-Validation, keyword overrides, canonical order, the command's help and the table in the manual all
-follow from the fields of `Options`.
+Validation, keyword overrides, canonical order, docstrings, the command's help and the table in the
+manual all follow from the fields of `Options`.
 """
 
+import inspect
+import re
+import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 from rcpca._text import did_you_mean, printable, shorten, show
 from rcpca.errors import Span, SpecError
@@ -25,35 +29,38 @@ from rcpca.spec.values import (
     write,
 )
 
+Documented = TypeVar("Documented", bound=Callable[..., Any])
+
 _TAU = Number(("auto", "ledoit_wolf"), low=0, high=1)
 
-# Past this many rows a kernel needs a rank. It is also the most landmarks that a rank gets.
+# With more rows than this a kernel needs the option rank, whose Nystrom approximation also uses at
+# most this many landmarks.
 MOST_KERNEL_ROWS = 5000
 
-# Even on the smallest data, so many starts take ten minutes and gigabytes for each component.
-_MOST_STARTS = 5_000_000
+# Even on the smallest data, this many starts take ten minutes and gigabytes for each component.
+_MAX_STARTS = 5_000_000
 
 # The kernels for which the block is itself a matrix between the rows.
 GIVEN_KERNELS = ("precomputed", "distance")
-_METRICS = (
-    *("braycurtis", "canberra", "chebyshev", "cityblock", "correlation", "cosine", "dice"),
-    *("euclidean", "hamming", "jaccard", "jensenshannon", "mahalanobis", "minkowski"),
-    *("rogerstanimoto", "seuclidean", "sokalsneath", "sqeuclidean", "yule"),
-)
+_DISTANCE_METRICS = (
+    "braycurtis", "canberra", "chebyshev", "cityblock", "correlation", "cosine", "dice",
+    "euclidean", "hamming", "jaccard", "jensenshannon", "mahalanobis", "minkowski",
+    "rogerstanimoto", "seuclidean", "sokalsneath", "sqeuclidean", "yule",
+)  # fmt: skip
 
 
-class _KernelName(Kind):
+class _KernelNameType(Kind):
     def describe(self) -> str:
         return "rbf, linear, precomputed, distance, or a SciPy metric such as braycurtis"
 
 
-class _MethodName(Kind):
+class _MethodNameType(Kind):
     def describe(self) -> str:
         return "a name in rcpca.catalog()"
 
 
-def _option(default: Value | None, kind: Kind, help: str) -> Any:
-    return field(default=default, metadata={"kind": kind, "help": help})
+def _option(default: Value | None, value_type: Kind, help: str) -> Any:
+    return field(default=default, metadata={"type": value_type, "help": help})
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class Options:
     """The value of every option for one model."""
 
     method: str | None = _option(
-        None, _MethodName(tuple(METHODS)), "A known method, which sets the modes and m."
+        None, _MethodNameType(tuple(METHODS)), "A known method, which sets the modes and m."
     )
     m: float = _option(
         2.0, Number(low=1), "The power of each covariance. Larger values favour fewer blocks."
@@ -121,17 +128,17 @@ class Options:
         "Resample whole subjects. Name it in groups too, to study change within them.",
     )
     series: bool = _option(
-        False, Flag(), "The rows are in order of time, so resample whole stretches of them."
+        False, Flag(), "The rows are in order of time, so resample blocks of consecutive rows."
     )
     na: str = _option(
         "error",
         Kind(("error", "drop", "impute", "model")),
-        "What to do about missing cells, and rows that some blocks lack.",
+        "What to do about missing values, and rows that some blocks lack.",
     )
     priors: str = _option(
         "observed",
         Kind(("observed", "equal")),
-        "Predict classes as if each were as common as in the training rows, or all equally.",
+        "The classes' prior probabilities: their proportions in the training rows, or equal.",
     )
     algorithm: str = _option(
         "auto",
@@ -139,17 +146,19 @@ class Options:
         "auto accelerates and picks its starts; paper takes Algorithm 1's steps from its start.",
     )
     starts: int = _option(
-        0, Whole(low=0, high=_MOST_STARTS), "Random starts, besides the algorithm's own."
+        0, Whole(low=0, high=_MAX_STARTS), "Random starts, besides the algorithm's own."
     )
     seed: int = _option(0, Whole(low=0), "The seed of those starts, and of a kernel's landmarks.")
     tol: float = _option(
-        1e-10, Number(low=0, high=1, strict=True), "The stationary residual to reach."
+        1e-10,
+        Number(low=0, high=1, strict=True),
+        "The residual of the stationary equations to reach.",
     )
-    max_iter: int = _option(10_000, Whole(low=1), "The most steps from one start.")
+    max_iter: int = _option(10_000, Whole(low=1), "The most iterations from one start.")
 
 
 def fills_gaps(na: str) -> bool:
-    """Whether this value of `na` keeps the rows that have gaps, and estimates their cells."""
+    """Return True if this value of `na` imputes missing values."""
     return na in ("impute", "model")
 
 
@@ -159,8 +168,8 @@ class KernelOptions:
 
     kernel: str = _option(
         "rbf",
-        _KernelName(("rbf", "linear", *GIVEN_KERNELS, *_METRICS)),
-        "How alike two rows are. A metric is taken as a distance.",
+        _KernelNameType(("rbf", "linear", *GIVEN_KERNELS, *_DISTANCE_METRICS)),
+        "The similarity of two rows. A metric is taken as a distance.",
     )
     gamma: float | None = _option(
         None,
@@ -168,34 +177,36 @@ class KernelOptions:
         "For rbf, exp(-gamma d^2). By default, 1 over the median of d^2 between rows that differ.",
     )
     rank: int | None = _option(
-        None, Whole(low=1, high=MOST_KERNEL_ROWS), "The most columns that stand for the kernel."
+        None,
+        Whole(low=1, high=MOST_KERNEL_ROWS),
+        "The largest rank of the approximation to the kernel.",
     )
 
 
-_DECLARED = {option.name: option for option in fields(Options)}
-_OF_KERNELS = {option.name: option for option in fields(KernelOptions)}
-NAMES = tuple(_DECLARED)
+_MODEL_OPTIONS = {option.name: option for option in fields(Options)}
+_KERNEL_OPTIONS = {option.name: option for option in fields(KernelOptions)}
+NAMES = tuple(_MODEL_OPTIONS)
 
-# The options that name a part of the data.
+# The options whose values are names of blocks or columns in the data.
 NAMING = ("groups", "adjust", "row_weights", "subject")
 
 # The two ways to say how sparse a block is.
 BOUNDS = ("keep", "sparsity")
 
-# The modes of a term and the options that each takes for its block alone, besides those of any.
+# The modes of a term, with the options that only that mode takes. Every term takes TERM_OPTIONS.
 MODES: dict[str, tuple[str, ...]] = {
     "A": (),
     "B": (),
     "R": ("tau",),
     "S": BOUNDS,
-    "K": ("tau", *_OF_KERNELS),
+    "K": ("tau", *_KERNEL_OPTIONS),
 }
 OF_ANY_TERM = ("scale", "block_scale")
 
 
 @dataclass(frozen=True)
 class Setting:
-    """An option that was given a value, and where."""
+    """An option with the value that the user gave it, and its place in the spec."""
 
     name: str
     value: Any
@@ -203,13 +214,13 @@ class Setting:
 
     def __str__(self) -> str:
         if self.name == "adjust":
-            return f"adjust={' + '.join(map(_write_covariate, names_in(self.value)))}"
+            return f"adjust={' + '.join(map(_format_covariate, names_in(self.value)))}"
         if self.name in NAMING:
             return f"{self.name}={' + '.join(map(quote, names_in(self.value)))}"
         return f"{self.name}={write(self.value)}"
 
 
-def _write_covariate(name: str) -> str:
+def _format_covariate(name: str) -> str:
     inner = within_factor(name)
     return quote(name) if inner is None else f"factor({quote(inner)})"
 
@@ -217,46 +228,60 @@ def _write_covariate(name: str) -> str:
 def read_setting(
     name: str, raw: object, name_span: Span, value_span: Span, in_term: bool = False
 ) -> Setting:
-    """Check an option's name and value, and raise a SpecError that points at a wrong one."""
-    if name in _OF_KERNELS and not in_term:
+    """Parse an option's name and value, or raise a SpecError that underlines the wrong one."""
+    if name in _KERNEL_OPTIONS and not in_term:
         raise SpecError(f"{name} belongs to one block, as in K(X, {name}=...).", name_span)
-    if name not in _DECLARED | _OF_KERNELS:
+    declaration = _MODEL_OPTIONS.get(name) or _KERNEL_OPTIONS.get(name)
+    if declaration is None:
         raise SpecError(f"unknown option {show(name)}{did_you_mean(name, NAMES)}", name_span)
-    kind: Kind = (_DECLARED | _OF_KERNELS)[name].metadata["kind"]
-    value = read_value(name, kind, raw, value_span)
+    value = read_value(name, declaration.metadata["type"], raw, value_span)
     return Setting(name, value, Span(name_span.text, name_span.start, value_span.end))
 
 
-def read_value(name: str, kind: Kind, raw: object, span: Span) -> Value:
+def read_value(name: str, value_type: Kind, raw: object, span: Span) -> Value:
     """Return the value of an option or an argument, or raise a SpecError that points at it."""
-    if (value := kind.read(raw)) is not None:
+    value = value_type.read(raw)
+    if value is not None:
         return value
     is_word = isinstance(raw, str) and raw[:1].isalpha()
-    ending = did_you_mean(str(raw), kind.words) if is_word else "."
-    are_names = isinstance(raw, str | list) and all(isinstance(v, str) for v in raw)
+    ending = did_you_mean(str(raw), value_type.words) if is_word else "."
+    are_names = isinstance(raw, str | list) and all(isinstance(item, str) for item in raw)
     if name in NAMING and not are_names:
         ending = f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
     if name in BOUNDS and isinstance(raw, list | tuple):
         example = "c(20, 10)" if name == "keep" else "c(0.5, 0.3)"
         ending = f'. In Python that is text, {name}="{example}"; a list is for rcpca.tune to try.'
-    given = shorten(printable(str(raw)[:1000]), 40)
-    raise SpecError(f"{name} must be {kind.describe()}, not {given}{ending}", span)
+    shown = shorten(printable(str(raw)[:1000]), 40)
+    raise SpecError(f"{name} must be {value_type.describe()}, not {shown}{ending}", span)
 
 
 def read_keyword(name: str, raw: object) -> Setting:
-    """Check an option that was passed as a keyword argument."""
+    """Parse an option that was passed as a keyword argument."""
     text = f"{name}={raw!r}".partition("\n")[0]
     return read_setting(name, raw, Span(text, 0, len(name)), Span(text, len(name) + 1, len(text)))
 
 
 def reference(of_kernels: bool = False) -> list[tuple[str, str, str, str]]:
-    """Return each option's name, default, values and help; or those of a term K(...)."""
-    return [
-        (
-            name,
-            write(option.default) if isinstance(option.default, int | float | str) else "",
-            option.metadata["kind"].describe(),
-            option.metadata["help"],
-        )
-        for name, option in (_OF_KERNELS if of_kernels else _DECLARED).items()
-    ]
+    """Return the name, default, allowed values and help of each option of a model or of K(...)."""
+    rows = []
+    for name, option in (_KERNEL_OPTIONS if of_kernels else _MODEL_OPTIONS).items():
+        default = write(option.default) if isinstance(option.default, int | float | str) else ""
+        rows.append((name, default, option.metadata["type"].describe(), option.metadata["help"]))
+    return rows
+
+
+def document_options(documented: Documented) -> Documented:
+    """Add the options that a function or class takes to its docstring: all, if it has ``**``."""
+    parameters = inspect.signature(documented).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    lines = ["Other Parameters", "----------------"]
+    for name, default, values, help_text in reference():
+        if takes_all or name in parameters:
+            lines.append(f"{name} : {values}" + (f"; default {default}" if default else ""))
+            lines += textwrap.wrap(help_text, 92, initial_indent="    ", subsequent_indent="    ")
+    section = "\n".join(lines) + "\n\n"
+    docstring = inspect.cleandoc(documented.__doc__ or "")  # python -OO keeps none
+    if next_section := re.search(r"^(Returns|Attributes)\n-", docstring, re.MULTILINE):
+        start = next_section.start()
+        documented.__doc__ = docstring[:start] + section + docstring[start:]
+    return documented

@@ -1,14 +1,15 @@
-"""Spec text to Model, by the grammar in grammar/spec.lark."""
+"""Parse spec text into a Model, by the grammar in grammar/spec.lark, and explain syntax errors."""
 
 import re
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from lark import Lark, Token, Tree, UnexpectedInput
+from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
-from rcpca._text import did_you_mean, series, show
-from rcpca.errors import Span, SpecError
+from rcpca._text import did_you_mean, nearest, printable, series, shorten, show
+from rcpca.errors import Span, SpecError, parts_of
 from rcpca.spec.formulas import Formula, Partner
 from rcpca.spec.model import Model, build
 from rcpca.spec.options import (
@@ -20,27 +21,48 @@ from rcpca.spec.options import (
     read_setting,
     read_value,
 )
-from rcpca.spec.syntax import explain
 from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
 from rcpca.spec.transforms import MOST_NESTED, TRANSFORMS, Call, check_calls
-from rcpca.spec.values import Number
+from rcpca.spec.values import Number, quote
 
 _MAX_BYTES = 1_000_000
 
 # Link weights multiply covariances, which must stay within the range of floats.
-_WEIGHTS = Number(low=1e-12, high=1e12)
+_LINK_WEIGHT = Number(low=1e-12, high=1e12)
 
-_AS_IN_R = {
+# Functions that an R user may try, and how a spec writes them.
+_R_EQUIVALENTS = {
     "log1p": "log(X, offset=1)",
     "scale": "(X, scale=true)",
     "pareto": "(X, scale=pareto)",
     "as.factor": "factor(X)",
 }
 
+# One name, or one call on a name, in a list such as: age + `body mass` + factor(site)
 _NAME = r"`(?:[^`]|``)*+`|[^+`\s()]++"
-_NAMED = re.compile(
+_LIST_ITEM = re.compile(
     rf"(?:(?P<call>\w++)\(\s*+(?P<inner>{_NAME})\s*+\)|(?P<name>{_NAME}))\s*+(?:\+\s*+|\Z)"
 )
+
+# What a syntax error calls each terminal of the grammar.
+_TERMINALS = {
+    "NAME": "a name",
+    "PATTERN": "a pattern",
+    "VALUE": "a value",
+    "TILDE": "'~'",
+    "TILDES": "'~~'",
+    "LPAR": "'('",
+    "EQUAL": "'='",
+    "COLON": "':'",
+    "PLUS": "'+'",
+    "MINUS": "'-'",
+    "COMMA": "','",
+    "RPAR": "')'",
+    "SEMICOLON": "';'",
+    "VBAR": "'|'",
+    "$END": "the end",
+}
+_EXAMPLE = "A spec reads like: super ~ A(X1) + B(X2) | m=4, tau_super=0"
 
 
 def parse(spec: str) -> Model:
@@ -81,20 +103,20 @@ def parse(spec: str) -> Model:
             f"the spec has {len(spec):,} characters, which is past the limit of 1 MB. "
             "Shorten it with '.', ranges (first:last) or patterns (gene_*)."
         )
-    return _parsed(spec)
+    return _parse_cached(spec)
 
 
-@lru_cache(maxsize=32)  # a Model never changes, and to parse is a tenth of a small fit
-def _parsed(spec: str) -> Model:
+@lru_cache(maxsize=32)  # a Model is immutable, and parsing is a tenth of a small fit
+def _parse_cached(spec: str) -> Model:
     try:
-        tree = _parser().parse(spec)
+        tree = _load_parser().parse(spec)
     except UnexpectedInput as error:
-        raise explain(spec, error) from None
-    return _Reader(spec).model(tree)
+        raise _explain_syntax_error(spec, error) from None
+    return _ModelBuilder(spec).read_model(tree)
 
 
 @cache
-def _parser() -> Lark:
+def _load_parser() -> Lark:
     # A wheel has the grammar beside this file; a checkout has it at the top.
     here = Path(__file__).resolve()
     packaged = here.with_name("spec.lark")
@@ -102,27 +124,22 @@ def _parser() -> Lark:
     return Lark(path.read_text(encoding="utf-8"), parser="lalr", propagate_positions=True)
 
 
-class _Block(NamedTuple):
-    name: Name | None
-    selections: tuple[Selection, ...] = ()
-
-
-class _Reader:
-    """Turns the parse tree of one spec into a Model."""
+class _ModelBuilder:
+    """Builds a Model from the parse tree of one spec, rule by rule of the grammar."""
 
     def __init__(self, spec: str) -> None:
         self.spec = spec
         self.terms: list[Term] = []
         self.excluded: list[Name] = []
 
-    def model(self, tree: Tree[Any]) -> Model:
-        formulas = [self.formula(part) for part in tree.children if part.data == "formula"]
-        settings = [self.setting(part) for part in tree.children if part.data == "setting"]
+    def read_model(self, tree: Tree[Any]) -> Model:
+        formulas = [self.read_formula(part) for part in tree.children if part.data == "formula"]
+        settings = [self.read_setting(part) for part in tree.children if part.data == "setting"]
         return build(self.terms, formulas, self.excluded, settings)
 
-    def formula(self, tree: Tree[Any]) -> Formula:
+    def read_formula(self, tree: Tree[Any]) -> Formula:
         left_side, tilde, right_side = tree.children
-        left, *more = self.side(left_side)
+        left, *more = self.read_side(left_side)
         if more:
             remedy = (
                 "For a response of several columns, define it: (Y = y1 + y2) ~ ..."
@@ -138,44 +155,53 @@ class _Reader:
                 left.span,
             )
         # In `. - X ~~ . - X` the second dot may repeat what the first leaves out.
-        before, self.excluded = self.excluded, []
-        right = self.side(right_side)
+        before = self.excluded
+        self.excluded = []
+        right = self.read_side(right_side)
         self.excluded = before + [name for name in self.excluded if name not in before]
-        return Formula(left.name, tilde == "~", tuple(right), self.span(tree))
+        return Formula(left.name, tilde == "~", tuple(right), self.get_span(tree))
 
-    def side(self, tree: Tree[Any]) -> list[Partner]:
-        partners = []
+    def read_side(self, tree: Tree[Any]) -> list[Partner]:
+        operands = []
         for part in tree.children:
             if part.data == "exclusion":
-                self.excluded.append(self.name(part.children[0]))
+                self.excluded.append(self.read_name(part.children[0]))
                 continue
             *weight, term = part.children
-            self.terms.append(self.term(term))
-            value = self.weight(weight[0]) if weight else 1.0
-            partners.append(Partner(self.terms[-1].name, value, self.span(part)))
-        return partners
+            self.terms.append(self.read_term(term))
+            value = self.read_weight(weight[0]) if weight else 1.0
+            operands.append(Partner(self.terms[-1].name, value, self.get_span(part)))
+        return operands
 
-    def weight(self, token: Any) -> float:
-        if not isinstance(weight := _WEIGHTS.read(str(token)), float):
+    def read_weight(self, token: Any) -> float:
+        weight = _LINK_WEIGHT.read(str(token))
+        if not isinstance(weight, float):
             raise SpecError(
-                f"a link's weight must be above 0: {_WEIGHTS.describe()}. For no link, leave it "
-                "out.",
-                self.span(token),
+                f"a link's weight must be above 0: {_LINK_WEIGHT.describe()}. For no link, leave "
+                "it out.",
+                self.get_span(token),
             )
         return weight
 
-    def term(self, tree: Tree[Any]) -> Term:
+    def read_term(self, tree: Tree[Any]) -> Term:
         if tree.data == "plain_term":
-            return Term(self.name_or_dot(tree.children[0]), span=self.span(tree))
-        parts: list[Any] = tree.children if tree.data == "mode_term" else ["", *tree.children]
-        mode, block, *written = parts
-        if mode in TRANSFORMS:  # a call with no mode around it
-            mode, block, written = "", tree, []
-        given = self.term_options(mode, written)
-        block, calls = self.calls(block)
-        name, selections = self.block(block)
+            return Term(self.read_name_or_dot(tree.children[0]), span=self.get_span(tree))
+        mode: Any = ""
+        setting_trees: list[Any]
+        if tree.data == "bare_term":
+            block, *setting_trees = tree.children
+        elif tree.children[0] in TRANSFORMS:  # a call with no mode around it
+            block = tree
+            setting_trees = []
+        else:
+            mode, block, *setting_trees = tree.children
+        given = self.read_term_options(mode, setting_trees)
+        block, calls = self.read_calls(block)
+        name, selections = self.read_block(block)
         if mode == "R" and "tau" not in given:
-            raise SpecError("R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.span(tree))
+            raise SpecError(
+                "R(...) needs a tau: R(X, tau=0.5) or R(X, tau=auto).", self.get_span(tree)
+            )
         tau: Any = {"A": 1.0, "B": 0.0, "S": 1.0}.get(mode)
         if "tau" in given:
             tau = given.pop("tau").value
@@ -183,152 +209,168 @@ class _Reader:
         if mode == "K":
             _check_kernel(given.setdefault("kernel", Setting("kernel", "rbf")), given)
         settings = tuple(given[option] for option in (*MODES["K"], *OF_ANY_TERM) if option in given)
-        return Term(name, tau, selections, self.span(tree), mode == "S", bound, settings, calls)
+        return Term(name, tau, selections, self.get_span(tree), mode == "S", bound, settings, calls)
 
-    def calls(self, tree: Tree[Any]) -> tuple[Tree[Any], tuple[Call, ...]]:
+    def read_calls(self, tree: Tree[Any]) -> tuple[Tree[Any], tuple[Call, ...]]:
         """Return the block within any calls, and those calls, the innermost first."""
         calls: list[Call] = []
         while tree.data in ("call", "mode_term"):
-            name, inner, *written = tree.children
+            name, inner, *setting_trees = tree.children
             if len(calls) == MOST_NESTED:
                 raise SpecError(
                     f"calls may be nested {MOST_NESTED} deep, and this is one more. Use fewer.",
-                    self.span(name),
+                    self.get_span(name),
                 )
             if name in MODES:
                 raise SpecError(
                     f"the mode {name}(...) goes once, around any transforms, as in {name}(log(X)).",
-                    self.span(name),
+                    self.get_span(name),
                 )
             if name not in TRANSFORMS:
-                raise _unknown_transform(str(name), self.span(name))
-            calls.insert(0, Call(str(name), self.arguments(str(name), written), self.span(tree)))
+                raise _make_unknown_transform_error(str(name), self.get_span(name))
+            calls.insert(
+                0,
+                Call(str(name), self.read_arguments(str(name), setting_trees), self.get_span(tree)),
+            )
             tree = inner
         check_calls(tuple(calls))
         return tree, tuple(calls)
 
-    def arguments(self, transform: str, written: list[Any]) -> tuple[Setting, ...]:
-        declared, given = TRANSFORMS[transform].arguments, {}
-        for setting in written:
+    def read_arguments(self, transform: str, setting_trees: list[Any]) -> tuple[Setting, ...]:
+        """Return a transform's arguments, in the order of their declaration."""
+        declared = TRANSFORMS[transform].arguments
+        given = {}
+        for setting in setting_trees:
             token, value = setting.children
-            if (name := str(token)) in given:
-                raise SpecError(f"argument '{name}' is given twice; keep one.", self.span(setting))
+            name = str(token)
+            if name in given:
+                raise SpecError(
+                    f"argument '{name}' is given twice; keep one.", self.get_span(setting)
+                )
             if name not in declared:
-                raise SpecError(_unknown_argument(transform, name), self.span(token))
-            read = read_value(name, declared[name].kind, str(value), self.span(value))
-            given[name] = Setting(name, read, self.span(setting))
+                raise SpecError(_describe_unknown_argument(transform, name), self.get_span(token))
+            parsed = read_value(name, declared[name].kind, str(value), self.get_span(value))
+            given[name] = Setting(name, parsed, self.get_span(setting))
         return tuple(given[name] for name in declared if name in given)
 
-    def term_options(self, mode: Any, written: list[Any]) -> dict[str, Setting]:
+    def read_term_options(self, mode: Any, setting_trees: list[Any]) -> dict[str, Setting]:
         """Check a term's mode, which may be none, and return its options."""
         if mode and mode not in MODES:
             upper = str(mode).upper()
             if len(upper) > 1:
-                raise _unknown_transform(str(mode), self.span(mode))
+                raise _make_unknown_transform_error(str(mode), self.get_span(mode))
             guess = f"; did you mean '{upper}'?" if upper in MODES else "."
             raise SpecError(
                 f"unknown mode {show(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5), "
                 "S(X, keep=20) or K(X).",
-                self.span(mode),
+                self.get_span(mode),
             )
         allowed = (*MODES.get(mode, ()), *OF_ANY_TERM)
         given: dict[str, Setting] = {}
-        owners = {name: each for each, names in reversed(MODES.items()) for name in names}
-        for setting in written:
+        for setting in setting_trees:
             name = str(setting.children[0])
             if name in given:
                 problem = f"option '{name}' is given twice; keep one."
             elif {name, *given} >= {"keep", "sparsity"}:
                 problem = "keep and sparsity are two ways to bound a block; give one."
             elif name in allowed:
-                given[name] = self.setting(setting, in_term=True)
+                given[name] = self.read_setting(setting, in_term=True)
                 continue
-            elif name in owners:
-                fixes = f"{mode}(...) fixes tau; " if mode and name == "tau" else ""
-                cause = fixes or f"this term takes no {name}; "
-                problem = f"{cause}write {owners[name]}(...) to choose it."
+            elif other_mode := _find_mode_of_option(name):
+                cause = f"this term takes no {name}"
+                if mode and name == "tau":
+                    cause = f"{mode}(...) fixes tau"
+                problem = f"{cause}; write {other_mode}(...) to choose it."
             else:
                 problem = (
                     f"this term takes no option {show(name)}{did_you_mean(name, allowed)} Options "
                     "of the whole model follow '|'."
                 )
-            raise SpecError(problem, self.span(setting))
+            raise SpecError(problem, self.get_span(setting))
         return given
 
-    def block(self, tree: Tree[Any]) -> _Block:
+    def read_block(self, tree: Tree[Any]) -> tuple[Name | None, tuple[Selection, ...]]:
+        """Return a block's name, None for the dot, and the columns that define it, if any."""
         first, *rest = tree.children
         if tree.data == "defined_block":
-            return _Block(self.name(first), tuple(map(self.selection, rest)))
+            return self.read_name(first), tuple(map(self.read_selection, rest))
         if rest and first != ".":
             raise SpecError(
                 "only '.' can have a block taken out of it. Put backticks around a name that holds "
                 "a hyphen; to leave out a column, define the block: A(name = first:last - column).",
-                self.span(tree),
+                self.get_span(tree),
             )
-        self.excluded += [self.name(exclusion.children[0]) for exclusion in rest]
-        return _Block(self.name_or_dot(first))
+        self.excluded += [self.read_name(exclusion.children[0]) for exclusion in rest]
+        return self.read_name_or_dot(first), ()
 
-    def selection(self, tree: Tree[Any]) -> Selection:
+    def read_selection(self, tree: Tree[Any]) -> Selection:
         if tree.data in ("added", "removed"):
-            return Selection(self.selection(tree.children[0]).columns, tree.data == "removed")
+            return Selection(self.read_selection(tree.children[0]).columns, tree.data == "removed")
         if tree.data == "column":
-            return Selection(self.name(tree.children[0]))
+            return Selection(self.read_name(tree.children[0]))
         if tree.data == "column_range":
-            first, last = map(self.name, tree.children)
-            return Selection(Range(first, last, self.span(tree)))
+            first, last = map(self.read_name, tree.children)
+            return Selection(Range(first, last, self.get_span(tree)))
         pieces = re.findall(r"(`(?:[^`]|``)*+`|[^*`]*+)\*", f"{tree.children[0]}*")
-        return Selection(Pattern(tuple(map(_unquote, pieces)), self.span(tree)))
+        return Selection(Pattern(tuple(map(_unquote, pieces)), self.get_span(tree)))
 
-    def setting(self, tree: Tree[Any], in_term: bool = False) -> Setting:
+    def read_setting(self, tree: Tree[Any], in_term: bool = False) -> Setting:
         name, value = tree.children
         raw: object = str(value)
         if name in NAMING:
-            names = self.names(str(name), value)
+            names = self.read_names(str(name), value)
             raw = names[0] if len(names) == 1 else names
-        return read_setting(str(name), raw, self.span(name), self.span(value), in_term)
+        return read_setting(str(name), raw, self.get_span(name), self.get_span(value), in_term)
 
-    def names(self, option: str, value: Any) -> list[str]:
-        """Return the names that are joined by +. One in a call of factor keeps that around it."""
-        names, at = [], 0
-        while at < len(value):
-            if not (found := _NAMED.match(value, at)):
+    def read_names(self, option: str, value: Any) -> list[str]:
+        """Return the names that are joined by +. "factor(NAME)" is kept as that text."""
+        names = []
+        position = 0
+        while position < len(value):
+            match = _LIST_ITEM.match(value, position)
+            if not match:
                 raise SpecError(
                     "join names with '+', and put backticks around the whole of a name.",
-                    self.span(value),
+                    self.get_span(value),
                 )
-            if found["call"] and (option, found["call"]) != ("adjust", "factor"):
+            if match["call"] and not (option == "adjust" and match["call"] == "factor"):
                 raise SpecError(
-                    f"{option} takes no call of {show(found['call'])}. Give it the name alone; "
+                    f"{option} takes no call of {show(match['call'])}. Give it the name alone; "
                     "only adjust takes a call, and only factor(NAME).",
-                    self.span(value),
+                    self.get_span(value),
                 )
-            name = _unquote(found["name"] or found["inner"])
-            names.append(f"factor({name})" if found["call"] else name)
-            at = found.end()
+            name = _unquote(match["name"] or match["inner"])
+            names.append(f"factor({name})" if match["call"] else name)
+            position = match.end()
         if str(value).rstrip().endswith("+"):
-            raise SpecError("join names with '+', and end on a name.", self.span(value))
+            raise SpecError("join names with '+', and end on a name.", self.get_span(value))
         return names
 
-    def name_or_dot(self, token: Any) -> Name | None:
-        return None if token == "." else self.name(token)
+    def read_name_or_dot(self, token: Any) -> Name | None:
+        return None if token == "." else self.read_name(token)
 
-    def name(self, token: Any) -> Name:
+    def read_name(self, token: Any) -> Name:
         if token == ".":
             raise SpecError(
                 "'.' stands for the other blocks, so it cannot go here. "
                 "Write a name, or * for all the columns.",
-                self.span(token),
+                self.get_span(token),
             )
-        return Name(_unquote(str(token)), self.span(token))
+        return Name(_unquote(str(token)), self.get_span(token))
 
-    def span(self, node: Token | Tree[Any]) -> Span:
-        where = node.meta if isinstance(node, Tree) else node
-        return Span(self.spec, where.start_pos or 0, where.end_pos or 0)
+    def get_span(self, node: Token | Tree[Any]) -> Span:
+        location = node.meta if isinstance(node, Tree) else node
+        return Span(self.spec, location.start_pos or 0, location.end_pos or 0)
 
 
-def _unknown_transform(name: str, span: Span) -> SpecError:
-    if name in _AS_IN_R:
-        return SpecError(f"there is no transform {show(name)}. Write {_AS_IN_R[name]}.", span)
+def _find_mode_of_option(option: str) -> str | None:
+    """Return the first mode that takes this option, if any does."""
+    return next((mode for mode, options in MODES.items() if option in options), None)
+
+
+def _make_unknown_transform_error(name: str, span: Span) -> SpecError:
+    if name in _R_EQUIVALENTS:
+        return SpecError(f"there is no transform {show(name)}. Write {_R_EQUIVALENTS[name]}.", span)
     return SpecError(
         f"unknown mode or transform {show(name)}{did_you_mean(name, TRANSFORMS)} The modes are "
         f"{series(list(MODES))}, and the transforms {series(list(TRANSFORMS))}.",
@@ -336,19 +378,21 @@ def _unknown_transform(name: str, span: Span) -> SpecError:
     )
 
 
-def _unknown_argument(transform: str, name: str) -> str:
+def _describe_unknown_argument(transform: str, name: str) -> str:
+    """Return the message for an argument that a transform does not take."""
     declared = TRANSFORMS[transform].arguments
-    fault = f"{transform} takes no argument {show(name)}"
+    cause = f"{transform} takes no argument {show(name)}"
     if name in OF_ANY_TERM:
-        return f"{fault}. That is the term's, and goes outside: ({transform}(X), {name}=...)."
-    if owners := [mode for mode, names in MODES.items() if name in names]:
-        return f"{fault}. That is a mode's, as in {owners[0]}({transform}(X), {name}=...)."
+        return f"{cause}. That is the term's, and goes outside: ({transform}(X), {name}=...)."
+    if mode := _find_mode_of_option(name):
+        return f"{cause}. That is a mode's, as in {mode}({transform}(X), {name}=...)."
     if not declared:
-        return f"{fault}, nor any other. Write {transform}(X)."
-    return f"{fault}{did_you_mean(name, declared)} It takes {series(list(declared))}."
+        return f"{cause}, nor any other. Write {transform}(X)."
+    return f"{cause}{did_you_mean(name, declared)} It takes {series(list(declared))}."
 
 
 def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:
+    """Raise a SpecError for an option of K(...) that does not apply to its kernel."""
     if "gamma" in given and kernel.value != "rbf":
         raise SpecError(
             f"gamma is for kernel=rbf, and not {kernel}. Remove it.", given["gamma"].span
@@ -362,3 +406,88 @@ def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:
 
 def _unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if text.startswith("`") else text
+
+
+def _explain_syntax_error(spec: str, error: UnexpectedInput) -> SpecError:
+    """Return a SpecError that names the unexpected token, the expected ones, and a remedy."""
+    accepted = error.interactive_parser.accepts()  # type: ignore[no-untyped-call]
+    expected = series([text for name, text in _TERMINALS.items() if name in accepted], "or")
+    if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+        end = error.token.end_pos or 0
+        remedy = "Close the parenthesis." if "RPAR" in accepted else _EXAMPLE
+        return SpecError(
+            f"the spec ends too soon: expected {expected}. {remedy}", Span(spec, end, end)
+        )
+    start = error.pos_in_stream or 0
+    word = re.compile(r"[\w.]+|`[^`]*`|.", re.DOTALL).match(spec, start)
+    token = word.group() if word else ""
+    remedy = _suggest_syntax_remedy(token, accepted)
+    if "RPAR" in accepted and re.compile(r"\+\s*[\d.]+\s*\)").match(spec, start):
+        remedy = "To add a number before a logarithm, write log(X, offset=1)."
+    return SpecError(
+        f"unexpected {show(token)}: expected {expected}. {remedy}",
+        Span(spec, start, start + len(token)),
+    )
+
+
+def _suggest_syntax_remedy(token: str, accepted: set[str]) -> str:
+    """Return advice for an unexpected token, given the terminals that could stand there."""
+    if token == "`":
+        return "Close the backtick; inside a name, write a backtick twice."
+    if token in ("'", '"'):
+        return "Values take no quotes." if "VALUE" in accepted else "Quote names with backticks."
+    if token in ",)" and "EQUAL" in accepted:
+        return "Give each value its name, as in top(X, n=500) or S(X, keep=20)."
+    if token == "(" and "RPAR" in accepted:
+        return "A transform goes around the whole block, as in log(name = x1 + x2)."
+    if token == "=" and "VBAR" in accepted:
+        return "Define a block inside a mode, as in A(name = x1 + x2); options follow '|'."
+    if token == "~" and "SEMICOLON" in accepted:
+        return "Join formulas with ';', as in X1 ~~ X2; X2 ~~ X3."
+    if token == ";" and "COMMA" in accepted and "RPAR" not in accepted:
+        return "The options come once, after the last formula."
+    if token == "*" and "RPAR" not in accepted:
+        return (
+            "A link's weight is a number before its block, as in 0.5*X2. A pattern chooses the "
+            "columns of a new block, as in A(name = x*)."
+        )
+    if token in ("*", ":"):
+        return "Patterns and ranges choose the columns of a new block, as in A(name = x1:x5)."
+    if token == "+" and "RPAR" in accepted:
+        return "Give each block its own term, A(X1) + A(X2), or define one: A(name = x1 + x2)."
+    if "TILDE" in accepted:
+        return f"Put backticks around a name with spaces or symbols. {_EXAMPLE}"
+    if "PLUS" in accepted or "RPAR" in accepted:
+        return "Join terms with '+', and put backticks around a name with spaces or symbols."
+    return _EXAMPLE
+
+
+def suggest_name(word: str, names: Iterable[str]) -> str:
+    """Return the end of a sentence about an unknown name, with the nearest as a spec writes it."""
+    match = nearest(word, names)
+    if match is None:
+        return "."
+    if quote(match) == match:
+        return f"; did you mean {show(match)}?"
+    return f"; did you mean {_format_in_backticks(match)}, in backticks?"
+
+
+def _format_in_backticks(name: str) -> str:
+    return shorten(printable(quote(name)), 80)
+
+
+def add_backtick_hint(error: SpecError, names: Iterable[str]) -> SpecError:
+    """Return the error, with advice if it points into a name of the data that lacks backticks."""
+    message, span = parts_of(error)
+    if span is None:
+        return error
+    for name in sorted(names, key=len, reverse=True):
+        if quote(name) == name or name in ("", ".") or _format_in_backticks(name) in message:
+            continue
+        start = span.text.find(name, max(span.start - len(name), 0), span.end + len(name))
+        if start >= 0 and span.text[start - 1 : start] != "`":
+            hint = (
+                f"The data has {show(name)}: write it in backticks, {_format_in_backticks(name)}."
+            )
+            return SpecError(f"{message}\n{hint}", span)
+    return error

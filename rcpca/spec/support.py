@@ -15,26 +15,35 @@ from rcpca.spec.options import GIVEN_KERNELS, NAMING, Options, Setting
 from rcpca.spec.terms import Term
 from rcpca.spec.transforms import TRANSFORMS
 
-SPARSE, KERNEL = "a sparse block, S(...)", "a kernel block K(...)"
-RESPONSE, LINKS = "a response", "'~~' alone"
+SPARSE = "a sparse block, S(...)"
+KERNEL = "a kernel block K(...)"
+RESPONSE = "a response"
+LINKS = "'~~' alone"
 NO_HUB = "'~~' links that do not meet in one block"
-DASK, SCIPY = "Dask input", "a SciPy sparse block"
+DASK = "Dask input"
+SCIPY = "a SciPy sparse block"
 
-_ESTIMATE = "tau=auto or ledoit_wolf"
-_ITS_KERNEL = "a kernel in the same block or superblock"
+_ESTIMATED_TAU = "tau=auto or ledoit_wolf"
+_KERNEL_WITH_ESTIMATED_TAU = "a kernel in the same block or superblock"
 _KERNEL_PREDICTOR = "a kernel predictor, or a given matrix"
-_WEIGHT = "a link's weight"
-_OTHER_M = "an m other than 1"
-_TRANSFORM, _ITS_MATRIX = "a transform", "a given matrix in the same term"
-_AT_ONCE, _SUPERBLOCK = "deflation=simultaneous", "a superblock"
+_LINK_WEIGHT = "a link's weight"
+_M_NOT_1 = "an m other than 1"
+_TRANSFORM = "a transform"
+_TRANSFORMED_MATRIX = "a given matrix in the same term"
+_SIMULTANEOUS = "deflation=simultaneous"
+_SUPERBLOCK = "a superblock"
 _OTHER_CRITERION = "a criterion other than m=2, or m=1 with signed=true"
-_COLUMNS = "a term that chooses columns"
-_EAGER = tuple(name for name, declared in TRANSFORMS.items() if not declared.is_lazy)
-_FILLING_ZEROS = tuple(name for name, declared in TRANSFORMS.items() if not declared.keeps_zeros)
+_COLUMN_SELECTION = "a term that chooses columns"
+_IN_MEMORY_TRANSFORMS = tuple(
+    name for name, declaration in TRANSFORMS.items() if not declaration.is_lazy
+)
+_DENSIFYING_TRANSFORMS = tuple(
+    name for name, declaration in TRANSFORMS.items() if not declaration.keeps_zeros
+)
 
 
 class Refusal(NamedTuple):
-    """Each of the `features` is refused with each of the `others`, in the words of `reason`."""
+    """Each of the `features` is refused with each of the `others`. `reason` is a format string."""
 
     features: tuple[str, ...]
     others: tuple[str, ...]
@@ -69,19 +78,19 @@ REFUSED = (
         "With '~~' alone, deflation must be block or loading, or else simultaneous.",
     ),
     Refusal(
-        (_AT_ONCE,),
+        (_SIMULTANEOUS,),
         (_SUPERBLOCK, RESPONSE),
         "Link the blocks with '. ~~ .', or use another deflation.",
     ),
     Refusal(
         (SPARSE, KERNEL, _OTHER_CRITERION, "algorithm=paper"),
-        (_AT_ONCE,),
-        "Do without it, or take the components in turn with deflation=block.",
+        (_SIMULTANEOUS,),
+        "Do without it, or extract the components sequentially with deflation=block.",
     ),
     Refusal(
         ("bootstrap", "permutation_test", "stability", "tune", "validate"),
-        (_AT_ONCE,),
-        "For resampling, take the components in turn with deflation=loading or block.",
+        (_SIMULTANEOUS,),
+        "For resampling, extract the components sequentially with deflation=loading or block.",
     ),
     Refusal(
         ("m",),
@@ -96,14 +105,14 @@ REFUSED = (
         "{other} has no criterion by which to choose among starts",
     ),
     Refusal(
-        (SPARSE, _WEIGHT),
+        (SPARSE, _LINK_WEIGHT),
         ("scheme",),
         "Use m in place of the scheme.",
         "{other} has no criterion, which is needed by {feature}",
     ),
     Refusal(
         ("signed=true",),
-        (_OTHER_M, "scheme"),
+        (_M_NOT_1, "scheme"),
         "Set m=1, or remove signed.",
         "{feature} is for m=1 alone, where it gives Horst's sum of covariances",
     ),
@@ -120,16 +129,22 @@ REFUSED = (
         "{feature} mixes a block's variables, so later components would not be sparse",
     ),
     Refusal(
-        (_ESTIMATE,), (_ITS_KERNEL, "row_weights"), "Give a number, or choose one with rcpca.tune."
+        (_ESTIMATED_TAU,),
+        (_KERNEL_WITH_ESTIMATED_TAU, "row_weights"),
+        "Give a number, or choose one with rcpca.tune.",
     ),
-    Refusal((_TRANSFORM,), (_ITS_MATRIX,), "Transform the matrix before you pass it."),
+    Refusal((_TRANSFORM,), (_TRANSFORMED_MATRIX,), "Transform the matrix before you pass it."),
     Refusal(
-        _FILLING_ZEROS,
+        _DENSIFYING_TRANSFORMS,
         (SCIPY,),
         "Make the block dense with toarray(), or use a transform that keeps zeros, such as "
         "log(X, offset=1).",
     ),
-    Refusal(("na=impute", "na=model"), ("row_weights",), "Use na=drop, or fill the gaps first."),
+    Refusal(
+        ("na=impute", "na=model"),
+        ("row_weights",),
+        "Use na=drop, or impute the missing values first.",
+    ),
     Refusal(
         ("certify",),
         ("scheme",),
@@ -145,7 +160,7 @@ REFUSED = (
     ),
     Refusal(
         ("certify",),
-        (NO_HUB, _AT_ONCE),
+        (NO_HUB, _SIMULTANEOUS),
         _MORE_STARTS,
         "certify has no bound for {other}",
     ),
@@ -173,32 +188,40 @@ REFUSED = (
         (KERNEL, "row_weights"),
         "Fit without it, or read result.row_contributions.",
         "diagnose is not supported with {other}: its limits are for the variables themselves, in "
-        "rows that count alike",
+        "rows of equal weight",
     ),
     Refusal(
-        ("series=true",), ("subject",), "Use subject alone, which allows any likeness within one."
+        ("series=true",),
+        ("subject",),
+        "Use subject alone, which allows any dependence within a subject.",
     ),
     Refusal(('resample="shuffle"',), ("row_weights", "subject", "series=true"), 'Use "flip".'),
     Refusal(
         ('unit="blocks"',),
         (RESPONSE, LINKS),
-        "Draw rows.",
-        "{feature} draws blocks that could stand in for each other, so it needs 'super ~', and "
+        "Resample rows.",
+        "{feature} resamples blocks as if they were exchangeable, so it needs 'super ~', and "
         "not {other}",
     ),
-    Refusal(('unit="blocks"',), ("row_weights",), "Draw rows."),
+    Refusal(('unit="blocks"',), ("row_weights",), "Resample rows."),
     Refusal(
-        (SPARSE, KERNEL, RESPONSE, "scheme", _ESTIMATE),
+        (SPARSE, KERNEL, RESPONSE, "scheme", _ESTIMATED_TAU),
         ("multigroup",),
         "Link the groups with '. ~~ .' or 'super ~ .', and give numbers for m and tau.",
     ),
     Refusal(
-        (_TRANSFORM, _COLUMNS, *NAMING, "series=true", "na=impute", "na=model"),
+        (_TRANSFORM, _COLUMN_SELECTION, *NAMING, "series=true", "na=impute", "na=model"),
         ("multigroup",),
         "Remove it, and prepare the table before you pass it.",
     ),
     Refusal(
-        ("deflation=global", "deflation=loading", "deflation=own", "deflation=super", _AT_ONCE),
+        (
+            "deflation=global",
+            "deflation=loading",
+            "deflation=own",
+            "deflation=super",
+            _SIMULTANEOUS,
+        ),
         ("multigroup",),
         "Use deflation=block: each group on its own component.",
     ),
@@ -210,10 +233,25 @@ REFUSED = (
     ),
     Refusal(
         (
-            *(_ESTIMATE, *NAMING, KERNEL, "na=drop", "na=impute", "na=model"),
-            *("bootstrap", "permutation_test", "stability", "tune", "validate", "diagnose"),
-            *("completed", "multigroup", *_EAGER),
-            *("data=True", "a categorical column", SCIPY, "rows in another order"),
+            _ESTIMATED_TAU,
+            *NAMING,
+            KERNEL,
+            "na=drop",
+            "na=impute",
+            "na=model",
+            "bootstrap",
+            "permutation_test",
+            "stability",
+            "tune",
+            "validate",
+            "diagnose",
+            "completed",
+            "multigroup",
+            *_IN_MEMORY_TRANSFORMS,
+            "data=True",
+            "a categorical column",
+            SCIPY,
+            "rows in another order",
         ),
         (DASK,),
         "Do without it, or bring the data into memory with compute().",
@@ -223,7 +261,7 @@ REFUSED = (
 
 
 class Feature(NamedTuple):
-    """What a message calls a feature of a model, and where the spec has it."""
+    """A feature of one model: its name in messages, and its place in the spec."""
 
     text: str
     span: Span | None = None
@@ -236,48 +274,51 @@ def features_in(
     formulas: Sequence[Formula],
 ) -> dict[str, Feature]:
     """Return the features of a model, by the names that `REFUSED` has for them."""
-    found = {name: Feature(name, setting.span) for name, setting in given.items()}
+    features = {name: Feature(name, setting.span) for name, setting in given.items()}
     if options.scheme is not None:
-        found["scheme"] = Feature(f"scheme={options.scheme}", _span(given, "scheme"))
+        features["scheme"] = Feature(f"scheme={options.scheme}", _find_span(given, "scheme"))
     if not options.starts:
-        found.pop("starts", None)
+        features.pop("starts", None)
     if options.signed:
-        found["signed=true"] = Feature("signed=true", _span(given, "signed"))
+        features["signed=true"] = Feature("signed=true", _find_span(given, "signed"))
     if options.series:
-        found["series=true"] = Feature("series=true", _span(given, "series"))
+        features["series=true"] = Feature("series=true", _find_span(given, "series"))
     if options.m != 1:
-        found[_OTHER_M] = Feature(_OTHER_M)
+        features[_M_NOT_1] = Feature(_M_NOT_1)
     if options.m != 2 and not options.signed:
         unsigned = " without signed=true" if options.m == 1 else ", unlike m=2,"
-        found[_OTHER_CRITERION] = Feature(f"m={options.m:g}{unsigned}", _span(given, "m"))
+        features[_OTHER_CRITERION] = Feature(f"m={options.m:g}{unsigned}", _find_span(given, "m"))
     for option in ("deflation", "na", "algorithm"):
         name = f"{option}={getattr(options, option)}"
-        found[name] = Feature(name, _span(given, option))
+        features[name] = Feature(name, _find_span(given, option))
     name = {"super": _SUPERBLOCK, "response": RESPONSE, "links": LINKS}[design_kind(formulas)]
-    found[name] = Feature(name)
-    for partner in formulas[0].right:
-        if partner.weight != 1:
-            found.setdefault(_WEIGHT, Feature(_WEIGHT, partner.span))
+    features[name] = Feature(name)
+    for operand in formulas[0].right:
+        if operand.weight != 1:
+            features.setdefault(_LINK_WEIGHT, Feature(_LINK_WEIGHT, operand.span))
     response = response_in(formulas)
     for term in terms:
-        if term.sparse and SPARSE not in found:
+        if term.sparse and SPARSE not in features:
             text = f"{SPARSE}, such as {show(term.name.text)}" if term.name else SPARSE
-            found[SPARSE] = Feature(text, term.span)
-        if kernel := term.kernel:
-            found.setdefault(KERNEL, Feature(KERNEL, term.span))
+            features[SPARSE] = Feature(text, term.span)
+        kernel = term.kernel
+        if kernel:
+            features.setdefault(KERNEL, Feature(KERNEL, term.span))
             if response is None or term.name != response or kernel in GIVEN_KERNELS:
-                found[_KERNEL_PREDICTOR] = found[KERNEL]
-        if term.calls and _ITS_MATRIX not in found:
-            found[_TRANSFORM] = Feature(f"{term.calls[0].name}(...)", term.calls[0].span)
+                features[_KERNEL_PREDICTOR] = features[KERNEL]
+        if term.calls and _TRANSFORMED_MATRIX not in features:
+            features[_TRANSFORM] = Feature(f"{term.calls[0].name}(...)", term.calls[0].span)
             if kernel in GIVEN_KERNELS:
-                found[_ITS_MATRIX] = Feature(f"kernel={kernel}")
+                features[_TRANSFORMED_MATRIX] = Feature(f"kernel={kernel}")
         if term.selections:
-            found.setdefault(_COLUMNS, Feature(_COLUMNS, term.span))
-        if isinstance(tau := options.tau if term.tau is None else term.tau, str):
-            _add_estimate(found, Feature(f"tau={tau}", term.span), bool(kernel))
-    if isinstance(tau := options.tau_super, str):
-        _add_estimate(found, Feature(f"tau={tau}", _span(given, "tau_super")), KERNEL in found)
-    return found
+            features.setdefault(_COLUMN_SELECTION, Feature(_COLUMN_SELECTION, term.span))
+        tau = options.tau if term.tau is None else term.tau
+        if isinstance(tau, str):
+            _add_estimated_tau(features, Feature(f"tau={tau}", term.span), bool(kernel))
+    if isinstance(options.tau_super, str):
+        estimate = Feature(f"tau={options.tau_super}", _find_span(given, "tau_super"))
+        _add_estimated_tau(features, estimate, KERNEL in features)
+    return features
 
 
 def refusal_among(features: Mapping[str, Feature]) -> RcpcaError | None:
@@ -285,36 +326,40 @@ def refusal_among(features: Mapping[str, Feature]) -> RcpcaError | None:
     for refusal in REFUSED:
         for name, other in product(refusal.features, refusal.others):
             if name in features and other in features:
-                return _error(refusal, features[name], features[other])
+                return _make_error(refusal, features[name], features[other])
     return None
 
 
-def not_on_dask(what: str) -> RcpcaError:
-    """Return the error for something that Dask input cannot have."""
+def not_on_dask(feature: str) -> RcpcaError:
+    """Return the error for a feature that is not supported on Dask input."""
     (refusal,) = (refusal for refusal in REFUSED if DASK in refusal.others)
-    return _error(refusal, Feature(what), Feature(DASK))
+    return _make_error(refusal, Feature(feature), Feature(DASK))
 
 
 def not_on_scipy(transform: str, block: str) -> RcpcaError:
-    """Return the error for a transform that would fill a sparse matrix's zeros."""
+    """Return the error for a transform that would make a sparse matrix dense."""
     (refusal,) = (refusal for refusal in REFUSED if SCIPY in refusal.others)
     return DataError(
         f"{transform} is not supported on {SCIPY}, such as {show(block)}. {refusal.remedy}"
     )
 
 
-def _error(refusal: Refusal, feature: Feature, other: Feature) -> RcpcaError:
+def _make_error(refusal: Refusal, feature: Feature, other: Feature) -> RcpcaError:
     message = f"{refusal.reason.format(feature=feature.text, other=other.text)}. {refusal.remedy}"
     return DataError(message) if other.text == DASK else SpecError(message, feature.span)
 
 
-def _add_estimate(found: dict[str, Feature], estimate: Feature, of_a_kernel: bool) -> None:
-    if of_a_kernel and _ITS_KERNEL not in found:
-        found[_ESTIMATE], found[_ITS_KERNEL] = estimate, Feature("a kernel block")
-    found.setdefault(_ESTIMATE, estimate)
+def _add_estimated_tau(
+    features: dict[str, Feature], estimate: Feature, applies_to_kernel: bool
+) -> None:
+    """Record an estimated tau. One that applies to a kernel is preferred, since it is refused."""
+    if applies_to_kernel and _KERNEL_WITH_ESTIMATED_TAU not in features:
+        features[_ESTIMATED_TAU] = estimate
+        features[_KERNEL_WITH_ESTIMATED_TAU] = Feature("a kernel block")
+    features.setdefault(_ESTIMATED_TAU, estimate)
 
 
-def _span(given: Mapping[str, Setting], option: str) -> Span | None:
+def _find_span(given: Mapping[str, Setting], option: str) -> Span | None:
     """Return where an option was set: by itself, or through the method."""
     setting = given.get(option) or given.get("method")
     return setting.span if setting else None

@@ -1,4 +1,8 @@
-"""The terms of a spec and their pieces, each of which prints as the text that it parses from."""
+"""The terms of a spec, such as ``S(genes = gene_* - gene_7, keep=20)``, and their parts.
+
+The ``str`` of each is spec text that parses back to it. A `span` is its place in the user's spec,
+which error messages underline; it takes no part in comparisons.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -36,13 +40,13 @@ class Range:
 
 @dataclass(frozen=True)
 class Pattern:
-    """The columns whose names are `pieces` with anything between them."""
+    """A wildcard pattern for column names. `pieces` are the literal texts around each ``*``."""
 
     pieces: tuple[str, ...]
     span: Span | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
-        return "*".join(piece and quote(piece) for piece in self.pieces)
+        return "*".join(quote(piece) if piece else "" for piece in self.pieces)
 
 
 @dataclass(frozen=True)
@@ -57,10 +61,15 @@ class Selection:
 class Term:
     """A block and its mode.
 
-    `name` is None for the dot, and `tau` is None where the term takes the option. A term with
-    `selections` defines its block from columns. A `sparse` one is in Mode A, and its `bound` is its
-    keep or its sparsity, or None where it takes the option. `settings` are its other options, and
-    for K(...) they start with its kernel. `calls` are its transforms, the innermost first.
+    Attributes
+    ----------
+    name : None for the dot, which stands for all the other blocks.
+    tau : None if the term takes the model's option tau.
+    selections : the columns that define the block, if the term defines it.
+    sparse : whether it is S(...), which is in Mode A.
+    bound : a sparse term's keep or sparsity; None if it takes the model's option.
+    settings : its other options. For K(...) the kernel is the first.
+    calls : its transforms, from the innermost outwards.
     """
 
     name: Name | None
@@ -79,7 +88,7 @@ class Term:
 
     @property
     def mode(self) -> str:
-        """The letter that it is written with; none if it takes the option tau."""
+        """The letter of its mode: A, B, R, S or K. It is empty if the option tau decides."""
         if self.kernel:
             return "K"
         if self.sparse:
@@ -92,16 +101,19 @@ class Term:
         return bool(self.calls) and self.calls[-1].name == "factor"
 
     def option(self, name: str) -> Any:
-        """Return the value of one of its `settings`, or None."""
-        return next((setting.value for setting in self.settings if setting.name == name), None)
+        """Return the value that the term itself gives an option, or None."""
+        for setting in self.settings:
+            if setting.name == name:
+                return setting.value
+        return None
 
     @property
     def is_bare(self) -> bool:
-        """Whether it is just a name, which may refer to a term that is spelled out elsewhere."""
+        """Whether it is just a name, which may refer to a term written in full elsewhere."""
         return self.tau is None and not (self.selections or self.settings or self.calls)
 
     def with_bound(self, bound: Setting | None) -> Self:
-        """Return a sparse term with this bound, and any other term as it is."""
+        """Return the term with this sparsity bound if it is sparse, and otherwise unchanged."""
         return replace(self, bound=bound) if self.sparse else self
 
     def __str__(self) -> str:
@@ -109,13 +121,16 @@ class Term:
         if self.selections:
             first, *others = self.selections
             block += f" = {first.columns}"
-            block += "".join(f" {'-' if s.remove else '+'} {s.columns}" for s in others)
+            for selection in others:
+                block += f" {'-' if selection.remove else '+'} {selection.columns}"
         for call in self.calls:
             block = call.around(block)
         mode = self.mode
-        settings = [each for each in self.settings if each != Setting("kernel", "rbf")]
-        if self.bound or (mode in ("R", "K") and self.tau is not None):
-            settings.insert(0, self.bound or Setting("tau", self.tau or 0.0))
+        settings = [setting for setting in self.settings if setting != Setting("kernel", "rbf")]
+        if self.bound:
+            settings.insert(0, self.bound)
+        elif mode in ("R", "K") and self.tau is not None:
+            settings.insert(0, Setting("tau", self.tau or 0.0))
         if self.is_bare or (self.calls and not mode and not settings):
             return block
         return f"{mode}({', '.join([block, *map(str, settings)])})"

@@ -1,4 +1,7 @@
-"""The calls that a spec may put around a block, each declared once, with what it can do."""
+"""The transforms that a spec may call on a block, such as ``log(X)``, with their arguments.
+
+They are declared here, and computed in `rcpca.preprocess`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,20 +16,22 @@ MOST_NESTED = 10
 
 
 class Argument(NamedTuple):
+    """The default and the allowed values of one argument of a transform."""
+
     default: float
     kind: Kind
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """What a transform gives, and its arguments.
+    """The description, arguments and properties of a transform.
 
     Attributes
     ----------
     keeps_zeros : whether a sparse matrix stays sparse. A logarithm does that with an offset of 1.
-    is_lazy : whether it needs nothing but each row's own numbers, and so works on Dask.
-    changes_gaps : whether it makes gaps, fills them, or drops variables that may have some.
-    evens_rows : whether it takes out each row's size, such as its total.
+    supports_dask : whether it needs only each row's own values, and so works on Dask input.
+    changes_missing : whether it creates or imputes missing values, or drops variables.
+    normalizes_rows : whether it removes each row's overall level, such as its total.
     """
 
     gives: str
@@ -43,21 +48,21 @@ TRANSFORMS = {
     "log": Declaration(
         "The natural logarithm of each value plus the offset", _OFFSET, is_lazy=True
     ),
-    "log2": Declaration("The same to base 2", _OFFSET, is_lazy=True),
-    "log10": Declaration("The same to base 10", _OFFSET, is_lazy=True),
+    "log2": Declaration("The logarithm to base 2", _OFFSET, is_lazy=True),
+    "log10": Declaration("The logarithm to base 10", _OFFSET, is_lazy=True),
     "sqrt": Declaration("The square root of each value", keeps_zeros=True, is_lazy=True),
     "prop": Declaration(
-        "Each row brought to that sum",
+        "Each row scaled to sum to the total",
         {"total": Argument(1.0, Number(low=0, strict=True))},
         keeps_zeros=True,
         is_lazy=True,
         evens_rows=True,
     ),
     "cpm": Declaration(
-        "Each row brought to a million", keeps_zeros=True, is_lazy=True, evens_rows=True
+        "Each row scaled to sum to a million", keeps_zeros=True, is_lazy=True, evens_rows=True
     ),
     "hellinger": Declaration(
-        "The root of each row's proportions", keeps_zeros=True, is_lazy=True, evens_rows=True
+        "The square root of each row's proportions", keeps_zeros=True, is_lazy=True, evens_rows=True
     ),
     "clr": Declaration(
         "The logarithm, less its mean over the row", _OFFSET, is_lazy=True, evens_rows=True
@@ -90,16 +95,18 @@ TRANSFORMS = {
         changes_gaps=True,
     ),
     "prevalent": Declaration(
-        "The variables that are present, and not 0, in at least that share of the block's rows",
+        "The variables that are present, and not 0, in at least that proportion of the rows",
         {"share": Argument(0.2, Number(low=0, high=1))},
         keeps_zeros=True,
         changes_gaps=True,
     ),
     "missing": Declaration(
-        "That value as a gap", {"value": Argument(0.0, Number(low=-math.inf))}, changes_gaps=True
+        "That value marked as missing",
+        {"value": Argument(0.0, Number(low=-math.inf))},
+        changes_gaps=True,
     ),
     "censored": Declaration(
-        "Each gap as its variable's smallest training value", changes_gaps=True
+        "Each missing value imputed by its variable's smallest training value", changes_gaps=True
     ),
     "factor": Declaration("Every column as a category"),
 }
@@ -119,17 +126,20 @@ class Call:
 
     @property
     def keeps_zeros(self) -> bool:
+        """Whether it maps 0 to 0, so that a sparse matrix stays sparse."""
         if self.name.startswith("log"):
             return bool(self.argument("offset") == 1)
         return self.declared.keeps_zeros
 
     def argument(self, name: str) -> Any:
-        """Return the value that it is given, or else the default."""
-        given = (setting.value for setting in self.settings if setting.name == name)
-        return next(given, self.declared.arguments[name].default)
+        """Return an argument's value in the spec, or else its default."""
+        for setting in self.settings:
+            if setting.name == name:
+                return setting.value
+        return self.declared.arguments[name].default
 
     def around(self, block: str) -> str:
-        """Return it as a spec writes it around this text."""
+        """Return the spec text of this call on the text of a block."""
         return f"{self.name}({', '.join([block, *map(str, self.settings)])})"
 
     def __str__(self) -> str:
@@ -137,7 +147,7 @@ class Call:
 
 
 def check_calls(calls: tuple[Call, ...]) -> None:
-    """Refuse calls, the innermost first, that contradict each other or themselves."""
+    """Raise a SpecError for nested calls, the innermost first, that are inconsistent."""
     names = [call.name for call in calls]
     if "factor" in names and (names[-1] != "factor" or set(names[:-1]) - {"missing"}):
         raise SpecError(
@@ -147,16 +157,22 @@ def check_calls(calls: tuple[Call, ...]) -> None:
         )
     for call in calls:
         if call.name == "savgol":
-            window, order, deriv = map(call.argument, ("window", "order", "deriv"))
-            if window % 2 == 0:
-                raise SpecError(
-                    "savgol needs an odd window, since an even one moves a spectrum by half a "
-                    f"step. Use window={window + 1}.",
-                    call.span,
-                )
-            if not deriv <= order < window:
-                raise SpecError(
-                    f"savgol needs deriv <= order < window, and has deriv={deriv}, order={order} "
-                    f"and window={window}. Widen the window, or change the order.",
-                    call.span,
-                )
+            _check_savgol(call)
+
+
+def _check_savgol(call: Call) -> None:
+    window = call.argument("window")
+    order = call.argument("order")
+    deriv = call.argument("deriv")
+    if window % 2 == 0:
+        raise SpecError(
+            "savgol needs an odd window, since an even one moves a spectrum by half a step. Use "
+            f"window={window + 1}.",
+            call.span,
+        )
+    if not deriv <= order < window:
+        raise SpecError(
+            f"savgol needs deriv <= order < window, and has deriv={deriv}, order={order} and "
+            f"window={window}. Widen the window, or change the order.",
+            call.span,
+        )

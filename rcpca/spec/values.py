@@ -1,4 +1,4 @@
-"""The kinds of value that an option takes: how each is read, described and written."""
+"""The types of option values: how each is parsed, described in a message, and written as text."""
 
 import math
 import numbers
@@ -18,16 +18,16 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?
 
 @dataclass(frozen=True)
 class Kind:
-    """A set of values. This base holds a few words; subclasses add numbers or booleans."""
+    """The allowed values of an option: a few `words`, to which subclasses add other values."""
 
     words: tuple[str, ...] = ()
 
     def read(self, raw: object) -> Value | None:
-        """Return the value that a spec's text or a keyword stands for; None if not in the set."""
+        """Return the value of a spec's text or of a keyword argument; None if it is not allowed."""
         return str(raw) if isinstance(raw, str) and raw in self.words else None
 
     def describe(self) -> str:
-        """Return the set in words, to follow "must be"."""
+        """Return the allowed values in words, to follow "must be"."""
         return series(self.words, "or")
 
 
@@ -58,8 +58,11 @@ class Number(Kind):
         number = _as_float(raw)
         if number is None:
             return super().read(raw)
-        inside = self.low < number < self.high if self.strict else self.low <= number <= self.high
-        return number if inside else None
+        if self.strict:
+            is_in_range = self.low < number < self.high
+        else:
+            is_in_range = self.low <= number <= self.high
+        return number if is_in_range else None
 
     def describe(self) -> str:
         if self.low == -math.inf:
@@ -77,7 +80,7 @@ class Number(Kind):
 
 @dataclass(frozen=True, kw_only=True)
 class Whole(Kind):
-    """The whole numbers from `low` to `high`; 1e4 is one."""
+    """The integers from `low` to `high`, also when written like 1e4."""
 
     low: int
     high: float = math.inf
@@ -98,17 +101,20 @@ class Whole(Kind):
 
 @dataclass(frozen=True, kw_only=True)
 class ByComponent(Kind):
-    """A number of the kind `each`, or one for each component. Those stay text: "c(20, 10)"."""
+    """One number of `item_type`, or one for each component, which stays text: "c(20, 10)"."""
 
     each: Kind
 
     def read(self, raw: object) -> Value | None:
-        if not isinstance(raw, str) or not (call := re.fullmatch(r"c\(([^()]*)\)", raw)):
+        vector = re.fullmatch(r"c\(([^()]*)\)", raw) if isinstance(raw, str) else None
+        if vector is None:
             return self.each.read(raw)
-        read = [self.each.read(part.strip()) for part in call[1].split(",")]
-        values = [value for value in read if value is not None]
-        if len(values) < len(read):
-            return None
+        values = []
+        for text in vector[1].split(","):
+            value = self.each.read(text.strip())
+            if value is None:
+                return None
+            values.append(value)
         return values[0] if len(values) == 1 else f"c({', '.join(map(write, values))})"
 
     def describe(self) -> str:
@@ -117,7 +123,7 @@ class ByComponent(Kind):
 
 @dataclass(frozen=True, kw_only=True)
 class Names(Kind):
-    """The name of a block or a column; if there may be `several`, a tuple of two or more."""
+    """The name of a block or a column. With `allow_several`, also a tuple of distinct names."""
 
     several: bool = False
 
@@ -127,7 +133,9 @@ class Names(Kind):
             return None
         if len(names) == 1:
             return str(names[0])
-        return tuple(map(str, names)) if self.several and len(set(names)) == len(names) else None
+        if self.several and len(set(names)) == len(names):
+            return tuple(map(str, names))
+        return None
 
     def describe(self) -> str:
         if self.several:
@@ -136,31 +144,31 @@ class Names(Kind):
 
 
 def quote(name: str) -> str:
-    """Return a name as a spec must write it."""
+    """Return a name as a spec must write it: in backticks if it has spaces or symbols."""
     if name != "." and re.fullmatch(r"[\w.]+", name):
         return name
     return "`" + name.replace("`", "``") + "`"
 
 
 def names_in(value: Value | None) -> tuple[str, ...]:
-    """Return the names that a value of `Names` holds."""
+    """Return the value of an option such as groups as a tuple of names; empty for None."""
     if value is None:
         return ()
     return value if isinstance(value, tuple) else (str(value),)
 
 
 def by_component(value: Value) -> list[float]:
-    """Return the numbers that a value of `ByComponent` holds. The last serves later components."""
+    """Return the numbers in a value such as "c(20, 10)". The last holds for later components."""
     return [float(number) for number in _NUMBER.findall(write(value))]
 
 
 def within_factor(name: str) -> str | None:
-    """Return the name within a covariate "factor(NAME)"; else None.
+    """Return NAME for a covariate that is written "factor(NAME)", and otherwise None.
 
     If the data has a column of that very name, as R may write one, the covariate is that column.
     """
-    found = re.fullmatch(r"factor\((.+)\)", name, re.DOTALL)
-    return found[1] if found else None
+    match = re.fullmatch(r"factor\((.+)\)", name, re.DOTALL)
+    return match[1] if match else None
 
 
 def write(value: Value) -> str:
@@ -171,6 +179,7 @@ def write(value: Value) -> str:
 
 
 def _as_float(raw: object) -> float | None:
+    """Return a finite number, or its text, as a float; None for anything else."""
     if isinstance(raw, bool) or not isinstance(raw, str | numbers.Real):
         return None
     if isinstance(raw, str) and not _NUMBER.fullmatch(raw):
