@@ -1,4 +1,4 @@
-"""Array types, and the linear algebra that both preprocessing and the engine need."""
+"""Array types, and the linear algebra that the whole package shares."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -16,12 +16,14 @@ Positions: TypeAlias = NDArray[np.intp]
 # Up to this order a dense eigensolver is quicker than Lanczos.
 DENSE_ORDER = 150
 
-_MOST_LANCZOS = 80
+# The Lanczos iteration restarts after this many steps.
+_MAX_LANCZOS_STEPS = 80
 
 # Up to this order SciPy's LAPACK starts no threads, which would contend with those of NumPy's.
-_SERIAL_ORDER = 64
+_MAX_SERIAL_ORDER = 64
 
-# A column's spread, or a singular value, below this share of the raw values' magnitude is rounding.
+# A standard deviation or a singular value is rounding error if it is below this fraction of the
+# magnitude of the raw values.
 ROUNDING = 1e-13
 
 
@@ -32,13 +34,13 @@ def norm(a: Array) -> float:
 
 
 def lengths(a: Array) -> Array:
-    """Return the length of a vector, or of each column."""
+    """Return the Euclidean norm of each column, or of a vector."""
     result: Array = np.sqrt(np.add.reduce(a * a))
     return result
 
 
 def row_lengths(a: Array) -> Array:
-    """Return the length of each row."""
+    """Return the Euclidean norm of each row."""
     result: Array = np.sqrt(np.add.reduce(a * a, axis=-1))
     return result
 
@@ -49,14 +51,14 @@ def column_squares(a: Array) -> Array:
     return squares
 
 
-def ratio(top: NDArray[Any], bottom: NDArray[Any] | float) -> Array:
-    """Return top / bottom, and 0 where bottom is 0."""
-    quotient: Array = top / np.where(bottom, bottom, np.inf)
+def ratio(numerator: NDArray[Any], denominator: NDArray[Any] | float) -> Array:
+    """Return the quotient, and 0 where the denominator is 0."""
+    quotient: Array = numerator / np.where(denominator, denominator, np.inf)
     return quotient
 
 
 def strongest(values: Array, number: int) -> list[int]:
-    """Return the positions of the values largest in size; near ties keep their order."""
+    """Return the indices of the `number` largest absolute values; near ties keep their order."""
     return [int(j) for j in np.argsort(-np.abs(values).round(9), kind="stable")[:number]]
 
 
@@ -65,40 +67,46 @@ def dense(values: Any) -> Any:
     return values.toarray() if hasattr(values, "toarray") else values
 
 
-def slices(widths: Iterable[int]) -> list[slice]:
-    """Return where each of several pieces lies when they are laid side by side."""
-    return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Return consecutive slices of these sizes, starting at 0."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
-def columns_in(places: Iterable[slice], width: int) -> Mask:
-    """Return which of so many columns lie in any of the places."""
-    columns = np.zeros(width, dtype=bool)
-    for place in places:
-        columns[place] = True
+def columns_in(block_slices: Iterable[slice], n_columns: int) -> Mask:
+    """Return a mask over `n_columns` that is True within any of the slices."""
+    columns = np.zeros(n_columns, dtype=bool)
+    for block_slice in block_slices:
+        columns[block_slice] = True
     return columns
 
 
-def times_by_block(x: Array, places: Sequence[slice], weights: Array) -> Array:
-    """Return each block of x's columns times its rows of `weights`: blocks x rows x columns."""
-    if (stack := as_stack(x, places)) is not None:
-        own = weights.reshape(*stack.shape[:2], -1)
-        return np.asarray(own.swapaxes(1, 2) @ stack).swapaxes(1, 2)
-    return np.array([weights[place].T @ x[:, place].T for place in places]).swapaxes(1, 2)
+def times_by_block(x: Array, block_slices: Sequence[slice], weights: Array) -> Array:
+    """Return X_b W_b for each block b of x's columns, as blocks x rows x columns of W."""
+    stack = as_stack(x, block_slices)
+    if stack is not None:
+        block_weights = weights.reshape(*stack.shape[:2], -1)
+        return np.asarray(block_weights.swapaxes(1, 2) @ stack).swapaxes(1, 2)
+    return np.array(
+        [weights[block_slice].T @ x[:, block_slice].T for block_slice in block_slices]
+    ).swapaxes(1, 2)
 
 
-def transposed_by_block(x: Array, places: Sequence[slice], scores: Array) -> Array:
-    """Return each block of x's columns, transposed, times its own matrix in `scores`; stacked."""
-    if (stack := as_stack(x, places)) is not None:
+def transposed_by_block(x: Array, block_slices: Sequence[slice], scores: Array) -> Array:
+    """Return X_b' Y_b for each block b of x's columns, stacked vertically. Y_b is `scores[b]`."""
+    stack = as_stack(x, block_slices)
+    if stack is not None:
         return np.asarray(stack @ scores).reshape(x.shape[1], scores.shape[-1])
-    return np.concatenate([(y.T @ x[:, b]).T for b, y in zip(places, scores, strict=True)])
+    return np.concatenate([(y.T @ x[:, b]).T for b, y in zip(block_slices, scores, strict=True)])
 
 
-def as_stack(x: Array, places: Sequence[slice]) -> Array | None:
-    """Return a view of blocks x columns x rows, if the blocks are all of one width."""
-    width = places[0].stop
-    if width * len(places) != x.shape[1] or any(b.stop - b.start != width for b in places):
+def as_stack(x: Array, block_slices: Sequence[slice]) -> Array | None:
+    """Return a view of blocks x columns x rows, or None if the blocks differ in size."""
+    n_columns = block_slices[0].stop
+    if n_columns * len(block_slices) != x.shape[1] or any(
+        b.stop - b.start != n_columns for b in block_slices
+    ):
         return None
-    return x.T.reshape(len(places), width, len(x))
+    return x.T.reshape(len(block_slices), n_columns, len(x))
 
 
 def short_gram(a: Array) -> Array:
@@ -110,13 +118,15 @@ def top_eigenpairs(gram: Array, number: int) -> tuple[Array, Array]:
     """Return the largest eigenvalues of a symmetric matrix, largest first, and their vectors."""
     order = len(gram)
     number = min(number, order)
-    found = 0
-    if order <= _SERIAL_ORDER:
-        values, vectors, found, _, _ = lapack.dsyevr(
+    n_found = 0
+    if order <= _MAX_SERIAL_ORDER:
+        values, vectors, n_found, _, _ = lapack.dsyevr(
             gram, range="I", il=order - number + 1, iu=order
         )
-    if found < number:  # LAPACK's subset driver can also come back short in a tight cluster
-        values, vectors = (array[..., -number:] for array in np.linalg.eigh(gram))
+    if n_found < number:  # LAPACK's subset driver can also come back short in a tight cluster
+        values, vectors = np.linalg.eigh(gram)
+        values = values[-number:]
+        vectors = vectors[:, -number:]
     largest_first = slice(number - 1, None, -1)
     return np.asarray(values[largest_first], float), np.asarray(vectors[:, largest_first], float)
 
@@ -124,29 +134,32 @@ def top_eigenpairs(gram: Array, number: int) -> tuple[Array, Array]:
 def lanczos(
     product: Callable[[Array], Array], order: int, tol: float = 1e-13
 ) -> tuple[float, Array]:
-    """Return the top eigenvalue and vector of a symmetric matrix, from its products.
+    """Return the top eigenvalue and vector of a symmetric matrix, from its products with vectors.
 
     It stops once the vector's relative residual is below `tol`; the value's error is about the
-    square of that. It stands in for ARPACK, which tests for that only between restarts and works
-    through SciPy's BLAS; see `_SERIAL_ORDER`.
+    square of that. It replaces ARPACK, which tests for that only between restarts and works
+    through SciPy's BLAS; see `_MAX_SERIAL_ORDER`.
     """
-    basis = np.empty((min(order, _MOST_LANCZOS), order))
+    basis = np.empty((min(order, _MAX_LANCZOS_STEPS), order))
     v = np.random.default_rng(0).standard_normal(order)
     while True:
-        diagonal, beside = np.zeros((2, len(basis)))
-        w, length = v, norm(v)
+        diagonal, off_diagonal = np.zeros((2, len(basis)))
+        w = v
+        length = norm(v)
         for k in range(len(basis)):
             basis[k] = w / length
-            w, known = product(basis[k]), basis[: k + 1]
-            for _ in range(2):  # the second pass removes the first one's rounding
-                parts = known @ w
-                w = w - parts @ known
-                diagonal[k] += parts[k]
-            beside[k] = length = norm(w)
-            values, vectors, _ = lapack.dstev(diagonal[: k + 1], beside[: max(k, 1)])
+            w = product(basis[k])
+            krylov_basis = basis[: k + 1]
+            for _ in range(2):  # full reorthogonalisation; twice, to remove rounding errors
+                coefficients = krylov_basis @ w
+                w = w - coefficients @ krylov_basis
+                diagonal[k] += coefficients[k]
+            off_diagonal[k] = length = norm(w)
+            values, vectors, _ = lapack.dstev(diagonal[: k + 1], off_diagonal[: max(k, 1)])
             if length * abs(vectors[k, k]) <= tol * abs(values[k]) or k + 1 == order:
-                return float(values[k]), vectors[:, k] @ known
-        v, tol = vectors[:, -1] @ basis, 2 * tol  # so that rounding cannot make it run for ever
+                return float(values[k]), vectors[:, k] @ krylov_basis
+        v = vectors[:, -1] @ basis  # restart from the Ritz vector
+        tol *= 2  # so that rounding cannot make it run for ever
 
 
 def lanczos_together(product: Callable[[Array], Array], number: int, order: int) -> Array:
@@ -156,26 +169,30 @@ def lanczos_together(product: Callable[[Array], Array], number: int, order: int)
     data serves them all. A top eigenvalue needs neither a stored basis nor its orthogonality.
     """
     start = np.random.default_rng(0).standard_normal(order)
-    v, previous = np.tile(start / norm(start), (number, 1)), np.zeros((number, order))
-    diagonals, besides, length = [], [], np.zeros((number, 1))
+    v = np.tile(start / norm(start), (number, 1))
+    previous = np.zeros((number, order))
+    length = np.zeros((number, 1))
+    diagonals = []
+    off_diagonals = []
     while True:
         w = product(v) - length * previous
         diagonals.append(np.sum(w * v, axis=1))
         w -= diagonals[-1][:, None] * v
         length = np.sqrt(np.sum(w * w, axis=1, keepdims=True))
-        besides.append(length[:, 0])
-        previous, v = v, ratio(w, length)
+        off_diagonals.append(length[:, 0])
+        previous = v
+        v = ratio(w, length)
         if len(diagonals) % 10 == 0:
-            pairs = zip(np.transpose(diagonals), np.transpose(besides), strict=True)
-            values, residuals = np.transpose([_top_of_tridiagonal(*pair) for pair in pairs])
+            pairs = zip(np.transpose(diagonals), np.transpose(off_diagonals), strict=True)
+            values, residuals = np.transpose([_top_tridiagonal_eigenvalue(*pair) for pair in pairs])
             if (residuals <= 1e-3 * np.abs(values)).all() or len(diagonals) >= order:
                 return np.asarray(values)
 
 
-def _top_of_tridiagonal(diagonal: Array, beside: Array) -> tuple[float, float]:
-    """Return the top eigenvalue of Lanczos' matrix, and the residual of its vector."""
-    values, vectors, _ = lapack.dstev(diagonal, beside[:-1])
-    return values[-1], beside[-1] * abs(vectors[-1, -1])
+def _top_tridiagonal_eigenvalue(diagonal: Array, off_diagonal: Array) -> tuple[float, float]:
+    """Return the top eigenvalue of the Lanczos tridiagonal matrix, and its vector's residual."""
+    values, vectors, _ = lapack.dstev(diagonal, off_diagonal[:-1])
+    return values[-1], off_diagonal[-1] * abs(vectors[-1, -1])
 
 
 def largest_eigenvalue(a: Array) -> float:
@@ -186,13 +203,13 @@ def largest_eigenvalue(a: Array) -> float:
 
 
 def whitening(scores: Array) -> Array:
-    """Return the upper triangle T that makes scores @ T uncorrelated, each of mean square 1.
+    """Return the upper triangular T that makes scores @ T uncorrelated, each of mean square 1.
 
-    A column that adds nothing to the earlier ones becomes 0.
+    This is Gram-Schmidt. A column that depends linearly on the earlier ones becomes 0.
     """
-    turn = np.eye(scores.shape[1])
+    transform = np.eye(scores.shape[1])
     for h, column in enumerate(scores.T):
-        turn[:, h] -= turn[:, :h] @ (column @ scores @ turn[:, :h]) / len(scores)
-        length = norm(scores @ turn[:, h])
-        turn[:, h] *= np.sqrt(len(scores)) / length if length > 1e-6 * norm(column) else 0.0
-    return turn
+        transform[:, h] -= transform[:, :h] @ (column @ scores @ transform[:, :h]) / len(scores)
+        length = norm(scores @ transform[:, h])
+        transform[:, h] *= np.sqrt(len(scores)) / length if length > 1e-6 * norm(column) else 0.0
+    return transform

@@ -1,4 +1,4 @@
-"""The memory that is free, and the DataError for work that it cannot hold.
+"""Measure the available memory, and raise a DataError for work that would exceed it.
 
 Where the need is known, `require_memory` refuses before anything is allocated. Wherever else the
 memory runs out, `within_memory`, which is on every public function, gives the same kind of error.
@@ -17,14 +17,17 @@ from rcpca.errors import DataError
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
-# Below this no machine is short, and the question is not worth asking.
-_SMALL = 200_000_000
+# Requests for fewer bytes than this are not checked.
+_MIN_CHECKED_BYTES = 200_000_000
 
 
-def require_memory(numbers: float, what: str, remedy: str) -> None:
-    """Refuse work on more floats than the memory can hold. `what` is in the plural."""
-    needed = 8 * numbers
-    if needed > _SMALL and needed > (memory := available_memory()):
+def require_memory(n_floats: float, what: str, remedy: str) -> None:
+    """Raise a DataError if this many floats do not fit. `what` names them, in the plural."""
+    needed = 8 * n_floats
+    if needed <= _MIN_CHECKED_BYTES:
+        return
+    memory = available_memory()
+    if needed > memory:
         raise DataError(
             f"{what} need about {needed / 1e9:,.1f} GB of memory, and {memory / 1e9:,.1f} GB is "
             f"available. {remedy}"
@@ -35,29 +38,29 @@ def within_memory(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """Make a public function raise a DataError in place of a MemoryError."""
 
     @wraps(function)
-    def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> T:
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
         try:
-            return function(*arguments, **keywords)
+            return function(*args, **kwargs)
         except MemoryError as error:
-            figures = f" ({error})" if str(error) else ""
+            details = f" ({error})" if str(error) else ""
         # Raised out here, the error does not keep the arrays of the failed call alive.
         raise DataError(
-            f"the memory ran out in {function.__name__}{figures}. Use fewer rows, variables, "
+            f"the memory ran out in {function.__name__}{details}. Use fewer rows, variables, "
             "levels or components, or a machine with more memory."
         )
 
-    return guarded
+    return wrapper
 
 
-def members_within_memory(owner: type[T]) -> type[T]:
-    """Do the same for a class's public methods, and for the tables that it makes on request."""
-    members: dict[str, Any] = {k: v for k, v in vars(owner).items() if not k.startswith("_")}
+def members_within_memory(cls: type[T]) -> type[T]:
+    """Make a class's public methods and cached properties turn a MemoryError into a DataError."""
+    members: dict[str, Any] = {k: v for k, v in vars(cls).items() if not k.startswith("_")}
     for name, member in members.items():
         if isinstance(member, cached_property):
             member.func = within_memory(member.func)
         elif isinstance(member, FunctionType):
-            setattr(owner, name, within_memory(member))
-    return owner
+            setattr(cls, name, within_memory(member))
+    return cls
 
 
 def available_memory() -> int:
@@ -66,16 +69,18 @@ def available_memory() -> int:
 
     limits = [psutil.virtual_memory().available]
     used = psutil.Process().memory_info()
-    for group in _control_groups():
+    for group in _iter_control_groups():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(_left_in(group, used.rss - getattr(used, "shared", 0)))
-    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(cap - used.vms)
+            limits.append(_compute_free_bytes(group, used.rss - getattr(used, "shared", 0)))
+    if hasattr(psutil, "RLIMIT_AS"):
+        max_address_space, _ = psutil.Process().rlimit(psutil.RLIMIT_AS)
+        if max_address_space > 0:
+            limits.append(max_address_space - used.vms)
     return max(min(limits), 0)
 
 
 class _ControlGroup(NamedTuple):
-    """The folder of a Linux control group, and what its version calls the figures in it."""
+    """The folder of a Linux control group, and the names of its files in its cgroup version."""
 
     folder: str
     limit: str
@@ -86,7 +91,7 @@ class _ControlGroup(NamedTuple):
         return Path("/sys/fs/cgroup", posixpath.join(self.folder, name)).read_text()
 
 
-def _control_groups() -> Iterator[_ControlGroup]:
+def _iter_control_groups() -> Iterator[_ControlGroup]:
     """Yield this process's control group and every one above it, since each can have a limit."""
     paths = {""}
     with contextlib.suppress(OSError):
@@ -102,14 +107,16 @@ def _control_groups() -> Iterator[_ControlGroup]:
         )
 
 
-def _left_in(group: _ControlGroup, own_use: int) -> int:
-    """Return a group's limit less its use; if that is not told, less this process's `own_use`.
+def _compute_free_bytes(group: _ControlGroup, process_usage: int) -> int:
+    """Return a group's limit minus its usage, or minus `process_usage` if it reports none.
 
     Pages of files, a memmap's among them, count as free: the system drops them when it needs room.
     """
-    limit, used = int(group.read(group.limit)), own_use
+    limit = int(group.read(group.limit))
+    used = process_usage
     with contextlib.suppress(OSError):
         used = int(group.read(group.usage))
-        figures = dict(line.split() for line in group.read("memory.stat").splitlines())
-        used -= sum(int(figures.get(f"{group.prefix}{k}_file", 0)) for k in ("active", "inactive"))
+        stats = dict(line.split() for line in group.read("memory.stat").splitlines())
+        used -= int(stats.get(f"{group.prefix}active_file", 0))
+        used -= int(stats.get(f"{group.prefix}inactive_file", 0))
     return limit - used

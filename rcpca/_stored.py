@@ -1,8 +1,8 @@
-"""The kinds of entry in a stored fit. Each writes a value, reads it back, and checks it on the way.
+"""Declarative serialisation: each Entry writes one kind of value, and validates it on reading.
 
-A shape is given by letters. One that the `sizes` do not have yet takes the length that it first
-meets, and must have that length throughout its `Part`. A wrong entry raises a ValueError or a
-TypeError.
+Shapes are declared with symbols, such as "B" for the number of blocks, whose values are in the dict
+`sizes`. A symbol that is not there yet is bound to the first length read, and must have that length
+throughout its `ObjectEntry`. An invalid value raises a ValueError or a TypeError.
 """
 
 import math
@@ -14,6 +14,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Sizes: TypeAlias = dict[str, Any]
+
+_DTYPES = {"f": np.float64, "i": np.intp}
 
 
 class Entry(ABC):
@@ -29,18 +31,24 @@ class Entry(ABC):
 
 
 def check_length(length: int, size: str | None, sizes: Sizes) -> None:
-    """Hold a length against the size that it must have. None stands for any."""
+    """Raise a ValueError unless a length equals the symbol `size`. None allows any length."""
     if size is not None and sizes.setdefault(size, length) != length:
         raise ValueError(size)
 
 
 class Numbers(Entry):
-    """An array of this shape: of floats, or of other `kinds` of NumPy's. Positions are `below`."""
+    """An array of this shape, whose dtype is of one of NumPy's `kinds`.
+
+    If it holds indices, `below` is the symbol of their exclusive upper bound.
+    """
 
     def __init__(
         self, *shape: str | None, kinds: str = "f", finite: bool = False, below: str | None = None
     ) -> None:
-        self.shape, self.kinds, self.finite, self.below = shape, kinds, finite, below
+        self.shape = shape
+        self.kinds = kinds
+        self.finite = finite
+        self.below = below
 
     def write(self, value: Any) -> Any:
         return np.asarray(value)
@@ -54,15 +62,12 @@ class Numbers(Entry):
             raise ValueError("not finite")
         if self.below is not None and not ((stored >= 0) & (stored < sizes[self.below])).all():
             raise ValueError(self.below)
-        return stored.astype(_TYPES.get(self.kinds, stored.dtype), copy=False)
-
-
-_TYPES = {"f": np.float64, "i": np.intp}
+        return stored.astype(_DTYPES.get(self.kinds, stored.dtype), copy=False)
 
 
 @dataclass(frozen=True)
 class Scalar(Entry):
-    """Text, a boolean, a whole number, or a float. JSON has no infinity, so that is text."""
+    """Text, a boolean, an integer or a float. JSON has no infinity, so that is text."""
 
     kind: type
     below: str | None = None
@@ -82,12 +87,15 @@ class Scalar(Entry):
         return stored
 
 
-TEXT, FLAG, WHOLE, FLOAT = Scalar(str), Scalar(bool), Scalar(int), Scalar(float)
+TEXT = Scalar(str)
+FLAG = Scalar(bool)
+WHOLE = Scalar(int)
+FLOAT = Scalar(float)
 
 
 @dataclass(frozen=True)
 class Maybe(Entry):
-    """None, or such an entry."""
+    """None, or a value that `entry` stores."""
 
     entry: Entry
 
@@ -100,35 +108,35 @@ class Maybe(Entry):
 
 @dataclass(frozen=True)
 class Each(Entry):
-    """A list of such entries."""
+    """A list of values that `entry` stores. `length` is the symbol of its length, if fixed."""
 
     entry: Entry
     length: str | None = None
 
     def write(self, value: Any) -> Any:
-        return [self.entry.write(each) for each in value]
+        return [self.entry.write(item) for item in value]
 
     def read(self, stored: Any, sizes: Sizes) -> Any:
         if not isinstance(stored, list):
             raise TypeError(stored)
         check_length(len(stored), self.length, sizes)
-        return [self.entry.read(each, sizes) for each in stored]
+        return [self.entry.read(item, sizes) for item in stored]
 
 
 @dataclass(frozen=True)
 class Keyed(Entry):
-    """A dict, as a list of pairs: its keys are users' text, or no text at all."""
+    """A dict, stored as a list of pairs because its keys are users' text, or not text at all."""
 
     entry: Entry
     key: Entry = TEXT
 
     def write(self, value: Any) -> Any:
-        return [[self.key.write(key), self.entry.write(each)] for key, each in value.items()]
+        return [[self.key.write(key), self.entry.write(item)] for key, item in value.items()]
 
     def read(self, stored: Any, sizes: Sizes) -> Any:
         if not isinstance(stored, list):
             raise TypeError(stored)
-        return {self.key.read(key, sizes): self.entry.read(each, sizes) for key, each in stored}
+        return {self.key.read(key, sizes): self.entry.read(item, sizes) for key, item in stored}
 
 
 @dataclass(frozen=True)
@@ -152,9 +160,9 @@ def resolve_attribute(key: str, entry: Entry) -> Attribute:
 
 @dataclass(frozen=True)
 class Part(Entry):
-    """An object that `make` takes back by keyword, with an entry for each attribute.
+    """An object, with an entry for each attribute. `factory` rebuilds it from keyword arguments.
 
-    `meaning` says which of the sizes around it each of some letters stands for within it.
+    `size_aliases` maps symbols within the object to symbols of the enclosing `sizes`.
     """
 
     make: Callable[..., Any]
@@ -169,17 +177,17 @@ class Part(Entry):
         return stored
 
     def read(self, stored: Any, sizes: Sizes) -> Any:
-        own = sizes | {letter: sizes[other] for letter, other in self.meaning.items()}
+        inner_sizes = sizes | {inner: sizes[outer] for inner, outer in self.meaning.items()}
         arguments = {}
         for key, entry in self.entries.items():
             attribute = resolve_attribute(key, entry)
-            arguments[attribute.name] = entry.read(stored[key], own)
+            arguments[attribute.name] = entry.read(stored[key], inner_sizes)
         return self.make(**arguments)
 
 
 @dataclass(frozen=True)
 class Converted(Entry):
-    """A value that two functions turn into such an entry's, and back."""
+    """A value that `encode` converts to one that `entry` stores, and `decode` converts back."""
 
     entry: Entry
     forth: Callable[[Any], Any]

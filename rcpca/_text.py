@@ -1,18 +1,21 @@
-"""Small pieces of wording and layout that messages and reports share."""
+"""Formatting of labels, lists and counts for messages and reports."""
 
 import difflib
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from wcwidth import wcwidth
 
-# Spaces, joiners and marks of direction are not among these: names in many languages have them.
+# Control characters. Spaces, joiners and direction marks are not among them, since names in many
+# languages have those.
 _CONTROLS = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028\u2029"  # move the cursor, or end the line
     r"\u202a-\u202e\u2066-\u206f\ufff9-\ufffb"  # reorder, reshape or hide the text that follows
     r"\ud800-\udfff\ufffe\uffff]"  # are no characters, and cannot be written to a file
 )
+
+_ELLIPSIS = "..."
 
 
 def printable(text: str) -> str:
@@ -27,33 +30,28 @@ def for_console(text: str) -> str:
 
 
 def width(text: str) -> int:
-    """Return the terminal columns that printable text takes."""
+    """Return the number of terminal columns that text without control characters takes."""
     return len(text) if text.isascii() else sum(max(wcwidth(c), 0) for c in text)
 
 
-def shorten(text: str, limit: int) -> str:
-    """Fit text into `limit` columns by cutting its middle: names often differ only at the end."""
-    if width(text) <= limit:
-        return text
-    keep = min(limit - 3, len(text) - 1)
-    while True:
-        short = text[: keep - keep // 2] + "..." + text[len(text) - keep // 2 :]
-        if width(short) <= limit or keep <= 0:
-            return short
-        keep -= 1
-
-
-def shared_start(texts: Sequence[str]) -> str:
+def common_prefix(texts: Sequence[str]) -> str:
     """Return the longest text with which all of them start."""
-    first, last = min(texts), max(texts)
-    return first[: next((k for k, c in enumerate(first) if c != last[k]), len(first))]
+    first = min(texts)
+    last = max(texts)
+    for k, character in enumerate(first):
+        if character != last[k]:
+            return first[:k]
+    return first
 
 
 def text_of(label: object) -> str:
     """Return a label as tables and plots show it: a tuple's parts without NumPy's type names."""
     if not isinstance(label, tuple):
         return str(label)
-    return "(" + ", ".join(f"'{p}'" if isinstance(p, str) else text_of(p) for p in label) + ")"
+    parts = []
+    for part in label:
+        parts.append(f"'{part}'" if isinstance(part, str) else text_of(part))
+    return f"({', '.join(parts)})"
 
 
 def show(label: object) -> str:
@@ -74,7 +72,7 @@ def listing(labels: Iterable[object], limit: int = 5) -> str:
 
 
 def at_most(words: Sequence[str], limit: int, noun: str) -> str:
-    """Return a series of the first `limit` words, with a count such as "2 more blocks"."""
+    """Join the first `limit` words, and count the others, as in "a, b and 2 more blocks"."""
     if len(words) <= limit:
         return series(words)
     return series([*words[:limit], count(len(words) - limit, f"more {noun}")])
@@ -82,7 +80,9 @@ def at_most(words: Sequence[str], limit: int, noun: str) -> str:
 
 def series(words: Sequence[str], last: str = "and") -> str:
     """Join words with commas, and the last two with `last`."""
-    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} {last} {words[-1]}"
 
 
 def count(number: int, noun: str) -> str:
@@ -104,3 +104,142 @@ def did_you_mean(word: str, candidates: Iterable[str]) -> str:
     """Return the end of a sentence about an unknown word, with the nearest known one."""
     match = nearest(word, candidates)
     return "." if match is None else f"; did you mean {show(match)}?"
+
+
+# Shortening. Long names, such as those of taxa, often differ only in the middle.
+
+
+def shorten(text: str, limit: int) -> str:
+    """Fit text into `limit` columns by cutting its middle: names often differ only at the end."""
+    if width(text) <= limit:
+        return text
+    n_kept = min(limit - len(_ELLIPSIS), len(text) - 1)
+    while True:
+        n_tail = n_kept // 2
+        short = text[: n_kept - n_tail] + _ELLIPSIS + text[len(text) - n_tail :]
+        if width(short) <= limit or n_kept <= 0:
+            return short
+        n_kept -= 1
+
+
+def shorten_labels(labels: Iterable[object], limit: int, peers: Iterable[object] = ()) -> list[str]:
+    """Return labels for a plot or a sentence, distinct from each other and from any `peers`."""
+    texts = [printable(text_of(label)) for label in labels]
+    peer_texts = (printable(text_of(peer)) for peer in peers)
+    return shorten_distinctly(texts, limit, peer_texts, prefer_last_ranks=True)
+
+
+def shorten_distinctly(
+    texts: Sequence[str], limit: int, peers: Iterable[str] = (), prefer_last_ranks: bool = False
+) -> list[str]:
+    """Fit each text into `limit` columns, keeping what distinguishes it from others and `peers`.
+
+    With `prefer_last_ranks`, a taxonomic lineage keeps only its last ranks, if those identify it.
+    """
+    long_texts = [text for text in dict.fromkeys(texts) if width(text) > limit]
+    if not long_texts:
+        return list(texts)
+    all_texts = {*texts, *peers}
+    in_use = set(texts)
+    abbreviations = {}
+    for text in long_texts:
+        similar = [other for other in all_texts if other[:3] == text[:3] and other != text]
+        best = _keep_last_ranks(text, limit) if prefer_last_ranks else None
+        if best is None or _find_matches(best, similar):
+            best = _choose_abbreviation(text, similar, limit)
+        abbreviation = best
+        number = 1
+        while abbreviation in in_use:  # the texts differ in more places than there is room for
+            number += 1
+            suffix = f" #{number}"
+            abbreviation = shorten(best, limit - len(suffix)) + suffix
+        abbreviations[text] = abbreviation
+        in_use.add(abbreviation)
+    return [abbreviations.get(text, text) for text in texts]
+
+
+def _choose_abbreviation(text: str, similar: list[str], limit: int) -> str:
+    """Return the first abbreviation that matches none of the similar texts, or else the fewest."""
+    best = shorten(text, limit)
+    confusable = _find_matches(best, similar)
+    min_matches = len(confusable)
+    for candidate in _generate_abbreviations(text, confusable, limit):
+        n_matches = len(_find_matches(candidate, similar))
+        if n_matches < min_matches:
+            best = candidate
+            min_matches = n_matches
+        if min_matches == 0:
+            break
+    return best
+
+
+def _keep_last_ranks(text: str, limit: int) -> str | None:
+    """Return the end of a lineage such as Bacteria;Firmicutes;Clostridia;Blautia, if it is one."""
+    rank_starts = [separator.end() for separator in re.finditer(r"[;|] ?(?=.)", text)]
+    if len(rank_starts) < 3:
+        return None
+    max_width = limit - len(_ELLIPSIS)
+    for start in rank_starts:
+        tail = text[start:]
+        if width(tail) <= max_width:
+            break
+    if not re.search(r"[^\W_]{3}", tail):  # an end such as g__;s__ names nothing
+        return None
+    return _ELLIPSIS + shorten(tail, max_width)
+
+
+def _find_matches(abbreviation: str, texts: list[str]) -> list[str]:
+    """Return the texts for which an abbreviation could stand, with any text for each ellipsis."""
+    pieces = abbreviation.split(_ELLIPSIS)
+    if len(pieces) == 1:
+        pieces.append("")
+    head, *middle, tail = pieces
+
+    def matches_after_head(text: str) -> bool:
+        start = len(head)
+        for piece in middle:
+            start = text.find(piece, start)
+            if start < 0:
+                return False
+            start += len(piece)
+        return text.endswith(tail, start)
+
+    return [text for text in texts if text.startswith(head) and matches_after_head(text)]
+
+
+def _generate_abbreviations(text: str, others: list[str], limit: int) -> Iterator[str]:
+    """Yield abbreviations that show where the text first differs from each of the others.
+
+    Each shows one such position, starting with the last, or else the last and one more.
+    """
+    first_differences = {len(common_prefix([text, other])) for other in others}
+    positions = sorted(first_differences, reverse=True)[:6]
+    choices = [[position] for position in positions]
+    choices += [[position, positions[0]] for position in positions[1:]]
+    for shown in choices:
+        for length in range(limit, 4 * len(shown) + 8, -2):  # some characters take two columns
+            abbreviation = _abbreviate(text, shown, length)
+            if width(abbreviation) <= limit:
+                yield abbreviation
+                break
+
+
+def _abbreviate(text: str, positions: list[int], length: int) -> str:
+    """Return the text's start and an excerpt at each position, from a word's start if possible."""
+    end = max(3, length // 5)
+    excerpt_length = (length - end - len(_ELLIPSIS) * (len(positions) + 1)) // len(positions)
+    abbreviation = text[:end]
+    for position in positions:
+        earliest = max(position - excerpt_length // 2, 0)
+        word_starts = [match.end() for match in re.finditer(r"[\s;|,/:]", text[earliest:position])]
+        start = earliest + max(word_starts, default=0)
+        start = max(min(start, len(text) - excerpt_length), end)
+        if start > end:
+            abbreviation += _ELLIPSIS
+        end = start + excerpt_length
+        abbreviation += text[start:end]
+    return abbreviation + _ELLIPSIS if end < len(text) else abbreviation
+
+
+# isort: off
+shared_start = common_prefix  # noqa

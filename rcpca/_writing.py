@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves an existing one as it was."""
+"""Atomic writing of files, so that a failure leaves an existing file unchanged."""
 
 import contextlib
 import errno
@@ -19,7 +19,7 @@ class WriteError(RcpcaError, OSError):
 
 
 def target_of(path: object) -> Path:
-    """Return the file that a path leads to, and refuse one whose folder does not exist."""
+    """Return the real path of an output file, or raise an error if it cannot be a file there."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise SpecError(f"path must be the name of a file, not {show(path)}.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
@@ -36,9 +36,9 @@ def target_of(path: object) -> Path:
 
 @contextlib.contextmanager
 def replacing(target: Path) -> Iterator[BinaryIO]:
-    """Write beside the target and then rename, so that no one ever sees half a file.
+    """Yield a temporary file in the same folder, and rename it to `target` once it is complete.
 
-    What replaces a file is its writer's alone until it is whole, and then has that file's rights.
+    The replacement of an existing file is private until then, and gets that file's permissions.
     """
     temporary = target.with_name(f".rcpca-{uuid.uuid4().hex}")
     try:
@@ -48,7 +48,7 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
-            _copy_rights(target, temporary)
+            _copy_permissions(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
         raise cannot_write(show(str(target)), error) from None
@@ -66,14 +66,14 @@ def cannot_write(what: str, error: OSError) -> WriteError:
     )
 
 
-def _copy_rights(old: Path, new: Path) -> None:
+def _copy_permissions(old: Path, new: Path) -> None:
     """Give the new file the old one's group, mode and access list, and never more readers."""
-    rights = old.stat()
-    if new.stat().st_gid != rights.st_gid:
+    old_stat = old.stat()
+    if new.stat().st_gid != old_stat.st_gid:
         try:
-            os.chown(new, -1, rights.st_gid)
-        except OSError:  # what the old group was allowed is not for this one
-            new.chmod(rights.st_mode & 0o707)
+            os.chown(new, -1, old_stat.st_gid)
+        except OSError:  # another group must not inherit the old group's permissions
+            new.chmod(old_stat.st_mode & 0o707)
             return
     shutil.copystat(old, new)
     os.utime(new)  # copystat brought the old file's times too

@@ -11,25 +11,29 @@ from rcpca._text import printable, width
 
 @dataclass(frozen=True)
 class Span:
-    """A stretch of a spec, which an error can point at."""
+    """A range of characters in a spec's text, which an error message can underline."""
 
     text: str
     start: int
     end: int
 
     def underlined(self) -> str:
-        """Return the line that holds the stretch, cut to fit a screen, with carets below."""
+        """Return the line that holds the range, cut to fit a screen, with carets below."""
         before = re.split(r"[\r\n]", self.text[: self.start])[-1]
         rest = re.split(r"[\r\n]", self.text[self.start :], maxsplit=1)[0]
         length = min(self.end - self.start, 50)
-        fault, after = rest[:length], rest[length:]
+        marked = rest[:length]
+        after = rest[length:]
         if len(before + rest) > 94:
-            room = 88 - len(fault)
+            room = 88 - len(marked)
             left = min(len(before), max(room - len(after), 2 * room // 3))
-            before = "..." + before[-left:] if left < len(before) else before
-            after = after[: room - left] + "..." if room - left < len(after) else after
-        before, fault, after = (printable(s.replace("\t", " ")) for s in (before, fault, after))
-        return f"  {before}{fault}{after}\n  {' ' * width(before)}{'^' * max(width(fault), 1)}"
+            right = room - left
+            if left < len(before):
+                before = "..." + before[-left:]
+            if right < len(after):
+                after = after[:right] + "..."
+        before, marked, after = (printable(s.replace("\t", " ")) for s in (before, marked, after))
+        return f"  {before}{marked}{after}\n  {' ' * width(before)}{'^' * max(width(marked), 1)}"
 
 
 class RcpcaError(Exception):
@@ -70,8 +74,10 @@ class SpecError(RcpcaError, ValueError):
 
 
 def parts_of(error: RcpcaError) -> tuple[str, Span | None]:
-    """Return an error's words without the spec that it underlines, and where in that it points."""
-    return (error._message, error._span) if isinstance(error, SpecError) else (str(error), None)
+    """Return an error's message without the underlined spec, and the span that it underlines."""
+    if isinstance(error, SpecError):
+        return error._message, error._span
+    return str(error), None
 
 
 class DataError(RcpcaError, ValueError):
@@ -120,7 +126,7 @@ class ConvergenceWarning(RcpcaWarning):
 
 
 class DataWarning(RcpcaWarning):
-    """The data was usable, but part of it was set aside or may not be what was meant.
+    """The data was usable, but part of it was excluded or may not be what was meant.
 
     Examples
     --------
@@ -137,13 +143,15 @@ class DataWarning(RcpcaWarning):
 
 def warn(message: str, category: type[RcpcaWarning]) -> None:
     """Give a warning that points at the user's own line, however deep in rcpca it arises."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("rcpca", "functools"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)  # noqa: TID251
 
 
 def warn_each(messages: Iterable[str], category: type[RcpcaWarning]) -> None:
-    """Give such a warning for each message."""
+    """Give a warning for each message, pointing at the user's own line."""
     for message in messages:
         warn(message, category)
