@@ -75,7 +75,8 @@ def attributes_of(owner):
 
 def sections(module):
     """Yield a table of the module's names, and one for each class that its functions return."""
-    names, classes = [], []
+    names = []
+    classes = []
     for full_name, thing in public().items():
         home, _, name = full_name.rpartition(".")
         if home != module.__name__:

@@ -95,18 +95,18 @@ def table(n=20, p=4, prefix="v", seed=0):
     return pd.DataFrame(values, [f"s{i}" for i in range(n)], [f"{prefix}{j}" for j in range(p)])
 
 
-def assert_same_table(found, expected):
-    assert list(found.index) == list(expected.index)
-    assert list(found.columns) == list(expected.columns)
-    np.testing.assert_allclose(found.to_numpy(dtype=float), expected.to_numpy(dtype=float))
+def assert_same_table(actual, expected):
+    assert list(actual.index) == list(expected.index)
+    assert list(actual.columns) == list(expected.columns)
+    np.testing.assert_allclose(actual.to_numpy(dtype=float), expected.to_numpy(dtype=float))
 
 
-def tempered_like(chances, peer, x):
-    """A discriminant analysis's probabilities at the temperature of the first of these chances."""
+def tempered_like(probabilities, peer, x):
+    """A discriminant analysis's probabilities at the temperature that fits the first given row."""
 
-    def evidence(rows):
+    def log_likelihoods(rows):
         return peer.decision_function(rows) - np.log(peer.priors_)
 
-    first = np.log(np.asarray(chances)[0] / peer.priors_)
-    temperature = np.ptp(evidence(x)[0]) / np.ptp(first)
-    return lambda rows: softmax(evidence(rows) / temperature + np.log(peer.priors_), axis=1)
+    first = np.log(np.asarray(probabilities)[0] / peer.priors_)
+    temperature = np.ptp(log_likelihoods(x)[0]) / np.ptp(first)
+    return lambda rows: softmax(log_likelihoods(rows) / temperature + np.log(peer.priors_), axis=1)

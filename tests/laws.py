@@ -1,7 +1,8 @@
-"""The laws that hold whatever the spec, and the features over which they are run.
+"""Laws that every fit must obey, such as invariance to row order, and the features they cross.
 
 The features are read from where the package declares its options, modes and transforms. So a new
-one is crossed with all the others, and if it needs some data that `study` lacks, its cases fail.
+one is crossed with all the others, and if it needs some data that `make_data` lacks, its cases
+fail.
 """
 
 import dataclasses
@@ -25,11 +26,12 @@ GOALS = {"consensus": "super", "number": "y", "classes": "kind"}
 # A method only sets other options, ncomp is 2 throughout, and the others only steer the search.
 NOT_FEATURES = {"method", "ncomp", "seed", "tol", "max_iter"}
 
-N, NEW = 36, 6
+N_TRAINING = 36
+N_NEW = 6
 
-COUNTING = ("dice", "hamming", "jaccard", "rogerstanimoto", "sokalsneath", "yule")
+BINARY_METRICS = ("dice", "hamming", "jaccard", "rogerstanimoto", "sokalsneath", "yule")
 
-# What suits the study's blocks, where a transform's default does not.
+# Arguments that suit the simulated blocks, where a transform's default does not.
 ARGUMENTS = {
     **dict.fromkeys(("log", "log2", "log10", "clr"), ("offset=1",)),
     "savgol": ("window=5", "deriv=1"),
@@ -39,7 +41,7 @@ ARGUMENTS = {
 }
 
 
-class Value(NamedTuple):
+class FeatureValue(NamedTuple):
     """One way to ask for a feature: options of the model, or of a term's mode or of a transform."""
 
     options: tuple[str, ...] = ()
@@ -50,9 +52,10 @@ class Value(NamedTuple):
         return options if self.mode is None else f"{self.mode}({options})"
 
 
-def values_of(option):
+def list_option_values(option):
     """An option's words, and a number where it takes one; but not its default."""
-    kind, values = option.metadata["kind"], list(option.metadata["kind"].words)
+    kind = option.metadata["type"]
+    values = list(kind.words)
     if isinstance(kind, ByComponent):
         values += [3, "c(2, 3)"] if isinstance(kind.each, Whole) else ["c(0.7, 0.5)", 0.5]
     elif isinstance(kind, Flag):
@@ -70,21 +73,25 @@ def values_of(option):
 
 def declared_features():
     declared = {
-        each.name: each for kind in (Options, KernelOptions) for each in dataclasses.fields(kind)
+        field.name: field for kind in (Options, KernelOptions) for field in dataclasses.fields(kind)
     }
     features = {}
     for option in dataclasses.fields(Options):
         if option.name not in NOT_FEATURES and option.name not in MODES["S"]:
-            features[option.name] = [Value((text,)) for text in values_of(option)]
-    features["groups"].insert(0, Value(("groups=groups + sex",)))
-    features["subject"].insert(0, Value(("groups=groups", "subject=groups")))
-    features["signed"] = [Value(("signed=true", "m=1"))]
+            features[option.name] = [FeatureValue((text,)) for text in list_option_values(option)]
+    features["groups"].insert(0, FeatureValue(("groups=groups + sex",)))
+    features["subject"].insert(0, FeatureValue(("groups=groups", "subject=groups")))
+    features["signed"] = [FeatureValue(("signed=true", "m=1"))]
     for mode, names in {**MODES, "": OF_ANY_TERM}.items():
-        values = [Value((text,), mode) for name in names for text in values_of(declared[name])]
-        features[f"{mode}()"] = values or [Value((), mode)]
+        values = [
+            FeatureValue((text,), mode)
+            for name in names
+            for text in list_option_values(declared[name])
+        ]
+        features[f"{mode}()"] = values or [FeatureValue((), mode)]
     del features["A()"]  # which is the default
-    features["transforms"] = [Value(ARGUMENTS.get(name, ()), name) for name in TRANSFORMS]
-    return features | {"categories": [Value(("categories",), "data")]}
+    features["transforms"] = [FeatureValue(ARGUMENTS.get(name, ()), name) for name in TRANSFORMS]
+    return features | {"categories": [FeatureValue(("categories",), "data")]}
 
 
 FEATURES = declared_features()
@@ -96,11 +103,15 @@ class Case:
     def __init__(self, goal, values):
         self.response = None if goal in ("consensus", "links") else GOALS[goal]
         self.has_categories = any(value.mode == "data" for value in values)
-        terms, self.kernels = {"P": "P", "Q": "Q", "R": "R"}, {}
+        terms = {"P": "P", "Q": "Q", "R": "R"}
+        self.kernels = {}
         calls = [value for value in values if value.mode in TRANSFORMS]
         self.calls = {block: value.mode for block, value in zip(terms, calls, strict=False)}
-        of_terms = [value for value in values if value.mode not in (None, "data", *TRANSFORMS)]
-        for block, value in [*zip(terms, calls, strict=False), *zip(terms, of_terms, strict=False)]:
+        mode_values = [value for value in values if value.mode not in (None, "data", *TRANSFORMS)]
+        for block, value in [
+            *zip(terms, calls, strict=False),
+            *zip(terms, mode_values, strict=False),
+        ]:
             terms[block] = f"{value.mode}({', '.join([terms[block], *value.options])})"
             if value.mode == "K":
                 self.kernels[block] = dict(o.split("=") for o in value.options).get("kernel", "rbf")
@@ -130,20 +141,23 @@ class Case:
         Centred rows are no amounts, and have no zeros or equal values for a distance to count. And
         in millions, no row is near another for a fixed gamma.
         """
-        call, kernel = self.calls.get("P"), self.kernels.get("P", "rbf")
+        call = self.calls.get("P")
+        kernel = self.kernels.get("P", "rbf")
         if call in ("clr", "snv", "msc", "savgol"):
-            return kernel in (*NOT_NEGATIVE, *COUNTING)
+            return kernel in (*NOT_NEGATIVE, *BINARY_METRICS)
         return (call, kernel) == ("median_ratio", "hamming") or "cpm(P), gamma" in self.spec
 
     @property
     def matrices(self):
         return [block for block, kernel in self.kernels.items() if kernel in GIVEN_KERNELS]
 
-    def study(self):
-        """The training rows, and then the new ones. Some lack cells or a block, if that may be."""
-        rng, n = np.random.default_rng(0), N + NEW
+    def make_data(self):
+        """The training rows, and then the new ones. Some have missing values, if `na` is set."""
+        rng = np.random.default_rng(0)
+        n = N_TRAINING + N_NEW
         rows = pd.Index([f"r{i}" for i in range(n)])
-        site, age = np.arange(n) % 3, rng.normal(size=n)
+        site = np.arange(n) % 3
+        age = rng.normal(size=n)
         factors = rng.normal(size=(n, 2)) * [1.5, 1] + 0.4 * np.c_[site, age]
         data = {}
         for block, width in zip("PQR", (5, 4, 3), strict=True):
@@ -151,9 +165,7 @@ class Case:
             data[block] = pd.DataFrame(values, rows).add_prefix(block.lower())
             if block not in self.shiftable:  # amounts, with some zeros, and no row of one value
                 data[block] = (data[block] + 1).clip(0).assign(always=1 + rng.random(n))
-                data[block]["seldom"] = (
-                    (np.arange(n) % 7 == 0) * data[block].min(axis=1).eq(0) * 1.0
-                )
+                data[block]["rare"] = (np.arange(n) % 7 == 0) * data[block].min(axis=1).eq(0) * 1.0
         y = factors @ [1, 0.5] + 0.5 * age + rng.normal(size=n)
         data |= {
             "y": pd.Series(y, rows, name="y"),
@@ -174,83 +186,85 @@ class Case:
             elif call == "censored":
                 data[block].iloc[:, :3] = data[block].iloc[:, :3].where(lambda x: x > 0.5)
             elif call == "missing" and "na" in self.options:
-                data[block].iloc[[2, 9, N + 1], 0] = -9
+                data[block].iloc[[2, 9, N_TRAINING + 1], 0] = -9
         if "na" in self.options:
-            data["R"].iloc[[1, 8, N + 1], 1] = np.nan
-            data["R"].iloc[[4, N + 2]] = np.nan
+            data["R"].iloc[[1, 8, N_TRAINING + 1], 1] = np.nan
+            data["R"].iloc[[4, N_TRAINING + 2]] = np.nan
         for block in self.matrices:
             x = data[block].to_numpy()
             between = x @ x.T if self.kernels[block] == "precomputed" else cdist(x, x, "cityblock")
             data[block] = pd.DataFrame(between, rows, rows)
         return data
 
-    def split(self, data, places=None):
-        """Return the training rows at these places, each under a label of its own, and the new."""
-        places = np.arange(N) if places is None else places
-        labels = pd.Index([f"t{k}" for k in range(len(places))])
-        training = {name: x.iloc[places].set_axis(labels) for name, x in data.items()}
-        new = {name: x.iloc[N:] for name, x in data.items() if name not in ("y", "kind")}
+    def split(self, data, indices=None):
+        """Return the training rows at these indices, each with a distinct label, and the new."""
+        indices = np.arange(N_TRAINING) if indices is None else indices
+        labels = pd.Index([f"t{k}" for k in range(len(indices))])
+        training = {name: x.iloc[indices].set_axis(labels) for name, x in data.items()}
+        new = {name: x.iloc[N_TRAINING:] for name, x in data.items() if name not in ("y", "kind")}
         for block in self.matrices:
             for part in (training, new):
-                part[block] = part[block].iloc[:, places].set_axis(labels, axis=1)
+                part[block] = part[block].iloc[:, indices].set_axis(labels, axis=1)
         return training, new
 
 
-def cases_of(goal, values):
-    """Return the case, or None if it is senseless or support.py refuses a pair of its features."""
-    case = Case(goal, values)
+def is_supported(case):
+    """Return False if the case is senseless, or support.py refuses a pair of its features."""
     try:
         rcpca.parse(case.spec)
     except rcpca.SpecError as error:
         if not any(refusal.remedy in str(error) for refusal in support.REFUSED):
             raise
-        return None
-    return None if case.is_senseless else case
+        return False
+    return not case.is_senseless
 
 
-def outputs(result, new):
-    """All that a fit says of new rows, as tables of numbers."""
-    found = {f"scores of {b}": y for b, y in result.transform(new).items()}
-    found |= {f"partial scores of {b}": y for b, y in result.transform(new, partial=True).items()}
+def compute_outputs(result, new):
+    """The scores and predictions of new rows, as numeric tables."""
+    actual = {f"scores of {b}": y for b, y in result.transform(new).items()}
+    actual |= {f"partial scores of {b}": y for b, y in result.transform(new, partial=True).items()}
     if result.model.response == "kind":
-        found["probabilities"] = result.predict_proba(new)
+        actual["probabilities"] = result.predict_proba(new)
     else:
-        found["predictions"] = result.predict(new, block=result.model.response or "R")
-    return {name: table.select_dtypes("number") for name, table in found.items()}
+        actual["predictions"] = result.predict(new, block=result.model.response or "R")
+    return {name: table.select_dtypes("number") for name, table in actual.items()}
 
 
-def assert_same(found, expected, law):
-    for name, table in found.items():
-        theirs = expected[name].loc[table.index].to_numpy()
+def assert_same(actual, expected, law):
+    for name, table in actual.items():
+        expected_values = expected[name].loc[table.index].to_numpy()
         size = np.nanmax(np.abs(expected[name].to_numpy()))
-        np.testing.assert_allclose(table, theirs, 0, 1e-5 * size, err_msg=f"{law}: {name}")
+        np.testing.assert_allclose(table, expected_values, 0, 1e-5 * size, err_msg=f"{law}: {name}")
 
 
-def numbers_in(block):
+def get_numeric_columns(block):
     return block.select_dtypes("number").columns
 
 
-def changed(case, data, rng):
-    """Return the data with every change that must not matter, and how it moves each response."""
-    data, site = dict(data), pd.factorize(data["groups"])[0]
+def apply_irrelevant_changes(case, data, rng):
+    """Return the data with every change that must not matter, and the change in each response."""
+    data = dict(data)
+    site = pd.factorize(data["groups"])[0]
     for block in "PQR":
         if block in case.matrices or block in case.calls:
             continue
-        columns = numbers_in(data[block])
-        x, width = data[block][columns].to_numpy(), len(columns)
+        columns = get_numeric_columns(data[block])
+        x = data[block][columns].to_numpy()
+        width = len(columns)
         if block == "R" and case.response is None:  # which is to be predicted
             continue
         if case.scales and f"({block}, scale=pareto" not in case.spec:
             x = x * 10.0 ** rng.integers(-3, 4, width)
-        spreads = np.nanstd(x, axis=0)
+        stds = np.nanstd(x, axis=0)
         if block in case.shiftable:
-            x = x + spreads * 50 * rng.normal(size=width)
+            x = x + stds * 50 * rng.normal(size=width)
             if "groups" in case.options:
-                x = x + spreads * 5 * rng.normal(size=(3, width))[site]
+                x = x + stds * 5 * rng.normal(size=(3, width))[site]
             if "adjust" in case.options:
-                x = x + spreads * 5 * np.outer(data["adjust"], rng.normal(size=width))
+                x = x + stds * 5 * np.outer(data["adjust"], rng.normal(size=width))
         data[block] = data[block].assign(**dict(zip(columns, x.T, strict=True)))
-    gains, levels = np.ones(len(site)), np.full(len(site), 40.0)
+    gains = np.ones(len(site))
+    levels = np.full(len(site), 40.0)
     if "groups" in case.options:
         levels = np.array([0.0, 50, -7])[site]
     if case.scales:
@@ -262,47 +276,55 @@ def changed(case, data, rng):
 
 def check_invariance(case, data, expected):
     """Order, origins, units, batches, covariates and weights, all in one second fit."""
-    rng, spec, places = np.random.default_rng(1), case.spec, np.arange(N)
+    rng = np.random.default_rng(1)
+    spec = case.spec
+    indices = np.arange(N_TRAINING)
     if "row_weights" in case.options:
-        places = places.repeat(data["row_weights"][:N])
+        indices = indices.repeat(data["row_weights"][:N_TRAINING])
         spec = spec.replace(", row_weights=row_weights", "")
-    data, moves = changed(case, data, rng)
+    data, response_changes = apply_irrelevant_changes(case, data, rng)
     training, new = case.split(
-        data, places if "series" in case.options else rng.permutation(places)
+        data, indices if "series" in case.options else rng.permutation(indices)
     )
-    found = outputs(rcpca.fit(spec, training), new)
+    actual = compute_outputs(rcpca.fit(spec, training), new)
     if case.response == "y":
-        moves = moves.loc[found["predictions"].index]
-        found["predictions"] = found["predictions"].sub(moves.level, axis=0).div(moves.gain, axis=0)
-    assert_same(found, expected, "invariance")
+        response_changes = response_changes.loc[actual["predictions"].index]
+        actual["predictions"] = (
+            actual["predictions"]
+            .sub(response_changes.level, axis=0)
+            .div(response_changes.gain, axis=0)
+        )
+    assert_same(actual, expected, "invariance")
 
 
-def check_company(case, result, new, expected):
-    """A complete row, one with a gap and one without a block, each on its own."""
+def check_single_rows(case, result, new, expected):
+    """A row gets the same output alone: a complete one, one with a NaN, one without a block."""
     for i in (0, 1, 2) if fills_gaps(case.options.get("na")) else (0,):
-        assert_same(outputs(result, {b: x.iloc[[i]] for b, x in new.items()}), expected, "alone")
+        assert_same(
+            compute_outputs(result, {b: x.iloc[[i]] for b, x in new.items()}), expected, "alone"
+        )
 
 
 def check_training_rows(result, training):
     scores = {f"scores of {block}": y for block, y in result.scores.items()}
-    found = {f"scores of {b}": y for b, y in result.transform(training).items()}
-    assert_same({b: y.loc[scores[b].index] for b, y in found.items()}, scores, "training rows")
+    actual = {f"scores of {b}": y for b, y in result.transform(training).items()}
+    assert_same({b: y.loc[scores[b].index] for b, y in actual.items()}, scores, "training rows")
 
 
-def check_agreement(case, result, new, completed):
+def check_predictions_agree(case, result, new, completed):
     """`predict` has the most probable class, and the coefficients give both."""
     new = {name: x.iloc[[0, 3, 4, 5]] for name, x in new.items()}  # the complete rows
     predicted = result.predict(new).iloc[:, 0]
     if case.response == "kind":
-        chances = result.predict_proba(new)
-        assert list(chances.idxmax(axis=1)) == list(predicted)
+        probabilities = result.predict_proba(new)
+        assert list(probabilities.idxmax(axis=1)) == list(predicted)
     if case.kernels or "groups" in case.options:
         with np.testing.assert_raises_regex(rcpca.SpecError, "coefficients"):
             _ = result.coefficients
         return
 
     # The training rows that have every block, as the coefficients take them.
-    training, _ = case.split(case.study())
+    training, _ = case.split(case.make_data())
     rows = completed["R"].index.intersection(training["R"].dropna(how="all").index)
     x = pd.concat(
         [*(completed[block] for block in "PQR"), training["adjust"]], axis=1, join="inner"
@@ -311,8 +333,9 @@ def check_agreement(case, result, new, completed):
     if categories := [c for c in x if c == "colour" or case.calls.get(c[0].upper()) == "factor"]:
         x = pd.get_dummies(x, prefix_sep="[", columns=categories)
         x = x.rename(columns=lambda name: f"{name}]" if "[" in name else name)
-    if "colour" in categories:  # a filled level is no 0/1 indicator
-        x = x.loc[rows := rows.intersection(training["R"].dropna().index)]
+    if "colour" in categories:  # an imputed level is no 0/1 indicator
+        rows = rows.intersection(training["R"].dropna().index)
+        x = x.loc[rows]
     x = x.reindex(columns=result.coefficients.index.get_level_values("variable"), fill_value=0)
     linear = x.to_numpy(float) @ result.coefficients.to_numpy() + result.intercepts.to_numpy()
     if case.response == "y":
@@ -340,14 +363,14 @@ def check_rotation(result, loaded):
 def check_laws(case, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rcpca.RcpcaWarning)
-        data = case.study()
+        data = case.make_data()
         training, new = case.split(data)
         result = rcpca.fit(case.spec, training)
-        expected = outputs(result, new)
+        expected = compute_outputs(result, new)
         check_invariance(case, data, expected)
         check_training_rows(result, training)
         loaded = rcpca.load(rcpca.save(result, folder / "fit.rcpca"))
-        check_company(case, loaded, new, expected)
+        check_single_rows(case, loaded, new, expected)
         check_rotation(result, loaded)
         if case.response is not None:
-            check_agreement(case, loaded, new, result.completed)
+            check_predictions_agree(case, loaded, new, result.completed)

@@ -49,15 +49,15 @@ def step(qs, v, m):
 
 
 def right_side_17(blocks, superblock, taus, tau_super, m, y):
-    pulls = [smoother(x, tau) @ y for x, tau in zip(blocks, taus, strict=True)]
-    total = sum((y @ pull) ** (m / 2 - 1) * pull for pull in pulls if y @ pull > 0)
+    inner_components = [smoother(x, tau) @ y for x, tau in zip(blocks, taus, strict=True)]
+    total = sum((y @ inner) ** (m / 2 - 1) * inner for inner in inner_components if y @ inner > 0)
     smoothed = smoother(superblock, tau_super) @ total
     return smoothed / np.sqrt(total @ smoothed)
 
 
 def right_side_19(x, tau, y):
-    pull = smoother(x, tau) @ y
-    return pull / np.sqrt(y @ pull)
+    inner = smoother(x, tau) @ y
+    return inner / np.sqrt(y @ inner)
 
 
 def residual_on(x, q):

@@ -31,7 +31,7 @@ def rounded(n=12, sizes=(3, 2, 3)):
     return {name: x.round(2) for name, x in simulate(n, sizes).items()}
 
 
-def with_gaps_and_categories():
+def with_missing_values_and_categories():
     data = rounded(24)
     data["X1"].iloc[2, 1] = np.nan
     data["X2"] = data["X2"].drop("r5").assign(flat=1.0)
@@ -59,7 +59,8 @@ def with_classes_and_a_duplicate():
 
 def with_distances_and_context():
     data = rounded()
-    x, rows = data["X3"].to_numpy(), data["X3"].index
+    x = data["X3"].to_numpy()
+    rows = data["X3"].index
     return data | {
         "X3": pd.DataFrame(np.abs(x[:, None] - x).sum(axis=2), rows, rows),
         "site": pd.Series(["north", "=south"] * 6, rows),
@@ -81,8 +82,12 @@ FITS = {
         False,
     ),
     "labels": ("super ~ . | ncomp=2, deflation=block", with_dates_and_levels, False),
-    "dropped": ("super ~ . | na=drop, scale=true", with_gaps_and_categories, False),
-    "imputed-with-data": ("super ~ . | na=impute, ncomp=2", with_gaps_and_categories, True),
+    "dropped": ("super ~ . | na=drop, scale=true", with_missing_values_and_categories, False),
+    "imputed-with-data": (
+        "super ~ . | na=impute, ncomp=2",
+        with_missing_values_and_categories,
+        True,
+    ),
     "sparse-with-data": (
         "super ~ . | m=1, ncomp=2",
         lambda: [scipy.sparse.csr_array(rounded()["X1"].clip(0)), rounded()["X2"].to_numpy()],
@@ -105,10 +110,12 @@ FITS = {
 }
 
 
-def study(gaps=False):
+def study(missing=False):
     """Two blocks, amounts, a number and classes, in two sites, with a covariate and weights."""
-    data, rng = rounded(24, (3, 3, 4)), np.random.default_rng(1)
-    rows, first = data["X1"].index, data["X1"]["v1_0"]
+    data = rounded(24, (3, 3, 4))
+    rng = np.random.default_rng(1)
+    rows = data["X1"].index
+    first = data["X1"]["v1_0"]
     data["X3"] = np.exp(data["X3"] / 3).round(2)
     data |= {
         "y": (first + rng.normal(size=24).round(2)).rename("y"),
@@ -117,14 +124,14 @@ def study(gaps=False):
         "age": pd.Series(rng.integers(20, 70, 24), rows, name="age"),
         "w": pd.Series([1, 2, 0.5] * 8, rows),
     }
-    if gaps:
+    if missing:
         data["X1"].iloc[[2, 7], 1] = np.nan
         data["X2"] = data["X2"].drop("r5")
     return data
 
 
-def study_with_gaps():
-    return study(gaps=True)
+def study_with_missing_values():
+    return study(missing=True)
 
 
 def study_of_subjects():
@@ -143,9 +150,13 @@ STUDIES = {
     "number-groups-scaled": (f"y ~ X1 + X2 | {_SCALED}, groups=site", study, False),
     "classes-adjust": (f"kind ~ X1 + X2 | {_SCALED}, adjust=age", study, False),
     "classes-groups": (f"kind ~ X1 + X2 | {_SCALED}, groups=site", study, True),
-    "classes-gaps": (f"kind ~ X1 + X2 | {_SCALED}, na=impute", study_with_gaps, False),
-    "gaps-groups": (f"super ~ X1 + X2 | {_SCALED}, na=impute, groups=site", study_with_gaps, True),
-    "gaps-kernel": (f"super ~ K(X1) + X2 | {_SCALED}, na=impute", study_with_gaps, True),
+    "classes-gaps": (f"kind ~ X1 + X2 | {_SCALED}, na=impute", study_with_missing_values, False),
+    "gaps-groups": (
+        f"super ~ X1 + X2 | {_SCALED}, na=impute, groups=site",
+        study_with_missing_values,
+        True,
+    ),
+    "gaps-kernel": (f"super ~ K(X1) + X2 | {_SCALED}, na=impute", study_with_missing_values, True),
     "amounts": (f"y ~ X1 + K(X3, kernel=braycurtis) | {_SCALED}, adjust=age", study, True),
     "metrics": (
         "super ~ K(X1, kernel=mahalanobis) + K(X2, kernel=seuclidean) + K(X3, kernel=linear) "
@@ -161,10 +172,14 @@ LATER = {
     "transforms": (
         "factor(kind) ~ S(clr(top(median_ratio(X3), n=3)), keep=2) + censored(X1) + prevalent(X2) "
         "| scale=pareto, na=drop, adjust=factor(w), ncomp=2",
-        study_with_gaps,
+        study_with_missing_values,
         True,
     ),
-    "factor-model": (f"y ~ X1 + X2 | {_SCALED}, na=model, groups=site", study_with_gaps, False),
+    "factor-model": (
+        f"y ~ X1 + X2 | {_SCALED}, na=model, groups=site",
+        study_with_missing_values,
+        False,
+    ),
     "multilevel": (
         f"kind ~ S(X1, keep=c(2, 1)) + X2 | {_SCALED}, subject=who, groups=who, priors=equal",
         study_of_subjects,

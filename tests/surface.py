@@ -156,8 +156,9 @@ def numbers(dataset, spec):
 
 
 def resampled(objects):
-    """Numbers that depend on a seed, which must go on giving the same draws."""
-    wine, result = objects["Dataset"], objects["Result"]
+    """Numbers that depend on a seed, which must go on giving the same resamples."""
+    wine = objects["Dataset"]
+    result = objects["Result"]
     found = {
         "bootstrap of rows": objects["Bootstrap of rows"].loadings[:8],
         "bootstrap of blocks": objects["Bootstrap of blocks"].scores[:8],
@@ -171,7 +172,7 @@ def resampled(objects):
 
 
 def of_a_study(spec, data, resampled):
-    """The first numbers of every table of a fit, and of what draws from its rows."""
+    """The first numbers of every table of a fit, and of the analyses that resample it."""
     result = rcpca.fit(spec, data)
     found = stored_fits.tables_of(result, data)
     if resampled:

@@ -30,7 +30,8 @@ def test_each_has_an_example_that_runs(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", THINGS)
 def test_each_explains_its_parameters_and_what_it_returns(name):
-    thing, doc = THINGS[name], api_page.parsed(THINGS[name])
+    thing = THINGS[name]
+    doc = api_page.parsed(THINGS[name])
     if inspect.isclass(thing) and not name.startswith("rcpca.sklearn"):
         assert [k for k, member in api_page.members_of(thing).items() if not member.__doc__] == []
         return

@@ -4,66 +4,82 @@ from itertools import combinations, product
 
 import pytest
 
-from tests.laws import FEATURES, GOALS, Value, cases_of, check_laws
+from tests.laws import FEATURES, GOALS, Case, FeatureValue, check_laws, is_supported
 
 PAIRS = list(combinations(FEATURES, 2))
 
 # What acts on the rows before the engine sees them, which is where features have gone wrong.
 PREPARING = [
-    Value(("scale=true",)),
+    FeatureValue(("scale=true",)),
     *(FEATURES[name][-1] for name in ("block_scale", "groups", "adjust", "row_weights")),
-    Value(("na=model",)),
-    Value(("kernel=braycurtis",), "K"),
-    Value((), "K"),
+    FeatureValue(("na=model",)),
+    FeatureValue(("kernel=braycurtis",), "K"),
+    FeatureValue((), "K"),
     *FEATURES["categories"],
 ]
 
 
-def check(goal, values, folder):
-    if case := cases_of(goal, values):
-        try:
-            check_laws(case, folder)
-        except Exception as error:
-            error.add_note(case.spec)
-            raise
+def check_case(case, folder):
+    try:
+        check_laws(case, folder)
+    except Exception as error:
+        error.add_note(case.spec)
+        raise
 
 
-def names(values):
+def check_or_skip(goal, values, folder):
+    case = Case(goal, values)
+    if not is_supported(case):
+        pytest.skip(f"refused by name, or senseless: {case.spec}")
+    check_case(case, folder)
+
+
+def join_names(values):
     return " + ".join(map(str, values))
 
 
-@pytest.mark.parametrize("pair", PAIRS, ids=names)
-def test_every_pair_of_features(pair, tmp_path):
-    """A feature with several values takes them in turn."""
-    for k, goal in enumerate(GOALS, PAIRS.index(pair) * len(GOALS)):
-        check(goal, [FEATURES[name][k % len(FEATURES[name])] for name in pair], tmp_path)
+@pytest.mark.parametrize("goal", GOALS)
+@pytest.mark.parametrize("pair", PAIRS, ids=join_names)
+def test_every_pair_of_features(pair, goal, tmp_path):
+    """A feature with several values cycles through them from case to case."""
+    k = PAIRS.index(pair) * len(GOALS) + list(GOALS).index(goal)
+    check_or_skip(goal, [FEATURES[name][k % len(FEATURES[name])] for name in pair], tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("values", list(combinations(PREPARING, 3)), ids=names)
-def test_every_three_that_prepare_the_rows(values, tmp_path):
-    for goal in GOALS:
-        check(goal, values, tmp_path)
+@pytest.mark.parametrize("goal", GOALS)
+@pytest.mark.parametrize("values", list(combinations(PREPARING, 3)), ids=join_names)
+def test_every_three_preprocessing_features(values, goal, tmp_path):
+    check_or_skip(goal, values, tmp_path)
 
 
 @pytest.mark.parametrize("name", sorted(FEATURES.keys() - {"scale", "groups"}))
-def test_a_response_on_each_group_s_own_scale_with_every_feature(name, tmp_path):
-    check("number", [Value(("scale=true",)), FEATURES["groups"][-1], FEATURES[name][-1]], tmp_path)
+def test_a_response_scaled_within_groups_with_every_feature(name, tmp_path):
+    values = [FeatureValue(("scale=true",)), FEATURES["groups"][-1], FEATURES[name][-1]]
+    check_or_skip("number", values, tmp_path)
 
 
 @pytest.mark.parametrize("transform", FEATURES["transforms"], ids=str)
-def test_every_transform_with_gaps_and_with_weights(transform, tmp_path):
-    check("number", [transform, Value(("na=impute",)), *FEATURES["adjust"]], tmp_path)
-    check("classes", [transform, Value(("na=drop",)), *FEATURES["row_weights"]], tmp_path)
+@pytest.mark.parametrize(
+    ("goal", "na", "feature"), [("number", "impute", "adjust"), ("classes", "drop", "row_weights")]
+)
+def test_every_transform_with_missing_values(transform, goal, na, feature, tmp_path):
+    check_or_skip(goal, [transform, FeatureValue((f"na={na}",)), *FEATURES[feature]], tmp_path)
 
 
 @pytest.mark.parametrize("name", sorted(FEATURES.keys() - {"deflation"}))
-def test_all_components_at_once_with_every_feature(name, tmp_path):
-    check("links", [Value(("deflation=simultaneous",)), FEATURES[name][-1]], tmp_path)
+def test_simultaneous_components_with_every_feature(name, tmp_path):
+    values = [FeatureValue(("deflation=simultaneous",)), FEATURES[name][-1]]
+    check_or_skip("links", values, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pair", PAIRS, ids=names)
+@pytest.mark.parametrize("pair", PAIRS, ids=join_names)
 def test_every_value_of_every_pair(pair, tmp_path):
-    for goal, *values in product(GOALS, *(FEATURES[name] for name in pair)):
-        check(goal, values, tmp_path)
+    combinations_of_values = product(GOALS, *(FEATURES[name] for name in pair))
+    cases = [Case(goal, values) for goal, *values in combinations_of_values]
+    supported = list(filter(is_supported, cases))
+    if not supported:
+        pytest.skip(f"every combination of {join_names(pair)} is refused by name")
+    for case in supported:
+        check_case(case, tmp_path)

@@ -109,7 +109,8 @@ def test_catalog_names_stand_for_the_same_specs(release, today):
 def test_a_fit_gives_the_same_numbers(release, today):
     for fit, tables in release["fits"].items():
         for table, released in tables.items():
-            found, where = today["fits"][fit][table], f"{table} of {fit}"
+            found = today["fits"][fit][table]
+            where = f"{table} of {fit}"
             np.testing.assert_allclose(found, released, rtol=1e-7, atol=1e-8, err_msg=where)
 
 

@@ -55,7 +55,8 @@ def test_a_new_file_has_the_usual_rights():
 
 def test_another_group_gains_no_rights(monkeypatch):
     class OfAnotherGroup:
-        st_gid, st_mode = os.getegid() + 1, stat.S_IFREG | 0o640
+        st_gid = os.getegid() + 1
+        st_mode = stat.S_IFREG | 0o640
 
     def refuse(*_):
         raise PermissionError

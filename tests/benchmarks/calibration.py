@@ -70,8 +70,10 @@ def region_coverage(spec, rng, n=199):
     regions = rcpca.bootstrap(result, n, unit="blocks", seed=rng.integers(2**31)).regions()
     centres = regions[["x", "y"]].to_numpy()
     x, y = (true * np.sign((true * centres).sum(axis=0)) - centres).T
-    turned = (x + 1j * y) * np.exp(-1j * np.radians(regions["angle"].to_numpy()))
-    return np.mean(np.hypot(turned.real / regions["width"], turned.imag / regions["height"]) <= 0.5)
+    rotated = (x + 1j * y) * np.exp(-1j * np.radians(regions["angle"].to_numpy()))
+    return np.mean(
+        np.hypot(rotated.real / regions["width"], rotated.imag / regions["height"]) <= 0.5
+    )
 
 
 def skewed_alarms(seed, n, limits):
@@ -83,7 +85,8 @@ def skewed_alarms(seed, n, limits):
         factors = rng.lognormal(size=(n, 2))
         return [factors @ path + rng.lognormal(size=(n, path.shape[1])) for path in paths]
 
-    result, new = rcpca.fit("super ~ . | method=mfa, ncomp=2", rows(n)), rows(2000)
+    result = rcpca.fit("super ~ . | method=mfa, ncomp=2", rows(n))
+    new = rows(2000)
     found = (rcpca.diagnose(result, new, level, limits=limits) for level in (0.95, 0.99, 0.999))
     return [
         np.mean([getattr(d, s)["super"] > d.limits.loc[s, "super"] for s in ("t2", "spe")])
@@ -121,7 +124,7 @@ STUDIES = {
 }
 
 
-def shares(study, spec, repeats, n_jobs=None, **sizes):
+def simulate_rates(study, spec, repeats, n_jobs=None, **sizes):
     jobs = (delayed(study)(spec, np.random.default_rng(seed), **sizes) for seed in range(repeats))
     return np.array(Parallel(n_jobs)(jobs), dtype=float)
 
@@ -158,7 +161,9 @@ def intervals():
     for title, (study, repeats, names) in STUDIES.items():
         cells = dict.fromkeys(SPECS, "")
         for name in list(names)[: 1 if QUICK else None]:
-            found = 100 * shares(study, SPECS[name], 1 if QUICK else repeats, None if QUICK else -1)
+            found = 100 * simulate_rates(
+                study, SPECS[name], 1 if QUICK else repeats, None if QUICK else -1
+            )
             cells[name] = f"{found.mean():.1f}% ± {found.std() / np.sqrt(len(found)):.1f}"
         row(title, str(repeats), *cells.values())
 

@@ -24,8 +24,9 @@ UNEQUAL = (1, 1, 2, 2, 2, 3, 3, 4, 4, 6, 8, 12)
 class Design:
     """Rows that come in subjects of these `sizes`, or else `n` rows of a series.
 
-    `alike` is the correlation of two rows of a subject, or of neighbours in time. `spread` is the
-    standard deviation of the logarithm of a subject's or a row's noise, the same in every block.
+    `alike` is the correlation of two rows of a subject, or of neighbours in time. `scale_std` is
+    the standard deviation of the logarithm of a subject's or a row's noise, the same in every
+    block.
     """
 
     option: str = ""
@@ -35,7 +36,7 @@ class Design:
     widths: tuple = (10, 10)
     loading: float = 0.7
     noise: str = "normal"
-    spread: float = 0.0
+    scale_std: float = 0.0
 
     @property
     def subjects(self):
@@ -43,19 +44,21 @@ class Design:
 
     def columns(self, rng, width):
         """Unrelated columns of variance 1."""
-        who, r = self.subjects, self.alike
+        who = self.subjects
+        r = self.alike
 
-        def draw(shape):  # a mean other than 0, times the rows' common sizes, would be shared
+        def sample(shape):  # a mean other than 0, times the rows' common sizes, would be shared
             return NOISES[self.noise](rng, shape) - (self.noise == "lognormal") / np.sqrt(np.e - 1)
 
         if self.sizes:
-            levels = draw((len(self.sizes), width))[who]
-            return np.sqrt(r) * levels + np.sqrt(1 - r) * draw((len(who), width))
-        return lfilter([np.sqrt(1 - r**2)], [1, -r], draw((self.n + 200, width)), axis=0)[200:]
+            levels = sample((len(self.sizes), width))[who]
+            return np.sqrt(r) * levels + np.sqrt(1 - r) * sample((len(who), width))
+        return lfilter([np.sqrt(1 - r**2)], [1, -r], sample((self.n + 200, width)), axis=0)[200:]
 
     def data(self, rng, n_shared):
-        factors, who = self.columns(rng, n_shared), self.subjects
-        sizes = np.exp(self.spread * rng.normal(size=(who.max() + 1, 1)))[who]
+        factors = self.columns(rng, n_shared)
+        who = self.subjects
+        sizes = np.exp(self.scale_std * rng.normal(size=(who.max() + 1, 1)))[who]
         data = {
             name: sizes * self.columns(rng, width)
             + self.loading * factors @ rng.choice([-1, 1], (n_shared, width))
@@ -68,8 +71,10 @@ class Design:
         return rcpca.fit(f"super ~ . - who | scale=true{options}", data)
 
 
-BY_SUBJECT, WITHIN, IN_TIME = "subject=who", "subject=who, groups=who", "series=true"
-HARD = {"noise": "lognormal", "spread": 0.5}
+BY_SUBJECT = "subject=who"
+WITHIN = "subject=who, groups=who"
+IN_TIME = "series=true"
+HARD = {"noise": "lognormal", "scale_std": 0.5}
 DEPENDENT = {
     "20 subjects x 3": Design(BY_SUBJECT, (3,) * 20, alike=0.5),
     "12 unequal subjects": Design(BY_SUBJECT, UNEQUAL, alike=0.8),
@@ -158,7 +163,8 @@ def counts():
 
 def alarms(seed, alike):
     """Later rows of a slow process above a 99% limit of SPE: with series=true, and without."""
-    rng, process = np.random.default_rng(seed), Design(n=1200, alike=alike)
+    rng = np.random.default_rng(seed)
+    process = Design(n=1200, alike=alike)
     drivers = process.columns(rng, 2)
     data = {b: drivers @ rng.normal(size=(2, 6)) + 0.3 * process.columns(rng, 6) for b in "ABC"}
     past, later = ({b: x[rows] for b, x in data.items()} for rows in (np.s_[:200], np.s_[200:]))
@@ -177,7 +183,8 @@ def accuracies(seed, design):
 
 def coverage(seed, design):
     """How many of the true loadings lie in their 95% intervals."""
-    data, true = design.data(np.random.default_rng(seed), 1), design.loading**2
+    data = design.data(np.random.default_rng(seed), 1)
+    true = design.loading**2
     # Each variable is the factor times the loading, and noise; the consensus is their sum.
     true = np.sqrt((true + 1 / sum(design.widths)) / (true + 1))
     fits = (design.fit(data, named) for named in (True, False))
@@ -189,7 +196,8 @@ def coverage(seed, design):
 
 
 def resampling():
-    subjects, series = DEPENDENT["20 subjects x 3"], Design(IN_TIME, n=200, alike=0.7)
+    subjects = DEPENDENT["20 subjects x 3"]
+    series = Design(IN_TIME, n=200, alike=0.7)
     row("Study", "With the option", "Without")
     for title, trial, repeats in [
         ("`tune` on unrelated classes, 20 subjects x 3", partial(accuracies, design=subjects), 100),

@@ -19,7 +19,7 @@ import rcpca
 from tests.benchmarks.workloads import QUICK, row
 
 SPEC = "super ~ . | method=mfa, ncomp=6"
-FILLS = "impute", "model"
+IMPUTATIONS = "impute", "model"
 
 # Which of three blocks has each of six factors.
 PATTERN = np.array([[1, 1, 1, 0, 1, 0], [1, 1, 1, 1, 0, 0], [1, 1, 0, 1, 0, 1]], dtype=bool)
@@ -31,25 +31,26 @@ class Study(NamedTuple):
     blocks: list[np.ndarray]
 
 
-class Found(NamedTuple):
-    """Rows x components, the share of each block that they explain, and the filled blocks."""
+class Factors(NamedTuple):
+    """Rows x components, each block's explained variance, and the imputed blocks."""
 
     scores: np.ndarray
-    shares: np.ndarray
-    filled: np.ndarray
+    explained: np.ndarray
+    imputed: np.ndarray
 
 
-def study(gaps, seed):
+def study(missing, seed):
     """100 x (200, 100, 50). A fifth of the `cells` are missing, or `blocks` in half of the rows."""
     rng = np.random.default_rng(seed)
     factors = rng.normal(size=(100, 6))
-    strengths, signals = PATTERN * rng.uniform(0.3, 0.7, PATTERN.shape), []
+    strengths = PATTERN * rng.uniform(0.3, 0.7, PATTERN.shape)
+    signals = []
     for b, width in enumerate((200, 100, 50)):
         signals.append(factors @ (strengths[b] * rng.normal(size=(width, 6))).T)
     blocks = [x + rng.normal(size=x.shape) * rng.uniform(0.7, 2, x.shape[1]) for x in signals]
-    if gaps == "cells":
+    if missing == "cells":
         blocks = [np.where(rng.random(x.shape) < 0.2, np.nan, x) for x in blocks]
-    if gaps == "blocks":
+    if missing == "blocks":
         for i in rng.permutation(100)[:50]:
             blocks[rng.integers(3)][i] = np.nan
     return Study(factors, np.hstack(signals), blocks)
@@ -57,14 +58,16 @@ def study(gaps, seed):
 
 def rotated(blocks):
     result = rcpca.fit(SPEC, blocks, na="model")
-    rotation, filled = rcpca.rotate(result), np.hstack(list(result.completed.values()))
-    return Found(rotation.scores.to_numpy(), rotation.explained_variance.to_numpy(), filled)
+    rotation = rcpca.rotate(result)
+    imputed = np.hstack(list(result.completed.values()))
+    return Factors(rotation.scores.to_numpy(), rotation.explained_variance.to_numpy(), imputed)
 
 
 def unrotated(blocks):
     result = rcpca.fit(SPEC, blocks, na="impute")
-    shares, filled = result.explained_variance[:-1], np.hstack(list(result.completed.values()))
-    return Found(result.scores["super"].to_numpy(), shares.to_numpy(), filled)
+    explained = result.explained_variance[:-1]
+    imputed = np.hstack(list(result.completed.values()))
+    return Factors(result.scores["super"].to_numpy(), explained.to_numpy(), imputed)
 
 
 def mofa(blocks, convergence):
@@ -80,22 +83,25 @@ def mofa(blocks, convergence):
         run.run()
     scores = run.model.nodes["Z"].getExpectation()
     loadings = np.vstack(run.model.nodes["W"].getExpectation())
-    filled = np.nanmean(np.hstack(blocks), axis=0) + scores @ loadings.T
-    return Found(scores, run.model.calculate_variance_explained()[0], filled)
+    imputed = np.nanmean(np.hstack(blocks), axis=0) + scores @ loadings.T
+    return Factors(scores, run.model.calculate_variance_explained()[0], imputed)
 
 
 def measures(truth, found):
     """The mean correlation with the factors, the share in just the right blocks, and the error.
 
-    That is the squared error of the filled cells against the signal, over that of column means.
+    That is the squared error of the imputed cells against the signal, over that of column means.
     """
     with np.errstate(invalid="ignore"):  # MOFA can leave a factor at 0
         correlations = np.abs(np.nan_to_num(np.corrcoef(truth.factors.T, found.scores.T)[:6, 6:]))
     factors, components = linear_sum_assignment(-correlations)
-    right = ((found.shares[:, components] > 2 / 100) == PATTERN).all(axis=0)
-    x, error = np.hstack(truth.blocks), np.nan
-    if (gaps := np.isnan(x)).any():
-        own, of_means = ((y - truth.signal)[gaps] for y in (found.filled, np.nanmean(x, axis=0)))
+    right = ((found.explained[:, components] > 2 / 100) == PATTERN).all(axis=0)
+    x = np.hstack(truth.blocks)
+    error = np.nan
+    if (missing := np.isnan(x)).any():
+        own, of_means = (
+            (y - truth.signal)[missing] for y in (found.imputed, np.nanmean(x, axis=0))
+        )
         error = (own @ own) / (of_means @ of_means)
     return correlations[factors, components].mean(), right.mean(), error
 
@@ -111,17 +117,17 @@ def unrelated_block(width, absent, seed):
     unrelated[:absent] = np.nan
     blocks = {"A": a, "B": b, "U": unrelated}
     rotation = rcpca.rotate(rcpca.fit(SPEC, blocks, ncomp=4, na="model"))
-    active, said = (
-        rotation.active.to_numpy(),
-        re.search(r"shared by (all|[AB] and U)", str(rotation)),
-    )
+    active = rotation.active.to_numpy()
+    said = re.search(r"shared by (all|[AB] and U)", str(rotation))
     return (active[2] & active[:2].any(axis=0)).any(), bool(said)
 
 
 def nearly_empty_noise(observed, na, seed):
     """How many of ten selected variables are noise that only so many of 60 rows have."""
-    rng, case = np.random.default_rng(seed), np.arange(60) % 2 == 0
-    x, other = rng.normal(size=(60, 100)), rng.normal(size=(60, 20)) + 1.2 * case[:, None]
+    rng = np.random.default_rng(seed)
+    case = np.arange(60) % 2 == 0
+    x = rng.normal(size=(60, 100))
+    other = rng.normal(size=(60, 20)) + 1.2 * case[:, None]
     x[:, :10] += 1.6 * case[:, None]
     for j in range(80, 100):
         x[rng.permutation(60)[observed:], j] = np.nan
@@ -139,7 +145,7 @@ def main():
         row(str(width), str(absent), *(f"{rate:.0%}" for rate in rates))
     row("Observed in", "`na=impute`", "`na=model`")
     for observed in (5, 10, 20):
-        found = [[nearly_empty_noise(observed, na, s) for na in FILLS] for s in seeds[:20]]
+        found = [[nearly_empty_noise(observed, na, s) for na in IMPUTATIONS] for s in seeds[:20]]
         row(f"{observed} rows", *(f"{mean:.1f}" for mean in np.mean(found, axis=0)))
 
 
@@ -149,11 +155,11 @@ def known_factors():
         methods |= {f"MOFA, {mode}": partial(mofa, convergence=mode) for mode in ("fast", "slow")}
     for method in methods.values():  # so that no import is timed
         method(study("cells", 0).blocks)
-    row("Gaps", "Method", "Correlation", "Right blocks", "Error of filled cells", "Seconds")
-    for gaps in ("none", "cells", "blocks"):
+    row("Missing", "Method", "Correlation", "Right blocks", "Error of imputed values", "Seconds")
+    for missing in ("none", "cells", "blocks"):
         outcomes = {name: [] for name in methods}
         for seed in range(1 if QUICK else 10):
-            truth = study(gaps, seed)
+            truth = study(missing, seed)
             for name, method in methods.items():
                 start = time.process_time()
                 found = method(truth.blocks)
@@ -161,8 +167,8 @@ def known_factors():
                 outcomes[name].append([*measures(truth, found), seconds])
         for name, each in outcomes.items():
             correlation, right, error, seconds = np.mean(each, axis=0)
-            filled = "" if gaps == "none" else f"{error:.3f}"
-            row(gaps, name, f"{correlation:.3f}", f"{right:.0%}", filled, f"{seconds:.2f}")
+            imputed = "" if missing == "none" else f"{error:.3f}"
+            row(missing, name, f"{correlation:.3f}", f"{right:.0%}", imputed, f"{seconds:.2f}")
 
 
 if __name__ == "__main__":

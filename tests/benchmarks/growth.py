@@ -31,16 +31,18 @@ class Study(NamedTuple):
     ncomp: int = 2
     groups: int = 0
     levels: int = 0
-    gaps: bool = False
+    has_missing: bool = False
 
     def data(self):
-        rng, numbers = np.random.default_rng(0), np.arange(self.rows)
-        factors, labels = rng.normal(size=(self.rows, 2)), [f"row{i}" for i in numbers]
+        rng = np.random.default_rng(0)
+        numbers = np.arange(self.rows)
+        factors = rng.normal(size=(self.rows, 2))
+        labels = [f"row{i}" for i in numbers]
         data = {}
         for b in range(self.blocks):
             x = factors @ rng.normal(size=(2, self.width))
             x += rng.normal(size=x.shape)
-            if self.gaps:
+            if self.has_missing:
                 x[rng.random(self.rows) < 0.05] = np.nan
             data[f"X{b}"] = pd.DataFrame(x, labels).add_prefix("v")
         if self.groups:
@@ -54,7 +56,7 @@ class Study(NamedTuple):
         options = {"ncomp": self.ncomp, "scale": True}
         if self.groups:
             options["groups"] = "batch"
-        if self.gaps:
+        if self.has_missing:
             options["na"] = "impute"
         return options
 
@@ -62,7 +64,7 @@ class Study(NamedTuple):
 # The size that grows, and the study before it does.
 CASES = {
     "Blocks": ("blocks", Study(blocks=20, width=5)),
-    "Blocks, with gaps": ("blocks", Study(blocks=10, width=5, gaps=True)),
+    "Blocks, with missing values": ("blocks", Study(blocks=10, width=5, has_missing=True)),
     "Blocks, with a response": ("blocks", Study("Y ~ .", blocks=20, width=5, levels=3)),
     "Variables": ("width", Study(rows=60, width=200)),
     "Rows": ("rows", Study(rows=1000)),
@@ -76,7 +78,8 @@ def calls(study, folder):
     """Yield the name of each thing that can be asked of a fit, and a function that does it."""
     data = study.data()
     fit = partial(rcpca.fit, study.spec, data, **study.options)
-    result, file = fit(), folder / "fit.rcpca"
+    result = fit()
+    file = folder / "fit.rcpca"
     yield "fit", fit
     yield "summary", result.summary
     yield "save", partial(rcpca.save, fit(), file)
@@ -128,7 +131,8 @@ def growth():
     row("Ten times the", "Calls timed", "Median ratio", "Above 15")
     cases = {"Blocks": ("blocks", Study(rows=30, blocks=2, width=2))} if QUICK else CASES
     for name, (size, study) in cases.items():
-        small, large = seconds(study), seconds(tenfold(size, study))
+        small = seconds(study)
+        large = seconds(tenfold(size, study))
         timed = [call for call in large if QUICK or large[call] > SECONDS]
         ratios = {call: large[call] / max(small[call], 1e-4) for call in timed}
         steep = [f"`{call}` {ratio:.0f}" for call, ratio in ratios.items() if ratio > 15]

@@ -33,12 +33,12 @@ class Setting:
     def strata(self):
         return np.arange(self.n) % self.batches if self.batches else None
 
-    def blocks(self, rng, n_shared, strangers=0):
-        """The last `strangers` blocks, which are extra, have no part in the shared factors."""
+    def blocks(self, rng, n_shared, n_unrelated=0):
+        """The last `n_unrelated` blocks, which are extra, have no part in the shared factors."""
         factors = rng.normal(size=(self.n, n_shared))
         row_noise = np.exp(self.row_spread * rng.normal(size=(self.n, 1)))
         blocks = []
-        for b, size in enumerate([*self.sizes, *self.sizes[:strangers]]):
+        for b, size in enumerate([*self.sizes, *self.sizes[:n_unrelated]]):
             x = row_noise * NOISES[self.noise](rng, (self.n, size))
             x += self.specific * np.outer(rng.normal(size=self.n), rng.choice([-1, 1], size))
             if b < len(self.sizes):

@@ -15,7 +15,8 @@ from tests.benchmarks.workloads import OPTIONS, QUICK, STRENGTHS
 
 def lazy_blocks(n, sizes, chunks):
     """Blocks that are generated chunk by chunk, each time that they are read, and their factors."""
-    rng, lazy = np.random.default_rng(0), da.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    lazy = da.random.default_rng(0)
     factors = lazy.normal(size=(n, 5), chunks=(chunks[0], 5)) * STRENGTHS
     blocks = []
     for size in sizes:
@@ -65,7 +66,8 @@ def sparse(n, sizes):
     tracemalloc.start()
     start = time.perf_counter()
     result = fit("super ~ .", blocks, **OPTIONS)
-    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e9
+    seconds = time.perf_counter() - start
+    peak = tracemalloc.get_traced_memory()[1] / 1e9
     tracemalloc.stop()
     print(
         f"sparse, {n:,} x {sum(sizes):,} at 1%: {seconds:.0f} s; peak of the fit {peak:.2f} "

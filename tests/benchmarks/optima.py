@@ -41,7 +41,8 @@ def best_over_supports(spec, blocks):
     def top(matrix):
         return np.linalg.svd(matrix, compute_uv=False)[0] ** 2
 
-    n, which = len(blocks[0]), TINY.index(spec)
+    n = len(blocks[0])
+    which = TINY.index(spec)
     if which == 1:
         pairs = itertools.product(choices(blocks[0], 2), choices(blocks[1], 3))
         return max(top(one.T @ other / n) for one, other in pairs)
@@ -60,7 +61,8 @@ def shortfalls(spec, data, best):
     one = rcpca.fit(spec, data, scale=True, algorithm="paper").criterion.iloc[0]
     began = time.perf_counter()
     default = rcpca.fit(spec, data, scale=True).criterion.iloc[0]
-    seconds, best = time.perf_counter() - began, max(best, one, default)
+    seconds = time.perf_counter() - began
+    best = max(best, one, default)
     return 1 - one / best, 1 - default / best, seconds
 
 

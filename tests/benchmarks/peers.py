@@ -13,7 +13,8 @@ def prince_mfa(blocks):
     import prince
 
     frames = {name: pd.DataFrame(x).add_prefix("v") for name, x in blocks.items()}
-    table, model = pd.concat(frames, axis=1), prince.MFA(n_components=3, random_state=0)
+    table = pd.concat(frames, axis=1)
+    model = prince.MFA(n_components=3, random_state=0)
     seconds = workloads.seconds(lambda: model.fit(table, groups=list(blocks)), 3)
     return seconds, model.row_coordinates(table).to_numpy()[:, 0]
 
@@ -21,7 +22,8 @@ def prince_mfa(blocks):
 def cca_zoo_gcca(blocks):
     from cca_zoo.linear import GCCA
 
-    views, model = list(blocks.values()), GCCA(n_components=3)
+    views = list(blocks.values())
+    model = GCCA(n_components=3)
     seconds = workloads.seconds(lambda: model.fit(views), 3)
     # Each view's score is its regression on the consensus, so their sum is along the consensus.
     return seconds, sum(model.transform(views))[:, 0]

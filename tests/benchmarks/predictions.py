@@ -14,7 +14,8 @@ from rcpca.result import record_of
 from tests.benchmarks.calibration import percents, repeated
 from tests.benchmarks.workloads import QUICK, row, run_parts
 
-RARE, THREE = (0.9, 0.1), (0.5, 0.3, 0.2)
+RARE = (0.9, 0.1)
+THREE = (0.5, 0.3, 0.2)
 
 # The rows, the spec, and the other arguments of `classes`.
 SETTINGS = {
@@ -24,18 +25,18 @@ SETTINGS = {
     "Pure noise, 3 components": (60, "y ~ . | ncomp=3", {"shift": 0}),
     "30 x (2000, 1000), shift 2": (30, "y ~ . | ncomp=3", {"widths": (2000, 1000), "shift": 2}),
     "`keep=10`, 2 components": (60, "y ~ S(., keep=10) | ncomp=2", {}),
-    "150 rows, 10% cases": (150, "y ~ . | ncomp=2", {"shares": RARE, "shift": 1}),
-    "90 rows, three classes": (90, "y ~ . | ncomp=5", {"shares": THREE, "shift": 0.8}),
+    "150 rows, 10% cases": (150, "y ~ . | ncomp=2", {"proportions": RARE, "shift": 1}),
+    "90 rows, three classes": (90, "y ~ . | ncomp=5", {"proportions": THREE, "shift": 0.8}),
     "Lognormal noise": (60, "y ~ . | ncomp=3", {"skewed": True}),
     "A strong factor of each block's own": (60, "y ~ . | ncomp=4", {"own": 1}),
     "Narrow: 300 x (5, 5)": (300, "y ~ .", {"widths": (5, 5)}),
 }
 
 
-def classes(seed, n, shares=(0.5, 0.5), widths=(200, 100), shift=0.6, signal=10, **hard):
+def classes(seed, n, proportions=(0.5, 0.5), widths=(200, 100), shift=0.6, signal=10, **hard):
     """Blocks A, B, ... Each class but the first is shifted in `signal` variables of its own."""
     rng = np.random.default_rng(seed)
-    y = np.searchsorted(np.cumsum(shares), (np.arange(n) + 0.5) / n)
+    y = np.searchsorted(np.cumsum(proportions), (np.arange(n) + 0.5) / n)
     data = {"y": pd.Series(pd.Categorical(y), name="y")}
     for name, width in zip("ABC", widths, strict=False):
         x = rng.normal(size=(n, width))
@@ -47,22 +48,32 @@ def classes(seed, n, shares=(0.5, 0.5), widths=(200, 100), shift=0.6, signal=10,
 
 
 def on_new_rows(seed, n, spec, arguments):
-    train, new = classes([seed, 0], n, **arguments), classes([seed, 1], 500, **arguments)
-    result, y = rcpca.fit(spec, train, scale=True), new["y"].to_numpy(int)
-    chances = result.predict_proba(new).to_numpy()
+    train = classes([seed, 0], n, **arguments)
+    new = classes([seed, 1], 500, **arguments)
+    result = rcpca.fit(spec, train, scale=True)
+    y = new["y"].to_numpy(int)
+    probabilities = result.predict_proba(new).to_numpy()
     of_one_block = result.predict_proba({"B": new["B"]})
     record_of(result).known["temperatures"] = []
     guess = np.tile(np.bincount(y) / len(y), (len(y), 1))
     losses = [
-        log_loss(y, each) for each in (guess, result.predict_proba(new), chances, of_one_block)
+        log_loss(y, each)
+        for each in (guess, result.predict_proba(new), probabilities, of_one_block)
     ]
-    said, right = chances.max(axis=1), chances.argmax(axis=1) == y
-    return [*losses, said.mean(), right.mean(), np.mean(said > 0.9), np.mean((said > 0.9) & right)]
+    confidence = probabilities.max(axis=1)
+    right = probabilities.argmax(axis=1) == y
+    return [
+        *losses,
+        confidence.mean(),
+        right.mean(),
+        np.mean(confidence > 0.9),
+        np.mean((confidence > 0.9) & right),
+    ]
 
 
 def probabilities():
-    losses = "Log loss of guessing", "At temperature 1", "Calibrated", "From one block"
-    row("Setting", *losses, "Said", "Right", "Right where over 90% was said")
+    losses = "Baseline log loss", "At temperature 1", "Calibrated", "From one block"
+    row("Setting", *losses, "Said", "Right", "Accuracy where confidence is over 90%")
     for name, (n, spec, arguments) in SETTINGS.items():
         found = repeated(partial(on_new_rows, n=n, spec=spec, arguments=arguments), 40)
         sure, right = found[:, 6:].mean(axis=0)
@@ -93,11 +104,14 @@ def priors():
 
 def validated(seed, shift):
     """The best score of tune, the scores of validate, and those of the tuned fit on new rows."""
-    spec, grid = "y ~ S(.) | scale=true", {"keep": [5, 20, 80], "ncomp": [1, 2]}
-    train, new = classes([seed, 0], 60, shift=shift), classes([seed, 1], 1000, shift=shift)
+    spec = "y ~ S(.) | scale=true"
+    grid = {"keep": [5, 20, 80], "ncomp": [1, 2]}
+    train = classes([seed, 0], 60, shift=shift)
+    new = classes([seed, 1], 1000, shift=shift)
     tuning = rcpca.tune(spec, train, **grid)
     scores = rcpca.validate(spec, train, **grid).scores.drop("accuracy")
-    p, y = rcpca.fit(tuning.best, train).predict_proba(new)[1], new["y"] == 1
+    p = rcpca.fit(tuning.best, train).predict_proba(new)[1]
+    y = new["y"] == 1
     truth = [np.mean((p > 0.5) == y), roc_auc_score(y, p), log_loss(y, p)]
     return [[tuning.table["score"].max()] * 3, scores["estimate"], truth, scores["std_error"]]
 

@@ -29,7 +29,8 @@ FILES = {
 
 def measure(name, path, quick):
     n, p, missing, written = FILES[name]
-    n, rng = n // (20 if quick else 1), np.random.default_rng(0)
+    n = n // (20 if quick else 1)
+    rng = np.random.default_rng(0)
     values = np.where(rng.random((n, p)) < missing, np.nan, rng.normal(size=(n, p)).round(4))
     frame = pd.DataFrame(values, [f"s{i}" for i in range(n)], [f"v{j}" for j in range(p)])
     frame.to_csv(path, index_label="id", **written)

@@ -24,7 +24,8 @@ CASES = {
 
 def found(seed, setting, spec, option, n_shared):
     """Whether a shared dimension is found. Batches and covariates move every block."""
-    rng, n = np.random.default_rng(seed), setting.n
+    rng = np.random.default_rng(seed)
+    n = setting.n
     z, design = {
         "groups": (np.arange(n) % 4, np.eye(4)[np.arange(n) % 4]),
         "adjust": (rng.lognormal(size=(n, 5)),) * 2,
@@ -39,7 +40,8 @@ def found(seed, setting, spec, option, n_shared):
 
 
 def kernel():
-    n, rng = 6000 if QUICK else 100_000, np.random.default_rng(0)
+    n = 6000 if QUICK else 100_000
+    rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 20))
     data = {"X": x, "Y": np.sin(x[:, :10]) + rng.normal(size=(n, 10))}
     start = time.perf_counter()

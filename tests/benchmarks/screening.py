@@ -48,7 +48,8 @@ SPECS = [
 
 def clean(kind, n, widths, rng):
     """Blocks that share two factors, or in a third of the data sets none, and two responses."""
-    factors, strength = rng.normal(size=(n, 2)), rng.choice([0, 0.5, 1])
+    factors = rng.normal(size=(n, 2))
+    strength = rng.choice([0, 0.5, 1])
     data = {}
     for name, width in zip("ABC", widths, strict=False):
         loadings = strength * rng.normal(size=(2, width))
@@ -61,7 +62,8 @@ def clean(kind, n, widths, rng):
 
 def warnings_of(kind, repeats):
     """The first words of the warnings of each fit, over every shape and spec."""
-    rng, said = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    said = []
     for n, widths in SHAPES * repeats:
         data = clean(kind, n, widths, rng)
         for spec in SPECS:
@@ -91,7 +93,8 @@ def dependence():
     """What a test and `tune` say besides: of clean rows, and of those sorted by their class."""
     row("Clean data", "Fits", "Rows look dependent", "Once sorted")
     for kind in KINDS:
-        rng, said = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        said = []
         for n, widths in SHAPES * (1 if QUICK else 10):
             data = clean(kind, n, widths, rng)
             order = data["kind"].sort_values(kind="stable").index
@@ -113,9 +116,11 @@ def timed(function, spent):
 
 def share_of_a_fit(spec, data, repeats):
     """The best times of the screening and of the fit. Its scores are the fit's own work."""
-    times, screen_fit = [], fitting.screen_fit
+    times = []
+    screen_fit = fitting.screen_fit
     for _ in range(1 if QUICK else repeats):
-        spent, whole = [], []
+        spent = []
+        whole = []
 
         def after_the_scores(record, totals, spent=spent):
             _ = record.scores
@@ -132,7 +137,8 @@ def share_of_a_fit(spec, data, repeats):
 def cost():
     row("Workload", "Arrays", "DataFrames", "Counts", "With a response")
     for name in ["wide", "tall", "square", "many", "small"]:
-        arrays, repeats = make(name), 200 if name == "small" else 3
+        arrays = make(name)
+        repeats = 200 if name == "small" else 3
         frames = {b: pd.DataFrame(x).add_prefix(f"{b}.") for b, x in arrays.items()}
         counts = {
             b: ((20 + x) * np.geomspace(1, 99, x.shape[1])).round() for b, x in frames.items()

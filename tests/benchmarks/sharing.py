@@ -8,7 +8,7 @@ COLUMNS = [
     "None shared: 1 found",
     "1 shared: 2 found",
     "2 shared: 3 found",
-    "A stranger accepted",
+    "An unrelated block accepted",
     "An unrelated variable accepted",
     "`n_shared` right, of 1",
     "Of 2",
@@ -19,19 +19,22 @@ def trial(setting, seed, n=99):
     """Test four data sets, and return an outcome for each of `COLUMNS`."""
     rng = np.random.default_rng(seed)
 
-    def test(n_shared, strangers=0):
-        blocks = setting.blocks(rng, n_shared, strangers)
+    def test(n_shared, n_unrelated=0):
+        blocks = setting.blocks(rng, n_shared, n_unrelated)
         result = rcpca.fit(
             "super ~ . | method=mfa", blocks, na="impute" if setting.absent else "error"
         )
         return rcpca.permutation_test(result, n, strata=setting.strata, seed=seed)
 
-    none, one, two, with_stranger = test(0), test(1), test(2), test(1, strangers=1)
+    none = test(0)
+    one = test(1)
+    two = test(2)
+    with_unrelated = test(1, n_unrelated=1)
     return [
         none.n_shared > 0,
         one.n_shared > 1,
         two.n_shared > 2,
-        with_stranger.block_pvalues.iloc[-1] <= 0.05,
+        with_unrelated.block_pvalues.iloc[-1] <= 0.05,
         (none.variables["p_value"] <= 0.05).mean(),
         one.n_shared == 1,
         two.n_shared == 2,
@@ -41,7 +44,8 @@ def trial(setting, seed, n=99):
 def wide_blocks(seed):
     """40 x (200, 100), of which the first 20 of each block correlate 0.71 with one factor."""
     rng = np.random.default_rng(seed)
-    factor, related = rng.normal(size=(40, 1)), [np.arange(size) < 20 for size in (200, 100)]
+    factor = rng.normal(size=(40, 1))
+    related = [np.arange(size) < 20 for size in (200, 100)]
     blocks = [rng.normal(size=(40, len(each))) + factor * each for each in related]
     return blocks, np.concatenate(related)
 

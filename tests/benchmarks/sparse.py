@@ -75,7 +75,8 @@ def classes():
         from sklearn.cross_decomposition import PLSRegression
         from sklearn.model_selection import StratifiedKFold
 
-        x, indicators = np.hstack(blocks), pd.get_dummies(y).to_numpy(float)
+        x = np.hstack(blocks)
+        indicators = pd.get_dummies(y).to_numpy(float)
         folds = [(x[a], indicators[a], x[b]) for a, b in StratifiedKFold(5).split(x, y)]
 
         def peer(predicts):

@@ -42,20 +42,21 @@ def labelled(blocks):
 
 
 def fits():
-    row("Workload", "Floor", "Input", "`cpca`", "`hpca`", "`gcca`", "Proved of `hpca`'s 3")
+    row("Workload", "Floor", "Input", "`cpca`", "`hpca`", "`gcca`", "Certified of `hpca`'s 3")
     for name in [*LARGE, "small"]:
-        blocks, specs = make(name), SPECS[: 2 if name == "wide" else 3]
+        blocks = make(name)
+        specs = SPECS[: 2 if name == "wide" else 3]
         results = [rcpca.fit(spec, blocks, **OPTIONS) for spec in specs]
         assert max(each.stationary_residuals.to_numpy().max() for each in results) <= 1e-10
-        proved = str((results[1].convergence["optimum"] == "global").sum())
+        certified = str((results[1].convergence["optimum"] == "global").sum())
         for kind, data in (("arrays", blocks), ("DataFrames", labelled(blocks))):
             calls = [partial(scores, spec, data, **OPTIONS) for spec in specs]
             unit, *times = in_turns([floor_call(blocks), *calls], 100 if name == "small" else 12)
             if name == "small":
-                row(name, "", kind, *(f"{1000 * time:.1f} ms" for time in times), proved)
+                row(name, "", kind, *(f"{1000 * time:.1f} ms" for time in times), certified)
                 continue
             cells = [f"{time:.3f} s, {time / unit:.1f}" for time in times]
-            row(name, f"{unit:.3f} s", kind, *cells, *["refused"] * (name == "wide"), proved)
+            row(name, f"{unit:.3f} s", kind, *cells, *["refused"] * (name == "wide"), certified)
 
 
 def small():
@@ -146,9 +147,10 @@ def resampling():
         n = 4 if QUICK else n
         return seconds(lambda: function(result, n), 3) / n
 
-    wide, small = make("wide"), make("small")
+    wide = make("wide")
+    small = make("small")
     unit = floor(wide)
-    row("Model", "Permutation of wide", "Draw of wide", "Draw of small")
+    row("Model", "Permutation of wide", "Replicate of wide", "Replicate of small")
     for method, ncomp in (("cpca", 1), ("cpca", 2), ("hpca", 1), ("hpca", 2)):
         options = OPTIONS | {"method": method, "ncomp": ncomp}
         results = [rcpca.fit("super ~ .", blocks, **options) for blocks in (wide, small)]

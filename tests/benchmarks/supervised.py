@@ -28,7 +28,8 @@ RESPONSES = ["a number", "a skewed number", "three unequal classes", "five numbe
 
 def problem(seed, setting, response, signal=0.0):
     """The predictors X1, X2, ..., and y, of which `signal` is in five variables of each."""
-    rng, n = np.random.default_rng(seed), setting.n
+    rng = np.random.default_rng(seed)
+    n = setting.n
     data = {f"X{b}": x for b, x in enumerate(setting.blocks(rng, 1), 1)}
     factor = rng.normal(size=n)
     for x in data.values():

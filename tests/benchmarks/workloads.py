@@ -39,7 +39,8 @@ def make(name, rows=1, columns=1):
 def tumours():
     """Three classes and three blocks; or those of a CSV file that the command line names.
 
-    That has the columns `subtype` and BLOCK_variable, and its rows with gaps are left out.
+    That has the columns `subtype` and BLOCK_variable, and its rows with missing values are left
+    out.
     """
     if files := [word for word in sys.argv if word.endswith(".csv")]:
         table = pd.read_csv(files[0], index_col=0).dropna()

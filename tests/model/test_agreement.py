@@ -16,7 +16,8 @@ BY_SHAPE = "shape of the data alone"
 
 
 def u_centred(x):
-    k, n = x @ x.T, len(x)
+    k = x @ x.T
+    n = len(x)
     np.fill_diagonal(k, 0)
     k = k - (k.sum(axis=0) + k.sum(axis=1)[:, None]) / (n - 2) + k.sum() / ((n - 1) * (n - 2))
     np.fill_diagonal(k, 0)
@@ -43,7 +44,8 @@ def test_undeflated_correlations_are_those_of_factominer(wine):
 
 
 def test_undeflated_correlations_in_any_mode():
-    data, taus = simulate(), (0, 0.4, 1)
+    data = simulate()
+    taus = (0, 0.4, 1)
     result = rcpca.fit("super ~ B(X1) + R(X2, tau=0.4) + X3 | ncomp=3, m=3", data)
     for name, x, tau in zip(data, paper.preprocess(data.values()), taus, strict=True):
         expected = [
@@ -87,8 +89,8 @@ def test_a_note_where_the_shape_explains_the_agreement(spec, setting):
     assert BY_SHAPE not in " ".join(signal.summary().notes)
 
 
-def test_the_note_names_a_stranger_and_spares_real_data(wine, nutrimouse, chickenk):
-    blocks = Setting(40, (200, 100)).blocks(np.random.default_rng(0), 1, strangers=1)
+def test_the_note_names_an_unrelated_block_and_spares_real_data(wine, nutrimouse, chickenk):
+    blocks = Setting(40, (200, 100)).blocks(np.random.default_rng(0), 1, unrelated=1)
     assert_mentions(rcpca.fit(MFA, blocks).summary(), "agreement of 'X3' with the rest")
     for data in (wine, nutrimouse, chickenk):
         assert BY_SHAPE not in " ".join(rcpca.fit(MFA, data).summary().notes)
@@ -129,7 +131,7 @@ def test_a_later_component_does_not_repeat_the_agreement_of_the_first():
     assert table["comp1"].min() > 0.95 > 0.35 > table["comp2"].abs().max()
 
 
-def test_scattered_gaps_do_not_pass_for_agreement():
+def test_scattered_missing_values_do_not_pass_for_agreement():
     found = []
     for seed in range(10):
         rng = np.random.default_rng(seed)

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from pandas.testing import assert_frame_equal
-from sklearn.cross_decomposition import PLSRegression
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
@@ -14,7 +13,7 @@ import rcpca
 from rcpca.engine import Evidence, relative_temperature
 from rcpca.sklearn import RCPCAClassifier
 from tests.benchmarks.predictions import classes
-from tests.helpers import assert_mentions, simulate
+from tests.helpers import assert_mentions
 
 
 def stored(result, folder):
@@ -26,31 +25,36 @@ def test_on_many_rows_the_temperature_is_a_logistic_regression_s():
     x = rng.normal(size=5000)
     y = (rng.random(5000) < 1 / (1 + np.exp(-0.4 * x))).astype(int)
     slope = LogisticRegression(C=1e9, fit_intercept=False).fit(x[:, None], y).coef_.item()
-    evidence = Evidence(np.c_[0 * x, 7 * x], np.array([0.5, 0.5]), 7)
-    assert relative_temperature([evidence], y, np.ones(5000)) == pytest.approx(1 / slope, rel=0.02)
+    log_likelihoods = Evidence(np.c_[0 * x, 7 * x], np.array([0.5, 0.5]), 7)
+    assert relative_temperature([log_likelihoods], y, np.ones(5000)) == pytest.approx(
+        1 / slope, rel=0.02
+    )
 
 
 def test_a_few_rows_that_are_all_right_do_not_make_it_certain():
-    evidence = Evidence(1e6 * np.eye(2).repeat(5, axis=0), np.array([0.5, 0.5]), 1e6)
-    temperature = relative_temperature([evidence], np.arange(10) // 5, np.ones(10))
-    assert 0.85 < evidence.probabilities(temperature, False)[0, 0] < 10.5 / 11  # which is Firth's
+    log_likelihoods = Evidence(1e6 * np.eye(2).repeat(5, axis=0), np.array([0.5, 0.5]), 1e6)
+    temperature = relative_temperature([log_likelihoods], np.arange(10) // 5, np.ones(10))
+    assert (
+        0.85 < log_likelihoods.probabilities(temperature, False)[0, 0] < 10.5 / 11
+    )  # which is Firth's
 
 
 @pytest.mark.parametrize("ncomp", [3, 10])
 def test_wide_data_beats_a_coin_and_noise_comes_close(ncomp):
     for shift, most in ((0.6, 0.65), (0, 0.75)):
         train, new = (classes(seed, n, shift=shift) for seed, n in ((0, 60), (1, 400)))
-        chances = rcpca.fit("y ~ . | scale=true", train, ncomp=ncomp).predict_proba(new)
-        assert log_loss(new["y"], chances) < most
+        probabilities = rcpca.fit("y ~ . | scale=true", train, ncomp=ncomp).predict_proba(new)
+        assert log_loss(new["y"], probabilities) < most
 
 
 @pytest.mark.parametrize("more", [0, 6], ids=["few blocks", "many blocks"])
 def test_each_set_of_blocks_has_its_own_temperature_also_when_stored(more, tmp_path):
-    def draw(seed, n):
+    def make_data(seed, n):
         noise = np.random.default_rng(seed + 9).normal(size=(2 + more, n, 150))
         return classes(seed, n, widths=(20,), shift=1.2) | {f"N{k}": x for k, x in enumerate(noise)}
 
-    result, new = rcpca.fit("y ~ . | scale=true, ncomp=2", draw(0, 50)), draw(1, 300)
+    result = rcpca.fit("y ~ . | scale=true, ncomp=2", make_data(0, 50))
+    new = make_data(1, 300)
     loaded = stored(result, tmp_path)
     for blocks, most in ((["A"], 0.3), (["N0"], 0.75), (["N0", "N1"], 0.75), (["A", "N1"], 0.45)):
         given = {name: new[name] for name in blocks}
@@ -59,13 +63,15 @@ def test_each_set_of_blocks_has_its_own_temperature_also_when_stored(more, tmp_p
 
 
 def test_a_block_of_classes_is_calibrated_without_being_the_response(tmp_path):
-    train, new = classes(0, 40, shift=0), classes(1, 300, shift=0)
+    train = classes(0, 40, shift=0)
+    new = classes(1, 300, shift=0)
     loaded = stored(rcpca.fit("y ~~ A + B | scale=true", train), tmp_path)
     assert log_loss(new["y"], loaded.predict_proba(new, block="y")) < 0.8
 
 
 def test_copies_of_rows_names_of_classes_and_rows_without_weight_change_nothing():
-    train, new = classes(0, 45, shares=(0.5, 0.3, 0.2)), classes(1, 5)
+    train = classes(0, 45, proportions=(0.5, 0.3, 0.2))
+    new = classes(1, 5)
     expected = rcpca.fit("y ~ . | ncomp=2", train).predict_proba(new)
     twice = {name: np.concatenate([x, x[::-1]]) for name, x in train.items() if name != "y"}
     twice["y"] = pd.Series(np.r_[train["y"], train["y"][::-1]]).map({0: "z", 1: "a", 2: "m"})
@@ -79,21 +85,22 @@ def test_copies_of_rows_names_of_classes_and_rows_without_weight_change_nothing(
 
 
 @pytest.mark.parametrize(
-    ("chances", "kind"),
+    ("probabilities", "kind"),
     [([0.1, 0.9], float), ([0, 0, 0, 0, 1], float), ([0, 1, 0, 1, 1, 0] * 2, "category")],
     ids=["mixed", "a score", "a category"],
 )
-def test_rows_that_are_equal_by_chance_are_not_held_out_together(chances, kind):
-    level = np.arange(300) % len(chances)
-    y = pd.Series(np.random.default_rng(0).random(300) < np.array(chances)[level], name="y")
+def test_rows_that_are_equal_by_chance_are_not_held_out_together(probabilities, kind):
+    level = np.arange(300) % len(probabilities)
+    y = pd.Series(np.random.default_rng(0).random(300) < np.array(probabilities)[level], name="y")
     x = pd.DataFrame({"x": level}).astype(kind)
-    found = rcpca.fit("y ~ X", {"y": y, "X": x}).predict_proba({"X": x[: len(chances)]})
-    assert np.mean(np.abs(found[True] - chances)) < 0.1
+    found = rcpca.fit("y ~ X", {"y": y, "X": x}).predict_proba({"X": x[: len(probabilities)]})
+    assert np.mean(np.abs(found[True] - probabilities)) < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:The response is among its own predictors")
 def test_classes_of_one_distinct_row_each_cannot_be_calibrated():
-    x, y = classes(0, 6, widths=(20,))["A"].repeat(3, axis=0), np.repeat(list("abcdef"), 3)
+    x = classes(0, 6, widths=(20,))["A"].repeat(3, axis=0)
+    y = np.repeat(list("abcdef"), 3)
     with pytest.warns(rcpca.ConvergenceWarning, match="not calibrated"):
         found = rcpca.fit("y ~ A | ncomp=3", {"y": pd.Series(y), "A": x}).predict({"A": x})
     assert found.iloc[:, 0].tolist() == y.tolist()
@@ -101,7 +108,8 @@ def test_classes_of_one_distinct_row_each_cannot_be_calibrated():
 
 @pytest.mark.parametrize("kind", ["Dask", "sparse", "memmap"])
 def test_data_that_stays_as_it_came_is_calibrated_alike(kind, tmp_path):
-    train, new = classes(0, 60, widths=(12, 10), shift=0.3), classes(1, 5, widths=(12, 10))
+    train = classes(0, 60, widths=(12, 10), shift=0.3)
+    new = classes(1, 5, widths=(12, 10))
     expected = rcpca.fit("y ~ . | scale=true, ncomp=2", train).predict_proba(new)
     on_disk = np.memmap(tmp_path / "a", float, "w+", shape=(60, 12))
     on_disk[:] = train["A"]
@@ -116,25 +124,27 @@ def test_data_that_stays_as_it_came_is_calibrated_alike(kind, tmp_path):
 
 
 def test_folds_that_fail_leave_a_temperature_of_1_and_can_be_saved(tmp_path):
-    train = classes(0, 20, shares=(0.95, 0.05), widths=(3, 3))
+    train = classes(0, 20, proportions=(0.95, 0.05), widths=(3, 3))
     with pytest.warns(rcpca.ConvergenceWarning, match="not calibrated.*did not vary"):
         loaded = stored(rcpca.fit("y ~ .", train), tmp_path)
     assert_mentions(loaded.summary(), "are not calibrated")
-    t, case = loaded.scores["super"]["comp1"], train["y"] == 1
+    t = loaded.scores["super"]["comp1"]
+    case = train["y"] == 1
     means = t[~case].mean(), t[case].mean()
     odds = (t - np.mean(means)) * np.diff(means) / np.var(t - np.where(case, *means[::-1]))
     np.testing.assert_allclose(loaded.predict_proba(train)[1], 1 / (1 + 19 * np.exp(-odds)))
 
 
 def test_more_components_than_a_fold_holds_are_calibrated():
-    train, new = classes(0, 12, widths=(200,), shift=0), classes(1, 200, widths=(200,), shift=0)
-    chances = rcpca.fit("y ~~ A | ncomp=1", train).predict_proba(new, block="y")
-    assert log_loss(new["y"], chances) < 1
-    chances = rcpca.fit("super ~ y + A | ncomp=11", train).predict_proba(new, block="y")
-    assert log_loss(new["y"], chances) < 1
+    train = classes(0, 12, widths=(200,), shift=0)
+    new = classes(1, 200, widths=(200,), shift=0)
+    probabilities = rcpca.fit("y ~~ A | ncomp=1", train).predict_proba(new, block="y")
+    assert log_loss(new["y"], probabilities) < 1
+    probabilities = rcpca.fit("super ~ y + A | ncomp=11", train).predict_proba(new, block="y")
+    assert log_loss(new["y"], probabilities) < 1
 
 
-def test_equal_priors_divide_by_the_shares_and_find_rare_cases(tmp_path):
+def test_equal_priors_divide_by_the_proportions_and_find_rare_cases(tmp_path):
     train, new = (classes(seed, 200, (0.9, 0.1), (5, 5), 0.5) for seed in (0, 1))
     observed = rcpca.fit("y ~ .", train)
     equal = stored(rcpca.fit("y ~ . | priors=equal", train), tmp_path)
@@ -143,22 +153,6 @@ def test_equal_priors_divide_by_the_shares_and_find_rare_cases(tmp_path):
     found = [(each.predict(new).iloc[180:, 0] == 1).sum() for each in (observed, equal)]
     assert found[0] + 4 < found[1]
     estimator = RCPCAClassifier(priors="equal").fit(np.c_[train["A"], train["B"]], train["y"])
-    chances = estimator.predict_proba(np.c_[new["A"], new["B"]])
-    np.testing.assert_allclose(chances, equal.predict_proba(new), rtol=0.2, atol=0.02)
+    probabilities = estimator.predict_proba(np.c_[new["A"], new["B"]])
+    np.testing.assert_allclose(probabilities, equal.predict_proba(new), rtol=0.2, atol=0.02)
     assert_mentions(rcpca.tune("y ~ .", train, ncomp=[1]), "priors=equal")
-
-
-@pytest.mark.parametrize("responses", [1, 3])
-def test_vip_is_wold_s(responses):
-    data = simulate(40, (responses, 5, 8))
-    x = pd.concat({name: data[name] for name in ("X2", "X3")}, axis=1)
-    pls = PLSRegression(3, tol=1e-20, max_iter=5000).fit(x.to_numpy(), data["X1"])
-    explained = np.sum(pls.y_loadings_**2, axis=0) * np.sum(pls.x_scores_**2, axis=0)
-    expected = np.sqrt(13 * pls.x_weights_**2 @ explained / explained.sum())
-    vip = rcpca.fit("X1 ~ . | ncomp=3, scale=true", data).vip
-    np.testing.assert_allclose(vip, expected, rtol=1e-6)
-    assert list(vip.index) == list(x.columns)
-    sparse = rcpca.fit("X1 ~ S(., keep=2) | deflation=block", data).vip
-    assert (np.count_nonzero(sparse), np.mean(sparse**2)) == (4, pytest.approx(1))
-    with pytest.raises(rcpca.SpecError, match="only a fit with a response"):
-        _ = rcpca.fit("super ~ .", data).vip

@@ -1,4 +1,4 @@
-"""The tables by which an MFA is read, against the values that tests/fixtures/factominer.R wrote."""
+"""The aids to interpretation, against FactoMineR (tests/fixtures/factominer.R) and PLS."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.cross_decomposition import PLSRegression
 
 import rcpca
 from tests.helpers import DEFLATIONS, assert_mentions, simulate
@@ -34,7 +35,8 @@ def assert_close(ours, theirs):
 
 @pytest.mark.parametrize("name", SPECS)
 def test_the_rows(name, wine):
-    (result, signs), theirs = fitted(name, wine), R["fits"][name]
+    (result, signs) = fitted(name, wine)
+    theirs = R["fits"][name]
     assert_close(result.scores["super"] * signs, theirs["coord"])
     assert_close(100 * result.row_contributions, theirs["contrib"])
     assert_close(result.row_cos2, theirs["cos2"])
@@ -44,17 +46,19 @@ def test_the_rows(name, wine):
 
 @pytest.mark.parametrize("name", SPECS)
 def test_the_blocks(name, wine):
-    (result, signs), theirs = fitted(name, wine), R["fits"][name]
+    (result, signs) = fitted(name, wine)
+    theirs = R["fits"][name]
     ours = result.partial_axes.to_numpy() * signs
-    turned = np.sign((ours * theirs["partial.axes"]).sum(axis=1, keepdims=True))
-    assert_close(ours * turned, theirs["partial.axes"])
+    signs = np.sign((ours * theirs["partial.axes"]).sum(axis=1, keepdims=True))
+    assert_close(ours * signs, theirs["partial.axes"])
     points = np.vstack([each.get_offsets() for each in rcpca.plot.blocks(result).collections])
     assert_close(points, np.array(theirs["group.coord"])[:, :2])
 
 
 @pytest.mark.parametrize("name", R["supplementary"])
 def test_supplementary_variables(name, wine):
-    (result, signs), theirs = fitted(name, wine), R["supplementary"][name]
+    (result, signs) = fitted(name, wine)
+    theirs = R["supplementary"][name]
     described = rcpca.describe(result, wine["visual"].join(wine.metadata[["Label", "Soil"]]))
     assert_close(described.numbers["correlation"].to_numpy().reshape(-1, 3) * signs, theirs["cor"])
     assert_close(described.levels["mean"].to_numpy().reshape(-1, 3) * signs, theirs["coord"])
@@ -72,7 +76,7 @@ def test_their_p_values(wine):
     assert_mentions(described, "Visual.intensity", "Soil", "not adjusted")
 
 
-def test_supplementary_rows_go_by_label_and_gaps_are_left_out(wine):
+def test_supplementary_rows_go_by_label_and_missing_values_are_left_out(wine):
     result, _ = fitted("scaled", wine)
     values = wine["visual"]["Nuance"].copy()
     values.iloc[:3] = np.nan
@@ -87,3 +91,19 @@ def test_the_consensus_is_the_mean_of_the_partial_scores(deflation):
     assert_close(np.mean(list(result.partial_scores.values()), axis=0), result.scores["super"])
     assert_close(result.row_contributions.sum(), 1)
     assert result.row_cos2.sum(axis=1).between(0, 1).all()
+
+
+@pytest.mark.parametrize("responses", [1, 3])
+def test_vip_equals_that_of_pls(responses):
+    data = simulate(40, (responses, 5, 8))
+    x = pd.concat({name: data[name] for name in ("X2", "X3")}, axis=1)
+    pls = PLSRegression(3, tol=1e-20, max_iter=5000).fit(x.to_numpy(), data["X1"])
+    explained = np.sum(pls.y_loadings_**2, axis=0) * np.sum(pls.x_scores_**2, axis=0)
+    expected = np.sqrt(13 * pls.x_weights_**2 @ explained / explained.sum())
+    vip = rcpca.fit("X1 ~ . | ncomp=3, scale=true", data).vip
+    np.testing.assert_allclose(vip, expected, rtol=1e-6)
+    assert list(vip.index) == list(x.columns)
+    sparse = rcpca.fit("X1 ~ S(., keep=2) | deflation=block", data).vip
+    assert (np.count_nonzero(sparse), np.mean(sparse**2)) == (4, pytest.approx(1))
+    with pytest.raises(rcpca.SpecError, match="only a fit with a response"):
+        _ = rcpca.fit("super ~ .", data).vip

@@ -97,10 +97,10 @@ def test_classes_are_those_of_a_discriminant_analysis(deflation):
     before, after = (yielded(result, rows, ["X2", "X3"]) for rows in (train, new))
     levels = ["low", "mid", "high"]
     peer = LinearDiscriminantAnalysis("lsqr").fit(before, train["X1"]["kind"])
-    chances = result.predict_proba(new)
-    assert list(chances.columns) == levels
-    tempered = tempered_like(chances[peer.classes_], peer, after)
-    np.testing.assert_allclose(chances[peer.classes_], tempered(after), atol=1e-9)
+    probabilities = result.predict_proba(new)
+    assert list(probabilities.columns) == levels
+    tempered = tempered_like(probabilities[peer.classes_], peer, after)
+    np.testing.assert_allclose(probabilities[peer.classes_], tempered(after), atol=1e-9)
     assert result.predict(new)["kind"].tolist() == peer.classes_[tempered(after).argmax(1)].tolist()
     predicted = peer.classes_[tempered(before).argmax(axis=1)]
     counts = confusion_matrix(train["X1"]["kind"], predicted, labels=levels)
@@ -132,8 +132,10 @@ def test_the_response_never_reaches_a_predictors_scores(spec, na):
     if na != "error":
         train["X2"] = train["X2"].mask(np.eye(40, 5, dtype=bool))
         new["X2"] = new["X2"].mask(np.eye(10, 5, dtype=bool))
-    result, without = rcpca.fit(spec, train, ncomp=2, na=na), only(new, "X2", "X3")
-    scores, predicted = result.transform(without), result.predict(without)
+    result = rcpca.fit(spec, train, ncomp=2, na=na)
+    without = only(new, "X2", "X3")
+    scores = result.transform(without)
+    predicted = result.predict(without)
     assert list(scores) == ["X2", "X3", "super"]
     for response in (new["X1"], new["X1"] * -50, new["X1"].mask(new["X1"] > 7), new["X1"][:0:-1]):
         given = without | {"X1": response}
@@ -148,7 +150,7 @@ def test_the_response_never_reaches_a_predictors_scores(spec, na):
     assert_frame_equal(own, expected.loc[predicted.index])
 
 
-def test_nor_does_it_fill_their_gaps_in_training_or_get_filled():
+def test_nor_does_it_impute_their_values_in_training_or_get_imputed():
     train, _ = split()
     train["X2"] = train["X2"].mask(np.eye(40, 5, dtype=bool))
     result = rcpca.fit("X1 ~ . | na=impute", train)
@@ -206,7 +208,8 @@ def test_each_way_to_give_a_response(nutrimouse):
 
 
 def test_a_response_that_cannot_be_predicted_or_would_predict_itself(nutrimouse):
-    diet, lipid = nutrimouse.metadata["diet"], nutrimouse["lipid"]
+    diet = nutrimouse.metadata["diet"]
+    lipid = nutrimouse["lipid"]
     assert_mentions(
         refusal({"y": diet.map(lambda _: "sun"), "X": lipid}, "y ~ X"), "one level 'sun'"
     )

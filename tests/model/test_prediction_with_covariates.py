@@ -16,8 +16,11 @@ from tests.helpers import assert_mentions, refusal, simulate, tempered_like
 
 def study(n=90, seed=0):
     """The outcome depends on the blocks, on age, and on the site."""
-    rng, data = np.random.default_rng(seed), simulate(n, (6, 5), seed)
-    rows, site, age = data["X1"].index, np.arange(n) % 3, rng.normal(size=n)
+    rng = np.random.default_rng(seed)
+    data = simulate(n, (6, 5), seed)
+    rows = data["X1"].index
+    site = np.arange(n) % 3
+    age = rng.normal(size=n)
     y = data["X1"]["v1_0"] + data["X2"]["v2_1"] + 2 * age + site + rng.normal(size=n)
     return data | {
         "y": y.rename("y"),
@@ -73,7 +76,8 @@ def on_three_scales():
 
 def test_a_number_is_predicted_in_its_own_group_s_units(tmp_path):
     data = on_three_scales()
-    site, y = data["site"], data["y"]
+    site = data["site"]
+    y = data["y"]
 
     def standard(table):
         return table.groupby(site).transform(lambda v: (v - v.mean()) / v.std(ddof=0))
@@ -89,7 +93,8 @@ def test_a_number_is_predicted_in_its_own_group_s_units(tmp_path):
 
 
 def test_so_is_any_block_and_so_is_a_response_beside_a_covariate():
-    data, scaled = study(), on_three_scales()
+    data = study()
+    scaled = on_three_scales()
     gains = data["site"].map({"p": 1, "q": 3, "r": 9})
     for spec in ("super ~ X1 + y | groups=site", "y ~ X1 | groups=site, adjust=age"):
         plain, found = (
@@ -109,10 +114,11 @@ def with_absent_rows():
 
 def test_a_row_that_lacks_a_block_is_predicted_from_those_that_it_has(with_absent_rows):
     result, new, _ = with_absent_rows
-    chances, scores = result.predict_proba(new), result.transform(new, partial=True)
+    probabilities = result.predict_proba(new)
+    scores = result.transform(new, partial=True)
     for rows, block in (([0, 3], "X1"), ([1], "X2")):
         alone = {block: new[block].iloc[rows]}
-        assert_frame_equal(chances.iloc[rows], result.predict_proba(alone))
+        assert_frame_equal(probabilities.iloc[rows], result.predict_proba(alone))
         for name, table in result.transform(alone, partial=True).items():
             assert_frame_equal(scores[name].iloc[rows], table)
     assert scores["X2"].isna().all(axis=1).tolist() == [True, False, False, True, False, False]
@@ -120,7 +126,8 @@ def test_a_row_that_lacks_a_block_is_predicted_from_those_that_it_has(with_absen
 
 def test_so_it_is_by_the_command_and_by_an_estimator(with_absent_rows, tmp_path):
     result, new, data = with_absent_rows
-    flat, expected = pd.concat(new.values(), axis=1), result.predict_proba(new)
+    flat = pd.concat(new.values(), axis=1)
+    expected = result.predict_proba(new)
     flat.to_csv(tmp_path / "new.csv", index_label="id")
     files = [rcpca.save(result, tmp_path / "fit.rcpca"), tmp_path / "new.csv"]
     assert main(["apply", *map(str, files), "--out", str(tmp_path / "out.csv")]) == 0
@@ -132,7 +139,8 @@ def test_so_it_is_by_the_command_and_by_an_estimator(with_absent_rows, tmp_path)
 
 def wide():
     rng = np.random.default_rng(0)
-    x, new = rng.normal(size=(24, 6000)), rng.normal(size=(5, 6000))
+    x = rng.normal(size=(24, 6000))
+    new = rng.normal(size=(5, 6000))
     return {"X": x, "y": x[:, :3].sum(axis=1) + rng.normal(size=24)}, new
 
 

@@ -102,7 +102,7 @@ def test_a_flat_table_cannot_stand_for_blocks_that_share_a_name():
         lambda scores: {name: pd.concat(scores).loc[name] for name in scores},
     ],
 )
-def test_scores_are_a_dict_though_each_table_is_made_on_request(plain, wine):
+def test_scores_are_an_ordinary_dict(plain, wine):
     one, other = (rcpca.fit("super ~ .", wine).scores for _ in range(2))
     found = plain(one)
     assert isinstance(one, dict)

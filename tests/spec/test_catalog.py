@@ -41,7 +41,8 @@ TABLE_1 = ["AA1", "AB1", "BA1", "BB1", "AA2", "AB2", "BA2", "BB2", "AA4", "AB4"]
 
 
 def stationary_error(name, result, data):
-    blocks, y = paper.preprocess(data.values()), column(result.scores["super"])
+    blocks = paper.preprocess(data.values())
+    y = column(result.scores["super"])
     in_front, term = EQUATIONS[name]
     total = sum(term(x, y) for x in blocks)
     return paper.angle(y, k(np.hstack(blocks), total) if in_front else total)
@@ -60,7 +61,9 @@ def test_each_row_solves_its_printed_equation(name, wine):
 @pytest.mark.parametrize(("row", "code"), list(enumerate(TABLE_1, 1)))
 def test_the_other_columns_of_table_1(row, code, wine):
     result = rcpca.fit(f"super ~ . | method=table1.{row}", wine)
-    blocks, y, m = paper.preprocess(wine.values()), column(result.scores["super"]), int(code[2])
+    blocks = paper.preprocess(wine.values())
+    y = column(result.scores["super"])
+    m = int(code[2])
     scores = [
         k(x, y) / norm(x.T @ y) if code[0] == "A" else p(x, y) / p(x, y).std() for x in blocks
     ]

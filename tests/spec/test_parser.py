@@ -101,7 +101,8 @@ def test_long_specs():
 
 
 def test_keywords_override_and_are_checked_alike():
-    data, model = simulate(), rcpca.parse("super ~ . | m=4")
+    data = simulate()
+    model = rcpca.parse("super ~ . | m=4")
     fitted = rcpca.fit(model, data, m=np.int64(3), scale=np.True_).model
     assert str(fitted) == "super ~ A(X1) + A(X2) + A(X3) | m=3, scale=true"
     assert model.options.m == 4

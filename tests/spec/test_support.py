@@ -90,7 +90,8 @@ def attempt(pair):
     formula = next((FORMULAS[f] for f in pair if f in FORMULAS), "super ~ {} + X2 + X3")
     if "deflation=simultaneous" in pair and not {"a superblock", support.RESPONSE} & set(pair):
         formula = FORMULAS[support.LINKS]
-    spec, data = f"{formula.format(term)} | {', '.join(options)}".strip("| "), data_for(pair)
+    spec = f"{formula.format(term)} | {', '.join(options)}".strip("| ")
+    data = data_for(pair)
     if "tune" in pair:
         rcpca.tune(spec, data, ncomp=[1])
     if "multigroup" in pair:
