@@ -90,7 +90,7 @@ def test_a_note_where_the_shape_explains_the_agreement(spec, setting):
 
 
 def test_the_note_names_an_unrelated_block_and_spares_real_data(wine, nutrimouse, chickenk):
-    blocks = Setting(40, (200, 100)).blocks(np.random.default_rng(0), 1, unrelated=1)
+    blocks = Setting(40, (200, 100)).blocks(np.random.default_rng(0), 1, n_unrelated=1)
     assert_mentions(rcpca.fit(MFA, blocks).summary(), "agreement of 'X3' with the rest")
     for data in (wine, nutrimouse, chickenk):
         assert BY_SHAPE not in " ".join(rcpca.fit(MFA, data).summary().notes)
