@@ -129,7 +129,7 @@ def test_absurd_counts_are_refused_at_once(one_gigabyte):
 
 def test_where_the_memory_runs_out_unforeseen(monkeypatch):
     result = rcpca.fit("super ~ .", simulate())
-    monkeypatch.setattr("rcpca.result._frame", lambda *_: np.empty(2**57))
+    monkeypatch.setattr("rcpca.result._label_components", lambda *_: np.empty(2**57))
     with pytest.raises(rcpca.DataError, match=r"ran out in loadings .*1.00 EiB") as caught:
         _ = result.loadings
     assert caught.value.__context__ is None

@@ -121,6 +121,6 @@ def test_the_command_ends_a_memory_error_with_a_message(monkeypatch, capsys):
     def exhaust(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("rcpca.cli.selecting.read_inputs", exhaust)
+    monkeypatch.setattr("rcpca.cli.data._load_dataset", exhaust)
     assert main(FIT) == 2
     assert_mentions(capsys.readouterr().err, "the memory ran out")

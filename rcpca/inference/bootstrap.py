@@ -545,7 +545,7 @@ def _make_task(
         plan = resampling.make_row_plan(record, strata)
         reference = record.scores.consensus
         resampling.check_group_sizes(record, "bootstrap", min_size=3)
-        return _RowReplicateTask(Sampler.of(record, "bootstrap"), settings, plan, reference)
+        return _RowReplicateTask(record.make_sampler("bootstrap"), settings, plan, reference)
     plan = resampling.make_block_plan(record.model, strata)
     reference = record.scores.consensus
     prepared = record.in_memory("bootstrap")
@@ -700,7 +700,7 @@ def _diagnose_swaps(record: FitRecord, match_counts: Array) -> list[str]:
     if not pairs:
         return []
     return [
-        f"The draws often swap components of nearly equal strength: {at_most(pairs, 3, 'pair')}. "
+        f"The replicates often swap components of nearly equal strength: {at_most(pairs, 3, 'pair')}. "
         "Another sample could mix them, so their intervals are too narrow. Interpret such "
         "components together, as one plane."
     ]

@@ -249,7 +249,7 @@ def _cross_validate(
     plan = plan_of_rows(record)
     n_folds = _N_SERIES_FOLDS if record.model.options.series else min(_N_FOLDS, plan.units)
     folds = plan.folds(n_folds, seed)
-    task = _MonitorFoldTask(Sampler.of(record, "diagnose"), record.settings, folds, monitored)
+    task = _MonitorFoldTask(record.make_sampler("diagnose"), record.settings, folds, monitored)
     outcomes = running.run(task, len(folds), 1, seed, n_jobs, "limits")
     statistics = [outcome for outcome in outcomes if outcome is not None]
     if len(statistics) < len(folds) / 2:

@@ -114,7 +114,7 @@ def stability(
     permutations = whole("permutations", permutations, 0)
     _check_request(record, n, permutations)
 
-    sampler = Sampler.of(record, "stability")
+    sampler = record.make_sampler("stability")
     plan = _make_default_plan(record, sampler) if strata is None else make_row_plan(record, strata)
     null_plan = make_stratified_plan(record, sampler.raw.context.codes(len(record.rows)))
     response_rows = null_plan.permute_response(permutations, np.random.default_rng(seed))

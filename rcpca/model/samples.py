@@ -6,7 +6,6 @@ The preprocessing is fitted again to each sample, as if its rows were all the da
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -170,8 +169,3 @@ class Sampler:
         padded = np.zeros(shape, values.dtype)
         padded[..., varies_in_sample, :] = values
         return padded[..., self.fit.varying, :]
-
-    @classmethod
-    def of(cls, record: Any, function: str) -> "Sampler":  # FORWARD: record.make_sampler(function)
-        sampler: Sampler = record.make_sampler(function)
-        return sampler

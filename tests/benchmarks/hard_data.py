@@ -15,7 +15,7 @@ NOISES = {
 class Setting:
     """Noise has variance 1. Each variable loads plus or minus `shared` on each shared factor.
 
-    `specific` is the loading on a factor of each block's own. `row_spread` is the standard
+    `specific` is the loading on a factor of each block's own. `row_scale_std` is the standard
     deviation of the logarithm of a row's noise, which is the same in every block. With `batches`,
     each batch shifts every variable. `absent` is the share of the rows that each block lacks.
     """
@@ -25,7 +25,7 @@ class Setting:
     shared: float = 0.7
     specific: float = 0.0
     noise: str = "normal"
-    row_spread: float = 0.0
+    row_scale_std: float = 0.0
     batches: int = 0
     absent: float = 0.0
 
@@ -36,7 +36,7 @@ class Setting:
     def blocks(self, rng, n_shared, n_unrelated=0):
         """The last `n_unrelated` blocks, which are extra, have no part in the shared factors."""
         factors = rng.normal(size=(self.n, n_shared))
-        row_noise = np.exp(self.row_spread * rng.normal(size=(self.n, 1)))
+        row_noise = np.exp(self.row_scale_std * rng.normal(size=(self.n, 1)))
         blocks = []
         for b, size in enumerate([*self.sizes, *self.sizes[:n_unrelated]]):
             x = row_noise * NOISES[self.noise](rng, (self.n, size))
@@ -59,13 +59,13 @@ SETTINGS = {
     "Many: 30 x 12 blocks of 6": Setting(30, (6,) * 12),
     "Heavy tails: t with 3 degrees": Setting(noise="t3"),
     "Skewed: lognormal": Setting(noise="lognormal"),
-    "Rows of unequal noise, 0.25": Setting(row_spread=0.25),
-    "Rows of unequal noise, 0.5": Setting(row_spread=0.5),
+    "Rows of unequal noise, 0.25": Setting(row_scale_std=0.25),
+    "Rows of unequal noise, 0.5": Setting(row_scale_std=0.5),
     "Own factors weaker, 0.35": Setting(specific=0.35),
     "Own factors equal, 0.7": Setting(specific=0.7),
     "Own factors stronger, 1.2": Setting(specific=1.2),
     "Wide, t, unequal rows and own factors": Setting(
-        40, (200, 100, 50), specific=1.2, noise="t3", row_spread=0.25
+        40, (200, 100, 50), specific=1.2, noise="t3", row_scale_std=0.25
     ),
     "Four batches, as strata": Setting(batches=4),
     "Each block lacks 20% of the rows": Setting(absent=0.2),

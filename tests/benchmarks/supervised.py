@@ -20,7 +20,7 @@ SETTINGS = {
     "Wide: 40 x (200, 100, 50)": Setting(40, (200, 100, 50)),
     "Skewed: lognormal": Setting(noise="lognormal"),
     "Wide, t, unequal rows and own factors": Setting(
-        40, (200, 100, 50), specific=1.2, noise="t3", row_spread=0.25
+        40, (200, 100, 50), specific=1.2, noise="t3", row_scale_std=0.25
     ),
 }
 RESPONSES = ["a number", "a skewed number", "three unequal classes", "five numbers", "a chain"]

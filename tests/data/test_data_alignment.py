@@ -132,7 +132,7 @@ def test_filtered_row_numbers_are_matched_as_labels(data):
         pd.Index([*range(1, 12), 0], name="id"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:na=drop left out 7 of 12")
+@pytest.mark.filterwarnings("ignore:na=drop excluded 7 of 12")
 def test_a_default_index_is_not_matched_with_integer_identifiers(data, na, ids):
     numbered, labelled = data["X1"].reset_index(drop=True), data["X2"][: len(ids)].set_axis(ids)
     named = numbered.rename_axis("row")

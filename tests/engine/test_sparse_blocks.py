@@ -44,7 +44,7 @@ def test_a_bound_that_excludes_nothing_is_mode_a(design, bound):
     data = simulate(20, (4, 50, 5))
     result = rcpca.fit(design.format(f"S(., {bound})"), data, ncomp=2, m=3)
     assert_same_scores(result, rcpca.fit(design.format("A(.)"), data, ncomp=2, m=3))
-    assert_mentions(result.summary(), "leaves no variable out")
+    assert_mentions(result.summary(), "excludes no variable")
 
 
 @pytest.mark.parametrize("design", ["super ~ {}", "X1 ~ {}", "{} ~~ ."])
@@ -95,7 +95,7 @@ def test_duplicate_columns(n):
     data["X2"] = data["X2"].assign(one=strongest, two=-strongest, three=strongest)
     first = rcpca.fit("X1 ~ S(X2, keep=1)", data)
     assert list(first.selected["X2"].index) == ["one"]
-    assert_mentions(first.summary(), "'one' and 'two' tie", "The first was kept")
+    assert_mentions(first.summary(), "'one' and 'two' tie", "The first was selected")
     assert " tie " not in str(rcpca.fit("X1 ~ S(X2, keep=3)", data).summary())
     shared = rcpca.fit(f"X1 ~ S(X2, sparsity={1.5 / np.sqrt(6)})", data)
     np.testing.assert_allclose(shared.weights["X2"].abs()["comp1"], [0, 0, 0, 0.5, 0.5, 0.5])
@@ -118,7 +118,7 @@ def test_scipy_sparse_blocks_give_what_dense_ones_do(shape):
 
 def test_a_wide_scipy_sparse_block_is_never_made_dense(monkeypatch):
     x = scipy.sparse.csr_array(simulate(60, [3000])["X1"].clip(0))
-    monkeypatch.setattr("rcpca.data.backends.tiled.Piece.read", None)
+    monkeypatch.setattr("rcpca.data.backends.tiled.ScaledBlock.read", None)
     assert len(rcpca.fit("super ~ S(X1, keep=5) | tau_super=0", [x]).selected["X1"]) == 5
 
 

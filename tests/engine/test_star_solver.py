@@ -22,7 +22,7 @@ def test_the_extra_starts_escape_the_local_maximum_of_algorithm_1(chickenk):
     assert (get_convergence(plain)["starts"], get_convergence(default)["starts"]) == (1, 6)
     assert get_convergence(plain)["optimum"] == "best found"
     assert get_convergence(plain)["upper_bound"] >= default.criterion["comp1"]
-    assert_mentions(default.summary(), "different local optima")
+    assert_mentions(default.summary(), "different local maxima")
 
 
 def test_certify_finds_and_certifies_the_maximum(chickenk):

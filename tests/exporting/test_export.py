@@ -37,7 +37,7 @@ def test_the_workbook_has_every_table_and_no_formula(result, tmp_path):
 
 
 def test_a_long_table_continues_in_another_sheet(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("rcpca.report.workbook._MOST_ROWS", 31)
+    monkeypatch.setattr("rcpca.report.workbook._MAX_ROWS", 31)
     sheets = read_workbook(rcpca.export(result, tmp_path / "report.xlsx"), None)
     assert (len(sheets["scores"]), len(sheets["scores (2)"])) == (30, 20)
 

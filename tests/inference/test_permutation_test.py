@@ -134,7 +134,7 @@ def test_two_blocks_one_block_and_a_block_exhausted_by_deflation():
 
 
 @pytest.mark.parametrize("scale", [False, True])
-@pytest.mark.filterwarnings("ignore:Neighbouring rows are alike")
+@pytest.mark.filterwarnings("ignore:Adjacent rows are correlated")
 def test_a_note_on_units_that_mode_b_ignores_and_the_test_does_not(chickenk, scale):
     test = rcpca.permutation_test(rcpca.fit("super ~ . | method=gcca", chickenk, scale=scale), 19)
     assert ("with scale=true" in " ".join(test.summary().notes)) != scale
@@ -271,7 +271,7 @@ def test_level_and_power_hold_on_hard_data(name):
 
 
 def test_shuffling_mistakes_noisy_rows_for_agreement():
-    data = Setting(row_spread=0.5).blocks(np.random.default_rng(0), 0)
+    data = Setting(row_scale_std=0.5).blocks(np.random.default_rng(0), 0)
     flipped, shuffled = (
         rcpca.permutation_test(rcpca.fit(MFA, data), 39, resample=r) for r in ("flip", "shuffle")
     )
@@ -331,7 +331,7 @@ def test_no_block_has_a_large_decomposition_or_a_refit_of_its_own(monkeypatch):
         return eigh(a)
 
     monkeypatch.setattr(np.linalg, "eigh", record_order)
-    monkeypatch.delattr(Refitter, "consensus_of")
+    monkeypatch.delattr(Refitter, "fit_consensus")
     rcpca.permutation_test(result, 3)
     assert sum(order > 150 for order in orders) == 2
 

@@ -166,7 +166,7 @@ def test_groups_are_held_out_together():
     }
     individuals = pd.Series(np.arange(80) // 4, name="who")
     arguments = {"tau": [1], "ncomp": 6}
-    with pytest.warns(rcpca.DataWarning, match="Neighbouring rows are alike"):
+    with pytest.warns(rcpca.DataWarning, match="Adjacent rows are correlated"):
         assert rcpca.tune("y ~ X1", data, **arguments).table["score"].item() > 0.9
     tuning = rcpca.tune("y ~ X1", data, groups=individuals, **arguments)
     assert tuning.table["score"].item() < 0.55

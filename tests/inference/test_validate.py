@@ -128,7 +128,7 @@ def test_groups_stay_together_and_workers_change_nothing():
     rng = np.random.default_rng(0)
     data = {"y": data["y"].repeat(4).to_numpy() == 1, "A": data["A"].repeat(4, axis=0)}
     data["A"] += 0.1 * rng.normal(size=(80, 80))
-    with pytest.warns(rcpca.DataWarning, match="Neighbouring rows are alike"):
+    with pytest.warns(rcpca.DataWarning, match="Adjacent rows are correlated"):
         assert rcpca.validate("y ~ A", data, ncomp=3).scores.loc["auc", "estimate"] > 0.9
     one, two = (
         rcpca.validate("y ~ A", data, ncomp=[1, 3], groups=np.arange(80) // 4, n_jobs=n_jobs)

@@ -77,7 +77,7 @@ def test_the_adjusted_rv_of_unrelated_blocks_is_near_zero(name):
     ("spec", "setting"),
     [
         (MFA, Setting(40, (200, 100))),
-        (MFA, Setting(40, (200, 100), row_spread=0.5, shared=1)),
+        (MFA, Setting(40, (200, 100), row_scale_std=0.5, shared=1)),
         ("super ~ . | method=gcca", Setting(40, (8, 8), shared=3)),
     ],
 )

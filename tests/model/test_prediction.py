@@ -52,7 +52,7 @@ def test_mode_a_is_pls_regression_on_the_joined_predictors(shape, scale):
     np.testing.assert_allclose(result.coefficients, pls.coef_.T, atol=1e-8)
     assert_frame_equal(joined(new) @ result.coefficients + result.intercepts, predicted)
     explained = r2_score(train["X1"]["v1_0"], result.predict(train)["v1_0"])
-    assert_mentions(result.summary(), "on the training rows", f"v1_0 {explained:.1%}", "flatter")
+    assert_mentions(result.summary(), "on the training rows", f"v1_0 {explained:.1%}", "optimistic")
 
 
 def yielded(result, data, given):
@@ -105,7 +105,7 @@ def test_classes_are_those_of_a_discriminant_analysis(deflation):
     predicted = peer.classes_[tempered(before).argmax(axis=1)]
     counts = confusion_matrix(train["X1"]["kind"], predicted, labels=levels)
     rows = (f"{level} {' '.join(map(str, row))}" for level, row in zip(levels, counts, strict=True))
-    assert_mentions(result.summary(), "Confusion table of kind, on the training rows", *rows)
+    assert_mentions(result.summary(), "Confusion matrix of kind, on the training rows", *rows)
 
 
 @allow_copies
@@ -126,7 +126,7 @@ def test_perfect_separation_and_a_response_of_levels_and_numbers():
 
 @pytest.mark.parametrize("na", ["error", "drop", "impute"])
 @pytest.mark.parametrize("spec", ["X1 ~ .", "X1 ~ S(., keep=2); X2 ~~ X3 | deflation=block"])
-@pytest.mark.filterwarnings("ignore:na=drop left out")
+@pytest.mark.filterwarnings("ignore:na=drop excluded")
 def test_the_response_never_reaches_a_predictors_scores(spec, na):
     train, new = split()
     if na != "error":
@@ -156,7 +156,7 @@ def test_nor_does_it_impute_their_values_in_training_or_get_imputed():
     result = rcpca.fit("X1 ~ . | na=impute", train)
     assert_frame_equal(result.transform(only(train, "X2", "X3"))["super"], result.scores["super"])
     train["X1"] = train["X1"].mask(np.eye(40, 3, -9, dtype=bool))
-    with pytest.warns(rcpca.DataWarning, match="left out 3 rows with a gap in the response.*'r9'"):
+    with pytest.warns(rcpca.DataWarning, match="left out 3 rows with a missing value in the response.*'r9'"):
         result = rcpca.fit("X1 ~ . | na=impute", train)
     kept = {b: x.drop(["r9", "r10", "r11"]) for b, x in train.items()}
     assert_same_scores(result, rcpca.fit("X1 ~ . | na=impute", kept))
@@ -233,7 +233,7 @@ def test_blocks_without_names_are_never_taken_for_each_other():
     for call, says in [
         (lambda: result.predict([b]), "cannot say which blocks it lacks"),
         (lambda: result.predict(np.hstack([a, b, y])), "9 columns without names"),
-        (lambda: chain.transform(np.hstack([y, a, b])), "in no doubt"),
+        (lambda: chain.transform(np.hstack([y, a, b])), "makes unambiguous"),
     ]:
         with pytest.raises(rcpca.DataError, match=says):
             call()

@@ -175,7 +175,7 @@ def test_more_components_than_the_predictors_hold_are_still_refused():
     [
         ({"adjust": "site"}, "counts as none of the known levels"),
         ({"groups": "site"}, "counts as an average group"),
-        ({"na": "impute"}, "no value are set aside|counts as missing|Nearly empty"),
+        ({"na": "impute"}, "no observed value are excluded|counts as missing|Nearly empty"),
     ],
 )
 def test_a_fold_with_a_new_level_or_an_empty_variable_gets_a_score(options, warning):

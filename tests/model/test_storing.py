@@ -25,7 +25,7 @@ from tests.stored_fits import (
     tables_of,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|na=drop left out)")
+pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|na=drop excluded)")
 
 
 @pytest.fixture

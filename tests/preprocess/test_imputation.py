@@ -9,7 +9,7 @@ import rcpca
 from tests.helpers import assert_mentions, assert_same_scores, refusal
 from tests.preprocess.test_transforms import simulate_counts
 
-pytestmark = pytest.mark.filterwarnings("ignore:Row .* holds")
+pytestmark = pytest.mark.filterwarnings("ignore:Row .* accounts for")
 
 
 def test_na_applies_to_the_values_that_are_missing_after_the_transforms():
@@ -35,6 +35,6 @@ def test_na_applies_to_the_values_that_are_missing_after_the_transforms():
 def test_a_missing_value_code_in_a_response_is_never_imputed():
     data = simulate_counts()
     data["Y"].iloc[4, 0] = -9
-    with pytest.warns(rcpca.DataWarning, match="gap in the response.*'r4'"):
+    with pytest.warns(rcpca.DataWarning, match="missing value in the response.*'r4'"):
         result = rcpca.fit("missing(Y, value=-9) ~ X | na=impute", data)
     assert_same_scores(result, rcpca.fit("Y ~ X", {b: x.drop("r4") for b, x in data.items()}))

@@ -48,7 +48,7 @@ def test_imputation_does_not_depend_on_the_order_of_the_rows(incomplete):
 
 @pytest.mark.parametrize("name", rcpca.datasets.names())
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Rows 'T1' and 'T2' hold")
+@pytest.mark.filterwarnings("ignore:Rows 'T1' and 'T2' account for")
 def test_imputation_beats_column_means(name):
     modelled, imputed, means = errors(name, repeats=30).mean(axis=0)
     assert max(modelled, imputed) < means

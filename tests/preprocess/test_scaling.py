@@ -8,7 +8,7 @@ import rcpca
 from tests.helpers import assert_mentions, assert_same_scores
 from tests.preprocess.test_transforms import simulate_counts
 
-pytestmark = pytest.mark.filterwarnings("ignore:Row .* holds")
+pytestmark = pytest.mark.filterwarnings("ignore:Row .* accounts for")
 
 
 @pytest.mark.parametrize("options", ["", ", groups=site"])

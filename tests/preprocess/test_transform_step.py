@@ -20,7 +20,7 @@ from rcpca.spec.transforms import TRANSFORMS
 from tests.helpers import assert_mentions, assert_same_scores, refusal
 from tests.preprocess.test_transforms import simulate_counts
 
-pytestmark = pytest.mark.filterwarnings("ignore:Row .* holds", "ignore:Constant columns")
+pytestmark = pytest.mark.filterwarnings("ignore:Row .* accounts for", "ignore:Constant columns")
 
 
 def test_every_declared_transform_is_implemented():

@@ -13,7 +13,7 @@ import rcpca
 from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
 from tests.stored_fits import FIXTURES
 
-pytestmark = pytest.mark.filterwarnings("ignore:Row .* holds")
+pytestmark = pytest.mark.filterwarnings("ignore:Row .* accounts for")
 
 FROM_R = json.loads((FIXTURES / "transforms.json").read_text())
 
@@ -59,7 +59,7 @@ BY_HAND = {
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_a_fit_is_that_of_the_block_transformed_by_hand(call, order, monkeypatch):
     monkeypatch.setattr("rcpca.data.backends.arrays._TILE_CELLS", 100)
-    monkeypatch.setattr("rcpca.data.encode.tables._CACHED", 0)
+    monkeypatch.setattr("rcpca.data.encoding._MAX_CACHED_SIZE", 0)
     data = simulate_counts()
     x = np.array(data["X"], order=order)
     data["X"] = pd.DataFrame(x, data["X"].index, data["X"].columns, copy=False)
@@ -227,7 +227,7 @@ def test_invalid_rows_and_blocks_are_refused():
     )
     assert "missing(" not in refusal(data, "super ~ sqrt(snv(X))")
     flat.iloc[4] = np.nan
-    assert "row 'r4', which no transform fills" in refusal({"X": flat}, "super ~ censored(X)")
+    assert "row 'r4', which no transform imputes" in refusal({"X": flat}, "super ~ censored(X)")
     result = rcpca.fit("super ~ median_ratio(X)", data)
     with pytest.raises(rcpca.DataError, match="row 'r0' is above 0 in none.* a new fit"):
         result.transform({"X": 0 * flat[:1]})
