@@ -10,7 +10,7 @@ class MissingExtraError(RcpcaError, ImportError):
     """A feature needs a package that is not installed."""
 
 
-def require(module: str, extra: str, purpose: str) -> ModuleType:
+def import_optional(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a module, or say how to install it."""
     try:
         return importlib.import_module(module)

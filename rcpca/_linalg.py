@@ -11,10 +11,10 @@ from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
-Positions: TypeAlias = NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.intp]
 
 # Up to this order a dense eigensolver is quicker than Lanczos.
-DENSE_ORDER = 150
+MAX_DENSE_ORDER = 150
 
 # The Lanczos iteration restarts after this many steps.
 _MAX_LANCZOS_STEPS = 80
@@ -24,7 +24,7 @@ _MAX_SERIAL_ORDER = 64
 
 # A standard deviation or a singular value is rounding error if it is below this fraction of the
 # magnitude of the raw values.
-ROUNDING = 1e-13
+ROUNDING_TOL = 1e-13
 
 
 def norm(a: Array) -> float:
@@ -33,46 +33,46 @@ def norm(a: Array) -> float:
     return math.sqrt(flat @ flat)
 
 
-def lengths(a: Array) -> Array:
+def norm_by_column(a: Array) -> Array:
     """Return the Euclidean norm of each column, or of a vector."""
     result: Array = np.sqrt(np.add.reduce(a * a))
     return result
 
 
-def row_lengths(a: Array) -> Array:
+def norm_by_row(a: Array) -> Array:
     """Return the Euclidean norm of each row."""
     result: Array = np.sqrt(np.add.reduce(a * a, axis=-1))
     return result
 
 
-def column_squares(a: Array) -> Array:
+def sum_of_squares(a: Array) -> Array:
     """Return each column's sum of squares, without a temporary the size of `a`."""
     squares: Array = np.einsum("ij,ij->j", a, a)
     return squares
 
 
-def ratio(numerator: NDArray[Any], denominator: NDArray[Any] | float) -> Array:
+def safe_divide(numerator: NDArray[Any], denominator: NDArray[Any] | float) -> Array:
     """Return the quotient, and 0 where the denominator is 0."""
     quotient: Array = numerator / np.where(denominator, denominator, np.inf)
     return quotient
 
 
-def strongest(values: Array, number: int) -> list[int]:
+def find_largest_abs(values: Array, number: int) -> list[int]:
     """Return the indices of the `number` largest absolute values; near ties keep their order."""
     return [int(j) for j in np.argsort(-np.abs(values).round(9), kind="stable")[:number]]
 
 
-def dense(values: Any) -> Any:
+def to_dense(values: Any) -> Any:
     """Return a sparse matrix as an array, and anything else as it is."""
     return values.toarray() if hasattr(values, "toarray") else values
 
 
-def slices(sizes: Iterable[int]) -> list[slice]:
+def make_slices(sizes: Iterable[int]) -> list[slice]:
     """Return consecutive slices of these sizes, starting at 0."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
-def columns_in(block_slices: Iterable[slice], n_columns: int) -> Mask:
+def slices_to_mask(block_slices: Iterable[slice], n_columns: int) -> Mask:
     """Return a mask over `n_columns` that is True within any of the slices."""
     columns = np.zeros(n_columns, dtype=bool)
     for block_slice in block_slices:
@@ -80,7 +80,7 @@ def columns_in(block_slices: Iterable[slice], n_columns: int) -> Mask:
     return columns
 
 
-def times_by_block(x: Array, block_slices: Sequence[slice], weights: Array) -> Array:
+def multiply_blocks(x: Array, block_slices: Sequence[slice], weights: Array) -> Array:
     """Return X_b W_b for each block b of x's columns, as blocks x rows x columns of W."""
     stack = as_stack(x, block_slices)
     if stack is not None:
@@ -91,7 +91,7 @@ def times_by_block(x: Array, block_slices: Sequence[slice], weights: Array) -> A
     ).swapaxes(1, 2)
 
 
-def transposed_by_block(x: Array, block_slices: Sequence[slice], scores: Array) -> Array:
+def multiply_transposed_blocks(x: Array, block_slices: Sequence[slice], scores: Array) -> Array:
     """Return X_b' Y_b for each block b of x's columns, stacked vertically. Y_b is `scores[b]`."""
     stack = as_stack(x, block_slices)
     if stack is not None:
@@ -109,7 +109,7 @@ def as_stack(x: Array, block_slices: Sequence[slice]) -> Array | None:
     return x.T.reshape(len(block_slices), n_columns, len(x))
 
 
-def short_gram(a: Array) -> Array:
+def smaller_gram(a: Array) -> Array:
     """Return a'a or aa', whichever is smaller. They have the same non-zero eigenvalues."""
     return a.T @ a if a.shape[1] <= a.shape[0] else a @ a.T
 
@@ -162,7 +162,7 @@ def lanczos(
         tol *= 2  # so that rounding cannot make it run for ever
 
 
-def lanczos_together(product: Callable[[Array], Array], number: int, order: int) -> Array:
+def batched_lanczos(product: Callable[[Array], Array], number: int, order: int) -> Array:
     """Return the top eigenvalue of each of several symmetric matrices, to four digits or more.
 
     `product` multiplies each row of its argument by that row's matrix, so that one pass over the
@@ -181,7 +181,7 @@ def lanczos_together(product: Callable[[Array], Array], number: int, order: int)
         length = np.sqrt(np.sum(w * w, axis=1, keepdims=True))
         off_diagonals.append(length[:, 0])
         previous = v
-        v = ratio(w, length)
+        v = safe_divide(w, length)
         if len(diagonals) % 10 == 0:
             pairs = zip(np.transpose(diagonals), np.transpose(off_diagonals), strict=True)
             values, residuals = np.transpose([_top_tridiagonal_eigenvalue(*pair) for pair in pairs])
@@ -197,12 +197,12 @@ def _top_tridiagonal_eigenvalue(diagonal: Array, off_diagonal: Array) -> tuple[f
 
 def largest_eigenvalue(a: Array) -> float:
     """Return the largest eigenvalue of a'a."""
-    if min(a.shape) <= DENSE_ORDER:
-        return float(top_eigenpairs(short_gram(a), 1)[0][0])
+    if min(a.shape) <= MAX_DENSE_ORDER:
+        return float(top_eigenpairs(smaller_gram(a), 1)[0][0])
     return lanczos(lambda v: a.T @ (a @ v), a.shape[1])[0]
 
 
-def whitening(scores: Array) -> Array:
+def whitening_matrix(scores: Array) -> Array:
     """Return the upper triangular T that makes scores @ T uncorrelated, each of mean square 1.
 
     This is Gram-Schmidt. A column that depends linearly on the earlier ones becomes 0.

@@ -1,7 +1,8 @@
 """Measure the available memory, and raise a DataError for work that would exceed it.
 
 Where the need is known, `require_memory` refuses before anything is allocated. Wherever else the
-memory runs out, `within_memory`, which is on every public function, gives the same kind of error.
+memory runs out, `reports_memory_error`, which is on every public function, gives the same kind of
+error.
 """
 
 import contextlib
@@ -34,7 +35,7 @@ def require_memory(n_floats: float, what: str, remedy: str) -> None:
         )
 
 
-def within_memory(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+def reports_memory_error(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """Make a public function raise a DataError in place of a MemoryError."""
 
     @wraps(function)
@@ -52,14 +53,14 @@ def within_memory(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     return wrapper
 
 
-def members_within_memory(cls: type[T]) -> type[T]:
+def members_report_memory_error(cls: type[T]) -> type[T]:
     """Make a class's public methods and cached properties turn a MemoryError into a DataError."""
     members: dict[str, Any] = {k: v for k, v in vars(cls).items() if not k.startswith("_")}
     for name, member in members.items():
         if isinstance(member, cached_property):
-            member.func = within_memory(member.func)
+            member.func = reports_memory_error(member.func)
         elif isinstance(member, FunctionType):
-            setattr(cls, name, within_memory(member))
+            setattr(cls, name, reports_memory_error(member))
     return cls
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rcpca._linalg import Array, ratio
+from rcpca._linalg import Array, safe_divide
 
 # A standardised column whose variance on a subset of the rows is below this is constant there.
 _VARIANCE_TOL = 1e-12
@@ -15,10 +15,10 @@ def standardize_columns(x: Array, sample_weight: Array) -> Array:
     """
     observed = ~np.isnan(x)
     cell_weights = sample_weight[:, None] * observed
-    cell_weights = ratio(cell_weights, cell_weights.sum(axis=0))
+    cell_weights = safe_divide(cell_weights, cell_weights.sum(axis=0))
     centred = x - np.nansum(cell_weights * x, axis=0)
     stds = np.sqrt(np.nansum(cell_weights * centred**2, axis=0))
-    return np.where(observed, ratio(centred, stds), np.nan)
+    return np.where(observed, safe_divide(centred, stds), np.nan)
 
 
 def count_complete_pairs(x: Array, y: Array) -> Array:
@@ -54,7 +54,7 @@ def _correlate_pairwise(x: Array, y: Array, sample_weight: Array) -> Array:
     total_weights = (x_observed.T * sample_weight) @ y_observed
 
     def mean_product(left: Array, right: Array) -> Array:
-        return ratio((left.T * sample_weight) @ right, total_weights)
+        return safe_divide((left.T * sample_weight) @ right, total_weights)
 
     x_means = mean_product(x, y_observed)
     y_means = mean_product(x_observed, y)

@@ -36,7 +36,7 @@ def check_length(length: int, size: str | None, sizes: Sizes) -> None:
         raise ValueError(size)
 
 
-class Numbers(Entry):
+class ArrayEntry(Entry):
     """An array of this shape, whose dtype is of one of NumPy's `kinds`.
 
     If it holds indices, `below` is the symbol of their exclusive upper bound.
@@ -66,7 +66,7 @@ class Numbers(Entry):
 
 
 @dataclass(frozen=True)
-class Scalar(Entry):
+class ScalarEntry(Entry):
     """Text, a boolean, an integer or a float. JSON has no infinity, so that is text."""
 
     kind: type
@@ -87,14 +87,14 @@ class Scalar(Entry):
         return stored
 
 
-TEXT = Scalar(str)
-FLAG = Scalar(bool)
-WHOLE = Scalar(int)
-FLOAT = Scalar(float)
+TEXT = ScalarEntry(str)
+BOOLEAN = ScalarEntry(bool)
+INTEGER = ScalarEntry(int)
+FLOAT = ScalarEntry(float)
 
 
 @dataclass(frozen=True)
-class Maybe(Entry):
+class OptionalEntry(Entry):
     """None, or a value that `entry` stores."""
 
     entry: Entry
@@ -107,7 +107,7 @@ class Maybe(Entry):
 
 
 @dataclass(frozen=True)
-class Each(Entry):
+class ListEntry(Entry):
     """A list of values that `entry` stores. `length` is the symbol of its length, if fixed."""
 
     entry: Entry
@@ -124,7 +124,7 @@ class Each(Entry):
 
 
 @dataclass(frozen=True)
-class Keyed(Entry):
+class DictEntry(Entry):
     """A dict, stored as a list of pairs because its keys are users' text, or not text at all."""
 
     entry: Entry
@@ -159,15 +159,15 @@ def resolve_attribute(key: str, entry: Entry) -> Attribute:
 
 
 @dataclass(frozen=True)
-class Part(Entry):
+class ObjectEntry(Entry):
     """An object, with an entry for each attribute. `factory` rebuilds it from keyword arguments.
 
     `size_aliases` maps symbols within the object to symbols of the enclosing `sizes`.
     """
 
-    make: Callable[..., Any]
+    factory: Callable[..., Any]
     entries: Mapping[str, Entry]
-    meaning: Mapping[str, str] = field(default_factory=dict)
+    size_aliases: Mapping[str, str] = field(default_factory=dict)
 
     def write(self, value: Any) -> Any:
         stored = {}
@@ -177,24 +177,24 @@ class Part(Entry):
         return stored
 
     def read(self, stored: Any, sizes: Sizes) -> Any:
-        inner_sizes = sizes | {inner: sizes[outer] for inner, outer in self.meaning.items()}
+        inner_sizes = sizes | {inner: sizes[outer] for inner, outer in self.size_aliases.items()}
         arguments = {}
         for key, entry in self.entries.items():
             attribute = resolve_attribute(key, entry)
             arguments[attribute.name] = entry.read(stored[key], inner_sizes)
-        return self.make(**arguments)
+        return self.factory(**arguments)
 
 
 @dataclass(frozen=True)
-class Converted(Entry):
+class ConvertedEntry(Entry):
     """A value that `encode` converts to one that `entry` stores, and `decode` converts back."""
 
     entry: Entry
-    forth: Callable[[Any], Any]
-    back: Callable[[Any], Any]
+    encode: Callable[[Any], Any]
+    decode: Callable[[Any], Any]
 
     def write(self, value: Any) -> Any:
-        return self.entry.write(self.forth(value))
+        return self.entry.write(self.encode(value))
 
     def read(self, stored: Any, sizes: Sizes) -> Any:
-        return self.back(self.entry.read(stored, sizes))
+        return self.decode(self.entry.read(stored, sizes))

@@ -18,18 +18,18 @@ _CONTROLS = re.compile(
 _ELLIPSIS = "..."
 
 
-def printable(text: str) -> str:
+def escape_controls(text: str) -> str:
     """Write control characters as escapes, so that a name cannot change the text around it."""
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def for_console(text: str) -> str:
+def escape_for_console(text: str) -> str:
     """Write as escapes the characters that standard output cannot encode."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def width(text: str) -> int:
+def display_width(text: str) -> int:
     """Return the number of terminal columns that text without control characters takes."""
     return len(text) if text.isascii() else sum(max(wcwidth(c), 0) for c in text)
 
@@ -44,53 +44,53 @@ def common_prefix(texts: Sequence[str]) -> str:
     return first
 
 
-def text_of(label: object) -> str:
+def label_to_text(label: object) -> str:
     """Return a label as tables and plots show it: a tuple's parts without NumPy's type names."""
     if not isinstance(label, tuple):
         return str(label)
     parts = []
     for part in label:
-        parts.append(f"'{part}'" if isinstance(part, str) else text_of(part))
+        parts.append(f"'{part}'" if isinstance(part, str) else label_to_text(part))
     return f"({', '.join(parts)})"
 
 
-def show(label: object) -> str:
+def quote_label(label: object) -> str:
     """Return a label as a message shows it: text in quotes, numbers without."""
     if isinstance(label, tuple):
-        return "(" + ", ".join(map(show, label)) + ")"
-    text = shorten(printable(str(label)[:1000]), 60)
+        return "(" + ", ".join(map(quote_label, label)) + ")"
+    text = shorten(escape_controls(str(label)[:1000]), 60)
     return f"'{text}'" if isinstance(label, str) else text
 
 
-def listing(labels: Iterable[object], limit: int = 5) -> str:
+def list_labels(labels: Iterable[object], limit: int = 5) -> str:
     """Return "'a', 'b' and 'c'", or the first `limit` labels and a count of the others."""
     items = list(labels)
-    shown = [show(label) for label in items[:limit]]
+    shown = [quote_label(label) for label in items[:limit]]
     if len(items) > limit:
         shown.append(f"{len(items) - limit:,} more")
-    return series(shown)
+    return join_words(shown)
 
 
-def at_most(words: Sequence[str], limit: int, noun: str) -> str:
+def join_first(words: Sequence[str], limit: int, noun: str) -> str:
     """Join the first `limit` words, and count the others, as in "a, b and 2 more blocks"."""
     if len(words) <= limit:
-        return series(words)
-    return series([*words[:limit], count(len(words) - limit, f"more {noun}")])
+        return join_words(words)
+    return join_words([*words[:limit], pluralize(len(words) - limit, f"more {noun}")])
 
 
-def series(words: Sequence[str], last: str = "and") -> str:
+def join_words(words: Sequence[str], conjunction: str = "and") -> str:
     """Join words with commas, and the last two with `last`."""
     if len(words) < 2:
         return "".join(words)
-    return f"{', '.join(words[:-1])} {last} {words[-1]}"
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
 
 
-def count(number: int, noun: str) -> str:
+def pluralize(number: int, noun: str) -> str:
     """Return "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
-def nearest(word: str, candidates: Iterable[str]) -> str | None:
+def find_closest_word(word: str, candidates: Iterable[str]) -> str | None:
     """Return the candidate most like `word`, whatever its case; None if there are none."""
     # difflib is quadratic in the length, and a name's start is enough to tell.
     folded = {candidate[:80].casefold(): candidate for candidate in candidates}
@@ -102,8 +102,8 @@ def nearest(word: str, candidates: Iterable[str]) -> str | None:
 
 def did_you_mean(word: str, candidates: Iterable[str]) -> str:
     """Return the end of a sentence about an unknown word, with the nearest known one."""
-    match = nearest(word, candidates)
-    return "." if match is None else f"; did you mean {show(match)}?"
+    match = find_closest_word(word, candidates)
+    return "." if match is None else f"; did you mean {quote_label(match)}?"
 
 
 # Shortening. Long names, such as those of taxa, often differ only in the middle.
@@ -111,21 +111,21 @@ def did_you_mean(word: str, candidates: Iterable[str]) -> str:
 
 def shorten(text: str, limit: int) -> str:
     """Fit text into `limit` columns by cutting its middle: names often differ only at the end."""
-    if width(text) <= limit:
+    if display_width(text) <= limit:
         return text
     n_kept = min(limit - len(_ELLIPSIS), len(text) - 1)
     while True:
         n_tail = n_kept // 2
         short = text[: n_kept - n_tail] + _ELLIPSIS + text[len(text) - n_tail :]
-        if width(short) <= limit or n_kept <= 0:
+        if display_width(short) <= limit or n_kept <= 0:
             return short
         n_kept -= 1
 
 
 def shorten_labels(labels: Iterable[object], limit: int, peers: Iterable[object] = ()) -> list[str]:
     """Return labels for a plot or a sentence, distinct from each other and from any `peers`."""
-    texts = [printable(text_of(label)) for label in labels]
-    peer_texts = (printable(text_of(peer)) for peer in peers)
+    texts = [escape_controls(label_to_text(label)) for label in labels]
+    peer_texts = (escape_controls(label_to_text(peer)) for peer in peers)
     return shorten_distinctly(texts, limit, peer_texts, prefer_last_ranks=True)
 
 
@@ -136,7 +136,7 @@ def shorten_distinctly(
 
     With `prefer_last_ranks`, a taxonomic lineage keeps only its last ranks, if those identify it.
     """
-    long_texts = [text for text in dict.fromkeys(texts) if width(text) > limit]
+    long_texts = [text for text in dict.fromkeys(texts) if display_width(text) > limit]
     if not long_texts:
         return list(texts)
     all_texts = {*texts, *peers}
@@ -181,7 +181,7 @@ def _keep_last_ranks(text: str, limit: int) -> str | None:
     max_width = limit - len(_ELLIPSIS)
     for start in rank_starts:
         tail = text[start:]
-        if width(tail) <= max_width:
+        if display_width(tail) <= max_width:
             break
     if not re.search(r"[^\W_]{3}", tail):  # an end such as g__;s__ names nothing
         return None
@@ -219,7 +219,7 @@ def _generate_abbreviations(text: str, others: list[str], limit: int) -> Iterato
     for shown in choices:
         for length in range(limit, 4 * len(shown) + 8, -2):  # some characters take two columns
             abbreviation = _abbreviate(text, shown, length)
-            if width(abbreviation) <= limit:
+            if display_width(abbreviation) <= limit:
                 yield abbreviation
                 break
 
@@ -239,7 +239,3 @@ def _abbreviate(text: str, positions: list[int], length: int) -> str:
         end = start + excerpt_length
         abbreviation += text[start:end]
     return abbreviation + _ELLIPSIS if end < len(text) else abbreviation
-
-
-# isort: off
-shared_start = common_prefix  # noqa

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from rcpca._text import show
+from rcpca._text import quote_label
 from rcpca.errors import RcpcaError, SpecError
 
 
@@ -18,24 +18,24 @@ class WriteError(RcpcaError, OSError):
     """A file cannot be written where it was asked for."""
 
 
-def target_of(path: object) -> Path:
+def resolve_output_path(path: object) -> Path:
     """Return the real path of an output file, or raise an error if it cannot be a file there."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise SpecError(f"path must be the name of a file, not {show(path)}.")
+        raise SpecError(f"path must be the name of a file, not {quote_label(path)}.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if not os.path.isdir(target.parent):
         raise WriteError(
-            f"there is no folder {show(str(target.parent))}. Make it, or choose another."
+            f"there is no folder {quote_label(str(target.parent))}. Make it, or choose another."
         )
     if os.path.exists(target) and not os.path.isfile(target):
         raise WriteError(
-            f"cannot write {show(str(target))}: it is not a file. Choose another name."
+            f"cannot write {quote_label(str(target))}: it is not a file. Choose another name."
         )
     return target
 
 
 @contextlib.contextmanager
-def replacing(target: Path) -> Iterator[BinaryIO]:
+def open_atomic(target: Path) -> Iterator[BinaryIO]:
     """Yield a temporary file in the same folder, and rename it to `target` once it is complete.
 
     The replacement of an existing file is private until then, and gets that file's permissions.
@@ -51,13 +51,13 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
             _copy_permissions(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
-        raise cannot_write(show(str(target)), error) from None
+        raise make_write_error(quote_label(str(target)), error) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
 
 
-def cannot_write(what: str, error: OSError) -> WriteError:
+def make_write_error(what: str, error: OSError) -> WriteError:
     """Return the error for a write that the system refused."""
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     remedy = "Make room there" if is_full else "Close it if it is open"

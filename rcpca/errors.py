@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from rcpca._text import printable, width
+from rcpca._text import display_width, escape_controls
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Span:
     start: int
     end: int
 
-    def underlined(self) -> str:
+    def underline(self) -> str:
         """Return the line that holds the range, cut to fit a screen, with carets below."""
         before = re.split(r"[\r\n]", self.text[: self.start])[-1]
         rest = re.split(r"[\r\n]", self.text[self.start :], maxsplit=1)[0]
@@ -32,8 +32,13 @@ class Span:
                 before = "..." + before[-left:]
             if right < len(after):
                 after = after[:right] + "..."
-        before, marked, after = (printable(s.replace("\t", " ")) for s in (before, marked, after))
-        return f"  {before}{marked}{after}\n  {' ' * width(before)}{'^' * max(width(marked), 1)}"
+        before, marked, after = (
+            escape_controls(s.replace("\t", " ")) for s in (before, marked, after)
+        )
+        return (
+            f"  {before}{marked}{after}\n  "
+            f"{' ' * display_width(before)}{'^' * max(display_width(marked), 1)}"
+        )
 
 
 class RcpcaError(Exception):
@@ -68,12 +73,12 @@ class SpecError(RcpcaError, ValueError):
     """
 
     def __init__(self, message: str, span: Span | None = None) -> None:
-        super().__init__(message if span is None else f"{message}\n{span.underlined()}")
+        super().__init__(message if span is None else f"{message}\n{span.underline()}")
         self._message = message
         self._span = span
 
 
-def parts_of(error: RcpcaError) -> tuple[str, Span | None]:
+def get_message_and_span(error: RcpcaError) -> tuple[str, Span | None]:
     """Return an error's message without the underlined spec, and the span that it underlines."""
     if isinstance(error, SpecError):
         return error._message, error._span

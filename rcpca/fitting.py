@@ -4,20 +4,24 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
-from rcpca._arguments import fraction
-from rcpca._memory import within_memory
-from rcpca._text import count, show
+from rcpca._arguments import check_open_unit_interval
+from rcpca._memory import reports_memory_error
+from rcpca._text import pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_user_data
-from rcpca.data.encode.tables import encode
-from rcpca.data.select.by_spec import names_in, select, with_sums_read
-from rcpca.data.select.long_tables import long_hint
+from rcpca.data.encoding import encode
+from rcpca.data.selection import (
+    iter_data_names,
+    select_tables,
+    split_option_sums,
+    suggest_from_long,
+)
 from rcpca.engine import (
-    ResponseUsedUpError,
+    ResponseExhaustedError,
     SaturatedBlockError,
     Settings,
     TooManyComponentsError,
-    has_bounds,
+    has_upper_bound,
     solve,
 )
 from rcpca.errors import (
@@ -32,30 +36,29 @@ from rcpca.errors import (
 from rcpca.model.fitted import FittedModel, map_solution_to_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
-from rcpca.model.screening.depth import totals_of_counts
+from rcpca.model.screening.rows import compute_count_totals
 from rcpca.model.settings import estimate_settings
-from rcpca.preprocess.pipeline import Pipeline, needs_memory
-from rcpca.report.fit_facts import alerts
-from rcpca.report.fit_notes import invented_components
+from rcpca.preprocess.pipeline import Pipeline, find_dense_reason
+from rcpca.report.fit_facts import describe_non_convergence
+from rcpca.report.fit_notes import describe_spurious_components
 from rcpca.result import Result, get_record
-from rcpca.spec.help import lists_options
 from rcpca.spec.model import (
     Model,
     check_supported,
-    gives,
-    named_beside,
-    override,
-    taus_of,
-    terms_of,
+    get_data_references,
+    get_taus,
+    get_terms,
+    has_explicit_option,
+    override_options,
 )
-from rcpca.spec.parser import parse
+from rcpca.spec.options import document_options
+from rcpca.spec.parser import add_backtick_hint, parse
 from rcpca.spec.support import NO_HUB
-from rcpca.spec.syntax import with_backtick_hint
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 
 
-@lists_options
-@within_memory
+@document_options
+@reports_memory_error
 def fit(spec: str | Model, data: object, **options: object) -> Result:
     """Find the components that several tables about the same individuals have in common.
 
@@ -121,14 +124,16 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     {'rest': 0.15, 'visual': 0.4, 'shaken': 0.19, 'taste': 0.26}
     """
     with parse_inputs(spec, data, options) as (requested_model, user_data):
-        model, tables = select(requested_model, user_data)
+        model, tables = select_tables(requested_model, user_data)
 
-    long_format_hint = long_hint(user_data)
+    long_format_hint = suggest_from_long(user_data)
     try:
-        blocks = encode(tables, model, dense_for=_find_dense_reason(model))
+        blocks = encode(tables, model, dense_reason=_find_dense_reason(model))
         blocks.rows.warnings.extend(screen_raw(blocks, model, tables.blocks))
-        library_sizes = totals_of_counts(blocks, model)  # before preprocessing overwrites counts
-        pipeline, training = Pipeline.learn(blocks, model)
+        library_sizes = compute_count_totals(
+            blocks, model
+        )  # before preprocessing overwrites counts
+        pipeline, training = Pipeline.fit(blocks, model)
         training.rows.warnings.extend(pipeline.check(training, model))
     except DataError as error:
         if long_format_hint is None:
@@ -136,7 +141,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         raise DataError(f"{error}\n{long_format_hint}") from None
 
     settings = estimate_settings(
-        model, pipeline.varying_widths, training.store, pipeline.column_places
+        model, pipeline.varying_block_sizes, training.store, pipeline.column_slices
     )
     record = _solve_model(requested_model, model, pipeline, training, settings)
 
@@ -146,14 +151,14 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         record.rows.warnings.append(long_format_hint)
     warn_each(record.rows.warnings, DataWarning)
     record.rows.warnings.extend(notes)  # these appear only in the summary
-    deflation_warning = invented_components(record)
-    if deflation_warning and not gives(requested_model, "deflation"):
+    deflation_warning = describe_spurious_components(record)
+    if deflation_warning and not has_explicit_option(requested_model, "deflation"):
         warn(deflation_warning, RcpcaWarning)
     _warn_if_not_converged(record)
     return Result(record)
 
 
-@within_memory
+@reports_memory_error
 def certify(result: Result, gap: float = 1e-4) -> Result:
     """Try to certify that each component is the global maximum, or find a better one.
 
@@ -181,16 +186,20 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     ['global']
     """
     record = get_record(result, "certify")
-    if not (record.settings.sparse_blocks and record.settings.design.is_star_of_response):
+    if not (record.settings.sparse_blocks and record.settings.design.is_response_star):
         check_supported(record.model, "certify")
-        if not has_bounds(record.settings):
+        if not has_upper_bound(record.settings):
             check_supported(record.model, "certify", NO_HUB)
-    settings = replace(record.settings, gap=fraction("gap", gap))
-    training = record.training_for("certify")
-    training.unchanged("certify")
-    certified = _solve_model(record.asked, record.model, record.pipeline, training, settings)
+    settings = replace(record.settings, gap=check_open_unit_interval("gap", gap))
+    training = record.require_training("certify")
+    training.get_verified_store("certify")
+    certified = _solve_model(
+        record.requested_model, record.model, record.pipeline, training, settings
+    )
     # Whether a sparse fit has a bound depends on its response's rank, which only the solver knows.
-    has_no_bound = all(search.excess == float("inf") for search in certified.solution.searches)
+    has_no_bound = all(
+        search.optimality_gap == float("inf") for search in certified.solution.reports
+    )
     if settings.sparse_blocks and has_no_bound:
         check_supported(record.model, "certify")
     _warn_if_not_converged(certified)
@@ -210,22 +219,22 @@ def parse_inputs(
     try:
         model = spec if isinstance(spec, Model) else parse(spec)
         if options:
-            model = override(model, options)
+            model = override_options(model, options)
         if user_data is None:
             user_data = as_user_data(data)
-        yield with_sums_read(model, user_data), user_data
+        yield split_option_sums(model, user_data), user_data
     except SpecError as error:
-        raise with_backtick_hint(error, names_in(user_data) if user_data else ()) from None
+        raise add_backtick_hint(error, iter_data_names(user_data) if user_data else ()) from None
 
 
 def _find_dense_reason(model: Model) -> str | None:
     """Return the first feature of a model that needs the blocks as one dense array, if any."""
-    for tau in [model.options.tau_super, *taus_of(model)]:
+    for tau in [model.options.tau_super, *get_taus(model)]:
         if isinstance(tau, str):
             return f"tau={tau}"
-    for option, _ in named_beside(model):
+    for option, _ in get_data_references(model):
         return option.name
-    return needs_memory(model)
+    return find_dense_reason(model)
 
 
 def _solve_model(
@@ -233,21 +242,21 @@ def _solve_model(
 ) -> FitRecord:
     """Run the engine on the preprocessed rows, and put its errors into the user's terms."""
     try:
-        output = solve(pipeline.for_engine(training), settings)
+        output = solve(pipeline.make_engine_input(training), settings)
     except SaturatedBlockError as error:
         raise _make_saturated_block_error(model, error.block, pipeline, training) from None
-    except ResponseUsedUpError as error:
-        training.rows.warnings.append(_describe_exhausted_response(error.most, settings))
-        model = override(model, {"ncomp": error.most})
-        settings = replace(settings, ncomp=error.most)
+    except ResponseExhaustedError as error:
+        training.rows.warnings.append(_describe_exhausted_response(error.max_ncomp, settings))
+        model = override_options(model, {"ncomp": error.max_ncomp})
+        settings = replace(settings, ncomp=error.max_ncomp)
         return _solve_model(requested_model, model, pipeline, training, settings)
     except TooManyComponentsError as error:
-        raise _make_too_many_components_error(error.most, settings) from None
+        raise _make_too_many_components_error(error.max_ncomp, settings) from None
 
     solution = output.solution
     projection = output.projection
     cache = {}
-    if pipeline.stand_ins:
+    if pipeline.kernel_column_stds:
         solution, projection = map_solution_to_variables(solution, projection, pipeline, training)
     elif output.scores is not None and training.context.weights is None:
         cache["scores"] = output.scores
@@ -259,8 +268,8 @@ def _solve_model(
         training.rows,
         training,
         cache,
-        output.blocks,
-        output.factor_rows,
+        output.reduced_blocks,
+        output.gram_factor,
     )
     if training.source is not None:
         record.precompute(training.source)
@@ -274,16 +283,16 @@ def _make_saturated_block_error(
     name = model.blocks[block]
     n_rows = len(training)
     weights = training.context.weights
-    rank = f"rank {pipeline.freedom(n_rows, weights):,} on {n_rows:,} rows"
-    if training.context.adjusts:
+    rank = f"rank {pipeline.count_residual_dof(n_rows, weights):,} on {n_rows:,} rows"
+    if training.context.has_adjustment:
         rank += ", which is all that the groups or covariates leave"
-    if terms_of(model)[block].kernel:
-        term = f"K({quote(name)}, tau=0.1)"
+    if get_terms(model)[block].kernel:
+        term = f"K({quote_name(name)}, tau=0.1)"
     else:
-        term = f"R({quote(name)}, tau={'auto' if weights is None else '0.1'})"
+        term = f"R({quote_name(name)}, tau={'auto' if weights is None else '0.1'})"
     return DataError(
-        f"block {show(name)} has {rank}, so in Mode B it fits any component perfectly. Regularize "
-        f"it: {term}."
+        f"block {quote_label(name)} has {rank}, so in Mode B it fits any component perfectly. "
+        f"Regularize it: {term}."
     )
 
 
@@ -294,23 +303,19 @@ def _make_too_many_components_error(max_ncomp: int, settings: Settings) -> DataE
             "the blocks, or link others."
         )
     return DataError(
-        f"the data holds at most {count(max_ncomp, 'component')} under "
+        f"the data holds at most {pluralize(max_ncomp, 'component')} under "
         f"deflation={settings.deflation}, not {settings.ncomp:,}. Use ncomp={max_ncomp} or fewer."
     )
 
 
 def _describe_exhausted_response(max_ncomp: int, settings: Settings) -> str:
     return (
-        f"The response is used up after {count(max_ncomp, 'component')}: nothing that is left of "
-        f"the predictors covaries with it. So the fit has {max_ncomp:,}, and predicts as "
+        f"The response is used up after {pluralize(max_ncomp, 'component')}: nothing that is left "
+        f"of the predictors covaries with it. So the fit has {max_ncomp:,}, and predicts as "
         f"{settings.ncomp:,} would. Use ncomp={max_ncomp} or fewer."
     )
 
 
 def _warn_if_not_converged(record: FitRecord) -> None:
-    if sentences := alerts(record):
+    if sentences := describe_non_convergence(record):
         warn(" ".join(sentences), ConvergenceWarning)
-
-
-# isort: off
-reading_spec = parse_inputs  # noqa

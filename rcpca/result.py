@@ -6,12 +6,12 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import flag, instance, whole
+from rcpca._arguments import check_boolean, check_instance, check_integer
 from rcpca._linalg import Array
-from rcpca._memory import members_within_memory
-from rcpca._text import for_console, printable, show
+from rcpca._memory import members_report_memory_error
+from rcpca._text import escape_controls, escape_for_console, quote_label
 from rcpca.data.blocks import Blocks
-from rcpca.data.select.by_fit import NewData
+from rcpca.data.new_data import NewData
 from rcpca.engine import PerBlock
 from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
 from rcpca.model.fitted import FittedModel
@@ -19,15 +19,15 @@ from rcpca.model.interpretation import compute_row_contributions, compute_vip
 from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord, make_component_names
 from rcpca.report import fit_facts
-from rcpca.report.document import percent
-from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, fit_document
+from rcpca.report.document import format_percent
+from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, make_fit_document
 from rcpca.report.summary import Summary
-from rcpca.report.text import wrap
-from rcpca.spec.model import Model, check_supported, links_of, transforms_of
+from rcpca.report.text import wrap_text
+from rcpca.spec.model import Model, check_supported, get_links, get_transforms
 from rcpca.spec.terms import SUPER
 
 
-@members_within_memory
+@members_report_memory_error
 class Result:
     """A fitted model, as `rcpca.fit` and `rcpca.load` return it.
 
@@ -105,9 +105,9 @@ class Result:
     @cached_property
     def links(self) -> pd.DataFrame:
         """Links x components: the correlation between the components of two linked blocks."""
-        pairs = [(link.one, link.other) for link in links_of(self.model)]
+        pairs = [(link.first, link.second) for link in get_links(self.model)]
         index = pd.MultiIndex.from_tuples(pairs, names=["block", "other"])
-        return _frame(self._solution.links, index)
+        return _label_components(self._solution.link_correlations, index)
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -119,14 +119,14 @@ class Result:
         The slopes are those of the variables after any transforms, which ``attrs`` names.
         """
         columns = self._get_response_variables()
-        pipeline = self._record.pipeline.of_blocks(self._record.fitted.predictors)
+        pipeline = self._record.pipeline.select_blocks(self._record.fitted.predictors)
         labels = list(pipeline.schema.variable_index)
-        for name, encoding in pipeline.schema.covariates.items():
-            labels += [(name, variable) for variable in encoding.variables]
+        for name, encoding in pipeline.schema.covariate_encodings.items():
+            labels += [(name, variable) for variable in encoding.variable_labels]
         index = pd.MultiIndex.from_tuples(labels, names=["block", "variable"])
         slopes, _ = self._record.predictor.coefficients
         table = pd.DataFrame(slopes, index, columns, copy=True)
-        if transforms := transforms_of(self.model):
+        if transforms := get_transforms(self.model):
             table.attrs["transformed"] = {
                 block: list(map(str, calls)) for block, calls in transforms.items()
             }
@@ -153,7 +153,7 @@ class Result:
             )
         check_supported(self.model, "vip")
         schema = self._record.schema
-        is_predictor = schema.variables_in(self._record.fitted.predictors)
+        is_predictor = schema.get_variable_mask(self._record.fitted.predictors)
         index = schema.variable_index[is_predictor].remove_unused_levels()
         return pd.Series(compute_vip(self._record.fitted, self._solution), index, name="vip")
 
@@ -175,18 +175,18 @@ class Result:
         ``deflation=simultaneous`` it is the component's part of the joint criterion, and
         `history` is the same proportion of the joint criterion's history.
         """
-        components = self._record.components
+        components = self._record.component_names
         return pd.Series(self._solution.criterion, components, name="criterion", copy=True)
 
     @cached_property
     def explained_variance(self) -> pd.DataFrame:
         """Blocks and super x components: the proportion of variance added by the consensus."""
-        return self._label_blocks(self._solution.explained)
+        return self._label_blocks(self._solution.explained_variance)
 
     @cached_property
     def block_explained_variance(self) -> pd.DataFrame:
         """Blocks x components: the proportion of a block's variance added by its own component."""
-        return self._label_blocks(self._solution.block_explained)
+        return self._label_blocks(self._solution.block_explained_variance)
 
     @cached_property
     def stationary_residuals(self) -> pd.DataFrame:
@@ -203,20 +203,20 @@ class Result:
 
         `optimum` is ``"global"`` where `upper_bound` certifies it, and otherwise ``"best found"``.
         """
-        searches = self._solution.searches
+        searches = self._solution.reports
         columns = {
             "converged": self._solution.converged,
             "iterations": [len(search.history) - 1 for search in searches],
-            "starts": [search.starts for search in searches],
-            "optimum": self._record.optima,
+            "starts": [search.n_starts for search in searches],
+            "optimum": self._record.optimum_labels,
             "upper_bound": self._record.upper_bounds,
         }
-        return pd.DataFrame(columns, index=self._record.components)
+        return pd.DataFrame(columns, index=self._record.component_names)
 
     @cached_property
     def history(self) -> dict[str, Array]:
         """For each component, the criterion at the best start and after each of its iterations."""
-        pairs = zip(self._record.components, self._solution.searches, strict=True)
+        pairs = zip(self._record.component_names, self._solution.reports, strict=True)
         return {name: search.history.copy() for name, search in pairs}
 
     @cached_property
@@ -261,10 +261,10 @@ class Result:
         A block counts as observed in a row that has more than half of its values. Each component
         uses only its own block's variables, and is made orthogonal to the block's earlier ones.
         """
-        pairs, counts, correlations = self._record.observed_pairs
+        pairs, counts, correlations = self._record.observed_agreement
         names = np.array(self.model.blocks, dtype=object)[pairs]
         index = pd.MultiIndex.from_arrays(list(names.T), names=["block", "other"])
-        table = _frame(correlations, index)
+        table = _label_components(correlations, index)
         table.insert(0, "rows", counts)
         return table
 
@@ -276,8 +276,11 @@ class Result:
         ``scores["super"]``.
         """
         record = self._record
-        pairs = zip(record.fitted.predictors, record.row_views.partial, strict=True)
-        return {self.model.blocks[b]: _frame(values, record.rows.labels) for b, values in pairs}
+        pairs = zip(record.fitted.predictors, record.row_statistics.partial_scores, strict=True)
+        return {
+            self.model.blocks[b]: _label_components(values, record.rows.labels)
+            for b, values in pairs
+        }
 
     @cached_property
     def partial_axes(self) -> pd.DataFrame:
@@ -286,18 +289,20 @@ class Result:
         These are correlations. A block has as many axes, numbered from 1, as the fit has
         components, or as it holds. Each is signed to agree with the component it follows most.
         """
-        correlations = self._record.block_axes.correlations
+        correlations = self._record.partial_axes.correlations
         blocks, axes = np.nonzero(~np.isnan(correlations[:, :, 0]))
         labels = [self._record.block_index[blocks], pd.Index(axes + 1)]
         index = pd.MultiIndex.from_arrays(labels, names=["block", "axis"])
-        return _frame(correlations[blocks, axes], index)
+        return _label_components(correlations[blocks, axes], index)
 
     @cached_property
     def row_contributions(self) -> pd.DataFrame:
         """Rows x components: each row's proportion of the consensus's variance. They sum to 1."""
         record = self._record
-        contributions = compute_row_contributions(record.scores.consensus, record.rows.shares)
-        return _frame(contributions, record.rows.labels)
+        contributions = compute_row_contributions(
+            record.scores.consensus, record.rows.sample_weight
+        )
+        return _label_components(contributions, record.rows.labels)
 
     @cached_property
     def row_cos2(self) -> pd.DataFrame:
@@ -306,7 +311,7 @@ class Result:
         A component's axis is the direction of its covariances with the preprocessed variables,
         orthogonal to the earlier axes. So a row's values sum to at most 1.
         """
-        return _frame(self._record.row_views.cos2, self._record.rows.labels)
+        return _label_components(self._record.row_statistics.cos2, self._record.rows.labels)
 
     @cached_property
     def completed(self) -> dict[str, pd.DataFrame]:
@@ -315,12 +320,16 @@ class Result:
         Nothing is centred, scaled or adjusted. A missing category gets its most probable level.
         """
         pipeline = self._record.pipeline
-        blocks = pipeline.completed(pipeline.raw(self._record.in_memory("completed")))
+        blocks = pipeline.impute(
+            pipeline.recover_raw(self._record.require_dense_training("completed"))
+        )
         schema = blocks.schema
         tables = {}
-        for name, columns in zip(schema.names, schema.places, strict=True):
-            values = blocks.apart.get(name, blocks.values[:, columns])
-            tables[name] = schema.inputs[name].table(values, self._record.rows.labels)
+        for name, columns in zip(schema.block_names, schema.block_slices, strict=True):
+            values = blocks.kernel_inputs.get(name, blocks.values[:, columns])
+            tables[name] = schema.input_encodings[name].decode_table(
+                values, self._record.rows.labels
+            )
         return tables
 
     @cached_property
@@ -333,8 +342,8 @@ class Result:
         groups = self._get_group_labels("group_loadings")
         tables = {}
         for group, loadings in zip(groups, self._record.group_tables.loadings, strict=True):
-            tables[group] = _frame(
-                pipeline.with_constants(loadings), pipeline.schema.variable_index
+            tables[group] = _label_components(
+                pipeline.insert_constants(loadings), pipeline.schema.variable_index
             )
         return tables
 
@@ -342,7 +351,7 @@ class Result:
     def group_explained_variance(self) -> pd.DataFrame:
         """Groups x components: the added proportion of a group's own variance that is explained."""
         labels = self._get_group_labels("group_explained_variance")
-        return _frame(self._record.group_tables.explained, labels)
+        return _label_components(self._record.group_tables.explained_variance, labels)
 
     def summary(
         self,
@@ -373,10 +382,10 @@ class Result:
         >>> print(result.summary(top=1).to_text().splitlines()[0])
         Regularized Consensus PCA
         """
-        top = None if top is None else whole("top", top, 1)
-        max_blocks = whole("max_blocks", max_blocks, 1)
-        max_components = whole("max_components", max_components, 1)
-        return Summary(fit_document(self._record, top, max_blocks, max_components))
+        top = None if top is None else check_integer("top", top, 1)
+        max_blocks = check_integer("max_blocks", max_blocks, 1)
+        max_components = check_integer("max_components", max_components, 1)
+        return Summary(make_fit_document(self._record, top, max_blocks, max_components))
 
     def transform(self, new_data: object, partial: bool = False) -> dict[str, pd.DataFrame]:
         """Return the scores of new rows, from the training means, scales and deflations.
@@ -408,24 +417,24 @@ class Result:
         {'comp1': 0.24, 'comp2': -0.8}
         """
         fitted = self._record.fitted
-        user_blocks = fitted.find(new_data)
-        if flag("partial", partial):
-            tables = user_blocks.any_wanted()
+        user_blocks = fitted.find_blocks(new_data)
+        if check_boolean("partial", partial):
+            tables = user_blocks.select_available_predictors()
         else:
-            tables = user_blocks.all_wanted(" To do without it, pass partial=True.")
-        new_rows = fitted.prepare(tables)
+            tables = user_blocks.select_all_predictors(" To do without it, pass partial=True.")
+        new_rows = fitted.preprocess(tables)
         warn_each(new_rows.rows.warnings, DataWarning)
         if _is_dask_input(new_rows):
             scores = self._build_dask_scores(new_rows)
         else:
-            values = self._record.scores_of(new_rows, partial)
-            scores = _label_scores(values, new_rows.schema.names, new_rows.labels)
+            values = self._record.compute_scores(new_rows, partial)
+            scores = _label_scores(values, new_rows.schema.block_names, new_rows.labels)
 
         response = _read_optional_response(fitted, user_blocks, new_rows)
         if response is None:
             return scores
         response_scores = fitted.compute_response_scores(response, new_rows)
-        return {self.model.blocks[0]: _frame(response_scores, new_rows.labels)} | scores
+        return {self.model.blocks[0]: _label_components(response_scores, new_rows.labels)} | scores
 
     def predict(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Predict the response, or any `block`, from whichever other blocks the new rows have.
@@ -456,9 +465,9 @@ class Result:
         ['wt', 'wt']
         """
         b = resolve_target_block(self._record.fitted, "predict", block)
-        target = self._record.predictor.target(b)
+        target = self._record.predictor.get_target(b)
         predictions, labels = self._predict_block(new_data, b)
-        return target.encoding.table(predictions, labels)
+        return target.encoding.decode_table(predictions, labels)
 
     def predict_proba(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Return rows x levels: the probabilities behind `predict`, for one categorical column.
@@ -488,30 +497,32 @@ class Result:
         {'ppar': 0.0, 'wt': 1.0}
         """
         b = resolve_target_block(self._record.fitted, "predict_proba", block)
-        target = self._record.predictor.target(b)
+        target = self._record.predictor.get_target(b)
         if len(target.encoding.columns) > 1 or not target.encoding.categories:
             raise SpecError(
-                f"predict_proba is for one categorical column, which {show(self.model.blocks[b])} "
-                "is not. Use predict; if its numbers stand for classes, fit them as "
-                "factor(...) or astype('category')."
+                "predict_proba is for one categorical column, which "
+                f"{quote_label(self.model.blocks[b])} is not. Use predict; if its numbers stand "
+                "for classes, fit them as factor(...) or astype('category')."
             )
         probabilities, labels = self._predict_block(new_data, b)
         return pd.DataFrame(probabilities, labels.copy(), target.levels)
 
     def __repr__(self) -> str:
         record = self._record
-        explained = [percent(proportion) for proportion in self._solution.explained[-1]]
+        explained = [
+            format_percent(proportion) for proportion in self._solution.explained_variance[-1]
+        ]
         if len(explained) > 8:
             explained[8:] = ["..."]
         lines = [
-            f"{fit_facts.TITLE}: {fit_facts.brief_spec(self.model, 150)}",
-            fit_facts.size(record),
-            fit_facts.convergence(record),
+            f"{fit_facts.TITLE}: {fit_facts.abbreviate_spec(self.model, 150)}",
+            fit_facts.describe_size(record),
+            fit_facts.describe_convergence(record),
             f"variance explained: {', '.join(explained)}",
             "Call .summary() for the tables.",
         ]
-        first, *others = (for_console(printable(line)) for line in lines)
-        return "\n".join([wrap(first), *(wrap(line, "  ") for line in others)])
+        first, *others = (escape_for_console(escape_controls(line)) for line in lines)
+        return "\n".join([wrap_text(first), *(wrap_text(line, "  ") for line in others)])
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
@@ -519,39 +530,47 @@ class Result:
     def _predict_block(self, new_data: object, block: int) -> tuple[Array, pd.Index]:
         """Return the predicted variables of a block in a user's new data, and the row labels."""
         fitted = self._record.fitted
-        new_rows = fitted.prepare(fitted.find(new_data, without=block).any_wanted())
+        new_rows = fitted.preprocess(
+            fitted.find_blocks(new_data, target=block).select_available_predictors()
+        )
         warn_each(new_rows.rows.warnings, DataWarning)
-        return self._record.expected(block, new_rows), new_rows.labels
+        return self._record.predict(block, new_rows), new_rows.labels
 
     def _build_dask_scores(self, preprocessed: Blocks) -> dict[str, pd.DataFrame]:
         """Return the scores of Dask input as Dask DataFrames that are not yet computed."""
         assert preprocessed.source is not None
         record = self._record
-        block_slices = list(record.pipeline.places_in(preprocessed).values())
+        block_slices = list(record.pipeline.locate_blocks(preprocessed).values())
         projection = record.select_projection(preprocessed)
-        return preprocessed.source.lazy_scores(
-            preprocessed.store, block_slices, projection, preprocessed.labels, record.components
+        return preprocessed.source.make_lazy_scores(
+            preprocessed.store,
+            block_slices,
+            projection,
+            preprocessed.labels,
+            record.component_names,
         )
 
     def _label_blocks(self, values: Array) -> pd.DataFrame:
         """Label an array that has a row for each block, and perhaps one for the superblock."""
-        return _frame(values, self._record.block_index[: len(values)])
+        return _label_components(values, self._record.block_index[: len(values)])
 
     def _label_variables(self, values: PerBlock) -> dict[str, pd.DataFrame]:
         """Label weights or loadings, with zeros for the constant variables."""
         pipeline = self._record.pipeline
         frames = {}
         for b, (name, encoding) in enumerate(pipeline.schema.encodings.items()):
-            frames[name] = _frame(pipeline.with_constants(values.blocks[b], b), encoding.variables)
-        consensus = pipeline.with_constants(values.consensus)
-        frames[SUPER] = _frame(consensus, pipeline.schema.variable_index)
+            frames[name] = _label_components(
+                pipeline.insert_constants(values.blocks[b], b), encoding.variable_labels
+            )
+        consensus = pipeline.insert_constants(values.consensus)
+        frames[SUPER] = _label_components(consensus, pipeline.schema.variable_index)
         return frames
 
     def _label_weights(self) -> dict[str, pd.DataFrame]:
         """Label the weights, without the variables of kernel blocks, which have none."""
         pipeline = self._record.pipeline
         frames = self._label_variables(self._solution.weights)
-        for name in pipeline.stand_ins:
+        for name in pipeline.kernel_column_stds:
             frames[name] = frames[name].iloc[:0]
         if not pipeline.has_weight.all():
             frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(pipeline.has_weight)]
@@ -565,11 +584,11 @@ class Result:
                 "predicted on the left of '~', or use predict(new_data, block=...)."
             )
         check_supported(self.model, "coefficients")
-        return self._record.schema.encodings[self.model.response].variables.copy()
+        return self._record.schema.encodings[self.model.response].variable_labels.copy()
 
     def _get_group_labels(self, table_name: str) -> pd.Index:
         """Return the groups' labels, or raise a SpecError that names the table asked for."""
-        labels = self._record.schema.groups
+        labels = self._record.schema.group_labels
         if labels is None:
             raise SpecError(f"only a fit with the option groups has {table_name}. Add groups=NAME.")
         names = self.model.options.groups
@@ -578,7 +597,7 @@ class Result:
         return pd.Index(labels, name=names, tupleize_cols=False)
 
 
-def _frame(values: Array, index: pd.Index) -> pd.DataFrame:
+def _label_components(values: Array, index: pd.Index) -> pd.DataFrame:
     """Return a table with a column for each component, which shares nothing with the fit."""
     columns = _make_component_index(values.shape[1]).copy(deep=True)
     return pd.DataFrame(values, index.copy(), columns, copy=True)
@@ -603,7 +622,7 @@ def _make_component_index(ncomp: int) -> pd.Index:
 
 
 def _is_dask_input(blocks: Blocks) -> bool:
-    return blocks.source is not None and not blocks.source.is_quick_to_read
+    return blocks.source is not None and not blocks.source.is_eager
 
 
 def _read_optional_response(
@@ -613,7 +632,7 @@ def _read_optional_response(
     if fitted.model.response is None:
         return None
     try:
-        return fitted.observed(0, user_blocks, new_rows)
+        return fitted.read_observed(0, user_blocks, new_rows)
     except DataError as error:
         warn(f"The response gets no scores: {error}", DataWarning)
         return None
@@ -621,8 +640,4 @@ def _read_optional_response(
 
 def get_record(result: object, caller: str = "") -> FitRecord:
     """Return the record of a Result. For anything else, raise a SpecError that names `caller`."""
-    return instance(result, Result, caller, "fit")._record
-
-
-# isort: off
-record_of = get_record  # noqa
+    return check_instance(result, Result, caller, "fit")._record

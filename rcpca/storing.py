@@ -3,18 +3,18 @@
 import os
 from pathlib import Path
 
-from rcpca._arguments import flag
-from rcpca._memory import within_memory
-from rcpca._text import listing, show
-from rcpca._writing import replacing, target_of
+from rcpca._arguments import check_boolean
+from rcpca._memory import reports_memory_error
+from rcpca._text import list_labels, quote_label
+from rcpca._writing import open_atomic, resolve_output_path
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.model.storing.archive import ArchiveError, read_archive, write_archive
 from rcpca.model.storing.format import deserialise_record, serialise_record
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.parser import parse
 
 
-@within_memory
+@reports_memory_error
 def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Path:
     """Store a fit in a file, and return its path. If that fails, an existing file is unchanged.
 
@@ -44,25 +44,25 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     >>> rcpca.save(result, "wine.rcpca").name
     'wine.rcpca'
     """
-    record = record_of(result, "save")
-    include_data = flag("data", data)
-    target = target_of(path)
-    for model in (record.asked, record.model):
+    record = get_record(result, "save")
+    include_data = check_boolean("data", data)
+    target = resolve_output_path(path)
+    for model in (record.requested_model, record.model):
         parse(str(model))  # a resolved spec can exceed the length that `load` would parse
     document = serialise_record(record, include_data)
-    with replacing(target) as file:
+    with open_atomic(target) as file:
         write_archive(file, document)
-    kernel_blocks = record.pipeline.holding_rows
+    kernel_blocks = record.pipeline.blocks_storing_rows
     if kernel_blocks and not include_data:
         warn(
-            f"The file holds the values of training rows in {listing(kernel_blocks)}, which anyone "
-            "with the file can read: a kernel block needs them to score new rows.",
+            f"The file holds the values of training rows in {list_labels(kernel_blocks)}, which "
+            "anyone with the file can read: a kernel block needs them to score new rows.",
             DataWarning,
         )
     return Path(path)
 
 
-@within_memory
+@reports_memory_error
 def load(path: str | os.PathLike[str]) -> Result:
     """Return the fit that `save` stored. It runs no code from the file, and unpickles nothing.
 
@@ -92,15 +92,15 @@ def load(path: str | os.PathLike[str]) -> Result:
     (21, 2)
     """
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise SpecError(f"load takes the path of a file, not {show(path)}.")
+        raise SpecError(f"load takes the path of a file, not {quote_label(path)}.")
     try:
         with open(os.path.expanduser(path), "rb") as file:
             document, format_version = read_archive(file)
         return Result(deserialise_record(document, format_version))
     except ArchiveError as error:
-        raise DataError(f"{show(str(path))} {error}") from None
+        raise DataError(f"{quote_label(str(path))} {error}") from None
     except OSError as error:
         raise DataError(
-            f"cannot open {show(str(path))}: {error.strerror or error}. Check its name; a bundled "
-            "data set comes from rcpca.datasets.load."
+            f"cannot open {quote_label(str(path))}: {error.strerror or error}. Check its name; a "
+            "bundled data set comes from rcpca.datasets.load."
         ) from None

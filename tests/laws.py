@@ -15,11 +15,25 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import rcpca
-from rcpca.preprocess.similarity import NOT_NEGATIVE, SHIFT_FREE
+from rcpca.preprocess.kernels import NON_NEGATIVE_METRICS, TRANSLATION_INVARIANT
 from rcpca.spec import support
-from rcpca.spec.options import GIVEN_KERNELS, MODES, OF_ANY_TERM, KernelOptions, Options, fills_gaps
+from rcpca.spec.options import (
+    MODES,
+    PRECOMPUTED_KERNELS,
+    TERM_OPTIONS,
+    KernelOptions,
+    Options,
+    imputes_missing,
+)
 from rcpca.spec.transforms import TRANSFORMS
-from rcpca.spec.values import ByComponent, Flag, Names, Number, Whole, write
+from rcpca.spec.values import (
+    BooleanType,
+    IntegerType,
+    NameType,
+    NumberType,
+    PerComponentType,
+    format_spec_value,
+)
 
 GOALS = {"consensus": "super", "number": "y", "classes": "kind"}
 
@@ -56,19 +70,23 @@ def list_option_values(option):
     """An option's words, and a number where it takes one; but not its default."""
     kind = option.metadata["type"]
     values = list(kind.words)
-    if isinstance(kind, ByComponent):
-        values += [3, "c(2, 3)"] if isinstance(kind.each, Whole) else ["c(0.7, 0.5)", 0.5]
-    elif isinstance(kind, Flag):
+    if isinstance(kind, PerComponentType):
+        values += (
+            [3, "c(2, 3)"] if isinstance(kind.item_type, IntegerType) else ["c(0.7, 0.5)", 0.5]
+        )
+    elif isinstance(kind, BooleanType):
         values.append(not option.default)
-    elif isinstance(kind, Names):
+    elif isinstance(kind, NameType):
         values.append(option.name)
-    elif isinstance(kind, Whole):
+    elif isinstance(kind, IntegerType):
         values.append(kind.low + 2)
-    elif isinstance(kind, Number):
+    elif isinstance(kind, NumberType):
         values.append(
             (kind.low + kind.high) / 2 if math.isfinite(kind.high) else 2.5 * kind.low + 0.1
         )
-    return [f"{option.name}={write(value)}" for value in values if value != option.default]
+    return [
+        f"{option.name}={format_spec_value(value)}" for value in values if value != option.default
+    ]
 
 
 def declared_features():
@@ -82,7 +100,7 @@ def declared_features():
     features["groups"].insert(0, FeatureValue(("groups=groups + sex",)))
     features["subject"].insert(0, FeatureValue(("groups=groups", "subject=groups")))
     features["signed"] = [FeatureValue(("signed=true", "m=1"))]
-    for mode, names in {**MODES, "": OF_ANY_TERM}.items():
+    for mode, names in {**MODES, "": TERM_OPTIONS}.items():
         values = [
             FeatureValue((text,), mode)
             for name in names
@@ -131,7 +149,9 @@ class Case:
     def shiftable(self):
         """The blocks to which a constant may be added. The origin matters to most distances."""
         return [
-            b for b in "PQR" if self.kernels.get(b, "rbf") in SHIFT_FREE and b not in self.calls
+            b
+            for b in "PQR"
+            if self.kernels.get(b, "rbf") in TRANSLATION_INVARIANT and b not in self.calls
         ]
 
     @property
@@ -144,12 +164,12 @@ class Case:
         call = self.calls.get("P")
         kernel = self.kernels.get("P", "rbf")
         if call in ("clr", "snv", "msc", "savgol"):
-            return kernel in (*NOT_NEGATIVE, *BINARY_METRICS)
+            return kernel in (*NON_NEGATIVE_METRICS, *BINARY_METRICS)
         return (call, kernel) == ("median_ratio", "hamming") or "cpm(P), gamma" in self.spec
 
     @property
     def matrices(self):
-        return [block for block, kernel in self.kernels.items() if kernel in GIVEN_KERNELS]
+        return [block for block, kernel in self.kernels.items() if kernel in PRECOMPUTED_KERNELS]
 
     def make_data(self):
         """The training rows, and then the new ones. Some have missing values, if `na` is set."""
@@ -299,7 +319,7 @@ def check_invariance(case, data, expected):
 
 def check_single_rows(case, result, new, expected):
     """A row gets the same output alone: a complete one, one with a NaN, one without a block."""
-    for i in (0, 1, 2) if fills_gaps(case.options.get("na")) else (0,):
+    for i in (0, 1, 2) if imputes_missing(case.options.get("na")) else (0,):
         assert_same(
             compute_outputs(result, {b: x.iloc[[i]] for b, x in new.items()}), expected, "alone"
         )

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import rcpca
-from rcpca.spec.options import reference
+from rcpca.spec.options import describe_options
 from tests import api_page
 
 THINGS = api_page.public() | {
@@ -42,7 +42,7 @@ def test_each_explains_its_parameters_and_what_it_returns(name):
 
 def test_help_lists_every_option_as_it_is_declared():
     text = " ".join(pydoc.render_doc(rcpca.fit, renderer=pydoc.plaintext).split())
-    for name, _, values, meaning in reference():
+    for name, _, values, meaning in describe_options():
         assert f"{name} : {values}" in text
         assert meaning in text
 

@@ -19,9 +19,9 @@ import pytest
 
 from rcpca import RcpcaWarning, parse
 from rcpca.cli import main
-from rcpca.spec.options import reference
+from rcpca.spec.options import describe_options
 from rcpca.spec.transforms import TRANSFORMS
-from rcpca.spec.values import write
+from rcpca.spec.values import format_spec_value
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
@@ -117,7 +117,7 @@ def test_every_benchmark_is_named_and_so_is_run():
 def test_the_table_of_options_follows_from_their_declaration(name, request):
     rows = [
         f"| `{option}` | {default and f'`{default}`'} | {values} | {text} |\n"
-        for option, default, values, text in reference(of_kernels=name == "kernels.md")
+        for option, default, values, text in describe_options(kernel_options=name == "kernels.md")
     ]
     table = "| Option | Default | Values | Meaning |\n|---|---|---|---|\n" + "".join(rows)
     page = ROOT / "vignettes" / name
@@ -130,8 +130,10 @@ def test_the_table_of_options_follows_from_their_declaration(name, request):
 def test_the_table_of_transforms_follows_from_their_declaration(request):
     table = "| Call | Gives |\n|---|---|\n"
     for name, declared in TRANSFORMS.items():
-        defaults = [f"{key}={write(each.default)}" for key, each in declared.arguments.items()]
-        table += f"| `{name}({', '.join(['X', *defaults])})` | {declared.gives} |\n"
+        defaults = [
+            f"{key}={format_spec_value(each.default)}" for key, each in declared.arguments.items()
+        ]
+        table += f"| `{name}({', '.join(['X', *defaults])})` | {declared.description} |\n"
     page = ROOT / "vignettes" / "transforms.md"
     if request.config.getoption("--update-manual"):
         text = re.sub(r"\| Call \|.*\n(?:\|.*\n)*", table, page.read_text(encoding="utf-8"))

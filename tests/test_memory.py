@@ -145,7 +145,7 @@ def test_every_public_function_that_takes_data_has_that_guard():
     for owner in filter(inspect.isclass, public):
         members = (each for name, each in vars(owner).items() if not name.startswith("_"))
         functions += filter(inspect.isfunction, (getattr(each, "func", each) for each in members))
-    guard = _memory.within_memory(len).__code__
+    guard = _memory.reports_memory_error(len).__code__
     bare = {each.__qualname__.split(".")[0] for each in functions if each.__code__ is not guard}
     assert bare <= {"parse", "catalog", "Model", "Summary"}
 

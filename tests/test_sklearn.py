@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rcpca
 from rcpca.sklearn import RCPCA, RCPCAClassifier, RCPCARegressor
-from rcpca.spec.options import NAMES
+from rcpca.spec.options import OPTION_NAMES
 from tests.helpers import simulate
 
 
@@ -37,7 +37,7 @@ def test_scikit_learns_checks(estimator, check):
 
 
 def test_every_option_is_a_parameter():
-    assert set(RCPCA().get_params()) == {"spec", "block_sizes", *NAMES}
+    assert set(RCPCA().get_params()) == {"spec", "block_sizes", *OPTION_NAMES}
     for predictor in (RCPCARegressor(), RCPCAClassifier()):
         assert set(RCPCA().get_params()) - set(predictor.get_params()) == {"scheme", "tau_super"}
 

@@ -12,30 +12,37 @@ from typing import Any
 
 import pandas as pd
 
-from rcpca._extras import require
-from rcpca._text import for_console, listing, printable, series, show, text_of
-from rcpca._writing import replacing, target_of
+from rcpca._extras import import_optional
+from rcpca._text import (
+    escape_controls,
+    escape_for_console,
+    join_words,
+    label_to_text,
+    list_labels,
+    quote_label,
+)
+from rcpca._writing import open_atomic, resolve_output_path
 from rcpca.cli.console import print_note
 from rcpca.cli.data import has_data, load_inputs
 from rcpca.cli.files import Expectations, check_no_overwrite
 from rcpca.cli.inputs import Inputs
 from rcpca.data import containers
-from rcpca.data.select.respelling import plain, spellings_of
-from rcpca.data.spellings import tidy_name
+from rcpca.data.labels import list_label_variants, normalise_label
+from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError, SpecError
-from rcpca.io.hints import Hints
 from rcpca.io.loading import SheetLoader
 from rcpca.io.matching import relabel_rows, to_label_set
+from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, Table
-from rcpca.io.table import as_table
-from rcpca.model.prediction import block_to_predict
+from rcpca.io.table import parse_sheet
+from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord
 from rcpca.report.document import Document
-from rcpca.report.workbook import workbook
-from rcpca.result import Result, record_of
+from rcpca.report.workbook import render_workbook
+from rcpca.result import Result, get_record
 from rcpca.spec.model import Model
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import names_in
+from rcpca.spec.values import as_name_tuple
 from rcpca.storing import load
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -62,8 +69,8 @@ def run_apply(arguments: argparse.Namespace) -> str | None:
         return None
     text = _to_delimited(table).removesuffix("\n")
     if sys.stdout is not None and sys.stdout.isatty():  # a pipe gets the labels unescaped
-        text = "\n".join(map(printable, text.split("\n")))
-    return for_console(text)
+        text = "\n".join(map(escape_controls, text.split("\n")))
+    return escape_for_console(text)
 
 
 def _is_predicting(model: Model, arguments: argparse.Namespace) -> bool:
@@ -90,57 +97,65 @@ class FitExpectations(Expectations):
     def __init__(self, record: FitRecord) -> None:
         pipeline = record.pipeline
         index = record.rows.labels
-        self.index_names = tuple("" if name is None else plain(name) for name in index.names)
+        self.index_names = tuple(
+            "" if name is None else normalise_label(name) for name in index.names
+        )
         self.index_kinds = [index.get_level_values(k).dtype.kind for k in range(index.nlevels)]
 
-        block_encodings = list(pipeline.encoded.inputs.values())
+        block_encodings = list(pipeline.encoded_schema.input_encodings.values())
         origins = [encoding.origin for encoding in block_encodings if encoding.origin is not None]
-        self.block_names = set(map(plain, [*record.model.blocks, *origins]))
+        self.block_names = set(map(normalise_label, [*record.model.blocks, *origins]))
 
         self.covariates = {
             name: encoding.categories.get(0, [])
-            for name, encoding in pipeline.schema.covariates.items()
+            for name, encoding in pipeline.schema.covariate_encodings.items()
             if len(encoding.columns) == 1
         }
-        self.covariates |= pipeline.schema.group_levels(names_in(record.model.options.groups))
+        self.covariates |= pipeline.schema.get_group_levels(
+            as_name_tuple(record.model.options.groups)
+        )
 
-        self.categories = {plain(name): list(levels) for name, levels in self.covariates.items()}
-        for encoding in (*block_encodings, *pipeline.schema.covariates.values()):
+        self.categories = {
+            normalise_label(name): list(levels) for name, levels in self.covariates.items()
+        }
+        for encoding in (*block_encodings, *pipeline.schema.covariate_encodings.values()):
             for j, column in enumerate(encoding.columns):
-                for spelling in spellings_of(column):
+                for spelling in list_label_variants(column):
                     self.categories.setdefault(spelling, []).extend(encoding.categories.get(j, ()))
 
     def is_one_block(self, name: str, frame: pd.DataFrame) -> bool:
         """Return True if the first of a table's two header rows names none of the fit's blocks."""
-        return self.block_names.isdisjoint(map(plain, frame.columns.get_level_values(0)))
+        return self.block_names.isdisjoint(map(normalise_label, frame.columns.get_level_values(0)))
 
-    def read_table(self, scopes: Sequence[str], load: SheetLoader, options: Hints) -> Table:
+    def read_table(self, scopes: Sequence[str], load: SheetLoader, options: ReadOptions) -> Table:
         """Load and interpret a sheet, recognising the fit's variables and row labels in it."""
-        options = replace(options, variables=self.categories)
+        options = replace(options, known_variables=self.categories)
         if options.transpose or options.long:  # the variables need not be in the header
-            return as_table(load(options), options)
+            return parse_sheet(load(options), options)
 
-        options = replace(options, row_names=self.index_names)
+        options = replace(options, index_names=self.index_names)
         sheet = self._load_with_best_header(load, options)
         variables = self._find_variables(sheet)
-        if not sheet.typed:
+        if not sheet.is_typed:
             self._restore_index_names(sheet, variables)
         # In a file that is named after a covariate, its one column may have any name.
         for name in self.covariates.keys() & scopes:
             if not variables and len(sheet.header) <= len(self.index_names) + 1:
                 variables[sheet.header[-1]] = self.covariates[name]
         # The reader tidies a name before it looks it up.
-        tidied = {tidy_name(name): levels for name, levels in variables.items()}
-        table = as_table(sheet, replace(options, variables=tidied | variables))
+        tidied = {normalize_name(name): levels for name, levels in variables.items()}
+        table = parse_sheet(sheet, replace(options, known_variables=tidied | variables))
         table = relabel_rows(table, self._normalize_labels(table.frame.index))
 
         columns = table.frame.columns
-        if columns.nlevels == 2 and any(self.categories.keys() & spellings_of(c) for c in columns):
+        if columns.nlevels == 2 and any(
+            self.categories.keys() & list_label_variants(c) for c in columns
+        ):
             # The pairs are the names of the fit's variables, and not blocks.
             return replace(table, frame=table.frame.set_axis(columns.to_flat_index(), axis=1))
         return table
 
-    def _load_with_best_header(self, load: SheetLoader, options: Hints) -> Sheet:
+    def _load_with_best_header(self, load: SheetLoader, options: ReadOptions) -> Sheet:
         """Load a sheet. If the detected header has no variable of the fit, try the top rows."""
         if options.header is not None or options.header_rows:
             return load(options)
@@ -169,7 +184,7 @@ class FitExpectations(Expectations):
         blocks = sheet.blocks or [""] * len(sheet.header)
         for block, name in zip(blocks, sheet.header, strict=True):
             labels = [name, (block, name), f"{block}.{name}"] if block else [name]
-            spellings = set().union(*map(spellings_of, labels))
+            spellings = set().union(*map(list_label_variants, labels))
             for spelling in self.categories.keys() & spellings:
                 variables.setdefault(name, []).extend(self.categories[spelling])
         return variables
@@ -188,7 +203,10 @@ class FitExpectations(Expectations):
         sheet.header[:n_levels] = self.index_names
         sheet.blocks[:n_levels] = [""] * n_levels
         first_cells = sheet.body.iloc[:1, :n_levels].to_numpy().ravel()
-        if tuple("" if pd.isna(cell) else plain(cell) for cell in first_cells) == self.index_names:
+        if (
+            tuple("" if pd.isna(cell) else normalise_label(cell) for cell in first_cells)
+            == self.index_names
+        ):
             sheet.body = sheet.body.iloc[1:]
 
     def _normalize_labels(self, index: pd.Index) -> pd.Index:
@@ -199,7 +217,7 @@ class FitExpectations(Expectations):
         for k, fitted_kind in enumerate(self.index_kinds):
             level = index.get_level_values(k)
             if fitted_kind in "fMm" or level.dtype.kind in "fMm":
-                level = level.map(plain)
+                level = level.map(normalise_label)
             levels.append(level)
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
@@ -209,7 +227,7 @@ class FitExpectations(Expectations):
 
 def _load_and_apply(result: Result, arguments: argparse.Namespace) -> pd.DataFrame:
     """Read the files, and return the table of their rows' scores and any predictions."""
-    expected = FitExpectations(record_of(result))
+    expected = FitExpectations(get_record(result))
     apply_fit = partial(_apply_fit, result, expected)
     with load_inputs(arguments, expected, apply_fit) as inputs:
         return apply_fit(inputs, arguments)
@@ -224,18 +242,22 @@ def _apply_fit(
         # The reader's names V1, V2, ... mean nothing to the fit, so the columns go by position.
         inputs.blocks = {name: _drop_default_names(block) for name, block in inputs.blocks.items()}
     # A single file that is named after no block is one flat table with the columns of them all.
-    input_names = set(map(plain, inputs.blocks))
-    is_flat = len(inputs.blocks) == 1 and input_names.isdisjoint(map(plain, result.model.blocks))
+    input_names = set(map(normalise_label, inputs.blocks))
+    is_flat = len(inputs.blocks) == 1 and input_names.isdisjoint(
+        map(normalise_label, result.model.blocks)
+    )
 
     try:
         data = inputs.to_user_data(is_flat)
         used = {
-            name: data.table(name) for name in data.blocks if plain(name) in expected.block_names
+            name: data.get_table(name)
+            for name in data.blocks
+            if normalise_label(name) in expected.block_names
         }
         if len(used) > 1:
             inputs.match_rows(used, expected.covariates, "impute")
         if _is_predicting(result.model, arguments):
-            return _predict_and_score(record_of(result), data, arguments.predict)
+            return _predict_and_score(get_record(result), data, arguments.predict)
         return _join_columns(result.transform(data, partial=arguments.partial))
     except DataError as error:
         raise DataError(_add_file_advice(str(error), result.model, inputs, is_flat)) from error
@@ -245,7 +267,7 @@ def _drop_default_names(block: object) -> object:
     """Mark a block as having no column names, if the reader made them up."""
     if not isinstance(block, pd.DataFrame) or block.columns[0] not in ("V1", "V2"):
         return block
-    return replace(containers.as_table(block, "the file"), has_columns=False)
+    return replace(containers.as_table(block, "the file"), has_column_labels=False)
 
 
 def _add_file_advice(message: str, model: Model, inputs: Inputs, is_flat: bool) -> str:
@@ -254,8 +276,10 @@ def _add_file_advice(message: str, model: Model, inputs: Inputs, is_flat: bool) 
     indexes = [table.frame.index for name, table in inputs.tables.items() if name in inputs.blocks]
     if len(indexes) > 1 and to_label_set(indexes[0]).isdisjoint(to_label_set(indexes[1])):
         message += " If the files are of different individuals, apply the fit to each alone."
-    input_names = set(map(plain, inputs.blocks))
-    absent = [b for b in model.blocks if b != model.response and plain(b) not in input_names]
+    input_names = set(map(normalise_label, inputs.blocks))
+    absent = [
+        b for b in model.blocks if b != model.response and normalise_label(b) not in input_names
+    ]
     if absent and not is_flat:
         message += f"\nA file is named for its block as in {absent[0]}=FILE."
     return message
@@ -263,26 +287,28 @@ def _add_file_advice(message: str, model: Model, inputs: Inputs, is_flat: bool) 
 
 def _predict_and_score(record: FitRecord, data: object, block: str | None) -> pd.DataFrame:
     """Return a block's predictions, each level's probability as p.column[level], and the scores."""
-    position = block_to_predict(record.fitted, "apply", block)
-    new = record.fitted.prepare(record.fitted.find(data, without=position).any_wanted())
-    encoding = record.predictor.target(position).encoding
+    position = resolve_target_block(record.fitted, "apply", block)
+    new = record.fitted.preprocess(
+        record.fitted.find_blocks(data, target=position).select_available_predictors()
+    )
+    encoding = record.predictor.get_target(position).encoding
     for message in new.rows.warnings:
         print_note(f"warning: {message}")
-    predictors = listing(new.schema.names, 8)
-    print_note(f"predicting {show(record.model.blocks[position])} from {predictors}")
+    predictors = list_labels(new.schema.block_names, 8)
+    print_note(f"predicting {quote_label(record.model.blocks[position])} from {predictors}")
 
     # The expected value of a level's indicator is the probability of that level.
-    expected = record.expected(position, new)
-    expected_table = pd.DataFrame(expected, new.labels, encoding.variables)
-    probabilities = expected_table.loc[:, encoding.indicators].add_prefix("p.")
+    expected = record.predict(position, new)
+    expected_table = pd.DataFrame(expected, new.labels, encoding.variable_labels)
+    probabilities = expected_table.loc[:, encoding.is_indicator].add_prefix("p.")
 
-    scores = record.scores_of(new, partial=True)
-    names = [*new.schema.names, SUPER]
+    scores = record.compute_scores(new, partial=True)
+    names = [*new.schema.block_names, SUPER]
     score_tables = {
-        name: pd.DataFrame(values, new.labels, record.components)
+        name: pd.DataFrame(values, new.labels, record.component_names)
         for name, values in zip(names, [*scores.blocks, scores.consensus], strict=True)
     }
-    return _join_columns(score_tables, [encoding.table(expected, new.labels), probabilities])
+    return _join_columns(score_tables, [encoding.decode_table(expected, new.labels), probabilities])
 
 
 def _join_columns(
@@ -292,9 +318,12 @@ def _join_columns(
     blocks = [table.add_prefix(f"{name}.") for name, table in scores.items() if name != SUPER]
     table = pd.concat([*predictions, scores[SUPER], *blocks], axis=1)
     if table.index.nlevels == 1:
-        return table.rename_axis("row" if table.index.name is None else text_of(table.index.name))
+        return table.rename_axis(
+            "row" if table.index.name is None else label_to_text(table.index.name)
+        )
     names = [
-        f"row{k}" if name is None else text_of(name) for k, name in enumerate(table.index.names, 1)
+        f"row{k}" if name is None else label_to_text(name)
+        for k, name in enumerate(table.index.names, 1)
     ]
     return table.rename_axis(names)
 
@@ -307,12 +336,12 @@ def _check_output_file(path: str) -> Path:
     suffix = Path(path).suffix.lower()
     if suffix not in _OUTPUT_SUFFIXES:
         raise SpecError(
-            f"the name of a file of scores ends in {series(_OUTPUT_SUFFIXES, 'or')}, not "
-            f"{show(path)}."
+            f"the name of a file of scores ends in {join_words(_OUTPUT_SUFFIXES, 'or')}, not "
+            f"{quote_label(path)}."
         )
     if suffix == ".xlsx":
-        require("openpyxl", "excel", "Writing a workbook")
-    return target_of(path)
+        import_optional("openpyxl", "excel", "Writing a workbook")
+    return resolve_output_path(path)
 
 
 def _write_table(table: pd.DataFrame, spec: str, path: str, sheet_name: str) -> None:
@@ -322,15 +351,15 @@ def _write_table(table: pd.DataFrame, spec: str, path: str, sheet_name: str) -> 
     if suffix in _SEPARATORS:
         content = _to_delimited(table, _SEPARATORS[suffix]).encode(errors="backslashreplace")
     else:
-        content = workbook(Document(sheet_name.capitalize()), spec, {sheet_name: table})
-    with replacing(target) as file:
+        content = render_workbook(Document(sheet_name.capitalize()), spec, {sheet_name: table})
+    with open_atomic(target) as file:
         file.write(content)
 
 
 def _to_delimited(table: pd.DataFrame, separator: str = ",") -> str:
     """Return the table as delimited text, with any cell that looks like a formula escaped."""
     escaped = table.reset_index(allow_duplicates=True)
-    escaped.columns = pd.Index([_escape_formula(text_of(name)) for name in escaped.columns])
+    escaped.columns = pd.Index([_escape_formula(label_to_text(name)) for name in escaped.columns])
     for j, dtype in enumerate(escaped.dtypes):
         if dtype.kind not in "biuf":
             escaped.isetitem(j, escaped.iloc[:, j].map(_escape_formula).array)
@@ -345,6 +374,6 @@ def _to_delimited(table: pd.DataFrame, separator: str = ",") -> str:
 def _escape_formula(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would evaluate (CSV injection)."""
     if isinstance(cell, tuple):
-        return text_of(cell)
+        return label_to_text(cell)
     is_formula = isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)
     return f"'{cell}" if is_formula else cell

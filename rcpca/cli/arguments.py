@@ -6,8 +6,8 @@ from typing import Any
 
 from rcpca import datasets
 from rcpca._version import __version__
-from rcpca.report.text import wrap
-from rcpca.spec.options import reference
+from rcpca.report.text import wrap_text
+from rcpca.spec.options import describe_options
 
 # The options that tune and validate take lists of values for, each with an example.
 TUNABLE_OPTIONS = {
@@ -173,9 +173,9 @@ def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argume
 def _describe_spec_options() -> str:
     """Return the part of --help that lists the options of a spec."""
     lines = ["options of a spec, after '|':"]
-    for name, default, values, text in reference():
+    for name, default, values, text in describe_options():
         allowed = f"{values}; default {default}" if default else values
-        lines.append(wrap(f"{text} ({allowed})", f"  {name:<13}"))
+        lines.append(wrap_text(f"{text} ({allowed})", f"  {name:<13}"))
     return "\n".join(lines)
 
 

@@ -12,8 +12,8 @@ from rcpca.errors import ConvergenceWarning, RcpcaWarning, SpecError
 from rcpca.inference.compare import compare
 from rcpca.report.document import Document, TextTable
 from rcpca.report.summary import Summary
-from rcpca.spec.catalog import METHODS, ROWS
-from rcpca.spec.model import Model, settings_of
+from rcpca.spec.catalog import METHODS, TABLE_ROWS
+from rcpca.spec.model import Model, get_settings
 from rcpca.spec.parser import parse
 
 _DESCRIPTION_WIDTH = 80
@@ -31,7 +31,7 @@ def run_catalog(arguments: argparse.Namespace) -> Summary:
         _match_all_blocks(inputs, arguments)
     options: dict[str, Any] = {}
     if arguments.options:
-        settings = settings_of(_parse_options(arguments.options))
+        settings = get_settings(_parse_options(arguments.options))
         options = {setting.name: setting.value for setting in settings}
     if "method" in options:
         raise SpecError("--options is for every method, so it cannot name one. Use rcpca fit.")
@@ -56,10 +56,10 @@ def _match_all_blocks(inputs: Inputs, arguments: argparse.Namespace) -> None:
 
 def _list_methods() -> Document:
     """Return the paper's methods with their equations, and the named methods with references."""
-    paper_rows = [[name, row.spec, row.equation] for name, row in ROWS.items()]
+    paper_rows = [[name, row.spec, row.equation] for name, row in TABLE_ROWS.items()]
     named_rows = []
     for name, method in METHODS.items():
-        if name not in ROWS:
+        if name not in TABLE_ROWS:
             first_line, *other_lines = [
                 *wrap(f"{method.title}; {method.reference}", _DESCRIPTION_WIDTH),
                 *wrap(method.spec, _DESCRIPTION_WIDTH),
@@ -68,9 +68,14 @@ def _list_methods() -> Document:
             named_rows += [["", line] for line in other_lines]
     tables = [
         TextTable(
-            "Tables 1 and 3 of the paper", ["name", "spec", "equation"], paper_rows, labels=3
+            "Tables 1 and 3 of the paper",
+            ["name", "spec", "equation"],
+            paper_rows,
+            n_label_columns=3,
         ),
-        TextTable("Named methods", ["name", "title, reference and spec"], named_rows, labels=2),
+        TextTable(
+            "Named methods", ["name", "title, reference and spec"], named_rows, n_label_columns=2
+        ),
     ]
     notes = [
         "Use a name as in: super ~ . | method=hpca",

@@ -4,15 +4,15 @@ import os
 import sys
 from typing import TextIO
 
-from rcpca._text import for_console, printable
-from rcpca._writing import cannot_write
+from rcpca._text import escape_controls, escape_for_console
+from rcpca._writing import make_write_error
 
 
 def print_note(message: str) -> None:
     """Print a note, a warning or an error to standard error. A failure to write is ignored."""
-    lines = (printable(line) for line in message.split("\n"))
+    lines = (escape_controls(line) for line in message.split("\n"))
     try:
-        print(for_console("\n".join(lines)), file=sys.stderr)
+        print(escape_for_console("\n".join(lines)), file=sys.stderr)
     except OSError:
         _redirect_to_null(sys.stderr)
 
@@ -25,7 +25,7 @@ def write_output(text: str) -> None:
         _redirect_to_null(sys.stdout)
     except OSError as error:
         _redirect_to_null(sys.stdout)
-        raise cannot_write("to standard output", error) from None
+        raise make_write_error("to standard output", error) from None
 
 
 def _redirect_to_null(stream: TextIO) -> None:

@@ -12,13 +12,20 @@ from rcpca import datasets
 from rcpca.cli.files import Expectations, InputFiles
 from rcpca.cli.inputs import Inputs, combine_tables
 from rcpca.data.blocks import Blocks
-from rcpca.data.containers import Tables, UserData
-from rcpca.data.encode.tables import encode
-from rcpca.data.select.by_spec import check_names, select
+from rcpca.data.containers import SelectedTables, UserData
+from rcpca.data.encoding import encode
+from rcpca.data.selection import check_block_names, select_tables
 from rcpca.errors import DataError, SpecError
-from rcpca.fitting import reading_spec
-from rcpca.inference.parameter_grid import Grid, axes_of
-from rcpca.spec.model import Model, excluded_from, named_beside, override, supports, terms_of
+from rcpca.fitting import parse_inputs
+from rcpca.inference.parameter_grid import ParameterGrid, parse_axes
+from rcpca.spec.model import (
+    Model,
+    get_data_references,
+    get_excluded_blocks,
+    get_terms,
+    is_supported,
+    override_options,
+)
 from rcpca.spec.parser import parse
 
 
@@ -89,13 +96,13 @@ class SpecExpectations(Expectations):
             model = parse(spec)
         except SpecError:
             return cls()  # the fit will report it, with advice based on the data's names
-        terms = {term.name.text: term for term in terms_of(model) if term.name}
+        terms = {term.name.text: term for term in get_terms(model) if term.name}
         block_names = tuple(name for name, term in terms.items() if not term.selections)
-        removed_names = [name.text for name in excluded_from(model)]
-        option_names = [name for _, name in named_beside(model)]
+        removed_names = [name.text for name in get_excluded_blocks(model)]
+        option_names = [name for _, name in get_data_references(model)]
         # A response without a selection may be a column of the flat table.
         defines_blocks = len(block_names) < len(terms) and set(block_names) <= {model.response}
-        has_dot = any(term.name is None and not term.selections for term in terms_of(model))
+        has_dot = any(term.name is None and not term.selections for term in get_terms(model))
         all_names = (*terms, *removed_names, *option_names)
         return cls(block_names, all_names, model.response, defines_blocks, has_dot)
 
@@ -133,7 +140,7 @@ class SelectedData(NamedTuple):
     data: UserData
     by: list[pd.Series]
     model: Model
-    tables: Tables
+    tables: SelectedTables
 
 
 def select_data(
@@ -164,9 +171,9 @@ def select_data(
         inputs.drop_auxiliary_sheets(keep=[*expected.all_names, *inputs.frames])
 
     data = inputs.to_user_data(is_flat)
-    with reading_spec(spec, data, {}) as (requested, _):
-        model, tables = select(_make_first_candidate(requested, grid or {}, data), data)
-    other_columns = [*flag_by_column, *(name for _, name in named_beside(model))]
+    with parse_inputs(spec, data, {}) as (requested, _):
+        model, tables = select_tables(_make_first_candidate(requested, grid or {}, data), data)
+    other_columns = [*flag_by_column, *(name for _, name in get_data_references(model))]
     if model.response is not None and model.response not in inputs.blocks:
         other_columns.append(model.response)
     inputs.match_rows(tables.blocks, other_columns, model.options.na)
@@ -177,14 +184,14 @@ def _make_first_candidate(requested: Model, grid: Mapping[str, object], data: Us
     """Return the model with the first value of each option that is tuned."""
     if not any(grid.values()):
         return requested
-    check_names(requested, data)
-    axes = [axis._replace(values=axis.values[:1]) for axis in axes_of(grid)]
-    return Grid.of(requested, axes, list(data.blocks)).models[0]
+    check_block_names(requested, data)
+    axes = [axis._replace(values=axis.values[:1]) for axis in parse_axes(grid)]
+    return ParameterGrid.from_axes(requested, axes, list(data.blocks)).models[0]
 
 
 def encode_selected(selected: SelectedData) -> Blocks:
     """Encode the selected blocks as numbers. Missing values pass if the model could impute them."""
     model = selected.model
-    if supports(model, "na=impute"):
-        model = override(model, {"na": "impute"})
-    return encode(selected.tables, model, dense_for=None)
+    if is_supported(model, "na=impute"):
+        model = override_options(model, {"na": "impute"})
+    return encode(selected.tables, model, dense_reason=None)

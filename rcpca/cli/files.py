@@ -15,23 +15,23 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from rcpca._text import did_you_mean, show
+from rcpca._text import did_you_mean, quote_label
 from rcpca.cli.console import print_note
 from rcpca.errors import DataError, SpecError
-from rcpca.io.formats import chosen, open_sheets, stem_of
-from rcpca.io.hints import Hints, make_hints, make_long
+from rcpca.io.formats import get_stem, open_sheets, select_sheets
 from rcpca.io.loading import (
     ParsedSheet,
     SheetId,
     SheetLoader,
     SheetParser,
     as_one_block,
-    parse_sheet,
+    load_table,
     read_table,
     split_blocks,
 )
-from rcpca.io.sheet import Sheets, Table
-from rcpca.io.table import check_excluded
+from rcpca.io.options import ReadOptions, make_long_layout, make_read_options
+from rcpca.io.sheet import SheetLoaders, Table
+from rcpca.io.table import check_exclusions
 
 # The values of the reading flags, by scope and then by keyword.
 FlagsByScope = dict[str, dict[str, Any]]
@@ -50,7 +50,7 @@ class Expectations:
         """Return True if a table with two header rows must not be split into blocks."""
         return False
 
-    def read_table(self, scopes: Sequence[str], load: SheetLoader, options: Hints) -> Table:
+    def read_table(self, scopes: Sequence[str], load: SheetLoader, options: ReadOptions) -> Table:
         """Load and interpret a sheet. Its `scopes` include every name that its block may get."""
         return read_table(load, options)
 
@@ -89,8 +89,8 @@ class InputFiles:
         self,
         arguments: argparse.Namespace,
         expectations: Expectations,
-        loaders: Mapping[str, Sheets] | None = None,
-        parse: SheetParser = parse_sheet,
+        loaders: Mapping[str, SheetLoaders] | None = None,
+        parse: SheetParser = load_table,
     ) -> None:
         self.arguments = arguments
         self.expectations = expectations
@@ -108,7 +108,7 @@ class InputFiles:
             self.data_files.append((argument, sheets))
         for path in arguments.metadata:
             # A workbook may hold both the blocks and the metadata. Its name then means the blocks.
-            names = [stem_of(path), os.path.basename(path), path]
+            names = [get_stem(path), os.path.basename(path), path]
             free_names = [name for name in names if name not in self.tables_by_scope]
             self.metadata_files[path] = self._parse_file(path, ["metadata", *free_names], parse)
 
@@ -123,7 +123,9 @@ class InputFiles:
         blocks_by_name = _assign_unique_names(blocks)
         for path, sheets in self.metadata_files.items():
             if len(sheets) > 1:
-                raise DataError(f"{show(path)} has several sheets, and the metadata must be one.")
+                raise DataError(
+                    f"{quote_label(path)} has several sheets, and the metadata must be one."
+                )
         for sheet_id, sheet in self.sheets.items():
             if isinstance(sheet.result, DataError) and not sheet_id.is_one_of_several:
                 raise sheet.result
@@ -143,13 +145,15 @@ class InputFiles:
         file_flags = self._merge_flags(scopes)
         if path not in self.loaders:
             self.loaders[path] = open_sheets(path, file_flags.get("encoding"))
-        loaders = chosen(self.loaders[path], tuple(file_flags.get("sheet", ())), path)
+        loaders = select_sheets(self.loaders[path], tuple(file_flags.get("sheet", ())), path)
 
         sheets = []
         for name, load in loaders.items():
             has_sheet_scope = name in self.flags and name not in scopes
             if has_sheet_scope and "sheet" in self.flags[name]:
-                raise SpecError(f"{show(name)} is a sheet. Put --sheet after --for and its file.")
+                raise SpecError(
+                    f"{quote_label(name)} is a sheet. Put --sheet after --for and its file."
+                )
             sheet_id = SheetId(path, name, tuple(loaders), is_metadata=scopes[0] == "metadata")
             if has_sheet_scope or "sheet" in file_flags:
                 self.requested_sheets.add(sheet_id)
@@ -186,7 +190,7 @@ class InputFiles:
         alias, path = _split_argument(argument)
         if alias and len(sheets) > 1:
             raise DataError(
-                f"{show(path)} has several sheets, which name its blocks; drop {alias}=."
+                f"{quote_label(path)} has several sheets, which name its blocks; drop {alias}=."
             )
         needs_prefix = bool(alias) or len(sheets) > 1
         for sheet in sheets:
@@ -215,7 +219,7 @@ class InputFiles:
         """Return a table's name: that of its sheet, or by default of its file if it is alone."""
         if sheet_id.is_one_of_several or "sheet" in self._merge_flags(["", *list_scopes(argument)]):
             return sheet_id.name
-        stem = stem_of(sheet_id.path)
+        stem = get_stem(sheet_id.path)
         is_expected = self.expectations.is_block_name
         return sheet_id.name if is_expected(sheet_id.name) and not is_expected(stem) else stem
 
@@ -225,18 +229,20 @@ class InputFiles:
             if scope not in self.tables_by_scope:
                 valid_scopes = [name for name in self.tables_by_scope if name]
                 raise SpecError(
-                    f"--for names {show(scope)}, which is none of the files or sheets"
+                    f"--for names {quote_label(scope)}, which is none of the files or sheets"
                     f"{did_you_mean(scope, valid_scopes)}"
                 )
             if not flags:
-                raise SpecError(f"no flag follows --for {show(scope)}. Put its flags after it.")
-            check_excluded(flags.get("exclude", ()), self.tables_by_scope[scope])
+                raise SpecError(
+                    f"no flag follows --for {quote_label(scope)}. Put its flags after it."
+                )
+            check_exclusions(flags.get("exclude", ()), self.tables_by_scope[scope])
 
 
 def list_scopes(argument: str) -> list[str]:
     """Return the scopes of a FILE or NAME=FILE, from the weakest to the one that overrides all."""
     alias, path = _split_argument(argument)
-    scopes = [stem_of(path), os.path.basename(path), path, argument, alias]
+    scopes = [get_stem(path), os.path.basename(path), path, argument, alias]
     return [scope for scope in scopes if scope]
 
 
@@ -248,7 +254,7 @@ def _split_argument(argument: str) -> tuple[str, str]:
     return alias, path
 
 
-def _to_read_options(flags: Mapping[str, Any]) -> Hints:
+def _to_read_options(flags: Mapping[str, Any]) -> ReadOptions:
     """Convert the reading flags of one sheet to the reader's options."""
     long_flags = {name: flags[name] for name in _LONG_TABLE_FLAGS if name in flags}
     keywords = {name: value for name, value in flags.items() if name not in ("sheet", *long_flags)}
@@ -257,8 +263,8 @@ def _to_read_options(flags: Mapping[str, Any]) -> Hints:
     if "header_row" in keywords:
         keywords["header_row"] = keywords["header_row"].split(",")
     if long_flags:
-        keywords["long"] = make_long(**long_flags)
-    return make_hints(**keywords)
+        keywords["long"] = make_long_layout(**long_flags)
+    return make_read_options(**keywords)
 
 
 def _assign_unique_names(blocks: list[InputBlock]) -> dict[str, InputBlock]:
@@ -270,10 +276,11 @@ def _assign_unique_names(blocks: list[InputBlock]) -> dict[str, InputBlock]:
         if name_counts[name] > 1 and block.parent:
             name = f"{block.parent}.{name}"
             print_note(
-                f"read the block {show(block.name)} as {show(name)}, since another has that name"
+                f"read the block {quote_label(block.name)} as {quote_label(name)}, since another "
+                "has that name"
             )
         if name in blocks_by_name:
-            raise DataError(f"two tables are called {show(name)}. Name them as NAME=FILE.")
+            raise DataError(f"two tables are called {quote_label(name)}. Name them as NAME=FILE.")
         blocks_by_name[name] = block
     return blocks_by_name
 
@@ -289,5 +296,6 @@ def check_no_overwrite(
     for target in targets:
         if str(target) in input_paths:
             raise DataError(
-                f"writing {show(target.name)} would overwrite the data in it. Choose another name."
+                f"writing {quote_label(target.name)} would overwrite the data in it. Choose "
+                "another name."
             )

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from rcpca._arguments import whole
-from rcpca._writing import target_of
+from rcpca._arguments import check_integer
+from rcpca._writing import resolve_output_path
 from rcpca.cli.arguments import TUNABLE_OPTIONS
 from rcpca.cli.console import print_note
 from rcpca.cli.data import SpecExpectations, encode_selected, has_data, load_inputs, select_data
@@ -20,7 +20,7 @@ from rcpca.cli.files import check_no_overwrite
 from rcpca.cli.inputs import Inputs
 from rcpca.data.containers import UserData
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn
-from rcpca.exporting.export import check_target, write_report
+from rcpca.exporting.export import check_report_path, write_report
 from rcpca.exporting.study import Study
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
@@ -29,9 +29,9 @@ from rcpca.inference.rotate import rotate
 from rcpca.inference.stability import stability
 from rcpca.inference.tune import Tuning, tune
 from rcpca.inference.validate import Validation, validate
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.model import Model
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 from rcpca.storing import save
 
 # Stability selection permutes a response this often, for a threshold at the 5% level.
@@ -158,7 +158,7 @@ def _check_analysis_flags(arguments: argparse.Namespace) -> None:
     for name, minimum in (("permutations", 1), ("bootstrap", 2), ("stability", 1)):
         n_resamples = getattr(arguments, name)
         if n_resamples is not None:
-            whole(f"--{name}", n_resamples, minimum)
+            check_integer(f"--{name}", n_resamples, minimum)
             uses_seed = True
     if arguments.seed is not None and not uses_seed:
         raise SpecError(
@@ -169,9 +169,9 @@ def _check_analysis_flags(arguments: argparse.Namespace) -> None:
 
 def _check_output_files(arguments: argparse.Namespace) -> None:
     """Raise, before any work is done, if a file of --out or --save cannot be written."""
-    targets = [check_target(out) for out in arguments.out]
+    targets = [check_report_path(out) for out in arguments.out]
     if arguments.save:
-        save_target = target_of(arguments.save)
+        save_target = resolve_output_path(arguments.save)
         if save_target in targets:
             raise SpecError("--save and --out name the same file. Choose another name for one.")
         targets.append(save_target)
@@ -193,7 +193,7 @@ def _fit_and_report(
     result = fit(spec, data)
     if arguments.certify:
         result = certify(result)
-    labels = record_of(result).rows.labels
+    labels = get_record(result).rows.labels
     by = [_reindex_column(column, labels) for column in by]
 
     _warn_if_groups_ignored(arguments, result.model)
@@ -211,7 +211,7 @@ def _fit_and_report(
         frequencies = stability(result, arguments.stability, permutations=n_permutations, seed=seed)
     rotation = rotate(result) if arguments.rotate else None
     first_by = by[0] if by else None
-    study = Study.of(
+    study = Study.from_analyses(
         result, first_by, test, intervals, tuning, validation, frequencies, rotation, by[1:]
     )
 
@@ -236,7 +236,7 @@ def _warn_if_groups_ignored(arguments: argparse.Namespace, model: Model) -> None
     if groups and resamples_rows and not model.options.subject:
         warn(
             "--groups keeps rows together only in folds. For --permutations and --bootstrap to do "
-            f"so too, write subject={quote(groups)} in the spec instead.",
+            f"so too, write subject={quote_name(groups)} in the spec instead.",
             RcpcaWarning,
         )
 
@@ -245,7 +245,7 @@ def _save_fit(result: Result, path: str, with_data: bool) -> None:
     """Store the fit, and print what the file discloses of the data."""
     if with_data:
         contents = "with its data"
-    elif record_of(result).pipeline.holding_rows:
+    elif get_record(result).pipeline.blocks_storing_rows:
         contents = "with its scores and the rows of its kernel blocks"
     else:
         contents = "with its scores but not its data"
@@ -257,5 +257,5 @@ def _format_summaries(study: Study) -> str:
     """Return the study's summaries as text, with the cross-validated ones first."""
     cross_validated = [part for part in (study.validation, study.tuning) if part is not None]
     summaries = [part.summary() for part in cross_validated]
-    summaries += replace(study, validation=None, tuning=None).summaries()
+    summaries += replace(study, validation=None, tuning=None).collect_summaries()
     return "\n\n".join(map(str, summaries))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from rcpca._text import did_you_mean, listing, show
+from rcpca._text import did_you_mean, list_labels, quote_label
 from rcpca.cli.console import print_note
 from rcpca.cli.files import InputBlock, InputFiles
 from rcpca.data.containers import UserData, UserTable, as_table
@@ -66,7 +66,7 @@ class Inputs:
         metadata = None if self.metadata is None else as_table(self.metadata, "the metadata")
         data = UserData(dict(self.blocks), metadata=metadata)
         if flat:
-            return UserData(flat=data.table(next(iter(self.blocks))), metadata=metadata)
+            return UserData(flat=data.get_table(next(iter(self.blocks))), metadata=metadata)
         return data
 
     def drop_auxiliary_sheets(self, keep: Collection[str]) -> None:
@@ -74,7 +74,7 @@ class Inputs:
         for name, reason in self.auxiliary_sheets.items():
             if name in self.blocks and name not in keep:
                 del self.blocks[name]
-                print_note(f"warning: Skipped the sheet {show(name)}, which {reason}.")
+                print_note(f"warning: Skipped the sheet {quote_label(name)}, which {reason}.")
 
     def get_column(self, name: str, flag: str) -> pd.Series:
         """Return the column that a flag names.
@@ -99,7 +99,7 @@ class Inputs:
         for frame in frames:
             columns += map(str, frame.columns)
         raise SpecError(
-            f"{flag} names {show(name)}, which is no column of the data"
+            f"{flag} names {quote_label(name)}, which is no column of the data"
             f"{did_you_mean(name, columns)} A file that describes the rows goes in with "
             "--metadata FILE."
         )
@@ -116,7 +116,7 @@ class Inputs:
                 self.blocks[block_name] = block.drop(columns=name)
             else:
                 continue
-            print_note(f"excluded {show(name)} from {show(block_name)}, for {flag}")
+            print_note(f"excluded {quote_label(name)} from {quote_label(block_name)}, for {flag}")
             if self.metadata is None:
                 self.metadata = join_metadata({block_name: column.to_frame()})
             elif name not in self.metadata:
@@ -230,7 +230,7 @@ def _match_metadata(
             block_labels = block_index.map(str)
             absent = block_index[~block_labels.isin(labels)]
             if len(absent) > 0:
-                print_note(f"warning: {show(path)} has no row for {listing(absent)}.")
+                print_note(f"warning: {quote_label(path)} has no row for {list_labels(absent)}.")
             if positional_labels is not None and labels.is_unique:
                 reordered = table.metadata.set_axis(labels).reindex(block_labels)
                 return relabel_rows(Table(reordered, reordered), positional_labels)

@@ -6,20 +6,20 @@ import shlex
 
 import pandas as pd
 
-from rcpca._text import listing, shorten, show, text_of
+from rcpca._text import label_to_text, list_labels, quote_label, shorten
 from rcpca.cli.console import write_output
 from rcpca.cli.data import SelectedData, encode_selected, has_data, load_inputs, select_data
 from rcpca.cli.files import Expectations
 from rcpca.cli.inputs import Inputs
-from rcpca.data.select.long_tables import long_hint
+from rcpca.data.selection import suggest_from_long
 from rcpca.errors import DataError, RcpcaError
 from rcpca.io.matching import find_unmatched_tables
-from rcpca.io.names import is_symmetric
+from rcpca.io.table import is_symmetric
 from rcpca.model.screening import screen_blocks
-from rcpca.report.document import Document, TextTable, whole_number
+from rcpca.report.document import Document, TextTable, format_count
 from rcpca.report.summary import Summary
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 
 # The top left corner of each block is shown, for a limited number of blocks.
 _N_PREVIEW_ROWS = 4
@@ -68,12 +68,12 @@ def _screen_and_suggest_spec(
     selected = _select_all_blocks(inputs, arguments)
     blocks = encode_selected(selected)
     warnings = screen_blocks(blocks, selected.model, selected.tables.blocks)
-    if hint := long_hint(selected.data):
+    if hint := suggest_from_long(selected.data):
         warnings.append(hint)
     options = [_SUGGESTED_METHOD]
-    if min(blocks.values.shape) > 2 or blocks.apart:
+    if min(blocks.values.shape) > 2 or blocks.kernel_inputs:
         options.append("ncomp=2")
-    if blocks.gaps is not None:
+    if blocks.missing is not None:
         options.append("na=model")
     return f"{_make_formula(inputs)} | {', '.join(options)}", warnings
 
@@ -81,7 +81,7 @@ def _screen_and_suggest_spec(
 def _make_formula(inputs: Inputs) -> str:
     """Return the formula of a consensus of all the blocks, with a kernel for a distance matrix."""
     terms = [
-        f"K({quote(name)}, kernel=distance)"
+        f"K({quote_name(name)}, kernel=distance)"
         for name, frame in inputs.frames.items()
         if is_symmetric(frame) and not frame.to_numpy().diagonal().any()
     ]
@@ -107,14 +107,14 @@ def _list_facts(inputs: Inputs) -> list[tuple[str, str]]:
     if inputs.match_note:
         facts.append(("Rows", inputs.match_note))
     if inputs.metadata is not None:
-        columns = listing(inputs.metadata.columns, 20)
+        columns = list_labels(inputs.metadata.columns, 20)
         facts.append(("Metadata", f"{columns}, for --by, a response, groups or adjust"))
     for name, reason in inputs.auxiliary_sheets.items():
-        facts.append(("Skipped", f"the sheet {show(name)}, which {reason}"))
+        facts.append(("Skipped", f"the sheet {quote_label(name)}, which {reason}"))
     for name, frame in inputs.frames.items():
         text_columns = [column for column, dtype in frame.dtypes.items() if dtype.kind == "O"]
         if text_columns:
-            facts.append(("Text", f"{listing(text_columns, 8)} in {show(name)}"))
+            facts.append(("Text", f"{list_labels(text_columns, 8)} in {quote_label(name)}"))
     return facts
 
 
@@ -129,19 +129,19 @@ def _count_contents(frame: pd.DataFrame) -> list[str]:
     n_missing = int(is_missing.sum())
     n_incomplete_rows = int(is_missing.any(axis=1).sum())
     counts = [n_rows, n_columns, n_numeric, n_text, n_other, n_missing, n_incomplete_rows]
-    return [whole_number(n) for n in counts]
+    return [format_count(n) for n in counts]
 
 
 def _make_preview(name: str, frame: pd.DataFrame) -> TextTable:
     """Return the top left corner of a block."""
     corner = frame.iloc[:_N_PREVIEW_ROWS, :_N_PREVIEW_COLUMNS]
     rows = [
-        [text_of(label), *map(_format_cell, cells)]
+        [label_to_text(label), *map(_format_cell, cells)]
         for label, cells in zip(corner.index, corner.to_numpy(object), strict=True)
     ]
     index_name = "(no labels)" if isinstance(frame.index, pd.RangeIndex) else frame.index.name
-    headers = [text_of(index_name or ""), *map(text_of, corner.columns)]
-    return TextTable(f"Top left of {show(name)}", headers, rows)
+    headers = [label_to_text(index_name or ""), *map(label_to_text, corner.columns)]
+    return TextTable(f"Top left of {quote_label(name)}", headers, rows)
 
 
 def _format_cell(value: object) -> str:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Mask, Positions
-from rcpca._text import count, listing, show
+from rcpca._linalg import Indices, Mask
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data.containers import UserTable, is_lazy
 from rcpca.data.labels import (
     LabelKind,
@@ -66,7 +66,7 @@ class RowAlignment:
     """
 
     rows: pd.Index
-    positions: dict[str, Positions | None]
+    positions: dict[str, Indices | None]
     warning: str | None = None
 
     @property
@@ -92,10 +92,12 @@ def align_rows(tables: Mapping[str, UserTable], allow_absent: bool) -> RowAlignm
 
     Unless `allow_absent` is set, every table must have every row.
     """
-    labelled = {name: table for name, table in tables.items() if table.has_rows}
+    labelled = {name: table for name, table in tables.items() if table.has_row_labels}
     reference = next(iter(labelled or tables))
     rows = tables[reference].rows
-    check_level_order({f"block {show(name)}": table.rows for name, table in labelled.items()})
+    check_level_order(
+        {f"block {quote_label(name)}": table.rows for name, table in labelled.items()}
+    )
     differing = [name for name, table in labelled.items() if not _is_same_index(table.rows, rows)]
     for name in differing:
         if _has_uninformative_labels(rows, tables[name].rows):
@@ -104,7 +106,7 @@ def align_rows(tables: Mapping[str, UserTable], allow_absent: bool) -> RowAlignm
     for name in differing:
         _check_labels_can_match(reference, name, tables, allow_absent)
     for name, table in tables.items():
-        if not table.has_rows:
+        if not table.has_row_labels:
             _check_positional_match(reference, name, tables, differing)
     if not differing:
         return RowAlignment(rows, dict.fromkeys(tables))
@@ -115,7 +117,7 @@ def align_rows(tables: Mapping[str, UserTable], allow_absent: bool) -> RowAlignm
         extra_rows = tables[name].rows[_get_indexer(rows, tables[name].rows) < 0]
         if len(extra_rows):
             rows = rows.append(extra_rows).set_names(rows.names)
-    positions: dict[str, Positions | None] = {}
+    positions: dict[str, Indices | None] = {}
     absent_rows = {}
     for name, table in tables.items():
         indexer = _get_indexer(table.rows, rows)
@@ -136,20 +138,20 @@ def align_rows(tables: Mapping[str, UserTable], allow_absent: bool) -> RowAlignm
     return RowAlignment(rows, positions, warning)
 
 
-def locate_rows(rows: Rows, reference: str, name: str, table: UserTable) -> Positions:
+def locate_rows(rows: Rows, reference: str, name: str, table: UserTable) -> Indices:
     """Return the position of each of `rows` in a further table, or -1 where it lacks the row.
 
     Extra rows of the table are ignored. Rows that `na` dropped take part in the matching, because
     it may be by position. Errors call the table `name`, and attribute `rows` to block `reference`.
     """
-    reference_table = UserTable(None, rows.given, pd.Index([]), has_rows=rows.labelled)
+    reference_table = UserTable(None, rows.all_labels, pd.Index([]), has_row_labels=rows.has_labels)
     tables = {reference: reference_table, name: table}
     alignment = align_rows(tables, allow_absent=True)
     if alignment.warning:
         # Absent row numbers cannot be distinguished from a shifted table, so they are an error.
         align_rows(tables, allow_absent=False)
     positions = alignment.positions[name]
-    retained = np.flatnonzero(rows.kept)
+    retained = np.flatnonzero(rows.is_retained)
     return retained if positions is None else positions[retained]
 
 
@@ -158,7 +160,7 @@ def _as_object_index(index: pd.Index) -> pd.Index:
     return index.to_flat_index().astype(object)
 
 
-def _get_indexer(index: pd.Index, labels: pd.Index) -> Positions:
+def _get_indexer(index: pd.Index, labels: pd.Index) -> Indices:
     """Return the position of each label in `index`, or -1, without coercing types."""
     return _as_object_index(index).get_indexer(_as_object_index(labels))
 
@@ -187,9 +189,9 @@ def _check_positional_match(
     """
     if differing:
         raise DataError(
-            f"block {show(name)} has no row labels, and blocks {show(reference)} and "
-            f"{show(differing[0])} differ in their rows or their order, so its rows cannot be "
-            f"matched. Make {show(name)} a DataFrame with an index."
+            f"block {quote_label(name)} has no row labels, and blocks {quote_label(reference)} and "
+            f"{quote_label(differing[0])} differ in their rows or their order, so its rows cannot "
+            f"be matched. Make {quote_label(name)} a DataFrame with an index."
         )
     if len(tables[name].rows) != len(tables[reference].rows):
         _check_not_transposed(reference, name, tables)
@@ -217,9 +219,9 @@ def _check_row_numbers(tables: Mapping[str, UserTable]) -> str | None:
         kind = classify_labels(numbers, table.rows)
         if kind is LabelKind.IDENTIFIERS:
             raise DataError(
-                f"block {show(reference)} has the default index, which counts rows from 0, and "
-                f"block {show(name)} has labels such as {listing(table.rows[:3])}. {_LABEL_ADVICE} "
-                "If the rows are in the same order, you can also pass to_numpy()."
+                f"block {quote_label(reference)} has the default index, which counts rows from 0, "
+                f"and block {quote_label(name)} has labels such as {list_labels(table.rows[:3])}. "
+                f"{_LABEL_ADVICE} If the rows are in the same order, you can also pass to_numpy()."
             )
         if kind is LabelKind.AMBIGUOUS and warning is None:
             warning = (
@@ -252,20 +254,20 @@ def _check_labels_can_match(
         if labels.hasnans:
             problem = "has a row with no label"
         elif labels.has_duplicates:
-            problem = f"repeats the label {listing(labels[labels.duplicated()].unique())}"
+            problem = f"repeats the label {list_labels(labels[labels.duplicated()].unique())}"
         else:
             continue
         raise DataError(
-            f"block {show(block)} {problem}, so the rows of {show(reference)} and {show(name)} "
-            "cannot be matched. Give each row its own label, or give all blocks the same index. "
-            "For a long table, use rcpca.from_long (--rows and --blocks)."
+            f"block {quote_label(block)} {problem}, so the rows of {quote_label(reference)} and "
+            f"{quote_label(name)} cannot be matched. Give each row its own label, or give all "
+            "blocks the same index. For a long table, use rcpca.from_long (--rows and --blocks)."
         )
     if is_disjoint:
         raise DataError(
-            f"blocks {show(reference)} and {show(name)} share no row: one has "
-            f"{listing(reference_labels, 3)}, the other {listing(other_labels, 3)}. Give each "
-            "individual the same label in both, or if they are in the same order, pass to_numpy(). "
-            "To predict different individuals, give each block in a call of its own."
+            f"blocks {quote_label(reference)} and {quote_label(name)} share no row: one has "
+            f"{list_labels(reference_labels, 3)}, the other {list_labels(other_labels, 3)}. Give "
+            "each individual the same label in both, or if they are in the same order, pass "
+            "to_numpy(). To predict different individuals, give each block in a call of its own."
         )
 
 
@@ -280,12 +282,12 @@ def _make_absent_rows_error(
     for name, labels in list(absent_rows.items())[:_MAX_LISTED_BLOCKS]:
         verb = "is" if len(labels) == 1 else "are"
         clauses.append(
-            f"{listing(labels, 8)} {verb} missing from block {show(name)}, which has "
+            f"{list_labels(labels, 8)} {verb} missing from block {quote_label(name)}, which has "
             f"{len(tables[name].rows):,}"
         )
     n_unlisted = len(absent_rows) - _MAX_LISTED_BLOCKS
     if n_unlisted > 0:
-        clauses.append(f"and rows are missing from {count(n_unlisted, 'more block')}")
+        clauses.append(f"and rows are missing from {pluralize(n_unlisted, 'more block')}")
     problem = f"the blocks have {n_rows:,} rows between them: {'; '.join(clauses)}."
     if evidence is None:
         return DataError(
@@ -301,8 +303,8 @@ def _make_absent_rows_error(
 
 def _format_row_counts(name: str, other_name: str, tables: Mapping[str, UserTable]) -> str:
     return (
-        f"block {show(name)} has {count(len(tables[name].rows), 'row')} and "
-        f"block {show(other_name)} has {len(tables[other_name].rows):,}"
+        f"block {quote_label(name)} has {pluralize(len(tables[name].rows), 'row')} and "
+        f"block {quote_label(other_name)} has {len(tables[other_name].rows):,}"
     )
 
 
@@ -315,24 +317,28 @@ def _check_not_transposed(reference: str, name: str, tables: Mapping[str, UserTa
     table = tables[name]
     if _is_transpose(table, reference_table):
         problem = (
-            f"block {show(name)} looks transposed: its columns match the rows of {show(reference)}"
+            f"block {quote_label(name)} looks transposed: its columns match the rows of "
+            f"{quote_label(reference)}"
         )
     elif _is_transpose(reference_table, table):
         if _has_corroborated_rows(reference, tables):
             raise DataError(
-                f"the rows of block {show(name)} are the columns of {show(reference)}, so it "
-                "describes variables and not individuals. Leave it out."
+                f"the rows of block {quote_label(name)} are the columns of "
+                f"{quote_label(reference)}, so it describes variables and not individuals. Leave "
+                "it out."
             )
         problem = (
-            f"block {show(reference)} looks transposed: its columns match the rows of {show(name)}"
+            f"block {quote_label(reference)} looks transposed: its columns match the rows of "
+            f"{quote_label(name)}"
         )
     else:
         shared_columns = _describe_shared_columns(reference_table, table)
         if not shared_columns or is_default_index(reference_table.rows):
             return
         problem = (
-            f"blocks {show(reference)} and {show(name)} share no row but {shared_columns}, so "
-            "either they look transposed or they are about different individuals"
+            f"blocks {quote_label(reference)} and {quote_label(name)} share no row but "
+            f"{shared_columns}, so either they look transposed or they are about different "
+            "individuals"
         )
     row_counts = _format_row_counts(reference, name, tables)
     raise DataError(f"{problem} ({row_counts}). {_TRANSPOSE_ADVICE}")
@@ -342,7 +348,7 @@ def _is_transpose(table: UserTable, other: UserTable) -> bool:
     """Return True if the columns of `table` match the rows of `other`, by label or in number."""
     if is_default_index(table.columns) or is_default_index(other.rows):
         return len(table.columns) == len(other.rows) and len(table.rows) != len(other.rows)
-    n_shared = len(set(table.names) & {str(label) for label in other.rows})
+    n_shared = len(set(table.column_names) & {str(label) for label in other.rows})
     return n_shared > min(len(table.columns), len(other.rows)) / 2
 
 
@@ -352,18 +358,22 @@ def _has_corroborated_rows(reference: str, tables: Mapping[str, UserTable]) -> b
     return any(
         _as_object_index(table.rows).isin(reference_labels).mean() > 0.5
         for name, table in tables.items()
-        if name != reference and table.has_rows
+        if name != reference and table.has_row_labels
     )
 
 
 def _describe_shared_columns(table: UserTable, other: UserTable) -> str | None:
     """Return "all their columns" or "12 columns" if two tables share most of their column names."""
-    if not table.has_columns or not other.has_columns or has_placeholder_names(table.columns):
+    if (
+        not table.has_column_labels
+        or not other.has_column_labels
+        or has_placeholder_names(table.columns)
+    ):
         return None
-    n_shared = len(set(table.names) & set(other.names))
-    if n_shared < 3 or n_shared <= min(len(table.names), len(other.names)) / 2:
+    n_shared = len(set(table.column_names) & set(other.column_names))
+    if n_shared < 3 or n_shared <= min(len(table.column_names), len(other.column_names)) / 2:
         return None
-    if n_shared == len(table.names) == len(other.names):
+    if n_shared == len(table.column_names) == len(other.column_names):
         return "all their columns"
     return f"{n_shared:,} columns"
 
@@ -384,9 +394,9 @@ def _find_transpose_evidence(
         if not shared_columns:
             continue
         message = (
-            f"Blocks {show(reference)} and {show(name)} share {shared_columns} "
-            f"({listing(reference_table.columns, 3)}) but only {count(n_shared, 'row')}, so they "
-            f"look transposed. {_TRANSPOSE_ADVICE}"
+            f"Blocks {quote_label(reference)} and {quote_label(name)} share {shared_columns} "
+            f"({list_labels(reference_table.columns, 3)}) but only {pluralize(n_shared, 'row')}, "
+            f"so they look transposed. {_TRANSPOSE_ADVICE}"
         )
         # The assessors of a sensory panel share their columns too, and each may lack a product or
         # two. So the blocks must also have a low overlap, or the shape of a transposed assay.
@@ -410,7 +420,7 @@ def is_quantitative(values: pd.Series) -> bool:
 
 
 def align_variable(
-    values: Any, target: Rows | pd.Index, argument: str, complete: bool = False
+    values: Any, target: Rows | pd.Index, argument: str, require_complete: bool = False
 ) -> pd.Series:
     """Return `values` as a Series over `target`: a fit's rows, or the names of its blocks.
 
@@ -425,8 +435,8 @@ def align_variable(
         labels = target.labels
         unit = "rows"
         _check_variable_index(values, target, argument)
-        if isinstance(values, pd.Series) and values.index.equals(target.given):
-            values = values[target.kept]  # by position, so that duplicate labels are allowed
+        if isinstance(values, pd.Series) and values.index.equals(target.all_labels):
+            values = values[target.is_retained]  # by position, so that duplicate labels are allowed
     else:
         labels = target
         unit = "blocks"
@@ -444,14 +454,14 @@ def align_variable(
         aligned = pd.Series(values)
         if len(aligned) != len(labels):
             raise DataError(
-                f"{argument} has {count(len(aligned), 'value')}, and the fit has {len(labels):,} "
-                f"{unit}. Pass a Series with their labels."
+                f"{argument} has {pluralize(len(aligned), 'value')}, and the fit has "
+                f"{len(labels):,} {unit}. Pass a Series with their labels."
             )
-    if complete:
+    if require_complete:
         missing = labels[aligned.isna().to_numpy()]
         if len(missing):
             raise DataError(
-                f"{argument} has no value for {listing(missing)}. Give every one a value."
+                f"{argument} has no value for {list_labels(missing)}. Give every one a value."
             )
     return aligned.set_axis(labels)
 
@@ -480,21 +490,21 @@ def _check_variable_index(values: object, rows: Rows, argument: str) -> None:
     # Equal indexes are safe, and absent labels get their own error in `_reindex_variable`.
     if index.equals(rows.labels) or not rows.labels.isin(index).all():
         return
-    if not rows.labelled and not is_default_index(index):
+    if not rows.has_labels and not is_default_index(index):
         raise DataError(
             f"the fit's rows have no labels, and {argument} has labels such as "
-            f"{listing(index[:3])}. If it is in their order, pass to_numpy(); if those are row "
+            f"{list_labels(index[:3])}. If it is in their order, pass to_numpy(); if those are row "
             "numbers, sort_index()."
         )
     fit_labels = rows.labels
-    if rows.gaps is not None:  # the rows that na=drop removed are part of the numbering
-        fit_labels = fit_labels.append(rows.gaps.rows).unique()
+    if rows.missing_counts is not None:  # the rows that na=drop removed are part of the numbering
+        fit_labels = fit_labels.append(rows.missing_counts.incomplete_rows).unique()
     for numbers, labels in ((index, fit_labels), (fit_labels, index)):
         if has_row_numbers(numbers) and classify_labels(numbers, labels) is LabelKind.IDENTIFIERS:
             raise DataError(
                 f"of {argument} and the fit, one has the default index, which counts rows from 0, "
-                f"and the other has labels such as {listing(labels[:3])}. Label {argument} like "
-                "the fit's rows, or pass to_numpy() if it is in their order."
+                f"and the other has labels such as {list_labels(labels[:3])}. Label {argument} "
+                "like the fit's rows, or pass to_numpy() if it is in their order."
             )
 
 
@@ -504,7 +514,7 @@ def _reindex_variable(values: pd.Series, labels: pd.Index, argument: str, unit: 
         return values
     absent = labels[~labels.isin(values.index)]
     if len(absent) or values.index.has_duplicates:
-        problem = f"lacks {listing(absent)}" if len(absent) else "repeats some labels"
+        problem = f"lacks {list_labels(absent)}" if len(absent) else "repeats some labels"
         raise DataError(
             f"the index of {argument} {problem}. Label it like the fit's {unit}, or pass "
             "to_numpy() if it is in their order."

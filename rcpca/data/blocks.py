@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions
+from rcpca._linalg import Array, Indices, Mask
 from rcpca._memory import require_memory
 from rcpca.data.backends.source import StreamingSource
 from rcpca.data.rows import RowContext, Rows, weight_rows
 from rcpca.data.schema import Schema
-from rcpca.engine import InMemory, Store
+from rcpca.engine import InMemoryStore, Store
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,13 @@ class Blocks:
     schema: Schema
     rows: Rows
     context: RowContext
-    gaps: Mask | None = None
-    apart: Mapping[str, Array] = field(default_factory=dict)
+    missing: Mask | None = None
+    kernel_inputs: Mapping[str, Array] = field(default_factory=dict)
     source: StreamingSource | None = None
-    positions: Positions | None = None
-    spreads_before: Array | None = None
+    row_positions: Indices | None = None
+    unadjusted_stds: Array | None = None
     varying: Mask | None = None
-    columns: Store | None = None
+    engine_columns: Store | None = None
     raw: "Blocks | None" = None
 
     def __len__(self) -> int:
@@ -63,47 +63,47 @@ class Blocks:
     @property
     def labels(self) -> pd.Index:
         """The labels of these rows."""
-        return self.rows.labels if self.positions is None else self.rows.labels[self.positions]
+        return (
+            self.rows.labels if self.row_positions is None else self.rows.labels[self.row_positions]
+        )
 
     @property
     def store(self) -> Store:
         """The matrix that the engine fits, without row weights."""
-        return InMemory(self.values) if self.columns is None else self.columns
+        return InMemoryStore(self.values) if self.engine_columns is None else self.engine_columns
 
     @property
-    def variables(self) -> Array:
+    def dense_values(self) -> Array:
         """The preprocessed variables as a dense array, which must not be modified."""
-        return self.values if self.source is None else self.store.dense()
+        return self.values if self.source is None else self.store.to_dense()
 
-    def keeping_raw(self) -> Self:
+    def preserve_raw(self) -> Self:
         """Return blocks whose `values` a step may overwrite, with the originals saved in `raw`."""
         if self.raw is not None:
             return self
         return replace(self, values=self.values.copy("K"), raw=self)
 
-    def with_gaps_reopened(self) -> Array:
+    def restore_missing(self) -> Array:
         """Return a copy of `values` with NaN in place of every imputed value."""
-        return np.where(False if self.gaps is None else self.gaps, np.nan, self.values)
+        return np.where(False if self.missing is None else self.missing, np.nan, self.values)
 
-    def absent(self, names: Sequence[str]) -> Mask | None:
+    def find_absent_blocks(self, names: Sequence[str]) -> Mask | None:
         """Return an (n, len(names)) mask of where a row lacks every value of a block.
 
         Return None if no row lacks any of the named blocks.
         """
-        if self.gaps is None:
+        if self.missing is None:
             return None
-        block_slices = dict(zip(self.schema.names, self.schema.places, strict=True))
+        block_slices = dict(zip(self.schema.block_names, self.schema.block_slices, strict=True))
         columns = []
         for name in names:
-            missing = self.gaps[:, block_slices[name]]
+            missing = self.missing[:, block_slices[name]]
             # `any` excludes a precomputed matrix, which has no variables and is never absent.
             columns.append(missing.all(axis=1) & missing.any(axis=1))
         is_absent = np.column_stack(columns)
         return is_absent if is_absent.any() else None
 
-    def take(
-        self, rows: Positions, training_rows: Positions, counts: Positions | None = None
-    ) -> Self:
+    def take(self, rows: Indices, training_rows: Indices, counts: Indices | None = None) -> Self:
         """Return a subset of the rows of blocks that are not yet preprocessed.
 
         The subset is for a model fitted on `training_rows`, which become the columns of any
@@ -113,27 +113,29 @@ class Blocks:
             self,
             values=self.values[rows],
             context=self.context.take(rows, counts),
-            gaps=None if self.gaps is None else self.gaps[rows],
-            apart={name: x[np.ix_(rows, training_rows)] for name, x in self.apart.items()},
+            missing=None if self.missing is None else self.missing[rows],
+            kernel_inputs={
+                name: x[np.ix_(rows, training_rows)] for name, x in self.kernel_inputs.items()
+            },
             source=None if self.source is None else self.source.take(rows),
-            positions=rows,
+            row_positions=rows,
         )
 
-    def without(self, dropped: Mask) -> Self:
+    def drop_rows(self, dropped: Mask) -> Self:
         """Remove the rows that `na` drops from a whole data set, and record them in `rows`."""
         retained = np.flatnonzero(~dropped)
-        rows = self.rows.without(dropped)
+        rows = self.rows.drop(dropped)
         return replace(
             self,
             values=self.values[retained],
             rows=rows,
             context=self.context.take(retained),
-            gaps=None if self.gaps is None else self.gaps[retained],
-            apart={name: matrix[retained] for name, matrix in self.apart.items()},
-            raw=replace(self.raw.without(dropped), rows=rows) if self.raw else self.raw,
+            missing=None if self.missing is None else self.missing[retained],
+            kernel_inputs={name: matrix[retained] for name, matrix in self.kernel_inputs.items()},
+            raw=replace(self.raw.drop_rows(dropped), rows=rows) if self.raw else self.raw,
         )
 
-    def as_training_rows(self, is_retained: Mask) -> Self:
+    def prune_schema(self, is_retained: Mask) -> Self:
         """Complete `drop_rows` for training data, where the rows also define the schema.
 
         Remove the groups that are now empty, and the dropped rows' columns in precomputed
@@ -141,49 +143,52 @@ class Blocks:
         """
         schema = self.schema
         context = self.context
-        if context.groups is not None and schema.groups is not None:
+        if context.groups is not None and schema.group_labels is not None:
             used_groups, codes = np.unique(context.groups, return_inverse=True)
-            schema = replace(schema, groups=[schema.groups[g] for g in used_groups])
+            schema = replace(schema, group_labels=[schema.group_labels[g] for g in used_groups])
             context = replace(context, groups=codes)
         matrix_encodings = {
-            name: encoding.of_columns(is_retained) for name, encoding in schema.matrices.items()
+            name: encoding.select_columns(is_retained)
+            for name, encoding in schema.matrix_encodings.items()
         }
         return replace(
             self,
-            schema=replace(schema, matrices=matrix_encodings),
+            schema=replace(schema, matrix_encodings=matrix_encodings),
             context=context,
             rows=replace(self.rows, groups=context.groups),
-            apart={name: matrix[:, is_retained] for name, matrix in self.apart.items()},
-            raw=self.raw.as_training_rows(is_retained) if self.raw else self.raw,
+            kernel_inputs={
+                name: matrix[:, is_retained] for name, matrix in self.kernel_inputs.items()
+            },
+            raw=self.raw.prune_schema(is_retained) if self.raw else self.raw,
         )
 
-    def of_blocks(self, blocks: Sequence[int]) -> Self:
+    def select_blocks(self, blocks: Sequence[int]) -> Self:
         """Copy the blocks at these increasing positions, before they are preprocessed."""
-        schema = self.schema.of_blocks(blocks)
-        mask = self.schema.variables_in(blocks)
+        schema = self.schema.select_blocks(blocks)
+        mask = self.schema.get_variable_mask(blocks)
         return replace(
             self,
             values=self.values[:, mask] if self.source is None else self.values,
             source=None if self.source is None else self.source.select_blocks(blocks),
             schema=schema,
-            gaps=None if self.gaps is None else self.gaps[:, mask],
-            apart={name: self.apart[name] for name in schema.matrices},
+            missing=None if self.missing is None else self.missing[:, mask],
+            kernel_inputs={name: self.kernel_inputs[name] for name in schema.matrix_encodings},
         )
 
-    def unchanged(self, caller: str) -> Store:
+    def get_verified_store(self, caller: str) -> Store:
         """Return `store`, after checking that streamed data has not changed since the fit."""
         if self.source is not None:
             self.source.check_unchanged(caller)
         return self.store
 
-    def weighted(self, caller: str) -> Store:
+    def get_weighted_store(self, caller: str) -> Store:
         """Return the verified `store`, with each row scaled by the square root of its weight."""
-        store = self.unchanged(caller)
+        store = self.get_verified_store(caller)
         if self.context.weights is None:
             return store
-        return InMemory(weight_rows(store.dense(), self.context.weights))
+        return InMemoryStore(weight_rows(store.to_dense(), self.context.weights))
 
-    def observed(self, variables: Positions, caller: str) -> Array:
+    def get_observed_values(self, variables: Indices, caller: str) -> Array:
         """Copy some preprocessed variables, with NaN in place of imputed values.
 
         `variables` are increasing positions in the schema. Streamed variables are returned neither
@@ -196,16 +201,16 @@ class Blocks:
             self.source.check_unchanged(caller)
             return self.source.take_variables(variables)
         positions = variables if self.varying is None else self.varying.cumsum()[variables] - 1
-        missing = False if self.gaps is None else self.gaps[:, variables]
+        missing = False if self.missing is None else self.missing[:, variables]
         return np.where(missing, np.nan, self.values[:, positions])
 
-    def in_memory(self, caller: str) -> Self:
+    def load_into_memory(self, caller: str) -> Self:
         """Return the preprocessed blocks with any streamed data copied into `values`."""
         if self.source is None:
             return self
-        self.source.check_copy(caller)
-        values = self.unchanged(caller).dense()
+        self.source.check_dense_copy(caller)
+        values = self.get_verified_store(caller).to_dense()
         raw = self.raw
         if raw is not None and raw.source is not None:
             raw = replace(raw, values=raw.source.to_dense(), source=None)
-        return replace(self, values=values, source=None, columns=None, raw=raw)
+        return replace(self, values=values, source=None, engine_columns=None, raw=raw)

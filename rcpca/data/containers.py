@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import ROUNDING, Array
-from rcpca._text import listing, show
+from rcpca._linalg import ROUNDING_TOL, Array
+from rcpca._text import list_labels, quote_label
 from rcpca.errors import DataError
 
 _CONTAINER_ADVICE = (
@@ -49,15 +49,15 @@ class UserTable:
     values: Any
     rows: pd.Index
     columns: pd.Index
-    has_rows: bool = True
-    has_columns: bool = True
+    has_row_labels: bool = True
+    has_column_labels: bool = True
     origin: str | None = None
     parent: ParentColumns | None = None
     original_dtypes: list[Any] | None = None
     label_warning: str | None = None
 
     @cached_property
-    def names(self) -> list[str]:
+    def column_names(self) -> list[str]:
         """The column labels as strings, which is how a spec refers to them."""
         return [str(label) for label in self.columns]
 
@@ -76,7 +76,7 @@ class UserTable:
         return [self.values.dtype] * len(self.columns)
 
     @cached_property
-    def only_dtype(self) -> Any:
+    def common_dtype(self) -> Any:
         """The dtype that all columns share, or None if they differ."""
         dtypes = self.dtypes
         if dtypes and dtypes.count(dtypes[0]) == len(dtypes):
@@ -86,16 +86,16 @@ class UserTable:
     @cached_property
     def rounding_errors(self) -> Array:
         """The relative rounding error of each column, as implied by its dtype."""
-        if self.only_dtype is not None:
-            return np.full(len(self.columns), _get_rounding_error(self.only_dtype))
+        if self.common_dtype is not None:
+            return np.full(len(self.columns), _get_rounding_error(self.common_dtype))
         errors = {dtype: _get_rounding_error(dtype) for dtype in set(self.dtypes)}
         return np.array([errors[dtype] for dtype in self.dtypes])
 
     def copy_column_labels(self) -> pd.Index:
         """Return column labels that later changes to the user's container cannot affect."""
-        return self.columns.copy(deep=True) if self.has_columns else self.columns
+        return self.columns.copy(deep=True) if self.has_column_labels else self.columns
 
-    def take(self, positions: Sequence[int]) -> Self:
+    def take_columns(self, positions: Sequence[int]) -> Self:
         """Return a table of the columns at `positions`."""
         positions = list(positions)
         start = positions[0]
@@ -127,19 +127,19 @@ class UserData:
     flat: UserTable | None = None
     metadata: UserTable | None = None
 
-    def table(self, name: str) -> UserTable:
+    def get_table(self, name: str) -> UserTable:
         """Return the block called `name` as a table."""
         block = self.blocks[name]
         if isinstance(block, DataError):  # a sheet that could not be read
             raise block
-        return as_table(block, f"block {show(name)}")
+        return as_table(block, f"block {quote_label(name)}")
 
     @cached_property
     def tables(self) -> dict[str, UserTable]:
         """The tables in which a spec's columns are looked up. A flat table has the key ""."""
         if self.flat:
             return {"": self.flat}
-        return {name: self.table(name) for name in self.blocks}
+        return {name: self.get_table(name) for name in self.blocks}
 
 
 @dataclass(frozen=True)
@@ -164,8 +164,8 @@ def as_user_data(data: Any) -> UserData:
         return data
     if isinstance(data, str | PathLike):
         raise DataError(
-            f"the data is the text {show(str(data))}. Read a file with rcpca.read(path), or load "
-            "a bundled data set with rcpca.datasets.load(name)."
+            f"the data is the text {quote_label(str(data))}. Read a file with rcpca.read(path), or "
+            "load a bundled data set with rcpca.datasets.load(name)."
         )
     if type(data).__name__.endswith("GroupBy"):
         raise DataError(
@@ -196,7 +196,7 @@ def as_user_data(data: Any) -> UserData:
     blocks: dict[str, object] = {}
     for key, block in data.items():
         if str(key) in blocks:
-            raise DataError(f"two blocks are both written {show(str(key))}. Rename one.")
+            raise DataError(f"two blocks are both written {quote_label(str(key))}. Rename one.")
         blocks[str(key)] = block
     return UserData(blocks, metadata=metadata)
 
@@ -212,8 +212,9 @@ def as_table(values: Any, description: str) -> UserTable:
     library = get_library(values)
     if library == "mudata":
         raise DataError(
-            f"{description} is a MuData, which holds blocks of its own ({listing(values.mod)}). "
-            "Pass it as the whole data, or pass one of them: data[name]."
+            f"{description} is a MuData, which holds blocks of its own "
+            f"({list_labels(values.mod)}). Pass it as the whole data, or pass one of them: "
+            "data[name]."
         )
     if library == "anndata":
         if values.X is None:
@@ -226,7 +227,7 @@ def as_table(values: Any, description: str) -> UserTable:
         frame = _from_polars(values) if library == "polars" else pd.DataFrame(values.to_pandas())
         # An Arrow table has an index only if it was made from a DataFrame.
         has_index = not frame.index.equals(pd.RangeIndex(len(frame)))
-        return UserTable(frame, frame.index, frame.columns, has_rows=has_index)
+        return UserTable(frame, frame.index, frame.columns, has_row_labels=has_index)
     if library == "dask" and hasattr(values, "to_dask_array"):
         frame = values.to_frame() if values.ndim == 1 else values
         return UserTable(frame, pd.RangeIndex(0), frame.columns.to_flat_index())
@@ -236,10 +237,14 @@ def as_table(values: Any, description: str) -> UserTable:
         matrix = _as_2d_array(values, description)
     if matrix.dtype.names:  # a structured array, whose fields are the columns
         frame = pd.DataFrame(matrix[:, 0])
-        return UserTable(frame, frame.index, frame.columns, has_rows=False)
+        return UserTable(frame, frame.index, frame.columns, has_row_labels=False)
     n_rows, n_columns = matrix.shape
     return UserTable(
-        matrix, pd.RangeIndex(n_rows), pd.RangeIndex(n_columns), has_rows=False, has_columns=False
+        matrix,
+        pd.RangeIndex(n_rows),
+        pd.RangeIndex(n_columns),
+        has_row_labels=False,
+        has_column_labels=False,
     )
 
 
@@ -317,11 +322,11 @@ def _is_scalar_or_row(item: object) -> bool:
 
 
 def _get_rounding_error(dtype: Any) -> float:
-    """Return the machine epsilon of float16 or float32, and `ROUNDING` for any other dtype."""
+    """Return the machine epsilon of float16 or float32, and `ROUNDING_TOL` for any other dtype."""
     # Nullable and Arrow dtypes have a `numpy_dtype`, and sparse ones a `subtype`.
     numpy_dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
     is_low_precision = numpy_dtype.kind == "f" and numpy_dtype.itemsize < 8
-    return float(np.finfo(numpy_dtype).eps) if is_low_precision else ROUNDING
+    return float(np.finfo(numpy_dtype).eps) if is_low_precision else ROUNDING_TOL
 
 
 def _as_2d_array(values: Any, description: str) -> Any:
@@ -371,10 +376,3 @@ def _from_polars_series(column: Any) -> Any:
     if dtype_name in ("Int128", "UInt128"):  # NumPy has no such type
         column = column.cast(float)
     return column.to_list() if dtype_name in ("Struct", "Array") else column.to_numpy()
-
-
-# isort: off
-Tables = SelectedTables  # noqa
-library_of = get_library  # noqa
-by_first_level = split_by_first_level  # noqa
-is_value = is_equal_to_value  # noqa

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Positions, dense
-from rcpca._text import count, listing, series, show
+from rcpca._linalg import Array, Indices, to_dense
+from rcpca._text import join_words, list_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.containers import UserTable, is_lazy, to_float_array
 from rcpca.data.limits import check_dense_memory, make_dask_category_error
@@ -64,7 +64,7 @@ class NumericTable:
     values: Any
     categories: dict[int, list[object]] = field(default_factory=dict)
     unseen_level_errors: dict[int, DataError] = field(default_factory=dict)
-    n_missing: Positions | None = None
+    n_missing: Indices | None = None
     has_deferred_missing: bool = False
 
     def check_unseen_levels(self, allow_unseen: bool) -> list[str]:
@@ -98,14 +98,14 @@ def convert_table(
     elif values.dtype.kind in "biuf" and not fit_categories:
         return NumericTable(values)
     else:
-        frame = pd.DataFrame(dense(values))
+        frame = pd.DataFrame(to_dense(values))
         dtypes = frame.dtypes.tolist()
 
     if fit_categories is None:
         for j in _find_identifier_candidates(table.columns, dtypes):
             _check_not_numeric_identifier(block, table.columns[j], frame.iloc[:, j])
     if not fit_categories:
-        if isinstance(table.only_dtype, np.dtype) and table.only_dtype.kind in "biuf":
+        if isinstance(table.common_dtype, np.dtype) and table.common_dtype.kind in "biuf":
             return NumericTable(frame.to_numpy(dtype=np.float64))
         # Testing each distinct dtype once keeps a table of 20,000 columns quick.
         if all(dtype.kind in "biuf" for dtype in set(dtypes)):
@@ -139,7 +139,7 @@ def _check_dask_columns(
     """Reject Dask input with an identifier column, or with a column that the fit had as levels."""
     if fit_categories:
         raise make_dask_category_error(block, table.columns[min(fit_categories)])
-    if fit_categories is None and table.has_columns:
+    if fit_categories is None and table.has_column_labels:
         for j in _find_identifier_candidates(table.columns, table.dtypes):
             column = pd.Series(table.values[:, j].compute()).convert_dtypes()
             _check_not_numeric_identifier(block, table.columns[j], column)
@@ -159,7 +159,7 @@ def _find_identifier_candidates(columns: pd.Index, dtypes: Sequence[Any]) -> lis
     candidates = []
     for j in sorted(positions):
         name = str(labels[j])
-        if spellings.names_rows(name) or spellings.LABEL_HEADER.fullmatch(name):
+        if spellings.is_id_header(name) or spellings.LABEL_HEADER.fullmatch(name):
             candidates.append(j)
     return candidates
 
@@ -169,17 +169,19 @@ def _check_not_numeric_identifier(block: str, label: object, column: pd.Series) 
     column = column.dropna()
     if len(column) <= 2 or not column.is_unique or not (column.astype(float) % 1 == 0).all():
         return
-    if spellings.names_rows(str(label)) or column.max() - column.min() == len(column) - 1:
+    if spellings.is_id_header(str(label)) or column.max() - column.min() == len(column) - 1:
         raise _make_column_error(
             block,
             label,
-            f"looks like an identifier ({listing(column, 3)})",
+            f"looks like an identifier ({list_labels(column, 3)})",
             f"{_IDENTIFIER_ADVICE} If it is a measurement, rename it.",
         )
 
 
 def _make_column_error(block: str, label: object, problem: str, remedy: str) -> DataError:
-    return DataError(f"block {show(block)}, column {show(label)} {problem}.\n{remedy}")
+    return DataError(
+        f"block {quote_label(block)}, column {quote_label(label)} {problem}.\n{remedy}"
+    )
 
 
 class _ColumnConverter:
@@ -218,7 +220,7 @@ class _ColumnConverter:
         self.is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         if self.is_categorical:
             column = column.cat.remove_unused_categories()
-            self.codes: Positions = column.cat.codes.to_numpy()
+            self.codes: Indices = column.cat.codes.to_numpy()
             uniques = list(column.cat.categories)
             levels = set(uniques)
         else:
@@ -281,7 +283,7 @@ class _ColumnConverter:
         parsed: list[float | None] = []
         for value in self.uniques:
             is_missing = value is None or (
-                isinstance(value, str) and spellings.is_missing(value, among_numbers=True)
+                isinstance(value, str) and spellings.is_missing(value, numeric_column=True)
             )
             parsed.append(np.nan if is_missing else _parse_number(value))
         unparsed = [k for k, number in enumerate(parsed) if number is None]
@@ -300,7 +302,7 @@ class _ColumnConverter:
         if unseen:
             self.unseen_level_error = self._make_error(
                 f"has a level that the fit did not see: {self._format_examples(unseen)}",
-                f"The levels are {listing(levels, 8)}: use one, or refit with this row.",
+                f"The levels are {list_labels(levels, 8)}: use one, or refit with this row.",
             )
         unique_codes = [level_codes.get(value, -1) for value in self.uniques]
         return np.array([*unique_codes, np.nan])[self.codes]
@@ -309,7 +311,7 @@ class _ColumnConverter:
         """Reject a column whose distinct `values` are mostly text such as "1,5" or "12 mg"."""
         unit_matches = (spellings.NUMBER_WITH_UNIT.fullmatch(str(value)) for value in values)
         units = {match[1] for match in unit_matches if match}
-        patterns = [spellings.DRESSED_NUMBER]
+        patterns = [spellings.FORMATTED_NUMBER]
         if len(values) > _MAX_DOSE_LEVELS and len(units) <= _MAX_UNITS:
             patterns.append(spellings.NUMBER_WITH_UNIT)
         formatted = []
@@ -331,8 +333,9 @@ class _ColumnConverter:
         if is_all_distinct or (is_mostly_distinct and not self.is_categorical):
             advice = f" {_CATEGORY_ADVICE}" if n_levels < n_observed else ""
             raise self._make_error(
-                f"looks like an identifier: it has {count(n_levels, 'different value')} in "
-                f"{count(n_observed, 'row')} ({self._format_examples(range(len(self.uniques)))})",
+                f"looks like an identifier: it has {pluralize(n_levels, 'different value')} in "
+                f"{pluralize(n_observed, 'row')} "
+                f"({self._format_examples(range(len(self.uniques)))})",
                 _IDENTIFIER_ADVICE + advice,
             )
 
@@ -340,12 +343,12 @@ class _ColumnConverter:
         """Quote the value and the row label of the first few rows that have one of `codes`."""
         rows = np.flatnonzero(np.isin(self.codes, codes))
         examples = [
-            f"{show(self.uniques[self.codes[i]])} in row {show(self.rows[i])}"
+            f"{quote_label(self.uniques[self.codes[i]])} in row {quote_label(self.rows[i])}"
             for i in rows[:_MAX_EXAMPLES]
         ]
         if len(rows) > _MAX_EXAMPLES:
             examples.append(f"{len(rows) - _MAX_EXAMPLES:,} more")
-        return series(examples)
+        return join_words(examples)
 
     def _make_error(self, problem: str, remedy: str) -> DataError:
         return _make_column_error(self.block, self.label, problem, remedy)
@@ -358,7 +361,7 @@ def _clean_value(value: object, is_level: bool) -> object:
     if not isinstance(value, str):
         return value
     text = value.strip()
-    if not is_level and spellings.is_missing(text, among_numbers=False):
+    if not is_level and spellings.is_missing(text, numeric_column=False):
         return None
     return text
 
@@ -397,7 +400,7 @@ def convert_matrix(name: str, table: UserTable, kernel: str) -> Array:
     `kernel` is "precomputed" or "distance". For new rows, the columns are the training rows.
     """
     check_dense_memory(len(table.rows), {name: 3 * len(table.columns)}, f"kernel={kernel}")
-    values = np.asarray(dense(convert_table(name, table, fit_categories={}).values), dtype=float)
+    values = np.asarray(to_dense(convert_table(name, table, fit_categories={}).values), dtype=float)
     is_invalid = ~np.isfinite(values)
     problem = "is missing or infinite. Give every entry a number, on both sides of the diagonal."
     if not is_invalid.any() and kernel == "distance":
@@ -405,8 +408,10 @@ def convert_matrix(name: str, table: UserTable, kernel: str) -> Array:
         problem = "is negative, which no distance is. For similarities, use kernel=precomputed."
     if is_invalid.any():
         i, j = np.unravel_index(is_invalid.argmax(), is_invalid.shape)
-        entry = f"row {show(table.rows[int(i)])}, column {show(table.columns[int(j)])}"
-        raise DataError(f"the matrix {show(name)}, {entry} {problem}")
+        entry = (
+            f"row {quote_label(table.rows[int(i)])}, column {quote_label(table.columns[int(j)])}"
+        )
+        raise DataError(f"the matrix {quote_label(name)}, {entry} {problem}")
     return values
 
 
@@ -415,11 +420,12 @@ def convert_training_matrix(name: str, table: UserTable, kernel: str) -> Array:
     rows = table.rows
     if len(rows) != len(table.columns):
         raise DataError(
-            f"kernel={kernel} takes a square matrix between the rows, and block {show(name)} has "
-            f"{count(len(rows), 'row')} and {count(len(table.columns), 'column')}. If those are "
-            "variables, name a kernel for them, such as kernel=rbf or kernel=braycurtis."
+            f"kernel={kernel} takes a square matrix between the rows, and block "
+            f"{quote_label(name)} has {pluralize(len(rows), 'row')} and "
+            f"{pluralize(len(table.columns), 'column')}. If those are variables, name a kernel for "
+            "them, such as kernel=rbf or kernel=braycurtis."
         )
-    if table.has_rows and table.has_columns:
+    if table.has_row_labels and table.has_column_labels:
         table = _reorder_matrix_columns(name, table)
     values = convert_matrix(name, table, kernel)
     asymmetry = np.abs(values - values.T)
@@ -427,15 +433,15 @@ def convert_training_matrix(name: str, table: UserTable, kernel: str) -> Array:
     if asymmetry.max() > tolerance:
         i, j = map(int, np.unravel_index(asymmetry.argmax(), asymmetry.shape))
         raise DataError(
-            f"the matrix {show(name)} is not symmetric: between {show(rows[i])} and "
-            f"{show(rows[j])} it has {values[i, j]:g} one way and {values[j, i]:g} the other. Give "
-            "both triangles the same values, or average it with its transpose."
+            f"the matrix {quote_label(name)} is not symmetric: between {quote_label(rows[i])} and "
+            f"{quote_label(rows[j])} it has {values[i, j]:g} one way and {values[j, i]:g} the "
+            "other. Give both triangles the same values, or average it with its transpose."
         )
     if kernel == "distance" and values.diagonal().max() > tolerance:
         i = int(values.diagonal().argmax())
         raise DataError(
-            f"in the matrix {show(name)}, the distance of {show(rows[i])} from itself is "
-            f"{values[i, i]:g}, and not 0. For similarities, use kernel=precomputed."
+            f"in the matrix {quote_label(name)}, the distance of {quote_label(rows[i])} from "
+            f"itself is {values[i, i]:g}, and not 0. For similarities, use kernel=precomputed."
         )
     return (values + values.T) / 2
 
@@ -443,15 +449,15 @@ def convert_training_matrix(name: str, table: UserTable, kernel: str) -> Array:
 def _reorder_matrix_columns(name: str, table: UserTable) -> UserTable:
     """Put the columns of a labelled square matrix in the order of its rows."""
     row_names = list(map(str, table.rows))
-    if row_names == table.names:
+    if row_names == table.column_names:
         return table
-    if sorted(row_names) != sorted(table.names) or table.rows.has_duplicates:
-        unmatched = table.columns[~pd.Index(table.names).isin(row_names)]
+    if sorted(row_names) != sorted(table.column_names) or table.rows.has_duplicates:
+        unmatched = table.columns[~pd.Index(table.column_names).isin(row_names)]
         examples = unmatched if len(unmatched) else table.columns
         raise DataError(
-            f"the matrix {show(name)} is labelled differently on its two sides: its rows are "
-            f"{listing(table.rows, 3)}, and among its columns is {listing(examples, 3)}. Give both "
-            "sides the same labels, each once."
+            f"the matrix {quote_label(name)} is labelled differently on its two sides: its rows "
+            f"are {list_labels(table.rows, 3)}, and among its columns is "
+            f"{list_labels(examples, 3)}. Give both sides the same labels, each once."
         )
-    positions = {column: j for j, column in enumerate(table.names)}
-    return table.take([positions[row_name] for row_name in row_names])
+    positions = {column: j for j, column in enumerate(table.column_names)}
+    return table.take_columns([positions[row_name] for row_name in row_names])

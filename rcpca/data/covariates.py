@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions, dense
-from rcpca._text import count, listing, show
+from rcpca._linalg import Array, Indices, Mask, to_dense
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data.alignment import locate_rows
 from rcpca.data.containers import UserTable
 from rcpca.data.conversion import NumericTable, convert_table
@@ -20,7 +20,7 @@ from rcpca.data.rows import RowContext, Rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
 from rcpca.spec.model import Model, is_multilevel
-from rcpca.spec.values import names_in
+from rcpca.spec.values import as_name_tuple
 
 # The covariate tables, keyed by (option, name), with their rows aligned with those of the blocks.
 CovariateFrames: TypeAlias = dict[tuple[str, str], pd.DataFrame]
@@ -46,7 +46,7 @@ def align_covariates(
                 f"{option}={name} must be one column, and it has {len(table.columns):,}. Name one "
                 "of them."
             )
-        frame = pd.DataFrame(dense(table.values)).reset_index(drop=True)
+        frame = pd.DataFrame(to_dense(table.values)).reset_index(drop=True)
         frame = frame.reindex(locate_rows(rows, first_block, name, table))
         frames[option, name] = frame.set_axis(rows.labels).set_axis(table.columns, axis=1)
     return frames
@@ -71,7 +71,7 @@ def find_incomplete_rows(
                 remedy = "A weight of 0 leaves a row out."
             raise DataError(
                 f"{option}={name} has no value for the row "
-                f"{listing(frame.index[np.flatnonzero(is_missing)])}. {remedy}"
+                f"{list_labels(frame.index[np.flatnonzero(is_missing)])}. {remedy}"
             )
         is_incomplete |= is_missing
     return is_incomplete
@@ -97,13 +97,13 @@ def encode_covariates(
             matrix, encoding = _encode_covariate(name, frame, tables[option, name], fit_schema)
             matrices.append(matrix)
             encodings[name] = encoding
-    groups, group_labels = _encode_groups(frames, names_in(model.options.groups), fit_schema)
+    groups, group_labels = _encode_groups(frames, as_name_tuple(model.options.groups), fit_schema)
     covariates = np.hstack(matrices) if matrices else None
     context = RowContext(groups, covariates, weights, subjects, is_multilevel(model))
     return EncodedCovariates(context, group_labels, encodings)
 
 
-def factorize_groups(column: pd.Series, fit_labels: list[object]) -> tuple[Positions, list[object]]:
+def factorize_groups(column: pd.Series, fit_labels: list[object]) -> tuple[Indices, list[object]]:
     """Return the group code of each row, and the label of each code.
 
     The labels start with `fit_labels`, so those groups keep their codes and new groups come last.
@@ -130,15 +130,15 @@ def check_group_sizes(model: Model, context: RowContext, labels: list[object]) -
     if not len(small_groups):
         return
     qualifier = "" if has_weight is None else " with a weight above 0"
-    name = " + ".join(names_in(model.options.groups))
+    name = " + ".join(as_name_tuple(model.options.groups))
     remedy = "Merge it with another, or leave it out."
     if context.is_multilevel:
         remedy = "One row shows no change within a subject, so leave it out."
     elif isinstance(model.options.groups, str):
         remedy += f" For a number such as age, use adjust={name}."
     raise DataError(
-        f"groups={name}: the group {listing(labels[k] for k in small_groups)} has fewer than two "
-        f"rows{qualifier}, so nothing is left of it once it is centred. {remedy}"
+        f"groups={name}: the group {list_labels(labels[k] for k in small_groups)} has fewer than "
+        f"two rows{qualifier}, so nothing is left of it once it is centred. {remedy}"
     )
 
 
@@ -147,7 +147,7 @@ def check_unseen_covariate_levels(
 ) -> list[str]:
     """Reject a covariate's level that the fit did not see, or if allowed return warnings."""
     warnings = []
-    for name, encoding in fit_schema.covariates.items():
+    for name, encoding in fit_schema.covariate_encodings.items():
         if encoding.categories:
             numeric = _convert_covariate(name, frames["adjust", name], fit_schema)
             warnings += numeric.check_unseen_levels(allow_unseen)
@@ -161,39 +161,41 @@ def check_unseen_groups(
 
     A group that is too small to be centred on its own mean is an error, unless `allow_small`.
     """
-    n_fit_groups = len(fit_schema.groups or [])
+    n_fit_groups = len(fit_schema.group_labels or [])
     if context.groups is None or labels is None or len(labels) == n_fit_groups:
         return []
     counts = np.bincount(context.groups, minlength=len(labels))[n_fit_groups:].tolist()
     sizes = dict(zip(labels[n_fit_groups:], counts, strict=True))
-    min_size = context.least_new_group
+    min_size = context.min_new_group_size
     small_groups = [label for label, size in sizes.items() if size < min_size]
     large_groups = [label for label, size in sizes.items() if size >= min_size]
     if small_groups and not allow_small:
         size = sizes[small_groups[0]]
         verb = "is" if size == 1 else "are"
         raise DataError(
-            f"the fit did not see the group {show(small_groups[0])}, so its rows must be centred "
-            f"on their own. That takes {min_size}, and there {verb} {count(size, 'row')}. Pass "
-            f"more of them together, or use one of {listing(labels[:n_fit_groups])}."
+            f"the fit did not see the group {quote_label(small_groups[0])}, so its rows must be "
+            f"centred on their own. That takes {min_size}, and there {verb} "
+            f"{pluralize(size, 'row')}. Pass more of them together, or use one of "
+            f"{list_labels(labels[:n_fit_groups])}."
         )
     warnings = []
     if small_groups:
         warnings.append(
-            f"The fit did not see the group {listing(small_groups)}, which has too few rows to be "
-            "centred on its own. It counts as an average group, so its group effect is not removed."
+            f"The fit did not see the group {list_labels(small_groups)}, which has too few rows to "
+            "be centred on its own. It counts as an average group, so its group effect is not "
+            "removed."
         )
     if large_groups and not context.is_multilevel:  # a multilevel model expects new subjects
         warnings.append(
-            f"The fit did not see the group {listing(large_groups)}, so those rows are centred on "
-            "their own. That assumes that they resemble the training rows on average; a numeric "
+            f"The fit did not see the group {list_labels(large_groups)}, so those rows are centred "
+            "on their own. That assumes that they resemble the training rows on average; a numeric "
             "prediction lacks their group's own mean and standard deviation."
         )
     return warnings
 
 
 def _convert_covariate(name: str, frame: pd.DataFrame, fit_schema: Schema | None) -> NumericTable:
-    categories = None if fit_schema is None else fit_schema.covariates[name].categories
+    categories = None if fit_schema is None else fit_schema.covariate_encodings[name].categories
     return convert_table(name, UserTable(frame, frame.index, frame.columns), categories)
 
 
@@ -204,13 +206,13 @@ def _encode_covariate(
     numeric = _convert_covariate(name, frame, fit_schema)
     if np.isinf(numeric.values).any():
         rows = frame.index[np.isinf(numeric.values).any(axis=1)]
-        raise DataError(f"adjust={name} is infinite in the row {listing(rows)}. Use a number.")
+        raise DataError(f"adjust={name} is infinite in the row {list_labels(rows)}. Use a number.")
     encoding = Encoding(
         table.copy_column_labels(), numeric.categories, table.rounding_errors, table.origin
     )
     if fit_schema is None:
-        check_covariate_memory(name, len(frame), encoding.width)
-    matrix = encoding.write_variables(numeric.values, np.empty((len(frame), encoding.width)))
+        check_covariate_memory(name, len(frame), encoding.n_variables)
+    matrix = encoding.write_variables(numeric.values, np.empty((len(frame), encoding.n_variables)))
     return matrix, encoding
 
 
@@ -222,22 +224,22 @@ def _convert_weights(name: str, frame: pd.DataFrame) -> Array:
     if is_invalid.any():
         raise DataError(
             f"row_weights={name} is {weights[is_invalid][0]:g} in the row "
-            f"{listing(frame.index[is_invalid])}. A weight is a number of 0 or more, and is never "
-            "negative or missing."
+            f"{list_labels(frame.index[is_invalid])}. A weight is a number of 0 or more, and is "
+            "never negative or missing."
         )
     return weights
 
 
 def _encode_groups(
     frames: CovariateFrames, names: tuple[str, ...], fit_schema: Schema | None
-) -> tuple[Positions | None, list[object] | None]:
+) -> tuple[Indices | None, list[object] | None]:
     """Return the codes and labels of the groups that the columns `names` define.
 
     With several columns, each combination of levels that occurs is a group, labelled by a tuple.
     """
     if not names:
         return None, None
-    fit_levels = {} if fit_schema is None else fit_schema.group_levels(names)
+    fit_levels = {} if fit_schema is None else fit_schema.get_group_levels(names)
     column_codes = []
     column_levels = []
     for name in names:
@@ -254,13 +256,13 @@ def _encode_groups(
     for levels, level_codes in zip(column_levels, combinations, strict=True):
         label_parts.append([levels[k] for k in level_codes])
     labels: list[object] = list(zip(*label_parts, strict=True))
-    fit_labels = None if fit_schema is None else fit_schema.groups
+    fit_labels = None if fit_schema is None else fit_schema.group_labels
     return _recode_groups(codes.ravel(), labels, fit_labels or [])
 
 
 def _recode_groups(
-    codes: Positions, labels: list[object], fit_labels: list[object]
-) -> tuple[Positions, list[object]]:
+    codes: Indices, labels: list[object], fit_labels: list[object]
+) -> tuple[Indices, list[object]]:
     """Convert `codes` of `labels` to codes of a list that starts with `fit_labels`. Return both."""
     all_labels = list(dict.fromkeys([*fit_labels, *labels]))
     new_codes = {label: k for k, label in enumerate(all_labels)}

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions, dense
-from rcpca._text import count, listing, show
+from rcpca._linalg import Array, Indices, Mask, to_dense
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data import covariates, limits
 from rcpca.data.alignment import align_rows, locate_rows
 from rcpca.data.backends.source import StreamingSource, can_stream, compute_table, pin_row_order
@@ -30,9 +30,9 @@ from rcpca.data.conversion import (
 from rcpca.data.rows import MissingCounts, Rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, changing_gaps, kernels_of
-from rcpca.spec.options import GIVEN_KERNELS, fills_gaps
-from rcpca.spec.values import quote
+from rcpca.spec.model import Model, find_blocks_changing_missing, get_kernel_terms
+from rcpca.spec.options import PRECOMPUTED_KERNELS, imputes_missing
+from rcpca.spec.values import quote_name
 
 # Appended to an error about new rows whose remedy is a change to the spec.
 REFIT_ADVICE = " Any change to the spec takes a new fit."
@@ -47,7 +47,7 @@ _EMPTY_ENCODING = Encoding(pd.Index([], dtype=object), {}, np.empty(0), None)
 def encode(
     selected: SelectedTables,
     model: Model,
-    dense_for: str | None,
+    dense_reason: str | None,
     fit_schema: Schema | None = None,
     allow_unseen: bool = False,
 ) -> Blocks:
@@ -57,7 +57,7 @@ def encode(
     With `allow_unseen`, a level that the fit did not see gives a warning instead of an error.
     """
     na = model.options.na
-    is_streaming = can_stream(selected.blocks, dense_for, model)
+    is_streaming = can_stream(selected.blocks, dense_reason, model)
     tables = pin_row_order(selected.blocks)
     if fit_schema is None:
         limits.check_table_sizes(tables, model, is_streaming)
@@ -97,9 +97,12 @@ def encode(
 
     values = _concatenate_blocks(numeric_tables, schema, len(rows))
     missing = None
-    if has_deferred_missing or (rows.gaps is not None and fills_gaps(na)):
+    if has_deferred_missing or (rows.missing_counts is not None and imputes_missing(na)):
         missing = np.isnan(values)
-        rows = replace(rows, observed=schema.observed(missing) if fills_gaps(na) else None)
+        rows = replace(
+            rows,
+            observed_blocks=schema.find_observed_blocks(missing) if imputes_missing(na) else None,
+        )
     kernel_inputs = {name: matrix[matrix_rows[name]] for name, matrix in matrices.items()}
     return Blocks(values, schema, rows, context, missing, kernel_inputs)
 
@@ -115,10 +118,10 @@ def encode_target(name: str, table: UserTable, encoding: Encoding, predictors: B
     if numeric.unseen_level_errors:
         raise next(iter(numeric.unseen_level_errors.values()))
     # The extra last row stays NaN. It is where the position -1 of an absent row points.
-    values = np.full((len(table.rows) + 1, encoding.width), np.nan)
+    values = np.full((len(table.rows) + 1, encoding.n_variables), np.nan)
     encoding.write_variables(numeric.values, values[:-1])
     values[~np.isfinite(values)] = np.nan
-    return values[locate_rows(predictors.rows, predictors.schema.names[0], name, table)]
+    return values[locate_rows(predictors.rows, predictors.schema.block_names[0], name, table)]
 
 
 def _align_and_convert(
@@ -134,7 +137,7 @@ def _align_and_convert(
     alignment = align_rows(tables, allow_absent=na != "error")
     rows = Rows(
         alignment.rows.copy(deep=True),
-        labelled=any(table.has_rows for table in tables.values()),
+        has_labels=any(table.has_row_labels for table in tables.values()),
         warnings=[alignment.warning] if alignment.warning else [],
         label_warning=tables[first_block].label_warning,
     )
@@ -148,7 +151,7 @@ def _align_and_convert(
 
     unimputable_rows = {}
     # A response is never imputed, because that would use the very blocks that are to predict it.
-    if first_block == model.response and fills_gaps(na):
+    if first_block == model.response and imputes_missing(na):
         n_missing = numeric_tables[first_block].n_missing
         if n_missing is not None:
             unimputable_rows["in the response"] = n_missing > 0
@@ -157,23 +160,25 @@ def _align_and_convert(
     rows = _apply_na_option(rows, numeric_tables, alignment.is_absent, unimputable_rows, na)
 
     if is_training:
-        n_dropped = len(rows.given) - len(rows) if na == "drop" else 0
+        n_dropped = len(rows.all_labels) - len(rows) if na == "drop" else 0
         limits.check_rows(len(rows), n_dropped)
         if model.options.series:
             _check_time_order(rows, tables)
     if rows.is_dropped is not None:
         numeric_tables = {
-            name: _retain_rows(numeric, rows.kept, is_training)
+            name: _retain_rows(numeric, rows.is_retained, is_training)
             for name, numeric in numeric_tables.items()
         }
-        frames = {key: frame.iloc[np.flatnonzero(rows.kept)] for key, frame in frames.items()}
+        frames = {
+            key: frame.iloc[np.flatnonzero(rows.is_retained)] for key, frame in frames.items()
+        }
     return rows, numeric_tables, frames
 
 
 def _convert_block(
     name: str,
     table: UserTable,
-    positions: Positions | None,
+    positions: Indices | None,
     fit_encoding: Encoding | None,
     model: Model,
 ) -> NumericTable:
@@ -182,7 +187,7 @@ def _convert_block(
     missing = _find_missing_values(name, table, numeric.values, model)
     n_missing = None
     if missing is not None:
-        if name in changing_gaps(model):
+        if name in find_blocks_changing_missing(model):
             # Only a row without any value is certain to be incomplete after the transforms too.
             missing = missing & missing.all(axis=1, keepdims=True)
             numeric = replace(numeric, has_deferred_missing=True)
@@ -191,7 +196,7 @@ def _convert_block(
     if positions is None:
         return numeric if n_missing is None else replace(numeric, n_missing=n_missing)
 
-    feature = f"Matching rows that differ from block to block ({show(name)})"
+    feature = f"Matching rows that differ from block to block ({quote_label(name)})"
     limits.check_not_lazy(numeric.values, feature)
     if n_missing is None:
         n_missing = np.zeros(len(table.rows), np.intp)
@@ -201,20 +206,20 @@ def _convert_block(
     return replace(numeric, values=values, n_missing=n_missing if n_missing.any() else None)
 
 
-def _reindex_rows(values: Any, positions: Positions) -> Any:
+def _reindex_rows(values: Any, positions: Indices) -> Any:
     """Return the rows at `positions`, with a row of NaN for the position -1."""
     is_present = positions >= 0
     if is_present.all():
         return values[positions]
     reindexed = np.full((len(positions), values.shape[1]), np.nan)
-    reindexed[is_present] = dense(values[positions[is_present]])
+    reindexed[is_present] = to_dense(values[positions[is_present]])
     return reindexed
 
 
 def _make_encodings(
     tables: Mapping[str, UserTable],
     numeric_tables: Mapping[str, NumericTable],
-    matrix_rows: Mapping[str, Positions],
+    matrix_rows: Mapping[str, Indices],
 ) -> tuple[dict[str, Encoding], dict[str, Encoding]]:
     """Return the encodings of the training blocks, and those of the precomputed matrices."""
     encodings = {}
@@ -236,7 +241,9 @@ def _expand_levels(numeric: NumericTable, encoding: Encoding) -> object:
     """Return a block's variables, without a copy unless it has categorical columns."""
     if not encoding.categories:
         return numeric.values
-    return encoding.write_variables(numeric.values, np.empty((len(numeric.values), encoding.width)))
+    return encoding.write_variables(
+        numeric.values, np.empty((len(numeric.values), encoding.n_variables))
+    )
 
 
 def _concatenate_blocks(
@@ -251,25 +258,27 @@ def _concatenate_blocks(
         is_row_major = isinstance(array, np.ndarray) and array.strides[0] > array.strides[1]
         if is_row_major and array.size > _MAX_CACHED_SIZE:
             row_major_size += array.size
-    n_variables = schema.places[-1].stop
+    n_variables = schema.block_slices[-1].stop
     is_mostly_row_major = 2 * row_major_size >= n_rows * n_variables
     values = np.empty((n_rows, n_variables), order="C" if is_mostly_row_major else "F")
-    for (name, encoding), block_slice in zip(schema.encodings.items(), schema.places, strict=True):
-        if encoding.width:
+    for (name, encoding), block_slice in zip(
+        schema.encodings.items(), schema.block_slices, strict=True
+    ):
+        if encoding.n_variables:
             encoding.write_variables(numeric_tables[name].values, values[:, block_slice])
     return values
 
 
 def _check_time_order(rows: Rows, tables: Mapping[str, UserTable]) -> None:
     """Reject a time series whose first labelled block lacks rows, which would be placed last."""
-    name = next((name for name, table in tables.items() if table.has_rows), None)
+    name = next((name for name, table in tables.items() if table.has_row_labels), None)
     if name is None:
         return
     absent = rows.labels[~rows.labels.isin(tables[name].rows)]
     if len(absent):
         raise DataError(
-            f"series=true takes the order of time from block {show(name)}, which lacks the row "
-            f"{listing(absent)}. Give it such rows in their places, with missing values."
+            f"series=true takes the order of time from block {quote_label(name)}, which lacks the "
+            f"row {list_labels(absent)}. Give it such rows in their places, with missing values."
         )
 
 
@@ -280,11 +289,11 @@ def _check_unique_variables(
     for name, encoding in encodings.items():
         labels = tables[name].columns
         if encoding.categories and not labels.has_duplicates:
-            labels = encoding.variables
+            labels = encoding.variable_labels
         if labels.has_duplicates:
             raise DataError(
-                f"block {show(name)} has more than one column called "
-                f"{listing(labels[labels.duplicated()].unique())}. Give each its own name."
+                f"block {quote_label(name)} has more than one column called "
+                f"{list_labels(labels[labels.duplicated()].unique())}. Give each its own name."
             )
 
 
@@ -295,9 +304,11 @@ def _check_new_rows(
     warnings = [rows.label_warning] if rows.label_warning else []
     for numeric in numeric_tables.values():
         warnings += numeric.check_unseen_levels(allow_unseen)
-    if na == "drop" and rows.gaps is not None:
-        dropped = rows.gaps.rows
-        warnings.append(f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}.")
+    if na == "drop" and rows.missing_counts is not None:
+        dropped = rows.missing_counts.incomplete_rows
+        warnings.append(
+            f"na=drop left out {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
+        )
     return warnings
 
 
@@ -306,7 +317,7 @@ def _check_new_rows(
 
 def format_missing_value_error(name: str, rows: pd.Index, columns: pd.Index, missing: Mask) -> str:
     """Return the error message for a block that has missing values under na=error."""
-    block = quote(name)
+    block = quote_name(name)
     return (
         f"{_format_first_location(name, rows, columns, missing)} is missing (NaN)"
         f"{_format_other_count(missing)}.\nSupply the value, or use na=drop to keep the complete "
@@ -322,8 +333,8 @@ def format_unimputable_warning(na: str, location: str, rows: pd.Index) -> str:
     `location` is a phrase such as "in the response".
     """
     return (
-        f"na={na} left out {count(len(rows), 'row')} with a missing value {location}, which is "
-        f"never imputed: {listing(rows)}."
+        f"na={na} left out {pluralize(len(rows), 'row')} with a missing value {location}, which is "
+        f"never imputed: {list_labels(rows)}."
     )
 
 
@@ -331,7 +342,7 @@ def check_no_empty_rows(empty_rows: pd.Index) -> None:
     """Raise a DataError if there are `empty_rows`: the labels of rows without any value."""
     if len(empty_rows):
         raise DataError(
-            f"no block has any value for the row {listing(empty_rows)}, so there is nothing to "
+            f"no block has any value for the row {list_labels(empty_rows)}, so there is nothing to "
             "impute from. Remove such rows."
         )
 
@@ -347,14 +358,16 @@ def _find_missing_values(name: str, table: UserTable, values: Any, model: Model)
         return None
     rows = table.rows
     na = model.options.na
-    is_streamed_error = is_streamed(values) and na == "error" and name not in changing_gaps(model)
+    is_streamed_error = (
+        is_streamed(values) and na == "error" and name not in find_blocks_changing_missing(model)
+    )
     if is_streamed_error:  # the block may be too large to copy, so report on its first bad row
         first_row = slice(is_finite_row.argmin(), is_finite_row.argmin() + 1)
         rows = rows[first_row]
         values = values[first_row]
     elif is_streamed(values):
         limits.check_dense_memory(len(rows), {name: len(table.columns)}, f"na={na}")
-    values = dense(values)
+    values = to_dense(values)
     infinite = np.isinf(values)
     if infinite.any():
         raise DataError(
@@ -374,20 +387,21 @@ def _check_missing_values(
     """Reject an empty training column that cannot be excluded, and missing values if na=error."""
     na = model.options.na
     empty_columns = table.columns[np.flatnonzero(missing.all(axis=0))]
-    can_exclude_columns = fills_gaps(na) and name != model.response and not missing.all()
+    can_exclude_columns = imputes_missing(na) and name != model.response and not missing.all()
     if is_training and len(missing) > 1 and len(empty_columns) and not can_exclude_columns:
         raise DataError(
-            f"block {show(name)}, column {listing(empty_columns)} has no value, from row "
-            f"{show(table.rows[0])} on. Leave it out, as prevalent({quote(name)}) does; if it "
-            "holds a workbook's formulas, open and save the workbook so that they are calculated."
+            f"block {quote_label(name)}, column {list_labels(empty_columns)} has no value, from "
+            f"row {quote_label(table.rows[0])} on. Leave it out, as prevalent({quote_name(name)}) "
+            "does; if it holds a workbook's formulas, open and save the workbook so that they are "
+            "calculated."
         )
     if na != "error" or not missing.any():
         return
-    if name in changing_gaps(model):
-        rows = listing(table.rows[np.flatnonzero(missing.any(axis=1))])
+    if name in find_blocks_changing_missing(model):
+        rows = list_labels(table.rows[np.flatnonzero(missing.any(axis=1))])
         message = (
-            f"block {show(name)} has no value in the row {rows}, which no transform imputes. Use "
-            "na=drop to leave such rows out, or na=model to impute them."
+            f"block {quote_label(name)} has no value in the row {rows}, which no transform "
+            "imputes. Use na=drop to leave such rows out, or na=model to impute them."
         )
     else:
         message = format_missing_value_error(name, table.rows, table.columns, missing)
@@ -438,10 +452,14 @@ def _apply_na_option(
             check_no_empty_rows(labels[n_missing_by_row == n_columns])
 
     if is_retained.all():
-        return replace(rows, gaps=counts)
+        return replace(rows, missing_counts=counts)
     is_dropped = pd.Series(~is_retained, labels)
     return replace(
-        rows, labels=labels[is_retained], gaps=counts, warnings=warnings, is_dropped=is_dropped
+        rows,
+        labels=labels[is_retained],
+        missing_counts=counts,
+        warnings=warnings,
+        is_dropped=is_dropped,
     )
 
 
@@ -461,13 +479,16 @@ def _retain_rows(numeric: NumericTable, is_retained: Mask, is_training: bool) ->
 def _format_first_location(name: str, rows: pd.Index, columns: pd.Index, mask: Mask) -> str:
     """Name the block, column and row of the first True in `mask`."""
     i, j = np.unravel_index(mask.argmax(), mask.shape)
-    return f"block {show(name)}, column {show(columns[int(j)])}, row {show(rows[int(i)])}"
+    return (
+        f"block {quote_label(name)}, column {quote_label(columns[int(j)])}, row "
+        f"{quote_label(rows[int(i)])}"
+    )
 
 
 def _format_other_count(mask: Mask) -> str:
     """Return a clause that counts the Trues in `mask` after the first, or "" if there are none."""
     n_others = int(mask.sum()) - 1
-    return f", like {count(n_others, 'other value')} of this block" if n_others else ""
+    return f", like {pluralize(n_others, 'other value')} of this block" if n_others else ""
 
 
 # Precomputed similarity and distance matrices
@@ -480,8 +501,8 @@ def _convert_matrices(
     convert = convert_training_matrix if is_training else convert_matrix
     return {
         name: convert(name, tables[name], term.kernel)
-        for name, term in kernels_of(model).items()
-        if term.kernel in GIVEN_KERNELS and name in tables
+        for name, term in get_kernel_terms(model).items()
+        if term.kernel in PRECOMPUTED_KERNELS and name in tables
     }
 
 
@@ -489,17 +510,21 @@ def _make_position_table(table: UserTable) -> UserTable:
     """Return a table with the rows of `table`, whose only column is 0, 1, ..., n - 1."""
     positions = np.arange(len(table.rows), dtype=float)[:, None]
     return UserTable(
-        positions, table.rows, pd.RangeIndex(1), has_rows=table.has_rows, has_columns=False
+        positions,
+        table.rows,
+        pd.RangeIndex(1),
+        has_row_labels=table.has_row_labels,
+        has_column_labels=False,
     )
 
 
-def _get_matrix_rows(name: str, position_table: NumericTable, rows: Rows) -> Positions:
+def _get_matrix_rows(name: str, position_table: NumericTable, rows: Rows) -> Indices:
     """Return the position of each of `rows` in a matrix, from its aligned position table."""
     positions: Array = position_table.values[:, 0]
     is_absent = np.isnan(positions)
     if is_absent.any():
         raise DataError(
-            f"the matrix {show(name)} lacks the row {listing(rows.labels[is_absent])}, and a "
-            "matrix is not imputed. Add the row, or use na=drop."
+            f"the matrix {quote_label(name)} lacks the row {list_labels(rows.labels[is_absent])}, "
+            "and a matrix is not imputed. Add the row, or use na=drop."
         )
     return positions.astype(np.intp)

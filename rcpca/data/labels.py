@@ -20,9 +20,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._text import listing, show
+from rcpca._text import list_labels, quote_label
 from rcpca.data.containers import UserTable
-from rcpca.data.spellings import tidy_name
+from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError
 
 # A float64 holds every integer with this many digits exactly.
@@ -130,7 +130,7 @@ def check_level_order(indexes: Mapping[str, pd.Index]) -> None:
             if position != first_position:
                 raise DataError(
                     f"{first_owner} and {owner} have the levels of their index in different orders "
-                    f"({listing(indexes[first_owner].names)}; {listing(index.names)}). "
+                    f"({list_labels(indexes[first_owner].names)}; {list_labels(index.names)}). "
                     "Use reorder_levels()."
                 )
 
@@ -176,8 +176,8 @@ def check_near_matches(
             difference = "punctuation or zeros"
             remedy = "Write them identically."
         raise DataError(
-            f"row {show(label)} of block {show(block)} and row {show(other)} of block "
-            f"{show(other_block)} differ only in {difference}. {remedy}"
+            f"row {quote_label(label)} of block {quote_label(block)} and row {quote_label(other)} "
+            f"of block {quote_label(other_block)} differ only in {difference}. {remedy}"
         )
 
 
@@ -190,8 +190,9 @@ def check_zero_padding(
         key = strip_leading_zeros(other)
         if key in labels_by_key:
             raise DataError(
-                f"row {show(labels_by_key[key])} of block {show(block)} and row {show(other)} of "
-                f"block {show(other_block)} differ only in leading zeros. Write them identically."
+                f"row {quote_label(labels_by_key[key])} of block {quote_label(block)} and row "
+                f"{quote_label(other)} of block {quote_label(other_block)} differ only in leading "
+                "zeros. Write them identically."
             )
 
 
@@ -220,7 +221,7 @@ def normalise_label(label: object) -> str:
     """Return a canonical string for a label, which a round trip through a file does not change."""
     if isinstance(label, tuple):
         return str(tuple(map(normalise_label, label)))
-    text = tidy_name(str(label))
+    text = normalize_name(str(label))
     if text in ("TRUE", "FALSE", "true", "false"):
         return text.capitalize()
     if _INTEGER_FLOAT.fullmatch(text):
@@ -268,7 +269,7 @@ def match_name_variants(names: Sequence[object], fit_names: Iterable[object]) ->
 
 def restore_column_names(table: UserTable, fit_names: Iterable[object]) -> UserTable:
     """Rename each column whose name is a variant of one of `fit_names`."""
-    if not table.has_columns:
+    if not table.has_column_labels:
         return table
     columns = table.columns.tolist()
     new_names = match_name_variants(columns, fit_names)

@@ -5,26 +5,26 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rcpca._memory import require_memory
-from rcpca._text import count, show
+from rcpca._text import pluralize, quote_label
 from rcpca.data.containers import UserTable, get_backend, is_lazy
 from rcpca.data.rows import RowContext, Rows
 from rcpca.data.schema import Schema
-from rcpca.engine import needs_only_products
+from rcpca.engine import can_be_matrix_free
 from rcpca.errors import DataError, RcpcaError
 from rcpca.spec.model import (
     Model,
-    kernels_of,
-    named_beside,
-    tau_super_of,
-    taus_of,
-    terms_of,
-    transforms_of,
+    get_data_references,
+    get_kernel_terms,
+    get_tau_super,
+    get_taus,
+    get_terms,
+    get_transforms,
 )
-from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS, fills_gaps
-from rcpca.spec.support import not_on_dask, not_on_scipy
+from rcpca.spec.options import MAX_KERNEL_ROWS, PRECOMPUTED_KERNELS, imputes_missing
+from rcpca.spec.support import make_dask_error, make_sparse_matrix_error
 from rcpca.spec.terms import Term
-from rcpca.spec.transforms import Call
-from rcpca.spec.values import quote
+from rcpca.spec.transforms import TransformCall
+from rcpca.spec.values import quote_name
 
 MIN_ROWS = 3
 
@@ -55,13 +55,13 @@ def check_table_sizes(tables: Mapping[str, UserTable], model: Model, is_streamin
     for name, table in tables.items():
         if not len(table.rows) or not len(table.columns):
             raise DataError(
-                f"block {show(name)} is empty: it has {count(len(table.rows), 'row')} and "
-                f"{count(len(table.columns), 'column')}. Leave it out of the spec."
+                f"block {quote_label(name)} is empty: it has {pluralize(len(table.rows), 'row')} "
+                f"and {pluralize(len(table.columns), 'column')}. Leave it out of the spec."
             )
     n_rows = min(len(table.rows) for table in tables.values())
     block_sizes = {name: len(table.columns) for name, table in tables.items()}
-    for name, term in kernels_of(model).items():
-        if term.kernel in GIVEN_KERNELS:
+    for name, term in get_kernel_terms(model).items():
+        if term.kernel in PRECOMPUTED_KERNELS:
             _check_kernel_size(name, term, n_rows)
             block_sizes[name] = 1
     _check_fit_memory(n_rows, block_sizes, 0, tables, model, is_streaming)
@@ -83,10 +83,10 @@ def check_encoded_sizes(
                 f"there are {n_weighted_rows:,} rows with a weight above 0, and a fit needs "
                 f"{MIN_ROWS}. Check row_weights."
             )
-    for name, term in kernels_of(model).items():
+    for name, term in get_kernel_terms(model).items():
         _check_kernel_size(name, term, len(rows))
-    n_indicators = int(schema.indicators.sum())
-    _check_fit_memory(len(rows), schema.widths, n_indicators, tables, model, is_streaming)
+    n_indicators = int(schema.is_indicator.sum())
+    _check_fit_memory(len(rows), schema.block_sizes, n_indicators, tables, model, is_streaming)
 
 
 def check_rows(n_rows: int, n_dropped: int) -> None:
@@ -95,12 +95,12 @@ def check_rows(n_rows: int, n_dropped: int) -> None:
         return
     if n_dropped:
         raise DataError(
-            f"na=drop left {count(n_rows, 'row')} of {n_rows + n_dropped:,}, and a fit needs at "
-            f"least {MIN_ROWS}. Use na=model, or exclude the columns with the most missing values, "
-            "as prevalent(X, share=0.9) does."
+            f"na=drop left {pluralize(n_rows, 'row')} of {n_rows + n_dropped:,}, and a fit needs "
+            f"at least {MIN_ROWS}. Use na=model, or exclude the columns with the most missing "
+            "values, as prevalent(X, share=0.9) does."
         )
     raise DataError(
-        f"the data has {count(n_rows, 'row')}, and a fit needs at least {MIN_ROWS}. Add rows."
+        f"the data has {pluralize(n_rows, 'row')}, and a fit needs at least {MIN_ROWS}. Add rows."
     )
 
 
@@ -127,26 +127,28 @@ def check_dense_memory(n_rows: int, block_sizes: Mapping[str, int], reason: str 
 def check_not_lazy(values: object, feature: str) -> None:
     """Raise an error that `feature` is unsupported, if `values` are Dask input."""
     if is_lazy(values):
-        raise not_on_dask(feature)
+        raise make_dask_error(feature)
 
 
-def check_transform_support(block: str, values: object, calls: Sequence[Call]) -> None:
+def check_transform_support(block: str, values: object, calls: Sequence[TransformCall]) -> None:
     """Reject a transform that would compute a Dask block or make a sparse block dense."""
     for call in calls:
-        if is_lazy(values) and not call.declared.is_lazy:
-            raise not_on_dask(f"{call.name}(...)")
+        if is_lazy(values) and not call.declaration.supports_dask:
+            raise make_dask_error(f"{call.name}(...)")
         if get_backend(values) == "sparse" and not call.keeps_zeros:
-            raise not_on_scipy(call.around("..."), block)
+            raise make_sparse_matrix_error(call.format_call("..."), block)
 
 
 def make_dask_category_error(block: str, column: object) -> RcpcaError:
     """Return the error for a column of Dask input that is not numeric, or was not in the fit."""
-    return not_on_dask(f"A text or categorical column (block {show(block)}, column {show(column)})")
+    return make_dask_error(
+        f"A text or categorical column (block {quote_label(block)}, column {quote_label(column)})"
+    )
 
 
 def _count_kernel_columns(term: Term, n_rows: int) -> int:
     """Return an upper bound on the number of columns that a kernel adds to its block."""
-    rank = term.option("rank")
+    rank = term.get_option("rank")
     if rank is not None:
         return min(int(rank), n_rows)
     return 0 if term.kernel == "linear" else n_rows
@@ -154,12 +156,12 @@ def _count_kernel_columns(term: Term, n_rows: int) -> int:
 
 def _check_kernel_size(name: str, term: Term, n_rows: int) -> None:
     """Reject an exact kernel on too many rows for an eigendecomposition."""
-    if _count_kernel_columns(term, n_rows) > MOST_KERNEL_ROWS:
+    if _count_kernel_columns(term, n_rows) > MAX_KERNEL_ROWS:
         kernel = "" if term.kernel == "rbf" else f", kernel={term.kernel}"
         raise DataError(
-            f"an exact kernel takes at most {MOST_KERNEL_ROWS:,} rows, and block {show(name)} has "
-            f"{n_rows:,}. Ask for a low-rank one with rank=, as in "
-            f"K({quote(name)}{kernel}, rank=500)."
+            f"an exact kernel takes at most {MAX_KERNEL_ROWS:,} rows, and block "
+            f"{quote_label(name)} has {n_rows:,}. Ask for a low-rank one with rank=, as in "
+            f"K({quote_name(name)}{kernel}, rank=500)."
         )
 
 
@@ -173,10 +175,10 @@ def _check_fit_memory(
 ) -> None:
     """Estimate the peak memory of a fit, and raise a DataError if that much is not available."""
     kernel_sizes = {}
-    for name, term in kernels_of(model).items():
+    for name, term in get_kernel_terms(model).items():
         n_columns = _count_kernel_columns(term, n_rows)
         # A larger kernel gets its own error from `_check_kernel_size`, after rows are dropped.
-        if 0 < n_columns <= MOST_KERNEL_ROWS:
+        if 0 < n_columns <= MAX_KERNEL_ROWS:
             kernel_sizes[name] = n_columns
 
     description = _format_shape(n_rows, block_sizes)
@@ -184,7 +186,7 @@ def _check_fit_memory(
     if n_indicators:
         description += f" ({n_indicators:,} of them indicators of levels)"
     if kernel_sizes:
-        description += f", and {count(sum(kernel_sizes.values()), 'column')} of kernels,"
+        description += f", and {pluralize(sum(kernel_sizes.values()), 'column')} of kernels,"
         remedy = f"Give the kernels a lower rank, as in K(X, rank=100). {remedy}"
         block_sizes = {name: size + kernel_sizes.get(name, 0) for name, size in block_sizes.items()}
 
@@ -192,10 +194,10 @@ def _check_fit_memory(
         n_copies = 0.0
         remedy = f"{_STREAMING_ADVICE} {remedy}"
     else:
-        n_copies = _N_COPIES_WITH_IMPUTATION if fills_gaps(model.options.na) else _N_COPIES
-        if transforms_of(model):
+        n_copies = _N_COPIES_WITH_IMPUTATION if imputes_missing(model.options.na) else _N_COPIES
+        if get_transforms(model):
             n_copies += _N_EXTRA_COPIES_FOR_TRANSFORMS
-        if named_beside(model):
+        if get_data_references(model):
             n_copies += _N_EXTRA_COPIES_FOR_ADJUSTMENT
     streamed_tables = tables if is_streaming else {}
     reduced_size = _estimate_reduced_size(n_rows, block_sizes, streamed_tables, model)
@@ -214,18 +216,18 @@ def _estimate_reduced_size(
     n_variables = sum(block_sizes.values())
     matrix_free_blocks = {
         name
-        for (name, table), tau in zip(streamed_tables.items(), taus_of(model), strict=False)
+        for (name, table), tau in zip(streamed_tables.items(), get_taus(model), strict=False)
         if get_backend(table.values) == "sparse"
-        and needs_only_products(tau, tau_super_of(model), options.deflation, options.ncomp)
+        and can_be_matrix_free(tau, get_tau_super(model), options.deflation, options.ncomp)
     }
     if n_rows >= 2 * n_variables and not matrix_free_blocks:
         return n_variables * n_variables  # tall data is replaced by a square factor
 
     selecting_blocks = {
-        name for name, term in zip(block_sizes, terms_of(model), strict=True) if term.sparse
+        name for name, term in zip(block_sizes, get_terms(model), strict=True) if term.sparse
     }
     if selecting_blocks and any(is_lazy(table.values) for table in streamed_tables.values()):
-        raise not_on_dask("S(...) with fewer than twice as many rows as variables")
+        raise make_dask_error("S(...) with fewer than twice as many rows as variables")
     n_reduced_columns = 0
     for name, size in block_sizes.items():
         max_columns = _N_MATRIX_FREE_COLUMNS if name in matrix_free_blocks else n_rows
@@ -236,16 +238,12 @@ def _estimate_reduced_size(
 
 
 def _format_shape(n_rows: int, block_sizes: Mapping[str, int]) -> str:
-    return f"{count(n_rows, 'row')} by {count(sum(block_sizes.values()), 'variable')}"
+    return f"{pluralize(n_rows, 'row')} by {pluralize(sum(block_sizes.values()), 'variable')}"
 
 
 def _format_size_advice(block_sizes: Mapping[str, int]) -> str:
     widest = max(block_sizes, key=lambda name: block_sizes[name])
     return (
-        f"Use fewer rows or variables; the widest block is {show(widest)}, with "
+        f"Use fewer rows or variables; the widest block is {quote_label(widest)}, with "
         f"{block_sizes[widest]:,}."
     )
-
-
-# isort: off
-LEAST_ROWS = MIN_ROWS  # noqa

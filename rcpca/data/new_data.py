@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Mask, slices
-from rcpca._text import count, did_you_mean, listing, show
+from rcpca._linalg import Mask, make_slices
+from rcpca._text import did_you_mean, list_labels, pluralize, quote_label
 from rcpca.data.containers import (
     SelectedTables,
     UserData,
@@ -23,8 +23,8 @@ from rcpca.data.labels import match_name_variants, restore_column_names, restore
 from rcpca.data.schema import Encoding, Schema
 from rcpca.data.selection import as_categorical, find_column
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, kind_of_design, named_beside, terms_of
-from rcpca.spec.values import names_in, quote
+from rcpca.spec.model import Model, get_data_references, get_design_kind, get_terms
+from rcpca.spec.values import as_name_tuple, quote_name
 
 # If more columns than this are absent, a similar name is another variable and not a misspelling.
 _MAX_MISSPELLED_COLUMNS = 3
@@ -58,27 +58,30 @@ class NewData:
         required_columns: Mapping[str, Mask],
     ) -> None:
         self.schema = schema
-        self.encodings = schema.inputs
+        self.encodings = schema.input_encodings
         self.response = model.response
         self.predictors = predictors
         self.required_columns = required_columns
-        self.group_levels = schema.group_levels(names_in(model.options.groups))
-        self.terms = dict(zip(model.blocks, terms_of(model), strict=True))
+        self.group_levels = schema.get_group_levels(as_name_tuple(model.options.groups))
+        self.terms = dict(zip(model.blocks, get_terms(model), strict=True))
         # The blocks that the spec defines by selecting columns, as in A(x = a:f).
         self.defined_blocks = {name for name, term in self.terms.items() if term.selections}
-        self.covariate_names = {*(name for _, name in named_beside(model)), *schema.covariates}
+        self.covariate_names = {
+            *(name for _, name in get_data_references(model)),
+            *schema.covariate_encodings,
+        }
         self.is_list = isinstance(data, list | tuple)
 
         user_data = as_user_data(_series_to_row(data) if isinstance(data, pd.Series) else data)
         flat = user_data.flat
         if self.is_list:
             user_data = self._name_list_items(user_data)
-        elif flat and not flat.has_columns and not self.defined_blocks:
-            has_superblock = kind_of_design(model) == "super"
+        elif flat and not flat.has_column_labels and not self.defined_blocks:
+            has_superblock = get_design_kind(model) == "super"
             user_data = self._split_array(flat, data, has_superblock) or user_data
         self.user_data = self._restore_names(user_data)
 
-    def all_wanted(self, remedy: str = "") -> SelectedTables:
+    def select_all_predictors(self, remedy: str = "") -> SelectedTables:
         """Select the table of every predictor. If one is absent, the error ends with `remedy`."""
         self._check_no_column_conflict()
         absent = [
@@ -88,14 +91,14 @@ class NewData:
         ]
         if absent and self.user_data.flat is None:
             raise DataError(
-                f"the new data lacks the block {listing(absent)}"
+                f"the new data lacks the block {list_labels(absent)}"
                 f"{did_you_mean(absent[0], self._list_unknown_blocks())} It needs "
-                f"{listing(self.predictors, 8)}.{remedy}"
+                f"{list_labels(self.predictors, 8)}.{remedy}"
             )
         tables = {name: self._select_block(name) for name in self.predictors}
         return SelectedTables(tables, self._select_covariate_tables())
 
-    def any_wanted(self) -> SelectedTables:
+    def select_available_predictors(self) -> SelectedTables:
         """Select the tables of the predictors that are present and not entirely missing."""
         self._check_no_column_conflict()
         absent = [name for name in self.predictors if not self._has_block(name)]
@@ -111,12 +114,12 @@ class NewData:
             raise DataError(
                 f"the new data has no value of any block that could be used"
                 f"{did_you_mean(self.predictors[0], self._list_unknown_blocks())} It needs one of "
-                f"{listing(self.predictors, 8)}.{note}"
+                f"{list_labels(self.predictors, 8)}.{note}"
             )
         warnings = self._list_misnamed_block_warnings(absent)
         return SelectedTables(tables, self._select_covariate_tables(), warnings)
 
-    def beside(self, name: str) -> UserTable | None:
+    def find_target(self, name: str) -> UserTable | None:
         """Return the table of a block that is to be predicted, if any of its values is given."""
         if not self._has_block(name):
             return None
@@ -154,7 +157,11 @@ class NewData:
         fit_columns: set[str] = set()
         for name in block_sizes:
             fit_columns.update(map(str, self.encodings[name].columns))
-        if has_superblock and len(fit_columns) == n_columns and fit_columns < set(flat.names):
+        if (
+            has_superblock
+            and len(fit_columns) == n_columns
+            and fit_columns < set(flat.column_names)
+        ):
             return None
 
         # A design of links can name the blocks in another order than that of the fitted list.
@@ -162,14 +169,14 @@ class NewData:
         is_order_ambiguous = not has_superblock and numbers != sorted(numbers)
         if len(flat.columns) != n_columns or is_order_ambiguous:
             raise DataError(
-                f"the new data is one array of {count(len(flat.columns), 'column')} without names. "
-                f"That must be {listing(self.predictors, 8)} side by side, which is {n_columns:,}, "
-                "in an order that the spec makes unambiguous. Pass a mapping of block names to "
-                "tables."
+                f"the new data is one array of {pluralize(len(flat.columns), 'column')} without "
+                f"names. That must be {list_labels(self.predictors, 8)} side by side, which is "
+                f"{n_columns:,}, in an order that the spec makes unambiguous. Pass a mapping of "
+                "block names to tables."
             )
         blocks: dict[str, object] = {}
-        for name, block_slice in zip(block_sizes, slices(block_sizes.values()), strict=True):
-            blocks[name] = flat.take(range(block_slice.start, block_slice.stop))
+        for name, block_slice in zip(block_sizes, make_slices(block_sizes.values()), strict=True):
+            blocks[name] = flat.take_columns(range(block_slice.start, block_slice.stop))
         return UserData(blocks)
 
     def _restore_names(self, user_data: UserData) -> UserData:
@@ -207,7 +214,7 @@ class NewData:
     def _covariate_columns(self) -> list[object]:
         """The names that options such as `groups` give, and the columns of the covariates."""
         columns: list[object] = list(self.covariate_names)
-        for encoding in self.schema.covariates.values():
+        for encoding in self.schema.covariate_encodings.values():
             columns.extend(encoding.columns)
         return columns
 
@@ -233,7 +240,7 @@ class NewData:
         columns = set(map(str, self.encodings[name].columns))
         present: set[str] = set()
         for table in self._list_candidate_tables(name):
-            present |= columns.intersection(table.names)
+            present |= columns.intersection(table.column_names)
         if present == columns:
             return True
         for other_name, encoding in self.encodings.items():
@@ -248,7 +255,7 @@ class NewData:
         if self._has_named_table(name):
             key = encoding.origin if encoding.origin in user_data.blocks else name
             columns = [str(label) for label in encoding.columns]
-            return [_orient_vector(user_data.table(key), user_data.blocks[key], columns)]
+            return [_orient_vector(user_data.get_table(key), user_data.blocks[key], columns)]
         is_found_by_columns = user_data.flat is not None or name in self.defined_blocks
         tables = list(user_data.tables.values()) if is_found_by_columns else []
         if name == self.response and user_data.metadata:
@@ -260,10 +267,12 @@ class NewData:
         encoding = self.encodings[name]
         columns = set(map(str, encoding.columns))
         candidates = self._list_candidate_tables(name)
-        table = max(candidates, key=lambda table: len(columns.intersection(table.names)))
+        table = max(candidates, key=lambda table: len(columns.intersection(table.column_names)))
         # A defined block is never matched by position, because it may have reordered its columns.
         is_positional = (
-            not table.has_columns and not self.user_data.flat and name not in self.defined_blocks
+            not table.has_column_labels
+            and not self.user_data.flat
+            and name not in self.defined_blocks
         )
         required = self.required_columns.get(name)
         table = _select_columns(name, table, encoding, is_positional, required)
@@ -277,10 +286,10 @@ class NewData:
             table = self._find_option_table("groups", name, [name])
             categories = {0: levels} if len(table.columns) == 1 else {}
             tables["groups", name] = restore_levels(table, categories)
-        for name, encoding in self.schema.covariates.items():
+        for name, encoding in self.schema.covariate_encodings.items():
             table = self._find_option_table("adjust", name, list(map(str, encoding.columns)))
             is_single_column = len(table.columns) == len(encoding.columns) == 1
-            is_positional = not table.has_columns or is_single_column
+            is_positional = not table.has_column_labels or is_single_column
             tables["adjust", name] = _select_columns(name, table, encoding, is_positional)
         return tables
 
@@ -288,15 +297,15 @@ class NewData:
         """Return the block `name`, a table that has all of `columns`, or the column `name`."""
         user_data = self.user_data
         if name in user_data.blocks:
-            return _orient_vector(user_data.table(name), user_data.blocks[name], columns)
+            return _orient_vector(user_data.get_table(name), user_data.blocks[name], columns)
         for table in (user_data.metadata, user_data.flat):
-            if table and len(columns) > 1 and set(columns) <= set(table.names):
+            if table and len(columns) > 1 and set(columns) <= set(table.column_names):
                 return table
         column = find_column(name, user_data)
         if column is None:
             raise DataError(
-                f"the fit has {option}={quote(name)}, so the new rows need it too. Add it to the "
-                "new data, as a block or a column of that name."
+                f"the fit has {option}={quote_name(name)}, so the new rows need it too. Add it to "
+                "the new data, as a block or a column of that name."
             )
         return column
 
@@ -317,15 +326,16 @@ class NewData:
             fit_columns: set[str] = set()
             for encoding in self.encodings.values():
                 fit_columns.update(map(str, encoding.columns))
-            unknown = [column for column in flat.names if column not in fit_columns]
+            unknown = [column for column in flat.column_names if column not in fit_columns]
             min_block_size = min(len(self.encodings[name].columns) for name in absent)
             if 2 * len(unknown) < min_block_size:  # too few columns to be one of those blocks
                 return []
         if not unknown:
             return []
         return [
-            f"The new data lacks the block {listing(absent)}, and has {listing(unknown, 3)}, "
-            "which the fit does not know. If that is the same block, name it as in the fit."
+            f"The new data lacks the block {list_labels(absent)}, and has "
+            f"{list_labels(unknown, 3)}, which the fit does not know. If that is the same block, "
+            "name it as in the fit."
         ]
 
     def _find_column_conflict(self, names: Sequence[str]) -> _ColumnConflict | None:
@@ -348,9 +358,9 @@ class NewData:
         conflict = self._find_column_conflict(self.predictors)
         if conflict:
             raise DataError(
-                f"the new data is one flat table, and blocks {show(conflict.block)} and "
-                f"{show(conflict.other_block)} both have a column {show(conflict.column)}. Pass a "
-                "mapping of block names to tables."
+                f"the new data is one flat table, and blocks {quote_label(conflict.block)} and "
+                f"{quote_label(conflict.other_block)} both have a column "
+                f"{quote_label(conflict.column)}. Pass a mapping of block names to tables."
             )
 
 
@@ -368,23 +378,23 @@ def _select_columns(
     columns = encoding.columns
     if is_positional:
         table = _select_by_position(name, table, columns)
-    elif required is None or set(map(str, columns)) <= set(table.names):
+    elif required is None or set(map(str, columns)) <= set(table.column_names):
         table = _select_by_name(name, table, columns)
     else:
         # The filter discards the other columns unread, so a required one serves as placeholder.
         table = _select_by_name(name, table, columns[required])
         positions = (required.cumsum() - 1).clip(0).tolist()
-        table = replace(table.take(positions), columns=columns)
+        table = replace(table.take_columns(positions), columns=columns)
     return restore_levels(table, encoding.categories)
 
 
 def _select_by_position(name: str, table: UserTable, columns: pd.Index) -> UserTable:
     if len(table.columns) != len(columns):
         raise DataError(
-            f"new block {show(name)} has {count(len(table.columns), 'column')} without names, and "
-            f"the fit has {len(columns):,}. Pass those columns in order, or a DataFrame."
+            f"new block {quote_label(name)} has {pluralize(len(table.columns), 'column')} without "
+            f"names, and the fit has {len(columns):,}. Pass those columns in order, or a DataFrame."
         )
-    return replace(table, columns=columns, has_columns=True)
+    return replace(table, columns=columns, has_column_labels=True)
 
 
 def _select_by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable:
@@ -392,28 +402,29 @@ def _select_by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable
     if table.columns.equals(columns):
         return table
     names = [str(label) for label in columns]
-    positions = {column: j for j, column in enumerate(table.names)}
+    positions = {column: j for j, column in enumerate(table.column_names)}
     absent = [column for column in names if column not in positions]
     if absent:
         suggestion = "."
         if len(absent) <= _MAX_MISSPELLED_COLUMNS:
             suggestion = did_you_mean(absent[0], positions.keys() - names)
         raise DataError(
-            f"new block {show(name)} lacks the column {listing(absent, 8)}{suggestion} It needs "
-            "every column of the fit. If they are counts of what was not detected, add them as 0."
+            f"new block {quote_label(name)} lacks the column {list_labels(absent, 8)}{suggestion} "
+            "It needs every column of the fit. If they are counts of what was not detected, add "
+            "them as 0."
         )
     required = set(names)
     duplicates = [
         column
-        for j, column in enumerate(table.names)
+        for j, column in enumerate(table.column_names)
         if positions[column] != j and column in required
     ]
     if duplicates:
         raise DataError(
-            f"new block {show(name)} has more than one column called {listing(duplicates)}. "
-            "Keep one."
+            f"new block {quote_label(name)} has more than one column called "
+            f"{list_labels(duplicates)}. Keep one."
         )
-    return table.take([positions[column] for column in names])
+    return table.take_columns([positions[column] for column in names])
 
 
 def _is_all_missing(table: UserTable) -> bool:
@@ -426,13 +437,13 @@ def _is_all_missing(table: UserTable) -> bool:
 
 def _orient_vector(table: UserTable, container: object, columns: list[str]) -> UserTable:
     """Transpose a table made from a 1-D `container` that holds one value for each of `columns`."""
-    if isinstance(container, pd.Series) and not set(columns) <= set(table.names):
+    if isinstance(container, pd.Series) and not set(columns) <= set(table.column_names):
         if set(columns) & {str(label) for label in container.index}:
             frame = _series_to_row(container)
             return UserTable(frame, frame.index, frame.columns)
     elif getattr(container, "ndim", 2) == 1 and len(table.rows) == len(columns) > 1:
         return UserTable(
-            table.values.T, table.columns, table.rows, has_rows=False, has_columns=False
+            table.values.T, table.columns, table.rows, has_row_labels=False, has_column_labels=False
         )
     return table
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rcpca._linalg import Array, Mask, Positions, norm, ratio
-from rcpca.engine import singular_basis
+from rcpca._linalg import Array, Indices, Mask, norm, safe_divide
+from rcpca.engine import compute_compact_svd
 
 # New rows of a group that the fit did not see are centred on their own mean, given this many.
 _MIN_NEW_GROUP_SIZE = 5
@@ -32,9 +32,9 @@ class MissingCounts:
     incomplete_rows : the labels of the rows that have a missing value.
     """
 
-    cells: dict[str, int]
-    absent_rows: int
-    rows: pd.Index
+    n_missing_by_block: dict[str, int]
+    n_absent_rows: int
+    incomplete_rows: pd.Index
 
 
 @dataclass(frozen=True)
@@ -56,49 +56,51 @@ class Rows:
     """
 
     labels: pd.Index
-    labelled: bool
-    gaps: MissingCounts | None = None
-    observed: Mask | None = None
+    has_labels: bool
+    missing_counts: MissingCounts | None = None
+    observed_blocks: Mask | None = None
     warnings: list[str] = field(default_factory=list)
     label_warning: str | None = None
-    groups: Positions | None = None
+    groups: Indices | None = None
     weights: Array | None = None
-    subjects: Positions | None = None
+    subjects: Indices | None = None
     is_dropped: pd.Series | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
-    def shares(self) -> Array:
+    def sample_weight(self) -> Array:
         """The row weights normalised to sum to 1; 1/n each if the model has none."""
         return normalise_weights(self.weights, len(self))
 
     @property
-    def given(self) -> pd.Index:
+    def all_labels(self) -> pd.Index:
         """The labels of every row that some block had, including the dropped rows."""
         return self.labels if self.is_dropped is None else self.is_dropped.index
 
     @cached_property
-    def kept(self) -> Mask:
+    def is_retained(self) -> Mask:
         """A mask over `all_labels` of the rows that were not dropped."""
         if self.is_dropped is None:
             return np.ones(len(self), bool)
         return ~self.is_dropped.to_numpy()
 
-    def without(self, dropped: Mask) -> Self:
+    def drop(self, dropped: Mask) -> Self:
         """Drop further rows. `dropped` is a mask over the current `labels`."""
-        is_dropped = ~self.kept
-        is_dropped[np.flatnonzero(self.kept)[dropped]] = True
+        is_dropped = ~self.is_retained
+        is_dropped[np.flatnonzero(self.is_retained)[dropped]] = True
         return replace(
             self,
             labels=self.labels[~dropped],
-            observed=None if self.observed is None else self.observed[~dropped],
+            observed_blocks=None
+            if self.observed_blocks is None
+            else self.observed_blocks[~dropped],
             warnings=list(self.warnings),
             groups=None if self.groups is None else self.groups[~dropped],
             weights=None if self.weights is None else self.weights[~dropped],
             subjects=None if self.subjects is None else renumber_codes(self.subjects[~dropped]),
-            is_dropped=pd.Series(is_dropped, self.given),
+            is_dropped=pd.Series(is_dropped, self.all_labels),
         )
 
 
@@ -115,36 +117,36 @@ class RowContext:
     is_multilevel : whether the groups are the subjects, or are nested within them.
     """
 
-    groups: Positions | None = None
+    groups: Indices | None = None
     covariates: Array | None = None
     weights: Array | None = None
-    subjects: Positions | None = None
+    subjects: Indices | None = None
     is_multilevel: bool = False
 
     @property
-    def least_new_group(self) -> int:
+    def min_new_group_size(self) -> int:
         """The number of rows needed to centre a group that the fit did not see."""
         return _MIN_NEW_SUBJECT_SIZE if self.is_multilevel else _MIN_NEW_GROUP_SIZE
 
     @property
-    def adjusts(self) -> bool:
+    def has_adjustment(self) -> bool:
         """Whether group means or covariate effects are removed from the variables."""
         return self.groups is not None or self.covariates is not None
 
     @property
-    def is_plain(self) -> bool:
+    def is_unweighted_and_unadjusted(self) -> bool:
         """Whether the rows have equal weights and no groups or covariates, as in the paper."""
-        return not self.adjusts and self.weights is None
+        return not self.has_adjustment and self.weights is None
 
-    def codes(self, n_rows: int) -> Positions:
+    def get_group_codes(self, n_rows: int) -> Indices:
         """Return the group codes. Without groups, every row has code 0."""
         return np.zeros(n_rows, np.intp) if self.groups is None else self.groups
 
-    def covariates_of(self, n_rows: int) -> Array:
+    def get_covariates(self, n_rows: int) -> Array:
         """Return the covariate matrix. Without covariates, it has no columns."""
         return np.empty((n_rows, 0)) if self.covariates is None else self.covariates
 
-    def take(self, rows: Positions | slice, counts: Positions | None = None) -> "RowContext":
+    def take(self, rows: Indices | slice, counts: Indices | None = None) -> "RowContext":
         """Return the context of a subset of rows, with their weights multiplied by `counts`."""
         weights = None if self.weights is None else self.weights[rows]
         if counts is not None:
@@ -157,7 +159,7 @@ class RowContext:
             is_multilevel=self.is_multilevel,
         )
 
-    def independent_rows(self, x: Array) -> Array:
+    def decorrelate_rows(self, x: Array) -> Array:
         """Reduce weighted residuals `x` to uncorrelated rows, one per residual degree of freedom.
 
         Removing group means or covariate effects correlates the rows, in the same way in every
@@ -170,8 +172,8 @@ class RowContext:
             root_weights = np.ones(n_rows)
         else:
             root_weights = np.sqrt(self.weights / self.weights.max())
-        codes = self.codes(n_rows)
-        covariates = self.covariates_of(n_rows)
+        codes = self.get_group_codes(n_rows)
+        covariates = self.get_covariates(n_rows)
         covariates = (covariates - covariates.mean(axis=0)) * root_weights[:, None]
 
         # Remove each group's mean direction. Rows of weight 0 are in no group.
@@ -185,7 +187,7 @@ class RowContext:
         # Remove an orthonormal basis of what the covariates add to the groups.
         if within_covariates.size:
             magnitudes = np.sqrt(np.sum(covariates**2, axis=0)).clip(1e-300)
-            directions = singular_basis(within_covariates, 1e4 * magnitudes).left
+            directions = compute_compact_svd(within_covariates, 1e4 * magnitudes).left
             while directions.shape[1]:
                 direction = directions[:, 0]
                 x = _remove_direction(x, direction)
@@ -205,17 +207,17 @@ def _remove_direction(x: Array, direction: Array) -> Array:
     return np.delete(x, pivot, axis=0)
 
 
-def renumber_codes(codes: Positions) -> Positions:
+def renumber_codes(codes: Indices) -> Indices:
     """Map integer codes to the consecutive integers 0, 1, ..., preserving their order."""
     return np.unique(codes, return_inverse=True)[1]
 
 
-def factorize_rows(values: NDArray[Any]) -> Positions:
+def factorize_rows(values: NDArray[Any]) -> Indices:
     """Return a code 0, 1, ... for each row of a 2-D array. Equal rows have equal codes."""
     return np.unique(values, axis=0, return_inverse=True)[1].ravel()
 
 
-def assign_subject_strata(strata: Positions, subjects: Positions) -> Positions:
+def assign_subject_strata(strata: Indices, subjects: Indices) -> Indices:
     """Return the stratum of each subject, given the stratum and the subject of each row.
 
     Subjects that span several strata, or are alone in theirs, are pooled in the stratum -1.
@@ -232,8 +234,10 @@ def normalise_weights(weights: Array | None, n_rows: int) -> Array:
     """Scale row weights to sum to 1. None stands for equal weights."""
     if weights is None:
         return np.full(n_rows, 1 / n_rows)
-    relative = ratio(weights, float(weights.max(initial=0)))  # so that the sum cannot overflow
-    return ratio(relative, float(relative.sum()))
+    relative = safe_divide(
+        weights, float(weights.max(initial=0))
+    )  # so that the sum cannot overflow
+    return safe_divide(relative, float(relative.sum()))
 
 
 def weight_rows(x: Array, weights: Array | None) -> Array:
@@ -246,15 +250,11 @@ def weight_rows(x: Array, weights: Array | None) -> Array:
     return x * np.sqrt(normalise_weights(weights, len(x)) * len(x))[:, None]
 
 
-def compute_group_means(x: Array, codes: Positions, sample_weight: Array, n_groups: int) -> Array:
+def compute_group_means(x: Array, codes: Indices, sample_weight: Array, n_groups: int) -> Array:
     """Return the (n_groups, n_columns) weighted means of `x`; 0 for a group with no weight."""
     from scipy.sparse import csr_array  # slow to import
 
     n_rows = len(codes)
-    within_weights = ratio(sample_weight, np.bincount(codes, sample_weight, n_groups)[codes])
+    within_weights = safe_divide(sample_weight, np.bincount(codes, sample_weight, n_groups)[codes])
     averaging = csr_array((within_weights, (codes, np.arange(n_rows))), (n_groups, n_rows))
     return np.asarray(averaging @ x)
-
-
-# isort: off
-Gaps = MissingCounts  # noqa

@@ -12,8 +12,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions, columns_in, dense, slices
-from rcpca._text import listing, show, text_of
+from rcpca._linalg import Array, Indices, Mask, make_slices, slices_to_mask, to_dense
+from rcpca._text import label_to_text, list_labels, quote_label
 
 # A message names variables from at most this many blocks.
 _MAX_LISTED_BLOCKS = 3
@@ -37,19 +37,19 @@ class Encoding:
     origin: str | None
 
     @cached_property
-    def width(self) -> int:
+    def n_variables(self) -> int:
         """The number of variables."""
         return len(self.columns) + sum(len(levels) - 1 for levels in self.categories.values())
 
     @cached_property
-    def places(self) -> list[slice]:
+    def column_slices(self) -> list[slice]:
         """The slice of the variables that each column occupies."""
-        return slices(
+        return make_slices(
             len(self.categories[j]) if j in self.categories else 1 for j in range(len(self.columns))
         )
 
     @cached_property
-    def variables(self) -> pd.Index:
+    def variable_labels(self) -> pd.Index:
         """The labels of the variables. An indicator is labelled ``column[level]``."""
         if not self.categories:
             return self.columns
@@ -62,11 +62,11 @@ class Encoding:
         return pd.Index(labels, tupleize_cols=False)
 
     @cached_property
-    def indicators(self) -> Mask:
+    def is_indicator(self) -> Mask:
         """A mask of the variables that are indicators."""
-        mask = np.zeros(self.width, dtype=bool)
+        mask = np.zeros(self.n_variables, dtype=bool)
         for j in self.categories:
-            mask[self.places[j]] = True
+            mask[self.column_slices[j]] = True
         return mask
 
     @property
@@ -79,16 +79,16 @@ class Encoding:
         """The relative rounding error of each variable."""
         if not self.categories:
             return self.column_rounding
-        n_variables = [column.stop - column.start for column in self.places]
+        n_variables = [column.stop - column.start for column in self.column_slices]
         return np.repeat(self.column_rounding, n_variables)
 
-    def titles(self, block: str) -> list[str]:
+    def get_display_names(self, block: str) -> list[str]:
         """Return the column names for display. A single unnamed column is named after `block`."""
         if list(self.columns) == [0]:
             return [block]
-        return [text_of(column) for column in self.columns]
+        return [label_to_text(column) for column in self.columns]
 
-    def of_columns(self, indexer: Any) -> Self:
+    def select_columns(self, indexer: Any) -> Self:
         """Return the encoding of a subset of the columns. No column may be categorical."""
         return replace(
             self, columns=self.columns[indexer], column_rounding=self.column_rounding[indexer]
@@ -100,38 +100,38 @@ class Encoding:
         `values` is (n, n_columns), with level codes in the categorical columns. A missing level is
         NaN in every indicator, and a level that the fit did not see (code -1) is 0 in every one.
         """
-        values = dense(values)
+        values = to_dense(values)
         if not self.categories:
             out[:] = values
             return out
-        out[:, ~self.indicators] = np.delete(values, list(self.categories), axis=1)
+        out[:, ~self.is_indicator] = np.delete(values, list(self.categories), axis=1)
         for j, levels in self.categories.items():
-            out[:, self.places[j]] = values[:, [j]] == np.arange(len(levels))
-            out[np.isnan(values[:, j]), self.places[j]] = np.nan
+            out[:, self.column_slices[j]] = values[:, [j]] == np.arange(len(levels))
+            out[np.isnan(values[:, j]), self.column_slices[j]] = np.nan
         return out
 
-    def classes(self, values: Array, column: int) -> Positions:
+    def decode_levels(self, values: Array, column: int) -> Indices:
         """Return the level with the largest indicator of `column` in each row; -1 if missing."""
-        indicators = values[:, self.places[column]]
+        indicators = values[:, self.column_slices[column]]
         return np.where(np.isnan(indicators[:, 0]), -1, indicators.argmax(axis=1))
 
-    def confusion(self, observed: Array, predicted: Array, column: int) -> Array:
+    def compute_confusion_matrix(self, observed: Array, predicted: Array, column: int) -> Array:
         """Return the confusion matrix of a categorical column: observed by predicted levels."""
-        observed_codes = self.classes(observed, column)
-        predicted_codes = self.classes(predicted, column)
+        observed_codes = self.decode_levels(observed, column)
+        predicted_codes = self.decode_levels(predicted, column)
         is_observed = observed_codes >= 0
         n_levels = len(self.categories[column])
         counts = np.zeros((n_levels, n_levels))
         np.add.at(counts, (observed_codes[is_observed], predicted_codes[is_observed]), 1)
         return counts
 
-    def table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
+    def decode_table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
         """Convert variables back to the user's columns, choosing the most probable levels."""
-        starts = [column.start for column in self.places]
+        starts = [column.start for column in self.column_slices]
         frame = pd.DataFrame(values[:, starts], rows.copy(), self.columns.copy())
         for j, levels in self.categories.items():
             labels = pd.Index(levels, tupleize_cols=False)
-            frame.isetitem(j, labels.take(self.classes(values, j)).array)
+            frame.isetitem(j, labels.take(self.decode_levels(values, j)).array)
         return frame
 
 
@@ -149,104 +149,110 @@ class Schema:
     """
 
     encodings: dict[str, Encoding]
-    matrices: Mapping[str, Encoding] = field(default_factory=dict)
-    groups: list[object] | None = None
-    covariates: Mapping[str, Encoding] = field(default_factory=dict)
+    matrix_encodings: Mapping[str, Encoding] = field(default_factory=dict)
+    group_labels: list[object] | None = None
+    covariate_encodings: Mapping[str, Encoding] = field(default_factory=dict)
 
     @property
-    def inputs(self) -> dict[str, Encoding]:
+    def input_encodings(self) -> dict[str, Encoding]:
         """The columns that new data must have for each block, including precomputed matrices."""
-        return self.encodings | dict(self.matrices)
+        return self.encodings | dict(self.matrix_encodings)
 
     @cached_property
-    def names(self) -> list[str]:
+    def block_names(self) -> list[str]:
         """The names of the blocks."""
         return list(self.encodings)
 
     @cached_property
-    def widths(self) -> dict[str, int]:
+    def block_sizes(self) -> dict[str, int]:
         """The number of variables in each block."""
-        return {name: encoding.width for name, encoding in self.encodings.items()}
+        return {name: encoding.n_variables for name, encoding in self.encodings.items()}
 
     @cached_property
-    def places(self) -> list[slice]:
+    def block_slices(self) -> list[slice]:
         """The slice of the concatenated variables that each block occupies."""
-        return slices(self.widths.values())
+        return make_slices(self.block_sizes.values())
 
     @cached_property
-    def indicators(self) -> Mask:
+    def is_indicator(self) -> Mask:
         """A mask of the concatenated variables that are indicators."""
-        return np.concatenate([encoding.indicators for encoding in self.encodings.values()])
+        return np.concatenate([encoding.is_indicator for encoding in self.encodings.values()])
 
     @cached_property
-    def rounding(self) -> Array:
+    def rounding_errors(self) -> Array:
         """The relative rounding error of each of the concatenated variables."""
         return np.concatenate([encoding.rounding_errors for encoding in self.encodings.values()])
 
     @cached_property
     def variable_index(self) -> pd.MultiIndex:
         """The (block, variable) labels of the concatenated variables."""
-        indexes = [encoding.variables for encoding in self.encodings.values()]
+        indexes = [encoding.variable_labels for encoding in self.encodings.values()]
         # An empty index would affect the dtype of the concatenation.
         first, *others = [index for index in indexes if len(index)] or indexes[:1]
-        blocks = np.repeat(np.array(self.names, object), list(self.widths.values()))
+        blocks = np.repeat(np.array(self.block_names, object), list(self.block_sizes.values()))
         return pd.MultiIndex.from_arrays(
             [blocks, first.append(others)], names=["block", "variable"]
         )
 
-    def group_levels(self, names: Sequence[str]) -> dict[str, list[object]]:
+    def get_group_levels(self, names: Sequence[str]) -> dict[str, list[object]]:
         """Return the levels of each grouping column. With several, group labels are tuples."""
-        labels: list[Any] = self.groups or []
+        labels: list[Any] = self.group_labels or []
         columns = zip(*labels, strict=True) if len(names) > 1 else [labels] * len(names)
         return {
             name: list(dict.fromkeys(column)) for name, column in zip(names, columns, strict=True)
         }
 
-    def listing(self, mask: Mask, limit: int = 5) -> str:
+    def format_variables(self, mask: Mask, limit: int = 5) -> str:
         """List the variables in `mask` for a message, with at most `limit` from each block."""
         parts = []
-        for (name, encoding), block_slice in zip(self.encodings.items(), self.places, strict=True):
+        for (name, encoding), block_slice in zip(
+            self.encodings.items(), self.block_slices, strict=True
+        ):
             block_mask = mask[block_slice]
-            if block_mask.all() and encoding.width > limit:
-                parts.append(f"block {show(name)}")
+            if block_mask.all() and encoding.n_variables > limit:
+                parts.append(f"block {quote_label(name)}")
             elif block_mask.any():
-                variables = listing(encoding.variables[block_mask], limit)
-                parts.append(f"{variables} in block {show(name)}")
+                variables = list_labels(encoding.variable_labels[block_mask], limit)
+                parts.append(f"{variables} in block {quote_label(name)}")
         n_unlisted = len(parts) - _MAX_LISTED_BLOCKS
         if n_unlisted > 0:
             parts[_MAX_LISTED_BLOCKS:] = [f"and others in {n_unlisted} more blocks"]
         return "; ".join(parts)
 
-    def by_variable(self, block_flags: Sequence[bool]) -> Mask:
+    def expand_block_flags(self, block_flags: Sequence[bool]) -> Mask:
         """Expand one flag per block to one flag per variable."""
-        return np.repeat(block_flags, list(self.widths.values()))
+        return np.repeat(block_flags, list(self.block_sizes.values()))
 
-    def observed(self, missing: Mask) -> Mask | None:
+    def find_observed_blocks(self, missing: Mask) -> Mask | None:
         """Return an (n, n_blocks) mask of where more than half of a block's values are observed.
 
         `missing` is (n, n_variables). Return None if the mask would be True everywhere.
         """
         columns = []
-        for block_slice, block_size in zip(self.places, self.widths.values(), strict=True):
+        for block_slice, block_size in zip(
+            self.block_slices, self.block_sizes.values(), strict=True
+        ):
             n_missing = missing[:, block_slice].sum(axis=1)
             columns.append(2 * n_missing < max(block_size, 1))
         is_observed = np.column_stack(columns)
         return None if is_observed.all() else is_observed
 
-    def variables_in(self, blocks: Sequence[int]) -> Mask:
+    def get_variable_mask(self, blocks: Sequence[int]) -> Mask:
         """Return a mask of the variables that belong to the blocks at these positions."""
-        return columns_in([self.places[b] for b in blocks], self.places[-1].stop)
+        return slices_to_mask([self.block_slices[b] for b in blocks], self.block_slices[-1].stop)
 
-    def places_among(self, mask: Mask) -> list[slice]:
+    def get_subset_slices(self, mask: Mask) -> list[slice]:
         """Return the slice that each block occupies once only the variables in `mask` remain."""
         if mask.all():
-            return self.places
-        return slices(int(mask[block_slice].sum()) for block_slice in self.places)
+            return self.block_slices
+        return make_slices(int(mask[block_slice].sum()) for block_slice in self.block_slices)
 
-    def of_blocks(self, blocks: Sequence[int]) -> Self:
+    def select_blocks(self, blocks: Sequence[int]) -> Self:
         """Return the schema of the blocks at these positions, which must be increasing."""
         if len(blocks) == len(self.encodings):
             return self
-        encodings = {self.names[b]: self.encodings[self.names[b]] for b in blocks}
-        matrices = {name: encoding for name, encoding in self.matrices.items() if name in encodings}
-        return replace(self, encodings=encodings, matrices=matrices)
+        encodings = {self.block_names[b]: self.encodings[self.block_names[b]] for b in blocks}
+        matrices = {
+            name: encoding for name, encoding in self.matrix_encodings.items() if name in encodings
+        }
+        return replace(self, encodings=encodings, matrix_encodings=matrices)

@@ -12,8 +12,8 @@ from itertools import permutations
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from rcpca._linalg import Positions
-from rcpca._text import listing, shorten, show
+from rcpca._linalg import Indices
+from rcpca._text import list_labels, quote_label, shorten
 from rcpca.data import spellings
 from rcpca.data.containers import (
     SelectedTables,
@@ -24,11 +24,18 @@ from rcpca.data.containers import (
 )
 from rcpca.data.limits import check_transform_support
 from rcpca.errors import DataError, Span, SpecError
-from rcpca.spec.model import Model, excluded_from, named_beside, override, spell_out, terms_of
-from rcpca.spec.syntax import suggest
-from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
-from rcpca.spec.transforms import Call
-from rcpca.spec.values import quote, within_factor
+from rcpca.spec.model import (
+    Model,
+    get_data_references,
+    get_excluded_blocks,
+    get_terms,
+    override_options,
+    resolve_model,
+)
+from rcpca.spec.parser import suggest_name
+from rcpca.spec.terms import SUPER, ColumnPattern, ColumnRange, ColumnSelection, Name, Term
+from rcpca.spec.transforms import TransformCall
+from rcpca.spec.values import quote_name, unwrap_factor
 
 # A float64 holds every integer below this exactly.
 _MAX_EXACT_INTEGER = 2**53
@@ -43,15 +50,15 @@ _MIN_KEY_COVERAGE = 0.8
 def select_tables(model: Model, user_data: UserData) -> tuple[Model, SelectedTables]:
     """Resolve a model against the data. Return the resolved model and the tables that it names."""
     check_block_names(model, user_data)
-    resolved = spell_out(model, list(user_data.blocks))
-    terms = list(zip(resolved.blocks, terms_of(resolved), strict=True))
+    resolved = resolve_model(model, list(user_data.blocks))
+    terms = list(zip(resolved.blocks, get_terms(resolved), strict=True))
     lookup = _ColumnLookup(user_data)
     tables = {}
     for block, term in terms:
         if term.selections:
             tables[block] = _select_defined_block(block, term, lookup)
         elif block in user_data.blocks:
-            tables[block] = user_data.table(block)
+            tables[block] = user_data.get_table(block)
         else:
             tables[block] = _select_response_column(term.name or Name(block), user_data)
     if resolved.response is not None:
@@ -70,21 +77,22 @@ def check_block_names(model: Model, user_data: UserData) -> None:
     # The response is not checked here, because it may be a column.
     block_terms = [
         term
-        for term in terms_of(model)
+        for term in get_terms(model)
         if not term.selections and (not term.name or term.name.text != model.response)
     ]
     if user_data.flat is not None and block_terms:
         raise _make_flat_table_error(block_terms[0], user_data.flat, suggest_from_long(user_data))
     names = [term.name for term in block_terms if term.name]
-    for name in (*names, *excluded_from(model)):
+    for name in (*names, *get_excluded_blocks(model)):
         if name.text not in user_data.blocks:
             raise SpecError(
-                f"unknown block {show(name.text)}{suggest(name.text, user_data.blocks)} "
-                f"The data has {listing(user_data.blocks, 8)}.",
+                "unknown block "
+                f"{quote_label(name.text)}{suggest_name(name.text, user_data.blocks)} The data has "
+                f"{list_labels(user_data.blocks, 8)}.",
                 name.span,
             )
-    dot_term = next((term for term in terms_of(model) if term.name is None), None)
-    if dot_term and SUPER in user_data.blocks and Name(SUPER) not in excluded_from(model):
+    dot_term = next((term for term in get_terms(model) if term.name is None), None)
+    if dot_term and SUPER in user_data.blocks and Name(SUPER) not in get_excluded_blocks(model):
         raise SpecError(
             "the data has a block called 'super', which is the superblock's name. "
             "Rename it, or leave it out with '. - super'.",
@@ -100,9 +108,9 @@ def split_option_sums(model: Model, user_data: UserData) -> Model:
             continue
         names = set(iter_data_names(user_data))
         parts = [part.strip() for part in text.split("+")]
-        are_all_names = all(part in names or within_factor(part) in names for part in parts)
+        are_all_names = all(part in names or unwrap_factor(part) in names for part in parts)
         if text not in names and are_all_names:
-            model = override(model, {option: parts})
+            model = override_options(model, {option: parts})
     return model
 
 
@@ -115,24 +123,24 @@ def select_option_table(
 ) -> UserTable:
     """Return the block or column that an option names, which must be outside the model's blocks."""
     if name in user_data.blocks:
-        table = user_data.table(name)
+        table = user_data.get_table(name)
         containing_block = name if name in block_tables else None
     else:
         column = find_column(name, user_data)
         if column is None:
             candidates = [*user_data.blocks, *_list_unassigned_columns(user_data)]
             raise SpecError(
-                f"{option} names {show(name)}, which is no block or column of the data"
-                f"{suggest(name, candidates)} The data has {listing(candidates, 8)}.",
+                f"{option} names {quote_label(name)}, which is no block or column of the data"
+                f"{suggest_name(name, candidates)} The data has {list_labels(candidates, 8)}.",
                 span,
             )
         table = column
         containing_block = _find_containing_block(column, block_tables)
     if containing_block is not None:
         raise SpecError(
-            f"{option} names {show(name)}, which is also in the block {show(containing_block)} of "
-            "the model. Leave the block out, or the column: "
-            f"({quote(containing_block)} = ... - {quote(name)}).",
+            f"{option} names {quote_label(name)}, which is also in the block "
+            f"{quote_label(containing_block)} of the model. Leave the block out, or the column: "
+            f"({quote_name(containing_block)} = ... - {quote_name(name)}).",
             span,
         )
     return table
@@ -141,26 +149,26 @@ def select_option_table(
 def find_column(name: str, user_data: UserData) -> UserTable | None:
     """Return the column called `name` from the metadata, or else from the table that has it."""
     metadata = user_data.metadata
-    if metadata and name in metadata.names:
-        return metadata.take([metadata.names.index(name)])
+    if metadata and name in metadata.column_names:
+        return metadata.take_columns([metadata.column_names.index(name)])
     lookup = _ColumnLookup(user_data)
     if name not in lookup.positions_by_name:
         return None
-    return lookup.select(Term(None, None, (Selection(Name(name)),)))
+    return lookup.select(Term(None, None, (ColumnSelection(Name(name)),)))
 
 
 def iter_data_names(user_data: UserData) -> Iterator[str]:
     """Yield the name of every block and column of the data."""
     yield from user_data.blocks
     if user_data.metadata:
-        yield from user_data.metadata.names
+        yield from user_data.metadata.column_names
     with contextlib.suppress(DataError):  # a block that is not a table has no column names
         for table in user_data.tables.values():
-            yield from table.names
+            yield from table.column_names
 
 
 def as_categorical(
-    name: str, table: UserTable, calls: Sequence[Call] = (Call("factor"),)
+    name: str, table: UserTable, calls: Sequence[TransformCall] = (TransformCall("factor"),)
 ) -> UserTable:
     """Apply factor(...): make every column categorical.
 
@@ -168,7 +176,7 @@ def as_categorical(
     """
     check_transform_support(name, table.values, calls[::-1])
     frame = pd.DataFrame(table.values).copy()
-    missing_codes = [call.argument("value") for call in calls if call.name == "missing"]
+    missing_codes = [call.get_argument("value") for call in calls if call.name == "missing"]
     for j in range(frame.shape[1]):
         column = frame.iloc[:, j]
         for code in missing_codes:
@@ -186,7 +194,7 @@ def _select_defined_block(name: str, term: Term, lookup: "_ColumnLookup") -> Use
     """Select a term's columns from the block of the same name, or failing that from any table."""
     if name in lookup.user_data.blocks:
         with contextlib.suppress(SpecError):
-            return _ColumnLookup(UserData(flat=lookup.user_data.table(name))).select(term)
+            return _ColumnLookup(UserData(flat=lookup.user_data.get_table(name))).select(term)
     return lookup.select(term)
 
 
@@ -197,10 +205,10 @@ def _select_response_column(name: Name, user_data: UserData) -> UserTable:
         return column
     candidates = [*user_data.blocks, *_list_unassigned_columns(user_data)]
     raise SpecError(
-        f"unknown response {show(name.text)}{suggest(name.text, [SUPER, *candidates])} The left of "
-        f"'~' is 'super', a block or a column. The data has {listing(candidates, 8)}. Columns that "
-        "rcpca.read excluded come from read(..., metadata=True); pass the response as one more "
-        "block.",
+        f"unknown response {quote_label(name.text)}{suggest_name(name.text, [SUPER, *candidates])} "
+        "The left of '~' is 'super', a block or a column. The data has "
+        f"{list_labels(candidates, 8)}. Columns that rcpca.read excluded come from read(..., "
+        "metadata=True); pass the response as one more block.",
         name.span,
     )
 
@@ -210,15 +218,15 @@ def _select_covariate_tables(
 ) -> dict[tuple[str, str], UserTable]:
     """Return the groups, covariates, row weights and subjects, keyed by (option, name)."""
     tables = {}
-    for setting, text in named_beside(model):
+    for setting, text in get_data_references(model):
         option = setting.name
         # adjust=factor(x) makes x categorical, unless the data has the literal name "factor(x)".
-        name = within_factor(text) if option == "adjust" else None
+        name = unwrap_factor(text) if option == "adjust" else None
         if name is None or text in user_data.blocks or find_column(text, user_data):
             name = text
         is_factor = name != text
         if (option, name) in tables or (is_factor and ("groups", name) in tables):
-            raise SpecError(f"{show(name)} is taken out twice; keep one.", setting.span)
+            raise SpecError(f"{quote_label(name)} is taken out twice; keep one.", setting.span)
         table = select_option_table(block_tables, name, user_data, option, setting.span)
         tables[option, name] = as_categorical(name, table) if is_factor else table
     return tables
@@ -229,7 +237,7 @@ def _list_unassigned_columns(user_data: UserData) -> list[str]:
     names = []
     for table in (user_data.metadata, user_data.flat):
         if table:
-            names += table.names
+            names += table.column_names
     return names
 
 
@@ -247,27 +255,35 @@ def _convert_booleans_to_classes(table: UserTable) -> UserTable:
 def _check_response_leakage(model: Model, tables: Mapping[str, UserTable]) -> None:
     """Raise a SpecError if a predictor block contains a column of the response."""
     response = tables[str(model.response)]
-    response_positions = {column: j for j, column in enumerate(response.names)}
-    for (name, table), term in zip(tables.items(), terms_of(model), strict=True):
-        if table is response or not (table.has_columns or term.selections):
+    response_positions = {column: j for j, column in enumerate(response.column_names)}
+    for (name, table), term in zip(tables.items(), get_terms(model), strict=True):
+        if table is response or not (table.has_column_labels or term.selections):
             continue
-        for j, column in enumerate(table.names):
+        for j, column in enumerate(table.column_names):
             if column not in response_positions:
                 continue
-            if _is_same_column(response.take([response_positions[column]]), table.take([j])):
-                remedy = f"{quote(name)} = {'...' if term.selections else '*'} - {quote(column)}"
+            if _is_same_column(
+                response.take_columns([response_positions[column]]), table.take_columns([j])
+            ):
+                remedy = (
+                    f"{quote_name(name)} = {'...' if term.selections else '*'} - "
+                    f"{quote_name(column)}"
+                )
                 raise SpecError(
-                    f"block {show(name)} holds the column {show(column)} of the response, which "
-                    f"would then predict itself. Leave the block out, or the column: ({remedy}).",
+                    f"block {quote_label(name)} holds the column {quote_label(column)} of the "
+                    "response, which would then predict itself. Leave the block out, or the "
+                    f"column: ({remedy}).",
                     term.span,
                 )
 
 
 def _find_containing_block(column: UserTable, tables: Mapping[str, UserTable]) -> str | None:
     """Return the name of the first block that contains the one-column table `column`."""
-    name = column.names[0]
+    name = column.column_names[0]
     for block, table in tables.items():
-        if name in table.names and _is_same_column(column, table.take([table.names.index(name)])):
+        if name in table.column_names and _is_same_column(
+            column, table.take_columns([table.column_names.index(name)])
+        ):
             return block
     return None
 
@@ -289,7 +305,7 @@ def _is_same_column(column: UserTable, other: UserTable) -> bool:
 
 def _make_flat_table_error(term: Term, flat: UserTable, advice: str | None) -> SpecError:
     """Return the error for a term that names a block, when the data is one flat table."""
-    names = [quote(name) for name in flat.names] or ["x1"]
+    names = [quote_name(name) for name in flat.column_names] or ["x1"]
     example = shorten(f"A({term.name or 'name'} = {names[0]}:{names[len(names) // 2]})", 90)
     return SpecError(
         f"the data is one flat table, so each term must choose its columns, as in {example}. "
@@ -309,7 +325,7 @@ class _ColumnLookup:
         """For every column in order: its name, the key of its table, and its position there."""
         columns = []
         for table_name, table in self.user_data.tables.items():
-            columns += [(name, table_name, j) for j, name in enumerate(table.names)]
+            columns += [(name, table_name, j) for j, name in enumerate(table.column_names)]
         return columns
 
     @cached_property
@@ -342,24 +358,25 @@ class _ColumnLookup:
         table_names = list(dict.fromkeys(table_name for _, table_name, _ in columns))
         if len(table_names) > 1:
             raise SpecError(
-                f"this term takes columns from the blocks {listing(table_names)}. "
+                f"this term takes columns from the blocks {list_labels(table_names)}. "
                 "Take them from one table, or join the tables first.",
                 term.span,
             )
-        table = self.user_data.tables[table_names[0]].take([j for _, _, j in columns])
+        table = self.user_data.tables[table_names[0]].take_columns([j for _, _, j in columns])
         return table if self.user_data.flat else replace(table, origin=table_names[0])
 
-    def _find_positions(self, selector: Name | Range | Pattern) -> Sequence[int]:
+    def _find_positions(self, selector: Name | ColumnRange | ColumnPattern) -> Sequence[int]:
         """Return the positions in `columns` that a name, a range or a wildcard pattern matches."""
         if isinstance(selector, Name):
             return [self._find_position(selector)]
-        if isinstance(selector, Range):
+        if isinstance(selector, ColumnRange):
             first = self._find_position(selector.first)
             last = self._find_position(selector.last)
             if first > last:
                 raise SpecError(
-                    f"{show(selector.first.text)} comes after {show(selector.last.text)} in the "
-                    f"data; write {selector.last}:{selector.first}.",
+                    f"{quote_label(selector.first.text)} comes after "
+                    f"{quote_label(selector.last.text)} in the data; write "
+                    f"{selector.last}:{selector.first}.",
                     selector.span,
                 )
             return range(first, last + 1)
@@ -367,20 +384,20 @@ class _ColumnLookup:
         positions = [k for k, (name, _, _) in enumerate(self.columns) if pattern.match(name)]
         if not positions:
             text = "*".join(selector.pieces)
-            suggestion = suggest(text.replace("*", ""), self.positions_by_name)
-            raise SpecError(f"no column matches {show(text)}{suggestion}", selector.span)
+            suggestion = suggest_name(text.replace("*", ""), self.positions_by_name)
+            raise SpecError(f"no column matches {quote_label(text)}{suggestion}", selector.span)
         return positions
 
     def _find_position(self, name: Name) -> int:
         """Return the position in `columns` of a name, which must occur exactly once."""
         positions = self.positions_by_name.get(name.text, [])
         if not positions:
-            suggestion = suggest(name.text, self.positions_by_name)
-            raise SpecError(f"unknown column {show(name.text)}{suggestion}", name.span)
+            suggestion = suggest_name(name.text, self.positions_by_name)
+            raise SpecError(f"unknown column {quote_label(name.text)}{suggestion}", name.span)
         if len(positions) > 1:
             raise SpecError(
-                f"the data has {len(positions)} columns called {show(name.text)}. Rename them, or "
-                "give the term the name of the block to take it from.",
+                f"the data has {len(positions)} columns called {quote_label(name.text)}. Rename "
+                "them, or give the term the name of the block to take it from.",
                 name.span,
             )
         return positions[0]
@@ -428,7 +445,7 @@ def suggest_from_long(user_data: UserData) -> str | None:
     return None
 
 
-def _factorize_key_columns(frame: pd.DataFrame) -> dict[str, Positions]:
+def _factorize_key_columns(frame: pd.DataFrame) -> dict[str, Indices]:
     """Return integer codes for the first few index levels and columns whose values repeat."""
     index = frame.index
     candidates: list[tuple[object, pd.Index | pd.Series]] = [
@@ -452,10 +469,11 @@ def _factorize_key_columns(frame: pd.DataFrame) -> dict[str, Positions]:
 
 def _format_long_advice(row_key: str, block_key: str, variable_key: str | None) -> str:
     keys = {"rows": row_key, "blocks": block_key, "variables": variable_key}
-    arguments = {role: show(name) for role, name in keys.items() if name}
+    arguments = {role: quote_label(name) for role, name in keys.items() if name}
     keywords = ", ".join(f"{role}={name}" for role, name in arguments.items())
     flags = " ".join(f"--{role} {name}" for role, name in arguments.items())
     return (
-        f"The table looks long: each {show(row_key)} is repeated for each {show(block_key)}. For a "
-        f"block for each, use rcpca.from_long(table, {keywords}), or in the command {flags}."
+        f"The table looks long: each {quote_label(row_key)} is repeated for each "
+        f"{quote_label(block_key)}. For a block for each, use rcpca.from_long(table, {keywords}), "
+        f"or in the command {flags}."
     )

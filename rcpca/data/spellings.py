@@ -143,13 +143,13 @@ def is_label_header(header: str) -> bool:
     return bool(ID_HEADER.fullmatch(header) or LABEL_HEADER.fullmatch(header))
 
 
-def is_missing(text: str, among_numbers: bool) -> bool:
+def is_missing(text: str, numeric_column: bool) -> bool:
     """Return True if stripped text denotes a missing value.
 
     More spellings count in a numeric column, such as "-" and "none".
     """
     folded = text.casefold()
-    if among_numbers:
+    if numeric_column:
         return folded in _MISSING or folded in _MISSING_NUMBER
     return folded in _MISSING and text not in _NOT_MISSING
 
@@ -162,7 +162,7 @@ def looks_numeric(text: str) -> bool:
 def is_word(text: str) -> bool:
     """Return True if stripped text is not a number, a missing value or a censored value."""
     return not (
-        is_missing(text, among_numbers=True)
+        is_missing(text, numeric_column=True)
         or looks_numeric(text)
         or FORMATTED_NUMBER.fullmatch(text)
         or CENSORED.fullmatch(text)
@@ -212,9 +212,3 @@ def normalize_text(text: str) -> str:
 def normalize_name(text: str) -> str:
     """Normalise a column name, and collapse each line break or run of spaces to one space."""
     return " ".join(normalize_text(text).split())
-
-
-# isort: off
-names_rows = is_id_header  # noqa
-tidy_name = normalize_name  # noqa
-DRESSED_NUMBER = FORMATTED_NUMBER  # noqa

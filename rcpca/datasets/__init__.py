@@ -120,8 +120,8 @@ def load(name: str) -> Dataset:
     """
     if name not in names():
         raise _errors.DataError(
-            f"unknown data set {_text.show(name)}{_text.did_you_mean(str(name), _DATASETS)} "
-            f"There are {_text.listing(_DATASETS)}."
+            f"unknown data set {_text.quote_label(name)}{_text.did_you_mean(str(name), _DATASETS)} "
+            f"There are {_text.list_labels(_DATASETS)}."
         )
     info = _DATASETS[name]
     with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:

@@ -97,32 +97,3 @@ __all__ = [
     "solve",
     "solve_groups",
 ]
-
-# isort: off
-adjusted_rv = compute_adjusted_rv  # noqa
-plain_rv = compute_rv  # noqa
-principal_axes = correlate_principal_axes  # noqa
-Keep = L0Bound  # noqa
-Tie = SelectionTie  # noqa
-singular_basis = compute_compact_svd  # noqa
-new_parts = orthonormalise  # noqa
-Group = GroupData  # noqa
-Evidence = DiscriminantScores  # noqa
-Covariances = PartialScoreCovariances  # noqa
-Regression = ScoreRegression  # noqa
-with_offsets = append_offset_features  # noqa
-relative_temperature = fit_relative_temperature  # noqa
-yields_of = get_partial_weights  # noqa
-Data = EngineData  # noqa
-better_turn = compute_sweep_rotation  # noqa
-best_turn = fit_rotation  # noqa
-rule_for = make_rule  # noqa
-ResponseUsedUpError = ResponseExhaustedError  # noqa
-Accuracy = Tolerances  # noqa
-needs_only_products = can_be_matrix_free  # noqa
-signs = choose_signs  # noqa
-loadings = compute_loadings  # noqa
-Search = SolverReport  # noqa
-has_bounds = has_upper_bound  # noqa
-InMemory = InMemoryStore  # noqa
-chunks = iter_row_chunks  # noqa

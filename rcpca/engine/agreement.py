@@ -14,14 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from rcpca._linalg import (
-    DENSE_ORDER,
+    MAX_DENSE_ORDER,
     Array,
-    column_squares,
     lanczos,
-    lengths,
+    make_slices,
     norm,
-    ratio,
-    slices,
+    norm_by_column,
+    safe_divide,
+    sum_of_squares,
     top_eigenpairs,
 )
 from rcpca.engine.blocks import Block
@@ -51,22 +51,22 @@ class ReducedBlocks:
     consensus : the reduced consensus scores, with a column per component.
     """
 
-    n: int
+    n_rows: int
     factors: list[Matrix]
     blocks: list[Block]
     consensus: Array
 
     @property
-    def too_large(self) -> bool:
+    def is_too_large(self) -> bool:
         """Whether some block is a SciPy sparse matrix that is too large for any RV coefficient."""
         return is_too_large_to_densify(self.factors)
 
     @property
-    def keeps_rows(self) -> bool:
+    def has_original_rows(self) -> bool:
         """Whether the factors have a row for each individual, as they do unless X is tall."""
-        return len(self.consensus) == self.n
+        return len(self.consensus) == self.n_rows
 
-    def undeflated_correlations(self) -> Array:
+    def compute_undeflated_correlations(self) -> Array:
         """Correlate each consensus component with each undeflated block's update (19) for it."""
         ys = np.ascontiguousarray(normalise_columns(self.consensus).T)
         correlations = np.empty((len(self.blocks), len(ys)))
@@ -76,19 +76,21 @@ class ReducedBlocks:
                 correlations[b, h] = update.covariance / (norm(update.score) or 1.0)
         return np.minimum(correlations, 1)
 
-    def rv(self) -> Array:
+    def compute_rv(self) -> Array:
         """Return the RV coefficients among the blocks and, last, the consensus."""
         return _to_cosines(self._gram_products)
 
-    def rv_adjusted(self, row_squares: Sequence[Array] | None, block_rvs: Array | None) -> Array:
+    def compute_adjusted_rv(
+        self, row_squares: Sequence[Array] | None, block_rvs: Array | None
+    ) -> Array:
         """Return the adjusted RVs among the blocks and, last, of each with all the others.
 
         Each block's `row_squares` are required unless `has_original_rows`. `block_rvs`, if given,
         are used as the adjusted coefficients among the blocks.
         """
         factors = [to_array(factor) for factor in self.factors]
-        diagonals = row_squares or [column_squares(factor.T) for factor in factors]
-        products = _u_centre(self._gram_products[:-1, :-1], self.n, diagonals)
+        diagonals = row_squares or [sum_of_squares(factor.T) for factor in factors]
+        products = _u_centre(self._gram_products[:-1, :-1], self.n_rows, diagonals)
         if block_rvs is None:
             block_rvs = _to_cosines(products)
         variances = np.array([norm(factor) ** 2 for factor in factors])
@@ -99,7 +101,7 @@ class ReducedBlocks:
             [np.column_stack([block_rvs, leave_one_out]), np.append(leave_one_out, 1.0)]
         )
 
-    def explained_by_shape(
+    def find_chance_agreement(
         self, get_block_rvs: Callable[[], Array] | None = None, n_effective: int | None = None
     ) -> list[int]:
         """Return the blocks that agree with the others no more than by chance, if chance is high.
@@ -107,9 +109,9 @@ class ReducedBlocks:
         By default the whitened blocks are compared, as the fit sees them. Alternatively,
         `get_block_rvs` supplies the adjusted RVs among the blocks, from `n_effective` rows.
         """
-        n = self.n if n_effective is None else n_effective
+        n = self.n_rows if n_effective is None else n_effective
         whitened = [block.ellipsoid.p for block in self.blocks]
-        if len(whitened) < 2 or n <= 3 or self.too_large:
+        if len(whitened) < 2 or n <= 3 or self.is_too_large:
             return []
         y = self.consensus[:, 0]
         max_dimension = max(_bound_effective_dimension(p, y) for p in whitened)
@@ -120,8 +122,8 @@ class ReducedBlocks:
         else:
             arrays = [to_array(p) for p in whitened]
             diagonals = None
-            if self.keeps_rows:
-                diagonals = [column_squares(p.T) for p in arrays]
+            if self.has_original_rows:
+                diagonals = [sum_of_squares(p.T) for p in arrays]
             block_rvs = _to_cosines(_u_centre(_compute_gram_products(arrays), n, diagonals))
         null_std = np.sqrt(2 / (n * (n - 3) - 2))
         leave_one_out = _compute_leave_one_out_rvs(block_rvs, np.ones(len(block_rvs)))
@@ -139,7 +141,7 @@ def compute_rv(xs: Sequence[Array]) -> Array:
 
 def compute_adjusted_rv(xs: Sequence[Array]) -> Array:
     """Return the adjusted RV coefficient between each pair of the centred matrices."""
-    diagonals = [column_squares(x.T) for x in xs]
+    diagonals = [sum_of_squares(x.T) for x in xs]
     return _to_cosines(_u_centre(_compute_gram_products(xs), len(xs[0]), diagonals))
 
 
@@ -163,10 +165,10 @@ def _compute_gram_products(xs: Sequence[Array]) -> Array:
         flat_grams = np.array([(x @ x.T).ravel() for x in xs])
         return np.asarray(flat_grams @ flat_grams.T)
     concatenated = np.hstack(xs)
-    offsets = np.array([columns.start for columns in slices(block_sizes)])
+    offsets = np.array([columns.start for columns in make_slices(block_sizes)])
     products = np.empty((len(xs), len(xs)))
     for b, x in enumerate(xs):
-        squares = column_squares(x.T @ concatenated[:, offsets[b] :])
+        squares = sum_of_squares(x.T @ concatenated[:, offsets[b] :])
         products[b, b:] = products[b:, b] = np.add.reduceat(squares, offsets[b:] - offsets[b])
     return products
 
@@ -217,15 +219,15 @@ def correlate_principal_axes(x: Store, ys: Array, n_axes: int) -> tuple[Array, A
     is signed so that its strongest correlation is positive. Those beyond the rank of x are NaN.
     """
     n, n_columns = x.shape
-    unit_ys = ratio(ys, lengths(ys))
-    is_matrix_free = x.sparse() is not None and min(n, n_columns) > DENSE_ORDER
+    unit_ys = safe_divide(ys, norm_by_column(ys))
+    is_matrix_free = x.get_sparse_parts() is not None and min(n, n_columns) > MAX_DENSE_ORDER
     if is_matrix_free:
         eigenvalues, vectors = _compute_eigenpairs_by_lanczos(x, min(n_axes, n, n_columns))
     else:
-        eigenvalues, vectors = top_eigenpairs(x.gram(across=n < n_columns), n_axes)
+        eigenvalues, vectors = top_eigenpairs(x.compute_gram(transposed=n < n_columns), n_axes)
     nonzero = np.flatnonzero(eigenvalues > _EIGENVALUE_TOL * eigenvalues[0])
     if is_matrix_free or n >= n_columns:  # the eigenvectors are weights
-        products = vectors[:, nonzero].T @ x.transposed_times(unit_ys)
+        products = vectors[:, nonzero].T @ x.rmatmat(unit_ys)
         cosines = products / np.sqrt(eigenvalues[nonzero, None])
     else:  # the eigenvectors are the normalised components themselves
         cosines = vectors[:, nonzero].T @ unit_ys
@@ -245,7 +247,7 @@ def _compute_eigenpairs_by_lanczos(x: Store, n_pairs: int) -> tuple[Array, Array
     vectors = np.zeros((x.shape[1], n_pairs))
 
     def multiply(v: Array) -> Array:
-        product = x.transposed_times(x.times(v[:, None]))[:, 0]
+        product = x.rmatmat(x.matmat(v[:, None]))[:, 0]
         return np.asarray(product - vectors @ (eigenvalues * (v @ vectors)))
 
     for k in range(n_pairs):

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm, ratio, slices, top_eigenpairs
+from rcpca._linalg import Array, make_slices, norm, safe_divide, sum_of_squares, top_eigenpairs
 from rcpca.engine.blocks import (
     NEGLIGIBLE,
     AuxiliaryVariable,
@@ -162,7 +162,7 @@ class DeflatedBlocks:
         if self.superblock.earlier is None:
             return False
         squares = sum_column_squares(self.p)
-        unexplained = squares - column_squares((self.p.T @ self.superblock.earlier).T)
+        unexplained = squares - sum_of_squares((self.p.T @ self.superblock.earlier).T)
         return bool((unexplained <= 1e-13 * squares).all())  # the subtraction's rounding error
 
     def compute_response_covariances(self) -> list[Array]:
@@ -251,17 +251,17 @@ class DeflatedBlocks:
         else:
             rule = self.settings.rule
             _, inner_weights = rule.compute_inner_component(design, scores, design.response)
-            coefficients = np.zeros(design.blocks)
+            coefficients = np.zeros(design.n_blocks)
             coefficients[design.neighbours[design.response].blocks] = inner_weights
-        return ratio(coefficients, norm(coefficients @ scores))
+        return safe_divide(coefficients, norm(coefficients @ scores))
 
     def compute_inner_components(self, scores: Array) -> list[Array]:
         """Return each block's inner component. The last row of `scores` is the consensus."""
         design = self.settings.design
         if design.has_superblock:
-            return [scores[-1]] * design.blocks
+            return [scores[-1]] * design.n_blocks
         rule = self.settings.rule
-        return [rule.compute_inner_component(design, scores, b)[0] for b in range(design.blocks)]
+        return [rule.compute_inner_component(design, scores, b)[0] for b in range(design.n_blocks)]
 
     def compute_residuals(self, scores: Array) -> Array:
         """Return the relative residual of the stationary equation for each row of `scores`.
@@ -276,7 +276,7 @@ class DeflatedBlocks:
         if design.has_superblock:
             updates = self.update_blocks(scores[-1])
             updated = np.array([*(update.score for update in updates), scores[-1]])
-            z, _ = rule.compute_inner_component(design, updated, design.blocks)
+            z, _ = rule.compute_inner_component(design, updated, design.n_blocks)
             consensus = rule.normalise(self.superblock.update(z)).score
         else:
             pairs = zip(self.blocks, self.compute_inner_components(scores), strict=True)
@@ -284,7 +284,9 @@ class DeflatedBlocks:
             consensus = self._compute_consensus_coefficients(scores[:-1]) @ scores[:-1]
             consensus *= np.sign(consensus @ scores[-1])
         right_sides = np.array([*(rule.normalise(update).score for update in updates), consensus])
-        return np.sqrt(ratio(column_squares((scores - right_sides).T), column_squares(scores.T)))
+        return np.sqrt(
+            safe_divide(sum_of_squares((scores - right_sides).T), sum_of_squares(scores.T))
+        )
 
 
 def iter_components(
@@ -386,9 +388,9 @@ def _deflate_mode_a_batch(deflated: DeflatedBlocks, p: Array, y: Array) -> Defla
     t = y / norm(y)
     p = to_array(subtract_outer(p, t, t @ p))
     ellipsoids = [block.ellipsoid for block in deflated.blocks]
-    block_slices = slices(ellipsoid.p.shape[1] for ellipsoid in ellipsoids)
+    block_slices = make_slices(ellipsoid.p.shape[1] for ellipsoid in ellipsoids)
     offsets = [columns.start for columns in block_slices]
-    squares = column_squares(p)
+    squares = sum_of_squares(p)
     initial_squares = np.concatenate([ellipsoid.initial_squares for ellipsoid in ellipsoids])
     is_nonzero = np.logical_or.reduceat(squares > NEGLIGIBLE**2 * initial_squares, offsets)
     norms = np.sqrt(np.add.reduceat(squares, offsets))

@@ -18,8 +18,8 @@ from rcpca._linalg import Array, Mask
 class Link(NamedTuple):
     """The term weight * |cov(y_first, y_second)|^m. A block may be linked with itself."""
 
-    one: int
-    other: int
+    first: int
+    second: int
     weight: float = 1.0
 
 
@@ -39,7 +39,7 @@ class Design:
     """
 
     links: tuple[Link, ...]
-    blocks: int
+    n_blocks: int
     response: int | None = None
 
     @staticmethod
@@ -50,38 +50,42 @@ class Design:
 
     @cached_property
     def has_superblock(self) -> bool:
-        return self.links[0].other == self.blocks
+        return self.links[0].second == self.n_blocks
 
     @cached_property
-    def centre(self) -> int | None:
+    def superblock_or_response(self) -> int | None:
         """The position of the superblock or of the response, if there is one."""
-        return self.blocks if self.has_superblock else self.response
+        return self.n_blocks if self.has_superblock else self.response
 
     @cached_property
     def hub(self) -> int | None:
         """The block that is at exactly one end of every link; None if the design is not a star."""
         link = self.links[0]
-        candidates = [link.other, link.one] if self.centre is None else [self.centre]
+        candidates = (
+            [link.second, link.first]
+            if self.superblock_or_response is None
+            else [self.superblock_or_response]
+        )
         for b in candidates:
-            n_ends_by_link = (self.ends == b).sum(axis=0)
+            n_ends_by_link = (self.endpoints == b).sum(axis=0)
             if (n_ends_by_link == 1).all():
                 return b
         return None
 
     @property
-    def is_star_of_response(self) -> bool:
+    def is_response_star(self) -> bool:
         """Whether there is a response, and every link is between it and a predictor."""
         return self.response is not None and self.hub == self.response
 
     @cached_property
     def predictors(self) -> list[int]:
         """All the blocks of the data except a response. The consensus is made of these."""
-        return [b for b in range(self.blocks) if b != self.response]
+        return [b for b in range(self.n_blocks) if b != self.response]
 
     @cached_property
-    def ends(self) -> NDArray[np.intp]:
+    def endpoints(self) -> NDArray[np.intp]:
         """The two blocks of each link: 2 x links."""
-        return np.array([(link.one, link.other) for link in self.links]).T
+        return np.array([(link.first, link.second) for link in self.links]).T
 
     @cached_property
     def weights(self) -> Array:
@@ -91,7 +95,7 @@ class Design:
     @cached_property
     def neighbours(self) -> list[Neighbours]:
         """The adjacency list. A block's link with itself appears twice, as in the gradient."""
-        n_nodes = self.ends.max() + 1
+        n_nodes = self.endpoints.max() + 1
         adjacent: list[list[int]] = [[] for _ in range(n_nodes)]
         weights: list[list[float]] = [[] for _ in range(n_nodes)]
         for first, second, weight in self.links:
@@ -119,17 +123,17 @@ class Design:
         return [b for b in range(len(self.neighbours)) if b not in self.leaf_parents]
 
     @cached_property
-    def asks_to_agree(self) -> Mask:
+    def comparable_pairs(self) -> Mask:
         """Which pairs of distinct blocks should agree on new rows: blocks x blocks.
 
         Under a superblock, every pair. With a response, the response and each predictor. Otherwise,
         the linked pairs.
         """
-        pairs = np.full((self.blocks, self.blocks), self.has_superblock)
+        pairs = np.full((self.n_blocks, self.n_blocks), self.has_superblock)
         if self.response is not None:
             pairs[self.response] = pairs[:, self.response] = True
         elif not self.has_superblock:
-            first, second = self.ends
+            first, second = self.endpoints
             pairs[first, second] = pairs[second, first] = True
         np.fill_diagonal(pairs, False)
         return pairs
@@ -148,9 +152,9 @@ class Design:
         response = None if self.response is None else positions.get(self.response)
         return Design(tuple(links), len(subset), response)
 
-    def holds_together(self, subset: Sequence[int]) -> bool:
+    def is_connected(self, subset: Sequence[int]) -> bool:
         """Whether the design induced on a subset of blocks is connected, and keeps any response."""
-        if self.has_superblock or len(subset) == self.blocks:
+        if self.has_superblock or len(subset) == self.n_blocks:
             return True
         induced = self.select_blocks(subset)
         has_lost_response = self.response is not None and induced.response is None
@@ -158,8 +162,8 @@ class Design:
             return False
         is_reached = np.arange(len(subset)) == 0  # breadth-first search from the first block
         for _ in subset:
-            is_link_reached = is_reached[induced.ends].any(axis=0)
-            is_reached[induced.ends[:, is_link_reached]] = True
+            is_link_reached = is_reached[induced.endpoints].any(axis=0)
+            is_reached[induced.endpoints[:, is_link_reached]] = True
         return bool(is_reached.all())
 
     def sum_by_block(self, terms: Array) -> Array:
@@ -169,8 +173,8 @@ class Design:
         """
         if self.has_superblock:
             return terms
-        first, second = self.ends
-        totals = np.zeros((self.blocks, *terms.shape[1:]))
+        first, second = self.endpoints
+        totals = np.zeros((self.n_blocks, *terms.shape[1:]))
         np.add.at(totals, first, terms / 2)
         np.add.at(totals, np.where(second == self.response, first, second), terms / 2)
         return totals

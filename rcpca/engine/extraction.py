@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, ratio, slices
+from rcpca._linalg import Array, Indices, make_slices, safe_divide
 from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflation import Component, DeflatedBlocks, iter_components
 from rcpca.engine.factorisation import compute_compact_svd
@@ -28,8 +28,8 @@ class SelectionTie(NamedTuple):
 
     block: int
     component: int
-    used: int
-    unused: int
+    selected: int
+    rejected: int
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ class Extraction:
 
     def correlate_with_consensus(self) -> tuple[Array, Array]:
         """Return the covariances and correlations with the consensus: blocks x components."""
-        blocks = np.arange(self.settings.design.blocks)
+        blocks = np.arange(self.settings.design.n_blocks)
         return self._correlate(blocks, np.full_like(blocks, -1))
 
     @cached_property
     def link_statistics(self) -> tuple[Array, Array]:
         """The covariances and the correlations of the linked components: links x components."""
-        return self._correlate(*self.settings.design.ends)
+        return self._correlate(*self.settings.design.endpoints)
 
     def compute_contributions(self) -> Array:
         """Return the contributions (22) to the criterion: blocks x components. A response has 0."""
@@ -70,7 +70,7 @@ class Extraction:
         covariances, correlations = self.link_statistics
         link_terms = self.settings.rule.compute_link_terms(covariances, correlations, design)
         terms = design.sum_by_block(link_terms)
-        return ratio(terms, terms.sum(axis=0))
+        return safe_divide(terms, terms.sum(axis=0))
 
     def compute_residuals(self, scores: PerBlock) -> Array:
         """Return the stationary residuals of `scores`: (blocks and consensus) x components."""
@@ -99,15 +99,15 @@ class Extraction:
         """Return the weights of the original variables, and the map from rows to scores."""
         reduced_weights = self._collect_reduced_weights()
         projection = make_projection(self.reduced, reduced_weights, self.scores, self.settings)
-        weights, undeflated_weights = self._expand(reduced_weights, projection.direct)
-        return weights, Projection(undeflated_weights, projection.carried)
+        weights, undeflated_weights = self._expand(reduced_weights, projection.weights)
+        return weights, Projection(undeflated_weights, projection.consensus_slopes)
 
     @cached_property
     def _score_stack(self) -> Array:
         """The scores as components x (blocks and consensus) x rows."""
         return np.array([component.scores for component in self.components])
 
-    def _correlate(self, first: Positions, second: Positions) -> tuple[Array, Array]:
+    def _correlate(self, first: Indices, second: Indices) -> tuple[Array, Array]:
         """Return the covariances and correlations of pairs of blocks: pairs x components."""
         stack = self._score_stack
         stds = np.sqrt(np.einsum("hbi,hbi->bh", stack, stack))
@@ -115,7 +115,7 @@ class Extraction:
             covariances = (stack @ stack[:, second[0], :, None])[:, first, 0].T
         else:
             covariances = (stack @ stack.swapaxes(1, 2))[:, first, second].T
-        return covariances, ratio(covariances, stds[first] * stds[second]).clip(-1, 1)
+        return covariances, safe_divide(covariances, stds[first] * stds[second]).clip(-1, 1)
 
     def _iter_deflated(self) -> Iterator[DeflatedBlocks]:
         """Yield each component's deflated blocks, repeating the deflations that are not cached."""
@@ -147,7 +147,7 @@ class Extraction:
         parts = [factor.expand(reduced_weights[rows]) for factor, rows in pairs]
         expanded = np.concatenate(parts)
 
-        block_slices = slices(len(part) for part in parts)
+        block_slices = make_slices(len(part) for part in parts)
         ncomp = len(self.components)
         expanded_sets = []
         for start in range(0, 2 * ncomp * len(weight_sets), 2 * ncomp):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from rcpca._linalg import ROUNDING, Array, ratio
+from rcpca._linalg import ROUNDING_TOL, Array, safe_divide
 
 # A Gram matrix loses digits in proportion to its condition number. This limit keeps ten.
 MAX_CONDITION = 1e6
@@ -47,7 +47,7 @@ def compute_compact_svd(x: Array, magnitudes: Array) -> SVD:
     The rank is that of the columns divided by their `magnitudes`, so it does not depend on units.
     """
     left, scaled_values, right = _compute_thin_svd(x / magnitudes)
-    rank = int(np.sum(scaled_values > ROUNDING * np.sqrt(len(magnitudes))))
+    rank = int(np.sum(scaled_values > ROUNDING_TOL * np.sqrt(len(magnitudes))))
     core = right[:, :rank] * scaled_values[:rank] * magnitudes[:, None]
     right, values, rotation = _compute_thin_svd(core)
     if rank and values[-1] < 1e-3 * values[0] * scaled_values[rank - 1] / scaled_values[0]:
@@ -72,7 +72,7 @@ def _compute_thin_svd(x: Array) -> SVD:
 
 def normalise_columns(stack: Array) -> Array:
     """Scale each column of a matrix, or of a stack of matrices, to norm 1. Zero columns stay 0."""
-    return ratio(stack, np.sqrt(np.einsum("...ih,...ih->...h", stack, stack))[..., None, :])
+    return safe_divide(stack, np.sqrt(np.einsum("...ih,...ih->...h", stack, stack))[..., None, :])
 
 
 def orthonormalise(stack: Array) -> Array:
@@ -85,5 +85,5 @@ def orthonormalise(stack: Array) -> Array:
             coefficients = (earlier @ residual.swapaxes(1, 2))[..., 0]
             residual = residual - np.einsum("bki,bk->bi", earlier, coefficients)[:, None]
         norms = np.sqrt(residual @ residual.swapaxes(1, 2))
-        basis[:, h : h + 1] = ratio(residual, np.where(norms > _DEPENDENCE_TOL, norms, 0))
+        basis[:, h : h + 1] = safe_divide(residual, np.where(norms > _DEPENDENCE_TOL, norms, 0))
     return basis.swapaxes(1, 2)

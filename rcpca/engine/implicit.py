@@ -11,7 +11,15 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from rcpca._linalg import ROUNDING, Array, Positions, column_squares, dense, short_gram, slices
+from rcpca._linalg import (
+    ROUNDING_TOL,
+    Array,
+    Indices,
+    make_slices,
+    smaller_gram,
+    sum_of_squares,
+    to_dense,
+)
 
 # A SciPy sparse matrix with more cells than this is never made dense.
 _MAX_DENSE_CELLS = 2e7
@@ -78,10 +86,10 @@ class ImplicitMatrix:
     def compute_inflated_gram(self) -> Array:
         """Return the Gram matrix, with enough added to its diagonal to cover its rounding error."""
         if "gram" not in self.cache:
-            self.cache["gram"] = dense(self.base.T @ self.base)
+            self.cache["gram"] = to_dense(self.base.T @ self.base)
         gram = self.cache["gram"] * self.scales
         gram *= self.scales[:, None]
-        rounding = ROUNDING * np.trace(gram)
+        rounding = ROUNDING_TOL * np.trace(gram)
         # With B the scaled base and C = B'L - R L'L / 2, (B - LR')'(B - LR') = B'B - CR' - RC'.
         overlap = self.right @ (self.left.T @ self.left)
         c = (self.left.T @ self.base * self.scales).T - overlap / 2
@@ -98,7 +106,7 @@ class ConcatenatedMatrix:
 
     def __init__(self, parts: Sequence["Matrix"]) -> None:
         self.parts = parts
-        self.part_slices = slices(part.shape[1] for part in parts)
+        self.part_slices = make_slices(part.shape[1] for part in parts)
         self.shape: tuple[int, int] = (parts[0].shape[0], self.part_slices[-1].stop)
 
     @property
@@ -135,12 +143,12 @@ def sum_column_squares(x: Matrix) -> Array:
     """Return each column's sum of squares."""
     if isinstance(x, ConcatenatedMatrix):
         return np.concatenate([sum_column_squares(part) for part in x.parts])
-    return x.squares if isinstance(x, ImplicitMatrix) else column_squares(x)
+    return x.squares if isinstance(x, ImplicitMatrix) else sum_of_squares(x)
 
 
 def compute_inflated_gram(x: Matrix) -> Array:
     """Return a matrix whose nonzero eigenvalues are those of x'x, or slightly larger."""
-    return x.compute_inflated_gram() if isinstance(x, ImplicitMatrix) else short_gram(to_array(x))
+    return x.compute_inflated_gram() if isinstance(x, ImplicitMatrix) else smaller_gram(to_array(x))
 
 
 def subtract_outer(x: Matrix, left: Array, right: Array) -> Matrix:
@@ -160,15 +168,15 @@ def to_array(x: Matrix) -> Array:
     if isinstance(x, ConcatenatedMatrix):
         return np.hstack([to_array(part) for part in x.parts])
     if isinstance(x, ImplicitMatrix):
-        return np.asarray(dense(x.base) * x.scales - x.left @ x.right.T)
+        return np.asarray(to_dense(x.base) * x.scales - x.left @ x.right.T)
     return x
 
 
-def take_columns(x: Matrix, positions: Positions) -> Array:
+def take_columns(x: Matrix, positions: Indices) -> Array:
     """Return the columns of x at these positions, as a dense array."""
     if not isinstance(x, ImplicitMatrix):
         return to_array(x)[:, positions]
-    columns = np.asarray(dense(x.base[:, positions]), dtype=float)
+    columns = np.asarray(to_dense(x.base[:, positions]), dtype=float)
     columns *= x.scales[positions]
     columns -= x.left @ x.right[positions].T
     return columns

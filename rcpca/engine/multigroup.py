@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths, norm, ratio
+from rcpca._linalg import Array, norm, norm_by_column, safe_divide
 from rcpca.engine.blocks import BlockKind
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.extraction import extract_sequentially
@@ -40,7 +40,7 @@ class GroupComponent(NamedTuple):
     cosines: Array
     criterion: float
     residuals: Array
-    search: SolverReport
+    report: SolverReport
 
 
 def solve_groups(groups: Sequence[GroupData], settings: Settings) -> Iterator[GroupComponent]:
@@ -52,7 +52,7 @@ def solve_groups(groups: Sequence[GroupData], settings: Settings) -> Iterator[Gr
             raise TooManyComponentsError(h) from None
         yield component
         groups = [
-            GroupData(x - np.outer(y, ratio(y @ x, y @ y)), magnitudes)
+            GroupData(x - np.outer(y, safe_divide(y @ x, y @ y)), magnitudes)
             for (x, magnitudes), y in zip(groups, component.scores, strict=False)
         ]
 
@@ -67,12 +67,12 @@ def _solve_component(groups: Sequence[GroupData], settings: Settings) -> GroupCo
         stacked = np.vstack([group.x for group in scaled]) / np.sqrt(len(scaled))
         scaled.append(GroupData(stacked, np.max([group.magnitudes for group in scaled], axis=0)))
         taus.append(settings.tau_super)
-        design = replace(design, blocks=len(scaled))
+        design = replace(design, n_blocks=len(scaled))
     ps, whiteners = zip(*map(_whiten_group, scaled, taus), strict=True)
 
     scale = max(map(norm, ps))  # P is in the data's units squared, and could overflow
     n_variables = len(ps[0])
-    factors = [BlockFactor(p / scale, lengths(p) / scale) for p in ps]
+    factors = [BlockFactor(p / scale, norm_by_column(p) / scale) for p in ps]
     reduced = ReducedData(n_rows=n_variables, factors=factors, gram_factor=None, dof=n_variables)
     kinds = (BlockKind(tau=1.0),) * len(ps)
     block_settings = replace(settings, kinds=kinds, design=design, tau_super=0.0, ncomp=1)
@@ -99,10 +99,10 @@ def _solve_component(groups: Sequence[GroupData], settings: Settings) -> GroupCo
         weights=weights,
         loadings=signs[:, None] * loadings,
         scores=scores,
-        cosines=link_cosines[:, 0] * signs[design.ends].prod(axis=0),
+        cosines=link_cosines[:, 0] * signs[design.endpoints].prod(axis=0),
         criterion=float(criterion),
         residuals=extraction.compute_residuals(extraction.scores)[:-1, 0],
-        search=report,
+        report=report,
     )
 
 

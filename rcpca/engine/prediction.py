@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, ratio, slices
+from rcpca._linalg import Array, Indices, make_slices, safe_divide
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.refit import RefitError
 from rcpca.engine.stores import Store
@@ -40,12 +40,12 @@ class PartialScoreCovariances(NamedTuple):
     consensus : (H, B H) with the consensus.
     """
 
-    among: Array
+    partial_scores: Array
     variables: Array
     consensus: Array
 
     @classmethod
-    def of(
+    def from_rows(
         cls,
         x: Store,
         block_slices: Sequence[slice],
@@ -61,12 +61,12 @@ class PartialScoreCovariances(NamedTuple):
         ncomp = partial_weights[0].shape[1]
         pairs = zip(block_slices, partial_weights, strict=True)
         products = x.compute(
-            [x.block(b).times(np.hstack([w, consensus_weights[b]])) for b, w in pairs]
+            [x.select_block(b).matmat(np.hstack([w, consensus_weights[b]])) for b, w in pairs]
         )
         scores = np.hstack([product[:, :ncomp] for product in products])
         scaled = scores / (divisor or x.shape[0])
         if variables is None:
-            covariances = np.vstack([x.block(b).transposed_times(scaled) for b in block_slices])
+            covariances = np.vstack([x.select_block(b).rmatmat(scaled) for b in block_slices])
         else:
             covariances = variables.T @ scaled
         y = np.sum([product[:, ncomp:] for product in products], axis=0)
@@ -78,8 +78,8 @@ def get_partial_weights(
 ) -> list[Array]:
     """Return, for each block, the weights that map its variables to its partial scores."""
     if _uses_block_components(deflation):
-        return projection.direct.blocks
-    return [projection.direct.consensus[columns] for columns in block_slices]
+        return projection.weights.blocks
+    return [projection.weights.consensus[columns] for columns in block_slices]
 
 
 def _uses_block_components(deflation: str) -> bool:
@@ -98,13 +98,13 @@ class ScoreRegression:
     consensus : (H, features) the covariances, and slopes, of the consensus.
     """
 
-    mix: Array
-    maps: list[Array]
+    score_weights: Array
+    block_weights: list[Array]
     covariances: Array
     consensus: Array
 
     @classmethod
-    def on(
+    def fit(
         cls,
         observed: Sequence[int],
         partial_weights: Sequence[Array],
@@ -118,9 +118,11 @@ class ScoreRegression:
             combination = np.eye(len(columns))
         else:
             combination = np.eye(ncomp)[columns % ncomp]  # sums over the blocks
-        covariance = combination.T @ training.among[columns[:, None], columns] @ combination
+        covariance = (
+            combination.T @ training.partial_scores[columns[:, None], columns] @ combination
+        )
         score_weights = combination @ _compute_whitener(covariance)
-        pairs = zip(observed, slices([ncomp] * len(observed)), strict=True)
+        pairs = zip(observed, make_slices([ncomp] * len(observed)), strict=True)
         return cls(
             score_weights,
             [partial_weights[b] @ score_weights[rows] for b, rows in pairs],
@@ -128,26 +130,30 @@ class ScoreRegression:
             training.consensus[:, columns] @ score_weights,
         )
 
-    def features(self, x: Store, block_slices: Sequence[slice]) -> Array:
+    def transform(self, x: Store, block_slices: Sequence[slice]) -> Array:
         """Return the features of the rows of x, whose observed blocks are at `block_slices`."""
-        pairs = zip(block_slices, self.maps, strict=True)
-        return np.asarray(sum(x.compute([x.block(columns).times(w) for columns, w in pairs])))
+        pairs = zip(block_slices, self.block_weights, strict=True)
+        return np.asarray(
+            sum(x.compute([x.select_block(columns).matmat(w) for columns, w in pairs]))
+        )
 
-    def projection(
+    def make_projection(
         self, full: Projection, observed: Sequence[int], block_slices: Sequence[slice]
     ) -> Projection:
         """Restrict a fit's `full` projection to the observed blocks, predicting the consensus."""
-        restricted = full.of_blocks(observed, block_slices)
-        consensus_weights = np.vstack(self.maps) @ self.consensus.T
-        return Projection(PerBlock(restricted.direct.blocks, consensus_weights), restricted.carried)
+        restricted = full.select_blocks(observed, block_slices)
+        consensus_weights = np.vstack(self.block_weights) @ self.consensus.T
+        return Projection(
+            PerBlock(restricted.weights.blocks, consensus_weights), restricted.consensus_slopes
+        )
 
 
 def _compute_whitener(covariance: Array) -> Array:
     """Return T with T'CT = I for the covariance matrix C, omitting directions of zero variance."""
     stds = np.sqrt(covariance.diagonal().clip(0))
-    variances, axes = np.linalg.eigh(ratio(covariance, np.outer(stds, stds)))
+    variances, axes = np.linalg.eigh(safe_divide(covariance, np.outer(stds, stds)))
     is_nonzero = variances > _ZERO_TOL
-    return ratio(axes[:, is_nonzero] / np.sqrt(variances[is_nonzero]), stds[:, None])
+    return safe_divide(axes[:, is_nonzero] / np.sqrt(variances[is_nonzero]), stds[:, None])
 
 
 class DiscriminantScores(NamedTuple):
@@ -165,18 +171,18 @@ class DiscriminantScores(NamedTuple):
     """
 
     log_likelihoods: Array
-    shares: Array
+    priors: Array
     separation_ratio: float
 
     @classmethod
-    def of(cls, features: Array, covariances: Array, priors: Array) -> Self:
+    def from_features(cls, features: Array, covariances: Array, priors: Array) -> Self:
         """Score rows by their features, which are uncorrelated with variance 1 in training.
 
         `covariances` are those of the classes' 0/1 indicators with the features. Each is the
         class's prior times its mean, and the within-class covariance is I minus the between-class.
         """
         priors = np.where(priors > _ZERO_TOL, priors, 0.0)
-        means = ratio(covariances, priors[:, None])
+        means = safe_divide(covariances, priors[:, None])
         between_variances, axes = np.linalg.eigh(means.T @ covariances)
         within_variances = np.maximum(1 - between_variances, _ZERO_TOL)  # 0 if perfectly separated
         slopes = means @ axes / within_variances @ axes.T
@@ -187,12 +193,12 @@ class DiscriminantScores(NamedTuple):
         log_likelihoods = features @ slopes.T - np.sum(slopes * means, axis=1) / 2
         return cls(log_likelihoods, priors, separation_ratio)
 
-    def probabilities(self, relative_temperature: float | None, equal_priors: bool) -> Array:
+    def predict_proba(self, relative_temperature: float | None, equal_priors: bool) -> Array:
         """Return the posterior probabilities, rows x classes. None means a temperature of 1."""
         temperature = 1.0
         if relative_temperature is not None:
             temperature = relative_temperature * self.separation_ratio
-        priors = np.sign(self.shares) if equal_priors else self.shares  # unseen classes stay at 0
+        priors = np.sign(self.priors) if equal_priors else self.priors  # unseen classes stay at 0
         return np.exp(_compute_log_posteriors(self.log_likelihoods / temperature, priors))
 
 
@@ -215,7 +221,7 @@ def append_offset_features(
 
 
 def fit_relative_temperature(
-    folds: list[DiscriminantScores], classes: Positions, counts: Array
+    folds: list[DiscriminantScores], classes: Indices, counts: Array
 ) -> float:
     """Return the relative temperature with the least penalised log loss on the held-out rows.
 
@@ -226,7 +232,7 @@ def fit_relative_temperature(
     The absolute temperature is never much below one half.
     """
     scores = np.vstack([fold.log_likelihoods / fold.separation_ratio for fold in folds])
-    priors = np.vstack([np.tile(fold.shares, (len(fold.log_likelihoods), 1)) for fold in folds])
+    priors = np.vstack([np.tile(fold.priors, (len(fold.log_likelihoods), 1)) for fold in folds])
     # No temperature helps a row whose class was absent from its fold's training rows.
     is_usable = (classes >= 0) & (priors[np.arange(len(classes)), classes] > 0)
     if not counts[is_usable].any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, ratio, times_by_block
+from rcpca._linalg import Array, multiply_blocks, safe_divide
 from rcpca.engine.reduction import ReducedData
 from rcpca.engine.settings import Settings
 from rcpca.engine.stores import InMemoryStore, Store
@@ -26,7 +26,7 @@ class PerBlock:
         """Return scores as one array of blocks x rows x components, with the consensus last."""
         return np.array([array.T for array in (*self.blocks, self.consensus)]).swapaxes(1, 2)
 
-    def times(self, factors: Array | float) -> "PerBlock":
+    def scale(self, factors: Array | float) -> "PerBlock":
         """Multiply each component by its factor."""
         blocks = [block * factors + 0.0 for block in self.blocks]  # + 0.0 clears negative zeros
         return PerBlock(blocks, self.consensus * factors + 0.0)
@@ -42,60 +42,64 @@ class Projection:
     deflation, where a block's components leave the span of its own variables.
     """
 
-    direct: PerBlock
-    carried: list[Array]
+    weights: PerBlock
+    consensus_slopes: list[Array]
 
-    def scores(self, x: Store, block_slices: Sequence[slice], lazy: bool = False) -> PerBlock:
+    def transform(self, x: Store, block_slices: Sequence[slice], lazy: bool = False) -> PerBlock:
         """Return the scores of the rows of x. If `lazy`, a lazy store's are left unevaluated."""
-        ncomp = self.direct.consensus.shape[1]
+        ncomp = self.weights.consensus.shape[1]
         # One product for each block gives its own scores, and then its term of the consensus.
         if isinstance(x, InMemoryStore):  # vectorised over the blocks
-            all_weights = np.hstack([np.concatenate(self.direct.blocks), self.direct.consensus])
-            stack = times_by_block(x.dense(), block_slices, all_weights).swapaxes(1, 2)
+            all_weights = np.hstack([np.concatenate(self.weights.blocks), self.weights.consensus])
+            stack = multiply_blocks(x.to_dense(), block_slices, all_weights).swapaxes(1, 2)
             consensus = stack[:, ncomp:].sum(axis=0)
-            block_scores = stack[:, :ncomp] - np.swapaxes(self.carried, 1, 2) @ consensus
+            block_scores = stack[:, :ncomp] - np.swapaxes(self.consensus_slopes, 1, 2) @ consensus
             return PerBlock(list(block_scores.swapaxes(1, 2).copy()), consensus.T.copy())
         products = [
-            x.block(b).times(np.concatenate([block_weights, self.direct.consensus[b]], axis=1))
-            for b, block_weights in zip(block_slices, self.direct.blocks, strict=True)
+            x.select_block(b).matmat(
+                np.concatenate([block_weights, self.weights.consensus[b]], axis=1)
+            )
+            for b, block_weights in zip(block_slices, self.weights.blocks, strict=True)
         ]
         if not lazy:
             products = x.compute(products)
         y = sum((product[:, ncomp:] for product in products[1:]), products[0][:, ncomp:])
-        pairs = zip(products, self.carried, strict=True)
+        pairs = zip(products, self.consensus_slopes, strict=True)
         return PerBlock([product[:, :ncomp] - y @ slopes for product, slopes in pairs], y)
 
-    def of_blocks(self, subset: Sequence[int], block_slices: Sequence[slice]) -> "Projection":
+    def select_blocks(self, subset: Sequence[int], block_slices: Sequence[slice]) -> "Projection":
         """Return the map from a subset of the blocks. The others must add nothing to Y."""
         if len(subset) == len(block_slices):
             return self
-        consensus = np.vstack([self.direct.consensus[block_slices[b]] for b in subset])
-        block_weights = [self.direct.blocks[b] for b in subset]
-        return Projection(PerBlock(block_weights, consensus), [self.carried[b] for b in subset])
+        consensus = np.vstack([self.weights.consensus[block_slices[b]] for b in subset])
+        block_weights = [self.weights.blocks[b] for b in subset]
+        return Projection(
+            PerBlock(block_weights, consensus), [self.consensus_slopes[b] for b in subset]
+        )
 
-    def first(self, ncomp: int, positions: Sequence[int], n_blocks: int) -> "Projection":
+    def truncate(self, ncomp: int, positions: Sequence[int], n_blocks: int) -> "Projection":
         """Keep the first `ncomp` components, and place the blocks at `positions` among `n_blocks`.
 
         The blocks at the other positions have no columns.
         """
-        consensus = self.direct.consensus[:, :ncomp]
+        consensus = self.weights.consensus[:, :ncomp]
         ncomp = consensus.shape[1]
         block_weights = [np.empty((0, ncomp))] * n_blocks
         slopes = [np.zeros((ncomp, ncomp))] * n_blocks
         for k, b in enumerate(positions):
-            block_weights[b] = self.direct.blocks[k][:, :ncomp]
-            slopes[b] = self.carried[k][:ncomp, :ncomp]
+            block_weights[b] = self.weights.blocks[k][:, :ncomp]
+            slopes[b] = self.consensus_slopes[k][:ncomp, :ncomp]
         return Projection(PerBlock(block_weights, consensus), slopes)
 
-    def of_own_variables(self, scores: PerBlock) -> list[Array]:
+    def compute_within_block_scores(self, scores: PerBlock) -> list[Array]:
         """Return X_b @ weights.blocks[b] for each block, given the `scores` of the same rows."""
-        pairs = zip(scores.blocks, self.carried, strict=True)
+        pairs = zip(scores.blocks, self.consensus_slopes, strict=True)
         return [block_scores + scores.consensus @ slopes for block_scores, slopes in pairs]
 
-    def signed(self, signs: Array) -> "Projection":
+    def flip_signs(self, signs: Array) -> "Projection":
         """Return the map with each component multiplied by its sign."""
-        slopes = np.array(self.carried) * np.outer(signs, signs)
-        return Projection(self.direct.times(signs), list(slopes))
+        slopes = np.array(self.consensus_slopes) * np.outer(signs, signs)
+        return Projection(self.weights.scale(signs), list(slopes))
 
 
 def make_projection(
@@ -144,7 +148,7 @@ def _regress_on_earlier_scores(scores: Array, targets: Array) -> Array:
     squares = np.add.reduce(scores * scores, axis=-2)
     cross_products = scores.swapaxes(-1, -2) @ targets
     h = np.arange(scores.shape[-1])
-    return np.where(h[:, None] < h, ratio(cross_products, squares[..., None]), 0.0)
+    return np.where(h[:, None] < h, safe_divide(cross_products, squares[..., None]), 0.0)
 
 
 def _compute_unmixing(scores: Array, undeflated_scores: Array) -> Array:

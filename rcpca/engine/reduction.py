@@ -14,12 +14,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from rcpca._linalg import (
-    DENSE_ORDER,
+    MAX_DENSE_ORDER,
     Array,
-    column_squares,
-    slices,
-    times_by_block,
-    transposed_by_block,
+    make_slices,
+    multiply_blocks,
+    multiply_transposed_blocks,
+    sum_of_squares,
 )
 from rcpca.engine.factorisation import MAX_CONDITION, compute_compact_svd, try_cholesky
 from rcpca.engine.implicit import ImplicitMatrix, Matrix
@@ -39,7 +39,8 @@ class EngineData:
     x : (n, J) the superblock.
     block_slices : the columns of each block.
     stds : (J,) each column's standard deviation.
-    magnitudes : (J,) each column's magnitude. Its rounding error is about `ROUNDING` times this.
+    magnitudes : (J,) each column's magnitude. Its rounding error is about `ROUNDING_TOL` times
+        this.
     intercept : (n,) the unit vector that centring made the columns orthogonal to, if that is not
         the constant vector. A bootstrap replicate has each distinct row once, multiplied by the
         square root of its sample weight.
@@ -47,7 +48,7 @@ class EngineData:
     """
 
     x: Store
-    blocks: Sequence[slice]
+    block_slices: Sequence[slice]
     stds: Array
     magnitudes: Array
     intercept: Array | None = None
@@ -92,19 +93,19 @@ class ReducedData:
     @cached_property
     def block_slices(self) -> list[slice]:
         """The columns of each factor in the concatenation of all the factors."""
-        return slices(factor.matrix.shape[1] for factor in self.factors)
+        return make_slices(factor.matrix.shape[1] for factor in self.factors)
 
     def matmat_by_block(self, weights: Array) -> Array:
         """Return each F_b times its rows of `weights`: blocks x rows x components."""
         if self.concatenated is not None:
-            return times_by_block(self.concatenated, self.block_slices, weights)
+            return multiply_blocks(self.concatenated, self.block_slices, weights)
         pairs = zip(self.factors, self.block_slices, strict=True)
         return np.array([factor.matrix @ weights[columns] for factor, columns in pairs])
 
     def rmatmat_by_block(self, scores: Array) -> Array:
         """Return F_b' @ scores[b] for each block b, stacked vertically."""
         if self.concatenated is not None:
-            return transposed_by_block(self.concatenated, self.block_slices, scores)
+            return multiply_transposed_blocks(self.concatenated, self.block_slices, scores)
         pairs = zip(self.factors, scores, strict=True)
         return np.concatenate([factor.matrix.T @ y for factor, y in pairs])
 
@@ -122,7 +123,7 @@ def reduce_data(
     """
     n, n_columns = data.x.shape
     dof = n - 1 if data.dof is None else data.dof
-    stores = [data.x.block(columns) for columns in data.blocks]
+    stores = [data.x.select_block(columns) for columns in data.block_slices]
     is_matrix_free = [False] * len(stores)
     if settings is not None:
         is_matrix_free = [
@@ -142,46 +143,50 @@ def reduce_data(
     max_block_size = max(x.shape[1] for x in stores)
     is_small = max_block_size <= n and n * max_block_size <= _LARGE_CELLS
     if is_small and isinstance(data.x, InMemoryStore):
-        concatenated = np.multiply(data.x.dense(), n**-0.5, order="F")
+        concatenated = np.multiply(data.x.to_dense(), n**-0.5, order="F")
         return ReducedData(n, _split_blocks(concatenated, data), None, dof, concatenated)
 
     factors = []
-    for b, (x, columns) in enumerate(zip(stores, data.blocks, strict=True)):
+    for b, (x, columns) in enumerate(zip(stores, data.block_slices, strict=True)):
         magnitudes = data.magnitudes[columns]
         if x.shape[1] > n and not stays_scipy_sparse[b] and b not in sparse_blocks:
             factors.append(_compress_columns(x, magnitudes, data.intercept, dof))
         elif stays_scipy_sparse[b] or (is_matrix_free[b] and n * x.shape[1] > _LARGE_CELLS):
             factors.append(BlockFactor(_make_implicit(x, data.stds[columns]), magnitudes))
         else:
-            factors.append(BlockFactor(np.multiply(x.dense(), n**-0.5, order="F"), magnitudes))
+            factors.append(BlockFactor(np.multiply(x.to_dense(), n**-0.5, order="F"), magnitudes))
     return ReducedData(n, factors, None, dof)
 
 
 def _is_large_scipy_sparse(x: Store, keeps_columns: bool) -> bool:
     """Whether a block is a SciPy sparse matrix whose dense factor would be large."""
     n, n_columns = x.shape
-    stays_wide = keeps_columns and n_columns > max(n, DENSE_ORDER)
-    return (min(n, n_columns) > DENSE_ORDER or stays_wide) and x.sparse() is not None
+    stays_wide = keeps_columns and n_columns > max(n, MAX_DENSE_ORDER)
+    return (min(n, n_columns) > MAX_DENSE_ORDER or stays_wide) and x.get_sparse_parts() is not None
 
 
 def _split_blocks(concatenated: Array, data: EngineData) -> list[BlockFactor]:
     """Return each block's columns of one array as a factor, without copying."""
-    return [BlockFactor(concatenated[:, b], data.magnitudes[b]) for b in data.blocks]
+    return [BlockFactor(concatenated[:, b], data.magnitudes[b]) for b in data.block_slices]
 
 
 def _make_implicit(x: Store, stds: Array) -> ImplicitMatrix:
     """Return X / sqrt(n) as an implicit matrix, without copying the block."""
     n, n_columns = x.shape
-    base, means, scales = x.sparse() or (x.dense(), np.zeros(n_columns), np.ones(n_columns))
+    base, means, scales = x.get_sparse_parts() or (
+        x.to_dense(),
+        np.zeros(n_columns),
+        np.ones(n_columns),
+    )
     scales = scales / np.sqrt(n)
     return ImplicitMatrix(base, scales, np.ones((n, 1)), (means * scales)[:, None], stds**2)
 
 
 def _compress_rows(x: Store) -> Array:
     """Return a square R with R'R = X'X, for a tall X: by Cholesky if well conditioned, else QR."""
-    gram = x.gram(across=False)
+    gram = x.compute_gram(transposed=False)
     upper = try_cholesky(gram, gram.diagonal())
-    return x.triangle(across=False) if upper is None else upper
+    return x.compute_qr_factor(transposed=False) if upper is None else upper
 
 
 def _compress_columns(
@@ -189,7 +194,7 @@ def _compress_columns(
 ) -> BlockFactor:
     """Factorise a wide block through XX' if that is well conditioned, and else through an SVD."""
     n = x.shape[0]
-    gram = x.gram(across=True) / n
+    gram = x.compute_gram(transposed=True) / n
     if dof < n - 1:
         factor = _compress_by_eigenvectors(x, gram, rank=dof)
     else:
@@ -211,7 +216,7 @@ def _compress_by_cholesky(x: Store, gram: Array, intercept: Array | None) -> Blo
     if upper is None:
         return None
     matrix = upper.T - np.outer(intercept, upper @ intercept)
-    magnitudes = np.sqrt(column_squares(matrix))
+    magnitudes = np.sqrt(sum_of_squares(matrix))
     return BlockFactor(matrix, magnitudes, partial(_expand_by_cholesky, x, upper))
 
 
@@ -231,20 +236,22 @@ def _compress_by_svd(x: Store, magnitudes: Array) -> BlockFactor:
     """Return the block's scaled left singular vectors, which is slow but always accurate."""
     sqrt_n = np.sqrt(x.shape[0])
     if isinstance(x, InMemoryStore):
-        left, values, right = compute_compact_svd(x.dense(), magnitudes * sqrt_n)
+        left, values, right = compute_compact_svd(x.to_dense(), magnitudes * sqrt_n)
         return BlockFactor(left * (values / sqrt_n), values / sqrt_n, partial(np.matmul, right))
     # The right singular vectors are as large as the data, so they are applied through X'.
     row_magnitudes = np.full(x.shape[0], np.sqrt(magnitudes @ magnitudes))
-    left, values, _ = compute_compact_svd(x.triangle(across=True).T / sqrt_n, row_magnitudes)
+    left, values, _ = compute_compact_svd(
+        x.compute_qr_factor(transposed=True).T / sqrt_n, row_magnitudes
+    )
     dual = left / (values * sqrt_n)
     return BlockFactor(left * values, values, partial(_expand_by_dual, x, dual))
 
 
 def _expand_by_cholesky(x: Store, upper: Array, weights: Array) -> Array:
     """Return the variables' weights, X' R^(-1) w / sqrt(n), for the Cholesky factor R."""
-    return x.transposed_times(np.linalg.solve(upper, weights) / np.sqrt(x.shape[0]))
+    return x.rmatmat(np.linalg.solve(upper, weights) / np.sqrt(x.shape[0]))
 
 
 def _expand_by_dual(x: Store, dual: Array, weights: Array) -> Array:
     """Return the variables' weights, where X' @ dual are the right singular vectors."""
-    return x.transposed_times(dual @ weights)
+    return x.rmatmat(dual @ weights)

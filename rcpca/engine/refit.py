@@ -30,7 +30,7 @@ class RefitError(Exception):
     If the rows supported fewer components than were requested, `max_ncomp` is their number.
     """
 
-    most = 0
+    max_ncomp = 0
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,14 @@ class Refit:
     def consensus(self) -> Array:
         """The consensus scores: rows x components."""
         if self._has_compressed_rows:
-            return np.asarray(self._data.x.times(self.projection.direct.consensus))
+            return np.asarray(self._data.x.matmat(self.projection.weights.consensus))
         return np.asarray(self._extraction.scores.consensus * np.sqrt(self._data.x.shape[0]))
 
     @property
     def scores(self) -> PerBlock:
         """The scores of the blocks and the consensus, each up to a factor."""
         if self._has_compressed_rows:
-            return self.projection.scores(self._data.x, self._data.blocks)
+            return self.projection.transform(self._data.x, self._data.block_slices)
         return self._extraction.scores
 
     @property
@@ -69,7 +69,7 @@ class Refit:
         if self._has_compressed_rows:
             return compute_scores_and_loadings(data, self._extraction.reduced, self.projection)[1]
         x_norms = data.stds * np.sqrt(data.x.shape[0])
-        return compute_loadings(data.x, data.blocks, x_norms, self._extraction.scores)
+        return compute_loadings(data.x, data.block_slices, x_norms, self._extraction.scores)
 
     @property
     def contributions(self) -> Array:
@@ -99,33 +99,33 @@ class Refitter:
     def __init__(
         self,
         data: EngineData,
-        only_for: Settings | None = None,
+        fixed_settings: Settings | None = None,
         keep_rows: bool = False,
-        sparse: Collection[int] = (),
+        sparse_blocks: Collection[int] = (),
     ) -> None:
         self._data = data
         self._reduced = reduce_data(
-            data, only_for, compress_rows=not keep_rows, sparse_blocks=sparse
+            data, fixed_settings, compress_rows=not keep_rows, sparse_blocks=sparse_blocks
         )
         self._cache: dict[object, DeflatedBlocks] = {}
 
-    def fit(self, settings: Settings, fewer_will_do: bool = False) -> Refit:
+    def fit(self, settings: Settings, allow_fewer: bool = False) -> Refit:
         """Fit the data, or raise a RefitError.
 
         If `allow_fewer`, stop early where no further component covaries with the response.
         """
-        extraction = _extract(self._reduced, self._whiten_blocks, settings, fewer_will_do)
+        extraction = _extract(self._reduced, self._whiten_blocks, settings, allow_fewer)
         return Refit(self._data, extraction)
 
-    def consensus_of(self, subset: Sequence[int], settings: Settings) -> Array:
+    def fit_consensus(self, subset: Sequence[int], settings: Settings) -> Array:
         """Return the consensus scores of a fit to a subset of the blocks. Requires `keep_rows`."""
         factors = [self._reduced.factors[b] for b in subset]
         reduced = replace(self._reduced, factors=factors, concatenated=None)
         whiten_blocks = partial(DeflatedBlocks.from_reduced, reduced)
-        extraction = _extract(reduced, whiten_blocks, settings.for_blocks(subset))
+        extraction = _extract(reduced, whiten_blocks, settings.select_blocks(subset))
         return np.asarray(extraction.scores.consensus * np.sqrt(reduced.n_rows))
 
-    def answer(self, consensus: Array, settings: Settings) -> Refit:
+    def update_blocks(self, consensus: Array, settings: Settings) -> Refit:
         """Return the block updates (19) for each column of a consensus. Requires `keep_rows`.
 
         The superblock's weights are 0, since the consensus need not be in the span of its columns.
@@ -140,7 +140,7 @@ class Refitter:
         components = [component for _, component in iter_components(undeflated, finders)]
         return Refit(self._data, Extraction(self._reduced, components, [undeflated]))
 
-    def blocks(self) -> list[tuple[Array, Array]]:
+    def get_reduced_blocks(self) -> list[tuple[Array, Array]]:
         """Return each reduced block, with the column magnitudes for `compute_compact_svd`."""
         return [(to_array(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
 
@@ -164,7 +164,7 @@ def _extract(
         if not result.converged:
             raise RefitError("the iteration did not converge")
 
-    relaxed = replace(settings, gap=None, accuracy=settings.accuracy.relax())
+    relaxed = replace(settings, gap=None, tolerances=settings.tolerances.relax())
     extract = extract_simultaneously if settings.is_simultaneous else extract_sequentially
     try:
         return extract(reduced, whiten_blocks(relaxed), check_convergence)
@@ -174,8 +174,8 @@ def _extract(
         ) from None
     except TooManyComponentsError as error:
         if allow_fewer and isinstance(error, ResponseExhaustedError):
-            fewer = replace(settings, ncomp=error.most)
+            fewer = replace(settings, ncomp=error.max_ncomp)
             return _extract(reduced, whiten_blocks, fewer, allow_fewer)
         failure = RefitError("the rows supported too few components")
-        failure.most = error.most
+        failure.max_ncomp = error.max_ncomp
         raise failure from None

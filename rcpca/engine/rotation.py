@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions
+from rcpca._linalg import Array, Indices
 
 # A rotation by 90 degrees only swaps two components, so this 6-degree grid covers all angles.
 _ANGLE_GRID = np.arange(-7, 8) * np.pi / 30
@@ -95,7 +95,7 @@ def _find_angles(s_ii: Array, s_jj: Array, s_ij: Array, weights: Array) -> Array
 
 
 @cache
-def _schedule_pairs(ncomp: int) -> list[tuple[Positions, Positions]]:
+def _schedule_pairs(ncomp: int) -> list[tuple[Indices, Indices]]:
     """Return all pairs (i, j) of components, in rounds of disjoint pairs to rotate together."""
     i, j = np.triu_indices(ncomp, 1)
     rounds = (i + j) % ncomp

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths, norm, ratio
+from rcpca._linalg import Array, norm, norm_by_column, safe_divide
 from rcpca.engine.blocks import BlockUpdate
 from rcpca.engine.design import Design
 
@@ -45,7 +45,7 @@ class WeightingRule(ABC):
 
     def compute_link_covariances(self, design: Design, scores: Array) -> Array:
         """Return the covariance between the two components of each link."""
-        covariances: Array = np.einsum("ij,ij->i", *scores.take(design.ends, axis=0))
+        covariances: Array = np.einsum("ij,ij->i", *scores.take(design.endpoints, axis=0))
         return covariances
 
     @abstractmethod
@@ -115,10 +115,10 @@ class Scheme(WeightingRule):
         # In Mode A, X_b X_b'y is y_b times its covariance, which reduces the rows of Table 3 to
         # these forms. A block with covariance 0 gets the weight 0.
         if self.name == "centroid":
-            return ratio(np.sign(covariances), lengths(scores.T))  # rows 5 and 7
+            return safe_divide(np.sign(covariances), norm_by_column(scores.T))  # rows 5 and 7
         if self.name == "factorial":
-            return ratio(covariances, lengths(scores.T) ** 2)  # rows 6 and 8
-        return ratio(np.ones_like(covariances), covariances)  # row 9
+            return safe_divide(covariances, norm_by_column(scores.T) ** 2)  # rows 6 and 8
+        return safe_divide(np.ones_like(covariances), covariances)  # row 9
 
     def compute_criterion_roots(self, covariances: Array, design: Design) -> Array:
         return np.full(covariances.shape[1], np.nan)

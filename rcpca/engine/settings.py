@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from rcpca._linalg import DENSE_ORDER
+from rcpca._linalg import MAX_DENSE_ORDER
 from rcpca.engine.blocks import BlockKind
 from rcpca.engine.design import Design
 from rcpca.engine.rules import WeightingRule
@@ -35,14 +35,14 @@ class Tolerances:
     start_fraction: float
 
     @classmethod
-    def of_fit(cls, tol: float) -> Self:
+    def from_tol(cls, tol: float) -> Self:
         """Return the tolerances for a fit whose result is reported to the user."""
         return cls(
             tol=tol,
             start_tol=max(min(tol / 100, 1e-7), 1e-14),
             eigen_tol=1e-7,
             certificate_gap=1e-8,
-            max_dense_order=DENSE_ORDER,
+            max_dense_order=MAX_DENSE_ORDER,
             needs_bound=True,
             start_fraction=1.0,
         )
@@ -55,7 +55,7 @@ class Tolerances:
             start_tol=min(tol / 4, 1e-3),
             eigen_tol=1e-3,
             certificate_gap=tol,
-            max_dense_order=DENSE_ORDER // 3,
+            max_dense_order=MAX_DENSE_ORDER // 3,
             needs_bound=False,
             start_fraction=0.25,
         )
@@ -82,11 +82,11 @@ class Settings:
     rule: WeightingRule
     ncomp: int
     deflation: str
-    plain: bool
-    starts: int
+    use_algorithm1: bool
+    n_random_starts: int
     seed: int
     max_iter: int
-    accuracy: Tolerances
+    tolerances: Tolerances
     gap: float | None = None
 
     @cached_property
@@ -117,7 +117,7 @@ class Settings:
             and (self.ncomp == 1 or self.deflation in ("global", "super"))
         )
 
-    def for_blocks(self, subset: Sequence[int]) -> Self:
+    def select_blocks(self, subset: Sequence[int]) -> Self:
         """Return the settings for a subset of the blocks, in which a block may be repeated."""
         kinds = tuple(self.kinds[b] for b in subset)
         return replace(self, kinds=kinds, design=self.design.select_blocks(subset))
@@ -143,7 +143,7 @@ class TooManyComponentsError(Exception):
     """Deflation exhausts the data after `max_ncomp` components."""
 
     def __init__(self, max_ncomp: int) -> None:
-        self.most = max_ncomp
+        self.max_ncomp = max_ncomp
 
 
 class ResponseExhaustedError(TooManyComponentsError):

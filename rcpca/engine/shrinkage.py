@@ -5,7 +5,7 @@ Every sum over pairs of variables is computed through the smaller of X'X and XX'
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, norm, short_gram
+from rcpca._linalg import Array, norm, smaller_gram, sum_of_squares
 
 
 def schafer_strimmer(x: Array) -> float:
@@ -14,8 +14,8 @@ def schafer_strimmer(x: Array) -> float:
     It is the sum of the estimated variances of the r_ij over the sum of their squares, for i != j.
     """
     n, n_columns = x.shape
-    z = x / np.sqrt(column_squares(x))  # so that r_ij is the sum over rows of z_i z_j
-    squared_correlations = norm(short_gram(z)) ** 2 - n_columns
+    z = x / np.sqrt(sum_of_squares(x))  # so that r_ij is the sum over rows of z_i z_j
+    squared_correlations = norm(smaller_gram(z)) ** 2 - n_columns
     if n_columns == 1 or squared_correlations <= 0:
         return 1.0
     z *= z
@@ -34,9 +34,9 @@ def ledoit_wolf(x: Array) -> tuple[float, float]:
     n, n_columns = x.shape
     if n_columns == 1:
         return 0.0, 1.0
-    row_squares = column_squares(x.T)
+    row_squares = sum_of_squares(x.T)
     mu = row_squares.sum() / (n * n_columns)
-    squared_norm = norm(short_gram(x) / (n * mu)) ** 2  # of S / mu
+    squared_norm = norm(smaller_gram(x) / (n * mu)) ** 2  # of S / mu
     squared_distance = squared_norm - n_columns  # from S / mu to I
     sampling_variance = (np.mean((row_squares / mu) ** 2) - squared_norm) / n
     delta = 1.0

@@ -16,7 +16,7 @@ from itertools import combinations
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths, norm, ratio
+from rcpca._linalg import Array, norm, norm_by_column, safe_divide
 from rcpca.engine.blocks import NEGLIGIBLE, BlockUpdate
 from rcpca.engine.deflation import Component, DeflatedBlocks
 from rcpca.engine.design import Design, Link
@@ -92,7 +92,7 @@ class _SimultaneousExtraction(Extraction):
 
     def compute_contributions(self) -> Array:
         terms = self.settings.design.sum_by_block(self.compute_link_terms())
-        return ratio(terms, terms.sum(axis=0))
+        return safe_divide(terms, terms.sum(axis=0))
 
     def compute_link_terms(self) -> Array:
         """Split the criterion by link and by component, up to a factor: links x components."""
@@ -117,7 +117,7 @@ class _SimultaneousExtraction(Extraction):
             right_sides.append(block.update(z).score)
         right_sides.append(flat_scores.sum(axis=0))
         errors = left_sides - np.reshape(right_sides, left_sides.shape)
-        return ratio(np.linalg.norm(errors, axis=1), np.linalg.norm(left_sides, axis=1))
+        return safe_divide(np.linalg.norm(errors, axis=1), np.linalg.norm(left_sides, axis=1))
 
 
 def extract_simultaneously(
@@ -179,7 +179,7 @@ def _adapt_rule(settings: Settings) -> Settings:
 
 def _compute_cross_covariances(design: Design, ys: Array) -> Array:
     """Return C = Y_b'Y_k for each link, given scores as blocks x rows x components."""
-    first, second = design.ends
+    first, second = design.endpoints
     return np.asarray(ys[first].swapaxes(1, 2) @ ys[second])
 
 
@@ -223,7 +223,7 @@ def _run_multistart(
     blocks: Sequence[_StiefelBlock], settings: Settings, covariance_scale: float = 1.0
 ) -> RunCollection[Algorithm1Run]:
     """Ascend to a coarse tolerance from every start, and refine the best few."""
-    n_starts = _N_STARTS + settings.starts
+    n_starts = _N_STARTS + settings.n_random_starts
     max_steps = max(min(_MAX_COARSE_STEPS, settings.max_iter - 1), 1)
     finalists: list[Algorithm1Run] = []
     for start in _iter_starts(blocks, n_starts, np.random.default_rng(settings.seed)):
@@ -279,11 +279,13 @@ def _refine(
     # The ascent tests a block's components jointly, and the weakest must satisfy `tol` too. The
     # matrix norm of order -2 is the smallest singular value.
     weakest = min(np.linalg.norm(y.reshape(-1, ncomp), -2) / norm(y) for y in scores)
-    tol = max(settings.accuracy.tol * float(weakest), _MIN_TOL)
+    tol = max(settings.tolerances.tol * float(weakest), _MIN_TOL)
     run = ascend(blocks, settings.design, settings.rule, scores, tol, max_steps)
     return replace(
         run,
-        consensus=lengths(run.consensus.reshape(-1, ncomp).T),  # row norms are rotation-invariant
+        consensus=norm_by_column(
+            run.consensus.reshape(-1, ncomp).T
+        ),  # row norms are rotation-invariant
         criterion_roots=coarse.criterion_roots + run.criterion_roots[1:],
         residuals=coarse.residuals + run.residuals,
     )

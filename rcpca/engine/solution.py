@@ -53,13 +53,13 @@ class Solution:
     correlations: Array
     contributions: Array
     criterion: Array
-    explained: Array
-    block_explained: Array
+    explained_variance: Array
+    block_explained_variance: Array
     residuals: Array
     converged: Mask
-    searches: list[SolverReport]
+    reports: list[SolverReport]
     ranks: list[int | None]
-    links: Array
+    link_correlations: Array
     ties: list[SelectionTie]
 
 
@@ -73,8 +73,8 @@ class EngineResult(NamedTuple):
     solution: Solution
     projection: Projection
     scores: PerBlock | None
-    blocks: ReducedBlocks
-    factor_rows: Array | None
+    reduced_blocks: ReducedBlocks
+    gram_factor: Array | None
 
 
 def solve(data: EngineData, settings: Settings) -> EngineResult:
@@ -94,7 +94,9 @@ def solve(data: EngineData, settings: Settings) -> EngineResult:
     solver_converged = np.array([report.converged for report in reports])
     is_limited_by_rounding = solver_converged & (max_residuals <= _ROUNDING_RESIDUAL)
 
-    block_variances = np.add.reduceat(data.stds**2, [columns.start for columns in data.blocks])
+    block_variances = np.add.reduceat(
+        data.stds**2, [columns.start for columns in data.block_slices]
+    )
     explained, block_explained = _compute_explained_variance(
         reduced, block_variances, extraction.scores, settings.design.predictors
     )
@@ -102,27 +104,27 @@ def solve(data: EngineData, settings: Settings) -> EngineResult:
     _, link_correlations = extraction.link_statistics
     ellipsoids = [block.ellipsoid for block in undeflated.blocks]
     solution = Solution(
-        weights=weights.times(signs),
-        loadings=loadings.times(signs),
+        weights=weights.scale(signs),
+        loadings=loadings.scale(signs),
         covariances=covariances,
         correlations=correlations,
         contributions=extraction.compute_contributions(),
         criterion=np.array([report.history[-1] for report in reports]),
-        explained=explained,
-        block_explained=block_explained,
+        explained_variance=explained,
+        block_explained_variance=block_explained,
         residuals=residuals,
-        converged=(max_residuals <= settings.accuracy.tol) | is_limited_by_rounding,
-        searches=reports,
+        converged=(max_residuals <= settings.tolerances.tol) | is_limited_by_rounding,
+        reports=reports,
         ranks=[block.p.shape[1] if block.tau == 0 else None for block in ellipsoids],
-        links=link_correlations,
+        link_correlations=link_correlations,
         ties=extraction.find_ties(),
     )
     n = reduced.n_rows
     factors = [factor.matrix for factor in reduced.factors]
     return EngineResult(
         solution,
-        projection.signed(signs),
-        scores.times(signs * np.sqrt(n)) if reduced.gram_factor is None else None,
+        projection.flip_signs(signs),
+        scores.scale(signs * np.sqrt(n)) if reduced.gram_factor is None else None,
         ReducedBlocks(n, factors, undeflated.blocks, extraction.scores.consensus),
         reduced.gram_factor,
     )
@@ -141,9 +143,9 @@ def compute_scores_and_loadings(
     else:
         x = InMemoryStore(reduced.gram_factor)
         scale = 1.0
-    scores = projection.scores(x, data.blocks)
-    loadings = compute_loadings(x, data.blocks, data.stds * scale, scores)
-    return scores.times(1 / scale), loadings
+    scores = projection.transform(x, data.block_slices)
+    loadings = compute_loadings(x, data.block_slices, data.stds * scale, scores)
+    return scores.scale(1 / scale), loadings
 
 
 def compute_loadings(

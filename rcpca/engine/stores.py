@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, column_squares, transposed_by_block
+from rcpca._linalg import Array, multiply_transposed_blocks, sum_of_squares
 
 # A tile of 16 MB is large enough for BLAS to be efficient, and negligible in memory.
 _TILE_CELLS = 2_000_000
@@ -23,66 +23,68 @@ class Store(ABC):
     is_lazy = False
 
     @abstractmethod
-    def block(self, columns: slice) -> Self:
+    def select_block(self, columns: slice) -> Self:
         """Return the store of the block that has these columns."""
 
     @abstractmethod
-    def tiles(self, across: bool) -> Iterator[Array]:
+    def iter_tiles(self, transposed: bool) -> Iterator[Array]:
         """Yield X a few rows at a time, or if `transposed`, X' a few rows at a time."""
 
-    def dense(self) -> Array:
+    def to_dense(self) -> Array:
         """Return X in memory. It may be the store's own array, so it must not be written to."""
         x = np.empty(self.shape)
         start = 0
-        for tile in self.tiles(across=False):
+        for tile in self.iter_tiles(transposed=False):
             x[start : start + len(tile)] = tile
             start += len(tile)
         return x
 
-    def gram(self, across: bool) -> Array:
+    def compute_gram(self, transposed: bool) -> Array:
         """Return X'X, or if `transposed`, XX'."""
-        order = self._count_tile_columns(across)
+        order = self._count_tile_columns(transposed)
         total = np.zeros((order, order))
-        for tile in self.tiles(across):
+        for tile in self.iter_tiles(transposed):
             total += tile.T @ tile
         return total
 
-    def triangle(self, across: bool) -> Array:
+    def compute_qr_factor(self, transposed: bool) -> Array:
         """Return the R of the QR decomposition of X, or if `transposed`, of X'.
 
         R'R is the Gram matrix, but computing R this way does not square the condition number.
         """
-        factor = np.empty((0, self._count_tile_columns(across)))
-        for tile in self.tiles(across):
+        factor = np.empty((0, self._count_tile_columns(transposed)))
+        for tile in self.iter_tiles(transposed):
             factor = np.asarray(np.linalg.qr(np.vstack([factor, tile]), "r"))
         return factor
 
-    def times(self, weights: Array) -> Any:
+    def matmat(self, weights: Array) -> Any:
         """Return X @ weights. A lazy store returns a lazy array, which `compute` evaluates."""
         if self.shape[0] >= self.shape[1]:
-            return np.vstack([tile @ weights for tile in self.tiles(across=False)])
+            return np.vstack([tile @ weights for tile in self.iter_tiles(transposed=False)])
         return self._sum_tile_products(weights, transposed=True)
 
-    def transposed_times(self, scores: Array) -> Array:
+    def rmatmat(self, scores: Array) -> Array:
         """Return X' @ scores."""
         if self.shape[0] < self.shape[1]:
-            return np.vstack([tile @ scores for tile in self.tiles(across=True)])
+            return np.vstack([tile @ scores for tile in self.iter_tiles(transposed=True)])
         return self._sum_tile_products(scores, transposed=False)
 
     def rmatmat_by_block(self, block_slices: Sequence[slice], scores: Array) -> Array:
         """Return X_b' @ scores[b] for each block b, stacked vertically."""
         pairs = zip(block_slices, scores, strict=True)
-        return np.concatenate([self.block(columns).transposed_times(y) for columns, y in pairs])
+        return np.concatenate([self.select_block(columns).rmatmat(y) for columns, y in pairs])
 
-    def row_squares(self) -> Any:
+    def sum_row_squares(self) -> Any:
         """Return each row's sum of squares, as a lazy array if the store is lazy."""
-        return np.concatenate([column_squares(tile.T) for tile in self.tiles(across=False)])
+        return np.concatenate(
+            [sum_of_squares(tile.T) for tile in self.iter_tiles(transposed=False)]
+        )
 
     def compute(self, arrays: Sequence[Any]) -> list[Array]:
         """Evaluate the possibly lazy results of `matmat` or `sum_row_squares`."""
         return list(arrays)
 
-    def sparse(self) -> tuple[Any, Array, Array] | None:
+    def get_sparse_parts(self) -> tuple[Any, Array, Array] | None:
         """Return (S, means, scales) if X = (S - means) * scales for a SciPy sparse S, else None."""
         return None
 
@@ -93,7 +95,7 @@ class Store(ABC):
         """Return X' @ other, or if `transposed`, X @ other, accumulated over the tiles."""
         total = np.zeros((self._count_tile_columns(transposed), other.shape[1]))
         start = 0
-        for tile in self.tiles(transposed):
+        for tile in self.iter_tiles(transposed):
             total += tile.T @ other[start : start + len(tile)]
             start += len(tile)
         return total
@@ -112,24 +114,24 @@ class InMemoryStore(Store):
         self.x = x
         self.shape = (x.shape[0], x.shape[1])
 
-    def block(self, columns: slice) -> Self:
+    def select_block(self, columns: slice) -> Self:
         return type(self)(self.x[:, columns])
 
-    def tiles(self, across: bool) -> Iterator[Array]:
-        x = self.x.T if across else self.x
+    def iter_tiles(self, transposed: bool) -> Iterator[Array]:
+        x = self.x.T if transposed else self.x
         return (x[rows] for rows in iter_row_chunks(*x.shape))
 
-    def dense(self) -> Array:
+    def to_dense(self) -> Array:
         return self.x
 
-    def gram(self, across: bool) -> Array:
-        return self.x @ self.x.T if across else self.x.T @ self.x
+    def compute_gram(self, transposed: bool) -> Array:
+        return self.x @ self.x.T if transposed else self.x.T @ self.x
 
-    def times(self, weights: Array) -> Array:
+    def matmat(self, weights: Array) -> Array:
         return self.x @ weights
 
-    def transposed_times(self, scores: Array) -> Array:
+    def rmatmat(self, scores: Array) -> Array:
         return (scores.T @ self.x).T
 
     def rmatmat_by_block(self, block_slices: Sequence[slice], scores: Array) -> Array:
-        return transposed_by_block(self.x, block_slices, scores)
+        return multiply_transposed_blocks(self.x, block_slices, scores)

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from rcpca._extras import require
+from rcpca._extras import import_optional
 from rcpca._linalg import Array, Mask
-from rcpca._memory import within_memory
-from rcpca._text import series, show, text_of
+from rcpca._memory import reports_memory_error
+from rcpca._text import join_words, label_to_text, quote_label
 from rcpca._version import __version__
-from rcpca._writing import replacing, target_of
+from rcpca._writing import open_atomic, resolve_output_path
 from rcpca.errors import DataError, SpecError
 from rcpca.exporting.html_report import build_html_report
 from rcpca.exporting.study import ReportSubject, Study
@@ -27,10 +27,10 @@ from rcpca.inference.stability import Stability
 from rcpca.inference.tune import Tuning
 from rcpca.inference.validate import Validation
 from rcpca.model.record import FitRecord
-from rcpca.report.summary import Summary, document_of
-from rcpca.report.workbook import workbook
-from rcpca.result import Result, record_of
-from rcpca.spec.model import supports
+from rcpca.report.summary import Summary, get_document
+from rcpca.report.workbook import render_workbook
+from rcpca.result import Result, get_record
+from rcpca.spec.model import is_supported
 
 # A workbook's tables, by the name of their sheet.
 _SheetTables = dict[str, pd.DataFrame]
@@ -49,7 +49,7 @@ _BLOCK_TABLES = (
 )
 
 
-@within_memory
+@reports_memory_error
 def export(
     result: Result | Rotation | Validation | Multigroup,
     path: str | os.PathLike[str],
@@ -107,9 +107,11 @@ def export(
     if isinstance(result, Rotation):
         rotation = result
         result = rotation.result
-    record_of(result, "export")  # raises unless it is a fit
+    get_record(result, "export")  # raises unless it is a fit
     check_report_path(path)
-    study = Study.of(result, by, permutation, bootstrap, tuning, validation, stability, rotation)
+    study = Study.from_analyses(
+        result, by, permutation, bootstrap, tuning, validation, stability, rotation
+    )
     return write_report(study, path)
 
 
@@ -117,19 +119,20 @@ def check_report_path(path: str | os.PathLike[str]) -> Path:
     """Check, before any work is done, that a report can be written; return the target file."""
     if not isinstance(path, str | os.PathLike) or _get_extension(path) not in _RENDERERS:
         raise SpecError(
-            f"the name of a report ends in {series(list(_RENDERERS), 'or')}, not {show(str(path))}."
+            f"the name of a report ends in {join_words(list(_RENDERERS), 'or')}, not "
+            f"{quote_label(str(path))}."
         )
     if _get_extension(path) == ".html":
-        require("matplotlib", "plot", "An HTML report")
+        import_optional("matplotlib", "plot", "An HTML report")
     elif _get_extension(path) == ".xlsx":
-        require("openpyxl", "excel", "Writing a workbook")
-    return target_of(path)
+        import_optional("openpyxl", "excel", "Writing a workbook")
+    return resolve_output_path(path)
 
 
 def write_report(subject: ReportSubject, path: str | os.PathLike[str]) -> Path:
     """Write a report to a path that has passed `check_report_path`."""
     content = _RENDERERS[_get_extension(path)](subject)
-    with replacing(target_of(path)) as file:
+    with open_atomic(resolve_output_path(path)) as file:
         file.write(content)
     return Path(path)
 
@@ -139,7 +142,7 @@ def _get_extension(path: str | os.PathLike[str]) -> str:
 
 
 def _collect_summaries(subject: ReportSubject) -> list[Summary]:
-    return subject.summaries() if isinstance(subject, Study) else [subject.summary()]
+    return subject.collect_summaries() if isinstance(subject, Study) else [subject.summary()]
 
 
 def _render_html_page(subject: ReportSubject) -> bytes:
@@ -160,14 +163,14 @@ def _render_text(subject: ReportSubject) -> bytes:
 
 def _render_workbook(subject: ReportSubject) -> bytes:
     """Return an Excel workbook with the summaries, and a sheet for each table."""
-    main, *others = map(document_of, _collect_summaries(subject))
+    main, *others = map(get_document, _collect_summaries(subject))
     main = replace(main, facts=[*main.facts, ("Made by", _GENERATOR)])
     if isinstance(subject, Validation):
-        return workbook(main, str(subject.model), _collect_validation_tables(subject))
+        return render_workbook(main, str(subject.model), _collect_validation_tables(subject))
     if isinstance(subject, Multigroup):
-        return workbook(main, str(subject.model), _collect_multigroup_tables(subject))
+        return render_workbook(main, str(subject.model), _collect_multigroup_tables(subject))
     tables = _collect_fit_tables(subject.result) | _collect_analysis_tables(subject)
-    return workbook(main, str(subject.result.model), tables, others)
+    return render_workbook(main, str(subject.result.model), tables, others)
 
 
 _RENDERERS: dict[str, Callable[[ReportSubject], bytes]] = {
@@ -181,7 +184,7 @@ _RENDERERS: dict[str, Callable[[ReportSubject], bytes]] = {
 
 def _collect_fit_tables(result: Result) -> _SheetTables:
     """Return every table of a fit, in the order of the sheets."""
-    record = record_of(result)
+    record = get_record(result)
     convergence = pd.concat([result.criterion, result.convergence], axis=1)
     tables = {"convergence": convergence.rename_axis("component")}
     for name in _BLOCK_TABLES:
@@ -198,7 +201,7 @@ def _collect_fit_tables(result: Result) -> _SheetTables:
     tables |= _collect_row_tables(result)
     if record.rows.groups is not None:
         tables["group_explained_variance"] = result.group_explained_variance
-        by_group = {text_of(group): table for group, table in result.group_loadings.items()}
+        by_group = {label_to_text(group): table for group, table in result.group_loadings.items()}
         tables["group_loadings"] = pd.concat(by_group, names=["group"])
     tables |= _collect_variable_tables(record)
     if record.sparse_terms or record.model.response is not None:
@@ -212,17 +215,19 @@ def _collect_fit_tables(result: Result) -> _SheetTables:
 
 def _collect_response_tables(result: Result) -> _SheetTables:
     """Return the tables of a fit with a response: training fit, coefficients and VIP."""
-    record = record_of(result)
+    record = get_record(result)
     encoding = record.schema.encodings[record.model.blocks[0]]
-    explained = {"training_variance_explained": record.response_explained}
-    tables = {"response": pd.DataFrame(explained, encoding.variables.rename("variable"))}
-    if supports(record.model, "coefficients"):
+    explained = {"training_variance_explained": record.response_r2}
+    tables = {"response": pd.DataFrame(explained, encoding.variable_labels.rename("variable"))}
+    if is_supported(record.model, "coefficients"):
         tables["response"].insert(0, "intercept", result.intercepts.to_numpy())
         tables["coefficients"] = result.coefficients
-    if supports(record.model, "vip"):
+    if is_supported(record.model, "vip"):
         tables["vip"] = result.vip.to_frame()
     cells = []
-    for (j, classes), counts in zip(encoding.categories.items(), record.confusions, strict=True):
+    for (j, classes), counts in zip(
+        encoding.categories.items(), record.confusion_matrices, strict=True
+    ):
         for observed, predicted in np.ndindex(counts.shape):
             n_rows = int(counts[observed, predicted])
             cells.append((encoding.columns[j], classes[observed], classes[predicted], n_rows))
@@ -235,9 +240,9 @@ def _collect_response_tables(result: Result) -> _SheetTables:
 
 def _collect_row_tables(result: Result) -> _SheetTables:
     """Return the scores, and the tables with which an MFA is interpreted."""
-    record = record_of(result)
+    record = get_record(result)
     rows = record.rows.labels.to_flat_index()
-    components = record.components
+    components = record.component_names
     by_block = zip(record.model.blocks, record.scores.blocks, strict=True)
     scores = {name: pd.DataFrame(values, rows, components) for name, values in by_block}
     tables = {
@@ -245,7 +250,7 @@ def _collect_row_tables(result: Result) -> _SheetTables:
         "scores": pd.concat(scores, names=["block", "row"]),
         "row_contributions": _flatten_index(result.row_contributions, "row"),
     }
-    if record.has_views:
+    if record.has_mfa_statistics:
         partial = {name: table.set_axis(rows) for name, table in result.partial_scores.items()}
         tables["row_cos2"] = _flatten_index(result.row_cos2, "row")
         tables["partial_scores"] = pd.concat(partial, names=["block", "row"])
@@ -261,7 +266,9 @@ def _collect_variable_tables(record: FitRecord) -> _SheetTables:
 
     def make_table(values: Array, variables: Mask | slice = slice(None)) -> pd.DataFrame:
         index = pipeline.schema.variable_index[variables]
-        return pd.DataFrame(pipeline.with_constants(values)[variables], index, record.components)
+        return pd.DataFrame(
+            pipeline.insert_constants(values)[variables], index, record.component_names
+        )
 
     tables = {
         "weights": make_table(np.concatenate(weights.blocks), pipeline.has_weight),
@@ -334,7 +341,7 @@ def _collect_multigroup_tables(analysis: Multigroup) -> _SheetTables:
         tables[name] = getattr(analysis, name)
     for name, index_name in (("weights", "variable"), ("loadings", "variable"), ("scores", "row")):
         by_group = {
-            text_of(group): _flatten_index(table, index_name)
+            label_to_text(group): _flatten_index(table, index_name)
             for group, table in getattr(analysis, name).items()
         }
         tables[name] = pd.concat(by_group, names=["group", index_name])
@@ -347,8 +354,4 @@ def _flatten_index(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _prefix_columns(table: pd.DataFrame, prefix: str) -> pd.DataFrame:
-    return table.set_axis([prefix + text_of(column) for column in table.columns], axis=1)
-
-
-# isort: off
-check_target = check_report_path  # noqa
+    return table.set_axis([prefix + label_to_text(column) for column in table.columns], axis=1)

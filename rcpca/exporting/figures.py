@@ -12,26 +12,26 @@ from typing import Any
 import numpy as np
 
 from rcpca import plot
-from rcpca._text import count, listing
+from rcpca._text import list_labels, pluralize
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.multigroup import Multigroup
-from rcpca.inference.network import pairs_in
+from rcpca.inference.network import find_correlated_pairs
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
 from rcpca.inference.validate import Validation
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import Signature, in_use
+from rcpca.model.signature import Signature, get_selected_mask
 from rcpca.plot._blocks import compute_sharing_size
 from rcpca.plot._missing import compute_missing_height
 from rcpca.plot._scores import resolve_hue
 from rcpca.plot._signature import compute_heatmap_height
 from rcpca.report.fit_tables import MAX_COMPONENTS
-from rcpca.report.page import Part, Picture
-from rcpca.report.summary import Summarised
-from rcpca.result import Result, record_of
+from rcpca.report.html import PageElement, PageFigure
+from rcpca.report.summary import SummaryMixin
+from rcpca.result import Result, get_record
 
 # A function that draws on the axes that it gets as the keyword `ax`.
 _PlotFunction = Callable[..., Any]
@@ -75,15 +75,15 @@ def deduplicate_warnings() -> Iterator[None]:
     characters = list(dict.fromkeys(characters))
     if characters:
         warn(
-            f"The plots' font lacks {count(len(characters), 'character')} of your names "
-            f"({listing(characters, 3)}), and shows a box for each; the text and tables have them. "
-            "Set matplotlib's font.family to a font that has them, for example in a file "
+            f"The plots' font lacks {pluralize(len(characters), 'character')} of your names "
+            f"({list_labels(characters, 3)}), and shows a box for each; the text and tables have "
+            "them. Set matplotlib's font.family to a font that has them, for example in a file "
             "matplotlibrc in this folder.",
             RcpcaWarning,
         )
 
 
-def render_overview(study: Study) -> Picture:
+def render_overview(study: Study) -> PageFigure:
     """Render the overview, with which the report of a fit without a response opens."""
     draw = partial(plot.overview, study.result, by=study.by)
     with warnings.catch_warnings():
@@ -91,9 +91,9 @@ def render_overview(study: Study) -> Picture:
         return _render("Overview", draw, width=11, height=7.2)
 
 
-def render_response(study: Study) -> Picture:
+def render_response(study: Study) -> PageFigure:
     """Render the scores coloured by the response, next to any held-out predictions."""
-    response = resolve_hue(record_of(study.result), None)
+    response = resolve_hue(get_record(study.result), None)
 
     def draw_scores(ax: Any) -> None:
         plot.scores(study.result, by=response, labels=5, ax=ax)
@@ -109,7 +109,7 @@ def render_response(study: Study) -> Picture:
     return _render("Held-out rows, and the scores", draw, width=11, height=4.2, note=note)
 
 
-def render_validation(validation: Validation) -> Picture:
+def render_validation(validation: Validation) -> PageFigure:
     """Render the held-out predictions and, for classes, the ROC curves."""
     plots = _list_validation_plots(validation)
     return _render("Held-out rows", _combine_plots(*plots), width=5.5 * len(plots), height=4.4)
@@ -123,10 +123,10 @@ def _list_validation_plots(validation: Validation) -> list[_PlotFunction]:
     return [partial(plot.roc, validation), draw_predictions]
 
 
-def render_rotation(rotation: Rotation, by: object) -> list[Picture]:
+def render_rotation(rotation: Rotation, by: object) -> list[PageFigure]:
     """Render which blocks share which component, and then the rotated scores pair by pair."""
     width, height = compute_sharing_size(rotation)
-    hue = resolve_hue(record_of(rotation.result), by)
+    hue = resolve_hue(get_record(rotation.result), by)
     draw: _PlotFunction = partial(plot.sharing, rotation)
     pictures = [_render("Which blocks share which component", draw, width=width, height=height)]
     ncomp = rotation.active.shape[1]
@@ -139,13 +139,13 @@ def render_rotation(rotation: Rotation, by: object) -> list[Picture]:
     return pictures
 
 
-def render_signature(study: Study, signature: Signature) -> Iterator[Part]:
+def render_signature(study: Study, signature: Signature) -> Iterator[PageElement]:
     """Render the heat map and the network, which need the training data."""
     record = signature.record
     note = "Red is above a variable's mean and blue below it. Similar rows are clustered together."
-    if record.training_for(SECTION_NAME).context.adjusts:
+    if record.require_training(SECTION_NAME).context.has_adjustment:
         note += " The values are adjusted for the groups and covariates of the spec."
-    if record.rows.gaps is not None and record.model.options.na != "drop":
+    if record.rows.missing_counts is not None and record.model.options.na != "drop":
         note += " Missing values are grey."
     by = study.by if resolve_hue(record, None) is None else None  # the response takes precedence
     draw = partial(plot.heatmap, study.result, by=by, top=_MAX_HEATMAP_VARIABLES)
@@ -154,12 +154,14 @@ def render_signature(study: Study, signature: Signature) -> Iterator[Part]:
     yield from _render_network(study.result)
 
 
-def _render_network(result: Result) -> Iterator[Part]:
+def _render_network(result: Result) -> Iterator[PageElement]:
     """Yield the network, a sentence if it has no edges, or nothing if there is only one block."""
-    signature = Signature.of(record_of(result), with_response=True)
+    signature = Signature.from_record(get_record(result), with_response=True)
     if len(set(signature.blocks)) < 2:
         return
-    strengths = np.abs(pairs_in(signature, _FALLBACK_CUTOFF, "the report").correlations)
+    strengths = np.abs(
+        find_correlated_pairs(signature, _FALLBACK_CUTOFF, "the report").correlations
+    )
     if not len(strengths):
         yield (
             "No two of these variables from different blocks have an absolute correlation of "
@@ -174,41 +176,43 @@ def _render_network(result: Result) -> Iterator[Part]:
     yield _render("Network", draw, width=9.5, height=7.8, note=note)
 
 
-def render_variables(result: Result) -> Iterator[Picture]:
+def render_variables(result: Result) -> Iterator[PageFigure]:
     """Render the correlation circle and the loadings."""
-    record = record_of(result)
-    if len(record.components) > 1 and record.pipeline.n_varying:
+    record = get_record(result)
+    if len(record.component_names) > 1 and record.pipeline.n_varying:
         yield _render("Correlation circle", partial(plot.correlation_circle, result), height=5.8)
     yield from _render_loadings(result)
 
 
-def _render_loadings(result: Result, intervals: Bootstrap | None = None) -> Iterator[Picture]:
+def _render_loadings(result: Result, intervals: Bootstrap | None = None) -> Iterator[PageFigure]:
     """Render the loadings of each of the first components, with any bootstrap intervals."""
-    record = record_of(result)
+    record = get_record(result)
     suffix = "" if intervals is None else ", with confidence intervals"
-    for h, name in enumerate(record.components[:MAX_COMPONENTS]):
-        n_bars = min(int(in_use(record, [h]).sum()), _MAX_BARS)
+    for h, name in enumerate(record.component_names[:MAX_COMPONENTS]):
+        n_bars = min(int(get_selected_mask(record, [h]).sum()), _MAX_BARS)
         if not n_bars:
             continue
         draw = partial(plot.loadings, result, h + 1, bootstrap=intervals, kind="bars", top=n_bars)
         yield _render(f"Loadings on {name}{suffix}", draw, height=max(1.2 + 0.19 * n_bars, 3))
 
 
-def render_fit(study: Study, include_variables: bool) -> Iterator[Picture]:
+def render_fit(study: Study, include_variables: bool) -> Iterator[PageFigure]:
     """Render the plots that accompany the summary of a fit."""
-    record = record_of(study.result)
-    ncomp = len(record.components)
+    record = get_record(study.result)
+    ncomp = len(record.component_names)
     n_blocks = len(record.model.blocks)
-    n_groups = len(record.schema.groups or ())
+    n_groups = len(record.schema.group_labels or ())
 
-    def render(caption: str, function: _PlotFunction, height: float, **options: object) -> Picture:
+    def render(
+        caption: str, function: _PlotFunction, height: float, **options: object
+    ) -> PageFigure:
         return _render(caption, partial(function, study.result, **options), height=height)
 
     # With a response, the opening already shows the scores coloured by it.
     if record.model.response is None or study.by is not None:
         yield render("Scores", plot.scores, 5.2, by=study.by)
     hue = resolve_hue(record, study.by)
-    if record.rows.gaps is not None:
+    if record.rows.missing_counts is not None:
         yield render("Missing values", plot.missing, compute_missing_height(n_blocks))
     if 1 < n_groups <= _MAX_GROUP_PANELS:
         height = 2.6 * math.ceil(n_groups / 3) + 0.4
@@ -218,7 +222,7 @@ def render_fit(study: Study, include_variables: bool) -> Iterator[Picture]:
     if not record.settings.design.has_superblock:
         yield render("Links and their correlations, comp1", plot.design, 5)
         yield render("Block against block, comp1", plot.block_scores, 5, by=hue)
-    if ncomp > 1 and n_blocks > 1 and record.has_views:
+    if ncomp > 1 and n_blocks > 1 and record.has_mfa_statistics:
         yield render("Lg coefficients of the blocks", plot.blocks, 5.4)
         yield render("Partial axes", plot.partial_axes, 5.8)
     if include_variables:
@@ -231,13 +235,13 @@ def render_fit(study: Study, include_variables: bool) -> Iterator[Picture]:
 def _can_plot_predictions(record: FitRecord) -> bool:
     """Return True if the training predictions of the response's first column are available."""
     response = record.model.response
-    if response is None or response in record.schema.matrices:
+    if response is None or response in record.schema.matrix_encodings:
         return False
     # A confusion matrix is stored with the fit, so a categorical column needs no data.
     return record.training is not None or 0 in record.schema.encodings[response].categories
 
 
-def render_analyses(study: Study) -> Iterator[tuple[Summarised, list[Picture]]]:
+def render_analyses(study: Study) -> Iterator[tuple[SummaryMixin, list[PageFigure]]]:
     """Yield each analysis whose section follows that of the fit, with its rendered plots."""
     if study.description is not None:
         yield study.description, []
@@ -252,27 +256,27 @@ def render_analyses(study: Study) -> Iterator[tuple[Summarised, list[Picture]]]:
         yield study.tuning, [_render("Cross-validated scores of the candidates", draw, height=4.2)]
 
 
-def _render_permutation_test(test: PermutationTest) -> Iterator[Picture]:
+def _render_permutation_test(test: PermutationTest) -> Iterator[PageFigure]:
     for h, is_tested in enumerate(test.null.notna().any()[:MAX_COMPONENTS], 1):
         if is_tested:
-            caption = f"Do the blocks share at least {count(h, 'dimension')}?"
+            caption = f"Do the blocks share at least {pluralize(h, 'dimension')}?"
             yield _render(caption, partial(plot.permutation, test, h), height=3.4)
 
 
-def _render_bootstrap(result: Result, analysis: Bootstrap) -> Iterator[Picture]:
-    if analysis.unit == "blocks" and len(record_of(result).components) > 1:
+def _render_bootstrap(result: Result, analysis: Bootstrap) -> Iterator[PageFigure]:
+    if analysis.unit == "blocks" and len(get_record(result).component_names) > 1:
         draw = partial(plot.scores, result, bootstrap=analysis)
         yield _render("Scores with their confidence regions", draw, height=5.2)
     yield from _render_loadings(result, analysis)
 
 
-def _render_stability(analysis: Stability) -> Iterator[Picture]:
+def _render_stability(analysis: Stability) -> Iterator[PageFigure]:
     for h, name in enumerate(analysis.frequencies.columns[:MAX_COMPONENTS], 1):
         draw = partial(plot.stability, analysis, h, top=_MAX_BARS)
         yield _render(f"Selection frequencies for {name}", draw, height=6.5)
 
 
-def render_multigroup(analysis: Multigroup) -> list[Picture]:
+def render_multigroup(analysis: Multigroup) -> list[PageFigure]:
     """Render the loadings by group, for each of the first components."""
     n_variables = len(next(iter(analysis.loadings.values())))
     height = max(1.2 + 0.2 * min(n_variables, _MAX_BARS), 3)
@@ -297,7 +301,7 @@ def _combine_plots(*plots: _PlotFunction) -> _PlotFunction:
 
 def _render(
     caption: str, draw: _PlotFunction, *, height: float, width: float = 7.5, note: str = ""
-) -> Picture:
+) -> PageFigure:
     """Draw a plot in a new figure of this size in inches, and return it as a PNG picture."""
     from matplotlib.figure import Figure  # not pyplot, which would open or keep the figures
 
@@ -305,4 +309,4 @@ def _render(
     draw(ax=figure.add_subplot())
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
-    return Picture(caption, buffer.getvalue(), note)
+    return PageFigure(caption, buffer.getvalue(), note)

@@ -6,25 +6,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, strongest
-from rcpca._text import count, listing, series, show
+from rcpca._linalg import Array, Mask, find_largest_abs
+from rcpca._text import join_words, list_labels, pluralize, quote_label
 from rcpca.exporting.study import Study, format_spec_mismatch
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.describe import Description
 from rcpca.inference.multigroup import Multigroup
-from rcpca.inference.permutation_test.counting import ALPHA
+from rcpca.inference.permutation_test.dimensions import ALPHA
 from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
-from rcpca.inference.rotate import Rotation, sharing_in_words
-from rcpca.inference.stability import STABLE, Stability, are_stable
+from rcpca.inference.rotate import Rotation, describe_active_blocks
+from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability, is_stable
 from rcpca.inference.tune import Tuning
-from rcpca.inference.validate import Validation, doubts_about, is_of_another_spec
+from rcpca.inference.validate import Validation, describe_weak_performance, has_different_spec
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import Signature, in_use, of_predictors
+from rcpca.model.signature import Signature, get_predictor_mask, get_selected_mask
 from rcpca.report import fit_facts
-from rcpca.report.document import decimals, figure, percent, probability
+from rcpca.report.document import format_decimal, format_number, format_p_value, format_percent
 from rcpca.report.fit_tables import MAX_COMPONENTS
-from rcpca.result import record_of
-from rcpca.spec.model import transforms_of
+from rcpca.result import get_record
+from rcpca.spec.model import get_transforms
 
 # The length of a variable's name within a sentence. Tables give names in full.
 MAX_NAME_LENGTH = 40
@@ -47,13 +47,13 @@ class _Association(NamedTuple):
 
 def list_findings(study: Study) -> Iterator[str]:
     """Yield the findings on predictive performance, the data, the components and each analysis."""
-    record = record_of(study.result)
+    record = get_record(study.result)
     response = record.model.response
     if study.validation is not None:
         yield summarise_validation(study.validation)
-        if is_of_another_spec(study.validation, record):
+        if has_different_spec(study.validation, record):
             yield format_spec_mismatch(study.validation)
-    elif response is not None and response not in record.schema.matrices:
+    elif response is not None and response not in record.schema.matrix_encodings:
         yield (
             "The model was not cross-validated, so this report cannot say how well it predicts new "
             "rows. For that, add --validate to the command, or pass "
@@ -67,7 +67,7 @@ def list_findings(study: Study) -> Iterator[str]:
     if study.rotation is not None and response is None:
         yield from _summarise_rotated_components(study.rotation)
     else:
-        for h in range(min(len(record.components), MAX_COMPONENTS)):
+        for h in range(min(len(record.component_names), MAX_COMPONENTS)):
             yield " ".join(_summarise_component(record, h))
     if study.description is not None:
         yield from _summarise_associations(study.description)
@@ -76,14 +76,14 @@ def list_findings(study: Study) -> Iterator[str]:
         yield _summarise_stability(study.stability)
     if study.permutation is not None:
         yield _summarise_permutation_test(study.permutation)
-    elif study.validation is None and record.explained_by_shape:
-        names = [record.model.blocks[b] for b in record.explained_by_shape]
+    elif study.validation is None and record.chance_agreement_blocks:
+        names = [record.model.blocks[b] for b in record.chance_agreement_blocks]
         yield (
-            f"With so many variables, {listing(names)} could agree this well by chance. A "
+            f"With so many variables, {list_labels(names)} could agree this well by chance. A "
             "permutation test would tell."
         )
     if study.bootstrap is not None and len(study.bootstrap.weights):
-        yield _summarise_bootstrap(study.bootstrap, record.components[0])
+        yield _summarise_bootstrap(study.bootstrap, record.component_names[0])
     if study.tuning is not None:
         yield _summarise_tuning(study.tuning)
 
@@ -93,7 +93,7 @@ def summarise_validation(validation: Validation) -> str:
     estimate, std_error, baseline = validation.scores.iloc[0]
     is_regression = "rmse" in validation.scores.index
     metric = "RMSE" if is_regression else "balanced accuracy"
-    format_score = figure if is_regression else percent
+    format_score = format_number if is_regression else format_percent
     baseline_name = "The baseline"
     if validation.model.options.groups or validation.model.options.adjust:
         baseline_name += ", from the groups or covariates alone,"
@@ -101,7 +101,7 @@ def summarise_validation(validation: Validation) -> str:
         f"On held-out rows the {metric} is {format_score(estimate)}, with a standard error of "
         f"{format_score(std_error)}. {baseline_name} is {format_score(baseline)}."
     )
-    return " ".join([finding, *doubts_about(validation)])
+    return " ".join([finding, *describe_weak_performance(validation)])
 
 
 def summarise_multigroup(analysis: Multigroup) -> str:
@@ -109,8 +109,8 @@ def summarise_multigroup(analysis: Multigroup) -> str:
     cosines = analysis.cosines["comp1"]
     k = int(np.argmin(cosines.to_numpy()))
     return (
-        f"On comp1 the loadings of {listing(cosines.index[k])} are the least similar, with a "
-        f"cosine of {decimals(cosines.iloc[k])}."
+        f"On comp1 the loadings of {list_labels(cosines.index[k])} are the least similar, with a "
+        f"cosine of {format_decimal(cosines.iloc[k])}."
     )
 
 
@@ -118,49 +118,53 @@ def _summarise_data(record: FitRecord) -> str:
     """Return the size of the data and, for a response, its class sizes and transforms."""
     response = record.model.response
     schema = record.schema
-    if response is None or schema.matrices:
-        return f"The data has {fit_facts.size(record).removeprefix('n = ')}."
-    n_variables = sum(schema.widths.values()) - schema.widths[response]
+    if response is None or schema.matrix_encodings:
+        return f"The data has {fit_facts.describe_size(record).removeprefix('n = ')}."
+    n_variables = sum(schema.block_sizes.values()) - schema.block_sizes[response]
     finding = (
-        f"{show(response)} is predicted from {count(n_variables, 'variable')} of "
-        f"{listing(record.model.blocks[1:])}, in {count(len(record.rows), 'row')}"
+        f"{quote_label(response)} is predicted from {pluralize(n_variables, 'variable')} of "
+        f"{list_labels(record.model.blocks[1:])}, in {pluralize(len(record.rows), 'row')}"
     )
-    if len(record.confusions) == 1 and len(record.confusions[0]) <= _MAX_CLASSES:
+    if len(record.confusion_matrices) == 1 and len(record.confusion_matrices[0]) <= _MAX_CLASSES:
         (classes,) = schema.encodings[response].categories.values()
-        sizes = record.confusions[0].sum(axis=1)
-        parts = [f"{size:,.0f} of {show(name)}" for size, name in zip(sizes, classes, strict=True)]
-        finding += f": {series(parts)}"
-    if calls := transforms_of(record.model).get(response):
-        finding += f". It is predicted, and scored, after {series([call.name for call in calls])}"
+        sizes = record.confusion_matrices[0].sum(axis=1)
+        parts = [
+            f"{size:,.0f} of {quote_label(name)}" for size, name in zip(sizes, classes, strict=True)
+        ]
+        finding += f": {join_words(parts)}"
+    if calls := get_transforms(record.model).get(response):
+        finding += (
+            f". It is predicted, and scored, after {join_words([call.name for call in calls])}"
+        )
     return f"{finding}."
 
 
 def _summarise_selection(record: FitRecord, sparse_predictors: list[int]) -> str:
     """Return how many variables the sparse predictors select: by block, or in total if many."""
-    is_selected = in_use(record)
-    block_slices = record.pipeline.varying_places
+    is_selected = get_selected_mask(record)
+    block_slices = record.pipeline.varying_slices
     names = [record.model.blocks[b] for b in sparse_predictors]
     n_selected = [int(is_selected[block_slices[b]].sum()) for b in sparse_predictors]
-    block_sizes = [record.schema.widths[name] for name in names]
+    block_sizes = [record.schema.block_sizes[name] for name in names]
     if len(names) > _MAX_SPARSE_BLOCKS:
         return (
             f"The signature has {sum(n_selected):,} of the {sum(block_sizes):,} variables of "
             f"{len(names):,} blocks."
         )
     parts = [
-        f"{n:,} of {size:,} in {show(name)}"
+        f"{n:,} of {size:,} in {quote_label(name)}"
         for n, size, name in zip(n_selected, block_sizes, names, strict=True)
     ]
-    return f"The signature is the selected variables: {series(parts)}."
+    return f"The signature is the selected variables: {join_words(parts)}."
 
 
 def _summarise_rotated_components(rotation: Rotation) -> Iterator[str]:
     """Yield, for each of the first rotated components, its blocks and its largest loadings."""
-    record = record_of(rotation.result)
+    record = get_record(rotation.result)
     loadings = rotation.loadings.to_numpy()[record.pipeline.varying]
     for h, name in enumerate(rotation.active.columns[:_MAX_ROTATED_COMPONENTS]):
-        is_active = np.repeat(rotation.active[name].to_numpy(), record.pipeline.varying_widths)
-        sentences = [f"Rotated {name} is {sharing_in_words(rotation, name)}."]
+        is_active = np.repeat(rotation.active[name].to_numpy(), record.pipeline.varying_block_sizes)
+        sentences = [f"Rotated {name} is {describe_active_blocks(rotation, name)}."]
         sentences += _summarise_loadings(record, loadings[:, h], is_active)
         yield " ".join(sentences)
 
@@ -169,61 +173,79 @@ def _summarise_component(record: FitRecord, h: int) -> Iterator[str]:
     """Yield sentences on component h: its explained variance, contributions and loadings."""
     solution = record.solution
     variance = "the variance" if record.model.response is None else "the predictors' variance"
-    yield f"{record.components[h]} explains {percent(solution.explained[-1, h])} of {variance}."
+    yield (
+        f"{record.component_names[h]} explains "
+        f"{format_percent(solution.explained_variance[-1, h])} of {variance}."
+    )
     predictors = record.fitted.predictors
     if len(predictors) > 1:
         contributions = solution.contributions[predictors, h]
         parts = [
-            f"{show(record.model.blocks[predictors[k]])} ({percent(contributions[k])})"
-            for k in strongest(contributions, _MAX_CONTRIBUTORS)
+            f"{quote_label(record.model.blocks[predictors[k]])} "
+            f"({format_percent(contributions[k])})"
+            for k in find_largest_abs(contributions, _MAX_CONTRIBUTORS)
         ]
         if len(predictors) > _MAX_CONTRIBUTORS:
-            yield f"The largest contributions are from {series(parts)}."
+            yield f"The largest contributions are from {join_words(parts)}."
         else:
-            yield f"The contributions are from {series(parts)}."
+            yield f"The contributions are from {join_words(parts)}."
     loadings = solution.loadings.consensus[:, h]
     if record.model.response is not None:
-        yield from _summarise_response_loadings(record, loadings[record.pipeline.varying_places[0]])
-    yield from _summarise_loadings(record, loadings, in_use(record, [h]) & of_predictors(record))
+        yield from _summarise_response_loadings(record, loadings[record.pipeline.varying_slices[0]])
+    yield from _summarise_loadings(
+        record, loadings, get_selected_mask(record, [h]) & get_predictor_mask(record)
+    )
 
 
 def _summarise_response_loadings(record: FitRecord, loadings: Array) -> Iterator[str]:
     """Yield a sentence on how a component relates to the response, from the response's loadings."""
     response = record.model.blocks[0]
     encoding = record.schema.encodings[response]
-    labels = record.pipeline.varying_labels(0)
-    if encoding.is_categorical and len(encoding.columns) == 1 and len(labels) == encoding.width:
+    labels = record.pipeline.get_varying_labels(0)
+    if (
+        encoding.is_categorical
+        and len(encoding.columns) == 1
+        and len(labels) == encoding.n_variables
+    ):
         classes = encoding.categories[0]
         highest = classes[loadings.argmax()]
         lowest = classes[loadings.argmin()]
-        yield f"It is high in {show(highest)} and low in {show(lowest)}."
+        yield f"It is high in {quote_label(highest)} and low in {quote_label(lowest)}."
     elif len(loadings):
-        (j,) = strongest(loadings, 1)
-        name = encoding.titles(response)[0] if encoding.width == 1 else labels[j]
-        yield f"Its correlation with {show(name)} is {decimals(loadings[j], 2)}."
+        (j,) = find_largest_abs(loadings, 1)
+        name = encoding.get_display_names(response)[0] if encoding.n_variables == 1 else labels[j]
+        yield f"Its correlation with {quote_label(name)} is {format_decimal(loadings[j], 2)}."
 
 
 def _summarise_loadings(record: FitRecord, loadings: Array, candidates: Mask) -> Iterator[str]:
     """Yield a sentence on the candidate variables with the largest loadings, if there are any."""
-    positions = np.flatnonzero(candidates)[strongest(loadings[candidates], _MAX_CONTRIBUTORS)]
+    positions = np.flatnonzero(candidates)[
+        find_largest_abs(loadings[candidates], _MAX_CONTRIBUTORS)
+    ]
     variables = Signature(record, positions)
-    names = variables.names(MAX_NAME_LENGTH)
+    names = variables.shorten_labels(MAX_NAME_LENGTH)
     parts = [
-        f"{name} of {show(record.model.blocks[b])} ({decimals(r, 2)})"
+        f"{name} of {quote_label(record.model.blocks[b])} ({format_decimal(r, 2)})"
         for name, b, r in zip(names, variables.blocks, loadings[positions], strict=True)
     ]
     if parts:
-        yield f"It correlates most with {series(parts)}."
+        yield f"It correlates most with {join_words(parts)}."
 
 
 def _summarise_associations(description: Description) -> Iterator[str]:
     """Yield the strongest association of a component with a categorical and a numeric variable."""
     if association := _find_strongest_association(description.categories, "correlation_ratio"):
         variable, component, value, p_text = association
-        yield f"{variable} accounts for {percent(value)} of the variance of {component} ({p_text})."
+        yield (
+            f"{variable} accounts for {format_percent(value)} of the variance of {component} "
+            f"({p_text})."
+        )
     if association := _find_strongest_association(description.numbers, "correlation"):
         variable, component, value, p_text = association
-        yield f"{variable} has a correlation of {decimals(value, 2)} with {component} ({p_text})."
+        yield (
+            f"{variable} has a correlation of {format_decimal(value, 2)} with {component} "
+            f"({p_text})."
+        )
 
 
 def _find_strongest_association(table: pd.DataFrame, measure: str) -> _Association | None:
@@ -232,20 +254,21 @@ def _find_strongest_association(table: pd.DataFrame, measure: str) -> _Associati
         return None
     k = int(np.nanargmax(table[measure].abs().to_numpy()))
     variable, component = table.index[k]
-    p_value = probability(table["p_value"].iloc[k])
+    p_value = format_p_value(table["p_value"].iloc[k])
     p_text = f"p{p_value}" if p_value.startswith("<") else f"p={p_value}"
-    return _Association(show(variable), component, table[measure].iloc[k], p_text)
+    return _Association(quote_label(variable), component, table[measure].iloc[k], p_text)
 
 
 def _summarise_stability(analysis: Stability) -> str:
     """Return how many of the variables that the fit selects are stable."""
-    record = record_of(analysis.result)
-    weights = record.block_weights[record.schema.variables_in(record.sparse_terms)]
+    record = get_record(analysis.result)
+    weights = record.block_weights[record.schema.get_variable_mask(record.sparse_terms)]
     frequencies = np.asarray(analysis.overall, float)[weights.any(axis=1)]
-    n_stable = are_stable(frequencies, analysis.threshold).sum()
+    n_stable = is_stable(frequencies, analysis.threshold).sum()
     finding = (
-        f"Of {count(len(frequencies), 'selected variable')}, {n_stable:,} had a selection "
-        f"frequency of {STABLE:.0%} or more in {analysis.n:,} subsamples of half the rows"
+        f"Of {pluralize(len(frequencies), 'selected variable')}, {n_stable:,} had a selection "
+        f"frequency of {MIN_STABLE_FREQUENCY:.0%} or more in {analysis.n:,} subsamples of half the "
+        "rows"
     )
     if analysis.threshold is None:
         return f"{finding}."
@@ -256,24 +279,26 @@ def _summarise_permutation_test(test: PermutationTest) -> str:
     """Return how many dimensions the blocks share, and which blocks may take no part."""
     min_p_value = 1 / (1 + test.n)
     if min_p_value > ALPHA:
-        return f"With {count(test.n, 'permutation')}, the test cannot tell what the blocks share."
+        return (
+            f"With {pluralize(test.n, 'permutation')}, the test cannot tell what the blocks share."
+        )
     finding = (
-        f"The blocks share {count(test.n_shared, 'dimension')}, by {test.n:,} permutations at the "
-        f"{ALPHA:.0%} level."
+        f"The blocks share {pluralize(test.n_shared, 'dimension')}, by {test.n:,} permutations at "
+        f"the {ALPHA:.0%} level."
     )
     if not test.n_shared:
         if FEW_ROWS_NOTE in test.summary().notes:
             finding += " With so few rows the test has low power: see its notes."
         return finding
     shared = test.shared.iloc[:MAX_COMPONENTS]
-    parts = [f"{percent(proportion)} of {name}" for name, proportion in shared.items()]
+    parts = [f"{format_percent(proportion)} of {name}" for name, proportion in shared.items()]
     finding += (
-        f" The shared dimensions account for {series(parts)}; the rest of a component is specific "
-        "to one block, or noise."
+        f" The shared dimensions account for {join_words(parts)}; the rest of a component is "
+        "specific to one block, or noise."
     )
     not_significant = test.block_pvalues.index[test.block_pvalues > ALPHA]
     if len(not_significant):
-        finding += f" There is no evidence that {listing(not_significant)} takes part."
+        finding += f" There is no evidence that {list_labels(not_significant)} takes part."
     return finding
 
 
@@ -284,8 +309,8 @@ def _summarise_bootstrap(analysis: Bootstrap, component: str) -> str:
     n_significant = int((p_adjusted <= ALPHA).sum())
     return (
         f"In {analysis.n:,} bootstrap replicates, {n_significant:,} of "
-        f"{count(len(p_adjusted), 'weight')} of {component} differ from 0, at a false discovery "
-        f"rate of {ALPHA:.0%}. That presumes that the component is real."
+        f"{pluralize(len(p_adjusted), 'weight')} of {component} differ from 0, at a false "
+        f"discovery rate of {ALPHA:.0%}. That presumes that the component is real."
     )
 
 
@@ -293,6 +318,6 @@ def _summarise_tuning(tuning: Tuning) -> str:
     """Return the best candidate and its cross-validated score."""
     best = tuning.table.sort_values("rank").iloc[0]
     return (
-        f"Of {count(len(tuning.table), 'candidate')}, {fit_facts.brief_spec(tuning.best)} scored "
-        f"best on held-out rows: {tuning.metric} {figure(best['score'])}."
+        f"Of {pluralize(len(tuning.table), 'candidate')}, {fit_facts.abbreviate_spec(tuning.best)} "
+        f"scored best on held-out rows: {tuning.metric} {format_number(best['score'])}."
     )

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca._text import series, shorten, text_of
+from rcpca._text import join_words, label_to_text, shorten
 from rcpca.errors import DataError
 from rcpca.exporting import figures
 from rcpca.exporting.findings import (
@@ -20,21 +20,32 @@ from rcpca.exporting.findings import (
     summarise_validation,
 )
 from rcpca.exporting.study import ReportSubject, Study
-from rcpca.inference.analysis import text_table
 from rcpca.inference.display_statistics import (
     compute_training_accuracy,
     correlate_with_response,
     find_highest_classes,
 )
 from rcpca.inference.multigroup import Multigroup
-from rcpca.inference.validate import Validation, held_out_of
+from rcpca.inference.validate import Validation, get_held_out_predictions
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import STRONGEST, Signature, in_use, observed_response
-from rcpca.report.document import Document, TextTable, decimals, figure, percent
+from rcpca.model.signature import (
+    N_TOP_VARIABLES,
+    Signature,
+    get_observed_response,
+    get_selected_mask,
+)
+from rcpca.report.document import (
+    Document,
+    TextTable,
+    format_decimal,
+    format_number,
+    format_percent,
+    table_from_columns,
+)
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS
-from rcpca.report.page import Folded, Opening, Part, Section, page
-from rcpca.report.summary import document_of
-from rcpca.result import record_of
+from rcpca.report.html import CollapsedTable, PageElement, PageHeader, PageSection, render_page
+from rcpca.report.summary import get_document
+from rcpca.result import get_record
 
 # A column of a text table: its header and its cells.
 _TextColumn = tuple[str, list[str]]
@@ -55,73 +66,77 @@ def build_html_report(subject: ReportSubject, generator: str) -> str:
     with figures.deduplicate_warnings():
         if isinstance(subject, Study):
             opening, sections = _build_study_report(subject)
-            return page(opening, sections, str(subject.result.model), generator)
+            return render_page(opening, sections, str(subject.result.model), generator)
         opening, sections = _build_standalone_report(subject)
-        return page(opening, sections, str(subject.model), generator)
+        return render_page(opening, sections, str(subject.model), generator)
 
 
-def _build_standalone_report(analysis: Validation | Multigroup) -> tuple[Opening, list[Section]]:
+def _build_standalone_report(
+    analysis: Validation | Multigroup,
+) -> tuple[PageHeader, list[PageSection]]:
     """Return the opening and the one section of a report that has no fit."""
-    document = document_of(analysis.summary())
-    details = replace(document, title="Details", alerts=())
+    document = get_document(analysis.summary())
+    details = replace(document, title="Details", warnings=())
     if isinstance(analysis, Multigroup):
-        opening = Opening(document.title, document.alerts, [summarise_multigroup(analysis)], [])
-        return opening, [Section(details, figures.render_multigroup(analysis))]
-    lead: list[Part] = [
+        opening = PageHeader(
+            document.title, document.warnings, [summarise_multigroup(analysis)], []
+        )
+        return opening, [PageSection(details, figures.render_multigroup(analysis))]
+    lead: list[PageElement] = [
         figures.render_validation(analysis),
-        Folded(_build_prediction_table(analysis)),
+        CollapsedTable(_build_prediction_table(analysis)),
     ]
-    opening = Opening(document.title, document.alerts, [summarise_validation(analysis)], lead)
-    return opening, [Section(details, [])]
+    opening = PageHeader(document.title, document.warnings, [summarise_validation(analysis)], lead)
+    return opening, [PageSection(details, [])]
 
 
-def _build_study_report(study: Study) -> tuple[Opening, list[Section]]:
+def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
     """Return the opening and the sections of the report of a fit and its analyses."""
-    record = record_of(study.result)
+    record = get_record(study.result)
     response = record.model.response
-    fit_document = document_of(study.result.summary())
-    signature = Signature.of(record)
+    fit_document = get_document(study.result.summary())
+    signature = Signature.from_record(record)
     has_signature = len(signature) > 0 and bool(response or record.settings.sparse_blocks)
     # The warnings of the fit, the validation and the rotation are moved to the opening.
-    warnings = [*fit_document.alerts, *record.rows.warnings]
-    lead: list[Part] = []
+    warnings = [*fit_document.warnings, *record.rows.warnings]
+    lead: list[PageElement] = []
     sections = []
 
     if study.validation is not None:
-        document = document_of(study.validation.summary())
+        document = get_document(study.validation.summary())
         score_table, *other_tables = document.tables
         lead = [
             score_table,
             figures.render_response(study),
-            Folded(_build_prediction_table(study.validation)),
+            CollapsedTable(_build_prediction_table(study.validation)),
         ]
-        warnings += document.alerts
-        sections.append(Section(replace(document, tables=other_tables, alerts=()), []))
+        warnings += document.warnings
+        sections.append(PageSection(replace(document, tables=other_tables, warnings=()), []))
     elif response is not None:
         lead = [figures.render_response(study)]
     if study.rotation is not None:
         pictures = figures.render_rotation(study.rotation, study.by)
         if not lead:
             lead = [pictures.pop(0)]
-        document = document_of(study.rotation.summary())
-        warnings += document.alerts
-        sections.append(Section(replace(document, alerts=()), pictures))
+        document = get_document(study.rotation.summary())
+        warnings += document.warnings
+        sections.append(PageSection(replace(document, warnings=()), pictures))
     if has_signature:
         leads_with_rotation = response is None and study.rotation is not None
         sections.insert(1 if leads_with_rotation else 0, _build_signature_section(study, signature))
 
     facts = [*fit_document.facts, *_list_training_accuracy(record)]
-    document = replace(fit_document, title="The fit", alerts=(), facts=facts)
+    document = replace(fit_document, title="The fit", warnings=(), facts=facts)
     pictures = list(figures.render_fit(study, include_variables=not has_signature))
-    sections.append(Section(document, pictures))
+    sections.append(PageSection(document, pictures))
     for analysis, pictures in figures.render_analyses(study):
-        sections.append(Section(document_of(analysis.summary()), pictures))
+        sections.append(PageSection(get_document(analysis.summary()), pictures))
 
     title = fit_document.title if response is None else f"Predicting {shorten(response, 60)}"
     findings = list(list_findings(study))
     if not lead:
         lead = [figures.render_overview(study)]
-    return Opening(title, warnings, findings, lead), sections
+    return PageHeader(title, warnings, findings, lead), sections
 
 
 def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
@@ -129,20 +144,25 @@ def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
     accuracy = compute_training_accuracy(record)
     if accuracy is None:
         return []
-    return [("Training accuracy", f"{percent(accuracy)} of the training rows, which is optimistic")]
+    return [
+        (
+            "Training accuracy",
+            f"{format_percent(accuracy)} of the training rows, which is optimistic",
+        )
+    ]
 
 
-def _build_signature_section(study: Study, signature: Signature) -> Section:
+def _build_signature_section(study: Study, signature: Signature) -> PageSection:
     """Return the section on the signature: the selected, or else the strongest, variables."""
-    parts: list[Part] = [*_list_signature_caveats(signature)]
+    parts: list[PageElement] = [*_list_signature_caveats(signature)]
     try:
         table = _build_signature_table(signature)
-        parts += [Folded(table), *figures.render_signature(study, signature)]
+        parts += [CollapsedTable(table), *figures.render_signature(study, signature)]
     except DataError as error:  # the data was not saved, has changed, or is too large
-        parts.append(Folded(_build_signature_table(signature, include_response=False)))
+        parts.append(CollapsedTable(_build_signature_table(signature, include_response=False)))
         parts.append(f"There is no heat map or network: {error}")
     parts += figures.render_variables(study.result)
-    return Section(_build_signature_document(signature), parts)
+    return PageSection(_build_signature_document(signature), parts)
 
 
 def _build_signature_document(signature: Signature) -> Document:
@@ -155,12 +175,12 @@ def _build_signature_document(signature: Signature) -> Document:
         name = record.model.blocks[b]
         block_ranking = ranking[blocks[ranking] == b]
         if b in record.settings.sparse_blocks:
-            text = f"{len(block_ranking):,} of {record.schema.widths[name]:,} are selected"
+            text = f"{len(block_ranking):,} of {record.schema.block_sizes[name]:,} are selected"
         else:
-            text = f"all {record.pipeline.varying_widths[b]:,} are used"
+            text = f"all {record.pipeline.varying_block_sizes[b]:,} are used"
         text += "; the strongest are" if len(block_ranking) > _MAX_NAMED_VARIABLES else ":"
-        named = Signature(record, signature.positions[block_ranking[:_MAX_NAMED_VARIABLES]])
-        facts.append((name, f"{text} {series(named.names(MAX_NAME_LENGTH))}"))
+        named = Signature(record, signature.indices[block_ranking[:_MAX_NAMED_VARIABLES]])
+        facts.append((name, f"{text} {join_words(named.shorten_labels(MAX_NAME_LENGTH))}"))
     title = "The signature" if record.settings.sparse_blocks else "The strongest variables"
     return Document(title, facts=facts)
 
@@ -169,10 +189,11 @@ def _list_signature_caveats(signature: Signature) -> Iterator[str]:
     """Yield what a reader must know before trusting the list of variables."""
     record = signature.record
     dense_blocks = set(signature.blocks) - set(record.settings.sparse_blocks)
-    if any(record.pipeline.varying_widths[b] > STRONGEST for b in dense_blocks):
+    if any(record.pipeline.varying_block_sizes[b] > N_TOP_VARIABLES for b in dense_blocks):
         yield (
-            f"For a block without variable selection, the {STRONGEST} variables that correlate "
-            "most with a component are shown. To select a few, write S(block, keep=10) in the spec."
+            f"For a block without variable selection, the {N_TOP_VARIABLES} variables that "
+            "correlate most with a component are shown. To select a few, write S(block, keep=10) "
+            "in the spec."
         )
     if record.settings.sparse_blocks:
         yield (
@@ -186,28 +207,30 @@ def _build_signature_table(full_signature: Signature, include_response: bool = T
 
     `include_response` adds each variable's relation to the response, which needs the data.
     """
-    signature = full_signature.strongest(_MAX_TABLE_VARIABLES)
+    signature = full_signature.take_top(_MAX_TABLE_VARIABLES)
     record = signature.record
     blocks = signature.blocks
     label_columns = [
         ("block", [record.model.blocks[b] for b in blocks]),
-        ("variable", [text_of(label) for label in signature.labels]),
+        ("variable", [label_to_text(label) for label in signature.labels]),
     ]
     number_columns = []
-    if record.settings.sparse_blocks and len(record.components) > 1:
+    if record.settings.sparse_blocks and len(record.component_names) > 1:
         label_columns.append(("selected for", _list_selecting_components(signature)))
 
-    response = observed_response(record) if include_response else None
+    response = get_observed_response(record) if include_response else None
     if response is not None:
-        values = signature.values(figures.SECTION_NAME)
+        values = signature.get_standardized_values(figures.SECTION_NAME)
         if 0 in record.schema.encodings[record.model.blocks[0]].categories:
             codes, classes = response.factorize()
-            highest = find_highest_classes(values, codes, record.rows.shares)
-            label_columns.append(("highest in", [text_of(classes[k]) for k in highest]))
+            highest = find_highest_classes(values, codes, record.rows.sample_weight)
+            label_columns.append(("highest in", [label_to_text(classes[k]) for k in highest]))
         elif record.pipeline.varying[0]:
             r = correlate_with_response(record, values, figures.SECTION_NAME)
-            number_columns.append((f"r with {text_of(response.name)}", _format_two_decimals(r)))
-    for h, name in enumerate(record.components[:MAX_COMPONENTS]):
+            number_columns.append(
+                (f"r with {label_to_text(response.name)}", _format_two_decimals(r))
+            )
+    for h, name in enumerate(record.component_names[:MAX_COMPONENTS]):
         number_columns.append((f"r with {name}", _format_two_decimals(signature.loadings[:, h])))
 
     order = signature.ranking[np.argsort(blocks[signature.ranking], kind="stable")]
@@ -217,17 +240,20 @@ def _build_signature_table(full_signature: Signature, include_response: bool = T
     caption = f"The list of these {len(full_signature):,} variables"
     if len(signature) < len(full_signature):
         caption = f"The strongest {len(signature):,} of these {len(full_signature):,} variables"
-    return text_table(caption, columns, len(label_columns))
+    return table_from_columns(caption, columns, len(label_columns))
 
 
 def _list_selecting_components(signature: Signature) -> list[str]:
     """Return the components that select each variable, or "-" if its block is not sparse."""
     record = signature.record
-    by_component = [in_use(record, [h])[signature.positions] for h in range(len(record.components))]
+    by_component = [
+        get_selected_mask(record, [h])[signature.indices]
+        for h in range(len(record.component_names))
+    ]
     cells = []
     for b, is_selected in zip(signature.blocks, np.transpose(by_component), strict=True):
         if b in record.settings.sparse_blocks:
-            cells.append(", ".join(np.compress(is_selected, record.components)))
+            cells.append(", ".join(np.compress(is_selected, record.component_names)))
         else:
             cells.append("-")
     return cells
@@ -235,25 +261,25 @@ def _list_selecting_components(signature: Signature) -> list[str]:
 
 def _build_prediction_table(validation: Validation) -> TextTable:
     """Return the held-out predictions, with a line for each row and repeat, ordered by row."""
-    held_out = held_out_of(validation)
+    held_out = get_held_out_predictions(validation)
     encoding = held_out.encoding
-    n_repeats = len(held_out.expected)
+    n_repeats = len(held_out.predicted)
     n_lines = len(held_out.labels) * n_repeats
     rows, repeats = np.divmod(np.arange(min(n_lines, _MAX_PREDICTION_LINES)), n_repeats)
     observed = held_out.observed[rows]
-    predicted = np.array(held_out.expected)[repeats, rows]
+    predicted = np.array(held_out.predicted)[repeats, rows]
 
-    label_columns = [("row", [text_of(label) for label in held_out.labels[rows]])]
+    label_columns = [("row", [label_to_text(label) for label in held_out.labels[rows]])]
     number_columns = []
     if n_repeats > 1:
         label_columns.append(("repeat", [str(repeat + 1) for repeat in repeats]))
     for j, column in enumerate(encoding.columns[:_MAX_RESPONSE_COLUMNS]):
-        suffix = f" {text_of(column)}" if len(encoding.columns) > 1 else ""
-        variables = encoding.places[j]
+        suffix = f" {label_to_text(column)}" if len(encoding.columns) > 1 else ""
+        variables = encoding.column_slices[j]
         if j in encoding.categories:
-            classes = [text_of(name) for name in encoding.categories[j]]
-            true_codes = encoding.classes(observed, j)
-            predicted_codes = encoding.classes(predicted, j)
+            classes = [label_to_text(name) for name in encoding.categories[j]]
+            true_codes = encoding.decode_levels(observed, j)
+            predicted_codes = encoding.decode_levels(predicted, j)
             label_columns += [
                 (f"observed{suffix}", [classes[k] for k in true_codes]),
                 (f"predicted{suffix}", [classes[k] for k in predicted_codes]),
@@ -264,14 +290,14 @@ def _build_prediction_table(validation: Validation) -> TextTable:
             y_true = observed[:, variables.start]
             y_pred = predicted[:, variables.start]
             number_columns += [
-                (f"observed{suffix}", [figure(value) for value in y_true]),
-                (f"predicted{suffix}", [figure(value) for value in y_pred]),
-                (f"error{suffix}", [figure(value) for value in y_pred - y_true]),
+                (f"observed{suffix}", [format_number(value) for value in y_true]),
+                (f"predicted{suffix}", [format_number(value) for value in y_pred]),
+                (f"error{suffix}", [format_number(value) for value in y_pred - y_true]),
             ]
     caption = "Each row's held-out prediction"
     if n_lines > _MAX_PREDICTION_LINES or len(encoding.columns) > _MAX_RESPONSE_COLUMNS:
         caption += " (truncated; an .xlsx report has the full table)"
-    return text_table(caption, label_columns + number_columns, len(label_columns))
+    return table_from_columns(caption, label_columns + number_columns, len(label_columns))
 
 
 def _format_probabilities(
@@ -290,4 +316,4 @@ def _format_probabilities(
 
 
 def _format_two_decimals(values: Array) -> list[str]:
-    return [decimals(value, 2) for value in values]
+    return [format_decimal(value, 2) for value in values]

@@ -6,21 +6,21 @@ from typing import Self
 
 import pandas as pd
 
-from rcpca._arguments import instance
-from rcpca.data.align.outside import along, is_quantity
+from rcpca._arguments import check_instance
+from rcpca.data.alignment import align_variable, is_quantitative
 from rcpca.errors import RcpcaWarning, SpecError, warn
-from rcpca.inference.analysis import check_is_of
-from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
+from rcpca.inference.analysis import check_same_fit
+from rcpca.inference.bootstrap import Bootstrap, check_bootstrap
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
 from rcpca.inference.tune import Tuning
-from rcpca.inference.validate import Validation, is_of_another_spec
-from rcpca.report.fit_facts import brief_spec
+from rcpca.inference.validate import Validation, has_different_spec
+from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Study:
     rotation: Rotation | None = None
 
     @classmethod
-    def of(
+    def from_analyses(
         cls,
         result: Result,
         by: object = None,
@@ -54,7 +54,7 @@ class Study:
         validation: object = None,
         stability: object = None,
         rotation: Rotation | None = None,
-        also_by: Sequence[object] = (),
+        supplementary: Sequence[object] = (),
     ) -> Self:
         """Check that the user's analyses belong to this fit, and return the study.
 
@@ -62,20 +62,20 @@ class Study:
         """
         description = None
         if by is not None:
-            description = _describe_variables(result, rotation, [by, *also_by])
+            description = _describe_variables(result, rotation, [by, *supplementary])
         return cls(
             result,
             by,
             description,
             None if permutation is None else _check_permutation_test(permutation, result),
-            None if bootstrap is None else bootstrap_of(bootstrap, result),
-            None if tuning is None else instance(tuning, Tuning, "tuning=", "tune"),
+            None if bootstrap is None else check_bootstrap(bootstrap, result),
+            None if tuning is None else check_instance(tuning, Tuning, "tuning=", "tune"),
             None if validation is None else _check_validation(validation, result),
             None if stability is None else _check_stability(stability, result),
             rotation,
         )
 
-    def summaries(self) -> list[Summary]:
+    def collect_summaries(self) -> list[Summary]:
         """Return the summary of the fit, followed by the summary of each analysis."""
         parts = (
             self.result,
@@ -97,8 +97,8 @@ ReportSubject = Study | Validation | Multigroup
 def format_spec_mismatch(validation: Validation) -> str:
     """Return the warning for a validation of a different spec from the reported fit's."""
     return (
-        f"The held-out scores are not of this fit, but of {brief_spec(validation.model)}. To score "
-        "this fit, validate its own spec."
+        f"The held-out scores are not of this fit, but of {abbreviate_spec(validation.model)}. To "
+        "score this fit, validate its own spec."
     )
 
 
@@ -108,8 +108,8 @@ def _describe_variables(
     """Relate variables to the reported components, treating as groups those that plots do."""
     table = {}
     for variable in variables:
-        values = along(variable, record_of(result).rows, "by")
-        if not is_quantity(values):
+        values = align_variable(variable, get_record(result).rows, "by")
+        if not is_quantitative(values):
             values = pd.Series(pd.Categorical(values), name=values.name)
         name = "by" if values.name is None else values.name
         table[name] = values.array
@@ -121,25 +121,25 @@ def _describe_variables(
 
 def _check_validation(argument: object, result: Result) -> Validation:
     """Return the argument if it validates the fit's response, and warn if its spec differs."""
-    validation = instance(argument, Validation, "validation=", "validate")
+    validation = check_instance(argument, Validation, "validation=", "validate")
     if validation.model.response != result.model.response:
         raise SpecError(
             "this validation is of another response. Pass a validation of the fit's own spec."
         )
-    if is_of_another_spec(validation, record_of(result)):
+    if has_different_spec(validation, get_record(result)):
         warn(format_spec_mismatch(validation), RcpcaWarning)
     return validation
 
 
 def _check_stability(argument: object, result: Result) -> Stability:
     """Return the argument if it is a stability analysis of this fit."""
-    analysis = instance(argument, Stability, "stability=", "stability")
-    check_is_of(analysis, result, "stability", "stability")
+    analysis = check_instance(argument, Stability, "stability=", "stability")
+    check_same_fit(analysis, result, "stability", "stability")
     return analysis
 
 
 def _check_permutation_test(argument: object, result: Result) -> PermutationTest:
     """Return the argument if it is a permutation test of this fit."""
-    test = instance(argument, PermutationTest, "permutation=", "permutation_test")
-    check_is_of(test, result, "permutation test", "permutation_test")
+    test = check_instance(argument, PermutationTest, "permutation=", "permutation_test")
+    check_same_fit(test, result, "permutation test", "permutation_test")
     return test

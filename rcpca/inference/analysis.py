@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
-from rcpca.data.context import shares_of
+from rcpca.data.rows import normalise_weights
 from rcpca.errors import SpecError
 from rcpca.inference.resampling import compute_autocorrelation
 from rcpca.model.record import FitRecord
@@ -15,7 +15,7 @@ from rcpca.report.document import Document, TextTable
 from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summary, SummaryMixin
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.model import is_multilevel
 
 
@@ -24,11 +24,11 @@ class Analysis(SummaryMixin):
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        self._record = record_of(result)
-        self._alerts: list[str] = []
-        self._shown_components = self._record.components[:MAX_COMPONENTS]
+        self._record = get_record(result)
+        self._warnings: list[str] = []
+        self._shown_components = self._record.component_names[:MAX_COMPONENTS]
 
-    def _summary(
+    def _make_summary(
         self,
         title: str,
         facts: Mapping[str, str],
@@ -42,7 +42,9 @@ class Analysis(SummaryMixin):
         """
         all_facts = [("Spec", abbreviate_spec(self._record.model)), *facts.items()]
         non_empty = [table for table in tables if table.rows]
-        document = Document(title, self._alerts, all_facts, non_empty, list(notes), related_labels)
+        document = Document(
+            title, self._warnings, all_facts, non_empty, list(notes), related_labels
+        )
         return Summary(document)
 
 
@@ -51,7 +53,7 @@ def check_same_fit(analysis: Analysis, result: Result, noun: str, function: str)
 
     The message calls the analysis `noun`, and recommends calling `function` to recompute it.
     """
-    if not record_of(analysis.result).is_same_fit(record_of(result)):
+    if not get_record(analysis.result).is_same_fit(get_record(result)):
         raise SpecError(f"this {noun} is of another fit. Pass {function}(result).")
 
 
@@ -64,13 +66,15 @@ def compute_effective_size(record: FitRecord, scores: Array, observed: Mask) -> 
     """
     weights = record.rows.weights
     subjects = record.rows.subjects
-    dof_used = record.pipeline.freedom_used
-    sample_weight = shares_of(None if weights is None else weights[observed], int(observed.sum()))
+    dof_used = record.pipeline.dof_used
+    sample_weight = normalise_weights(
+        None if weights is None else weights[observed], int(observed.sum())
+    )
     if subjects is not None:
         subject_weight = np.bincount(subjects[observed], sample_weight)
         if is_multilevel(record.model):
             # Centring within a subject does not reduce the number of independent subjects.
-            dof_used -= len(record.schema.groups or ())
+            dof_used -= len(record.schema.group_labels or ())
         return 1 / float(np.sum(subject_weight**2)), dof_used
     size = compute_kish_size(sample_weight)
     if record.model.options.series:
@@ -102,12 +106,3 @@ def adjust_p_values(p_values: Array) -> Array:
         if tested.any():
             column[tested] = false_discovery_control(column[tested])
     return p_adjusted
-
-
-# isort: off
-from rcpca.report.document import table_from_columns as text_table  # noqa
-
-check_is_of = check_same_fit  # noqa
-independent_rows = compute_effective_size  # noqa
-by_component = stack_components  # noqa
-adjusted = adjust_p_values  # noqa

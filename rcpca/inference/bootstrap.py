@@ -14,18 +14,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, component_pair, fraction, instance
-from rcpca._linalg import Array, Positions, column_squares, ratio, slices
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import at_most, count, series, show
+from rcpca._arguments import (
+    check_choice,
+    check_instance,
+    check_open_unit_interval,
+    parse_component_pair,
+)
+from rcpca._linalg import Array, Indices, make_slices, safe_divide, sum_of_squares
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import join_first, join_words, pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, RefitError, Refitter, Settings
 from rcpca.errors import RcpcaWarning, SpecError, warn, warn_each
 from rcpca.inference import parallel, resampling
 from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
+from rcpca.model.fitted import compute_variable_loadings
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
-from rcpca.model.variables import loadings_of
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.report.document import (
     TextTable,
@@ -43,7 +48,7 @@ from rcpca.report.fit_tables import (
     select_top_variables,
 )
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 
 _QUANTITIES = ("weights", "super_weights", "loadings", "super_loadings", "contributions", "scores")
@@ -68,7 +73,7 @@ _MAX_SWAP_RATE = 0.05
 _MIN_SWAPS = 5
 
 
-@within_memory
+@reports_memory_error
 def bootstrap(
     result: Result,
     n: int = 1000,
@@ -131,11 +136,11 @@ def bootstrap(
     >>> boot.super_loadings.loc["visual", "Nuance", "comp1"].round(1).to_dict()
     {'estimate': 0.9, 'std_error': 0.1, 'lower': 0.5, 'upper': 0.9}
     """
-    record = record_of(result, "bootstrap")
+    record = get_record(result, "bootstrap")
     check_supported(record.model, "bootstrap")
     n = parallel.check_n_resamples(n, minimum=2)
-    level = fraction("level", level)
-    unit = choice("unit", unit, ["rows", "blocks"])
+    level = check_open_unit_interval("level", level)
+    unit = check_choice("unit", unit, ["rows", "blocks"])
     seed, n_jobs = parallel.check_seed_and_n_jobs(seed, n_jobs)
     check_supported(record.model, f'unit="{unit}"')
     task = _make_task(record, unit, strata)
@@ -169,8 +174,8 @@ def bootstrap(
     warnings += _diagnose_swaps(record, match_counts)
     warn_each(warnings, RcpcaWarning)
     units = _describe_units(task.plan, record, unit)
-    description = f"{count(n, 'resample')} of {units}, seed {seed}"
-    details = BootstrapDetails(description, task.plan.units, warnings, notes)
+    description = f"{pluralize(n, 'resample')} of {units}, seed {seed}"
+    details = BootstrapDetails(description, task.plan.n_units, warnings, notes)
     score_covariances = score_products / accumulator.n_replicates
     return Bootstrap(result, accumulator, score_covariances, level, unit, failures, details)
 
@@ -184,7 +189,7 @@ class BootstrapDetails(NamedTuple):
     notes: list[str]
 
 
-@members_within_memory
+@members_report_memory_error
 class Bootstrap(Analysis):
     """Standard errors and percentile intervals, as `rcpca.bootstrap` returns them.
 
@@ -227,7 +232,7 @@ class Bootstrap(Analysis):
         self.unit = unit
         self.failures = dict(failures.reasons)
         self.n_failed = failures.n_failed
-        self._alerts = failures.warnings + details.warnings
+        self._warnings = failures.warnings + details.warnings
         self._score_covariances = score_covariances  # (n_rows, n_components, n_components)
         self._details = details
 
@@ -237,7 +242,7 @@ class Bootstrap(Analysis):
         sign_change_rate = accumulator.sign_change_rate
         self._columns: dict[str, dict[str, Array]] = {}
         self._sign_change_rates: dict[str, Array] = {}
-        for quantity, rows in zip(_QUANTITIES, slices(sizes), strict=True):
+        for quantity, rows in zip(_QUANTITIES, make_slices(sizes), strict=True):
             self._columns[quantity] = {name: values[rows] for name, values in columns.items()}
             self._sign_change_rates[quantity] = sign_change_rate[rows]
 
@@ -275,14 +280,14 @@ class Bootstrap(Analysis):
         record = self._record
         predictors = record.fitted.predictors
         columns = {name: v[predictors] for name, v in self._columns["contributions"].items()}
-        return stack_components(columns, record.block_index[predictors], record.components)
+        return stack_components(columns, record.block_index[predictors], record.component_names)
 
     @cached_property
     def scores(self) -> pd.DataFrame:
         """The superblock scores, by (row, component). Needs ``unit="blocks"``."""
         self._check_has_scores()
         record = self._record
-        return stack_components(self._columns["scores"], record.rows.labels, record.components)
+        return stack_components(self._columns["scores"], record.rows.labels, record.component_names)
 
     def regions(self, components: tuple[int, int] = (1, 2)) -> pd.DataFrame:
         """Return each row's confidence ellipse in the plane of two components.
@@ -309,7 +314,7 @@ class Bootstrap(Analysis):
         ['x', 'y', 'width', 'height', 'angle']
         """
         self._check_has_scores()
-        pair = component_pair(components, len(self._record.components))
+        pair = parse_component_pair(components, len(self._record.component_names))
         # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
         n_blocks = len(self.result.model.blocks)
         squared_radius = n_blocks * ((1 - self.level) ** (-2 / max(n_blocks - 2, 1)) - 1)
@@ -338,11 +343,11 @@ class Bootstrap(Analysis):
             tables.append(self._format_contributions(h, blocks))
             tables.append(self._format_variables(h, blocks, weights))
         labels = get_variable_labels(record)
-        return self._summary("Bootstrap", facts, tables, self._generate_notes(), labels)
+        return self._make_summary("Bootstrap", facts, tables, self._generate_notes(), labels)
 
     def _format_contributions(self, h: int, blocks: list[int]) -> TextTable:
         """Return the summary's table of the contributions of `blocks` to component h."""
-        component = self._record.components[h]
+        component = self._record.component_names[h]
         names = {self.result.model.blocks[b] for b in blocks}
         table = self.contributions
         rows = []
@@ -376,8 +381,8 @@ class Bootstrap(Analysis):
             "lower": map(format_decimal, loadings["lower"][rows, h]),
             "upper": map(format_decimal, loadings["upper"][rows, h]),
         }
-        caption = f"Strongest variables, {self._record.components[h]}"
-        return table_from_columns(caption, columns.items(), labels=2)
+        caption = f"Strongest variables, {self._record.component_names[h]}"
+        return table_from_columns(caption, columns.items(), n_label_columns=2)
 
     def _generate_notes(self) -> Iterator[str]:
         """Yield the summary's notes."""
@@ -401,7 +406,7 @@ class Bootstrap(Analysis):
         yield from self._details.notes
         if self.unit == "blocks":
             yield "regions() gives each row's confidence ellipse, and scores its intervals."
-        if len(record.components) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
+        if len(record.component_names) > MAX_COMPONENTS or len(record.model.blocks) > MAX_BLOCKS:
             yield "The first components and the main blocks are shown; the tables have all."
 
     def _test_weights(self, quantity: str) -> dict[str, Array]:
@@ -413,7 +418,7 @@ class Bootstrap(Analysis):
         std_error = columns["std_error"]
         # A weight may be the same in every replicate, as for a block's only variable.
         is_constant = (std_error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
-        t = np.where(is_constant, np.copysign(np.inf, estimate), ratio(estimate, std_error))
+        t = np.where(is_constant, np.copysign(np.inf, estimate), safe_divide(estimate, std_error))
         t_tail = stdtr(self._details.n_units - 1, -np.abs(t))
         # The weights of a weakly linked block change sign together, which the ratio understates.
         p_values = np.minimum(2 * np.maximum(t_tail, self._sign_change_rates[quantity]), 1)
@@ -423,7 +428,7 @@ class Bootstrap(Analysis):
 
     def _tabulate_weights(self, quantity: str) -> pd.DataFrame:
         """Return the table of "weights" or "super_weights", without the variables of kernels."""
-        has_weight = self._record.pipeline.has_weight.repeat(len(self._record.components))
+        has_weight = self._record.pipeline.has_weight.repeat(len(self._record.component_names))
         table = self._tabulate_variables(self._test_weights(quantity))
         return table.iloc[np.flatnonzero(has_weight)]
 
@@ -433,8 +438,8 @@ class Bootstrap(Analysis):
         padded = {}
         for name, values in columns.items():
             padding = 1.0 if name.startswith("p_") else 0.0
-            padded[name] = record.pipeline.with_constants(values, fill=padding)
-        return stack_components(padded, record.schema.variable_index, record.components)
+            padded[name] = record.pipeline.insert_constants(values, fill_value=padding)
+        return stack_components(padded, record.schema.variable_index, record.component_names)
 
     def _check_has_scores(self) -> None:
         if self.unit != "blocks":
@@ -446,7 +451,7 @@ class Bootstrap(Analysis):
 
 def check_bootstrap(argument: object, result: Result) -> Bootstrap:
     """Return the argument ``bootstrap=``, after checking that it is a Bootstrap of `result`."""
-    checked = instance(argument, Bootstrap, "bootstrap=", "bootstrap")
+    checked = check_instance(argument, Bootstrap, "bootstrap=", "bootstrap")
     check_same_fit(checked, result, "bootstrap", "rcpca.bootstrap")
     return checked
 
@@ -466,7 +471,7 @@ class Replicate(NamedTuple):
     """One bootstrap replicate. Its component `order[h]` was matched to the fit's component h."""
 
     values: Array
-    order: Positions
+    order: Indices
 
 
 @dataclass(frozen=True)
@@ -491,13 +496,13 @@ class _RowReplicateTask:
             refit = sample.fit(self.settings)
         except RefitError as error:
             return str(error)
-        reference = sample.like_its_rows(self.reference)
+        reference = sample.take_centred_rows(self.reference)
         order, signs = resampling.match_components(reference, refit.consensus)
-        weights = sample.pipeline.by_variable(refit.weights)
-        loadings = sample.loadings(refit)
-        by_variable = self.sampler.by_variable(sample, _stack_variables(weights, loadings))
+        weights = sample.pipeline.to_variable_weights(refit.weights)
+        loadings = sample.compute_loadings(refit)
+        by_variable = self.sampler.align_variables(sample, _stack_variables(weights, loadings))
         contributions = np.zeros((len(self.settings.kinds), len(order)))
-        contributions[sample.live] = refit.contributions
+        contributions[sample.varying_blocks] = refit.contributions
         matched = [np.concatenate(by_variable)[:, order] * signs, contributions[:, order]]
         return Replicate(np.concatenate(matched), order)
 
@@ -521,17 +526,19 @@ class _BlockReplicateTask:
     def __call__(self, _: int, rng: np.random.Generator) -> Replicate | str:
         blocks = self.plan.resample(rng).tolist()
         try:
-            consensus = self.refitter.consensus_of(blocks, self.settings)
+            consensus = self.refitter.fit_consensus(blocks, self.settings)
         except RefitError as error:
             return str(error)
         order, signs = resampling.match_components(self.reference, consensus)
         consensus = consensus[:, order] * signs
-        updates = self.refitter.answer(consensus, self.settings)
-        if self.pipeline.stand_ins:  # the engine's loadings are then those of kernel columns
-            loadings = loadings_of(self.pipeline, self.prepared, updates.scores)
+        updates = self.refitter.update_blocks(consensus, self.settings)
+        if (
+            self.pipeline.kernel_column_stds
+        ):  # the engine's loadings are then those of kernel columns
+            loadings = compute_variable_loadings(self.pipeline, self.prepared, updates.scores)
         else:
             loadings = updates.loadings
-        weights = self.pipeline.by_variable(updates.weights)
+        weights = self.pipeline.to_variable_weights(updates.weights)
         by_variable = np.concatenate(_stack_variables(weights, loadings))
         return Replicate(np.concatenate([by_variable, updates.contributions, consensus]), order)
 
@@ -548,9 +555,9 @@ def _make_task(
         return _RowReplicateTask(record.make_sampler("bootstrap"), settings, plan, reference)
     plan = resampling.make_block_plan(record.model, strata)
     reference = record.scores.consensus
-    prepared = record.in_memory("bootstrap")
-    data = record.pipeline.for_engine(prepared)
-    refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
+    prepared = record.require_dense_training("bootstrap")
+    data = record.pipeline.make_engine_input(prepared)
+    refitter = Refitter(data, keep_rows=True, sparse_blocks=settings.sparse_blocks)
     return _BlockReplicateTask(refitter, settings, plan, reference, record.pipeline, prepared)
 
 
@@ -564,10 +571,10 @@ def _stack_variables(weights: PerBlock, loadings: PerBlock) -> Array:
 def _describe_units(plan: resampling.ResamplingPlan, record: FitRecord, unit: str) -> str:
     """Return what was resampled, such as "subjects within 2 strata"."""
     if isinstance(plan, resampling.TimeSeriesPlan):
-        unit = f"runs of {count(plan.run_length, 'row')}"
+        unit = f"runs of {pluralize(plan.run_length, 'row')}"
     elif unit == "rows" and record.rows.subjects is not None:
         unit = "subjects"
-    return unit + plan.in_words
+    return unit + plan.strata_phrase
 
 
 class ReplicateAccumulator:
@@ -649,17 +656,19 @@ def _diagnose_bias(record: FitRecord, bias: Array, std_error: Array) -> tuple[li
     for b, name in enumerate(record.model.blocks):
         if b in record.settings.sparse_blocks:
             continue
-        rows = record.pipeline.varying_places[b]
+        rows = record.pipeline.varying_slices[b]
         w = record.solution.weights.blocks[b]
-        squared_norms = column_squares(w)
-        shrinkage = ratio(-np.sum(w * bias[rows], axis=0), squared_norms)
+        squared_norms = sum_of_squares(w)
+        shrinkage = safe_divide(-np.sum(w * bias[rows], axis=0), squared_norms)
         # The typical |w| / std_error of the large weights: its mean, weighted by w^2.
-        mean_t = ratio(np.sum(w**2 * ratio(np.abs(w), std_error[rows]), axis=0), squared_norms)
+        mean_t = safe_divide(
+            np.sum(w**2 * safe_divide(np.abs(w), std_error[rows]), axis=0), squared_norms
+        )
         is_biased = (shrinkage * mean_t > _MAX_STANDARDISED_BIAS) & (shrinkage > _SHRINKAGE_TOL)
         if is_biased.any():
-            components = series([record.components[h] for h in np.flatnonzero(is_biased)])
+            components = join_words([record.component_names[h] for h in np.flatnonzero(is_biased)])
             biased_blocks = wide_blocks if len(w) >= _MIN_WIDE_BLOCK_SIZE else narrow_blocks
-            biased_blocks.append(f"{show(name)} ({components})")
+            biased_blocks.append(f"{quote_label(name)} ({components})")
     notes = _describe_bias(narrow_blocks)
     if record.settings.sparse_blocks:
         notes.append(
@@ -675,7 +684,7 @@ def _describe_bias(blocks: list[str]) -> list[str]:
     if not blocks:
         return []
     return [
-        f"The intervals of the weights lie too near 0 for {at_most(blocks, 3, 'block')}, and "
+        f"The intervals of the weights lie too near 0 for {join_first(blocks, 3, 'block')}, and "
         "their coverage is below the nominal level: noise in the other variables biases the large "
         "weights towards 0. Read the loadings instead, and find the variables that matter with "
         "rcpca.permutation_test(result).variables."
@@ -688,7 +697,7 @@ def _diagnose_swaps(record: FitRecord, match_counts: Array) -> list[str]:
     Matching restores the order, which hides the uncertainty about it. `match_counts[h, k]` is the
     number of replicates whose component k was matched to the fit's component h.
     """
-    names = record.components
+    names = record.component_names
     n_replicates = match_counts[0].sum()
     pairs = []
     for h in range(len(names) - 1):
@@ -700,12 +709,7 @@ def _diagnose_swaps(record: FitRecord, match_counts: Array) -> list[str]:
     if not pairs:
         return []
     return [
-        f"The replicates often swap components of nearly equal strength: {at_most(pairs, 3, 'pair')}. "
-        "Another sample could mix them, so their intervals are too narrow. Interpret such "
-        "components together, as one plane."
+        "The replicates often swap components of nearly equal strength: "
+        f"{join_first(pairs, 3, 'pair')}. Another sample could mix them, so their intervals are "
+        "too narrow. Interpret such components together, as one plane."
     ]
-
-
-# isort: off
-bootstrap_of = check_bootstrap  # noqa
-ellipses_of = compute_ellipses  # noqa

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import whole
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, listing, series, shorten, show
-from rcpca.data.numbering import check_levels
-from rcpca.errors import DataError, RcpcaError, SpecError, parts_of
+from rcpca._arguments import check_integer
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import join_words, list_labels, pluralize, quote_label, shorten
+from rcpca.data.labels import check_level_order
+from rcpca.errors import DataError, RcpcaError, SpecError, get_message_and_span
 from rcpca.fitting import fit
 from rcpca.report.document import (
     Document,
@@ -21,12 +21,12 @@ from rcpca.report.document import (
 )
 from rcpca.report.fit_facts import abbreviate_spec, describe_non_convergence, format_criterion
 from rcpca.report.summary import Summary, SummaryMixin
-from rcpca.result import Result, record_of
-from rcpca.spec.catalog import METHODS, OF_RESPONSE
+from rcpca.result import Result, get_record
+from rcpca.spec.catalog import METHODS, RESPONSE_METHODS
 from rcpca.spec.model import Model
 from rcpca.spec.parser import parse
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 
 _MAX_BLOCKS = 12
 
@@ -37,7 +37,7 @@ _MAX_SEPARATE_METHODS = 10
 _IDENTICAL_TOL = 1e-9
 
 
-@within_memory
+@reports_memory_error
 def compare(
     methods: Iterable[str | Model | Result] | Mapping[str, str | Model | Result],
     data: object = None,
@@ -74,7 +74,7 @@ def compare(
     >>> comparison.contributions["taste"].round(2).to_dict()
     {'cpca': 0.39, 'hpca': 0.53}
     """
-    component = whole("component", component, 1)
+    component = check_integer("component", component, 1)
     results: dict[str, Result] = {}
     errors: dict[str, RcpcaError] = {}
     for label, method in _label_methods(methods, response).items():
@@ -83,7 +83,7 @@ def compare(
         elif isinstance(method, Model):
             if data is None:
                 raise DataError(
-                    f"{show(label)} is not fitted yet. Pass the data: compare([...], data)."
+                    f"{quote_label(label)} is not fitted yet. Pass the data: compare([...], data)."
                 )
             defaults = {"ncomp": component} if method.options.ncomp < component else {}
             try:
@@ -91,19 +91,23 @@ def compare(
             except RcpcaError as error:
                 errors[label] = error
         elif method.model.options.ncomp < component:
-            available = count(method.model.options.ncomp, "component")
-            raise SpecError(f"{show(label)} has {available}. Refit it with ncomp={component}.")
+            available = pluralize(method.model.options.ncomp, "component")
+            raise SpecError(
+                f"{quote_label(label)} has {available}. Refit it with ncomp={component}."
+            )
         else:
             results[label] = method
     if not results and not errors:
         raise SpecError("there is nothing to compare; pass some specs.")
     if not results:
         raise next(iter(errors.values()))
-    failures = {label: parts_of(error)[0].replace("\n", " ") for label, error in errors.items()}
+    failures = {
+        label: get_message_and_span(error)[0].replace("\n", " ") for label, error in errors.items()
+    }
     return Comparison(results, failures, component)
 
 
-@members_within_memory
+@members_report_memory_error
 class Comparison(SummaryMixin):
     """Methods side by side, as `rcpca.compare` returns them. Print it to see the table.
 
@@ -136,7 +140,7 @@ class Comparison(SummaryMixin):
         self.results = results
         self.failures = failures
         self._component_index = component - 1
-        self._records = {label: record_of(result) for label, result in results.items()}
+        self._records = {label: get_record(result) for label, result in results.items()}
         name = f"comp{component}"
         index = pd.Index(list(results), name="method")
         rows = [
@@ -164,7 +168,7 @@ class Comparison(SummaryMixin):
         first = next(iter(self._records.values()))
         facts = [
             ("Rows", f"n = {len(first.rows):,}"),
-            ("Component", first.components[self._component_index]),
+            ("Component", first.component_names[self._component_index]),
         ]
         warnings = []
         for label, record in self._records.items():
@@ -219,7 +223,7 @@ class Comparison(SummaryMixin):
     def _generate_notes(self) -> Iterator[str]:
         """Yield the summary's notes."""
         for label, record in self._records.items():
-            if label != record.asked.options.method:
+            if label != record.requested_model.options.method:
                 yield f"{label} is {abbreviate_spec(record.model)}"
         for label, reason in self.failures.items():
             yield f"{label} does not apply: {reason}"
@@ -242,11 +246,11 @@ def _label_methods(methods: object, response: str | None) -> dict[str, Model | R
         items = list(methods.items())
     else:
         items = [(None, item) for item in methods]
-    needs_response = any(isinstance(item, str) and item in OF_RESPONSE for _, item in items)
+    needs_response = any(isinstance(item, str) and item in RESPONSE_METHODS for _, item in items)
     if response is not None and not needs_response:
         raise SpecError(
-            f"response is for the names {series(list(OF_RESPONSE))}, and none is among the "
-            "methods. Leave it out."
+            f"response is for the names {join_words(list(RESPONSE_METHODS))}, and none is among "
+            "the methods. Leave it out."
         )
     labelled: dict[str, Model | Result | SpecError] = {}
     method: Model | Result | SpecError
@@ -257,7 +261,7 @@ def _label_methods(methods: object, response: str | None) -> dict[str, Model | R
             method = item
         else:
             method = parse(item)
-        model = record_of(method).asked if isinstance(method, Result) else method
+        model = get_record(method).requested_model if isinstance(method, Result) else method
         name = model.options.method if isinstance(model, Model) else item
         label = str(name) if name in METHODS else f"model {position}"
         if key is not None:
@@ -279,21 +283,21 @@ def _parse_catalog_name(name: str, response: str | None) -> Model | SpecError:
         return SpecError(
             f"method={name} needs a response. Name it with response=, or --response in the command."
         )
-    return parse(f"{quote(str(response))} ~ . | method={name}")
+    return parse(f"{quote_name(str(response))} ~ . | method={name}")
 
 
 def _align_scores(scores: dict[str, pd.Series]) -> np.ndarray:
     """Return each method's scores in the first method's row order: (n_methods, n_rows)."""
     first_label, first = next(iter(scores.items()))
-    check_levels({show(label): column.index for label, column in scores.items()})
+    check_level_order({quote_label(label): column.index for label, column in scores.items()})
     aligned = []
     for label, column in scores.items():
         if not column.index.equals(first.index):
             unmatched = column.index.symmetric_difference(first.index, sort=False)
             if len(unmatched) or column.index.has_duplicates or first.index.has_duplicates:
-                examples = f" ({shorten(listing(unmatched), 80)})" if len(unmatched) else ""
+                examples = f" ({shorten(list_labels(unmatched), 80)})" if len(unmatched) else ""
                 raise DataError(
-                    f"{show(first_label)} and {show(label)} were fitted to different "
+                    f"{quote_label(first_label)} and {quote_label(label)} were fitted to different "
                     f"rows{examples}, so their components cannot be compared. Fit them to the same "
                     "rows."
                 )

@@ -9,20 +9,19 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import whole
-from rcpca._linalg import Array, Positions
+from rcpca._arguments import check_integer
+from rcpca._linalg import Array, Indices
 from rcpca._memory import require_memory
-from rcpca._text import count, show
-from rcpca.data.align.outside import along
+from rcpca._text import pluralize, quote_label
+from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
-from rcpca.data.context import Context, numbered_rows, renumbered, shares_of
-from rcpca.data.encode.tables import encode
-from rcpca.data.rows import Rows
-from rcpca.data.select.by_spec import apart_from, check_names, select
+from rcpca.data.encoding import encode
+from rcpca.data.rows import RowContext, Rows, factorize_rows, normalise_weights, renumber_codes
+from rcpca.data.selection import check_block_names, select_option_table, select_tables
 from rcpca.engine import RefitError, Refitter, Settings
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
-from rcpca.fitting import reading_spec
+from rcpca.fitting import parse_inputs
 from rcpca.inference.metrics import (
     BalancedAccuracy,
     BlockCorrelation,
@@ -43,12 +42,12 @@ from rcpca.inference.resampling import (
 )
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
-from rcpca.model.screening import screen_both
-from rcpca.model.screening.dependence import dependent_rows
-from rcpca.model.settings import design_of, engine_settings, settings_for
-from rcpca.preprocess.effects import Averages
+from rcpca.model.screening import screen_raw_and_prepared
+from rcpca.model.screening.rows import check_row_independence
+from rcpca.model.settings import build_design, build_settings, estimate_settings
+from rcpca.preprocess.adjustment import GroupAverager
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, check_supported, leaving_out, terms_of
+from rcpca.spec.model import Model, check_supported, exclude_block, get_terms
 
 # The folds of one repeat of K-fold cross-validation, which hold out each row exactly once.
 Partition = list[Fold]
@@ -84,8 +83,8 @@ class CrossValidation:
     grid: ParameterGrid
     block_sizes: list[int]
     metric: Metric
-    strata: Positions
-    clusters: Positions | None
+    strata: Indices
+    clusters: Indices | None
     warnings: list[str]
 
     @classmethod
@@ -111,76 +110,76 @@ class CrossValidation:
             raise SpecError(
                 "there is nothing to tune. Give values to try, such as tau=[0.1, 0.5, 1]."
             )
-        with reading_spec(spec, data, options) as (requested, user_data):
+        with parse_inputs(spec, data, options) as (requested, user_data):
             check_supported(requested, function)
-            check_names(requested, user_data)
+            check_block_names(requested, user_data)
             if isinstance(groups, str) and groups in user_data.blocks:
-                requested = leaving_out(requested, groups)
-            grid = ParameterGrid.of(requested, axes, list(user_data.blocks))
-            model, tables = select(grid.models[0], user_data)
+                requested = exclude_block(requested, groups)
+            grid = ParameterGrid.from_axes(requested, axes, list(user_data.blocks))
+            model, tables = select_tables(grid.models[0], user_data)
         if model.response is None and function == "validate":
             raise SpecError(
                 "validate scores the predictions of a response, and this spec has none. Put what "
                 "is to be predicted on the left of '~', or use rcpca.permutation_test."
             )
-        if not design_of(model).asks_to_agree.any():
+        if not build_design(model).comparable_pairs.any():
             raise DataError("one block has nothing to correlate with. Tune two or more blocks.")
 
-        raw = encode(tables, model, dense_for=function)
-        pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
-        warnings = screen_both(raw, prepared, model, pipeline, tables.blocks)
+        raw = encode(tables, model, dense_reason=function)
+        pipeline, prepared = Pipeline.fit(raw.preserve_raw(), model)
+        warnings = screen_raw_and_prepared(raw, prepared, model, pipeline, tables.blocks)
         if groups is None:
-            warnings += dependent_rows(prepared, model, pipeline)
-        raw = pipeline.raw(prepared)
+            warnings += check_row_independence(prepared, model, pipeline)
+        raw = pipeline.recover_raw(prepared)
         warn_each(warnings, DataWarning)
 
         metric = _choose_metric(raw, pipeline, model, grid)
-        block_sizes = pipeline.varying_widths
+        block_sizes = pipeline.varying_block_sizes
         for candidate in grid.resolved_models:  # refuse too low a sparsity before fitting any fold
-            engine_settings(candidate, [1.0] * len(block_sizes), 0.0, block_sizes)
+            build_settings(candidate, [1.0] * len(block_sizes), 0.0, block_sizes)
 
         strata = np.zeros(len(raw), np.intp)
         if isinstance(metric, BalancedAccuracy) and not model.options.series:
-            strata = numbered_rows(metric.observed)
+            strata = factorize_rows(metric.observed)
         clusters = raw.context.subjects
         if groups is not None:
             group_codes = _encode_groups(groups, user_data, tables.blocks, raw.rows)
             clusters = _merge_groups(group_codes, raw.context.subjects)
         elif raw.context.groups is not None and not raw.context.is_multilevel:
             strata = cross_codes(raw.context.groups, strata)  # so every refit sees every group
-        sampler = Sampler(raw, model, pipeline, in_folds=True)
+        sampler = Sampler(raw, model, pipeline, for_cross_validation=True)
         return cls(requested, sampler, grid, block_sizes, metric, strata, clusters, warnings)
 
     def split(
-        self, cv: int, repeats: int, seed: int, rows: Positions | None = None
+        self, cv: int, repeats: int, seed: int, rows: Indices | None = None
     ) -> list[Partition]:
         """Split `rows`, by default all of them, into `cv` folds, once for each repeat."""
         if rows is None:
             rows = np.arange(len(self.strata))
-        clusters = None if self.clusters is None else renumbered(self.clusters[rows])
+        clusters = None if self.clusters is None else renumber_codes(self.clusters[rows])
         if clusters is not None and clusters.max() + 1 < cv:
             noun = self._cluster_noun
             raise DataError(
-                f"{count(int(clusters.max()) + 1, noun)} cannot fill cv={cv} folds. Use a smaller "
-                f"cv, or more {noun}s."
+                f"{pluralize(int(clusters.max()) + 1, noun)} cannot fill cv={cv} folds. Use a "
+                f"smaller cv, or more {noun}s."
             )
         n_rows = len(rows)
         n_folds = min(cv, n_rows)
         require_memory(
             n_rows * n_folds * repeats,
-            f"{count(n_folds * repeats, 'fold')} of {count(n_rows, 'row')}",
+            f"{pluralize(n_folds * repeats, 'fold')} of {pluralize(n_rows, 'row')}",
             "Use a smaller cv, or fewer repeats.",
         )
         plan_class = TimeSeriesPlan if self.requested.options.series else ResamplingPlan
-        plan = plan_class(renumbered(self.strata[rows]))
+        plan = plan_class(renumber_codes(self.strata[rows]))
         partitions = []
         for repeat in range(repeats):
-            folds = plan.folds(n_folds, seed, repeat, clusters)
+            folds = plan.split(n_folds, seed, repeat, clusters)
             partitions.append([Fold(rows[fold.training], rows[fold.held_out]) for fold in folds])
         min_training_size = min(len(fold.training) for fold in flatten_folds(partitions))
         if cv > n_rows or min_training_size < _MIN_TRAINING_ROWS:
             raise DataError(
-                f"{count(n_rows, 'row')} are too few for cv={cv}, which must leave "
+                f"{pluralize(n_rows, 'row')} are too few for cv={cv}, which must leave "
                 f"{_MIN_TRAINING_ROWS} training rows."
             )
         return partitions
@@ -195,13 +194,14 @@ class CrossValidation:
             sample, held_out = prepare_fold(self.sampler, fold)
         except RefitError as error:
             return [str(error)] * len(models)
-        terms = terms_of(models[0])
-        sparse_blocks = [k for k, b in enumerate(sample.live) if terms[b].sparse]
-        refitter = Refitter(sample.data, sparse=sparse_blocks)
+        terms = get_terms(models[0])
+        sparse_blocks = [k for k, b in enumerate(sample.varying_blocks) if terms[b].sparse]
+        refitter = Refitter(sample.engine_input, sparse_blocks=sparse_blocks)
         new = self.metric.preprocess(held_out, sample)
-        block_slices = sample.pipeline.column_places
+        block_slices = sample.pipeline.column_slices
         settings = [
-            settings_for(model, self.block_sizes, sample.data.x, block_slices) for model in models
+            estimate_settings(model, self.block_sizes, sample.engine_input.x, block_slices)
+            for model in models
         ]
         # Candidates that differ only in ncomp share the refit that has the most components.
         families: dict[Settings, list[int]] = {}
@@ -213,7 +213,7 @@ class CrossValidation:
             for k in sorted(family, key=lambda k: -settings[k].ncomp):
                 try:
                     if refit is None:
-                        refit = refitter.fit(settings[k], fewer_will_do=True)
+                        refit = refitter.fit(settings[k], allow_fewer=True)
                     outcomes[k] = self.metric.predict(sample, refit, settings[k], new)
                 except RefitError as error:
                     outcomes[k] = str(error)
@@ -232,7 +232,7 @@ class CrossValidation:
         n_rows = len(rows)
         metric = metric.take(rows)
         weights = self.sampler.raw.context.weights
-        sample_weight = shares_of(None if weights is None else weights[rows], n_rows)
+        sample_weight = normalise_weights(None if weights is None else weights[rows], n_rows)
         context = self.sampler.raw.context.take(rows)
         if context.is_multilevel and isinstance(metric, RootMeanSquaredError):
             # A held-out subject's mean cannot be predicted, so only the changes are scored.
@@ -246,10 +246,10 @@ class CrossValidation:
         variance_of_sum = inflation * influence.var(ddof=1) * len(influence)
         return ScoreEstimate(value, float(np.sqrt(variance_of_sum)) / n_rows)
 
-    def _sum_dependent_rows(self, influence: Array, rows: Positions) -> Array:
+    def _sum_dependent_rows(self, influence: Array, rows: Indices) -> Array:
         """Return the influence of each independent unit: a cluster, a run of a series, or a row."""
         if self.clusters is not None:
-            units = renumbered(self.clusters[rows])
+            units = renumber_codes(self.clusters[rows])
         elif self.requested.options.series:
             n_runs = len(rows) // choose_run_length(influence[:, None])
             units = np.arange(len(rows)) * n_runs // len(rows)
@@ -260,8 +260,8 @@ class CrossValidation:
     def describe_folds(self, partitions: list[Partition], seed: int) -> str:
         """Return a summary's line on how the rows were split."""
         folds = "stratified folds" if self.strata.any() else "folds"
-        text = f"{len(partitions[0])} {folds} of {count(len(self.strata), 'row')}"
-        n_dropped = int(np.sum(~self.sampler.raw.rows.kept))
+        text = f"{len(partitions[0])} {folds} of {pluralize(len(self.strata), 'row')}"
+        n_dropped = int(np.sum(~self.sampler.raw.rows.is_retained))
         if n_dropped:
             text += f" ({n_dropped:,} more dropped)"
         if self.clusters is not None:
@@ -273,7 +273,7 @@ class CrossValidation:
     def describe_unit(self) -> str:
         """Return a summary's line on what is held out as one unit."""
         if self.clusters is not None and self._cluster_noun == "group":
-            return count(int(self.clusters.max()) + 1, "whole group")
+            return pluralize(int(self.clusters.max()) + 1, "whole group")
         return describe_sampling_unit(self.requested, self.sampler.raw.rows)
 
     @property
@@ -287,8 +287,8 @@ class CrossValidation:
 
 def check_cv_and_repeats(cv: object, repeats: object) -> tuple[int, int]:
     """Return the number of folds and the number of repeats, after checking them."""
-    cv = whole("cv", cv, 2)
-    repeats = whole("repeats", repeats, 1)
+    cv = check_integer("cv", cv, 2)
+    repeats = check_integer("repeats", repeats, 1)
     if repeats > 1 and cv * repeats > MAX_RESAMPLES:
         raise SpecError(
             f"cv={cv} and repeats={repeats} make {cv * repeats:,} folds, and the limit is "
@@ -321,9 +321,9 @@ def prepare_fold(sampler: Sampler, fold: Fold) -> tuple[Sample, Blocks]:
     Raises a RefitError if the model cannot be fitted to the training rows.
     """
     sample = sampler.take(fold.training)
-    sample.check_holds(design_of(sampler.model))
-    held_out = sampler.held_out(fold.held_out, sample)
-    _check_unseen_groups(sample.prepared, held_out)
+    sample.check_connected(build_design(sampler.model))
+    held_out = sampler.take_held_out_rows(fold.held_out, sample)
+    _check_unseen_groups(sample.preprocessed, held_out)
     return sample, held_out
 
 
@@ -336,7 +336,7 @@ def _check_unseen_groups(training: Blocks, held_out: Blocks) -> None:
     if training.context.weights is not None:
         training_groups = training_groups[training.context.weights > 0]
     sizes = np.bincount(held_out_groups[~np.isin(held_out_groups, training_groups)])
-    min_size = held_out.context.least_new_group
+    min_size = held_out.context.min_new_group_size
     if np.any((sizes > 0) & (sizes < min_size)):
         raise DataError(
             f"a group that was held out whole had under {min_size} rows to be centred on. If the "
@@ -348,34 +348,34 @@ def _check_unseen_groups(training: Blocks, held_out: Blocks) -> None:
 def _choose_metric(raw: Blocks, pipeline: Pipeline, model: Model, grid: ParameterGrid) -> Metric:
     """Return a metric of the response's predictions, or without a response `BlockCorrelation`."""
     if model.response is not None:
-        observed = pipeline.of_blocks([0]).transformed(raw.of_blocks([0])).values
-        return choose_prediction_metric(Target(pipeline.of_blocks([0])), observed, model)
+        observed = pipeline.select_blocks([0]).apply_transforms(raw.select_blocks([0])).values
+        return choose_prediction_metric(Target(pipeline.select_blocks([0])), observed, model)
     max_components = max(candidate.options.ncomp for candidate in grid.resolved_models)
     require_memory(
         len(raw) * len(model.blocks) * max_components,
-        f"the held-out scores of {count(max_components, 'component')}",
+        f"the held-out scores of {pluralize(max_components, 'component')}",
         "Try smaller values of ncomp.",
     )
-    return BlockCorrelation(design_of(model).asks_to_agree, max_components)
+    return BlockCorrelation(build_design(model).comparable_pairs, max_components)
 
 
 def _encode_groups(
     groups: object, user_data: UserData, tables: Mapping[str, UserTable], rows: Rows
-) -> Positions:
+) -> Indices:
     """Return the user's argument `groups`, values or a column's name, as a code for each row."""
     if isinstance(groups, str):
-        table = apart_from(tables, groups, user_data, "groups")
+        table = select_option_table(tables, groups, user_data, "groups")
         if len(table.columns) > 1:
             raise SpecError(
-                f"groups must name one column of the data, and {show(groups)} has more."
+                f"groups must name one column of the data, and {quote_label(groups)} has more."
             )
-        groups = table.values if table.has_rows else np.asarray(table.values).ravel()
-    if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(rows.kept):
-        groups = list(compress(groups, rows.kept))  # it has values for the dropped rows too
-    return pd.factorize(along(groups, rows, "groups", complete=True))[0]
+        groups = table.values if table.has_row_labels else np.asarray(table.values).ravel()
+    if isinstance(groups, list | tuple | np.ndarray) and len(groups) == len(rows.is_retained):
+        groups = list(compress(groups, rows.is_retained))  # it has values for the dropped rows too
+    return pd.factorize(align_variable(groups, rows, "groups", require_complete=True))[0]
 
 
-def _merge_groups(groups: Positions, subjects: Positions | None) -> Positions:
+def _merge_groups(groups: Indices, subjects: Indices | None) -> Indices:
     """Return each row's group code, after merging the groups that have a subject in common."""
     from scipy.sparse import csr_array  # slow to import
     from scipy.sparse.csgraph import connected_components
@@ -387,7 +387,7 @@ def _merge_groups(groups: Positions, subjects: Positions | None) -> Positions:
     return np.asarray(merged_codes[groups], np.intp)
 
 
-def _centre_groups(values: Array, context: Context) -> Array:
+def _centre_groups(values: Array, context: RowContext) -> Array:
     """Subtract from each row the mean of its group."""
-    averages = Averages.of(values, context)
-    return values - averages.by_group(values)[averages.codes]
+    averages = GroupAverager.from_data(values, context)
+    return values - averages.compute_group_means(values)[averages.codes]

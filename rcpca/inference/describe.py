@@ -6,24 +6,30 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice
-from rcpca._linalg import Array, ratio
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import series, show, text_of
-from rcpca.data.align.outside import along
-from rcpca.data.containers import UserTable, as_table, library_of
-from rcpca.data.context import group_means, shares_of
-from rcpca.data.encode.columns import read_cells
-from rcpca.data.rows import Rows
+from rcpca._arguments import check_choice
+from rcpca._linalg import Array, safe_divide
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import join_words, label_to_text, quote_label
+from rcpca.data.alignment import align_variable
+from rcpca.data.containers import UserTable, as_table, get_library
+from rcpca.data.conversion import convert_table
+from rcpca.data.rows import Rows, compute_group_means, normalise_weights
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.analysis import Analysis, by_component, independent_rows, text_table
+from rcpca.inference.analysis import Analysis, compute_effective_size, stack_components
 from rcpca.inference.distributions import beta_cdf
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
-from rcpca.report.document import TextTable, cut_caption, decimals, figure, probability
+from rcpca.report.document import (
+    TextTable,
+    format_caption,
+    format_decimal,
+    format_number,
+    format_p_value,
+    table_from_columns,
+)
 from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 
 _MAX_SUMMARY_ROWS = 20
 
@@ -31,7 +37,7 @@ _MAX_SUMMARY_ROWS = 20
 _CONSTANT_TOL = 1e-13
 
 
-@members_within_memory
+@members_report_memory_error
 class Description(Analysis):
     """What `rcpca.describe` returns. Each table also has the `rows` used, and a `p_value`.
 
@@ -68,7 +74,7 @@ class Description(Analysis):
     ) -> None:
         """`rotated_components` names the components, if they are those of a Rotation."""
         super().__init__(result)
-        self._components = rotated_components or self._record.components
+        self._components = rotated_components or self._record.component_names
         self._facts = {"Components": "rotated"} if rotated_components else {}
         self.numbers = numbers
         self.categories = categories
@@ -81,7 +87,9 @@ class Description(Analysis):
             self._tabulate("Categories: correlation ratio", self.categories, "correlation_ratio"),
             self._tabulate("Levels: mean score", self.levels, "mean"),
         ]
-        return self._summary("Supplementary variables", self._facts, tables, self._generate_notes())
+        return self._make_summary(
+            "Supplementary variables", self._facts, tables, self._generate_notes()
+        )
 
     def _generate_notes(self) -> Iterator[str]:
         """Yield the notes of the summary."""
@@ -94,8 +102,8 @@ class Description(Analysis):
         n_observed = n_observed.groupby(level=0, sort=False).max()
         incomplete = n_observed[n_observed < len(record.rows)].iloc[:_MAX_SUMMARY_ROWS]
         if len(incomplete):
-            counts = [f"{show(name)} has {n_rows:,}" for name, n_rows in incomplete.items()]
-            yield f"Not observed in all {len(record.rows):,} rows: {series(counts)}."
+            counts = [f"{quote_label(name)} has {n_rows:,}" for name, n_rows in incomplete.items()]
+            yield f"Not observed in all {len(record.rows):,} rows: {join_words(counts)}."
         if record.rows.weights is not None:
             yield "With row weights, the effective sample size is (sum of w)^2 / sum of w^2."
         if record.rows.subjects is not None:
@@ -109,7 +117,7 @@ class Description(Analysis):
                 "autocorrelation of the scores. That is conservative for a variable that changes "
                 "quickly."
             )
-        if record.pipeline.freedom_used > 1:
+        if record.pipeline.dof_used > 1:
             yield (
                 "The components are adjusted for the groups or covariates but these variables are "
                 "not, so the p-values are conservative."
@@ -123,18 +131,18 @@ class Description(Analysis):
         pvalues = table["p_value"].to_numpy().reshape(-1, ncomp)[:, : len(components)]
         min_pvalues = np.nan_to_num(pvalues, nan=2).min(axis=1)  # NaN sorts last
         shown = np.sort(np.argsort(min_pvalues, kind="stable")[:_MAX_SUMMARY_ROWS])
-        caption = cut_caption(caption, "strongest", len(shown), len(values))
+        caption = format_caption(caption, "strongest", len(shown), len(values))
         index = table.index[shown * ncomp]
-        formatter = figure if measure == "mean" else decimals
+        formatter = format_number if measure == "mean" else format_decimal
         label_names = [str(name) for name in index.names[:-1]]
-        columns = [(name, map(text_of, index.get_level_values(name))) for name in label_names]
+        columns = [(name, map(label_to_text, index.get_level_values(name))) for name in label_names]
         for h, component in enumerate(components):
             columns.append((component, map(formatter, values[shown, h])))
-            columns.append(("p", map(probability, pvalues[shown, h])))
-        return text_table(caption, columns, labels=len(label_names))
+            columns.append(("p", map(format_p_value, pvalues[shown, h])))
+        return table_from_columns(caption, columns, n_label_columns=len(label_names))
 
 
-@within_memory
+@reports_memory_error
 def describe(result: Result | Rotation, table: object, *, block: str = "super") -> Description:
     """Relate the components to supplementary variables, which took no part in the fit.
 
@@ -174,12 +182,12 @@ def describe(result: Result | Rotation, table: object, *, block: str = "super") 
             raise SpecError("only the consensus is rotated. For a block, pass rotation.result.")
         rotation = result
         result = rotation.result
-    record = record_of(result, "describe")
+    record = get_record(result, "describe")
     block_names = list(record.block_index)
-    b = block_names.index(choice("block", block, block_names))
+    b = block_names.index(check_choice("block", block, block_names))
     if rotation is None:
         scores = [*record.scores.blocks, record.scores.consensus][b]
-        components = record.components
+        components = record.component_names
     else:
         scores = rotation.scores.to_numpy()
         components = list(rotation.scores.columns)
@@ -218,13 +226,13 @@ def read_supplementary_variables(table: Any, rows: Rows) -> dict[object, Supplem
     """Return the variables of a user's table by name, aligned with the rows of a fit."""
     variables = {}
     for name, column in _to_columns(table).items():
-        description = f"the supplementary variable {show(name)}"
-        values = along(column, rows, description).infer_objects()
+        description = f"the supplementary variable {quote_label(name)}"
+        values = align_variable(column, rows, description).infer_objects()
         if values.dtype.kind == "b":
             values = values.astype(object).astype("category")
         frame = values.to_frame()
         user_table = UserTable(frame, frame.index, pd.Index([name], tupleize_cols=False))
-        cells = read_cells("supplementary", user_table)
+        cells = convert_table("supplementary", user_table)
         numbers = np.array(cells.values[:, 0], dtype=float)
         if np.isinf(numbers).any():
             raise DataError(
@@ -238,13 +246,13 @@ def read_supplementary_variables(table: Any, rows: Rows) -> dict[object, Supplem
 
 def _to_columns(table: Any) -> Mapping[Any, Any]:
     """Return a table, a mapping or a single column as a mapping from names to columns."""
-    library = library_of(table)
+    library = get_library(table)
     if library in ("polars", "pyarrow") or getattr(table, "ndim", 1) == 2:
         user_table = as_table(table.compute() if library == "dask" else table, "the table")
         frame = pd.DataFrame(user_table.values).set_axis(user_table.columns, axis=1)
         if frame.columns.has_duplicates:
             raise DataError("the table has two columns of one name. Give each its own.")
-        if user_table.has_rows:
+        if user_table.has_row_labels:
             return dict(frame.items())
         # Without an index, the columns are matched by position.
         return {name: column.array for name, column in frame.items()}
@@ -283,8 +291,8 @@ class _CompleteCases(NamedTuple):
         complete_scores = scores[is_complete]
         if not len(values):
             return cls(values, complete_scores, complete_scores, np.empty(0), 0.0, 0.0)
-        sample_weight = shares_of(weights, len(values))
-        effective_size, dof_used = independent_rows(record, scores, is_complete)
+        sample_weight = normalise_weights(weights, len(values))
+        effective_size, dof_used = compute_effective_size(record, scores, is_complete)
         standard_scores = _standardize(complete_scores, sample_weight)
         dof = effective_size - dof_used
         return cls(values, complete_scores, standard_scores, sample_weight, effective_size, dof)
@@ -307,11 +315,13 @@ class _CompleteCases(NamedTuple):
         ncomp = self.scores.shape[1]
         proportions = np.bincount(codes, self.sample_weight, n_levels)
         counts = np.bincount(codes, minlength=n_levels)
-        standard_means = group_means(self.standard_scores, codes, self.sample_weight, n_levels)
-        means = group_means(self.scores, codes, self.sample_weight, n_levels)
+        standard_means = compute_group_means(
+            self.standard_scores, codes, self.sample_weight, n_levels
+        )
+        means = compute_group_means(self.scores, codes, self.sample_weight, n_levels)
         eta_squared = (proportions @ standard_means**2).clip(0, 1)
         # The point-biserial correlation of each level's indicator with each component.
-        r = standard_means * np.sqrt(ratio(proportions, (1 - proportions).clip(0)))[:, None]
+        r = standard_means * np.sqrt(safe_divide(proportions, (1 - proportions).clip(0)))[:, None]
 
         r[counts == 0] = np.nan
         means[counts == 0] = np.nan
@@ -345,8 +355,8 @@ def _standardize(x: Array, sample_weight: Array) -> Array:
     max_deviations = np.abs(centred).max(axis=0, initial=0)
     is_varying = max_deviations > _CONSTANT_TOL * np.abs(x).max(axis=0, initial=0)
     # Scaling to at most 1 first keeps the squares from overflowing or underflowing.
-    centred = ratio(centred, np.where(is_varying, max_deviations, 0))
-    return ratio(centred, np.sqrt(sample_weight @ centred**2))
+    centred = safe_divide(centred, np.where(is_varying, max_deviations, 0))
+    return safe_divide(centred, np.sqrt(sample_weight @ centred**2))
 
 
 def _build_frame(
@@ -369,8 +379,4 @@ def _build_frame(
         index_levels.append(pd.Index(labels, dtype=object, tupleize_cols=False))
     index = pd.MultiIndex.from_arrays(index_levels, names=index_names)
     columns = dict(zip(column_names, values.swapaxes(0, 1), strict=True))
-    return by_component(columns, index, components).astype({"rows": int})
-
-
-# isort: off
-supplementary_variables = read_supplementary_variables  # noqa
+    return stack_components(columns, index, components).astype({"rows": int})

@@ -14,42 +14,48 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, fraction
+from rcpca._arguments import check_choice, check_open_unit_interval
 from rcpca._linalg import (
     Array,
     Mask,
-    column_squares,
-    columns_in,
-    ratio,
-    slices,
-    strongest,
-    whitening,
+    find_largest_abs,
+    make_slices,
+    safe_divide,
+    slices_to_mask,
+    sum_of_squares,
+    whitening_matrix,
 )
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, listing, text_of
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import label_to_text, list_labels, pluralize
 from rcpca.data.blocks import Blocks
 from rcpca.engine import (
-    Covariances,
-    InMemory,
+    InMemoryStore,
+    PartialScoreCovariances,
     Projection,
     RefitError,
-    Regression,
+    ScoreRegression,
     Settings,
-    chunks,
-    yields_of,
+    get_partial_weights,
+    iter_row_chunks,
 )
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel as running
-from rcpca.inference.analysis import Analysis, text_table
+from rcpca.inference.analysis import Analysis
 from rcpca.inference.distributions import beta_ppf, binomial_sf, chi2_isf, f_ppf
-from rcpca.inference.resampling import Fold, plan_of_rows, unit_in_words
+from rcpca.inference.resampling import Fold, describe_sampling_unit, make_row_plan
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.report.document import TextTable, decimals, figure, whole_number
+from rcpca.report.document import (
+    TextTable,
+    format_count,
+    format_decimal,
+    format_number,
+    table_from_columns,
+)
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 from rcpca.spec.terms import SUPER
 
@@ -67,7 +73,7 @@ _EXCEEDANCE_ALPHA = 0.01
 _MAX_SUMMARY_ROWS = 10
 
 
-@within_memory
+@reports_memory_error
 def diagnose(
     result: Result,
     new_data: object = None,
@@ -115,22 +121,24 @@ def diagnose(
     >>> flagged.index[flagged].tolist()
     ['1VAU', '3EL', '2ING', 'T1', 'T2']
     """
-    record = record_of(result, "diagnose")
-    level = fraction("level", level)
-    is_empirical = choice("limits", limits, ["normal", "empirical"]) == "empirical"
-    seed, n_jobs = running.check(seed, n_jobs)
+    record = get_record(result, "diagnose")
+    level = check_open_unit_interval("level", level)
+    is_empirical = check_choice("limits", limits, ["normal", "empirical"]) == "empirical"
+    seed, n_jobs = running.check_seed_and_n_jobs(seed, n_jobs)
     check_supported(record.model, "diagnose")
-    x = record.in_memory("diagnose").values
-    dof = record.pipeline.freedom(len(x), None)
+    x = record.require_dense_training("diagnose").values
+    dof = record.pipeline.count_residual_dof(len(x), None)
     fitted = record.fitted
-    block_slices = record.pipeline.varying_places
+    block_slices = record.pipeline.varying_slices
     new_blocks = None
     monitored = fitted.predictors
     if new_data is not None:
-        new_blocks = fitted.prepare(fitted.find(new_data).any_wanted(), dense_for="diagnose")
-        monitored = list(record.pipeline.places_in(new_blocks))
+        new_blocks = fitted.preprocess(
+            fitted.find_blocks(new_data).select_available_predictors(), dense_reason="diagnose"
+        )
+        monitored = list(record.pipeline.locate_blocks(new_blocks))
     monitor = ProcessMonitor.fit(x, block_slices, fitted.projection, record.settings, monitored)
-    pipeline = record.pipeline.of_blocks(monitored)
+    pipeline = record.pipeline.select_blocks(monitored)
 
     if new_blocks is None:
         x = _select_blocks(x, block_slices, monitored)
@@ -182,24 +190,26 @@ class ProcessMonitor:
         the block that has it.
         """
         if monitored == settings.design.predictors:
-            projection = projection.of_blocks(monitored, block_slices)
+            projection = projection.select_blocks(monitored, block_slices)
         else:
-            block_maps = yields_of(projection, block_slices, settings.deflation)
-            consensus_map = projection.direct.consensus
-            covariances = Covariances.of(InMemory(x), block_slices, block_maps, consensus_map)
-            regression = Regression.on(monitored, block_maps, covariances, settings.deflation)
-            projection = regression.projection(projection, monitored, block_slices)
+            block_maps = get_partial_weights(projection, block_slices, settings.deflation)
+            consensus_map = projection.weights.consensus
+            covariances = PartialScoreCovariances.from_rows(
+                InMemoryStore(x), block_slices, block_maps, consensus_map
+            )
+            regression = ScoreRegression.fit(monitored, block_maps, covariances, settings.deflation)
+            projection = regression.make_projection(projection, monitored, block_slices)
         x = _select_blocks(x, block_slices, monitored)
         n = len(x)
         block_sizes = [block_slices[b].stop - block_slices[b].start for b in monitored]
-        chart_slices = [*slices(block_sizes), slice(None)]
-        chart_weights = [*projection.direct.blocks, projection.direct.consensus]
+        chart_slices = [*make_slices(block_sizes), slice(None)]
+        chart_weights = [*projection.weights.blocks, projection.weights.consensus]
         score_maps = [
-            weights @ whitening(x[:, columns] @ weights) * np.sqrt((n - 1) / n)
+            weights @ whitening_matrix(x[:, columns] @ weights) * np.sqrt((n - 1) / n)
             for columns, weights in zip(chart_slices, chart_weights, strict=True)
         ]
         loadings = (x @ score_maps[-1]).T @ x / (n - 1)
-        variances = column_squares(x) / n
+        variances = sum_of_squares(x) / n
         spe_tolerances = 1e-16 * np.array([variances[columns].sum() for columns in chart_slices])
         return cls(chart_slices, score_maps, loadings, spe_tolerances)
 
@@ -226,11 +236,11 @@ class ProcessMonitor:
     def compute_statistics(self, x: Array) -> Array:
         """Return T2 and SPE of preprocessed rows: (2, n_rows, n_charts)."""
         statistics = np.zeros((2, len(x), len(self.chart_slices)))
-        for rows in chunks(*x.shape):
+        for rows in iter_row_chunks(*x.shape):
             squared_errors = self.compute_spe_contributions(x[rows], -1)
             for chart, columns in enumerate(self.chart_slices):
                 scores = x[rows, columns] @ self.score_maps[chart]
-                statistics[_T2, rows, chart] = column_squares(scores.T)
+                statistics[_T2, rows, chart] = sum_of_squares(scores.T)
                 statistics[_SPE, rows, chart] = squared_errors[:, columns].sum(axis=1)
         return statistics
 
@@ -239,18 +249,18 @@ def _select_blocks(x: Array, block_slices: Sequence[slice], block_numbers: Seque
     """Return the columns of x that belong to the given blocks."""
     if len(block_numbers) == len(block_slices):
         return x
-    return x[:, columns_in([block_slices[b] for b in block_numbers], x.shape[1])]
+    return x[:, slices_to_mask([block_slices[b] for b in block_numbers], x.shape[1])]
 
 
 def _cross_validate(
     record: FitRecord, monitored: list[int], seed: int, n_jobs: int | None
 ) -> tuple[Array, str]:
     """Return the training rows' out-of-fold T2 inflation and SPE, and a phrase on the folds."""
-    plan = plan_of_rows(record)
-    n_folds = _N_SERIES_FOLDS if record.model.options.series else min(_N_FOLDS, plan.units)
-    folds = plan.folds(n_folds, seed)
+    plan = make_row_plan(record)
+    n_folds = _N_SERIES_FOLDS if record.model.options.series else min(_N_FOLDS, plan.n_units)
+    folds = plan.split(n_folds, seed)
     task = _MonitorFoldTask(record.make_sampler("diagnose"), record.settings, folds, monitored)
-    outcomes = running.run(task, len(folds), 1, seed, n_jobs, "limits")
+    outcomes = running.run_tasks(task, len(folds), 1, seed, n_jobs, "limits")
     statistics = [outcome for outcome in outcomes if outcome is not None]
     if len(statistics) < len(folds) / 2:
         raise DataError(
@@ -279,17 +289,25 @@ class _MonitorFoldTask:
             projection = sample.fit(self.settings).projection
         except RefitError:
             return None
-        if len(sample.live) < len(self.settings.kinds):  # a block is constant in these rows
+        if len(sample.varying_blocks) < len(
+            self.settings.kinds
+        ):  # a block is constant in these rows
             return None
         monitor = ProcessMonitor.fit(
-            sample.data.x.dense(), sample.data.blocks, projection, self.settings, self.monitored
+            sample.engine_input.x.to_dense(),
+            sample.engine_input.block_slices,
+            projection,
+            self.settings,
+            self.monitored,
         )
-        held_out = self.sampler.held_out(held_out_rows, sample).of_blocks(self.monitored)
-        x = sample.pipeline.of_blocks(self.monitored).apply(held_out).values
+        held_out = self.sampler.take_held_out_rows(held_out_rows, sample).select_blocks(
+            self.monitored
+        )
+        x = sample.pipeline.select_blocks(self.monitored).transform(held_out).values
         statistics = monitor.compute_statistics(x)
-        dof = sample.pipeline.freedom(len(training_rows), None)
+        dof = sample.pipeline.count_residual_dof(len(training_rows), None)
         # Relative to its mean for fixed weights, T2 shows the inflation from estimating them.
-        statistics[_T2] = ratio(statistics[_T2], monitor.compute_expected_t2(dof + 1))
+        statistics[_T2] = safe_divide(statistics[_T2], monitor.compute_expected_t2(dof + 1))
         return statistics
 
 
@@ -399,7 +417,7 @@ def _compute_empirical_quantiles(statistics: Array, level: float) -> Array:
     if _needs_extrapolation(n, level):
         k = min(max(n // 10, 2), n - 1)
         tail = np.sort(statistics, axis=1)[:, -k - 1 :]
-        tail_index = np.log(ratio(tail[:, 1:], tail[:, :1]).clip(1)).mean(axis=1)
+        tail_index = np.log(safe_divide(tail[:, 1:], tail[:, :1]).clip(1)).mean(axis=1)
         extrapolated = tail[:, 0] * ((k + 1) / ((n + 1) * (1 - level))) ** tail_index
         quantiles = np.maximum(quantiles, extrapolated)
     return np.asarray(quantiles)
@@ -413,7 +431,7 @@ def _needs_extrapolation(n: int, level: float) -> bool:
 def _compute_box_limits(spe: Array, level: float) -> Array:
     """Return SPE limits by Box's approximation: a scaled chi-square with matching two moments."""
     mean = spe.mean(axis=0)
-    dof = 2 / ratio(spe, mean).var(axis=0, ddof=1).clip(1e-12)
+    dof = 2 / safe_divide(spe, mean).var(axis=0, ddof=1).clip(1e-12)
     return np.asarray(mean * chi2_isf(1 - level, dof) / dof)
 
 
@@ -423,11 +441,13 @@ def _find_changed_constants(pipeline: Pipeline, new_blocks: Blocks) -> Mask | No
     Such a variable has no scale to measure the change by, so any change is a fault. Return None if
     nothing changes, or if the rows are adjusted for groups or covariates.
     """
-    if new_blocks.context.adjusts:
+    if new_blocks.context.has_adjustment:
         return None
-    changed = pipeline.scaling.moved(pipeline.transformed(pipeline.raw(new_blocks)))
-    if new_blocks.gaps is not None:
-        changed &= ~new_blocks.gaps[:, ~pipeline.varying]
+    changed = pipeline.scaling.find_changed_constants(
+        pipeline.apply_transforms(pipeline.recover_raw(new_blocks))
+    )
+    if new_blocks.missing is not None:
+        changed &= ~new_blocks.missing[:, ~pipeline.varying]
     return changed if changed.any() else None
 
 
@@ -445,14 +465,15 @@ def _list_warnings(limits: ControlLimits, pipeline: Pipeline, changed: Mask | No
     if changed is not None:
         constants = pipeline.schema.variable_index[~pipeline.varying]
         warnings.append(
-            f"{listing(constants[np.flatnonzero(changed.any(axis=0))])} was constant in the fit, "
-            f"and has another value in {count(int(changed.any(axis=1).sum()), 'new row')}. T2 and "
-            "SPE cannot measure that, so those rows are flagged regardless of them."
+            f"{list_labels(constants[np.flatnonzero(changed.any(axis=0))])} was constant in the "
+            "fit, and has another value in "
+            f"{pluralize(int(changed.any(axis=1).sum()), 'new row')}. T2 and SPE cannot measure "
+            "that, so those rows are flagged regardless of them."
         )
     return warnings
 
 
-@members_within_memory
+@members_report_memory_error
 class Diagnosis(Analysis):
     """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
 
@@ -500,7 +521,7 @@ class Diagnosis(Analysis):
         self._x = x
         self._statistics = statistics
         self._limits = limits
-        self._alerts = _list_warnings(limits, pipeline, changed_constants)
+        self._warnings = _list_warnings(limits, pipeline, changed_constants)
         charts = pd.Index([*pipeline.schema.encodings, SUPER], name="block")
         self.level = limits.level
         self.t2 = pd.DataFrame(statistics[_T2], row_labels, charts, copy=True)
@@ -527,10 +548,10 @@ class Diagnosis(Analysis):
         model = self.result.model
         facts = {"Rows": self._limits.description}
         if self._limits.is_held_out and (model.options.subject or model.options.series):
-            facts["Unit"] = unit_in_words(model, self._record.rows)
+            facts["Unit"] = describe_sampling_unit(model, self._record.rows)
         n = len(self.t2)
         notes = [
-            f"By chance alone, about {n * (1 - self.level):.1f} of {count(n, 'row')} lie "
+            f"By chance alone, about {n * (1 - self.level):.1f} of {pluralize(n, 'row')} lie "
             "above each limit.",
             self._limits.describe_false_alarms(),
             self._limits.describe_assumptions(assumes_independence="Unit" not in facts),
@@ -540,40 +561,45 @@ class Diagnosis(Analysis):
         absent = [b for b in model.blocks if b not in self.limits.columns and b != model.response]
         if absent:
             notes.append(
-                f"The rows lack {listing(absent)}, so they are assessed on the other blocks, "
+                f"The rows lack {list_labels(absent)}, so they are assessed on the other blocks, "
                 "against limits for those alone."
             )
         tables = [self._tabulate_limits(), self._tabulate_outliers()]
-        return self._summary("Diagnosis of rows", facts, tables, notes)
+        return self._make_summary("Diagnosis of rows", facts, tables, notes)
 
     def _tabulate_limits(self) -> TextTable:
         """Return the table of limits, for the blocks with the most alarms and the superblock."""
         names = list(self.limits.columns)
         limits = self._limits.values
         n_alarms = (self._statistics > limits[:, None]).sum(axis=1)
-        shown = [*sorted(strongest(n_alarms[:, :-1].sum(axis=0), MAX_BLOCKS)), len(names) - 1]
+        shown = [
+            *sorted(find_largest_abs(n_alarms[:, :-1].sum(axis=0), MAX_BLOCKS)),
+            len(names) - 1,
+        ]
         columns = [
             ("block", [names[chart] for chart in shown]),
-            ("T2 limit", map(figure, limits[_T2, shown])),
-            ("rows above", map(whole_number, n_alarms[_T2, shown])),
-            ("SPE limit", map(figure, limits[_SPE, shown])),
-            ("rows above", map(whole_number, n_alarms[_SPE, shown])),
+            ("T2 limit", map(format_number, limits[_T2, shown])),
+            ("rows above", map(format_count, n_alarms[_T2, shown])),
+            ("SPE limit", map(format_number, limits[_SPE, shown])),
+            ("rows above", map(format_count, n_alarms[_SPE, shown])),
         ]
-        return text_table(f"{100 * self.level:g}% control limits", columns)
+        return table_from_columns(f"{100 * self.level:g}% control limits", columns)
 
     def _tabulate_outliers(self) -> TextTable:
         """Return the table of the rows that exceed a superblock limit by the largest factor."""
-        ratios = ratio(self._statistics[:, :, -1], self._limits.values[:, -1:])
-        worst = strongest(ratios.max(axis=0), _MAX_SUMMARY_ROWS)
+        ratios = safe_divide(self._statistics[:, :, -1], self._limits.values[:, -1:])
+        worst = find_largest_abs(ratios.max(axis=0), _MAX_SUMMARY_ROWS)
         rows = [self._trace_fault(i, ratios[:, i]) for i in worst if ratios[:, i].max() > 1]
         headers = ["row", "statistic", "block", "variable", "times the limit"]
         caption = "Rows furthest above an overall limit, and the main cause"
-        return TextTable(caption, headers, rows, labels=4)
+        return TextTable(caption, headers, rows, n_label_columns=4)
 
     def _trace_fault(self, i: int, ratios: Array) -> list[str]:
         """Return the cells for row i, whose overall T2 and SPE are `ratios` times their limits."""
         worse = int(ratios.argmax())
-        b = int(ratio(self._statistics[worse, i, :-1], self._limits.values[worse, :-1]).argmax())
+        b = int(
+            safe_divide(self._statistics[worse, i, :-1], self._limits.values[worse, :-1]).argmax()
+        )
         row = self._x[i : i + 1]
         if worse == _T2:
             name = "T2"
@@ -581,17 +607,17 @@ class Diagnosis(Analysis):
         else:
             name = "SPE"
             contributions = self._monitor.compute_spe_contributions(row, b)
-        variable = text_of(self._pipeline.varying_labels(b)[int(contributions.argmax())])
-        label = text_of(self.t2.index[i])
-        return [label, name, self.t2.columns[b], variable, decimals(ratios[worse], 1)]
+        variable = label_to_text(self._pipeline.get_varying_labels(b)[int(contributions.argmax())])
+        label = label_to_text(self.t2.index[i])
+        return [label, name, self.t2.columns[b], variable, format_decimal(ratios[worse], 1)]
 
     def _label_charts(self, compute: Callable[[Array, int], Array]) -> dict[str, pd.DataFrame]:
         """Return `compute(x, chart)` as a table for each chart, with 0 for constant variables."""
         pipeline = self._pipeline
         tables = {}
         for b, (name, encoding) in enumerate(pipeline.schema.encodings.items()):
-            values = pipeline.with_constants(compute(self._x, b).T, b).T
-            tables[name] = pd.DataFrame(values, self.t2.index, encoding.variables)
-        values = pipeline.with_constants(compute(self._x, -1).T).T
+            values = pipeline.insert_constants(compute(self._x, b).T, b).T
+            tables[name] = pd.DataFrame(values, self.t2.index, encoding.variable_labels)
+        values = pipeline.insert_constants(compute(self._x, -1).T).T
         tables[SUPER] = pd.DataFrame(values, self.t2.index, pipeline.schema.variable_index)
         return tables

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, ratio
-from rcpca._text import show
+from rcpca._linalg import Array, Indices, Mask, safe_divide
+from rcpca._text import quote_label
 from rcpca.errors import DataError
-from rcpca.inference.bootstrap import ellipses_of
-from rcpca.inference.describe import supplementary_variables
-from rcpca.inference.validate import Validation, held_out_of
+from rcpca.inference.bootstrap import compute_ellipses
+from rcpca.inference.describe import read_supplementary_variables
+from rcpca.inference.validate import Validation, get_held_out_predictions
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import Signature, correlations
+from rcpca.model.signature import Signature, correlate_variables
 
 # The 95% quantile of the chi-square distribution with 2 degrees of freedom.
 _CHI2_QUANTILE = -2 * np.log(0.05)
@@ -66,13 +66,13 @@ def correlate_supplementary(
 ) -> dict[object, Array]:
     """Return each supplementary variable's correlations with some consensus components."""
     scores = record.scores.consensus[:, components]
-    sample_weight = record.rows.shares
+    sample_weight = record.rows.sample_weight
     by_variable = {}
-    for label, (values, levels) in supplementary_variables(variables, record.rows).items():
+    for label, (values, levels) in read_supplementary_variables(variables, record.rows).items():
         is_constant = len(np.unique(values[~np.isnan(values)])) < 2
         if is_constant or levels not in (None, [False, True]):
             raise DataError(
-                f"the supplementary variable {show(label)} is not numeric, or is constant. "
+                f"the supplementary variable {quote_label(label)} is not numeric, or is constant. "
                 "Exclude it."
             )
         pairs = [np.column_stack([values, y]) for y in scores.T]
@@ -86,8 +86,8 @@ def correlate_with_response(record: FitRecord, values: Array, caller: str) -> Ar
     The response is represented by its first variable, which must not be constant. `caller` is
     named in the error if the training data is unavailable.
     """
-    response = Signature(record, np.zeros(1, np.intp)).values(caller)
-    r, _ = correlations(values, response, record.rows.shares)
+    response = Signature(record, np.zeros(1, np.intp)).get_standardized_values(caller)
+    r, _ = correlate_variables(values, response, record.rows.sample_weight)
     return r[:, 0]
 
 
@@ -98,7 +98,7 @@ def find_highest_classes(values: Array, codes: Array, sample_weight: Array) -> A
     """
     class_weights = (codes == np.arange(codes.max() + 1)[:, None]) * sample_weight
     observed_weights = class_weights @ ~np.isnan(values)
-    means = ratio(class_weights @ np.nan_to_num(values), observed_weights)
+    means = safe_divide(class_weights @ np.nan_to_num(values), observed_weights)
     return np.asarray(np.where(observed_weights > 0, means, -np.inf).argmax(axis=0))
 
 
@@ -107,17 +107,20 @@ def compute_lg(record: FitRecord, components: list[int]) -> Array:
 
     Lg is the variance of a block that a component explains, over the block's largest eigenvalue.
     """
-    return record.solution.explained[:-1, components] / record.block_axes.shares[:, :1]
+    return (
+        record.solution.explained_variance[:-1, components]
+        / record.partial_axes.explained_variance[:, :1]
+    )
 
 
 def compute_data_ellipse(points: Array) -> EllipseGeometry:
     """Return the 95% ellipse of a bivariate normal with the points' unweighted moments."""
-    width, height, angle = ellipses_of(np.cov(points.T)[None], _CHI2_QUANTILE)
+    width, height, angle = compute_ellipses(np.cov(points.T)[None], _CHI2_QUANTILE)
     x, y = points.mean(axis=0)
     return EllipseGeometry(x, y, width[0], height[0], angle[0])
 
 
-def cluster_rows(values: Array) -> tuple[Array, Positions]:
+def cluster_rows(values: Array) -> tuple[Array, Indices]:
     """Cluster standardised rows by Ward's method; return the linkage matrix and the leaf order.
 
     A missing value is imputed by 0, the mean.
@@ -135,9 +138,9 @@ def compute_training_accuracy(record: FitRecord) -> float | None:
 
     The result is None unless the response has exactly one categorical column.
     """
-    if len(record.confusions) != 1:
+    if len(record.confusion_matrices) != 1:
         return None
-    (confusion,) = record.confusions
+    (confusion,) = record.confusion_matrices
     return float(confusion.trace() / confusion.sum())
 
 
@@ -157,11 +160,11 @@ def compute_roc_curves(validation: Validation, column: int) -> dict[int, RocCurv
     Each curve is of the held-out rows, averaged over the repeats. A class whose rows have no
     weight has no curve.
     """
-    held_out = held_out_of(validation)
+    held_out = get_held_out_predictions(validation)
     encoding = held_out.encoding
-    sample_weight = held_out.shares
-    true_classes = encoding.classes(held_out.observed, column)
-    probabilities = [repeat[:, encoding.places[column]] for repeat in held_out.expected]
+    sample_weight = held_out.sample_weight
+    true_classes = encoding.decode_levels(held_out.observed, column)
+    probabilities = [repeat[:, encoding.column_slices[column]] for repeat in held_out.predicted]
     curves = {}
     for k in np.flatnonzero(np.bincount(true_classes, sample_weight)).tolist():
         is_positive = true_classes == k

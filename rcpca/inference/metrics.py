@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, ratio, whitening
+from rcpca._linalg import Array, Indices, Mask, safe_divide, whitening_matrix
 from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, Refit, Settings, Store
 from rcpca.errors import DataWarning, warn_each
@@ -22,7 +22,7 @@ from rcpca.model.prediction import Target
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
-from rcpca.spec.model import Model, scalings_of
+from rcpca.spec.model import Model, get_scalings
 
 # Classes are imbalanced if the largest is more than this many times the size of the smallest.
 _MAX_CLASS_RATIO = 1.5
@@ -64,7 +64,7 @@ class Metric(ABC):
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
         """Score the output of `predict`, pooled over the folds."""
 
-    def take(self, rows: Positions) -> Self:
+    def take(self, rows: Indices) -> Self:
         """Return the metric for evaluating a subset of the rows."""
         return self
 
@@ -102,13 +102,15 @@ class BlockCorrelation(Metric):
 
     def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
         # A value imputed from the other blocks would correlate with them, so impute the mean.
-        return sample.pipeline.filling_gaps(Imputation.with_means).apply(held_out)
+        return sample.pipeline.replace_imputation(Imputation.to_mean_imputation).transform(held_out)
 
     def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         """Return the block scores, of shape (n_rows, n_components, n_blocks)."""
-        scores = _compute_block_scores(sample.data.x, new.store, sample.data.blocks, refit.weights)
+        scores = _compute_block_scores(
+            sample.engine_input.x, new.store, sample.engine_input.block_slices, refit.weights
+        )
         padded = np.zeros((self.n_components, len(self.pairs), len(new)))
-        padded[: settings.ncomp, sample.live] = scores[: settings.ncomp]
+        padded[: settings.ncomp, sample.varying_blocks] = scores[: settings.ncomp]
         return padded.transpose(2, 0, 1)
 
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
@@ -118,14 +120,16 @@ class BlockCorrelation(Metric):
 
 def score_block_correlation(record: FitRecord, new_data: object) -> float:
     """Return the `BlockCorrelation` of a fit on new rows; NaN if the fit has one block."""
-    fitted = replace(record.fitted, pipeline=record.pipeline.filling_gaps(Imputation.with_means))
-    new = fitted.prepare(fitted.find(new_data).all_wanted(), allow_unseen=True)
-    warn_each(new.rows.warnings, DataWarning)
-    training = record.training_for("score").weighted("score")
-    scores = _compute_block_scores(
-        training, new.store, record.pipeline.column_places, fitted.projection.direct
+    fitted = replace(
+        record.fitted, pipeline=record.pipeline.replace_imputation(Imputation.to_mean_imputation)
     )
-    pairs = record.settings.design.asks_to_agree
+    new = fitted.preprocess(fitted.find_blocks(new_data).select_all_predictors(), allow_unseen=True)
+    warn_each(new.rows.warnings, DataWarning)
+    training = record.require_training("score").get_weighted_store("score")
+    scores = _compute_block_scores(
+        training, new.store, record.pipeline.column_slices, fitted.projection.weights
+    )
+    pairs = record.settings.design.comparable_pairs
     return _evaluate_mean_correlation(scores, pairs).value if pairs.any() else np.nan
 
 
@@ -138,9 +142,11 @@ def _compute_block_scores(
     global deflation the usual block scores would contain parts of the other blocks.
     """
     blocks = list(zip(block_slices, weights.blocks, strict=True))
-    training_scores = training.compute([training.block(columns).times(w) for columns, w in blocks])
+    training_scores = training.compute(
+        [training.select_block(columns).matmat(w) for columns, w in blocks]
+    )
     products = [
-        new.block(columns).times(w @ whitening(scores))
+        new.select_block(columns).matmat(w @ whitening_matrix(scores))
         for (columns, w), scores in zip(blocks, training_scores, strict=True)
     ]
     return np.array(new.compute(products)).transpose(2, 0, 1)
@@ -151,7 +157,7 @@ def _evaluate_mean_correlation(scores: Array, pairs: Mask) -> Evaluation:
 
     `scores` has the shape (n_components, n_blocks, n_rows).
     """
-    z = ratio(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
+    z = safe_divide(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
     correlations = z @ z.swapaxes(1, 2) / scores.shape[2] * pairs
     # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
     influence = np.sum(z * (pairs @ z - z * correlations.sum(axis=2, keepdims=True)), axis=(0, 1))
@@ -172,13 +178,13 @@ class PredictionMetric(Metric):
     model: Model
 
     def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
-        return sample.prepare(held_out, range(1, len(self.model.blocks)))
+        return sample.preprocess(held_out, range(1, len(self.model.blocks)))
 
     def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
         # Calibration would take five more refits, and under equal priors it changes no class.
-        return sample.predictor(self.model, refit, ncomp=settings.ncomp).expected(0, new, ())
+        return sample.build_predictor(self.model, refit, ncomp=settings.ncomp).predict(0, new, ())
 
-    def take(self, rows: Positions) -> Self:
+    def take(self, rows: Indices) -> Self:
         return replace(self, observed=self.observed[rows])
 
     @property
@@ -187,7 +193,9 @@ class PredictionMetric(Metric):
         if self.model.options.priors != "observed":
             return False
         encoding = self.target.encoding
-        proportions = [self.target.scaling.means[encoding.places[j]] for j in encoding.categories]
+        proportions = [
+            self.target.scaling.means[encoding.column_slices[j]] for j in encoding.categories
+        ]
         return any(p.max() > _MAX_CLASS_RATIO * p.min() for p in proportions)
 
     def compute_variance_inflation(self, n_folds: int) -> float:
@@ -212,7 +220,9 @@ class RootMeanSquaredError(PredictionMetric):
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
         squared_errors = self._compute_squared_errors(predictions)
         rmse = float(np.sqrt(sample_weight @ squared_errors))
-        influence = ratio(squared_errors - rmse**2, 2 * rmse) * sample_weight * len(sample_weight)
+        influence = (
+            safe_divide(squared_errors - rmse**2, 2 * rmse) * sample_weight * len(sample_weight)
+        )
         return Evaluation(rmse, influence)
 
     def _compute_squared_errors(self, predictions: Array) -> Array:
@@ -220,15 +230,15 @@ class RootMeanSquaredError(PredictionMetric):
         scaling = self.target.scaling
         errors = predictions - self.observed
         if self._is_standardised:
-            errors = ratio(errors, scaling.spreads)
+            errors = safe_divide(errors, scaling.stds)
         return np.asarray(np.mean(errors[:, scaling.varying] ** 2, axis=1))
 
     @property
     def _is_standardised(self) -> bool:
         """Whether errors are in standard deviations: several variables, scaled or categorical."""
         encoding = self.target.encoding
-        scale, _ = scalings_of(self.model)[0]
-        return encoding.width > 1 and (scale is True or bool(encoding.categories))
+        scale, _ = get_scalings(self.model)[0]
+        return encoding.n_variables > 1 and (scale is True or bool(encoding.categories))
 
 
 class RSquared(RootMeanSquaredError):
@@ -256,7 +266,7 @@ class ClassificationMetric(PredictionMetric):
 
     @abstractmethod
     def evaluate_column(
-        self, probabilities: Array, y_true: Positions, sample_weight: Array
+        self, probabilities: Array, y_true: Indices, sample_weight: Array
     ) -> Evaluation:
         """Score one column, from its (n_rows, n_classes) probabilities and its class codes."""
 
@@ -264,9 +274,9 @@ class ClassificationMetric(PredictionMetric):
         encoding = self.target.encoding
         evaluations = []
         for j in encoding.categories:
-            levels = encoding.places[j]
+            levels = encoding.column_slices[j]
             if self.target.scaling.varying[levels].any():
-                y_true = encoding.classes(self.observed, j)
+                y_true = encoding.decode_levels(self.observed, j)
                 evaluation = self.evaluate_column(predictions[:, levels], y_true, sample_weight)
                 evaluations.append(evaluation)
         return average_evaluations(evaluations)
@@ -282,13 +292,13 @@ class BalancedAccuracy(ClassificationMetric):
         return "the proportion of each class that is classified correctly, averaged over classes"
 
     def evaluate_column(
-        self, probabilities: Array, y_true: Positions, sample_weight: Array
+        self, probabilities: Array, y_true: Indices, sample_weight: Array
     ) -> Evaluation:
         is_correct = probabilities.argmax(axis=1) == y_true
         class_weight = np.bincount(y_true, sample_weight)
-        recalls = ratio(np.bincount(y_true, sample_weight * is_correct), class_weight)
+        recalls = safe_divide(np.bincount(y_true, sample_weight * is_correct), class_weight)
         n_classes = np.count_nonzero(class_weight)
-        weight_in_class = ratio(sample_weight, class_weight[y_true])
+        weight_in_class = safe_divide(sample_weight, class_weight[y_true])
         influence = (is_correct - recalls[y_true]) * weight_in_class * len(y_true) / n_classes
         return Evaluation(float(recalls.sum() / n_classes), influence)
 
@@ -303,7 +313,7 @@ class OverallAccuracy(ClassificationMetric):
         return "the proportion of all rows that are classified correctly"
 
     def evaluate_column(
-        self, probabilities: Array, y_true: Positions, sample_weight: Array
+        self, probabilities: Array, y_true: Indices, sample_weight: Array
     ) -> Evaluation:
         is_correct = probabilities.argmax(axis=1) == y_true
         return _evaluate_mean(is_correct.astype(float), sample_weight)
@@ -320,7 +330,7 @@ class LogLoss(ClassificationMetric):
         return "the mean negative log probability of the observed class; lower is better"
 
     def evaluate_column(
-        self, probabilities: Array, y_true: Positions, sample_weight: Array
+        self, probabilities: Array, y_true: Indices, sample_weight: Array
     ) -> Evaluation:
         likelihoods = probabilities[np.arange(len(y_true)), y_true].clip(_MIN_PROBABILITY)
         return _evaluate_mean(-np.log(likelihoods), sample_weight)
@@ -339,7 +349,7 @@ class RocAuc(ClassificationMetric):
         )
 
     def evaluate_column(
-        self, probabilities: Array, y_true: Positions, sample_weight: Array
+        self, probabilities: Array, y_true: Indices, sample_weight: Array
     ) -> Evaluation:
         classes = np.flatnonzero(np.bincount(y_true, sample_weight))
         return average_evaluations(
@@ -350,8 +360,8 @@ class RocAuc(ClassificationMetric):
 def evaluate_auc(y_score: Array, is_positive: Mask, sample_weight: Array) -> Evaluation:
     """Return the binary AUC, as the Mann-Whitney statistic, with DeLong's influence values."""
     _, ranks = np.unique(y_score, return_inverse=True)
-    positive_weight = ratio(sample_weight * is_positive, float(sample_weight @ is_positive))
-    negative_weight = ratio(sample_weight * ~is_positive, float(sample_weight @ ~is_positive))
+    positive_weight = safe_divide(sample_weight * is_positive, float(sample_weight @ is_positive))
+    negative_weight = safe_divide(sample_weight * ~is_positive, float(sample_weight @ ~is_positive))
 
     def compute_placements(weight: Array) -> Array:
         """Return the total weight that is ranked below each row, counting ties as half."""
@@ -396,7 +406,3 @@ def make_validation_metrics(primary: PredictionMetric) -> dict[str, PredictionMe
             "log_loss": LogLoss(*arguments),
         }
     return {"rmse": primary, "r2": RSquared(*arguments)}
-
-
-# isort: off
-agreement_on = score_block_correlation  # noqa

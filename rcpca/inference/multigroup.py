@@ -10,45 +10,57 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Positions, dense, norm, strongest
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, listing, series, show, text_of
-from rcpca.data.align.outside import along
-from rcpca.data.backends.kinds import refuse_if_lazy
+from rcpca._linalg import Array, Indices, find_largest_abs, norm, to_dense
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import join_words, label_to_text, list_labels, pluralize, quote_label
+from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
-from rcpca.data.containers import Tables, UserTable, as_user_data
-from rcpca.data.encode.context import numbered_groups
-from rcpca.data.encode.tables import encode
-from rcpca.data.limits import LEAST_ROWS
-from rcpca.data.select.by_spec import column_called
-from rcpca.engine import Group, GroupComponent, TooManyComponentsError, singular_basis, solve_groups
+from rcpca.data.containers import SelectedTables, UserTable, as_user_data
+from rcpca.data.covariates import factorize_groups
+from rcpca.data.encoding import encode
+from rcpca.data.limits import MIN_ROWS, check_not_lazy
+from rcpca.data.selection import find_column
+from rcpca.engine import (
+    GroupComponent,
+    GroupData,
+    TooManyComponentsError,
+    compute_compact_svd,
+    solve_groups,
+)
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn, warn_each
-from rcpca.inference.analysis import text_table
-from rcpca.model.record import component_names
-from rcpca.model.settings import engine_settings
+from rcpca.model.record import make_component_names
+from rcpca.model.settings import build_settings
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.report.document import Document, TextTable, cut_caption, decimals, figure, percent, tiny
-from rcpca.report.fit_facts import brief_spec
+from rcpca.report.document import (
+    Document,
+    TextTable,
+    format_caption,
+    format_decimal,
+    format_number,
+    format_percent,
+    format_residual,
+    table_from_columns,
+)
+from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS
-from rcpca.report.summary import Summarised, Summary
+from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.spec.model import (
     Model,
     check_supported,
-    excluded_from,
-    gives,
-    kind_of_design,
-    links_of,
-    override,
-    scalings_of,
-    spell_out,
-    tau_super_of,
-    taus_of,
-    terms_of,
+    get_design_kind,
+    get_excluded_blocks,
+    get_links,
+    get_scalings,
+    get_tau_super,
+    get_taus,
+    get_terms,
+    has_explicit_option,
+    override_options,
+    resolve_model,
 )
-from rcpca.spec.parser import parse
-from rcpca.spec.syntax import suggest
+from rcpca.spec.parser import parse, suggest_name
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 
 # The table is encoded, and each group is preprocessed, as the single block of this model.
 _SINGLE_BLOCK_SPEC = "super ~ table | na=drop"
@@ -59,7 +71,7 @@ _MAX_SUMMARY_VARIABLES = 10
 _MAX_SUMMARY_GROUPS = 6
 
 
-@within_memory
+@reports_memory_error
 def multigroup(spec: str | Model, table: object, by: object, **options: object) -> "Multigroup":
     """Find components whose loadings on the same variables are similar in several groups of rows.
 
@@ -103,22 +115,24 @@ def multigroup(spec: str | Model, table: object, by: object, **options: object) 
     >>> groups.cosines["comp1"].round(2).to_dict()
     {('ppar', 'wt'): 0.92}
     """
-    requested = override(spec if isinstance(spec, Model) else parse(spec), options)
-    if requested.options.deflation == "global" and not gives(requested, "deflation"):
-        requested = override(requested, {"deflation": "block"})
+    requested = override_options(spec if isinstance(spec, Model) else parse(spec), options)
+    if requested.options.deflation == "global" and not has_explicit_option(requested, "deflation"):
+        requested = override_options(requested, {"deflation": "block"})
     check_supported(requested, "multigroup")
     grouped = _split_table(requested, table, by)
     model = grouped.model
     block_sizes = [len(grouped.variables)] * len(grouped.groups)
-    taus = [float(tau) for tau in taus_of(model)]
-    settings = engine_settings(model, taus, float(tau_super_of(model)), block_sizes)
+    taus = [float(tau) for tau in get_taus(model)]
+    settings = build_settings(model, taus, float(get_tau_super(model)), block_sizes)
     try:
         components = list(solve_groups(grouped.groups, settings))
     except TooManyComponentsError as error:
-        remedy = f"Use ncomp={error.most} or fewer." if error.most else "Link other groups."
+        remedy = (
+            f"Use ncomp={error.max_ncomp} or fewer." if error.max_ncomp else "Link other groups."
+        )
         raise DataError(
-            f"the linked groups share {count(error.most, 'component')}: any other loadings of "
-            f"theirs are exactly orthogonal. {remedy}"
+            f"the linked groups share {pluralize(error.max_ncomp, 'component')}: any other "
+            f"loadings of theirs are exactly orthogonal. {remedy}"
         ) from None
     warn_each(grouped.warnings, DataWarning)
     convergence_warnings = _list_convergence_warnings(model, components)
@@ -140,8 +154,8 @@ class GroupedTable(NamedTuple):
 
     model: Model
     group_labels: list[Hashable]
-    groups: list[Group]
-    positions: list[Positions]
+    groups: list[GroupData]
+    positions: list[Indices]
     row_labels: pd.Index
     variables: pd.Index
     warnings: list[str]
@@ -150,30 +164,35 @@ class GroupedTable(NamedTuple):
 def _split_table(requested: Model, data: object, by: object) -> GroupedTable:
     """Split a table into preprocessed groups. Groups that the spec does not name are excluded."""
     table, by = _separate_grouping(data, by)
-    blocks = encode(Tables({"table": table}, {}), parse(_SINGLE_BLOCK_SPEC), dense_for="multigroup")
+    blocks = encode(
+        SelectedTables({"table": table}, {}), parse(_SINGLE_BLOCK_SPEC), dense_reason="multigroup"
+    )
     rows = blocks.rows
     is_unlabelled = np.ndim(np.asarray(by, dtype=object)) == 1 and not isinstance(by, pd.Series)
-    if is_unlabelled and len(by) == len(rows.given):
+    if is_unlabelled and len(by) == len(rows.all_labels):
         # Label the values, so that they still match if incomplete rows have been dropped.
-        by = pd.Series(by, rows.given)
-    grouping = along(by, rows, "by")
+        by = pd.Series(by, rows.all_labels)
+    grouping = align_variable(by, rows, "by")
 
     warnings = list(rows.warnings)
-    incomplete_rows = [] if rows.gaps is None else list(rows.gaps.rows)
+    incomplete_rows = (
+        [] if rows.missing_counts is None else list(rows.missing_counts.incomplete_rows)
+    )
     incomplete_rows.extend(grouping.index[grouping.isna()])
     if incomplete_rows:
         if requested.options.na != "drop":
             raise DataError(
-                f"a value or the group is missing in the row {listing(incomplete_rows)}. Supply "
-                "it, or use na=drop to exclude such rows."
+                f"a value or the group is missing in the row {list_labels(incomplete_rows)}. "
+                "Supply it, or use na=drop to exclude such rows."
             )
         warnings.append(
-            f"na=drop excluded {count(len(incomplete_rows), 'row')}: {listing(incomplete_rows)}."
+            f"na=drop excluded {pluralize(len(incomplete_rows), 'row')}: "
+            f"{list_labels(incomplete_rows)}."
         )
 
     grouped_rows = np.flatnonzero(grouping.notna())
-    codes, labels = numbered_groups(grouping.iloc[grouped_rows], [])
-    names = [text_of(label) for label in labels]
+    codes, labels = factorize_groups(grouping.iloc[grouped_rows], [])
+    names = [label_to_text(label) for label in labels]
     model = _resolve_model(requested, names)
     model_codes = [names.index(name) for name in model.blocks]
     positions = [grouped_rows[codes == code] for code in model_codes]
@@ -184,7 +203,7 @@ def _split_table(requested: Model, data: object, by: object) -> GroupedTable:
         groups=groups,
         positions=positions,
         row_labels=rows.labels,
-        variables=blocks.schema.encodings["table"].variables,
+        variables=blocks.schema.encodings["table"].variable_labels,
         warnings=warnings,
     )
 
@@ -195,96 +214,100 @@ def _separate_grouping(data: object, by: object) -> tuple[UserTable, Any]:
     tables = [table for name, table in user_data.tables.items() if name != str(by)]
     if len(tables) != 1:
         raise DataError(
-            f"multigroup takes one table, and the data has the blocks {listing(user_data.blocks)}. "
-            "Pass one of them, or join them with pandas.concat."
+            "multigroup takes one table, and the data has the blocks "
+            f"{list_labels(user_data.blocks)}. Pass one of them, or join them with pandas.concat."
         )
     (table,) = tables
-    refuse_if_lazy(table.values, "multigroup")
+    check_not_lazy(table.values, "multigroup")
     if isinstance(by, str):
-        column = user_data.table(by) if by in user_data.blocks else column_called(by, user_data)
+        column = user_data.get_table(by) if by in user_data.blocks else find_column(by, user_data)
         if column is None:
             raise SpecError(
-                f"by names {show(by)}, which is not a column of the table"
-                f"{suggest(by, table.names)} Name a column, or pass a value for each row."
+                f"by names {quote_label(by)}, which is not a column of the table"
+                f"{suggest_name(by, table.column_names)} Name a column, or pass a value for each "
+                "row."
             )
         by = _to_series(column)
     elif isinstance(by, pd.DataFrame):
         by = by.squeeze(axis=1)
-    if not isinstance(by, pd.Series) or str(by.name) not in table.names:
+    if not isinstance(by, pd.Series) or str(by.name) not in table.column_names:
         return table, by
 
     # Classes made by binning a variable inherit its name. Their values differ, and it is kept.
-    position = table.names.index(str(by.name))
-    column_values = set(_to_series(table.take([position])).dropna())
+    position = table.column_names.index(str(by.name))
+    column_values = set(_to_series(table.take_columns([position])).dropna())
     if not column_values <= set(by.dropna()):
         return table, by
-    if len(table.names) == 1:
-        raise DataError(f"the table has no column but {show(by.name)}. Add the variables.")
-    return table.take([j for j in range(len(table.names)) if j != position]), by
+    if len(table.column_names) == 1:
+        raise DataError(f"the table has no column but {quote_label(by.name)}. Add the variables.")
+    return table.take_columns([j for j in range(len(table.column_names)) if j != position]), by
 
 
 def _to_series(column: UserTable) -> Any:
     """Return a table of one column as a Series, and a wider one as a DataFrame."""
-    frame = pd.DataFrame(dense(column.values))
-    return frame.set_axis(column.rows).set_axis(column.names, axis=1).squeeze(axis=1)
+    frame = pd.DataFrame(to_dense(column.values))
+    return frame.set_axis(column.rows).set_axis(column.column_names, axis=1).squeeze(axis=1)
 
 
 def _resolve_model(requested: Model, group_names: list[str]) -> Model:
     """Check the names of the groups, and return the model with the groups as its blocks."""
     if len(group_names) < 2:
         raise DataError(
-            f"by has {count(len(group_names), 'group')}, and multigroup needs two or more. For the "
-            "components of one table, use rcpca.fit with method=pca."
+            f"by has {pluralize(len(group_names), 'group')}, and multigroup needs two or more. For "
+            "the components of one table, use rcpca.fit with method=pca."
         )
     if SUPER in group_names or len(set(group_names)) < len(group_names):
         all_names = [SUPER, *group_names]
         duplicate = next(name for name in group_names if all_names.count(name) > 1)
         raise DataError(
-            f"{show(duplicate)} cannot name a group, since it is taken. Rename the group."
+            f"{quote_label(duplicate)} cannot name a group, since it is taken. Rename the group."
         )
-    term_names = [term.name for term in terms_of(requested) if term.name]
-    for name in [*term_names, *excluded_from(requested)]:
+    term_names = [term.name for term in get_terms(requested) if term.name]
+    for name in [*term_names, *get_excluded_blocks(requested)]:
         if name.text not in group_names:
             raise SpecError(
-                f"unknown group {show(name.text)}{suggest(name.text, group_names)} The spec's "
-                f"blocks are the groups: {listing(group_names, 8)}.",
+                f"unknown group {quote_label(name.text)}{suggest_name(name.text, group_names)} The "
+                f"spec's blocks are the groups: {list_labels(group_names, 8)}.",
                 name.span,
             )
-    return spell_out(requested, group_names)
+    return resolve_model(requested, group_names)
 
 
-def _preprocess_group(blocks: Blocks, rows: Positions, model: Model, g: int) -> Group:
+def _preprocess_group(blocks: Blocks, rows: Indices, model: Model, g: int) -> GroupData:
     """Centre and scale the `rows` of group g, and check that they have enough components."""
     name = model.blocks[g]
-    if len(rows) < LEAST_ROWS:
+    if len(rows) < MIN_ROWS:
         raise DataError(
-            f"the group {show(name)} has {count(len(rows), 'row')}, and needs at least "
-            f"{LEAST_ROWS}. Merge it with another, or exclude it: . - {quote(name)}"
+            f"the group {quote_label(name)} has {pluralize(len(rows), 'row')}, and needs at least "
+            f"{MIN_ROWS}. Merge it with another, or exclude it: . - {quote_name(name)}"
         )
-    scale, block_scale = scalings_of(model)[g]
-    group_model = override(parse(_SINGLE_BLOCK_SPEC), {"scale": scale, "block_scale": block_scale})
-    pipeline, preprocessed = Pipeline.learn(blocks.take(rows, rows), group_model)
+    scale, block_scale = get_scalings(model)[g]
+    group_model = override_options(
+        parse(_SINGLE_BLOCK_SPEC), {"scale": scale, "block_scale": block_scale}
+    )
+    pipeline, preprocessed = Pipeline.fit(blocks.take(rows, rows), group_model)
     if not pipeline.varying.all():
-        constants = blocks.schema.encodings["table"].variables[~pipeline.varying]
+        constants = blocks.schema.encodings["table"].variable_labels[~pipeline.varying]
         raise DataError(
-            f"the variable {listing(constants)} is constant in the group {show(name)}, so it has "
-            "no loading there. Drop its column, or exclude the group or merge it with another."
+            f"the variable {list_labels(constants)} is constant in the group {quote_label(name)}, "
+            "so it has no loading there. Drop its column, or exclude the group or merge it with "
+            "another."
         )
     list(pipeline.check(preprocessed, group_model))  # raises an error for extreme units
-    _, magnitudes = pipeline.column_sizes
+    _, magnitudes = pipeline.column_scales
     x = preprocessed.values
-    rank = len(singular_basis(x / np.sqrt(len(rows)), magnitudes).values)
+    rank = len(compute_compact_svd(x / np.sqrt(len(rows)), magnitudes).values)
     if rank < model.options.ncomp:
         raise DataError(
-            f"the group {show(name)}, with {count(len(rows), 'row')} and "
-            f"{count(x.shape[1], 'variable')}, has at most {count(rank, 'component')}, not "
+            f"the group {quote_label(name)}, with {pluralize(len(rows), 'row')} and "
+            f"{pluralize(x.shape[1], 'variable')}, has at most {pluralize(rank, 'component')}, not "
             f"{model.options.ncomp:,}. Use ncomp={rank} or fewer."
         )
-    return Group(x, magnitudes)
+    return GroupData(x, magnitudes)
 
 
-@members_within_memory
-class Multigroup(Summarised):
+@members_report_memory_error
+class Multigroup(SummaryMixin):
     """What `rcpca.multigroup` returns. Groups keep their labels; a supergroup is ``"super"``.
 
     Attributes
@@ -320,14 +343,14 @@ class Multigroup(Summarised):
         self.model = grouped.model
         self._warnings = grouped.warnings
         self._components = components
-        names = component_names(len(components))
+        names = make_component_names(len(components))
 
         def to_frame(columns: Iterable[Array], index: pd.Index) -> pd.DataFrame:
             return pd.DataFrame(np.column_stack(list(columns)), index.copy(), names)
 
         labels = list(grouped.group_labels)
         positions = list(grouped.positions)
-        if kind_of_design(self.model) == "super":
+        if get_design_kind(self.model) == "super":
             labels.append(SUPER)
             positions.append(np.concatenate(positions))
         self.weights: dict[Hashable, pd.DataFrame] = {}
@@ -341,7 +364,8 @@ class Multigroup(Summarised):
 
         labels_by_name = dict(zip([*self.model.blocks, SUPER], labels, strict=False))
         pairs = [
-            (labels_by_name[link.one], labels_by_name[link.other]) for link in links_of(self.model)
+            (labels_by_name[link.first], labels_by_name[link.second])
+            for link in get_links(self.model)
         ]
         links = pd.MultiIndex.from_tuples(pairs, names=["group", "other"])
         groups = pd.Index(labels, name="group", tupleize_cols=False)
@@ -374,18 +398,21 @@ class Multigroup(Summarised):
 
         warnings = _list_convergence_warnings(self.model, self._components)
         status = "NOT CONVERGED" if warnings else "converged"
-        max_residual = tiny(self.stationary_residuals.to_numpy().max())
-        shape = f"{count(len(variables), 'variable')} in {count(len(groups), 'group')}"
+        max_residual = format_residual(self.stationary_residuals.to_numpy().max())
+        shape = f"{pluralize(len(variables), 'variable')} in {pluralize(len(groups), 'group')}"
         facts = [
-            ("Spec", brief_spec(self.model)),
-            ("Data", f"n = {count(sum(group_sizes), 'row')}, {shape}"),
-            ("Criterion", series([f"{figure(self.criterion[name])} for {name}" for name in shown])),
+            ("Spec", abbreviate_spec(self.model)),
+            ("Data", f"n = {pluralize(sum(group_sizes), 'row')}, {shape}"),
+            (
+                "Criterion",
+                join_words([f"{format_number(self.criterion[name])} for {name}" for name in shown]),
+            ),
             ("Convergence", f"{status}; largest stationary residual {max_residual}"),
         ]
 
         least_similar = np.sort(np.argsort(self.cosines["comp1"].to_numpy())[:_MAX_SUMMARY_ROWS])
-        cosines = self.cosines[shown].iloc[least_similar].map(decimals)
-        explained = self.explained_variance[shown].map(percent)
+        cosines = self.cosines[shown].iloc[least_similar].map(format_decimal)
+        explained = self.explained_variance[shown].map(format_percent)
         explained.insert(0, "rows", [f"{size:,}" for size in group_sizes])
         tables = [
             _tabulate("Cosines between the loadings", cosines, len(self.cosines), "least similar"),
@@ -402,7 +429,7 @@ class Multigroup(Summarised):
             find_top_variables(loadings, _MAX_SUMMARY_VARIABLES), :_MAX_SUMMARY_GROUPS
         ]
         is_scaled = self.model.options.scale is True
-        formatter: Callable[[float], str] = decimals if is_scaled else figure
+        formatter: Callable[[float], str] = format_decimal if is_scaled else format_number
         caption = f"Loadings on {component}"
         if loadings.shape[1] > _MAX_SUMMARY_GROUPS:
             caption += f" in the first {_MAX_SUMMARY_GROUPS} groups"
@@ -412,10 +439,13 @@ class Multigroup(Summarised):
         """Yield the notes of the summary."""
         yield from self._warnings
         components = zip(self.criterion.index, self._components, strict=True)
-        tied = [name for name, component in components if component.search.tied]
+        tied = [name for name, component in components if component.report.tied]
         if tied:
-            yield f"The solution is not unique for {series(tied)}: another has the same criterion."
-        if not all(component.search.proved for component in self._components):
+            yield (
+                f"The solution is not unique for {join_words(tied)}: another has the same "
+                "criterion."
+            )
+        if not all(component.report.certified for component in self._components):
             yield (
                 "This is the best of the starts, and is not certified as the global maximum. The "
                 "option starts adds more."
@@ -430,7 +460,7 @@ class Multigroup(Summarised):
 def collect_loadings(analysis: Multigroup, component: str) -> pd.DataFrame:
     """Return the loadings on one component, as a table of variables x groups."""
     tables = list(analysis.loadings.values())
-    groups = pd.Index([text_of(group) for group in analysis.loadings])
+    groups = pd.Index([label_to_text(group) for group in analysis.loadings])
     values = np.column_stack([table[component] for table in tables])
     return pd.DataFrame(values, tables[0].index.to_flat_index().rename("variable"), groups)
 
@@ -438,21 +468,21 @@ def collect_loadings(analysis: Multigroup, component: str) -> pd.DataFrame:
 def find_top_variables(loadings: pd.DataFrame, n_variables: int) -> list[int]:
     """Return the positions of the variables with the largest absolute loading in any group."""
     max_loadings = np.abs(loadings.to_numpy()).max(axis=1)
-    return strongest(max_loadings / max_loadings.max(), n_variables)
+    return find_largest_abs(max_loadings / max_loadings.max(), n_variables)
 
 
 def _list_convergence_warnings(model: Model, components: Sequence[GroupComponent]) -> list[str]:
     """Return a sentence for each component that did not converge."""
     return [
         f"{name} did not converge: it stopped at max_iter={model.options.max_iter} with a "
-        f"stationary residual of {tiny(component.residuals.max())}, so its numbers are not a "
-        "solution. Raise max_iter, or tol."
-        for name, component in zip(component_names(len(components)), components, strict=True)
-        if not component.search.converged and component.residuals.max() > model.options.tol
+        f"stationary residual of {format_residual(component.residuals.max())}, so its numbers are "
+        "not a solution. Raise max_iter, or tol."
+        for name, component in zip(make_component_names(len(components)), components, strict=True)
+        if not component.report.converged and component.residuals.max() > model.options.tol
     ]
 
 
-def _compute_explained_variance(groups: list[Group], component: GroupComponent) -> Array:
+def _compute_explained_variance(groups: list[GroupData], component: GroupComponent) -> Array:
     """Return for each group X, with scores y, the proportion |X'y|^2 / (|y|^2 |X|^2)."""
     proportions = []
     for (x, _), y in zip(groups, component.scores, strict=False):  # a supergroup has no entry
@@ -466,15 +496,10 @@ def _tabulate(caption: str, cells: pd.DataFrame, n_total_rows: int, selection: s
 
     If they are fewer than `n_total_rows`, the caption names the `selection`, such as "first".
     """
-    caption = cut_caption(caption, selection, len(cells), n_total_rows)
+    caption = format_caption(caption, selection, len(cells), n_total_rows)
     label_columns = []
     for k in range(cells.index.nlevels):
         level = cells.index.get_level_values(k)
-        label_columns.append((str(level.name), [text_of(label) for label in level]))
+        label_columns.append((str(level.name), [label_to_text(label) for label in level]))
     value_columns = [(str(name), list(column)) for name, column in cells.items()]
-    return text_table(caption, [*label_columns, *value_columns], len(label_columns))
-
-
-# isort: off
-loadings_by_group = collect_loadings  # noqa
-strongest_variables = find_top_variables  # noqa
+    return table_from_columns(caption, [*label_columns, *value_columns], len(label_columns))

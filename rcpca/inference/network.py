@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import share
-from rcpca._linalg import Array, Positions
-from rcpca._memory import within_memory
-from rcpca._text import count
-from rcpca.engine import chunks
+from rcpca._arguments import check_proportion
+from rcpca._linalg import Array, Indices
+from rcpca._memory import reports_memory_error
+from rcpca._text import pluralize
+from rcpca.engine import iter_row_chunks
 from rcpca.errors import DataError, DataWarning, warn
-from rcpca.model.signature import Signature, correlations
-from rcpca.result import Result, record_of
+from rcpca.model.signature import Signature, correlate_variables
+from rcpca.result import Result, get_record
 
 # With fewer rows than this, chance alone often gives a correlation of 0.7.
 _MIN_RELIABLE_ROWS = 10
@@ -24,11 +24,11 @@ _CUTOFF_TOL = 1e-12
 class CorrelatedPairs(NamedTuple):
     """Pairs of variables, strongest first. `positions` is (n_pairs, 2), and indexes a signature."""
 
-    positions: Positions
+    positions: Indices
     correlations: Array
 
 
-@within_memory
+@reports_memory_error
 def network(result: Result, cutoff: float = 0.7) -> pd.DataFrame:
     """Return the pairs of variables of different blocks that correlate strongly.
 
@@ -62,8 +62,8 @@ def network(result: Result, cutoff: float = 0.7) -> pd.DataFrame:
     >>> rcpca.network(result).loc[0, ["block", "other_block"]].tolist()
     ['gene', 'lipid']
     """
-    signature = Signature.of(record_of(result, "network"), with_response=True)
-    pairs = find_correlated_pairs(signature, share("cutoff", cutoff), "network")
+    signature = Signature.from_record(get_record(result, "network"), with_response=True)
+    pairs = find_correlated_pairs(signature, check_proportion("cutoff", cutoff), "network")
     block_names = np.array(result.model.blocks, dtype=object)[signature.blocks]
     labels = signature.labels
     first, second = pairs.positions.T
@@ -90,16 +90,16 @@ def find_correlated_pairs(signature: Signature, cutoff: float, caller: str) -> C
             "blocks: the levels of a response and a matrix between the rows do not count. Add a "
             "block, or see the variables of one with plot.heatmap."
         )
-    sample_weight = signature.record.rows.shares
+    sample_weight = signature.record.rows.sample_weight
     has_weight = sample_weight > 0
-    x = signature.values(caller)[has_weight]
+    x = signature.get_standardized_values(caller)[has_weight]
     sample_weight = sample_weight[has_weight]
 
     chunk_results = []
-    for chunk in chunks(len(blocks), len(blocks)):
+    for chunk in iter_row_chunks(len(blocks), len(blocks)):
         # The variables are sorted by block, and each is paired with those of later blocks only.
         start = int(np.searchsorted(blocks, blocks[chunk.start], side="right"))
-        r, n_rows = correlations(x[:, chunk], x[:, start:], sample_weight)
+        r, n_rows = correlate_variables(x[:, chunk], x[:, start:], sample_weight)
         is_edge = (np.abs(r) >= cutoff - _CUTOFF_TOL) & (blocks[chunk, None] < blocks[start:])
         positions = np.argwhere(is_edge) + np.array([chunk.start, start])
         chunk_results.append((positions, r[is_edge], n_rows[is_edge]))
@@ -109,13 +109,9 @@ def find_correlated_pairs(signature: Signature, cutoff: float, caller: str) -> C
     if n_unreliable:
         warn(
             f"Missing values leave under {_MIN_RELIABLE_ROWS} rows for "
-            f"{count(n_unreliable, 'pair')} of the network, so those correlations may be due to "
-            "chance. Exclude variables that are mostly missing, with prevalent(...).",
+            f"{pluralize(n_unreliable, 'pair')} of the network, so those correlations may be due "
+            "to chance. Exclude variables that are mostly missing, with prevalent(...).",
             DataWarning,
         )
     order = np.argsort(-np.abs(r).round(12), kind="stable")
     return CorrelatedPairs(positions[order], r[order])
-
-
-# isort: off
-pairs_in = find_correlated_pairs  # noqa

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rcpca._arguments import whole
+from rcpca._arguments import check_integer
 from rcpca._memory import require_memory
-from rcpca._text import count, series
+from rcpca._text import join_words, pluralize
 from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ _BLAS_LOCK = threading.Lock()
 
 def check_n_resamples(n: object, minimum: int) -> int:
     """Return the argument `n`, a number of resamples or permutations, after checking its range."""
-    n_resamples = whole("n", n, minimum)
+    n_resamples = check_integer("n", n, minimum)
     if n_resamples > MAX_RESAMPLES:
         raise SpecError(
             f"n must be at most {MAX_RESAMPLES:,}, not {n_resamples:,}. A few thousand are usually "
@@ -49,10 +49,10 @@ def check_memory(n_resamples: int, n_floats: int) -> None:
 def check_seed_and_n_jobs(seed: object, n_jobs: object) -> tuple[int, int | None]:
     """Return the arguments `seed` and `n_jobs` of a resampling function, after checking them."""
     if n_jobs is None:
-        return whole("seed", seed, 0), None
+        return check_integer("seed", seed, 0), None
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise SpecError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    return whole("seed", seed, 0), int(n_jobs)
+    return check_integer("seed", seed, 0), int(n_jobs)
 
 
 def run_tasks(
@@ -145,8 +145,8 @@ class FailureLog:
         """One sentence that describes the failures, or an empty list if there were none."""
         if not self.reasons:
             return []
-        reasons = series([f"in {n:,} {reason}" for reason, n in self.reasons.items()])
-        total = count(self.n_refits, self.noun)
+        reasons = join_words([f"in {n:,} {reason}" for reason, n in self.reasons.items()])
+        total = pluralize(self.n_refits, self.noun)
         return [f"{self.n_failed:,} of {total} failed and are excluded: {reasons}."]
 
     def report(self, min_successes: int) -> None:
@@ -158,11 +158,3 @@ class FailureLog:
                     "max_iter."
                 )
             warn(message, ConvergenceWarning)
-
-
-# isort: off
-draws = check_n_resamples  # noqa
-check = check_seed_and_n_jobs  # noqa
-run = run_tasks  # noqa
-generator = spawn_rng  # noqa
-one_thread = limit_blas_threads  # noqa

@@ -10,9 +10,16 @@ import numpy as np
 import pandas as pd
 
 from rcpca.errors import SpecError
-from rcpca.spec.model import Model, check_takes_tau, override, spell_out, taus_of, terms_of
-from rcpca.spec.options import BOUNDS, read_keyword
-from rcpca.spec.values import Value, by_component
+from rcpca.spec.model import (
+    Model,
+    check_tau_applies,
+    get_taus,
+    get_terms,
+    override_options,
+    resolve_model,
+)
+from rcpca.spec.options import SPARSITY_OPTIONS, parse_keyword
+from rcpca.spec.values import Value, parse_component_values
 
 # The options that can be tuned, each with its smallest and largest valid value.
 TUNABLE_RANGES = {
@@ -23,7 +30,7 @@ TUNABLE_RANGES = {
     "sparsity": (0, 1),
     "ncomp": (1, np.inf),
 }
-_PER_BLOCK_OPTIONS = ("tau", *BOUNDS)
+_PER_BLOCK_OPTIONS = ("tau", *SPARSITY_OPTIONS)
 _MAX_CANDIDATES = 10_000
 
 # When candidates are ordered by complexity, a tau that is to be estimated counts as this.
@@ -69,7 +76,7 @@ class ParameterGrid:
     resolved_models: list[Model]
 
     @classmethod
-    def of(cls, requested: Model, axes: list[GridAxis], blocks: Sequence[str]) -> Self:
+    def from_axes(cls, requested: Model, axes: list[GridAxis], blocks: Sequence[str]) -> Self:
         """Vary the `requested` model along `axes`. `blocks` are the names of the data's blocks."""
         n_candidates = math.prod(len(axis.values) for axis in axes)
         if n_candidates > _MAX_CANDIDATES:
@@ -79,7 +86,7 @@ class ParameterGrid:
             )
         names = [axis.name for axis in axes]
         if "tau" in names:
-            check_takes_tau(requested)
+            check_tau_applies(requested)
         rows = []
         models = []
         resolved_models = []
@@ -91,8 +98,8 @@ class ParameterGrid:
                     model_options[axis.option] = value
                 else:
                     block_options.append((axis.block, axis.option, value))
-            model = override(requested, model_options)
-            resolved = spell_out(model, blocks, block_options)
+            model = override_options(requested, model_options)
+            resolved = resolve_model(model, blocks, block_options)
             rows.append(dict(zip(names, values, strict=True)))
             # Only the resolved spec can show a value that belongs to one block.
             models.append(resolved if block_options else model)
@@ -107,13 +114,13 @@ class ParameterGrid:
         model = self.resolved_models[candidate]
         n_components = model.options.ncomp
         n_selected = 0.0
-        for term, size in zip(terms_of(model), block_sizes, strict=True):
+        for term, size in zip(get_terms(model), block_sizes, strict=True):
             if term.bound is not None:
-                bounds = np.array(by_component(term.bound.value))
+                bounds = np.array(parse_component_values(term.bound.value))
                 counts = bounds.clip(0, size) if term.bound.name == "keep" else bounds**2 * size
                 # The last bound also applies to any later components.
                 n_selected += counts.take(range(n_components), mode="clip").sum()
-        total_tau = sum(map(_get_numeric_tau, [*taus_of(model), model.options.tau_super]))
+        total_tau = sum(map(_get_numeric_tau, [*get_taus(model), model.options.tau_super]))
         return Complexity(n_components, n_selected, -total_tau)
 
 
@@ -135,7 +142,7 @@ def parse_axes(arguments: Mapping[str, object]) -> list[GridAxis]:
         for block, values in argument.items():
             name = None if block is None else str(block)
             axes.append(GridAxis(option, name, _parse_values(option, values)))
-    bounded_blocks = [axis.block for axis in axes if axis.option in BOUNDS]
+    bounded_blocks = [axis.block for axis in axes if axis.option in SPARSITY_OPTIONS]
     if len(set(bounded_blocks)) < len(bounded_blocks):
         raise SpecError("keep and sparsity are two ways to bound a block; tune one of them.")
     return axes
@@ -150,9 +157,4 @@ def _parse_values(option: str, values: object) -> list[Value]:
         items = list(values)
     if not items:
         raise SpecError(f"the list for {option} is empty. Give values to try, or leave it out.")
-    return [read_keyword(option, item).value for item in items]
-
-
-# isort: off
-Grid = ParameterGrid  # noqa
-axes_of = parse_axes  # noqa
+    return [parse_keyword(option, item).value for item in items]

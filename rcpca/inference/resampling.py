@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions, column_squares, ratio
-from rcpca._text import count, show
-from rcpca.data.align.outside import along
-from rcpca.data.context import renumbered, strata_of_subjects
-from rcpca.data.rows import Rows
+from rcpca._linalg import Array, Indices, Mask, safe_divide, sum_of_squares
+from rcpca._text import pluralize, quote_label
+from rcpca.data.alignment import align_variable
+from rcpca.data.rows import Rows, assign_subject_strata, renumber_codes
 from rcpca.errors import DataError
 from rcpca.model.record import FitRecord
 from rcpca.spec.model import Model
@@ -38,8 +37,8 @@ _MIN_RUNS_PER_SEGMENT = 3
 class Fold(NamedTuple):
     """The positions of the training rows and of the held-out rows in one cross-validation fold."""
 
-    training: Positions
-    held_out: Positions
+    training: Indices
+    held_out: Indices
 
 
 @dataclass(frozen=True)
@@ -50,84 +49,84 @@ class ResamplingPlan:
     return their positions.
     """
 
-    codes: Positions
+    strata: Indices
 
     @cached_property
-    def counts(self) -> Positions:
+    def stratum_sizes(self) -> Indices:
         """The number of members in each stratum."""
-        return np.bincount(self.codes)
+        return np.bincount(self.strata)
 
     @cached_property
-    def members(self) -> list[Positions]:
+    def stratum_members(self) -> list[Indices]:
         """The positions of each stratum's members, in increasing order."""
         return np.split(self._stratum_order, self._stratum_starts[1:])
 
     @property
-    def units(self) -> int:
+    def n_units(self) -> int:
         """The number of independent sampling units."""
-        return len(self.codes)
+        return len(self.strata)
 
     @property
-    def in_words(self) -> str:
+    def strata_phrase(self) -> str:
         """The phrase " within 3 strata" for a summary; empty if there is one stratum."""
-        return f" within {len(self.counts):,} strata" if len(self.counts) > 1 else ""
+        return f" within {len(self.stratum_sizes):,} strata" if len(self.stratum_sizes) > 1 else ""
 
-    def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Positions:
+    def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Indices:
         """Return a bootstrap sample: from each stratum, as many members as it has.
 
         Resampling k members gives only (k - 1) / k of the variance, which matters in small
         strata. Omitting one random member first, as in Hesterberg's bootknife, corrects that. The
         bootknife is always used with several strata, and otherwise if `bootknife` is True.
         """
-        use_bootknife = bootknife or len(self.counts) > 1
+        use_bootknife = bootknife or len(self.stratum_sizes) > 1
         samples = []
-        for members in self.members:
+        for members in self.stratum_members:
             pool = members
             if use_bootknife and len(members) > 1:
                 pool = np.delete(members, rng.integers(len(members)))
             samples.append(pool[rng.integers(len(pool), size=len(members))])
         return np.concatenate(samples)
 
-    def subsample(self, rng: np.random.Generator) -> Positions:
+    def subsample(self, rng: np.random.Generator) -> Indices:
         """Return half of each stratum, without replacement. An odd size is rounded at random."""
-        sizes = (self.counts + rng.integers(2, size=len(self.counts))) // 2
+        sizes = (self.stratum_sizes + rng.integers(2, size=len(self.stratum_sizes))) // 2
         samples = [
             rng.permutation(members)[:size]
-            for members, size in zip(self.members, sizes, strict=True)
+            for members, size in zip(self.stratum_members, sizes, strict=True)
         ]
         return np.sort(np.concatenate(samples))
 
-    def folds(
-        self, n_folds: int, seed: int, repeat: int = 0, groups: Positions | None = None
+    def split(
+        self, n_folds: int, seed: int, repeat: int = 0, groups: Indices | None = None
     ) -> list[Fold]:
         """Return the folds of a shuffled, stratified K-fold split. Each `repeat` gives new ones.
 
         Members with the same code in `groups` are held out together, as in scikit-learn's
         StratifiedGroupKFold.
         """
-        members = np.arange(len(self.codes))
+        members = np.arange(len(self.strata))
         rng = np.random.default_rng([seed, repeat] if repeat else seed)
         if groups is not None:
             held_out_sets = self._split_groups(n_folds, groups, rng)
-        elif len(self.counts) == 1:
+        elif len(self.stratum_sizes) == 1:
             held_out_sets = np.array_split(rng.permutation(members), n_folds)
         else:  # round robin, one stratum after the other
-            order = np.concatenate([rng.permutation(stratum) for stratum in self.members])
+            order = np.concatenate([rng.permutation(stratum) for stratum in self.stratum_members])
             held_out_sets = [order[k::n_folds] for k in range(n_folds)]
         return [Fold(np.delete(members, held_out), np.sort(held_out)) for held_out in held_out_sets]
 
     def _split_groups(
-        self, n_folds: int, groups: Positions, rng: np.random.Generator
-    ) -> list[Positions]:
+        self, n_folds: int, groups: Indices, rng: np.random.Generator
+    ) -> list[Indices]:
         """Return each fold's held-out members, assigning whole groups greedily.
 
         Each group, largest first, goes to the fold that so far has least of the group's strata.
         """
         n_groups = groups.max() + 1
-        n_strata = len(self.counts)
+        n_strata = len(self.stratum_sizes)
         # The proportion of each stratum that lies in each group, and in each fold.
         group_proportions = np.zeros((n_groups, n_strata))
-        np.add.at(group_proportions, (groups, self.codes), 1 / self.counts[self.codes])
+        np.add.at(group_proportions, (groups, self.strata), 1 / self.stratum_sizes[self.strata])
         fold_proportions = np.zeros((n_folds, n_strata))
 
         # Sizes are rounded to powers of 2, so that groups of similar size mix between repeats.
@@ -143,61 +142,65 @@ class ResamplingPlan:
         return [np.flatnonzero(fold_codes[groups] == k) for k in range(n_folds)]
 
     @cached_property
-    def flipped_alone(self) -> Mask:
+    def has_independent_sign(self) -> Mask:
         """Which members get their own sign in a sign flip. A small stratum shares one sign."""
         max_small_size = np.clip(
-            len(self.codes) * _MAX_SMALL_STRATUM_FRACTION,
+            len(self.strata) * _MAX_SMALL_STRATUM_FRACTION,
             _SMALL_STRATUM_SIZE,
             _MAX_SMALL_STRATUM_SIZE,
         )
-        return np.asarray((self.counts[self.codes] > max_small_size) | (len(self.counts) == 1))
+        return np.asarray(
+            (self.stratum_sizes[self.strata] > max_small_size) | (len(self.stratum_sizes) == 1)
+        )
 
     @cached_property
-    def leaders(self) -> Positions:
+    def sign_sources(self) -> Indices:
         """For each member, the position of the member whose sign it takes in a sign flip."""
         first_members = self._stratum_order[self._stratum_starts]
-        return np.where(self.flipped_alone, np.arange(len(self.codes)), first_members[self.codes])
+        return np.where(
+            self.has_independent_sign, np.arange(len(self.strata)), first_members[self.strata]
+        )
 
-    def signs(self, n_flips: int, rng: np.random.Generator) -> Array:
+    def sample_signs(self, n_flips: int, rng: np.random.Generator) -> Array:
         """Return random signs, +1 or -1, of shape (n_flips, n_members)."""
-        signs = rng.integers(2, size=(n_flips, len(self.codes))) * 2.0 - 1
-        return signs.take(self.leaders, axis=1)
+        signs = rng.integers(2, size=(n_flips, len(self.strata))) * 2.0 - 1
+        return signs.take(self.sign_sources, axis=1)
 
-    def orders(
-        self, n_permutations: int, rng: np.random.Generator, classes: Positions | None
-    ) -> Positions:
+    def sample_permutations(
+        self, n_permutations: int, rng: np.random.Generator, classes: Indices | None
+    ) -> Indices:
         """Return random permutations within the strata and within any `classes`, one to a row."""
-        cells = self.codes if classes is None else self.codes * (classes.max() + 1) + classes
+        cells = self.strata if classes is None else self.strata * (classes.max() + 1) + classes
         permutations = np.empty((n_permutations, len(cells)), dtype=np.intp)
         # Adding uniform noise to the integer codes shuffles the members within each cell.
         shuffled = np.argsort(cells + rng.random(permutations.shape))
         permutations[:, np.argsort(cells, kind="stable")] = shuffled
         return permutations
 
-    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Positions:
+    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Indices:
         """Return, for each permutation and each row, the row from which it takes its response."""
-        return self.orders(n_permutations, rng, None)
+        return self.sample_permutations(n_permutations, rng, None)
 
-    def sums(self, x: Array) -> Array:
+    def stratum_sums(self, x: Array) -> Array:
         """Return the sum over each stratum's members, which lie along the last axis of x."""
-        if len(self.counts) == 1:
+        if len(self.stratum_sizes) == 1:
             return np.asarray(x.sum(axis=-1, keepdims=True))
         return np.add.reduceat(x[..., self._stratum_order], self._stratum_starts, axis=-1)
 
-    def means(self, x: Array) -> Array:
+    def stratum_means(self, x: Array) -> Array:
         """Return the stratum means along the last axis of x, in a shape that broadcasts to x."""
-        means = self.sums(x) / self.counts
-        return means if len(self.counts) == 1 else means[..., self.codes]
+        means = self.stratum_sums(x) / self.stratum_sizes
+        return means if len(self.stratum_sizes) == 1 else means[..., self.strata]
 
     @cached_property
-    def _stratum_order(self) -> Positions:
+    def _stratum_order(self) -> Indices:
         """The members, sorted by stratum."""
-        return np.argsort(self.codes, kind="stable")
+        return np.argsort(self.strata, kind="stable")
 
     @cached_property
-    def _stratum_starts(self) -> Positions:
+    def _stratum_starts(self) -> Indices:
         """Where each stratum starts in `_stratum_order`."""
-        return np.asarray(self.counts.cumsum() - self.counts)
+        return np.asarray(self.stratum_sizes.cumsum() - self.stratum_sizes)
 
 
 @dataclass(frozen=True)
@@ -207,71 +210,71 @@ class SubjectPlan(ResamplingPlan):
     `subjects` has each row's subject as an integer code from 0. A subject may span strata.
     """
 
-    subjects: Positions
+    subjects: Indices
 
     @cached_property
-    def among(self) -> ResamplingPlan:
+    def subject_plan(self) -> ResamplingPlan:
         """The plan whose members are the subjects."""
-        return ResamplingPlan(renumbered(strata_of_subjects(self.codes, self.subjects)))
+        return ResamplingPlan(renumber_codes(assign_subject_strata(self.strata, self.subjects)))
 
     @cached_property
-    def within(self) -> ResamplingPlan:
+    def row_plan(self) -> ResamplingPlan:
         """The plan whose members are the rows and whose strata are the subjects."""
         return ResamplingPlan(self.subjects)
 
     @property
-    def units(self) -> int:
+    def n_units(self) -> int:
         """The number of subjects."""
-        return self.among.units
+        return self.subject_plan.n_units
 
     @property
-    def in_words(self) -> str:
+    def strata_phrase(self) -> str:
         """The phrase for a summary that counts the strata of the subjects."""
-        return self.among.in_words
+        return self.subject_plan.strata_phrase
 
     @cached_property
-    def leaders(self) -> Positions:
+    def sign_sources(self) -> Indices:
         """For each row, its subject's first row: a subject has one sign in a sign flip."""
         _, first_rows = np.unique(self.subjects, return_index=True)
         return first_rows[self.subjects]
 
-    def resample(self, rng: np.random.Generator, bootknife: bool = True) -> Positions:
+    def resample(self, rng: np.random.Generator, bootknife: bool = True) -> Indices:
         """Return a cluster bootstrap sample. Subjects are often few, hence the bootknife."""
-        return self._expand_subjects(self.among.resample(rng, bootknife))
+        return self._expand_subjects(self.subject_plan.resample(rng, bootknife))
 
-    def subsample(self, rng: np.random.Generator) -> Positions:
+    def subsample(self, rng: np.random.Generator) -> Indices:
         """Return the rows of half of the subjects."""
-        return self._expand_subjects(self.among.subsample(rng))
+        return self._expand_subjects(self.subject_plan.subsample(rng))
 
-    def folds(
-        self, n_folds: int, seed: int, repeat: int = 0, groups: Positions | None = None
+    def split(
+        self, n_folds: int, seed: int, repeat: int = 0, groups: Indices | None = None
     ) -> list[Fold]:
         """Return folds that hold out whole subjects. Any `groups` must not divide a subject."""
-        return super().folds(n_folds, seed, repeat, self.subjects if groups is None else groups)
+        return super().split(n_folds, seed, repeat, self.subjects if groups is None else groups)
 
-    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Positions:
+    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Indices:
         """Give each subject the responses of a donor subject, shuffled and recycled if too few.
 
         A response that is constant within subjects therefore stays so. The rows of the two subjects
         are paired in the order of their strata.
         """
-        n_rows = len(self.codes)
-        sizes = self.within.counts
+        n_rows = len(self.strata)
+        sizes = self.row_plan.stratum_sizes
         starts = sizes.cumsum() - sizes
         rank_in_subject = (
-            np.argsort(np.lexsort((self.codes, self.subjects))) - starts[self.subjects]
+            np.argsort(np.lexsort((self.strata, self.subjects))) - starts[self.subjects]
         )
         donor_rows = np.empty((n_permutations, n_rows), np.intp)
-        for k, permutation in enumerate(self.among.permute_response(n_permutations, rng)):
-            shuffled = np.lexsort((rng.random(n_rows), self.codes, self.subjects))
+        for k, permutation in enumerate(self.subject_plan.permute_response(n_permutations, rng)):
+            shuffled = np.lexsort((rng.random(n_rows), self.strata, self.subjects))
             donors = permutation[self.subjects]
             donor_rows[k] = shuffled[starts[donors] + rank_in_subject % sizes[donors]]
         return donor_rows
 
-    def _expand_subjects(self, sampled: Positions) -> Positions:
+    def _expand_subjects(self, sampled: Indices) -> Indices:
         """Return the rows of the `sampled` subjects, each as often as its subject was sampled."""
-        multiplicity = np.bincount(sampled, minlength=self.units)
-        return np.repeat(np.arange(len(self.codes)), multiplicity[self.subjects])
+        multiplicity = np.bincount(sampled, minlength=self.n_units)
+        return np.repeat(np.arange(len(self.strata)), multiplicity[self.subjects])
 
 
 @dataclass(frozen=True)
@@ -285,16 +288,16 @@ class TimeSeriesPlan(ResamplingPlan):
     run_length: int = 1
 
     @property
-    def units(self) -> int:
+    def n_units(self) -> int:
         """The number of runs that fit into the series."""
-        return len(self.codes) // self.run_length
+        return len(self.strata) // self.run_length
 
     @property
-    def in_words(self) -> str:
+    def strata_phrase(self) -> str:
         """The phrase for a summary that counts the strata; empty if resampling ignores them."""
-        return super().in_words if len(self._segments) > 1 else ""
+        return super().strata_phrase if len(self._segments) > 1 else ""
 
-    def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Positions:
+    def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Indices:
         """Return a circular block bootstrap sample of each segment. `bootknife` is ignored."""
         samples = []
         for rows in self._segments:
@@ -304,7 +307,7 @@ class TimeSeriesPlan(ResamplingPlan):
             samples.append(runs.ravel()[: len(rows)])
         return np.concatenate(samples)
 
-    def subsample(self, rng: np.random.Generator) -> Positions:
+    def subsample(self, rng: np.random.Generator) -> Indices:
         """Cut each segment into runs from a random starting row, and return half of the runs."""
         samples = []
         for rows in self._segments:
@@ -313,17 +316,17 @@ class TimeSeriesPlan(ResamplingPlan):
             samples += [runs[k] for k in rng.permutation(2 * n_sampled)[:n_sampled]]
         return np.sort(np.concatenate(samples))
 
-    def folds(
-        self, n_folds: int, seed: int, repeat: int = 0, groups: Positions | None = None
+    def split(
+        self, n_folds: int, seed: int, repeat: int = 0, groups: Indices | None = None
     ) -> list[Fold]:
         """Return folds that each hold out one contiguous part of every segment.
 
         Each `repeat` shifts the cut points. With `groups`, whole groups are held out instead.
         """
         if groups is not None:
-            return super().folds(n_folds, seed, repeat, groups)
+            return super().split(n_folds, seed, repeat, groups)
         relative_shift = np.random.default_rng([seed, repeat]).random() if repeat else 0.0
-        fold_codes = np.empty(len(self.codes), np.intp)
+        fold_codes = np.empty(len(self.strata), np.intp)
         first_fold = 0
         for rows in self._segments:
             n_parts = min(n_folds, len(rows))
@@ -336,9 +339,9 @@ class TimeSeriesPlan(ResamplingPlan):
             for k in range(n_folds)
         ]
 
-    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Positions:
+    def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Indices:
         """Shift the response circularly within each segment, by one run length or more."""
-        donor_rows = np.empty((n_permutations, len(self.codes)), np.intp)
+        donor_rows = np.empty((n_permutations, len(self.strata)), np.intp)
         for rows in self._segments:
             min_shift = self._limit_run_length(rows)
             max_shift = max(len(rows) - min_shift, min_shift)
@@ -347,24 +350,24 @@ class TimeSeriesPlan(ResamplingPlan):
         return donor_rows
 
     @cached_property
-    def _segments(self) -> list[Positions]:
+    def _segments(self) -> list[Indices]:
         """The parts of the series that are resampled separately: the strata, if contiguous.
 
         Strata that alternate occur in every run anyway, so then the series is one segment.
         """
-        n_changes = np.count_nonzero(np.diff(self.codes))
-        if n_changes < len(self.counts):
-            return self.members
-        return [np.arange(len(self.codes))]
+        n_changes = np.count_nonzero(np.diff(self.strata))
+        if n_changes < len(self.stratum_sizes):
+            return self.stratum_members
+        return [np.arange(len(self.strata))]
 
-    def _limit_run_length(self, segment: Positions) -> int:
+    def _limit_run_length(self, segment: Indices) -> int:
         return min(self.run_length, math.ceil(len(segment) / _MIN_RUNS_PER_SEGMENT))
 
 
 def compute_autocorrelation(values: Array) -> float:
     """Return the largest lag-1 autocorrelation among the columns, or 0 if none is positive."""
     x = values - values.mean(axis=0)
-    return float(ratio(np.sum(x[1:] * x[:-1], axis=0), column_squares(x)).max(initial=0))
+    return float(safe_divide(np.sum(x[1:] * x[:-1], axis=0), sum_of_squares(x)).max(initial=0))
 
 
 def choose_run_length(values: Array) -> int:
@@ -386,14 +389,15 @@ def make_row_plan(record: FitRecord, strata: object = None) -> ResamplingPlan:
     return make_stratified_plan(record, codes)
 
 
-def make_stratified_plan(record: FitRecord, strata: Positions) -> ResamplingPlan:
+def make_stratified_plan(record: FitRecord, strata: Indices) -> ResamplingPlan:
     """Return the plan that suits a fit's options `subject` and `series`, given stratum codes."""
     subjects = record.rows.subjects
     if subjects is not None:
         if not subjects.any():
             raise DataError(
-                f"all the rows have the same {show(record.model.options.subject)}, and one subject "
-                "cannot be resampled. If its rows are in time order, use series=true instead."
+                f"all the rows have the same {quote_label(record.model.options.subject)}, and one "
+                "subject cannot be resampled. If its rows are in time order, use series=true "
+                "instead."
             )
         return SubjectPlan(strata, subjects)
     if record.model.options.series:
@@ -408,14 +412,14 @@ def make_block_plan(model: Model, strata: object) -> ResamplingPlan:
     return ResamplingPlan(codes)
 
 
-def _encode_strata(strata: object, members: Rows | pd.Index) -> Positions:
+def _encode_strata(strata: object, members: Rows | pd.Index) -> Indices:
     """Return the user's argument `strata` as an integer code for each member."""
     if strata is None:
         return np.zeros(len(members), np.intp)
-    return pd.factorize(along(strata, members, "strata", complete=True))[0]
+    return pd.factorize(align_variable(strata, members, "strata", require_complete=True))[0]
 
 
-def _check_strata(codes: Positions, unit: str) -> None:
+def _check_strata(codes: Indices, unit: str) -> None:
     """Raise a DataError if every stratum has a single member."""
     if codes.max() + 1 == len(codes):
         cause = "there is one block" if len(codes) == 1 else "each stratum has one member"
@@ -435,12 +439,12 @@ def check_group_sizes(record: FitRecord, function: str, min_size: int) -> None:
     plan = make_stratified_plan(record, record.rows.groups)
     unit = "rows"
     if isinstance(plan, SubjectPlan):
-        plan = plan.among
+        plan = plan.subject_plan
         unit = "subjects"
-        if len(plan.counts) == 1:
+        if len(plan.stratum_sizes) == 1:
             return
-    n_in_small_groups = int((plan.counts[plan.codes] < min_size).sum())
-    n_units = len(plan.codes)
+    n_in_small_groups = int((plan.stratum_sizes[plan.strata] < min_size).sum())
+    n_units = len(plan.strata)
     if n_in_small_groups > n_units / 4:
         raise DataError(
             f"{function} resamples within the fit's groups, which takes {min_size} {unit} in a "
@@ -453,40 +457,31 @@ def check_group_sizes(record: FitRecord, function: str, min_size: int) -> None:
 def describe_sampling_unit(model: Model, rows: Rows) -> str:
     """Return a summary's line "Unit", which says what is resampled as one independent unit."""
     if rows.subjects is not None:
-        subjects = count(int(rows.subjects.max()) + 1, "whole subject")
-        return f"{subjects}, by {show(model.options.subject)}"
+        subjects = pluralize(int(rows.subjects.max()) + 1, "whole subject")
+        return f"{subjects}, by {quote_label(model.options.subject)}"
     if model.options.series:
         return "runs of consecutive rows, in time order"
     return "rows, taken as independent; if they are not, see the options subject and series"
 
 
-def cross_codes(codes: Positions, other: Positions | None) -> Positions:
+def cross_codes(codes: Indices, other: Indices | None) -> Indices:
     """Return the codes of the interaction of two factors, or `codes` if `other` is None."""
     if other is None:
         return codes
-    return renumbered(codes * (other.max() + 1) + other)
+    return renumber_codes(codes * (other.max() + 1) + other)
 
 
-def match_components(reference: Array, scores: Array) -> tuple[Positions, Array]:
+def match_components(reference: Array, scores: Array) -> tuple[Indices, Array]:
     """Return the order and the signs that align a refit's components with those of the fit.
 
     Both arguments are centred scores of the same rows. ``scores[:, order] * signs`` has the largest
     sum of correlations with the columns of `reference`.
     """
-    norms = np.sqrt(np.outer(column_squares(reference), column_squares(scores)))
-    correlations = ratio(reference.T @ scores, norms)
+    norms = np.sqrt(np.outer(sum_of_squares(reference), sum_of_squares(scores)))
+    correlations = safe_divide(reference.T @ scores, norms)
     order = np.abs(correlations).argmax(axis=1)
     if len(set(order.tolist())) < len(order):  # two components have the same best match
         from scipy.optimize import linear_sum_assignment  # slow to import
 
         _, order = linear_sum_assignment(-np.abs(correlations))
     return order, np.where(correlations[np.arange(len(order)), order] < 0, -1.0, 1.0)
-
-
-# isort: off
-Plan = ResamplingPlan  # noqa
-Subjects = SubjectPlan  # noqa
-Series = TimeSeriesPlan  # noqa
-match = match_components  # noqa
-plan_of_rows = make_row_plan  # noqa
-unit_in_words = describe_sampling_unit  # noqa

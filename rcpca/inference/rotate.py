@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, column_squares, ratio, strongest, whitening
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, series, text_of
-from rcpca.data.context import weighted
-from rcpca.engine import best_turn, signs
-from rcpca.inference.analysis import Analysis, independent_rows
+from rcpca._linalg import Array, find_largest_abs, safe_divide, sum_of_squares, whitening_matrix
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import join_words, label_to_text, pluralize
+from rcpca.data.rows import weight_rows
+from rcpca.engine import choose_signs, fit_rotation
+from rcpca.inference.analysis import Analysis, compute_effective_size
 from rcpca.inference.distributions import chi2_isf
-from rcpca.model.record import FitRecord, component_names
-from rcpca.report.document import TextTable, decimals, percent
+from rcpca.model.record import FitRecord, make_component_names
+from rcpca.report.document import TextTable, format_decimal, format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 
 # A component explains about 1/n of an unrelated block's variance. It is active above this / n.
 _ACTIVE_FACTOR = 2
@@ -33,7 +33,7 @@ _MAX_NAMED_BLOCKS = 6
 _MAX_LEADING_BLOCKS = 3
 
 
-@members_within_memory
+@members_report_memory_error
 class Rotation(Analysis):
     """What `rcpca.rotate` returns. Components are sorted by the blocks' mean explained variance.
 
@@ -66,15 +66,15 @@ class Rotation(Analysis):
         super().__init__(result)
         record = self._record
         pipeline = record.pipeline
-        self._score_map = ratio(matrix, _compute_consensus_stds(record)[:, None])
+        self._score_map = safe_divide(matrix, _compute_consensus_stds(record)[:, None])
         self._loadings = (record.solution.loadings.consensus @ matrix).clip(-1, 1)
         self._threshold = _ACTIVE_FACTOR / _count_rows(record)
-        components = pd.Index(component_names(matrix.shape[1]))
+        components = pd.Index(make_component_names(matrix.shape[1]))
         self.scores = pd.DataFrame(
             record.scores.consensus @ self._score_map, record.rows.labels.copy(), components.copy()
         )
         self.loadings = pd.DataFrame(
-            pipeline.with_constants(self._loadings),
+            pipeline.insert_constants(self._loadings),
             pipeline.schema.variable_index.copy(),
             components.copy(),
         )
@@ -109,18 +109,22 @@ class Rotation(Analysis):
         consensus = self.result.transform(new_data, partial)["super"]
         if not isinstance(consensus, pd.DataFrame):  # a Dask DataFrame
             consensus = consensus.compute()
-        components = component_names(self._score_map.shape[1])
+        components = make_component_names(self._score_map.shape[1])
         return pd.DataFrame(consensus.to_numpy() @ self._score_map, consensus.index, components)
 
     def summary(self) -> Summary:
         """Return the report: which blocks share which component, and its strongest variables."""
-        facts = {"Active": f"above {percent(self._threshold)} of a block's variance, which is 2/n"}
+        facts = {
+            "Active": f"above {format_percent(self._threshold)} of a block's variance, which is 2/n"
+        }
         for component in self.active.columns:
             facts[str(component)] = describe_active_blocks(self, component)
         tables = [self._tabulate_explained_variance(), self._tabulate_top_variables()]
         variables = self._record.schema.variable_index.get_level_values(1)
         peers = [self._record.model.blocks, variables]
-        return self._summary("Rotated components", facts, tables, self._generate_notes(), peers)
+        return self._make_summary(
+            "Rotated components", facts, tables, self._generate_notes(), peers
+        )
 
     def _tabulate_explained_variance(self) -> TextTable:
         """Return the table of the variance that each component explains in each block."""
@@ -131,9 +135,9 @@ class Rotation(Analysis):
             is_active = self.active.loc[block]
             cells = []
             for component in components:
-                text = percent(explained[component])
+                text = format_percent(explained[component])
                 cells.append(text if is_active[component] else f"({text})")
-            rows.append([block, *cells, percent(explained.sum())])
+            rows.append([block, *cells, format_percent(explained.sum())])
         caption = "Variance explained, in brackets where the component is not active"
         return TextTable(caption, ["block", *components, "all"], rows)
 
@@ -144,17 +148,19 @@ class Rotation(Analysis):
             for rank, cells in enumerate(self._find_top_variables(h)):
                 rows.append([component if rank == 0 else "", *cells])
         headers = ["component", "block", "variable", "loading"]
-        return TextTable("The strongest variable of the leading blocks", headers, rows, labels=3)
+        return TextTable(
+            "The strongest variable of the leading blocks", headers, rows, n_label_columns=3
+        )
 
     def _find_top_variables(self, h: int) -> Iterator[list[str]]:
         """Yield [block, variable, loading] for the active blocks that component h explains best."""
         pipeline = self._record.pipeline
-        for b in strongest(self.explained_variance.to_numpy()[:, h], _MAX_LEADING_BLOCKS):
-            loadings = self._loadings[pipeline.varying_places[b], h]
+        for b in find_largest_abs(self.explained_variance.to_numpy()[:, h], _MAX_LEADING_BLOCKS):
+            loadings = self._loadings[pipeline.varying_slices[b], h]
             if self.active.iloc[b, h] and len(loadings):
-                (j,) = strongest(loadings, 1)
-                variable = text_of(pipeline.varying_labels(b)[j])
-                yield [self.active.index[b], variable, decimals(loadings[j])]
+                (j,) = find_largest_abs(loadings, 1)
+                variable = label_to_text(pipeline.get_varying_labels(b)[j])
+                yield [self.active.index[b], variable, format_decimal(loadings[j])]
 
     def _generate_notes(self) -> Iterator[str]:
         """Yield the notes of the summary."""
@@ -173,8 +179,8 @@ class Rotation(Analysis):
                 "The components are linear combinations of the fit's, and are renumbered. If ncomp "
                 "is below the number of factors in the data, some factors stay mixed."
             )
-        if ncomp < len(record.components):
-            yield f"The fit's consensus has only {count(ncomp, 'dimension')}."
+        if ncomp < len(record.component_names):
+            yield f"The fit's consensus has only {pluralize(ncomp, 'dimension')}."
         if record.sparse_terms and ncomp > 1:
             yield "A rotated component uses the variables that any component of the fit selected."
         if record.model.response is not None:
@@ -182,7 +188,7 @@ class Rotation(Analysis):
                 "The components were fitted to the response, so its explained variance is "
                 "optimistic."
             )
-        if record.rows.observed is not None:
+        if record.rows.observed_blocks is not None:
             yield (
                 "Imputed values count here, and they follow the other blocks, which overstates "
                 "sharing."
@@ -191,7 +197,7 @@ class Rotation(Analysis):
             yield "The first components and blocks are shown; explained_variance has all."
 
 
-@within_memory
+@reports_memory_error
 def rotate(result: Result) -> Rotation:
     """Rotate the consensus components, within their span, so that each is active in few blocks.
 
@@ -222,21 +228,21 @@ def rotate(result: Result) -> Rotation:
     >>> rcpca.rotate(result).active.loc["gene"].to_dict()
     {'comp1': True, 'comp2': False, 'comp3': True, 'comp4': False}
     """
-    record = record_of(result, "rotate")
-    standard_scores = ratio(record.scores.consensus, _compute_consensus_stds(record))
+    record = get_record(result, "rotate")
+    standard_scores = safe_divide(record.scores.consensus, _compute_consensus_stds(record))
     # Decorrelate the scores first, and drop any that depend linearly on the earlier ones.
-    matrix = whitening(weighted(standard_scores, record.rows.weights))
+    matrix = whitening_matrix(weight_rows(standard_scores, record.rows.weights))
     matrix = matrix[:, matrix.any(axis=0)]
     ridge = np.eye(matrix.shape[1]) / _count_rows(record)
-    matrix = matrix @ best_turn(matrix.T @ record.block_shares @ matrix + ridge)
+    matrix = matrix @ fit_rotation(matrix.T @ record.explained_variance_matrices @ matrix + ridge)
     total_explained = _compute_explained_variance(record, matrix).sum(axis=0)
     matrix = matrix[:, np.argsort(-total_explained, kind="stable")]
 
     # Signs are fixed as in a fit: by the largest loading or, without variables, the largest score.
     if record.pipeline.n_varying:
-        matrix = matrix * signs(record.solution.loadings.consensus @ matrix)
+        matrix = matrix * choose_signs(record.solution.loadings.consensus @ matrix)
     else:
-        matrix = matrix * signs(standard_scores @ matrix)
+        matrix = matrix * choose_signs(standard_scores @ matrix)
     return Rotation(result, matrix)
 
 
@@ -270,24 +276,26 @@ def describe_active_blocks(rotation: Rotation, component: str) -> str:
 def _format_blocks(blocks: pd.Index) -> str:
     """Return the names of the blocks, or their number if there are many."""
     if len(blocks) > _MAX_NAMED_BLOCKS:
-        return count(len(blocks), "block")
-    return series([text_of(name) for name in blocks])
+        return pluralize(len(blocks), "block")
+    return join_words([label_to_text(name) for name in blocks])
 
 
 def _count_rows(record: FitRecord) -> int:
     """Return the number of rows with a positive weight."""
-    return int(np.count_nonzero(record.rows.shares))
+    return int(np.count_nonzero(record.rows.sample_weight))
 
 
 def _compute_consensus_stds(record: FitRecord) -> Array:
     """Return the weighted standard deviation of each consensus component."""
-    consensus = weighted(record.scores.consensus, record.rows.weights)
-    return np.sqrt(column_squares(consensus) / len(consensus))
+    consensus = weight_rows(record.scores.consensus, record.rows.weights)
+    return np.sqrt(sum_of_squares(consensus) / len(consensus))
 
 
 def _compute_explained_variance(record: FitRecord, matrix: Array) -> Array:
     """Return the proportions of variance explained after a rotation: (n_blocks, n_components)."""
-    return np.asarray(np.einsum("bhh->bh", matrix.T @ record.block_shares @ matrix).clip(0, 1))
+    return np.asarray(
+        np.einsum("bhh->bh", matrix.T @ record.explained_variance_matrices @ matrix).clip(0, 1)
+    )
 
 
 def _compute_critical_values(record: FitRecord, matrix: Array) -> Array:
@@ -301,32 +309,32 @@ def _compute_critical_values(record: FitRecord, matrix: Array) -> Array:
     """
     rows = record.rows
     pipeline = record.pipeline
-    rotated_products = matrix.T @ record.block_shares @ matrix
+    rotated_products = matrix.T @ record.explained_variance_matrices @ matrix
     explained = _compute_explained_variance(record, matrix)
-    block_sizes = np.array(pipeline.column_widths)
+    block_sizes = np.array(pipeline.column_block_sizes)
     noise_eigenvalues = (1 - explained.sum(axis=1)) / block_sizes
     sum_squared_eigenvalues = (
         np.sum(rotated_products**2, axis=(1, 2)) + block_sizes * noise_eigenvalues**2
     )
     dof = np.minimum(1 / sum_squared_eigenvalues, block_sizes)
-    effective_size, dof_used = independent_rows(record, record.scores.consensus, rows.shares > 0)
+    effective_size, dof_used = compute_effective_size(
+        record, record.scores.consensus, rows.sample_weight > 0
+    )
     critical_values = chi2_isf(_ALPHA, dof) / dof / max(effective_size - dof_used, 1)
 
     # The components were fitted to the blocks, so even an unrelated block influences them: by the
     # ratio of its noise variance to the variance that the component explains in all the blocks.
-    stds, _ = pipeline.column_sizes
-    block_variances = np.array([np.sum(stds[columns] ** 2) for columns in pipeline.column_places])
+    stds, _ = pipeline.column_scales
+    block_variances = np.array([np.sum(stds[columns] ** 2) for columns in pipeline.column_slices])
     noise_variances = block_variances * noise_eigenvalues
-    influence = ratio(noise_variances[:, None], block_variances @ explained).clip(0, _MAX_INFLUENCE)
+    influence = safe_divide(noise_variances[:, None], block_variances @ explained).clip(
+        0, _MAX_INFLUENCE
+    )
     critical_values = critical_values[:, None] / (1 - influence) ** 2
-    if rows.observed is None:
+    if rows.observed_blocks is None:
         return np.asarray(critical_values)
 
     # Imputed rows carry no information. They can repeat a chance association of the observed rows,
     # without its noise.
-    observed = np.maximum(rows.observed.mean(axis=0), 1 / len(rows))[:, None]
+    observed = np.maximum(rows.observed_blocks.mean(axis=0), 1 / len(rows))[:, None]
     return np.asarray(critical_values / (observed**2 + (1 - observed) * critical_values))
-
-
-# isort: off
-sharing_in_words = describe_active_blocks  # noqa

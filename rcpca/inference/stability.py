@@ -7,13 +7,13 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import whole
-from rcpca._linalg import Array, Mask, Positions, strongest
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, text_of
+from rcpca._arguments import check_integer
+from rcpca._linalg import Array, Indices, Mask, find_largest_abs
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import label_to_text, pluralize
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import numbered_rows, renumbered
-from rcpca.data.limits import LEAST_ROWS
+from rcpca.data.limits import MIN_ROWS
+from rcpca.data.rows import factorize_rows, renumber_codes
 from rcpca.engine import RefitError, Settings
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
 from rcpca.inference.analysis import Analysis
@@ -38,7 +38,7 @@ from rcpca.model.samples import Sampler
 from rcpca.report.document import TextTable, format_count, format_decimal, format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 
 # A variable is stable from this selection frequency, if it also exceeds any permutation threshold.
@@ -50,7 +50,7 @@ _MAX_VARIABLE_ROWS = 18
 _BATCH_SIZE = 10
 
 
-@within_memory
+@reports_memory_error
 def stability(
     result: Result,
     n: int = 200,
@@ -107,16 +107,16 @@ def stability(
     >>> stable.overall["gene"].idxmax()
     'PMDCI'
     """
-    record = record_of(result, "stability")
+    record = get_record(result, "stability")
     n = check_n_resamples(n, minimum=1)
     check_supported(record.model, "stability")
     seed, n_jobs = check_seed_and_n_jobs(seed, n_jobs)
-    permutations = whole("permutations", permutations, 0)
+    permutations = check_integer("permutations", permutations, 0)
     _check_request(record, n, permutations)
 
     sampler = record.make_sampler("stability")
     plan = _make_default_plan(record, sampler) if strata is None else make_row_plan(record, strata)
-    null_plan = make_stratified_plan(record, sampler.raw.context.codes(len(record.rows)))
+    null_plan = make_stratified_plan(record, sampler.raw.context.get_group_codes(len(record.rows)))
     response_rows = null_plan.permute_response(permutations, np.random.default_rng(seed))
     task = _SubsampleTask(sampler, record.settings, plan, record.scores.consensus, n, response_rows)
     outcomes = run_tasks(task, n * (permutations + 1), _BATCH_SIZE, seed, n_jobs, "subsamples")
@@ -125,7 +125,7 @@ def stability(
     frequencies = _compute_frequencies(islice(outcomes, n), failures)
     failures.report(min_successes=1)
 
-    is_selectable = record.schema.variables_in(record.sparse_terms)[record.pipeline.varying]
+    is_selectable = record.schema.get_variable_mask(record.sparse_terms)[record.pipeline.varying]
     null_failures = FailureLog(n * permutations, "permuted subsample")
     null_maxima = []
     for _ in range(permutations):
@@ -135,11 +135,11 @@ def stability(
     next(outcomes, None)  # exhausting the generator closes the workers and the progress bar
     null_failures.report(min_successes=1)
     warn_each(_diagnose_threshold(null_maxima), RcpcaWarning)
-    description = f"{n:,}{plan.in_words}, seed {seed}"
+    description = f"{n:,}{plan.strata_phrase}, seed {seed}"
     return Stability(result, frequencies, failures, description, null_maxima)
 
 
-@members_within_memory
+@members_report_memory_error
 class Stability(Analysis):
     """The selection frequencies of the variables of the blocks S(...), from `rcpca.stability`.
 
@@ -183,15 +183,15 @@ class Stability(Analysis):
         self.n = failures.n_refits
         self.n_failed = failures.n_failed
         self.failures = dict(failures.reasons)
-        self._alerts = failures.warnings + _diagnose_threshold(null_maxima)
+        self._warnings = failures.warnings + _diagnose_threshold(null_maxima)
         self._n_permutations = len(null_maxima)
         self._description = description
 
         record = self._record
-        self._is_selectable = record.schema.variables_in(record.sparse_terms)
+        self._is_selectable = record.schema.get_variable_mask(record.sparse_terms)
         index = record.schema.variable_index[self._is_selectable].remove_unused_levels()
-        values = record.pipeline.with_constants(frequencies)[self._is_selectable]
-        self.frequencies = pd.DataFrame(values[:, :-1], index, record.components)
+        values = record.pipeline.insert_constants(frequencies)[self._is_selectable]
+        self.frequencies = pd.DataFrame(values[:, :-1], index, record.component_names)
         self.overall = pd.Series(values[:, -1], index, name="overall")
 
     def summary(self) -> Summary:
@@ -202,18 +202,20 @@ class Stability(Analysis):
             "Unit": describe_sampling_unit(record.model, record.rows),
         }
         if self.threshold is not None:
-            permutations = count(self._n_permutations, "permutation")
+            permutations = pluralize(self._n_permutations, "permutation")
             threshold = format_percent(self.threshold)
             facts["Threshold"] = f"{threshold}, from {permutations} of the response"
         blocks = record.sparse_terms[:MAX_BLOCKS]
         tables = [self._format_blocks(blocks)]
         tables += [self._format_variables(blocks, h) for h in range(len(self._shown_components))]
-        return self._summary("Stability of the selection", facts, tables, self._generate_notes())
+        return self._make_summary(
+            "Stability of the selection", facts, tables, self._generate_notes()
+        )
 
     def _find_rows(self, block: int) -> Mask:
         """Return which rows of `frequencies` are the non-constant variables of a block."""
         record = self._record
-        is_in_block = record.schema.variables_in([block]) & record.pipeline.varying
+        is_in_block = record.schema.get_variable_mask([block]) & record.pipeline.varying
         return is_in_block[self._is_selectable]
 
     def _format_blocks(self, blocks: list[int]) -> TextTable:
@@ -237,7 +239,7 @@ class Stability(Analysis):
                     ]
                 )
         headers = ["block", "component", "selected", "of them stable", "others stable", "baseline"]
-        return TextTable("The fit's selection", headers, rows, labels=2)
+        return TextTable("The fit's selection", headers, rows, n_label_columns=2)
 
     def _format_variables(self, blocks: list[int], h: int) -> TextTable:
         """Return the summary's table of the variables most often selected for component h."""
@@ -248,20 +250,22 @@ class Stability(Analysis):
             in_block = self._find_rows(b)
             frequencies = self.frequencies.to_numpy()[in_block, h]
             overall = self.overall.to_numpy()[in_block]
-            labels = record.pipeline.varying_labels(b)
+            labels = record.pipeline.get_varying_labels(b)
             weights = record.solution.weights.blocks[b][:, h]
-            for rank, j in enumerate(strongest(frequencies, n_per_block)):
+            for rank, j in enumerate(find_largest_abs(frequencies, n_per_block)):
                 rows.append(
                     [
                         record.model.blocks[b] if rank == 0 else "",
-                        text_of(labels[j]),
+                        label_to_text(labels[j]),
                         format_percent(frequencies[j]),
                         format_percent(overall[j]),
                         format_decimal(weights[j]),
                     ]
                 )
         headers = ["block", "variable", "frequency", "in any component", "weight"]
-        return TextTable(f"Most often selected, {record.components[h]}", headers, rows, labels=2)
+        return TextTable(
+            f"Most often selected, {record.component_names[h]}", headers, rows, n_label_columns=2
+        )
 
     def _generate_notes(self) -> Iterator[str]:
         """Yield the summary's notes."""
@@ -287,7 +291,10 @@ class Stability(Analysis):
                 f"rows can be stable. {remedy}"
             )
         yield "Highly correlated variables are selected in turn, so each can seem unstable."
-        if len(record.sparse_terms) > MAX_BLOCKS or self._shown_components != record.components:
+        if (
+            len(record.sparse_terms) > MAX_BLOCKS
+            or self._shown_components != record.component_names
+        ):
             yield "The first components and blocks are shown; frequencies has all."
 
 
@@ -310,7 +317,7 @@ class _SubsampleTask:
     plan: ResamplingPlan
     reference: Array
     n_subsamples: int
-    response_rows: Positions
+    response_rows: Indices
 
     def __call__(self, index: int, rng: np.random.Generator) -> Mask | str:
         sampler = self.sampler
@@ -319,18 +326,18 @@ class _SubsampleTask:
             permutation = self.response_rows[index // self.n_subsamples - 1]
             sampler = replace(sampler, raw=_reorder_response(sampler.raw, permutation))
             # The strata, such as the classes, move with the response.
-            plan = replace(plan, codes=renumbered(plan.codes[permutation]))
+            plan = replace(plan, strata=renumber_codes(plan.strata[permutation]))
         rows = plan.subsample(rng)
-        if len(rows) < LEAST_ROWS:
+        if len(rows) < MIN_ROWS:
             return "too few rows were drawn"
         try:
             sample = sampler.take(rows)
             refit = sample.fit(self.settings)
         except RefitError as error:
             return str(error)
-        order, _ = match_components(sample.like_its_rows(self.reference), refit.consensus)
-        weights = np.concatenate(sample.pipeline.by_variable(refit.weights).blocks)
-        return self.sampler.by_variable(sample, weights[:, order]).astype(bool)
+        order, _ = match_components(sample.take_centred_rows(self.reference), refit.consensus)
+        weights = np.concatenate(sample.pipeline.to_variable_weights(refit.weights).blocks)
+        return self.sampler.align_variables(sample, weights[:, order]).astype(bool)
 
 
 def _check_request(record: FitRecord, n: int, permutations: int) -> None:
@@ -351,10 +358,10 @@ def _check_request(record: FitRecord, n: int, permutations: int) -> None:
             "stability counts how often variables are selected, and this fit selects none. Write a "
             "block as S(X, keep=20), or use rcpca.bootstrap for the weights of this fit."
         )
-    if len(record.rows) < 2 * LEAST_ROWS:
+    if len(record.rows) < 2 * MIN_ROWS:
         raise DataError(
-            f"half of {count(len(record.rows), 'row')} are too few to fit. It takes "
-            f"{2 * LEAST_ROWS} or more."
+            f"half of {pluralize(len(record.rows), 'row')} are too few to fit. It takes "
+            f"{2 * MIN_ROWS} or more."
         )
     check_group_sizes(record, "stability", min_size=4)
 
@@ -364,21 +371,21 @@ def _make_default_plan(record: FitRecord, sampler: Sampler) -> ResamplingPlan:
     response = record.model.response
     if response is None or not record.schema.encodings[response].is_categorical:
         return make_row_plan(record)
-    indicators = sampler.raw.values[:, sampler.raw.schema.places[0]].round()
-    return make_stratified_plan(record, cross_codes(numbered_rows(indicators), record.rows.groups))
+    indicators = sampler.raw.values[:, sampler.raw.schema.block_slices[0]].round()
+    return make_stratified_plan(record, cross_codes(factorize_rows(indicators), record.rows.groups))
 
 
-def _reorder_response(raw: Blocks, rows: Positions) -> Blocks:
+def _reorder_response(raw: Blocks, rows: Indices) -> Blocks:
     """Return a copy of the data in which row i has the response, block 0, of row `rows[i]`."""
     values = raw.values.copy()
-    columns = raw.schema.places[0]
+    columns = raw.schema.block_slices[0]
     values[:, columns] = values[rows, columns]
-    kernel_inputs = dict(raw.apart)
-    name = raw.schema.names[0]
+    kernel_inputs = dict(raw.kernel_inputs)
+    name = raw.schema.block_names[0]
     if name in kernel_inputs:
         kernel_inputs[name] = kernel_inputs[name][np.ix_(rows, rows)]
-    missing = None if raw.gaps is None else np.isnan(values)
-    return replace(raw, values=values, gaps=missing, apart=kernel_inputs)
+    missing = None if raw.missing is None else np.isnan(values)
+    return replace(raw, values=values, missing=missing, kernel_inputs=kernel_inputs)
 
 
 def _compute_frequencies(outcomes: Iterable[Mask | str], failures: FailureLog) -> Array:
@@ -403,8 +410,3 @@ def _diagnose_threshold(null_maxima: list[float]) -> list[str]:
         "every subsample. So none can be called stable. Keep fewer variables, use scale=true, "
         "remove links between predictors, or raise n."
     ]
-
-
-# isort: off
-STABLE = MIN_STABLE_FREQUENCY  # noqa
-are_stable = is_stable  # noqa

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array
-from rcpca._memory import members_within_memory, within_memory
-from rcpca._text import count, series
+from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._text import join_words, pluralize
 from rcpca.errors import ConvergenceWarning, DataError, warn_each
 from rcpca.inference.cross_validation import (
     MULTILEVEL_NOTE,
@@ -31,12 +31,12 @@ from rcpca.report.document import (
 from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.spec.model import Model, is_multilevel
-from rcpca.spec.values import write
+from rcpca.spec.values import format_spec_value
 
 _MAX_SHOWN_CANDIDATES = 15
 
 
-@within_memory
+@reports_memory_error
 def tune(
     spec: str | Model,
     data: object,
@@ -157,7 +157,7 @@ class TuningChoices(NamedTuple):
     n_near_best : the number of candidates within one standard error of the best.
     """
 
-    varied: list[str]
+    varied_options: list[str]
     best: int
     simplest: int
     n_near_best: int
@@ -179,7 +179,7 @@ def choose_candidates(validator: CrossValidation, scores: pd.DataFrame) -> Tunin
     return TuningChoices([axis.name for axis in grid.axes], best, simplest, len(near_best))
 
 
-@members_within_memory
+@members_report_memory_error
 class Tuning(SummaryMixin):
     """The cross-validated scores of the candidate models, as `rcpca.tune` returns them.
 
@@ -253,7 +253,10 @@ class Tuning(SummaryMixin):
             marks = {choices.best: "best, simplest"}
         format_score = format_number if self._metric_sign < 0 else format_decimal
         columns: list[tuple[str, Iterable[str]]] = [
-            *((name, map(write, table[name].tolist())) for name in choices.varied),
+            *(
+                (name, map(format_spec_value, table[name].tolist()))
+                for name in choices.varied_options
+            ),
             ("score", map(format_score, table["score"])),
             ("std error", map(format_score, table["std_error"])),
             ("", [marks.get(candidate, "") for candidate in shown]),
@@ -261,7 +264,7 @@ class Tuning(SummaryMixin):
         caption = "Candidates, best first"
         if len(table) < len(self.table):
             caption += f" ({len(table)} of {len(self.table):,})"
-        return table_from_columns(caption, columns, len(choices.varied))
+        return table_from_columns(caption, columns, len(choices.varied_options))
 
     def _generate_notes(self) -> Iterator[str]:
         """Yield the summary's notes."""
@@ -316,9 +319,5 @@ def _describe_failures(scores: pd.DataFrame) -> list[str]:
     failures = scores["failure"][scores["failure"] != ""].value_counts()
     if failures.empty:
         return []
-    reasons = series([f"for {n} {reason}" for reason, n in failures.items()])
-    return [f"{count(int(failures.sum()), 'candidate')} failed in some fold: {reasons}."]
-
-
-# isort: off
-choices_of = get_choices  # noqa
+    reasons = join_words([f"for {n} {reason}" for reason, n in failures.items()])
+    return [f"{pluralize(int(failures.sum()), 'candidate')} failed in some fold: {reasons}."]

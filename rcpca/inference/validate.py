@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from rcpca._arguments import flag
-from rcpca._linalg import Array, Positions
-from rcpca._memory import members_within_memory, require_memory, within_memory
-from rcpca._text import count, listing, show, text_of
+from rcpca._arguments import check_boolean
+from rcpca._linalg import Array, Indices
+from rcpca._memory import members_report_memory_error, reports_memory_error, require_memory
+from rcpca._text import label_to_text, list_labels, pluralize, quote_label
 from rcpca.data.schema import Encoding
 from rcpca.engine import RefitError
 from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn, warn_each
@@ -47,8 +47,8 @@ from rcpca.report.document import (
 from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import format_confusion_tables
 from rcpca.report.summary import Summary, SummaryMixin
-from rcpca.spec.model import Model, with_predictors
-from rcpca.spec.values import write
+from rcpca.spec.model import Model, restrict_predictors
+from rcpca.spec.values import format_spec_value
 
 # Without this cap, leave-one-out validation of n rows would take n^2 refits.
 _MAX_INNER_FOLDS = 10
@@ -59,7 +59,7 @@ _MAX_SHOWN_BLOCKS = 8
 _MAX_SHOWN_CHOICES = 8
 
 
-@within_memory
+@reports_memory_error
 def validate(
     spec: str | Model,
     data: object,
@@ -122,19 +122,19 @@ def validate(
     """
     seed, n_jobs = check_seed_and_n_jobs(seed, n_jobs)
     cv, repeats = check_cv_and_repeats(cv, repeats)
-    simplest = flag("simplest", simplest)
+    simplest = check_boolean("simplest", simplest)
     tunable = {option: candidates.get(option) for option in TUNABLE_RANGES}
     options = {option: value for option, value in candidates.items() if option not in tunable}
     validator = CrossValidation.from_arguments("validate", spec, data, tunable, options, groups)
     metric = validator.metric
     if not isinstance(metric, PredictionMetric) or not metric.observed.size:
         raise SpecError(
-            f"the response {show(validator.requested.response)} is a matrix between the rows, so "
-            "it has no variables to predict. Use rcpca.permutation_test."
+            f"the response {quote_label(validator.requested.response)} is a matrix between the "
+            "rows, so it has no variables to predict. Use rcpca.permutation_test."
         )
     require_memory(
         4 * metric.observed.size * repeats,
-        f"the predictions of {count(repeats, 'repeat')}",
+        f"the predictions of {pluralize(repeats, 'repeat')}",
         "Use fewer repeats.",
     )
     partitions = validator.split(cv, repeats, seed)
@@ -220,7 +220,7 @@ class NestedCrossValidation:
         except RefitError as error:
             return str(error)
 
-    def _tune(self, rows: Positions) -> int:
+    def _tune(self, rows: Indices) -> int:
         """Return the candidate that an inner cross-validation of these training rows selects."""
         validator = self.validator
         if len(validator.grid.models) == 1:
@@ -248,26 +248,30 @@ class NestedCrossValidation:
         model = self.validator.grid.resolved_models[candidate]
         if subset is not None:
             blocks = [0, *subset]
-            model = with_predictors(model, subset)
+            model = restrict_predictors(model, subset)
             block_sizes = [block_sizes[b] for b in blocks]
-            raw = sampler.raw.of_blocks(blocks)
-            sampler = Sampler(raw, model, sampler.fit.of_blocks(blocks), in_folds=True)
+            raw = sampler.raw.select_blocks(blocks)
+            sampler = Sampler(
+                raw, model, sampler.pipeline.select_blocks(blocks), for_cross_validation=True
+            )
         sample, held_out = prepare_fold(sampler, fold)
-        refit = sample.fit_anew(model, block_sizes, fewer_will_do=subset is not None)
-        predictor = sample.predictor(model, refit)
-        new = sample.prepare(held_out, predictor.fitted.predictors)
+        refit = sample.fit_model(model, block_sizes, allow_fewer=subset is not None)
+        predictor = sample.build_predictor(model, refit)
+        new = sample.preprocess(held_out, predictor.fitted.predictors)
         temperatures: list[Temperature] = []
         calibration_failure = None
-        if predictor.target(0).encoding.categories:
+        if predictor.get_target(0).encoding.categories:
             calibration = Calibration(
-                predictor, 0, sample.prepared, sampler, fold.training, block_sizes
+                predictor, 0, sample.preprocessed, sampler, fold.training, block_sizes
             )
             try:
-                temperatures = calibration.temperatures(for_rows=new)
+                temperatures = calibration.fit_temperatures(new_rows=new)
             except (RefitError, DataError) as error:
                 calibration_failure = str(error).removesuffix(".")
-        predicted = predictor.expected(0, new, temperatures)
-        return FoldPrediction(candidate, predicted, predictor.guessed(0, new), calibration_failure)
+        predicted = predictor.predict(0, new, temperatures)
+        return FoldPrediction(
+            candidate, predicted, predictor.predict_baseline(0, new), calibration_failure
+        )
 
 
 class HeldOutPredictions(NamedTuple):
@@ -284,12 +288,12 @@ class HeldOutPredictions(NamedTuple):
 
     encoding: Encoding
     observed: Array
-    expected: list[Array]
-    shares: Array
+    predicted: list[Array]
+    sample_weight: Array
     labels: pd.Index
 
 
-@members_within_memory
+@members_report_memory_error
 class Validation(SummaryMixin):
     """Held-out predictions and their scores, as `rcpca.validate` returns them.
 
@@ -343,21 +347,23 @@ class Validation(SummaryMixin):
         raw = validator.sampler.raw
         encoding = primary_metric.target.encoding
         self._held_out = HeldOutPredictions(
-            encoding, primary_metric.observed, predicted, raw.rows.shares, raw.labels
+            encoding, primary_metric.observed, predicted, raw.rows.sample_weight, raw.labels
         )
         rows = np.tile(np.arange(len(raw)), len(partitions))
         labels = raw.labels[rows]
         observed = primary_metric.observed[rows]
         stacked = np.vstack(predicted)
-        self.predictions = encoding.table(stacked, labels)
-        self.observed = encoding.table(observed, labels)
+        self.predictions = encoding.decode_table(stacked, labels)
+        self.observed = encoding.decode_table(observed, labels)
 
-        self._confusions = [encoding.confusion(observed, stacked, j) for j in encoding.categories]
+        self._confusions = [
+            encoding.compute_confusion_matrix(observed, stacked, j) for j in encoding.categories
+        ]
         self.probabilities: pd.DataFrame | None = None
         self.confusion: pd.DataFrame | None = None
         if encoding.categories:
             levels = primary_metric.target.levels
-            probabilities = stacked[:, encoding.indicators]
+            probabilities = stacked[:, encoding.is_indicator]
             self.probabilities = pd.DataFrame(probabilities, labels.copy(), levels)
             self.confusion = _label_confusions(self._confusions, levels)
 
@@ -390,15 +396,15 @@ class Validation(SummaryMixin):
         Without groups or covariates every row gets the mean response or the priors, in any fold.
         """
         raw = self._validator.sampler.raw
-        if raw.context.adjusts:
+        if raw.context.has_adjustment:
             baselines = [fold.baseline for fold in self._fold_predictions]
             return pool_folds(self._nested.partitions, baselines)
         metric = self._primary_metric
-        baseline = raw.rows.shares @ metric.observed
+        baseline = raw.rows.sample_weight @ metric.observed
         if metric.model.options.priors == "equal":
             encoding = metric.target.encoding
             for j in encoding.categories:
-                levels = encoding.places[j]
+                levels = encoding.column_slices[j]
                 # The small term breaks the tie in favour of the most frequent class.
                 uniform = np.sign(baseline[levels]) + 1e-12 * baseline[levels]
                 baseline[levels] = uniform / uniform.sum()
@@ -435,7 +441,7 @@ class Validation(SummaryMixin):
         for subset, outcomes in zip(subsets, refits, strict=True):
             reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
             if reasons:
-                blocks = listing([metric.model.blocks[b] for b in subset])
+                blocks = list_labels([metric.model.blocks[b] for b in subset])
                 warn(f"There is no score for {blocks}: in a fold {reasons[0]}.", ConvergenceWarning)
                 scores[subset] = np.nan
             else:
@@ -487,7 +493,7 @@ class Validation(SummaryMixin):
         """Return `by_block` as a table of the summary."""
         format_score = _get_formatter(self.scores.index[0])
         columns: dict[str, Iterable[str]] = {
-            "block": map(text_of, self.by_block.index),
+            "block": map(label_to_text, self.by_block.index),
             "alone": map(format_score, self.by_block["alone"]),
             "without": map(format_score, self.by_block["without"]),
         }
@@ -499,7 +505,7 @@ class Validation(SummaryMixin):
         fold_counts = Counter(self._candidates)
         candidates = self._validator.grid.table.to_dict("records")
         rows = [
-            [*map(write, candidates[k].values()), f"{n_folds:,}"]
+            [*map(format_spec_value, candidates[k].values()), f"{n_folds:,}"]
             for k, n_folds in fold_counts.most_common(_MAX_SHOWN_CHOICES)
         ]
         caption = format_caption(
@@ -512,7 +518,7 @@ class Validation(SummaryMixin):
         context = self._validator.sampler.raw.context
         yield from self._validator.warnings
         yield " ".join(f"The {m.name} is {m.definition}." for m in self._metrics.values())
-        if context.adjusts:
+        if context.has_adjustment:
             yield "The baseline predicts from the groups and the covariates alone."
         if context.is_multilevel and "rmse" in self._metrics:
             yield MULTILEVEL_NOTE
@@ -525,7 +531,7 @@ class Validation(SummaryMixin):
         unseen_levels = self._find_unseen_levels()
         if unseen_levels:
             yield (
-                f"The rows of {listing(unseen_levels)} were all in one fold, so no fit could "
+                f"The rows of {list_labels(unseen_levels)} were all in one fold, so no fit could "
                 "predict them. That inflates the log loss. Merge such levels, or exclude them."
             )
         if self._n_predictors > _MAX_SHOWN_BLOCKS:
@@ -539,7 +545,7 @@ class Validation(SummaryMixin):
     def _find_unseen_levels(self) -> list[object]:
         """Return the levels of the response that are absent from some fold's training rows."""
         target = self._primary_metric.target
-        has_level = self._primary_metric.observed[:, target.encoding.indicators] > 0
+        has_level = self._primary_metric.observed[:, target.encoding.is_indicator] > 0
         if not has_level.size:
             return []
         is_unseen = [~has_level[fold.training].any(axis=0) for fold in self._nested.folds]
@@ -562,7 +568,7 @@ def has_different_spec(validation: Validation, record: FitRecord) -> bool:
     """Return True if a fit's spec is not among the candidates that were validated."""
     grid = validation._validator.grid
     validated = map(str, grid.models + grid.resolved_models)
-    return {str(record.asked), str(record.model)}.isdisjoint(validated)
+    return {str(record.requested_model), str(record.model)}.isdisjoint(validated)
 
 
 def get_held_out_predictions(validation: Validation) -> HeldOutPredictions:
@@ -589,12 +595,6 @@ def _describe_calibration_failures(fold_predictions: list[FoldPrediction]) -> li
     if not reasons:
         return []
     return [
-        f"In {len(reasons):,} of {count(len(fold_predictions), 'fold')} the probabilities are not "
-        f"calibrated, since in a refit {reasons[0]}. Add rows, or fit a simpler model."
+        f"In {len(reasons):,} of {pluralize(len(fold_predictions), 'fold')} the probabilities are "
+        f"not calibrated, since in a refit {reasons[0]}. Add rows, or fit a simpler model."
     ]
-
-
-# isort: off
-doubts_about = describe_weak_performance  # noqa
-is_of_another_spec = has_different_spec  # noqa
-held_out_of = get_held_out_predictions  # noqa

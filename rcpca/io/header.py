@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcpca._text import count, listing, show
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import is_label_header, is_word, looks_numeric
 from rcpca.errors import DataError
@@ -65,7 +65,7 @@ def parse_header(rows: Sequence[Row], origin: str, options: ReadOptions) -> Shee
         raise DataError(f"transposed, {origin} takes one header row: that of the individuals.")
     if rows_above:
         titles = [" ".join(row[:20]).strip() for row in rows_above]
-        sheet.notes.insert(0, f"skipped {listing(titles, 2)} above the header")
+        sheet.notes.insert(0, f"skipped {list_labels(titles, 2)} above the header")
     return sheet
 
 
@@ -113,7 +113,7 @@ def _find_table_start(rows: Sequence[Row], origin: str, has_header: bool | None)
     if has_header is None and not _is_header(candidate_rows[n_titles], rows_below):
         cells = rows[top][: trimmed_length(rows[top])]
         raise DataError(
-            f"{origin} starts with numbers ({listing(cells, 4)}), which could be names or data."
+            f"{origin} starts with numbers ({list_labels(cells, 4)}), which could be names or data."
         )
     return top
 
@@ -138,7 +138,7 @@ def _count_title_rows(rows: Sequence[Row], width: int) -> int:
         if len(cells) < width or not all(cells[1:]):
             continue
         is_data = _has_number(cells) or any(
-            spellings.is_missing(cell, among_numbers=False) for cell in cells if cell
+            spellings.is_missing(cell, numeric_column=False) for cell in cells if cell
         )
         follows_sentences = k > 0 and all(" " in above[0] for above in rows[:k])
         is_header = (has_label_header or not is_data) and (has_numbers_below or follows_sentences)
@@ -164,7 +164,7 @@ def _is_header(row: Row, rows_below: Sequence[Row]) -> bool:
     if not numeric_columns:
         return True
     for j, cell in enumerate(cells):
-        is_name = not looks_numeric(cell) and not spellings.is_missing(cell, among_numbers=True)
+        is_name = not looks_numeric(cell) and not spellings.is_missing(cell, numeric_column=True)
         if is_name and any(looks_numeric(_get_cell(below, j)) for below in rows_below):
             return True
     steps = np.diff(_parse_numbers(cells, numeric_columns))
@@ -220,7 +220,7 @@ def _extract_block_names(
             sheet.header[:n_index_names] = rows[below][:n_index_names]
             sheet.body_start = below + 1
     n_blocks = len(set(sheet.blocks) - {""})
-    sheet.notes.append(f"two header rows, of which the first names {count(n_blocks, 'block')}")
+    sheet.notes.append(f"two header rows, of which the first names {pluralize(n_blocks, 'block')}")
 
 
 def _combine_header_rows(block_row: Row, name_row: Row) -> tuple[list[str], list[str]]:
@@ -317,12 +317,12 @@ def _skip_units_and_axes(
         axis_columns = [j for j in value_columns if j > margin]
 
         if label.startswith("#") and has_no_number:  # such as QIIME's line of types
-            sheet.notes.append(f"skipped the line {show(label)}")
+            sheet.notes.append(f"skipped the line {quote_label(label)}")
         elif is_remark or (has_units and could_be_units):
-            sheet.notes.append(f"skipped the row of units ({listing(cells, 3)})")
+            sheet.notes.append(f"skipped the row of units ({list_labels(cells, 3)})")
         elif could_be_axis and _is_axis(row, label, rows_below, axis_columns):
             sheet.warnings.append(
-                f"Row {i + 1} of {sheet.origin} ({listing(filter(None, row), 4)}) looks like a "
+                f"Row {i + 1} of {sheet.origin} ({list_labels(filter(None, row), 4)}) looks like a "
                 "second axis, and was skipped. To name the columns by it, give "
                 f"header_row={i + 1} (--header-row {i + 1}). If it is an individual, give it an "
                 "individual's label, and header_row the row of the header."

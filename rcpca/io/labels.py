@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rcpca._text import did_you_mean, listing, show
+from rcpca._text import did_you_mean, list_labels, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
@@ -35,7 +35,7 @@ def extract_labels(
     that the format stores, the columns that a stored fit expects, and the most likely column. If
     there are no labels, the index is a RangeIndex.
     """
-    id_columns = options.ids
+    id_columns = options.id_columns
     stored = sheet.labels
     if stored is not None:
         # An unnamed integer index is what sorting leaves behind, so a column of IDs is better.
@@ -51,16 +51,16 @@ def extract_labels(
         if options.long:  # its keys may be in the index
             return stored, body
 
-    if options.row_names and id_columns is None:
+    if options.index_names and id_columns is None:
         columns = _find_expected_columns(sheet, body, options, excluded_names)
         if len(columns) > 1:
-            sheet.notes.append(f"row labels from column {listing(j + 1 for j in columns)}")
+            sheet.notes.append(f"row labels from column {list_labels(j + 1 for j in columns)}")
             levels = [_column_to_index(sheet, j, body[j]) for j in columns]
             return pd.MultiIndex.from_arrays(levels), body.drop(columns=columns)
         id_columns = tuple(sheet.header[j] for j in columns) or None
 
     # A known variable is never taken for the labels, even if its values are unique.
-    ineligible_names = excluded_names | options.variables.keys()
+    ineligible_names = excluded_names | options.known_variables.keys()
     eligible = [j for j in get_sheet_columns(body) if sheet.header[j] not in ineligible_names]
     candidates = body if id_columns or len(eligible) == body.shape[1] else body[eligible]
     column = _find_label_column(sheet, candidates, id_columns) if candidates.shape[1] else None
@@ -70,9 +70,11 @@ def extract_labels(
         return pd.RangeIndex(len(body)), body
 
     index = _column_to_index(sheet, column, body[column])
-    source = f"column {show(index.name)}" if index.name else f"the unnamed column {column + 1}"
+    source = (
+        f"column {quote_label(index.name)}" if index.name else f"the unnamed column {column + 1}"
+    )
     role = "variables' names" if options.transpose else "row labels"
-    sheet.notes.append(f"{role} from {source} ({listing(index[:2])}, ...)")
+    sheet.notes.append(f"{role} from {source} ({list_labels(index[:2])}, ...)")
     used_columns = [column]
     first = get_sheet_columns(body)[0]
     if column != first and first in eligible:
@@ -90,16 +92,18 @@ def apply_label_pattern(labels: pd.Index, pattern: re.Pattern[str], sheet: Sheet
     """
     matches = [pattern.search(str(label)) for label in labels]
     if isinstance(labels, pd.RangeIndex | pd.MultiIndex) or not any(matches):
-        raise DataError(f"no row label of {sheet.origin} has the pattern {show(pattern.pattern)}.")
+        raise DataError(
+            f"no row label of {sheet.origin} has the pattern {quote_label(pattern.pattern)}."
+        )
     group = 1 if pattern.groups else 0
     texts = []
     for label, match in zip(labels, matches, strict=True):
         texts.append(match[group] if match and match[group] else str(label))
     shortened = make_index(texts, None)
     if shortened.nunique() < labels.nunique():
-        collisions = listing(labels[shortened.duplicated(keep=False)], 3)
+        collisions = list_labels(labels[shortened.duplicated(keep=False)], 3)
         raise DataError(f"the label pattern does not distinguish {collisions} of {sheet.origin}.")
-    sheet.notes.append(f"shortened the labels to {listing(shortened, 2)}")
+    sheet.notes.append(f"shortened the labels to {list_labels(shortened, 2)}")
     return shortened.rename(labels.name)
 
 
@@ -135,12 +139,12 @@ def _find_expected_columns(
 
     The list is empty if the header does not identify them.
     """
-    expected = list(options.row_names)
+    expected = list(options.index_names)
     names = {
         j: sheet.header[j] for j in get_sheet_columns(body) if sheet.header[j] not in excluded_names
     }
     header = list(names.values())
-    non_variables = {j: name for j, name in names.items() if name not in options.variables}
+    non_variables = {j: name for j, name in names.items() if name not in options.known_variables}
 
     leading = list(names)[: len(expected)]
     # A level of the index may also be a variable, and then its name occurs twice.
@@ -180,7 +184,7 @@ def _find_label_column(
                 return j
     if id_columns:
         raise DataError(
-            f"{sheet.origin} has no column {listing(id_columns)} for the row labels"
+            f"{sheet.origin} has no column {list_labels(id_columns)} for the row labels"
             f"{did_you_mean(id_columns[0], names.values())}"
         )
     return None
@@ -246,7 +250,8 @@ def _column_to_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:
     if "" in labels:
         raise DataError(
             f"line {cells.index[labels.index('')]} of {sheet.origin} has no row label in column "
-            f"{show(sheet.header[j])}. Enter one, or remove the line if it holds units or totals."
+            f"{quote_label(sheet.header[j])}. Enter one, or remove the line if it holds units or "
+            "totals."
         )
     return make_index(labels, name)
 

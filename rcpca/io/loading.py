@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from rcpca._text import show
-from rcpca.data.containers import by_first_level
+from rcpca._text import quote_label
+from rcpca.data.containers import split_by_first_level
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
-from rcpca.io.hints import Hints
 from rcpca.io.matching import find_unmatched_tables, has_row_per_column
+from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, Table
-from rcpca.io.table import as_table
+from rcpca.io.table import parse_sheet
 
 # Returns the cells of one sheet of an opened file. It can be called again, with other options.
-SheetLoader = Callable[[Hints], Sheet]
+SheetLoader = Callable[[ReadOptions], Sheet]
 
 # Loads a sheet and interprets its cells.
-TableReader = Callable[[SheetLoader, Hints], Table]
+TableReader = Callable[[SheetLoader, ReadOptions], Table]
 
 
 class SheetId(NamedTuple):
@@ -56,21 +56,21 @@ class ParsedSheet:
 
     id: SheetId
     load: SheetLoader
-    options: Hints
+    options: ReadOptions
     result: Table | DataError
 
 
-# A function with the signature of `parse_sheet`.
-SheetParser = Callable[[SheetId, SheetLoader, Hints, TableReader], ParsedSheet]
+# A function with the signature of `load_table`.
+SheetParser = Callable[[SheetId, SheetLoader, ReadOptions, TableReader], ParsedSheet]
 
 
-def read_table(load: SheetLoader, options: Hints) -> Table:
+def read_table(load: SheetLoader, options: ReadOptions) -> Table:
     """Load a sheet and interpret its cells."""
-    return as_table(load(options), options)
+    return parse_sheet(load(options), options)
 
 
-def parse_sheet(
-    sheet_id: SheetId, load: SheetLoader, options: Hints, read: TableReader
+def load_table(
+    sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
 ) -> ParsedSheet:
     """Read a sheet's table, and keep any DataError as the result in its place."""
     try:
@@ -120,7 +120,7 @@ def _classify_auxiliary_sheet(sheet: ParsedSheet, blocks: Mapping[SheetId, Table
     table = sheet.result
     if isinstance(table, DataError):
         try:
-            cells = sheet.load(Hints(header=False)).body
+            cells = sheet.load(ReadOptions(header=False)).body
         except DataError:
             return None
         return "holds explanations" if _is_prose(cells) else None
@@ -131,7 +131,7 @@ def _classify_auxiliary_sheet(sheet: ParsedSheet, blocks: Mapping[SheetId, Table
     for block_id, block in blocks.items():
         # Of just two such sheets, either may be the one about the individuals.
         if has_row_per_column(table, block) and (len(blocks) > 1 or is_prose):
-            return f"describes the columns of {show(block_id.name)}"
+            return f"describes the columns of {quote_label(block_id.name)}"
     return "holds explanations" if is_prose else None
 
 
@@ -155,4 +155,4 @@ def as_one_block(frame: pd.DataFrame) -> pd.DataFrame:
 
 def split_blocks(frame: pd.DataFrame, prefix: str) -> dict[str, pd.DataFrame]:
     """Return the blocks of a frame with two-level columns, with a prefix on each block's name."""
-    return {f"{prefix}{name}": block for name, block in by_first_level(frame).items()}
+    return {f"{prefix}{name}": block for name, block in split_by_first_level(frame).items()}

@@ -14,12 +14,13 @@ from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
-from rcpca._text import count, listing, series, show
-from rcpca.data.align.tables import Alignment, align, check_padding, check_spelling
+from rcpca._text import join_words, list_labels, pluralize, quote_label
+from rcpca.data.alignment import RowAlignment, align_rows
 from rcpca.data.containers import UserTable
+from rcpca.data.labels import check_near_matches, check_zero_padding
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.io.sheet import Table
-from rcpca.io.values import as_text, texts_of, with_booleans
+from rcpca.io.values import as_text_index, convert_booleans, format_label_column
 
 TableKey = TypeVar("TableKey", bound=Hashable)
 
@@ -67,7 +68,7 @@ def match_rows(
     user_tables: Mapping[str, UserTable],
     allow_absent: bool,
     rules: MatchRules,
-) -> Alignment:
+) -> RowAlignment:
     """Check that the tables are about the same individuals, and align the rows of the blocks.
 
     `user_tables` are the blocks as the fit will take them, and are what is aligned. Each of the
@@ -83,7 +84,7 @@ def match_rows(
     if unmatched:
         # Blocks may have few rows in common, if the option `na` allows for that.
         with contextlib.suppress(DataError):
-            alignment = align(user_tables, allow_absent)
+            alignment = align_rows(user_tables, allow_absent)
         reference = next(name for name in blocks if name not in unmatched)
         is_allowed = alignment is not None and not rules.strict
         _report_low_overlap(unmatched[0], reference, tables, is_allowed)
@@ -94,7 +95,7 @@ def match_rows(
     if alignment is not None:
         return alignment
     try:
-        return align(user_tables, allow_absent)
+        return align_rows(user_tables, allow_absent)
     except DataError as error:
         raise AlignmentError(str(error)) from None
 
@@ -104,20 +105,22 @@ def describe_match(tables: Mapping[str, Table]) -> str:
     first = next(iter(tables.values()))
     method = "label" if has_row_labels(first) else "position, as they have no labels"
     if have_same_rows(tables.values()):
-        return f"matched all {count(len(first.frame), 'row')} of {listing(tables)} by {method}"
+        return (
+            f"matched all {pluralize(len(first.frame), 'row')} of {list_labels(tables)} by {method}"
+        )
 
     label_sets = {name: set(map(str, table.frame.index.tolist())) for name, table in tables.items()}
     n_shared = len(set.intersection(*label_sets.values()))
-    note = f"matched {count(n_shared, 'row')} of {listing(tables)} by {method}"
+    note = f"matched {pluralize(n_shared, 'row')} of {list_labels(tables)} by {method}"
     sizes = [
-        f"{show(name)} has {len(labels):,}"
+        f"{quote_label(name)} has {len(labels):,}"
         for name, labels in label_sets.items()
         if len(labels) > n_shared
     ]
     if len(sizes) > _MAX_LISTED_TABLES:
         n_unlisted = len(sizes) - _MAX_LISTED_TABLES
         sizes = [*sizes[:_MAX_LISTED_TABLES], f"{n_unlisted:,} others have more"]
-    return f"{note}; {series(sizes)}" if sizes else note
+    return f"{note}; {join_words(sizes)}" if sizes else note
 
 
 # Row labels and their overlap
@@ -213,7 +216,7 @@ def find_label_candidates(table: Table) -> dict[str, list[str]]:
             has_fractions = cells.dtype.kind == "f" and (cells % 1 > 0).any()
             if not has_fractions and cells.nunique() > 0.9 * len(cells):
                 name = str(frame.columns.get_level_values(-1)[j])
-                candidates[name] = texts_of(cells)
+                candidates[name] = format_label_column(cells)
     return candidates
 
 
@@ -242,9 +245,9 @@ def match_by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
     for name, table in tables.items():
         if len(table.frame) != len(labels):
             raise DataError(
-                f"{show(reference)} has {count(len(labels), 'row')} and {show(name)} has "
-                f"{len(table.frame):,}, so they cannot be matched by position. Give both their "
-                "row labels, or the same rows."
+                f"{quote_label(reference)} has {pluralize(len(labels), 'row')} and "
+                f"{quote_label(name)} has {len(table.frame):,}, so they cannot be matched by "
+                "position. Give both their row labels, or the same rows."
             )
     for first, second in combinations(indexes, 2):
         first_labels = indexes[first].map(str)
@@ -253,9 +256,9 @@ def match_by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
         is_moved = is_shared & (first_labels != second_labels)
         if is_shared.mean() > 0.5 and is_moved.any():
             raise DataError(
-                f"{show(first)} and {show(second)} have the same row labels in another order "
-                f"({listing(first_labels[is_moved], 2)}), so matching by position would pair "
-                "different individuals. Match them by label."
+                f"{quote_label(first)} and {quote_label(second)} have the same row labels in "
+                f"another order ({list_labels(first_labels[is_moved], 2)}), so matching by "
+                "position would pair different individuals. Match them by label."
             )
     return {name: relabel_rows(table, labels) for name, table in tables.items()}
 
@@ -270,9 +273,9 @@ def check_unlabelled_tables(tables: Mapping[str, Table]) -> None:
     for first, second in combinations(frames, 2):
         if frames[first].attrs["skipped"] != frames[second].attrs["skipped"]:
             raise DataError(
-                f"{show(first)} and {show(second)} have no row labels, and have empty rows in "
-                "different places, so their rows may not line up. Write NA in such rows, or "
-                "remove them."
+                f"{quote_label(first)} and {quote_label(second)} have no row labels, and have "
+                "empty rows in different places, so their rows may not line up. Write NA in such "
+                "rows, or remove them."
             )
         for x, y in product(id_columns[first].values(), id_columns[second].values()):
             is_first_column_of_both = (
@@ -280,8 +283,9 @@ def check_unlabelled_tables(tables: Mapping[str, Table]) -> None:
             )
             if _are_reordered_ids(x, y) or (is_first_column_of_both and x.isin(y).mean() > 0.5):
                 raise DataError(
-                    f"{show(first)} and {show(second)} have no row labels, but their columns "
-                    f"{show(x.name)} and {show(y.name)} have the same values, as labels would."
+                    f"{quote_label(first)} and {quote_label(second)} have no row labels, but their "
+                    f"columns {quote_label(x.name)} and {quote_label(y.name)} have the same "
+                    "values, as labels would."
                 )
 
 
@@ -341,11 +345,13 @@ def _check_guessed_labels(tables: Mapping[str, Table]) -> None:
             n_matches += sum(cell in n_tables for cell in distinct - labels)
             halves_mismatches = is_poor and 2 * (n_possible - n_matches) <= n_possible - n_shared
             is_namesake = column in namesakes and n_matches >= n_shared
-            if (halves_mismatches or is_namesake) and cells != list(as_text(table.frame.index)):
+            if (halves_mismatches or is_namesake) and cells != list(
+                as_text_index(table.frame.index)
+            ):
                 raise DataError(
-                    f"the row labels of {show(name)} are ambiguous: {n_shared:,} of its "
+                    f"the row labels of {quote_label(name)} are ambiguous: {n_shared:,} of its "
                     f"{_describe_rows(table)} are in the other tables, and so are {n_matches:,} "
-                    f"cells of {show(column)}."
+                    f"cells of {quote_label(column)}."
                 )
 
 
@@ -381,8 +387,8 @@ def _report_low_overlap(
         only_in_reference = reference_labels.difference(labels, sort=False)[:_MAX_COMPARED_LABELS]
         only_in_table = labels.difference(reference_labels, sort=False)[:_MAX_COMPARED_LABELS]
         try:
-            check_spelling(reference, name, only_in_reference, only_in_table)
-            check_padding(reference, name, only_in_reference, only_in_table)
+            check_near_matches(reference, name, only_in_reference, only_in_table)
+            check_zero_padding(reference, name, only_in_reference, only_in_table)
         except DataError as error:
             message += f" The {error}"
     raise DataError(message)
@@ -393,26 +399,31 @@ def _describe_mismatch(name: str, reference: str, tables: Mapping[str, Table]) -
     table = tables[name]
     other = tables[reference]
     message = (
-        f"the {_describe_rows(table)} of {show(name)} cannot be matched with the "
-        f"{_describe_rows(other)} of {show(reference)}"
+        f"the {_describe_rows(table)} of {quote_label(name)} cannot be matched with the "
+        f"{_describe_rows(other)} of {quote_label(reference)}"
     )
     if has_row_labels(table) and has_row_labels(other):
         n_shared = len(to_label_set(table.frame.index) & to_label_set(other.frame.index))
-        message += f": they share {count(n_shared, 'label') if n_shared else 'no label'}"
+        message += f": they share {pluralize(n_shared, 'label') if n_shared else 'no label'}"
     for first, second in permutations([name, reference]):
         if has_row_per_column(tables[first], tables[second]):
-            return f"{message}. The rows of {show(first)} are the columns of {show(second)}."
+            return (
+                f"{message}. The rows of {quote_label(first)} are the columns of "
+                f"{quote_label(second)}."
+            )
     return f"{message}."
 
 
 def _describe_rows(table: Table) -> str:
     """Return the number of rows and the first labels, as in "12 rows ('s0' and 's1', ...)"."""
-    return f"{count(len(table.frame), 'row')} ({preview_labels(table)})"
+    return f"{pluralize(len(table.frame), 'row')} ({preview_labels(table)})"
 
 
 def preview_labels(table: Table) -> str:
     """Return the first two row labels for a message, or say that the table has none."""
-    return f"{listing(table.frame.index[:2])}, ..." if has_row_labels(table) else "without labels"
+    return (
+        f"{list_labels(table.frame.index[:2])}, ..." if has_row_labels(table) else "without labels"
+    )
 
 
 # Metadata
@@ -434,8 +445,8 @@ def join_metadata(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
         if not joined.index.equals(frame.index):
             if not (joined.index.is_unique and frame.index.is_unique):
                 raise DataError(
-                    f"the metadata in {show(table_name)} cannot be matched with that of the other "
-                    "tables, since row labels repeat. Give each row its own label."
+                    f"the metadata in {quote_label(table_name)} cannot be matched with that of the "
+                    "other tables, since row labels repeat. Give each row its own label."
                 )
             labels = joined.index.append(frame.index[~frame.index.isin(joined.index)])
             joined = joined.reindex(labels)
@@ -451,4 +462,4 @@ def join_metadata(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
                 joined[f"{table_name}.{name}"] = column.array
             elif (earlier.isna() & later.notna()).any():
                 joined[name] = earlier.where(earlier.notna(), later).infer_objects()
-    return None if joined is None else with_booleans(joined)
+    return None if joined is None else convert_booleans(joined)

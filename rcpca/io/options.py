@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from rcpca._arguments import flag, whole
-from rcpca._text import show
+from rcpca._arguments import check_boolean, check_integer
+from rcpca._text import quote_label
 from rcpca.errors import SpecError
 
 # How the columns of a wide table form blocks: a block size (`every`), or name prefixes (`prefix`).
@@ -38,7 +38,7 @@ class ReadOptions:
     max_bytes : read only about this much of a text file. It is set while a remedy is tried.
     """
 
-    ids: tuple[str, ...] | None = None
+    id_columns: tuple[str, ...] | None = None
     header: bool | None = None
     sep: str | None = None
     decimal: str | None = None
@@ -52,9 +52,9 @@ class ReadOptions:
     number_names: bool = False
     grouping: Grouping | None = None
     long: LongLayout | None = None
-    variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
-    row_names: tuple[str, ...] = ()
-    most_bytes: int | None = None
+    known_variables: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    index_names: tuple[str, ...] = ()
+    max_bytes: int | None = None
 
     @property
     def key_columns(self) -> tuple[str, ...]:
@@ -94,17 +94,17 @@ def make_read_options(
     if sep in ("tab", "\\t"):
         sep = "\t"
     if sep is not None and not _is_valid_separator(sep):
-        raise SpecError(f"sep must be one character such as ';', or 'tab', not {show(sep)}.")
+        raise SpecError(f"sep must be one character such as ';', or 'tab', not {quote_label(sep)}.")
     if header is not None and not isinstance(header, bool):
-        raise SpecError(f"header must be True or False, not {show(header)}.")
+        raise SpecError(f"header must be True or False, not {quote_label(header)}.")
     if decimal is not None and decimal not in (".", ","):
-        raise SpecError(f"decimal must be '.' or ',', not {show(decimal)}.")
+        raise SpecError(f"decimal must be '.' or ',', not {quote_label(decimal)}.")
     id_columns: tuple[str, ...] | None = None
     if id is False:
         id_columns = ()
     elif id is not None and id is not True:
         id_columns = as_names(id)
-    skip = whole("skip", skip or 0, 0)
+    skip = check_integer("skip", skip or 0, 0)
     grouping = make_grouping(every, prefix)
     if long is not None and (id_columns or grouping or transpose):
         raise SpecError(
@@ -116,18 +116,18 @@ def make_read_options(
     except (re.error, TypeError) as error:
         raise SpecError(f"label_pattern must be a regular expression: {error}.") from None
     return ReadOptions(
-        ids=() if long else id_columns,
+        id_columns=() if long else id_columns,
         header=header,
         sep=sep,
         decimal=decimal,
         encoding=None if encoding is None else str(encoding),
         skip=skip,
         header_rows=_validate_header_rows(header_row, header, skip),
-        transpose=flag("transpose", transpose),
+        transpose=check_boolean("transpose", transpose),
         exclude=as_names(exclude),
         only=as_names(only),
         label_pattern=pattern,
-        number_names=flag("number_names", number_names),
+        number_names=check_boolean("number_names", number_names),
         grouping=grouping,
         long=long,
     )
@@ -146,11 +146,11 @@ def _validate_header_rows(header_row: object, header: bool | None, skip: int) ->
             "header_row names a header, and header=False says that there is none. Give one of them."
         )
     requested = header_row if isinstance(header_row, list | tuple) else [header_row]
-    rows = tuple(whole("header_row", row, skip + 1) for row in requested)
+    rows = tuple(check_integer("header_row", row, skip + 1) for row in requested)
     if len(rows) not in (1, 2) or rows != tuple(sorted(set(rows))):
         raise SpecError(
             "header_row must be one row, or two such as (1, 2): the blocks, and below them the "
-            f"variables. It is {show(rows)}."
+            f"variables. It is {quote_label(rows)}."
         )
     return rows
 
@@ -160,14 +160,14 @@ def make_grouping(every: object, prefix: object) -> Grouping | None:
     if every is not None and prefix is not None:
         raise SpecError("every and prefix are two ways to make the blocks. Give one of them.")
     if every is not None:
-        return whole("every", every, 1)
+        return check_integer("every", every, 1)
     if prefix is None:
         return None
     prefixes = as_names(prefix) if isinstance(prefix, str | list | tuple) else ()
     if not prefixes or "" in prefixes:
         raise SpecError(
             "prefix must be the separator that ends a block's name, such as '_', or a list of the "
-            f"names, not {show(prefix)}."
+            f"names, not {quote_label(prefix)}."
         )
     return prefixes
 
@@ -185,7 +185,7 @@ def make_long_layout(
         blocks=as_names(blocks),
         variables=as_names(variables),
         values=as_names(values),
-        average=flag("average", average),
+        average=check_boolean("average", average),
     )
     has_action = layout.blocks or layout.variables or layout.average
     if not layout.rows or len(layout.blocks) > 1 or not has_action:
@@ -197,7 +197,9 @@ def make_long_layout(
     names = [*layout.rows, *layout.blocks, *layout.variables, *layout.values]
     for name in names:
         if names.count(name) > 1:
-            raise SpecError(f"the column {show(name)} is named twice. Give each column one role.")
+            raise SpecError(
+                f"the column {quote_label(name)} is named twice. Give each column one role."
+            )
     return layout
 
 

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from rcpca._arguments import flag
-from rcpca._memory import within_memory
-from rcpca._text import show
+from rcpca._arguments import check_boolean
+from rcpca._memory import reports_memory_error
+from rcpca._text import quote_label
 from rcpca.data import containers
-from rcpca.data.encode.columns import read_cells
+from rcpca.data.conversion import convert_table
 from rcpca.errors import DataError, DataWarning, RcpcaError, warn
-from rcpca.io.formats import chosen, open_sheets
-from rcpca.io.hints import Hints, as_names, make_hints
+from rcpca.io.formats import open_sheets, select_sheets
 from rcpca.io.loading import (
     ParsedSheet,
     SheetId,
@@ -23,7 +22,7 @@ from rcpca.io.loading import (
     as_one_block,
     find_auxiliary_sheets,
     get_tables,
-    parse_sheet,
+    load_table,
     read_table,
     split_blocks,
 )
@@ -36,15 +35,16 @@ from rcpca.io.matching import (
     match_rows,
     unify_label_types,
 )
-from rcpca.io.sheet import Sheets, Table
-from rcpca.io.table import check_excluded
-from rcpca.io.values import with_booleans
+from rcpca.io.options import ReadOptions, as_names, make_read_options
+from rcpca.io.sheet import SheetLoaders, Table
+from rcpca.io.table import check_exclusions
+from rcpca.io.values import convert_booleans
 
 if TYPE_CHECKING:
     from rcpca.io.remedies.trial import Change
 
 
-@within_memory
+@reports_memory_error
 def read(
     path: str | os.PathLike[str],
     *,
@@ -165,7 +165,7 @@ class _ReadRequest:
     sheet_names: tuple[str, ...]
     by_position: bool
     metadata: bool
-    options: Hints
+    options: ReadOptions
 
     @classmethod
     def from_keywords(
@@ -175,17 +175,17 @@ class _ReadRequest:
         return cls(
             str(path),
             as_names(sheet),
-            flag("by_position", by_position),
-            flag("metadata", metadata),
-            make_hints(**options),
+            check_boolean("by_position", by_position),
+            check_boolean("metadata", metadata),
+            make_read_options(**options),
         )
 
 
 def _parse_sheets(
-    loaders: Sheets, request: _ReadRequest, parse: SheetParser = parse_sheet
+    loaders: SheetLoaders, request: _ReadRequest, parse: SheetParser = load_table
 ) -> dict[SheetId, ParsedSheet]:
     """Parse the requested sheets of an opened file, or all of them if none is named."""
-    requested = chosen(loaders, request.sheet_names, request.path)
+    requested = select_sheets(loaders, request.sheet_names, request.path)
     sheets = {}
     for name, load in requested.items():
         sheet_id = SheetId(request.path, name, tuple(requested))
@@ -202,12 +202,12 @@ def _select_tables(
     for sheet_id, sheet in sheets.items():
         if sheet_id in auxiliary:
             reason = auxiliary[sheet_id]
-            warn(f"Skipped the sheet {show(sheet_id.name)}, which {reason}.", DataWarning)
+            warn(f"Skipped the sheet {quote_label(sheet_id.name)}, which {reason}.", DataWarning)
         elif isinstance(sheet.result, DataError):
             raise sheet.result
         else:
             tables[sheet_id.name] = sheet.result
-    check_excluded(request.options.exclude, list(tables.values()))
+    check_exclusions(request.options.exclude, list(tables.values()))
     return tables
 
 
@@ -227,8 +227,8 @@ def _combine_tables(
         frame = join_metadata({name: table.metadata for name, table in tables.items()})
         if frame is None:
             raise DataError(
-                f"no column of {show(request.path)} was excluded, so it has no metadata. Name the "
-                "columns that describe the individuals with exclude=."
+                f"no column of {quote_label(request.path)} was excluded, so it has no metadata. "
+                "Name the columns that describe the individuals with exclude=."
             )
     elif len(tables) == 1:
         frame = next(iter(tables.values())).frame
@@ -258,7 +258,7 @@ def _join_sheets(
         alignment = match_rows(tables, {}, user_tables, allow_absent=True, rules=rules)
     except DataError as error:
         raise DataError(
-            f"the sheets of {show(request.path)} are not blocks about the same rows: {error}"
+            f"the sheets of {quote_label(request.path)} are not blocks about the same rows: {error}"
         ) from error
     if alignment.warning:
         warn(alignment.warning, DataWarning)
@@ -267,7 +267,7 @@ def _join_sheets(
         name: frame if frame.index.equals(alignment.rows) else frame.reindex(alignment.rows)
         for name, frame in blocks.items()
     }
-    return with_booleans(pd.concat(aligned, axis=1))
+    return convert_booleans(pd.concat(aligned, axis=1))
 
 
 # After a failure
@@ -277,7 +277,7 @@ def _add_keyword_remedies(
     error: DataError,
     path: str | os.PathLike[str],
     keywords: Mapping[str, Any],
-    loaders: Sheets,
+    loaders: SheetLoaders,
     sheets: Mapping[SheetId, ParsedSheet],
 ) -> RcpcaError:
     """Return the error of a failed `read`, extended with the keywords that were found to help."""
@@ -288,13 +288,13 @@ def _add_keyword_remedies(
         """Repeat the steps of `read` with changed keywords, and note each stage."""
         changed = _to_keywords(trial.change, keywords, sheets)
         request = _ReadRequest.from_keywords(path, **{**keywords, **changed})
-        trial_sheets = _parse_sheets(loaders, request, trial.parse_sheet)
+        trial_sheets = _parse_sheets(loaders, request, trial.load_table)
         tables = _select_tables(trial_sheets, request, trial.match_rules)
         trial.stage = Stage.MATCHING
         frame = _combine_tables(tables, request, trial.match_rules)
         trial.stage = Stage.ENCODING
         if not request.metadata:
-            read_cells("", containers.as_table(frame, "the table"))
+            convert_table("", containers.as_table(frame, "the table"))
 
     def format_change(change: "Change") -> str:
         changed = _to_keywords(change, keywords, sheets)

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from rcpca._memory import within_memory
-from rcpca._text import listing, show
+from rcpca._memory import reports_memory_error
+from rcpca._text import list_labels, quote_label
 from rcpca.data import containers
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.io.formats import open_sheets
-from rcpca.io.hints import make_grouping, make_hints, make_long
 from rcpca.io.loading import read_table
-from rcpca.io.long import widen
-from rcpca.io.wide import blocks_of
+from rcpca.io.long import pivot_long
+from rcpca.io.options import make_grouping, make_long_layout, make_read_options
+from rcpca.io.wide import assign_blocks
 
 
-@within_memory
+@reports_memory_error
 def from_long(
     table: object,
     rows: str | Sequence[str],
@@ -63,23 +63,23 @@ def from_long(
     >>> rcpca.from_long(long, rows="wine", blocks="judge")["A", "acid"].to_dict()
     {'p': 1.5, 'q': 6.0}
     """
-    layout = make_long(rows, blocks, variables, values, average)
+    layout = make_long_layout(rows, blocks, variables, values, average)
     if isinstance(table, str | os.PathLike):
         sheets = open_sheets(table)
         if len(sheets) > 1:
             raise DataError(
-                f"{show(str(table))} has the sheets {listing(sheets)}. Pass one of them: "
-                "rcpca.read(path, sheet=..., id=False)."
+                f"{quote_label(str(table))} has the sheets {list_labels(sheets)}. Pass one of "
+                "them: rcpca.read(path, sheet=..., id=False)."
             )
         load = next(iter(sheets.values()))
-        return read_table(load, make_hints(long=layout)).frame
+        return read_table(load, make_read_options(long=layout)).frame
     notes: list[str] = []
-    frame, _ = widen(_as_flat_frame(table, "from_long"), layout, "the table", notes)
+    frame, _ = pivot_long(_as_flat_frame(table, "from_long"), layout, "the table", notes)
     frame.attrs = {"notes": ["; ".join(notes)]}
     return frame
 
 
-@within_memory
+@reports_memory_error
 def from_wide(
     table: object, *, every: int | None = None, prefix: str | Sequence[str] | None = None
 ) -> pd.DataFrame:
@@ -114,10 +114,12 @@ def from_wide(
     if grouping is None:
         raise SpecError("from_wide needs every=, such as 2, or prefix=, such as '_'.")
     frame = _as_flat_frame(table, "from_wide")
-    block_names = np.array(blocks_of(frame, grouping, "the table"), dtype=object)
+    block_names = np.array(assign_blocks(frame, grouping, "the table"), dtype=object)
     has_block = block_names != ""
     if not has_block.all():
-        warn(f"Left out {listing(frame.columns[~has_block])}, which is in no block.", DataWarning)
+        warn(
+            f"Left out {list_labels(frame.columns[~has_block])}, which is in no block.", DataWarning
+        )
     columns = pd.MultiIndex.from_arrays([block_names[has_block], frame.columns[has_block]])
     return frame.iloc[:, np.flatnonzero(has_block)].set_axis(columns, axis=1)
 

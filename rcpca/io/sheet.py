@@ -45,10 +45,10 @@ class Sheet:
     metadata_rows: list[Row] = field(default_factory=list)
     separator: str | None = None
     decimal: str | None = None
-    typed: bool = False
+    is_typed: bool = False
     labels: pd.Index | None = None
     metadata: dict[str, pd.Series] = field(default_factory=dict)
-    is_cut: bool = False
+    is_truncated: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -108,7 +108,7 @@ def make_typed_sheet(
         header=[str(name) for name in frame.columns.get_level_values(-1)],
         body=frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1)),
         blocks=list(map(str, blocks)),
-        typed=True,
+        is_typed=True,
         labels=None if has_default_index else frame.index,
         metadata=dict(metadata),
     )
@@ -160,8 +160,3 @@ def trimmed_length(row: Row) -> int:
         if row[j].strip():
             return j + 1
     return 0
-
-
-# isort: off
-Sheets = SheetLoaders  # noqa
-text_columns = find_text_columns  # noqa

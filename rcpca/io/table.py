@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import count, did_you_mean, listing, show
+from rcpca._text import did_you_mean, list_labels, pluralize, quote_label
 from rcpca.data.spellings import normalize_name, normalize_text
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.io.labels import apply_label_pattern, extract_labels
@@ -27,7 +27,7 @@ def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
     ``attrs["skipped"]`` locates the empty rows that were skipped.
     """
     body = sheet.body
-    if not sheet.typed:
+    if not sheet.is_typed:
         sheet.header = [normalize_name(name) for name in sheet.header]
         body = trim_body(sheet)
     data_lines = body.index
@@ -55,7 +55,7 @@ def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
 
     if excluded_rows and not options.transpose:
         is_excluded = frame.index.map(str).isin(excluded_rows)
-        sheet.notes.append(f"excluded the row {listing(frame.index[is_excluded])}")
+        sheet.notes.append(f"excluded the row {list_labels(frame.index[is_excluded])}")
         frame = frame.loc[~is_excluded]
         metadata = metadata.loc[~is_excluded]
     if options.label_pattern:
@@ -66,7 +66,7 @@ def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
         frame = frame.set_axis(frame.index.map(str).rename(None), axis=1)
         sheet.notes.append("symmetric, so the columns have the rows' labels")
 
-    shape = f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}"
+    shape = f"{pluralize(len(frame), 'row')}, {pluralize(frame.shape[1], 'column')}"
     note = f"{sheet.origin}: {'; '.join([shape, *sheet.notes])}"
     frame.attrs = {"notes": [note], "skipped": skipped_rows}
     for message in sheet.warnings:
@@ -75,7 +75,7 @@ def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
         frame,
         metadata,
         matched_exclusions=frozenset([*column_matches, *label_matches, *value_matches]),
-        has_guessed_labels=options.ids is None or options.transpose,
+        has_guessed_labels=options.id_columns is None or options.transpose,
     )
 
 
@@ -88,7 +88,8 @@ def check_exclusions(patterns: Iterable[str], tables: Sequence[Table]) -> None:
         for table in tables:
             names.extend(map(str, table.frame.columns.get_level_values(-1)))
         raise DataError(
-            f"there is no column or row {show(pattern)} to exclude{did_you_mean(pattern, names)}"
+            f"there is no column or row {quote_label(pattern)} to "
+            f"exclude{did_you_mean(pattern, names)}"
         )
 
 
@@ -123,7 +124,9 @@ def _exclude_rows_by_value(
         if matches:
             matched_columns[pattern] = name
             is_excluded = cells.isin(matches[value_pattern])
-            sheet.notes.append(f"excluded {count(is_excluded.sum(), 'line')} by {show(name)}")
+            sheet.notes.append(
+                f"excluded {pluralize(is_excluded.sum(), 'line')} by {quote_label(name)}"
+            )
             body = body.loc[~is_excluded]
     if not len(body):
         raise DataError(f"every row of {sheet.origin} is excluded.")
@@ -136,7 +139,7 @@ def _find_unselected_columns(sheet: Sheet, body: pd.DataFrame, patterns: Sequenc
     matches = match_patterns(patterns, names)
     if not matches:
         raise DataError(
-            f"{sheet.origin} has no column {listing(patterns)} to "
+            f"{sheet.origin} has no column {list_labels(patterns)} to "
             f"keep{did_you_mean(patterns[0], names)}"
         )
     return set(names).difference(*matches.values())
@@ -181,8 +184,8 @@ def _reshape(
         frame = frame.set_axis(_deduplicate_names(frame.columns, sheet, options), axis=1)
     if not frame.shape[1] and not metadata.shape[1]:
         raise DataError(
-            f"{sheet.origin} has row labels ({listing(frame.index[:2])}, ...) and no other column. "
-            "Check its quotes."
+            f"{sheet.origin} has row labels ({list_labels(frame.index[:2])}, ...) and no other "
+            "column. Check its quotes."
         )
     return frame, metadata
 
@@ -193,7 +196,7 @@ def _split_metadata(
     """Split the columns by a mask. Return the variables, the metadata and the variables' blocks."""
     if not is_metadata.any():
         return frame, pd.DataFrame(index=frame.index), blocks
-    sheet.notes.append(f"kept {listing(frame.columns[is_metadata])} as metadata")
+    sheet.notes.append(f"kept {list_labels(frame.columns[is_metadata])} as metadata")
     remaining_blocks = list(itertools.compress(blocks, ~is_metadata))
     return frame.loc[:, ~is_metadata], frame.loc[:, is_metadata], remaining_blocks
 
@@ -222,7 +225,9 @@ def _forward_fill_names(
     """
     if not options.number_names or not names[0]:
         unnamed = [j + 1 for j in sheet_columns if not sheet.header[j]]
-        raise DataError(f"column {listing(unnamed)} of {sheet.origin} has no name. Give it one.")
+        raise DataError(
+            f"column {list_labels(unnamed)} of {sheet.origin} has no name. Give it one."
+        )
     return pd.Index(list(itertools.accumulate(names, lambda left, name: name or left)))
 
 
@@ -232,7 +237,7 @@ def _deduplicate_names(columns: pd.Index, sheet: Sheet, options: ReadOptions) ->
     Many duplicates suggest that the layout was misread, so they need the option `number_names`.
     """
     is_duplicate = columns.duplicated(keep=False)
-    duplicates = listing(columns[is_duplicate].unique())
+    duplicates = list_labels(columns[is_duplicate].unique())
     has_many_duplicates = 2 * columns.nunique() <= len(columns)
     if "" in columns.get_level_values(-1) or (has_many_duplicates and not options.number_names):
         raise DataError(f"{sheet.origin} has more than one column called {duplicates}.")
@@ -273,13 +278,10 @@ def _add_sheet_metadata(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
         elif len(values) == len(row_labels):
             aligned[name] = values
     if unmatched:
-        sheet.notes.append(f"skipped {listing(unmatched)}, whose names do not match the row labels")
+        sheet.notes.append(
+            f"skipped {list_labels(unmatched)}, whose names do not match the row labels"
+        )
     if aligned:
-        sheet.notes.append(f"kept {listing(aligned)} as metadata")
+        sheet.notes.append(f"kept {list_labels(aligned)} as metadata")
     metadata = metadata.assign(**{name: values.array for name, values in aligned.items()})
     return metadata.loc[:, ~metadata.columns.duplicated()]
-
-
-# isort: off
-as_table = parse_sheet  # noqa
-check_excluded = check_exclusions  # noqa

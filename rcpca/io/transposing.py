@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import count, listing, show
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import is_word, normalize_text
 from rcpca.errors import DataError
@@ -53,7 +53,7 @@ def transpose_table(
     if is_annotation.all():
         raise DataError(
             f"{sheet.origin} has no column left that could be an individual; it has "
-            f"{listing(names, 8)}."
+            f"{list_labels(names, 8)}."
         )
     _report_annotations(frame, names, is_annotation, sheet)
 
@@ -68,15 +68,15 @@ def transpose_table(
     is_metadata |= [bool(spellings.METADATA_LABEL.fullmatch(name)) for name in frame.index]
     metadata = pd.concat([header_metadata, _transpose(frame[is_metadata], individuals)], axis=1)
     if metadata.shape[1]:
-        sheet.notes.append(f"kept {listing(metadata.columns, 12)} as metadata")
+        sheet.notes.append(f"kept {list_labels(metadata.columns, 12)} as metadata")
     frame = _transpose(frame[~is_metadata], individuals)
-    sheet.notes.append(f"transposed, so that the rows are {listing(individuals, 8)}")
+    sheet.notes.append(f"transposed, so that the rows are {list_labels(individuals, 8)}")
 
     atypical = _find_atypical_names(list(map(str, individuals)))
     if atypical and not options.only:
         sheet.warnings.append(
-            f"In {sheet.origin}, {listing(atypical, 8)} became individuals, and their names are "
-            "unlike the others'. If they annotate the features, drop them with exclude= "
+            f"In {sheet.origin}, {list_labels(atypical, 8)} became individuals, and their names "
+            "are unlike the others'. If they annotate the features, drop them with exclude= "
             "(--exclude), or name the individuals with only= (--only), as in 'LFQ *'. If one names "
             "the features, give it as id= (--id)."
         )
@@ -145,14 +145,15 @@ def _report_annotations(
     annotations = np.flatnonzero(is_annotation).tolist()
     if annotations:
         sheet.notes.append(
-            f"dropped the annotations {listing([names[j] for j in annotations], 12)}"
+            f"dropped the annotations {list_labels([names[j] for j in annotations], 12)}"
         )
     for j in annotations:
         flags = frame.iloc[:, j].dropna()
         if flags.size < len(frame) and set(flags) == {"+"}:
             sheet.warnings.append(
-                f"{sheet.origin} marks {count(len(flags), 'feature')} as {show(names[j])}, and "
-                f"they were kept. To drop them, exclude {show(f'{names[j]}=+')} (--exclude)."
+                f"{sheet.origin} marks {pluralize(len(flags), 'feature')} as "
+                f"{quote_label(names[j])}, and they were kept. To drop them, exclude "
+                f"{quote_label(f'{names[j]}=+')} (--exclude)."
             )
 
 
@@ -167,11 +168,11 @@ def _name_features(
     if not isinstance(frame.index, pd.RangeIndex):
         return pd.Index([str(label) for label in frame.index])
     axes = [j for j, name in enumerate(names) if spellings.AXIS.fullmatch(name) or not name]
-    candidates = [] if options.ids == () else [*axes, *np.flatnonzero(is_text)]
+    candidates = [] if options.id_columns == () else [*axes, *np.flatnonzero(is_text)]
     for j in candidates:
         feature_names = pd.Index(format_label_column(frame.iloc[:, j]))
         if feature_names.is_unique or j not in axes:
-            sheet.notes.append(f"variables' names from column {show(names[j])}")
+            sheet.notes.append(f"variables' names from column {quote_label(names[j])}")
             return feature_names
     return pd.Index(make_default_names(len(frame)))
 
@@ -191,7 +192,7 @@ def _split_header_rows(
         header = pd.Index(cells[0])
         raise DataError(
             f"no header row of {sheet.origin} gives each column a unique name "
-            f"({listing(header[header.duplicated()].unique())} is repeated). Rename them."
+            f"({list_labels(header[header.duplicated()].unique())} is repeated). Rename them."
         )
     label_row = unique_rows[0]
     individuals = make_index(cells[label_row], None)

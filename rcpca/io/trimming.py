@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import listing
+from rcpca._text import list_labels
 from rcpca.errors import DataError
 from rcpca.io.sheet import Sheet, find_nonempty_cells, search_cells
 
@@ -60,8 +60,9 @@ def find_skipped_rows(sheet: Sheet, data_lines: pd.Index) -> list[int]:
     skipped = [int(k) + 1 for k in np.flatnonzero(np.diff(positions) > 1)]
     if skipped:
         sheet.warnings.append(
-            f"{sheet.origin} has no row labels, and an empty row after its row {listing(skipped)}. "
-            "It was skipped; if it is an individual, write NA in it, or the rows below shift."
+            f"{sheet.origin} has no row labels, and an empty row after its row "
+            f"{list_labels(skipped)}. It was skipped; if it is an individual, write NA in it, or "
+            "the rows below shift."
         )
     return skipped
 
@@ -99,13 +100,13 @@ def _drop_footer(
     if footer:
         labels = [_get_text(first_cells, i) for i in footer]
         sheet.warnings.append(
-            f"The last rows of {sheet.origin} ({listing(labels)}) were dropped as remarks or "
+            f"The last rows of {sheet.origin} ({list_labels(labels)}) were dropped as remarks or "
             "summaries. If one is an individual, rename it."
         )
     inner_summaries = [_get_text(first_cells, int(i)) for i in np.flatnonzero(is_summary & keep)]
     if inner_summaries:
         sheet.warnings.append(
-            f"{sheet.origin} has a row called {listing(inner_summaries)}, which was kept as an "
+            f"{sheet.origin} has a row called {list_labels(inner_summaries)}, which was kept as an "
             "individual. Remove it if it is a summary of other rows."
         )
 

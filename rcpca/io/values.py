@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from rcpca._text import show
+from rcpca._text import quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import infer_decimal_marks, looks_numeric, normalize_text, parse_number
 from rcpca.errors import DataError
@@ -26,7 +26,7 @@ def parse_values(
     A cell that spells a known category of its variable becomes that category, even if it looks like
     a missing value or a number. The excluded columns are parsed without notes, warnings or errors.
     """
-    if sheet.typed:
+    if sheet.is_typed:
         return body
     sheet_columns = get_sheet_columns(body)
     parsed = {}
@@ -42,8 +42,8 @@ def parse_values(
             silent_sheet = replace(sheet, notes=[], warnings=[])
             with contextlib.suppress(DataError):  # it may be excluded for its ambiguous numbers
                 parsed |= _parse_columns(silent_sheet, {j: cells}, None)
-        elif options.variables.get(name):
-            matched_categories[j] = _match_categories(cells, options.variables[name])
+        elif options.known_variables.get(name):
+            matched_categories[j] = _match_categories(cells, options.known_variables[name])
             unparsed[j] = cells.where(matched_categories[j].isna())
         else:
             unparsed[j] = cells
@@ -94,7 +94,7 @@ def _parse_columns(
         is_numeric = any(isinstance(v, float | bool) and not np.isnan(v) for v in values)
         if is_numeric:
             for k, value in enumerate(values):
-                if isinstance(value, str) and spellings.is_missing(value, among_numbers=True):
+                if isinstance(value, str) and spellings.is_missing(value, numeric_column=True):
                     values[k] = np.nan
         dtype = float if all(isinstance(value, float) for value in values) else object
         # The code of a missing cell is -1, which selects the appended NaN.
@@ -125,8 +125,8 @@ def _choose_decimal_mark(
             continue
         if any(mark in cell for mark in ambiguous_marks):
             raise DataError(
-                f"column {show(sheet.header[j])} of {sheet.origin} {problem}: line {line} has "
-                f"{show(cell)}. Write all its numbers in one format."
+                f"column {quote_label(sheet.header[j])} of {sheet.origin} {problem}: line {line} "
+                f"has {quote_label(cell)}. Write all its numbers in one format."
             )
     return default
 
@@ -140,7 +140,9 @@ def _report_thousands(sheet: Sheet, j: int, cells: list[object], thousands: str)
     marked = [number for number in numbers if thousands in number]
     if not marked:
         return
-    message = f"column {show(sheet.header[j])}, {show(marked[0])} was read as thousands"
+    message = (
+        f"column {quote_label(sheet.header[j])}, {quote_label(marked[0])} was read as thousands"
+    )
     if len(marked) < len(numbers):
         sheet.notes.append(f"in {message}")
     else:
@@ -157,7 +159,7 @@ def _parse_cell(cell: object, decimal: str) -> object:
     number = parse_number(text, decimal)
     if number is not None:
         return number
-    if spellings.is_missing(text, among_numbers=False):
+    if spellings.is_missing(text, numeric_column=False):
         return np.nan
     return spellings.BOOLEANS.get(text.casefold(), text)
 
@@ -228,9 +230,3 @@ def _format_label(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else str(cell)
     return normalize_text(str(cell)).removesuffix(" 00:00:00")
-
-
-# isort: off
-as_text = as_text_index  # noqa
-texts_of = format_label_column  # noqa
-with_booleans = convert_booleans  # noqa

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from rcpca._text import count, did_you_mean, listing, shared_start, show
+from rcpca._text import common_prefix, did_you_mean, list_labels, pluralize, quote_label
 from rcpca.errors import DataError
 from rcpca.io.options import Grouping
 from rcpca.io.sheet import find_text_columns
@@ -40,8 +40,8 @@ def _assign_by_position(
     numeric_names = [names[j] for j in numeric_columns]
     if not numeric_columns or len(numeric_columns) % block_size:
         raise DataError(
-            f"{origin} has {count(len(numeric_columns), 'column')} of numbers "
-            f"({listing(numeric_names)}), which do not make blocks of {block_size}. Exclude "
+            f"{origin} has {pluralize(len(numeric_columns), 'column')} of numbers "
+            f"({list_labels(numeric_names)}), which do not make blocks of {block_size}. Exclude "
             "those that are in no block."
         )
     starts = range(0, len(numeric_names), block_size)
@@ -57,7 +57,7 @@ def _name_blocks(groups: list[list[str]]) -> list[str]:
 
     X_Anna and Y_Anna make the block Anna.
     """
-    prefixes = [shared_start(names) for names in groups]
+    prefixes = [common_prefix(names) for names in groups]
     suffixes = [_find_common_suffix(names) for names in groups]
     word_prefixes = [re.sub(rf"[^{_SEPARATORS}]*$", "", prefix) for prefix in prefixes]
     for affixes in (word_prefixes, prefixes, suffixes):
@@ -69,7 +69,7 @@ def _name_blocks(groups: list[list[str]]) -> list[str]:
 
 
 def _find_common_suffix(names: list[str]) -> str:
-    return shared_start([name[::-1] for name in names])[::-1]
+    return common_prefix([name[::-1] for name in names])[::-1]
 
 
 def _assign_by_separator(names: list[str], separator: str, origin: str) -> list[str]:
@@ -77,8 +77,9 @@ def _assign_by_separator(names: list[str], separator: str, origin: str) -> list[
     blocks = [name.partition(separator)[0] if separator in name else "" for name in names]
     if not any(blocks):
         raise DataError(
-            f"no column of {origin} has {show(separator)} in its name ({listing(names, 3)}). Give "
-            "as prefix the separator that ends the name of a block, or a list of those names."
+            f"no column of {origin} has {quote_label(separator)} in its name "
+            f"({list_labels(names, 3)}). Give as prefix the separator that ends the name of a "
+            "block, or a list of those names."
         )
     return blocks
 
@@ -90,10 +91,7 @@ def _assign_by_prefix(names: list[str], prefixes: tuple[str, ...], origin: str) 
     for prefix in prefixes:
         if prefix not in matched:
             raise DataError(
-                f"no column of {origin} starts with {show(prefix)}{did_you_mean(prefix, names)}"
+                f"no column of {origin} starts with "
+                f"{quote_label(prefix)}{did_you_mean(prefix, names)}"
             )
     return [prefix.rstrip(_SEPARATORS) or prefix for prefix in matched]
-
-
-# isort: off
-blocks_of = assign_blocks  # noqa

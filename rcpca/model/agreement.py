@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca._statistics import weighted_correlations
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, shares_of, weighted
-from rcpca.engine import ReducedBlocks, adjusted_rv, new_parts, plain_rv
+from rcpca.data.rows import RowContext, normalise_weights, weight_rows
+from rcpca.engine import ReducedBlocks, compute_adjusted_rv, compute_rv, orthonormalise
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.preprocess.imputation import Imputation
@@ -40,60 +40,67 @@ class BlockAgreement:
     def find_chance_agreement(self) -> list[int]:
         """Return the blocks that agree with the rest as much as noise of their shape would."""
         if self._can_use_reduced:
-            return self.reduced.explained_by_shape()
-        n_rows = self.reduced.n
-        n_independent = self.fitted.pipeline.freedom(n_rows, self.training.context.weights) + 1
-        observed = self.training.rows.observed
+            return self.reduced.find_chance_agreement()
+        n_rows = self.reduced.n_rows
+        n_independent = (
+            self.fitted.pipeline.count_residual_dof(n_rows, self.training.context.weights) + 1
+        )
+        observed = self.training.rows.observed_blocks
         if observed is not None:
             n_independent -= n_rows - int(observed.sum(axis=0).min())
-        return self.reduced.explained_by_shape(lambda: self._pairwise_adjusted_rv, n_independent)
+        return self.reduced.find_chance_agreement(lambda: self._pairwise_adjusted_rv, n_independent)
 
     def compute_within_block_scores(self) -> Array | None:
         """Return blocks x rows x components, with each block imputed from itself alone.
 
         Without missing values there is nothing to impute, and this returns None.
         """
-        if self.training.gaps is None:
+        if self.training.missing is None:
             return None
-        weights = self.fitted.projection.direct.blocks
+        weights = self.fitted.projection.weights.blocks
         return np.array([x @ w for x, w in zip(self._separately_imputed, weights, strict=True)])
 
     def compute_rv(self) -> Array:
         """Return the RV coefficients between the blocks, with the consensus last."""
         self._check_size("rv")
-        observed = self.training.rows.observed
+        observed = self.training.rows.observed_blocks
         if observed is None:
-            return self.reduced.rv()
+            return self.reduced.compute_rv()
         x = self.training.store
-        blocks = [x.block(columns).dense() for columns in self.fitted.pipeline.column_places]
-        consensus = x.times(self.fitted.projection.direct.consensus)
+        blocks = [
+            x.select_block(columns).to_dense() for columns in self.fitted.pipeline.column_slices
+        ]
+        consensus = x.matmat(self.fitted.projection.weights.consensus)
         # The consensus counts as observed in the rows that have most of the blocks.
         observed = np.column_stack([observed, observed.mean(axis=1) > 0.5])
-        return _compute_pairwise([*blocks, consensus], observed, lambda pair, _: plain_rv(pair))
+        return _compute_pairwise([*blocks, consensus], observed, lambda pair, _: compute_rv(pair))
 
     def compute_adjusted_rv(self) -> Array:
         """Return the adjusted RV between the blocks, and last of each with all the others."""
         self._check_size("rv_adjusted")
         squared_row_norms = None
-        if not self.reduced.keeps_rows:
-            x = self.training.weighted("rv_adjusted")
+        if not self.reduced.has_original_rows:
+            x = self.training.get_weighted_store("rv_adjusted")
             squared_row_norms = x.compute(
-                [x.block(columns).row_squares() for columns in self.fitted.pipeline.column_places]
+                [
+                    x.select_block(columns).sum_row_squares()
+                    for columns in self.fitted.pipeline.column_slices
+                ]
             )
         pairwise = None if self._can_use_reduced else self._pairwise_adjusted_rv
-        return self.reduced.rv_adjusted(squared_row_norms, pairwise)
+        return self.reduced.compute_adjusted_rv(squared_row_norms, pairwise)
 
     @property
     def _can_use_reduced(self) -> bool:
         """Whether no value was imputed and the rows are independent."""
-        return self.training.gaps is None and self.training.context.is_plain
+        return self.training.missing is None and self.training.context.is_unweighted_and_unadjusted
 
     @cached_property
     def _pairwise_adjusted_rv(self) -> Array:
         """The adjusted RV of each two blocks, on the rows that have both."""
         blocks = self._separately_imputed
         context = self.training.context
-        observed = self.training.rows.observed
+        observed = self.training.rows.observed_blocks
         if observed is None:
             return _compute_adjusted_rv(blocks, context)
         return _compute_pairwise(
@@ -104,15 +111,19 @@ class BlockAgreement:
     def _separately_imputed(self) -> list[Array]:
         """The preprocessed blocks, each with its missing values imputed from itself alone."""
         pipeline = self.fitted.pipeline
-        x = self.training.store.dense()
-        if self.training.gaps is not None:
-            raw = pipeline.raw(self.training).keeping_raw()
-            x = pipeline.filling_gaps(Imputation.within_blocks).apply(raw).store.dense()
+        x = self.training.store.to_dense()
+        if self.training.missing is not None:
+            raw = pipeline.recover_raw(self.training).preserve_raw()
+            x = (
+                pipeline.replace_imputation(Imputation.to_blockwise_imputation)
+                .transform(raw)
+                .store.to_dense()
+            )
             x -= x.mean(axis=0)
-        return [x[:, columns] for columns in pipeline.column_places]
+        return [x[:, columns] for columns in pipeline.column_slices]
 
     def _check_size(self, table_name: str) -> None:
-        if self.reduced.too_large:
+        if self.reduced.is_too_large:
             raise DataError(
                 f"{table_name} is not supported on sparse blocks with so many rows and columns."
             )
@@ -128,8 +139,8 @@ class ObservedAgreement(NamedTuple):
     correlations : (pairs, H); NaN with under three rows, or if a component is constant.
     """
 
-    pairs: Positions
-    counts: Positions
+    pairs: Indices
+    counts: Indices
     correlations: Array
 
 
@@ -142,8 +153,8 @@ def correlate_block_scores(
     orthogonal to its block's earlier ones, or it would repeat their agreement.
     """
     n_blocks, n_rows, ncomp = scores.shape
-    sqrt_weights = weighted(np.ones((n_rows, 1)), row_weights)
-    orthogonal = ratio(new_parts(scores * sqrt_weights), sqrt_weights)
+    sqrt_weights = weight_rows(np.ones((n_rows, 1)), row_weights)
+    orthogonal = safe_divide(orthonormalise(scores * sqrt_weights), sqrt_weights)
     pairs = np.triu_indices(n_blocks, 1)
     counts = np.full(len(pairs[0]), n_rows, dtype=np.intp)
     if observed is not None:
@@ -151,7 +162,7 @@ def correlate_block_scores(
         indicators = observed.astype(float)
         counts = (indicators.T @ indicators)[pairs].astype(np.intp)
 
-    sample_weight = shares_of(row_weights, n_rows)
+    sample_weight = normalise_weights(row_weights, n_rows)
     correlations = np.empty((len(counts), ncomp))
     for h in range(ncomp):
         y = orthogonal[:, :, h].T
@@ -160,18 +171,18 @@ def correlate_block_scores(
     return ObservedAgreement(np.transpose(pairs), counts, correlations)
 
 
-def _compute_adjusted_rv(blocks: Sequence[Array], context: Context) -> Array:
+def _compute_adjusted_rv(blocks: Sequence[Array], context: RowContext) -> Array:
     """Return the adjusted RV, with the degrees of freedom that groups and covariates leave."""
-    if context.is_plain:
-        return adjusted_rv(blocks)
-    independent = [context.independent_rows(weighted(x, context.weights)) for x in blocks]
+    if context.is_unweighted_and_unadjusted:
+        return compute_adjusted_rv(blocks)
+    independent = [context.decorrelate_rows(weight_rows(x, context.weights)) for x in blocks]
     if len(independent[0]) < 2:
         return np.full((len(blocks), len(blocks)), np.nan)
-    return adjusted_rv([x - x.mean(axis=0) for x in independent])
+    return compute_adjusted_rv([x - x.mean(axis=0) for x in independent])
 
 
 def _compute_pairwise(
-    matrices: Sequence[Array], observed: Mask, rv: Callable[[Sequence[Array], Positions], Array]
+    matrices: Sequence[Array], observed: Mask, rv: Callable[[Sequence[Array], Indices], Array]
 ) -> Array:
     """Return the coefficient `rv` of each two matrices, on the rows that are observed in both."""
     table = np.eye(len(matrices))

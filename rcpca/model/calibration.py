@@ -12,10 +12,10 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions, ratio
+from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import numbered_rows, renumbered, shares_of, strata_of_subjects
-from rcpca.engine import Evidence, relative_temperature
+from rcpca.data.rows import assign_subject_strata, factorize_rows, normalise_weights, renumber_codes
+from rcpca.engine import DiscriminantScores, fit_relative_temperature
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import BlockSubset, Predictor, Temperature
@@ -73,13 +73,13 @@ class _InnerFolds:
         values rather than duplicates, and new rows will have them too, so every refit keeps them.
     """
 
-    folds: Positions
+    folds: Indices
     counts: Array
     always_train: Mask
 
 
 def _split_rows(
-    rows: Positions, keys: Positions, sample_weight: Array, all_are_common: bool
+    rows: Indices, keys: Indices, sample_weight: Array, all_are_common: bool
 ) -> _InnerFolds:
     """Assign the `rows` with a positive weight to folds, stratified by class and group.
 
@@ -113,19 +113,19 @@ def _split_rows(
 
 
 def _split_subjects(
-    subjects: Positions, fingerprints: Array, strata: Sequence[Positions], sample_weight: Array
+    subjects: Indices, fingerprints: Array, strata: Sequence[Indices], sample_weight: Array
 ) -> _InnerFolds:
     """Assign whole subjects to folds. The counts sum to the effective number of subjects."""
     n_rows = len(sample_weight)
     rows = np.flatnonzero(sample_weight)
-    subjects = renumbered(subjects[rows])
+    subjects = renumber_codes(subjects[rows])
     subject_weights = np.bincount(subjects, sample_weight[rows])
     fingerprint_sums = np.bincount(subjects, (sample_weight * fingerprints)[rows])
 
     permutation = np.random.default_rng(_SEED).permutation(len(subject_weights))
     shuffled = np.argsort(fingerprint_sums / subject_weights)[permutation]
     subject_strata = [
-        pd.factorize(strata_of_subjects(codes[rows], subjects)[shuffled])[0] for codes in strata
+        pd.factorize(assign_subject_strata(codes[rows], subjects)[shuffled])[0] for codes in strata
     ]
     subject_folds = np.argsort(shuffled[np.lexsort(subject_strata)]) % _N_FOLDS
     folds = np.full(n_rows, -1)
@@ -161,10 +161,10 @@ class Calibration:
     block: int
     training: Blocks
     sampler: Sampler
-    rows: Positions
+    rows: Indices
     block_sizes: Sequence[int]
 
-    def temperatures(self, for_rows: Blocks | None = None) -> list[Temperature]:
+    def fit_temperatures(self, new_rows: Blocks | None = None) -> list[Temperature]:
         """Return a temperature for each subset of the predictor blocks that enough rows have.
 
         If only `new_rows` will be predicted, and no row lacks a block, only the full set is
@@ -173,15 +173,17 @@ class Calibration:
         fitted = self.predictor.fitted
         predictors = fitted.select_predictors(self.block)
         names = [fitted.model.blocks[b] for b in predictors]
-        absent = self.training.absent(names)
-        if for_rows is not None and for_rows.absent(names) is None and absent is None:
+        absent = self.training.find_absent_blocks(names)
+        if new_rows is not None and new_rows.find_absent_blocks(names) is None and absent is None:
             subsets = [tuple(predictors)]
         else:
             subsets = _list_subsets(predictors)
 
-        encoding = self.predictor.target(self.block).encoding
-        observed = self.predictor.observed(self.block, self.training)
-        classes = np.column_stack([encoding.classes(observed, j) for j in encoding.categories])
+        encoding = self.predictor.get_target(self.block).encoding
+        observed = self.predictor.get_observed(self.block, self.training)
+        classes = np.column_stack(
+            [encoding.decode_levels(observed, j) for j in encoding.categories]
+        )
         split = self._split(classes)
         rows, likelihoods_by_fold = self._cross_validate(split, subsets)
 
@@ -197,13 +199,13 @@ class Calibration:
             values = []
             for column, column_classes in enumerate(classes[rows].T):
                 likelihoods = [fold[k][column] for fold in likelihoods_by_fold]
-                values.append(relative_temperature(likelihoods, column_classes, counts))
+                values.append(fit_relative_temperature(likelihoods, column_classes, counts))
             temperatures.append(Temperature(self.block, subset, np.array(values)))
         return temperatures
 
     def _cross_validate(
         self, split: _InnerFolds, subsets: Sequence[BlockSubset]
-    ) -> tuple[Positions, list[list[list[Evidence]]]]:
+    ) -> tuple[Indices, list[list[list[DiscriminantScores]]]]:
         """Return the held-out rows, and their log-likelihoods by fold, subset and column."""
         fitted = self.predictor.fitted
         held_out = []
@@ -217,21 +219,21 @@ class Calibration:
             if not len(train):
                 raise DataError("all the rows are alike or of one subject, so none is left")
             sample = self.sampler.take(self.rows[train])
-            refit = sample.fit_anew(fitted.model, self.block_sizes, fewer_will_do=True)
-            predictor = sample.predictor(fitted.model, refit, self.block)
-            raw = self.sampler.held_out(self.rows[test], sample)
-            preprocessed = sample.prepare(raw, fitted.select_predictors(self.block))
+            refit = sample.fit_model(fitted.model, self.block_sizes, allow_fewer=True)
+            predictor = sample.build_predictor(fitted.model, refit, self.block)
+            raw = self.sampler.take_held_out_rows(self.rows[test], sample)
+            preprocessed = sample.preprocess(raw, fitted.select_predictors(self.block))
             held_out.append(test)
             likelihoods.append(predictor.compute_likelihoods(self.block, preprocessed, subsets))
         return np.concatenate(held_out), likelihoods
 
-    def _split(self, classes: Positions) -> _InnerFolds:
+    def _split(self, classes: Indices) -> _InnerFolds:
         """Assign the training rows to folds. `classes` is rows x categorical columns."""
         context = self.training.context
-        sample_weight = shares_of(context.weights, len(classes))
+        sample_weight = normalise_weights(context.weights, len(classes))
         fingerprints = self._compute_fingerprints()
-        class_codes = numbered_rows(classes)
-        group_codes = context.codes(len(classes))
+        class_codes = factorize_rows(classes)
+        group_codes = context.get_group_codes(len(classes))
         if context.subjects is not None:
             strata = (group_codes, class_codes)
             return _split_subjects(context.subjects, fingerprints, strata, sample_weight)
@@ -249,13 +251,13 @@ class Calibration:
     def _has_discrete_predictors(self, n_distinct: int) -> bool:
         """Return True if the predictors take only a few values, each of which every refit needs."""
         fitted = self.predictor.fitted
-        schema = fitted.pipeline.schema.of_blocks(fitted.select_predictors(self.block))
+        schema = fitted.pipeline.schema.select_blocks(fitted.select_predictors(self.block))
         first, *others = schema.encodings.values()
         if not others and first.is_categorical and len(first.columns) == 1:
             return True
         weights = self.training.context.weights
         n_rows = len(self.training) if weights is None else weights.sum()
-        n_variables = schema.places[-1].stop
+        n_variables = schema.block_slices[-1].stop
         return bool(n_variables <= n_distinct < _MIN_ROWS and n_rows >= 3 * n_distinct)
 
     def _compute_fingerprints(self) -> Array:
@@ -266,11 +268,13 @@ class Calibration:
         fitted = self.predictor.fitted
         x = self.training.store
         predictors = fitted.select_predictors(self.block)
-        block_slices = [fitted.pipeline.column_places[b] for b in predictors]
+        block_slices = [fitted.pipeline.column_slices[b] for b in predictors]
         non_empty = [columns for columns in block_slices if columns.stop > columns.start]
-        squared_norms = x.compute([x.block(columns).row_squares() for columns in non_empty])
+        squared_norms = x.compute(
+            [x.select_block(columns).sum_row_squares() for columns in non_empty]
+        )
         # The features separate rows that are equally far from the centre, as in a factorial design.
-        features = self.predictor.regression(predictors).features(x, block_slices)
+        features = self.predictor.fit_regression(predictors).transform(x, block_slices)
         terms = np.column_stack([*squared_norms, np.sum(features**2, axis=1)])
-        sample_weight = shares_of(self.training.context.weights, len(terms))
-        return np.asarray(ratio(terms, sample_weight @ terms).mean(axis=1))
+        sample_weight = normalise_weights(self.training.context.weights, len(terms))
+        return np.asarray(safe_divide(terms, sample_weight @ terms).mean(axis=1))

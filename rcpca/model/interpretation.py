@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, column_squares, columns_in, norm, ratio
+from rcpca._linalg import Array, Indices, Mask, norm, safe_divide, slices_to_mask, sum_of_squares
 from rcpca._statistics import weighted_correlations
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import shares_of, weighted
-from rcpca.engine import Solution, Store, new_parts, principal_axes
+from rcpca.data.rows import normalise_weights, weight_rows
+from rcpca.engine import Solution, Store, correlate_principal_axes, orthonormalise
 from rcpca.model.fitted import FittedModel
 
 # Within a group, a variable whose standard deviation is below this fraction of its overall one is
@@ -29,7 +29,7 @@ class RowStatistics(NamedTuple):
     cos2 : (n, H), the proportion of a row's squared norm that lies along each component's axis.
     """
 
-    partial: Array
+    partial_scores: Array
     cos2: Array
 
 
@@ -42,7 +42,7 @@ class PartialAxes(NamedTuple):
     correlations : (B, H, H), with the components of the consensus.
     """
 
-    shares: Array
+    explained_variance: Array
     correlations: Array
 
 
@@ -56,7 +56,7 @@ class GroupTables(NamedTuple):
     """
 
     loadings: Array
-    explained: Array
+    explained_variance: Array
 
 
 def compute_row_statistics(
@@ -68,22 +68,22 @@ def compute_row_statistics(
     `y_compact` is its consensus. A component's axis is the direction of its covariances with the
     variables, orthogonal to the earlier axes. In a PCA, and so in an MFA, that is its weights.
     """
-    block_slices = [fitted.pipeline.column_places[b] for b in fitted.predictors]
-    weights = fitted.projection.direct.consensus
+    block_slices = [fitted.pipeline.column_slices[b] for b in fitted.predictors]
+    weights = fitted.projection.weights.consensus
     ncomp = y_compact.shape[1]
-    covariances = [x_compact.block(columns).transposed_times(y_compact) for columns in block_slices]
+    covariances = [x_compact.select_block(columns).rmatmat(y_compact) for columns in block_slices]
     axes = np.zeros_like(weights)
-    axes[columns_in(block_slices, len(axes))] = new_parts(np.vstack(covariances)[None])[0]
+    axes[slices_to_mask(block_slices, len(axes))] = orthonormalise(np.vstack(covariances)[None])[0]
 
     # One pass over the data gives each block's products with the weights and with the axes.
     products = [
-        x.block(columns).times(np.hstack([weights[columns], axes[columns]]))
+        x.select_block(columns).matmat(np.hstack([weights[columns], axes[columns]]))
         for columns in block_slices
     ]
-    squared_norms = sum(x.block(columns).row_squares() for columns in block_slices)
+    squared_norms = sum(x.select_block(columns).sum_row_squares() for columns in block_slices)
     *products, squared_norms = x.compute([*products, squared_norms])
     consensus_terms, axis_terms = np.split(np.array(products), [ncomp], axis=2)
-    cos2 = ratio(axis_terms.sum(axis=0) ** 2, squared_norms[:, None]).clip(0, 1)
+    cos2 = safe_divide(axis_terms.sum(axis=0) ** 2, squared_norms[:, None]).clip(0, 1)
     return RowStatistics(len(block_slices) * consensus_terms, cos2)
 
 
@@ -103,9 +103,9 @@ def compute_partial_axes(
     """
     explained = []
     correlations = []
-    for columns in fitted.pipeline.column_places:
-        eigenvalues, block_correlations = principal_axes(
-            x_compact.block(columns), y_compact, y_compact.shape[1]
+    for columns in fitted.pipeline.column_slices:
+        eigenvalues, block_correlations = correlate_principal_axes(
+            x_compact.select_block(columns), y_compact, y_compact.shape[1]
         )
         explained.append(eigenvalues / sums_of_squares[columns].sum())
         correlations.append(block_correlations)
@@ -122,15 +122,15 @@ def compute_explained_variance_matrices(
     C follows from the consensus' `loadings`; only kernel blocks need the training rows.
     """
     pipeline = fitted.pipeline
-    stds = pipeline.column_sizes[0]
-    if pipeline.stand_ins:
-        x = get_training().weighted("rotate")
-        y = x.times(fitted.projection.direct.consensus)
-        covariances = x.transposed_times(ratio(y, np.sqrt(len(y) * column_squares(y))))
+    stds = pipeline.column_scales[0]
+    if pipeline.kernel_column_stds:
+        x = get_training().get_weighted_store("rotate")
+        y = x.matmat(fitted.projection.weights.consensus)
+        covariances = x.rmatmat(safe_divide(y, np.sqrt(len(y) * sum_of_squares(y))))
     else:
         covariances = stds[:, None] * loadings
     matrices = []
-    for columns in pipeline.column_places:
+    for columns in pipeline.column_slices:
         relative = covariances[columns] / norm(stds[columns])
         matrices.append(relative.T @ relative)
     return np.array(matrices)
@@ -139,15 +139,15 @@ def compute_explained_variance_matrices(
 def compute_vip(fitted: FittedModel, solution: Solution) -> Array:
     """Return Wold's variable importance in the projection, for each variable of the predictors."""
     pipeline = fitted.pipeline
-    is_predictor = pipeline.schema.variables_in(fitted.predictors)
-    squared_weights = pipeline.with_constants(solution.weights.consensus)[is_predictor] ** 2
-    response_explained = solution.explained[0]
-    importance = ratio(squared_weights, squared_weights.sum(axis=0)) @ response_explained
+    is_predictor = pipeline.schema.get_variable_mask(fitted.predictors)
+    squared_weights = pipeline.insert_constants(solution.weights.consensus)[is_predictor] ** 2
+    response_explained = solution.explained_variance[0]
+    importance = safe_divide(squared_weights, squared_weights.sum(axis=0)) @ response_explained
     return np.asarray(np.sqrt(importance / importance.mean()))
 
 
 def compute_group_tables(
-    fitted: FittedModel, training: Blocks, group_codes: Positions, consensus: Array
+    fitted: FittedModel, training: Blocks, group_codes: Indices, consensus: Array
 ) -> GroupTables:
     """Return the loadings and the explained variance within each group, about its own means.
 
@@ -156,10 +156,12 @@ def compute_group_tables(
     """
     pipeline = fitted.pipeline
     row_weights = training.context.weights
-    x = training.store.dense()
-    variables = training.variables
-    stds = pipeline.varying_spreads
-    is_predictor = columns_in([pipeline.column_places[b] for b in fitted.predictors], x.shape[1])
+    x = training.store.to_dense()
+    variables = training.dense_values
+    stds = pipeline.varying_stds
+    is_predictor = slices_to_mask(
+        [pipeline.column_slices[b] for b in fitted.predictors], x.shape[1]
+    )
     group_ends = np.bincount(group_codes).cumsum()
 
     loadings = []
@@ -168,21 +170,21 @@ def compute_group_tables(
         weights = None if row_weights is None else row_weights[rows]
         missing = None
         is_measured = is_predictor
-        if training.gaps is not None:
-            missing = training.gaps[rows][:, pipeline.varying]
-            is_measured = is_predictor & pipeline.columns_of(~np.asarray(missing.all(axis=0)))
+        if training.missing is not None:
+            missing = training.missing[rows][:, pipeline.varying]
+            is_measured = is_predictor & pipeline.to_column_mask(~np.asarray(missing.all(axis=0)))
         y = consensus[rows]
         loadings.append(_compute_group_loadings(variables[rows], y, missing, weights, stds))
 
         columns = _centre_and_weight(x[rows][:, is_measured], weights)
-        orthonormal_scores = new_parts(_centre_and_weight(y, weights)[None])[0]
-        explained_squares = column_squares(columns.T @ orthonormal_scores)
-        explained.append(ratio(explained_squares, float(column_squares(columns).sum())))
+        orthonormal_scores = orthonormalise(_centre_and_weight(y, weights)[None])[0]
+        explained_squares = sum_of_squares(columns.T @ orthonormal_scores)
+        explained.append(safe_divide(explained_squares, float(sum_of_squares(columns).sum())))
     return GroupTables(np.array(loadings), np.array(explained))
 
 
 def _centre_and_weight(x: Array, weights: Array | None) -> Array:
-    return weighted(x - np.average(x, axis=0, weights=weights), weights)
+    return weight_rows(x - np.average(x, axis=0, weights=weights), weights)
 
 
 def _compute_group_loadings(
@@ -192,10 +194,10 @@ def _compute_group_loadings(
 
     A variable that is constant in the group gets 0, and one with under three values NaN.
     """
-    sample_weight = shares_of(weights, len(x))
+    sample_weight = normalise_weights(weights, len(x))
     observed = np.ones((len(x), 1), dtype=bool) if missing is None else ~missing
     cell_weights = sample_weight[:, None] * observed
-    cell_weights = ratio(cell_weights, cell_weights.sum(axis=0))
+    cell_weights = safe_divide(cell_weights, cell_weights.sum(axis=0))
     x = x - np.sum(cell_weights * x, axis=0)
     is_constant = np.sqrt(np.sum(cell_weights * x**2, axis=0)) <= _CONSTANT_TOL * overall_stds
     if missing is not None:

@@ -13,28 +13,28 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice
-from rcpca._linalg import Array, Positions, column_squares, columns_in, ratio, slices
-from rcpca._text import show
-from rcpca.data.backends.source import checked_scores
+from rcpca._arguments import check_choice
+from rcpca._linalg import Array, Indices, make_slices, safe_divide, slices_to_mask, sum_of_squares
+from rcpca._text import quote_label
+from rcpca.data.backends.source import check_lazy_scores
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, shares_of
+from rcpca.data.rows import RowContext, normalise_weights
 from rcpca.data.schema import Encoding
 from rcpca.engine import (
-    Covariances,
-    Evidence,
-    InMemory,
+    DiscriminantScores,
+    InMemoryStore,
+    PartialScoreCovariances,
     PerBlock,
     Projection,
-    Regression,
+    ScoreRegression,
     Store,
-    with_offsets,
+    append_offset_features,
 )
 from rcpca.errors import DataWarning, SpecError, warn
 from rcpca.model.fitted import FittedModel
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.preprocess.scaling import Scaling
-from rcpca.spec.model import scalings_of
+from rcpca.spec.model import get_scalings
 
 # An offset is what a row's group and covariates alone predict of the class indicators. This maps
 # each categorical column of a block to the covariance matrix of its offsets in the training rows.
@@ -52,7 +52,7 @@ class Temperature(NamedTuple):
     """
 
     block: int
-    given: BlockSubset
+    subset: BlockSubset
     values: Array
 
 
@@ -64,7 +64,7 @@ def look_up_temperature(
     For a subset that was not calibrated itself the choice is conservative: it is no more confident
     than the best of its blocks alone, and no more than any larger subset that contains it.
     """
-    by_subset = {item.given: item.values for item in temperatures if item.block == block}
+    by_subset = {item.subset: item.values for item in temperatures if item.block == block}
     if not by_subset:
         return None
     if subset in by_subset:
@@ -84,13 +84,13 @@ def resolve_target_block(fitted: FittedModel, caller: str, block: object) -> int
     if block is None and model.response is None:
         raise SpecError(
             f"this fit has no response, so {caller} must be told what to predict, as in "
-            f"block={show(model.blocks[-1])}."
+            f"block={quote_label(model.blocks[-1])}."
         )
-    name = model.blocks[0] if block is None else choice("block", block, model.blocks)
-    if name in fitted.pipeline.schema.matrices:
+    name = model.blocks[0] if block is None else check_choice("block", block, model.blocks)
+    if name in fitted.pipeline.schema.matrix_encodings:
         raise SpecError(
-            f"block {show(name)} is a matrix between the rows, so it has no variables to predict. "
-            "Use transform for the scores of new rows."
+            f"block {quote_label(name)} is a matrix between the rows, so it has no variables to "
+            "predict. Use transform for the scores of new rows."
         )
     return model.blocks.index(name)
 
@@ -124,9 +124,9 @@ class Target:
         self,
         features: Array,
         covariances: Array,
-        context: Context,
+        context: RowContext,
         offset_covariances: OffsetCovariances,
-    ) -> list[Evidence]:
+    ) -> list[DiscriminantScores]:
         """Return the class log-likelihoods of each categorical column, by discriminant analysis.
 
         `covariances` are those of the block's scaled, non-constant variables with the features.
@@ -136,41 +136,46 @@ class Target:
         offsets = self._compute_offsets(context, len(features)) if offset_covariances else None
         likelihoods = []
         for j in self.encoding.categories:
-            indicators = self.encoding.places[j]
+            indicators = self.encoding.column_slices[j]
             all_features = features
             all_covariances = covariances[indicators]
             if offsets is not None:
-                all_features, all_covariances = with_offsets(
+                all_features, all_covariances = append_offset_features(
                     features, all_covariances, offsets[:, indicators], offset_covariances[j]
                 )
-            likelihoods.append(Evidence.of(all_features, all_covariances, self._means[indicators]))
+            likelihoods.append(
+                DiscriminantScores.from_features(
+                    all_features, all_covariances, self._means[indicators]
+                )
+            )
         return likelihoods
 
     def compute_offset_covariances(self, training: Blocks) -> OffsetCovariances:
         """Return the covariances of the offsets of each categorical column in the training rows."""
-        if not (training.context.adjusts and self.encoding.categories):
+        if not (training.context.has_adjustment and self.encoding.categories):
             return {}
-        sqrt_weights = np.sqrt(shares_of(training.context.weights, len(training)))
+        sqrt_weights = np.sqrt(normalise_weights(training.context.weights, len(training)))
         offsets = self._compute_offsets(training.context, len(training)) * sqrt_weights[:, None]
         covariances = {}
         for j in self.encoding.categories:
-            column_offsets = offsets[:, self.encoding.places[j]]
+            column_offsets = offsets[:, self.encoding.column_slices[j]]
             covariances[j] = column_offsets.T @ column_offsets
         return covariances
 
     def unscale(self, slopes: Array) -> Array:
         """Convert slopes of the scaled variables to original units, with 0 for constant ones."""
         scale_factors = self.scaling.factors[self.scaling.varying, None]
-        return self.pipeline.with_constants(slopes / scale_factors)
+        return self.pipeline.insert_constants(slopes / scale_factors)
 
     @property
     def _means(self) -> Array:
         return self.scaling.means + self.scaling.remainders
 
-    def _compute_offsets(self, context: Context, n_rows: int) -> Array:
+    def _compute_offsets(self, context: RowContext, n_rows: int) -> Array:
         """Return what the groups and covariates alone predict, less the variables' means."""
         return (
-            self.pipeline.undo(np.zeros((n_rows, self.pipeline.n_varying)), context) - self._means
+            self.pipeline.inverse_transform(np.zeros((n_rows, self.pipeline.n_varying)), context)
+            - self._means
         )
 
 
@@ -186,15 +191,15 @@ class Predictor:
     """
 
     fitted: FittedModel
-    covariances: Covariances
+    covariances: PartialScoreCovariances
     offset_covariances: Sequence[OffsetCovariances] | None
 
-    def target(self, block: int) -> Target:
+    def get_target(self, block: int) -> Target:
         """Return a block as the target of a prediction."""
         uses_group_stds = self.offset_covariances is not None
-        return Target(self.fitted.pipeline.of_target(block, uses_group_stds))
+        return Target(self.fitted.pipeline.get_target_pipeline(block, uses_group_stds))
 
-    def expected(
+    def predict(
         self, block: int, preprocessed: Blocks, temperatures: Sequence[Temperature]
     ) -> Array:
         """Predict a block's variables from the other predictor blocks that each row has.
@@ -202,29 +207,29 @@ class Predictor:
         Numbers are in their original units, and each level of a category gets its probability.
         """
         pipeline = self.fitted.pipeline
-        target = self.target(block)
-        block_slices = pipeline.places_in(preprocessed)
+        target = self.get_target(block)
+        block_slices = pipeline.locate_blocks(preprocessed)
         offset_covariances = self._get_offset_covariances(block)
         predictors = self.fitted.select_predictors(block)
-        predictions = np.empty((len(preprocessed), target.encoding.width))
+        predictions = np.empty((len(preprocessed), target.encoding.n_variables))
         for subset, rows, x in self._group_by_available_blocks(preprocessed, predictors):
-            regression = self.regression(subset)
-            features = regression.features(x, [block_slices[b] for b in subset])
+            regression = self.fit_regression(subset)
+            features = regression.transform(x, [block_slices[b] for b in subset])
             if x.is_lazy:  # selecting the labels would cost as much as a small refit
-                checked_scores(features, x, preprocessed.labels[rows])
+                check_lazy_scores(features, x, preprocessed.labels[rows])
             predictions[rows] = self._predict_from_features(
                 target,
                 features,
-                regression.covariances[pipeline.varying_places[block]],
+                regression.covariances[pipeline.varying_slices[block]],
                 preprocessed.context.take(rows),
                 offset_covariances,
                 look_up_temperature(temperatures, block, tuple(subset)),
             )
         return predictions
 
-    def guessed(self, block: int, preprocessed: Blocks) -> Array:
+    def predict_baseline(self, block: int, preprocessed: Blocks) -> Array:
         """Return the baseline prediction of a block, which uses only groups and covariates."""
-        target = self.target(block)
+        target = self.get_target(block)
         offset_covariances = self._get_offset_covariances(block)
         no_features = np.empty((len(preprocessed), 0))
         no_covariances = np.empty((target.pipeline.n_varying, 0))
@@ -234,24 +239,26 @@ class Predictor:
 
     def compute_likelihoods(
         self, block: int, preprocessed: Blocks, subsets: Sequence[BlockSubset]
-    ) -> list[list[Evidence]]:
+    ) -> list[list[DiscriminantScores]]:
         """Return a block's class log-likelihoods, by subset of predictors and then by column."""
         pipeline = self.fitted.pipeline
         x = preprocessed.store
         feature_maps = self.fitted.feature_maps
         products = {}
-        for b, columns in pipeline.places_in(preprocessed).items():
+        for b, columns in pipeline.locate_blocks(preprocessed).items():
             if columns.stop > columns.start:
-                products[b] = x.block(columns).times(feature_maps[b])
+                products[b] = x.select_block(columns).matmat(feature_maps[b])
         block_features = dict(zip(products, x.compute(list(products.values())), strict=True))
         zeros = np.zeros((len(preprocessed), feature_maps[0].shape[1]))
 
-        target = self.target(block)
+        target = self.get_target(block)
         likelihoods = []
         for subset in subsets:
-            regression = self.regression(subset)
-            features = np.hstack([block_features.get(b, zeros) for b in subset]) @ regression.mix
-            covariances = regression.covariances[pipeline.varying_places[block]]
+            regression = self.fit_regression(subset)
+            features = (
+                np.hstack([block_features.get(b, zeros) for b in subset]) @ regression.score_weights
+            )
+            covariances = regression.covariances[pipeline.varying_slices[block]]
             likelihoods.append(
                 target.compute_likelihoods(
                     features, covariances, preprocessed.context, self._get_offset_covariances(block)
@@ -261,38 +268,46 @@ class Predictor:
 
     def score_incomplete_rows(self, preprocessed: Blocks) -> PerBlock:
         """Return scores from the blocks that each row has. A block that it lacks scores NaN."""
-        block_slices = self.fitted.pipeline.places_in(preprocessed)
+        block_slices = self.fitted.pipeline.locate_blocks(preprocessed)
         shape = (len(preprocessed), self.fitted.model.options.ncomp)
         block_scores = {b: np.full(shape, np.nan) for b in block_slices}
         consensus = np.empty(shape)
         for subset, rows, x in self._group_by_available_blocks(preprocessed, list(block_slices)):
-            columns = columns_in([block_slices[b] for b in subset], x.shape[1])
-            subset_slices = slices(block_slices[b].stop - block_slices[b].start for b in subset)
-            scores = self.projection(subset).scores(InMemory(x.dense()[:, columns]), subset_slices)
-            consensus[rows] = checked_scores(scores.consensus, x, preprocessed.labels[rows])
+            columns = slices_to_mask([block_slices[b] for b in subset], x.shape[1])
+            subset_slices = make_slices(
+                block_slices[b].stop - block_slices[b].start for b in subset
+            )
+            scores = self.build_projection(subset).transform(
+                InMemoryStore(x.to_dense()[:, columns]), subset_slices
+            )
+            consensus[rows] = check_lazy_scores(scores.consensus, x, preprocessed.labels[rows])
             for b, values in zip(subset, scores.blocks, strict=True):
                 block_scores[b][rows] = values
         return PerBlock(list(block_scores.values()), consensus)
 
-    def observed(self, block: int, training: Blocks) -> Array:
+    def get_observed(self, block: int, training: Blocks) -> Array:
         """Return a block's values in the training rows, after any transforms but not scaled."""
-        pipeline = self.fitted.pipeline.of_blocks([block])
+        pipeline = self.fitted.pipeline.select_blocks([block])
         if training.raw is not None and training.source is None:
-            return pipeline.transformed(training.raw.of_blocks([block])).values
-        preprocessed = training.store.block(self.fitted.pipeline.column_places[block]).dense()
-        return pipeline.undo(preprocessed, training.context)
+            return pipeline.apply_transforms(training.raw.select_blocks([block])).values
+        preprocessed = training.store.select_block(
+            self.fitted.pipeline.column_slices[block]
+        ).to_dense()
+        return pipeline.inverse_transform(preprocessed, training.context)
 
-    def projection(self, subset: Sequence[int]) -> Projection:
+    def build_projection(self, subset: Sequence[int]) -> Projection:
         """Return the map from some blocks to their scores and to the predicted consensus."""
-        block_slices = self.fitted.pipeline.column_places
+        block_slices = self.fitted.pipeline.column_slices
         if subset == self.fitted.predictors:
-            return self.fitted.projection.of_blocks(subset, block_slices)
-        return self.regression(subset).projection(self.fitted.projection, subset, block_slices)
+            return self.fitted.projection.select_blocks(subset, block_slices)
+        return self.fit_regression(subset).make_projection(
+            self.fitted.projection, subset, block_slices
+        )
 
-    def regression(self, subset: Sequence[int]) -> Regression:
+    def fit_regression(self, subset: Sequence[int]) -> ScoreRegression:
         """Return the least-squares regression on the features of some blocks."""
         deflation = self.fitted.model.options.deflation
-        return Regression.on(subset, self.fitted.feature_maps, self.covariances, deflation)
+        return ScoreRegression.fit(subset, self.fitted.feature_maps, self.covariances, deflation)
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
@@ -302,25 +317,27 @@ class Predictor:
         for each variable of the response.
         """
         predictors = self.fitted.predictors
-        pipeline = self.fitted.pipeline.of_blocks(predictors)
-        feature_map = np.vstack(self.regression(predictors).maps)
-        slopes = pipeline.with_constants(feature_map @ self._response_slopes.T)
+        pipeline = self.fitted.pipeline.select_blocks(predictors)
+        feature_map = np.vstack(self.fit_regression(predictors).block_weights)
+        slopes = pipeline.insert_constants(feature_map @ self._response_slopes.T)
         slopes *= pipeline.scaling.factors[:, None]
 
         # A row at the centre of the predictors is predicted at the centre of the response. Both
         # centres depend on the covariates, so take them with all covariates 0 (the first row) and
         # with each covariate 1 (the other rows).
-        n_covariates = sum(encoding.width for encoding in pipeline.schema.covariates.values())
-        context = Context()
+        n_covariates = sum(
+            encoding.n_variables for encoding in pipeline.schema.covariate_encodings.values()
+        )
+        context = RowContext()
         if n_covariates:
-            context = Context(covariates=np.eye(n_covariates + 1, n_covariates, -1))
+            context = RowContext(covariates=np.eye(n_covariates + 1, n_covariates, -1))
 
         def compute_centres(steps: Pipeline) -> Array:
-            return steps.undo(np.zeros((n_covariates + 1, steps.n_varying)), context)
+            return steps.inverse_transform(np.zeros((n_covariates + 1, steps.n_varying)), context)
 
         # A variable that was always missing has no centre, and a slope of 0.
-        x_centres = np.nan_to_num(compute_centres(pipeline.for_targets()))
-        y_centres = compute_centres(self.target(0).pipeline)
+        x_centres = np.nan_to_num(compute_centres(pipeline.to_target_pipeline()))
+        y_centres = compute_centres(self.get_target(0).pipeline)
         covariate_slopes = (y_centres[1:] - y_centres[0]) - (x_centres[1:] - x_centres[0]) @ slopes
         intercepts = y_centres[0] - x_centres[0] @ slopes
         return np.vstack([slopes, covariate_slopes]) + 0.0, intercepts  # + 0.0 turns -0.0 into 0.0
@@ -328,25 +345,25 @@ class Predictor:
     @cached_property
     def response_r2(self) -> Array:
         """For each variable of the response, the proportion of its variance that is explained."""
-        stds = self.target(0).scaling.spreads
-        return column_squares(ratio(self._response_slopes.T, stds)).clip(0, 1)
+        stds = self.get_target(0).scaling.stds
+        return sum_of_squares(safe_divide(self._response_slopes.T, stds)).clip(0, 1)
 
     @cached_property
     def _response_slopes(self) -> Array:
         """The slopes of the response's variables, in original units, on all the features."""
-        covariances = self.regression(self.fitted.predictors).covariances
-        return self.target(0).unscale(covariances[self.fitted.pipeline.varying_places[0]])
+        covariances = self.fit_regression(self.fitted.predictors).covariances
+        return self.get_target(0).unscale(covariances[self.fitted.pipeline.varying_slices[0]])
 
     def _group_by_available_blocks(
         self, preprocessed: Blocks, candidates: Sequence[int]
-    ) -> Iterator[tuple[list[int], Positions | slice, Store]]:
+    ) -> Iterator[tuple[list[int], Indices | slice, Store]]:
         """Yield each subset of `candidates` that some rows have, with those rows and their data.
 
         A row that has none of the blocks is predicted from the imputed values of all of them.
         """
         names = self.fitted.model.blocks
         blocks = [b for b in candidates if names[b] in preprocessed.schema.encodings]
-        absent = preprocessed.absent([names[b] for b in blocks])
+        absent = preprocessed.find_absent_blocks([names[b] for b in blocks])
         if absent is None:
             yield blocks, slice(None), preprocessed.store
             return
@@ -354,30 +371,30 @@ class Predictor:
         for code, pattern in enumerate(patterns):
             rows = np.flatnonzero(pattern_codes.ravel() == code)
             available = [b for b, is_absent in zip(blocks, pattern, strict=True) if not is_absent]
-            yield available or blocks, rows, InMemory(preprocessed.store.dense()[rows])
+            yield available or blocks, rows, InMemoryStore(preprocessed.store.to_dense()[rows])
 
     def _predict_from_features(
         self,
         target: Target,
         features: Array,
         covariances: Array,
-        context: Context,
+        context: RowContext,
         offset_covariances: OffsetCovariances,
         temperatures: Array | None,
     ) -> Array:
         """Return the regression's predictions, with probabilities in the class indicators."""
-        predictions = target.pipeline.undo(features @ covariances.T, context)
+        predictions = target.pipeline.inverse_transform(features @ covariances.T, context)
         encoding = target.encoding
         if not encoding.categories:
             return predictions
         equal_priors = self.fitted.model.options.priors == "equal"
         likelihoods = target.compute_likelihoods(features, covariances, context, offset_covariances)
         for k, j in enumerate(encoding.categories):
-            if not likelihoods[k].shares.any():  # the column was always missing
+            if not likelihoods[k].priors.any():  # the column was always missing
                 continue
             temperature = None if temperatures is None else temperatures[k]
-            probabilities = likelihoods[k].probabilities(temperature, equal_priors)
-            predictions[:, encoding.places[j]] = probabilities
+            probabilities = likelihoods[k].predict_proba(temperature, equal_priors)
+            predictions[:, encoding.column_slices[j]] = probabilities
         return predictions
 
     def _get_offset_covariances(self, block: int) -> OffsetCovariances:
@@ -385,8 +402,8 @@ class Predictor:
         if self.offset_covariances is not None:
             return self.offset_covariances[block]
         model = self.fitted.model
-        is_scaled_in_groups = model.options.groups and scalings_of(model)[block][0] is True
-        if is_scaled_in_groups or self.target(block).encoding.categories:
+        is_scaled_in_groups = model.options.groups and get_scalings(model)[block][0] is True
+        if is_scaled_in_groups or self.get_target(block).encoding.categories:
             warn(
                 "This fit was stored by rcpca 0.2.0, and predicts as it did then: classes without "
                 "the groups and covariates, numbers without their group's standard deviation. Fit "
@@ -394,8 +411,3 @@ class Predictor:
                 DataWarning,
             )
         return {}
-
-
-# isort: off
-Offsets = OffsetCovariances  # noqa
-block_to_predict = resolve_target_block  # noqa

@@ -8,16 +8,15 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, ratio
-from rcpca._text import show
-from rcpca.data.backends.source import Source
+from rcpca._linalg import Array, safe_divide
+from rcpca._text import quote_label
+from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import weighted
-from rcpca.data.rows import Rows
+from rcpca.data.rows import Rows, weight_rows
 from rcpca.data.schema import Schema
 from rcpca.engine import (
-    Covariances,
-    InMemory,
+    InMemoryStore,
+    PartialScoreCovariances,
     PerBlock,
     Projection,
     ReducedBlocks,
@@ -42,7 +41,7 @@ from rcpca.model.interpretation import (
 from rcpca.model.prediction import OffsetCovariances, Predictor, Target, Temperature
 from rcpca.model.samples import Sampler
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, terms_of
+from rcpca.spec.model import Model, get_terms
 from rcpca.spec.terms import SUPER
 
 T = TypeVar("T")
@@ -60,9 +59,9 @@ class _stored_property(Generic[T]):
         self.name = compute.__name__
 
     def __get__(self, record: "FitRecord", _owner: object) -> T:
-        if self.name not in record.known:
-            record.known[self.name] = self.compute(record)
-        value: T = record.known[self.name]
+        if self.name not in record.cache:
+            record.cache[self.name] = self.compute(record)
+        value: T = record.cache[self.name]
         if isinstance(value, str):
             raise DataError(value)
         return value
@@ -84,15 +83,15 @@ class FitRecord:
     covariance_factor : for tall data, a small matrix R such that R'R is the covariance matrix.
     """
 
-    asked: Model
+    requested_model: Model
     fitted: FittedModel
     settings: Settings
     solution: Solution
     rows: Rows
     training: Blocks | None
-    known: dict[str, Any]
+    cache: dict[str, Any]
     reduced: ReducedBlocks | None = None
-    factor_rows: Array | None = None
+    covariance_factor: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -115,7 +114,7 @@ class FitRecord:
 
     # The training data.
 
-    def training_for(self, caller: str) -> Blocks:
+    def require_training(self, caller: str) -> Blocks:
         """Return the preprocessed training rows, or raise a DataError if they were not saved."""
         if self.training is None:
             raise DataError(
@@ -124,72 +123,78 @@ class FitRecord:
             )
         return self.training
 
-    def in_memory(self, caller: str) -> Blocks:
+    def require_dense_training(self, caller: str) -> Blocks:
         """Return the preprocessed training rows as one dense array, which must not be modified."""
-        return self.training_for(caller).in_memory(caller)
+        return self.require_training(caller).load_into_memory(caller)
 
     def make_sampler(self, caller: str) -> Sampler:
         """Return a sampler of the training rows, for bootstrap replicates or subsamples."""
-        return Sampler(self.pipeline.raw(self.in_memory(caller)), self.model, self.pipeline)
+        return Sampler(
+            self.pipeline.recover_raw(self.require_dense_training(caller)),
+            self.model,
+            self.pipeline,
+        )
 
-    def precompute(self, source: Source) -> None:
+    def precompute(self, source: StreamingSource) -> None:
         """Cache now what must not depend on later changes to data that was not copied."""
-        if source.is_quick_to_read:
+        if source.is_eager:
             _ = self.scores
         if self.model.response is not None:
             _ = self.covariances
-            if source.may_change:
-                _ = self.confusions
+            if source.can_change:
+                _ = self.confusion_matrices
 
     # Scores.
 
     @_stored_property
     def scores(self) -> PerBlock:
         """The scores of the training rows, in memory."""
-        return self.fitted.scores(self.training_for("scores"))
+        return self.fitted.compute_scores(self.require_training("scores"))
 
     def select_projection(self, new_rows: Blocks) -> Projection:
         """Return the map from the blocks that new rows have to their scores and the consensus."""
-        blocks = list(self.pipeline.places_in(new_rows))
+        blocks = list(self.pipeline.locate_blocks(new_rows))
         if set(blocks) >= set(self.fitted.predictors):  # then no covariances are needed
-            return self.fitted.projection.of_blocks(blocks, self.pipeline.column_places)
-        return self.predictor.projection(blocks)
+            return self.fitted.projection.select_blocks(blocks, self.pipeline.column_slices)
+        return self.predictor.build_projection(blocks)
 
-    def scores_of(self, new_rows: Blocks, partial: bool) -> PerBlock:
+    def compute_scores(self, new_rows: Blocks, partial: bool) -> PerBlock:
         """Return the scores of preprocessed new rows, in memory.
 
         With `partial`, a block that a row lacks is ignored instead of being used as imputed.
         """
-        if partial and new_rows.absent(new_rows.schema.names) is not None:
+        if partial and new_rows.find_absent_blocks(new_rows.schema.block_names) is not None:
             return self.predictor.score_incomplete_rows(new_rows)
-        return self.fitted.scores(new_rows, self.select_projection(new_rows))
+        return self.fitted.compute_scores(new_rows, self.select_projection(new_rows))
 
     # Prediction.
 
     @_stored_property
-    def covariances(self) -> Covariances:
+    def covariances(self) -> PartialScoreCovariances:
         """The covariances in the training rows from which any block is predicted."""
-        training = self.training_for("predicting")
-        targets = self.pipeline.targets(training)
+        training = self.require_training("predicting")
+        targets = self.pipeline.compute_targets(training)
         if targets is not None:
-            return self.fitted.compute_covariances(training.weighted("predicting"), targets)
+            return self.fitted.compute_covariances(
+                training.get_weighted_store("predicting"), targets
+            )
         x, divisor = self._get_compact_data("predicting")
         return self.fitted.compute_covariances(x, None, divisor)
 
     @_stored_property
-    def offsets(self) -> list[OffsetCovariances] | None:
+    def offset_covariances(self) -> list[OffsetCovariances] | None:
         """For each block, the covariances of what groups and covariates predict of its classes."""
         blocks = range(len(self.model.blocks))
-        if not (self.schema.groups or self.schema.covariates):
+        if not (self.schema.group_labels or self.schema.covariate_encodings):
             return [{} for _ in blocks]
-        training = self.training_for("predicting")
-        targets = [Target(self.pipeline.of_target(b, True)) for b in blocks]
+        training = self.require_training("predicting")
+        targets = [Target(self.pipeline.get_target_pipeline(b, True)) for b in blocks]
         return [target.compute_offset_covariances(training) for target in targets]
 
     @cached_property
     def predictor(self) -> Predictor:
         """The predictor of any block from the others, before calibration."""
-        return Predictor(self.fitted, self.covariances, self.offsets)
+        return Predictor(self.fitted, self.covariances, self.offset_covariances)
 
     @_stored_property
     def temperatures(self) -> list[Temperature]:
@@ -200,91 +205,98 @@ class FitRecord:
                 temperatures += self._calibrate(b)
             except (RefitError, DataError) as error:
                 warn(
-                    f"The probabilities of {show(self.model.blocks[b])} are not calibrated, and "
-                    f"may be far too confident. That takes refits without some rows, and in one "
+                    f"The probabilities of {quote_label(self.model.blocks[b])} are not calibrated, "
+                    "and may be far too confident. That takes refits without some rows, and in one "
                     f"{str(error).removesuffix('.')}. Add rows, or fit a simpler model.",
                     ConvergenceWarning,
                 )
         return temperatures
 
     def _calibrate(self, block: int) -> list[Temperature]:
-        training = self.training_for("predicting")
-        training.unchanged("predicting")
-        sampler = Sampler(self.pipeline.raw(training), self.model, self.pipeline, in_folds=True)
+        training = self.require_training("predicting")
+        training.get_verified_store("predicting")
+        sampler = Sampler(
+            self.pipeline.recover_raw(training),
+            self.model,
+            self.pipeline,
+            for_cross_validation=True,
+        )
         all_rows = np.arange(len(training))
-        block_sizes = self.pipeline.varying_widths
+        block_sizes = self.pipeline.varying_block_sizes
         calibration = Calibration(self.predictor, block, training, sampler, all_rows, block_sizes)
-        return calibration.temperatures()
+        return calibration.fit_temperatures()
 
-    def expected(self, block: int, preprocessed: Blocks) -> Array:
+    def predict(self, block: int, preprocessed: Blocks) -> Array:
         """Predict a block from the other blocks of some rows, with calibrated probabilities."""
         predictor = self.predictor
         temperatures: Sequence[Temperature] = ()
         if block in find_calibrated_blocks(self.fitted):
             temperatures = self.temperatures
-        return predictor.expected(block, preprocessed, temperatures)
+        return predictor.predict(block, preprocessed, temperatures)
 
-    def on_training_rows(self, block: int, caller: str) -> tuple[Array, Array]:
+    def get_observed_and_fitted(self, block: int, caller: str) -> tuple[Array, Array]:
         """Return a block's observed and fitted values in the training rows."""
-        training = self.training_for(caller)
-        return self.predictor.observed(block, training), self.expected(block, training)
+        training = self.require_training(caller)
+        return self.predictor.get_observed(block, training), self.predict(block, training)
 
     @_stored_property
-    def response_explained(self) -> Array:
+    def response_r2(self) -> Array:
         """The training R^2 of each variable of the response; empty without a response."""
         if self.model.response is None:
             return np.empty(0)
         r2 = self.predictor.response_r2
-        if self.rows.groups is None or self.offsets is None:
+        if self.rows.groups is None or self.offset_covariances is None:
             return r2
         # Groups may be scaled separately, and then the covariances understate the errors of a
         # group with a large variance. So use the residuals themselves.
-        target = self.predictor.target(0)
-        observed, fitted = self.on_training_rows(0, "the summary")
-        unexplained = self.rows.shares @ ratio(observed - fitted, target.scaling.spreads) ** 2
-        is_numeric = target.scaling.varying & ~target.encoding.indicators
+        target = self.predictor.get_target(0)
+        observed, fitted = self.get_observed_and_fitted(0, "the summary")
+        unexplained = (
+            self.rows.sample_weight @ safe_divide(observed - fitted, target.scaling.stds) ** 2
+        )
+        is_numeric = target.scaling.varying & ~target.encoding.is_indicator
         return np.where(is_numeric, 1 - unexplained, r2)
 
     @_stored_property
-    def confusions(self) -> list[Array]:
+    def confusion_matrices(self) -> list[Array]:
         """The training confusion matrix of each categorical column of the response."""
         if self.model.response is None or not self.schema.encodings[self.model.response].categories:
             return []
-        encoding = self.predictor.target(0).encoding
-        observed, fitted = self.on_training_rows(0, "the summary")
-        return [encoding.confusion(observed, fitted, j) for j in encoding.categories]
+        encoding = self.predictor.get_target(0).encoding
+        observed, fitted = self.get_observed_and_fitted(0, "the summary")
+        return [encoding.compute_confusion_matrix(observed, fitted, j) for j in encoding.categories]
 
     # Aids to interpretation.
 
     @property
-    def has_views(self) -> bool:
+    def has_mfa_statistics(self) -> bool:
         """Whether `row_statistics` and `partial_axes` are available: an old file may lack them."""
         try:
-            return self.row_views is not None and self.block_axes is not None
+            return self.row_statistics is not None and self.partial_axes is not None
         except DataError:
             return False
 
     @_stored_property
-    def row_views(self) -> RowStatistics:
+    def row_statistics(self) -> RowStatistics:
         """The partial scores and the cos^2 of the training rows."""
         caller = "a table of the rows"
-        x = self.training_for(caller).unchanged(caller)
+        x = self.require_training(caller).get_verified_store(caller)
         x_compact, y_compact = self._get_compact_data_and_consensus(caller)
         return compute_row_statistics(self.fitted, x, x_compact, y_compact)
 
     @_stored_property
-    def block_axes(self) -> PartialAxes:
+    def partial_axes(self) -> PartialAxes:
         """Each block's own principal components, correlated with the consensus."""
         x_compact, y_compact = self._get_compact_data_and_consensus("partial_axes")
-        divisor = len(y_compact) if self.factor_rows is None else 1
-        sums_of_squares = self.pipeline.column_sizes[0] ** 2 * divisor
+        divisor = len(y_compact) if self.covariance_factor is None else 1
+        sums_of_squares = self.pipeline.column_scales[0] ** 2 * divisor
         return compute_partial_axes(self.fitted, x_compact, y_compact, sums_of_squares)
 
     @_stored_property
-    def block_shares(self) -> Array:
+    def explained_variance_matrices(self) -> Array:
         """(B, H, H): the quadratic forms that give the variance a rotated component explains."""
         return compute_explained_variance_matrices(
-            self.fitted, self.solution.loadings.consensus, lambda: self.training_for("rotate")
+            self.fitted, self.solution.loadings.consensus, lambda: self.require_training("rotate")
         )
 
     @_stored_property
@@ -292,7 +304,7 @@ class FitRecord:
         """The loadings and the explained variance within each group of rows."""
         if self.rows.groups is None:
             raise DataError("the fit has no groups.")
-        training = self.training_for("the groups' tables")
+        training = self.require_training("the groups' tables")
         return compute_group_tables(self.fitted, training, self.rows.groups, self.scores.consensus)
 
     # Agreement between blocks.
@@ -300,15 +312,15 @@ class FitRecord:
     @_stored_property
     def undeflated_correlations(self) -> Array:
         """Blocks x components: correlations with the consensus, from the undeflated blocks."""
-        return self._agreement.reduced.undeflated_correlations()
+        return self._agreement.reduced.compute_undeflated_correlations()
 
     @_stored_property
-    def explained_by_shape(self) -> list[int]:
+    def chance_agreement_blocks(self) -> list[int]:
         """The blocks whose high agreement with the rest is what noise of their shape would give."""
         return self._agreement.find_chance_agreement()
 
     @_stored_property
-    def own_scores(self) -> Array | None:
+    def within_block_scores(self) -> Array | None:
         """Blocks x rows x components, with each block imputed from itself; None if complete."""
         return self._agreement.compute_within_block_scores()
 
@@ -323,33 +335,33 @@ class FitRecord:
         return self._agreement.compute_adjusted_rv()
 
     @cached_property
-    def observed_pairs(self) -> ObservedAgreement:
+    def observed_agreement(self) -> ObservedAgreement:
         """The correlations between each two blocks' components, on the rows that have both."""
-        scores = self.own_scores
+        scores = self.within_block_scores
         if scores is None:
-            scores = np.array(self.fitted.projection.of_own_variables(self.scores))
-        return correlate_block_scores(scores, self.rows.observed, self.rows.weights)
+            scores = np.array(self.fitted.projection.compute_within_block_scores(self.scores))
+        return correlate_block_scores(scores, self.rows.observed_blocks, self.rows.weights)
 
     @cached_property
     def _agreement(self) -> BlockAgreement:
         if self.reduced is None:  # a loaded fit normally has these statistics in its cache
             raise DataError("this statistic was not stored with the fit. Fit again.")
-        return BlockAgreement(self.reduced, self.fitted, self.training_for("this statistic"))
+        return BlockAgreement(self.reduced, self.fitted, self.require_training("this statistic"))
 
     # Weights, labels and optimality.
 
     @property
     def block_weights(self) -> Array:
         """Variables x components: each variable's weight in its own block, 0 if it is constant."""
-        return self.pipeline.with_constants(np.concatenate(self.solution.weights.blocks))
+        return self.pipeline.insert_constants(np.concatenate(self.solution.weights.blocks))
 
     @cached_property
     def sparse_terms(self) -> list[int]:
         """The blocks written as S(...), even if their bound lets them use every variable."""
-        return [b for b, term in enumerate(terms_of(self.model)) if term.sparse]
+        return [b for b, term in enumerate(get_terms(self.model)) if term.sparse]
 
     @cached_property
-    def components(self) -> list[str]:
+    def component_names(self) -> list[str]:
         """The names comp1, comp2, ..."""
         return make_component_names(self.settings.ncomp)
 
@@ -359,40 +371,36 @@ class FitRecord:
         return pd.Index([*self.model.blocks, SUPER], name="block")
 
     @cached_property
-    def proved(self) -> list[bool]:
+    def certified(self) -> list[bool]:
         """Whether each component is certified to be the global maximum."""
-        pairs = zip(self.solution.searches, self.solution.converged, strict=True)
-        return [bool(search.proved and converged) for search, converged in pairs]
+        pairs = zip(self.solution.reports, self.solution.converged, strict=True)
+        return [bool(search.certified and converged) for search, converged in pairs]
 
     @property
-    def optima(self) -> list[str]:
+    def optimum_labels(self) -> list[str]:
         """For each component, "global" if it is certified, and otherwise "best found"."""
-        return ["global" if is_certified else "best found" for is_certified in self.proved]
+        return ["global" if is_certified else "best found" for is_certified in self.certified]
 
     @cached_property
     def upper_bounds(self) -> Array:
         """The certified upper bound on each component's criterion; inf where there is none."""
-        gaps = np.array([search.excess for search in self.solution.searches])
+        gaps = np.array([search.optimality_gap for search in self.solution.reports])
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(np.isinf(gaps), np.inf, self.solution.criterion * (1 + gaps))
 
     def _get_compact_data(self, caller: str) -> tuple[Store, int]:
         """Return the smallest matrix X at hand, and d, such that X'X / d is the covariance."""
-        if self.factor_rows is not None:
-            return InMemory(self.factor_rows), 1
-        return self.training_for(caller).weighted(caller), len(self.rows)
+        if self.covariance_factor is not None:
+            return InMemoryStore(self.covariance_factor), 1
+        return self.require_training(caller).get_weighted_store(caller), len(self.rows)
 
     def _get_compact_data_and_consensus(self, caller: str) -> tuple[Store, Array]:
         """Return the matrix of `_get_compact_data`, and the consensus scores of its rows."""
         x, _ = self._get_compact_data(caller)
-        if self.factor_rows is None:
-            return x, weighted(self.scores.consensus, self.rows.weights)
-        return x, self.factor_rows @ self.fitted.projection.direct.consensus
+        if self.covariance_factor is None:
+            return x, weight_rows(self.scores.consensus, self.rows.weights)
+        return x, self.covariance_factor @ self.fitted.projection.weights.consensus
 
 
 def make_component_names(ncomp: int) -> list[str]:
     return [f"comp{h}" for h in range(1, ncomp + 1)]
-
-
-# isort: off
-component_names = make_component_names  # noqa

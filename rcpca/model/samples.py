@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions
+from rcpca._linalg import Array, Indices
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import weighted
-from rcpca.engine import Data, Design, PerBlock, Refit, RefitError, Refitter, Settings
+from rcpca.data.rows import weight_rows
+from rcpca.engine import Design, EngineData, PerBlock, Refit, RefitError, Refitter, Settings
 from rcpca.model.fitted import FittedModel, compute_variable_loadings
 from rcpca.model.prediction import OffsetCovariances, Predictor, Target
 from rcpca.model.settings import build_design, estimate_settings
@@ -30,97 +30,101 @@ class Sample:
     preprocessed : those rows after the pipeline.
     """
 
-    rows: Positions
+    rows: Indices
     pipeline: Pipeline
-    prepared: Blocks
+    preprocessed: Blocks
 
     @cached_property
-    def data(self) -> Data:
+    def engine_input(self) -> EngineData:
         """The engine's input: the row-weighted columns of the non-constant blocks."""
-        return self.pipeline.for_engine(self.prepared)
+        return self.pipeline.make_engine_input(self.preprocessed)
 
     @cached_property
     def targets(self) -> Array | None:
         """The row-weighted variables as targets of prediction; None if they equal the columns."""
-        return self.pipeline.targets(self.prepared)
+        return self.pipeline.compute_targets(self.preprocessed)
 
     @cached_property
-    def live(self) -> list[int]:
+    def varying_blocks(self) -> list[int]:
         """The indices of the blocks that are not constant in this sample."""
-        return [b for b, n_columns in enumerate(self.pipeline.column_widths) if n_columns]
+        return [b for b, n_columns in enumerate(self.pipeline.column_block_sizes) if n_columns]
 
     def fit(self, settings: Settings) -> Refit:
         """Fit the non-constant blocks with the settings of the original fit, its taus included."""
-        self.check_holds(settings.design)
-        if len(self.live) < len(settings.kinds):
-            settings = settings.for_blocks(self.live)
-        return Refitter(self.data, only_for=settings).fit(settings)
+        self.check_connected(settings.design)
+        if len(self.varying_blocks) < len(settings.kinds):
+            settings = settings.select_blocks(self.varying_blocks)
+        return Refitter(self.engine_input, fixed_settings=settings).fit(settings)
 
-    def fit_anew(self, model: Model, widths: Sequence[int], fewer_will_do: bool) -> Refit:
+    def fit_model(self, model: Model, block_sizes: Sequence[int], allow_fewer: bool) -> Refit:
         """Fit a model as `rcpca.fit` would, estimating any automatic tau from this sample.
 
         `block_sizes` count the non-constant variables in all the data. With `allow_fewer`, a sample
         of too low a rank gets fewer components instead of raising a RefitError.
         """
-        self.check_holds(build_design(model))
-        settings = estimate_settings(model, widths, self.data.x, self.pipeline.column_places)
-        refitter = Refitter(self.data, only_for=settings)
+        self.check_connected(build_design(model))
+        settings = estimate_settings(
+            model, block_sizes, self.engine_input.x, self.pipeline.column_slices
+        )
+        refitter = Refitter(self.engine_input, fixed_settings=settings)
         while True:
             try:
-                return refitter.fit(settings, fewer_will_do=True)
+                return refitter.fit(settings, allow_fewer=True)
             except RefitError as error:
-                if not (fewer_will_do and 0 < error.most < settings.ncomp):
+                if not (allow_fewer and 0 < error.max_ncomp < settings.ncomp):
                     raise
-                settings = replace(settings, ncomp=error.most)
+                settings = replace(settings, ncomp=error.max_ncomp)
 
-    def predictor(
+    def build_predictor(
         self, model: Model, refit: Refit, block: int = 0, ncomp: int | None = None
     ) -> Predictor:
         """Return the predictor of one block from a refit, or from its first `ncomp` components."""
         n_blocks = len(model.blocks)
-        projection = refit.projection.first(ncomp or model.options.ncomp, self.live, n_blocks)
+        projection = refit.projection.truncate(
+            ncomp or model.options.ncomp, self.varying_blocks, n_blocks
+        )
         fitted = FittedModel(model, self.pipeline, projection)
 
         offset_covariances: list[OffsetCovariances] = [{}] * n_blocks
-        if self.prepared.context.adjusts:
-            target = Target(self.pipeline.of_target(block, True))
-            offset_covariances[block] = target.compute_offset_covariances(self.prepared)
+        if self.preprocessed.context.has_adjustment:
+            target = Target(self.pipeline.get_target_pipeline(block, True))
+            offset_covariances[block] = target.compute_offset_covariances(self.preprocessed)
 
         targets = self.targets
-        if targets is None and self.prepared.source is None:  # streamed data must not be copied
-            targets = self.data.x.dense()
+        if targets is None and self.preprocessed.source is None:  # streamed data must not be copied
+            targets = self.engine_input.x.to_dense()
         if targets is not None:
             # Later blocks are not predicted. For a response, which is first, that saves most.
-            targets = targets[:, : self.pipeline.varying_places[block].stop]
-        covariances = fitted.compute_covariances(self.data.x, targets)
+            targets = targets[:, : self.pipeline.varying_slices[block].stop]
+        covariances = fitted.compute_covariances(self.engine_input.x, targets)
         return Predictor(fitted, covariances, offset_covariances)
 
-    def prepare(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
+    def preprocess(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
         """Preprocess some blocks of held-out rows, so that no step can see their other blocks."""
-        return self.pipeline.of_blocks(blocks).apply(held_out.of_blocks(blocks))
+        return self.pipeline.select_blocks(blocks).transform(held_out.select_blocks(blocks))
 
-    def check_holds(self, design: Design) -> None:
+    def check_connected(self, design: Design) -> None:
         """Raise a RefitError if the design needs a block that is constant in this sample."""
-        if not design.holds_together(self.live):
+        if not design.is_connected(self.varying_blocks):
             raise RefitError("the response, or a block that joins others, did not vary")
 
-    def like_its_rows(self, values: Array) -> Array:
+    def take_centred_rows(self, values: Array) -> Array:
         """Return this sample's rows of a full-data matrix, centred and weighted like its data."""
         selected = values[self.rows]
-        weights = self.prepared.context.weights
-        return weighted(selected - np.average(selected, axis=0, weights=weights), weights)
+        weights = self.preprocessed.context.weights
+        return weight_rows(selected - np.average(selected, axis=0, weights=weights), weights)
 
-    def loadings(self, refit: Refit) -> PerBlock:
+    def compute_loadings(self, refit: Refit) -> PerBlock:
         """Return the loadings of the original variables in a refit, also for kernel blocks."""
-        if not self.pipeline.stand_ins:
+        if not self.pipeline.kernel_column_stds:
             return refit.loadings
         scores = refit.scores
-        scores_by_block = dict(zip(self.live, scores.blocks, strict=True))
+        scores_by_block = dict(zip(self.varying_blocks, scores.blocks, strict=True))
         zeros = np.zeros_like(scores.consensus)
-        n_blocks = len(self.pipeline.schema.names)
+        n_blocks = len(self.pipeline.schema.block_names)
         block_scores = [scores_by_block.get(b, zeros) for b in range(n_blocks)]
         all_scores = PerBlock(block_scores, scores.consensus)
-        return compute_variable_loadings(self.pipeline, self.prepared, all_scores)
+        return compute_variable_loadings(self.pipeline, self.preprocessed, all_scores)
 
 
 @dataclass(frozen=True)
@@ -138,34 +142,34 @@ class Sampler:
 
     raw: Blocks
     model: Model
-    fit: Pipeline
-    in_folds: bool = False
+    pipeline: Pipeline
+    for_cross_validation: bool = False
 
-    def take(self, rows: Positions, counts: Positions | None = None) -> Sample:
+    def take(self, rows: Indices, counts: Indices | None = None) -> Sample:
         """Return the sample of some distinct `rows`, each repeated `counts` times by weighting."""
         blocks = self.raw.take(rows, rows, counts)
         weights = blocks.context.weights
         if weights is not None and np.count_nonzero(weights) < 2:
             raise RefitError("too few rows had any weight")
-        pipeline, preprocessed = self.fit.learn_again(blocks, self.model, self.in_folds)
+        pipeline, preprocessed = self.pipeline.refit(blocks, self.model, self.for_cross_validation)
         sample = Sample(rows, pipeline, preprocessed)
-        if not sample.live or pipeline.freedom(len(rows), weights) < 1:
+        if not sample.varying_blocks or pipeline.count_residual_dof(len(rows), weights) < 1:
             raise RefitError("no column varied")
         return sample
 
-    def held_out(self, rows: Positions, sample: Sample) -> Blocks:
+    def take_held_out_rows(self, rows: Indices, sample: Sample) -> Blocks:
         """Return raw rows outside a sample, in the form that the sample's pipeline takes."""
         return self.raw.take(rows, sample.rows)
 
-    def by_variable(self, sample: Sample, values: Array) -> Array:
+    def align_variables(self, sample: Sample, values: Array) -> Array:
         """Reindex values from a sample's non-constant variables to those of the full data.
 
         The variables are along the last axis but one. One that is constant in the sample gets 0.
         """
         varies_in_sample = sample.pipeline.varying
-        if np.array_equal(varies_in_sample, self.fit.varying):
+        if np.array_equal(varies_in_sample, self.pipeline.varying):
             return values
         shape = (*values.shape[:-2], len(varies_in_sample), values.shape[-1])
         padded = np.zeros(shape, values.dtype)
         padded[..., varies_in_sample, :] = values
-        return padded[..., self.fit.varying, :]
+        return padded[..., self.pipeline.varying, :]

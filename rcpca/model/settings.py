@@ -4,31 +4,31 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rcpca._text import count, show
+from rcpca._text import pluralize, quote_label
 from rcpca.engine import (
-    Accuracy,
     BlockKind,
     Design,
-    Keep,
+    L0Bound,
     L1Bound,
     Link,
     Settings,
     SparseKind,
     Store,
+    Tolerances,
     ledoit_wolf,
-    rule_for,
+    make_rule,
     schafer_strimmer,
 )
 from rcpca.errors import DataError, SpecError
-from rcpca.spec.model import Model, links_of, tau_super_of, taus_of, terms_of
+from rcpca.spec.model import Model, get_links, get_tau_super, get_taus, get_terms
 from rcpca.spec.terms import SUPER, Term
-from rcpca.spec.values import Tau, by_component
+from rcpca.spec.values import Tau, parse_component_values
 
 
 def build_design(model: Model) -> Design:
     """Return the links of a resolved model by block index. The superblock has the last index."""
     index = {name: b for b, name in enumerate([*model.blocks, SUPER])}
-    links = [Link(index[link.one], index[link.other], link.weight) for link in links_of(model)]
+    links = [Link(index[link.first], index[link.second], link.weight) for link in get_links(model)]
     response = None if model.response is None else index[model.response]
     return Design(tuple(links), len(model.blocks), response)
 
@@ -39,17 +39,17 @@ def build_settings(
     """Return the engine's settings, given each block's tau and number of non-constant variables."""
     options = model.options
     return Settings(
-        kinds=tuple(map(_build_constraint, terms_of(model), taus, block_sizes)),
+        kinds=tuple(map(_build_constraint, get_terms(model), taus, block_sizes)),
         design=build_design(model),
         tau_super=tau_super,
-        rule=rule_for(options.m, options.scheme, options.signed),
+        rule=make_rule(options.m, options.scheme, options.signed),
         ncomp=options.ncomp,
         deflation=options.deflation,
-        plain=options.algorithm == "paper",
-        starts=options.starts,
+        use_algorithm1=options.algorithm == "paper",
+        n_random_starts=options.starts,
         seed=options.seed,
         max_iter=options.max_iter,
-        accuracy=Accuracy.of_fit(options.tol),
+        tolerances=Tolerances.from_tol(options.tol),
     )
 
 
@@ -61,15 +61,15 @@ def estimate_settings(
     x may be a fold or a resample, in which a block can be constant and so have no columns. Such a
     block is left out. `block_sizes` count the non-constant variables in all the data.
     """
-    requested_taus = taus_of(model)
+    requested_taus = get_taus(model)
     taus = [1.0] * len(block_sizes)
     non_empty = [b for b, columns in enumerate(block_slices) if columns.stop > columns.start]
     for b in non_empty:
-        taus[b] = _resolve_tau(model.blocks[b], requested_taus[b], x.block(block_slices[b]))
-    tau_super = _resolve_tau(SUPER, tau_super_of(model), x)
+        taus[b] = _resolve_tau(model.blocks[b], requested_taus[b], x.select_block(block_slices[b]))
+    tau_super = _resolve_tau(SUPER, get_tau_super(model), x)
     settings = build_settings(model, taus, tau_super, block_sizes)
     if len(non_empty) < len(block_sizes):
-        return settings.for_blocks(non_empty)
+        return settings.select_blocks(non_empty)
     return settings
 
 
@@ -78,12 +78,12 @@ def _resolve_tau(block_name: str, tau: Tau, x: Store) -> float:
     if not isinstance(tau, str):
         return tau
     if tau == "auto":
-        return schafer_strimmer(x.dense())
-    estimate, one_minus_estimate = ledoit_wolf(x.dense())
+        return schafer_strimmer(x.to_dense())
+    estimate, one_minus_estimate = ledoit_wolf(x.to_dense())
     if 0 < one_minus_estimate < 1e-12:
         raise DataError(
-            f"the units of {show(block_name)} are so large that the tau of ledoit_wolf rounds to "
-            "1. Use scale=true or block_scale=inertia."
+            f"the units of {quote_label(block_name)} are so large that the tau of ledoit_wolf "
+            "rounds to 1. Use scale=true or block_scale=inertia."
         )
     return estimate
 
@@ -95,20 +95,20 @@ def _build_constraint(term: Term, tau: float, n_variables: int) -> BlockKind:
     """
     if term.bound is None:
         return BlockKind(tau)
-    bounds = by_component(term.bound.value)
+    bounds = parse_component_values(term.bound.value)
     constraints: list[SparseKind]
     if term.bound.name == "keep":
         if min(bounds) >= n_variables:
             return BlockKind(tau)
-        constraints = [Keep(tau, int(keep)) for keep in bounds]
+        constraints = [L0Bound(tau, int(keep)) for keep in bounds]
     else:
         min_sparsity = 1 / math.sqrt(n_variables)
         if min(bounds) < min_sparsity * (1 - 1e-9):
             digits = 2 - math.floor(math.log10(min_sparsity))
             rounded_up = math.ceil(min_sparsity * 10**digits) / 10**digits
             raise SpecError(
-                f"block {show(str(term.name and term.name.text))} has "
-                f"{count(n_variables, 'variable')}, so its sparsity must be at least "
+                f"block {quote_label(str(term.name and term.name.text))} has "
+                f"{pluralize(n_variables, 'variable')}, so its sparsity must be at least "
                 f"1/sqrt({n_variables:,}), which selects one of them. Use {rounded_up:g} or more, "
                 "or count them with keep.",
                 term.bound.span,
@@ -116,10 +116,4 @@ def _build_constraint(term: Term, tau: float, n_variables: int) -> BlockKind:
         if min(bounds) == 1:
             return BlockKind(tau)
         constraints = [L1Bound(tau, max(sparsity / min_sparsity, 1.0)) for sparsity in bounds]
-    return replace(constraints[0], later=tuple(constraints[1:]))
-
-
-# isort: off
-design_of = build_design  # noqa
-engine_settings = build_settings  # noqa
-settings_for = estimate_settings  # noqa
+    return replace(constraints[0], later_kinds=tuple(constraints[1:]))

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions
-from rcpca._shortening import short_names
+from rcpca._linalg import Array, Indices, Mask
 from rcpca._statistics import count_complete_pairs, standardize_columns, weighted_correlations
+from rcpca._text import shorten_labels
 from rcpca.model.record import FitRecord
 
 # The number of variables that a signature takes from a block that is not sparse.
@@ -27,29 +27,29 @@ def get_selected_mask(record: FitRecord, components: Sequence[int] | slice = sli
     selected = np.ones(record.pipeline.n_varying, dtype=bool)
     for b in record.settings.sparse_blocks:
         weights = record.solution.weights.blocks[b][:, components]
-        selected[record.pipeline.varying_places[b]] = weights.any(axis=1)
+        selected[record.pipeline.varying_slices[b]] = weights.any(axis=1)
     return selected
 
 
 def get_predictor_mask(record: FitRecord) -> Mask:
     """Return False for the variables of a response, and True for all others."""
-    first_predictor = record.pipeline.varying_places[record.fitted.predictors[0]].start
+    first_predictor = record.pipeline.varying_slices[record.fitted.predictors[0]].start
     return np.asarray(np.arange(record.pipeline.n_varying) >= first_predictor)
 
 
 def get_observed_response(record: FitRecord) -> pd.Series | None:
     """Return the response's first column in the training rows; None if it is not available."""
     response = record.model.response
-    if response is None or response in record.schema.matrices or record.training is None:
+    if response is None or response in record.schema.matrix_encodings or record.training is None:
         return None
-    record.training.unchanged("reading the response")
-    values = record.predictor.observed(0, record.training)
+    record.training.get_verified_store("reading the response")
+    values = record.predictor.get_observed(0, record.training)
     # Inverting the scaling leaves rounding errors, which would make equal values differ.
     magnitude = np.abs(values[:, 0]).max() or 1
     values = values.round(11 - int(np.log10(magnitude))) + 0.0
     encoding = record.schema.encodings[response]
-    first_column = encoding.table(values, record.rows.labels).iloc[:, 0]
-    return first_column.rename(encoding.titles(response)[0])
+    first_column = encoding.decode_table(values, record.rows.labels).iloc[:, 0]
+    return first_column.rename(encoding.get_display_names(response)[0])
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,10 @@ class Signature:
     """A subset of a fit's variables, given by their `indices`."""
 
     record: FitRecord
-    positions: Positions
+    indices: Indices
 
     @classmethod
-    def of(cls, record: FitRecord, with_response: bool = False) -> Self:
+    def from_record(cls, record: FitRecord, with_response: bool = False) -> Self:
         """Take the selected variables of each sparse block, and the top ones of each other block.
 
         `with_response` adds the response's numeric variables, but never its class indicators.
@@ -68,58 +68,58 @@ class Signature:
         pipeline = record.pipeline
         eligible = get_predictor_mask(record)
         if with_response:
-            eligible |= ~pipeline.schema.indicators[pipeline.varying]
+            eligible |= ~pipeline.schema.is_indicator[pipeline.varying]
         eligible &= get_selected_mask(record)
         indices = []
-        for b, variables in enumerate(pipeline.varying_places):
+        for b, variables in enumerate(pipeline.varying_slices):
             block_signature = cls(record, variables.start + np.flatnonzero(eligible[variables]))
             if b not in record.settings.sparse_blocks:
-                block_signature = block_signature.strongest(N_TOP_VARIABLES)
-            indices.append(block_signature.positions)
+                block_signature = block_signature.take_top(N_TOP_VARIABLES)
+            indices.append(block_signature.indices)
         return cls(record, np.concatenate(indices))
 
     def __len__(self) -> int:
-        return len(self.positions)
+        return len(self.indices)
 
     @property
-    def blocks(self) -> Positions:
+    def blocks(self) -> Indices:
         """The index of each variable's block."""
-        block_ends = [variables.stop for variables in self.record.pipeline.varying_places]
-        return np.searchsorted(block_ends, self.positions, side="right")
+        block_ends = [variables.stop for variables in self.record.pipeline.varying_slices]
+        return np.searchsorted(block_ends, self.indices, side="right")
 
     @property
     def labels(self) -> pd.Index:
         """The variables' labels, without their blocks."""
         return self.record.schema.variable_index[self._schema_indices].get_level_values("variable")
 
-    def names(self, limit: int = 30) -> list[str]:
+    def shorten_labels(self, limit: int = 30) -> list[str]:
         """Return the labels shortened to `limit`, still distinct from the fit's other labels."""
         all_labels = self.record.schema.variable_index.get_level_values("variable")
-        return short_names(self.labels, limit, all_labels)
+        return shorten_labels(self.labels, limit, all_labels)
 
     @property
     def loadings(self) -> Array:
         """Variables x components: the correlations with the consensus."""
-        return self.record.solution.loadings.consensus[self.positions]
+        return self.record.solution.loadings.consensus[self.indices]
 
     @property
-    def ranking(self) -> Positions:
+    def ranking(self) -> Indices:
         """The order of the variables by their largest absolute loading, from the largest down."""
         return np.argsort(-np.abs(self.loadings).max(axis=1).round(9), kind="stable")
 
-    def strongest(self, n_variables: int) -> Self:
+    def take_top(self, n_variables: int) -> Self:
         """Return the signature of the `n_variables` variables with the largest loadings."""
-        return type(self)(self.record, np.sort(self.positions[self.ranking[:n_variables]]))
+        return type(self)(self.record, np.sort(self.indices[self.ranking[:n_variables]]))
 
-    def values(self, caller: str) -> Array:
+    def get_standardized_values(self, caller: str) -> Array:
         """Return rows x variables: the preprocessed values with variance 1, NaN where missing."""
-        x = self.record.training_for(caller).observed(self._schema_indices, caller)
-        return standardize_columns(x, self.record.rows.shares)
+        x = self.record.require_training(caller).get_observed_values(self._schema_indices, caller)
+        return standardize_columns(x, self.record.rows.sample_weight)
 
     @property
-    def _schema_indices(self) -> Positions:
+    def _schema_indices(self) -> Indices:
         """The variables' indices among all the variables, the constant ones included."""
-        return np.flatnonzero(self.record.pipeline.varying)[self.positions]
+        return np.flatnonzero(self.record.pipeline.varying)[self.indices]
 
 
 def correlate_variables(x: Array, y: Array, sample_weight: Array) -> tuple[Array, Array]:
@@ -130,11 +130,3 @@ def correlate_variables(x: Array, y: Array, sample_weight: Array) -> tuple[Array
     n_rows = count_complete_pairs(x, y)
     correlations = weighted_correlations(x, y, sample_weight)
     return np.where(n_rows >= _MIN_ROWS, correlations, np.nan), n_rows
-
-
-# isort: off
-STRONGEST = N_TOP_VARIABLES  # noqa
-correlations = correlate_variables  # noqa
-in_use = get_selected_mask  # noqa
-observed_response = get_observed_response  # noqa
-of_predictors = get_predictor_mask  # noqa

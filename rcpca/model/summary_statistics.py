@@ -7,7 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array
 from rcpca.model.record import FitRecord
-from rcpca.spec.model import scalings_of
+from rcpca.spec.model import get_scalings
 
 
 def compute_kish_size(sample_weight: Array) -> float:
@@ -17,8 +17,8 @@ def compute_kish_size(sample_weight: Array) -> float:
 
 def compute_training_rmse(record: FitRecord) -> Array:
     """Return each response variable's root mean square error on the training rows."""
-    stds = record.predictor.target(0).scaling.spreads
-    return np.asarray(stds * np.sqrt(1 - record.response_explained))
+    stds = record.predictor.get_target(0).scaling.stds
+    return np.asarray(stds * np.sqrt(1 - record.response_r2))
 
 
 def compute_accuracy(confusion: Array) -> float:
@@ -57,14 +57,18 @@ def compute_unscaled_variance_ratio(record: FitRecord) -> float:
     """
     pipeline = record.pipeline
     settings = record.settings
-    stds = pipeline.varying_spreads
+    stds = pipeline.varying_stds
     in_every_link = (settings.design.hub, settings.design.response)
     std_sets = []
     competing_blocks = []
-    for b, (scale, block_scale) in enumerate(scalings_of(record.model)):
+    for b, (scale, block_scale) in enumerate(get_scalings(record.model)):
         depends_on_scale = settings.taus[b] > 0 or settings.tau_super > 0
-        if depends_on_scale and not scale and pipeline.has_weight[record.schema.places[b]].any():
-            block_stds = stds[pipeline.varying_places[b]]
+        if (
+            depends_on_scale
+            and not scale
+            and pipeline.has_weight[record.schema.block_slices[b]].any()
+        ):
+            block_stds = stds[pipeline.varying_slices[b]]
             std_sets.append(block_stds)
             if b not in in_every_link and block_scale == "none":
                 competing_blocks.append(block_stds)
@@ -79,8 +83,8 @@ def is_binary_response(record: FitRecord) -> bool:
     The variance is then p (1 - p) for the mean p. The test needs no data, so it suits a stored fit.
     """
     response = record.model.response
-    if response is None or record.schema.encodings[response].width != 1:
+    if response is None or record.schema.encodings[response].n_variables != 1:
         return False
     mean = float(record.pipeline.scaling.means[0])
-    std = float(record.pipeline.scaling.spreads[0])
+    std = float(record.pipeline.scaling.stds[0])
     return 0 < mean < 1 and abs(mean * (1 - mean) - std * std) < 1e-12

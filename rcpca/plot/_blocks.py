@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rcpca._arguments import component_at, component_pair, instance, whole
-from rcpca._linalg import Array, Mask, strongest
-from rcpca._memory import within_memory
-from rcpca._text import count
+from rcpca._arguments import check_instance, check_integer, parse_component, parse_component_pair
+from rcpca._linalg import Array, Mask, find_largest_abs
+from rcpca._memory import reports_memory_error
+from rcpca._text import pluralize
 from rcpca.engine import Design
 from rcpca.inference.display_statistics import compute_lg
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT
-from rcpca.result import Result, record_of
-from rcpca.spec.model import terms_of
+from rcpca.result import Result, get_record
+from rcpca.spec.model import get_terms
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import write
+from rcpca.spec.values import format_spec_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ _MIN_CELL_SIZE = np.array([0.4, 0.17])
 _TICK_LABEL_HEIGHT = 0.14
 
 
-@within_memory
+@reports_memory_error
 def partial_axes(
     result: Result, components: tuple[int, int] = (1, 2), *, axes: int = 2, ax: Axes | None = None
 ) -> Axes:
@@ -71,9 +71,9 @@ def partial_axes(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.partial_axes(result)
     """
-    record = record_of(result, "plot.partial_axes")
-    pair = component_pair(components, len(record.components))
-    correlations = record.block_axes.correlations[:, : whole("axes", axes, 1)][:, :, pair]
+    record = get_record(result, "plot.partial_axes")
+    pair = parse_component_pair(components, len(record.component_names))
+    correlations = record.partial_axes.correlations[:, : check_integer("axes", axes, 1)][:, :, pair]
     # A block of low rank has NaN for the principal components that it lacks.
     block_indices, axis_indices = np.nonzero(~np.isnan(correlations[:, :, 0]))
     points = correlations[block_indices, axis_indices]
@@ -89,7 +89,7 @@ def partial_axes(
         else:
             ax.plot([0, x], [0, y], color=colour, linewidth=width_scale, linestyle="--")
     ax.scatter(points[:, 0], points[:, 1], 16, colours, zorder=3)
-    labelled = strongest(np.hypot(*points.T), _MAX_POINT_LABELS)
+    labelled = find_largest_abs(np.hypot(*points.T), _MAX_POINT_LABELS)
     names = _style.format_labels(record.model.blocks, 20)
     labels = [f"{names[block_indices[i]]} {axis_indices[i] + 1}" for i in labelled]
     _style.label_points(ax, points[labelled], labels, [colours[i] for i in labelled])
@@ -98,7 +98,7 @@ def partial_axes(
     return ax
 
 
-@within_memory
+@reports_memory_error
 def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | None = None) -> Axes:
     """Plot each block's Lg coefficients with two components, as MFA plots its groups of variables.
 
@@ -132,8 +132,8 @@ def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | N
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.blocks(result)
     """
-    record = record_of(result, "plot.blocks")
-    pair = component_pair(components, len(record.components))
+    record = get_record(result, "plot.blocks")
+    pair = parse_component_pair(components, len(record.component_names))
     points = compute_lg(record, pair)
     names = record.model.blocks
     colours = _style.get_block_colours(record)
@@ -142,7 +142,7 @@ def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | N
     size = 70 if len(names) <= _style.MAX_DISTINCT_BLOCKS else 20
     ax.scatter(points[:, 0], points[:, 1], size, colours, marker="^", zorder=3, clip_on=False)
     deviations = points - points.mean(axis=0)
-    labelled = strongest(np.hypot(*deviations.T), _MAX_POINT_LABELS)
+    labelled = find_largest_abs(np.hypot(*deviations.T), _MAX_POINT_LABELS)
     labels = [names[b] for b in labelled]
     _style.label_points(ax, points[labelled], labels, [colours[b] for b in labelled])
     ticks = np.linspace(0, 1, 6)
@@ -152,7 +152,7 @@ def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | N
     return ax
 
 
-@within_memory
+@reports_memory_error
 def design(result: Result, component: int = 1, *, ax: Axes | None = None) -> Axes:
     """Plot the design as a graph, with the correlation of one component across each link.
 
@@ -180,18 +180,18 @@ def design(result: Result, component: int = 1, *, ax: Axes | None = None) -> Axe
     >>> wine = rcpca.datasets.load("wine")
     >>> ax = rcpca.plot.design(rcpca.fit("shaken ~~ rest + taste | scale=true", wine))
     """
-    record = record_of(result, "plot.design")
-    h = component_at(component, len(record.components))
+    record = get_record(result, "plot.design")
+    h = parse_component(component, len(record.component_names))
     positions = _compute_node_positions(record.settings.design)
 
     ax = _style.prepare_axes(ax, 7, 5.2)
-    _draw_links(ax, record.settings.design, positions, record.solution.links[:, h])
+    _draw_links(ax, record.settings.design, positions, record.solution.link_correlations[:, h])
     _draw_nodes(ax, record, positions, h)
     margins = np.array([0.45, 0.25])
     left, bottom = positions.min(axis=0) - margins
     right, top = positions.max(axis=0) + margins
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-    ax.set_title(f"Correlations across the links, {record.components[h]}", fontsize="medium")
+    ax.set_title(f"Correlations across the links, {record.component_names[h]}", fontsize="medium")
     ax.set_axis_off()
     return ax
 
@@ -205,8 +205,8 @@ def _compute_node_positions(graph: Design) -> Array:
     n_nodes = len(graph.neighbours)
     outer = list(range(n_nodes))
     is_middle_free = graph.hub is not None or n_nodes % 2 == 0
-    if graph.centre is not None and n_nodes > 3 and is_middle_free:
-        outer.remove(graph.centre)
+    if graph.superblock_or_response is not None and n_nodes > 3 and is_middle_free:
+        outer.remove(graph.superblock_or_response)
     # Two nodes lie side by side; more start at the top.
     first_angle = np.pi if len(outer) == 2 else np.pi / 2
     angles = first_angle - 2 * np.pi * np.arange(len(outer)) / len(outer)
@@ -217,8 +217,8 @@ def _compute_node_positions(graph: Design) -> Array:
 
 def _draw_links(ax: Axes, graph: Design, positions: Array, correlations: Array) -> None:
     """Draw the links between different blocks, and label the strongest with their correlation."""
-    joins_two_blocks = graph.ends[0] != graph.ends[1]
-    labelled = set(strongest(correlations * joins_two_blocks, _MAX_LINK_LABELS))
+    joins_two_blocks = graph.endpoints[0] != graph.endpoints[1]
+    labelled = set(find_largest_abs(correlations * joins_two_blocks, _MAX_LINK_LABELS))
     width_scale = min(1.0, (_MAX_LINK_LABELS / len(correlations)) ** 0.5)
     box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
     for k, ((source, target, weight), r) in enumerate(zip(graph.links, correlations, strict=True)):
@@ -233,10 +233,10 @@ def _draw_links(ax: Axes, graph: Design, positions: Array, correlations: Array) 
             continue
         text = f"{r:.2f}"
         if weight != 1:
-            text += f" ({write(weight)})"
+            text += f" ({format_spec_value(weight)})"
         x, y = path[20]
         # Links that cross in the middle would hide each other's labels, which move to a third.
-        if np.hypot(x, y) < 0.45 and graph.hub is None and graph.blocks > 3:
+        if np.hypot(x, y) < 0.45 and graph.hub is None and graph.n_blocks > 3:
             x, y = path[13]
         ax.text(x, y, text, ha="center", va="center", fontsize=8, bbox=box, zorder=2)
 
@@ -251,7 +251,7 @@ def _draw_nodes(ax: Axes, record: FitRecord, positions: Array, h: int) -> None:
         _style.label_points(ax, positions, [*names, SUPER][:n_nodes], colours)
         return
     links = record.settings.design.links
-    self_link_weights = {link.one: link.weight for link in links if link.one == link.other}
+    self_link_weights = {link.first: link.weight for link in links if link.first == link.second}
     labels = _style.format_labels(names, 18)
     font_size = 9 if n_nodes <= 8 else 7
     style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": font_size, **LITERAL_TEXT}
@@ -259,25 +259,25 @@ def _draw_nodes(ax: Axes, record: FitRecord, positions: Array, h: int) -> None:
     for b, ((x, y), colour) in enumerate(zip(positions, colours, strict=True)):
         text = f"{labels[b]}\n{_describe_block(record, b, h)}" if b < len(names) else SUPER
         if b in self_link_weights:
-            text += f"\nlink with itself ({write(self_link_weights[b])})"
+            text += f"\nlink with itself ({format_spec_value(self_link_weights[b])})"
         ax.text(x, y, text, bbox=box | {"edgecolor": colour}, zorder=3, **style)
 
 
 def _describe_block(record: FitRecord, b: int, h: int) -> str:
     """Return block b's kernel, its role as response, or how many variables component h uses."""
     name = record.model.blocks[b]
-    if kernel := terms_of(record.model)[b].kernel:
+    if kernel := get_terms(record.model)[b].kernel:
         return f"{kernel} kernel"
     if name == record.model.response:
         return "response"
-    variables = count(record.schema.widths[name], "variable")
+    variables = pluralize(record.schema.block_sizes[name], "variable")
     if b in record.sparse_terms:
         n_selected = np.count_nonzero(record.solution.weights.blocks[b][:, h])
         return f"{n_selected:,} of {variables}"
     return variables
 
 
-@within_memory
+@reports_memory_error
 def sharing(rotation: Rotation, *, ax: Axes | None = None) -> Axes:
     """Plot the proportion of each block's variance that each rotated component explains.
 
@@ -301,7 +301,7 @@ def sharing(rotation: Rotation, *, ax: Axes | None = None) -> Axes:
     >>> wine = rcpca.datasets.load("wine")
     >>> ax = rcpca.plot.sharing(rcpca.rotate(rcpca.fit("super ~ . | method=mfa, ncomp=3", wine)))
     """
-    table = instance(rotation, Rotation, "plot.sharing", "rotate").explained_variance
+    table = check_instance(rotation, Rotation, "plot.sharing", "rotate").explained_variance
     explained = table.to_numpy()
     is_active = rotation.active.to_numpy()
     n_blocks, ncomp = explained.shape

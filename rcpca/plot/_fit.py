@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rcpca._linalg import Array, strongest
-from rcpca._memory import within_memory
+from rcpca._linalg import Array, find_largest_abs
+from rcpca._memory import reports_memory_error
 from rcpca.plot import _style
 from rcpca.plot._blocks import design, partial_axes
 from rcpca.plot._scores import scores
 from rcpca.plot._style import LegendEntry
 from rcpca.plot._variables import correlation_circle, loadings
-from rcpca.report.document import percent
-from rcpca.result import Result, record_of
+from rcpca.report.document import format_percent
+from rcpca.result import Result, get_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ _MIN_ANNOTATED_WIDTH = 0.09
 _LUMA_WEIGHTS = (0.3, 0.59, 0.11)
 
 
-@within_memory
+@reports_memory_error
 def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot each block's contribution to the criterion, as a stacked bar for each component.
 
@@ -51,7 +51,7 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.contributions(result)
     """
-    record = record_of(result, "plot.contributions")
+    record = get_record(result, "plot.contributions")
     widths = record.solution.contributions  # blocks x components
     lefts = widths.cumsum(axis=0) - widths
     centres = lefts + widths / 2
@@ -68,8 +68,10 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
         if entries and ncomp <= 10:
             _annotate_segments(ax, widths[b], centres[b], colour)
     ticks = range(0, ncomp, math.ceil(ncomp / 20))
-    explained = record.solution.explained[-1]
-    ax.set_yticks(ticks, [f"{record.components[h]} ({percent(explained[h])})" for h in ticks])
+    explained = record.solution.explained_variance[-1]
+    ax.set_yticks(
+        ticks, [f"{record.component_names[h]} ({format_percent(explained[h])})" for h in ticks]
+    )
     ax.set(
         # Under signed=true a contribution can be negative.
         xlim=(min(lefts.min(), 0), max((lefts + widths).max(), 1)),
@@ -102,13 +104,13 @@ def _label_largest_segments(
     points = []
     labels = []
     for h in range(min(widths.shape[1], 5)):
-        for b in strongest(widths[:, h], 3):
+        for b in find_largest_abs(widths[:, h], 3):
             points.append((centres[b, h], h - 0.33))
             labels.append(names[b])
     _style.label_points(ax, points, labels, above=True)
 
 
-@within_memory
+@reports_memory_error
 def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the variance that each superblock component explains: overall, and in each block.
 
@@ -131,8 +133,8 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.explained_variance(result)
     """
-    record = record_of(result, "plot.explained_variance")
-    *by_block, overall = record.solution.explained
+    record = get_record(result, "plot.explained_variance")
+    *by_block, overall = record.solution.explained_variance
     ncomp = len(overall)
 
     ax = _style.prepare_axes(ax, 6.5, 4)
@@ -146,7 +148,9 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     for explained, offset, colour in zip(by_block, offsets, colours, strict=True):
         ax.plot(x + offset, explained, "o", color=colour, markersize=marker_size)
     ticks = np.arange(0, ncomp, math.ceil(ncomp / 6))
-    ax.set_xticks(x[ticks], [f"{record.components[h]}\n{percent(overall[h])}" for h in ticks])
+    ax.set_xticks(
+        x[ticks], [f"{record.component_names[h]}\n{format_percent(overall[h])}" for h in ticks]
+    )
     ax.set(ylabel="variance explained", ylim=(0, None), xlim=(0.3, ncomp + 0.7))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     entries = _style.make_block_entries(record, "o")
@@ -156,7 +160,7 @@ def explained_variance(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@within_memory
+@reports_memory_error
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the criterion at each iteration, relative to its final value.
 
@@ -181,14 +185,14 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.convergence(result)
     """
-    record = record_of(result, "plot.convergence")
+    record = get_record(result, "plot.convergence")
     has_scheme = record.model.options.scheme is not None
     if has_scheme:  # a residual of 0 has no place on a logarithmic axis
-        histories = [search.residuals.clip(1e-17) for search in record.solution.searches]
+        histories = [search.residuals.clip(1e-17) for search in record.solution.reports]
     else:
-        histories = [search.progress for search in record.solution.searches]
+        histories = [search.relative_history for search in record.solution.reports]
     labels = []
-    for name, converged in zip(record.components, record.solution.converged, strict=True):
+    for name, converged in zip(record.component_names, record.solution.converged, strict=True):
         labels.append(name if converged else f"{name} (not converged)")
 
     ax = _style.prepare_axes(ax, 6.5, 4)
@@ -212,7 +216,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@within_memory
+@reports_memory_error
 def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Figure:
     """Plot the scores, the variables, the contributions and the explained variance together.
 
@@ -237,13 +241,13 @@ def overview(result: Result, *, by: object = None, ax: Axes | None = None) -> Fi
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> figure = rcpca.plot.overview(result, by=wine.metadata["Label"])
     """
-    record = record_of(result, "plot.overview")
+    record = get_record(result, "plot.overview")
     figure, grid = _style.create_panel_grid(ax, (13.0, 9.0), 2, 2, height_ratios=[2.1, 1])
     top_left, top_right, bottom_left, bottom_right = (figure.add_subplot(grid[k]) for k in range(4))
     scores(result, by=by, ax=top_left)
     contributions(result, ax=bottom_left)
     has_variables = record.pipeline.n_varying > 0  # a kernel or distance matrix has none
-    if len(record.components) > 1:
+    if len(record.component_names) > 1:
         explained_variance(result, ax=bottom_right)
         if has_variables:
             correlation_circle(result, ax=top_right)

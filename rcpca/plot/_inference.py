@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rcpca._arguments import choice, component_at, instance, whole
-from rcpca._linalg import strongest
-from rcpca._memory import within_memory
-from rcpca._text import count
+from rcpca._arguments import check_choice, check_instance, check_integer, parse_component
+from rcpca._linalg import find_largest_abs
+from rcpca._memory import reports_memory_error
+from rcpca._text import pluralize
 from rcpca.errors import DataError
 from rcpca.inference.diagnose import Diagnosis
-from rcpca.inference.multigroup import Multigroup, loadings_by_group, strongest_variables
+from rcpca.inference.multigroup import Multigroup, collect_loadings, find_top_variables
 from rcpca.inference.permutation_test.result import PermutationTest
-from rcpca.inference.stability import STABLE, Stability
-from rcpca.inference.tune import Tuning, choices_of
+from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability
+from rcpca.inference.tune import Tuning, get_choices
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
-from rcpca.report.document import probability
-from rcpca.result import record_of
+from rcpca.report.document import format_p_value
+from rcpca.result import get_record
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import write
+from rcpca.spec.values import format_spec_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ _STATISTIC_LABELS = {"t2": "T²", "spe": "SPE"}
 _MAX_JOINED_ROWS = 500
 
 
-@within_memory
+@reports_memory_error
 def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = None) -> Axes:
     """Plot the statistic for at least `component` shared dimensions on its null distribution.
 
@@ -58,22 +58,22 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.permutation(rcpca.permutation_test(result, n=99))
     """
-    test = instance(test, PermutationTest, "plot.permutation", "permutation_test")
-    record = record_of(test.result)
-    h = component_at(component, len(record.components))
+    test = check_instance(test, PermutationTest, "plot.permutation", "permutation_test")
+    record = get_record(test.result)
+    h = parse_component(component, len(record.component_names))
     null = test.null.iloc[:, h].dropna().to_numpy()
     if not len(null):
         raise DataError(
-            f"{record.components[h]} has no permutations to plot. Choose an earlier component."
+            f"{record.component_names[h]} has no permutations to plot. Choose an earlier component."
         )
 
     ax = _style.prepare_axes(ax, 6.5, 4)
     margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60  # positive even if the null is constant
     ax.hist(null, 30, range=(null.min() - margin, null.max() + margin), color=_style.GREY)
     ax.axvline(test.statistics.iloc[h], color=_style.DARK_RED)
-    ax.set_xlabel(f"statistic for at least {count(h + 1, 'shared dimension')}")
+    ax.set_xlabel(f"statistic for at least {pluralize(h + 1, 'shared dimension')}")
     ax.set_ylabel("permutations")
-    p_value = probability(test.pvalues.iloc[h])
+    p_value = format_p_value(test.pvalues.iloc[h])
     p_text = f"p = {p_value}" if p_value[0].isdigit() else f"p {p_value}"
     entries = [
         LegendEntry(f"observed, {p_text}", _style.DARK_RED, "|"),
@@ -83,7 +83,7 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     return ax
 
 
-@within_memory
+@reports_memory_error
 def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     """Plot the cross-validated scores against the option that has the most values.
 
@@ -108,10 +108,12 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     >>> wine = rcpca.datasets.load("wine")
     >>> ax = rcpca.plot.tuning(rcpca.tune("super ~ . | scale=true", wine, tau=[0.1, 0.5, 1]))
     """
-    table = instance(tuning, Tuning, "plot.tuning", "tune").table
-    choices = choices_of(tuning)
-    x_option, *other_options = sorted(choices.varied, key=lambda name: -table[name].nunique())
-    settings = table[[x_option, *other_options]].map(write)
+    table = check_instance(tuning, Tuning, "plot.tuning", "tune").table
+    choices = get_choices(tuning)
+    x_option, *other_options = sorted(
+        choices.varied_options, key=lambda name: -table[name].nunique()
+    )
+    settings = table[[x_option, *other_options]].map(format_spec_value)
     x_values = list(dict.fromkeys(settings[x_option]))
     combinations = []
     for candidate in settings.to_dict("records"):
@@ -151,7 +153,7 @@ def _round_option_value(text: str) -> str:
     return f"{float(text):.3g}" if text[0].isdigit() else text
 
 
-@within_memory
+@reports_memory_error
 def stability(
     stability: Stability, component: int = 1, *, top: int = 50, ax: Axes | None = None
 ) -> Axes:
@@ -182,15 +184,15 @@ def stability(
     >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
     >>> ax = rcpca.plot.stability(rcpca.stability(result, n=20), top=10)
     """
-    record = record_of(instance(stability, Stability, "plot.stability", "stability").result)
-    h = component_at(component, len(record.components))
+    record = get_record(check_instance(stability, Stability, "plot.stability", "stability").result)
+    h = parse_component(component, len(record.component_names))
     frequencies = stability.frequencies.iloc[:, h]
-    shown = frequencies.iloc[strongest(frequencies.to_numpy(), whole("top", top, 1))]
+    shown = frequencies.iloc[find_largest_abs(frequencies.to_numpy(), check_integer("top", top, 1))]
     shown = shown[shown > 0]
     blocks = shown.index.get_level_values(0)
     positions = record.schema.variable_index.get_indexer(shown.index)
     is_selected = record.block_weights[positions, h] != 0
-    threshold = max(STABLE, stability.threshold or 0)
+    threshold = max(MIN_STABLE_FREQUENCY, stability.threshold or 0)
 
     ax = _style.prepare_axes(ax, 7, max(1.2 + 0.19 * len(shown), 2.8))
     colours = dict(zip(record.model.blocks, _style.get_block_colours(record), strict=True))
@@ -201,7 +203,7 @@ def stability(
     ax.set_yticks(range(len(shown)), labels, fontsize=8, **LITERAL_TEXT)
     ax.axvline(threshold, color=_style.BLACK, linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
-    ax.set_xlabel(f"selection frequency for {record.components[h]}")
+    ax.set_xlabel(f"selection frequency for {record.component_names[h]}")
     entries = [entry for entry in _style.make_block_entries(record) if entry.label in blocks]
     if not is_selected.all():
         entries.append(LegendEntry("pale: not in the fit", _style.LIGHT_GREY, "s"))
@@ -210,7 +212,7 @@ def stability(
     return ax
 
 
-@within_memory
+@reports_memory_error
 def control_chart(
     diagnosis: Diagnosis, statistic: str = "spe", *, block: str = "super", ax: Axes | None = None
 ) -> Axes:
@@ -240,9 +242,11 @@ def control_chart(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.control_chart(rcpca.diagnose(result), "t2")
     """
-    record = record_of(instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result)
-    statistic = choice("statistic", statistic, list(_STATISTIC_LABELS))
-    b = _style.get_block_index(record, choice("block", block, list(diagnosis.limits.columns)))
+    record = get_record(
+        check_instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result
+    )
+    statistic = check_choice("statistic", statistic, list(_STATISTIC_LABELS))
+    b = _style.get_block_index(record, check_choice("block", block, list(diagnosis.limits.columns)))
     values = getattr(diagnosis, statistic)[block].to_numpy()
     limit = diagnosis.limits[block].loc[statistic]
     exceeds = values > limit
@@ -261,7 +265,7 @@ def control_chart(
     ax.scatter(x[~exceeds], values[~exceeds], color=colour, **style)
     ax.scatter(x[exceeds], values[exceeds], color=_style.DARK_RED, marker="D", **style)
     ax.axhline(limit, color=_style.DARK_RED, linestyle="--", linewidth=1)
-    labelled = [i for i in strongest(values, 5) if exceeds[i]]
+    labelled = [i for i in find_largest_abs(values, 5) if exceeds[i]]
     anchors = np.column_stack([x, values])[labelled]
     _style.highlight_points(ax, anchors, len(values), _style.DARK_RED)
     ax.locator_params(axis="x", integer=True)
@@ -277,7 +281,7 @@ def control_chart(
     return ax
 
 
-@within_memory
+@reports_memory_error
 def multigroup(
     result: Multigroup, component: int | str = 1, *, top: int = 30, ax: Axes | None = None
 ) -> Axes:
@@ -306,10 +310,10 @@ def multigroup(
     >>> groups = rcpca.multigroup(". ~~ . | scale=true", mice["lipid"], mice.metadata["genotype"])
     >>> ax = rcpca.plot.multigroup(groups)
     """
-    components = instance(result, Multigroup, "plot.multigroup", "multigroup").criterion.index
-    name = components[component_at(component, len(components))]
-    table = loadings_by_group(result, name)
-    shown = table.iloc[strongest_variables(table, whole("top", top, 1))]
+    components = check_instance(result, Multigroup, "plot.multigroup", "multigroup").criterion.index
+    name = components[parse_component(component, len(components))]
+    table = collect_loadings(result, name)
+    shown = table.iloc[find_top_variables(table, check_integer("top", top, 1))]
     shown = shown.iloc[np.argsort(shown.to_numpy().mean(axis=1))]
     values = shown.to_numpy()
     y = np.arange(len(shown))

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rcpca._linalg import Array, Mask
-from rcpca._memory import within_memory
-from rcpca._text import count
+from rcpca._memory import reports_memory_error
+from rcpca._text import pluralize
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ _MAX_ROW_LABELS = 50
 _MAX_BLOCK_LABELS = 40
 
 
-@within_memory
+@reports_memory_error
 def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the missing values, dark, in a band of variables x rows for each block.
 
@@ -51,12 +51,12 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> blocks = {"gene": mice["gene"][:34], "lipid": mice["lipid"][3:]}
     >>> ax = rcpca.plot.missing(rcpca.fit("super ~ . | na=model, scale=true", blocks))
     """
-    record = record_of(result, "plot.missing")
+    record = get_record(result, "plot.missing")
     rows = record.rows
     masks = _get_missing_masks(record)
     is_absent = np.array([mask.all(axis=1) for mask in masks])  # blocks x rows
     order = np.lexsort([*is_absent, is_absent.sum(axis=0)])
-    excluded = rows.given[~rows.kept]
+    excluded = rows.all_labels[~rows.is_retained]
     n_blocks = len(masks)
     n_fitted = len(rows)
     n_rows = n_fitted + len(excluded)
@@ -99,11 +99,11 @@ def _get_missing_masks(record: FitRecord) -> list[Mask]:
     if the fit was saved without its data.
     """
     rows = record.rows
-    if record.training is None and rows.observed is not None:
-        return list(~rows.observed.T[..., None])
-    is_missing = None if record.training is None else record.training.gaps
+    if record.training is None and rows.observed_blocks is not None:
+        return list(~rows.observed_blocks.T[..., None])
+    is_missing = None if record.training is None else record.training.missing
     masks = []
-    for block_slice in record.schema.places:
+    for block_slice in record.schema.block_slices:
         if is_missing is None or block_slice.start == block_slice.stop:
             masks.append(np.zeros((len(rows), 1), dtype=bool))
         else:
@@ -133,25 +133,25 @@ def _render_mask(is_missing: Mask, colour: Any) -> Array:
 
 def _describe_missing(record: FitRecord, b: int, is_missing: Mask) -> str:
     """Return how many rows lack block b entirely or, if none does, how many values it lacks."""
-    counts = record.rows.gaps
-    n_missing = 0 if counts is None else counts.cells.get(record.model.blocks[b], 0)
+    counts = record.rows.missing_counts
+    n_missing = 0 if counts is None else counts.n_missing_by_block.get(record.model.blocks[b], 0)
     if not n_missing:
         return "complete"
     n_absent = int(is_missing.all(axis=1).sum())
     if n_absent:
-        return f"absent from {count(n_absent, 'row')}"
-    return count(n_missing, "missing value")
+        return f"absent from {pluralize(n_absent, 'row')}"
+    return pluralize(n_missing, "missing value")
 
 
 def _format_title(record: FitRecord, is_absent: Mask) -> str:
     """Return the title: how many rows have every block, and what the shading means."""
     rows = record.rows
     n_complete = int(np.sum(~is_absent.any(axis=0)))
-    n_excluded = len(rows.given) - len(rows)
+    n_excluded = len(rows.all_labels) - len(rows)
     title = f"{n_complete:,} of {len(rows):,} fitted rows have every block"
     if n_excluded:
         title += f"; {n_excluded:,} more excluded (hatched)"
-    if rows.gaps is None or record.model.options.na == "drop":
+    if rows.missing_counts is None or record.model.options.na == "drop":
         return title
     if record.training is None:
         return f"{title}\nSaved without its data: dark where a row lacks half of a block or more"

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, instance
-from rcpca._linalg import Array, ratio, strongest
-from rcpca._memory import within_memory
-from rcpca._text import show
+from rcpca._arguments import check_choice, check_instance
+from rcpca._linalg import Array, find_largest_abs, safe_divide
+from rcpca._memory import reports_memory_error
+from rcpca._text import quote_label
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.inference.display_statistics import (
     compute_macro_auc,
     compute_regression_metrics,
     compute_roc_curves,
 )
-from rcpca.inference.validate import Validation, held_out_of
-from rcpca.model.prediction import block_to_predict
+from rcpca.inference.validate import Validation, get_held_out_predictions
+from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
-from rcpca.report.document import figure
-from rcpca.result import Result, record_of
+from rcpca.report.document import format_number
+from rcpca.result import Result, get_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ _PREDICTIONS_SIZE = (5.8, 5)
 _MAX_ANNOTATED_CLASSES = 15
 
 
-@within_memory
+@reports_memory_error
 def predictions(
     result: Result | Validation,
     new_data: object = None,
@@ -79,9 +79,9 @@ def predictions(
                 "another block, pass the fit."
             )
         return _plot_held_out_predictions(result, variable, ax)
-    record = record_of(result, "plot.predictions")
-    b = block_to_predict(record.fitted, "plot.predictions", block)
-    encoding = record.predictor.target(b).encoding
+    record = get_record(result, "plot.predictions")
+    b = resolve_target_block(record.fitted, "plot.predictions", block)
+    encoding = record.predictor.get_target(b).encoding
     names = [str(column) for column in encoding.columns]
     j = _get_column_index(names, variable)
     subset = "training rows" if new_data is None else "new rows"
@@ -89,18 +89,18 @@ def predictions(
     if j in encoding.categories:
         if new_data is None and b not in record.fitted.predictors:
             # The response's confusion matrices are stored with the fit, so they need no data.
-            counts = record.confusions[list(encoding.categories).index(j)]
+            counts = record.confusion_matrices[list(encoding.categories).index(j)]
         else:
             observed, predicted, _ = _predict_block(record, b, new_data)
-            counts = encoding.confusion(observed, predicted, j)
+            counts = encoding.compute_confusion_matrix(observed, predicted, j)
         return _plot_confusion_matrix(ax, counts, encoding.categories[j], names[j], subset)
 
     observed, predicted, row_labels = _predict_block(record, b, new_data)
-    position = encoding.places[j].start
+    position = encoding.column_slices[j].start
     points = np.column_stack([observed[:, position], predicted[:, position]])
     is_observed = ~np.isnan(points[:, 0])
     if not is_observed.any():
-        raise DataError(f"the new rows have no observed value of {show(names[j])} to plot.")
+        raise DataError(f"the new rows have no observed value of {quote_label(names[j])} to plot.")
     return _plot_scatter(ax, points[is_observed], row_labels[is_observed], names[j], subset)
 
 
@@ -108,7 +108,7 @@ def _get_column_index(names: list[str], variable: object) -> int:
     """Check the argument `variable` and return its position in `names`; by default 0."""
     if variable is None:
         return 0
-    return names.index(choice("variable", str(variable), names))
+    return names.index(check_choice("variable", str(variable), names))
 
 
 def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, pd.Index]:
@@ -117,39 +117,39 @@ def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, 
     The rows are those of `new_data` or, if that is None, the training rows.
     """
     if new_data is None:
-        training = record.training_for("plotting the training rows' predictions")
-        training.unchanged("plotting")
-        fitted_observed, fitted_predicted = record.on_training_rows(b, "plotting")
+        training = record.require_training("plotting the training rows' predictions")
+        training.get_verified_store("plotting")
+        fitted_observed, fitted_predicted = record.get_observed_and_fitted(b, "plotting")
         return fitted_observed, fitted_predicted, record.rows.labels
-    tables = record.fitted.find(new_data, without=b)
-    prepared = record.fitted.prepare(tables.any_wanted())
-    observed = record.fitted.observed(b, tables, prepared)
+    tables = record.fitted.find_blocks(new_data, target=b)
+    prepared = record.fitted.preprocess(tables.select_available_predictors())
+    observed = record.fitted.read_observed(b, tables, prepared)
     if observed is None:
         raise DataError(
-            f"the new data lacks the observed values of {show(record.model.blocks[b])}. Add them, "
-            "or use result.predict for the predictions alone."
+            f"the new data lacks the observed values of {quote_label(record.model.blocks[b])}. Add "
+            "them, or use result.predict for the predictions alone."
         )
     warn_each(prepared.rows.warnings, DataWarning)
-    return observed, record.expected(b, prepared), prepared.labels
+    return observed, record.predict(b, prepared), prepared.labels
 
 
 def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axes | None) -> Axes:
     """Plot the cross-validated predictions of one column of the response, in the first repeat."""
-    held_out = held_out_of(validation)
+    held_out = get_held_out_predictions(validation)
     encoding = held_out.encoding
     observed = held_out.observed
-    predicted = held_out.expected[0]
+    predicted = held_out.predicted[0]
     j = _get_column_index([str(column) for column in encoding.columns], variable)
-    name = encoding.titles(str(validation.model.response))[j]
+    name = encoding.get_display_names(str(validation.model.response))[j]
     subset = "held-out rows"
-    if len(held_out.expected) > 1:
+    if len(held_out.predicted) > 1:
         subset += " of repeat 1"
     if j in encoding.categories:
-        counts = encoding.confusion(observed, predicted, j)
+        counts = encoding.compute_confusion_matrix(observed, predicted, j)
         return _plot_confusion_matrix(ax, counts, encoding.categories[j], name, subset)
-    position = encoding.places[j].start
+    position = encoding.column_slices[j].start
     points = np.column_stack([observed[:, position], predicted[:, position]])
-    return _plot_scatter(ax, points, held_out.labels, name, subset, held_out.shares)
+    return _plot_scatter(ax, points, held_out.labels, name, subset, held_out.sample_weight)
 
 
 def _plot_scatter(
@@ -172,13 +172,13 @@ def _plot_scatter(
     limits = (points.min() - margin, points.max() + margin)
     ax.plot(limits, limits, color=_style.GREY, linewidth=1)
     errors = predicted - observed
-    labelled = strongest(ratio(errors, np.abs(errors).max()), 5)
+    labelled = find_largest_abs(safe_divide(errors, np.abs(errors).max()), 5)
     _style.highlight_points(ax, points[labelled], len(points))
     _style.label_points(ax, points[labelled], list(row_labels[labelled]))
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     _label_axes(ax, name)
     metrics = compute_regression_metrics(observed, predicted, sample_weight)
-    title = f"{len(points):,} {subset}: RMSE {figure(metrics.rmse)}"
+    title = f"{len(points):,} {subset}: RMSE {format_number(metrics.rmse)}"
     if metrics.r2 is not None:
         title += f", R² {metrics.r2:z.2f}"
     ax.set_title(title, fontsize="medium")
@@ -194,7 +194,7 @@ def _plot_confusion_matrix(
     `subset` says in the title which rows these are, such as "training rows".
     """
     ax = _style.prepare_axes(ax, *_PREDICTIONS_SIZE)
-    shading = ratio(counts, counts.sum(axis=1, keepdims=True))
+    shading = safe_divide(counts, counts.sum(axis=1, keepdims=True))
     ax.imshow(shading.T, cmap="Blues", vmin=0, vmax=1, origin="lower")
     if len(classes) <= _MAX_ANNOTATED_CLASSES:
         for x, y in np.ndindex(counts.shape):
@@ -221,7 +221,7 @@ def _label_axes(ax: Axes, name: str) -> None:
     ax.set_ylabel(f"predicted {_style.format_label(name)}", **LITERAL_TEXT)
 
 
-@within_memory
+@reports_memory_error
 def roc(validation: Validation, *, variable: object = None, ax: Axes | None = None) -> Axes:
     """Plot each class's one-vs-rest ROC curve on the held-out rows, with its AUC.
 
@@ -247,7 +247,9 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     >>> mice = rcpca.datasets.load("nutrimouse")
     >>> ax = rcpca.plot.roc(rcpca.validate("diet ~ gene | scale=true, ncomp=4", mice, cv=3))
     """
-    encoding = held_out_of(instance(validation, Validation, "plot.roc", "validate")).encoding
+    encoding = get_held_out_predictions(
+        check_instance(validation, Validation, "plot.roc", "validate")
+    ).encoding
     columns = {str(encoding.columns[j]): j for j in encoding.categories}
     if not columns:
         raise SpecError(
@@ -271,7 +273,7 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     _style.add_legend(ax, entries, title="AUC", max_length=30)
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
     ax.set(xlabel="1 - specificity", ylabel="sensitivity")
-    name = _style.format_label(encoding.titles(str(validation.model.response))[j], 20)
+    name = _style.format_label(encoding.get_display_names(str(validation.model.response))[j], 20)
     title = f"{name}, held-out rows: AUC {compute_macro_auc(curves):.3f}"
     if validation.model.options.groups or validation.model.options.adjust:
         baseline = float(validation.scores["guessing"]["auc"])

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import component_at, component_pair, whole
-from rcpca._linalg import Array, Mask, Positions, ratio, strongest
-from rcpca._memory import within_memory
-from rcpca._text import show
-from rcpca.data.align.outside import along, is_quantity
+from rcpca._arguments import check_integer, parse_component, parse_component_pair
+from rcpca._linalg import Array, Indices, Mask, find_largest_abs, safe_divide
+from rcpca._memory import reports_memory_error
+from rcpca._text import quote_label
+from rcpca.data.alignment import align_variable, is_quantitative
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap import Bootstrap, check_bootstrap
 from rcpca.inference.display_statistics import EllipseGeometry, compute_data_ellipse, correlate_pair
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import observed_response
+from rcpca.model.signature import get_observed_response
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
-from rcpca.report.document import percent
-from rcpca.result import Result, record_of
+from rcpca.report.document import format_percent
+from rcpca.result import Result, get_record
 from rcpca.spec.terms import SUPER
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _MAX_PANELS = 24
 _PANEL_COLUMNS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}
 
 
-@within_memory
+@reports_memory_error
 def scores(
     result: Result | Rotation,
     components: tuple[int, int] | None = None,
@@ -97,7 +97,7 @@ def scores(
             )
         rotation = result
         result = rotation.result
-    record = record_of(result, "plot.scores")
+    record = get_record(result, "plot.scores")
     b = _style.get_block_index(record, block)
     values, axis_labels = _get_scores(record, b, rotation)
     plotted = _choose_components(components, values.shape[1])
@@ -110,16 +110,16 @@ def scores(
     has_few_rows = n_rows <= _style.MAX_LABELLED_ROWS
     if labels is None:
         labels = n_rows if has_few_rows else 10
-    n_labels = whole("labels", labels, 0)
+    n_labels = check_integer("labels", labels, 0)
     hue = _resolve_class_hue(record, by)
     regions = None
     if bootstrap is not None:
-        regions = bootstrap_of(bootstrap, result).regions((plotted[0] + 1, plotted[1] + 1))
-    partial_scores = record.row_views.partial[:, :, plotted] if partial else None
+        regions = check_bootstrap(bootstrap, result).regions((plotted[0] + 1, plotted[1] + 1))
+    partial_scores = record.row_statistics.partial_scores[:, :, plotted] if partial else None
 
     points = values[:, plotted]
-    standardised = ratio(points, points.std(axis=0))
-    labelled = strongest(np.hypot.reduce(np.abs(standardised), axis=1), n_labels)
+    standardised = safe_divide(points, points.std(axis=0))
+    labelled = find_largest_abs(np.hypot.reduce(np.abs(standardised), axis=1), n_labels)
     detailed = list(range(n_rows)) if has_few_rows else labelled
     if is_1d:
         points = _append_row_numbers(points)
@@ -145,7 +145,7 @@ def scores(
     return ax
 
 
-@within_memory
+@reports_memory_error
 def block_scores(
     result: Result,
     blocks: tuple[str, str] | None = None,
@@ -185,21 +185,21 @@ def block_scores(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.block_scores(result, ("rest", "taste"))
     """
-    record = record_of(result, "plot.block_scores")
-    h = component_at(component, len(record.components))
+    record = get_record(result, "plot.block_scores")
+    h = parse_component(component, len(record.component_names))
     if blocks is None:
         candidates = [record.model.blocks[b] for b in record.fitted.predictors]
         candidates.append(record.model.response or SUPER)
         blocks = (candidates[0], candidates[1])
     if not isinstance(blocks, list | tuple) or len(blocks) != 2 or blocks[0] == blocks[1]:
-        raise SpecError(f"blocks must be two different names, not {show(blocks)}.")
+        raise SpecError(f"blocks must be two different names, not {quote_label(blocks)}.")
     pair = [_style.get_block_index(record, block) for block in blocks]
     all_scores = [*record.scores.blocks, record.scores.consensus]
     points = np.column_stack([all_scores[b][:, h] for b in pair])
-    r = correlate_pair(points, record.rows.shares)
+    r = correlate_pair(points, record.rows.sample_weight)
     contrast = [1, -1] if r >= 0 else [1, 1]
-    disagreement = ratio(points, points.std(axis=0)) @ contrast
-    labelled = strongest(disagreement, whole("labels", labels, 0))
+    disagreement = safe_divide(points, points.std(axis=0)) @ contrast
+    labelled = find_largest_abs(disagreement, check_integer("labels", labels, 0))
     hue = _resolve_class_hue(record, by)
 
     ax = _style.prepare_axes(ax, 6.5, 5)
@@ -216,7 +216,7 @@ def block_scores(
     return ax
 
 
-@within_memory
+@reports_memory_error
 def group_scores(
     result: Result,
     components: tuple[int, int] | None = None,
@@ -250,18 +250,20 @@ def group_scores(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> figure = rcpca.plot.group_scores(result, panels=wine.metadata["Label"])
     """
-    record = record_of(result, "plot.group_scores")
+    record = get_record(result, "plot.group_scores")
     values = record.scores.consensus
     plotted = _choose_components(components, values.shape[1])
     is_1d = len(plotted) == 1
     points = _append_row_numbers(values) if is_1d else values[:, plotted]
-    groups = record.schema.groups
+    groups = record.schema.group_labels
     codes = record.rows.groups
     explained = None
     if panels is not None:
-        groups, codes = _factorize(along(panels, record.rows, "panels", complete=True))
+        groups, codes = _factorize(
+            align_variable(panels, record.rows, "panels", require_complete=True)
+        )
     elif codes is not None:
-        explained = record.group_tables.explained[:, plotted]
+        explained = record.group_tables.explained_variance[:, plotted]
     if codes is None or groups is None:
         raise SpecError("this fit has no groups. Add groups=NAME to its spec, or pass panels=.")
     n_groups = len(groups)
@@ -270,7 +272,7 @@ def group_scores(
             f"{n_groups:,} groups are too many for one panel each; the limit is {_MAX_PANELS}. "
             "Pass fewer as panels=, or colour them with plot.scores(by=)."
         )
-    hue = None if by is None else along(by, record.rows, "by")
+    hue = None if by is None else align_variable(by, record.rows, "by")
 
     n_grid_columns = _PANEL_COLUMNS.get(n_groups, 4)
     n_grid_rows = math.ceil(n_groups / n_grid_columns)
@@ -288,12 +290,12 @@ def group_scores(
         _style.draw_origin_lines(panel, horizontal=not is_1d)
         title = f"{label}, n = {in_group.sum():,}"
         if explained is not None:
-            title += "\nexplains " + " and ".join(map(percent, explained[g]))
+            title += "\nexplains " + " and ".join(map(format_percent, explained[g]))
         panel.set_title(title, fontsize="medium", **LITERAL_TEXT)
         if g + n_grid_columns >= n_groups:  # no panel lies below it
-            panel.set_xlabel(record.components[plotted[0]])
+            panel.set_xlabel(record.component_names[plotted[0]])
         if g % n_grid_columns == 0:
-            panel.set_ylabel("row" if is_1d else record.components[plotted[1]])
+            panel.set_ylabel("row" if is_1d else record.component_names[plotted[1]])
         if is_top_right:
             _style.add_legend(panel, entries, None if hue is None else hue.name)
     root_figure: Figure = figure.figure
@@ -312,7 +314,7 @@ def _choose_components(components: tuple[int, int] | None, ncomp: int) -> list[i
     """Return the indices of the two components to plot, or by default of a fit's only one."""
     if components is None and ncomp == 1:
         return [0]
-    return component_pair(components or (1, 2), ncomp)
+    return parse_component_pair(components or (1, 2), ncomp)
 
 
 def _append_row_numbers(values: Array) -> Array:
@@ -325,9 +327,9 @@ def resolve_hue(record: FitRecord, by: object) -> pd.Series | None:
     The result is None if there is neither, or if the response has too many classes for a legend.
     """
     if by is not None:
-        return along(by, record.rows, "by")
-    response = observed_response(record)
-    if response is None or is_quantity(response) or response.nunique() <= _MAX_GROUPS:
+        return align_variable(by, record.rows, "by")
+    response = get_observed_response(record)
+    if response is None or is_quantitative(response) or response.nunique() <= _MAX_GROUPS:
         return response
     return None
 
@@ -343,13 +345,13 @@ def _resolve_class_hue(record: FitRecord, by: object) -> pd.Series | None:
     return resolve_hue(record, by)
 
 
-def _factorize(values: pd.Series) -> tuple[list[Any], Positions]:
+def _factorize(values: pd.Series) -> tuple[list[Any], Indices]:
     """Return the categories that occur, and each row's code, which is -1 for a missing value."""
     categorical = values.astype("category").cat.remove_unused_categories()
     return list(categorical.cat.categories), np.asarray(categorical.cat.codes, np.intp)
 
 
-def factorize_hue(hue: pd.Series) -> tuple[list[Any], Positions]:
+def factorize_hue(hue: pd.Series) -> tuple[list[Any], Indices]:
     """Return the groups of a categorical hue and each row's code. Too many groups are an error."""
     groups, codes = _factorize(hue)
     if len(groups) > _MAX_GROUPS:
@@ -378,7 +380,7 @@ def draw_points(
         ax.scatter(*points[visible].T, color=_style.BLACK, **style)
         return []
 
-    if is_quantity(hue):
+    if is_quantitative(hue):
         values = hue.to_numpy(dtype=float, na_value=np.nan)
         ax.scatter(*points[np.isnan(values) & visible].T, color=_style.GREY, **style)
         style |= {"cmap": "viridis", "vmin": np.nanmin(values), "vmax": np.nanmax(values)}

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import share, whole
-from rcpca._linalg import Array, Positions
-from rcpca._memory import within_memory
-from rcpca._text import count
-from rcpca.data.align.outside import is_quantity
+from rcpca._arguments import check_integer, check_proportion
+from rcpca._linalg import Array, Indices
+from rcpca._memory import reports_memory_error
+from rcpca._text import pluralize
+from rcpca.data.alignment import is_quantitative
 from rcpca.inference.display_statistics import cluster_rows
-from rcpca.inference.network import pairs_in
+from rcpca.inference.network import find_correlated_pairs
 from rcpca.model.signature import Signature
 from rcpca.plot import _style
 from rcpca.plot._scores import factorize_hue, resolve_hue
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.plot._variables import check_has_variables
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ class _SideBars(NamedTuple):
     labels: list[str]
 
 
-@within_memory
+@reports_memory_error
 def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | None = None) -> Axes:
     """Plot a clustered heat map of the predictor variables that `rcpca.network` uses.
 
@@ -83,11 +83,11 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
     >>> result = rcpca.fit("genotype ~ S(., keep=5) | scale=true", mice)
     >>> ax = rcpca.plot.heatmap(result)
     """
-    record = record_of(result, "plot.heatmap")
-    full_signature = Signature.of(record)
+    record = get_record(result, "plot.heatmap")
+    full_signature = Signature.from_record(record)
     check_has_variables(len(full_signature))
-    signature = full_signature.strongest(whole("top", top, 1))
-    values = signature.values("plot.heatmap")
+    signature = full_signature.take_top(check_integer("top", top, 1))
+    values = signature.get_standardized_values("plot.heatmap")
     hue = resolve_hue(record, by)
     sample = np.sort(np.random.default_rng(0).permutation(len(values))[:_MAX_HEATMAP_ROWS])
     row_linkage, row_order = cluster_rows(values[sample])
@@ -96,7 +96,7 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
     n_rows = len(rows)
     n_variables = len(signature)
     grouping = None
-    if hue is not None and not is_quantity(hue):
+    if hue is not None and not is_quantitative(hue):
         grouping = factorize_hue(hue)
 
     # The rows of the data run along x, and the variables down y. A cell is 1 x 1.
@@ -137,7 +137,7 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
     text_style: dict[str, Any] = {"fontsize": _FONT_SIZE, **LITERAL_TEXT}
     variable_y = np.argsort(variable_order) + 0.5
     labelled = _style.select_spaced_labels(variable_y, signature.ranking, 0.85 * bar_height)
-    variable_labels = Signature(record, signature.positions[labelled]).names(36)
+    variable_labels = Signature(record, signature.indices[labelled]).shorten_labels(36)
     y_ticks = np.append(variable_y[labelled], y_edges[:-1] + bar_height / 2)
     ax.set_yticks(y_ticks, variable_labels + top_bars.labels, **text_style)
     row_labels = []
@@ -179,7 +179,7 @@ def _draw_values(ax: Axes, z_scores: Array) -> None:
     ax.figure.colorbar(image, ax=ax, extend="both", pad=0.02, label="standard deviations", **layout)
 
 
-def _make_indicator_bars(codes: Positions, groups: list[Any], colours: list[Any]) -> _SideBars:
+def _make_indicator_bars(codes: Indices, groups: list[Any], colours: list[Any]) -> _SideBars:
     """Return one bar for each group, so that the groups can be told apart without colour."""
     from matplotlib.colors import to_rgba_array
 
@@ -189,7 +189,7 @@ def _make_indicator_bars(codes: Positions, groups: list[Any], colours: list[Any]
     return _SideBars(cells, _style.format_labels(groups, 20))
 
 
-def _make_block_bars(signature: Signature, order: Positions) -> _SideBars:
+def _make_block_bars(signature: Signature, order: Indices) -> _SideBars:
     """Return the bars that show each variable's block; a single bar if the blocks are many."""
     from matplotlib.colors import to_rgba_array
 
@@ -202,7 +202,7 @@ def _make_block_bars(signature: Signature, order: Positions) -> _SideBars:
     return _make_indicator_bars(codes, [names[b] for b in shown], [colours[b] for b in shown])
 
 
-def _make_numeric_bar(ax: Axes, hue: pd.Series, rows: Positions) -> _SideBars:
+def _make_numeric_bar(ax: Axes, hue: pd.Series, rows: Indices) -> _SideBars:
     """Return the bar that shows a numeric variable in some rows, and add its colour scale."""
     from matplotlib.cm import ScalarMappable
 
@@ -215,7 +215,7 @@ def _make_numeric_bar(ax: Axes, hue: pd.Series, rows: Positions) -> _SideBars:
     return _SideBars(np.asarray(mappable.to_rgba(values[None, rows])), [label])
 
 
-def _compute_dendrogram_lines(linkage: Array, leaf_order: Positions) -> Array:
+def _compute_dendrogram_lines(linkage: Array, leaf_order: Indices) -> Array:
     """Return each merge of a linkage as four (position, height) vertices. The root has height 1.
 
     SciPy's `dendrogram` is recursive, so a deep tree of 1,000 leaves could overflow the stack.
@@ -240,7 +240,7 @@ def _draw_dendrogram(ax: Axes, lines: Array) -> None:
     ax.add_collection(LineCollection(list(lines), colors=_style.DARK_GREY, linewidths=0.5))
 
 
-@within_memory
+@reports_memory_error
 def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | None = None) -> Axes:
     """Plot the pairs of `rcpca.network` as a chord diagram, with an arc for each block.
 
@@ -268,12 +268,12 @@ def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | N
     >>> result = rcpca.fit("genotype ~ S(., keep=5) | scale=true", mice)
     >>> ax = rcpca.plot.network(result, cutoff=0.6)
     """
-    record = record_of(result, "plot.network")
-    signature = Signature.of(record, with_response=True)
-    max_edges = whole("top", top, 1)
-    cutoff = share("cutoff", cutoff)
-    edges, correlations = pairs_in(signature, cutoff, "plot.network")
-    title = f"{count(len(edges), 'pair')} with an absolute correlation of {cutoff:g} or more"
+    record = get_record(result, "plot.network")
+    signature = Signature.from_record(record, with_response=True)
+    max_edges = check_integer("top", top, 1)
+    cutoff = check_proportion("cutoff", cutoff)
+    edges, correlations = find_correlated_pairs(signature, cutoff, "plot.network")
+    title = f"{pluralize(len(edges), 'pair')} with an absolute correlation of {cutoff:g} or more"
     if len(edges) > max_edges:
         title = f"The strongest {max_edges:,} of {title}"
 
@@ -282,7 +282,7 @@ def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | N
     ax.set_axis_off()
     if not len(edges):
         advice = "Try a lower cutoff."
-        weaker = pairs_in(signature, cutoff / 2, "plot.network").correlations
+        weaker = find_correlated_pairs(signature, cutoff / 2, "plot.network").correlations
         if len(weaker):
             advice += f" The strongest correlation is {weaker[0]:.2f}."
         ax.text(0.5, 0.5, advice, ha="center", transform=ax.transAxes)
@@ -290,17 +290,17 @@ def network(result: Result, cutoff: float = 0.7, *, top: int = 200, ax: Axes | N
 
     endpoints = edges[:max_edges].ravel()
     shown, node_indices, degrees = np.unique(endpoints, return_inverse=True, return_counts=True)
-    nodes = Signature(record, signature.positions[shown])
+    nodes = Signature(record, signature.indices[shown])
     angles = _compute_node_angles(nodes.blocks)
     points = np.column_stack([np.sin(angles), np.cos(angles)])
     _draw_chords(ax, points[node_indices.reshape(-1, 2)], correlations[:max_edges])
     entries = _draw_block_arcs(ax, nodes, angles)
     _style.add_legend(ax, [*entries, _POSITIVE_EDGE, _NEGATIVE_EDGE])
-    _label_nodes(ax, nodes.names(28), points, angles, degrees)
+    _label_nodes(ax, nodes.shorten_labels(28), points, angles, degrees)
     return ax
 
 
-def _compute_node_angles(blocks: Positions) -> Array:
+def _compute_node_angles(blocks: Indices) -> Array:
     """Return each variable's angle, clockwise from the top, with a space between the blocks."""
     _, codes = np.unique(blocks, return_inverse=True)
     n_nodes = len(blocks)
@@ -346,7 +346,7 @@ def _draw_block_arcs(ax: Axes, nodes: Signature, angles: Array) -> list[LegendEn
 
 
 def _label_nodes(
-    ax: Axes, labels: list[str], points: Array, angles: Array, degrees: Positions
+    ax: Axes, labels: list[str], points: Array, angles: Array, degrees: Indices
 ) -> None:
     """Shrink the circle to make room for radial labels, and label the nodes of highest degree."""
     width, height = _style.measure_axes(ax)

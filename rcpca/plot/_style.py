@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
 import numpy as np
 
-from rcpca._arguments import choice
-from rcpca._extras import require
-from rcpca._shortening import short_names
-from rcpca._text import printable, shorten, text_of
+from rcpca._arguments import check_choice
+from rcpca._extras import import_optional
+from rcpca._text import escape_controls, label_to_text, shorten, shorten_labels
 from rcpca.model.record import FitRecord
-from rcpca.report.document import percent
+from rcpca.report.document import format_percent
 from rcpca.spec.terms import SUPER
 
 if TYPE_CHECKING:
@@ -82,7 +81,7 @@ def prepare_axes(ax: Axes | None, width: float = 7.0, height: float = 4.6) -> Ax
     and before it imports from matplotlib, so that a missing extra is reported with its remedy.
     """
     if ax is None:
-        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        pyplot = import_optional("matplotlib.pyplot", "plot", "Plotting")
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -121,7 +120,7 @@ def measure_axes(ax: Axes) -> tuple[float, float]:
 def get_block_index(record: FitRecord, block: str) -> int:
     """Check a block's name and return its position in the spec, or -1 for the superblock."""
     names = [*record.model.blocks, SUPER]
-    if choice("block", block, names) == SUPER:
+    if check_choice("block", block, names) == SUPER:
         return -1
     return names.index(block)
 
@@ -140,7 +139,7 @@ def _choose_colours(palette: list[str], n_colours: int) -> list[Any]:
     """Return the start of the palette or, if the palette is too short, samples of viridis."""
     if n_colours <= len(palette):
         return palette[:n_colours]
-    viridis = require("matplotlib", "plot", "Plotting").colormaps["viridis"]
+    viridis = import_optional("matplotlib", "plot", "Plotting").colormaps["viridis"]
     # A step of the golden ratio keeps consecutive colours far apart.
     return [viridis(0.92 * (k * 0.618 % 1)) for k in range(n_colours)]
 
@@ -229,23 +228,27 @@ def _make_legend_handle(entry: LegendEntry) -> Line2D:
 
 def format_label(label: object, max_length: int = 30) -> str:
     """Return a label as printable text of limited length."""
-    return shorten(printable(text_of(label)), max_length)
+    return shorten(escape_controls(label_to_text(label)), max_length)
 
 
 def format_labels(
     labels: Iterable[object], max_length: int = 30, peers: Iterable[object] = ()
 ) -> list[str]:
     """Shorten labels so that they stay distinct from each other and from any `peers`."""
-    return short_names(labels, max_length, peers)
+    return shorten_labels(labels, max_length, peers)
 
 
 def format_component_label(record: FitRecord, h: int, b: int = -1) -> str:
     """Return the name and the explained variance of component h of block b (-1: the consensus)."""
-    component = record.components[h]
+    component = record.component_names[h]
     if b < 0:
-        return f"{component} ({percent(record.solution.explained[-1, h])} of variance)"
+        return (
+            f"{component} ({format_percent(record.solution.explained_variance[-1, h])} of variance)"
+        )
     block = format_labels(record.model.blocks, 20)[b]
-    return f"{component} of {block} ({percent(record.solution.block_explained[b, h])})"
+    return (
+        f"{component} of {block} ({format_percent(record.solution.block_explained_variance[b, h])})"
+    )
 
 
 def label_component_axes(ax: Axes, record: FitRecord, pair: Sequence[int]) -> None:

@@ -8,19 +8,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import choice, component_at, component_pair, flag, whole
-from rcpca._linalg import Array, Mask, strongest
-from rcpca._memory import within_memory
+from rcpca._arguments import (
+    check_boolean,
+    check_choice,
+    check_integer,
+    parse_component,
+    parse_component_pair,
+)
+from rcpca._linalg import Array, Mask, find_largest_abs
+from rcpca._memory import reports_memory_error
 from rcpca.errors import DataError, RcpcaWarning, warn
-from rcpca.inference.bootstrap import Bootstrap, bootstrap_of
+from rcpca.inference.bootstrap import Bootstrap, check_bootstrap
 from rcpca.inference.display_statistics import correlate_pair, correlate_supplementary
 from rcpca.model.record import FitRecord
-from rcpca.model.signature import Signature, in_use, of_predictors
+from rcpca.model.signature import Signature, get_predictor_mask, get_selected_mask
 from rcpca.plot import _style
 from rcpca.plot._scores import draw_points, resolve_hue
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
-from rcpca.result import Result, record_of
-from rcpca.spec.model import kind_of_design
+from rcpca.result import Result, get_record
+from rcpca.spec.model import get_design_kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +50,7 @@ _REMEDIES = {
 }
 
 
-@within_memory
+@reports_memory_error
 def correlation_circle(
     result: Result,
     components: tuple[int, int] = (1, 2),
@@ -86,15 +92,15 @@ def correlation_circle(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.correlation_circle(result, labels=6)
     """
-    record = record_of(result, "plot.correlation_circle")
-    pair = component_pair(components, len(record.components))
+    record = get_record(result, "plot.correlation_circle")
+    pair = parse_component_pair(components, len(record.component_names))
     check_has_variables(record.pipeline.n_varying)
     points = record.solution.loadings.consensus[:, pair]
     is_shown = _find_shown_variables(record, pair, selected)
     n_shown = int(is_shown.sum())
-    n_labels = whole("labels", labels, 0)
+    n_labels = check_integer("labels", labels, 0)
     if record.model.response is None:
-        outermost = strongest(np.hypot(*points[is_shown].T), n_labels)
+        outermost = find_largest_abs(np.hypot(*points[is_shown].T), n_labels)
     else:  # the later components are weak, so by distance none of their variables would be labelled
         outermost = _select_axis_extremes(points[is_shown], n_labels)
     labelled = np.flatnonzero(is_shown)[outermost].tolist()
@@ -105,7 +111,7 @@ def correlation_circle(
     ax = _style.prepare_axes(ax, 7.2, 5.8)
     _warn_if_correlated(ax, record, pair, "correlation circle")
     _style.draw_unit_circle(ax)
-    block_slices = record.pipeline.varying_places
+    block_slices = record.pipeline.varying_slices
     for block_slice, colour in zip(block_slices, _style.get_block_colours(record), strict=True):
         block_points = points[block_slice][is_shown[block_slice]]
         # A small block is drawn larger and on top, so that a large one does not hide it.
@@ -127,7 +133,7 @@ def correlation_circle(
     return ax
 
 
-@within_memory
+@reports_memory_error
 def biplot(
     result: Result,
     components: tuple[int, int] = (1, 2),
@@ -166,14 +172,16 @@ def biplot(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.biplot(result, by=wine.metadata["Label"])
     """
-    record = record_of(result, "plot.biplot")
-    pair = component_pair(components, len(record.components))
-    candidates = np.flatnonzero(in_use(record, pair) & of_predictors(record))
+    record = get_record(result, "plot.biplot")
+    pair = parse_component_pair(components, len(record.component_names))
+    candidates = np.flatnonzero(get_selected_mask(record, pair) & get_predictor_mask(record))
     check_has_variables(len(candidates))
     points = record.scores.consensus[:, pair]
     all_loadings = record.solution.loadings.consensus[:, pair]
-    shown = candidates[_select_axis_extremes(all_loadings[candidates], whole("top", top, 1))]
-    radii = _ARROW_SCALE * np.sqrt(record.rows.shares @ points**2)
+    shown = candidates[
+        _select_axis_extremes(all_loadings[candidates], check_integer("top", top, 1))
+    ]
+    radii = _ARROW_SCALE * np.sqrt(record.rows.sample_weight @ points**2)
     tips = all_loadings[shown] * radii
     hue = resolve_hue(record, by)
     colours, labels, entries = _style_arrows(Signature(record, shown), has_hue=hue is not None)
@@ -211,7 +219,7 @@ def _style_arrows(
     """Return the colours and the labels of a biplot's arrows, and the blocks' legend entries."""
     record = variables.record
     blocks = variables.blocks
-    labels = variables.names()
+    labels = variables.shorten_labels()
     if not has_hue:
         block_colours = _style.get_block_colours(record)
         all_entries = _style.make_block_entries(record, "-")
@@ -234,7 +242,7 @@ def _draw_arrows(ax: Axes, tips: Array, colours: list[Any]) -> None:
     ax.scatter(shafts[:, 0], shafts[:, 1], s=0)
 
 
-@within_memory
+@reports_memory_error
 def loadings(
     result: Result,
     component: int = 1,
@@ -282,31 +290,33 @@ def loadings(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.loadings(result, component=2, top=10)
     """
-    record = record_of(result, "plot.loadings")
-    h = component_at(component, len(record.components))
+    record = get_record(result, "plot.loadings")
+    h = parse_component(component, len(record.component_names))
     b = _style.get_block_index(record, block)
     if b < 0:
         variables = slice(0, record.pipeline.n_varying)
         values = record.solution.loadings.consensus[:, h]
     else:
-        variables = record.pipeline.varying_places[b]
+        variables = record.pipeline.varying_slices[b]
         values = record.solution.loadings.blocks[b][:, h]
     check_has_variables(variables.stop - variables.start)
     intervals = None
     if bootstrap is not None:
-        bootstrap = bootstrap_of(bootstrap, result)
+        bootstrap = check_bootstrap(bootstrap, result)
         table = bootstrap.super_loadings if b < 0 else bootstrap.loadings
-        limits = table[h :: len(record.components)][["lower", "upper"]].to_numpy()
+        limits = table[h :: len(record.component_names)][["lower", "upper"]].to_numpy()
         intervals = limits[record.pipeline.varying][variables].T
 
-    kind = choice("kind", kind, ["auto", "bars", "lines"])
+    kind = check_choice("kind", kind, ["auto", "bars", "lines"])
     candidates = np.flatnonzero(_find_shown_variables(record, [h], selected)[variables])
     if kind == "auto":
         is_selection = len(candidates) < len(values)
         kind = "bars" if is_selection or len(candidates) <= _DEFAULT_BARS else "lines"
     if top is None:
         top = _DEFAULT_BARS if kind == "bars" else _DEFAULT_LINE_LABELS
-    labelled = candidates[strongest(values[candidates], whole("top", top, 1))].tolist()
+    labelled = candidates[
+        find_largest_abs(values[candidates], check_integer("top", top, 1))
+    ].tolist()
     if kind == "bars":
         labelled.sort()
     colours, names = _get_colours_and_names(record, [variables.start + j for j in labelled])
@@ -356,14 +366,14 @@ def _draw_loading_lines(
     pipeline = record.pipeline
     x = np.arange(1.0, len(values) + 1)
     ax.set_xlabel("variable number")
-    if b >= 0 or len(pipeline.varying_places) == 1:  # labels such as wavelengths make a better axis
-        numbers = pd.to_numeric(pd.Series(pipeline.varying_labels(b).map(str)), errors="coerce")
+    if b >= 0 or len(pipeline.varying_slices) == 1:  # labels such as wavelengths make a better axis
+        numbers = pd.to_numeric(pd.Series(pipeline.get_varying_labels(b).map(str)), errors="coerce")
         if numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing:
             x = numbers.to_numpy(dtype=float)
             ax.set_xlabel("variable")
     colours = _style.get_block_colours(record)
     if b < 0:
-        segments = list(zip(pipeline.varying_places, colours, strict=True))
+        segments = list(zip(pipeline.varying_slices, colours, strict=True))
     else:
         segments = [(slice(0, len(values)), colours[b])]
     marker_size = 1.6 * np.sqrt(_style.get_point_style(len(values))["s"])
@@ -391,14 +401,14 @@ def check_has_variables(n_variables: int) -> None:
 
 def _find_shown_variables(record: FitRecord, components: list[int], selected: bool) -> Mask:
     """Return a mask of all variables or, if `selected`, of those that the components use."""
-    if flag("selected", selected):
-        return in_use(record, components)
+    if check_boolean("selected", selected):
+        return get_selected_mask(record, components)
     return np.ones(record.pipeline.n_varying, dtype=bool)
 
 
 def _select_axis_extremes(points: Array, n_points: int) -> list[int]:
     """Select the most extreme points of each axis alternately, so that no axis supplies all."""
-    rankings = [strongest(coordinates, n_points) for coordinates in points.T]
+    rankings = [find_largest_abs(coordinates, n_points) for coordinates in points.T]
     interleaved = chain.from_iterable(zip(*rankings, strict=True))
     return list(dict.fromkeys(interleaved))[:n_points]
 
@@ -407,16 +417,16 @@ def _get_colours_and_names(record: FitRecord, positions: list[int]) -> tuple[lis
     """Return the block colour and the shortened name of the variable at each position."""
     block_colours = _style.get_block_colours(record)
     variables = Signature(record, np.array(positions, np.intp))
-    return [block_colours[b] for b in variables.blocks], variables.names()
+    return [block_colours[b] for b in variables.blocks], variables.shorten_labels()
 
 
 def _warn_if_correlated(ax: Axes, record: FitRecord, pair: list[int], plot_name: str) -> None:
     """If the two components are not orthogonal, say so in the title and in a warning."""
-    r = correlate_pair(record.scores.consensus[:, pair], record.rows.shares)
+    r = correlate_pair(record.scores.consensus[:, pair], record.rows.sample_weight)
     if abs(r) > _CORRELATION_TOL:
         text = f"the components are correlated (r = {r:.2f})"
         ax.set_title(f"{ax.get_title()}\nCaution: {text}".strip(), fontsize="small")
-        kind = kind_of_design(record.model)
+        kind = get_design_kind(record.model)
         if kind != "links" or abs(r) > _LINKS_CORRELATION_TOL:
             warn(
                 f"In this {plot_name} {text}, so angles are misleading and variables can lie "

@@ -11,18 +11,18 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, ratio
-from rcpca._stored import WHOLE, Attribute, Entry, Numbers
-from rcpca._text import count, listing, show
+from rcpca._linalg import Array, Indices, Mask, safe_divide
+from rcpca._stored import INTEGER, ArrayEntry, Attribute, Entry
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, group_means, shares_of
-from rcpca.data.limits import LEAST_ROWS
+from rcpca.data.limits import MIN_ROWS
+from rcpca.data.rows import RowContext, compute_group_means, normalise_weights
 from rcpca.data.schema import Schema
-from rcpca.engine import chunks, singular_basis
+from rcpca.engine import compute_compact_svd, iter_row_chunks
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, is_multilevel, scalings_of
-from rcpca.spec.values import names_in
+from rcpca.spec.model import Model, get_scalings, is_multilevel
+from rcpca.spec.values import as_name_tuple
 
 # A residual below this proportion of a variable's magnitude is the regression's rounding error.
 # A covariate that varies as little is constant, and gets no slope.
@@ -44,17 +44,17 @@ class GroupAverager:
     missing : (n, J) the cells to ignore in every array, or None if there are none.
     """
 
-    codes: Positions
+    codes: Indices
     n_groups: int
     sample_weight: Array
     missing: Mask | None = None
 
     @classmethod
-    def of(cls, x: Array, context: Context) -> Self:
+    def from_data(cls, x: Array, context: RowContext) -> Self:
         """Return the averager for the rows of x, which ignores the cells where x is NaN."""
-        codes = context.codes(len(x))
+        codes = context.get_group_codes(len(x))
         missing = np.isnan(x)
-        sample_weight = shares_of(context.weights, len(x))
+        sample_weight = normalise_weights(context.weights, len(x))
         return cls(codes, int(codes.max()) + 1, sample_weight, missing if missing.any() else None)
 
     def compute_means(self, x: Array) -> Array:
@@ -62,23 +62,25 @@ class GroupAverager:
         if self.missing is None:
             return self.sample_weight @ x
         sums = self.sample_weight @ np.where(self.missing, 0, x)
-        return ratio(sums, self.sample_weight @ ~self.missing)
+        return safe_divide(sums, self.sample_weight @ ~self.missing)
 
-    def by_group(self, x: Array) -> Array:
+    def compute_group_means(self, x: Array) -> Array:
         """Return the (groups, variables) means, with 0 where a group has no observed value."""
         if self.missing is None:
             return self._average_all_cells(x)
         observed_proportions = self._average_all_cells(np.where(self.missing, 0.0, 1.0))
-        return ratio(self._average_all_cells(np.where(self.missing, 0, x)), observed_proportions)
+        return safe_divide(
+            self._average_all_cells(np.where(self.missing, 0, x)), observed_proportions
+        )
 
     def compute_stds(self, centred: Array) -> Array:
         """Return the standard deviation of each centred variable."""
         max_abs = np.fmax.reduce(np.abs(centred), axis=0, initial=0)  # so that no square overflows
-        return np.asarray(max_abs * np.sqrt(self.compute_means(ratio(centred, max_abs) ** 2)))
+        return np.asarray(max_abs * np.sqrt(self.compute_means(safe_divide(centred, max_abs) ** 2)))
 
     def compute_relative_stds(self, centred: Array, reference_stds: Array) -> Array:
         """Return the (groups, variables) standard deviations, divided by `reference_stds`."""
-        return np.sqrt(self.by_group(ratio(centred, reference_stds) ** 2))
+        return np.sqrt(self.compute_group_means(safe_divide(centred, reference_stds) ** 2))
 
     def find_undefined_stds(self) -> Mask:
         """Return a (groups, variables) mask of where missing cells leave fewer than two values."""
@@ -86,12 +88,12 @@ class GroupAverager:
             return np.zeros((self.n_groups, 1), dtype=bool)
         is_counted = (self.sample_weight > 0).astype(float)
         observed = (~self.missing).astype(float)
-        observed_proportions = group_means(observed, self.codes, is_counted, self.n_groups)
+        observed_proportions = compute_group_means(observed, self.codes, is_counted, self.n_groups)
         group_sizes = np.bincount(self.codes, is_counted, self.n_groups)
         return np.asarray(observed_proportions * group_sizes[:, None] < 1.5)
 
     def _average_all_cells(self, x: Array) -> Array:
-        return group_means(x, self.codes, self.sample_weight, self.n_groups)
+        return compute_group_means(x, self.codes, self.sample_weight, self.n_groups)
 
 
 @dataclass(frozen=True)
@@ -131,18 +133,18 @@ class Adjustment(Step):
 
     name = "adjustment"
     stored: ClassVar[Mapping[str, Entry]] = {
-        "means": Numbers("J"),
-        "spreads": Attribute("stds", Numbers("J")),
-        "covariate_means": Numbers("q"),
-        "slopes": Numbers("q", "J"),
-        "seen": Attribute("is_fitted_group", Numbers("G", kinds="b")),
-        "effects": Attribute("group_effects", Numbers("G", "J")),
-        "units": Attribute("slope_scales", Numbers("G", "J")),
-        "stretches": Attribute("residual_scales", Numbers("G", "J")),
-        "pooled": Attribute("pooled_stds", Numbers("J")),
-        "scaled": Attribute("is_scaled", Numbers("J", kinds="b")),
-        "indicators": Attribute("is_indicator", Numbers("J", kinds="b")),
-        "used": Attribute("design_rank", WHOLE),
+        "means": ArrayEntry("J"),
+        "spreads": Attribute("stds", ArrayEntry("J")),
+        "covariate_means": ArrayEntry("q"),
+        "slopes": ArrayEntry("q", "J"),
+        "seen": Attribute("is_fitted_group", ArrayEntry("G", kinds="b")),
+        "effects": Attribute("group_effects", ArrayEntry("G", "J")),
+        "units": Attribute("slope_scales", ArrayEntry("G", "J")),
+        "stretches": Attribute("residual_scales", ArrayEntry("G", "J")),
+        "pooled": Attribute("pooled_stds", ArrayEntry("J")),
+        "scaled": Attribute("is_scaled", ArrayEntry("J", kinds="b")),
+        "indicators": Attribute("is_indicator", ArrayEntry("J", kinds="b")),
+        "used": Attribute("design_rank", INTEGER),
     }
 
     @classmethod
@@ -155,8 +157,8 @@ class Adjustment(Step):
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         """Fit the regression. Imputed cells do not count towards a group's standard deviation."""
         step = cls.fit_variables(blocks.values, blocks, model)
-        if blocks.gaps is not None:
-            observed_fit = cls.fit_variables(blocks.with_gaps_reopened(), blocks, model)
+        if blocks.missing is not None:
+            observed_fit = cls.fit_variables(blocks.restore_missing(), blocks, model)
             step = replace(
                 step,
                 residual_scales=observed_fit.residual_scales,
@@ -167,17 +169,17 @@ class Adjustment(Step):
     def transform(self, blocks: Blocks) -> Blocks:
         """Adjust the rows. The effect and scale of a new group are estimated from its own rows."""
         step = self.fit_new_groups(blocks.values, blocks.context)
-        if step is not self and blocks.gaps is not None:
-            observed_fit = self.fit_new_groups(blocks.with_gaps_reopened(), blocks.context)
+        if step is not self and blocks.missing is not None:
+            observed_fit = self.fit_new_groups(blocks.restore_missing(), blocks.context)
             step = replace(step, residual_scales=observed_fit.residual_scales)
         step.adjust(blocks.values, blocks.context)
-        return replace(blocks, spreads_before=self.stds)
+        return replace(blocks, unadjusted_stds=self.stds)
 
-    def inverse_transform(self, values: Array, context: Context) -> Array:
+    def inverse_transform(self, values: Array, context: RowContext) -> Array:
         """Add the group and covariate effects back. A new group counts as an average group."""
-        codes = context.codes(len(values))
+        codes = context.get_group_codes(len(values))
         step = self._pad_groups(int(codes.max(initial=0)) + 1)
-        residuals = ratio(values - self.means, step.residual_scales[codes])
+        residuals = safe_divide(values - self.means, step.residual_scales[codes])
         return residuals + step.predict_effects(context, len(values)) + self.means
 
     def to_target_step(self, scale_groups: bool) -> Self:
@@ -195,14 +197,14 @@ class Adjustment(Step):
         )
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
-        if schema.groups is not None:
-            names = " and ".join(map(show, names_in(model.options.groups)))
+        if schema.group_labels is not None:
+            names = " and ".join(map(quote_label, as_name_tuple(model.options.groups)))
             noun = "subject" if model.options.groups == model.options.subject else "group"
-            yield "Rows", f"{count(len(schema.groups), noun)} by {names}"
-        if schema.covariates:
-            yield "Rows", f"adjusted for {listing(names_in(model.options.adjust))}"
+            yield "Rows", f"{pluralize(len(schema.group_labels), noun)} by {names}"
+        if schema.covariate_encodings:
+            yield "Rows", f"adjusted for {list_labels(as_name_tuple(model.options.adjust))}"
 
-    def notes(self, model: Model) -> Iterator[str]:
+    def get_notes(self, model: Model) -> Iterator[str]:
         if is_multilevel(model):
             yield (
                 "This is a multilevel analysis, of the variation within subjects. A new subject "
@@ -223,7 +225,7 @@ class Adjustment(Step):
             self._check_response_varies(blocks.schema, model)
         n_rows = len(blocks)
         n_counted = n_rows if context.weights is None else int(np.count_nonzero(context.weights))
-        min_dof = LEAST_ROWS - 1
+        min_dof = MIN_ROWS - 1
         if n_counted - self.design_rank >= min_dof:
             return []
         rows = f"{n_counted:,} rows"
@@ -247,39 +249,46 @@ class Adjustment(Step):
         context = blocks.context
         # Subjects share one scale: standardised separately, every pair would become +1 and -1.
         scale_groups = context.groups is not None and not context.is_multilevel
-        is_scaled = schema.by_variable(
-            [scale is True and scale_groups for scale, _ in scalings_of(model)]
+        is_scaled = schema.expand_block_flags(
+            [scale is True and scale_groups for scale, _ in get_scalings(model)]
         )
-        is_response = schema.by_variable([name == model.response for name in schema.names])
-        has_group_units = is_scaled & is_response & ~schema.indicators
-        return cls._fit_regression(x, context, is_scaled, schema.indicators, has_group_units)
+        is_response = schema.expand_block_flags(
+            [name == model.response for name in schema.block_names]
+        )
+        has_group_units = is_scaled & is_response & ~schema.is_indicator
+        return cls._fit_regression(x, context, is_scaled, schema.is_indicator, has_group_units)
 
     @classmethod
-    def fit_columns(cls, x: Array, context: Context) -> Self:
+    def fit_columns(cls, x: Array, context: RowContext) -> Self:
         """Fit to arbitrary columns, without scaling within groups."""
         all_false = np.zeros(x.shape[1], dtype=bool)
         return cls._fit_regression(x, context, all_false, all_false, all_false)
 
     @classmethod
     def _fit_regression(
-        cls, x: Array, context: Context, is_scaled: Mask, is_indicator: Mask, has_group_units: Mask
+        cls,
+        x: Array,
+        context: RowContext,
+        is_scaled: Mask,
+        is_indicator: Mask,
+        has_group_units: Mask,
     ) -> Self:
         """Fit to the cells of x that are not NaN, without modifying x.
 
         For the variables in `has_group_units`, each group is standardised before the slopes are
         estimated.
         """
-        averager = GroupAverager.of(x, context)
+        averager = GroupAverager.from_data(x, context)
         codes = averager.codes
         is_fitted_group = np.bincount(codes, averager.sample_weight) > 0
-        covariates = context.covariates_of(len(x))
+        covariates = context.get_covariates(len(x))
         covariate_means = averager.sample_weight @ covariates
 
         means = averager.compute_means(x)
         residuals = x - means
         stds = averager.compute_stds(residuals)
         tolerance = _compute_residual_tolerance(means, stds)
-        group_effects = averager.by_group(residuals)
+        group_effects = averager.compute_group_means(residuals)
         unadjusted_group_means = group_effects + means
         residuals -= group_effects[codes]
 
@@ -294,10 +303,10 @@ class Adjustment(Step):
                 is_rescaled = has_group_units & is_fitted_group[:, None]
                 slope_scales = np.where(is_rescaled, relative_stds, 1.0)
             slopes, covariate_rank = _fit_slopes(
-                ratio(residuals, slope_scales[codes]), covariates, averager
+                safe_divide(residuals, slope_scales[codes]), covariates, averager
             )
             residuals -= (covariates - covariate_means) @ slopes * slope_scales[codes]
-            corrections = averager.by_group(residuals)
+            corrections = averager.compute_group_means(residuals)
             residuals -= corrections[codes]
             group_effects += corrections
 
@@ -320,17 +329,17 @@ class Adjustment(Step):
         residual_scales[~is_fitted_group] = step.pooled_stds > 0
         return replace(step, residual_scales=residual_scales)
 
-    def fit_new_groups(self, x: Array, context: Context) -> Self:
+    def fit_new_groups(self, x: Array, context: RowContext) -> Self:
         """Return the step extended to the groups in x that were not in the training rows.
 
         A new group's effect and scale are estimated from its rows in x. If it has too few, it
         counts as an average group.
         """
-        codes = context.codes(len(x))
+        codes = context.get_group_codes(len(x))
         step = self._pad_groups(int(codes.max(initial=0)) + 1)
         n_groups = len(step.is_fitted_group)
         group_sizes = np.bincount(codes, minlength=n_groups)
-        is_new = ~step.is_fitted_group & (group_sizes >= context.least_new_group)
+        is_new = ~step.is_fitted_group & (group_sizes >= context.min_new_group_size)
         rows = np.flatnonzero(is_new[codes])
         if not len(rows):
             return step
@@ -339,11 +348,11 @@ class Adjustment(Step):
         context = context.take(rows)
         if not context.is_multilevel:  # a held-out subject's changes are scored with their weights
             context = replace(context, weights=None)
-        averager = replace(GroupAverager.of(x, context), n_groups=n_groups)
+        averager = replace(GroupAverager.from_data(x, context), n_groups=n_groups)
         residuals = x - self.means - step.predict_effects(context, len(x))
-        group_effects = averager.by_group(residuals)
+        group_effects = averager.compute_group_means(residuals)
         residual_scales = self._compute_residual_scales(
-            residuals - group_effects[codes[rows]], averager, averager.by_group(x)
+            residuals - group_effects[codes[rows]], averager, averager.compute_group_means(x)
         )
         return replace(
             step,
@@ -352,31 +361,31 @@ class Adjustment(Step):
             residual_scales=np.where(is_new[:, None], residual_scales, step.residual_scales),
         )
 
-    def adjust(self, x: Array, context: Context) -> None:
+    def adjust(self, x: Array, context: RowContext) -> None:
         """Adjust x in place. The step must come from `fit_new_groups` on the same rows."""
-        codes = context.codes(len(x))
-        for rows in chunks(*x.shape):
+        codes = context.get_group_codes(len(x))
+        for rows in iter_row_chunks(*x.shape):
             chunk = x[rows]
             chunk -= self.means
             chunk -= self.predict_effects(context.take(rows), len(chunk))
             chunk *= self.residual_scales[codes[rows]]
             chunk += self.means
 
-    def predict_effects(self, context: Context, n_rows: int) -> Array:
+    def predict_effects(self, context: RowContext, n_rows: int) -> Array:
         """Return the regression's (rows, variables) fitted values, minus the overall means."""
-        codes = context.codes(n_rows)
+        codes = context.get_group_codes(n_rows)
         if context.covariates is None:
             return self.group_effects[codes]
         covariate_effects = (context.covariates - self.covariate_means) @ self.slopes
         return np.asarray(self.group_effects[codes] + covariate_effects * self.slope_scales[codes])
 
     def _check_response_varies(self, schema: Schema, model: Model) -> None:
-        response = schema.places[0]
+        response = schema.block_slices[0]
         if self.stds[response].any() and not self.pooled_stds[response].any():
             raise DataError(
-                f"the response {show(model.response)} is constant within subjects, so a "
+                f"the response {quote_label(model.response)} is constant within subjects, so a "
                 "multilevel analysis removes all its variance. Take "
-                f"{show(model.options.subject)} out of groups, and keep it as the subject."
+                f"{quote_label(model.options.subject)} out of groups, and keep it as the subject."
             )
 
     def _pad_groups(self, n_groups: int) -> Self:
@@ -405,9 +414,9 @@ class Adjustment(Step):
         tolerance = _compute_residual_tolerance(self.means, self.stds)
         varying = relative_stds * self.pooled_stds > tolerance
         # The mean of an indicator is the proportion of its level.
-        indicator_divisors = np.sqrt(ratio(unadjusted_group_means, self.means).clip(0))
+        indicator_divisors = np.sqrt(safe_divide(unadjusted_group_means, self.means).clip(0))
         divisors = np.where(self.is_indicator, indicator_divisors, relative_stds)
-        scales = ratio(varying.astype(float), divisors)
+        scales = safe_divide(varying.astype(float), divisors)
         return np.where(self.is_scaled & ~averager.find_undefined_stds(), scales, default_scales)
 
 
@@ -430,9 +439,11 @@ def _fit_slopes(y: Array, covariates: Array, averager: GroupAverager) -> tuple[A
     if not varying.any():
         return slopes, 0
 
-    design = (centred - complete.by_group(centred)[complete.codes])[:, varying] / stds[varying]
+    design = (centred - complete.compute_group_means(centred)[complete.codes])[:, varying] / stds[
+        varying
+    ]
     magnitudes = 100 * np.hypot(means[varying] / stds[varying], 1)
-    _, singular_values, right_vectors = singular_basis(
+    _, singular_values, right_vectors = compute_compact_svd(
         design * np.sqrt(complete.sample_weight)[:, None], magnitudes
     )
     whitening = right_vectors / singular_values
@@ -460,19 +471,23 @@ def _regress_observed_cells(
     rank = basis.shape[1]
     incomplete = np.flatnonzero(~observed.all(axis=0))
     group_weights = np.bincount(averager.codes, averager.sample_weight, averager.n_groups)[:, None]
-    for chunk in chunks(len(incomplete), len(y) + rank * (rank + averager.n_groups)):
+    for chunk in iter_row_chunks(len(incomplete), len(y) + rank * (rank + averager.n_groups)):
         columns = incomplete[chunk]
         indicators = observed[:, columns].astype(float)
-        observed_proportions = averager.by_group(indicators)
+        observed_proportions = averager.compute_group_means(indicators)
         grams = np.empty((len(columns), rank, rank))
         centring = np.empty((len(columns), rank, averager.n_groups))
         for k, regressor in enumerate(basis.T):
             masked = indicators * regressor[:, None]
             grams[:, k] = masked.T @ weighted_basis
-            scaled_means = ratio(averager.by_group(masked), np.sqrt(observed_proportions))
+            scaled_means = safe_divide(
+                averager.compute_group_means(masked), np.sqrt(observed_proportions)
+            )
             centring[:, k] = (scaled_means * group_weights**0.5).T
         eigenvalues, eigenvectors = np.linalg.eigh(grams - centring @ centring.swapaxes(1, 2))
         rotated = np.einsum("jkl,kj->jl", eigenvectors, coefficients[:, columns])
-        rotated = ratio(rotated, np.where(eigenvalues > _OBSERVED_VARIANCE_TOL, eigenvalues, 0))
+        rotated = safe_divide(
+            rotated, np.where(eigenvalues > _OBSERVED_VARIANCE_TOL, eigenvalues, 0)
+        )
         coefficients[:, columns] = np.einsum("jkl,jl->kj", eigenvectors, rotated)
     return np.asarray(coefficients)

@@ -18,12 +18,12 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, column_squares, norm, short_gram, slices
+from rcpca._linalg import Array, Indices, Mask, make_slices, norm, smaller_gram, sum_of_squares
 from rcpca._memory import require_memory
-from rcpca._stored import Attribute, Entry, Numbers
-from rcpca._text import count
+from rcpca._stored import ArrayEntry, Attribute, Entry
+from rcpca._text import pluralize
 from rcpca.data.schema import Schema
-from rcpca.engine import better_turn, chunks
+from rcpca.engine import compute_sweep_rotation, iter_row_chunks
 from rcpca.preprocess.imputation import Imputation, standardise_observed
 from rcpca.spec.model import Model
 
@@ -72,8 +72,8 @@ class FactorModel(Imputation):
     name = "factor model"
     stored: ClassVar[Mapping[str, Entry]] = {
         **Imputation.stored,
-        "factors": Attribute("loadings", Numbers("J", "rank")),
-        "doubts": Attribute("loading_variances", Numbers("J", "rank")),
+        "factors": Attribute("loadings", ArrayEntry("J", "rank")),
+        "doubts": Attribute("loading_variances", ArrayEntry("J", "rank")),
     }
 
     @classmethod
@@ -101,7 +101,7 @@ class FactorModel(Imputation):
             return cls.from_means(means, stds)
         n_rows, n_variables = x.shape
         max_rank = min(rank or _MAX_RANK, max(n_rows - dof_used - 1, 1), z.shape[1] - 1)
-        block_sizes = np.array([varying[block_slice].sum() for block_slice in schema.places])
+        block_sizes = np.array([varying[block_slice].sum() for block_slice in schema.block_slices])
         fit = _fit_group_factors(z, missing, block_sizes[block_sizes > 0], max_rank, dof_used)
         n_factors = fit.loadings.shape[1]
 
@@ -136,7 +136,7 @@ class FactorModel(Imputation):
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         if self.rank:
-            yield "Missing values", f"imputed by a model of {count(self.rank, 'factor')}"
+            yield "Missing values", f"imputed by a model of {pluralize(self.rank, 'factor')}"
         else:
             yield "Missing values", "imputed by means, as the model found no factor"
 
@@ -152,10 +152,10 @@ def _find_constant_sums(x: Array, schema: Schema, stds: Array) -> Iterator[tuple
     Examples are the indicators of a categorical column, and a composition. Imputed rows must keep
     the sum, or the block would gain a dimension that only they have.
     """
-    for encoding, block in zip(schema.encodings.values(), schema.places, strict=True):
+    for encoding, block in zip(schema.encodings.values(), schema.block_slices, strict=True):
         candidates = []
         for j in encoding.categories:
-            indicators = encoding.places[j]
+            indicators = encoding.column_slices[j]
             candidates.append(slice(block.start + indicators.start, block.start + indicators.stop))
         candidates.append(block)
         for variables in candidates:
@@ -180,7 +180,7 @@ class _FactorData:
 
     values: Array
     observed: Array
-    block_sizes: Positions
+    block_sizes: Indices
     row_weight: float
 
     @cached_property
@@ -189,7 +189,7 @@ class _FactorData:
         return np.asarray(self.observed.sum(axis=0))
 
     @property
-    def block_starts(self) -> Positions:
+    def block_starts(self) -> Indices:
         """The position of each block's first variable."""
         return np.asarray(self.block_sizes.cumsum() - self.block_sizes)
 
@@ -232,7 +232,7 @@ class _GroupFactorFit(NamedTuple):
 
 
 def _fit_group_factors(
-    values: Array, missing: Mask, block_sizes: Positions, max_rank: int, dof_used: int
+    values: Array, missing: Mask, block_sizes: Indices, max_rank: int, dof_used: int
 ) -> _GroupFactorFit:
     """Fit a group factor analysis to standardised values, which are 0 in missing cells."""
     n_rows, n_variables = values.shape
@@ -297,7 +297,9 @@ def _update_state(data: _FactorData, state: _VariationalState, rotate: bool) -> 
     block_moments /= data.block_sizes[:, None, None]
     basis = np.diag(np.sqrt(state.mean_squares))
     if rotate:
-        basis = basis @ better_turn(basis @ block_moments @ basis, data.block_sizes.astype(float))
+        basis = basis @ compute_sweep_rotation(
+            basis @ block_moments @ basis, data.block_sizes.astype(float)
+        )
     prior_variances = np.einsum("bkk->bk", basis.T @ block_moments @ basis)
     loadings = loadings @ basis
     loading_moments = basis.T @ loading_moments @ basis
@@ -308,7 +310,7 @@ def _update_state(data: _FactorData, state: _VariationalState, rotate: bool) -> 
     scores = ((data.values - intercepts) * data.observed) @ (loadings / noise_variances[:, None])
     score_moments = np.zeros_like(information)
     sums_of_squares = np.zeros(state.rank)
-    for rows in chunks(n_rows, state.rank**2):
+    for rows in iter_row_chunks(n_rows, state.rank**2):
         score_covariances = np.linalg.inv(
             _sum_matrices(data.observed[rows], information) + np.eye(state.rank)
         )
@@ -343,7 +345,7 @@ def _update_loadings(data: _FactorData, state: _VariationalState) -> tuple[Array
     loadings = noise_precisions[:, None] * np.einsum("jkl,jl->jk", covariances, cross_products)
 
     # The expected residual sum of squares, combined with the prior of the noise variance.
-    rss = column_squares(centred) - 2 * np.einsum("jk,jk->j", loadings, cross_products)
+    rss = sum_of_squares(centred) - 2 * np.einsum("jk,jk->j", loadings, cross_products)
     rss += np.einsum(
         "jkl,jkl->j", state.score_moments, covariances + _compute_outer_products(loadings)
     )
@@ -381,7 +383,7 @@ def _propose_factors(data: _FactorData, state: _VariationalState) -> Array:
     if candidates.size or len(data.block_sizes) == 1:
         return candidates
     block_candidates = []
-    for block in slices(data.block_sizes):
+    for block in make_slices(data.block_sizes):
         n_effective = data.row_weight * data.n_observed[block].mean()
         block_candidates.append(
             _find_signal_components(residuals[:, block], n_effective, _TRACY_WIDOM_CRITICAL)
@@ -402,7 +404,7 @@ def _find_signal_components(
     roots = np.sqrt([n_effective, n_columns])
     margin = critical_value * np.cbrt((1 / roots).sum())
     threshold = roots.sum() * (roots.sum() + margin) / n_effective
-    eigenvalues, eigenvectors = np.linalg.eigh(short_gram(x))
+    eigenvalues, eigenvectors = np.linalg.eigh(smaller_gram(x))
     n_components = np.count_nonzero(eigenvalues > threshold) + n_extra
     eigenvalues = eigenvalues[::-1][:n_components]
     eigenvectors = eigenvectors[:, ::-1][:, :n_components]
@@ -430,7 +432,7 @@ def _add_factors(
         "Use na=impute, or keep fewer variables, as top(X, n=5000) does.",
     )
     moments = np.zeros((n_variables, new_rank, new_rank))
-    for rows in chunks(len(scores), new_rank**2):
+    for rows in iter_row_chunks(len(scores), new_rank**2):
         moments += _sum_matrices(data.observed[rows].T, _compute_outer_products(scores[rows]))
     moments[:, :old_rank, :old_rank] = state.score_moments
     score_covariance = np.diag(1 - np.mean(candidates**2, axis=0))

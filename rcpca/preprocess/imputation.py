@@ -16,20 +16,33 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import ROUNDING, Array, Mask, column_squares, ratio, short_gram
-from rcpca._stored import FLAG, FLOAT, TEXT, Attribute, Entry, Maybe, Numbers, Part
-from rcpca._text import count, listing, show
+from rcpca._linalg import ROUNDING_TOL, Array, Mask, safe_divide, smaller_gram, sum_of_squares
+from rcpca._stored import (
+    BOOLEAN,
+    FLOAT,
+    TEXT,
+    ArrayEntry,
+    Attribute,
+    Entry,
+    ObjectEntry,
+    OptionalEntry,
+)
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data import limits
 from rcpca.data.blocks import Blocks
-from rcpca.data.encode.context import check_groups
-from rcpca.data.encode.gaps import about_missing, check_no_empty_row, never_imputed
-from rcpca.data.rows import Gaps
+from rcpca.data.covariates import check_group_sizes
+from rcpca.data.encoding import (
+    check_no_empty_rows,
+    format_missing_value_error,
+    format_unimputable_warning,
+)
+from rcpca.data.rows import MissingCounts
 from rcpca.data.schema import Schema
 from rcpca.errors import DataError
 from rcpca.preprocess.adjustment import Adjustment, GroupAverager
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, changing_gaps
-from rcpca.spec.options import fills_gaps
+from rcpca.spec.model import Model, find_blocks_changing_missing
+from rcpca.spec.options import imputes_missing
 
 _MAX_RANK = 20
 _MAX_ITER = 500
@@ -61,12 +74,12 @@ class Imputation(Step):
 
     name = "imputation"
     stored: ClassVar[Mapping[str, Entry]] = {
-        "means": Numbers("J"),
-        "spreads": Attribute("scales", Numbers("J")),
-        "factors": Attribute("loadings", Numbers("J", None)),
+        "means": ArrayEntry("J"),
+        "spreads": Attribute("scales", ArrayEntry("J")),
+        "factors": Attribute("loadings", ArrayEntry("J", None)),
         "noise": Attribute("noise_variance", FLOAT),
-        "converged": FLAG,
-        "adjustment": Maybe(Part(Adjustment, Adjustment.stored)),
+        "converged": BOOLEAN,
+        "adjustment": OptionalEntry(ObjectEntry(Adjustment, Adjustment.stored)),
     }
 
     @classmethod
@@ -79,19 +92,19 @@ class Imputation(Step):
         """Fit the model and impute the training rows. By default the rank is estimated."""
         x = blocks.values
         context = blocks.context
-        if blocks.gaps is None and blocks.positions is not None:
+        if blocks.missing is None and blocks.row_positions is not None:
             # A resample or a fold of complete data never has anything to impute.
             return cls.from_means(np.zeros(x.shape[1]), np.zeros(x.shape[1])), blocks
         adjustment = None
         dof_used = 1
-        if context.adjusts:
+        if context.has_adjustment:
             adjustment = Adjustment.fit_variables(x, blocks, model)
             x = x.copy()
             adjustment.adjust(x, context)
             dof_used = adjustment.design_rank
         if context.weights is not None:  # a resample's counts, since row_weights is refused
             x = x.repeat(context.weights.astype(np.intp), axis=0)
-        n_response_columns = 0 if model.response is None else blocks.schema.places[0].stop
+        n_response_columns = 0 if model.response is None else blocks.schema.block_slices[0].stop
         step = cls.fit_array(x, blocks.schema, dof_used, rank, n_response_columns)
         step = replace(step, adjustment=adjustment)
         return step, step.transform(blocks)
@@ -140,8 +153,10 @@ class Imputation(Step):
     def fit_means(cls, blocks: Blocks, model: Model) -> Self:
         """Fit a mean imputation, which adds any group and covariate effects to the means."""
         x = blocks.values
-        adjustment = Adjustment.fit_variables(x, blocks, model) if blocks.context.adjusts else None
-        means = GroupAverager.of(x, blocks.context).compute_means(x)
+        adjustment = (
+            Adjustment.fit_variables(x, blocks, model) if blocks.context.has_adjustment else None
+        )
+        means = GroupAverager.from_data(x, blocks.context).compute_means(x)
         return replace(cls.from_means(means, np.zeros_like(means)), adjustment=adjustment)
 
     @classmethod
@@ -153,7 +168,7 @@ class Imputation(Step):
         return self.fit(blocks, model, self.rank)
 
     def transform(self, blocks: Blocks) -> Blocks:
-        if blocks.gaps is not None:
+        if blocks.missing is not None:
             _impute_adjusted(blocks, self.adjustment, self.impute)
         return blocks
 
@@ -178,11 +193,11 @@ class Imputation(Step):
         """The number of components of the imputation model."""
         return int(self.loadings.shape[1])
 
-    def with_means(self) -> Self:
+    def to_mean_imputation(self) -> Self:
         """Return the mean imputation, which uses no information from other blocks."""
         return replace(self.from_means(self.means, self.scales), adjustment=self.adjustment)
 
-    def within_blocks(self) -> Step:
+    def to_blockwise_imputation(self) -> Step:
         """Return the step that imputes each block from that block alone."""
         return _BlockwiseImputation(self.adjustment)
 
@@ -193,7 +208,7 @@ class Imputation(Step):
             chunk = x[start : start + chunk_size]
             missing = np.isnan(chunk)
             if missing.any():
-                z = ratio(np.where(missing, 0, chunk - self.means), self.scales)
+                z = safe_divide(np.where(missing, 0, chunk - self.means), self.scales)
                 predicted = _predict_ridge(z, missing, self.loadings, self.compute_penalty(missing))
                 np.copyto(chunk, self.means + self.scales * predicted, where=missing)
 
@@ -220,7 +235,7 @@ class _BlockwiseImputation(Step):
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         """Fit any adjustment. The blocks' models are fitted anew by each `transform`."""
         adjustment = None
-        if blocks.context.adjusts:
+        if blocks.context.has_adjustment:
             adjustment = Adjustment.fit_variables(blocks.values, blocks, model)
         step = cls(adjustment)
         return step, step.transform(blocks)
@@ -230,10 +245,10 @@ class _BlockwiseImputation(Step):
         dof_used = 1 if self.adjustment is None else self.adjustment.design_rank
 
         def impute(x: Array) -> None:
-            for b, block_slice in enumerate(blocks.schema.places):
+            for b, block_slice in enumerate(blocks.schema.block_slices):
                 block = x[:, block_slice]
                 if np.isnan(block).any():
-                    Imputation.fit_array(block, blocks.schema.of_blocks([b]), dof_used).impute(
+                    Imputation.fit_array(block, blocks.schema.select_blocks([b]), dof_used).impute(
                         block
                     )
 
@@ -284,8 +299,8 @@ def standardise_observed(x: Array, n_response_columns: int) -> StandardisedData:
     means += remainders
     np.subtract(centred, remainders, out=centred, where=~missing)
     max_abs = np.abs(centred).max(axis=0)  # so that no square overflows
-    stds = max_abs * np.sqrt(column_squares(ratio(centred, max_abs)) / n_observed)
-    stds[stds <= ROUNDING * np.abs(means)] = 0
+    stds = max_abs * np.sqrt(sum_of_squares(safe_divide(centred, max_abs)) / n_observed)
+    stds[stds <= ROUNDING_TOL * np.abs(means)] = 0
     stds[:n_response_columns] = 0
     varying = stds > 0
     return StandardisedData(means, stds, centred[:, varying] / stds[varying], missing[:, varying])
@@ -300,7 +315,7 @@ def _choose_rank(z: Array, dof_used: int) -> int:
     dof = max(len(z) - dof_used, 1)
     n_variables = z.shape[1]
     full_rank = min(dof, n_variables)
-    eigenvalues = np.linalg.eigvalsh(short_gram(z))[::-1][:full_rank]
+    eigenvalues = np.linalg.eigvalsh(smaller_gram(z))[::-1][:full_rank]
     edge = (1 + np.sqrt(full_rank / max(dof, n_variables))) ** 2  # relative to the mean eigenvalue
     rank = 0
     while rank < full_rank - 1 and eigenvalues[rank] > edge * eigenvalues[rank:].mean():
@@ -311,12 +326,12 @@ def _choose_rank(z: Array, dof_used: int) -> int:
 def _fit_shrunk_pca(z: Array, rank: int, observed_proportion: float) -> tuple[Array, float]:
     """Return the (variables, rank) loadings and the noise variance of a probabilistic PCA of z."""
     n_rows, n_variables = z.shape
-    eigenvalues, eigenvectors = np.linalg.eigh(short_gram(z) / n_rows)
+    eigenvalues, eigenvectors = np.linalg.eigh(smaller_gram(z) / n_rows)
     total_variance = eigenvalues.sum()
     eigenvalues = eigenvalues[-rank:].clip(0)
     eigenvectors = eigenvectors[:, -rank:]
     if len(eigenvectors) < n_variables:  # the Gram matrix was that of the rows
-        eigenvectors = ratio(z.T @ eigenvectors, np.sqrt(eigenvalues * n_rows))
+        eigenvectors = safe_divide(z.T @ eigenvectors, np.sqrt(eigenvalues * n_rows))
     n_discarded = max(min(n_rows - 1, n_variables) - rank, 1)
     # Imputed cells have no residual, so the discarded eigenvalues underestimate the noise.
     noise_variance = (total_variance - eigenvalues.sum()) / n_discarded / observed_proportion
@@ -348,12 +363,12 @@ class MissingValuePolicy(Step):
     response: str | None
 
     name = "remaining gaps"
-    stored: ClassVar[Mapping[str, Entry]] = {"na": TEXT, "response": Maybe(TEXT)}
+    stored: ClassVar[Mapping[str, Entry]] = {"na": TEXT, "response": OptionalEntry(TEXT)}
     can_stream = True
 
     @classmethod
     def get_trigger(cls, model: Model) -> str | None:
-        return "a transform" if changing_gaps(model) else None
+        return "a transform" if find_blocks_changing_missing(model) else None
 
     @classmethod
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
@@ -361,15 +376,15 @@ class MissingValuePolicy(Step):
         step = cls(model.options.na, model.response)
         remaining = step._apply_policy(blocks)
         if len(remaining) < len(blocks):
-            n_dropped = len(remaining.rows.given) - len(remaining)
+            n_dropped = len(remaining.rows.all_labels) - len(remaining)
             limits.check_rows(len(remaining), n_dropped)
-            remaining = remaining.as_training_rows(remaining.rows.kept[blocks.rows.kept])
-            check_groups(model, remaining.context, remaining.schema.groups or [])
+            remaining = remaining.prune_schema(remaining.rows.is_retained[blocks.rows.is_retained])
+            check_group_sizes(model, remaining.context, remaining.schema.group_labels or [])
         return step, remaining
 
     def refit(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
         """Keep all rows of a sample. Mean-impute missing values that the full fit did not have."""
-        if fills_gaps(self.na) or blocks.gaps is None:
+        if imputes_missing(self.na) or blocks.missing is None:
             return self, blocks
         step = Imputation.fit_means(blocks, model)
         return step, step.transform(blocks)
@@ -379,46 +394,61 @@ class MissingValuePolicy(Step):
 
     def transform(self, blocks: Blocks) -> Blocks:
         """Apply the policy to new rows. A sample of the training rows is left unchanged."""
-        if blocks.positions is not None:
+        if blocks.row_positions is not None:
             return blocks
         remaining = self._apply_policy(blocks)
         if self.na == "drop" and len(remaining) < len(blocks):
-            dropped = blocks.labels[~remaining.rows.kept[blocks.rows.kept]]
-            warning = f"na=drop left out {count(len(dropped), 'new row')}: {listing(dropped)}."
+            dropped = blocks.labels[~remaining.rows.is_retained[blocks.rows.is_retained]]
+            warning = (
+                f"na=drop left out {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
+            )
             remaining.rows.warnings.append(warning)
         return remaining
 
     def _apply_policy(self, blocks: Blocks) -> Blocks:
         """Refuse the missing values, drop their rows, or prepare them for imputation."""
-        missing = blocks.gaps
+        missing = blocks.missing
         if missing is None:
             return blocks
-        if fills_gaps(self.na):
+        if imputes_missing(self.na):
             return self._prepare_imputation(blocks, missing)
         if missing.any():
             if self.na == "error":
                 raise _make_missing_value_error(blocks, missing)
-            rows = replace(blocks.rows, gaps=_count_missing(blocks, missing, blocks.rows.gaps))
-            blocks = replace(blocks, rows=rows).without(_any_per_row(missing))
-        return replace(blocks, gaps=None)
+            rows = replace(
+                blocks.rows,
+                missing_counts=_count_missing(blocks, missing, blocks.rows.missing_counts),
+            )
+            blocks = replace(blocks, rows=rows).drop_rows(_any_per_row(missing))
+        return replace(blocks, missing=None)
 
     def _prepare_imputation(self, blocks: Blocks, missing: Mask) -> Blocks:
         """Drop the rows with a missing response, and recount the missing cells of the others."""
         schema = blocks.schema
-        previous_counts = blocks.rows.gaps
-        if self.response == schema.names[0] and missing[:, schema.places[0]].any():
-            lacks_response = _any_per_row(missing[:, schema.places[0]])
-            warning = never_imputed(self.na, "in the response", blocks.labels[lacks_response])
-            blocks = blocks.without(lacks_response)
+        previous_counts = blocks.rows.missing_counts
+        if self.response == schema.block_names[0] and missing[:, schema.block_slices[0]].any():
+            lacks_response = _any_per_row(missing[:, schema.block_slices[0]])
+            warning = format_unimputable_warning(
+                self.na, "in the response", blocks.labels[lacks_response]
+            )
+            blocks = blocks.drop_rows(lacks_response)
             missing = missing[~lacks_response]
             blocks.rows.warnings.append(warning)
         if not missing.any():
-            return replace(blocks, rows=replace(blocks.rows, gaps=None, observed=None), gaps=None)
-        if not schema.matrices:
-            check_no_empty_row(blocks.labels[~_any_per_row(~missing)])
-        n_absent_rows = 0 if previous_counts is None else previous_counts.absent_rows
-        counts = _count_missing(blocks, missing, Gaps({}, n_absent_rows, blocks.labels[:0]))
-        rows = replace(blocks.rows, gaps=counts, observed=schema.observed(missing))
+            return replace(
+                blocks,
+                rows=replace(blocks.rows, missing_counts=None, observed_blocks=None),
+                missing=None,
+            )
+        if not schema.matrix_encodings:
+            check_no_empty_rows(blocks.labels[~_any_per_row(~missing)])
+        n_absent_rows = 0 if previous_counts is None else previous_counts.n_absent_rows
+        counts = _count_missing(
+            blocks, missing, MissingCounts({}, n_absent_rows, blocks.labels[:0])
+        )
+        rows = replace(
+            blocks.rows, missing_counts=counts, observed_blocks=schema.find_observed_blocks(missing)
+        )
         return replace(blocks, rows=rows)
 
 
@@ -426,36 +456,38 @@ def _any_per_row(mask: Mask) -> Mask:
     return np.asarray(mask.any(axis=1))
 
 
-def _count_missing(blocks: Blocks, missing: Mask, previous: Gaps | None) -> Gaps:
+def _count_missing(blocks: Blocks, missing: Mask, previous: MissingCounts | None) -> MissingCounts:
     """Count each block's missing cells and list their rows, in addition to `previous`."""
     if previous is None:
-        previous = Gaps({}, 0, blocks.labels[:0])
+        previous = MissingCounts({}, 0, blocks.labels[:0])
     schema = blocks.schema
     cell_counts = {}
-    for name, block_slice in zip(schema.names, schema.places, strict=True):
+    for name, block_slice in zip(schema.block_names, schema.block_slices, strict=True):
         # All the indicators of a categorical column are one cell, so only the first is counted.
-        first_variables = [column.start for column in schema.encodings[name].places]
+        first_variables = [column.start for column in schema.encodings[name].column_slices]
         n_cells = int(missing[:, block_slice][:, first_variables].sum())
-        n_cells += previous.cells.get(name, 0)
+        n_cells += previous.n_missing_by_block.get(name, 0)
         if n_cells:
             cell_counts[name] = n_cells
-    incomplete_rows = previous.rows.append(blocks.labels[_any_per_row(missing)])
-    return Gaps(cell_counts, previous.absent_rows, incomplete_rows)
+    incomplete_rows = previous.incomplete_rows.append(blocks.labels[_any_per_row(missing)])
+    return MissingCounts(cell_counts, previous.n_absent_rows, incomplete_rows)
 
 
 def _make_missing_value_error(blocks: Blocks, missing: Mask) -> DataError:
     """Return the error of na=error, for the first block that has a missing value."""
     schema = blocks.schema
-    b = next(b for b, block_slice in enumerate(schema.places) if missing[:, block_slice].any())
-    name = schema.names[b]
-    block_missing = missing[:, schema.places[b]]
-    columns = schema.encodings[name].variables
+    b = next(
+        b for b, block_slice in enumerate(schema.block_slices) if missing[:, block_slice].any()
+    )
+    name = schema.block_names[b]
+    block_missing = missing[:, schema.block_slices[b]]
+    columns = schema.encodings[name].variable_labels
     empty_columns = columns[np.flatnonzero(block_missing.all(axis=0))]
     if len(blocks) > 1 and len(empty_columns):
         return DataError(
-            f"after its transforms, block {show(name)} has no value in the column "
-            f"{listing(empty_columns)}. Exclude such columns, with prevalent(...) inside the other "
-            "calls."
+            f"after its transforms, block {quote_label(name)} has no value in the column "
+            f"{list_labels(empty_columns)}. Exclude such columns, with prevalent(...) inside the "
+            "other calls."
         )
-    problem = about_missing(name, blocks.labels, columns, block_missing)
+    problem = format_missing_value_error(name, blocks.labels, columns, block_missing)
     return DataError(f"after its transforms, {problem}")

@@ -13,20 +13,30 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, column_squares, lanczos, ratio, slices
-from rcpca._stored import FLAG, FLOAT, TEXT, Attribute, Entry, Keyed, Maybe, Numbers, Part
-from rcpca._text import count, listing, shorten, show
+from rcpca._linalg import Array, Indices, lanczos, make_slices, safe_divide, sum_of_squares
+from rcpca._stored import (
+    BOOLEAN,
+    FLOAT,
+    TEXT,
+    ArrayEntry,
+    Attribute,
+    DictEntry,
+    Entry,
+    ObjectEntry,
+    OptionalEntry,
+)
+from rcpca._text import list_labels, pluralize, quote_label, shorten
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, shares_of
-from rcpca.data.copies import check_copy
+from rcpca.data.limits import check_dense_memory
+from rcpca.data.rows import RowContext, normalise_weights
 from rcpca.data.schema import Schema
-from rcpca.engine import InMemory, chunks
+from rcpca.engine import InMemoryStore, iter_row_chunks
 from rcpca.errors import DataError
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.scaling import MAX_STD, MIN_STD, format_adjustment_clause
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, kernels_of, scalings_of
-from rcpca.spec.options import GIVEN_KERNELS, MOST_KERNEL_ROWS
+from rcpca.spec.model import Model, get_kernel_terms, get_scalings
+from rcpca.spec.options import MAX_KERNEL_ROWS, PRECOMPUTED_KERNELS
 from rcpca.spec.support import KERNEL
 from rcpca.spec.terms import Term
 
@@ -54,7 +64,7 @@ _MAX_DESCRIBED = 6
 
 def needs_uncentred_input(kernel: str) -> bool:
     """Return True if a kernel must be computed from the uncentred variables."""
-    return kernel not in TRANSLATION_INVARIANT and kernel not in GIVEN_KERNELS
+    return kernel not in TRANSLATION_INVARIANT and kernel not in PRECOMPUTED_KERNELS
 
 
 class _UndefinedDistanceError(Exception):
@@ -88,7 +98,7 @@ class KernelMap:
     kernel: str
     gamma: float
     input_scales: Array
-    landmark_rows: Positions
+    landmark_rows: Indices
     is_sampled: bool
     landmarks: Array
     landmark_weights: Array
@@ -106,19 +116,19 @@ class KernelMap:
     def fit(cls, x: Array, weights: Array | None, term: Term, scale: bool | str, seed: int) -> Self:
         """Fit the projection to a block's rows or precomputed matrix. `fit_scaling` must follow."""
         kernel = term.kernel
-        rank = term.option("rank")
+        rank = term.get_option("rank")
         if kernel == "linear" and rank is None:
             return cls._make_identity(x.shape[1])
         input_scales, whitening = _fit_input_scaling(kernel, x, weights, scale)
         rows = _choose_landmarks(len(x), weights, rank, seed)
         weights = None if weights is None else weights[rows]
-        if kernel in GIVEN_KERNELS:
+        if kernel in PRECOMPUTED_KERNELS:
             landmarks = np.empty((len(rows), 0))
             inputs = x[np.ix_(rows, rows)]
         else:
             landmarks = x[rows] * input_scales
             inputs = _whiten(landmarks, whitening)
-        gamma = term.option("gamma") or 0.0
+        gamma = term.get_option("gamma") or 0.0
         if kernel == "rbf" and not gamma:  # the median heuristic
             gamma = 1 / _compute_median_squared_distance(landmarks, weights)
         gram = _compute_kernel(kernel, inputs, inputs, gamma)
@@ -126,7 +136,7 @@ class KernelMap:
 
         # Centre and weight the Gram matrix in place, as D^(1/2) K D^(1/2).
         max_abs = max(gram.max(), -gram.min())
-        sample_weight = shares_of(weights, len(rows))
+        sample_weight = normalise_weights(weights, len(rows))
         root_weights = np.sqrt(sample_weight)
         gram -= (gram @ sample_weight)[:, None]
         kernel_means = sample_weight @ gram
@@ -177,13 +187,13 @@ class KernelMap:
     def n_columns(self) -> int:
         return len(self.means)
 
-    def fit_scaling(self, x: Array, out: Array, context: Context, block_scale: str) -> Self:
+    def fit_scaling(self, x: Array, out: Array, context: RowContext, block_scale: str) -> Self:
         """Fit the adjustment, centring and scaling of the columns, and write them to `out`."""
-        sample_weight = shares_of(context.weights, len(out))
+        sample_weight = normalise_weights(context.weights, len(out))
         self._project(x, out)
         raw_mean_square = np.einsum("i,ij,ij->", sample_weight, out, out)
         adjustment = None
-        if context.adjusts and self.kernel not in TRANSLATION_INVARIANT:
+        if context.has_adjustment and self.kernel not in TRANSLATION_INVARIANT:
             adjustment = Adjustment.fit_columns(out, context)
             adjustment.fit_new_groups(out, context).adjust(out, context)
         means = sample_weight @ out
@@ -201,7 +211,7 @@ class KernelMap:
         stds = np.sqrt(variances) * factor
         return replace(self, adjustment=adjustment, means=means, block_factor=factor, stds=stds)
 
-    def transform(self, x: Array, out: Array, context: Context) -> None:
+    def transform(self, x: Array, out: Array, context: RowContext) -> None:
         """Write the kernel columns of any rows to `out`."""
         self._project(x, out)
         if self.adjustment is not None:
@@ -215,8 +225,8 @@ class KernelMap:
             out[:] = x
             return
         landmarks = _whiten(self.landmarks, self.whitening)
-        for rows in chunks(len(x), len(self.landmark_rows)):
-            if self.kernel in GIVEN_KERNELS:
+        for rows in iter_row_chunks(len(x), len(self.landmark_rows)):
+            if self.kernel in PRECOMPUTED_KERNELS:
                 inputs = x[rows][:, self.landmark_rows]
             else:
                 inputs = _whiten(x[rows] * self.input_scales, self.whitening)
@@ -227,25 +237,25 @@ class KernelMap:
             out[rows] = gram @ self.projection
 
 
-_KERNEL_MAP_ENTRY = Part(
+_KERNEL_MAP_ENTRY = ObjectEntry(
     KernelMap,
     {
         "name": Attribute("kernel", TEXT),
         "gamma": FLOAT,
-        "units": Attribute("input_scales", Numbers("v")),
-        "positions": Attribute("landmark_rows", Numbers("L", kinds="i", below="n")),
-        "is_sampled": FLAG,
-        "landmarks": Numbers("L", "v"),
-        "shares": Attribute("landmark_weights", Numbers("L")),
-        "column_means": Attribute("kernel_means", Numbers("L")),
-        "axes": Attribute("projection", Numbers("L", "r")),
+        "units": Attribute("input_scales", ArrayEntry("v")),
+        "positions": Attribute("landmark_rows", ArrayEntry("L", kinds="i", below="n")),
+        "is_sampled": BOOLEAN,
+        "landmarks": ArrayEntry("L", "v"),
+        "shares": Attribute("landmark_weights", ArrayEntry("L")),
+        "column_means": Attribute("kernel_means", ArrayEntry("L")),
+        "axes": Attribute("projection", ArrayEntry("L", "r")),
         "negative": Attribute("negative_proportion", FLOAT),
         "kept": Attribute("retained_proportion", FLOAT),
-        "means": Numbers("r"),
-        "spreads": Attribute("stds", Numbers("r")),
+        "means": ArrayEntry("r"),
+        "spreads": Attribute("stds", ArrayEntry("r")),
         "factor": Attribute("block_factor", FLOAT),
-        "adjustment": Maybe(Part(Adjustment, Adjustment.stored, {"J": "r"})),
-        "whitener": Attribute("whitening", Maybe(Numbers("v", None))),
+        "adjustment": OptionalEntry(ObjectEntry(Adjustment, Adjustment.stored, {"J": "r"})),
+        "whitener": Attribute("whitening", OptionalEntry(ArrayEntry("v", None))),
     },
 )
 
@@ -257,20 +267,22 @@ class Kernels(Step):
     maps: Mapping[str, KernelMap]
 
     name = "kernels"
-    stored: ClassVar[Mapping[str, Entry]] = {"kernels": Attribute("maps", Keyed(_KERNEL_MAP_ENTRY))}
+    stored: ClassVar[Mapping[str, Entry]] = {
+        "kernels": Attribute("maps", DictEntry(_KERNEL_MAP_ENTRY))
+    }
 
     @classmethod
     def get_trigger(cls, model: Model) -> str | None:
-        return KERNEL if kernels_of(model) else None
+        return KERNEL if get_kernel_terms(model) else None
 
     @classmethod
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         """Fit the projections, which fixes the number of columns, and then their scaling."""
-        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        scalings = dict(zip(model.blocks, get_scalings(model), strict=True))
         weights = blocks.context.weights
         inputs = _get_inputs(blocks)
         maps = {}
-        for name, term in kernels_of(model).items():
+        for name, term in get_kernel_terms(model).items():
             scale, _ = scalings[name]
             with _report_undefined_distance(name, blocks):
                 maps[name] = KernelMap.fit(inputs[name], weights, term, scale, model.options.seed)
@@ -293,13 +305,13 @@ class Kernels(Step):
         return _build_columns(blocks, inputs, self.maps, write_columns)
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
-        for name, term in list(kernels_of(model).items())[:_MAX_DESCRIBED]:
-            description = _describe_map(self.maps[name], term.option("rank") is not None)
+        for name, term in list(get_kernel_terms(model).items())[:_MAX_DESCRIBED]:
+            description = _describe_map(self.maps[name], term.get_option("rank") is not None)
             yield "Kernels", f"{shorten(name, 30)}: {description}"
         if len(self.maps) > _MAX_DESCRIBED:
             yield "Kernels", f"{len(self.maps) - _MAX_DESCRIBED:,} more"
 
-    def notes(self, model: Model) -> Iterator[str]:
+    def get_notes(self, model: Model) -> Iterator[str]:
         """Explain a kernel block's tables, and flag indefinite kernels and scaled distances."""
         yield (
             "A kernel block has no weights, and its explained variance is that of its kernel. Its "
@@ -312,33 +324,34 @@ class Kernels(Step):
         ]
         if indefinite:
             yield (
-                f"The distances or similarities of {listing(indefinite)} are not Euclidean. The "
-                "kernel's negative eigenvalues were dropped, as in principal coordinates analysis."
+                f"The distances or similarities of {list_labels(indefinite)} are not Euclidean. "
+                "The kernel's negative eigenvalues were dropped, as in principal coordinates "
+                "analysis."
             )
-        scalings = dict(zip(model.blocks, scalings_of(model), strict=True))
+        scalings = dict(zip(model.blocks, get_scalings(model), strict=True))
         if scaled := [name for name in find_uncentred_metrics(model) if scalings[name][0]]:
             yield (
-                f"The distances of {listing(scaled)} are between scaled variables. For the usual "
-                "distances, between the unscaled values, write K(..., scale=false)."
+                f"The distances of {list_labels(scaled)} are between scaled variables. For the "
+                "usual distances, between the unscaled values, write K(..., scale=false)."
             )
 
     def check(self, blocks: Blocks, model: Model) -> Sequence[str]:
         for name, stds in self.kernel_column_stds.items():
             if not stds.any():
                 raise DataError(
-                    f"the kernel of block {show(name)} has no positive eigenvalue"
+                    f"the kernel of block {quote_label(name)} has no positive eigenvalue"
                     f"{format_adjustment_clause(blocks.context)}, so it has no component. If the "
                     "block holds distances, use kernel=distance; else leave it out."
                 )
             if not MIN_STD < stds.max() < MAX_STD:
                 raise DataError(
-                    f"the kernel of block {show(name)} has a standard deviation outside "
+                    f"the kernel of block {quote_label(name)} has a standard deviation outside "
                     f"{MIN_STD:g} to {MAX_STD:g}. Change its unit, or use block_scale=inertia."
                 )
         return ()
 
     def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
-        names = [schema.names[b] for b in blocks]
+        names = [schema.block_names[b] for b in blocks]
         return type(self)({name: self.maps[name] for name in names if name in self.maps})
 
     @property
@@ -357,7 +370,7 @@ class UncentredInputs(Step):
     metrics: Mapping[str, str]
 
     name = "amounts"
-    stored: ClassVar[Mapping[str, Entry]] = {"metrics": Keyed(TEXT)}
+    stored: ClassVar[Mapping[str, Entry]] = {"metrics": DictEntry(TEXT)}
 
     @classmethod
     def get_trigger(cls, model: Model) -> str | None:
@@ -370,8 +383,10 @@ class UncentredInputs(Step):
 
     def transform(self, blocks: Blocks) -> Blocks:
         """Add the copies to the blocks' kernel inputs."""
-        inputs = dict(blocks.apart)
-        for name, block_slice in zip(blocks.schema.names, blocks.schema.places, strict=True):
+        inputs = dict(blocks.kernel_inputs)
+        for name, block_slice in zip(
+            blocks.schema.block_names, blocks.schema.block_slices, strict=True
+        ):
             if name not in self.metrics:
                 continue
             inputs[name] = blocks.values[:, block_slice].copy()
@@ -379,35 +394,40 @@ class UncentredInputs(Step):
                 _check_non_negative(name, self.metrics[name], blocks, block_slice)
             if self.metrics[name] == "jensenshannon":  # undefined for a negative imputed value
                 inputs[name] = inputs[name].clip(0)
-        return replace(blocks, apart=inputs)
+        return replace(blocks, kernel_inputs=inputs)
 
 
 def find_uncentred_metrics(model: Model) -> dict[str, str]:
     """Return the metric of each kernel block that needs its variables uncentred."""
-    terms = kernels_of(model)
+    terms = get_kernel_terms(model)
     return {name: term.kernel for name, term in terms.items() if needs_uncentred_input(term.kernel)}
 
 
 def _check_non_negative(name: str, metric: str, blocks: Blocks, block_slice: slice) -> None:
     """Refuse a block that has a negative observed value."""
     is_negative = blocks.values[:, block_slice] < 0
-    if blocks.gaps is not None:
-        is_negative &= ~blocks.gaps[:, block_slice]
+    if blocks.missing is not None:
+        is_negative &= ~blocks.missing[:, block_slice]
     rows = np.flatnonzero(is_negative.any(axis=1))
     if len(rows):
         raise DataError(
-            f"kernel={metric} is for non-negative data such as counts, and block {show(name)} has "
-            f"a negative value in the row {listing(blocks.labels[rows])}. Pass the untransformed "
-            "values, or choose another kernel."
+            f"kernel={metric} is for non-negative data such as counts, and block "
+            f"{quote_label(name)} has a negative value in the row "
+            f"{list_labels(blocks.labels[rows])}. Pass the untransformed values, or choose another "
+            "kernel."
         )
 
 
 def _get_inputs(blocks: Blocks) -> dict[str, Array]:
     """Return each block's preprocessed variables, or its separate kernel input if it has one."""
     schema = blocks.schema
-    block_slices = schema.places if blocks.varying is None else schema.places_among(blocks.varying)
-    named_slices = zip(schema.names, block_slices, strict=True)
-    return {name: blocks.values[:, block] for name, block in named_slices} | dict(blocks.apart)
+    block_slices = (
+        schema.block_slices if blocks.varying is None else schema.get_subset_slices(blocks.varying)
+    )
+    named_slices = zip(schema.block_names, block_slices, strict=True)
+    return {name: blocks.values[:, block] for name, block in named_slices} | dict(
+        blocks.kernel_inputs
+    )
 
 
 def _build_columns(
@@ -419,15 +439,15 @@ def _build_columns(
     """Allocate the engine's columns. `write_columns(name, out)` writes those of a kernel block."""
     block_sizes = {name: x.shape[1] for name, x in inputs.items()}
     block_sizes |= {name: kernel_map.n_columns for name, kernel_map in maps.items()}
-    check_copy(len(blocks), block_sizes)
+    check_dense_memory(len(blocks), block_sizes)
     columns = np.empty((len(blocks), sum(block_sizes.values())))
-    for name, block_slice in zip(block_sizes, slices(block_sizes.values()), strict=True):
+    for name, block_slice in zip(block_sizes, make_slices(block_sizes.values()), strict=True):
         if name in maps:
             with _report_undefined_distance(name, blocks):
                 write_columns(name, columns[:, block_slice])
         else:
             columns[:, block_slice] = inputs[name]
-    return replace(blocks, columns=InMemory(columns), apart={})
+    return replace(blocks, engine_columns=InMemoryStore(columns), kernel_inputs={})
 
 
 @contextmanager
@@ -437,16 +457,16 @@ def _report_undefined_distance(name: str, blocks: Blocks) -> Iterator[None]:
         yield
     except _UndefinedDistanceError as error:
         raise DataError(
-            f"the kernel of block {show(name)} is undefined for the row "
-            f"{show(blocks.labels[error.row])}, as many metrics are for a zero or constant row. "
-            "Leave the row out, or choose another kernel."
+            f"the kernel of block {quote_label(name)} is undefined for the row "
+            f"{quote_label(blocks.labels[error.row])}, as many metrics are for a zero or constant "
+            "row. Leave the row out, or choose another kernel."
         ) from None
 
 
 def _describe_map(kernel_map: KernelMap, has_rank: bool) -> str:
     """Return the summary's description of one kernel. `has_rank` is whether `rank` was set."""
     gamma = f" with gamma={kernel_map.gamma:.4g}" if kernel_map.gamma else ""
-    phrases = [kernel_map.kernel + gamma, count(kernel_map.n_columns, "dimension")]
+    phrases = [kernel_map.kernel + gamma, pluralize(kernel_map.n_columns, "dimension")]
     if has_rank:
         retained = f"retaining {kernel_map.retained_proportion:.1%} of the kernel"
         if kernel_map.is_sampled:
@@ -457,12 +477,12 @@ def _describe_map(kernel_map: KernelMap, has_rank: bool) -> str:
     return ", ".join(phrases)
 
 
-def _choose_landmarks(n_rows: int, weights: Array | None, rank: int | None, seed: int) -> Positions:
+def _choose_landmarks(n_rows: int, weights: Array | None, rank: int | None, seed: int) -> Indices:
     """Return the rows of positive weight, or a random sample of them if the rank is limited."""
     rows = np.arange(n_rows) if weights is None else np.flatnonzero(weights)
     if rank is None:
         return rows
-    n_landmarks = min(max(2 * rank, _MIN_LANDMARKS), MOST_KERNEL_ROWS)
+    n_landmarks = min(max(2 * rank, _MIN_LANDMARKS), MAX_KERNEL_ROWS)
     if n_landmarks >= len(rows):
         return rows
     return np.sort(np.random.default_rng(seed).choice(rows, n_landmarks, replace=False))
@@ -472,13 +492,13 @@ def _fit_input_scaling(
     kernel: str, x: Array, weights: Array | None, scale: bool | str
 ) -> tuple[Array, Array | None]:
     """Return the scale factors and any whitening matrix to apply before the kernel."""
-    if kernel in GIVEN_KERNELS:
+    if kernel in PRECOMPUTED_KERNELS:
         return np.ones(0), None
     if kernel in _WHITENED_METRICS:
         return _fit_whitening(kernel, x, weights)
     if not (scale and needs_uncentred_input(kernel)):
         return np.ones(x.shape[1]), None
-    sample_weight = shares_of(weights, len(x))  # uncentred inputs have bypassed `Scaling`
+    sample_weight = normalise_weights(weights, len(x))  # uncentred inputs have bypassed `Scaling`
     stds = np.sqrt(sample_weight @ (x - sample_weight @ x) ** 2)
     scales = 1 / np.where(stds > 1e-12 * np.abs(x).max(axis=0), stds, 1.0)
     return (np.sqrt(scales) if scale == "pareto" else scales), None
@@ -490,12 +510,14 @@ def _fit_whitening(metric: str, x: Array, weights: Array | None) -> tuple[Array,
     Variances have the divisor n - 1, as in SciPy. Weights whose sum exceeds the number of rows
     count as frequencies. The rank is determined after standardising, so units do not matter.
     """
-    sample_weight = shares_of(weights, len(x))
+    sample_weight = normalise_weights(weights, len(x))
     n_rows = len(x) if weights is None else max(weights.sum(), np.count_nonzero(weights))
     root_weights = np.sqrt(sample_weight / (1 - 1 / max(n_rows, 2)))
     z = (x - sample_weight @ x) * root_weights[:, None]
     max_abs = np.abs(z).max(axis=0)  # so that no square overflows
-    scales = ratio(np.ones(len(max_abs)), max_abs * np.sqrt(column_squares(ratio(z, max_abs))))
+    scales = safe_divide(
+        np.ones(len(max_abs)), max_abs * np.sqrt(sum_of_squares(safe_divide(z, max_abs)))
+    )
     if metric == "seuclidean":
         return scales, None
     _, singular_values, vt = np.linalg.svd(z * scales, full_matrices=False)
@@ -512,7 +534,7 @@ def _compute_kernel(kernel: str, x: Array, landmarks: Array, gamma: float) -> Ar
 
     A distance d gives the kernel -d^2 / 2. For a precomputed matrix, x holds its entries.
     """
-    if kernel in GIVEN_KERNELS:
+    if kernel in PRECOMPUTED_KERNELS:
         return x * 1.0 if kernel == "precomputed" else -0.5 * x * x
     if kernel == "linear":
         return x @ landmarks.T
@@ -524,7 +546,7 @@ def _compute_kernel(kernel: str, x: Array, landmarks: Array, gamma: float) -> Ar
     return -0.5 * _compute_distances(kernel, x, landmarks) ** 2
 
 
-def _check_finite(gram: Array, rows: Positions) -> None:
+def _check_finite(gram: Array, rows: Indices) -> None:
     """Raise an error for the row with the most undefined entries, if there are any."""
     is_undefined = ~np.isfinite(gram)
     if is_undefined.any():
@@ -549,15 +571,15 @@ def _compute_distances(metric: Any, x: Array, landmarks: Array) -> Array:
 def _compute_squared_distances(x: Array, landmarks: Array) -> Array:
     """Return the squared Euclidean distances between centred rows and the landmarks."""
     squares: Array = x @ (-2 * landmarks.T)
-    squares += column_squares(x.T)[:, None]
-    squares += column_squares(landmarks.T)
+    squares += sum_of_squares(x.T)[:, None]
+    squares += sum_of_squares(landmarks.T)
     return np.maximum(squares, 0, out=squares)
 
 
 def _compute_median_squared_distance(x: Array, weights: Array | None) -> float:
     """Return the median over pairs of distinct rows, weighted by the product of their weights."""
     squares = _compute_squared_distances(x, x)
-    squared_norms = column_squares(x.T)
+    squared_norms = sum_of_squares(x.T)
     is_distinct = np.triu(squares > 1e-13 * np.add.outer(squared_norms, squared_norms), 1)
     if not is_distinct.any():
         return 1.0

@@ -14,11 +14,11 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, columns_in, slices
+from rcpca._linalg import Array, Mask, make_slices, slices_to_mask
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, shares_of, weighted
+from rcpca.data.rows import RowContext, normalise_weights, weight_rows
 from rcpca.data.schema import Schema
-from rcpca.engine import Data, InMemory, PerBlock, Store
+from rcpca.engine import EngineData, InMemoryStore, PerBlock, Store
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.factor_model import FactorModel
 from rcpca.preprocess.imputation import Imputation, MissingValuePolicy
@@ -77,20 +77,20 @@ class Pipeline:
     `encoded_schema` describes the input variables, and `schema` those that the filters keep.
     """
 
-    encoded: Schema
+    encoded_schema: Schema
     steps: Sequence[Step]
 
     # Fitting and transforming
 
     @classmethod
-    def learn(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
+    def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         """Return the fitted pipeline and the preprocessed blocks. The input may be overwritten."""
         step_types = get_step_types(model)
         is_reversible = all(step_type.is_reversible for step_type in step_types)
         fit_methods = [step_type.fit for step_type in step_types]
         return cls._fit_steps(fit_methods, blocks, model, is_reversible)
 
-    def learn_again(self, blocks: Blocks, model: Model, is_fold: bool) -> tuple[Self, Blocks]:
+    def refit(self, blocks: Blocks, model: Model, is_fold: bool) -> tuple[Self, Blocks]:
         """Fit the steps to a sample of the training rows, and return them and the sample.
 
         A resample keeps the original fit's choices, such as its variables. A fold makes its own.
@@ -104,7 +104,7 @@ class Pipeline:
     ) -> tuple[Self, Blocks]:
         """Fit each step to the output of the previous one."""
         if not is_reversible:
-            blocks = blocks.keeping_raw()
+            blocks = blocks.preserve_raw()
         steps = []
         for fit_step in fit_methods:
             step, blocks = fit_step(blocks, model)
@@ -112,13 +112,13 @@ class Pipeline:
         encoded_schema = blocks.schema if blocks.raw is None else blocks.raw.schema
         return cls(encoded_schema, steps), blocks
 
-    def apply(self, blocks: Blocks) -> Blocks:
+    def transform(self, blocks: Blocks) -> Blocks:
         """Preprocess any rows as the training rows were. The input may be overwritten."""
         for step in self.steps:
             blocks = step.transform(blocks)
         return blocks
 
-    def undo(self, variables: Array, context: Context) -> Array:
+    def inverse_transform(self, variables: Array, context: RowContext) -> Array:
         """Map preprocessed variables back to their units, and restore the constant variables."""
         for step in reversed(self.steps):
             variables = step.inverse_transform(variables, context)
@@ -129,64 +129,71 @@ class Pipeline:
         for step in self.steps:
             yield from step.check(prepared, model)
 
-    def raw(self, prepared: Blocks) -> Blocks:
+    def recover_raw(self, prepared: Blocks) -> Blocks:
         """Return preprocessed training rows as they were encoded. Treat them as read-only."""
         if prepared.raw is not None:
             return replace(prepared.raw, rows=prepared.rows)
         if prepared.source is not None:
-            return replace(prepared, columns=None, varying=None)
-        values = self.undo(prepared.values, prepared.context)
+            return replace(prepared, engine_columns=None, varying=None)
+        values = self.inverse_transform(prepared.values, prepared.context)
         return Blocks(values, prepared.schema, prepared.rows, prepared.context)
 
-    def transformed(self, raw: Blocks) -> Blocks:
+    def apply_transforms(self, raw: Blocks) -> Blocks:
         """Return a copy of raw rows with only the spec's transforms, such as log(X), applied.
 
         A response is predicted on this scale.
         """
-        copy = replace(raw, raw=None).keeping_raw()
-        return self._select_steps(TransformStep).apply(copy)
+        copy = replace(raw, raw=None).preserve_raw()
+        return self._select_steps(TransformStep).transform(copy)
 
-    def completed(self, raw: Blocks) -> Blocks:
+    def impute(self, raw: Blocks) -> Blocks:
         """Return a copy of raw rows after the spec's transforms, with missing values imputed."""
-        return self._select_steps(Imputation).apply(self.transformed(raw))
+        return self._select_steps(Imputation).transform(self.apply_transforms(raw))
 
-    def for_engine(self, prepared: Blocks) -> Data:
+    def make_engine_input(self, prepared: Blocks) -> EngineData:
         """Return the engine's input: the weighted columns of each block that has any."""
         x: Store = prepared.store
         n_rows = len(prepared)
         weights = prepared.context.weights
         intercept = None
         if weights is not None:
-            x = InMemory(weighted(x.dense(), weights))
-            intercept = np.sqrt(shares_of(weights, n_rows))
-        nonempty_slices = [block for block in self.column_places if block.stop > block.start]
-        stds, magnitudes = self.column_sizes
-        return Data(x, nonempty_slices, stds, magnitudes, intercept, self.freedom(n_rows, weights))
+            x = InMemoryStore(weight_rows(x.to_dense(), weights))
+            intercept = np.sqrt(normalise_weights(weights, n_rows))
+        nonempty_slices = [block for block in self.column_slices if block.stop > block.start]
+        stds, magnitudes = self.column_scales
+        return EngineData(
+            x,
+            nonempty_slices,
+            stds,
+            magnitudes,
+            intercept,
+            self.count_residual_dof(n_rows, weights),
+        )
 
     # Derived pipelines
 
-    def of_blocks(self, blocks: Sequence[int]) -> Self:
+    def select_blocks(self, blocks: Sequence[int]) -> Self:
         """Restrict the pipeline to the blocks at these positions, which must be increasing."""
-        if len(blocks) == len(self.schema.names):
+        if len(blocks) == len(self.schema.block_names):
             return self
         steps = [step.select_blocks(self.schema, blocks) for step in self.steps]
-        return type(self)(self.encoded.of_blocks(blocks), steps)
+        return type(self)(self.encoded_schema.select_blocks(blocks), steps)
 
     def _select_steps(self, step_type: type[Step]) -> Self:
         return replace(self, steps=[step for step in self.steps if isinstance(step, step_type)])
 
     @property
-    def after_transforms(self) -> Self:
+    def post_transform_pipeline(self) -> Self:
         """The remaining pipeline, for rows to which the spec's transforms are already applied."""
         steps = [step for step in self.steps if not isinstance(step, TransformStep)]
         return type(self)(self.schema, steps)
 
-    def filling_gaps(self, convert: Callable[[Imputation], Step]) -> Self:
+    def replace_imputation(self, convert: Callable[[Imputation], Step]) -> Self:
         """Return the pipeline with any imputation step replaced by `convert(step)`."""
         steps = [convert(step) if isinstance(step, Imputation) else step for step in self.steps]
         return replace(self, steps=steps)
 
-    def for_targets(self, scale_groups: bool = True) -> Self:
+    def to_target_pipeline(self, scale_groups: bool = True) -> Self:
         """Return the pipeline for prediction targets, whose inverse gives the predictions.
 
         It has no kernel step. `scale_groups` says whether numeric targets keep their scaling
@@ -197,24 +204,26 @@ class Pipeline:
         ]
         return replace(self, steps=steps)
 
-    def of_target(self, block: int, scale_groups: bool) -> "Pipeline":
+    def get_target_pipeline(self, block: int, scale_groups: bool) -> "Pipeline":
         """Return one block's target pipeline. It is cached, as a fold's candidates all need it."""
         key = (block, scale_groups)
         if key not in self._target_pipelines:
-            self._target_pipelines[key] = self.of_blocks([block]).for_targets(scale_groups)
+            self._target_pipelines[key] = self.select_blocks([block]).to_target_pipeline(
+                scale_groups
+            )
         return self._target_pipelines[key]
 
     @cached_property
     def _target_pipelines(self) -> dict[tuple[int, bool], "Pipeline"]:
         return {}
 
-    def targets(self, training: Blocks) -> Array | None:
+    def compute_targets(self, training: Blocks) -> Array | None:
         """Return the weighted prediction targets, or None if they equal the engine's columns."""
-        pipeline = self.for_targets()
+        pipeline = self.to_target_pipeline()
         if all(variant is step for variant, step in zip_longest(pipeline.steps, self.steps)):
             return None
-        targets = pipeline.apply(self.raw(training).keeping_raw())
-        return weighted(targets.values, training.context.weights)
+        targets = pipeline.transform(self.recover_raw(training).preserve_raw())
+        return weight_rows(targets.values, training.context.weights)
 
     # Properties of the steps
 
@@ -229,15 +238,15 @@ class Pipeline:
         return all(step.is_reversible for step in self.steps)
 
     @property
-    def needed(self) -> dict[str, Mask]:
+    def required_columns(self) -> dict[str, Mask]:
         """A mask of the columns that new rows must have, for each block that needs only some."""
         for step in self.steps:
             if isinstance(step, TransformStep):
-                return step.find_required_columns(self.encoded)
+                return step.find_required_columns(self.encoded_schema)
         return {}
 
     @cached_property
-    def stand_ins(self) -> Mapping[str, Array]:
+    def kernel_column_stds(self) -> Mapping[str, Array]:
         """For each kernel block, the standard deviations of its kernel columns."""
         stds: dict[str, Array] = {}
         for step in self.steps:
@@ -245,7 +254,7 @@ class Pipeline:
         return stds
 
     @property
-    def holding_rows(self) -> list[str]:
+    def blocks_storing_rows(self) -> list[str]:
         """The names of the blocks for which a step stores the values of training rows."""
         names: list[str] = []
         for step in self.steps:
@@ -253,22 +262,22 @@ class Pipeline:
         return names
 
     @property
-    def freedom_used(self) -> int:
+    def dof_used(self) -> int:
         """The degrees of freedom used by preprocessing, including one for the mean."""
         return 1 + sum(step.dof_used for step in self.steps)
 
-    def freedom(self, n_rows: int, weights: Array | None) -> int:
+    def count_residual_dof(self, n_rows: int, weights: Array | None) -> int:
         """Return the degrees of freedom left by preprocessing. Rows of weight 0 do not count."""
         if weights is not None:
             n_rows = int(np.count_nonzero(weights))
-        return n_rows - self.freedom_used
+        return n_rows - self.dof_used
 
     # The variables
 
     @cached_property
     def schema(self) -> Schema:
         """The schema of the output variables, including the constant ones."""
-        schema = self.encoded
+        schema = self.encoded_schema
         for step in self.steps:
             schema = step.transform_schema(schema)
         return schema
@@ -281,88 +290,94 @@ class Pipeline:
     @property
     def n_varying(self) -> int:
         """The number of variables that are not constant."""
-        return int(self.varying_places[-1].stop)
+        return int(self.varying_slices[-1].stop)
 
     @cached_property
-    def varying_places(self) -> list[slice]:
+    def varying_slices(self) -> list[slice]:
         """Each block's slice of the variables that are not constant."""
-        return self.schema.places_among(self.varying)
+        return self.schema.get_subset_slices(self.varying)
 
     @property
-    def varying_widths(self) -> list[int]:
+    def varying_block_sizes(self) -> list[int]:
         """The number of variables in each block that are not constant."""
-        return [block.stop - block.start for block in self.varying_places]
+        return [block.stop - block.start for block in self.varying_slices]
 
     @property
-    def varying_spreads(self) -> Array:
+    def varying_stds(self) -> Array:
         """The standard deviation, after scaling, of each variable that is not constant."""
-        return (self.scaling.spreads * self.scaling.factors)[self.varying]
+        return (self.scaling.stds * self.scaling.factors)[self.varying]
 
     @cached_property
     def has_weight(self) -> Mask:
         """A mask of the variables that have weights: all but those of kernel blocks."""
-        return self.schema.by_variable([name not in self.stand_ins for name in self.schema.names])
+        return self.schema.expand_block_flags(
+            [name not in self.kernel_column_stds for name in self.schema.block_names]
+        )
 
-    def varying_labels(self, block: int) -> pd.Index:
+    def get_varying_labels(self, block: int) -> pd.Index:
         """Return the labels of a block's variables that are not constant."""
-        encoding = self.schema.encodings[self.schema.names[block]]
-        return encoding.variables[self.varying[self.schema.places[block]]]
+        encoding = self.schema.encodings[self.schema.block_names[block]]
+        return encoding.variable_labels[self.varying[self.schema.block_slices[block]]]
 
-    def with_constants(self, values: Array, block: int | None = None, fill: float = 0.0) -> Array:
+    def insert_constants(
+        self, values: Array, block: int | None = None, fill_value: float = 0.0
+    ) -> Array:
         """Insert a row of `fill_value` for each constant variable, of one block or of all.
 
         `values` has a row for each variable that is not constant.
         """
-        varying = self.varying if block is None else self.varying[self.schema.places[block]]
-        expanded = np.full((len(varying), *values.shape[1:]), fill)
+        varying = self.varying if block is None else self.varying[self.schema.block_slices[block]]
+        expanded = np.full((len(varying), *values.shape[1:]), fill_value)
         expanded[varying] = values
         return expanded
 
     # The engine's columns
 
     @cached_property
-    def column_widths(self) -> list[int]:
+    def column_block_sizes(self) -> list[int]:
         """The number of the engine's columns in each block."""
-        block_sizes = dict(zip(self.schema.names, self.varying_widths, strict=True))
-        block_sizes |= {name: len(stds) for name, stds in self.stand_ins.items()}
+        block_sizes = dict(zip(self.schema.block_names, self.varying_block_sizes, strict=True))
+        block_sizes |= {name: len(stds) for name, stds in self.kernel_column_stds.items()}
         return list(block_sizes.values())
 
     @cached_property
-    def column_places(self) -> list[slice]:
+    def column_slices(self) -> list[slice]:
         """Each block's slice of the engine's columns."""
-        return slices(self.column_widths) if self.stand_ins else self.varying_places
+        return (
+            make_slices(self.column_block_sizes) if self.kernel_column_stds else self.varying_slices
+        )
 
     @property
-    def column_sizes(self) -> ColumnScales:
+    def column_scales(self) -> ColumnScales:
         """The standard deviation and the magnitude of each of the engine's columns."""
-        variable_stds = self.varying_spreads
+        variable_stds = self.varying_stds
         variable_magnitudes = self.scaling.magnitudes[self.varying]
-        if not self.stand_ins:
+        if not self.kernel_column_stds:
             return ColumnScales(variable_stds, variable_magnitudes)
-        n_columns = self.column_places[-1].stop
+        n_columns = self.column_slices[-1].stop
         stds = np.empty(n_columns)
         magnitudes = np.empty(n_columns)
         has_weight = self.has_weight[self.varying]
         stds[self._is_variable_column] = variable_stds[has_weight]
         magnitudes[self._is_variable_column] = variable_magnitudes[has_weight]
-        for name, block_slice in zip(self.schema.names, self.column_places, strict=True):
-            if name in self.stand_ins:
-                stds[block_slice] = self.stand_ins[name].clip(_MIN_KERNEL_STD)
-                magnitudes[block_slice] = self.stand_ins[name].max(initial=_MIN_KERNEL_STD)
+        for name, block_slice in zip(self.schema.block_names, self.column_slices, strict=True):
+            if name in self.kernel_column_stds:
+                stds[block_slice] = self.kernel_column_stds[name].clip(_MIN_KERNEL_STD)
+                magnitudes[block_slice] = self.kernel_column_stds[name].max(initial=_MIN_KERNEL_STD)
         return ColumnScales(stds, magnitudes)
 
-    def places_in(self, prepared: Blocks) -> dict[int, slice]:
+    def locate_blocks(self, prepared: Blocks) -> dict[int, slice]:
         """Map the position of each block that is present in `prepared` to its columns there."""
         block_sizes = {
-            b: self.column_widths[b]
-            for b, name in enumerate(self.schema.names)
+            b: self.column_block_sizes[b]
+            for b, name in enumerate(self.schema.block_names)
             if name in prepared.schema.encodings
         }
-        return dict(zip(block_sizes, slices(block_sizes.values()), strict=True))
+        return dict(zip(block_sizes, make_slices(block_sizes.values()), strict=True))
 
-    def by_variable(self, weights: PerBlock) -> PerBlock:
+    def to_variable_weights(self, weights: PerBlock) -> PerBlock:
         """Convert weights by column to weights by varying variable, with 0 in kernel blocks."""
-        if not self.stand_ins:
+        if not self.kernel_column_stds:
             return weights
         shape = (self.n_varying, weights.consensus.shape[1])
         block_weights = np.zeros(shape)
@@ -370,27 +385,25 @@ class Pipeline:
         has_weight = self.has_weight[self.varying]
         block_weights[has_weight] = np.concatenate(weights.blocks)[self._is_variable_column]
         consensus_weights[has_weight] = weights.consensus[self._is_variable_column]
-        return PerBlock([block_weights[block] for block in self.varying_places], consensus_weights)
+        return PerBlock([block_weights[block] for block in self.varying_slices], consensus_weights)
 
-    def columns_of(self, variable_mask: Mask) -> Mask:
+    def to_column_mask(self, variable_mask: Mask) -> Mask:
         """Convert a mask of the varying variables to a mask of the engine's columns.
 
         Kernel columns are selected if any variable of their block is, or if it has no variables.
         """
-        masks = [variable_mask[block] for block in self.varying_places]
-        for b, name in enumerate(self.schema.names):
-            if name in self.stand_ins:
+        masks = [variable_mask[block] for block in self.varying_slices]
+        for b, name in enumerate(self.schema.block_names):
+            if name in self.kernel_column_stds:
                 is_selected = masks[b].any() or len(masks[b]) == 0
-                masks[b] = np.full(len(self.stand_ins[name]), is_selected)
+                masks[b] = np.full(len(self.kernel_column_stds[name]), is_selected)
         return np.concatenate(masks)
 
     @cached_property
     def _is_variable_column(self) -> Mask:
         """A mask of the engine's columns that are variables, and not kernel columns."""
-        named_slices = zip(self.schema.names, self.column_places, strict=True)
-        block_slices = [block for name, block in named_slices if name not in self.stand_ins]
-        return columns_in(block_slices, self.column_places[-1].stop)
-
-
-# isort: off
-needs_memory = find_dense_reason  # noqa
+        named_slices = zip(self.schema.block_names, self.column_slices, strict=True)
+        block_slices = [
+            block for name, block in named_slices if name not in self.kernel_column_stds
+        ]
+        return slices_to_mask(block_slices, self.column_slices[-1].stop)

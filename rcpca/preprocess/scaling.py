@@ -8,25 +8,25 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import (
-    DENSE_ORDER,
-    ROUNDING,
+    MAX_DENSE_ORDER,
+    ROUNDING_TOL,
     Array,
     Mask,
-    column_squares,
     lanczos,
     largest_eigenvalue,
-    ratio,
+    safe_divide,
+    sum_of_squares,
     top_eigenpairs,
 )
-from rcpca._stored import Entry, Numbers
-from rcpca._text import listing, show
+from rcpca._stored import ArrayEntry, Attribute, Entry
+from rcpca._text import list_labels, quote_label
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, shares_of, weighted
+from rcpca.data.rows import RowContext, normalise_weights, weight_rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import Store
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, is_multilevel, kernels_of, scalings_of, terms_of
+from rcpca.spec.model import Model, get_kernel_terms, get_scalings, get_terms, is_multilevel
 
 # The engine squares covariances twice, and the result must neither overflow nor underflow.
 MIN_STD = 1e-60
@@ -59,22 +59,22 @@ class Scaling(Step):
         of 1e9 to the precision needed for a standard deviation of 1.
     stds : (J,) the standard deviations before scaling.
     factors : (J,) the product of the variable's and its block's scale factor; 0 for a constant.
-    magnitudes : (J,) after scaling, a variable's rounding error is about `ROUNDING` times this.
+    magnitudes : (J,) after scaling, a variable's rounding error is about `ROUNDING_TOL` times this.
     """
 
     means: Array
     remainders: Array
-    spreads: Array
+    stds: Array
     factors: Array
     magnitudes: Array
 
     name = "scaling"
     stored: ClassVar[Mapping[str, Entry]] = {
-        "means": Numbers("J"),
-        "remainders": Numbers("J"),
-        "spreads": Numbers("J"),
-        "factors": Numbers("J"),
-        "magnitudes": Numbers("J"),
+        "means": ArrayEntry("J"),
+        "remainders": ArrayEntry("J"),
+        "spreads": Attribute("stds", ArrayEntry("J")),
+        "factors": ArrayEntry("J"),
+        "magnitudes": ArrayEntry("J"),
     }
     can_stream = True
     is_reversible = True
@@ -92,24 +92,24 @@ class Scaling(Step):
         if source is None:
             means, remainders, stds = _centre(x, blocks.context.weights)
         else:
-            means, stds = source.means_and_spreads()
+            means, stds = source.get_means_and_stds()
             remainders = np.zeros_like(means)
-        stds = np.where(stds > schema.rounding * np.abs(means), stds, 0.0)
+        stds = np.where(stds > schema.rounding_errors * np.abs(means), stds, 0.0)
 
         factors, lambda1_blocks = _compute_factors(means, stds, schema, model)
         if source is None and np.any(factors != 1):
             x *= factors
         for b in lambda1_blocks:
-            block_slice = schema.places[b]
+            block_slice = schema.block_slices[b]
             if source is None:
-                block = weighted(x[:, block_slice], blocks.context.weights)
+                block = weight_rows(x[:, block_slice], blocks.context.weights)
                 divisor = np.sqrt(largest_eigenvalue(block) / len(x))
                 x[:, block_slice] /= divisor
             else:
-                divisor = np.sqrt(_compute_lambda1(source.store(means, factors, only=b)))
+                divisor = np.sqrt(_compute_lambda1(source.make_store(means, factors, block=b)))
             factors[block_slice] /= divisor
 
-        magnitudes = compute_magnitudes(means, stds, blocks.spreads_before, schema.rounding)
+        magnitudes = compute_magnitudes(means, stds, blocks.unadjusted_stds, schema.rounding_errors)
         step = cls(means, remainders, stds, factors, magnitudes * factors)
         return step, step._drop_constants(blocks)
 
@@ -121,7 +121,7 @@ class Scaling(Step):
             x *= self.factors
         return self._drop_constants(blocks)
 
-    def inverse_transform(self, values: Array, context: Context) -> Array:
+    def inverse_transform(self, values: Array, context: RowContext) -> Array:
         """Restore the original units, and insert each constant variable at its value."""
         if self.varying.all():
             restored = values / self.factors
@@ -139,33 +139,35 @@ class Scaling(Step):
 
     def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
         """Refuse a block that is constant or has extreme units, and warn of constant columns."""
-        stds = self.spreads * self.factors
+        stds = self.stds * self.factors
         is_extreme = self.varying & ~((stds > MIN_STD) & (stds < MAX_STD))
         if self.varying.all() and not is_extreme.any():
             return
         schema = blocks.schema
-        kernels = kernels_of(model)
+        kernels = get_kernel_terms(model)
         adjusted = format_adjustment_clause(blocks.context)
-        for name, block_slice in zip(schema.names, schema.places, strict=True):
+        for name, block_slice in zip(schema.block_names, schema.block_slices, strict=True):
             encoding = schema.encodings[name]
             varying = self.varying[block_slice]
-            if name in kernels and (varying.any() or not encoding.width):
+            if name in kernels and (varying.any() or not encoding.n_variables):
                 continue  # the engine receives its kernel columns, which `Kernels` checks
             if is_extreme[block_slice].any():
-                columns = listing(encoding.variables[is_extreme[block_slice]])
+                columns = list_labels(encoding.variable_labels[is_extreme[block_slice]])
                 raise DataError(
-                    f"block {show(name)}, column {columns} has a standard deviation outside "
+                    f"block {quote_label(name)}, column {columns} has a standard deviation outside "
                     f"{MIN_STD:g} to {MAX_STD:g}. Change its unit, or use scale=true."
                 )
             if not varying.any():
                 raise _make_constant_block_error(name, encoding, name == model.response, adjusted)
 
-        has_weight = schema.by_variable([name not in kernels for name in schema.names])
+        has_weight = schema.expand_block_flags([name not in kernels for name in schema.block_names])
         is_constant = ~self.varying & has_weight
-        if blocks.gaps is not None:  # `Unmeasured` warns of the columns that are entirely missing
-            is_constant &= ~blocks.gaps.all(axis=0)
+        if (
+            blocks.missing is not None
+        ):  # `Unmeasured` warns of the columns that are entirely missing
+            is_constant &= ~blocks.missing.all(axis=0)
         if is_constant.any():
-            columns = schema.listing(is_constant)
+            columns = schema.format_variables(is_constant)
             if adjusted:
                 columns += f",{adjusted}"
             yield f"Constant columns get weight 0 and change no score: {columns}."
@@ -175,10 +177,10 @@ class Scaling(Step):
         """A mask of the variables that are not constant."""
         return self.factors > 0
 
-    def moved(self, raw: Blocks) -> Mask:
+    def find_changed_constants(self, raw: Blocks) -> Mask:
         """Return a (rows, constant variables) mask of where new rows differ from the constant."""
         is_constant = ~self.varying
-        rounding_error = raw.schema.rounding * np.abs(self.means) + _CANCELLATION_TOL
+        rounding_error = raw.schema.rounding_errors * np.abs(self.means) + _CANCELLATION_TOL
         tolerance = 100 * rounding_error[is_constant]
         return np.abs(raw.values[:, is_constant] - self.means[is_constant]) > tolerance
 
@@ -188,8 +190,8 @@ class Scaling(Step):
         Blocks that stay in their source get a store that centres and scales them when it is read.
         """
         if blocks.source is not None:
-            columns = blocks.source.store(self.means + self.remainders, self.factors)
-            return replace(blocks, columns=columns, varying=self.varying)
+            columns = blocks.source.make_store(self.means + self.remainders, self.factors)
+            return replace(blocks, engine_columns=columns, varying=self.varying)
         x = blocks.values if self.varying.all() else blocks.values.compress(self.varying, axis=1)
         return replace(blocks, values=x, varying=self.varying)
 
@@ -202,20 +204,20 @@ def compute_magnitudes(
     `rounding` is the relative rounding error of the input. Residuals from an adjustment inherit
     the rounding error of the original variables, so `unadjusted_stds` is a lower bound.
     """
-    magnitudes = np.hypot(means, stds) * (rounding / ROUNDING)
+    magnitudes = np.hypot(means, stds) * (rounding / ROUNDING_TOL)
     if unadjusted_stds is not None:
         magnitudes = np.maximum(magnitudes, unadjusted_stds)
     return np.minimum(magnitudes, _MAX_RELATIVE_MAGNITUDE * stds)
 
 
-def format_adjustment_clause(context: Context) -> str:
+def format_adjustment_clause(context: RowContext) -> str:
     """Return the clause that qualifies "is constant" if there are groups or covariates."""
-    return " after adjusting for the groups or covariates" if context.adjusts else ""
+    return " after adjusting for the groups or covariates" if context.has_adjustment else ""
 
 
 def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
     """Centre x in place, and return the means, their remainders and the standard deviations."""
-    sample_weight = shares_of(weights, len(x))
+    sample_weight = normalise_weights(weights, len(x))
     means = sample_weight @ x
     x -= means
     stds = _compute_stds(x, weights)
@@ -237,16 +239,18 @@ def _compute_stds(centred: Array, weights: Array | None) -> Array:
         stds = np.sqrt(_compute_mean_squares(centred, weights))
     extreme = np.flatnonzero(~((stds >= _MIN_SQUARABLE) & (stds <= _MAX_SQUARABLE)))
     if len(extreme):
-        columns = weighted(centred[:, extreme], weights)
+        columns = weight_rows(centred[:, extreme], weights)
         max_abs = np.abs(columns).max(axis=0)
-        stds[extreme] = max_abs * np.sqrt(_compute_mean_squares(ratio(columns, max_abs), None))
+        stds[extreme] = max_abs * np.sqrt(
+            _compute_mean_squares(safe_divide(columns, max_abs), None)
+        )
     return stds
 
 
 def _compute_mean_squares(x: Array, weights: Array | None) -> Array:
     if weights is None:
-        return column_squares(x) / len(x)
-    return np.asarray(np.einsum("i,ij,ij->j", shares_of(weights, len(x)), x, x))
+        return sum_of_squares(x) / len(x)
+    return np.asarray(np.einsum("i,ij,ij->j", normalise_weights(weights, len(x)), x, x))
 
 
 def _is_cancellation_error(x: Array) -> Mask:
@@ -271,33 +275,33 @@ def _compute_factors(
     """
     scales = []
     block_scales = []
-    for term, (scale, block_scale) in zip(terms_of(model), scalings_of(model), strict=True):
+    for term, (scale, block_scale) in zip(get_terms(model), get_scalings(model), strict=True):
         scales.append(scale)
         block_scales.append("none" if term.kernel else block_scale)  # `Kernels` scales its blocks
 
     factors = (stds > 0).astype(float)
     if any(scales):
         # As in MFA, an indicator is divided by the square root of its level's proportion.
-        divisors = np.where(schema.indicators, np.sqrt(np.abs(means)), stds)
+        divisors = np.where(schema.is_indicator, np.sqrt(np.abs(means)), stds)
         if "pareto" in scales:
-            is_pareto = schema.by_variable([scale == "pareto" for scale in scales])
+            is_pareto = schema.expand_block_flags([scale == "pareto" for scale in scales])
             divisors = np.where(is_pareto, divisors**0.5, divisors)
-        is_scaled = schema.by_variable([bool(scale) for scale in scales])
-        factors = ratio(factors, np.where(is_scaled, divisors, 1.0))
+        is_scaled = schema.expand_block_flags([bool(scale) for scale in scales])
+        factors = safe_divide(factors, np.where(is_scaled, divisors, 1.0))
 
     if set(block_scales) != {"none"} and len(factors):
-        block_sizes = np.array(list(schema.widths.values()))
+        block_sizes = np.array(list(schema.block_sizes.values()))
         block_starts = block_sizes.cumsum() - block_sizes
         is_nonempty = block_sizes > 0
         block_norms = np.hypot.reduceat(stds * factors, block_starts[is_nonempty])
         is_unscaled = np.array(block_scales) == "none"
         block_norms[is_unscaled[is_nonempty]] = 1
-        factors = ratio(factors, np.repeat(block_norms, block_sizes[is_nonempty]))
+        factors = safe_divide(factors, np.repeat(block_norms, block_sizes[is_nonempty]))
 
     lambda1_blocks = [
         b
         for b, block_scale in enumerate(block_scales)
-        if block_scale == "lambda1" and factors[schema.places[b]].any()
+        if block_scale == "lambda1" and factors[schema.block_slices[b]].any()
     ]
     return factors, lambda1_blocks
 
@@ -305,13 +309,13 @@ def _compute_factors(
 def _compute_lambda1(x: Store) -> float:
     """Return the largest eigenvalue of the covariance matrix of a centred block."""
     n_rows, n_columns = x.shape
-    if x.sparse() is not None and min(n_rows, n_columns) > DENSE_ORDER:
+    if x.get_sparse_parts() is not None and min(n_rows, n_columns) > MAX_DENSE_ORDER:
 
         def multiply_gram(vector: Array) -> Array:
-            return x.transposed_times(x.times(vector[:, None]))[:, 0]
+            return x.rmatmat(x.matmat(vector[:, None]))[:, 0]
 
         return lanczos(multiply_gram, n_columns)[0] / n_rows
-    eigenvalues = top_eigenpairs(x.gram(across=n_rows < n_columns), 1)[0]
+    eigenvalues = top_eigenpairs(x.compute_gram(transposed=n_rows < n_columns), 1)[0]
     return float(eigenvalues[0]) / n_rows
 
 
@@ -319,9 +323,9 @@ def _describe_scaling(schema: Schema, model: Model) -> Iterator[str]:
     """Yield the summary's phrases for the centring, the scaling and the block scaling."""
     scales = {}
     block_scales = {}
-    for name, (scale, block_scale) in zip(schema.names, scalings_of(model), strict=True):
+    for name, (scale, block_scale) in zip(schema.block_names, get_scalings(model), strict=True):
         block_scales[name] = block_scale
-        if name not in schema.matrices:  # a precomputed matrix has no variables to scale
+        if name not in schema.matrix_encodings:  # a precomputed matrix has no variables to scale
             scales[name] = scale
 
     if is_multilevel(model):
@@ -338,7 +342,7 @@ def _describe_scaling(schema: Schema, model: Model) -> Iterator[str]:
         (pareto, "Pareto scaled"),
     ):
         if names:
-            yield phrase if len(names) == len(scales) else f"{listing(names)} {phrase}"
+            yield phrase if len(names) == len(scales) else f"{list_labels(names)} {phrase}"
     if not standardised and not pareto:
         yield "variables not scaled"
     if any(schema.encodings[name].categories for name in standardised):
@@ -347,7 +351,7 @@ def _describe_scaling(schema: Schema, model: Model) -> Iterator[str]:
     for method, description in _BLOCK_SCALE_DESCRIPTIONS.items():
         names = [name for name, block_scale in block_scales.items() if block_scale == method]
         if names:
-            blocks = "each block" if len(names) == len(block_scales) else listing(names)
+            blocks = "each block" if len(names) == len(block_scales) else list_labels(names)
             yield f"{blocks} scaled to {description}"
 
 
@@ -357,18 +361,15 @@ def _make_constant_block_error(
     """Return the error for a constant block. `adjusted` is from `format_adjustment_clause`."""
     if not is_response:
         return DataError(
-            f"block {show(name)} has only constant columns ({listing(encoding.variables)})"
-            f"{adjusted}, so it has no component. Leave it out of the spec."
+            f"block {quote_label(name)} has only constant columns "
+            f"({list_labels(encoding.variable_labels)}){adjusted}, so it has no component. Leave "
+            "it out of the spec."
         )
     levels: list[object] = []
     for categories in encoding.categories.values():
         levels.extend(categories)
-    problem = f"has the one level {show(levels[0])}" if len(levels) == 1 else "does not vary"
+    problem = f"has the one level {quote_label(levels[0])}" if len(levels) == 1 else "does not vary"
     return DataError(
-        f"the response {show(name)} {problem}{adjusted}, so there is nothing to predict. Add rows "
-        "in which it differs, or choose another response."
+        f"the response {quote_label(name)} {problem}{adjusted}, so there is nothing to predict. "
+        "Add rows in which it differs, or choose another response."
     )
-
-
-# isort: off
-once_adjusted = format_adjustment_clause  # noqa

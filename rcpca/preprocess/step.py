@@ -8,9 +8,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array
-from rcpca._stored import Entry, Numbers, resolve_attribute
+from rcpca._stored import ArrayEntry, Entry, resolve_attribute
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context
+from rcpca.data.rows import RowContext
 from rcpca.data.schema import Schema
 from rcpca.spec.model import Model
 
@@ -58,7 +58,7 @@ class Step(ABC):
     def transform(self, blocks: Blocks) -> Blocks:
         """Return the transformed rows. The input's values may be overwritten."""
 
-    def inverse_transform(self, values: Array, context: Context) -> Array:
+    def inverse_transform(self, values: Array, context: RowContext) -> Array:
         """Map values back to the input scale. By default predictions stay on the output scale."""
         return values
 
@@ -78,7 +78,7 @@ class Step(ABC):
         """Return (heading, phrase) pairs that describe the step in the summary."""
         return ()
 
-    def notes(self, model: Model) -> Iterable[str]:
+    def get_notes(self, model: Model) -> Iterable[str]:
         """Return the summary's notes on how this step affects the interpretation of the fit."""
         return ()
 
@@ -95,11 +95,11 @@ class Step(ABC):
 
     def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
         """Restrict the step to some of the schema's blocks, by subsetting each array along J."""
-        is_selected = schema.variables_in(blocks)
+        is_selected = schema.get_variable_mask(blocks)
         subsets = {}
         for key, entry in self.stored.items():
             attribute = resolve_attribute(key, entry)
-            if isinstance(attribute.entry, Numbers) and "J" in attribute.entry.shape:
+            if isinstance(attribute.entry, ArrayEntry) and "J" in attribute.entry.shape:
                 array = getattr(self, attribute.name)
                 axis = attribute.entry.shape.index("J")
                 subsets[attribute.name] = np.compress(is_selected, array, axis=axis)

@@ -10,21 +10,31 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, Positions
-from rcpca._stored import FLOAT, TEXT, Attribute, Converted, Each, Entry, Keyed, Numbers, Part
-from rcpca._text import count, listing, show
-from rcpca.data.backends.arrays import keep_columns
+from rcpca._linalg import Array, Indices, Mask
+from rcpca._stored import (
+    FLOAT,
+    TEXT,
+    ArrayEntry,
+    Attribute,
+    ConvertedEntry,
+    DictEntry,
+    Entry,
+    ListEntry,
+    ObjectEntry,
+)
+from rcpca._text import list_labels, pluralize, quote_label
+from rcpca.data.backends.arrays import compress_columns
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import shares_of
-from rcpca.data.encode.gaps import NEEDS_A_FIT
+from rcpca.data.encoding import REFIT_ADVICE
+from rcpca.data.rows import normalise_weights
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
 from rcpca.preprocess.transforms import TRANSFORM_TYPES, Transform, TransformDomainError
-from rcpca.spec.model import Model, terms_of, transforms_of
+from rcpca.spec.model import Model, get_terms, get_transforms
 from rcpca.spec.options import Setting
-from rcpca.spec.transforms import Call
-from rcpca.spec.values import quote
+from rcpca.spec.transforms import TransformCall
+from rcpca.spec.values import quote_name
 
 _MAX_DESCRIBED = 6
 
@@ -58,7 +68,7 @@ class TransformChain:
         cls,
         block: LabelledBlock,
         weights: Array | None,
-        calls: Sequence[Call],
+        calls: Sequence[TransformCall],
         reference: Self | None = None,
     ) -> tuple[Self, LabelledBlock]:
         """Return the fitted chain and the transformed block.
@@ -69,7 +79,7 @@ class TransformChain:
             weights = np.ones(len(block.rows))
         if block.is_absent is not None:
             weights = weights * ~block.is_absent
-        sample_weight = shares_of(weights, len(weights))
+        sample_weight = normalise_weights(weights, len(weights))
         transforms = []
         for k, call in enumerate(calls):
             with _report_domain_error(block, calls[:k]):
@@ -89,7 +99,7 @@ class TransformChain:
                 block.values[:, ~is_required] = np.nan
         calls = [transform.call for transform in self.transforms]
         for k, transform in enumerate(self.transforms):
-            with _report_domain_error(block, calls[:k], NEEDS_A_FIT):
+            with _report_domain_error(block, calls[:k], REFIT_ADVICE):
                 block = _apply_transform(transform, block)
         return block
 
@@ -98,7 +108,7 @@ class TransformChain:
         positions = self._find_output_columns(len(encoding.columns))
         if len(positions) == len(encoding.columns):
             return encoding
-        return encoding.of_columns(positions)
+        return encoding.select_columns(positions)
 
     def find_required_columns(self, n_columns: int) -> Mask:
         """Return a mask of the input columns that the output depends on.
@@ -126,7 +136,7 @@ class TransformChain:
         """Whether the chain can turn an observed value into a missing one."""
         return any(transform.call.name == "missing" for transform in self.transforms)
 
-    def _find_output_columns(self, n_columns: int) -> Positions:
+    def _find_output_columns(self, n_columns: int) -> Indices:
         """Return the positions, among the input columns, of those that pass the filters."""
         positions = np.arange(n_columns)
         for transform in self.transforms:
@@ -135,7 +145,7 @@ class TransformChain:
         return positions
 
 
-def _restore_transform(call: Call, parameters: Array) -> Transform:
+def _restore_transform(call: TransformCall, parameters: Array) -> Transform:
     return TRANSFORM_TYPES[call.name](call, parameters)
 
 
@@ -147,13 +157,17 @@ def _decode_arguments(values: Mapping[str, float]) -> tuple[Setting, ...]:
     return tuple(Setting(name, value) for name, value in values.items())
 
 
-_CALL_ENTRY = Part(
-    Call, {"name": TEXT, "settings": Converted(Keyed(FLOAT), _encode_arguments, _decode_arguments)}
+_CALL_ENTRY = ObjectEntry(
+    TransformCall,
+    {
+        "name": TEXT,
+        "settings": ConvertedEntry(DictEntry(FLOAT), _encode_arguments, _decode_arguments),
+    },
 )
-_TRANSFORM_ENTRY = Part(
-    _restore_transform, {"call": _CALL_ENTRY, "learnt": Attribute("parameters", Numbers(None))}
+_TRANSFORM_ENTRY = ObjectEntry(
+    _restore_transform, {"call": _CALL_ENTRY, "learnt": Attribute("parameters", ArrayEntry(None))}
 )
-_CHAIN_ENTRY = Part(TransformChain, {"transforms": Each(_TRANSFORM_ENTRY)})
+_CHAIN_ENTRY = ObjectEntry(TransformChain, {"transforms": ListEntry(_TRANSFORM_ENTRY)})
 
 
 @dataclass(frozen=True)
@@ -163,12 +177,12 @@ class TransformStep(Step):
     chains: Mapping[str, TransformChain]
 
     name = "transforms"
-    stored: ClassVar[Mapping[str, Entry]] = {"chains": Keyed(_CHAIN_ENTRY)}
+    stored: ClassVar[Mapping[str, Entry]] = {"chains": DictEntry(_CHAIN_ENTRY)}
     can_stream = True
 
     @classmethod
     def get_trigger(cls, model: Model) -> str | None:
-        return "a transform" if any(term.calls for term in terms_of(model)) else None
+        return "a transform" if any(term.calls for term in get_terms(model)) else None
 
     @classmethod
     def fit(
@@ -179,7 +193,7 @@ class TransformStep(Step):
         fixed: Mapping[str, TransformChain] | None = None,
     ) -> tuple[Self, Blocks]:
         """Fit the chains. A block reuses the filters in `references`, or a whole `fixed` chain."""
-        calls = transforms_of(model)
+        calls = get_transforms(model)
         for name in calls:
             _check_categories(name, blocks.schema.encodings[name], calls[name])
         chains = dict(fixed or {})
@@ -199,9 +213,11 @@ class TransformStep(Step):
             return step, step._replace_values(blocks, values)
         for name in calls:
             # A lazy block gives no rows here. The transforms that it allows have nothing to fit.
-            values = blocks.source.at_hand(name)
+            values = blocks.source.copy_block(name)
             rows = blocks.labels[: values.shape[0]]
-            fit_block(LabelledBlock(values, name, rows, blocks.schema.encodings[name].variables))
+            fit_block(
+                LabelledBlock(values, name, rows, blocks.schema.encodings[name].variable_labels)
+            )
         step = cls(chains)
         return step, step.transform(blocks)
 
@@ -226,7 +242,7 @@ class TransformStep(Step):
             for name, chain in self.chains.items()
         }
         schema = self.transform_schema(blocks.schema)
-        source = blocks.source.by_rows(functions, blocks.labels, schema)
+        source = blocks.source.map_rows(functions, blocks.labels, schema)
         return replace(blocks, schema=schema, source=source)
 
     def transform_schema(self, schema: Schema) -> Schema:
@@ -239,29 +255,29 @@ class TransformStep(Step):
         return replace(schema, encodings=schema.encodings | encodings)
 
     def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
-        names = [schema.names[b] for b in blocks]
+        names = [schema.block_names[b] for b in blocks]
         return type(self)({name: self.chains[name] for name in names if name in self.chains})
 
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         """Yield one phrase for each group of blocks whose chains have the same description."""
         blocks_by_description: dict[str, list[str]] = {}
-        for name, term in zip(model.blocks, terms_of(model), strict=True):
+        for name, term in zip(model.blocks, get_terms(model), strict=True):
             if term.calls:
                 description = _describe_calls(term.calls, self.chains.get(name))
                 blocks_by_description.setdefault(description, []).append(name)
         groups = list(blocks_by_description.items())
         for description, names in groups[:_MAX_DESCRIBED]:
-            yield "Transforms", f"{listing(names)} by {description}"
+            yield "Transforms", f"{list_labels(names)} by {description}"
         if n_omitted := sum(len(names) for _, names in groups[_MAX_DESCRIBED:]):
-            yield "Transforms", f"{count(n_omitted, 'more block')} by other transforms"
+            yield "Transforms", f"{pluralize(n_omitted, 'more block')} by other transforms"
 
-    def notes(self, model: Model) -> Iterator[str]:
+    def get_notes(self, model: Model) -> Iterator[str]:
         row_wise = [name for name, chain in self.chains.items() if chain.reads_whole_rows]
         if row_wise and model.options.na not in ("error", "drop"):
             yield (
-                f"The transforms of {listing(row_wise)} use each row's observed cells, and missing "
-                "values are imputed afterwards. So a missing value in a large variable changes the "
-                "rest of its row."
+                f"The transforms of {list_labels(row_wise)} use each row's observed cells, and "
+                "missing values are imputed afterwards. So a missing value in a large variable "
+                "changes the rest of its row."
             )
         if model.response is not None and self.chains:
             yield (
@@ -281,9 +297,9 @@ class TransformStep(Step):
     def _replace_values(self, blocks: Blocks, values: Array) -> Blocks:
         """Return the blocks with transformed values, and the schema and missing mask to match."""
         creates_missing = any(chain.creates_missing_values for chain in self.chains.values())
-        missing = np.isnan(values) if blocks.gaps is not None or creates_missing else None
+        missing = np.isnan(values) if blocks.missing is not None or creates_missing else None
         schema = self.transform_schema(blocks.schema)
-        return replace(blocks, values=values, schema=schema, gaps=missing)
+        return replace(blocks, values=values, schema=schema, missing=missing)
 
 
 def _transform_in_place(
@@ -293,15 +309,15 @@ def _transform_in_place(
     x = blocks.values
     schema = blocks.schema
     is_retained = np.ones(x.shape[1], dtype=bool)
-    for name, block_slice in zip(schema.names, schema.places, strict=True):
+    for name, block_slice in zip(schema.block_names, schema.block_slices, strict=True):
         if name not in names:
             continue
         values = x[:, block_slice]
-        columns = schema.encodings[name].variables
-        is_numeric = ~schema.encodings[name].indicators
+        columns = schema.encodings[name].variable_labels
+        is_numeric = ~schema.encodings[name].is_indicator
         is_absent = None
-        if blocks.gaps is not None:
-            is_absent = np.asarray(blocks.gaps[:, block_slice].all(axis=1))
+        if blocks.missing is not None:
+            is_absent = np.asarray(blocks.missing[:, block_slice].all(axis=1))
         if is_numeric.all():
             # The transforms write to x, and a filter moves its columns to the block's left end.
             block = LabelledBlock(values, name, blocks.labels, columns, is_absent)
@@ -314,7 +330,7 @@ def _transform_in_place(
             values[:, is_numeric] = transform(block).values
     if is_retained.all():
         return x
-    view: Array = keep_columns(x, is_retained)
+    view: Array = compress_columns(x, is_retained)
     return view.copy("K") if view.size < _MIN_VIEW_PROPORTION * x.size else view
 
 
@@ -334,22 +350,23 @@ def _apply_transform(transform: Transform, block: LabelledBlock) -> LabelledBloc
     return replace(block, values=values, columns=columns)
 
 
-def _check_categories(name: str, encoding: Encoding, calls: Sequence[Call]) -> None:
+def _check_categories(name: str, encoding: Encoding, calls: Sequence[TransformCall]) -> None:
     """Refuse a block with categorical columns, unless all its transforms accept them."""
     numeric_calls = [call for call in calls if not TRANSFORM_TYPES[call.name].accepts_categories]
     if encoding.categories and numeric_calls:
         call = numeric_calls[0]
         columns = [str(encoding.columns[j]) for j in encoding.categories]
-        example = call.around(f"{quote(name)} = * - {quote(columns[0])}")
+        example = call.format_call(f"{quote_name(name)} = * - {quote_name(columns[0])}")
         raise DataError(
-            f"{call.name} takes numbers, and block {show(name)} has categories in the column "
-            f"{listing(columns)}. Leave those out, or make them a block of their own: {example}."
+            f"{call.name} takes numbers, and block {quote_label(name)} has categories in the "
+            f"column {list_labels(columns)}. Leave those out, or make them a block of their own: "
+            f"{example}."
         )
 
 
 @contextmanager
 def _report_domain_error(
-    block: LabelledBlock, inner_calls: Sequence[Call], suffix: str = ""
+    block: LabelledBlock, inner_calls: Sequence[TransformCall], suffix: str = ""
 ) -> Iterator[None]:
     """Convert a `TransformDomainError` to a DataError that names the block, column and row.
 
@@ -358,26 +375,28 @@ def _report_domain_error(
     try:
         yield
     except TransformDomainError as error:
-        location = f"block {show(block.name)}"
+        location = f"block {quote_label(block.name)}"
         if error.column is not None:
-            location += f", column {show(block.columns[error.column])}"
+            location += f", column {quote_label(block.columns[error.column])}"
         if error.row is not None:
-            location += f", row {show(block.rows[error.row])}"
+            location += f", row {quote_label(block.rows[error.row])}"
         if inner_calls:
             location = f"after {inner_calls[-1].name}, {location}"
-        expression = quote(block.name)
+        expression = quote_name(block.name)
         for call in inner_calls:
-            expression = call.around(expression)
+            expression = call.format_call(expression)
         remedy = re.sub(r"(?<=\()X\b", lambda _: expression, error.remedy)
         raise DataError(f"{location} {error.problem}. {remedy}{suffix}") from None
 
 
-def _describe_calls(calls: Sequence[Call], chain: TransformChain | None) -> str:
+def _describe_calls(calls: Sequence[TransformCall], chain: TransformChain | None) -> str:
     """List a block's calls for the summary, with the number of variables that each filter keeps."""
     phrases = [str(call) for call in calls]
     transforms = () if chain is None else chain.transforms
     for k, transform in enumerate(transforms):
         support = transform.support
         if support is not None:
-            phrases[k] += f", which keeps {support.sum():,} of {count(len(support), 'variable')}"
+            phrases[k] += (
+                f", which keeps {support.sum():,} of {pluralize(len(support), 'variable')}"
+            )
     return ", then ".join(phrases)

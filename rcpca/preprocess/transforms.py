@@ -11,20 +11,20 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import ROUNDING, Array, Mask, dense, ratio
-from rcpca._text import count
+from rcpca._linalg import ROUNDING_TOL, Array, Mask, safe_divide, to_dense
+from rcpca._text import pluralize
 from rcpca.data.backends.arrays import (
-    cells_of,
+    compress_columns,
+    compute_column_proportions,
+    compute_means_and_variances,
+    compute_row_sums,
     divide_rows,
-    first_cell,
-    keep_columns,
-    means_and_variances,
-    row_sums,
-    shares_where,
-    tiles,
+    get_stored_values,
+    iter_tile_slices,
+    locate_first_value,
 )
-from rcpca.data.containers import is_value
-from rcpca.spec.transforms import Call
+from rcpca.data.containers import is_equal_to_value
+from rcpca.spec.transforms import TransformCall
 
 # The filters treat closer values as ties, since the order of the rows affects the last digits.
 _PREVALENCE_TOL = 1e-12
@@ -66,14 +66,14 @@ class Transform(ABC):
     accepts_categories : whether the block may have categorical columns, which stay unchanged.
     """
 
-    call: Call
+    call: TransformCall
     parameters: Array
 
     reads_whole_rows: ClassVar[bool] = False
     accepts_categories: ClassVar[bool] = False
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: Call) -> Self:
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
         """Fit the transform without modifying x. `sample_weight` sums to 1."""
         return cls(call, np.empty(0))
 
@@ -94,8 +94,8 @@ class Logarithm(Transform):
     """The natural, binary or decimal logarithm of x + offset."""
 
     def transform(self, x: Any) -> Any:
-        cells = cells_of(x)
-        offset = self.call.argument("offset")
+        cells = get_stored_values(x)
+        offset = self.call.get_argument("offset")
         if _nanmin(cells) + offset <= 0:
             raise self._make_domain_error(x, offset)
         if offset:
@@ -106,8 +106,8 @@ class Logarithm(Transform):
     def _make_domain_error(self, x: Any, offset: float) -> TransformDomainError:
         """Return the error for the first cell that has no logarithm."""
         name = self.call.name
-        minimum = _nanmin(cells_of(x))
-        row, column = first_cell(x, cells_of(x) + offset <= 0)
+        minimum = _nanmin(get_stored_values(x))
+        row, column = locate_first_value(x, get_stored_values(x) + offset <= 0)
         problem = f"is {x[row, column]:g}, which has no logarithm"
         if offset:
             problem += f" with offset={offset:g}"
@@ -129,7 +129,7 @@ class SquareRoot(Transform):
 
     def transform(self, x: Any) -> Any:
         _check_non_negative(x, self.call)
-        np.sqrt(cells_of(x), out=cells_of(x))
+        np.sqrt(get_stored_values(x), out=get_stored_values(x))
         return x
 
 
@@ -139,7 +139,7 @@ class MissingValueCode(Transform):
     accepts_categories = True
 
     def transform(self, x: Any) -> Any:
-        x[is_value(x, self.call.argument("value"))] = np.nan
+        x[is_equal_to_value(x, self.call.get_argument("value"))] = np.nan
         return x
 
 
@@ -149,7 +149,7 @@ class LeftCensoring(Transform):
     accepts_categories = True
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: Call) -> Self:
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
         minima = np.fmin.reduce(x, axis=0, where=sample_weight[:, None] > 0, initial=np.nan)
         return cls(call, np.asarray(minima))
 
@@ -167,7 +167,7 @@ class TotalSumScaling(Transform):
     reads_whole_rows = True
 
     def transform(self, x: Any) -> Any:
-        return _normalise_rows(x, self.call.argument("total"), self.call)
+        return _normalise_rows(x, self.call.get_argument("total"), self.call)
 
 
 class CountsPerMillion(Transform):
@@ -201,9 +201,9 @@ class CentredLogRatio(Logarithm):
         n_observed = np.full(len(x), x.shape[1])
         is_incomplete = np.isnan(sums)
         if is_incomplete.any():
-            sums = row_sums(x)
+            sums = compute_row_sums(x)
             n_observed[is_incomplete] = (~np.isnan(x)).sum(axis=1)[is_incomplete]
-        x -= ratio(sums, n_observed)[:, None]
+        x -= safe_divide(sums, n_observed)[:, None]
         return x
 
 
@@ -217,10 +217,10 @@ class MedianOfRatios(Transform):
     reads_whole_rows = True
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: Call) -> Self:
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
         _check_non_negative(x, call)
         rows = np.flatnonzero(sample_weight)
-        n_positive = shares_where(x, np.sign(sample_weight), lambda cells: cells > 0)
+        n_positive = compute_column_proportions(x, np.sign(sample_weight), lambda cells: cells > 0)
         columns = np.flatnonzero(n_positive == len(rows))
         if not len(columns):
             raise TransformDomainError(
@@ -228,22 +228,22 @@ class MedianOfRatios(Transform):
                 "Use cpm(X) or clr(X, offset=1), or leave out the rows with the most zeros.",
             )
         log_means = np.full(x.shape[1], np.nan)
-        for chunk in tiles(len(columns), x.shape[0]):
+        for chunk in iter_tile_slices(len(columns), x.shape[0]):
             selected = columns[chunk]
-            log_means[selected] = sample_weight[rows] @ np.log(dense(x[:, selected])[rows])
+            log_means[selected] = sample_weight[rows] @ np.log(to_dense(x[:, selected])[rows])
         return cls(call, log_means)
 
     def transform(self, x: Any) -> Any:
         _check_non_negative(x, self.call)
         columns = np.flatnonzero(~np.isnan(self.parameters))
         log_size_factors = np.empty(x.shape[0])
-        for rows in tiles(x.shape[0], len(columns)):
+        for rows in iter_tile_slices(x.shape[0], len(columns)):
             with np.errstate(divide="ignore"):
                 log_size_factors[rows] = _compute_finite_medians(
-                    np.log(dense(x[rows][:, columns])) - self.parameters[columns]
+                    np.log(to_dense(x[rows][:, columns])) - self.parameters[columns]
                 )
         _check_rows(
-            np.isnan(log_size_factors) & ~np.isnan(row_sums(x)),
+            np.isnan(log_size_factors) & ~np.isnan(compute_row_sums(x)),
             "is above 0 in none of the variables that median_ratio uses",
             f"Use cpm(X). Or: {_EXCLUDE_ROW}",
         )
@@ -260,7 +260,7 @@ class _SpectralTransform(Transform):
     reads_whole_rows = True
 
     def transform(self, x: Any) -> Any:
-        for rows in tiles(*x.shape):
+        for rows in iter_tile_slices(*x.shape):
             chunk = np.ascontiguousarray(x[rows])
             try:
                 x[rows] = self._transform_chunk(chunk, np.isnan(chunk))
@@ -281,10 +281,10 @@ class StandardNormalVariate(_SpectralTransform):
     def _transform_chunk(self, x: Array, missing: Mask) -> Array:
         centred, means = _centre_rows(x, missing)
         n_observed = x.shape[1] - np.count_nonzero(missing, axis=1)
-        stds = np.sqrt(ratio(_dot_rows(centred, centred), (n_observed - 1).clip(0)))
-        is_flat = (stds <= ROUNDING * np.abs(means)) & (n_observed > 0)
+        stds = np.sqrt(safe_divide(_dot_rows(centred, centred), (n_observed - 1).clip(0)))
+        is_flat = (stds <= ROUNDING_TOL * np.abs(means)) & (n_observed > 0)
         _check_rows(is_flat, "does not vary, so snv cannot scale it", _EXCLUDE_BLANK)
-        return ratio(x - means[:, None], stds[:, None])
+        return safe_divide(x - means[:, None], stds[:, None])
 
 
 class ScatterCorrection(_SpectralTransform):
@@ -295,9 +295,9 @@ class ScatterCorrection(_SpectralTransform):
     """
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: Call) -> Self:
-        has_values = shares_where(x, sample_weight, np.isfinite) > 0
-        means, _ = means_and_variances(x, sample_weight)
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
+        has_values = compute_column_proportions(x, sample_weight, np.isfinite) > 0
+        means, _ = compute_means_and_variances(x, sample_weight)
         return cls(call, np.where(has_values, means, np.nan))
 
     def _transform_chunk(self, x: Array, missing: Mask) -> Array:
@@ -307,14 +307,14 @@ class ScatterCorrection(_SpectralTransform):
             np.broadcast_to(self.parameters, x.shape), ignored
         )
         cross_products = _dot_rows(centred, reference)
-        tolerance = ROUNDING * np.abs(means) * np.abs(reference).sum(axis=1)
+        tolerance = ROUNDING_TOL * np.abs(means) * np.abs(reference).sum(axis=1)
         _check_rows(
             (np.abs(cross_products) <= tolerance) & ~missing.all(axis=1),
             "does not vary with the mean of the rows, so msc cannot scale it",
             _EXCLUDE_BLANK,
         )
-        slopes = ratio(cross_products, _dot_rows(reference, reference))
-        return ratio(x - means[:, None], slopes[:, None]) + reference_means[:, None]
+        slopes = safe_divide(cross_products, _dot_rows(reference, reference))
+        return safe_divide(x - means[:, None], slopes[:, None]) + reference_means[:, None]
 
 
 class SavitzkyGolay(_SpectralTransform):
@@ -323,12 +323,12 @@ class SavitzkyGolay(_SpectralTransform):
     def _transform_chunk(self, x: Array, missing: Mask) -> Array:
         from scipy.signal import savgol_filter  # slow to import
 
-        window = int(self.call.argument("window"))
-        order = int(self.call.argument("order"))
-        deriv = int(self.call.argument("deriv"))
+        window = int(self.call.get_argument("window"))
+        order = int(self.call.get_argument("order"))
+        deriv = int(self.call.get_argument("deriv"))
         if window > x.shape[1]:
             raise TransformDomainError(
-                f"has {count(x.shape[1], 'variable')}, and savgol has window={window}",
+                f"has {pluralize(x.shape[1], 'variable')}, and savgol has window={window}",
                 "Use a narrower window.",
             )
         is_present = ~np.asarray(missing.all(axis=1))
@@ -353,7 +353,7 @@ class _VariableFilter(Transform):
     """A transform that drops variables. The parameters are 1 for those that it keeps, else 0."""
 
     def transform(self, x: Any) -> Any:
-        return keep_columns(x, self.support)
+        return compress_columns(x, self.support)
 
     @property
     def support(self) -> Mask:
@@ -364,13 +364,13 @@ class VarianceFilter(_VariableFilter):
     """Keeps the n variables of the largest variance. Ties go to the earlier variable."""
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: Call) -> Self:
-        _, variances = means_and_variances(x, sample_weight)
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
+        _, variances = compute_means_and_variances(x, sample_weight)
         with np.errstate(divide="ignore"):
             log_variances = np.log(variances.clip(0)).round(_LOG_VARIANCE_DECIMALS)
         order = np.argsort(-log_variances, kind="stable")
         support = np.zeros(x.shape[1])
-        support[order[: int(call.argument("n"))]] = 1
+        support[order[: int(call.get_argument("n"))]] = 1
         return cls(call, support)
 
 
@@ -378,9 +378,9 @@ class PrevalenceFilter(_VariableFilter):
     """Keeps the variables that are observed and not 0 in at least a given proportion of rows."""
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: Call) -> Self:
-        prevalence = shares_where(x, sample_weight, lambda cells: np.abs(cells) > 0)
-        support = prevalence >= call.argument("share") - _PREVALENCE_TOL
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
+        prevalence = compute_column_proportions(x, sample_weight, lambda cells: np.abs(cells) > 0)
+        support = prevalence >= call.get_argument("share") - _PREVALENCE_TOL
         if not support.any():
             raise TransformDomainError(
                 f"has no variable that {call} keeps: the most prevalent is in "
@@ -417,11 +417,11 @@ def _check_rows(is_invalid: Mask, problem: str, remedy: str) -> None:
         raise TransformDomainError(problem, remedy, int(is_invalid.argmax()))
 
 
-def _check_non_negative(x: Any, call: Call) -> None:
+def _check_non_negative(x: Any, call: TransformCall) -> None:
     """Raise a domain error for the first negative cell, if there is one."""
-    minimum = _nanmin(cells_of(x))
+    minimum = _nanmin(get_stored_values(x))
     if minimum < 0:
-        row, column = first_cell(x, cells_of(x) < 0)
+        row, column = locate_first_value(x, get_stored_values(x) < 0)
         raise TransformDomainError(
             f"is {x[row, column]:g}, and {call.name} takes no negative values",
             f"Give it the untransformed values.{_suggest_missing_code(call.name, minimum)}",
@@ -442,9 +442,9 @@ def _nanmin(cells: Array) -> float:
     return float(np.fmin.reduce(cells, axis=None, initial=np.inf))
 
 
-def _normalise_rows(x: Any, total: float, call: Call) -> Any:
+def _normalise_rows(x: Any, total: float, call: TransformCall) -> Any:
     """Scale each row, in place, so that its observed cells sum to `total`."""
-    sums = row_sums(x)
+    sums = compute_row_sums(x)
     _check_rows(sums <= 0, f"adds up to 0 or less, so {call.name} has no proportions", _EXCLUDE_ROW)
     divide_rows(x, sums / total)
     return x
@@ -467,7 +467,7 @@ def _centre_rows(x: Array, missing: Mask) -> tuple[Array, Array]:
         means = x.mean(axis=1)
         return x - means[:, None], means
     n_observed = x.shape[1] - np.count_nonzero(missing, axis=1)
-    means = ratio(np.where(missing, 0, x).sum(axis=1), n_observed)
+    means = safe_divide(np.where(missing, 0, x).sum(axis=1), n_observed)
     return np.where(missing, 0, x - means[:, None]), means
 
 

@@ -11,13 +11,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array, Mask
-from rcpca._stored import Attribute, Entry, Numbers
-from rcpca._text import count, listing
+from rcpca._stored import ArrayEntry, Attribute, Entry
+from rcpca._text import list_labels, pluralize
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context, group_means
+from rcpca.data.rows import RowContext, compute_group_means
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model
-from rcpca.spec.options import fills_gaps
+from rcpca.spec.options import imputes_missing
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class Unmeasured(Step):
 
     name = "unmeasured"
     stored: ClassVar[Mapping[str, Entry]] = {
-        "anywhere": Attribute("is_empty", Numbers("J", kinds="b")),
-        "in_groups": Attribute("is_empty_in_group", Numbers("G", "J", kinds="b")),
-        "in_levels": Attribute("is_empty_in_level", Numbers("q", "J", kinds="b")),
+        "anywhere": Attribute("is_empty", ArrayEntry("J", kinds="b")),
+        "in_groups": Attribute("is_empty_in_group", ArrayEntry("G", "J", kinds="b")),
+        "in_levels": Attribute("is_empty_in_level", ArrayEntry("q", "J", kinds="b")),
     }
 
     @classmethod
     def get_trigger(cls, model: Model) -> str | None:
-        return f"na={model.options.na}" if fills_gaps(model.options.na) else None
+        return f"na={model.options.na}" if imputes_missing(model.options.na) else None
 
     @classmethod
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
@@ -53,13 +53,13 @@ class Unmeasured(Step):
         n_rows = len(blocks)
         missing = np.isnan(blocks.values).astype(float)
 
-        n_groups = len(blocks.schema.groups or [None])
-        codes = blocks.context.codes(n_rows)
+        n_groups = len(blocks.schema.group_labels or [None])
+        codes = blocks.context.get_group_codes(n_rows)
         group_sizes = np.bincount(codes, minlength=n_groups)[:, None]
-        n_missing = group_means(missing, codes, np.ones(n_rows), n_groups) * group_sizes
+        n_missing = compute_group_means(missing, codes, np.ones(n_rows), n_groups) * group_sizes
         is_empty_in_group = (group_sizes > 0) & (n_missing > group_sizes - 0.5)
 
-        has_level = blocks.context.covariates_of(n_rows) != 0
+        has_level = blocks.context.get_covariates(n_rows) != 0
         n_observed = has_level.T @ (1 - missing)
         is_empty_in_level = has_level.any(axis=0)[:, None] & (n_observed == 0)
         return cls(np.asarray(missing.all(axis=0)), is_empty_in_group, is_empty_in_level), blocks
@@ -71,8 +71,8 @@ class Unmeasured(Step):
         n_rows = len(blocks)
         # The codes of new groups are clipped to the extra last row.
         group_masks = np.vstack([self.is_empty_in_group, self.is_empty[None]])
-        is_masked = group_masks.take(blocks.context.codes(n_rows), axis=0, mode="clip")
-        has_level = blocks.context.covariates_of(n_rows) != 0
+        is_masked = group_masks.take(blocks.context.get_group_codes(n_rows), axis=0, mode="clip")
+        has_level = blocks.context.get_covariates(n_rows) != 0
         is_masked |= self.is_empty | (has_level @ self.is_empty_in_level.astype(float) > 0)
         is_masked &= ~np.isnan(blocks.values)
         if not is_masked.any():
@@ -80,28 +80,32 @@ class Unmeasured(Step):
 
         blocks.values[is_masked] = np.nan
         n_masked_rows = int(is_masked.any(axis=1).sum())
-        variables = blocks.schema.listing(np.asarray(is_masked.any(axis=0)))
+        variables = blocks.schema.format_variables(np.asarray(is_masked.any(axis=0)))
         warning = (
-            f"In {count(n_masked_rows, 'new row')}, {variables} counts as missing: it was never "
-            "observed in comparable training rows. To use it, fit again with such rows included."
+            f"In {pluralize(n_masked_rows, 'new row')}, {variables} counts as missing: it was "
+            "never observed in comparable training rows. To use it, fit again with such rows "
+            "included."
         )
         rows = replace(blocks.rows, warnings=[*blocks.rows.warnings, warning])
-        return replace(blocks, gaps=np.isnan(blocks.values), rows=rows)
+        return replace(blocks, missing=np.isnan(blocks.values), rows=rows)
 
-    def inverse_transform(self, values: Array, context: Context) -> Array:
+    def inverse_transform(self, values: Array, context: RowContext) -> Array:
         return np.where(self.is_empty, np.nan, values) if self.is_empty.any() else values
 
     def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
         """Warn of the variables that are empty overall, and of those empty in some groups."""
         schema = blocks.schema
         if self.is_empty.any():
-            yield f"Columns with no observed value are excluded: {schema.listing(self.is_empty)}."
-        is_empty_in_group = self.is_empty_in_group & ~self.is_empty
-        if schema.groups is not None and is_empty_in_group.any():
-            groups = [schema.groups[g] for g in np.flatnonzero(is_empty_in_group.any(axis=1))]
-            variables = schema.listing(np.asarray(is_empty_in_group.any(axis=0)))
             yield (
-                f"The group {listing(groups)} has no value of {variables}. Those cells are imputed "
-                "from the other variables, and the tables by group exclude them. Compare with a "
-                "fit without these groups or variables."
+                "Columns with no observed value are excluded: "
+                f"{schema.format_variables(self.is_empty)}."
+            )
+        is_empty_in_group = self.is_empty_in_group & ~self.is_empty
+        if schema.group_labels is not None and is_empty_in_group.any():
+            groups = [schema.group_labels[g] for g in np.flatnonzero(is_empty_in_group.any(axis=1))]
+            variables = schema.format_variables(np.asarray(is_empty_in_group.any(axis=0)))
+            yield (
+                f"The group {list_labels(groups)} has no value of {variables}. Those cells are "
+                "imputed from the other variables, and the tables by group exclude them. Compare "
+                "with a fit without these groups or variables."
             )

@@ -15,13 +15,13 @@ class TextTable:
     caption: str
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
-    labels: int = 1
+    n_label_columns: int = 1
 
     @property
     def alignments(self) -> list[str]:
         """For each column, "left" if it holds labels and "right" if it holds numbers."""
-        n_number_columns = len(self.headers) - self.labels
-        return ["left"] * self.labels + ["right"] * n_number_columns
+        n_number_columns = len(self.headers) - self.n_label_columns
+        return ["left"] * self.n_label_columns + ["right"] * n_number_columns
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Document:
     """
 
     title: str
-    alerts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     facts: Sequence[tuple[str, str]] = ()
     tables: Sequence[TextTable] = ()
     notes: Sequence[str] = ()
@@ -46,11 +46,11 @@ class Document:
 
 
 def table_from_columns(
-    caption: str, columns: Iterable[tuple[str, Iterable[str]]], labels: int = 1
+    caption: str, columns: Iterable[tuple[str, Iterable[str]]], n_label_columns: int = 1
 ) -> TextTable:
     """Return a TextTable from the (header, formatted cells) of each column."""
     headers, cells = zip(*columns, strict=True)
-    return TextTable(caption, headers, list(zip(*cells, strict=True)), labels)
+    return TextTable(caption, headers, list(zip(*cells, strict=True)), n_label_columns)
 
 
 def format_caption(caption: str, selection: str, n_shown: int, n_total: int) -> str:
@@ -88,13 +88,3 @@ def format_p_value(value: float) -> str:
 def format_residual(value: float) -> str:
     """Format a residual, of which only the order of magnitude matters."""
     return f"{value:.0e}"
-
-
-# isort: off
-cut_caption = format_caption  # noqa
-figure = format_number  # noqa
-decimals = format_decimal  # noqa
-whole_number = format_count  # noqa
-percent = format_percent  # noqa
-probability = format_p_value  # noqa
-tiny = format_residual  # noqa

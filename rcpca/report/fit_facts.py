@@ -3,21 +3,21 @@
 import math
 import sys
 
-from rcpca._text import count, series, shorten, show
+from rcpca._text import join_words, pluralize, quote_label, shorten
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.model.summary_statistics import compute_kish_size, compute_log10_criterion
 from rcpca.report.document import format_number, format_residual
-from rcpca.spec.catalog import ROWS
-from rcpca.spec.methods import identify
+from rcpca.spec.catalog import TABLE_ROWS
+from rcpca.spec.methods import identify_methods
 from rcpca.spec.model import (
     Model,
-    formulas_of,
-    kernels_of,
-    settings_of,
-    taus_of,
-    terms_of,
-    written_formulas,
+    format_formulas,
+    get_formulas,
+    get_kernel_terms,
+    get_settings,
+    get_taus,
+    get_terms,
 )
 
 TITLE = "Regularized Consensus PCA"
@@ -77,11 +77,11 @@ def abbreviate_spec(model: Model, max_length: int = 320) -> str:
         return text
     max_term_length = max_length // 5
     formulas = []
-    for left, right in written_formulas(model):
+    for left, right in format_formulas(model):
         terms = _elide_middle([shorten(term, max_term_length) for term in right], _MAX_TERMS)
         formulas.append(f"{shorten(left, max_term_length)} {' + '.join(terms)}")
     text = "; ".join(_elide_middle(formulas, _MAX_FORMULAS))
-    options = ", ".join(map(str, settings_of(model)))
+    options = ", ".join(map(str, get_settings(model)))
     return f"{text} | {options}" if options else text
 
 
@@ -95,23 +95,23 @@ def _elide_middle(items: list[str], max_items: int) -> list[str]:
 def _describe_method(record: FitRecord) -> str | None:
     """Name the catalog method that the model equals, with its rows in the paper; None if none."""
     options = record.model.options
-    methods = identify(taus_of(record.model), options, formulas_of(record.model))
+    methods = identify_methods(get_taus(record.model), options, get_formulas(record.model))
     if not methods:
         return None
-    requested = record.asked.options.method
+    requested = record.requested_model.options.method
     name = next(iter(methods))
-    if requested in methods and requested not in ROWS:
+    if requested in methods and requested not in TABLE_ROWS:
         name = str(requested)
     references = [f"method={name}"]
     for key in methods:
-        if key in ROWS:  # such as "table1.10"
+        if key in TABLE_ROWS:  # such as "table1.10"
             references.append(f"Table {key[5]}, row {key[7:]}")
     text = f"{methods[name].title} ({'; '.join(references)})"
     if record.settings.sparse_blocks:
         text = f"a sparse form of {text}"
-    if kernels_of(record.model):
+    if get_kernel_terms(record.model):
         text = f"{text}, on kernels"
-    block_scales = {term.option("block_scale") for term in terms_of(record.model)}
+    block_scales = {term.get_option("block_scale") for term in get_terms(record.model)}
     if block_scales - {None, options.block_scale}:
         text = f"{text}, but with some blocks scaled differently"
     has_other_deflation = methods[name].defaults.get("deflation") not in (None, options.deflation)
@@ -123,12 +123,12 @@ def _describe_method(record: FitRecord) -> str | None:
 def describe_size(record: FitRecord) -> str:
     """Return the numbers of rows, variables and blocks."""
     schema = record.schema
-    variables = count(len(schema.indicators), "variable")
-    n_indicators = int(schema.indicators.sum())
+    variables = pluralize(len(schema.is_indicator), "variable")
+    n_indicators = int(schema.is_indicator.sum())
     if n_indicators:
         variables += f" ({n_indicators:,} of them indicators of levels)"
-    blocks = count(len(schema.encodings), "block")
-    return f"n = {count(len(record.rows), 'row')}, {variables} in {blocks}"
+    blocks = pluralize(len(schema.encodings), "block")
+    return f"n = {pluralize(len(record.rows), 'row')}, {variables} in {blocks}"
 
 
 def _describe_preprocessing(record: FitRecord) -> dict[str, str]:
@@ -148,43 +148,43 @@ def _describe_rows(record: FitRecord) -> list[str]:
     options = record.model.options
     phrases = []
     if rows.weights is not None:
-        effective_size = compute_kish_size(rows.shares)
-        name = show(options.row_weights)
+        effective_size = compute_kish_size(rows.sample_weight)
+        name = quote_label(options.row_weights)
         phrases.append(f"weighted by {name}, an effective sample size of {effective_size:,.0f}")
     if rows.subjects is not None and options.subject != options.groups:
-        subjects = count(int(rows.subjects.max()) + 1, "subject")
-        phrases.append(f"{subjects} by {show(options.subject)}")
+        subjects = pluralize(int(rows.subjects.max()) + 1, "subject")
+        phrases.append(f"{subjects} by {quote_label(options.subject)}")
     if options.series:
         phrases.append("in time order")
-    if record.schema.groups or record.schema.covariates:
-        dof = record.pipeline.freedom(len(rows), rows.weights)
+    if record.schema.group_labels or record.schema.covariate_encodings:
+        dof = record.pipeline.count_residual_dof(len(rows), rows.weights)
         phrases.append(f"{dof:,} degrees of freedom left")
     return phrases
 
 
 def _describe_missing_values(record: FitRecord, imputation: str | None) -> str:
     """Count the missing values. `imputation` names the method, or is None if rows were dropped."""
-    missing = record.rows.gaps
+    missing = record.rows.missing_counts
     if missing is None:
         return f"none (na={record.model.options.na})"
     n_rows = len(record.rows)
-    n_missing = sum(missing.cells.values())
-    by_block = [f"{n:,} in {shorten(name, 20)}" for name, n in missing.cells.items()]
+    n_missing = sum(missing.n_missing_by_block.values())
+    by_block = [f"{n:,} in {shorten(name, 20)}" for name, n in missing.n_missing_by_block.items()]
     if len(by_block) <= _MAX_BLOCKS_WITH_MISSING:
-        details = f"({series(by_block)})"
+        details = f"({join_words(by_block)})"
     else:
         details = f"(in {len(by_block):,} blocks)"
-    if missing.absent_rows:
-        details += f"; {count(missing.absent_rows, 'row')} absent from a block"
-    incomplete_rows = count(len(missing.rows), "row")
+    if missing.n_absent_rows:
+        details += f"; {pluralize(missing.n_absent_rows, 'row')} absent from a block"
+    incomplete_rows = pluralize(len(missing.incomplete_rows), "row")
     if imputation is None:
         return (
-            f"{incomplete_rows} of {n_rows + len(missing.rows):,} dropped, for "
-            f"{count(n_missing, 'missing value')} {details}"
+            f"{incomplete_rows} of {n_rows + len(missing.incomplete_rows):,} dropped, for "
+            f"{pluralize(n_missing, 'missing value')} {details}"
         )
     n_values = n_rows * sum(len(encoding.columns) for encoding in record.schema.encodings.values())
     return (
-        f"{count(n_missing, 'value')} ({n_missing / n_values:.1%}) {imputation}, in "
+        f"{pluralize(n_missing, 'value')} ({n_missing / n_values:.1%}) {imputation}, in "
         f"{incomplete_rows} {details}"
     )
 
@@ -201,7 +201,7 @@ def describe_non_convergence(record: FitRecord) -> list[str]:
     solution = record.solution
     options = record.model.options
     warnings = []
-    for h, (name, search) in enumerate(zip(record.components, solution.searches, strict=True)):
+    for h, (name, search) in enumerate(zip(record.component_names, solution.reports, strict=True)):
         if solution.converged[h]:
             continue
         if search.period or search.oscillating:
@@ -224,7 +224,7 @@ def describe_non_convergence(record: FitRecord) -> list[str]:
         )
     n_omitted = len(warnings) - _MAX_CONVERGENCE_WARNINGS
     if n_omitted > 0:
-        warnings[-n_omitted:] = [f"{count(n_omitted, 'more component')} did not converge."]
+        warnings[-n_omitted:] = [f"{pluralize(n_omitted, 'more component')} did not converge."]
     return warnings
 
 
@@ -238,10 +238,3 @@ def format_criterion(record: FitRecord, h: int) -> str:
     if abs(exponent) < _MAX_EXPONENT:
         return f"{10**fraction:.3f}e{exponent:+.0f}"
     return format_number(value)
-
-
-# isort: off
-brief_spec = abbreviate_spec  # noqa
-size = describe_size  # noqa
-convergence = describe_convergence  # noqa
-alerts = describe_non_convergence  # noqa

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._text import at_most, count, listing, series, show
-from rcpca.engine import has_bounds
+from rcpca._text import join_first, join_words, list_labels, pluralize, quote_label
+from rcpca.engine import has_upper_bound
 from rcpca.model.record import FitRecord
 from rcpca.model.summary_statistics import compute_unscaled_variance_ratio, is_binary_response
 from rcpca.report.document import format_residual
-from rcpca.spec.model import gives, supports, taus_of, terms_of
+from rcpca.spec.model import get_taus, get_terms, has_explicit_option, is_supported
 from rcpca.spec.terms import SUPER
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 
 # Unscaled variables get a note if their variances differ by more than this factor.
 _MAX_VARIANCE_RATIO = 100
@@ -43,15 +43,15 @@ def make_notes(record: FitRecord) -> list[str]:
 
 def _note_missing_values(record: FitRecord) -> Iterator[str]:
     """Yield which rows were dropped, or how imputation biases the results."""
-    missing = record.rows.gaps
+    missing = record.rows.missing_counts
     if missing is None:
         return
     if record.model.options.na == "drop":
-        yield f"na=drop excluded {listing(missing.rows, 8)}."
+        yield f"na=drop excluded {list_labels(missing.incomplete_rows, 8)}."
         return
     sources = "blocks" if record.model.response is None else "predictors"
     note = f"Imputed values are predicted from all the {sources}, which overstates their agreement."
-    if record.rows.observed is not None:
+    if record.rows.observed_blocks is not None:
         note += (
             " Judge it on the rows in which both blocks have more than half of their values, as "
             "result.observed_agreement and result.rv do."
@@ -63,20 +63,21 @@ def _note_variables(record: FitRecord) -> Iterator[str]:
     """Yield notes on columns in several blocks, on a 0/1 response, and on unequal variances."""
     block_counts: Counter[object] = Counter()
     encodings = record.schema.encodings.values()
-    for term, encoding in zip(terms_of(record.model), encodings, strict=True):
+    for term, encoding in zip(get_terms(record.model), encodings, strict=True):
         if term.selections:
             block_counts.update(encoding.columns)
     repeated = [column for column, n_blocks in block_counts.items() if n_blocks > 1]
     if repeated:
         yield (
-            f"More than one block has the column {listing(repeated)}, so they agree by "
+            f"More than one block has the column {list_labels(repeated)}, so they agree by "
             "construction."
         )
     if is_binary_response(record):
         response = record.model.blocks[0]
         yield (
-            f"The response {show(response)} looks like 0 and 1, and is predicted as a number. For "
-            f"classes, make it a category: factor({quote(response)}), or astype('category')."
+            f"The response {quote_label(response)} looks like 0 and 1, and is predicted as a "
+            f"number. For classes, make it a category: factor({quote_name(response)}), or "
+            "astype('category')."
         )
     variance_ratio = compute_unscaled_variance_ratio(record)
     if variance_ratio > _MAX_VARIANCE_RATIO:
@@ -96,38 +97,40 @@ def _format_factor(factor: float) -> str:
 def _note_preprocessing(record: FitRecord) -> Iterator[str]:
     """Yield the notes of the preprocessing steps, the last step first."""
     for step in reversed(record.pipeline.steps):
-        yield from step.notes(record.model)
+        yield from step.get_notes(record.model)
 
 
 def _note_chance_agreement(record: FitRecord) -> Iterator[str]:
     """Yield a note on blocks so wide that chance alone explains their agreement."""
     names = record.model.blocks
-    blocks = [names[b] for b in record.explained_by_shape]
+    blocks = [names[b] for b in record.chance_agreement_blocks]
     if not blocks:
         return
-    subject = "the blocks" if len(blocks) == len(names) else f"{listing(blocks)} with the rest"
+    subject = "the blocks" if len(blocks) == len(names) else f"{list_labels(blocks)} with the rest"
     remedy = "Read result.rv_adjusted, and run rcpca.permutation_test"
-    if not supports(record.model, "permutation_test"):
+    if not is_supported(record.model, "permutation_test"):
         remedy += " on a fit with another deflation"
     yield (
         f"The shape of the data alone can explain the agreement of {subject}: with so many "
-        f"variables for {count(len(record.rows), 'row')}, unrelated blocks reach such correlations "
-        f"and RV coefficients by chance. {remedy}."
+        f"variables for {pluralize(len(record.rows), 'row')}, unrelated blocks reach such "
+        f"correlations and RV coefficients by chance. {remedy}."
     )
 
 
 def _note_tau(record: FitRecord) -> Iterator[str]:
     """Yield which taus were estimated, and whether the option tau had no effect."""
     names = [*record.model.blocks, SUPER]
-    taus = [*taus_of(record.model), record.model.options.tau_super]
+    taus = [*get_taus(record.model), record.model.options.tau_super]
     for estimator, authors in _TAU_ESTIMATORS.items():
         blocks = [name for name, tau in zip(names, taus, strict=True) if tau == estimator]
         if blocks:
             yield (
                 f"tau was estimated by the rule of {authors}, before deflation, for "
-                f"{listing(blocks)}."
+                f"{list_labels(blocks)}."
             )
-    if gives(record.asked, "tau") and all(term.tau is not None for term in terms_of(record.asked)):
+    if has_explicit_option(record.requested_model, "tau") and all(
+        term.tau is not None for term in get_terms(record.requested_model)
+    ):
         yield "The option tau applies to no block, because every term has its own mode."
 
 
@@ -135,23 +138,24 @@ def _note_mode_b(record: FitRecord) -> Iterator[str]:
     """Yield notes on Mode B blocks: rank deficiency, overfitting, and global deflation."""
     names = record.model.blocks
     ranks = np.array([rank or 0 for rank in record.solution.ranks])  # 0 outside Mode B
-    n_columns = record.pipeline.column_widths
+    n_columns = record.pipeline.column_block_sizes
     deficient = [b for b, rank in enumerate(ranks) if 0 < rank < n_columns[b]]
     if deficient:
         first = deficient[0]
         yield (
-            f"In Mode B, {listing([names[b] for b in deficient])} has collinear columns "
-            f"({show(names[first])}: rank {ranks[first]} of {n_columns[first]}). The component is "
-            "unique; of the weights that give it, those of minimum norm are reported."
+            f"In Mode B, {list_labels([names[b] for b in deficient])} has collinear columns "
+            f"({quote_label(names[first])}: rank {ranks[first]} of {n_columns[first]}). The "
+            "component is unique; of the weights that give it, those of minimum norm are reported."
         )
     n_rows = len(record.rows)
-    pair_ranks = np.add.outer(ranks, ranks) * record.settings.design.asks_to_agree
-    if pair_ranks.max() > record.pipeline.freedom(n_rows, record.rows.weights):
+    pair_ranks = np.add.outer(ranks, ranks) * record.settings.design.comparable_pairs
+    if pair_ranks.max() > record.pipeline.count_residual_dof(n_rows, record.rows.weights):
         pair = np.unravel_index(pair_ranks.argmax(), pair_ranks.shape)
         blocks = [names[b] for b in sorted(pair, key=lambda b: -ranks[b])]
         yield (
-            f"The Mode B blocks {listing(blocks)} have more dimensions between them than {n_rows} "
-            "rows hold, so they can correlate perfectly whatever the data. Use R(X, tau=auto)."
+            f"The Mode B blocks {list_labels(blocks)} have more dimensions between them than "
+            f"{n_rows} rows hold, so they can correlate perfectly whatever the data. Use R(X, "
+            "tau=auto)."
         )
     spurious = describe_spurious_components(record)
     if spurious:
@@ -167,7 +171,7 @@ def describe_spurious_components(record: FitRecord) -> str | None:
     if not design.has_superblock:
         # A response is not deflated, so only a link between two other Mode B blocks is affected.
         is_mode_b = np.array(settings.taus) == 0
-        one, other = design.ends[:, design.ends[1] != design.centre]
+        one, other = design.endpoints[:, design.endpoints[1] != design.superblock_or_response]
         if not np.any(is_mode_b[one] & is_mode_b[other] & (one != other)):
             return None
     alternatives = "super, block or own" if design.has_superblock else "block"
@@ -180,18 +184,18 @@ def describe_spurious_components(record: FitRecord) -> str | None:
 
 def _note_zero_components(record: FitRecord) -> Iterator[str]:
     """Yield a note on blocks whose weights are all 0 for some component."""
-    block_weights = record.fitted.projection.direct.blocks
+    block_weights = record.fitted.projection.weights.blocks
     affected = []
     for name, weights in zip(record.model.blocks, block_weights, strict=True):
         zero_components = np.flatnonzero(~weights.any(axis=0)).tolist()
         if zero_components:
-            affected.append(f"{show(name)} ({_list_components(record, zero_components)})")
+            affected.append(f"{quote_label(name)} ({_list_components(record, zero_components)})")
     if affected:
         has_superblock = record.settings.design.has_superblock
         neighbours = "the superblock component" if has_superblock else "the blocks linked with it"
         yield (
             f"A block that deflation has exhausted, or that is uncorrelated with {neighbours}, "
-            f"gets a zero component and contributes nothing: {at_most(affected, 4, 'block')}."
+            f"gets a zero component and contributes nothing: {join_first(affected, 4, 'block')}."
         )
 
 
@@ -201,7 +205,7 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
     settings = record.settings
     unconstrained = [names[b] for b in record.sparse_terms if b not in settings.sparse_blocks]
     if unconstrained:
-        yield f"The bound on {listing(unconstrained)} excludes no variable, so that is Mode A."
+        yield f"The bound on {list_labels(unconstrained)} excludes no variable, so that is Mode A."
     if settings.sparse_blocks and settings.tau_super > 0:
         yield (
             "With tau_super above 0 the consensus still uses every variable, selected or not. Use "
@@ -210,11 +214,12 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
     ties = record.solution.ties
     if ties:
         b, h, selected, excluded = ties[0]
-        labels = record.pipeline.varying_labels(b)
+        labels = record.pipeline.get_varying_labels(b)
         note = (
-            f"In block {show(names[b])}, {show(labels[selected])} and {show(labels[excluded])} tie "
-            f"for the last place of {record.components[h]}, as duplicate columns do. The first was "
-            "selected, and the other would do as well."
+            f"In block {quote_label(names[b])}, {quote_label(labels[selected])} and "
+            f"{quote_label(labels[excluded])} tie for the last place of "
+            f"{record.component_names[h]}, as duplicate columns do. The first was selected, and "
+            "the other would do as well."
         )
         if len(ties) > 1:
             note += f" The fit has {len(ties)} such ties."
@@ -228,7 +233,9 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
 
 def _note_calibration(record: FitRecord) -> Iterator[str]:
     """Yield a note if the class probabilities of the response have no temperature."""
-    if record.confusions and not any(temperature.block == 0 for temperature in record.temperatures):
+    if record.confusion_matrices and not any(
+        temperature.block == 0 for temperature in record.temperatures
+    ):
         yield (
             "The probabilities of the classes are not calibrated, and may be overconfident: the "
             "refits for the calibration failed, or the fit was stored by rcpca 0.2.0."
@@ -250,18 +257,18 @@ def _note_scheme(record: FitRecord) -> Iterator[str]:
 def _note_optimum(record: FitRecord) -> Iterator[str]:
     """Yield notes on local maxima, uniqueness, certification and numerical accuracy."""
     solution = record.solution
-    searches = solution.searches
-    multimodal = [h for h, search in enumerate(searches) if len(search.optima) > 1]
+    searches = solution.reports
+    multimodal = [h for h, search in enumerate(searches) if len(search.local_maxima) > 1]
     if multimodal:
         first = multimodal[0]
-        optima = searches[first].optima
+        optima = searches[first].local_maxima
         # Without bounds only the best starts are run to convergence, so there may be more maxima.
-        n_maxima = len(optima) if has_bounds(record.settings) else f"at least {len(optima)}"
+        n_maxima = len(optima) if has_upper_bound(record.settings) else f"at least {len(optima)}"
         yield (
             f"The starts converged to different local maxima for "
             f"{_list_components(record, multimodal)}, and the best was kept. For "
-            f"{record.components[first]} there were {n_maxima}, the second at {optima[1]:.2%} of "
-            "the best criterion."
+            f"{record.component_names[first]} there were {n_maxima}, the second at {optima[1]:.2%} "
+            "of the best criterion."
         )
     tied = [h for h, search in enumerate(searches) if search.tied]
     if tied:
@@ -286,9 +293,9 @@ def _note_certification(record: FitRecord) -> Iterator[str]:
     solution = record.solution
     gap = record.settings.gap  # the optimality gap that `certify` was asked for, if it was called
     uncertified = [
-        h for h, certified in enumerate(record.proved) if solution.converged[h] and not certified
+        h for h, certified in enumerate(record.certified) if solution.converged[h] and not certified
     ]
-    if uncertified and not has_bounds(record.settings):
+    if uncertified and not has_upper_bound(record.settings):
         yield (
             "'best found' is the best of the starts; for this model no bound can show that it is "
             "the global maximum. The option starts adds more."
@@ -299,12 +306,12 @@ def _note_certification(record: FitRecord) -> Iterator[str]:
             "that."
         )
     elif uncertified:
-        excess = max(solution.searches[h].excess for h in uncertified)
+        excess = max(solution.reports[h].optimality_gap for h in uncertified)
         yield (
             f"certify could not close the gap for {_list_components(record, uncertified)}: the "
             f"global maximum may be up to {100 * excess:.3g}% above the criterion."
         )
-    if gap is not None and any(record.proved):
+    if gap is not None and any(record.certified):
         yield f"'global': no solution has a criterion more than {100 * gap:g}% higher."
 
 
@@ -343,11 +350,5 @@ def _explain_tables(record: FitRecord) -> Iterator[str]:
 
 def _list_components(record: FitRecord, components: list[int]) -> str:
     """Return a phrase such as "comp1 and comp3". More than four components are cut to three."""
-    names = [record.components[h] for h in components]
-    return series(names if len(names) <= 4 else [*names[:3], f"{len(names) - 3} more"])
-
-
-# isort: off
-from rcpca.model.summary_statistics import compute_max_variance_ratio as widest_ratio  # noqa
-
-invented_components = describe_spurious_components  # noqa
+    names = [record.component_names[h] for h in components]
+    return join_words(names if len(names) <= 4 else [*names[:3], f"{len(names) - 3} more"])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, strongest
-from rcpca._text import count, text_of
+from rcpca._linalg import Array, find_largest_abs
+from rcpca._text import label_to_text, pluralize
 from rcpca.data.schema import Encoding
 from rcpca.model.record import FitRecord
 from rcpca.model.summary_statistics import compute_accuracy, compute_recall, compute_training_rmse
@@ -23,9 +23,9 @@ from rcpca.report.document import (
 )
 from rcpca.report.fit_facts import TITLE, describe_non_convergence, format_criterion, make_facts
 from rcpca.report.fit_notes import make_notes
-from rcpca.spec.model import is_multilevel, links_of, terms_of
-from rcpca.spec.terms import SUPER, Term, mode_of
-from rcpca.spec.values import write
+from rcpca.spec.model import get_links, get_terms, is_multilevel
+from rcpca.spec.terms import SUPER, Term, get_mode_letter
+from rcpca.spec.values import format_spec_value
 
 # By default a summary shows this many blocks, and has tables for this many components.
 MAX_BLOCKS = 12
@@ -77,13 +77,13 @@ def _generate_tables(
 ) -> Iterator[TextTable]:
     """Yield the tables that apply to a fit, in the order in which they are shown."""
     yield _format_components(record, max(max_components, _MAX_COMPONENT_ROWS))
-    if record.rows.observed is not None and len(record.model.blocks) > 1:
+    if record.rows.observed_blocks is not None and len(record.model.blocks) > 1:
         yield _format_observed_correlations(record, max_blocks, max_components)
     if record.model.response is not None:
         encoding = record.schema.encodings[record.model.response]
         if len(encoding.categories) < len(encoding.columns):  # some column is numeric
             yield _format_training_errors(record)
-        yield from format_confusion_tables(encoding, record.confusions, "training rows")
+        yield from format_confusion_tables(encoding, record.confusion_matrices, "training rows")
     yield from _format_groups(record, max_components)
     if not record.settings.design.has_superblock:
         yield _format_links(record, max_components)
@@ -95,7 +95,7 @@ def _generate_tables(
 
 def get_variable_labels(record: FitRecord) -> list[Iterable[object]]:
     """Return the labels of each block's non-constant variables."""
-    return [record.pipeline.varying_labels(b) for b in range(len(record.model.blocks))]
+    return [record.pipeline.get_varying_labels(b) for b in range(len(record.model.blocks))]
 
 
 def select_top_blocks(record: FitRecord, h: int, max_blocks: int) -> list[int]:
@@ -103,7 +103,7 @@ def select_top_blocks(record: FitRecord, h: int, max_blocks: int) -> list[int]:
     contributions = record.solution.contributions[:, h].copy()
     if record.model.response is not None:
         contributions[0] = 2 * np.abs(contributions).max()  # so that it is always shown
-    return sorted(strongest(contributions, max_blocks))
+    return sorted(find_largest_abs(contributions, max_blocks))
 
 
 class VariableRow(NamedTuple):
@@ -132,34 +132,34 @@ def select_top_variables(
         top = min(max(_MAX_VARIABLE_ROWS // len(blocks), 1), _MAX_VARIABLES_PER_BLOCK)
     rows = []
     for b in blocks:
-        block_slice = record.pipeline.varying_places[b]
-        labels = record.pipeline.varying_labels(b)
+        block_slice = record.pipeline.varying_slices[b]
+        labels = record.pipeline.get_varying_labels(b)
         weights = record.solution.weights.blocks[b][:, h]
         candidates = np.arange(len(labels))
         if b in record.settings.sparse_blocks and weights.any():
             candidates = np.flatnonzero(weights)
         loadings = record.solution.loadings.consensus[block_slice, h][candidates]
-        for rank, j in enumerate(candidates[strongest(loadings, top)].tolist()):
+        for rank, j in enumerate(candidates[find_largest_abs(loadings, top)].tolist()):
             block = record.model.blocks[b] if rank == 0 else ""
-            rows.append(VariableRow(block, text_of(labels[j]), block_slice.start + j))
+            rows.append(VariableRow(block, label_to_text(labels[j]), block_slice.start + j))
     return rows
 
 
 def _format_components(record: FitRecord, max_rows: int) -> TextTable:
     """Return the table of the components: criterion, explained variance and optimisation."""
-    explained = record.solution.explained[-1]
+    explained = record.solution.explained_variance[-1]
     rows = []
-    for h, search in enumerate(record.solution.searches[:max_rows]):
+    for h, search in enumerate(record.solution.reports[:max_rows]):
         upper_bound = record.upper_bounds[h]
         rows.append(
             [
-                record.components[h],
+                record.component_names[h],
                 format_criterion(record, h),
                 format_percent(explained[h]),
                 format_percent(explained[: h + 1].sum()),
                 str(len(search.history) - 1),
-                str(search.starts),
-                record.optima[h],
+                str(search.n_starts),
+                record.optimum_labels[h],
                 format_number(upper_bound if 0 < upper_bound < np.inf else np.nan),
             ]
         )
@@ -181,28 +181,28 @@ def _format_observed_correlations(
     record: FitRecord, max_pairs: int, max_components: int
 ) -> TextTable:
     """Return the correlations on jointly observed rows, for the pairs with the fewest such rows."""
-    pairs, row_counts, correlations = record.observed_pairs
+    pairs, row_counts, correlations = record.observed_agreement
     rows = []
     for k in sorted(np.argsort(row_counts, kind="stable")[:max_pairs]):
         names = [record.model.blocks[b] for b in pairs[k]]
         cells = map(format_decimal, correlations[k, :max_components])
         rows.append([*names, format_count(row_counts[k]), *cells])
-    headers = ["block", "other block", "rows", *record.components[:max_components]]
+    headers = ["block", "other block", "rows", *record.component_names[:max_components]]
     caption = "Correlations between two blocks' components, on the rows observed in both"
     if len(pairs) > max_pairs:
         caption += f" (the {max_pairs} pairs with the fewest)"
-    return TextTable(caption, headers, rows, labels=2)
+    return TextTable(caption, headers, rows, n_label_columns=2)
 
 
 def _format_training_errors(record: FitRecord) -> TextTable:
     """Return the explained variance and the RMSE of the response's numeric variables."""
-    target = record.predictor.target(0)
-    explained = record.response_explained
+    target = record.predictor.get_target(0)
+    explained = record.response_r2
     rmse = compute_training_rmse(record)
-    numeric = np.flatnonzero(~target.encoding.indicators & target.scaling.varying)
+    numeric = np.flatnonzero(~target.encoding.is_indicator & target.scaling.varying)
     rows = [
         [
-            text_of(target.encoding.variables[j]),
+            label_to_text(target.encoding.variable_labels[j]),
             format_percent(explained[j]),
             format_number(rmse[j]),
         ]
@@ -225,8 +225,10 @@ def format_confusion_tables(
     columns = list(zip(encoding.categories.items(), confusions, strict=True))
     tables = []
     for (j, levels), confusion in columns[:_MAX_CONFUSION_TABLES]:
-        caption = f"Confusion matrix of {text_of(encoding.columns[j])}, on the {row_description}"
-        tables.append(_format_confusion(caption, list(map(text_of, levels)), confusion))
+        caption = (
+            f"Confusion matrix of {label_to_text(encoding.columns[j])}, on the {row_description}"
+        )
+        tables.append(_format_confusion(caption, list(map(label_to_text, levels)), confusion))
     return tables
 
 
@@ -246,42 +248,42 @@ def _format_confusion(caption: str, levels: list[str], confusion: Array) -> Text
 
 def _format_groups(record: FitRecord, max_components: int) -> list[TextTable]:
     """Return the table of explained variance within each group; no table if there are no groups."""
-    labels = record.schema.groups
+    labels = record.schema.group_labels
     codes = record.rows.groups
     if labels is None or codes is None or is_multilevel(record.model):
         return []
     sizes = np.bincount(codes)
-    explained = record.group_tables.explained[:, :max_components]
+    explained = record.group_tables.explained_variance[:, :max_components]
     rows = [
-        [text_of(labels[g]), format_count(sizes[g]), *map(format_percent, explained[g])]
+        [label_to_text(labels[g]), format_count(sizes[g]), *map(format_percent, explained[g])]
         for g in range(min(len(labels), _MAX_GROUP_ROWS))
     ]
     caption = "Variance explained within each group"
     caption = format_caption(caption, "first", len(rows), len(labels))
-    return [TextTable(caption, ["group", "rows", *record.components[:max_components]], rows)]
+    return [TextTable(caption, ["group", "rows", *record.component_names[:max_components]], rows)]
 
 
 def _format_links(record: FitRecord, max_components: int) -> TextTable:
     """Return the correlations across the links. Of many links, show the strongest on comp1."""
-    links = links_of(record.model)
-    correlations = record.solution.links[:, :max_components]
+    links = get_links(record.model)
+    correlations = record.solution.link_correlations[:, :max_components]
     rows = []
     for k in sorted(np.argsort(-np.abs(correlations[:, 0]), kind="stable")[:_MAX_LINK_ROWS]):
         link = links[k]
         cells = map(format_decimal, correlations[k])
-        rows.append([link.one, link.other, write(link.weight), *cells])
+        rows.append([link.first, link.second, format_spec_value(link.weight), *cells])
     caption = "Links: the correlation between the two blocks' components"
     caption = format_caption(caption, "strongest", len(rows), len(links))
-    headers = ["block", "other block", "weight", *record.components[:max_components]]
-    return TextTable(caption, headers, rows, labels=2)
+    headers = ["block", "other block", "weight", *record.component_names[:max_components]]
+    return TextTable(caption, headers, rows, n_label_columns=2)
 
 
 def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     """Return component h's table: a row for each of `blocks`, for all the others, and for super."""
     solution = record.solution
     settings = record.settings
-    block_sizes = np.array(list(record.schema.widths.values()))
-    terms = terms_of(record.model)
+    block_sizes = np.array(list(record.schema.block_sizes.values()))
+    terms = get_terms(record.model)
     predictors = settings.design.predictors
     shows_undeflated = h > 0 and _has_inflated_correlations(record)
 
@@ -293,7 +295,7 @@ def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
             "mode": _format_block_mode(terms[b], settings.taus[b]),
             "covariance": format_number(solution.covariances[b, h]),
             "correlation": format_decimal(solution.correlations[b, h]),
-            "explained": format_percent(solution.explained[b, h]),
+            "explained": format_percent(solution.explained_variance[b, h]),
             "residual": format_residual(solution.residuals[b, h]),
         }
         if b in record.sparse_terms:
@@ -308,7 +310,7 @@ def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     if len(omitted):
         rows.append(
             {
-                "block": f"({count(len(omitted), 'other')})",
+                "block": f"({pluralize(len(omitted), 'other')})",
                 "variables": format_count(block_sizes[omitted].sum()),
                 "contribution": format_percent(solution.contributions[omitted, h].sum()),
                 "residual": format_residual(solution.residuals[omitted, h].max()),
@@ -319,7 +321,7 @@ def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
             "block": SUPER,
             "variables": format_count(block_sizes[predictors].sum()),
             "mode": _format_mode(settings.tau_super) if settings.design.has_superblock else "",
-            "explained": format_percent(solution.explained[-1, h]),
+            "explained": format_percent(solution.explained_variance[-1, h]),
             "residual": format_residual(solution.residuals[-1, h]),
         }
     )
@@ -331,7 +333,7 @@ def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     columns = {}
     for header in headers:
         columns[header] = [row.get(header, "") for row in rows]
-    return table_from_columns(f"Blocks, {record.components[h]}", columns.items())
+    return table_from_columns(f"Blocks, {record.component_names[h]}", columns.items())
 
 
 def _format_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:
@@ -356,8 +358,10 @@ def _format_variables(record: FitRecord, h: int, blocks: list[int], top: int | N
     if record.settings.tau_super != 0:  # in Mode B these weights are unstable, or not unique
         columns["super weight"] = format_weights(weights.consensus)
     consensus = "superblock component" if record.settings.design.has_superblock else "consensus"
-    caption = f"Strongest variables, {record.components[h]}, by correlation with the {consensus}"
-    return table_from_columns(caption, columns.items(), labels=2)
+    caption = (
+        f"Strongest variables, {record.component_names[h]}, by correlation with the {consensus}"
+    )
+    return table_from_columns(caption, columns.items(), n_label_columns=2)
 
 
 def _has_inflated_correlations(record: FitRecord) -> bool:
@@ -374,12 +378,8 @@ def _format_block_mode(term: Term, tau: float) -> str:
 
 def _format_mode(tau: float) -> str:
     """Return "A", "B" or the value of tau, which is never rounded up to 1."""
-    mode = mode_of(tau)
+    mode = get_mode_letter(tau)
     if mode != "R":
         return mode
     rounded = f"{tau:.3g}"
     return f"tau=1-{1 - tau:.0e}" if rounded == "1" else f"tau={rounded}"
-
-
-# isort: off
-fit_document = make_fit_document  # noqa

@@ -8,7 +8,7 @@ import html
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from rcpca._text import printable
+from rcpca._text import escape_controls
 from rcpca.report.document import Document, TextTable
 
 # The bytes of a PNG file that hold the image's width in pixels.
@@ -86,7 +86,7 @@ class PageSection(NamedTuple):
 def render_html(document: Document) -> str:
     """Return an HTML fragment with inline styles, for a notebook or a page."""
     parts = [f"<h3>{_escape(document.title)}</h3>"]
-    parts += map(_render_warning, document.alerts)
+    parts += map(_render_warning, document.warnings)
     if document.facts:
         facts = "".join(
             f'<tr style="vertical-align:top"><th scope="row" style="text-align:left">'
@@ -195,4 +195,4 @@ def _render_warning(text: str) -> str:
 
 def _escape(text: str) -> str:
     """Return text that is safe in an element or an attribute."""
-    return html.escape(printable(text))
+    return html.escape(escape_controls(text))

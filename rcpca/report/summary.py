@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from rcpca._text import for_console
+from rcpca._text import escape_for_console
 from rcpca.report.document import Document
 from rcpca.report.html import render_html
 from rcpca.report.text import render_latex, render_markdown, render_text
@@ -46,7 +46,7 @@ class Summary:
 
     def __str__(self) -> str:
         """Return the text, with escapes for any character that the console cannot show."""
-        return render_text(self._document, for_console)
+        return render_text(self._document, escape_for_console)
 
     __repr__ = __str__
     _repr_html_ = to_html
@@ -69,8 +69,3 @@ class SummaryMixin(ABC):
 def get_document(summary: Summary) -> Document:
     """Return a summary's content, for another renderer."""
     return summary._document
-
-
-# isort: off
-Summarised = SummaryMixin  # noqa
-document_of = get_document  # noqa

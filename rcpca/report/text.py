@@ -10,8 +10,7 @@ from functools import cache
 
 from tabulate import tabulate
 
-from rcpca._shortening import shorten_apart
-from rcpca._text import printable, shorten, text_of, width
+from rcpca._text import display_width, escape_controls, label_to_text, shorten, shorten_distinctly
 from rcpca.report.document import Document, TextTable
 
 # Widths in terminal columns, for plain text.
@@ -30,7 +29,7 @@ def render_text(document: Document, encode: Callable[[str], str] = str) -> str:
     """
 
     def escape(text: str) -> str:
-        return encode(printable(text))
+        return encode(escape_controls(text))
 
     @cache  # and lazy, because most tables shorten no label
     def get_all_labels() -> list[str]:
@@ -38,8 +37,8 @@ def render_text(document: Document, encode: Callable[[str], str] = str) -> str:
         return [escape(label) for label in labels if len(label) > _MIN_LABEL_WIDTH // 2]
 
     title = shorten(escape(document.title), _LINE_WIDTH)
-    parts = [f"{title}\n{'=' * width(title)}"]
-    for warning in document.alerts:
+    parts = [f"{title}\n{'=' * display_width(title)}"]
+    for warning in document.warnings:
         parts.append(wrap_text(escape(warning), "WARNING: ") + "\n")
     indent = max((len(heading) for heading, _ in document.facts), default=0) + len(": ")
     for heading, text in document.facts:
@@ -58,9 +57,9 @@ def _collect_labels(document: Document) -> list[str]:
     labels: list[str] = []
     for table in document.tables:
         for row in table.rows:
-            labels += row[: table.labels]
+            labels += row[: table.n_label_columns]
     for related in document.related_labels:
-        labels += map(text_of, related)
+        labels += map(label_to_text, related)
     return labels
 
 
@@ -72,13 +71,13 @@ def wrap_text(text: str, prefix: str = "") -> str:
     max_width = _LINE_WIDTH - len(prefix)
     lines = [""]
     for word in text.split(" "):
-        if lines[-1] and width(lines[-1]) + 1 + width(word) <= max_width:
+        if lines[-1] and display_width(lines[-1]) + 1 + display_width(word) <= max_width:
             lines[-1] += " " + word
             continue
         if lines[-1]:
             lines.append("")
         for character in word:  # a word may be longer than a line
-            if width(lines[-1] + character) > max_width:
+            if display_width(lines[-1] + character) > max_width:
                 lines.append("")
             lines[-1] += character
     return prefix + f"\n{' ' * len(prefix)}".join(line.rstrip() for line in lines)
@@ -88,14 +87,14 @@ def _render_text_table(
     table: TextTable, escape: Callable[[str], str], get_all_labels: Callable[[], list[str]]
 ) -> str:
     """Lay out a table. Its labels are shortened to fit; failing that, it is split into panels."""
-    n_labels = table.labels
-    headers = shorten_apart([escape(header) for header in table.headers], _MAX_HEADER_WIDTH)
+    n_labels = table.n_label_columns
+    headers = shorten_distinctly([escape(header) for header in table.headers], _MAX_HEADER_WIDTH)
     rows = [list(map(escape, row)) for row in table.rows]
-    full_widths = [max(map(width, column)) for column in zip(headers, *rows, strict=True)]
+    full_widths = [max(map(display_width, column)) for column in zip(headers, *rows, strict=True)]
     widths = _choose_widths(full_widths, n_labels)
     for j in range(n_labels):
         if widths[j] < full_widths[j]:
-            shortened = shorten_apart([row[j] for row in rows], widths[j], get_all_labels())
+            shortened = shorten_distinctly([row[j] for row in rows], widths[j], get_all_labels())
             for row, label in zip(rows, shortened, strict=True):
                 row[j] = label
 
@@ -155,7 +154,7 @@ _MARKDOWN_SPECIAL = re.compile(
 def render_markdown(document: Document) -> str:
     """Return GitHub-flavoured Markdown."""
     parts = [f"## {_escape_markdown(document.title)}"]
-    parts += [f"> **Warning:** {_escape_markdown(warning)}" for warning in document.alerts]
+    parts += [f"> **Warning:** {_escape_markdown(warning)}" for warning in document.warnings]
     if document.facts:
         facts = [f"- **{heading}:** {_escape_markdown(text)}" for heading, text in document.facts]
         parts.append("\n".join(facts))
@@ -177,7 +176,7 @@ def render_markdown(document: Document) -> str:
 
 
 def _escape_markdown(text: str) -> str:
-    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", html.escape(printable(text), quote=False))
+    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", html.escape(escape_controls(text), quote=False))
 
 
 def _make_greek_escapes() -> dict[str, str]:
@@ -223,7 +222,7 @@ _LATEX_ESCAPES = str.maketrans(
 def render_latex(document: Document) -> str:
     """Return a LaTeX fragment that needs no package."""
     parts = [rf"\subsection*{{{_escape_latex(document.title)}}}"]
-    for warning in document.alerts:
+    for warning in document.warnings:
         parts.append(rf"\noindent\textbf{{Warning:}} {_escape_latex(warning)}")
     if document.facts:
         items = "".join(
@@ -242,8 +241,8 @@ def _render_latex_table(table: TextTable) -> str:
 
     def render_row(cells: Sequence[str]) -> str:
         escaped = list(map(_escape_latex, cells))
-        numbers = [re.sub(r"^-(?=\d)", "$-$", cell) for cell in escaped[table.labels :]]
-        return " & ".join(escaped[: table.labels] + numbers) + r" \\"
+        numbers = [re.sub(r"^-(?=\d)", "$-$", cell) for cell in escaped[table.n_label_columns :]]
+        return " & ".join(escaped[: table.n_label_columns] + numbers) + r" \\"
 
     column_spec = "".join(alignment[0] for alignment in table.alignments)
     return "\n".join(
@@ -264,8 +263,4 @@ def _render_latex_table(table: TextTable) -> str:
 
 def _escape_latex(text: str) -> str:
     """Escape special characters, and separate hyphens that would merge into a dash."""
-    return re.sub("-(?=-)", "-{}", printable(text).translate(_LATEX_ESCAPES))
-
-
-# isort: off
-wrap = wrap_text  # noqa
+    return re.sub("-(?=-)", "-{}", escape_controls(text).translate(_LATEX_ESCAPES))

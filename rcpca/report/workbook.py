@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._extras import require
-from rcpca._text import printable, text_of
+from rcpca._extras import import_optional
+from rcpca._text import escape_controls, label_to_text
 from rcpca._writing import WriteError
 from rcpca.report.document import Document
 
@@ -62,7 +62,7 @@ def render_workbook(
 
 def _make_summary_rows(document: Document, spec: str = "") -> list[tuple[str, str]]:
     """Return a document's (heading, text) rows, with `spec` in place of its abbreviated spec."""
-    rows = [("Warning", warning) for warning in document.alerts]
+    rows = [("Warning", warning) for warning in document.warnings]
     for start in range(0, len(spec), _SPEC_PIECE_LENGTH):
         rows.append(("Spec", spec[start : start + _SPEC_PIECE_LENGTH]))
     rows += [(heading, text) for heading, text in document.facts if heading != "Spec"]
@@ -77,7 +77,7 @@ def _open_workbook() -> Iterator[Any]:
     openpyxl streams each sheet of such a workbook to a temporary file, for which the disk may lack
     room.
     """
-    openpyxl = require("openpyxl", "excel", "Writing a workbook")
+    openpyxl = import_optional("openpyxl", "excel", "Writing a workbook")
     write_errors: tuple[type[Exception], ...] = (OSError,)
     if openpyxl.LXML:  # it then writes through lxml, which raises its own exception
         write_errors += (importlib.import_module("lxml.etree").SerialisationError,)
@@ -115,7 +115,7 @@ def _add_sheet(
     def make_text_cell(value: object) -> Any:
         """Return a cell that Excel treats as text, whatever it contains."""
         # Excel reads _x000A_ as an escape, unless its first underscore is itself escaped.
-        text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", printable(text_of(value)))
+        text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", escape_controls(label_to_text(value)))
         cell = WriteOnlyCell(sheet, text[:_MAX_CHARACTERS])
         cell.data_type = "s"
         if text.startswith(("=", "+", "-", "@")):
@@ -139,7 +139,3 @@ def _add_sheet(
     for row in rows:
         sheet.append([make_cell(value) for value in row])
     sheet.close()
-
-
-# isort: off
-workbook = render_workbook  # noqa

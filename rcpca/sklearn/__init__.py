@@ -2,7 +2,7 @@
 
 from rcpca import _extras
 
-_extras.require("sklearn", "sklearn", "rcpca.sklearn")
+_extras.import_optional("sklearn", "sklearn", "rcpca.sklearn")
 
 from rcpca.sklearn._supervised import RCPCAClassifier, RCPCARegressor  # noqa: E402
 from rcpca.sklearn._transformer import RCPCA  # noqa: E402

@@ -9,25 +9,25 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rcpca._arguments import whole
-from rcpca._linalg import dense, slices
+from rcpca._arguments import check_integer
+from rcpca._linalg import make_slices, to_dense
 from rcpca.data.blocks import Blocks
-from rcpca.data.containers import as_table, is_mapping, library_of
+from rcpca.data.containers import as_table, get_library, is_mapping
 from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
 from rcpca.fitting import fit
-from rcpca.result import record_of
+from rcpca.result import get_record
 from rcpca.spec.model import (
     Model,
     check_supported,
-    check_takes_tau,
-    override,
-    scalings_of,
-    taus_of,
-    terms_of,
+    check_tau_applies,
+    get_scalings,
+    get_taus,
+    get_terms,
+    override_options,
 )
-from rcpca.spec.options import NAMES, Options, fills_gaps
+from rcpca.spec.options import OPTION_NAMES, Options, imputes_missing
 from rcpca.spec.parser import parse
-from rcpca.spec.values import write
+from rcpca.spec.values import format_spec_value
 
 
 class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
@@ -43,28 +43,28 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         with contextlib.suppress(SpecError):  # fit will say what is wrong
-            tags.input_tags.allow_nan = fills_gaps(self._build_model().options.na)
+            tags.input_tags.allow_nan = imputes_missing(self._build_model().options.na)
         return tags
 
     def _store_params(self, arguments: Mapping[str, object]) -> None:
         """Store the arguments of `__init__` unchanged, as scikit-learn requires."""
-        for name in ("spec", "block_sizes", *NAMES):
+        for name in ("spec", "block_sizes", *OPTION_NAMES):
             if name in arguments:
                 setattr(self, name, arguments[name])
 
     def _build_model(self) -> Model:
         """Return the spec's model, with its options overridden by the parameters that are set."""
-        parameters = {name: getattr(self, name, None) for name in NAMES}
+        parameters = {name: getattr(self, name, None) for name in OPTION_NAMES}
         options = {name: value for name, value in parameters.items() if value is not None}
         model = self.spec if isinstance(self.spec, Model) else parse(self.spec)
-        return override(model, options)
+        return override_options(model, options)
 
     def _build_checked_model(self) -> Model:
         """Return the model, or raise if an estimator cannot fit it."""
         model = self._build_model()
         check_supported(model, "a scikit-learn estimator")
         if getattr(self, "tau", None) is not None:
-            check_takes_tau(model)
+            check_tau_applies(model)
         return model
 
     def _fit_model(self, model: Model, data: object) -> None:
@@ -75,10 +75,10 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
     def _preprocess_new_rows(self, X: Any) -> Blocks:
         """Return the rows of X, encoded and preprocessed as the training rows were."""
         check_is_fitted(self)
-        fitted = record_of(self.result_).fitted
-        tables = fitted.find(self._to_blocks(X, fitted.model, reset=False))
+        fitted = get_record(self.result_).fitted
+        tables = fitted.find_blocks(self._to_blocks(X, fitted.model, reset=False))
         # A fold of a cross-validation may well hold the only rows of a rare level.
-        new = fitted.prepare(tables.all_wanted(), allow_unseen=True)
+        new = fitted.preprocess(tables.select_all_predictors(), allow_unseen=True)
         warn_each(new.rows.warnings, DataWarning)
         return new
 
@@ -88,7 +88,7 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         if self.block_sizes is not None:
             return _split_columns(X, self.block_sizes)
 
-        spec_defines_blocks = any(term.selections for term in terms_of(model))
+        spec_defines_blocks = any(term.selections for term in get_terms(model))
         has_two_level_columns = hasattr(X, "columns") and getattr(X.columns, "nlevels", 1) > 1
         if spec_defines_blocks or has_two_level_columns:
             return X
@@ -108,9 +108,9 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
             raise DataError(
                 "X must be one table. Put the blocks side by side, and give block_sizes."
             )
-        if library_of(X) == "pyarrow":
+        if get_library(X) == "pyarrow":
             X = as_table(X, "X").values
-        if library_of(X) == "dask":
+        if get_library(X) == "dask":
             _check_row_order(X)
         # rcpca itself handles a frame's categories and labels, and any missing values.
         is_frame = hasattr(X, "columns")
@@ -130,7 +130,7 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         if is_frame and self._columns is None:
             return np.asarray(X)
         if not is_frame and self._columns is not None:
-            return pd.DataFrame(dense(X), columns=self._columns)
+            return pd.DataFrame(to_dense(X), columns=self._columns)
         return X
 
 
@@ -139,7 +139,9 @@ def _split_columns(X: Any, block_sizes: Sequence[int] | Mapping[str, int]) -> di
     if not isinstance(block_sizes, Mapping):
         sizes = np.atleast_1d(block_sizes).tolist()
         block_sizes = {f"X{b}": size for b, size in enumerate(sizes, 1)}
-    block_slices = slices(whole("each of block_sizes", size, 1) for size in block_sizes.values())
+    block_slices = make_slices(
+        check_integer("each of block_sizes", size, 1) for size in block_sizes.values()
+    )
     if not block_slices or block_slices[-1].stop != X.shape[1]:
         raise DataError(
             f"block_sizes add up to {sum(block_sizes.values())}, and X has {X.shape[1]} columns. "
@@ -148,14 +150,14 @@ def _split_columns(X: Any, block_sizes: Sequence[int] | Mapping[str, int]) -> di
     table = as_table(X, "X")
     blocks = {}
     for name, columns in zip(block_sizes, block_slices, strict=True):
-        block = table.take(range(columns.start, columns.stop))
-        blocks[name] = block if table.has_columns else block.values
+        block = table.take_columns(range(columns.start, columns.stop))
+        blocks[name] = block if table.has_column_labels else block.values
     return blocks
 
 
 def _find_multiblock_setting(model: Model) -> str | None:
     """Return a setting of the model, such as "m=4", that makes sense only for several blocks."""
-    if any(str(term.name) == "X1" for term in terms_of(model)):
+    if any(str(term.name) == "X1" for term in get_terms(model)):
         return None
     options = model.options
     if options.method is not None:
@@ -164,20 +166,20 @@ def _find_multiblock_setting(model: Model) -> str | None:
     for name in ("m", "scheme", "tau_super", "deflation"):
         value = getattr(options, name)
         if value != getattr(defaults, name):
-            return f"{name}={write(value)}"
+            return f"{name}={format_spec_value(value)}"
     for term, tau, (_, block_scale) in zip(
-        terms_of(model), taus_of(model), scalings_of(model), strict=True
+        get_terms(model), get_taus(model), get_scalings(model), strict=True
     ):
         if block_scale != "none":
             return f"block_scale={block_scale}"
         if tau != 1 and model.response is None and not term.kernel:
-            return f"tau={write(tau)}"
+            return f"tau={format_spec_value(tau)}"
     return None
 
 
 def _check_row_order(X: Any) -> None:
     """Raise if the rows of a Dask frame come in no fixed order."""
-    from rcpca.data.backends.dask_frames import is_shuffled
+    from rcpca.data.backends.dask import is_shuffled
 
     if is_shuffled(X):
         raise DataError(

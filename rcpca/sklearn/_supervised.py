@@ -12,16 +12,16 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
 from rcpca._linalg import Array
-from rcpca._memory import members_within_memory
-from rcpca._text import count, show
+from rcpca._memory import members_report_memory_error
+from rcpca._text import pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_table, as_user_data
 from rcpca.engine import TooManyComponentsError
 from rcpca.errors import DataError, SpecError
-from rcpca.result import record_of
+from rcpca.result import get_record
 from rcpca.sklearn._base import BaseRCPCA
-from rcpca.spec.help import lists_options
-from rcpca.spec.model import Model, gives, override, terms_of, transforms_of
+from rcpca.spec.model import Model, get_terms, get_transforms, has_explicit_option, override_options
+from rcpca.spec.options import document_options
 
 
 class _SupervisedRCPCA(BaseRCPCA):
@@ -60,7 +60,7 @@ class _SupervisedRCPCA(BaseRCPCA):
     def _check_fit_inputs(self, X: Any, y: object) -> tuple[Model, UserData]:
         """Check the spec, X and the presence of y. Return the model, and X as blocks."""
         model = self._build_checked_model()
-        if model.response is None or terms_of(model)[0].selections:
+        if model.response is None or get_terms(model)[0].selections:
             raise SpecError(
                 f"the spec of {type(self).__name__} starts with a name for y, as in y ~ . or "
                 "B(y) ~ S(., keep=20)."
@@ -71,7 +71,9 @@ class _SupervisedRCPCA(BaseRCPCA):
             )
         data = as_user_data(self._to_blocks(X, model, reset=True))
         if model.response in data.blocks:
-            raise SpecError(f"X has a block called {show(model.response)}. Give y another name.")
+            raise SpecError(
+                f"X has a block called {quote_label(model.response)}. Give y another name."
+            )
         return model, data
 
     def _fit_with_response(self, model: Model, data: UserData, y: pd.DataFrame) -> None:
@@ -80,19 +82,19 @@ class _SupervisedRCPCA(BaseRCPCA):
         n_rows = len(first_table.rows)  # 0 for a Dask frame, which has not been read yet
         if n_rows and len(y) != n_rows:
             raise DataError(
-                f"X has {count(n_rows, 'row')} and y has {len(y):,}. Give y one for each."
+                f"X has {pluralize(n_rows, 'row')} and y has {len(y):,}. Give y one for each."
             )
-        response = replace(as_table(y.reset_index(drop=True), "y"), has_rows=False)
+        response = replace(as_table(y.reset_index(drop=True), "y"), has_row_labels=False)
         self._fit_model(model, replace(data, blocks={str(model.response): response} | data.blocks))
 
     def _predict_response(self, X: Any) -> Array:
         """Return the expected value of each column of the response; for classes, probabilities."""
         new = self._preprocess_new_rows(X)
-        return record_of(self.result_).expected(0, new)
+        return get_record(self.result_).predict(0, new)
 
 
-@lists_options
-@members_within_memory
+@document_options
+@members_report_memory_error
 class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
     """Regression on the components of blocks. With the default spec, (multiblock) PLS regression.
 
@@ -130,7 +132,7 @@ class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model to the rows of X, and to y, which has one column or several."""
         model, data = self._check_fit_inputs(X, y)
-        if terms_of(model)[0].is_factor:
+        if get_terms(model)[0].is_factor:
             raise SpecError(
                 "factor(...) makes classes of y, and RCPCARegressor predicts numbers. Use "
                 "RCPCAClassifier."
@@ -149,19 +151,19 @@ class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R2 of the predictions, against y after any transform in the spec."""
         new = self._preprocess_new_rows(X)
-        record = record_of(self.result_)
-        predictions = record.expected(0, new)
-        if record.model.response not in transforms_of(record.model):
+        record = get_record(self.result_)
+        predictions = record.predict(0, new)
+        if record.model.response not in get_transforms(record.model):
             return float(r2_score(y, predictions, sample_weight=sample_weight))
 
-        pipeline = record.pipeline.of_blocks([0])
+        pipeline = record.pipeline.select_blocks([0])
         values = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         values = values.reshape(len(values), -1)
-        shape = (len(new), pipeline.encoded.places[0].stop)
+        shape = (len(new), pipeline.encoded_schema.block_slices[0].stop)
         if values.shape != shape:
             raise DataError(f"y has the shape {values.shape}, and X and the fit need {shape}.")
-        y_true = pipeline.transformed(
-            Blocks(values, pipeline.encoded, new.rows, new.context)
+        y_true = pipeline.apply_transforms(
+            Blocks(values, pipeline.encoded_schema, new.rows, new.context)
         ).values
         is_complete = ~np.isnan(y_true).any(axis=1)  # the transform missing(y) gives NaN
         weights = None if sample_weight is None else np.asarray(sample_weight)[is_complete]
@@ -173,8 +175,8 @@ class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
         return tags
 
 
-@lists_options
-@members_within_memory
+@document_options
+@members_report_memory_error
 class RCPCAClassifier(ClassifierMixin, _SupervisedRCPCA):  # type: ignore[misc]
     """Classification by a discriminant analysis of the components of blocks.
 
@@ -218,23 +220,27 @@ class RCPCAClassifier(ClassifierMixin, _SupervisedRCPCA):  # type: ignore[misc]
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) == 1:
             raise DataError(
-                f"y has the one class {show(self.classes_.tolist()[0])}, so there is nothing to "
-                "predict. Add rows of another."
+                f"y has the one class {quote_label(self.classes_.tolist()[0])}, so there is "
+                "nothing to predict. Add rows of another."
             )
         classes = pd.Categorical.from_codes(codes, pd.Index(self.classes_))
         response = pd.DataFrame({model.response: classes})
 
-        has_default_ncomp = not gives(model, "ncomp")
+        has_default_ncomp = not has_explicit_option(model, "ncomp")
         options = {"ncomp": len(self.classes_) - 1} if has_default_ncomp else {}
         try:
-            self._fit_with_response(override(model, options), data, response)
+            self._fit_with_response(override_options(model, options), data, response)
         except DataError as error:
             cause = error.__context__
-            if not (has_default_ncomp and isinstance(cause, TooManyComponentsError) and cause.most):
+            if not (
+                has_default_ncomp and isinstance(cause, TooManyComponentsError) and cause.max_ncomp
+            ):
                 raise
-            self._fit_with_response(override(model, {"ncomp": cause.most}), data, response)
+            self._fit_with_response(
+                override_options(model, {"ncomp": cause.max_ncomp}), data, response
+            )
 
-        n_encoded_classes = record_of(self.result_).predictor.target(0).encoding.width
+        n_encoded_classes = get_record(self.result_).predictor.get_target(0).encoding.n_variables
         if n_encoded_classes != len(self.classes_):
             del self.result_
             raise DataError("some classes of y differ only in spaces. Spell those the same way.")

@@ -8,17 +8,17 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from rcpca._linalg import Array
-from rcpca._memory import members_within_memory
+from rcpca._memory import members_report_memory_error
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.metrics import agreement_on
-from rcpca.result import record_of
+from rcpca.inference.metrics import score_block_correlation
+from rcpca.result import get_record
 from rcpca.sklearn._base import BaseRCPCA
-from rcpca.spec.help import lists_options
 from rcpca.spec.model import Model
+from rcpca.spec.options import document_options
 
 
-@lists_options
-@members_within_memory
+@document_options
+@members_report_memory_error
 class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
     """Regularized Consensus PCA as a transformer, which gives the superblock scores.
 
@@ -99,7 +99,7 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
     def transform(self, X: Any) -> Array:
         """Return the superblock scores, of shape (n_rows, n_components)."""
         new = self._preprocess_new_rows(X)
-        return record_of(self.result_).fitted.scores(new).consensus
+        return get_record(self.result_).fitted.compute_scores(new).consensus
 
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
@@ -108,7 +108,7 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
         """
         check_is_fitted(self)
         blocks = self._to_blocks(X, self.result_.model, reset=False)
-        return agreement_on(record_of(self.result_), blocks)
+        return score_block_correlation(get_record(self.result_), blocks)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """Return the names of the components: comp1, comp2, ..."""
@@ -119,4 +119,4 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
                 raise DataError("input_features is not equal to feature_names_in_.")
             if len(input_features) != self.n_features_in_:
                 raise DataError("input_features should have length equal to n_features_in_.")
-        return np.array(record_of(self.result_).components, dtype=object)
+        return np.array(get_record(self.result_).component_names, dtype=object)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from rcpca.spec.values import Value, write
+from rcpca.spec.values import Value, format_spec_value
 
 # In a method that links each block with itself, the weight of that link.
-SELF_WEIGHT = 0.5
+SELF_LINK_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Method:
     tau: float | None
     fixed: Mapping[str, Value]
     defaults: Mapping[str, Value] = field(default_factory=dict)
-    blocks: int | None = None
+    n_blocks: int | None = None
     design: str = "super"
-    with_itself: str = ""
+    self_linked_name: str = ""
 
     @property
     def settings(self) -> dict[str, Value]:
@@ -42,9 +42,11 @@ class Method:
         return {**self.fixed, **self.defaults}
 
     @property
-    def options(self) -> str:
+    def options_text(self) -> str:
         """Every option that the method sets, as spec text."""
-        return ", ".join(f"{name}={write(value)}" for name, value in self.settings.items())
+        return ", ".join(
+            f"{name}={format_spec_value(value)}" for name, value in self.settings.items()
+        )
 
     @property
     def spec(self) -> str:
@@ -52,10 +54,10 @@ class Method:
         term = {None: ".", 1.0: "A(.)", 0.0: "B(.)"}[self.tau]
         formulas = {"super": "super ~ {}", "response": "A(Y) ~ {}", "links": "{} ~~ ."}
         # A dot cannot link a block with itself, so such a method keeps its name in the spec.
-        method = f"method={self.with_itself}, " if self.with_itself else ""
-        return f"{formulas[self.design].format(term)} | {method}{self.options}"
+        method = f"method={self.self_linked_name}, " if self.self_linked_name else ""
+        return f"{formulas[self.design].format(term)} | {method}{self.options_text}"
 
-    def tau_of(self, is_response: bool) -> float:
+    def get_block_tau(self, is_response: bool) -> float:
         """Return a block's tau, in a method that fixes it. A response is in Mode A."""
         return 1.0 if is_response or self.tau else 0.0
 
@@ -127,28 +129,31 @@ _TABLE_3 = [
         "Wold, Hellberg, Lundstedt, Sjostrom and Wold (1987)",
     ),
 ]
-ROWS = {f"table1.{number}": row for number, row in enumerate(_TABLE_1, 1)}
-ROWS |= {f"table3.{number}": row for number, row in enumerate(_TABLE_3, 1)}
+TABLE_ROWS = {f"table1.{number}": row for number, row in enumerate(_TABLE_1, 1)}
+TABLE_ROWS |= {f"table3.{number}": row for number, row in enumerate(_TABLE_3, 1)}
 
 
 def _named_row(row: str, title: str, reference: str, **defaults: Value) -> Method:
     """Return a row of the tables under another title, with further default options."""
     return replace(
-        ROWS[row], title=title, reference=reference, defaults={**ROWS[row].defaults, **defaults}
+        TABLE_ROWS[row],
+        title=title,
+        reference=reference,
+        defaults={**TABLE_ROWS[row].defaults, **defaults},
     )
 
 
 # Where several names fit one model, a summary gives the first, so the narrowest come first.
-NAMED = {
+SUPERBLOCK_METHODS = {
     "pca": replace(
-        _named_row("table1.5", "Principal component analysis", "Pearson (1901)"), blocks=1
+        _named_row("table1.5", "Principal component analysis", "Pearson (1901)"), n_blocks=1
     ),
     # Only deflation within each block gives the later pairs of canonical variates.
     "cca": replace(
         _named_row(
             "table1.8", "Canonical correlation analysis", "Hotelling (1936)", deflation="block"
         ),
-        blocks=2,
+        n_blocks=2,
     ),
     "mfa": _named_row(
         "table1.5",
@@ -170,13 +175,13 @@ NAMED = {
     "split_pca": _named_row("table1.5", "Split principal components", _LOHMOLLER),
     "maxbet_a": _named_row("table1.5", "MAXBET A, one dimension", "Hanafi and Kiers (2006)"),
     "cpca-2": _named_row("table1.6", "Consensus PCA, standardised consensus", _WESTERHUIS),
-    "gcca": ROWS["table3.2"],
+    "gcca": TABLE_ROWS["table3.2"],
     "maxvar": _named_row("table1.8", "MAXVAR", "Horst (1961b, 1965)"),
     "sumcor": _named_row("table1.4", "SUMCOR", "Horst (1961a, 1961b, 1965)"),
-    "hpca": ROWS["table3.4"],
+    "hpca": TABLE_ROWS["table3.4"],
     "hpca_w": _named_row("table3.6", "Hierarchical PCA-W", _SMILDE),
-    "cpca_wold": ROWS["table3.9"],
-    "mixed": ROWS["table3.3"],
+    "cpca_wold": TABLE_ROWS["table3.9"],
+    "mixed": TABLE_ROWS["table3.3"],
     # Problems (36) and (38) are stated for any m, so these two leave it free.
     "redundancy_blocks": Method(
         "Redundancy analysis of the blocks on the superblock",
@@ -196,11 +201,11 @@ NAMED = {
 
 # The spellings of R's RGCCA; cpca-2, above, has no other name.
 _ALIASES = {
-    "cpca-1": ROWS["table1.2"],
-    "cpca-4": NAMED["hpca"],
-    "maxvar-a": NAMED["cpca-2"],
-    "maxvar-b": NAMED["maxvar"],
-    "mcia": NAMED["mcoa"],
+    "cpca-1": TABLE_ROWS["table1.2"],
+    "cpca-4": SUPERBLOCK_METHODS["hpca"],
+    "maxvar-a": SUPERBLOCK_METHODS["cpca-2"],
+    "maxvar-b": SUPERBLOCK_METHODS["maxvar"],
+    "mcia": SUPERBLOCK_METHODS["mcoa"],
 }
 
 _HORST: dict[str, Value] = {"m": 1.0, "signed": True}
@@ -241,14 +246,16 @@ _VAN_DE_GEER = "Van de Geer (1984)"
 _HANAFI_KIERS = "Hanafi and Kiers (2006)"
 
 # The names are those of R's RGCCA. In the equations yb is the component of block b.
-OF_LINKS = {
+ALL_PAIRS_METHODS = {
     "cca": replace(
-        _all_pairs("cca", "B", _HORST, "Hotelling (1936)"), title=NAMED["cca"].title, blocks=2
+        _all_pairs("cca", "B", _HORST, "Hotelling (1936)"),
+        title=SUPERBLOCK_METHODS["cca"].title,
+        n_blocks=2,
     ),
     "ifa": replace(
         _all_pairs("ifa", "A", _HORST, "Tucker (1958)"),
         title="Inter-battery factor analysis",
-        blocks=2,
+        n_blocks=2,
     ),
     "sumcov": _all_pairs("sumcov", "A", _HORST, _VAN_DE_GEER),
     "sumcov-1": _all_pairs("sumcov-1", "A", _HORST, _VAN_DE_GEER, self_links=True),
@@ -278,7 +285,7 @@ def _response_method(title: str, reference: str, mode: str) -> Method:
     return Method(title, reference, equation, _TAU[mode], _FACTORIAL, design="response")
 
 
-OF_RESPONSE = {
+RESPONSE_METHODS = {
     "mbpls": _response_method("Multiblock PLS", "Westerhuis, Kourti and MacGregor (1998)", "A"),
     "pls": _response_method("PLS regression", "Wold, Martens and Wold (1983)", "A"),
     "mbpcaiv": _response_method(
@@ -287,8 +294,8 @@ OF_RESPONSE = {
 }
 
 # A name that has two forms, such as cca, is listed in its form for 'super ~'.
-METHODS = ROWS | NAMED | _ALIASES
-for _name, _method in (OF_LINKS | OF_RESPONSE).items():
+METHODS = TABLE_ROWS | SUPERBLOCK_METHODS | _ALIASES
+for _name, _method in (ALL_PAIRS_METHODS | RESPONSE_METHODS).items():
     METHODS.setdefault(_name, _method)
 
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Literal, NamedTuple, TypeAlias
 
-from rcpca._text import listing, show
+from rcpca._text import list_labels, quote_label
 from rcpca.errors import Span, SpecError
 from rcpca.spec.terms import SUPER, Name
-from rcpca.spec.values import quote
+from rcpca.spec.values import quote_name
 
 # What stands on the left of '~': the superblock, a response, or nothing, where all links are '~~'.
 DesignKind: TypeAlias = Literal["super", "response", "links"]
 
 
 @dataclass(frozen=True)
-class Partner:
+class Operand:
     """A block on the right of a formula, or None for the dot, and the weight of its link."""
 
     name: Name | None
@@ -32,7 +32,7 @@ class Formula:
 
     left: Name | None
     directed: bool
-    right: tuple[Partner, ...]
+    right: tuple[Operand, ...]
     span: Span | None = field(default=None, compare=False)
 
     @property
@@ -44,13 +44,13 @@ class Formula:
 class NamedLink(NamedTuple):
     """A link between two blocks, by name, with its weight and its place in the spec."""
 
-    one: str
-    other: str
+    first: str
+    second: str
     weight: float
     span: Span | None
 
 
-def design_kind(formulas: Sequence[Formula]) -> DesignKind:
+def classify_design(formulas: Sequence[Formula]) -> DesignKind:
     """Return whether the formulas have a superblock, a response, or only undirected links."""
     for formula in formulas:
         if formula.directed and formula.left is not None:
@@ -58,7 +58,7 @@ def design_kind(formulas: Sequence[Formula]) -> DesignKind:
     return "links"
 
 
-def response_in(formulas: Sequence[Formula]) -> Name | None:
+def find_response(formulas: Sequence[Formula]) -> Name | None:
     """Return the response, if there is one."""
     for formula in formulas:
         if formula.directed and formula.left and formula.left.text != SUPER:
@@ -66,7 +66,7 @@ def response_in(formulas: Sequence[Formula]) -> Name | None:
     return None
 
 
-def named_links(formulas: Sequence[Formula]) -> Iterator[NamedLink]:
+def iter_links(formulas: Sequence[Formula]) -> Iterator[NamedLink]:
     """Yield the links that involve no dot. A response or the superblock is the `second` block."""
     for formula in formulas:
         for operand in formula.right:
@@ -78,7 +78,7 @@ def named_links(formulas: Sequence[Formula]) -> Iterator[NamedLink]:
                 yield NamedLink(formula.left.text, operand.name.text, operand.weight, operand.span)
 
 
-def check(formulas: Sequence[Formula]) -> None:
+def check_formulas(formulas: Sequence[Formula]) -> None:
     """Raise a SpecError unless the formulas make one valid design. Dots are checked later."""
     directed = [formula for formula in formulas if formula.directed]
     if len(directed) > 1:
@@ -89,25 +89,27 @@ def check(formulas: Sequence[Formula]) -> None:
         )
     if directed and directed[0].left is None:
         raise SpecError("the left of '~' is 'super' or a response, and not '.'.", directed[0].span)
-    if design_kind(formulas) == "super" and len(formulas) > 1:
+    if classify_design(formulas) == "super" and len(formulas) > 1:
         raise SpecError(
             "'super ~' stands alone. For other links, leave the superblock out: X1 ~~ X2 + X3.",
             next(formula.span for formula in formulas if not formula.directed),
         )
     _check_names(formulas)
     seen: set[frozenset[str]] = set()
-    for one, other, _, span in named_links(formulas):
+    for one, other, _, span in iter_links(formulas):
         pair = frozenset((one, other))
         if pair in seen:
             raise SpecError(
-                f"the link between {show(one)} and {show(other)} is given twice; keep one.", span
+                f"the link between {quote_label(one)} and {quote_label(other)} is given twice; "
+                "keep one.",
+                span,
             )
         seen.add(pair)
     if all(None not in formula.names for formula in formulas):
         _check_connected(formulas)
 
 
-def without_dots(
+def expand_dots(
     formulas: Sequence[Formula], blocks: Sequence[str], excluded: Sequence[Name]
 ) -> tuple[list[Formula], set[Name]]:
     """Replace each dot by some of the data's `blocks`. Return the new formulas and those blocks.
@@ -153,7 +155,7 @@ def without_dots(
 def _substitute_dot(formula: Formula, dot_blocks: list[Name]) -> list[Formula]:
     """Return the formulas that result from putting these blocks in place of a formula's dots."""
 
-    def expand_right_side(names: list[Name]) -> tuple[Partner, ...]:
+    def expand_right_side(names: list[Name]) -> tuple[Operand, ...]:
         operands = []
         for operand in formula.right:
             if operand.name:
@@ -183,13 +185,13 @@ def list_names(formulas: Sequence[Formula]) -> list[Name | None]:
     return list(dict.fromkeys(chain.from_iterable(formula.names for formula in formulas)))
 
 
-def with_self_links(formulas: Sequence[Formula], weight: float) -> list[Formula]:
+def add_self_links(formulas: Sequence[Formula], weight: float) -> list[Formula]:
     """Return '~~' formulas that have no dot, followed by a link of each block with itself."""
-    self_links = [Formula(name, False, (Partner(name, weight),)) for name in list_names(formulas)]
+    self_links = [Formula(name, False, (Operand(name, weight),)) for name in list_names(formulas)]
     return [*formulas, *self_links]
 
 
-def links_among(formulas: Sequence[Formula], names: Sequence[Name | None]) -> list[Formula]:
+def restrict_formulas(formulas: Sequence[Formula], names: Sequence[Name | None]) -> list[Formula]:
     """Restrict the formulas of a model with a response to these blocks, the response included.
 
     A block that is then disconnected is linked to the response.
@@ -202,7 +204,7 @@ def links_among(formulas: Sequence[Formula], names: Sequence[Name | None]) -> li
     directed = next(formula for formula in restricted if formula.directed)
     undirected = [formula for formula in restricted if formula.right and not formula.directed]
     connected = _find_connected_blocks(directed, undirected)
-    new_links = tuple(Partner(name) for name in names if name not in connected)
+    new_links = tuple(Operand(name) for name in names if name not in connected)
     return [replace(directed, right=directed.right + new_links), *undirected]
 
 
@@ -217,7 +219,7 @@ def _find_connected_blocks(start: Formula, others: Sequence[Formula]) -> set[Nam
 
 def _check_names(formulas: Sequence[Formula]) -> None:
     """Raise a SpecError for a repeated dot or block, or a misplaced 'super' or response."""
-    response = response_in(formulas)
+    response = find_response(formulas)
     for formula in formulas:
         dots = [operand for operand in formula.right if operand.name is None]
         if len(dots) > 1:
@@ -235,12 +237,14 @@ def _check_names(formulas: Sequence[Formula]) -> None:
                 )
             if name == response:
                 raise SpecError(
-                    f"{show(name.text)} is the response, so it stands only on the left of '~'. "
-                    "Remove it here.",
+                    f"{quote_label(name.text)} is the response, so it stands only on the left of "
+                    "'~'. Remove it here.",
                     name.span,
                 )
             if formula.directed and name in seen:
-                raise SpecError(f"block {show(name.text)} is named twice; keep one.", name.span)
+                raise SpecError(
+                    f"block {quote_label(name.text)} is named twice; keep one.", name.span
+                )
             seen.add(name)
 
 
@@ -253,8 +257,8 @@ def _check_connected(formulas: Sequence[Formula]) -> None:
         first_group = [name.text for name in list_names(formulas[:1]) if name]
         second_group = [name.text for name in list_names([formula]) if name]
         raise SpecError(
-            f"no link joins {listing(second_group)} to {listing(first_group)}, so these are two "
-            f"analyses. Fit them apart, or add a link such as {quote(first_group[-1])} ~~ "
-            f"{quote(second_group[0])}.",
+            f"no link joins {list_labels(second_group)} to {list_labels(first_group)}, so these "
+            "are two analyses. Fit them apart, or add a link such as "
+            f"{quote_name(first_group[-1])} ~~ {quote_name(second_group[0])}.",
             formula.span,
         )

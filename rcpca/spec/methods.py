@@ -2,41 +2,53 @@
 
 from collections.abc import Mapping, Sequence
 
-from rcpca._text import count
+from rcpca._text import pluralize
 from rcpca.errors import SpecError
-from rcpca.spec.catalog import METHODS, NAMED, OF_LINKS, OF_RESPONSE, ROWS, SELF_WEIGHT, Method
+from rcpca.spec.catalog import (
+    ALL_PAIRS_METHODS,
+    METHODS,
+    RESPONSE_METHODS,
+    SELF_LINK_WEIGHT,
+    SUPERBLOCK_METHODS,
+    TABLE_ROWS,
+    Method,
+)
 from rcpca.spec.formulas import (
     DesignKind,
     Formula,
-    design_kind,
+    classify_design,
+    find_response,
+    iter_links,
     list_names,
-    named_links,
-    response_in,
 )
 from rcpca.spec.options import Options, Setting
-from rcpca.spec.terms import SUPER, Name, Term, mode_of
+from rcpca.spec.terms import SUPER, Name, Term, get_mode_letter
 from rcpca.spec.values import Tau
 
-_METHODS_BY_DESIGN = {"super": NAMED | ROWS, "response": OF_RESPONSE, "links": OF_LINKS}
+_METHODS_BY_DESIGN = {
+    "super": SUPERBLOCK_METHODS | TABLE_ROWS,
+    "response": RESPONSE_METHODS,
+    "links": ALL_PAIRS_METHODS,
+}
 _EXAMPLE_FORMULAS = {"super": "super ~ .", "response": "Y ~ .", "links": ". ~~ ."}
 # The methods for any number of blocks, in Mode B and in Mode A, which an error can suggest.
 _GENERAL_METHODS = {"super": ("gcca", "cpca"), "links": ("sumcor", "sumcov")}
 
 
-def named(name: str, kind: DesignKind) -> Method:
+def look_up_method(name: str, kind: DesignKind) -> Method:
     """Return a method of the catalog. `sumcor` and `cca` have a form for links alone too."""
     return _METHODS_BY_DESIGN[kind].get(name, METHODS[name])
 
 
-def check(
+def check_method(
     requested: Setting,
     terms: Sequence[Term],
     formulas: Sequence[Formula],
     given: Mapping[str, Setting],
 ) -> None:
     """Raise a SpecError at the first formula, mode or option that contradicts the method."""
-    method = named(str(requested.value), design_kind(formulas))
-    if method.design != design_kind(formulas):
+    method = look_up_method(str(requested.value), classify_design(formulas))
+    if method.design != classify_design(formulas):
         raise SpecError(
             f"{requested} is for another design. Write {_EXAMPLE_FORMULAS[method.design]} | "
             f"{requested}",
@@ -54,55 +66,55 @@ def check(
             agrees = setting.name != "scheme"
         if not agrees:
             raise SpecError(f"{setting} contradicts {requested}. {remedy}", setting.span)
-    response = response_in(formulas)
+    response = find_response(formulas)
     for term in terms:
         is_response = response is not None and term.name == response
-        tau = None if method.tau is None else method.tau_of(is_response)
+        tau = None if method.tau is None else method.get_block_tau(is_response)
         if term.tau is not None and not _is_allowed_tau(tau, term.tau):
             whose = "response is" if is_response else "blocks are"
-            mode = "A or B" if tau is None else mode_of(tau)
+            mode = "A or B" if tau is None else get_mode_letter(tau)
             raise SpecError(
                 f"this mode contradicts {requested}, whose {whose} in Mode {mode}. {remedy}",
                 term.span,
             )
 
 
-def check_spelled_out(requested: Setting, method: Method, formulas: Sequence[Formula]) -> None:
+def check_method_design(requested: Setting, method: Method, formulas: Sequence[Formula]) -> None:
     """Raise a SpecError if formulas without dots have other blocks or links than the method."""
     blocks = set(list_names(formulas)) - {Name(SUPER)}
-    if method.blocks not in (None, len(blocks)):
+    if method.n_blocks not in (None, len(blocks)):
         in_mode_b, in_mode_a = _GENERAL_METHODS[method.design]
         raise SpecError(
-            f"{requested} takes {count(method.blocks or 0, 'block')}, not {len(blocks)}. Change "
-            f"the terms, or use method={in_mode_a if method.tau else in_mode_b}, which takes any "
-            "number.",
+            f"{requested} takes {pluralize(method.n_blocks or 0, 'block')}, not {len(blocks)}. "
+            f"Change the terms, or use method={in_mode_a if method.tau else in_mode_b}, which "
+            "takes any number.",
             requested.span,
         )
     if method.design == "links" and not _links_every_pair(formulas, self_links=False):
         raise SpecError(
             f"{requested} links every two blocks, with weight 1. Write . ~~ . or drop the method "
-            f"and give its options: {method.options}",
+            f"and give its options: {method.options_text}",
             requested.span,
         )
 
 
-def identify(
+def identify_methods(
     taus: Sequence[Tau], options: Options, formulas: Sequence[Formula]
 ) -> dict[str, Method]:
     """Return the methods of the catalog that a resolved model equals, the most specific first."""
-    kind = design_kind(formulas)
-    response = response_in(formulas)
+    kind = classify_design(formulas)
+    response = find_response(formulas)
     blocks = [name for name in list_names(formulas) if name != Name(SUPER)]
 
     def has_same_links(method: Method) -> bool:
         if kind == "links":
-            return _links_every_pair(formulas, bool(method.with_itself))
+            return _links_every_pair(formulas, bool(method.self_linked_name))
         return len(formulas) == 1 and all(operand.weight == 1 for operand in formulas[0].right)
 
     def has_same_modes(method: Method) -> bool:
         if method.tau is None:
             return set(taus) == {0.0, 1.0}
-        return list(taus) == [method.tau_of(name == response) for name in blocks]
+        return list(taus) == [method.get_block_tau(name == response) for name in blocks]
 
     def matches(method: Method) -> bool:
         settings: dict[str, object] = {"scheme": None, **method.settings}
@@ -116,7 +128,7 @@ def identify(
             settings.pop("deflation", None)
         return (
             all(getattr(options, name) == value for name, value in settings.items())
-            and method.blocks in (None, len(taus))
+            and method.n_blocks in (None, len(taus))
             and has_same_modes(method)
             and has_same_links(method)
         )
@@ -126,13 +138,13 @@ def identify(
 
 def _links_every_pair(formulas: Sequence[Formula], self_links: bool) -> bool:
     """Return True if every two blocks are linked with weight 1, with or without self-links."""
-    links = list(named_links(formulas))
+    links = list(iter_links(formulas))
     n_blocks = len(list_names(formulas))
-    pair_weights = [link.weight for link in links if link.one != link.other]
-    self_weights = [link.weight for link in links if link.one == link.other]
+    pair_weights = [link.weight for link in links if link.first != link.second]
+    self_weights = [link.weight for link in links if link.first == link.second]
     n_pairs = n_blocks * (n_blocks - 1) // 2
     n_self_links = n_blocks if self_links else 0
-    return pair_weights == [1] * n_pairs and self_weights == [SELF_WEIGHT] * n_self_links
+    return pair_weights == [1] * n_pairs and self_weights == [SELF_LINK_WEIGHT] * n_self_links
 
 
 def _is_allowed_tau(method_tau: float | None, tau: object) -> bool:

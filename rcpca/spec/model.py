@@ -10,27 +10,34 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from rcpca._text import did_you_mean, show
+from rcpca._text import did_you_mean, quote_label
 from rcpca.errors import RcpcaError, SpecError
 from rcpca.spec import methods, support
-from rcpca.spec.catalog import SELF_WEIGHT, Method
+from rcpca.spec.catalog import SELF_LINK_WEIGHT, Method
 from rcpca.spec.formulas import (
     DesignKind,
     Formula,
     NamedLink,
-    check,
-    design_kind,
-    links_among,
+    add_self_links,
+    check_formulas,
+    classify_design,
+    expand_dots,
+    find_response,
+    iter_links,
     list_names,
-    named_links,
-    response_in,
-    with_self_links,
-    without_dots,
+    restrict_formulas,
 )
-from rcpca.spec.options import BOUNDS, NAMES, NAMING, Options, Setting, read_keyword
+from rcpca.spec.options import (
+    DATA_REFERENCE_OPTIONS,
+    OPTION_NAMES,
+    SPARSITY_OPTIONS,
+    Options,
+    Setting,
+    parse_keyword,
+)
 from rcpca.spec.terms import SUPER, Name, Term
-from rcpca.spec.transforms import Call
-from rcpca.spec.values import Tau, Value, names_in, within_factor, write
+from rcpca.spec.transforms import TransformCall
+from rcpca.spec.values import Tau, Value, as_name_tuple, format_spec_value, unwrap_factor
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,9 +66,9 @@ class Model:
         """Every option as an attribute: the spec's value, else the method's, else the default."""
         given: dict[str, Any] = {setting.name: setting.value for setting in self._settings}
         implied: dict[str, Any] = {}
-        if kind_of_design(self) == "links":  # there is no consensus to deflate on
+        if get_design_kind(self) == "links":  # there is no consensus to deflate on
             implied["deflation"] = "block"
-        if method := method_of(self):
+        if method := get_method(self):
             implied |= method.settings
         return Options(**(implied | given))
 
@@ -73,11 +80,11 @@ class Model:
     @property
     def response(self) -> str | None:
         """The block on the left of ``~``, unless that is the superblock."""
-        name = response_in(self._formulas)
+        name = find_response(self._formulas)
         return name.text if name else None
 
     def __str__(self) -> str:
-        text = "; ".join(f"{left} {' + '.join(right)}" for left, right in written_formulas(self))
+        text = "; ".join(f"{left} {' + '.join(right)}" for left, right in format_formulas(self))
         if self._settings:
             text += f" | {', '.join(map(str, self._settings))}"
         return text
@@ -86,7 +93,7 @@ class Model:
         return f"rcpca.parse({str(self)!r})"
 
 
-def build(
+def build_model(
     terms: Iterable[Term],
     formulas: Iterable[Formula],
     excluded: Iterable[Name],
@@ -102,17 +109,17 @@ def build(
             raise SpecError(f"option '{setting.name}' is given twice; keep one.", setting.span)
         given[setting.name] = setting
     formulas = tuple(formulas)
-    check(formulas)
+    check_formulas(formulas)
     terms_by_name = _merge_repeated_terms(terms)
     model = Model(
         tuple(terms_by_name[name] for name in list_names(formulas) if name != Name(SUPER)),
         formulas,
         tuple(excluded),
-        tuple(given[name] for name in NAMES if name in given),
+        tuple(given[name] for name in OPTION_NAMES if name in given),
     )
     _check_excluded(model)
     if "method" in given:
-        methods.check(given["method"], model._terms, formulas, given)
+        methods.check_method(given["method"], model._terms, formulas, given)
     check_supported(model)
     _check_bounds(given, model._terms)
     _check_data_references(model)
@@ -125,7 +132,7 @@ def check_supported(model: Model, *extra_features: str) -> None:
         raise error
 
 
-def supports(model: Model, feature: str) -> bool:
+def is_supported(model: Model, feature: str) -> bool:
     """Return True if one more feature is compatible with all of the model's."""
     return _find_conflict(model, [feature]) is None
 
@@ -133,33 +140,33 @@ def supports(model: Model, feature: str) -> bool:
 def _find_conflict(model: Model, extra_features: Iterable[str]) -> RcpcaError | None:
     """Return the error for the first pair of features that is not supported, if there is one."""
     given = _get_settings_by_name(model)
-    features = support.features_in(model.options, given, model._terms, model._formulas)
+    features = support.list_features(model.options, given, model._terms, model._formulas)
     for name in extra_features:
         features[name] = support.Feature(name)
-    return support.refusal_among(features)
+    return support.find_refusal(features)
 
 
 def _get_settings_by_name(model: Model) -> dict[str, Setting]:
     return {setting.name: setting for setting in model._settings}
 
 
-def override(model: Model, keywords: Mapping[str, object]) -> Model:
+def override_options(model: Model, keywords: Mapping[str, object]) -> Model:
     """Return the model with the keywords in place of its own options.
 
     `keep` and `sparsity` replace each other, and also the terms' own bounds if every term has one.
     """
     replaced = set(keywords)
     terms = model._terms
-    if not replaced.isdisjoint(BOUNDS):
-        replaced.update(BOUNDS)
+    if not replaced.isdisjoint(SPARSITY_OPTIONS):
+        replaced.update(SPARSITY_OPTIONS)
         if all(term.bound for term in terms if term.sparse):
             terms = tuple(term.with_bound(None) for term in terms)
     settings = [setting for setting in model._settings if setting.name not in replaced]
-    settings += [read_keyword(name, value) for name, value in keywords.items()]
-    return build(terms, model._formulas, model._excluded, settings)
+    settings += [parse_keyword(name, value) for name, value in keywords.items()]
+    return build_model(terms, model._formulas, model._excluded, settings)
 
 
-def leaving_out(model: Model, block: str) -> Model:
+def exclude_block(model: Model, block: str) -> Model:
     """Return the model with a block of the data excluded from its dot, if it has a dot."""
     has_dot = any(term.name is None for term in model._terms)
     if not has_dot or block in model.blocks or Name(block) in model._excluded:
@@ -167,21 +174,21 @@ def leaving_out(model: Model, block: str) -> Model:
     return replace(model, _excluded=(*model._excluded, Name(block)))
 
 
-def with_predictors(model: Model, blocks: Sequence[int]) -> Model:
+def restrict_predictors(model: Model, blocks: Sequence[int]) -> Model:
     """Return a resolved model with its response, and only the predictors with these indices."""
     terms = tuple(model._terms[b] for b in (0, *blocks))
-    formulas = links_among(model._formulas, [term.name for term in terms])
+    formulas = restrict_formulas(model._formulas, [term.name for term in terms])
     return replace(model, _terms=terms, _formulas=tuple(formulas))
 
 
-def spell_out(
-    model: Model, blocks: Sequence[str], by_block: Sequence[tuple[str, str, Value]] = ()
+def resolve_model(
+    model: Model, blocks: Sequence[str], block_overrides: Sequence[tuple[str, str, Value]] = ()
 ) -> Model:
     """Return the model with the data's `blocks` for the dot, a mode on each term, and no method.
 
     Each of the `block_overrides` is (block, option, value), and replaces that block's tau or bound.
     """
-    return _resolve_cached(id(model), model, tuple(blocks), tuple(by_block))
+    return _resolve_cached(id(model), model, tuple(blocks), tuple(block_overrides))
 
 
 # Resolving is a tenth of a small fit. Equal models can differ in their spans, which error messages
@@ -194,27 +201,29 @@ def _resolve_cached(
     block_overrides: Sequence[tuple[str, str, Value]],
 ) -> Model:
     # A table that an option such as groups names is no block for the dot.
-    referenced = {name for _, name in named_beside(model)}
-    referenced |= {within_factor(name) or name for name in referenced - set(blocks)}
+    referenced = {name for _, name in get_data_references(model)}
+    referenced |= {unwrap_factor(name) or name for name in referenced - set(blocks)}
     blocks = [name for name in blocks if name not in referenced]
-    formulas, blocks_in_dots = without_dots(model._formulas, blocks, model._excluded)
+    formulas, blocks_in_dots = expand_dots(model._formulas, blocks, model._excluded)
     terms = _assign_terms(model, formulas, blocks_in_dots)
 
     settings = _get_settings_by_name(model)
     for block, option, value in block_overrides:
         terms[Name(block)] = _override_term(terms, block, Setting(option, value))
     if block_overrides and "method" in settings:
-        methods.check(settings["method"], list(terms.values()), formulas, settings)
+        methods.check_method(settings["method"], list(terms.values()), formulas, settings)
 
     default_taus = dict.fromkeys(terms, model.options.tau)
-    if method := method_of(model):
-        methods.check_spelled_out(settings.pop("method"), method, formulas)
+    if method := get_method(model):
+        methods.check_method_design(settings.pop("method"), method, formulas)
         method_settings = {name: Setting(name, value) for name, value in method.settings.items()}
         settings = method_settings | settings
         if method.tau is not None:
-            default_taus = {name: method.tau_of(name.text == model.response) for name in terms}
-        if method.with_itself:
-            formulas = with_self_links(formulas, SELF_WEIGHT)
+            default_taus = {
+                name: method.get_block_tau(name.text == model.response) for name in terms
+            }
+        if method.self_linked_name:
+            formulas = add_self_links(formulas, SELF_LINK_WEIGHT)
 
     # The model's tau and sparsity bound move into the terms that have none of their own.
     default_bound = settings.pop("keep", None) or settings.pop("sparsity", None)
@@ -232,108 +241,108 @@ def _resolve_cached(
         if term.tau is None:
             term = replace(term, tau=default_taus[name])
         resolved_terms.append(term)
-    return build(resolved_terms, formulas, (), settings.values())
+    return build_model(resolved_terms, formulas, (), settings.values())
 
 
-def terms_of(model: Model) -> tuple[Term, ...]:
+def get_terms(model: Model) -> tuple[Term, ...]:
     """Return one term for each block, and one for any dot."""
     return model._terms
 
 
-def kernels_of(model: Model) -> dict[str, Term]:
+def get_kernel_terms(model: Model) -> dict[str, Term]:
     """Return the terms K(...) of a resolved model, by their blocks."""
     return {term.name.text: term for term in model._terms if term.kernel and term.name}
 
 
-def transforms_of(model: Model) -> dict[str, tuple[Call, ...]]:
+def get_transforms(model: Model) -> dict[str, tuple[TransformCall, ...]]:
     """Return the transforms of each block that has any, except for blocks in factor(...)."""
     transformed = [term for term in model._terms if term.calls and not term.is_factor]
     return {term.name.text: term.calls for term in transformed if term.name}
 
 
-def changing_gaps(model: Model) -> list[str]:
+def find_blocks_changing_missing(model: Model) -> list[str]:
     """Return the blocks whose missing values are known only after their transforms."""
     blocks = []
-    for name, calls in transforms_of(model).items():
-        if any(call.declared.changes_gaps for call in calls):
+    for name, calls in get_transforms(model).items():
+        if any(call.declaration.changes_missing for call in calls):
             blocks.append(name)
     return blocks
 
 
-def formulas_of(model: Model) -> tuple[Formula, ...]:
+def get_formulas(model: Model) -> tuple[Formula, ...]:
     """Return the formulas, which link the blocks."""
     return model._formulas
 
 
-def links_of(model: Model) -> list[NamedLink]:
+def get_links(model: Model) -> list[NamedLink]:
     """Return the links of a resolved model."""
-    return list(named_links(model._formulas))
+    return list(iter_links(model._formulas))
 
 
-def kind_of_design(model: Model) -> DesignKind:
+def get_design_kind(model: Model) -> DesignKind:
     """Return whether the model has a superblock, a response, or links alone."""
-    return design_kind(model._formulas)
+    return classify_design(model._formulas)
 
 
-def method_of(model: Model) -> Method | None:
+def get_method(model: Model) -> Method | None:
     """Return the catalog's entry for the option `method`, if the spec has that option."""
     setting = _get_settings_by_name(model).get("method")
     if setting is None:
         return None
-    return methods.named(str(setting.value), kind_of_design(model))
+    return methods.look_up_method(str(setting.value), get_design_kind(model))
 
 
-def excluded_from(model: Model) -> tuple[Name, ...]:
+def get_excluded_blocks(model: Model) -> tuple[Name, ...]:
     """Return the blocks that are taken out of the dot."""
     return model._excluded
 
 
-def settings_of(model: Model) -> tuple[Setting, ...]:
+def get_settings(model: Model) -> tuple[Setting, ...]:
     """Return the options that the spec itself gives a value."""
     return model._settings
 
 
-def taus_of(model: Model) -> list[Tau]:
+def get_taus(model: Model) -> list[Tau]:
     """Return each term's tau as the spec has it: a number, or the name of an estimate."""
     return [model.options.tau if term.tau is None else term.tau for term in model._terms]
 
 
-def scalings_of(model: Model) -> list[tuple[bool | str, str]]:
+def get_scalings(model: Model) -> list[tuple[bool | str, str]]:
     """Return each term's `scale` and `block_scale`: its own, or else the model's."""
     scalings = []
     for term in model._terms:
-        scale = term.option("scale")
+        scale = term.get_option("scale")
         if scale is None:
             scale = model.options.scale
-        scalings.append((scale, term.option("block_scale") or model.options.block_scale))
+        scalings.append((scale, term.get_option("block_scale") or model.options.block_scale))
     return scalings
 
 
-def named_beside(model: Model) -> list[tuple[Setting, str]]:
+def get_data_references(model: Model) -> list[tuple[Setting, str]]:
     """Return (option, name) for each name in the options groups, adjust, row_weights, subject."""
     references = []
     for setting in model._settings:
-        if setting.name in NAMING:
-            references += [(setting, name) for name in names_in(setting.value)]
+        if setting.name in DATA_REFERENCE_OPTIONS:
+            references += [(setting, name) for name in as_name_tuple(setting.value)]
     return references
 
 
 def is_multilevel(model: Model) -> bool:
     """Return True if the rows are centred within their subjects."""
-    return model.options.subject in names_in(model.options.groups)
+    return model.options.subject in as_name_tuple(model.options.groups)
 
 
-def tau_super_of(model: Model) -> Tau:
+def get_tau_super(model: Model) -> Tau:
     """Return the superblock's tau. Without a superblock the consensus has variance 1, as at 0."""
-    return model.options.tau_super if kind_of_design(model) == "super" else 0.0
+    return model.options.tau_super if get_design_kind(model) == "super" else 0.0
 
 
-def gives(model: Model, option: str) -> bool:
+def has_explicit_option(model: Model, option: str) -> bool:
     """Return True if the spec itself gives an option a value."""
     return any(setting.name == option for setting in model._settings)
 
 
-def written_formulas(model: Model) -> list[tuple[str, list[str]]]:
+def format_formulas(model: Model) -> list[tuple[str, list[str]]]:
     """Return the text of each formula up to its tilde, and of each term on its right.
 
     A term is written in full where it first appears, and by its name alone after that.
@@ -353,13 +362,13 @@ def written_formulas(model: Model) -> list[tuple[str, list[str]]]:
         left = f"{format_term(formula.left)} {'~' if formula.directed else '~~'}"
         right = []
         for operand in formula.right:
-            weight = "" if operand.weight == 1 else f"{write(operand.weight)}*"
+            weight = "" if operand.weight == 1 else f"{format_spec_value(operand.weight)}*"
             right.append(weight + format_term(operand.name))
         texts.append((left, right))
     return texts
 
 
-def check_takes_tau(model: Model) -> None:
+def check_tau_applies(model: Model) -> None:
     """Raise a SpecError if the option tau would have no effect, because every term has a mode."""
     if all(term.tau is not None for term in model._terms):
         raise SpecError(
@@ -380,7 +389,7 @@ def _merge_repeated_terms(terms: Iterable[Term]) -> dict[Name | None, Term]:
         elif term != earlier:
             raise SpecError(
                 f"this term differs from {earlier}, which is for the same block. Spell it out "
-                f"once, and write {term.name or show('.')} elsewhere.",
+                f"once, and write {term.name or quote_label('.')} elsewhere.",
                 term.span,
             )
     return terms_by_name
@@ -405,19 +414,19 @@ def _override_term(terms: Mapping[Name, Term], block: str, setting: Setting) -> 
     term = terms.get(Name(block))
     if term is None:
         raise SpecError(
-            f"{setting.name} is given for {show(block)}, which is no block of the model"
+            f"{setting.name} is given for {quote_label(block)}, which is no block of the model"
             f"{did_you_mean(block, (name.text for name in terms))}"
         )
-    if term.sparse != (setting.name in BOUNDS):
+    if term.sparse != (setting.name in SPARSITY_OPTIONS):
         remedy = "S(...) fixes tau" if term.sparse else f"write it as S({term.name})"
-        raise SpecError(f"block {show(block)} cannot take {setting.name}: {remedy}.")
+        raise SpecError(f"block {quote_label(block)} cannot take {setting.name}: {remedy}.")
     return term.with_bound(setting) if term.sparse else replace(term, tau=setting.value)
 
 
 def _check_bounds(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
     """Raise a SpecError if the model has the option keep or sparsity, and no term to take it."""
     sparse = [term for term in terms if term.sparse]
-    for option in BOUNDS:
+    for option in SPARSITY_OPTIONS:
         if option in given and all(term.bound for term in sparse):
             cause = "every one here has its own" if sparse else "this spec has none"
             raise SpecError(
@@ -429,14 +438,14 @@ def _check_bounds(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
 
 def _check_data_references(model: Model) -> None:
     """Raise a SpecError if an option such as groups names a block, or adjust repeats groups."""
-    for setting, name in named_beside(model):
+    for setting, name in get_data_references(model):
         if name in model.blocks:
             raise SpecError(
-                f"{setting.name} names {show(name)}, which is also a block of the model. Take it "
-                "out of the formula.",
+                f"{setting.name} names {quote_label(name)}, which is also a block of the model. "
+                "Take it out of the formula.",
                 setting.span,
             )
-        if setting.name == "adjust" and name in names_in(model.options.groups):
+        if setting.name == "adjust" and name in as_name_tuple(model.options.groups):
             raise SpecError(
                 "groups already takes out each group's mean, so adjust need not name them too.",
                 setting.span,
@@ -455,5 +464,5 @@ def _check_excluded(model: Model) -> None:
     seen.discard(Name(SUPER))  # the data may have a block of that name
     for name in model._excluded:
         if name in seen:
-            raise SpecError(f"block {show(name.text)} is named twice; keep one.", name.span)
+            raise SpecError(f"block {quote_label(name.text)} is named twice; keep one.", name.span)
         seen.add(name)

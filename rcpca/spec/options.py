@@ -11,37 +11,37 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-from rcpca._text import did_you_mean, printable, shorten, show
+from rcpca._text import did_you_mean, escape_controls, quote_label, shorten
 from rcpca.errors import Span, SpecError
 from rcpca.spec.catalog import METHODS
 from rcpca.spec.values import (
-    ByComponent,
-    Flag,
-    Kind,
-    Names,
-    Number,
+    BooleanType,
+    IntegerType,
+    NameType,
+    NumberType,
+    PerComponentType,
     Tau,
     Value,
-    Whole,
-    names_in,
-    quote,
-    within_factor,
-    write,
+    ValueType,
+    as_name_tuple,
+    format_spec_value,
+    quote_name,
+    unwrap_factor,
 )
 
 Documented = TypeVar("Documented", bound=Callable[..., Any])
 
-_TAU = Number(("auto", "ledoit_wolf"), low=0, high=1)
+_TAU = NumberType(("auto", "ledoit_wolf"), low=0, high=1)
 
 # With more rows than this a kernel needs the option rank, whose Nystrom approximation also uses at
 # most this many landmarks.
-MOST_KERNEL_ROWS = 5000
+MAX_KERNEL_ROWS = 5000
 
 # Even on the smallest data, this many starts take ten minutes and gigabytes for each component.
 _MAX_STARTS = 5_000_000
 
 # The kernels for which the block is itself a matrix between the rows.
-GIVEN_KERNELS = ("precomputed", "distance")
+PRECOMPUTED_KERNELS = ("precomputed", "distance")
 _DISTANCE_METRICS = (
     "braycurtis", "canberra", "chebyshev", "cityblock", "correlation", "cosine", "dice",
     "euclidean", "hamming", "jaccard", "jensenshannon", "mahalanobis", "minkowski",
@@ -49,17 +49,17 @@ _DISTANCE_METRICS = (
 )  # fmt: skip
 
 
-class _KernelNameType(Kind):
+class _KernelNameType(ValueType):
     def describe(self) -> str:
         return "rbf, linear, precomputed, distance, or a SciPy metric such as braycurtis"
 
 
-class _MethodNameType(Kind):
+class _MethodNameType(ValueType):
     def describe(self) -> str:
         return "a name in rcpca.catalog()"
 
 
-def _option(default: Value | None, value_type: Kind, help: str) -> Any:
+def _option(default: Value | None, value_type: ValueType, help: str) -> Any:
     return field(default=default, metadata={"type": value_type, "help": help})
 
 
@@ -71,93 +71,99 @@ class Options:
         None, _MethodNameType(tuple(METHODS)), "A known method, which sets the modes and m."
     )
     m: float = _option(
-        2.0, Number(low=1), "The power of each covariance. Larger values favour fewer blocks."
+        2.0, NumberType(low=1), "The power of each covariance. Larger values favour fewer blocks."
     )
     scheme: str | None = _option(
         None,
-        Kind(("centroid", "factorial", "wold")),
+        ValueType(("centroid", "factorial", "wold")),
         "A recurrence of Table 3 that has no criterion, in place of m.",
     )
     signed: bool = _option(
-        False, Flag(), "With m=1, add up the covariances as they are, not their absolute values."
+        False,
+        BooleanType(),
+        "With m=1, add up the covariances as they are, not their absolute values.",
     )
     tau: Tau = _option(1.0, _TAU, "Shrinkage of blocks without a mode: 1 is Mode A, 0 is Mode B.")
     tau_super: Tau = _option(1.0, _TAU, "Shrinkage of the superblock.")
     keep: int | str | None = _option(
         None,
-        ByComponent(each=Whole(low=1)),
+        PerComponentType(item_type=IntegerType(low=1)),
         "For S(X): the most variables that a component may use.",
     )
     sparsity: float | str | None = _option(
         None,
-        ByComponent(each=Number(low=0, high=1)),
+        PerComponentType(item_type=NumberType(low=0, high=1)),
         "For S(X): the absolute weights of J varying columns add up to at most this x sqrt(J).",
     )
-    ncomp: int = _option(1, Whole(low=1), "The number of components.")
+    ncomp: int = _option(1, IntegerType(low=1), "The number of components.")
     deflation: str = _option(
         "global",
-        Kind(("global", "block", "loading", "own", "super", "simultaneous")),
+        ValueType(("global", "block", "loading", "own", "super", "simultaneous")),
         "What is removed before the next component. With ~~ alone the default is block.",
     )
     scale: bool | str = _option(
         False,
-        Flag(("pareto",)),
+        BooleanType(("pareto",)),
         "Give each variable unit variance; pareto divides by the root of its standard deviation.",
     )
     block_scale: str = _option(
         "none",
-        Kind(("none", "inertia", "lambda1")),
+        ValueType(("none", "inertia", "lambda1")),
         "Give each block a total variance of 1 (inertia) or a largest eigenvalue of 1 (lambda1).",
     )
     groups: str | tuple[str, ...] | None = _option(
         None,
-        Names(several=True),
+        NameType(allow_several=True),
         "Centre each group of rows on its own, and with scale=true scale it too.",
     )
     adjust: str | tuple[str, ...] | None = _option(
         None,
-        Names(several=True),
+        NameType(allow_several=True),
         "Covariates to regress out of every block first. factor(NAME) takes codes as categories.",
     )
     row_weights: str | None = _option(
-        None, Names(), "A weight for each row, in every mean, variance and covariance."
+        None, NameType(), "A weight for each row, in every mean, variance and covariance."
     )
     subject: str | None = _option(
         None,
-        Names(),
+        NameType(),
         "Resample whole subjects. Name it in groups too, to study change within them.",
     )
     series: bool = _option(
-        False, Flag(), "The rows are in order of time, so resample blocks of consecutive rows."
+        False,
+        BooleanType(),
+        "The rows are in order of time, so resample blocks of consecutive rows.",
     )
     na: str = _option(
         "error",
-        Kind(("error", "drop", "impute", "model")),
+        ValueType(("error", "drop", "impute", "model")),
         "What to do about missing values, and rows that some blocks lack.",
     )
     priors: str = _option(
         "observed",
-        Kind(("observed", "equal")),
+        ValueType(("observed", "equal")),
         "The classes' prior probabilities: their proportions in the training rows, or equal.",
     )
     algorithm: str = _option(
         "auto",
-        Kind(("auto", "paper")),
+        ValueType(("auto", "paper")),
         "auto accelerates and picks its starts; paper takes Algorithm 1's steps from its start.",
     )
     starts: int = _option(
-        0, Whole(low=0, high=_MAX_STARTS), "Random starts, besides the algorithm's own."
+        0, IntegerType(low=0, high=_MAX_STARTS), "Random starts, besides the algorithm's own."
     )
-    seed: int = _option(0, Whole(low=0), "The seed of those starts, and of a kernel's landmarks.")
+    seed: int = _option(
+        0, IntegerType(low=0), "The seed of those starts, and of a kernel's landmarks."
+    )
     tol: float = _option(
         1e-10,
-        Number(low=0, high=1, strict=True),
+        NumberType(low=0, high=1, strict=True),
         "The residual of the stationary equations to reach.",
     )
-    max_iter: int = _option(10_000, Whole(low=1), "The most iterations from one start.")
+    max_iter: int = _option(10_000, IntegerType(low=1), "The most iterations from one start.")
 
 
-def fills_gaps(na: str) -> bool:
+def imputes_missing(na: str) -> bool:
     """Return True if this value of `na` imputes missing values."""
     return na in ("impute", "model")
 
@@ -168,40 +174,40 @@ class KernelOptions:
 
     kernel: str = _option(
         "rbf",
-        _KernelNameType(("rbf", "linear", *GIVEN_KERNELS, *_DISTANCE_METRICS)),
+        _KernelNameType(("rbf", "linear", *PRECOMPUTED_KERNELS, *_DISTANCE_METRICS)),
         "The similarity of two rows. A metric is taken as a distance.",
     )
     gamma: float | None = _option(
         None,
-        Number(low=0, strict=True),
+        NumberType(low=0, strict=True),
         "For rbf, exp(-gamma d^2). By default, 1 over the median of d^2 between rows that differ.",
     )
     rank: int | None = _option(
         None,
-        Whole(low=1, high=MOST_KERNEL_ROWS),
+        IntegerType(low=1, high=MAX_KERNEL_ROWS),
         "The largest rank of the approximation to the kernel.",
     )
 
 
 _MODEL_OPTIONS = {option.name: option for option in fields(Options)}
 _KERNEL_OPTIONS = {option.name: option for option in fields(KernelOptions)}
-NAMES = tuple(_MODEL_OPTIONS)
+OPTION_NAMES = tuple(_MODEL_OPTIONS)
 
 # The options whose values are names of blocks or columns in the data.
-NAMING = ("groups", "adjust", "row_weights", "subject")
+DATA_REFERENCE_OPTIONS = ("groups", "adjust", "row_weights", "subject")
 
 # The two ways to say how sparse a block is.
-BOUNDS = ("keep", "sparsity")
+SPARSITY_OPTIONS = ("keep", "sparsity")
 
 # The modes of a term, with the options that only that mode takes. Every term takes TERM_OPTIONS.
 MODES: dict[str, tuple[str, ...]] = {
     "A": (),
     "B": (),
     "R": ("tau",),
-    "S": BOUNDS,
+    "S": SPARSITY_OPTIONS,
     "K": ("tau", *_KERNEL_OPTIONS),
 }
-OF_ANY_TERM = ("scale", "block_scale")
+TERM_OPTIONS = ("scale", "block_scale")
 
 
 @dataclass(frozen=True)
@@ -214,18 +220,18 @@ class Setting:
 
     def __str__(self) -> str:
         if self.name == "adjust":
-            return f"adjust={' + '.join(map(_format_covariate, names_in(self.value)))}"
-        if self.name in NAMING:
-            return f"{self.name}={' + '.join(map(quote, names_in(self.value)))}"
-        return f"{self.name}={write(self.value)}"
+            return f"adjust={' + '.join(map(_format_covariate, as_name_tuple(self.value)))}"
+        if self.name in DATA_REFERENCE_OPTIONS:
+            return f"{self.name}={' + '.join(map(quote_name, as_name_tuple(self.value)))}"
+        return f"{self.name}={format_spec_value(self.value)}"
 
 
 def _format_covariate(name: str) -> str:
-    inner = within_factor(name)
-    return quote(name) if inner is None else f"factor({quote(inner)})"
+    inner = unwrap_factor(name)
+    return quote_name(name) if inner is None else f"factor({quote_name(inner)})"
 
 
-def read_setting(
+def parse_setting(
     name: str, raw: object, name_span: Span, value_span: Span, in_term: bool = False
 ) -> Setting:
     """Parse an option's name and value, or raise a SpecError that underlines the wrong one."""
@@ -233,39 +239,45 @@ def read_setting(
         raise SpecError(f"{name} belongs to one block, as in K(X, {name}=...).", name_span)
     declaration = _MODEL_OPTIONS.get(name) or _KERNEL_OPTIONS.get(name)
     if declaration is None:
-        raise SpecError(f"unknown option {show(name)}{did_you_mean(name, NAMES)}", name_span)
-    value = read_value(name, declaration.metadata["type"], raw, value_span)
+        raise SpecError(
+            f"unknown option {quote_label(name)}{did_you_mean(name, OPTION_NAMES)}", name_span
+        )
+    value = parse_value(name, declaration.metadata["type"], raw, value_span)
     return Setting(name, value, Span(name_span.text, name_span.start, value_span.end))
 
 
-def read_value(name: str, value_type: Kind, raw: object, span: Span) -> Value:
+def parse_value(name: str, value_type: ValueType, raw: object, span: Span) -> Value:
     """Return the value of an option or an argument, or raise a SpecError that points at it."""
-    value = value_type.read(raw)
+    value = value_type.parse(raw)
     if value is not None:
         return value
     is_word = isinstance(raw, str) and raw[:1].isalpha()
     ending = did_you_mean(str(raw), value_type.words) if is_word else "."
     are_names = isinstance(raw, str | list) and all(isinstance(item, str) for item in raw)
-    if name in NAMING and not are_names:
+    if name in DATA_REFERENCE_OPTIONS and not are_names:
         ending = f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
-    if name in BOUNDS and isinstance(raw, list | tuple):
+    if name in SPARSITY_OPTIONS and isinstance(raw, list | tuple):
         example = "c(20, 10)" if name == "keep" else "c(0.5, 0.3)"
         ending = f'. In Python that is text, {name}="{example}"; a list is for rcpca.tune to try.'
-    shown = shorten(printable(str(raw)[:1000]), 40)
+    shown = shorten(escape_controls(str(raw)[:1000]), 40)
     raise SpecError(f"{name} must be {value_type.describe()}, not {shown}{ending}", span)
 
 
-def read_keyword(name: str, raw: object) -> Setting:
+def parse_keyword(name: str, raw: object) -> Setting:
     """Parse an option that was passed as a keyword argument."""
     text = f"{name}={raw!r}".partition("\n")[0]
-    return read_setting(name, raw, Span(text, 0, len(name)), Span(text, len(name) + 1, len(text)))
+    return parse_setting(name, raw, Span(text, 0, len(name)), Span(text, len(name) + 1, len(text)))
 
 
-def reference(of_kernels: bool = False) -> list[tuple[str, str, str, str]]:
+def describe_options(kernel_options: bool = False) -> list[tuple[str, str, str, str]]:
     """Return the name, default, allowed values and help of each option of a model or of K(...)."""
     rows = []
-    for name, option in (_KERNEL_OPTIONS if of_kernels else _MODEL_OPTIONS).items():
-        default = write(option.default) if isinstance(option.default, int | float | str) else ""
+    for name, option in (_KERNEL_OPTIONS if kernel_options else _MODEL_OPTIONS).items():
+        default = (
+            format_spec_value(option.default)
+            if isinstance(option.default, int | float | str)
+            else ""
+        )
         rows.append((name, default, option.metadata["type"].describe(), option.metadata["help"]))
     return rows
 
@@ -275,7 +287,7 @@ def document_options(documented: Documented) -> Documented:
     parameters = inspect.signature(documented).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     lines = ["Other Parameters", "----------------"]
-    for name, default, values, help_text in reference():
+    for name, default, values, help_text in describe_options():
         if takes_all or name in parameters:
             lines.append(f"{name} : {values}" + (f"; default {default}" if default else ""))
             lines += textwrap.wrap(help_text, 92, initial_indent="    ", subsequent_indent="    ")

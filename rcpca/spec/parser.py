@@ -8,27 +8,34 @@ from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
-from rcpca._text import did_you_mean, nearest, printable, series, shorten, show
-from rcpca.errors import Span, SpecError, parts_of
-from rcpca.spec.formulas import Formula, Partner
-from rcpca.spec.model import Model, build
-from rcpca.spec.options import (
-    GIVEN_KERNELS,
-    MODES,
-    NAMING,
-    OF_ANY_TERM,
-    Setting,
-    read_setting,
-    read_value,
+from rcpca._text import (
+    did_you_mean,
+    escape_controls,
+    find_closest_word,
+    join_words,
+    quote_label,
+    shorten,
 )
-from rcpca.spec.terms import SUPER, Name, Pattern, Range, Selection, Term
-from rcpca.spec.transforms import MOST_NESTED, TRANSFORMS, Call, check_calls
-from rcpca.spec.values import Number, quote
+from rcpca.errors import Span, SpecError, get_message_and_span
+from rcpca.spec.formulas import Formula, Operand
+from rcpca.spec.model import Model, build_model
+from rcpca.spec.options import (
+    DATA_REFERENCE_OPTIONS,
+    MODES,
+    PRECOMPUTED_KERNELS,
+    TERM_OPTIONS,
+    Setting,
+    parse_setting,
+    parse_value,
+)
+from rcpca.spec.terms import SUPER, ColumnPattern, ColumnRange, ColumnSelection, Name, Term
+from rcpca.spec.transforms import MAX_NESTING, TRANSFORMS, TransformCall, check_calls
+from rcpca.spec.values import NumberType, quote_name
 
 _MAX_BYTES = 1_000_000
 
 # Link weights multiply covariances, which must stay within the range of floats.
-_LINK_WEIGHT = Number(low=1e-12, high=1e12)
+_LINK_WEIGHT = NumberType(low=1e-12, high=1e12)
 
 # Functions that an R user may try, and how a spec writes them.
 _R_EQUIVALENTS = {
@@ -135,7 +142,7 @@ class _ModelBuilder:
     def read_model(self, tree: Tree[Any]) -> Model:
         formulas = [self.read_formula(part) for part in tree.children if part.data == "formula"]
         settings = [self.read_setting(part) for part in tree.children if part.data == "setting"]
-        return build(self.terms, formulas, self.excluded, settings)
+        return build_model(self.terms, formulas, self.excluded, settings)
 
     def read_formula(self, tree: Tree[Any]) -> Formula:
         left_side, tilde, right_side = tree.children
@@ -161,7 +168,7 @@ class _ModelBuilder:
         self.excluded = before + [name for name in self.excluded if name not in before]
         return Formula(left.name, tilde == "~", tuple(right), self.get_span(tree))
 
-    def read_side(self, tree: Tree[Any]) -> list[Partner]:
+    def read_side(self, tree: Tree[Any]) -> list[Operand]:
         operands = []
         for part in tree.children:
             if part.data == "exclusion":
@@ -170,11 +177,11 @@ class _ModelBuilder:
             *weight, term = part.children
             self.terms.append(self.read_term(term))
             value = self.read_weight(weight[0]) if weight else 1.0
-            operands.append(Partner(self.terms[-1].name, value, self.get_span(part)))
+            operands.append(Operand(self.terms[-1].name, value, self.get_span(part)))
         return operands
 
     def read_weight(self, token: Any) -> float:
-        weight = _LINK_WEIGHT.read(str(token))
+        weight = _LINK_WEIGHT.parse(str(token))
         if not isinstance(weight, float):
             raise SpecError(
                 f"a link's weight must be above 0: {_LINK_WEIGHT.describe()}. For no link, leave "
@@ -208,17 +215,19 @@ class _ModelBuilder:
         bound = given.pop("keep", None) or given.pop("sparsity", None)
         if mode == "K":
             _check_kernel(given.setdefault("kernel", Setting("kernel", "rbf")), given)
-        settings = tuple(given[option] for option in (*MODES["K"], *OF_ANY_TERM) if option in given)
+        settings = tuple(
+            given[option] for option in (*MODES["K"], *TERM_OPTIONS) if option in given
+        )
         return Term(name, tau, selections, self.get_span(tree), mode == "S", bound, settings, calls)
 
-    def read_calls(self, tree: Tree[Any]) -> tuple[Tree[Any], tuple[Call, ...]]:
+    def read_calls(self, tree: Tree[Any]) -> tuple[Tree[Any], tuple[TransformCall, ...]]:
         """Return the block within any calls, and those calls, the innermost first."""
-        calls: list[Call] = []
+        calls: list[TransformCall] = []
         while tree.data in ("call", "mode_term"):
             name, inner, *setting_trees = tree.children
-            if len(calls) == MOST_NESTED:
+            if len(calls) == MAX_NESTING:
                 raise SpecError(
-                    f"calls may be nested {MOST_NESTED} deep, and this is one more. Use fewer.",
+                    f"calls may be nested {MAX_NESTING} deep, and this is one more. Use fewer.",
                     self.get_span(name),
                 )
             if name in MODES:
@@ -230,7 +239,9 @@ class _ModelBuilder:
                 raise _make_unknown_transform_error(str(name), self.get_span(name))
             calls.insert(
                 0,
-                Call(str(name), self.read_arguments(str(name), setting_trees), self.get_span(tree)),
+                TransformCall(
+                    str(name), self.read_arguments(str(name), setting_trees), self.get_span(tree)
+                ),
             )
             tree = inner
         check_calls(tuple(calls))
@@ -249,7 +260,7 @@ class _ModelBuilder:
                 )
             if name not in declared:
                 raise SpecError(_describe_unknown_argument(transform, name), self.get_span(token))
-            parsed = read_value(name, declared[name].kind, str(value), self.get_span(value))
+            parsed = parse_value(name, declared[name].value_type, str(value), self.get_span(value))
             given[name] = Setting(name, parsed, self.get_span(setting))
         return tuple(given[name] for name in declared if name in given)
 
@@ -261,11 +272,11 @@ class _ModelBuilder:
                 raise _make_unknown_transform_error(str(mode), self.get_span(mode))
             guess = f"; did you mean '{upper}'?" if upper in MODES else "."
             raise SpecError(
-                f"unknown mode {show(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5), "
+                f"unknown mode {quote_label(str(mode))}{guess} Write A(X), B(X), R(X, tau=0.5), "
                 "S(X, keep=20) or K(X).",
                 self.get_span(mode),
             )
-        allowed = (*MODES.get(mode, ()), *OF_ANY_TERM)
+        allowed = (*MODES.get(mode, ()), *TERM_OPTIONS)
         given: dict[str, Setting] = {}
         for setting in setting_trees:
             name = str(setting.children[0])
@@ -283,13 +294,13 @@ class _ModelBuilder:
                 problem = f"{cause}; write {other_mode}(...) to choose it."
             else:
                 problem = (
-                    f"this term takes no option {show(name)}{did_you_mean(name, allowed)} Options "
-                    "of the whole model follow '|'."
+                    f"this term takes no option {quote_label(name)}{did_you_mean(name, allowed)} "
+                    "Options of the whole model follow '|'."
                 )
             raise SpecError(problem, self.get_span(setting))
         return given
 
-    def read_block(self, tree: Tree[Any]) -> tuple[Name | None, tuple[Selection, ...]]:
+    def read_block(self, tree: Tree[Any]) -> tuple[Name | None, tuple[ColumnSelection, ...]]:
         """Return a block's name, None for the dot, and the columns that define it, if any."""
         first, *rest = tree.children
         if tree.data == "defined_block":
@@ -303,24 +314,26 @@ class _ModelBuilder:
         self.excluded += [self.read_name(exclusion.children[0]) for exclusion in rest]
         return self.read_name_or_dot(first), ()
 
-    def read_selection(self, tree: Tree[Any]) -> Selection:
+    def read_selection(self, tree: Tree[Any]) -> ColumnSelection:
         if tree.data in ("added", "removed"):
-            return Selection(self.read_selection(tree.children[0]).columns, tree.data == "removed")
+            return ColumnSelection(
+                self.read_selection(tree.children[0]).columns, tree.data == "removed"
+            )
         if tree.data == "column":
-            return Selection(self.read_name(tree.children[0]))
+            return ColumnSelection(self.read_name(tree.children[0]))
         if tree.data == "column_range":
             first, last = map(self.read_name, tree.children)
-            return Selection(Range(first, last, self.get_span(tree)))
+            return ColumnSelection(ColumnRange(first, last, self.get_span(tree)))
         pieces = re.findall(r"(`(?:[^`]|``)*+`|[^*`]*+)\*", f"{tree.children[0]}*")
-        return Selection(Pattern(tuple(map(_unquote, pieces)), self.get_span(tree)))
+        return ColumnSelection(ColumnPattern(tuple(map(_unquote, pieces)), self.get_span(tree)))
 
     def read_setting(self, tree: Tree[Any], in_term: bool = False) -> Setting:
         name, value = tree.children
         raw: object = str(value)
-        if name in NAMING:
+        if name in DATA_REFERENCE_OPTIONS:
             names = self.read_names(str(name), value)
             raw = names[0] if len(names) == 1 else names
-        return read_setting(str(name), raw, self.get_span(name), self.get_span(value), in_term)
+        return parse_setting(str(name), raw, self.get_span(name), self.get_span(value), in_term)
 
     def read_names(self, option: str, value: Any) -> list[str]:
         """Return the names that are joined by +. "factor(NAME)" is kept as that text."""
@@ -335,8 +348,8 @@ class _ModelBuilder:
                 )
             if match["call"] and not (option == "adjust" and match["call"] == "factor"):
                 raise SpecError(
-                    f"{option} takes no call of {show(match['call'])}. Give it the name alone; "
-                    "only adjust takes a call, and only factor(NAME).",
+                    f"{option} takes no call of {quote_label(match['call'])}. Give it the name "
+                    "alone; only adjust takes a call, and only factor(NAME).",
                     self.get_span(value),
                 )
             name = _unquote(match["name"] or match["inner"])
@@ -370,10 +383,12 @@ def _find_mode_of_option(option: str) -> str | None:
 
 def _make_unknown_transform_error(name: str, span: Span) -> SpecError:
     if name in _R_EQUIVALENTS:
-        return SpecError(f"there is no transform {show(name)}. Write {_R_EQUIVALENTS[name]}.", span)
+        return SpecError(
+            f"there is no transform {quote_label(name)}. Write {_R_EQUIVALENTS[name]}.", span
+        )
     return SpecError(
-        f"unknown mode or transform {show(name)}{did_you_mean(name, TRANSFORMS)} The modes are "
-        f"{series(list(MODES))}, and the transforms {series(list(TRANSFORMS))}.",
+        f"unknown mode or transform {quote_label(name)}{did_you_mean(name, TRANSFORMS)} The modes "
+        f"are {join_words(list(MODES))}, and the transforms {join_words(list(TRANSFORMS))}.",
         span,
     )
 
@@ -381,14 +396,14 @@ def _make_unknown_transform_error(name: str, span: Span) -> SpecError:
 def _describe_unknown_argument(transform: str, name: str) -> str:
     """Return the message for an argument that a transform does not take."""
     declared = TRANSFORMS[transform].arguments
-    cause = f"{transform} takes no argument {show(name)}"
-    if name in OF_ANY_TERM:
+    cause = f"{transform} takes no argument {quote_label(name)}"
+    if name in TERM_OPTIONS:
         return f"{cause}. That is the term's, and goes outside: ({transform}(X), {name}=...)."
     if mode := _find_mode_of_option(name):
         return f"{cause}. That is a mode's, as in {mode}({transform}(X), {name}=...)."
     if not declared:
         return f"{cause}, nor any other. Write {transform}(X)."
-    return f"{cause}{did_you_mean(name, declared)} It takes {series(list(declared))}."
+    return f"{cause}{did_you_mean(name, declared)} It takes {join_words(list(declared))}."
 
 
 def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:
@@ -397,7 +412,7 @@ def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:
         raise SpecError(
             f"gamma is for kernel=rbf, and not {kernel}. Remove it.", given["gamma"].span
         )
-    if kernel.value in GIVEN_KERNELS and "scale" in given and given["scale"].value:
+    if kernel.value in PRECOMPUTED_KERNELS and "scale" in given and given["scale"].value:
         raise SpecError(
             f"under {kernel} the block has no variables to scale. Use block_scale.",
             given["scale"].span,
@@ -411,7 +426,7 @@ def _unquote(text: str) -> str:
 def _explain_syntax_error(spec: str, error: UnexpectedInput) -> SpecError:
     """Return a SpecError that names the unexpected token, the expected ones, and a remedy."""
     accepted = error.interactive_parser.accepts()  # type: ignore[no-untyped-call]
-    expected = series([text for name, text in _TERMINALS.items() if name in accepted], "or")
+    expected = join_words([text for name, text in _TERMINALS.items() if name in accepted], "or")
     if isinstance(error, UnexpectedToken) and error.token.type == "$END":
         end = error.token.end_pos or 0
         remedy = "Close the parenthesis." if "RPAR" in accepted else _EXAMPLE
@@ -425,7 +440,7 @@ def _explain_syntax_error(spec: str, error: UnexpectedInput) -> SpecError:
     if "RPAR" in accepted and re.compile(r"\+\s*[\d.]+\s*\)").match(spec, start):
         remedy = "To add a number before a logarithm, write log(X, offset=1)."
     return SpecError(
-        f"unexpected {show(token)}: expected {expected}. {remedy}",
+        f"unexpected {quote_label(token)}: expected {expected}. {remedy}",
         Span(spec, start, start + len(token)),
     )
 
@@ -464,30 +479,31 @@ def _suggest_syntax_remedy(token: str, accepted: set[str]) -> str:
 
 def suggest_name(word: str, names: Iterable[str]) -> str:
     """Return the end of a sentence about an unknown name, with the nearest as a spec writes it."""
-    match = nearest(word, names)
+    match = find_closest_word(word, names)
     if match is None:
         return "."
-    if quote(match) == match:
-        return f"; did you mean {show(match)}?"
+    if quote_name(match) == match:
+        return f"; did you mean {quote_label(match)}?"
     return f"; did you mean {_format_in_backticks(match)}, in backticks?"
 
 
 def _format_in_backticks(name: str) -> str:
-    return shorten(printable(quote(name)), 80)
+    return shorten(escape_controls(quote_name(name)), 80)
 
 
 def add_backtick_hint(error: SpecError, names: Iterable[str]) -> SpecError:
     """Return the error, with advice if it points into a name of the data that lacks backticks."""
-    message, span = parts_of(error)
+    message, span = get_message_and_span(error)
     if span is None:
         return error
     for name in sorted(names, key=len, reverse=True):
-        if quote(name) == name or name in ("", ".") or _format_in_backticks(name) in message:
+        if quote_name(name) == name or name in ("", ".") or _format_in_backticks(name) in message:
             continue
         start = span.text.find(name, max(span.start - len(name), 0), span.end + len(name))
         if start >= 0 and span.text[start - 1 : start] != "`":
             hint = (
-                f"The data has {show(name)}: write it in backticks, {_format_in_backticks(name)}."
+                f"The data has {quote_label(name)}: write it in backticks, "
+                f"{_format_in_backticks(name)}."
             )
             return SpecError(f"{message}\n{hint}", span)
     return error

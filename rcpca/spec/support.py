@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
-from rcpca._text import show
+from rcpca._text import quote_label
 from rcpca.errors import DataError, RcpcaError, Span, SpecError
-from rcpca.spec.formulas import Formula, design_kind, response_in
-from rcpca.spec.options import GIVEN_KERNELS, NAMING, Options, Setting
+from rcpca.spec.formulas import Formula, classify_design, find_response
+from rcpca.spec.options import DATA_REFERENCE_OPTIONS, PRECOMPUTED_KERNELS, Options, Setting
 from rcpca.spec.terms import Term
 from rcpca.spec.transforms import TRANSFORMS
 
@@ -35,7 +35,7 @@ _SUPERBLOCK = "a superblock"
 _OTHER_CRITERION = "a criterion other than m=2, or m=1 with signed=true"
 _COLUMN_SELECTION = "a term that chooses columns"
 _IN_MEMORY_TRANSFORMS = tuple(
-    name for name, declaration in TRANSFORMS.items() if not declaration.is_lazy
+    name for name, declaration in TRANSFORMS.items() if not declaration.supports_dask
 )
 _DENSIFYING_TRANSFORMS = tuple(
     name for name, declaration in TRANSFORMS.items() if not declaration.keeps_zeros
@@ -210,7 +210,14 @@ REFUSED = (
         "Link the groups with '. ~~ .' or 'super ~ .', and give numbers for m and tau.",
     ),
     Refusal(
-        (_TRANSFORM, _COLUMN_SELECTION, *NAMING, "series=true", "na=impute", "na=model"),
+        (
+            _TRANSFORM,
+            _COLUMN_SELECTION,
+            *DATA_REFERENCE_OPTIONS,
+            "series=true",
+            "na=impute",
+            "na=model",
+        ),
         ("multigroup",),
         "Remove it, and prepare the table before you pass it.",
     ),
@@ -234,7 +241,7 @@ REFUSED = (
     Refusal(
         (
             _ESTIMATED_TAU,
-            *NAMING,
+            *DATA_REFERENCE_OPTIONS,
             KERNEL,
             "na=drop",
             "na=impute",
@@ -267,7 +274,7 @@ class Feature(NamedTuple):
     span: Span | None = None
 
 
-def features_in(
+def list_features(
     options: Options,
     given: Mapping[str, Setting],
     terms: Sequence[Term],
@@ -291,24 +298,24 @@ def features_in(
     for option in ("deflation", "na", "algorithm"):
         name = f"{option}={getattr(options, option)}"
         features[name] = Feature(name, _find_span(given, option))
-    name = {"super": _SUPERBLOCK, "response": RESPONSE, "links": LINKS}[design_kind(formulas)]
+    name = {"super": _SUPERBLOCK, "response": RESPONSE, "links": LINKS}[classify_design(formulas)]
     features[name] = Feature(name)
     for operand in formulas[0].right:
         if operand.weight != 1:
             features.setdefault(_LINK_WEIGHT, Feature(_LINK_WEIGHT, operand.span))
-    response = response_in(formulas)
+    response = find_response(formulas)
     for term in terms:
         if term.sparse and SPARSE not in features:
-            text = f"{SPARSE}, such as {show(term.name.text)}" if term.name else SPARSE
+            text = f"{SPARSE}, such as {quote_label(term.name.text)}" if term.name else SPARSE
             features[SPARSE] = Feature(text, term.span)
         kernel = term.kernel
         if kernel:
             features.setdefault(KERNEL, Feature(KERNEL, term.span))
-            if response is None or term.name != response or kernel in GIVEN_KERNELS:
+            if response is None or term.name != response or kernel in PRECOMPUTED_KERNELS:
                 features[_KERNEL_PREDICTOR] = features[KERNEL]
         if term.calls and _TRANSFORMED_MATRIX not in features:
             features[_TRANSFORM] = Feature(f"{term.calls[0].name}(...)", term.calls[0].span)
-            if kernel in GIVEN_KERNELS:
+            if kernel in PRECOMPUTED_KERNELS:
                 features[_TRANSFORMED_MATRIX] = Feature(f"kernel={kernel}")
         if term.selections:
             features.setdefault(_COLUMN_SELECTION, Feature(_COLUMN_SELECTION, term.span))
@@ -321,7 +328,7 @@ def features_in(
     return features
 
 
-def refusal_among(features: Mapping[str, Feature]) -> RcpcaError | None:
+def find_refusal(features: Mapping[str, Feature]) -> RcpcaError | None:
     """Return the error of the first pair of these features that is refused."""
     for refusal in REFUSED:
         for name, other in product(refusal.features, refusal.others):
@@ -330,17 +337,17 @@ def refusal_among(features: Mapping[str, Feature]) -> RcpcaError | None:
     return None
 
 
-def not_on_dask(feature: str) -> RcpcaError:
+def make_dask_error(feature: str) -> RcpcaError:
     """Return the error for a feature that is not supported on Dask input."""
     (refusal,) = (refusal for refusal in REFUSED if DASK in refusal.others)
     return _make_error(refusal, Feature(feature), Feature(DASK))
 
 
-def not_on_scipy(transform: str, block: str) -> RcpcaError:
+def make_sparse_matrix_error(transform: str, block: str) -> RcpcaError:
     """Return the error for a transform that would make a sparse matrix dense."""
     (refusal,) = (refusal for refusal in REFUSED if SCIPY in refusal.others)
     return DataError(
-        f"{transform} is not supported on {SCIPY}, such as {show(block)}. {refusal.remedy}"
+        f"{transform} is not supported on {SCIPY}, such as {quote_label(block)}. {refusal.remedy}"
     )
 
 

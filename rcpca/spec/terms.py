@@ -9,8 +9,8 @@ from typing import Any, Self
 
 from rcpca.errors import Span
 from rcpca.spec.options import Setting
-from rcpca.spec.transforms import Call
-from rcpca.spec.values import Tau, quote
+from rcpca.spec.transforms import TransformCall
+from rcpca.spec.values import Tau, quote_name
 
 SUPER = "super"
 
@@ -23,11 +23,11 @@ class Name:
     span: Span | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
-        return quote(self.text)
+        return quote_name(self.text)
 
 
 @dataclass(frozen=True)
-class Range:
+class ColumnRange:
     """The columns from `first` to `last`, both included."""
 
     first: Name
@@ -39,21 +39,21 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Pattern:
+class ColumnPattern:
     """A wildcard pattern for column names. `pieces` are the literal texts around each ``*``."""
 
     pieces: tuple[str, ...]
     span: Span | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
-        return "*".join(quote(piece) if piece else "" for piece in self.pieces)
+        return "*".join(quote_name(piece) if piece else "" for piece in self.pieces)
 
 
 @dataclass(frozen=True)
-class Selection:
+class ColumnSelection:
     """Columns to add to a block, or to take out of it."""
 
-    columns: Name | Range | Pattern
+    columns: Name | ColumnRange | ColumnPattern
     remove: bool = False
 
 
@@ -74,17 +74,17 @@ class Term:
 
     name: Name | None
     tau: Tau | None = None
-    selections: tuple[Selection, ...] = ()
+    selections: tuple[ColumnSelection, ...] = ()
     span: Span | None = field(default=None, compare=False)
     sparse: bool = False
     bound: Setting | None = None
     settings: tuple[Setting, ...] = ()
-    calls: tuple[Call, ...] = ()
+    calls: tuple[TransformCall, ...] = ()
 
     @property
     def kernel(self) -> str:
         """The name of its kernel; empty unless it is K(...)."""
-        return str(self.option("kernel") or "")
+        return str(self.get_option("kernel") or "")
 
     @property
     def mode(self) -> str:
@@ -93,14 +93,14 @@ class Term:
             return "K"
         if self.sparse:
             return "S"
-        return "" if self.tau is None else mode_of(self.tau)
+        return "" if self.tau is None else get_mode_letter(self.tau)
 
     @property
     def is_factor(self) -> bool:
         """Whether its columns are all read as categories."""
         return bool(self.calls) and self.calls[-1].name == "factor"
 
-    def option(self, name: str) -> Any:
+    def get_option(self, name: str) -> Any:
         """Return the value that the term itself gives an option, or None."""
         for setting in self.settings:
             if setting.name == name:
@@ -124,7 +124,7 @@ class Term:
             for selection in others:
                 block += f" {'-' if selection.remove else '+'} {selection.columns}"
         for call in self.calls:
-            block = call.around(block)
+            block = call.format_call(block)
         mode = self.mode
         settings = [setting for setting in self.settings if setting != Setting("kernel", "rbf")]
         if self.bound:
@@ -136,7 +136,7 @@ class Term:
         return f"{mode}({', '.join([block, *map(str, settings)])})"
 
 
-def mode_of(tau: Tau) -> str:
+def get_mode_letter(tau: Tau) -> str:
     """Return "A" for tau = 1, "B" for tau = 0 and "R" for any other."""
     if tau == 1:
         return "A"

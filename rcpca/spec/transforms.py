@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 from rcpca.errors import Span, SpecError
 from rcpca.spec.options import Setting
-from rcpca.spec.values import Kind, Number, Whole
+from rcpca.spec.values import IntegerType, NumberType, ValueType
 
-MOST_NESTED = 10
+MAX_NESTING = 10
 
 
 class Argument(NamedTuple):
     """The default and the allowed values of one argument of a transform."""
 
     default: float
-    kind: Kind
+    value_type: ValueType
 
 
 @dataclass(frozen=True)
-class Declaration:
+class TransformDeclaration:
     """The description, arguments and properties of a transform.
 
     Attributes
@@ -34,86 +34,99 @@ class Declaration:
     normalizes_rows : whether it removes each row's overall level, such as its total.
     """
 
-    gives: str
+    description: str
     arguments: Mapping[str, Argument] = field(default_factory=dict)
     keeps_zeros: bool = False
-    is_lazy: bool = False
-    changes_gaps: bool = False
-    evens_rows: bool = False
+    supports_dask: bool = False
+    changes_missing: bool = False
+    normalizes_rows: bool = False
 
 
-_OFFSET = {"offset": Argument(0.0, Number(low=0))}
+_OFFSET = {"offset": Argument(0.0, NumberType(low=0))}
 
 TRANSFORMS = {
-    "log": Declaration(
-        "The natural logarithm of each value plus the offset", _OFFSET, is_lazy=True
+    "log": TransformDeclaration(
+        "The natural logarithm of each value plus the offset", _OFFSET, supports_dask=True
     ),
-    "log2": Declaration("The logarithm to base 2", _OFFSET, is_lazy=True),
-    "log10": Declaration("The logarithm to base 10", _OFFSET, is_lazy=True),
-    "sqrt": Declaration("The square root of each value", keeps_zeros=True, is_lazy=True),
-    "prop": Declaration(
+    "log2": TransformDeclaration("The logarithm to base 2", _OFFSET, supports_dask=True),
+    "log10": TransformDeclaration("The logarithm to base 10", _OFFSET, supports_dask=True),
+    "sqrt": TransformDeclaration(
+        "The square root of each value", keeps_zeros=True, supports_dask=True
+    ),
+    "prop": TransformDeclaration(
         "Each row scaled to sum to the total",
-        {"total": Argument(1.0, Number(low=0, strict=True))},
+        {"total": Argument(1.0, NumberType(low=0, strict=True))},
         keeps_zeros=True,
-        is_lazy=True,
-        evens_rows=True,
+        supports_dask=True,
+        normalizes_rows=True,
     ),
-    "cpm": Declaration(
-        "Each row scaled to sum to a million", keeps_zeros=True, is_lazy=True, evens_rows=True
+    "cpm": TransformDeclaration(
+        "Each row scaled to sum to a million",
+        keeps_zeros=True,
+        supports_dask=True,
+        normalizes_rows=True,
     ),
-    "hellinger": Declaration(
-        "The square root of each row's proportions", keeps_zeros=True, is_lazy=True, evens_rows=True
+    "hellinger": TransformDeclaration(
+        "The square root of each row's proportions",
+        keeps_zeros=True,
+        supports_dask=True,
+        normalizes_rows=True,
     ),
-    "clr": Declaration(
-        "The logarithm, less its mean over the row", _OFFSET, is_lazy=True, evens_rows=True
+    "clr": TransformDeclaration(
+        "The logarithm, less its mean over the row",
+        _OFFSET,
+        supports_dask=True,
+        normalizes_rows=True,
     ),
-    "median_ratio": Declaration(
+    "median_ratio": TransformDeclaration(
         "Each row over its median ratio to the training rows' geometric means, as in DESeq2",
         keeps_zeros=True,
-        evens_rows=True,
+        normalizes_rows=True,
     ),
-    "snv": Declaration(
-        "Each row less its mean, over its standard deviation", is_lazy=True, evens_rows=True
+    "snv": TransformDeclaration(
+        "Each row less its mean, over its standard deviation",
+        supports_dask=True,
+        normalizes_rows=True,
     ),
-    "msc": Declaration(
+    "msc": TransformDeclaration(
         "Each row less the intercept, over the slope, of its regression on the training rows' mean",
-        evens_rows=True,
+        normalizes_rows=True,
     ),
-    "savgol": Declaration(
+    "savgol": TransformDeclaration(
         "A Savitzky-Golay filter, or its derivative, along each row",
         {
-            "window": Argument(11, Whole(low=1)),
-            "order": Argument(2, Whole(low=0)),
-            "deriv": Argument(0, Whole(low=0)),
+            "window": Argument(11, IntegerType(low=1)),
+            "order": Argument(2, IntegerType(low=0)),
+            "deriv": Argument(0, IntegerType(low=0)),
         },
-        is_lazy=True,
+        supports_dask=True,
     ),
-    "top": Declaration(
+    "top": TransformDeclaration(
         "The n variables of largest variance, in their order",
-        {"n": Argument(2000, Whole(low=1))},
+        {"n": Argument(2000, IntegerType(low=1))},
         keeps_zeros=True,
-        changes_gaps=True,
+        changes_missing=True,
     ),
-    "prevalent": Declaration(
+    "prevalent": TransformDeclaration(
         "The variables that are present, and not 0, in at least that proportion of the rows",
-        {"share": Argument(0.2, Number(low=0, high=1))},
+        {"share": Argument(0.2, NumberType(low=0, high=1))},
         keeps_zeros=True,
-        changes_gaps=True,
+        changes_missing=True,
     ),
-    "missing": Declaration(
+    "missing": TransformDeclaration(
         "That value marked as missing",
-        {"value": Argument(0.0, Number(low=-math.inf))},
-        changes_gaps=True,
+        {"value": Argument(0.0, NumberType(low=-math.inf))},
+        changes_missing=True,
     ),
-    "censored": Declaration(
-        "Each missing value imputed by its variable's smallest training value", changes_gaps=True
+    "censored": TransformDeclaration(
+        "Each missing value imputed by its variable's smallest training value", changes_missing=True
     ),
-    "factor": Declaration("Every column as a category"),
+    "factor": TransformDeclaration("Every column as a category"),
 }
 
 
 @dataclass(frozen=True)
-class Call:
+class TransformCall:
     """A transform, and the arguments that the spec gives it."""
 
     name: str
@@ -121,24 +134,24 @@ class Call:
     span: Span | None = field(default=None, compare=False)
 
     @property
-    def declared(self) -> Declaration:
+    def declaration(self) -> TransformDeclaration:
         return TRANSFORMS[self.name]
 
     @property
     def keeps_zeros(self) -> bool:
         """Whether it maps 0 to 0, so that a sparse matrix stays sparse."""
         if self.name.startswith("log"):
-            return bool(self.argument("offset") == 1)
-        return self.declared.keeps_zeros
+            return bool(self.get_argument("offset") == 1)
+        return self.declaration.keeps_zeros
 
-    def argument(self, name: str) -> Any:
+    def get_argument(self, name: str) -> Any:
         """Return an argument's value in the spec, or else its default."""
         for setting in self.settings:
             if setting.name == name:
                 return setting.value
-        return self.declared.arguments[name].default
+        return self.declaration.arguments[name].default
 
-    def around(self, block: str) -> str:
+    def format_call(self, block: str) -> str:
         """Return the spec text of this call on the text of a block."""
         return f"{self.name}({', '.join([block, *map(str, self.settings)])})"
 
@@ -146,7 +159,7 @@ class Call:
         return f"{self.name}({', '.join(map(str, self.settings))})" if self.settings else self.name
 
 
-def check_calls(calls: tuple[Call, ...]) -> None:
+def check_calls(calls: tuple[TransformCall, ...]) -> None:
     """Raise a SpecError for nested calls, the innermost first, that are inconsistent."""
     names = [call.name for call in calls]
     if "factor" in names and (names[-1] != "factor" or set(names[:-1]) - {"missing"}):
@@ -160,10 +173,10 @@ def check_calls(calls: tuple[Call, ...]) -> None:
             _check_savgol(call)
 
 
-def _check_savgol(call: Call) -> None:
-    window = call.argument("window")
-    order = call.argument("order")
-    deriv = call.argument("deriv")
+def _check_savgol(call: TransformCall) -> None:
+    window = call.get_argument("window")
+    order = call.get_argument("order")
+    deriv = call.get_argument("deriv")
     if window % 2 == 0:
         raise SpecError(
             "savgol needs an odd window, since an even one moves a spectrum by half a step. Use "

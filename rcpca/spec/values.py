@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rcpca._text import series
+from rcpca._text import join_words
 
 Value: TypeAlias = bool | int | float | str | tuple[str, ...]
 Tau: TypeAlias = float | str
@@ -17,47 +17,47 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?
 
 
 @dataclass(frozen=True)
-class Kind:
+class ValueType:
     """The allowed values of an option: a few `words`, to which subclasses add other values."""
 
     words: tuple[str, ...] = ()
 
-    def read(self, raw: object) -> Value | None:
+    def parse(self, raw: object) -> Value | None:
         """Return the value of a spec's text or of a keyword argument; None if it is not allowed."""
         return str(raw) if isinstance(raw, str) and raw in self.words else None
 
     def describe(self) -> str:
         """Return the allowed values in words, to follow "must be"."""
-        return series(self.words, "or")
+        return join_words(self.words, "or")
 
 
 @dataclass(frozen=True)
-class Flag(Kind):
+class BooleanType(ValueType):
     """True or false, in the spellings of R and Python, and any `words`."""
 
-    def read(self, raw: object) -> Value | None:
+    def parse(self, raw: object) -> Value | None:
         if isinstance(raw, bool | np.bool_):
             return bool(raw)
         if isinstance(raw, str) and raw in ("true", "True", "TRUE", "false", "False", "FALSE"):
             return raw.lower() == "true"
-        return super().read(raw)
+        return super().parse(raw)
 
     def describe(self) -> str:
-        return series([*self.words, "true", "false"], "or")
+        return join_words([*self.words, "true", "false"], "or")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Number(Kind):
+class NumberType(ValueType):
     """The numbers from `low` to `high`, or strictly between them, and any `words`."""
 
     low: float
     high: float = math.inf
     strict: bool = False
 
-    def read(self, raw: object) -> Value | None:
+    def parse(self, raw: object) -> Value | None:
         number = _as_float(raw)
         if number is None:
-            return super().read(raw)
+            return super().parse(raw)
         if self.strict:
             is_in_range = self.low < number < self.high
         else:
@@ -75,17 +75,17 @@ class Number(Kind):
             limits = f"from {self.low:g} to {self.high:g}"
         else:
             limits = f">= {self.low:g}"
-        return series([f"a number {limits}", *self.words], "or")
+        return join_words([f"a number {limits}", *self.words], "or")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Whole(Kind):
+class IntegerType(ValueType):
     """The integers from `low` to `high`, also when written like 1e4."""
 
     low: int
     high: float = math.inf
 
-    def read(self, raw: object) -> Value | None:
+    def parse(self, raw: object) -> Value | None:
         number = _as_float(raw)
         if number is None or not number.is_integer() or not self.low <= number <= self.high:
             return None
@@ -100,69 +100,69 @@ class Whole(Kind):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ByComponent(Kind):
+class PerComponentType(ValueType):
     """One number of `item_type`, or one for each component, which stays text: "c(20, 10)"."""
 
-    each: Kind
+    item_type: ValueType
 
-    def read(self, raw: object) -> Value | None:
+    def parse(self, raw: object) -> Value | None:
         vector = re.fullmatch(r"c\(([^()]*)\)", raw) if isinstance(raw, str) else None
         if vector is None:
-            return self.each.read(raw)
+            return self.item_type.parse(raw)
         values = []
         for text in vector[1].split(","):
-            value = self.each.read(text.strip())
+            value = self.item_type.parse(text.strip())
             if value is None:
                 return None
             values.append(value)
-        return values[0] if len(values) == 1 else f"c({', '.join(map(write, values))})"
+        return values[0] if len(values) == 1 else f"c({', '.join(map(format_spec_value, values))})"
 
     def describe(self) -> str:
-        return f"{self.each.describe()}, or c(...) of one for each component"
+        return f"{self.item_type.describe()}, or c(...) of one for each component"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Names(Kind):
+class NameType(ValueType):
     """The name of a block or a column. With `allow_several`, also a tuple of distinct names."""
 
-    several: bool = False
+    allow_several: bool = False
 
-    def read(self, raw: object) -> Value | None:
+    def parse(self, raw: object) -> Value | None:
         names = tuple(raw) if isinstance(raw, list | tuple) else (raw,)
         if not names or not all(isinstance(name, str) and name for name in names):
             return None
         if len(names) == 1:
             return str(names[0])
-        if self.several and len(set(names)) == len(names):
+        if self.allow_several and len(set(names)) == len(names):
             return tuple(map(str, names))
         return None
 
     def describe(self) -> str:
-        if self.several:
+        if self.allow_several:
             return "the name of a block or a column, or several different ones joined by +"
         return "the name of a column, or of a block that is one column"
 
 
-def quote(name: str) -> str:
+def quote_name(name: str) -> str:
     """Return a name as a spec must write it: in backticks if it has spaces or symbols."""
     if name != "." and re.fullmatch(r"[\w.]+", name):
         return name
     return "`" + name.replace("`", "``") + "`"
 
 
-def names_in(value: Value | None) -> tuple[str, ...]:
+def as_name_tuple(value: Value | None) -> tuple[str, ...]:
     """Return the value of an option such as groups as a tuple of names; empty for None."""
     if value is None:
         return ()
     return value if isinstance(value, tuple) else (str(value),)
 
 
-def by_component(value: Value) -> list[float]:
+def parse_component_values(value: Value) -> list[float]:
     """Return the numbers in a value such as "c(20, 10)". The last holds for later components."""
-    return [float(number) for number in _NUMBER.findall(write(value))]
+    return [float(number) for number in _NUMBER.findall(format_spec_value(value))]
 
 
-def within_factor(name: str) -> str | None:
+def unwrap_factor(name: str) -> str | None:
     """Return NAME for a covariate that is written "factor(NAME)", and otherwise None.
 
     If the data has a column of that very name, as R may write one, the covariate is that column.
@@ -171,7 +171,7 @@ def within_factor(name: str) -> str | None:
     return match[1] if match else None
 
 
-def write(value: Value) -> str:
+def format_spec_value(value: Value) -> str:
     """Return the shortest spec text that reads back as `value`."""
     if isinstance(value, bool):
         return str(value).lower()

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.metrics import log_loss, roc_auc_score
 
 import rcpca
-from rcpca.result import record_of
+from rcpca.result import get_record
 from tests.benchmarks.calibration import percents, repeated
 from tests.benchmarks.workloads import QUICK, row, run_parts
 
@@ -54,7 +54,7 @@ def on_new_rows(seed, n, spec, arguments):
     y = new["y"].to_numpy(int)
     probabilities = result.predict_proba(new).to_numpy()
     of_one_block = result.predict_proba({"B": new["B"]})
-    record_of(result).known["temperatures"] = []
+    get_record(result).cache["temperatures"] = []
     guess = np.tile(np.bincount(y) / len(y), (len(y), 1))
     losses = [
         log_loss(y, each)

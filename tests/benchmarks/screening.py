@@ -11,8 +11,8 @@ import pandas as pd
 
 import rcpca
 from rcpca import fitting
-from rcpca.model.screening.dependence import dependent_rows
-from rcpca.result import record_of
+from rcpca.model.screening.rows import check_row_independence
+from rcpca.result import get_record
 from tests.benchmarks.workloads import OPTIONS, QUICK, make, row, run_parts
 
 SHAPES = [
@@ -85,8 +85,8 @@ def false_alarms():
 
 
 def warns_of_dependence(data, spec):
-    record = record_of(rcpca.fit(spec, data))
-    return any(dependent_rows(record.training, record.model, record.pipeline))
+    record = get_record(rcpca.fit(spec, data))
+    return any(check_row_independence(record.training, record.model, record.pipeline))
 
 
 def dependence():
@@ -126,7 +126,9 @@ def share_of_a_fit(spec, data, repeats):
             _ = record.scores
             return timed(screen_fit, spent)(record, totals)
 
-        before = {f: timed(getattr(fitting, f), spent) for f in ("screen_raw", "compute_count_totals")}
+        before = {
+            f: timed(getattr(fitting, f), spent) for f in ("screen_raw", "compute_count_totals")
+        }
         with mock.patch.multiple(fitting, **before, screen_fit=after_the_scores):
             timed(lambda: rcpca.fit(spec, data, **OPTIONS).scores["super"], whole)()
         times.append([sum(spent), *whole])

@@ -8,7 +8,7 @@ import pytest
 
 import rcpca
 from rcpca.engine import EngineData, InMemoryStore, Refitter
-from rcpca.model.settings import engine_settings
+from rcpca.model.settings import build_settings
 from tests import paper
 from tests.helpers import assert_mentions, simulate
 
@@ -106,7 +106,8 @@ def test_refits_that_share_their_work_agree_with_fits():
     x = np.hstack(paper.preprocess(data.values()))
     block_slices = [slice(0, 2), slice(2, 8), slice(8, 13)]
     refitter = Refitter(
-        EngineData(InMemoryStore(x), block_slices, x.std(axis=0), x.std(axis=0)), sparse=[1, 2]
+        EngineData(InMemoryStore(x), block_slices, x.std(axis=0), x.std(axis=0)),
+        sparse_blocks=[1, 2],
     )
     for spec in [
         "y ~ S(., keep=2)",
@@ -115,6 +116,6 @@ def test_refits_that_share_their_work_agree_with_fits():
         "B(y) ~ S(X1, keep=2) + 4*S(X2, sparsity=0.6)",
     ]:
         result = rcpca.fit(spec, data, ncomp=2)
-        settings = engine_settings(result.model, result.tau.iloc[:3].tolist(), 0.0, [2, 6, 5])
+        settings = build_settings(result.model, result.tau.iloc[:3].tolist(), 0.0, [2, 6, 5])
         for name, weights in zip(data, refitter.fit(settings).weights.blocks, strict=True):
             np.testing.assert_allclose(np.abs(weights), result.weights[name].abs(), atol=1e-4)

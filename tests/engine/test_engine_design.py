@@ -194,12 +194,12 @@ def test_an_exhausted_block_gets_zeros_until_no_link_is_left():
 
 def test_the_design_induced_on_a_subset_of_blocks():
     chain = Design((Link(0, 1), Link(1, 2), Link(2, 2), Link(2, 3)), 4)
-    assert np.argwhere(np.triu(chain.asks_to_agree)).tolist() == [[0, 1], [1, 2], [2, 3]]
-    assert [chain.holds_together(subset) for subset in ([1, 2, 3], [0, 2, 3], [0])] == [
+    assert np.argwhere(np.triu(chain.comparable_pairs)).tolist() == [[0, 1], [1, 2], [2, 3]]
+    assert [chain.is_connected(subset) for subset in ([1, 2, 3], [0, 2, 3], [0])] == [
         True,
         False,
         False,
     ]
     response = Design((Link(1, 0), Link(2, 0), Link(1, 2)), 3, response=0)
-    assert [response.holds_together(subset) for subset in ([0, 2], [1, 2])] == [True, False]
+    assert [response.is_connected(subset) for subset in ([0, 2], [1, 2])] == [True, False]
     assert response.select_blocks([0, 2]) == Design((Link(1, 0),), 2, response=0)

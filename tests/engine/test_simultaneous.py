@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import rcpca
 from rcpca.engine import Refitter
-from rcpca.result import record_of
+from rcpca.result import get_record
 from tests.helpers import simulate
 
 # For 1, 2 and 3 components, from a plain ascent with many starts. OTSM.jl lists the first two
@@ -155,6 +155,6 @@ def test_the_summary_names_the_method_and_does_not_suggest_certify(port):
 
 def test_the_refits_that_calibrate_classes_are_simultaneous_too(port):
     result = fit_simultaneously(". ~~ . | method=maxdiff, ncomp=2", port)
-    record = record_of(result)
-    refit = Refitter(record.pipeline.for_engine(record.training)).fit(record.settings)
+    record = get_record(result)
+    refit = Refitter(record.pipeline.make_engine_input(record.training)).fit(record.settings)
     assert_allclose(np.abs(refit.weights.consensus), result.weights["super"].abs(), atol=1e-4)

@@ -14,7 +14,7 @@ from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.reduction import reduce_data
 from rcpca.engine.solvers import algorithm1, choose_solver
 from rcpca.engine.solvers.star import solver as star_solver
-from rcpca.model.settings import engine_settings
+from rcpca.model.settings import build_settings
 from tests import paper
 from tests.helpers import DEFLATIONS, assert_same_scores, simulate
 
@@ -30,7 +30,7 @@ def make_engine_data(blocks):
 
 def make_settings(options, taus, tau_super=1.0):
     terms = " + ".join(f"X{b}" for b in range(len(taus)))
-    return engine_settings(
+    return build_settings(
         rcpca.parse(f"super ~ {terms} | {options}"), taus, tau_super, [9] * len(taus)
     )
 
@@ -59,9 +59,9 @@ def test_the_star_solver_does_at_least_as_well_as_algorithm_1(deflated):
     paper_report = paper_result.make_report()
     assert star_report.history[-1] >= paper_report.history[-1] * (1 - 1e-9)
     # The bound of Algorithm 1 holds for the star solver's solution too.
-    assert star_report.history[-1] <= paper_report.history[-1] * (1 + paper_report.excess) * (
-        1 + 1e-8
-    )
+    assert star_report.history[-1] <= paper_report.history[-1] * (
+        1 + paper_report.optimality_gap
+    ) * (1 + 1e-8)
     assert np.diff(paper_report.history).min() >= -1e-12 * paper_report.history[-1]
     if (
         paper_result.converged
@@ -83,10 +83,10 @@ def test_without_acceleration_both_solvers_take_the_same_steps(deflated):
     star_report, paper_report = (
         solver(deflated).make_report() for solver in (star_solver.solve, algorithm1.solve)
     )
-    if star_report.starts == 1:
+    if star_report.n_starts == 1:
         np.testing.assert_allclose(star_report.history[:20], paper_report.history[:20], rtol=1e-10)
     else:  # the bound sent the star solver to further starts
-        assert not paper_report.proved
+        assert not paper_report.certified
 
 
 @pytest.mark.parametrize("deflation", DEFLATIONS)

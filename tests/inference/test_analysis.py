@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import rcpca
 from rcpca.inference.analysis import compute_effective_size
-from rcpca.result import record_of
+from rcpca.result import get_record
 
 
 def test_the_effective_size_of_a_series_is_that_of_an_ar1_mean():
@@ -16,7 +16,7 @@ def test_the_effective_size_of_a_series_is_that_of_an_ar1_mean():
     data = {name: factor[:, None] + 0.3 * rng.normal(size=(n_rows, 3)) for name in "AB"}
     result = rcpca.fit("super ~ A + B | series=true", data)
     scores = result.scores["super"].to_numpy()
-    size, _ = compute_effective_size(record_of(result), scores, np.ones(n_rows, bool))
+    size, _ = compute_effective_size(get_record(result), scores, np.ones(n_rows, bool))
 
     y = scores[:, 0] - scores[:, 0].mean()
     r = (y[1:] @ y[:-1]) / (y @ y)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import rcpca
 from rcpca.engine import Refitter
-from rcpca.inference.parallel import generator
+from rcpca.inference.parallel import spawn_rng
 from rcpca.inference.permutation_test import statistics, variables
 from tests import paper
 from tests.benchmarks import sharing
@@ -77,7 +77,7 @@ def test_statistics_and_shared_variance_follow_the_definition_for_any_model(n, s
 def test_the_null_is_that_of_flipped_or_shuffled_blocks(n, sizes, resample):
     data = simulate(n, sizes, strength=0.15)
     test = rcpca.permutation_test(rcpca.fit("super ~ .", data), 12, resample=resample, seed=3)
-    rng = generator(3, 0)
+    rng = spawn_rng(3, 0)
     centring = np.eye(n) - 1 / n
     resampled = []
     for p in map(ridge_whiten, paper.preprocess(data.values())):

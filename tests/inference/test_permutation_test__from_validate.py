@@ -9,10 +9,9 @@ from scipy import stats
 
 import rcpca
 from rcpca.inference.permutation_test import variables
-from rcpca.inference.permutation_test.few_rows import UCentring, joint_pvalue
-from rcpca.inference.permutation_test.moves import Shifts
-from rcpca.inference.permutation_test.nulls import Null
-from rcpca.inference.resampling import Plan, Subjects
+from rcpca.inference.permutation_test.dimensions import UCentring, compute_min_p_pvalue
+from rcpca.inference.permutation_test.null_model import CircularShifts, NullModel
+from rcpca.inference.resampling import ResamplingPlan, SubjectPlan
 from tests.benchmarks import designs, supervised
 from tests.benchmarks.designs import DEPENDENT, FEW
 from tests.benchmarks.hard_data import Setting
@@ -57,20 +56,22 @@ def test_a_predictor_that_agrees_only_with_other_predictors_is_not_significant()
 
 def test_the_leverage_of_a_subject_is_its_proportion_of_the_rows():
     who = np.arange(4).repeat([1, 2, 3, 6])
-    null = Null("flip", Subjects(np.zeros(12, int), who), None, np.empty((0, 12)))
+    null = NullModel("flip", SubjectPlan(np.zeros(12, int), who), None, np.empty((0, 12)))
     p = np.random.default_rng(0).normal(size=(2, 4))[:, who]
-    np.testing.assert_allclose(null.restored(p), p / np.sqrt(1 - np.bincount(who)[who] / 12))
+    np.testing.assert_allclose(
+        null.correct_leverage(p), p / np.sqrt(1 - np.bincount(who)[who] / 12)
+    )
 
 
 def test_the_p_value_of_a_variable_is_jackknifed_over_subjects():
     who = np.arange(8).repeat([2, 2, 3, 3, 4, 4, 6, 12])
     levels = np.random.default_rng(0).normal(size=(8, 2))
     x, y = (levels + [1, 0] * levels[:, ::-1])[who].T
-    found = variables.correlate(
+    found = variables.compute_correlation_tests(
         x[:, None],
         np.ones((36, 1), bool),
-        variables.Yardstick(y[:, None]),
-        variables.RowModel(Subjects(np.zeros(36, int), who), np.ones(36), 0),
+        variables.ReferenceScores(y[:, None]),
+        variables.RowStructure(SubjectPlan(np.zeros(36, int), who), np.ones(36), 0),
     )[1]
     x, y = (stats.norm.ppf(stats.rankdata(v) / 37) for v in (x, y))
     slope, *others = (np.polyfit(y[who != k], x[who != k], 1)[0] for k in range(-1, 8))
@@ -82,23 +83,29 @@ def test_the_p_value_of_a_variable_is_jackknifed_over_subjects():
 
 def test_a_shift_keeps_neighbours_together_and_is_undone_by_its_transpose():
     rng = np.random.default_rng(0)
-    shifts = Shifts.drawn(5, 9, rng)
+    shifts = CircularShifts.sample(5, 9, rng)
     (x, y) = rng.normal(size=(2, 1, 1, 9))
     assert np.abs(np.diff(shifts.apply(np.arange(9.0)[None, None]))).max() == 1
-    np.testing.assert_allclose((shifts.apply(x) * y).sum(-1), (x * shifts.undo(y)).sum(-1))
+    np.testing.assert_allclose(
+        (shifts.apply(x) * y).sum(-1), (x * shifts.apply_transpose(y)).sum(-1)
+    )
 
 
 def test_the_second_statistic_has_the_u_centring_of_szekely_and_rizzo():
     x = np.random.default_rng(0).normal(size=(9, 4))
     g = x @ x.T * (1 - np.eye(9))
     u = (g - (g.sum(0) + g.sum(1)[:, None]) / 7 + g.sum() / (8 * 7)) * (1 - np.eye(9))
-    centring = UCentring(Null("flip", Plan(np.zeros(9, int)), None, np.empty((0, 9))))
+    centring = UCentring(
+        NullModel("flip", ResamplingPlan(np.zeros(9, int)), None, np.empty((0, 9)))
+    )
     np.testing.assert_allclose(centring((x @ x.T)[None])[0], u / np.linalg.norm(u), atol=1e-12)
 
 
 def test_the_joint_p_value_of_two_statistics_is_uniform():
     table = np.random.default_rng(0).normal(size=(40, 2))
-    pvalues = [joint_pvalue(row, np.delete(table, k, axis=0)) for k, row in enumerate(table)]
+    pvalues = [
+        compute_min_p_pvalue(row, np.delete(table, k, axis=0)) for k, row in enumerate(table)
+    ]
     np.testing.assert_allclose(np.sort(pvalues), np.arange(1, 41) / 40)
 
 

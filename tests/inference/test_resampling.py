@@ -81,7 +81,9 @@ def test_the_fit_is_unchanged_and_a_stored_one_keeps_its_unit(option, tmp_path):
 
 def test_unrelated_subjects_share_nothing_and_predict_nothing():
     data = make_repeated_measures(widths=(40, 40))
-    with pytest.warns(rcpca.DataWarning, match="Adjacent rows are correlated in the blocks 'A' and"):
+    with pytest.warns(
+        rcpca.DataWarning, match="Adjacent rows are correlated in the blocks 'A' and"
+    ):
         naive = rcpca.permutation_test(rcpca.fit("super ~ A + B", data), 39)
     assert naive.n_shared > 0
     assert_mentions(naive, "subject=NAME", "Unit: rows, taken as independent")

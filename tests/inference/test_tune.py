@@ -25,7 +25,7 @@ def test_the_score_is_that_of_fit_and_transform_by_hand(options):
     tuning = rcpca.tune(spec, data, tau=[0.2, "auto"], m=[1, 4], cv=3, seed=2)
     for row in tuning.table.itertuples():
         pooled = []
-        for _, test in ResamplingPlan(np.zeros(30, int)).folds(3, 2):
+        for _, test in ResamplingPlan(np.zeros(30, int)).split(3, 2):
             result = rcpca.fit(
                 spec, {b: x.drop(x.index[test]) for b, x in data.items()}, tau=row.tau, m=row.m
             )
@@ -118,7 +118,7 @@ def test_rmse_is_that_of_fit_and_predict_by_hand(options):
     tuning = rcpca.tune(spec, data, keep=[2, 6], ncomp=[1, 3], cv=3, repeats=2, seed=4)
     for row in tuning.table.itertuples():
         model = f"{spec}, keep={row.keep}, ncomp={row.ncomp}"
-        splits = (ResamplingPlan(np.zeros(60, int)).folds(3, 4, repeat) for repeat in range(2))
+        splits = (ResamplingPlan(np.zeros(60, int)).split(3, 4, repeat) for repeat in range(2))
         errors = [
             np.sqrt(np.mean((cross_val_predict(model, data, s) - data["y"]) ** 2)) for s in splits
         ]
@@ -132,7 +132,7 @@ def test_rmse_is_that_of_fit_and_predict_by_hand(options):
 def test_balanced_accuracy_is_that_of_stratified_folds_by_hand():
     data = make_supervised_data(response=CLASSES, signal=0.8)
     codes = data["y"][0].cat.codes.to_numpy()
-    folds = ResamplingPlan(2 - codes.astype(int)).folds(3, 0)
+    folds = ResamplingPlan(2 - codes.astype(int)).split(3, 0)
     assert {tuple(np.bincount(codes[test])) for _, test in folds} == {(3, 6, 11)}
     tuning = rcpca.tune("y ~ S(.) | scale=true", data, sparsity=[0.4], cv=3, priors="equal")
     predicted = cross_val_predict(tuning.best, data, folds)
@@ -181,7 +181,7 @@ def test_groups_are_held_out_together():
         rcpca.tune(
             "y ~ .", data | {"X1": data["X1"].assign(who=individuals)}, groups="who", ncomp=[1]
         )
-    for fold in ResamplingPlan(np.arange(80) // 40).folds(5, 0, groups=individuals.to_numpy()):
+    for fold in ResamplingPlan(np.arange(80) // 40).split(5, 0, groups=individuals.to_numpy()):
         assert not set(individuals[fold.training]) & set(individuals[fold.held_out])
         assert np.bincount(fold.held_out // 40).tolist() == [8, 8]
 

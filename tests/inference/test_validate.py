@@ -32,7 +32,7 @@ def take_rows(data, rows):
 
 
 def make_stratified_folds(data, cv, seed=0):
-    return ResamplingPlan(2 - data["y"]["y"].to_numpy(int)).folds(cv, seed)
+    return ResamplingPlan(2 - data["y"]["y"].to_numpy(int)).split(cv, seed)
 
 
 @pytest.mark.parametrize("options", ["row_weights=w, adjust=age", "na=impute, priors=equal"])
@@ -95,7 +95,7 @@ def test_repeated_regression_scores_with_a_covariate_in_the_baseline():
     for repeat, predicted in enumerate(validation.predictions[0].to_numpy().reshape(2, -1)):
         baseline = np.empty(48)
         age = data["age"][0].to_numpy()
-        for training, test in ResamplingPlan(np.zeros(48, int)).folds(3, 0, repeat):
+        for training, test in ResamplingPlan(np.zeros(48, int)).split(3, 0, repeat):
             expected = rcpca.fit(spec, take_rows(data, training)).predict(take_rows(data, test))
             np.testing.assert_allclose(predicted[test], expected[0], atol=1e-4)
             baseline[test] = np.polyval(np.polyfit(age[training], y.iloc[training], 1), age[test])
@@ -146,13 +146,13 @@ def test_transforms_are_fitted_in_each_fold_and_the_response_is_scored_as_transf
     spec = "log(amount) ~ top(A, n=3) + snv(B) | scale=true"
     validation = rcpca.validate(spec, data, 3)
     np.testing.assert_allclose(validation.observed, np.log(data["amount"]))
-    for training, test in ResamplingPlan(np.zeros(48, int)).folds(3, 0):
+    for training, test in ResamplingPlan(np.zeros(48, int)).split(3, 0):
         expected = rcpca.fit(spec, take_rows(data, training)).predict(take_rows(data, test))
         assert_frame_equal(validation.predictions.iloc[test], expected, atol=1e-4)
     alone = rcpca.validate(spec.replace(" + snv(B)", ""), data, 3).scores.iloc[0, 0]
     assert validation.by_block.loc["A", "alone"] == pytest.approx(alone)
     spec = "factor(site) ~ top(A, n=3) + snv(B) | scale=true"
-    training, test = ResamplingPlan(1 - np.arange(48) % 2).folds(2, 0)[0]
+    training, test = ResamplingPlan(1 - np.arange(48) % 2).split(2, 0)[0]
     expected = rcpca.fit(spec, take_rows(data, training)).predict_proba(take_rows(data, test))
     assert_frame_equal(rcpca.validate(spec, data, 2).probabilities.iloc[test], expected, atol=1e-4)
 

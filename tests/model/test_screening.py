@@ -10,8 +10,8 @@ import pytest
 import rcpca
 from rcpca.cli import main
 from rcpca.data.containers import as_user_data
-from rcpca.data.encode.tables import encode
-from rcpca.data.select.by_spec import select
+from rcpca.data.encoding import encode
+from rcpca.data.selection import select_tables
 from rcpca.model.screening import screen_blocks
 from tests.benchmarks.screening import KINDS, warnings_of
 from tests.helpers import assert_mentions, table
@@ -28,8 +28,8 @@ def test_blocks_are_screened_without_a_fit_and_are_not_modified():
     x = table(30, 4).assign(year=1990, kind=["Red", "red", "white"] * 10, run=range(30))
     data = {"X": x.assign(rare=x["v0"][:5])}
     spec = "super ~ X | na=impute"
-    model, tables = select(rcpca.parse(spec), as_user_data(data))
-    raw = encode(tables, model, dense_for=None)
+    model, tables = select_tables(rcpca.parse(spec), as_user_data(data))
+    raw = encode(tables, model, dense_reason=None)
     before = raw.values.copy()
     fit_warnings = get_fit_warnings(spec, data)
     assert len(fit_warnings) == 4

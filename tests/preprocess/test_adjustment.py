@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import rcpca
-from rcpca.data.context import Context
+from rcpca.data.rows import RowContext
 from rcpca.preprocess.adjustment import Adjustment
 from tests.helpers import assert_same_scores, simulate
 
@@ -33,7 +33,9 @@ def test_each_variable_is_regressed_on_its_own_observed_rows():
     x = data["X1"].to_numpy()
     design = build_design(data)
     x = np.where((data["sex"] == "m").to_numpy()[:, None] & (np.arange(8) == 3), np.nan, x)
-    context = Context(pd.factorize(data["batch"])[0], design[["age", "sex_f", "sex_m"]].to_numpy())
+    context = RowContext(
+        pd.factorize(data["batch"])[0], design[["age", "sex_f", "sex_m"]].to_numpy()
+    )
     adjusted = x.copy()
     Adjustment.fit_columns(x, context).adjust(adjusted, context)
     for j, column in enumerate(x.T):

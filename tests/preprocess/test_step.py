@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import rcpca
-from rcpca._stored import Numbers
-from rcpca.data.context import shares_of
+from rcpca._stored import ArrayEntry
+from rcpca.data.rows import normalise_weights
 from rcpca.preprocess import pipeline
 from rcpca.preprocess.step import Step
 from tests import laws
@@ -24,7 +24,7 @@ class Capping(Step):
     high: np.ndarray
 
     name = "capping"
-    stored: ClassVar = {"low": Numbers("J"), "high": Numbers("J")}
+    stored: ClassVar = {"low": ArrayEntry("J"), "high": ArrayEntry("J")}
 
     @classmethod
     def get_trigger(cls, model):
@@ -32,10 +32,10 @@ class Capping(Step):
 
     @classmethod
     def fit(cls, blocks, model):
-        sample_weight = shares_of(blocks.context.weights, len(blocks))
+        sample_weight = normalise_weights(blocks.context.weights, len(blocks))
         means = sample_weight @ blocks.values
         half_width = 2 * np.sqrt(sample_weight @ (blocks.values - means) ** 2)
-        half_width[blocks.schema.indicators] = np.inf
+        half_width[blocks.schema.is_indicator] = np.inf
         step = cls(means - half_width, means + half_width)
         return step, step.transform(blocks)
 

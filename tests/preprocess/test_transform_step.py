@@ -12,8 +12,8 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 import rcpca
 from rcpca.cli import main
-from rcpca.inference.parallel import generator
-from rcpca.inference.resampling import Plan
+from rcpca.inference.parallel import spawn_rng
+from rcpca.inference.resampling import ResamplingPlan
 from rcpca.preprocess.transforms import TRANSFORM_TYPES
 from rcpca.sklearn import RCPCARegressor
 from rcpca.spec.transforms import TRANSFORMS
@@ -77,7 +77,7 @@ def test_a_fold_fits_the_transforms_to_its_training_rows_only(call):
     data["X"] *= np.random.default_rng(0).uniform(0.5, 1, (40, 20))
     data["y"] = data.pop("Y").iloc[:, 0]
     errors = []
-    for training, held_out in Plan(np.zeros(40, np.intp)).folds(4, 0, 0, None):
+    for training, held_out in ResamplingPlan(np.zeros(40, np.intp)).split(4, 0, 0, None):
         fit = rcpca.fit(f"y ~ {call}", {b: x.iloc[training] for b, x in data.items()})
         errors += list(
             fit.predict({"X": data["X"].iloc[held_out]}).iloc[:, 0] - data["y"].iloc[held_out]
@@ -105,7 +105,7 @@ def test_a_resample_keeps_the_selected_variables_and_refits_the_other_transforms
     kept = data["X"][result.weights["X"].index]
     replicates = []
     for k in range(20):
-        rows = generator(0, k).integers(30, size=30)
+        rows = spawn_rng(0, k).integers(30, size=30)
         resample = {"X": kept.to_numpy()[rows], "Y": data["Y"].to_numpy()[rows]}
         replicates.append(rcpca.fit("super ~ msc(X) + Y", resample).contributions["comp1"])
     actual = rcpca.bootstrap(result, 20).contributions["std_error"]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, ratio
+from rcpca._linalg import Array, Mask, safe_divide
 from rcpca.data.containers import get_backend
 
 # A tile with this many elements fits in the processor's cache.
@@ -91,10 +91,12 @@ def compute_means_and_variances(x: Any, sample_weight: Array) -> tuple[Array, Ar
         if missing.any():
             tile[missing] = 0
             observed_weights = sample_weight @ ~missing
-        means[columns] = ratio(sample_weight @ tile, observed_weights)
+        means[columns] = safe_divide(sample_weight @ tile, observed_weights)
         tile -= means[columns]
         tile[missing] = 0
-        variances[columns] = ratio(sample_weight @ np.square(tile, out=tile), observed_weights)
+        variances[columns] = safe_divide(
+            sample_weight @ np.square(tile, out=tile), observed_weights
+        )
     return means, variances
 
 
@@ -111,13 +113,3 @@ def compress_columns(x: Any, mask: Mask) -> Any:
 
 def _is_sparse(x: object) -> bool:
     return get_backend(x) == "sparse"
-
-
-# isort: off
-cells_of = get_stored_values  # noqa
-first_cell = locate_first_value  # noqa
-row_sums = compute_row_sums  # noqa
-shares_where = compute_column_proportions  # noqa
-tiles = iter_tile_slices  # noqa
-keep_columns = compress_columns  # noqa
-means_and_variances = compute_means_and_variances  # noqa

@@ -18,19 +18,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rcpca._extras import require
-from rcpca._linalg import Array, slices
-from rcpca._text import listing, show
+from rcpca._extras import import_optional
+from rcpca._linalg import Array, make_slices
+from rcpca._text import list_labels, quote_label
 from rcpca.data.backends.tiled import BlockMoments, ScaledBlock
 from rcpca.data.containers import UserTable, is_lazy, to_float_array
 from rcpca.data.labels import has_restarting_numbers, is_default_index
 from rcpca.data.limits import make_dask_category_error
-from rcpca.engine import Store, chunks
+from rcpca.engine import Store, iter_row_chunks
 from rcpca.errors import DataError
-from rcpca.spec.support import not_on_dask
+from rcpca.spec.support import make_dask_error
 
-dask = require("dask", "dask", "Dask input")
-da = require("dask.array", "dask", "Dask input")
+dask = import_optional("dask", "dask", "Dask input")
+da = import_optional("dask.array", "dask", "Dask input")
 
 # The tasks of Dask's shuffles on disk and between workers, which leave rows in order of arrival.
 _SHUFFLE_TASKS = ("zpartd", "shuffle-transfer", "hash-join-transfer")
@@ -73,7 +73,7 @@ def pin_dask_tables(tables: Mapping[str, UserTable]) -> dict[str, UserTable]:
         other_tables = [table for name, table in tables.items() if name not in siblings]
         pinned |= _pin_siblings(siblings, other_tables)
 
-    indexes = [table.rows for table in pinned.values() if table.has_rows]
+    indexes = [table.rows for table in pinned.values() if table.has_row_labels]
     if all(index.equals(indexes[0]) for index in indexes):
         return pinned
     # Dask's read_csv numbers each partition from 0, where pandas would number the whole file.
@@ -92,7 +92,9 @@ def _check_numeric(name: str, table: UserTable) -> None:
     if not hasattr(table.values, "dtypes"):
         chunk_type = type(da.utils.meta_from_array(table.values))
         if chunk_type not in (np.ndarray, np.memmap):
-            raise not_on_dask(f"A chunk of type {chunk_type.__name__} (block {show(name)})")
+            raise make_dask_error(
+                f"A chunk of type {chunk_type.__name__} (block {quote_label(name)})"
+            )
     for j, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biuf":
             raise make_dask_category_error(name, table.columns[j])
@@ -122,16 +124,16 @@ def _pin_siblings(
     rows = indexes[0].append(list(indexes[1:]))
 
     is_identified = has_identifiers(rows)
-    are_others_labelled = all(table.has_rows for table in other_tables)
+    are_others_labelled = all(table.has_row_labels for table in other_tables)
     # Unique sorted labels, which set_index produces, allow only one order.
     if is_identified and (rows.is_monotonic_increasing or are_others_labelled):
         reader = replace(reader, can_reorder=True)
     elif is_parent_shuffled and other_tables:
         raise DataError(
-            f"block {show(first_name)} is Dask data that has been merged, shuffled or sorted, so "
-            "its rows come in a new order each time, and they cannot be paired with the other "
-            f"blocks' by position. {_PERSIST_ADVICE}; or pass it as one flat frame, and define the "
-            "blocks in the spec; or give every block an index of identifiers."
+            f"block {quote_label(first_name)} is Dask data that has been merged, shuffled or "
+            "sorted, so its rows come in a new order each time, and they cannot be paired with the "
+            f"other blocks' by position. {_PERSIST_ADVICE}; or pass it as one flat frame, and "
+            "define the blocks in the spec; or give every block an index of identifiers."
         )
 
     row_chunks = []
@@ -188,9 +190,9 @@ class _PartitionReader:
         order = np.argsort(hashes, kind="stable")
         if not self.can_reorder or not np.array_equal(hashes[order], np.sort(expected_hashes)):
             raise DataError(
-                f"block {show(self.block)} is Dask data that gave other rows, or another order, "
-                f"when it was computed again. {_PERSIST_ADVICE}, or write it to a file; then fit "
-                "again."
+                f"block {quote_label(self.block)} is Dask data that gave other rows, or another "
+                f"order, when it was computed again. {_PERSIST_ADVICE}, or write it to a file; "
+                "then fit again."
             )
         restored = np.empty_like(values)
         restored[np.argsort(expected_hashes, kind="stable")] = values[order]
@@ -254,12 +256,12 @@ def find_nonfinite_row(array: Any, column: int) -> int:
 
 def to_dask_frame(scores: Any, rows: pd.Index, columns: Sequence[str]) -> Any:
     """Label an array of scores as a Dask DataFrame, without computing it."""
-    dd = require("dask.dataframe", "dask", "Scores of Dask input")
+    dd = import_optional("dask.dataframe", "dask", "Scores of Dask input")
     array = as_dask_array(scores).rechunk({1: -1})
     partitions = [
         dask.delayed(_make_partition)(chunk, rows[row_slice], list(columns))
         for chunk, row_slice in zip(
-            array.to_delayed().ravel(), slices(array.chunks[0]), strict=True
+            array.to_delayed().ravel(), make_slices(array.chunks[0]), strict=True
         )
     ]
     meta = pd.DataFrame(np.empty((0, len(columns))), rows[:0], list(columns))
@@ -271,7 +273,7 @@ def check_finite_scores(scores: Array, rows: pd.Index) -> None:
     invalid_rows = rows[np.flatnonzero(~np.isfinite(scores).all(axis=1))]
     if len(invalid_rows):
         raise DataError(
-            f"row {listing(invalid_rows)} has a missing or infinite value. Replace it with a "
+            f"row {list_labels(invalid_rows)} has a missing or infinite value. Replace it with a "
             "number, or drop the row."
         )
 
@@ -288,7 +290,7 @@ class DaskStore(Store):
 
     def __init__(self, blocks: Sequence[Any]) -> None:
         self.blocks = blocks
-        self.block_slices = slices(block.shape[1] for block in blocks)
+        self.block_slices = make_slices(block.shape[1] for block in blocks)
         self.shape = (blocks[0].shape[0], self.block_slices[-1].stop)
 
     @classmethod
@@ -301,33 +303,33 @@ class DaskStore(Store):
             arrays.append((array - block.means) * block.factors)
         return cls(arrays)
 
-    def block(self, columns: slice) -> Self:
+    def select_block(self, columns: slice) -> Self:
         return type(self)([self.blocks[self.block_slices.index(columns)]])
 
-    def tiles(self, across: bool) -> Iterator[Array]:
-        x = self._chunk_rows(across)
-        return (x[rows].compute() for rows in chunks(*x.shape))
+    def iter_tiles(self, transposed: bool) -> Iterator[Array]:
+        x = self._chunk_rows(transposed)
+        return (x[rows].compute() for rows in iter_row_chunks(*x.shape))
 
-    def dense(self) -> Array:
+    def to_dense(self) -> Array:
         return np.asarray(self._matrix.compute())
 
-    def gram(self, across: bool) -> Array:
-        x = self._chunk_rows(across)
+    def compute_gram(self, transposed: bool) -> Array:
+        x = self._chunk_rows(transposed)
         size = x.shape[1]
         grams = x.map_blocks(_compute_gram, chunks=(1, size, size), new_axis=2, dtype=np.float64)
         return np.asarray(grams.sum(axis=0).compute())
 
-    def triangle(self, across: bool) -> Array:
-        _, r = da.linalg.tsqr(self._chunk_rows(across))
+    def compute_qr_factor(self, transposed: bool) -> Array:
+        _, r = da.linalg.tsqr(self._chunk_rows(transposed))
         return np.asarray(r.compute())
 
-    def times(self, weights: Array) -> Any:
+    def matmat(self, weights: Array) -> Any:
         return self._matrix @ weights
 
-    def transposed_times(self, scores: Array) -> Array:
+    def rmatmat(self, scores: Array) -> Array:
         return np.asarray((self._matrix.T @ scores).compute())
 
-    def row_squares(self) -> Any:
+    def sum_row_squares(self) -> Any:
         return (self._matrix**2).sum(axis=1)
 
     def compute(self, arrays: Sequence[Any]) -> list[Array]:

@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import ROUNDING, Array, Positions, dense
-from rcpca._stored import Numbers
-from rcpca._text import show
+from rcpca._linalg import ROUNDING_TOL, Array, Indices, to_dense
+from rcpca._stored import ArrayEntry
+from rcpca._text import quote_label
 from rcpca.data.backends.tiled import (
     BlockMoments,
     MemmapRows,
@@ -27,8 +27,8 @@ from rcpca.data.limits import check_dense_memory, check_transform_support
 from rcpca.data.schema import Schema
 from rcpca.engine import Projection, Store
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, transforms_of
-from rcpca.spec.support import not_on_dask
+from rcpca.spec.model import Model, get_transforms
+from rcpca.spec.support import make_dask_error
 from rcpca.spec.terms import SUPER
 
 # Data counts as unchanged if its moments agree to within this many standard deviations.
@@ -46,7 +46,7 @@ def can_stream(tables: Mapping[str, UserTable], dense_reason: str | None, model:
         return False
     # If one block is a Dask array, all the others become Dask arrays too.
     dask_values = next((table.values for table in tables.values() if is_lazy(table.values)), None)
-    transforms = transforms_of(model)
+    transforms = get_transforms(model)
     for name in transforms.keys() & tables.keys():
         values = tables[name].values if dask_values is None else dask_values
         calls = transforms[name]
@@ -56,7 +56,7 @@ def can_stream(tables: Mapping[str, UserTable], dense_reason: str | None, model:
             dense_reason = f"{calls[0].name}(...)"
     na = model.options.na
     if "Dask" in backends and (dense_reason or na != "error"):
-        raise not_on_dask(dense_reason or f"na={na}")
+        raise make_dask_error(dense_reason or f"na={na}")
     if not dense_reason:
         return True
     block_sizes = {name: len(table.columns) for name, table in tables.items()}
@@ -117,7 +117,7 @@ class StreamingSource:
         """Make a source of the user's arrays, copying those in memory against later changes."""
         backends = [get_backend(array) for array in arrays]
         if "Dask" in backends and "sparse" in backends:
-            raise not_on_dask("A sparse block")
+            raise make_dask_error("A sparse block")
         arrays = [_copy_if_in_memory(array) for array in arrays]
         if "Dask" in backends:
             from rcpca.data.backends.dask import as_dask_array
@@ -126,12 +126,12 @@ class StreamingSource:
         return cls(arrays, schema, row_labels)
 
     @property
-    def is_quick_to_read(self) -> bool:
+    def is_eager(self) -> bool:
         """Whether results may be computed before they are requested, which is not so for Dask."""
         return not is_lazy(self.arrays[0])
 
     @property
-    def may_change(self) -> bool:
+    def can_change(self) -> bool:
         """Whether some block is a memmap or a Dask array, which can change after the fit."""
         return any(get_backend(array) in ("Dask", "memmap") for array in self.arrays)
 
@@ -141,15 +141,15 @@ class StreamingSource:
         return self._compute_moments()
 
     @property
-    def peaks(self) -> Array | None:
+    def max_deviations(self) -> Array | None:
         """Each variable's largest absolute deviation from its mean. None except for Dask input."""
         deviations = [m.max_deviations for m in self.moments if m.max_deviations is not None]
         return np.concatenate(deviations) if deviations else None
 
-    def means_and_spreads(self) -> tuple[Array, Array]:
+    def get_means_and_stds(self) -> tuple[Array, Array]:
         """Return the means and standard deviations of all variables, which must be finite."""
         for b, (name, encoding) in enumerate(self.schema.encodings.items()):
-            is_finite = np.isfinite(self.moments[b].means + self.moments[b].spreads)
+            is_finite = np.isfinite(self.moments[b].means + self.moments[b].stds)
             if is_finite.all():
                 continue
             j = int(is_finite.argmin())
@@ -158,14 +158,14 @@ class StreamingSource:
                 from rcpca.data.backends.dask import find_nonfinite_row
 
                 row = self.row_labels[b][find_nonfinite_row(self.arrays[b], j)]
-                problem = f", row {show(row)} is missing (NaN) or infinite"
-            column = f"block {show(name)}, column {show(encoding.variables[j])}"
+                problem = f", row {quote_label(row)} is missing (NaN) or infinite"
+            column = f"block {quote_label(name)}, column {quote_label(encoding.variable_labels[j])}"
             raise DataError(f"{column}{problem}. Replace it with a number.")
         means = np.concatenate([moments.means for moments in self.moments])
-        stds = np.concatenate([moments.spreads for moments in self.moments])
+        stds = np.concatenate([moments.stds for moments in self.moments])
         return means, stds
 
-    def take(self, rows: Positions) -> Self:
+    def take(self, rows: Indices) -> Self:
         """Return a source of the rows at these increasing positions. A memmap stays on disk."""
         arrays = [
             MemmapRows(array, rows) if get_backend(array) == "memmap" else array[rows]
@@ -179,29 +179,29 @@ class StreamingSource:
         row_labels = self.row_labels
         if row_labels:
             row_labels = [row_labels[b] for b in blocks]
-        schema = self.schema.of_blocks(blocks)
+        schema = self.schema.select_blocks(blocks)
         return replace(self, arrays=arrays, schema=schema, row_labels=row_labels)
 
-    def at_hand(self, name: str) -> Any:
+    def copy_block(self, name: str) -> Any:
         """Return a copy of one block. For Dask input, return an array with no rows instead."""
-        array = self.arrays[self.schema.names.index(name)]
+        array = self.arrays[self.schema.block_names.index(name)]
         return np.empty((0, array.shape[1])) if is_lazy(array) else array.copy()
 
-    def take_variables(self, variables: Positions) -> Array:
+    def take_variables(self, variables: Indices) -> Array:
         """Copy the variables at these increasing positions into one dense array."""
         parts = [np.empty((self.arrays[0].shape[0], 0))]
-        for array, block_slice in zip(self.arrays, self.schema.places, strict=True):
+        for array, block_slice in zip(self.arrays, self.schema.block_slices, strict=True):
             is_in_block = (block_slice.start <= variables) & (variables < block_slice.stop)
             if is_in_block.any():
                 columns = variables[is_in_block] - block_slice.start
-                parts.append(np.asarray(dense(array[:, columns])))
+                parts.append(np.asarray(to_dense(array[:, columns])))
         return np.hstack(parts)
 
     def to_dense(self) -> Array:
         """Copy all the variables into one dense array."""
-        return np.hstack([dense(array) for array in self.arrays], dtype=np.float64)
+        return np.hstack([to_dense(array) for array in self.arrays], dtype=np.float64)
 
-    def by_rows(
+    def map_rows(
         self,
         functions: Mapping[str, Callable[[Any, pd.Index], Any]],
         rows: pd.Index,
@@ -213,7 +213,7 @@ class StreamingSource:
         from `rows`. On Dask input it is applied lazily.
         """
         arrays = list(self.arrays)
-        for b, name in enumerate(schema.names):
+        for b, name in enumerate(schema.block_names):
             if name not in functions:
                 continue
             if is_lazy(arrays[b]):
@@ -224,16 +224,16 @@ class StreamingSource:
                 arrays[b] = functions[name](arrays[b].copy(), rows)
         return replace(self, arrays=arrays, schema=schema)
 
-    def store(self, means: Array, factors: Array, only: int | None = None) -> Store:
+    def make_store(self, means: Array, factors: Array, block: int | None = None) -> Store:
         """Return a `Store` of (x - means) * factors, without the variables whose factor is 0.
 
         `means` and `factors` cover all variables. If `block` is given, use only that block.
         """
-        positions = range(len(self.arrays)) if only is None else [only]
+        positions = range(len(self.arrays)) if block is None else [block]
         blocks = []
         for b in positions:
-            block_means = means[self.schema.places[b]]
-            block_factors = factors[self.schema.places[b]]
+            block_means = means[self.schema.block_slices[b]]
+            block_factors = factors[self.schema.block_slices[b]]
             columns = np.flatnonzero(block_factors)
             blocks.append(
                 ScaledBlock(self.arrays[b], columns, block_means[columns], block_factors[columns])
@@ -244,7 +244,7 @@ class StreamingSource:
 
         return DaskStore.from_scaled_blocks(blocks)
 
-    def lazy_scores(
+    def make_lazy_scores(
         self,
         store: Store,
         block_slices: Sequence[slice],
@@ -255,8 +255,10 @@ class StreamingSource:
         """Return the block and superblock scores of a Dask `store`, as uncomputed Dask frames."""
         from rcpca.data.backends.dask import to_dask_frame
 
-        scores = projection.scores(store, block_slices, lazy=True)
-        pairs = zip([*self.schema.names, SUPER], [*scores.blocks, scores.consensus], strict=True)
+        scores = projection.transform(store, block_slices, lazy=True)
+        pairs = zip(
+            [*self.schema.block_names, SUPER], [*scores.blocks, scores.consensus], strict=True
+        )
         return {name: to_dask_frame(values, rows, components) for name, values in pairs}
 
     def check_unchanged(self, caller: str) -> None:
@@ -264,38 +266,38 @@ class StreamingSource:
         for name, array, fitted, current in zip(
             self.schema.encodings, self.arrays, self.moments, self._compute_moments(), strict=True
         ):
-            tolerance = _CHANGE_TOL * fitted.spreads + ROUNDING * np.abs(fitted.means)
+            tolerance = _CHANGE_TOL * fitted.stds + ROUNDING_TOL * np.abs(fitted.means)
             differences = np.subtract(
-                [current.means, current.spreads, current.checksums],
-                [fitted.means, fitted.spreads, fitted.checksums],
+                [current.means, current.stds, current.checksums],
+                [fitted.means, fitted.stds, fitted.checksums],
             )
             if not (np.abs(differences) <= tolerance).all():
                 raise DataError(
-                    f"the {get_backend(array)} data of block {show(name)} has changed since the "
-                    f"fit. Fit again before {caller}."
+                    f"the {get_backend(array)} data of block {quote_label(name)} has changed since "
+                    f"the fit. Fit again before {caller}."
                 )
 
-    def check_copy(self, caller: str) -> None:
+    def check_dense_copy(self, caller: str) -> None:
         """Raise an error if a dense copy is impossible: for Dask input, or for lack of memory."""
         if is_lazy(self.arrays[0]):
-            raise not_on_dask(caller)
+            raise make_dask_error(caller)
         reason = f"{caller} on sparse or memmap input"
-        check_dense_memory(self.arrays[0].shape[0], self.schema.widths, reason)
+        check_dense_memory(self.arrays[0].shape[0], self.schema.block_sizes, reason)
 
-    def check_can_be_stored(self) -> None:
+    def check_storable(self) -> None:
         """Raise an error if the data cannot be saved, because it is Dask input or has changed."""
         if is_lazy(self.arrays[0]):
-            raise not_on_dask("Saving with data=True")
+            raise make_dask_error("Saving with data=True")
         self.check_unchanged("saving with data=True")
 
-    def written(self) -> list[Any]:
+    def serialise(self) -> list[Any]:
         """Return the blocks for a stored fit. A sparse one becomes a dict of its CSR arrays."""
         return [_serialise_block(array) for array in self.arrays]
 
     @classmethod
-    def read(cls, stored: Sequence[Any], schema: Schema, n_rows: int) -> Self:
+    def deserialise(cls, stored: Sequence[Any], schema: Schema, n_rows: int) -> Self:
         """Validate the output of `serialise`, and rebuild the source from it."""
-        pairs = zip(stored, schema.widths.values(), strict=True)
+        pairs = zip(stored, schema.block_sizes.values(), strict=True)
         return cls([_deserialise_block(block, n_rows, size) for block, size in pairs], schema)
 
     def _compute_moments(self) -> list[BlockMoments]:
@@ -328,17 +330,14 @@ def _serialise_block(array: Any) -> Any:
 def _deserialise_block(stored: Any, n_rows: int, n_columns: int) -> Any:
     """Validate and return one stored block: an array, or a dict of CSR arrays."""
     if not isinstance(stored, dict):
-        return Numbers("n", "width", kinds="biuf").read(stored, {"n": n_rows, "width": n_columns})
+        return ArrayEntry("n", "width", kinds="biuf").read(
+            stored, {"n": n_rows, "width": n_columns}
+        )
     from scipy.sparse import csr_array  # slow to import
 
-    indices = Numbers(None, kinds="i").read(stored["columns"], {})
-    indptr = Numbers(None, kinds="i").read(stored["starts"], {})
-    data = Numbers(None).read(stored["values"], {})
+    indices = ArrayEntry(None, kinds="i").read(stored["columns"], {})
+    indptr = ArrayEntry(None, kinds="i").read(stored["starts"], {})
+    data = ArrayEntry(None).read(stored["values"], {})
     matrix = csr_array((data, indices, indptr), (n_rows, n_columns))
     matrix.check_format(full_check=True)  # SciPy's compiled code does not check the indices
     return matrix
-
-
-# isort: off
-Source = StreamingSource  # noqa
-checked_scores = check_lazy_scores  # noqa

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, column_squares, dense, slices
+from rcpca._linalg import Array, Indices, make_slices, sum_of_squares, to_dense
 from rcpca.data.containers import get_backend
-from rcpca.engine import Store, chunks
+from rcpca.engine import Store, iter_row_chunks
 
 
 class BlockMoments(NamedTuple):
@@ -22,7 +22,7 @@ class BlockMoments(NamedTuple):
     """
 
     means: Array
-    spreads: Array
+    stds: Array
     checksums: Array
     max_deviations: Array | None = None
 
@@ -59,7 +59,7 @@ class MemmapRows:
     """A subset of the rows of a memmap, which stays on disk until a tile of it is indexed."""
 
     memmap: Any
-    rows: Positions
+    rows: Indices
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,39 +76,39 @@ class TiledStore(Store):
 
     def __init__(self, blocks: Sequence[ScaledBlock]) -> None:
         self.blocks = blocks
-        self.block_slices = slices(len(block.columns) for block in blocks)
+        self.block_slices = make_slices(len(block.columns) for block in blocks)
         self.shape = (blocks[0].raw.shape[0], self.block_slices[-1].stop)
 
-    def block(self, columns: slice) -> Self:
+    def select_block(self, columns: slice) -> Self:
         return type(self)([self.blocks[self.block_slices.index(columns)]])
 
-    def tiles(self, across: bool) -> Iterator[Array]:
+    def iter_tiles(self, transposed: bool) -> Iterator[Array]:
         n_rows, n_columns = self.shape
-        if across:
+        if transposed:
             for block in self.blocks:
-                for columns in chunks(len(block.columns), n_rows):
+                for columns in iter_row_chunks(len(block.columns), n_rows):
                     yield block.read(slice(None), columns).T
         else:
-            for rows in chunks(n_rows, n_columns):
+            for rows in iter_row_chunks(n_rows, n_columns):
                 yield np.hstack([block.read(rows) for block in self.blocks])
 
-    def times(self, weights: Array) -> Any:
-        parts = self.sparse()
+    def matmat(self, weights: Array) -> Any:
+        parts = self.get_sparse_parts()
         if parts is None:
-            return super().times(weights)
+            return super().matmat(weights)
         # Centring would make the matrix dense, so the means are subtracted from the product.
         raw, means, factors = parts
         weights = weights * factors[:, None]
         return raw @ weights - means @ weights
 
-    def transposed_times(self, scores: Array) -> Array:
-        parts = self.sparse()
+    def rmatmat(self, scores: Array) -> Array:
+        parts = self.get_sparse_parts()
         if parts is None:
-            return super().transposed_times(scores)
+            return super().rmatmat(scores)
         raw, means, factors = parts
         return np.asarray((raw.T @ scores - np.outer(means, scores.sum(axis=0))) * factors[:, None])
 
-    def sparse(self) -> tuple[Any, Array, Array] | None:
+    def get_sparse_parts(self) -> tuple[Any, Array, Array] | None:
         block = self.blocks[0]
         if len(self.blocks) > 1 or not hasattr(block.raw, "toarray"):
             return None
@@ -133,22 +133,18 @@ def compute_moments(block: Any) -> BlockMoments:
     # Shifting by the first row avoids cancellation where the means are large.
     first_row = _read_tile(block, slice(1), slice(None))[0]
     means, squares, checksums = np.zeros((3, n_columns))
-    for rows in chunks(n_rows, n_columns):
+    for rows in iter_row_chunks(n_rows, n_columns):
         tile = _read_tile(block, rows, slice(None))
         tile -= first_row
         checksums += np.cos(np.arange(rows.start, rows.stop)) @ tile
         tile_means = tile.mean(axis=0)
         tile -= tile_means
         tile_weight = len(tile) / rows.stop
-        squares += column_squares(tile) + (tile_means - means) ** 2 * rows.start * tile_weight
+        squares += sum_of_squares(tile) + (tile_means - means) ** 2 * rows.start * tile_weight
         means += (tile_means - means) * tile_weight
     return BlockMoments(first_row + means, np.sqrt(squares / n_rows), checksums / np.sqrt(n_rows))
 
 
 def _read_tile(raw: Any, rows: slice, columns: slice) -> Array:
     """Copy part of an array, a memmap or a sparse matrix into a new float64 array."""
-    return np.array(dense(raw[rows, columns]), dtype=np.float64)
-
-
-# isort: off
-Piece = ScaledBlock  # noqa
+    return np.array(to_dense(raw[rows, columns]), dtype=np.float64)

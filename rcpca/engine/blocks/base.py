@@ -5,7 +5,7 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths, norm, ratio
+from rcpca._linalg import Array, norm, norm_by_column, safe_divide
 from rcpca.engine.blocks.ellipsoid import BlockUpdate, Ellipsoid
 
 
@@ -90,7 +90,7 @@ class AuxiliaryVariable:
     def update_scores(self, zs: Array) -> Array:
         """Return the updated component for each row of zs, as rows."""
         residuals = self.project(zs.T)
-        return ratio(residuals, lengths(residuals)).T
+        return safe_divide(residuals, norm_by_column(residuals)).T
 
     def project(self, z: Array) -> Array:
         """Project a vector, or each column, on the orthogonal complement of `earlier`."""

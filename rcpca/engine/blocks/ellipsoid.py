@@ -11,13 +11,13 @@ import numpy as np
 from rcpca._linalg import (
     Array,
     Mask,
-    column_squares,
-    lengths,
+    make_slices,
+    multiply_blocks,
     norm,
-    ratio,
-    row_lengths,
-    slices,
-    times_by_block,
+    norm_by_column,
+    norm_by_row,
+    safe_divide,
+    sum_of_squares,
 )
 from rcpca.engine.factorisation import MAX_CONDITION, compute_compact_svd, try_cholesky
 from rcpca.engine.implicit import Matrix, subtract_outer, sum_column_squares, to_array
@@ -83,7 +83,7 @@ class Ellipsoid:
         if tau == 1:
             return cls(x, x, None, tau, variances, math.sqrt(variances.sum()), zero_tol)
         p, whitener = _whiten(to_array(x), tau, variances, magnitudes)
-        squares = column_squares(p)
+        squares = sum_of_squares(p)
         return cls(x, p, whitener, tau, squares, math.sqrt(squares.sum()), zero_tol)
 
     def update(self, z: Array) -> BlockUpdate:
@@ -102,17 +102,17 @@ class Ellipsoid:
     def update_scores(self, zs: Array) -> Array:
         """Return the component (19) for each row of zs, as rows."""
         v = self.p.T @ zs.T
-        covariances = lengths(v)
+        covariances = norm_by_column(v)
         covariances[self.is_orthogonal(covariances, zs)] = 0
-        return (self.p @ ratio(v, covariances)).T
+        return (self.p @ safe_divide(v, covariances)).T
 
     def compute_max_covariances(self, a: Array) -> Array:
         """Return the covariance (20) for each row a = P'z."""
-        return row_lengths(a)
+        return norm_by_row(a)
 
     def is_orthogonal(self, covariances: Array, zs: Array) -> Mask:
         """Return for which rows of zs the `covariances` |P'z| count as 0."""
-        return covariances <= self.zero_tol * self.norm * row_lengths(zs)
+        return covariances <= self.zero_tol * self.norm * norm_by_row(zs)
 
     def scale(self, factor: float) -> Self:
         """Multiply P by a factor, for use inside a solver: x and the whitener are unchanged."""
@@ -246,13 +246,15 @@ class EllipsoidBatch:
     def update(self, z: Array) -> list[BlockUpdate]:
         """Return every block's update for z: equations (18) to (20)."""
         block_sizes = [block.p.shape[1] for block in self.blocks]
-        block_slices = slices(block_sizes)
+        block_slices = make_slices(block_sizes)
         v = self.p.T @ z
         covariances = np.sqrt(np.add.reduceat(v * v, [columns.start for columns in block_slices]))
         thresholds = np.array([block.zero_tol * block.norm for block in self.blocks]) * norm(z)
         covariances[covariances <= thresholds] = 0
-        v = ratio(v, covariances.repeat(block_sizes)) + 0.0  # adding 0.0 clears negative zeros
-        scores = times_by_block(self.p, block_slices, v[:, None])[..., 0]
+        v = (
+            safe_divide(v, covariances.repeat(block_sizes)) + 0.0
+        )  # adding 0.0 clears negative zeros
+        scores = multiply_blocks(self.p, block_slices, v[:, None])[..., 0]
         updates = []
         for block, columns, y, covariance in zip(
             self.blocks, block_slices, scores, covariances.tolist(), strict=True

@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, row_lengths
+from rcpca._linalg import Array, Mask, norm_by_row
 from rcpca.engine.blocks.base import BlockKind
 from rcpca.engine.blocks.ellipsoid import BlockUpdate, Ellipsoid
 from rcpca.engine.implicit import take_columns
@@ -36,7 +36,7 @@ class SparseKind(BlockKind):
     applies to all remaining components.
     """
 
-    later: tuple["SparseKind", ...] = field(default=(), kw_only=True)
+    later_kinds: tuple["SparseKind", ...] = field(default=(), kw_only=True)
 
     is_sparse: ClassVar[bool] = True
 
@@ -76,7 +76,7 @@ class L0Bound(SparseKind):
 
     def threshold(self, a: Array) -> Array:
         weights = a * self._select(a)[0]
-        weights /= row_lengths(weights)[:, None] + _TINY
+        weights /= norm_by_row(weights)[:, None] + _TINY
         return weights
 
     def compute_max_covariances(self, a: Array) -> Array:
@@ -144,7 +144,7 @@ class L1Bound(SparseKind):
         weights = np.maximum(threshold_depth - depths, 0)
         if not threshold_depth.all():  # entries that tie for the largest get equal weights
             weights[(threshold_depth == 0) & (depths == 0)] = 1
-        divisors = np.maximum(row_lengths(weights), np.add.reduce(weights, axis=1) / self.bound)
+        divisors = np.maximum(norm_by_row(weights), np.add.reduce(weights, axis=1) / self.bound)
         weights /= divisors[:, None] + _TINY
         return np.copysign(weights, a, out=weights)
 
@@ -213,7 +213,7 @@ class SparseBlock:
         """Return a = X'z for each row of zs, as rows; 0 where the block is orthogonal to z."""
         x = self.ellipsoid.x
         a = zs @ x if isinstance(x, np.ndarray) else np.ascontiguousarray((x.T @ zs.T).T)
-        a[self.ellipsoid.is_orthogonal(row_lengths(a), zs)] = 0
+        a[self.ellipsoid.is_orthogonal(norm_by_row(a), zs)] = 0
         return a
 
     def compute_scores(self, weights: Array) -> Array:
@@ -230,10 +230,10 @@ class SparseBlock:
 
     def advance_constraint(self) -> Self:
         """Return the block under the sparsity constraint of the next component."""
-        upcoming = self.kind.later
+        upcoming = self.kind.later_kinds
         if not upcoming:
             return self
-        return replace(self, kind=replace(upcoming[0], later=upcoming[1:]))
+        return replace(self, kind=replace(upcoming[0], later_kinds=upcoming[1:]))
 
     def find_tie(self, z: Array) -> tuple[int, int] | None:
         """Return a selected and a rejected variable that tie in the update for z, if any do."""

@@ -32,6 +32,6 @@ def choose_solver(settings: Settings) -> Solver:
         return algorithm1.solve
     # Algorithm 1 cannot close an optimality gap. The star solver can, and it too takes
     # unaccelerated steps if the settings ask for them.
-    if settings.plain and settings.gap is None:
+    if settings.use_algorithm1 and settings.gap is None:
         return algorithm1.solve
     return star_solver.solve if has_upper_bound(settings) else multistart.solve

@@ -123,7 +123,9 @@ def solve(deflated: DeflatedBlocks) -> SolverResult | None:
 
     runs: RunCollection[Algorithm1Run] = RunCollection(settings)
     for start in _iter_starts(deflated, star_starts):
-        run = ascend(deflated.nodes, design, rule, start, settings.accuracy.tol, settings.max_iter)
+        run = ascend(
+            deflated.nodes, design, rule, start, settings.tolerances.tol, settings.max_iter
+        )
         if run.criterion_root != 0:
             runs.add([run], n_starts=1)
     if not runs.n_starts:
@@ -134,7 +136,7 @@ def solve(deflated: DeflatedBlocks) -> SolverResult | None:
     tied = False
     if star_starts is not None and not settings.sparse_blocks:
         tied = star_starts.tied
-        if rule.has_criterion and settings.accuracy.needs_bound:
+        if rule.has_criterion and settings.tolerances.needs_bound:
             star = star_starts.star
             y = best.updates[deflated.hub_position].score
             bound = star_starts.compute_best_bound(y / star.hub_scale) * star.covariance_scale
@@ -159,8 +161,8 @@ def _iter_starts(deflated: DeflatedBlocks, star_starts: StarStarts | None) -> It
     generator = StartGenerator(deflated)
     if star_starts is None:
         rng = np.random.default_rng(settings.seed)
-        yield generator.make_spectral(settings.accuracy.start_tol)[:, 0]
-        for k in range(settings.starts):  # rotate through the three types of random start
+        yield generator.make_spectral(settings.tolerances.start_tol)[:, 0]
+        for k in range(settings.n_random_starts):  # rotate through the three types of random start
             yield generator.make_random(3, rng)[:, k % 3]
         return
     star = star_starts.star

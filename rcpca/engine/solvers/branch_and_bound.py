@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import DENSE_ORDER, Array, norm
+from rcpca._linalg import MAX_DENSE_ORDER, Array, norm
 from rcpca.engine.blocks import BlockUpdate
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.rules import compute_criterion_roots
@@ -63,10 +63,10 @@ class BestDirection(NamedTuple):
 def find_best_direction(deflated: DeflatedBlocks) -> BestDirection | None:
     """Return the global maximum; None if the method does not apply, or if nothing covaries."""
     settings = deflated.settings
-    if not settings.design.is_star_of_response or deflated.hub_position in settings.sparse_blocks:
+    if not settings.design.is_response_star or deflated.hub_position in settings.sparse_blocks:
         return None
     response = deflated.blocks[deflated.hub_position].ellipsoid
-    if response.p.shape[1] > DENSE_ORDER:
+    if response.p.shape[1] > MAX_DENSE_ORDER:
         return None
     d = response.row_basis.shape[1]
     if d not in _N_SUBDIVISIONS:

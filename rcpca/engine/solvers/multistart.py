@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, norm, ratio, row_lengths
+from rcpca._linalg import Array, Indices, Mask, norm, norm_by_row, safe_divide
 from rcpca.engine.blocks import FeasibleSet, SparseBlock
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.implicit import take_columns
@@ -69,7 +69,7 @@ def solve(deflated: DeflatedBlocks) -> SolverResult | None:
             tied = direction.tied
 
     is_certified = runs.n_starts > 0 and runs.is_certified(bound)
-    if settings.starts or not is_certified:
+    if settings.n_random_starts or not is_certified:
         search = _MultistartSearch(deflated)
         if not is_certified:
             search.try_default_starts()
@@ -90,9 +90,9 @@ def _ascend_from_direction(deflated: DeflatedBlocks, direction: BestDirection) -
         for b, block in enumerate(deflated.blocks)
     ]
     scores = np.array([update.score for update in updates])
-    covariances = scores[settings.design.ends[0]] @ y
+    covariances = scores[settings.design.endpoints[0]] @ y
     roots = settings.rule.compute_criterion_roots(covariances[:, None], settings.design).tolist()
-    if settings.accuracy.needs_bound or direction.radius > settings.accuracy.tol:
+    if settings.tolerances.needs_bound or direction.radius > settings.tolerances.tol:
         return _MultistartSearch(deflated).refine(_PartialAscent(scores, roots, []))
     return Algorithm1Run(
         consensus=scores[-1],
@@ -136,7 +136,7 @@ class _MultistartSearch:
         n_rows, n_columns = deflated.p.shape
         n_cells = n_rows * (n_columns + len(self.settings.design.links))
         batch_size = np.clip(_CELL_BUDGET // n_cells, _MIN_BATCH_SIZE, _MAX_BATCH_SIZE)
-        self.batch_size = int(batch_size * self.settings.accuracy.start_fraction)
+        self.batch_size = int(batch_size * self.settings.tolerances.start_fraction)
         self.ascents: list[_PartialAscent] = []
         self.n_starts = 0
 
@@ -168,7 +168,7 @@ class _MultistartSearch:
     def try_random_starts(self) -> None:
         """Ascend from the additional random starts that the settings ask for."""
         rng = np.random.default_rng(self.settings.seed)
-        for n_remaining in range(self.settings.starts, 0, -self.batch_size):
+        for n_remaining in range(self.settings.n_random_starts, 0, -self.batch_size):
             self.ascend(self.generator.make_random(min(self.batch_size, n_remaining), rng))
 
     def ascend(self, state: Array) -> None:
@@ -185,13 +185,13 @@ class _MultistartSearch:
             return []
         cutoff = self.ascents[0].criterion_root * (1 - _FINALIST_TOL)
         candidates = [ascent for ascent in self.ascents if ascent.criterion_root >= cutoff]
-        n_finalists = max(int(_MAX_FINALISTS * self.settings.accuracy.start_fraction), 1)
+        n_finalists = max(int(_MAX_FINALISTS * self.settings.tolerances.start_fraction), 1)
         return _drop_duplicates(candidates)[:n_finalists]
 
     def refine(self, ascent: _PartialAscent) -> Algorithm1Run:
         """Ascend to the full tolerance. Algorithm 1 takes the last steps, and tests convergence."""
         settings = self.settings
-        tol = settings.accuracy.tol
+        tol = settings.tolerances.tol
         ascent = self.sweeper.ascend_accelerated(ascent, tol / 8, settings.max_iter - 1)
         max_iter = settings.max_iter - len(ascent.residuals)
         run = algorithm1.ascend(
@@ -238,7 +238,9 @@ class _Sweeper:
         """Return Psi^(1/m) for each start."""
         by_start = state.swapaxes(0, 1)
         covariances = by_start @ by_start.swapaxes(1, 2)
-        return self.rule.compute_criterion_roots(covariances[:, *self.design.ends].T, self.design)
+        return self.rule.compute_criterion_roots(
+            covariances[:, *self.design.endpoints].T, self.design
+        )
 
     def ascend_batch(self, state: Array, tol: float, max_sweeps: int) -> list[_PartialAscent]:
         """Sweep from a feasible state until each start changes by less than `tol`.
@@ -298,7 +300,7 @@ class _Sweeper:
                 changes = []
                 continue
             iterates = [*iterates[1 - _ANDERSON_MEMORY :], swept]
-            changes = [*changes[1 - _ANDERSON_MEMORY :], ratio(swept - start, norms).ravel()]
+            changes = [*changes[1 - _ANDERSON_MEMORY :], safe_divide(swept - start, norms).ravel()]
             state = swept
             roots.append(root)
             residuals.append(residual)
@@ -322,13 +324,13 @@ def _compute_relative_changes(previous: Array, state: Array) -> Array:
     change = state - previous
     squared_changes = np.einsum("bsi,bsi->bs", change, change)
     squared_norms = np.einsum("bsi,bsi->bs", state, state)
-    return np.asarray(np.sqrt(ratio(squared_changes, squared_norms).max(axis=0)))
+    return np.asarray(np.sqrt(safe_divide(squared_changes, squared_norms).max(axis=0)))
 
 
 def _find_distinct_starts(state: Array, roots: Array) -> Mask:
     """Return which starts do not duplicate one that is as good. A zero component matches any."""
     norms = np.sqrt(np.einsum("bsi,bsi->bs", state, state))[:, :, None]
-    directions = ratio(state, norms)
+    directions = safe_divide(state, norms)
     is_parallel = np.abs(directions @ directions.swapaxes(1, 2)) > _DUPLICATE_COSINE
     is_duplicate = (is_parallel | (norms == 0)).all(axis=0)  # starts x starts
     best_first = np.argsort(-roots, kind="stable")
@@ -375,13 +377,13 @@ class _ActiveSet:
         """Empty the active set, so that the next update makes a full pass."""
         n_rows = self.block.ellipsoid.x.shape[0]
         self.screened, self.columns = np.empty((2, 0, n_rows))
-        self.active: Positions = np.empty(0, np.intp)
+        self.active: Indices = np.empty(0, np.intp)
 
     def update_scores(self, zs: Array) -> Array:
         """Return the block's updated component for each row of zs, as rows."""
         if not self.is_worthwhile:
             return self.block.update_scores(zs)
-        directions = ratio(zs, row_lengths(zs)[:, None])
+        directions = safe_divide(zs, norm_by_row(zs)[:, None])
         is_new = _is_distant(directions, self.screened)
         n_moving = np.count_nonzero(is_new & _is_distant(directions, self.previous))
         self.previous = directions
@@ -395,7 +397,7 @@ class _ActiveSet:
             self._screen(directions[is_new])
 
         a = zs @ self.columns.T
-        a[self.block.ellipsoid.is_orthogonal(row_lengths(a), zs)] = 0
+        a[self.block.ellipsoid.is_orthogonal(norm_by_row(a), zs)] = 0
         weights = self.block.kind.threshold(a)
         if np.count_nonzero(weights, axis=1).max() > 0.8 * self.size:  # the set is too small
             self.size *= 2

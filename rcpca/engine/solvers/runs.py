@@ -32,15 +32,15 @@ class SolverReport:
     """
 
     history: Array
-    progress: Array
+    relative_history: Array
     residuals: Array
     converged: bool
     period: int
     oscillating: bool
-    starts: int
-    optima: tuple[float, ...]
-    excess: float
-    proved: bool
+    n_starts: int
+    local_maxima: tuple[float, ...]
+    optimality_gap: float
+    certified: bool
     tied: bool
 
 
@@ -114,7 +114,7 @@ class RunCollection(Generic[RunT]):
 
     def is_certified(self, bound: float) -> bool:
         """Whether an upper bound on Psi^(1/m) certifies the best run as the global maximum."""
-        max_gap = self.settings.gap or self.settings.accuracy.certificate_gap
+        max_gap = self.settings.gap or self.settings.tolerances.certificate_gap
         return self.compute_relative_gain(bound) <= max_gap
 
     def make_report(self, bound: float, tied: bool) -> SolverReport:
@@ -128,7 +128,7 @@ class RunCollection(Generic[RunT]):
             relative_history = (np.array(best.criterion_roots) / best.criterion_root) ** m
 
         # Runs stop anywhere within the tolerance, which must not be taken for distinct maxima.
-        min_separation = max(1e-6, 100 * self.settings.accuracy.tol)
+        min_separation = max(1e-6, 100 * self.settings.tolerances.tol)
         converged_runs = [run for run in self.runs if run.converged]
         gains = [self.compute_relative_gain(run.criterion_root) for run in converged_runs]
         local_maxima: list[float] = []
@@ -142,14 +142,14 @@ class RunCollection(Generic[RunT]):
         ]
         return SolverReport(
             history=history,
-            progress=relative_history,
+            relative_history=relative_history,
             residuals=np.array(best.residuals),
             converged=best.converged,
             period=best.period,
             oscillating=best.oscillating,
-            starts=self.n_starts,
-            optima=tuple(local_maxima),
-            excess=float(np.maximum(self.compute_relative_gain(bound), 0)),
-            proved=self.is_certified(bound),
+            n_starts=self.n_starts,
+            local_maxima=tuple(local_maxima),
+            optimality_gap=float(np.maximum(self.compute_relative_gain(bound), 0)),
+            certified=self.is_certified(bound),
             tied=tied or any(abs(y @ maximisers[0]) < 1 - min_separation for y in maximisers),
         )

@@ -6,7 +6,7 @@ feasible.
 
 import numpy as np
 
-from rcpca._linalg import Array, lanczos, lengths, ratio, slices
+from rcpca._linalg import Array, lanczos, make_slices, norm_by_column, safe_divide
 from rcpca.engine.blocks import Ellipsoid, SparseBlock
 from rcpca.engine.deflation import DeflatedBlocks
 
@@ -33,9 +33,9 @@ class StartGenerator:
         blocks = [block.ellipsoid for block in self.deflated.blocks]
         n_nodes = len(self.design.neighbours)
         adjacency = np.zeros((n_nodes, n_nodes))
-        np.add.at(adjacency, tuple(self.design.ends), self.design.weights)
+        np.add.at(adjacency, tuple(self.design.endpoints), self.design.weights)
         adjacency += adjacency.T
-        block_slices = slices(block.p.shape[1] for block in blocks)
+        block_slices = make_slices(block.p.shape[1] for block in blocks)
         scale = max(block.norm for block in blocks)
 
         def compute_inner_components(v: Array) -> Array:
@@ -61,7 +61,7 @@ class StartGenerator:
         component of one source block, or (2) each for an independent random component of its own,
         which also randomises their signs.
         """
-        n_blocks = self.design.blocks
+        n_blocks = self.design.n_blocks
         shape = (len(self.design.neighbours), n_starts, self.deflated.p.shape[0])
         start_types = np.arange(n_starts) % _N_TYPES
         is_independent = start_types == _INDEPENDENT
@@ -124,7 +124,10 @@ class StartGenerator:
         """Return the state of each block's updates for its `targets` (blocks x starts x rows)."""
         pairs = zip(self.deflated.nodes, targets, strict=True)
         return np.array(
-            [block.update_scores(ratio(zs, lengths(zs.T)[:, None])) for block, zs in pairs]
+            [
+                block.update_scores(safe_divide(zs, norm_by_column(zs.T)[:, None]))
+                for block, zs in pairs
+            ]
         )
 
     def _apply_superblock(self, z: Array) -> Array:

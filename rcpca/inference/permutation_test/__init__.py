@@ -13,13 +13,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rcpca._arguments import choice
-from rcpca._linalg import Array, Mask, column_squares, ratio
-from rcpca._memory import require_memory, within_memory
-from rcpca._text import count, show
+from rcpca._arguments import check_choice
+from rcpca._linalg import Array, Mask, safe_divide, sum_of_squares
+from rcpca._memory import reports_memory_error, require_memory
+from rcpca._text import pluralize, quote_label
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import weighted
-from rcpca.engine import Data, Refitter, singular_basis
+from rcpca.data.rows import weight_rows
+from rcpca.engine import EngineData, Refitter, compute_compact_svd
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel as running
 from rcpca.inference.permutation_test.dimensions import (
@@ -32,19 +32,19 @@ from rcpca.inference.permutation_test.null_model import NullModel
 from rcpca.inference.permutation_test.result import PermutationOutcome, PermutationTest
 from rcpca.inference.permutation_test.statistics import BlockTest, DimensionTest, ridge_whiten
 from rcpca.inference.permutation_test.variables import compute_variable_tests
-from rcpca.inference.resampling import Plan, plan_of_rows
+from rcpca.inference.resampling import ResamplingPlan, make_row_plan
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
-from rcpca.model.screening.dependence import dependent_rows
+from rcpca.model.screening.rows import check_row_independence
 from rcpca.preprocess.imputation import Imputation
-from rcpca.result import Result, record_of
+from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 
 # For shuffling, rows are binned by their proportion of missing values, in steps of 1 / this.
 _N_MISSING_BINS = 4
 
 
-@within_memory
+@reports_memory_error
 def permutation_test(
     result: Result,
     n: int = 999,
@@ -101,35 +101,37 @@ def permutation_test(
     >>> rcpca.permutation_test(result, n=99).n_shared
     2
     """
-    record = record_of(result, "permutation_test")
+    record = get_record(result, "permutation_test")
     check_supported(record.model, "permutation_test")
-    n = running.draws(n, 1)
-    resample = choice("resample", resample, ["flip", "shuffle"])
-    seed, n_jobs = running.check(seed, n_jobs)
+    n = running.check_n_resamples(n, 1)
+    resample = check_choice("resample", resample, ["flip", "shuffle"])
+    seed, n_jobs = running.check_seed_and_n_jobs(seed, n_jobs)
     n_blocks = len(record.model.blocks)
     if n_blocks < 2:
         raise DataError(
             "one block has nothing to agree with. Fit two or more blocks, and test that."
         )
-    plan = plan_of_rows(record, strata)
+    plan = make_row_plan(record, strata)
     ncomp = record.settings.ncomp
     running.check_memory(n, n * (max(ncomp, MAX_DIMENSIONS) + n_blocks))
     check_supported(record.model, f'resample="{resample}"')
     _check_memory(record)
 
-    training = record.in_memory("permutation_test")
-    dependence_warnings = list(dependent_rows(training, record.model, record.pipeline, plan.codes))
+    training = record.require_dense_training("permutation_test")
+    dependence_warnings = list(
+        check_row_independence(training, record.model, record.pipeline, plan.strata)
+    )
     warn_each(dependence_warnings, DataWarning)
     data, x, observed = _impute_blockwise(record, training)
     refitter = Refitter(data, keep_rows=True)
-    adjacency = record.settings.design.asks_to_agree
+    adjacency = record.settings.design.comparable_pairs
     null_model = _build_null_model(record, resample, plan, observed)
     sampler = NullSampler(n, seed, n_jobs)
 
-    with running.one_thread():
+    with running.limit_blas_threads():
         whitened = _whiten_blocks(refitter, null_model, record.model.blocks)
         first_test = DimensionTest(dict(enumerate(whitened)), null_model, adjacency)
-        preprocessed = [values for values, _ in refitter.blocks()]
+        preprocessed = [values for values, _ in refitter.get_reduced_blocks()]
         label_block = _find_label_block(record)
         dimensions = count_dimensions(first_test, preprocessed, label_block, ncomp, sampler)
 
@@ -158,60 +160,62 @@ def _check_memory(record: FitRecord) -> None:
     It holds three copies of the blocks, each reduced to at most n columns, and needs workspace for
     the widest block at its full size.
     """
-    source = record.training_for("permutation_test").source
+    source = record.require_training("permutation_test").source
     if source is not None:
-        source.check_copy("permutation_test")
+        source.check_dense_copy("permutation_test")
     n_rows = len(record.rows)
-    block_sizes = record.pipeline.varying_widths
+    block_sizes = record.pipeline.varying_block_sizes
     n_columns = 3 * sum(min(size, n_rows) for size in block_sizes) + 5 * max(block_sizes)
     if source is not None:
         n_columns += sum(block_sizes)
     require_memory(
         n_rows * n_columns,
-        f"the dense copies of {count(n_rows, 'row')} by {count(sum(block_sizes), 'variable')} that "
-        "permutation_test takes",
+        f"the dense copies of {pluralize(n_rows, 'row')} by "
+        f"{pluralize(sum(block_sizes), 'variable')} that permutation_test takes",
         "Test a fit of fewer rows or variables.",
     )
 
 
-def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[Data, Array, Mask]:
+def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[EngineData, Array, Mask]:
     """Preprocess the training data, imputing each missing value from its own block only.
 
     Imputing across blocks would create agreement between them. Return the engine's columns, the
     varying variables, and the mask of the variables' observed values.
     """
     pipeline = record.pipeline
-    if training.gaps is None:
-        x = training.variables
-        return pipeline.for_engine(training), x, np.broadcast_to(True, x.shape)
-    blockwise_pipeline = pipeline.filling_gaps(Imputation.within_blocks)
-    sampler = Sampler(pipeline.raw(training), record.model, blockwise_pipeline)
+    if training.missing is None:
+        x = training.dense_values
+        return pipeline.make_engine_input(training), x, np.broadcast_to(True, x.shape)
+    blockwise_pipeline = pipeline.replace_imputation(Imputation.to_blockwise_imputation)
+    sampler = Sampler(pipeline.recover_raw(training), record.model, blockwise_pipeline)
     sample = sampler.take(np.arange(len(training)))
-    x = sampler.by_variable(sample, sample.prepared.variables.T).T
-    return sample.data, x, ~training.gaps[:, pipeline.varying]
+    x = sampler.align_variables(sample, sample.preprocessed.dense_values.T).T
+    return sample.engine_input, x, ~training.missing[:, pipeline.varying]
 
 
-def _build_null_model(record: FitRecord, resample: str, plan: Plan, observed: Mask) -> NullModel:
+def _build_null_model(
+    record: FitRecord, resample: str, plan: ResamplingPlan, observed: Mask
+) -> NullModel:
     """Return the null model for the first dimension, with any covariates as nuisance directions."""
     n_rows = len(record.rows)
-    context = record.training_for("permutation_test").context
-    missing_classes = _classify_missingness(observed, record.pipeline.varying_places)
+    context = record.require_training("permutation_test").context
+    missing_classes = _classify_missingness(observed, record.pipeline.varying_slices)
     null_model = NullModel(resample, plan, missing_classes, np.empty((0, n_rows)))
 
     directions = np.empty((n_rows, 0))
     if context.covariates is not None:
-        directions = context.covariates - record.rows.shares @ context.covariates
+        directions = context.covariates - record.rows.sample_weight @ context.covariates
     if context.weights is not None:
         # Each row is multiplied by the root of its weight, so the strata indicators must be too.
-        indicators = np.eye(len(plan.counts))[plan.codes]
+        indicators = np.eye(len(plan.stratum_sizes))[plan.strata]
         directions = np.hstack([directions, indicators])
     if not directions.size:
         return null_model
-    directions = weighted(directions, context.weights)
+    directions = weight_rows(directions, context.weights)
     # The factor raises the rank tolerance, to drop directions that the strata already span.
-    magnitudes = 1e4 * np.sqrt(column_squares(directions)).clip(1e-300)
+    magnitudes = 1e4 * np.sqrt(sum_of_squares(directions)).clip(1e-300)
     residuals = null_model.residualize(directions.T).T
-    return replace(null_model, nuisance=singular_basis(residuals, magnitudes).left.T)
+    return replace(null_model, nuisance=compute_compact_svd(residuals, magnitudes).left.T)
 
 
 def _classify_missingness(observed: Mask, block_slices: list[slice]) -> Array | None:
@@ -234,12 +238,12 @@ def _whiten_blocks(
 ) -> list[Array]:
     """Return each block residualized and ridge-whitened: (n_directions, n_rows)."""
     blocks = []
-    for name, (x, magnitudes) in zip(block_names, refitter.blocks(), strict=True):
+    for name, (x, magnitudes) in zip(block_names, refitter.get_reduced_blocks(), strict=True):
         whitened = ridge_whiten(null_model.residualize(x.T).T, magnitudes)
         if not len(whitened):
             raise DataError(
-                f"block {show(name)} does not vary within the strata, so it cannot agree with "
-                "anything there. Leave the block out of the fit, or use other strata."
+                f"block {quote_label(name)} does not vary within the strata, so it cannot agree "
+                "with anything there. Leave the block out of the fit, or use other strata."
             )
         blocks.append(whitened)
     return blocks
@@ -260,5 +264,5 @@ def _find_label_block(record: FitRecord) -> int | None:
 
 def _compute_shared_variance(record: FitRecord, shared_basis: Array) -> Array:
     """Return the proportion of each component's variance that lies in the shared dimensions."""
-    scores = weighted(record.scores.consensus, record.rows.weights)
-    return ratio(column_squares(shared_basis @ scores), column_squares(scores)).clip(0, 1)
+    scores = weight_rows(record.scores.consensus, record.rows.weights)
+    return safe_divide(sum_of_squares(shared_basis @ scores), sum_of_squares(scores)).clip(0, 1)

@@ -13,11 +13,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, ratio
+from rcpca._linalg import Array, Indices, safe_divide
 from rcpca.inference import parallel as running
 from rcpca.inference.permutation_test.null_model import NullModel, Randomization, SignFlips
 from rcpca.inference.permutation_test.statistics import BlockTest, DimensionTest
-from rcpca.inference.resampling import Series
+from rcpca.inference.resampling import TimeSeriesPlan
 
 # The significance level.
 ALPHA = 0.05
@@ -83,7 +83,9 @@ class NullSampler:
         batch_size = int(np.clip(_MAX_BATCH_FLOATS // test.resample_size, 1, _MAX_BATCH_RESAMPLES))
         n_batches = math.ceil(self.n_resamples / batch_size)
         task = _NullBatchTask(test.sample_null, self.n_resamples, batch_size)
-        return np.concatenate(list(running.run(task, n_batches, 1, self.seed, self.n_jobs, label)))
+        return np.concatenate(
+            list(running.run_tasks(task, n_batches, 1, self.seed, self.n_jobs, label))
+        )
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ def compute_min_p_pvalue(observed: Array, null_distribution: Array) -> float:
     ranks = np.max(n_smaller, axis=0)
     stds = statistics.std(axis=0)
     stds = np.where(stds > tolerances, stds, 0)
-    max_z_scores = ratio(statistics - statistics.mean(axis=0), stds).max(axis=1)
+    max_z_scores = safe_divide(statistics - statistics.mean(axis=0), stds).max(axis=1)
     wins_tie = (ranks == ranks[0]) & (max_z_scores >= max_z_scores[0] - _Z_SCORE_TOL)
     return float(np.mean((ranks > ranks[0]) | wins_tie))
 
@@ -141,7 +143,7 @@ def count_dimensions(
     """
     null_model = first_test.null_model
     n_nuisance = len(null_model.nuisance)
-    dof = null_model.n_rows - len(null_model.plan.counts) - n_nuisance
+    dof = null_model.n_rows - len(null_model.plan.stratum_sizes) - n_nuisance
     max_tests = min(max(ncomp, MAX_DIMENSIONS), max(dof - 1, 1))
 
     is_small_sample = _can_use_small_sample_test(null_model)
@@ -244,11 +246,11 @@ def _recount_undeflated(
 def _can_use_small_sample_test(null_model: NullModel) -> bool:
     """Return True if the rows are sign-flipped, and few enough for U-centring."""
     plan = null_model.plan
-    if null_model.resample != "flip" or isinstance(plan, Series):
+    if null_model.resample != "flip" or isinstance(plan, TimeSeriesPlan):
         return False
     if null_model.n_rows > MAX_SMALL_SAMPLE_ROWS:
         return False
-    cluster_sizes = np.bincount(plan.leaders)
+    cluster_sizes = np.bincount(plan.sign_sources)
     n_pairs = cluster_sizes @ (cluster_sizes + 1) // 2
     return bool(n_pairs <= _MAX_CENTRING_PAIRS)
 
@@ -274,7 +276,7 @@ class UCentring:
         centred = self._residualize(centred)
         norms = _compute_frobenius_norms(centred)
         is_nonzero = norms > _ROUNDING_TOL * _compute_frobenius_norms(grams)
-        centred *= ratio(is_nonzero, norms)[:, None, None]
+        centred *= safe_divide(is_nonzero, norms)[:, None, None]
         return centred
 
     def _residualize(self, grams: Array) -> Array:
@@ -289,9 +291,9 @@ class UCentring:
         return np.asarray(grams - np.hstack([b, a]).swapaxes(1, 2) @ np.hstack([a, b]))
 
     @cached_property
-    def _cluster_pairs(self) -> tuple[Positions, ...]:
+    def _cluster_pairs(self) -> tuple[Indices, ...]:
         """The indices (i, j), with i <= j, of all pairs of rows within a cluster."""
-        clusters = self.null_model.plan.leaders
+        clusters = self.null_model.plan.sign_sources
         return np.nonzero(np.triu(clusters[:, None] == clusters))
 
     @cached_property
@@ -374,14 +376,14 @@ class SmallSampleTest:
         """
         linked_grams = np.tensordot(self.dimension_test.adjacency.astype(float), grams, 1)
         terms = np.einsum("bdij,bdij->dij", grams, linked_grams)
-        row_clusters = self.dimension_test.null_model.plan.leaders
+        row_clusters = self.dimension_test.null_model.plan.sign_sources
         clusters = np.unique(row_clusters)
         if len(clusters) < len(row_clusters):
             indicators = (clusters[:, None] == row_clusters).astype(float)
             terms = indicators @ terms @ indicators.T
         standard_errors = _compute_frobenius_norms(terms)
         standard_errors = np.where(standard_errors > _ROUNDING_TOL**2, standard_errors, 0)
-        return ratio(terms.sum(axis=(1, 2)), standard_errors)
+        return safe_divide(terms.sum(axis=(1, 2)), standard_errors)
 
 
 def _compute_frobenius_norms(matrices: Array) -> Array:

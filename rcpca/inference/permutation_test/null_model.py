@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Positions, column_squares, ratio
-from rcpca.data.context import numbered_rows, renumbered
-from rcpca.inference.resampling import Plan, Series, Subjects
+from rcpca._linalg import Array, Indices, safe_divide, sum_of_squares
+from rcpca.data.rows import factorize_rows, renumber_codes
+from rcpca.inference.resampling import ResamplingPlan, SubjectPlan, TimeSeriesPlan
 
 # From this leverage on, a residual is only rounding error and cannot be rescaled.
 _MAX_LEVERAGE = 1 - 1e-9
@@ -31,7 +31,7 @@ class Randomization(ABC):
         """Apply the maps to x, of shape (n_resamples or 1, n_directions, n_rows)."""
 
     @abstractmethod
-    def undo(self, x: Array) -> Array:
+    def apply_transpose(self, x: Array) -> Array:
         """Apply the transposed maps to x, of shape (n_resamples or 1, n_directions, n_rows)."""
 
     def list_variants(self, block: Array) -> list["Randomization"]:
@@ -51,7 +51,7 @@ class SignFlips(Randomization):
     def apply(self, x: Array) -> Array:
         return x * self.signs[:, None]
 
-    def undo(self, x: Array) -> Array:
+    def apply_transpose(self, x: Array) -> Array:
         return x * self.signs[:, None]
 
 
@@ -64,7 +64,7 @@ class RowPermutations(Randomization):
     def apply(self, x: Array) -> Array:
         return np.take_along_axis(x, self.orders[:, None], axis=-1)
 
-    def undo(self, x: Array) -> Array:
+    def apply_transpose(self, x: Array) -> Array:
         return np.take_along_axis(x, self._inverse_orders[:, None], axis=-1)
 
     @cached_property
@@ -85,11 +85,11 @@ class CircularShifts(Randomization):
     factors : (n_resamples, n_rows) multiply the rows after the shift.
     """
 
-    positions: Positions
+    positions: Indices
     factors: Array
 
     @classmethod
-    def drawn(cls, n_resamples: int, n_rows: int, rng: np.random.Generator) -> Self:
+    def sample(cls, n_resamples: int, n_rows: int, rng: np.random.Generator) -> Self:
         """Sample shifts whose starts are uniform on the circle."""
         starts = rng.integers(2 * n_rows, size=(n_resamples, 1))
         positions = (starts + np.arange(n_rows)) % (2 * n_rows)
@@ -98,7 +98,7 @@ class CircularShifts(Randomization):
     def apply(self, x: Array) -> Array:
         return np.take_along_axis(x, self._source_rows[:, None], axis=-1) * self.factors[:, None]
 
-    def undo(self, x: Array) -> Array:
+    def apply_transpose(self, x: Array) -> Array:
         n_rows = x.shape[-1]
         x = x * self.factors[:, None]
         circle = np.zeros((*x.shape[:-1], 2 * n_rows))
@@ -110,11 +110,11 @@ class CircularShifts(Randomization):
 
         The second variant allows for time points that are noisy in every block.
         """
-        row_norms = np.sqrt(column_squares(block))
-        return [self, replace(self, factors=ratio(row_norms, row_norms[self._source_rows]))]
+        row_norms = np.sqrt(sum_of_squares(block))
+        return [self, replace(self, factors=safe_divide(row_norms, row_norms[self._source_rows]))]
 
     @cached_property
-    def _source_rows(self) -> Positions:
+    def _source_rows(self) -> Indices:
         """The row of the series that lies at each position."""
         n_rows = self.positions.shape[1]
         return np.asarray(np.minimum(self.positions, 2 * n_rows - 1 - self.positions))
@@ -130,7 +130,7 @@ class _SubjectLeverages(NamedTuple):
     eigenvalues : (n_subjects, rank)
     """
 
-    rows: Positions
+    rows: Indices
     eigenvectors: Array
     eigenvalues: Array
 
@@ -151,13 +151,13 @@ class NullModel:
     """
 
     resample: str
-    plan: Plan
+    plan: ResamplingPlan
     missing_classes: Array | None
     nuisance: Array
 
     @property
     def n_rows(self) -> int:
-        return len(self.plan.codes)
+        return len(self.plan.strata)
 
     def add_nuisance(self, direction: Array) -> Self:
         """Return the null model that also projects out `direction`, a unit vector."""
@@ -165,7 +165,7 @@ class NullModel:
 
     def residualize(self, x: Array) -> Array:
         """Return x M: x without the strata means and the nuisance directions."""
-        x = x - self.plan.means(x)
+        x = x - self.plan.stratum_means(x)
         if len(self.nuisance):
             x -= (x @ self.nuisance.T).dot(self.nuisance)
         return x
@@ -173,36 +173,36 @@ class NullModel:
     @cached_property
     def basis(self) -> Array:
         """The orthonormal rows B for which H = B'B: the strata, then the nuisance directions."""
-        indicators = self.plan.codes == np.arange(len(self.plan.counts))[:, None]
-        return np.vstack([indicators / np.sqrt(self.plan.counts)[:, None], self.nuisance])
+        indicators = self.plan.strata == np.arange(len(self.plan.stratum_sizes))[:, None]
+        return np.vstack([indicators / np.sqrt(self.plan.stratum_sizes)[:, None], self.nuisance])
 
     def compute_coordinates(self, x: Array) -> Array:
         """Return x @ basis.T, without forming the indicators of the strata."""
-        strata_coordinates = self.plan.sums(x) / np.sqrt(self.plan.counts)
+        strata_coordinates = self.plan.stratum_sums(x) / np.sqrt(self.plan.stratum_sizes)
         return np.concatenate([strata_coordinates, x @ self.nuisance.T], axis=-1)
 
     def sample(
         self, block_numbers: list[int], n_resamples: int, rng: np.random.Generator
     ) -> Randomization:
         """Sample the randomization that the given blocks will have in common."""
-        if isinstance(self.plan, Series):
-            return CircularShifts.drawn(n_resamples, self.n_rows, rng)
+        if isinstance(self.plan, TimeSeriesPlan):
+            return CircularShifts.sample(n_resamples, self.n_rows, rng)
         if self.resample == "flip":
-            return SignFlips(self.plan.signs(n_resamples, rng))
+            return SignFlips(self.plan.sample_signs(n_resamples, rng))
         classes = None
         if self.missing_classes is not None:
-            classes = numbered_rows(self.missing_classes[block_numbers].T)
-        return RowPermutations(self.plan.orders(n_resamples, rng, classes))
+            classes = factorize_rows(self.missing_classes[block_numbers].T)
+        return RowPermutations(self.plan.sample_permutations(n_resamples, rng, classes))
 
-    def restored(self, block: Array) -> Array:
+    def correct_leverage(self, block: Array) -> Array:
         """Return a residualized block, (n_directions, n_rows), corrected for leverage.
 
         A resample is residualized twice, before and after the randomization, so it would vary less
         than the data. As in the wild bootstrap, the residuals are scaled up first to compensate.
         """
-        if isinstance(self.plan, Subjects):
+        if isinstance(self.plan, SubjectPlan):
             return self._correct_subject_leverage(block)
-        if isinstance(self.plan, Series):
+        if isinstance(self.plan, TimeSeriesPlan):
             return self._correct_frequency_leverage(block)
         return self._correct_row_leverage(block)
 
@@ -217,24 +217,26 @@ class NullModel:
         plan = self.plan
         nuisance = self.nuisance
         # Only a row that is flipped independently of its stratum changes the stratum's mean.
-        changes_mean = plan.flipped_alone & (self.resample == "flip")
-        stratum_sizes = plan.counts[plan.codes]
-        leverage = column_squares(nuisance) + np.where(changes_mean, 1 / stratum_sizes, 0.0)
+        changes_mean = plan.has_independent_sign & (self.resample == "flip")
+        stratum_sizes = plan.stratum_sizes[plan.strata]
+        leverage = sum_of_squares(nuisance) + np.where(changes_mean, 1 / stratum_sizes, 0.0)
         m_diagonal = np.where(leverage < _MAX_LEVERAGE, 1 - leverage, 0.0)
         if self.resample == "shuffle":
-            return ratio(block, np.sqrt(m_diagonal))
+            return safe_divide(block, np.sqrt(m_diagonal))
 
-        residual_variances = column_squares(block)
-        variances = ratio(residual_variances, m_diagonal)
+        residual_variances = sum_of_squares(block)
+        variances = safe_divide(residual_variances, m_diagonal)
         # (M * M) d = (1 - 2 leverage) d + (H * H) d. H is the sum of the hat matrices of the
         # nuisance directions and of the strata, so H * H has three terms.
         nuisance_term = np.sum(nuisance * ((nuisance * variances) @ nuisance.T @ nuisance), axis=0)
-        strata_term = plan.means(variances) / stratum_sizes
-        cross_term = 2 * np.sum(nuisance * plan.means(nuisance * variances), axis=0)
+        strata_term = plan.stratum_means(variances) / stratum_sizes
+        cross_term = 2 * np.sum(nuisance * plan.stratum_means(nuisance * variances), axis=0)
         hat_term = nuisance_term + np.where(changes_mean, strata_term + cross_term, 0.0)
         discrepancy = residual_variances - (1 - 2 * leverage) * variances - hat_term
-        variances += ratio(discrepancy, m_diagonal**2)
-        return block * np.sqrt(ratio(np.maximum(variances, residual_variances), residual_variances))
+        variances += safe_divide(discrepancy, m_diagonal**2)
+        return block * np.sqrt(
+            safe_divide(np.maximum(variances, residual_variances), residual_variances)
+        )
 
     def _correct_subject_leverage(self, block: Array) -> Array:
         """Multiply the rows of each subject s by (I - H_ss)^(-1/2), the CR2 correction.
@@ -253,15 +255,19 @@ class NullModel:
     def _subject_leverages(self) -> list[_SubjectLeverages]:
         """The eigendecomposition of each subject's H_ss, batched by the size of the subject."""
         plan = self.plan
-        subjects = Plan(renumbered(plan.leaders))
+        subjects = ResamplingPlan(renumber_codes(plan.sign_sources))
         # No sign flip changes the mean of a stratum that lies within a single subject.
-        is_in_mixed_stratum = plan.means(subjects.codes.astype(float)) != subjects.codes
-        mixed_strata = np.unique(plan.codes[is_in_mixed_stratum])
-        strata_basis = (plan.codes[:, None] == mixed_strata) / np.sqrt(plan.counts[mixed_strata])
+        is_in_mixed_stratum = plan.stratum_means(subjects.strata.astype(float)) != subjects.strata
+        mixed_strata = np.unique(plan.strata[is_in_mixed_stratum])
+        strata_basis = (plan.strata[:, None] == mixed_strata) / np.sqrt(
+            plan.stratum_sizes[mixed_strata]
+        )
         basis = np.hstack([strata_basis, self.nuisance.T])
         batches = []
-        for size in np.unique(subjects.counts):
-            rows = np.array([members for members in subjects.members if len(members) == size])
+        for size in np.unique(subjects.stratum_sizes):
+            rows = np.array(
+                [members for members in subjects.stratum_members if len(members) == size]
+            )
             eigenvectors, singular_values, _ = np.linalg.svd(basis[rows], full_matrices=False)
             batches.append(_SubjectLeverages(rows, eigenvectors, singular_values**2))
         return batches
@@ -273,11 +279,11 @@ class NullModel:
         """
         from scipy.fft import dct, idct  # slow to import
 
-        factors = _compute_leverage_factors(column_squares(dct(self.basis, norm="ortho")))
+        factors = _compute_leverage_factors(sum_of_squares(dct(self.basis, norm="ortho")))
         return np.asarray(idct(dct(block, norm="ortho") * factors, norm="ortho"))
 
 
 def _compute_leverage_factors(leverages: Array) -> Array:
     """Return 1 / sqrt(1 - leverage), or 0 where the leverage is 1."""
     m_diagonal = np.where(leverages < _MAX_LEVERAGE, 1 - leverages, 0)
-    return ratio(np.ones_like(leverages), np.sqrt(m_diagonal))
+    return safe_divide(np.ones_like(leverages), np.sqrt(m_diagonal))

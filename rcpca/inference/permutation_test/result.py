@@ -7,25 +7,33 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, strongest
-from rcpca._memory import members_within_memory
-from rcpca._text import count, text_of
+from rcpca._linalg import Array, find_largest_abs
+from rcpca._memory import members_report_memory_error
+from rcpca._text import label_to_text, pluralize
 from rcpca.errors import RcpcaWarning, warn_each
-from rcpca.inference.analysis import Analysis, adjusted, by_component, text_table
+from rcpca.inference.analysis import Analysis, adjust_p_values, stack_components
 from rcpca.inference.permutation_test.dimensions import (
     ALPHA,
     MAX_DIMENSIONS,
     MAX_SMALL_SAMPLE_ROWS,
     DimensionCount,
 )
-from rcpca.inference.resampling import Plan, unit_in_words
-from rcpca.model.record import component_names
-from rcpca.report.document import TextTable, decimals, figure, percent, probability, whole_number
-from rcpca.report.fit_notes import widest_ratio
+from rcpca.inference.resampling import ResamplingPlan, describe_sampling_unit
+from rcpca.model.record import make_component_names
+from rcpca.model.summary_statistics import compute_max_variance_ratio
+from rcpca.report.document import (
+    TextTable,
+    format_count,
+    format_decimal,
+    format_number,
+    format_p_value,
+    format_percent,
+    table_from_columns,
+)
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result
-from rcpca.spec.model import scalings_of
+from rcpca.spec.model import get_scalings
 
 # With two blocks, 1 in 2^(n_subjects - 1) sign flips reproduces the data. With fewer subjects than
 # this, that proportion is above ALPHA.
@@ -78,7 +86,7 @@ class PermutationOutcome:
         return np.array([outcome.pvalue for outcome in self.dimensions.outcomes])
 
 
-@members_within_memory
+@members_report_memory_error
 class PermutationTest(Analysis):
     """What `rcpca.permutation_test` returns.
 
@@ -113,7 +121,7 @@ class PermutationTest(Analysis):
         result: Result,
         outcome: PermutationOutcome,
         resample: str,
-        plan: Plan,
+        plan: ResamplingPlan,
         seed: int,
         dependence_warnings: Sequence[str],
     ) -> None:
@@ -126,11 +134,11 @@ class PermutationTest(Analysis):
         self.n = len(outcome.null_distributions)
         self.n_failed = 0
         self._power_warnings = list(self._check_power())
-        self._alerts = [*dependence_warnings, *self._power_warnings]
+        self._warnings = [*dependence_warnings, *self._power_warnings]
 
         # More or fewer dimensions may have been tested than the fit has components.
-        tested = component_names(len(outcome.pvalues))
-        components = self._record.components
+        tested = make_component_names(len(outcome.pvalues))
+        components = self._record.component_names
         pvalues = pd.Series(outcome.pvalues, tested, name="p_value")
         self.pvalues = pvalues.reindex(components, fill_value=1.0)
         statistics = pd.Series(outcome.statistics, tested, name="statistic")
@@ -168,31 +176,33 @@ class PermutationTest(Analysis):
         """
         pipeline = self._record.pipeline
         columns = {
-            "correlation": pipeline.with_constants(self._outcome.correlations),
-            "p_value": pipeline.with_constants(self._outcome.variable_pvalues, fill=1.0),
-            "p_adjusted": pipeline.with_constants(self._adjusted_pvalues, fill=1.0),
+            "correlation": pipeline.insert_constants(self._outcome.correlations),
+            "p_value": pipeline.insert_constants(self._outcome.variable_pvalues, fill_value=1.0),
+            "p_adjusted": pipeline.insert_constants(self._adjusted_pvalues, fill_value=1.0),
         }
-        return by_component(columns, self._record.schema.variable_index, list(self.pvalues.index))
+        return stack_components(
+            columns, self._record.schema.variable_index, list(self.pvalues.index)
+        )
 
     def summary(self) -> Summary:
         """Return the report: the tests of the dimensions, the components and the blocks."""
         if self.result.model.options.series:
             method = "shifts in time"
         elif self._resample == "flip":
-            method = f"sign flips{self._plan.in_words}"
+            method = f"sign flips{self._plan.strata_phrase}"
         else:
-            method = f"shuffles{self._plan.in_words}"
-        shared = count(self._n_shared, "dimension")
+            method = f"shuffles{self._plan.strata_phrase}"
+        shared = pluralize(self._n_shared, "dimension")
         if self._n_shared == max(MAX_DIMENSIONS, len(self.pvalues)):
             shared = f"at least {shared}"
         facts = {
             "Permutations": f"{self.n:,}, by {method}, seed {self._seed}",
-            "Unit": unit_in_words(self.result.model, self._record.rows),
+            "Unit": describe_sampling_unit(self.result.model, self._record.rows),
             "Shared": f"{shared}, at the {ALPHA:.0%} level",
         }
         tables = [self._tabulate_dimensions(), self._tabulate_components(), self._tabulate_blocks()]
         notes = [*self._explain_method(), *self._list_caveats(), *self._explain_tables()]
-        return self._summary("Permutation test", facts, tables, notes)
+        return self._make_summary("Permutation test", facts, tables, notes)
 
     @cached_property
     def _adjusted_pvalues(self) -> Array:
@@ -200,19 +210,19 @@ class PermutationTest(Analysis):
         # Matching the components uses the block that is tested, but it only reorders them. A joint
         # adjustment does not depend on their order.
         pvalues = self._outcome.variable_pvalues
-        return adjusted(pvalues.reshape(-1, 1)).reshape(pvalues.shape)
+        return adjust_p_values(pvalues.reshape(-1, 1)).reshape(pvalues.shape)
 
     def _check_power(self) -> Iterator[str]:
         """Yield a warning if there are too few resamples or subjects to reach significance."""
         if 1 / (1 + self.n) > ALPHA:
             yield (
-                f"With {count(self.n, 'permutation')} no p-value can reach {ALPHA}, so n_shared "
-                "and shared are 0 whatever the data. Use n=99 or more."
+                f"With {pluralize(self.n, 'permutation')} no p-value can reach {ALPHA}, so "
+                "n_shared and shared are 0 whatever the data. Use n=99 or more."
             )
-        elif self._record.rows.subjects is not None and self._plan.units < _MIN_SUBJECTS:
+        elif self._record.rows.subjects is not None and self._plan.n_units < _MIN_SUBJECTS:
             yield (
-                f"{count(self._plan.units, 'subject')} can be flipped in so few ways that the test "
-                "may have no power, whatever the blocks share."
+                f"{pluralize(self._plan.n_units, 'subject')} can be flipped in so few ways that "
+                "the test may have no power, whatever the blocks share."
             )
 
     def _tabulate_dimensions(self) -> TextTable:
@@ -221,22 +231,22 @@ class PermutationTest(Analysis):
         medians, critical_values = np.quantile(outcome.null_distributions, [0.5, 0.95], axis=0)
         columns = [
             ("shared", [f"at least {h + 1}" for h in range(len(medians))]),
-            ("statistic", map(figure, outcome.statistics)),
-            ("null median", map(figure, medians)),
-            ("null 95%", map(figure, critical_values)),
-            ("p-value", map(probability, outcome.pvalues)),
+            ("statistic", map(format_number, outcome.statistics)),
+            ("null median", map(format_number, medians)),
+            ("null 95%", map(format_number, critical_values)),
+            ("p-value", map(format_p_value, outcome.pvalues)),
         ]
-        return text_table("Dimensions: how many do the blocks share?", columns)
+        return table_from_columns("Dimensions: how many do the blocks share?", columns)
 
     def _tabulate_components(self) -> TextTable:
         """Return the table of each component's shared variance and significant variables."""
         n_significant = np.sum(self._adjusted_pvalues <= ALPHA, axis=0)
         columns = [
-            ("", self._record.components),
-            ("in the shared dimensions", map(percent, self._outcome.shared_variance)),
-            ("significant variables", map(whole_number, n_significant)),
+            ("", self._record.component_names),
+            ("in the shared dimensions", map(format_percent, self._outcome.shared_variance)),
+            ("significant variables", map(format_count, n_significant)),
         ]
-        return text_table("Components of the fit: which are a consensus?", columns)
+        return table_from_columns("Components of the fit: which are a consensus?", columns)
 
     def _tabulate_blocks(self) -> TextTable:
         """Return the table of each block's p-value and its strongest significant variable."""
@@ -244,16 +254,20 @@ class PermutationTest(Analysis):
         pvalues = self._outcome.block_pvalues
         significant = np.where(self._adjusted_pvalues <= ALPHA, self._outcome.correlations, 0)
         rows = []
-        for b in sorted(strongest(pvalues, MAX_BLOCKS)):
-            correlations = significant[record.pipeline.varying_places[b]]
+        for b in sorted(find_largest_abs(pvalues, MAX_BLOCKS)):
+            correlations = significant[record.pipeline.varying_slices[b]]
             top_variable = ["", "", ""]
             if correlations.any():
-                (flat_index,) = strongest(correlations.ravel(), 1)
+                (flat_index,) = find_largest_abs(correlations.ravel(), 1)
                 j, h = divmod(flat_index, correlations.shape[1])
-                label = text_of(record.pipeline.varying_labels(b)[j])
-                top_variable = [label, record.components[h], decimals(correlations[j, h])]
+                label = label_to_text(record.pipeline.get_varying_labels(b)[j])
+                top_variable = [
+                    label,
+                    record.component_names[h],
+                    format_decimal(correlations[j, h]),
+                ]
             tally = f"{correlations.any(axis=1).sum():,} of {len(correlations):,}"
-            rows.append([record.model.blocks[b], probability(pvalues[b]), tally, *top_variable])
+            rows.append([record.model.blocks[b], format_p_value(pvalues[b]), tally, *top_variable])
         headers = ["block", "p-value", "significant variables", "strongest", "on", "correlation"]
         return TextTable("Blocks: does each share anything with the others?", headers, rows)
 
@@ -294,7 +308,7 @@ class PermutationTest(Analysis):
                 "Each block is tested against the blocks linked with it, and its variables against "
                 "their principal components. The links' weights play no part."
             )
-        if len(self._plan.counts) > 1:
+        if len(self._plan.stratum_sizes) > 1:
             yield "Differences between the strata do not count as shared."
         if self.result.model.options.adjust is not None:
             yield "Variance that the covariates explain does not count as shared."
@@ -346,10 +360,10 @@ class PermutationTest(Analysis):
         options = self.result.model.options
         if options.subject or options.series:
             return False
-        if options.adjust and len(plan.codes) <= 3 * _MAX_LOW_POWER_ROWS:
+        if options.adjust and len(plan.strata) <= 3 * _MAX_LOW_POWER_ROWS:
             return True
-        is_in_small_stratum = plan.counts[plan.codes] <= _MAX_LOW_POWER_ROWS
-        return bool(np.any(plan.flipped_alone & is_in_small_stratum))
+        is_in_small_stratum = plan.stratum_sizes[plan.strata] <= _MAX_LOW_POWER_ROWS
+        return bool(np.any(plan.has_independent_sign & is_in_small_stratum))
 
     def _is_count_borderline(self) -> bool:
         """Return True if a p-value that decides the count is within 2 standard errors of ALPHA."""
@@ -364,6 +378,8 @@ class PermutationTest(Analysis):
     def _compute_variance_ratio(self) -> float:
         """Return the largest ratio of two variances within any block that is not scaled."""
         pipeline = self._record.pipeline
-        stds = pipeline.scaling.spreads[pipeline.varying]
-        blocks = zip(pipeline.varying_places, scalings_of(self._record.model), strict=True)
-        return widest_ratio(stds[columns] for columns, (scale, _) in blocks if not scale)
+        stds = pipeline.scaling.stds[pipeline.varying]
+        blocks = zip(pipeline.varying_slices, get_scalings(self._record.model), strict=True)
+        return compute_max_variance_ratio(
+            stds[columns] for columns, (scale, _) in blocks if not scale
+        )

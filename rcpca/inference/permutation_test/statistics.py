@@ -17,21 +17,21 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcpca._linalg import (
-    DENSE_ORDER,
-    ROUNDING,
+    MAX_DENSE_ORDER,
+    ROUNDING_TOL,
     Array,
+    Indices,
     Mask,
-    Positions,
-    column_squares,
+    batched_lanczos,
     lanczos,
-    lanczos_together,
+    make_slices,
     norm,
-    ratio,
-    short_gram,
-    slices,
+    safe_divide,
+    smaller_gram,
+    sum_of_squares,
     top_eigenpairs,
 )
-from rcpca.engine import singular_basis
+from rcpca.engine import compute_compact_svd
 from rcpca.inference.permutation_test.null_model import NullModel, Randomization
 
 # A block is tested against this many principal components of the blocks linked with it.
@@ -56,7 +56,7 @@ def ridge_whiten(x: Array, magnitudes: Array) -> Array:
 
     `magnitudes` are the scales of the columns' rounding errors, which determine the rank.
     """
-    left_vectors, singular_values, _ = singular_basis(x, magnitudes)
+    left_vectors, singular_values, _ = compute_compact_svd(x, magnitudes)
     eigenvalues = (singular_values / singular_values.max(initial=0)) ** 2
     ridge = eigenvalues.sum() / max(len(eigenvalues), 1)
     return np.ascontiguousarray((left_vectors * np.sqrt(eigenvalues / (eigenvalues + ridge))).T)
@@ -84,7 +84,7 @@ class _ResampledBlock:
 
     def multiply_transposed(self, scores: Array) -> Array:
         """Return the products (n_resamples, n_directions) of the block with some scores."""
-        return self.randomization.undo(scores[:, None])[:, 0] @ self.block.T
+        return self.randomization.apply_transpose(scores[:, None])[:, 0] @ self.block.T
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class DimensionTest:
     @property
     def resample_size(self) -> int:
         """The approximate number of floats that one resample holds in memory."""
-        if self._order <= DENSE_ORDER:
+        if self._order <= MAX_DENSE_ORDER:
             return self.null_model.n_rows * self._order
         return self.null_model.n_rows * 4 * len(self.blocks)
 
@@ -135,10 +135,10 @@ class DimensionTest:
         """
         block_scores = self._compute_block_scores(self._top_eigenpair.vector)
         consensus = self.null_model.residualize(np.sum(block_scores, axis=0))
-        null_model = self.null_model.add_nuisance(ratio(consensus, norm(consensus)))
+        null_model = self.null_model.add_nuisance(safe_divide(consensus, norm(consensus)))
         deflated_blocks = {}
         for (b, block), scores in zip(self.blocks.items(), block_scores, strict=True):
-            unit_scores = ratio(scores, norm(scores))
+            unit_scores = safe_divide(scores, norm(scores))
             deflated = null_model.residualize(block - np.outer(block @ unit_scores, unit_scores))
             if norm(deflated) > _MIN_BLOCK_NORM:
                 deflated_blocks[b] = deflated
@@ -186,14 +186,14 @@ class DimensionTest:
     ) -> Array:
         """Return the largest eigenvalue of each resample's cross-product matrix."""
         resampled = list(map(_ResampledBlock, self._corrected_blocks, randomizations, self._slices))
-        if self._order <= DENSE_ORDER:
+        if self._order <= MAX_DENSE_ORDER:
             matrices = self._build_null_matrices(resampled, n_resamples)
             return np.asarray(np.linalg.eigvalsh(matrices)[:, -1], dtype=float)
         if self.is_fully_linked and max(map(len, self.blocks.values())) <= _MAX_NARROW_DIRECTIONS:
             operator = self._build_narrow_operator(resampled)
         else:
             operator = self._build_operator(resampled)
-        return lanczos_together(operator, n_resamples, self._order)
+        return batched_lanczos(operator, n_resamples, self._order)
 
     def _build_null_matrices(self, resampled: list[_ResampledBlock], n_resamples: int) -> Array:
         """Return the cross-product matrices of the resamples: (n_resamples, order, order)."""
@@ -250,7 +250,7 @@ class DimensionTest:
     def _find_next_eigenpair(self, previous: list[_Eigenpair]) -> _Eigenpair:
         """Return the observed matrix's top eigenpair, after Hotelling deflation of `previous`."""
         blocks = list(self.blocks.values())
-        if self._order <= DENSE_ORDER:
+        if self._order <= MAX_DENSE_ORDER:
             removed = sum(value * np.outer(vector, vector) for value, vector in previous)
             matrix = self._compute_cross_products(np.concatenate(blocks)) - removed
             values, vectors = top_eigenpairs(matrix, 1)
@@ -292,7 +292,7 @@ class DimensionTest:
     @cached_property
     def _slices(self) -> list[slice]:
         """Each block's slice of the cross-product matrix."""
-        return slices(len(block) for block in self.blocks.values())
+        return make_slices(len(block) for block in self.blocks.values())
 
     @property
     def _order(self) -> int:
@@ -302,7 +302,7 @@ class DimensionTest:
     @cached_property
     def _corrected_blocks(self) -> list[Array]:
         """The blocks corrected for leverage, from which the resamples are made."""
-        return [self.null_model.restored(block) for block in self.blocks.values()]
+        return [self.null_model.correct_leverage(block) for block in self.blocks.values()]
 
     @cached_property
     def _independent_sets(self) -> list[list[int]]:
@@ -313,7 +313,7 @@ class DimensionTest:
         return self.adjacency[np.ix_(list(self.blocks), list(self.blocks))]
 
     @cached_property
-    def _neighbours(self) -> list[Positions] | None:
+    def _neighbours(self) -> list[Indices] | None:
         """The positions of the blocks linked to each block; None if every two are linked."""
         if _is_complete_graph(self._remaining_adjacency):
             return None
@@ -381,7 +381,7 @@ class BlockTest:
             for is_linked in adjacency:
                 neighbours = [blocks[k] for k in np.flatnonzero(is_linked)]
                 references.append(_compute_components(neighbours, _N_REFERENCE_COMPONENTS))
-        corrected_blocks = [null_model.restored(block) for block in blocks]
+        corrected_blocks = [null_model.correct_leverage(block) for block in blocks]
         return cls(blocks, corrected_blocks, references, null_model)
 
     @property
@@ -402,7 +402,7 @@ class BlockTest:
             randomization = self.null_model.sample([b], n_resamples, rng)
             # Applying the transpose to the few components is cheaper than randomizing the block.
             statistics_by_variant = [
-                _compute_spectral_norm(variant.undo(self.references[b][None]) @ block.T)
+                _compute_spectral_norm(variant.apply_transpose(self.references[b][None]) @ block.T)
                 for variant in randomization.list_variants(block)
             ]
             statistics[:, b] = np.max(statistics_by_variant, axis=0)
@@ -420,7 +420,7 @@ def _compute_components(blocks: list[Array], n_components: int) -> Array:
     Each block has shape (n_directions, n_rows). A component's norm is its singular value.
     """
     stacked = np.concatenate(blocks)
-    eigenvalues, eigenvectors = top_eigenpairs(short_gram(stacked), n_components)
+    eigenvalues, eigenvectors = top_eigenpairs(smaller_gram(stacked), n_components)
     if len(eigenvectors) == stacked.shape[1]:
         return np.asarray((eigenvectors * np.sqrt(eigenvalues.clip(0))).T)
     return np.ascontiguousarray(eigenvectors.T) @ stacked
@@ -437,8 +437,8 @@ def compute_leave_one_out_components(blocks: list[Array], n_components: int) -> 
     The downdate is cheap to multiply by, so no block needs a full decomposition.
     """
     components = _compute_components(blocks, blocks[0].shape[1])
-    diagonal = column_squares(components.T)
-    is_nonzero = diagonal > ROUNDING * diagonal[0]
+    diagonal = sum_of_squares(components.T)
+    is_nonzero = diagonal > ROUNDING_TOL * diagonal[0]
     diagonal = diagonal[is_nonzero]
     basis = components[is_nonzero] / np.sqrt(diagonal)[:, None]
     for block in blocks:
@@ -451,7 +451,7 @@ def _decompose_downdate(diagonal: Array, c: Array, n_components: int) -> tuple[A
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh  # slow to import
 
     order = len(diagonal)
-    if order > max(DENSE_ORDER, 2 * len(c), 4 * n_components):
+    if order > max(MAX_DENSE_ORDER, 2 * len(c), 4 * n_components):
         operator = LinearOperator((order, order), lambda v: diagonal * v - c @ v @ c, dtype=float)
         start = np.random.default_rng(0).standard_normal(order)
         with contextlib.suppress(ArpackError):

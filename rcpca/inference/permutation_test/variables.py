@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, column_squares, norm, ratio
-from rcpca.data.context import weighted
+from rcpca._linalg import Array, Mask, norm, safe_divide, sum_of_squares
+from rcpca.data.rows import weight_rows
 from rcpca.engine import (
     BlockKind,
-    Data,
     Design,
+    EngineData,
     RefitError,
     Refitter,
     Settings,
-    rule_for,
-    singular_basis,
+    compute_compact_svd,
+    make_rule,
 )
 from rcpca.inference.distributions import f_sf, normal_ppf
 from rcpca.inference.permutation_test.statistics import compute_leave_one_out_components
-from rcpca.inference.resampling import Plan, Series, Subjects, match
+from rcpca.inference.resampling import ResamplingPlan, SubjectPlan, TimeSeriesPlan, match_components
 from rcpca.model.record import FitRecord
 
 # A response's block scores serve as the reference if there are this many rows for each dimension.
@@ -55,25 +55,30 @@ class ReferenceScores(NamedTuple):
 class RowStructure(NamedTuple):
     """The rows' strata and units, their weights (with mean 1), and the covariates removed."""
 
-    plan: Plan
+    plan: ResamplingPlan
     sample_weight: Array
     n_covariates: int
 
 
 def compute_variable_tests(
-    record: FitRecord, data: Data, x: Array, observed: Mask, refitter: Refitter, plan: Plan
+    record: FitRecord,
+    data: EngineData,
+    x: Array,
+    observed: Mask,
+    refitter: Refitter,
+    plan: ResamplingPlan,
 ) -> tuple[Array, Array]:
     """Return the correlation and p-value of every varying variable: (n_variables, n_components).
 
     `x` holds the preprocessed variables, and `observed` marks its values that were not imputed.
     `data` holds the engine's columns for the same rows, and `refitter` refits them.
     """
-    n_covariates = record.pipeline.freedom_used - len(record.schema.groups or [None])
-    rows = RowStructure(plan, record.rows.shares * len(x), n_covariates)
+    n_covariates = record.pipeline.dof_used - len(record.schema.group_labels or [None])
+    rows = RowStructure(plan, record.rows.sample_weight * len(x), n_covariates)
     references = _compute_references(record, data, refitter, plan)
     correlations = []
     pvalues = []
-    for columns, reference in zip(record.pipeline.varying_places, references, strict=True):
+    for columns, reference in zip(record.pipeline.varying_slices, references, strict=True):
         r, p = compute_correlation_tests(x[:, columns], observed[:, columns], reference, rows)
         correlations.append(r)
         pvalues.append(p)
@@ -81,7 +86,7 @@ def compute_variable_tests(
 
 
 def _compute_references(
-    record: FitRecord, data: Data, refitter: Refitter, plan: Plan
+    record: FitRecord, data: EngineData, refitter: Refitter, plan: ResamplingPlan
 ) -> Iterator[ReferenceScores]:
     """Yield the reference scores of each block.
 
@@ -91,53 +96,53 @@ def _compute_references(
     """
     settings = record.settings
     design = settings.design
-    n_blocks = design.blocks
+    n_blocks = design.n_blocks
     consensus = record.scores.consensus
     n_rows = len(consensus)
-    root_weights = weighted(np.ones((n_rows, 1)), record.rows.weights)
+    root_weights = weight_rows(np.ones((n_rows, 1)), record.rows.weights)
 
     if not design.has_superblock or n_blocks <= 2:
         settings = _to_pca_settings(settings)
     elif settings.sparse_blocks:
-        refitter = Refitter(data, keep_rows=True, sparse=settings.sparse_blocks)
+        refitter = Refitter(data, keep_rows=True, sparse_blocks=settings.sparse_blocks)
 
     response_reference = None
     if design.response is not None:
-        rank = len(singular_basis(*refitter.blocks()[design.response]).values)
-        if rank * _MIN_ROWS_PER_DIMENSION <= n_rows - len(plan.counts):
+        rank = len(compute_compact_svd(*refitter.get_reduced_blocks()[design.response]).values)
+        if rank * _MIN_ROWS_PER_DIMENSION <= n_rows - len(plan.stratum_sizes):
             response_reference = ReferenceScores(record.scores.blocks[design.response], rank)
 
     precomputed: Iterable[Array | None] = [None] * n_blocks
     if n_blocks > _MAX_REFIT_BLOCKS and record.settings.is_pca:
         precomputed = _compute_pca_references(refitter, settings.ncomp)
 
-    for b, (is_linked, scores) in enumerate(zip(design.asks_to_agree, precomputed, strict=True)):
+    for b, (is_linked, scores) in enumerate(zip(design.comparable_pairs, precomputed, strict=True)):
         if response_reference is not None and b != design.response:
             yield response_reference
             continue
         if scores is None:
             linked_blocks = np.flatnonzero(is_linked).tolist()
             scores = _refit_consensus(linked_blocks, refitter, settings, n_rows)
-        order, signs = match(consensus * root_weights, scores)
-        yield ReferenceScores(ratio(scores[:, order] * signs, root_weights))
+        order, signs = match_components(consensus * root_weights, scores)
+        yield ReferenceScores(safe_divide(scores[:, order] * signs, root_weights))
 
 
 def _to_pca_settings(settings: Settings) -> Settings:
     """Return settings under which the consensus is the PCA of the concatenated blocks."""
-    n_blocks = settings.design.blocks
+    n_blocks = settings.design.n_blocks
     return replace(
         settings,
         kinds=(BlockKind(1.0),) * n_blocks,
         design=Design.star(n_blocks),
         tau_super=1.0,
-        rule=rule_for(2, None),
+        rule=make_rule(2, None),
         deflation="global",
     )
 
 
 def _compute_pca_references(refitter: Refitter, ncomp: int) -> Iterator[Array | None]:
     """Yield for each block the principal components of the others; None if they are inaccurate."""
-    blocks = [x.T for x, _ in refitter.blocks()]
+    blocks = [x.T for x, _ in refitter.get_reduced_blocks()]
     min_variance = _MIN_VARIANCE_PROPORTION * sum(norm(x) ** 2 for x in blocks)
     for components in compute_leave_one_out_components(blocks, ncomp):
         is_accurate = len(components) == ncomp and norm(components[-1]) ** 2 > min_variance
@@ -151,7 +156,9 @@ def _refit_consensus(
     scores = np.zeros((n_rows, settings.ncomp))
     for ncomp in range(settings.ncomp, 0, -1):
         try:
-            scores[:, :ncomp] = refitter.consensus_of(block_numbers, replace(settings, ncomp=ncomp))
+            scores[:, :ncomp] = refitter.fit_consensus(
+                block_numbers, replace(settings, ncomp=ncomp)
+            )
             break
         except RefitError:
             continue
@@ -182,18 +189,18 @@ def compute_correlation_tests(
     r = _compute_cosines(x, included, y)
 
     rank = reference.rank
-    n_parameters = len(rows.plan.counts) + rows.n_covariates + rank
+    n_parameters = len(rows.plan.stratum_sizes) + rows.n_covariates + rank
     dof = np.maximum(included.sum(axis=0) - n_parameters, 0)[:, None]
-    if isinstance(rows.plan, Series):
+    if isinstance(rows.plan, TimeSeriesPlan):
         dof = np.minimum(dof, (_estimate_effective_size(x, y) - n_parameters).clip(0))
     inflation = _estimate_variance_inflation(x, included, y)
     t_squared = r**2 * dof / (1 - r**2).clip(1e-15) / inflation
     pvalues = f_sf(t_squared / rank, rank, np.maximum(dof, 1))
 
-    if isinstance(rows.plan, Subjects):
-        n_parameters = len(rows.plan.among.counts) + rows.n_covariates + rank
+    if isinstance(rows.plan, SubjectPlan):
+        n_parameters = len(rows.plan.subject_plan.stratum_sizes) + rows.n_covariates + rank
         clustered_pvalues = _compute_clustered_pvalues(
-            x, included * root_weights, y, rows.plan.within, n_parameters, rank
+            x, included * root_weights, y, rows.plan.row_plan, n_parameters, rank
         )
         pvalues = np.maximum(pvalues, clustered_pvalues)
 
@@ -202,7 +209,7 @@ def compute_correlation_tests(
 
 
 def _compute_clustered_pvalues(
-    x: Array, root_weights: Array, y: Array, subjects: Plan, n_parameters: int, rank: int
+    x: Array, root_weights: Array, y: Array, subjects: ResamplingPlan, n_parameters: int, rank: int
 ) -> Array:
     """Return cluster-robust p-values for the slopes of x on y: (n_variables, n_components).
 
@@ -210,17 +217,21 @@ def _compute_clustered_pvalues(
     multiplied by the roots of the weights. The strata of the plan `subjects` are the subjects.
     """
     t_squared = _compute_jackknife_t_squared(x, root_weights, y, subjects)
-    n_subjects = np.count_nonzero(subjects.sums(root_weights.T), axis=1)[:, None]
+    n_subjects = np.count_nonzero(subjects.stratum_sums(root_weights.T), axis=1)[:, None]
     dof = (n_subjects - n_parameters).clip(0)
     # If a few subjects account for most of a component, the variance estimate rests on those few.
     # The Satterthwaite approximation gives their effective number.
-    sums_of_squares = subjects.sums(y.T**2).T
-    effective_subjects = ratio(sums_of_squares.sum(axis=0) ** 2, column_squares(sums_of_squares))
+    sums_of_squares = subjects.stratum_sums(y.T**2).T
+    effective_subjects = safe_divide(
+        sums_of_squares.sum(axis=0) ** 2, sum_of_squares(sums_of_squares)
+    )
     dof = np.minimum(dof, effective_subjects)
     return f_sf(np.where(dof > 0, t_squared, 0.0) / rank, rank, np.maximum(dof, 1))
 
 
-def _compute_jackknife_t_squared(x: Array, root_weights: Array, y: Array, subjects: Plan) -> Array:
+def _compute_jackknife_t_squared(
+    x: Array, root_weights: Array, y: Array, subjects: ResamplingPlan
+) -> Array:
     """Return the squared t statistic of each slope of x on y, by the cluster jackknife.
 
     The variance of a slope is the sum of its squared changes when each subject is left out. The
@@ -230,7 +241,7 @@ def _compute_jackknife_t_squared(x: Array, root_weights: Array, y: Array, subjec
 
     def jackknife_sum(values: Array) -> Array:
         """Sum over the rows: all of them in column 0, then all but one subject's in each other."""
-        subject_sums = subjects.sums(values)
+        subject_sums = subjects.stratum_sums(values)
         total = subject_sums.sum(axis=1, keepdims=True)
         return np.hstack([total, total - subject_sums])
 
@@ -240,13 +251,13 @@ def _compute_jackknife_t_squared(x: Array, root_weights: Array, y: Array, subjec
     sum_x = jackknife_sum(x.T * root_weights.T)
     for h, scores in enumerate(y.T):
         sum_y = jackknife_sum(root_weights.T * scores)
-        s_xy = jackknife_sum(x.T * scores) - ratio(sum_x * sum_y, sum_weights)
-        s_yy = jackknife_sum(is_included * scores**2) - ratio(sum_y**2, sum_weights)
+        s_xy = jackknife_sum(x.T * scores) - safe_divide(sum_x * sum_y, sum_weights)
+        s_yy = jackknife_sum(is_included * scores**2) - safe_divide(sum_y**2, sum_weights)
         # Without some subject, y may be constant up to rounding error. The slope is then 0.
-        slopes = ratio(s_xy, np.where(s_yy > 1e-9 * s_yy[:, :1], s_yy, 0))
+        slopes = safe_divide(s_xy, np.where(s_yy > 1e-9 * s_yy[:, :1], s_yy, 0))
         squared_slope = slopes[:, 0] ** 2
-        variance = column_squares((slopes - slopes[:, :1]).T)
-        t_squared[:, h] = ratio(squared_slope, np.maximum(variance, 1e-15 * squared_slope))
+        variance = sum_of_squares((slopes - slopes[:, :1]).T)
+        t_squared[:, h] = safe_divide(squared_slope, np.maximum(variance, 1e-15 * squared_slope))
     return t_squared
 
 
@@ -258,7 +269,7 @@ def _estimate_effective_size(x: Array, y: Array) -> Array:
     """
     x_periodograms = np.abs(np.fft.fft(_normalize_columns(x), axis=0)) ** 2
     y_periodograms = np.abs(np.fft.fft(_normalize_columns(y), axis=0)) ** 2
-    return 1 + ratio(np.array(len(x) ** 2.0), x_periodograms.T @ y_periodograms)
+    return 1 + safe_divide(np.array(len(x) ** 2.0), x_periodograms.T @ y_periodograms)
 
 
 def _estimate_variance_inflation(x: Array, included: Array, y: Array) -> Array:
@@ -277,7 +288,9 @@ def _estimate_variance_inflation(x: Array, included: Array, y: Array) -> Array:
     for h, scores in enumerate(y.T):
         leverage = scores**2
         residuals = (x - np.outer(scores, scores @ x)) * included
-        row_variances = ratio(column_squares(residuals.T), included.sum(axis=1) * (1 - leverage))
+        row_variances = safe_divide(
+            sum_of_squares(residuals.T), included.sum(axis=1) * (1 - leverage)
+        )
         homoscedastic_variance = row_variances[has_values].mean() * np.sum(leverage[has_values])
         if homoscedastic_variance > 0:
             factors[h] = max(leverage @ row_variances / homoscedastic_variance, 1)
@@ -290,29 +303,25 @@ def _centre_strata(x: Array, included: Array | None, rows: RowStructure) -> Arra
         included = np.ones_like(x)
     x = np.where(included, x, 0.0)
     weights = rows.sample_weight
-    means = ratio(rows.plan.means(x.T * weights), rows.plan.means(included.T * weights))
+    means = safe_divide(
+        rows.plan.stratum_means(x.T * weights), rows.plan.stratum_means(included.T * weights)
+    )
     centred = (x - means.T) * included
     # A column that is constant within every stratum leaves only rounding error.
-    return np.where(column_squares(centred) > 1e-20 * column_squares(x), centred, 0.0)
+    return np.where(sum_of_squares(centred) > 1e-20 * sum_of_squares(x), centred, 0.0)
 
 
 def _compute_cosines(x: Array, included: Array, y: Array) -> Array:
     """Return the cosine of each column of x with each of y, on the rows `included` for x."""
-    norms = np.sqrt(column_squares(x))[:, None] * np.sqrt(included.T @ y**2)
-    return ratio(x.T @ y, norms).clip(-1, 1)
+    norms = np.sqrt(sum_of_squares(x))[:, None] * np.sqrt(included.T @ y**2)
+    return safe_divide(x.T @ y, norms).clip(-1, 1)
 
 
 def _normalize_columns(x: Array) -> Array:
-    return ratio(x, np.sqrt(column_squares(x)))
+    return safe_divide(x, np.sqrt(sum_of_squares(x)))
 
 
 def _to_normal_scores(x: Array) -> Array:
     """Return the van der Waerden scores of each column: the normal quantiles of rank / (n + 1)."""
     ranks = pd.DataFrame(x).rank().to_numpy()
     return normal_ppf(ranks / (1 + np.sum(~np.isnan(x), axis=0)))
-
-
-# isort: off
-correlate = compute_correlation_tests  # noqa
-Yardstick = ReferenceScores  # noqa
-RowModel = RowStructure  # noqa

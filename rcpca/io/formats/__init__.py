@@ -4,7 +4,7 @@ import os
 from functools import partial
 from pathlib import Path
 
-from rcpca._text import did_you_mean, show
+from rcpca._text import did_you_mean, quote_label
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import unpack_and_identify
 from rcpca.io.formats.geo import is_series_matrix, read_series_matrix
@@ -27,7 +27,7 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes the path of a file, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
-    origin = show(str(path))
+    origin = quote_label(str(path))
     stem = get_stem(file)
     raw = _read_bytes(file, origin)
     file_format, content = unpack_and_identify(raw, origin)
@@ -58,7 +58,8 @@ def select_sheets(
     for name in names:
         if name not in sheets:
             raise DataError(
-                f"{show(str(path))} has no sheet {show(name)}{did_you_mean(name, sheets)}"
+                f"{quote_label(str(path))} has no sheet "
+                f"{quote_label(name)}{did_you_mean(name, sheets)}"
             )
     return {name: sheets[name] for name in names}
 
@@ -80,8 +81,3 @@ def _read_bytes(file: Path, origin: str) -> bytes:
         reason = getattr(error, "strerror", None) or error
         suggestion = did_you_mean(file.name, siblings)
         raise DataError(f"cannot open {origin}: {reason}{suggestion}") from None
-
-
-# isort: off
-chosen = select_sheets  # noqa
-stem_of = get_stem  # noqa

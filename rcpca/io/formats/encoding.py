@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from rcpca._text import series, show
+from rcpca._text import join_words, quote_label
 from rcpca.errors import DataError
 
 _BYTE_ORDER_MARKS = (
@@ -46,18 +46,18 @@ def to_utf8(raw: bytes, origin: str, encoding: str | None) -> tuple[bytes, list[
         notes.append(f"not UTF-8, so read as {encoding}; if names look wrong, give the encoding")
         if alternatives:
             decodings = [
-                f"{show(sample.decode(code_page, 'replace')[:16])} in {code_page}"
+                f"{quote_label(sample.decode(code_page, 'replace')[:16])} in {code_page}"
                 for code_page in (encoding, *alternatives)
             ]
             warnings.append(
                 f"The encoding of {origin} is uncertain: its text was read as {decodings[0]}, and "
-                f"could be {series(decodings[1:], 'or')}. Give the right one with encoding= "
+                f"could be {join_words(decodings[1:], 'or')}. Give the right one with encoding= "
                 "(--encoding), or save the file as CSV UTF-8."
             )
     try:
         text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
     except LookupError:
-        raise DataError(f"unknown encoding {show(encoding)}. Use one like cp1252.") from None
+        raise DataError(f"unknown encoding {quote_label(encoding)}. Use one like cp1252.") from None
     except UnicodeError as error:
         raise DataError(
             f"{origin} is not {encoding} text ({error}). Give its encoding (--encoding), "

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rcpca._extras import require
-from rcpca._text import show
+from rcpca._extras import import_optional
+from rcpca._text import quote_label
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import check_unpacked_size, translate_errors
 from rcpca.io.options import ReadOptions
@@ -22,8 +22,8 @@ def read_hdf5(raw: bytes, origin: str, stem: str) -> SheetLoaders:
     if ".biom" in origin.lower() or b"biom-format.org" in raw[:100_000]:
         raise DataError(f"{origin} is BIOM, which is not read. Export text: biom convert --to-tsv.")
     purpose = f"{origin} is an HDF5 file. Reading .h5ad and .h5mu"
-    anndata = require("anndata", "omics", purpose)
-    h5py = require("h5py", "omics", purpose)
+    anndata = import_optional("anndata", "omics", purpose)
+    h5py = import_optional("h5py", "omics", purpose)
     with translate_errors(origin, ".h5ad or .h5mu"):
         with h5py.File(io.BytesIO(raw)) as file:
             sizes: list[int] = []
@@ -36,7 +36,9 @@ def read_hdf5(raw: bytes, origin: str, stem: str) -> SheetLoaders:
                 "export its table as CSV."
             )
         check_unpacked_size(sum(sizes), origin, _SIZE_REMEDY)
-        mudata = require("mudata", "omics", "Reading an .h5mu file") if has_modalities else None
+        mudata = (
+            import_optional("mudata", "omics", "Reading an .h5mu file") if has_modalities else None
+        )
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of their future versions, and of duplicate names
             path = Path(folder, "data.h5mu" if mudata else "data.h5ad")
@@ -48,7 +50,7 @@ def read_hdf5(raw: bytes, origin: str, stem: str) -> SheetLoaders:
     # MuData repeats the columns of each modality's obs as "modality:column".
     shared_metadata = {name: column for name, column in data.obs.items() if ":" not in name}
     return {
-        name: partial(_load_anndata, modality, shared_metadata, f"{show(name)} of {origin}")
+        name: partial(_load_anndata, modality, shared_metadata, f"{quote_label(name)} of {origin}")
         for name, modality in data.mod.items()
     }
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from rcpca._extras import require
+from rcpca._extras import import_optional
 from rcpca.io.formats.detection import check_unpacked_size, translate_errors
 
 
 def read_parquet(raw: bytes, origin: str) -> pd.DataFrame:
     """Return the table in a Parquet file."""
-    parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
+    parquet = import_optional("pyarrow.parquet", "parquet", "Reading a Parquet file")
     with translate_errors(origin, "Parquet"):
         file = parquet.ParquetFile(io.BytesIO(raw))
         footer = file.metadata
@@ -31,7 +31,7 @@ def _restore_categoricals(table: Any, file_metadata: Mapping[bytes, bytes]) -> A
     pyarrow does that only for text. The file lacks the order of other categories, so they are
     sorted.
     """
-    arrow = require("pyarrow", "parquet", "Reading a Parquet file")
+    arrow = import_optional("pyarrow", "parquet", "Reading a Parquet file")
     is_ordered = {}  # has an entry for each categorical column
     for column in (table.schema.pandas_metadata or {}).get("columns", ()):
         if column["pandas_type"] == "categorical":

@@ -20,8 +20,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from rcpca._extras import require
-from rcpca._text import listing, show
+from rcpca._extras import import_optional
+from rcpca._text import list_labels, quote_label
 from rcpca.data import spellings
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import check_unpacked_size, translate_errors
@@ -85,7 +85,7 @@ def read_r(raw: bytes, origin: str, stem: str, encoding: str | None) -> SheetLoa
     """Return a loader for each data frame and matrix in an R file."""
     objects = _parse_file(raw, origin, encoding)
     if not objects.tables:
-        names = listing(name or stem for name in (*objects.vectors, *objects.unsupported))
+        names = list_labels(name or stem for name in (*objects.vectors, *objects.unsupported))
         raise DataError(f"{origin} holds no data frame or matrix, only {names}. {_SAVE_REMEDY}")
     issued_warnings: set[str] = set()
 
@@ -96,12 +96,15 @@ def read_r(raw: bytes, origin: str, stem: str, encoding: str | None) -> SheetLoa
     def load(k: int, options: ReadOptions) -> Sheet:
         """Return table k as a sheet, with the vectors that belong to it as metadata."""
         table = objects.tables[k]
-        table_origin = f"{show('$'.join(table.path))} of {origin}" if table.path else origin
+        table_origin = f"{quote_label('$'.join(table.path))} of {origin}" if table.path else origin
         sheet = make_typed_sheet(table.frame, table_origin, objects.find_vectors(table), options)
         if sheet.metadata and not options.long:
-            rows = identify_rows(options.ids, options.transpose)[k]
+            rows = identify_rows(options.id_columns, options.transpose)[k]
             # On the command line, one table can be transposed and another not.
-            all_rows = [*identify_rows(options.ids, False), *identify_rows(options.ids, True)]
+            all_rows = [
+                *identify_rows(options.id_columns, False),
+                *identify_rows(options.id_columns, True),
+            ]
             allow_positional = _is_order_consistent(rows, all_rows)
             sheet.metadata, messages = _align_vectors(
                 sheet.metadata, rows, allow_positional, origin
@@ -110,7 +113,7 @@ def read_r(raw: bytes, origin: str, stem: str, encoding: str | None) -> SheetLoa
             issued_warnings.update(messages)
         sheet.metadata |= table.sibling_columns
         if k == 0 and objects.unsupported:
-            sheet.notes.append(f"skipped {listing(objects.unsupported)}, which is not a table")
+            sheet.notes.append(f"skipped {list_labels(objects.unsupported)}, which is not a table")
         return sheet
 
     table_names = _name_tables([table.path for table in objects.tables], stem, origin)
@@ -125,7 +128,7 @@ def _name_tables(paths: list[_ObjectPath], stem: str, origin: str) -> list[str]:
         names.append(name if short_names.count(name) == 1 else ".".join(path))
     for name in names:
         if names.count(name) > 1:
-            raise DataError(f"{origin} has two tables called {show(name)}. Rename one in R.")
+            raise DataError(f"{origin} has two tables called {quote_label(name)}. Rename one in R.")
     return names
 
 
@@ -134,7 +137,7 @@ def _name_tables(paths: list[_ObjectPath], stem: str, origin: str) -> list[str]:
 
 def _parse_file(raw: bytes, origin: str, encoding: str | None) -> "_RObjects":
     """Parse an .rds or .rda file, and convert its tables and vectors."""
-    rdata = require("rdata", "r", "Reading an R file")
+    rdata = import_optional("rdata", "r", "Reading an R file")
     # R stores some vectors in a compact form (ALTREP). Three of rdata's expansions need correcting.
     expanders = dict(rdata.parser.DEFAULT_ALTREP_MAP)
     for key in (b"compact_intseq", b"compact_realseq"):
@@ -377,7 +380,7 @@ def _identify_rows(
         return _RowIdentifiers(as_text_index(individuals))
     row_names = None if table.row_names is None else as_text_index(table.row_names)
     # The column that the user names may be in only some of the tables.
-    for options in (ReadOptions(ids=id_columns), ReadOptions()):
+    for options in (ReadOptions(id_columns=id_columns), ReadOptions()):
         with contextlib.suppress(DataError):
             sheet = make_typed_sheet(frame, "", {}, options)
             labels, _ = extract_labels(sheet, sheet.body, options, set())
@@ -414,16 +417,16 @@ def _align_vectors(
         if not isinstance(vector.index, pd.RangeIndex):
             vector, problem = _resolve_names(vector.set_axis(as_text_index(vector.index)), rows)
             if problem:
-                messages.append(f"The names of {show(name)} in {origin} {problem}")
+                messages.append(f"The names of {quote_label(name)} in {origin} {problem}")
         if allow_positional or not isinstance(vector.index, pd.RangeIndex):
             aligned[name] = vector
         else:
             unaligned.append(name)
     if unaligned:
         messages.append(
-            f"The tables of {origin} have their rows in different orders, so {listing(unaligned)} "
-            "was skipped. In R, give it the individuals' labels: names(y) <- rownames(X), or "
-            "names(y) <- X$id if they are in a column."
+            f"The tables of {origin} have their rows in different orders, so "
+            f"{list_labels(unaligned)} was skipped. In R, give it the individuals' labels: "
+            "names(y) <- rownames(X), or names(y) <- X$id if they are in a column."
         )
     return aligned, messages
 

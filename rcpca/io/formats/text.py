@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rcpca._text import count, show
+from rcpca._text import pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import infer_decimal_marks, is_word, looks_numeric
 from rcpca.errors import DataError
@@ -64,7 +64,7 @@ class _TextBody(NamedTuple):
 
 def read_text(raw: bytes, origin: str, path: Path | None, options: ReadOptions) -> Sheet:
     """Read the table in a text file. `path`, if given, is a file that has exactly these bytes."""
-    max_bytes = options.most_bytes or len(raw)
+    max_bytes = options.max_bytes or len(raw)
     is_truncated = len(raw) > max_bytes
     if is_truncated:
         raw = _truncate(raw, max_bytes, options.n_leading_lines + _MIN_PREVIEW_LINES)
@@ -125,7 +125,7 @@ def read_text(raw: bytes, origin: str, path: Path | None, options: ReadOptions) 
             sheet.blocks.insert(0, "")
     sheet.set_body(body)
     sheet.separator = separator
-    sheet.is_cut = is_truncated
+    sheet.is_truncated = is_truncated
     sheet.notes = notes + sheet.notes
     sheet.warnings = encoding_warnings + sheet.warnings
     return sheet
@@ -261,9 +261,9 @@ def _find_verbatim_columns(
     As a number, a label or category such as 1.10 or 007 would lose its spelling. `rows` and `lines`
     are the body's part of the preview.
     """
-    if any(options.variables.values()):
+    if any(options.known_variables.values()):
         return None
-    label_names = options.ids or tuple(filter(None, options.row_names))
+    label_names = options.id_columns or tuple(filter(None, options.index_names))
     key_names = options.key_columns + label_names
     columns = {j for j, name in enumerate(header) if name in key_names}
     is_header_short = bool(rows) and len(header) < len(rows[0])  # as R writes it
@@ -460,9 +460,9 @@ def _measure_records(
         is_remark = (is_single_cell and line > last_data_line) or text.startswith("#")
         if n_used > n_columns or (length < n_columns and not is_remark):
             raise DataError(
-                f"line {line} of {origin} has {count(length, 'cell')} where the table has "
-                f"{n_columns}. Quote any cell that holds {show(separator)}, and write each missing "
-                "value as NA."
+                f"line {line} of {origin} has {pluralize(length, 'cell')} where the table has "
+                f"{n_columns}. Quote any cell that holds {quote_label(separator)}, and write each "
+                "missing value as NA."
             )
     line_numbers, lengths, _ = zip(*shapes, strict=True)
     return list(line_numbers), n_columns, max(n_columns, *lengths)

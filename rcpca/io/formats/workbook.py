@@ -17,8 +17,8 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from rcpca._extras import require
-from rcpca._text import count, listing, show
+from rcpca._extras import import_optional
+from rcpca._text import list_labels, pluralize, quote_label
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import DAMAGED_FILE_REMEDY, check_unpacked_size, translate_errors
@@ -108,7 +108,7 @@ def read_workbook(raw: bytes, origin: str, file_format: str) -> SheetLoaders:
         if name == tables[0]:
             sheet.warnings += [f"A sheet was skipped: {message}" for message in formula_messages]
             if skipped:
-                sheet.notes.append(f"skipped {listing(skipped)}, which holds no table")
+                sheet.notes.append(f"skipped {list_labels(skipped)}, which holds no table")
         return sheet
 
     return {name: partial(load, name) for name in tables}
@@ -125,13 +125,13 @@ def _strip_sheet_names(worksheets: dict[str, _Worksheet]) -> dict[str, _Workshee
 
 
 def _name_sheet(name: str, workbook_origin: str) -> str:
-    return f"sheet {show(name)} of {workbook_origin}"
+    return f"sheet {quote_label(name)} of {workbook_origin}"
 
 
 def _describe_uncalculated(worksheet: _Worksheet, origin: str) -> str:
     return (
-        f"{origin} has {count(worksheet.n_uncalculated, 'formula')} with no stored value. Open the "
-        "workbook in Excel or LibreOffice, recalculate it, and save it."
+        f"{origin} has {pluralize(worksheet.n_uncalculated, 'formula')} with no stored value. Open "
+        "the workbook in Excel or LibreOffice, recalculate it, and save it."
     )
 
 
@@ -168,7 +168,7 @@ def _to_sheet(worksheet: _Worksheet, origin: str, options: ReadOptions) -> Sheet
     body_ranges = [merged for merged in worksheet.merged if merged.top >= sheet.body_start]
     n_expanded = _expand_merged_cells(cells, body_ranges)
     if n_expanded:
-        sheet.notes.append(f"gave every cell of {count(n_expanded, 'merged range')} its value")
+        sheet.notes.append(f"gave every cell of {pluralize(n_expanded, 'merged range')} its value")
     if options.transpose:  # a group's name is often merged across its individuals
         sheet.metadata_rows = [
             _expand_merged_row(row, preview.index(list(row)), worksheet.merged)
@@ -211,7 +211,7 @@ def _expand_merged_row(row: Row, i: int, ranges: list[_CellRange]) -> list[str]:
 
 def _read_worksheets(raw: bytes, origin: str, file_format: str) -> dict[str, _Worksheet]:
     """Return the visible worksheets by name."""
-    calamine = require("python_calamine", "excel", "Reading a workbook")
+    calamine = import_optional("python_calamine", "excel", "Reading a workbook")
     remedy = _XLS_REMEDY if file_format == "xls" else DAMAGED_FILE_REMEDY
     worksheets = {}
     with translate_errors(origin, f"an {file_format} workbook", remedy):

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from rcpca.data.align.tables import unpadded
 from rcpca.data.containers import as_table
-from rcpca.data.encode.columns import read_cells
+from rcpca.data.conversion import convert_table
+from rcpca.data.labels import strip_leading_zeros
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.loading import SheetId, as_one_block
@@ -21,7 +21,7 @@ from rcpca.io.matching import (
     to_label_set,
 )
 from rcpca.io.remedies.trial import Change, Stage, Trial, TrialSheet
-from rcpca.io.sheet import Sheet, Table, text_columns
+from rcpca.io.sheet import Sheet, Table, find_text_columns
 
 # At most this many tables are changed one at a time, and this many columns are tried as labels.
 _MAX_CANDIDATES = 4
@@ -273,7 +273,7 @@ def _propose_unpadded_labels(tables: Mapping[SheetId, Table]) -> Iterator[Change
     label_sets = [to_label_set(table.frame.index[:_MAX_LABELS]) for table in tables.values()]
     unpadded_sets = []
     for labels in label_sets:
-        unpadded_sets.append({str(unpadded(label)) for label in labels})
+        unpadded_sets.append({str(strip_leading_zeros(label)) for label in labels})
     if unpadded_sets == label_sets:
         return
     if all(has_overlap(labels, unpadded_sets[0]) for labels in unpadded_sets[1:]):
@@ -310,7 +310,7 @@ def _propose_exclusion(tables: Mapping[SheetId, Table]) -> Change:
             invalid = list(islice(_find_invalid_columns(frame), _MAX_EXCLUDED + 1))
         if len(invalid) > _MAX_EXCLUDED:
             return {}
-        if len(invalid) == frame.shape[1] and text_columns(frame):
+        if len(invalid) == frame.shape[1] and find_text_columns(frame):
             return {}
         if invalid:
             change[key] = {"exclude": invalid}
@@ -324,12 +324,12 @@ def _find_invalid_columns(frame: pd.DataFrame) -> Iterator[str]:
     """
     table = as_table(frame, "the table")
     is_empty = frame.isna().all().to_numpy()
-    positions = {*text_columns(frame)[:200], *range(min(frame.shape[1], 30))}
+    positions = {*find_text_columns(frame)[:200], *range(min(frame.shape[1], 30))}
     for j in sorted(positions):
         try:
-            read_cells("", table.take([j]))
+            convert_table("", table.take_columns([j]))
         except DataError:
-            yield table.names[j]
+            yield table.column_names[j]
         else:
             if is_empty[j]:
-                yield table.names[j]
+                yield table.column_names[j]

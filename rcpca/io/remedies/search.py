@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from rcpca._text import count, listing, show
-from rcpca.data.align.tables import are_invented
-from rcpca.errors import DataError, SpecError, parts_of
+from rcpca._text import list_labels, pluralize, quote_label
+from rcpca.data.labels import has_placeholder_names
+from rcpca.errors import DataError, SpecError, get_message_and_span
 from rcpca.io.loading import ParsedSheet, SheetId
 from rcpca.io.matching import has_row_labels, preview_labels
 from rcpca.io.remedies.changes import is_monotonic, propose_changes, propose_sheet_subsets
@@ -57,7 +57,7 @@ def add_remedies(
     offers = [
         f"{_describe_outcome(trial, failure)}: {format_change(trial.change)}" for trial in remedies
     ]
-    message, span = parts_of(error)
+    message, span = get_message_and_span(error)
     message += " Tried, and " + "\nOr, ".join(offers)
     return SpecError(message, span) if isinstance(error, SpecError) else DataError(message)
 
@@ -181,7 +181,7 @@ def _merge_changes(change: Change, step: Change) -> Change:
 def _may_reveal_labels(trial: Trial) -> bool:
     """Return True if a second change may find row labels, after a transpose or another header."""
     has_new_header_and_id = any(
-        "header_row" in keywords and trial.sheets[key].options.ids
+        "header_row" in keywords and trial.sheets[key].options.id_columns
         for key, keywords in trial.change.items()
     )
     return has_new_header_and_id or trial.stage is Stage.MATCHING
@@ -210,10 +210,10 @@ def _is_plausible(trial: Trial) -> bool:
         if keywords.get("id") and not _can_be_identifiers(ids):
             return False
         # Numbers that merely count the features occur in many labels by chance.
-        if "transpose" in keywords and has_label_pattern and are_invented(frame.index):
+        if "transpose" in keywords and has_label_pattern and has_placeholder_names(frame.index):
             return False
     if _transposes_all_tables(trial):
-        return not all(are_invented(table.frame.index) for table in tables.values())
+        return not all(has_placeholder_names(table.frame.index) for table in tables.values())
     return True
 
 
@@ -252,16 +252,16 @@ def _describe_outcome(trial: Trial, failure: Trial) -> str:
         # A sheet's id lists the sheets that are read with it, and those have changed.
         remaining = {key._replace(all_names=()) for key in tables}
         dropped = [key for key in failure.sheets if key._replace(all_names=()) not in remaining]
-        return f"this leaves out the sheet {listing(key.name for key in dropped)}"
+        return f"this leaves out the sheet {list_labels(key.name for key in dropped)}"
 
     key = next((key for key in trial.change if key in tables), next(iter(tables)))
     frame = tables[key].frame
     name = key.name if key.is_one_of_several else key.path
     is_size_exact = trial.n_truncated == 0
-    rows = count(len(frame), "row") if is_size_exact else "rows"
-    columns = count(frame.shape[1], "column") if is_size_exact else "columns"
-    column_names = listing(frame.columns.get_level_values(-1)[:2])
+    rows = pluralize(len(frame), "row") if is_size_exact else "rows"
+    columns = pluralize(frame.shape[1], "column") if is_size_exact else "columns"
+    column_names = list_labels(frame.columns.get_level_values(-1)[:2])
     return (
-        f"this gives {show(name)} {rows} ({preview_labels(tables[key])}) and {columns} "
+        f"this gives {quote_label(name)} {rows} ({preview_labels(tables[key])}) and {columns} "
         f"({column_names}, ...)"
     )

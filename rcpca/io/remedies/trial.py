@@ -10,9 +10,9 @@ from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 from rcpca.errors import DataError
-from rcpca.io.hints import Hints
-from rcpca.io.loading import ParsedSheet, SheetId, SheetLoader, TableReader, get_tables, parse_sheet
+from rcpca.io.loading import ParsedSheet, SheetId, SheetLoader, TableReader, get_tables, load_table
 from rcpca.io.matching import MIN_OVERLAP, AlignmentError, MatchRules, find_unmatched_tables
+from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, Table
 
 # For each sheet, the keywords of `rcpca.read` that get new values.
@@ -56,7 +56,7 @@ class TrialSheet(ParsedSheet):
         header = None if header_rows else False
         return self.load(
             replace(
-                self.options, header_rows=header_rows, header=header, most_bytes=_MAX_BYTES // 10
+                self.options, header_rows=header_rows, header=header, max_bytes=_MAX_BYTES // 10
             )
         )
 
@@ -144,8 +144,8 @@ class Trial:
             n_faults = len(find_unmatched_tables(self.tables, self.match_rules.min_overlap))
         return Progress(self.stage, -n_faults)
 
-    def parse_sheet(
-        self, sheet_id: SheetId, load: SheetLoader, options: Hints, read: TableReader
+    def load_table(
+        self, sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
     ) -> TrialSheet:
         """Parse the first rows of a sheet, or take it from the cache. This is a `SheetParser`."""
         key = _make_cache_key(sheet_id, options)
@@ -167,26 +167,26 @@ class Trial:
 
 
 def _parse_first_rows(
-    sheet_id: SheetId, load: SheetLoader, options: Hints, read: TableReader
+    sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
 ) -> TrialSheet:
     """Parse a sheet from as many of its rows as a trial can afford."""
     header: tuple[str, ...] = ()
     is_truncated = False
 
-    def load_first_rows(options: Hints) -> Sheet:
+    def load_first_rows(options: ReadOptions) -> Sheet:
         """Load the start of the sheet, and note its header and whether it was cut."""
         nonlocal header, is_truncated
-        sheet = load(replace(options, most_bytes=_MAX_BYTES))
+        sheet = load(replace(options, max_bytes=_MAX_BYTES))
         n_rows = max(_MAX_CELLS // max(sheet.body.shape[1], 1), _MIN_ROWS)
         if len(sheet.body) > n_rows:
             sheet.body = sheet.body.iloc[:n_rows]
             sheet.labels = None if sheet.labels is None else sheet.labels[:n_rows]
-            sheet.is_cut = True
+            sheet.is_truncated = True
         header = tuple(sheet.header)
-        is_truncated = sheet.is_cut
+        is_truncated = sheet.is_truncated
         return sheet
 
-    result = parse_sheet(sheet_id, load_first_rows, options, read).result
+    result = load_table(sheet_id, load_first_rows, options, read).result
     return TrialSheet(sheet_id, load, options, result, header, is_truncated)
 
 
@@ -199,7 +199,7 @@ def _make_cache(sheets: Mapping[SheetId, TrialSheet]) -> SheetCache:
     }
 
 
-def _make_cache_key(sheet_id: SheetId, options: Hints) -> tuple[SheetId, str]:
+def _make_cache_key(sheet_id: SheetId, options: ReadOptions) -> tuple[SheetId, str]:
     """Return a hashable key for a sheet and the options that it is parsed with."""
     # The repr of a compiled pattern is cut short if the pattern is long.
     pattern = "" if options.label_pattern is None else options.label_pattern.pattern

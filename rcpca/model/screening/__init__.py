@@ -64,7 +64,7 @@ def screen_blocks(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) ->
     `tables` are the user's tables that were encoded. Only they can reveal a distance matrix that
     was taken for variables.
     """
-    pipeline, prepared = Pipeline.learn(raw.keeping_raw(), model)
+    pipeline, prepared = Pipeline.fit(raw.preserve_raw(), model)
     return screen_raw_and_prepared(raw, prepared, model, pipeline, tables)
 
 
@@ -93,7 +93,7 @@ def screen_fit(record: FitRecord, totals: Mapping[str, Array]) -> tuple[list[str
 
     `totals` is the result of `compute_count_totals` on the raw blocks.
     """
-    prepared = record.training_for("screening")
+    prepared = record.require_training("screening")
     selected = _find_selected_variables(record)
     prepared_input = PreparedInput(prepared, record.model, record.pipeline, totals, selected)
     warnings = _run_checks(_PREPARED_CHECKS, prepared_input)
@@ -118,11 +118,7 @@ def _run_checks(
 
 def _find_selected_variables(record: FitRecord) -> Mask | None:
     """Return the variables that sparse blocks selected; None if there is no missing value."""
-    if record.rows.gaps is None or not record.sparse_terms:
+    if record.rows.missing_counts is None or not record.sparse_terms:
         return None
     has_weight = record.block_weights.any(axis=1)
-    return np.asarray(has_weight & record.schema.variables_in(record.sparse_terms))
-
-
-# isort: off
-screen_both = screen_raw_and_prepared  # noqa
+    return np.asarray(has_weight & record.schema.get_variable_mask(record.sparse_terms))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
-from rcpca._text import listing, printable, show
+from rcpca._text import escape_controls, list_labels, quote_label
 from rcpca.data.schema import Schema
 from rcpca.model.record import FitRecord
 from rcpca.model.screening.inputs import (
@@ -25,10 +25,10 @@ from rcpca.model.screening.inputs import (
     locate_column,
     suggest_exclusion,
 )
-from rcpca.preprocess.scaling import once_adjusted
-from rcpca.preprocess.similarity import takes_amounts
-from rcpca.spec.model import Model, kernels_of
-from rcpca.spec.values import quote
+from rcpca.preprocess.kernels import needs_uncentred_input
+from rcpca.preprocess.scaling import format_adjustment_clause
+from rcpca.spec.model import Model, get_kernel_terms
+from rcpca.spec.values import quote_name
 
 # A column of zeros does not change these kernels, although they take uncentred values.
 _KERNELS_IGNORING_ZEROS = ("braycurtis", "canberra", "cosine", "dice", "jaccard", "jensenshannon")
@@ -79,17 +79,18 @@ _LABORATORY_TERM = re.compile(
 def check_distance_matrices(raw: RawInput) -> Iterator[str]:
     """Warn of the first block that looks like a distance matrix, and is not declared as one."""
     for name, table in raw.tables.items():
-        if name in raw.blocks.schema.matrices:
+        if name in raw.blocks.schema.matrix_encodings:
             continue
         if len(table.rows) != len(table.columns) or len(table.rows) <= 3:
             continue
-        if not isinstance(table.values, pd.DataFrame | np.ndarray) or table.only_dtype is None:
+        if not isinstance(table.values, pd.DataFrame | np.ndarray) or table.common_dtype is None:
             continue
         x = np.asarray(table.values)
         if x.dtype.kind in "iuf" and not x.diagonal().any() and np.allclose(x, x.T):
             yield (
-                f"Block {show(name)} looks like distances between the rows, and its columns were "
-                f"treated as variables. If it is, write K({quote(name)}, kernel=distance)."
+                f"Block {quote_label(name)} looks like distances between the rows, and its columns "
+                f"were treated as variables. If it is, write K({quote_name(name)}, "
+                "kernel=distance)."
             )
             return
 
@@ -102,33 +103,34 @@ def check_category_case(raw: RawInput) -> Iterator[str]:
             if folded.has_duplicates:
                 variants = compress(categories, folded.duplicated(keep=False))
                 yield (
-                    f"In block {show(name)}, column {show(encoding.columns[j])}, the levels "
-                    f"{listing(variants)} differ only in case, and were treated as distinct. If "
-                    "they are one level, use one spelling."
+                    f"In block {quote_label(name)}, column {quote_label(encoding.columns[j])}, the "
+                    f"levels {list_labels(variants)} differ only in case, and were treated as "
+                    "distinct. If they are one level, use one spelling."
                 )
                 return
 
 
 def check_integer_codes(record: FitRecord) -> Iterator[ScreeningMessage]:
     """Note a numeric response or covariate whose values may be the codes of unordered classes."""
-    training = record.training_for("screening")
+    training = record.require_training("screening")
     scaling = record.pipeline.scaling
     response = record.model.response
     candidates = {}
-    if response is not None and training.values.size and record.schema.widths[response] == 1:
+    if response is not None and training.values.size and record.schema.block_sizes[response] == 1:
         # The response is the first block. Undo its centring and scaling.
         candidates[response] = training.values[:, 0] / scaling.factors[0] + scaling.means[0]
-    covariates = training.context.covariates_of(len(training))
+    covariates = training.context.get_covariates(len(training))
     start = 0
-    for name, encoding in record.schema.covariates.items():
-        if encoding.width == 1:
+    for name, encoding in record.schema.covariate_encodings.items():
+        if encoding.n_variables == 1:
             candidates[name] = covariates[:, start]
-        start += encoding.width
+        start += encoding.n_variables
     for name, values in candidates.items():
         if _is_integer_coded(values):
             yield ScreeningMessage(
-                f"{show(name)} has a few integer values, and was treated as numeric. If they are "
-                f"codes for classes or sites, write factor({printable(quote(name))}).",
+                f"{quote_label(name)} has a few integer values, and was treated as numeric. If "
+                "they are codes for classes or sites, write "
+                f"factor({escape_controls(quote_name(name))}).",
                 is_warning=False,
             )
 
@@ -146,32 +148,39 @@ def check_constant_kernel_columns(prepared: PreparedInput) -> Iterator[str]:
     """Warn of constant columns in a kernel block. Scaling reports those of other blocks."""
     blocks = prepared.blocks
     scaling = prepared.pipeline.scaling
-    if not prepared.pipeline.stand_ins or scaling.varying.all():
+    if not prepared.pipeline.kernel_column_stds or scaling.varying.all():
         return
     schema = blocks.schema
-    kernel_options = kernels_of(prepared.model)
-    kernels = [kernel_options[b].kernel if b in kernel_options else "" for b in schema.names]
-    is_constant = ~scaling.varying & schema.by_variable([bool(kernel) for kernel in kernels])
-    if blocks.gaps is not None:  # the imputation step reports the columns with no observed value
-        is_constant &= ~blocks.gaps.all(axis=0)
+    kernel_options = get_kernel_terms(prepared.model)
+    kernels = [kernel_options[b].kernel if b in kernel_options else "" for b in schema.block_names]
+    is_constant = ~scaling.varying & schema.expand_block_flags([bool(kernel) for kernel in kernels])
+    if blocks.missing is not None:  # the imputation step reports the columns with no observed value
+        is_constant &= ~blocks.missing.all(axis=0)
 
     # A constant affects only the kernels that take uncentred values.
-    has_effect = is_constant & schema.by_variable([takes_amounts(kernel) for kernel in kernels])
-    if not blocks.context.adjusts:
+    has_effect = is_constant & schema.expand_block_flags(
+        [needs_uncentred_input(kernel) for kernel in kernels]
+    )
+    if not blocks.context.has_adjustment:
         uses_zeros = [kernel not in _KERNELS_IGNORING_ZEROS for kernel in kernels]
-        has_effect &= schema.by_variable(uses_zeros) | (scaling.means != 0)
+        has_effect &= schema.expand_block_flags(uses_zeros) | (scaling.means != 0)
     has_no_effect = is_constant & ~has_effect
 
-    qualifier = f",{once_adjusted(blocks.context)}," if blocks.context.adjusts else ""
+    qualifier = (
+        f",{format_adjustment_clause(blocks.context)}," if blocks.context.has_adjustment else ""
+    )
     if has_effect.any():
         columns = [locate_column(schema, j) for j in np.flatnonzero(has_effect)]
         yield (
             f"Constant columns{qualifier} still enter a kernel's distances: "
-            f"{schema.listing(has_effect)}. Unless they belong there, "
+            f"{schema.format_variables(has_effect)}. Unless they belong there, "
             f"{suggest_exclusion(columns, schema, prepared.model)}."
         )
     if has_no_effect.any():
-        yield f"Constant columns{qualifier} change no distance: {schema.listing(has_no_effect)}."
+        yield (
+            f"Constant columns{qualifier} change no distance: "
+            f"{schema.format_variables(has_no_effect)}."
+        )
 
 
 # Bookkeeping columns
@@ -181,7 +190,7 @@ def check_bookkeeping_columns(raw: RawInput) -> Iterator[str]:
     """Warn of the columns that number the rows, or whose names are atypical of their block."""
     schema = raw.blocks.schema
     counters = _find_counters(raw)
-    for block in schema.names:
+    for block in schema.block_names:
         if block == raw.model.response:
             continue
         typical_kind, positions = _find_atypical_names(raw, block)
@@ -201,10 +210,12 @@ def check_streamed_counters(prepared: PreparedInput) -> Iterator[str]:
     if source is None or n < 2 * _MIN_COUNTER_ROWS:
         return
     counter_std = np.sqrt((n * n - 1) / 12)  # of the discrete uniform distribution
-    for block, columns, moments in zip(schema.names, schema.places, source.moments, strict=True):
+    for block, columns, moments in zip(
+        schema.block_names, schema.block_slices, source.moments, strict=True
+    ):
         if block == prepared.model.response:
             continue
-        variables = np.flatnonzero(np.abs(moments.spreads / counter_std - 1) < 1e-10)
+        variables = np.flatnonzero(np.abs(moments.stds / counter_std - 1) < 1e-10)
         counters = [locate_column(schema, columns.start + j) for j in variables]
         yield from _report_bookkeeping(counters, [], "", schema, prepared.model)
 
@@ -221,32 +232,33 @@ def _report_bookkeeping(
     `typical_kind` says what the other columns look like, such as "wavelengths".
     """
     if counters:
-        block_size = schema.widths[counters[0].block]
+        block_size = schema.block_sizes[counters[0].block]
         if len(counters) > min(_MAX_COUNTERS, (block_size - 1) / 2):
             counters = []
     clauses = []
     if atypical:
         verb = "is" if len(atypical) == 1 else "are"
-        labels = listing((get_label(schema, column) for column in atypical), 10)
+        labels = list_labels((get_label(schema, column) for column in atypical), 10)
         clauses.append(
             f"{labels} {verb} named unlike the other columns, which look like {typical_kind}"
         )
     if counters:
         verb = "counts" if len(counters) == 1 else "count"
-        labels = listing(get_label(schema, column) for column in counters)
+        labels = list_labels(get_label(schema, column) for column in counters)
         clauses.append(f"column {labels} {verb} the rows")
     if clauses:
         columns = [*atypical, *counters]
         yield (
-            f"In block {show(columns[0].block)}, {', and '.join(clauses)}. An identifier or other "
-            "metadata among the variables can dominate a component, and makes cross-validation "
-            f"optimistic. If that is what it is, {suggest_exclusion(columns, schema, model)}."
+            f"In block {quote_label(columns[0].block)}, {', and '.join(clauses)}. An identifier or "
+            "other metadata among the variables can dominate a component, and makes "
+            "cross-validation optimistic. If that is what it is, "
+            f"{suggest_exclusion(columns, schema, model)}."
         )
 
 
 def _find_atypical_names(raw: RawInput, block: str) -> tuple[str, list[int]]:
     """Return what most of a block's columns are, and the positions of the few named otherwise."""
-    if raw.blocks.schema.widths[block] <= _MIN_TYPICAL_COLUMNS:
+    if raw.blocks.schema.block_sizes[block] <= _MIN_TYPICAL_COLUMNS:
         return "", []
     names = raw.column_names.get(block)
     if not names:
@@ -338,7 +350,7 @@ def _find_counters(raw: RawInput) -> list[ColumnRef]:
     has_counter_range = (ranges >= _MIN_COUNTER_ROWS - 3) & (ranges < 2 * n)
     candidates = np.flatnonzero(~is_fractional & has_counter_range)
     if len(candidates) > _MAX_COUNTER_CANDIDATES:
-        block_ends = [columns.stop for columns in blocks.schema.places]
+        block_ends = [columns.stop for columns in blocks.schema.block_slices]
         block_indices = np.searchsorted(block_ends, candidates, "right")
         # A candidate is interior if the k-th before it and the k-th after it are in one block.
         k = _N_END_CANDIDATES

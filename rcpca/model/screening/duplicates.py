@@ -10,8 +10,8 @@ from itertools import islice
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, column_squares, lengths
-from rcpca._text import series, show
+from rcpca._linalg import Array, Indices, Mask, norm_by_column, sum_of_squares
+from rcpca._text import join_words, quote_label
 from rcpca.data.schema import Schema
 from rcpca.model.screening.inputs import (
     N_SAMPLE_ROWS,
@@ -56,9 +56,9 @@ def check_duplicate_columns(raw: RawInput) -> Iterator[str]:
     """
     schema = raw.blocks.schema
     response = raw.model.response
-    if raw.blocks.source is not None or np.count_nonzero(list(schema.widths.values())) < 2:
+    if raw.blocks.source is not None or np.count_nonzero(list(schema.block_sizes.values())) < 2:
         return
-    n_variables = schema.places[-1].stop
+    n_variables = schema.block_slices[-1].stop
     duplicates = []
     for pair in islice(_iter_collinear_pairs(raw), _MAX_PAIRS):
         if _is_duplicate(raw, pair, _EXACT_CORRELATION, n_tests=n_variables**2 / 2):
@@ -68,7 +68,7 @@ def check_duplicate_columns(raw: RawInput) -> Iterator[str]:
         if _is_duplicate(raw, pair, threshold, n_tests=1):
             duplicates.append(pair)
     if response is not None:
-        n_tests = schema.widths[response] * n_variables
+        n_tests = schema.block_sizes[response] * n_variables
         for pair in _iter_response_pairs(raw):
             if _is_duplicate(raw, pair, _NEAR_CORRELATION, n_tests):
                 duplicates.append(pair)
@@ -119,7 +119,7 @@ def _format_pairs(pairs: list[_ColumnPair], schema: Schema) -> str:
     """List the first few pairs, as in "'x' in 'b' duplicates 'y' in 'a'"."""
 
     def format_column(column: ColumnRef) -> str:
-        return f"{show(get_label(schema, column))} in {show(column.block)}"
+        return f"{quote_label(get_label(schema, column))} in {quote_label(column.block)}"
 
     clauses = []
     for original, duplicate in sorted(set(pairs)):
@@ -128,7 +128,7 @@ def _format_pairs(pairs: list[_ColumnPair], schema: Schema) -> str:
         clauses.append(f"{format_column(duplicate)} {verb} {format_column(original)}")
     if len(clauses) > 3:
         clauses = [*clauses[:3], "so on"]
-    return series(clauses)
+    return join_words(clauses)
 
 
 # Finding candidate pairs
@@ -141,7 +141,7 @@ def _iter_collinear_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
     ratio makes them adjacent.
     """
     sample = raw.sample
-    if raw.blocks.rows.gaps is not None:  # impute each column's maximum
+    if raw.blocks.rows.missing_counts is not None:  # impute each column's maximum
         sample = np.where(np.isnan(sample), np.fmax.reduce(sample), sample)
     numerators, denominators = _PROJECTIONS[:, : len(sample)] @ (sample - sample[0])
     angles = np.arctan(numerators / denominators)
@@ -162,7 +162,7 @@ def _iter_collinear_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
 
 
 def _iter_cross_block_pairs(
-    schema: Schema, order: Positions, equals_next: Mask
+    schema: Schema, order: Indices, equals_next: Mask
 ) -> Iterator[_ColumnPair]:
     """Pair the first of each run of equal variables with each of the others in a later block.
 
@@ -174,7 +174,7 @@ def _iter_cross_block_pairs(
     run_starts = np.flatnonzero(np.concatenate([[True], ~equals_next]))
     run_lengths = np.diff(run_starts, append=len(order))
     originals = np.repeat(np.minimum.reduceat(order, run_starts), run_lengths)
-    block_indices = np.repeat(np.arange(len(schema.names)), list(schema.widths.values()))
+    block_indices = np.repeat(np.arange(len(schema.block_names)), list(schema.block_sizes.values()))
     crosses = block_indices[originals] != block_indices[order]
     for original, duplicate in sorted(zip(originals[crosses], order[crosses], strict=True)):
         yield locate_column(schema, original), locate_column(schema, duplicate)
@@ -202,8 +202,8 @@ def _iter_response_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
     """Pair each column of the response with the predictors that track it in a sample of rows."""
     schema = raw.blocks.schema
     values = raw.blocks.values
-    response = schema.names[0]
-    n_responses = schema.places[0].stop
+    response = schema.block_names[0]
+    n_responses = schema.block_slices[0].stop
     if n_responses > _MAX_RESPONSE_VARIABLES:
         return
     # With the rows at the extremes of the response, the sample has a row of every class.
@@ -213,7 +213,7 @@ def _iter_response_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
     if np.isnan(sample).any():
         sample = _impute_nearest_response(sample, n_responses)
     predictors = _standardize(sample[:, n_responses:])
-    for j, columns in enumerate(schema.encodings[response].places):
+    for j, columns in enumerate(schema.encodings[response].column_slices):
         correlations = _compute_multiple_correlations(_standardize(sample[:, columns]), predictors)
         high = np.flatnonzero(correlations > 0.995)
         highest = high[np.argsort(-correlations[high], kind="stable")[:_N_CHEAP_CANDIDATES]]
@@ -312,12 +312,12 @@ def _compute_multiple_correlations(x: Array, y: Array) -> Array:
     if x.shape[1] > 1:
         basis, singular_values, _ = np.linalg.svd(np.nan_to_num(x), full_matrices=False)
         x = basis[:, singular_values > 1e-6]
-    return lengths(x.T @ y)
+    return norm_by_column(x.T @ y)
 
 
 def _standardize(x: Array) -> Array:
     """Centre each column and scale it to unit norm. A constant column becomes NaN."""
     x = x - x[0]  # so that a constant is exactly 0
     x -= x.mean(axis=0)
-    standardized: Array = x / np.sqrt(column_squares(x))
+    standardized: Array = x / np.sqrt(sum_of_squares(x))
     return standardized

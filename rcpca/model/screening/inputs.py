@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
-from rcpca._text import printable, series, show
+from rcpca._text import escape_controls, join_words, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.data.schema import Schema
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, terms_of
-from rcpca.spec.values import quote
+from rcpca.spec.model import Model, get_terms
+from rcpca.spec.values import quote_name
 
 # A check first looks at about this many rows, and then reads in full only the suspect columns.
 N_SAMPLE_ROWS = 12
@@ -78,9 +78,9 @@ class RawInput:
         """Return a column as rows x variables: one if it is numeric, or its levels' indicators."""
         schema = self.blocks.schema
         encoding = schema.encodings[column.block]
-        block = self.blocks.values[:, schema.places[schema.names.index(column.block)]]
+        block = self.blocks.values[:, schema.block_slices[schema.block_names.index(column.block)]]
         j = column.position
-        return block[:, encoding.places[j] if encoding.categories else slice(j, j + 1)]
+        return block[:, encoding.column_slices[j] if encoding.categories else slice(j, j + 1)]
 
 
 @dataclass(frozen=True)
@@ -102,12 +102,12 @@ class PreparedInput:
 
 def locate_column(schema: Schema, variable: int | np.intp) -> ColumnRef:
     """Return the user's column that gave a variable, which is numbered across all the blocks."""
-    b = bisect_right(schema.places, int(variable), key=lambda columns: columns.stop)
-    encoding = schema.encodings[schema.names[b]]
-    position = int(variable) - schema.places[b].start
+    b = bisect_right(schema.block_slices, int(variable), key=lambda columns: columns.stop)
+    encoding = schema.encodings[schema.block_names[b]]
+    position = int(variable) - schema.block_slices[b].start
     if encoding.categories:
-        position = bisect_right(encoding.places, position, key=lambda columns: columns.stop)
-    return ColumnRef(schema.names[b], position)
+        position = bisect_right(encoding.column_slices, position, key=lambda columns: columns.stop)
+    return ColumnRef(schema.block_names[b], position)
 
 
 def get_label(schema: Schema, column: ColumnRef) -> object:
@@ -124,27 +124,27 @@ def suggest_exclusion(columns: Iterable[ColumnRef], schema: Schema, model: Model
     new_terms = []
     for block, names in names_by_block.items():
         if len(names) == len(schema.encodings[block].columns):
-            clauses.append(f"exclude block {show(block)}")
+            clauses.append(f"exclude block {quote_label(block)}")
         elif len(names) > _MAX_LISTED_COLUMNS:
-            clauses.append(f"exclude all such columns from block {show(block)}")
+            clauses.append(f"exclude all such columns from block {quote_label(block)}")
         else:
             new_terms.append(_format_reduced_term(block, names, model))
     if new_terms:
-        clauses.append(f"write {printable(series(new_terms))} in the spec")
-    return series(clauses)
+        clauses.append(f"write {escape_controls(join_words(new_terms))} in the spec")
+    return join_words(clauses)
 
 
 def _format_reduced_term(block: str, excluded_names: list[str], model: Model) -> str:
     """Write a block's term of the spec, with its transforms, minus some columns."""
-    term = terms_of(model)[model.blocks.index(block)]
+    term = get_terms(model)[model.blocks.index(block)]
     signed_selections = [
         f"{'-' if selection.remove else '+'} {selection.columns}" for selection in term.selections
     ]
     selected = " ".join(signed_selections)[2:] or "*"  # without the first sign
-    excluded = " - ".join(map(quote, excluded_names))
-    text = f"{quote(block)} = {selected} - {excluded}"
+    excluded = " - ".join(map(quote_name, excluded_names))
+    text = f"{quote_name(block)} = {selected} - {excluded}"
     if not term.calls:
         return f"({text})"
     for call in term.calls:
-        text = call.around(text)
+        text = call.format_call(text)
     return text

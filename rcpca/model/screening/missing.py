@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._text import count, listing, printable, show
-from rcpca.data.align.tables import unpadded
+from rcpca._text import escape_controls, list_labels, pluralize, quote_label
 from rcpca.data.containers import UserTable
+from rcpca.data.labels import strip_leading_zeros
 from rcpca.model.record import FitRecord
 from rcpca.model.screening.inputs import N_SAMPLE_ROWS, PreparedInput, RawInput, ScreeningMessage
-from rcpca.spec.model import terms_of
-from rcpca.spec.values import quote
+from rcpca.spec.model import get_terms
+from rcpca.spec.values import quote_name
 
 # An instrument's intensities start above this, and counts do not. A narrower block of such large
 # values may be amounts of money.
@@ -29,23 +29,23 @@ _MIN_OBSERVED_PROPORTION = 1 / 3
 
 def check_zero_padded_labels(raw: RawInput) -> Iterator[str]:
     """Warn of rows that some block lacks, and whose labels differ only in leading zeros."""
-    missing = raw.blocks.rows.gaps
-    if missing is None or missing.absent_rows < 2:
+    missing = raw.blocks.rows.missing_counts
+    if missing is None or missing.n_absent_rows < 2:
         return
     variants: dict[object, list[object]] = {}
-    for label in missing.rows.unique().tolist():
-        variants.setdefault(unpadded(label), []).append(label)
-    labelled_tables = [table for table in raw.tables.values() if table.has_rows]
+    for label in missing.incomplete_rows.unique().tolist():
+        variants.setdefault(strip_leading_zeros(label), []).append(label)
+    labelled_tables = [table for table in raw.tables.values() if table.has_row_labels]
     pairs = []
     for labels in variants.values():
         # If one table has all the variants, they are different individuals.
         if len(labels) > 1 and not any(_has_rows(table, labels) for table in labelled_tables):
             pairs.append(labels[:2])
     if pairs:
-        others = f", like {count(len(pairs) - 1, 'other pair')}" if len(pairs) > 1 else ""
+        others = f", like {pluralize(len(pairs) - 1, 'other pair')}" if len(pairs) > 1 else ""
         yield (
-            f"The row labels {listing(pairs[0])} differ only in leading zeros{others}, and were "
-            "treated as different individuals. If they are the same, use one spelling."
+            f"The row labels {list_labels(pairs[0])} differ only in leading zeros{others}, and "
+            "were treated as different individuals. If they are the same, use one spelling."
         )
 
 
@@ -56,7 +56,9 @@ def _has_rows(table: UserTable, labels: list[object]) -> bool:
 def check_zeros_as_missing(raw: RawInput) -> Iterator[str]:
     """Warn of an untransformed block of intensities, or of their logarithms, that has zeros."""
     schema = raw.blocks.schema
-    for name, term, columns in zip(schema.names, terms_of(raw.model), schema.places, strict=True):
+    for name, term, columns in zip(
+        schema.block_names, get_terms(raw.model), schema.block_slices, strict=True
+    ):
         x = raw.sample[:, columns]
         if term.calls or x.shape[1] < _MIN_INTENSITY_COLUMNS or not (x[:, :500] == 0).any():
             continue
@@ -66,10 +68,10 @@ def check_zeros_as_missing(raw: RawInput) -> Iterator[str]:
         # Logarithms lie in a narrow range far from 0, and unlike ratings have many distinct values.
         are_logarithms = nonzero.min() > nonzero.max() / 3 and len(np.unique(nonzero[:99])) > 30
         if nonzero.min() >= _MIN_INTENSITY or are_logarithms:
-            call = f"missing({printable(quote(name))}, value=0)"
+            call = f"missing({escape_controls(quote_name(name))}, value=0)"
             yield (
-                f"Block {show(name)} has zeros far below all its other values, and they were "
-                f"treated as measurements. If 0 means below the detection limit, write "
+                f"Block {quote_label(name)} has zeros far below all its other values, and they "
+                "were treated as measurements. If 0 means below the detection limit, write "
                 f"censored({call}); if it means not measured, {call} with na=model."
             )
 
@@ -77,33 +79,34 @@ def check_zeros_as_missing(raw: RawInput) -> Iterator[str]:
 def check_dropped_rows(prepared: PreparedInput) -> Iterator[str]:
     """Warn if na=drop removed over half of the rows, and name the least complete block."""
     schema = prepared.blocks.schema
-    missing = prepared.blocks.rows.gaps
+    missing = prepared.blocks.rows.missing_counts
     if prepared.model.options.na != "drop" or missing is None:
         return
-    n_dropped = len(missing.rows)
-    n_rows = len(prepared.blocks.rows.given)
+    n_dropped = len(missing.incomplete_rows)
+    n_rows = len(prepared.blocks.rows.all_labels)
     if 2 * n_dropped <= n_rows:
         return
     n_missing_per_column = {
         name: n_missing / max(len(schema.encodings[name].columns), 1)
-        for name, n_missing in missing.cells.items()
+        for name, n_missing in missing.n_missing_by_block.items()
     }
     worst_block = max(n_missing_per_column, key=n_missing_per_column.__getitem__)
-    if 2 * missing.absent_rows > n_dropped:
+    if 2 * missing.n_absent_rows > n_dropped:
         remedy = "Check that the blocks use the same labels for the same individuals"
     else:
         remedy = "Exclude its least complete columns"
-    if worst_block != prepared.model.response and worst_block not in schema.matrices:
+    if worst_block != prepared.model.response and worst_block not in schema.matrix_encodings:
         remedy += ", or use na=model to keep the rows"
     yield (
-        f"na=drop excluded {n_dropped:,} of {n_rows:,} rows: {listing(missing.rows)}. Block "
-        f"{show(worst_block)} has the highest proportion of missing values. {remedy}."
+        f"na=drop excluded {n_dropped:,} of {n_rows:,} rows: "
+        f"{list_labels(missing.incomplete_rows)}. Block {quote_label(worst_block)} has the highest "
+        f"proportion of missing values. {remedy}."
     )
 
 
 def check_block_overlap(record: FitRecord) -> Iterator[ScreeningMessage]:
     """Warn of the two blocks with the fewest observed rows in common, if those are too few."""
-    observed = record.rows.observed
+    observed = record.rows.observed_blocks
     if observed is None:
         return
     n = len(observed)
@@ -112,9 +115,9 @@ def check_block_overlap(record: FitRecord) -> Iterator[ScreeningMessage]:
     a, b = np.unravel_index(overlap.argmin(), overlap.shape)
     min_overlap = min(max(n / 2, _MIN_OVERLAP_ROWS), n)
     if overlap[a, b] < min_overlap:
-        names = record.schema.names
+        names = record.schema.block_names
         yield ScreeningMessage(
-            f"Blocks {show(names[a])} and {show(names[b])} are both observed in only "
+            f"Blocks {quote_label(names[a])} and {quote_label(names[b])} are both observed in only "
             f"{overlap[a, b]:,.0f} of {n:,} rows. The other rows are imputed from those few, which "
             "can make unrelated blocks agree closely. Read result.observed_agreement, and run "
             "rcpca.permutation_test, which does not count imputed values as agreement."
@@ -129,24 +132,24 @@ def check_nearly_empty_columns(prepared: PreparedInput) -> Iterator[str]:
     """
     blocks = prepared.blocks
     schema = blocks.schema
-    if blocks.gaps is None:
+    if blocks.missing is None:
         return
-    observed = ~blocks.gaps
+    observed = ~blocks.missing
     n_observed = observed.sum(axis=0)
-    n_rows_by_block = [observed[:, columns].any(axis=1).sum() for columns in schema.places]
-    n_rows = np.repeat(n_rows_by_block, list(schema.widths.values()))
+    n_rows_by_block = [observed[:, columns].any(axis=1).sum() for columns in schema.block_slices]
+    n_rows = np.repeat(n_rows_by_block, list(schema.block_sizes.values()))
     is_nearly_empty = (n_observed > 0) & (n_observed < _MIN_OBSERVED_PROPORTION * n_rows)
     if not is_nearly_empty.any():
         return
     message = (
         f"Nearly empty columns, with at most {n_observed[is_nearly_empty].max():,} of "
-        f"{len(blocks):,} values: {schema.listing(is_nearly_empty, 10)}. They are mostly imputed "
-        "from the other variables, which can make noise look like a marker."
+        f"{len(blocks):,} values: {schema.format_variables(is_nearly_empty, 10)}. They are mostly "
+        "imputed from the other variables, which can make noise look like a marker."
     )
     if prepared.selected is not None:
         is_selected = is_nearly_empty & prepared.selected
         if is_selected.any():
-            message += f" The fit selected {schema.listing(is_selected, 10)}."
+            message += f" The fit selected {schema.format_variables(is_selected, 10)}."
     message += " Exclude them, and fit again."
     if prepared.model.options.na == "impute":
         message += " Or use na=model, which imputes such columns more cautiously."

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Positions, norm, ratio, top_eigenpairs
-from rcpca._text import listing, printable, series, show
+from rcpca._linalg import Array, Indices, norm, safe_divide, top_eigenpairs
+from rcpca._text import escape_controls, join_words, list_labels, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.model.record import FitRecord
 from rcpca.model.screening.inputs import N_SAMPLE_ROWS, PreparedInput, ScreeningMessage
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, kernels_of, terms_of
-from rcpca.spec.values import quote
+from rcpca.spec.model import Model, get_kernel_terms, get_terms
+from rcpca.spec.values import quote_name
 
 # Outliers that dominate a consensus component
 
@@ -60,7 +60,7 @@ def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
     # Components x rows: each row's contribution to the variance, up to a constant factor.
     all_contributions = np.square(record.scores.consensus.T, order="C")
     if record.rows.weights is not None:
-        all_contributions *= record.rows.shares
+        all_contributions *= record.rows.sample_weight
     outlier_clauses = []
     skewness_clauses = []
     advice = _ONE_OUTLIER_ADVICE
@@ -70,10 +70,10 @@ def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
             outliers = _find_single_outlier(record, contributions)
         if not outliers:
             continue
-        labels = listing(record.rows.labels[outliers], 10)
+        labels = list_labels(record.rows.labels[outliers], 10)
         proportion = contributions[outliers].sum() / contributions.sum()
         subject = f"row {labels} accounts" if len(outliers) == 1 else f"rows {labels} account"
-        clause = f"{subject} for {proportion:.0%} of the variance of {record.components[h]}"
+        clause = f"{subject} for {proportion:.0%} of the variance of {record.component_names[h]}"
         if _is_skewed_tail(_sample_leading_variables(record, h), outliers):
             skewness_clauses.append(clause)
         else:
@@ -91,7 +91,7 @@ def _join_clauses(clauses: list[str]) -> str:
     """Join the first few clauses into a sentence."""
     if len(clauses) > 4:
         clauses = [*clauses[:3], f"so on for {len(clauses) - 3} more"]
-    text = series(clauses)
+    text = join_words(clauses)
     return f"{text[0].upper()}{text[1:]}."
 
 
@@ -101,15 +101,15 @@ def _can_rule_out_outliers(record: FitRecord) -> bool:
     That saves the pass over streamed blocks that their scores would need.
     """
     source = record.training.source if record.training else None
-    if "scores" in record.known or record.factor_rows is None or source is None:
+    if "scores" in record.cache or record.covariance_factor is None or source is None:
         return False
-    max_deviations = source.peaks
+    max_deviations = source.max_deviations
     if max_deviations is None:
         return False
     scaling = record.pipeline.scaling
-    weights = record.fitted.projection.direct.consensus
+    weights = record.fitted.projection.weights.consensus
     score_bounds = (max_deviations * scaling.factors)[scaling.varying] @ np.abs(weights)
-    variances = np.sum((record.factor_rows @ weights) ** 2, axis=0)
+    variances = np.sum((record.covariance_factor @ weights) ** 2, axis=0)
     return bool(np.all(score_bounds**2 <= len(record.rows) * variances / 2))
 
 
@@ -119,7 +119,7 @@ def _find_single_outlier(record: FitRecord, contributions: Array) -> list[int]:
     total = contributions.sum()
     if contributions[largest] <= total / 2:
         return []
-    sample_weight = record.rows.shares  # sums to 1
+    sample_weight = record.rows.sample_weight  # sums to 1
     effective_n = 1 / float(sample_weight @ sample_weight)
     is_significant = contributions[largest] > total * _compute_critical_proportion(effective_n)
     return [largest] if is_significant else []
@@ -160,7 +160,7 @@ def _find_outlier_group(record: FitRecord, h: int, contributions: Array) -> list
         return []
     # Sparse data has long tails. Streamed variables cannot be checked for skewness, so their
     # outliers must be well separated from the other rows.
-    if not record.training_for("screening").values.size:
+    if not record.require_training("screening").values.size:
         distances = np.abs(scores - median)
         if distances[is_outlier].min() < 3 * distances[~is_outlier].max():
             return []
@@ -175,7 +175,7 @@ def _is_categorical_component(record: FitRecord, h: int) -> bool:
     encodings = record.schema.encodings.values()
     return any(
         encoding.is_categorical and loadings[columns].max() > _MIN_CATEGORY_LOADING
-        for encoding, columns in zip(encodings, record.pipeline.varying_places, strict=True)
+        for encoding, columns in zip(encodings, record.pipeline.varying_slices, strict=True)
     )
 
 
@@ -191,11 +191,11 @@ def _sample_leading_variables(record: FitRecord, h: int) -> Array:
 
     For streamed blocks, return the component's scores as the only column.
     """
-    training = record.training_for("screening")
+    training = record.require_training("screening")
     if not training.values.size:
         return record.scores.consensus[:, [h]]
     leading = np.abs(record.solution.loadings.consensus[:, h]).argmax()
-    block = next(columns for columns in record.pipeline.varying_places if leading < columns.stop)
+    block = next(columns for columns in record.pipeline.varying_slices if leading < columns.stop)
     step = (block.stop - block.start) // _MAX_SKEWNESS_VARIABLES + 1
     sampled = np.arange(block.start, block.stop, step)
     return training.values[:, [leading, *sampled[sampled != leading]]]
@@ -211,7 +211,7 @@ def _is_skewed_tail(x: Array, outliers: list[int]) -> bool:
         x = -x  # so that the outliers are in the right tail
     inliers = np.delete(x, outliers, axis=0)
     centered = inliers - inliers.mean(axis=0)
-    skewness = np.mean(ratio(centered, centered.std(axis=0)) ** 3, axis=0)
+    skewness = np.mean(safe_divide(centered, centered.std(axis=0)) ** 3, axis=0)
     if max(skewness[0], np.median(skewness)) < _MIN_SKEWNESS:
         return False
 
@@ -220,8 +220,8 @@ def _is_skewed_tail(x: Array, outliers: list[int]) -> bool:
     minima = inliers.min(axis=0)
     excess = inliers - minima
     typical_excess = np.maximum(np.median(excess, axis=0), excess.mean(axis=0) / 10)
-    relative_excess = ratio((x - minima).clip(0), typical_excess)
-    tail_lengths = ratio(excess.max(axis=0), typical_excess)
+    relative_excess = safe_divide((x - minima).clip(0), typical_excess)
+    tail_lengths = safe_divide(excess.max(axis=0), typical_excess)
 
     # An erroneous value is far beyond the inliers' tails, even on a log scale.
     if relative_excess[outliers, 0].max() > max(tail_lengths[0], np.median(tail_lengths)) ** 3:
@@ -257,14 +257,16 @@ _KERNELS_IGNORING_TOTALS = ("correlation", "cosine", "dice", "jaccard", "jensens
 def compute_count_totals(raw: Blocks, model: Model) -> dict[str, Array]:
     """Return the totals of a sample of rows, for each block of counts that is not normalised."""
     totals = {}
-    kernels = kernels_of(model)
-    for name, term, columns in zip(model.blocks, terms_of(model), raw.schema.places, strict=True):
+    kernels = get_kernel_terms(model)
+    for name, term, columns in zip(
+        model.blocks, get_terms(model), raw.schema.block_slices, strict=True
+    ):
         x = raw.values[:, columns]
         if len(x) < _MIN_COUNT_ROWS or x.shape[1] < _MIN_COUNT_COLUMNS or not _is_count_data(x):
             continue
         if name in kernels and kernels[name].kernel in _KERNELS_IGNORING_TOTALS:
             continue
-        if any(call.declared.evens_rows for call in term.calls):
+        if any(call.declaration.normalizes_rows for call in term.calls):
             continue
         sample = _sample_depth_rows(x)
         sums = sample.sum(axis=1)
@@ -278,8 +280,8 @@ def check_sequencing_depth(prepared: PreparedInput) -> Iterator[str]:
     """Warn if the first principal component of a preprocessed block of counts is its row total."""
     pipeline = prepared.pipeline
     for name, totals in prepared.count_totals.items():
-        columns = pipeline.varying_places[prepared.blocks.schema.names.index(name)]
-        stds = pipeline.varying_spreads[columns]
+        columns = pipeline.varying_slices[prepared.blocks.schema.block_names.index(name)]
+        stds = pipeline.varying_stds[columns]
         if len(stds) < _MIN_COUNT_COLUMNS or totals.min() == totals.max():
             continue
         partition = np.argpartition(-stds, min(_MAX_DEPTH_VARIABLES, len(stds) - 1))
@@ -292,12 +294,12 @@ def check_sequencing_depth(prepared: PreparedInput) -> Iterator[str]:
         _, eigenvectors = top_eigenpairs(x @ x.T, 1)
         correlation = abs(np.corrcoef(total_ranks, _rank(eigenvectors[:, 0]))[0, 1])
         if correlation >= _MIN_DEPTH_CORRELATION:
-            block = printable(quote(name))
+            block = escape_controls(quote_name(name))
             yield (
-                f"Block {show(name)} looks like counts, and its first principal component follows "
-                f"the row totals, with a rank correlation of {correlation:.2f}. If those only "
-                f"reflect sequencing depth or sampling effort, write clr({block}, offset=1) or "
-                f"log2(cpm({block}), offset=1)."
+                f"Block {quote_label(name)} looks like counts, and its first principal component "
+                f"follows the row totals, with a rank correlation of {correlation:.2f}. If those "
+                f"only reflect sequencing depth or sampling effort, write clr({block}, offset=1) "
+                f"or log2(cpm({block}), offset=1)."
             )
 
 
@@ -341,7 +343,7 @@ _MIN_AUTOCORRELATION_Z = 2.0
 
 
 def check_row_independence(
-    prepared: Blocks, model: Model, pipeline: Pipeline, strata: Positions | None = None
+    prepared: Blocks, model: Model, pipeline: Pipeline, strata: Indices | None = None
 ) -> Iterator[str]:
     """Warn of duplicate row labels, or of autocorrelation between adjacent rows in several blocks.
 
@@ -353,7 +355,7 @@ def check_row_independence(
     labels = prepared.labels
     consequence = "so this analysis can give false positives"
     if not labels.is_unique:
-        duplicates = listing(labels[labels.duplicated()].unique(), 3)
+        duplicates = list_labels(labels[labels.duplicated()].unique(), 3)
         yield (
             f"Several rows have the label {duplicates}. If those are from one subject they are not "
             f"independent, {consequence}. Name a column of the subjects in the spec, with "
@@ -364,26 +366,26 @@ def check_row_independence(
     # Among many blocks, two would seem autocorrelated by chance.
     if len(autocorrelated) >= max(2, len(model.blocks) / 3):
         yield (
-            f"Adjacent rows are correlated in the blocks {listing(autocorrelated)}. Such rows are "
-            f"not independent, {consequence}. In the spec, add subject=NAME for repeated measures, "
-            "series=true for rows in order of time, or groups=NAME for batches."
+            f"Adjacent rows are correlated in the blocks {list_labels(autocorrelated)}. Such rows "
+            f"are not independent, {consequence}. In the spec, add subject=NAME for repeated "
+            "measures, series=true for rows in order of time, or groups=NAME for batches."
         )
 
 
 def _find_autocorrelated_blocks(
-    prepared: Blocks, model: Model, pipeline: Pipeline, strata: Positions | None
+    prepared: Blocks, model: Model, pipeline: Pipeline, strata: Indices | None
 ) -> list[str]:
     """Return the blocks in which most leading principal components are autocorrelated at lag 1.
 
     The median is used since rows that are merely sorted are autocorrelated in only one or two.
     """
-    x = prepared.store.dense()[:_MAX_DEPENDENCE_ROWS]
+    x = prepared.store.to_dense()[:_MAX_DEPENDENCE_ROWS]
     codes = np.zeros(len(x), np.intp) if strata is None else strata[:_MAX_DEPENDENCE_ROWS]
     indicators = np.unique(codes)[:, None] == codes  # strata x rows
     nuisance_basis = indicators.T / np.sqrt(indicators.sum(axis=1))
     dof = len(x) - len(indicators) + 1
     autocorrelated = []
-    for name, columns in zip(model.blocks, pipeline.column_places, strict=True):
+    for name, columns in zip(model.blocks, pipeline.column_slices, strict=True):
         components = _compute_residual_components(x[:, columns], nuisance_basis)
         n_components = components.shape[1]
         if n_components == 0:

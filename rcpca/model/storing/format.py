@@ -15,40 +15,47 @@ import numpy as np
 import pandas as pd
 
 from rcpca._stored import (
-    FLAG,
+    BOOLEAN,
     FLOAT,
+    INTEGER,
     TEXT,
-    WHOLE,
-    Converted,
-    Each,
+    ArrayEntry,
+    Attribute,
+    ConvertedEntry,
+    DictEntry,
     Entry,
-    Keyed,
-    Maybe,
-    Numbers,
-    Part,
-    Scalar,
+    ListEntry,
+    ObjectEntry,
+    OptionalEntry,
+    ScalarEntry,
     Sizes,
     resolve_attribute,
 )
 from rcpca._version import __version__
-from rcpca.data.backends.source import Source
+from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
-from rcpca.data.context import Context
-from rcpca.data.rows import Gaps, Rows
+from rcpca.data.rows import MissingCounts, RowContext, Rows
 from rcpca.data.schema import Encoding, Schema
-from rcpca.engine import Covariances, PerBlock, Projection, Search, Solution, Tie
+from rcpca.engine import (
+    PartialScoreCovariances,
+    PerBlock,
+    Projection,
+    SelectionTie,
+    Solution,
+    SolverReport,
+)
 from rcpca.errors import DataError, SpecError
 from rcpca.model.fitted import FittedModel
+from rcpca.model.interpretation import GroupTables, PartialAxes, RowStatistics
 from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
-from rcpca.model.settings import engine_settings
+from rcpca.model.settings import build_settings
 from rcpca.model.storing.archive import ArchiveError, make_corruption_error
 from rcpca.model.storing.format_1 import upgrade_document
 from rcpca.model.storing.labels import LABEL_ENTRY, IndexEntry
-from rcpca.model.views import BlockAxes, GroupTables, RowViews
 from rcpca.preprocess.pipeline import Pipeline, get_step_types
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, is_multilevel, links_of
+from rcpca.spec.model import Model, get_links, is_multilevel
 from rcpca.spec.parser import parse
 
 
@@ -64,8 +71,8 @@ class _PerBlockEntry(Entry):
     def read(self, stored: Any, sizes: Sizes) -> PerBlock:
         block_slices = sizes[self.slices_key]
         shape = {"rows": block_slices[-1].stop, "H": sizes["H"]}
-        stacked = Numbers("rows", "H").read(stored["blocks"], shape)
-        consensus = Numbers("rows", "H").read(stored["super"], shape)
+        stacked = ArrayEntry("rows", "H").read(stored["blocks"], shape)
+        consensus = ArrayEntry("rows", "H").read(stored["super"], shape)
         return PerBlock([stacked[block_slice] for block_slice in block_slices], consensus)
 
 
@@ -82,138 +89,188 @@ class _OrErrorMessage(Entry):
         return stored if isinstance(stored, str) else self.entry.read(stored, sizes)
 
 
-_ENCODING = Part(
+_ENCODING = ObjectEntry(
     Encoding,
     {
         "columns": IndexEntry("columns"),
-        "categories": Keyed(Each(LABEL_ENTRY), key=Scalar(int, below="columns")),
-        "column_rounding": Numbers("columns"),
-        "origin": Maybe(TEXT),
+        "categories": DictEntry(ListEntry(LABEL_ENTRY), key=ScalarEntry(int, below="columns")),
+        "column_rounding": ArrayEntry("columns"),
+        "origin": OptionalEntry(TEXT),
     },
 )
-_SCHEMA = Part(
+_SCHEMA = ObjectEntry(
     Schema,
     {
-        "encodings": Keyed(_ENCODING),
-        "matrices": Keyed(replace(_ENCODING, meaning={"columns": "n"})),
-        "groups": Maybe(Each(LABEL_ENTRY)),
-        "covariates": Keyed(_ENCODING),
+        "encodings": DictEntry(_ENCODING),
+        "matrices": Attribute(
+            "matrix_encodings", DictEntry(replace(_ENCODING, size_aliases={"columns": "n"}))
+        ),
+        "groups": Attribute("group_labels", OptionalEntry(ListEntry(LABEL_ENTRY))),
+        "covariates": Attribute("covariate_encodings", DictEntry(_ENCODING)),
     },
 )
-_ROWS = Part(
+_ROWS = ObjectEntry(
     Rows,
     {
         "labels": IndexEntry("n"),
-        "labelled": FLAG,
-        "gaps": Maybe(
-            Part(Gaps, {"cells": Keyed(WHOLE), "absent_rows": WHOLE, "rows": IndexEntry()})
+        "labelled": Attribute("has_labels", BOOLEAN),
+        "gaps": Attribute(
+            "missing_counts",
+            OptionalEntry(
+                ObjectEntry(
+                    MissingCounts,
+                    {
+                        "cells": Attribute("n_missing_by_block", DictEntry(INTEGER)),
+                        "absent_rows": Attribute("n_absent_rows", INTEGER),
+                        "rows": Attribute("incomplete_rows", IndexEntry()),
+                    },
+                )
+            ),
         ),
-        "observed": Maybe(Numbers("n", "B", kinds="b")),
-        "warnings": Each(TEXT),
-        "label_warning": Maybe(TEXT),
-        "groups": Maybe(Numbers("n", kinds="i", below="G")),
-        "weights": Maybe(Numbers("n", finite=True)),
-        "subjects": Maybe(Numbers("n", kinds="i", below="n")),
+        "observed": Attribute("observed_blocks", OptionalEntry(ArrayEntry("n", "B", kinds="b"))),
+        "warnings": ListEntry(TEXT),
+        "label_warning": OptionalEntry(TEXT),
+        "groups": OptionalEntry(ArrayEntry("n", kinds="i", below="G")),
+        "weights": OptionalEntry(ArrayEntry("n", finite=True)),
+        "subjects": OptionalEntry(ArrayEntry("n", kinds="i", below="n")),
     },
 )
-_PROJECTION = Part(
+_PROJECTION = ObjectEntry(
     Projection,
     {
-        "direct": _PerBlockEntry("column slices"),
-        "carried": Converted(Numbers("B", "H", "H"), np.array, list),
+        "direct": Attribute("weights", _PerBlockEntry("column slices")),
+        "carried": Attribute(
+            "consensus_slopes", ConvertedEntry(ArrayEntry("B", "H", "H"), np.array, list)
+        ),
     },
 )
-_SEARCH = Part(
-    Search,
+_SEARCH = ObjectEntry(
+    SolverReport,
     {
-        "history": Numbers("steps"),
-        "progress": Numbers("steps"),
-        "residuals": Numbers(None),
-        "optima": Converted(Each(FLOAT), list, tuple),
-        "excess": FLOAT,
-        "starts": WHOLE,
-        "period": WHOLE,
-        "converged": FLAG,
-        "oscillating": FLAG,
-        "proved": FLAG,
-        "tied": FLAG,
+        "history": ArrayEntry("steps"),
+        "progress": Attribute("relative_history", ArrayEntry("steps")),
+        "residuals": ArrayEntry(None),
+        "optima": Attribute("local_maxima", ConvertedEntry(ListEntry(FLOAT), list, tuple)),
+        "excess": Attribute("optimality_gap", FLOAT),
+        "starts": Attribute("n_starts", INTEGER),
+        "period": INTEGER,
+        "converged": BOOLEAN,
+        "oscillating": BOOLEAN,
+        "proved": Attribute("certified", BOOLEAN),
+        "tied": BOOLEAN,
     },
 )
-_TIE = Part(
-    Tie,
-    {"block": Scalar(int, "B"), "component": Scalar(int, "H"), "used": WHOLE, "unused": WHOLE},
+_TIE = ObjectEntry(
+    SelectionTie,
+    {
+        "block": ScalarEntry(int, "B"),
+        "component": ScalarEntry(int, "H"),
+        "used": Attribute("selected", INTEGER),
+        "unused": Attribute("rejected", INTEGER),
+    },
 )
-_SOLUTION = Part(
+_SOLUTION = ObjectEntry(
     Solution,
     {
         "weights": _PerBlockEntry("varying slices"),
         "loadings": _PerBlockEntry("varying slices"),
-        "covariances": Numbers("B", "H"),
-        "correlations": Numbers("B", "H"),
-        "contributions": Numbers("B", "H"),
-        "criterion": Numbers("H"),
-        "explained": Numbers("B+1", "H"),
-        "block_explained": Numbers("B", "H"),
-        "residuals": Numbers("B+1", "H"),
-        "converged": Numbers("H", kinds="b"),
-        "searches": Each(_SEARCH, "H"),
-        "ranks": Each(Maybe(WHOLE), "B"),
-        "links": Numbers("links", "H"),
-        "ties": Each(_TIE),
+        "covariances": ArrayEntry("B", "H"),
+        "correlations": ArrayEntry("B", "H"),
+        "contributions": ArrayEntry("B", "H"),
+        "criterion": ArrayEntry("H"),
+        "explained": Attribute("explained_variance", ArrayEntry("B+1", "H")),
+        "block_explained": Attribute("block_explained_variance", ArrayEntry("B", "H")),
+        "residuals": ArrayEntry("B+1", "H"),
+        "converged": ArrayEntry("H", kinds="b"),
+        "searches": Attribute("reports", ListEntry(_SEARCH, "H")),
+        "ranks": ListEntry(OptionalEntry(INTEGER), "B"),
+        "links": Attribute("link_correlations", ArrayEntry("links", "H")),
+        "ties": ListEntry(_TIE),
     },
 )
 
 # The statistics that need the training data. `FitRecord` caches them, and the file stores them.
 _MEASURES: Mapping[str, Entry] = {
-    "scores": Converted(
-        Numbers("B+1", "n", "H"),
+    "scores": ConvertedEntry(
+        ArrayEntry("B+1", "n", "H"),
         lambda scores: np.array([*scores.blocks, scores.consensus]),
         lambda stack: PerBlock(list(stack[:-1]), stack[-1]),
     ),
     "covariances": _OrErrorMessage(
-        Part(
-            Covariances,
+        ObjectEntry(
+            PartialScoreCovariances,
             {
-                "among": Numbers("BH", "BH", finite=True),
-                "variables": Numbers("V", "BH", finite=True),
-                "consensus": Numbers("H", "BH"),
+                "among": Attribute("partial_scores", ArrayEntry("BH", "BH", finite=True)),
+                "variables": ArrayEntry("V", "BH", finite=True),
+                "consensus": ArrayEntry("H", "BH"),
             },
         )
     ),
-    "offsets": Maybe(Each(Keyed(Numbers(None, None, finite=True), key=WHOLE), "B")),
-    "temperatures": Each(
-        Part(
+    "offsets": Attribute(
+        "offset_covariances",
+        OptionalEntry(ListEntry(DictEntry(ArrayEntry(None, None, finite=True), key=INTEGER), "B")),
+    ),
+    "temperatures": ListEntry(
+        ObjectEntry(
             Temperature,
             {
-                "block": Scalar(int, "B"),
-                "given": Converted(Each(Scalar(int, "B")), list, tuple),
-                "values": Converted(Each(FLOAT), list, np.array),
+                "block": ScalarEntry(int, "B"),
+                "given": Attribute(
+                    "subset", ConvertedEntry(ListEntry(ScalarEntry(int, "B")), list, tuple)
+                ),
+                "values": ConvertedEntry(ListEntry(FLOAT), list, np.array),
             },
         )
     ),
-    "response_explained": Numbers("response"),
-    "confusions": Each(Numbers(None, None)),
-    "row_views": _OrErrorMessage(
-        Part(RowViews, {"partial": Numbers("predictors", "n", "H"), "cos2": Numbers("n", "H")})
+    "response_explained": Attribute("response_r2", ArrayEntry("response")),
+    "confusions": Attribute("confusion_matrices", ListEntry(ArrayEntry(None, None))),
+    "row_views": Attribute(
+        "row_statistics",
+        _OrErrorMessage(
+            ObjectEntry(
+                RowStatistics,
+                {
+                    "partial": Attribute("partial_scores", ArrayEntry("predictors", "n", "H")),
+                    "cos2": ArrayEntry("n", "H"),
+                },
+            )
+        ),
     ),
-    "block_axes": _OrErrorMessage(
-        Part(BlockAxes, {"shares": Numbers("B", "H"), "correlations": Numbers("B", "H", "H")})
+    "block_axes": Attribute(
+        "partial_axes",
+        _OrErrorMessage(
+            ObjectEntry(
+                PartialAxes,
+                {
+                    "shares": Attribute("explained_variance", ArrayEntry("B", "H")),
+                    "correlations": ArrayEntry("B", "H", "H"),
+                },
+            )
+        ),
     ),
-    "block_shares": _OrErrorMessage(Numbers("B", "H", "H", finite=True)),
+    "block_shares": Attribute(
+        "explained_variance_matrices", _OrErrorMessage(ArrayEntry("B", "H", "H", finite=True))
+    ),
     "group_tables": _OrErrorMessage(
-        Part(GroupTables, {"loadings": Numbers("G", "V", "H"), "explained": Numbers("G", "H")})
+        ObjectEntry(
+            GroupTables,
+            {
+                "loadings": ArrayEntry("G", "V", "H"),
+                "explained": Attribute("explained_variance", ArrayEntry("G", "H")),
+            },
+        )
     ),
-    "undeflated_correlations": Numbers("B", "H"),
-    "explained_by_shape": Each(Scalar(int, "B")),
-    "own_scores": Maybe(Numbers("B", "n", "H")),
-    "rv": _OrErrorMessage(Numbers("B+1", "B+1")),
-    "rv_adjusted": _OrErrorMessage(Numbers("B+1", "B+1")),
+    "undeflated_correlations": ArrayEntry("B", "H"),
+    "explained_by_shape": Attribute("chance_agreement_blocks", ListEntry(ScalarEntry(int, "B"))),
+    "own_scores": Attribute("within_block_scores", OptionalEntry(ArrayEntry("B", "n", "H"))),
+    "rv": _OrErrorMessage(ArrayEntry("B+1", "B+1")),
+    "rv_adjusted": _OrErrorMessage(ArrayEntry("B+1", "B+1")),
 }
 
 # The training rows. They are stored as encoded, and preprocessed again on loading.
-_VALUES = Numbers("n", "J")
-_COVARIATES = Maybe(Numbers("n", "q"))
-_MATRICES = Keyed(Numbers("n", "n"))
+_VALUES = ArrayEntry("n", "J")
+_COVARIATES = OptionalEntry(ArrayEntry("n", "q"))
+_MATRICES = DictEntry(ArrayEntry("n", "n"))
 
 
 def serialise_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
@@ -229,10 +286,10 @@ def serialise_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
     ]
     return {
         "written_by": __version__,
-        "spec": {"asked": str(record.asked), "fitted": str(record.model)},
+        "spec": {"asked": str(record.requested_model), "fitted": str(record.model)},
         "taus": np.array([*settings.taus, settings.tau_super], dtype=float),
         "gap": settings.gap,
-        "schema": _SCHEMA.write(record.pipeline.encoded),
+        "schema": _SCHEMA.write(record.pipeline.encoded_schema),
         "steps": steps,
         "projection": _PROJECTION.write(record.fitted.projection),
         "rows": _ROWS.write(record.rows),
@@ -258,8 +315,8 @@ def deserialise_record(document: Any, format_version: int) -> FitRecord:
         raise make_corruption_error("its parts are inconsistent") from None
 
 
-def _make_step_entry(step_type: type[Step]) -> Part:
-    return Part(step_type, step_type.stored)
+def _make_step_entry(step_type: type[Step]) -> ObjectEntry:
+    return ObjectEntry(step_type, step_type.stored)
 
 
 def _write_measures(record: FitRecord) -> dict[str, Any]:
@@ -278,16 +335,16 @@ def _write_measures(record: FitRecord) -> dict[str, Any]:
 
 def _write_training_rows(record: FitRecord) -> dict[str, Any]:
     """Write the training rows. Blocks that stay in their source are written in its own form."""
-    training = record.training_for("saving with data=True")
+    training = record.require_training("saving with data=True")
     if training.source is not None:
-        training.source.check_can_be_stored()
+        training.source.check_storable()
         raw = training if training.raw is None else training.raw
-        return {"blocks": (raw.source or training.source).written()}
-    raw = record.pipeline.raw(training)
+        return {"blocks": (raw.source or training.source).serialise()}
+    raw = record.pipeline.recover_raw(training)
     return {
         "values": _VALUES.write(raw.values),
         "covariates": _COVARIATES.write(raw.context.covariates),
-        "matrices": _MATRICES.write(raw.apart),
+        "matrices": _MATRICES.write(raw.kernel_inputs),
     }
 
 
@@ -303,25 +360,25 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
         "B+1": n_blocks + 1,
         "H": n_components,
         "BH": n_blocks * n_components,
-        "links": len(links_of(model)),
+        "links": len(get_links(model)),
     }
 
     schema = _SCHEMA.read(document["schema"], sizes)
-    sizes["G"] = len(schema.groups or [None])
+    sizes["G"] = len(schema.group_labels or [None])
     sizes["q"] = _count_covariates(schema)
 
     pipeline = Pipeline(schema, _read_steps(document["steps"], model, schema, sizes))
     sizes["V"] = pipeline.n_varying
-    sizes["varying slices"] = pipeline.varying_places
-    sizes["column slices"] = pipeline.column_places
+    sizes["varying slices"] = pipeline.varying_slices
+    sizes["column slices"] = pipeline.column_slices
 
     fitted = FittedModel(model, pipeline, _PROJECTION.read(document["projection"], sizes))
     sizes["predictors"] = len(fitted.predictors)
-    sizes["response"] = 0 if model.response is None else pipeline.schema.widths[model.response]
+    sizes["response"] = 0 if model.response is None else pipeline.schema.block_sizes[model.response]
 
-    *taus, tau_super = Numbers("B+1").read(document["taus"], sizes).tolist()
-    settings = engine_settings(model, taus, tau_super, pipeline.varying_widths)
-    settings = replace(settings, gap=Maybe(FLOAT).read(document["gap"], sizes))
+    *taus, tau_super = ArrayEntry("B+1").read(document["taus"], sizes).tolist()
+    settings = build_settings(model, taus, tau_super, pipeline.varying_block_sizes)
+    settings = replace(settings, gap=OptionalEntry(FLOAT).read(document["gap"], sizes))
     rows = _ROWS.read(document["rows"], sizes)
     solution = _SOLUTION.read(document["solution"], sizes)
     measures = _read_measures(document["measures"], sizes)
@@ -333,7 +390,7 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
 
 
 def _count_covariates(schema: Schema) -> int:
-    return sum(encoding.width for encoding in schema.covariates.values())
+    return sum(encoding.n_variables for encoding in schema.covariate_encodings.values())
 
 
 def _read_steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Sizes) -> list[Step]:
@@ -343,7 +400,9 @@ def _read_steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Size
         raise ValueError("the steps are not those of the model")
     steps = []
     for step_type, (_, fields) in zip(step_types, stored, strict=True):
-        step: Step = _make_step_entry(step_type).read(fields, sizes | {"J": schema.places[-1].stop})
+        step: Step = _make_step_entry(step_type).read(
+            fields, sizes | {"J": schema.block_slices[-1].stop}
+        )
         schema = step.transform_schema(schema)
         steps.append(step)
     return steps
@@ -368,25 +427,25 @@ def _read_training_rows(
 ) -> Blocks:
     """Read the encoded training rows, and preprocess them."""
     pipeline = fitted.pipeline
-    schema = pipeline.encoded
+    schema = pipeline.encoded_schema
     if "blocks" in stored:
-        source = Source.read(stored["blocks"], schema, len(rows))
-        blocks = Blocks(np.empty((len(rows), 0)), schema, rows, Context(), source=source)
+        source = StreamingSource.deserialise(stored["blocks"], schema, len(rows))
+        blocks = Blocks(np.empty((len(rows), 0)), schema, rows, RowContext(), source=source)
     else:
-        values = _VALUES.read(stored["values"], sizes | {"J": schema.places[-1].stop})
+        values = _VALUES.read(stored["values"], sizes | {"J": schema.block_slices[-1].stop})
         matrices = _MATRICES.read(stored["matrices"], sizes)
         covariates = _COVARIATES.read(stored["covariates"], sizes)
-        context = Context(
+        context = RowContext(
             rows.groups, covariates, rows.weights, rows.subjects, is_multilevel(fitted.model)
         )
         missing = np.isnan(values)
         blocks = Blocks(values, schema, rows, context, missing if missing.any() else None, matrices)
-    return pipeline.apply(blocks if pipeline.is_reversible else blocks.keeping_raw())
+    return pipeline.transform(blocks if pipeline.is_reversible else blocks.preserve_raw())
 
 
 def _check_consistency(record: FitRecord) -> None:
     """Raise a ValueError if parts that each have a valid shape contradict each other."""
-    if tuple(record.schema.names) != record.model.blocks:
+    if tuple(record.schema.block_names) != record.model.blocks:
         raise ValueError("the blocks are not those of the model")
     _check_rows(record)
     _check_classification(record)
@@ -398,7 +457,7 @@ def _check_rows(record: FitRecord) -> None:
     """Check the rows' groups, subjects, weights and missing counts against the model."""
     options = record.model.options
     rows = record.rows
-    groups = record.schema.groups
+    groups = record.schema.group_labels
     conditions = [
         (rows.groups is None) == (groups is None) == (options.groups is None),
         rows.groups is None or len(np.unique(rows.groups)) == len(groups or []),
@@ -406,7 +465,9 @@ def _check_rows(record: FitRecord) -> None:
         rows.subjects is None or np.bincount(rows.subjects).all(),
         (rows.weights is None) == (options.row_weights is None),
         rows.weights is None or (rows.weights.min() >= 0 and rows.weights.any()),
-        rows.gaps is None or len(rows.gaps.rows) <= sum(rows.gaps.cells.values()),
+        rows.missing_counts is None
+        or len(rows.missing_counts.incomplete_rows)
+        <= sum(rows.missing_counts.n_missing_by_block.values()),
     ]
     if not all(conditions):
         raise ValueError("the rows do not match the model")
@@ -417,14 +478,16 @@ def _check_classification(record: FitRecord) -> None:
     schema = record.schema
     response = record.model.response
     expected_shapes = _get_class_table_shapes(schema.encodings[response]) if response else {}
-    if [table.shape for table in record.confusions] != list(expected_shapes.values()):
+    if [table.shape for table in record.confusion_matrices] != list(expected_shapes.values()):
         raise ValueError("the confusion matrices do not match the response")
-    for offsets, encoding in zip(record.offsets or [], schema.encodings.values(), strict=False):
+    for offsets, encoding in zip(
+        record.offset_covariances or [], schema.encodings.values(), strict=False
+    ):
         shapes = {j: table.shape for j, table in offsets.items()}
         if shapes and shapes != _get_class_table_shapes(encoding):
             raise ValueError("the offsets do not match their block")
     for temperature in record.temperatures:
-        encoding = schema.encodings[schema.names[temperature.block]]
+        encoding = schema.encodings[schema.block_names[temperature.block]]
         if len(temperature.values) != len(encoding.categories):
             raise ValueError("the temperatures do not match their block")
         if not all(0 < value < np.inf for value in temperature.values):
@@ -438,24 +501,26 @@ def _get_class_table_shapes(encoding: Encoding) -> dict[int, tuple[int, int]]:
 
 def _check_solution(record: FitRecord) -> None:
     """Check the lengths of the iteration histories, and the positions of tied variables."""
-    for search in record.solution.searches:
+    for search in record.solution.reports:
         if len(search.residuals) != len(search.history) - 1:
             raise ValueError("the residuals do not match the history")
-    block_sizes = record.pipeline.varying_widths
+    block_sizes = record.pipeline.varying_block_sizes
     for tie in record.solution.ties:
         n_variables = block_sizes[tie.block]
-        if not (0 <= tie.used < n_variables and 0 <= tie.unused < n_variables):
+        if not (0 <= tie.selected < n_variables and 0 <= tie.rejected < n_variables):
             raise ValueError("a tied variable is out of range")
 
 
 def _check_pipeline(pipeline: Pipeline, n_training_rows: int) -> None:
     """Transform one dummy row, to check that each step accepts the output of the previous one."""
-    schema = pipeline.encoded
+    schema = pipeline.encoded_schema
     n_covariates = _count_covariates(schema)
-    groups = np.zeros(1, np.intp) if schema.groups else None
+    groups = np.zeros(1, np.intp) if schema.group_labels else None
     covariates = np.ones((1, n_covariates)) if n_covariates else None
-    matrices = {name: np.ones((1, n_training_rows)) for name in schema.matrices}
-    values = np.ones((1, schema.places[-1].stop))
+    matrices = {name: np.ones((1, n_training_rows)) for name in schema.matrix_encodings}
+    values = np.ones((1, schema.block_slices[-1].stop))
     rows = Rows(pd.RangeIndex(1), False)
     with contextlib.suppress(DataError):  # a distance may be undefined for the dummy row
-        pipeline.apply(Blocks(values, schema, rows, Context(groups, covariates), None, matrices))
+        pipeline.transform(
+            Blocks(values, schema, rows, RowContext(groups, covariates), None, matrices)
+        )

@@ -12,9 +12,9 @@ import numpy as np
 from rcpca._linalg import Array, Mask
 from rcpca.preprocess.kernels import find_uncentred_metrics
 from rcpca.preprocess.scaling import compute_magnitudes
-from rcpca.spec.model import Model, kernels_of, scalings_of
+from rcpca.spec.model import Model, get_kernel_terms, get_scalings
 from rcpca.spec.parser import parse
-from rcpca.spec.values import names_in
+from rcpca.spec.values import as_name_tuple
 
 _Node: TypeAlias = dict[str, Any]
 
@@ -33,9 +33,9 @@ def upgrade_document(old: _Node) -> _Node:
     """Convert a document from format 1 to format 2."""
     model = parse(old["spec"]["fitted"])
     recipe = old["recipe"]  # all the preprocessing, in one dict
-    kernels = dict(zip(kernels_of(model), recipe.get("kernels", []), strict=True))
+    kernels = dict(zip(get_kernel_terms(model), recipe.get("kernels", []), strict=True))
     matrices = {name: kernel["matrix"] for name, kernel in kernels.items() if kernel["matrix"]}
-    covariates = zip(names_in(model.options.adjust), recipe.get("covariates", []), strict=True)
+    covariates = zip(as_name_tuple(model.options.adjust), recipe.get("covariates", []), strict=True)
 
     rows = {"groups": None, "weights": None, "subjects": None} | old["rows"]
     if rows["gaps"] is not None:
@@ -90,7 +90,7 @@ def _upgrade_steps(recipe: _Node, model: Model, kernels: _Node, n_rows: int) -> 
     magnitudes = compute_magnitudes(recipe["means"], recipe["spreads"], unadjusted_stds, rounding)
     steps.append(["scaling", recipe | {"magnitudes": magnitudes * recipe["factors"]}])
     if kernels:
-        terms = kernels_of(model)
+        terms = get_kernel_terms(model)
         maps = [
             [name, _upgrade_kernel(old, terms[name].kernel, n_rows)]
             for name, old in kernels.items()
@@ -104,7 +104,7 @@ def _expand_to_variables(blocks: list[_Node], model: Model) -> tuple[Array, Mask
     rounding = []
     is_indicator = []
     is_scaled = []
-    for block, (scale, _) in zip(blocks, scalings_of(model), strict=True):
+    for block, (scale, _) in zip(blocks, get_scalings(model), strict=True):
         n_variables = np.ones(len(block["rounding"]), np.intp)  # for each of the user's columns
         is_categorical = block["rounding"] < 0
         for j, levels in block["categories"]:

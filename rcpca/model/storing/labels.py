@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._stored import Entry, Sizes, check_length
-from rcpca._text import show
+from rcpca._text import quote_label
 from rcpca.errors import DataError
 
 # The dtypes that may be restored for an index whose labels are stored one by one.
@@ -160,8 +160,8 @@ def _encode_zone(zone: datetime.tzinfo | None) -> str | float | None:
     offset = zone.utcoffset(None)
     if offset is None:
         raise DataError(
-            f"the time zone {show(zone)} of some labels has no name, so it cannot be stored. Give "
-            "them a named one, as in tz_convert('Europe/Paris'), and fit again."
+            f"the time zone {quote_label(zone)} of some labels has no name, so it cannot be "
+            "stored. Give them a named one, as in tz_convert('Europe/Paris'), and fit again."
         )
     return offset.total_seconds()
 
@@ -251,8 +251,8 @@ def _encode_label(label: Any) -> Any:
         if type(label) is codec.label_type:
             return [name, *codec.encode(label)]
     raise DataError(
-        f"the label {show(label)} is of the type {type(label).__name__}, which cannot be stored. "
-        "Convert such labels to text, as with index.map(str), and fit again."
+        f"the label {quote_label(label)} is of the type {type(label).__name__}, which cannot be "
+        "stored. Convert such labels to text, as with index.map(str), and fit again."
     )
 
 

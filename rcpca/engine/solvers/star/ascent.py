@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, Positions, as_stack, lengths, ratio
+from rcpca._linalg import Array, Indices, Mask, as_stack, norm_by_column, safe_divide
 from rcpca.engine.rules import compute_criterion_roots, compute_relative_powers
 from rcpca.engine.settings import Settings
 from rcpca.engine.solvers.runs import Run
@@ -46,7 +46,7 @@ class StarRun(Run):
 class _Iteration(NamedTuple):
     """The starts that were still running at one step, with their |Q_b v| and their residuals."""
 
-    running: Positions
+    running: Indices
     norms: Array
     residuals: Array
 
@@ -58,7 +58,7 @@ def take_step(star: StarOperator, m: float, u: Array, norms: Array) -> Array:
     """
     row_weights = star.repeat_by_block(compute_relative_powers(norms, m - 2))
     gradient = star.apply_transposed(row_weights * u)  # (7)
-    return gradient / lengths(gradient)
+    return gradient / norm_by_column(gradient)
 
 
 def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRun]:
@@ -68,7 +68,7 @@ def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRu
     """
     m = settings.rule.m
     accelerator = None
-    v = starts / lengths(starts)
+    v = starts / norm_by_column(starts)
     y = star.compute_consensus(v)
     u = star.p.T @ y
     running = np.arange(v.shape[1])
@@ -76,16 +76,16 @@ def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRu
     runs = {}
     while True:
         norms = star.compute_norms(u)
-        y_norms = lengths(y)
+        y_norms = norm_by_column(y)
         is_nonzero = norms > star.compute_zero_thresholds(y_norms)
         thresholded_norms = norms * is_nonzero
         f = take_step(star, m, u, thresholded_norms)
         next_y = star.compute_consensus(f)
-        residuals = lengths(next_y - y) / y_norms
+        residuals = norm_by_column(next_y - y) / y_norms
         iterations.append(_Iteration(running, norms, residuals))
 
         # Halving leaves a margin for f, whose own residual is the one reported.
-        converged = residuals <= settings.accuracy.tol / 2
+        converged = residuals <= settings.tolerances.tol / 2
         is_running = ~converged & (len(iterations) < settings.max_iter)
         for k in (~is_running).nonzero()[0]:
             final_norms = star.compute_norms(star.p.T @ next_y[:, k])
@@ -109,7 +109,7 @@ def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRu
             next_y = next_y[:, is_running]
             thresholded_norms = thresholded_norms[:, is_running]
 
-        if settings.plain or len(iterations) <= _N_PLAIN_STEPS:
+        if settings.use_algorithm1 or len(iterations) <= _N_PLAIN_STEPS:
             v = f
             y = next_y
             u = star.p.T @ y
@@ -170,14 +170,14 @@ class _SubspaceNewton:
 
         curvatures, axes = np.linalg.eigh(self._compute_negative_hessians(points, gradients, norms))
         # Absolute curvatures direct the step away from a saddle point instead of towards it.
-        min_curvatures = lengths(gradients.T)[:, None] / _TRUST_RADII + 1e-300
+        min_curvatures = norm_by_column(gradients.T)[:, None] / _TRUST_RADII + 1e-300
         damped = np.maximum(np.abs(curvatures), min_curvatures)
         newton_steps = (axes @ ((gradients[:, None] @ axes)[:, 0] / damped)[..., None])[..., 0]
 
         # Each start has a candidate for each trust radius, and last the plain step.
         steps = np.concatenate([newton_steps, gradients[None]])
         candidates = (points + steps).reshape(-1, dimension).T
-        candidates /= lengths(candidates)
+        candidates /= norm_by_column(candidates)
         images = self.image @ candidates
         roots = compute_criterion_roots(self.star.compute_norms(images), self.m)
         roots = roots.reshape(-1, n_starts)
@@ -205,10 +205,10 @@ class _SubspaceNewton:
     def _extend_basis(self, directions: Array) -> None:
         """Add the columns of `directions` by Gram-Schmidt, skipping those already in the span."""
         basis = self.basis
-        for direction in ratio(directions, lengths(directions)).T:
+        for direction in safe_divide(directions, norm_by_column(directions)).T:
             for _ in range(2):  # the second pass removes the first one's rounding error
                 direction = direction - basis @ (direction @ basis)
-            length = lengths(direction)
+            length = norm_by_column(direction)
             if length > 1e-10:
                 basis = np.column_stack([basis, direction / length])
         added = basis[:, self.basis.shape[1] :]

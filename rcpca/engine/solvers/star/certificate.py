@@ -41,15 +41,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcpca._linalg import (
-    DENSE_ORDER,
-    ROUNDING,
+    MAX_DENSE_ORDER,
+    ROUNDING_TOL,
     Array,
     as_stack,
     lanczos,
+    make_slices,
     norm,
-    ratio,
-    short_gram,
-    slices,
+    safe_divide,
+    smaller_gram,
     top_eigenpairs,
 )
 from rcpca.engine.implicit import (
@@ -227,7 +227,7 @@ def compute_certified_bound(star: StarOperator, m: float, v: Array) -> float:
         return np.inf
     psi = float(np.sum(q**k))
     residual = star.apply_transposed(star.repeat_by_block(q ** (k - 1)) * u) - psi * v  # of (15)
-    gradient_norm = k * (norm(residual) + ROUNDING * psi)  # |G|
+    gradient_norm = k * (norm(residual) + ROUNDING_TOL * psi)  # |G|
     for margin in iter_margins(factors, k, q, psi, factors.multiply_by_block(u)):
         if margin > _MIN_MARGIN * psi:
             return float((psi + gradient_norm * min(1, gradient_norm / margin)) ** (1 / m))
@@ -312,7 +312,7 @@ def make_tangent_factors(star: StarOperator, v: Array, u: Array) -> "TangentFact
     # The hub is wide, so use a Cholesky factor of P_(B+1) T P_(B+1)'. That matrix is singular.
     y = star.compute_consensus(v)
     gram = hub_p @ hub_p.T
-    ridge = 10 * ROUNDING * np.trace(gram)
+    ridge = 10 * ROUNDING_TOL * np.trace(gram)
     gram -= np.outer(y, y)
     gram.flat[:: n_rows + 1] += ridge
     return TangentFactors.from_array((p.T @ np.linalg.cholesky(gram)).T, star.block_sizes)
@@ -338,7 +338,7 @@ class TangentFactors:
     @classmethod
     def from_array(cls, z: Array, block_sizes: Array) -> Self:
         """Split an array into blocks of columns."""
-        block_slices = slices(block_sizes.tolist())
+        block_slices = make_slices(block_sizes.tolist())
         stack = as_stack(z, block_slices)
         if stack is None:
             return cls([z[:, columns] for columns in block_slices])
@@ -348,7 +348,7 @@ class TangentFactors:
         """Return each Z_b u_b as a column, given the u_b stacked."""
         if isinstance(self.parts, np.ndarray):
             return np.asarray((u.reshape(len(self.parts), 1, -1) @ self.parts)[:, 0].T)
-        block_slices = slices(part.shape[1] for part in self.parts)
+        block_slices = make_slices(part.shape[1] for part in self.parts)
         return np.array([z @ u[rows] for z, rows in zip(self.parts, block_slices, strict=True)]).T
 
     def compute_loose_bounds(self) -> Array:
@@ -377,7 +377,7 @@ class TangentFactors:
         s_b is the second eigenvalue of S_b, and |e_b|^2 is the first eigenvalue minus the second.
         """
         firsts, seconds, vectors = zip(*self._spectra, strict=True)
-        relative_eigengaps = 1 - ratio(np.array(seconds), np.array(firsts))
+        relative_eigengaps = 1 - safe_divide(np.array(seconds), np.array(firsts))
         leading = self.multiply_by_block(np.concatenate(vectors)) * np.sqrt(relative_eigengaps)
         return leading, np.array(seconds)
 
@@ -411,7 +411,7 @@ class TangentFactors:
             values, vectors = top_eigenpairs(gram, 2)
             first = values[0]
             second = max(values[1:].sum(), 0.0)  # 0 if there is only one
-            rounding = ROUNDING * len(gram) * first
+            rounding = ROUNDING_TOL * len(gram) * first
             spectra.append(_LeadingSpectrum(first + rounding, second + rounding, vectors[:, 0]))
         return spectra
 
@@ -431,8 +431,8 @@ def bound_top_eigenvalue(gram: Array, estimate: float = 0.0) -> float:
     A number c exceeds every eigenvalue if and only if c I - gram has a Cholesky factor. For a large
     matrix, to verify an `estimate` in this way is far quicker than to compute the eigenvalues.
     """
-    rounding = ROUNDING * float(np.trace(gram))
-    if len(gram) > DENSE_ORDER:
+    rounding = ROUNDING_TOL * float(np.trace(gram))
+    if len(gram) > MAX_DENSE_ORDER:
         if not estimate:
             estimate, _ = lanczos(gram.__matmul__, len(gram), _ESTIMATE_TOL)
         c = estimate * (1 + _ESTIMATE_INFLATION)
@@ -446,18 +446,18 @@ def bound_top_eigenvalue(gram: Array, estimate: float = 0.0) -> float:
 
 def _bound_squared_norm(z: Array, estimate: float = 0.0) -> float:
     """Return an upper bound on the squared spectral norm of z: the top eigenvalue of z'z."""
-    return bound_top_eigenvalue(short_gram(z), estimate)
+    return bound_top_eigenvalue(smaller_gram(z), estimate)
 
 
 def _estimate_squared_norm(z: Array) -> float:
     """Estimate the top eigenvalue of z'z from below; 0 if z is small enough to bound directly."""
-    if min(z.shape) <= DENSE_ORDER:
+    if min(z.shape) <= MAX_DENSE_ORDER:
         return 0.0
     return lanczos(lambda v: z @ (v @ z), len(z), _ESTIMATE_TOL)[0]
 
 
 def _compute_schatten_norms(grams: Array) -> Array:
     """Return the 4-norm of each matrix's eigenvalues, or their 2-norm if it is slow to square."""
-    power = 4 if grams.shape[-1] <= 2 * DENSE_ORDER else 2
+    power = 4 if grams.shape[-1] <= 2 * MAX_DENSE_ORDER else 2
     matrices = grams @ grams if power == 4 else grams
     return np.asarray(np.einsum("...ij,...ij", matrices, matrices) ** (1 / power))

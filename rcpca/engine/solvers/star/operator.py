@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import (
-    DENSE_ORDER,
+    MAX_DENSE_ORDER,
     Array,
     lanczos,
-    lengths,
+    make_slices,
     norm,
-    short_gram,
-    slices,
+    norm_by_column,
+    smaller_gram,
     top_eigenpairs,
 )
 from rcpca.engine.blocks import NEGLIGIBLE, AuxiliaryVariable, Ellipsoid
@@ -94,9 +94,9 @@ class StarOperator:
         self.order: int = self.p.shape[0] if self.hub_p is None else self.hub_p.shape[1]
         block_sizes = [block.p.shape[1] for block in self.blocks]
         self.block_sizes = np.array(block_sizes)
-        self.block_slices = slices(block_sizes)
+        self.block_slices = make_slices(block_sizes)
         self._offsets = np.array([rows.start for rows in self.block_slices])
-        self._max_dense_order = settings.accuracy.max_dense_order
+        self._max_dense_order = settings.tolerances.max_dense_order
 
     def compute_consensus(self, v: Array) -> Array:
         """Return the hub's component y = P_(B+1) v."""
@@ -134,12 +134,12 @@ class StarOperator:
     def compute_thresholded_norms(self, y: Array) -> Array:
         """Return each |Q_b v| for the consensus y, with 0 for those that are negligible."""
         norms = self.compute_norms(self.p.T @ y)
-        return np.where(norms > self.compute_zero_thresholds(lengths(y)), norms, 0.0)
+        return np.where(norms > self.compute_zero_thresholds(norm_by_column(y)), norms, 0.0)
 
     def compute_positive_norms(self, y: Array) -> Array:
         """Return each |Q_b v| for the consensus y, raised if necessary to its zero threshold."""
         norms = self.compute_norms(self.p.T @ y)
-        return np.maximum(norms, self.compute_zero_thresholds(lengths(y)))
+        return np.maximum(norms, self.compute_zero_thresholds(norm_by_column(y)))
 
     def compute_spectral_start(self, tol: float) -> TopEigenpair:
         """Return the top eigenpair of sum_b Q_b'Q_b, whose vector is the start of Comment 1."""
@@ -154,7 +154,7 @@ class StarOperator:
         row_weights = self.repeat_by_block(weights)
         if self._dense_q is not None:
             weighted = self._dense_q * np.sqrt(row_weights)[:, None]
-            return _compute_top_gram_eigenpair(weighted, tol, DENSE_ORDER)
+            return _compute_top_gram_eigenpair(weighted, tol, MAX_DENSE_ORDER)
 
         def multiply(v: Array) -> Array:
             return self.apply_transposed(row_weights * self.apply(v))
@@ -199,7 +199,9 @@ class StarOperator:
         """Return the v that maximises |Q v| among the unit combinations of the basis's columns."""
         dimension = basis.shape[1]
         if dimension <= self._max_dense_order:
-            return basis @ _compute_top_gram_eigenpair(self.apply(basis), tol, DENSE_ORDER).vector
+            return (
+                basis @ _compute_top_gram_eigenpair(self.apply(basis), tol, MAX_DENSE_ORDER).vector
+            )
         _, coefficients = lanczos(
             lambda c: self.apply_transposed(self.apply(basis @ c)) @ basis, dimension, tol
         )
@@ -218,7 +220,7 @@ def _compute_top_gram_eigenpair(a: Matrix, tol: float, max_dense_order: int) -> 
     """Return the top eigenpair of a'a. Lanczos, which serves large matrices, cannot see a tie."""
     if min(a.shape) > max_dense_order or not isinstance(a, np.ndarray):
         return TopEigenpair(*lanczos(lambda v: a.T @ (a @ v), a.shape[1], tol), tied=False)
-    values, vectors = top_eigenpairs(short_gram(a), 2)
+    values, vectors = top_eigenpairs(smaller_gram(a), 2)
     v = vectors[:, 0] if len(vectors) == a.shape[1] else a.T @ vectors[:, 0]
     tied = len(values) > 1 and values[1] >= values[0] * (1 - TIE_TOL)
     return TopEigenpair(float(values[0]), v / (norm(v) or 1.0), bool(tied))

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from rcpca._linalg import Array, lengths, norm
+from rcpca._linalg import Array, norm, norm_by_column
 from rcpca.engine.blocks import Ellipsoid
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.rules import compute_criterion_roots
@@ -36,7 +36,7 @@ def solve(deflated: DeflatedBlocks) -> SolverResult | None:
     search = _StarSearch(starts)
     search.try_starts()
     # For m < 2 the bound guides the search, so it is needed even if it is not to be reported.
-    needs_bound = settings.accuracy.needs_bound or settings.rule.m < 2
+    needs_bound = settings.tolerances.needs_bound or settings.rule.m < 2
     bound = search.compute_bound() if needs_bound else np.inf
 
     runs = search.runs
@@ -70,8 +70,8 @@ class StarStarts:
         self.settings = settings = deflated.settings
         rule = settings.rule
         self.is_eigenproblem = rule.has_criterion and (rule.m == 2 or len(self.star.blocks) == 1)
-        must_be_exact = self.is_eigenproblem or settings.plain
-        tol = settings.accuracy.start_tol if must_be_exact else settings.accuracy.eigen_tol
+        must_be_exact = self.is_eigenproblem or settings.use_algorithm1
+        tol = settings.tolerances.start_tol if must_be_exact else settings.tolerances.eigen_tol
         self.top_eigenvalue, self.spectral, tied = self.star.compute_spectral_start(tol)
         self.tied = tied and self.is_eigenproblem
 
@@ -86,12 +86,12 @@ class StarStarts:
 
     def iter_random(self) -> Iterator[Array]:
         """Yield the random starts that the settings ask for."""
-        if not self.settings.starts:
+        if not self.settings.n_random_starts:
             return
         rng = np.random.default_rng(self.settings.seed)
-        for _ in range(self.settings.starts):
+        for _ in range(self.settings.n_random_starts):
             v = self.star.apply_transposed(rng.normal(size=(self.star.p.shape[1],)))
-            yield v / lengths(v)
+            yield v / norm_by_column(v)
 
     def select_block_starts(self) -> list[Array]:
         """Return the maximiser of each |Q_b v|, or of many blocks, those with the highest Psi."""
@@ -129,7 +129,7 @@ class StarStarts:
     @cached_property
     def _block_solutions(self) -> list[tuple[float, Array]]:
         """The maximum of each |Q_b v|^2, with its maximiser."""
-        tol = self.settings.accuracy.eigen_tol
+        tol = self.settings.tolerances.eigen_tol
         return [self.star.maximise_block(b, tol) for b in range(len(self.star.blocks))]
 
 

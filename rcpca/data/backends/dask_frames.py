@@ -1,2 +1,0 @@
-# isort: off
-from rcpca.data.backends.dask import is_shuffled as is_shuffled  # noqa

@@ -1,2 +1,0 @@
-# isort: off
-from rcpca.data.conversion import convert_table as read_cells  # noqa

@@ -1,2 +1,0 @@
-# isort: off
-from rcpca.model.fitted import compute_variable_loadings as loadings_of  # noqa

@@ -1,2 +1,0 @@
-# isort: off
-from rcpca.preprocess.adjustment import GroupAverager as Averages  # noqa
