@@ -18,7 +18,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import rcpca
 from rcpca.sklearn import RCPCA, RCPCAClassifier, RCPCARegressor
 from rcpca.spec.options import OPTION_NAMES
-from tests.helpers import simulate
+from tests.helpers import allow_dominant_rows, simulate
+from tests.simulated import make_paired_data
 
 
 @pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
@@ -221,3 +222,13 @@ def test_a_model_that_suits_one_block_gives_no_warning():
         RCPCARegressor("y ~ B(.)"),
     ]:
         assert estimator.fit(x, np.arange(30)).result_.model.blocks[-1] == "X1"
+
+
+pytestmark = [allow_dominant_rows, pytest.mark.filterwarnings("ignore:The intervals of the weig")]
+
+
+def test_an_estimator_takes_its_subjects_from_a_column():
+    data = make_paired_data()
+    x = data["A"].add_prefix("a").assign(who=data["who"])
+    estimator = RCPCAClassifier("y ~ (X1 = * - who)", subject="who", groups="who")
+    assert estimator.fit(x[:16], data["y"][:16]).score(x[16:], data["y"][16:]) == 1

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import rcpca
-from tests.helpers import simulate
+from tests.helpers import assert_mentions, simulate
 
 LEVELS = np.array(list("aaabbbbccccc"))
 
@@ -41,3 +41,11 @@ def test_the_p_values_are_those_of_pearson_and_of_the_analysis_of_variance(resul
     assert row["p_value"] == pytest.approx(pearson.pvalue)
     anova = stats.f_oneway(*(group for _, group in scores.groupby(LEVELS)))
     assert description.categories.loc[("kind", "comp1"), "p_value"] == pytest.approx(anova.pvalue)
+
+
+def test_a_rotation_is_described_by_its_rotated_components(wine):
+    rotation = rcpca.rotate(rcpca.fit("super ~ . | method=mfa, ncomp=3", wine))
+    described = rcpca.describe(rotation, wine.metadata["Typical"])
+    expected = rotation.scores.corrwith(wine.metadata["Typical"])
+    np.testing.assert_allclose(described.numbers["correlation"], expected)
+    assert_mentions(described, "rotated")

@@ -9,7 +9,7 @@ from rcpca.inference.resampling import SubjectPlan, TimeSeriesPlan
 from rcpca.model.samples import Sampler
 from tests.benchmarks.designs import Design
 from tests.helpers import allow_dominant_rows, assert_mentions, assert_same_scores, refusal
-from tests.inference.simulated import (
+from tests.simulated import (
     make_paired_data,
     make_repeated_measures,
 )

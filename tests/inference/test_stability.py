@@ -9,7 +9,7 @@ from rcpca.inference.parallel import spawn_rng
 from rcpca.inference.resampling import ResamplingPlan
 from tests.benchmarks.predictions import classes
 from tests.helpers import assert_mentions
-from tests.inference.simulated import (
+from tests.simulated import (
     CLASSES,
     make_supervised_data,
 )

@@ -11,7 +11,7 @@ from rcpca.inference.resampling import ResamplingPlan
 from tests.benchmarks import calibration
 from tests.benchmarks.hard_data import Setting
 from tests.helpers import allow_dominant_rows, assert_mentions, simulate
-from tests.inference.simulated import (
+from tests.simulated import (
     CLASSES,
     make_supervised_data,
 )

@@ -152,3 +152,13 @@ def test_the_adjusted_rv_with_the_rest_is_that_with_the_other_blocks_side_by_sid
         rest = np.hstack([x for other, x in data.items() if other != name])
         pair = rcpca.fit("super ~ . | block_scale=inertia", {"one": block, "rest": rest})
         assert found[name] == pytest.approx(pair.rv_adjusted.loc["one", "rest"], rel=1e-9)
+
+
+@pytest.mark.parametrize("sizes", [(3, 4), (50, 4)])
+def test_rv_coefficients(sizes):
+    data = simulate(20, sizes)
+    result = rcpca.fit("super ~ . | ncomp=2, scale=true, tau=0.3", data)
+    matrices = [*paper.preprocess(data.values(), scale=True), result.scores["super"].to_numpy()]
+    kernels = np.array([(x @ x.T).ravel() / np.linalg.norm(x @ x.T) for x in matrices])
+    np.testing.assert_allclose(result.rv, kernels @ kernels.T)
+    assert list(result.rv.columns) == ["X1", "X2", "super"]

@@ -6,7 +6,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import rcpca
-from tests.helpers import assert_mentions, assert_same_scores, refusal
+from tests.benchmarks.imputation import errors
+from tests.helpers import assert_mentions, assert_same_scores, refusal, simulate
 from tests.preprocess.test_transforms import simulate_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Row .* accounts for")
@@ -38,3 +39,49 @@ def test_a_missing_value_code_in_a_response_is_never_imputed():
     with pytest.warns(rcpca.DataWarning, match="missing value in the response.*'r4'"):
         result = rcpca.fit("missing(Y, value=-9) ~ X | na=impute", data)
     assert_same_scores(result, rcpca.fit("Y ~ X", {b: x.drop("r4") for b, x in data.items()}))
+
+
+@pytest.fixture
+def incomplete():
+    data = simulate(strength=2)
+    data["X1"].iloc[[0, 5], [0, 1]] = np.nan
+    data["X3"] = data["X3"].drop("r7").assign(kind=[None, *["a", "b"] * 14])
+    return data
+
+
+def test_impute_keeps_every_row_and_works_on_new_ones(incomplete):
+    result = rcpca.fit("super ~ . | na=impute, scale=true, ncomp=2", incomplete)
+    assert len(result.scores["super"]) == 30
+    assert_mentions(result.summary(), "11 values", "imputed", "1 row absent from a block")
+    assert_same_scores(result.transform(incomplete), result)
+    for row in ("r0", "r7"):
+        single_row = result.transform({b: x.reindex([row]) for b, x in incomplete.items()})
+        assert_same_scores(single_row, {b: y.loc[[row]] for b, y in result.scores.items()})
+    assert_same_scores(
+        result.transform({b: x[x.index == "r7"] for b, x in incomplete.items()}), single_row
+    )
+
+
+def test_imputation_recovers_a_table_of_low_rank():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 12)) * np.logspace(-3, 3, 12) + 50
+    incomplete = np.where(rng.random(x.shape) < 0.1, np.nan, x)
+    incomplete[3, :4] = np.nan
+    spec = "super ~ . | scale=true, ncomp=2, na=impute"
+    complete = rcpca.fit(spec, np.hsplit(x, 3))
+    assert_same_scores(rcpca.fit(spec, np.hsplit(incomplete, 3)), complete, 1e-3)
+    assert_same_scores(complete.transform(np.hsplit(incomplete, 3)), complete, 1e-6)
+
+
+def test_imputation_does_not_depend_on_the_order_of_the_rows(incomplete):
+    result = rcpca.fit("super ~ . | na=impute", incomplete)
+    backwards = rcpca.fit("super ~ . | na=impute", {b: x.iloc[::-1] for b, x in incomplete.items()})
+    assert_same_scores({b: y.iloc[::-1] for b, y in backwards.scores.items()}, result)
+
+
+@pytest.mark.parametrize("name", rcpca.datasets.names())
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Rows 'T1' and 'T2' account for")
+def test_imputation_beats_column_means(name):
+    modelled, imputed, means = errors(name, repeats=30).mean(axis=0)
+    assert max(modelled, imputed) < means

@@ -162,3 +162,16 @@ def test_no_text_raises_anything_but_a_spec_error(start, text):
         assert rcpca.parse(str(model)) == model
         return
     assert message.endswith("^")
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "super ~ K(., kernel=braycurtis, rank=9, tau=0.5) | groups=`a b`, row_weights=w",
+        "Y ~ K(X, gamma=0.25, scale=true) + (Z, block_scale=inertia) | adjust=age + sex",
+    ],
+)
+def test_kernels_and_covariates_survive_a_round_trip_through_text(spec):
+    model = rcpca.parse(spec)
+    assert rcpca.parse(str(model)) == model
+    assert_mentions(model, *spec.partition("| ")[2].split(", "))
