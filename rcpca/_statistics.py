@@ -1,23 +1,33 @@
-"""Weighted standardisation and correlation of columns that may have missing values (NaN)."""
+"""Weighted statistics that several packages share. A missing value is NaN."""
 
 import numpy as np
 
-from rcpca._linalg import Array, safe_divide
+from rcpca._linalg import ROUNDING_TOL, Array, safe_divide
 
 # A standardised column whose variance on a subset of the rows is below this is constant there.
 _VARIANCE_TOL = 1e-12
 
 
+def compute_kish_size(sample_weight: Array) -> float:
+    """Return Kish's effective sample size, for weights that sum to 1."""
+    return 1 / float(sample_weight @ sample_weight)
+
+
 def standardize_columns(x: Array, sample_weight: Array) -> Array:
     """Return each column with weighted mean 0 and variance 1 over its non-missing rows.
 
-    Missing values stay NaN, and a constant column becomes 0.
+    Missing values stay NaN, and a column that is constant but for rounding becomes 0.
     """
     observed = ~np.isnan(x)
     cell_weights = sample_weight[:, None] * observed
     cell_weights = safe_divide(cell_weights, cell_weights.sum(axis=0))
-    centred = x - np.nansum(cell_weights * x, axis=0)
-    stds = np.sqrt(np.nansum(cell_weights * centred**2, axis=0))
+    x = np.where(observed, x, 0.0)
+    centred = (x - np.sum(cell_weights * x, axis=0)) * observed
+    max_deviations = np.abs(centred).max(axis=0, initial=0)
+    is_varying = max_deviations > ROUNDING_TOL * np.abs(x).max(axis=0, initial=0)
+    # Scaling to at most 1 first keeps the squares from overflowing or underflowing.
+    centred = safe_divide(centred, np.where(is_varying, max_deviations, 0))
+    stds = np.sqrt(np.sum(cell_weights * centred**2, axis=0))
     return np.where(observed, safe_divide(centred, stds), np.nan)
 
 

@@ -37,7 +37,7 @@ def test_a_result_shares_nothing_with_its_data_or_its_tables():
     assert str(result.summary()) == str(twin.summary())
 
 
-SPEC = "super ~ R(X1, tau=0.3) + B(X2) + A(X3) | m=3, ncomp=3, scale=true"
+MIXED_MODES = "super ~ R(X1, tau=0.3) + B(X2) + A(X3) | m=3, ncomp=3, scale=true"
 
 
 def rows(data, which):
@@ -50,7 +50,7 @@ def rows(data, which):
 def test_new_rows_are_deflated_as_the_training_rows_were(strategy, tau_super, sizes):
     data = simulate(36, sizes)
     train = rows(data, slice(30))
-    result = rcpca.fit(SPEC, train, deflation=strategy, tau_super=tau_super)
+    result = rcpca.fit(MIXED_MODES, train, deflation=strategy, tau_super=tau_super)
     assert_same_scores(result.transform(train), result, 1e-12)
     scores = result.transform(data)
     assert_same_scores(result.transform(rows(data, [33])), rows(scores, [33]), 1e-12)
@@ -76,7 +76,7 @@ def test_new_rows_are_deflated_as_the_training_rows_were(strategy, tau_super, si
 
 def test_blocks_and_columns_are_matched_by_name():
     data = simulate()
-    result = rcpca.fit(SPEC, data)
+    result = rcpca.fit(MIXED_MODES, data)
     jumbled = {b: x.iloc[:, ::-1].assign(note="text") for b, x in reversed(data.items())}
     jumbled["X2"] = jumbled["X2"].iloc[::-1]
     flat = pd.concat(data.values(), axis=1)
@@ -89,7 +89,7 @@ def test_blocks_and_columns_are_matched_by_name():
 
 def test_what_is_missing_is_named():
     data = simulate()
-    result = rcpca.fit(SPEC, data)
+    result = rcpca.fit(MIXED_MODES, data)
     cases = [
         ({"X1": data["X1"], "X3": data["X3"]}, ["block 'X2'"]),
         (data | {"X2": data["X2"].rename(columns={"v2_1": "V2_1"})}, ["'v2_1'", "mean 'V2_1'"]),

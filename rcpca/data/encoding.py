@@ -307,7 +307,7 @@ def _check_new_rows(
     if na == "drop" and rows.missing_counts is not None:
         dropped = rows.missing_counts.incomplete_rows
         warnings.append(
-            f"na=drop left out {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
+            f"na=drop excluded {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
         )
     return warnings
 
@@ -333,7 +333,7 @@ def format_unimputable_warning(na: str, location: str, rows: pd.Index) -> str:
     `location` is a phrase such as "in the response".
     """
     return (
-        f"na={na} left out {pluralize(len(rows), 'row')} with a missing value {location}, which is "
+        f"na={na} excluded {pluralize(len(rows), 'row')} with a missing value {location}, which is "
         f"never imputed: {list_labels(rows)}."
     )
 

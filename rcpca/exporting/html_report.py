@@ -21,7 +21,6 @@ from rcpca.exporting.findings import (
 )
 from rcpca.exporting.study import ReportSubject, Study
 from rcpca.inference.display_statistics import (
-    compute_training_accuracy,
     correlate_with_response,
     find_highest_classes,
 )
@@ -34,6 +33,7 @@ from rcpca.model.signature import (
     get_observed_response,
     get_selected_mask,
 )
+from rcpca.model.summary_statistics import compute_accuracy
 from rcpca.report.document import (
     Document,
     TextTable,
@@ -141,9 +141,9 @@ def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
 
 def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
     """Return the training accuracy as a list of one fact, or of none if it is undefined."""
-    accuracy = compute_training_accuracy(record)
-    if accuracy is None:
+    if len(record.confusion_matrices) != 1:
         return []
+    accuracy = compute_accuracy(record.confusion_matrices[0])
     return [
         (
             "Training accuracy",

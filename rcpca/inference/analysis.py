@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
+from rcpca._statistics import compute_kish_size
 from rcpca.data.rows import normalise_weights
 from rcpca.errors import SpecError
 from rcpca.inference.resampling import compute_autocorrelation
 from rcpca.model.record import FitRecord
-from rcpca.model.summary_statistics import compute_kish_size
 from rcpca.report.document import Document, TextTable
 from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS
@@ -75,7 +75,7 @@ def compute_effective_size(record: FitRecord, scores: Array, observed: Mask) -> 
         if is_multilevel(record.model):
             # Centring within a subject does not reduce the number of independent subjects.
             dof_used -= len(record.schema.group_labels or ())
-        return 1 / float(np.sum(subject_weight**2)), dof_used
+        return compute_kish_size(np.asarray(subject_weight, float)), dof_used
     size = compute_kish_size(sample_weight)
     if record.model.options.series:
         r = compute_autocorrelation(scores[observed])

@@ -20,6 +20,7 @@ from rcpca._arguments import (
     check_open_unit_interval,
     parse_component_pair,
 )
+from rcpca._distributions import t_sf
 from rcpca._linalg import Array, Indices, make_slices, safe_divide, sum_of_squares
 from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._text import join_first, join_words, pluralize, quote_label
@@ -411,15 +412,13 @@ class Bootstrap(Analysis):
 
     def _test_weights(self, quantity: str) -> dict[str, Array]:
         """Return the columns of "weights" or "super_weights", with tests against a weight of 0."""
-        from scipy.special import stdtr  # slow to import
-
         columns = self._columns[quantity]
         estimate = columns["estimate"]
         std_error = columns["std_error"]
         # A weight may be the same in every replicate, as for a block's only variable.
         is_constant = (std_error <= 1e-12 * np.abs(estimate)) & (estimate != 0)
         t = np.where(is_constant, np.copysign(np.inf, estimate), safe_divide(estimate, std_error))
-        t_tail = stdtr(self._details.n_units - 1, -np.abs(t))
+        t_tail = t_sf(np.abs(t), self._details.n_units - 1)
         # The weights of a weakly linked block change sign together, which the ratio understates.
         p_values = np.minimum(2 * np.maximum(t_tail, self._sign_change_rates[quantity]), 1)
         pipeline = self._record.pipeline

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import check_choice
+from rcpca._distributions import beta_cdf
 from rcpca._linalg import Array, safe_divide
 from rcpca._memory import members_report_memory_error, reports_memory_error
+from rcpca._statistics import standardize_columns, weighted_correlations
 from rcpca._text import join_words, label_to_text, quote_label
 from rcpca.data.alignment import align_variable
 from rcpca.data.containers import UserTable, as_table, get_library
@@ -16,7 +18,6 @@ from rcpca.data.conversion import convert_table
 from rcpca.data.rows import Rows, compute_group_means, normalise_weights
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.analysis import Analysis, compute_effective_size, stack_components
-from rcpca.inference.distributions import beta_cdf
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.report.document import (
@@ -32,9 +33,6 @@ from rcpca.report.summary import Summary
 from rcpca.result import Result, get_record
 
 _MAX_SUMMARY_ROWS = 20
-
-# A column whose deviations from its mean are below this, relative to its values, is constant.
-_CONSTANT_TOL = 1e-13
 
 
 @members_report_memory_error
@@ -293,16 +291,13 @@ class _CompleteCases(NamedTuple):
             return cls(values, complete_scores, complete_scores, np.empty(0), 0.0, 0.0)
         sample_weight = normalise_weights(weights, len(values))
         effective_size, dof_used = compute_effective_size(record, scores, is_complete)
-        standard_scores = _standardize(complete_scores, sample_weight)
+        standard_scores = standardize_columns(complete_scores, sample_weight)
         dof = effective_size - dof_used
         return cls(values, complete_scores, standard_scores, sample_weight, effective_size, dof)
 
     def describe_numeric(self) -> list[Array]:
         """Return [correlation, p-value, rows], each by component; NaN for a constant variable."""
-        standard_values = _standardize(self.values[:, None], self.sample_weight)[:, 0]
-        r = (self.sample_weight * standard_values @ self.standard_scores).clip(-1, 1)
-        if not standard_values.any():
-            r[:] = np.nan
+        r = correlate_with_scores(self.values, self.scores, self.sample_weight)
         return [r, self._compute_pvalues(r * r, 1), np.full(len(r), len(self.values))]
 
     def describe_categorical(self, n_levels: int) -> tuple[list[Array], list[list[Array]]]:
@@ -349,14 +344,17 @@ class _CompleteCases(NamedTuple):
         return beta_cdf((1 - r_squared).clip(0), (self.dof - model_dof) / 2, model_dof / 2)
 
 
-def _standardize(x: Array, sample_weight: Array) -> Array:
-    """Return the columns at weighted mean 0 and variance 1. A constant column becomes 0."""
-    centred = x - sample_weight @ x
-    max_deviations = np.abs(centred).max(axis=0, initial=0)
-    is_varying = max_deviations > _CONSTANT_TOL * np.abs(x).max(axis=0, initial=0)
-    # Scaling to at most 1 first keeps the squares from overflowing or underflowing.
-    centred = safe_divide(centred, np.where(is_varying, max_deviations, 0))
-    return safe_divide(centred, np.sqrt(sample_weight @ centred**2))
+def correlate_with_scores(values: Array, scores: Array, sample_weight: Array) -> Array:
+    """Return a variable's correlation with each component, over its non-missing rows.
+
+    It is NaN if the variable is constant, and otherwise 0 for a constant component.
+    """
+    standard_values = standardize_columns(values[:, None], sample_weight)
+    if not np.nan_to_num(standard_values).any():
+        return np.full(scores.shape[1], np.nan)
+    standard_scores = standardize_columns(scores, sample_weight)
+    r = weighted_correlations(standard_values, standard_scores, sample_weight)
+    return np.nan_to_num(r.ravel())
 
 
 def _build_frame(

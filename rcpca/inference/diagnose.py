@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._arguments import check_choice, check_open_unit_interval
+from rcpca._distributions import beta_ppf, binomial_sf, chi2_isf, f_ppf
 from rcpca._linalg import (
     Array,
     Mask,
@@ -41,7 +42,6 @@ from rcpca.engine import (
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel as running
 from rcpca.inference.analysis import Analysis
-from rcpca.inference.distributions import beta_ppf, binomial_sf, chi2_isf, f_ppf
 from rcpca.inference.resampling import Fold, describe_sampling_unit, make_row_plan
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler

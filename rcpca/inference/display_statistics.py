@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, safe_divide
+from rcpca._statistics import weighted_correlations
 from rcpca._text import quote_label
+from rcpca.data.rows import normalise_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
-from rcpca.inference.describe import read_supplementary_variables
+from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
+from rcpca.inference.metrics import evaluate_auc, evaluate_r2, evaluate_rmse
 from rcpca.inference.validate import Validation, get_held_out_predictions
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, correlate_variables
@@ -38,27 +41,17 @@ class RegressionMetrics(NamedTuple):
 
 
 class RocCurve(NamedTuple):
-    """The vertices of a ROC curve, from (0, 0) to (1, 1)."""
+    """The vertices of a ROC curve, from (0, 0) to (1, 1), and the area under it."""
 
     false_positive_rate: Array
     true_positive_rate: Array
-
-    @property
-    def auc(self) -> float:
-        """The area under the curve, by the trapezoidal rule."""
-        x, y = self
-        return float(np.diff(x) @ (y[1:] + y[:-1]) / 2)
+    auc: float
 
 
 def correlate_pair(points: Array, sample_weight: Array) -> float:
-    """Return the weighted Pearson correlation of the two columns of `points`.
-
-    Rows with a missing value are excluded. The result is 0 if a column is constant.
-    """
-    is_complete = ~np.isnan(points).any(axis=1)
-    covariance = np.cov(points[is_complete].T, aweights=sample_weight[is_complete], ddof=0)
-    std_product = np.sqrt(covariance[0, 0]) * np.sqrt(covariance[1, 1])
-    return float(covariance[0, 1] / (std_product or 1.0))
+    """Return the weighted correlation of the two columns of `points`; 0 if one is constant."""
+    r = weighted_correlations(points[:, :1], points[:, 1:], sample_weight)
+    return float(np.nan_to_num(r[0, 0]))
 
 
 def correlate_supplementary(
@@ -75,8 +68,7 @@ def correlate_supplementary(
                 f"the supplementary variable {quote_label(label)} is not numeric, or is constant. "
                 "Exclude it."
             )
-        pairs = [np.column_stack([values, y]) for y in scores.T]
-        by_variable[label] = np.array([correlate_pair(pair, sample_weight) for pair in pairs])
+        by_variable[label] = np.nan_to_num(correlate_with_scores(values, scores, sample_weight))
     return by_variable
 
 
@@ -133,25 +125,18 @@ def cluster_rows(values: Array) -> tuple[Array, Indices]:
     return linkage, hierarchy.leaves_list(linkage).astype(np.intp)
 
 
-def compute_training_accuracy(record: FitRecord) -> float | None:
-    """Return the proportion of the training rows that are classified correctly.
-
-    The result is None unless the response has exactly one categorical column.
-    """
-    if len(record.confusion_matrices) != 1:
-        return None
-    (confusion,) = record.confusion_matrices
-    return float(confusion.trace() / confusion.sum())
-
-
 def compute_regression_metrics(
     observed: Array, predicted: Array, sample_weight: Array | None
 ) -> RegressionMetrics:
     """Return the RMSE and R² of the predictions of one variable."""
-    mse = np.average((predicted - observed) ** 2, weights=sample_weight)
-    variance = np.cov(observed, aweights=sample_weight, ddof=0)
-    r2 = float(1 - mse / variance) if variance else None
-    return RegressionMetrics(float(np.sqrt(mse)), r2)
+    sample_weight = normalise_weights(sample_weight, len(observed))
+    squared_errors = (predicted - observed) ** 2
+    rmse = evaluate_rmse(squared_errors, sample_weight).value
+    if np.ptp(observed[sample_weight > 0]) == 0:
+        return RegressionMetrics(rmse, None)
+    squared_deviations = (observed - sample_weight @ observed) ** 2
+    r2 = evaluate_r2(squared_errors, squared_deviations, sample_weight).value
+    return RegressionMetrics(rmse, r2)
 
 
 def compute_roc_curves(validation: Validation, column: int) -> dict[int, RocCurve]:
@@ -183,7 +168,11 @@ def _compute_roc_curve(probabilities: Array, is_positive: Mask, sample_weight: A
     _, ranks = np.unique(-probabilities, return_inverse=True)
     false_positives = np.append(0, np.bincount(ranks, sample_weight * ~is_positive).cumsum())
     true_positives = np.append(0, np.bincount(ranks, sample_weight * is_positive).cumsum())
-    return RocCurve(false_positives / false_positives[-1], true_positives / true_positives[-1])
+    return RocCurve(
+        false_positives / false_positives[-1],
+        true_positives / true_positives[-1],
+        evaluate_auc(probabilities, is_positive, sample_weight).value,
+    )
 
 
 def _average_roc_curves(curves: list[RocCurve]) -> RocCurve:
@@ -193,6 +182,7 @@ def _average_roc_curves(curves: list[RocCurve]) -> RocCurve:
     curve is the mean of the areas.
     """
     grid = np.unique(np.concatenate([curve.false_positive_rate for curve in curves]))
-    left_limits = np.mean([np.interp(-grid, -x[::-1], y[::-1]) for x, y in curves], axis=0)
-    right_limits = np.mean([np.interp(grid, x, y) for x, y in curves], axis=0)
-    return RocCurve(grid.repeat(2), np.column_stack([left_limits, right_limits]).ravel())
+    left_limits = np.mean([np.interp(-grid, -x[::-1], y[::-1]) for x, y, _ in curves], axis=0)
+    right_limits = np.mean([np.interp(grid, x, y) for x, y, _ in curves], axis=0)
+    mean_auc = float(np.mean([curve.auc for curve in curves]))
+    return RocCurve(grid.repeat(2), np.column_stack([left_limits, right_limits]).ravel(), mean_auc)

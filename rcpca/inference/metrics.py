@@ -218,12 +218,7 @@ class RootMeanSquaredError(PredictionMetric):
         return f"the root mean square error of the predicted response, in {units}"
 
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
-        squared_errors = self._compute_squared_errors(predictions)
-        rmse = float(np.sqrt(sample_weight @ squared_errors))
-        influence = (
-            safe_divide(squared_errors - rmse**2, 2 * rmse) * sample_weight * len(sample_weight)
-        )
-        return Evaluation(rmse, influence)
+        return evaluate_rmse(self._compute_squared_errors(predictions), sample_weight)
 
     def _compute_squared_errors(self, predictions: Array) -> Array:
         """Return each row's squared error, averaged over the non-constant response variables."""
@@ -254,11 +249,7 @@ class RSquared(RootMeanSquaredError):
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
         squared_errors = self._compute_squared_errors(predictions)
         squared_deviations = self._compute_squared_errors(sample_weight @ self.observed)
-        variance = sample_weight @ squared_deviations
-        unexplained = float(sample_weight @ squared_errors / variance)
-        # The delta method for a ratio of two means.
-        linearised = (unexplained * squared_deviations - squared_errors) / variance
-        return Evaluation(1 - unexplained, _evaluate_mean(linearised, sample_weight).influence)
+        return evaluate_r2(squared_errors, squared_deviations, sample_weight)
 
 
 class ClassificationMetric(PredictionMetric):
@@ -355,6 +346,24 @@ class RocAuc(ClassificationMetric):
         return average_evaluations(
             [evaluate_auc(probabilities[:, k], y_true == k, sample_weight) for k in classes]
         )
+
+
+def evaluate_rmse(squared_errors: Array, sample_weight: Array) -> Evaluation:
+    """Return the root mean squared error, from each row's squared error."""
+    rmse = float(np.sqrt(sample_weight @ squared_errors))
+    linearised = safe_divide(squared_errors - rmse**2, 2 * rmse)
+    return Evaluation(rmse, linearised * sample_weight * len(sample_weight))
+
+
+def evaluate_r2(
+    squared_errors: Array, squared_deviations: Array, sample_weight: Array
+) -> Evaluation:
+    """Return R², from each row's squared error and its squared deviation from the mean."""
+    variance = sample_weight @ squared_deviations
+    unexplained = float(sample_weight @ squared_errors / variance)
+    # The delta method for a ratio of two means.
+    linearised = (unexplained * squared_deviations - squared_errors) / variance
+    return Evaluation(1 - unexplained, _evaluate_mean(linearised, sample_weight).influence)
 
 
 def evaluate_auc(y_score: Array, is_positive: Mask, sample_weight: Array) -> Evaluation:

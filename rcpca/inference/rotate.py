@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from rcpca._distributions import chi2_isf
 from rcpca._linalg import Array, find_largest_abs, safe_divide, sum_of_squares, whitening_matrix
 from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._text import join_words, label_to_text, pluralize
 from rcpca.data.rows import weight_rows
 from rcpca.engine import choose_signs, fit_rotation
 from rcpca.inference.analysis import Analysis, compute_effective_size
-from rcpca.inference.distributions import chi2_isf
 from rcpca.model.record import FitRecord, make_component_names
 from rcpca.report.document import TextTable, format_decimal, format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS

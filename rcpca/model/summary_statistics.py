@@ -10,11 +10,6 @@ from rcpca.model.record import FitRecord
 from rcpca.spec.model import get_scalings
 
 
-def compute_kish_size(sample_weight: Array) -> float:
-    """Return Kish's effective sample size, for weights that sum to 1."""
-    return 1 / float(sample_weight @ sample_weight)
-
-
 def compute_training_rmse(record: FitRecord) -> Array:
     """Return each response variable's root mean square error on the training rows."""
     stds = record.predictor.get_target(0).scaling.stds

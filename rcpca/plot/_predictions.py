@@ -265,7 +265,7 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     ax = _style.prepare_axes(ax, 6.8, 4.8)
     entries = []
     for (k, curve), line_style in zip(curves.items(), cycle(_style.LINE_STYLES)):
-        x, y = curve
+        x, y, _ = curve
         ax.plot(x, y, color=colours[k], linestyle=line_style, linewidth=1.8)
         entries.append(LegendEntry(f"{labels[k]}: {curve.auc:.3f}", colours[k], line_style))
     ax.plot([0, 1], [0, 1], color=_style.GREY, linewidth=1, zorder=0)

@@ -400,7 +400,7 @@ class MissingValuePolicy(Step):
         if self.na == "drop" and len(remaining) < len(blocks):
             dropped = blocks.labels[~remaining.rows.is_retained[blocks.rows.is_retained]]
             warning = (
-                f"na=drop left out {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
+                f"na=drop excluded {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
             )
             remaining.rows.warnings.append(warning)
         return remaining

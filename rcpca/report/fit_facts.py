@@ -3,10 +3,11 @@
 import math
 import sys
 
+from rcpca._statistics import compute_kish_size
 from rcpca._text import join_words, pluralize, quote_label, shorten
 from rcpca.engine import Design
 from rcpca.model.record import FitRecord
-from rcpca.model.summary_statistics import compute_kish_size, compute_log10_criterion
+from rcpca.model.summary_statistics import compute_log10_criterion
 from rcpca.report.document import format_number, format_residual
 from rcpca.spec.catalog import TABLE_ROWS
 from rcpca.spec.methods import identify_methods

@@ -8,7 +8,6 @@ import pytest
 
 import rcpca
 from rcpca.cli import main
-from tests.benchmarks.designs import Design
 from tests.cli.helpers import SPEC, fit_blocks_table, parse_blocks_table
 from tests.helpers import (
     allow_dominant_rows,
@@ -25,6 +24,7 @@ from tests.io.example_files import (
     write_csvs,
     write_workbook,
 )
+from tests.simulated import make_repeated_measures
 
 
 @pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
@@ -205,14 +205,6 @@ def test_labels_that_count_from_0_match_in_any_order(run_line):
 
 
 pytestmark = [allow_dominant_rows, pytest.mark.filterwarnings("ignore:The intervals of the weig")]
-
-
-def make_repeated_measures(n_shared=0, widths=(10, 10)):
-    """Twenty subjects of three rows, whose classes have nothing to do with the blocks."""
-    data = Design(sizes=(3,) * 20, alike=0.8, widths=widths).data(
-        np.random.default_rng(0), n_shared
-    )
-    return data | {"y": pd.Series(pd.Categorical(data["who"] % 2))}
 
 
 def test_the_command_finds_subjects_in_the_metadata(tmp_path, monkeypatch, capsys):

@@ -79,7 +79,7 @@ def test_the_star_solver_does_at_least_as_well_as_algorithm_1(deflated):
 
 @given(problems().filter(lambda deflated: deflated.settings.rule.m <= 2))
 def test_without_acceleration_both_solvers_take_the_same_steps(deflated):
-    deflated = replace(deflated, settings=replace(deflated.settings, plain=True))
+    deflated = replace(deflated, settings=replace(deflated.settings, use_algorithm1=True))
     star_report, paper_report = (
         solver(deflated).make_report() for solver in (star_solver.solve, algorithm1.solve)
     )

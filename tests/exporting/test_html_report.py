@@ -230,10 +230,10 @@ def test_names_are_escaped_in_the_report_of_a_response(tmp_path):
 @pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
 @pytest.mark.parametrize(("name", "goal"), list(zip(laws.FEATURES, cycle(["number", "classes"]))))
 def test_every_feature_has_a_report_with_and_without_its_data(name, goal, tmp_path, figures):
-    case = laws.cases_of(goal, laws.FEATURES[name][-1:])
-    if not case:
+    case = laws.Case(goal, laws.FEATURES[name][-1:])
+    if not laws.is_supported(case):
         pytest.skip("this feature is not supported for this goal")
-    data, _ = case.split(case.study())
+    data, _ = case.split(case.make_data())
     result = rcpca.fit(case.spec, data)
     validation = rcpca.validate(case.spec, data, 3)
     page = rcpca.export(result, tmp_path / "r.html", validation=validation)

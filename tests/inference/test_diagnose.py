@@ -99,7 +99,7 @@ def test_rounding_raises_no_alarm_when_the_residuals_are_zero():
 @pytest.mark.slow
 def test_limits_have_the_nominal_false_alarm_rate_on_new_rows(statistic, mode, sizes):
     spec = calibration.SPECS[mode]
-    flagged = calibration.shares(
+    flagged = calibration.simulate_rates(
         calibration.false_alarms, spec, 10, statistic=statistic, sizes=sizes
     )
     assert 0.03 < flagged.mean() < 0.075

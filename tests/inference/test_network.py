@@ -118,10 +118,10 @@ def list_feature_values():
 @pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
 @pytest.mark.parametrize(("goal", "value"), list_feature_values())
 def test_every_feature_supports_the_network_and_the_plots_of_a_stored_fit(goal, value, tmp_path):
-    case = laws.cases_of(goal, [value])
-    if not case:
+    case = laws.Case(goal, [value])
+    if not laws.is_supported(case):
         pytest.skip("this feature is not supported for this goal")
-    result = rcpca.fit(case.spec, case.split(case.study())[0])
+    result = rcpca.fit(case.spec, case.split(case.make_data())[0])
     loaded = rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca", data=True))
     pairs = network_to_dict(rcpca.network(result, 0))
     assert network_to_dict(rcpca.network(loaded, 0)) == pytest.approx(pairs), case.spec

@@ -22,6 +22,7 @@ from tests.benchmarks import designs, sharing, supervised
 from tests.benchmarks.designs import DEPENDENT, FEW
 from tests.benchmarks.hard_data import SETTINGS, Setting
 from tests.helpers import allow_dominant_rows, assert_mentions, simulate
+from tests.simulated import make_supervised_data
 
 MFA = "super ~ . | method=mfa"
 SHAPES = [(30, (4, 3, 5)), (60, (90, 70, 40))]  # the second is past the dense eigensolver
@@ -99,7 +100,7 @@ def test_the_null_is_that_of_flipped_or_shuffled_blocks(n, sizes, resample):
 
 @pytest.mark.parametrize("options", ["scale=true", "method=gcca", "scheme=factorial"])
 def test_it_detects_two_dimensions_and_the_unrelated_block(options):
-    data = Setting(80, (5, 5, 5), shared=1.5).blocks(np.random.default_rng(0), 2, strangers=1)
+    data = Setting(80, (5, 5, 5), shared=1.5).blocks(np.random.default_rng(0), 2, n_unrelated=1)
     test = rcpca.permutation_test(rcpca.fit(f"super ~ . | ncomp=3, {options}", data), 39)
     assert (test.pvalues <= 0.05).tolist() == [True, True, False]
     assert (test.block_pvalues <= 0.05).tolist() == [True, True, True, False]
@@ -107,7 +108,7 @@ def test_it_detects_two_dimensions_and_the_unrelated_block(options):
 
 
 def test_two_related_blocks_of_three_are_both_significant():
-    data = Setting(sizes=(20, 20), specific=1.2).blocks(np.random.default_rng(0), 1, strangers=1)
+    data = Setting(sizes=(20, 20), specific=1.2).blocks(np.random.default_rng(0), 1, n_unrelated=1)
     test = rcpca.permutation_test(rcpca.fit(MFA, data), 39)
     assert (test.block_pvalues <= 0.05).tolist() == [True, True, False]
 
@@ -364,11 +365,6 @@ pytestmark = [allow_dominant_rows, pytest.mark.filterwarnings("ignore:The interv
 
 
 CLASSES = "three unequal classes"
-
-
-def make_supervised_data(seed=0, response="a number", signal=1.5, setting=None):
-    data = supervised.problem(seed, setting or Setting(sizes=(20, 12)), response, signal)
-    return {name: pd.DataFrame(x) for name, x in data.items()}
 
 
 @pytest.mark.parametrize("response", ["a number", CLASSES, "a chain"])

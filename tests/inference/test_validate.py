@@ -212,8 +212,8 @@ def list_feature_cases():
     parameters = []
     for goal, values in itertools.product(["number", "classes"], laws.FEATURES.values()):
         for value in values:
-            case = laws.cases_of(goal, [value])
-            if case:
+            case = laws.Case(goal, [value])
+            if laws.is_supported(case):
                 parameters.append(pytest.param(case, id=case.spec))
     return parameters
 
@@ -222,6 +222,6 @@ def list_feature_cases():
 @pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
 @pytest.mark.parametrize("case", list_feature_cases())
 def test_every_feature_can_be_validated(case):
-    validation = rcpca.validate(case.spec, case.split(case.study())[0], 3, ncomp=[1, 2])
+    validation = rcpca.validate(case.spec, case.split(case.make_data())[0], 3, ncomp=[1, 2])
     assert np.isfinite(validation.scores).all(axis=None)
     assert np.isfinite(validation.by_block).all(axis=None)

@@ -39,7 +39,7 @@ def test_held_out_predictions_of_a_numeric_response():
 
 def test_roc_curves_match_scikit_learn_and_the_auc_matches_the_validation():
     case = laws.Case("classes", laws.FEATURES["row_weights"])
-    data, _ = case.split(case.study())
+    data, _ = case.split(case.make_data())
     validation = rcpca.validate(case.spec, data, 3, repeats=2)
     ax = plot.roc(validation)
     weights = data["row_weights"]
@@ -59,5 +59,7 @@ def test_roc_curves_match_scikit_learn_and_the_auc_matches_the_validation():
         assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(np.mean(areas))
         assert f"{level}: {np.mean(areas):.3f}" in get_texts(ax.get_legend().get_texts())
     assert ax.get_title().endswith(f"{validation.scores.loc['auc', 'estimate']:.3f}")
-    n_correct = (validation.predictions["kind"] == validation.observed["kind"])[: laws.N].sum()
+    n_correct = (validation.predictions["kind"] == validation.observed["kind"])[
+        : laws.N_TRAINING
+    ].sum()
     assert plot.predictions(validation).get_title().startswith(f"{n_correct} of 36 held-out rows")

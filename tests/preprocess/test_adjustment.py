@@ -8,8 +8,8 @@ from pandas.testing import assert_frame_equal
 import rcpca
 from rcpca.data.rows import RowContext
 from rcpca.preprocess.adjustment import Adjustment
-from tests.benchmarks.designs import Design
 from tests.helpers import allow_dominant_rows, assert_same_scores, simulate
+from tests.simulated import make_paired_data, make_repeated_measures
 
 
 def simulate_batches(n=120, n_groups=12, missing_rate=0.2, seed=0):
@@ -192,24 +192,6 @@ pytestmark = [allow_dominant_rows, pytest.mark.filterwarnings("ignore:The interv
 
 
 MULTILEVEL = "subject=who, groups=who"
-
-
-def make_repeated_measures(n_shared=0, widths=(10, 10)):
-    """Twenty subjects of three rows, whose classes have nothing to do with the blocks."""
-    data = Design(sizes=(3,) * 20, alike=0.8, widths=widths).data(
-        np.random.default_rng(0), n_shared
-    )
-    return data | {"y": pd.Series(pd.Categorical(data["who"] % 2))}
-
-
-def make_paired_data(subjects=12):
-    """A treatment that is small beside the differences between subjects."""
-    rng = np.random.default_rng(1)
-    who = np.arange(subjects).repeat(2)
-    after = np.tile([0, 1], subjects)
-    noise = [5 * rng.normal(size=(subjects, 6))[who] + rng.normal(size=(len(who), 6)) for _ in "AB"]
-    data = {b: pd.DataFrame(x + 1.5 * after[:, None]) for b, x in zip("AB", noise, strict=True)}
-    return data | {"who": pd.Series(who), "y": pd.Series(np.array(["before", "after"])[after])}
 
 
 def test_a_multilevel_analysis_is_a_fit_to_the_changes_on_one_pooled_scale():

@@ -86,4 +86,4 @@ def test_a_new_step_is_fitted_described_stored_and_refitted(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("value", [v for v in PREPARING if "groups" not in str(v)], ids=str)
 def test_a_new_step_obeys_the_laws_with_other_features(value, tmp_path):
-    laws.check_laws(laws.Case("consensus", [laws.Value(("seed=99",)), value]), tmp_path)
+    laws.check_laws(laws.Case("consensus", [laws.FeatureValue(("seed=99",)), value]), tmp_path)

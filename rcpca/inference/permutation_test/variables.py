@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rcpca._distributions import f_sf, normal_ppf
 from rcpca._linalg import Array, Mask, norm, safe_divide, sum_of_squares
 from rcpca.data.rows import weight_rows
 from rcpca.engine import (
@@ -23,7 +24,6 @@ from rcpca.engine import (
     compute_compact_svd,
     make_rule,
 )
-from rcpca.inference.distributions import f_sf, normal_ppf
 from rcpca.inference.permutation_test.statistics import compute_leave_one_out_components
 from rcpca.inference.resampling import ResamplingPlan, SubjectPlan, TimeSeriesPlan, match_components
 from rcpca.model.record import FitRecord

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from rcpca._distributions import beta_isf
 from rcpca._linalg import Array, Indices, norm, safe_divide, top_eigenpairs
+from rcpca._statistics import compute_kish_size
 from rcpca._text import escape_controls, join_words, list_labels, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.model.record import FitRecord
@@ -120,7 +122,7 @@ def _find_single_outlier(record: FitRecord, contributions: Array) -> list[int]:
     if contributions[largest] <= total / 2:
         return []
     sample_weight = record.rows.sample_weight  # sums to 1
-    effective_n = 1 / float(sample_weight @ sample_weight)
+    effective_n = compute_kish_size(sample_weight)
     is_significant = contributions[largest] > total * _compute_critical_proportion(effective_n)
     return [largest] if is_significant else []
 
@@ -131,11 +133,9 @@ def _compute_critical_proportion(n: float) -> float:
     For n centred normal scores, one row's proportion times n / (n - 1) is Beta(1 / 2, (n - 2) / 2).
     The level `_ALPHA` is divided among the n rows.
     """
-    from scipy.special import betainccinv  # slow to import
-
     if n <= 2.5:
         return 1.0
-    return float(betainccinv(0.5, (n - 2) / 2, _ALPHA / n)) * (n - 1) / n
+    return beta_isf(_ALPHA / n, 0.5, (n - 2) / 2) * (n - 1) / n
 
 
 def _find_outlier_group(record: FitRecord, h: int, contributions: Array) -> list[int]:

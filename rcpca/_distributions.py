@@ -17,6 +17,13 @@ def normal_ppf(probability: Array) -> Array:
     return np.asarray(ndtri(probability))
 
 
+def t_sf(statistic: Array, dof: float) -> Array:
+    """Return the probability that a Student's t variable exceeds `statistic`."""
+    from scipy.special import stdtr
+
+    return np.asarray(stdtr(dof, -statistic))
+
+
 def chi2_isf(tail_probability: float, dof: Array) -> Array:
     """Return the value that a chi-square variable exceeds with the given probability."""
     from scipy.special import chdtri
@@ -50,6 +57,13 @@ def beta_ppf(probability: float, a: Array, b: Array) -> Array:
     from scipy.special import betaincinv
 
     return np.asarray(betaincinv(a, b, probability))
+
+
+def beta_isf(tail_probability: float, a: float, b: float) -> float:
+    """Return the value that a Beta(a, b) variable exceeds with the given probability."""
+    from scipy.special import betainccinv
+
+    return float(betainccinv(a, b, tail_probability))
 
 
 def binomial_sf(k: int, n_trials: int, probability: float) -> float:
