@@ -60,7 +60,7 @@ __all__ = [
 ]
 
 # The module of each function and class, which is imported when the name is first used.
-_HOMES = {
+_MODULE_BY_NAME = {
     "Bootstrap": "inference.bootstrap",
     "Comparison": "inference.compare",
     "ConvergenceWarning": "errors",
@@ -138,8 +138,8 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
 else:
 
     def __getattr__(name: str) -> object:
-        if name in _HOMES:
-            globals()[name] = getattr(_import_module(f"rcpca.{_HOMES[name]}"), name)
+        if name in _MODULE_BY_NAME:
+            globals()[name] = getattr(_import_module(f"rcpca.{_MODULE_BY_NAME[name]}"), name)
             return globals()[name]
         if name.isidentifier() and name[0] != "_" and _importing.find_spec(f"rcpca.{name}"):
             return _import_module(f"rcpca.{name}")

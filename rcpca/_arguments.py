@@ -6,7 +6,7 @@ Each function returns the value, or raises a SpecError worded like those for a s
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from rcpca._text import did_you_mean, join_words, list_labels, pluralize, quote_label
+from rcpca._text import did_you_mean, join_labels, join_words, pluralize, quote_label
 from rcpca.errors import SpecError
 from rcpca.spec.values import BooleanType, IntegerType, NumberType, ValueType
 
@@ -36,7 +36,7 @@ def check_boolean(name: str, value: object) -> bool:
 def check_choice(name: str, value: object, words: Sequence[str]) -> str:
     """Return one of `words`."""
     if not isinstance(value, str) or value not in words:
-        allowed = join_words(words, "or") if len(words) <= 8 else f"one of {list_labels(words)}"
+        allowed = join_words(words, "or") if len(words) <= 8 else f"one of {join_labels(words)}"
         raise SpecError(
             f"{name} must be {allowed}, not {quote_label(value)}{did_you_mean(str(value), words)}"
         )

@@ -51,6 +51,18 @@ def sum_of_squares(a: Array) -> Array:
     return squares
 
 
+def safe_root_mean_square(a: Array, divisor: NDArray[Any] | float = 1.0) -> Array:
+    """Return sqrt(sum of squares / divisor) for each column, even if a square would overflow."""
+    max_abs = np.abs(a).max(axis=0)
+    roots: Array = max_abs * np.sqrt(sum_of_squares(safe_divide(a, max_abs)) / divisor)
+    return roots
+
+
+def normalize_columns(stack: Array) -> Array:
+    """Scale each column of a matrix, or of a stack of matrices, to norm 1. Zero columns stay 0."""
+    return safe_divide(stack, np.sqrt(np.einsum("...ih,...ih->...h", stack, stack))[..., None, :])
+
+
 def safe_divide(numerator: NDArray[Any], denominator: NDArray[Any] | float) -> Array:
     """Return the quotient, and 0 where the denominator is 0."""
     quotient: Array = numerator / np.where(denominator, denominator, np.inf)

@@ -84,9 +84,9 @@ class _ControlGroup(NamedTuple):
     """The folder of a Linux control group, and the names of its files in its cgroup version."""
 
     folder: str
-    limit: str
-    usage: str
-    prefix: str
+    limit_file: str
+    usage_file: str
+    stat_prefix: str
 
     def read(self, name: str) -> str:
         return Path("/sys/fs/cgroup", posixpath.join(self.folder, name)).read_text()
@@ -113,11 +113,11 @@ def _compute_free_bytes(group: _ControlGroup, process_usage: int) -> int:
 
     Pages of files, a memmap's among them, count as free: the system drops them when it needs room.
     """
-    limit = int(group.read(group.limit))
+    limit = int(group.read(group.limit_file))
     used = process_usage
     with contextlib.suppress(OSError):
-        used = int(group.read(group.usage))
+        used = int(group.read(group.usage_file))
         stats = dict(line.split() for line in group.read("memory.stat").splitlines())
-        used -= int(stats.get(f"{group.prefix}active_file", 0))
-        used -= int(stats.get(f"{group.prefix}inactive_file", 0))
+        used -= int(stats.get(f"{group.stat_prefix}active_file", 0))
+        used -= int(stats.get(f"{group.stat_prefix}inactive_file", 0))
     return limit - used

@@ -4,6 +4,9 @@ import numpy as np
 
 from rcpca._linalg import ROUNDING_TOL, Array, safe_divide
 
+# Two rows always lie on a line, so a correlation needs three.
+MIN_CORRELATION_ROWS = 3
+
 # A standardised column whose variance on a subset of the rows is below this is constant there.
 _VARIANCE_TOL = 1e-12
 

@@ -62,7 +62,7 @@ def quote_label(label: object) -> str:
     return f"'{text}'" if isinstance(label, str) else text
 
 
-def list_labels(labels: Iterable[object], limit: int = 5) -> str:
+def join_labels(labels: Iterable[object], limit: int = 5) -> str:
     """Return "'a', 'b' and 'c'", or the first `limit` labels and a count of the others."""
     items = list(labels)
     shown = [quote_label(label) for label in items[:limit]]
@@ -79,7 +79,7 @@ def join_first(words: Sequence[str], limit: int, noun: str) -> str:
 
 
 def join_words(words: Sequence[str], conjunction: str = "and") -> str:
-    """Join words with commas, and the last two with `last`."""
+    """Join words with commas, and the last two with the `conjunction`."""
     if len(words) < 2:
         return "".join(words)
     return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
@@ -91,8 +91,8 @@ def pluralize(number: int, noun: str) -> str:
 
 
 def find_closest_word(word: str, candidates: Iterable[str]) -> str | None:
-    """Return the candidate most like `word`, whatever its case; None if there are none."""
-    # difflib is quadratic in the length, and a name's start is enough to tell.
+    """Return the candidate most like `word`, however distant; None if there are no candidates."""
+    # difflib is quadratic in the length, so only the starts are compared, ignoring case.
     folded = {candidate[:80].casefold(): candidate for candidate in candidates}
     for cutoff in (0.6, 0.0):
         if matches := difflib.get_close_matches(word[:80].casefold(), folded, 1, cutoff):

@@ -11,16 +11,16 @@ from rcpca._text import display_width, escape_controls
 
 @dataclass(frozen=True)
 class Span:
-    """A range of characters in a spec's text, which an error message can underline."""
+    """The characters from `start` to `end` of a whole spec, which an error can underline."""
 
-    text: str
+    spec_text: str
     start: int
     end: int
 
     def underline(self) -> str:
         """Return the line that holds the range, cut to fit a screen, with carets below."""
-        before = re.split(r"[\r\n]", self.text[: self.start])[-1]
-        rest = re.split(r"[\r\n]", self.text[self.start :], maxsplit=1)[0]
+        before = re.split(r"[\r\n]", self.spec_text[: self.start])[-1]
+        rest = re.split(r"[\r\n]", self.spec_text[self.start :], maxsplit=1)[0]
         length = min(self.end - self.start, 50)
         marked = rest[:length]
         after = rest[length:]

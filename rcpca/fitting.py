@@ -13,13 +13,13 @@ from rcpca.data.encoding import encode
 from rcpca.data.selection import (
     iter_data_names,
     select_tables,
-    split_option_sums,
+    split_joined_names,
     suggest_from_long,
 )
 from rcpca.engine import (
+    EngineSettings,
     ResponseExhaustedError,
     SaturatedBlockError,
-    Settings,
     TooManyComponentsError,
     has_upper_bound,
     solve,
@@ -36,9 +36,9 @@ from rcpca.errors import (
 from rcpca.model.fitted import FittedModel, map_solution_to_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
-from rcpca.model.screening.rows import compute_count_totals
+from rcpca.model.screening.rows import compute_library_sizes
 from rcpca.model.settings import estimate_settings
-from rcpca.preprocess.pipeline import Pipeline, find_dense_reason
+from rcpca.preprocess.pipeline import Pipeline, find_step_dense_reason
 from rcpca.report.fit_facts import describe_non_convergence
 from rcpca.report.fit_notes import describe_spurious_components
 from rcpca.result import Result, get_record
@@ -130,9 +130,8 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     try:
         blocks = encode(tables, model, dense_reason=_find_dense_reason(model))
         blocks.rows.warnings.extend(screen_raw(blocks, model, tables.blocks))
-        library_sizes = compute_count_totals(
-            blocks, model
-        )  # before preprocessing overwrites counts
+        # Preprocessing overwrites the raw counts, so their row totals are computed first.
+        library_sizes = compute_library_sizes(blocks, model)
         pipeline, training = Pipeline.fit(blocks, model)
         training.rows.warnings.extend(pipeline.check(training, model))
     except DataError as error:
@@ -166,8 +165,8 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
     ----------
     result
         A fit of a model with a criterion, and links that all involve one block: the superblock, a
-        response or any other. With sparse blocks that must be a response of rank 3 or less. The
-        fit is left as it is.
+        response or any other. If any block is sparse, that one block must be a response of rank 3
+        or less. The fit is left as it is.
     gap
         The relative optimality gap: no solution has a criterion above this one's times ``1 + gap``.
 
@@ -192,13 +191,13 @@ def certify(result: Result, gap: float = 1e-4) -> Result:
             check_supported(record.model, "certify", NO_HUB)
     settings = replace(record.settings, gap=check_open_unit_interval("gap", gap))
     training = record.require_training("certify")
-    training.get_verified_store("certify")
+    training.check_unchanged("certify")
     certified = _solve_model(
         record.requested_model, record.model, record.pipeline, training, settings
     )
     # Whether a sparse fit has a bound depends on its response's rank, which only the solver knows.
     has_no_bound = all(
-        search.optimality_gap == float("inf") for search in certified.solution.reports
+        report.optimality_gap == float("inf") for report in certified.solution.reports
     )
     if settings.sparse_blocks and has_no_bound:
         check_supported(record.model, "certify")
@@ -214,33 +213,41 @@ def parse_inputs(
 
     A SpecError, here or in the ``with`` body, gains advice on names that need backticks.
     """
-    # If the spec is not even text, the arguments may be swapped, and its error should come first.
-    user_data = as_user_data(data) if isinstance(spec, str | Model) else None
+    if not isinstance(spec, Model | str):
+        parse(spec)  # raises; the arguments may be swapped, so this error comes before the data's
+    user_data = as_user_data(data)
     try:
         model = spec if isinstance(spec, Model) else parse(spec)
         if options:
             model = override_options(model, options)
-        if user_data is None:
-            user_data = as_user_data(data)
-        yield split_option_sums(model, user_data), user_data
+        yield split_joined_names(model, user_data), user_data
     except SpecError as error:
-        raise add_backtick_hint(error, iter_data_names(user_data) if user_data else ()) from None
+        raise add_backtick_hint(error, iter_data_names(user_data)) from None
 
 
 def _find_dense_reason(model: Model) -> str | None:
-    """Return the first feature of a model that needs the blocks as one dense array, if any."""
+    """Return the first option or preprocessing step that needs the blocks as one dense array."""
     for tau in [model.options.tau_super, *get_taus(model)]:
         if isinstance(tau, str):
             return f"tau={tau}"
-    for option, _ in get_data_references(model):
-        return option.name
-    return find_dense_reason(model)
+    if references := get_data_references(model):
+        setting, _ = references[0]
+        return setting.name
+    return find_step_dense_reason(model)
 
 
 def _solve_model(
-    requested_model: Model, model: Model, pipeline: Pipeline, training: Blocks, settings: Settings
+    requested_model: Model,
+    model: Model,
+    pipeline: Pipeline,
+    training: Blocks,
+    settings: EngineSettings,
 ) -> FitRecord:
-    """Run the engine on the preprocessed rows, and put its errors into the user's terms."""
+    """Run the engine on the preprocessed rows, and return the record of the fit.
+
+    The engine's errors become DataErrors. If the response is exhausted before `ncomp` components,
+    the model is solved again with fewer, and a warning is added to `training.rows`.
+    """
     try:
         output = solve(pipeline.make_engine_input(training), settings)
     except SaturatedBlockError as error:
@@ -256,10 +263,10 @@ def _solve_model(
     solution = output.solution
     projection = output.projection
     cache = {}
-    if pipeline.kernel_column_stds:
+    if pipeline.has_kernels:
         solution, projection = map_solution_to_variables(solution, projection, pipeline, training)
     elif output.scores is not None and training.context.weights is None:
-        cache["scores"] = output.scores
+        cache["scores"] = output.scores  # with row weights, the engine's are of the weighted rows
     record = FitRecord(
         requested_model,
         FittedModel(model, pipeline, projection),
@@ -269,7 +276,7 @@ def _solve_model(
         training,
         cache,
         output.reduced_blocks,
-        output.gram_factor,
+        output.covariance_factor,
     )
     if training.source is not None:
         record.precompute(training.source)
@@ -296,7 +303,7 @@ def _make_saturated_block_error(
     )
 
 
-def _make_too_many_components_error(max_ncomp: int, settings: Settings) -> DataError:
+def _make_too_many_components_error(max_ncomp: int, settings: EngineSettings) -> DataError:
     if max_ncomp == 0:
         return DataError(
             "the linked blocks are exactly uncorrelated, so there is no component to find. Check "
@@ -308,7 +315,7 @@ def _make_too_many_components_error(max_ncomp: int, settings: Settings) -> DataE
     )
 
 
-def _describe_exhausted_response(max_ncomp: int, settings: Settings) -> str:
+def _describe_exhausted_response(max_ncomp: int, settings: EngineSettings) -> str:
     return (
         f"The response is used up after {pluralize(max_ncomp, 'component')}: nothing that is left "
         f"of the predictors covaries with it. So the fit has {max_ncomp:,}, and predicts as "

@@ -36,8 +36,8 @@ class Result:
     of the data, so changing the original afterwards does not change it.
 
     ``"super"`` is the consensus. Without a superblock it has variance 1: with a response it is the
-    predictors' consensus, and with ``~~`` alone the first principal component of the blocks'.
-    Under ``deflation=simultaneous`` it is their plain sum.
+    predictors' consensus, and with ``~~`` alone the first principal component of the block
+    components. Under ``deflation=simultaneous`` it is their plain sum.
 
     Examples
     --------
@@ -61,7 +61,8 @@ class Result:
     def scores(self) -> dict[str, pd.DataFrame]:
         """For each block and ``"super"``, rows x components: where each individual lies.
 
-        Their scale is that of weights with w'Mw = 1: length 1 in Mode A, variance 1 in Mode B.
+        They are scaled so that the weights have norm 1 in Mode A, and the scores have variance 1
+        in Mode B. In general w'Mw = 1, where M is tau I + (1 - tau) times the covariance matrix.
         For Dask input they are Dask DataFrames, and not yet computed.
         """
         record = self._record
@@ -98,9 +99,10 @@ class Result:
         """Blocks x components: each block's proportion of the criterion, equation (22).
 
         A link between two blocks counts half for each. A response has no row: its links count for
-        the predictors.
+        the predictors. A `scheme` has no criterion, so the squared correlations take its place.
         """
-        return self._label_blocks(self._solution.contributions).iloc[self._record.fitted.predictors]
+        table = self._label_blocks(self._solution.contributions)
+        return table.iloc[self._record.fitted.predictor_blocks]  # every block but a response
 
     @cached_property
     def links(self) -> pd.DataFrame:
@@ -119,7 +121,7 @@ class Result:
         The slopes are those of the variables after any transforms, which ``attrs`` names.
         """
         columns = self._get_response_variables()
-        pipeline = self._record.pipeline.select_blocks(self._record.fitted.predictors)
+        pipeline = self._record.pipeline.select_blocks(self._record.fitted.predictor_blocks)
         labels = list(pipeline.schema.variable_index)
         for name, encoding in pipeline.schema.covariate_encodings.items():
             labels += [(name, variable) for variable in encoding.variable_labels]
@@ -153,18 +155,21 @@ class Result:
             )
         check_supported(self.model, "vip")
         schema = self._record.schema
-        is_predictor = schema.get_variable_mask(self._record.fitted.predictors)
+        is_predictor = schema.get_variable_mask(self._record.fitted.predictor_blocks)
         index = schema.variable_index[is_predictor].remove_unused_levels()
         return pd.Series(compute_vip(self._record.fitted, self._solution), index, name="vip")
 
     @cached_property
     def covariances(self) -> pd.DataFrame:
-        """Blocks x components: between the block's component and the consensus."""
+        """Blocks x components: the covariance of each block's component with the consensus."""
         return self._label_blocks(self._solution.covariances)
 
     @cached_property
     def correlations(self) -> pd.DataFrame:
-        """Blocks x components: with the consensus; 0 for a block that deflation has exhausted."""
+        """Blocks x components: the correlation of each block's component with the consensus.
+
+        It is 0 for a block that deflation has exhausted.
+        """
         return self._label_blocks(self._solution.correlations)
 
     @cached_property
@@ -180,12 +185,18 @@ class Result:
 
     @cached_property
     def explained_variance(self) -> pd.DataFrame:
-        """Blocks and super x components: the proportion of variance added by the consensus."""
+        """Blocks and super x components: the proportion of variance that the consensus explains.
+
+        Each value is what a component explains in addition to the earlier ones.
+        """
         return self._label_blocks(self._solution.explained_variance)
 
     @cached_property
     def block_explained_variance(self) -> pd.DataFrame:
-        """Blocks x components: the proportion of a block's variance added by its own component."""
+        """Blocks x components: the proportion of a block's variance explained by its own component.
+
+        Each value is what a component explains in addition to the earlier ones.
+        """
         return self._label_blocks(self._solution.block_explained_variance)
 
     @cached_property
@@ -203,11 +214,11 @@ class Result:
 
         `optimum` is ``"global"`` where `upper_bound` certifies it, and otherwise ``"best found"``.
         """
-        searches = self._solution.reports
+        reports = self._solution.reports
         columns = {
             "converged": self._solution.converged,
-            "iterations": [len(search.history) - 1 for search in searches],
-            "starts": [search.n_starts for search in searches],
+            "iterations": [len(report.history) - 1 for report in reports],
+            "starts": [report.n_starts for report in reports],
             "optimum": self._record.optimum_labels,
             "upper_bound": self._record.upper_bounds,
         }
@@ -217,7 +228,7 @@ class Result:
     def history(self) -> dict[str, Array]:
         """For each component, the criterion at the best start and after each of its iterations."""
         pairs = zip(self._record.component_names, self._solution.reports, strict=True)
-        return {name: search.history.copy() for name, search in pairs}
+        return {name: report.history.copy() for name, report in pairs}
 
     @cached_property
     def tau(self) -> pd.Series:
@@ -276,7 +287,9 @@ class Result:
         ``scores["super"]``.
         """
         record = self._record
-        pairs = zip(record.fitted.predictors, record.row_statistics.partial_scores, strict=True)
+        pairs = zip(
+            record.fitted.predictor_blocks, record.row_statistics.partial_scores, strict=True
+        )
         return {
             self.model.blocks[b]: _label_components(values, record.rows.labels)
             for b, values in pairs
@@ -417,7 +430,7 @@ class Result:
         {'comp1': 0.24, 'comp2': -0.8}
         """
         fitted = self._record.fitted
-        user_blocks = fitted.find_blocks(new_data)
+        user_blocks = fitted.match_new_data(new_data)
         if check_boolean("partial", partial):
             tables = user_blocks.select_available_predictors()
         else:
@@ -531,7 +544,7 @@ class Result:
         """Return the predicted variables of a block in a user's new data, and the row labels."""
         fitted = self._record.fitted
         new_rows = fitted.preprocess(
-            fitted.find_blocks(new_data, target=block).select_available_predictors()
+            fitted.match_new_data(new_data, target=block).select_available_predictors()
         )
         warn_each(new_rows.rows.warnings, DataWarning)
         return self._record.predict(block, new_rows), new_rows.labels
@@ -572,8 +585,8 @@ class Result:
         frames = self._label_variables(self._solution.weights)
         for name in pipeline.kernel_column_stds:
             frames[name] = frames[name].iloc[:0]
-        if not pipeline.has_weight.all():
-            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(pipeline.has_weight)]
+        if not pipeline.is_non_kernel.all():
+            frames[SUPER] = frames[SUPER].iloc[np.flatnonzero(pipeline.is_non_kernel)]
         return frames
 
     def _get_response_variables(self) -> pd.Index:
@@ -622,7 +635,7 @@ def _make_component_index(ncomp: int) -> pd.Index:
 
 
 def _is_dask_input(blocks: Blocks) -> bool:
-    return blocks.source is not None and not blocks.source.is_eager
+    return blocks.source is not None and not blocks.source.is_local
 
 
 def _read_optional_response(
@@ -632,7 +645,7 @@ def _read_optional_response(
     if fitted.model.response is None:
         return None
     try:
-        return fitted.read_observed(0, user_blocks, new_rows)
+        return fitted.read_observed(0, user_blocks, new_rows)  # the response is block 0
     except DataError as error:
         warn(f"The response gets no scores: {error}", DataWarning)
         return None

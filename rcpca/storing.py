@@ -5,11 +5,11 @@ from pathlib import Path
 
 from rcpca._arguments import check_boolean
 from rcpca._memory import reports_memory_error
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca._writing import open_atomic, resolve_output_path
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.model.storing.archive import ArchiveError, read_archive, write_archive
-from rcpca.model.storing.format import deserialise_record, serialise_record
+from rcpca.model.storing.format import deserialize_record, serialize_record
 from rcpca.result import Result, get_record
 from rcpca.spec.parser import parse
 
@@ -49,13 +49,13 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     target = resolve_output_path(path)
     for model in (record.requested_model, record.model):
         parse(str(model))  # a resolved spec can exceed the length that `load` would parse
-    document = serialise_record(record, include_data)
+    document = serialize_record(record, include_data)
     with open_atomic(target) as file:
         write_archive(file, document)
     kernel_blocks = record.pipeline.blocks_storing_rows
     if kernel_blocks and not include_data:
         warn(
-            f"The file holds the values of training rows in {list_labels(kernel_blocks)}, which "
+            f"The file holds the values of training rows in {join_labels(kernel_blocks)}, which "
             "anyone with the file can read: a kernel block needs them to score new rows.",
             DataWarning,
         )
@@ -96,7 +96,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             document, format_version = read_archive(file)
-        return Result(deserialise_record(document, format_version))
+        return Result(deserialize_record(document, format_version))
     except ArchiveError as error:
         raise DataError(f"{quote_label(str(path))} {error}") from None
     except OSError as error:

@@ -16,9 +16,9 @@ from rcpca._extras import import_optional
 from rcpca._text import (
     escape_controls,
     escape_for_console,
+    join_labels,
     join_words,
     label_to_text,
-    list_labels,
     quote_label,
 )
 from rcpca._writing import open_atomic, resolve_output_path
@@ -27,7 +27,7 @@ from rcpca.cli.data import has_data, load_inputs
 from rcpca.cli.files import Expectations, check_no_overwrite
 from rcpca.cli.inputs import Inputs
 from rcpca.data import containers
-from rcpca.data.labels import list_label_variants, normalise_label
+from rcpca.data.labels import list_label_variants, normalize_label
 from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError, SpecError
 from rcpca.io.loading import SheetLoader
@@ -98,13 +98,13 @@ class FitExpectations(Expectations):
         pipeline = record.pipeline
         index = record.rows.labels
         self.index_names = tuple(
-            "" if name is None else normalise_label(name) for name in index.names
+            "" if name is None else normalize_label(name) for name in index.names
         )
         self.index_kinds = [index.get_level_values(k).dtype.kind for k in range(index.nlevels)]
 
         block_encodings = list(pipeline.encoded_schema.input_encodings.values())
         origins = [encoding.origin for encoding in block_encodings if encoding.origin is not None]
-        self.block_names = set(map(normalise_label, [*record.model.blocks, *origins]))
+        self.block_names = set(map(normalize_label, [*record.model.blocks, *origins]))
 
         self.covariates = {
             name: encoding.categories.get(0, [])
@@ -116,7 +116,7 @@ class FitExpectations(Expectations):
         )
 
         self.categories = {
-            normalise_label(name): list(levels) for name, levels in self.covariates.items()
+            normalize_label(name): list(levels) for name, levels in self.covariates.items()
         }
         for encoding in (*block_encodings, *pipeline.schema.covariate_encodings.values()):
             for j, column in enumerate(encoding.columns):
@@ -125,7 +125,7 @@ class FitExpectations(Expectations):
 
     def is_one_block(self, name: str, frame: pd.DataFrame) -> bool:
         """Return True if the first of a table's two header rows names none of the fit's blocks."""
-        return self.block_names.isdisjoint(map(normalise_label, frame.columns.get_level_values(0)))
+        return self.block_names.isdisjoint(map(normalize_label, frame.columns.get_level_values(0)))
 
     def read_table(self, scopes: Sequence[str], load: SheetLoader, options: ReadOptions) -> Table:
         """Load and interpret a sheet, recognising the fit's variables and row labels in it."""
@@ -142,9 +142,9 @@ class FitExpectations(Expectations):
         for name in self.covariates.keys() & scopes:
             if not variables and len(sheet.header) <= len(self.index_names) + 1:
                 variables[sheet.header[-1]] = self.covariates[name]
-        # The reader tidies a name before it looks it up.
-        tidied = {normalize_name(name): levels for name, levels in variables.items()}
-        table = parse_sheet(sheet, replace(options, known_variables=tidied | variables))
+        # `parse_sheet` normalises the header's names before it looks them up.
+        normalized = {normalize_name(name): levels for name, levels in variables.items()}
+        table = parse_sheet(sheet, replace(options, known_variables=normalized | variables))
         table = relabel_rows(table, self._normalize_labels(table.frame.index))
 
         columns = table.frame.columns
@@ -204,7 +204,7 @@ class FitExpectations(Expectations):
         sheet.blocks[:n_levels] = [""] * n_levels
         first_cells = sheet.body.iloc[:1, :n_levels].to_numpy().ravel()
         if (
-            tuple("" if pd.isna(cell) else normalise_label(cell) for cell in first_cells)
+            tuple("" if pd.isna(cell) else normalize_label(cell) for cell in first_cells)
             == self.index_names
         ):
             sheet.body = sheet.body.iloc[1:]
@@ -217,7 +217,7 @@ class FitExpectations(Expectations):
         for k, fitted_kind in enumerate(self.index_kinds):
             level = index.get_level_values(k)
             if fitted_kind in "fMm" or level.dtype.kind in "fMm":
-                level = level.map(normalise_label)
+                level = level.map(normalize_label)
             levels.append(level)
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
@@ -227,24 +227,24 @@ class FitExpectations(Expectations):
 
 def _load_and_apply(result: Result, arguments: argparse.Namespace) -> pd.DataFrame:
     """Read the files, and return the table of their rows' scores and any predictions."""
-    expected = FitExpectations(get_record(result))
-    apply_fit = partial(_apply_fit, result, expected)
-    with load_inputs(arguments, expected, apply_fit) as inputs:
+    expectations = FitExpectations(get_record(result))
+    apply_fit = partial(_apply_fit, result, expectations)
+    with load_inputs(arguments, expectations, apply_fit) as inputs:
         return apply_fit(inputs, arguments)
 
 
 def _apply_fit(
-    result: Result, expected: FitExpectations, inputs: Inputs, arguments: argparse.Namespace
+    result: Result, expectations: FitExpectations, inputs: Inputs, arguments: argparse.Namespace
 ) -> pd.DataFrame:
     """Return the table of the scores and any predictions of the inputs' rows."""
     has_no_header = any(flags.get("header") == "no" for flags in arguments.reading.values())
-    if has_no_header and "V1" not in expected.categories:
+    if has_no_header and "V1" not in expectations.categories:
         # The reader's names V1, V2, ... mean nothing to the fit, so the columns go by position.
         inputs.blocks = {name: _drop_default_names(block) for name, block in inputs.blocks.items()}
     # A single file that is named after no block is one flat table with the columns of them all.
-    input_names = set(map(normalise_label, inputs.blocks))
+    input_names = set(map(normalize_label, inputs.blocks))
     is_flat = len(inputs.blocks) == 1 and input_names.isdisjoint(
-        map(normalise_label, result.model.blocks)
+        map(normalize_label, result.model.blocks)
     )
 
     try:
@@ -252,10 +252,10 @@ def _apply_fit(
         used = {
             name: data.get_table(name)
             for name in data.blocks
-            if normalise_label(name) in expected.block_names
+            if normalize_label(name) in expectations.block_names
         }
         if len(used) > 1:
-            inputs.match_rows(used, expected.covariates, "impute")
+            inputs.check_row_match(used, expectations.covariates, "impute")
         if _is_predicting(result.model, arguments):
             return _predict_and_score(get_record(result), data, arguments.predict)
         return _join_columns(result.transform(data, partial=arguments.partial))
@@ -276,9 +276,9 @@ def _add_file_advice(message: str, model: Model, inputs: Inputs, is_flat: bool) 
     indexes = [table.frame.index for name, table in inputs.tables.items() if name in inputs.blocks]
     if len(indexes) > 1 and to_label_set(indexes[0]).isdisjoint(to_label_set(indexes[1])):
         message += " If the files are of different individuals, apply the fit to each alone."
-    input_names = set(map(normalise_label, inputs.blocks))
+    input_names = set(map(normalize_label, inputs.blocks))
     absent = [
-        b for b in model.blocks if b != model.response and normalise_label(b) not in input_names
+        b for b in model.blocks if b != model.response and normalize_label(b) not in input_names
     ]
     if absent and not is_flat:
         message += f"\nA file is named for its block as in {absent[0]}=FILE."
@@ -289,12 +289,12 @@ def _predict_and_score(record: FitRecord, data: object, block: str | None) -> pd
     """Return a block's predictions, each level's probability as p.column[level], and the scores."""
     position = resolve_target_block(record.fitted, "apply", block)
     new = record.fitted.preprocess(
-        record.fitted.find_blocks(data, target=position).select_available_predictors()
+        record.fitted.match_new_data(data, target=position).select_available_predictors()
     )
     encoding = record.predictor.get_target(position).encoding
     for message in new.rows.warnings:
         print_note(f"warning: {message}")
-    predictors = list_labels(new.schema.block_names, 8)
+    predictors = join_labels(new.schema.block_names, 8)
     print_note(f"predicting {quote_label(record.model.blocks[position])} from {predictors}")
 
     # The expected value of a level's indicator is the probability of that level.

@@ -13,7 +13,7 @@ from rcpca.inference.compare import compare
 from rcpca.report.document import Document, TextTable
 from rcpca.report.summary import Summary
 from rcpca.spec.catalog import METHODS, TABLE_ROWS
-from rcpca.spec.model import Model, get_settings
+from rcpca.spec.model import Model, get_explicit_options
 from rcpca.spec.parser import parse
 
 _DESCRIPTION_WIDTH = 80
@@ -31,7 +31,7 @@ def run_catalog(arguments: argparse.Namespace) -> Summary:
         _match_all_blocks(inputs, arguments)
     options: dict[str, Any] = {}
     if arguments.options:
-        settings = get_settings(_parse_options(arguments.options))
+        settings = get_explicit_options(_parse_options(arguments.options))
         options = {setting.name: setting.value for setting in settings}
     if "method" in options:
         raise SpecError("--options is for every method, so it cannot name one. Use rcpca fit.")
@@ -51,7 +51,7 @@ def _match_all_blocks(inputs: Inputs, arguments: argparse.Namespace) -> None:
     """Drop any auxiliary sheets, and check that the rows of the other blocks match."""
     inputs.drop_auxiliary_sheets(keep=[arguments.response])
     na = _parse_options(arguments.options).options.na if arguments.options else "error"
-    inputs.match_rows(inputs.to_user_data().tables, [], na)
+    inputs.check_row_match(inputs.to_user_data().tables, [], na)
 
 
 def _list_methods() -> Document:

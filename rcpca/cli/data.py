@@ -153,7 +153,7 @@ def select_data(
 
     `grid` has any values to try in tuning, without which the spec may be incomplete.
     """
-    expected = SpecExpectations.from_spec(spec)
+    expectations = SpecExpectations.from_spec(spec)
     flag_by_column = dict.fromkeys(arguments.by, "--by")
     by = [inputs.get_column(name, "--by") for name in flag_by_column]
     groups = getattr(arguments, "groups", None)
@@ -161,14 +161,14 @@ def select_data(
         flag_by_column.setdefault(groups, "--groups")
 
     # If the spec defines its blocks, a single file is one flat table, not a block for '.' to take.
-    is_flat = len(inputs.blocks) == 1 and expected.defines_blocks
-    if not expected.defines_blocks:
+    is_flat = len(inputs.blocks) == 1 and expectations.defines_blocks
+    if not expectations.defines_blocks:
         for name, flag in flag_by_column.items():
-            inputs.move_to_metadata(name, flag, expected.find_protected_blocks(inputs))
-    if expected.has_dot:
-        inputs.drop_auxiliary_sheets(keep=expected.all_names)
+            inputs.move_to_metadata(name, flag, expectations.find_protected_blocks(inputs))
+    if expectations.has_dot:
+        inputs.drop_auxiliary_sheets(keep=expectations.all_names)
     else:
-        inputs.drop_auxiliary_sheets(keep=[*expected.all_names, *inputs.frames])
+        inputs.drop_auxiliary_sheets(keep=[*expectations.all_names, *inputs.frames])
 
     data = inputs.to_user_data(is_flat)
     with parse_inputs(spec, data, {}) as (requested, _):
@@ -176,7 +176,7 @@ def select_data(
     other_columns = [*flag_by_column, *(name for _, name in get_data_references(model))]
     if model.response is not None and model.response not in inputs.blocks:
         other_columns.append(model.response)
-    inputs.match_rows(tables.blocks, other_columns, model.options.na)
+    inputs.check_row_match(tables.blocks, other_columns, model.options.na)
     return SelectedData(data, by, model, tables)
 
 

@@ -25,9 +25,9 @@ from rcpca.io.loading import (
     SheetLoader,
     SheetParser,
     as_one_block,
-    load_table,
     read_table,
     split_blocks,
+    try_read_table,
 )
 from rcpca.io.options import ReadOptions, make_long_layout, make_read_options
 from rcpca.io.sheet import SheetLoaders, Table
@@ -90,7 +90,7 @@ class InputFiles:
         arguments: argparse.Namespace,
         expectations: Expectations,
         loaders: Mapping[str, SheetLoaders] | None = None,
-        parse: SheetParser = load_table,
+        parse: SheetParser = try_read_table,
     ) -> None:
         self.arguments = arguments
         self.expectations = expectations

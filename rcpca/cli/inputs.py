@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from rcpca._text import did_you_mean, list_labels, quote_label
+from rcpca._text import did_you_mean, join_labels, quote_label
 from rcpca.cli.console import print_note
 from rcpca.cli.files import InputBlock, InputFiles
 from rcpca.data.containers import UserData, UserTable, as_table
@@ -26,7 +26,7 @@ from rcpca.io.matching import (
 )
 from rcpca.io.sheet import Table
 
-# In `Inputs.tables`, this and its path name a file of metadata.
+# In `Inputs.tables`, the key of a file of metadata is this prefix followed by its path.
 _METADATA_PREFIX = "--metadata "
 
 # If the tables have more cells than this, the files are not kept in memory during the fit.
@@ -45,7 +45,8 @@ class Inputs:
     tables : the blocks and the files of metadata, as they were read.
     auxiliary_sheets : the blocks that seem to be sheets of notes, each with the reason.
     files : where the tables came from; None for a bundled data set.
-    match_note : how the rows were matched. It is "" for one table, and None before `match_rows`.
+    rules : how closely the rows of the tables must match.
+    match_note : how the rows were matched; "" for one table, and None before `check_row_match`.
     """
 
     blocks: dict[str, object]
@@ -122,7 +123,9 @@ class Inputs:
             elif name not in self.metadata:
                 self.metadata = join_metadata({"": self.metadata, block_name: column.to_frame()})
 
-    def match_rows(self, used: Mapping[str, UserTable], columns: Iterable[str], na: str) -> None:
+    def check_row_match(
+        self, used: Mapping[str, UserTable], columns: Iterable[str], na: str
+    ) -> None:
         """Check that the rows of the tables in use match, and print how they do.
 
         `used` are the blocks that the model takes, `columns` are the other columns that it needs,
@@ -230,7 +233,7 @@ def _match_metadata(
             block_labels = block_index.map(str)
             absent = block_index[~block_labels.isin(labels)]
             if len(absent) > 0:
-                print_note(f"warning: {quote_label(path)} has no row for {list_labels(absent)}.")
+                print_note(f"warning: {quote_label(path)} has no row for {join_labels(absent)}.")
             if positional_labels is not None and labels.is_unique:
                 reordered = table.metadata.set_axis(labels).reindex(block_labels)
                 return relabel_rows(Table(reordered, reordered), positional_labels)

@@ -6,7 +6,7 @@ import shlex
 
 import pandas as pd
 
-from rcpca._text import label_to_text, list_labels, quote_label, shorten
+from rcpca._text import join_labels, label_to_text, quote_label, shorten
 from rcpca.cli.console import write_output
 from rcpca.cli.data import SelectedData, encode_selected, has_data, load_inputs, select_data
 from rcpca.cli.files import Expectations
@@ -107,14 +107,14 @@ def _list_facts(inputs: Inputs) -> list[tuple[str, str]]:
     if inputs.match_note:
         facts.append(("Rows", inputs.match_note))
     if inputs.metadata is not None:
-        columns = list_labels(inputs.metadata.columns, 20)
+        columns = join_labels(inputs.metadata.columns, 20)
         facts.append(("Metadata", f"{columns}, for --by, a response, groups or adjust"))
     for name, reason in inputs.auxiliary_sheets.items():
         facts.append(("Skipped", f"the sheet {quote_label(name)}, which {reason}"))
     for name, frame in inputs.frames.items():
         text_columns = [column for column, dtype in frame.dtypes.items() if dtype.kind == "O"]
         if text_columns:
-            facts.append(("Text", f"{list_labels(text_columns, 8)} in {quote_label(name)}"))
+            facts.append(("Text", f"{join_labels(text_columns, 8)} in {quote_label(name)}"))
     return facts
 
 

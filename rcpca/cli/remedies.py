@@ -25,13 +25,13 @@ def add_flag_remedies(
 
     `inputs` is None if the command failed before it had combined the tables of its `files`.
     """
-    if not files.sheets:  # they were too large to keep
+    if not files.sheets:  # released before the fit, to save memory
         return error
 
     def run_trial(trial: Trial) -> None:
         """Repeat the steps of `load_inputs` with changed flags, and note each stage."""
         arguments = _add_flags(files.arguments, _to_flags(trial.change, files))
-        trial_files = InputFiles(arguments, files.expectations, files.loaders, trial.load_table)
+        trial_files = InputFiles(arguments, files.expectations, files.loaders, trial.try_read_table)
         blocks = trial_files.collect_blocks()
         trial.stage = Stage.MATCHING
         trial_inputs = combine_tables(trial_files, blocks, trial.match_rules)
@@ -54,7 +54,7 @@ def add_flag_remedies(
 
 def _infer_stage(inputs: Inputs) -> Stage:
     """Return the stage that a subcommand has reached with its inputs."""
-    return Stage.MATCHING if inputs.match_note is None else Stage.ENCODING
+    return Stage.MATCHING if inputs.match_note is None else Stage.CONVERTING
 
 
 def _can_collect_blocks(files: InputFiles) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Indices, Mask
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.containers import UserTable, is_lazy
 from rcpca.data.labels import (
     LabelKind,
@@ -220,7 +220,7 @@ def _check_row_numbers(tables: Mapping[str, UserTable]) -> str | None:
         if kind is LabelKind.IDENTIFIERS:
             raise DataError(
                 f"block {quote_label(reference)} has the default index, which counts rows from 0, "
-                f"and block {quote_label(name)} has labels such as {list_labels(table.rows[:3])}. "
+                f"and block {quote_label(name)} has labels such as {join_labels(table.rows[:3])}. "
                 f"{_LABEL_ADVICE} If the rows are in the same order, you can also pass to_numpy()."
             )
         if kind is LabelKind.AMBIGUOUS and warning is None:
@@ -254,7 +254,7 @@ def _check_labels_can_match(
         if labels.hasnans:
             problem = "has a row with no label"
         elif labels.has_duplicates:
-            problem = f"repeats the label {list_labels(labels[labels.duplicated()].unique())}"
+            problem = f"repeats the label {join_labels(labels[labels.duplicated()].unique())}"
         else:
             continue
         raise DataError(
@@ -265,7 +265,7 @@ def _check_labels_can_match(
     if is_disjoint:
         raise DataError(
             f"blocks {quote_label(reference)} and {quote_label(name)} share no row: one has "
-            f"{list_labels(reference_labels, 3)}, the other {list_labels(other_labels, 3)}. Give "
+            f"{join_labels(reference_labels, 3)}, the other {join_labels(other_labels, 3)}. Give "
             "each individual the same label in both, or if they are in the same order, pass "
             "to_numpy(). To predict different individuals, give each block in a call of its own."
         )
@@ -282,7 +282,7 @@ def _make_absent_rows_error(
     for name, labels in list(absent_rows.items())[:_MAX_LISTED_BLOCKS]:
         verb = "is" if len(labels) == 1 else "are"
         clauses.append(
-            f"{list_labels(labels, 8)} {verb} missing from block {quote_label(name)}, which has "
+            f"{join_labels(labels, 8)} {verb} missing from block {quote_label(name)}, which has "
             f"{len(tables[name].rows):,}"
         )
     n_unlisted = len(absent_rows) - _MAX_LISTED_BLOCKS
@@ -395,7 +395,7 @@ def _find_transpose_evidence(
             continue
         message = (
             f"Blocks {quote_label(reference)} and {quote_label(name)} share {shared_columns} "
-            f"({list_labels(reference_table.columns, 3)}) but only {pluralize(n_shared, 'row')}, "
+            f"({join_labels(reference_table.columns, 3)}) but only {pluralize(n_shared, 'row')}, "
             f"so they look transposed. {_TRANSPOSE_ADVICE}"
         )
         # The assessors of a sensory panel share their columns too, and each may lack a product or
@@ -461,7 +461,7 @@ def align_variable(
         missing = labels[aligned.isna().to_numpy()]
         if len(missing):
             raise DataError(
-                f"{argument} has no value for {list_labels(missing)}. Give every one a value."
+                f"{argument} has no value for {join_labels(missing)}. Give every one a value."
             )
     return aligned.set_axis(labels)
 
@@ -493,7 +493,7 @@ def _check_variable_index(values: object, rows: Rows, argument: str) -> None:
     if not rows.has_labels and not is_default_index(index):
         raise DataError(
             f"the fit's rows have no labels, and {argument} has labels such as "
-            f"{list_labels(index[:3])}. If it is in their order, pass to_numpy(); if those are row "
+            f"{join_labels(index[:3])}. If it is in their order, pass to_numpy(); if those are row "
             "numbers, sort_index()."
         )
     fit_labels = rows.labels
@@ -503,7 +503,7 @@ def _check_variable_index(values: object, rows: Rows, argument: str) -> None:
         if has_row_numbers(numbers) and classify_labels(numbers, labels) is LabelKind.IDENTIFIERS:
             raise DataError(
                 f"of {argument} and the fit, one has the default index, which counts rows from 0, "
-                f"and the other has labels such as {list_labels(labels[:3])}. Label {argument} "
+                f"and the other has labels such as {join_labels(labels[:3])}. Label {argument} "
                 "like the fit's rows, or pass to_numpy() if it is in their order."
             )
 
@@ -514,7 +514,7 @@ def _reindex_variable(values: pd.Series, labels: pd.Index, argument: str, unit: 
         return values
     absent = labels[~labels.isin(values.index)]
     if len(absent) or values.index.has_duplicates:
-        problem = f"lacks {list_labels(absent)}" if len(absent) else "repeats some labels"
+        problem = f"lacks {join_labels(absent)}" if len(absent) else "repeats some labels"
         raise DataError(
             f"the index of {argument} {problem}. Label it like the fit's {unit}, or pass "
             "to_numpy() if it is in their order."

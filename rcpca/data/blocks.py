@@ -63,9 +63,9 @@ class Blocks:
     @property
     def labels(self) -> pd.Index:
         """The labels of these rows."""
-        return (
-            self.rows.labels if self.row_positions is None else self.rows.labels[self.row_positions]
-        )
+        if self.row_positions is None:
+            return self.rows.labels
+        return self.rows.labels[self.row_positions]
 
     @property
     def store(self) -> Store:
@@ -78,12 +78,15 @@ class Blocks:
         return self.values if self.source is None else self.store.to_dense()
 
     def preserve_raw(self) -> Self:
-        """Return blocks whose `values` a step may overwrite, with the originals saved in `raw`."""
+        """Copy `values` for a step to overwrite, and save the originals in `raw`.
+
+        If `raw` is already set, return these blocks without a copy.
+        """
         if self.raw is not None:
             return self
         return replace(self, values=self.values.copy("K"), raw=self)
 
-    def restore_missing(self) -> Array:
+    def mask_imputed_values(self) -> Array:
         """Return a copy of `values` with NaN in place of every imputed value."""
         return np.where(False if self.missing is None else self.missing, np.nan, self.values)
 
@@ -175,10 +178,14 @@ class Blocks:
             kernel_inputs={name: self.kernel_inputs[name] for name in schema.matrix_encodings},
         )
 
-    def get_verified_store(self, caller: str) -> Store:
-        """Return `store`, after checking that streamed data has not changed since the fit."""
+    def check_unchanged(self, caller: str) -> None:
+        """Raise a DataError if streamed data has changed since the fit."""
         if self.source is not None:
             self.source.check_unchanged(caller)
+
+    def get_verified_store(self, caller: str) -> Store:
+        """Return `store`, after checking that streamed data has not changed since the fit."""
+        self.check_unchanged(caller)
         return self.store
 
     def get_weighted_store(self, caller: str) -> Store:

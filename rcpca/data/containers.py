@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import ROUNDING_TOL, Array
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.errors import DataError
 
 _CONTAINER_ADVICE = (
@@ -213,7 +213,7 @@ def as_table(values: Any, description: str) -> UserTable:
     if library == "mudata":
         raise DataError(
             f"{description} is a MuData, which holds blocks of its own "
-            f"({list_labels(values.mod)}). Pass it as the whole data, or pass one of them: "
+            f"({join_labels(values.mod)}). Pass it as the whole data, or pass one of them: "
             "data[name]."
         )
     if library == "anndata":

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Indices, to_dense
-from rcpca._text import join_words, list_labels, pluralize, quote_label
+from rcpca._text import join_labels, join_words, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.containers import UserTable, is_lazy, to_float_array
 from rcpca.data.limits import check_dense_memory, make_dask_category_error
@@ -158,8 +158,7 @@ def _find_identifier_candidates(columns: pd.Index, dtypes: Sequence[Any]) -> lis
     labels = columns.tolist() if len(positions) > 3 else columns
     candidates = []
     for j in sorted(positions):
-        name = str(labels[j])
-        if spellings.is_id_header(name) or spellings.LABEL_HEADER.fullmatch(name):
+        if spellings.is_label_header(str(labels[j])):
             candidates.append(j)
     return candidates
 
@@ -173,7 +172,7 @@ def _check_not_numeric_identifier(block: str, label: object, column: pd.Series) 
         raise _make_column_error(
             block,
             label,
-            f"looks like an identifier ({list_labels(column, 3)})",
+            f"looks like an identifier ({join_labels(column, 3)})",
             f"{_IDENTIFIER_ADVICE} If it is a measurement, rename it.",
         )
 
@@ -209,16 +208,15 @@ class _ColumnConverter:
         self.rows = rows
         self.unseen_level_error: DataError | None = None
         if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
-            column = (
-                column.array.__arrow_array__().to_pandas()
-            )  # an Arrow dictionary is categorical
+            # An Arrow dictionary is categorical.
+            column = column.array.__arrow_array__().to_pandas()
         if column.dtype.kind == "c":
             raise self._make_error(
                 "holds complex numbers", "Pass their real parts or their moduli."
             )
 
-        self.is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        if self.is_categorical:
+        self.has_categorical_dtype = isinstance(column.dtype, pd.CategoricalDtype)
+        if self.has_categorical_dtype:
             column = column.cat.remove_unused_categories()
             self.codes: Indices = column.cat.codes.to_numpy()
             uniques = list(column.cat.categories)
@@ -252,12 +250,12 @@ class _ColumnConverter:
         numeric = [value for value in values if _parse_number(value) is not None]
         censored = [v for v in values if isinstance(v, str) and spellings.CENSORED.fullmatch(v)]
         has_censored_numbers = len(censored) == len(values) or (numeric and censored)
-        has_text_among_measurements = self.is_categorical and (
+        has_text_among_measurements = self.has_categorical_dtype and (
             _MAX_PLAUSIBLE_LEVELS < len(numeric) < len(values)
         )
         if has_censored_numbers or has_text_among_measurements:
             self._to_numbers()  # called for its error, which quotes the text among the numbers
-        if not self.is_categorical:
+        if not self.has_categorical_dtype:
             if numeric:
                 if any(map(_has_leading_zero, numeric)):
                     self._check_not_identifier(len(values))
@@ -265,7 +263,7 @@ class _ColumnConverter:
             self._check_not_formatted_numbers(values)
         levels = list(dict.fromkeys(values))
         self._check_not_identifier(len(levels))
-        if not self.is_categorical:
+        if not self.has_categorical_dtype:
             levels.sort(key=str)
         return self._to_level_codes(levels), levels
 
@@ -302,7 +300,7 @@ class _ColumnConverter:
         if unseen:
             self.unseen_level_error = self._make_error(
                 f"has a level that the fit did not see: {self._format_examples(unseen)}",
-                f"The levels are {list_labels(levels, 8)}: use one, or refit with this row.",
+                f"The levels are {join_labels(levels, 8)}: use one, or refit with this row.",
             )
         unique_codes = [level_codes.get(value, -1) for value in self.uniques]
         return np.array([*unique_codes, np.nan])[self.codes]
@@ -330,7 +328,7 @@ class _ColumnConverter:
         n_observed = int(np.sum(self.codes >= 0))
         is_all_distinct = n_levels == n_observed and n_observed > 2
         is_mostly_distinct = n_levels > max(n_observed / 2, _MAX_PLAUSIBLE_LEVELS)
-        if is_all_distinct or (is_mostly_distinct and not self.is_categorical):
+        if is_all_distinct or (is_mostly_distinct and not self.has_categorical_dtype):
             advice = f" {_CATEGORY_ADVICE}" if n_levels < n_observed else ""
             raise self._make_error(
                 f"looks like an identifier: it has {pluralize(n_levels, 'different value')} in "
@@ -456,8 +454,8 @@ def _reorder_matrix_columns(name: str, table: UserTable) -> UserTable:
         examples = unmatched if len(unmatched) else table.columns
         raise DataError(
             f"the matrix {quote_label(name)} is labelled differently on its two sides: its rows "
-            f"are {list_labels(table.rows, 3)}, and among its columns is "
-            f"{list_labels(examples, 3)}. Give both sides the same labels, each once."
+            f"are {join_labels(table.rows, 3)}, and among its columns is "
+            f"{join_labels(examples, 3)}. Give both sides the same labels, each once."
         )
     positions = {column: j for j, column in enumerate(table.column_names)}
     return table.take_columns([positions[row_name] for row_name in row_names])

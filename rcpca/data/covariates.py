@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask, to_dense
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.alignment import locate_rows
 from rcpca.data.containers import UserTable
 from rcpca.data.conversion import NumericTable, convert_table
@@ -71,7 +71,7 @@ def find_incomplete_rows(
                 remedy = "A weight of 0 leaves a row out."
             raise DataError(
                 f"{option}={name} has no value for the row "
-                f"{list_labels(frame.index[np.flatnonzero(is_missing)])}. {remedy}"
+                f"{join_labels(frame.index[np.flatnonzero(is_missing)])}. {remedy}"
             )
         is_incomplete |= is_missing
     return is_incomplete
@@ -125,11 +125,11 @@ def check_group_sizes(model: Model, context: RowContext, labels: list[object]) -
     """Reject a training group with fewer than two rows, which centring would reduce to zeros."""
     if context.groups is None:
         return
-    has_weight = None if context.weights is None else context.weights > 0
-    small_groups = np.flatnonzero(np.bincount(context.groups, has_weight) < 2)
+    is_counted = None if context.weights is None else context.weights > 0
+    small_groups = np.flatnonzero(np.bincount(context.groups, is_counted) < 2)
     if not len(small_groups):
         return
-    qualifier = "" if has_weight is None else " with a weight above 0"
+    qualifier = "" if is_counted is None else " with a weight above 0"
     name = " + ".join(as_name_tuple(model.options.groups))
     remedy = "Merge it with another, or leave it out."
     if context.is_multilevel:
@@ -137,7 +137,7 @@ def check_group_sizes(model: Model, context: RowContext, labels: list[object]) -
     elif isinstance(model.options.groups, str):
         remedy += f" For a number such as age, use adjust={name}."
     raise DataError(
-        f"groups={name}: the group {list_labels(labels[k] for k in small_groups)} has fewer than "
+        f"groups={name}: the group {join_labels(labels[k] for k in small_groups)} has fewer than "
         f"two rows{qualifier}, so nothing is left of it once it is centred. {remedy}"
     )
 
@@ -176,18 +176,18 @@ def check_unseen_groups(
             f"the fit did not see the group {quote_label(small_groups[0])}, so its rows must be "
             f"centred on their own. That takes {min_size}, and there {verb} "
             f"{pluralize(size, 'row')}. Pass more of them together, or use one of "
-            f"{list_labels(labels[:n_fit_groups])}."
+            f"{join_labels(labels[:n_fit_groups])}."
         )
     warnings = []
     if small_groups:
         warnings.append(
-            f"The fit did not see the group {list_labels(small_groups)}, which has too few rows to "
+            f"The fit did not see the group {join_labels(small_groups)}, which has too few rows to "
             "be centred on its own. It counts as an average group, so its group effect is not "
             "removed."
         )
     if large_groups and not context.is_multilevel:  # a multilevel model expects new subjects
         warnings.append(
-            f"The fit did not see the group {list_labels(large_groups)}, so those rows are centred "
+            f"The fit did not see the group {join_labels(large_groups)}, so those rows are centred "
             "on their own. That assumes that they resemble the training rows on average; a numeric "
             "prediction lacks their group's own mean and standard deviation."
         )
@@ -206,7 +206,7 @@ def _encode_covariate(
     numeric = _convert_covariate(name, frame, fit_schema)
     if np.isinf(numeric.values).any():
         rows = frame.index[np.isinf(numeric.values).any(axis=1)]
-        raise DataError(f"adjust={name} is infinite in the row {list_labels(rows)}. Use a number.")
+        raise DataError(f"adjust={name} is infinite in the row {join_labels(rows)}. Use a number.")
     encoding = Encoding(
         table.copy_column_labels(), numeric.categories, table.rounding_errors, table.origin
     )
@@ -224,7 +224,7 @@ def _convert_weights(name: str, frame: pd.DataFrame) -> Array:
     if is_invalid.any():
         raise DataError(
             f"row_weights={name} is {weights[is_invalid][0]:g} in the row "
-            f"{list_labels(frame.index[is_invalid])}. A weight is a number of 0 or more, and is "
+            f"{join_labels(frame.index[is_invalid])}. A weight is a number of 0 or more, and is "
             "never negative or missing."
         )
     return weights

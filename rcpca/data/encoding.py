@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask, to_dense
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data import covariates, limits
 from rcpca.data.alignment import align_rows, locate_rows
 from rcpca.data.backends.source import StreamingSource, can_stream, compute_table, pin_row_order
@@ -30,7 +30,7 @@ from rcpca.data.conversion import (
 from rcpca.data.rows import MissingCounts, Rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, find_blocks_changing_missing, get_kernel_terms
+from rcpca.spec.model import Model, find_deferred_missing_blocks, get_kernel_terms
 from rcpca.spec.options import PRECOMPUTED_KERNELS, imputes_missing
 from rcpca.spec.values import quote_name
 
@@ -54,7 +54,8 @@ def encode(
     """Encode training rows, or new rows by the `fit_schema`.
 
     `dense_reason` names the option or function that needs the data as one dense array, if any does.
-    With `allow_unseen`, a level that the fit did not see gives a warning instead of an error.
+    With `allow_unseen`, a level that the fit did not see, or a new group with too few rows to be
+    centred, gives a warning instead of an error.
     """
     na = model.options.na
     is_streaming = can_stream(selected.blocks, dense_reason, model)
@@ -99,10 +100,8 @@ def encode(
     missing = None
     if has_deferred_missing or (rows.missing_counts is not None and imputes_missing(na)):
         missing = np.isnan(values)
-        rows = replace(
-            rows,
-            observed_blocks=schema.find_observed_blocks(missing) if imputes_missing(na) else None,
-        )
+        observed_blocks = schema.find_observed_blocks(missing) if imputes_missing(na) else None
+        rows = replace(rows, observed_blocks=observed_blocks)
     kernel_inputs = {name: matrix[matrix_rows[name]] for name, matrix in matrices.items()}
     return Blocks(values, schema, rows, context, missing, kernel_inputs)
 
@@ -161,7 +160,7 @@ def _align_and_convert(
 
     if is_training:
         n_dropped = len(rows.all_labels) - len(rows) if na == "drop" else 0
-        limits.check_rows(len(rows), n_dropped)
+        limits.check_min_rows(len(rows), n_dropped)
         if model.options.series:
             _check_time_order(rows, tables)
     if rows.is_dropped is not None:
@@ -187,7 +186,7 @@ def _convert_block(
     missing = _find_missing_values(name, table, numeric.values, model)
     n_missing = None
     if missing is not None:
-        if name in find_blocks_changing_missing(model):
+        if name in find_deferred_missing_blocks(model):
             # Only a row without any value is certain to be incomplete after the transforms too.
             missing = missing & missing.all(axis=1, keepdims=True)
             numeric = replace(numeric, has_deferred_missing=True)
@@ -278,7 +277,7 @@ def _check_time_order(rows: Rows, tables: Mapping[str, UserTable]) -> None:
     if len(absent):
         raise DataError(
             f"series=true takes the order of time from block {quote_label(name)}, which lacks the "
-            f"row {list_labels(absent)}. Give it such rows in their places, with missing values."
+            f"row {join_labels(absent)}. Give it such rows in their places, with missing values."
         )
 
 
@@ -293,7 +292,7 @@ def _check_unique_variables(
         if labels.has_duplicates:
             raise DataError(
                 f"block {quote_label(name)} has more than one column called "
-                f"{list_labels(labels[labels.duplicated()].unique())}. Give each its own name."
+                f"{join_labels(labels[labels.duplicated()].unique())}. Give each its own name."
             )
 
 
@@ -307,7 +306,7 @@ def _check_new_rows(
     if na == "drop" and rows.missing_counts is not None:
         dropped = rows.missing_counts.incomplete_rows
         warnings.append(
-            f"na=drop excluded {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
+            f"na=drop excluded {pluralize(len(dropped), 'new row')}: {join_labels(dropped)}."
         )
     return warnings
 
@@ -334,7 +333,7 @@ def format_unimputable_warning(na: str, location: str, rows: pd.Index) -> str:
     """
     return (
         f"na={na} excluded {pluralize(len(rows), 'row')} with a missing value {location}, which is "
-        f"never imputed: {list_labels(rows)}."
+        f"never imputed: {join_labels(rows)}."
     )
 
 
@@ -342,7 +341,7 @@ def check_no_empty_rows(empty_rows: pd.Index) -> None:
     """Raise a DataError if there are `empty_rows`: the labels of rows without any value."""
     if len(empty_rows):
         raise DataError(
-            f"no block has any value for the row {list_labels(empty_rows)}, so there is nothing to "
+            f"no block has any value for the row {join_labels(empty_rows)}, so there is nothing to "
             "impute from. Remove such rows."
         )
 
@@ -359,7 +358,7 @@ def _find_missing_values(name: str, table: UserTable, values: Any, model: Model)
     rows = table.rows
     na = model.options.na
     is_streamed_error = (
-        is_streamed(values) and na == "error" and name not in find_blocks_changing_missing(model)
+        is_streamed(values) and na == "error" and name not in find_deferred_missing_blocks(model)
     )
     if is_streamed_error:  # the block may be too large to copy, so report on its first bad row
         first_row = slice(is_finite_row.argmin(), is_finite_row.argmin() + 1)
@@ -390,15 +389,15 @@ def _check_missing_values(
     can_exclude_columns = imputes_missing(na) and name != model.response and not missing.all()
     if is_training and len(missing) > 1 and len(empty_columns) and not can_exclude_columns:
         raise DataError(
-            f"block {quote_label(name)}, column {list_labels(empty_columns)} has no value, from "
+            f"block {quote_label(name)}, column {join_labels(empty_columns)} has no value, from "
             f"row {quote_label(table.rows[0])} on. Leave it out, as prevalent({quote_name(name)}) "
             "does; if it holds a workbook's formulas, open and save the workbook so that they are "
             "calculated."
         )
     if na != "error" or not missing.any():
         return
-    if name in find_blocks_changing_missing(model):
-        rows = list_labels(table.rows[np.flatnonzero(missing.any(axis=1))])
+    if name in find_deferred_missing_blocks(model):
+        rows = join_labels(table.rows[np.flatnonzero(missing.any(axis=1))])
         message = (
             f"block {quote_label(name)} has no value in the row {rows}, which no transform "
             "imputes. Use na=drop to leave such rows out, or na=model to impute them."
@@ -524,7 +523,7 @@ def _get_matrix_rows(name: str, position_table: NumericTable, rows: Rows) -> Ind
     is_absent = np.isnan(positions)
     if is_absent.any():
         raise DataError(
-            f"the matrix {quote_label(name)} lacks the row {list_labels(rows.labels[is_absent])}, "
+            f"the matrix {quote_label(name)} lacks the row {join_labels(rows.labels[is_absent])}, "
             "and a matrix is not imputed. Add the row, or use na=drop."
         )
     return positions.astype(np.intp)

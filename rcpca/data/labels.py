@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.data.containers import UserTable
 from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError
@@ -130,7 +130,7 @@ def check_level_order(indexes: Mapping[str, pd.Index]) -> None:
             if position != first_position:
                 raise DataError(
                     f"{first_owner} and {owner} have the levels of their index in different orders "
-                    f"({list_labels(indexes[first_owner].names)}; {list_labels(index.names)}). "
+                    f"({join_labels(indexes[first_owner].names)}; {join_labels(index.names)}). "
                     "Use reorder_levels()."
                 )
 
@@ -217,10 +217,10 @@ def _make_fuzzy_key(label: Any) -> object:
 # Names and levels after a round trip through a file
 
 
-def normalise_label(label: object) -> str:
+def normalize_label(label: object) -> str:
     """Return a canonical string for a label, which a round trip through a file does not change."""
     if isinstance(label, tuple):
-        return str(tuple(map(normalise_label, label)))
+        return str(tuple(map(normalize_label, label)))
     text = normalize_name(str(label))
     if text in ("TRUE", "FALSE", "true", "false"):
         return text.capitalize()
@@ -234,10 +234,10 @@ def normalise_label(label: object) -> str:
 
 def list_label_variants(label: object) -> set[str]:
     """Return the normalised forms that a label may have in a file, where floats can lose digits."""
-    text = normalise_label(label)
+    text = normalize_label(label)
     if isinstance(label, tuple):  # written in two header rows, or as one string
         parts_as_text = tuple(map(str, label))
-        return {text, normalise_label(str(label)), normalise_label(str(parts_as_text))}
+        return {text, normalize_label(str(label)), normalize_label(str(parts_as_text))}
     if not _LONG_FLOAT.fullmatch(text) or str(float(text)) != text:
         return {text}
     number = float(text)
@@ -245,7 +245,7 @@ def list_label_variants(label: object) -> set[str]:
     is_float32 = abs(number) < 1e16 and f"{float(np.float32(number)):.16g}" == f"{number:.16g}"
     if is_float32:
         variants.add(str(np.float32(number)))
-    return set(map(normalise_label, variants))
+    return set(map(normalize_label, variants))
 
 
 def match_name_variants(names: Sequence[object], fit_names: Iterable[object]) -> dict[int, object]:

@@ -89,7 +89,7 @@ def check_encoded_sizes(
     _check_fit_memory(len(rows), schema.block_sizes, n_indicators, tables, model, is_streaming)
 
 
-def check_rows(n_rows: int, n_dropped: int) -> None:
+def check_min_rows(n_rows: int, n_dropped: int) -> None:
     """Raise a DataError if fewer than `MIN_ROWS` rows remain after na=drop took `n_dropped`."""
     if n_rows >= MIN_ROWS:
         return
@@ -140,7 +140,7 @@ def check_transform_support(block: str, values: object, calls: Sequence[Transfor
 
 
 def make_dask_category_error(block: str, column: object) -> RcpcaError:
-    """Return the error for a column of Dask input that is not numeric, or was not in the fit."""
+    """Return the error for a column of Dask input that is not numeric, or was fitted as levels."""
     return make_dask_error(
         f"A text or categorical column (block {quote_label(block)}, column {quote_label(column)})"
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask, make_slices
-from rcpca._text import did_you_mean, list_labels, pluralize, quote_label
+from rcpca._text import did_you_mean, join_labels, pluralize, quote_label
 from rcpca.data.containers import (
     SelectedTables,
     UserData,
@@ -66,6 +66,7 @@ class NewData:
         self.terms = dict(zip(model.blocks, get_terms(model), strict=True))
         # The blocks that the spec defines by selecting columns, as in A(x = a:f).
         self.defined_blocks = {name for name, term in self.terms.items() if term.selections}
+        # The names that the options groups, adjust, row_weights and subject refer to.
         self.covariate_names = {
             *(name for _, name in get_data_references(model)),
             *schema.covariate_encodings,
@@ -91,9 +92,9 @@ class NewData:
         ]
         if absent and self.user_data.flat is None:
             raise DataError(
-                f"the new data lacks the block {list_labels(absent)}"
+                f"the new data lacks the block {join_labels(absent)}"
                 f"{did_you_mean(absent[0], self._list_unknown_blocks())} It needs "
-                f"{list_labels(self.predictors, 8)}.{remedy}"
+                f"{join_labels(self.predictors, 8)}.{remedy}"
             )
         tables = {name: self._select_block(name) for name in self.predictors}
         return SelectedTables(tables, self._select_covariate_tables())
@@ -114,13 +115,13 @@ class NewData:
             raise DataError(
                 f"the new data has no value of any block that could be used"
                 f"{did_you_mean(self.predictors[0], self._list_unknown_blocks())} It needs one of "
-                f"{list_labels(self.predictors, 8)}.{note}"
+                f"{join_labels(self.predictors, 8)}.{note}"
             )
         warnings = self._list_misnamed_block_warnings(absent)
         return SelectedTables(tables, self._select_covariate_tables(), warnings)
 
     def find_target(self, name: str) -> UserTable | None:
-        """Return the table of a block that is to be predicted, if any of its values is given."""
+        """Return the table of a block to be predicted; None if absent, all missing or ambiguous."""
         if not self._has_block(name):
             return None
         if self.user_data.flat and self._find_column_conflict([*self.predictors, name]):
@@ -128,10 +129,13 @@ class NewData:
         table = self._select_block(name)
         return None if _is_all_missing(table) else table
 
-    # Giving the data the fit's names
+    # Matching the data's names with those of the fit
 
     def _name_list_items(self, user_data: UserData) -> UserData:
-        """Rename a list's items if it has only the predictors among a fit's blocks X1, X2, ..."""
+        """Name a list's items after the predictors, if the fit's blocks are X1, X2, ...
+
+        The list may omit the block to be predicted, which shifts the numbers of later items.
+        """
         list_names = [f"X{b}" for b in range(1, len(self.encodings) + 1)]
         if len(user_data.blocks) != len(self.predictors) or set(list_names) != set(self.encodings):
             return user_data
@@ -152,7 +156,7 @@ class NewData:
         else:
             block_sizes = {name: all_sizes[name] for name in self.predictors}
         n_columns = sum(block_sizes.values())
-        flat = _orient_vector(flat, container, [""] * n_columns)
+        flat = _transpose_if_single_row(flat, container, [""] * n_columns)
 
         fit_columns: set[str] = set()
         for name in block_sizes:
@@ -170,7 +174,7 @@ class NewData:
         if len(flat.columns) != n_columns or is_order_ambiguous:
             raise DataError(
                 f"the new data is one array of {pluralize(len(flat.columns), 'column')} without "
-                f"names. That must be {list_labels(self.predictors, 8)} side by side, which is "
+                f"names. That must be {join_labels(self.predictors, 8)} side by side, which is "
                 f"{n_columns:,}, in an order that the spec makes unambiguous. Pass a mapping of "
                 "block names to tables."
             )
@@ -255,7 +259,9 @@ class NewData:
         if self._has_named_table(name):
             key = encoding.origin if encoding.origin in user_data.blocks else name
             columns = [str(label) for label in encoding.columns]
-            return [_orient_vector(user_data.get_table(key), user_data.blocks[key], columns)]
+            return [
+                _transpose_if_single_row(user_data.get_table(key), user_data.blocks[key], columns)
+            ]
         is_found_by_columns = user_data.flat is not None or name in self.defined_blocks
         tables = list(user_data.tables.values()) if is_found_by_columns else []
         if name == self.response and user_data.metadata:
@@ -297,7 +303,9 @@ class NewData:
         """Return the block `name`, a table that has all of `columns`, or the column `name`."""
         user_data = self.user_data
         if name in user_data.blocks:
-            return _orient_vector(user_data.get_table(name), user_data.blocks[name], columns)
+            return _transpose_if_single_row(
+                user_data.get_table(name), user_data.blocks[name], columns
+            )
         for table in (user_data.metadata, user_data.flat):
             if table and len(columns) > 1 and set(columns) <= set(table.column_names):
                 return table
@@ -333,8 +341,8 @@ class NewData:
         if not unknown:
             return []
         return [
-            f"The new data lacks the block {list_labels(absent)}, and has "
-            f"{list_labels(unknown, 3)}, which the fit does not know. If that is the same block, "
+            f"The new data lacks the block {join_labels(absent)}, and has "
+            f"{join_labels(unknown, 3)}, which the fit does not know. If that is the same block, "
             "name it as in the fit."
         ]
 
@@ -409,7 +417,7 @@ def _select_by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable
         if len(absent) <= _MAX_MISSPELLED_COLUMNS:
             suggestion = did_you_mean(absent[0], positions.keys() - names)
         raise DataError(
-            f"new block {quote_label(name)} lacks the column {list_labels(absent, 8)}{suggestion} "
+            f"new block {quote_label(name)} lacks the column {join_labels(absent, 8)}{suggestion} "
             "It needs every column of the fit. If they are counts of what was not detected, add "
             "them as 0."
         )
@@ -422,7 +430,7 @@ def _select_by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable
     if duplicates:
         raise DataError(
             f"new block {quote_label(name)} has more than one column called "
-            f"{list_labels(duplicates)}. Keep one."
+            f"{join_labels(duplicates)}. Keep one."
         )
     return table.take_columns([positions[column] for column in names])
 
@@ -435,8 +443,8 @@ def _is_all_missing(table: UserTable) -> bool:
     return all(np.asarray(pd.isna(values)).all() for values in (first_row, table.values))
 
 
-def _orient_vector(table: UserTable, container: object, columns: list[str]) -> UserTable:
-    """Transpose a table made from a 1-D `container` that holds one value for each of `columns`."""
+def _transpose_if_single_row(table: UserTable, container: object, columns: list[str]) -> UserTable:
+    """Return `table` as one row, if its 1-D `container` has a value for each of `columns`."""
     if isinstance(container, pd.Series) and not set(columns) <= set(table.column_names):
         if set(columns) & {str(label) for label in container.index}:
             frame = _series_to_row(container)

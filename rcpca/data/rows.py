@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rcpca._linalg import Array, Indices, Mask, norm, safe_divide
 from rcpca.engine import compute_compact_svd
 
-# New rows of a group that the fit did not see are centred on their own mean, given this many.
+# A group that the fit did not see needs this many new rows to be centred on its own mean.
 _MIN_NEW_GROUP_SIZE = 5
 # A subject needs fewer: it is not scaled separately, and the training subjects were as small.
 _MIN_NEW_SUBJECT_SIZE = 2
@@ -72,7 +72,7 @@ class Rows:
     @property
     def sample_weight(self) -> Array:
         """The row weights normalised to sum to 1; 1/n each if the model has none."""
-        return normalise_weights(self.weights, len(self))
+        return normalize_weights(self.weights, len(self))
 
     @property
     def all_labels(self) -> pd.Index:
@@ -90,12 +90,11 @@ class Rows:
         """Drop further rows. `dropped` is a mask over the current `labels`."""
         is_dropped = ~self.is_retained
         is_dropped[np.flatnonzero(self.is_retained)[dropped]] = True
+        observed = self.observed_blocks
         return replace(
             self,
             labels=self.labels[~dropped],
-            observed_blocks=None
-            if self.observed_blocks is None
-            else self.observed_blocks[~dropped],
+            observed_blocks=None if observed is None else observed[~dropped],
             warnings=list(self.warnings),
             groups=None if self.groups is None else self.groups[~dropped],
             weights=None if self.weights is None else self.weights[~dropped],
@@ -230,13 +229,17 @@ def assign_subject_strata(strata: Indices, subjects: Indices) -> Indices:
     return np.where(stratum_sizes > 1, subject_strata, -1)
 
 
-def normalise_weights(weights: Array | None, n_rows: int) -> Array:
+def centre_and_weight_rows(x: Array, weights: Array | None) -> Array:
+    """Centre the columns on their weighted means, and then apply `weight_rows`."""
+    return weight_rows(x - np.average(x, axis=0, weights=weights), weights)
+
+
+def normalize_weights(weights: Array | None, n_rows: int) -> Array:
     """Scale row weights to sum to 1. None stands for equal weights."""
     if weights is None:
         return np.full(n_rows, 1 / n_rows)
-    relative = safe_divide(
-        weights, float(weights.max(initial=0))
-    )  # so that the sum cannot overflow
+    # Divide by the maximum first, so that the sum cannot overflow.
+    relative = safe_divide(weights, float(weights.max(initial=0)))
     return safe_divide(relative, float(relative.sum()))
 
 
@@ -247,7 +250,7 @@ def weight_rows(x: Array, weights: Array | None) -> Array:
     """
     if weights is None:
         return x
-    return x * np.sqrt(normalise_weights(weights, len(x)) * len(x))[:, None]
+    return x * np.sqrt(normalize_weights(weights, len(x)) * len(x))[:, None]
 
 
 def compute_group_means(x: Array, codes: Indices, sample_weight: Array, n_groups: int) -> Array:

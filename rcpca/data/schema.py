@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask, make_slices, slices_to_mask, to_dense
-from rcpca._text import label_to_text, list_labels, quote_label
+from rcpca._text import join_labels, label_to_text, quote_label
 
 # A message names variables from at most this many blocks.
 _MAX_LISTED_BLOCKS = 3
@@ -42,7 +42,7 @@ class Encoding:
         return len(self.columns) + sum(len(levels) - 1 for levels in self.categories.values())
 
     @cached_property
-    def column_slices(self) -> list[slice]:
+    def variable_slices(self) -> list[slice]:
         """The slice of the variables that each column occupies."""
         return make_slices(
             len(self.categories[j]) if j in self.categories else 1 for j in range(len(self.columns))
@@ -66,7 +66,7 @@ class Encoding:
         """A mask of the variables that are indicators."""
         mask = np.zeros(self.n_variables, dtype=bool)
         for j in self.categories:
-            mask[self.column_slices[j]] = True
+            mask[self.variable_slices[j]] = True
         return mask
 
     @property
@@ -79,7 +79,7 @@ class Encoding:
         """The relative rounding error of each variable."""
         if not self.categories:
             return self.column_rounding
-        n_variables = [column.stop - column.start for column in self.column_slices]
+        n_variables = [column.stop - column.start for column in self.variable_slices]
         return np.repeat(self.column_rounding, n_variables)
 
     def get_display_names(self, block: str) -> list[str]:
@@ -106,13 +106,13 @@ class Encoding:
             return out
         out[:, ~self.is_indicator] = np.delete(values, list(self.categories), axis=1)
         for j, levels in self.categories.items():
-            out[:, self.column_slices[j]] = values[:, [j]] == np.arange(len(levels))
-            out[np.isnan(values[:, j]), self.column_slices[j]] = np.nan
+            out[:, self.variable_slices[j]] = values[:, [j]] == np.arange(len(levels))
+            out[np.isnan(values[:, j]), self.variable_slices[j]] = np.nan
         return out
 
     def decode_levels(self, values: Array, column: int) -> Indices:
         """Return the level with the largest indicator of `column` in each row; -1 if missing."""
-        indicators = values[:, self.column_slices[column]]
+        indicators = values[:, self.variable_slices[column]]
         return np.where(np.isnan(indicators[:, 0]), -1, indicators.argmax(axis=1))
 
     def compute_confusion_matrix(self, observed: Array, predicted: Array, column: int) -> Array:
@@ -127,7 +127,7 @@ class Encoding:
 
     def decode_table(self, values: Array, rows: pd.Index) -> pd.DataFrame:
         """Convert variables back to the user's columns, choosing the most probable levels."""
-        starts = [column.start for column in self.column_slices]
+        starts = [column.start for column in self.variable_slices]
         frame = pd.DataFrame(values[:, starts], rows.copy(), self.columns.copy())
         for j, levels in self.categories.items():
             labels = pd.Index(levels, tupleize_cols=False)
@@ -212,7 +212,7 @@ class Schema:
             if block_mask.all() and encoding.n_variables > limit:
                 parts.append(f"block {quote_label(name)}")
             elif block_mask.any():
-                variables = list_labels(encoding.variable_labels[block_mask], limit)
+                variables = join_labels(encoding.variable_labels[block_mask], limit)
                 parts.append(f"{variables} in block {quote_label(name)}")
         n_unlisted = len(parts) - _MAX_LISTED_BLOCKS
         if n_unlisted > 0:

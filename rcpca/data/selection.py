@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from rcpca._linalg import Indices
-from rcpca._text import list_labels, quote_label, shorten
+from rcpca._text import join_labels, quote_label, shorten
 from rcpca.data import spellings
 from rcpca.data.containers import (
     SelectedTables,
@@ -88,7 +88,7 @@ def check_block_names(model: Model, user_data: UserData) -> None:
             raise SpecError(
                 "unknown block "
                 f"{quote_label(name.text)}{suggest_name(name.text, user_data.blocks)} The data has "
-                f"{list_labels(user_data.blocks, 8)}.",
+                f"{join_labels(user_data.blocks, 8)}.",
                 name.span,
             )
     dot_term = next((term for term in get_terms(model) if term.name is None), None)
@@ -100,7 +100,7 @@ def check_block_names(model: Model, user_data: UserData) -> None:
         )
 
 
-def split_option_sums(model: Model, user_data: UserData) -> Model:
+def split_joined_names(model: Model, user_data: UserData) -> Model:
     """Split a keyword such as groups="site + batch" into names, unless the data has that name."""
     for option in ("groups", "adjust"):
         text = getattr(model.options, option)
@@ -131,7 +131,7 @@ def select_option_table(
             candidates = [*user_data.blocks, *_list_unassigned_columns(user_data)]
             raise SpecError(
                 f"{option} names {quote_label(name)}, which is no block or column of the data"
-                f"{suggest_name(name, candidates)} The data has {list_labels(candidates, 8)}.",
+                f"{suggest_name(name, candidates)} The data has {join_labels(candidates, 8)}.",
                 span,
             )
         table = column
@@ -207,7 +207,7 @@ def _select_response_column(name: Name, user_data: UserData) -> UserTable:
     raise SpecError(
         f"unknown response {quote_label(name.text)}{suggest_name(name.text, [SUPER, *candidates])} "
         "The left of '~' is 'super', a block or a column. The data has "
-        f"{list_labels(candidates, 8)}. Columns that rcpca.read excluded come from read(..., "
+        f"{join_labels(candidates, 8)}. Columns that rcpca.read excluded come from read(..., "
         "metadata=True); pass the response as one more block.",
         name.span,
     )
@@ -358,7 +358,7 @@ class _ColumnLookup:
         table_names = list(dict.fromkeys(table_name for _, table_name, _ in columns))
         if len(table_names) > 1:
             raise SpecError(
-                f"this term takes columns from the blocks {list_labels(table_names)}. "
+                f"this term takes columns from the blocks {join_labels(table_names)}. "
                 "Take them from one table, or join the tables first.",
                 term.span,
             )

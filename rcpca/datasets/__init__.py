@@ -121,7 +121,7 @@ def load(name: str) -> Dataset:
     if name not in names():
         raise _errors.DataError(
             f"unknown data set {_text.quote_label(name)}{_text.did_you_mean(str(name), _DATASETS)} "
-            f"There are {_text.list_labels(_DATASETS)}."
+            f"There are {_text.join_labels(_DATASETS)}."
         )
     info = _DATASETS[name]
     with (_resources.files(__name__) / f"{name}.csv").open("rb") as file:

@@ -4,8 +4,12 @@ Equation numbers are the paper's. To check the code against it, read blocks/elli
 block update (18) to (20), rules.py for the inner component (21), solvers/algorithm1.py for
 Algorithm 1, and deflation.py for Section 4. A fit starts at `solve`, in solution.py.
 
-Reduced arrays are divided by sqrt(n), so that an inner product is a covariance. Solvers compare
-*criterion roots*, Psi^(1/m), which order solutions as the criterion Psi does and cannot overflow.
+The data is first *reduced* to small arrays with the same covariances (reduction.py). These are
+divided by sqrt(n), so that an inner product is a covariance. The paper's factors 1/n therefore
+vanish, and Psi here is the criterion (2) itself: the paper's Psi over n^m. Solvers compare
+*criterion roots*, Psi^(1/m), which order solutions as Psi does and cannot overflow.
+
+The *consensus* is the component that represents all the blocks: y_(B+1), if there is a superblock.
 
 The other parts of the package use only the names below.
 """
@@ -16,10 +20,10 @@ from rcpca.engine.agreement import (
     compute_rv,
     correlate_principal_axes,
 )
-from rcpca.engine.blocks import BlockKind, L0Bound, L1Bound, SparseKind
+from rcpca.engine.blocks import BlockConstraint, L0Bound, L1Bound, SparsityConstraint
 from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import SelectionTie
-from rcpca.engine.factorisation import compute_compact_svd, orthonormalise
+from rcpca.engine.factorization import compute_compact_svd, orthonormalize
 from rcpca.engine.multigroup import GroupComponent, GroupData, solve_groups
 from rcpca.engine.prediction import (
     DiscriminantScores,
@@ -35,9 +39,9 @@ from rcpca.engine.refit import Refit, RefitError, Refitter
 from rcpca.engine.rotation import compute_sweep_rotation, fit_rotation
 from rcpca.engine.rules import make_rule
 from rcpca.engine.settings import (
+    EngineSettings,
     ResponseExhaustedError,
     SaturatedBlockError,
-    Settings,
     Tolerances,
     TooManyComponentsError,
     can_be_matrix_free,
@@ -48,10 +52,11 @@ from rcpca.engine.solvers import SolverReport, has_upper_bound
 from rcpca.engine.stores import InMemoryStore, Store, iter_row_chunks
 
 __all__ = [
-    "BlockKind",
+    "BlockConstraint",
     "Design",
     "DiscriminantScores",
     "EngineData",
+    "EngineSettings",
     "GroupComponent",
     "GroupData",
     "InMemoryStore",
@@ -69,10 +74,9 @@ __all__ = [
     "SaturatedBlockError",
     "ScoreRegression",
     "SelectionTie",
-    "Settings",
     "Solution",
     "SolverReport",
-    "SparseKind",
+    "SparsityConstraint",
     "Store",
     "Tolerances",
     "TooManyComponentsError",
@@ -92,7 +96,7 @@ __all__ = [
     "iter_row_chunks",
     "ledoit_wolf",
     "make_rule",
-    "orthonormalise",
+    "orthonormalize",
     "schafer_strimmer",
     "solve",
     "solve_groups",

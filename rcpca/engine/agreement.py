@@ -20,12 +20,12 @@ from rcpca._linalg import (
     make_slices,
     norm,
     norm_by_column,
+    normalize_columns,
     safe_divide,
     sum_of_squares,
     top_eigenpairs,
 )
 from rcpca.engine.blocks import Block
-from rcpca.engine.factorisation import normalise_columns
 from rcpca.engine.implicit import Matrix, is_too_large_to_densify, sum_column_squares, to_array
 from rcpca.engine.stores import Store
 
@@ -68,7 +68,7 @@ class ReducedBlocks:
 
     def compute_undeflated_correlations(self) -> Array:
         """Correlate each consensus component with each undeflated block's update (19) for it."""
-        ys = np.ascontiguousarray(normalise_columns(self.consensus).T)
+        ys = np.ascontiguousarray(normalize_columns(self.consensus).T)
         correlations = np.empty((len(self.blocks), len(ys)))
         for b, block in enumerate(self.blocks):
             for h, y in enumerate(ys):
@@ -183,8 +183,8 @@ def _u_centre(products: Array, n: int, diagonals: Sequence[Array] | None) -> Arr
     if diagonals is None:
         diagonal_products = np.full_like(products, 1 / n)
     else:
-        normalised = np.array([diagonal / (diagonal.sum() or 1.0) for diagonal in diagonals])
-        diagonal_products = normalised @ normalised.T
+        normalized = np.array([diagonal / (diagonal.sum() or 1.0) for diagonal in diagonals])
+        diagonal_products = normalized @ normalized.T
     centred = products - n / (n - 2) * diagonal_products + 1 / ((n - 1) * (n - 2))
     # Nothing remains of a K that is only a diagonal, such as that of a category with one row.
     is_nonzero = centred.diagonal() > 1e-10 * products.diagonal()

@@ -29,7 +29,7 @@ from rcpca.engine.implicit import (
     to_array,
 )
 from rcpca.engine.reduction import ReducedData
-from rcpca.engine.settings import SaturatedBlockError, Settings
+from rcpca.engine.settings import EngineSettings, SaturatedBlockError
 
 
 class Component(NamedTuple):
@@ -54,21 +54,22 @@ class DeflatedBlocks:
 
     Attributes
     ----------
-    superblock : unused in a design that does not link it.
-    p : the concatenation of every block's P.
+    superblock : an auxiliary variable if it is in Mode B and concatenates the blocks, as in (25).
+        It is unused in a design without a superblock.
+    p : the concatenation of every block's P = X M^(-1/2). It is not the superblock's P_(B+1).
     variances, magnitudes : of the superblock's columns, before any deflation.
     """
 
     blocks: list[Block]
     superblock: Ellipsoid | AuxiliaryVariable
     p: Matrix
-    settings: Settings
+    settings: EngineSettings
     variances: Array
     magnitudes: Array
     _response_covariances: list[Array] = field(default_factory=list)
 
     @classmethod
-    def from_reduced(cls, reduced: ReducedData, settings: Settings) -> Self:
+    def from_reduced(cls, reduced: ReducedData, settings: EngineSettings) -> Self:
         """Whiten the undeflated blocks under the shrinkage constants of `settings`."""
         if reduced.concatenated is None:
             matrices = [factor.matrix for factor in reduced.factors]
@@ -76,14 +77,16 @@ class DeflatedBlocks:
             matrices = [reduced.concatenated]
         variances = np.concatenate([sum_column_squares(matrix) for matrix in matrices])
         blocks = []
-        for b, (factor, kind) in enumerate(zip(reduced.factors, settings.kinds, strict=True)):
+        for b, (factor, constraint) in enumerate(
+            zip(reduced.factors, settings.constraints, strict=True)
+        ):
             block_variances = variances[reduced.block_slices[b]]
             ellipsoid = Ellipsoid.whiten(
-                factor.matrix, kind.tau, block_variances, factor.magnitudes
+                factor.matrix, constraint.tau, block_variances, factor.magnitudes
             )
-            if kind.tau == 0 and ellipsoid.p.shape[1] >= reduced.dof:
+            if constraint.tau == 0 and ellipsoid.p.shape[1] >= reduced.dof:
                 raise SaturatedBlockError(b)
-            blocks.append(kind.make_block(ellipsoid))
+            blocks.append(constraint.make_block(ellipsoid))
         magnitudes = np.concatenate([factor.magnitudes for factor in reduced.factors])
         p = reduced.concatenated if set(settings.taus) == {1} else None  # in Mode A, P is X
         return cls.from_blocks(blocks, settings, variances, magnitudes, p)
@@ -92,7 +95,7 @@ class DeflatedBlocks:
     def from_blocks(
         cls,
         blocks: list[Block],
-        settings: Settings,
+        settings: EngineSettings,
         variances: Array,
         magnitudes: Array,
         p: Matrix | None = None,
@@ -112,13 +115,13 @@ class DeflatedBlocks:
             )
         return cls(blocks, superblock, p, settings, variances, magnitudes)
 
-    def replace_settings(self, settings: Settings) -> Self:
+    def replace_settings(self, settings: EngineSettings) -> Self:
         """Return undeflated blocks under other settings that have the same taus and links.
 
         The whitened blocks and their covariances with a response are shared, not recomputed.
         """
-        pairs = zip(settings.kinds, self.blocks, strict=True)
-        blocks = [kind.make_block(block.ellipsoid) for kind, block in pairs]
+        pairs = zip(settings.constraints, self.blocks, strict=True)
+        blocks = [constraint.make_block(block.ellipsoid) for constraint, block in pairs]
         return replace(self, blocks=blocks, settings=settings)
 
     def advance_constraints(self) -> Self:
@@ -201,14 +204,15 @@ class DeflatedBlocks:
         """
         if isinstance(self.superblock, Ellipsoid):
             return consensus
-        parts = [e * update.weights for e, update in zip(inner_weights, updates, strict=True)]
+        pairs = zip(inner_weights, updates, strict=True)
+        parts = [inner_weight * update.weights for inner_weight, update in pairs]
         return consensus._replace(weights=np.concatenate(parts) / consensus.covariance)
 
     def make_component_from_consensus(self, consensus: BlockUpdate) -> Component:
         """Return the component that has this consensus, on the scale that a result reports."""
-        normalise = self.settings.rule.normalise
-        consensus = normalise(consensus)
-        return Component(consensus, list(map(normalise, self.update_blocks(consensus.score))))
+        normalize = self.settings.rule.normalize
+        consensus = normalize(consensus)
+        return Component(consensus, list(map(normalize, self.update_blocks(consensus.score))))
 
     def make_component_by_step(self, y: Array) -> Component:
         """Return the component after one step (12) from the superblock component y."""
@@ -277,13 +281,13 @@ class DeflatedBlocks:
             updates = self.update_blocks(scores[-1])
             updated = np.array([*(update.score for update in updates), scores[-1]])
             z, _ = rule.compute_inner_component(design, updated, design.n_blocks)
-            consensus = rule.normalise(self.superblock.update(z)).score
+            consensus = rule.normalize(self.superblock.update(z)).score
         else:
             pairs = zip(self.blocks, self.compute_inner_components(scores), strict=True)
             updates = [block.update(z) for block, z in pairs]
             consensus = self._compute_consensus_coefficients(scores[:-1]) @ scores[:-1]
             consensus *= np.sign(consensus @ scores[-1])
-        right_sides = np.array([*(rule.normalise(update).score for update in updates), consensus])
+        right_sides = np.array([*(rule.normalize(update).score for update in updates), consensus])
         return np.sqrt(
             safe_divide(sum_of_squares((scores - right_sides).T), sum_of_squares(scores.T))
         )
@@ -292,9 +296,9 @@ class DeflatedBlocks:
 def iter_components(
     deflated: DeflatedBlocks, finders: Iterable[Callable[[DeflatedBlocks], Component]]
 ) -> Iterator[tuple[DeflatedBlocks, Component]]:
-    """Call each finder on the blocks deflated on the earlier components, and yield both.
+    """Yield the blocks, deflated on all earlier components, with the next component in them.
 
-    This is the engine's one loop over components.
+    `finders` has one function for each component, which returns it given the deflated blocks.
     """
     component = None
     for find_component in finders:
@@ -306,7 +310,7 @@ def iter_components(
 
 
 def _deflate_on_consensus(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
-    """Strategy (a): deflate each block on the global component."""
+    """Strategy (a): deflate each block on the consensus, the paper's global component."""
     y = component.consensus.score
     is_mode_a = all(block.ellipsoid.whitener is None for block in deflated.blocks)
     has_response = deflated.settings.design.response is not None

@@ -11,11 +11,11 @@ import numpy as np
 from rcpca._linalg import Array, Indices, make_slices, safe_divide
 from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflation import Component, DeflatedBlocks, iter_components
-from rcpca.engine.factorisation import compute_compact_svd
+from rcpca.engine.factorization import compute_compact_svd
 from rcpca.engine.implicit import is_too_large_to_densify, to_array
 from rcpca.engine.projection import PerBlock, Projection, make_projection
 from rcpca.engine.reduction import ReducedData
-from rcpca.engine.settings import ResponseExhaustedError, Settings, TooManyComponentsError
+from rcpca.engine.settings import EngineSettings, ResponseExhaustedError, TooManyComponentsError
 from rcpca.engine.solvers import SolverResult, choose_solver
 
 # Deflated blocks are cached for the residuals, up to this many cells in all. Later deflations are
@@ -45,7 +45,7 @@ class Extraction:
     cached_blocks: list[DeflatedBlocks]
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> EngineSettings:
         return self.cached_blocks[0].settings
 
     @cached_property
@@ -73,7 +73,7 @@ class Extraction:
         return safe_divide(terms, terms.sum(axis=0))
 
     def compute_residuals(self, scores: PerBlock) -> Array:
-        """Return the stationary residuals of `scores`: (blocks and consensus) x components."""
+        """Return the residuals of the stationary equations: (blocks and consensus) x components."""
         by_component = scores.stack().transpose(2, 0, 1)
         pairs = zip(self._iter_deflated(), by_component, strict=True)
         return np.array([deflated.compute_residuals(ys) for deflated, ys in pairs]).T
@@ -195,7 +195,9 @@ def extract_sequentially(
     return Extraction(reduced, components, cached_blocks)
 
 
-def _count_available_components(reduced: ReducedData, settings: Settings, max_rank: int) -> int:
+def _count_available_components(
+    reduced: ReducedData, settings: EngineSettings, max_rank: int
+) -> int:
     """Return how many components the ranks of the predictors allow, up to `max_rank`.
 
     A deflation lowers by one the rank of all the predictors together, or that of each separately.

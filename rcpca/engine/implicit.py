@@ -185,7 +185,7 @@ def take_columns(x: Matrix, positions: Indices) -> Array:
 def is_too_large_to_densify(parts: Sequence[Matrix]) -> bool:
     """Whether some part is a SciPy sparse matrix that is too large for `to_array`."""
     for x in parts:
-        is_sparse = isinstance(x, ImplicitMatrix) and hasattr(x.base, "toarray")
-        if is_sparse and x.shape[0] * x.shape[1] > _MAX_DENSE_CELLS:
+        is_scipy_sparse = isinstance(x, ImplicitMatrix) and hasattr(x.base, "toarray")
+        if is_scipy_sparse and x.shape[0] * x.shape[1] > _MAX_DENSE_CELLS:
             return True
     return False

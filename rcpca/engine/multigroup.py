@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, norm, norm_by_column, safe_divide
-from rcpca.engine.blocks import BlockKind
+from rcpca.engine.blocks import BlockConstraint
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.extraction import extract_sequentially
-from rcpca.engine.factorisation import compute_compact_svd
+from rcpca.engine.factorization import compute_compact_svd
 from rcpca.engine.reduction import BlockFactor, ReducedData
-from rcpca.engine.settings import Settings, TooManyComponentsError
+from rcpca.engine.settings import EngineSettings, TooManyComponentsError
 from rcpca.engine.solution import choose_signs
 from rcpca.engine.solvers import SolverReport, SolverResult
 
@@ -43,7 +43,7 @@ class GroupComponent(NamedTuple):
     report: SolverReport
 
 
-def solve_groups(groups: Sequence[GroupData], settings: Settings) -> Iterator[GroupComponent]:
+def solve_groups(groups: Sequence[GroupData], settings: EngineSettings) -> Iterator[GroupComponent]:
     """Yield each component, after which every group is deflated on its own scores."""
     for h in range(settings.ncomp):
         try:
@@ -57,7 +57,7 @@ def solve_groups(groups: Sequence[GroupData], settings: Settings) -> Iterator[Gr
         ]
 
 
-def _solve_component(groups: Sequence[GroupData], settings: Settings) -> GroupComponent:
+def _solve_component(groups: Sequence[GroupData], settings: EngineSettings) -> GroupComponent:
     """Return the first component of the groups as they are given."""
     scaled = [GroupData(x / np.sqrt(len(x)), magnitudes) for x, magnitudes in groups]  # R = x'x
     taus = list(settings.taus)
@@ -73,9 +73,13 @@ def _solve_component(groups: Sequence[GroupData], settings: Settings) -> GroupCo
     scale = max(map(norm, ps))  # P is in the data's units squared, and could overflow
     n_variables = len(ps[0])
     factors = [BlockFactor(p / scale, norm_by_column(p) / scale) for p in ps]
-    reduced = ReducedData(n_rows=n_variables, factors=factors, gram_factor=None, dof=n_variables)
-    kinds = (BlockKind(tau=1.0),) * len(ps)
-    block_settings = replace(settings, kinds=kinds, design=design, tau_super=0.0, ncomp=1)
+    reduced = ReducedData(
+        n_rows=n_variables, factors=factors, covariance_factor=None, dof=n_variables
+    )
+    constraints = (BlockConstraint(tau=1.0),) * len(ps)
+    block_settings = replace(
+        settings, constraints=constraints, design=design, tau_super=0.0, ncomp=1
+    )
     results: list[SolverResult] = []
     undeflated = DeflatedBlocks.from_reduced(reduced, block_settings)
     extraction = extract_sequentially(reduced, undeflated, results.append)

@@ -2,8 +2,9 @@
 
 The consensus is a linear map of the undeflated blocks, so it is a sum with one term per block: that
 block's *partial scores*. The features for prediction are the sum of the partial scores of the
-blocks that are observed. Where blocks are deflated on their own components, a block's partial
-scores are those components instead, and the features are their concatenation.
+blocks that are available. Where blocks are deflated on their own components, a block's partial
+scores are those components instead, and the features are their concatenation. In either case the
+features are then whitened.
 
 Numeric variables are regressed on the features. Classes come from a linear discriminant analysis of
 the same features, calibrated by temperature scaling.
@@ -51,12 +52,13 @@ class PartialScoreCovariances(NamedTuple):
         block_slices: Sequence[slice],
         partial_weights: Sequence[Array],
         consensus_weights: Array,
-        variables: Array | None = None,
+        targets: Array | None = None,
         divisor: int | None = None,
     ) -> Self:
         """Compute the covariances from centred rows x.
 
-        By default the `variables` are the columns of x, and the `divisor` is its number of rows.
+        `targets` are the variables to predict, by default the columns of x. The default `divisor`
+        is the number of rows.
         """
         ncomp = partial_weights[0].shape[1]
         pairs = zip(block_slices, partial_weights, strict=True)
@@ -65,10 +67,10 @@ class PartialScoreCovariances(NamedTuple):
         )
         scores = np.hstack([product[:, :ncomp] for product in products])
         scaled = scores / (divisor or x.shape[0])
-        if variables is None:
+        if targets is None:
             covariances = np.vstack([x.select_block(b).rmatmat(scaled) for b in block_slices])
         else:
-            covariances = variables.T @ scaled
+            covariances = targets.T @ scaled
         y = np.sum([product[:, ncomp:] for product in products], axis=0)
         return cls(scores.T @ scaled, covariances, y.T @ scaled)
 
@@ -92,28 +94,28 @@ class ScoreRegression:
 
     Attributes
     ----------
-    score_weights : maps the observed blocks' concatenated partial scores to the features.
-    block_weights : maps each observed block's variables to its term of the features.
+    score_weights : maps those blocks' concatenated partial scores to the features.
+    block_weights : maps the variables of each of those blocks to its term of the features.
     covariances : (J, features) of all the variables with the features, which are also the slopes.
-    consensus : (H, features) the covariances, and slopes, of the consensus.
+    consensus_covariances : (H, features) of the consensus with the features, and so its slopes.
     """
 
     score_weights: Array
     block_weights: list[Array]
     covariances: Array
-    consensus: Array
+    consensus_covariances: Array
 
     @classmethod
     def fit(
         cls,
-        observed: Sequence[int],
+        subset: Sequence[int],
         partial_weights: Sequence[Array],
         training: PartialScoreCovariances,
         deflation: str,
     ) -> Self:
-        """Fit the regression on the blocks at the positions `observed`."""
+        """Fit the regression on the blocks at the positions in `subset`."""
         ncomp = partial_weights[0].shape[1]
-        columns = np.concatenate([np.arange(b * ncomp, (b + 1) * ncomp) for b in observed])
+        columns = np.concatenate([np.arange(b * ncomp, (b + 1) * ncomp) for b in subset])
         if _uses_block_components(deflation):
             combination = np.eye(len(columns))
         else:
@@ -122,7 +124,7 @@ class ScoreRegression:
             combination.T @ training.partial_scores[columns[:, None], columns] @ combination
         )
         score_weights = combination @ _compute_whitener(covariance)
-        pairs = zip(observed, make_slices([ncomp] * len(observed)), strict=True)
+        pairs = zip(subset, make_slices([ncomp] * len(subset)), strict=True)
         return cls(
             score_weights,
             [partial_weights[b] @ score_weights[rows] for b, rows in pairs],
@@ -138,11 +140,11 @@ class ScoreRegression:
         )
 
     def make_projection(
-        self, full: Projection, observed: Sequence[int], block_slices: Sequence[slice]
+        self, full: Projection, subset: Sequence[int], block_slices: Sequence[slice]
     ) -> Projection:
-        """Restrict a fit's `full` projection to the observed blocks, predicting the consensus."""
-        restricted = full.select_blocks(observed, block_slices)
-        consensus_weights = np.vstack(self.block_weights) @ self.consensus.T
+        """Restrict a fit's `full` projection to a subset of blocks, predicting the consensus."""
+        restricted = full.select_blocks(subset, block_slices)
+        consensus_weights = np.vstack(self.block_weights) @ self.consensus_covariances.T
         return Projection(
             PerBlock(restricted.weights.blocks, consensus_weights), restricted.consensus_slopes
         )
@@ -225,7 +227,7 @@ def fit_relative_temperature(
 ) -> float:
     """Return the relative temperature with the least penalised log loss on the held-out rows.
 
-    The rows are given fold by fold. Each counts as `counts` independent observations, and a row of
+    `classes` and `counts` list the rows fold by fold. `counts` are frequency weights, and a row of
     class -1 is ignored. Two penalties guard against overfitting, and vanish as rows are added.
     Firth's penalty keeps a few correctly classified rows from giving certainty. The other is
     log(1 + z), where z is the inverse temperature in units of its standard error under pure noise.
@@ -248,7 +250,7 @@ def fit_relative_temperature(
 
     inverse_null_std = np.sqrt(compute_fisher_information(priors))
 
-    def compute_penalised_loss(log_temperature: float) -> float:
+    def compute_penalized_loss(log_temperature: float) -> float:
         inverse_temperature = np.exp(-log_temperature)
         log_posteriors = _compute_log_posteriors(scores * inverse_temperature, priors)
         log_loss = -counts @ log_posteriors[np.arange(len(classes)), classes]
@@ -262,7 +264,7 @@ def fit_relative_temperature(
     search_width = highest - lowest
     for step in _GRID_STEPS:
         grid = best + step * np.arange(3, -search_width / step, -1)
-        best = min(grid[(grid >= lowest) & (grid <= highest)], key=compute_penalised_loss)
+        best = min(grid[(grid >= lowest) & (grid <= highest)], key=compute_penalized_loss)
         search_width = step
     return float(np.exp(best))
 

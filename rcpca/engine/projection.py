@@ -7,7 +7,7 @@ import numpy as np
 
 from rcpca._linalg import Array, multiply_blocks, safe_divide
 from rcpca.engine.reduction import ReducedData
-from rcpca.engine.settings import Settings
+from rcpca.engine.settings import EngineSettings
 from rcpca.engine.stores import InMemoryStore, Store
 
 
@@ -103,7 +103,7 @@ class Projection:
 
 
 def make_projection(
-    reduced: ReducedData, weights: PerBlock, scores: PerBlock, settings: Settings
+    reduced: ReducedData, weights: PerBlock, scores: PerBlock, settings: EngineSettings
 ) -> Projection:
     """Convert `weights` that apply to the deflated reduced blocks to a map from the undeflated."""
     ncomp = scores.consensus.shape[1]

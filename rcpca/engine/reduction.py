@@ -21,9 +21,9 @@ from rcpca._linalg import (
     multiply_transposed_blocks,
     sum_of_squares,
 )
-from rcpca.engine.factorisation import MAX_CONDITION, compute_compact_svd, try_cholesky
+from rcpca.engine.factorization import MAX_CONDITION, compute_compact_svd, try_cholesky
 from rcpca.engine.implicit import ImplicitMatrix, Matrix
-from rcpca.engine.settings import Settings, can_be_matrix_free
+from rcpca.engine.settings import EngineSettings, can_be_matrix_free
 from rcpca.engine.stores import InMemoryStore, Store
 
 # Above this size, copying a dense block costs more than deflating it implicitly.
@@ -39,8 +39,8 @@ class EngineData:
     x : (n, J) the superblock.
     block_slices : the columns of each block.
     stds : (J,) each column's standard deviation.
-    magnitudes : (J,) each column's magnitude. Its rounding error is about `ROUNDING_TOL` times
-        this.
+    magnitudes : (J,) the size of each column's values before centring, on the scale of x. Its
+        rounding error is about `ROUNDING_TOL` times this.
     intercept : (n,) the unit vector that centring made the columns orthogonal to, if that is not
         the constant vector. A bootstrap replicate has each distinct row once, multiplied by the
         square root of its sample weight.
@@ -57,7 +57,7 @@ class EngineData:
 
 @dataclass(frozen=True)
 class BlockFactor:
-    """One reduced block.
+    """One reduced block: d rows in place of the n individuals, k columns for the J_b variables.
 
     Attributes
     ----------
@@ -86,7 +86,7 @@ class ReducedData:
 
     n_rows: int
     factors: list[BlockFactor]
-    gram_factor: Array | None
+    covariance_factor: Array | None
     dof: int
     concatenated: Array | None = None
 
@@ -112,7 +112,7 @@ class ReducedData:
 
 def reduce_data(
     data: EngineData,
-    settings: Settings | None = None,
+    settings: EngineSettings | None = None,
     compress_rows: bool = True,
     sparse_blocks: Collection[int] = (),
 ) -> ReducedData:
@@ -127,8 +127,8 @@ def reduce_data(
     is_matrix_free = [False] * len(stores)
     if settings is not None:
         is_matrix_free = [
-            can_be_matrix_free(kind.tau, settings.tau_super, settings.deflation, settings.ncomp)
-            for kind in settings.kinds
+            can_be_matrix_free(tau, settings.tau_super, settings.deflation, settings.ncomp)
+            for tau in settings.taus
         ]
         sparse_blocks = {*sparse_blocks, *settings.sparse_blocks}
     stays_scipy_sparse = [

@@ -14,9 +14,9 @@ from rcpca.engine.implicit import to_array
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import EngineData, ReducedData, reduce_data
 from rcpca.engine.settings import (
+    EngineSettings,
     ResponseExhaustedError,
     SaturatedBlockError,
-    Settings,
     TooManyComponentsError,
 )
 from rcpca.engine.simultaneous import extract_simultaneously
@@ -77,7 +77,7 @@ class Refit:
 
     @property
     def _has_compressed_rows(self) -> bool:
-        return self._extraction.reduced.gram_factor is not None
+        return self._extraction.reduced.covariance_factor is not None
 
 
 class Refitter:
@@ -99,7 +99,7 @@ class Refitter:
     def __init__(
         self,
         data: EngineData,
-        fixed_settings: Settings | None = None,
+        fixed_settings: EngineSettings | None = None,
         keep_rows: bool = False,
         sparse_blocks: Collection[int] = (),
     ) -> None:
@@ -109,7 +109,7 @@ class Refitter:
         )
         self._cache: dict[object, DeflatedBlocks] = {}
 
-    def fit(self, settings: Settings, allow_fewer: bool = False) -> Refit:
+    def fit(self, settings: EngineSettings, allow_fewer: bool = False) -> Refit:
         """Fit the data, or raise a RefitError.
 
         If `allow_fewer`, stop early where no further component covaries with the response.
@@ -117,7 +117,7 @@ class Refitter:
         extraction = _extract(self._reduced, self._whiten_blocks, settings, allow_fewer)
         return Refit(self._data, extraction)
 
-    def fit_consensus(self, subset: Sequence[int], settings: Settings) -> Array:
+    def fit_consensus(self, subset: Sequence[int], settings: EngineSettings) -> Array:
         """Return the consensus scores of a fit to a subset of the blocks. Requires `keep_rows`."""
         factors = [self._reduced.factors[b] for b in subset]
         reduced = replace(self._reduced, factors=factors, concatenated=None)
@@ -125,7 +125,7 @@ class Refitter:
         extraction = _extract(reduced, whiten_blocks, settings.select_blocks(subset))
         return np.asarray(extraction.scores.consensus * np.sqrt(reduced.n_rows))
 
-    def update_blocks(self, consensus: Array, settings: Settings) -> Refit:
+    def update_blocks(self, consensus: Array, settings: EngineSettings) -> Refit:
         """Return the block updates (19) for each column of a consensus. Requires `keep_rows`.
 
         The superblock's weights are 0, since the consensus need not be in the span of its columns.
@@ -144,7 +144,7 @@ class Refitter:
         """Return each reduced block, with the column magnitudes for `compute_compact_svd`."""
         return [(to_array(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
 
-    def _whiten_blocks(self, settings: Settings) -> DeflatedBlocks:
+    def _whiten_blocks(self, settings: EngineSettings) -> DeflatedBlocks:
         """Return the undeflated blocks, reusing the last call's if the taus and links are equal."""
         key = (settings.taus, settings.tau_super, settings.design)
         if key not in self._cache:
@@ -154,8 +154,8 @@ class Refitter:
 
 def _extract(
     reduced: ReducedData,
-    whiten_blocks: Callable[[Settings], DeflatedBlocks],
-    settings: Settings,
+    whiten_blocks: Callable[[EngineSettings], DeflatedBlocks],
+    settings: EngineSettings,
     allow_fewer: bool = False,
 ) -> Extraction:
     """Extract the components to a refit's tolerances, and raise any failure as a RefitError."""

@@ -60,7 +60,7 @@ class WeightingRule(ABC):
     def compute_link_terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
         """Return the links' contributions, up to a factor per component: links x components."""
 
-    def normalise(self, update: BlockUpdate) -> BlockUpdate:
+    def normalize(self, update: BlockUpdate) -> BlockUpdate:
         """Return a block update on the scale on which a result reports it."""
         return update
 
@@ -126,7 +126,7 @@ class Scheme(WeightingRule):
     def compute_link_terms(self, covariances: Array, correlations: Array, design: Design) -> Array:
         return correlations**2
 
-    def normalise(self, update: BlockUpdate) -> BlockUpdate:
+    def normalize(self, update: BlockUpdate) -> BlockUpdate:
         """Rescale a block update so that its component has variance 1."""
         std = norm(update.score) or 1.0
         return BlockUpdate(update.weights / std, update.score / std, update.covariance / std)

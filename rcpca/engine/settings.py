@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 from rcpca._linalg import MAX_DENSE_ORDER
-from rcpca.engine.blocks import BlockKind
+from rcpca.engine.blocks import BlockConstraint
 from rcpca.engine.design import Design
 from rcpca.engine.rules import WeightingRule
 
@@ -18,7 +18,8 @@ class Tolerances:
     Attributes
     ----------
     tol : the relative residual of the stationary equation at convergence.
-    start_tol : the residual of an eigenvector that is the solution itself, or the paper's start.
+    strict_eigen_tol : the residual of an eigenvector that is the solution itself, or that starts
+        the unaccelerated Algorithm 1.
     eigen_tol : the residual of any other eigenvector. At 1e-7, its eigenvalue has full precision.
     certificate_gap : the relative optimality gap within which a bound certifies a global maximum.
     max_dense_order : up to this order, eigenvectors come from a dense solver and not from Lanczos.
@@ -27,7 +28,7 @@ class Tolerances:
     """
 
     tol: float
-    start_tol: float
+    strict_eigen_tol: float
     eigen_tol: float
     certificate_gap: float
     max_dense_order: int
@@ -39,7 +40,7 @@ class Tolerances:
         """Return the tolerances for a fit whose result is reported to the user."""
         return cls(
             tol=tol,
-            start_tol=max(min(tol / 100, 1e-7), 1e-14),
+            strict_eigen_tol=max(min(tol / 100, 1e-7), 1e-14),
             eigen_tol=1e-7,
             certificate_gap=1e-8,
             max_dense_order=MAX_DENSE_ORDER,
@@ -52,7 +53,7 @@ class Tolerances:
         tol = max(self.tol, 1e-5)
         return type(self)(
             tol=tol,
-            start_tol=min(tol / 4, 1e-3),
+            strict_eigen_tol=min(tol / 4, 1e-3),
             eigen_tol=1e-3,
             certificate_gap=tol,
             max_dense_order=MAX_DENSE_ORDER // 3,
@@ -62,21 +63,21 @@ class Tolerances:
 
 
 @dataclass(frozen=True)
-class Settings:
+class EngineSettings:
     """A model as the engine sees it: numbers, and no names.
 
     Attributes
     ----------
-    kinds : the constraint on each block's weights.
+    constraints : the constraint on each block's weights.
     design : the links among the blocks and any superblock, which comes last.
     tau_super : the superblock's shrinkage constant; 0 in a design without a superblock.
-    rule : the criterion, or the scheme.
+    rule : the criterion with its exponent m, or a scheme of Table 3, which has no criterion.
     use_algorithm1 : whether to run Algorithm 1 without acceleration, from the paper's start.
     n_random_starts, seed : the number and the seed of additional, random starts.
     gap : if given, asks for an upper bound within this relative gap of each component's criterion.
     """
 
-    kinds: tuple[BlockKind, ...]
+    constraints: tuple[BlockConstraint, ...]
     design: Design
     tau_super: float
     rule: WeightingRule
@@ -92,12 +93,12 @@ class Settings:
     @cached_property
     def taus(self) -> tuple[float, ...]:
         """Each block's shrinkage constant."""
-        return tuple(kind.tau for kind in self.kinds)
+        return tuple(constraint.tau for constraint in self.constraints)
 
     @cached_property
     def sparse_blocks(self) -> list[int]:
         """The positions of the blocks that have a sparsity constraint."""
-        return [b for b, kind in enumerate(self.kinds) if kind.is_sparse]
+        return [b for b, constraint in enumerate(self.constraints) if constraint.is_sparse]
 
     @property
     def is_simultaneous(self) -> bool:
@@ -119,14 +120,15 @@ class Settings:
 
     def select_blocks(self, subset: Sequence[int]) -> Self:
         """Return the settings for a subset of the blocks, in which a block may be repeated."""
-        kinds = tuple(self.kinds[b] for b in subset)
-        return replace(self, kinds=kinds, design=self.design.select_blocks(subset))
+        constraints = tuple(self.constraints[b] for b in subset)
+        return replace(self, constraints=constraints, design=self.design.select_blocks(subset))
 
 
 def can_be_matrix_free(tau: object, tau_super: object, deflation: str, ncomp: int) -> bool:
     """Whether a fit needs only products with a block, so that it need not be dense or factorised.
 
-    That requires Mode A, and a superblock whose M is not needed: in Mode A too, or with (25) valid.
+    That requires Mode A, and a superblock whose M is not needed: either in Mode A too, or in Mode B
+    and still the concatenation of the blocks, so that it drops out of the stationary equation (25).
     """
     superblock_stays_concatenated = deflation != "own" or ncomp == 1
     return tau == 1 and (tau_super == 1 or (tau_super == 0 and superblock_stays_concatenated))

@@ -25,7 +25,7 @@ from rcpca.engine.implicit import Matrix
 from rcpca.engine.projection import PerBlock
 from rcpca.engine.reduction import ReducedData
 from rcpca.engine.rules import HorstCriterion, PowerCriterion
-from rcpca.engine.settings import Settings, TooManyComponentsError
+from rcpca.engine.settings import EngineSettings, TooManyComponentsError
 from rcpca.engine.solvers.algorithm1 import Algorithm1Run, ascend
 from rcpca.engine.solvers.runs import TIE_TOL, RunCollection, SolverResult
 
@@ -141,7 +141,7 @@ def extract_simultaneously(
     ellipsoids = [block.ellipsoid for block in undeflated.blocks]
     components = []
     for h in range(ncomp):
-        updates = [block.evaluate(v[:, h]) for block, v in zip(ellipsoids, vs, strict=True)]
+        updates = [block.make_update(v[:, h]) for block, v in zip(ellipsoids, vs, strict=True)]
         components.append(_make_component(updates))
     extraction = _SimultaneousExtraction(reduced, components, [undeflated])
 
@@ -170,7 +170,7 @@ def _make_stiefel_blocks(undeflated: DeflatedBlocks) -> list[_StiefelBlock]:
     return [_StiefelBlock(block.ellipsoid.p * (1 / scale), ncomp) for block in undeflated.blocks]
 
 
-def _adapt_rule(settings: Settings) -> Settings:
+def _adapt_rule(settings: EngineSettings) -> EngineSettings:
     """Return the settings with the rule for flat scores. A trace is already Horst's criterion."""
     if settings.rule.is_signed:
         return settings
@@ -201,7 +201,7 @@ def _count_shared_dimensions(blocks: Sequence[_StiefelBlock], design: Design, li
     return min(ranks)
 
 
-def _match_blocks(ys: Array, settings: Settings) -> Array:
+def _match_blocks(ys: Array, settings: EngineSettings) -> Array:
     """Return a rotation for each block: for m = 2, by generalised Procrustes analysis of ys."""
     n_blocks, _, ncomp = ys.shape
     if settings.rule.is_signed or n_blocks == 1:
@@ -220,7 +220,7 @@ def _make_component(updates: list[BlockUpdate]) -> Component:
 
 
 def _run_multistart(
-    blocks: Sequence[_StiefelBlock], settings: Settings, covariance_scale: float = 1.0
+    blocks: Sequence[_StiefelBlock], settings: EngineSettings, covariance_scale: float = 1.0
 ) -> RunCollection[Algorithm1Run]:
     """Ascend to a coarse tolerance from every start, and refine the best few."""
     n_starts = _N_STARTS + settings.n_random_starts
@@ -261,7 +261,7 @@ def _select_finalists(runs: list[Algorithm1Run]) -> list[Algorithm1Run]:
 
 
 def _refine(
-    blocks: Sequence[_StiefelBlock], settings: Settings, coarse: Algorithm1Run
+    blocks: Sequence[_StiefelBlock], settings: EngineSettings, coarse: Algorithm1Run
 ) -> Algorithm1Run:
     """Continue a coarse run to the full tolerance."""
     max_steps = settings.max_iter - len(coarse.residuals)
@@ -281,11 +281,10 @@ def _refine(
     weakest = min(np.linalg.norm(y.reshape(-1, ncomp), -2) / norm(y) for y in scores)
     tol = max(settings.tolerances.tol * float(weakest), _MIN_TOL)
     run = ascend(blocks, settings.design, settings.rule, scores, tol, max_steps)
+    row_norms = norm_by_column(run.consensus.reshape(-1, ncomp).T)  # these ignore a rotation
     return replace(
         run,
-        consensus=norm_by_column(
-            run.consensus.reshape(-1, ncomp).T
-        ),  # row norms are rotation-invariant
+        consensus=row_norms,
         criterion_roots=coarse.criterion_roots + run.criterion_roots[1:],
         residuals=coarse.residuals + run.residuals,
     )

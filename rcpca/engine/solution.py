@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask
+from rcpca._linalg import Array, Mask, normalize_columns
 from rcpca.engine.agreement import ReducedBlocks
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.extraction import SelectionTie, extract_sequentially
-from rcpca.engine.factorisation import normalise_columns, orthonormalise
+from rcpca.engine.factorization import orthonormalize
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import EngineData, ReducedData, reduce_data
-from rcpca.engine.settings import Settings
+from rcpca.engine.settings import EngineSettings
 from rcpca.engine.simultaneous import extract_simultaneously
 from rcpca.engine.solvers import SolverReport
 from rcpca.engine.stores import InMemoryStore, Store
@@ -30,17 +30,19 @@ _SIGN_TIE_TOL = 1e-8
 
 @dataclass(frozen=True)
 class Solution:
-    """A fit, as arrays with a column per component. None has a row for each individual.
+    """A fit, as arrays with a column per component. It holds nothing about individual rows.
 
     Attributes
     ----------
     weights, loadings : of each variable. A loading is its correlation with a component.
     covariances, correlations : of each block's component with the consensus.
     contributions : each block's fraction of the criterion, equation (22).
+    criterion : the value of (2) for each component.
     explained_variance : the proportion of each block's variance that the consensus explains, with
         a last row for the superblock.
     block_explained_variance : the proportion that the block's own component explains.
     residuals : of each block's stationary equation, with a last row for the superblock.
+    converged : whether each component's `residuals` are within the tolerance, or rounding error.
     reports : the solver's report on each component.
     ranks : the rank of each Mode B block, and None for the other blocks.
     link_correlations : the correlation between the two components of each link.
@@ -74,10 +76,10 @@ class EngineResult(NamedTuple):
     projection: Projection
     scores: PerBlock | None
     reduced_blocks: ReducedBlocks
-    gram_factor: Array | None
+    covariance_factor: Array | None
 
 
-def solve(data: EngineData, settings: Settings) -> EngineResult:
+def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
     """Fit the model that `settings` describe to the data."""
     reports: list[SolverReport] = []
     reduced = reduce_data(data, settings)
@@ -124,9 +126,9 @@ def solve(data: EngineData, settings: Settings) -> EngineResult:
     return EngineResult(
         solution,
         projection.flip_signs(signs),
-        scores.scale(signs * np.sqrt(n)) if reduced.gram_factor is None else None,
+        scores.scale(signs * np.sqrt(n)) if reduced.covariance_factor is None else None,
         ReducedBlocks(n, factors, undeflated.blocks, extraction.scores.consensus),
-        reduced.gram_factor,
+        reduced.covariance_factor,
     )
 
 
@@ -137,11 +139,11 @@ def compute_scores_and_loadings(
 
     For tall data, the rows of the Gram factor take the place of the individuals.
     """
-    if reduced.gram_factor is None:
+    if reduced.covariance_factor is None:
         x = data.x
         scale = np.sqrt(reduced.n_rows)
     else:
-        x = InMemoryStore(reduced.gram_factor)
+        x = InMemoryStore(reduced.covariance_factor)
         scale = 1.0
     scores = projection.transform(x, data.block_slices)
     loadings = compute_loadings(x, data.block_slices, data.stds * scale, scores)
@@ -156,7 +158,7 @@ def compute_loadings(
     `x_norms` are the norms of the columns of x. A zero component has correlations of 0.
     """
     ncomp = scores.consensus.shape[1]
-    unit_scores = normalise_columns(scores.stack())
+    unit_scores = normalize_columns(scores.stack())
     products = x.rmatmat_by_block(block_slices, _append_consensus(unit_scores))
     correlations = (products / x_norms[:, None]).clip(-1, 1)
     return PerBlock([correlations[b, :ncomp] for b in block_slices], correlations[:, ncomp:])
@@ -172,12 +174,12 @@ def choose_signs(correlations: Array) -> Array:
 def _compute_explained_variance(
     reduced: ReducedData, block_variances: Array, scores: PerBlock, predictors: list[int]
 ) -> tuple[Array, Array]:
-    """Return the proportion of each block's variance that a component adds to the earlier ones'.
+    """Return the proportion of each block's variance that a component explains beyond earlier ones.
 
     The first table is for the consensus, with a last row for the `predictors` together. The second
     is for each block's own components.
     """
-    basis = orthonormalise(scores.stack())
+    basis = orthonormalize(scores.stack())
     products = reduced.rmatmat_by_block(_append_consensus(basis))
     offsets = [columns.start for columns in reduced.block_slices]
     by_block_component, by_consensus = np.hsplit(np.add.reduceat(products**2, offsets), 2)

@@ -204,7 +204,7 @@ def _collect_fit_tables(result: Result) -> _SheetTables:
         by_group = {label_to_text(group): table for group, table in result.group_loadings.items()}
         tables["group_loadings"] = pd.concat(by_group, names=["group"])
     tables |= _collect_variable_tables(record)
-    if record.sparse_terms or record.model.response is not None:
+    if record.declared_sparse_blocks or record.model.response is not None:
         with contextlib.suppress(DataError):  # it needs the data, and two blocks of variables
             tables["network"] = network(result).set_index(["block", "variable"])
     # Excel reserves the sheet name "History".
@@ -271,14 +271,14 @@ def _collect_variable_tables(record: FitRecord) -> _SheetTables:
         )
 
     tables = {
-        "weights": make_table(np.concatenate(weights.blocks), pipeline.has_weight),
-        "super_weights": make_table(weights.consensus, pipeline.has_weight),
+        "weights": make_table(np.concatenate(weights.blocks), pipeline.is_non_kernel),
+        "super_weights": make_table(weights.consensus, pipeline.is_non_kernel),
         "loadings": make_table(np.concatenate(loadings.blocks)),
         "super_loadings": make_table(loadings.consensus),
     }
-    if record.sparse_terms:
+    if record.declared_sparse_blocks:
         table = tables["weights"]
-        sparse_names = [record.model.blocks[b] for b in record.sparse_terms]
+        sparse_names = [record.model.blocks[b] for b in record.declared_sparse_blocks]
         in_sparse_block = table.index.get_level_values(0).isin(sparse_names)
         tables["selected"] = table[in_sparse_block & table.to_numpy().any(axis=1)]
     return tables

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rcpca import plot
-from rcpca._text import list_labels, pluralize
+from rcpca._text import join_labels, pluralize
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
 from rcpca.inference.bootstrap import Bootstrap
@@ -76,7 +76,7 @@ def deduplicate_warnings() -> Iterator[None]:
     if characters:
         warn(
             f"The plots' font lacks {pluralize(len(characters), 'character')} of your names "
-            f"({list_labels(characters, 3)}), and shows a box for each; the text and tables have "
+            f"({join_labels(characters, 3)}), and shows a box for each; the text and tables have "
             "them. Set matplotlib's font.family to a font that has them, for example in a file "
             "matplotlibrc in this folder.",
             RcpcaWarning,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, find_largest_abs
-from rcpca._text import join_words, list_labels, pluralize, quote_label
+from rcpca._text import join_labels, join_words, pluralize, quote_label
 from rcpca.exporting.study import Study, format_spec_mismatch
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.describe import Description
@@ -50,7 +50,7 @@ def list_findings(study: Study) -> Iterator[str]:
     record = get_record(study.result)
     response = record.model.response
     if study.validation is not None:
-        yield summarise_validation(study.validation)
+        yield summarize_validation(study.validation)
         if has_different_spec(study.validation, record):
             yield format_spec_mismatch(study.validation)
     elif response is not None and response not in record.schema.matrix_encodings:
@@ -60,35 +60,37 @@ def list_findings(study: Study) -> Iterator[str]:
             "validation=rcpca.validate(spec, data)."
         )
 
-    yield _summarise_data(record)
-    sparse_predictors = [b for b in record.fitted.predictors if b in record.settings.sparse_blocks]
+    yield _summarize_data(record)
+    sparse_predictors = [
+        b for b in record.fitted.predictor_blocks if b in record.settings.sparse_blocks
+    ]
     if sparse_predictors:
-        yield _summarise_selection(record, sparse_predictors)
+        yield _summarize_selection(record, sparse_predictors)
     if study.rotation is not None and response is None:
-        yield from _summarise_rotated_components(study.rotation)
+        yield from _summarize_rotated_components(study.rotation)
     else:
         for h in range(min(len(record.component_names), MAX_COMPONENTS)):
-            yield " ".join(_summarise_component(record, h))
+            yield " ".join(_summarize_component(record, h))
     if study.description is not None:
-        yield from _summarise_associations(study.description)
+        yield from _summarize_associations(study.description)
 
     if study.stability is not None:
-        yield _summarise_stability(study.stability)
+        yield _summarize_stability(study.stability)
     if study.permutation is not None:
-        yield _summarise_permutation_test(study.permutation)
+        yield _summarize_permutation_test(study.permutation)
     elif study.validation is None and record.chance_agreement_blocks:
         names = [record.model.blocks[b] for b in record.chance_agreement_blocks]
         yield (
-            f"With so many variables, {list_labels(names)} could agree this well by chance. A "
+            f"With so many variables, {join_labels(names)} could agree this well by chance. A "
             "permutation test would tell."
         )
     if study.bootstrap is not None and len(study.bootstrap.weights):
-        yield _summarise_bootstrap(study.bootstrap, record.component_names[0])
+        yield _summarize_bootstrap(study.bootstrap, record.component_names[0])
     if study.tuning is not None:
-        yield _summarise_tuning(study.tuning)
+        yield _summarize_tuning(study.tuning)
 
 
-def summarise_validation(validation: Validation) -> str:
+def summarize_validation(validation: Validation) -> str:
     """Return the main cross-validated score, with its standard error and its baseline."""
     estimate, std_error, baseline = validation.scores.iloc[0]
     is_regression = "rmse" in validation.scores.index
@@ -104,17 +106,17 @@ def summarise_validation(validation: Validation) -> str:
     return " ".join([finding, *describe_weak_performance(validation)])
 
 
-def summarise_multigroup(analysis: Multigroup) -> str:
+def summarize_multigroup(analysis: Multigroup) -> str:
     """Return which two groups have the least similar loadings on the first component."""
     cosines = analysis.cosines["comp1"]
     k = int(np.argmin(cosines.to_numpy()))
     return (
-        f"On comp1 the loadings of {list_labels(cosines.index[k])} are the least similar, with a "
+        f"On comp1 the loadings of {join_labels(cosines.index[k])} are the least similar, with a "
         f"cosine of {format_decimal(cosines.iloc[k])}."
     )
 
 
-def _summarise_data(record: FitRecord) -> str:
+def _summarize_data(record: FitRecord) -> str:
     """Return the size of the data and, for a response, its class sizes and transforms."""
     response = record.model.response
     schema = record.schema
@@ -123,7 +125,7 @@ def _summarise_data(record: FitRecord) -> str:
     n_variables = sum(schema.block_sizes.values()) - schema.block_sizes[response]
     finding = (
         f"{quote_label(response)} is predicted from {pluralize(n_variables, 'variable')} of "
-        f"{list_labels(record.model.blocks[1:])}, in {pluralize(len(record.rows), 'row')}"
+        f"{join_labels(record.model.blocks[1:])}, in {pluralize(len(record.rows), 'row')}"
     )
     if len(record.confusion_matrices) == 1 and len(record.confusion_matrices[0]) <= _MAX_CLASSES:
         (classes,) = schema.encodings[response].categories.values()
@@ -139,7 +141,7 @@ def _summarise_data(record: FitRecord) -> str:
     return f"{finding}."
 
 
-def _summarise_selection(record: FitRecord, sparse_predictors: list[int]) -> str:
+def _summarize_selection(record: FitRecord, sparse_predictors: list[int]) -> str:
     """Return how many variables the sparse predictors select: by block, or in total if many."""
     is_selected = get_selected_mask(record)
     block_slices = record.pipeline.varying_slices
@@ -158,18 +160,18 @@ def _summarise_selection(record: FitRecord, sparse_predictors: list[int]) -> str
     return f"The signature is the selected variables: {join_words(parts)}."
 
 
-def _summarise_rotated_components(rotation: Rotation) -> Iterator[str]:
+def _summarize_rotated_components(rotation: Rotation) -> Iterator[str]:
     """Yield, for each of the first rotated components, its blocks and its largest loadings."""
     record = get_record(rotation.result)
     loadings = rotation.loadings.to_numpy()[record.pipeline.varying]
     for h, name in enumerate(rotation.active.columns[:_MAX_ROTATED_COMPONENTS]):
         is_active = np.repeat(rotation.active[name].to_numpy(), record.pipeline.varying_block_sizes)
         sentences = [f"Rotated {name} is {describe_active_blocks(rotation, name)}."]
-        sentences += _summarise_loadings(record, loadings[:, h], is_active)
+        sentences += _summarize_loadings(record, loadings[:, h], is_active)
         yield " ".join(sentences)
 
 
-def _summarise_component(record: FitRecord, h: int) -> Iterator[str]:
+def _summarize_component(record: FitRecord, h: int) -> Iterator[str]:
     """Yield sentences on component h: its explained variance, contributions and loadings."""
     solution = record.solution
     variance = "the variance" if record.model.response is None else "the predictors' variance"
@@ -177,7 +179,7 @@ def _summarise_component(record: FitRecord, h: int) -> Iterator[str]:
         f"{record.component_names[h]} explains "
         f"{format_percent(solution.explained_variance[-1, h])} of {variance}."
     )
-    predictors = record.fitted.predictors
+    predictors = record.fitted.predictor_blocks
     if len(predictors) > 1:
         contributions = solution.contributions[predictors, h]
         parts = [
@@ -191,13 +193,13 @@ def _summarise_component(record: FitRecord, h: int) -> Iterator[str]:
             yield f"The contributions are from {join_words(parts)}."
     loadings = solution.loadings.consensus[:, h]
     if record.model.response is not None:
-        yield from _summarise_response_loadings(record, loadings[record.pipeline.varying_slices[0]])
-    yield from _summarise_loadings(
+        yield from _summarize_response_loadings(record, loadings[record.pipeline.varying_slices[0]])
+    yield from _summarize_loadings(
         record, loadings, get_selected_mask(record, [h]) & get_predictor_mask(record)
     )
 
 
-def _summarise_response_loadings(record: FitRecord, loadings: Array) -> Iterator[str]:
+def _summarize_response_loadings(record: FitRecord, loadings: Array) -> Iterator[str]:
     """Yield a sentence on how a component relates to the response, from the response's loadings."""
     response = record.model.blocks[0]
     encoding = record.schema.encodings[response]
@@ -217,7 +219,7 @@ def _summarise_response_loadings(record: FitRecord, loadings: Array) -> Iterator
         yield f"Its correlation with {quote_label(name)} is {format_decimal(loadings[j], 2)}."
 
 
-def _summarise_loadings(record: FitRecord, loadings: Array, candidates: Mask) -> Iterator[str]:
+def _summarize_loadings(record: FitRecord, loadings: Array, candidates: Mask) -> Iterator[str]:
     """Yield a sentence on the candidate variables with the largest loadings, if there are any."""
     positions = np.flatnonzero(candidates)[
         find_largest_abs(loadings[candidates], _MAX_CONTRIBUTORS)
@@ -232,7 +234,7 @@ def _summarise_loadings(record: FitRecord, loadings: Array, candidates: Mask) ->
         yield f"It correlates most with {join_words(parts)}."
 
 
-def _summarise_associations(description: Description) -> Iterator[str]:
+def _summarize_associations(description: Description) -> Iterator[str]:
     """Yield the strongest association of a component with a categorical and a numeric variable."""
     if association := _find_strongest_association(description.categories, "correlation_ratio"):
         variable, component, value, p_text = association
@@ -259,10 +261,10 @@ def _find_strongest_association(table: pd.DataFrame, measure: str) -> _Associati
     return _Association(quote_label(variable), component, table[measure].iloc[k], p_text)
 
 
-def _summarise_stability(analysis: Stability) -> str:
+def _summarize_stability(analysis: Stability) -> str:
     """Return how many of the variables that the fit selects are stable."""
     record = get_record(analysis.result)
-    weights = record.block_weights[record.schema.get_variable_mask(record.sparse_terms)]
+    weights = record.block_weights[record.schema.get_variable_mask(record.declared_sparse_blocks)]
     frequencies = np.asarray(analysis.overall, float)[weights.any(axis=1)]
     n_stable = is_stable(frequencies, analysis.threshold).sum()
     finding = (
@@ -275,7 +277,7 @@ def _summarise_stability(analysis: Stability) -> str:
     return f"{finding}, and higher than any variable had with the response permuted."
 
 
-def _summarise_permutation_test(test: PermutationTest) -> str:
+def _summarize_permutation_test(test: PermutationTest) -> str:
     """Return how many dimensions the blocks share, and which blocks may take no part."""
     min_p_value = 1 / (1 + test.n)
     if min_p_value > ALPHA:
@@ -298,11 +300,11 @@ def _summarise_permutation_test(test: PermutationTest) -> str:
     )
     not_significant = test.block_pvalues.index[test.block_pvalues > ALPHA]
     if len(not_significant):
-        finding += f" There is no evidence that {list_labels(not_significant)} takes part."
+        finding += f" There is no evidence that {join_labels(not_significant)} takes part."
     return finding
 
 
-def _summarise_bootstrap(analysis: Bootstrap, component: str) -> str:
+def _summarize_bootstrap(analysis: Bootstrap, component: str) -> str:
     """Return how many weights of a component differ significantly from 0."""
     table = analysis.weights
     p_adjusted = table["p_adjusted"][table.index.get_level_values(-1) == component]
@@ -314,7 +316,7 @@ def _summarise_bootstrap(analysis: Bootstrap, component: str) -> str:
     )
 
 
-def _summarise_tuning(tuning: Tuning) -> str:
+def _summarize_tuning(tuning: Tuning) -> str:
     """Return the best candidate and its cross-validated score."""
     best = tuning.table.sort_values("rank").iloc[0]
     return (

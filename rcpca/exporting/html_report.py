@@ -16,8 +16,8 @@ from rcpca.exporting import figures
 from rcpca.exporting.findings import (
     MAX_NAME_LENGTH,
     list_findings,
-    summarise_multigroup,
-    summarise_validation,
+    summarize_multigroup,
+    summarize_validation,
 )
 from rcpca.exporting.study import ReportSubject, Study
 from rcpca.inference.display_statistics import (
@@ -79,14 +79,14 @@ def _build_standalone_report(
     details = replace(document, title="Details", warnings=())
     if isinstance(analysis, Multigroup):
         opening = PageHeader(
-            document.title, document.warnings, [summarise_multigroup(analysis)], []
+            document.title, document.warnings, [summarize_multigroup(analysis)], []
         )
         return opening, [PageSection(details, figures.render_multigroup(analysis))]
     lead: list[PageElement] = [
         figures.render_validation(analysis),
         CollapsedTable(_build_prediction_table(analysis)),
     ]
-    opening = PageHeader(document.title, document.warnings, [summarise_validation(analysis)], lead)
+    opening = PageHeader(document.title, document.warnings, [summarize_validation(analysis)], lead)
     return opening, [PageSection(details, [])]
 
 
@@ -275,7 +275,7 @@ def _build_prediction_table(validation: Validation) -> TextTable:
         label_columns.append(("repeat", [str(repeat + 1) for repeat in repeats]))
     for j, column in enumerate(encoding.columns[:_MAX_RESPONSE_COLUMNS]):
         suffix = f" {label_to_text(column)}" if len(encoding.columns) > 1 else ""
-        variables = encoding.column_slices[j]
+        variables = encoding.variable_slices[j]
         if j in encoding.categories:
             classes = [label_to_text(name) for name in encoding.categories[j]]
             true_codes = encoding.decode_levels(observed, j)

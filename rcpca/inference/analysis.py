@@ -7,7 +7,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask
 from rcpca._statistics import compute_kish_size
-from rcpca.data.rows import normalise_weights
+from rcpca.data.rows import normalize_weights
 from rcpca.errors import SpecError
 from rcpca.inference.resampling import compute_autocorrelation
 from rcpca.model.record import FitRecord
@@ -67,7 +67,7 @@ def compute_effective_size(record: FitRecord, scores: Array, observed: Mask) -> 
     weights = record.rows.weights
     subjects = record.rows.subjects
     dof_used = record.pipeline.dof_used
-    sample_weight = normalise_weights(
+    sample_weight = normalize_weights(
         None if weights is None else weights[observed], int(observed.sum())
     )
     if subjects is not None:

@@ -25,7 +25,7 @@ from rcpca._linalg import Array, Indices, make_slices, safe_divide, sum_of_squar
 from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._text import join_first, join_words, pluralize, quote_label
 from rcpca.data.blocks import Blocks
-from rcpca.engine import PerBlock, RefitError, Refitter, Settings
+from rcpca.engine import EngineSettings, PerBlock, RefitError, Refitter
 from rcpca.errors import RcpcaWarning, SpecError, warn, warn_each
 from rcpca.inference import parallel, resampling
 from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
@@ -60,7 +60,7 @@ _MAX_BATCH_VALUES = 2_000_000
 
 # In simulations, the intervals of the large weights had 90% coverage or more while their bias was
 # below this many standard errors, and as little as 0% above it.
-_MAX_STANDARDISED_BIAS = 0.5
+_MAX_STANDARDIzED_BIAS = 0.5
 
 # A relative shrinkage of the weights below this is rounding error.
 _SHRINKAGE_TOL = 1e-6
@@ -90,7 +90,9 @@ def bootstrap(
     Rows are resampled within the fit's groups. Each replicate repeats the preprocessing and keeps
     the fit's tau, and its components are matched to the fit's in order and sign. Under the option
     `subject` whole subjects are resampled (a cluster bootstrap), and under `series` runs of
-    consecutive rows (a circular block bootstrap).
+    consecutive rows (a circular block bootstrap). With subjects or several strata, but not under
+    `series`, each replicate first omits one random unit of each stratum (Hesterberg's bootknife),
+    which corrects the downward bias of the variance in small strata.
 
     Parameters
     ----------
@@ -99,8 +101,8 @@ def bootstrap(
     n, level
         The number of replicates, at most 1,000,000, and the confidence level of the intervals.
     strata
-        A stratum for each unit, as a Series matched by label or a sequence in order. Units are
-        then resampled within the strata.
+        A stratum for each row, or for each block if blocks are resampled, as a Series matched by
+        label or a sequence in order. Resampling is then within the strata.
     unit
         ``"rows"``, or ``"blocks"`` to resample the blocks, such as the assessors of a panel.
         That needs ``super ~``.
@@ -147,10 +149,13 @@ def bootstrap(
     task = _make_task(record, unit, strata)
 
     solution = record.solution
-    n_components = task.reference.shape[1]
+    consensus = record.scores.consensus
+    n_components = consensus.shape[1]
     # When rows are resampled no row is in every replicate, so the scores get no intervals.
-    scores = task.reference if unit == "blocks" else task.reference[:0]
-    by_variable = _stack_variables(solution.weights, solution.loadings).reshape(-1, n_components)
+    scores = consensus if unit == "blocks" else consensus[:0]
+    by_variable = _stack_weights_and_loadings(solution.weights, solution.loadings).reshape(
+        -1, n_components
+    )
     estimate = np.concatenate([by_variable, solution.contributions, scores])
 
     accumulator = ReplicateAccumulator(estimate, n, level)
@@ -234,12 +239,14 @@ class Bootstrap(Analysis):
         self.failures = dict(failures.reasons)
         self.n_failed = failures.n_failed
         self._warnings = failures.warnings + details.warnings
-        self._score_covariances = score_covariances  # (n_rows, n_components, n_components)
+        # (n_rows, n_components, n_components), about the fit's scores, not the replicates' mean.
+        self._score_covariances = score_covariances
         self._details = details
 
+        # The number of rows that each of `_QUANTITIES` has in a replicate.
         sizes = [self._record.pipeline.n_varying] * 4
         sizes += [len(result.model.blocks), len(score_covariances)]
-        columns = accumulator.summarise()
+        columns = accumulator.summarize()
         sign_change_rate = accumulator.sign_change_rate
         self._columns: dict[str, dict[str, Array]] = {}
         self._sign_change_rates: dict[str, Array] = {}
@@ -279,7 +286,7 @@ class Bootstrap(Analysis):
     def contributions(self) -> pd.DataFrame:
         """Each block's proportion of the criterion."""
         record = self._record
-        predictors = record.fitted.predictors
+        predictors = record.fitted.predictor_blocks
         columns = {name: v[predictors] for name, v in self._columns["contributions"].items()}
         return stack_components(columns, record.block_index[predictors], record.component_names)
 
@@ -316,7 +323,8 @@ class Bootstrap(Analysis):
         """
         self._check_has_scores()
         pair = parse_component_pair(components, len(self._record.component_names))
-        # Hotelling's region for the mean of B blocks, whose bootstrap variance divides by B.
+        # Hotelling's T^2 quantile for the mean of B blocks, 2 (B - 1) / (B - 2) F(2, B - 2), in
+        # closed form. It is multiplied by B / (B - 1), as a bootstrap variance has the divisor B.
         n_blocks = len(self.result.model.blocks)
         squared_radius = n_blocks * ((1 - self.level) ** (-2 / max(n_blocks - 2, 1)) - 1)
         if n_blocks < 4:
@@ -369,7 +377,7 @@ class Bootstrap(Analysis):
         loadings = self._columns["super_loadings"]
         variables = select_top_variables(self._record, h, blocks)
         rows = [variable.position for variable in variables]
-        has_weight = pipeline.has_weight[pipeline.varying][rows]
+        has_weight = pipeline.is_non_kernel[pipeline.varying][rows]
         estimates = np.where(has_weight, weights["estimate"][rows, h], np.nan)
         ratios = np.where(has_weight, weights["ratio"][rows, h], np.nan)
         columns: dict[str, Iterable[str]] = {
@@ -422,12 +430,12 @@ class Bootstrap(Analysis):
         # The weights of a weakly linked block change sign together, which the ratio understates.
         p_values = np.minimum(2 * np.maximum(t_tail, self._sign_change_rates[quantity]), 1)
         pipeline = self._record.pipeline
-        p_values[~pipeline.has_weight[pipeline.varying]] = np.nan  # not counted as tests
+        p_values[~pipeline.is_non_kernel[pipeline.varying]] = np.nan  # not counted as tests
         return {**columns, "ratio": t, "p_value": p_values, "p_adjusted": adjust_p_values(p_values)}
 
     def _tabulate_weights(self, quantity: str) -> pd.DataFrame:
         """Return the table of "weights" or "super_weights", without the variables of kernels."""
-        has_weight = self._record.pipeline.has_weight.repeat(len(self._record.component_names))
+        has_weight = self._record.pipeline.is_non_kernel.repeat(len(self._record.component_names))
         table = self._tabulate_variables(self._test_weights(quantity))
         return table.iloc[np.flatnonzero(has_weight)]
 
@@ -481,7 +489,7 @@ class _RowReplicateTask:
     """
 
     sampler: Sampler
-    settings: Settings
+    settings: EngineSettings
     plan: resampling.ResamplingPlan
     reference: Array
 
@@ -499,8 +507,10 @@ class _RowReplicateTask:
         order, signs = resampling.match_components(reference, refit.consensus)
         weights = sample.pipeline.to_variable_weights(refit.weights)
         loadings = sample.compute_loadings(refit)
-        by_variable = self.sampler.align_variables(sample, _stack_variables(weights, loadings))
-        contributions = np.zeros((len(self.settings.kinds), len(order)))
+        by_variable = self.sampler.align_variables(
+            sample, _stack_weights_and_loadings(weights, loadings)
+        )
+        contributions = np.zeros((len(self.settings.constraints), len(order)))
         contributions[sample.varying_blocks] = refit.contributions
         matched = [np.concatenate(by_variable)[:, order] * signs, contributions[:, order]]
         return Replicate(np.concatenate(matched), order)
@@ -510,17 +520,17 @@ class _RowReplicateTask:
 class _BlockReplicateTask:
     """Fits the consensus of resampled blocks. Returns a Replicate, or the reason for a failure.
 
-    Every block of the fit, sampled or not, is then updated against that consensus by (18), so each
-    has weights, loadings and a contribution in every replicate. `reference` has the fit's
+    Every block of the fit, sampled or not, is then updated against that consensus by (18) and (19),
+    so each has weights, loadings and a contribution in every replicate. `reference` has the fit's
     consensus scores, to which the components are matched.
     """
 
     refitter: Refitter
-    settings: Settings
+    settings: EngineSettings
     plan: resampling.ResamplingPlan
     reference: Array
     pipeline: Pipeline
-    prepared: Blocks
+    preprocessed: Blocks
 
     def __call__(self, _: int, rng: np.random.Generator) -> Replicate | str:
         blocks = self.plan.resample(rng).tolist()
@@ -531,14 +541,13 @@ class _BlockReplicateTask:
         order, signs = resampling.match_components(self.reference, consensus)
         consensus = consensus[:, order] * signs
         updates = self.refitter.update_blocks(consensus, self.settings)
-        if (
-            self.pipeline.kernel_column_stds
-        ):  # the engine's loadings are then those of kernel columns
-            loadings = compute_variable_loadings(self.pipeline, self.prepared, updates.scores)
+        has_kernel_blocks = self.pipeline.has_kernels
+        if has_kernel_blocks:  # the engine's loadings are then those of kernel columns
+            loadings = compute_variable_loadings(self.pipeline, self.preprocessed, updates.scores)
         else:
             loadings = updates.loadings
         weights = self.pipeline.to_variable_weights(updates.weights)
-        by_variable = np.concatenate(_stack_variables(weights, loadings))
+        by_variable = np.concatenate(_stack_weights_and_loadings(weights, loadings))
         return Replicate(np.concatenate([by_variable, updates.contributions, consensus]), order)
 
 
@@ -554,14 +563,17 @@ def _make_task(
         return _RowReplicateTask(record.make_sampler("bootstrap"), settings, plan, reference)
     plan = resampling.make_block_plan(record.model, strata)
     reference = record.scores.consensus
-    prepared = record.require_dense_training("bootstrap")
-    data = record.pipeline.make_engine_input(prepared)
+    preprocessed = record.require_dense_training("bootstrap")
+    data = record.pipeline.make_engine_input(preprocessed)
     refitter = Refitter(data, keep_rows=True, sparse_blocks=settings.sparse_blocks)
-    return _BlockReplicateTask(refitter, settings, plan, reference, record.pipeline, prepared)
+    return _BlockReplicateTask(refitter, settings, plan, reference, record.pipeline, preprocessed)
 
 
-def _stack_variables(weights: PerBlock, loadings: PerBlock) -> Array:
-    """Return the first four `_QUANTITIES` as an array of shape (4, n_variables, n_components)."""
+def _stack_weights_and_loadings(weights: PerBlock, loadings: PerBlock) -> Array:
+    """Stack the block weights, superblock weights, block loadings and superblock loadings.
+
+    The result has the shape (4, n_variables, n_components).
+    """
     block_weights = np.concatenate(weights.blocks)
     block_loadings = np.concatenate(loadings.blocks)
     return np.array([block_weights, weights.consensus, block_loadings, loadings.consensus])
@@ -629,17 +641,18 @@ class ReplicateAccumulator:
         """The proportion of the replicates that are 0 or opposite in sign to the estimate."""
         return np.asarray(self._sign_changes / self.n_replicates)
 
-    def summarise(self) -> dict[str, Array]:
+    def summarize(self) -> dict[str, Array]:
         """Return the arrays "estimate", "std_error", "lower" and "upper"."""
         tails = self._buffer[:, : self._n_buffered]
         tails.sort()
         # The p-quantile of N replicates is at rank (N + 1) p, interpolated between neighbours.
-        rank, offset = divmod(max((self.n_replicates + 1) * self._tail_probability - 1, 0), 1)
-        k = int(rank)
+        position = max((self.n_replicates + 1) * self._tail_probability - 1, 0)  # counted from 0
+        k = int(position)
+        fraction = position - k
         estimate = self.estimate
-        lower = ((1 - offset) * tails[:, k] + offset * tails[:, k + 1]).reshape(estimate.shape)
+        lower = ((1 - fraction) * tails[:, k] + fraction * tails[:, k + 1]).reshape(estimate.shape)
         tails = tails[:, ::-1]  # the upper end has the same rank, counted from the top
-        upper = ((1 - offset) * tails[:, k] + offset * tails[:, k + 1]).reshape(estimate.shape)
+        upper = ((1 - fraction) * tails[:, k] + fraction * tails[:, k + 1]).reshape(estimate.shape)
         return {"estimate": estimate, "std_error": self.std_error, "lower": lower, "upper": upper}
 
 
@@ -663,7 +676,8 @@ def _diagnose_bias(record: FitRecord, bias: Array, std_error: Array) -> tuple[li
         mean_t = safe_divide(
             np.sum(w**2 * safe_divide(np.abs(w), std_error[rows]), axis=0), squared_norms
         )
-        is_biased = (shrinkage * mean_t > _MAX_STANDARDISED_BIAS) & (shrinkage > _SHRINKAGE_TOL)
+        standardized_bias = shrinkage * mean_t  # in standard errors
+        is_biased = (standardized_bias > _MAX_STANDARDIzED_BIAS) & (shrinkage > _SHRINKAGE_TOL)
         if is_biased.any():
             components = join_words([record.component_names[h] for h in np.flatnonzero(is_biased)])
             biased_blocks = wide_blocks if len(w) >= _MIN_WIDE_BLOCK_SIZE else narrow_blocks

@@ -7,7 +7,7 @@ import pandas as pd
 
 from rcpca._arguments import check_integer
 from rcpca._memory import members_report_memory_error, reports_memory_error
-from rcpca._text import join_words, list_labels, pluralize, quote_label, shorten
+from rcpca._text import join_labels, join_words, pluralize, quote_label, shorten
 from rcpca.data.labels import check_level_order
 from rcpca.errors import DataError, RcpcaError, SpecError, get_message_and_span
 from rcpca.fitting import fit
@@ -175,13 +175,13 @@ class Comparison(SummaryMixin):
             messages = describe_non_convergence(record)
             if messages:
                 warnings.append(f"{label}: {messages[0]}")
-        tables = [self._format_methods()]
+        tables = [self._tabulate_methods()]
         if len(self.results) > 2:  # the first table has the only correlation of two methods
-            tables.append(self._format_correlations())
+            tables.append(self._tabulate_correlations())
         notes = list(self._generate_notes())
         return Summary(Document("Comparison of methods", warnings, facts, tables, notes))
 
-    def _format_methods(self) -> TextTable:
+    def _tabulate_methods(self) -> TextTable:
         """Return the summary's table that has one row for each method."""
         h = self._component_index
         columns: list[tuple[str, Iterable[str]]] = [
@@ -196,7 +196,7 @@ class Comparison(SummaryMixin):
         caption = "Methods: the correlation with the first one, then each block's contribution"
         return table_from_columns(caption, columns)
 
-    def _format_correlations(self) -> TextTable:
+    def _tabulate_correlations(self) -> TextTable:
         """Return the lower triangle of the correlations between the methods' components."""
         labels = list(self.results)
         correlations = self.correlations.to_numpy()
@@ -295,7 +295,7 @@ def _align_scores(scores: dict[str, pd.Series]) -> np.ndarray:
         if not column.index.equals(first.index):
             unmatched = column.index.symmetric_difference(first.index, sort=False)
             if len(unmatched) or column.index.has_duplicates or first.index.has_duplicates:
-                examples = f" ({shorten(list_labels(unmatched), 80)})" if len(unmatched) else ""
+                examples = f" ({shorten(join_labels(unmatched), 80)})" if len(unmatched) else ""
                 raise DataError(
                     f"{quote_label(first_label)} and {quote_label(label)} were fitted to different "
                     f"rows{examples}, so their components cannot be compared. Fit them to the same "

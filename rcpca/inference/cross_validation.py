@@ -17,9 +17,9 @@ from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
 from rcpca.data.encoding import encode
-from rcpca.data.rows import RowContext, Rows, factorize_rows, normalise_weights, renumber_codes
+from rcpca.data.rows import RowContext, Rows, factorize_rows, normalize_weights, renumber_codes
 from rcpca.data.selection import check_block_names, select_option_table, select_tables
-from rcpca.engine import RefitError, Refitter, Settings
+from rcpca.engine import EngineSettings, RefitError, Refitter
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.fitting import parse_inputs
 from rcpca.inference.metrics import (
@@ -42,7 +42,7 @@ from rcpca.inference.resampling import (
 )
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
-from rcpca.model.screening import screen_raw_and_prepared
+from rcpca.model.screening import screen_raw_and_preprocessed
 from rcpca.model.screening.rows import check_row_independence
 from rcpca.model.settings import build_design, build_settings, estimate_settings
 from rcpca.preprocess.adjustment import GroupAverager
@@ -126,11 +126,11 @@ class CrossValidation:
             raise DataError("one block has nothing to correlate with. Tune two or more blocks.")
 
         raw = encode(tables, model, dense_reason=function)
-        pipeline, prepared = Pipeline.fit(raw.preserve_raw(), model)
-        warnings = screen_raw_and_prepared(raw, prepared, model, pipeline, tables.blocks)
+        pipeline, preprocessed = Pipeline.fit(raw.preserve_raw(), model)
+        warnings = screen_raw_and_preprocessed(raw, preprocessed, model, pipeline, tables.blocks)
         if groups is None:
-            warnings += check_row_independence(prepared, model, pipeline)
-        raw = pipeline.recover_raw(prepared)
+            warnings += check_row_independence(preprocessed, model, pipeline)
+        raw = pipeline.recover_raw(preprocessed)
         warn_each(warnings, DataWarning)
 
         metric = _choose_metric(raw, pipeline, model, grid)
@@ -204,7 +204,7 @@ class CrossValidation:
             for model in models
         ]
         # Candidates that differ only in ncomp share the refit that has the most components.
-        families: dict[Settings, list[int]] = {}
+        families: dict[EngineSettings, list[int]] = {}
         for k, candidate_settings in enumerate(settings):
             families.setdefault(replace(candidate_settings, ncomp=0), []).append(k)
         outcomes: dict[int, Array | str] = {}
@@ -232,7 +232,7 @@ class CrossValidation:
         n_rows = len(rows)
         metric = metric.take(rows)
         weights = self.sampler.raw.context.weights
-        sample_weight = normalise_weights(None if weights is None else weights[rows], n_rows)
+        sample_weight = normalize_weights(None if weights is None else weights[rows], n_rows)
         context = self.sampler.raw.context.take(rows)
         if context.is_multilevel and isinstance(metric, RootMeanSquaredError):
             # A held-out subject's mean cannot be predicted, so only the changes are scored.

@@ -15,7 +15,7 @@ from rcpca._text import join_words, label_to_text, quote_label
 from rcpca.data.alignment import align_variable
 from rcpca.data.containers import UserTable, as_table, get_library
 from rcpca.data.conversion import convert_table
-from rcpca.data.rows import Rows, compute_group_means, normalise_weights
+from rcpca.data.rows import Rows, compute_group_means, normalize_weights
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.analysis import Analysis, compute_effective_size, stack_components
 from rcpca.inference.rotate import Rotation
@@ -289,7 +289,7 @@ class _CompleteCases(NamedTuple):
         complete_scores = scores[is_complete]
         if not len(values):
             return cls(values, complete_scores, complete_scores, np.empty(0), 0.0, 0.0)
-        sample_weight = normalise_weights(weights, len(values))
+        sample_weight = normalize_weights(weights, len(values))
         effective_size, dof_used = compute_effective_size(record, scores, is_complete)
         standard_scores = standardize_columns(complete_scores, sample_weight)
         dof = effective_size - dof_used

@@ -27,20 +27,20 @@ from rcpca._linalg import (
     whitening_matrix,
 )
 from rcpca._memory import members_report_memory_error, reports_memory_error
-from rcpca._text import label_to_text, list_labels, pluralize
+from rcpca._text import join_labels, label_to_text, pluralize
 from rcpca.data.blocks import Blocks
 from rcpca.engine import (
+    EngineSettings,
     InMemoryStore,
     PartialScoreCovariances,
     Projection,
     RefitError,
     ScoreRegression,
-    Settings,
     get_partial_weights,
     iter_row_chunks,
 )
 from rcpca.errors import DataError, DataWarning, warn_each
-from rcpca.inference import parallel as running
+from rcpca.inference import parallel
 from rcpca.inference.analysis import Analysis
 from rcpca.inference.resampling import Fold, describe_sampling_unit, make_row_plan
 from rcpca.model.record import FitRecord
@@ -124,17 +124,17 @@ def diagnose(
     record = get_record(result, "diagnose")
     level = check_open_unit_interval("level", level)
     is_empirical = check_choice("limits", limits, ["normal", "empirical"]) == "empirical"
-    seed, n_jobs = running.check_seed_and_n_jobs(seed, n_jobs)
+    seed, n_jobs = parallel.check_seed_and_n_jobs(seed, n_jobs)
     check_supported(record.model, "diagnose")
     x = record.require_dense_training("diagnose").values
     dof = record.pipeline.count_residual_dof(len(x), None)
     fitted = record.fitted
     block_slices = record.pipeline.varying_slices
     new_blocks = None
-    monitored = fitted.predictors
+    monitored = fitted.predictor_blocks
     if new_data is not None:
         new_blocks = fitted.preprocess(
-            fitted.find_blocks(new_data).select_available_predictors(), dense_reason="diagnose"
+            fitted.match_new_data(new_data).select_available_predictors(), dense_reason="diagnose"
         )
         monitored = list(record.pipeline.locate_blocks(new_blocks))
     monitor = ProcessMonitor.fit(x, block_slices, fitted.projection, record.settings, monitored)
@@ -163,10 +163,12 @@ def diagnose(
 class ProcessMonitor:
     """The model of in-control rows, from which T2 and SPE are computed.
 
+    Attributes
+    ----------
     chart_slices : the columns of each chart.
     score_maps : for each chart, the map from its columns to uncorrelated scores of variance 1.
     loadings : (n_components, n_columns) the regression of the variables on the last chart's scores.
-    spe_tolerances : (n_charts,) an SPE that is only rounding error.
+    spe_tolerances : (n_charts,) the SPE up to which a row's residual is only rounding error.
     """
 
     chart_slices: list[slice]
@@ -180,7 +182,7 @@ class ProcessMonitor:
         x: Array,
         block_slices: Sequence[slice],
         projection: Projection,
-        settings: Settings,
+        settings: EngineSettings,
         monitored: list[int],
     ) -> Self:
         """Fit the charts of the `monitored` blocks to preprocessed training rows of all blocks.
@@ -255,12 +257,15 @@ def _select_blocks(x: Array, block_slices: Sequence[slice], block_numbers: Seque
 def _cross_validate(
     record: FitRecord, monitored: list[int], seed: int, n_jobs: int | None
 ) -> tuple[Array, str]:
-    """Return the training rows' out-of-fold T2 inflation and SPE, and a phrase on the folds."""
+    """Return the training rows' out-of-fold statistics, and a phrase that counts the folds.
+
+    In place of T2 they have its inflation: T2 divided by its expected value for fixed weights.
+    """
     plan = make_row_plan(record)
     n_folds = _N_SERIES_FOLDS if record.model.options.series else min(_N_FOLDS, plan.n_units)
     folds = plan.split(n_folds, seed)
     task = _MonitorFoldTask(record.make_sampler("diagnose"), record.settings, folds, monitored)
-    outcomes = running.run_tasks(task, len(folds), 1, seed, n_jobs, "limits")
+    outcomes = parallel.run_tasks(task, len(folds), 1, seed, n_jobs, "limits")
     statistics = [outcome for outcome in outcomes if outcome is not None]
     if len(statistics) < len(folds) / 2:
         raise DataError(
@@ -278,7 +283,7 @@ class _MonitorFoldTask:
     """Refits without one fold, and returns that fold's statistics, or None if the refit fails."""
 
     sampler: Sampler
-    settings: Settings
+    settings: EngineSettings
     folds: list[Fold]
     monitored: list[int]
 
@@ -289,9 +294,8 @@ class _MonitorFoldTask:
             projection = sample.fit(self.settings).projection
         except RefitError:
             return None
-        if len(sample.varying_blocks) < len(
-            self.settings.kinds
-        ):  # a block is constant in these rows
+        n_blocks = len(self.settings.constraints)
+        if len(sample.varying_blocks) < n_blocks:  # a block is constant in these rows
             return None
         monitor = ProcessMonitor.fit(
             sample.engine_input.x.to_dense(),
@@ -315,6 +319,8 @@ class _MonitorFoldTask:
 class ControlLimits:
     """Upper control limits, with the statistics from which they were estimated.
 
+    Attributes
+    ----------
     values : (2, n_charts)
     reference : (2, n_rows, n_charts) the statistics of the training rows.
     is_held_out : whether those are out-of-fold. If not, they are the ones being assessed.
@@ -380,7 +386,7 @@ def _compute_training_limits(
         # If the components use all the degrees of freedom, every row has the largest possible T2.
         quantiles = np.where(k < dof, beta_ppf(level, k / 2, np.maximum(dof - k, 1) / 2), 1 + 1e-9)
         t2_limits = (n - 1) * dof / n * quantiles
-        values = np.array([t2_limits, _compute_box_limits(statistics[_SPE], level)])
+        values = np.array([t2_limits, _compute_spe_limits(statistics[_SPE], level)])
     values[_SPE] += monitor.spe_tolerances
     return ControlLimits(values, level, is_empirical, statistics, False, f"the {n:,} of the fit")
 
@@ -401,7 +407,7 @@ def _compute_new_row_limits(
     else:
         k = monitor.ranks
         t2_limits = k * (n * n - 1) / (n * (n - k)) * f_ppf(level, k, n - k)
-        values = np.array([t2_limits * t2_inflation.mean(axis=0), _compute_box_limits(spe, level)])
+        values = np.array([t2_limits * t2_inflation.mean(axis=0), _compute_spe_limits(spe, level)])
     values[_SPE] += monitor.spe_tolerances
     return ControlLimits(values, level, is_empirical, reference, True, text)
 
@@ -428,8 +434,8 @@ def _needs_extrapolation(n: int, level: float) -> bool:
     return (n + 1) * (1 - level) < 1 - 1e-9
 
 
-def _compute_box_limits(spe: Array, level: float) -> Array:
-    """Return SPE limits by Box's approximation: a scaled chi-square with matching two moments."""
+def _compute_spe_limits(spe: Array, level: float) -> Array:
+    """Return SPE limits by Box's approximation: a scaled chi-square, by moment matching."""
     mean = spe.mean(axis=0)
     dof = 2 / safe_divide(spe, mean).var(axis=0, ddof=1).clip(1e-12)
     return np.asarray(mean * chi2_isf(1 - level, dof) / dof)
@@ -465,7 +471,7 @@ def _list_warnings(limits: ControlLimits, pipeline: Pipeline, changed: Mask | No
     if changed is not None:
         constants = pipeline.schema.variable_index[~pipeline.varying]
         warnings.append(
-            f"{list_labels(constants[np.flatnonzero(changed.any(axis=0))])} was constant in the "
+            f"{join_labels(constants[np.flatnonzero(changed.any(axis=0))])} was constant in the "
             "fit, and has another value in "
             f"{pluralize(int(changed.any(axis=1).sum()), 'new row')}. T2 and SPE cannot measure "
             "that, so those rows are flagged regardless of them."
@@ -561,7 +567,7 @@ class Diagnosis(Analysis):
         absent = [b for b in model.blocks if b not in self.limits.columns and b != model.response]
         if absent:
             notes.append(
-                f"The rows lack {list_labels(absent)}, so they are assessed on the other blocks, "
+                f"The rows lack {join_labels(absent)}, so they are assessed on the other blocks, "
                 "against limits for those alone."
             )
         tables = [self._tabulate_limits(), self._tabulate_outliers()]

@@ -10,7 +10,7 @@ import numpy as np
 from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca._statistics import weighted_correlations
 from rcpca._text import quote_label
-from rcpca.data.rows import normalise_weights
+from rcpca.data.rows import normalize_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
 from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
@@ -129,7 +129,7 @@ def compute_regression_metrics(
     observed: Array, predicted: Array, sample_weight: Array | None
 ) -> RegressionMetrics:
     """Return the RMSE and R² of the predictions of one variable."""
-    sample_weight = normalise_weights(sample_weight, len(observed))
+    sample_weight = normalize_weights(sample_weight, len(observed))
     squared_errors = (predicted - observed) ** 2
     rmse = evaluate_rmse(squared_errors, sample_weight).value
     if np.ptp(observed[sample_weight > 0]) == 0:
@@ -149,7 +149,7 @@ def compute_roc_curves(validation: Validation, column: int) -> dict[int, RocCurv
     encoding = held_out.encoding
     sample_weight = held_out.sample_weight
     true_classes = encoding.decode_levels(held_out.observed, column)
-    probabilities = [repeat[:, encoding.column_slices[column]] for repeat in held_out.predicted]
+    probabilities = [repeat[:, encoding.variable_slices[column]] for repeat in held_out.predicted]
     curves = {}
     for k in np.flatnonzero(np.bincount(true_classes, sample_weight)).tolist():
         is_positive = true_classes == k

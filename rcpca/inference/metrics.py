@@ -16,7 +16,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, safe_divide, whitening_matrix
 from rcpca.data.blocks import Blocks
-from rcpca.engine import PerBlock, Refit, Settings, Store
+from rcpca.engine import EngineSettings, PerBlock, Refit, Store
 from rcpca.errors import DataWarning, warn_each
 from rcpca.model.prediction import Target
 from rcpca.model.record import FitRecord
@@ -54,7 +54,7 @@ class Metric(ABC):
         """Transform raw held-out rows by the training `sample`'s pipeline, without leakage."""
 
     @abstractmethod
-    def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
+    def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
         """Return what is scored for the preprocessed rows `new`, with the rows on the first axis.
 
         Only the first `settings.ncomp` components of the refit are used.
@@ -104,7 +104,7 @@ class BlockCorrelation(Metric):
         # A value imputed from the other blocks would correlate with them, so impute the mean.
         return sample.pipeline.replace_imputation(Imputation.to_mean_imputation).transform(held_out)
 
-    def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
+    def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
         """Return the block scores, of shape (n_rows, n_components, n_blocks)."""
         scores = _compute_block_scores(
             sample.engine_input.x, new.store, sample.engine_input.block_slices, refit.weights
@@ -123,7 +123,9 @@ def score_block_correlation(record: FitRecord, new_data: object) -> float:
     fitted = replace(
         record.fitted, pipeline=record.pipeline.replace_imputation(Imputation.to_mean_imputation)
     )
-    new = fitted.preprocess(fitted.find_blocks(new_data).select_all_predictors(), allow_unseen=True)
+    new = fitted.preprocess(
+        fitted.match_new_data(new_data).select_all_predictors(), allow_unseen=True
+    )
     warn_each(new.rows.warnings, DataWarning)
     training = record.require_training("score").get_weighted_store("score")
     scores = _compute_block_scores(
@@ -180,7 +182,7 @@ class PredictionMetric(Metric):
     def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
         return sample.preprocess(held_out, range(1, len(self.model.blocks)))
 
-    def predict(self, sample: Sample, refit: Refit, settings: Settings, new: Blocks) -> Array:
+    def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
         # Calibration would take five more refits, and under equal priors it changes no class.
         return sample.build_predictor(self.model, refit, ncomp=settings.ncomp).predict(0, new, ())
 
@@ -194,7 +196,7 @@ class PredictionMetric(Metric):
             return False
         encoding = self.target.encoding
         proportions = [
-            self.target.scaling.means[encoding.column_slices[j]] for j in encoding.categories
+            self.target.scaling.means[encoding.variable_slices[j]] for j in encoding.categories
         ]
         return any(p.max() > _MAX_CLASS_RATIO * p.min() for p in proportions)
 
@@ -214,7 +216,7 @@ class RootMeanSquaredError(PredictionMetric):
 
     @property
     def definition(self) -> str:
-        units = "standard deviations" if self._is_standardised else "its own units"
+        units = "standard deviations" if self._is_standardized else "its own units"
         return f"the root mean square error of the predicted response, in {units}"
 
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
@@ -224,12 +226,12 @@ class RootMeanSquaredError(PredictionMetric):
         """Return each row's squared error, averaged over the non-constant response variables."""
         scaling = self.target.scaling
         errors = predictions - self.observed
-        if self._is_standardised:
+        if self._is_standardized:
             errors = safe_divide(errors, scaling.stds)
         return np.asarray(np.mean(errors[:, scaling.varying] ** 2, axis=1))
 
     @property
-    def _is_standardised(self) -> bool:
+    def _is_standardized(self) -> bool:
         """Whether errors are in standard deviations: several variables, scaled or categorical."""
         encoding = self.target.encoding
         scale, _ = get_scalings(self.model)[0]
@@ -265,7 +267,7 @@ class ClassificationMetric(PredictionMetric):
         encoding = self.target.encoding
         evaluations = []
         for j in encoding.categories:
-            levels = encoding.column_slices[j]
+            levels = encoding.variable_slices[j]
             if self.target.scaling.varying[levels].any():
                 y_true = encoding.decode_levels(self.observed, j)
                 evaluation = self.evaluate_column(predictions[:, levels], y_true, sample_weight)
@@ -351,8 +353,8 @@ class RocAuc(ClassificationMetric):
 def evaluate_rmse(squared_errors: Array, sample_weight: Array) -> Evaluation:
     """Return the root mean squared error, from each row's squared error."""
     rmse = float(np.sqrt(sample_weight @ squared_errors))
-    linearised = safe_divide(squared_errors - rmse**2, 2 * rmse)
-    return Evaluation(rmse, linearised * sample_weight * len(sample_weight))
+    linearized = safe_divide(squared_errors - rmse**2, 2 * rmse)
+    return Evaluation(rmse, linearized * sample_weight * len(sample_weight))
 
 
 def evaluate_r2(
@@ -362,8 +364,8 @@ def evaluate_r2(
     variance = sample_weight @ squared_deviations
     unexplained = float(sample_weight @ squared_errors / variance)
     # The delta method for a ratio of two means.
-    linearised = (unexplained * squared_deviations - squared_errors) / variance
-    return Evaluation(1 - unexplained, _evaluate_mean(linearised, sample_weight).influence)
+    linearized = (unexplained * squared_deviations - squared_errors) / variance
+    return Evaluation(1 - unexplained, _evaluate_mean(linearized, sample_weight).influence)
 
 
 def evaluate_auc(y_score: Array, is_positive: Mask, sample_weight: Array) -> Evaluation:

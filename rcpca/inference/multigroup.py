@@ -12,7 +12,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Indices, find_largest_abs, norm, to_dense
 from rcpca._memory import members_report_memory_error, reports_memory_error
-from rcpca._text import join_words, label_to_text, list_labels, pluralize, quote_label
+from rcpca._text import join_labels, join_words, label_to_text, pluralize, quote_label
 from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import SelectedTables, UserTable, as_user_data
@@ -182,12 +182,12 @@ def _split_table(requested: Model, data: object, by: object) -> GroupedTable:
     if incomplete_rows:
         if requested.options.na != "drop":
             raise DataError(
-                f"a value or the group is missing in the row {list_labels(incomplete_rows)}. "
+                f"a value or the group is missing in the row {join_labels(incomplete_rows)}. "
                 "Supply it, or use na=drop to exclude such rows."
             )
         warnings.append(
             f"na=drop excluded {pluralize(len(incomplete_rows), 'row')}: "
-            f"{list_labels(incomplete_rows)}."
+            f"{join_labels(incomplete_rows)}."
         )
 
     grouped_rows = np.flatnonzero(grouping.notna())
@@ -215,7 +215,7 @@ def _separate_grouping(data: object, by: object) -> tuple[UserTable, Any]:
     if len(tables) != 1:
         raise DataError(
             "multigroup takes one table, and the data has the blocks "
-            f"{list_labels(user_data.blocks)}. Pass one of them, or join them with pandas.concat."
+            f"{join_labels(user_data.blocks)}. Pass one of them, or join them with pandas.concat."
         )
     (table,) = tables
     check_not_lazy(table.values, "multigroup")
@@ -267,7 +267,7 @@ def _resolve_model(requested: Model, group_names: list[str]) -> Model:
         if name.text not in group_names:
             raise SpecError(
                 f"unknown group {quote_label(name.text)}{suggest_name(name.text, group_names)} The "
-                f"spec's blocks are the groups: {list_labels(group_names, 8)}.",
+                f"spec's blocks are the groups: {join_labels(group_names, 8)}.",
                 name.span,
             )
     return resolve_model(requested, group_names)
@@ -289,7 +289,7 @@ def _preprocess_group(blocks: Blocks, rows: Indices, model: Model, g: int) -> Gr
     if not pipeline.varying.all():
         constants = blocks.schema.encodings["table"].variable_labels[~pipeline.varying]
         raise DataError(
-            f"the variable {list_labels(constants)} is constant in the group {quote_label(name)}, "
+            f"the variable {join_labels(constants)} is constant in the group {quote_label(name)}, "
             "so it has no loading there. Drop its column, or exclude the group or merge it with "
             "another."
         )
@@ -447,8 +447,8 @@ class Multigroup(SummaryMixin):
             )
         if not all(component.report.certified for component in self._components):
             yield (
-                "This is the best of the starts, and is not certified as the global maximum. The "
-                "option starts adds more."
+                "This is the best of the starts, and is not certified as the global maximum. To "
+                "try more, raise the option starts."
             )
         yield (
             "A loading is a variable's covariance with its group's component. The weights are "

@@ -22,7 +22,11 @@ _CUTOFF_TOL = 1e-12
 
 
 class CorrelatedPairs(NamedTuple):
-    """Pairs of variables, strongest first. `positions` is (n_pairs, 2), and indexes a signature."""
+    """Pairs of variables, strongest first.
+
+    `positions` is (n_pairs, 2). It indexes the variables of a `Signature`: those that a sparse
+    block selected, and the strongest of any other block.
+    """
 
     positions: Indices
     correlations: Array

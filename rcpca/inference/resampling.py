@@ -102,7 +102,7 @@ class ResamplingPlan:
         """Return the folds of a shuffled, stratified K-fold split. Each `repeat` gives new ones.
 
         Members with the same code in `groups` are held out together, as in scikit-learn's
-        StratifiedGroupKFold.
+        StratifiedGroupKFold. These are not the fit's groups, which enter a plan as strata.
         """
         members = np.arange(len(self.strata))
         rng = np.random.default_rng([seed, repeat] if repeat else seed)
@@ -154,7 +154,7 @@ class ResamplingPlan:
         )
 
     @cached_property
-    def sign_sources(self) -> Indices:
+    def sign_clusters(self) -> Indices:
         """For each member, the position of the member whose sign it takes in a sign flip."""
         first_members = self._stratum_order[self._stratum_starts]
         return np.where(
@@ -164,7 +164,7 @@ class ResamplingPlan:
     def sample_signs(self, n_flips: int, rng: np.random.Generator) -> Array:
         """Return random signs, +1 or -1, of shape (n_flips, n_members)."""
         signs = rng.integers(2, size=(n_flips, len(self.strata))) * 2.0 - 1
-        return signs.take(self.sign_sources, axis=1)
+        return signs.take(self.sign_clusters, axis=1)
 
     def sample_permutations(
         self, n_permutations: int, rng: np.random.Generator, classes: Indices | None
@@ -218,7 +218,7 @@ class SubjectPlan(ResamplingPlan):
         return ResamplingPlan(renumber_codes(assign_subject_strata(self.strata, self.subjects)))
 
     @cached_property
-    def row_plan(self) -> ResamplingPlan:
+    def rows_by_subject(self) -> ResamplingPlan:
         """The plan whose members are the rows and whose strata are the subjects."""
         return ResamplingPlan(self.subjects)
 
@@ -233,7 +233,7 @@ class SubjectPlan(ResamplingPlan):
         return self.subject_plan.strata_phrase
 
     @cached_property
-    def sign_sources(self) -> Indices:
+    def sign_clusters(self) -> Indices:
         """For each row, its subject's first row: a subject has one sign in a sign flip."""
         _, first_rows = np.unique(self.subjects, return_index=True)
         return first_rows[self.subjects]
@@ -259,7 +259,7 @@ class SubjectPlan(ResamplingPlan):
         are paired in the order of their strata.
         """
         n_rows = len(self.strata)
-        sizes = self.row_plan.stratum_sizes
+        sizes = self.rows_by_subject.stratum_sizes
         starts = sizes.cumsum() - sizes
         rank_in_subject = (
             np.argsort(np.lexsort((self.strata, self.subjects))) - starts[self.subjects]

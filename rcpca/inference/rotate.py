@@ -18,7 +18,8 @@ from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, get_record
 
-# A component explains about 1/n of an unrelated block's variance. It is active above this / n.
+# A component explains about 1/n of an unrelated block's variance. It counts as active in a block
+# of which it explains more than this many times that.
 _ACTIVE_FACTOR = 2
 
 # The level at which the summary tests an explained variance. It is low, as the tests are many.
@@ -121,9 +122,9 @@ class Rotation(Analysis):
             facts[str(component)] = describe_active_blocks(self, component)
         tables = [self._tabulate_explained_variance(), self._tabulate_top_variables()]
         variables = self._record.schema.variable_index.get_level_values(1)
-        peers = [self._record.model.blocks, variables]
+        related_labels = [self._record.model.blocks, variables]
         return self._make_summary(
-            "Rotated components", facts, tables, self._generate_notes(), peers
+            "Rotated components", facts, tables, self._generate_notes(), related_labels
         )
 
     def _tabulate_explained_variance(self) -> TextTable:
@@ -181,7 +182,7 @@ class Rotation(Analysis):
             )
         if ncomp < len(record.component_names):
             yield f"The fit's consensus has only {pluralize(ncomp, 'dimension')}."
-        if record.sparse_terms and ncomp > 1:
+        if record.declared_sparse_blocks and ncomp > 1:
             yield "A rotated component uses the variables that any component of the fit selected."
         if record.model.response is not None:
             yield (

@@ -14,7 +14,7 @@ from rcpca._text import label_to_text, pluralize
 from rcpca.data.blocks import Blocks
 from rcpca.data.limits import MIN_ROWS
 from rcpca.data.rows import factorize_rows, renumber_codes
-from rcpca.engine import RefitError, Settings
+from rcpca.engine import EngineSettings, RefitError
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
 from rcpca.inference.analysis import Analysis
 from rcpca.inference.parallel import (
@@ -125,13 +125,17 @@ def stability(
     frequencies = _compute_frequencies(islice(outcomes, n), failures)
     failures.report(min_successes=1)
 
-    is_selectable = record.schema.get_variable_mask(record.sparse_terms)[record.pipeline.varying]
+    is_selectable = record.schema.get_variable_mask(record.declared_sparse_blocks)[
+        record.pipeline.varying
+    ]
     null_failures = FailureLog(n * permutations, "permuted subsample")
     null_maxima = []
     for _ in range(permutations):
-        null = _compute_frequencies(islice(outcomes, n), null_failures)
-        # If all the refits of a permutation failed, its maximum is unknown: assume the worst.
-        null_maxima.append(float(null[is_selectable, -1].max()) if null.any() else 1.0)
+        null_frequencies = _compute_frequencies(islice(outcomes, n), null_failures)
+        if null_frequencies.any():  # the last column is for selection by any component
+            null_maxima.append(float(null_frequencies[is_selectable, -1].max()))
+        else:  # all the refits failed, so the maximum is unknown: assume the worst
+            null_maxima.append(1.0)
     next(outcomes, None)  # exhausting the generator closes the workers and the progress bar
     null_failures.report(min_successes=1)
     warn_each(_diagnose_threshold(null_maxima), RcpcaWarning)
@@ -188,7 +192,7 @@ class Stability(Analysis):
         self._description = description
 
         record = self._record
-        self._is_selectable = record.schema.get_variable_mask(record.sparse_terms)
+        self._is_selectable = record.schema.get_variable_mask(record.declared_sparse_blocks)
         index = record.schema.variable_index[self._is_selectable].remove_unused_levels()
         values = record.pipeline.insert_constants(frequencies)[self._is_selectable]
         self.frequencies = pd.DataFrame(values[:, :-1], index, record.component_names)
@@ -205,7 +209,7 @@ class Stability(Analysis):
             permutations = pluralize(self._n_permutations, "permutation")
             threshold = format_percent(self.threshold)
             facts["Threshold"] = f"{threshold}, from {permutations} of the response"
-        blocks = record.sparse_terms[:MAX_BLOCKS]
+        blocks = record.declared_sparse_blocks[:MAX_BLOCKS]
         tables = [self._format_blocks(blocks)]
         tables += [self._format_variables(blocks, h) for h in range(len(self._shown_components))]
         return self._make_summary(
@@ -292,7 +296,7 @@ class Stability(Analysis):
             )
         yield "Highly correlated variables are selected in turn, so each can seem unstable."
         if (
-            len(record.sparse_terms) > MAX_BLOCKS
+            len(record.declared_sparse_blocks) > MAX_BLOCKS
             or self._shown_components != record.component_names
         ):
             yield "The first components and blocks are shown; frequencies has all."
@@ -313,7 +317,7 @@ class _SubsampleTask:
     """
 
     sampler: Sampler
-    settings: Settings
+    settings: EngineSettings
     plan: ResamplingPlan
     reference: Array
     n_subsamples: int
@@ -353,7 +357,7 @@ def _check_request(record: FitRecord, n: int, permutations: int) -> None:
             f"n={n:,} and permutations={permutations:,} make {n_refits:,} refits, and the limit is "
             f"{MAX_RESAMPLES:,}. 19 permutations are usually enough."
         )
-    if not record.sparse_terms:
+    if not record.declared_sparse_blocks:
         raise SpecError(
             "stability counts how often variables are selected, and this fit selects none. Write a "
             "block as S(X, keep=20), or use rcpca.bootstrap for the weights of this fit."

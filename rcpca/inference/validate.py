@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from rcpca._arguments import check_boolean
 from rcpca._linalg import Array, Indices
 from rcpca._memory import members_report_memory_error, reports_memory_error, require_memory
-from rcpca._text import label_to_text, list_labels, pluralize, quote_label
+from rcpca._text import join_labels, label_to_text, pluralize, quote_label
 from rcpca.data.schema import Encoding
 from rcpca.engine import RefitError
 from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn, warn_each
@@ -45,7 +45,7 @@ from rcpca.report.document import (
     table_from_columns,
 )
 from rcpca.report.fit_facts import abbreviate_spec
-from rcpca.report.fit_tables import format_confusion_tables
+from rcpca.report.fit_tables import tabulate_confusions
 from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.spec.model import Model, restrict_predictors
 from rcpca.spec.values import format_spec_value
@@ -214,9 +214,10 @@ class NestedCrossValidation:
         index: int,
         _: np.random.Generator,
     ) -> Array | str:
-        subset, k = divmod(index, len(self.folds))
+        subset_index, k = divmod(index, len(self.folds))
+        subset = subsets[subset_index]
         try:
-            return self._fit_predict(self.folds[k], candidates[k], subsets[subset]).predicted
+            return self._fit_predict(self.folds[k], candidates[k], subset).predicted
         except RefitError as error:
             return str(error)
 
@@ -255,9 +256,9 @@ class NestedCrossValidation:
                 raw, model, sampler.pipeline.select_blocks(blocks), for_cross_validation=True
             )
         sample, held_out = prepare_fold(sampler, fold)
-        refit = sample.fit_model(model, block_sizes, allow_fewer=subset is not None)
+        refit = sample.fit_model(model, block_sizes, allow_low_rank=subset is not None)
         predictor = sample.build_predictor(model, refit)
-        new = sample.preprocess(held_out, predictor.fitted.predictors)
+        new = sample.preprocess(held_out, predictor.fitted.predictor_blocks)
         temperatures: list[Temperature] = []
         calibration_failure = None
         if predictor.get_target(0).encoding.categories:
@@ -404,7 +405,7 @@ class Validation(SummaryMixin):
         if metric.model.options.priors == "equal":
             encoding = metric.target.encoding
             for j in encoding.categories:
-                levels = encoding.column_slices[j]
+                levels = encoding.variable_slices[j]
                 # The small term breaks the tie in favour of the most frequent class.
                 uniform = np.sign(baseline[levels]) + 1e-12 * baseline[levels]
                 baseline[levels] = uniform / uniform.sum()
@@ -441,7 +442,7 @@ class Validation(SummaryMixin):
         for subset, outcomes in zip(subsets, refits, strict=True):
             reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
             if reasons:
-                blocks = list_labels([metric.model.blocks[b] for b in subset])
+                blocks = join_labels([metric.model.blocks[b] for b in subset])
                 warn(f"There is no score for {blocks}: in a fold {reasons[0]}.", ConvergenceWarning)
                 scores[subset] = np.nan
             else:
@@ -462,7 +463,7 @@ class Validation(SummaryMixin):
             row_description += " of all the repeats"
         tables = [
             self._format_scores(),
-            *format_confusion_tables(self._held_out.encoding, self._confusions, row_description),
+            *tabulate_confusions(self._held_out.encoding, self._confusions, row_description),
         ]
         if 1 < self._n_predictors <= _MAX_SHOWN_BLOCKS:
             tables.append(self._format_blocks())
@@ -531,7 +532,7 @@ class Validation(SummaryMixin):
         unseen_levels = self._find_unseen_levels()
         if unseen_levels:
             yield (
-                f"The rows of {list_labels(unseen_levels)} were all in one fold, so no fit could "
+                f"The rows of {join_labels(unseen_levels)} were all in one fold, so no fit could "
                 "predict them. That inflates the log loss. Merge such levels, or exclude them."
             )
         if self._n_predictors > _MAX_SHOWN_BLOCKS:

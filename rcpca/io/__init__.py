@@ -9,4 +9,8 @@ A read has two stages:
    (transposing.py), or splits it into blocks (long.py and wide.py).
 
 The user's `ReadOptions` (options.py) override whatever either stage would infer.
+
+`rcpca.read` is in reading.py. It runs both stages for each sheet of a file (loading.py), and
+matches the rows of several sheets (matching.py). After an error, remedies/ searches for options
+that would avoid it. `rcpca.from_long` and `rcpca.from_wide` are in reshaping.py.
 """

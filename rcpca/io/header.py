@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import is_label_header, is_word, looks_numeric
 from rcpca.errors import DataError
@@ -65,7 +65,7 @@ def parse_header(rows: Sequence[Row], origin: str, options: ReadOptions) -> Shee
         raise DataError(f"transposed, {origin} takes one header row: that of the individuals.")
     if rows_above:
         titles = [" ".join(row[:20]).strip() for row in rows_above]
-        sheet.notes.insert(0, f"skipped {list_labels(titles, 2)} above the header")
+        sheet.notes.insert(0, f"skipped {join_labels(titles, 2)} above the header")
     return sheet
 
 
@@ -102,18 +102,18 @@ def _find_table_start(rows: Sequence[Row], origin: str, has_header: bool | None)
     lower_half = [rows[i] for i in nonempty[len(nonempty) // 2 :]]
     frequency = Counter(map(trimmed_length, lower_half))
     width = max(frequency, key=lambda length: (frequency[length], length))
-    margin = min(map(_count_leading_empty_cells, lower_half))
+    first_column = min(map(_count_leading_empty_cells, lower_half))
 
     # R omits the name of the first column, so a header may be one cell short.
     candidates = [i for i in nonempty if trimmed_length(rows[i]) >= width - 1]
-    candidate_rows = [rows[i][margin:] for i in candidates]
-    n_titles = _count_title_rows(candidate_rows, width - margin)
+    candidate_rows = [rows[i][first_column:] for i in candidates]
+    n_titles = _count_title_rows(candidate_rows, width - first_column)
     top = candidates[n_titles]
     rows_below = candidate_rows[n_titles + 1 :][:_N_ROWS_BELOW_HEADER]
     if has_header is None and not _is_header(candidate_rows[n_titles], rows_below):
         cells = rows[top][: trimmed_length(rows[top])]
         raise DataError(
-            f"{origin} starts with numbers ({list_labels(cells, 4)}), which could be names or data."
+            f"{origin} starts with numbers ({join_labels(cells, 4)}), which could be names or data."
         )
     return top
 
@@ -292,7 +292,8 @@ def _skip_units_and_axes(
 ) -> None:
     """Advance the sheet's `body_start` past rows of units, comments and second axes.
 
-    If the user gave `header_row`, a row with an individual's label needs stronger signs than these.
+    If the user gave `header_row`, a row that has a label is taken for an individual, unless that
+    label marks a comment ("#") or says "units".
     """
     while True:
         i = _peek_body_row(sheet, rows)
@@ -300,9 +301,9 @@ def _skip_units_and_axes(
             return
         row = rows[i]
         rows_below = _drop_empty_rows(rows[i + 1 : i + 1 + _N_ROWS_BELOW_AXIS])
-        margin = min(map(_count_leading_empty_cells, rows_below), default=0)
-        label = _get_cell(row, margin)
-        has_label_column = margin not in numeric_columns
+        first_column = min(map(_count_leading_empty_cells, rows_below), default=0)
+        label = _get_cell(row, first_column)
+        has_label_column = first_column not in numeric_columns
         is_label_missing = has_label_column and not label
 
         value_columns = [j for j in numeric_columns if _get_cell(row, j)]
@@ -314,15 +315,15 @@ def _skip_units_and_axes(
         has_units = is_text and all(map(spellings.UNIT.fullmatch, cells))
         could_be_units = not has_label_column or not is_header_explicit
         could_be_axis = is_label_missing or not is_header_explicit
-        axis_columns = [j for j in value_columns if j > margin]
+        axis_columns = [j for j in value_columns if j > first_column]
 
         if label.startswith("#") and has_no_number:  # such as QIIME's line of types
             sheet.notes.append(f"skipped the line {quote_label(label)}")
         elif is_remark or (has_units and could_be_units):
-            sheet.notes.append(f"skipped the row of units ({list_labels(cells, 3)})")
+            sheet.notes.append(f"skipped the row of units ({join_labels(cells, 3)})")
         elif could_be_axis and _is_axis(row, label, rows_below, axis_columns):
             sheet.warnings.append(
-                f"Row {i + 1} of {sheet.origin} ({list_labels(filter(None, row), 4)}) looks like a "
+                f"Row {i + 1} of {sheet.origin} ({join_labels(filter(None, row), 4)}) looks like a "
                 "second axis, and was skipped. To name the columns by it, give "
                 f"header_row={i + 1} (--header-row {i + 1}). If it is an individual, give it an "
                 "individual's label, and header_row the row of the header."
@@ -373,8 +374,8 @@ def _extract_metadata_rows(
     A row that is used is removed from `rows_above`.
     """
     while rows_above:
-        cells = [j for j in numeric_columns if j > 0 and _get_cell(rows_above[-1], j)]
-        if len(cells) < 2:  # a title
+        value_columns = [j for j in numeric_columns if j > 0 and _get_cell(rows_above[-1], j)]
+        if len(value_columns) < 2:  # a title
             break
         sheet.metadata_rows.append(rows_above.pop())
     while True:

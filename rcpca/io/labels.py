@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rcpca._text import did_you_mean, list_labels, quote_label
+from rcpca._text import did_you_mean, join_labels, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
@@ -27,7 +27,7 @@ _MAX_INT64_DIGITS = 18
 
 
 def extract_labels(
-    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_names: set[str]
+    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_columns: set[str]
 ) -> tuple[pd.Index, pd.DataFrame]:
     """Return the row index, and the body without the columns that went into it.
 
@@ -36,31 +36,31 @@ def extract_labels(
     there are no labels, the index is a RangeIndex.
     """
     id_columns = options.id_columns
-    stored = sheet.labels
-    if stored is not None:
+    file_index = sheet.labels
+    if file_index is not None:
         # An unnamed integer index is what sorting leaves behind, so a column of IDs is better.
-        if id_columns is None and stored.dtype.kind == "i" and not stored.name:
+        if id_columns is None and file_index.dtype.kind == "i" and not file_index.name:
             id_headers = tuple(filter(spellings.is_id_header, sheet.header))
             id_columns = id_headers[:1] or None
         if id_columns is None:
-            return _to_plain_index(stored), body
+            return _to_plain_index(file_index), body
         if id_columns and set(id_columns).isdisjoint(sheet.header):
-            if set(id_columns).isdisjoint(stored.names):
+            if set(id_columns).isdisjoint(file_index.names):
                 _find_label_column(sheet, body, id_columns)  # raises that there is no such column
-            return _to_plain_index(stored), body
+            return _to_plain_index(file_index), body
         if options.long:  # its keys may be in the index
-            return stored, body
+            return file_index, body
 
     if options.index_names and id_columns is None:
-        columns = _find_expected_columns(sheet, body, options, excluded_names)
+        columns = _find_expected_columns(sheet, body, options, excluded_columns)
         if len(columns) > 1:
-            sheet.notes.append(f"row labels from column {list_labels(j + 1 for j in columns)}")
+            sheet.notes.append(f"row labels from column {join_labels(j + 1 for j in columns)}")
             levels = [_column_to_index(sheet, j, body[j]) for j in columns]
             return pd.MultiIndex.from_arrays(levels), body.drop(columns=columns)
         id_columns = tuple(sheet.header[j] for j in columns) or None
 
     # A known variable is never taken for the labels, even if its values are unique.
-    ineligible_names = excluded_names | options.known_variables.keys()
+    ineligible_names = excluded_columns | options.known_variables.keys()
     eligible = [j for j in get_sheet_columns(body) if sheet.header[j] not in ineligible_names]
     candidates = body if id_columns or len(eligible) == body.shape[1] else body[eligible]
     column = _find_label_column(sheet, candidates, id_columns) if candidates.shape[1] else None
@@ -74,7 +74,7 @@ def extract_labels(
         f"column {quote_label(index.name)}" if index.name else f"the unnamed column {column + 1}"
     )
     role = "variables' names" if options.transpose else "row labels"
-    sheet.notes.append(f"{role} from {source} ({list_labels(index[:2])}, ...)")
+    sheet.notes.append(f"{role} from {source} ({join_labels(index[:2])}, ...)")
     used_columns = [column]
     first = get_sheet_columns(body)[0]
     if column != first and first in eligible:
@@ -101,9 +101,9 @@ def apply_label_pattern(labels: pd.Index, pattern: re.Pattern[str], sheet: Sheet
         texts.append(match[group] if match and match[group] else str(label))
     shortened = make_index(texts, None)
     if shortened.nunique() < labels.nunique():
-        collisions = list_labels(labels[shortened.duplicated(keep=False)], 3)
+        collisions = join_labels(labels[shortened.duplicated(keep=False)], 3)
         raise DataError(f"the label pattern does not distinguish {collisions} of {sheet.origin}.")
-    sheet.notes.append(f"shortened the labels to {list_labels(shortened, 2)}")
+    sheet.notes.append(f"shortened the labels to {join_labels(shortened, 2)}")
     return shortened.rename(labels.name)
 
 
@@ -133,7 +133,7 @@ def _to_plain_index(index: pd.Index) -> pd.Index:
 
 
 def _find_expected_columns(
-    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_names: set[str]
+    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_columns: set[str]
 ) -> list[int]:
     """Return the columns that hold the levels of a stored fit's row index, judging by the header.
 
@@ -141,7 +141,9 @@ def _find_expected_columns(
     """
     expected = list(options.index_names)
     names = {
-        j: sheet.header[j] for j in get_sheet_columns(body) if sheet.header[j] not in excluded_names
+        j: sheet.header[j]
+        for j in get_sheet_columns(body)
+        if sheet.header[j] not in excluded_columns
     }
     header = list(names.values())
     non_variables = {j: name for j, name in names.items() if name not in options.known_variables}
@@ -184,7 +186,7 @@ def _find_label_column(
                 return j
     if id_columns:
         raise DataError(
-            f"{sheet.origin} has no column {list_labels(id_columns)} for the row labels"
+            f"{sheet.origin} has no column {join_labels(id_columns)} for the row labels"
             f"{did_you_mean(id_columns[0], names.values())}"
         )
     return None
@@ -276,13 +278,16 @@ def _is_integer(cells: pd.Series) -> bool:
 
 
 def _can_be_labels(cells: pd.Series, allow_duplicates: bool = False) -> bool:
-    """Return True if the cells are unique, and are text or integers and not measurements."""
+    """Return True if the cells are text or integers, and are unique unless `allow_duplicates`."""
     is_measurement = all(map(looks_numeric, _sample_labels(cells))) and not _is_integer(cells)
     return not is_measurement and (allow_duplicates or _is_unique(cells))
 
 
 def _has_names(cells: pd.Series, allow_duplicates: bool = False) -> bool:
-    """Return True if the cells are unique names, and not measurements with a few cells of text."""
+    """Return True if most cells are text, and all are unique unless `allow_duplicates`.
+
+    Unlike `_can_be_labels`, this refuses integers, except zero-padded codes such as 007.
+    """
     if cells.dtype.kind != "O" or not (allow_duplicates or _is_unique(cells)):
         return False
     texts = _sample_labels(cells)

@@ -60,7 +60,8 @@ class ParsedSheet:
     result: Table | DataError
 
 
-# A function with the signature of `load_table`.
+# Reads one sheet, and keeps any error as its result. It is `try_read_table`, except in the search
+# for remedies, where a `Trial` reads only the first rows.
 SheetParser = Callable[[SheetId, SheetLoader, ReadOptions, TableReader], ParsedSheet]
 
 
@@ -69,10 +70,10 @@ def read_table(load: SheetLoader, options: ReadOptions) -> Table:
     return parse_sheet(load(options), options)
 
 
-def load_table(
+def try_read_table(
     sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
 ) -> ParsedSheet:
-    """Read a sheet's table, and keep any DataError as the result in its place."""
+    """Call `read` on a sheet, and return its table or its DataError as a `ParsedSheet`."""
     try:
         return ParsedSheet(sheet_id, load, options, read(load, options))
     except DataError as error:

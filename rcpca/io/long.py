@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._memory import require_memory
-from rcpca._text import did_you_mean, list_labels, pluralize, quote_label
+from rcpca._text import did_you_mean, join_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.errors import DataError
 from rcpca.io.labels import is_counter
@@ -47,7 +47,7 @@ def pivot_long(
         3 * len(individuals) * n_columns,
         f"the {pluralize(len(individuals), 'row')} by {pluralize(n_columns, 'column')} that "
         f"{origin} makes",
-        f"Check that {list_labels(keys)} are the right columns: one that has a different value in "
+        f"Check that {join_labels(keys)} are the right columns: one that has a different value in "
         "every line, such as an identifier, names neither blocks nor variables.",
     )
     cells = values.groupby([row_codes, column_codes])
@@ -59,10 +59,10 @@ def pivot_long(
     frame = pd.DataFrame(wide.reshape(len(wide), -1), individuals, columns)
 
     first_level = frame.columns.get_level_values(0)
-    notes.append(f"a row for each {list_labels(layout.rows)}")
+    notes.append(f"a row for each {join_labels(layout.rows)}")
     if layout.blocks:  # make the columns of each block adjacent
         frame = frame.iloc[:, np.argsort(pd.factorize(first_level)[0], kind="stable")]
-        notes[-1] += f" and a block for each {list_labels(layout.blocks)}"
+        notes[-1] += f" and a block for each {join_labels(layout.blocks)}"
     else:
         frame = frame.set_axis(first_level, axis=1)
     if n_replicates.max() > 1:
@@ -71,15 +71,15 @@ def pivot_long(
         notes.append(_describe_averaging(n_replicates.min(), n_replicates.max(), varying))
     is_empty = frame.isna().all().to_numpy()
     if is_empty.any():
-        notes.append(f"dropped {list_labels(frame.columns[is_empty])}, with no value")
+        notes.append(f"dropped {join_labels(frame.columns[is_empty])}, with no value")
         frame = frame.loc[:, ~is_empty]
     n_missing = int(frame.isna().to_numpy().sum())
     if n_missing:
         notes.append(pluralize(n_missing, "missing value"))
     if variable_column is None:
-        notes.append(f"the variables are {list_labels(value_columns, 30)}")
+        notes.append(f"the variables are {join_labels(value_columns, 30)}")
     if unused_columns:
-        notes.append(f"excluded {list_labels(unused_columns, 12)}")
+        notes.append(f"excluded {join_labels(unused_columns, 12)}")
 
     by_individual = table[unused_columns].groupby(row_codes)
     constant = [name for name in unused_columns if by_individual[name].nunique().max() == 1]
@@ -93,13 +93,13 @@ def _validate_table(table: pd.DataFrame, layout: LongLayout, origin: str) -> pd.
         table = table.reset_index(index_levels)
     table = table.reset_index(drop=True).set_axis([str(name) for name in table.columns], axis=1)
     if table.columns.has_duplicates:
-        duplicates = list_labels(table.columns[table.columns.duplicated()])
+        duplicates = join_labels(table.columns[table.columns.duplicated()])
         raise DataError(f"{origin} has more than one column called {duplicates}. Rename them.")
     for name in (*layout.rows, *layout.blocks, *layout.variables, *layout.values):
         if name not in table:
             raise DataError(
                 f"{origin} has no column {quote_label(name)}{did_you_mean(name, table.columns)} "
-                f"It has {list_labels(table.columns, 8)}."
+                f"It has {join_labels(table.columns, 8)}."
             )
     if table.empty:
         raise DataError(f"{origin} has no rows.")
@@ -114,7 +114,7 @@ def _find_value_columns(
         if layout.values:
             raise DataError(
                 "with values, variables is the one column that names them, not "
-                f"{list_labels(layout.variables)}."
+                f"{join_labels(layout.variables)}."
             )
         return None, list(layout.variables)
     variable_column = layout.variables[0] if layout.variables else None
@@ -125,7 +125,7 @@ def _find_value_columns(
     value_columns = [name for name in numeric if not _is_numbering(table, name, keys)]
     if not value_columns or (layout.variables and len(value_columns) > 1):
         raise DataError(
-            f"{origin} has {list_labels(value_columns) or 'no column'} with numeric values. Name "
+            f"{origin} has {join_labels(value_columns) or 'no column'} with numeric values. Name "
             "the columns of values with values= (--values); variables= is the column of their "
             "names."
         )
@@ -189,7 +189,7 @@ def _check_replicates(
                 f"variables={quote_label(name)}; if individuals, add it to rows. {_AVERAGE_REMEDY}"
             )
     if not layout.blocks:
-        first_duplicate = list_labels(table[keys][is_duplicate].iloc[0])
+        first_duplicate = join_labels(table[keys][is_duplicate].iloc[0])
         raise DataError(f"{origin} has several lines for {first_duplicate}. {_AVERAGE_REMEDY}")
 
 
@@ -203,7 +203,7 @@ def _to_numeric(column: pd.Series, origin: str) -> pd.Series:
     # Every cell of another dtype, such as dates, is invalid.
     is_invalid = (numbers.isna() & is_nonempty) | (column.dtype.kind != "O")
     if is_invalid.any():
-        invalid = list_labels(cells[is_invalid].unique(), 3)
+        invalid = join_labels(cells[is_invalid].unique(), 3)
         raise DataError(
             f"column {quote_label(column.name)} of {origin} has {invalid}, where numbers are "
             "needed. Replace them, or name the columns to take with values= (--values)."
@@ -261,5 +261,5 @@ def _describe_averaging(min_replicates: int, max_replicates: int, varying: list[
     else:
         note = f"averaged {min_replicates} to {max_replicates} replicates"
     if varying:
-        note += f", which differ in {list_labels(varying)}"
+        note += f", which differ in {join_labels(varying)}"
     return note

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
-from rcpca._text import join_words, list_labels, pluralize, quote_label
+from rcpca._text import join_labels, join_words, pluralize, quote_label
 from rcpca.data.alignment import RowAlignment, align_rows
 from rcpca.data.containers import UserTable
 from rcpca.data.labels import check_near_matches, check_zero_padding
@@ -106,12 +106,12 @@ def describe_match(tables: Mapping[str, Table]) -> str:
     method = "label" if has_row_labels(first) else "position, as they have no labels"
     if have_same_rows(tables.values()):
         return (
-            f"matched all {pluralize(len(first.frame), 'row')} of {list_labels(tables)} by {method}"
+            f"matched all {pluralize(len(first.frame), 'row')} of {join_labels(tables)} by {method}"
         )
 
     label_sets = {name: set(map(str, table.frame.index.tolist())) for name, table in tables.items()}
     n_shared = len(set.intersection(*label_sets.values()))
-    note = f"matched {pluralize(n_shared, 'row')} of {list_labels(tables)} by {method}"
+    note = f"matched {pluralize(n_shared, 'row')} of {join_labels(tables)} by {method}"
     sizes = [
         f"{quote_label(name)} has {len(labels):,}"
         for name, labels in label_sets.items()
@@ -257,7 +257,7 @@ def match_by_position(tables: Mapping[str, Table]) -> dict[str, Table]:
         if is_shared.mean() > 0.5 and is_moved.any():
             raise DataError(
                 f"{quote_label(first)} and {quote_label(second)} have the same row labels in "
-                f"another order ({list_labels(first_labels[is_moved], 2)}), so matching by "
+                f"another order ({join_labels(first_labels[is_moved], 2)}), so matching by "
                 "position would pair different individuals. Match them by label."
             )
     return {name: relabel_rows(table, labels) for name, table in tables.items()}
@@ -335,8 +335,9 @@ def _check_guessed_labels(tables: Mapping[str, Table]) -> None:
         n_other_labels = len(n_tables) - len(labels) + n_shared
         n_possible = min(len(labels), n_other_labels)
         is_poor = n_shared < _GOOD_OVERLAP * n_possible
-        namesakes = {key for key in index_names if key in table.frame or key in table.metadata}
-        if not is_poor and not namesakes:
+        # This table's columns that have the name of some table's row labels.
+        id_columns = {key for key in index_names if key in table.frame or key in table.metadata}
+        if not is_poor and not id_columns:
             continue
         for column, cells in find_label_candidates(table).items():
             distinct = set(cells)
@@ -344,10 +345,8 @@ def _check_guessed_labels(tables: Mapping[str, Table]) -> None:
             n_matches = sum(n_tables[cell] > 1 for cell in distinct & labels)
             n_matches += sum(cell in n_tables for cell in distinct - labels)
             halves_mismatches = is_poor and 2 * (n_possible - n_matches) <= n_possible - n_shared
-            is_namesake = column in namesakes and n_matches >= n_shared
-            if (halves_mismatches or is_namesake) and cells != list(
-                as_text_index(table.frame.index)
-            ):
+            is_better = halves_mismatches or (column in id_columns and n_matches >= n_shared)
+            if is_better and cells != list(as_text_index(table.frame.index)):
                 raise DataError(
                     f"the row labels of {quote_label(name)} are ambiguous: {n_shared:,} of its "
                     f"{_describe_rows(table)} are in the other tables, and so are {n_matches:,} "
@@ -422,7 +421,7 @@ def _describe_rows(table: Table) -> str:
 def preview_labels(table: Table) -> str:
     """Return the first two row labels for a message, or say that the table has none."""
     return (
-        f"{list_labels(table.frame.index[:2])}, ..." if has_row_labels(table) else "without labels"
+        f"{join_labels(table.frame.index[:2])}, ..." if has_row_labels(table) else "without labels"
     )
 
 

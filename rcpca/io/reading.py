@@ -22,9 +22,9 @@ from rcpca.io.loading import (
     as_one_block,
     find_auxiliary_sheets,
     get_tables,
-    load_table,
     read_table,
     split_blocks,
+    try_read_table,
 )
 from rcpca.io.matching import (
     DEFAULT_RULES,
@@ -182,7 +182,7 @@ class _ReadRequest:
 
 
 def _parse_sheets(
-    loaders: SheetLoaders, request: _ReadRequest, parse: SheetParser = load_table
+    loaders: SheetLoaders, request: _ReadRequest, parse: SheetParser = try_read_table
 ) -> dict[SheetId, ParsedSheet]:
     """Parse the requested sheets of an opened file, or all of them if none is named."""
     requested = select_sheets(loaders, request.sheet_names, request.path)
@@ -288,11 +288,11 @@ def _add_keyword_remedies(
         """Repeat the steps of `read` with changed keywords, and note each stage."""
         changed = _to_keywords(trial.change, keywords, sheets)
         request = _ReadRequest.from_keywords(path, **{**keywords, **changed})
-        trial_sheets = _parse_sheets(loaders, request, trial.load_table)
+        trial_sheets = _parse_sheets(loaders, request, trial.try_read_table)
         tables = _select_tables(trial_sheets, request, trial.match_rules)
         trial.stage = Stage.MATCHING
         frame = _combine_tables(tables, request, trial.match_rules)
-        trial.stage = Stage.ENCODING
+        trial.stage = Stage.CONVERTING
         if not request.metadata:
             convert_table("", containers.as_table(frame, "the table"))
 
@@ -300,7 +300,7 @@ def _add_keyword_remedies(
         changed = _to_keywords(change, keywords, sheets)
         return ", ".join(f"{name}={value!r}" for name, value in changed.items())
 
-    # Which of the two steps failed? The first parses no file, so it is cheap to repeat.
+    # Did `_select_tables` fail, or `_combine_tables`? The first parses nothing, so repeat it.
     try:
         with warnings.catch_warnings(action="ignore"):
             _select_tables(sheets, _ReadRequest.from_keywords(path, **keywords))

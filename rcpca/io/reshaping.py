@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._memory import reports_memory_error
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.data import containers
 from rcpca.errors import DataError, DataWarning, SpecError, warn
 from rcpca.io.formats import open_sheets
@@ -65,13 +65,13 @@ def from_long(
     """
     layout = make_long_layout(rows, blocks, variables, values, average)
     if isinstance(table, str | os.PathLike):
-        sheets = open_sheets(table)
-        if len(sheets) > 1:
+        loaders = open_sheets(table)
+        if len(loaders) > 1:
             raise DataError(
-                f"{quote_label(str(table))} has the sheets {list_labels(sheets)}. Pass one of "
+                f"{quote_label(str(table))} has the sheets {join_labels(loaders)}. Pass one of "
                 "them: rcpca.read(path, sheet=..., id=False)."
             )
-        load = next(iter(sheets.values()))
+        load = next(iter(loaders.values()))
         return read_table(load, make_read_options(long=layout)).frame
     notes: list[str] = []
     frame, _ = pivot_long(_as_flat_frame(table, "from_long"), layout, "the table", notes)
@@ -118,7 +118,7 @@ def from_wide(
     has_block = block_names != ""
     if not has_block.all():
         warn(
-            f"Left out {list_labels(frame.columns[~has_block])}, which is in no block.", DataWarning
+            f"Left out {join_labels(frame.columns[~has_block])}, which is in no block.", DataWarning
         )
     columns = pd.MultiIndex.from_arrays([block_names[has_block], frame.columns[has_block]])
     return frame.iloc[:, np.flatnonzero(has_block)].set_axis(columns, axis=1)

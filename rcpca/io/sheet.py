@@ -66,7 +66,7 @@ class Sheet:
         self.metadata_rows = [resize(row) for row in self.metadata_rows]
 
 
-# The tables of a file by name, each as a function that loads it. Unused tables are never loaded.
+# The sheets of a file by name, each as a function that returns its cells under some options.
 SheetLoaders = dict[str, Callable[[ReadOptions], Sheet]]
 
 

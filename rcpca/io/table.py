@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import did_you_mean, list_labels, pluralize, quote_label
+from rcpca._text import did_you_mean, join_labels, pluralize, quote_label
 from rcpca.data.spellings import normalize_name, normalize_text
 from rcpca.errors import DataError, DataWarning, warn
 from rcpca.io.labels import apply_label_pattern, extract_labels
@@ -55,7 +55,7 @@ def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
 
     if excluded_rows and not options.transpose:
         is_excluded = frame.index.map(str).isin(excluded_rows)
-        sheet.notes.append(f"excluded the row {list_labels(frame.index[is_excluded])}")
+        sheet.notes.append(f"excluded the row {join_labels(frame.index[is_excluded])}")
         frame = frame.loc[~is_excluded]
         metadata = metadata.loc[~is_excluded]
     if options.label_pattern:
@@ -94,7 +94,7 @@ def check_exclusions(patterns: Iterable[str], tables: Sequence[Table]) -> None:
 
 
 def is_symmetric(frame: pd.DataFrame) -> bool:
-    """Return True if a table is a symmetric numeric matrix, such as distances, of order over 2."""
+    """Return True if a table is a symmetric numeric matrix, such as distances, 3 x 3 or larger."""
     n_rows, n_columns = frame.shape
     if n_rows != n_columns or n_rows <= 2:
         return False
@@ -139,7 +139,7 @@ def _find_unselected_columns(sheet: Sheet, body: pd.DataFrame, patterns: Sequenc
     matches = match_patterns(patterns, names)
     if not matches:
         raise DataError(
-            f"{sheet.origin} has no column {list_labels(patterns)} to "
+            f"{sheet.origin} has no column {join_labels(patterns)} to "
             f"keep{did_you_mean(patterns[0], names)}"
         )
     return set(names).difference(*matches.values())
@@ -184,7 +184,7 @@ def _reshape(
         frame = frame.set_axis(_deduplicate_names(frame.columns, sheet, options), axis=1)
     if not frame.shape[1] and not metadata.shape[1]:
         raise DataError(
-            f"{sheet.origin} has row labels ({list_labels(frame.index[:2])}, ...) and no other "
+            f"{sheet.origin} has row labels ({join_labels(frame.index[:2])}, ...) and no other "
             "column. Check its quotes."
         )
     return frame, metadata
@@ -196,7 +196,7 @@ def _split_metadata(
     """Split the columns by a mask. Return the variables, the metadata and the variables' blocks."""
     if not is_metadata.any():
         return frame, pd.DataFrame(index=frame.index), blocks
-    sheet.notes.append(f"kept {list_labels(frame.columns[is_metadata])} as metadata")
+    sheet.notes.append(f"kept {join_labels(frame.columns[is_metadata])} as metadata")
     remaining_blocks = list(itertools.compress(blocks, ~is_metadata))
     return frame.loc[:, ~is_metadata], frame.loc[:, is_metadata], remaining_blocks
 
@@ -226,7 +226,7 @@ def _forward_fill_names(
     if not options.number_names or not names[0]:
         unnamed = [j + 1 for j in sheet_columns if not sheet.header[j]]
         raise DataError(
-            f"column {list_labels(unnamed)} of {sheet.origin} has no name. Give it one."
+            f"column {join_labels(unnamed)} of {sheet.origin} has no name. Give it one."
         )
     return pd.Index(list(itertools.accumulate(names, lambda left, name: name or left)))
 
@@ -237,7 +237,7 @@ def _deduplicate_names(columns: pd.Index, sheet: Sheet, options: ReadOptions) ->
     Many duplicates suggest that the layout was misread, so they need the option `number_names`.
     """
     is_duplicate = columns.duplicated(keep=False)
-    duplicates = list_labels(columns[is_duplicate].unique())
+    duplicates = join_labels(columns[is_duplicate].unique())
     has_many_duplicates = 2 * columns.nunique() <= len(columns)
     if "" in columns.get_level_values(-1) or (has_many_duplicates and not options.number_names):
         raise DataError(f"{sheet.origin} has more than one column called {duplicates}.")
@@ -279,9 +279,9 @@ def _add_sheet_metadata(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
             aligned[name] = values
     if unmatched:
         sheet.notes.append(
-            f"skipped {list_labels(unmatched)}, whose names do not match the row labels"
+            f"skipped {join_labels(unmatched)}, whose names do not match the row labels"
         )
     if aligned:
-        sheet.notes.append(f"kept {list_labels(aligned)} as metadata")
+        sheet.notes.append(f"kept {join_labels(aligned)} as metadata")
     metadata = metadata.assign(**{name: values.array for name, values in aligned.items()})
     return metadata.loc[:, ~metadata.columns.duplicated()]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.data.spellings import is_word, normalize_text
 from rcpca.errors import DataError
@@ -53,7 +53,7 @@ def transpose_table(
     if is_annotation.all():
         raise DataError(
             f"{sheet.origin} has no column left that could be an individual; it has "
-            f"{list_labels(names, 8)}."
+            f"{join_labels(names, 8)}."
         )
     _report_annotations(frame, names, is_annotation, sheet)
 
@@ -68,14 +68,14 @@ def transpose_table(
     is_metadata |= [bool(spellings.METADATA_LABEL.fullmatch(name)) for name in frame.index]
     metadata = pd.concat([header_metadata, _transpose(frame[is_metadata], individuals)], axis=1)
     if metadata.shape[1]:
-        sheet.notes.append(f"kept {list_labels(metadata.columns, 12)} as metadata")
+        sheet.notes.append(f"kept {join_labels(metadata.columns, 12)} as metadata")
     frame = _transpose(frame[~is_metadata], individuals)
-    sheet.notes.append(f"transposed, so that the rows are {list_labels(individuals, 8)}")
+    sheet.notes.append(f"transposed, so that the rows are {join_labels(individuals, 8)}")
 
     atypical = _find_atypical_names(list(map(str, individuals)))
     if atypical and not options.only:
         sheet.warnings.append(
-            f"In {sheet.origin}, {list_labels(atypical, 8)} became individuals, and their names "
+            f"In {sheet.origin}, {join_labels(atypical, 8)} became individuals, and their names "
             "are unlike the others'. If they annotate the features, drop them with exclude= "
             "(--exclude), or name the individuals with only= (--only), as in 'LFQ *'. If one names "
             "the features, give it as id= (--id)."
@@ -145,7 +145,7 @@ def _report_annotations(
     annotations = np.flatnonzero(is_annotation).tolist()
     if annotations:
         sheet.notes.append(
-            f"dropped the annotations {list_labels([names[j] for j in annotations], 12)}"
+            f"dropped the annotations {join_labels([names[j] for j in annotations], 12)}"
         )
     for j in annotations:
         flags = frame.iloc[:, j].dropna()
@@ -192,7 +192,7 @@ def _split_header_rows(
         header = pd.Index(cells[0])
         raise DataError(
             f"no header row of {sheet.origin} gives each column a unique name "
-            f"({list_labels(header[header.duplicated()].unique())} is repeated). Rename them."
+            f"({join_labels(header[header.duplicated()].unique())} is repeated). Rename them."
         )
     label_row = unique_rows[0]
     individuals = make_index(cells[label_row], None)

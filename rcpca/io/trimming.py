@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask
-from rcpca._text import list_labels
+from rcpca._text import join_labels
 from rcpca.errors import DataError
 from rcpca.io.sheet import Sheet, find_nonempty_cells, search_cells
 
@@ -61,7 +61,7 @@ def find_skipped_rows(sheet: Sheet, data_lines: pd.Index) -> list[int]:
     if skipped:
         sheet.warnings.append(
             f"{sheet.origin} has no row labels, and an empty row after its row "
-            f"{list_labels(skipped)}. It was skipped; if it is an individual, write NA in it, or "
+            f"{join_labels(skipped)}. It was skipped; if it is an individual, write NA in it, or "
             "the rows below shift."
         )
     return skipped
@@ -100,13 +100,13 @@ def _drop_footer(
     if footer:
         labels = [_get_text(first_cells, i) for i in footer]
         sheet.warnings.append(
-            f"The last rows of {sheet.origin} ({list_labels(labels)}) were dropped as remarks or "
+            f"The last rows of {sheet.origin} ({join_labels(labels)}) were dropped as remarks or "
             "summaries. If one is an individual, rename it."
         )
     inner_summaries = [_get_text(first_cells, int(i)) for i in np.flatnonzero(is_summary & keep)]
     if inner_summaries:
         sheet.warnings.append(
-            f"{sheet.origin} has a row called {list_labels(inner_summaries)}, which was kept as an "
+            f"{sheet.origin} has a row called {join_labels(inner_summaries)}, which was kept as an "
             "individual. Remove it if it is a summary of other rows."
         )
 

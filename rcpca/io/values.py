@@ -19,7 +19,7 @@ from rcpca.io.sheet import Sheet, find_text_columns, get_sheet_columns
 
 
 def parse_values(
-    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_names: set[str]
+    sheet: Sheet, body: pd.DataFrame, options: ReadOptions, excluded_columns: set[str]
 ) -> pd.DataFrame:
     """Parse the text columns of a sheet's body.
 
@@ -38,7 +38,7 @@ def parse_values(
         cells = body[j]
         if name in options.key_columns:
             parsed[j] = pd.Series(make_index(format_label_column(cells), None), body.index)
-        elif name in excluded_names:
+        elif name in excluded_columns:
             silent_sheet = replace(sheet, notes=[], warnings=[])
             with contextlib.suppress(DataError):  # it may be excluded for its ambiguous numbers
                 parsed |= _parse_columns(silent_sheet, {j: cells}, None)

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from rcpca._text import common_prefix, did_you_mean, list_labels, pluralize, quote_label
+from rcpca._text import common_prefix, did_you_mean, join_labels, pluralize, quote_label
 from rcpca.errors import DataError
 from rcpca.io.options import Grouping
 from rcpca.io.sheet import find_text_columns
@@ -41,7 +41,7 @@ def _assign_by_position(
     if not numeric_columns or len(numeric_columns) % block_size:
         raise DataError(
             f"{origin} has {pluralize(len(numeric_columns), 'column')} of numbers "
-            f"({list_labels(numeric_names)}), which do not make blocks of {block_size}. Exclude "
+            f"({join_labels(numeric_names)}), which do not make blocks of {block_size}. Exclude "
             "those that are in no block."
         )
     starts = range(0, len(numeric_names), block_size)
@@ -78,7 +78,7 @@ def _assign_by_separator(names: list[str], separator: str, origin: str) -> list[
     if not any(blocks):
         raise DataError(
             f"no column of {origin} has {quote_label(separator)} in its name "
-            f"({list_labels(names, 3)}). Give as prefix the separator that ends the name of a "
+            f"({join_labels(names, 3)}). Give as prefix the separator that ends the name of a "
             "block, or a list of those names."
         )
     return blocks

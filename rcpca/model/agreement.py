@@ -13,16 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, safe_divide
-from rcpca._statistics import weighted_correlations
+from rcpca._statistics import MIN_CORRELATION_ROWS, weighted_correlations
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import RowContext, normalise_weights, weight_rows
-from rcpca.engine import ReducedBlocks, compute_adjusted_rv, compute_rv, orthonormalise
+from rcpca.data.rows import RowContext, normalize_weights, weight_rows
+from rcpca.engine import ReducedBlocks, compute_adjusted_rv, compute_rv, orthonormalize
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.preprocess.imputation import Imputation
-
-# Two rows always lie on a line, so a correlation needs three.
-_MIN_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -136,7 +133,7 @@ class ObservedAgreement(NamedTuple):
     ----------
     pairs : (pairs, 2), the indices of the two blocks.
     counts : (pairs,), the number of rows that have both.
-    correlations : (pairs, H); NaN with under three rows, or if a component is constant.
+    correlations : (pairs, components); NaN with under three rows, or if a component is constant.
     """
 
     pairs: Indices
@@ -154,7 +151,7 @@ def correlate_block_scores(
     """
     n_blocks, n_rows, ncomp = scores.shape
     sqrt_weights = weight_rows(np.ones((n_rows, 1)), row_weights)
-    orthogonal = safe_divide(orthonormalise(scores * sqrt_weights), sqrt_weights)
+    orthogonal = safe_divide(orthonormalize(scores * sqrt_weights), sqrt_weights)
     pairs = np.triu_indices(n_blocks, 1)
     counts = np.full(len(pairs[0]), n_rows, dtype=np.intp)
     if observed is not None:
@@ -162,12 +159,12 @@ def correlate_block_scores(
         indicators = observed.astype(float)
         counts = (indicators.T @ indicators)[pairs].astype(np.intp)
 
-    sample_weight = normalise_weights(row_weights, n_rows)
+    sample_weight = normalize_weights(row_weights, n_rows)
     correlations = np.empty((len(counts), ncomp))
     for h in range(ncomp):
         y = orthogonal[:, :, h].T
         correlations[:, h] = weighted_correlations(y, y, sample_weight)[pairs]
-    correlations[counts < _MIN_ROWS] = np.nan
+    correlations[counts < MIN_CORRELATION_ROWS] = np.nan
     return ObservedAgreement(np.transpose(pairs), counts, correlations)
 
 
@@ -189,7 +186,7 @@ def _compute_pairwise(
     for a, b in combinations(range(len(matrices)), 2):
         in_both = observed[:, a] & observed[:, b]
         coefficient = np.nan
-        if in_both.sum() >= _MIN_ROWS:
+        if in_both.sum() >= MIN_CORRELATION_ROWS:
             centred = [x[in_both] - x[in_both].mean(axis=0) for x in (matrices[a], matrices[b])]
             coefficient = rv(centred, np.flatnonzero(in_both))[0, 1]
         table[a, b] = table[b, a] = coefficient

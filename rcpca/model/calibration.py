@@ -14,7 +14,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import assign_subject_strata, factorize_rows, normalise_weights, renumber_codes
+from rcpca.data.rows import assign_subject_strata, factorize_rows, normalize_weights, renumber_codes
 from rcpca.engine import DiscriminantScores, fit_relative_temperature
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
@@ -33,7 +33,8 @@ _MIN_ROWS = 10
 # No more distinct rows than this are scored.
 _MAX_ROWS = 20_000
 
-# Rows whose fingerprints differ by less than this are duplicates.
+# A row's fingerprint is one number computed from its predictor values. Rows whose fingerprints
+# differ by less than this are duplicates.
 _FINGERPRINT_TOL = 1e-9
 
 
@@ -41,7 +42,7 @@ def find_calibrated_blocks(fitted: FittedModel) -> list[int]:
     """Return a response that has a categorical column, and any block that is one such column."""
     blocks = []
     for b, (name, encoding) in enumerate(fitted.pipeline.schema.encodings.items()):
-        if not encoding.categories or fitted.predictors == [b]:
+        if not encoding.categories or fitted.predictor_blocks == [b]:
             continue
         if name == fitted.model.response or len(encoding.columns) == 1:
             blocks.append(b)
@@ -68,22 +69,23 @@ class _InnerFolds:
     ----------
     folds : each row's fold, or -1 if its weight is 0. Duplicate rows are in the same fold, so that
         two copies of a row act like one row of weight 2.
-    counts : each row's weight in the held-out loss. They sum to the effective sample size.
+    loss_weights : each row's weight in the held-out loss. They sum to the effective sample size.
     always_train : the rows whose predictor values also occur with another class. These are common
         values rather than duplicates, and new rows will have them too, so every refit keeps them.
     """
 
     folds: Indices
-    counts: Array
+    loss_weights: Array
     always_train: Mask
 
 
 def _split_rows(
-    rows: Indices, keys: Indices, sample_weight: Array, all_are_common: bool
+    rows: Indices, keys: Indices, sample_weight: Array, has_discrete_predictors: bool
 ) -> _InnerFolds:
     """Assign the `rows` with a positive weight to folds, stratified by class and group.
 
-    `keys` has three codes for each of those rows: of its predictor values, class and group.
+    `keys` has three codes for each of those rows: of its predictor values, class and group. With
+    `has_discrete_predictors`, every row stays in the training rows of every refit.
     """
     n_rows = len(sample_weight)
     distinct, distinct_codes = np.unique(keys, axis=0, return_inverse=True)
@@ -99,23 +101,23 @@ def _split_rows(
 
     n_classes_by_value = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
     always_train = np.zeros(n_rows, bool)
-    always_train[rows] = (n_classes_by_value[keys[:, 0]] > 1) | all_are_common
+    always_train[rows] = (n_classes_by_value[keys[:, 0]] > 1) | has_discrete_predictors
 
-    # The counts sum to Kish's effective sample size, in which duplicates are one row. A common
-    # value stands for very many rows, so it adds nothing to the sum of squared weights.
+    # The loss weights sum to Kish's effective sample size, in which duplicates are one row. A value
+    # in `always_train` stands for very many rows, so it adds nothing to the sum of squared weights.
     is_scored = np.argsort(shuffled) < _MAX_ROWS
     weights = sample_weight[rows] * is_scored[distinct_codes]
     weights /= weights.sum()
     distinct_weights = np.bincount(distinct_codes, weights * ~always_train[rows])
-    counts = np.zeros(n_rows)
-    counts[rows] = weights / max(float(np.sum(distinct_weights**2)), 1 / _MAX_ROWS)
-    return _InnerFolds(folds, counts, always_train)
+    loss_weights = np.zeros(n_rows)
+    loss_weights[rows] = weights / max(float(np.sum(distinct_weights**2)), 1 / _MAX_ROWS)
+    return _InnerFolds(folds, loss_weights, always_train)
 
 
 def _split_subjects(
     subjects: Indices, fingerprints: Array, strata: Sequence[Indices], sample_weight: Array
 ) -> _InnerFolds:
-    """Assign whole subjects to folds. The counts sum to the effective number of subjects."""
+    """Assign whole subjects to folds. Loss weights sum to the effective number of subjects."""
     n_rows = len(sample_weight)
     rows = np.flatnonzero(sample_weight)
     subjects = renumber_codes(subjects[rows])
@@ -130,8 +132,8 @@ def _split_subjects(
     subject_folds = np.argsort(shuffled[np.lexsort(subject_strata)]) % _N_FOLDS
     folds = np.full(n_rows, -1)
     folds[rows] = subject_folds[subjects]
-    counts = sample_weight / (subject_weights @ subject_weights)
-    return _InnerFolds(folds, counts, np.zeros(n_rows, bool))
+    loss_weights = sample_weight / (subject_weights @ subject_weights)
+    return _InnerFolds(folds, loss_weights, np.zeros(n_rows, bool))
 
 
 def _make_contiguous(split: _InnerFolds, fingerprints: Array) -> _InnerFolds:
@@ -171,7 +173,7 @@ class Calibration:
         calibrated. A refit that fails raises a RefitError or a DataError.
         """
         fitted = self.predictor.fitted
-        predictors = fitted.select_predictors(self.block)
+        predictors = fitted.select_predictor_blocks(self.block)
         names = [fitted.model.blocks[b] for b in predictors]
         absent = self.training.find_absent_blocks(names)
         if new_rows is not None and new_rows.find_absent_blocks(names) is None and absent is None:
@@ -187,19 +189,19 @@ class Calibration:
         split = self._split(classes)
         rows, likelihoods_by_fold = self._cross_validate(split, subsets)
 
-        min_rows = min(_MIN_ROWS, split.counts.sum() / 2)
+        min_rows = min(_MIN_ROWS, split.loss_weights.sum() / 2)
         temperatures = []
         for k, subset in enumerate(subsets):
-            counts = split.counts[rows]
+            loss_weights = split.loss_weights[rows]
             if absent is not None:
                 lacks_a_block = absent[rows][:, np.isin(predictors, subset)].any(axis=1)
-                counts[lacks_a_block] = 0
-            if counts.sum() < min_rows:
+                loss_weights[lacks_a_block] = 0
+            if loss_weights.sum() < min_rows:
                 continue
             values = []
             for column, column_classes in enumerate(classes[rows].T):
                 likelihoods = [fold[k][column] for fold in likelihoods_by_fold]
-                values.append(fit_relative_temperature(likelihoods, column_classes, counts))
+                values.append(fit_relative_temperature(likelihoods, column_classes, loss_weights))
             temperatures.append(Temperature(self.block, subset, np.array(values)))
         return temperatures
 
@@ -211,7 +213,7 @@ class Calibration:
         held_out = []
         likelihoods = []
         for fold in range(_N_FOLDS):
-            test = np.flatnonzero((split.folds == fold) & (split.counts > 0))
+            test = np.flatnonzero((split.folds == fold) & (split.loss_weights > 0))
             if not len(test):
                 continue
             in_other_fold = (split.folds >= 0) & (split.folds != fold)
@@ -219,18 +221,20 @@ class Calibration:
             if not len(train):
                 raise DataError("all the rows are alike or of one subject, so none is left")
             sample = self.sampler.take(self.rows[train])
-            refit = sample.fit_model(fitted.model, self.block_sizes, allow_fewer=True)
+            refit = sample.fit_model(fitted.model, self.block_sizes, allow_low_rank=True)
             predictor = sample.build_predictor(fitted.model, refit, self.block)
             raw = self.sampler.take_held_out_rows(self.rows[test], sample)
-            preprocessed = sample.preprocess(raw, fitted.select_predictors(self.block))
+            preprocessed = sample.preprocess(raw, fitted.select_predictor_blocks(self.block))
             held_out.append(test)
-            likelihoods.append(predictor.compute_likelihoods(self.block, preprocessed, subsets))
+            likelihoods.append(
+                predictor.compute_discriminant_scores(self.block, preprocessed, subsets)
+            )
         return np.concatenate(held_out), likelihoods
 
     def _split(self, classes: Indices) -> _InnerFolds:
         """Assign the training rows to folds. `classes` is rows x categorical columns."""
         context = self.training.context
-        sample_weight = normalise_weights(context.weights, len(classes))
+        sample_weight = normalize_weights(context.weights, len(classes))
         fingerprints = self._compute_fingerprints()
         class_codes = factorize_rows(classes)
         group_codes = context.get_group_codes(len(classes))
@@ -243,7 +247,7 @@ class Calibration:
         value_codes = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _FINGERPRINT_TOL)
         keys = np.column_stack([value_codes, class_codes[rows], group_codes[rows]])
         is_discrete = self._has_discrete_predictors(n_distinct=int(value_codes[-1]))
-        split = _split_rows(rows, keys, sample_weight, all_are_common=is_discrete)
+        split = _split_rows(rows, keys, sample_weight, has_discrete_predictors=is_discrete)
         if self.predictor.fitted.model.options.series:
             return _make_contiguous(split, fingerprints)
         return split
@@ -251,7 +255,7 @@ class Calibration:
     def _has_discrete_predictors(self, n_distinct: int) -> bool:
         """Return True if the predictors take only a few values, each of which every refit needs."""
         fitted = self.predictor.fitted
-        schema = fitted.pipeline.schema.select_blocks(fitted.select_predictors(self.block))
+        schema = fitted.pipeline.schema.select_blocks(fitted.select_predictor_blocks(self.block))
         first, *others = schema.encodings.values()
         if not others and first.is_categorical and len(first.columns) == 1:
             return True
@@ -267,7 +271,7 @@ class Calibration:
         """
         fitted = self.predictor.fitted
         x = self.training.store
-        predictors = fitted.select_predictors(self.block)
+        predictors = fitted.select_predictor_blocks(self.block)
         block_slices = [fitted.pipeline.column_slices[b] for b in predictors]
         non_empty = [columns for columns in block_slices if columns.stop > columns.start]
         squared_norms = x.compute(
@@ -276,5 +280,5 @@ class Calibration:
         # The features separate rows that are equally far from the centre, as in a factorial design.
         features = self.predictor.fit_regression(predictors).transform(x, block_slices)
         terms = np.column_stack([*squared_norms, np.sum(features**2, axis=1)])
-        sample_weight = normalise_weights(self.training.context.weights, len(terms))
+        sample_weight = normalize_weights(self.training.context.weights, len(terms))
         return np.asarray(safe_divide(terms, sample_weight @ terms).mean(axis=1))

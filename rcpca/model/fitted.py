@@ -24,27 +24,27 @@ from rcpca.engine import (
     get_partial_weights,
 )
 from rcpca.errors import DataError
-from rcpca.preprocess.pipeline import Pipeline, find_dense_reason
+from rcpca.preprocess.pipeline import Pipeline, find_step_dense_reason
 from rcpca.spec.model import Model
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A resolved model, its fitted preprocessing, and the linear map from the result to scores."""
+    """A resolved model, its fitted preprocessing, and the map from preprocessed rows to scores."""
 
     model: Model
     pipeline: Pipeline
     projection: Projection
 
     @property
-    def predictors(self) -> list[int]:
+    def predictor_blocks(self) -> list[int]:
         """The indices of all the blocks but a response, which is always block 0."""
         first = 0 if self.model.response is None else 1
         return list(range(first, len(self.model.blocks)))
 
     @property
-    def feature_maps(self) -> list[Array]:
-        """For each block, the linear map from its columns to the features used for prediction."""
+    def partial_weights(self) -> list[Array]:
+        """For each block, the weights that map its columns to its partial scores."""
         return get_partial_weights(
             self.projection, self.pipeline.column_slices, self.model.options.deflation
         )
@@ -59,12 +59,12 @@ class FittedModel:
         block_slices = self.pipeline.column_slices
         consensus = self.projection.weights.consensus
         return PartialScoreCovariances.from_rows(
-            x, block_slices, self.feature_maps, consensus, targets, divisor
+            x, block_slices, self.partial_weights, consensus, targets, divisor
         )
 
-    def select_predictors(self, target: int | None) -> list[int]:
+    def select_predictor_blocks(self, target: int | None) -> list[int]:
         """Return the blocks that can predict block `target`; for None, all the predictors."""
-        predictors = [b for b in self.predictors if b != target]
+        predictors = [b for b in self.predictor_blocks if b != target]
         if not predictors:
             raise DataError(
                 "the fit has no other block to predict "
@@ -73,15 +73,15 @@ class FittedModel:
             )
         return predictors
 
-    def find_blocks(self, new_data: object, target: int | None = None) -> NewData:
+    def match_new_data(self, new_data: object, target: int | None = None) -> NewData:
         """Look for the predictor blocks in a user's new data, except for the block to predict."""
-        names = [self.model.blocks[b] for b in self.select_predictors(target)]
+        names = [self.model.blocks[b] for b in self.select_predictor_blocks(target)]
         return NewData(
             new_data,
             self.model,
             self.pipeline.encoded_schema,
             names,
-            self.pipeline.required_columns,
+            self.pipeline.required_input_columns,
         )
 
     def preprocess(
@@ -89,12 +89,12 @@ class FittedModel:
     ) -> Blocks:
         """Encode and preprocess new rows of some of the blocks, as the training rows were.
 
-        A caller that needs one dense array passes its own name, for the message if that is
-        impossible. The result then also keeps the raw values.
+        A caller that needs one dense array passes its name as `dense_reason`, for the message if
+        that is impossible. The result then also keeps the raw values.
         """
         present = [b for b, name in enumerate(self.model.blocks) if name in tables.blocks]
         pipeline = self.pipeline.select_blocks(present)
-        reason = dense_reason or find_dense_reason(self.model)
+        reason = dense_reason or find_step_dense_reason(self.model)
         blocks = encode(tables, self.model, reason, pipeline.encoded_schema, allow_unseen)
         if dense_reason is not None:
             blocks = blocks.preserve_raw()

@@ -1,6 +1,7 @@
 """Statistics for interpreting a fit: partial scores, cos^2, partial axes, VIP, and group tables.
 
-The first three are the usual aids to interpretation of multiple factor analysis (MFA).
+The first three are the usual aids to interpretation of multiple factor analysis (MFA). In shapes,
+n is the number of rows, B that of the blocks, and H that of the components.
 """
 
 from collections.abc import Callable
@@ -9,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, norm, safe_divide, slices_to_mask, sum_of_squares
-from rcpca._statistics import weighted_correlations
+from rcpca._statistics import MIN_CORRELATION_ROWS, weighted_correlations
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import normalise_weights, weight_rows
-from rcpca.engine import Solution, Store, correlate_principal_axes, orthonormalise
+from rcpca.data.rows import centre_and_weight_rows, normalize_weights
+from rcpca.engine import Solution, Store, correlate_principal_axes, orthonormalize
 from rcpca.model.fitted import FittedModel
 
 # Within a group, a variable whose standard deviation is below this fraction of its overall one is
@@ -68,12 +69,12 @@ def compute_row_statistics(
     `y_compact` is its consensus. A component's axis is the direction of its covariances with the
     variables, orthogonal to the earlier axes. In a PCA, and so in an MFA, that is its weights.
     """
-    block_slices = [fitted.pipeline.column_slices[b] for b in fitted.predictors]
+    block_slices = [fitted.pipeline.column_slices[b] for b in fitted.predictor_blocks]
     weights = fitted.projection.weights.consensus
     ncomp = y_compact.shape[1]
     covariances = [x_compact.select_block(columns).rmatmat(y_compact) for columns in block_slices]
     axes = np.zeros_like(weights)
-    axes[slices_to_mask(block_slices, len(axes))] = orthonormalise(np.vstack(covariances)[None])[0]
+    axes[slices_to_mask(block_slices, len(axes))] = orthonormalize(np.vstack(covariances)[None])[0]
 
     # One pass over the data gives each block's products with the weights and with the axes.
     products = [
@@ -122,8 +123,8 @@ def compute_explained_variance_matrices(
     C follows from the consensus' `loadings`; only kernel blocks need the training rows.
     """
     pipeline = fitted.pipeline
-    stds = pipeline.column_scales[0]
-    if pipeline.kernel_column_stds:
+    stds = pipeline.column_scales.stds
+    if pipeline.has_kernels:
         x = get_training().get_weighted_store("rotate")
         y = x.matmat(fitted.projection.weights.consensus)
         covariances = x.rmatmat(safe_divide(y, np.sqrt(len(y) * sum_of_squares(y))))
@@ -139,7 +140,7 @@ def compute_explained_variance_matrices(
 def compute_vip(fitted: FittedModel, solution: Solution) -> Array:
     """Return Wold's variable importance in the projection, for each variable of the predictors."""
     pipeline = fitted.pipeline
-    is_predictor = pipeline.schema.get_variable_mask(fitted.predictors)
+    is_predictor = pipeline.schema.get_variable_mask(fitted.predictor_blocks)
     squared_weights = pipeline.insert_constants(solution.weights.consensus)[is_predictor] ** 2
     response_explained = solution.explained_variance[0]
     importance = safe_divide(squared_weights, squared_weights.sum(axis=0)) @ response_explained
@@ -160,7 +161,7 @@ def compute_group_tables(
     variables = training.dense_values
     stds = pipeline.varying_stds
     is_predictor = slices_to_mask(
-        [pipeline.column_slices[b] for b in fitted.predictors], x.shape[1]
+        [pipeline.column_slices[b] for b in fitted.predictor_blocks], x.shape[1]
     )
     group_ends = np.bincount(group_codes).cumsum()
 
@@ -176,15 +177,11 @@ def compute_group_tables(
         y = consensus[rows]
         loadings.append(_compute_group_loadings(variables[rows], y, missing, weights, stds))
 
-        columns = _centre_and_weight(x[rows][:, is_measured], weights)
-        orthonormal_scores = orthonormalise(_centre_and_weight(y, weights)[None])[0]
+        columns = centre_and_weight_rows(x[rows][:, is_measured], weights)
+        orthonormal_scores = orthonormalize(centre_and_weight_rows(y, weights)[None])[0]
         explained_squares = sum_of_squares(columns.T @ orthonormal_scores)
         explained.append(safe_divide(explained_squares, float(sum_of_squares(columns).sum())))
     return GroupTables(np.array(loadings), np.array(explained))
-
-
-def _centre_and_weight(x: Array, weights: Array | None) -> Array:
-    return weight_rows(x - np.average(x, axis=0, weights=weights), weights)
 
 
 def _compute_group_loadings(
@@ -194,7 +191,7 @@ def _compute_group_loadings(
 
     A variable that is constant in the group gets 0, and one with under three values NaN.
     """
-    sample_weight = normalise_weights(weights, len(x))
+    sample_weight = normalize_weights(weights, len(x))
     observed = np.ones((len(x), 1), dtype=bool) if missing is None else ~missing
     cell_weights = sample_weight[:, None] * observed
     cell_weights = safe_divide(cell_weights, cell_weights.sum(axis=0))
@@ -205,5 +202,5 @@ def _compute_group_loadings(
 
     loadings = np.nan_to_num(weighted_correlations(x, y, sample_weight))
     loadings[is_constant] = 0
-    has_too_few = observed.sum(axis=0) < min(3, len(x))
+    has_too_few = observed.sum(axis=0) < min(MIN_CORRELATION_ROWS, len(x))
     return np.where(has_too_few[:, None], np.nan, loadings)

@@ -1,8 +1,9 @@
 """Prediction of one block from the others, in the original units and category levels.
 
-Each predictor block is mapped linearly to a few features: its part of the components. Numbers are
-predicted by least squares on those features, and classes by linear discriminant analysis. Both
-need only covariances of the training rows, so a fit that was saved without its data can predict.
+Each predictor block has *partial scores*: its own part of the components. Those of the blocks that
+a row has are combined and whitened into a few *features*. Numbers are predicted by least squares on
+the features, and classes by linear discriminant analysis. Both need only covariances of the
+training rows, so a fit that was saved without its data can predict.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +19,7 @@ from rcpca._linalg import Array, Indices, make_slices, safe_divide, slices_to_ma
 from rcpca._text import quote_label
 from rcpca.data.backends.source import check_lazy_scores
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import RowContext, normalise_weights
+from rcpca.data.rows import RowContext, normalize_weights
 from rcpca.data.schema import Encoding
 from rcpca.engine import (
     DiscriminantScores,
@@ -120,7 +121,7 @@ class Target:
             return pd.MultiIndex.from_tuples(pairs, names=["column", "level"])
         return pd.Index([level for _, level in pairs], name=pairs[0][0], tupleize_cols=False)
 
-    def compute_likelihoods(
+    def compute_discriminant_scores(
         self,
         features: Array,
         covariances: Array,
@@ -136,7 +137,7 @@ class Target:
         offsets = self._compute_offsets(context, len(features)) if offset_covariances else None
         likelihoods = []
         for j in self.encoding.categories:
-            indicators = self.encoding.column_slices[j]
+            indicators = self.encoding.variable_slices[j]
             all_features = features
             all_covariances = covariances[indicators]
             if offsets is not None:
@@ -154,11 +155,11 @@ class Target:
         """Return the covariances of the offsets of each categorical column in the training rows."""
         if not (training.context.has_adjustment and self.encoding.categories):
             return {}
-        sqrt_weights = np.sqrt(normalise_weights(training.context.weights, len(training)))
+        sqrt_weights = np.sqrt(normalize_weights(training.context.weights, len(training)))
         offsets = self._compute_offsets(training.context, len(training)) * sqrt_weights[:, None]
         covariances = {}
         for j in self.encoding.categories:
-            column_offsets = offsets[:, self.encoding.column_slices[j]]
+            column_offsets = offsets[:, self.encoding.variable_slices[j]]
             covariances[j] = column_offsets.T @ column_offsets
         return covariances
 
@@ -185,7 +186,7 @@ class Predictor:
 
     Attributes
     ----------
-    covariances : those of the features with each other and with the variables, in training.
+    covariances : those of the partial scores with each other and with the variables, in training.
     offset_covariances : for each block. They are None in a fit with groups or covariates that
         release 0.2.0 stored, which goes on predicting as it did.
     """
@@ -210,7 +211,7 @@ class Predictor:
         target = self.get_target(block)
         block_slices = pipeline.locate_blocks(preprocessed)
         offset_covariances = self._get_offset_covariances(block)
-        predictors = self.fitted.select_predictors(block)
+        predictors = self.fitted.select_predictor_blocks(block)
         predictions = np.empty((len(preprocessed), target.encoding.n_variables))
         for subset, rows, x in self._group_by_available_blocks(preprocessed, predictors):
             regression = self.fit_regression(subset)
@@ -237,30 +238,30 @@ class Predictor:
             target, no_features, no_covariances, preprocessed.context, offset_covariances, None
         )
 
-    def compute_likelihoods(
+    def compute_discriminant_scores(
         self, block: int, preprocessed: Blocks, subsets: Sequence[BlockSubset]
     ) -> list[list[DiscriminantScores]]:
         """Return a block's class log-likelihoods, by subset of predictors and then by column."""
         pipeline = self.fitted.pipeline
         x = preprocessed.store
-        feature_maps = self.fitted.feature_maps
+        partial_weights = self.fitted.partial_weights
         products = {}
         for b, columns in pipeline.locate_blocks(preprocessed).items():
             if columns.stop > columns.start:
-                products[b] = x.select_block(columns).matmat(feature_maps[b])
-        block_features = dict(zip(products, x.compute(list(products.values())), strict=True))
-        zeros = np.zeros((len(preprocessed), feature_maps[0].shape[1]))
+                products[b] = x.select_block(columns).matmat(partial_weights[b])
+        partial_scores = dict(zip(products, x.compute(list(products.values())), strict=True))
+        zeros = np.zeros((len(preprocessed), partial_weights[0].shape[1]))
 
         target = self.get_target(block)
         likelihoods = []
         for subset in subsets:
             regression = self.fit_regression(subset)
             features = (
-                np.hstack([block_features.get(b, zeros) for b in subset]) @ regression.score_weights
+                np.hstack([partial_scores.get(b, zeros) for b in subset]) @ regression.score_weights
             )
             covariances = regression.covariances[pipeline.varying_slices[block]]
             likelihoods.append(
-                target.compute_likelihoods(
+                target.compute_discriminant_scores(
                     features, covariances, preprocessed.context, self._get_offset_covariances(block)
                 )
             )
@@ -277,7 +278,7 @@ class Predictor:
             subset_slices = make_slices(
                 block_slices[b].stop - block_slices[b].start for b in subset
             )
-            scores = self.build_projection(subset).transform(
+            scores = self.make_projection(subset).transform(
                 InMemoryStore(x.to_dense()[:, columns]), subset_slices
             )
             consensus[rows] = check_lazy_scores(scores.consensus, x, preprocessed.labels[rows])
@@ -295,10 +296,10 @@ class Predictor:
         ).to_dense()
         return pipeline.inverse_transform(preprocessed, training.context)
 
-    def build_projection(self, subset: Sequence[int]) -> Projection:
+    def make_projection(self, subset: Sequence[int]) -> Projection:
         """Return the map from some blocks to their scores and to the predicted consensus."""
         block_slices = self.fitted.pipeline.column_slices
-        if subset == self.fitted.predictors:
+        if subset == self.fitted.predictor_blocks:
             return self.fitted.projection.select_blocks(subset, block_slices)
         return self.fit_regression(subset).make_projection(
             self.fitted.projection, subset, block_slices
@@ -307,7 +308,7 @@ class Predictor:
     def fit_regression(self, subset: Sequence[int]) -> ScoreRegression:
         """Return the least-squares regression on the features of some blocks."""
         deflation = self.fitted.model.options.deflation
-        return ScoreRegression.fit(subset, self.fitted.feature_maps, self.covariances, deflation)
+        return ScoreRegression.fit(subset, self.fitted.partial_weights, self.covariances, deflation)
 
     @cached_property
     def coefficients(self) -> tuple[Array, Array]:
@@ -316,7 +317,7 @@ class Predictor:
         The slopes have a row for each predictor variable and then each covariate, and a column
         for each variable of the response.
         """
-        predictors = self.fitted.predictors
+        predictors = self.fitted.predictor_blocks
         pipeline = self.fitted.pipeline.select_blocks(predictors)
         feature_map = np.vstack(self.fit_regression(predictors).block_weights)
         slopes = pipeline.insert_constants(feature_map @ self._response_slopes.T)
@@ -351,7 +352,7 @@ class Predictor:
     @cached_property
     def _response_slopes(self) -> Array:
         """The slopes of the response's variables, in original units, on all the features."""
-        covariances = self.fit_regression(self.fitted.predictors).covariances
+        covariances = self.fit_regression(self.fitted.predictor_blocks).covariances
         return self.get_target(0).unscale(covariances[self.fitted.pipeline.varying_slices[0]])
 
     def _group_by_available_blocks(
@@ -388,13 +389,15 @@ class Predictor:
         if not encoding.categories:
             return predictions
         equal_priors = self.fitted.model.options.priors == "equal"
-        likelihoods = target.compute_likelihoods(features, covariances, context, offset_covariances)
+        likelihoods = target.compute_discriminant_scores(
+            features, covariances, context, offset_covariances
+        )
         for k, j in enumerate(encoding.categories):
             if not likelihoods[k].priors.any():  # the column was always missing
                 continue
             temperature = None if temperatures is None else temperatures[k]
             probabilities = likelihoods[k].predict_proba(temperature, equal_priors)
-            predictions[:, encoding.column_slices[j]] = probabilities
+            predictions[:, encoding.variable_slices[j]] = probabilities
         return predictions
 
     def _get_offset_covariances(self, block: int) -> OffsetCovariances:

@@ -15,13 +15,13 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.rows import Rows, weight_rows
 from rcpca.data.schema import Schema
 from rcpca.engine import (
+    EngineSettings,
     InMemoryStore,
     PartialScoreCovariances,
     PerBlock,
     Projection,
     ReducedBlocks,
     RefitError,
-    Settings,
     Solution,
     Store,
 )
@@ -71,7 +71,7 @@ class _stored_property(Generic[T]):
 class FitRecord:
     """One fit: the model, the engine's solution, the training rows, and statistics on demand.
 
-    Methods that take a `caller` use that name of a public function in their error messages.
+    A `caller` is what an error message names as needing the data: "bootstrap", "the summary".
 
     Attributes
     ----------
@@ -85,12 +85,12 @@ class FitRecord:
 
     requested_model: Model
     fitted: FittedModel
-    settings: Settings
+    settings: EngineSettings
     solution: Solution
     rows: Rows
     training: Blocks | None
     cache: dict[str, Any]
-    reduced: ReducedBlocks | None = None
+    reduced_blocks: ReducedBlocks | None = None
     covariance_factor: Array | None = None
 
     @property
@@ -136,11 +136,11 @@ class FitRecord:
         )
 
     def precompute(self, source: StreamingSource) -> None:
-        """Cache now what must not depend on later changes to data that was not copied."""
-        if source.is_eager:
+        """Cache the scores and what prediction needs, since streamed data may change later."""
+        if source.is_local:
             _ = self.scores
         if self.model.response is not None:
-            _ = self.covariances
+            _ = self.prediction_covariances
             if source.can_change:
                 _ = self.confusion_matrices
 
@@ -154,9 +154,9 @@ class FitRecord:
     def select_projection(self, new_rows: Blocks) -> Projection:
         """Return the map from the blocks that new rows have to their scores and the consensus."""
         blocks = list(self.pipeline.locate_blocks(new_rows))
-        if set(blocks) >= set(self.fitted.predictors):  # then no covariances are needed
+        if set(blocks) >= set(self.fitted.predictor_blocks):  # then no covariances are needed
             return self.fitted.projection.select_blocks(blocks, self.pipeline.column_slices)
-        return self.predictor.build_projection(blocks)
+        return self.predictor.make_projection(blocks)
 
     def compute_scores(self, new_rows: Blocks, partial: bool) -> PerBlock:
         """Return the scores of preprocessed new rows, in memory.
@@ -170,7 +170,7 @@ class FitRecord:
     # Prediction.
 
     @_stored_property
-    def covariances(self) -> PartialScoreCovariances:
+    def prediction_covariances(self) -> PartialScoreCovariances:
         """The covariances in the training rows from which any block is predicted."""
         training = self.require_training("predicting")
         targets = self.pipeline.compute_targets(training)
@@ -188,13 +188,13 @@ class FitRecord:
         if not (self.schema.group_labels or self.schema.covariate_encodings):
             return [{} for _ in blocks]
         training = self.require_training("predicting")
-        targets = [Target(self.pipeline.get_target_pipeline(b, True)) for b in blocks]
+        targets = [Target(self.pipeline.get_target_pipeline(b, scale_groups=True)) for b in blocks]
         return [target.compute_offset_covariances(training) for target in targets]
 
     @cached_property
     def predictor(self) -> Predictor:
         """The predictor of any block from the others, before calibration."""
-        return Predictor(self.fitted, self.covariances, self.offset_covariances)
+        return Predictor(self.fitted, self.prediction_covariances, self.offset_covariances)
 
     @_stored_property
     def temperatures(self) -> list[Temperature]:
@@ -214,7 +214,7 @@ class FitRecord:
 
     def _calibrate(self, block: int) -> list[Temperature]:
         training = self.require_training("predicting")
-        training.get_verified_store("predicting")
+        training.check_unchanged("predicting")
         sampler = Sampler(
             self.pipeline.recover_raw(training),
             self.model,
@@ -289,12 +289,12 @@ class FitRecord:
         """Each block's own principal components, correlated with the consensus."""
         x_compact, y_compact = self._get_compact_data_and_consensus("partial_axes")
         divisor = len(y_compact) if self.covariance_factor is None else 1
-        sums_of_squares = self.pipeline.column_scales[0] ** 2 * divisor
+        sums_of_squares = self.pipeline.column_scales.stds**2 * divisor
         return compute_partial_axes(self.fitted, x_compact, y_compact, sums_of_squares)
 
     @_stored_property
     def explained_variance_matrices(self) -> Array:
-        """(B, H, H): the quadratic forms that give the variance a rotated component explains."""
+        """For each block, the quadratic form giving the variance a rotated component explains."""
         return compute_explained_variance_matrices(
             self.fitted, self.solution.loadings.consensus, lambda: self.require_training("rotate")
         )
@@ -344,9 +344,11 @@ class FitRecord:
 
     @cached_property
     def _agreement(self) -> BlockAgreement:
-        if self.reduced is None:  # a loaded fit normally has these statistics in its cache
+        if self.reduced_blocks is None:  # a loaded fit normally has these statistics in its cache
             raise DataError("this statistic was not stored with the fit. Fit again.")
-        return BlockAgreement(self.reduced, self.fitted, self.require_training("this statistic"))
+        return BlockAgreement(
+            self.reduced_blocks, self.fitted, self.require_training("this statistic")
+        )
 
     # Weights, labels and optimality.
 
@@ -356,7 +358,7 @@ class FitRecord:
         return self.pipeline.insert_constants(np.concatenate(self.solution.weights.blocks))
 
     @cached_property
-    def sparse_terms(self) -> list[int]:
+    def declared_sparse_blocks(self) -> list[int]:
         """The blocks written as S(...), even if their bound lets them use every variable."""
         return [b for b, term in enumerate(get_terms(self.model)) if term.sparse]
 
@@ -374,7 +376,7 @@ class FitRecord:
     def certified(self) -> list[bool]:
         """Whether each component is certified to be the global maximum."""
         pairs = zip(self.solution.reports, self.solution.converged, strict=True)
-        return [bool(search.certified and converged) for search, converged in pairs]
+        return [bool(report.certified and converged) for report, converged in pairs]
 
     @property
     def optimum_labels(self) -> list[str]:
@@ -384,7 +386,7 @@ class FitRecord:
     @cached_property
     def upper_bounds(self) -> Array:
         """The certified upper bound on each component's criterion; inf where there is none."""
-        gaps = np.array([search.optimality_gap for search in self.solution.reports])
+        gaps = np.array([report.optimality_gap for report in self.solution.reports])
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(np.isinf(gaps), np.inf, self.solution.criterion * (1 + gaps))
 

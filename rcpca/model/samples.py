@@ -11,8 +11,8 @@ import numpy as np
 
 from rcpca._linalg import Array, Indices
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import weight_rows
-from rcpca.engine import Design, EngineData, PerBlock, Refit, RefitError, Refitter, Settings
+from rcpca.data.rows import centre_and_weight_rows
+from rcpca.engine import Design, EngineData, EngineSettings, PerBlock, Refit, RefitError, Refitter
 from rcpca.model.fitted import FittedModel, compute_variable_loadings
 from rcpca.model.prediction import OffsetCovariances, Predictor, Target
 from rcpca.model.settings import build_design, estimate_settings
@@ -49,18 +49,19 @@ class Sample:
         """The indices of the blocks that are not constant in this sample."""
         return [b for b, n_columns in enumerate(self.pipeline.column_block_sizes) if n_columns]
 
-    def fit(self, settings: Settings) -> Refit:
+    def fit(self, settings: EngineSettings) -> Refit:
         """Fit the non-constant blocks with the settings of the original fit, its taus included."""
         self.check_connected(settings.design)
-        if len(self.varying_blocks) < len(settings.kinds):
+        if len(self.varying_blocks) < len(settings.constraints):
             settings = settings.select_blocks(self.varying_blocks)
         return Refitter(self.engine_input, fixed_settings=settings).fit(settings)
 
-    def fit_model(self, model: Model, block_sizes: Sequence[int], allow_fewer: bool) -> Refit:
+    def fit_model(self, model: Model, block_sizes: Sequence[int], allow_low_rank: bool) -> Refit:
         """Fit a model as `rcpca.fit` would, estimating any automatic tau from this sample.
 
-        `block_sizes` count the non-constant variables in all the data. With `allow_fewer`, a sample
-        of too low a rank gets fewer components instead of raising a RefitError.
+        `block_sizes` count the non-constant variables in all the data. The fit always stops when
+        no further component covaries with the response. With `allow_low_rank`, a sample of too low
+        a rank also gets fewer components, instead of raising a RefitError.
         """
         self.check_connected(build_design(model))
         settings = estimate_settings(
@@ -71,7 +72,7 @@ class Sample:
             try:
                 return refitter.fit(settings, allow_fewer=True)
             except RefitError as error:
-                if not (allow_fewer and 0 < error.max_ncomp < settings.ncomp):
+                if not (allow_low_rank and 0 < error.max_ncomp < settings.ncomp):
                     raise
                 settings = replace(settings, ncomp=error.max_ncomp)
 
@@ -87,14 +88,14 @@ class Sample:
 
         offset_covariances: list[OffsetCovariances] = [{}] * n_blocks
         if self.preprocessed.context.has_adjustment:
-            target = Target(self.pipeline.get_target_pipeline(block, True))
+            target = Target(self.pipeline.get_target_pipeline(block, scale_groups=True))
             offset_covariances[block] = target.compute_offset_covariances(self.preprocessed)
 
         targets = self.targets
         if targets is None and self.preprocessed.source is None:  # streamed data must not be copied
             targets = self.engine_input.x.to_dense()
         if targets is not None:
-            # Later blocks are not predicted. For a response, which is first, that saves most.
+            # Skip the variables after `block`. For a response, block 0, that is all the others.
             targets = targets[:, : self.pipeline.varying_slices[block].stop]
         covariances = fitted.compute_covariances(self.engine_input.x, targets)
         return Predictor(fitted, covariances, offset_covariances)
@@ -110,13 +111,11 @@ class Sample:
 
     def take_centred_rows(self, values: Array) -> Array:
         """Return this sample's rows of a full-data matrix, centred and weighted like its data."""
-        selected = values[self.rows]
-        weights = self.preprocessed.context.weights
-        return weight_rows(selected - np.average(selected, axis=0, weights=weights), weights)
+        return centre_and_weight_rows(values[self.rows], self.preprocessed.context.weights)
 
     def compute_loadings(self, refit: Refit) -> PerBlock:
         """Return the loadings of the original variables in a refit, also for kernel blocks."""
-        if not self.pipeline.kernel_column_stds:
+        if not self.pipeline.has_kernels:
             return refit.loadings
         scores = refit.scores
         scores_by_block = dict(zip(self.varying_blocks, scores.blocks, strict=True))

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from rcpca._text import pluralize, quote_label
 from rcpca.engine import (
-    BlockKind,
+    BlockConstraint,
     Design,
+    EngineSettings,
     L0Bound,
     L1Bound,
     Link,
-    Settings,
-    SparseKind,
+    SparsityConstraint,
     Store,
     Tolerances,
     ledoit_wolf,
@@ -35,11 +35,11 @@ def build_design(model: Model) -> Design:
 
 def build_settings(
     model: Model, taus: Sequence[float], tau_super: float, block_sizes: Sequence[int]
-) -> Settings:
+) -> EngineSettings:
     """Return the engine's settings, given each block's tau and number of non-constant variables."""
     options = model.options
-    return Settings(
-        kinds=tuple(map(_build_constraint, get_terms(model), taus, block_sizes)),
+    return EngineSettings(
+        constraints=tuple(map(_build_constraint, get_terms(model), taus, block_sizes)),
         design=build_design(model),
         tau_super=tau_super,
         rule=make_rule(options.m, options.scheme, options.signed),
@@ -55,7 +55,7 @@ def build_settings(
 
 def estimate_settings(
     model: Model, block_sizes: Sequence[int], x: Store, block_slices: Sequence[slice]
-) -> Settings:
+) -> EngineSettings:
     """Return the engine's settings for the data x, from which any automatic tau is estimated.
 
     x may be a fold or a resample, in which a block can be constant and so have no columns. Such a
@@ -88,18 +88,18 @@ def _resolve_tau(block_name: str, tau: Tau, x: Store) -> float:
     return estimate
 
 
-def _build_constraint(term: Term, tau: float, n_variables: int) -> BlockKind:
+def _build_constraint(term: Term, tau: float, n_variables: int) -> BlockConstraint:
     """Return the constraint on a block's weights.
 
     A sparsity bound that excludes nothing gives plain Mode A, whose maximum can be certified.
     """
     if term.bound is None:
-        return BlockKind(tau)
+        return BlockConstraint(tau)
     bounds = parse_component_values(term.bound.value)
-    constraints: list[SparseKind]
+    constraints: list[SparsityConstraint]
     if term.bound.name == "keep":
         if min(bounds) >= n_variables:
-            return BlockKind(tau)
+            return BlockConstraint(tau)
         constraints = [L0Bound(tau, int(keep)) for keep in bounds]
     else:
         min_sparsity = 1 / math.sqrt(n_variables)
@@ -114,6 +114,6 @@ def _build_constraint(term: Term, tau: float, n_variables: int) -> BlockKind:
                 term.bound.span,
             )
         if min(bounds) == 1:
-            return BlockKind(tau)
+            return BlockConstraint(tau)
         constraints = [L1Bound(tau, max(sparsity / min_sparsity, 1.0)) for sparsity in bounds]
-    return replace(constraints[0], later_kinds=tuple(constraints[1:]))
+    return replace(constraints[0], later_constraints=tuple(constraints[1:]))

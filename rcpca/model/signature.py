@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask
-from rcpca._statistics import count_complete_pairs, standardize_columns, weighted_correlations
+from rcpca._statistics import (
+    MIN_CORRELATION_ROWS,
+    count_complete_pairs,
+    standardize_columns,
+    weighted_correlations,
+)
 from rcpca._text import shorten_labels
 from rcpca.model.record import FitRecord
 
 # The number of variables that a signature takes from a block that is not sparse.
 N_TOP_VARIABLES = 50
-
-# Two rows always lie on a line, so a correlation needs three.
-_MIN_ROWS = 3
 
 
 def get_selected_mask(record: FitRecord, components: Sequence[int] | slice = slice(None)) -> Mask:
@@ -33,7 +35,7 @@ def get_selected_mask(record: FitRecord, components: Sequence[int] | slice = sli
 
 def get_predictor_mask(record: FitRecord) -> Mask:
     """Return False for the variables of a response, and True for all others."""
-    first_predictor = record.pipeline.varying_slices[record.fitted.predictors[0]].start
+    first_predictor = record.pipeline.varying_slices[record.fitted.predictor_blocks[0]].start
     return np.asarray(np.arange(record.pipeline.n_varying) >= first_predictor)
 
 
@@ -42,7 +44,7 @@ def get_observed_response(record: FitRecord) -> pd.Series | None:
     response = record.model.response
     if response is None or response in record.schema.matrix_encodings or record.training is None:
         return None
-    record.training.get_verified_store("reading the response")
+    record.training.check_unchanged("reading the response")
     values = record.predictor.get_observed(0, record.training)
     # Inverting the scaling leaves rounding errors, which would make equal values differ.
     magnitude = np.abs(values[:, 0]).max() or 1
@@ -129,4 +131,4 @@ def correlate_variables(x: Array, y: Array, sample_weight: Array) -> tuple[Array
     """
     n_rows = count_complete_pairs(x, y)
     correlations = weighted_correlations(x, y, sample_weight)
-    return np.where(n_rows >= _MIN_ROWS, correlations, np.nan), n_rows
+    return np.where(n_rows >= MIN_CORRELATION_ROWS, correlations, np.nan), n_rows

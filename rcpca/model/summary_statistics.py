@@ -9,6 +9,9 @@ from rcpca._linalg import Array
 from rcpca.model.record import FitRecord
 from rcpca.spec.model import get_scalings
 
+# Unscaled variables whose variances differ by more than this factor get a note.
+MAX_VARIANCE_RATIO = 100
+
 
 def compute_training_rmse(record: FitRecord) -> Array:
     """Return each response variable's root mean square error on the training rows."""
@@ -61,7 +64,7 @@ def compute_unscaled_variance_ratio(record: FitRecord) -> float:
         if (
             depends_on_scale
             and not scale
-            and pipeline.has_weight[record.schema.block_slices[b]].any()
+            and pipeline.is_non_kernel[record.schema.block_slices[b]].any()
         ):
             block_stds = stds[pipeline.varying_slices[b]]
             std_sets.append(block_stds)

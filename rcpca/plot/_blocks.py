@@ -271,7 +271,7 @@ def _describe_block(record: FitRecord, b: int, h: int) -> str:
     if name == record.model.response:
         return "response"
     variables = pluralize(record.schema.block_sizes[name], "variable")
-    if b in record.sparse_terms:
+    if b in record.declared_sparse_blocks:
         n_selected = np.count_nonzero(record.solution.weights.blocks[b][:, h])
         return f"{n_selected:,} of {variables}"
     return variables

@@ -188,9 +188,9 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     record = get_record(result, "plot.convergence")
     has_scheme = record.model.options.scheme is not None
     if has_scheme:  # a residual of 0 has no place on a logarithmic axis
-        histories = [search.residuals.clip(1e-17) for search in record.solution.reports]
+        histories = [report.residuals.clip(1e-17) for report in record.solution.reports]
     else:
-        histories = [search.relative_history for search in record.solution.reports]
+        histories = [report.relative_history for report in record.solution.reports]
     labels = []
     for name, converged in zip(record.component_names, record.solution.converged, strict=True):
         labels.append(name if converged else f"{name} (not converged)")

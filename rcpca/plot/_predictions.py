@@ -87,7 +87,7 @@ def predictions(
     subset = "training rows" if new_data is None else "new rows"
 
     if j in encoding.categories:
-        if new_data is None and b not in record.fitted.predictors:
+        if new_data is None and b not in record.fitted.predictor_blocks:
             # The response's confusion matrices are stored with the fit, so they need no data.
             counts = record.confusion_matrices[list(encoding.categories).index(j)]
         else:
@@ -96,7 +96,7 @@ def predictions(
         return _plot_confusion_matrix(ax, counts, encoding.categories[j], names[j], subset)
 
     observed, predicted, row_labels = _predict_block(record, b, new_data)
-    position = encoding.column_slices[j].start
+    position = encoding.variable_slices[j].start
     points = np.column_stack([observed[:, position], predicted[:, position]])
     is_observed = ~np.isnan(points[:, 0])
     if not is_observed.any():
@@ -118,19 +118,19 @@ def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, 
     """
     if new_data is None:
         training = record.require_training("plotting the training rows' predictions")
-        training.get_verified_store("plotting")
+        training.check_unchanged("plotting")
         fitted_observed, fitted_predicted = record.get_observed_and_fitted(b, "plotting")
         return fitted_observed, fitted_predicted, record.rows.labels
-    tables = record.fitted.find_blocks(new_data, target=b)
-    prepared = record.fitted.preprocess(tables.select_available_predictors())
-    observed = record.fitted.read_observed(b, tables, prepared)
+    tables = record.fitted.match_new_data(new_data, target=b)
+    preprocessed = record.fitted.preprocess(tables.select_available_predictors())
+    observed = record.fitted.read_observed(b, tables, preprocessed)
     if observed is None:
         raise DataError(
             f"the new data lacks the observed values of {quote_label(record.model.blocks[b])}. Add "
             "them, or use result.predict for the predictions alone."
         )
-    warn_each(prepared.rows.warnings, DataWarning)
-    return observed, record.predict(b, prepared), prepared.labels
+    warn_each(preprocessed.rows.warnings, DataWarning)
+    return observed, record.predict(b, preprocessed), preprocessed.labels
 
 
 def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axes | None) -> Axes:
@@ -147,7 +147,7 @@ def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axe
     if j in encoding.categories:
         counts = encoding.compute_confusion_matrix(observed, predicted, j)
         return _plot_confusion_matrix(ax, counts, encoding.categories[j], name, subset)
-    position = encoding.column_slices[j].start
+    position = encoding.variable_slices[j].start
     points = np.column_stack([observed[:, position], predicted[:, position]])
     return _plot_scatter(ax, points, held_out.labels, name, subset, held_out.sample_weight)
 

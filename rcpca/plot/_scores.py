@@ -118,8 +118,8 @@ def scores(
     partial_scores = record.row_statistics.partial_scores[:, :, plotted] if partial else None
 
     points = values[:, plotted]
-    standardised = safe_divide(points, points.std(axis=0))
-    labelled = find_largest_abs(np.hypot.reduce(np.abs(standardised), axis=1), n_labels)
+    standardized = safe_divide(points, points.std(axis=0))
+    labelled = find_largest_abs(np.hypot.reduce(np.abs(standardized), axis=1), n_labels)
     detailed = list(range(n_rows)) if has_few_rows else labelled
     if is_1d:
         points = _append_row_numbers(points)
@@ -188,7 +188,7 @@ def block_scores(
     record = get_record(result, "plot.block_scores")
     h = parse_component(component, len(record.component_names))
     if blocks is None:
-        candidates = [record.model.blocks[b] for b in record.fitted.predictors]
+        candidates = [record.model.blocks[b] for b in record.fitted.predictor_blocks]
         candidates.append(record.model.response or SUPER)
         blocks = (candidates[0], candidates[1])
     if not isinstance(blocks, list | tuple) or len(blocks) != 2 or blocks[0] == blocks[1]:
@@ -429,7 +429,7 @@ def _draw_partial_points(
     from matplotlib.collections import LineCollection
 
     colours = _style.get_block_colours(record)
-    for points, b in zip(partial_scores, record.fitted.predictors, strict=True):
+    for points, b in zip(partial_scores, record.fitted.predictor_blocks, strict=True):
         segments = list(np.stack([consensus, points], axis=1))
         ax.add_collection(LineCollection(segments, colors=[colours[b]], linewidths=0.7, alpha=0.7))
         ax.scatter(points[:, 0], points[:, 1], color=colours[b], s=10, linewidths=0, zorder=2)

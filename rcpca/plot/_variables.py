@@ -226,7 +226,7 @@ def _style_arrows(
         entries = [entry for b, entry in enumerate(all_entries) if b in blocks]
         return [block_colours[b] for b in blocks], labels, entries
     # A block's colour could be mistaken for a group's, so the label names the block instead.
-    if len(record.fitted.predictors) > 1:
+    if len(record.fitted.predictor_blocks) > 1:
         names = _style.format_labels(record.model.blocks, 12)
         labels = [f"{label} ({names[b]})" for label, b in zip(labels, blocks, strict=True)]
     return [_style.DARK_GREY] * len(labels), labels, []

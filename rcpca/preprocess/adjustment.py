@@ -13,10 +13,10 @@ import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca._stored import INTEGER, ArrayEntry, Attribute, Entry
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.limits import MIN_ROWS
-from rcpca.data.rows import RowContext, compute_group_means, normalise_weights
+from rcpca.data.rows import RowContext, compute_group_means, normalize_weights
 from rcpca.data.schema import Schema
 from rcpca.engine import compute_compact_svd, iter_row_chunks
 from rcpca.errors import DataError
@@ -54,7 +54,7 @@ class GroupAverager:
         """Return the averager for the rows of x, which ignores the cells where x is NaN."""
         codes = context.get_group_codes(len(x))
         missing = np.isnan(x)
-        sample_weight = normalise_weights(context.weights, len(x))
+        sample_weight = normalize_weights(context.weights, len(x))
         return cls(codes, int(codes.max()) + 1, sample_weight, missing if missing.any() else None)
 
     def compute_means(self, x: Array) -> Array:
@@ -90,7 +90,8 @@ class GroupAverager:
         observed = (~self.missing).astype(float)
         observed_proportions = compute_group_means(observed, self.codes, is_counted, self.n_groups)
         group_sizes = np.bincount(self.codes, is_counted, self.n_groups)
-        return np.asarray(observed_proportions * group_sizes[:, None] < 1.5)
+        n_observed = observed_proportions * group_sizes[:, None]
+        return np.asarray(n_observed < 1.5)  # fewer than 2, allowing for rounding
 
     def _average_all_cells(self, x: Array) -> Array:
         return compute_group_means(x, self.codes, self.sample_weight, self.n_groups)
@@ -148,7 +149,7 @@ class Adjustment(Step):
     }
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         if model.options.groups:
             return "groups"
         return "adjust" if model.options.adjust else None
@@ -158,7 +159,7 @@ class Adjustment(Step):
         """Fit the regression. Imputed cells do not count towards a group's standard deviation."""
         step = cls.fit_variables(blocks.values, blocks, model)
         if blocks.missing is not None:
-            observed_fit = cls.fit_variables(blocks.restore_missing(), blocks, model)
+            observed_fit = cls.fit_variables(blocks.mask_imputed_values(), blocks, model)
             step = replace(
                 step,
                 residual_scales=observed_fit.residual_scales,
@@ -170,13 +171,13 @@ class Adjustment(Step):
         """Adjust the rows. The effect and scale of a new group are estimated from its own rows."""
         step = self.fit_new_groups(blocks.values, blocks.context)
         if step is not self and blocks.missing is not None:
-            observed_fit = self.fit_new_groups(blocks.restore_missing(), blocks.context)
+            observed_fit = self.fit_new_groups(blocks.mask_imputed_values(), blocks.context)
             step = replace(step, residual_scales=observed_fit.residual_scales)
         step.adjust(blocks.values, blocks.context)
         return replace(blocks, unadjusted_stds=self.stds)
 
     def inverse_transform(self, values: Array, context: RowContext) -> Array:
-        """Add the group and covariate effects back. A new group counts as an average group."""
+        """Undo the scaling within groups and add the effects back. A new group's effect is 0."""
         codes = context.get_group_codes(len(values))
         step = self._pad_groups(int(codes.max(initial=0)) + 1)
         residuals = safe_divide(values - self.means, step.residual_scales[codes])
@@ -202,7 +203,7 @@ class Adjustment(Step):
             noun = "subject" if model.options.groups == model.options.subject else "group"
             yield "Rows", f"{pluralize(len(schema.group_labels), noun)} by {names}"
         if schema.covariate_encodings:
-            yield "Rows", f"adjusted for {list_labels(as_name_tuple(model.options.adjust))}"
+            yield "Rows", f"adjusted for {join_labels(as_name_tuple(model.options.adjust))}"
 
     def get_notes(self, model: Model) -> Iterator[str]:
         if is_multilevel(model):
@@ -239,7 +240,7 @@ class Adjustment(Step):
         )
 
     @property
-    def dof_used(self) -> int:
+    def extra_dof_used(self) -> int:
         return self.design_rank - 1
 
     @classmethod
@@ -259,7 +260,7 @@ class Adjustment(Step):
         return cls._fit_regression(x, context, is_scaled, schema.is_indicator, has_group_units)
 
     @classmethod
-    def fit_columns(cls, x: Array, context: RowContext) -> Self:
+    def fit_unscaled(cls, x: Array, context: RowContext) -> Self:
         """Fit to arbitrary columns, without scaling within groups."""
         all_false = np.zeros(x.shape[1], dtype=bool)
         return cls._fit_regression(x, context, all_false, all_false, all_false)
@@ -276,7 +277,7 @@ class Adjustment(Step):
         """Fit to the cells of x that are not NaN, without modifying x.
 
         For the variables in `has_group_units`, each group is standardised before the slopes are
-        estimated.
+        estimated, because the groups may have measured a response in different units.
         """
         averager = GroupAverager.from_data(x, context)
         codes = averager.codes
@@ -333,7 +334,7 @@ class Adjustment(Step):
         """Return the step extended to the groups in x that were not in the training rows.
 
         A new group's effect and scale are estimated from its rows in x. If it has too few, it
-        counts as an average group.
+        counts as an average group, which has the effect 0 and is not rescaled.
         """
         codes = context.get_group_codes(len(x))
         step = self._pad_groups(int(codes.max(initial=0)) + 1)
@@ -362,7 +363,7 @@ class Adjustment(Step):
         )
 
     def adjust(self, x: Array, context: RowContext) -> None:
-        """Adjust x in place. The step must come from `fit_new_groups` on the same rows."""
+        """Adjust x in place. If x may have new groups, call `fit_new_groups` on it first."""
         codes = context.get_group_codes(len(x))
         for rows in iter_row_chunks(*x.shape):
             chunk = x[rows]
@@ -389,7 +390,7 @@ class Adjustment(Step):
             )
 
     def _pad_groups(self, n_groups: int) -> Self:
-        """Return the step with at least `n_groups` groups, by appending average groups."""
+        """Return the step with at least `n_groups` groups. Added ones have the effect 0."""
         n_added = n_groups - len(self.is_fitted_group)
         if n_added <= 0:
             return self
@@ -430,7 +431,7 @@ def _fit_slopes(y: Array, covariates: Array, averager: GroupAverager) -> tuple[A
 
     Return the (covariates, variables) slopes, and the rank of the covariates within groups.
     """
-    complete = replace(averager, missing=None)  # covariates are never missing
+    complete = replace(averager, missing=None)  # the averager for covariates, which are not missing
     means = complete.compute_means(covariates)
     centred = covariates - means
     stds = complete.compute_stds(centred)
@@ -439,9 +440,8 @@ def _fit_slopes(y: Array, covariates: Array, averager: GroupAverager) -> tuple[A
     if not varying.any():
         return slopes, 0
 
-    design = (centred - complete.compute_group_means(centred)[complete.codes])[:, varying] / stds[
-        varying
-    ]
+    within_groups = centred - complete.compute_group_means(centred)[complete.codes]
+    design = within_groups[:, varying] / stds[varying]
     magnitudes = 100 * np.hypot(means[varying] / stds[varying], 1)
     _, singular_values, right_vectors = compute_compact_svd(
         design * np.sqrt(complete.sample_weight)[:, None], magnitudes

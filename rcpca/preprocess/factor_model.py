@@ -24,14 +24,14 @@ from rcpca._stored import ArrayEntry, Attribute, Entry
 from rcpca._text import pluralize
 from rcpca.data.schema import Schema
 from rcpca.engine import compute_sweep_rotation, iter_row_chunks
-from rcpca.preprocess.imputation import Imputation, standardise_observed
+from rcpca.preprocess.imputation import Imputation, standardize_observed
 from rcpca.spec.model import Model
 
 _MAX_RANK = 30
 _MAX_ITER = 500
 
-# On the root mean square change of the fitted cells, in standard deviations: before each search
-# for more factors, and at the end.
+# The tolerances for the root mean square change of the fitted cells, in standard deviations: before
+# each search for more factors, and at the end.
 _COARSE_TOL = 3e-3
 _FINAL_TOL = 3e-4
 
@@ -77,7 +77,7 @@ class FactorModel(Imputation):
     }
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         return "na=model" if model.options.na == "model" else None
 
     @classmethod
@@ -95,7 +95,7 @@ class FactorModel(Imputation):
         n_response_columns: int = 0,
     ) -> Self:
         """Fit the factor model to x, which has NaN for missing cells. `rank` is an upper limit."""
-        means, stds, z, missing = standardise_observed(x, n_response_columns)
+        means, stds, z, missing = standardize_observed(x, n_response_columns)
         varying = stds > 0
         if varying.sum() < 2 or rank == 0:
             return cls.from_means(means, stds)
@@ -155,7 +155,7 @@ def _find_constant_sums(x: Array, schema: Schema, stds: Array) -> Iterator[tuple
     for encoding, block in zip(schema.encodings.values(), schema.block_slices, strict=True):
         candidates = []
         for j in encoding.categories:
-            indicators = encoding.column_slices[j]
+            indicators = encoding.variable_slices[j]
             candidates.append(slice(block.start + indicators.start, block.start + indicators.stop))
         candidates.append(block)
         for variables in candidates:
@@ -372,9 +372,9 @@ def _prune_factors(state: _VariationalState) -> _VariationalState:
 def _propose_factors(data: _FactorData, state: _VariationalState) -> Array:
     """Return initial scores for new factors: the residuals' principal components above the noise.
 
-    A model without factors gets one extra. If there are none, each block is searched separately,
-    since a narrow block's factor can be lost in a wide block's noise. That makes many tests, so
-    each has the level 1%.
+    A model without factors gets one extra. If no component exceeds the noise, each block is
+    searched separately, since a narrow block's factor can be lost in a wide block's noise. That
+    makes many tests, so each has the level 1%.
     """
     residuals = (data.values - state.intercepts - state.fitted) * data.observed
     residuals /= np.sqrt(state.noise_variances * data.n_observed)

@@ -4,7 +4,7 @@ The imputation works on the standardised variables of all the blocks together. I
 updates: fit a few principal components to the completed table, each shrunk by the noise variance,
 and predict each row's missing cells from its observed cells. The fixed point is that of Josse and
 Husson's regularized iterative PCA. The final imputation uses only the stored model, so a row gets
-the same values as a training row and as a new row.
+the same values whether it is a training row or a new row.
 
 Any group and covariate effects are first estimated from the observed cells and removed, and are
 then added back to the imputed cells.
@@ -16,7 +16,14 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import ROUNDING_TOL, Array, Mask, safe_divide, smaller_gram, sum_of_squares
+from rcpca._linalg import (
+    ROUNDING_TOL,
+    Array,
+    Mask,
+    safe_divide,
+    safe_root_mean_square,
+    smaller_gram,
+)
 from rcpca._stored import (
     BOOLEAN,
     FLOAT,
@@ -27,7 +34,7 @@ from rcpca._stored import (
     ObjectEntry,
     OptionalEntry,
 )
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data import limits
 from rcpca.data.blocks import Blocks
 from rcpca.data.covariates import check_group_sizes
@@ -41,19 +48,19 @@ from rcpca.data.schema import Schema
 from rcpca.errors import DataError
 from rcpca.preprocess.adjustment import Adjustment, GroupAverager
 from rcpca.preprocess.step import Step
-from rcpca.spec.model import Model, find_blocks_changing_missing
+from rcpca.spec.model import Model, find_deferred_missing_blocks
 from rcpca.spec.options import imputes_missing
 
 _MAX_RANK = 20
 _MAX_ITER = 500
 
-# On the root mean square change of the imputed cells, in standard deviations.
+# The tolerance for the root mean square change of the imputed cells, in standard deviations.
 _CONVERGENCE_TOL = 1e-5
 
 # The floor on the noise variance, as a proportion of the total variance.
 _MIN_RELATIVE_NOISE = 1e-12
 
-# The size of the temporary arrays for one chunk of rows.
+# The maximum number of elements in the temporary arrays for one chunk of rows.
 _MAX_CHUNK_CELLS = 4_000_000
 
 
@@ -83,7 +90,7 @@ class Imputation(Step):
     }
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         # The step is fitted even to complete data, since new rows may have missing values.
         return "na=impute" if model.options.na == "impute" else None
 
@@ -123,7 +130,7 @@ class Imputation(Step):
         `dof_used` counts the degrees of freedom of the mean and any adjustment. The first
         `n_response_columns` are ignored, so that the response cannot leak into imputed cells.
         """
-        means, stds, z, missing = standardise_observed(x, n_response_columns)
+        means, stds, z, missing = standardize_observed(x, n_response_columns)
         varying = stds > 0
         if varying.sum() < 2:
             return cls.from_means(means, stds)
@@ -228,7 +235,7 @@ class _BlockwiseImputation(Step):
     adjustment: Adjustment | None
 
     @classmethod
-    def get_trigger(cls, model: Model) -> None:
+    def find_requesting_option(cls, model: Model) -> None:
         return None
 
     @classmethod
@@ -248,9 +255,8 @@ class _BlockwiseImputation(Step):
             for b, block_slice in enumerate(blocks.schema.block_slices):
                 block = x[:, block_slice]
                 if np.isnan(block).any():
-                    Imputation.fit_array(block, blocks.schema.select_blocks([b]), dof_used).impute(
-                        block
-                    )
+                    block_schema = blocks.schema.select_blocks([b])
+                    Imputation.fit_array(block, block_schema, dof_used).impute(block)
 
         _impute_adjusted(blocks, self.adjustment, impute)
         return blocks
@@ -274,7 +280,7 @@ def _impute_adjusted(
     np.copyto(blocks.values, completed, where=np.isnan(blocks.values))
 
 
-class StandardisedData(NamedTuple):
+class StandardizedData(NamedTuple):
     """Variables that are standardised over their observed cells.
 
     `means` and `stds` cover all the variables, and `z` and `missing` only those whose standard
@@ -287,23 +293,21 @@ class StandardisedData(NamedTuple):
     missing: Mask
 
 
-def standardise_observed(x: Array, n_response_columns: int) -> StandardisedData:
+def standardize_observed(x: Array, n_response_columns: int) -> StandardizedData:
     """Standardise x over its observed cells. The leading response columns count as constant."""
     missing = np.isnan(x)
     n_observed = np.maximum(len(x) - missing.sum(axis=0), 1)
     means = np.nansum(x, axis=0) / n_observed
     centred = np.where(missing, 0, x - means)
-    remainders = (
-        centred.sum(axis=0) / n_observed
-    )  # a second pass corrects the rounding of the means
+    # A second pass corrects the rounding of the means.
+    remainders = centred.sum(axis=0) / n_observed
     means += remainders
     np.subtract(centred, remainders, out=centred, where=~missing)
-    max_abs = np.abs(centred).max(axis=0)  # so that no square overflows
-    stds = max_abs * np.sqrt(sum_of_squares(safe_divide(centred, max_abs)) / n_observed)
+    stds = safe_root_mean_square(centred, n_observed)
     stds[stds <= ROUNDING_TOL * np.abs(means)] = 0
     stds[:n_response_columns] = 0
     varying = stds > 0
-    return StandardisedData(means, stds, centred[:, varying] / stds[varying], missing[:, varying])
+    return StandardizedData(means, stds, centred[:, varying] / stds[varying], missing[:, varying])
 
 
 def _choose_rank(z: Array, dof_used: int) -> int:
@@ -367,8 +371,8 @@ class MissingValuePolicy(Step):
     can_stream = True
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
-        return "a transform" if find_blocks_changing_missing(model) else None
+    def find_requesting_option(cls, model: Model) -> str | None:
+        return "a transform" if find_deferred_missing_blocks(model) else None
 
     @classmethod
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
@@ -377,7 +381,7 @@ class MissingValuePolicy(Step):
         remaining = step._apply_policy(blocks)
         if len(remaining) < len(blocks):
             n_dropped = len(remaining.rows.all_labels) - len(remaining)
-            limits.check_rows(len(remaining), n_dropped)
+            limits.check_min_rows(len(remaining), n_dropped)
             remaining = remaining.prune_schema(remaining.rows.is_retained[blocks.rows.is_retained])
             check_group_sizes(model, remaining.context, remaining.schema.group_labels or [])
         return step, remaining
@@ -400,7 +404,7 @@ class MissingValuePolicy(Step):
         if self.na == "drop" and len(remaining) < len(blocks):
             dropped = blocks.labels[~remaining.rows.is_retained[blocks.rows.is_retained]]
             warning = (
-                f"na=drop excluded {pluralize(len(dropped), 'new row')}: {list_labels(dropped)}."
+                f"na=drop excluded {pluralize(len(dropped), 'new row')}: {join_labels(dropped)}."
             )
             remaining.rows.warnings.append(warning)
         return remaining
@@ -464,7 +468,7 @@ def _count_missing(blocks: Blocks, missing: Mask, previous: MissingCounts | None
     cell_counts = {}
     for name, block_slice in zip(schema.block_names, schema.block_slices, strict=True):
         # All the indicators of a categorical column are one cell, so only the first is counted.
-        first_variables = [column.start for column in schema.encodings[name].column_slices]
+        first_variables = [column.start for column in schema.encodings[name].variable_slices]
         n_cells = int(missing[:, block_slice][:, first_variables].sum())
         n_cells += previous.n_missing_by_block.get(name, 0)
         if n_cells:
@@ -486,7 +490,7 @@ def _make_missing_value_error(blocks: Blocks, missing: Mask) -> DataError:
     if len(blocks) > 1 and len(empty_columns):
         return DataError(
             f"after its transforms, block {quote_label(name)} has no value in the column "
-            f"{list_labels(empty_columns)}. Exclude such columns, with prevalent(...) inside the "
+            f"{join_labels(empty_columns)}. Exclude such columns, with prevalent(...) inside the "
             "other calls."
         )
     problem = format_missing_value_error(name, blocks.labels, columns, block_missing)

@@ -13,7 +13,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Indices, lanczos, make_slices, safe_divide, sum_of_squares
+from rcpca._linalg import (
+    Array,
+    Indices,
+    lanczos,
+    make_slices,
+    safe_divide,
+    safe_root_mean_square,
+    sum_of_squares,
+)
 from rcpca._stored import (
     BOOLEAN,
     FLOAT,
@@ -25,10 +33,10 @@ from rcpca._stored import (
     ObjectEntry,
     OptionalEntry,
 )
-from rcpca._text import list_labels, pluralize, quote_label, shorten
+from rcpca._text import join_labels, pluralize, quote_label, shorten
 from rcpca.data.blocks import Blocks
 from rcpca.data.limits import check_dense_memory
-from rcpca.data.rows import RowContext, normalise_weights
+from rcpca.data.rows import RowContext, normalize_weights
 from rcpca.data.schema import Schema
 from rcpca.engine import InMemoryStore, iter_row_chunks
 from rcpca.errors import DataError
@@ -59,6 +67,7 @@ _COLLINEARITY_TOL = 1e-6
 # Negative eigenvalues get a note if they exceed this proportion of all the absolute eigenvalues.
 _NEGATIVE_PROPORTION_TOL = 0.005
 
+# The summary describes at most this many kernels.
 _MAX_DESCRIBED = 6
 
 
@@ -136,7 +145,7 @@ class KernelMap:
 
         # Centre and weight the Gram matrix in place, as D^(1/2) K D^(1/2).
         max_abs = max(gram.max(), -gram.min())
-        sample_weight = normalise_weights(weights, len(rows))
+        sample_weight = normalize_weights(weights, len(rows))
         root_weights = np.sqrt(sample_weight)
         gram -= (gram @ sample_weight)[:, None]
         kernel_means = sample_weight @ gram
@@ -189,12 +198,12 @@ class KernelMap:
 
     def fit_scaling(self, x: Array, out: Array, context: RowContext, block_scale: str) -> Self:
         """Fit the adjustment, centring and scaling of the columns, and write them to `out`."""
-        sample_weight = normalise_weights(context.weights, len(out))
+        sample_weight = normalize_weights(context.weights, len(out))
         self._project(x, out)
         raw_mean_square = np.einsum("i,ij,ij->", sample_weight, out, out)
         adjustment = None
         if context.has_adjustment and self.kernel not in TRANSLATION_INVARIANT:
-            adjustment = Adjustment.fit_columns(out, context)
+            adjustment = Adjustment.fit_unscaled(out, context)
             adjustment.fit_new_groups(out, context).adjust(out, context)
         means = sample_weight @ out
         out -= means
@@ -272,7 +281,7 @@ class Kernels(Step):
     }
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         return KERNEL if get_kernel_terms(model) else None
 
     @classmethod
@@ -291,8 +300,8 @@ class Kernels(Step):
             _, block_scale = scalings[name]
             maps[name] = maps[name].fit_scaling(inputs[name], out, blocks.context, block_scale)
 
-        prepared = _build_columns(blocks, inputs, maps, fit_scaling)
-        return cls(maps), prepared
+        preprocessed = _build_columns(blocks, inputs, maps, fit_scaling)
+        return cls(maps), preprocessed
 
     def transform(self, blocks: Blocks) -> Blocks:
         if not self.maps:
@@ -324,14 +333,14 @@ class Kernels(Step):
         ]
         if indefinite:
             yield (
-                f"The distances or similarities of {list_labels(indefinite)} are not Euclidean. "
+                f"The distances or similarities of {join_labels(indefinite)} are not Euclidean. "
                 "The kernel's negative eigenvalues were dropped, as in principal coordinates "
                 "analysis."
             )
         scalings = dict(zip(model.blocks, get_scalings(model), strict=True))
         if scaled := [name for name in find_uncentred_metrics(model) if scalings[name][0]]:
             yield (
-                f"The distances of {list_labels(scaled)} are between scaled variables. For the "
+                f"The distances of {join_labels(scaled)} are between scaled variables. For the "
                 "usual distances, between the unscaled values, write K(..., scale=false)."
             )
 
@@ -373,7 +382,7 @@ class UncentredInputs(Step):
     stored: ClassVar[Mapping[str, Entry]] = {"metrics": DictEntry(TEXT)}
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         return KERNEL if find_uncentred_metrics(model) else None
 
     @classmethod
@@ -413,7 +422,7 @@ def _check_non_negative(name: str, metric: str, blocks: Blocks, block_slice: sli
         raise DataError(
             f"kernel={metric} is for non-negative data such as counts, and block "
             f"{quote_label(name)} has a negative value in the row "
-            f"{list_labels(blocks.labels[rows])}. Pass the untransformed values, or choose another "
+            f"{join_labels(blocks.labels[rows])}. Pass the untransformed values, or choose another "
             "kernel."
         )
 
@@ -425,9 +434,8 @@ def _get_inputs(blocks: Blocks) -> dict[str, Array]:
         schema.block_slices if blocks.varying is None else schema.get_subset_slices(blocks.varying)
     )
     named_slices = zip(schema.block_names, block_slices, strict=True)
-    return {name: blocks.values[:, block] for name, block in named_slices} | dict(
-        blocks.kernel_inputs
-    )
+    variables = {name: blocks.values[:, block] for name, block in named_slices}
+    return variables | dict(blocks.kernel_inputs)
 
 
 def _build_columns(
@@ -498,7 +506,7 @@ def _fit_input_scaling(
         return _fit_whitening(kernel, x, weights)
     if not (scale and needs_uncentred_input(kernel)):
         return np.ones(x.shape[1]), None
-    sample_weight = normalise_weights(weights, len(x))  # uncentred inputs have bypassed `Scaling`
+    sample_weight = normalize_weights(weights, len(x))  # uncentred inputs have bypassed `Scaling`
     stds = np.sqrt(sample_weight @ (x - sample_weight @ x) ** 2)
     scales = 1 / np.where(stds > 1e-12 * np.abs(x).max(axis=0), stds, 1.0)
     return (np.sqrt(scales) if scale == "pareto" else scales), None
@@ -510,14 +518,11 @@ def _fit_whitening(metric: str, x: Array, weights: Array | None) -> tuple[Array,
     Variances have the divisor n - 1, as in SciPy. Weights whose sum exceeds the number of rows
     count as frequencies. The rank is determined after standardising, so units do not matter.
     """
-    sample_weight = normalise_weights(weights, len(x))
+    sample_weight = normalize_weights(weights, len(x))
     n_rows = len(x) if weights is None else max(weights.sum(), np.count_nonzero(weights))
     root_weights = np.sqrt(sample_weight / (1 - 1 / max(n_rows, 2)))
     z = (x - sample_weight @ x) * root_weights[:, None]
-    max_abs = np.abs(z).max(axis=0)  # so that no square overflows
-    scales = safe_divide(
-        np.ones(len(max_abs)), max_abs * np.sqrt(sum_of_squares(safe_divide(z, max_abs)))
-    )
+    scales = safe_divide(np.ones(z.shape[1]), safe_root_mean_square(z))
     if metric == "seuclidean":
         return scales, None
     _, singular_values, vt = np.linalg.svd(z * scales, full_matrices=False)

@@ -2,7 +2,8 @@
 
 Its output is described in two ways. The *variables* are what result tables show, and the *columns*
 are what the engine receives. The columns are the variables that vary (are not constant), except
-that a kernel block's variables are replaced by its kernel columns.
+that a kernel block's variables are replaced by its kernel columns. The *input columns* are those of
+the user's tables, before one-hot encoding.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, Mask, make_slices, slices_to_mask
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import RowContext, normalise_weights, weight_rows
+from rcpca.data.rows import RowContext, normalize_weights, weight_rows
 from rcpca.data.schema import Schema
 from rcpca.engine import EngineData, InMemoryStore, PerBlock, Store
 from rcpca.preprocess.adjustment import Adjustment
@@ -26,14 +27,14 @@ from rcpca.preprocess.kernels import Kernels, UncentredInputs
 from rcpca.preprocess.scaling import Scaling
 from rcpca.preprocess.step import Step
 from rcpca.preprocess.transform_step import TransformStep
-from rcpca.preprocess.unmeasured import Unmeasured
+from rcpca.preprocess.unmeasured import UnmeasuredMasker
 from rcpca.spec.model import Model
 
 # Every step, in the order of application. A pipeline has those that its model triggers.
 STEPS: list[type[Step]] = [
     TransformStep,
     MissingValuePolicy,
-    Unmeasured,
+    UnmeasuredMasker,
     Imputation,
     FactorModel,
     UncentredInputs,
@@ -50,15 +51,15 @@ _FitMethod: TypeAlias = Callable[[Blocks, Model], tuple[Step, Blocks]]
 
 def get_step_types(model: Model) -> list[type[Step]]:
     """Return the classes of the steps that a model requires, in the order of application."""
-    return [step_type for step_type in STEPS if step_type.get_trigger(model)]
+    return [step_type for step_type in STEPS if step_type.find_requesting_option(model)]
 
 
-def find_dense_reason(model: Model) -> str | None:
+def find_step_dense_reason(model: Model) -> str | None:
     """Return the first feature of a model that needs the blocks as one dense array, if any."""
     for step_type in STEPS:
         if step_type.can_stream:
             continue
-        if trigger := step_type.get_trigger(model):
+        if trigger := step_type.find_requesting_option(model):
             return trigger
     return None
 
@@ -124,19 +125,19 @@ class Pipeline:
             variables = step.inverse_transform(variables, context)
         return variables
 
-    def check(self, prepared: Blocks, model: Model) -> Iterator[str]:
+    def check(self, preprocessed: Blocks, model: Model) -> Iterator[str]:
         """Yield each step's warnings about the training rows, or raise a DataError."""
         for step in self.steps:
-            yield from step.check(prepared, model)
+            yield from step.check(preprocessed, model)
 
-    def recover_raw(self, prepared: Blocks) -> Blocks:
+    def recover_raw(self, preprocessed: Blocks) -> Blocks:
         """Return preprocessed training rows as they were encoded. Treat them as read-only."""
-        if prepared.raw is not None:
-            return replace(prepared.raw, rows=prepared.rows)
-        if prepared.source is not None:
-            return replace(prepared, engine_columns=None, varying=None)
-        values = self.inverse_transform(prepared.values, prepared.context)
-        return Blocks(values, prepared.schema, prepared.rows, prepared.context)
+        if preprocessed.raw is not None:
+            return replace(preprocessed.raw, rows=preprocessed.rows)
+        if preprocessed.source is not None:
+            return replace(preprocessed, engine_columns=None, varying=None)
+        values = self.inverse_transform(preprocessed.values, preprocessed.context)
+        return Blocks(values, preprocessed.schema, preprocessed.rows, preprocessed.context)
 
     def apply_transforms(self, raw: Blocks) -> Blocks:
         """Return a copy of raw rows with only the spec's transforms, such as log(X), applied.
@@ -150,15 +151,15 @@ class Pipeline:
         """Return a copy of raw rows after the spec's transforms, with missing values imputed."""
         return self._select_steps(Imputation).transform(self.apply_transforms(raw))
 
-    def make_engine_input(self, prepared: Blocks) -> EngineData:
+    def make_engine_input(self, preprocessed: Blocks) -> EngineData:
         """Return the engine's input: the weighted columns of each block that has any."""
-        x: Store = prepared.store
-        n_rows = len(prepared)
-        weights = prepared.context.weights
+        x: Store = preprocessed.store
+        n_rows = len(preprocessed)
+        weights = preprocessed.context.weights
         intercept = None
         if weights is not None:
             x = InMemoryStore(weight_rows(x.to_dense(), weights))
-            intercept = np.sqrt(normalise_weights(weights, n_rows))
+            intercept = np.sqrt(normalize_weights(weights, n_rows))
         nonempty_slices = [block for block in self.column_slices if block.stop > block.start]
         stds, magnitudes = self.column_scales
         return EngineData(
@@ -208,9 +209,8 @@ class Pipeline:
         """Return one block's target pipeline. It is cached, as a fold's candidates all need it."""
         key = (block, scale_groups)
         if key not in self._target_pipelines:
-            self._target_pipelines[key] = self.select_blocks([block]).to_target_pipeline(
-                scale_groups
-            )
+            block_pipeline = self.select_blocks([block])
+            self._target_pipelines[key] = block_pipeline.to_target_pipeline(scale_groups)
         return self._target_pipelines[key]
 
     @cached_property
@@ -238,8 +238,8 @@ class Pipeline:
         return all(step.is_reversible for step in self.steps)
 
     @property
-    def required_columns(self) -> dict[str, Mask]:
-        """A mask of the columns that new rows must have, for each block that needs only some."""
+    def required_input_columns(self) -> dict[str, Mask]:
+        """A mask of the input columns that new rows must have, for blocks that need only some."""
         for step in self.steps:
             if isinstance(step, TransformStep):
                 return step.find_required_columns(self.encoded_schema)
@@ -254,6 +254,11 @@ class Pipeline:
         return stds
 
     @property
+    def has_kernels(self) -> bool:
+        """Whether any block is a kernel block, whose variables the engine does not see."""
+        return bool(self.kernel_column_stds)
+
+    @property
     def blocks_storing_rows(self) -> list[str]:
         """The names of the blocks for which a step stores the values of training rows."""
         names: list[str] = []
@@ -264,7 +269,7 @@ class Pipeline:
     @property
     def dof_used(self) -> int:
         """The degrees of freedom used by preprocessing, including one for the mean."""
-        return 1 + sum(step.dof_used for step in self.steps)
+        return 1 + sum(step.extra_dof_used for step in self.steps)
 
     def count_residual_dof(self, n_rows: int, weights: Array | None) -> int:
         """Return the degrees of freedom left by preprocessing. Rows of weight 0 do not count."""
@@ -308,8 +313,8 @@ class Pipeline:
         return (self.scaling.stds * self.scaling.factors)[self.varying]
 
     @cached_property
-    def has_weight(self) -> Mask:
-        """A mask of the variables that have weights: all but those of kernel blocks."""
+    def is_non_kernel(self) -> Mask:
+        """A mask of the variables outside kernel blocks. Only these have component weights."""
         return self.schema.expand_block_flags(
             [name not in self.kernel_column_stds for name in self.schema.block_names]
         )
@@ -343,48 +348,48 @@ class Pipeline:
     @cached_property
     def column_slices(self) -> list[slice]:
         """Each block's slice of the engine's columns."""
-        return (
-            make_slices(self.column_block_sizes) if self.kernel_column_stds else self.varying_slices
-        )
+        if not self.has_kernels:
+            return self.varying_slices
+        return make_slices(self.column_block_sizes)
 
     @property
     def column_scales(self) -> ColumnScales:
         """The standard deviation and the magnitude of each of the engine's columns."""
         variable_stds = self.varying_stds
         variable_magnitudes = self.scaling.magnitudes[self.varying]
-        if not self.kernel_column_stds:
+        if not self.has_kernels:
             return ColumnScales(variable_stds, variable_magnitudes)
         n_columns = self.column_slices[-1].stop
         stds = np.empty(n_columns)
         magnitudes = np.empty(n_columns)
-        has_weight = self.has_weight[self.varying]
-        stds[self._is_variable_column] = variable_stds[has_weight]
-        magnitudes[self._is_variable_column] = variable_magnitudes[has_weight]
+        is_non_kernel = self.is_non_kernel[self.varying]
+        stds[self._is_variable_column] = variable_stds[is_non_kernel]
+        magnitudes[self._is_variable_column] = variable_magnitudes[is_non_kernel]
         for name, block_slice in zip(self.schema.block_names, self.column_slices, strict=True):
             if name in self.kernel_column_stds:
                 stds[block_slice] = self.kernel_column_stds[name].clip(_MIN_KERNEL_STD)
                 magnitudes[block_slice] = self.kernel_column_stds[name].max(initial=_MIN_KERNEL_STD)
         return ColumnScales(stds, magnitudes)
 
-    def locate_blocks(self, prepared: Blocks) -> dict[int, slice]:
-        """Map the position of each block that is present in `prepared` to its columns there."""
+    def locate_blocks(self, preprocessed: Blocks) -> dict[int, slice]:
+        """Map the position of each block that `preprocessed` has to its columns there."""
         block_sizes = {
             b: self.column_block_sizes[b]
             for b, name in enumerate(self.schema.block_names)
-            if name in prepared.schema.encodings
+            if name in preprocessed.schema.encodings
         }
         return dict(zip(block_sizes, make_slices(block_sizes.values()), strict=True))
 
     def to_variable_weights(self, weights: PerBlock) -> PerBlock:
         """Convert weights by column to weights by varying variable, with 0 in kernel blocks."""
-        if not self.kernel_column_stds:
+        if not self.has_kernels:
             return weights
         shape = (self.n_varying, weights.consensus.shape[1])
         block_weights = np.zeros(shape)
         consensus_weights = np.zeros(shape)
-        has_weight = self.has_weight[self.varying]
-        block_weights[has_weight] = np.concatenate(weights.blocks)[self._is_variable_column]
-        consensus_weights[has_weight] = weights.consensus[self._is_variable_column]
+        is_non_kernel = self.is_non_kernel[self.varying]
+        block_weights[is_non_kernel] = np.concatenate(weights.blocks)[self._is_variable_column]
+        consensus_weights[is_non_kernel] = weights.consensus[self._is_variable_column]
         return PerBlock([block_weights[block] for block in self.varying_slices], consensus_weights)
 
     def to_column_mask(self, variable_mask: Mask) -> Mask:

@@ -15,13 +15,14 @@ from rcpca._linalg import (
     lanczos,
     largest_eigenvalue,
     safe_divide,
+    safe_root_mean_square,
     sum_of_squares,
     top_eigenpairs,
 )
 from rcpca._stored import ArrayEntry, Attribute, Entry
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import RowContext, normalise_weights, weight_rows
+from rcpca.data.rows import RowContext, normalize_weights, weight_rows
 from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import Store
 from rcpca.errors import DataError
@@ -80,7 +81,7 @@ class Scaling(Step):
     is_reversible = True
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str:
+    def find_requesting_option(cls, model: Model) -> str:
         return "centring"
 
     @classmethod
@@ -145,31 +146,30 @@ class Scaling(Step):
             return
         schema = blocks.schema
         kernels = get_kernel_terms(model)
-        adjusted = format_adjustment_clause(blocks.context)
+        clause = format_adjustment_clause(blocks.context)
         for name, block_slice in zip(schema.block_names, schema.block_slices, strict=True):
             encoding = schema.encodings[name]
             varying = self.varying[block_slice]
             if name in kernels and (varying.any() or not encoding.n_variables):
                 continue  # the engine receives its kernel columns, which `Kernels` checks
             if is_extreme[block_slice].any():
-                columns = list_labels(encoding.variable_labels[is_extreme[block_slice]])
+                columns = join_labels(encoding.variable_labels[is_extreme[block_slice]])
                 raise DataError(
                     f"block {quote_label(name)}, column {columns} has a standard deviation outside "
                     f"{MIN_STD:g} to {MAX_STD:g}. Change its unit, or use scale=true."
                 )
             if not varying.any():
-                raise _make_constant_block_error(name, encoding, name == model.response, adjusted)
+                raise _make_constant_block_error(name, encoding, name == model.response, clause)
 
-        has_weight = schema.expand_block_flags([name not in kernels for name in schema.block_names])
-        is_constant = ~self.varying & has_weight
-        if (
-            blocks.missing is not None
-        ):  # `Unmeasured` warns of the columns that are entirely missing
+        is_kernel = schema.expand_block_flags([name in kernels for name in schema.block_names])
+        is_constant = ~self.varying & ~is_kernel
+        if blocks.missing is not None:
+            # `UnmeasuredMasker` warns of the columns that are entirely missing.
             is_constant &= ~blocks.missing.all(axis=0)
         if is_constant.any():
             columns = schema.format_variables(is_constant)
-            if adjusted:
-                columns += f",{adjusted}"
+            if clause:
+                columns += f",{clause}"
             yield f"Constant columns get weight 0 and change no score: {columns}."
 
     @cached_property
@@ -217,7 +217,7 @@ def format_adjustment_clause(context: RowContext) -> str:
 
 def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
     """Centre x in place, and return the means, their remainders and the standard deviations."""
-    sample_weight = normalise_weights(weights, len(x))
+    sample_weight = normalize_weights(weights, len(x))
     means = sample_weight @ x
     x -= means
     stds = _compute_stds(x, weights)
@@ -240,17 +240,14 @@ def _compute_stds(centred: Array, weights: Array | None) -> Array:
     extreme = np.flatnonzero(~((stds >= _MIN_SQUARABLE) & (stds <= _MAX_SQUARABLE)))
     if len(extreme):
         columns = weight_rows(centred[:, extreme], weights)
-        max_abs = np.abs(columns).max(axis=0)
-        stds[extreme] = max_abs * np.sqrt(
-            _compute_mean_squares(safe_divide(columns, max_abs), None)
-        )
+        stds[extreme] = safe_root_mean_square(columns, len(columns))
     return stds
 
 
 def _compute_mean_squares(x: Array, weights: Array | None) -> Array:
     if weights is None:
         return sum_of_squares(x) / len(x)
-    return np.asarray(np.einsum("i,ij,ij->j", normalise_weights(weights, len(x)), x, x))
+    return np.asarray(np.einsum("i,ij,ij->j", normalize_weights(weights, len(x)), x, x))
 
 
 def _is_cancellation_error(x: Array) -> Mask:
@@ -335,34 +332,34 @@ def _describe_scaling(schema: Schema, model: Model) -> Iterator[str]:
         grouping = " within groups" if model.options.groups else ""
         yield f"centred{grouping}"
 
-    standardised = [name for name, scale in scales.items() if scale is True]
+    standardized = [name for name, scale in scales.items() if scale is True]
     pareto = [name for name, scale in scales.items() if scale == "pareto"]
     for names, phrase in (
-        (standardised, f"scaled to unit variance{grouping}"),
+        (standardized, f"scaled to unit variance{grouping}"),
         (pareto, "Pareto scaled"),
     ):
         if names:
-            yield phrase if len(names) == len(scales) else f"{list_labels(names)} {phrase}"
-    if not standardised and not pareto:
+            yield phrase if len(names) == len(scales) else f"{join_labels(names)} {phrase}"
+    if not standardized and not pareto:
         yield "variables not scaled"
-    if any(schema.encodings[name].categories for name in standardised):
+    if any(schema.encodings[name].categories for name in standardized):
         yield "indicators divided by the square root of their level's proportion"
 
     for method, description in _BLOCK_SCALE_DESCRIPTIONS.items():
         names = [name for name, block_scale in block_scales.items() if block_scale == method]
         if names:
-            blocks = "each block" if len(names) == len(block_scales) else list_labels(names)
+            blocks = "each block" if len(names) == len(block_scales) else join_labels(names)
             yield f"{blocks} scaled to {description}"
 
 
 def _make_constant_block_error(
-    name: str, encoding: Encoding, is_response: bool, adjusted: str
+    name: str, encoding: Encoding, is_response: bool, clause: str
 ) -> DataError:
-    """Return the error for a constant block. `adjusted` is from `format_adjustment_clause`."""
+    """Return the error for a constant block. `clause` is from `format_adjustment_clause`."""
     if not is_response:
         return DataError(
             f"block {quote_label(name)} has only constant columns "
-            f"({list_labels(encoding.variable_labels)}){adjusted}, so it has no component. Leave "
+            f"({join_labels(encoding.variable_labels)}){clause}, so it has no component. Leave "
             "it out of the spec."
         )
     levels: list[object] = []
@@ -370,6 +367,6 @@ def _make_constant_block_error(
         levels.extend(categories)
     problem = f"has the one level {quote_label(levels[0])}" if len(levels) == 1 else "does not vary"
     return DataError(
-        f"the response {quote_label(name)} {problem}{adjusted}, so there is nothing to predict. "
+        f"the response {quote_label(name)} {problem}{clause}, so there is nothing to predict. "
         "Add rows in which it differs, or choose another response."
     )

@@ -20,7 +20,7 @@ class Step(ABC):
     """A fitted preprocessing step, the counterpart of a scikit-learn transformer.
 
     A subclass is a frozen dataclass whose fields are the fitted parameters. It must define
-    `get_trigger`, `fit` and `transform`.
+    `find_requesting_option`, `fit` and `transform`.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class Step(ABC):
 
     @classmethod
     @abstractmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         """Return the feature of the model that requires this step, or None if there is none.
 
         The text is used in error messages, for example "na=impute".
@@ -106,7 +106,7 @@ class Step(ABC):
         return replace(self, **subsets)
 
     @property
-    def dof_used(self) -> int:
+    def extra_dof_used(self) -> int:
         """The degrees of freedom that the step uses, not counting the one for the mean."""
         return 0
 

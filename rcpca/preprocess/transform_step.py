@@ -22,11 +22,11 @@ from rcpca._stored import (
     ListEntry,
     ObjectEntry,
 )
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.backends.arrays import compress_columns
 from rcpca.data.blocks import Blocks
 from rcpca.data.encoding import REFIT_ADVICE
-from rcpca.data.rows import normalise_weights
+from rcpca.data.rows import normalize_weights
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
@@ -36,6 +36,7 @@ from rcpca.spec.options import Setting
 from rcpca.spec.transforms import TransformCall
 from rcpca.spec.values import quote_name
 
+# The summary describes at most this many distinct chains of transforms.
 _MAX_DESCRIBED = 6
 
 # If the filters keep less than this proportion of an array, it is copied to release the rest.
@@ -79,7 +80,7 @@ class TransformChain:
             weights = np.ones(len(block.rows))
         if block.is_absent is not None:
             weights = weights * ~block.is_absent
-        sample_weight = normalise_weights(weights, len(weights))
+        sample_weight = normalize_weights(weights, len(weights))
         transforms = []
         for k, call in enumerate(calls):
             with _report_domain_error(block, calls[:k]):
@@ -181,7 +182,7 @@ class TransformStep(Step):
     can_stream = True
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         return "a transform" if any(term.calls for term in get_terms(model)) else None
 
     @classmethod
@@ -267,7 +268,7 @@ class TransformStep(Step):
                 blocks_by_description.setdefault(description, []).append(name)
         groups = list(blocks_by_description.items())
         for description, names in groups[:_MAX_DESCRIBED]:
-            yield "Transforms", f"{list_labels(names)} by {description}"
+            yield "Transforms", f"{join_labels(names)} by {description}"
         if n_omitted := sum(len(names) for _, names in groups[_MAX_DESCRIBED:]):
             yield "Transforms", f"{pluralize(n_omitted, 'more block')} by other transforms"
 
@@ -275,7 +276,7 @@ class TransformStep(Step):
         row_wise = [name for name, chain in self.chains.items() if chain.reads_whole_rows]
         if row_wise and model.options.na not in ("error", "drop"):
             yield (
-                f"The transforms of {list_labels(row_wise)} use each row's observed cells, and "
+                f"The transforms of {join_labels(row_wise)} use each row's observed cells, and "
                 "missing values are imputed afterwards. So a missing value in a large variable "
                 "changes the rest of its row."
             )
@@ -359,7 +360,7 @@ def _check_categories(name: str, encoding: Encoding, calls: Sequence[TransformCa
         example = call.format_call(f"{quote_name(name)} = * - {quote_name(columns[0])}")
         raise DataError(
             f"{call.name} takes numbers, and block {quote_label(name)} has categories in the "
-            f"column {list_labels(columns)}. Leave those out, or make them a block of their own: "
+            f"column {join_labels(columns)}. Leave those out, or make them a block of their own: "
             f"{example}."
         )
 

@@ -167,7 +167,7 @@ class TotalSumScaling(Transform):
     reads_whole_rows = True
 
     def transform(self, x: Any) -> Any:
-        return _normalise_rows(x, self.call.get_argument("total"), self.call)
+        return _normalize_rows(x, self.call.get_argument("total"), self.call)
 
 
 class CountsPerMillion(Transform):
@@ -177,7 +177,7 @@ class CountsPerMillion(Transform):
 
     def transform(self, x: Any) -> Any:
         _check_non_negative(x, self.call)
-        return _normalise_rows(x, 1e6, self.call)
+        return _normalize_rows(x, 1e6, self.call)
 
 
 class Hellinger(SquareRoot):
@@ -187,7 +187,7 @@ class Hellinger(SquareRoot):
 
     def transform(self, x: Any) -> Any:
         _check_non_negative(x, self.call)
-        return super().transform(_normalise_rows(x, 1, self.call))
+        return super().transform(_normalize_rows(x, 1, self.call))
 
 
 class CentredLogRatio(Logarithm):
@@ -390,7 +390,7 @@ class PrevalenceFilter(_VariableFilter):
         return cls(call, np.asarray(support, dtype=float))
 
 
-# Every transform that spec/transforms.py declares, except factor, which `encode` handles.
+# Every transform that spec/transforms.py declares, except factor: see `as_categorical`.
 TRANSFORM_TYPES: Mapping[str, type[Transform]] = {
     "log": Logarithm,
     "log2": Logarithm,
@@ -442,7 +442,7 @@ def _nanmin(cells: Array) -> float:
     return float(np.fmin.reduce(cells, axis=None, initial=np.inf))
 
 
-def _normalise_rows(x: Any, total: float, call: TransformCall) -> Any:
+def _normalize_rows(x: Any, total: float, call: TransformCall) -> Any:
     """Scale each row, in place, so that its observed cells sum to `total`."""
     sums = compute_row_sums(x)
     _check_rows(sums <= 0, f"adds up to 0 or less, so {call.name} has no proportions", _EXCLUDE_ROW)

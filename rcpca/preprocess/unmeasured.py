@@ -12,7 +12,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Mask
 from rcpca._stored import ArrayEntry, Attribute, Entry
-from rcpca._text import list_labels, pluralize
+from rcpca._text import join_labels, pluralize
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import RowContext, compute_group_means
 from rcpca.preprocess.step import Step
@@ -21,7 +21,7 @@ from rcpca.spec.options import imputes_missing
 
 
 @dataclass(frozen=True)
-class Unmeasured(Step):
+class UnmeasuredMasker(Step):
     """Masks the values of new rows where the training rows had no observed value.
 
     Attributes
@@ -44,7 +44,7 @@ class Unmeasured(Step):
     }
 
     @classmethod
-    def get_trigger(cls, model: Model) -> str | None:
+    def find_requesting_option(cls, model: Model) -> str | None:
         return f"na={model.options.na}" if imputes_missing(model.options.na) else None
 
     @classmethod
@@ -57,6 +57,7 @@ class Unmeasured(Step):
         codes = blocks.context.get_group_codes(n_rows)
         group_sizes = np.bincount(codes, minlength=n_groups)[:, None]
         n_missing = compute_group_means(missing, codes, np.ones(n_rows), n_groups) * group_sizes
+        # The margin of 0.5 allows for the rounding of a count that is computed from a mean.
         is_empty_in_group = (group_sizes > 0) & (n_missing > group_sizes - 0.5)
 
         has_level = blocks.context.get_covariates(n_rows) != 0
@@ -105,7 +106,7 @@ class Unmeasured(Step):
             groups = [schema.group_labels[g] for g in np.flatnonzero(is_empty_in_group.any(axis=1))]
             variables = schema.format_variables(np.asarray(is_empty_in_group.any(axis=0)))
             yield (
-                f"The group {list_labels(groups)} has no value of {variables}. Those cells are "
+                f"The group {join_labels(groups)} has no value of {variables}. Those cells are "
                 "imputed from the other variables, and the tables by group exclude them. Compare "
                 "with a fit without these groups or variables."
             )

@@ -14,9 +14,9 @@ from rcpca.spec.methods import identify_methods
 from rcpca.spec.model import (
     Model,
     format_formulas,
+    get_explicit_options,
     get_formulas,
     get_kernel_terms,
-    get_settings,
     get_taus,
     get_terms,
 )
@@ -82,7 +82,7 @@ def abbreviate_spec(model: Model, max_length: int = 320) -> str:
         terms = _elide_middle([shorten(term, max_term_length) for term in right], _MAX_TERMS)
         formulas.append(f"{shorten(left, max_term_length)} {' + '.join(terms)}")
     text = "; ".join(_elide_middle(formulas, _MAX_FORMULAS))
-    options = ", ".join(map(str, get_settings(model)))
+    options = ", ".join(map(str, get_explicit_options(model)))
     return f"{text} | {options}" if options else text
 
 
@@ -202,16 +202,16 @@ def describe_non_convergence(record: FitRecord) -> list[str]:
     solution = record.solution
     options = record.model.options
     warnings = []
-    for h, (name, search) in enumerate(zip(record.component_names, solution.reports, strict=True)):
+    for h, (name, report) in enumerate(zip(record.component_names, solution.reports, strict=True)):
         if solution.converged[h]:
             continue
-        if search.period or search.oscillating:
+        if report.period or report.oscillating:
             pattern = "irregularly, up to max_iter"
-            if search.period:
-                pattern = f"every {search.period} steps"
+            if report.period:
+                pattern = f"every {report.period} steps"
             cause = f"scheme={options.scheme} cycles {pattern}"
             remedy = "More steps will not help: use another scheme, or a criterion such as m=1."
-        elif search.converged:
+        elif report.converged:
             cause = "rounding error affects its scores, because some columns are nearly collinear"
             remedy = "Use a tau above 0, or scale=true, or remove the redundant columns."
         else:

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._text import join_first, join_words, list_labels, pluralize, quote_label
+from rcpca._text import join_first, join_labels, join_words, pluralize, quote_label
 from rcpca.engine import has_upper_bound
 from rcpca.model.record import FitRecord
-from rcpca.model.summary_statistics import compute_unscaled_variance_ratio, is_binary_response
+from rcpca.model.summary_statistics import (
+    MAX_VARIANCE_RATIO,
+    compute_unscaled_variance_ratio,
+    is_binary_response,
+)
 from rcpca.report.document import format_residual
 from rcpca.spec.model import get_taus, get_terms, has_explicit_option, is_supported
 from rcpca.spec.terms import SUPER
 from rcpca.spec.values import quote_name
-
-# Unscaled variables get a note if their variances differ by more than this factor.
-_MAX_VARIANCE_RATIO = 100
 
 # A converged fit gets a note if its stationary residual is more than this many times `tol`.
 _MAX_RESIDUAL_FACTOR = 10
@@ -47,7 +48,7 @@ def _note_missing_values(record: FitRecord) -> Iterator[str]:
     if missing is None:
         return
     if record.model.options.na == "drop":
-        yield f"na=drop excluded {list_labels(missing.incomplete_rows, 8)}."
+        yield f"na=drop excluded {join_labels(missing.incomplete_rows, 8)}."
         return
     sources = "blocks" if record.model.response is None else "predictors"
     note = f"Imputed values are predicted from all the {sources}, which overstates their agreement."
@@ -69,7 +70,7 @@ def _note_variables(record: FitRecord) -> Iterator[str]:
     repeated = [column for column, n_blocks in block_counts.items() if n_blocks > 1]
     if repeated:
         yield (
-            f"More than one block has the column {list_labels(repeated)}, so they agree by "
+            f"More than one block has the column {join_labels(repeated)}, so they agree by "
             "construction."
         )
     if is_binary_response(record):
@@ -80,7 +81,7 @@ def _note_variables(record: FitRecord) -> Iterator[str]:
             "astype('category')."
         )
     variance_ratio = compute_unscaled_variance_ratio(record)
-    if variance_ratio > _MAX_VARIANCE_RATIO:
+    if variance_ratio > MAX_VARIANCE_RATIO:
         yield (
             f"The variances differ by a factor of up to {_format_factor(variance_ratio)}, and Mode "
             "A is not scale-invariant, so the largest dominate. Unless the variables share a unit, "
@@ -106,7 +107,7 @@ def _note_chance_agreement(record: FitRecord) -> Iterator[str]:
     blocks = [names[b] for b in record.chance_agreement_blocks]
     if not blocks:
         return
-    subject = "the blocks" if len(blocks) == len(names) else f"{list_labels(blocks)} with the rest"
+    subject = "the blocks" if len(blocks) == len(names) else f"{join_labels(blocks)} with the rest"
     remedy = "Read result.rv_adjusted, and run rcpca.permutation_test"
     if not is_supported(record.model, "permutation_test"):
         remedy += " on a fit with another deflation"
@@ -126,7 +127,7 @@ def _note_tau(record: FitRecord) -> Iterator[str]:
         if blocks:
             yield (
                 f"tau was estimated by the rule of {authors}, before deflation, for "
-                f"{list_labels(blocks)}."
+                f"{join_labels(blocks)}."
             )
     if has_explicit_option(record.requested_model, "tau") and all(
         term.tau is not None for term in get_terms(record.requested_model)
@@ -143,7 +144,7 @@ def _note_mode_b(record: FitRecord) -> Iterator[str]:
     if deficient:
         first = deficient[0]
         yield (
-            f"In Mode B, {list_labels([names[b] for b in deficient])} has collinear columns "
+            f"In Mode B, {join_labels([names[b] for b in deficient])} has collinear columns "
             f"({quote_label(names[first])}: rank {ranks[first]} of {n_columns[first]}). The "
             "component is unique; of the weights that give it, those of minimum norm are reported."
         )
@@ -153,7 +154,7 @@ def _note_mode_b(record: FitRecord) -> Iterator[str]:
         pair = np.unravel_index(pair_ranks.argmax(), pair_ranks.shape)
         blocks = [names[b] for b in sorted(pair, key=lambda b: -ranks[b])]
         yield (
-            f"The Mode B blocks {list_labels(blocks)} have more dimensions between them than "
+            f"The Mode B blocks {join_labels(blocks)} have more dimensions between them than "
             f"{n_rows} rows hold, so they can correlate perfectly whatever the data. Use R(X, "
             "tau=auto)."
         )
@@ -203,9 +204,11 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
     """Yield notes on the blocks S(...): inactive bounds, the consensus, and ties."""
     names = record.model.blocks
     settings = record.settings
-    unconstrained = [names[b] for b in record.sparse_terms if b not in settings.sparse_blocks]
+    unconstrained = [
+        names[b] for b in record.declared_sparse_blocks if b not in settings.sparse_blocks
+    ]
     if unconstrained:
-        yield f"The bound on {list_labels(unconstrained)} excludes no variable, so that is Mode A."
+        yield f"The bound on {join_labels(unconstrained)} excludes no variable, so that is Mode A."
     if settings.sparse_blocks and settings.tau_super > 0:
         yield (
             "With tau_super above 0 the consensus still uses every variable, selected or not. Use "
@@ -232,7 +235,7 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
 
 
 def _note_calibration(record: FitRecord) -> Iterator[str]:
-    """Yield a note if the class probabilities of the response have no temperature."""
+    """Yield a note if the response's class probabilities were not calibrated by temperature."""
     if record.confusion_matrices and not any(
         temperature.block == 0 for temperature in record.temperatures
     ):
@@ -257,20 +260,20 @@ def _note_scheme(record: FitRecord) -> Iterator[str]:
 def _note_optimum(record: FitRecord) -> Iterator[str]:
     """Yield notes on local maxima, uniqueness, certification and numerical accuracy."""
     solution = record.solution
-    searches = solution.reports
-    multimodal = [h for h, search in enumerate(searches) if len(search.local_maxima) > 1]
+    reports = solution.reports
+    multimodal = [h for h, report in enumerate(reports) if len(report.local_maxima) > 1]
     if multimodal:
         first = multimodal[0]
-        optima = searches[first].local_maxima
+        maxima = reports[first].local_maxima
         # Without bounds only the best starts are run to convergence, so there may be more maxima.
-        n_maxima = len(optima) if has_upper_bound(record.settings) else f"at least {len(optima)}"
+        n_maxima = len(maxima) if has_upper_bound(record.settings) else f"at least {len(maxima)}"
         yield (
             f"The starts converged to different local maxima for "
             f"{_list_components(record, multimodal)}, and the best was kept. For "
-            f"{record.component_names[first]} there were {n_maxima}, the second at {optima[1]:.2%} "
+            f"{record.component_names[first]} there were {n_maxima}, the second at {maxima[1]:.2%} "
             "of the best criterion."
         )
-    tied = [h for h, search in enumerate(searches) if search.tied]
+    tied = [h for h, report in enumerate(reports) if report.tied]
     if tied:
         yield (
             f"The solution is not unique for {_list_components(record, tied)}: another component "
@@ -298,7 +301,7 @@ def _note_certification(record: FitRecord) -> Iterator[str]:
     if uncertified and not has_upper_bound(record.settings):
         yield (
             "'best found' is the best of the starts; for this model no bound can show that it is "
-            "the global maximum. The option starts adds more."
+            "the global maximum. To try more, raise the option starts."
         )
     elif uncertified and gap is None:
         yield (
@@ -306,10 +309,10 @@ def _note_certification(record: FitRecord) -> Iterator[str]:
             "that."
         )
     elif uncertified:
-        excess = max(solution.reports[h].optimality_gap for h in uncertified)
+        max_gap = max(solution.reports[h].optimality_gap for h in uncertified)
         yield (
             f"certify could not close the gap for {_list_components(record, uncertified)}: the "
-            f"global maximum may be up to {100 * excess:.3g}% above the criterion."
+            f"global maximum may be up to {100 * max_gap:.3g}% above the criterion."
         )
     if gap is not None and any(record.certified):
         yield f"'global': no solution has a criterion more than {100 * gap:g}% higher."
@@ -335,7 +338,7 @@ def _explain_tables(record: FitRecord) -> Iterator[str]:
             "These are training errors, which are optimistic, especially with many variables. "
             "rcpca.validate cross-validates them."
         )
-        consensus = "the predictors' consensus, and its row is of the predictors alone"
+        consensus = "the predictors' consensus, and its row in the tables excludes the response"
     elif settings.is_simultaneous:
         consensus = "the sum of the blocks' components, all rotated to its principal axes"
     else:

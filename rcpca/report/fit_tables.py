@@ -76,21 +76,21 @@ def _generate_tables(
     record: FitRecord, top: int | None, max_blocks: int, max_components: int
 ) -> Iterator[TextTable]:
     """Yield the tables that apply to a fit, in the order in which they are shown."""
-    yield _format_components(record, max(max_components, _MAX_COMPONENT_ROWS))
+    yield _tabulate_components(record, max(max_components, _MAX_COMPONENT_ROWS))
     if record.rows.observed_blocks is not None and len(record.model.blocks) > 1:
-        yield _format_observed_correlations(record, max_blocks, max_components)
+        yield _tabulate_observed_correlations(record, max_blocks, max_components)
     if record.model.response is not None:
         encoding = record.schema.encodings[record.model.response]
         if len(encoding.categories) < len(encoding.columns):  # some column is numeric
-            yield _format_training_errors(record)
-        yield from format_confusion_tables(encoding, record.confusion_matrices, "training rows")
-    yield from _format_groups(record, max_components)
+            yield _tabulate_training_errors(record)
+        yield from tabulate_confusions(encoding, record.confusion_matrices, "training rows")
+    yield from _tabulate_groups(record, max_components)
     if not record.settings.design.has_superblock:
-        yield _format_links(record, max_components)
+        yield _tabulate_links(record, max_components)
     for h in range(min(record.settings.ncomp, max_components)):
         blocks = select_top_blocks(record, h, max_blocks)
-        yield _format_blocks(record, h, blocks)
-        yield _format_variables(record, h, blocks, top)
+        yield _tabulate_blocks(record, h, blocks)
+        yield _tabulate_variables(record, h, blocks, top)
 
 
 def get_variable_labels(record: FitRecord) -> list[Iterable[object]]:
@@ -145,11 +145,11 @@ def select_top_variables(
     return rows
 
 
-def _format_components(record: FitRecord, max_rows: int) -> TextTable:
+def _tabulate_components(record: FitRecord, max_rows: int) -> TextTable:
     """Return the table of the components: criterion, explained variance and optimisation."""
     explained = record.solution.explained_variance[-1]
     rows = []
-    for h, search in enumerate(record.solution.reports[:max_rows]):
+    for h, report in enumerate(record.solution.reports[:max_rows]):
         upper_bound = record.upper_bounds[h]
         rows.append(
             [
@@ -157,8 +157,8 @@ def _format_components(record: FitRecord, max_rows: int) -> TextTable:
                 format_criterion(record, h),
                 format_percent(explained[h]),
                 format_percent(explained[: h + 1].sum()),
-                str(len(search.history) - 1),
-                str(search.n_starts),
+                str(len(report.history) - 1),
+                str(report.n_starts),
                 record.optimum_labels[h],
                 format_number(upper_bound if 0 < upper_bound < np.inf else np.nan),
             ]
@@ -177,7 +177,7 @@ def _format_components(record: FitRecord, max_rows: int) -> TextTable:
     return TextTable(caption, headers, rows)
 
 
-def _format_observed_correlations(
+def _tabulate_observed_correlations(
     record: FitRecord, max_pairs: int, max_components: int
 ) -> TextTable:
     """Return the correlations on jointly observed rows, for the pairs with the fewest such rows."""
@@ -194,7 +194,7 @@ def _format_observed_correlations(
     return TextTable(caption, headers, rows, n_label_columns=2)
 
 
-def _format_training_errors(record: FitRecord) -> TextTable:
+def _tabulate_training_errors(record: FitRecord) -> TextTable:
     """Return the explained variance and the RMSE of the response's numeric variables."""
     target = record.predictor.get_target(0)
     explained = record.response_r2
@@ -214,7 +214,7 @@ def _format_training_errors(record: FitRecord) -> TextTable:
     return TextTable(caption, ["variable", "variance explained", "RMSE"], rows)
 
 
-def format_confusion_tables(
+def tabulate_confusions(
     encoding: Encoding, confusions: list[Array], row_description: str
 ) -> list[TextTable]:
     """Return the confusion matrices of a block's first categorical columns.
@@ -228,11 +228,11 @@ def format_confusion_tables(
         caption = (
             f"Confusion matrix of {label_to_text(encoding.columns[j])}, on the {row_description}"
         )
-        tables.append(_format_confusion(caption, list(map(label_to_text, levels)), confusion))
+        tables.append(_tabulate_confusion(caption, list(map(label_to_text, levels)), confusion))
     return tables
 
 
-def _format_confusion(caption: str, levels: list[str], confusion: Array) -> TextTable:
+def _tabulate_confusion(caption: str, levels: list[str], confusion: Array) -> TextTable:
     """Return one confusion matrix, with each level's size and recall, and the overall accuracy."""
     # With many levels there is no room for the matrix itself.
     n_columns = len(levels) if len(levels) <= _MAX_CONFUSION_COLUMNS else 0
@@ -246,7 +246,7 @@ def _format_confusion(caption: str, levels: list[str], confusion: Array) -> Text
     return TextTable(caption, ["observed", *predicted, "rows", "correct"], rows)
 
 
-def _format_groups(record: FitRecord, max_components: int) -> list[TextTable]:
+def _tabulate_groups(record: FitRecord, max_components: int) -> list[TextTable]:
     """Return the table of explained variance within each group; no table if there are no groups."""
     labels = record.schema.group_labels
     codes = record.rows.groups
@@ -263,7 +263,7 @@ def _format_groups(record: FitRecord, max_components: int) -> list[TextTable]:
     return [TextTable(caption, ["group", "rows", *record.component_names[:max_components]], rows)]
 
 
-def _format_links(record: FitRecord, max_components: int) -> TextTable:
+def _tabulate_links(record: FitRecord, max_components: int) -> TextTable:
     """Return the correlations across the links. Of many links, show the strongest on comp1."""
     links = get_links(record.model)
     correlations = record.solution.link_correlations[:, :max_components]
@@ -278,7 +278,7 @@ def _format_links(record: FitRecord, max_components: int) -> TextTable:
     return TextTable(caption, headers, rows, n_label_columns=2)
 
 
-def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
+def _tabulate_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     """Return component h's table: a row for each of `blocks`, for all the others, and for super."""
     solution = record.solution
     settings = record.settings
@@ -298,7 +298,7 @@ def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
             "explained": format_percent(solution.explained_variance[b, h]),
             "residual": format_residual(solution.residuals[b, h]),
         }
-        if b in record.sparse_terms:
+        if b in record.declared_sparse_blocks:
             n_selected = np.count_nonzero(solution.weights.blocks[b][:, h])
             row["variables"] = f"{n_selected:,} of {row['variables']}"
         if b in predictors:
@@ -336,13 +336,13 @@ def _format_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     return table_from_columns(f"Blocks, {record.component_names[h]}", columns.items())
 
 
-def _format_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:
+def _tabulate_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:
     """Return the weights and loadings of the strongest variables of `blocks` on component h."""
     weights = record.solution.weights
     loadings = record.solution.loadings
     variables = select_top_variables(record, h, blocks, top)
     rows = [variable.position for variable in variables]
-    has_weight = record.pipeline.has_weight[record.pipeline.varying][rows]  # not so in a kernel
+    has_weight = record.pipeline.is_non_kernel[record.pipeline.varying][rows]  # not so in a kernel
 
     def format_weights(all_weights: Array) -> Iterable[str]:
         shown = np.where(has_weight, all_weights[rows, h], np.nan)

@@ -80,7 +80,7 @@ def _open_workbook() -> Iterator[Any]:
     openpyxl = import_optional("openpyxl", "excel", "Writing a workbook")
     write_errors: tuple[type[Exception], ...] = (OSError,)
     if openpyxl.LXML:  # it then writes through lxml, which raises its own exception
-        write_errors += (importlib.import_module("lxml.etree").SerialisationError,)
+        write_errors += (importlib.import_module("lxml.etree").SerializationError,)
     book = openpyxl.Workbook(write_only=True)
     try:
         yield book

@@ -76,7 +76,7 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         """Return the rows of X, encoded and preprocessed as the training rows were."""
         check_is_fitted(self)
         fitted = get_record(self.result_).fitted
-        tables = fitted.find_blocks(self._to_blocks(X, fitted.model, reset=False))
+        tables = fitted.match_new_data(self._to_blocks(X, fitted.model, reset=False))
         # A fold of a cross-validation may well hold the only rows of a rare level.
         new = fitted.preprocess(tables.select_all_predictors(), allow_unseen=True)
         warn_each(new.rows.warnings, DataWarning)

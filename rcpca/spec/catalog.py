@@ -18,7 +18,7 @@ class Method:
     Attributes
     ----------
     equation : its stationary equation.
-    tau : that of every block but a response; None if each term chooses Mode A or B.
+    tau : the tau of every block but a response; None if each term chooses Mode A or B.
     fixed : the options that define the method.
     defaults : the options that go with it, which a spec may change.
     n_blocks : the number of blocks that it needs, if that is fixed.
@@ -62,7 +62,7 @@ class Method:
         return 1.0 if is_response or self.tau else 0.0
 
 
-_TAU = {"A": 1.0, "B": 0.0, "-": None}
+_TAU = {"A": 1.0, "B": 0.0, "-": None}  # by mode; with "-", each term chooses A or B
 _PAPER = "Tenenhaus, Tenenhaus and Groenen"
 _SMILDE = "Smilde, Westerhuis and de Jong (2003)"
 _WESTERHUIS = "Westerhuis, Kourti and MacGregor (1998)"
@@ -233,7 +233,13 @@ def _all_pairs(
     equation = f"yb ~ {operator} {summation} {inner_weight}yk"
     self_linked_name = name if self_links else ""
     return Method(
-        title, reference, equation, _TAU[mode], fixed, {}, None, "links", self_linked_name
+        title,
+        reference,
+        equation,
+        _TAU[mode],
+        fixed,
+        design="links",
+        self_linked_name=self_linked_name,
     )
 
 
@@ -286,7 +292,7 @@ def _response_method(title: str, reference: str, mode: str) -> Method:
 
 
 RESPONSE_METHODS = {
-    "mbpls": _response_method("Multiblock PLS", "Westerhuis, Kourti and MacGregor (1998)", "A"),
+    "mbpls": _response_method("Multiblock PLS", _WESTERHUIS, "A"),
     "pls": _response_method("PLS regression", "Wold, Martens and Wold (1983)", "A"),
     "mbpcaiv": _response_method(
         "Multiblock redundancy analysis", "Bougeard, Qannari and Rose (2011)", "B"

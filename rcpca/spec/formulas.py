@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Literal, NamedTuple, TypeAlias
 
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.errors import Span, SpecError
 from rcpca.spec.terms import SUPER, Name
 from rcpca.spec.values import quote_name
@@ -96,12 +96,12 @@ def check_formulas(formulas: Sequence[Formula]) -> None:
         )
     _check_names(formulas)
     seen: set[frozenset[str]] = set()
-    for one, other, _, span in iter_links(formulas):
-        pair = frozenset((one, other))
+    for first, second, _, span in iter_links(formulas):
+        pair = frozenset((first, second))
         if pair in seen:
             raise SpecError(
-                f"the link between {quote_label(one)} and {quote_label(other)} is given twice; "
-                "keep one.",
+                f"the link between {quote_label(first)} and {quote_label(second)} is given "
+                "twice; keep one.",
                 span,
             )
         seen.add(pair)
@@ -257,8 +257,8 @@ def _check_connected(formulas: Sequence[Formula]) -> None:
         first_group = [name.text for name in list_names(formulas[:1]) if name]
         second_group = [name.text for name in list_names([formula]) if name]
         raise SpecError(
-            f"no link joins {list_labels(second_group)} to {list_labels(first_group)}, so these "
-            "are two analyses. Fit them apart, or add a link such as "
+            f"no link joins {join_labels(second_group)} to {join_labels(first_group)}, so these "
+            "are two analyses. Fit them separately, or add a link such as "
             f"{quote_name(first_group[-1])} ~~ {quote_name(second_group[0])}.",
             formula.span,
         )

@@ -36,7 +36,7 @@ _GENERAL_METHODS = {"super": ("gcca", "cpca"), "links": ("sumcor", "sumcov")}
 
 
 def look_up_method(name: str, kind: DesignKind) -> Method:
-    """Return a method of the catalog. `sumcor` and `cca` have a form for links alone too."""
+    """Return a method of the catalog. `sumcor` and `cca` each have a 'super ~' and a '~~' form."""
     return _METHODS_BY_DESIGN[kind].get(name, METHODS[name])
 
 
@@ -60,7 +60,7 @@ def check_method(
             agrees = setting.value == method.fixed[setting.name]
         elif setting.name == "tau":
             agrees = _is_allowed_tau(method.tau, setting.value)
-        elif setting.name == "signed":  # only among links alone does it make another method
+        elif setting.name == "signed":  # the signs change the method only in a '~~' design
             agrees = method.design != "links" or not setting.value
         else:
             agrees = setting.name != "scheme"
@@ -80,7 +80,7 @@ def check_method(
 
 
 def check_method_design(requested: Setting, method: Method, formulas: Sequence[Formula]) -> None:
-    """Raise a SpecError if formulas without dots have other blocks or links than the method."""
+    """Raise a SpecError if formulas without dots differ from the method in blocks or links."""
     blocks = set(list_names(formulas)) - {Name(SUPER)}
     if method.n_blocks not in (None, len(blocks)):
         in_mode_b, in_mode_a = _GENERAL_METHODS[method.design]

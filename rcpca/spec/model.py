@@ -121,7 +121,7 @@ def build_model(
     if "method" in given:
         methods.check_method(given["method"], model._terms, formulas, given)
     check_supported(model)
-    _check_bounds(given, model._terms)
+    _check_sparsity_options(given, model._terms)
     _check_data_references(model)
     return model
 
@@ -186,13 +186,14 @@ def resolve_model(
 ) -> Model:
     """Return the model with the data's `blocks` for the dot, a mode on each term, and no method.
 
-    Each of the `block_overrides` is (block, option, value), and replaces that block's tau or bound.
+    Each of the `block_overrides` is (block, option, value), and replaces that block's tau, keep or
+    sparsity.
     """
     return _resolve_cached(id(model), model, tuple(blocks), tuple(block_overrides))
 
 
-# Resolving is a tenth of a small fit. Equal models can differ in their spans, which error messages
-# show, so the model's identity is part of the key.
+# Resolving takes 10% of a small fit's time. Equal models can differ in their spans, which error
+# messages show, so the model's identity is part of the key.
 @lru_cache(maxsize=32)
 def _resolve_cached(
     _model_id: int,
@@ -200,7 +201,7 @@ def _resolve_cached(
     blocks: Sequence[str],
     block_overrides: Sequence[tuple[str, str, Value]],
 ) -> Model:
-    # A table that an option such as groups names is no block for the dot.
+    # The dot does not include a table that is named by an option such as groups.
     referenced = {name for _, name in get_data_references(model)}
     referenced |= {unwrap_factor(name) or name for name in referenced - set(blocks)}
     blocks = [name for name in blocks if name not in referenced]
@@ -260,7 +261,7 @@ def get_transforms(model: Model) -> dict[str, tuple[TransformCall, ...]]:
     return {term.name.text: term.calls for term in transformed if term.name}
 
 
-def find_blocks_changing_missing(model: Model) -> list[str]:
+def find_deferred_missing_blocks(model: Model) -> list[str]:
     """Return the blocks whose missing values are known only after their transforms."""
     blocks = []
     for name, calls in get_transforms(model).items():
@@ -297,7 +298,7 @@ def get_excluded_blocks(model: Model) -> tuple[Name, ...]:
     return model._excluded
 
 
-def get_settings(model: Model) -> tuple[Setting, ...]:
+def get_explicit_options(model: Model) -> tuple[Setting, ...]:
     """Return the options that the spec itself gives a value."""
     return model._settings
 
@@ -319,7 +320,7 @@ def get_scalings(model: Model) -> list[tuple[bool | str, str]]:
 
 
 def get_data_references(model: Model) -> list[tuple[Setting, str]]:
-    """Return (option, name) for each name in the options groups, adjust, row_weights, subject."""
+    """Return (setting, name) for each name in the options groups, adjust, row_weights, subject."""
     references = []
     for setting in model._settings:
         if setting.name in DATA_REFERENCE_OPTIONS:
@@ -333,7 +334,7 @@ def is_multilevel(model: Model) -> bool:
 
 
 def get_tau_super(model: Model) -> Tau:
-    """Return the superblock's tau. Without a superblock the consensus has variance 1, as at 0."""
+    """Return the superblock's tau; 0 without a superblock, as the consensus has variance 1."""
     return model.options.tau_super if get_design_kind(model) == "super" else 0.0
 
 
@@ -423,7 +424,7 @@ def _override_term(terms: Mapping[Name, Term], block: str, setting: Setting) -> 
     return term.with_bound(setting) if term.sparse else replace(term, tau=setting.value)
 
 
-def _check_bounds(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
+def _check_sparsity_options(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:
     """Raise a SpecError if the model has the option keep or sparsity, and no term to take it."""
     sparse = [term for term in terms if term.sparse]
     for option in SPARSITY_OPTIONS:

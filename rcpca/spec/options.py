@@ -212,7 +212,7 @@ TERM_OPTIONS = ("scale", "block_scale")
 
 @dataclass(frozen=True)
 class Setting:
-    """An option with the value that the user gave it, and its place in the spec."""
+    """One ``name=value`` of a spec, an option or a transform's argument, and its place there."""
 
     name: str
     value: Any
@@ -243,7 +243,7 @@ def parse_setting(
             f"unknown option {quote_label(name)}{did_you_mean(name, OPTION_NAMES)}", name_span
         )
     value = parse_value(name, declaration.metadata["type"], raw, value_span)
-    return Setting(name, value, Span(name_span.text, name_span.start, value_span.end))
+    return Setting(name, value, Span(name_span.spec_text, name_span.start, value_span.end))
 
 
 def parse_value(name: str, value_type: ValueType, raw: object, span: Span) -> Value:

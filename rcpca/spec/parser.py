@@ -113,7 +113,7 @@ def parse(spec: str) -> Model:
     return _parse_cached(spec)
 
 
-@lru_cache(maxsize=32)  # a Model is immutable, and parsing is a tenth of a small fit
+@lru_cache(maxsize=32)  # a Model is immutable, and parsing takes 10% of a small fit's time
 def _parse_cached(spec: str) -> Model:
     try:
         tree = _load_parser().parse(spec)
@@ -146,15 +146,16 @@ class _ModelBuilder:
 
     def read_formula(self, tree: Tree[Any]) -> Formula:
         left_side, tilde, right_side = tree.children
-        left, *more = self.read_side(left_side)
-        if more:
+        left, *extra = self.read_side(left_side)
+        if extra:
             remedy = (
                 "For a response of several columns, define it: (Y = y1 + y2) ~ ..."
                 if tilde == "~"
                 else "Give each its own formula: X1 ~~ X3; X2 ~~ X3."
             )
-            raise SpecError(f"the left of '{tilde}' is one block. {remedy}", more[0].span)
-        if len(left_side.children[0].children) > 1:
+            raise SpecError(f"the left of '{tilde}' is one block. {remedy}", extra[0].span)
+        has_left_weight = len(left_side.children[0].children) > 1
+        if has_left_weight:
             raise SpecError("a link's weight goes on the right, as in X1 ~~ 0.5*X2.", left.span)
         if left.name == Name(SUPER) and tilde == "~" and not self.terms[-1].is_bare:
             raise SpecError(
@@ -162,10 +163,11 @@ class _ModelBuilder:
                 left.span,
             )
         # In `. - X ~~ . - X` the second dot may repeat what the first leaves out.
-        before = self.excluded
+        already_excluded = self.excluded
         self.excluded = []
         right = self.read_side(right_side)
-        self.excluded = before + [name for name in self.excluded if name not in before]
+        newly_excluded = [name for name in self.excluded if name not in already_excluded]
+        self.excluded = already_excluded + newly_excluded
         return Formula(left.name, tilde == "~", tuple(right), self.get_span(tree))
 
     def read_side(self, tree: Tree[Any]) -> list[Operand]:
@@ -195,7 +197,7 @@ class _ModelBuilder:
             return Term(self.read_name_or_dot(tree.children[0]), span=self.get_span(tree))
         mode: Any = ""
         setting_trees: list[Any]
-        if tree.data == "bare_term":
+        if tree.data == "bare_term":  # parentheses without a mode; unrelated to `Term.is_bare`
             block, *setting_trees = tree.children
         elif tree.children[0] in TRANSFORMS:  # a call with no mode around it
             block = tree
@@ -218,7 +220,16 @@ class _ModelBuilder:
         settings = tuple(
             given[option] for option in (*MODES["K"], *TERM_OPTIONS) if option in given
         )
-        return Term(name, tau, selections, self.get_span(tree), mode == "S", bound, settings, calls)
+        return Term(
+            name,
+            tau,
+            selections,
+            span=self.get_span(tree),
+            sparse=mode == "S",
+            bound=bound,
+            settings=settings,
+            calls=calls,
+        )
 
     def read_calls(self, tree: Tree[Any]) -> tuple[Tree[Any], tuple[TransformCall, ...]]:
         """Return the block within any calls, and those calls, the innermost first."""
@@ -237,12 +248,8 @@ class _ModelBuilder:
                 )
             if name not in TRANSFORMS:
                 raise _make_unknown_transform_error(str(name), self.get_span(name))
-            calls.insert(
-                0,
-                TransformCall(
-                    str(name), self.read_arguments(str(name), setting_trees), self.get_span(tree)
-                ),
-            )
+            arguments = self.read_arguments(str(name), setting_trees)
+            calls.insert(0, TransformCall(str(name), arguments, self.get_span(tree)))
             tree = inner
         check_calls(tuple(calls))
         return tree, tuple(calls)
@@ -499,8 +506,8 @@ def add_backtick_hint(error: SpecError, names: Iterable[str]) -> SpecError:
     for name in sorted(names, key=len, reverse=True):
         if quote_name(name) == name or name in ("", ".") or _format_in_backticks(name) in message:
             continue
-        start = span.text.find(name, max(span.start - len(name), 0), span.end + len(name))
-        if start >= 0 and span.text[start - 1 : start] != "`":
+        start = span.spec_text.find(name, max(span.start - len(name), 0), span.end + len(name))
+        if start >= 0 and span.spec_text[start - 1 : start] != "`":
             hint = (
                 f"The data has {quote_label(name)}: write it in backticks, "
                 f"{_format_in_backticks(name)}."

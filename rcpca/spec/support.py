@@ -1,7 +1,7 @@
 """Every pair of features that is refused, with its remedy. Any other pair works.
 
-The errors, the table in vignettes/spec.md and the test of the laws all read `REFUSED`. A feature is
-an option, a kind of term or of design, a kind of input, or something that is done with a fit.
+The errors, the table in vignettes/spec.md and tests/laws.py all read `REFUSED`. A feature is an
+option, a kind of term or of design, a kind of input, or something that is done with a fit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,8 @@ from rcpca.spec.options import DATA_REFERENCE_OPTIONS, PRECOMPUTED_KERNELS, Opti
 from rcpca.spec.terms import Term
 from rcpca.spec.transforms import TRANSFORMS
 
+# Each feature's name is also its text in messages. A "given matrix" is a precomputed kernel or
+# distance matrix. SPARSE is about sparse weights, and SCIPY about sparse input.
 SPARSE = "a sparse block, S(...)"
 KERNEL = "a kernel block K(...)"
 RESPONSE = "a response"

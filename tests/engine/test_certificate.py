@@ -72,7 +72,7 @@ def test_no_local_maximum_is_certified(m, fit_star_starts):
         # A point near a maximum is not stationary, and must not be certified either.
         nearby = [run.v + 0.01 * rng.normal(size=star.order) for run in runs[:2]]
         points = [*(run.v for run in runs), *(v / np.linalg.norm(v) for v in nearby)]
-        bounds = [certificate.compute_certified_bound(star, m, v) for v in points]
+        bounds = [certificate.compute_certificate_bound(star, m, v) for v in points]
         assert min(bounds) >= best * (1 - 1e-12)
         n_multimodal += any(run.criterion_root < best * (1 - 1e-6) for run in runs)
         n_certified += min(bounds) <= best * (1 + 1e-9)

@@ -184,7 +184,11 @@ def test_memory_does_not_hold_every_replicate():
 def test_intervals_and_regions_reach_their_nominal_coverage():
     spec = calibration.SPECS["Mode A"]
     assert calibration.simulate_rates(calibration.loading_coverage, spec, 15, n=99).mean() >= 0.9
-    assert 0.85 <= calibration.simulate_rates(calibration.region_coverage, spec, 25, n=59).mean() < 0.99
+    assert (
+        0.85
+        <= calibration.simulate_rates(calibration.region_coverage, spec, 25, n=59).mean()
+        < 0.99
+    )
 
 
 def test_weights_biased_by_noise_get_a_warning():

@@ -157,7 +157,7 @@ def test_nor_does_it_impute_their_values_in_training_or_get_imputed():
     assert_frame_equal(result.transform(only(train, "X2", "X3"))["super"], result.scores["super"])
     train["X1"] = train["X1"].mask(np.eye(40, 3, -9, dtype=bool))
     with pytest.warns(
-        rcpca.DataWarning, match="left out 3 rows with a missing value in the response.*'r9'"
+        rcpca.DataWarning, match="excluded 3 rows with a missing value in the response.*'r9'"
     ):
         result = rcpca.fit("X1 ~ . | na=impute", train)
     kept = {b: x.drop(["r9", "r10", "r11"]) for b, x in train.items()}

@@ -38,7 +38,7 @@ def test_each_variable_is_regressed_on_its_own_observed_rows():
         pd.factorize(data["batch"])[0], design[["age", "sex_f", "sex_m"]].to_numpy()
     )
     adjusted = x.copy()
-    Adjustment.fit_columns(x, context).adjust(adjusted, context)
+    Adjustment.fit_unscaled(x, context).adjust(adjusted, context)
     for j, column in enumerate(x.T):
         observed = ~np.isnan(column)
         rows = design.to_numpy()[observed]

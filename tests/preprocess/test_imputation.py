@@ -28,7 +28,7 @@ def test_na_applies_to_the_values_that_are_missing_after_the_transforms():
     assert_same_scores(result, plain)
     assert_frame_equal(result.group_explained_variance, plain.group_explained_variance)
     assert_mentions(result.summary(), "2 rows of 30 dropped, for 2 missing values (2 in X)")
-    with pytest.warns(rcpca.DataWarning, match="left out 2 new rows: 'r0' and 'r1'"):
+    with pytest.warns(rcpca.DataWarning, match="excluded 2 new rows: 'r0' and 'r1'"):
         scores = result.transform(data | {"site": data["site"].replace("a", "b")})
     assert_same_scores(scores, result)
 

@@ -8,7 +8,7 @@ import pytest
 
 import rcpca
 from rcpca._stored import ArrayEntry
-from rcpca.data.rows import normalise_weights
+from rcpca.data.rows import normalize_weights
 from rcpca.preprocess import pipeline
 from rcpca.preprocess.step import Step
 from tests import laws
@@ -27,12 +27,12 @@ class Capping(Step):
     stored: ClassVar = {"low": ArrayEntry("J"), "high": ArrayEntry("J")}
 
     @classmethod
-    def get_trigger(cls, model):
+    def find_requesting_option(cls, model):
         return "capping" if model.options.seed == 99 else None
 
     @classmethod
     def fit(cls, blocks, model):
-        sample_weight = normalise_weights(blocks.context.weights, len(blocks))
+        sample_weight = normalize_weights(blocks.context.weights, len(blocks))
         means = sample_weight @ blocks.values
         half_width = 2 * np.sqrt(sample_weight @ (blocks.values - means) ** 2)
         half_width[blocks.schema.is_indicator] = np.inf

@@ -163,7 +163,7 @@ def test_transforms_work_in_an_estimator():
     np.testing.assert_allclose(actual, expected)
 
 
-@pytest.mark.filterwarnings("ignore:na=model left out 1 row")
+@pytest.mark.filterwarnings("ignore:na=model excluded 1 row")
 def test_a_regressor_scores_its_response_as_transformed():
     x = simulate_counts()["X"].to_numpy()
     y = simulate_counts()["Y"].to_numpy() ** 2 + 1.0

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from rcpca._extras import import_optional
 from rcpca._linalg import Array, make_slices
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.data.backends.tiled import BlockMoments, ScaledBlock
 from rcpca.data.containers import UserTable, is_lazy, to_float_array
 from rcpca.data.labels import has_restarting_numbers, is_default_index
@@ -273,7 +273,7 @@ def check_finite_scores(scores: Array, rows: pd.Index) -> None:
     invalid_rows = rows[np.flatnonzero(~np.isfinite(scores).all(axis=1))]
     if len(invalid_rows):
         raise DataError(
-            f"row {list_labels(invalid_rows)} has a missing or infinite value. Replace it with a "
+            f"row {join_labels(invalid_rows)} has a missing or infinite value. Replace it with a "
             "number, or drop the row."
         )
 

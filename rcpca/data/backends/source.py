@@ -126,7 +126,7 @@ class StreamingSource:
         return cls(arrays, schema, row_labels)
 
     @property
-    def is_eager(self) -> bool:
+    def is_local(self) -> bool:
         """Whether results may be computed before they are requested, which is not so for Dask."""
         return not is_lazy(self.arrays[0])
 
@@ -290,15 +290,15 @@ class StreamingSource:
             raise make_dask_error("Saving with data=True")
         self.check_unchanged("saving with data=True")
 
-    def serialise(self) -> list[Any]:
+    def serialize(self) -> list[Any]:
         """Return the blocks for a stored fit. A sparse one becomes a dict of its CSR arrays."""
-        return [_serialise_block(array) for array in self.arrays]
+        return [_serialize_block(array) for array in self.arrays]
 
     @classmethod
-    def deserialise(cls, stored: Sequence[Any], schema: Schema, n_rows: int) -> Self:
-        """Validate the output of `serialise`, and rebuild the source from it."""
+    def deserialize(cls, stored: Sequence[Any], schema: Schema, n_rows: int) -> Self:
+        """Validate the output of `serialize`, and rebuild the source from it."""
         pairs = zip(stored, schema.block_sizes.values(), strict=True)
-        return cls([_deserialise_block(block, n_rows, size) for block, size in pairs], schema)
+        return cls([_deserialize_block(block, n_rows, size) for block, size in pairs], schema)
 
     def _compute_moments(self) -> list[BlockMoments]:
         if is_lazy(self.arrays[0]):
@@ -321,13 +321,13 @@ def _copy_if_in_memory(array: Any) -> Any:
     return copy.astype(np.float64, copy=False)
 
 
-def _serialise_block(array: Any) -> Any:
+def _serialize_block(array: Any) -> Any:
     if get_backend(array) == "sparse":
         return {"values": array.data, "columns": array.indices, "starts": array.indptr}
     return array
 
 
-def _deserialise_block(stored: Any, n_rows: int, n_columns: int) -> Any:
+def _deserialize_block(stored: Any, n_rows: int, n_columns: int) -> Any:
     """Validate and return one stored block: an array, or a dict of CSR arrays."""
     if not isinstance(stored, dict):
         return ArrayEntry("n", "width", kinds="biuf").read(

@@ -1,14 +1,14 @@
 """Blocks: each is a set of feasible components, with the update that maximises over that set."""
 
-from rcpca.engine.blocks.base import AuxiliaryVariable, Block, BlockKind, FeasibleSet
+from rcpca.engine.blocks.base import AuxiliaryVariable, Block, BlockConstraint, FeasibleSet
 from rcpca.engine.blocks.ellipsoid import NEGLIGIBLE, BlockUpdate, Ellipsoid, EllipsoidBatch
-from rcpca.engine.blocks.sparse import L0Bound, L1Bound, SparseBlock, SparseKind
+from rcpca.engine.blocks.sparse import L0Bound, L1Bound, SparseBlock, SparsityConstraint
 
 __all__ = [
     "NEGLIGIBLE",
     "AuxiliaryVariable",
     "Block",
-    "BlockKind",
+    "BlockConstraint",
     "BlockUpdate",
     "Ellipsoid",
     "EllipsoidBatch",
@@ -16,5 +16,5 @@ __all__ = [
     "L0Bound",
     "L1Bound",
     "SparseBlock",
-    "SparseKind",
+    "SparsityConstraint",
 ]

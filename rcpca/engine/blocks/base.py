@@ -43,7 +43,7 @@ class Block(FeasibleSet, Protocol):
 
 
 @dataclass(frozen=True)
-class BlockKind:
+class BlockConstraint:
     """The constraint on one block's weights: w'Mw = 1, for the shrinkage constant `tau`.
 
     A subclass can restrict the weights further.
@@ -83,16 +83,16 @@ class AuxiliaryVariable:
 
     def update(self, z: Array) -> BlockUpdate:
         """Return the standardised residual of z on the earlier components."""
-        residual = self.project(z)
+        residual = self.residualize(z)
         covariance = norm(residual)
         return BlockUpdate(np.empty(0), residual / (covariance or 1.0), covariance)
 
     def update_scores(self, zs: Array) -> Array:
         """Return the updated component for each row of zs, as rows."""
-        residuals = self.project(zs.T)
+        residuals = self.residualize(zs.T)
         return safe_divide(residuals, norm_by_column(residuals)).T
 
-    def project(self, z: Array) -> Array:
+    def residualize(self, z: Array) -> Array:
         """Project a vector, or each column, on the orthogonal complement of `earlier`."""
         if self.earlier is not None:
             for _ in range(2):  # the second pass removes the first one's rounding error

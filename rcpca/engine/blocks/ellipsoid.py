@@ -19,7 +19,7 @@ from rcpca._linalg import (
     safe_divide,
     sum_of_squares,
 )
-from rcpca.engine.factorisation import MAX_CONDITION, compute_compact_svd, try_cholesky
+from rcpca.engine.factorization import MAX_CONDITION, compute_compact_svd, try_cholesky
 from rcpca.engine.implicit import Matrix, subtract_outer, sum_column_squares, to_array
 
 # A component is accurate to about 1e-10, so a smaller fraction of a block than this is numerical
@@ -52,7 +52,8 @@ class Ellipsoid:
     Attributes
     ----------
     x : (d, k) the block divided by sqrt(n), as deflated so far. So x'x is its covariance matrix,
-        and the inner product of two components is their covariance.
+        and the inner product of two components is their covariance. d and k count the rows and the
+        columns after the reduction.
     p : (d, r) the whitened block, x @ whitener.
     whitener : (k, r) M^(-1/2), up to a rotation, on the row space of x. None for the identity.
     tau : the shrinkage constant.
@@ -92,9 +93,9 @@ class Ellipsoid:
         covariance = math.sqrt(v.dot(v))
         if covariance <= self.zero_tol * self.norm * math.sqrt(z.dot(z)):
             return BlockUpdate(np.zeros(self.x.shape[1]), np.zeros_like(z), 0.0)
-        return self.evaluate(v / covariance, covariance)
+        return self.make_update(v / covariance, covariance)
 
-    def evaluate(self, v: Array, covariance: float = math.nan) -> BlockUpdate:
+    def make_update(self, v: Array, covariance: float = math.nan) -> BlockUpdate:
         """Return the weights w = M^(-1/2) v and the component y = P v of a unit vector v."""
         weights = v if self.whitener is None else self.whitener @ v
         return BlockUpdate(weights, self.p @ v, covariance)
@@ -251,9 +252,7 @@ class EllipsoidBatch:
         covariances = np.sqrt(np.add.reduceat(v * v, [columns.start for columns in block_slices]))
         thresholds = np.array([block.zero_tol * block.norm for block in self.blocks]) * norm(z)
         covariances[covariances <= thresholds] = 0
-        v = (
-            safe_divide(v, covariances.repeat(block_sizes)) + 0.0
-        )  # adding 0.0 clears negative zeros
+        v = safe_divide(v, covariances.repeat(block_sizes)) + 0.0  # + 0.0 clears negative zeros
         scores = multiply_blocks(self.p, block_slices, v[:, None])[..., 0]
         updates = []
         for block, columns, y, covariance in zip(

@@ -13,7 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import Array, Mask, norm_by_row
-from rcpca.engine.blocks.base import BlockKind
+from rcpca.engine.blocks.base import BlockConstraint
 from rcpca.engine.blocks.ellipsoid import BlockUpdate, Ellipsoid
 from rcpca.engine.implicit import take_columns
 
@@ -29,14 +29,14 @@ _WIDE_BLOCK_SIZE = 1000
 
 
 @dataclass(frozen=True)
-class SparseKind(BlockKind):
+class SparsityConstraint(BlockConstraint):
     """A sparsity constraint, with the thresholding that gives a block's weights from a = X'z.
 
-    `later_kinds` has the constraints of the following components, if they differ. The last of them
+    `later_constraints` has those of the following components, if they differ. The last of them
     applies to all remaining components.
     """
 
-    later_kinds: tuple["SparseKind", ...] = field(default=(), kw_only=True)
+    later_constraints: tuple["SparsityConstraint", ...] = field(default=(), kw_only=True)
 
     is_sparse: ClassVar[bool] = True
 
@@ -65,7 +65,7 @@ class SparseKind(BlockKind):
 
 
 @dataclass(frozen=True)
-class L0Bound(SparseKind):
+class L0Bound(SparsityConstraint):
     """Weights of norm 1, of which at most `n_nonzero` are not 0. A tie goes to the first."""
 
     n_nonzero: int
@@ -111,7 +111,7 @@ class L0Bound(SparseKind):
 
 
 @dataclass(frozen=True)
-class L1Bound(SparseKind):
+class L1Bound(SparsityConstraint):
     """Weights of l2 norm at most 1, and of l1 norm at most `bound` >= 1.
 
     The best w is proportional to the soft threshold sign(a) max(|a| - t, 0), for the smallest
@@ -186,10 +186,10 @@ class L1Bound(SparseKind):
 
 @dataclass(frozen=True)
 class SparseBlock:
-    """The components X w of a Mode A `ellipsoid` whose weights obey the constraint `kind`."""
+    """The components X w of a Mode A `ellipsoid` whose weights obey the `constraint`."""
 
     ellipsoid: Ellipsoid
-    kind: SparseKind
+    constraint: SparsityConstraint
 
     @property
     def is_wide(self) -> bool:
@@ -199,15 +199,15 @@ class SparseBlock:
     def update(self, z: Array) -> BlockUpdate:
         """Return the sparse weights and component with the largest covariance with z."""
         a = self.compute_covariances(z[None])
-        weights = self.kind.threshold(a)[0]
+        weights = self.constraint.threshold(a)[0]
         weights[np.abs(weights) < _TIE_TOL] = 0  # such as of a variable exhausted by deflation
         return BlockUpdate(weights, self.compute_scores(weights[None])[0], float(a[0] @ weights))
 
     def update_scores(self, zs: Array) -> Array:
-        return self.compute_scores(self.kind.threshold(self.compute_covariances(zs)))
+        return self.compute_scores(self.constraint.threshold(self.compute_covariances(zs)))
 
     def compute_max_covariances(self, a: Array) -> Array:
-        return self.kind.compute_max_covariances(a)
+        return self.constraint.compute_max_covariances(a)
 
     def compute_covariances(self, zs: Array) -> Array:
         """Return a = X'z for each row of zs, as rows; 0 where the block is orthogonal to z."""
@@ -230,11 +230,11 @@ class SparseBlock:
 
     def advance_constraint(self) -> Self:
         """Return the block under the sparsity constraint of the next component."""
-        upcoming = self.kind.later_kinds
+        upcoming = self.constraint.later_constraints
         if not upcoming:
             return self
-        return replace(self, kind=replace(upcoming[0], later_kinds=upcoming[1:]))
+        return replace(self, constraint=replace(upcoming[0], later_constraints=upcoming[1:]))
 
     def find_tie(self, z: Array) -> tuple[int, int] | None:
         """Return a selected and a rejected variable that tie in the update for z, if any do."""
-        return self.kind.find_tie(self.compute_covariances(z[None])[0])
+        return self.constraint.find_tie(self.compute_covariances(z[None])[0])

@@ -1,7 +1,8 @@
 """Solvers: each takes the deflated blocks, and finds one component.
 
 `algorithm1` is Algorithm 1 as the paper states it, for any block and any design.
-`star` serves a star of ellipsoids, with several starts, acceleration and optimality certificates.
+`star` serves a *star of ellipsoids*, such as problem (2): one block is in every link, and none is
+sparse. It adds several starts, acceleration and optimality certificates.
 `multistart` serves sparse blocks and other designs. It certifies a global maximum only for a
 response of low rank, by `branch_and_bound`.
 """
@@ -9,7 +10,7 @@ response of low rank, by `branch_and_bound`.
 from collections.abc import Callable
 
 from rcpca.engine.deflation import DeflatedBlocks
-from rcpca.engine.settings import Settings
+from rcpca.engine.settings import EngineSettings
 from rcpca.engine.solvers import algorithm1, multistart
 from rcpca.engine.solvers.runs import SolverReport, SolverResult
 from rcpca.engine.solvers.star import solver as star_solver
@@ -20,13 +21,13 @@ __all__ = ["Solver", "SolverReport", "SolverResult", "choose_solver", "has_upper
 Solver = Callable[[DeflatedBlocks], SolverResult | None]
 
 
-def has_upper_bound(settings: Settings) -> bool:
+def has_upper_bound(settings: EngineSettings) -> bool:
     """Whether the model is a star of ellipsoids with a criterion, whose maximum can be bounded."""
     is_star = settings.design.hub is not None and not settings.is_simultaneous
     return is_star and settings.rule.has_criterion and not settings.sparse_blocks
 
 
-def choose_solver(settings: Settings) -> Solver:
+def choose_solver(settings: EngineSettings) -> Solver:
     """Return the fastest solver that applies, unless the settings ask for Algorithm 1."""
     if not settings.rule.has_criterion:
         return algorithm1.solve

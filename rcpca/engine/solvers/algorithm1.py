@@ -4,11 +4,13 @@ Each block in turn is updated for its inner component, with the other blocks hel
 criterion is convex in each block's component, so by Appendix 1 of the paper no update can lower it,
 whatever the blocks' constraints and whatever the links.
 
-In problem (2), let y = P v be the superblock's component, and Q_b = P_b'P. One step is (12):
+In problem (2), let y = P v be the superblock's component, and Q_b = P_b'P. One step is:
 
     update each block          y_b = P_b Q_b v / |Q_b v|, so that cov(y_b, y) = |Q_b v|     (19)
     form the inner component   z = sum_b |Q_b v|^(m-1) y_b                                  (21)
     update the superblock      f(v) is proportional to P'z = sum_b |Q_b v|^(m-2) Q_b'Q_b v  (12)
+
+If the superblock is in Mode B and concatenates the blocks, the last line just standardises z (26).
 
 The paper stops at a small gain in the criterion. We stop once the components no longer change,
 which is the stationary equation itself, and does not depend on the data's units.
@@ -41,13 +43,13 @@ class Algorithm1Run(Run):
     Attributes
     ----------
     updates : each block's last update, followed by that of any superblock.
-    inner_weights, inner_updates : the inner weights and the block updates that made up the
+    inner_weights, previous_updates : the inner weights and the block updates that made up the
         superblock's last inner component. Equation (26) gives its weights from them.
     """
 
     updates: list[BlockUpdate]
     inner_weights: Array
-    inner_updates: list[BlockUpdate]
+    previous_updates: list[BlockUpdate]
 
 
 def ascend(
@@ -76,11 +78,11 @@ def ascend(
     residuals = []
     cycle_detector = _CycleDetector()
     while True:
-        previous = scores[-1].copy()
+        previous_score = scores[-1].copy()
         residual = 0.0
         for b in design.internal_blocks:
             z, inner_weights = rule.compute_inner_component(design, scores, b)  # (21)
-            inner_updates = updates[:-1]
+            previous_updates = updates[:-1]
             updates[b] = blocks[b].update(z)  # (12)
             change = norm(updates[b].score - scores[b]) / (norm(scores[b]) or 1.0)
             residual = max(residual, change)
@@ -92,7 +94,7 @@ def ascend(
         # Halving leaves a margin for the new scores, whose own residual is the one reported.
         converged = residual <= tol / 2
         # A criterion never decreases, so only a scheme can cycle.
-        period = 0 if rule.has_criterion else cycle_detector.find_period(previous, residual)
+        period = 0 if rule.has_criterion else cycle_detector.find_period(previous_score, residual)
         if converged or period or len(residuals) == max_iter:
             break
     return Algorithm1Run(
@@ -104,12 +106,12 @@ def ascend(
         oscillating=not rule.has_criterion and _is_oscillating(residuals),
         updates=updates,
         inner_weights=inner_weights,
-        inner_updates=inner_updates,
+        previous_updates=previous_updates,
     )
 
 
 def solve(deflated: DeflatedBlocks) -> SolverResult | None:
-    """Run Algorithm 1 from the start of Comment 1 and from any random starts, and keep the best."""
+    """Run Algorithm 1 from the spectral start (Comment 1) and any random ones; keep the best."""
     if deflated.is_exhausted:
         return None
     settings = deflated.settings
@@ -149,10 +151,10 @@ def make_component(deflated: DeflatedBlocks, run: Algorithm1Run) -> Component:
     if not deflated.settings.design.has_superblock:
         return deflated.make_component_from_blocks(run.updates)
     consensus = deflated.add_superblock_weights(
-        run.updates[-1], run.inner_weights, run.inner_updates
+        run.updates[-1], run.inner_weights, run.previous_updates
     )
-    normalise = deflated.settings.rule.normalise
-    return Component(normalise(consensus), list(map(normalise, run.updates[:-1])))
+    normalize = deflated.settings.rule.normalize
+    return Component(normalize(consensus), list(map(normalize, run.updates[:-1])))
 
 
 def _iter_starts(deflated: DeflatedBlocks, star_starts: StarStarts | None) -> Iterator[Array]:
@@ -161,18 +163,18 @@ def _iter_starts(deflated: DeflatedBlocks, star_starts: StarStarts | None) -> It
     generator = StartGenerator(deflated)
     if star_starts is None:
         rng = np.random.default_rng(settings.seed)
-        yield generator.make_spectral(settings.tolerances.start_tol)[:, 0]
+        yield generator.make_spectral(settings.tolerances.strict_eigen_tol)[:, 0]
         for k in range(settings.n_random_starts):  # rotate through the three types of random start
             yield generator.make_random(3, rng)[:, k % 3]
         return
     star = star_starts.star
     for v in [star_starts.spectral, *star_starts.iter_random()]:
-        y = star.compute_consensus(v) * star.hub_scale
+        y = star.apply_hub(v) * star.hub_scale
         start = np.tile(y, (len(deflated.nodes), 1))
         # Under a superblock the other rows do not matter: `ascend` first updates the leaves.
         if not settings.design.has_superblock:
             start = generator.make_feasible(start[:, None])[:, 0]
-            if not settings.kinds[deflated.hub_position].is_sparse:
+            if not settings.constraints[deflated.hub_position].is_sparse:
                 start[deflated.hub_position] = y
         yield start
 

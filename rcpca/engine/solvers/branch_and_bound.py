@@ -88,9 +88,9 @@ def find_best_direction(deflated: DeflatedBlocks) -> BestDirection | None:
         half_side /= _N_SUBDIVISIONS[d]
         radius = half_side * math.sqrt(d - 1)
         squared_norms = np.add.reduce(centres * centres, axis=1)
-        unnormalised = f(centres)
-        values = unnormalised / np.sqrt(squared_norms)
-        bounds = unnormalised / np.sqrt(squared_norms - radius**2)  # as sin r <= radius / norm
+        unnormalized = f(centres)
+        values = unnormalized / np.sqrt(squared_norms)
+        bounds = unnormalized / np.sqrt(squared_norms - radius**2)  # as sin r <= radius / norm
         best_value = max(best_value, values.max())
         is_candidate = bounds >= best_value * (1 - 1e-14)  # allowing for rounding error
         if radius <= _MIN_RADIUS or np.count_nonzero(is_candidate) > _MAX_CELLS:
@@ -102,7 +102,7 @@ def find_best_direction(deflated: DeflatedBlocks) -> BestDirection | None:
     v = directions[values.argmax()]
     tied = radius <= _MIN_RADIUS and np.abs(directions[is_candidate] @ v).min() < 1 - 1e-6
     return BestDirection(
-        response=response.evaluate(response.row_basis @ v),
+        response=response.make_update(response.row_basis @ v),
         radius=radius,
         bound=float(bounds.max()) * f.scale,
         tied=bool(tied),

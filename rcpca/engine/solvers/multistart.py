@@ -101,7 +101,7 @@ def _ascend_from_direction(deflated: DeflatedBlocks, direction: BestDirection) -
         converged=True,
         updates=updates,
         inner_weights=np.empty(0),
-        inner_updates=[],
+        previous_updates=[],
     )
 
 
@@ -152,12 +152,13 @@ class _MultistartSearch:
                 ]
             )
         )
-        kinds = [block.kind for block in self.deflated.blocks if isinstance(block, SparseBlock)]
-        if not self.ascents or not kinds:
+        sparse_blocks = [block for block in self.deflated.blocks if isinstance(block, SparseBlock)]
+        if not self.ascents or not sparse_blocks:
             return
         # Under an l1 bound a variable enters gradually, so basins of attraction are broad. If every
         # start has reached the same maximum, there is no other nearby.
-        if all(kind.is_continuous for kind in kinds) and len(_drop_duplicates(self.ascents)) == 1:
+        is_continuous = all(block.constraint.is_continuous for block in sparse_blocks)
+        if is_continuous and len(_drop_duplicates(self.ascents)) == 1:
             return
         for _ in range(_MAX_PERTURBATION_ROUNDS):
             best = self.ascents[0]
@@ -364,7 +365,7 @@ class _ActiveSet:
 
     def __init__(self, block: SparseBlock) -> None:
         self.block = block
-        self.size = 2 * block.kind.typical_support_size + 50
+        self.size = 2 * block.constraint.typical_support_size + 50
         self.reset()
         self.previous = self.screened
 
@@ -398,7 +399,7 @@ class _ActiveSet:
 
         a = zs @ self.columns.T
         a[self.block.ellipsoid.is_orthogonal(norm_by_row(a), zs)] = 0
-        weights = self.block.kind.threshold(a)
+        weights = self.block.constraint.threshold(a)
         if np.count_nonzero(weights, axis=1).max() > 0.8 * self.size:  # the set is too small
             self.size *= 2
             self.reset()

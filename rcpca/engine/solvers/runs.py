@@ -9,7 +9,7 @@ import numpy as np
 
 from rcpca._linalg import Array, norm
 from rcpca.engine.deflation import Component
-from rcpca.engine.settings import Settings
+from rcpca.engine.settings import EngineSettings
 
 # Eigenvalues, or values of the criterion, with a smaller relative difference count as equal.
 TIE_TOL = 1e-9
@@ -58,7 +58,8 @@ class Run:
 
     Attributes
     ----------
-    consensus : the component of the superblock, or of the last block. It distinguishes runs.
+    consensus : the scores by which runs are told apart. They are the consensus under a superblock,
+        and otherwise those of the hub (in the star solver) or of the last block.
     criterion_roots : Psi^(1/m) at the start and after each step.
     residuals : the relative residual of the stationary equation (17) before each step.
     converged : whether the residual fell to the tolerance.
@@ -90,7 +91,7 @@ class RunCollection(Generic[RunT]):
 
     best: RunT
 
-    def __init__(self, settings: Settings, covariance_scale: float = 1.0) -> None:
+    def __init__(self, settings: EngineSettings, covariance_scale: float = 1.0) -> None:
         self.settings = settings
         self.covariance_scale = covariance_scale
         self.runs: list[RunT] = []
@@ -135,7 +136,7 @@ class RunCollection(Generic[RunT]):
         for value in sorted((1 + gain for gain in gains), reverse=True):
             if not local_maxima or value < local_maxima[-1] - min_separation:
                 local_maxima.append(value)
-        maximisers = [
+        maximizers = [
             run.consensus / norm(run.consensus)
             for run, gain in zip(converged_runs, gains, strict=True)
             if abs(gain) <= TIE_TOL and run.consensus.any()
@@ -151,5 +152,5 @@ class RunCollection(Generic[RunT]):
             local_maxima=tuple(local_maxima),
             optimality_gap=float(np.maximum(self.compute_relative_gain(bound), 0)),
             certified=self.is_certified(bound),
-            tied=tied or any(abs(y @ maximisers[0]) < 1 - min_separation for y in maximisers),
+            tied=tied or any(abs(y @ maximizers[0]) < 1 - min_separation for y in maximizers),
         )

@@ -101,7 +101,7 @@ class StartGenerator:
         for b, block in sparse_blocks.items():
             z, _ = rule.compute_inner_component(self.design, scores, b)
             a = block.ellipsoid.x.T @ z
-            support = np.flatnonzero(block.kind.threshold(a[None])[0])
+            support = np.flatnonzero(block.constraint.threshold(a[None])[0])
             if not len(support):
                 continue
             perturbed = np.flatnonzero(rng.random(n_starts) < 0.25 + 0.75 / len(sparse_blocks))
@@ -117,7 +117,7 @@ class StartGenerator:
             n_excluded = rng.geometric(min(0.6, 4 / len(support)), (n_perturbed, 1))
             is_retained = sort_keys.argsort().argsort() >= n_excluded.clip(0, len(a) - 1)
             noisy[:, support] *= is_retained
-            state[b, perturbed] = block.compute_scores(block.kind.threshold(noisy))
+            state[b, perturbed] = block.compute_scores(block.constraint.threshold(noisy))
         return state
 
     def make_feasible(self, targets: Array) -> Array:
@@ -135,4 +135,4 @@ class StartGenerator:
         superblock = self.deflated.superblock
         if isinstance(superblock, Ellipsoid):
             return superblock.p @ (superblock.p.T @ z) / superblock.norm**2
-        return superblock.project(z)
+        return superblock.residualize(z)

@@ -1,6 +1,6 @@
 """rcpca.permutation_test: how many dimensions are shared, by which blocks and which variables?
 
-This module prepares the blocks and runs the three kinds of test. The others are:
+This module prepares the blocks and runs the three kinds of test. The other modules are:
 
 - `null_model`: the null hypothesis, and the randomizations of the rows that simulate it.
 - `statistics`: the statistics for a shared dimension and for a block.
@@ -21,7 +21,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.rows import weight_rows
 from rcpca.engine import EngineData, Refitter, compute_compact_svd
 from rcpca.errors import DataError, DataWarning, warn_each
-from rcpca.inference import parallel as running
+from rcpca.inference import parallel
 from rcpca.inference.permutation_test.dimensions import (
     MAX_DIMENSIONS,
     NullSampler,
@@ -57,10 +57,10 @@ def permutation_test(
     """Test how many dimensions the blocks share, and which blocks and variables take part.
 
     The dimensions are those of the preprocessed blocks, whatever the fit's modes, m and deflation.
-    Only linked blocks are tested against each other. With a response the question is what it shares
-    with the predictors, so their agreement with each other does not count. Under the option
-    `subject` the rows of a subject are flipped together, and under `series` the blocks are shifted
-    in time.
+    Under a superblock all pairs of blocks are tested against each other, and otherwise only the
+    linked pairs. With a response the question is what it shares with the predictors, so their
+    agreement with each other does not count. Under the option `subject` the rows of a subject are
+    flipped together, and under `series` the blocks are shifted in time.
 
     Parameters
     ----------
@@ -103,9 +103,9 @@ def permutation_test(
     """
     record = get_record(result, "permutation_test")
     check_supported(record.model, "permutation_test")
-    n = running.check_n_resamples(n, 1)
+    n = parallel.check_n_resamples(n, 1)
     resample = check_choice("resample", resample, ["flip", "shuffle"])
-    seed, n_jobs = running.check_seed_and_n_jobs(seed, n_jobs)
+    seed, n_jobs = parallel.check_seed_and_n_jobs(seed, n_jobs)
     n_blocks = len(record.model.blocks)
     if n_blocks < 2:
         raise DataError(
@@ -113,7 +113,7 @@ def permutation_test(
         )
     plan = make_row_plan(record, strata)
     ncomp = record.settings.ncomp
-    running.check_memory(n, n * (max(ncomp, MAX_DIMENSIONS) + n_blocks))
+    parallel.check_memory(n, n * (max(ncomp, MAX_DIMENSIONS) + n_blocks))
     check_supported(record.model, f'resample="{resample}"')
     _check_memory(record)
 
@@ -123,24 +123,25 @@ def permutation_test(
     )
     warn_each(dependence_warnings, DataWarning)
     data, x, observed = _impute_blockwise(record, training)
+    # This also reduces each block to at most n_rows columns with the same Gram matrix.
     refitter = Refitter(data, keep_rows=True)
     adjacency = record.settings.design.comparable_pairs
     null_model = _build_null_model(record, resample, plan, observed)
-    sampler = NullSampler(n, seed, n_jobs)
+    null_sampler = NullSampler(n, seed, n_jobs)
 
-    with running.limit_blas_threads():
+    with parallel.limit_blas_threads():
         whitened = _whiten_blocks(refitter, null_model, record.model.blocks)
         first_test = DimensionTest(dict(enumerate(whitened)), null_model, adjacency)
         preprocessed = [values for values, _ in refitter.get_reduced_blocks()]
-        label_block = _find_label_block(record)
-        dimensions = count_dimensions(first_test, preprocessed, label_block, ncomp, sampler)
+        fixed_block = _find_class_block(record)
+        dimensions = count_dimensions(first_test, preprocessed, fixed_block, ncomp, null_sampler)
 
         if n_blocks == 2:  # each shares something if and only if there is a shared dimension
             block_pvalues = np.full(2, dimensions.outcomes[0].pvalue)
         else:
             block_test = BlockTest.from_blocks(whitened, null_model, adjacency)
             block_pvalues = compute_pvalues(
-                block_test.statistics, sampler.sample(block_test, "blocks")
+                block_test.statistics, null_sampler.sample(block_test, "blocks")
             )
 
         correlations, variable_pvalues = compute_variable_tests(
@@ -179,8 +180,9 @@ def _check_memory(record: FitRecord) -> None:
 def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[EngineData, Array, Mask]:
     """Preprocess the training data, imputing each missing value from its own block only.
 
-    Imputing across blocks would create agreement between them. Return the engine's columns, the
-    varying variables, and the mask of the variables' observed values.
+    Imputing across blocks would create agreement between them. Return the input for refitting, the
+    non-constant variables (n_rows, n_variables), and the mask of their observed values. The first
+    two hold the same columns, except in a kernel block.
     """
     pipeline = record.pipeline
     if training.missing is None:
@@ -199,8 +201,8 @@ def _build_null_model(
     """Return the null model for the first dimension, with any covariates as nuisance directions."""
     n_rows = len(record.rows)
     context = record.require_training("permutation_test").context
-    missing_classes = _classify_missingness(observed, record.pipeline.varying_slices)
-    null_model = NullModel(resample, plan, missing_classes, np.empty((0, n_rows)))
+    bins = _bin_by_missingness(observed, record.pipeline.varying_slices)
+    null_model = NullModel(resample, plan, bins, np.empty((0, n_rows)))
 
     directions = np.empty((n_rows, 0))
     if context.covariates is not None:
@@ -218,19 +220,19 @@ def _build_null_model(
     return replace(null_model, nuisance=compute_compact_svd(residuals, magnitudes).left.T)
 
 
-def _classify_missingness(observed: Mask, block_slices: list[slice]) -> Array | None:
+def _bin_by_missingness(observed: Mask, block_slices: list[slice]) -> Array | None:
     """Bin the rows by their proportion of missing values: (n_blocks, n_rows), or None if complete.
 
     Imputed rows vary less, so a row is exchangeable only with rows that are about as incomplete.
     """
     if observed.all():
         return None
-    classes = []
+    bins = []
     for columns in block_slices:
         n_columns = max(columns.stop - columns.start, 1)
         missing_proportions = (~observed[:, columns]).sum(axis=1) / n_columns
-        classes.append(np.floor(_N_MISSING_BINS * missing_proportions))
-    return np.array(classes)
+        bins.append(np.floor(_N_MISSING_BINS * missing_proportions))
+    return np.array(bins)
 
 
 def _whiten_blocks(
@@ -249,8 +251,8 @@ def _whiten_blocks(
     return blocks
 
 
-def _find_label_block(record: FitRecord) -> int | None:
-    """Return the number of a block that may hold class labels, or None.
+def _find_class_block(record: FitRecord) -> int | None:
+    """Return the index of a block that may hold class labels, or None.
 
     It is the response, even a numeric one, which may code classes; or the first categorical block.
     """

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcpca._linalg import Array, Indices, safe_divide
-from rcpca.inference import parallel as running
+from rcpca.inference import parallel
 from rcpca.inference.permutation_test.null_model import NullModel, Randomization, SignFlips
 from rcpca.inference.permutation_test.statistics import BlockTest, DimensionTest
 from rcpca.inference.resampling import TimeSeriesPlan
@@ -39,7 +39,7 @@ _MAX_BATCH_RESAMPLES = 25
 _MAX_BATCH_FLOATS = 4_000_000
 
 # Relative differences below this are rounding error.
-_ROUNDING_TOL = 1e-7
+_RELATIVE_TOL = 1e-7
 
 # Standardised statistics that differ by less than this are tied.
 _Z_SCORE_TOL = 1e-4
@@ -79,12 +79,12 @@ class NullSampler:
     n_jobs: int | None
 
     def sample(self, test: "DimensionTest | SmallSampleTest | BlockTest", label: str) -> Array:
-        """Return the test's statistics, with a row per resample. `label` names the progress bar."""
+        """Return the null statistics, with a row per resample. `label` names the progress bar."""
         batch_size = int(np.clip(_MAX_BATCH_FLOATS // test.resample_size, 1, _MAX_BATCH_RESAMPLES))
         n_batches = math.ceil(self.n_resamples / batch_size)
         task = _NullBatchTask(test.sample_null, self.n_resamples, batch_size)
         return np.concatenate(
-            list(running.run_tasks(task, n_batches, 1, self.seed, self.n_jobs, label))
+            list(parallel.run_tasks(task, n_batches, 1, self.seed, self.n_jobs, label))
         )
 
 
@@ -106,7 +106,7 @@ def compute_pvalues(observed: Array | float, null_distribution: Array) -> Array:
 
     k counts the resamples whose statistic is at least the observed one, up to rounding error.
     """
-    n_extreme = np.sum(null_distribution >= observed * (1 - _ROUNDING_TOL), axis=0)
+    n_extreme = np.sum(null_distribution >= observed * (1 - _RELATIVE_TOL), axis=0)
     return np.asarray((1 + n_extreme) / (1 + len(null_distribution)))
 
 
@@ -117,7 +117,7 @@ def compute_min_p_pvalue(observed: Array, null_distribution: Array) -> float:
     by their smallest p-value. That leaves many ties, which the largest z-score breaks.
     """
     statistics = np.vstack([observed, null_distribution])
-    tolerances = _ROUNDING_TOL * np.abs(statistics).max(axis=0)
+    tolerances = _RELATIVE_TOL * np.abs(statistics).max(axis=0)
     n_smaller = [
         np.searchsorted(np.sort(column), column - tolerance)
         for column, tolerance in zip(statistics.T, tolerances, strict=True)
@@ -139,7 +139,8 @@ def count_dimensions(
 ) -> DimensionCount:
     """Test `ncomp` dimensions, and then further ones until one is not significant.
 
-    `preprocessed_blocks` and `fixed_block` are used only by `SmallSampleTest`.
+    `preprocessed_blocks` are the blocks before whitening, and `fixed_block` is the index of one
+    that may hold class labels. Both are needed for `SmallSampleTest`.
     """
     null_model = first_test.null_model
     n_nuisance = len(null_model.nuisance)
@@ -228,7 +229,7 @@ def _recount_undeflated(
         outcomes.append(_build_outcome(eigenvalue, null_distribution, outcomes))
         if outcomes[-1].pvalue <= ALPHA:
             directions.append(direction)
-        elif len(directions) == n_shared:
+        elif len(directions) == n_shared:  # no further dimension, so the first count stands
             break
     basis = np.linalg.qr(np.transpose(directions))[0].T
     if len(basis) > n_shared:
@@ -250,7 +251,7 @@ def _can_use_small_sample_test(null_model: NullModel) -> bool:
         return False
     if null_model.n_rows > MAX_SMALL_SAMPLE_ROWS:
         return False
-    cluster_sizes = np.bincount(plan.sign_sources)
+    cluster_sizes = np.bincount(plan.sign_clusters)
     n_pairs = cluster_sizes @ (cluster_sizes + 1) // 2
     return bool(n_pairs <= _MAX_CENTRING_PAIRS)
 
@@ -275,7 +276,7 @@ class UCentring:
         centred[:, j, i] -= corrections
         centred = self._residualize(centred)
         norms = _compute_frobenius_norms(centred)
-        is_nonzero = norms > _ROUNDING_TOL * _compute_frobenius_norms(grams)
+        is_nonzero = norms > _RELATIVE_TOL * _compute_frobenius_norms(grams)
         centred *= safe_divide(is_nonzero, norms)[:, None, None]
         return centred
 
@@ -293,7 +294,7 @@ class UCentring:
     @cached_property
     def _cluster_pairs(self) -> tuple[Indices, ...]:
         """The indices (i, j), with i <= j, of all pairs of rows within a cluster."""
-        clusters = self.null_model.plan.sign_sources
+        clusters = self.null_model.plan.sign_clusters
         return np.nonzero(np.triu(clusters[:, None] == clusters))
 
     @cached_property
@@ -350,8 +351,8 @@ class SmallSampleTest:
     def statistics(self) -> Array:
         """The observed top eigenvalue and studentised statistic."""
         eigenvalue = self.dimension_test.statistic
-        (studentised,) = self._compute_studentised(self.grams[:, None])
-        return np.array([eigenvalue, studentised])
+        (studentized,) = self._compute_studentized(self.grams[:, None])
+        return np.array([eigenvalue, studentized])
 
     def sample_null(self, n_resamples: int, rng: np.random.Generator) -> Array:
         """Return both statistics under the null hypothesis: (n_resamples, 2)."""
@@ -362,13 +363,13 @@ class SmallSampleTest:
             fixed_signs = flips[self.fixed_block].apply(ones)
             flips = [SignFlips(flip.apply(fixed_signs)[:, 0]) for flip in flips]
         grams = np.array(list(map(self._resample_gram, self.grams, flips)))
-        return np.column_stack([eigenvalues, self._compute_studentised(grams)])
+        return np.column_stack([eigenvalues, self._compute_studentized(grams)])
 
     def _resample_gram(self, gram: Array, flips: Randomization) -> Array:
         """Flip both the rows and the columns of a Gram matrix, and U-centre it again."""
         return self.centring(flips.apply(flips.apply(gram[None]).swapaxes(1, 2)))
 
-    def _compute_studentised(self, grams: Array) -> Array:
+    def _compute_studentized(self, grams: Array) -> Array:
         """Return each resample's second statistic, from (n_blocks, n_resamples, n_rows, n_rows).
 
         The statistic is a sum with one term for each pair of clusters. Under the null hypothesis
@@ -376,13 +377,13 @@ class SmallSampleTest:
         """
         linked_grams = np.tensordot(self.dimension_test.adjacency.astype(float), grams, 1)
         terms = np.einsum("bdij,bdij->dij", grams, linked_grams)
-        row_clusters = self.dimension_test.null_model.plan.sign_sources
+        row_clusters = self.dimension_test.null_model.plan.sign_clusters
         clusters = np.unique(row_clusters)
         if len(clusters) < len(row_clusters):
             indicators = (clusters[:, None] == row_clusters).astype(float)
             terms = indicators @ terms @ indicators.T
         standard_errors = _compute_frobenius_norms(terms)
-        standard_errors = np.where(standard_errors > _ROUNDING_TOL**2, standard_errors, 0)
+        standard_errors = np.where(standard_errors > _RELATIVE_TOL**2, standard_errors, 0)
         return safe_divide(terms.sum(axis=(1, 2)), standard_errors)
 
 

@@ -145,14 +145,15 @@ class NullModel:
     ----------
     resample : "flip" or "shuffle". A series is shifted instead.
     plan : the strata, and the resampling units: rows, subjects or a series.
-    missing_classes : (n_blocks, n_rows) or None. Only rows of the same class are exchanged.
+    missing_classes : (n_blocks, n_rows) or None. Each row's bin by its proportion of missing
+        values. A shuffle exchanges only rows of the same bin.
     nuisance : (n_directions, n_rows) an orthonormal basis of the covariates, followed by the shared
         dimensions found so far. It is orthogonal to the indicators of the strata.
     """
 
     resample: str
     plan: ResamplingPlan
-    missing_classes: Array | None
+    missingness_bins: Array | None
     nuisance: Array
 
     @property
@@ -190,8 +191,8 @@ class NullModel:
         if self.resample == "flip":
             return SignFlips(self.plan.sample_signs(n_resamples, rng))
         classes = None
-        if self.missing_classes is not None:
-            classes = factorize_rows(self.missing_classes[block_numbers].T)
+        if self.missingness_bins is not None:
+            classes = factorize_rows(self.missingness_bins[block_numbers].T)
         return RowPermutations(self.plan.sample_permutations(n_resamples, rng, classes))
 
     def correct_leverage(self, block: Array) -> Array:
@@ -255,7 +256,8 @@ class NullModel:
     def _subject_leverages(self) -> list[_SubjectLeverages]:
         """The eigendecomposition of each subject's H_ss, batched by the size of the subject."""
         plan = self.plan
-        subjects = ResamplingPlan(renumber_codes(plan.sign_sources))
+        # This plan only groups the rows: its strata are the subjects.
+        subjects = ResamplingPlan(renumber_codes(plan.sign_clusters))
         # No sign flip changes the mean of a stratum that lies within a single subject.
         is_in_mixed_stratum = plan.stratum_means(subjects.strata.astype(float)) != subjects.strata
         mixed_strata = np.unique(plan.strata[is_in_mixed_stratum])

@@ -20,7 +20,7 @@ from rcpca.inference.permutation_test.dimensions import (
 )
 from rcpca.inference.resampling import ResamplingPlan, describe_sampling_unit
 from rcpca.model.record import make_component_names
-from rcpca.model.summary_statistics import compute_max_variance_ratio
+from rcpca.model.summary_statistics import MAX_VARIANCE_RATIO, compute_max_variance_ratio
 from rcpca.report.document import (
     TextTable,
     format_count,
@@ -43,8 +43,6 @@ _MIN_SUBJECTS = 6
 # three times as many.
 _MAX_LOW_POWER_ROWS = 12
 
-# Above this ratio of two variances within an unscaled block, the summary advises scaling.
-_MAX_VARIANCE_RATIO = 100
 
 FEW_ROWS_NOTE = (
     "With so few rows, sign flips have low power for a block, or for a dimension after the first. "
@@ -98,7 +96,8 @@ class PermutationTest(Analysis):
     block_pvalues : Series
         For each block, the p-value for sharing anything with the other blocks.
     statistics : Series
-        For each row of `pvalues`, the top eigenvalue of the cross-products between the blocks.
+        For each row of `pvalues`, the top eigenvalue of the cross-products between the blocks,
+        after ridge whitening. It is NaN for a dimension that could not be tested.
     null : DataFrame
         Resamples x components: the null distribution of each of the `statistics`.
     n, n_failed : int
@@ -170,9 +169,9 @@ class PermutationTest(Analysis):
         """Each variable's `correlation` with the other blocks' consensus, `p_value`, `p_adjusted`.
 
         It has a row for each (block, variable, component). The consensus comes from the same model
-        without the variable's block, and is NaN where the other blocks have no such component.
-        Without a superblock it is the consensus of the linked blocks: for a predictor, of the
-        response. The adjustment is Benjamini and Hochberg's, over all variables and components.
+        without the variable's block. Without a superblock it is the consensus of the linked blocks:
+        for a predictor, of the response. The entries are NaN where the other blocks have no such
+        component. The adjustment is Benjamini and Hochberg's, over all variables and components.
         """
         pipeline = self._record.pipeline
         columns = {
@@ -280,7 +279,7 @@ class PermutationTest(Analysis):
         )
         yield (
             "A variable is significant if it correlates with the consensus of the other blocks, at "
-            f"a false discovery rate of {ALPHA:.0%}; the table variables has them all."
+            f"a false discovery rate of {ALPHA:.0%}; .variables has them all."
         )
         yield (
             "p is (1 + k) / (1 + n), where k of the n permutations reach the observed statistic, "
@@ -328,11 +327,11 @@ class PermutationTest(Analysis):
                 "shared dimensions. More permutations would reduce the Monte Carlo error."
             )
         variance_ratio = self._compute_variance_ratio()
-        if variance_ratio > _MAX_VARIANCE_RATIO:
+        if variance_ratio > MAX_VARIANCE_RATIO:
             yield (
                 f"Variances within a block differ by a factor of up to {variance_ratio:.3g}. "
-                "Whatever the modes, the test all but ignores the small ones: unless the variables "
-                "share a unit, fit with scale=true."
+                "Whatever the modes, the test gives the variables of low variance almost no "
+                "weight: unless the variables share a unit, fit with scale=true."
             )
 
     def _explain_tables(self) -> Iterator[str]:

@@ -5,7 +5,10 @@ from a strong factor that is specific to a block. These statistics use only cros
 different blocks.
 
 Block b is first ridge-whitened to P_b. It is held as P_b', of shape (n_directions, n_rows), because
-the null model acts along the last axis.
+the null model acts along the last axis. Its directions are its principal components.
+
+Here two blocks are "linked" if they are tested against each other: see `Design.comparable_pairs`.
+Under a superblock, any two are.
 """
 
 import contextlib
@@ -123,8 +126,8 @@ class DimensionTest:
     @property
     def resample_size(self) -> int:
         """The approximate number of floats that one resample holds in memory."""
-        if self._order <= MAX_DENSE_ORDER:
-            return self.null_model.n_rows * self._order
+        if self._matrix_order <= MAX_DENSE_ORDER:
+            return self.null_model.n_rows * self._matrix_order
         return self.null_model.n_rows * 4 * len(self.blocks)
 
     def deflate(self) -> Self:
@@ -186,18 +189,18 @@ class DimensionTest:
     ) -> Array:
         """Return the largest eigenvalue of each resample's cross-product matrix."""
         resampled = list(map(_ResampledBlock, self._corrected_blocks, randomizations, self._slices))
-        if self._order <= MAX_DENSE_ORDER:
+        if self._matrix_order <= MAX_DENSE_ORDER:
             matrices = self._build_null_matrices(resampled, n_resamples)
             return np.asarray(np.linalg.eigvalsh(matrices)[:, -1], dtype=float)
         if self.is_fully_linked and max(map(len, self.blocks.values())) <= _MAX_NARROW_DIRECTIONS:
             operator = self._build_narrow_operator(resampled)
         else:
             operator = self._build_operator(resampled)
-        return batched_lanczos(operator, n_resamples, self._order)
+        return batched_lanczos(operator, n_resamples, self._matrix_order)
 
     def _build_null_matrices(self, resampled: list[_ResampledBlock], n_resamples: int) -> Array:
         """Return the cross-product matrices of the resamples: (n_resamples, order, order)."""
-        stacked = np.empty((n_resamples, self._order, self.null_model.n_rows))
+        stacked = np.empty((n_resamples, self._matrix_order, self.null_model.n_rows))
         for part in resampled:
             stacked[:, part.columns] = part.randomization.apply(part.block[None])
         # P'MP = P'P - P'HP, which saves forming the residuals.
@@ -250,7 +253,7 @@ class DimensionTest:
     def _find_next_eigenpair(self, previous: list[_Eigenpair]) -> _Eigenpair:
         """Return the observed matrix's top eigenpair, after Hotelling deflation of `previous`."""
         blocks = list(self.blocks.values())
-        if self._order <= MAX_DENSE_ORDER:
+        if self._matrix_order <= MAX_DENSE_ORDER:
             removed = sum(value * np.outer(vector, vector) for value, vector in previous)
             matrix = self._compute_cross_products(np.concatenate(blocks)) - removed
             values, vectors = top_eigenpairs(matrix, 1)
@@ -262,7 +265,7 @@ class DimensionTest:
             removed = sum(value * (vector @ v) * vector for value, vector in previous)
             return np.asarray(np.concatenate(products) - removed)
 
-        return _Eigenpair(*lanczos(multiply, self._order, 1e-9))
+        return _Eigenpair(*lanczos(multiply, self._matrix_order, 1e-9))
 
     def _compute_block_scores(self, vector: Array) -> list[Array]:
         """Return P_b v_b for each block b, where v_b is the block's slice of `vector`."""
@@ -295,7 +298,7 @@ class DimensionTest:
         return make_slices(len(block) for block in self.blocks.values())
 
     @property
-    def _order(self) -> int:
+    def _matrix_order(self) -> int:
         """The number of rows and columns of the cross-product matrix."""
         return int(self._slices[-1].stop)
 

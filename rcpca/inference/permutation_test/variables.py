@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from rcpca._distributions import f_sf, normal_ppf
-from rcpca._linalg import Array, Mask, norm, safe_divide, sum_of_squares
+from rcpca._linalg import Array, Mask, norm, normalize_columns, safe_divide, sum_of_squares
 from rcpca.data.rows import weight_rows
 from rcpca.engine import (
-    BlockKind,
+    BlockConstraint,
     Design,
     EngineData,
+    EngineSettings,
     RefitError,
     Refitter,
-    Settings,
     compute_compact_svd,
     make_rule,
 )
@@ -44,19 +44,19 @@ class ReferenceScores(NamedTuple):
     Attributes
     ----------
     scores : (n_rows, n_components) matched to the fit's components in order and sign.
-    rank : 1 if the scores were computed without the block. Otherwise the block helped to choose
-        them within a subspace that does not depend on it, and this is that subspace's dimension.
+    subspace_dimension : 1 if the scores were computed without the block. Otherwise the block helped
+        to choose them within a subspace of this dimension, which does not depend on the block.
     """
 
     scores: Array
-    rank: int = 1
+    subspace_dimension: int = 1
 
 
 class RowStructure(NamedTuple):
-    """The rows' strata and units, their weights (with mean 1), and the covariates removed."""
+    """The rows' strata and units, their weights (with mean 1), and the number of covariates."""
 
     plan: ResamplingPlan
-    sample_weight: Array
+    weights: Array
     n_covariates: int
 
 
@@ -68,12 +68,14 @@ def compute_variable_tests(
     refitter: Refitter,
     plan: ResamplingPlan,
 ) -> tuple[Array, Array]:
-    """Return the correlation and p-value of every varying variable: (n_variables, n_components).
+    """Return the correlation and p-value of each non-constant variable: (n_variables, ncomp).
 
     `x` holds the preprocessed variables, and `observed` marks its values that were not imputed.
-    `data` holds the engine's columns for the same rows, and `refitter` refits them.
+    `data` holds the same rows as the input of a fit, and `refitter` refits them.
     """
-    n_covariates = record.pipeline.dof_used - len(record.schema.group_labels or [None])
+    # Preprocessing uses one degree of freedom for each group's mean, and one for each covariate.
+    n_groups = len(record.schema.group_labels or [None])
+    n_covariates = record.pipeline.dof_used - n_groups
     rows = RowStructure(plan, record.rows.sample_weight * len(x), n_covariates)
     references = _compute_references(record, data, refitter, plan)
     correlations = []
@@ -127,12 +129,12 @@ def _compute_references(
         yield ReferenceScores(safe_divide(scores[:, order] * signs, root_weights))
 
 
-def _to_pca_settings(settings: Settings) -> Settings:
+def _to_pca_settings(settings: EngineSettings) -> EngineSettings:
     """Return settings under which the consensus is the PCA of the concatenated blocks."""
     n_blocks = settings.design.n_blocks
     return replace(
         settings,
-        kinds=(BlockKind(1.0),) * n_blocks,
+        constraints=(BlockConstraint(1.0),) * n_blocks,
         design=Design.star(n_blocks),
         tau_super=1.0,
         rule=make_rule(2, None),
@@ -150,7 +152,7 @@ def _compute_pca_references(refitter: Refitter, ncomp: int) -> Iterator[Array | 
 
 
 def _refit_consensus(
-    block_numbers: list[int], refitter: Refitter, settings: Settings, n_rows: int
+    block_numbers: list[int], refitter: Refitter, settings: EngineSettings, n_rows: int
 ) -> Array:
     """Return the consensus scores of a fit to some blocks, with 0 for components that they lack."""
     scores = np.zeros((n_rows, settings.ncomp))
@@ -172,13 +174,13 @@ def compute_correlation_tests(
 
     Each variable is taken on the rows in which it was `observed`. The p-value is that of Student's
     t for the correlation of normal scores, so that a single outlier in two skewed variables is not
-    significant. For a reference of rank above 1 it is Scheffé's, which holds however the scores
-    were chosen. Subjects and series have fewer degrees of freedom than independent rows. Both
-    results are NaN for a component that the reference lacks.
+    significant. If the reference's `subspace_dimension` is above 1 it is Scheffé's, which holds
+    however the scores were chosen. Subjects and series have fewer degrees of freedom than
+    independent rows. Both results are NaN for a component that the reference lacks.
     """
     # 1.0 where a value counts, and 0.0 elsewhere.
-    included = (observed & (rows.sample_weight[:, None] > 0)).astype(float)
-    root_weights = np.sqrt(rows.sample_weight)[:, None]
+    included = (observed & (rows.weights[:, None] > 0)).astype(float)
+    root_weights = np.sqrt(rows.weights)[:, None]
     x = _centre_strata(x, included, rows)
     scores = _centre_strata(reference.scores, None, rows)
     correlations = _compute_cosines(x * root_weights, included, scores * root_weights)
@@ -188,7 +190,7 @@ def compute_correlation_tests(
     y = _centre_strata(_to_normal_scores(scores), None, rows) * root_weights
     r = _compute_cosines(x, included, y)
 
-    rank = reference.rank
+    rank = reference.subspace_dimension
     n_parameters = len(rows.plan.stratum_sizes) + rows.n_covariates + rank
     dof = np.maximum(included.sum(axis=0) - n_parameters, 0)[:, None]
     if isinstance(rows.plan, TimeSeriesPlan):
@@ -200,7 +202,7 @@ def compute_correlation_tests(
     if isinstance(rows.plan, SubjectPlan):
         n_parameters = len(rows.plan.subject_plan.stratum_sizes) + rows.n_covariates + rank
         clustered_pvalues = _compute_clustered_pvalues(
-            x, included * root_weights, y, rows.plan.row_plan, n_parameters, rank
+            x, included * root_weights, y, rows.plan.rows_by_subject, n_parameters, rank
         )
         pvalues = np.maximum(pvalues, clustered_pvalues)
 
@@ -215,6 +217,7 @@ def _compute_clustered_pvalues(
 
     `root_weights` has the shape of x and is 0 where a value is missing. Both x and y are already
     multiplied by the roots of the weights. The strata of the plan `subjects` are the subjects.
+    `rank` is the numerator's degrees of freedom in the F test.
     """
     t_squared = _compute_jackknife_t_squared(x, root_weights, y, subjects)
     n_subjects = np.count_nonzero(subjects.stratum_sums(root_weights.T), axis=1)[:, None]
@@ -267,8 +270,8 @@ def _estimate_effective_size(x: Array, y: Array) -> Array:
     It is 1 + 1 / the variance of the correlation (Clifford, Richardson and Hémon, 1989). That
     variance is estimated by the mean squared correlation over all circular shifts of one series.
     """
-    x_periodograms = np.abs(np.fft.fft(_normalize_columns(x), axis=0)) ** 2
-    y_periodograms = np.abs(np.fft.fft(_normalize_columns(y), axis=0)) ** 2
+    x_periodograms = np.abs(np.fft.fft(normalize_columns(x), axis=0)) ** 2
+    y_periodograms = np.abs(np.fft.fft(normalize_columns(y), axis=0)) ** 2
     return 1 + safe_divide(np.array(len(x) ** 2.0), x_periodograms.T @ y_periodograms)
 
 
@@ -279,8 +282,8 @@ def _estimate_variance_inflation(x: Array, included: Array, y: Array) -> Array:
     least 1. It is above 1 if the rows in which y is large are noisy in every block. A row's noise
     variance is pooled over all the variables of the block, from their residuals on y.
     """
-    x = _normalize_columns(x)
-    y = _normalize_columns(y)
+    x = normalize_columns(x)
+    y = normalize_columns(y)
     factors = np.ones(y.shape[1])
     if not x.size:
         return factors
@@ -302,7 +305,7 @@ def _centre_strata(x: Array, included: Array | None, rows: RowStructure) -> Arra
     if included is None:
         included = np.ones_like(x)
     x = np.where(included, x, 0.0)
-    weights = rows.sample_weight
+    weights = rows.weights
     means = safe_divide(
         rows.plan.stratum_means(x.T * weights), rows.plan.stratum_means(included.T * weights)
     )
@@ -315,10 +318,6 @@ def _compute_cosines(x: Array, included: Array, y: Array) -> Array:
     """Return the cosine of each column of x with each of y, on the rows `included` for x."""
     norms = np.sqrt(sum_of_squares(x))[:, None] * np.sqrt(included.T @ y**2)
     return safe_divide(x.T @ y, norms).clip(-1, 1)
-
-
-def _normalize_columns(x: Array) -> Array:
-    return safe_divide(x, np.sqrt(sum_of_squares(x)))
 
 
 def _to_normal_scores(x: Array) -> Array:

@@ -8,11 +8,11 @@ from rcpca._text import did_you_mean, quote_label
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import unpack_and_identify
 from rcpca.io.formats.geo import is_series_matrix, read_series_matrix
-from rcpca.io.formats.hdf5 import read_hdf5
+from rcpca.io.formats.hdf5 import open_hdf5
 from rcpca.io.formats.parquet import read_parquet
-from rcpca.io.formats.r import read_r
+from rcpca.io.formats.r import open_r_file
 from rcpca.io.formats.text import read_text
-from rcpca.io.formats.workbook import read_workbook
+from rcpca.io.formats.workbook import open_workbook
 from rcpca.io.sheet import SheetLoaders, make_typed_sheet
 
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
@@ -40,28 +40,28 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
         case "text":
             return {stem: partial(read_text, content, origin, reusable_path)}
         case "xlsx" | "xls" | "ods":
-            return read_workbook(content, origin, file_format)
+            return open_workbook(content, origin, file_format)
         case "parquet":
             return {stem: partial(make_typed_sheet, read_parquet(content, origin), origin, {})}
         case "hdf5":
-            return read_hdf5(content, origin, stem)
+            return open_hdf5(content, origin, stem)
         case "r":
-            return read_r(content, origin, stem, encoding)
+            return open_r_file(content, origin, stem, encoding)
 
 
 def select_sheets(
-    sheets: SheetLoaders, names: tuple[str, ...], path: str | os.PathLike[str]
+    loaders: SheetLoaders, names: tuple[str, ...], path: str | os.PathLike[str]
 ) -> SheetLoaders:
     """Return the sheets with these names, or all of them if `names` is empty."""
     if not names:
-        return sheets
+        return loaders
     for name in names:
-        if name not in sheets:
+        if name not in loaders:
             raise DataError(
                 f"{quote_label(str(path))} has no sheet "
-                f"{quote_label(name)}{did_you_mean(name, sheets)}"
+                f"{quote_label(name)}{did_you_mean(name, loaders)}"
             )
-    return {name: sheets[name] for name in names}
+    return {name: loaders[name] for name in names}
 
 
 def get_stem(path: str | os.PathLike[str]) -> str:

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Literal
 
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.errors import DataError
 
 FileFormat = Literal["text", "xlsx", "xls", "ods", "parquet", "hdf5", "r"]
@@ -173,5 +173,5 @@ def _open_zip(raw: bytes, origin: str) -> tuple[FileFormat | None, bytes]:
         if "[Content_Types].xml" in names:
             return "xlsx", raw
         if len(members) != 1:
-            raise DataError(f"{origin} is a zip archive of {list_labels(names)}. {_UNPACK}.")
+            raise DataError(f"{origin} is a zip archive of {join_labels(names)}. {_UNPACK}.")
         return None, archive.read(members[0])

@@ -17,7 +17,7 @@ from rcpca.io.sheet import Sheet, SheetLoaders, make_typed_sheet
 _SIZE_REMEDY = "Open it with anndata or mudata, and pass that to rcpca.fit, which keeps it sparse."
 
 
-def read_hdf5(raw: bytes, origin: str, stem: str) -> SheetLoaders:
+def open_hdf5(raw: bytes, origin: str, stem: str) -> SheetLoaders:
     """Return a loader for the matrix X of an .h5ad file, or for each modality of an .h5mu file."""
     if ".biom" in origin.lower() or b"biom-format.org" in raw[:100_000]:
         raise DataError(f"{origin} is BIOM, which is not read. Export text: biom convert --to-tsv.")

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._extras import import_optional
-from rcpca._text import list_labels, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.data import spellings
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import check_unpacked_size, translate_errors
@@ -52,7 +52,8 @@ class _RTable(NamedTuple):
 
     Attributes
     ----------
-    row_names : those of the data frame that it is or is in, by default 1, 2, ...; otherwise None.
+    row_names : R's row names (by default 1, 2, ...) of a data frame, or of the data frame that has
+        this matrix as a column. None for any other matrix.
     sibling_columns : for a matrix that is a column of a data frame, that data frame's vectors.
     """
 
@@ -81,11 +82,11 @@ class _RowIdentifiers(NamedTuple):
         return self.row_names if self.labels is None else self.labels
 
 
-def read_r(raw: bytes, origin: str, stem: str, encoding: str | None) -> SheetLoaders:
+def open_r_file(raw: bytes, origin: str, stem: str, encoding: str | None) -> SheetLoaders:
     """Return a loader for each data frame and matrix in an R file."""
     objects = _parse_file(raw, origin, encoding)
     if not objects.tables:
-        names = list_labels(name or stem for name in (*objects.vectors, *objects.unsupported))
+        names = join_labels(name or stem for name in (*objects.vectors, *objects.unsupported))
         raise DataError(f"{origin} holds no data frame or matrix, only {names}. {_SAVE_REMEDY}")
     issued_warnings: set[str] = set()
 
@@ -113,7 +114,7 @@ def read_r(raw: bytes, origin: str, stem: str, encoding: str | None) -> SheetLoa
             issued_warnings.update(messages)
         sheet.metadata |= table.sibling_columns
         if k == 0 and objects.unsupported:
-            sheet.notes.append(f"skipped {list_labels(objects.unsupported)}, which is not a table")
+            sheet.notes.append(f"skipped {join_labels(objects.unsupported)}, which is not a table")
         return sheet
 
     table_names = _name_tables([table.path for table in objects.tables], stem, origin)
@@ -425,7 +426,7 @@ def _align_vectors(
     if unaligned:
         messages.append(
             f"The tables of {origin} have their rows in different orders, so "
-            f"{list_labels(unaligned)} was skipped. In R, give it the individuals' labels: "
+            f"{join_labels(unaligned)} was skipped. In R, give it the individuals' labels: "
             "names(y) <- rownames(X), or names(y) <- X$id if they are in a column."
         )
     return aligned, messages

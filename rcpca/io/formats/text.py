@@ -39,7 +39,8 @@ _MAX_TRUNCATED_COLUMNS = 1000
 # With longer lines than this, pandas is slower if it reads in chunks (`low_memory`).
 _MAX_CHUNKED_LINE_BYTES = 10_000
 
-# The spellings that large files use. Any other makes its column text, which is parsed cell by cell.
+# The common spellings of a missing value, which pandas converts itself. Any other spelling leaves
+# its column as text, which values.py parses cell by cell.
 _NA_VALUES = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL"]
 
 _QUOTED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t]*')
@@ -103,18 +104,19 @@ def read_text(raw: bytes, origin: str, path: Path | None, options: ReadOptions) 
     # Parse the body.
     offset = sum(line_sizes[:n_lines_above])
     decimal = _infer_decimal_mark(body_rows)
-    verbatim = _find_verbatim_columns(body_rows, sheet.header, lines[n_lines_above:], options)
+    body_lines = lines[n_lines_above:]
+    verbatim_columns = _find_verbatim_columns(body_rows, sheet.header, body_lines, options)
     body = None
-    if verbatim is not None:
+    if verbatim_columns is not None:
         source = _TextBody(text, offset, n_lines_above, path if text is raw else None)
-        body = _parse_regular_body(source, separator, decimal, verbatim, options)
+        body = _parse_regular_body(source, separator, decimal, verbatim_columns, options)
     if body is not None and _matches_header(body, sheet.header):
         sheet.decimal = decimal
         max_length = body.shape[1]
     else:
         source = _TextBody(_rewrite_lines(text[offset:]), 0, n_lines_above, None)
         body, max_length = _parse_irregular_body(
-            source, separator, verbatim, n_names, origin, options
+            source, separator, verbatim_columns, n_names, origin, options
         )
 
     # R omits the name of the column of row labels.
@@ -324,7 +326,8 @@ def _parse_regular_body(
     """Parse the body with pandas alone, or return None if it is not regular.
 
     Regular means that each line is a row of data, that all have the same number of cells, and that
-    there is one decimal mark: the user's, or else the inferred one, or else the separator's usual.
+    there is one decimal mark: the user's, or else the inferred one, or else a comma if the
+    separator is a semicolon and a point otherwise.
     """
     default_decimal = "," if separator == ";" else "."
     decimal = options.decimal or inferred_decimal or default_decimal
@@ -359,7 +362,7 @@ def _parse_regular_body(
         if decimal == separator or n_separators != len(body) * (n_columns - 1):
             return None
 
-    # A number with the other mark has made its column text.
+    # pandas leaves a column as text if one of its numbers has the other mark, point or comma.
     other_mark = spellings.THOUSANDS_MARK[decimal]
     can_have_other_mark = other_mark != separator or b'"' in source.text
     if not options.decimal and can_have_other_mark:
@@ -370,13 +373,13 @@ def _parse_regular_body(
     # In a column of text, "NA" may be a value, such as the code of Namibia.
     incomplete_columns = [j for j in text_columns if missing[:, j].any()]
     if incomplete_columns:
-        verbatim = _read_csv(
+        raw_cells = _read_csv(
             source, separator, usecols=incomplete_columns, dtype=str, na_filter=False, **keywords
         )
-        if verbatim is None:
+        if raw_cells is None:
             return None
         for j in incomplete_columns:
-            body[j] = verbatim[j]
+            body[j] = raw_cells[j]
     first_line = source.n_lines_above + 1
     return body.set_axis(range(first_line, first_line + len(body)))
 
@@ -445,7 +448,7 @@ def _measure_records(
         (line, len(row), trimmed_length(row))
         for line, row in _iter_records(lines, separator, origin, n_skipped)
     ]
-    nonempty = [shape for shape in shapes if shape[2] > 0]
+    nonempty = [(line, length, n_used) for line, length, n_used in shapes if n_used > 0]
     if not nonempty:
         raise DataError(f"{origin} has no rows below its header.")
     modal_length, _ = Counter(length for _, length, _ in nonempty).most_common(1)[0]

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._extras import import_optional
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import DAMAGED_FILE_REMEDY, check_unpacked_size, translate_errors
@@ -80,7 +80,7 @@ class _Worksheet:
     n_uncalculated: int = 0
 
 
-def read_workbook(raw: bytes, origin: str, file_format: str) -> SheetLoaders:
+def open_workbook(raw: bytes, origin: str, file_format: str) -> SheetLoaders:
     """Return a loader for each visible sheet that holds a table, or else for each non-empty one.
 
     The first of these sheets carries the notes and warnings about those that are skipped.
@@ -94,7 +94,7 @@ def read_workbook(raw: bytes, origin: str, file_format: str) -> SheetLoaders:
         if name in tables:
             continue
         if worksheet.n_uncalculated:
-            formula_messages.append(_describe_uncalculated(worksheet, _name_sheet(name, origin)))
+            formula_messages.append(_describe_uncalculated(worksheet, _make_origin(name, origin)))
         if worksheet.n_uncalculated or name in nonempty:
             skipped.append(name)
     if not tables and formula_messages:
@@ -104,11 +104,11 @@ def read_workbook(raw: bytes, origin: str, file_format: str) -> SheetLoaders:
 
     def load(name: str, options: ReadOptions) -> Sheet:
         """Return one worksheet as a sheet."""
-        sheet = _to_sheet(worksheets[name], _name_sheet(name, origin), options)
+        sheet = _to_sheet(worksheets[name], _make_origin(name, origin), options)
         if name == tables[0]:
             sheet.warnings += [f"A sheet was skipped: {message}" for message in formula_messages]
             if skipped:
-                sheet.notes.append(f"skipped {list_labels(skipped)}, which holds no table")
+                sheet.notes.append(f"skipped {join_labels(skipped)}, which holds no table")
         return sheet
 
     return {name: partial(load, name) for name in tables}
@@ -124,7 +124,7 @@ def _strip_sheet_names(worksheets: dict[str, _Worksheet]) -> dict[str, _Workshee
     return renamed
 
 
-def _name_sheet(name: str, workbook_origin: str) -> str:
+def _make_origin(name: str, workbook_origin: str) -> str:
     return f"sheet {quote_label(name)} of {workbook_origin}"
 
 
@@ -262,7 +262,7 @@ def _check_sheet_size(n_rows: int, n_columns: int, name: str, origin: str) -> No
     """Raise a DataError if a sheet's last cell is so far out that it would exhaust the memory."""
     check_unpacked_size(
         _CALAMINE_BYTES_PER_CELL * n_rows * n_columns,
-        f"{_name_sheet(name, origin)}, which reaches row {n_rows:,} and column {n_columns:,},",
+        f"{_make_origin(name, origin)}, which reaches row {n_rows:,} and column {n_columns:,},",
         "Delete any stray cell far from the table, or save the table as CSV.",
     )
 

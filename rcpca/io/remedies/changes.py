@@ -40,8 +40,8 @@ def propose_changes(trial: Trial) -> Iterator[Change]:
     """Yield the changes that could get a trial past the stage at which it failed."""
     if trial.stage is Stage.PARSING:
         yield from _propose_parsing_changes(trial)
-    elif trial.stage is Stage.ENCODING:
-        yield from _propose_encoding_changes(trial)
+    elif trial.stage is Stage.CONVERTING:
+        yield from _propose_conversion_changes(trial)
     else:
         yield from _propose_label_columns(trial.tables, trial.match_rules.min_overlap)
         yield from _propose_transposes(trial)
@@ -74,7 +74,7 @@ def propose_sheet_subsets(trial: Trial) -> Iterator[Change]:
 
 
 def _propose_parsing_changes(trial: Trial) -> Iterator[Change]:
-    """Yield other options for the first sheet that failed: for all that failed, then for it."""
+    """Yield options that may mend the first failed sheet: for all failed sheets, then for one."""
     failed = [key for key, sheet in trial.sheets.items() if isinstance(sheet.result, DataError)]
     if not failed:
         return
@@ -265,7 +265,7 @@ def _generalize_match(prefix: str, short: str, suffix: str) -> list[str]:
     by_context = [f"{start}(.+?){end}" for start, end in product(starts, ends)]
     if short[0].isalpha():
         return [re.sub(r"\d+", r"\\d+", re.escape(short)), *by_context]
-    return [by_context[0], *by_context]
+    return [by_context[0], *by_context]  # five as well, since the caller zips these lists
 
 
 def _propose_unpadded_labels(tables: Mapping[SheetId, Table]) -> Iterator[Change]:
@@ -280,10 +280,10 @@ def _propose_unpadded_labels(tables: Mapping[SheetId, Table]) -> Iterator[Change
         yield {key: {"label_pattern": r"0*(\d+)\D*$"} for key in tables}
 
 
-# A column cannot be encoded as numbers
+# A column cannot be converted to numbers
 
 
-def _propose_encoding_changes(trial: Trial) -> Iterator[Change]:
+def _propose_conversion_changes(trial: Trial) -> Iterator[Change]:
     """Yield excluding the invalid columns or making one the labels; or else other layouts."""
     tables = trial.tables
     exclusion = _propose_exclusion(tables)
@@ -318,7 +318,7 @@ def _propose_exclusion(tables: Mapping[SheetId, Table]) -> Change:
 
 
 def _find_invalid_columns(frame: pd.DataFrame) -> Iterator[str]:
-    """Yield the names of the columns that are empty or cannot be encoded as variables.
+    """Yield the names of the columns that are empty or cannot be converted to numbers.
 
     Only the first 30 columns and the first 200 text columns are examined.
     """

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from rcpca._text import list_labels, pluralize, quote_label
+from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.labels import has_placeholder_names
 from rcpca.errors import DataError, SpecError, get_message_and_span
 from rcpca.io.loading import ParsedSheet, SheetId
@@ -81,7 +81,7 @@ class _RemedySearch:
     def find_remedies(self) -> list[Trial]:
         """Return the best trials that use all sheets and labels, then any that drop some."""
         failed_stage = self.failure.stage
-        if failed_stage in (Stage.PARSING, Stage.ENCODING) and not self._reproduce_failure():
+        if failed_stage in (Stage.PARSING, Stage.CONVERTING) and not self._reproduce_failure():
             # A fault in a later row, or in the model, would seem to be mended by any change.
             return []
 
@@ -179,7 +179,10 @@ def _merge_changes(change: Change, step: Change) -> Change:
 
 
 def _may_reveal_labels(trial: Trial) -> bool:
-    """Return True if a second change may find row labels, after a transpose or another header."""
+    """Return True if a trial is worth extending without progress, since row labels may be found.
+
+    That is so if it stopped at matching the rows, or has another header in which to seek `id`.
+    """
     has_new_header_and_id = any(
         "header_row" in keywords and trial.sheets[key].options.id_columns
         for key, keywords in trial.change.items()
@@ -252,7 +255,7 @@ def _describe_outcome(trial: Trial, failure: Trial) -> str:
         # A sheet's id lists the sheets that are read with it, and those have changed.
         remaining = {key._replace(all_names=()) for key in tables}
         dropped = [key for key in failure.sheets if key._replace(all_names=()) not in remaining]
-        return f"this leaves out the sheet {list_labels(key.name for key in dropped)}"
+        return f"this leaves out the sheet {join_labels(key.name for key in dropped)}"
 
     key = next((key for key in trial.change if key in tables), next(iter(tables)))
     frame = tables[key].frame
@@ -260,7 +263,7 @@ def _describe_outcome(trial: Trial, failure: Trial) -> str:
     is_size_exact = trial.n_truncated == 0
     rows = pluralize(len(frame), "row") if is_size_exact else "rows"
     columns = pluralize(frame.shape[1], "column") if is_size_exact else "columns"
-    column_names = list_labels(frame.columns.get_level_values(-1)[:2])
+    column_names = join_labels(frame.columns.get_level_values(-1)[:2])
     return (
         f"this gives {quote_label(name)} {rows} ({preview_labels(tables[key])}) and {columns} "
         f"({column_names}, ...)"

@@ -10,7 +10,14 @@ from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 from rcpca.errors import DataError
-from rcpca.io.loading import ParsedSheet, SheetId, SheetLoader, TableReader, get_tables, load_table
+from rcpca.io.loading import (
+    ParsedSheet,
+    SheetId,
+    SheetLoader,
+    TableReader,
+    get_tables,
+    try_read_table,
+)
 from rcpca.io.matching import MIN_OVERLAP, AlignmentError, MatchRules, find_unmatched_tables
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, Table
@@ -33,7 +40,7 @@ class Stage(IntEnum):
     PARSING = 0  # the cells of each sheet, to a table
     MATCHING = 1  # checking that the tables are about the same individuals
     ALIGNING = 2  # putting the rows of the blocks in one order
-    ENCODING = 3  # the columns, to numbers
+    CONVERTING = 3  # the columns, to numbers
     DONE = 4
 
 
@@ -144,7 +151,7 @@ class Trial:
             n_faults = len(find_unmatched_tables(self.tables, self.match_rules.min_overlap))
         return Progress(self.stage, -n_faults)
 
-    def load_table(
+    def try_read_table(
         self, sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
     ) -> TrialSheet:
         """Parse the first rows of a sheet, or take it from the cache. This is a `SheetParser`."""
@@ -186,7 +193,7 @@ def _parse_first_rows(
         is_truncated = sheet.is_truncated
         return sheet
 
-    result = load_table(sheet_id, load_first_rows, options, read).result
+    result = try_read_table(sheet_id, load_first_rows, options, read).result
     return TrialSheet(sheet_id, load, options, result, header, is_truncated)
 
 

@@ -22,7 +22,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import columns, duplicates, missing, rows
-from rcpca.model.screening.inputs import PreparedInput, RawInput, ScreeningMessage
+from rcpca.model.screening.inputs import PreprocessedInput, RawInput, ScreeningMessage
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
 
@@ -40,7 +40,7 @@ _RAW_CHECKS: list[Callable[[RawInput], Iterator[str]]] = [
 ]
 
 # Checks of the blocks after preprocessing.
-_PREPARED_CHECKS: list[Callable[[PreparedInput], Iterator[str]]] = [
+_PREPARED_CHECKS: list[Callable[[PreprocessedInput], Iterator[str]]] = [
     columns.check_constant_kernel_columns,
     columns.check_streamed_counters,
     duplicates.check_streamed_duplicates,
@@ -64,21 +64,27 @@ def screen_blocks(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) ->
     `tables` are the user's tables that were encoded. Only they can reveal a distance matrix that
     was taken for variables.
     """
-    pipeline, prepared = Pipeline.fit(raw.preserve_raw(), model)
-    return screen_raw_and_prepared(raw, prepared, model, pipeline, tables)
+    pipeline, preprocessed = Pipeline.fit(raw.preserve_raw(), model)
+    return screen_raw_and_preprocessed(raw, preprocessed, model, pipeline, tables)
 
 
-def screen_raw_and_prepared(
-    raw: Blocks, prepared: Blocks, model: Model, pipeline: Pipeline, tables: Mapping[str, UserTable]
+def screen_raw_and_preprocessed(
+    raw: Blocks,
+    preprocessed: Blocks,
+    model: Model,
+    pipeline: Pipeline,
+    tables: Mapping[str, UserTable],
 ) -> list[str]:
     """Return every warning that needs no fit, given the blocks before and after the pipeline."""
     messages = [
-        *prepared.rows.warnings,
+        *preprocessed.rows.warnings,
         *screen_raw(raw, model, tables),
-        *pipeline.check(prepared, model),
+        *pipeline.check(preprocessed, model),
     ]
-    prepared_input = PreparedInput(prepared, model, pipeline, rows.compute_count_totals(raw, model))
-    return messages + _run_checks(_PREPARED_CHECKS, prepared_input)
+    preprocessed_input = PreprocessedInput(
+        preprocessed, model, pipeline, rows.compute_library_sizes(raw, model)
+    )
+    return messages + _run_checks(_PREPARED_CHECKS, preprocessed_input)
 
 
 def screen_raw(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> list[str]:
@@ -88,15 +94,19 @@ def screen_raw(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> li
         return _run_checks(_RAW_CHECKS, RawInput(raw, model, tables))
 
 
-def screen_fit(record: FitRecord, totals: Mapping[str, Array]) -> tuple[list[str], list[str]]:
+def screen_fit(
+    record: FitRecord, library_sizes: Mapping[str, Array]
+) -> tuple[list[str], list[str]]:
     """Return the warnings about a fit and its prepared blocks, and the notes for its summary.
 
-    `totals` is the result of `compute_count_totals` on the raw blocks.
+    `totals` is the result of `compute_library_sizes` on the raw blocks.
     """
-    prepared = record.require_training("screening")
+    preprocessed = record.require_training("screening")
     selected = _find_selected_variables(record)
-    prepared_input = PreparedInput(prepared, record.model, record.pipeline, totals, selected)
-    warnings = _run_checks(_PREPARED_CHECKS, prepared_input)
+    preprocessed_input = PreprocessedInput(
+        preprocessed, record.model, record.pipeline, library_sizes, selected
+    )
+    warnings = _run_checks(_PREPARED_CHECKS, preprocessed_input)
     notes = []
     for message in _run_checks(_FIT_CHECKS, record):
         if message.is_warning:
@@ -118,7 +128,7 @@ def _run_checks(
 
 def _find_selected_variables(record: FitRecord) -> Mask | None:
     """Return the variables that sparse blocks selected; None if there is no missing value."""
-    if record.rows.missing_counts is None or not record.sparse_terms:
+    if record.rows.missing_counts is None or not record.declared_sparse_blocks:
         return None
     has_weight = record.block_weights.any(axis=1)
-    return np.asarray(has_weight & record.schema.get_variable_mask(record.sparse_terms))
+    return np.asarray(has_weight & record.schema.get_variable_mask(record.declared_sparse_blocks))

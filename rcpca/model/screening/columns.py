@@ -1,7 +1,7 @@
-"""Screening for columns of the wrong type, and for bookkeeping columns that are no measurements.
+"""Screening for columns of the wrong type, and for bookkeeping columns that are not measurements.
 
-A bookkeeping column is recognised because it numbers the rows, or because its name is unlike those
-of the rest of its block.
+A bookkeeping column is recognised because it numbers the rows, in which case it is called a
+counter, or because its name is unlike those of the rest of its block.
 """
 
 import re
@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask
-from rcpca._text import escape_controls, list_labels, quote_label
+from rcpca._text import escape_controls, join_labels, quote_label
 from rcpca.data.schema import Schema
 from rcpca.model.record import FitRecord
 from rcpca.model.screening.inputs import (
     ColumnRef,
-    PreparedInput,
+    PreprocessedInput,
     RawInput,
     ScreeningMessage,
     get_label,
@@ -104,7 +104,7 @@ def check_category_case(raw: RawInput) -> Iterator[str]:
                 variants = compress(categories, folded.duplicated(keep=False))
                 yield (
                     f"In block {quote_label(name)}, column {quote_label(encoding.columns[j])}, the "
-                    f"levels {list_labels(variants)} differ only in case, and were treated as "
+                    f"levels {join_labels(variants)} differ only in case, and were treated as "
                     "distinct. If they are one level, use one spelling."
                 )
                 return
@@ -144,14 +144,14 @@ def _is_integer_coded(values: Array) -> bool:
     return bool(are_consecutive and 3 <= len(levels) <= min(_MAX_CODES, len(values) / 2))
 
 
-def check_constant_kernel_columns(prepared: PreparedInput) -> Iterator[str]:
+def check_constant_kernel_columns(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn of constant columns in a kernel block. Scaling reports those of other blocks."""
-    blocks = prepared.blocks
-    scaling = prepared.pipeline.scaling
-    if not prepared.pipeline.kernel_column_stds or scaling.varying.all():
+    blocks = preprocessed.blocks
+    scaling = preprocessed.pipeline.scaling
+    if not preprocessed.pipeline.has_kernels or scaling.varying.all():
         return
     schema = blocks.schema
-    kernel_options = get_kernel_terms(prepared.model)
+    kernel_options = get_kernel_terms(preprocessed.model)
     kernels = [kernel_options[b].kernel if b in kernel_options else "" for b in schema.block_names]
     is_constant = ~scaling.varying & schema.expand_block_flags([bool(kernel) for kernel in kernels])
     if blocks.missing is not None:  # the imputation step reports the columns with no observed value
@@ -174,7 +174,7 @@ def check_constant_kernel_columns(prepared: PreparedInput) -> Iterator[str]:
         yield (
             f"Constant columns{qualifier} still enter a kernel's distances: "
             f"{schema.format_variables(has_effect)}. Unless they belong there, "
-            f"{suggest_exclusion(columns, schema, prepared.model)}."
+            f"{suggest_exclusion(columns, schema, preprocessed.model)}."
         )
     if has_no_effect.any():
         yield (
@@ -199,25 +199,25 @@ def check_bookkeeping_columns(raw: RawInput) -> Iterator[str]:
         yield from _report_bookkeeping(block_counters, atypical, typical_kind, schema, raw.model)
 
 
-def check_streamed_counters(prepared: PreparedInput) -> Iterator[str]:
+def check_streamed_counters(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn of a streamed column that has exactly the standard deviation of 1, 2, ..., n.
 
     Only the moments of a streamed block are known without another pass over it.
     """
-    source = prepared.blocks.source
-    schema = prepared.blocks.schema
-    n = len(prepared.blocks)
+    source = preprocessed.blocks.source
+    schema = preprocessed.blocks.schema
+    n = len(preprocessed.blocks)
     if source is None or n < 2 * _MIN_COUNTER_ROWS:
         return
     counter_std = np.sqrt((n * n - 1) / 12)  # of the discrete uniform distribution
     for block, columns, moments in zip(
         schema.block_names, schema.block_slices, source.moments, strict=True
     ):
-        if block == prepared.model.response:
+        if block == preprocessed.model.response:
             continue
         variables = np.flatnonzero(np.abs(moments.stds / counter_std - 1) < 1e-10)
         counters = [locate_column(schema, columns.start + j) for j in variables]
-        yield from _report_bookkeeping(counters, [], "", schema, prepared.model)
+        yield from _report_bookkeeping(counters, [], "", schema, preprocessed.model)
 
 
 def _report_bookkeeping(
@@ -238,13 +238,13 @@ def _report_bookkeeping(
     clauses = []
     if atypical:
         verb = "is" if len(atypical) == 1 else "are"
-        labels = list_labels((get_label(schema, column) for column in atypical), 10)
+        labels = join_labels((get_label(schema, column) for column in atypical), 10)
         clauses.append(
             f"{labels} {verb} named unlike the other columns, which look like {typical_kind}"
         )
     if counters:
         verb = "counts" if len(counters) == 1 else "count"
-        labels = list_labels(get_label(schema, column) for column in counters)
+        labels = join_labels(get_label(schema, column) for column in counters)
         clauses.append(f"column {labels} {verb} the rows")
     if clauses:
         columns = [*atypical, *counters]

@@ -16,7 +16,7 @@ from rcpca.data.schema import Schema
 from rcpca.model.screening.inputs import (
     N_SAMPLE_ROWS,
     ColumnRef,
-    PreparedInput,
+    PreprocessedInput,
     RawInput,
     get_label,
     locate_column,
@@ -33,7 +33,7 @@ _ROUNDED_CORRELATION = 0.95
 # The family-wise error rate over all the pairs of columns, by the Bonferroni correction.
 _ALPHA = 1e-3
 
-# This many candidates cost little to test.
+# Up to this many candidate pairs are cheap to test on all the rows.
 _N_CHEAP_CANDIDATES = 10
 
 # At most this many candidate pairs of each kind are tested.
@@ -75,25 +75,25 @@ def check_duplicate_columns(raw: RawInput) -> Iterator[str]:
     yield from _report_duplicates(duplicates, schema, raw.model)
 
 
-def check_streamed_duplicates(prepared: PreparedInput) -> Iterator[str]:
+def check_streamed_duplicates(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn of columns in different streamed blocks with the same mean, std and checksum.
 
     The checksum is a weighted sum that depends on the order of the rows. Only these moments of a
     streamed block are known without another pass over it.
     """
-    source = prepared.blocks.source
-    schema = prepared.blocks.schema
+    source = preprocessed.blocks.source
+    schema = preprocessed.blocks.schema
     if source is None:
         return
     means, stds, checksums = np.hstack([moments[:3] for moments in source.moments])
     # Counts that are nonzero in only a few rows can be equal by chance. Their mean / std is small.
-    could_be_rare = (means > 0) & (means * np.sqrt(len(prepared.blocks)) < 3 * stds)
+    could_be_rare = (means > 0) & (means * np.sqrt(len(preprocessed.blocks)) < 3 * stds)
     candidates = np.flatnonzero((checksums != 0) & (stds > 0) & ~could_be_rare)
     order = candidates[np.argsort(checksums[candidates])]
     sorted_moments = np.array([means[order], stds[order], checksums[order]])
     equals_next = (np.abs(np.diff(sorted_moments)) < 1e-10 * stds[order[1:]]).all(axis=0)
     duplicates = list(islice(_iter_cross_block_pairs(schema, order, equals_next), _MAX_PAIRS))
-    yield from _report_duplicates(duplicates, schema, prepared.model)
+    yield from _report_duplicates(duplicates, schema, preprocessed.model)
 
 
 def _report_duplicates(pairs: list[_ColumnPair], schema: Schema, model: Model) -> Iterator[str]:
@@ -153,7 +153,7 @@ def _iter_collinear_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
     left = _standardize(sample[:, order[:-1][is_near_next]])
     right = _standardize(sample[:, order[1:][is_near_next]])
     is_collinear = np.abs(np.sum(left * right, axis=0)) > 1 - 1e-6
-    # Two judges may really agree on a yes or no, and many sparse counts agree in so few rows.
+    # In so few rows, binary ratings and sparse counts are often equal without being duplicates.
     n_distinct = 1 + np.count_nonzero(np.diff(np.sort(left, axis=0), axis=0), axis=0)
     min_distinct = 3 if is_collinear.sum() <= _N_CHEAP_CANDIDATES else 6
     equals_next = is_near_next.copy()
@@ -183,7 +183,7 @@ def _iter_cross_block_pairs(
 def _iter_same_name_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
     """Yield the pairs of columns with the same name in two blocks.
 
-    Blocks that share most of their names are skipped: they are judges, or two instruments.
+    Blocks that share most of their names are skipped: they are raters, or two instruments.
     """
     first_block: dict[str, str] = {}  # the first block that has each name
     for block, positions in raw.column_names.items():
@@ -213,7 +213,7 @@ def _iter_response_pairs(raw: RawInput) -> Iterator[_ColumnPair]:
     if np.isnan(sample).any():
         sample = _impute_nearest_response(sample, n_responses)
     predictors = _standardize(sample[:, n_responses:])
-    for j, columns in enumerate(schema.encodings[response].column_slices):
+    for j, columns in enumerate(schema.encodings[response].variable_slices):
         correlations = _compute_multiple_correlations(_standardize(sample[:, columns]), predictors)
         high = np.flatnonzero(correlations > 0.995)
         highest = high[np.argsort(-correlations[high], kind="stable")[:_N_CHEAP_CANDIDATES]]

@@ -80,11 +80,11 @@ class RawInput:
         encoding = schema.encodings[column.block]
         block = self.blocks.values[:, schema.block_slices[schema.block_names.index(column.block)]]
         j = column.position
-        return block[:, encoding.column_slices[j] if encoding.categories else slice(j, j + 1)]
+        return block[:, encoding.variable_slices[j] if encoding.categories else slice(j, j + 1)]
 
 
 @dataclass(frozen=True)
-class PreparedInput:
+class PreprocessedInput:
     """The blocks after preprocessing, and the fitted pipeline.
 
     Attributes
@@ -106,7 +106,9 @@ def locate_column(schema: Schema, variable: int | np.intp) -> ColumnRef:
     encoding = schema.encodings[schema.block_names[b]]
     position = int(variable) - schema.block_slices[b].start
     if encoding.categories:
-        position = bisect_right(encoding.column_slices, position, key=lambda columns: columns.stop)
+        position = bisect_right(
+            encoding.variable_slices, position, key=lambda columns: columns.stop
+        )
     return ColumnRef(schema.block_names[b], position)
 
 

@@ -4,11 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcpca._text import escape_controls, list_labels, pluralize, quote_label
+from rcpca._text import escape_controls, join_labels, pluralize, quote_label
 from rcpca.data.containers import UserTable
 from rcpca.data.labels import strip_leading_zeros
 from rcpca.model.record import FitRecord
-from rcpca.model.screening.inputs import N_SAMPLE_ROWS, PreparedInput, RawInput, ScreeningMessage
+from rcpca.model.screening.inputs import (
+    N_SAMPLE_ROWS,
+    PreprocessedInput,
+    RawInput,
+    ScreeningMessage,
+)
 from rcpca.spec.model import get_terms
 from rcpca.spec.values import quote_name
 
@@ -44,7 +49,7 @@ def check_zero_padded_labels(raw: RawInput) -> Iterator[str]:
     if pairs:
         others = f", like {pluralize(len(pairs) - 1, 'other pair')}" if len(pairs) > 1 else ""
         yield (
-            f"The row labels {list_labels(pairs[0])} differ only in leading zeros{others}, and "
+            f"The row labels {join_labels(pairs[0])} differ only in leading zeros{others}, and "
             "were treated as different individuals. If they are the same, use one spelling."
         )
 
@@ -76,14 +81,14 @@ def check_zeros_as_missing(raw: RawInput) -> Iterator[str]:
             )
 
 
-def check_dropped_rows(prepared: PreparedInput) -> Iterator[str]:
+def check_dropped_rows(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn if na=drop removed over half of the rows, and name the least complete block."""
-    schema = prepared.blocks.schema
-    missing = prepared.blocks.rows.missing_counts
-    if prepared.model.options.na != "drop" or missing is None:
+    schema = preprocessed.blocks.schema
+    missing = preprocessed.blocks.rows.missing_counts
+    if preprocessed.model.options.na != "drop" or missing is None:
         return
     n_dropped = len(missing.incomplete_rows)
-    n_rows = len(prepared.blocks.rows.all_labels)
+    n_rows = len(preprocessed.blocks.rows.all_labels)
     if 2 * n_dropped <= n_rows:
         return
     n_missing_per_column = {
@@ -95,11 +100,11 @@ def check_dropped_rows(prepared: PreparedInput) -> Iterator[str]:
         remedy = "Check that the blocks use the same labels for the same individuals"
     else:
         remedy = "Exclude its least complete columns"
-    if worst_block != prepared.model.response and worst_block not in schema.matrix_encodings:
+    if worst_block != preprocessed.model.response and worst_block not in schema.matrix_encodings:
         remedy += ", or use na=model to keep the rows"
     yield (
         f"na=drop excluded {n_dropped:,} of {n_rows:,} rows: "
-        f"{list_labels(missing.incomplete_rows)}. Block {quote_label(worst_block)} has the highest "
+        f"{join_labels(missing.incomplete_rows)}. Block {quote_label(worst_block)} has the highest "
         f"proportion of missing values. {remedy}."
     )
 
@@ -124,13 +129,13 @@ def check_block_overlap(record: FitRecord) -> Iterator[ScreeningMessage]:
         )
 
 
-def check_nearly_empty_columns(prepared: PreparedInput) -> Iterator[str]:
+def check_nearly_empty_columns(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn of the variables that are mostly imputed, in the rows where their block is observed.
 
     A few values fit some linear combination of the other variables by chance, and the imputed
     values then follow that combination.
     """
-    blocks = prepared.blocks
+    blocks = preprocessed.blocks
     schema = blocks.schema
     if blocks.missing is None:
         return
@@ -146,11 +151,11 @@ def check_nearly_empty_columns(prepared: PreparedInput) -> Iterator[str]:
         f"{len(blocks):,} values: {schema.format_variables(is_nearly_empty, 10)}. They are mostly "
         "imputed from the other variables, which can make noise look like a marker."
     )
-    if prepared.selected is not None:
-        is_selected = is_nearly_empty & prepared.selected
+    if preprocessed.selected is not None:
+        is_selected = is_nearly_empty & preprocessed.selected
         if is_selected.any():
             message += f" The fit selected {schema.format_variables(is_selected, 10)}."
     message += " Exclude them, and fit again."
-    if prepared.model.options.na == "impute":
+    if preprocessed.model.options.na == "impute":
         message += " Or use na=model, which imputes such columns more cautiously."
     yield message

@@ -8,10 +8,10 @@ import pandas as pd
 from rcpca._distributions import beta_isf
 from rcpca._linalg import Array, Indices, norm, safe_divide, top_eigenpairs
 from rcpca._statistics import compute_kish_size
-from rcpca._text import escape_controls, join_words, list_labels, quote_label
+from rcpca._text import escape_controls, join_labels, join_words, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.model.record import FitRecord
-from rcpca.model.screening.inputs import N_SAMPLE_ROWS, PreparedInput, ScreeningMessage
+from rcpca.model.screening.inputs import N_SAMPLE_ROWS, PreprocessedInput, ScreeningMessage
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, get_kernel_terms, get_terms
 from rcpca.spec.values import quote_name
@@ -21,8 +21,10 @@ from rcpca.spec.values import quote_name
 # The level of the test for one outlier. Among very few rows, one often has most of the variance.
 _ALPHA = 0.01
 
-# A row of a group of outliers has a robust z-score above this, which needs at least this many rows.
+# Each row in a group of outliers has a robust z-score above this.
 _MIN_ROBUST_Z = 8
+
+# With fewer rows than this, no group of outliers is looked for.
 _MIN_ROBUST_ROWS = 12
 
 # Scales the median absolute deviation (MAD) to estimate the standard deviation of normal data.
@@ -72,7 +74,7 @@ def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
             outliers = _find_single_outlier(record, contributions)
         if not outliers:
             continue
-        labels = list_labels(record.rows.labels[outliers], 10)
+        labels = join_labels(record.rows.labels[outliers], 10)
         proportion = contributions[outliers].sum() / contributions.sum()
         subject = f"row {labels} accounts" if len(outliers) == 1 else f"rows {labels} account"
         clause = f"{subject} for {proportion:.0%} of the variance of {record.component_names[h]}"
@@ -139,7 +141,7 @@ def _compute_critical_proportion(n: float) -> float:
 
 
 def _find_outlier_group(record: FitRecord, h: int, contributions: Array) -> list[int]:
-    """Return a few rows, at least two, that are extreme on component h and have most variance."""
+    """Return a few rows, at least two, that are extreme on component h and dominate it."""
     scores = record.scores.consensus[:, h]
     row_weights = record.rows.weights
     active_scores = scores if row_weights is None else scores[row_weights > 0]
@@ -254,7 +256,7 @@ _MIN_INCREASING_PROPORTION = 0.85
 _KERNELS_IGNORING_TOTALS = ("correlation", "cosine", "dice", "jaccard", "jensenshannon")
 
 
-def compute_count_totals(raw: Blocks, model: Model) -> dict[str, Array]:
+def compute_library_sizes(raw: Blocks, model: Model) -> dict[str, Array]:
     """Return the totals of a sample of rows, for each block of counts that is not normalised."""
     totals = {}
     kernels = get_kernel_terms(model)
@@ -276,17 +278,17 @@ def compute_count_totals(raw: Blocks, model: Model) -> dict[str, Array]:
     return totals
 
 
-def check_sequencing_depth(prepared: PreparedInput) -> Iterator[str]:
+def check_sequencing_depth(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn if the first principal component of a preprocessed block of counts is its row total."""
-    pipeline = prepared.pipeline
-    for name, totals in prepared.count_totals.items():
-        columns = pipeline.varying_slices[prepared.blocks.schema.block_names.index(name)]
+    pipeline = preprocessed.pipeline
+    for name, totals in preprocessed.count_totals.items():
+        columns = pipeline.varying_slices[preprocessed.blocks.schema.block_names.index(name)]
         stds = pipeline.varying_stds[columns]
         if len(stds) < _MIN_COUNT_COLUMNS or totals.min() == totals.max():
             continue
         partition = np.argpartition(-stds, min(_MAX_DEPTH_VARIABLES, len(stds) - 1))
         most_variable = partition[:_MAX_DEPTH_VARIABLES]
-        x = _sample_depth_rows(prepared.blocks.values[:, columns])[:, most_variable]
+        x = _sample_depth_rows(preprocessed.blocks.values[:, columns])[:, most_variable]
         x = x - x.mean(axis=0)
         total_ranks = _rank(totals)
         if np.mean(total_ranks @ x > 0) < _MIN_INCREASING_PROPORTION:
@@ -343,7 +345,7 @@ _MIN_AUTOCORRELATION_Z = 2.0
 
 
 def check_row_independence(
-    prepared: Blocks, model: Model, pipeline: Pipeline, strata: Indices | None = None
+    preprocessed: Blocks, model: Model, pipeline: Pipeline, strata: Indices | None = None
 ) -> Iterator[str]:
     """Warn of duplicate row labels, or of autocorrelation between adjacent rows in several blocks.
 
@@ -352,34 +354,34 @@ def check_row_independence(
     """
     if model.options.subject or model.options.series:
         return
-    labels = prepared.labels
+    labels = preprocessed.labels
     consequence = "so this analysis can give false positives"
     if not labels.is_unique:
-        duplicates = list_labels(labels[labels.duplicated()].unique(), 3)
+        duplicates = join_labels(labels[labels.duplicated()].unique(), 3)
         yield (
             f"Several rows have the label {duplicates}. If those are from one subject they are not "
             f"independent, {consequence}. Name a column of the subjects in the spec, with "
             "subject=NAME; or else give each row a unique label."
         )
         return
-    autocorrelated = _find_autocorrelated_blocks(prepared, model, pipeline, strata)
+    autocorrelated = _find_autocorrelated_blocks(preprocessed, model, pipeline, strata)
     # Among many blocks, two would seem autocorrelated by chance.
     if len(autocorrelated) >= max(2, len(model.blocks) / 3):
         yield (
-            f"Adjacent rows are correlated in the blocks {list_labels(autocorrelated)}. Such rows "
+            f"Adjacent rows are correlated in the blocks {join_labels(autocorrelated)}. Such rows "
             f"are not independent, {consequence}. In the spec, add subject=NAME for repeated "
             "measures, series=true for rows in order of time, or groups=NAME for batches."
         )
 
 
 def _find_autocorrelated_blocks(
-    prepared: Blocks, model: Model, pipeline: Pipeline, strata: Indices | None
+    preprocessed: Blocks, model: Model, pipeline: Pipeline, strata: Indices | None
 ) -> list[str]:
     """Return the blocks in which most leading principal components are autocorrelated at lag 1.
 
     The median is used since rows that are merely sorted are autocorrelated in only one or two.
     """
-    x = prepared.store.to_dense()[:_MAX_DEPENDENCE_ROWS]
+    x = preprocessed.store.to_dense()[:_MAX_DEPENDENCE_ROWS]
     codes = np.zeros(len(x), np.intp) if strata is None else strata[:_MAX_DEPENDENCE_ROWS]
     indicators = np.unique(codes)[:, None] == codes  # strata x rows
     nuisance_basis = indicators.T / np.sqrt(indicators.sum(axis=1))

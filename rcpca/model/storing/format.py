@@ -1,7 +1,8 @@
 """The contents of a stored fit: the tables of entries that write, read and validate it.
 
-Each preprocessing step has its own table, `stored`. The shapes count n rows, B blocks (B+1 with the
-superblock), H components, J variables of which V are not constant, G groups and q covariates.
+An `Entry` says how one value is stored. Each preprocessing step has its own table of entries,
+`Step.stored`. The shapes count n rows, B blocks (B+1 with the superblock), H components,
+J variables of which V are not constant, G groups and q covariates.
 vignettes/storing.md has more. Changing a key creates a new format; to rename only the attribute,
 wrap its entry in `Attribute`.
 """
@@ -144,7 +145,7 @@ _PROJECTION = ObjectEntry(
         ),
     },
 )
-_SEARCH = ObjectEntry(
+_SOLVER_REPORT = ObjectEntry(
     SolverReport,
     {
         "history": ArrayEntry("steps"),
@@ -182,29 +183,33 @@ _SOLUTION = ObjectEntry(
         "block_explained": Attribute("block_explained_variance", ArrayEntry("B", "H")),
         "residuals": ArrayEntry("B+1", "H"),
         "converged": ArrayEntry("H", kinds="b"),
-        "searches": Attribute("reports", ListEntry(_SEARCH, "H")),
+        "searches": Attribute("reports", ListEntry(_SOLVER_REPORT, "H")),
         "ranks": ListEntry(OptionalEntry(INTEGER), "B"),
         "links": Attribute("link_correlations", ArrayEntry("links", "H")),
         "ties": ListEntry(_TIE),
     },
 )
 
-# The statistics that need the training data. `FitRecord` caches them, and the file stores them.
-_MEASURES: Mapping[str, Entry] = {
+# The statistics that need the training data. `FitRecord` caches them, and the file stores them
+# under the key "measures".
+_CACHED_STATISTICS: Mapping[str, Entry] = {
     "scores": ConvertedEntry(
         ArrayEntry("B+1", "n", "H"),
         lambda scores: np.array([*scores.blocks, scores.consensus]),
         lambda stack: PerBlock(list(stack[:-1]), stack[-1]),
     ),
-    "covariances": _OrErrorMessage(
-        ObjectEntry(
-            PartialScoreCovariances,
-            {
-                "among": Attribute("partial_scores", ArrayEntry("BH", "BH", finite=True)),
-                "variables": ArrayEntry("V", "BH", finite=True),
-                "consensus": ArrayEntry("H", "BH"),
-            },
-        )
+    "covariances": Attribute(
+        "prediction_covariances",
+        _OrErrorMessage(
+            ObjectEntry(
+                PartialScoreCovariances,
+                {
+                    "among": Attribute("partial_scores", ArrayEntry("BH", "BH", finite=True)),
+                    "variables": ArrayEntry("V", "BH", finite=True),
+                    "consensus": ArrayEntry("H", "BH"),
+                },
+            )
+        ),
     ),
     "offsets": Attribute(
         "offset_covariances",
@@ -273,13 +278,13 @@ _COVARIATES = OptionalEntry(ArrayEntry("n", "q"))
 _MATRICES = DictEntry(ArrayEntry("n", "n"))
 
 
-def serialise_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
+def serialize_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
     """Return a fit as a document for `write_archive`.
 
     The values of training rows appear only under "data", and as a kernel's landmarks.
     """
     data = _write_training_rows(record) if include_data else None
-    measures = _write_measures(record)
+    measures = _write_cached_statistics(record)
     settings = record.settings
     steps = [
         [step.name, _make_step_entry(type(step)).write(step)] for step in record.pipeline.steps
@@ -299,7 +304,7 @@ def serialise_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
     }
 
 
-def deserialise_record(document: Any, format_version: int) -> FitRecord:
+def deserialize_record(document: Any, format_version: int) -> FitRecord:
     """Return the fit in a document from `read_archive`, or raise an ArchiveError."""
     try:
         with np.errstate(all="ignore"):
@@ -319,10 +324,10 @@ def _make_step_entry(step_type: type[Step]) -> ObjectEntry:
     return ObjectEntry(step_type, step_type.stored)
 
 
-def _write_measures(record: FitRecord) -> dict[str, Any]:
-    """Compute and write each measure, or where its entry allows, the error that it raises."""
+def _write_cached_statistics(record: FitRecord) -> dict[str, Any]:
+    """Compute and write each statistic, or where its entry allows, the error that it raises."""
     measures = {}
-    for key, entry in _MEASURES.items():
+    for key, entry in _CACHED_STATISTICS.items():
         attribute = resolve_attribute(key, entry)
         try:
             measures[key] = entry.write(getattr(record, attribute.name))
@@ -334,12 +339,12 @@ def _write_measures(record: FitRecord) -> dict[str, Any]:
 
 
 def _write_training_rows(record: FitRecord) -> dict[str, Any]:
-    """Write the training rows. Blocks that stay in their source are written in its own form."""
+    """Write the training rows. Streamed blocks are serialised by their `StreamingSource`."""
     training = record.require_training("saving with data=True")
     if training.source is not None:
         training.source.check_storable()
         raw = training if training.raw is None else training.raw
-        return {"blocks": (raw.source or training.source).serialise()}
+        return {"blocks": (raw.source or training.source).serialize()}
     raw = record.pipeline.recover_raw(training)
     return {
         "values": _VALUES.write(raw.values),
@@ -373,7 +378,7 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
     sizes["column slices"] = pipeline.column_slices
 
     fitted = FittedModel(model, pipeline, _PROJECTION.read(document["projection"], sizes))
-    sizes["predictors"] = len(fitted.predictors)
+    sizes["predictors"] = len(fitted.predictor_blocks)
     sizes["response"] = 0 if model.response is None else pipeline.schema.block_sizes[model.response]
 
     *taus, tau_super = ArrayEntry("B+1").read(document["taus"], sizes).tolist()
@@ -381,7 +386,7 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
     settings = replace(settings, gap=OptionalEntry(FLOAT).read(document["gap"], sizes))
     rows = _ROWS.read(document["rows"], sizes)
     solution = _SOLUTION.read(document["solution"], sizes)
-    measures = _read_measures(document["measures"], sizes)
+    measures = _read_cached_statistics(document["measures"], sizes)
     record = FitRecord(requested, fitted, settings, solution, rows, None, measures)
     _check_consistency(record)
     if document["data"] is None:
@@ -408,16 +413,16 @@ def _read_steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Size
     return steps
 
 
-def _read_measures(stored: dict[str, Any], sizes: Sizes) -> dict[str, Any]:
-    """Return the stored measures by attribute name, as the record's cache.
+def _read_cached_statistics(stored: dict[str, Any], sizes: Sizes) -> dict[str, Any]:
+    """Return the stored statistics by attribute name, as the record's cache.
 
-    A measure that an older file lacks is computed on demand if the file has its data. The
+    A statistic that an older file lacks is computed on demand if the file has its data. The
     temperatures are not, since that would change the probabilities that the stored fit predicts.
     """
     defaults: dict[str, Any] = {"temperatures": []}
     measures = {}
     for key, value in (defaults | stored).items():
-        attribute = resolve_attribute(key, _MEASURES[key])
+        attribute = resolve_attribute(key, _CACHED_STATISTICS[key])
         measures[attribute.name] = attribute.read(value, sizes)
     return measures
 
@@ -429,7 +434,7 @@ def _read_training_rows(
     pipeline = fitted.pipeline
     schema = pipeline.encoded_schema
     if "blocks" in stored:
-        source = StreamingSource.deserialise(stored["blocks"], schema, len(rows))
+        source = StreamingSource.deserialize(stored["blocks"], schema, len(rows))
         blocks = Blocks(np.empty((len(rows), 0)), schema, rows, RowContext(), source=source)
     else:
         values = _VALUES.read(stored["values"], sizes | {"J": schema.block_slices[-1].stop})
@@ -501,8 +506,8 @@ def _get_class_table_shapes(encoding: Encoding) -> dict[int, tuple[int, int]]:
 
 def _check_solution(record: FitRecord) -> None:
     """Check the lengths of the iteration histories, and the positions of tied variables."""
-    for search in record.solution.reports:
-        if len(search.residuals) != len(search.history) - 1:
+    for report in record.solution.reports:
+        if len(report.residuals) != len(report.history) - 1:
             raise ValueError("the residuals do not match the history")
     block_sizes = record.pipeline.varying_block_sizes
     for tie in record.solution.ties:

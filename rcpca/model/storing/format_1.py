@@ -117,7 +117,7 @@ def _expand_to_variables(blocks: list[_Node], model: Model) -> tuple[Array, Mask
 
 
 def _make_unmeasured_step(adjustment: _Node | None, n_variables: int) -> _Node:
-    """Return the fields of an `Unmeasured` step that masks nothing."""
+    """Return the fields of an `UnmeasuredMasker` step that masks nothing."""
     n_groups = 1 if adjustment is None else len(adjustment["effects"])
     n_covariates = 0 if adjustment is None else len(adjustment["slopes"])
     return {

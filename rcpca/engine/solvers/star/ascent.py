@@ -13,7 +13,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, as_stack, norm_by_column, safe_divide
 from rcpca.engine.rules import compute_criterion_roots, compute_relative_powers
-from rcpca.engine.settings import Settings
+from rcpca.engine.settings import EngineSettings
 from rcpca.engine.solvers.runs import Run
 from rcpca.engine.solvers.star.operator import StarOperator
 
@@ -61,7 +61,7 @@ def take_step(star: StarOperator, m: float, u: Array, norms: Array) -> Array:
     return gradient / norm_by_column(gradient)
 
 
-def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRun]:
+def ascend(star: StarOperator, settings: EngineSettings, starts: Array) -> list[StarRun]:
     """Iterate from all the columns of `starts` together, until (17) holds or for `max_iter` steps.
 
     A start that merges with an earlier one is dropped, and has no run.
@@ -69,7 +69,7 @@ def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRu
     m = settings.rule.m
     accelerator = None
     v = starts / norm_by_column(starts)
-    y = star.compute_consensus(v)
+    y = star.apply_hub(v)
     u = star.p.T @ y
     running = np.arange(v.shape[1])
     iterations: list[_Iteration] = []
@@ -80,7 +80,7 @@ def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRu
         is_nonzero = norms > star.compute_zero_thresholds(y_norms)
         thresholded_norms = norms * is_nonzero
         f = take_step(star, m, u, thresholded_norms)
-        next_y = star.compute_consensus(f)
+        next_y = star.apply_hub(f)
         residuals = norm_by_column(next_y - y) / y_norms
         iterations.append(_Iteration(running, norms, residuals))
 
@@ -117,7 +117,7 @@ def ascend(star: StarOperator, settings: Settings, starts: Array) -> list[StarRu
             if accelerator is None:
                 accelerator = _SubspaceNewton(star, m, v)
             v, u = accelerator.improve(v, f, thresholded_norms)
-            y = star.compute_consensus(v)
+            y = star.apply_hub(v)
 
 
 def _find_distinct_columns(v: Array) -> Mask:

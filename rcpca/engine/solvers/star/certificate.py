@@ -11,14 +11,14 @@ g_b = T Q_b'Q_b v, and let r_b bound the top eigenvalue of S_b. For 1 < k <= 2 a
     q^k <= q_b^k + k q_b^(k-1) (q - q_b) + c_b (q - q_b)^2,   with c_b = (k - 1) q_b^(k-2),
 
 since the two sides are equal at q = 0 and the third derivative is not positive. Any other unit
-vector is v cos t + u sin t, for a unit vector u orthogonal to v. It has
+vector is v cos t + x sin t, for a unit vector x orthogonal to v. It has
 
-    q - q_b = sin t (2 cos t g_b'u + sin t (u'S_b u - q_b)).
+    q - q_b = sin t (2 cos t g_b'x + sin t (x'S_b x - q_b)).
 
-By Cauchy-Schwarz the square of that is at most sin^2 t (4 (g_b'u)^2 + (u'S_b u - q_b)^2), and
-(u'S_b u)^2 <= r_b u'S_b u. Adding up, the other vector's criterion is at most
+By Cauchy-Schwarz the square of that is at most sin^2 t (4 (g_b'x)^2 + (x'S_b x - q_b)^2), and
+(x'S_b x)^2 <= r_b x'S_b x. Adding up, the other vector's criterion is at most
 
-    Psi + sin^2 t (u'Hu - Psi) + 2 |sin t cos t| |G|,
+    Psi + sin^2 t (x'Hx - Psi) + 2 |sin t cos t| |G|,
     H = sum_b q_b^(k-2) ((2 - k) q_b + (k - 1) r_b) S_b + 4 c_b g_b g_b',
 
 where G = sum_b k q_b^(k-1) g_b is 0 at an exact stationary point. So if the top eigenvalue of H is
@@ -76,7 +76,7 @@ _MIN_MARGIN = 1e-6
 # anything. It takes an exhausted block whose units are some 1e30 times the others'.
 _MIN_Q = 1e-60
 
-# With fewer narrow blocks, the whole of H is as quick to bound as its leading part.
+# With fewer blocks, `TangentFactors.split_leading` is no quicker than to bound the whole of H.
 _MIN_BLOCKS_TO_SPLIT = 8
 
 # The largest order of a dense matrix whose eigenvalues are bounded: 130 MB, and a second or two.
@@ -101,7 +101,7 @@ def compute_concave_bound(star: StarOperator, m: float, norms: Array) -> tuple[f
     return float(np.sqrt(value)), v
 
 
-def minimise_concave_bound(star: StarOperator, m: float, norms: Array) -> tuple[float, Array]:
+def minimize_concave_bound(star: StarOperator, m: float, norms: Array) -> tuple[float, Array]:
     """Minimise `compute_concave_bound` over its guess, from `norms`. Every iterate is a bound."""
     from scipy.optimize import minimize  # slow to import
 
@@ -215,7 +215,7 @@ def has_certificate(m: float) -> bool:
     return 2 < m <= 4
 
 
-def compute_certified_bound(star: StarOperator, m: float, v: Array) -> float:
+def compute_certificate_bound(star: StarOperator, m: float, v: Array) -> float:
     """Return the bound of the eigenvalue certificate at the unit vector v, or else infinity."""
     k = m / 2
     u = star.apply(v)
@@ -302,7 +302,7 @@ def make_tangent_factors(star: StarOperator, v: Array, u: Array) -> "TangentFact
         return None
     p = to_array(star.p)
     if star.hub_p is None:
-        z = to_array(subtract_outer(star.auxiliary.project(p), v, u))
+        z = to_array(subtract_outer(star.auxiliary.residualize(p), v, u))
         return TangentFactors.from_array(z, star.block_sizes)
     hub_p = p if star.hub_p is star.p else to_array(star.hub_p)
     if star.order <= n_rows:
@@ -310,7 +310,7 @@ def make_tangent_factors(star: StarOperator, v: Array, u: Array) -> "TangentFact
         return TangentFactors.from_array(z, star.block_sizes)
 
     # The hub is wide, so use a Cholesky factor of P_(B+1) T P_(B+1)'. That matrix is singular.
-    y = star.compute_consensus(v)
+    y = star.apply_hub(v)
     gram = hub_p @ hub_p.T
     ridge = 10 * ROUNDING_TOL * np.trace(gram)
     gram -= np.outer(y, y)

@@ -48,18 +48,18 @@ class StarOperator:
     order : the length of v.
     block_sizes, block_slices : the number and the positions of each block's rows of Q.
     covariance_scale : converts |Q_b v| to a covariance. It is 1 unless the units could overflow.
-    hub_scale : likewise converts the result of `compute_consensus` to the hub's component.
+    hub_scale : likewise converts the result of `apply_hub` to the hub's component.
     """
 
     def __init__(self, deflated: DeflatedBlocks) -> None:
         settings = deflated.settings
         neighbours, link_weights = settings.design.neighbours[deflated.hub_position]
         # Under a scheme m is NaN and every weight is 1, and 1 ** NaN is 1.
-        factors = (link_weights ** (1 / settings.rule.m)).tolist()
+        link_scales = (link_weights ** (1 / settings.rule.m)).tolist()
         ellipsoids = [deflated.blocks[b].ellipsoid for b in neighbours]
-        pairs = zip(ellipsoids, factors, strict=True)
-        self.blocks = [block.scale(factor) for block, factor in pairs if block.norm]
-        if len(self.blocks) == len(deflated.blocks) and set(factors) == {1}:
+        pairs = zip(ellipsoids, link_scales, strict=True)
+        self.blocks = [block.scale(scale) for block, scale in pairs if block.norm]
+        if len(self.blocks) == len(deflated.blocks) and set(link_scales) == {1}:
             self.p = deflated.p
         else:
             self.p = concatenate_columns([block.p for block in self.blocks])
@@ -98,17 +98,17 @@ class StarOperator:
         self._offsets = np.array([rows.start for rows in self.block_slices])
         self._max_dense_order = settings.tolerances.max_dense_order
 
-    def compute_consensus(self, v: Array) -> Array:
+    def apply_hub(self, v: Array) -> Array:
         """Return the hub's component y = P_(B+1) v."""
-        return self.auxiliary.project(v) if self.hub_p is None else self.hub_p @ v
+        return self.auxiliary.residualize(v) if self.hub_p is None else self.hub_p @ v
 
     def apply_hub_transposed(self, z: Array) -> Array:
         """Return P_(B+1)' z."""
-        return self.auxiliary.project(z) if self.hub_p is None else self.hub_p.T @ z
+        return self.auxiliary.residualize(z) if self.hub_p is None else self.hub_p.T @ z
 
     def apply(self, v: Array) -> Array:
         """Return u = Q v: every Q_b v, stacked."""
-        return self.p.T @ self.compute_consensus(v)
+        return self.p.T @ self.apply_hub(v)
 
     def apply_transposed(self, u: Array) -> Array:
         """Return Q'u: the sum of the Q_b' u_b."""
@@ -132,12 +132,12 @@ class StarOperator:
         return np.multiply.outer(self._block_norms, NEGLIGIBLE * y_norms)
 
     def compute_thresholded_norms(self, y: Array) -> Array:
-        """Return each |Q_b v| for the consensus y, with 0 for those that are negligible."""
+        """Return each |Q_b v| for the hub's component y, with 0 for those that are negligible."""
         norms = self.compute_norms(self.p.T @ y)
         return np.where(norms > self.compute_zero_thresholds(norm_by_column(y)), norms, 0.0)
 
     def compute_positive_norms(self, y: Array) -> Array:
-        """Return each |Q_b v| for the consensus y, raised if necessary to its zero threshold."""
+        """Return each |Q_b v| for the hub's component y, but at least its zero threshold."""
         norms = self.compute_norms(self.p.T @ y)
         return np.maximum(norms, self.compute_zero_thresholds(norm_by_column(y)))
 
@@ -161,7 +161,7 @@ class StarOperator:
 
         return TopEigenpair(*lanczos(multiply, self.order, tol), tied=False)
 
-    def maximise_block(self, b: int, tol: float) -> tuple[float, Array]:
+    def maximize_block(self, b: int, tol: float) -> tuple[float, Array]:
         """Return the maximum of |Q_b v|^2 over unit vectors v, and the v that attains it.
 
         With Mode B on both sides a whole subspace attains it. The direction in that subspace that
@@ -173,12 +173,12 @@ class StarOperator:
         n_columns = p.shape[1]
 
         def multiply(u: Array) -> Array:  # by Q_b Q_b', up to a factor
-            y = self.compute_consensus(self.apply_hub_transposed(p @ u))
+            y = self.apply_hub(self.apply_hub_transposed(p @ u))
             product: Array = p.T @ y / block.norm**2
             return product
 
         if self.hub_p is None and self.auxiliary.earlier is None and block.tau == 0:
-            v = self._maximise_in_subspace(to_array(p), tol)
+            v = self._maximize_in_subspace(to_array(p), tol)
         elif n_columns > self._max_dense_order:
             _, u = lanczos(multiply, n_columns, tol)
             v = self.apply_hub_transposed(p @ u)
@@ -189,13 +189,13 @@ class StarOperator:
             if n_columns > 1 and values[1] >= values[0] * (1 - TIE_TOL):
                 values, vectors = top_eigenpairs(q.T @ q, n_columns)
                 is_tied = values >= values[0] * (1 - TIE_TOL)
-                v = self._maximise_in_subspace(q @ vectors[:, is_tied], tol)
+                v = self._maximize_in_subspace(q @ vectors[:, is_tied], tol)
         v = v / (norm(v) or 1.0)
         # The block's own P has not been rescaled as `self.p` may have been.
-        maximum = (norm(p.T @ self.compute_consensus(v)) * self._block_norms[b] / block.norm) ** 2
+        maximum = (norm(p.T @ self.apply_hub(v)) * self._block_norms[b] / block.norm) ** 2
         return maximum, v
 
-    def _maximise_in_subspace(self, basis: Array, tol: float) -> Array:
+    def _maximize_in_subspace(self, basis: Array, tol: float) -> Array:
         """Return the v that maximises |Q v| among the unit combinations of the basis's columns."""
         dimension = basis.shape[1]
         if dimension <= self._max_dense_order:

@@ -14,12 +14,12 @@ from rcpca.engine.rules import compute_criterion_roots
 from rcpca.engine.solvers.runs import TIE_TOL, RunCollection, SolverResult
 from rcpca.engine.solvers.star.ascent import StarRun, ascend, take_step
 from rcpca.engine.solvers.star.certificate import (
-    compute_certified_bound,
+    compute_certificate_bound,
     compute_concave_bound,
     compute_convex_bound,
     compute_cutting_plane_bound,
     has_certificate,
-    minimise_concave_bound,
+    minimize_concave_bound,
 )
 from rcpca.engine.solvers.star.operator import StarOperator
 
@@ -43,11 +43,11 @@ def solve(deflated: DeflatedBlocks) -> SolverResult | None:
     best = runs.best
     hub = deflated.hub
     if not isinstance(hub, Ellipsoid):  # the weights of (26) come from the step that led to v
-        component = deflated.make_component_by_step(starts.star.compute_consensus(best.previous_v))
+        component = deflated.make_component_by_step(starts.star.apply_hub(best.previous_v))
     elif settings.design.has_superblock:
-        component = deflated.make_component_from_consensus(hub.evaluate(best.v))
+        component = deflated.make_component_from_consensus(hub.make_update(best.v))
     else:
-        hub_update = hub.evaluate(best.v)
+        hub_update = hub.make_update(best.v)
         updates = deflated.update_blocks(hub_update.score)
         updates[deflated.hub_position] = hub_update
         component = deflated.make_component_from_blocks(updates)
@@ -71,7 +71,9 @@ class StarStarts:
         rule = settings.rule
         self.is_eigenproblem = rule.has_criterion and (rule.m == 2 or len(self.star.blocks) == 1)
         must_be_exact = self.is_eigenproblem or settings.use_algorithm1
-        tol = settings.tolerances.start_tol if must_be_exact else settings.tolerances.eigen_tol
+        tol = (
+            settings.tolerances.strict_eigen_tol if must_be_exact else settings.tolerances.eigen_tol
+        )
         self.top_eigenvalue, self.spectral, tied = self.star.compute_spectral_start(tol)
         self.tied = tied and self.is_eigenproblem
 
@@ -81,7 +83,7 @@ class StarStarts:
         if deflated.is_exhausted:
             return None
         starts = cls(deflated)
-        y = starts.star.compute_consensus(starts.spectral)
+        y = starts.star.apply_hub(starts.spectral)
         return starts if starts.star.compute_thresholded_norms(y).any() else None
 
     def iter_random(self) -> Iterator[Array]:
@@ -94,7 +96,7 @@ class StarStarts:
             yield v / norm_by_column(v)
 
     def select_block_starts(self) -> list[Array]:
-        """Return the maximiser of each |Q_b v|, or of many blocks, those with the highest Psi."""
+        """Return the maximiser of each |Q_b v|. If there are many, keep those with highest Psi."""
         starts = [v for _, v in self._block_solutions]
         if len(starts) <= _MAX_BLOCK_STARTS:
             return starts
@@ -108,7 +110,7 @@ class StarStarts:
         return np.array([maximum for maximum, _ in self._block_solutions])
 
     def compute_eigenvalue_bound(self, y: Array) -> float:
-        """Bound Psi^(1/m). For m < 2 the bound is tight if the consensus y is the maximum."""
+        """Bound Psi^(1/m) without the certificate. Only m < 2 uses y, a guess at the maximiser."""
         m = self.settings.rule.m
         if self.is_eigenproblem:
             return float(np.sqrt(self.top_eigenvalue))
@@ -117,20 +119,20 @@ class StarStarts:
         return compute_concave_bound(self.star, m, self.star.compute_positive_norms(y))[0]
 
     def compute_best_bound(self, y: Array) -> float:
-        """Return the lower of the eigenvalue bound and the certified bound at the consensus y."""
+        """Return the lower of the eigenvalue bound and the certificate's, at the hub's scores y."""
         m = self.settings.rule.m
         bound = self.compute_eigenvalue_bound(y)
         if self.is_eigenproblem or not has_certificate(m):
             return bound
         u = self.star.p.T @ y
         v = take_step(self.star, m, u, self.star.compute_norms(u))
-        return min(bound, compute_certified_bound(self.star, m, v))
+        return min(bound, compute_certificate_bound(self.star, m, v))
 
     @cached_property
     def _block_solutions(self) -> list[tuple[float, Array]]:
         """The maximum of each |Q_b v|^2, with its maximiser."""
         tol = self.settings.tolerances.eigen_tol
-        return [self.star.maximise_block(b, tol) for b in range(len(self.star.blocks))]
+        return [self.star.maximize_block(b, tol) for b in range(len(self.star.blocks))]
 
 
 class _StarSearch:
@@ -142,15 +144,15 @@ class _StarSearch:
         self.settings = starts.settings
         self.m = self.settings.rule.m
         self.runs: RunCollection[StarRun] = RunCollection(self.settings, self.star.covariance_scale)
-        self._certified_run: StarRun | None = None
-        self._certified_bound = np.inf
+        self._cached_run: StarRun | None = None
+        self._cached_bound = np.inf
 
     def try_starts(self) -> None:
         """Ascend from the spectral start, the blocks' starts if m > 2, and any random starts."""
         has_local_maxima = self.m > 2 and not self.starts.is_eigenproblem
         if has_local_maxima and has_certificate(self.m):
             self._ascend([self.starts.spectral])
-            if not self.runs.is_certified(self._certify_best()):
+            if not self.runs.is_certified(self._compute_certificate_bound()):
                 self._ascend(self.starts.select_block_starts())
         elif has_local_maxima:
             self._ascend([self.starts.spectral, *self.starts.select_block_starts()])
@@ -164,7 +166,7 @@ class _StarSearch:
         """Return an upper bound on Psi^(1/m), trying further starts while it leaves a gap."""
         if self.m < 2 and not self.starts.is_eigenproblem:
             return self._search_with_concave_bound()
-        bound = self._certify_best()
+        bound = self._compute_certificate_bound()
         if self.runs.is_certified(bound):
             return bound
         bound = min(bound, self.starts.compute_eigenvalue_bound(self.runs.best.consensus))
@@ -175,16 +177,16 @@ class _StarSearch:
             self.star, self.m, gap, self.starts.block_maxima, self._try_start
         )
         # The cuts may have led to a higher maximum, which may have a certificate.
-        return min(bound, cutting_plane_bound, self._certify_best())
+        return min(bound, cutting_plane_bound, self._compute_certificate_bound())
 
-    def _certify_best(self) -> float:
-        """Return the certified bound at the best run so far, or infinity. The result is cached."""
+    def _compute_certificate_bound(self) -> float:
+        """Return the certificate's bound at the best run so far, or infinity. It is cached."""
         if not has_certificate(self.m) or self.starts.is_eigenproblem:
             return np.inf
-        if self._certified_run is not self.runs.best:
-            self._certified_run = self.runs.best
-            self._certified_bound = compute_certified_bound(self.star, self.m, self.runs.best.v)
-        return self._certified_bound
+        if self._cached_run is not self.runs.best:
+            self._cached_run = self.runs.best
+            self._cached_bound = compute_certificate_bound(self.star, self.m, self.runs.best.v)
+        return self._cached_bound
 
     def _search_with_concave_bound(self) -> float:
         """Return Hoelder's bound for m < 2. If it leaves a gap, its eigenvector is a good start."""
@@ -198,7 +200,7 @@ class _StarSearch:
         bound = min(bound, self.starts.compute_eigenvalue_bound(self.runs.best.consensus))
         if self.settings.gap is not None and not self.runs.is_certified(bound):
             norms = self.star.compute_positive_norms(self.runs.best.consensus)
-            tightest, eigenvector = minimise_concave_bound(self.star, self.m, norms)
+            tightest, eigenvector = minimize_concave_bound(self.star, self.m, norms)
             self._ascend([self._perturb_if_orthogonal(eigenvector)])
             bound = min(bound, tightest)
         return bound
@@ -208,7 +210,7 @@ class _StarSearch:
 
         For m < 2 such a point is never a maximum, yet the recurrence cannot leave it.
         """
-        if self.star.compute_thresholded_norms(self.star.compute_consensus(v)).all():
+        if self.star.compute_thresholded_norms(self.star.apply_hub(v)).all():
             return v
         noise = np.random.default_rng(0).normal(size=len(v))
         return v + 0.01 * noise / norm(noise)
@@ -217,7 +219,7 @@ class _StarSearch:
         """Ascend from each start that has Psi > 0, and record the runs."""
         columns = np.array(starts).T
         if len(starts) > 1 or self.runs.n_starts:  # the spectral start is known to have Psi > 0
-            norms = self.star.compute_thresholded_norms(self.star.compute_consensus(columns))
+            norms = self.star.compute_thresholded_norms(self.star.apply_hub(columns))
             columns = columns[:, norms.any(axis=0)]
         if columns.size:
             self.runs.add(ascend(self.star, self.settings, columns), columns.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from rcpca._linalg import ROUNDING_TOL, Array, safe_divide
+from rcpca._linalg import ROUNDING_TOL, Array, normalize_columns, safe_divide
 
 # A Gram matrix loses digits in proportion to its condition number. This limit keeps ten.
 MAX_CONDITION = 1e6
@@ -70,14 +70,9 @@ def _compute_thin_svd(x: Array) -> SVD:
     return SVD(left, values, right.T)
 
 
-def normalise_columns(stack: Array) -> Array:
-    """Scale each column of a matrix, or of a stack of matrices, to norm 1. Zero columns stay 0."""
-    return safe_divide(stack, np.sqrt(np.einsum("...ih,...ih->...h", stack, stack))[..., None, :])
-
-
-def orthonormalise(stack: Array) -> Array:
+def orthonormalize(stack: Array) -> Array:
     """Apply Gram-Schmidt to the columns of each matrix in a stack. A dependent column becomes 0."""
-    basis = normalise_columns(stack).swapaxes(1, 2)
+    basis = normalize_columns(stack).swapaxes(1, 2)
     for h in range(1, basis.shape[1]):
         residual = basis[:, h : h + 1]
         earlier = basis[:, :h]
