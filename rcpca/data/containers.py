@@ -255,6 +255,8 @@ def is_mapping(data: object) -> bool:
 
 def get_library(container: object) -> str:
     """Return the name of the optional library that defines a container's class, or ""."""
+    if type(container) in (np.ndarray, pd.DataFrame):  # the usual case, asked often for each block
+        return ""
     for cls in type(container).__mro__:
         library = cls.__module__.partition(".")[0]
         # The matrix of a sliced AnnData has a class from anndata, but is only a matrix.

@@ -1,7 +1,7 @@
 """Find a fit's blocks, columns and covariates in new data, for `transform` and `predict`."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -258,10 +258,8 @@ class NewData:
         encoding = self.encodings[name]
         if self._has_named_table(name):
             key = encoding.origin if encoding.origin in user_data.blocks else name
-            columns = [str(label) for label in encoding.columns]
-            return [
-                _transpose_if_single_row(user_data.get_table(key), user_data.blocks[key], columns)
-            ]
+            table = user_data.get_table(key)
+            return [_transpose_if_single_row(table, user_data.blocks[key], encoding.columns)]
         is_found_by_columns = user_data.flat is not None or name in self.defined_blocks
         tables = list(user_data.tables.values()) if is_found_by_columns else []
         if name == self.response and user_data.metadata:
@@ -271,9 +269,11 @@ class NewData:
     def _select_block(self, name: str) -> UserTable:
         """Select a block's columns from the candidate table that has the most of them."""
         encoding = self.encodings[name]
-        columns = set(map(str, encoding.columns))
         candidates = self._list_candidate_tables(name)
-        table = max(candidates, key=lambda table: len(columns.intersection(table.column_names)))
+        table = candidates[0]
+        if len(candidates) > 1:
+            columns = set(map(str, encoding.columns))
+            table = max(candidates, key=lambda other: len(columns.intersection(other.column_names)))
         # A defined block is never matched by position, because it may have reordered its columns.
         is_positional = (
             not table.has_column_labels
@@ -443,13 +443,18 @@ def _is_all_missing(table: UserTable) -> bool:
     return all(np.asarray(pd.isna(values)).all() for values in (first_row, table.values))
 
 
-def _transpose_if_single_row(table: UserTable, container: object, columns: list[str]) -> UserTable:
+def _transpose_if_single_row(
+    table: UserTable, container: object, columns: Collection[object]
+) -> UserTable:
     """Return `table` as one row, if its 1-D `container` has a value for each of `columns`."""
-    if isinstance(container, pd.Series) and not set(columns) <= set(table.column_names):
-        if set(columns) & {str(label) for label in container.index}:
+    if getattr(container, "ndim", 2) != 1:
+        return table
+    names = set(map(str, columns))
+    if isinstance(container, pd.Series) and not names <= set(table.column_names):
+        if names & {str(label) for label in container.index}:
             frame = _series_to_row(container)
             return UserTable(frame, frame.index, frame.columns)
-    elif getattr(container, "ndim", 2) == 1 and len(table.rows) == len(columns) > 1:
+    elif len(table.rows) == len(columns) > 1:
         return UserTable(
             table.values.T, table.columns, table.rows, has_row_labels=False, has_column_labels=False
         )
