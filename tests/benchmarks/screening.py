@@ -127,7 +127,7 @@ def share_of_a_fit(spec, data, repeats):
             return timed(screen_fit, spent)(record, totals)
 
         before = {
-            f: timed(getattr(fitting, f), spent) for f in ("screen_raw", "compute_count_totals")
+            f: timed(getattr(fitting, f), spent) for f in ("screen_raw", "compute_library_sizes")
         }
         with mock.patch.multiple(fitting, **before, screen_fit=after_the_scores):
             timed(lambda: rcpca.fit(spec, data, **OPTIONS).scores["super"], whole)()
