@@ -11,10 +11,10 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.encoding import encode
 from rcpca.data.selection import (
+    find_long_format_hint,
     iter_data_names,
     select_tables,
-    split_joined_names,
-    suggest_from_long,
+    split_plus_separated_names,
 )
 from rcpca.engine import (
     EngineSettings,
@@ -126,7 +126,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     with parse_inputs(spec, data, options) as (requested_model, user_data):
         model, tables = select_tables(requested_model, user_data)
 
-    long_format_hint = suggest_from_long(user_data)
+    long_format_hint = find_long_format_hint(user_data)
     try:
         blocks = encode(tables, model, dense_reason=_find_dense_reason(model))
         blocks.rows.warnings.extend(screen_raw(blocks, model, tables.blocks))
@@ -220,7 +220,7 @@ def parse_inputs(
         model = spec if isinstance(spec, Model) else parse(spec)
         if options:
             model = override_options(model, options)
-        yield split_joined_names(model, user_data), user_data
+        yield split_plus_separated_names(model, user_data), user_data
     except SpecError as error:
         raise add_backtick_hint(error, iter_data_names(user_data)) from None
 
@@ -275,7 +275,7 @@ def _solve_model(
         training.rows,
         training,
         cache,
-        output.reduced_blocks,
+        output.agreement,
         output.covariance_factor,
     )
     if training.source is not None:

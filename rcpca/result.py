@@ -635,7 +635,7 @@ def _make_component_index(ncomp: int) -> pd.Index:
 
 
 def _is_dask_input(blocks: Blocks) -> bool:
-    return blocks.source is not None and not blocks.source.is_local
+    return blocks.source is not None and not blocks.source.is_eager
 
 
 def _read_optional_response(

@@ -30,10 +30,9 @@ from rcpca.data import containers
 from rcpca.data.labels import list_label_variants, normalize_label
 from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError, SpecError
-from rcpca.io.loading import SheetLoader
 from rcpca.io.matching import relabel_rows, to_label_set
 from rcpca.io.options import ReadOptions
-from rcpca.io.sheet import Sheet, Table
+from rcpca.io.sheet import Sheet, SheetLoader, Table
 from rcpca.io.table import parse_sheet
 from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord

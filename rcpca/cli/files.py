@@ -22,15 +22,14 @@ from rcpca.io.formats import get_stem, open_sheets, select_sheets
 from rcpca.io.loading import (
     ParsedSheet,
     SheetId,
-    SheetLoader,
-    SheetParser,
+    SheetReader,
     as_one_block,
     read_table,
     split_blocks,
     try_read_table,
 )
 from rcpca.io.options import ReadOptions, make_long_layout, make_read_options
-from rcpca.io.sheet import SheetLoaders, Table
+from rcpca.io.sheet import SheetLoader, SheetLoaders, Table
 from rcpca.io.table import check_exclusions
 
 # The values of the reading flags, by scope and then by keyword.
@@ -90,7 +89,7 @@ class InputFiles:
         arguments: argparse.Namespace,
         expectations: Expectations,
         loaders: Mapping[str, SheetLoaders] | None = None,
-        parse: SheetParser = try_read_table,
+        read_sheet: SheetReader = try_read_table,
     ) -> None:
         self.arguments = arguments
         self.expectations = expectations
@@ -104,13 +103,15 @@ class InputFiles:
 
         for argument in arguments.files:
             _, path = _split_argument(argument)
-            sheets = self._parse_file(path, ["", *list_scopes(argument)], parse)
+            sheets = self._parse_file(path, ["", *list_scopes(argument)], read_sheet)
             self.data_files.append((argument, sheets))
         for path in arguments.metadata:
             # A workbook may hold both the blocks and the metadata. Its name then means the blocks.
             names = [get_stem(path), os.path.basename(path), path]
             free_names = [name for name in names if name not in self.tables_by_scope]
-            self.metadata_files[path] = self._parse_file(path, ["metadata", *free_names], parse)
+            self.metadata_files[path] = self._parse_file(
+                path, ["metadata", *free_names], read_sheet
+            )
 
     def collect_blocks(self) -> dict[str, InputBlock]:
         """Return the blocks by name, after checking the files and the flags.
@@ -140,7 +141,7 @@ class InputFiles:
         self.metadata_files.clear()
         self.tables_by_scope.clear()
 
-    def _parse_file(self, path: str, scopes: list[str], parse: SheetParser) -> list[ParsedSheet]:
+    def _parse_file(self, path: str, scopes: list[str], parse: SheetReader) -> list[ParsedSheet]:
         """Parse the chosen sheets of a file with the flags of its scopes, and print the notes."""
         file_flags = self._merge_flags(scopes)
         if path not in self.loaders:

@@ -11,7 +11,7 @@ from rcpca.cli.console import write_output
 from rcpca.cli.data import SelectedData, encode_selected, has_data, load_inputs, select_data
 from rcpca.cli.files import Expectations
 from rcpca.cli.inputs import Inputs
-from rcpca.data.selection import suggest_from_long
+from rcpca.data.selection import find_long_format_hint
 from rcpca.errors import DataError, RcpcaError
 from rcpca.io.matching import find_unmatched_tables
 from rcpca.io.table import is_symmetric
@@ -68,7 +68,7 @@ def _screen_and_suggest_spec(
     selected = _select_all_blocks(inputs, arguments)
     blocks = encode_selected(selected)
     warnings = screen_blocks(blocks, selected.model, selected.tables.blocks)
-    if hint := suggest_from_long(selected.data):
+    if hint := find_long_format_hint(selected.data):
         warnings.append(hint)
     options = [_SUGGESTED_METHOD]
     if min(blocks.values.shape) > 2 or blocks.kernel_inputs:

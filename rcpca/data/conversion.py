@@ -158,7 +158,7 @@ def _find_identifier_candidates(columns: pd.Index, dtypes: Sequence[Any]) -> lis
     labels = columns.tolist() if len(positions) > 3 else columns
     candidates = []
     for j in sorted(positions):
-        if spellings.is_label_header(str(labels[j])):
+        if spellings.is_possible_label_header(str(labels[j])):
             candidates.append(j)
     return candidates
 
@@ -168,7 +168,10 @@ def _check_not_numeric_identifier(block: str, label: object, column: pd.Series) 
     column = column.dropna()
     if len(column) <= 2 or not column.is_unique or not (column.astype(float) % 1 == 0).all():
         return
-    if spellings.is_id_header(str(label)) or column.max() - column.min() == len(column) - 1:
+    if (
+        spellings.is_explicit_label_header(str(label))
+        or column.max() - column.min() == len(column) - 1
+    ):
         raise _make_column_error(
             block,
             label,
@@ -191,7 +194,7 @@ class _ColumnConverter:
     uniques : the distinct values, with text trimmed, and None for text that means "missing".
     codes : (n,) the position of each row's value in `uniques`, or -1 for NaN. An array with one
         entry for each of `uniques` and a final NaN can therefore be indexed by `codes`.
-    is_categorical : whether the column has a categorical dtype, so that the user declared levels.
+    has_categorical_dtype : whether the column has a categorical dtype, so that the user declared levels.
     unseen_level_error : set by `transform` if the column has a level that the fit did not see.
     """
 

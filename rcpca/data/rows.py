@@ -48,7 +48,8 @@ class Rows:
     missing_counts : how much was missing, or None if nothing was.
     observed_blocks : (n, n_blocks) True where more than half of a block's values in a row were
         observed. None if that holds everywhere.
-    warnings : the warnings from reading and preprocessing the rows.
+    warnings : the warnings about the data, from encoding, preprocessing and screening. After a fit
+        the list also has the screening notes, which appear only in the summary.
     label_warning : a warning that the labels are unreliable, issued with any output by row.
     groups, subjects : (n,) integer codes, if the model has groups or subjects.
     weights : (n,) the row weights as the user gave them, if the model has any.
@@ -178,9 +179,9 @@ class RowContext:
         # Remove each group's mean direction. Rows of weight 0 are in no group.
         order = np.flatnonzero(root_weights)[np.argsort(codes[root_weights > 0], kind="stable")]
         group_rows = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-        x = np.vstack([_remove_direction(x[rows], root_weights[rows]) for rows in group_rows])
+        x = np.vstack([_reflect_and_drop_row(x[rows], root_weights[rows]) for rows in group_rows])
         within_covariates = np.vstack(
-            [_remove_direction(covariates[rows], root_weights[rows]) for rows in group_rows]
+            [_reflect_and_drop_row(covariates[rows], root_weights[rows]) for rows in group_rows]
         )
 
         # Remove an orthonormal basis of what the covariates add to the groups.
@@ -189,12 +190,12 @@ class RowContext:
             directions = compute_compact_svd(within_covariates, 1e4 * magnitudes).left
             while directions.shape[1]:
                 direction = directions[:, 0]
-                x = _remove_direction(x, direction)
-                directions = _remove_direction(directions[:, 1:], direction)
+                x = _reflect_and_drop_row(x, direction)
+                directions = _reflect_and_drop_row(directions[:, 1:], direction)
         return x
 
 
-def _remove_direction(x: Array, direction: Array) -> Array:
+def _reflect_and_drop_row(x: Array, direction: Array) -> Array:
     """Project `direction` out of the columns of `x`, and return the result with one row fewer.
 
     A Householder reflection maps the direction onto the row where it is largest, which is dropped.

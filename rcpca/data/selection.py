@@ -81,7 +81,9 @@ def check_block_names(model: Model, user_data: UserData) -> None:
         if not term.selections and (not term.name or term.name.text != model.response)
     ]
     if user_data.flat is not None and block_terms:
-        raise _make_flat_table_error(block_terms[0], user_data.flat, suggest_from_long(user_data))
+        raise _make_flat_table_error(
+            block_terms[0], user_data.flat, find_long_format_hint(user_data)
+        )
     names = [term.name for term in block_terms if term.name]
     for name in (*names, *get_excluded_blocks(model)):
         if name.text not in user_data.blocks:
@@ -100,7 +102,7 @@ def check_block_names(model: Model, user_data: UserData) -> None:
         )
 
 
-def split_joined_names(model: Model, user_data: UserData) -> Model:
+def split_plus_separated_names(model: Model, user_data: UserData) -> Model:
     """Split a keyword such as groups="site + batch" into names, unless the data has that name."""
     for option in ("groups", "adjust"):
         text = getattr(model.options, option)
@@ -403,7 +405,7 @@ class _ColumnLookup:
         return positions[0]
 
 
-def suggest_from_long(user_data: UserData) -> str | None:
+def find_long_format_hint(user_data: UserData) -> str | None:
     """Return advice to use `from_long`, if the data is one table that seems to be in long format.
 
     A long table has two crossed key columns, one for the individuals and one for the blocks. But a

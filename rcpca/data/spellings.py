@@ -133,12 +133,12 @@ BLOCK_HEADER = re.compile(rf"(?:{_BLOCK}){_SUFFIX}", re.I)
 KEY_HEADER = re.compile(rf"(?:{_BLOCK}|product|sample){_SUFFIX}", re.I)
 
 
-def is_id_header(header: str) -> bool:
+def is_explicit_label_header(header: str) -> bool:
     """Return True if a header explicitly names a column of row labels, such as "sample_id"."""
     return bool(ID_HEADER.fullmatch(header) or INDIVIDUAL_HEADER.fullmatch(header))
 
 
-def is_label_header(header: str) -> bool:
+def is_possible_label_header(header: str) -> bool:
     """Return True if a header could name a column of row labels, such as "id", "name" or "no"."""
     return bool(ID_HEADER.fullmatch(header) or LABEL_HEADER.fullmatch(header))
 

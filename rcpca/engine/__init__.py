@@ -15,7 +15,7 @@ The other parts of the package use only the names below.
 """
 
 from rcpca.engine.agreement import (
-    ReducedBlocks,
+    ReducedAgreement,
     compute_adjusted_rv,
     compute_rv,
     correlate_principal_axes,
@@ -66,7 +66,7 @@ __all__ = [
     "PartialScoreCovariances",
     "PerBlock",
     "Projection",
-    "ReducedBlocks",
+    "ReducedAgreement",
     "Refit",
     "RefitError",
     "Refitter",

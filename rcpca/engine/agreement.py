@@ -40,7 +40,7 @@ _EIGENVALUE_TOL = 1e-12
 
 
 @dataclass(frozen=True)
-class ReducedBlocks:
+class ReducedAgreement:
     """A fit's undeflated blocks in reduced coordinates, from which their agreement is computed.
 
     Attributes

@@ -162,10 +162,10 @@ class DeflatedBlocks:
             return True
         if isinstance(self.superblock, Ellipsoid):
             return not self.superblock.norm
-        if self.superblock.earlier is None:
+        if self.superblock.earlier_basis is None:
             return False
         squares = sum_column_squares(self.p)
-        unexplained = squares - sum_of_squares((self.p.T @ self.superblock.earlier).T)
+        unexplained = squares - sum_of_squares((self.p.T @ self.superblock.earlier_basis).T)
         return bool((unexplained <= 1e-13 * squares).all())  # the subtraction's rounding error
 
     def compute_response_covariances(self) -> list[Array]:
@@ -336,7 +336,7 @@ def _deflate_on_loadings(deflated: DeflatedBlocks, component: Component) -> Defl
 
 
 def _deflate_on_own_components(deflated: DeflatedBlocks, component: Component) -> DeflatedBlocks:
-    """The fourth strategy: deflate each block, and the superblock too, on its own component.
+    """For deflation=own: deflate each block, and the superblock too, on its own component.
 
     The superblock is then no longer the concatenation of the blocks, so (25) no longer holds.
     """

@@ -78,7 +78,7 @@ class ReducedData:
     Attributes
     ----------
     n_rows : the number of rows of the original data.
-    gram_factor : if tall data had its rows compressed, the J x J matrix R whose R'R is the
+    covariance_factor : if tall data had its rows compressed, the J x J matrix R whose R'R is the
         covariance matrix. Otherwise None, and each factor has a row for each individual.
     dof : the degrees of freedom, which bound the rank of the data.
     concatenated : the one array of which the factors are slices, if there is such an array.
@@ -137,8 +137,9 @@ def reduce_data(
     ]
 
     if compress_rows and n >= 2 * n_columns and not any(stays_scipy_sparse):
-        gram_factor = _compress_rows(data.x) / np.sqrt(n)
-        return ReducedData(n, _split_blocks(gram_factor, data), gram_factor, dof, gram_factor)
+        covariance_factor = _compress_rows(data.x) / np.sqrt(n)
+        factors = _split_blocks(covariance_factor, data)
+        return ReducedData(n, factors, covariance_factor, dof, concatenated=covariance_factor)
 
     max_block_size = max(x.shape[1] for x in stores)
     is_small = max_block_size <= n and n * max_block_size <= _LARGE_CELLS

@@ -83,15 +83,17 @@ class Refit:
 class Refitter:
     """Data that is reduced once, to be fitted any number of times.
 
-    A refit converges to a looser tolerance than a fit, and reports no bound. In a star of
-    ellipsoids it has the same starts as a fit, and otherwise a quarter as many.
+    A refit converges to a looser tolerance than a fit, and reports no bound on the criterion. If
+    one block or the superblock is in every link, and no block is sparse, it has the same starts as
+    a fit. Otherwise it has a quarter as many.
 
     Parameters
     ----------
     fixed_settings
         The settings, if every fit will use the same. The reduction can then be cheaper.
-    keep_rows
-        Whether the reduced blocks must keep a row for each individual.
+    compress_rows
+        Whether tall data may be replaced by fewer rows with the same covariances. The methods that
+        take or return a consensus need the original rows.
     sparse_blocks
         The blocks that are sparse in any of the settings that will be used.
     """
@@ -100,12 +102,12 @@ class Refitter:
         self,
         data: EngineData,
         fixed_settings: EngineSettings | None = None,
-        keep_rows: bool = False,
+        compress_rows: bool = True,
         sparse_blocks: Collection[int] = (),
     ) -> None:
         self._data = data
         self._reduced = reduce_data(
-            data, fixed_settings, compress_rows=not keep_rows, sparse_blocks=sparse_blocks
+            data, fixed_settings, compress_rows=compress_rows, sparse_blocks=sparse_blocks
         )
         self._cache: dict[object, DeflatedBlocks] = {}
 
@@ -118,7 +120,7 @@ class Refitter:
         return Refit(self._data, extraction)
 
     def fit_consensus(self, subset: Sequence[int], settings: EngineSettings) -> Array:
-        """Return the consensus scores of a fit to a subset of the blocks. Requires `keep_rows`."""
+        """Return the consensus scores of a fit to a subset of the blocks."""
         factors = [self._reduced.factors[b] for b in subset]
         reduced = replace(self._reduced, factors=factors, concatenated=None)
         whiten_blocks = partial(DeflatedBlocks.from_reduced, reduced)
@@ -126,7 +128,7 @@ class Refitter:
         return np.asarray(extraction.scores.consensus * np.sqrt(reduced.n_rows))
 
     def update_blocks(self, consensus: Array, settings: EngineSettings) -> Refit:
-        """Return the block updates (19) for each column of a consensus. Requires `keep_rows`.
+        """Return the block updates (19) for each column of a consensus.
 
         The superblock's weights are 0, since the consensus need not be in the span of its columns.
         """
@@ -140,7 +142,7 @@ class Refitter:
         components = [component for _, component in iter_components(undeflated, finders)]
         return Refit(self._data, Extraction(self._reduced, components, [undeflated]))
 
-    def get_reduced_blocks(self) -> list[tuple[Array, Array]]:
+    def get_factors_and_magnitudes(self) -> list[tuple[Array, Array]]:
         """Return each reduced block, with the column magnitudes for `compute_compact_svd`."""
         return [(to_array(factor.matrix), factor.magnitudes) for factor in self._reduced.factors]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcpca._linalg import Array, Mask, normalize_columns
-from rcpca.engine.agreement import ReducedBlocks
+from rcpca.engine.agreement import ReducedAgreement
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.extraction import SelectionTie, extract_sequentially
 from rcpca.engine.factorization import orthonormalize
@@ -68,14 +68,14 @@ class Solution:
 class EngineResult(NamedTuple):
     """A solution, its map from rows to scores, and the arrays that depend on the training rows.
 
-    If tall data had its rows compressed, `scores` is None, and `gram_factor` is the J x J matrix R
-    whose R'R is the data's covariance matrix.
+    If tall data had its rows compressed, `scores` is None, and `covariance_factor` is the J x J
+    matrix R whose R'R is the data's covariance matrix.
     """
 
     solution: Solution
     projection: Projection
     scores: PerBlock | None
-    reduced_blocks: ReducedBlocks
+    agreement: ReducedAgreement
     covariance_factor: Array | None
 
 
@@ -105,6 +105,7 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
     covariances, correlations = extraction.correlate_with_consensus()
     _, link_correlations = extraction.link_statistics
     ellipsoids = [block.ellipsoid for block in undeflated.blocks]
+    ranks = [ellipsoid.p.shape[1] if ellipsoid.tau == 0 else None for ellipsoid in ellipsoids]
     solution = Solution(
         weights=weights.scale(signs),
         loadings=loadings.scale(signs),
@@ -117,7 +118,7 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
         residuals=residuals,
         converged=(max_residuals <= settings.tolerances.tol) | is_limited_by_rounding,
         reports=reports,
-        ranks=[block.p.shape[1] if block.tau == 0 else None for block in ellipsoids],
+        ranks=ranks,
         link_correlations=link_correlations,
         ties=extraction.find_ties(),
     )
@@ -127,7 +128,7 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
         solution,
         projection.flip_signs(signs),
         scores.scale(signs * np.sqrt(n)) if reduced.covariance_factor is None else None,
-        ReducedBlocks(n, factors, undeflated.blocks, extraction.scores.consensus),
+        ReducedAgreement(n, factors, undeflated.blocks, extraction.scores.consensus),
         reduced.covariance_factor,
     )
 
@@ -137,7 +138,7 @@ def compute_scores_and_loadings(
 ) -> tuple[PerBlock, PerBlock]:
     """Return the scores that a projection gives, in reduced coordinates, and their loadings.
 
-    For tall data, the rows of the Gram factor take the place of the individuals.
+    For tall data, the rows of `reduced.covariance_factor` take the place of the individuals.
     """
     if reduced.covariance_factor is None:
         x = data.x

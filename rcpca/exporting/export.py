@@ -225,9 +225,8 @@ def _collect_response_tables(result: Result) -> _SheetTables:
     if is_supported(record.model, "vip"):
         tables["vip"] = result.vip.to_frame()
     cells = []
-    for (j, classes), counts in zip(
-        encoding.categories.items(), record.confusion_matrices, strict=True
-    ):
+    by_column = zip(encoding.categories.items(), record.confusion_matrices, strict=True)
+    for (j, classes), counts in by_column:
         for observed, predicted in np.ndindex(counts.shape):
             n_rows = int(counts[observed, predicted])
             cells.append((encoding.columns[j], classes[observed], classes[predicted], n_rows))
@@ -301,8 +300,9 @@ def _collect_analysis_tables(study: Study) -> _SheetTables:
         tables["permutation_blocks"] = test.block_pvalues.to_frame()
         tables["permutation_variables"] = test.variables
     if study.bootstrap is not None:
-        unit_table = "super_weights" if study.bootstrap.unit == "rows" else "scores"
-        for name in ("contributions", "weights", "loadings", "super_loadings", unit_table):
+        # Resampling rows gives intervals for the weights, and resampling blocks for the scores.
+        extra_table = "super_weights" if study.bootstrap.unit == "rows" else "scores"
+        for name in ("contributions", "weights", "loadings", "super_loadings", extra_table):
             tables[f"bootstrap_{name}"] = getattr(study.bootstrap, name)
     if study.stability is not None:
         tables["stability"] = study.stability.frequencies.join(study.stability.overall)

@@ -1,4 +1,4 @@
-"""The figures of an HTML report: which plots each section has, rendered as PNG pictures."""
+"""The figures of an HTML report: which plots each section has, rendered as PNG images."""
 
 import io
 import math
@@ -36,8 +36,8 @@ from rcpca.result import Result, get_record
 # A function that draws on the axes that it gets as the keyword `ax`.
 _PlotFunction = Callable[..., Any]
 
-# What an error calls the section on the signature, if the training data is unavailable.
-SECTION_NAME = "this section of the report"
+# The `caller` in "<caller> needs the data", if the section on the signature cannot be drawn.
+SIGNATURE_CALLER = "this section of the report"
 
 _MAX_HEATMAP_VARIABLES = 100  # so that every variable is labelled
 _MAX_BARS = 30
@@ -128,22 +128,22 @@ def render_rotation(rotation: Rotation, by: object) -> list[PageFigure]:
     width, height = compute_sharing_size(rotation)
     hue = resolve_hue(get_record(rotation.result), by)
     draw: _PlotFunction = partial(plot.sharing, rotation)
-    pictures = [_render("Which blocks share which component", draw, width=width, height=height)]
+    figures = [_render("Which blocks share which component", draw, width=width, height=height)]
     ncomp = rotation.active.shape[1]
     if ncomp == 1:
-        return pictures
+        return figures
     for first in range(1, min(ncomp, _MAX_ROTATED_COMPONENTS) + 1, 2):
-        h = min(first, ncomp - 1)  # an odd last component is paired with the one before it
+        h = min(first, ncomp - 1)  # from 1; an odd last component is paired with the one before it
         draw = partial(plot.scores, rotation, (h, h + 1), by=hue)
-        pictures.append(_render(f"Scores on rotated comp{h} and comp{h + 1}", draw, height=5.2))
-    return pictures
+        figures.append(_render(f"Scores on rotated comp{h} and comp{h + 1}", draw, height=5.2))
+    return figures
 
 
 def render_signature(study: Study, signature: Signature) -> Iterator[PageElement]:
     """Render the heat map and the network, which need the training data."""
     record = signature.record
     note = "Red is above a variable's mean and blue below it. Similar rows are clustered together."
-    if record.require_training(SECTION_NAME).context.has_adjustment:
+    if record.require_training(SIGNATURE_CALLER).context.has_adjustment:
         note += " The values are adjusted for the groups and covariates of the spec."
     if record.rows.missing_counts is not None and record.model.options.na != "drop":
         note += " Missing values are grey."
@@ -184,15 +184,15 @@ def render_variables(result: Result) -> Iterator[PageFigure]:
     yield from _render_loadings(result)
 
 
-def _render_loadings(result: Result, intervals: Bootstrap | None = None) -> Iterator[PageFigure]:
+def _render_loadings(result: Result, bootstrap: Bootstrap | None = None) -> Iterator[PageFigure]:
     """Render the loadings of each of the first components, with any bootstrap intervals."""
     record = get_record(result)
-    suffix = "" if intervals is None else ", with confidence intervals"
+    suffix = "" if bootstrap is None else ", with confidence intervals"
     for h, name in enumerate(record.component_names[:MAX_COMPONENTS]):
         n_bars = min(int(get_selected_mask(record, [h]).sum()), _MAX_BARS)
         if not n_bars:
             continue
-        draw = partial(plot.loadings, result, h + 1, bootstrap=intervals, kind="bars", top=n_bars)
+        draw = partial(plot.loadings, result, h + 1, bootstrap=bootstrap, kind="bars", top=n_bars)
         yield _render(f"Loadings on {name}{suffix}", draw, height=max(1.2 + 0.19 * n_bars, 3))
 
 
@@ -208,7 +208,7 @@ def render_fit(study: Study, include_variables: bool) -> Iterator[PageFigure]:
     ) -> PageFigure:
         return _render(caption, partial(function, study.result, **options), height=height)
 
-    # With a response, the opening already shows the scores coloured by it.
+    # With a response, the page's header already shows the scores coloured by it.
     if record.model.response is None or study.by is not None:
         yield render("Scores", plot.scores, 5.2, by=study.by)
     hue = resolve_hue(record, study.by)
@@ -302,7 +302,7 @@ def _combine_plots(*plots: _PlotFunction) -> _PlotFunction:
 def _render(
     caption: str, draw: _PlotFunction, *, height: float, width: float = 7.5, note: str = ""
 ) -> PageFigure:
-    """Draw a plot in a new figure of this size in inches, and return it as a PNG picture."""
+    """Draw a plot in a new figure of this size in inches, and return it as a PNG image."""
     from matplotlib.figure import Figure  # not pyplot, which would open or keep the figures
 
     figure = Figure((width, height), layout="constrained")

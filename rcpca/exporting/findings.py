@@ -30,7 +30,7 @@ from rcpca.spec.model import get_transforms
 MAX_NAME_LENGTH = 40
 
 # How many items a finding lists.
-_MAX_CONTRIBUTORS = 3
+_MAX_CONTRIBUTORS = 3  # blocks by their contribution, or variables by their loading
 _MAX_SPARSE_BLOCKS = 5
 _MAX_CLASSES = 8
 _MAX_ROTATED_COMPONENTS = 8
@@ -134,10 +134,9 @@ def _summarize_data(record: FitRecord) -> str:
             f"{size:,.0f} of {quote_label(name)}" for size, name in zip(sizes, classes, strict=True)
         ]
         finding += f": {join_words(parts)}"
-    if calls := get_transforms(record.model).get(response):
-        finding += (
-            f". It is predicted, and scored, after {join_words([call.name for call in calls])}"
-        )
+    if transforms := get_transforms(record.model).get(response):
+        transform_names = [transform.name for transform in transforms]
+        finding += f". It is predicted, and scored, after {join_words(transform_names)}"
     return f"{finding}."
 
 
@@ -235,7 +234,7 @@ def _summarize_loadings(record: FitRecord, loadings: Array, candidates: Mask) ->
 
 
 def _summarize_associations(description: Description) -> Iterator[str]:
-    """Yield the strongest association of a component with a categorical and a numeric variable."""
+    """Yield the strongest association with a component, for each kind of variable."""
     if association := _find_strongest_association(description.categories, "correlation_ratio"):
         variable, component, value, p_text = association
         yield (

@@ -1,7 +1,7 @@
 """The sections of an HTML report and their order, and the tables that only this report has.
 
-The report opens with the findings and the most relevant figure: the predictions if there is a
-response, the sharing of a rotation, and otherwise the overview.
+The header of the page has the findings and the most relevant figure: with a response, the scores
+and any held-out predictions; with a rotation, `plot.sharing`; and otherwise `plot.overview`.
 """
 
 from collections.abc import Iterator
@@ -47,15 +47,16 @@ from rcpca.report.html import CollapsedTable, PageElement, PageHeader, PageSecti
 from rcpca.report.summary import get_document
 from rcpca.result import get_record
 
-# A column of a text table: its header and its cells.
+# A column of a text table: its heading and its cells.
 _TextColumn = tuple[str, list[str]]
 
-# The signature: the variables that are named for each block, and those in its table.
+# Limits for the signature (the selected, or else the strongest, variables): how many are named for
+# each block, and how many are in its table.
 _MAX_NAMED_VARIABLES = 5
 _MAX_TABLE_VARIABLES = 2000
 
-# The table of held-out predictions: its lines, the response's columns, and the classes that each
-# get a column of probabilities.
+# Limits for the table of held-out predictions: its lines, the response's columns, and the classes
+# that each get a column of probabilities.
 _MAX_PREDICTION_LINES = 10_000
 _MAX_RESPONSE_COLUMNS = 4
 _MAX_PROBABILITY_COLUMNS = 8
@@ -65,47 +66,46 @@ def build_html_report(subject: ReportSubject, generator: str) -> str:
     """Return the HTML of a report. `generator` is the program and version named at its foot."""
     with figures.deduplicate_warnings():
         if isinstance(subject, Study):
-            opening, sections = _build_study_report(subject)
-            return render_page(opening, sections, str(subject.result.model), generator)
-        opening, sections = _build_standalone_report(subject)
-        return render_page(opening, sections, str(subject.model), generator)
+            header, sections = _build_study_report(subject)
+            return render_page(header, sections, str(subject.result.model), generator)
+        header, sections = _build_standalone_report(subject)
+        return render_page(header, sections, str(subject.model), generator)
 
 
 def _build_standalone_report(
     analysis: Validation | Multigroup,
 ) -> tuple[PageHeader, list[PageSection]]:
-    """Return the opening and the one section of a report that has no fit."""
+    """Return the header and the one section of a report that has no fit."""
     document = get_document(analysis.summary())
     details = replace(document, title="Details", warnings=())
     if isinstance(analysis, Multigroup):
-        opening = PageHeader(
-            document.title, document.warnings, [summarize_multigroup(analysis)], []
-        )
-        return opening, [PageSection(details, figures.render_multigroup(analysis))]
-    lead: list[PageElement] = [
+        header = PageHeader(document.title, document.warnings, [summarize_multigroup(analysis)], [])
+        return header, [PageSection(details, figures.render_multigroup(analysis))]
+    header_elements: list[PageElement] = [
         figures.render_validation(analysis),
         CollapsedTable(_build_prediction_table(analysis)),
     ]
-    opening = PageHeader(document.title, document.warnings, [summarize_validation(analysis)], lead)
-    return opening, [PageSection(details, [])]
+    findings = [summarize_validation(analysis)]
+    header = PageHeader(document.title, document.warnings, findings, header_elements)
+    return header, [PageSection(details, [])]
 
 
 def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
-    """Return the opening and the sections of the report of a fit and its analyses."""
+    """Return the header and the sections of the report of a fit and its analyses."""
     record = get_record(study.result)
     response = record.model.response
     fit_document = get_document(study.result.summary())
     signature = Signature.from_record(record)
     has_signature = len(signature) > 0 and bool(response or record.settings.sparse_blocks)
-    # The warnings of the fit, the validation and the rotation are moved to the opening.
+    # The warnings of the fit, the validation and the rotation are moved to the header.
     warnings = [*fit_document.warnings, *record.rows.warnings]
-    lead: list[PageElement] = []
+    header_elements: list[PageElement] = []
     sections = []
 
     if study.validation is not None:
         document = get_document(study.validation.summary())
         score_table, *other_tables = document.tables
-        lead = [
+        header_elements = [
             score_table,
             figures.render_response(study),
             CollapsedTable(_build_prediction_table(study.validation)),
@@ -113,30 +113,30 @@ def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
         warnings += document.warnings
         sections.append(PageSection(replace(document, tables=other_tables, warnings=()), []))
     elif response is not None:
-        lead = [figures.render_response(study)]
+        header_elements = [figures.render_response(study)]
     if study.rotation is not None:
-        pictures = figures.render_rotation(study.rotation, study.by)
-        if not lead:
-            lead = [pictures.pop(0)]
+        page_figures = figures.render_rotation(study.rotation, study.by)
+        if not header_elements:
+            header_elements = [page_figures.pop(0)]
         document = get_document(study.rotation.summary())
         warnings += document.warnings
-        sections.append(PageSection(replace(document, warnings=()), pictures))
+        sections.append(PageSection(replace(document, warnings=()), page_figures))
     if has_signature:
         leads_with_rotation = response is None and study.rotation is not None
         sections.insert(1 if leads_with_rotation else 0, _build_signature_section(study, signature))
 
     facts = [*fit_document.facts, *_list_training_accuracy(record)]
     document = replace(fit_document, title="The fit", warnings=(), facts=facts)
-    pictures = list(figures.render_fit(study, include_variables=not has_signature))
-    sections.append(PageSection(document, pictures))
-    for analysis, pictures in figures.render_analyses(study):
-        sections.append(PageSection(get_document(analysis.summary()), pictures))
+    page_figures = list(figures.render_fit(study, include_variables=not has_signature))
+    sections.append(PageSection(document, page_figures))
+    for analysis, page_figures in figures.render_analyses(study):
+        sections.append(PageSection(get_document(analysis.summary()), page_figures))
 
     title = fit_document.title if response is None else f"Predicting {shorten(response, 60)}"
     findings = list(list_findings(study))
-    if not lead:
-        lead = [figures.render_overview(study)]
-    return PageHeader(title, warnings, findings, lead), sections
+    if not header_elements:
+        header_elements = [figures.render_overview(study)]
+    return PageHeader(title, warnings, findings, header_elements), sections
 
 
 def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
@@ -220,13 +220,15 @@ def _build_signature_table(full_signature: Signature, include_response: bool = T
 
     response = get_observed_response(record) if include_response else None
     if response is not None:
-        values = signature.get_standardized_values(figures.SECTION_NAME)
-        if 0 in record.schema.encodings[record.model.blocks[0]].categories:
+        values = signature.get_standardized_values(figures.SIGNATURE_CALLER)
+        # The response is block 0, and only its first column is described.
+        is_categorical = 0 in record.schema.encodings[record.model.blocks[0]].categories
+        if is_categorical:
             codes, classes = response.factorize()
             highest = find_highest_classes(values, codes, record.rows.sample_weight)
             label_columns.append(("highest in", [label_to_text(classes[k]) for k in highest]))
-        elif record.pipeline.varying[0]:
-            r = correlate_with_response(record, values, figures.SECTION_NAME)
+        elif record.pipeline.varying[0]:  # it is not constant
+            r = correlate_with_response(record, values, figures.SIGNATURE_CALLER)
             number_columns.append(
                 (f"r with {label_to_text(response.name)}", _format_two_decimals(r))
             )
@@ -235,8 +237,8 @@ def _build_signature_table(full_signature: Signature, include_response: bool = T
 
     order = signature.ranking[np.argsort(blocks[signature.ranking], kind="stable")]
     columns = []
-    for header, cells in label_columns + number_columns:
-        columns.append((header, [cells[j] for j in order]))
+    for heading, cells in label_columns + number_columns:
+        columns.append((heading, [cells[j] for j in order]))
     caption = f"The list of these {len(full_signature):,} variables"
     if len(signature) < len(full_signature):
         caption = f"The strongest {len(signature):,} of these {len(full_signature):,} variables"

@@ -105,7 +105,10 @@ def format_spec_mismatch(validation: Validation) -> str:
 def _describe_variables(
     result: Result, rotation: Rotation | None, variables: Sequence[object]
 ) -> Description:
-    """Relate variables to the reported components, treating as groups those that plots do."""
+    """Return the association of each variable with the reported components.
+
+    A numeric variable with few distinct values is treated as categorical, as it is in the plots.
+    """
     table = {}
     for variable in variables:
         values = align_variable(variable, get_record(result).rows, "by")
@@ -113,7 +116,7 @@ def _describe_variables(
             values = pd.Series(pd.Categorical(values), name=values.name)
         name = "by" if values.name is None else values.name
         table[name] = values.array
-    # A consensus is reported by its rotated components, and a predictive model by its unrotated.
+    # With a response, the findings are of the unrotated components even if there is a rotation.
     if rotation is not None and result.model.response is None:
         return describe(rotation, table)
     return describe(result, table)

@@ -60,7 +60,7 @@ _MAX_BATCH_VALUES = 2_000_000
 
 # In simulations, the intervals of the large weights had 90% coverage or more while their bias was
 # below this many standard errors, and as little as 0% above it.
-_MAX_STANDARDIzED_BIAS = 0.5
+_MAX_STANDARDIZED_BIAS = 0.5
 
 # A relative shrinkage of the weights below this is rounding error.
 _SHRINKAGE_TOL = 1e-6
@@ -153,30 +153,31 @@ def bootstrap(
     n_components = consensus.shape[1]
     # When rows are resampled no row is in every replicate, so the scores get no intervals.
     scores = consensus if unit == "blocks" else consensus[:0]
-    by_variable = _stack_weights_and_loadings(solution.weights, solution.loadings).reshape(
-        -1, n_components
-    )
+    by_variable = np.concatenate(_stack_weights_and_loadings(solution.weights, solution.loadings))
     estimate = np.concatenate([by_variable, solution.contributions, scores])
+    layout = _make_layout(record, len(scores))
 
     accumulator = ReplicateAccumulator(estimate, n, level)
     failures = parallel.FailureLog(n, "replicate")
     score_products = np.zeros((len(scores), n_components, n_components))
     match_counts = np.zeros((n_components, n_components))
     batch_size = int(np.clip(_MAX_BATCH_VALUES // estimate.size, 1, _MAX_BATCH_SIZE))
-    outcomes: Iterator[Replicate | str]
+    outcomes: Iterator[Replicate | str]  # a string is the reason why a refit failed
     outcomes = parallel.run_tasks(task, n, batch_size, seed, n_jobs, "bootstrap")
     for values, order in failures.filter(outcomes):
         accumulator.add(values)
         match_counts[np.arange(len(order)), order] += 1
         if unit == "blocks":
-            deviations = values[-len(scores) :] - scores
+            deviations = values[layout["scores"]] - scores
             score_products += deviations[:, :, None] * deviations[:, None]
     failures.report(min_successes=2)
 
     warnings: list[str] = []
     notes: list[str] = []
     if unit == "rows":
-        warnings, notes = _diagnose_bias(record, accumulator.bias, accumulator.std_error)
+        warnings, notes = _diagnose_bias(
+            record, accumulator.bias[layout["weights"]], accumulator.std_error[layout["weights"]]
+        )
     warnings += _diagnose_swaps(record, match_counts)
     warn_each(warnings, RcpcaWarning)
     units = _describe_units(task.plan, record, unit)
@@ -184,6 +185,14 @@ def bootstrap(
     details = BootstrapDetails(description, task.plan.n_units, warnings, notes)
     score_covariances = score_products / accumulator.n_replicates
     return Bootstrap(result, accumulator, score_covariances, level, unit, failures, details)
+
+
+def _make_layout(record: FitRecord, n_score_rows: int) -> dict[str, slice]:
+    """Return the rows that each of `_QUANTITIES` has in the one array of a replicate."""
+    sizes = dict.fromkeys(_QUANTITIES, record.pipeline.n_varying)
+    sizes["contributions"] = len(record.model.blocks)
+    sizes["scores"] = n_score_rows
+    return dict(zip(sizes, make_slices(sizes.values()), strict=True))
 
 
 class BootstrapDetails(NamedTuple):
@@ -243,15 +252,12 @@ class Bootstrap(Analysis):
         self._score_covariances = score_covariances
         self._details = details
 
-        # The number of rows that each of `_QUANTITIES` has in a replicate.
-        sizes = [self._record.pipeline.n_varying] * 4
-        sizes += [len(result.model.blocks), len(score_covariances)]
         columns = accumulator.summarize()
         sign_change_rate = accumulator.sign_change_rate
-        self._columns: dict[str, dict[str, Array]] = {}
+        self._statistics: dict[str, dict[str, Array]] = {}
         self._sign_change_rates: dict[str, Array] = {}
-        for quantity, rows in zip(_QUANTITIES, make_slices(sizes), strict=True):
-            self._columns[quantity] = {name: values[rows] for name, values in columns.items()}
+        for quantity, rows in _make_layout(self._record, len(score_covariances)).items():
+            self._statistics[quantity] = {name: values[rows] for name, values in columns.items()}
             self._sign_change_rates[quantity] = sign_change_rate[rows]
 
     @cached_property
@@ -274,20 +280,23 @@ class Bootstrap(Analysis):
 
     @cached_property
     def loadings(self) -> pd.DataFrame:
-        """Each variable's correlation with its block's component."""
-        return self._tabulate_variables(self._columns["loadings"])
+        """Each variable's correlation with its block's component.
+
+        A variable that is constant in a replicate has the loading 0 there.
+        """
+        return self._tabulate_variables(self._statistics["loadings"])
 
     @cached_property
     def super_loadings(self) -> pd.DataFrame:
         """Each variable's correlation with the superblock's component."""
-        return self._tabulate_variables(self._columns["super_loadings"])
+        return self._tabulate_variables(self._statistics["super_loadings"])
 
     @cached_property
     def contributions(self) -> pd.DataFrame:
         """Each block's proportion of the criterion."""
         record = self._record
         predictors = record.fitted.predictor_blocks
-        columns = {name: v[predictors] for name, v in self._columns["contributions"].items()}
+        columns = {name: v[predictors] for name, v in self._statistics["contributions"].items()}
         return stack_components(columns, record.block_index[predictors], record.component_names)
 
     @cached_property
@@ -295,7 +304,9 @@ class Bootstrap(Analysis):
         """The superblock scores, by (row, component). Needs ``unit="blocks"``."""
         self._check_has_scores()
         record = self._record
-        return stack_components(self._columns["scores"], record.rows.labels, record.component_names)
+        return stack_components(
+            self._statistics["scores"], record.rows.labels, record.component_names
+        )
 
     def regions(self, components: tuple[int, int] = (1, 2)) -> pd.DataFrame:
         """Return each row's confidence ellipse in the plane of two components.
@@ -332,7 +343,7 @@ class Bootstrap(Analysis):
             warn(f"{message}; a panel needs more.", RcpcaWarning)
         covariances = self._score_covariances[:, pair][:, :, pair]
         width, height, angle = compute_ellipses(covariances, squared_radius)
-        x, y = self._columns["scores"]["estimate"][:, pair].T
+        x, y = self._statistics["scores"]["estimate"][:, pair].T
         columns = {"x": x, "y": y, "width": width, "height": height, "angle": angle}
         return pd.DataFrame(columns, self._record.rows.labels)
 
@@ -374,7 +385,7 @@ class Bootstrap(Analysis):
         It reads the arrays, since labelling every variable to show a few is slow on wide data.
         """
         pipeline = self._record.pipeline
-        loadings = self._columns["super_loadings"]
+        loadings = self._statistics["super_loadings"]
         variables = select_top_variables(self._record, h, blocks)
         rows = [variable.position for variable in variables]
         has_weight = pipeline.is_non_kernel[pipeline.varying][rows]
@@ -420,7 +431,7 @@ class Bootstrap(Analysis):
 
     def _test_weights(self, quantity: str) -> dict[str, Array]:
         """Return the columns of "weights" or "super_weights", with tests against a weight of 0."""
-        columns = self._columns[quantity]
+        columns = self._statistics[quantity]
         estimate = columns["estimate"]
         std_error = columns["std_error"]
         # A weight may be the same in every replicate, as for a block's only variable.
@@ -500,7 +511,7 @@ class _RowReplicateTask:
         rows = np.flatnonzero(multiplicity)
         try:
             sample = self.sampler.take(rows, multiplicity[rows])
-            refit = sample.fit(self.settings)
+            refit = sample.refit(self.settings)
         except RefitError as error:
             return str(error)
         reference = sample.take_centred_rows(self.reference)
@@ -541,8 +552,7 @@ class _BlockReplicateTask:
         order, signs = resampling.match_components(self.reference, consensus)
         consensus = consensus[:, order] * signs
         updates = self.refitter.update_blocks(consensus, self.settings)
-        has_kernel_blocks = self.pipeline.has_kernels
-        if has_kernel_blocks:  # the engine's loadings are then those of kernel columns
+        if self.pipeline.has_kernels:  # the engine's loadings are then those of kernel columns
             loadings = compute_variable_loadings(self.pipeline, self.preprocessed, updates.scores)
         else:
             loadings = updates.loadings
@@ -565,7 +575,7 @@ def _make_task(
     reference = record.scores.consensus
     preprocessed = record.require_dense_training("bootstrap")
     data = record.pipeline.make_engine_input(preprocessed)
-    refitter = Refitter(data, keep_rows=True, sparse_blocks=settings.sparse_blocks)
+    refitter = Refitter(data, compress_rows=False, sparse_blocks=settings.sparse_blocks)
     return _BlockReplicateTask(refitter, settings, plan, reference, record.pipeline, preprocessed)
 
 
@@ -660,8 +670,8 @@ def _diagnose_bias(record: FitRecord, bias: Array, std_error: Array) -> tuple[li
     """Return the warnings and the notes on blocks whose weights have biased intervals.
 
     A weight vector has a fixed length, of which noise takes a part. That shrinks the large weights
-    in the fit, and again in each replicate, so a percentile interval has the bias twice. The first
-    rows of `bias` and `std_error` are those of the block weights.
+    in the fit, and again in each replicate, so a percentile interval has the bias twice. `bias` and
+    `std_error` are those of the block weights.
     """
     wide_blocks: list[str] = []
     narrow_blocks: list[str] = []
@@ -677,7 +687,7 @@ def _diagnose_bias(record: FitRecord, bias: Array, std_error: Array) -> tuple[li
             np.sum(w**2 * safe_divide(np.abs(w), std_error[rows]), axis=0), squared_norms
         )
         standardized_bias = shrinkage * mean_t  # in standard errors
-        is_biased = (standardized_bias > _MAX_STANDARDIzED_BIAS) & (shrinkage > _SHRINKAGE_TOL)
+        is_biased = (standardized_bias > _MAX_STANDARDIZED_BIAS) & (shrinkage > _SHRINKAGE_TOL)
         if is_biased.any():
             components = join_words([record.component_names[h] for h in np.flatnonzero(is_biased)])
             biased_blocks = wide_blocks if len(w) >= _MIN_WIDE_BLOCK_SIZE else narrow_blocks

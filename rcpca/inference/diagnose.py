@@ -291,7 +291,7 @@ class _MonitorFoldTask:
         training_rows, held_out_rows = self.folds[index]
         try:
             sample = self.sampler.take(training_rows)
-            projection = sample.fit(self.settings).projection
+            projection = sample.refit(self.settings).projection
         except RefitError:
             return None
         n_blocks = len(self.settings.constraints)

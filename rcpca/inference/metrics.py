@@ -183,7 +183,8 @@ class PredictionMetric(Metric):
         return sample.preprocess(held_out, range(1, len(self.model.blocks)))
 
     def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
-        # Calibration would take five more refits, and under equal priors it changes no class.
+        # The probabilities are not calibrated: that would take five more refits, and under equal
+        # priors it changes no predicted class.
         return sample.build_predictor(self.model, refit, ncomp=settings.ncomp).predict(0, new, ())
 
     def take(self, rows: Indices) -> Self:
@@ -201,8 +202,9 @@ class PredictionMetric(Metric):
         return any(p.max() > _MAX_CLASS_RATIO * p.min() for p in proportions)
 
     def compute_variance_inflation(self, n_folds: int) -> float:
-        """Return a constant, since each row's own error dominates the variance of a prediction.
+        """Return the factor by which the score's variance exceeds that for independent rows.
 
+        It does not depend on the folds, since each row's own error dominates the variance.
         It was calibrated by simulation: see vignettes/inference.md.
         """
         return 1.4

@@ -336,7 +336,7 @@ class _SubsampleTask:
             return "too few rows were drawn"
         try:
             sample = sampler.take(rows)
-            refit = sample.fit(self.settings)
+            refit = sample.refit(self.settings)
         except RefitError as error:
             return str(error)
         order, _ = match_components(sample.take_centred_rows(self.reference), refit.consensus)

@@ -256,7 +256,7 @@ class NestedCrossValidation:
                 raw, model, sampler.pipeline.select_blocks(blocks), for_cross_validation=True
             )
         sample, held_out = prepare_fold(sampler, fold)
-        refit = sample.fit_model(model, block_sizes, allow_low_rank=subset is not None)
+        refit = sample.fit_from_scratch(model, block_sizes, allow_low_rank=subset is not None)
         predictor = sample.build_predictor(model, refit)
         new = sample.preprocess(held_out, predictor.fitted.predictor_blocks)
         temperatures: list[Temperature] = []

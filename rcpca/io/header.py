@@ -12,7 +12,7 @@ import numpy as np
 
 from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data import spellings
-from rcpca.data.spellings import is_label_header, is_word, looks_numeric
+from rcpca.data.spellings import is_possible_label_header, is_word, looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Row, Sheet, trimmed_length
@@ -131,7 +131,7 @@ def _count_title_rows(rows: Sequence[Row], width: int) -> int:
                 return k if has_numbers_below else 0
             continue
         cells = row[: trimmed_length(row)]
-        has_label_header = bool(cells) and is_label_header(cells[0])
+        has_label_header = bool(cells) and is_possible_label_header(cells[0])
         is_sentence = not has_label_header and " " in row[0]
         if is_sentence and rows_below and _is_labelled_header(rows_below[0]):
             continue  # a sentence with commas can be as wide as the table
@@ -148,7 +148,7 @@ def _count_title_rows(rows: Sequence[Row], width: int) -> int:
 
 def _is_labelled_header(row: Row) -> bool:
     """Return True if a row starts with a header such as "sample", and has no number."""
-    return bool(row[0]) and is_label_header(row[0]) and not _has_number(row)
+    return bool(row[0]) and is_possible_label_header(row[0]) and not _has_number(row)
 
 
 def _is_header(row: Row, rows_below: Sequence[Row]) -> bool:
@@ -158,7 +158,11 @@ def _is_header(row: Row, rows_below: Sequence[Row]) -> bool:
     row is not.
     """
     cells = row[: trimmed_length(row)]
-    if not rows_below or is_label_header(row[0]) or trimmed_length(rows_below[0]) > len(cells):
+    if (
+        not rows_below
+        or is_possible_label_header(row[0])
+        or trimmed_length(rows_below[0]) > len(cells)
+    ):
         return True
     numeric_columns = [j for j, cell in enumerate(cells) if looks_numeric(cell)]
     if not numeric_columns:
@@ -341,7 +345,7 @@ def _is_axis(row: Row, label: str, rows_below: Sequence[Row], columns: Sequence[
     """
     if len(columns) < 3:
         return False
-    if (label and spellings.is_id_header(label)) or spellings.AXIS.fullmatch(label):
+    if (label and spellings.is_explicit_label_header(label)) or spellings.AXIS.fullmatch(label):
         # In a narrow table, "RT" could be an individual's initials and not the retention time.
         could_be_initials = label.isupper() and len(label) <= 2 and label != "ID"
         return not could_be_initials or len(columns) >= 8

@@ -11,7 +11,7 @@ from rcpca.data import spellings
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.options import ReadOptions
-from rcpca.io.sheet import Sheet, find_text_columns, get_sheet_columns, search_cells
+from rcpca.io.sheet import Sheet, find_text_columns, get_column_numbers, search_cells
 from rcpca.io.values import format_label_column, make_index
 
 # This many cells of a column are enough to tell names from measurements.
@@ -40,7 +40,7 @@ def extract_labels(
     if file_index is not None:
         # An unnamed integer index is what sorting leaves behind, so a column of IDs is better.
         if id_columns is None and file_index.dtype.kind == "i" and not file_index.name:
-            id_headers = tuple(filter(spellings.is_id_header, sheet.header))
+            id_headers = tuple(filter(spellings.is_explicit_label_header, sheet.header))
             id_columns = id_headers[:1] or None
         if id_columns is None:
             return _to_plain_index(file_index), body
@@ -61,7 +61,7 @@ def extract_labels(
 
     # A known variable is never taken for the labels, even if its values are unique.
     ineligible_names = excluded_columns | options.known_variables.keys()
-    eligible = [j for j in get_sheet_columns(body) if sheet.header[j] not in ineligible_names]
+    eligible = [j for j in get_column_numbers(body) if sheet.header[j] not in ineligible_names]
     candidates = body if id_columns or len(eligible) == body.shape[1] else body[eligible]
     column = _find_label_column(sheet, candidates, id_columns) if candidates.shape[1] else None
     if column is None:
@@ -76,10 +76,10 @@ def extract_labels(
     role = "variables' names" if options.transpose else "row labels"
     sheet.notes.append(f"{role} from {source} ({join_labels(index[:2])}, ...)")
     used_columns = [column]
-    first = get_sheet_columns(body)[0]
+    first = get_column_numbers(body)[0]
     if column != first and first in eligible:
         is_saved_index = sheet.header[first] in spellings.UNNAMED and _is_integer(body[first])
-        if is_saved_index or (id_columns is None and is_counter(body[first])):
+        if is_saved_index or (id_columns is None and are_consecutive_integers(body[first])):
             used_columns.append(first)
             sheet.notes.append("dropped the first column, which numbers the rows")
     return index, body.drop(columns=used_columns)
@@ -107,7 +107,7 @@ def apply_label_pattern(labels: pd.Index, pattern: re.Pattern[str], sheet: Sheet
     return shortened.rename(labels.name)
 
 
-def is_counter(cells: pd.Series) -> bool:
+def are_consecutive_integers(cells: pd.Series) -> bool:
     """Return True if the cells are consecutive integers: in order, or too many for coincidence."""
     if not _is_integer(cells):
         return False
@@ -142,7 +142,7 @@ def _find_expected_columns(
     expected = list(options.index_names)
     names = {
         j: sheet.header[j]
-        for j in get_sheet_columns(body)
+        for j in get_column_numbers(body)
         if sheet.header[j] not in excluded_columns
     }
     header = list(names.values())
@@ -158,13 +158,13 @@ def _find_expected_columns(
     column_by_name = {name: j for j, name in non_variables.items() if name}
     if all(name in column_by_name for name in expected):
         return [column_by_name[name] for name in expected]
-    if leading_match and (len(expected) > 1 or not is_counter(body[leading[0]])):
+    if leading_match and (len(expected) > 1 or not are_consecutive_integers(body[leading[0]])):
         return leading
     if list(non_variables.values()) == header[:1] == [""]:  # row numbers, and nothing better
         return list(non_variables)
     if len(body) < _MIN_ROWS_FOR_UNIQUENESS:  # the header is then a better guide than the cells
         for name, j in column_by_name.items():
-            is_id = spellings.is_id_header(name) and name not in spellings.UNNAMED
+            is_id = spellings.is_explicit_label_header(name) and name not in spellings.UNNAMED
             if is_id and _can_be_labels(body[j]):
                 return [j]
     return []
@@ -177,7 +177,7 @@ def _find_label_column(
 
     It is the first of `id_columns` that the body has. If those are None, it is inferred.
     """
-    names = {j: sheet.header[j] for j in get_sheet_columns(body)}
+    names = {j: sheet.header[j] for j in get_column_numbers(body)}
     if id_columns is None:
         return next(_iter_candidates(names, body), None)
     for id_column in id_columns:
@@ -201,9 +201,9 @@ def _iter_candidates(names: dict[int, str], body: pd.DataFrame) -> Iterator[int]
     first_is_id = bool(spellings.ID_HEADER.fullmatch(names[first]))
 
     # Names in the first column, or just after a column of row numbers.
-    if not first_is_unnamed and _has_names(first_cells, allow_duplicates=first_is_id):
+    if not first_is_unnamed and _are_text_labels(first_cells, allow_duplicates=first_is_id):
         yield first
-    if others and is_counter(first_cells) and _has_names(body[others[0]]):
+    if others and are_consecutive_integers(first_cells) and _are_text_labels(body[others[0]]):
         yield others[0]
 
     # A column with a header such as "ID".
@@ -213,30 +213,32 @@ def _iter_candidates(names: dict[int, str], body: pd.DataFrame) -> Iterator[int]
             yield j
 
     # The index that pandas or R saved, unless it only numbers the rows.
-    is_saved_index = first_is_unnamed and not is_counter(first_cells)
+    is_saved_index = first_is_unnamed and not are_consecutive_integers(first_cells)
     if is_saved_index and _can_be_labels(first_cells, allow_duplicates=True):
         yield first
 
     # Names under a header such as "Sample".
     for j, name in names.items():
-        if spellings.LABEL_HEADER.fullmatch(name) and _has_names(body[j]):
+        if spellings.LABEL_HEADER.fullmatch(name) and _are_text_labels(body[j]):
             yield j
 
     # Integers in the first column: consecutive, or under a header such as "Sample".
     has_label_header = spellings.LABEL_HEADER.fullmatch(names[first])
-    if others and (is_counter(first_cells) or (has_label_header and _can_be_labels(first_cells))):
+    if others and (
+        are_consecutive_integers(first_cells) or (has_label_header and _can_be_labels(first_cells))
+    ):
         yield first
 
     # Names in any column.
     for position in find_text_columns(body):
-        if _has_names(body[columns[position]]):
+        if _are_text_labels(body[columns[position]]):
             yield columns[position]
 
     # Names in the first column with a few duplicates, since a control may be measured twice.
     is_nearly_unique = first_cells.nunique() > 0.9 * len(body)
     if (
         is_nearly_unique
-        and _has_names(first_cells, allow_duplicates=True)
+        and _are_text_labels(first_cells, allow_duplicates=True)
         and all(format_label_column(first_cells))
     ):
         yield first
@@ -283,7 +285,7 @@ def _can_be_labels(cells: pd.Series, allow_duplicates: bool = False) -> bool:
     return not is_measurement and (allow_duplicates or _is_unique(cells))
 
 
-def _has_names(cells: pd.Series, allow_duplicates: bool = False) -> bool:
+def _are_text_labels(cells: pd.Series, allow_duplicates: bool = False) -> bool:
     """Return True if most cells are text, and all are unique unless `allow_duplicates`.
 
     Unlike `_can_be_labels`, this refuses integers, except zero-padded codes such as 007.
@@ -293,7 +295,7 @@ def _has_names(cells: pd.Series, allow_duplicates: bool = False) -> bool:
     texts = _sample_labels(cells)
     if all(map(str.isdecimal, texts)) and any(re.fullmatch(r"0\d+", text) for text in texts):
         return True  # codes such as 007
-    return sum(map(_is_measurement, texts)) < len(texts) / 2
+    return sum(map(_is_number_or_boolean, texts)) < len(texts) / 2
 
 
 def _sample_labels(cells: pd.Series) -> list[str]:
@@ -308,7 +310,7 @@ def _is_unique(cells: pd.Series) -> bool:
     return len(set(format_label_column(cells))) == len(cells)
 
 
-def _is_measurement(text: str) -> bool:
+def _is_number_or_boolean(text: str) -> bool:
     """Return True if text is a number or a boolean. A date is neither."""
     if looks_numeric(text) or spellings.FORMATTED_NUMBER.fullmatch(text):
         return not spellings.DATE.fullmatch(text)

@@ -15,11 +15,8 @@ from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.matching import find_unmatched_tables, has_row_per_column
 from rcpca.io.options import ReadOptions
-from rcpca.io.sheet import Sheet, Table
+from rcpca.io.sheet import SheetLoader, Table
 from rcpca.io.table import parse_sheet
-
-# Returns the cells of one sheet of an opened file. It can be called again, with other options.
-SheetLoader = Callable[[ReadOptions], Sheet]
 
 # Loads a sheet and interprets its cells.
 TableReader = Callable[[SheetLoader, ReadOptions], Table]
@@ -62,7 +59,7 @@ class ParsedSheet:
 
 # Reads one sheet, and keeps any error as its result. It is `try_read_table`, except in the search
 # for remedies, where a `Trial` reads only the first rows.
-SheetParser = Callable[[SheetId, SheetLoader, ReadOptions, TableReader], ParsedSheet]
+SheetReader = Callable[[SheetId, SheetLoader, ReadOptions, TableReader], ParsedSheet]
 
 
 def read_table(load: SheetLoader, options: ReadOptions) -> Table:

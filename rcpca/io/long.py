@@ -9,7 +9,7 @@ from rcpca._memory import require_memory
 from rcpca._text import did_you_mean, join_labels, pluralize, quote_label
 from rcpca.data import spellings
 from rcpca.errors import DataError
-from rcpca.io.labels import is_counter
+from rcpca.io.labels import are_consecutive_integers
 from rcpca.io.options import LongLayout
 from rcpca.io.values import compute_numeric_proportion
 
@@ -145,7 +145,7 @@ def _is_numbering(table: pd.DataFrame, name: str, keys: list[str]) -> bool:
     """Return True if a column's name or values show that it numbers the lines or the replicates."""
     if spellings.REPLICATE_HEADER.fullmatch(name) or spellings.ID_HEADER.fullmatch(name):
         return True
-    if len(table) >= _MIN_COUNTER_LENGTH and is_counter(table[name]):
+    if len(table) >= _MIN_COUNTER_LENGTH and are_consecutive_integers(table[name]):
         return True
     n_replicates = table.groupby(keys, observed=True).size()
     has_one_value_per_replicate = (

@@ -18,7 +18,7 @@ from rcpca.io.formats import open_sheets, select_sheets
 from rcpca.io.loading import (
     ParsedSheet,
     SheetId,
-    SheetParser,
+    SheetReader,
     as_one_block,
     find_auxiliary_sheets,
     get_tables,
@@ -149,9 +149,9 @@ def read(
     }
     request = _ReadRequest.from_keywords(path, **keywords)
     loaders = open_sheets(path, request.options.encoding)
-    sheets = _parse_sheets(loaders, request)
+    sheets = _read_sheets(loaders, request)
     try:
-        tables = _select_tables(sheets, request)
+        tables = _collect_block_tables(sheets, request)
         return _combine_tables(tables, request)
     except DataError as error:
         raise _add_keyword_remedies(error, path, keywords, loaders, sheets) from None
@@ -181,19 +181,19 @@ class _ReadRequest:
         )
 
 
-def _parse_sheets(
-    loaders: SheetLoaders, request: _ReadRequest, parse: SheetParser = try_read_table
+def _read_sheets(
+    loaders: SheetLoaders, request: _ReadRequest, read_sheet: SheetReader = try_read_table
 ) -> dict[SheetId, ParsedSheet]:
     """Parse the requested sheets of an opened file, or all of them if none is named."""
     requested = select_sheets(loaders, request.sheet_names, request.path)
     sheets = {}
     for name, load in requested.items():
         sheet_id = SheetId(request.path, name, tuple(requested))
-        sheets[sheet_id] = parse(sheet_id, load, request.options, read_table)
+        sheets[sheet_id] = read_sheet(sheet_id, load, request.options, read_table)
     return sheets
 
 
-def _select_tables(
+def _collect_block_tables(
     sheets: Mapping[SheetId, ParsedSheet], request: _ReadRequest, rules: MatchRules = DEFAULT_RULES
 ) -> dict[str, Table]:
     """Return the tables of the sheets that are blocks, or raise the error of one that failed."""
@@ -288,8 +288,8 @@ def _add_keyword_remedies(
         """Repeat the steps of `read` with changed keywords, and note each stage."""
         changed = _to_keywords(trial.change, keywords, sheets)
         request = _ReadRequest.from_keywords(path, **{**keywords, **changed})
-        trial_sheets = _parse_sheets(loaders, request, trial.try_read_table)
-        tables = _select_tables(trial_sheets, request, trial.match_rules)
+        trial_sheets = _read_sheets(loaders, request, trial.try_read_table)
+        tables = _collect_block_tables(trial_sheets, request, trial.match_rules)
         trial.stage = Stage.MATCHING
         frame = _combine_tables(tables, request, trial.match_rules)
         trial.stage = Stage.CONVERTING
@@ -300,10 +300,11 @@ def _add_keyword_remedies(
         changed = _to_keywords(change, keywords, sheets)
         return ", ".join(f"{name}={value!r}" for name, value in changed.items())
 
-    # Did `_select_tables` fail, or `_combine_tables`? The first parses nothing, so repeat it.
+    # To tell whether `_collect_block_tables` or `_combine_tables` failed, repeat the first, which
+    # is cheap because it parses nothing.
     try:
         with warnings.catch_warnings(action="ignore"):
-            _select_tables(sheets, _ReadRequest.from_keywords(path, **keywords))
+            _collect_block_tables(sheets, _ReadRequest.from_keywords(path, **keywords))
     except DataError:
         stage = Stage.PARSING
     else:

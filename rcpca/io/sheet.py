@@ -17,7 +17,9 @@ Row = Sequence[str]
 
 @dataclass
 class Sheet:
-    """One table of a file, with its header located and its cells not yet parsed.
+    """One table of a file, with its header located and its row labels not yet chosen.
+
+    Columns of plain numbers may already be numeric. Columns of text are not yet parsed.
 
     Attributes
     ----------
@@ -66,8 +68,11 @@ class Sheet:
         self.metadata_rows = [resize(row) for row in self.metadata_rows]
 
 
-# The sheets of a file by name, each as a function that returns its cells under some options.
-SheetLoaders = dict[str, Callable[[ReadOptions], Sheet]]
+# Returns the cells of one sheet of an opened file. It can be called again, with other options.
+SheetLoader = Callable[[ReadOptions], Sheet]
+
+# The sheets of a file, by name.
+SheetLoaders = dict[str, SheetLoader]
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,7 @@ def make_default_names(n_variables: int) -> list[str]:
     return [f"V{j}" for j in range(1, n_variables + 1)]
 
 
-def get_sheet_columns(body: pd.DataFrame) -> list[int]:
+def get_column_numbers(body: pd.DataFrame) -> list[int]:
     """Return the sheet's column numbers for a body from which columns may have been dropped."""
     columns: list[int] = body.columns.to_numpy().tolist()
     return columns

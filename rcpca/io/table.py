@@ -13,7 +13,7 @@ from rcpca.errors import DataError, DataWarning, warn
 from rcpca.io.labels import apply_label_pattern, extract_labels
 from rcpca.io.long import pivot_long
 from rcpca.io.options import ReadOptions, match_patterns
-from rcpca.io.sheet import Sheet, Table, get_sheet_columns
+from rcpca.io.sheet import Sheet, Table, get_column_numbers
 from rcpca.io.transposing import transpose_table
 from rcpca.io.trimming import find_skipped_rows, trim_body
 from rcpca.io.values import as_text_index, convert_booleans, format_label_column, parse_values
@@ -103,7 +103,7 @@ def is_symmetric(frame: pd.DataFrame) -> bool:
 
 
 def _get_column_names(sheet: Sheet, body: pd.DataFrame) -> list[str]:
-    return [sheet.header[j] for j in get_sheet_columns(body)]
+    return [sheet.header[j] for j in get_column_numbers(body)]
 
 
 def _exclude_rows_by_value(
@@ -114,7 +114,7 @@ def _exclude_rows_by_value(
     Return the remaining rows, and the name of the column in which each pattern matched.
     """
     matched_columns = {}
-    for pattern, j in itertools.product(patterns, get_sheet_columns(body)):
+    for pattern, j in itertools.product(patterns, get_column_numbers(body)):
         name = sheet.header[j]
         if not pattern.startswith(f"{name}=") and name not in options.key_columns:
             continue
@@ -157,7 +157,7 @@ def _reshape(
     `frame` comes with the sheet's column numbers. Its columns are named, and it is transposed,
     pivoted or split into blocks as the options ask.
     """
-    sheet_columns = get_sheet_columns(frame)
+    sheet_columns = get_column_numbers(frame)
     frame.columns = pd.Index(_get_column_names(sheet, frame))
     blocks = []
     if options.transpose:

@@ -15,7 +15,7 @@ from rcpca.data import spellings
 from rcpca.data.spellings import infer_decimal_marks, looks_numeric, normalize_text, parse_number
 from rcpca.errors import DataError
 from rcpca.io.options import ReadOptions
-from rcpca.io.sheet import Sheet, find_text_columns, get_sheet_columns
+from rcpca.io.sheet import Sheet, find_text_columns, get_column_numbers
 
 
 def parse_values(
@@ -28,7 +28,7 @@ def parse_values(
     """
     if sheet.is_typed:
         return body
-    sheet_columns = get_sheet_columns(body)
+    sheet_columns = get_column_numbers(body)
     parsed = {}
     unparsed = {}
     matched_categories = {}

@@ -16,7 +16,7 @@ from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca._statistics import MIN_CORRELATION_ROWS, weighted_correlations
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import RowContext, normalize_weights, weight_rows
-from rcpca.engine import ReducedBlocks, compute_adjusted_rv, compute_rv, orthonormalize
+from rcpca.engine import ReducedAgreement, compute_adjusted_rv, compute_rv, orthonormalize
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.preprocess.imputation import Imputation
@@ -30,7 +30,7 @@ class BlockAgreement:
     covariates or row weights, the statistics are computed from the training rows.
     """
 
-    reduced: ReducedBlocks
+    reduced: ReducedAgreement
     fitted: FittedModel
     training: Blocks
 

@@ -170,7 +170,7 @@ class Target:
 
     @property
     def _means(self) -> Array:
-        return self.scaling.means + self.scaling.remainders
+        return self.scaling.means + self.scaling.mean_corrections
 
     def _compute_offsets(self, context: RowContext, n_rows: int) -> Array:
         """Return what the groups and covariates alone predict, less the variables' means."""

@@ -20,7 +20,7 @@ from rcpca.engine import (
     PartialScoreCovariances,
     PerBlock,
     Projection,
-    ReducedBlocks,
+    ReducedAgreement,
     RefitError,
     Solution,
     Store,
@@ -79,7 +79,8 @@ class FitRecord:
     rows : the training rows' labels, weights and groups, which are kept even without the data.
     training : the preprocessed training rows; None in a fit that was saved without its data.
     cache : the stored properties that have been computed or loaded so far, by name.
-    reduced : the engine's reduced form of the blocks; None in a loaded fit.
+    reduced_agreement : computes RV coefficients from the engine's reduced blocks; None in a loaded
+        fit.
     covariance_factor : for tall data, a small matrix R such that R'R is the covariance matrix.
     """
 
@@ -90,7 +91,7 @@ class FitRecord:
     rows: Rows
     training: Blocks | None
     cache: dict[str, Any]
-    reduced_blocks: ReducedBlocks | None = None
+    reduced_agreement: ReducedAgreement | None = None
     covariance_factor: Array | None = None
 
     @property
@@ -137,7 +138,7 @@ class FitRecord:
 
     def precompute(self, source: StreamingSource) -> None:
         """Cache the scores and what prediction needs, since streamed data may change later."""
-        if source.is_local:
+        if source.is_eager:
             _ = self.scores
         if self.model.response is not None:
             _ = self.prediction_covariances
@@ -344,10 +345,12 @@ class FitRecord:
 
     @cached_property
     def _agreement(self) -> BlockAgreement:
-        if self.reduced_blocks is None:  # a loaded fit normally has these statistics in its cache
+        if (
+            self.reduced_agreement is None
+        ):  # a loaded fit normally has these statistics in its cache
             raise DataError("this statistic was not stored with the fit. Fit again.")
         return BlockAgreement(
-            self.reduced_blocks, self.fitted, self.require_training("this statistic")
+            self.reduced_agreement, self.fitted, self.require_training("this statistic")
         )
 
     # Weights, labels and optimality.

@@ -49,14 +49,16 @@ class Sample:
         """The indices of the blocks that are not constant in this sample."""
         return [b for b, n_columns in enumerate(self.pipeline.column_block_sizes) if n_columns]
 
-    def fit(self, settings: EngineSettings) -> Refit:
+    def refit(self, settings: EngineSettings) -> Refit:
         """Fit the non-constant blocks with the settings of the original fit, its taus included."""
         self.check_connected(settings.design)
         if len(self.varying_blocks) < len(settings.constraints):
             settings = settings.select_blocks(self.varying_blocks)
         return Refitter(self.engine_input, fixed_settings=settings).fit(settings)
 
-    def fit_model(self, model: Model, block_sizes: Sequence[int], allow_low_rank: bool) -> Refit:
+    def fit_from_scratch(
+        self, model: Model, block_sizes: Sequence[int], allow_low_rank: bool
+    ) -> Refit:
         """Fit a model as `rcpca.fit` would, estimating any automatic tau from this sample.
 
         `block_sizes` count the non-constant variables in all the data. The fit always stops when

@@ -1,4 +1,4 @@
-"""Translate a resolved Model into the engine's Settings, estimating any automatic tau."""
+"""Translate a resolved Model into `EngineSettings`, estimating any automatic tau."""
 
 import math
 from collections.abc import Sequence

@@ -234,8 +234,8 @@ def _draw_links(ax: Axes, graph: Design, positions: Array, correlations: Array) 
         text = f"{r:.2f}"
         if weight != 1:
             text += f" ({format_spec_value(weight)})"
-        x, y = path[20]
-        # Links that cross in the middle would hide each other's labels, which move to a third.
+        x, y = path[20]  # the midpoint
+        # Labels of links that cross in the middle would overlap, so they go a third of the way.
         if np.hypot(x, y) < 0.45 and graph.hub is None and graph.n_blocks > 3:
             x, y = path[13]
         ax.text(x, y, text, ha="center", va="center", fontsize=8, bbox=box, zorder=2)

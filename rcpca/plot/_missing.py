@@ -18,7 +18,7 @@ from rcpca.result import Result, get_record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The variables x rows of a block's image. Beyond these, several share a pixel.
+# The largest image of a block, variables x rows. In a larger block several values share a pixel.
 _MAX_IMAGE_SHAPE = (30, 400)
 
 _MAX_ROW_LABELS = 50
@@ -63,7 +63,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
 
     ax = _style.prepare_axes(ax, 8.5, compute_missing_height(n_blocks))
     for b, colour in enumerate(_style.get_block_colours(record)):
-        image = _render_mask(masks[b][order].T, colour)
+        image = _mask_to_image(masks[b][order].T, colour)
         extent = (0, n_fitted, b + 0.45, b - 0.45)
         ax.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
     if len(excluded):
@@ -111,7 +111,7 @@ def _get_missing_masks(record: FitRecord) -> list[Mask]:
     return masks
 
 
-def _render_mask(is_missing: Mask, colour: Any) -> Array:
+def _mask_to_image(is_missing: Mask, colour: Any) -> Array:
     """Return an RGB image of a mask: a tint of `colour`, dark where values are missing.
 
     A large mask is averaged in bins, in which even a single missing value stays visible.

@@ -29,10 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MAX_GROUPS = _style.MAX_LEGEND_ENTRIES
+_MAX_HUE_GROUPS = _style.MAX_LEGEND_ENTRIES
 _MAX_PANELS = 24
 
-# The columns of the grid, for the numbers of panels at which four would leave many cells empty.
+# The number of grid columns, by number of panels. Any other number of panels gets four columns.
 _PANEL_COLUMNS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}
 
 
@@ -100,8 +100,8 @@ def scores(
     record = get_record(result, "plot.scores")
     b = _style.get_block_index(record, block)
     values, axis_labels = _get_scores(record, b, rotation)
-    plotted = _choose_components(components, values.shape[1])
-    is_1d = len(plotted) == 1
+    component_indices = _choose_components(components, values.shape[1])
+    is_1d = len(component_indices) == 1
     if (partial or bootstrap is not None) and (b >= 0 or is_1d):
         raise SpecError(
             "partial points and confidence regions need two components of the superblock."
@@ -111,15 +111,19 @@ def scores(
     if labels is None:
         labels = n_rows if has_few_rows else 10
     n_labels = check_integer("labels", labels, 0)
-    hue = _resolve_class_hue(record, by)
+    hue = _resolve_score_hue(record, by)
     regions = None
     if bootstrap is not None:
-        regions = check_bootstrap(bootstrap, result).regions((plotted[0] + 1, plotted[1] + 1))
-    partial_scores = record.row_statistics.partial_scores[:, :, plotted] if partial else None
+        component_numbers = (component_indices[0] + 1, component_indices[1] + 1)
+        regions = check_bootstrap(bootstrap, result).regions(component_numbers)
+    partial_scores = None
+    if partial:
+        partial_scores = record.row_statistics.partial_scores[:, :, component_indices]
 
-    points = values[:, plotted]
+    points = values[:, component_indices]
     standardized = safe_divide(points, points.std(axis=0))
     labelled = find_largest_abs(np.hypot.reduce(np.abs(standardized), axis=1), n_labels)
+    # The rows that get partial points or a confidence region.
     detailed = list(range(n_rows)) if has_few_rows else labelled
     if is_1d:
         points = _append_row_numbers(points)
@@ -136,8 +140,8 @@ def scores(
     _style.add_legend(ax, entries, None if hue is None or partial else hue.name)
     _style.highlight_points(ax, points[labelled], n_rows)
     _style.label_points(ax, points[labelled], list(record.rows.labels[labelled]))
-    ax.set_xlabel(axis_labels[plotted[0]], **LITERAL_TEXT)
-    ax.set_ylabel("row" if is_1d else axis_labels[plotted[1]], **LITERAL_TEXT)
+    ax.set_xlabel(axis_labels[component_indices[0]], **LITERAL_TEXT)
+    ax.set_ylabel("row" if is_1d else axis_labels[component_indices[1]], **LITERAL_TEXT)
     ax.margins(0.08)
     if is_1d:
         ax.locator_params(axis="y", integer=True)
@@ -200,7 +204,7 @@ def block_scores(
     contrast = [1, -1] if r >= 0 else [1, 1]
     disagreement = safe_divide(points, points.std(axis=0)) @ contrast
     labelled = find_largest_abs(disagreement, check_integer("labels", labels, 0))
-    hue = _resolve_class_hue(record, by)
+    hue = _resolve_score_hue(record, by)
 
     ax = _style.prepare_axes(ax, 6.5, 5)
     entries = draw_points(ax, points, hue, ellipses=ellipses)
@@ -252,9 +256,9 @@ def group_scores(
     """
     record = get_record(result, "plot.group_scores")
     values = record.scores.consensus
-    plotted = _choose_components(components, values.shape[1])
-    is_1d = len(plotted) == 1
-    points = _append_row_numbers(values) if is_1d else values[:, plotted]
+    component_indices = _choose_components(components, values.shape[1])
+    is_1d = len(component_indices) == 1
+    points = _append_row_numbers(values) if is_1d else values[:, component_indices]
     groups = record.schema.group_labels
     codes = record.rows.groups
     explained = None
@@ -263,7 +267,7 @@ def group_scores(
             align_variable(panels, record.rows, "panels", require_complete=True)
         )
     elif codes is not None:
-        explained = record.group_tables.explained_variance[:, plotted]
+        explained = record.group_tables.explained_variance[:, component_indices]
     if codes is None or groups is None:
         raise SpecError("this fit has no groups. Add groups=NAME to its spec, or pass panels=.")
     n_groups = len(groups)
@@ -293,9 +297,9 @@ def group_scores(
             title += "\nexplains " + " and ".join(map(format_percent, explained[g]))
         panel.set_title(title, fontsize="medium", **LITERAL_TEXT)
         if g + n_grid_columns >= n_groups:  # no panel lies below it
-            panel.set_xlabel(record.component_names[plotted[0]])
+            panel.set_xlabel(record.component_names[component_indices[0]])
         if g % n_grid_columns == 0:
-            panel.set_ylabel("row" if is_1d else record.component_names[plotted[1]])
+            panel.set_ylabel("row" if is_1d else record.component_names[component_indices[1]])
         if is_top_right:
             _style.add_legend(panel, entries, None if hue is None else hue.name)
     root_figure: Figure = figure.figure
@@ -329,12 +333,12 @@ def resolve_hue(record: FitRecord, by: object) -> pd.Series | None:
     if by is not None:
         return align_variable(by, record.rows, "by")
     response = get_observed_response(record)
-    if response is None or is_quantitative(response) or response.nunique() <= _MAX_GROUPS:
+    if response is None or is_quantitative(response) or response.nunique() <= _MAX_HUE_GROUPS:
         return response
     return None
 
 
-def _resolve_class_hue(record: FitRecord, by: object) -> pd.Series | None:
+def _resolve_score_hue(record: FitRecord, by: object) -> pd.Series | None:
     """Return `by`, or by default the response if it is categorical and the data is in memory."""
     if by is None:
         response = record.model.response
@@ -354,7 +358,7 @@ def _factorize(values: pd.Series) -> tuple[list[Any], Indices]:
 def factorize_hue(hue: pd.Series) -> tuple[list[Any], Indices]:
     """Return the groups of a categorical hue and each row's code. Too many groups are an error."""
     groups, codes = _factorize(hue)
-    if len(groups) > _MAX_GROUPS:
+    if len(groups) > _MAX_HUE_GROUPS:
         raise DataError(f"by has {len(groups):,} groups, too many to tell apart. Merge some.")
     return groups, codes
 

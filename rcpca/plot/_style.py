@@ -131,7 +131,7 @@ def get_block_colours(record: FitRecord) -> list[Any]:
 
 
 def get_group_colours(n_groups: int) -> list[Any]:
-    """Return a colour for each group of rows, or for each of any other lines but the blocks'."""
+    """Return a colour for each group of rows, or for any other series that are not blocks."""
     return _choose_colours(_GROUP_PALETTE, n_groups)
 
 
@@ -239,7 +239,7 @@ def format_labels(
 
 
 def format_component_label(record: FitRecord, h: int, b: int = -1) -> str:
-    """Return the name and the explained variance of component h of block b (-1: the consensus)."""
+    """Return the name and the explained variance of component h of block b (-1: the superblock)."""
     component = record.component_names[h]
     if b < 0:
         return (
@@ -252,7 +252,7 @@ def format_component_label(record: FitRecord, h: int, b: int = -1) -> str:
 
 
 def label_component_axes(ax: Axes, record: FitRecord, pair: Sequence[int]) -> None:
-    """Label the x and y axes with two components of the consensus."""
+    """Label the x and y axes with two components of the superblock."""
     ax.set_xlabel(format_component_label(record, pair[0]))
     ax.set_ylabel(format_component_label(record, pair[1]))
 

@@ -37,8 +37,8 @@ _DEFAULT_LINE_LABELS = 6
 # In a biplot, a correlation of 1 is drawn at this many standard deviations of the scores.
 _ARROW_SCALE = 2.5
 
-# Two components count as correlated above this. A design of links alone nearly always gives a
-# slight correlation, which no option removes, so it warns only above the second tolerance.
+# Two components count as correlated above this. With neither a superblock nor a response they are
+# nearly always slightly so, whatever the options, and the warning uses the second tolerance.
 _CORRELATION_TOL = 0.01
 _LINKS_CORRELATION_TOL = 0.2
 
@@ -104,9 +104,9 @@ def correlation_circle(
     else:  # the later components are weak, so by distance none of their variables would be labelled
         outermost = _select_axis_extremes(points[is_shown], n_labels)
     labelled = np.flatnonzero(is_shown)[outermost].tolist()
-    extra: dict[object, Array] = {}
+    supplementary_points: dict[object, Array] = {}
     if supplementary is not None:
-        extra = correlate_supplementary(record, supplementary, pair)
+        supplementary_points = correlate_supplementary(record, supplementary, pair)
 
     ax = _style.prepare_axes(ax, 7.2, 5.8)
     _warn_if_correlated(ax, record, pair, "correlation circle")
@@ -115,19 +115,21 @@ def correlation_circle(
     for block_slice, colour in zip(block_slices, _style.get_block_colours(record), strict=True):
         block_points = points[block_slice][is_shown[block_slice]]
         # A small block is drawn larger and on top, so that a large one does not hide it.
-        n_effective = round(np.sqrt(len(block_points) * n_shown))
-        style = _style.get_point_style(max(n_effective, 1))
+        n_for_style = round(np.sqrt(len(block_points) * n_shown))
+        style = _style.get_point_style(max(n_for_style, 1))
         ax.scatter(*block_points.T, color=colour, zorder=2 + 1 / (1 + len(block_points)), **style)
     colours, names = _get_colours_and_names(record, labelled)
     for (x, y), colour in zip(points[labelled], colours, strict=True):
         ax.plot([0, x], [0, y], color=colour, linewidth=0.6, alpha=0.6)
     _style.highlight_points(ax, points[labelled], n_shown, colours)
     entries = _style.make_block_entries(record, "o")
-    if extra:
-        ax.scatter(*np.transpose(list(extra.values())), color=_style.BLACK, marker="x", zorder=3)
+    if supplementary_points:
+        coordinates = np.transpose(list(supplementary_points.values()))
+        ax.scatter(*coordinates, color=_style.BLACK, marker="x", zorder=3)
         entries.append(LegendEntry("supplementary", _style.BLACK, "x"))
-    colours = [_style.BLACK] * len(extra) + colours
-    _style.label_points(ax, [*extra.values(), *points[labelled]], [*extra, *names], colours)
+    colours = [_style.BLACK] * len(supplementary_points) + colours
+    anchors = [*supplementary_points.values(), *points[labelled]]
+    _style.label_points(ax, anchors, [*supplementary_points, *names], colours)
     _style.add_legend(ax, entries)
     _style.label_component_axes(ax, record, pair)
     return ax

@@ -300,9 +300,9 @@ def standardize_observed(x: Array, n_response_columns: int) -> StandardizedData:
     means = np.nansum(x, axis=0) / n_observed
     centred = np.where(missing, 0, x - means)
     # A second pass corrects the rounding of the means.
-    remainders = centred.sum(axis=0) / n_observed
-    means += remainders
-    np.subtract(centred, remainders, out=centred, where=~missing)
+    mean_corrections = centred.sum(axis=0) / n_observed
+    means += mean_corrections
+    np.subtract(centred, mean_corrections, out=centred, where=~missing)
     stds = safe_root_mean_square(centred, n_observed)
     stds[stds <= ROUNDING_TOL * np.abs(means)] = 0
     stds[:n_response_columns] = 0

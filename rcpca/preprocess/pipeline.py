@@ -30,7 +30,7 @@ from rcpca.preprocess.transform_step import TransformStep
 from rcpca.preprocess.unmeasured import UnmeasuredMasker
 from rcpca.spec.model import Model
 
-# Every step, in the order of application. A pipeline has those that its model triggers.
+# Every step, in the order of application. A pipeline has those that its model requires.
 STEPS: list[type[Step]] = [
     TransformStep,
     MissingValuePolicy,
@@ -59,8 +59,8 @@ def find_step_dense_reason(model: Model) -> str | None:
     for step_type in STEPS:
         if step_type.can_stream:
             continue
-        if trigger := step_type.find_requesting_option(model):
-            return trigger
+        if option := step_type.find_requesting_option(model):
+            return option
     return None
 
 
@@ -75,7 +75,8 @@ class ColumnScales(NamedTuple):
 class Pipeline:
     """A sequence of fitted steps, and the layout of the variables and columns that they produce.
 
-    `encoded_schema` describes the input variables, and `schema` those that the filters keep.
+    `encoded_schema` describes the variables that enter the first step, and `schema` those that
+    leave the last. They differ if a transform, such as prevalent(X), removes variables.
     """
 
     encoded_schema: Schema
@@ -91,12 +92,14 @@ class Pipeline:
         fit_methods = [step_type.fit for step_type in step_types]
         return cls._fit_steps(fit_methods, blocks, model, is_reversible)
 
-    def refit(self, blocks: Blocks, model: Model, is_fold: bool) -> tuple[Self, Blocks]:
+    def refit(
+        self, blocks: Blocks, model: Model, for_cross_validation: bool
+    ) -> tuple[Self, Blocks]:
         """Fit the steps to a sample of the training rows, and return them and the sample.
 
         A resample keeps the original fit's choices, such as its variables. A fold makes its own.
         """
-        fit_methods = [step.fit_fold if is_fold else step.refit for step in self.steps]
+        fit_methods = [step.fit_fold if for_cross_validation else step.refit for step in self.steps]
         return self._fit_steps(fit_methods, blocks, model, self.is_reversible)
 
     @classmethod

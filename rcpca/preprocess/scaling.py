@@ -52,19 +52,19 @@ _BLOCK_SCALE_DESCRIPTIONS = {"inertia": "total variance 1", "lambda1": "a larges
 
 @dataclass(frozen=True)
 class Scaling(Step):
-    """Computes (x - means - remainders) * factors, and drops the constant variables.
+    """Computes (x - means - mean_corrections) * factors, and drops the constant variables.
 
     Attributes
     ----------
-    means, remainders : (J,) the mean and its second-pass correction. One float cannot hold a mean
-        of 1e9 to the precision needed for a standard deviation of 1.
+    means, mean_corrections : (J,) the mean and its second-pass correction. One float cannot hold a
+        mean of 1e9 to the precision needed for a standard deviation of 1.
     stds : (J,) the standard deviations before scaling.
     factors : (J,) the product of the variable's and its block's scale factor; 0 for a constant.
     magnitudes : (J,) after scaling, a variable's rounding error is about `ROUNDING_TOL` times this.
     """
 
     means: Array
-    remainders: Array
+    mean_corrections: Array
     stds: Array
     factors: Array
     magnitudes: Array
@@ -72,7 +72,7 @@ class Scaling(Step):
     name = "scaling"
     stored: ClassVar[Mapping[str, Entry]] = {
         "means": ArrayEntry("J"),
-        "remainders": ArrayEntry("J"),
+        "remainders": Attribute("mean_corrections", ArrayEntry("J")),
         "spreads": Attribute("stds", ArrayEntry("J")),
         "factors": ArrayEntry("J"),
         "magnitudes": ArrayEntry("J"),
@@ -91,10 +91,10 @@ class Scaling(Step):
         source = blocks.source
         x = blocks.values
         if source is None:
-            means, remainders, stds = _centre(x, blocks.context.weights)
+            means, mean_corrections, stds = _centre(x, blocks.context.weights)
         else:
             means, stds = source.get_means_and_stds()
-            remainders = np.zeros_like(means)
+            mean_corrections = np.zeros_like(means)
         stds = np.where(stds > schema.rounding_errors * np.abs(means), stds, 0.0)
 
         factors, lambda1_blocks = _compute_factors(means, stds, schema, model)
@@ -111,14 +111,14 @@ class Scaling(Step):
             factors[block_slice] /= divisor
 
         magnitudes = compute_magnitudes(means, stds, blocks.unadjusted_stds, schema.rounding_errors)
-        step = cls(means, remainders, stds, factors, magnitudes * factors)
+        step = cls(means, mean_corrections, stds, factors, magnitudes * factors)
         return step, step._drop_constants(blocks)
 
     def transform(self, blocks: Blocks) -> Blocks:
         if blocks.source is None:
             x = blocks.values
             x -= self.means
-            x -= self.remainders
+            x -= self.mean_corrections
             x *= self.factors
         return self._drop_constants(blocks)
 
@@ -129,8 +129,8 @@ class Scaling(Step):
         else:
             restored = np.zeros((len(values), len(self.means)))
             restored[:, self.varying] = values / self.factors[self.varying]
-        if self.remainders.any():
-            restored += self.remainders
+        if self.mean_corrections.any():
+            restored += self.mean_corrections
         restored += self.means
         return restored
 
@@ -190,7 +190,7 @@ class Scaling(Step):
         Blocks that stay in their source get a store that centres and scales them when it is read.
         """
         if blocks.source is not None:
-            columns = blocks.source.make_store(self.means + self.remainders, self.factors)
+            columns = blocks.source.make_store(self.means + self.mean_corrections, self.factors)
             return replace(blocks, engine_columns=columns, varying=self.varying)
         x = blocks.values if self.varying.all() else blocks.values.compress(self.varying, axis=1)
         return replace(blocks, values=x, varying=self.varying)
@@ -216,21 +216,21 @@ def format_adjustment_clause(context: RowContext) -> str:
 
 
 def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
-    """Centre x in place, and return the means, their remainders and the standard deviations."""
+    """Centre x in place, and return the means, their corrections and the standard deviations."""
     sample_weight = normalize_weights(weights, len(x))
     means = sample_weight @ x
     x -= means
     stds = _compute_stds(x, weights)
-    remainders = np.zeros_like(means)
+    mean_corrections = np.zeros_like(means)
     if (np.abs(means) > _MAX_ONE_PASS_MEAN * stds).any():
-        remainders = sample_weight @ x
-        x -= remainders
+        mean_corrections = sample_weight @ x
+        x -= mean_corrections
         stds = _compute_stds(x, weights)
     tiny_columns = np.flatnonzero((stds > 0) & (stds < _CANCELLATION_TOL))
     if len(tiny_columns):
         is_constant = _is_cancellation_error(x[np.ix_(sample_weight > 0, tiny_columns)])
         stds[tiny_columns[is_constant]] = 0
-    return means, remainders, stds
+    return means, mean_corrections, stds
 
 
 def _compute_stds(centred: Array, weights: Array | None) -> Array:

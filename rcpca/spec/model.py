@@ -160,7 +160,7 @@ def override_options(model: Model, keywords: Mapping[str, object]) -> Model:
     if not replaced.isdisjoint(SPARSITY_OPTIONS):
         replaced.update(SPARSITY_OPTIONS)
         if all(term.bound for term in terms if term.sparse):
-            terms = tuple(term.with_bound(None) for term in terms)
+            terms = tuple(term.replace_bound(None) for term in terms)
     settings = [setting for setting in model._settings if setting.name not in replaced]
     settings += [parse_keyword(name, value) for name, value in keywords.items()]
     return build_model(terms, model._formulas, model._excluded, settings)
@@ -238,7 +238,7 @@ def _resolve_cached(
                 "give one of the two as an option.",
                 term.span,
             )
-        term = term.with_bound(bound)
+        term = term.replace_bound(bound)
         if term.tau is None:
             term = replace(term, tau=default_taus[name])
         resolved_terms.append(term)
@@ -421,7 +421,7 @@ def _override_term(terms: Mapping[Name, Term], block: str, setting: Setting) -> 
     if term.sparse != (setting.name in SPARSITY_OPTIONS):
         remedy = "S(...) fixes tau" if term.sparse else f"write it as S({term.name})"
         raise SpecError(f"block {quote_label(block)} cannot take {setting.name}: {remedy}.")
-    return term.with_bound(setting) if term.sparse else replace(term, tau=setting.value)
+    return term.replace_bound(setting) if term.sparse else replace(term, tau=setting.value)
 
 
 def _check_sparsity_options(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:

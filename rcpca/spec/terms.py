@@ -112,7 +112,7 @@ class Term:
         """Whether it is just a name, which may refer to a term written in full elsewhere."""
         return self.tau is None and not (self.selections or self.settings or self.calls)
 
-    def with_bound(self, bound: Setting | None) -> Self:
+    def replace_bound(self, bound: Setting | None) -> Self:
         """Return the term with this sparsity bound if it is sparse, and otherwise unchanged."""
         return replace(self, bound=bound) if self.sparse else self
 

@@ -240,8 +240,8 @@ def compute_dask_moments(arrays: Sequence[Any]) -> list[BlockMoments]:
     for array, first_row in zip(arrays, first_rows, strict=True):
         n_rows = len(array)
         shifted = array - first_row
-        row_weights = da.cos(da.arange(n_rows, chunks=(array.chunks[0],))) / np.sqrt(n_rows)
-        checksums = (row_weights[:, None] * shifted).sum(axis=0)
+        checksum_weights = da.cos(da.arange(n_rows, chunks=(array.chunks[0],))) / np.sqrt(n_rows)
+        checksums = (checksum_weights[:, None] * shifted).sum(axis=0)
         means = shifted.mean(axis=0)
         max_deviations = da.maximum(shifted.max(axis=0) - means, means - shifted.min(axis=0))
         lazy_moments.append((first_row + means, shifted.std(axis=0), checksums, max_deviations))

@@ -126,8 +126,8 @@ class StreamingSource:
         return cls(arrays, schema, row_labels)
 
     @property
-    def is_local(self) -> bool:
-        """Whether results may be computed before they are requested, which is not so for Dask."""
+    def is_eager(self) -> bool:
+        """Whether the blocks are not Dask arrays, so results may be computed in advance."""
         return not is_lazy(self.arrays[0])
 
     @property

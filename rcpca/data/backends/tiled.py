@@ -17,7 +17,7 @@ class BlockMoments(NamedTuple):
     Attributes
     ----------
     means, stds : the mean, and the standard deviation with divisor n.
-    checksums : a sum with the weight cos(i) for row i, which changes when rows are reordered.
+    checksums : a sum with weight cos(i) / sqrt(n) for row i, which changes if rows are reordered.
     max_deviations : the largest absolute deviation from the mean, for Dask input only.
     """
 

@@ -71,15 +71,16 @@ class AuxiliaryVariable:
 
     Attributes
     ----------
-    earlier : (d, h) orthonormal earlier components, with which the variable must be uncorrelated.
+    earlier_basis : (d, h) the earlier components, orthonormal. The variable must be uncorrelated
+        with them.
     """
 
-    earlier: Array | None = None
+    earlier_basis: Array | None = None
 
     @property
     def earlier_components(self) -> list[Array]:
-        """The columns of `earlier`."""
-        return [] if self.earlier is None else list(self.earlier.T)
+        """The columns of `earlier_basis`."""
+        return [] if self.earlier_basis is None else list(self.earlier_basis.T)
 
     def update(self, z: Array) -> BlockUpdate:
         """Return the standardised residual of z on the earlier components."""
@@ -93,10 +94,10 @@ class AuxiliaryVariable:
         return safe_divide(residuals, norm_by_column(residuals)).T
 
     def residualize(self, z: Array) -> Array:
-        """Project a vector, or each column, on the orthogonal complement of `earlier`."""
-        if self.earlier is not None:
+        """Project a vector, or each column, on the orthogonal complement of `earlier_basis`."""
+        if self.earlier_basis is not None:
             for _ in range(2):  # the second pass removes the first one's rounding error
-                z = z - self.earlier @ (self.earlier.T @ z)
+                z = z - self.earlier_basis @ (self.earlier_basis.T @ z)
         return z
 
     def deflate(self, y: Array) -> Self:

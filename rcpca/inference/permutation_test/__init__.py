@@ -124,7 +124,7 @@ def permutation_test(
     warn_each(dependence_warnings, DataWarning)
     data, x, observed = _impute_blockwise(record, training)
     # This also reduces each block to at most n_rows columns with the same Gram matrix.
-    refitter = Refitter(data, keep_rows=True)
+    refitter = Refitter(data, compress_rows=False)
     adjacency = record.settings.design.comparable_pairs
     null_model = _build_null_model(record, resample, plan, observed)
     null_sampler = NullSampler(n, seed, n_jobs)
@@ -132,7 +132,7 @@ def permutation_test(
     with parallel.limit_blas_threads():
         whitened = _whiten_blocks(refitter, null_model, record.model.blocks)
         first_test = DimensionTest(dict(enumerate(whitened)), null_model, adjacency)
-        preprocessed = [values for values, _ in refitter.get_reduced_blocks()]
+        preprocessed = [values for values, _ in refitter.get_factors_and_magnitudes()]
         fixed_block = _find_class_block(record)
         dimensions = count_dimensions(first_test, preprocessed, fixed_block, ncomp, null_sampler)
 
@@ -240,7 +240,9 @@ def _whiten_blocks(
 ) -> list[Array]:
     """Return each block residualized and ridge-whitened: (n_directions, n_rows)."""
     blocks = []
-    for name, (x, magnitudes) in zip(block_names, refitter.get_reduced_blocks(), strict=True):
+    for name, (x, magnitudes) in zip(
+        block_names, refitter.get_factors_and_magnitudes(), strict=True
+    ):
         whitened = ridge_whiten(null_model.residualize(x.T).T, magnitudes)
         if not len(whitened):
             raise DataError(

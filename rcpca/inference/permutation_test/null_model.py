@@ -145,7 +145,7 @@ class NullModel:
     ----------
     resample : "flip" or "shuffle". A series is shifted instead.
     plan : the strata, and the resampling units: rows, subjects or a series.
-    missing_classes : (n_blocks, n_rows) or None. Each row's bin by its proportion of missing
+    missingness_bins : (n_blocks, n_rows) or None. Each row's bin by its proportion of missing
         values. A shuffle exchanges only rows of the same bin.
     nuisance : (n_directions, n_rows) an orthonormal basis of the covariates, followed by the shared
         dimensions found so far. It is orthogonal to the indicators of the strata.

@@ -106,11 +106,13 @@ def _compute_references(
     if not design.has_superblock or n_blocks <= 2:
         settings = _to_pca_settings(settings)
     elif settings.sparse_blocks:
-        refitter = Refitter(data, keep_rows=True, sparse_blocks=settings.sparse_blocks)
+        refitter = Refitter(data, compress_rows=False, sparse_blocks=settings.sparse_blocks)
 
     response_reference = None
     if design.response is not None:
-        rank = len(compute_compact_svd(*refitter.get_reduced_blocks()[design.response]).values)
+        rank = len(
+            compute_compact_svd(*refitter.get_factors_and_magnitudes()[design.response]).values
+        )
         if rank * _MIN_ROWS_PER_DIMENSION <= n_rows - len(plan.stratum_sizes):
             response_reference = ReferenceScores(record.scores.blocks[design.response], rank)
 
@@ -144,7 +146,7 @@ def _to_pca_settings(settings: EngineSettings) -> EngineSettings:
 
 def _compute_pca_references(refitter: Refitter, ncomp: int) -> Iterator[Array | None]:
     """Yield for each block the principal components of the others; None if they are inaccurate."""
-    blocks = [x.T for x, _ in refitter.get_reduced_blocks()]
+    blocks = [x.T for x, _ in refitter.get_factors_and_magnitudes()]
     min_variance = _MIN_VARIANCE_PROPORTION * sum(norm(x) ** 2 for x in blocks)
     for components in compute_leave_one_out_components(blocks, ncomp):
         is_accurate = len(components) == ncomp and norm(components[-1]) ** 2 > min_variance

@@ -1,4 +1,4 @@
-"""A reader for each file format. Each gives `Sheet`s, whose cells are as they were saved."""
+"""A reader for each file format. Each gives `Sheet`s: a header, and the cells below it."""
 
 import os
 from functools import partial

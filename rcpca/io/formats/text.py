@@ -274,7 +274,7 @@ def _find_verbatim_columns(
 
     # Labels in the first column survive parsing if they are all integers or all words.
     first_name = "" if is_header_short or not header else header[0]
-    if spellings.is_label_header(first_name):
+    if spellings.is_possible_label_header(first_name):
         labels = [row[0].strip() for row in rows if row]
         are_integers = all(re.fullmatch(r"\d{1,15}", label) for label in labels)
         are_words = all(

@@ -13,14 +13,13 @@ from rcpca.errors import DataError
 from rcpca.io.loading import (
     ParsedSheet,
     SheetId,
-    SheetLoader,
     TableReader,
     get_tables,
     try_read_table,
 )
 from rcpca.io.matching import MIN_OVERLAP, AlignmentError, MatchRules, find_unmatched_tables
 from rcpca.io.options import ReadOptions
-from rcpca.io.sheet import Sheet, Table
+from rcpca.io.sheet import Sheet, SheetLoader, Table
 
 # For each sheet, the keywords of `rcpca.read` that get new values.
 Change = dict[SheetId, dict[str, Any]]
@@ -154,7 +153,7 @@ class Trial:
     def try_read_table(
         self, sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
     ) -> TrialSheet:
-        """Parse the first rows of a sheet, or take it from the cache. This is a `SheetParser`."""
+        """Parse the first rows of a sheet, or take it from the cache. This is a `SheetReader`."""
         key = _make_cache_key(sheet_id, options)
         sheet = self.cache.get(key) or _parse_first_rows(sheet_id, load, options, read)
         if isinstance(sheet.result, Table):

@@ -40,7 +40,7 @@ _RAW_CHECKS: list[Callable[[RawInput], Iterator[str]]] = [
 ]
 
 # Checks of the blocks after preprocessing.
-_PREPARED_CHECKS: list[Callable[[PreprocessedInput], Iterator[str]]] = [
+_PREPROCESSED_CHECKS: list[Callable[[PreprocessedInput], Iterator[str]]] = [
     columns.check_constant_kernel_columns,
     columns.check_streamed_counters,
     duplicates.check_streamed_duplicates,
@@ -84,7 +84,7 @@ def screen_raw_and_preprocessed(
     preprocessed_input = PreprocessedInput(
         preprocessed, model, pipeline, rows.compute_library_sizes(raw, model)
     )
-    return messages + _run_checks(_PREPARED_CHECKS, preprocessed_input)
+    return messages + _run_checks(_PREPROCESSED_CHECKS, preprocessed_input)
 
 
 def screen_raw(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> list[str]:
@@ -97,16 +97,16 @@ def screen_raw(raw: Blocks, model: Model, tables: Mapping[str, UserTable]) -> li
 def screen_fit(
     record: FitRecord, library_sizes: Mapping[str, Array]
 ) -> tuple[list[str], list[str]]:
-    """Return the warnings about a fit and its prepared blocks, and the notes for its summary.
+    """Return the warnings about a fit and its preprocessed blocks, and the summary's notes.
 
-    `totals` is the result of `compute_library_sizes` on the raw blocks.
+    `library_sizes` is the result of `compute_library_sizes` on the raw blocks.
     """
     preprocessed = record.require_training("screening")
     selected = _find_selected_variables(record)
     preprocessed_input = PreprocessedInput(
         preprocessed, record.model, record.pipeline, library_sizes, selected
     )
-    warnings = _run_checks(_PREPARED_CHECKS, preprocessed_input)
+    warnings = _run_checks(_PREPROCESSED_CHECKS, preprocessed_input)
     notes = []
     for message in _run_checks(_FIT_CHECKS, record):
         if message.is_warning:
@@ -117,12 +117,12 @@ def screen_fit(
 
 
 def _run_checks(
-    checks: Iterable[Callable[[_Input], Iterator[_Message]]], subject: _Input
+    checks: Iterable[Callable[[_Input], Iterator[_Message]]], check_input: _Input
 ) -> list[_Message]:
     """Return the messages of all the checks, in order."""
     messages: list[_Message] = []
     for check in checks:
-        messages.extend(check(subject))
+        messages.extend(check(check_input))
     return messages
 
 

@@ -177,7 +177,7 @@ class StarOperator:
             product: Array = p.T @ y / block.norm**2
             return product
 
-        if self.hub_p is None and self.auxiliary.earlier is None and block.tau == 0:
+        if self.hub_p is None and self.auxiliary.earlier_basis is None and block.tau == 0:
             v = self._maximize_in_subspace(to_array(p), tol)
         elif n_columns > self._max_dense_order:
             _, u = lanczos(multiply, n_columns, tol)
