@@ -45,7 +45,7 @@ from rcpca.result import Result, get_record
 from rcpca.spec.model import (
     Model,
     check_supported,
-    get_data_references,
+    get_covariate_references,
     get_taus,
     get_terms,
     has_explicit_option,
@@ -230,7 +230,7 @@ def _find_dense_reason(model: Model) -> str | None:
     for tau in [model.options.tau_super, *get_taus(model)]:
         if isinstance(tau, str):
             return f"tau={tau}"
-    if references := get_data_references(model):
+    if references := get_covariate_references(model):
         setting, _ = references[0]
         return setting.name
     return find_step_dense_reason(model)
@@ -266,7 +266,9 @@ def _solve_model(
     if pipeline.has_kernels:
         solution, projection = map_solution_to_variables(solution, projection, pipeline, training)
     elif output.scores is not None and training.context.weights is None:
-        cache["scores"] = output.scores  # with row weights, the engine's are of the weighted rows
+        # This saves `FitRecord.scores` from computing them. With row weights it must, because the
+        # engine's scores are those of the weighted rows.
+        cache["scores"] = output.scores
     record = FitRecord(
         requested_model,
         FittedModel(model, pipeline, projection),

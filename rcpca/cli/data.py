@@ -20,7 +20,7 @@ from rcpca.fitting import parse_inputs
 from rcpca.inference.parameter_grid import ParameterGrid, parse_axes
 from rcpca.spec.model import (
     Model,
-    get_data_references,
+    get_covariate_references,
     get_excluded_blocks,
     get_terms,
     is_supported,
@@ -99,7 +99,7 @@ class SpecExpectations(Expectations):
         terms = {term.name.text: term for term in get_terms(model) if term.name}
         block_names = tuple(name for name, term in terms.items() if not term.selections)
         removed_names = [name.text for name in get_excluded_blocks(model)]
-        option_names = [name for _, name in get_data_references(model)]
+        option_names = [name for _, name in get_covariate_references(model)]
         # A response without a selection may be a column of the flat table.
         defines_blocks = len(block_names) < len(terms) and set(block_names) <= {model.response}
         has_dot = any(term.name is None and not term.selections for term in get_terms(model))
@@ -173,7 +173,7 @@ def select_data(
     data = inputs.to_user_data(is_flat)
     with parse_inputs(spec, data, {}) as (requested, _):
         model, tables = select_tables(_make_first_candidate(requested, grid or {}, data), data)
-    other_columns = [*flag_by_column, *(name for _, name in get_data_references(model))]
+    other_columns = [*flag_by_column, *(name for _, name in get_covariate_references(model))]
     if model.response is not None and model.response not in inputs.blocks:
         other_columns.append(model.response)
     inputs.check_row_match(tables.blocks, other_columns, model.options.na)

@@ -26,7 +26,7 @@ from rcpca.io.loading import (
     as_one_block,
     read_table,
     split_blocks,
-    try_read_table,
+    try_read_sheet,
 )
 from rcpca.io.options import ReadOptions, make_long_layout, make_read_options
 from rcpca.io.sheet import SheetLoader, SheetLoaders, Table
@@ -89,7 +89,7 @@ class InputFiles:
         arguments: argparse.Namespace,
         expectations: Expectations,
         loaders: Mapping[str, SheetLoaders] | None = None,
-        read_sheet: SheetReader = try_read_table,
+        read_sheet: SheetReader = try_read_sheet,
     ) -> None:
         self.arguments = arguments
         self.expectations = expectations

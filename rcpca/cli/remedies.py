@@ -31,7 +31,7 @@ def add_flag_remedies(
     def run_trial(trial: Trial) -> None:
         """Repeat the steps of `load_inputs` with changed flags, and note each stage."""
         arguments = _add_flags(files.arguments, _to_flags(trial.change, files))
-        trial_files = InputFiles(arguments, files.expectations, files.loaders, trial.try_read_table)
+        trial_files = InputFiles(arguments, files.expectations, files.loaders, trial.try_read_sheet)
         blocks = trial_files.collect_blocks()
         trial.stage = Stage.MATCHING
         trial_inputs = combine_tables(trial_files, blocks, trial.match_rules)

@@ -194,7 +194,8 @@ class _ColumnConverter:
     uniques : the distinct values, with text trimmed, and None for text that means "missing".
     codes : (n,) the position of each row's value in `uniques`, or -1 for NaN. An array with one
         entry for each of `uniques` and a final NaN can therefore be indexed by `codes`.
-    has_categorical_dtype : whether the column has a categorical dtype, so that the user declared levels.
+    has_categorical_dtype : whether the column has a categorical dtype, so that the user declared
+        levels.
     unseen_level_error : set by `transform` if the column has a level that the fit did not see.
     """
 

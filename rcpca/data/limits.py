@@ -13,7 +13,7 @@ from rcpca.engine import can_be_matrix_free
 from rcpca.errors import DataError, RcpcaError
 from rcpca.spec.model import (
     Model,
-    get_data_references,
+    get_covariate_references,
     get_kernel_terms,
     get_tau_super,
     get_taus,
@@ -197,7 +197,7 @@ def _check_fit_memory(
         n_copies = _N_COPIES_WITH_IMPUTATION if imputes_missing(model.options.na) else _N_COPIES
         if get_transforms(model):
             n_copies += _N_EXTRA_COPIES_FOR_TRANSFORMS
-        if get_data_references(model):
+        if get_covariate_references(model):
             n_copies += _N_EXTRA_COPIES_FOR_ADJUSTMENT
     streamed_tables = tables if is_streaming else {}
     reduced_size = _estimate_reduced_size(n_rows, block_sizes, streamed_tables, model)

@@ -23,7 +23,7 @@ from rcpca.data.labels import match_name_variants, restore_column_names, restore
 from rcpca.data.schema import Encoding, Schema
 from rcpca.data.selection import as_categorical, find_column
 from rcpca.errors import DataError
-from rcpca.spec.model import Model, get_data_references, get_design_kind, get_terms
+from rcpca.spec.model import Model, get_covariate_references, get_design_kind, get_terms
 from rcpca.spec.values import as_name_tuple, quote_name
 
 # If more columns than this are absent, a similar name is another variable and not a misspelling.
@@ -68,7 +68,7 @@ class NewData:
         self.defined_blocks = {name for name, term in self.terms.items() if term.selections}
         # The names that the options groups, adjust, row_weights and subject refer to.
         self.covariate_names = {
-            *(name for _, name in get_data_references(model)),
+            *(name for _, name in get_covariate_references(model)),
             *schema.covariate_encodings,
         }
         self.is_list = isinstance(data, list | tuple)

@@ -26,7 +26,7 @@ from rcpca.data.limits import check_transform_support
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import (
     Model,
-    get_data_references,
+    get_covariate_references,
     get_excluded_blocks,
     get_terms,
     override_options,
@@ -220,7 +220,7 @@ def _select_covariate_tables(
 ) -> dict[tuple[str, str], UserTable]:
     """Return the groups, covariates, row weights and subjects, keyed by (option, name)."""
     tables = {}
-    for setting, text in get_data_references(model):
+    for setting, text in get_covariate_references(model):
         option = setting.name
         # adjust=factor(x) makes x categorical, unless the data has the literal name "factor(x)".
         name = unwrap_factor(text) if option == "adjust" else None

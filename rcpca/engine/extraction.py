@@ -50,7 +50,7 @@ class Extraction:
 
     @cached_property
     def scores(self) -> PerBlock:
-        """The scores, in reduced coordinates."""
+        """The scores on the rows of the reduced data, where a dot product is a covariance."""
         *blocks, consensus = self._score_stack.transpose(1, 2, 0)
         return PerBlock(blocks, consensus)
 

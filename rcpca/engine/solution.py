@@ -136,7 +136,7 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
 def compute_scores_and_loadings(
     data: EngineData, reduced: ReducedData, projection: Projection
 ) -> tuple[PerBlock, PerBlock]:
-    """Return the scores that a projection gives, in reduced coordinates, and their loadings.
+    """Return the scores that a projection gives, divided by sqrt(n), and their loadings.
 
     For tall data, the rows of `reduced.covariance_factor` take the place of the individuals.
     """

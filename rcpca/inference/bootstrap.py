@@ -152,7 +152,7 @@ def bootstrap(
     consensus = record.scores.consensus
     n_components = consensus.shape[1]
     # When rows are resampled no row is in every replicate, so the scores get no intervals.
-    scores = consensus if unit == "blocks" else consensus[:0]
+    scores = consensus if unit == "blocks" else np.empty((0, n_components))
     by_variable = np.concatenate(_stack_weights_and_loadings(solution.weights, solution.loadings))
     estimate = np.concatenate([by_variable, solution.contributions, scores])
     layout = _make_layout(record, len(scores))
@@ -510,7 +510,7 @@ class _RowReplicateTask:
         multiplicity = np.bincount(self.plan.resample(rng))
         rows = np.flatnonzero(multiplicity)
         try:
-            sample = self.sampler.take(rows, multiplicity[rows])
+            sample = self.sampler.take_and_preprocess(rows, multiplicity[rows])
             refit = sample.refit(self.settings)
         except RefitError as error:
             return str(error)
@@ -518,7 +518,7 @@ class _RowReplicateTask:
         order, signs = resampling.match_components(reference, refit.consensus)
         weights = sample.pipeline.to_variable_weights(refit.weights)
         loadings = sample.compute_loadings(refit)
-        by_variable = self.sampler.align_variables(
+        by_variable = self.sampler.expand_to_all_variables(
             sample, _stack_weights_and_loadings(weights, loadings)
         )
         contributions = np.zeros((len(self.settings.constraints), len(order)))
@@ -569,7 +569,7 @@ def _make_task(
     if unit == "rows":
         plan = resampling.make_row_plan(record, strata)
         reference = record.scores.consensus
-        resampling.check_group_sizes(record, "bootstrap", min_size=3)
+        resampling.check_groups_can_be_resampled(record, "bootstrap", min_size=3)
         return _RowReplicateTask(record.make_sampler("bootstrap"), settings, plan, reference)
     plan = resampling.make_block_plan(record.model, strata)
     reference = record.scores.consensus

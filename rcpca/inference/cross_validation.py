@@ -320,7 +320,7 @@ def prepare_fold(sampler: Sampler, fold: Fold) -> tuple[Sample, Blocks]:
 
     Raises a RefitError if the model cannot be fitted to the training rows.
     """
-    sample = sampler.take(fold.training)
+    sample = sampler.take_and_preprocess(fold.training)
     sample.check_connected(build_design(sampler.model))
     held_out = sampler.take_held_out_rows(fold.held_out, sample)
     _check_unseen_groups(sample.preprocessed, held_out)

@@ -290,7 +290,7 @@ class _MonitorFoldTask:
     def __call__(self, index: int, _: np.random.Generator) -> Array | None:
         training_rows, held_out_rows = self.folds[index]
         try:
-            sample = self.sampler.take(training_rows)
+            sample = self.sampler.take_and_preprocess(training_rows)
             projection = sample.refit(self.settings).projection
         except RefitError:
             return None

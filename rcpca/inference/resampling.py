@@ -428,11 +428,11 @@ def _check_strata(codes: Indices, unit: str) -> None:
         )
 
 
-def check_group_sizes(record: FitRecord, function: str, min_size: int) -> None:
+def check_groups_can_be_resampled(record: FitRecord, caller: str, min_size: int) -> None:
     """Raise a DataError if over a quarter of a fit's units are in groups smaller than `min_size`.
 
     A resample may contain a single unit of so small a group, and centring within the group then
-    removes that unit's mean entirely. `function` is named in the message.
+    removes that unit's mean entirely. `caller` is named in the message.
     """
     if record.rows.groups is None:
         return
@@ -447,7 +447,7 @@ def check_group_sizes(record: FitRecord, function: str, min_size: int) -> None:
     n_units = len(plan.strata)
     if n_in_small_groups > n_units / 4:
         raise DataError(
-            f"{function} resamples within the fit's groups, which takes {min_size} {unit} in a "
+            f"{caller} resamples within the fit's groups, which takes {min_size} {unit} in a "
             f"group, and {n_in_small_groups:,} of the {n_units:,} {unit} are in smaller ones. "
             "Merge groups; or for the differences within pairs, name the pairs in both groups= and "
             "subject=."

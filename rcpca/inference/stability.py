@@ -26,7 +26,7 @@ from rcpca.inference.parallel import (
 )
 from rcpca.inference.resampling import (
     ResamplingPlan,
-    check_group_sizes,
+    check_groups_can_be_resampled,
     cross_codes,
     describe_sampling_unit,
     make_row_plan,
@@ -335,13 +335,13 @@ class _SubsampleTask:
         if len(rows) < MIN_ROWS:
             return "too few rows were drawn"
         try:
-            sample = sampler.take(rows)
+            sample = sampler.take_and_preprocess(rows)
             refit = sample.refit(self.settings)
         except RefitError as error:
             return str(error)
         order, _ = match_components(sample.take_centred_rows(self.reference), refit.consensus)
         weights = np.concatenate(sample.pipeline.to_variable_weights(refit.weights).blocks)
-        return self.sampler.align_variables(sample, weights[:, order]).astype(bool)
+        return self.sampler.expand_to_all_variables(sample, weights[:, order]).astype(bool)
 
 
 def _check_request(record: FitRecord, n: int, permutations: int) -> None:
@@ -367,7 +367,7 @@ def _check_request(record: FitRecord, n: int, permutations: int) -> None:
             f"half of {pluralize(len(record.rows), 'row')} are too few to fit. It takes "
             f"{2 * MIN_ROWS} or more."
         )
-    check_group_sizes(record, "stability", min_size=4)
+    check_groups_can_be_resampled(record, "stability", min_size=4)
 
 
 def _make_default_plan(record: FitRecord, sampler: Sampler) -> ResamplingPlan:

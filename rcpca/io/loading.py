@@ -57,7 +57,7 @@ class ParsedSheet:
     result: Table | DataError
 
 
-# Reads one sheet, and keeps any error as its result. It is `try_read_table`, except in the search
+# Reads one sheet, and keeps any error as its result. It is `try_read_sheet`, except in the search
 # for remedies, where a `Trial` reads only the first rows.
 SheetReader = Callable[[SheetId, SheetLoader, ReadOptions, TableReader], ParsedSheet]
 
@@ -67,7 +67,7 @@ def read_table(load: SheetLoader, options: ReadOptions) -> Table:
     return parse_sheet(load(options), options)
 
 
-def try_read_table(
+def try_read_sheet(
     sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
 ) -> ParsedSheet:
     """Call `read` on a sheet, and return its table or its DataError as a `ParsedSheet`."""

@@ -31,7 +31,7 @@ class ReadOptions:
     ----------
     id_columns : candidate names of the column of row labels; empty if there are no labels.
     header_rows : one or two line numbers, counted from 1; empty to infer them.
-    grouping : the keyword `every` or `prefix`.
+    grouping : how the columns are split into blocks, from the keyword `every` or `prefix`.
     long : the roles of the columns, if the table is in long format.
     known_variables : the variables of a stored fit, each with its categories, if it has any.
     index_names : the name of each level of a stored fit's row index; "" for an unnamed level.

@@ -24,7 +24,7 @@ from rcpca.io.loading import (
     get_tables,
     read_table,
     split_blocks,
-    try_read_table,
+    try_read_sheet,
 )
 from rcpca.io.matching import (
     DEFAULT_RULES,
@@ -111,8 +111,8 @@ def read(
     -------
     DataFrame
         Indexed by the row labels. Several sheets, or two header rows, give two-level columns, of
-        which the first are the blocks. ``frame.attrs["notes"]`` says what was decided, such as
-        where the labels were.
+        which the first level names the blocks. ``frame.attrs["notes"]`` says what was decided, such
+        as where the labels were.
 
     Raises
     ------
@@ -182,7 +182,7 @@ class _ReadRequest:
 
 
 def _read_sheets(
-    loaders: SheetLoaders, request: _ReadRequest, read_sheet: SheetReader = try_read_table
+    loaders: SheetLoaders, request: _ReadRequest, read_sheet: SheetReader = try_read_sheet
 ) -> dict[SheetId, ParsedSheet]:
     """Parse the requested sheets of an opened file, or all of them if none is named."""
     requested = select_sheets(loaders, request.sheet_names, request.path)
@@ -288,7 +288,7 @@ def _add_keyword_remedies(
         """Repeat the steps of `read` with changed keywords, and note each stage."""
         changed = _to_keywords(trial.change, keywords, sheets)
         request = _ReadRequest.from_keywords(path, **{**keywords, **changed})
-        trial_sheets = _read_sheets(loaders, request, trial.try_read_table)
+        trial_sheets = _read_sheets(loaders, request, trial.try_read_sheet)
         tables = _collect_block_tables(trial_sheets, request, trial.match_rules)
         trial.stage = Stage.MATCHING
         frame = _combine_tables(tables, request, trial.match_rules)

@@ -36,7 +36,7 @@ class Sheet:
     metadata : variables about the individuals that the format stores outside the table.
     is_truncated : whether only the first rows were read.
     notes : the decisions made while reading, which are reported to the user.
-    warnings : the decisions that may be wrong, which are raised as warnings.
+    warnings : the decisions that may be wrong, which are issued as warnings.
     """
 
     origin: str

@@ -21,7 +21,7 @@ from rcpca.io.wide import assign_blocks
 
 
 def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
-    """Parse a sheet into a table, and raise the warnings that the sheet has collected.
+    """Parse a sheet into a table, and issue the warnings that the sheet has collected.
 
     The frame's ``attrs["notes"]`` report the decisions made. In a table without row labels,
     ``attrs["skipped"]`` locates the empty rows that were skipped.

@@ -220,7 +220,7 @@ class Calibration:
             train = np.flatnonzero(in_other_fold | split.always_train)
             if not len(train):
                 raise DataError("all the rows are alike or of one subject, so none is left")
-            sample = self.sampler.take(self.rows[train])
+            sample = self.sampler.take_and_preprocess(self.rows[train])
             refit = sample.fit_from_scratch(fitted.model, self.block_sizes, allow_low_rank=True)
             predictor = sample.build_predictor(fitted.model, refit, self.block)
             raw = self.sampler.take_held_out_rows(self.rows[test], sample)

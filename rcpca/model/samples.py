@@ -146,8 +146,8 @@ class Sampler:
     pipeline: Pipeline
     for_cross_validation: bool = False
 
-    def take(self, rows: Indices, counts: Indices | None = None) -> Sample:
-        """Return the sample of some distinct `rows`, each repeated `counts` times by weighting."""
+    def take_and_preprocess(self, rows: Indices, counts: Indices | None = None) -> Sample:
+        """Refit the preprocessing to distinct `rows`, weighted by `counts`; return the sample."""
         blocks = self.raw.take(rows, rows, counts)
         weights = blocks.context.weights
         if weights is not None and np.count_nonzero(weights) < 2:
@@ -162,7 +162,7 @@ class Sampler:
         """Return raw rows outside a sample, in the form that the sample's pipeline takes."""
         return self.raw.take(rows, sample.rows)
 
-    def align_variables(self, sample: Sample, values: Array) -> Array:
+    def expand_to_all_variables(self, sample: Sample, values: Array) -> Array:
         """Reindex values from a sample's non-constant variables to those of the full data.
 
         The variables are along the last axis but one. One that is constant in the sample gets 0.

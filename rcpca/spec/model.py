@@ -202,7 +202,7 @@ def _resolve_cached(
     block_overrides: Sequence[tuple[str, str, Value]],
 ) -> Model:
     # The dot does not include a table that is named by an option such as groups.
-    referenced = {name for _, name in get_data_references(model)}
+    referenced = {name for _, name in get_covariate_references(model)}
     referenced |= {unwrap_factor(name) or name for name in referenced - set(blocks)}
     blocks = [name for name in blocks if name not in referenced]
     formulas, blocks_in_dots = expand_dots(model._formulas, blocks, model._excluded)
@@ -319,7 +319,7 @@ def get_scalings(model: Model) -> list[tuple[bool | str, str]]:
     return scalings
 
 
-def get_data_references(model: Model) -> list[tuple[Setting, str]]:
+def get_covariate_references(model: Model) -> list[tuple[Setting, str]]:
     """Return (setting, name) for each name in the options groups, adjust, row_weights, subject."""
     references = []
     for setting in model._settings:
@@ -439,7 +439,7 @@ def _check_sparsity_options(given: Mapping[str, Setting], terms: Sequence[Term])
 
 def _check_data_references(model: Model) -> None:
     """Raise a SpecError if an option such as groups names a block, or adjust repeats groups."""
-    for setting, name in get_data_references(model):
+    for setting, name in get_covariate_references(model):
         if name in model.blocks:
             raise SpecError(
                 f"{setting.name} names {quote_label(name)}, which is also a block of the model. "

@@ -24,7 +24,7 @@ MULTILEVEL = "subject=who, groups=who"
 def sampled_rows(monkeypatch):
     """The rows of every refit, each as often as it was sampled."""
     calls = []
-    take = Sampler.take
+    take = Sampler.take_and_preprocess
 
     def spy(self, rows, counts=None):
         calls.append(rows if counts is None else rows.repeat(counts))

@@ -190,8 +190,8 @@ def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[EngineData, 
         return pipeline.make_engine_input(training), x, np.broadcast_to(True, x.shape)
     blockwise_pipeline = pipeline.replace_imputation(Imputation.to_blockwise_imputation)
     sampler = Sampler(pipeline.recover_raw(training), record.model, blockwise_pipeline)
-    sample = sampler.take(np.arange(len(training)))
-    x = sampler.align_variables(sample, sample.preprocessed.dense_values.T).T
+    sample = sampler.take_and_preprocess(np.arange(len(training)))
+    x = sampler.expand_to_all_variables(sample, sample.preprocessed.dense_values.T).T
     return sample.engine_input, x, ~training.missing[:, pipeline.varying]
 
 

@@ -10,13 +10,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 from rcpca.errors import DataError
-from rcpca.io.loading import (
-    ParsedSheet,
-    SheetId,
-    TableReader,
-    get_tables,
-    try_read_table,
-)
+from rcpca.io.loading import ParsedSheet, SheetId, TableReader, get_tables, try_read_sheet
 from rcpca.io.matching import MIN_OVERLAP, AlignmentError, MatchRules, find_unmatched_tables
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, SheetLoader, Table
@@ -150,7 +144,7 @@ class Trial:
             n_faults = len(find_unmatched_tables(self.tables, self.match_rules.min_overlap))
         return Progress(self.stage, -n_faults)
 
-    def try_read_table(
+    def try_read_sheet(
         self, sheet_id: SheetId, load: SheetLoader, options: ReadOptions, read: TableReader
     ) -> TrialSheet:
         """Parse the first rows of a sheet, or take it from the cache. This is a `SheetReader`."""
@@ -192,7 +186,7 @@ def _parse_first_rows(
         is_truncated = sheet.is_truncated
         return sheet
 
-    result = try_read_table(sheet_id, load_first_rows, options, read).result
+    result = try_read_sheet(sheet_id, load_first_rows, options, read).result
     return TrialSheet(sheet_id, load, options, result, header, is_truncated)
 
 
