@@ -78,6 +78,10 @@ class SpecError(RcpcaError, ValueError):
         self._span = span
 
 
+class MissingAttributeError(SpecError, AttributeError):
+    """The model has no such table. As an AttributeError, it lets `hasattr` return False."""
+
+
 def get_message_and_span(error: RcpcaError) -> tuple[str, Span | None]:
     """Return an error's message without the underlined spec, and the span that it underlines."""
     if isinstance(error, SpecError):

@@ -13,7 +13,7 @@ from rcpca._text import escape_controls, escape_for_console, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.new_data import NewData
 from rcpca.engine import PerBlock
-from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
+from rcpca.errors import DataError, DataWarning, MissingAttributeError, SpecError, warn, warn_each
 from rcpca.model.fitted import FittedModel
 from rcpca.model.interpretation import compute_row_contributions, compute_vip
 from rcpca.model.prediction import resolve_target_block
@@ -182,6 +182,21 @@ class Result:
         """
         components = self._record.component_names
         return pd.Series(self._solution.criterion, components, name="criterion", copy=True)
+
+    @cached_property
+    def eigenvalues(self) -> pd.Series:
+        """For each component, the sum over blocks of cov(y_b, y)^2 / var(y), given a superblock y.
+
+        That is the eigenvalue of MFA, the pseudo-eigenvalue of MCOA, and the sum of R^2 of
+        Carroll's analysis. They need not decrease unless they are what the model maximises.
+        """
+        eigenvalues = self._record.eigenvalues
+        if eigenvalues is None:
+            raise MissingAttributeError(
+                "only a fit with a superblock has eigenvalues. Put super on the left of '~', or "
+                "read criterion and explained_variance."
+            )
+        return pd.Series(eigenvalues, self._record.component_names, name="eigenvalue", copy=True)
 
     @cached_property
     def explained_variance(self) -> pd.DataFrame:

@@ -88,6 +88,16 @@ def compute_row_statistics(
     return RowStatistics(len(block_slices) * consensus_terms, cos2)
 
 
+def compute_consensus_covariances(fitted: FittedModel, solution: Solution) -> Array:
+    """Return (H, H): the covariances of the consensus with its standardised components.
+
+    The diagonal has the standard deviations. Since Y = XW, they follow from the loadings without
+    a pass over the rows. That requires a fit without kernel blocks.
+    """
+    variable_covariances = fitted.pipeline.varying_stds[:, None] * solution.loadings.consensus
+    return np.asarray(fitted.projection.weights.consensus.T @ variable_covariances)
+
+
 def compute_row_contributions(consensus: Array, sample_weight: Array) -> Array:
     """Return rows x components: each row's proportion of a component's variance."""
     squares = sample_weight[:, None] * consensus**2

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, safe_divide
+from rcpca._linalg import Array, safe_divide, sum_of_squares
 from rcpca._text import quote_label
 from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
@@ -33,6 +33,7 @@ from rcpca.model.interpretation import (
     GroupTables,
     PartialAxes,
     RowStatistics,
+    compute_consensus_covariances,
     compute_explained_variance_matrices,
     compute_group_tables,
     compute_partial_axes,
@@ -268,6 +269,20 @@ class FitRecord:
         return [encoding.compute_confusion_matrix(observed, fitted, j) for j in encoding.categories]
 
     # Aids to interpretation.
+
+    @cached_property
+    def eigenvalues(self) -> Array | None:
+        """For each component, the sum over blocks of cov(y_b, y)^2 / var(y).
+
+        It is None without a superblock.
+        """
+        if not self.settings.design.has_superblock:
+            return None
+        if self.pipeline.has_kernels:
+            stds = np.sqrt(self.rows.sample_weight @ self.scores.consensus**2)
+        else:
+            stds = np.diag(compute_consensus_covariances(self.fitted, self.solution))
+        return sum_of_squares(self.solution.covariances / stds)
 
     @property
     def has_mfa_statistics(self) -> bool:

@@ -107,3 +107,54 @@ def test_vip_equals_that_of_pls(responses):
     assert (np.count_nonzero(sparse), np.mean(sparse**2)) == (4, pytest.approx(1))
     with pytest.raises(rcpca.SpecError, match="only a fit with a response"):
         _ = rcpca.fit("super ~ .", data).vip
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_the_eigenvalues_of_mfa_are_the_sums_of_the_group_coordinates(name, wine):
+    result, _ = fitted(name, wine)
+    assert_close(result.eigenvalues, np.sum(R["fits"][name]["group.coord"], axis=0))
+
+
+def test_the_eigenvalues_of_carroll_are_those_of_the_sum_of_the_projectors():
+    data = simulate()
+    bases = [np.linalg.qr(block - block.mean())[0] for block in data.values()]
+    expected = np.linalg.eigvalsh(sum(basis @ basis.T for basis in bases))[::-1]
+    result = rcpca.fit("super ~ . | method=gcca, ncomp=3", data)
+    assert_close(result.eigenvalues, expected[:3])
+
+
+def test_the_eigenvalues_of_mcoa_are_the_first_of_each_deflated_table():
+    data = simulate()
+    blocks = [(block - block.mean()).to_numpy() for block in data.values()]
+    blocks = [block / np.linalg.norm(block) for block in blocks]
+    expected = []
+    for _ in range(3):
+        left, values, _ = np.linalg.svd(np.hstack(blocks))
+        expected.append(values[0] ** 2)
+        for block in blocks:
+            axis = block.T @ left[:, 0]
+            block -= np.outer(block @ axis, axis) / (axis @ axis)
+    result = rcpca.fit("super ~ . | method=mcoa, scale=false, ncomp=3", data)
+    assert_close(result.eigenvalues, expected)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        *(f"super ~ . | m=3, tau_super=0.4, deflation={name}" for name in DEFLATIONS),
+        "super ~ K(X1) + X2 + X3 | m=1",
+        "super ~ S(X1, keep=2) + B(X2) + X3 | m=4",
+        "super ~ . | scheme=centroid",
+    ],
+)
+def test_eigenvalues_follow_their_definition(spec):
+    result = rcpca.fit(spec, simulate(), ncomp=2)
+    *blocks, y = (table.to_numpy() for table in result.scores.values())
+    expected = sum((block * y).mean(axis=0) ** 2 for block in blocks) / y.var(axis=0)
+    assert_close(result.eigenvalues, expected)
+
+
+@pytest.mark.parametrize("spec", ["X1 ~ .", ". ~~ ."])
+def test_only_a_superblock_has_eigenvalues(spec):
+    with pytest.raises(rcpca.SpecError, match="only a fit with a superblock"):
+        _ = rcpca.fit(spec, simulate()).eigenvalues
