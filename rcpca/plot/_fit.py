@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rcpca._linalg import Array, find_largest_abs
 from rcpca._memory import reports_memory_error
+from rcpca.inference.compare import Comparison
 from rcpca.plot import _style
 from rcpca.plot._blocks import design, partial_axes
 from rcpca.plot._scores import scores
@@ -23,19 +25,20 @@ if TYPE_CHECKING:
 
 # A narrower segment of a stacked bar has no room for its percentage.
 _MIN_ANNOTATED_WIDTH = 0.09
+_MAX_ANNOTATED_BARS = 10
 
 # The weights of red, green and blue in a colour's perceived brightness.
 _LUMA_WEIGHTS = (0.3, 0.59, 0.11)
 
 
 @reports_memory_error
-def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
+def contributions(result: Result | Comparison, *, ax: Axes | None = None) -> Axes:
     """Plot each block's contribution to the criterion, as a stacked bar for each component.
 
     Parameters
     ----------
     result
-        A fit.
+        A fit; or what `rcpca.compare` returns, which gets a bar for each method.
     ax
         The axes to draw on; by default, those of a new figure.
 
@@ -50,39 +53,77 @@ def contributions(result: Result, *, ax: Axes | None = None) -> Axes:
     >>> wine = rcpca.datasets.load("wine")
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.contributions(result)
+    >>> ax = rcpca.plot.contributions(rcpca.compare("super ~ . | scale=true", wine, m=[1, 2, 4]))
     """
+    if isinstance(result, Comparison):
+        return _draw_comparison(result, ax)
     record = get_record(result, "plot.contributions")
-    widths = record.solution.contributions  # blocks x components
-    lefts = widths.cumsum(axis=0) - widths
-    centres = lefts + widths / 2
+    widths = record.solution.contributions
     ncomp = widths.shape[1]
-
-    ax = _style.prepare_axes(ax, 7.5, min(1.4 + 0.5 * ncomp, 10))
-    from matplotlib.ticker import PercentFormatter
-
+    colours = _style.get_block_colours(record)
     entries = _style.make_predictor_entries(record)
-    for b, colour in enumerate(_style.get_block_colours(record)):
-        ax.barh(
-            range(ncomp), widths[b], 0.7, lefts[b], color=colour, edgecolor="white", linewidth=0.4
-        )
-        if entries and ncomp <= 10:
-            _annotate_segments(ax, widths[b], centres[b], colour)
+    ax = _draw_stacked_bars(ax, widths, record.model.blocks, colours, entries)
     ticks = range(0, ncomp, math.ceil(ncomp / 20))
     explained = record.solution.explained_variance[-1]
     ax.set_yticks(
         ticks, [f"{record.component_names[h]} ({format_percent(explained[h])})" for h in ticks]
     )
+    return ax
+
+
+def _draw_comparison(comparison: Comparison, ax: Axes | None) -> Axes:
+    """Draw the blocks' contributions as a stacked bar for each method."""
+    table = comparison.contributions.fillna(0.0)
+    records = [get_record(result) for result in comparison.results.values()]
+    widest = max(records, key=lambda record: len(record.model.blocks))
+    if set(table.columns) <= set(widest.model.blocks):  # then the blocks keep that fit's colours
+        blocks = list(widest.model.blocks)
+        colours = _style.get_block_colours(widest)
+    else:
+        blocks = list(table.columns)
+        colours = _style.get_group_colours(len(blocks))
+    widths = table.reindex(columns=blocks, fill_value=0.0).to_numpy().T
+    entries = []
+    if len(blocks) <= _style.MAX_DISTINCT_BLOCKS:
+        for b in np.flatnonzero(widths.any(axis=1)):
+            entries.append(LegendEntry(blocks[b], colours[b], "s"))
+    ax = _draw_stacked_bars(ax, widths, blocks, colours, entries)
+    ax.set_yticks(range(len(table)), _style.format_labels(list(table.index)), **_style.LITERAL_TEXT)
+    return ax
+
+
+def _draw_stacked_bars(
+    ax: Axes | None,
+    widths: Array,
+    blocks: Sequence[str],
+    colours: Sequence[Any],
+    entries: Sequence[LegendEntry],
+) -> Axes:
+    """Draw contributions, blocks x bars. Without legend entries, label the largest segments."""
+    lefts = widths.cumsum(axis=0) - widths
+    centres = lefts + widths / 2
+    n_bars = widths.shape[1]
+
+    ax = _style.prepare_axes(ax, 7.5, min(1.4 + 0.5 * n_bars, 10))
+    from matplotlib.ticker import PercentFormatter
+
+    for b, colour in enumerate(colours):
+        ax.barh(
+            range(n_bars), widths[b], 0.7, lefts[b], color=colour, edgecolor="white", linewidth=0.4
+        )
+        if entries and n_bars <= _MAX_ANNOTATED_BARS:
+            _annotate_segments(ax, widths[b], centres[b], colour)
     ax.set(
         # Under signed=true a contribution can be negative.
         xlim=(min(lefts.min(), 0), max((lefts + widths).max(), 1)),
-        ylim=(ncomp - 0.5, -0.5 if entries else -0.8),
+        ylim=(n_bars - 0.5, -0.5 if entries else -0.8),
         xlabel="contribution to the criterion",
     )
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     if entries:
         _style.add_legend(ax, entries)
     else:
-        _label_largest_segments(ax, widths, centres, record.model.blocks)
+        _label_largest_segments(ax, widths, centres, blocks)
     return ax
 
 
@@ -97,9 +138,7 @@ def _annotate_segments(ax: Axes, widths: Array, centres: Array, colour: Any) -> 
         ax.text(centres[h], h, text, ha="center", va="center", color=text_colour, fontsize=8)
 
 
-def _label_largest_segments(
-    ax: Axes, widths: Array, centres: Array, names: tuple[str, ...]
-) -> None:
+def _label_largest_segments(ax: Axes, widths: Array, centres: Array, names: Sequence[str]) -> None:
     """Label the three largest blocks of the first five bars, in place of a legend."""
     points = []
     labels = []

@@ -53,7 +53,7 @@ _MAX_EXPONENT = 1e9
 def make_facts(record: FitRecord) -> list[tuple[str, str]]:
     """Return the (heading, text) lines of a fit's summary."""
     options = record.model.options
-    method = _describe_method(record) or "the general model; none of the catalog's special cases"
+    method = describe_method(record) or "the general model; none of the catalog's special cases"
     facts = [
         ("Spec", abbreviate_spec(record.model)),
         ("Method", method),
@@ -93,7 +93,7 @@ def _elide_middle(items: list[str], max_items: int) -> list[str]:
     return [*items[: max_items - 2], f"... {len(items) - max_items + 1:,} more ...", items[-1]]
 
 
-def _describe_method(record: FitRecord) -> str | None:
+def describe_method(record: FitRecord) -> str | None:
     """Name the catalog method that the model equals, with its rows in the paper; None if none."""
     options = record.model.options
     methods = identify_methods(get_taus(record.model), options, get_formulas(record.model))
