@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
+from rcpca.spec.equations import Constraint, Linking, Problem, format_stationary_equation
 from rcpca.spec.values import Value, format_spec_value
 
 # In a method that links each block with itself, the weight of that link.
@@ -17,7 +19,6 @@ class Method:
 
     Attributes
     ----------
-    equation : its stationary equation.
     tau : the tau of every block but a response; None if each term chooses Mode A or B.
     fixed : the options that define the method.
     defaults : the options that go with it, which a spec may change.
@@ -28,7 +29,6 @@ class Method:
 
     title: str
     reference: str
-    equation: str
     tau: float | None
     fixed: Mapping[str, Value]
     defaults: Mapping[str, Value] = field(default_factory=dict)
@@ -57,6 +57,26 @@ class Method:
         method = f"method={self.self_linked_name}, " if self.self_linked_name else ""
         return f"{formulas[self.design].format(term)} | {method}{self.options_text}"
 
+    @property
+    def equation(self) -> str:
+        """Its stationary equation. If the method does not fix m, that is left as a symbol."""
+        linkings: dict[str, Linking] = {
+            "super": "super",
+            "response": "response",
+            "links": "pairs_and_self" if self.self_linked_name else "pairs",
+        }
+        taus = [0.0, 1.0] if self.tau is None else [self.tau]
+        fixed: Mapping[str, Any] = self.fixed
+        problem = Problem(
+            linkings[self.design],
+            blocks=[(None, Constraint(tau)) for tau in taus],
+            hub=Constraint(fixed.get("tau_super", 1.0)),
+            m=fixed.get("m"),
+            scheme=fixed.get("scheme"),
+            signed=fixed.get("signed", False),
+        )
+        return str(format_stationary_equation(problem))
+
     def get_block_tau(self, is_response: bool) -> float:
         """Return a block's tau, in a method that fixes it. A response is in Mode A."""
         return 1.0 if is_response or self.tau else 0.0
@@ -69,9 +89,7 @@ _WESTERHUIS = "Westerhuis, Kourti and MacGregor (1998)"
 _LOHMOLLER = "Lohmoller (1989)"
 
 
-def _table_row(
-    modes: str, rule: int | str, right_side: str, title: str = "", reference: str = ""
-) -> Method:
+def _table_row(modes: str, rule: int | str, title: str = "", reference: str = "") -> Method:
     """Build a row of Table 1 or 3 from its modes (blocks, superblock) and its m or scheme."""
     block_mode = modes[0]
     super_mode = modes[1]
@@ -86,45 +104,38 @@ def _table_row(
     title = title or f"{family}, Mode {block_mode} blocks, Mode {super_mode} superblock"
     # Carroll's later components come from the undeflated blocks.
     defaults = {"deflation": "super"} if modes == "BB" else {}
-    equation = f"y ~ {right_side}"
-    return Method(title, reference or _PAPER, equation, _TAU[block_mode], fixed, defaults)
+    return Method(title, reference or _PAPER, _TAU[block_mode], fixed, defaults)
 
 
-# In the equations y is the superblock component and ~ is "proportional to". K = X X' for the
-# superblock, Kb = Xb Xb' for a block, and Pb projects on the columns of Xb.
 _TABLE_1 = [
-    _table_row("AA", 1, "K sum Kb y / |Xb'y|"),
-    _table_row("AB", 1, "sum Kb y / |Xb'y|"),
-    _table_row("BA", 1, "K sum Pb y / |Pb y|"),
-    _table_row("BB", 1, "sum Pb y / |Pb y|"),
-    _table_row("AA", 2, "K y"),
-    _table_row("AB", 2, "K y"),
-    _table_row("BA", 2, "K sum Pb y"),
-    _table_row("BB", 2, "sum Pb y"),
-    _table_row("AA", 4, "K sum |Xb'y|^2 Kb y"),
-    _table_row("AB", 4, "sum |Xb'y|^2 Kb y"),
+    _table_row("AA", 1),
+    _table_row("AB", 1),
+    _table_row("BA", 1),
+    _table_row("BB", 1),
+    _table_row("AA", 2),
+    _table_row("AB", 2),
+    _table_row("BA", 2),
+    _table_row("BB", 2),
+    _table_row("AA", 4),
+    _table_row("AB", 4),
 ]
 _TABLE_3 = [
-    _table_row("AB", 2, "K y", "Covariance criterion", "Carroll (1968b)"),
-    _table_row(
-        "BB", 2, "sum Pb y", "Generalized canonical correlation analysis", "Carroll (1968a)"
-    ),
+    _table_row("AB", 2, "Covariance criterion", "Carroll (1968b)"),
+    _table_row("BB", 2, "Generalized canonical correlation analysis", "Carroll (1968a)"),
     _table_row(
         "-B",
         2,
-        "(sum_B n Pb + sum_A Kb) y",
         "Mixed correlation and covariance criterion",
         "Carroll (1968b)",
     ),
-    _table_row("AB", 4, "sum |Xb'y|^2 Kb y", "Hierarchical PCA", _SMILDE),
-    _table_row("AB", "centroid", "sum Kb y / |Kb y|", reference="Wold (1982)"),
-    _table_row("AB", "factorial", "sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
-    _table_row("AA", "centroid", "K sum Kb y / |Kb y|", reference="Wold (1982)"),
-    _table_row("AA", "factorial", "K sum |Xb'y|^2 Kb y / |Kb y|^2", reference=_LOHMOLLER),
+    _table_row("AB", 4, "Hierarchical PCA", _SMILDE),
+    _table_row("AB", "centroid", reference="Wold (1982)"),
+    _table_row("AB", "factorial", reference=_LOHMOLLER),
+    _table_row("AA", "centroid", reference="Wold (1982)"),
+    _table_row("AA", "factorial", reference=_LOHMOLLER),
     _table_row(
         "AB",
         "wold",
-        "sum Kb y / |Xb'y|^2",
         "Wold's consensus PCA",
         "Wold, Hellberg, Lundstedt, Sjostrom and Wold (1987)",
     ),
@@ -186,14 +197,12 @@ SUPERBLOCK_METHODS = {
     "redundancy_blocks": Method(
         "Redundancy analysis of the blocks on the superblock",
         f"{_PAPER}, problem (36)",
-        "y ~ sum |Xb'y|^(m-2) Kb y",
         1.0,
         {"tau_super": 0.0},
     ),
     "redundancy_super": Method(
         "Redundancy analysis of the superblock on the blocks",
         f"{_PAPER}, problem (38)",
-        "y ~ K sum |Pb y|^(m-2) Pb y",
         0.0,
         {"tau_super": 1.0},
     ),
@@ -220,22 +229,15 @@ def _all_pairs(
     measure = {"A": "covariances", "B": "correlations"}[mode]
     if "signed" in fixed:
         summands = measure
-        inner_weight = ""
     elif fixed["m"] == 1:
         summands = f"absolute {measure}"
-        inner_weight = "sign(yb'yk) "
     else:
         summands = f"squared {measure}"
-        inner_weight = "(yb'yk) "
     title = f"{name.upper()}, the sum of {summands}" + (" and variances" if self_links else "")
-    operator = {"A": "Kb", "B": "Pb"}[mode]
-    summation = "sum_k" if self_links else "sum_(k!=b)"
-    equation = f"yb ~ {operator} {summation} {inner_weight}yk"
     self_linked_name = name if self_links else ""
     return Method(
         title,
         reference,
-        equation,
         _TAU[mode],
         fixed,
         design="links",
@@ -251,7 +253,7 @@ def _deflate_loadings(method: Method) -> Method:
 _VAN_DE_GEER = "Van de Geer (1984)"
 _HANAFI_KIERS = "Hanafi and Kiers (2006)"
 
-# The names are those of R's RGCCA. In the equations yb is the component of block b.
+# The names are those of R's RGCCA.
 ALL_PAIRS_METHODS = {
     "cca": replace(
         _all_pairs("cca", "B", _HORST, "Hotelling (1936)"),
@@ -286,9 +288,8 @@ ALL_PAIRS_METHODS = {
 
 
 def _response_method(title: str, reference: str, mode: str) -> Method:
-    """Build a method with a response. In its equation y is the predictors' consensus."""
-    equation = f"y ~ sum {'Kb' if mode == 'A' else 'Pb'} Y Y'y"
-    return Method(title, reference, equation, _TAU[mode], _FACTORIAL, design="response")
+    """Build a method with a response."""
+    return Method(title, reference, _TAU[mode], _FACTORIAL, design="response")
 
 
 RESPONSE_METHODS = {

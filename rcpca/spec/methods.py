@@ -90,7 +90,7 @@ def check_method_design(requested: Setting, method: Method, formulas: Sequence[F
             "takes any number.",
             requested.span,
         )
-    if method.design == "links" and not _links_every_pair(formulas, self_links=False):
+    if method.design == "links" and not links_every_pair(formulas, self_links=False):
         raise SpecError(
             f"{requested} links every two blocks, with weight 1. Write . ~~ . or drop the method "
             f"and give its options: {method.options_text}",
@@ -108,7 +108,7 @@ def identify_methods(
 
     def has_same_links(method: Method) -> bool:
         if kind == "links":
-            return _links_every_pair(formulas, bool(method.self_linked_name))
+            return links_every_pair(formulas, bool(method.self_linked_name))
         return len(formulas) == 1 and all(operand.weight == 1 for operand in formulas[0].right)
 
     def has_same_modes(method: Method) -> bool:
@@ -136,7 +136,7 @@ def identify_methods(
     return {name: method for name, method in _METHODS_BY_DESIGN[kind].items() if matches(method)}
 
 
-def _links_every_pair(formulas: Sequence[Formula], self_links: bool) -> bool:
+def links_every_pair(formulas: Sequence[Formula], self_links: bool) -> bool:
     """Return True if every two blocks are linked with weight 1, with or without self-links."""
     links = list(iter_links(formulas))
     n_blocks = len(list_names(formulas))

@@ -14,6 +14,13 @@ from rcpca._text import did_you_mean, quote_label
 from rcpca.errors import RcpcaError, SpecError
 from rcpca.spec import methods, support
 from rcpca.spec.catalog import SELF_LINK_WEIGHT, Method
+from rcpca.spec.equations import (
+    Constraint,
+    Linking,
+    Problem,
+    format_problem,
+    format_stationary_equation,
+)
 from rcpca.spec.formulas import (
     DesignKind,
     Formula,
@@ -82,6 +89,22 @@ class Model:
         """The block on the left of ``~``, unless that is the superblock."""
         name = find_response(self._formulas)
         return name.text if name else None
+
+    @property
+    def problem(self) -> str | None:
+        """The optimisation problem of the first component, with its constraints, as one line.
+
+        It is None under a `scheme`, which has no criterion.
+        """
+        return format_problem(_describe_problem(self))
+
+    @property
+    def stationary_equation(self) -> str | None:
+        """The equation that the first component satisfies: the method's signature.
+
+        The notation is that of `rcpca.catalog`. It is None if a block is sparse.
+        """
+        return format_stationary_equation(_describe_problem(self))
 
     def __str__(self) -> str:
         text = "; ".join(f"{left} {' + '.join(right)}" for left, right in format_formulas(self))
@@ -214,15 +237,10 @@ def _resolve_cached(
     if block_overrides and "method" in settings:
         methods.check_method(settings["method"], list(terms.values()), formulas, settings)
 
-    default_taus = dict.fromkeys(terms, model.options.tau)
     if method := get_method(model):
         methods.check_method_design(settings.pop("method"), method, formulas)
         method_settings = {name: Setting(name, value) for name, value in method.settings.items()}
         settings = method_settings | settings
-        if method.tau is not None:
-            default_taus = {
-                name: method.get_block_tau(name.text == model.response) for name in terms
-            }
         if method.self_linked_name:
             formulas = add_self_links(formulas, SELF_LINK_WEIGHT)
 
@@ -230,7 +248,7 @@ def _resolve_cached(
     default_bound = settings.pop("keep", None) or settings.pop("sparsity", None)
     settings.pop("tau", None)
     resolved_terms = []
-    for name, term in terms.items():
+    for term in terms.values():
         bound = term.bound or default_bound
         if term.sparse and not bound:
             raise SpecError(
@@ -238,11 +256,67 @@ def _resolve_cached(
                 "give one of the two as an option.",
                 term.span,
             )
-        term = term.replace_bound(bound)
-        if term.tau is None:
-            term = replace(term, tau=default_taus[name])
-        resolved_terms.append(term)
+        resolved_terms.append(replace(term.replace_bound(bound), tau=_get_term_tau(model, term)))
     return build_model(resolved_terms, formulas, (), settings.values())
+
+
+def _get_term_tau(model: Model, term: Term) -> Tau:
+    """Return a term's own tau, or else the method's, or else the option tau."""
+    if term.tau is not None:
+        return term.tau
+    method = get_method(model)
+    if method is None or method.tau is None:
+        return model.options.tau
+    return method.get_block_tau(term.name is not None and term.name.text == model.response)
+
+
+def _describe_problem(model: Model) -> Problem:
+    """Return what the equations of a requested or a resolved model depend on."""
+    # Two blocks without a name of the user's show how the dot's blocks would be linked.
+    placeholders = ["\0first", "\0second"]
+    formulas, blocks_in_dots = expand_dots(
+        model._formulas, [*model.blocks, *placeholders], model._excluded
+    )
+    terms = _assign_terms(model, formulas, blocks_in_dots)
+    linking = _classify_links(model, formulas)
+    options = model.options
+    hub = Constraint(options.tau_super)
+    blocks = []
+    for name, term in terms.items():
+        bounds = {}
+        if term.bound:
+            bounds = {term.bound.name: term.bound.value}
+        elif term.sparse:
+            bounds = {"keep": options.keep, "sparsity": options.sparsity}
+        constraint = Constraint(_get_term_tau(model, term), **bounds)
+        if linking == "response" and name.text == model.response:
+            hub = constraint
+        else:
+            blocks.append((None if name.text in placeholders else name.text, constraint))
+    return Problem(
+        linking,
+        blocks,
+        hub,
+        m=options.m,
+        scheme=options.scheme,
+        signed=options.signed,
+        weighted=any(link.weight != 1 for link in iter_links(formulas)),
+        sparse=any(term.sparse for term in terms.values()),
+        simultaneous=options.deflation == "simultaneous" and options.ncomp > 1,
+    )
+
+
+def _classify_links(model: Model, formulas: Sequence[Formula]) -> Linking:
+    """Return the pattern of links in a model's formulas, whose dots have been expanded."""
+    kind = get_design_kind(model)
+    if kind != "links":
+        return kind if len(formulas) == 1 else "other"
+    method = get_method(model)
+    if method and method.self_linked_name:
+        return "pairs_and_self"
+    if methods.links_every_pair(formulas, self_links=True):
+        return "pairs_and_self"
+    return "pairs" if methods.links_every_pair(formulas, self_links=False) else "other"
 
 
 def get_terms(model: Model) -> tuple[Term, ...]:
