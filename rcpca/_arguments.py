@@ -37,9 +37,8 @@ def check_choice(name: str, value: object, words: Sequence[str]) -> str:
     """Return one of `words`."""
     if not isinstance(value, str) or value not in words:
         allowed = join_words(words, "or") if len(words) <= 8 else f"one of {join_labels(words)}"
-        raise SpecError(
-            f"{name} must be {allowed}, not {quote_label(value)}{did_you_mean(str(value), words)}"
-        )
+        ending = did_you_mean(str(value), words, list_choices=False)
+        raise SpecError(f"{name} must be {allowed}, not {quote_label(value)}{ending}")
     return value
 
 

@@ -4,6 +4,7 @@ import difflib
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 
 from wcwidth import wcwidth
 
@@ -16,6 +17,11 @@ _CONTROLS = re.compile(
 )
 
 _ELLIPSIS = "..."
+
+_NUMBER_IN_NAME = re.compile(r"(?:^-)?[0-9]+(?:\.[0-9]+)?")
+
+# difflib is quadratic in the length, so only this many characters of a name are compared.
+_MAX_COMPARED_LENGTH = 200
 
 
 def escape_controls(text: str) -> str:
@@ -90,20 +96,68 @@ def pluralize(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
-def find_closest_word(word: str, candidates: Iterable[str]) -> str | None:
-    """Return the candidate most like `word`, however distant; None if there are no candidates."""
-    # difflib is quadratic in the length, so only the starts are compared, ignoring case.
-    folded = {candidate[:80].casefold(): candidate for candidate in candidates}
-    for cutoff in (0.6, 0.0):
-        if matches := difflib.get_close_matches(word[:80].casefold(), folded, 1, cutoff):
-            return folded[matches[0]]
+# Suggestions. A distant word is worse than none, since it may ask for another valid analysis.
+
+
+def did_you_mean(word: str, candidates: Iterable[str], list_choices: bool = True) -> str:
+    """Return the end of a sentence about an unknown word: a near miss, or else the candidates.
+
+    Turn `list_choices` off if the message names the candidates anyway.
+    """
+    choices = list(dict.fromkeys(candidates))
+    match = find_near_miss(word, choices)
+    if match is not None:
+        return f"; did you mean {quote_label(match)}?"
+    if not choices or not list_choices:
+        return "."
+    if len(choices) == 1:
+        return f". The only choice is {quote_label(choices[0])}."
+    return f". The choices are {join_labels(choices, 8)}."
+
+
+def find_near_miss(word: str, candidates: Iterable[str]) -> str | None:
+    """Return the candidate that `word` misspells or abbreviates; None if none does, or several.
+
+    Case and punctuation are ignored. A misspelling differs in one letter, or two in a long word.
+    Names with different numbers, such as two wavelengths, are never misspellings of each other.
+    """
+    letters, numbers = _split_name(word)
+    matches: dict[int, set[str]] = {}  # by the number of letters that differ
+    for candidate in candidates:
+        other_letters, other_numbers = _split_name(candidate)
+        if numbers and other_numbers and numbers != other_numbers:
+            continue
+        n_typos = _count_typos(letters, other_letters)
+        if n_typos is not None:
+            matches.setdefault(n_typos, set()).add(candidate)
+    best = matches[min(matches)] if matches else set()
+    return best.pop() if len(best) == 1 else None
+
+
+def _split_name(name: str) -> tuple[str, list[str]]:
+    """Return a name without case or punctuation, and its numbers. 950.0 and 0950 become 950."""
+
+    def normalize_number(match: re.Match[str]) -> str:
+        return format(Decimal(match[0]).normalize(), "f")
+
+    text = _NUMBER_IN_NAME.sub(normalize_number, name[:_MAX_COMPARED_LENGTH].casefold())
+    return re.sub(r"[\W_]", "", text) or text, _NUMBER_IN_NAME.findall(text)
+
+
+def _count_typos(word: str, candidate: str) -> int | None:
+    """Return the number of letters in which two words differ; None if they are different words."""
+    if word == candidate:
+        return 0
+    length = max(len(word), len(candidate))
+    max_typos = 1 if length < 9 else 2
+    if length >= 3 and abs(len(word) - len(candidate)) <= max_typos:
+        runs = difflib.SequenceMatcher(None, word, candidate, autojunk=False).get_matching_blocks()
+        n_typos = length - sum(run.size for run in runs)
+        if n_typos <= max_typos:
+            return n_typos
+    if len(word) >= 3 and candidate.startswith(word):
+        return 3  # an abbreviation ranks after any misspelling
     return None
-
-
-def did_you_mean(word: str, candidates: Iterable[str]) -> str:
-    """Return the end of a sentence about an unknown word, with the nearest known one."""
-    match = find_closest_word(word, candidates)
-    return "." if match is None else f"; did you mean {quote_label(match)}?"
 
 
 # Shortening. Long names, such as those of taxa, often differ only in the middle.

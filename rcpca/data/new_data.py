@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Mask, make_slices
-from rcpca._text import did_you_mean, join_labels, pluralize, quote_label
+from rcpca._text import did_you_mean, find_near_miss, join_labels, pluralize, quote_label
 from rcpca.data.containers import (
     SelectedTables,
     UserData,
@@ -93,7 +93,7 @@ class NewData:
         if absent and self.user_data.flat is None:
             raise DataError(
                 f"the new data lacks the block {join_labels(absent)}"
-                f"{did_you_mean(absent[0], self._list_unknown_blocks())} It needs "
+                f"{self._describe_unknown_blocks(absent[0])} It needs "
                 f"{join_labels(self.predictors, 8)}.{remedy}"
             )
         tables = {name: self._select_block(name) for name in self.predictors}
@@ -114,7 +114,7 @@ class NewData:
             note = " A response is never used to predict." if self.response else ""
             raise DataError(
                 f"the new data has no value of any block that could be used"
-                f"{did_you_mean(self.predictors[0], self._list_unknown_blocks())} It needs one of "
+                f"{self._describe_unknown_blocks(self.predictors[0])} It needs one of "
                 f"{join_labels(self.predictors, 8)}.{note}"
             )
         warnings = self._list_misnamed_block_warnings(absent)
@@ -324,6 +324,13 @@ class NewData:
         fit_names = self._fit_block_names
         return [name for name in self.user_data.blocks if name not in fit_names]
 
+    def _describe_unknown_blocks(self, absent: str) -> str:
+        """Return the end of a sentence about an absent block, with what the data has instead."""
+        unknown = self._list_unknown_blocks()
+        if unknown and find_near_miss(absent, unknown) is None:
+            return f". It has {join_labels(unknown)}, which the fit does not know."
+        return did_you_mean(absent, unknown)
+
     def _list_misnamed_block_warnings(self, absent: list[str]) -> list[str]:
         """Return a warning if unknown blocks or columns could be an `absent` block, renamed."""
         if not absent:
@@ -415,7 +422,7 @@ def _select_by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable
     if absent:
         suggestion = "."
         if len(absent) <= _MAX_MISSPELLED_COLUMNS:
-            suggestion = did_you_mean(absent[0], positions.keys() - names)
+            suggestion = did_you_mean(absent[0], positions.keys() - names, list_choices=False)
         raise DataError(
             f"new block {quote_label(name)} lacks the column {join_labels(absent, 8)}{suggestion} "
             "It needs every column of the fit. If they are counts of what was not detected, add "

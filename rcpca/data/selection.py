@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from rcpca._linalg import Indices
-from rcpca._text import join_labels, quote_label, shorten
+from rcpca._text import did_you_mean, join_labels, quote_label, shorten
 from rcpca.data import spellings
 from rcpca.data.containers import (
     SelectedTables,
@@ -89,8 +89,7 @@ def check_block_names(model: Model, user_data: UserData) -> None:
         if name.text not in user_data.blocks:
             raise SpecError(
                 "unknown block "
-                f"{quote_label(name.text)}{suggest_name(name.text, user_data.blocks)} The data has "
-                f"{join_labels(user_data.blocks, 8)}.",
+                f"{quote_label(name.text)}{_suggest_and_list(name.text, list(user_data.blocks))}",
                 name.span,
             )
     dot_term = next((term for term in get_terms(model) if term.name is None), None)
@@ -133,7 +132,7 @@ def select_option_table(
             candidates = [*user_data.blocks, *_list_unassigned_columns(user_data)]
             raise SpecError(
                 f"{option} names {quote_label(name)}, which is no block or column of the data"
-                f"{suggest_name(name, candidates)} The data has {join_labels(candidates, 8)}.",
+                f"{_suggest_and_list(name, candidates)}",
                 span,
             )
         table = column
@@ -206,8 +205,9 @@ def _select_response_column(name: Name, user_data: UserData) -> UserTable:
     if column is not None:
         return column
     candidates = [*user_data.blocks, *_list_unassigned_columns(user_data)]
+    ending = suggest_name(name.text, [SUPER, *iter_data_names(user_data)], list_choices=False)
     raise SpecError(
-        f"unknown response {quote_label(name.text)}{suggest_name(name.text, [SUPER, *candidates])} "
+        f"unknown response {quote_label(name.text)}{ending} "
         "The left of '~' is 'super', a block or a column. The data has "
         f"{join_labels(candidates, 8)}. Columns that rcpca.read excluded come from read(..., "
         "metadata=True); pass the response as one more block.",
@@ -232,6 +232,12 @@ def _select_covariate_tables(
         table = select_option_table(block_tables, name, user_data, option, setting.span)
         tables[option, name] = as_categorical(name, table) if is_factor else table
     return tables
+
+
+def _suggest_and_list(name: str, names: Sequence[str]) -> str:
+    """Return the end of a sentence about an unknown name, and a sentence with the data's names."""
+    ending = suggest_name(name, names, list_choices=False)
+    return f"{ending} The data has {join_labels(names, 8)}."
 
 
 def _list_unassigned_columns(user_data: UserData) -> list[str]:
@@ -386,15 +392,23 @@ class _ColumnLookup:
         positions = [k for k, (name, _, _) in enumerate(self.columns) if pattern.match(name)]
         if not positions:
             text = "*".join(selector.pieces)
-            suggestion = suggest_name(text.replace("*", ""), self.positions_by_name)
-            raise SpecError(f"no column matches {quote_label(text)}{suggestion}", selector.span)
+            names = list(self.positions_by_name)
+            # Only a pattern of the form prefix* is compared with the starts of the names.
+            prefix = text.removesuffix("*")
+            patterns = [] if "*" in prefix else [f"{name[: len(prefix)]}*" for name in names]
+            raise SpecError(
+                f"no column matches {quote_label(text)}"
+                f"{did_you_mean(text, patterns, list_choices=False)} The data has "
+                f"{join_labels(names, 8)}.",
+                selector.span,
+            )
         return positions
 
     def _find_position(self, name: Name) -> int:
         """Return the position in `columns` of a name, which must occur exactly once."""
         positions = self.positions_by_name.get(name.text, [])
         if not positions:
-            suggestion = suggest_name(name.text, self.positions_by_name)
+            suggestion = _suggest_and_list(name.text, list(self.positions_by_name))
             raise SpecError(f"unknown column {quote_label(name.text)}{suggestion}", name.span)
         if len(positions) > 1:
             raise SpecError(

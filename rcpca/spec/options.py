@@ -7,13 +7,21 @@ manual all follow from the fields of `Options`.
 import inspect
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-from rcpca._text import did_you_mean, escape_controls, quote_label, shorten
+from rcpca._text import (
+    did_you_mean,
+    escape_controls,
+    find_near_miss,
+    join_words,
+    quote_label,
+    shorten,
+)
 from rcpca.errors import Span, SpecError
 from rcpca.spec.catalog import METHODS
+from rcpca.spec.synonyms import OPTION_ADVICE, OPTION_SYNONYMS, VALUE_ADVICE, VALUE_SYNONYMS
 from rcpca.spec.values import (
     BooleanType,
     IntegerType,
@@ -57,6 +65,12 @@ class _KernelNameType(ValueType):
 class _MethodNameType(ValueType):
     def describe(self) -> str:
         return "a name in rcpca.catalog()"
+
+
+class _MissingPolicyType(ValueType):
+    def parse(self, raw: object) -> Value | None:
+        is_r_spelling = isinstance(raw, str) and raw == "omit"
+        return "drop" if is_r_spelling else super().parse(raw)
 
 
 def _option(default: Value | None, value_type: ValueType, help: str) -> Any:
@@ -136,7 +150,7 @@ class Options:
     )
     na: str = _option(
         "error",
-        ValueType(("error", "drop", "impute", "model")),
+        _MissingPolicyType(("error", "drop", "impute", "model")),
         "What to do about missing values, and rows that some blocks lack.",
     )
     priors: str = _option(
@@ -239,11 +253,27 @@ def parse_setting(
         raise SpecError(f"{name} belongs to one block, as in K(X, {name}=...).", name_span)
     declaration = _MODEL_OPTIONS.get(name) or _KERNEL_OPTIONS.get(name)
     if declaration is None:
-        raise SpecError(
-            f"unknown option {quote_label(name)}{did_you_mean(name, OPTION_NAMES)}", name_span
-        )
+        raise SpecError(_describe_unknown_option(name), name_span)
     value = parse_value(name, declaration.metadata["type"], raw, value_span)
     return Setting(name, value, Span(name_span.spec_text, name_span.start, value_span.end))
+
+
+def find_intended_option(name: str, options: Sequence[str]) -> str | None:
+    """Return the one of `options` of which an unknown name is a synonym or a misspelling."""
+    synonym = OPTION_SYNONYMS.get(name.lower())
+    if synonym is not None:
+        return synonym if synonym in options else None
+    return find_near_miss(name, options)
+
+
+def _describe_unknown_option(name: str) -> str:
+    """Return the message for a name that is not an option of a model."""
+    cause = f"unknown option {quote_label(name)}"
+    if advice := OPTION_ADVICE.get(name.lower()):
+        return f"{cause}. {advice}"
+    if option := find_intended_option(name, OPTION_NAMES):
+        return f"{cause}; did you mean {quote_label(option)}?"
+    return f"{cause}. The options are {join_words(OPTION_NAMES)}."
 
 
 def parse_value(name: str, value_type: ValueType, raw: object, span: Span) -> Value:
@@ -251,16 +281,53 @@ def parse_value(name: str, value_type: ValueType, raw: object, span: Span) -> Va
     value = value_type.parse(raw)
     if value is not None:
         return value
-    is_word = isinstance(raw, str) and raw[:1].isalpha()
-    ending = did_you_mean(str(raw), value_type.words) if is_word else "."
-    are_names = isinstance(raw, str | list) and all(isinstance(item, str) for item in raw)
-    if name in DATA_REFERENCE_OPTIONS and not are_names:
-        ending = f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
+    shown = shorten(escape_controls(str(raw)[:1000]), 40)
+    ending = _suggest_value(name, value_type, raw)
+    raise SpecError(f"{name} must be {value_type.describe()}, not {shown}{ending}", span)
+
+
+def _suggest_value(name: str, value_type: ValueType, raw: object) -> str:
+    """Return the end of the sentence that refuses a value, with a suggestion or advice if any."""
+    text = str(raw)[:1000]
+    if name in DATA_REFERENCE_OPTIONS:
+        if raw is None:
+            return ". For none, leave it out."
+        if isinstance(raw, str | list) and all(isinstance(item, str) for item in raw):
+            return "."
+        return f". Values go into the data under a name: {{**data, 'name': values}}, {name}=name."
+    if advice := VALUE_ADVICE.get(name, {}).get(text.lower()):
+        return f". {advice}"
+    if synonym := VALUE_SYNONYMS.get(name, {}).get(text.lower()):
+        return f"; did you mean {quote_label(synonym)}?"
+    if text in ("None", "NULL"):
+        return ". For the default, leave it out."
+    is_vector = isinstance(raw, list | tuple | dict) or getattr(raw, "ndim", 0) > 0
+    if is_vector or text.startswith(("c(", "list(", "rep(")):
+        return _advise_on_vector(name, raw)
+    if re.fullmatch(r"[0-9]+L", text):
+        return f"; did you mean {text[:-1]}?"
+    words = value_type.words
+    if isinstance(value_type, BooleanType):
+        words += ("true", "false")
+    return did_you_mean(text, words, list_choices=False)
+
+
+def _advise_on_vector(name: str, raw: object) -> str:
+    """Return the end of the sentence that refuses several values for an option."""
     if name in SPARSITY_OPTIONS and isinstance(raw, list | tuple):
         example = "c(20, 10)" if name == "keep" else "c(0.5, 0.3)"
-        ending = f'. In Python that is text, {name}="{example}"; a list is for rcpca.tune to try.'
-    shown = shorten(escape_controls(str(raw)[:1000]), 40)
-    raise SpecError(f"{name} must be {value_type.describe()}, not {shown}{ending}", span)
+        return f'. In Python that is text, {name}="{example}"; a list is for rcpca.tune to try.'
+    terms = {
+        "tau": "A(X1) + B(X2) + R(X3, tau=0.5)",
+        "keep": "S(X1, keep=20) + S(X2, keep=5)",
+        "sparsity": "S(X1, sparsity=0.5) + S(X2, sparsity=0.3)",
+        "scale": "A(X1, scale=true) + A(X2, scale=false)",
+    }
+    if name in terms:
+        return f". A block's own value goes in its term, as in {terms[name]}."
+    if name == "ncomp":
+        return ". All the blocks have the same number; rcpca.tune tries several."
+    return "."
 
 
 def parse_keyword(name: str, raw: object) -> Setting:

@@ -1,17 +1,17 @@
-"""Parse spec text into a Model, by the grammar in grammar/spec.lark, and explain syntax errors."""
+"""Parse spec text into a Model, by the grammar in grammar/spec.lark."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
+from lark import Lark, Token, Tree, UnexpectedInput
 
 from rcpca._text import (
     did_you_mean,
     escape_controls,
-    find_closest_word,
+    find_near_miss,
     join_words,
     quote_label,
     shorten,
@@ -22,12 +22,16 @@ from rcpca.spec.model import Model, build_model
 from rcpca.spec.options import (
     DATA_REFERENCE_OPTIONS,
     MODES,
+    OPTION_NAMES,
     PRECOMPUTED_KERNELS,
     TERM_OPTIONS,
     Setting,
+    find_intended_option,
     parse_setting,
     parse_value,
 )
+from rcpca.spec.synonyms import CALL_ADVICE, OPTION_ADVICE
+from rcpca.spec.syntax_errors import explain_syntax_error
 from rcpca.spec.terms import SUPER, ColumnPattern, ColumnRange, ColumnSelection, Name, Term
 from rcpca.spec.transforms import MAX_NESTING, TRANSFORMS, TransformCall, check_calls
 from rcpca.spec.values import NumberType, quote_name
@@ -37,39 +41,11 @@ _MAX_BYTES = 1_000_000
 # Link weights multiply covariances, which must stay within the range of floats.
 _LINK_WEIGHT = NumberType(low=1e-12, high=1e12)
 
-# Functions that an R user may try, and how a spec writes them.
-_R_EQUIVALENTS = {
-    "log1p": "log(X, offset=1)",
-    "scale": "(X, scale=true)",
-    "pareto": "(X, scale=pareto)",
-    "as.factor": "factor(X)",
-}
-
 # One name, or one call on a name, in a list such as: age + `body mass` + factor(site)
 _NAME = r"`(?:[^`]|``)*+`|[^+`\s()]++"
 _LIST_ITEM = re.compile(
     rf"(?:(?P<call>\w++)\(\s*+(?P<inner>{_NAME})\s*+\)|(?P<name>{_NAME}))\s*+(?:\+\s*+|\Z)"
 )
-
-# What a syntax error calls each terminal of the grammar.
-_TERMINALS = {
-    "NAME": "a name",
-    "PATTERN": "a pattern",
-    "VALUE": "a value",
-    "TILDE": "'~'",
-    "TILDES": "'~~'",
-    "LPAR": "'('",
-    "EQUAL": "'='",
-    "COLON": "':'",
-    "PLUS": "'+'",
-    "MINUS": "'-'",
-    "COMMA": "','",
-    "RPAR": "')'",
-    "SEMICOLON": "';'",
-    "VBAR": "'|'",
-    "$END": "the end",
-}
-_EXAMPLE = "A spec reads like: super ~ A(X1) + B(X2) | m=4, tau_super=0"
 
 
 def parse(spec: str) -> Model:
@@ -118,7 +94,7 @@ def _parse_cached(spec: str) -> Model:
     try:
         tree = _load_parser().parse(spec)
     except UnexpectedInput as error:
-        raise _explain_syntax_error(spec, error) from None
+        raise explain_syntax_error(spec, error) from None
     return _ModelBuilder(spec).read_model(tree)
 
 
@@ -300,10 +276,7 @@ class _ModelBuilder:
                     cause = f"{mode}(...) fixes tau"
                 problem = f"{cause}; write {other_mode}(...) to choose it."
             else:
-                problem = (
-                    f"this term takes no option {quote_label(name)}{did_you_mean(name, allowed)} "
-                    "Options of the whole model follow '|'."
-                )
+                problem = _describe_unknown_term_option(name, allowed)
             raise SpecError(problem, self.get_span(setting))
         return given
 
@@ -388,14 +361,25 @@ def _find_mode_of_option(option: str) -> str | None:
     return next((mode for mode, options in MODES.items() if option in options), None)
 
 
+def _describe_unknown_term_option(name: str, allowed: Sequence[str]) -> str:
+    """Return the message for an option that no kind of term takes."""
+    cause = f"this term takes no option {quote_label(name)}"
+    if name in OPTION_NAMES:
+        return f"{cause}. That is an option of the whole model, and follows '|'."
+    if option := find_intended_option(name, allowed):
+        return f"{cause}; did you mean {quote_label(option)}?"
+    if advice := OPTION_ADVICE.get(name.lower()):
+        return f"{cause}. {advice}"
+    return f"{cause}. It takes {join_words(allowed)}; options of the whole model follow '|'."
+
+
 def _make_unknown_transform_error(name: str, span: Span) -> SpecError:
-    if name in _R_EQUIVALENTS:
-        return SpecError(
-            f"there is no transform {quote_label(name)}. Write {_R_EQUIVALENTS[name]}.", span
-        )
+    if advice := CALL_ADVICE.get(name.lower()):
+        return SpecError(f"there is no transform {quote_label(name)}. {advice}", span)
+    ending = did_you_mean(name, TRANSFORMS, list_choices=False)
     return SpecError(
-        f"unknown mode or transform {quote_label(name)}{did_you_mean(name, TRANSFORMS)} The modes "
-        f"are {join_words(list(MODES))}, and the transforms {join_words(list(TRANSFORMS))}.",
+        f"unknown mode or transform {quote_label(name)}{ending} The modes are "
+        f"{join_words(list(MODES))}, and the transforms {join_words(list(TRANSFORMS))}.",
         span,
     )
 
@@ -410,7 +394,8 @@ def _describe_unknown_argument(transform: str, name: str) -> str:
         return f"{cause}. That is a mode's, as in {mode}({transform}(X), {name}=...)."
     if not declared:
         return f"{cause}, nor any other. Write {transform}(X)."
-    return f"{cause}{did_you_mean(name, declared)} It takes {join_words(list(declared))}."
+    ending = did_you_mean(name, declared, list_choices=False)
+    return f"{cause}{ending} It takes {join_words(list(declared))}."
 
 
 def _check_kernel(kernel: Setting, given: dict[str, Setting]) -> None:
@@ -430,68 +415,16 @@ def _unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if text.startswith("`") else text
 
 
-def _explain_syntax_error(spec: str, error: UnexpectedInput) -> SpecError:
-    """Return a SpecError that names the unexpected token, the expected ones, and a remedy."""
-    accepted = error.interactive_parser.accepts()  # type: ignore[no-untyped-call]
-    expected = join_words([text for name, text in _TERMINALS.items() if name in accepted], "or")
-    if isinstance(error, UnexpectedToken) and error.token.type == "$END":
-        end = error.token.end_pos or 0
-        remedy = "Close the parenthesis." if "RPAR" in accepted else _EXAMPLE
-        return SpecError(
-            f"the spec ends too soon: expected {expected}. {remedy}", Span(spec, end, end)
-        )
-    start = error.pos_in_stream or 0
-    word = re.compile(r"[\w.]+|`[^`]*`|.", re.DOTALL).match(spec, start)
-    token = word.group() if word else ""
-    remedy = _suggest_syntax_remedy(token, accepted)
-    if "RPAR" in accepted and re.compile(r"\+\s*[\d.]+\s*\)").match(spec, start):
-        remedy = "To add a number before a logarithm, write log(X, offset=1)."
-    return SpecError(
-        f"unexpected {quote_label(token)}: expected {expected}. {remedy}",
-        Span(spec, start, start + len(token)),
-    )
+def suggest_name(word: str, names: Iterable[str], list_choices: bool = True) -> str:
+    """Return the end of a sentence about an unknown name, with a near miss as a spec writes it.
 
-
-def _suggest_syntax_remedy(token: str, accepted: set[str]) -> str:
-    """Return advice for an unexpected token, given the terminals that could stand there."""
-    if token == "`":
-        return "Close the backtick; inside a name, write a backtick twice."
-    if token in ("'", '"'):
-        return "Values take no quotes." if "VALUE" in accepted else "Quote names with backticks."
-    if token in ",)" and "EQUAL" in accepted:
-        return "Give each value its name, as in top(X, n=500) or S(X, keep=20)."
-    if token == "(" and "RPAR" in accepted:
-        return "A transform goes around the whole block, as in log(name = x1 + x2)."
-    if token == "=" and "VBAR" in accepted:
-        return "Define a block inside a mode, as in A(name = x1 + x2); options follow '|'."
-    if token == "~" and "SEMICOLON" in accepted:
-        return "Join formulas with ';', as in X1 ~~ X2; X2 ~~ X3."
-    if token == ";" and "COMMA" in accepted and "RPAR" not in accepted:
-        return "The options come once, after the last formula."
-    if token == "*" and "RPAR" not in accepted:
-        return (
-            "A link's weight is a number before its block, as in 0.5*X2. A pattern chooses the "
-            "columns of a new block, as in A(name = x*)."
-        )
-    if token in ("*", ":"):
-        return "Patterns and ranges choose the columns of a new block, as in A(name = x1:x5)."
-    if token == "+" and "RPAR" in accepted:
-        return "Give each block its own term, A(X1) + A(X2), or define one: A(name = x1 + x2)."
-    if "TILDE" in accepted:
-        return f"Put backticks around a name with spaces or symbols. {_EXAMPLE}"
-    if "PLUS" in accepted or "RPAR" in accepted:
-        return "Join terms with '+', and put backticks around a name with spaces or symbols."
-    return _EXAMPLE
-
-
-def suggest_name(word: str, names: Iterable[str]) -> str:
-    """Return the end of a sentence about an unknown name, with the nearest as a spec writes it."""
-    match = find_closest_word(word, names)
-    if match is None:
-        return "."
-    if quote_name(match) == match:
-        return f"; did you mean {quote_label(match)}?"
-    return f"; did you mean {_format_in_backticks(match)}, in backticks?"
+    Without a near miss it lists the names, unless `list_choices` is off.
+    """
+    choices = list(names)
+    match = find_near_miss(word, choices)
+    if match is not None and quote_name(match) != match:
+        return f"; did you mean {_format_in_backticks(match)}, in backticks?"
+    return did_you_mean(word, choices, list_choices)
 
 
 def _format_in_backticks(name: str) -> str:

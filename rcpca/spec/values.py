@@ -13,6 +13,9 @@ from rcpca._text import join_words
 Value: TypeAlias = bool | int | float | str | tuple[str, ...]
 Tau: TypeAlias = float | str
 
+_TRUE_SPELLINGS = ("true", "True", "TRUE", "T")
+_FALSE_SPELLINGS = ("false", "False", "FALSE", "F")
+
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 
 
@@ -38,8 +41,8 @@ class BooleanType(ValueType):
     def parse(self, raw: object) -> Value | None:
         if isinstance(raw, bool | np.bool_):
             return bool(raw)
-        if isinstance(raw, str) and raw in ("true", "True", "TRUE", "false", "False", "FALSE"):
-            return raw.lower() == "true"
+        if isinstance(raw, str) and raw in (*_TRUE_SPELLINGS, *_FALSE_SPELLINGS):
+            return raw in _TRUE_SPELLINGS
         return super().parse(raw)
 
     def describe(self) -> str:
