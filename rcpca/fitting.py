@@ -11,6 +11,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.encoding import encode
 from rcpca.data.selection import (
+    check_block_names,
     find_long_format_hint,
     iter_data_names,
     select_tables,
@@ -49,12 +50,12 @@ from rcpca.spec.model import (
     get_taus,
     get_terms,
     has_explicit_option,
+    name_all_blocks,
     override_options,
 )
 from rcpca.spec.options import document_options
 from rcpca.spec.parser import add_backtick_hint, parse
 from rcpca.spec.support import NO_HUB
-from rcpca.spec.values import quote_name
 
 
 @document_options
@@ -77,6 +78,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         label. It is never changed.
     **options
         The options below. Each can stand in the spec, after ``|``; a keyword overrides that.
+        As a keyword, ``tau={"X1": 0.3}`` sets the tau of those blocks in place of their modes.
 
     Returns
     -------
@@ -98,7 +100,8 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
         Part of the data, such as a constant column, was excluded; or something in it looks wrong,
         such as a column in two blocks, or a few rows that make a component.
     RcpcaWarning
-        With two or more Mode B blocks, the default deflation makes the later components spurious.
+        With two or more Mode B blocks, the default deflation makes the later components spurious;
+        or the keyword `tau` is a single value, and every term has its own mode.
 
     References
     ----------
@@ -218,11 +221,24 @@ def parse_inputs(
     user_data = as_user_data(data)
     try:
         model = spec if isinstance(spec, Model) else parse(spec)
-        if options:
-            model = override_options(model, options)
-        yield split_plus_separated_names(model, user_data), user_data
+        yield _apply_keywords(model, options, user_data), user_data
     except SpecError as error:
         raise add_backtick_hint(error, iter_data_names(user_data)) from None
+
+
+def _apply_keywords(model: Model, options: Mapping[str, object], user_data: UserData) -> Model:
+    """Return the model with the keyword options. A tau by block may be for a block in the dot."""
+    block_taus = options.get("tau")
+    if not isinstance(block_taus, Mapping):
+        model = model.update(**options) if options else model
+        return split_plus_separated_names(model, user_data)
+    # The other options come first, since the dot leaves out a table that one of them names.
+    others = {name: value for name, value in options.items() if name != "tau"}
+    model = _apply_keywords(model, others, user_data)
+    if not set(map(str, block_taus)) <= set(model.blocks):
+        check_block_names(model, user_data)
+        model = name_all_blocks(model, list(user_data.blocks))
+    return model.update(tau=block_taus)
 
 
 def _find_dense_reason(model: Model) -> str | None:
@@ -251,7 +267,9 @@ def _solve_model(
     try:
         output = solve(pipeline.make_engine_input(training), settings)
     except SaturatedBlockError as error:
-        raise _make_saturated_block_error(model, error.block, pipeline, training) from None
+        cause = _describe_saturated_block(model.blocks[error.block], pipeline, training)
+        remedy = _suggest_regularization(requested_model, model, error.block, training)
+        raise DataError(f"{cause} {remedy}") from None
     except ResponseExhaustedError as error:
         training.rows.warnings.append(_describe_exhausted_response(error.max_ncomp, settings))
         model = override_options(model, {"ncomp": error.max_ncomp})
@@ -285,23 +303,32 @@ def _solve_model(
     return record
 
 
-def _make_saturated_block_error(
-    model: Model, block: int, pipeline: Pipeline, training: Blocks
-) -> DataError:
-    """Return the error for a Mode B block whose rank equals the degrees of freedom."""
-    name = model.blocks[block]
+def _describe_saturated_block(name: str, pipeline: Pipeline, training: Blocks) -> str:
+    """Return why a block whose rank equals the degrees of freedom cannot be in Mode B."""
     n_rows = len(training)
-    weights = training.context.weights
-    rank = f"rank {pipeline.count_residual_dof(n_rows, weights):,} on {n_rows:,} rows"
+    dof = pipeline.count_residual_dof(n_rows, training.context.weights)
+    rank = f"rank {dof:,} on {n_rows:,} rows"
     if training.context.has_adjustment:
         rank += ", which is all that the groups or covariates leave"
-    if get_terms(model)[block].kernel:
-        term = f"K({quote_name(name)}, tau=0.1)"
-    else:
-        term = f"R({quote_name(name)}, tau={'auto' if weights is None else '0.1'})"
-    return DataError(
-        f"block {quote_label(name)} has {rank}, so in Mode B it fits any component perfectly. "
-        f"Regularize it: {term}."
+    return f"block {quote_label(name)} has {rank}, so in Mode B it fits any component perfectly."
+
+
+def _suggest_regularization(
+    requested_model: Model, model: Model, block: int, training: Blocks
+) -> str:
+    """Return a block's term with a tau above 0 or, where a method forbids that, the whole spec."""
+    can_estimate = not (
+        get_terms(model)[block].kernel
+        or training.context.weights is not None
+        or training.source is not None
+    )
+    regularized = model.update(tau={model.blocks[block]: "auto" if can_estimate else 0.1})
+    method = requested_model.options.method
+    if method is None:
+        return f"Regularize it: {get_terms(regularized)[block]}."
+    return (
+        f"Regularize it, which method={method} does not allow. Drop the method, and fit: "
+        f"{regularized}"
     )
 
 

@@ -34,6 +34,9 @@ KERNELS = """rbf linear precomputed distance braycurtis canberra chebyshev cityb
 # the numbers of permutation_test and the standard errors of tune were replaced, and are not pinned.
 CARROLL = ["gcca", "maxvar", "maxvar-b", "sumcor", "table1.4", "table1.8", "table3.2"]
 
+# Corrected after 0.3.0 for the same reason: Mode B blocks under a Mode A superblock.
+REDUNDANCY = ["redundancy_super", "table1.3", "table1.7"]
+
 # Corrected after 0.2.0, each with a line in vignettes/upgrading.md: a study, and its tables.
 ALL = "the fit itself"
 CORRECTED = {
@@ -100,7 +103,7 @@ def test_options_keep_their_defaults_and_their_words(release, today):
 
 def test_catalog_names_stand_for_the_same_specs(release, today):
     for name, spec in release["catalog"].items():
-        if release is RELEASES["0.1.0"] and name in CARROLL:
+        if name in REDUNDANCY or (release is RELEASES["0.1.0"] and name in CARROLL):
             spec += ", deflation=super"
         assert today["catalog"][name] == spec
     assert set(release["datasets"]) <= set(today["datasets"])

@@ -77,12 +77,25 @@ class Method:
         )
         return str(format_stationary_equation(problem))
 
+    @property
+    def replacement(self) -> str:
+        """Advice on how to write the method without its name, so that it can be changed."""
+        if self.self_linked_name:
+            return (
+                f"drop the method, link each block with itself as in X1 ~~ {SELF_LINK_WEIGHT}*X1, "
+                f"and give its options: {self.options_text}"
+            )
+        return f"drop the method and edit its spec: {self.spec}"
+
     def get_block_tau(self, is_response: bool) -> float:
         """Return a block's tau, in a method that fixes it. A response is in Mode A."""
         return 1.0 if is_response or self.tau else 0.0
 
 
 _TAU = {"A": 1.0, "B": 0.0, "-": None}  # by mode; with "-", each term chooses A or B
+# As in Carroll's method, the later components of Mode B blocks come from the undeflated blocks.
+# Global deflation would put a common part into every block, on which such blocks agree perfectly.
+_MODE_B_DEFAULTS: dict[str, Value] = {"deflation": "super"}
 _PAPER = "Tenenhaus, Tenenhaus and Groenen"
 _SMILDE = "Smilde, Westerhuis and de Jong (2003)"
 _WESTERHUIS = "Westerhuis, Kourti and MacGregor (1998)"
@@ -102,8 +115,7 @@ def _table_row(modes: str, rule: int | str, title: str = "", reference: str = ""
         family = f"R-CPCA, m = {rule}"
     fixed["tau_super"] = 1.0 if super_mode == "A" else 0.0
     title = title or f"{family}, Mode {block_mode} blocks, Mode {super_mode} superblock"
-    # Carroll's later components come from the undeflated blocks.
-    defaults = {"deflation": "super"} if modes == "BB" else {}
+    defaults = _MODE_B_DEFAULTS if block_mode == "B" else {}
     return Method(title, reference or _PAPER, _TAU[block_mode], fixed, defaults)
 
 
@@ -205,11 +217,14 @@ SUPERBLOCK_METHODS = {
         f"{_PAPER}, problem (38)",
         0.0,
         {"tau_super": 1.0},
+        _MODE_B_DEFAULTS,
     ),
 }
 
-# The spellings of R's RGCCA; cpca-2, above, has no other name.
+# The spellings of R's RGCCA, and the names that hierarchical PCA has in sensory analysis.
 _ALIASES = {
+    "ccswa": SUPERBLOCK_METHODS["hpca"],
+    "comdim": SUPERBLOCK_METHODS["hpca"],
     "cpca-1": TABLE_ROWS["table1.2"],
     "cpca-4": SUPERBLOCK_METHODS["hpca"],
     "maxvar-a": SUPERBLOCK_METHODS["cpca-2"],

@@ -54,7 +54,7 @@ def check_method(
             f"{requested}",
             requested.span,
         )
-    remedy = f"Remove it, or drop the method and edit its spec: {method.spec}"
+    remedy = f"Remove it, or {method.replacement}"
     for setting in given.values():
         if setting.name in method.fixed:
             agrees = setting.value == method.fixed[setting.name]
@@ -92,8 +92,8 @@ def check_method_design(requested: Setting, method: Method, formulas: Sequence[F
         )
     if method.design == "links" and not links_every_pair(formulas, self_links=False):
         raise SpecError(
-            f"{requested} links every two blocks, with weight 1. Write . ~~ . or drop the method "
-            f"and give its options: {method.options_text}",
+            f"{requested} links every two blocks, with weight 1. Write . ~~ . or "
+            f"{method.replacement}",
             requested.span,
         )
 

@@ -1,8 +1,9 @@
 """The Model: a validated spec that holds no data.
 
 A *requested* model is the spec as the user wrote it. `resolve_model` makes a *resolved* model of
-it for given data: the dot and `method` are expanded, and every term has a mode. What the package
-needs of a Model is read through the functions here, since methods would be public.
+it for given data: the dot and `method` are expanded, every term has a mode, and any response
+is the first block. What the package needs of a Model is read through the functions here, since
+methods would be public.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,16 +11,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from rcpca._text import did_you_mean, quote_label
-from rcpca.errors import RcpcaError, SpecError
+from rcpca._text import quote_label
+from rcpca.errors import RcpcaError, RcpcaWarning, SpecError, warn
 from rcpca.spec import methods, support
 from rcpca.spec.catalog import SELF_LINK_WEIGHT, Method
-from rcpca.spec.equations import (
-    Constraint,
-    Linking,
-    Problem,
-    format_problem,
-    format_stationary_equation,
+from rcpca.spec.equations import Problem, format_problem, format_stationary_equation
+from rcpca.spec.expansion import (
+    PLACEHOLDERS,
+    describe_unused_tau,
+    expand_terms,
+    merge_repeated_terms,
+    override_term,
 )
 from rcpca.spec.formulas import (
     DesignKind,
@@ -28,7 +30,6 @@ from rcpca.spec.formulas import (
     add_self_links,
     check_formulas,
     classify_design,
-    expand_dots,
     find_response,
     iter_links,
     list_names,
@@ -42,6 +43,7 @@ from rcpca.spec.options import (
     Setting,
     parse_keyword,
 )
+from rcpca.spec.problem import build_problem
 from rcpca.spec.terms import SUPER, Name, Term
 from rcpca.spec.transforms import TransformCall
 from rcpca.spec.values import Tau, Value, as_name_tuple, format_spec_value, unwrap_factor
@@ -106,6 +108,23 @@ class Model:
         """
         return format_stationary_equation(_describe_problem(self))
 
+    def update(self, **options: object) -> "Model":
+        """Return a new Model with these options, which mean what they do as keywords of `fit`.
+
+        ``tau={"X1": 0.3}`` replaces the modes of those blocks, which the spec must name.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> rcpca.parse("super ~ A(X1) + B(X2) | m=4").update(m=1, tau={"X2": 0.3})
+        rcpca.parse('super ~ A(X1) + R(X2, tau=0.3) | m=1')
+        """
+        updated = override_options(self, options)
+        tau = options.get("tau")
+        if tau is not None and not isinstance(tau, Mapping) and not _takes_tau(updated):
+            warn(describe_unused_tau(updated._terms, updated.options.tau), RcpcaWarning)
+        return updated
+
     def __str__(self) -> str:
         text = "; ".join(f"{left} {' + '.join(right)}" for left, right in format_formulas(self))
         if self._settings:
@@ -133,7 +152,7 @@ def build_model(
         given[setting.name] = setting
     formulas = tuple(formulas)
     check_formulas(formulas)
-    terms_by_name = _merge_repeated_terms(terms)
+    terms_by_name = merge_repeated_terms(terms)
     model = Model(
         tuple(terms_by_name[name] for name in list_names(formulas) if name != Name(SUPER)),
         formulas,
@@ -177,9 +196,14 @@ def override_options(model: Model, keywords: Mapping[str, object]) -> Model:
     """Return the model with the keywords in place of its own options.
 
     `keep` and `sparsity` replace each other, and also the terms' own bounds if every term has one.
+    A mapping for `tau` replaces the modes of those blocks, which the model must name.
     """
-    replaced = set(keywords)
+    keywords = dict(keywords)
     terms = model._terms
+    if isinstance(block_taus := keywords.get("tau"), Mapping):
+        del keywords["tau"]
+        terms = _override_block_taus(model, block_taus)
+    replaced = set(keywords)
     if not replaced.isdisjoint(SPARSITY_OPTIONS):
         replaced.update(SPARSITY_OPTIONS)
         if all(term.bound for term in terms if term.sparse):
@@ -187,6 +211,39 @@ def override_options(model: Model, keywords: Mapping[str, object]) -> Model:
     settings = [setting for setting in model._settings if setting.name not in replaced]
     settings += [parse_keyword(name, value) for name, value in keywords.items()]
     return build_model(terms, model._formulas, model._excluded, settings)
+
+
+def _override_block_taus(model: Model, taus: Mapping[object, object]) -> tuple[Term, ...]:
+    """Return the model's terms, with these taus in those of the blocks that they are for."""
+    expanded, _ = _expand_without_data(model)
+    terms = {term.name: term for term in model._terms}
+    for block, tau in taus.items():
+        term = override_term(expanded, str(block), parse_keyword("tau", tau))
+        terms[term.name] = term
+    return tuple(terms.values())
+
+
+def name_all_blocks(model: Model, blocks: Sequence[str]) -> Model:
+    """Return the model with the data's `blocks` for the dot, and with its method and options."""
+    terms, formulas = _expand_with_data(model, blocks)
+    return build_model(terms.values(), formulas, (), model._settings)
+
+
+def _expand_with_data(
+    model: Model, blocks: Sequence[str]
+) -> tuple[dict[Name, Term], list[Formula]]:
+    """Return the terms and formulas with the data's `blocks` for the dot."""
+    # The dot does not include a table that is named by an option such as groups.
+    referenced = {name for _, name in get_covariate_references(model)}
+    referenced |= {unwrap_factor(name) or name for name in referenced - set(blocks)}
+    blocks = [name for name in blocks if name not in referenced]
+    return expand_terms(model._terms, model._formulas, model._excluded, blocks)
+
+
+def _expand_without_data(model: Model) -> tuple[dict[Name, Term], list[Formula]]:
+    """Return the terms and formulas with the named blocks and two placeholders for the dot."""
+    blocks = [*model.blocks, *PLACEHOLDERS]
+    return expand_terms(model._terms, model._formulas, model._excluded, blocks)
 
 
 def exclude_block(model: Model, block: str) -> Model:
@@ -224,16 +281,10 @@ def _resolve_cached(
     blocks: Sequence[str],
     block_overrides: Sequence[tuple[str, str, Value]],
 ) -> Model:
-    # The dot does not include a table that is named by an option such as groups.
-    referenced = {name for _, name in get_covariate_references(model)}
-    referenced |= {unwrap_factor(name) or name for name in referenced - set(blocks)}
-    blocks = [name for name in blocks if name not in referenced]
-    formulas, blocks_in_dots = expand_dots(model._formulas, blocks, model._excluded)
-    terms = _assign_terms(model, formulas, blocks_in_dots)
-
+    terms, formulas = _expand_with_data(model, blocks)
     settings = _get_settings_by_name(model)
     for block, option, value in block_overrides:
-        terms[Name(block)] = _override_term(terms, block, Setting(option, value))
+        terms[Name(block)] = override_term(terms, block, Setting(option, value))
     if block_overrides and "method" in settings:
         methods.check_method(settings["method"], list(terms.values()), formulas, settings)
 
@@ -272,51 +323,9 @@ def _get_term_tau(model: Model, term: Term) -> Tau:
 
 def _describe_problem(model: Model) -> Problem:
     """Return what the equations of a requested or a resolved model depend on."""
-    # Two blocks without a name of the user's show how the dot's blocks would be linked.
-    placeholders = ["\0first", "\0second"]
-    formulas, blocks_in_dots = expand_dots(
-        model._formulas, [*model.blocks, *placeholders], model._excluded
-    )
-    terms = _assign_terms(model, formulas, blocks_in_dots)
-    linking = _classify_links(model, formulas)
-    options = model.options
-    hub = Constraint(options.tau_super)
-    blocks = []
-    for name, term in terms.items():
-        bounds = {}
-        if term.bound:
-            bounds = {term.bound.name: term.bound.value}
-        elif term.sparse:
-            bounds = {"keep": options.keep, "sparsity": options.sparsity}
-        constraint = Constraint(_get_term_tau(model, term), **bounds)
-        if linking == "response" and name.text == model.response:
-            hub = constraint
-        else:
-            blocks.append((None if name.text in placeholders else name.text, constraint))
-    return Problem(
-        linking,
-        blocks,
-        hub,
-        m=options.m,
-        scheme=options.scheme,
-        signed=options.signed,
-        weighted=any(link.weight != 1 for link in iter_links(formulas)),
-        sparse=any(term.sparse for term in terms.values()),
-        simultaneous=options.deflation == "simultaneous" and options.ncomp > 1,
-    )
-
-
-def _classify_links(model: Model, formulas: Sequence[Formula]) -> Linking:
-    """Return the pattern of links in a model's formulas, whose dots have been expanded."""
-    kind = get_design_kind(model)
-    if kind != "links":
-        return kind if len(formulas) == 1 else "other"
-    method = get_method(model)
-    if method and method.self_linked_name:
-        return "pairs_and_self"
-    if methods.links_every_pair(formulas, self_links=True):
-        return "pairs_and_self"
-    return "pairs" if methods.links_every_pair(formulas, self_links=False) else "other"
+    terms, formulas = _expand_without_data(model)
+    taus = [_get_term_tau(model, term) for term in terms.values()]
+    return build_problem(terms, taus, formulas, model.options, get_method(model))
 
 
 def get_terms(model: Model) -> tuple[Term, ...]:
@@ -445,57 +454,17 @@ def format_formulas(model: Model) -> list[tuple[str, list[str]]]:
 
 def check_tau_applies(model: Model) -> None:
     """Raise a SpecError if the option tau would have no effect, because every term has a mode."""
-    if all(term.tau is not None for term in model._terms):
+    if not _takes_tau(model):
         raise SpecError(
             "tau is for terms without a mode, and every term here has one. Write the blocks that "
             "should take it as X1, as '.', or as (name = columns)."
         )
 
 
-def _merge_repeated_terms(terms: Iterable[Term]) -> dict[Name | None, Term]:
-    """Return one term for each block: the one written in full, if the others are bare names."""
-    terms_by_name: dict[Name | None, Term] = {}
-    for term in terms:
-        earlier = terms_by_name.setdefault(term.name, term)
-        if term.is_bare:
-            continue
-        if earlier.is_bare:
-            terms_by_name[term.name] = term
-        elif term != earlier:
-            raise SpecError(
-                f"this term differs from {earlier}, which is for the same block. Spell it out "
-                f"once, and write {term.name or quote_label('.')} elsewhere.",
-                term.span,
-            )
-    return terms_by_name
-
-
-def _assign_terms(
-    model: Model, formulas: Sequence[Formula], blocks_in_dots: set[Name]
-) -> dict[Name, Term]:
-    """Return each block's term: its own if that is written in full, and else that of the dot."""
-    written = {term.name: term for term in model._terms}
-    terms = {}
-    for name in list_names(formulas):
-        if name in blocks_in_dots and (name not in written or written[name].is_bare):
-            terms[name] = replace(written[None], name=name)
-        elif name and name in written:
-            terms[name] = written[name]
-    return terms
-
-
-def _override_term(terms: Mapping[Name, Term], block: str, setting: Setting) -> Term:
-    """Return a block's term with a new tau or, if it is sparse, a new bound."""
-    term = terms.get(Name(block))
-    if term is None:
-        raise SpecError(
-            f"{setting.name} is given for {quote_label(block)}, which is no block of the model"
-            f"{did_you_mean(block, (name.text for name in terms))}"
-        )
-    if term.sparse != (setting.name in SPARSITY_OPTIONS):
-        remedy = "S(...) fixes tau" if term.sparse else f"write it as S({term.name})"
-        raise SpecError(f"block {quote_label(block)} cannot take {setting.name}: {remedy}.")
-    return term.replace_bound(setting) if term.sparse else replace(term, tau=setting.value)
+def _takes_tau(model: Model) -> bool:
+    """Return True if some block has no mode, either in its own term or in the dot's."""
+    terms, _ = _expand_without_data(model)
+    return any(term.tau is None for term in terms.values())
 
 
 def _check_sparsity_options(given: Mapping[str, Setting], terms: Sequence[Term]) -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from rcpca._text import quote_label
 from rcpca.errors import DataError, RcpcaError, Span, SpecError
 from rcpca.spec.formulas import Formula, classify_design, find_response
+from rcpca.spec.methods import look_up_method
 from rcpca.spec.options import DATA_REFERENCE_OPTIONS, PRECOMPUTED_KERNELS, Options, Setting
 from rcpca.spec.terms import Term
 from rcpca.spec.transforms import TRANSFORMS
@@ -270,10 +271,14 @@ REFUSED = (
 
 
 class Feature(NamedTuple):
-    """A feature of one model: its name in messages, and its place in the spec."""
+    """A feature of one model: its name in messages, and its place in the spec.
+
+    If the model's method fixes the feature, `method_advice` says how it can be changed.
+    """
 
     text: str
     span: Span | None = None
+    method_advice: str = ""
 
 
 def list_features(
@@ -327,7 +332,21 @@ def list_features(
     if isinstance(options.tau_super, str):
         estimate = Feature(f"tau={options.tau_super}", _find_span(given, "tau_super"))
         _add_estimated_tau(features, estimate, KERNEL in features)
+    if options.method is not None:
+        _add_method_advice(features, options.method, formulas)
     return features
+
+
+def _add_method_advice(
+    features: dict[str, Feature], name: str, formulas: Sequence[Formula]
+) -> None:
+    """Mark the features that a method fixes, since a remedy cannot change them under its name."""
+    method = look_up_method(name, classify_design(formulas))
+    options_by_feature = {"scheme": "scheme", _M_NOT_1: "m", _OTHER_CRITERION: "m"}
+    for feature, option in options_by_feature.items():
+        if feature in features and option in method.fixed:
+            advice = f"To change the {option} that method={name} sets, {method.replacement}"
+            features[feature] = features[feature]._replace(method_advice=advice)
 
 
 def find_refusal(features: Mapping[str, Feature]) -> RcpcaError | None:
@@ -355,6 +374,8 @@ def make_sparse_matrix_error(transform: str, block: str) -> RcpcaError:
 
 def _make_error(refusal: Refusal, feature: Feature, other: Feature) -> RcpcaError:
     message = f"{refusal.reason.format(feature=feature.text, other=other.text)}. {refusal.remedy}"
+    if method_advice := feature.method_advice or other.method_advice:
+        message += f" {method_advice}"
     return DataError(message) if other.text == DASK else SpecError(message, feature.span)
 
 

@@ -81,7 +81,7 @@ NAMED = {
     "table1.5": "pca cpca covariance split_pca maxbet_a",
     "table1.8": "cca gcca maxvar maxvar-b",
     "table1.4": "sumcor",
-    "table1.10": "hpca cpca-4",
+    "table1.10": "hpca cpca-4 comdim ccswa",
     "table1.2": "cpca-1",
     "table1.6": "cpca-2 maxvar-a redundancy_blocks mixed",
     "table1.7": "redundancy_super",
