@@ -122,14 +122,16 @@ def find_near_miss(word: str, candidates: Iterable[str]) -> str | None:
     Names with different numbers, such as two wavelengths, are never misspellings of each other.
     """
     letters, numbers = _split_name(word)
-    matches: dict[int, set[str]] = {}  # by the number of letters that differ
+    matches: dict[tuple[int, bool], set[str]] = {}
     for candidate in candidates:
         other_letters, other_numbers = _split_name(candidate)
         if numbers and other_numbers and numbers != other_numbers:
             continue
         n_typos = _count_typos(letters, other_letters)
         if n_typos is not None:
-            matches.setdefault(n_typos, set()).add(candidate)
+            # Between equally near candidates, swapped letters are the likelier mistake.
+            has_other_letters = sorted(letters) != sorted(other_letters)
+            matches.setdefault((n_typos, has_other_letters), set()).add(candidate)
     best = matches[min(matches)] if matches else set()
     return best.pop() if len(best) == 1 else None
 

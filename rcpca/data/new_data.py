@@ -66,6 +66,12 @@ class NewData:
         self.terms = dict(zip(model.blocks, get_terms(model), strict=True))
         # The blocks that the spec defines by selecting columns, as in A(x = a:f).
         self.defined_blocks = {name for name, term in self.terms.items() if term.selections}
+        # The blocks that are one column of the same name, as in y ~ a + b on a flat table.
+        self.column_blocks = {
+            name
+            for name, encoding in self.encodings.items()
+            if len(encoding.columns) == 1 and str(encoding.columns[0]) == name
+        }
         # The names that the options groups, adjust, row_weights and subject refer to.
         self.covariate_names = {
             *(name for _, name in get_covariate_references(model)),
@@ -150,6 +156,8 @@ class NewData:
         Return None if the fit's blocks were themselves cut from a wider array of this kind, in
         which case their columns are looked up by number.
         """
+        if set(self.predictors) <= self.column_blocks.intersection(flat.column_names):
+            return None
         all_sizes = {name: len(encoding.columns) for name, encoding in self.encodings.items()}
         if has_superblock and len(flat.columns) == sum(all_sizes.values()):
             block_sizes = all_sizes  # the array includes the block that is to be predicted
@@ -358,11 +366,12 @@ class NewData:
 
         Two blocks that the spec defines by their columns may share one.
         """
+        selecting_blocks = self.defined_blocks | self.column_blocks
         block_by_column: dict[str, str] = {}
         for name in names:
             for column in map(str, self.encodings[name].columns):
                 other_name = block_by_column.setdefault(column, name)
-                if other_name != name and not {name, other_name} <= self.defined_blocks:
+                if other_name != name and not {name, other_name} <= selecting_blocks:
                     return _ColumnConflict(other_name, name, column)
         return None
 

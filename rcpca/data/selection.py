@@ -7,14 +7,11 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import permutations
 
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from rcpca._linalg import Indices
-from rcpca._text import did_you_mean, join_labels, quote_label, shorten
-from rcpca.data import spellings
+from rcpca._text import did_you_mean, escape_controls, join_labels, quote_label, shorten
 from rcpca.data.containers import (
     SelectedTables,
     UserData,
@@ -23,6 +20,7 @@ from rcpca.data.containers import (
     is_streamed,
 )
 from rcpca.data.limits import check_transform_support
+from rcpca.data.long_format import find_long_format_hint as find_long_format_hint
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import (
     Model,
@@ -33,18 +31,13 @@ from rcpca.spec.model import (
     resolve_model,
 )
 from rcpca.spec.parser import suggest_name
+from rcpca.spec.synonyms import INTERCEPT_ADVICE
 from rcpca.spec.terms import SUPER, ColumnPattern, ColumnRange, ColumnSelection, Name, Term
 from rcpca.spec.transforms import TransformCall
 from rcpca.spec.values import quote_name, unwrap_factor
 
 # A float64 holds every integer below this exactly.
 _MAX_EXACT_INTEGER = 2**53
-
-# The number of columns that are examined as possible keys of a long table.
-_MAX_KEY_COLUMNS = 6
-
-# The proportion of the combinations of two keys that must occur for a table to look long.
-_MIN_KEY_COVERAGE = 0.8
 
 
 def select_tables(model: Model, user_data: UserData) -> tuple[Model, SelectedTables]:
@@ -59,8 +52,10 @@ def select_tables(model: Model, user_data: UserData) -> tuple[Model, SelectedTab
             tables[block] = _select_defined_block(block, term, lookup)
         elif block in user_data.blocks:
             tables[block] = user_data.get_table(block)
-        else:
+        elif block == resolved.response:
             tables[block] = _select_response_column(term.name or Name(block), user_data)
+        else:
+            tables[block] = lookup.select_column(term.name or Name(block))
     if resolved.response is not None:
         _check_response_leakage(resolved, tables)
     covariate_tables = _select_covariate_tables(resolved, tables, user_data)
@@ -73,25 +68,32 @@ def select_tables(model: Model, user_data: UserData) -> tuple[Model, SelectedTab
 
 
 def check_block_names(model: Model, user_data: UserData) -> None:
-    """Raise a SpecError unless the data has every block that the model names as a whole."""
-    # The response is not checked here, because it may be a column.
+    """Raise a SpecError unless the data has every block that the model names as a whole.
+
+    If the data is one table, a name may also be a column, which is a block of one variable.
+    """
+    # The response is not checked here, because it may be a column of any table.
     block_terms = [
         term
         for term in get_terms(model)
         if not term.selections and (not term.name or term.name.text != model.response)
     ]
-    if user_data.flat is not None and block_terms:
-        raise _make_flat_table_error(
-            block_terms[0], user_data.flat, find_long_format_hint(user_data)
-        )
-    names = [term.name for term in block_terms if term.name]
-    for name in (*names, *get_excluded_blocks(model)):
+    unknown = [
+        term for term in block_terms if not term.name or term.name.text not in user_data.blocks
+    ]
+    sole_table = _find_sole_table(model, user_data) if unknown else None
+    columns = sole_table.column_names if sole_table else []
+    column_set = set(columns)
+    for term in unknown:
+        if term.name and term.name.text in column_set:
+            continue
+        if user_data.flat is not None:
+            raise _make_flat_table_error(term, model, user_data)
+        if term.name:
+            raise _make_unknown_block_error(term.name, user_data, columns)
+    for name in get_excluded_blocks(model):
         if name.text not in user_data.blocks:
-            raise SpecError(
-                "unknown block "
-                f"{quote_label(name.text)}{_suggest_and_list(name.text, list(user_data.blocks))}",
-                name.span,
-            )
+            raise _make_unknown_block_error(name, user_data)
     dot_term = next((term for term in get_terms(model) if term.name is None), None)
     if dot_term and SUPER in user_data.blocks and Name(SUPER) not in get_excluded_blocks(model):
         raise SpecError(
@@ -155,7 +157,7 @@ def find_column(name: str, user_data: UserData) -> UserTable | None:
     lookup = _ColumnLookup(user_data)
     if name not in lookup.positions_by_name:
         return None
-    return lookup.select(Term(None, None, (ColumnSelection(Name(name)),)))
+    return lookup.select_column(Name(name))
 
 
 def iter_data_names(user_data: UserData) -> Iterator[str]:
@@ -191,6 +193,25 @@ def as_categorical(
     return replace(table, values=frame, original_dtypes=None)
 
 
+def _find_sole_table(model: Model, user_data: UserData) -> UserTable | None:
+    """Return the flat table, or the data's only table of predictors if no term takes it whole.
+
+    The command and the scikit-learn estimators pass a single table in the second way.
+    """
+    if user_data.flat is not None:
+        return user_data.flat
+    covariates = [name for _, name in get_covariate_references(model)]
+    names = [name for name in user_data.blocks if name not in (model.response, *covariates)]
+    has_dot = any(term.name is None for term in get_terms(model))
+    if len(names) != 1 or has_dot or names[0] in model.blocks:
+        return None
+    try:
+        table = user_data.get_table(names[0])
+    except DataError:  # it is not a table, and the spec does not name it
+        return None
+    return table if table.has_column_labels else None
+
+
 def _select_defined_block(name: str, term: Term, lookup: "_ColumnLookup") -> UserTable:
     """Select a term's columns from the block of the same name, or failing that from any table."""
     if name in lookup.user_data.blocks:
@@ -205,7 +226,8 @@ def _select_response_column(name: Name, user_data: UserData) -> UserTable:
     if column is not None:
         return column
     candidates = [*user_data.blocks, *_list_unassigned_columns(user_data)]
-    ending = suggest_name(name.text, [SUPER, *iter_data_names(user_data)], list_choices=False)
+    word = SUPER if name.text.lower() == "superblock" else name.text
+    ending = suggest_name(word, [SUPER, *iter_data_names(user_data)], list_choices=False)
     raise SpecError(
         f"unknown response {quote_label(name.text)}{ending} "
         "The left of '~' is 'super', a block or a column. The data has "
@@ -277,10 +299,10 @@ def _check_response_leakage(model: Model, tables: Mapping[str, UserTable]) -> No
                     f"{quote_name(name)} = {'...' if term.selections else '*'} - "
                     f"{quote_name(column)}"
                 )
+                alternative = f", or the column: ({remedy})" if len(table.columns) > 1 else ""
                 raise SpecError(
                     f"block {quote_label(name)} holds the column {quote_label(column)} of the "
-                    "response, which would then predict itself. Leave the block out, or the "
-                    f"column: ({remedy}).",
+                    f"response, which would then predict itself. Leave the block out{alternative}.",
                     term.span,
                 )
 
@@ -311,15 +333,61 @@ def _is_same_column(column: UserTable, other: UserTable) -> bool:
     return bool(values.nunique() > 1 and values.astype(object).equals(other_values.astype(object)))
 
 
-def _make_flat_table_error(term: Term, flat: UserTable, advice: str | None) -> SpecError:
-    """Return the error for a term that names a block, when the data is one flat table."""
-    names = [quote_name(name) for name in flat.column_names] or ["x1"]
-    example = shorten(f"A({term.name or 'name'} = {names[0]}:{names[len(names) // 2]})", 90)
+def _make_unknown_block_error(
+    name: Name, user_data: UserData, columns: Sequence[str] = ()
+) -> SpecError:
+    """Return the error for a name that is no block. `columns` are those that a term could name."""
+    cause = f"unknown block {quote_label(name.text)}"
+    blocks = f"The data has {join_labels(user_data.blocks, 8)}"
+    if user_data.metadata and name.text in user_data.metadata.column_names:
+        message = (
+            f"{cause}: that is a column of the metadata. Add it to the data as a block, or "
+            f"regress it out with adjust={name}."
+        )
+    elif name.text in iter_data_names(user_data):
+        message = (
+            f"{cause}: that is a column. Choose columns as in (name = {name}), and leave one out "
+            f"as in (block = * - {name}). {blocks}."
+        )
+    elif name.text in ("0", "1"):
+        message = f"{cause}. {INTERCEPT_ADVICE} {blocks}."
+    else:
+        ending = suggest_name(name.text, [*user_data.blocks, *columns], list_choices=False)
+        message = f"{cause}{ending} {blocks}"
+        message += f", with the columns {join_labels(columns, 8)}." if columns else "."
+    return SpecError(message, name.span)
+
+
+def _make_flat_table_error(term: Term, model: Model, user_data: UserData) -> SpecError:
+    """Return the error for the dot, or for a name that is no column, on a flat table."""
+    columns = user_data.tables[""].column_names
+    cause = "'.' stands for the other blocks, and the data has none."
+    if term.name:
+        name = term.name.text
+        cause = f"unknown column {quote_label(name)}"
+        if name in ("0", "1"):
+            return SpecError(f"{cause}. {INTERCEPT_ADVICE}", term.span)
+        cause += _suggest_and_list(name, columns)
+    example = f"A({term.name or 'name'} = {_suggest_selection(model, columns)})"
+    advice = find_long_format_hint(user_data)
     return SpecError(
-        f"the data is one flat table, so each term must choose its columns, as in {example}. "
+        f"{cause} In one flat table, each term is a column or chooses its columns, as in "
+        f"{shorten(escape_controls(example), 200)}. "
         + (advice or "Or pass a mapping of block names to tables, or see rcpca.from_wide."),
         term.span,
     )
+
+
+def _suggest_selection(model: Model, columns: Sequence[str]) -> str:
+    """Return a selection of a flat table's columns, without those that the model already names."""
+    named = [*model.blocks, *(name.text for name in get_excluded_blocks(model))]
+    named += [unwrap_factor(name) or name for _, name in get_covariate_references(model)]
+    removed = [quote_name(name) for name in named if name in columns]
+    for term in get_terms(model):
+        removed += [str(part.columns) for part in term.selections if not part.remove]
+    if removed or not columns:
+        return " - ".join(["*", *dict.fromkeys(removed)])
+    return f"{quote_name(columns[0])}:{quote_name(columns[len(columns) // 2])}"
 
 
 class _ColumnLookup:
@@ -373,6 +441,10 @@ class _ColumnLookup:
         table = self.user_data.tables[table_names[0]].take_columns([j for _, _, j in columns])
         return table if self.user_data.flat else replace(table, origin=table_names[0])
 
+    def select_column(self, name: Name) -> UserTable:
+        """Return a table of the one column with this name."""
+        return self.select(Term(None, None, (ColumnSelection(name),)))
+
     def _find_positions(self, selector: Name | ColumnRange | ColumnPattern) -> Sequence[int]:
         """Return the positions in `columns` that a name, a range or a wildcard pattern matches."""
         if isinstance(selector, Name):
@@ -417,79 +489,3 @@ class _ColumnLookup:
                 name.span,
             )
         return positions[0]
-
-
-def find_long_format_hint(user_data: UserData) -> str | None:
-    """Return advice to use `from_long`, if the data is one table that seems to be in long format.
-
-    A long table has two crossed key columns, one for the individuals and one for the blocks. But a
-    factorial experiment has crossed columns too. So a pair counts only if the column names suggest
-    a long table, or if the table is fitted as one block and has no row labels.
-    """
-    if user_data.flat is None and len(user_data.blocks) != 1:
-        return None
-    frame = user_data.flat.values if user_data.flat else next(iter(user_data.blocks.values()))
-    if not isinstance(frame, pd.DataFrame):
-        return None
-    index = frame.index
-    has_row_labels = index.is_unique and not isinstance(index, pd.RangeIndex | pd.MultiIndex)
-    is_unlabelled_block = user_data.flat is None and not has_row_labels
-
-    codes = _factorize_key_columns(frame)
-    n_levels = {name: int(column.max()) + 1 for name, column in codes.items()}
-    block_keys = [name for name in codes if spellings.BLOCK_HEADER.fullmatch(name)]
-    variable_key = next(filter(spellings.VARIABLE_HEADER.fullmatch, block_keys), None)
-    candidates = [
-        name
-        for name in codes
-        if name != variable_key and not spellings.REPLICATE_HEADER.fullmatch(name)
-    ]
-    # For the blocks, prefer a column with a suggestive name, and then one with few levels.
-    pairs = sorted(
-        permutations(candidates, 2), key=lambda pair: (pair[0] not in block_keys, n_levels[pair[0]])
-    )
-    for block_key, row_key in pairs:
-        has_suggestive_names = block_key in block_keys or variable_key is not None
-        is_key_fitted = is_unlabelled_block and block_key not in index.names
-        if not (has_suggestive_names or is_key_fitted):
-            continue
-        n_blocks = n_levels[block_key]
-        n_rows = n_levels[row_key]
-        n_combinations = len(pd.unique(codes[block_key] * n_rows + codes[row_key]))
-        if n_rows >= 3 and n_combinations >= _MIN_KEY_COVERAGE * n_blocks * n_rows:
-            return _format_long_advice(row_key, block_key, variable_key)
-    return None
-
-
-def _factorize_key_columns(frame: pd.DataFrame) -> dict[str, Indices]:
-    """Return integer codes for the first few index levels and columns whose values repeat."""
-    index = frame.index
-    candidates: list[tuple[object, pd.Index | pd.Series]] = [
-        (name, index.get_level_values(k)) for k, name in enumerate(index.names) if name is not None
-    ]
-    leading = frame.iloc[:, : 2 * _MAX_KEY_COLUMNS]
-    for j, (name, dtype) in enumerate(zip(leading.columns, leading.dtypes, strict=True)):
-        is_numeric_key = dtype.kind in "iuf" and spellings.KEY_HEADER.fullmatch(str(name))
-        if dtype.kind == "O" or is_numeric_key:
-            candidates.append((name, leading.iloc[:, j]))
-    codes_by_name = {}
-    for label, values in candidates[:_MAX_KEY_COLUMNS]:
-        try:
-            codes, levels = pd.factorize(values, use_na_sentinel=False)
-        except TypeError:  # an unhashable value, which is rejected when the column is converted
-            continue
-        if 1 < len(levels) <= len(frame) / 2:
-            codes_by_name[str(label)] = codes
-    return codes_by_name
-
-
-def _format_long_advice(row_key: str, block_key: str, variable_key: str | None) -> str:
-    keys = {"rows": row_key, "blocks": block_key, "variables": variable_key}
-    arguments = {role: quote_label(name) for role, name in keys.items() if name}
-    keywords = ", ".join(f"{role}={name}" for role, name in arguments.items())
-    flags = " ".join(f"--{role} {name}" for role, name in arguments.items())
-    return (
-        f"The table looks long: each {quote_label(row_key)} is repeated for each "
-        f"{quote_label(block_key)}. For a block for each, use rcpca.from_long(table, {keywords}), "
-        f"or in the command {flags}."
-    )

@@ -304,19 +304,21 @@ def _suggest_value(name: str, value_type: ValueType, raw: object) -> str:
     is_vector = isinstance(raw, list | tuple | dict) or getattr(raw, "ndim", 0) > 0
     if is_vector or text.startswith(("c(", "list(", "rep(")):
         return _advise_on_vector(name, raw)
+    if name == "scheme" and callable(raw):
+        return ". For the function x^4, give m=4 in place of the scheme."
     if re.fullmatch(r"[0-9]+L", text):
         return f"; did you mean {text[:-1]}?"
     words = value_type.words
     if isinstance(value_type, BooleanType):
         words += ("true", "false")
+    if name == "method" and find_near_miss(text, words) is None:
+        names = sorted(word for word in words if not word.startswith("table"))
+        return f". Besides the paper's rows, such as table1.3, it has {join_words(names)}."
     return did_you_mean(text, words, list_choices=False)
 
 
 def _advise_on_vector(name: str, raw: object) -> str:
     """Return the end of the sentence that refuses several values for an option."""
-    if name in SPARSITY_OPTIONS and isinstance(raw, list | tuple):
-        example = "c(20, 10)" if name == "keep" else "c(0.5, 0.3)"
-        return f'. In Python that is text, {name}="{example}"; a list is for rcpca.tune to try.'
     terms = {
         "tau": "A(X1) + B(X2) + R(X3, tau=0.5)",
         "keep": "S(X1, keep=20) + S(X2, keep=5)",
@@ -324,7 +326,14 @@ def _advise_on_vector(name: str, raw: object) -> str:
         "scale": "A(X1, scale=true) + A(X2, scale=false)",
     }
     if name in terms:
-        return f". A block's own value goes in its term, as in {terms[name]}."
+        advice = f". A block's own value goes in its term, as in {terms[name]}."
+        if name in SPARSITY_OPTIONS and isinstance(raw, list | tuple):
+            example = "c(20, 10)" if name == "keep" else "c(0.5, 0.3)"
+            advice += (
+                f' In Python a value for each component is text, {name}="{example}"; a list is for '
+                "rcpca.tune to try."
+            )
+        return advice
     if name == "ncomp":
         return ". All the blocks have the same number; rcpca.tune tries several."
     return "."

@@ -30,7 +30,7 @@ from rcpca.spec.options import (
     parse_setting,
     parse_value,
 )
-from rcpca.spec.synonyms import CALL_ADVICE, OPTION_ADVICE
+from rcpca.spec.synonyms import ARGUMENT_ADVICE, CALL_ADVICE, INTERCEPT_ADVICE, OPTION_ADVICE
 from rcpca.spec.syntax_errors import explain_syntax_error
 from rcpca.spec.terms import SUPER, ColumnPattern, ColumnRange, ColumnSelection, Name, Term
 from rcpca.spec.transforms import MAX_NESTING, TRANSFORMS, TransformCall, check_calls
@@ -118,6 +118,8 @@ class _ModelBuilder:
     def read_model(self, tree: Tree[Any]) -> Model:
         formulas = [self.read_formula(part) for part in tree.children if part.data == "formula"]
         settings = [self.read_setting(part) for part in tree.children if part.data == "setting"]
+        if self.excluded == [Name("1")] and all(term.name for term in self.terms):
+            raise SpecError(f"remove '- 1'. {INTERCEPT_ADVICE}", self.excluded[0].span)
         return build_model(self.terms, formulas, self.excluded, settings)
 
     def read_formula(self, tree: Tree[Any]) -> Formula:
@@ -251,7 +253,7 @@ class _ModelBuilder:
         """Check a term's mode, which may be none, and return its options."""
         if mode and mode not in MODES:
             upper = str(mode).upper()
-            if len(upper) > 1:
+            if len(upper) > 1 or mode in ("c", "I"):  # two functions of R
                 raise _make_unknown_transform_error(str(mode), self.get_span(mode))
             guess = f"; did you mean '{upper}'?" if upper in MODES else "."
             raise SpecError(
@@ -323,7 +325,8 @@ class _ModelBuilder:
             match = _LIST_ITEM.match(value, position)
             if not match:
                 raise SpecError(
-                    "join names with '+', and put backticks around the whole of a name.",
+                    "join names with '+', as in age + sex, and put backticks around the whole of "
+                    "a name.",
                     self.get_span(value),
                 )
             if match["call"] and not (option == "adjust" and match["call"] == "factor"):
@@ -388,6 +391,8 @@ def _describe_unknown_argument(transform: str, name: str) -> str:
     """Return the message for an argument that a transform does not take."""
     declared = TRANSFORMS[transform].arguments
     cause = f"{transform} takes no argument {quote_label(name)}"
+    if advice := ARGUMENT_ADVICE.get((transform, name)):
+        return f"{cause}. {advice}"
     if name in TERM_OPTIONS:
         return f"{cause}. That is the term's, and goes outside: ({transform}(X), {name}=...)."
     if mode := _find_mode_of_option(name):

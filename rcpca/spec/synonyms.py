@@ -59,6 +59,7 @@ OPTION_ADVICE = _expand_keys(
         "logratio": "Write a transform in the formula, as in clr(X, offset=1).",
         "near.zero.var": "Write a filter in the formula, as in prevalent(X) or top(X, n=500).",
         "lambda lambda1 lambda2": "Shrinkage is tau, from 0 to 1, as in R(X, tau=0.1).",
+        "formula": "The formula is the first argument, as in rcpca.fit(spec, data).",
         "validation folds nrepeat": "Cross-validation is done by rcpca.validate and rcpca.tune.",
     }
 )
@@ -83,7 +84,9 @@ VALUE_ADVICE = {
     "tau": _TAU_ADVICE,
     "tau_super": _TAU_ADVICE,
     "scheme": {"horst": "Horst's scheme is m=1, with signed=true if there is no superblock."},
-    "na": {"na.ignore": "To keep incomplete rows, use na=model."},
+    "na": _expand_keys(
+        {"na.ignore na.pass ignore mean true": "Of these, impute and model keep incomplete rows."}
+    ),
     "method": _expand_keys(
         {
             "rgcca": "RGCCA needs no method: write . ~~ . | tau=0.5",
@@ -96,11 +99,18 @@ VALUE_ADVICE = {
             "kpca kcca": "A kernel is in the term, as in K(X).",
             "mca famd": "Text columns are categories: use method=pca, scale=true.",
             "mofa": "For the same questions, fit method=mfa and use rcpca.rotate.",
-            "ca dmfa gpa hmfa ica ipca jive lda opls pcoa pcr ppca sipca statis": "rcpca does not "
+            "ca dmfa gpa hmfa ica ipca jive lda opls pcr ppca sipca statis": "rcpca does not "
             "have that method.",
+            "pcoa": "A distance is in the term, as in super ~ K(X, kernel=braycurtis).",
         }
     ),
 }
+
+# Advice on arguments that a transform does not take.
+ARGUMENT_ADVICE = {("log", "base"): "For another base, write log2(X) or log10(X)."}
+
+# Advice on the terms 0, 1 and - 1 of an R formula.
+INTERCEPT_ADVICE = "The variables are always centred, so a formula has no term for the intercept."
 
 # Advice on functions that are not transforms.
 CALL_ADVICE = {

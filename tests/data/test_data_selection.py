@@ -86,6 +86,12 @@ def test_unknown_blocks(wine, terms, advice):
     assert_mentions(refusal(data, f"super ~ {terms}", rcpca.SpecError), advice)
 
 
+def test_a_wavelength_is_suggested_only_if_it_is_the_same_number():
+    spectra = simulate(sizes=[4])["X1"].set_axis([905.0, 950.0, 955.0, 990.0], axis=1)
+    assert "did you mean '950.0'?" in refusal(spectra, "super ~ A(x = 950:990)", rcpca.SpecError)
+    assert "did you mean" not in refusal(spectra, "super ~ A(x = 951.0)", rcpca.SpecError)
+
+
 def test_a_block_called_super_must_be_excluded(wine):
     data = {"rest": wine["rest"], "super": wine["visual"]}
     assert "Rename it" in refusal(data, error=rcpca.SpecError)
