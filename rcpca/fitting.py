@@ -52,6 +52,7 @@ from rcpca.spec.model import (
     has_explicit_option,
     name_all_blocks,
     override_options,
+    warn_if_tau_is_unused,
 )
 from rcpca.spec.options import document_options
 from rcpca.spec.parser import add_backtick_hint, parse
@@ -128,6 +129,7 @@ def fit(spec: str | Model, data: object, **options: object) -> Result:
     """
     with parse_inputs(spec, data, options) as (requested_model, user_data):
         model, tables = select_tables(requested_model, user_data)
+    warn_if_tau_is_unused(requested_model, options)
 
     long_format_hint = find_long_format_hint(user_data)
     try:
@@ -230,7 +232,7 @@ def _apply_keywords(model: Model, options: Mapping[str, object], user_data: User
     """Return the model with the keyword options. A tau by block may be for a block in the dot."""
     block_taus = options.get("tau")
     if not isinstance(block_taus, Mapping):
-        model = model.update(**options) if options else model
+        model = override_options(model, options) if options else model
         return split_plus_separated_names(model, user_data)
     # The other options come first, since the dot leaves out a table that one of them names.
     others = {name: value for name, value in options.items() if name != "tau"}

@@ -120,9 +120,7 @@ class Model:
         rcpca.parse('super ~ A(X1) + R(X2, tau=0.3) | m=1')
         """
         updated = override_options(self, options)
-        tau = options.get("tau")
-        if tau is not None and not isinstance(tau, Mapping) and not _takes_tau(updated):
-            warn(describe_unused_tau(updated._terms, updated.options.tau), RcpcaWarning)
+        warn_if_tau_is_unused(updated, options)
         return updated
 
     def __str__(self) -> str:
@@ -459,6 +457,12 @@ def check_tau_applies(model: Model) -> None:
             "tau is for terms without a mode, and every term here has one. Write the blocks that "
             "should take it as X1, as '.', or as (name = columns)."
         )
+
+
+def warn_if_tau_is_unused(model: Model, keywords: Mapping[str, object]) -> None:
+    """Warn if the keywords that were applied to the model have a single tau that no term takes."""
+    if "tau" in keywords and not isinstance(keywords["tau"], Mapping) and not _takes_tau(model):
+        warn(describe_unused_tau(model._terms, model.options.tau), RcpcaWarning)
 
 
 def _takes_tau(model: Model) -> bool:
