@@ -2,13 +2,20 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from rcpca._arguments import check_boolean
 from rcpca._memory import reports_memory_error
 from rcpca._text import join_labels, quote_label
 from rcpca._writing import open_atomic, resolve_output_path
 from rcpca.errors import DataError, DataWarning, SpecError, warn
-from rcpca.model.storing.archive import ArchiveError, read_archive, write_archive
+from rcpca.model.storing.archive import (
+    FORMAT_VERSION,
+    ArchiveError,
+    read_archive,
+    simulate_round_trip,
+    write_archive,
+)
 from rcpca.model.storing.format import deserialize_record, serialize_record
 from rcpca.result import Result, get_record
 from rcpca.spec.parser import parse
@@ -19,7 +26,8 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     """Store a fit in a file, and return its path. If that fails, an existing file is unchanged.
 
     The file contains the model, every table, and the rows' labels and scores. A kernel block also
-    needs its training rows, and a DataWarning then says that the file contains them.
+    needs its training rows, and a DataWarning then says that the file contains them. A fit that
+    `load` would refuse is not written.
 
     Parameters
     ----------
@@ -50,6 +58,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
     for model in (record.requested_model, record.model):
         parse(str(model))  # a resolved spec can exceed the length that `load` would parse
     document = serialize_record(record, include_data)
+    _check_loadable(document)
     with open_atomic(target) as file:
         write_archive(file, document)
     kernel_blocks = record.pipeline.blocks_storing_rows
@@ -60,6 +69,24 @@ def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Pa
             DataWarning,
         )
     return Path(path)
+
+
+def _check_loadable(document: dict[str, Any]) -> None:
+    """Raise a DataError if `load` would refuse a file with this document.
+
+    Sparse and memory-mapped training rows are stored as they were fitted, and are not read back:
+    they may not fit into memory.
+    """
+    if document["data"] is not None and "blocks" in document["data"]:
+        document = document | {"data": None}
+    try:
+        deserialize_record(simulate_round_trip(document), FORMAT_VERSION)
+    except ArchiveError as error:
+        raise DataError(
+            "this fit cannot be saved, because the file would not load; nothing was written. "
+            "Keep the spec and the data to fit it again, and its tables with "
+            'rcpca.export(result, "fit.xlsx").'
+        ) from error
 
 
 @reports_memory_error

@@ -139,6 +139,12 @@ def study_of_subjects():
     return data | {"who": pd.Series(np.arange(24) // 4, data["y"].index)}
 
 
+def study_with_an_empty_category():
+    data = study()
+    data["X2"]["remark"] = pd.Series(None, data["y"].index, dtype="string")
+    return data
+
+
 _SCALED = "scale=true, ncomp=2"
 
 # Like FITS, of models whose steps meet.
@@ -186,6 +192,11 @@ LATER = {
         True,
     ),
     "series": (f"y ~ X1 + X2 | {_SCALED}, series=true, groups=site + kind", study, False),
+    "empty-category": (
+        f"super ~ X1 + X2 | {_SCALED}, na=model, groups=site, adjust=age",
+        study_with_an_empty_category,
+        False,
+    ),
     "simultaneous": (". ~~ . | method=maxbet, deflation=simultaneous, ncomp=2", rounded, False),
 }
 EVERY = FITS | STUDIES | LATER

@@ -13,6 +13,7 @@ import scipy.sparse
 from pandas.testing import assert_frame_equal
 
 import rcpca
+from rcpca.result import get_record
 from tests.helpers import allow_copies, assert_mentions, assert_same_scores, simulate
 from tests.stored_fits import (
     EVERY,
@@ -25,7 +26,7 @@ from tests.stored_fits import (
     tables_of,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|na=drop excluded)")
+pytestmark = pytest.mark.filterwarnings("ignore:(Constant columns|Columns with no|na=drop)")
 
 
 @pytest.fixture
@@ -212,3 +213,17 @@ def test_dask_memmap_and_large_sparse_input(round_trip, tmp_path):
     assert (tmp_path / "fit.rcpca").stat().st_size < 10**6
     with pytest.raises(rcpca.DataError, match="rv is not supported on sparse"):
         _ = loaded.rv
+
+
+@pytest.mark.parametrize(
+    ("statistic", "value"),
+    [("undeflated_correlations", np.zeros((9, 9))), ("response_r2", np.array([None]))],
+)
+def test_a_fit_that_would_not_load_is_not_written(statistic, value, tmp_path):
+    result = rcpca.fit("super ~ .", simulate())
+    path = rcpca.save(result, tmp_path / "fit.rcpca")
+    content = path.read_bytes()
+    get_record(result).cache[statistic] = value
+    with pytest.raises(rcpca.DataError, match="would not load; nothing was written"):
+        rcpca.save(result, path)
+    assert path.read_bytes() == content

@@ -24,6 +24,7 @@ _MANIFEST_NAME = "rcpca.json"
 _DOCUMENT_NAME = "fit.json"
 _ZIP_MAGIC = b"PK"
 _NPY_VERSION = (1, 0)
+_NUMERIC_KINDS = "biuf"
 
 # Saving does not compress. To guard against zip bombs, a recompressed file may unpack to this many
 # bytes, or to this multiple of its size if that is more.
@@ -76,6 +77,25 @@ def write_archive(file: IO[bytes], document: Any) -> None:
         for name, content in ((_DOCUMENT_NAME, text), (_MANIFEST_NAME, manifest)):
             with open_member(name) as stream:
                 stream.write(content)
+
+
+def simulate_round_trip(document: Any) -> Any:
+    """Return a document as `read_archive` would after `write_archive`, without a file.
+
+    The arrays are copied, because loading preprocesses the training rows in place.
+    """
+    arrays: list[Any] = []
+
+    def make_reference(value: Any) -> dict[str, int]:
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in _NUMERIC_KINDS:
+            raise make_corruption_error("an array does not hold numbers")
+        arrays.append(value.copy())
+        return {"array": len(arrays) - 1}
+
+    def resolve_reference(node: dict[str, Any]) -> Any:
+        return arrays[node["array"]] if node.keys() == {"array"} else node
+
+    return json.loads(json.dumps(document, default=make_reference), object_hook=resolve_reference)
 
 
 def read_archive(file: IO[bytes]) -> tuple[Any, int]:
@@ -177,7 +197,7 @@ def _parse_array(content: bytes) -> Any:
     if np.lib.format.read_magic(stream) != _NPY_VERSION:
         raise make_corruption_error("an array is in another version of .npy")
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    if dtype.kind not in "biuf":
+    if dtype.kind not in _NUMERIC_KINDS:
         raise make_corruption_error("an array does not hold numbers")
     if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
         raise make_corruption_error("an array's length does not match its header")

@@ -213,7 +213,7 @@ _CACHED_STATISTICS: Mapping[str, Entry] = {
     ),
     "offsets": Attribute(
         "offset_covariances",
-        OptionalEntry(ListEntry(DictEntry(ArrayEntry(None, None, finite=True), key=INTEGER), "B")),
+        OptionalEntry(ListEntry(DictEntry(ArrayEntry(None, None), key=INTEGER), "B")),
     ),
     "temperatures": ListEntry(
         ObjectEntry(
@@ -491,6 +491,9 @@ def _check_classification(record: FitRecord) -> None:
         shapes = {j: table.shape for j, table in offsets.items()}
         if shapes and shapes != _get_class_table_shapes(encoding):
             raise ValueError("the offsets do not match their block")
+        # A column with no value has one placeholder level, whose mean and offsets are NaN.
+        if any(len(table) > 1 and not np.isfinite(table).all() for table in offsets.values()):
+            raise ValueError("the offsets are not finite")
     for temperature in record.temperatures:
         encoding = schema.encodings[schema.block_names[temperature.block]]
         if len(temperature.values) != len(encoding.categories):
