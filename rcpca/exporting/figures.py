@@ -3,7 +3,6 @@
 import io
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 
 from rcpca import plot
 from rcpca._text import join_labels, pluralize
+from rcpca._warnings import ignore_warnings
 from rcpca.errors import RcpcaWarning, warn
 from rcpca.exporting.study import Study
 from rcpca.inference.bootstrap import Bootstrap
@@ -57,21 +57,23 @@ _MISSING_GLYPH = re.compile(
 
 @contextmanager
 def deduplicate_warnings() -> Iterator[None]:
-    """Collect the warnings of many plots, and issue each distinct one once at the end.
+    """Let each distinct warning of many plots through only once.
 
-    All warnings about characters that the font lacks are replaced by a single one.
+    All warnings about characters that the font lacks are replaced by a single one at the end.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield
-    distinct = {str(warning.message): warning for warning in caught}
-    characters = []
-    for message, warning in distinct.items():
+    seen: set[str] = set()
+    characters: list[str] = []
+
+    def is_redundant(message: str) -> bool:
+        is_repeated = message in seen
+        seen.add(message)
         match = _MISSING_GLYPH.match(message)
-        if match is None:
-            warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
-        elif match[1]:
+        if match and match[1]:
             characters.append(chr(int(match[1])))
+        return is_repeated or match is not None
+
+    with ignore_warnings(condition=is_redundant):
+        yield
     characters = list(dict.fromkeys(characters))
     if characters:
         warn(
@@ -86,8 +88,7 @@ def deduplicate_warnings() -> Iterator[None]:
 def render_overview(study: Study) -> PageFigure:
     """Render the overview, with which the report of a fit without a response opens."""
     draw = partial(plot.overview, study.result, by=study.by)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RcpcaWarning)  # its panels appear again, and warn then
+    with ignore_warnings(RcpcaWarning):  # its panels appear again, and warn then
         return _render("Overview", draw, width=11, height=7.2)
 
 
