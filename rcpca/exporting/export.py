@@ -21,6 +21,7 @@ from rcpca.exporting.study import ReportSubject, Study
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.network import network
+from rcpca.inference.original import get_original
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
@@ -94,6 +95,7 @@ def export(
     >>> rcpca.export(result, "report.md", by=wine.metadata["Soil"]).name
     'report.md'
     """
+    result = get_original(result)
     if isinstance(result, Validation | Multigroup):
         analyses = (by, permutation, bootstrap, tuning, validation, stability)
         if any(analysis is not None for analysis in analyses):
@@ -169,7 +171,8 @@ def _render_workbook(subject: ReportSubject) -> bytes:
         return render_workbook(main, str(subject.model), _collect_validation_tables(subject))
     if isinstance(subject, Multigroup):
         return render_workbook(main, str(subject.model), _collect_multigroup_tables(subject))
-    tables = _collect_fit_tables(subject.result) | _collect_analysis_tables(subject)
+    unedited = Result(get_record(subject.result))  # the user may have edited its cached tables
+    tables = _collect_fit_tables(unedited) | _collect_analysis_tables(subject)
     return render_workbook(main, str(subject.result.model), tables, others)
 
 
@@ -201,8 +204,9 @@ def _collect_fit_tables(result: Result) -> _SheetTables:
     tables |= _collect_row_tables(result)
     if record.rows.groups is not None:
         tables["group_explained_variance"] = result.group_explained_variance
-        by_group = {label_to_text(group): table for group, table in result.group_loadings.items()}
-        tables["group_loadings"] = pd.concat(by_group, names=["group"])
+        groups = [label_to_text(group) for group in result.group_loadings]
+        loadings = result.group_loadings.values()
+        tables["group_loadings"] = pd.concat(loadings, keys=groups, names=["group"])
     tables |= _collect_variable_tables(record)
     if record.declared_sparse_blocks or record.model.response is not None:
         with contextlib.suppress(DataError):  # it needs the data, and two blocks of variables

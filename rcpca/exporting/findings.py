@@ -10,10 +10,12 @@ from rcpca._linalg import Array, Mask, find_largest_abs
 from rcpca._text import join_labels, join_words, pluralize, quote_label
 from rcpca.exporting.study import Study, format_spec_mismatch
 from rcpca.inference.bootstrap import Bootstrap
+from rcpca.inference.cross_validation import MULTILEVEL_NOTE
 from rcpca.inference.describe import Description
+from rcpca.inference.display_statistics import has_standardized_rmse, is_scored_within_subjects
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.dimensions import ALPHA
-from rcpca.inference.permutation_test.result import FEW_ROWS_NOTE, PermutationTest
+from rcpca.inference.permutation_test.result import PermutationTest, has_too_few_rows
 from rcpca.inference.rotate import Rotation, describe_active_blocks
 from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability, is_stable
 from rcpca.inference.tune import Tuning
@@ -96,13 +98,16 @@ def summarize_validation(validation: Validation) -> str:
     is_regression = "rmse" in validation.scores.index
     metric = "RMSE" if is_regression else "balanced accuracy"
     format_score = format_number if is_regression else format_percent
+    unit = " standard deviations" if has_standardized_rmse(validation) else ""
     baseline_name = "The baseline"
     if validation.model.options.groups or validation.model.options.adjust:
         baseline_name += ", from the groups or covariates alone,"
     finding = (
-        f"On held-out rows the {metric} is {format_score(estimate)}, with a standard error of "
-        f"{format_score(std_error)}. {baseline_name} is {format_score(baseline)}."
+        f"On held-out rows the {metric} is {format_score(estimate)}{unit}, with a standard error "
+        f"of {format_score(std_error)}. {baseline_name} is {format_score(baseline)}."
     )
+    if is_scored_within_subjects(validation):
+        finding += f" {MULTILEVEL_NOTE}"
     return " ".join([finding, *describe_weak_performance(validation)])
 
 
@@ -288,7 +293,7 @@ def _summarize_permutation_test(test: PermutationTest) -> str:
         f"the {ALPHA:.0%} level."
     )
     if not test.n_shared:
-        if FEW_ROWS_NOTE in test.summary().notes:
+        if has_too_few_rows(test):
             finding += " With so few rows the test has low power: see its notes."
         return finding
     shared = test.shared.iloc[:MAX_COMPONENTS]

@@ -13,6 +13,7 @@ from rcpca.inference.analysis import check_same_fit
 from rcpca.inference.bootstrap import Bootstrap, check_bootstrap
 from rcpca.inference.describe import Description, describe
 from rcpca.inference.multigroup import Multigroup
+from rcpca.inference.original import get_original
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
@@ -60,6 +61,9 @@ class Study:
 
         `supplementary` are further variables that are described like `by`, but colour nothing.
         """
+        permutation, tuning, validation, stability = map(
+            get_original, (permutation, tuning, validation, stability)
+        )
         description = None
         if by is not None:
             description = _describe_variables(result, rotation, [by, *supplementary])

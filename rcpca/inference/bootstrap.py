@@ -26,9 +26,10 @@ from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._text import join_first, join_words, pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.engine import EngineSettings, PerBlock, RefitError, Refitter
-from rcpca.errors import RcpcaWarning, SpecError, warn, warn_each
+from rcpca.errors import MissingAttributeError, RcpcaWarning, warn, warn_each
 from rcpca.inference import parallel, resampling
 from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
+from rcpca.inference.original import get_original, keeps_original
 from rcpca.model.fitted import compute_variable_loadings
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
@@ -205,6 +206,7 @@ class BootstrapDetails(NamedTuple):
 
 
 @members_report_memory_error
+@keeps_original
 class Bootstrap(Analysis):
     """Standard errors and percentile intervals, as `rcpca.bootstrap` returns them.
 
@@ -275,7 +277,9 @@ class Bootstrap(Analysis):
     def super_weights(self) -> pd.DataFrame:
         """The superblock's weights, with the columns of `weights`. Needs ``unit="rows"``."""
         if self.unit != "rows":
-            raise SpecError("a bootstrap of blocks has no superblock weights; use super_loadings.")
+            raise MissingAttributeError(
+                "a bootstrap of blocks has no superblock weights; use super_loadings."
+            )
         return self._tabulate_weights("super_weights")
 
     @cached_property
@@ -417,8 +421,9 @@ class Bootstrap(Analysis):
         )
         yield (
             "Each replicate's components were matched to the fit's in order and sign. Components "
-            "of nearly equal strength mix between replicates, which widens their intervals. The "
-            "last can also mix with one that was not fitted, so fit one more than you interpret."
+            "of nearly equal strength mix, and matching hides part of that, so their intervals are "
+            "too narrow. The last can also mix with one that was not fitted, so fit one more than "
+            "you interpret."
         )
         n_in_tails = (self.n - self.n_failed + 1) * (1 - self.level)
         if n_in_tails < 10:
@@ -461,7 +466,7 @@ class Bootstrap(Analysis):
 
     def _check_has_scores(self) -> None:
         if self.unit != "blocks":
-            raise SpecError(
+            raise MissingAttributeError(
                 "only a bootstrap of blocks has intervals for the scores: use "
                 'bootstrap(result, unit="blocks").'
             )
@@ -471,7 +476,7 @@ def check_bootstrap(argument: object, result: Result) -> Bootstrap:
     """Return the argument ``bootstrap=``, after checking that it is a Bootstrap of `result`."""
     checked = check_instance(argument, Bootstrap, "bootstrap=", "bootstrap")
     check_same_fit(checked, result, "bootstrap", "rcpca.bootstrap")
-    return checked
+    return get_original(checked)
 
 
 def compute_ellipses(covariances: Array, squared_radius: float) -> tuple[Array, Array, Array]:

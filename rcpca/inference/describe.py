@@ -18,6 +18,7 @@ from rcpca.data.conversion import convert_table
 from rcpca.data.rows import Rows, compute_group_means, normalize_weights
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.analysis import Analysis, compute_effective_size, stack_components
+from rcpca.inference.original import get_original, keeps_original
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.report.document import (
@@ -36,6 +37,7 @@ _MAX_SUMMARY_ROWS = 20
 
 
 @members_report_memory_error
+@keeps_original
 class Description(Analysis):
     """What `rcpca.describe` returns. Each table also has the `rows` used, and a `p_value`.
 
@@ -176,6 +178,7 @@ def describe(result: Result | Rotation, table: object, *, block: str = "super") 
     """
     rotation = None
     if isinstance(result, Rotation):
+        result = get_original(result)
         if block != "super":
             raise SpecError("only the consensus is rotated. For a block, pass rotation.result.")
         rotation = result

@@ -42,6 +42,7 @@ from rcpca.engine import (
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel
 from rcpca.inference.analysis import Analysis
+from rcpca.inference.original import keeps_original
 from rcpca.inference.resampling import Fold, describe_sampling_unit, make_row_plan
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
@@ -480,6 +481,7 @@ def _list_warnings(limits: ControlLimits, pipeline: Pipeline, changed: Mask | No
 
 
 @members_report_memory_error
+@keeps_original
 class Diagnosis(Analysis):
     """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
 

@@ -10,14 +10,15 @@ import numpy as np
 from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca._statistics import weighted_correlations
 from rcpca._text import quote_label
-from rcpca.data.rows import normalize_weights
+from rcpca.data.rows import RowContext, normalize_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
 from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
-from rcpca.inference.metrics import evaluate_auc, evaluate_r2, evaluate_rmse
-from rcpca.inference.validate import Validation, get_held_out_predictions
+from rcpca.inference.metrics import RootMeanSquaredError, evaluate_auc, evaluate_r2, evaluate_rmse
+from rcpca.inference.validate import HeldOutPredictions, Validation, get_held_out_predictions
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, correlate_variables
+from rcpca.preprocess.adjustment import GroupAverager
 
 # The 95% quantile of the chi-square distribution with 2 degrees of freedom.
 _CHI2_QUANTILE = -2 * np.log(0.05)
@@ -62,7 +63,7 @@ def correlate_supplementary(
     sample_weight = record.rows.sample_weight
     by_variable = {}
     for label, (values, levels) in read_supplementary_variables(variables, record.rows).items():
-        is_constant = len(np.unique(values[~np.isnan(values)])) < 2
+        is_constant = len(np.unique(values[~np.isnan(values) & (sample_weight > 0)])) < 2
         if is_constant or levels not in (None, [False, True]):
             raise DataError(
                 f"the supplementary variable {quote_label(label)} is not numeric, or is constant. "
@@ -105,11 +106,22 @@ def compute_lg(record: FitRecord, components: list[int]) -> Array:
     )
 
 
-def compute_data_ellipse(points: Array) -> EllipseGeometry:
-    """Return the 95% ellipse of a bivariate normal with the points' unweighted moments."""
-    width, height, angle = compute_ellipses(np.cov(points.T)[None], _CHI2_QUANTILE)
-    x, y = points.mean(axis=0)
+def compute_data_ellipse(points: Array, weights: Array) -> EllipseGeometry | None:
+    """Return the 95% ellipse of a bivariate normal with the points' weighted moments.
+
+    There is none for fewer than three points of positive weight, or if one has all the weight.
+    """
+    if np.count_nonzero(weights) < 3 or weights.max() > (1 - 1e-12) * weights.sum():
+        return None
+    covariance = np.cov(points.T, aweights=weights)
+    width, height, angle = compute_ellipses(covariance[None], _CHI2_QUANTILE)
+    x, y = np.average(points, axis=0, weights=weights)
     return EllipseGeometry(x, y, width[0], height[0], angle[0])
+
+
+def cluster_variables(values: Array, sample_weight: Array) -> tuple[Array, Indices]:
+    """Cluster the standardised columns of `values`, with each row counting by its weight."""
+    return cluster_rows(values.T * np.sqrt(sample_weight / sample_weight.max()))
 
 
 def cluster_rows(values: Array) -> tuple[Array, Indices]:
@@ -125,11 +137,16 @@ def cluster_rows(values: Array) -> tuple[Array, Indices]:
     return linkage, hierarchy.leaves_list(linkage).astype(np.intp)
 
 
+def compute_weighted_accuracy(observed: Indices, predicted: Indices, weights: Array) -> float:
+    """Return the weighted proportion of rows whose predicted class code is the observed one."""
+    return float(np.average(observed == predicted, weights=weights))
+
+
 def compute_regression_metrics(
-    observed: Array, predicted: Array, sample_weight: Array | None
+    observed: Array, predicted: Array, weights: Array
 ) -> RegressionMetrics:
-    """Return the RMSE and R² of the predictions of one variable."""
-    sample_weight = normalize_weights(sample_weight, len(observed))
+    """Return the weighted RMSE and R² of the predictions of one variable."""
+    sample_weight = normalize_weights(weights, len(observed))
     squared_errors = (predicted - observed) ** 2
     rmse = evaluate_rmse(squared_errors, sample_weight).value
     if np.ptp(observed[sample_weight > 0]) == 0:
@@ -139,13 +156,39 @@ def compute_regression_metrics(
     return RegressionMetrics(rmse, r2)
 
 
-def compute_roc_curves(validation: Validation, column: int) -> dict[int, RocCurve]:
+def has_standardized_rmse(validation: Validation) -> bool:
+    """Return True if a validation has an RMSE, and it is in standard deviations."""
+    metric = validation._primary_metric  # noqa: SLF001
+    return isinstance(metric, RootMeanSquaredError) and metric._is_standardized  # noqa: SLF001
+
+
+def is_scored_within_subjects(validation: Validation) -> bool:
+    """Return True if a validation scores only the changes of the response within subjects."""
+    return "rmse" in validation.scores.index and _get_context(validation).is_multilevel
+
+
+def centre_within_subjects(validation: Validation, values: Array) -> Array:
+    """Subtract from each row of a multilevel validation the mean of its subject."""
+    averages = GroupAverager.from_data(values, _get_context(validation))
+    return np.asarray(values - averages.compute_group_means(values)[averages.codes])
+
+
+def _get_context(validation: Validation) -> RowContext:
+    return validation._validator.sampler.raw.context  # noqa: SLF001
+
+
+def compute_baseline_auc(validation: Validation, column: int) -> float:
+    """Return the AUC of one categorical column, as predicted without any predictor block."""
+    baseline = validation._predict_baseline()  # noqa: SLF001
+    held_out = get_held_out_predictions(validation)._replace(predicted=baseline)
+    return compute_macro_auc(compute_roc_curves(held_out, column))
+
+
+def compute_roc_curves(held_out: HeldOutPredictions, column: int) -> dict[int, RocCurve]:
     """Return the one-vs-rest ROC curves of a categorical column of the response, by class code.
 
-    Each curve is of the held-out rows, averaged over the repeats. A class whose rows have no
-    weight has no curve.
+    Each curve is averaged over the repeats. A class whose rows have no weight has no curve.
     """
-    held_out = get_held_out_predictions(validation)
     encoding = held_out.encoding
     sample_weight = held_out.sample_weight
     true_classes = encoding.decode_levels(held_out.observed, column)

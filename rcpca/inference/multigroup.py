@@ -28,6 +28,7 @@ from rcpca.engine import (
     solve_groups,
 )
 from rcpca.errors import ConvergenceWarning, DataError, DataWarning, SpecError, warn, warn_each
+from rcpca.inference.original import keeps_original
 from rcpca.model.record import make_component_names
 from rcpca.model.settings import build_settings
 from rcpca.preprocess.pipeline import Pipeline
@@ -307,6 +308,7 @@ def _preprocess_group(blocks: Blocks, rows: Indices, model: Model, g: int) -> Gr
 
 
 @members_report_memory_error
+@keeps_original
 class Multigroup(SummaryMixin):
     """What `rcpca.multigroup` returns. Groups keep their labels; a supergroup is ``"super"``.
 
@@ -414,9 +416,10 @@ class Multigroup(SummaryMixin):
         cosines = self.cosines[shown].iloc[least_similar].map(format_decimal)
         explained = self.explained_variance[shown].map(format_percent)
         explained.insert(0, "rows", [f"{size:,}" for size in group_sizes])
+        explained = explained.head(_MAX_SUMMARY_ROWS)
         tables = [
             _tabulate("Cosines between the loadings", cosines, len(self.cosines), "least similar"),
-            _tabulate("Variance explained", explained[:_MAX_SUMMARY_ROWS], len(groups), "first"),
+            _tabulate("Variance explained", explained, len(groups), "first"),
             *map(self._tabulate_loadings, shown),
         ]
         notes = list(self._generate_notes())

@@ -12,6 +12,7 @@ from rcpca._text import join_words, label_to_text, pluralize
 from rcpca.data.rows import weight_rows
 from rcpca.engine import choose_signs, fit_rotation
 from rcpca.inference.analysis import Analysis, compute_effective_size
+from rcpca.inference.original import keeps_original
 from rcpca.model.record import FitRecord, make_component_names
 from rcpca.report.document import TextTable, format_decimal, format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS
@@ -35,6 +36,7 @@ _MAX_LEADING_BLOCKS = 3
 
 
 @members_report_memory_error
+@keeps_original
 class Rotation(Analysis):
     """What `rcpca.rotate` returns. Components are sorted by the blocks' mean explained variance.
 

@@ -17,6 +17,7 @@ from rcpca.data.rows import factorize_rows, renumber_codes
 from rcpca.engine import EngineSettings, RefitError
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
 from rcpca.inference.analysis import Analysis
+from rcpca.inference.original import keeps_original
 from rcpca.inference.parallel import (
     MAX_RESAMPLES,
     FailureLog,
@@ -144,6 +145,7 @@ def stability(
 
 
 @members_report_memory_error
+@keeps_original
 class Stability(Analysis):
     """The selection frequencies of the variables of the blocks S(...), from `rcpca.stability`.
 

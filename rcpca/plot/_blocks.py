@@ -12,6 +12,7 @@ from rcpca._memory import reports_memory_error
 from rcpca._text import pluralize
 from rcpca.engine import Design
 from rcpca.inference.display_statistics import compute_lg
+from rcpca.inference.original import get_original
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
@@ -85,10 +86,14 @@ def partial_axes(
     width_scale = min(1, _style.MAX_DISTINCT_BLOCKS / len(block_colours)) ** 0.5
     for (x, y), k, colour in zip(points, axis_indices, colours, strict=True):
         if k == 0:
-            ax.plot([0, x], [0, y], color=colour, linewidth=2 * width_scale, linestyle="-")
+            _style.draw_line(
+                ax, [0, x], [0, y], color=colour, linewidth=2 * width_scale, linestyle="-"
+            )
         else:
-            ax.plot([0, x], [0, y], color=colour, linewidth=width_scale, linestyle="--")
-    ax.scatter(points[:, 0], points[:, 1], 16, colours, zorder=3)
+            _style.draw_line(
+                ax, [0, x], [0, y], color=colour, linewidth=width_scale, linestyle="--"
+            )
+    ax.scatter(points[:, 0], points[:, 1], 16, colours, marker="o", zorder=3)
     labelled = find_largest_abs(np.hypot(*points.T), _MAX_POINT_LABELS)
     names = _style.format_labels(record.model.blocks, 20)
     labels = [f"{names[block_indices[i]]} {axis_indices[i] + 1}" for i in labelled]
@@ -147,8 +152,8 @@ def blocks(result: Result, components: tuple[int, int] = (1, 2), *, ax: Axes | N
     _style.label_points(ax, points[labelled], labels, [colours[b] for b in labelled])
     ticks = np.linspace(0, 1, 6)
     ax.set(xlim=(0, 1.15), ylim=(0, 1.15), aspect="equal", xticks=ticks, yticks=ticks)
-    ax.set_xlabel(f"Lg with {_style.format_component_label(record, pair[0])}")
-    ax.set_ylabel(f"Lg with {_style.format_component_label(record, pair[1])}")
+    ax.set_xlabel(f"Lg with {_style.format_component_label(record, pair[0])}", **LITERAL_TEXT)
+    ax.set_ylabel(f"Lg with {_style.format_component_label(record, pair[1])}", **LITERAL_TEXT)
     return ax
 
 
@@ -228,7 +233,9 @@ def _draw_links(ax: Axes, graph: Design, positions: Array, correlations: Array) 
         style: dict[str, Any] = {"color": _style.MID_GREY}
         if r < 0:
             style = {"color": _style.DARK_RED, "linestyle": "--"}
-        ax.plot(*path.T, linewidth=width_scale * (0.5 + 4 * r * r), alpha=0.8, zorder=1, **style)
+        _style.draw_line(
+            ax, *path.T, linewidth=width_scale * (0.5 + 4 * r * r), alpha=0.8, zorder=1, **style
+        )
         if k not in labelled:
             continue
         text = f"{r:.2f}"
@@ -301,7 +308,8 @@ def sharing(rotation: Rotation, *, ax: Axes | None = None) -> Axes:
     >>> wine = rcpca.datasets.load("wine")
     >>> ax = rcpca.plot.sharing(rcpca.rotate(rcpca.fit("super ~ . | method=mfa, ncomp=3", wine)))
     """
-    table = check_instance(rotation, Rotation, "plot.sharing", "rotate").explained_variance
+    rotation = get_original(check_instance(rotation, Rotation, "plot.sharing", "rotate"))
+    table = rotation.explained_variance
     explained = table.to_numpy()
     is_active = rotation.active.to_numpy()
     n_blocks, ncomp = explained.shape
@@ -313,7 +321,7 @@ def sharing(rotation: Rotation, *, ax: Axes | None = None) -> Axes:
     blues = colors.ListedColormap(colormaps["Blues"](np.linspace(0.25, 1, 200)))
     cells = np.ma.masked_where(~is_active, explained)
     vmax = explained.max() or 1
-    image = ax.imshow(cells, blues, vmin=0, vmax=vmax, aspect="auto", interpolation="nearest")
+    image = ax.imshow(cells, blues, vmin=0, vmax=vmax, **_style.CELL_IMAGE)
     ax.figure.colorbar(image, ax=ax, format=ticker.PercentFormatter(1), label="explained variance")
     grid_size = np.subtract(_style.measure_axes(ax), (2.2, 1.1)).clip(0.5)  # without the margins
     cell_size = grid_size / (ncomp, n_blocks)
@@ -348,6 +356,6 @@ def _annotate_cells(ax: Axes, explained: Array, is_active: Mask, vmax: float) ->
             colour = "white"
         else:
             colour = _style.BLACK
-        ax.text(h, b, text, ha="center", va="center", color=colour, fontsize=8.5)
+        ax.text(h, b, text, ha="center", va="center", color=colour, fontsize=8.5, **LITERAL_TEXT)
     ax.hlines(np.arange(1, n_blocks) - 0.5, -0.5, ncomp - 0.5, "white")
     ax.vlines(np.arange(1, ncomp) - 0.5, -0.5, n_blocks - 0.5, "white")

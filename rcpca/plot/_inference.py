@@ -14,6 +14,7 @@ from rcpca._text import pluralize
 from rcpca.errors import DataError
 from rcpca.inference.diagnose import Diagnosis
 from rcpca.inference.multigroup import Multigroup, collect_loadings, find_top_variables
+from rcpca.inference.original import get_original
 from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability
 from rcpca.inference.tune import Tuning, get_choices
@@ -59,6 +60,7 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     >>> ax = rcpca.plot.permutation(rcpca.permutation_test(result, n=99))
     """
     test = check_instance(test, PermutationTest, "plot.permutation", "permutation_test")
+    test = get_original(test)
     record = get_record(test.result)
     h = parse_component(component, len(record.component_names))
     null = test.null.iloc[:, h].dropna().to_numpy()
@@ -70,7 +72,7 @@ def permutation(test: PermutationTest, component: int = 1, *, ax: Axes | None = 
     ax = _style.prepare_axes(ax, 6.5, 4)
     margin = max(np.ptp(null), 1e-6 * abs(null[0])) / 60  # positive even if the null is constant
     ax.hist(null, 30, range=(null.min() - margin, null.max() + margin), color=_style.GREY)
-    ax.axvline(test.statistics.iloc[h], color=_style.DARK_RED)
+    ax.axvline(test.statistics.iloc[h], color=_style.DARK_RED, marker="")
     ax.set_xlabel(f"statistic for at least {pluralize(h + 1, 'shared dimension')}")
     ax.set_ylabel("permutations")
     p_value = format_p_value(test.pvalues.iloc[h])
@@ -108,7 +110,8 @@ def tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     >>> wine = rcpca.datasets.load("wine")
     >>> ax = rcpca.plot.tuning(rcpca.tune("super ~ . | scale=true", wine, tau=[0.1, 0.5, 1]))
     """
-    table = check_instance(tuning, Tuning, "plot.tuning", "tune").table
+    tuning = get_original(check_instance(tuning, Tuning, "plot.tuning", "tune"))
+    table = tuning.table
     choices = get_choices(tuning)
     x_option, *other_options = sorted(
         choices.varied_options, key=lambda name: -table[name].nunique()
@@ -184,7 +187,8 @@ def stability(
     >>> result = rcpca.fit("genotype ~ S(., keep=3) | scale=true", mice)
     >>> ax = rcpca.plot.stability(rcpca.stability(result, n=20), top=10)
     """
-    record = get_record(check_instance(stability, Stability, "plot.stability", "stability").result)
+    stability = get_original(check_instance(stability, Stability, "plot.stability", "stability"))
+    record = get_record(stability.result)
     h = parse_component(component, len(record.component_names))
     frequencies = stability.frequencies.iloc[:, h]
     shown = frequencies.iloc[find_largest_abs(frequencies.to_numpy(), check_integer("top", top, 1))]
@@ -201,7 +205,7 @@ def stability(
     all_variables = frequencies.index.get_level_values(1)
     labels = _style.format_labels(shown.index.get_level_values(1), peers=all_variables)
     ax.set_yticks(range(len(shown)), labels, fontsize=8, **LITERAL_TEXT)
-    ax.axvline(threshold, color=_style.BLACK, linestyle="--", linewidth=0.8)
+    ax.axvline(threshold, color=_style.BLACK, linestyle="--", marker="", linewidth=0.8)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
     ax.set_xlabel(f"selection frequency for {record.component_names[h]}")
     entries = [entry for entry in _style.make_block_entries(record) if entry.label in blocks]
@@ -242,9 +246,8 @@ def control_chart(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.control_chart(rcpca.diagnose(result), "t2")
     """
-    record = get_record(
-        check_instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose").result
-    )
+    diagnosis = get_original(check_instance(diagnosis, Diagnosis, "plot.control_chart", "diagnose"))
+    record = get_record(diagnosis.result)
     statistic = check_choice("statistic", statistic, list(_STATISTIC_LABELS))
     b = _style.get_block_index(record, check_choice("block", block, list(diagnosis.limits.columns)))
     values = getattr(diagnosis, statistic)[block].to_numpy()
@@ -260,12 +263,13 @@ def control_chart(
 
     ax = _style.prepare_axes(ax, 8.5, 3.6)
     style = _style.get_point_style(4 * len(values))
+    outlier_style = _style.get_point_style(4 * len(values), marker="D")
     if len(values) <= _MAX_JOINED_ROWS:
-        ax.plot(x, values, color=colour, linewidth=0.6, alpha=0.6)
+        _style.draw_line(ax, x, values, color=colour, linewidth=0.6, alpha=0.6)
     ax.scatter(x[~exceeds], values[~exceeds], color=colour, **style)
-    ax.scatter(x[exceeds], values[exceeds], color=_style.DARK_RED, marker="D", **style)
-    ax.axhline(limit, color=_style.DARK_RED, linestyle="--", linewidth=1)
-    labelled = [i for i in find_largest_abs(values, 5) if exceeds[i]]
+    ax.scatter(x[exceeds], values[exceeds], color=_style.DARK_RED, **outlier_style)
+    ax.axhline(limit, color=_style.DARK_RED, linestyle="--", marker="", linewidth=1)
+    labelled = [i for i in np.argsort(-values, kind="stable")[:5] if exceeds[i]]
     anchors = np.column_stack([x, values])[labelled]
     _style.highlight_points(ax, anchors, len(values), _style.DARK_RED)
     ax.locator_params(axis="x", integer=True)
@@ -310,7 +314,8 @@ def multigroup(
     >>> groups = rcpca.multigroup(". ~~ . | scale=true", mice["lipid"], mice.metadata["genotype"])
     >>> ax = rcpca.plot.multigroup(groups)
     """
-    components = check_instance(result, Multigroup, "plot.multigroup", "multigroup").criterion.index
+    result = get_original(check_instance(result, Multigroup, "plot.multigroup", "multigroup"))
+    components = result.criterion.index
     name = components[parse_component(component, len(components))]
     table = collect_loadings(result, name)
     shown = table.iloc[find_top_variables(table, check_integer("top", top, 1))]

@@ -65,7 +65,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     for b, colour in enumerate(_style.get_block_colours(record)):
         image = _mask_to_image(masks[b][order].T, colour)
         extent = (0, n_fitted, b + 0.45, b - 0.45)
-        ax.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
+        ax.imshow(image, extent=extent, **_style.CELL_IMAGE)
     if len(excluded):
         ax.axvspan(
             n_fitted, n_rows, facecolor="white", edgecolor=_style.GREY, hatch="///", linewidth=0

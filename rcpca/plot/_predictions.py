@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,24 @@ from rcpca._arguments import check_choice, check_instance
 from rcpca._linalg import Array, find_largest_abs, safe_divide
 from rcpca._memory import reports_memory_error
 from rcpca._text import quote_label
+from rcpca.data.schema import Encoding
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.inference.display_statistics import (
+    centre_within_subjects,
+    compute_baseline_auc,
     compute_macro_auc,
     compute_regression_metrics,
     compute_roc_curves,
+    compute_weighted_accuracy,
+    is_scored_within_subjects,
 )
+from rcpca.inference.original import get_original
 from rcpca.inference.validate import Validation, get_held_out_predictions
 from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
-from rcpca.report.document import format_number
+from rcpca.report.document import format_number, format_percent
 from rcpca.result import Result, get_record
 
 if TYPE_CHECKING:
@@ -33,6 +39,25 @@ _PREDICTIONS_SIZE = (5.8, 5)
 
 # A confusion matrix with more classes has no room for the counts in its cells.
 _MAX_ANNOTATED_CLASSES = 15
+
+
+class _PredictedRows(NamedTuple):
+    """A block's observed and predicted variables, with the rows' weights and labels."""
+
+    observed: Array
+    predicted: Array
+    weights: Array
+    labels: pd.Index
+
+    def select_scored(self, position: int) -> _PredictedRows:
+        """Return the rows of positive weight in which the variable at `position` is observed."""
+        is_scored = (self.weights > 0) & ~np.isnan(self.observed[:, position])
+        return _PredictedRows(
+            self.observed[is_scored],
+            self.predicted[is_scored],
+            self.weights[is_scored],
+            self.labels[is_scored],
+        )
 
 
 @reports_memory_error
@@ -45,6 +70,9 @@ def predictions(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot predicted against observed values of one column; for classes, the confusion matrix.
+
+    The scores in the title use the row weights, and rows of weight 0 are left out. A multilevel
+    validation of a numeric response shows the changes within subjects, which are what it scores.
 
     Parameters
     ----------
@@ -78,7 +106,7 @@ def predictions(
                 "a validation has only the held-out predictions of its response. For new rows or "
                 "another block, pass the fit."
             )
-        return _plot_held_out_predictions(result, variable, ax)
+        return _plot_held_out_predictions(get_original(result), variable, ax)
     record = get_record(result, "plot.predictions")
     b = resolve_target_block(record.fitted, "plot.predictions", block)
     encoding = record.predictor.get_target(b).encoding
@@ -86,22 +114,13 @@ def predictions(
     j = _get_column_index(names, variable)
     subset = "training rows" if new_data is None else "new rows"
 
-    if j in encoding.categories:
-        if new_data is None and b not in record.fitted.predictor_blocks:
-            # The response's confusion matrices are stored with the fit, so they need no data.
-            counts = record.confusion_matrices[list(encoding.categories).index(j)]
-        else:
-            observed, predicted, _ = _predict_block(record, b, new_data)
-            counts = encoding.compute_confusion_matrix(observed, predicted, j)
+    is_response = b not in record.fitted.predictor_blocks
+    needs_weights = record.rows.weights is not None and record.training is not None
+    if j in encoding.categories and is_response and new_data is None and not needs_weights:
+        # The response's confusion matrices are stored with the fit, so they need no data.
+        counts = record.confusion_matrices[list(encoding.categories).index(j)]
         return _plot_confusion_matrix(ax, counts, encoding.categories[j], names[j], subset)
-
-    observed, predicted, row_labels = _predict_block(record, b, new_data)
-    position = encoding.variable_slices[j].start
-    points = np.column_stack([observed[:, position], predicted[:, position]])
-    is_observed = ~np.isnan(points[:, 0])
-    if not is_observed.any():
-        raise DataError(f"the new rows have no observed value of {quote_label(names[j])} to plot.")
-    return _plot_scatter(ax, points[is_observed], row_labels[is_observed], names[j], subset)
+    return _plot_column(ax, _predict_block(record, b, new_data), encoding, j, names[j], subset)
 
 
 def _get_column_index(names: list[str], variable: object) -> int:
@@ -111,8 +130,8 @@ def _get_column_index(names: list[str], variable: object) -> int:
     return names.index(check_choice("variable", str(variable), names))
 
 
-def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, Array, pd.Index]:
-    """Return block b's observed and predicted values and the row labels.
+def _predict_block(record: FitRecord, b: int, new_data: object) -> _PredictedRows:
+    """Return block b's observed and predicted values.
 
     The rows are those of `new_data` or, if that is None, the training rows.
     """
@@ -120,7 +139,8 @@ def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, 
         training = record.require_training("plotting the training rows' predictions")
         training.check_unchanged("plotting")
         fitted_observed, fitted_predicted = record.get_observed_and_fitted(b, "plotting")
-        return fitted_observed, fitted_predicted, record.rows.labels
+        rows = record.rows
+        return _PredictedRows(fitted_observed, fitted_predicted, rows.sample_weight, rows.labels)
     tables = record.fitted.match_new_data(new_data, target=b)
     preprocessed = record.fitted.preprocess(tables.select_available_predictors())
     observed = record.fitted.read_observed(b, tables, preprocessed)
@@ -130,7 +150,8 @@ def _predict_block(record: FitRecord, b: int, new_data: object) -> tuple[Array, 
             "them, or use result.predict for the predictions alone."
         )
     warn_each(preprocessed.rows.warnings, DataWarning)
-    return observed, record.predict(b, preprocessed), preprocessed.labels
+    weights = np.ones(len(observed))
+    return _PredictedRows(observed, record.predict(b, preprocessed), weights, preprocessed.labels)
 
 
 def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axes | None) -> Axes:
@@ -144,21 +165,39 @@ def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axe
     subset = "held-out rows"
     if len(held_out.predicted) > 1:
         subset += " of repeat 1"
-    if j in encoding.categories:
-        counts = encoding.compute_confusion_matrix(observed, predicted, j)
-        return _plot_confusion_matrix(ax, counts, encoding.categories[j], name, subset)
+    if j not in encoding.categories and is_scored_within_subjects(validation):
+        observed = centre_within_subjects(validation, observed)
+        predicted = centre_within_subjects(validation, predicted)
+        subset += ", within subjects"
+    rows = _PredictedRows(observed, predicted, held_out.sample_weight, held_out.labels)
+    return _plot_column(ax, rows, encoding, j, name, subset)
+
+
+def _plot_column(
+    ax: Axes | None, rows: _PredictedRows, encoding: Encoding, j: int, name: str, subset: str
+) -> Axes:
+    """Plot the predictions of column j, called `name`: as points, or as a confusion matrix.
+
+    `subset` says in the title which rows these are, such as "training rows".
+    """
     position = encoding.variable_slices[j].start
-    points = np.column_stack([observed[:, position], predicted[:, position]])
-    return _plot_scatter(ax, points, held_out.labels, name, subset, held_out.sample_weight)
+    observed, predicted, weights, labels = rows.select_scored(position)
+    if not len(labels):
+        raise DataError(f"the {subset} have no observed value of {quote_label(name)} to plot.")
+    if j not in encoding.categories:
+        points = np.column_stack([observed[:, position], predicted[:, position]])
+        return _plot_scatter(ax, points, labels, name, subset, weights)
+    counts = encoding.compute_confusion_matrix(observed, predicted, j)
+    accuracy = None
+    if np.ptp(weights):
+        accuracy = compute_weighted_accuracy(
+            encoding.decode_levels(observed, j), encoding.decode_levels(predicted, j), weights
+        )
+    return _plot_confusion_matrix(ax, counts, encoding.categories[j], name, subset, accuracy)
 
 
 def _plot_scatter(
-    ax: Axes | None,
-    points: Array,
-    row_labels: pd.Index,
-    name: str,
-    subset: str,
-    sample_weight: Array | None = None,
+    ax: Axes | None, points: Array, row_labels: pd.Index, name: str, subset: str, weights: Array
 ) -> Axes:
     """Plot (observed, predicted) points of the variable `name`, and label the largest errors.
 
@@ -170,14 +209,14 @@ def _plot_scatter(
     ax.scatter(observed, predicted, color=_style.BLACK, zorder=3, **style)
     margin = 0.06 * np.ptp(points) or 1.0
     limits = (points.min() - margin, points.max() + margin)
-    ax.plot(limits, limits, color=_style.GREY, linewidth=1)
+    _style.draw_line(ax, limits, limits, color=_style.GREY, linewidth=1)
     errors = predicted - observed
     labelled = find_largest_abs(safe_divide(errors, np.abs(errors).max()), 5)
     _style.highlight_points(ax, points[labelled], len(points))
     _style.label_points(ax, points[labelled], list(row_labels[labelled]))
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     _label_axes(ax, name)
-    metrics = compute_regression_metrics(observed, predicted, sample_weight)
+    metrics = compute_regression_metrics(observed, predicted, weights)
     title = f"{len(points):,} {subset}: RMSE {format_number(metrics.rmse)}"
     if metrics.r2 is not None:
         title += f", R² {metrics.r2:z.2f}"
@@ -186,7 +225,12 @@ def _plot_scatter(
 
 
 def _plot_confusion_matrix(
-    ax: Axes | None, counts: Array, classes: list[object], name: str, subset: str
+    ax: Axes | None,
+    counts: Array,
+    classes: list[object],
+    name: str,
+    subset: str,
+    weighted_accuracy: float | None = None,
 ) -> Axes:
     """Plot observed x predicted counts of the variable `name`, with the observed class on x.
 
@@ -195,7 +239,7 @@ def _plot_confusion_matrix(
     """
     ax = _style.prepare_axes(ax, *_PREDICTIONS_SIZE)
     shading = safe_divide(counts, counts.sum(axis=1, keepdims=True))
-    ax.imshow(shading.T, cmap="Blues", vmin=0, vmax=1, origin="lower")
+    ax.imshow(shading.T, cmap="Blues", vmin=0, vmax=1, origin="lower", interpolation="nearest")
     if len(classes) <= _MAX_ANNOTATED_CLASSES:
         for x, y in np.ndindex(counts.shape):
             if shading[x, y] > 0.55:
@@ -212,7 +256,9 @@ def _plot_confusion_matrix(
     ax.set_yticks(ticks, labels, **LITERAL_TEXT)
     _label_axes(ax, name)
     title = f"{counts.trace():,.0f} of {counts.sum():,.0f} {subset} correct"
-    ax.set_title(title, fontsize="medium")
+    if weighted_accuracy is not None:
+        title += f"\nweighted accuracy {format_percent(weighted_accuracy)}"
+    ax.set_title(title, fontsize="medium", **LITERAL_TEXT)
     return ax
 
 
@@ -247,9 +293,9 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     >>> mice = rcpca.datasets.load("nutrimouse")
     >>> ax = rcpca.plot.roc(rcpca.validate("diet ~ gene | scale=true, ncomp=4", mice, cv=3))
     """
-    encoding = get_held_out_predictions(
-        check_instance(validation, Validation, "plot.roc", "validate")
-    ).encoding
+    validation = get_original(check_instance(validation, Validation, "plot.roc", "validate"))
+    held_out = get_held_out_predictions(validation)
+    encoding = held_out.encoding
     columns = {str(encoding.columns[j]): j for j in encoding.categories}
     if not columns:
         raise SpecError(
@@ -258,7 +304,7 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
         )
     names = list(columns)
     j = columns[names[_get_column_index(names, variable)]]
-    curves = compute_roc_curves(validation, j)
+    curves = compute_roc_curves(held_out, j)
     labels = _style.format_labels(encoding.categories[j], 20)
     colours = _style.get_group_colours(len(labels))
 
@@ -266,9 +312,9 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     entries = []
     for (k, curve), line_style in zip(curves.items(), cycle(_style.LINE_STYLES)):
         x, y, _ = curve
-        ax.plot(x, y, color=colours[k], linestyle=line_style, linewidth=1.8)
+        _style.draw_line(ax, x, y, color=colours[k], linestyle=line_style, linewidth=1.8)
         entries.append(LegendEntry(f"{labels[k]}: {curve.auc:.3f}", colours[k], line_style))
-    ax.plot([0, 1], [0, 1], color=_style.GREY, linewidth=1, zorder=0)
+    _style.draw_line(ax, [0, 1], [0, 1], color=_style.GREY, linewidth=1, zorder=0)
     entries.append(LegendEntry("chance: 0.500", _style.GREY, "-"))
     _style.add_legend(ax, entries, title="AUC", max_length=30)
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
@@ -276,7 +322,7 @@ def roc(validation: Validation, *, variable: object = None, ax: Axes | None = No
     name = _style.format_label(encoding.get_display_names(str(validation.model.response))[j], 20)
     title = f"{name}, held-out rows: AUC {compute_macro_auc(curves):.3f}"
     if validation.model.options.groups or validation.model.options.adjust:
-        baseline = float(validation.scores["guessing"]["auc"])
+        baseline = compute_baseline_auc(validation, j)
         title += f"\nbaseline, from the groups or covariates alone: {baseline:.3f}"
     ax.set_title(title, fontsize="medium", **LITERAL_TEXT)
     return ax

@@ -16,6 +16,7 @@ from rcpca.data.alignment import align_variable, is_quantitative
 from rcpca.errors import DataError, SpecError
 from rcpca.inference.bootstrap import Bootstrap, check_bootstrap
 from rcpca.inference.display_statistics import EllipseGeometry, compute_data_ellipse, correlate_pair
+from rcpca.inference.original import get_original
 from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import get_observed_response
@@ -63,7 +64,7 @@ def scores(
         groups. By default, the classes of the response, if there is one.
     ellipses
         Whether to draw each group's data ellipse, which would hold 95% of its rows if they were
-        normally distributed.
+        normally distributed. It uses the row weights.
     partial
         Whether to join each row to its partial points, one for each block, whose mean it is. With
         more than 40 rows, only the labelled rows get partial points.
@@ -95,7 +96,7 @@ def scores(
                 "partial, bootstrap and block apply only to the unrotated fit: pass "
                 "rotation.result."
             )
-        rotation = result
+        rotation = get_original(result)
         result = rotation.result
     record = get_record(result, "plot.scores")
     b = _style.get_block_index(record, block)
@@ -121,7 +122,7 @@ def scores(
         partial_scores = record.row_statistics.partial_scores[:, :, component_indices]
 
     points = values[:, component_indices]
-    standardized = safe_divide(points, points.std(axis=0))
+    standardized = _scale_scores(points, record)
     labelled = find_largest_abs(np.hypot.reduce(np.abs(standardized), axis=1), n_labels)
     # The rows that get partial points or a confidence region.
     detailed = list(range(n_rows)) if has_few_rows else labelled
@@ -129,7 +130,9 @@ def scores(
         points = _append_row_numbers(points)
 
     ax = _style.prepare_axes(ax, 7, 5.2)
-    entries = draw_points(ax, points, hue, ellipses=ellipses and not is_1d)
+    entries = draw_points(ax, points, hue)
+    if ellipses and not is_1d:
+        _draw_group_ellipses(ax, points, hue, record.rows.sample_weight)
     if partial_scores is not None:
         _draw_partial_points(ax, record, partial_scores[:, detailed], points[detailed])
         entries += _style.make_predictor_entries(record, ".")
@@ -202,12 +205,14 @@ def block_scores(
     points = np.column_stack([all_scores[b][:, h] for b in pair])
     r = correlate_pair(points, record.rows.sample_weight)
     contrast = [1, -1] if r >= 0 else [1, 1]
-    disagreement = safe_divide(points, points.std(axis=0)) @ contrast
+    disagreement = _scale_scores(points, record) @ contrast
     labelled = find_largest_abs(disagreement, check_integer("labels", labels, 0))
     hue = _resolve_score_hue(record, by)
 
     ax = _style.prepare_axes(ax, 6.5, 5)
-    entries = draw_points(ax, points, hue, ellipses=ellipses)
+    entries = draw_points(ax, points, hue)
+    if ellipses:
+        _draw_group_ellipses(ax, points, hue, record.rows.sample_weight)
     _style.draw_origin_lines(ax)
     _style.add_legend(ax, entries, None if hue is None else hue.name)
     _style.highlight_points(ax, points[labelled], len(points))
@@ -321,6 +326,11 @@ def _choose_components(components: tuple[int, int] | None, ncomp: int) -> list[i
     return parse_component_pair(components or (1, 2), ncomp)
 
 
+def _scale_scores(points: Array, record: FitRecord) -> Array:
+    """Divide each column of scores, whose weighted mean is 0, by its standard deviation."""
+    return safe_divide(points, np.sqrt(record.rows.sample_weight @ points**2))
+
+
 def _append_row_numbers(values: Array) -> Array:
     return np.column_stack([values, np.arange(1, len(values) + 1)])
 
@@ -368,14 +378,13 @@ def draw_points(
     points: Array,
     hue: pd.Series | None,
     *,
-    ellipses: bool = False,
     visible: Mask | None = None,
     colourbar: bool = True,
 ) -> list[LegendEntry]:
     """Draw rows x 2 points, coloured by `hue`, and return the legend entries of any groups.
 
-    Only the `visible` rows are drawn, but the colours are assigned from all rows. `ellipses`
-    applies to a categorical hue, and `colourbar` to a numeric one.
+    Only the `visible` rows are drawn, but the colours are assigned from all rows. `colourbar`
+    applies to a numeric hue.
     """
     if visible is None:
         visible = np.ones(len(points), dtype=bool)
@@ -400,13 +409,26 @@ def draw_points(
     entries = _style.make_group_entries(groups)
     for code, entry in enumerate(entries):
         group_points = points[(codes == code) & visible]
-        ax.scatter(*group_points.T, color=entry.colour, marker=entry.marker, **style)
-        if ellipses and len(group_points) > 2:
-            _draw_ellipse(ax, compute_data_ellipse(group_points), entry.colour, face_alpha=0.07)
+        group_style: dict[str, Any] = {**style, "color": entry.colour, "marker": entry.marker}
+        ax.scatter(*group_points.T, **group_style)
     if (codes < 0).any():
         ax.scatter(*points[(codes < 0) & visible].T, color=_style.GREY, **style)
         entries.append(LegendEntry("missing", _style.GREY, "o"))
     return entries
+
+
+def _draw_group_ellipses(
+    ax: Axes, points: Array, hue: pd.Series | None, sample_weight: Array
+) -> None:
+    """Draw the weighted data ellipse of each group of a categorical hue."""
+    if hue is None or is_quantitative(hue):
+        return
+    groups, codes = factorize_hue(hue)
+    for code, colour in enumerate(_style.get_group_colours(len(groups))):
+        in_group = codes == code
+        ellipse = compute_data_ellipse(points[in_group], sample_weight[in_group])
+        if ellipse is not None:
+            _draw_ellipse(ax, ellipse, colour, face_alpha=0.07)
 
 
 def _draw_ellipse(ax: Axes, ellipse: EllipseGeometry, colour: Any, face_alpha: float) -> None:
@@ -436,4 +458,6 @@ def _draw_partial_points(
     for points, b in zip(partial_scores, record.fitted.predictor_blocks, strict=True):
         segments = list(np.stack([consensus, points], axis=1))
         ax.add_collection(LineCollection(segments, colors=[colours[b]], linewidths=0.7, alpha=0.7))
-        ax.scatter(points[:, 0], points[:, 1], color=colours[b], s=10, linewidths=0, zorder=2)
+        ax.scatter(
+            points[:, 0], points[:, 1], color=colours[b], s=10, marker="o", linewidths=0, zorder=2
+        )

@@ -12,7 +12,7 @@ from rcpca._linalg import Array, Indices
 from rcpca._memory import reports_memory_error
 from rcpca._text import pluralize
 from rcpca.data.alignment import is_quantitative
-from rcpca.inference.display_statistics import cluster_rows
+from rcpca.inference.display_statistics import cluster_rows, cluster_variables
 from rcpca.inference.network import find_correlated_pairs
 from rcpca.model.signature import Signature
 from rcpca.plot import _style
@@ -57,7 +57,8 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
 
     The variables and the rows are both clustered by Ward's method. The values are the preprocessed
     ones, standardised, and a missing value is grey. Of over 1,000 rows, a random 1,000 are shown.
-    If not every variable can be labelled, the strongest are.
+    Rows of weight 0 are left out, and the others count by their weights in clustering the
+    variables. If not every variable can be labelled, the strongest are.
 
     Parameters
     ----------
@@ -87,11 +88,15 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
     full_signature = Signature.from_record(record)
     check_has_variables(len(full_signature))
     signature = full_signature.take_top(check_integer("top", top, 1))
-    values = signature.get_standardized_values("plot.heatmap")
+    included = np.flatnonzero(record.rows.sample_weight)
+    sample_weight = record.rows.sample_weight[included]
+    values = signature.get_standardized_values("plot.heatmap")[included]
     hue = resolve_hue(record, by)
+    if hue is not None:
+        hue = hue.iloc[included]
     sample = np.sort(np.random.default_rng(0).permutation(len(values))[:_MAX_HEATMAP_ROWS])
     row_linkage, row_order = cluster_rows(values[sample])
-    variable_linkage, variable_order = cluster_rows(values[sample].T)
+    variable_linkage, variable_order = cluster_variables(values[sample], sample_weight[sample])
     rows = sample[row_order]
     n_rows = len(rows)
     n_variables = len(signature)
@@ -142,7 +147,7 @@ def heatmap(result: Result, *, by: object = None, top: int = 500, ax: Axes | Non
     ax.set_yticks(y_ticks, variable_labels + top_bars.labels, **text_style)
     row_labels = []
     if bar_width < 1.2:  # a line of text is not much wider than a cell
-        row_labels = _style.format_labels(record.rows.labels[rows], 14)
+        row_labels = _style.format_labels(record.rows.labels[included[rows]], 14)
     x_ticks = np.append(np.arange(len(row_labels)) + 0.5, x_edges[:-1] + bar_width / 2)
     ax.set_xticks(x_ticks, row_labels + right_bars.labels, rotation=90, **text_style)
     ax.tick_params(length=2)
@@ -167,7 +172,7 @@ def _format_subset_size(n_shown: int, n_total: int) -> str:
 
 
 def _draw_image(ax: Axes, cells: Array, extent: tuple[float, float, float, float]) -> AxesImage:
-    return ax.imshow(cells, "RdBu_r", extent=extent, aspect="auto", interpolation="nearest")
+    return ax.imshow(cells, "RdBu_r", extent=extent, **_style.CELL_IMAGE)
 
 
 def _draw_values(ax: Axes, z_scores: Array) -> None:
@@ -337,7 +342,7 @@ def _draw_block_arcs(ax: Axes, nodes: Signature, angles: Array) -> list[LegendEn
         block_angles = angles[blocks == b]
         marker = _style.MARKERS[k % len(_style.MARKERS)]
         arc = np.linspace(block_angles[0] - overhang, block_angles[-1] + overhang, 100)
-        ax.plot(np.sin(arc), np.cos(arc), color=colours[b], **band)
+        _style.draw_line(ax, np.sin(arc), np.cos(arc), color=colours[b], **band)
         x = np.sin(block_angles)
         y = np.cos(block_angles)
         ax.scatter(x, y, marker_size, [colours[b]], marker=marker, zorder=3)

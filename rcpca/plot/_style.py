@@ -61,6 +61,10 @@ MAX_LABELLED_ROWS = 40
 # Text properties under which dollar signs and backslashes in a user's label are not markup.
 LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
+# The keywords of `Axes.imshow` for a table of cells, with its first row at the top. They are all
+# given, because a user's matplotlib settings could otherwise flip or blur the cells.
+CELL_IMAGE: dict[str, Any] = {"origin": "upper", "aspect": "auto", "interpolation": "nearest"}
+
 
 class LegendEntry(NamedTuple):
     """One line of a legend.
@@ -144,25 +148,41 @@ def _choose_colours(palette: list[str], n_colours: int) -> list[Any]:
     return [viridis(0.92 * (k * 0.618 % 1)) for k in range(n_colours)]
 
 
-def get_point_style(n_points: int) -> dict[str, Any]:
+def get_point_style(n_points: int, marker: str = "o") -> dict[str, Any]:
     """Return the keywords of `Axes.scatter` with which this many points stay legible."""
     size = np.interp(np.log10(n_points), [1.7, 3, 5.3], [30, 8, 1])
     alpha = np.interp(np.log10(n_points), [2, 5.3], [0.95, 0.12])
-    return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": n_points > 5000}
+    return {
+        "s": size,
+        "marker": marker,
+        "alpha": alpha,
+        "linewidths": 0,
+        "rasterized": n_points > 5000,
+    }
+
+
+def draw_line(ax: Axes, x: Any, y: Any, **style: Any) -> Line2D:
+    """Draw a line that is solid and has no markers unless `style` says otherwise.
+
+    Dashes and markers have a meaning in these plots, so they never come from the user's settings.
+    """
+    style = {"linestyle": "-", "marker": "", **style}
+    (line,) = ax.plot(x, y, **style)
+    return line
 
 
 def draw_origin_lines(ax: Axes, horizontal: bool = True, vertical: bool = True) -> None:
     """Draw the reference lines y = 0 and x = 0."""
     if horizontal:
-        ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+        ax.axhline(0, color=GREY, linewidth=0.7, marker="", zorder=0)
     if vertical:
-        ax.axvline(0, color=GREY, linewidth=0.7, zorder=0)
+        ax.axvline(0, color=GREY, linewidth=0.7, marker="", zorder=0)
 
 
 def draw_unit_circle(ax: Axes) -> None:
     """Draw the frame of a correlation circle, with room for labels on its right."""
     angles = np.linspace(0, 2 * np.pi, 200)
-    ax.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=1)
+    draw_line(ax, np.cos(angles), np.sin(angles), color=GREY, linewidth=1)
     draw_origin_lines(ax)
     ax.set(xlim=(-1.25, 1.6), ylim=(-1.12, 1.12), aspect="equal")
     ax.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-1, -0.5, 0, 0.5, 1])
@@ -253,8 +273,8 @@ def format_component_label(record: FitRecord, h: int, b: int = -1) -> str:
 
 def label_component_axes(ax: Axes, record: FitRecord, pair: Sequence[int]) -> None:
     """Label the x and y axes with two components of the superblock."""
-    ax.set_xlabel(format_component_label(record, pair[0]))
-    ax.set_ylabel(format_component_label(record, pair[1]))
+    ax.set_xlabel(format_component_label(record, pair[0]), **LITERAL_TEXT)
+    ax.set_ylabel(format_component_label(record, pair[1]), **LITERAL_TEXT)
 
 
 def select_spaced_labels(positions: Any, ranking: Iterable[int], min_distance: float) -> list[int]:

@@ -120,7 +120,7 @@ def correlation_circle(
         ax.scatter(*block_points.T, color=colour, zorder=2 + 1 / (1 + len(block_points)), **style)
     colours, names = _get_colours_and_names(record, labelled)
     for (x, y), colour in zip(points[labelled], colours, strict=True):
-        ax.plot([0, x], [0, y], color=colour, linewidth=0.6, alpha=0.6)
+        _style.draw_line(ax, [0, x], [0, y], color=colour, linewidth=0.6, alpha=0.6)
     _style.highlight_points(ax, points[labelled], n_shown, colours)
     entries = _style.make_block_entries(record, "o")
     if supplementary_points:
@@ -195,7 +195,9 @@ def biplot(
     for collection in ax.collections:  # faded, so that the arrows and their labels stand out
         collection.set_alpha(0.7 * _style.get_point_style(len(points))["alpha"])
     angles = np.linspace(0, 2 * np.pi, 200)
-    ax.plot(radii[0] * np.cos(angles), radii[1] * np.sin(angles), ":", color=_style.GREY)
+    _style.draw_line(
+        ax, radii[0] * np.cos(angles), radii[1] * np.sin(angles), linestyle=":", color=_style.GREY
+    )
     _draw_arrows(ax, tips, colours)
 
     row_labels = []
@@ -383,7 +385,7 @@ def _draw_loading_lines(
         y = values[segment]
         # Thousands of unrelated variables would make a line a solid band, so they become dots.
         is_jagged = len(y) > 400 and np.abs(np.diff(y)).mean() > y.std() / 2
-        (line,) = ax.plot(x[segment], y, color=colour, linewidth=1)
+        line = _style.draw_line(ax, x[segment], y, color=colour, linewidth=1)
         if is_jagged:
             line.set(linestyle="", marker=".", markersize=marker_size, alpha=0.4, markeredgewidth=0)
         if intervals is not None:

@@ -15,6 +15,7 @@ from matplotlib.image import imread
 import rcpca
 from rcpca.cli import main
 from rcpca.cli.arguments import parse_arguments
+from rcpca.exporting.findings import summarize_validation
 from tests import laws
 from tests.exporting.parsed_html import ParsedHtml
 from tests.helpers import AWKWARD, assert_mentions, awkward_data, simulate
@@ -269,3 +270,9 @@ def test_stability_is_reported_with_the_signature(tmp_path, figures, nutrimouse)
     ).read_text("utf-8")
     with pytest.raises(rcpca.SpecError, match="of another fit"):
         rcpca.export(rcpca.fit(spec, nutrimouse, keep=4), out, stability=stable)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_finding_gives_the_unit_of_a_standardized_rmse(scale):
+    validation = rcpca.validate("X3 ~ X1", simulate(), cv=3, scale=scale)
+    assert ("standard deviations, with" in summarize_validation(validation)) == scale

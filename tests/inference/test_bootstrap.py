@@ -243,3 +243,15 @@ def test_swapped_components_get_a_warning():
     with pytest.warns(rcpca.RcpcaWarning, match="swap .* comp1 with comp2"):
         assert_mentions(run_bootstrap(1), "often swap")
     assert "often swap" not in str(run_bootstrap(0.4))
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
+def test_hasattr_says_which_tables_a_bootstrap_has():
+    result = rcpca.fit("super ~ .", simulate(sizes=(3,) * 10))
+    for unit, present, absent in (
+        ("rows", "super_weights", "scores"),
+        ("blocks", "scores", "super_weights"),
+    ):
+        analysis = rcpca.bootstrap(result, n=20, unit=unit)
+        assert hasattr(analysis, present)
+        assert not hasattr(analysis, absent)

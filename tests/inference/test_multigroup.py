@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_iris
 
 import rcpca
+from rcpca.report.summary import get_document
 from rcpca.spec import support
+from tests.helpers import simulate
 from tests.laws import FEATURES
 
 SPECIES = ["setosa", "versicolor", "virginica"]
@@ -237,3 +239,10 @@ def test_the_summary_the_plot_and_the_reports_show_the_loadings(iris, tmp_path):
     assert [cell.value for cell in sheet[2]] == [name, "a", pytest.approx(loadings["a"])]
     assert sheet["A2"].data_type == "s"
     assert "Cosines" in rcpca.export(actual, tmp_path / "groups.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("doses", [(0.5, 50.0, 500.0), (500.0, 0.5, 50.0), (100, 200, 300)])
+def test_the_summary_has_every_group_of_a_numeric_label(doses):
+    analysis = rcpca.multigroup(". ~~ .", simulate()["X1"], list(doses) * 10)
+    table = get_document(analysis.summary()).tables[1]
+    assert sorted(float(row[0]) for row in table.rows) == sorted(doses)

@@ -189,3 +189,12 @@ def test_an_unsuitable_fit_is_refused_and_leaves_no_figure(nutrimouse, tmp_path)
             call()
     assert not plt.get_fignums()
     assert plot.biplot(loaded).has_data()
+
+
+def test_the_control_chart_labels_the_same_rows_in_any_unit():
+    for unit in (1e-12, 1, 1e12):
+        data = {name: table * unit for name, table in simulate().items()}
+        new = data | {"X1": data["X1"].copy()}
+        new["X1"].iloc[20] += np.array([20, -20, 20, 20]) * unit
+        ax = plot.control_chart(rcpca.diagnose(rcpca.fit("super ~ .", data), new))
+        assert ax.texts[0].get_text() == "r20"

@@ -63,3 +63,34 @@ def test_roc_curves_match_scikit_learn_and_the_auc_matches_the_validation():
         : laws.N_TRAINING
     ].sum()
     assert plot.predictions(validation).get_title().startswith(f"{n_correct} of 36 held-out rows")
+
+
+@pytest.mark.parametrize("variable", ["first", "second"])
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_the_roc_baseline_is_that_of_the_plotted_column(variable, is_mixed):
+    data = simulate(20)
+    age = data["X3"].iloc[:, 0]
+    y = pd.DataFrame({"first": age + data["X2"].iloc[:, 0] > 0, "second": ["u", "v"] * 10})
+    y = y.astype("category")
+    if is_mixed:
+        y.insert(0, "number", data["X2"].iloc[:, 1])
+    blocks = {"y": y, "X1": data["X1"], "age": age}
+    # With one row in each fold, the folds do not depend on the response's columns.
+    spec = "y ~ X1 | adjust=age"
+    title = plot.roc(rcpca.validate(spec, blocks, cv=20), variable=variable).get_title()
+    alone = rcpca.validate(spec, blocks | {"y": y[variable]}, cv=20)
+    assert title.endswith(f"alone: {alone.scores.loc['auc', 'guessing']:.3f}")
+
+
+def test_a_multilevel_validation_is_plotted_within_subjects():
+    data = simulate(30)
+    subject = pd.Series(np.arange(30) // 5, data["X1"].index)
+    y = data["X2"].iloc[:, 0] + 10 * subject
+    blocks = {"y": y, "X1": data["X1"], "who": subject}
+    validation = rcpca.validate("y ~ X1 | groups=who, subject=who", blocks, cv=3)
+    ax = plot.predictions(validation)
+    observed, predicted = np.transpose(ax.collections[0].get_offsets())
+    np.testing.assert_allclose(observed, y - y.groupby(subject).transform("mean"))
+    rmse, r2 = validation.scores["estimate"]
+    assert np.sqrt(np.mean((observed - predicted) ** 2)) == pytest.approx(rmse)
+    assert ax.get_title().endswith(f"within subjects: RMSE {rmse:.4g}, R² {r2:.2f}")

@@ -12,6 +12,7 @@ from rcpca._memory import members_report_memory_error
 from rcpca._text import label_to_text, pluralize
 from rcpca.errors import RcpcaWarning, warn_each
 from rcpca.inference.analysis import Analysis, adjust_p_values, stack_components
+from rcpca.inference.original import keeps_original
 from rcpca.inference.permutation_test.dimensions import (
     ALPHA,
     MAX_DIMENSIONS,
@@ -44,7 +45,7 @@ _MIN_SUBJECTS = 6
 _MAX_LOW_POWER_ROWS = 12
 
 
-FEW_ROWS_NOTE = (
+_FEW_ROWS_NOTE = (
     "With so few rows, sign flips have low power for a block, or for a dimension after the first. "
     'If the rows have equal variances, resample="shuffle" has more power for those.'
 )
@@ -85,6 +86,7 @@ class PermutationOutcome:
 
 
 @members_report_memory_error
+@keeps_original
 class PermutationTest(Analysis):
     """What `rcpca.permutation_test` returns.
 
@@ -320,7 +322,7 @@ class PermutationTest(Analysis):
                 'resample="flip" does not.'
             )
         elif self._has_low_flip_power():
-            yield FEW_ROWS_NOTE
+            yield _FEW_ROWS_NOTE
         if not self._power_warnings and self._is_count_borderline():
             yield (
                 f"A p-value is so near {ALPHA} that another seed could change the number of "
@@ -354,10 +356,10 @@ class PermutationTest(Analysis):
             )
 
     def _has_low_flip_power(self) -> bool:
-        """Return True if the rows are independent and so few that shuffling has more power."""
+        """Return True if signs were flipped, of so few rows that shuffling has more power."""
         plan = self._plan
         options = self.result.model.options
-        if options.subject or options.series:
+        if self._resample == "shuffle" or options.subject or options.series:
             return False
         if options.adjust and len(plan.strata) <= 3 * _MAX_LOW_POWER_ROWS:
             return True
@@ -382,3 +384,8 @@ class PermutationTest(Analysis):
         return compute_max_variance_ratio(
             stds[columns] for columns, (scale, _) in blocks if not scale
         )
+
+
+def has_too_few_rows(test: PermutationTest) -> bool:
+    """Return True if a test flipped the signs of so few rows that its power is low."""
+    return test._has_low_flip_power()  # noqa: SLF001
