@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from rcpca.cli.apply import run_apply
 from rcpca.cli.arguments import parse_arguments
 from rcpca.cli.catalog import run_catalog
-from rcpca.cli.console import print_note, write_output
+from rcpca.cli.console import escape_lines, print_note, write_output
 from rcpca.cli.fit import run_fit, run_tune, run_validate
 from rcpca.cli.inspect import run_inspect
 from rcpca.errors import DataError, RcpcaError, RcpcaWarning
@@ -49,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print_once(f"warning: {message}")
             output = _SUBCOMMANDS[arguments.command](arguments)
         if output is not None:
+            if arguments.command != "apply":  # its table is data, which it escapes for a terminal
+                output = escape_lines(str(output))
             write_output(f"{output}\n")
     except DataError as error:  # its subclasses are private
         print_note(f"DataError: {error}")
@@ -65,10 +67,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse_and_print_help(argv: Sequence[str]) -> argparse.Namespace:
-    """Parse the arguments, and print any --help or --version: argparse ignores a failed write."""
-    captured = io.StringIO()
+    """Parse the arguments, and print any help, version or error of argparse.
+
+    argparse itself would ignore a failed write, and would echo an argument without escaping it.
+    """
+    output = io.StringIO()
+    errors = io.StringIO()
     try:
-        with contextlib.redirect_stdout(captured):
+        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
             return parse_arguments(argv)
     finally:
-        write_output(captured.getvalue())
+        if errors.getvalue():
+            print_note(errors.getvalue().removesuffix("\n"))
+        write_output(output.getvalue())

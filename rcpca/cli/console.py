@@ -1,18 +1,37 @@
 """Writing the command's results to standard output, and its notes to standard error."""
 
 import os
+import shlex
 import sys
+from collections.abc import Iterable
 from typing import TextIO
 
 from rcpca._text import escape_controls, escape_for_console
 from rcpca._writing import make_write_error
 
 
+def escape_lines(text: str) -> str:
+    """Write as escapes the control characters within lines, and what the console cannot encode."""
+    return escape_for_console("\n".join(map(escape_controls, text.split("\n"))))
+
+
+def format_command(words: Iterable[str]) -> str:
+    """Join words into a command line that is safe to print, and that a shell reads back as them."""
+    return " ".join(map(_quote_word, words))
+
+
+def _quote_word(word: str) -> str:
+    """Quote a word for the shell. One that cannot be printed gets the $'...' of bash and zsh."""
+    if escape_for_console(escape_controls(word)) == word:
+        return shlex.quote(word)
+    escaped = os.fsencode(word).decode("latin-1").encode("unicode_escape").decode()
+    return "$'" + escaped.replace("'", r"\'") + "'"
+
+
 def print_note(message: str) -> None:
     """Print a note, a warning or an error to standard error. A failure to write is ignored."""
-    lines = (escape_controls(line) for line in message.split("\n"))
     try:
-        print(escape_for_console("\n".join(lines)), file=sys.stderr)
+        print(escape_lines(message), file=sys.stderr)
     except OSError:
         _redirect_to_null(sys.stderr)
 

@@ -2,15 +2,17 @@
 
 import argparse
 import math
-import shlex
 
 import pandas as pd
 
 from rcpca._text import join_labels, label_to_text, quote_label, shorten
-from rcpca.cli.console import write_output
+from rcpca.cli.console import escape_lines, format_command, write_output
 from rcpca.cli.data import SelectedData, encode_selected, has_data, load_inputs, select_data
 from rcpca.cli.files import Expectations
 from rcpca.cli.inputs import Inputs
+from rcpca.cli.layouts import Advice, advise_on_features, advise_on_long_table, make_joining_code
+from rcpca.data.blocks import Blocks
+from rcpca.data.encoding import encode
 from rcpca.data.selection import find_long_format_hint
 from rcpca.errors import DataError, RcpcaError
 from rcpca.io.matching import find_unmatched_tables
@@ -31,23 +33,87 @@ _SUGGESTED_METHOD = "method=mfa"
 
 
 def run_inspect(arguments: argparse.Namespace) -> str:
-    """Return the report on the data, with a command that fits it."""
+    """Return the report on the data, with a command that fits it or that mends its layout."""
     if not has_data(arguments):
         raise DataError("there is no data. Name its files, or try --dataset wine.")
     with load_inputs(arguments, Expectations(), _dry_run) as inputs:
+        # A long table is not screened, since that would encode its identifiers as categories.
+        advice = {
+            name: advise_on_long_table(name, frame, arguments.by)
+            for name, frame in _get_file_blocks(inputs).items()
+        }
+        if any(advice.values()):
+            return _format_advice(inputs, arguments, advice)
+
+        joining_advice = _advise_on_joining(inputs)
         try:
             spec, warnings = _screen_and_suggest_spec(inputs, arguments)
         except RcpcaError:
             # Seeing what was read helps most when a fit would refuse it.
-            write_output(f"{Summary(_make_report(inputs, []))}\n")
+            write_output(escape_lines(f"{Summary(_make_report(inputs, []))}{joining_advice}\n"))
             raise
-    command = f"rcpca fit {shlex.join([spec, *arguments.argv])}"
-    return f"{Summary(_make_report(inputs, warnings))}\n\nTo start from:\n{command}"
+
+    advice = {
+        name: advise_on_features(name, frame) for name, frame in _get_file_blocks(inputs).items()
+    }
+    if any(advice.values()) and not joining_advice:
+        return _format_advice(inputs, arguments, advice)
+    command = format_command(["rcpca", "fit", spec, *arguments.argv])
+    report = Summary(_make_report(inputs, warnings))
+    return f"{report}{joining_advice}\n\nTo start from:\n{command}"
+
+
+def _get_file_blocks(inputs: Inputs) -> dict[str, pd.DataFrame]:
+    """Return the blocks that were read from files, without any sheets of notes."""
+    return {
+        name: frame
+        for name, frame in inputs.frames.items()
+        if name in inputs.tables and name not in inputs.auxiliary_sheets
+    }
+
+
+def _format_advice(
+    inputs: Inputs, arguments: argparse.Namespace, advice: dict[str, Advice | None]
+) -> str:
+    """Return the report with the advice on each block, and a command that follows the advice."""
+    needs_scope = len(inputs.blocks) > 1 or arguments.scope
+    messages = []
+    flags = []
+    for name, block_advice in advice.items():
+        if block_advice is None:
+            continue
+        messages.append(block_advice.message)
+        if block_advice.flags and needs_scope:
+            flags += ["--for", name]
+        flags += block_advice.flags
+    report = Summary(_make_report(inputs, messages))
+    if not flags:
+        return str(report)
+    command = format_command(["rcpca", "inspect", *arguments.argv, *flags])
+    return f"{report}\n\nTo look again:\n{command}"
+
+
+def _advise_on_joining(inputs: Inputs) -> str:
+    """Return a paragraph on how to join files of one sample each, or "" for other files."""
+    code = None if inputs.files is None else make_joining_code(inputs.files)
+    if code is None:
+        return ""
+    return (
+        "\n\nIf each file has the counts of one sample, the rows above are features, and not\n"
+        f"individuals. Join the files in Python, and inspect 'joined_counts.csv':\n{code}"
+    )
 
 
 def _dry_run(inputs: Inputs, arguments: argparse.Namespace) -> None:
     """Raise if the blocks cannot all be matched and encoded."""
-    encode_selected(_select_all_blocks(inputs, arguments))
+    _encode(_select_all_blocks(inputs, arguments))
+
+
+def _encode(selected: SelectedData) -> Blocks:
+    """Encode the blocks, with the missing values that the suggested model will have."""
+    if selected.model.options.na == "drop":
+        return encode(selected.tables, selected.model, dense_reason=None)
+    return encode_selected(selected)
 
 
 def _select_all_blocks(inputs: Inputs, arguments: argparse.Namespace) -> SelectedData:
@@ -57,8 +123,26 @@ def _select_all_blocks(inputs: Inputs, arguments: argparse.Namespace) -> Selecte
         for name, table in inputs.tables.items()
         if name in inputs.blocks and name not in inputs.auxiliary_sheets
     }
-    na = "error" if find_unmatched_tables(tables) else "model"
+    if find_unmatched_tables(tables):
+        na = "error"
+    elif _has_incomplete_distances(inputs):
+        na = "drop"  # a distance matrix cannot be imputed
+    else:
+        na = "model"
     return select_data(inputs, arguments, f"{_make_formula(inputs)} | {_SUGGESTED_METHOD}, na={na}")
+
+
+def _has_incomplete_distances(inputs: Inputs) -> bool:
+    """Return True if a distance matrix lacks a row that another block has."""
+    frames = _get_file_blocks(inputs).values()
+    for matrix in filter(_is_distance_matrix, frames):
+        if not all(frame.index.isin(matrix.index).all() for frame in frames):
+            return True
+    return False
+
+
+def _is_distance_matrix(frame: pd.DataFrame) -> bool:
+    return is_symmetric(frame) and not frame.to_numpy().diagonal().any()
 
 
 def _screen_and_suggest_spec(
@@ -66,14 +150,16 @@ def _screen_and_suggest_spec(
 ) -> tuple[str, list[str]]:
     """Return a spec that suits the data, and the warnings that screening the data gives."""
     selected = _select_all_blocks(inputs, arguments)
-    blocks = encode_selected(selected)
+    blocks = _encode(selected)
     warnings = screen_blocks(blocks, selected.model, selected.tables.blocks)
     if hint := find_long_format_hint(selected.data):
         warnings.append(hint)
     options = [_SUGGESTED_METHOD]
     if min(blocks.values.shape) > 2 or blocks.kernel_inputs:
         options.append("ncomp=2")
-    if blocks.missing is not None:
+    if selected.model.options.na == "drop":
+        options.append("na=drop")
+    elif blocks.missing is not None:
         options.append("na=model")
     return f"{_make_formula(inputs)} | {', '.join(options)}", warnings
 
@@ -83,7 +169,7 @@ def _make_formula(inputs: Inputs) -> str:
     terms = [
         f"K({quote_name(name)}, kernel=distance)"
         for name, frame in inputs.frames.items()
-        if is_symmetric(frame) and not frame.to_numpy().diagonal().any()
+        if _is_distance_matrix(frame)
     ]
     n_blocks = len(inputs.blocks.keys() - inputs.auxiliary_sheets.keys())
     if not terms or len(terms) < n_blocks:

@@ -3,10 +3,10 @@
 import argparse
 import contextlib
 import io
-import shlex
 from collections.abc import Callable
 from typing import Any
 
+from rcpca.cli.console import format_command
 from rcpca.cli.files import FlagsByScope, InputFiles, list_scopes
 from rcpca.cli.inputs import Inputs, combine_tables
 from rcpca.errors import DataError, SpecError
@@ -151,8 +151,8 @@ def _format_flags(flags: FlagsByScope, user_flags: FlagsByScope) -> str:
             words += _format_flag(keyword, value)
             if keyword != "exclude" and keyword in user_flags.get(scope, {}):
                 replaced_words += _format_flag(keyword, user_flags[scope][keyword])
-    text = shlex.join(words)
-    return f"{text}  # in place of {shlex.join(replaced_words)}" if replaced_words else text
+    text = format_command(words)
+    return f"{text}  # in place of {format_command(replaced_words)}" if replaced_words else text
 
 
 def _format_flag(keyword: str, value: Any) -> list[str]:

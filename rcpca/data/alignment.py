@@ -251,16 +251,24 @@ def _check_labels_can_match(
     if not allow_absent or is_disjoint:  # otherwise the screening warns about leading zeros
         check_zero_padding(reference, name, only_in_reference, only_in_other)
     for block, labels in ((reference, reference_labels), (name, other_labels)):
+        advice = "Give each row its own label, or give all blocks the same index."
         if labels.hasnans:
             problem = "has a row with no label"
         elif labels.has_duplicates:
-            problem = f"repeats the label {join_labels(labels[labels.duplicated()].unique())}"
+            repeated = labels[labels.duplicated()].unique()
+            problem = f"repeats the label {join_labels(repeated)}"
+            if 2 * len(repeated) > labels.nunique():
+                advice += " For a long table, use rcpca.from_long (--rows and --blocks)."
+            else:
+                advice += (
+                    " If those rows are controls or blanks, drop them: from a file, with "
+                    f"exclude={quote_label(repeated[0])} (--exclude)."
+                )
         else:
             continue
         raise DataError(
             f"block {quote_label(block)} {problem}, so the rows of {quote_label(reference)} and "
-            f"{quote_label(name)} cannot be matched. Give each row its own label, or give all "
-            "blocks the same index. For a long table, use rcpca.from_long (--rows and --blocks)."
+            f"{quote_label(name)} cannot be matched. {advice}"
         )
     if is_disjoint:
         raise DataError(

@@ -58,6 +58,13 @@ FORMATTED_NUMBER = re.compile(
 CENSORED = re.compile(r"[<>]\s*[lu]?lo[dq]|n\.d\.?|b[dq]l|#(?:div/0|value|num|ref)!", re.I)
 NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*(°?[^\W\d_][\w/]*)")
 
+# The start of a measurement that is written with a bound or a unit, such as <0.1 mg/L, 5 % or <LOD.
+# Units such as 1/cm and 10^9/L start with a number too, but an operator follows it.
+MEASUREMENT = re.compile(
+    rf"[(\[]?(?:[<>≤≥~]|(?:{CENSORED.pattern})(?!\w)|[+-]?\d[\d.,]*+(?!\s*[/^*x⁰-⁹¹²³]|e\d))",
+    re.I,
+)
+
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     r"|sep(?:t|tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)\.?"
@@ -113,6 +120,8 @@ ANNOTATION_HEADER = re.compile(
     r"|pos(?:ition)?|mass|mw|charge|(?:mz|rt)(?:med|min|max)|entrez.*|pubchem.*|id)(?: ?[(\[].*)?",
     re.I,
 )
+# Those annotations that, unlike a length or a mass, are never measured on an individual.
+_FEATURE_HEADER = re.compile(r"(?:row )?(?:chr(?:om(?:osome)?)?|strand|m[/.]?z(?:med)?)", re.I)
 METADATA_LABEL = re.compile(
     r"(?:sample[ _.]?)?"
     r"(?:label|class|group|batch|condition|treatment|(?:run|injection)[ _.]?order)",
@@ -141,6 +150,19 @@ def is_explicit_label_header(header: str) -> bool:
 def is_possible_label_header(header: str) -> bool:
     """Return True if a header could name a column of row labels, such as "id", "name" or "no"."""
     return bool(ID_HEADER.fullmatch(header) or LABEL_HEADER.fullmatch(header))
+
+
+def find_feature_annotations(headers: Iterable[object]) -> list[str]:
+    """Return the headers that show a table's rows to be features, such as "Chr" with "Start"."""
+    annotations = list(filter(ANNOTATION_HEADER.fullmatch, map(str, headers)))
+    is_evident = len(annotations) > 1 and any(map(_FEATURE_HEADER.fullmatch, annotations))
+    return annotations if is_evident else []
+
+
+def resembles_labels(label: str, others: Iterable[str]) -> bool:
+    """Return True if a label differs from one of the others only in its numbers, as s1 from s12."""
+    templates = {re.sub(r"\d+", "0", other) for other in others}
+    return bool(label) and re.sub(r"\d+", "0", label) in templates
 
 
 def is_missing(text: str, numeric_column: bool) -> bool:

@@ -69,7 +69,10 @@ def extract_labels(
             sheet.notes.append("no column of row labels")
         return pd.RangeIndex(len(body)), body
 
-    index = _column_to_index(sheet, column, body[column])
+    cells = body[column]
+    if options.transpose:
+        cells = _complete_feature_names(sheet, body, column)
+    index = _column_to_index(sheet, column, cells)
     source = (
         f"column {quote_label(index.name)}" if index.name else f"the unnamed column {column + 1}"
     )
@@ -242,6 +245,34 @@ def _iter_candidates(names: dict[int, str], body: pd.DataFrame) -> Iterator[int]
         and all(format_label_column(first_cells))
     ):
         yield first
+
+
+def _complete_feature_names(sheet: Sheet, body: pd.DataFrame, column: int) -> pd.Series:
+    """Return a column of features' names, with the feature's identifier in each empty cell.
+
+    The identifiers are the labels that the sheet would have without this column.
+    """
+    cells: pd.Series = body[column]
+    if _is_normalized_text(cells):
+        return cells
+    names = pd.Series(format_label_column(cells), body.index, dtype=object)
+    is_empty = names == ""
+    if is_empty.all() or not is_empty.any() or body.shape[1] == 1:
+        return cells
+    if sheet.labels is not None:
+        stored_labels = pd.Series(sheet.labels.to_flat_index(), sheet.body.index)
+        identifiers = stored_labels.loc[body.index]
+    else:
+        other_column = _find_label_column(sheet, body.drop(columns=column), None)
+        if other_column is None:
+            return cells
+        identifiers = body[other_column]
+    names.loc[is_empty] = np.array(format_label_column(identifiers[is_empty]), dtype=object)
+    sheet.notes.append(
+        f"kept the identifier {join_labels(names[is_empty], 3)} where "
+        f"{quote_label(sheet.header[column])} is empty"
+    )
+    return names
 
 
 def _column_to_index(sheet: Sheet, j: int, cells: pd.Series) -> pd.Index:

@@ -30,7 +30,8 @@ class Sheet:
     body_start : the number of rows above the body.
     blocks : the block of each column, if there are two header rows; "" where there is none.
     metadata_rows : the rows of text around the header of a transposed table, nearest first.
-    separator, decimal : those of a text file. `decimal` is set only if its numbers are unambiguous.
+    separator : that of a text file.
+    decimal : the decimal mark, if the user gives it or the numbers are unambiguous.
     is_typed : whether the format stores a type for each column, so that no cell needs parsing.
     labels : the row labels, if the format stores them separately from the columns.
     metadata : variables about the individuals that the format stores outside the table.

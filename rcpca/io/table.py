@@ -111,25 +111,31 @@ def _exclude_rows_by_value(
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Drop the rows that match a pattern "column=value", or a value of any key of a long table.
 
-    Return the remaining rows, and the name of the column in which each pattern matched.
+    Return the remaining rows, and the name of the column to which each pattern applied. A pattern
+    that matches no row applies only to a constant column, such as flags of which none is set;
+    elsewhere it is probably misspelt.
     """
     matched_columns = {}
+    is_excluded = np.zeros(len(body), dtype=bool)
     for pattern, j in itertools.product(patterns, get_column_numbers(body)):
         name = sheet.header[j]
-        if not pattern.startswith(f"{name}=") and name not in options.key_columns:
+        names_column = pattern.startswith(f"{name}=")
+        if not names_column and name not in options.key_columns:
             continue
         value_pattern = pattern.removeprefix(f"{name}=")
         cells = pd.Index(format_label_column(body[j]))
         matches = match_patterns([value_pattern], cells.unique())
-        if matches:
+        if matches or (names_column and cells.nunique() == 1):
             matched_columns[pattern] = name
-            is_excluded = cells.isin(matches[value_pattern])
+            is_match = cells.isin(matches.get(value_pattern, [])) & ~is_excluded
             sheet.notes.append(
-                f"excluded {pluralize(is_excluded.sum(), 'line')} by {quote_label(name)}"
+                f"excluded {pluralize(is_match.sum(), 'line')} by {quote_label(name)}"
             )
-            body = body.loc[~is_excluded]
-    if not len(body):
+            is_excluded |= is_match
+    if is_excluded.all():
         raise DataError(f"every row of {sheet.origin} is excluded.")
+    if is_excluded.any():
+        body = body.loc[~is_excluded]
     return body, matched_columns
 
 

@@ -7,7 +7,9 @@ import pandas as pd
 
 from rcpca._linalg import Mask
 from rcpca._text import join_labels
+from rcpca.data.spellings import resembles_labels
 from rcpca.errors import DataError
+from rcpca.io.rows import N_COMPARED_ROWS
 from rcpca.io.sheet import Sheet, find_nonempty_cells, search_cells
 
 # The label of a summary row.
@@ -38,8 +40,10 @@ def trim_body(sheet: Sheet) -> pd.DataFrame:
         keep[np.flatnonzero(has_first_cell_only)[is_comment]] = False
         # pandas writes the name of the index in a separate row.
         if has_first_cell_only[0] and not sheet.header[first_column]:
-            sheet.header[first_column] = _get_text(first_cells, 0)
-            keep[0] = False
+            label = _get_text(first_cells, 0)
+            if not resembles_labels(label, map(str, first_cells.iloc[1:N_COMPARED_ROWS])):
+                sheet.header[first_column] = label
+                keep[0] = False
         _drop_footer(sheet, keep, first_cells, has_first_cell_only)
     if not keep.any():
         raise DataError(f"{sheet.origin} has no rows below its header.")

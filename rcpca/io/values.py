@@ -1,6 +1,5 @@
 """Converting the cells of a sheet to numbers, booleans, categories, missing values and labels."""
 
-import contextlib
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,12 +24,14 @@ def parse_values(
 
     A cell that spells a known category of its variable becomes that category, even if it looks like
     a missing value or a number. The excluded columns are parsed without notes, warnings or errors.
+    The sheet keeps the decimal mark of its variables, for any metadata that is parsed later.
     """
     if sheet.is_typed:
         return body
     sheet_columns = get_column_numbers(body)
     parsed = {}
     unparsed = {}
+    excluded = {}
     matched_categories = {}
     for position in find_text_columns(body):
         j = sheet_columns[position]
@@ -39,15 +40,15 @@ def parse_values(
         if name in options.key_columns:
             parsed[j] = pd.Series(make_index(format_label_column(cells), None), body.index)
         elif name in excluded_columns:
-            silent_sheet = replace(sheet, notes=[], warnings=[])
-            with contextlib.suppress(DataError):  # it may be excluded for its ambiguous numbers
-                parsed |= _parse_columns(silent_sheet, {j: cells}, None)
+            excluded[j] = cells
         elif options.known_variables.get(name):
             matched_categories[j] = _match_categories(cells, options.known_variables[name])
             unparsed[j] = cells.where(matched_categories[j].isna())
         else:
             unparsed[j] = cells
     parsed |= _parse_columns(sheet, unparsed, options.decimal)
+    for j, cells in excluded.items():
+        parsed[j] = _parse_metadata_column(cells, sheet)
     for j, matched in matched_categories.items():
         parsed[j] = matched.where(matched.notna(), parsed[j])
     if not parsed:
@@ -57,12 +58,22 @@ def parse_values(
 
 
 def parse_metadata(cells: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    """Parse metadata from outside a sheet's body. It all stays text if a number is ambiguous."""
-    columns = {j: column for j, (_, column) in enumerate(cells.items())}
-    metadata_sheet = Sheet(sheet.origin, list(cells.columns), cells)
-    with contextlib.suppress(DataError):
-        columns = _parse_columns(metadata_sheet, columns, sheet.decimal)
+    """Parse metadata from outside a sheet's body."""
+    columns = {j: _parse_metadata_column(cells.iloc[:, j], sheet) for j in range(cells.shape[1])}
     return pd.DataFrame(columns, cells.index).set_axis(cells.columns, axis=1)
+
+
+def _parse_metadata_column(cells: pd.Series, sheet: Sheet) -> pd.Series:
+    """Parse a column that is no variable, without notes or warnings.
+
+    A number such as 1.200 is read with the sheet's decimal mark, unless the column's other numbers
+    imply the other mark. If neither settles it, the column stays text.
+    """
+    silent_sheet = replace(sheet, header=[""], notes=[], warnings=[])
+    try:
+        return _parse_columns(silent_sheet, {0: cells}, None)[0]
+    except DataError:
+        return cells
 
 
 def _match_categories(cells: pd.Series, categories: Sequence[object]) -> pd.Series:
@@ -79,7 +90,8 @@ def _parse_columns(
     """Parse columns of text, given by their numbers in the sheet.
 
     If `decimal` is None, the decimal mark is inferred for each column. Text that is no number,
-    boolean or missing value stays text, for `fit` to encode or refuse.
+    boolean or missing value stays text, for `fit` to encode or refuse. A mark that is given, or
+    that all the numbers agree on, is recorded in the sheet.
     """
     # Each distinct value is parsed once.
     factorized = {j: pd.factorize(cells) for j, cells in columns.items()}
@@ -101,6 +113,10 @@ def _parse_columns(
         parsed[j] = pd.Series(np.array([*values, np.nan], dtype=dtype)[codes], columns[j].index)
     if not decimal and "," in sheet_marks:
         sheet.notes.append("numbers have decimal commas")
+    if decimal:
+        sheet.decimal = decimal
+    elif len(sheet_marks) == 1:
+        sheet.decimal = sheet_marks.pop()
     return parsed
 
 

@@ -46,3 +46,21 @@ def test_inspect_does_not_advise_imputing_unrelated_tables(run_line):
     sheets = write_workbook(a=A.reset_index(drop=True), b=table(30, 2).reset_index(drop=True))
     status, _, err = run_line(f"inspect {sheets}")
     assert (status, parse_offers(err)) == (2, ["--sheet b"])
+
+
+def test_inspect_drops_the_rows_that_distances_lack(run_line):
+    distances = pd.DataFrame(np.abs(A[["a0"]].to_numpy() - A["a0"].to_numpy()), A.index, A.index)
+    status, out, _ = run_line(f"inspect {write_csvs(b=B[:-1], d=distances.iloc[2:, 2:])}")
+    assert (status, "na=drop" in out) == (0, True)
+    status, out, _ = run_line(out.splitlines()[-1].removeprefix("rcpca "))
+    assert (status, "9 rows" in out) == (0, True)
+
+
+def test_repeated_controls_are_to_be_excluded(run_line):
+    controls = table(4, 4, "a").set_axis(["POS", "NEG"] * 2)
+    files = write_csvs(a=pd.concat([A, controls]), b=B)
+    status, _, err = run_line(f"inspect {files}")
+    assert (status, "long table" in err, "exclude='POS'" in err) == (2, False, True)
+    assert parse_offers(err) == ["--for a.csv --exclude POS --exclude NEG"]
+    status, out, _ = run_line(f"inspect {files} {parse_offers(err)[0]}")
+    assert (status, "matched all 12 rows" in out) == (0, True)

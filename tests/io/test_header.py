@@ -167,3 +167,74 @@ def test_three_header_rows_of_a_survey(name):
     wording = ["Response ID", "How sweet,\nand why?", "How sour?", "How firm?", "How dry?"]
     write_rows([["ResponseId", *table()], wording, codes, *to_labelled_rows(table())], name)
     assert_same_table(rcpca.read(name), table())
+
+
+def test_a_survey_with_questions_but_no_codes():
+    responses = table().rename(index=lambda label: f"R_{label}")
+    questions = ["How sweet?", "How sour?", "How firm?", "How dry?"]
+    for name, wording in [
+        ("ResponseId", "Response ID"),
+        ("ResponseId", "Antwort-ID"),
+        ("V1", "ResponseID"),
+    ]:
+        write_rows([[name, *responses], [wording, *questions], *to_labelled_rows(responses)])
+        assert_same_table(rcpca.read("t.csv"), responses)
+        assert_same_table(rcpca.read("t.csv", header_row=1), responses)
+    assert list(rcpca.read("t.csv", header_row=2)) == questions
+    responses.rename_axis("ResponseId").to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv"), responses)
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        ["s99", "(none)", "n/q", "[x]", "-/-"],
+        ["blank", "<0.1 mg/L", "< 2 g/L", "5 mg/L", "<LOD/2"],
+        ["blank", "(0.1)", "[0.2]", "(n.d.)", "(<LOD)"],
+        ["s99", "", "", "", ""],
+    ],
+)
+def test_a_first_individual_without_plain_numbers_is_kept(first):
+    write_rows([["", *table()], first, *to_labelled_rows(table())])
+    assert list(rcpca.read("t.csv").index) == [first[0], *table().index]
+
+
+def test_a_first_individual_without_values_is_kept_under_two_header_rows():
+    frame = TWO_JUDGES.rename_axis(None).copy()
+    frame.iloc[0] = np.nan
+    frame.to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv"), frame)
+
+
+def test_censored_values_are_not_units_in_a_table_without_labels():
+    assert len(rcpca.read(write_text_file("a,b\n<1 mg/L,<2 mg/L\n1.5,2\n3.5,4\n0.5,7\n"))) == 4
+
+
+def test_units_with_a_label_of_their_own_are_skipped_with_a_warning():
+    write_rows([["id", *table()], ["SI", "1/cm", "10^9/L", "%", "kg"], *to_labelled_rows(table())])
+    with pytest.warns(rcpca.DataWarning, match="looks like units"):
+        assert_same_table(rcpca.read("t.csv"), table())
+    assert len(rcpca.read("t.csv", header_row=1)) == 21
+
+
+@pytest.mark.parametrize("labels", [[f"s{i}" for i in range(20)], list(range(1, 21))])
+def test_a_sequence_with_a_label_like_the_others_is_an_individual(labels):
+    frame = SPECTRA.set_axis(pd.Index(labels, name="id"))
+    frame.iloc[0] = np.linspace(100, 139, 40)
+    frame.to_csv("t.csv")
+    assert_same_table(rcpca.read("t.csv"), frame)
+
+
+def test_a_labelled_sequence_far_from_the_data_is_kept_with_a_warning():
+    standard = ["standard", 100, 230, 470, 520, 990, 1500]
+    write_rows([["id", *table(p=6)], standard, *to_labelled_rows(table(p=6))])
+    with pytest.warns(rcpca.DataWarning, match="kept as an individual"):
+        assert rcpca.read("t.csv").loc["standard"].tolist() == standard[1:]
+
+
+def test_a_wide_aligned_file_without_a_header_is_told_the_keyword():
+    values = table(10, 600).to_numpy()
+    np.savetxt("t.dat", values, fmt="%18.8e", delimiter="")
+    with pytest.raises(rcpca.DataError, match="the option header"):
+        rcpca.read("t.dat")
+    np.testing.assert_allclose(rcpca.read("t.dat", header=False), values, rtol=1e-7)

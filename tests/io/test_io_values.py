@@ -108,3 +108,26 @@ def test_the_command_predicts_booleans_as_classes(file_format, capsys):
     capsys.readouterr()
     assert main(["apply", "f.rcpca", path]) == 0
     assert ",True" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("sep", [";", "\t"])
+@pytest.mark.parametrize(("decimal", "dose"), [(",", [1200, 2500, 3000]), (".", [1.2, 2.5, 3])])
+def test_metadata_is_read_with_the_given_decimal_mark(sep, decimal, dose):
+    cells = pd.DataFrame({"x": ["1", "5", "4"], "dose": ["1.200", "2.500", "3.000"]}, list("abc"))
+    cells.to_csv("t.txt", sep=sep)
+    assert rcpca.read("t.txt", decimal=decimal)["dose"].tolist() == dose
+    for keywords in ({"exclude": "dose"}, {"only": "x"}):
+        metadata = rcpca.read("t.txt", decimal=decimal, metadata=True, **keywords)
+        assert metadata["dose"].tolist() == dose
+
+    cells.T.iloc[[1, 0]].assign(d=["4.000", "2"]).to_csv("t.txt", sep=sep)
+    names, doses, values = Path("t.txt").read_text().splitlines()
+    Path("t.txt").write_text("\n".join([doses, names, values, values.replace("x", "y")]))
+    metadata = rcpca.read("t.txt", decimal=decimal, transpose=True, header_row=2, metadata=True)
+    assert metadata["dose"].tolist()[:3] == dose
+
+
+def test_metadata_takes_the_decimal_mark_that_the_variables_imply():
+    Path("t.txt").write_text("id\tx\tdose\tph\na\t1,5\t1.200\t7.1\n\nb\t2,5\t2.500\t6.900\n")
+    metadata = rcpca.read("t.txt", exclude=["dose", "ph"], metadata=True)
+    assert metadata.to_dict("list") == {"dose": [1200, 2500], "ph": [7.1, 6.9]}

@@ -93,3 +93,25 @@ def test_flagged_features_warn_and_can_be_excluded():
     with pytest.warns(rcpca.DataWarning, match=r"3 features.*'Reverse=\+'"):
         rcpca.read("t.csv", transpose=True)
     assert_same_table(rcpca.read("t.csv", transpose=True, exclude="Reverse=+"), GENES.iloc[:, 3:])
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize("unset", ["", "NA", False])
+def test_a_flag_that_is_never_set_excludes_nothing(name, unset):
+    rows = [[*row, unset, "+" * (k == 3)] for k, row in enumerate(to_labelled_rows(GENES.T))]
+    write_rows([["id", *GENES.index, "Reverse", "Contaminant"], *rows], name)
+    frame = rcpca.read(name, transpose=True, exclude=["Reverse=+", "Contaminant=+"])
+    assert_same_table(frame, GENES.drop(columns="gene3"))
+    with pytest.raises(rcpca.DataError, match="no column or row 'Contaminant=x'"):
+        rcpca.read(name, transpose=True, exclude=["Reverse=+", "Contaminant=+", "Contaminant=x"])
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel", "to_parquet"])
+def test_a_feature_without_a_symbol_keeps_its_identifier(writer):
+    symbols = [None if k in (0, 7) else f"SYM{k}" for k in range(30)]
+    name = "t.xlsx" if writer == "to_excel" else "t"
+    getattr(GENES.T.rename_axis("Protein").assign(Genes=symbols), writer)(name)
+    frame = rcpca.read(name, transpose=True, id="Genes")
+    expected = [symbol or gene for symbol, gene in zip(symbols, GENES, strict=True)]
+    assert_same_table(frame, GENES.set_axis(expected, axis=1))
+    assert "kept the identifier 'gene0' and 'gene7'" in frame.attrs["notes"][0]

@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca.data.containers import as_table
 from rcpca.data.conversion import convert_table
 from rcpca.data.labels import strip_leading_zeros
-from rcpca.data.spellings import looks_numeric
+from rcpca.data.spellings import find_feature_annotations, looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.loading import SheetId, as_one_block
 from rcpca.io.matching import (
@@ -43,6 +43,7 @@ def propose_changes(trial: Trial) -> Iterator[Change]:
     elif trial.stage is Stage.CONVERTING:
         yield from _propose_conversion_changes(trial)
     else:
+        yield from _propose_excluding_controls(trial.tables)
         yield from _propose_label_columns(trial.tables, trial.match_rules.min_overlap)
         yield from _propose_transposes(trial)
         yield from _propose_label_patterns(trial.tables)
@@ -159,6 +160,21 @@ def _sample_columns(sheet: Sheet) -> list[list[Any]]:
 
 
 # The rows do not match
+
+
+def _propose_excluding_controls(tables: Mapping[SheetId, Table]) -> Iterator[Change]:
+    """Yield excluding the few labels that repeat, unless another table has one as an individual."""
+    individuals: set[str] = set()
+    change: Change = {}
+    for key, table in tables.items():
+        labels = table.frame.index.map(str)
+        is_repeated = labels.duplicated(keep=False)
+        individuals.update(labels[~is_repeated])
+        repeated = labels[is_repeated].unique()
+        if 0 < len(repeated) <= min(_MAX_EXCLUDED, labels.nunique() // 2):
+            change[key] = {"exclude": list(repeated)}
+    if change and all(individuals.isdisjoint(keywords["exclude"]) for keywords in change.values()):
+        yield change
 
 
 def _propose_transposes(trial: Trial) -> Iterator[Change]:
@@ -286,6 +302,11 @@ def _propose_unpadded_labels(tables: Mapping[SheetId, Table]) -> Iterator[Change
 def _propose_conversion_changes(trial: Trial) -> Iterator[Change]:
     """Yield excluding the invalid columns or making one the labels; or else other layouts."""
     tables = trial.tables
+    # Excluding a feature's annotations would leave a table that fits, with the features as rows.
+    annotated = [key for key, table in tables.items() if _has_features_in_rows(key, table)]
+    if annotated:
+        yield {key: {"transpose": True} for key in annotated}
+        return
     exclusion = _propose_exclusion(tables)
     if exclusion:
         yield exclusion
@@ -298,6 +319,12 @@ def _propose_conversion_changes(trial: Trial) -> Iterator[Change]:
             for keywords in _propose_headers(trial.sheets[key]):
                 yield {key: keywords}
         yield from _propose_transposes(trial)
+
+
+def _has_features_in_rows(key: SheetId, table: Table) -> bool:
+    """Return True if a block has columns that annotate features, such as "Chr" and "Start"."""
+    names = table.frame.columns.get_level_values(-1)
+    return not key.is_metadata and bool(find_feature_annotations(names))
 
 
 def _propose_exclusion(tables: Mapping[SheetId, Table]) -> Change:
