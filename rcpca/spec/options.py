@@ -68,6 +68,8 @@ class _MethodNameType(ValueType):
 
 
 class _MissingPolicyType(ValueType):
+    """The values of `na`, where R's omit is another spelling of drop."""
+
     def parse(self, raw: object) -> Value | None:
         is_r_spelling = isinstance(raw, str) and raw == "omit"
         return "drop" if is_r_spelling else super().parse(raw)

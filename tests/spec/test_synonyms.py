@@ -183,6 +183,7 @@ def test_mistakes_on_a_flat_table(spec, answer):
         ({"tau": [1, 0, 1]}, "goes in its term"),
         ({"tau": np.ones(3)}, "goes in its term"),
         ({"ncomp": [2, 2, 2]}, "the same number"),
+        ({"folds": 10}, "the number of folds as cv"),
         ({"n_components": 2}, "did you mean 'ncomp'?"),
         ({"keepX": {"X1": [2]}}, "S(X, keep=20)"),
         ({"sparsity": [0.5, 0.5, 0.5]}, "S(X1, sparsity=0.5)"),
