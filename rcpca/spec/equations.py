@@ -1,7 +1,17 @@
 """Write a model's optimisation problem and its stationary equation as text.
 
 Block b has the columns Xb, the weights wb and the component yb = Xb wb. The superblock has X, w
-and y, and a response has Y and wY.
+and y, and a response has Y and wY. For a kernel block, Xb Xb' is the centred kernel matrix. Under
+row weights, each row is multiplied by the root of its weight. The other symbols are:
+
+    ~           is proportional to
+    Kb, K       Xb Xb' and X X'
+    Pb, PY      the projections on the columns of Xb and of Y
+    Mb, M, MY   the metrics of problem (2), such as Mb = tau I + (1 - tau) Xb'Xb / n
+    cb, cbk     the weight of block b's link with the hub, or with block k. It is 0 without a link,
+                and cbb is twice the weight of a block's link with itself
+    Wb, Yb, Sb  for simultaneous components, the matrices of all of a block's weights and scores,
+                and the symmetric matrix of Lagrange multipliers
 """
 
 from collections.abc import Sequence

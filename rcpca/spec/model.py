@@ -96,7 +96,9 @@ class Model:
     def problem(self) -> str | None:
         """The optimisation problem of the first component, with its constraints, as one line.
 
-        It is None under a `scheme`, which has no criterion.
+        Block b has the J preprocessed columns ``Xb`` and the weights ``wb``. The superblock has
+        ``X`` and ``w``, and a response ``Y`` and ``wY``. ``cb`` and ``cbk`` are the weights of
+        links. It is None under a `scheme`, which has no criterion.
         """
         return format_problem(_describe_problem(self))
 
@@ -104,7 +106,8 @@ class Model:
     def stationary_equation(self) -> str | None:
         """The equation that the first component satisfies: the method's signature.
 
-        The notation is that of `rcpca.catalog`. It is None if a block is sparse.
+        The notation is that of `rcpca.catalog` and of `problem`, with the metric
+        ``Mb = tau I + (1 - tau) Xb'Xb / n``. It is None if a block is sparse.
         """
         return format_stationary_equation(_describe_problem(self))
 
