@@ -14,6 +14,7 @@ from rcpca._text import join_labels, join_words, pluralize, quote_label, shorten
 from rcpca.data.labels import check_level_order
 from rcpca.errors import DataError, RcpcaError, SpecError, get_message_and_span
 from rcpca.fitting import fit
+from rcpca.model.summary_statistics import find_dominant_block
 from rcpca.report.document import (
     Document,
     TextTable,
@@ -26,6 +27,7 @@ from rcpca.report.fit_facts import (
     abbreviate_spec,
     describe_method,
     describe_non_convergence,
+    describe_unmixed_criterion,
     format_criterion,
 )
 from rcpca.report.summary import Summary, SummaryMixin
@@ -266,6 +268,11 @@ class Comparison(SummaryMixin):
                     yield f"{label} gives {method}."
             elif label != record.requested_model.options.method:
                 yield f"{label} is {abbreviate_spec(record.model)}"
+            if unmixed := describe_unmixed_criterion(record):
+                yield unmixed
+            if (b := find_dominant_block(record)) is not None and self._component_index == 0:
+                block = quote_label(record.model.blocks[b])
+                yield f"{label} finds no consensus, but the own factor of {block}."
         for label, reason in self.failures.items():
             yield f"{label} does not apply: {reason}"
         if self._has_different_row_weights():
@@ -274,7 +281,10 @@ class Comparison(SummaryMixin):
                 f"{next(iter(self.results))}."
             )
         if self.contributions.shape[1] > _MAX_BLOCKS:
-            yield f"The first {_MAX_BLOCKS} blocks are shown; .contributions has them all."
+            yield (
+                f"The first {_MAX_BLOCKS} of {self.contributions.shape[1]:,} blocks are shown; "
+                ".contributions has them all."
+            )
         yield (
             "Criteria have different units under different m, modes or scaling: do not rank by "
             "them."

@@ -1,7 +1,10 @@
 """The lines above the tables of a fit's summary: the model, the data and convergence."""
 
 import math
+import re
 import sys
+
+import numpy as np
 
 from rcpca._statistics import compute_kish_size
 from rcpca._text import join_words, pluralize, quote_label, shorten
@@ -9,7 +12,7 @@ from rcpca.engine import Design
 from rcpca.model.record import FitRecord
 from rcpca.model.summary_statistics import compute_log10_criterion
 from rcpca.report.document import format_number, format_residual
-from rcpca.spec.catalog import TABLE_ROWS
+from rcpca.spec.catalog import TABLE_ROWS, Method
 from rcpca.spec.methods import identify_methods
 from rcpca.spec.model import (
     Model,
@@ -17,9 +20,12 @@ from rcpca.spec.model import (
     get_explicit_options,
     get_formulas,
     get_kernel_terms,
+    get_method,
     get_taus,
     get_terms,
 )
+from rcpca.spec.terms import get_mode_letter
+from rcpca.spec.values import format_spec_value
 
 TITLE = "Regularized Consensus PCA"
 
@@ -36,9 +42,25 @@ _DEFLATIONS_WITH_RESPONSE = {
     "block": "each predictor on its own component; the response is not deflated",
 }
 
+# The deflation of a method that names none.
+_DEFAULT_DEFLATIONS = {"response": "global", "links": "block"}
+
+# The symbols of a stationary equation that the problem does not define.
+_SYMBOLS = {
+    "K": "K = X X'",
+    "Kb": "Kb = Xb Xb'",
+    "Pb": "Pb projects on Xb",
+    "PY": "PY projects on Y",
+    "Mb": "Mb = tau I + (1-tau) var(Xb)",
+    "M": "M = tau_super I + (1-tau_super) var(X)",
+    "MY": "MY = tau I + (1-tau) var(Y)",
+}
+
 # An abbreviated spec keeps this many formulas, and this many terms in each.
 _MAX_FORMULAS = 3
 _MAX_TERMS = 4
+
+_MAX_PROBLEM_LENGTH = 320
 
 _MAX_CONVERGENCE_WARNINGS = 3
 _MAX_BLOCKS_WITH_MISSING = 6
@@ -57,8 +79,12 @@ def make_facts(record: FitRecord) -> list[tuple[str, str]]:
     facts = [
         ("Spec", abbreviate_spec(record.model)),
         ("Method", method),
-        ("Data", describe_size(record)),
     ]
+    if problem := record.model.problem:
+        facts.append(("Problem", shorten(problem, _MAX_PROBLEM_LENGTH)))
+    if equation := record.model.stationary_equation:
+        facts.append(("Stationary equation", _explain_equation(equation)))
+    facts.append(("Data", describe_size(record)))
     preprocessing = _describe_preprocessing(record)
     imputation = preprocessing.pop("Missing values", None)
     facts += preprocessing.items()
@@ -93,32 +119,81 @@ def _elide_middle(items: list[str], max_items: int) -> list[str]:
     return [*items[: max_items - 2], f"... {len(items) - max_items + 1:,} more ...", items[-1]]
 
 
+def _explain_equation(equation: str) -> str:
+    """Return a stationary equation, followed by the definitions of its matrices."""
+    words = set(re.findall(r"[A-Za-z]+", equation))
+    definitions = [text for symbol, text in _SYMBOLS.items() if symbol in words]
+    return f"{equation}, where {join_words(definitions)}" if definitions else equation
+
+
 def describe_method(record: FitRecord) -> str | None:
-    """Name the catalog method that the model equals, with its rows in the paper; None if none."""
+    """Name the method that the spec asks for, or else one that the model equals; None if none.
+
+    The text has the model's rows in the paper's tables, and how it departs from the method.
+    """
     options = record.model.options
-    methods = identify_methods(get_taus(record.model), options, get_formulas(record.model))
-    if not methods:
-        return None
-    requested = record.requested_model.options.method
-    name = next(iter(methods))
-    if requested in methods and requested not in TABLE_ROWS:
-        name = str(requested)
+    matches = identify_methods(get_taus(record.model), options, get_formulas(record.model))
+    name = record.requested_model.options.method
+    method = get_method(record.requested_model)
+    if method is None or name in matches.keys() & TABLE_ROWS.keys():  # a row has a better name
+        if not matches:
+            return None
+        name, method = next(iter(matches.items()))
     references = [f"method={name}"]
-    for key in methods:
+    for key in matches:
         if key in TABLE_ROWS:  # such as "table1.10"
             references.append(f"Table {key[5]}, row {key[7:]}")
-    text = f"{methods[name].title} ({'; '.join(references)})"
+    text = f"{method.title} ({'; '.join(references)})"
     if record.settings.sparse_blocks:
         text = f"a sparse form of {text}"
     if get_kernel_terms(record.model):
         text = f"{text}, on kernels"
-    block_scales = {term.get_option("block_scale") for term in get_terms(record.model)}
-    if block_scales - {None, options.block_scale}:
-        text = f"{text}, but with some blocks scaled differently"
-    has_other_deflation = methods[name].defaults.get("deflation") not in (None, options.deflation)
+    if departures := _list_departures(record, method):
+        text = f"{text}, but with {join_words(departures)}"
+    deflation = method.defaults.get("deflation", _DEFAULT_DEFLATIONS.get(method.design))
+    has_other_deflation = deflation not in (None, options.deflation)
     if options.ncomp > 1 and has_other_deflation and not record.settings.is_simultaneous:
         return f"for comp1 alone, {text}"
     return text
+
+
+def _list_departures(record: FitRecord, method: Method) -> list[str]:
+    """Return phrases for what the model changes in a method, other than its deflation."""
+    options = record.model.options
+    departures = []
+    for option, default in method.defaults.items():
+        value = getattr(options, option)
+        if option != "deflation" and value != default:
+            departures.append(f"{option}={format_spec_value(value)}")
+    block_scales = {term.get_option("block_scale") for term in get_terms(record.model)}
+    if block_scales - {None, options.block_scale}:
+        departures.append("some blocks scaled differently")
+    if method.design != "links" and np.any(record.settings.design.weights != 1):
+        departures.append("weights on the blocks")
+    if mode := _find_only_mode(record, method):
+        departures.append(f"every block in Mode {mode}")
+    return departures
+
+
+def _find_only_mode(record: FitRecord, method: Method | None) -> str | None:
+    """Return the mode of all the blocks, if the method is Carroll's mixture of the two modes."""
+    taus = set(record.settings.taus)
+    if method is None or method.tau is not None or len(taus) > 1:
+        return None
+    return get_mode_letter(taus.pop())
+
+
+def describe_unmixed_criterion(record: FitRecord) -> str | None:
+    """Return a note if the spec asks for Carroll's mixed criterion, and has only one mode."""
+    mode = _find_only_mode(record, get_method(record.requested_model))
+    if mode is None:
+        return None
+    actual = "the covariance criterion, row 1" if mode == "A" else "Carroll's GCCA, row 2"
+    return (
+        f"method={record.requested_model.options.method} mixes Modes A and B, but every block is "
+        f"in Mode {mode}, so this is {actual} of Table 3. Give each block its mode, as in "
+        "super ~ A(X1) + B(X2)."
+    )
 
 
 def describe_size(record: FitRecord) -> str:

@@ -1,4 +1,4 @@
-"""The numbered notes of a fit's summary: the caveats that apply, and a key to the tables."""
+"""The numbered notes of a fit's summary: what changes how its numbers should be read."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,34 +11,42 @@ from rcpca.model.record import FitRecord
 from rcpca.model.summary_statistics import (
     MAX_VARIANCE_RATIO,
     compute_unscaled_variance_ratio,
+    count_canonical_components,
+    count_canonical_pairs,
+    find_blocks_unscaled_by_default,
+    find_dominant_block,
+    find_reversed_components,
+    find_unit_dependent_blocks,
     is_binary_response,
 )
-from rcpca.report.document import format_residual
-from rcpca.spec.model import get_taus, get_terms, has_explicit_option, is_supported
-from rcpca.spec.terms import SUPER
+from rcpca.report.document import format_percent, format_residual
+from rcpca.report.fit_facts import describe_unmixed_criterion
+from rcpca.spec.model import get_terms, has_explicit_option, is_supported
 from rcpca.spec.values import quote_name
 
 # A converged fit gets a note if its stationary residual is more than this many times `tol`.
 _MAX_RESIDUAL_FACTOR = 10
 
-_TAU_ESTIMATORS = {"auto": "Schafer and Strimmer", "ledoit_wolf": "Ledoit and Wolf"}
-
 
 def make_notes(record: FitRecord) -> list[str]:
-    """Return the notes: on the data, the model, the optimum, and then how to read the tables."""
+    """Return the notes: on the data, the model, the optimum, and then the consensus."""
     return [
         *record.rows.warnings,
         *_note_missing_values(record),
         *_note_variables(record),
+        *_note_units(record),
         *_note_preprocessing(record),
+        *_note_dominant_block(record),
         *_note_chance_agreement(record),
-        *_note_tau(record),
+        *_note_ignored_requests(record),
         *_note_mode_b(record),
+        *_note_canonical_variates(record),
         *_note_zero_components(record),
         *_note_sparsity(record),
         *_note_calibration(record),
         *(_note_optimum(record) if record.model.options.scheme is None else _note_scheme(record)),
-        *_explain_tables(record),
+        *_note_response(record),
+        *_note_consensus(record),
     ]
 
 
@@ -61,7 +69,7 @@ def _note_missing_values(record: FitRecord) -> Iterator[str]:
 
 
 def _note_variables(record: FitRecord) -> Iterator[str]:
-    """Yield notes on columns in several blocks, on a 0/1 response, and on unequal variances."""
+    """Yield notes on columns in several blocks, and on a 0/1 response."""
     block_counts: Counter[object] = Counter()
     encodings = record.schema.encodings.values()
     for term, encoding in zip(get_terms(record.model), encodings, strict=True):
@@ -80,13 +88,47 @@ def _note_variables(record: FitRecord) -> Iterator[str]:
             f"number. For classes, make it a category: factor({quote_name(response)}), or "
             "astype('category')."
         )
-    variance_ratio = compute_unscaled_variance_ratio(record)
+
+
+def _note_units(record: FitRecord) -> Iterator[str]:
+    """Yield notes on where the variables' units decide the result."""
+    names = record.model.blocks
+    unscaled = find_blocks_unscaled_by_default(record)
+    variance_ratio = compute_unscaled_variance_ratio(record, unscaled)
     if variance_ratio > MAX_VARIANCE_RATIO:
+        subject = "The variances"
+        remedy = "use scale=true"
+        if len(unscaled) < len(names):
+            subject += f" in {join_labels([names[b] for b in unscaled])}"
+            remedy = "give those terms scale=true, as in A(X, scale=true)"
         yield (
-            f"The variances differ by a factor of up to {_format_factor(variance_ratio)}, and Mode "
-            "A is not scale-invariant, so the largest dominate. Unless the variables share a unit, "
-            "use scale=true."
+            f"{subject} differ by a factor of up to {_format_factor(variance_ratio)}, and Mode A "
+            f"is not scale-invariant, so the largest dominate. Unless the variables share a unit, "
+            f"{remedy}."
         )
+    if dependent := find_unit_dependent_blocks(record):
+        yield (
+            f"The contributions depend on the units of {join_labels([names[b] for b in dependent])}"
+            ": they would change even if all the data were multiplied by 10. Scaling the "
+            "variables, or block_scale=inertia, removes that dependence."
+        )
+
+
+def _note_dominant_block(record: FitRecord) -> Iterator[str]:
+    """Yield a note if the first component is one block's own factor."""
+    b = find_dominant_block(record)
+    if b is None:
+        return
+    explained = record.solution.explained_variance[:-1, 0]
+    remedy = "Compare the fit without that block"
+    if record.model.options.scheme is None and record.model.options.m > 1:
+        remedy += ", or with a lower m: a higher m favours the strongest block, related or not"
+    yield (
+        f"comp1 is no consensus, but the own factor of {quote_label(record.model.blocks[b])}, "
+        f"which contributes {format_percent(record.solution.contributions[b, 0])}. It explains "
+        f"{format_percent(explained[b])} of that block's variance, and at most "
+        f"{format_percent(np.delete(explained, b).max())} of any other's. {remedy}."
+    )
 
 
 def _format_factor(factor: float) -> str:
@@ -118,17 +160,10 @@ def _note_chance_agreement(record: FitRecord) -> Iterator[str]:
     )
 
 
-def _note_tau(record: FitRecord) -> Iterator[str]:
-    """Yield which taus were estimated, and whether the option tau had no effect."""
-    names = [*record.model.blocks, SUPER]
-    taus = [*get_taus(record.model), record.model.options.tau_super]
-    for estimator, authors in _TAU_ESTIMATORS.items():
-        blocks = [name for name, tau in zip(names, taus, strict=True) if tau == estimator]
-        if blocks:
-            yield (
-                f"tau was estimated by the rule of {authors}, before deflation, for "
-                f"{join_labels(blocks)}."
-            )
+def _note_ignored_requests(record: FitRecord) -> Iterator[str]:
+    """Yield notes on what the spec asks for and the fit does not have."""
+    if unmixed := describe_unmixed_criterion(record):
+        yield unmixed
     if has_explicit_option(record.requested_model, "tau") and all(
         term.tau is not None for term in get_terms(record.requested_model)
     ):
@@ -161,6 +196,17 @@ def _note_mode_b(record: FitRecord) -> Iterator[str]:
     spurious = describe_spurious_components(record)
     if spurious:
         yield spurious
+
+
+def _note_canonical_variates(record: FitRecord) -> Iterator[str]:
+    """Yield a note if the summary has canonical correlations that the components do not attain."""
+    n_canonical = count_canonical_components(record)
+    if n_canonical < min(record.settings.ncomp, count_canonical_pairs(record)):
+        components = "After comp1, the" if n_canonical else "The"
+        yield (
+            f"{components} blocks' components need not be their canonical variates. Those of "
+            "method=cca are."
+        )
 
 
 def describe_spurious_components(record: FitRecord) -> str | None:
@@ -227,11 +273,6 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
         if len(ties) > 1:
             note += f" The fit has {len(ties)} such ties."
         yield note
-    if settings.sparse_blocks:
-        yield (
-            "result.selected lists the selected variables, and rcpca.stability(result) estimates "
-            "how often other samples would select them."
-        )
 
 
 def _note_calibration(record: FitRecord) -> Iterator[str]:
@@ -318,37 +359,37 @@ def _note_certification(record: FitRecord) -> Iterator[str]:
         yield f"'global': no solution has a criterion more than {100 * gap:g}% higher."
 
 
-def _explain_tables(record: FitRecord) -> Iterator[str]:
-    """Yield what "super" and the columns of the tables mean under this fit's design."""
-    settings = record.settings
-    if settings.design.has_superblock:
+def _note_response(record: FitRecord) -> Iterator[str]:
+    """Yield notes on a response: the optimism of training errors, and a negative weight."""
+    response = record.model.response
+    if response is None:
+        return
+    yield (
+        "These are training errors, which are optimistic, especially with many variables. "
+        "rcpca.validate cross-validates them."
+    )
+    if components := find_reversed_components(record):
+        weight = record.solution.weights.blocks[0][0, components[0]]
         yield (
-            "Covariance and correlation are between a block's component and the superblock's; "
-            "explained is the proportion of the block's variance that the superblock component "
-            "accounts for."
+            f"The response {quote_label(response)} has the weight {weight:.4g} in "
+            f"{_list_components(record, components)}, so a high score there goes with a low "
+            "response. The predictions are not affected."
         )
-        if settings.tau_super == 0:
-            yield (
-                "The superblock is in Mode B, where its weights are unstable or not unique, so "
-                "interpret its component by the correlations."
-            )
+
+
+def _note_consensus(record: FitRecord) -> Iterator[str]:
+    """Yield what "super" is in a design that has no superblock."""
+    if record.settings.design.has_superblock:
         return
     if record.model.response is not None:
-        yield (
-            "These are training errors, which are optimistic, especially with many variables. "
-            "rcpca.validate cross-validates them."
-        )
-        consensus = "the predictors' consensus, and its row in the tables excludes the response"
-    elif settings.is_simultaneous:
-        consensus = "the sum of the blocks' components, all rotated to its principal axes"
+        yield "super is the predictors' consensus, and its row in the tables excludes the response."
+    elif record.settings.is_simultaneous:
+        yield "super is the sum of the blocks' components, all rotated to its principal axes."
     else:
-        consensus = (
-            "the first principal component of the blocks' components, which only describes them"
+        yield (
+            "super is the first principal component of the blocks' components, which only "
+            "describes them."
         )
-    yield (
-        f"super is {consensus}. Covariance and correlation are between a block's component and "
-        "super; explained is the proportion of the block's variance that super accounts for."
-    )
 
 
 def _list_components(record: FitRecord, components: list[int]) -> str:

@@ -9,7 +9,13 @@ from rcpca._linalg import Array, find_largest_abs
 from rcpca._text import label_to_text, pluralize
 from rcpca.data.schema import Encoding
 from rcpca.model.record import FitRecord
-from rcpca.model.summary_statistics import compute_accuracy, compute_recall, compute_training_rmse
+from rcpca.model.summary_statistics import (
+    compute_accuracy,
+    compute_canonical_correlations,
+    compute_recall,
+    compute_training_rmse,
+    count_canonical_pairs,
+)
 from rcpca.report.document import (
     Document,
     TextTable,
@@ -32,6 +38,7 @@ MAX_BLOCKS = 12
 MAX_COMPONENTS = 3
 
 _MAX_COMPONENT_ROWS = 20
+_MAX_CANONICAL_CORRELATIONS = 12
 _MAX_VARIABLE_ROWS = 15
 _MAX_VARIABLES_PER_BLOCK = 3
 _MAX_RESPONSE_ROWS = 15
@@ -56,12 +63,14 @@ def make_fit_document(
     notes = make_notes(record)
     if min(n_components, max_components) > 1 and _has_inflated_correlations(record):
         notes.append(
-            "After comp1, global deflation has put part of the earlier components into every "
-            'block, which inflates its correlation. "Undeflated" is the correlation computed from '
-            "the original, undeflated block."
+            "Global deflation puts part of the earlier components into every block, which inflates "
+            'its correlation after comp1. "Undeflated" is the correlation for the original block.'
         )
     if n_components > max_components:
-        notes.append(f"summary(max_components={n_components}) gives the tables of every component.")
+        notes.append(
+            f"Only {max_components} of the {n_components} components are shown in detail; "
+            f"summary(max_components={n_components}) shows all."
+        )
     if n_blocks > max_blocks:
         notes.append(
             f"The {max_blocks} blocks that contribute most are shown; "
@@ -77,6 +86,7 @@ def _generate_tables(
 ) -> Iterator[TextTable]:
     """Yield the tables that apply to a fit, in the order in which they are shown."""
     yield _tabulate_components(record, max(max_components, _MAX_COMPONENT_ROWS))
+    yield _tabulate_canonical_correlations(record, max(max_components, _MAX_CANONICAL_CORRELATIONS))
     if record.rows.observed_blocks is not None and len(record.model.blocks) > 1:
         yield _tabulate_observed_correlations(record, max_blocks, max_components)
     if record.model.response is not None:
@@ -147,34 +157,38 @@ def select_top_variables(
 
 def _tabulate_components(record: FitRecord, max_rows: int) -> TextTable:
     """Return the table of the components: criterion, explained variance and optimisation."""
-    explained = record.solution.explained_variance[-1]
-    rows = []
-    for h, report in enumerate(record.solution.reports[:max_rows]):
-        upper_bound = record.upper_bounds[h]
-        rows.append(
-            [
-                record.component_names[h],
-                format_criterion(record, h),
-                format_percent(explained[h]),
-                format_percent(explained[: h + 1].sum()),
-                str(len(report.history) - 1),
-                str(report.n_starts),
-                record.optimum_labels[h],
-                format_number(upper_bound if 0 < upper_bound < np.inf else np.nan),
-            ]
-        )
-    headers = [
-        "",
-        "criterion",
-        "explained",
-        "cumulative",
-        "iterations",
-        "starts",
-        "optimum",
-        "upper bound",
-    ]
-    caption = format_caption("Components", "first", len(rows), record.settings.ncomp)
-    return TextTable(caption, headers, rows)
+    reports = record.solution.reports[:max_rows]
+    n_rows = len(reports)
+    explained = record.solution.explained_variance[-1, :n_rows]
+    has_criterion = record.model.options.scheme is None
+
+    columns: dict[str, Iterable[str]] = {"": record.component_names[:n_rows]}
+    if has_criterion:
+        columns["criterion"] = [format_criterion(record, h) for h in range(n_rows)]
+    if record.eigenvalues is not None:
+        columns["eigenvalue"] = map(format_number, record.eigenvalues[:n_rows])
+    columns["explained"] = map(format_percent, explained)
+    columns["cumulative"] = map(format_percent, explained.cumsum())
+    columns["iterations"] = [str(len(report.history) - 1) for report in reports]
+    if has_criterion:
+        columns["optimum"] = record.optimum_labels[:n_rows]
+    if has_criterion and not all(record.certified[:n_rows]):
+        columns["starts"] = [str(report.n_starts) for report in reports]
+        bounds = record.upper_bounds[:n_rows]
+        is_bounded = (bounds > 0) & (bounds < np.inf)
+        if is_bounded.any():
+            columns["upper bound"] = map(format_number, np.where(is_bounded, bounds, np.nan))
+    caption = format_caption("Components", "first", n_rows, record.settings.ncomp)
+    return table_from_columns(caption, columns.items())
+
+
+def _tabulate_canonical_correlations(record: FitRecord, max_columns: int) -> TextTable:
+    """Return the canonical correlations of two blocks in Mode B; otherwise a table without rows."""
+    cells = list(map(format_decimal, compute_canonical_correlations(record)[:max_columns]))
+    caption = "Canonical correlations between the two blocks"
+    caption = format_caption(caption, "first", len(cells), count_canonical_pairs(record))
+    headers = ["pair", *map(str, range(1, len(cells) + 1))]
+    return TextTable(caption, headers, [["correlation", *cells]] if cells else [])
 
 
 def _tabulate_observed_correlations(
@@ -190,7 +204,7 @@ def _tabulate_observed_correlations(
     headers = ["block", "other block", "rows", *record.component_names[:max_components]]
     caption = "Correlations between two blocks' components, on the rows observed in both"
     if len(pairs) > max_pairs:
-        caption += f" (the {max_pairs} pairs with the fewest)"
+        caption += f" (the {max_pairs} of {len(pairs):,} pairs with the fewest)"
     return TextTable(caption, headers, rows, n_label_columns=2)
 
 
@@ -211,6 +225,7 @@ def _tabulate_training_errors(record: FitRecord) -> TextTable:
     if len(numeric) > 1:
         rows.append([f"(mean of {len(numeric):,})", format_percent(explained[numeric].mean()), ""])
     caption = "Prediction of the response, on the training rows"
+    caption = format_caption(caption, "first", _MAX_RESPONSE_ROWS, len(numeric))
     return TextTable(caption, ["variable", "variance explained", "RMSE"], rows)
 
 
@@ -224,18 +239,23 @@ def tabulate_confusions(
     """
     columns = list(zip(encoding.categories.items(), confusions, strict=True))
     tables = []
-    for (j, levels), confusion in columns[:_MAX_CONFUSION_TABLES]:
+    for number, ((j, levels), confusion) in enumerate(columns[:_MAX_CONFUSION_TABLES], 1):
         caption = (
             f"Confusion matrix of {label_to_text(encoding.columns[j])}, on the {row_description}"
         )
+        if len(columns) > _MAX_CONFUSION_TABLES:
+            caption += f" (categorical column {number} of {len(columns):,})"
         tables.append(_tabulate_confusion(caption, list(map(label_to_text, levels)), confusion))
     return tables
 
 
 def _tabulate_confusion(caption: str, levels: list[str], confusion: Array) -> TextTable:
     """Return one confusion matrix, with each level's size and recall, and the overall accuracy."""
-    # With many levels there is no room for the matrix itself.
-    n_columns = len(levels) if len(levels) <= _MAX_CONFUSION_COLUMNS else 0
+    n_columns = len(levels)
+    if len(levels) > _MAX_CONFUSION_COLUMNS:
+        n_columns = 0
+        caption += f": totals only, since {len(levels):,} classes leave no room for the columns"
+    caption = format_caption(caption, "first", _MAX_CONFUSION_ROWS, len(levels))
     rows = []
     for k, level in enumerate(levels[:_MAX_CONFUSION_ROWS]):
         counts = [f"{n:,.0f}" for n in [*confusion[k, :n_columns], confusion[k].sum()]]
@@ -333,7 +353,9 @@ def _tabulate_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     columns = {}
     for header in headers:
         columns[header] = [row.get(header, "") for row in rows]
-    return table_from_columns(f"Blocks, {record.component_names[h]}", columns.items())
+    consensus = _name_consensus(record)
+    caption = f"Blocks, {record.component_names[h]}, each in relation to the {consensus}"
+    return table_from_columns(caption, columns.items())
 
 
 def _tabulate_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:
@@ -357,11 +379,16 @@ def _tabulate_variables(record: FitRecord, h: int, blocks: list[int], top: int |
     }
     if record.settings.tau_super != 0:  # in Mode B these weights are unstable, or not unique
         columns["super weight"] = format_weights(weights.consensus)
-    consensus = "superblock component" if record.settings.design.has_superblock else "consensus"
+    consensus = _name_consensus(record)
     caption = (
         f"Strongest variables, {record.component_names[h]}, by correlation with the {consensus}"
     )
     return table_from_columns(caption, columns.items(), n_label_columns=2)
+
+
+def _name_consensus(record: FitRecord) -> str:
+    """Return what a caption calls the component that represents all the blocks."""
+    return "superblock component" if record.settings.design.has_superblock else "consensus"
 
 
 def _has_inflated_correlations(record: FitRecord) -> bool:
