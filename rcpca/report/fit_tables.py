@@ -160,19 +160,17 @@ def _tabulate_components(record: FitRecord, max_rows: int) -> TextTable:
     reports = record.solution.reports[:max_rows]
     n_rows = len(reports)
     explained = record.solution.explained_variance[-1, :n_rows]
-    has_criterion = record.model.options.scheme is None
 
     columns: dict[str, Iterable[str]] = {"": record.component_names[:n_rows]}
-    if has_criterion:
+    if record.model.options.scheme is None:
         columns["criterion"] = [format_criterion(record, h) for h in range(n_rows)]
     if record.eigenvalues is not None:
         columns["eigenvalue"] = map(format_number, record.eigenvalues[:n_rows])
     columns["explained"] = map(format_percent, explained)
     columns["cumulative"] = map(format_percent, explained.cumsum())
     columns["iterations"] = [str(len(report.history) - 1) for report in reports]
-    if has_criterion:
-        columns["optimum"] = record.optimum_labels[:n_rows]
-    if has_criterion and not all(record.certified[:n_rows]):
+    columns["optimum"] = record.optimum_labels[:n_rows]
+    if not all(record.certified[:n_rows]):
         columns["starts"] = [str(report.n_starts) for report in reports]
         bounds = record.upper_bounds[:n_rows]
         is_bounded = (bounds > 0) & (bounds < np.inf)
@@ -353,9 +351,7 @@ def _tabulate_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     columns = {}
     for header in headers:
         columns[header] = [row.get(header, "") for row in rows]
-    consensus = _name_consensus(record)
-    caption = f"Blocks, {record.component_names[h]}, each in relation to the {consensus}"
-    return table_from_columns(caption, columns.items())
+    return table_from_columns(f"Blocks, {record.component_names[h]}", columns.items())
 
 
 def _tabulate_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:
@@ -379,16 +375,11 @@ def _tabulate_variables(record: FitRecord, h: int, blocks: list[int], top: int |
     }
     if record.settings.tau_super != 0:  # in Mode B these weights are unstable, or not unique
         columns["super weight"] = format_weights(weights.consensus)
-    consensus = _name_consensus(record)
+    consensus = "superblock component" if record.settings.design.has_superblock else "consensus"
     caption = (
         f"Strongest variables, {record.component_names[h]}, by correlation with the {consensus}"
     )
     return table_from_columns(caption, columns.items(), n_label_columns=2)
-
-
-def _name_consensus(record: FitRecord) -> str:
-    """Return what a caption calls the component that represents all the blocks."""
-    return "superblock component" if record.settings.design.has_superblock else "consensus"
 
 
 def _has_inflated_correlations(record: FitRecord) -> bool:
