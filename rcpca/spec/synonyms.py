@@ -60,8 +60,8 @@ OPTION_ADVICE = _expand_keys(
         "near.zero.var": "Write a filter in the formula, as in prevalent(X) or top(X, n=500).",
         "lambda lambda1 lambda2": "Shrinkage is tau, from 0 to 1, as in R(X, tau=0.1).",
         "formula": "The formula is the first argument, as in rcpca.fit(spec, data).",
-        "validation folds n_folds nrepeat n_run": "rcpca.validate and rcpca.tune cross-validate. They "
-        "take the number of folds as cv, and of repetitions as repeats.",
+        "validation folds n_folds nrepeat n_run": "rcpca.validate and rcpca.tune cross-validate. "
+        "They take the number of folds as cv, and of repetitions as repeats.",
     }
 )
 
