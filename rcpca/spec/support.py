@@ -187,6 +187,13 @@ REFUSED = (
         "coefficients or intercepts",
     ),
     Refusal(
+        ("inverse_transform",),
+        (KERNEL, "groups", "adjust"),
+        "Fit without it, or estimate a block from the others with predict(new_data, block=...).",
+        "inverse_transform is not supported with {other}: the scores alone do not determine a "
+        "row's values",
+    ),
+    Refusal(
         ("diagnose",),
         (KERNEL, "row_weights"),
         "Fit without it, or read result.row_contributions.",
