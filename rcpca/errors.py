@@ -3,10 +3,14 @@
 import inspect
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 from rcpca._text import display_width, escape_controls
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,6 @@ class SpecError(RcpcaError, ValueError):
         self._span = span
 
 
-class MissingAttributeError(SpecError, AttributeError):
-    """The model has no such table. As an AttributeError, it lets `hasattr` return False."""
-
-
 def get_message_and_span(error: RcpcaError) -> tuple[str, Span | None]:
     """Return an error's message without the underlined spec, and the span that it underlines."""
     if isinstance(error, SpecError):
@@ -102,6 +102,41 @@ class DataError(RcpcaError, ValueError):
     ...     print(str(error).splitlines()[0])
     the data has 2 rows, and a fit needs at least 3. Add rows.
     """
+
+
+class SpecAttributeError(SpecError, AttributeError):
+    """An attribute does not apply to the model."""
+
+
+class DataAttributeError(DataError, AttributeError):
+    """An attribute cannot be computed from the data at hand, as in a fit saved without it."""
+
+
+def properties_raise_attribute_error(cls: type[T]) -> type[T]:
+    """Make the errors of a class's public cached properties AttributeErrors too.
+
+    Then `hasattr` and `inspect.getmembers` work on an instance that lacks some of them.
+    """
+    for name, member in vars(cls).items():
+        if isinstance(member, cached_property) and not name.startswith("_"):
+            member.func = _raises_attribute_error(member.func)
+    return cls
+
+
+def _raises_attribute_error(getter: Callable[[Any], T]) -> Callable[[Any], T]:
+    @wraps(getter)
+    def wrapper(instance: object) -> T:
+        converted: AttributeError
+        try:
+            return getter(instance)
+        except SpecError as error:
+            converted = SpecAttributeError(*get_message_and_span(error))
+        except DataError as error:
+            converted = DataAttributeError(str(error))
+        converted.name = None  # or Python would take the name for a misspelling and suggest another
+        raise converted
+
+    return wrapper
 
 
 class RcpcaWarning(UserWarning):

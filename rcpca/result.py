@@ -6,34 +6,47 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from rcpca._arguments import check_boolean, check_instance, check_integer
+from rcpca._arguments import check_boolean, check_choice, check_instance, check_integer
 from rcpca._linalg import Array
 from rcpca._memory import members_report_memory_error
 from rcpca._text import escape_controls, escape_for_console, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.new_data import NewData
 from rcpca.engine import PerBlock
-from rcpca.errors import DataError, DataWarning, MissingAttributeError, SpecError, warn, warn_each
+from rcpca.errors import (
+    DataError,
+    DataWarning,
+    SpecError,
+    properties_raise_attribute_error,
+    warn,
+    warn_each,
+)
 from rcpca.model.fitted import FittedModel
 from rcpca.model.interpretation import compute_row_contributions, compute_vip
 from rcpca.model.prediction import resolve_target_block
+from rcpca.model.reconstruction import reconstruct_blocks
 from rcpca.model.record import FitRecord, make_component_names
+from rcpca.model.scoring import score_new_data
 from rcpca.report import fit_facts
 from rcpca.report.document import format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS, make_fit_document
 from rcpca.report.summary import Summary
+from rcpca.report.table_dict import TableDict
 from rcpca.report.text import wrap_text
+from rcpca.report.tidy import TIDY_TABLES
 from rcpca.spec.model import Model, check_supported, get_links, get_transforms
 from rcpca.spec.terms import SUPER
 
 
 @members_report_memory_error
+@properties_raise_attribute_error
 class Result:
     """A fitted model, as `rcpca.fit` and `rcpca.load` return it.
 
     Components are the columns ``comp1``, ``comp2``, ... Blocks keep the spec's order, and rows and
     variables keep their labels. Variances and covariances divide by n. A result has its own copy
-    of the data, so changing the original afterwards does not change it.
+    of the data, so changing the original afterwards does not change it. A table that a fit does
+    not have, such as `vip` without a response, raises an error that is also an AttributeError.
 
     ``"super"`` is the consensus. Without a superblock it has variance 1: with a response it is the
     predictors' consensus, and with ``~~`` alone the first principal component of the block
@@ -84,10 +97,10 @@ class Result:
     @cached_property
     def selected(self) -> dict[str, pd.DataFrame]:
         """The tables of `weights`, without the variables that no component uses."""
-        return {
-            name: table.iloc[np.flatnonzero(table.to_numpy().any(axis=1))]
+        return TableDict(
+            (name, table.iloc[np.flatnonzero(table.to_numpy().any(axis=1))])
             for name, table in self._label_weights().items()
-        }
+        )
 
     @cached_property
     def loadings(self) -> dict[str, pd.DataFrame]:
@@ -192,7 +205,7 @@ class Result:
         """
         eigenvalues = self._record.eigenvalues
         if eigenvalues is None:
-            raise MissingAttributeError(
+            raise SpecError(
                 "only a fit with a superblock has eigenvalues. Put super on the left of '~', or "
                 "read criterion and explained_variance."
             )
@@ -232,7 +245,7 @@ class Result:
         reports = self._solution.reports
         columns = {
             "converged": self._solution.converged,
-            "iterations": [len(report.history) - 1 for report in reports],
+            "iterations": self._record.iteration_counts,
             "starts": [report.n_starts for report in reports],
             "optimum": self._record.optimum_labels,
             "upper_bound": self._record.upper_bounds,
@@ -305,10 +318,10 @@ class Result:
         pairs = zip(
             record.fitted.predictor_blocks, record.row_statistics.partial_scores, strict=True
         )
-        return {
-            self.model.blocks[b]: _label_components(values, record.rows.labels)
+        return TableDict(
+            (self.model.blocks[b], _label_components(values, record.rows.labels))
             for b, values in pairs
-        }
+        )
 
     @cached_property
     def partial_axes(self) -> pd.DataFrame:
@@ -352,7 +365,7 @@ class Result:
             pipeline.recover_raw(self._record.require_dense_training("completed"))
         )
         schema = blocks.schema
-        tables = {}
+        tables = TableDict[str]()
         for name, columns in zip(schema.block_names, schema.block_slices, strict=True):
             values = blocks.kernel_inputs.get(name, blocks.values[:, columns])
             tables[name] = schema.input_encodings[name].decode_table(
@@ -368,7 +381,7 @@ class Result:
         """
         pipeline = self._record.pipeline
         groups = self._get_group_labels("group_loadings")
-        tables = {}
+        tables = TableDict[Hashable]()
         for group, loadings in zip(groups, self._record.group_tables.loadings, strict=True):
             tables[group] = _label_components(
                 pipeline.insert_constants(loadings), pipeline.schema.variable_index
@@ -414,6 +427,35 @@ class Result:
         max_blocks = check_integer("max_blocks", max_blocks, 1)
         max_components = check_integer("max_components", max_components, 1)
         return Summary(make_fit_document(self._record, top, max_blocks, max_components))
+
+    def tidy(self, table: str = "variables") -> pd.DataFrame:
+        """Return a new flat table in long form, with a row for each item and component.
+
+        What does not apply to the model is NaN.
+
+        Parameters
+        ----------
+        table
+            ``"variables"`` has each one's `weight` and `loading` in its block, and its
+            `super_loading`. ``"blocks"`` has their `tau`, `covariance`, `correlation`,
+            `contribution`, `explained_variance` and `residual`. ``"components"`` has their
+            `criterion`, `eigenvalue`, `explained_variance`, `converged`, `iterations` and
+            `optimum`. ``"rows"`` has each row's `score` in each block, and in ``"super"``.
+
+        Returns
+        -------
+        DataFrame
+            The labels and then the values as columns, with a default index.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> wine = rcpca.datasets.load("wine")
+        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+        >>> result.tidy().columns.tolist()
+        ['block', 'variable', 'component', 'weight', 'loading', 'super_loading']
+        """
+        return TIDY_TABLES[check_choice("table", table, list(TIDY_TABLES))](self._record)
 
     def transform(self, new_data: object, partial: bool = False) -> dict[str, pd.DataFrame]:
         """Return the scores of new rows, from the training means, scales and deflations.
@@ -462,7 +504,36 @@ class Result:
         if response is None:
             return scores
         response_scores = fitted.compute_response_scores(response, new_rows)
-        return {self.model.blocks[0]: _label_components(response_scores, new_rows.labels)} | scores
+        response_table = _label_components(response_scores, new_rows.labels)
+        return TableDict({self.model.blocks[0]: response_table} | scores)
+
+    def inverse_transform(self, scores: object = None) -> dict[str, pd.DataFrame]:
+        """Return each block's least-squares reconstruction from consensus scores.
+
+        The regression is that of the training rows. The units are those of `completed`, so a
+        transform such as log(X) is not undone, and a category gets its most likely level. A fit
+        with a kernel, `groups` or `adjust` is refused.
+
+        Parameters
+        ----------
+        scores
+            Rows x the first few components, or what `transform` returns. By default they are the
+            training rows' ``scores["super"]``.
+
+        Returns
+        -------
+        dict
+            Rows x columns, for each block.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> wine = rcpca.datasets.load("wine")
+        >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+        >>> result.inverse_transform()["visual"].iloc[0].round(1).tolist()
+        [3.9, 3.7, 3.2]
+        """
+        return TableDict(reconstruct_blocks(self._record, scores))
 
     def predict(self, new_data: object, block: str | None = None) -> pd.DataFrame:
         """Predict the response, or any `block`, from whichever other blocks the new rows have.
@@ -535,6 +606,35 @@ class Result:
         probabilities, labels = self._predict_block(new_data, b)
         return pd.DataFrame(probabilities, labels.copy(), target.levels)
 
+    def score(self, new_data: object) -> pd.DataFrame:
+        """Return how well `predict` does on new rows whose response is known.
+
+        The baseline, `guessing`, predicts from the training rows' mean or classes, and any groups
+        and covariates. The standard error is that of this fit's score, over samples of new rows.
+        A score that the rows do not define, such as the AUC of a single class, is NaN.
+
+        Parameters
+        ----------
+        new_data
+            The response, and some or all of the predictors. Rows that lack the response are left
+            out. The fit's `row_weights` and `subject` are used if the new data has them.
+
+        Returns
+        -------
+        DataFrame
+            Scores x `estimate`, `std_error` and `guessing`, as in `Validation.scores`.
+
+        Examples
+        --------
+        >>> import rcpca
+        >>> flocks = rcpca.datasets.load("chickenk")
+        >>> train = {name: block[:280] for name, block in flocks.items()}
+        >>> result = rcpca.fit("mortality ~ . | scale=true", train)
+        >>> result.score({name: block[280:] for name, block in flocks.items()}).index.tolist()
+        ['rmse', 'r2']
+        """
+        return score_new_data(self._record, new_data)
+
     def __repr__(self) -> str:
         record = self._record
         explained = [
@@ -570,13 +670,14 @@ class Result:
         record = self._record
         block_slices = list(record.pipeline.locate_blocks(preprocessed).values())
         projection = record.select_projection(preprocessed)
-        return preprocessed.source.make_lazy_scores(
+        scores = preprocessed.source.make_lazy_scores(
             preprocessed.store,
             block_slices,
             projection,
             preprocessed.labels,
             record.component_names,
         )
+        return TableDict(scores)
 
     def _label_blocks(self, values: Array) -> pd.DataFrame:
         """Label an array that has a row for each block, and perhaps one for the superblock."""
@@ -585,7 +686,7 @@ class Result:
     def _label_variables(self, values: PerBlock) -> dict[str, pd.DataFrame]:
         """Label weights or loadings, with zeros for the constant variables."""
         pipeline = self._record.pipeline
-        frames = {}
+        frames = TableDict[str]()
         for b, (name, encoding) in enumerate(pipeline.schema.encodings.items()):
             frames[name] = _label_components(
                 pipeline.insert_constants(values.blocks[b], b), encoding.variable_labels
@@ -638,7 +739,7 @@ def _label_scores(
     # With many blocks the tables take a good part of `transform`, so the labels are copied once.
     index = row_labels.copy()
     columns = _make_component_index(scores.consensus.shape[1]).copy(deep=True)
-    frames = {}
+    frames: TableDict[str] = TableDict()
     for name, values in zip([*block_names, SUPER], [*scores.blocks, scores.consensus], strict=True):
         frames[name] = pd.DataFrame(values, index.view(), columns.view(), copy=True)
     return frames

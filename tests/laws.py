@@ -380,6 +380,55 @@ def check_rotation(result, loaded):
     )
 
 
+def get_row_weights(case, training, rows):
+    return training["row_weights"][rows] if "row_weights" in case.options else np.ones(len(rows))
+
+
+def check_tidy_and_eigenvalues(case, result, loaded, training):
+    """The long table has the scores, and the eigenvalues are those that the scores give."""
+    scores = loaded.tidy("rows").groupby("block", sort=False)["score"]
+    for (name, values), table in zip(scores, result.scores.values(), strict=True):
+        np.testing.assert_allclose(values, table.to_numpy().ravel(), atol=1e-9, err_msg=name)
+    if hasattr(loaded, "eigenvalues"):
+        y = result.scores["super"]
+        variances = np.average(y**2, axis=0, weights=get_row_weights(case, training, y.index))
+        expected = (result.covariances**2).sum() / variances
+        np.testing.assert_allclose(loaded.eigenvalues, expected, rtol=1e-6, err_msg="eigenvalues")
+
+
+def check_reconstruction(case, result, loaded, training):
+    """A block's reconstruction is the regression of its completed values on the consensus."""
+    if case.kernels or {"groups", "adjust"} & case.options.keys():
+        with np.testing.assert_raises_regex(rcpca.SpecError, "inverse_transform"):
+            loaded.inverse_transform()
+        return
+    y = result.scores["super"]
+    root_weights = np.sqrt(np.c_[get_row_weights(case, training, y.index)])
+    design = np.c_[np.ones(len(y)), y]
+    for block, table in loaded.inverse_transform().items():
+        if block == "kind" or case.calls.get(block) == "factor":
+            continue
+        columns = get_numeric_columns(table)
+        x = result.completed[block][columns].to_numpy()
+        slopes = np.linalg.lstsq(root_weights * design, root_weights * x, rcond=None)[0]
+        tolerance = 1e-6 * np.abs(x).max()
+        np.testing.assert_allclose(table[columns], design @ slopes, 0, tolerance, err_msg=block)
+
+
+def check_score(case, result, new, data):
+    """The score of new rows is that of their predictions."""
+    predicted = result.predict(new).iloc[:, 0]
+    observed = data[case.response][predicted.index]
+    weights = get_row_weights(case, data, predicted.index)
+    scores = result.score(new | {case.response: data[case.response][N_TRAINING:]})["estimate"]
+    if case.response == "kind":
+        expected = np.average(predicted == observed.astype(object), weights=weights)
+        np.testing.assert_allclose(scores["accuracy"], expected)
+    elif case.options.get("subject") != "groups":  # where only the changes are scored
+        expected = np.average((predicted - observed) ** 2, weights=weights)
+        np.testing.assert_allclose(scores["rmse"] ** 2, expected)
+
+
 def check_laws(case, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rcpca.RcpcaWarning)
@@ -392,5 +441,8 @@ def check_laws(case, folder):
         loaded = rcpca.load(rcpca.save(result, folder / "fit.rcpca"))
         check_single_rows(case, loaded, new, expected)
         check_rotation(result, loaded)
+        check_tidy_and_eigenvalues(case, result, loaded, training)
+        check_reconstruction(case, result, loaded, training)
         if case.response is not None:
+            check_score(case, loaded, new, data)
             check_predictions_agree(case, loaded, new, result.completed)

@@ -1,13 +1,16 @@
 """A Result's labels, pickles and independence of its data."""
 
 import copy
+import inspect
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import rcpca
+from rcpca.result import get_record
 from tests import paper
 from tests.helpers import DEFLATIONS, assert_mentions, assert_same_scores, column, simulate
 
@@ -145,3 +148,72 @@ def test_the_dict_of_scores_shows_keeps_and_compares_its_tables(wine):
     assert scores["rest"] is scores["rest"]
     assert scores == dict(scores)
     assert scores.get("absent", 1) == 1
+
+
+STORED = sorted((Path(__file__).parent / "fixtures").glob("*/*.rcpca"))
+
+
+@pytest.mark.parametrize(
+    ("spec", "absent"),
+    [
+        ("super ~ .", {"vip", "coefficients", "intercepts"}),
+        ("X1 ~ .", {"eigenvalues"}),
+        ("X1 ~ K(X2) + X3", {"eigenvalues", "vip", "coefficients", "intercepts"}),
+    ],
+)
+def test_a_table_that_a_fit_lacks_is_not_among_its_members(spec, absent):
+    result = rcpca.fit(spec, simulate())
+    absent = absent | {"group_loadings", "group_explained_variance"}
+    assert {name for name in dir(result) if not hasattr(result, name)} == absent
+    assert "scores" in dict(inspect.getmembers(result))
+    for name in absent:
+        with pytest.raises(rcpca.SpecError) as caught:
+            getattr(result, name)
+        assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_a_table_that_needs_the_data_is_absent_from_a_fit_saved_without_it(tmp_path):
+    loaded = rcpca.load(rcpca.save(rcpca.fit("super ~ .", simulate()), tmp_path / "fit"))
+    assert not hasattr(loaded, "completed")
+    with pytest.raises(rcpca.DataError, match="saved without it"):
+        _ = loaded.completed
+
+
+@pytest.mark.filterwarnings("ignore:This fit was stored by rcpca 0.2.0")
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_fit_of_an_earlier_release_has_the_later_tables(path):
+    result = rcpca.load(path)
+    members = dict(inspect.getmembers(result))
+    for table in ("variables", "blocks", "components", "rows"):
+        assert "component" in result.tidy(table)
+    options = result.model.options
+    if "eigenvalues" in members and not options.row_weights:
+        expected = (result.covariances**2).sum() / result.scores["super"].var(ddof=0)
+        np.testing.assert_allclose(result.eigenvalues, expected)
+    if not ("K(" in str(result.model) or options.groups or options.adjust):
+        assert list(result.inverse_transform()) == list(result.model.blocks)
+
+
+def test_fits_with_the_same_loadings_need_not_be_the_same(tmp_path):
+    data = simulate()
+    spec = "super ~ B(.) | tau_super=0"
+    result = rcpca.fit(spec, data)
+    record = get_record(result)
+    for same in (rcpca.fit(spec, data), rcpca.load(rcpca.save(result, tmp_path / "fit"))):
+        assert record.is_same_fit(get_record(same))
+    others = [
+        rcpca.fit(spec, data, scale=True),
+        rcpca.fit(spec, {name: block[::-1] for name, block in data.items()}),
+        rcpca.fit(spec, {name: block.add_prefix("new") for name, block in data.items()}),
+    ]
+    for other in others:
+        np.testing.assert_allclose(other.loadings["super"], result.loadings["super"])
+        assert not record.is_same_fit(get_record(other))
+
+
+def test_fits_in_large_units_are_told_apart():
+    fits = [
+        rcpca.fit("super ~ B(.) | tau_super=0", {b: x * unit for b, x in simulate().items()})
+        for unit in (1e12, 1e13)
+    ]
+    assert not get_record(fits[0]).is_same_fit(get_record(fits[1]))

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from sklearn.base import clone
+from sklearn.decomposition import PCA
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -18,7 +19,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import rcpca
 from rcpca.sklearn import RCPCA, RCPCAClassifier, RCPCARegressor
 from rcpca.spec.options import OPTION_NAMES
-from tests.helpers import allow_dominant_rows, simulate
+from tests.helpers import allow_copies, allow_dominant_rows, simulate
 from tests.simulated import make_paired_data
 
 
@@ -232,3 +233,33 @@ def test_an_estimator_takes_its_subjects_from_a_column():
     x = data["A"].add_prefix("a").assign(who=data["who"])
     estimator = RCPCAClassifier("y ~ (X1 = * - who)", subject="who", groups="who")
     assert estimator.fit(x[:16], data["y"][:16]).score(x[16:], data["y"][16:]) == 1
+
+
+def test_inverse_transform_is_that_of_pca():
+    X = pd.concat(simulate().values(), axis=1).to_numpy()
+    peer = PCA(2).fit(X)
+    ours = RCPCA(block_sizes=[4, 3, 5], ncomp=2).fit(X)
+    np.testing.assert_allclose(
+        ours.inverse_transform(ours.transform(X)), peer.inverse_transform(peer.transform(X))
+    )
+
+
+@pytest.mark.parametrize(
+    ("spec", "layout", "unused"),
+    [
+        ("super ~ X3 + X1", "sizes", [2, 3]),
+        ("super ~ X3 + X1", "two levels", [2, 3]),
+        ("super ~ (a = v3_1 + v1_0) + (b = v2_1 + v1_0)", "flat", [1, 2, 4]),
+    ],
+)
+@allow_copies
+def test_inverse_transform_has_the_columns_of_the_input(spec, layout, unused):
+    data = simulate(sizes=(2, 2, 2))
+    X = pd.concat(data.values(), axis=1)
+    if layout == "two levels":
+        X = pd.concat({b: x.set_axis(["u", "v"], axis=1) for b, x in data.items()}, axis=1)
+    sizes = [2, 2, 2] if layout == "sizes" else None
+    transformer = RCPCA(spec, block_sizes=sizes, ncomp=6 - len(unused)).fit(X)
+    expected = X.to_numpy(copy=True)
+    expected[:, unused] = np.nan
+    np.testing.assert_allclose(transformer.inverse_transform(transformer.transform(X)), expected)

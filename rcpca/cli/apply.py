@@ -30,13 +30,16 @@ from rcpca.data import containers
 from rcpca.data.labels import list_label_variants, normalize_label
 from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError, SpecError
+from rcpca.inference.validate import tabulate_scores
 from rcpca.io.matching import relabel_rows, to_label_set
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, SheetLoader, Table
 from rcpca.io.table import parse_sheet
 from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord
+from rcpca.model.scoring import score_predictions
 from rcpca.report.document import Document
+from rcpca.report.text import render_text
 from rcpca.report.workbook import render_workbook
 from rcpca.result import Result, get_record
 from rcpca.spec.model import Model
@@ -285,11 +288,14 @@ def _add_file_advice(message: str, model: Model, inputs: Inputs, is_flat: bool) 
 
 
 def _predict_and_score(record: FitRecord, data: object, block: str | None) -> pd.DataFrame:
-    """Return a block's predictions, each level's probability as p.column[level], and the scores."""
+    """Return a block's predictions, each level's probability as p.column[level], and the scores.
+
+    If the data has the response, print how well it was predicted.
+    """
     position = resolve_target_block(record.fitted, "apply", block)
-    new = record.fitted.preprocess(
-        record.fitted.match_new_data(data, target=position).select_available_predictors()
-    )
+    new_data = record.fitted.match_new_data(data, target=position)
+    tables = new_data.select_available_predictors()
+    new = record.fitted.preprocess(tables)
     encoding = record.predictor.get_target(position).encoding
     for message in new.rows.warnings:
         print_note(f"warning: {message}")
@@ -300,6 +306,11 @@ def _predict_and_score(record: FitRecord, data: object, block: str | None) -> pd
     expected = record.predict(position, new)
     expected_table = pd.DataFrame(expected, new.labels, encoding.variable_labels)
     probabilities = expected_table.loc[:, encoding.is_indicator].add_prefix("p.")
+    if record.model.blocks[position] == record.model.response:
+        try:
+            _print_performance(score_predictions(record, new_data, tables, new, expected))
+        except DataError as error:  # the predictions do not depend on the response
+            print_note(f"warning: The predictions are not scored: {error}")
 
     scores = record.compute_scores(new, partial=True)
     names = [*new.schema.block_names, SUPER]
@@ -308,6 +319,13 @@ def _predict_and_score(record: FitRecord, data: object, block: str | None) -> pd
         for name, values in zip(names, [*scores.blocks, scores.consensus], strict=True)
     }
     return _join_columns(score_tables, [encoding.decode_table(expected, new.labels), probabilities])
+
+
+def _print_performance(scores: pd.DataFrame | None) -> None:
+    """Print any table of `Result.score` to standard error, since standard output is for CSV."""
+    if scores is not None:
+        table = tabulate_scores("Scores of the rows whose response is given", scores)
+        print_note(render_text(Document("Predictive performance", tables=[table])))
 
 
 def _join_columns(

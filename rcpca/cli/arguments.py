@@ -141,7 +141,8 @@ def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argume
             "apply",
             help="score and predict new rows with a stored fit",
             description="Apply a stored fit to new rows. The columns are any predictions and the "
-            "probabilities of their levels, then the consensus, then each block's scores.",
+            "probabilities of their levels, then the consensus, then each block's scores. "
+            "If the data has the response, the predictions are also scored against it.",
         ),
         "catalog": subparsers.add_parser(
             "catalog",

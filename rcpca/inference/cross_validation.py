@@ -17,35 +17,32 @@ from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
 from rcpca.data.encoding import encode
-from rcpca.data.rows import RowContext, Rows, factorize_rows, normalize_weights, renumber_codes
+from rcpca.data.rows import Rows, factorize_rows, renumber_codes
 from rcpca.data.selection import check_block_names, select_option_table, select_tables
 from rcpca.engine import EngineSettings, RefitError, Refitter
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.fitting import parse_inputs
-from rcpca.inference.metrics import (
-    BalancedAccuracy,
-    BlockCorrelation,
-    Metric,
-    RootMeanSquaredError,
-    average_evaluations,
-    choose_prediction_metric,
-)
 from rcpca.inference.parallel import MAX_RESAMPLES
 from rcpca.inference.parameter_grid import ParameterGrid, parse_axes
 from rcpca.inference.resampling import (
     Fold,
     ResamplingPlan,
     TimeSeriesPlan,
-    choose_run_length,
     cross_codes,
     describe_sampling_unit,
 )
+from rcpca.model.metrics import (
+    BalancedAccuracy,
+    BlockCorrelation,
+    Metric,
+    choose_prediction_metric,
+)
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
+from rcpca.model.scoring import compute_std_error, evaluate_predictions
 from rcpca.model.screening import screen_raw_and_preprocessed
 from rcpca.model.screening.rows import check_row_independence
 from rcpca.model.settings import build_design, build_settings, estimate_settings
-from rcpca.preprocess.adjustment import GroupAverager
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, check_supported, exclude_block, get_terms
 
@@ -229,33 +226,12 @@ class CrossValidation:
         values, summed within any groups, subjects or runs of a time series.
         """
         rows = np.sort(np.concatenate([fold.held_out for fold in partitions[0]]))
-        n_rows = len(rows)
-        metric = metric.take(rows)
-        weights = self.sampler.raw.context.weights
-        sample_weight = normalize_weights(None if weights is None else weights[rows], n_rows)
         context = self.sampler.raw.context.take(rows)
-        if context.is_multilevel and isinstance(metric, RootMeanSquaredError):
-            # A held-out subject's mean cannot be predicted, so only the changes are scored.
-            metric = replace(metric, observed=_centre_groups(metric.observed, context))
-            predictions = [_centre_groups(repeat, context) for repeat in predictions]
-        value, influence = average_evaluations(
-            [metric.evaluate(repeat, sample_weight) for repeat in predictions]
-        )
-        influence = self._sum_dependent_rows(influence, rows)
+        value, influence = evaluate_predictions(metric.take(rows), predictions, context)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        std_error = compute_std_error(influence, clusters, self.requested.options.series)
         inflation = metric.compute_variance_inflation(len(partitions[0]))
-        variance_of_sum = inflation * influence.var(ddof=1) * len(influence)
-        return ScoreEstimate(value, float(np.sqrt(variance_of_sum)) / n_rows)
-
-    def _sum_dependent_rows(self, influence: Array, rows: Indices) -> Array:
-        """Return the influence of each independent unit: a cluster, a run of a series, or a row."""
-        if self.clusters is not None:
-            units = renumber_codes(self.clusters[rows])
-        elif self.requested.options.series:
-            n_runs = len(rows) // choose_run_length(influence[:, None])
-            units = np.arange(len(rows)) * n_runs // len(rows)
-        else:
-            return influence
-        return np.asarray(np.bincount(units, influence), float)
+        return ScoreEstimate(value, float(np.sqrt(inflation)) * std_error)
 
     def describe_folds(self, partitions: list[Partition], seed: int) -> str:
         """Return a summary's line on how the rows were split."""
@@ -385,9 +361,3 @@ def _merge_groups(groups: Indices, subjects: Indices | None) -> Indices:
     incidence = csr_array((np.ones(len(groups)), (groups, subjects)))
     _, merged_codes = connected_components(incidence @ incidence.T)
     return np.asarray(merged_codes[groups], np.intp)
-
-
-def _centre_groups(values: Array, context: RowContext) -> Array:
-    """Subtract from each row the mean of its group."""
-    averages = GroupAverager.from_data(values, context)
-    return values - averages.compute_group_means(values)[averages.codes]

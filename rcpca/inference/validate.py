@@ -17,7 +17,14 @@ from rcpca._memory import members_report_memory_error, reports_memory_error, req
 from rcpca._text import join_labels, label_to_text, pluralize, quote_label
 from rcpca.data.schema import Encoding
 from rcpca.engine import RefitError
-from rcpca.errors import ConvergenceWarning, DataError, SpecError, warn, warn_each
+from rcpca.errors import (
+    ConvergenceWarning,
+    DataError,
+    SpecError,
+    properties_raise_attribute_error,
+    warn,
+    warn_each,
+)
 from rcpca.inference.cross_validation import (
     MULTILEVEL_NOTE,
     CrossValidation,
@@ -27,15 +34,16 @@ from rcpca.inference.cross_validation import (
     pool_folds,
     prepare_fold,
 )
-from rcpca.inference.metrics import PredictionMetric, make_validation_metrics
 from rcpca.inference.parallel import check_seed_and_n_jobs, run_tasks
 from rcpca.inference.parameter_grid import TUNABLE_RANGES
 from rcpca.inference.resampling import Fold
 from rcpca.inference.tune import choose_candidates, score_candidates
 from rcpca.model.calibration import Calibration
+from rcpca.model.metrics import METRIC_TYPES, PredictionMetric, make_validation_metrics
 from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
+from rcpca.model.scoring import ScoreRow, make_score_table, predict_constant
 from rcpca.report.document import (
     Document,
     TextTable,
@@ -295,6 +303,7 @@ class HeldOutPredictions(NamedTuple):
 
 
 @members_report_memory_error
+@properties_raise_attribute_error
 class Validation(SummaryMixin):
     """Held-out predictions and their scores, as `rcpca.validate` returns them.
 
@@ -383,13 +392,12 @@ class Validation(SummaryMixin):
         """Return the table `scores`, from each repeat's held-out predictions."""
         partitions = self._nested.partitions
         baseline_predictions = self._predict_baseline()
-        rows = []
-        for metric in self._metrics.values():
+        rows = {}
+        for key, metric in self._metrics.items():
             baseline = self._validator.score(metric, partitions, baseline_predictions)
             score = self._validator.score(metric, partitions, predicted)
-            rows.append((score.value, score.std_error, baseline.value))
-        index = pd.Index(list(self._metrics), name="score")
-        return pd.DataFrame(rows, index, ["estimate", "std_error", "guessing"])
+            rows[key] = ScoreRow(score.value, score.std_error, baseline.value)
+        return make_score_table(rows)
 
     def _predict_baseline(self) -> list[Array]:
         """Return the predictions that use no predictor block, in the form of `pool_folds`.
@@ -401,15 +409,7 @@ class Validation(SummaryMixin):
             baselines = [fold.baseline for fold in self._fold_predictions]
             return pool_folds(self._nested.partitions, baselines)
         metric = self._primary_metric
-        baseline = raw.rows.sample_weight @ metric.observed
-        if metric.model.options.priors == "equal":
-            encoding = metric.target.encoding
-            for j in encoding.categories:
-                levels = encoding.variable_slices[j]
-                # The small term breaks the tie in favour of the most frequent class.
-                uniform = np.sign(baseline[levels]) + 1e-12 * baseline[levels]
-                baseline[levels] = uniform / uniform.sum()
-        return [np.tile(baseline, (len(raw), 1))]
+        return [predict_constant(metric, raw.rows.sample_weight @ metric.observed, len(raw))]
 
     @cached_property
     def by_block(self) -> pd.DataFrame:
@@ -462,7 +462,7 @@ class Validation(SummaryMixin):
         if len(nested.partitions) > 1:
             row_description += " of all the repeats"
         tables = [
-            self._format_scores(),
+            tabulate_scores("Scores of the held-out rows", self.scores),
             *tabulate_confusions(self._held_out.encoding, self._confusions, row_description),
         ]
         if 1 < self._n_predictors <= _MAX_SHOWN_BLOCKS:
@@ -480,15 +480,6 @@ class Validation(SummaryMixin):
     @property
     def _n_predictors(self) -> int:
         return len(self._primary_metric.model.blocks) - 1
-
-    def _format_scores(self) -> TextTable:
-        """Return `scores` as a table of the summary."""
-        rows = []
-        for k, (key, metric) in enumerate(self._metrics.items()):
-            values = self.scores.to_numpy()[k]
-            rows.append([metric.name, *map(_get_formatter(key), values)])
-        headers = ["score", "estimate", "std error", "baseline"]
-        return TextTable("Scores of the held-out rows", headers, rows)
 
     def _format_blocks(self) -> TextTable:
         """Return `by_block` as a table of the summary."""
@@ -551,6 +542,14 @@ class Validation(SummaryMixin):
             return []
         is_unseen = [~has_level[fold.training].any(axis=0) for fold in self._nested.folds]
         return list(target.levels[np.any(is_unseen, axis=0)])
+
+
+def tabulate_scores(caption: str, scores: pd.DataFrame) -> TextTable:
+    """Return `Validation.scores` or `Result.score` as a table of a report."""
+    rows = []
+    for key, values in zip(scores.index, scores.to_numpy(), strict=True):
+        rows.append([METRIC_TYPES[key].name, *map(_get_formatter(key), values)])
+    return TextTable(caption, ["score", "estimate", "std error", "baseline"], rows)
 
 
 def describe_weak_performance(validation: Validation) -> list[str]:

@@ -146,7 +146,7 @@ class Target:
                 )
             likelihoods.append(
                 DiscriminantScores.from_features(
-                    all_features, all_covariances, self._means[indicators]
+                    all_features, all_covariances, self.means[indicators]
                 )
             )
         return likelihoods
@@ -169,14 +169,15 @@ class Target:
         return self.pipeline.insert_constants(slopes / scale_factors)
 
     @property
-    def _means(self) -> Array:
+    def means(self) -> Array:
+        """The means of the variables in the training rows."""
         return self.scaling.means + self.scaling.mean_corrections
 
     def _compute_offsets(self, context: RowContext, n_rows: int) -> Array:
         """Return what the groups and covariates alone predict, less the variables' means."""
         return (
             self.pipeline.inverse_transform(np.zeros((n_rows, self.pipeline.n_varying)), context)
-            - self._means
+            - self.means
         )
 
 

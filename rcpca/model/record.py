@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, safe_divide, sum_of_squares
-from rcpca._text import quote_label
+from rcpca._text import label_to_text, quote_label
 from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import Rows, weight_rows
@@ -109,10 +110,12 @@ class FitRecord:
         return self.fitted.pipeline.schema
 
     def is_same_fit(self, other: "FitRecord") -> bool:
-        """Return True if two records have the same loadings, as a fit and its stored copy do."""
-        loadings = self.solution.loadings.consensus
-        other_loadings = other.solution.loadings.consensus
-        return loadings.shape == other_loadings.shape and np.allclose(loadings, other_loadings)
+        """Return True if two records have the same labels and solution, as a stored copy has."""
+        if self is other:
+            return True
+        labels = zip(_list_labels(self), _list_labels(other), strict=True)
+        arrays = zip(_list_estimates(self.solution), _list_estimates(other.solution), strict=True)
+        return all(starmap(_is_same_index, labels)) and all(starmap(_is_close, arrays))
 
     # The training data.
 
@@ -397,6 +400,11 @@ class FitRecord:
         return [bool(report.certified and converged) for report, converged in pairs]
 
     @property
+    def iteration_counts(self) -> list[int]:
+        """For each component, the number of iterations from its best start."""
+        return [len(report.history) - 1 for report in self.solution.reports]
+
+    @property
     def optimum_labels(self) -> list[str]:
         """For each component, "global" if it is certified, and otherwise "best found"."""
         return ["global" if is_certified else "best found" for is_certified in self.certified]
@@ -424,3 +432,26 @@ class FitRecord:
 
 def make_component_names(ncomp: int) -> list[str]:
     return [f"comp{h}" for h in range(1, ncomp + 1)]
+
+
+def _list_labels(record: FitRecord) -> list[pd.Index]:
+    return [record.block_index, record.schema.variable_index, record.rows.labels]
+
+
+def _list_estimates(solution: Solution) -> list[Array]:
+    """Return the arrays that tell fits apart. Loadings alone do not, since they have no units."""
+    arrays = [solution.covariances, solution.contributions]
+    for per_block in (solution.weights, solution.loadings):
+        arrays += [*per_block.blocks, per_block.consensus]
+    return arrays
+
+
+def _is_same_index(index: pd.Index, other: pd.Index) -> bool:
+    """Return True for the same labels, even if storing them has changed their dtype."""
+    return index.equals(other) or list(map(label_to_text, index)) == list(map(label_to_text, other))
+
+
+def _is_close(values: Array, other: Array) -> bool:
+    """Return True if two arrays are equal but for rounding, whatever their units."""
+    tolerance = 1e-8 * np.abs(values).max(initial=0)
+    return values.shape == other.shape and np.allclose(values, other, atol=tolerance)

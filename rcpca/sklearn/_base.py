@@ -86,7 +86,7 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         """Validate X, and return it as data for `rcpca.fit`. `reset` is True when fitting."""
         X = self._validate_table(X, reset)
         if self.block_sizes is not None:
-            return _split_columns(X, self.block_sizes)
+            return split_columns(X, self.block_sizes)
 
         spec_defines_blocks = any(term.selections for term in get_terms(model))
         has_two_level_columns = hasattr(X, "columns") and getattr(X.columns, "nlevels", 1) > 1
@@ -134,7 +134,7 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         return X
 
 
-def _split_columns(X: Any, block_sizes: Sequence[int] | Mapping[str, int]) -> dict[str, Any]:
+def split_columns(X: Any, block_sizes: Sequence[int] | Mapping[str, int]) -> dict[str, Any]:
     """Split the columns of X into consecutive blocks, by default named X1, X2, ..."""
     if not isinstance(block_sizes, Mapping):
         sizes = np.atleast_1d(block_sizes).tolist()

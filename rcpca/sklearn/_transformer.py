@@ -4,15 +4,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from rcpca._linalg import Array
 from rcpca._memory import members_report_memory_error
+from rcpca.data.containers import as_user_data
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.metrics import score_block_correlation
+from rcpca.model.metrics import score_block_correlation
 from rcpca.result import get_record
-from rcpca.sklearn._base import BaseRCPCA
+from rcpca.sklearn._base import BaseRCPCA, split_columns
 from rcpca.spec.model import Model
 from rcpca.spec.options import document_options
 
@@ -100,6 +102,37 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
         """Return the superblock scores, of shape (n_rows, n_components)."""
         new = self._preprocess_new_rows(X)
         return get_record(self.result_).fitted.compute_scores(new).consensus
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the least-squares reconstruction of the features from the scores X.
+
+        The array has the columns that `fit` was given, in the units of `Result.inverse_transform`.
+        A column that the model does not use is NaN. With categories, the dtype is object.
+        """
+        check_is_fitted(self)
+        blocks = self.result_.inverse_transform(X)
+        table = pd.concat(blocks.values(), axis=1).set_axis(self._locate_features(), axis=1)
+        table = table.loc[:, ~table.columns.duplicated()]  # a feature may be in several blocks
+        return table.reindex(columns=range(self.n_features_in_)).to_numpy()
+
+    def _locate_features(self) -> list[int]:
+        """Return the position in X of each column of each block of the fit."""
+        # A row that holds its own positions shows where the conversion to blocks takes them.
+        row = np.arange(self.n_features_in_)[None]
+        probe = row if self._columns is None else pd.DataFrame(row, columns=self._columns)
+        data = probe if self.block_sizes is None else split_columns(probe, self.block_sizes)
+        positions: dict[tuple[str | None, str], int] = {}
+        for name, table in as_user_data(data).tables.items():
+            for column, position in zip(table.column_names, np.ravel(table.values), strict=True):
+                positions[name, column] = int(position)
+                positions[None, column] = int(position)
+
+        located = []
+        for name, encoding in get_record(self.result_).schema.encodings.items():
+            for column in map(str, encoding.columns):
+                in_any_table = positions[None, column]
+                located.append(positions.get((encoding.origin or name, column), in_any_table))
+        return located
 
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.

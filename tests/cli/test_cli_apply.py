@@ -133,3 +133,19 @@ def test_apply_predicts_a_block_or_scores_without_one(run, wine):
             io.StringIO(run("apply", "fit.rcpca", "rest.csv", *words)[1]), index_col=0
         )
         np.testing.assert_allclose(table[expected.columns], expected)
+
+
+def test_a_given_response_scores_the_predictions(run, wine):
+    result = rcpca.fit("Label ~ rest", wine)
+    rcpca.save(result, "f")
+    status, out, err = run("apply", "f", "flat.tsv")
+    expected = [f"{value:.3f}" for value in result.score(wine).loc["auc"]]
+    assert (status, len(out.splitlines())) == (0, 22)
+    assert_mentions(err, " ".join(["AUC", *expected]))
+    _, plain_out, err = run("apply", "f", "rest.csv")
+    assert (plain_out, "AUC" in err) == (out, False)
+
+    wine.metadata.assign(Label="Anjou").to_csv("other.csv")
+    status, other_out, err = run("apply", "f", "rest.csv", "--metadata", "other.csv")
+    assert (status, other_out) == (0, out)
+    assert_mentions(err, "not scored", "Anjou")
