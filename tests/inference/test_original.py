@@ -38,7 +38,10 @@ ANALYSES = {
 def edit_tables(analysis):
     """Change the numbers and the labels of every public table in place."""
     for name in dir(analysis):
-        value = None if name.startswith("_") else getattr(analysis, name, None)
+        try:
+            value = None if name.startswith("_") else getattr(analysis, name)
+        except rcpca.SpecError:  # this model has no such table
+            continue
         for table in value.values() if isinstance(value, dict) else [value]:
             if isinstance(table, pd.DataFrame | pd.Series):
                 table.iloc[:] = table.iloc[::-1].to_numpy().copy()
