@@ -128,13 +128,19 @@ def _summarize_data(record: FitRecord) -> str:
     if response is None or schema.matrix_encodings:
         return f"The data has {fit_facts.describe_size(record).removeprefix('n = ')}."
     n_variables = sum(schema.block_sizes.values()) - schema.block_sizes[response]
+    n_rows = int(np.count_nonzero(record.rows.sample_weight))
     finding = (
         f"{quote_label(response)} is predicted from {pluralize(n_variables, 'variable')} of "
-        f"{join_labels(record.model.blocks[1:])}, in {pluralize(len(record.rows), 'row')}"
+        f"{join_labels(record.model.blocks[1:])}, in {pluralize(n_rows, 'row')}"
     )
-    if len(record.confusion_matrices) == 1 and len(record.confusion_matrices[0]) <= _MAX_CLASSES:
+    if n_rows < len(record.rows):
+        finding += " of positive weight"
+    confusions = record.confusion_matrices
+    has_few_classes = len(confusions) == 1 and len(confusions[0]) <= _MAX_CLASSES
+    # A stored fit's confusion matrix may count rows of weight 0 too.
+    if has_few_classes and (n_rows == len(record.rows) or confusions[0].sum() == n_rows):
         (classes,) = schema.encodings[response].categories.values()
-        sizes = record.confusion_matrices[0].sum(axis=1)
+        sizes = confusions[0].sum(axis=1)
         parts = [
             f"{size:,.0f} of {quote_label(name)}" for size, name in zip(sizes, classes, strict=True)
         ]

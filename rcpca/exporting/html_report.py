@@ -144,10 +144,11 @@ def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
     if len(record.confusion_matrices) != 1:
         return []
     accuracy = compute_accuracy(record.confusion_matrices[0])
+    rows = "training rows" if record.rows.weights is None else "training rows, unweighted"
     return [
         (
             "Training accuracy",
-            f"{format_percent(accuracy)} of the training rows, which is optimistic",
+            f"{format_percent(accuracy)} of the {rows}, which is optimistic",
         )
     ]
 

@@ -164,16 +164,17 @@ def has_standardized_rmse(validation: Validation) -> bool:
 
 def is_scored_within_subjects(validation: Validation) -> bool:
     """Return True if a validation scores only the changes of the response within subjects."""
-    return "rmse" in validation.scores.index and _get_context(validation).is_multilevel
+    return "rmse" in validation.scores.index and get_row_context(validation).is_multilevel
 
 
-def centre_within_subjects(validation: Validation, values: Array) -> Array:
-    """Subtract from each row of a multilevel validation the mean of its subject."""
-    averages = GroupAverager.from_data(values, _get_context(validation))
+def centre_within_subjects(values: Array, context: RowContext) -> Array:
+    """Subtract from each row of a multilevel design the mean of its subject."""
+    averages = GroupAverager.from_data(values, context)
     return np.asarray(values - averages.compute_group_means(values)[averages.codes])
 
 
-def _get_context(validation: Validation) -> RowContext:
+def get_row_context(validation: Validation) -> RowContext:
+    """Return the groups, covariates and weights of a validation's rows."""
     return validation._validator.sampler.raw.context  # noqa: SLF001
 
 

@@ -12,6 +12,7 @@ from rcpca._arguments import check_choice, check_instance
 from rcpca._linalg import Array, find_largest_abs, safe_divide
 from rcpca._memory import reports_memory_error
 from rcpca._text import quote_label
+from rcpca.data.rows import RowContext
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.inference.display_statistics import (
@@ -21,6 +22,7 @@ from rcpca.inference.display_statistics import (
     compute_regression_metrics,
     compute_roc_curves,
     compute_weighted_accuracy,
+    get_row_context,
     is_scored_within_subjects,
 )
 from rcpca.inference.original import get_original
@@ -31,6 +33,7 @@ from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.report.document import format_number, format_percent
 from rcpca.result import Result, get_record
+from rcpca.spec.model import is_multilevel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +62,13 @@ class _PredictedRows(NamedTuple):
             self.labels[is_scored],
         )
 
+    def centre(self, context: RowContext) -> _PredictedRows:
+        """Return the changes within the subjects of a multilevel design."""
+        return self._replace(
+            observed=centre_within_subjects(self.observed, context),
+            predicted=centre_within_subjects(self.predicted, context),
+        )
+
 
 @reports_memory_error
 def predictions(
@@ -71,8 +81,8 @@ def predictions(
 ) -> Axes:
     """Plot predicted against observed values of one column; for classes, the confusion matrix.
 
-    The scores in the title use the row weights, and rows of weight 0 are left out. A multilevel
-    validation of a numeric response shows the changes within subjects, which are what it scores.
+    Training and held-out rows count by their row weights, and those of weight 0 are left out. In a
+    multilevel design their numbers are shown as changes within subjects, which are what is scored.
 
     Parameters
     ----------
@@ -120,7 +130,11 @@ def predictions(
         # The response's confusion matrices are stored with the fit, so they need no data.
         counts = record.confusion_matrices[list(encoding.categories).index(j)]
         return _plot_confusion_matrix(ax, counts, encoding.categories[j], names[j], subset)
-    return _plot_column(ax, _predict_block(record, b, new_data), encoding, j, names[j], subset)
+    rows = _predict_block(record, b, new_data)
+    if j not in encoding.categories and new_data is None and is_multilevel(record.model):
+        rows = rows.centre(record.require_training("plotting").context)
+        subset += ", within subjects"
+    return _plot_column(ax, rows, encoding, j, names[j], subset)
 
 
 def _get_column_index(names: list[str], variable: object) -> int:
@@ -165,11 +179,10 @@ def _plot_held_out_predictions(validation: Validation, variable: object, ax: Axe
     subset = "held-out rows"
     if len(held_out.predicted) > 1:
         subset += " of repeat 1"
-    if j not in encoding.categories and is_scored_within_subjects(validation):
-        observed = centre_within_subjects(validation, observed)
-        predicted = centre_within_subjects(validation, predicted)
-        subset += ", within subjects"
     rows = _PredictedRows(observed, predicted, held_out.sample_weight, held_out.labels)
+    if j not in encoding.categories and is_scored_within_subjects(validation):
+        rows = rows.centre(get_row_context(validation))
+        subset += ", within subjects"
     return _plot_column(ax, rows, encoding, j, name, subset)
 
 

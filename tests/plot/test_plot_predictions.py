@@ -82,7 +82,7 @@ def test_the_roc_baseline_is_that_of_the_plotted_column(variable, is_mixed):
     assert title.endswith(f"alone: {alone.scores.loc['auc', 'guessing']:.3f}")
 
 
-def test_a_multilevel_validation_is_plotted_within_subjects():
+def test_a_multilevel_design_is_plotted_within_subjects():
     data = simulate(30)
     subject = pd.Series(np.arange(30) // 5, data["X1"].index)
     y = data["X2"].iloc[:, 0] + 10 * subject
@@ -94,3 +94,8 @@ def test_a_multilevel_validation_is_plotted_within_subjects():
     rmse, r2 = validation.scores["estimate"]
     assert np.sqrt(np.mean((observed - predicted) ** 2)) == pytest.approx(rmse)
     assert ax.get_title().endswith(f"within subjects: RMSE {rmse:.4g}, R² {r2:.2f}")
+
+    result = rcpca.fit(validation.model, blocks)
+    errors = result.predict(blocks).iloc[:, 0] - y
+    r2 = 1 - np.sum(errors**2) / np.sum(observed**2)
+    assert plot.predictions(result).get_title().endswith(f"R² {r2:.2f}")
