@@ -26,6 +26,10 @@ _MAX_SERIAL_ORDER = 64
 # magnitude of the raw values.
 ROUNDING_TOL = 1e-13
 
+# Outside this range, a sum of squares may overflow or underflow.
+MIN_SQUARABLE = 1e-140
+MAX_SQUARABLE = 1e140
+
 
 def norm(a: Array) -> float:
     """Return the Euclidean norm of a vector, or the Frobenius norm of a matrix."""
@@ -53,9 +57,23 @@ def sum_of_squares(a: Array) -> Array:
 
 def safe_root_mean_square(a: Array, divisor: NDArray[Any] | float = 1.0) -> Array:
     """Return sqrt(sum of squares / divisor) for each column, even if a square would overflow."""
-    max_abs = np.abs(a).max(axis=0)
-    roots: Array = max_abs * np.sqrt(sum_of_squares(safe_divide(a, max_abs)) / divisor)
+    with np.errstate(over="ignore", invalid="ignore"):
+        roots: Array = np.sqrt(sum_of_squares(a) / divisor)
+    extreme = np.flatnonzero(~((roots >= MIN_SQUARABLE) & (roots <= MAX_SQUARABLE)))
+    if len(extreme):
+        scales = compute_binary_scale(a[:, extreme], axis=0)
+        divisors = np.broadcast_to(divisor, roots.shape)[extreme]
+        roots[extreme] = scales * np.sqrt(sum_of_squares(a[:, extreme] / scales) / divisors)
     return roots
+
+
+def compute_binary_scale(a: Array, axis: int | None = None) -> Array:
+    """Return the power of 2 just below the largest absolute value, ignoring NaN.
+
+    Dividing by it is exact, and leaves values that can be squared.
+    """
+    _, exponents = np.frexp(np.fmax.reduce(np.abs(a), axis=axis, initial=0))
+    return np.asarray(np.ldexp(0.5, exponents))
 
 
 def normalize_columns(stack: Array) -> Array:

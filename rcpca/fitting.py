@@ -37,7 +37,7 @@ from rcpca.errors import (
 from rcpca.model.fitted import FittedModel, map_solution_to_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
-from rcpca.model.screening.rows import compute_library_sizes
+from rcpca.model.screening.counts import compute_library_sizes
 from rcpca.model.settings import estimate_settings
 from rcpca.preprocess.pipeline import Pipeline, find_step_dense_reason
 from rcpca.report.fit_facts import describe_non_convergence

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask, to_dense
-from rcpca._text import join_labels, pluralize, quote_label
+from rcpca._text import join_labels, quote_label
 from rcpca.data.alignment import locate_rows
 from rcpca.data.containers import UserTable
 from rcpca.data.conversion import NumericTable, convert_table
@@ -174,8 +174,8 @@ def check_unseen_groups(
         verb = "is" if size == 1 else "are"
         raise DataError(
             f"the fit did not see the group {quote_label(small_groups[0])}, so its rows must be "
-            f"centred on their own. That takes {min_size}, and there {verb} "
-            f"{pluralize(size, 'row')}. Pass more of them together, or use one of "
+            f"centred on their own. That takes {min_size} rows, and there {verb} "
+            f"{size}. Pass more of them together, or use one of "
             f"{join_labels(labels[:n_fit_groups])}."
         )
     warnings = []

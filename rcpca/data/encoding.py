@@ -150,17 +150,18 @@ def _align_and_convert(
 
     unimputable_rows = {}
     # A response is never imputed, because that would use the very blocks that are to predict it.
-    if first_block == model.response and imputes_missing(na):
-        n_missing = numeric_tables[first_block].n_missing
-        if n_missing is not None:
-            unimputable_rows["in the response"] = n_missing > 0
+    lacks_response = np.zeros(len(rows), dtype=bool)
+    n_missing = numeric_tables[first_block].n_missing
+    if first_block == model.response and n_missing is not None:
+        lacks_response = n_missing > 0
+    if imputes_missing(na):
+        unimputable_rows["in the response"] = lacks_response
     groupings = "a group, a subject" if model.options.subject else "a group"
     unimputable_rows[f"in {groupings} or a covariate"] = lacks_covariate
     rows = _apply_na_option(rows, numeric_tables, alignment.is_absent, unimputable_rows, na)
 
     if is_training:
-        n_dropped = len(rows.all_labels) - len(rows) if na == "drop" else 0
-        limits.check_min_rows(len(rows), n_dropped)
+        limits.check_min_rows(rows, int(np.sum(lacks_response | lacks_covariate)))
         if model.options.series:
             _check_time_order(rows, tables)
     if rows.is_dropped is not None:
@@ -304,10 +305,7 @@ def _check_new_rows(
     for numeric in numeric_tables.values():
         warnings += numeric.check_unseen_levels(allow_unseen)
     if na == "drop" and rows.missing_counts is not None:
-        dropped = rows.missing_counts.incomplete_rows
-        warnings.append(
-            f"na=drop excluded {pluralize(len(dropped), 'new row')}: {join_labels(dropped)}."
-        )
+        warnings.append(format_dropped_rows_warning(rows.missing_counts.incomplete_rows))
     return warnings
 
 
@@ -335,6 +333,11 @@ def format_unimputable_warning(na: str, location: str, rows: pd.Index) -> str:
         f"na={na} excluded {pluralize(len(rows), 'row')} with a missing value {location}, which is "
         f"never imputed: {join_labels(rows)}."
     )
+
+
+def format_dropped_rows_warning(rows: pd.Index) -> str:
+    """Return the warning for the new rows that na=drop excluded."""
+    return f"na=drop excluded {pluralize(len(rows), 'new row')}: {join_labels(rows)}."
 
 
 def check_no_empty_rows(empty_rows: pd.Index) -> None:

@@ -89,18 +89,27 @@ def check_encoded_sizes(
     _check_fit_memory(len(rows), schema.block_sizes, n_indicators, tables, model, is_streaming)
 
 
-def check_min_rows(n_rows: int, n_dropped: int) -> None:
-    """Raise a DataError if fewer than `MIN_ROWS` rows remain after na=drop took `n_dropped`."""
-    if n_rows >= MIN_ROWS:
+def check_min_rows(rows: Rows, n_unimputable: int) -> None:
+    """Raise a DataError if the option `na` has left fewer than `MIN_ROWS` rows.
+
+    `n_unimputable` counts the rows that no `na` retains, such as those without a response.
+    """
+    if len(rows) >= MIN_ROWS:
         return
-    if n_dropped:
+    n_total = len(rows.all_labels)
+    requirement = f"a fit needs at least {MIN_ROWS}"
+    if n_total < MIN_ROWS:
+        raise DataError(f"the data has {pluralize(n_total, 'row')}, and {requirement}. Add rows.")
+    if n_total - n_unimputable < MIN_ROWS:
         raise DataError(
-            f"na=drop left {pluralize(n_rows, 'row')} of {n_rows + n_dropped:,}, and a fit needs "
-            f"at least {MIN_ROWS}. Use na=model, or exclude the columns with the most missing "
-            "values, as prevalent(X, share=0.9) does."
+            f"the response, a group, a subject or a covariate is missing in {n_unimputable:,} of "
+            f"the {n_total:,} rows, and {requirement} rows that have them. They are never imputed, "
+            "so supply more values, or leave that column out of the spec."
         )
     raise DataError(
-        f"the data has {pluralize(n_rows, 'row')}, and a fit needs at least {MIN_ROWS}. Add rows."
+        f"na=drop left {pluralize(len(rows), 'row')} of {n_total:,}, and {requirement}. Use "
+        "na=model, or exclude the columns with the most missing values, as "
+        "prevalent(X, share=0.9) does."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rcpca._linalg import Array, Indices, Mask, norm, safe_divide
+from rcpca._linalg import Array, Indices, Mask, norm, safe_divide, safe_root_mean_square
 from rcpca.engine import compute_compact_svd
 
 # A group that the fit did not see needs this many new rows to be centred on its own mean.
@@ -186,7 +186,7 @@ class RowContext:
 
         # Remove an orthonormal basis of what the covariates add to the groups.
         if within_covariates.size:
-            magnitudes = np.sqrt(np.sum(covariates**2, axis=0)).clip(1e-300)
+            magnitudes = safe_root_mean_square(covariates).clip(1e-300)
             directions = compute_compact_svd(within_covariates, 1e4 * magnitudes).left
             while directions.shape[1]:
                 direction = directions[:, 0]

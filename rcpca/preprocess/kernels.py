@@ -14,8 +14,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rcpca._linalg import (
+    MAX_SQUARABLE,
+    MIN_SQUARABLE,
     Array,
     Indices,
+    compute_binary_scale,
     lanczos,
     make_slices,
     safe_divide,
@@ -239,7 +242,8 @@ class KernelMap:
                 inputs = x[rows][:, self.landmark_rows]
             else:
                 inputs = _whiten(x[rows] * self.input_scales, self.whitening)
-            gram = _compute_kernel(self.kernel, inputs, landmarks, self.gamma)
+            with np.errstate(over="ignore", invalid="ignore"):  # a new row may be in any unit
+                gram = _compute_kernel(self.kernel, inputs, landmarks, self.gamma)
             _check_finite(gram, np.arange(rows.start, rows.stop))
             gram -= (gram @ self.landmark_weights)[:, None]
             gram -= self.kernel_means
@@ -293,6 +297,7 @@ class Kernels(Step):
         maps = {}
         for name, term in get_kernel_terms(model).items():
             scale, _ = scalings[name]
+            _check_units(name, term.kernel, inputs[name])
             with _report_undefined_distance(name, blocks):
                 maps[name] = KernelMap.fit(inputs[name], weights, term, scale, model.options.seed)
 
@@ -427,6 +432,21 @@ def _check_non_negative(name: str, metric: str, blocks: Blocks, block_slice: sli
         )
 
 
+def _check_units(name: str, kernel: str, x: Array) -> None:
+    """Refuse a kernel's input if the squared distances would overflow or underflow."""
+    if needs_uncentred_input(kernel) or kernel in (*_WHITENED_METRICS, "precomputed"):
+        return
+    max_abs = max(x.max(initial=0), -x.min(initial=0))
+    exponent = 0.5 if kernel == "sqeuclidean" else 1.0  # its distances are squares already
+    if max_abs and not MIN_SQUARABLE**exponent < max_abs < MAX_SQUARABLE**exponent:
+        size = "large" if max_abs > 1 else "small"
+        alternative = "" if kernel == "distance" else ", or use scale=true"
+        raise DataError(
+            f"block {quote_label(name)} has values of about {max_abs:.0e}, which are too {size} "
+            f"for kernel={kernel}. Change its unit{alternative}."
+        )
+
+
 def _get_inputs(blocks: Blocks) -> dict[str, Array]:
     """Return each block's preprocessed variables, or its separate kernel input if it has one."""
     schema = blocks.schema
@@ -467,7 +487,8 @@ def _report_undefined_distance(name: str, blocks: Blocks) -> Iterator[None]:
         raise DataError(
             f"the kernel of block {quote_label(name)} is undefined for the row "
             f"{quote_label(blocks.labels[error.row])}, as many metrics are for a zero or constant "
-            "row. Leave the row out, or choose another kernel."
+            "row, or for one that is too large to square. Leave the row out, or choose another "
+            "kernel."
         ) from None
 
 
@@ -507,7 +528,7 @@ def _fit_input_scaling(
     if not (scale and needs_uncentred_input(kernel)):
         return np.ones(x.shape[1]), None
     sample_weight = normalize_weights(weights, len(x))  # uncentred inputs have bypassed `Scaling`
-    stds = np.sqrt(sample_weight @ (x - sample_weight @ x) ** 2)
+    stds = safe_root_mean_square((x - sample_weight @ x) * np.sqrt(sample_weight)[:, None])
     scales = 1 / np.where(stds > 1e-12 * np.abs(x).max(axis=0), stds, 1.0)
     return (np.sqrt(scales) if scale == "pareto" else scales), None
 
@@ -566,6 +587,13 @@ def _compute_distances(metric: Any, x: Array, landmarks: Array) -> Array:
         return np.asarray(cdist(x != 0, landmarks != 0, metric))
     if metric in _WHITENED_METRICS:
         metric = "euclidean"
+    if metric in ("correlation", "cosine"):  # they ignore each row's unit, but square its values
+        x = x / compute_binary_scale(x, axis=1)[:, None]
+        landmarks = landmarks / compute_binary_scale(landmarks, axis=1)[:, None]
+    elif metric in ("braycurtis", "canberra", "jensenshannon"):  # they ignore a common unit
+        unit = compute_binary_scale(landmarks)
+        x = x / unit
+        landmarks = landmarks / unit
     with np.errstate(all="ignore"):
         distances = np.asarray(cdist(x, landmarks, metric))
     if metric == "jensenshannon":  # between equal proportions, SciPy's sum can round below 0

@@ -7,6 +7,7 @@ the user's tables, before one-hot encoding.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -20,10 +21,12 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.rows import RowContext, normalize_weights, weight_rows
 from rcpca.data.schema import Schema
 from rcpca.engine import EngineData, InMemoryStore, PerBlock, Store
+from rcpca.errors import DataError
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.factor_model import FactorModel
-from rcpca.preprocess.imputation import Imputation, MissingValuePolicy
+from rcpca.preprocess.imputation import Imputation
 from rcpca.preprocess.kernels import Kernels, UncentredInputs
+from rcpca.preprocess.missing_policy import MissingValuePolicy
 from rcpca.preprocess.scaling import Scaling
 from rcpca.preprocess.step import Step
 from rcpca.preprocess.transform_step import TransformStep
@@ -62,6 +65,21 @@ def find_step_dense_reason(model: Model) -> str | None:
         if option := step_type.find_requesting_option(model):
             return option
     return None
+
+
+@contextmanager
+def _refuse_overflow() -> Iterator[None]:
+    """Raise a DataError for an overflow, which would otherwise give a wrong number."""
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except FloatingPointError as error:
+        if "overflow" not in str(error):  # the user has asked NumPy to raise other errors
+            raise
+        raise DataError(
+            "some values are too large or too small to preprocess: a result exceeds 1e308. Change "
+            "their unit. If such a value codes a missing one, replace it with NaN."
+        ) from None
 
 
 class ColumnScales(NamedTuple):
@@ -110,16 +128,18 @@ class Pipeline:
         if not is_reversible:
             blocks = blocks.preserve_raw()
         steps = []
-        for fit_step in fit_methods:
-            step, blocks = fit_step(blocks, model)
-            steps.append(step)
+        with _refuse_overflow():
+            for fit_step in fit_methods:
+                step, blocks = fit_step(blocks, model)
+                steps.append(step)
         encoded_schema = blocks.schema if blocks.raw is None else blocks.raw.schema
         return cls(encoded_schema, steps), blocks
 
     def transform(self, blocks: Blocks) -> Blocks:
         """Preprocess any rows as the training rows were. The input may be overwritten."""
-        for step in self.steps:
-            blocks = step.transform(blocks)
+        with _refuse_overflow():
+            for step in self.steps:
+                blocks = step.transform(blocks)
         return blocks
 
     def inverse_transform(self, variables: Array, context: RowContext) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 
 from rcpca._linalg import (
     MAX_DENSE_ORDER,
+    MAX_SQUARABLE,
+    MIN_SQUARABLE,
     ROUNDING_TOL,
     Array,
     Mask,
@@ -32,10 +34,6 @@ from rcpca.spec.model import Model, get_kernel_terms, get_scalings, get_terms, i
 # The engine squares covariances twice, and the result must neither overflow nor underflow.
 MIN_STD = 1e-60
 MAX_STD = 1e60
-
-# Outside this range, the squares in a standard deviation may overflow or underflow.
-_MIN_SQUARABLE = 1e-140
-_MAX_SQUARABLE = 1e140
 
 # Only a standard deviation below this can be the cancellation error of a constant.
 _CANCELLATION_TOL = 1e-12
@@ -96,6 +94,12 @@ class Scaling(Step):
             means, stds = source.get_means_and_stds()
             mean_corrections = np.zeros_like(means)
         stds = np.where(stds > schema.rounding_errors * np.abs(means), stds, 0.0)
+        is_subnormal = (stds > 0) & (stds < np.finfo(float).tiny)
+        if is_subnormal.any():  # such numbers have lost digits, and their reciprocals overflow
+            raise DataError(
+                f"the values of {schema.format_variables(is_subnormal)} are too small to compute "
+                "with. Change their unit."
+            )
 
         factors, lambda1_blocks = _compute_factors(means, stds, schema, model)
         if source is None and np.any(factors != 1):
@@ -207,7 +211,8 @@ def compute_magnitudes(
     magnitudes = np.hypot(means, stds) * (rounding / ROUNDING_TOL)
     if unadjusted_stds is not None:
         magnitudes = np.maximum(magnitudes, unadjusted_stds)
-    return np.minimum(magnitudes, _MAX_RELATIVE_MAGNITUDE * stds)
+    with np.errstate(over="ignore"):  # an infinite cap does no harm
+        return np.minimum(magnitudes, _MAX_RELATIVE_MAGNITUDE * stds)
 
 
 def format_adjustment_clause(context: RowContext) -> str:
@@ -222,7 +227,7 @@ def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
     x -= means
     stds = _compute_stds(x, weights)
     mean_corrections = np.zeros_like(means)
-    if (np.abs(means) > _MAX_ONE_PASS_MEAN * stds).any():
+    if (np.abs(means) / _MAX_ONE_PASS_MEAN > stds).any():
         mean_corrections = sample_weight @ x
         x -= mean_corrections
         stds = _compute_stds(x, weights)
@@ -237,7 +242,7 @@ def _compute_stds(centred: Array, weights: Array | None) -> Array:
     """Return the weighted standard deviations of centred columns, safe from overflow."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         stds = np.sqrt(_compute_mean_squares(centred, weights))
-    extreme = np.flatnonzero(~((stds >= _MIN_SQUARABLE) & (stds <= _MAX_SQUARABLE)))
+    extreme = np.flatnonzero(~((stds >= MIN_SQUARABLE) & (stds <= MAX_SQUARABLE)))
     if len(extreme):
         columns = weight_rows(centred[:, extreme], weights)
         stds[extreme] = safe_root_mean_square(columns, len(columns))

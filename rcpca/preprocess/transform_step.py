@@ -30,7 +30,8 @@ from rcpca.data.rows import normalize_weights
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
-from rcpca.preprocess.transforms import TRANSFORM_TYPES, Transform, TransformDomainError
+from rcpca.preprocess.transform_base import Transform, TransformDomainError
+from rcpca.preprocess.transforms import TRANSFORM_TYPES
 from rcpca.spec.model import Model, get_terms, get_transforms
 from rcpca.spec.options import Setting
 from rcpca.spec.transforms import TransformCall
@@ -71,10 +72,11 @@ class TransformChain:
         weights: Array | None,
         calls: Sequence[TransformCall],
         reference: Self | None = None,
+        in_fold: bool = False,
     ) -> tuple[Self, LabelledBlock]:
         """Return the fitted chain and the transformed block.
 
-        The filters of a `reference` chain are reused, so that both keep the same variables.
+        A resample or a fold reuses some transforms of the `reference` chain of the full data.
         """
         if weights is None:
             weights = np.ones(len(block.rows))
@@ -84,10 +86,12 @@ class TransformChain:
         transforms = []
         for k, call in enumerate(calls):
             with _report_domain_error(block, calls[:k]):
-                if reference is not None and reference.transforms[k].support is not None:
+                if reference is not None and reference.transforms[k].is_reused(in_fold):
                     transform = reference.transforms[k]
                 else:
-                    transform = TRANSFORM_TYPES[call.name].fit(block.values, sample_weight, call)
+                    transform = TRANSFORM_TYPES[call.name].fit(
+                        block.values, sample_weight, call, block.columns
+                    )
                 block = _apply_transform(transform, block)
             transforms.append(transform)
         return cls(transforms), block
@@ -191,21 +195,24 @@ class TransformStep(Step):
         blocks: Blocks,
         model: Model,
         references: Mapping[str, TransformChain] | None = None,
-        fixed: Mapping[str, TransformChain] | None = None,
+        in_fold: bool = False,
     ) -> tuple[Self, Blocks]:
-        """Fit the chains. A block reuses the filters in `references`, or a whole `fixed` chain."""
+        """Fit the chains. For a resample or a fold, `references` are those of the full data."""
         calls = get_transforms(model)
         for name in calls:
             _check_categories(name, blocks.schema.encodings[name], calls[name])
-        chains = dict(fixed or {})
+        chains = {}
 
         def fit_block(block: LabelledBlock) -> LabelledBlock:
             name = block.name
-            if name in chains:
-                return chains[name].transform(block)
             reference = None if references is None else references.get(name)
+            if reference is not None and in_fold and name == model.response:
+                chains[name] = reference
+                return reference.transform(block)
             weights = blocks.context.weights
-            chains[name], block = TransformChain.fit(block, weights, calls[name], reference)
+            chains[name], block = TransformChain.fit(
+                block, weights, calls[name], reference, in_fold
+            )
             return block
 
         if blocks.source is None:
@@ -228,8 +235,7 @@ class TransformStep(Step):
 
     def fit_fold(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
         """Refit all chains but the response's, since every fold must predict the same target."""
-        fixed = {name: chain for name, chain in self.chains.items() if name == model.response}
-        return self.fit(blocks, model, fixed=fixed)
+        return self.fit(blocks, model, references=self.chains, in_fold=True)
 
     def transform(self, blocks: Blocks) -> Blocks:
         """Transform values in memory at once, and blocks in their source when they are read."""
@@ -271,6 +277,12 @@ class TransformStep(Step):
             yield "Transforms", f"{join_labels(names)} by {description}"
         if n_omitted := sum(len(names) for _, names in groups[_MAX_DESCRIBED:]):
             yield "Transforms", f"{pluralize(n_omitted, 'more block')} by other transforms"
+
+    def check(self, blocks: Blocks, model: Model) -> Iterator[str]:
+        for name, chain in self.chains.items():
+            for transform in chain.transforms:
+                if transform.warning is not None:
+                    yield f"Block {quote_label(name)} {transform.warning}"
 
     def get_notes(self, model: Model) -> Iterator[str]:
         row_wise = [name for name, chain in self.chains.items() if chain.reads_whole_rows]
@@ -391,13 +403,7 @@ def _report_domain_error(
 
 
 def _describe_calls(calls: Sequence[TransformCall], chain: TransformChain | None) -> str:
-    """List a block's calls for the summary, with the number of variables that each filter keeps."""
-    phrases = [str(call) for call in calls]
-    transforms = () if chain is None else chain.transforms
-    for k, transform in enumerate(transforms):
-        support = transform.support
-        if support is not None:
-            phrases[k] += (
-                f", which keeps {support.sum():,} of {pluralize(len(support), 'variable')}"
-            )
-    return ", then ".join(phrases)
+    """List a block's calls for the summary, with what they fitted if there is a `chain`."""
+    if chain is None:
+        return ", then ".join(map(str, calls))
+    return ", then ".join(transform.describe() for transform in chain.transforms)

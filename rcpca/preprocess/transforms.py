@@ -1,22 +1,21 @@
 """The transforms that a spec can apply to a block, such as log(X), snv(X) or top(X, n=100).
 
 There are four families: elementwise transforms, normalisations of compositions, corrections of
-spectra, and variable filters. `transform_step.py` runs them in the pipeline.
+spectra (in `spectra.py`), and variable filters. `transform_step.py` runs them in the pipeline.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from rcpca._linalg import ROUNDING_TOL, Array, Mask, safe_divide, to_dense
+from rcpca._linalg import Array, Mask, safe_divide, to_dense
 from rcpca._text import pluralize
 from rcpca.data.backends.arrays import (
     compress_columns,
     compute_column_proportions,
-    compute_means_and_variances,
+    compute_means_and_stds,
     compute_row_sums,
     divide_rows,
     get_stored_values,
@@ -24,6 +23,8 @@ from rcpca.data.backends.arrays import (
     locate_first_value,
 )
 from rcpca.data.containers import is_equal_to_value
+from rcpca.preprocess.spectra import SavitzkyGolay, ScatterCorrection, StandardNormalVariate
+from rcpca.preprocess.transform_base import Transform, TransformDomainError, check_rows
 from rcpca.spec.transforms import TransformCall
 
 # The filters treat closer values as ties, since the order of the rows affects the last digits.
@@ -33,58 +34,6 @@ _LOG_VARIANCE_DECIMALS = 10
 _LOGARITHMS = {"log2": np.log2, "log10": np.log10}
 
 _EXCLUDE_ROW = "Leave the row out; the command does that with --exclude."
-_EXCLUDE_BLANK = "If it is a blank, leave it out; the command does that with --exclude."
-
-
-class TransformDomainError(Exception):
-    """A cell, a row or a whole block is outside the domain of a transform.
-
-    In the final message, `problem` follows the location, as in "block 'A', row 3 is negative".
-    In `remedy`, X is a placeholder for the block.
-    """
-
-    def __init__(
-        self, problem: str, remedy: str, row: int | None = None, column: int | None = None
-    ) -> None:
-        self.problem = problem
-        self.remedy = remedy
-        self.row = row
-        self.column = column
-
-
-@dataclass(frozen=True)
-class Transform(ABC):
-    """One call of a spec, fitted to one block's training rows.
-
-    Its input is an array with NaN for missing values. It may also be a sparse matrix, if
-    `spec/transforms.py` declares that the transform preserves zeros.
-
-    Attributes
-    ----------
-    parameters : one fitted number per input variable, or empty if there is nothing to fit.
-    reads_whole_rows : whether a variable's result depends on the other variables.
-    accepts_categories : whether the block may have categorical columns, which stay unchanged.
-    """
-
-    call: TransformCall
-    parameters: Array
-
-    reads_whole_rows: ClassVar[bool] = False
-    accepts_categories: ClassVar[bool] = False
-
-    @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
-        """Fit the transform without modifying x. `sample_weight` sums to 1."""
-        return cls(call, np.empty(0))
-
-    @abstractmethod
-    def transform(self, x: Any) -> Any:
-        """Return the transformed rows. x may be overwritten."""
-
-    @property
-    def support(self) -> Mask | None:
-        """The mask of the variables that a filter keeps, or None if this is not a filter."""
-        return None
 
 
 # Elementwise transforms
@@ -149,7 +98,7 @@ class LeftCensoring(Transform):
     accepts_categories = True
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall, labels: pd.Index) -> Self:
         minima = np.fmin.reduce(x, axis=0, where=sample_weight[:, None] > 0, initial=np.nan)
         return cls(call, np.asarray(minima))
 
@@ -217,7 +166,7 @@ class MedianOfRatios(Transform):
     reads_whole_rows = True
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall, labels: pd.Index) -> Self:
         _check_non_negative(x, call)
         rows = np.flatnonzero(sample_weight)
         n_positive = compute_column_proportions(x, np.sign(sample_weight), lambda cells: cells > 0)
@@ -242,107 +191,12 @@ class MedianOfRatios(Transform):
                 log_size_factors[rows] = _compute_finite_medians(
                     np.log(to_dense(x[rows][:, columns])) - self.parameters[columns]
                 )
-        _check_rows(
+        check_rows(
             np.isnan(log_size_factors) & ~np.isnan(compute_row_sums(x)),
             "is above 0 in none of the variables that median_ratio uses",
             f"Use cpm(X). Or: {_EXCLUDE_ROW}",
         )
         divide_rows(x, np.exp(log_size_factors))
-        return x
-
-
-# Spectra: these remove each row's baseline and gain, or smooth it
-
-
-class _SpectralTransform(Transform):
-    """A transform of each row as a whole, which processes a chunk of rows at a time."""
-
-    reads_whole_rows = True
-
-    def transform(self, x: Any) -> Any:
-        for rows in iter_tile_slices(*x.shape):
-            chunk = np.ascontiguousarray(x[rows])
-            try:
-                x[rows] = self._transform_chunk(chunk, np.isnan(chunk))
-            except TransformDomainError as error:
-                if error.row is not None:
-                    error.row += rows.start
-                raise
-        return x
-
-    @abstractmethod
-    def _transform_chunk(self, x: Array, missing: Mask) -> Array:
-        """Return one chunk of rows, transformed."""
-
-
-class StandardNormalVariate(_SpectralTransform):
-    """Standardises each row, as in Barnes, Dhanoa and Lister (1989)."""
-
-    def _transform_chunk(self, x: Array, missing: Mask) -> Array:
-        centred, means = _centre_rows(x, missing)
-        n_observed = x.shape[1] - np.count_nonzero(missing, axis=1)
-        stds = np.sqrt(safe_divide(_dot_rows(centred, centred), (n_observed - 1).clip(0)))
-        is_flat = (stds <= ROUNDING_TOL * np.abs(means)) & (n_observed > 0)
-        _check_rows(is_flat, "does not vary, so snv cannot scale it", _EXCLUDE_BLANK)
-        return safe_divide(x - means[:, None], stds[:, None])
-
-
-class ScatterCorrection(_SpectralTransform):
-    """The multiplicative scatter correction of Geladi, MacDougall and Martens (1985).
-
-    Each row is regressed on the mean training spectrum, which `parameters` holds, and the fitted
-    intercept and slope are removed.
-    """
-
-    @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
-        has_values = compute_column_proportions(x, sample_weight, np.isfinite) > 0
-        means, _ = compute_means_and_variances(x, sample_weight)
-        return cls(call, np.where(has_values, means, np.nan))
-
-    def _transform_chunk(self, x: Array, missing: Mask) -> Array:
-        ignored = missing | np.isnan(self.parameters)
-        centred, means = _centre_rows(x, ignored)
-        reference, reference_means = _centre_rows(
-            np.broadcast_to(self.parameters, x.shape), ignored
-        )
-        cross_products = _dot_rows(centred, reference)
-        tolerance = ROUNDING_TOL * np.abs(means) * np.abs(reference).sum(axis=1)
-        _check_rows(
-            (np.abs(cross_products) <= tolerance) & ~missing.all(axis=1),
-            "does not vary with the mean of the rows, so msc cannot scale it",
-            _EXCLUDE_BLANK,
-        )
-        slopes = safe_divide(cross_products, _dot_rows(reference, reference))
-        return safe_divide(x - means[:, None], slopes[:, None]) + reference_means[:, None]
-
-
-class SavitzkyGolay(_SpectralTransform):
-    """The filter of Savitzky and Golay (1964). Each end uses the polynomial of its last window."""
-
-    def _transform_chunk(self, x: Array, missing: Mask) -> Array:
-        from scipy.signal import savgol_filter  # slow to import
-
-        window = int(self.call.get_argument("window"))
-        order = int(self.call.get_argument("order"))
-        deriv = int(self.call.get_argument("deriv"))
-        if window > x.shape[1]:
-            raise TransformDomainError(
-                f"has {pluralize(x.shape[1], 'variable')}, and savgol has window={window}",
-                "Use a narrower window.",
-            )
-        is_present = ~np.asarray(missing.all(axis=1))
-        missing_in_present_rows = missing & is_present[:, None]
-        if missing_in_present_rows.any():
-            row, column = divmod(int(missing_in_present_rows.argmax()), x.shape[1])
-            raise TransformDomainError(
-                "is missing, and savgol needs complete rows",
-                "Impute it first, or leave out that row or that column.",
-                row,
-                column,
-            )
-        if is_present.any():
-            x[is_present] = savgol_filter(x[is_present], window, order, deriv)
         return x
 
 
@@ -359,15 +213,22 @@ class _VariableFilter(Transform):
     def support(self) -> Mask:
         return self.parameters > 0
 
+    def describe(self) -> str:
+        total = pluralize(len(self.support), "variable")
+        return f"{self.call}, which keeps {self.support.sum():,} of {total}"
+
+    def is_reused(self, in_fold: bool) -> bool:
+        return not in_fold
+
 
 class VarianceFilter(_VariableFilter):
     """Keeps the n variables of the largest variance. Ties go to the earlier variable."""
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
-        _, variances = compute_means_and_variances(x, sample_weight)
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall, labels: pd.Index) -> Self:
+        _, stds = compute_means_and_stds(x, sample_weight)
         with np.errstate(divide="ignore"):
-            log_variances = np.log(variances.clip(0)).round(_LOG_VARIANCE_DECIMALS)
+            log_variances = (2 * np.log(stds)).round(_LOG_VARIANCE_DECIMALS)
         order = np.argsort(-log_variances, kind="stable")
         support = np.zeros(x.shape[1])
         support[order[: int(call.get_argument("n"))]] = 1
@@ -378,7 +239,7 @@ class PrevalenceFilter(_VariableFilter):
     """Keeps the variables that are observed and not 0 in at least a given proportion of rows."""
 
     @classmethod
-    def fit(cls, x: Any, sample_weight: Array, call: TransformCall) -> Self:
+    def fit(cls, x: Any, sample_weight: Array, call: TransformCall, labels: pd.Index) -> Self:
         prevalence = compute_column_proportions(x, sample_weight, lambda cells: np.abs(cells) > 0)
         support = prevalence >= call.get_argument("share") - _PREVALENCE_TOL
         if not support.any():
@@ -411,12 +272,6 @@ TRANSFORM_TYPES: Mapping[str, type[Transform]] = {
 }
 
 
-def _check_rows(is_invalid: Mask, problem: str, remedy: str) -> None:
-    """Raise a domain error for the first invalid row, if there is one."""
-    if is_invalid.any():
-        raise TransformDomainError(problem, remedy, int(is_invalid.argmax()))
-
-
 def _check_non_negative(x: Any, call: TransformCall) -> None:
     """Raise a domain error for the first negative cell, if there is one."""
     minimum = _nanmin(get_stored_values(x))
@@ -445,7 +300,8 @@ def _nanmin(cells: Array) -> float:
 def _normalize_rows(x: Any, total: float, call: TransformCall) -> Any:
     """Scale each row, in place, so that its observed cells sum to `total`."""
     sums = compute_row_sums(x)
-    _check_rows(sums <= 0, f"adds up to 0 or less, so {call.name} has no proportions", _EXCLUDE_ROW)
+    check_rows(sums <= 0, f"adds up to 0 or less, so {call.name} has no proportions", _EXCLUDE_ROW)
+    check_rows(np.isinf(sums), "adds up to more than 1e308", "Change the block's unit.")
     divide_rows(x, sums / total)
     return x
 
@@ -459,18 +315,3 @@ def _compute_finite_medians(x: Array) -> Array:
     for i in np.flatnonzero(is_finite.any(axis=1)):
         medians[i] = np.median(x[i, is_finite[i]])
     return medians
-
-
-def _centre_rows(x: Array, missing: Mask) -> tuple[Array, Array]:
-    """Return the rows centred over their observed cells, with 0 elsewhere, and the row means."""
-    if not missing.any():
-        means = x.mean(axis=1)
-        return x - means[:, None], means
-    n_observed = x.shape[1] - np.count_nonzero(missing, axis=1)
-    means = safe_divide(np.where(missing, 0, x).sum(axis=1), n_observed)
-    return np.where(missing, 0, x - means[:, None]), means
-
-
-def _dot_rows(a: Array, b: Array) -> Array:
-    """Return the inner product of each row of a with the same row of b."""
-    return np.asarray(np.einsum("ij,ij->i", a, b))

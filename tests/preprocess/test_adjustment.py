@@ -204,7 +204,7 @@ def test_a_multilevel_analysis_is_a_fit_to_the_changes_on_one_pooled_scale():
     assert_same_scores(
         result.transform(new), by_hand.transform({b: new[b] - new[b].mean() for b in "AB"})
     )
-    with pytest.raises(rcpca.DataError, match="That takes 2, and there is 1 row"):
+    with pytest.raises(rcpca.DataError, match="That takes 2 rows, and there is 1"):
         result.transform({name: x[-1:] for name, x in new.items()})
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, safe_divide
+from rcpca._linalg import Array, Mask, safe_divide, safe_root_mean_square
 from rcpca.data.containers import get_backend
 
 # A tile with this many elements fits in the processor's cache.
@@ -69,8 +69,8 @@ def compute_column_proportions(
     return np.concatenate([sample_weight @ condition(x[:, columns]) for columns in tiles])
 
 
-def compute_means_and_variances(x: Any, sample_weight: Array) -> tuple[Array, Array]:
-    """Return the weighted mean and variance of each column's non-missing values.
+def compute_means_and_stds(x: Any, sample_weight: Array) -> tuple[Array, Array]:
+    """Return the weighted mean and standard deviation of each column's non-missing values.
 
     `sample_weight` sums to 1. Both statistics are 0 for a column without values.
     """
@@ -78,12 +78,15 @@ def compute_means_and_variances(x: Any, sample_weight: Array) -> tuple[Array, Ar
     if _is_sparse(x):
         means = sample_weight @ x
         value_weights = sample_weight.repeat(np.diff(x.indptr))
-        stored_squares = np.bincount(
-            x.indices, value_weights * (x.data - means[x.indices]) ** 2, n_columns
-        )
+        # In units of each column's mean absolute value, no square overflows or underflows.
+        units = np.bincount(x.indices, value_weights * np.abs(x.data), n_columns)
+        deviations = safe_divide(x.data - means[x.indices], units[x.indices])
+        stored_squares = np.bincount(x.indices, value_weights * deviations**2, n_columns)
         zero_weights = 1 - np.bincount(x.indices, value_weights, n_columns)
-        return means, stored_squares + zero_weights * means**2
-    means, variances = np.empty((2, n_columns))
+        variances = stored_squares + zero_weights * safe_divide(means, units) ** 2
+        return means, units * np.sqrt(variances.clip(0))
+    means, stds = np.empty((2, n_columns))
+    root_weights = np.sqrt(sample_weight)[:, None]
     for columns in iter_tile_slices(n_columns, n_rows):
         tile = x[:, columns].copy("K")
         missing = np.isnan(tile)
@@ -94,10 +97,9 @@ def compute_means_and_variances(x: Any, sample_weight: Array) -> tuple[Array, Ar
         means[columns] = safe_divide(sample_weight @ tile, observed_weights)
         tile -= means[columns]
         tile[missing] = 0
-        variances[columns] = safe_divide(
-            sample_weight @ np.square(tile, out=tile), observed_weights
-        )
-    return means, variances
+        tile *= root_weights
+        stds[columns] = safe_divide(safe_root_mean_square(tile), np.sqrt(observed_weights))
+    return means, stds
 
 
 def compress_columns(x: Any, mask: Mask) -> Any:

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import ROUNDING_TOL, Array, Indices, to_dense
+from rcpca._linalg import MIN_SQUARABLE, ROUNDING_TOL, Array, Indices, to_dense
 from rcpca._stored import ArrayEntry
 from rcpca._text import quote_label
 from rcpca.data.backends.tiled import (
@@ -147,20 +147,27 @@ class StreamingSource:
         return np.concatenate(deviations) if deviations else None
 
     def get_means_and_stds(self) -> tuple[Array, Array]:
-        """Return the means and standard deviations of all variables, which must be finite."""
+        """Return the means and standard deviations of all variables, which must be squarable."""
         for b, (name, encoding) in enumerate(self.schema.encodings.items()):
-            is_finite = np.isfinite(self.moments[b].means + self.moments[b].stds)
-            if is_finite.all():
+            moments = self.moments[b]
+            magnitudes = np.maximum(np.abs(moments.means), moments.stds)
+            is_tiny = (magnitudes > 0) & (magnitudes < MIN_SQUARABLE)
+            is_invalid = is_tiny | ~np.isfinite(magnitudes)
+            if not is_invalid.any():
                 continue
-            j = int(is_finite.argmin())
-            problem = " is too large to square"
-            if is_lazy(self.arrays[b]):  # other input was checked for NaN when it was encoded
+            j = int(is_invalid.argmax())
+            column = f"block {quote_label(name)}, column {quote_label(encoding.variable_labels[j])}"
+            # Input other than Dask's was checked for NaN when it was encoded.
+            if is_lazy(self.arrays[b]) and not np.isfinite(moments.means[j]):
                 from rcpca.data.backends.dask import find_nonfinite_row
 
                 row = self.row_labels[b][find_nonfinite_row(self.arrays[b], j)]
-                problem = f", row {quote_label(row)} is missing (NaN) or infinite"
-            column = f"block {quote_label(name)}, column {quote_label(encoding.variable_labels[j])}"
-            raise DataError(f"{column}{problem}. Replace it with a number.")
+                raise DataError(
+                    f"{column}, row {quote_label(row)} is missing (NaN) or infinite. Replace it "
+                    "with a number."
+                )
+            size = "small" if is_tiny[j] else "large"
+            raise DataError(f"{column} is too {size} to square. Change its unit.")
         means = np.concatenate([moments.means for moments in self.moments])
         stds = np.concatenate([moments.stds for moments in self.moments])
         return means, stds

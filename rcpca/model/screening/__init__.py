@@ -3,9 +3,10 @@
 The checks are grouped by subject:
 
 - columns.py: columns of the wrong type, and bookkeeping columns such as row numbers.
+- counts.py: sequencing depth, and counts of unassigned reads among the genes.
 - duplicates.py: a column that is in two blocks, or is both a predictor and the response.
 - missing.py: unmatched row labels, zeros that mean "missing", and too few observed values.
-- rows.py: outliers, sequencing depth and dependence between rows.
+- rows.py: outliers, and dependence between rows.
 
 A check is a function that yields warnings, and is in one of the three lists below. It must be
 cheap, so most look at a few rows first, and none reads streamed blocks (Dask, sparse or memmap).
@@ -21,7 +22,7 @@ from rcpca._linalg import Array, Mask
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserTable
 from rcpca.model.record import FitRecord
-from rcpca.model.screening import columns, duplicates, missing, rows
+from rcpca.model.screening import columns, counts, duplicates, missing, rows
 from rcpca.model.screening.inputs import PreprocessedInput, RawInput, ScreeningMessage
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
@@ -35,6 +36,7 @@ _RAW_CHECKS: list[Callable[[RawInput], Iterator[str]]] = [
     columns.check_category_case,
     columns.check_distance_matrices,
     missing.check_zeros_as_missing,
+    counts.check_summary_columns,
     columns.check_bookkeeping_columns,
     duplicates.check_duplicate_columns,
 ]
@@ -44,7 +46,7 @@ _PREPROCESSED_CHECKS: list[Callable[[PreprocessedInput], Iterator[str]]] = [
     columns.check_constant_kernel_columns,
     columns.check_streamed_counters,
     duplicates.check_streamed_duplicates,
-    rows.check_sequencing_depth,
+    counts.check_sequencing_depth,
     missing.check_dropped_rows,
     missing.check_nearly_empty_columns,
 ]
@@ -82,7 +84,7 @@ def screen_raw_and_preprocessed(
         *pipeline.check(preprocessed, model),
     ]
     preprocessed_input = PreprocessedInput(
-        preprocessed, model, pipeline, rows.compute_library_sizes(raw, model)
+        preprocessed, model, pipeline, counts.compute_library_sizes(raw, model)
     )
     return messages + _run_checks(_PREPROCESSED_CHECKS, preprocessed_input)
 

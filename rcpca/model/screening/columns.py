@@ -16,6 +16,7 @@ from rcpca._linalg import Array, Mask
 from rcpca._text import escape_controls, join_labels, quote_label
 from rcpca.data.schema import Schema
 from rcpca.model.record import FitRecord
+from rcpca.model.screening.counts import find_summary_columns
 from rcpca.model.screening.inputs import (
     ColumnRef,
     PreprocessedInput,
@@ -25,6 +26,7 @@ from rcpca.model.screening.inputs import (
     locate_column,
     suggest_exclusion,
 )
+from rcpca.preprocess.axis import find_jumps, is_irregular
 from rcpca.preprocess.kernels import needs_uncentred_input
 from rcpca.preprocess.scaling import format_adjustment_clause
 from rcpca.spec.model import Model, get_kernel_terms
@@ -58,6 +60,10 @@ _N_HEAD_ROWS = 200
 _MIN_SPECTRAL_CORRELATION = 0.98
 
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:e[+-]\d+)?")
+# The name of a point of a spectrum, with 0 for its number: bare, as R writes it, or with a unit.
+_SPECTRAL_TEMPLATE = re.compile(
+    r"^x?0$|(?<![a-z])(?:nm|cm|[uµμ]m|wl|wn|nir|mir|wave[a-z]*)(?![a-z])", re.IGNORECASE
+)
 _DELETE_DIGITS = str.maketrans("", "", "0123456789")
 _TAXON = re.compile(
     r"""\b[dkpcofgs]__ | D_\d__ | ^(?:bacteria|archaea|eukaryota|fungi)[;|]  # a lineage
@@ -137,7 +143,7 @@ def check_integer_codes(record: FitRecord) -> Iterator[ScreeningMessage]:
 
 def _is_integer_coded(values: Array) -> bool:
     """Return True if the distinct values are a few consecutive integers, starting at 0 or 1."""
-    if abs(values[0] - round(values[0])) > 1e-9:
+    if abs(values[0] - round(values[0])) > 1e-9 or np.abs(values).max() > _MAX_CODES + 1:
         return False
     levels = np.unique(values.round(9))
     are_consecutive = levels[0] in (0, 1) and np.all(np.diff(levels) == 1)
@@ -194,6 +200,9 @@ def check_bookkeeping_columns(raw: RawInput) -> Iterator[str]:
         if block == raw.model.response:
             continue
         typical_kind, positions = _find_atypical_names(raw, block)
+        if positions:  # summary counts have a warning of their own
+            summaries = find_summary_columns(raw, block)
+            positions = [j for j in positions if j not in summaries]
         atypical = [ColumnRef(block, j) for j in positions]
         block_counters = [column for column in counters if column.block == block]
         yield from _report_bookkeeping(block_counters, atypical, typical_kind, schema, raw.model)
@@ -269,8 +278,9 @@ def _find_atypical_names(raw: RawInput, block: str) -> tuple[str, list[int]]:
         return "", []
     if positions := _find_non_taxa(names):
         return "taxa", positions
-    if positions := _find_non_wavelengths(raw, block):
-        return "wavelengths", positions
+    typical_kind, positions = _find_unnumbered_names(raw, block)
+    if positions:
+        return typical_kind, positions
     return "measurements", _find_laboratory_flags(raw, block)
 
 
@@ -292,29 +302,32 @@ def _find_non_taxa(names: dict[str, int]) -> list[int]:
     return others if _is_small_minority(len(others), len(names)) else []
 
 
-def _find_non_wavelengths(raw: RawInput, block: str) -> list[int]:
-    """If most of a block's names are points on an axis, return the positions of the others.
+def _find_unnumbered_names(raw: RawInput, block: str) -> tuple[str, list[int]]:
+    """If most of a block's names are numbered, return what they are, and the others' positions.
 
-    Such names differ only in a number, which is monotonic: X900, X902, or 900 nm, 902 nm.
+    Such names differ only in a number, which is monotonic. They are called wavelengths if they are
+    like X900, X902 or 900 nm, 902 nm. Others, such as gene identifiers, are shown by an example.
     """
     names = raw.column_names[block]
     templates = {name: _NUMBER.sub("0", name) for name in names}
     frequency = Counter(templates.values())
     modal_template = max(frequency, key=frequency.__getitem__)
     if len(frequency) == 1 or "0" not in modal_template:
-        return []
+        return "", []
     others = [j for name, j in names.items() if frequency[templates[name]] < _MIN_TYPICAL_COLUMNS]
     if not others or not _is_small_minority(len(others), len(names)):
-        return []
+        return "", []
     axis_names = [name for name in names if templates[name] == modal_template]
     axis = np.array([float(_NUMBER.findall(name)[-1].replace(",", ".")) for name in axis_names])
     steps = np.diff(axis)
     if not ((steps > 0).all() or (steps < 0).all()):
-        return []
+        return "", []
     could_be_numbering = axis.min() < 100 and np.median(np.abs(steps)) == 1  # gene1, gene2, ...
     if could_be_numbering and not _is_spectrum(raw, block, [names[name] for name in axis_names]):
-        return []
-    return others
+        return "", []
+    if _SPECTRAL_TEMPLATE.search(modal_template) and not is_irregular(find_jumps(axis)):
+        return "wavelengths", others
+    return quote_label(axis_names[0]), others
 
 
 def _is_spectrum(raw: RawInput, block: str, positions: list[int]) -> bool:

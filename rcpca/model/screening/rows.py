@@ -1,20 +1,19 @@
-"""Screening the rows: for outliers, for unequal sequencing depth, and for serial dependence."""
+"""Screening the rows: for outliers and for serial dependence."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from rcpca._distributions import beta_isf
 from rcpca._linalg import Array, Indices, norm, safe_divide, top_eigenpairs
 from rcpca._statistics import compute_kish_size
-from rcpca._text import escape_controls, join_labels, join_words, quote_label
+from rcpca._text import join_labels, join_words
 from rcpca.data.blocks import Blocks
 from rcpca.model.record import FitRecord
-from rcpca.model.screening.inputs import N_SAMPLE_ROWS, PreprocessedInput, ScreeningMessage
+from rcpca.model.screening.counts import explain_outliers_by_depth
+from rcpca.model.screening.inputs import ScreeningMessage
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, get_kernel_terms, get_terms
-from rcpca.spec.values import quote_name
+from rcpca.spec.model import Model
 
 # Outliers that dominate a consensus component
 
@@ -57,7 +56,8 @@ _SKEWNESS_ADVICE = (
 def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
     """Warn of one row, or a few, that account for most of a consensus component's variance.
 
-    If skewed variables explain that, the message is only a note.
+    If the depth of a library of counts explains that, the warning says so. If skewed variables do,
+    the message is only a note.
     """
     if _can_rule_out_outliers(record):
         return
@@ -67,6 +67,7 @@ def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
         all_contributions *= record.rows.sample_weight
     outlier_clauses = []
     skewness_clauses = []
+    depth_clauses: dict[str, list[str]] = {}
     advice = _ONE_OUTLIER_ADVICE
     for h, contributions in enumerate(all_contributions):
         outliers = _find_outlier_group(record, h, contributions)
@@ -78,12 +79,16 @@ def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
         proportion = contributions[outliers].sum() / contributions.sum()
         subject = f"row {labels} accounts" if len(outliers) == 1 else f"rows {labels} account"
         clause = f"{subject} for {proportion:.0%} of the variance of {record.component_names[h]}"
-        if _is_skewed_tail(_sample_leading_variables(record, h), outliers):
+        if depth_advice := explain_outliers_by_depth(record, outliers):
+            depth_clauses.setdefault(depth_advice, []).append(clause)
+        elif _is_skewed_tail(_sample_leading_variables(record, h), outliers):
             skewness_clauses.append(clause)
         else:
             outlier_clauses.append(clause)
             if len(outliers) > 1:
                 advice = _SEVERAL_OUTLIERS_ADVICE
+    for depth_advice, clauses in depth_clauses.items():
+        yield ScreeningMessage(f"{_join_clauses(clauses)} {depth_advice}")
     if outlier_clauses:
         yield ScreeningMessage(f"{_join_clauses(outlier_clauses)} {advice}")
     if skewness_clauses:
@@ -233,103 +238,6 @@ def _is_skewed_tail(x: Array, outliers: list[int]) -> bool:
     inlier_log_means = np.delete(log_means, outliers)
     max_deviation = np.abs(log_means[outliers] - inlier_log_means.mean()).max()
     return bool(max_deviation < 5 * inlier_log_means.std())
-
-
-# Sequencing depth: counts whose first principal component is the row total
-
-# A larger block is sampled: about this many evenly spaced rows, and its most variable columns.
-_N_DEPTH_ROWS = 100
-_MAX_DEPTH_VARIABLES = 500
-
-# If there are many blocks of counts, the first few are representative.
-_MAX_COUNT_BLOCKS = 4
-
-# With fewer rows or columns, the component and the total can be correlated by chance.
-_MIN_COUNT_ROWS = 8
-_MIN_COUNT_COLUMNS = 15
-
-# The minimum Spearman correlation of the component with the total, and the minimum proportion of
-# variables that increase with the total. One dominant variable gives the first but not the second.
-_MIN_DEPTH_CORRELATION = 0.8
-_MIN_INCREASING_PROPORTION = 0.85
-
-_KERNELS_IGNORING_TOTALS = ("correlation", "cosine", "dice", "jaccard", "jensenshannon")
-
-
-def compute_library_sizes(raw: Blocks, model: Model) -> dict[str, Array]:
-    """Return the totals of a sample of rows, for each block of counts that is not normalised."""
-    totals = {}
-    kernels = get_kernel_terms(model)
-    for name, term, columns in zip(
-        model.blocks, get_terms(model), raw.schema.block_slices, strict=True
-    ):
-        x = raw.values[:, columns]
-        if len(x) < _MIN_COUNT_ROWS or x.shape[1] < _MIN_COUNT_COLUMNS or not _is_count_data(x):
-            continue
-        if name in kernels and kernels[name].kernel in _KERNELS_IGNORING_TOTALS:
-            continue
-        if any(call.declaration.normalizes_rows for call in term.calls):
-            continue
-        sample = _sample_depth_rows(x)
-        sums = sample.sum(axis=1)
-        totals[name] = np.nansum(sample, axis=1) if np.isnan(sums).any() else sums
-        if len(totals) == _MAX_COUNT_BLOCKS:
-            break
-    return totals
-
-
-def check_sequencing_depth(preprocessed: PreprocessedInput) -> Iterator[str]:
-    """Warn if the first principal component of a preprocessed block of counts is its row total."""
-    pipeline = preprocessed.pipeline
-    for name, totals in preprocessed.count_totals.items():
-        columns = pipeline.varying_slices[preprocessed.blocks.schema.block_names.index(name)]
-        stds = pipeline.varying_stds[columns]
-        if len(stds) < _MIN_COUNT_COLUMNS or totals.min() == totals.max():
-            continue
-        partition = np.argpartition(-stds, min(_MAX_DEPTH_VARIABLES, len(stds) - 1))
-        most_variable = partition[:_MAX_DEPTH_VARIABLES]
-        x = _sample_depth_rows(preprocessed.blocks.values[:, columns])[:, most_variable]
-        x = x - x.mean(axis=0)
-        total_ranks = _rank(totals)
-        if np.mean(total_ranks @ x > 0) < _MIN_INCREASING_PROPORTION:
-            continue
-        _, eigenvectors = top_eigenpairs(x @ x.T, 1)
-        correlation = abs(np.corrcoef(total_ranks, _rank(eigenvectors[:, 0]))[0, 1])
-        if correlation >= _MIN_DEPTH_CORRELATION:
-            block = escape_controls(quote_name(name))
-            yield (
-                f"Block {quote_label(name)} looks like counts, and its first principal component "
-                f"follows the row totals, with a rank correlation of {correlation:.2f}. If those "
-                f"only reflect sequencing depth or sampling effort, write clr({block}, offset=1) "
-                f"or log2(cpm({block}), offset=1)."
-            )
-
-
-def _is_count_data(x: Array) -> bool:
-    """Return True if a block has non-negative integers whose column means differ widely.
-
-    Ratings are such integers too, but they end at 100 and have similar means.
-    """
-    if (x[0, :_MIN_COUNT_COLUMNS] % 1 > 0).any():
-        return False
-    row_step = max(len(x) // N_SAMPLE_ROWS, 1)
-    column_step = x.shape[1] // _MAX_DEPTH_VARIABLES + 1
-    sample = np.nan_to_num(x[::row_step, ::column_step])
-    if sample.min() < 0 or (sample % 1).any():
-        return False
-    low_mean, high_mean = np.quantile(sample.mean(axis=0), [0.1, 0.9])
-    could_be_ratings = sample.max() <= 100
-    min_ratio = 10 if could_be_ratings else 2
-    return bool(sample.max() > 10 and high_mean > min_ratio * low_mean)
-
-
-def _sample_depth_rows(x: Array) -> Array:
-    return x[:: max(len(x) // _N_DEPTH_ROWS, 1)]
-
-
-def _rank(x: Array) -> Array:
-    """Return the ranks of a vector, with ties averaged."""
-    return np.asarray(pd.Series(x).rank(), float)
 
 
 # Dependence between rows
