@@ -1,7 +1,8 @@
 """The axis of a spectrum, such as its wavelengths, as the labels of its columns give it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,10 +24,11 @@ _MAX_JUMPS = 2
 _MAX_JUMP_PROPORTION = 0.2
 
 
-def parse_axis(labels: Sequence[object]) -> Array | None:
+@lru_cache(maxsize=8)  # every fold has the same labels
+def parse_axis(labels: tuple[Hashable, ...]) -> Array | None:
     """Return the number in each label, or None unless the labels differ in just that one number.
 
-    The labels may be numbers, or text such as "X900" or "4000.5 cm-1".
+    The labels may be numbers, or text such as "X900" or "4000.5 cm-1". Do not modify the result.
     """
     if all(isinstance(label, int | float) for label in labels):
         axis = np.array(labels, dtype=float)

@@ -111,7 +111,7 @@ class SavitzkyGolay(_SpectralTransform):
     def fit(cls, x: Any, sample_weight: Array, call: TransformCall, labels: pd.Index) -> Self:
         _check_savgol_arguments(call, len(labels))
         positions = np.arange(len(labels), dtype=float)
-        axis = parse_axis(labels.tolist())
+        axis = parse_axis(tuple(labels.tolist()))
         if axis is None:
             return cls(call, positions)
         order = sort_axis(axis)

@@ -114,6 +114,7 @@ def test_a_derivative_that_is_lost_in_rounding_is_refused():
     assert_mentions(refusal({"X": make_spectra(range(120))}, spec), "rounding", "lower order")
 
 
+@pytest.mark.filterwarnings("ignore:The intervals")
 def test_a_fit_stored_without_positions_keeps_its_filter(tmp_path, monkeypatch):
     x = make_spectra(TWO_BANDS)
     data = {"X": x, "y": x[938] + x[1400]}

@@ -119,17 +119,20 @@ def explain_outliers_by_depth(record: FitRecord, outliers: list[int]) -> str | N
                 f"{finding} At a low sequencing depth, counts stay noisy after they are "
                 "normalised. Compare a fit without such rows."
             )
+        # In a shallow library, cpm puts a count of 1 far above a count of 0.
+        normalization = "median_ratio" if (x > 0).all(axis=0).any() else "cpm"
         return (
             f"{finding} If that only reflects sequencing depth or sampling effort, "
-            f"{_suggest_normalization(name)}. If a row is a blank or a total, leave it out."
+            f"{_suggest_normalization(name, normalization)}. If a row is a blank or a total, leave "
+            "it out."
         )
     return None
 
 
-def _suggest_normalization(name: str) -> str:
+def _suggest_normalization(name: str, normalization: str = "cpm") -> str:
     """Return the clause that names the transforms which remove a block's sequencing depth."""
     block = escape_controls(quote_name(name))
-    return f"write clr({block}, offset=1) or log2(cpm({block}), offset=1)"
+    return f"write clr({block}, offset=1) or log2({normalization}({block}), offset=1)"
 
 
 def compute_library_sizes(raw: Blocks, model: Model) -> dict[str, Array]:
