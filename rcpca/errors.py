@@ -104,7 +104,7 @@ class DataError(RcpcaError, ValueError):
     """
 
 
-class SpecAttributeError(SpecError, AttributeError):
+class MissingAttributeError(SpecError, AttributeError):
     """An attribute does not apply to the model."""
 
 
@@ -130,7 +130,7 @@ def _raises_attribute_error(getter: Callable[[Any], T]) -> Callable[[Any], T]:
         try:
             return getter(instance)
         except SpecError as error:
-            converted = SpecAttributeError(*get_message_and_span(error))
+            converted = MissingAttributeError(*get_message_and_span(error))
         except DataError as error:
             converted = DataAttributeError(str(error))
         converted.name = None  # or Python would take the name for a misspelling and suggest another
