@@ -2,8 +2,8 @@
 
 `arguments.py` parses the flags. `files.py` parses the files, `inputs.py` combines their tables into
 blocks and metadata, and `data.py` runs both for a subcommand. The subcommands are in `inspect.py`,
-`fit.py` (with tune and validate), `apply.py` and `catalog.py`. `remedies.py` is imported only after
-an error.
+`fit.py` (with tune and validate), `apply.py` and `catalog.py`. `layouts.py` has the advice of
+`inspect`, and `remedies.py` is imported only after an error.
 """
 
 import argparse

@@ -161,9 +161,13 @@ def _advise_on_key_pair(
     """Return the flags for a table with a line for each combination of two keys; else None."""
     if spellings.BLOCK_HEADER.fullmatch(rows.name) or rows.n_levels < 3:
         return None
-    n_lines = pd.Series(rows.codes * other.n_levels + other.codes).value_counts()
-    coverage = len(n_lines) / (rows.n_levels * other.n_levels)
-    balance = n_lines.value_counts(normalize=True).max()
+    n_combinations = rows.n_levels * other.n_levels
+    if len(frame) < _MIN_COVERAGE * n_combinations:
+        return None
+    n_lines = np.bincount(rows.codes * other.n_levels + other.codes)
+    n_lines = n_lines[n_lines > 0]
+    coverage = len(n_lines) / n_combinations
+    balance = np.bincount(n_lines).max() / len(n_lines)
     # Groups of samples are covered and balanced too, but each sample is in only one.
     is_nested = len(n_lines) == max(rows.n_levels, other.n_levels)
     if coverage < _MIN_COVERAGE or balance < _MIN_BALANCE or is_nested:
