@@ -14,8 +14,8 @@ from rcpca.data.rows import RowContext, normalize_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
 from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
-from rcpca.inference.metrics import RootMeanSquaredError, evaluate_auc, evaluate_r2, evaluate_rmse
 from rcpca.inference.validate import HeldOutPredictions, Validation, get_held_out_predictions
+from rcpca.model.metrics import RootMeanSquaredError, evaluate_auc, evaluate_r2, evaluate_rmse
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, correlate_variables
 from rcpca.preprocess.adjustment import GroupAverager
