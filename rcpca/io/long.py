@@ -98,7 +98,8 @@ def _validate_table(table: pd.DataFrame, layout: LongLayout, origin: str) -> pd.
     for name in (*layout.rows, *layout.blocks, *layout.variables, *layout.values):
         if name not in table:
             raise DataError(
-                f"{origin} has no column {quote_label(name)}{did_you_mean(name, table.columns)} "
+                f"{origin} has no column {quote_label(name)}"
+                f"{did_you_mean(name, table.columns, list_choices=False)} "
                 f"It has {join_labels(table.columns, 8)}."
             )
     if table.empty:
