@@ -13,7 +13,7 @@ from rcpca.cli.inputs import Inputs
 from rcpca.cli.layouts import Advice, advise_on_features, advise_on_long_table, make_joining_code
 from rcpca.data.blocks import Blocks
 from rcpca.data.encoding import encode
-from rcpca.data.selection import find_long_format_hint
+from rcpca.data.long_format import find_long_format_hint
 from rcpca.errors import DataError, RcpcaError
 from rcpca.io.matching import find_unmatched_tables
 from rcpca.io.table import is_symmetric
