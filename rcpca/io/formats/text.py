@@ -19,9 +19,10 @@ import pandas as pd
 
 from rcpca._text import pluralize, quote_label
 from rcpca.data import spellings
-from rcpca.data.spellings import infer_decimal_marks, is_word, looks_numeric
+from rcpca.data.spellings import infer_decimal_marks, looks_numeric
 from rcpca.errors import DataError
 from rcpca.io.formats.encoding import to_utf8
+from rcpca.io.formats.verbatim import find_late_codes, find_verbatim_columns, has_numeric_chunk
 from rcpca.io.header import N_PREVIEW_ROWS, parse_header
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Row, Sheet, find_text_columns, search_cells, trimmed_length
@@ -105,9 +106,12 @@ def read_text(raw: bytes, origin: str, path: Path | None, options: ReadOptions) 
     offset = sum(line_sizes[:n_lines_above])
     decimal = _infer_decimal_mark(body_rows)
     body_lines = lines[n_lines_above:]
-    verbatim_columns = _find_verbatim_columns(body_rows, sheet.header, body_lines, options)
+    verbatim_columns = find_verbatim_columns(body_rows, sheet.header, body_lines, options)
     body = None
     if verbatim_columns is not None:
+        verbatim_columns |= find_late_codes(
+            text, sum(line_sizes), separator, sheet.header, body_rows
+        )
         source = _TextBody(text, offset, n_lines_above, path if text is raw else None)
         body = _parse_regular_body(source, separator, decimal, verbatim_columns, options)
     if body is not None and _matches_header(body, sheet.header):
@@ -255,42 +259,6 @@ def _infer_decimal_mark(rows: list[list[str]]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _find_verbatim_columns(
-    rows: list[list[str]], header: Row, lines: list[str], options: ReadOptions
-) -> set[int] | None:
-    """Return the columns that pandas must leave as text, or None if it must leave them all.
-
-    As a number, a label or category such as 1.10 or 007 would lose its spelling. `rows` and `lines`
-    are the body's part of the preview.
-    """
-    if any(options.known_variables.values()):
-        return None
-    label_names = options.id_columns or tuple(filter(None, options.index_names))
-    key_names = options.key_columns + label_names
-    columns = {j for j, name in enumerate(header) if name in key_names}
-    is_header_short = bool(rows) and len(header) < len(rows[0])  # as R writes it
-    if is_header_short:
-        columns |= {j + 1 for j in columns}
-
-    # Labels in the first column survive parsing if they are all integers or all words.
-    first_name = "" if is_header_short or not header else header[0]
-    if spellings.is_possible_label_header(first_name):
-        labels = [row[0].strip() for row in rows if row]
-        are_integers = all(re.fullmatch(r"\d{1,15}", label) for label in labels)
-        are_words = all(
-            is_word(label) and label.lower() not in spellings.BOOLEANS for label in labels
-        )
-        if not are_integers and not are_words:
-            columns.add(0)
-
-    # A search of whole lines for leading zeros usually saves looking at each cell.
-    if any(re.search(r"0\d(?<![\w.+-]..)", line) for line in lines):
-        has_leading_zero = re.compile(r"\s*0\d").match
-        for row in rows:
-            columns.update(j for j, cell in enumerate(row) if has_leading_zero(cell))
-    return columns
-
-
 def _check_hidden_empty_cells(header_line: str, lines: list[str], origin: str) -> None:
     """Raise a DataError if every line of a space-separated file may have one empty cell.
 
@@ -370,15 +338,15 @@ def _parse_regular_body(
         if any(map(looks_numeric, marked_cells)):
             return None
 
-    # In a column of text, "NA" may be a value, such as the code of Namibia.
-    incomplete_columns = [j for j in text_columns if missing[:, j].any()]
-    if incomplete_columns:
+    # In a column of text, "NA" may be a value, such as the code of Namibia, and so may 007.
+    altered_columns = [j for j in text_columns if missing[:, j].any() or has_numeric_chunk(body[j])]
+    if altered_columns:
         raw_cells = _read_csv(
-            source, separator, usecols=incomplete_columns, dtype=str, na_filter=False, **keywords
+            source, separator, usecols=altered_columns, dtype=str, na_filter=False, **keywords
         )
         if raw_cells is None:
             return None
-        for j in incomplete_columns:
+        for j in altered_columns:
             body[j] = raw_cells[j]
     first_line = source.n_lines_above + 1
     return body.set_axis(range(first_line, first_line + len(body)))
