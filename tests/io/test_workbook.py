@@ -2,6 +2,7 @@
 
 import datetime
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -239,3 +240,59 @@ def test_a_truncated_sheet_is_refused():
         xml = archive.read("xl/worksheets/sheet1.xml").decode()
     with pytest.raises(rcpca.DataError, match="truncated"):
         rcpca.read(rewrite_parts(path, (xml[xml.index('<row r="7"') :], "")))
+
+
+def write_formula_workbook():
+    """Write A, with a formula that was never calculated in place of its last value."""
+    rows = [list(row) for row in to_sheet_rows(A)]
+    rows[-1][-1] = "=1+1"
+    return write_xlsx({"R&D": rows})
+
+
+def assert_formula_is_found(path):
+    expected = A.copy()
+    expected.iloc[-1, -1] = np.nan
+    with pytest.warns(rcpca.DataWarning, match="1 formula with no stored value"):
+        assert_same_table(rcpca.read(path), expected)
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        lambda name: name.replace("/", "\\"),
+        str.upper,
+        str.lower,
+        lambda name: name.replace("[Content_Types]", "other"),
+    ],
+)
+def test_the_parts_of_a_workbook_under_other_spellings(rename):
+    with zipfile.ZipFile(write_formula_workbook()) as old, zipfile.ZipFile("t.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(rename(name), old.read(name))
+    assert_formula_is_found("t.xlsx")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ('Target="/xl/worksheets/sheet1', 'Target="worksheets\\Sheet1'),
+        ('Target="styles.xml"', ""),
+        ("<workbook ", '\n<?xml version="1.0" encoding="utf-16"?><workbook '),
+        ("</workbook>", "</workbook>\0"),
+        ("<calcPr ", '<calcPr x:note="a & b" '),
+        ('"', "'"),
+    ],
+)
+def test_xml_that_only_a_lenient_parser_accepts(change):
+    assert_formula_is_found(rewrite_parts(write_formula_workbook(), change))
+
+
+def test_a_workbook_after_a_byte_order_mark_and_empty_lines():
+    path = Path(write_formula_workbook())
+    path.write_bytes(b"\xef\xbb\xbf\r\n" + path.read_bytes())
+    assert_formula_is_found(path)
+
+
+def test_an_ods_file_with_a_control_character():
+    A.to_excel("t.ods")
+    assert_same_table(rcpca.read(rewrite_parts("t.ods", ("<office:body>", "<office:body>\v"))), A)

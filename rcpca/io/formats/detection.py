@@ -35,6 +35,8 @@ _SUPPORTED: dict[bytes, FileFormat] = {
     rb"RD[AXB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0": "r",
     rb"A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": "r",
 }
+# A web server's script may have written a byte order mark or empty lines before a workbook.
+_ZIP_SIGNATURE = re.compile(rb"(?:\xef\xbb\xbf|\s){0,100}PK\x03\x04")
 _COMPRESSORS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 
 DAMAGED_FILE_REMEDY = "It may be damaged or truncated; save or fetch it again."
@@ -72,7 +74,7 @@ _UNSUPPORTED = {
 _UNSUPPORTED_ARCHIVES = {
     r"xl/workbook\.bin": "a binary Excel workbook (xlsb). Save it as xlsx",
     r"word/.*|ppt/.*": f"a Word or PowerPoint document. {_EXPORT}",
-    r"Index/.*\.iwa": f"a document of Apple's Numbers. {_EXPORT}",
+    r"index/.*\.iwa": f"a document of Apple's Numbers. {_EXPORT}",
     r".*\.npy": "an archive of NumPy arrays (for numpy.load), or a stored fit (for rcpca.load)",
     r"content\.xml": f"an OpenDocument file, but no spreadsheet. {_EXPORT}",
 }
@@ -81,7 +83,7 @@ _UNSUPPORTED_ARCHIVES = {
 def unpack_and_identify(raw: bytes, origin: str) -> tuple[FileFormat, bytes]:
     """Return a file's format and its uncompressed content, which is `raw` itself if possible."""
     for _ in range(_MAX_LAYERS):
-        if raw.startswith(b"PK\x03\x04"):
+        if _ZIP_SIGNATURE.match(raw):
             workbook_format, raw = _open_zip(raw, origin)
             if workbook_format:
                 return workbook_format, raw
@@ -97,6 +99,11 @@ def check_unpacked_size(n_bytes: float, origin: str, remedy: str) -> None:
     if n_bytes > _MAX_UNPACKED_BYTES:
         limit = f"{_MAX_UNPACKED_BYTES / 1e9:g} GB"
         raise DataError(f"{origin} would unpack to more than the limit of {limit}. {remedy}")
+
+
+def normalize_member_name(name: str) -> str:
+    """Return a name in a zip archive as calamine compares it: in lower case, with slashes."""
+    return name.replace("\\", "/").lower()
 
 
 @contextlib.contextmanager
@@ -160,18 +167,21 @@ def _open_zip(raw: bytes, origin: str) -> tuple[FileFormat | None, bytes]:
             for member in archive.infolist()
             if not member.is_dir() and not re.search(r"^__MACOSX/|\.DS_Store$", member.filename)
         ]
-        names = [member.filename for member in members]
+        names = [normalize_member_name(member.filename) for member in members]
         # The stated sizes can be trusted, since zipfile reads no more of a member than that.
         n_bytes = sum(member.file_size for member in members)
         remedy = "If it is that large, save its tables as plain CSV files."
         check_unpacked_size(n_bytes, origin, remedy)
-        if "mimetype" in names and b"spreadsheet" in archive.read("mimetype"):
+        if "mimetype" in archive.namelist() and b"spreadsheet" in archive.read("mimetype"):
             return "ods", raw
+        if "xl/workbook.xml" in names:
+            return "xlsx", raw
         for pattern, description in _UNSUPPORTED_ARCHIVES.items():
             if any(re.fullmatch(pattern, name) for name in names):
                 raise DataError(f"{origin} is {description}.")
-        if "[Content_Types].xml" in names:
+        if "_rels/.rels" in names or "[content_types].xml" in names:  # its parts have other names
             return "xlsx", raw
         if len(members) != 1:
-            raise DataError(f"{origin} is a zip archive of {join_labels(names)}. {_UNPACK}.")
+            contents = join_labels(member.filename for member in members)
+            raise DataError(f"{origin} is a zip archive of {contents}. {_UNPACK}.")
         return None, archive.read(members[0])

@@ -5,10 +5,12 @@ every cell up to the last one in use, so the XML of an xlsx or ods file is scann
 """
 
 import datetime
+import html
 import io
 import posixpath
 import re
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +23,12 @@ from rcpca._extras import import_optional
 from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.spellings import looks_numeric
 from rcpca.errors import DataError
-from rcpca.io.formats.detection import DAMAGED_FILE_REMEDY, check_unpacked_size, translate_errors
+from rcpca.io.formats.detection import (
+    DAMAGED_FILE_REMEDY,
+    check_unpacked_size,
+    normalize_member_name,
+    translate_errors,
+)
 from rcpca.io.header import N_PREVIEW_ROWS, parse_header
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Row, Sheet, SheetLoaders, find_nonempty_cells
@@ -34,16 +41,22 @@ _CALAMINE_BYTES_PER_CELL = 32
 # A workbook with a password has the signature of an xls file, and so have old Office documents.
 _XLS_REMEDY = "It may be protected, damaged, or another Office document. Save it with no password."
 
-# The XML of an xlsx sheet is searched with regular expressions. A cell's groups are its column
-# letters and its row number. A formula's are its cell's whole tag, those two, and the stored value.
+# The XML of an xlsx file is searched with regular expressions, since calamine accepts much that an
+# XML parser refuses. A cell's groups are its column letters and its row number. A formula's are its
+# cell's whole tag, those two, and the stored value.
 _XLSX_TAG = rb"<(?:\w+:)?"
-_XLSX_CELL = _XLSX_TAG + rb'c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>'
+_XLSX_ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*("[^"]*"|'[^']*')""")
+_XLSX_CELL = _XLSX_TAG + rb"""c\s[^>]*?\br=["']([A-Z]{1,3})(\d+)["'][^>]*(?<!/)>"""
 _XLSX_NONEMPTY_CELL = re.compile(_XLSX_CELL + rb"(?!\s*</)")
 _XLSX_FORMULA = re.compile(
     rb"(" + _XLSX_CELL + rb")\s*" + _XLSX_TAG + rb"f\b(?:[^>]*/>|[^>]*>[^<]*<[^>]*>)\s*"
     rb"(?:" + _XLSX_TAG + rb"v\b[^>]*>([^<]*))?"
 )
-_XLSX_RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_XLSX_RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+_XLSX_TEXT_RESULT = re.compile(rb"""t=["']str["']""")
+
+# The control characters that XML forbids.
+_ILLEGAL_XML_BYTES = bytes(set(range(32)).difference(b"\t\n\r"))
 
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _ODS_FORMULA = f"{_ODS_TABLE}formula"
@@ -272,21 +285,26 @@ def _check_sheet_size(n_rows: int, n_columns: int, name: str, origin: str) -> No
 
 def _scan_xlsx(archive: zipfile.ZipFile, origin: str) -> dict[str, _Worksheet]:
     """Check the size of each visible sheet, and return it with its formulas but no cells."""
+    members = {normalize_member_name(member.filename): member for member in archive.infolist()}
+
+    def read_part(name: str) -> bytes:
+        return archive.read(members.get(name, name))
+
     workbook_part = next(
-        link.target for link in _read_relationships(archive, "") if link.type == "officeDocument"
+        link.target for link in _read_relationships(read_part, "") if link.type == "officeDocument"
     )
-    parts = {link.id: link.target for link in _read_relationships(archive, workbook_part)}
-    workbook_xml = archive.read(workbook_part)
+    links = {link.id: link for link in _read_relationships(read_part, workbook_part)}
+    workbook_xml = read_part(workbook_part)
     needs_recalculation = bool(_XLSX_RECALCULATE.search(workbook_xml))
     scans = {}
-    for element in ElementTree.fromstring(workbook_xml).iterfind("{*}sheets/{*}sheet"):
-        # The attributes' names, without their XML namespaces.
-        attributes = {name.rpartition("}")[2]: value for name, value in element.items()}
-        if attributes.get("state", "visible") == "visible":
-            xml = archive.read(parts[attributes["id"]])
+    for sheet in _find_elements(workbook_xml, b"sheet"):
+        link = links.get(sheet.get("id", ""))
+        if link and link.type != "chartsheet" and sheet.get("state", "visible") == "visible":
+            name = sheet.get("name", "")
+            xml = read_part(link.target)
             n_rows, n_columns = _measure_xlsx_sheet(xml)
-            _check_sheet_size(n_rows, n_columns, attributes["name"], origin)
-            scans[attributes["name"]] = _scan_xlsx_formulas(xml, needs_recalculation)
+            _check_sheet_size(n_rows, n_columns, name, origin)
+            scans[name] = _scan_xlsx_formulas(xml, needs_recalculation)
     return scans
 
 
@@ -298,16 +316,28 @@ class _Relationship(NamedTuple):
     target: str
 
 
-def _read_relationships(archive: zipfile.ZipFile, part: str) -> list[_Relationship]:
+def _read_relationships(read_part: Callable[[str], bytes], part: str) -> list[_Relationship]:
     """Return the relationships of a part of an xlsx archive; for "", those of the archive."""
     folder, name = posixpath.split(part)
-    xml = archive.read(posixpath.join(folder, f"_rels/{name}.rels"))
+    xml = read_part(posixpath.join(folder, f"_rels/{name}.rels"))
     relationships = []
-    for element in ElementTree.fromstring(xml):
-        target = posixpath.normpath(posixpath.join(folder, element.attrib["Target"])).lstrip("/")
-        link_type = posixpath.basename(element.attrib["Type"])
-        relationships.append(_Relationship(element.attrib["Id"], link_type, target))
+    for link in _find_elements(xml, b"Relationship"):
+        relative_target = normalize_member_name(link.get("Target", ""))
+        target = posixpath.normpath(posixpath.join(folder, relative_target)).lstrip("/")
+        link_type = posixpath.basename(link.get("Type", ""))
+        relationships.append(_Relationship(link.get("Id", ""), link_type, target))
     return relationships
+
+
+def _find_elements(xml: bytes, tag: bytes) -> list[dict[str, str]]:
+    """Return the attributes of each element with this tag. All namespaces are ignored."""
+    without_comments = re.sub(rb"(?s)<!--.*?-->", b"", xml)
+    pattern = _XLSX_TAG + tag + rb"""\s((?:"[^"]*"|'[^']*'|[^>])*+)>"""
+    elements = []
+    for text in re.findall(pattern, without_comments):
+        attributes = _XLSX_ATTRIBUTE.findall(text.decode(errors="replace"))
+        elements.append({name: html.unescape(quoted[1:-1]) for name, quoted in attributes})
+    return elements
 
 
 def _measure_xlsx_sheet(xml: bytes) -> tuple[int, int]:
@@ -336,7 +366,9 @@ def _scan_xlsx_formulas(xml: bytes, needs_recalculation: bool) -> _Worksheet:
             placeholders.append(_CellRange(bottom - 1, right - 1, bottom, right))
         return _Worksheet(placeholders=placeholders, n_uncalculated=len(placeholders))
     # The result of a formula that gives text may really be empty.
-    n_uncalculated = sum(1 for tag, *_, value in formulas if not value and b't="str"' not in tag)
+    n_uncalculated = sum(
+        1 for tag, *_, value in formulas if not value and not _XLSX_TEXT_RESULT.search(tag)
+    )
     return _Worksheet(n_uncalculated=n_uncalculated)
 
 
@@ -351,7 +383,8 @@ def _scan_ods(archive: zipfile.ZipFile, origin: str) -> dict[str, _Worksheet]:
     scans = {}
     scan = _Worksheet()
     row = last_row = last_column = 0
-    for _, element in ElementTree.iterparse(archive.open("content.xml")):
+    xml = archive.read("content.xml").translate(None, _ILLEGAL_XML_BYTES).lstrip()
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         if element.tag == f"{_ODS_TABLE}table-row":
             next_row = row + _get_ods_count(element, "rows-repeated")
             column = 0
