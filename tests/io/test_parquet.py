@@ -1,5 +1,6 @@
 """Parquet files keep the types of their columns."""
 
+import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
@@ -39,3 +40,10 @@ def test_parquet_keeps_categories_of_any_type(levels, ordered):
 def test_parquet_without_rows(frame, transpose):
     with pytest.raises(rcpca.DataError, match="no rows"):
         read_bytes(to_bytes(frame.to_parquet), transpose=transpose)
+
+
+def test_a_far_date_in_the_time_format_of_spark():
+    ends = np.array(["2020-01-01", "9999-12-31"], "datetime64[us]")
+    frame = pd.DataFrame({"a": [0.5, 1.5], "end": ends})
+    frame.to_parquet("t.parquet", use_deprecated_int96_timestamps=True)
+    np.testing.assert_array_equal(rcpca.read("t.parquet")["end"], ends)

@@ -15,7 +15,8 @@ def read_parquet(raw: bytes, origin: str) -> pd.DataFrame:
     """Return the table in a Parquet file."""
     parquet = import_optional("pyarrow.parquet", "parquet", "Reading a Parquet file")
     with translate_errors(origin, "Parquet"):
-        file = parquet.ParquetFile(io.BytesIO(raw))
+        # In nanoseconds, a time of Spark's or Hive's outside the years 1678 to 2262 would overflow.
+        file = parquet.ParquetFile(io.BytesIO(raw), coerce_int96_timestamp_unit="us")
         footer = file.metadata
         stated_size = sum(footer.row_group(k).total_byte_size for k in range(footer.num_row_groups))
         dense_size = 8 * footer.num_rows * footer.num_columns
