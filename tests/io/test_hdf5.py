@@ -35,3 +35,19 @@ def test_biom_is_identified():
     Path("t.biom").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(600))
     with pytest.raises(rcpca.DataError, match="biom convert"):
         rcpca.read("t.biom")
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_the_columns_of_a_mudata_come_before_those_of_a_modality():
+    anndata = pytest.importorskip("anndata")
+    mudata = pytest.importorskip("mudata")
+    data = mudata.MuData({name: anndata.AnnData(table(prefix=name)) for name in ("rna", "fat")})
+    data["fat"].obs["batch"] = list("pq" * 10)
+    data.obs["batch"] = list("rrss" * 5)
+    data.obs["cd4:cd8"] = range(20)
+    data.write_h5mu("t.h5mu")
+    assert rcpca.read("t.h5mu", metadata=True).to_dict("list") == {
+        "batch": list("rrss" * 5),
+        "cd4:cd8": list(range(20)),
+        "fat:batch": list("pq" * 10),
+    }

@@ -173,3 +173,53 @@ def test_an_ordered_factor():
 def test_a_table_without_rows_is_refused(name):
     with pytest.raises(rcpca.DataError, match="no rows"):
         read_type_case(name)
+
+
+def read_series_case(case, **options):
+    return rcpca.read(R_FIXTURES / "series" / f"{case}.rds", **options)
+
+
+@pytest.mark.parametrize(
+    ("case", "first_shared_time"),
+    [
+        *((case, "2003") for case in ["yearly", "counted", "year_column"]),
+        ("monthly", "2002.0"),
+        ("zoo_months", "2001.16666667"),
+        *((case, "2020-02-28 00:00:00") for case in ["xts_days", "zoo_days"]),
+        *((case, "2020-02-26 02:00:00+00:00") for case in ["xts_zones", "zoo_zones"]),
+    ],
+)
+def test_time_series_are_matched_by_time(case, first_shared_time):
+    shared = read_series_case(case).dropna()
+    assert str(shared.index[0]) == first_shared_time
+    np.testing.assert_allclose(shared["A", "a"], np.sqrt(np.arange(3, 9)))
+    np.testing.assert_allclose(shared["B", "c"], np.sqrt(np.arange(3, 9)))
+
+
+def test_a_vector_that_is_a_time_series_is_matched_by_time():
+    y = read_series_case("series_and_vector", metadata=True)["y"]
+    assert y.dropna().to_dict() == {2003: 30, 2004: 40, 2005: 50}
+
+
+def test_a_time_series_beside_a_table_without_times_is_matched_by_position():
+    frame = read_series_case("series_and_frame")
+    assert_same_table(frame["A"], frame["B"])
+    y = read_series_case("frame_and_vector", metadata=True)["y"]
+    assert y.to_dict() == {"a": 10, "b": 20, "c": 30, "d": 40, "e": 50}
+
+
+@pytest.mark.parametrize(("case", "step"), [("surv_column", -1), ("surv_and_spectra", 1)])
+def test_a_surv_column_is_metadata(case, step):
+    k = np.arange(1, 6)[::step]
+    np.testing.assert_allclose(read_series_case(case)[["a", "b"]], np.c_[np.sqrt(k), np.cos(k)])
+    outcome = read_series_case(case, metadata=True).to_dict("list")
+    assert outcome == {"os.time": list(k + 4), "os.status": [1, 0, 1, 1, 0][::step]}
+
+
+def test_dates_beyond_the_range_of_nanoseconds():
+    frame = read_series_case("far_dates")
+    days = np.array(["1500-06-01", "9999-12-31", "NaT", "NaT"], "datetime64[s]")
+    np.testing.assert_array_equal(frame["day"], days)
+    times = ["1600-01-01T12:00", "9999-12-31T23:59", "NaT", "2020-01-01T08:30"]
+    np.testing.assert_array_equal(frame["time"], np.array(times, "datetime64[s]"))
+    assert frame["local"].notna().tolist() == [True, True, False, False]

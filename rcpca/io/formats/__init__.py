@@ -11,6 +11,7 @@ from rcpca.io.formats.geo import is_series_matrix, read_series_matrix
 from rcpca.io.formats.hdf5 import open_hdf5
 from rcpca.io.formats.parquet import read_parquet
 from rcpca.io.formats.r import open_r_file
+from rcpca.io.formats.recipes import describe_10x_folder
 from rcpca.io.formats.text import read_text
 from rcpca.io.formats.workbook import open_workbook
 from rcpca.io.sheet import SheetLoaders, make_typed_sheet
@@ -29,6 +30,8 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
     file = Path(os.path.expanduser(path))
     origin = quote_label(str(path))
     stem = get_stem(file)
+    if remedy := describe_10x_folder(file):
+        raise DataError(f"{origin} is in the format of 10x Genomics, which is not read. {remedy}")
     raw = _read_bytes(file, origin)
     file_format, content = unpack_and_identify(raw, origin)
     # pandas can read an uncompressed regular file by its path, but a pipe cannot be read twice.
@@ -44,7 +47,7 @@ def open_sheets(path: str | os.PathLike[str], encoding: str | None = None) -> Sh
         case "parquet":
             return {stem: partial(make_typed_sheet, read_parquet(content, origin), origin, {})}
         case "hdf5":
-            return open_hdf5(content, origin, stem)
+            return open_hdf5(content, origin, stem, file)
         case "r":
             return open_r_file(content, origin, stem, encoding)
 
