@@ -9,8 +9,8 @@ from rcpca._linalg import Array, Mask
 from rcpca._statistics import compute_kish_size
 from rcpca.data.rows import normalize_weights
 from rcpca.errors import SpecError
-from rcpca.inference.resampling import compute_autocorrelation
 from rcpca.model.record import FitRecord
+from rcpca.model.time_series import compute_autocorrelation
 from rcpca.report.document import Document, TextTable
 from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS

@@ -26,7 +26,7 @@ from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._text import join_first, join_words, pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.engine import EngineSettings, PerBlock, RefitError, Refitter
-from rcpca.errors import MissingAttributeError, RcpcaWarning, warn, warn_each
+from rcpca.errors import RcpcaWarning, SpecError, properties_raise_attribute_error, warn, warn_each
 from rcpca.inference import parallel, resampling
 from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
 from rcpca.inference.original import get_original, keeps_original
@@ -206,6 +206,7 @@ class BootstrapDetails(NamedTuple):
 
 
 @members_report_memory_error
+@properties_raise_attribute_error
 @keeps_original
 class Bootstrap(Analysis):
     """Standard errors and percentile intervals, as `rcpca.bootstrap` returns them.
@@ -277,9 +278,7 @@ class Bootstrap(Analysis):
     def super_weights(self) -> pd.DataFrame:
         """The superblock's weights, with the columns of `weights`. Needs ``unit="rows"``."""
         if self.unit != "rows":
-            raise MissingAttributeError(
-                "a bootstrap of blocks has no superblock weights; use super_loadings."
-            )
+            raise SpecError("a bootstrap of blocks has no superblock weights; use super_loadings.")
         return self._tabulate_weights("super_weights")
 
     @cached_property
@@ -466,7 +465,7 @@ class Bootstrap(Analysis):
 
     def _check_has_scores(self) -> None:
         if self.unit != "blocks":
-            raise MissingAttributeError(
+            raise SpecError(
                 "only a bootstrap of blocks has intervals for the scores: use "
                 'bootstrap(result, unit="blocks").'
             )

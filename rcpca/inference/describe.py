@@ -11,7 +11,7 @@ from rcpca._distributions import beta_cdf
 from rcpca._linalg import Array, safe_divide
 from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._statistics import standardize_columns, weighted_correlations
-from rcpca._text import join_words, label_to_text, quote_label
+from rcpca._text import join_first, label_to_text, quote_label
 from rcpca.data.alignment import align_variable
 from rcpca.data.containers import UserTable, as_table, get_library
 from rcpca.data.conversion import convert_table
@@ -100,10 +100,13 @@ class Description(Analysis):
         )
         n_observed = pd.concat([self.numbers["rows"], self.categories["rows"]])
         n_observed = n_observed.groupby(level=0, sort=False).max()
-        incomplete = n_observed[n_observed < len(record.rows)].iloc[:_MAX_SUMMARY_ROWS]
+        incomplete = n_observed[n_observed < len(record.rows)]
         if len(incomplete):
             counts = [f"{quote_label(name)} has {n_rows:,}" for name, n_rows in incomplete.items()]
-            yield f"Not observed in all {len(record.rows):,} rows: {join_words(counts)}."
+            listed = join_first(counts, _MAX_SUMMARY_ROWS, "variable")
+            yield f"Not observed in all {len(record.rows):,} rows: {listed}."
+        if len(self._components) > MAX_COMPONENTS:
+            yield f"The first {MAX_COMPONENTS} of {len(self._components):,} components are shown."
         if record.rows.weights is not None:
             yield "With row weights, the effective sample size is (sum of w)^2 / sum of w^2."
         if record.rows.subjects is not None:

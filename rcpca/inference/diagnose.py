@@ -39,7 +39,7 @@ from rcpca.engine import (
     get_partial_weights,
     iter_row_chunks,
 )
-from rcpca.errors import DataError, DataWarning, warn_each
+from rcpca.errors import DataError, DataWarning, properties_raise_attribute_error, warn_each
 from rcpca.inference import parallel
 from rcpca.inference.analysis import Analysis
 from rcpca.inference.original import keeps_original
@@ -56,6 +56,7 @@ from rcpca.report.document import (
 )
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
+from rcpca.report.table_dict import TableDict
 from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 from rcpca.spec.terms import SUPER
@@ -481,6 +482,7 @@ def _list_warnings(limits: ControlLimits, pipeline: Pipeline, changed: Mask | No
 
 
 @members_report_memory_error
+@properties_raise_attribute_error
 @keeps_original
 class Diagnosis(Analysis):
     """What `rcpca.diagnose` returns. Its tables have a column for each block and for ``"super"``.
@@ -591,7 +593,10 @@ class Diagnosis(Analysis):
             ("SPE limit", map(format_number, limits[_SPE, shown])),
             ("rows above", map(format_count, n_alarms[_SPE, shown])),
         ]
-        return table_from_columns(f"{100 * self.level:g}% control limits", columns)
+        caption = f"{100 * self.level:g}% control limits"
+        if len(shown) < len(names):
+            caption += f" (the {len(shown) - 1} of {len(names) - 1:,} blocks with the most alarms)"
+        return table_from_columns(caption, columns)
 
     def _tabulate_outliers(self) -> TextTable:
         """Return the table of the rows that exceed a superblock limit by the largest factor."""
@@ -628,4 +633,4 @@ class Diagnosis(Analysis):
             tables[name] = pd.DataFrame(values, self.t2.index, encoding.variable_labels)
         values = pipeline.insert_constants(compute(self._x, -1).T).T
         tables[SUPER] = pd.DataFrame(values, self.t2.index, pipeline.schema.variable_index)
-        return tables
+        return TableDict(tables)

@@ -45,6 +45,7 @@ from rcpca.report.document import (
 from rcpca.report.fit_facts import abbreviate_spec
 from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summary, SummaryMixin
+from rcpca.report.table_dict import TableDict
 from rcpca.spec.model import (
     Model,
     check_supported,
@@ -355,9 +356,9 @@ class Multigroup(SummaryMixin):
         if get_design_kind(self.model) == "super":
             labels.append(SUPER)
             positions.append(np.concatenate(positions))
-        self.weights: dict[Hashable, pd.DataFrame] = {}
-        self.loadings: dict[Hashable, pd.DataFrame] = {}
-        self.scores: dict[Hashable, pd.DataFrame] = {}
+        self.weights: dict[Hashable, pd.DataFrame] = TableDict()
+        self.loadings: dict[Hashable, pd.DataFrame] = TableDict()
+        self.scores: dict[Hashable, pd.DataFrame] = TableDict()
         for g, (label, rows) in enumerate(zip(labels, positions, strict=True)):
             self.weights[label] = to_frame((c.weights[g] for c in components), grouped.variables)
             self.loadings[label] = to_frame((c.loadings[g] for c in components), grouped.variables)
@@ -441,6 +442,8 @@ class Multigroup(SummaryMixin):
     def _generate_notes(self) -> Iterator[str]:
         """Yield the notes of the summary."""
         yield from self._warnings
+        if len(self._components) > MAX_COMPONENTS:
+            yield f"The first {MAX_COMPONENTS} of {len(self._components):,} components are shown."
         components = zip(self.criterion.index, self._components, strict=True)
         tied = [name for name, component in components if component.report.tied]
         if tied:

@@ -68,7 +68,7 @@ def _delegate(method: Callable[..., T]) -> Callable[..., T]:
 def _copy_tables(value: Any) -> Any:
     """Return a copy of a table or of a dict of tables, and any other value as it is."""
     if isinstance(value, dict):
-        return {key: _copy_tables(item) for key, item in value.items()}
+        return type(value)({key: _copy_tables(item) for key, item in value.items()})
     if isinstance(value, pd.DataFrame | pd.Series):
         return value.copy()
     return value

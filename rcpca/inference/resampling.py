@@ -19,6 +19,7 @@ from rcpca.data.alignment import align_variable
 from rcpca.data.rows import Rows, assign_subject_strata, renumber_codes
 from rcpca.errors import DataError
 from rcpca.model.record import FitRecord
+from rcpca.model.time_series import choose_run_length
 from rcpca.spec.model import Model
 
 # Once centred, the rows of a small stratum nearly mirror each other, and flipping their signs
@@ -28,9 +29,7 @@ _SMALL_STRATUM_SIZE = 3
 _MAX_SMALL_STRATUM_SIZE = 10
 _MAX_SMALL_STRATUM_FRACTION = 1 / 8
 
-# The run length is capped so that a time series has at least this many runs,
-_MIN_RUNS = 5
-# and so that each of its segments has about this many or more.
+# The run length is capped so that each segment has about this many runs or more.
 _MIN_RUNS_PER_SEGMENT = 3
 
 
@@ -362,24 +361,6 @@ class TimeSeriesPlan(ResamplingPlan):
 
     def _limit_run_length(self, segment: Indices) -> int:
         return min(self.run_length, math.ceil(len(segment) / _MIN_RUNS_PER_SEGMENT))
-
-
-def compute_autocorrelation(values: Array) -> float:
-    """Return the largest lag-1 autocorrelation among the columns, or 0 if none is positive."""
-    x = values - values.mean(axis=0)
-    return float(safe_divide(np.sum(x[1:] * x[:-1], axis=0), sum_of_squares(x)).max(initial=0))
-
-
-def choose_run_length(values: Array) -> int:
-    """Return the run length for a block bootstrap of the time series in the columns of `values`.
-
-    This is the optimal length for estimating the variance of the mean of an AR(1) process
-    (Politis and White, 2004), and at least the cube root of the number of rows.
-    """
-    n_rows = len(values)
-    r = compute_autocorrelation(values)
-    optimal = (n_rows * max(6 * (r / (1 - r * r)) ** 2, 1)) ** (1 / 3)
-    return max(min(round(optimal), n_rows // _MIN_RUNS), 1)
 
 
 def make_row_plan(record: FitRecord, strata: object = None) -> ResamplingPlan:

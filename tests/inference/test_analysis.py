@@ -1,12 +1,14 @@
 """The statistics that several analyses share."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
 import rcpca
 from rcpca.inference.analysis import compute_effective_size
 from rcpca.result import get_record
+from tests.helpers import simulate
 
 
 def test_the_effective_size_of_a_series_is_that_of_an_ar1_mean():
@@ -24,3 +26,16 @@ def test_the_effective_size_of_a_series_is_that_of_an_ar1_mean():
     # The variance of the mean is inflated by the sum of the autocorrelations r^|k| at all lags k.
     inflation = np.sum(r ** np.abs(np.arange(-500, 501)))
     assert size == pytest.approx(n_rows / inflation)
+
+
+def test_a_summary_says_what_it_leaves_out():
+    data = simulate(60, sizes=(8,) * 30)
+    result = rcpca.fit("super ~ . | ncomp=6", data)
+    incomplete = pd.concat(data.values(), axis=1).iloc[:, :40].copy()
+    incomplete.iloc[0] = np.nan
+    notes = " ".join(rcpca.describe(result, incomplete).summary().notes)
+    assert "more variables" in notes
+    assert "of 6 components are shown" in notes
+    groups = rcpca.multigroup(". ~~ . | ncomp=6", data["X1"], ["a", "b"] * 30)
+    assert "of 6 components are shown" in " ".join(groups.summary().notes)
+    assert "of 30 blocks with the most alarms" in str(rcpca.diagnose(result))

@@ -48,6 +48,7 @@ def test_every_table_of_a_result_is_compared_here():
     others = {"scores", "weights", "loadings", "history", "model", "summary", "transform"}
     others |= {"selected", "coefficients", "intercepts", "vip", "predict", "predict_proba"}
     others |= {"partial_scores", "group_loadings", "group_explained_variance", "completed"}
+    others |= {"eigenvalues", "tidy", "inverse_transform", "score"}
     assert {name for name in dir(rcpca.Result) if name[0] != "_"} == {*TABLES, *VIEWS, *others}
 
 

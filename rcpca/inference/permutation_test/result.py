@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca._linalg import Array, find_largest_abs
 from rcpca._memory import members_report_memory_error
 from rcpca._text import label_to_text, pluralize
-from rcpca.errors import RcpcaWarning, warn_each
+from rcpca.errors import RcpcaWarning, properties_raise_attribute_error, warn_each
 from rcpca.inference.analysis import Analysis, adjust_p_values, stack_components
 from rcpca.inference.original import keeps_original
 from rcpca.inference.permutation_test.dimensions import (
@@ -86,6 +86,7 @@ class PermutationOutcome:
 
 
 @members_report_memory_error
+@properties_raise_attribute_error
 @keeps_original
 class PermutationTest(Analysis):
     """What `rcpca.permutation_test` returns.
