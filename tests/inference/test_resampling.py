@@ -30,7 +30,7 @@ def sampled_rows(monkeypatch):
         calls.append(rows if counts is None else rows.repeat(counts))
         return take(self, rows, counts)
 
-    monkeypatch.setattr(Sampler, "take", spy)
+    monkeypatch.setattr(Sampler, "take_and_preprocess", spy)
     return calls
 
 
