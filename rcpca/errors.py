@@ -189,7 +189,8 @@ def warn(message: str, category: type[RcpcaWarning]) -> None:
     """Give a warning that points at the user's own line, however deep in rcpca it arises."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("rcpca", "functools"):
+    internal = ("rcpca", "functools", "contextlib")
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in internal:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)  # noqa: TID251

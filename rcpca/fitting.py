@@ -10,9 +10,9 @@ from rcpca._text import pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, as_user_data
 from rcpca.data.encoding import encode
+from rcpca.data.long_format import find_long_format_hint
 from rcpca.data.selection import (
     check_block_names,
-    find_long_format_hint,
     iter_data_names,
     select_tables,
     split_plus_separated_names,

@@ -262,7 +262,9 @@ class Result:
     def tau(self) -> pd.Series:
         """The shrinkage constant of each block and of ``"super"``, estimated ones too."""
         settings = self._record.settings
-        return pd.Series([*settings.taus, settings.tau_super], self._record.block_index, name="tau")
+        return pd.Series(
+            [*settings.taus, settings.tau_super], self._record.block_index.copy(), name="tau"
+        )
 
     @cached_property
     def undeflated_correlations(self) -> pd.DataFrame:
@@ -280,7 +282,7 @@ class Result:
         The row and column ``"super"`` are for the superblock scores of all the components. Where
         values were imputed, each coefficient uses the rows in which both sides were observed.
         """
-        blocks = self._record.block_index
+        blocks = self._record.block_index.copy()
         return pd.DataFrame(self._record.rv.copy(), blocks, blocks)
 
     @cached_property
@@ -290,7 +292,7 @@ class Result:
         The consensus is made to agree with every block, so here ``"super"`` is a block's
         coefficient with all the other blocks side by side.
         """
-        blocks = self._record.block_index
+        blocks = self._record.block_index.copy()
         return pd.DataFrame(self._record.rv_adjusted.copy(), blocks, blocks)
 
     @cached_property

@@ -123,7 +123,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             document, format_version = read_archive(file)
-        return Result(deserialize_record(document, format_version))
+        record = deserialize_record(document, format_version)
     except ArchiveError as error:
         raise DataError(f"{quote_label(str(path))} {error}") from None
     except OSError as error:
@@ -131,3 +131,12 @@ def load(path: str | os.PathLike[str]) -> Result:
             f"cannot open {quote_label(str(path))}: {error.strerror or error}. Check its name; a "
             "bundled data set comes from rcpca.datasets.load."
         ) from None
+    model = record.model
+    if model.response not in (None, model.blocks[0]):
+        warn(
+            f"This fit predicts {quote_label(model.blocks[0])} and not its response, "
+            f"{quote_label(model.response)}, because the release that made it took the first block "
+            "of the spec for the response. Fit its model again: rcpca.fit(result.model, data).",
+            DataWarning,
+        )
+    return Result(record)

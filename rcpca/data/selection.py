@@ -20,7 +20,7 @@ from rcpca.data.containers import (
     is_streamed,
 )
 from rcpca.data.limits import check_transform_support
-from rcpca.data.long_format import find_long_format_hint as find_long_format_hint
+from rcpca.data.long_format import find_long_format_hint
 from rcpca.errors import DataError, Span, SpecError
 from rcpca.spec.model import (
     Model,

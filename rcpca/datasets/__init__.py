@@ -119,8 +119,9 @@ def load(name: str) -> Dataset:
     Dataset: gene (40, 120), lipid (40, 21); metadata ['diet', 'genotype']
     """
     if name not in names():
+        suggestion = _text.did_you_mean(str(name), _DATASETS, list_choices=False)
         raise _errors.DataError(
-            f"unknown data set {_text.quote_label(name)}{_text.did_you_mean(str(name), _DATASETS)} "
+            f"unknown data set {_text.quote_label(name)}{suggestion} "
             f"There are {_text.join_labels(_DATASETS)}."
         )
     info = _DATASETS[name]

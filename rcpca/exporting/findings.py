@@ -12,14 +12,19 @@ from rcpca.exporting.study import Study, format_spec_mismatch
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.cross_validation import MULTILEVEL_NOTE
 from rcpca.inference.describe import Description
-from rcpca.inference.display_statistics import has_standardized_rmse, is_scored_within_subjects
+from rcpca.inference.display_statistics import is_scored_within_subjects
 from rcpca.inference.multigroup import Multigroup
 from rcpca.inference.permutation_test.dimensions import ALPHA
 from rcpca.inference.permutation_test.result import PermutationTest, has_too_few_rows
 from rcpca.inference.rotate import Rotation, describe_active_blocks
 from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability, is_stable
 from rcpca.inference.tune import Tuning
-from rcpca.inference.validate import Validation, describe_weak_performance, has_different_spec
+from rcpca.inference.validate import (
+    Validation,
+    describe_weak_performance,
+    has_different_spec,
+    has_standardized_rmse,
+)
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, get_predictor_mask, get_selected_mask
 from rcpca.report import fit_facts

@@ -14,6 +14,7 @@ from rcpca._text import join_labels, join_words, pluralize, quote_label, shorten
 from rcpca.data.labels import check_level_order
 from rcpca.errors import DataError, RcpcaError, SpecError, get_message_and_span
 from rcpca.fitting import fit
+from rcpca.inference.original import keeps_original
 from rcpca.model.summary_statistics import find_dominant_block
 from rcpca.report.document import (
     Document,
@@ -138,6 +139,7 @@ def compare(
 
 
 @members_report_memory_error
+@keeps_original
 class Comparison(SummaryMixin):
     """Methods side by side, as `rcpca.compare` returns them. Print it to see the table.
 

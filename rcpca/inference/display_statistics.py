@@ -14,8 +14,13 @@ from rcpca.data.rows import RowContext, normalize_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
 from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
-from rcpca.inference.validate import HeldOutPredictions, Validation, get_held_out_predictions
-from rcpca.model.metrics import RootMeanSquaredError, evaluate_auc, evaluate_r2, evaluate_rmse
+from rcpca.inference.validate import (
+    HeldOutPredictions,
+    Validation,
+    get_baseline_predictions,
+    get_row_context,
+)
+from rcpca.model.metrics import evaluate_auc, evaluate_r2, evaluate_rmse
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, correlate_variables
 from rcpca.preprocess.adjustment import GroupAverager
@@ -156,12 +161,6 @@ def compute_regression_metrics(
     return RegressionMetrics(rmse, r2)
 
 
-def has_standardized_rmse(validation: Validation) -> bool:
-    """Return True if a validation has an RMSE, and it is in standard deviations."""
-    metric = validation._primary_metric  # noqa: SLF001
-    return isinstance(metric, RootMeanSquaredError) and metric._is_standardized  # noqa: SLF001
-
-
 def is_scored_within_subjects(validation: Validation) -> bool:
     """Return True if a validation scores only the changes of the response within subjects."""
     return "rmse" in validation.scores.index and get_row_context(validation).is_multilevel
@@ -173,16 +172,9 @@ def centre_within_subjects(values: Array, context: RowContext) -> Array:
     return np.asarray(values - averages.compute_group_means(values)[averages.codes])
 
 
-def get_row_context(validation: Validation) -> RowContext:
-    """Return the groups, covariates and weights of a validation's rows."""
-    return validation._validator.sampler.raw.context  # noqa: SLF001
-
-
 def compute_baseline_auc(validation: Validation, column: int) -> float:
     """Return the AUC of one categorical column, as predicted without any predictor block."""
-    baseline = validation._predict_baseline()  # noqa: SLF001
-    held_out = get_held_out_predictions(validation)._replace(predicted=baseline)
-    return compute_macro_auc(compute_roc_curves(held_out, column))
+    return compute_macro_auc(compute_roc_curves(get_baseline_predictions(validation), column))
 
 
 def compute_roc_curves(held_out: HeldOutPredictions, column: int) -> dict[int, RocCurve]:

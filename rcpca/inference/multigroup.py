@@ -117,8 +117,9 @@ def multigroup(spec: str | Model, table: object, by: object, **options: object) 
     >>> groups.cosines["comp1"].round(2).to_dict()
     {('ppar', 'wt'): 0.92}
     """
-    requested = override_options(spec if isinstance(spec, Model) else parse(spec), options)
-    if requested.options.deflation == "global" and not has_explicit_option(requested, "deflation"):
+    requested = (spec if isinstance(spec, Model) else parse(spec)).update(**options)
+    is_default_deflation = not has_explicit_option(requested, "deflation")
+    if is_default_deflation and requested.options.deflation in ("global", "super"):
         requested = override_options(requested, {"deflation": "block"})
     check_supported(requested, "multigroup")
     grouped = _split_table(requested, table, by)
@@ -267,9 +268,10 @@ def _resolve_model(requested: Model, group_names: list[str]) -> Model:
     term_names = [term.name for term in get_terms(requested) if term.name]
     for name in [*term_names, *get_excluded_blocks(requested)]:
         if name.text not in group_names:
+            suggestion = suggest_name(name.text, group_names, list_choices=False)
             raise SpecError(
-                f"unknown group {quote_label(name.text)}{suggest_name(name.text, group_names)} The "
-                f"spec's blocks are the groups: {join_labels(group_names, 8)}.",
+                f"unknown group {quote_label(name.text)}{suggestion} "
+                f"The spec's blocks are the groups: {join_labels(group_names, 8)}.",
                 name.span,
             )
     return resolve_model(requested, group_names)

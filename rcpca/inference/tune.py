@@ -18,9 +18,10 @@ from rcpca.inference.cross_validation import (
     flatten_folds,
     pool_folds,
 )
-from rcpca.inference.metrics import Metric
+from rcpca.inference.original import keeps_original
 from rcpca.inference.parallel import check_seed_and_n_jobs, run_tasks
 from rcpca.inference.parameter_grid import TUNABLE_RANGES, Complexity, ParameterGrid
+from rcpca.model.metrics import Metric
 from rcpca.report.document import (
     Document,
     TextTable,
@@ -180,6 +181,7 @@ def choose_candidates(validator: CrossValidation, scores: pd.DataFrame) -> Tunin
 
 
 @members_report_memory_error
+@keeps_original
 class Tuning(SummaryMixin):
     """The cross-validated scores of the candidate models, as `rcpca.tune` returns them.
 

@@ -15,6 +15,7 @@ from rcpca._arguments import check_boolean
 from rcpca._linalg import Array, Indices
 from rcpca._memory import members_report_memory_error, reports_memory_error, require_memory
 from rcpca._text import join_labels, label_to_text, pluralize, quote_label
+from rcpca.data.rows import RowContext
 from rcpca.data.schema import Encoding
 from rcpca.engine import RefitError
 from rcpca.errors import (
@@ -34,12 +35,18 @@ from rcpca.inference.cross_validation import (
     pool_folds,
     prepare_fold,
 )
+from rcpca.inference.original import keeps_original
 from rcpca.inference.parallel import check_seed_and_n_jobs, run_tasks
 from rcpca.inference.parameter_grid import TUNABLE_RANGES
 from rcpca.inference.resampling import Fold
 from rcpca.inference.tune import choose_candidates, score_candidates
 from rcpca.model.calibration import Calibration
-from rcpca.model.metrics import METRIC_TYPES, PredictionMetric, make_validation_metrics
+from rcpca.model.metrics import (
+    METRIC_TYPES,
+    PredictionMetric,
+    RootMeanSquaredError,
+    make_validation_metrics,
+)
 from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
@@ -304,6 +311,7 @@ class HeldOutPredictions(NamedTuple):
 
 @members_report_memory_error
 @properties_raise_attribute_error
+@keeps_original
 class Validation(SummaryMixin):
     """Held-out predictions and their scores, as `rcpca.validate` returns them.
 
@@ -366,8 +374,10 @@ class Validation(SummaryMixin):
         self.predictions = encoding.decode_table(stacked, labels)
         self.observed = encoding.decode_table(observed, labels)
 
+        is_scored = raw.rows.sample_weight[rows] > 0
         self._confusions = [
-            encoding.compute_confusion_matrix(observed, stacked, j) for j in encoding.categories
+            encoding.compute_confusion_matrix(observed[is_scored], stacked[is_scored], j)
+            for j in encoding.categories
         ]
         self.probabilities: pd.DataFrame | None = None
         self.confusion: pd.DataFrame | None = None
@@ -418,6 +428,11 @@ class Validation(SummaryMixin):
         These come from refits to the same folds, with the options that each fold selected. They
         are computed on first use.
         """
+        return self._by_block.copy()
+
+    @cached_property
+    def _by_block(self) -> pd.DataFrame:
+        """The table behind `by_block`, so that its refits are made only once."""
         names = self._primary_metric.model.blocks
         predictors = tuple(range(1, len(names)))
         subset_pairs = []
@@ -598,3 +613,19 @@ def _describe_calibration_failures(fold_predictions: list[FoldPrediction]) -> li
         f"In {len(reasons):,} of {pluralize(len(fold_predictions), 'fold')} the probabilities are "
         f"not calibrated, since in a refit {reasons[0]}. Add rows, or fit a simpler model."
     ]
+
+
+def get_baseline_predictions(validation: Validation) -> HeldOutPredictions:
+    """Return the held-out predictions that use no predictor block."""
+    return get_held_out_predictions(validation)._replace(predicted=validation._predict_baseline())
+
+
+def get_row_context(validation: Validation) -> RowContext:
+    """Return the groups, covariates and weights of a validation's rows."""
+    return validation._validator.sampler.raw.context
+
+
+def has_standardized_rmse(validation: Validation) -> bool:
+    """Return True if a validation has an RMSE, and it is in standard deviations."""
+    metric = validation._primary_metric
+    return isinstance(metric, RootMeanSquaredError) and metric.is_standardized

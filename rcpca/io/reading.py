@@ -1,7 +1,6 @@
 """`rcpca.read`: a file to a DataFrame with row labels, and a workbook's sheets side by side."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +10,7 @@ import pandas as pd
 from rcpca._arguments import check_boolean
 from rcpca._memory import reports_memory_error
 from rcpca._text import quote_label
+from rcpca._warnings import ignore_warnings
 from rcpca.data import containers
 from rcpca.data.conversion import convert_table
 from rcpca.errors import DataError, DataWarning, RcpcaError, warn
@@ -303,7 +303,7 @@ def _add_keyword_remedies(
     # To tell whether `_collect_block_tables` or `_combine_tables` failed, repeat the first, which
     # is cheap because it parses nothing.
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignore_warnings():
             _collect_block_tables(sheets, _ReadRequest.from_keywords(path, **keywords))
     except DataError:
         stage = Stage.PARSING

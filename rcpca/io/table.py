@@ -51,7 +51,10 @@ def parse_sheet(sheet: Sheet, options: ReadOptions) -> Table:
 
     frame = parse_values(sheet, body, options, excluded_columns).set_axis(index)
     frame, metadata = _reshape(frame, sheet, options, excluded_columns, excluded_rows)
-    metadata = convert_booleans(_add_sheet_metadata(metadata, sheet))
+    is_retained = np.ones(len(frame), dtype=bool)
+    if value_matches and not options.transpose and len(body) == len(frame):
+        is_retained = data_lines.isin(body.index)
+    metadata = convert_booleans(_add_sheet_metadata(metadata, sheet, is_retained))
 
     if excluded_rows and not options.transpose:
         is_excluded = frame.index.map(str).isin(excluded_rows)
@@ -263,10 +266,11 @@ def _deduplicate_names(columns: pd.Index, sheet: Sheet, options: ReadOptions) ->
     return index
 
 
-def _add_sheet_metadata(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+def _add_sheet_metadata(metadata: pd.DataFrame, sheet: Sheet, is_retained: Mask) -> pd.DataFrame:
     """Append the metadata that the file stores outside the table.
 
     A variable is aligned by label if both it and the table have labels, and otherwise by position.
+    `is_retained` marks the sheet's rows that were not excluded by a value.
     """
     if not sheet.metadata:
         return metadata
@@ -281,8 +285,8 @@ def _add_sheet_metadata(metadata: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
                 aligned[name] = values.set_axis(labels).reindex(row_labels)
             elif len(values) == len(row_labels):
                 unmatched.append(name)
-        elif len(values) == len(row_labels):
-            aligned[name] = values
+        elif len(values) == len(is_retained):
+            aligned[name] = values.iloc[np.flatnonzero(is_retained)]
     if unmatched:
         sheet.notes.append(
             f"skipped {join_labels(unmatched)}, whose names do not match the row labels"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rcpca._linalg import Array, sum_of_squares
+from rcpca._linalg import Array, safe_root_mean_square
 from rcpca._text import quote_label
 from rcpca.data.backends.source import check_lazy_scores
 from rcpca.data.blocks import Blocks
@@ -147,7 +147,7 @@ def compute_variable_loadings(
     The engine's own loadings are those of its columns, which differ for a kernel block.
     """
     variables = weight_rows(preprocessed.dense_values, preprocessed.context.weights)
-    norms = np.sqrt(sum_of_squares(variables))
+    norms = safe_root_mean_square(variables)
     return compute_loadings(InMemoryStore(variables), pipeline.varying_slices, norms, scores)
 
 

@@ -218,7 +218,7 @@ class RootMeanSquaredError(PredictionMetric):
 
     @property
     def definition(self) -> str:
-        units = "standard deviations" if self._is_standardized else "its own units"
+        units = "standard deviations" if self.is_standardized else "its own units"
         return f"the root mean square error of the predicted response, in {units}"
 
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
@@ -228,12 +228,12 @@ class RootMeanSquaredError(PredictionMetric):
         """Return each row's squared error, averaged over the non-constant response variables."""
         scaling = self.target.scaling
         errors = predictions - self.observed
-        if self._is_standardized:
+        if self.is_standardized:
             errors = safe_divide(errors, scaling.stds)
         return np.asarray(np.mean(errors[:, scaling.varying] ** 2, axis=1))
 
     @property
-    def _is_standardized(self) -> bool:
+    def is_standardized(self) -> bool:
         """Whether errors are in standard deviations: several variables, scaled or categorical."""
         encoding = self.target.encoding
         scale, _ = get_scalings(self.model)[0]

@@ -269,6 +269,8 @@ class FitRecord:
             return []
         encoding = self.predictor.get_target(0).encoding
         observed, fitted = self.get_observed_and_fitted(0, "the summary")
+        observed = observed[self.rows.sample_weight > 0]
+        fitted = fitted[self.rows.sample_weight > 0]
         return [encoding.compute_confusion_matrix(observed, fitted, j) for j in encoding.categories]
 
     # Aids to interpretation.

@@ -135,7 +135,16 @@ def _annotate_segments(ax: Axes, widths: Array, centres: Array, colour: Any) -> 
     text_colour = "white" if is_dark else "black"
     for h in np.flatnonzero(widths > _MIN_ANNOTATED_WIDTH).tolist():
         text = f"{widths[h]:.0%}"
-        ax.text(centres[h], h, text, ha="center", va="center", color=text_colour, fontsize=8)
+        ax.text(
+            centres[h],
+            h,
+            text,
+            ha="center",
+            va="center",
+            color=text_colour,
+            fontsize=8,
+            **_style.LITERAL_TEXT,
+        )
 
 
 def _label_largest_segments(ax: Axes, widths: Array, centres: Array, names: Sequence[str]) -> None:

@@ -22,11 +22,10 @@ from rcpca.inference.display_statistics import (
     compute_regression_metrics,
     compute_roc_curves,
     compute_weighted_accuracy,
-    get_row_context,
     is_scored_within_subjects,
 )
 from rcpca.inference.original import get_original
-from rcpca.inference.validate import Validation, get_held_out_predictions
+from rcpca.inference.validate import Validation, get_held_out_predictions, get_row_context
 from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord
 from rcpca.plot import _style

@@ -196,6 +196,12 @@ def describe_unmixed_criterion(record: FitRecord) -> str | None:
     )
 
 
+def explain_method_change(record: FitRecord) -> str:
+    """Return a sentence on how to change what the spec's `method` fixes; empty without a method."""
+    method = get_method(record.requested_model)
+    return "" if method is None else f" To do that, {method.replacement}"
+
+
 def describe_size(record: FitRecord) -> str:
     """Return the numbers of rows, variables and blocks."""
     schema = record.schema
@@ -286,6 +292,7 @@ def describe_non_convergence(record: FitRecord) -> list[str]:
                 pattern = f"every {report.period} steps"
             cause = f"scheme={options.scheme} cycles {pattern}"
             remedy = "More steps will not help: use another scheme, or a criterion such as m=1."
+            remedy += explain_method_change(record)
         elif report.converged:
             cause = "rounding error affects its scores, because some columns are nearly collinear"
             remedy = "Use a tau above 0, or scale=true, or remove the redundant columns."

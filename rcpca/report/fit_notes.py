@@ -20,7 +20,7 @@ from rcpca.model.summary_statistics import (
     is_binary_response,
 )
 from rcpca.report.document import format_percent, format_residual
-from rcpca.report.fit_facts import describe_unmixed_criterion
+from rcpca.report.fit_facts import describe_unmixed_criterion, explain_method_change
 from rcpca.spec.model import get_terms, has_explicit_option, is_supported
 from rcpca.spec.values import quote_name
 
@@ -191,7 +191,7 @@ def _note_mode_b(record: FitRecord) -> Iterator[str]:
         yield (
             f"The Mode B blocks {join_labels(blocks)} have more dimensions between them than "
             f"{n_rows} rows hold, so they can correlate perfectly whatever the data. Use R(X, "
-            "tau=auto)."
+            f"tau=auto).{explain_method_change(record)}"
         )
     spurious = describe_spurious_components(record)
     if spurious:

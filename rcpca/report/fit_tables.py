@@ -351,7 +351,9 @@ def _tabulate_blocks(record: FitRecord, h: int, blocks: list[int]) -> TextTable:
     columns = {}
     for header in headers:
         columns[header] = [row.get(header, "") for row in rows]
-    return table_from_columns(f"Blocks, {record.component_names[h]}", columns.items())
+    return table_from_columns(
+        f"Blocks, {record.component_names[h]}, each in relation to super", columns.items()
+    )
 
 
 def _tabulate_variables(record: FitRecord, h: int, blocks: list[int], top: int | None) -> TextTable:

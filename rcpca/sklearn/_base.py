@@ -63,7 +63,8 @@ class BaseRCPCA(BaseEstimator):  # type: ignore[misc]
         """Return the model, or raise if an estimator cannot fit it."""
         model = self._build_model()
         check_supported(model, "a scikit-learn estimator")
-        if getattr(self, "tau", None) is not None:
+        tau = getattr(self, "tau", None)
+        if tau is not None and not isinstance(tau, Mapping):
             check_tau_applies(model)
         return model
 

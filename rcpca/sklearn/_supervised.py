@@ -22,6 +22,7 @@ from rcpca.result import get_record
 from rcpca.sklearn._base import BaseRCPCA
 from rcpca.spec.model import Model, get_terms, get_transforms, has_explicit_option, override_options
 from rcpca.spec.options import document_options
+from rcpca.spec.terms import Term
 
 
 class _SupervisedRCPCA(BaseRCPCA):
@@ -60,7 +61,7 @@ class _SupervisedRCPCA(BaseRCPCA):
     def _check_fit_inputs(self, X: Any, y: object) -> tuple[Model, UserData]:
         """Check the spec, X and the presence of y. Return the model, and X as blocks."""
         model = self._build_checked_model()
-        if model.response is None or get_terms(model)[0].selections:
+        if model.response is None or _get_response_term(model).selections:
             raise SpecError(
                 f"the spec of {type(self).__name__} starts with a name for y, as in y ~ . or "
                 "B(y) ~ S(., keep=20)."
@@ -132,7 +133,7 @@ class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model to the rows of X, and to y, which has one column or several."""
         model, data = self._check_fit_inputs(X, y)
-        if get_terms(model)[0].is_factor:
+        if _get_response_term(model).is_factor:
             raise SpecError(
                 "factor(...) makes classes of y, and RCPCARegressor predicts numbers. Use "
                 "RCPCAClassifier."
@@ -254,3 +255,8 @@ class RCPCAClassifier(ClassifierMixin, _SupervisedRCPCA):  # type: ignore[misc]
         """Return the most probable class of each row."""
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]
+
+
+def _get_response_term(model: Model) -> Term:
+    """Return the response's term, which need not be the first of a requested model."""
+    return next(term for term in get_terms(model) if term.name and term.name.text == model.response)

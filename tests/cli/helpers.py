@@ -13,7 +13,7 @@ VISUAL_TERM = "visual = Visual.intensity:Surface.feeling"
 
 def parse_blocks_table(text):
     """Return the cells of a summary's table of blocks, without its residuals."""
-    lines = str(text).split("Blocks, comp1\n")[1].split("\n\n")[0].split("\n")
+    lines = str(text).split("Blocks, comp1")[1].split("\n\n")[0].split("\n")[1:]
     return [line.split()[:-1] for line in lines]
 
 

@@ -62,7 +62,7 @@ def test_warnings_and_certify(run):
     status, _, err = run("fit", SPEC + ", max_iter=1", "--dataset", "wine")
     assert status == 0
     assert err.startswith("warning: comp1 did not converge")
-    assert " global " in run("fit", SPEC, "--dataset", "wine", "--certify")[1]
+    assert " global\n" in run("fit", SPEC, "--dataset", "wine", "--certify")[1]
 
 
 def test_the_module_runs_on_an_ascii_console(run):

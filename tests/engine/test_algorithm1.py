@@ -36,4 +36,4 @@ def test_algorithm_1_step_for_step_and_proposition_1(m, tau_super):
 def test_under_a_scheme_the_summary_and_the_table_agree_on_the_optimum(wine):
     result = rcpca.fit("super ~ . | scheme=centroid", wine)
     assert result.convergence.loc["comp1", "optimum"] == "best found"
-    assert_mentions(result.summary(), "1 best found -")
+    assert_mentions(result.summary(), "best found 1")

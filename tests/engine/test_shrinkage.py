@@ -41,7 +41,7 @@ def test_estimates_mix_with_numbers_and_are_the_constants_used():
     result = rcpca.fit(spec_for(data, ["auto", "ledoit_wolf", 0.25, "auto"]), data, ncomp=2)
     assert result.tau[["X1", "X3", "super"]].tolist() == [1, 0.25, 1]
     assert_same_scores(result, rcpca.fit(spec_for(data, result.tau.iloc[:-1]), data, ncomp=2))
-    assert_mentions(result.summary(), "Ledoit and Wolf", "Schafer and Strimmer")
+    assert_mentions(result.summary(), "tau=ledoit_wolf", "tau=auto")
 
 
 def test_ledoit_wolf_refuses_units_in_which_tau_rounds_to_one():

@@ -148,7 +148,7 @@ def test_too_few_steps_are_reported(port):
 
 def test_the_summary_names_the_method_and_does_not_suggest_certify(port):
     text = str(fit_simultaneously("judge1 ~~ judge2 | method=maxdiff, ncomp=2", port).summary())
-    assert "Method:        MAXDIFF" in text
+    assert "Method: MAXDIFF" in " ".join(text.split())
     assert "certify" not in text
     assert "the sum of the blocks' components" in text
 

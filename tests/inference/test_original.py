@@ -27,6 +27,9 @@ ANALYSES = {
     "stability": (lambda result, _: rcpca.stability(result, n=10), plot.stability),
     "rotation": (lambda result, _: rcpca.rotate(result), plot.sharing),
     "diagnosis": (lambda result, _: rcpca.diagnose(result), plot.control_chart),
+    "validation": (lambda _, data: rcpca.validate(SPEC, data, cv=3), plot.predictions),
+    "tuning": (lambda _, data: rcpca.tune(SPEC, data, cv=3, ncomp=[1, 2]), plot.tuning),
+    "comparison": (lambda _, data: rcpca.compare(["mfa", "cpca"], data), None),
     "description": (lambda result, data: rcpca.describe(result, data["X3"]), None),
     "multigroup": (
         lambda _, data: rcpca.multigroup(". ~~ .", data["X1"], ["a", "b"] * 15),
@@ -56,7 +59,7 @@ def collect_outputs(kind, analysis, result, path):
         draw(analysis, ax=canvas.figure.subplots())
         canvas.draw()
         outputs.append(hash(bytes(canvas.buffer_rgba())))
-    if kind in ("diagnosis", "description"):
+    if kind in ("diagnosis", "description", "comparison"):
         return outputs
     if kind in ("fit", "rotation", "multigroup"):
         rcpca.export(analysis, path)

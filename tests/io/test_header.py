@@ -235,6 +235,6 @@ def test_a_labelled_sequence_far_from_the_data_is_kept_with_a_warning():
 def test_a_wide_aligned_file_without_a_header_is_told_the_keyword():
     values = table(10, 600).to_numpy()
     np.savetxt("t.dat", values, fmt="%18.8e", delimiter="")
-    with pytest.raises(rcpca.DataError, match="the option header"):
+    with pytest.raises(rcpca.DataError, match="Tried, and .*: header=False"):
         rcpca.read("t.dat")
     np.testing.assert_allclose(rcpca.read("t.dat", header=False), values, rtol=1e-7)

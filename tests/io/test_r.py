@@ -216,6 +216,11 @@ def test_a_surv_column_is_metadata(case, step):
     assert outcome == {"os.time": list(k + 4), "os.status": [1, 0, 1, 1, 0][::step]}
 
 
+def test_metadata_by_position_survives_the_exclusion_of_rows_by_value():
+    outcome = read_series_case("surv_column", metadata=True, exclude="id=d")
+    assert outcome["os.time"].to_dict() == {"e": 9, "c": 7, "b": 6, "a": 5}
+
+
 def test_dates_beyond_the_range_of_nanoseconds():
     frame = read_series_case("far_dates")
     days = np.array(["1500-06-01", "9999-12-31", "NaT", "NaT"], "datetime64[s]")

@@ -162,3 +162,23 @@ def test_the_remedy_for_a_wide_block_keeps_the_rest_of_its_term(term):
 )
 def test_a_remedy_says_how_to_change_what_a_method_fixes(spec, says):
     assert_mentions(refusal(simulate(), spec, rcpca.SpecError), says)
+
+
+@pytest.mark.parametrize("name", ["table1.7", "gcca"])
+def test_multigroup_replaces_the_deflation_of_a_mode_b_method(name):
+    table = simulate()["X1"]
+    groups = pd.Series(list("ab") * 15, table.index)
+    result = rcpca.multigroup("super ~ .", table, groups, method=name, ncomp=2)
+    assert result.model.options.deflation == "block"
+    with pytest.warns(rcpca.RcpcaWarning, match="no effect"):
+        rcpca.multigroup("A(a) ~~ A(b)", table, groups, tau=0.5)
+
+
+def test_an_estimator_takes_tau_by_block_and_formulas_in_any_order():
+    estimators = pytest.importorskip("rcpca.sklearn")
+    table = pd.concat(simulate(sizes=(4, 3, 1)).values(), axis=1)
+    y = table.pop("v3_0")
+    spec = "A(a = v1_*) ~~ A(b = v2_*); A(y) ~ a + b"
+    estimator = estimators.RCPCARegressor(spec, tau={"a": 0.3}).fit(table, y)
+    expected = rcpca.fit("y ~ R(a = v1_*, tau=0.3) + A(b = v2_*); a ~~ b", table.assign(y=y))
+    np.testing.assert_allclose(estimator.predict(table), np.ravel(expected.predict(table)))

@@ -54,6 +54,7 @@ CALLS = {
     "stability": rcpca.stability,
     "coefficients": lambda result: result.coefficients,
     "vip": lambda result: result.vip,
+    "inverse_transform": lambda result: result.inverse_transform(),
     "completed": lambda result: result.completed,
     'resample="shuffle"': lambda result: rcpca.permutation_test(result, resample="shuffle"),
     'unit="blocks"': lambda result: rcpca.bootstrap(result, unit="blocks"),

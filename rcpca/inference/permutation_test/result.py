@@ -389,4 +389,4 @@ class PermutationTest(Analysis):
 
 def has_too_few_rows(test: PermutationTest) -> bool:
     """Return True if a test flipped the signs of so few rows that its power is low."""
-    return test._has_low_flip_power()  # noqa: SLF001
+    return test._has_low_flip_power()

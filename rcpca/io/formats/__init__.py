@@ -82,5 +82,5 @@ def _read_bytes(file: Path, origin: str) -> bytes:
         if isinstance(error, FileNotFoundError):
             siblings = [sibling.name for sibling in file.parent.glob("*")]
         reason = getattr(error, "strerror", None) or error
-        suggestion = did_you_mean(file.name, siblings)
+        suggestion = did_you_mean(file.name, siblings, list_choices=False)
         raise DataError(f"cannot open {origin}: {reason}{suggestion}") from None

@@ -75,6 +75,7 @@ def read_series_matrix(raw: bytes, origin: str, options: ReadOptions) -> Sheet:
     if options.transpose:
         columns = _read_sample_lines(preamble, samples=sheet.header[1:])
         cells = pd.DataFrame(_name_columns(columns), dtype=object).fillna("")
+        sheet.decimal = options.decimal or sheet.decimal
         metadata = parse_metadata(cells, sheet)
         sheet.metadata = {str(name): column for name, column in metadata.items()}
     else:

@@ -2,7 +2,6 @@
 
 import io
 import tempfile
-import warnings
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -12,6 +11,7 @@ import pandas as pd
 
 from rcpca._extras import import_optional
 from rcpca._text import quote_label
+from rcpca._warnings import ignore_warnings
 from rcpca.errors import DataError
 from rcpca.io.formats.detection import check_unpacked_size, translate_errors
 from rcpca.io.formats.recipes import describe_10x_hdf5
@@ -46,8 +46,8 @@ def open_hdf5(raw: bytes, origin: str, stem: str, source: Path) -> SheetLoaders:
         mudata = (
             import_optional("mudata", "omics", "Reading an .h5mu file") if has_modalities else None
         )
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of their future versions, and of duplicate names
+        with tempfile.TemporaryDirectory() as folder, ignore_warnings():
+            # The warnings are of their future versions, and of duplicate names.
             path = Path(folder, "data.h5mu" if mudata else "data.h5ad")
             path.write_bytes(raw)
             data = mudata.read_h5mu(path) if mudata else anndata.read_h5ad(path)

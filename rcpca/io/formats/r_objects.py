@@ -6,7 +6,6 @@ it loses columns that share a name.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._extras import import_optional
+from rcpca._warnings import ignore_warnings
 from rcpca.io.formats.detection import check_unpacked_size, translate_errors
 from rcpca.io.sheet import (
     make_default_names,
@@ -73,8 +73,8 @@ def parse_r_file(raw: bytes, origin: str, encoding: str | None) -> "RObjects":
     for key in (b"compact_intseq", b"compact_realseq"):
         expanders[key] = partial(_expand_sequence, expanders[key], origin)
     expanders[b"deferred_string"] = partial(_expand_deferred_string, expanders[b"deferred_string"])
-    with translate_errors(origin, "an R file", SAVE_REMEDY), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of the file's suffix
+    with translate_errors(origin, "an R file", SAVE_REMEDY), ignore_warnings():
+        # The warnings are of the file's suffix.
         parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=expanders)
         encoding = encoding or parsed.extra.encoding or "utf-8"
         objects = RObjects(partial(rdata.conversion.convert_char, default_encoding=encoding))

@@ -7,7 +7,6 @@ body: directly if it is regular, and otherwise after the csv module has checked 
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._text import pluralize, quote_label
+from rcpca._warnings import ignore_warnings
 from rcpca.data import spellings
 from rcpca.data.spellings import infer_decimal_marks, looks_numeric
 from rcpca.errors import DataError
@@ -153,7 +153,9 @@ def _truncate(raw: bytes, max_bytes: int, min_lines: int) -> bytes:
 
 
 def _truncate_columns(line: str, separator: str) -> str:
-    return separator.join(line.split(separator, _MAX_TRUNCATED_COLUMNS)[:_MAX_TRUNCATED_COLUMNS])
+    pattern = " +" if separator == " " else re.escape(separator)  # a run of spaces is one separator
+    cells = re.split(pattern, line, maxsplit=_MAX_TRUNCATED_COLUMNS)
+    return separator.join(cells[:_MAX_TRUNCATED_COLUMNS])
 
 
 def _rewrite_lines(text: bytes, rewrite: Callable[[str], str] = str) -> bytes:
@@ -444,9 +446,8 @@ def _read_csv(source: _TextBody, separator: str, **keywords: Any) -> pd.DataFram
     buffer = io.BytesIO(source.text)
     buffer.seek(source.offset)
     try:
-        with warnings.catch_warnings():
+        with ignore_warnings(pd.errors.DtypeWarning):
             # A column with text in one chunk and numbers in another is parsed cell by cell later.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             body: pd.DataFrame = pd.read_csv(
                 source.path.absolute() if source.path else buffer,
                 sep=separator,

@@ -1,13 +1,13 @@
 """A beam search over changes of the reading options, and the message that offers the best."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
 from rcpca._text import join_labels, pluralize, quote_label
+from rcpca._warnings import ignore_warnings
 from rcpca.data.labels import has_placeholder_names
 from rcpca.errors import DataError, SpecError, get_message_and_span
 from rcpca.io.loading import ParsedSheet, SheetId
@@ -50,7 +50,7 @@ def add_remedies(
     change as the user would type it.
     """
     failure = Trial.from_failure(error, sheets, stage)
-    with warnings.catch_warnings(action="ignore"):
+    with ignore_warnings():
         remedies = _RemedySearch(failure, run_trial).find_remedies()
     if not remedies:
         return error

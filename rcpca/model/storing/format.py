@@ -379,7 +379,9 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
 
     fitted = FittedModel(model, pipeline, _PROJECTION.read(document["projection"], sizes))
     sizes["predictors"] = len(fitted.predictor_blocks)
-    sizes["response"] = 0 if model.response is None else pipeline.schema.block_sizes[model.response]
+    sizes["response"] = (
+        0 if model.response is None else pipeline.schema.block_sizes[model.blocks[0]]
+    )
 
     *taus, tau_super = ArrayEntry("B+1").read(document["taus"], sizes).tolist()
     settings = build_settings(model, taus, tau_super, pipeline.varying_block_sizes)
