@@ -507,7 +507,7 @@ class Result:
             return scores
         response_scores = fitted.compute_response_scores(response, new_rows)
         response_table = _label_components(response_scores, new_rows.labels)
-        return TableDict({self.model.blocks[0]: response_table} | scores)
+        return type(scores)({self.model.blocks[0]: response_table, **scores})
 
     def inverse_transform(self, scores: object = None) -> dict[str, pd.DataFrame]:
         """Return each block's least-squares reconstruction from consensus scores.
@@ -672,14 +672,14 @@ class Result:
         record = self._record
         block_slices = list(record.pipeline.locate_blocks(preprocessed).values())
         projection = record.select_projection(preprocessed)
-        scores = preprocessed.source.make_lazy_scores(
+        # This is no TableDict, since `dask.compute` looks inside only a plain dict.
+        return preprocessed.source.make_lazy_scores(
             preprocessed.store,
             block_slices,
             projection,
             preprocessed.labels,
             record.component_names,
         )
-        return TableDict(scores)
 
     def _label_blocks(self, values: Array) -> pd.DataFrame:
         """Label an array that has a row for each block, and perhaps one for the superblock."""

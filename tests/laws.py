@@ -429,7 +429,8 @@ def check_score(case, result, new, data):
         np.testing.assert_allclose(scores["rmse"] ** 2, expected)
 
 
-def check_laws(case, folder):
+def check_laws(case, folder, is_linear=True):
+    """`is_linear` is False if a step after the transforms cannot be inverted."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rcpca.RcpcaWarning)
         data = case.make_data()
@@ -442,7 +443,8 @@ def check_laws(case, folder):
         check_single_rows(case, loaded, new, expected)
         check_rotation(result, loaded)
         check_tidy_and_eigenvalues(case, result, loaded, training)
-        check_reconstruction(case, result, loaded, training)
+        if is_linear:
+            check_reconstruction(case, result, loaded, training)
         if case.response is not None:
             check_score(case, loaded, new, data)
             check_predictions_agree(case, loaded, new, result.completed)

@@ -50,6 +50,8 @@ def test_a_covariate_may_have_any_unit():
     assert actual.summary().notes == expected.summary().notes
 
 
+# With NumPy 1, np.errstate does not reach Dask's threads, so their warning precedes the refusal.
+@pytest.mark.filterwarnings("ignore:overflow encountered:RuntimeWarning:dask")
 @pytest.mark.parametrize(("unit", "size"), [(1e-170, "small"), (1e160, "large")])
 @pytest.mark.parametrize("kernel", ["rbf", "linear", "cityblock", "sqeuclidean"])
 def test_a_kernel_that_cannot_square_its_input_names_the_unit(kernel, unit, size):
@@ -58,6 +60,8 @@ def test_a_kernel_that_cannot_square_its_input_names_the_unit(kernel, unit, size
     rcpca.fit(spec, make_data(unit), scale=True)
 
 
+# With NumPy 1, np.errstate does not reach Dask's threads, so their warning precedes the refusal.
+@pytest.mark.filterwarnings("ignore:overflow encountered:RuntimeWarning:dask")
 @pytest.mark.parametrize(("unit", "size"), [(1e-170, "small"), (1e160, "large")])
 @pytest.mark.parametrize("container", [scipy.sparse.csr_array, da.from_array])
 def test_a_streamed_block_names_the_unit(container, unit, size):

@@ -86,4 +86,5 @@ def test_a_new_step_is_fitted_described_stored_and_refitted(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("value", [v for v in PREPARING if "groups" not in str(v)], ids=str)
 def test_a_new_step_obeys_the_laws_with_other_features(value, tmp_path):
-    laws.check_laws(laws.Case("consensus", [laws.FeatureValue(("seed=99",)), value]), tmp_path)
+    case = laws.Case("consensus", [laws.FeatureValue(("seed=99",)), value])
+    laws.check_laws(case, tmp_path, is_linear=False)

@@ -2,7 +2,9 @@
 
 import pickle
 
+import dask
 import dask.array as da
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -48,8 +50,10 @@ def test_many_tables_are_cut_but_for_the_consensus():
     assert text.endswith("the first 11 and the last of 31 tables.")
 
 
-def test_dask_scores_are_printed_without_their_values():
+def test_dask_scores_can_be_computed_together():
     data = {name: da.from_array(x.to_numpy()) for name, x in simulate().items()}
     scores = rcpca.fit("super ~ .", data).scores
-    assert repr(scores).startswith("['X1']\nDask DataFrame")
-    assert "<pre>Dask DataFrame" in scores._repr_html_()
+    (computed,) = dask.compute(scores)
+    expected = rcpca.fit("super ~ .", simulate()).scores["super"]
+    assert isinstance(computed["super"], pd.DataFrame)
+    np.testing.assert_allclose(computed["super"], expected)
