@@ -57,7 +57,7 @@ def _render_text(table: object) -> str:
 
 
 def _render_html(table: object) -> str:
-    """Return pandas' HTML, which escapes the labels, or else escaped text if its options turn that off."""
+    """Return pandas' HTML, which escapes the labels; or escaped text if that is turned off."""
     markup = None
     if isinstance(table, pd.DataFrame):
         markup = table._repr_html_()  # type: ignore[operator]
