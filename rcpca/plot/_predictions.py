@@ -133,6 +133,9 @@ def predictions(
     if j not in encoding.categories and new_data is None and is_multilevel(record.model):
         rows = rows.centre(record.require_training("plotting").context)
         subset += ", within subjects"
+    elif j not in encoding.categories and new_data is None and record.pipeline.dof_used > 1:
+        # The summary's explained variance is of what groups and covariates leave, so it differs.
+        subset += ",\nwith what groups and covariates predict"
     return _plot_column(ax, rows, encoding, j, names[j], subset)
 
 

@@ -82,6 +82,19 @@ def test_the_roc_baseline_is_that_of_the_plotted_column(variable, is_mixed):
     assert title.endswith(f"alone: {alone.scores.loc['auc', 'guessing']:.3f}")
 
 
+def test_the_title_says_when_r2_includes_the_covariates():
+    data = simulate(30)
+    age = pd.Series(np.arange(30.0), data["X1"].index)
+    blocks = {"y": data["X2"].iloc[:, 0] + age, "X1": data["X1"], "age": age}
+    result = rcpca.fit("y ~ X1 | adjust=age", blocks)
+    errors = result.predict(blocks).iloc[:, 0] - blocks["y"]
+    r2 = 1 - np.mean(errors**2) / blocks["y"].var(ddof=0)
+    title = plot.predictions(result).get_title()
+    assert "with what groups and covariates predict" in title
+    assert title.endswith(f"R² {r2:.2f}")
+    assert "covariates" not in plot.predictions(rcpca.fit("y ~ X1", blocks)).get_title()
+
+
 def test_a_multilevel_design_is_plotted_within_subjects():
     data = simulate(30)
     subject = pd.Series(np.arange(30) // 5, data["X1"].index)
