@@ -56,8 +56,8 @@ _SKEWNESS_ADVICE = (
 def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
     """Warn of one row, or a few, that account for most of a consensus component's variance.
 
-    If the depth of a library of counts explains that, the warning says so. If skewed variables do,
-    the message is only a note.
+    If skewed variables explain that, the message is only a note. If the depth of a library of
+    counts does, the warning says so.
     """
     if _can_rule_out_outliers(record):
         return
@@ -79,10 +79,11 @@ def check_outliers(record: FitRecord) -> Iterator[ScreeningMessage]:
         proportion = contributions[outliers].sum() / contributions.sum()
         subject = f"row {labels} accounts" if len(outliers) == 1 else f"rows {labels} account"
         clause = f"{subject} for {proportion:.0%} of the variance of {record.component_names[h]}"
-        if depth_advice := explain_outliers_by_depth(record, outliers):
-            depth_clauses.setdefault(depth_advice, []).append(clause)
-        elif _is_skewed_tail(_sample_leading_variables(record, h), outliers):
+        # The tail of skewed counts also has large totals, so it is recognised first.
+        if _is_skewed_tail(_sample_leading_variables(record, h), outliers):
             skewness_clauses.append(clause)
+        elif depth_advice := explain_outliers_by_depth(record, outliers):
+            depth_clauses.setdefault(depth_advice, []).append(clause)
         else:
             outlier_clauses.append(clause)
             if len(outliers) > 1:
