@@ -10,7 +10,7 @@ import numpy as np
 from rcpca._linalg import Array, Indices, Mask, safe_divide
 from rcpca._statistics import weighted_correlations
 from rcpca._text import quote_label
-from rcpca.data.rows import RowContext, normalize_weights
+from rcpca.data.rows import normalize_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
 from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
@@ -23,7 +23,6 @@ from rcpca.inference.validate import (
 from rcpca.model.metrics import evaluate_auc, evaluate_r2, evaluate_rmse
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, correlate_variables
-from rcpca.preprocess.adjustment import GroupAverager
 
 # The 95% quantile of the chi-square distribution with 2 degrees of freedom.
 _CHI2_QUANTILE = -2 * np.log(0.05)
@@ -164,12 +163,6 @@ def compute_regression_metrics(
 def is_scored_within_subjects(validation: Validation) -> bool:
     """Return True if a validation scores only the changes of the response within subjects."""
     return "rmse" in validation.scores.index and get_row_context(validation).is_multilevel
-
-
-def centre_within_subjects(values: Array, context: RowContext) -> Array:
-    """Subtract from each row of a multilevel design the mean of its subject."""
-    averages = GroupAverager.from_data(values, context)
-    return np.asarray(values - averages.compute_group_means(values)[averages.codes])
 
 
 def compute_baseline_auc(validation: Validation, column: int) -> float:

@@ -54,8 +54,8 @@ def evaluate_predictions(
     sample_weight = normalize_weights(context.weights, len(repeats[0]))
     if context.is_multilevel and isinstance(metric, RootMeanSquaredError):
         # A new subject's mean cannot be predicted, so only the changes are scored.
-        metric = replace(metric, observed=_centre_groups(metric.observed, context))
-        repeats = [_centre_groups(repeat, context) for repeat in repeats]
+        metric = replace(metric, observed=centre_within_subjects(metric.observed, context))
+        repeats = [centre_within_subjects(repeat, context) for repeat in repeats]
     return average_evaluations([metric.evaluate(repeat, sample_weight) for repeat in repeats])
 
 
@@ -195,7 +195,7 @@ def _read_context(
     return context
 
 
-def _centre_groups(values: Array, context: RowContext) -> Array:
-    """Subtract from each row the mean of its group."""
+def centre_within_subjects(values: Array, context: RowContext) -> Array:
+    """Subtract from each row of a multilevel design the mean of its subject."""
     averages = GroupAverager.from_data(values, context)
     return values - averages.compute_group_means(values)[averages.codes]

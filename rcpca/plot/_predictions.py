@@ -16,7 +16,6 @@ from rcpca.data.rows import RowContext
 from rcpca.data.schema import Encoding
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
 from rcpca.inference.display_statistics import (
-    centre_within_subjects,
     compute_baseline_auc,
     compute_macro_auc,
     compute_regression_metrics,
@@ -28,6 +27,7 @@ from rcpca.inference.original import get_original
 from rcpca.inference.validate import Validation, get_held_out_predictions, get_row_context
 from rcpca.model.prediction import resolve_target_block
 from rcpca.model.record import FitRecord
+from rcpca.model.scoring import centre_within_subjects
 from rcpca.plot import _style
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.report.document import format_number, format_percent
