@@ -24,7 +24,7 @@ from rcpca.spec.transforms import TRANSFORMS
 from rcpca.spec.values import format_spec_value
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").rglob("*.md"))]
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 BENCHMARKS = [
     line
@@ -113,11 +113,13 @@ def test_every_benchmark_is_named_and_so_is_run():
     assert programs - {"peers"} == named  # speed runs the peers
 
 
-@pytest.mark.parametrize("name", ["spec.md", "kernels.md"])
+@pytest.mark.parametrize("name", ["spec.md", "kernels-and-distances.md"])
 def test_the_table_of_options_follows_from_their_declaration(name, request):
     rows = [
         f"| `{option}` | {default and f'`{default}`'} | {values} | {text} |\n"
-        for option, default, values, text in describe_options(kernel_options=name == "kernels.md")
+        for option, default, values, text in describe_options(
+            kernel_options=name == "kernels-and-distances.md"
+        )
     ]
     table = "| Option | Default | Values | Meaning |\n|---|---|---|---|\n" + "".join(rows)
     page = ROOT / "vignettes" / name
@@ -146,6 +148,6 @@ def specs_in(page):
     return re.findall(r"`((?:[\w.(), =]+) ~~? [^`]+)`", text)
 
 
-@pytest.mark.parametrize("spec", specs_in("from-r.md") + specs_in("getting-started.md"))
+@pytest.mark.parametrize("spec", specs_in("coming-from-r.md") + specs_in("getting-started.md"))
 def test_the_specs_in_tables_parse(spec):
     assert parse(str(parse(spec))) == parse(spec)

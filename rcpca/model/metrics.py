@@ -205,7 +205,7 @@ class PredictionMetric(Metric):
         """Return the factor by which the score's variance exceeds that for independent rows.
 
         It does not depend on the folds, since each row's own error dominates the variance.
-        It was calibrated by simulation: see vignettes/inference.md.
+        It was calibrated by simulation: see vignettes/technical/calibration.md.
         """
         return 1.4
 
