@@ -71,8 +71,8 @@ FAULTS = {
     "truncated": (lambda: VALID_FILE[:-40], "truncated or altered"),
     "a foreign zip": (lambda: make_zip({"a.txt": "text"}), "zip file without rcpca.json"),
     "newer": (
-        lambda: make_zip(edit_member("rcpca.json", b'"format": 1', b'"format": 3')),
-        "format 3, from a newer rcpca",
+        lambda: make_zip(edit_member("rcpca.json", b'"format": 1', b'"format": 4')),
+        "format 4, from a newer rcpca",
     ),
     "a newer spec": (
         lambda: forge_file(edit_member("fit.json", b"ncomp=2", b"future=2")),

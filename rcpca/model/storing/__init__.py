@@ -1,1 +1,1 @@
-"""The file format of a stored fit: the zip archive, its contents, and the upgrade of format 1."""
+"""The file format of a stored fit: the zip archive, its contents, and upgrades of old formats."""

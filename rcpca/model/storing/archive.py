@@ -18,7 +18,7 @@ import numpy as np
 
 from rcpca import _memory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MANIFEST_NAME = "rcpca.json"
 _DOCUMENT_NAME = "fit.json"

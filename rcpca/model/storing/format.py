@@ -51,8 +51,8 @@ from rcpca.model.interpretation import GroupTables, PartialAxes, RowStatistics
 from rcpca.model.prediction import Temperature
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import build_settings
+from rcpca.model.storing import format_1, format_2
 from rcpca.model.storing.archive import ArchiveError, make_corruption_error
-from rcpca.model.storing.format_1 import upgrade_document
 from rcpca.model.storing.labels import LABEL_ENTRY, IndexEntry
 from rcpca.preprocess.pipeline import Pipeline, get_step_types
 from rcpca.preprocess.step import Step
@@ -309,7 +309,9 @@ def deserialize_record(document: Any, format_version: int) -> FitRecord:
     try:
         with np.errstate(all="ignore"):
             if format_version == 1:
-                document = upgrade_document(document)
+                document = format_1.upgrade_document(document)
+            if format_version <= 2:
+                document = format_2.upgrade_document(document)
             return _read_record(document)
     except SpecError as error:
         raise ArchiveError(
@@ -418,12 +420,10 @@ def _read_steps(stored: Sequence[Any], model: Model, schema: Schema, sizes: Size
 def _read_cached_statistics(stored: dict[str, Any], sizes: Sizes) -> dict[str, Any]:
     """Return the stored statistics by attribute name, as the record's cache.
 
-    A statistic that an older file lacks is computed on demand if the file has its data. The
-    temperatures are not, since that would change the probabilities that the stored fit predicts.
+    A statistic that an older file lacks is computed on demand if the file has its data.
     """
-    defaults: dict[str, Any] = {"temperatures": []}
     measures = {}
-    for key, value in (defaults | stored).items():
+    for key, value in stored.items():
         attribute = resolve_attribute(key, _CACHED_STATISTICS[key])
         measures[attribute.name] = attribute.read(value, sizes)
     return measures
