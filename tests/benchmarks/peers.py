@@ -1,5 +1,7 @@
 """Time one peer on one workload: python -m tests.benchmarks.peers PEER WORKLOAD FILE"""
 
+import contextlib
+import io
 import resource
 import sys
 
@@ -27,6 +29,25 @@ def cca_zoo_gcca(blocks):
     seconds = workloads.seconds(lambda: model.fit(views), 3)
     # Each view's score is its regression on the consensus, so their sum is along the consensus.
     return seconds, sum(model.transform(views))[:, 0]
+
+
+def ikpls_fit(x, y, ncomp, algorithm):
+    """PLS of standardised variables. Algorithm 1 multiplies by X, and algorithm 2 forms X'X."""
+    from ikpls.numpy import PLS
+
+    return PLS(algorithm).fit(x, y, ncomp)
+
+
+def ikpls_cross_validation(x, y, ncomp, algorithm):
+    """The mean squared error of 1 to `ncomp` components in each of five folds, in one job."""
+    from ikpls.fast_cross_validation.numpy import PLS
+
+    def errors(observed, predicted):
+        return np.mean((observed - predicted) ** 2, axis=(1, 2))
+
+    folds = np.arange(len(x)) % 5
+    with contextlib.redirect_stdout(io.StringIO()):
+        return PLS(algorithm).cross_validate(x, y, ncomp, folds, errors, n_jobs=1, verbose=0)
 
 
 PEERS = {"prince": (prince_mfa, "mfa"), "cca_zoo": (cca_zoo_gcca, "gcca")}

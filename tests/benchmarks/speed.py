@@ -4,7 +4,6 @@ import importlib.util
 import subprocess
 import sys
 import tempfile
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -19,6 +18,7 @@ from tests.benchmarks.workloads import (
     floor_call,
     in_turns,
     make,
+    peak,
     row,
     run_parts,
     seconds,
@@ -119,14 +119,6 @@ def peers():
                 f"{theirs / time:.0f}",
                 f"{abs(apart):.0e}",
             )
-
-
-def peak(fitting):
-    tracemalloc.start()
-    fitting()
-    most = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return most
 
 
 def growth():

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ SHAPES = {
     "small": (47, [3, 2, 5]),
     "wide": (200, [20_000, 5_000, 500]),
     "tall": (200_000, [50, 50, 50]),
+    "large": (20_000, [1_000, 700, 400]),
     "square": (2_000, [1_000, 600, 400]),
     "many": (500, [20] * 100),
     "tumours": (150, [200, 184, 142]),
@@ -65,6 +67,14 @@ def in_turns(functions, repeats):
     """The best time of each. They take turns, so that a slow spell of the machine falls on all."""
     turns = [[seconds(f, 2) for f in functions] for _ in range(1 if QUICK else repeats // 2)]
     return np.min(turns, axis=0)
+
+
+def peak(fitting):
+    tracemalloc.start()
+    fitting()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
 
 
 def floor_call(blocks):
