@@ -30,7 +30,7 @@ from rcpca.data import containers
 from rcpca.data.labels import list_label_variants, normalize_label
 from rcpca.data.spellings import normalize_name
 from rcpca.errors import DataError, SpecError
-from rcpca.inference.validate import tabulate_scores
+from rcpca.inference.validation_summary import tabulate_scores
 from rcpca.io.matching import relabel_rows, to_label_set
 from rcpca.io.options import ReadOptions
 from rcpca.io.sheet import Sheet, SheetLoader, Table

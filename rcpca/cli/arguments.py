@@ -132,9 +132,10 @@ def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argume
         ),
         "validate": subparsers.add_parser(
             "validate",
-            help="estimate how well a response is predicted in new rows",
-            description="Cross-validate the predictions, with any tuning nested within each fold. "
-            "Then tune and fit on all the rows.",
+            help="estimate how well a model does on new rows",
+            description="Cross-validate the predictions, with any tuning nested within each fold; "
+            "or without a response, the correlations between blocks. Then tune and fit on all the "
+            "rows.",
             **spec_help,
         ),
         "apply": subparsers.add_parser(
@@ -156,7 +157,7 @@ def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argume
     _add_by_flag(subcommands["inspect"])
     _add_fit_flags(subcommands["fit"])
     subcommands["fit"].add_argument(
-        "--validate", action="store_true", help="cross-validate a response, in five folds"
+        "--validate", action="store_true", help="cross-validate the model, in five folds"
     )
     for name in ("tune", "validate"):
         _add_fit_flags(subcommands[name])

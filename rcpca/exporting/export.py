@@ -26,7 +26,7 @@ from rcpca.inference.permutation_test.result import PermutationTest
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import Stability
 from rcpca.inference.tune import Tuning
-from rcpca.inference.validate import Validation
+from rcpca.inference.validate import Validation, get_reported_by_block
 from rcpca.model.record import FitRecord
 from rcpca.report.summary import Summary, get_document
 from rcpca.report.workbook import render_workbook
@@ -320,6 +320,12 @@ def _collect_analysis_tables(study: Study) -> _SheetTables:
 def _collect_validation_tables(validation: Validation) -> _SheetTables:
     """Return a validation's tables, with each row's observed and predicted values side by side."""
     tables = {"validation": validation.scores}
+    if validation.correlations is not None:
+        tables["validation_correlations"] = validation.correlations
+    if validation.observed is None or validation.predictions is None:
+        return tables
+    if validation.by_response is not None:
+        tables["validation_by_response"] = validation.by_response
     columns = [
         _prefix_columns(validation.observed, "observed "),
         _prefix_columns(validation.predictions, "predicted "),
@@ -332,7 +338,9 @@ def _collect_validation_tables(validation: Validation) -> _SheetTables:
     repeats = validation.chosen.index.unique("repeat")
     predictions.insert(0, "repeat", repeats.repeat(len(predictions) // len(repeats)))
     tables["validation_predictions"] = _flatten_index(predictions, "row")
-    tables["validation_by_block"] = validation.by_block
+    by_block = get_reported_by_block(validation)
+    if by_block is not None:
+        tables["validation_by_block"] = by_block
     if not validation.chosen.empty:
         tables["validation_chosen"] = validation.chosen
     return tables

@@ -21,9 +21,9 @@ from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability, is_stable
 from rcpca.inference.tune import Tuning
 from rcpca.inference.validate import (
     Validation,
-    describe_weak_performance,
     has_different_spec,
     has_standardized_rmse,
+    list_caveats,
 )
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, get_predictor_mask, get_selected_mask
@@ -100,6 +100,13 @@ def list_findings(study: Study) -> Iterator[str]:
 def summarize_validation(validation: Validation) -> str:
     """Return the main cross-validated score, with its standard error and its baseline."""
     estimate, std_error, baseline = validation.scores.iloc[0]
+    if validation.correlations is not None:
+        finding = (
+            f"On held-out rows the blocks' components have a mean correlation of "
+            f"{format_decimal(estimate)} in comp1, with a standard error of "
+            f"{format_decimal(std_error)}."
+        )
+        return " ".join([finding, *list_caveats(validation)])
     is_regression = "rmse" in validation.scores.index
     metric = "RMSE" if is_regression else "balanced accuracy"
     format_score = format_number if is_regression else format_percent
@@ -113,7 +120,7 @@ def summarize_validation(validation: Validation) -> str:
     )
     if is_scored_within_subjects(validation):
         finding += f" {MULTILEVEL_NOTE}"
-    return " ".join([finding, *describe_weak_performance(validation)])
+    return " ".join([finding, *list_caveats(validation)])
 
 
 def summarize_multigroup(analysis: Multigroup) -> str:

@@ -81,10 +81,10 @@ def _build_standalone_report(
     if isinstance(analysis, Multigroup):
         header = PageHeader(document.title, document.warnings, [summarize_multigroup(analysis)], [])
         return header, [PageSection(details, figures.render_multigroup(analysis))]
-    header_elements: list[PageElement] = [
-        figures.render_validation(analysis),
-        CollapsedTable(_build_prediction_table(analysis)),
-    ]
+    header_elements: list[PageElement] = []
+    if analysis.predictions is not None:
+        prediction_table = CollapsedTable(_build_prediction_table(analysis))
+        header_elements = [figures.render_validation(analysis), prediction_table]
     findings = [summarize_validation(analysis)]
     header = PageHeader(document.title, document.warnings, findings, header_elements)
     return header, [PageSection(details, [])]
@@ -104,14 +104,15 @@ def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
 
     if study.validation is not None:
         document = get_document(study.validation.summary())
-        score_table, *other_tables = document.tables
-        header_elements = [
-            score_table,
-            figures.render_response(study),
-            CollapsedTable(_build_prediction_table(study.validation)),
-        ]
+        tables = list(document.tables)
+        if response is not None:
+            header_elements = [
+                tables.pop(0),
+                figures.render_response(study),
+                CollapsedTable(_build_prediction_table(study.validation)),
+            ]
         warnings += document.warnings
-        sections.append(PageSection(replace(document, tables=other_tables, warnings=()), []))
+        sections.append(PageSection(replace(document, tables=tables, warnings=()), []))
     elif response is not None:
         header_elements = [figures.render_response(study)]
     if study.rotation is not None:

@@ -131,7 +131,8 @@ def _check_validation(argument: object, result: Result) -> Validation:
     validation = check_instance(argument, Validation, "validation=", "validate")
     if validation.model.response != result.model.response:
         raise SpecError(
-            "this validation is of another response. Pass a validation of the fit's own spec."
+            "this validation is of another response than the fit's, or only one of them has a "
+            "response. Pass a validation of the fit's own spec."
         )
     if has_different_spec(validation, get_record(result)):
         warn(format_spec_mismatch(validation), RcpcaWarning)

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, compress
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from rcpca._arguments import check_integer
 from rcpca._linalg import Array, Indices
 from rcpca._memory import require_memory
-from rcpca._text import pluralize, quote_label
+from rcpca._text import join_words, pluralize, quote_label
 from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
@@ -39,7 +39,7 @@ from rcpca.model.metrics import (
 )
 from rcpca.model.prediction import Target
 from rcpca.model.samples import Sample, Sampler
-from rcpca.model.scoring import compute_std_error, evaluate_predictions
+from rcpca.model.scoring import ScoreEstimate, Scorer
 from rcpca.model.screening import screen_raw_and_preprocessed
 from rcpca.model.screening.rows import check_row_independence
 from rcpca.model.settings import build_design, build_settings, estimate_settings
@@ -52,13 +52,6 @@ Partition = list[Fold]
 MULTILEVEL_NOTE = "Only changes within subjects are scored, since a new subject's mean is unknown."
 
 _MIN_TRAINING_ROWS = 3
-
-
-class ScoreEstimate(NamedTuple):
-    """A cross-validated score, averaged over the repeats, and its standard error."""
-
-    value: float
-    std_error: float
 
 
 @dataclass(frozen=True)
@@ -114,13 +107,7 @@ class CrossValidation:
                 requested = exclude_block(requested, groups)
             grid = ParameterGrid.from_axes(requested, axes, list(user_data.blocks))
             model, tables = select_tables(grid.models[0], user_data)
-        if model.response is None and function == "validate":
-            raise SpecError(
-                "validate scores the predictions of a response, and this spec has none. Put what "
-                "is to be predicted on the left of '~', or use rcpca.permutation_test."
-            )
-        if not build_design(model).comparable_pairs.any():
-            raise DataError("one block has nothing to correlate with. Tune two or more blocks.")
+        _check_task(function, model, grid)
 
         raw = encode(tables, model, dense_reason=function)
         pipeline, preprocessed = Pipeline.fit(raw.preserve_raw(), model)
@@ -221,17 +208,16 @@ class CrossValidation:
     ) -> ScoreEstimate:
         """Score the held-out `predictions` of each repeat, as `pool_folds` returns them.
 
-        The variance between folds would understate the standard error, and so would the variance
-        between repeats, since all use the same rows. So it is computed from the rows' influence
-        values, summed within any groups, subjects or runs of a time series.
+        The standard error has no floor, since it only serves to compare candidates.
         """
         rows = np.sort(np.concatenate([fold.held_out for fold in partitions[0]]))
-        context = self.sampler.raw.context.take(rows)
-        value, influence = evaluate_predictions(metric.take(rows), predictions, context)
-        clusters = None if self.clusters is None else self.clusters[rows]
-        std_error = compute_std_error(influence, clusters, self.requested.options.series)
-        inflation = metric.compute_variance_inflation(len(partitions[0]))
-        return ScoreEstimate(value, float(np.sqrt(inflation)) * std_error)
+        scorer = Scorer(
+            self.sampler.raw.context.take(rows),
+            None if self.clusters is None else self.clusters[rows],
+            self.requested.options.series,
+            n_folds=len(partitions[0]),
+        )
+        return scorer.score_by_influence(metric.take(rows), predictions)
 
     def describe_folds(self, partitions: list[Partition], seed: int) -> str:
         """Return a summary's line on how the rows were split."""
@@ -318,6 +304,22 @@ def _check_unseen_groups(training: Blocks, held_out: Blocks) -> None:
             f"a group that was held out whole had under {min_size} rows to be centred on. If the "
             "groups are subjects, name them in the option subject too, and two rows will do. "
             "Otherwise merge the small groups."
+        )
+
+
+def _check_task(function: str, model: Model, grid: ParameterGrid) -> None:
+    """Raise an error if `function`, "tune" or "validate", cannot score these candidates."""
+    if not build_design(model).comparable_pairs.any():
+        error_type = DataError if function == "tune" else SpecError
+        raise error_type(
+            "one block has nothing to correlate with, and this spec has a single block and no "
+            f"response. Give {function} two or more blocks."
+        )
+    if function == "validate" and model.response is None and len(grid.models) > 1:
+        names = [axis.name for axis in grid.axes if len(axis.values) > 1]
+        raise SpecError(
+            f"validate cannot tune {join_words(names)} without a response. Give one value, or "
+            "compare the values with rcpca.tune."
         )
 
 

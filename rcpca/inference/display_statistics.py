@@ -14,8 +14,8 @@ from rcpca.data.rows import normalize_weights
 from rcpca.errors import DataError
 from rcpca.inference.bootstrap import compute_ellipses
 from rcpca.inference.describe import correlate_with_scores, read_supplementary_variables
+from rcpca.inference.held_out import HeldOutPredictions
 from rcpca.inference.validate import (
-    HeldOutPredictions,
     Validation,
     get_baseline_predictions,
     get_row_context,
@@ -166,8 +166,9 @@ def is_scored_within_subjects(validation: Validation) -> bool:
 
 
 def compute_baseline_auc(validation: Validation, column: int) -> float:
-    """Return the AUC of one categorical column, as predicted without any predictor block."""
-    return compute_macro_auc(compute_roc_curves(get_baseline_predictions(validation), column))
+    """Return the AUC of one categorical column, from groups and covariates; at least 0.5."""
+    curves = compute_roc_curves(get_baseline_predictions(validation), column)
+    return max(compute_macro_auc(curves), 0.5)
 
 
 def compute_roc_curves(held_out: HeldOutPredictions, column: int) -> dict[int, RocCurve]:

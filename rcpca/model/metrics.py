@@ -117,6 +117,11 @@ class BlockCorrelation(Metric):
         weighted_scores = predictions.transpose(1, 2, 0) * np.sqrt(sample_weight)
         return _evaluate_mean_correlation(weighted_scores, self.pairs)
 
+    def correlate(self, predictions: Array, sample_weight: Array) -> Array:
+        """Return the correlations that `evaluate` averages: (n_components, n_blocks, n_blocks)."""
+        z = _standardize_scores(predictions.transpose(1, 2, 0) * np.sqrt(sample_weight))
+        return np.asarray(z @ z.swapaxes(1, 2) / len(predictions)).clip(-1, 1)
+
 
 def score_block_correlation(record: FitRecord, new_data: object) -> float:
     """Return the `BlockCorrelation` of a fit on new rows; NaN if the fit has one block."""
@@ -154,12 +159,17 @@ def _compute_block_scores(
     return np.array(new.compute(products)).transpose(2, 0, 1)
 
 
+def _standardize_scores(scores: Array) -> Array:
+    """Scale scores to a mean square of 1 along their last axis, without centring them."""
+    return safe_divide(scores, np.sqrt(np.mean(scores**2, axis=-1, keepdims=True)))
+
+
 def _evaluate_mean_correlation(scores: Array, pairs: Mask) -> Evaluation:
     """Average the uncentred correlations of `pairs` of blocks over the pairs and the components.
 
     `scores` has the shape (n_components, n_blocks, n_rows).
     """
-    z = safe_divide(scores, np.sqrt(np.mean(scores**2, axis=2, keepdims=True)))
+    z = _standardize_scores(scores)
     correlations = z @ z.swapaxes(1, 2) / scores.shape[2] * pairs
     # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
     influence = np.sum(z * (pairs @ z - z * correlations.sum(axis=2, keepdims=True)), axis=(0, 1))

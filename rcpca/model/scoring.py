@@ -1,13 +1,13 @@
 """The table of a fit's scores on new rows, and the parts of it that cross-validation shares."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Indices
+from rcpca._linalg import Array, Indices, safe_divide
 from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import SelectedTables
@@ -31,6 +31,16 @@ from rcpca.model.record import FitRecord
 from rcpca.model.time_series import choose_run_length
 from rcpca.preprocess.adjustment import GroupAverager
 
+# A pooled R2 is pointed out if it differs by more than this from the mean of the responses' own.
+_MAX_POOLING_EFFECT = 0.1
+
+
+class ScoreEstimate(NamedTuple):
+    """A score, averaged over any repeats, and its standard error."""
+
+    value: float
+    std_error: float
+
 
 class ScoreRow(NamedTuple):
     """A row of a table of scores. `guessing` is the baseline."""
@@ -44,6 +54,105 @@ def make_score_table(rows: Mapping[str, ScoreRow]) -> pd.DataFrame:
     """Return the table of `Validation.scores` and `Result.score`, from each metric's row."""
     index = pd.Index(list(rows), name="score")
     return pd.DataFrame(list(rows.values()), index, list(ScoreRow._fields))
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Scores repeated predictions of the same rows, which are new or were held out.
+
+    Attributes
+    ----------
+    context : the groups, covariates and weights of the rows.
+    clusters : each row's group or subject code, if only those are independent.
+    is_series : whether the rows are a time series.
+    n_folds : the number of folds that held the rows out; None for new rows.
+    """
+
+    context: RowContext
+    clusters: Indices | None
+    is_series: bool
+    n_folds: int | None = None
+
+    def score_by_influence(self, metric: Metric, repeats: Iterable[Array]) -> ScoreEstimate:
+        """Return a score, with the standard error that follows from the rows' influence values.
+
+        The variance between folds would understate the standard error, and so would the variance
+        between repeats, since all use the same rows.
+        """
+        value, influence = evaluate_predictions(metric, repeats, self.context)
+        std_error = compute_std_error(influence, self.clusters, self.is_series)
+        return ScoreEstimate(value, self._compute_inflation(metric) * std_error)
+
+    def score(self, metric: Metric, repeats: Iterable[Array]) -> ScoreEstimate:
+        """Return a score and the standard error that is reported with it."""
+        return self.score_by_influence(metric, repeats)
+
+    def score_response(
+        self,
+        primary: PredictionMetric,
+        repeats: list[Array],
+        means: Array,
+        baselines: list[Array] | None,
+    ) -> pd.DataFrame:
+        """Return the table of all the metrics that accompany `primary`.
+
+        The baseline is the score of chance, which predicts the response's `means` for every row.
+        If the `baselines` that groups and covariates predict do better, it is their score. They can
+        do far worse: the other studies' class proportions mislead about a study that is held out.
+        """
+        references = [[predict_constant(primary, means, len(primary.observed))]]
+        if baselines is not None:
+            references.append(baselines)
+        rows = {}
+        for key, metric in make_validation_metrics(primary).items():
+            values = [evaluate_predictions(metric, each, self.context).value for each in references]
+            baseline = max(values) if metric.sign > 0 else min(values)
+            rows[key] = ScoreRow(*self.score(metric, repeats), baseline)
+        return make_score_table(rows)
+
+    def score_numeric_columns(
+        self, metric: PredictionMetric, repeats: list[Array]
+    ) -> pd.DataFrame | None:
+        """Return the RMSE and R2 of each numeric column of the response; None if it has none."""
+        encoding = metric.target.encoding
+        is_numeric = ~encoding.is_indicator
+        if not is_numeric.any():
+            return None
+        arrays = [values[:, is_numeric] for values in (metric.observed, *repeats)]
+        if self.context.is_multilevel:
+            arrays = [centre_within_subjects(values, self.context) for values in arrays]
+        observed, *predicted = arrays
+        sample_weight = normalize_weights(self.context.weights, len(observed))
+        mean_squares = sample_weight @ (np.array(predicted) - observed) ** 2
+        variances = sample_weight @ (observed - sample_weight @ observed) ** 2
+        r2 = 1 - safe_divide(mean_squares.mean(axis=0), variances)
+        r2[np.ptp(observed[sample_weight > 0], axis=0) == 0] = np.nan
+        index = encoding.variable_labels[is_numeric].to_flat_index().rename("response")
+        return pd.DataFrame({"rmse": np.sqrt(mean_squares).mean(axis=0), "r2": r2}, index)
+
+    def _compute_inflation(self, metric: Metric) -> float:
+        """Return the factor by which the folds' dependence raises a standard error."""
+        if self.n_folds is None:
+            return 1.0
+        return float(np.sqrt(metric.compute_variance_inflation(self.n_folds)))
+
+
+def describe_pooled_r2(
+    metric: PredictionMetric, by_response: pd.DataFrame | None, scores: pd.DataFrame
+) -> list[str]:
+    """Return a note if the pooled R2 in `scores` misrepresents the responses, or an empty list."""
+    is_pooled_in_units = isinstance(metric, RootMeanSquaredError) and not metric.is_standardized
+    if by_response is None or not is_pooled_in_units:
+        return []
+    r2 = by_response["r2"]
+    pooled = scores["estimate"]["r2"]
+    if not abs(pooled - r2.mean()) > _MAX_POOLING_EFFECT:
+        return []
+    return [
+        f"The R2 of {pooled:z.3f} pools the responses, and those of large variance dominate it. "
+        f"Their own range from {r2.min():z.3f} for {quote_label(r2.idxmin())} to {r2.max():z.3f} "
+        f"for {quote_label(r2.idxmax())}. Under scale=true they count equally."
+    ]
 
 
 def evaluate_predictions(
@@ -127,19 +236,15 @@ def score_predictions(
     known = _find_known_rows(observed[:, target.scaling.varying])
     context = _read_context(fitted, new_data, tables, new_rows, known)
     primary = choose_prediction_metric(target, observed[known], fitted.model)
+    baselines = None
     if context.has_adjustment:
-        baseline = record.predictor.predict_baseline(0, new_rows)[known]
-    else:
-        baseline = predict_constant(primary, target.means, len(known))
-
-    rows = {}
-    for key, metric in make_validation_metrics(primary).items():
-        estimate, influence = evaluate_predictions(metric, [predicted[known]], context)
-        # Unlike the folds of a cross-validation, new rows train no fit, so nothing is inflated.
-        std_error = compute_std_error(influence, context.subjects, fitted.model.options.series)
-        baseline_score = evaluate_predictions(metric, [baseline], context).value
-        rows[key] = ScoreRow(estimate, std_error, baseline_score)
-    return make_score_table(rows)
+        baselines = [record.predictor.predict_baseline(0, new_rows)[known]]
+    scorer = Scorer(context, context.subjects, fitted.model.options.series)
+    repeats = [predicted[known]]
+    scores = scorer.score_response(primary, repeats, target.means, baselines)
+    by_response = scorer.score_numeric_columns(primary, repeats)
+    warn_each(describe_pooled_r2(primary, by_response, scores), DataWarning)
+    return scores
 
 
 def _find_known_rows(observed: Array) -> Indices:

@@ -110,6 +110,7 @@ def predictions(
     >>> ax = rcpca.plot.predictions(result)
     """
     if isinstance(result, Validation):
+        get_held_out_predictions(result)  # raises if there is no response
         if new_data is not None or block not in (None, result.model.response):
             raise SpecError(
                 "a validation has only the held-out predictions of its response. For new rows or "

@@ -154,9 +154,9 @@ def test_from_exported_files_to_a_validated_signature(tmp_path, monkeypatch, cap
     assert taxa["highest in"].to_dict() == means.idxmax().to_dict()
 
 
-def test_the_validate_flag_needs_a_response_and_shadows_no_abbreviation(capsys):
-    assert main(["fit", "super ~ .", "--dataset", "wine", "--validate", "--seed", "1"]) == 2
-    assert "this spec has none" in capsys.readouterr().err
+def test_the_validate_flag_needs_no_response_and_shadows_no_abbreviation(capsys):
+    assert main(["fit", "super ~ .", "--dataset", "wine", "--validate", "--seed", "1"]) == 0
+    assert "Mean correlation between blocks" in capsys.readouterr().out
     assert parse_arguments(["fit", "y ~ .", "--val", "x"]).reading == {"": {"values": ["x"]}}
 
 

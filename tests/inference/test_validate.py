@@ -173,7 +173,9 @@ def test_several_columns_and_a_level_of_one_row(tmp_path):
 @pytest.mark.parametrize(
     ("spec", "arguments", "message"),
     [
-        ("super ~ A + B", {}, "this spec has none"),
+        ("super ~ A", {}, "one block has nothing"),
+        ("super ~ A + B", {"tau": [0.5, 1], "m": [2]}, "cannot tune tau without a response"),
+        ("A ~~ B", {"ncomp": 9}, "too few components"),
         ("y ~ A", {"cv": 1}, "cv must be"),
         ("y ~ A", {"kepe": [1, 2]}, "did you mean 'keep'"),
         ("y ~ A", {"ncomp": 9}, "too few components"),
@@ -207,10 +209,152 @@ def test_the_command_and_the_reports(tmp_path, capsys, nutrimouse):
         rcpca.export(rcpca.fit("diet ~ lipid", nutrimouse), out, validation=validation)
 
 
-def list_feature_cases():
+def test_correlations_are_those_of_each_folds_singular_vectors_whatever_their_signs():
+    data = make_study()
+    a, b = (data[name].to_numpy() for name in "AB")
+    expected = []
+    for repeat in range(2):
+        scores = np.empty((2, 48))
+        for training, test in ResamplingPlan(np.zeros(48, int)).split(3, 0, repeat):
+            x, z = a - a[training].mean(axis=0), b - b[training].mean(axis=0)
+            u, _, vt = np.linalg.svd(x[training].T @ z[training])
+            components = np.array([x @ u[:, 0], z @ vt[0]])
+            scores[:, test] = components[:, test] / components[:, training].std(axis=1)[:, None]
+        expected.append(scores[0] @ scores[1] / np.linalg.norm(scores, axis=1).prod())
+    validation = rcpca.validate("A ~~ B | ncomp=2", data, 3, 2)
+    assert validation.correlations.loc[("A", "B"), "comp1"] == pytest.approx(np.mean(expected))
+    flipped = rcpca.validate("A ~~ B | ncomp=2", data | {"B": -data["B"]}, 3, 2)
+    assert_frame_equal(flipped.correlations, validation.correlations)
+
+
+@pytest.mark.parametrize(
+    ("spec", "pairs"),
+    [("super ~ A + B + C", ["AB", "AC", "BC"]), ("A ~~ B; B ~~ C", ["AB", "BC"])],
+)
+def test_scores_without_a_response_average_the_pairs_as_tune_does(spec, pairs):
+    data = make_study()
+    validation = rcpca.validate(spec, data, 3, ncomp=2, row_weights="w")
+    correlations = validation.correlations
+    assert correlations.index.names == ["block", "other"]
+    assert list(map("".join, correlations.index)) == pairs
+    assert validation.scores["estimate"].to_dict() == pytest.approx(correlations.mean().to_dict())
+    tuning = rcpca.tune(spec, data, cv=3, ncomp=[2], row_weights="w")
+    assert validation.scores["estimate"].mean() == pytest.approx(tuning.table["score"][0])
+    for name in ("predictions", "observed", "probabilities", "confusion", "by_block"):
+        assert getattr(validation, name) is None
+    assert validation.by_response is None
+
+
+def test_wide_noise_agrees_in_the_sample_and_not_in_held_out_rows():
+    rng = np.random.default_rng(0)
+    data = {name: rng.normal(size=(40, 300)) for name in "AB"}
+    scores = rcpca.fit("super ~ .", data).scores
+    assert scores["A"]["comp1"].corr(scores["B"]["comp1"]) > 0.9
+    validation = rcpca.validate("super ~ .", data)
+    assert abs(validation.scores.loc["comp1", "estimate"]) < 0.4
+    assert_mentions(validation, "do not show that the blocks share it")
+
+
+def test_correlations_in_reports_and_plots(tmp_path):
+    data = make_study()
+    spec = "super ~ A + B + C | ncomp=2"
+    validation = rcpca.validate(spec, data, 3)
+    value = f"{validation.correlations.iloc[1, 1]:.3f}".lstrip("-")
+    for extension in ("html", "md", "tex", "txt"):
+        path = rcpca.export(validation, tmp_path / f"alone.{extension}")
+        assert value in path.read_text(encoding="utf-8")
+    result = rcpca.fit(spec, data)
+    page = rcpca.export(result, tmp_path / "fit.html", validation=validation)
+    assert_mentions(page.read_text(encoding="utf-8"), value, "have a mean correlation of")
+    book = rcpca.export(result, tmp_path / "fit.xlsx", validation=validation)
+    sheet = pd.read_excel(book, "validation_correlations", index_col=[0, 1], engine="openpyxl")
+    assert_frame_equal(sheet, validation.correlations)
+    for plot in (rcpca.plot.predictions, rcpca.plot.roc):
+        with pytest.raises(rcpca.SpecError, match="without a response"):
+            plot(validation)
+
+
+def test_each_response_has_its_own_scores_and_the_pooled_r2_is_pointed_out():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 4))
+    y = pd.DataFrame({"fat": 100 * (x[:, 0] + x[:, 1]), "salt": rng.normal(size=60)})
+    data = {"x": x, "y": y, "w": rng.integers(1, 4, 60)}
+    spec = "y ~ x | ncomp=3, row_weights=w"
+    validation = rcpca.validate(spec, data, repeats=2)
+    repeats = validation.predictions.to_numpy().reshape(2, 60, 2)
+    for key, measure in (("rmse", metrics.root_mean_squared_error), ("r2", metrics.r2_score)):
+        options = {"sample_weight": data["w"], "multioutput": "raw_values"}
+        expected = np.mean([measure(y, repeat, **options) for repeat in repeats], axis=0)
+        np.testing.assert_allclose(validation.by_response.loc[["fat", "salt"], key], expected)
+    assert_mentions(validation, "Each numeric response", "pools the responses", "for 'salt'")
+    with pytest.warns(rcpca.DataWarning, match="pools the responses.*'salt'"):
+        rcpca.fit(spec, data).score(data)
+    assert "pools" not in str(rcpca.validate(spec, data, scale=True))
+    assert rcpca.validate("y ~ A", make_study(), 2).by_response is None
+
+
+def test_one_response_within_subjects_has_the_same_scores_by_response():
+    validation = rcpca.validate("amount ~ A | groups=who, subject=who", make_study(), 3)
+    np.testing.assert_allclose(validation.by_response.iloc[0], validation.scores["estimate"])
+
+
+def test_a_workbook_of_many_blocks_makes_no_refits_unasked(tmp_path):
+    rng = np.random.default_rng(0)
+    data = {name: rng.normal(size=(20, 1)) for name in "yabcdefghi"}
+    validation = rcpca.validate("y ~ .", data, 2)
+
+    def read_sheets():
+        path = rcpca.export(validation, tmp_path / "v.xlsx")
+        return pd.read_excel(path, None, index_col=0, engine="openpyxl")
+
+    assert "validation_by_block" not in read_sheets()
+    by_block = validation.by_block
+    assert_frame_equal(read_sheets()["validation_by_block"], by_block)
+
+
+def make_unequal_studies(effect, cases=(16, 4, 18, 2)):
+    """Four studies of 20 rows, with these numbers of cases, and a number that follows the class."""
+    rng = np.random.default_rng(0)
+    is_case = np.concatenate([np.arange(20) < n for n in cases])
+    return {
+        "X": rng.normal(size=(80, 6)) + effect * is_case[:, None],
+        "y": is_case,
+        "amount": is_case + 0.1 * rng.normal(size=80),
+        "study": pd.Series(np.repeat(list("uvwx"), 20)),
+    }
+
+
+@pytest.mark.parametrize("response", ["y", "amount"])
+def test_held_out_studies_have_no_baseline_below_chance(response):
+    data = make_unequal_studies(effect=0)
+    spec = f"{response} ~ X | scale=true"
+    validation = rcpca.validate(f"{spec}, groups=study", data, 4, groups="study")
+    chance = rcpca.validate(spec, data, 4, groups="study").scores["guessing"]
+    np.testing.assert_allclose(validation.scores["guessing"], chance)
+    assert_mentions(validation, "do not show that the blocks predict")
+    if response == "y":
+        assert rcpca.plot.roc(validation).get_title().endswith("0.500")
+
+
+@pytest.mark.parametrize("response", ["y", "amount"])
+def test_the_summary_says_when_centring_a_held_out_study_removes_signal(response):
+    spec = f"{response} ~ X | groups=study"
+    data = make_unequal_studies(effect=4)
+    y = pd.Series(data[response], dtype=float)
+    between = y.groupby(data["study"]).transform("mean").var() / y.var()
+    validation = rcpca.validate(spec, data, 4, groups="study")
+    assert_mentions(validation, "centred on its own means", f"by {between:.0%} of its variance")
+    assert "centred" not in str(rcpca.validate(spec, data, 4))
+    balanced = make_unequal_studies(effect=4, cases=(10, 10, 10, 10))
+    assert "centred" not in str(rcpca.validate(spec, balanced, 4, groups="study"))
+    remedy = rcpca.validate(f"{response} ~ X", data, 4, groups="study")
+    assert remedy.scores["estimate"].iloc[1] > 0.9
+
+
+def list_feature_cases(goals):
     """One parameter set for each value of each feature, without those that the spec refuses."""
     parameters = []
-    for goal, values in itertools.product(["number", "classes"], laws.FEATURES.values()):
+    for goal, values in itertools.product(goals, laws.FEATURES.values()):
         for value in values:
             case = laws.Case(goal, [value])
             if laws.is_supported(case):
@@ -220,8 +364,23 @@ def list_feature_cases():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
-@pytest.mark.parametrize("case", list_feature_cases())
+@pytest.mark.parametrize("case", list_feature_cases(["number", "classes"]))
 def test_every_feature_can_be_validated(case):
     validation = rcpca.validate(case.spec, case.split(case.make_data())[0], 3, ncomp=[1, 2])
     assert np.isfinite(validation.scores).all(axis=None)
     assert np.isfinite(validation.by_block).all(axis=None)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
+@pytest.mark.parametrize("case", list_feature_cases(["consensus", "links"]))
+def test_every_feature_has_cross_validated_correlations(case):
+    data = case.split(case.make_data())[0]
+    if case.options.get("deflation") == "simultaneous":
+        with pytest.raises(rcpca.SpecError, match="simultaneous"):
+            rcpca.validate(case.spec, data, 3)
+        return
+    validation = rcpca.validate(case.spec, data, 3)
+    assert np.isfinite(validation.scores).all(axis=None)
+    np.testing.assert_allclose(validation.correlations.mean(), validation.scores["estimate"])
+    assert_mentions(validation, "By pair of blocks")
