@@ -15,11 +15,13 @@ OPENING = """\
 <!-- Made from the docstrings by tests/api_page.py. Edit those, not this page. -->
 # The API
 
-These names are public, and keep working from release to release; so does `rcpca.__version__`. Other
-modules, and the constructors of the classes that functions return, are private. This page is the
-index: `help(rcpca.tune)` or `help(rcpca.Result.vip)` has each parameter, details and an example.
-What an analysis returns has a `summary()`, and that of a fit has the fit as `result`.
+The names on this page are public, and keep working from release to release, as does
+`rcpca.__version__`. All other modules are private, and so are the constructors of the classes that
+functions return. In Python, a call such as `help(rcpca.tune)` also shows an example, the errors and
+warnings, and the references.
 """
+
+OPTIONS = "The options are listed in [the spec](spec.md#options)."
 
 
 def public():
@@ -43,54 +45,114 @@ def members_of(owner):
     }
 
 
+def list_parameters(function):
+    """Return the parameters that a caller passes, without their annotations."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+
+
+def list_methods_with_parameters(owner):
+    return {
+        name: member
+        for name, member in members_of(owner).items()
+        if inspect.isfunction(member) and list_parameters(member)
+    }
+
+
 def parsed(thing):
     return numpydoc.parse(inspect.cleandoc(thing.__doc__))
 
 
-def first_sentence(text):
-    words = " ".join(text.replace("``", "`").split())
-    return re.split(r"(?<=[^.]\.) (?=[A-Z`])", words)[0]
+def list_entries(thing, section):
+    """Return the (names, description) pairs of a section: param, other_param or attribute."""
+    return [(p.arg_name, p.description) for p in parsed(thing).params if p.args[0] == section]
 
 
-def call(name, function):
-    parameters = inspect.signature(function).parameters.values()
-    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return f"{name}{inspect.Signature(plain)}"
+def to_markdown(text):
+    """Return a docstring's text on one line. Outside code, a star must not start emphasis."""
+    pieces = re.split(r"(`[^`]*`)", " ".join(text.replace("``", "`").split()))
+    return "".join(p if p.startswith("`") else re.sub(r"([*~<])", r"\\\1", p) for p in pieces)
 
 
-def table(heading, rows):
-    cells = [(f"`{name}`", first_sentence(text).replace("|", "\\|")) for name, text in rows]
-    lines = [f"| {name} | {text} |" for name, text in cells]
-    return "\n".join([f"| {heading} | Meaning |", "|---|---|", *lines])
+def format_description(thing):
+    """Return the paragraphs that precede a docstring's sections."""
+    doc = parsed(thing)
+    text = f"{doc.short_description} {doc.long_description or ''}"
+    return "\n\n".join(to_markdown(paragraph) for paragraph in text.split("\n\n"))
 
 
-def attributes_of(owner):
-    listed = (p for p in parsed(owner).params if p.args[0] == "attribute")
-    found = [(p.arg_name, p.description) for p in listed] + [
-        (call(name, member) if inspect.isfunction(member) else name, member.__doc__)
-        for name, member in members_of(owner).items()
+def format_call(name, function):
+    return f"{name}{inspect.Signature(list_parameters(function))}"
+
+
+def format_table(heading, rows):
+    """Return a table of (name, Markdown) pairs, or no text if there are none."""
+    lines = [
+        f"| `{name}` | " + " ".join(text.replace("|", "\\|").split()) + " |" for name, text in rows
     ]
-    return [(name, text) for name, text in found if name not in ("result", "summary()")]
+    return "\n".join([f"| {heading} | Meaning |", "|---|---|", *lines]) if lines else ""
 
 
-def sections(module):
-    """Yield a table of the module's names, and one for each class that its functions return."""
-    names = []
-    classes = []
+def format_section(thing, section, heading):
+    entries = list_entries(thing, section)
+    return format_table(heading, [(name, to_markdown(text)) for name, text in entries])
+
+
+def describe_function(name, function):
+    """Yield the signature, description, parameters and return value of a function or method."""
+    yield f"`{format_call(name, function)}`"
+    yield format_description(function)
+    yield format_section(function, "param", "Parameter")
+    if list_entries(function, "other_param"):
+        yield OPTIONS
+    if returns := parsed(function).returns:
+        yield f"**Returns** `{returns.type_name}`. {to_markdown(returns.description)}"
+
+
+def describe_class(name, owner):
+    """Yield a class's description and attributes, and a section for each method with parameters."""
+    yield format_description(owner)
+    yield format_section(owner, "param", "Parameter")
+    if list_entries(owner, "other_param"):
+        yield OPTIONS
+    methods = list_methods_with_parameters(owner)
+    rows = [(label, to_markdown(text)) for label, text in list_entries(owner, "attribute")]
+    for label, member in members_of(owner).items():
+        if label not in methods:
+            parentheses = "()" if inspect.isfunction(member) else ""
+            rows.append((label + parentheses, format_description(member)))
+    yield format_table("Attribute", rows)
+    for label, method in methods.items():
+        yield f"#### {name}.{label}"
+        yield from describe_function(label, method)
+
+
+def group_by_module():
+    """Return the public functions and classes of each module, by their short names."""
+    modules = {module.__name__: {} for module in MODULES}
     for full_name, thing in public().items():
-        home, _, name = full_name.rpartition(".")
-        if home != module.__name__:
-            continue
-        if inspect.isfunction(thing):
-            names.append((call(name, thing), thing.__doc__))
-        elif issubclass(thing, Exception) or module is rcpca.sklearn:
-            names.append((name, thing.__doc__))
-        else:
-            classes += [f"### {name}", first_sentence(thing.__doc__)]
-            classes.append(table("Attribute", attributes_of(thing)))
-    yield from (f"## {module.__name__}", table("Name", names), *classes)
+        module, _, name = full_name.rpartition(".")
+        modules[module][name] = thing
+    return modules
+
+
+def make_anchor(heading):
+    """Return the anchor that GitHub gives a heading."""
+    return re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
 
 
 def page():
-    parts = (part for module in MODULES for part in sections(module))
-    return "\n\n".join([OPENING.strip(), *parts]) + "\n"
+    index = []
+    parts = []
+    for module, things in group_by_module().items():
+        links = []
+        parts.append(f"## {module}")
+        for name, thing in things.items():
+            # Anchors ignore case, so without the prefix Bootstrap would have that of bootstrap.
+            prefix = "class " if inspect.isclass(thing) else ""
+            heading = f"{prefix}{module}.{name}"
+            describe = describe_class if inspect.isclass(thing) else describe_function
+            parts += [f"### {heading}", *describe(name, thing)]
+            links.append(f"[{name}](#{make_anchor(heading)})")
+        index.append(f"- **{module}**: {', '.join(links)}")
+    return "\n\n".join([OPENING.strip(), "\n".join(index), *filter(None, parts)]) + "\n"

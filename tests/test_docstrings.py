@@ -10,34 +10,51 @@ import rcpca
 from rcpca.spec.options import describe_options
 from tests import api_page
 
-THINGS = api_page.public() | {
-    f"{owner.__name__}.{name}": member
-    for owner in (rcpca.Result, rcpca.Bootstrap)
-    for name, member in api_page.members_of(owner).items()
-    if inspect.isfunction(member) and len(inspect.signature(member).parameters) > 1
+PUBLIC = api_page.public()
+CLASSES = {name: thing for name, thing in PUBLIC.items() if inspect.isclass(thing)}
+METHODS = {
+    f"{owner.__name__}.{name}": method
+    for owner in CLASSES.values()
+    for name, method in api_page.list_methods_with_parameters(owner).items()
+}
+
+# Of the classes, users construct only the estimators.
+CALLABLES = METHODS | {
+    name: thing
+    for name, thing in PUBLIC.items()
+    if name not in CLASSES or name.startswith("rcpca.sklearn.")
+}
+WITH_EXAMPLES = PUBLIC | {
+    name: method for name, method in METHODS.items() if name.startswith(("Result.", "Bootstrap."))
 }
 
 
-@pytest.mark.parametrize("name", THINGS)
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_each_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(THINGS[name].__doc__, {}, name, None, None)
+    docstring = WITH_EXAMPLES[name].__doc__
+    example = doctest.DocTestParser().get_doctest(docstring, {}, name, None, None)
     failed, tried = doctest.DocTestRunner().run(example)
     pyplot.close("all")
     assert tried > 1
     assert not failed
 
 
-@pytest.mark.parametrize("name", THINGS)
-def test_each_explains_its_parameters_and_what_it_returns(name):
-    thing = THINGS[name]
-    doc = api_page.parsed(THINGS[name])
-    if inspect.isclass(thing) and not name.startswith("rcpca.sklearn"):
-        assert [k for k, member in api_page.members_of(thing).items() if not member.__doc__] == []
-        return
-    explained = {n.lstrip("*") for p in doc.params if p.description for n in p.arg_name.split(", ")}
-    assert set(inspect.signature(thing).parameters) - explained - {"self"} == set()
-    assert inspect.isclass(thing) or doc.returns.description
+@pytest.mark.parametrize("name", CALLABLES)
+def test_each_explains_exactly_its_parameters_and_what_it_returns(name):
+    thing = CALLABLES[name]
+    entries = api_page.list_entries(thing, "param")
+    if inspect.isclass(thing):  # an estimator has each option as a parameter of its own
+        entries += api_page.list_entries(thing, "other_param")
+    explained = [n.lstrip("*") for names, text in entries if text for n in names.split(", ")]
+    assert sorted(explained) == sorted(p.name for p in api_page.list_parameters(thing))
+    assert inspect.isclass(thing) or api_page.parsed(thing).returns.description
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_every_member_of_a_class_has_a_docstring(name):
+    members = api_page.members_of(CLASSES[name])
+    assert [label for label, member in members.items() if not member.__doc__] == []
 
 
 def test_help_lists_every_option_as_it_is_declared():

@@ -131,7 +131,20 @@ class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
     """
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model to the rows of X, and to y, which has one column or several."""
+        """Fit the model to a numeric response.
+
+        Parameters
+        ----------
+        X
+            The training rows, with the columns of all the blocks side by side.
+        y
+            The response, with one column or several.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         model, data = self._check_fit_inputs(X, y)
         if _get_response_term(model).is_factor:
             raise SpecError(
@@ -145,12 +158,38 @@ class RCPCARegressor(RegressorMixin, _SupervisedRCPCA):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Array:
-        """Return the predictions, with as many dimensions as y had in `fit`."""
+        """Predict the response.
+
+        Parameters
+        ----------
+        X
+            Rows with the same columns as in `fit`.
+
+        Returns
+        -------
+        array
+            The predictions, with as many dimensions as y had in `fit`.
+        """
         predictions = self._predict_response(X)
         return predictions[:, 0] if self._is_y_1d else predictions
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R2 of the predictions, against y after any transform in the spec."""
+        """Return the coefficient of determination of the predictions.
+
+        Parameters
+        ----------
+        X
+            Rows with the same columns as in `fit`.
+        y
+            Their observed response. Any transform of the response in the spec is applied to it.
+        sample_weight
+            A weight for each row in the score. By default the rows count equally.
+
+        Returns
+        -------
+        float
+            R2, averaged over the columns of y.
+        """
         new = self._preprocess_new_rows(X)
         record = get_record(self.result_)
         predictions = record.predict(0, new)
@@ -214,7 +253,20 @@ class RCPCAClassifier(ClassifierMixin, _SupervisedRCPCA):  # type: ignore[misc]
     """
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model to the rows of X, and to their classes y."""
+        """Fit the model to a categorical response.
+
+        Parameters
+        ----------
+        X
+            The training rows, with the columns of all the blocks side by side.
+        y
+            The class of each row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         model, data = self._check_fit_inputs(X, y)
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
@@ -248,11 +300,33 @@ class RCPCAClassifier(ClassifierMixin, _SupervisedRCPCA):  # type: ignore[misc]
         return self
 
     def predict_proba(self, X: Any) -> Array:
-        """Return the probabilities of the classes, of shape (n_rows, n_classes)."""
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X
+            Rows with the same columns as in `fit`.
+
+        Returns
+        -------
+        array
+            Rows x classes, in the order of `classes_`.
+        """
         return self._predict_response(X)
 
     def predict(self, X: Any) -> Any:
-        """Return the most probable class of each row."""
+        """Predict the class of each row.
+
+        Parameters
+        ----------
+        X
+            Rows with the same columns as in `fit`.
+
+        Returns
+        -------
+        array
+            The most probable classes.
+        """
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]
 

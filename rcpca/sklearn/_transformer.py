@@ -88,7 +88,20 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
         self._store_params(locals())
 
     def fit(self, X: Any, y: object = None) -> Self:
-        """Fit the model to the rows of X; y is not used."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X
+            The training rows, with the columns of all the blocks side by side.
+        y
+            Ignored. It is accepted for compatibility with pipelines.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         model = self._build_checked_model()
         if model.response is not None:
             raise SpecError(
@@ -99,15 +112,34 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
         return self
 
     def transform(self, X: Any) -> Array:
-        """Return the superblock scores, of shape (n_rows, n_components)."""
+        """Return the superblock scores.
+
+        Parameters
+        ----------
+        X
+            Rows with the same columns as in `fit`.
+
+        Returns
+        -------
+        array
+            Rows x components.
+        """
         new = self._preprocess_new_rows(X)
         return get_record(self.result_).fitted.compute_scores(new).consensus
 
     def inverse_transform(self, X: Any) -> Any:
-        """Return the least-squares reconstruction of the features from the scores X.
+        """Return the least-squares reconstruction of the features from scores.
 
-        The array has the columns that `fit` was given, in the units of `Result.inverse_transform`.
-        A column that the model does not use is NaN. With categories, the dtype is object.
+        Parameters
+        ----------
+        X
+            Superblock scores, as `transform` returns them.
+
+        Returns
+        -------
+        array
+            The columns that `fit` was given, in the units of `Result.inverse_transform`. A column
+            that the model does not use is NaN. With categories, the dtype is object.
         """
         check_is_fitted(self)
         blocks = self.result_.inverse_transform(X)
@@ -137,14 +169,36 @@ class RCPCA(TransformerMixin, BaseRCPCA):  # type: ignore[misc]
     def score(self, X: Any, y: object = None) -> float:
         """Return how well the blocks agree on the rows of X, as `rcpca.tune` scores it.
 
-        The score of a single block is NaN, since it has no other to agree with.
+        Parameters
+        ----------
+        X
+            Rows with the same columns as in `fit`.
+        y
+            Ignored. It is accepted for compatibility with pipelines.
+
+        Returns
+        -------
+        float
+            The mean correlation between the blocks' components. It is NaN for a single block, which
+            has no other to agree with.
         """
         check_is_fitted(self)
         blocks = self._to_blocks(X, self.result_.model, reset=False)
         return score_block_correlation(get_record(self.result_), blocks)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """Return the names of the components: comp1, comp2, ..."""
+        """Return the names of the components.
+
+        Parameters
+        ----------
+        input_features
+            The names of the columns of X. If given, they are only checked against those in `fit`.
+
+        Returns
+        -------
+        array
+            comp1, comp2, ...
+        """
         check_is_fitted(self)
         if input_features is not None:
             fitted_names = getattr(self, "feature_names_in_", input_features)

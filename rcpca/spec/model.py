@@ -112,9 +112,18 @@ class Model:
         return format_stationary_equation(_describe_problem(self))
 
     def update(self, **options: object) -> "Model":
-        """Return a new Model with these options, which mean what they do as keywords of `fit`.
+        """Return a new Model with some options changed.
 
-        ``tau={"X1": 0.3}`` replaces the modes of those blocks, which the spec must name.
+        Parameters
+        ----------
+        **options
+            The new values, which mean what they do as keywords of `fit`. ``tau={"X1": 0.3}``
+            replaces the modes of those blocks, which the spec must name.
+
+        Returns
+        -------
+        Model
+            The changed model. This one is left as it is.
 
         Examples
         --------
