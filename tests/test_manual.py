@@ -22,9 +22,11 @@ from rcpca.cli import main
 from rcpca.spec.options import describe_options
 from rcpca.spec.transforms import TRANSFORMS
 from rcpca.spec.values import format_spec_value
+from tests.api_page import make_anchor
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").rglob("*.md"))]
+MANUAL = sorted((ROOT / "vignettes").rglob("*.md"))
+PAGES = [ROOT / "README.md", *MANUAL]
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 BENCHMARKS = [
     line
@@ -54,7 +56,7 @@ def comparable(text):
 
 def anchors_of(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+    return set(map(make_anchor, headings))
 
 
 def marked(page):
@@ -96,6 +98,23 @@ def test_page(page, tmp_path, monkeypatch, request):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or anchor in anchors_of(linked), f"{target}#{anchor}"
+
+
+def title_of(page):
+    return re.search(r"^# (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)[1]
+
+
+def test_the_readme_lists_every_page_once_under_its_title():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| \[(.*?)\]\((.*?)\) \|", readme, re.MULTILINE)
+    pages = [(title_of(page), page.relative_to(ROOT).as_posix()) for page in MANUAL]
+    assert sorted(listed) == sorted(pages)
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_a_file_is_named_after_its_title(page):
+    title = re.sub(r"^(the|an?) ", "", title_of(page).lower())
+    assert page.stem == title.replace(" ", "-")
 
 
 @pytest.mark.slow

@@ -327,9 +327,10 @@ def catalog() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Indexed by name, with the columns `spec` (the ordinary spec that the name stands for),
-        `title`, `reference` and `equation`. The equation is the stationary equation of the
-        superblock component y, where ``~`` means "proportional to", ``K = X X'``,
+        Indexed by name, with the columns `spec`, `title`, `reference` and `equation`. The spec
+        spells the method out. Those of the five methods that link each block with itself also
+        contain ``method=``, since ``.`` cannot express such links. The equation is the stationary
+        equation of the superblock component y, where ``~`` means "proportional to", ``K = X X'``,
         ``Kb = Xb Xb'``, and ``Pb`` projects on the columns of block b. Where every two blocks
         are linked, it is that of a block's component ``yb``. ``Y`` is the response.
 

@@ -84,38 +84,44 @@ class Options:
     """The value of every option for one model."""
 
     method: str | None = _option(
-        None, _MethodNameType(tuple(METHODS)), "A known method, which sets the modes and m."
+        None,
+        _MethodNameType(tuple(METHODS)),
+        "A method of the catalog, which sets the modes and m.",
     )
     m: float = _option(
-        2.0, NumberType(low=1), "The power of each covariance. Larger values favour fewer blocks."
+        2.0,
+        NumberType(low=1),
+        "The exponent of each covariance. Larger values favour fewer blocks.",
     )
     scheme: str | None = _option(
         None,
         ValueType(("centroid", "factorial", "wold")),
-        "A recurrence of Table 3 that has no criterion, in place of m.",
+        "A recurrence of the paper's Table 3, which replaces m and has no criterion.",
     )
     signed: bool = _option(
         False,
         BooleanType(),
-        "With m=1, add up the covariances as they are, not their absolute values.",
+        "With m=1, sum the covariances themselves instead of their absolute values.",
     )
-    tau: Tau = _option(1.0, _TAU, "Shrinkage of blocks without a mode: 1 is Mode A, 0 is Mode B.")
-    tau_super: Tau = _option(1.0, _TAU, "Shrinkage of the superblock.")
+    tau: Tau = _option(
+        1.0, _TAU, "The shrinkage constant of terms without a mode: 1 is Mode A, and 0 is Mode B."
+    )
+    tau_super: Tau = _option(1.0, _TAU, "The shrinkage constant of the superblock.")
     keep: int | str | None = _option(
         None,
         PerComponentType(item_type=IntegerType(low=1)),
-        "For S(X): the most variables that a component may use.",
+        "The maximum number of variables in a component of S(X).",
     )
     sparsity: float | str | None = _option(
         None,
         PerComponentType(item_type=NumberType(low=0, high=1)),
-        "For S(X): the absolute weights of J varying columns add up to at most this x sqrt(J).",
+        "The absolute weights of S(X) sum to at most this x sqrt(J), for J non-constant variables.",
     )
     ncomp: int = _option(1, IntegerType(low=1), "The number of components.")
     deflation: str = _option(
         "global",
         ValueType(("global", "block", "loading", "own", "super", "simultaneous")),
-        "What is removed before the next component. With ~~ alone the default is block.",
+        "How a component is removed before the next. With only ~~ links the default is block.",
     )
     scale: bool | str = _option(
         False,
@@ -130,30 +136,30 @@ class Options:
     groups: str | tuple[str, ...] | None = _option(
         None,
         NameType(allow_several=True),
-        "Centre each group of rows on its own, and with scale=true scale it too.",
+        "Centre the variables within each group of rows, and with scale=true also scale them.",
     )
     adjust: str | tuple[str, ...] | None = _option(
         None,
         NameType(allow_several=True),
-        "Covariates to regress out of every block first. factor(NAME) takes codes as categories.",
+        "Covariates to regress out of every block. factor(NAME) treats numbers as categories.",
     )
     row_weights: str | None = _option(
-        None, NameType(), "A weight for each row, in every mean, variance and covariance."
+        None, NameType(), "The rows' weights in every mean, variance and covariance."
     )
     subject: str | None = _option(
         None,
         NameType(),
-        "Resample whole subjects. Name it in groups too, to study change within them.",
+        "Resample whole subjects. To study change within subjects, also name it in groups.",
     )
     series: bool = _option(
         False,
         BooleanType(),
-        "The rows are in order of time, so resample blocks of consecutive rows.",
+        "The rows are in order of time, so resample runs of consecutive rows.",
     )
     na: str = _option(
         "error",
         _MissingPolicyType(("error", "drop", "impute", "model")),
-        "What to do about missing values, and rows that some blocks lack.",
+        "The treatment of missing values, and of rows that some blocks lack.",
     )
     priors: str = _option(
         "observed",
@@ -163,20 +169,22 @@ class Options:
     algorithm: str = _option(
         "auto",
         ValueType(("auto", "paper")),
-        "auto accelerates and picks its starts; paper takes Algorithm 1's steps from its start.",
+        "auto is accelerated and may try several starts; paper is Algorithm 1 from one start.",
     )
     starts: int = _option(
-        0, IntegerType(low=0, high=_MAX_STARTS), "Random starts, besides the algorithm's own."
+        0, IntegerType(low=0, high=_MAX_STARTS), "The number of additional random starts."
     )
     seed: int = _option(
-        0, IntegerType(low=0), "The seed of those starts, and of a kernel's landmarks."
+        0, IntegerType(low=0), "The seed of the random starts, and of a kernel's landmarks."
     )
     tol: float = _option(
         1e-10,
         NumberType(low=0, high=1, strict=True),
-        "The residual of the stationary equations to reach.",
+        "The tolerance for the relative residual of the stationary equations.",
     )
-    max_iter: int = _option(10_000, IntegerType(low=1), "The most iterations from one start.")
+    max_iter: int = _option(
+        10_000, IntegerType(low=1), "The maximum number of iterations from one start."
+    )
 
 
 def imputes_missing(na: str) -> bool:
@@ -191,17 +199,17 @@ class KernelOptions:
     kernel: str = _option(
         "rbf",
         _KernelNameType(("rbf", "linear", *PRECOMPUTED_KERNELS, *_DISTANCE_METRICS)),
-        "The similarity of two rows. A metric is taken as a distance.",
+        "The similarity between two rows. A metric is treated as a distance.",
     )
     gamma: float | None = _option(
         None,
         NumberType(low=0, strict=True),
-        "For rbf, exp(-gamma d^2). By default, 1 over the median of d^2 between rows that differ.",
+        "The rbf kernel is exp(-gamma d^2). The default is 1 / the median of the non-zero d^2.",
     )
     rank: int | None = _option(
         None,
         IntegerType(low=1, high=MAX_KERNEL_ROWS),
-        "The largest rank of the approximation to the kernel.",
+        "The maximum rank of the approximation to the kernel.",
     )
 
 

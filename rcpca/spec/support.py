@@ -22,7 +22,7 @@ SPARSE = "a sparse block, S(...)"
 KERNEL = "a kernel block K(...)"
 RESPONSE = "a response"
 LINKS = "'~~' alone"
-NO_HUB = "'~~' links that do not meet in one block"
+NO_HUB = "'~~' links that do not all involve one block"
 DASK = "Dask input"
 SCIPY = "a SciPy sparse block"
 
@@ -88,7 +88,7 @@ REFUSED = (
     Refusal(
         (SPARSE, KERNEL, _OTHER_CRITERION, "algorithm=paper"),
         (_SIMULTANEOUS,),
-        "Do without it, or extract the components sequentially with deflation=block.",
+        "Remove it, or extract the components sequentially with deflation=block.",
     ),
     Refusal(
         ("bootstrap", "permutation_test", "stability", "tune", "validate"),
@@ -122,7 +122,7 @@ REFUSED = (
     Refusal(
         ("sparsity",),
         ("keep",),
-        "Choose, and give one.",
+        "Give only one of them.",
         "keep and sparsity are two ways to bound a block",
     ),
     Refusal(
@@ -157,8 +157,8 @@ REFUSED = (
     Refusal(
         ("certify",),
         (SPARSE,),
-        "It has one only where all links are with a response of up to three numbers or four "
-        "classes that is not itself sparse. " + _MORE_STARTS,
+        "A sparse model can be certified only if all its links are with a response that is not "
+        "sparse, and has at most three numeric variables or four classes. " + _MORE_STARTS,
         "certify has no bound for {other}",
     ),
     Refusal(
@@ -170,13 +170,13 @@ REFUSED = (
     Refusal(
         ("coefficients",),
         (_KERNEL_PREDICTOR,),
-        "Use predict.",
+        "Use predict to get the predictions.",
         "a fit with a kernel block, K(...), has no coefficients or intercepts",
     ),
     Refusal(
         ("vip",),
         (_KERNEL_PREDICTOR,),
-        "Read the loadings.",
+        "Interpret the variables by their loadings.",
         "the variables of a kernel block, K(...), have no weights, and so no vip",
     ),
     Refusal(
@@ -209,11 +209,11 @@ REFUSED = (
     Refusal(
         ('unit="blocks"',),
         (RESPONSE, LINKS),
-        "Resample rows.",
+        "Resample the rows instead.",
         "{feature} resamples blocks as if they were exchangeable, so it needs 'super ~', and "
         "not {other}",
     ),
-    Refusal(('unit="blocks"',), ("row_weights",), "Resample rows."),
+    Refusal(('unit="blocks"',), ("row_weights",), "Resample the rows instead."),
     Refusal(
         (SPARSE, KERNEL, RESPONSE, "scheme", _ESTIMATED_TAU),
         ("multigroup",),
@@ -271,7 +271,7 @@ REFUSED = (
             "rows in another order",
         ),
         (DASK,),
-        "Do without it, or bring the data into memory with compute().",
+        "Remove it, or load the data into memory with compute().",
         "{feature} is not supported on {other}",
     ),
 )

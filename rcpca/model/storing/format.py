@@ -3,7 +3,7 @@
 An `Entry` says how one value is stored. Each preprocessing step has its own table of entries,
 `Step.stored`. The shapes count n rows, B blocks (B+1 with the superblock), H components,
 J variables of which V are not constant, G groups and q covariates.
-vignettes/technical/internals.md has more. Changing a key creates a new format; to rename only
+vignettes/technical/stored-format.md has more. Changing a key creates a new format; to rename only
 the attribute, wrap its entry in `Attribute`.
 """
 
