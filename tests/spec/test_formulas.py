@@ -34,7 +34,7 @@ def test_canonical_form(spec, canonical):
     [
         ("Y ~ S(X, keep=0)", "0", "whole number >= 1"),
         ("Y ~ S(X, sparsity=2)", "2", "from 0 to 1"),
-        ("Y ~ S(X, keep=2, sparsity=1)", "sparsity=1", "Give only one"),
+        ("Y ~ S(X, keep=2, sparsity=1)", "sparsity=1", "give one"),
         ("Y ~ S(X) | keep=2, sparsity=1", "sparsity=1", "Give only one"),
         ("Y ~ S(X, tau=0.5)", "tau=0.5", "fixes tau"),
         ("Y ~ A(X, keep=2)", "keep=2", "write S(...)"),
