@@ -147,6 +147,7 @@ class Adjustment(Step):
         "indicators": Attribute("is_indicator", ArrayEntry("J", kinds="b")),
         "used": Attribute("design_rank", INTEGER),
     }
+    needs_only_moments = True
 
     @classmethod
     def find_requesting_option(cls, model: Model) -> str | None:
@@ -290,7 +291,6 @@ class Adjustment(Step):
         stds = averager.compute_stds(residuals)
         tolerance = _compute_residual_tolerance(means, stds)
         group_effects = averager.compute_group_means(residuals)
-        unadjusted_group_means = group_effects + means
         residuals -= group_effects[codes]
 
         slope_scales = np.ones_like(group_effects)
@@ -326,6 +326,8 @@ class Adjustment(Step):
             is_indicator=is_indicator,
             design_rank=int(is_fitted_group.sum()) + covariate_rank,
         )
+        # Not from `group_effects`: a level that a group lacks must have a mean of exactly 0.
+        unadjusted_group_means = averager.compute_group_means(x)
         residual_scales = step._compute_residual_scales(residuals, averager, unadjusted_group_means)
         residual_scales[~is_fitted_group] = step.pooled_stds > 0
         return replace(step, residual_scales=residual_scales)

@@ -229,3 +229,21 @@ def test_a_keyword_may_join_names_as_a_spec_does():
         assert rcpca.fit("super ~ A + B", data, **{option: text}).model == written.model
     one_name = rcpca.fit("super ~ A + B", data | {"site+batch": data["site"]}, groups="site+batch")
     assert one_name.model.options.groups == "site+batch"
+
+
+def test_a_level_that_a_group_lacks_is_not_scaled_by_rounding_error():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(90, 4))
+    site = np.arange(90) % 3
+    age = rng.normal(size=90)
+    kind = np.array(list("abc"))[np.digitize(x[:, 0] + age, [-0.5, 0.5])]
+    kind[(site == 0) & (kind == "c")] = "b"
+    columns = {"kind": kind, "site": site.astype(str), "age": age}
+    weights = []
+    for _ in range(20):
+        order = rng.permutation(90)
+        data = {name: pd.Series(values[order]) for name, values in columns.items()}
+        result = rcpca.fit("kind ~ A | groups=site, adjust=age, scale=true", data | {"A": x[order]})
+        weights.append(result.weights["A"].to_numpy())
+    assert np.ptp(weights, axis=0).max() < 1e-8
+    assert weights[0][0, 0] > 0.9
