@@ -9,12 +9,14 @@ import dataclasses
 import math
 import warnings
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
 import rcpca
+from rcpca.model import compression
 from rcpca.preprocess.kernels import NON_NEGATIVE_METRICS, TRANSLATION_INVARIANT
 from rcpca.spec import support
 from rcpca.spec.options import (
@@ -171,10 +173,9 @@ class Case:
     def matrices(self):
         return [block for block, kernel in self.kernels.items() if kernel in PRECOMPUTED_KERNELS]
 
-    def make_data(self):
+    def make_data(self, n=N_TRAINING + N_NEW):
         """The training rows, and then the new ones. Some have missing values, if `na` is set."""
         rng = np.random.default_rng(0)
-        n = N_TRAINING + N_NEW
         rows = pd.Index([f"r{i}" for i in range(n)])
         site = np.arange(n) % 3
         age = rng.normal(size=n)
@@ -427,6 +428,18 @@ def check_score(case, result, new, data):
     elif case.options.get("subject") != "groups":  # where only the changes are scored
         expected = np.average((predicted - observed) ** 2, weights=weights)
         np.testing.assert_allclose(scores["rmse"] ** 2, expected)
+
+
+def check_compressed_folds(case):
+    """Cross-validation gives the same scores if the folds are compressed wherever they may be."""
+    data = case.make_data(n=150)
+    tables = []
+    for min_values in (0, math.inf):
+        limits = patch.multiple(compression, _MIN_REDUCTION=1, _MIN_VALUES=min_values)
+        with limits, warnings.catch_warnings():
+            warnings.simplefilter("ignore", rcpca.RcpcaWarning)
+            tables.append(rcpca.tune(case.spec, data, ncomp=[1, 2], cv=2).table)
+    pd.testing.assert_frame_equal(*tables, rtol=1e-8, atol=0)
 
 
 def check_laws(case, folder, is_linear=True):

@@ -1,10 +1,18 @@
 """Every pair of features obeys the laws of tests/laws.py, or is refused by name."""
 
-from itertools import combinations, product
+from itertools import combinations, cycle, product
 
 import pytest
 
-from tests.laws import FEATURES, GOALS, Case, FeatureValue, check_laws, is_supported
+from tests.laws import (
+    FEATURES,
+    GOALS,
+    Case,
+    FeatureValue,
+    check_compressed_folds,
+    check_laws,
+    is_supported,
+)
 
 PAIRS = list(combinations(FEATURES, 2))
 
@@ -71,6 +79,19 @@ def test_every_transform_with_missing_values(transform, goal, na, feature, tmp_p
 def test_simultaneous_components_with_every_feature(name, tmp_path):
     values = [FeatureValue(("deflation=simultaneous",)), FEATURES[name][-1]]
     check_or_skip("links", values, tmp_path)
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_compressed_folds_with_every_value_of_every_feature(name):
+    for value, goal in zip(FEATURES[name], cycle(GOALS)):
+        case = Case(goal, [value])
+        if is_supported(case):
+            check_compressed_folds(case)
+
+
+@pytest.mark.parametrize("goal", GOALS)
+def test_compressed_folds_with_all_the_linear_steps(goal):
+    check_compressed_folds(Case(goal, [*PREPARING[:5], *FEATURES["categories"]]))
 
 
 @pytest.mark.slow

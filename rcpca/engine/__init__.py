@@ -35,6 +35,7 @@ from rcpca.engine.prediction import (
 )
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import EngineData
+from rcpca.engine.reduction import _compress_rows as compute_gram_factor
 from rcpca.engine.refit import Refit, RefitError, Refitter
 from rcpca.engine.rotation import compute_sweep_rotation, fit_rotation
 from rcpca.engine.rules import make_rule
@@ -85,6 +86,7 @@ __all__ = [
     "choose_signs",
     "compute_adjusted_rv",
     "compute_compact_svd",
+    "compute_gram_factor",
     "compute_loadings",
     "compute_rv",
     "compute_sweep_rotation",

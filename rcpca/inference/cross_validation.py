@@ -131,7 +131,7 @@ class CrossValidation:
             clusters = _merge_groups(group_codes, raw.context.subjects)
         elif raw.context.groups is not None and not raw.context.is_multilevel:
             strata = cross_codes(raw.context.groups, strata)  # so every refit sees every group
-        sampler = Sampler(raw, model, pipeline, for_cross_validation=True)
+        sampler = Sampler.for_folds(raw, model, pipeline)
         return cls(requested, sampler, grid, block_sizes, metric, strata, clusters, warnings)
 
     def split(
@@ -168,6 +168,12 @@ class CrossValidation:
             )
         return partitions
 
+    def compress_folds(self, partitions: list[Partition]) -> Self:
+        """Return the cross-validation with these folds compressed, if the data is tall enough."""
+        held_out = [fold.held_out for fold in flatten_folds(partitions)]
+        sampler = self.sampler.compress_folds(held_out, self.grid.resolved_models)
+        return replace(self, sampler=sampler)
+
     def predict_fold(self, fold: Fold) -> list[Array | str]:
         """Fit every candidate to a fold's training rows, and predict its held-out rows.
 
@@ -178,9 +184,6 @@ class CrossValidation:
             sample, held_out = prepare_fold(self.sampler, fold)
         except RefitError as error:
             return [str(error)] * len(models)
-        terms = get_terms(models[0])
-        sparse_blocks = [k for k, b in enumerate(sample.varying_blocks) if terms[b].sparse]
-        refitter = Refitter(sample.engine_input, sparse_blocks=sparse_blocks)
         new = self.metric.preprocess(held_out, sample)
         block_slices = sample.pipeline.column_slices
         settings = [
@@ -189,18 +192,25 @@ class CrossValidation:
         ]
         # Candidates that differ only in ncomp share the refit that has the most components.
         families: dict[EngineSettings, list[int]] = {}
-        for k, candidate_settings in enumerate(settings):
-            families.setdefault(replace(candidate_settings, ncomp=0), []).append(k)
+        for k in sorted(range(len(settings)), key=lambda k: settings[k].ncomp):
+            families.setdefault(replace(settings[k], ncomp=0), []).append(k)
+        terms = get_terms(models[0])
+        sparse_blocks = [k for k, b in enumerate(sample.varying_blocks) if terms[b].sparse]
+        fixed_settings = max(settings, key=lambda each: each.ncomp) if len(families) == 1 else None
+        refitter = Refitter(sample.engine_input, fixed_settings, sparse_blocks=sparse_blocks)
+
         outcomes: dict[int, Array | str] = {}
         for family in families.values():
-            refit = None
-            for k in sorted(family, key=lambda k: -settings[k].ncomp):
+            while family:
                 try:
-                    if refit is None:
-                        refit = refitter.fit(settings[k], allow_fewer=True)
-                    outcomes[k] = self.metric.predict(sample, refit, settings[k], new)
+                    refit = refitter.fit(settings[family[-1]], allow_fewer=True)
                 except RefitError as error:
-                    outcomes[k] = str(error)
+                    outcomes[family.pop()] = str(error)
+                    continue
+                ncomps = [settings[k].ncomp for k in family]
+                predictions = self.metric.predict(sample, refit, ncomps, new)
+                outcomes.update(zip(family, predictions, strict=True))
+                break
         return [outcomes[k] for k in range(len(settings))]
 
     def score(

@@ -1,6 +1,6 @@
 """The statistics of `validate`, from the held-out predictions or block scores of every fold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -61,10 +61,11 @@ class CorrelationStatistics:
     def scores(self) -> pd.DataFrame:
         """Each component's mean correlation over the pairs, with its standard error."""
         scorer = _make_scorer(self.nested)
+        metric = replace(self.metric, n_components=1)
         rows = {}
         for h, name in enumerate(make_component_names(self.metric.n_components)):
             repeats = [repeat[:, [h]] for repeat in self.block_scores]
-            rows[name] = ScoreRow(*scorer.score(self.metric, repeats), guessing=0.0)
+            rows[name] = ScoreRow(*scorer.score(metric, repeats), guessing=0.0)
         return make_score_table(rows).rename_axis("component")
 
     @cached_property

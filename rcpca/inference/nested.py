@@ -16,7 +16,6 @@ from rcpca.inference.resampling import Fold
 from rcpca.inference.tune import choose_candidates, score_candidates
 from rcpca.model.calibration import Calibration
 from rcpca.model.prediction import Temperature
-from rcpca.model.samples import Sampler
 from rcpca.spec.model import restrict_predictors
 
 # Without this cap, leave-one-out validation of n rows would take n^2 refits.
@@ -117,6 +116,7 @@ class NestedCrossValidation:
         n_folds = max(2, min(len(self.partitions[0]), len(units), _MAX_INNER_FOLDS))
         try:
             inner = validator.split(n_folds, 1, self.seed, rows)
+            validator = validator.compress_folds(inner)
             scores = score_candidates(validator, inner, map(validator.predict_fold, inner[0]))
         except DataError as error:
             raise DataError(f"in tuning on the training rows of a fold, {error}") from None
@@ -138,10 +138,7 @@ class NestedCrossValidation:
             blocks = [0, *subset]
             model = restrict_predictors(model, subset)
             block_sizes = [block_sizes[b] for b in blocks]
-            raw = sampler.raw.select_blocks(blocks)
-            sampler = Sampler(
-                raw, model, sampler.pipeline.select_blocks(blocks), for_cross_validation=True
-            )
+            sampler = sampler.select_blocks(blocks, model)
         sample, held_out = prepare_fold(sampler, fold)
         refit = sample.fit_from_scratch(model, block_sizes, allow_low_rank=subset is not None)
         predictor = sample.build_predictor(model, refit)
@@ -149,9 +146,8 @@ class NestedCrossValidation:
         temperatures: list[Temperature] = []
         calibration_failure = None
         if predictor.get_target(0).encoding.categories:
-            calibration = Calibration(
-                predictor, 0, sample.preprocessed, sampler, fold.training, block_sizes
-            )
+            training = sampler.take_preprocessed_rows(sample)
+            calibration = Calibration(predictor, 0, training, sampler, fold.training, block_sizes)
             try:
                 temperatures = calibration.fit_temperatures(new_rows=new)
             except (RefitError, DataError) as error:

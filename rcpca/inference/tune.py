@@ -106,6 +106,7 @@ def tune(
     }
     validator = CrossValidation.from_arguments("tune", spec, data, candidates, options, groups)
     partitions = validator.split(cv, repeats, seed)
+    validator = validator.compress_folds(partitions)
     folds = flatten_folds(partitions)
     outcomes = run_tasks(
         lambda k, _: validator.predict_fold(folds[k]), len(folds), 1, seed, n_jobs, "folds"

@@ -102,6 +102,7 @@ def validate(
     metric = validator.metric
     _check_held_out_values(validator, repeats)
     partitions = validator.split(cv, repeats, seed)
+    validator = validator.compress_folds(partitions)
     nested = NestedCrossValidation(validator, partitions, simplest, seed, n_jobs)
     if isinstance(metric, BlockCorrelation):
         block_scores = pool_folds(partitions, nested.transform())

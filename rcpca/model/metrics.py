@@ -16,7 +16,7 @@ import numpy as np
 
 from rcpca._linalg import Array, Indices, Mask, safe_divide, whitening_matrix
 from rcpca.data.blocks import Blocks
-from rcpca.engine import EngineSettings, PerBlock, Refit, Store
+from rcpca.engine import PerBlock, Refit, Store
 from rcpca.errors import DataWarning, warn_each
 from rcpca.model.prediction import Target
 from rcpca.model.record import FitRecord
@@ -54,10 +54,12 @@ class Metric(ABC):
         """Transform raw held-out rows by the training `sample`'s pipeline, without leakage."""
 
     @abstractmethod
-    def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
+    def predict(
+        self, sample: Sample, refit: Refit, ncomps: Sequence[int], new: Blocks
+    ) -> list[Array]:
         """Return what is scored for the preprocessed rows `new`, with the rows on the first axis.
 
-        Only the first `settings.ncomp` components of the refit are used.
+        There is an array for each number in `ncomps`, from that many of the refit's components.
         """
 
     @abstractmethod
@@ -104,18 +106,22 @@ class BlockCorrelation(Metric):
         # A value imputed from the other blocks would correlate with them, so impute the mean.
         return sample.pipeline.replace_imputation(Imputation.to_mean_imputation).transform(held_out)
 
-    def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
-        """Return the block scores, of shape (n_rows, n_components, n_blocks)."""
+    def predict(
+        self, sample: Sample, refit: Refit, ncomps: Sequence[int], new: Blocks
+    ) -> list[Array]:
+        """Return the block scores, of shape (n_rows, ncomp, n_blocks)."""
         scores = _compute_block_scores(
             sample.engine_input.x, new.store, sample.engine_input.block_slices, refit.weights
         )
-        padded = np.zeros((self.n_components, len(self.pairs), len(new)))
-        padded[: settings.ncomp, sample.varying_blocks] = scores[: settings.ncomp]
-        return padded.transpose(2, 0, 1)
+        padded = np.zeros((max(ncomps), len(self.pairs), len(new)))
+        padded[: len(scores), sample.varying_blocks] = scores
+        return [padded[:ncomp].transpose(2, 0, 1) for ncomp in ncomps]
 
     def evaluate(self, predictions: Array, sample_weight: Array) -> Evaluation:
         weighted_scores = predictions.transpose(1, 2, 0) * np.sqrt(sample_weight)
-        return _evaluate_mean_correlation(weighted_scores, self.pairs)
+        value, influence = _evaluate_mean_correlation(weighted_scores, self.pairs)
+        proportion = len(weighted_scores) / self.n_components
+        return Evaluation(value * proportion, influence * proportion)
 
     def correlate(self, predictions: Array, sample_weight: Array) -> Array:
         """Return the correlations that `evaluate` averages: (n_components, n_blocks, n_blocks)."""
@@ -192,10 +198,15 @@ class PredictionMetric(Metric):
     def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
         return sample.preprocess(held_out, range(1, len(self.model.blocks)))
 
-    def predict(self, sample: Sample, refit: Refit, settings: EngineSettings, new: Blocks) -> Array:
+    def predict(
+        self, sample: Sample, refit: Refit, ncomps: Sequence[int], new: Blocks
+    ) -> list[Array]:
         # The probabilities are not calibrated: that would take five more refits, and under equal
         # priors it changes no predicted class.
-        return sample.build_predictor(self.model, refit, ncomp=settings.ncomp).predict(0, new, ())
+        return [
+            sample.build_predictor(self.model, refit, ncomp=ncomp).predict(0, new, ())
+            for ncomp in ncomps
+        ]
 
     def take(self, rows: Indices) -> Self:
         return replace(self, observed=self.observed[rows])

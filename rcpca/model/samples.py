@@ -3,9 +3,10 @@
 The preprocessing is fitted again to each sample, as if its rows were all the data.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from rcpca._linalg import Array, Indices
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import centre_and_weight_rows
 from rcpca.engine import Design, EngineData, EngineSettings, PerBlock, Refit, RefitError, Refitter
+from rcpca.model.compression import Cell, compress_cells, take_compressed
 from rcpca.model.fitted import FittedModel, compute_variable_loadings
 from rcpca.model.prediction import OffsetCovariances, Predictor, Target
-from rcpca.model.settings import build_design, estimate_settings
+from rcpca.model.settings import build_design, estimate_settings, has_estimated_tau
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model
 
@@ -28,11 +30,14 @@ class Sample:
     ----------
     rows : their indices in the full data.
     preprocessed : those rows after the pipeline.
+    is_compressed : whether `preprocessed` has fewer, weighted rows in their place, with the same
+        means and cross-products.
     """
 
     rows: Indices
     pipeline: Pipeline
     preprocessed: Blocks
+    is_compressed: bool = False
 
     @cached_property
     def engine_input(self) -> EngineData:
@@ -139,24 +144,71 @@ class Sampler:
     for_cross_validation : if False, a sample keeps that pipeline's choices, such as the variables
         that pass a filter, so that replicates are comparable. If True it makes its own, so that
         nothing leaks from the held-out rows.
+    cells : sets of the rows that `compress_folds` has compressed.
     """
 
     raw: Blocks
     model: Model
     pipeline: Pipeline
     for_cross_validation: bool = False
+    cells: Sequence[Cell] = ()
+
+    @classmethod
+    def for_folds(cls, raw: Blocks, model: Model, pipeline: Pipeline) -> Self:
+        """Return a sampler for cross-validation.
+
+        Transforms that every fold would fit alike, such as log(X), are applied here once.
+        """
+        if pipeline.has_fixed_transforms and raw.source is None:
+            raw = replace(pipeline.apply_transforms(raw), raw=None)
+            pipeline = pipeline.post_transform_pipeline
+        return cls(raw, model, pipeline, for_cross_validation=True)
+
+    def compress_folds(self, folds: Iterable[Indices], models: Iterable[Model]) -> Self:
+        """Return a sampler that is quicker for samples that consist of several of these folds.
+
+        Its samples serve only to fit the `models` and to predict other rows. Nothing is compressed
+        if a step or an estimate of tau needs more than the means and cross-products.
+        """
+        needs_rows = not self.pipeline.needs_only_moments or any(map(has_estimated_tau, models))
+        if needs_rows or self.raw.missing is not None or self.raw.source is not None:
+            return self
+        return replace(self, cells=compress_cells(self.raw, folds))
+
+    def select_blocks(self, blocks: Sequence[int], model: Model) -> Self:
+        """Return a sampler of the blocks at these increasing positions, for a model of those."""
+        is_selected = self.raw.schema.get_variable_mask(blocks)
+        return replace(
+            self,
+            raw=self.raw.select_blocks(blocks),
+            model=model,
+            pipeline=self.pipeline.select_blocks(blocks),
+            cells=[cell._replace(values=cell.values[:, is_selected]) for cell in self.cells],
+        )
 
     def take_and_preprocess(self, rows: Indices, counts: Indices | None = None) -> Sample:
         """Refit the preprocessing to distinct `rows`, weighted by `counts`; return the sample."""
-        blocks = self.raw.take(rows, rows, counts)
+        compressed = None
+        if self.cells and counts is None:
+            compressed = take_compressed(self.raw, rows, self.cells)
+        blocks = self.raw.take(rows, rows, counts) if compressed is None else compressed
         weights = blocks.context.weights
         if weights is not None and np.count_nonzero(weights) < 2:
             raise RefitError("too few rows had any weight")
         pipeline, preprocessed = self.pipeline.refit(blocks, self.model, self.for_cross_validation)
-        sample = Sample(rows, pipeline, preprocessed)
-        if not sample.varying_blocks or pipeline.count_residual_dof(len(rows), weights) < 1:
+        sample = Sample(rows, pipeline, preprocessed, is_compressed=compressed is not None)
+        if not sample.varying_blocks or pipeline.count_residual_dof(len(blocks), weights) < 1:
             raise RefitError("no column varied")
         return sample
+
+    def take_preprocessed_rows(self, sample: Sample) -> Blocks:
+        """Return a sample's own rows after its pipeline, even if the sample is compressed."""
+        if not sample.is_compressed:
+            return sample.preprocessed
+        raw = self.raw.take(sample.rows, sample.rows)
+        return sample.pipeline.transform(
+            raw if sample.pipeline.is_reversible else raw.preserve_raw()
+        )
 
     def take_held_out_rows(self, rows: Indices, sample: Sample) -> Blocks:
         """Return raw rows outside a sample, in the form that the sample's pipeline takes."""

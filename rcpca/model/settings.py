@@ -73,6 +73,11 @@ def estimate_settings(
     return settings
 
 
+def has_estimated_tau(model: Model) -> bool:
+    """Return True if any tau is estimated from the data, which takes fourth moments."""
+    return any(isinstance(tau, str) for tau in [*get_taus(model), get_tau_super(model)])
+
+
 def _resolve_tau(block_name: str, tau: Tau, x: Store) -> float:
     """Return a numeric tau as it is, and estimate one that is given by its estimator's name."""
     if not isinstance(tau, str):

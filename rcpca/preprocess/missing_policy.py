@@ -50,6 +50,7 @@ class MissingValuePolicy(Step):
     name = "remaining gaps"
     stored: ClassVar[Mapping[str, Entry]] = {"na": TEXT, "response": OptionalEntry(TEXT)}
     can_stream = True
+    needs_only_moments = True  # it leaves complete rows unchanged, and no others are compressed
 
     @classmethod
     def find_requesting_option(cls, model: Model) -> str | None:

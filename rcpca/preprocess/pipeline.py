@@ -261,6 +261,18 @@ class Pipeline:
         return all(step.is_reversible for step in self.steps)
 
     @property
+    def needs_only_moments(self) -> bool:
+        """Whether every step's fit depends only on each group's means and cross-products."""
+        return all(step.needs_only_moments for step in self.steps)
+
+    @property
+    def has_fixed_transforms(self) -> bool:
+        """Whether the spec has transforms, and they would be the same if fitted to other rows."""
+        return any(
+            isinstance(step, TransformStep) and not step.depends_on_rows for step in self.steps
+        )
+
+    @property
     def required_input_columns(self) -> dict[str, Mask]:
         """A mask of the input columns that new rows must have, for blocks that need only some."""
         for step in self.steps:

@@ -77,6 +77,7 @@ class Scaling(Step):
     }
     can_stream = True
     is_reversible = True
+    needs_only_moments = True
 
     @classmethod
     def find_requesting_option(cls, model: Model) -> str:

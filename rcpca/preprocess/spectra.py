@@ -136,6 +136,10 @@ class SavitzkyGolay(_SpectralTransform):
             f"{self.call} in {n_segments:,} separate segments" if n_segments > 1 else str(self.call)
         )
 
+    @property
+    def depends_on_rows(self) -> bool:
+        return False  # the parameters come from the columns' labels
+
     def is_reused(self, in_fold: bool) -> bool:
         # In a fold, an earlier filter may have kept other columns.
         return not in_fold or not len(self.parameters)

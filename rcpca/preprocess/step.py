@@ -31,12 +31,16 @@ class Step(ABC):
         array or a sparse matrix.
     is_reversible : whether `inverse_transform` recovers the rows, so that a fit need not keep a
         raw copy of them.
+    needs_only_moments : whether the step is affine within each group, and its fit depends only on
+        each group's total weight, means and cross-products of the variables and covariates. A fold
+        of tall data is then fitted to a few rows that have those moments.
     """
 
     name: ClassVar[str]
     stored: ClassVar[Mapping[str, Entry]]
     can_stream: ClassVar[bool] = False
     is_reversible: ClassVar[bool] = False
+    needs_only_moments: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

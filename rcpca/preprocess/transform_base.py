@@ -66,6 +66,11 @@ class Transform(ABC):
         """The mask of the variables that a filter keeps, or None if this is not a filter."""
         return None
 
+    @property
+    def depends_on_rows(self) -> bool:
+        """Whether a fit to other rows of the same columns could give another transform."""
+        return len(self.parameters) > 0
+
     def describe(self) -> str:
         """Return the summary's description of the call, and of what was fitted."""
         return str(self.call)

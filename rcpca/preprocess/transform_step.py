@@ -298,6 +298,12 @@ class TransformStep(Step):
                 "is predicted on its transformed scale."
             )
 
+    @property
+    def depends_on_rows(self) -> bool:
+        """Whether a fit to other rows could differ, as with top(X) but not with log(X)."""
+        chains = self.chains.values()
+        return any(transform.depends_on_rows for chain in chains for transform in chain.transforms)
+
     def find_required_columns(self, schema: Schema) -> dict[str, Mask]:
         """Return a mask of the columns that new rows must have, for blocks that need only some."""
         masks = {}
