@@ -24,6 +24,7 @@ from rcpca.engine.blocks import (
 from rcpca.engine.implicit import (
     Matrix,
     concatenate_columns,
+    project_on,
     subtract_outer,
     sum_column_squares,
     to_array,
@@ -168,6 +169,16 @@ class DeflatedBlocks:
         unexplained = squares - sum_of_squares((self.p.T @ self.superblock.earlier_basis).T)
         return bool((unexplained <= 1e-13 * squares).all())  # the subtraction's rounding error
 
+    def project_on_response(self) -> Self:
+        """Return the same problem with a row for each column of the response.
+
+        If every link is with the response, the criterion depends on a predictor only through its
+        projection on the response's columns: through X'Y. No block may be sparse.
+        """
+        basis = self.blocks[self.hub_position].ellipsoid.column_basis
+        blocks: list[Block] = [block.ellipsoid.project_on(basis) for block in self.blocks]
+        return self.from_blocks(blocks, self.settings, self.variances, self.magnitudes)
+
     def compute_response_covariances(self) -> list[Array]:
         """Return Y'P_b for each block that is linked with the response, or 0 if that is negligible.
 
@@ -175,10 +186,11 @@ class DeflatedBlocks:
         """
         if not self._response_covariances:
             response = self.blocks[self.hub_position].ellipsoid
-            y = response.p @ response.row_basis
+            basis = response.column_basis
+            y = project_on(response.p, basis) @ response.row_basis
             for b in self.settings.design.neighbours[self.hub_position].blocks:
                 block = self.blocks[b].ellipsoid
-                covariances = np.ascontiguousarray((block.p.T @ y).T)
+                covariances = y.T @ project_on(block.p, basis)
                 if norm(covariances) <= block.zero_tol * block.norm * response.norm:
                     covariances *= 0.0
                 self._response_covariances.append(covariances)

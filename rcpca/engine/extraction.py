@@ -12,7 +12,7 @@ from rcpca._linalg import Array, Indices, make_slices, safe_divide
 from rcpca.engine.blocks import SparseBlock
 from rcpca.engine.deflation import Component, DeflatedBlocks, iter_components
 from rcpca.engine.factorization import compute_compact_svd
-from rcpca.engine.implicit import is_too_large_to_densify, to_array
+from rcpca.engine.implicit import is_too_large_to_densify, take_columns
 from rcpca.engine.projection import PerBlock, Projection, make_projection
 from rcpca.engine.reduction import ReducedData
 from rcpca.engine.settings import EngineSettings, ResponseExhaustedError, TooManyComponentsError
@@ -53,6 +53,12 @@ class Extraction:
         """The scores on the rows of the reduced data, where a dot product is a covariance."""
         *blocks, consensus = self._score_stack.transpose(1, 2, 0)
         return PerBlock(blocks, consensus)
+
+    @cached_property
+    def covariances(self) -> PerBlock:
+        """The covariances of the undeflated reduced columns with the `scores`."""
+        products = self.reduced.rmatmat_by_block(self.scores.pair_with_consensus())
+        return PerBlock.from_paired(products, self.reduced.block_slices)
 
     def correlate_with_consensus(self) -> tuple[Array, Array]:
         """Return the covariances and correlations with the consensus: blocks x components."""
@@ -98,7 +104,7 @@ class Extraction:
     def compute_weights_and_projection(self) -> tuple[PerBlock, Projection]:
         """Return the weights of the original variables, and the map from rows to scores."""
         reduced_weights = self._collect_reduced_weights()
-        projection = make_projection(self.reduced, reduced_weights, self.scores, self.settings)
+        projection = make_projection(reduced_weights, self.scores, self.covariances, self.settings)
         weights, undeflated_weights = self._expand(reduced_weights, projection.weights)
         return weights, Projection(undeflated_weights, projection.consensus_slopes)
 
@@ -181,7 +187,8 @@ def extract_sequentially(
         if (
             settings.design.response is not None
             and components
-            and settings.ncomp <= _count_available_components(reduced, settings, max_rank)
+            and settings.ncomp <= max_rank
+            and settings.ncomp == _count_available_components(reduced, settings, settings.ncomp)
         ):
             raise ResponseExhaustedError(len(components))
         raise TooManyComponentsError(len(components))
@@ -205,10 +212,18 @@ def _count_available_components(
     factors = [factor for b, factor in enumerate(reduced.factors) if b != settings.design.response]
     if is_too_large_to_densify([factor.matrix for factor in factors]):
         return max_rank
-    matrices = [to_array(factor.matrix) for factor in factors]
-    magnitudes = [factor.magnitudes for factor in factors]
-    if settings.deflation in ("global", "super"):
-        matrices = [np.hstack(matrices)]
-        magnitudes = [np.hstack(magnitudes)]
-    rank = max(len(svd.values) for svd in map(compute_compact_svd, matrices, magnitudes))
-    return min(rank, max_rank)
+    # The rank of a few columns is cheap, and it often reaches `max_rank`.
+    n_columns = sum(factor.matrix.shape[1] for factor in factors)
+    for step in sorted({max(n_columns // (4 * max_rank), 1), 1}, reverse=True):
+        matrices = [
+            take_columns(factor.matrix, np.arange(0, len(factor.magnitudes), step))
+            for factor in factors
+        ]
+        magnitudes = [factor.magnitudes[::step] for factor in factors]
+        if settings.deflation in ("global", "super"):
+            matrices = [np.hstack(matrices)]
+            magnitudes = [np.hstack(magnitudes)]
+        rank = max(len(svd.values) for svd in map(compute_compact_svd, matrices, magnitudes))
+        if rank >= max_rank:
+            return max_rank
+    return rank

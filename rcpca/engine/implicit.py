@@ -20,9 +20,13 @@ from rcpca._linalg import (
     sum_of_squares,
     to_dense,
 )
+from rcpca.engine.stores import iter_row_chunks
 
 # A SciPy sparse matrix with more cells than this is never made dense.
 _MAX_DENSE_CELLS = 2e7
+
+# A sum of squares that subtraction has reduced to this fraction has lost half of its digits.
+_MIN_DOWNDATED_FRACTION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,9 @@ class ImplicitMatrix:
     ----------
     base : an array or a SciPy sparse matrix, which is never modified.
     squares : the column sums of squares of the whole matrix.
-    cache : the Gram matrix of `base`, once computed. All matrices derived from this one share it.
+    summed_squares : each of `squares` as it was when last summed, before any downdating.
+    cache : products of `base` that deflation leaves valid. All matrices derived from this one share
+        it.
     """
 
     base: Any
@@ -51,6 +57,7 @@ class ImplicitMatrix:
     left: Array
     right: Array
     squares: Array
+    summed_squares: Array
     cache: dict[str, Array] = field(default_factory=dict)
 
     @property
@@ -70,18 +77,34 @@ class ImplicitMatrix:
             scales=self.scales * factor,
             left=self.left * factor,
             squares=self.squares * factor**2,
+            summed_squares=self.summed_squares * factor**2,
         )
 
-    def subtract_outer(self, left: Array, right: Array) -> Self:
-        """Return the matrix minus the outer product of two vectors."""
-        squares = self.squares + right * (right * (left @ left) - 2 * (self.T @ left))
-        exceeds_rounding = squares > 1e-13 * self.squares
-        return replace(
+    def subtract_outer(self, left: Array, right: Array, product: Array | None = None) -> Self:
+        """Return the matrix minus the outer product of two vectors. `product` is self.T @ left."""
+        if product is None:
+            product = self.T @ left
+        result = replace(
             self,
             left=np.column_stack([self.left, left]),
             right=np.column_stack([self.right, right]),
-            squares=np.where(exceeds_rounding, squares, 0.0),
+            squares=self.squares + right * (right * (left @ left) - 2 * product),
+            summed_squares=self.summed_squares.copy(),
         )
+        # Whether a block is exhausted depends on these sums, so the inaccurate ones are redone.
+        inaccurate = np.flatnonzero(result.squares < _MIN_DOWNDATED_FRACTION * self.summed_squares)
+        for chunk in iter_row_chunks(len(inaccurate), len(left)):
+            columns = inaccurate[chunk]
+            squares = sum_of_squares(take_columns(result, columns))
+            result.squares[columns] = squares
+            result.summed_squares[columns] = squares
+        return result
+
+    def project_on(self, basis: Array) -> Array:
+        """Return basis.T @ self. The data is not read if `basis` is that of the previous call."""
+        if self.cache.get("basis") is not basis:
+            self.cache.update(basis=basis, projected=basis.T @ self.base)
+        return self.cache["projected"] * self.scales - basis.T @ self.left @ self.right.T
 
     def compute_inflated_gram(self) -> Array:
         """Return the Gram matrix, with enough added to its diagonal to cover its rounding error."""
@@ -151,14 +174,21 @@ def compute_inflated_gram(x: Matrix) -> Array:
     return x.compute_inflated_gram() if isinstance(x, ImplicitMatrix) else smaller_gram(to_array(x))
 
 
-def subtract_outer(x: Matrix, left: Array, right: Array) -> Matrix:
-    """Return x minus the outer product of two vectors."""
+def project_on(x: Matrix, basis: Array) -> Array:
+    """Return the coordinates of x's columns in an orthonormal basis, which is basis.T @ x."""
+    return x.project_on(basis) if isinstance(x, ImplicitMatrix) else basis.T @ to_array(x)
+
+
+def subtract_outer(x: Matrix, left: Array, right: Array, product: Array | None = None) -> Matrix:
+    """Return x minus the outer product of two vectors. `product` is x.T @ left, if it is known."""
     if isinstance(x, ConcatenatedMatrix):
-        pairs = zip(x.parts, x.part_slices, strict=True)
-        parts = [subtract_outer(part, left, right[columns]) for part, columns in pairs]
+        parts = []
+        for part, columns in zip(x.parts, x.part_slices, strict=True):
+            part_product = None if product is None else product[columns]
+            parts.append(subtract_outer(part, left, right[columns], part_product))
         return ConcatenatedMatrix(parts)
     if isinstance(x, ImplicitMatrix):
-        return x.subtract_outer(left, right)
+        return x.subtract_outer(left, right, product)
     result: Array = np.einsum("j,i->ji", right, left).T  # column-major, for concatenating blocks
     return np.subtract(x, result, out=result)
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, multiply_blocks, safe_divide
-from rcpca.engine.reduction import ReducedData
+from rcpca._linalg import Array, make_slices, multiply_blocks, safe_divide
 from rcpca.engine.settings import EngineSettings
 from rcpca.engine.stores import InMemoryStore, Store
 
@@ -25,6 +24,20 @@ class PerBlock:
     def stack(self) -> Array:
         """Return scores as one array of blocks x rows x components, with the consensus last."""
         return np.array([array.T for array in (*self.blocks, self.consensus)]).swapaxes(1, 2)
+
+    def pair_with_consensus(self) -> Array:
+        """Return scores as blocks x rows x (the block's components, and then the consensus)."""
+        n_rows, ncomp = self.consensus.shape
+        result = np.empty((len(self.blocks), 2 * ncomp, n_rows))
+        result[:, :ncomp] = [block.T for block in self.blocks]
+        result[:, ncomp:] = self.consensus.T
+        return result.swapaxes(1, 2)
+
+    @classmethod
+    def from_paired(cls, products: Array, block_slices: Sequence[slice]) -> "PerBlock":
+        """Split the stacked products of each block's columns with `pair_with_consensus`."""
+        ncomp = products.shape[1] // 2
+        return cls([products[b, :ncomp] for b in block_slices], products[:, ncomp:])
 
     def scale(self, factors: Array | float) -> "PerBlock":
         """Multiply each component by its factor."""
@@ -103,55 +116,62 @@ class Projection:
 
 
 def make_projection(
-    reduced: ReducedData, weights: PerBlock, scores: PerBlock, settings: EngineSettings
+    weights: PerBlock, scores: PerBlock, covariances: PerBlock, settings: EngineSettings
 ) -> Projection:
-    """Convert `weights` that apply to the deflated reduced blocks to a map from the undeflated."""
+    """Convert `weights` that apply to the deflated blocks to a map from the undeflated ones.
+
+    `covariances` are those of the undeflated columns with the `scores`.
+    """
     ncomp = scores.consensus.shape[1]
     strategy = settings.deflation
-    zero_slopes = [np.zeros((ncomp, ncomp))] * len(reduced.factors)
+    zero_slopes = [np.zeros((ncomp, ncomp))] * len(weights.blocks)
     # Under loading deflation, later weights are orthogonal to all that was removed.
     if strategy in ("loading", "simultaneous") or ncomp == 1:
         return Projection(weights, zero_slopes)
 
-    # Apply the weights to the undeflated blocks: blocks x rows x components.
-    all_weights = np.hstack([np.concatenate(weights.blocks), weights.consensus])
-    products = reduced.matmat_by_block(all_weights)
-    undeflated_scores = products[..., :ncomp]
-    consensus_terms = products[..., ncomp:]
-    if settings.design.response is not None:
-        undeflated_scores[settings.design.response] = 0  # never deflated, so nothing to correct
+    block_slices = make_slices(len(w) for w in weights.blocks)
+    response = settings.design.response
+
+    def regress(on: Array, products: Array, block_weights: Array) -> Array:
+        """Return for each block the slopes of X_b @ block_weights on the earlier scores `on`."""
+        cross_products = np.array([products[b].T @ block_weights[b] for b in block_slices])
+        if response is not None:
+            cross_products[response] = 0  # never deflated, so nothing to correct
+        return _regress_on_earlier_scores(on, cross_products)
 
     if strategy != "block":
-        unmixing = _compute_unmixing(scores.consensus, consensus_terms.sum(axis=0))
-        consensus_weights = weights.consensus @ unmixing
+        slopes = _regress_on_earlier_scores(
+            scores.consensus, covariances.consensus.T @ weights.consensus
+        )
+        consensus_weights = weights.consensus @ _compute_unmixing(slopes)
     if strategy == "super":
         return Projection(PerBlock(weights.blocks, consensus_weights), zero_slopes)
     if strategy == "global":
-        slopes = _regress_on_earlier_scores(scores.consensus, undeflated_scores)
+        slopes = regress(scores.consensus, covariances.consensus, np.concatenate(weights.blocks))
         return Projection(PerBlock(weights.blocks, consensus_weights), list(slopes))
 
     block_scores = np.array(scores.blocks)
-    unmixings = _compute_unmixing(block_scores, undeflated_scores)
-    block_weights = [w @ u for w, u in zip(weights.blocks, unmixings, strict=True)]
+    block_covariances = np.concatenate(covariances.blocks)
+    slopes = regress(block_scores, block_covariances, np.concatenate(weights.blocks))
+    block_weights = [w @ u for w, u in zip(weights.blocks, _compute_unmixing(slopes), strict=True)]
     if strategy == "block":
-        slopes = _regress_on_earlier_scores(block_scores, consensus_terms)
+        slopes = regress(block_scores, block_covariances, weights.consensus)
         corrections = [w @ s for w, s in zip(block_weights, slopes, strict=True)]
         consensus_weights = weights.consensus - np.vstack(corrections)
     return Projection(PerBlock(block_weights, consensus_weights), zero_slopes)
 
 
-def _regress_on_earlier_scores(scores: Array, targets: Array) -> Array:
-    """Return the slopes of each column of `targets` on the earlier of the uncorrelated `scores`.
+def _regress_on_earlier_scores(scores: Array, cross_products: Array) -> Array:
+    """Return the slopes of some targets on the earlier of the uncorrelated `scores`.
 
-    The result is strictly upper triangular. Either argument may be a stack, one matrix per block.
+    `cross_products` is scores.T @ targets. The result is strictly upper triangular. Either argument
+    may be a stack, one matrix per block.
     """
     squares = np.add.reduce(scores * scores, axis=-2)
-    cross_products = scores.swapaxes(-1, -2) @ targets
     h = np.arange(scores.shape[-1])
     return np.where(h[:, None] < h, safe_divide(cross_products, squares[..., None]), 0.0)
 
 
-def _compute_unmixing(scores: Array, undeflated_scores: Array) -> Array:
-    """Return U with undeflated_scores @ U = scores, where the data was deflated on `scores`."""
-    slopes = _regress_on_earlier_scores(scores, undeflated_scores)
-    return np.asarray(np.linalg.inv(slopes + np.eye(scores.shape[-1])))
+def _compute_unmixing(slopes: Array) -> Array:
+    """Return U with undeflated scores @ U = scores, from the slopes of the first on the second."""
+    return np.asarray(np.linalg.inv(slopes + np.eye(slopes.shape[-1])))

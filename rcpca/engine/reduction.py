@@ -5,6 +5,9 @@ compresses the n rows of tall data to J, and V_b compresses the columns of a wid
 Neither changes the problem, since a weight vector has the same norm and gives the same covariances
 on both sides. V_b does change which weights are 0, so a sparse block's columns are never
 compressed.
+
+A compression costs a Gram product. That is more than a few components of Mode A predictors cost
+without it, so large predictors of a narrow response are left as they are.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -17,17 +20,36 @@ from rcpca._linalg import (
     MAX_DENSE_ORDER,
     Array,
     make_slices,
-    multiply_blocks,
     multiply_transposed_blocks,
+    norm,
     sum_of_squares,
 )
-from rcpca.engine.factorization import MAX_CONDITION, compute_compact_svd, try_cholesky
+from rcpca.engine.blocks import NEGLIGIBLE
+from rcpca.engine.factorization import (
+    MAX_CONDITION,
+    compute_compact_svd,
+    try_cholesky,
+    try_partial_cholesky,
+)
 from rcpca.engine.implicit import ImplicitMatrix, Matrix
-from rcpca.engine.settings import EngineSettings, can_be_matrix_free
+from rcpca.engine.settings import MAX_BRANCHING_RANK, EngineSettings, can_be_matrix_free
 from rcpca.engine.stores import InMemoryStore, Store
 
 # Above this size, copying a dense block costs more than deflating it implicitly.
 _LARGE_CELLS = 250_000
+
+# A Gram matrix costs about one pass over the data (a matrix-vector product) for so many columns.
+_GRAM_COLUMNS_PER_PASS = 10
+
+# Without compression, a fit to a response makes so many passes for each component, and so many
+# more for X'Y and its tables. The compression of tall data also saves the passes for its scores
+# and predictions.
+_PASSES_PER_COMPONENT = 4
+_PASSES_PER_FIT = 4
+_PASSES_PER_TALL_FIT = 16
+
+# Blocks are narrow if together they have at most this fraction of the columns.
+_NARROW_FRACTION = 0.05
 
 
 @dataclass(frozen=True)
@@ -95,13 +117,6 @@ class ReducedData:
         """The columns of each factor in the concatenation of all the factors."""
         return make_slices(factor.matrix.shape[1] for factor in self.factors)
 
-    def matmat_by_block(self, weights: Array) -> Array:
-        """Return each F_b times its rows of `weights`: blocks x rows x components."""
-        if self.concatenated is not None:
-            return multiply_blocks(self.concatenated, self.block_slices, weights)
-        pairs = zip(self.factors, self.block_slices, strict=True)
-        return np.array([factor.matrix @ weights[columns] for factor, columns in pairs])
-
     def rmatmat_by_block(self, scores: Array) -> Array:
         """Return F_b' @ scores[b] for each block b, stacked vertically."""
         if self.concatenated is not None:
@@ -121,7 +136,7 @@ def reduce_data(
     Unless `compress_rows`, each factor keeps a row for each individual. The `sparse_blocks`, and
     those that are sparse in the settings, keep a column for each variable.
     """
-    n, n_columns = data.x.shape
+    n = data.x.shape[0]
     dof = n - 1 if data.dof is None else data.dof
     stores = [data.x.select_block(columns) for columns in data.block_slices]
     is_matrix_free = [False] * len(stores)
@@ -131,32 +146,73 @@ def reduce_data(
             for tau in settings.taus
         ]
         sparse_blocks = {*sparse_blocks, *settings.sparse_blocks}
-    stays_scipy_sparse = [
+    stays_implicit = [
         is_matrix_free[b] and _is_large_scipy_sparse(x, keeps_columns=b in sparse_blocks)
         for b, x in enumerate(stores)
     ]
+    if settings is not None:
+        for b in _select_implicit_predictors(data, settings, is_matrix_free):
+            stays_implicit[b] = True
 
-    if compress_rows and n >= 2 * n_columns and not any(stays_scipy_sparse):
+    if compress_rows and _is_tall(data.x) and not any(stays_implicit):
         covariance_factor = _compress_rows(data.x) / np.sqrt(n)
         factors = _split_blocks(covariance_factor, data)
         return ReducedData(n, factors, covariance_factor, dof, concatenated=covariance_factor)
 
     max_block_size = max(x.shape[1] for x in stores)
     is_small = max_block_size <= n and n * max_block_size <= _LARGE_CELLS
-    if is_small and isinstance(data.x, InMemoryStore):
+    if is_small and isinstance(data.x, InMemoryStore) and not any(stays_implicit):
         concatenated = np.multiply(data.x.to_dense(), n**-0.5, order="F")
         return ReducedData(n, _split_blocks(concatenated, data), None, dof, concatenated)
 
     factors = []
     for b, (x, columns) in enumerate(zip(stores, data.block_slices, strict=True)):
         magnitudes = data.magnitudes[columns]
-        if x.shape[1] > n and not stays_scipy_sparse[b] and b not in sparse_blocks:
+        if x.shape[1] > n and not stays_implicit[b] and b not in sparse_blocks:
             factors.append(_compress_columns(x, magnitudes, data.intercept, dof))
-        elif stays_scipy_sparse[b] or (is_matrix_free[b] and n * x.shape[1] > _LARGE_CELLS):
+        elif stays_implicit[b] or (is_matrix_free[b] and n * x.shape[1] > _LARGE_CELLS):
             factors.append(BlockFactor(_make_implicit(x, data.stds[columns]), magnitudes))
         else:
             factors.append(BlockFactor(np.multiply(x.to_dense(), n**-0.5, order="F"), magnitudes))
     return ReducedData(n, factors, None, dof)
+
+
+def _is_tall(x: Store) -> bool:
+    return x.shape[0] >= 2 * x.shape[1]
+
+
+def _select_implicit_predictors(
+    data: EngineData, settings: EngineSettings, is_matrix_free: Sequence[bool]
+) -> list[int]:
+    """Return the Mode A predictors of a response, if products with them cost less than a Gram.
+
+    The other blocks must be narrow, since they are copied.
+    """
+    n, n_columns = data.x.shape
+    is_large = isinstance(data.x, InMemoryStore) and n * n_columns > _LARGE_CELLS
+    if not is_large or not _is_solved_from_covariances(data, settings):
+        return []
+    predictors = [b for b in settings.design.predictors if is_matrix_free[b]]
+    n_implicit = sum(data.block_slices[b].stop - data.block_slices[b].start for b in predictors)
+    if n_columns - n_implicit > _NARROW_FRACTION * n_columns:
+        return []
+    n_passes = _PASSES_PER_COMPONENT * settings.ncomp
+    n_passes += _PASSES_PER_TALL_FIT if _is_tall(data.x) else _PASSES_PER_FIT
+    return predictors if min(n, n_columns) > _GRAM_COLUMNS_PER_PASS * n_passes else []
+
+
+def _is_solved_from_covariances(data: EngineData, settings: EngineSettings) -> bool:
+    """Whether the solver finds a component from X'Y, instead of iterating over the rows."""
+    response = settings.design.response
+    is_iterative = settings.use_algorithm1 or not settings.rule.has_criterion
+    if response is None or not settings.design.is_response_star or is_iterative:
+        return False
+    y = data.x.select_block(data.block_slices[response]).to_dense()
+    if y.shape[1] > MAX_DENSE_ORDER or response in settings.sparse_blocks:
+        return False
+    if not settings.sparse_blocks:
+        return True
+    return bool(np.linalg.matrix_rank(y, NEGLIGIBLE * norm(y)) <= MAX_BRANCHING_RANK)
 
 
 def _is_large_scipy_sparse(x: Store, keeps_columns: bool) -> bool:
@@ -180,14 +236,18 @@ def _make_implicit(x: Store, stds: Array) -> ImplicitMatrix:
         np.ones(n_columns),
     )
     scales = scales / np.sqrt(n)
-    return ImplicitMatrix(base, scales, np.ones((n, 1)), (means * scales)[:, None], stds**2)
+    offsets = (means * scales)[:, None]
+    return ImplicitMatrix(base, scales, np.ones((n, 1)), offsets, stds**2, stds**2)
 
 
 def _compress_rows(x: Store) -> Array:
-    """Return a square R with R'R = X'X, for a tall X: by Cholesky if well conditioned, else QR."""
+    """Return a square R with R'R = X'X, for a tall X: by Cholesky as far as possible, else QR."""
     gram = x.compute_gram(transposed=False)
-    upper = try_cholesky(gram, gram.diagonal())
-    return x.compute_qr_factor(transposed=False) if upper is None else upper
+    factor = try_cholesky(gram, gram.diagonal())
+    # QR is cheap for small data, and reads lazy data only once.
+    if factor is None and x.shape[0] * x.shape[1] > _LARGE_CELLS and not x.is_lazy:
+        factor = try_partial_cholesky(gram, x)
+    return x.compute_qr_factor(transposed=False) if factor is None else factor
 
 
 def _compress_columns(

@@ -20,7 +20,7 @@ from rcpca.engine.settings import (
     TooManyComponentsError,
 )
 from rcpca.engine.simultaneous import extract_simultaneously
-from rcpca.engine.solution import compute_loadings, compute_scores_and_loadings
+from rcpca.engine.solution import compute_extracted_loadings
 from rcpca.engine.solvers import SolverResult
 
 
@@ -65,11 +65,7 @@ class Refit:
     @property
     def loadings(self) -> PerBlock:
         """The variables' correlations with the components."""
-        data = self._data
-        if self._has_compressed_rows:
-            return compute_scores_and_loadings(data, self._extraction.reduced, self.projection)[1]
-        x_norms = data.stds * np.sqrt(data.x.shape[0])
-        return compute_loadings(data.x, data.block_slices, x_norms, self._extraction.scores)
+        return compute_extracted_loadings(self._data, self._extraction)
 
     @property
     def contributions(self) -> Array:

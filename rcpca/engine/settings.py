@@ -10,6 +10,9 @@ from rcpca.engine.blocks import BlockConstraint
 from rcpca.engine.design import Design
 from rcpca.engine.rules import WeightingRule
 
+# Branch and bound serves a response up to this rank.
+MAX_BRANCHING_RANK = 3
+
 
 @dataclass(frozen=True)
 class Tolerances:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, normalize_columns
+from rcpca._linalg import Array, Mask, norm_by_column, normalize_columns, safe_divide
 from rcpca.engine.agreement import ReducedAgreement
 from rcpca.engine.deflation import DeflatedBlocks
-from rcpca.engine.extraction import SelectionTie, extract_sequentially
-from rcpca.engine.factorization import orthonormalize
+from rcpca.engine.extraction import Extraction, SelectionTie, extract_sequentially
+from rcpca.engine.factorization import compute_orthonormalizer
 from rcpca.engine.projection import PerBlock, Projection
 from rcpca.engine.reduction import EngineData, ReducedData, reduce_data
 from rcpca.engine.settings import EngineSettings
@@ -87,7 +87,8 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
     extract = extract_simultaneously if settings.is_simultaneous else extract_sequentially
     extraction = extract(reduced, undeflated, lambda result: reports.append(result.make_report()))
     weights, projection = extraction.compute_weights_and_projection()
-    scores, loadings = compute_scores_and_loadings(data, reduced, projection)
+    scores = _compute_scores(data, reduced, projection)
+    loadings = compute_extracted_loadings(data, extraction)
     signs = choose_signs(loadings.consensus)
 
     # Convergence is judged on the scores that the returned weights give.
@@ -99,9 +100,7 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
     block_variances = np.add.reduceat(
         data.stds**2, [columns.start for columns in data.block_slices]
     )
-    explained, block_explained = _compute_explained_variance(
-        reduced, block_variances, extraction.scores, settings.design.predictors
-    )
+    explained, block_explained = _compute_explained_variance(extraction, block_variances)
     covariances, correlations = extraction.correlate_with_consensus()
     _, link_correlations = extraction.link_statistics
     ellipsoids = [block.ellipsoid for block in undeflated.blocks]
@@ -133,22 +132,32 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
     )
 
 
-def compute_scores_and_loadings(
-    data: EngineData, reduced: ReducedData, projection: Projection
-) -> tuple[PerBlock, PerBlock]:
-    """Return the scores that a projection gives, divided by sqrt(n), and their loadings.
+def _compute_scores(data: EngineData, reduced: ReducedData, projection: Projection) -> PerBlock:
+    """Return the scores that a projection gives, divided by sqrt(n).
 
     For tall data, the rows of `reduced.covariance_factor` take the place of the individuals.
     """
-    if reduced.covariance_factor is None:
-        x = data.x
-        scale = np.sqrt(reduced.n_rows)
-    else:
-        x = InMemoryStore(reduced.covariance_factor)
-        scale = 1.0
-    scores = projection.transform(x, data.block_slices)
-    loadings = compute_loadings(x, data.block_slices, data.stds * scale, scores)
-    return scores.scale(1 / scale), loadings
+    if reduced.covariance_factor is not None:
+        return projection.transform(InMemoryStore(reduced.covariance_factor), data.block_slices)
+    return projection.transform(data.x, data.block_slices).scale(reduced.n_rows**-0.5)
+
+
+def compute_extracted_loadings(data: EngineData, extraction: Extraction) -> PerBlock:
+    """Return the loadings of the components. The data is read only if columns were compressed."""
+    scores = extraction.scores
+    if extraction.reduced.block_slices != list(data.block_slices):
+        x_norms = data.stds * np.sqrt(data.x.shape[0])
+        return compute_loadings(data.x, data.block_slices, x_norms, scores)
+
+    def correlate(covariances: Array, stds: Array, ys: Array) -> Array:
+        return safe_divide(covariances / stds[:, None], norm_by_column(ys)).clip(-1, 1)
+
+    covariances = extraction.covariances
+    stds = [data.stds[columns] for columns in data.block_slices]
+    return PerBlock(
+        list(map(correlate, covariances.blocks, stds, scores.blocks)),
+        correlate(covariances.consensus, data.stds, scores.consensus),
+    )
 
 
 def compute_loadings(
@@ -158,11 +167,8 @@ def compute_loadings(
 
     `x_norms` are the norms of the columns of x. A zero component has correlations of 0.
     """
-    ncomp = scores.consensus.shape[1]
-    unit_scores = normalize_columns(scores.stack())
-    products = x.rmatmat_by_block(block_slices, _append_consensus(unit_scores))
-    correlations = (products / x_norms[:, None]).clip(-1, 1)
-    return PerBlock([correlations[b, :ncomp] for b in block_slices], correlations[:, ncomp:])
+    products = x.rmatmat_by_block(block_slices, normalize_columns(scores.pair_with_consensus()))
+    return PerBlock.from_paired((products / x_norms[:, None]).clip(-1, 1), block_slices)
 
 
 def choose_signs(correlations: Array) -> Array:
@@ -173,32 +179,27 @@ def choose_signs(correlations: Array) -> Array:
 
 
 def _compute_explained_variance(
-    reduced: ReducedData, block_variances: Array, scores: PerBlock, predictors: list[int]
+    extraction: Extraction, block_variances: Array
 ) -> tuple[Array, Array]:
     """Return the proportion of each block's variance that a component explains beyond earlier ones.
 
-    The first table is for the consensus, with a last row for the `predictors` together. The second
+    The first table is for the consensus, with a last row for the predictors together. The second
     is for each block's own components.
     """
-    basis = orthonormalize(scores.stack())
-    products = reduced.rmatmat_by_block(_append_consensus(basis))
-    offsets = [columns.start for columns in reduced.block_slices]
-    by_block_component, by_consensus = np.hsplit(np.add.reduceat(products**2, offsets), 2)
+    predictors = extraction.settings.design.predictors
+    covariances = extraction.covariances
+    *block_maps, consensus_map = compute_orthonormalizer(extraction.scores.stack())
+    offsets = [columns.start for columns in extraction.reduced.block_slices]
+    by_block_component = np.add.reduceat(
+        np.concatenate(list(map(np.matmul, covariances.blocks, block_maps))) ** 2, offsets
+    )
+    by_consensus = np.add.reduceat((covariances.consensus @ consensus_map) ** 2, offsets)
     by_consensus = np.vstack([by_consensus, by_consensus[predictors].sum(axis=0)])
     totals = np.append(block_variances, block_variances[predictors].sum())
     return (
         _to_proportions(by_consensus, totals),
         _to_proportions(by_block_component, block_variances),
     )
-
-
-def _append_consensus(stack: Array) -> Array:
-    """Return each block's matrix in a stack, with the stack's last matrix as further columns."""
-    n_nodes, n_rows, ncomp = stack.shape
-    result = np.empty((n_nodes - 1, 2 * ncomp, n_rows)).swapaxes(1, 2)
-    result[..., :ncomp] = stack[:-1]
-    result[..., ncomp:] = stack[-1]
-    return result
 
 
 def _to_proportions(variances: Array, totals: Array) -> Array:

@@ -20,7 +20,7 @@ from rcpca._linalg import (
     sum_of_squares,
 )
 from rcpca.engine.factorization import MAX_CONDITION, compute_compact_svd, try_cholesky
-from rcpca.engine.implicit import Matrix, subtract_outer, sum_column_squares, to_array
+from rcpca.engine.implicit import Matrix, project_on, subtract_outer, sum_column_squares, to_array
 
 # A component is accurate to about 1e-10, so a smaller fraction of a block than this is numerical
 # error, not data.
@@ -127,6 +127,20 @@ class Ellipsoid:
         _, singular_values, right = np.linalg.svd(to_array(self.p), full_matrices=False)
         return np.asarray(right[singular_values > NEGLIGIBLE * singular_values[0]].T)
 
+    @cached_property
+    def column_basis(self) -> Array:
+        """An orthonormal basis whose span contains all the block's components."""
+        return np.asarray(np.linalg.qr(to_array(self.p))[0])
+
+    def project_on(self, basis: Array) -> Self:
+        """Return the whitened block in the coordinates of an orthonormal basis.
+
+        Its covariances with any vector in the span of the basis are unchanged, and so is the
+        threshold below which they count as 0. Its weights are the unit vectors v.
+        """
+        p = project_on(self.p, basis)
+        return type(self)(p, p, None, 1, self.initial_squares, self.norm, self.zero_tol)
+
     # An ellipsoid is itself a `Block`, with no further constraint.
 
     @property
@@ -148,7 +162,7 @@ class Ellipsoid:
         direction = self.p.T @ t
         if not norm(direction):
             return self
-        p = subtract_outer(self.p, t, direction)
+        p = subtract_outer(self.p, t, direction, product=direction)
         if self.whitener is None:
             return self._replace_matrices(p, p, None)
 

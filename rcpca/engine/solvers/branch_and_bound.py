@@ -28,6 +28,7 @@ from rcpca._linalg import MAX_DENSE_ORDER, Array, norm
 from rcpca.engine.blocks import BlockUpdate
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.rules import compute_criterion_roots
+from rcpca.engine.settings import MAX_BRANCHING_RANK
 
 # For each supported rank of the response, the number of parts into which a cell's side is divided.
 _N_SUBDIVISIONS = {1: 1, 2: 11, 3: 3}
@@ -69,7 +70,7 @@ def find_best_direction(deflated: DeflatedBlocks) -> BestDirection | None:
     if response.p.shape[1] > MAX_DENSE_ORDER:
         return None
     d = response.row_basis.shape[1]
-    if d not in _N_SUBDIVISIONS:
+    if not 0 < d <= MAX_BRANCHING_RANK:
         return None
     f = _DirectionCriterion(deflated)
     if not f.scale:

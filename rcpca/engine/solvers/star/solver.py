@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from rcpca._linalg import Array, norm, norm_by_column
+from rcpca._linalg import MAX_DENSE_ORDER, Array, norm, norm_by_column
 from rcpca.engine.blocks import Ellipsoid
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.rules import compute_criterion_roots
@@ -29,7 +29,8 @@ _RANDOM_BATCH_SIZE = 8
 
 def solve(deflated: DeflatedBlocks) -> SolverResult | None:
     """Ascend from the spectral start, and from others unless a bound shows that none is better."""
-    starts = StarStarts.from_blocks(deflated)
+    problem = deflated.project_on_response() if _has_narrow_response(deflated) else deflated
+    starts = StarStarts.from_blocks(problem)
     if starts is None:
         return None
     settings = deflated.settings
@@ -41,17 +42,31 @@ def solve(deflated: DeflatedBlocks) -> SolverResult | None:
 
     runs = search.runs
     best = runs.best
-    hub = deflated.hub
+    hub = problem.hub
     if not isinstance(hub, Ellipsoid):  # the weights of (26) come from the step that led to v
         component = deflated.make_component_by_step(starts.star.apply_hub(best.previous_v))
     elif settings.design.has_superblock:
         component = deflated.make_component_from_consensus(hub.make_update(best.v))
     else:
         hub_update = hub.make_update(best.v)
-        updates = deflated.update_blocks(hub_update.score)
+        updates = problem.update_blocks(hub_update.score)
         updates[deflated.hub_position] = hub_update
+        if problem is not deflated:
+            pairs = zip(deflated.blocks, updates, strict=True)
+            updates = [
+                block.ellipsoid.make_update(update.weights, update.covariance)
+                for block, update in pairs
+            ]
         component = deflated.make_component_from_blocks(updates)
     return SolverResult(component, best.converged, lambda: runs.make_report(bound, starts.tied))
+
+
+def _has_narrow_response(deflated: DeflatedBlocks) -> bool:
+    """Whether the hub is a response with so few columns that X'Y is cheaper to work with than X."""
+    if not deflated.settings.design.is_response_star:
+        return False
+    n_rows, n_columns = deflated.blocks[deflated.hub_position].ellipsoid.p.shape
+    return bool(n_columns <= min(n_rows // 2, MAX_DENSE_ORDER))
 
 
 class StarStarts:
