@@ -159,7 +159,9 @@ class Result:
         """By (block, variable): Wold's variable importance in the projection, of the predictors.
 
         Its square is the variable's proportion of each component's squared ``weights["super"]``,
-        averaged by how much of the response each component explains. The mean square is 1.
+        averaged by how much of the response each component explains. The mean square is 1. For a
+        block with tau below 1, the block's weights are replaced by its deflated variables'
+        correlations with the response's component, scaled to unit length.
         """
         if self.model.response is None:
             raise SpecError(
@@ -170,7 +172,8 @@ class Result:
         schema = self._record.schema
         is_predictor = schema.get_variable_mask(self._record.fitted.predictor_blocks)
         index = schema.variable_index[is_predictor].remove_unused_levels()
-        return pd.Series(compute_vip(self._record.fitted, self._solution), index, name="vip")
+        vip = compute_vip(self._record.fitted, self._solution, self._record.settings.taus)
+        return pd.Series(vip, index, name="vip")
 
     @cached_property
     def covariances(self) -> pd.DataFrame:

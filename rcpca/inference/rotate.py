@@ -5,29 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rcpca._distributions import chi2_isf
 from rcpca._linalg import Array, find_largest_abs, safe_divide, sum_of_squares, whitening_matrix
 from rcpca._memory import members_report_memory_error, reports_memory_error
 from rcpca._text import join_words, label_to_text, pluralize
 from rcpca.data.rows import weight_rows
 from rcpca.engine import choose_signs, fit_rotation
-from rcpca.inference.analysis import Analysis, compute_effective_size
+from rcpca.inference.activity import find_active_blocks
+from rcpca.inference.analysis import Analysis
 from rcpca.inference.original import keeps_original
 from rcpca.model.record import FitRecord, make_component_names
 from rcpca.report.document import TextTable, format_decimal, format_percent
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, get_record
-
-# A component explains about 1/n of an unrelated block's variance. It counts as active in a block
-# of which it explains more than this many times that.
-_ACTIVE_FACTOR = 2
-
-# The level at which the summary tests an explained variance. It is low, as the tests are many.
-_ALPHA = 0.001
-
-# A block's influence on a component is approximated to first order, which holds up to about here.
-_MAX_INFLUENCE = 0.6
 
 # Limits on the size of the summary.
 _MAX_SUMMARY_COMPONENTS = 8
@@ -50,8 +40,8 @@ class Rotation(Analysis):
         Blocks x components: the proportion of the block's variance that the component explains. A
         block's total is the same as in the fit.
     active : DataFrame
-        Blocks x components: whether that proportion is above 2/n, for n rows. The summary says
-        where it is not significant.
+        Blocks x components: whether that proportion is significantly above what the component
+        would explain of an unrelated block.
     result : Result
         The fit.
 
@@ -71,7 +61,6 @@ class Rotation(Analysis):
         pipeline = record.pipeline
         self._score_map = safe_divide(matrix, _compute_consensus_stds(record)[:, None])
         self._loadings = (record.solution.loadings.consensus @ matrix).clip(-1, 1)
-        self._threshold = _ACTIVE_FACTOR / _count_rows(record)
         components = pd.Index(make_component_names(matrix.shape[1]))
         self.scores = pd.DataFrame(
             record.scores.consensus @ self._score_map, record.rows.labels.copy(), components.copy()
@@ -81,12 +70,12 @@ class Rotation(Analysis):
             pipeline.schema.variable_index.copy(),
             components.copy(),
         )
-        self.explained_variance = pd.DataFrame(
-            _compute_explained_variance(record, matrix), record.block_index[:-1].copy(), components
-        )
-        self.active = self.explained_variance > self._threshold
-        critical_values = _compute_critical_values(record, matrix)
-        self._significant = self.active & (self.explained_variance > critical_values)
+        explained = _compute_explained_variance(record, matrix)
+        products = matrix.T @ record.explained_variance_matrices @ matrix
+        is_active = find_active_blocks(record, products, explained)
+        blocks = record.block_index[:-1]
+        self.explained_variance = pd.DataFrame(explained, blocks.copy(), components.copy())
+        self.active = pd.DataFrame(is_active, blocks.copy(), components.copy())
 
     def transform(self, new_data: object, partial: bool = False) -> pd.DataFrame:
         """Return the rotated scores of new rows.
@@ -117,9 +106,7 @@ class Rotation(Analysis):
 
     def summary(self) -> Summary:
         """Return the report: which blocks share which component, and its strongest variables."""
-        facts = {
-            "Active": f"above {format_percent(self._threshold)} of a block's variance, which is 2/n"
-        }
+        facts = {"Active": "explains significantly more of a block than of an unrelated one"}
         for component in self.active.columns:
             facts[str(component)] = describe_active_blocks(self, component)
         tables = [self._tabulate_explained_variance(), self._tabulate_top_variables()]
@@ -170,9 +157,9 @@ class Rotation(Analysis):
         record = self._record
         n_blocks, ncomp = self.active.shape
         yield (
-            "A component explains about 1/n of the variance of an unrelated block, and often over "
-            "twice that if the block has few variables, few observed rows or a strong factor. "
-            "'Perhaps' marks a proportion that could be due to chance. To test whether the blocks "
+            "A component explains about 1/n of the variance of an unrelated block, and much more "
+            "if the block has few variables, few observed rows or a strong factor. One that is not "
+            "active in a block may be there, but too weakly to tell. To test whether the blocks "
             "share anything, use rcpca.permutation_test."
         )
         if ncomp == 1:
@@ -252,28 +239,18 @@ def rotate(result: Result) -> Rotation:
 def describe_active_blocks(rotation: Rotation, component: str) -> str:
     """Return a phrase such as "shared by A and B", on the blocks in which a component is active."""
     blocks = rotation.active.index
-    is_significant = rotation._significant[component]
-    significant = blocks[is_significant]
-    others = blocks[~is_significant]
-    uncertain = blocks[rotation.active[component] & ~is_significant]
-    if significant.empty:
-        if uncertain.empty:
-            return "in no block above chance"
-        return f"perhaps in {_format_blocks(uncertain)}"
-
-    if len(significant) == 1:
-        phrase = f"in {_format_blocks(significant)}"
-        if uncertain.empty:
-            phrase += " alone"
-    elif others.empty and len(blocks) > 2:
-        phrase = f"shared by all {len(blocks):,} blocks"
-    elif len(others) <= _MAX_NAMED_BLOCKS < len(significant) and uncertain.empty:
-        phrase = f"shared by all blocks but {_format_blocks(others)}"
-    else:
-        phrase = f"shared by {_format_blocks(significant)}"
-    if uncertain.empty:
-        return phrase
-    return f"{phrase}, and perhaps in {_format_blocks(uncertain)}"
+    is_active = rotation.active[component]
+    active = blocks[is_active]
+    others = blocks[~is_active]
+    if active.empty:
+        return "in no block above chance"
+    if len(active) == 1:
+        return f"in {_format_blocks(active)} alone"
+    if others.empty and len(blocks) > 2:
+        return f"shared by all {len(blocks):,} blocks"
+    if len(others) <= _MAX_NAMED_BLOCKS < len(active):
+        return f"shared by all blocks but {_format_blocks(others)}"
+    return f"shared by {_format_blocks(active)}"
 
 
 def _format_blocks(blocks: pd.Index) -> str:
@@ -299,45 +276,3 @@ def _compute_explained_variance(record: FitRecord, matrix: Array) -> Array:
     return np.asarray(
         np.einsum("bhh->bh", matrix.T @ record.explained_variance_matrices @ matrix).clip(0, 1)
     )
-
-
-def _compute_critical_values(record: FitRecord, matrix: Array) -> Array:
-    """Return the explained variance that an unrelated block exceeds with probability _ALPHA.
-
-    The result has shape (n_blocks, n_components). For an unrelated block, the explained variance is
-    a sum of chi-squares, weighted by the block's relative eigenvalues, over the number of rows. The
-    Satterthwaite approximation replaces the sum by one chi-square, which has few degrees of freedom
-    if the block is narrow or has a strong factor. The variance that the components leave
-    unexplained is assumed to be isotropic.
-    """
-    rows = record.rows
-    pipeline = record.pipeline
-    rotated_products = matrix.T @ record.explained_variance_matrices @ matrix
-    explained = _compute_explained_variance(record, matrix)
-    block_sizes = np.array(pipeline.column_block_sizes)
-    noise_eigenvalues = (1 - explained.sum(axis=1)) / block_sizes
-    sum_squared_eigenvalues = (
-        np.sum(rotated_products**2, axis=(1, 2)) + block_sizes * noise_eigenvalues**2
-    )
-    dof = np.minimum(1 / sum_squared_eigenvalues, block_sizes)
-    effective_size, dof_used = compute_effective_size(
-        record, record.scores.consensus, rows.sample_weight > 0
-    )
-    critical_values = chi2_isf(_ALPHA, dof) / dof / max(effective_size - dof_used, 1)
-
-    # The components were fitted to the blocks, so even an unrelated block influences them: by the
-    # ratio of its noise variance to the variance that the component explains in all the blocks.
-    stds, _ = pipeline.column_scales
-    block_variances = np.array([np.sum(stds[columns] ** 2) for columns in pipeline.column_slices])
-    noise_variances = block_variances * noise_eigenvalues
-    influence = safe_divide(noise_variances[:, None], block_variances @ explained).clip(
-        0, _MAX_INFLUENCE
-    )
-    critical_values = critical_values[:, None] / (1 - influence) ** 2
-    if rows.observed_blocks is None:
-        return np.asarray(critical_values)
-
-    # Imputed rows carry no information. They can repeat a chance association of the observed rows,
-    # without its noise.
-    observed = np.maximum(rows.observed_blocks.mean(axis=0), 1 / len(rows))[:, None]
-    return np.asarray(critical_values / (observed**2 + (1 - observed) * critical_values))

@@ -4,7 +4,7 @@ The first three are the usual aids to interpretation of multiple factor analysis
 n is the number of rows, B that of the blocks, and H that of the components.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ from rcpca.model.fitted import FittedModel
 # Within a group, a variable whose standard deviation is below this fraction of its overall one is
 # constant but for rounding.
 _CONSTANT_TOL = 1e-9
+
+# Deflation has exhausted a variable if it leaves less than this proportion of its variance.
+_EXHAUSTED_TOL = 1e-12
 
 
 class RowStatistics(NamedTuple):
@@ -147,14 +150,52 @@ def compute_explained_variance_matrices(
     return np.array(matrices)
 
 
-def compute_vip(fitted: FittedModel, solution: Solution) -> Array:
-    """Return Wold's variable importance in the projection, for each variable of the predictors."""
+def compute_vip(fitted: FittedModel, solution: Solution, taus: Sequence[float]) -> Array:
+    """Return Wold's variable importance in the projection, for each variable of the predictors.
+
+    The weights of a block with tau below 1 undo its variables' covariances, so they favour small
+    units and collinear noise. Its variables' correlations with the response take their place.
+    """
     pipeline = fitted.pipeline
+    weights = solution.weights.consensus.copy()
+    for b in fitted.predictor_blocks:
+        if taus[b] < 1:
+            variables = pipeline.varying_slices[b]
+            # The consensus weights are the block's weights times its coefficient in the consensus.
+            squared_coefficients = safe_divide(
+                sum_of_squares(weights[variables]), sum_of_squares(solution.weights.blocks[b])
+            )
+            correlations = _compute_response_correlations(fitted, solution, b, taus[b])
+            weights[variables] = correlations * np.sqrt(squared_coefficients)
     is_predictor = pipeline.schema.get_variable_mask(fitted.predictor_blocks)
-    squared_weights = pipeline.insert_constants(solution.weights.consensus)[is_predictor] ** 2
+    squared_weights = pipeline.insert_constants(weights)[is_predictor] ** 2
     response_explained = solution.explained_variance[0]
     importance = safe_divide(squared_weights, squared_weights.sum(axis=0)) @ response_explained
     return np.asarray(np.sqrt(importance / importance.mean()))
+
+
+def _compute_response_correlations(
+    fitted: FittedModel, solution: Solution, b: int, tau: float
+) -> Array:
+    """Return block b's deflated variables' correlations with z, in columns of unit length.
+
+    z is the block's inner component: the response's component, unless predictors are linked to each
+    other. No data is needed. By the block update (19), cov(X, z) is proportional to
+    tau w + (1 - tau) cov(X, y), for the block's component y = Xw, and the loadings give cov(X, y).
+    """
+    stds = fitted.pipeline.varying_stds[fitted.pipeline.varying_slices[b], None]
+    weights = solution.weights.blocks[b]
+    loadings = solution.loadings.blocks[b]
+    component_stds = np.sum(weights * stds * loadings, axis=0)
+    covariances = tau * weights + (1 - tau) * stds * loadings * component_stds
+
+    # The components on which the block is deflated are uncorrelated.
+    if fitted.model.options.deflation == "global":
+        loadings = solution.loadings.consensus[fitted.pipeline.varying_slices[b]]
+    remaining = 1 - (np.cumsum(loadings**2, axis=1) - loadings**2)
+    remaining[remaining < _EXHAUSTED_TOL] = 0
+    correlations = safe_divide(covariances, stds * np.sqrt(remaining))
+    return safe_divide(correlations, np.sqrt(sum_of_squares(correlations)))
 
 
 def compute_group_tables(

@@ -6,7 +6,6 @@ MOFA's rows need mofapy2, and are left out without it. Times are of the processo
 import contextlib
 import importlib.util
 import io
-import re
 import time
 import warnings
 from functools import partial
@@ -16,10 +15,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import rcpca
-from tests.benchmarks.workloads import QUICK, row
+from tests.benchmarks.workloads import QUICK, row, run_parts
 
 SPEC = "super ~ . | method=mfa, ncomp=6"
 IMPUTATIONS = "impute", "model"
+
+# Methods without a test count as active where they explain more than 2/n of a block.
+MIN_EXPLAINED = 2 / 100
 
 # Which of three blocks has each of six factors.
 PATTERN = np.array([[1, 1, 1, 0, 1, 0], [1, 1, 1, 1, 0, 0], [1, 1, 0, 1, 0, 1]], dtype=bool)
@@ -32,10 +34,10 @@ class Study(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Rows x components, each block's explained variance, and the imputed blocks."""
+    """Rows x components, where they are active, and the imputed blocks."""
 
     scores: np.ndarray
-    explained: np.ndarray
+    active: np.ndarray
     imputed: np.ndarray
 
 
@@ -60,14 +62,14 @@ def rotated(blocks):
     result = rcpca.fit(SPEC, blocks, na="model")
     rotation = rcpca.rotate(result)
     imputed = np.hstack(list(result.completed.values()))
-    return Factors(rotation.scores.to_numpy(), rotation.explained_variance.to_numpy(), imputed)
+    return Factors(rotation.scores.to_numpy(), rotation.active.to_numpy(), imputed)
 
 
 def unrotated(blocks):
     result = rcpca.fit(SPEC, blocks, na="impute")
     explained = result.explained_variance[:-1]
     imputed = np.hstack(list(result.completed.values()))
-    return Factors(result.scores["super"].to_numpy(), explained.to_numpy(), imputed)
+    return Factors(result.scores["super"].to_numpy(), explained.to_numpy() > MIN_EXPLAINED, imputed)
 
 
 def mofa(blocks, convergence):
@@ -84,7 +86,7 @@ def mofa(blocks, convergence):
     scores = run.model.nodes["Z"].getExpectation()
     loadings = np.vstack(run.model.nodes["W"].getExpectation())
     imputed = np.nanmean(np.hstack(blocks), axis=0) + scores @ loadings.T
-    return Factors(scores, run.model.calculate_variance_explained()[0], imputed)
+    return Factors(scores, run.model.calculate_variance_explained()[0] > MIN_EXPLAINED, imputed)
 
 
 def measures(truth, found):
@@ -95,7 +97,7 @@ def measures(truth, found):
     with np.errstate(invalid="ignore"):  # MOFA can leave a factor at 0
         correlations = np.abs(np.nan_to_num(np.corrcoef(truth.factors.T, found.scores.T)[:6, 6:]))
     factors, components = linear_sum_assignment(-correlations)
-    right = ((found.explained[:, components] > 2 / 100) == PATTERN).all(axis=0)
+    right = (found.active[:, components] == PATTERN).all(axis=0)
     x = np.hstack(truth.blocks)
     error = np.nan
     if (missing := np.isnan(x)).any():
@@ -107,7 +109,7 @@ def measures(truth, found):
 
 
 def unrelated_block(width, absent, seed):
-    """Whether a block with only a factor of its own is active with two others, and said to be."""
+    """Whether a block with only a factor of its own is active together with another block."""
     rng = np.random.default_rng(seed)
     shared = rng.normal(size=(100, 3))
     a, b, unrelated = (
@@ -118,8 +120,51 @@ def unrelated_block(width, absent, seed):
     blocks = {"A": a, "B": b, "U": unrelated}
     rotation = rcpca.rotate(rcpca.fit(SPEC, blocks, ncomp=4, na="model"))
     active = rotation.active.to_numpy()
-    said = re.search(r"shared by (all|[AB] and U)", str(rotation))
-    return (active[2] & active[:2].any(axis=0)).any(), bool(said)
+    return (active[2] & active[:2].any(axis=0)).any()
+
+
+def noise_block(seed, n, width, ncomp, skewed=False, absent=0):
+    """Whether a block of noise is active, and the proportion of three true factors that are."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(n, 3))
+    a, b = (0.7 * z @ rng.normal(size=(3, w)) + rng.normal(size=(n, w)) for w in (60, 40))
+    noise = rng.normal(size=(n, width))
+    noise = np.exp(noise) if skewed else noise
+    noise[:absent] = np.nan
+    options = {"na": "model"} if absent else {}
+    active = rcpca.rotate(rcpca.fit(SPEC, [a, b, noise], ncomp=ncomp, **options)).active.to_numpy()
+    return active[2].any(), min(active[:2].any(axis=0).sum() / 3, 1)
+
+
+def noise_blocks():
+    """Percentages with as many components as factors, and with two to spare."""
+    row("The noise block", "3 variables", "10", "50", "True factors active")
+    settings = {
+        "100 rows": {"n": 100},
+        "100 rows, lognormal": {"n": 100, "skewed": True},
+        "20 rows": {"n": 20},
+        "100 rows, of which it lacks 30": {"n": 100, "absent": 30},
+    }
+    for name, setting in settings.items():
+        seeds = range(1 if QUICK else 40 if "absent" in setting else 200)
+        cells = []
+        true_rates = []
+        for width in (3, 10, 50):
+            trials = [
+                [noise_block(s, width=width, ncomp=h, **setting) for h in (3, 5)] for s in seeds
+            ]
+            noise_rates, rates = 100 * np.mean(trials, axis=0).T
+            cells.append("{:.1f}; {:.1f}".format(*noise_rates))
+            true_rates += list(rates)
+        row(name, *cells, f"{np.mean(true_rates):.1f}")
+
+
+def unrelated_blocks():
+    seeds = range(1 if QUICK else 100)
+    row("Its variables", "Rows that lack it", "Active with another block")
+    for width, absent in ((3, 0), (10, 0), (50, 0), (10, 50), (50, 50)):
+        rate = np.mean([unrelated_block(width, absent, seed) for seed in seeds])
+        row(str(width), str(absent), f"{rate:.0%}")
 
 
 def nearly_empty_noise(observed, na, seed):
@@ -136,16 +181,11 @@ def nearly_empty_noise(observed, na, seed):
     return np.count_nonzero(result.weights["X"].to_numpy()[80:])
 
 
-def main():
-    known_factors()
-    seeds = range(1 if QUICK else 100)
-    row("Its variables", "Rows that lack it", "Active", "Called shared")
-    for width, absent in ((3, 0), (10, 0), (50, 0), (10, 50), (50, 50)):
-        rates = np.mean([unrelated_block(width, absent, seed) for seed in seeds], axis=0)
-        row(str(width), str(absent), *(f"{rate:.0%}" for rate in rates))
+def selected_noise():
+    seeds = range(1 if QUICK else 20)
     row("Observed in", "`na=impute`", "`na=model`")
     for observed in (5, 10, 20):
-        found = [[nearly_empty_noise(observed, na, s) for na in IMPUTATIONS] for s in seeds[:20]]
+        found = [[nearly_empty_noise(observed, na, s) for na in IMPUTATIONS] for s in seeds]
         row(f"{observed} rows", *(f"{mean:.1f}" for mean in np.mean(found, axis=0)))
 
 
@@ -173,4 +213,4 @@ def known_factors():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rcpca.DataWarning)
-    main()
+    run_parts(known_factors, noise_blocks, unrelated_blocks, selected_noise)

@@ -54,7 +54,7 @@ def test_the_tables_follow_the_definition_and_no_rotation_is_better(spec):
     assert_allclose(fitted @ np.linalg.lstsq(fitted, y, rcond=None)[0], y, atol=1e-9)
     assert_allclose(rotation.explained_variance, compute_explained_variance(blocks, y), atol=1e-9)
     assert_allclose(rotation.loadings, np.corrcoef(np.hstack([*blocks, y]).T)[:-3, -3:], atol=1e-9)
-    assert (rotation.active == (compute_explained_variance(blocks, y) > 2 / 30)).all(axis=None)
+    assert (compute_explained_variance(blocks, y)[rotation.active] > 2 / 30).all()
     assert rotation.explained_variance.sum().is_monotonic_decreasing
     assert_allclose(rotation.transform(data), y, atol=1e-9)
 
@@ -99,14 +99,14 @@ def test_one_component_is_only_scaled():
     assert_mentions(rotation, "One component cannot be rotated")
 
 
-def test_an_active_block_that_is_not_significant_is_marked_as_uncertain():
+def test_a_block_is_active_only_where_that_is_significant():
     """A correlation of 0.2 with one variable is not significant in 120 rows, but is in 1,200."""
-    for n, phrase in ((120, "in A, and perhaps in lone"), (1200, "shared by A and lone")):
+    for n, phrase in ((120, "in A alone"), (1200, "shared by A and lone")):
         z, noise = np.linalg.qr(scale(np.random.default_rng(0).normal(size=(n, 2))))[0].T
         data = {"A": 100 * np.outer(z, np.arange(1, 9)), "lone": 0.2 * z + 0.96**0.5 * noise}
         rotation = rcpca.rotate(rcpca.fit("super ~ .", data))
         assert_allclose(rotation.explained_variance["comp1"], [1, 0.04], atol=1e-5)
-        assert rotation.active.all(axis=None)
+        assert rotation.active["comp1"].tolist() == [True, n == 1200]
         assert_mentions(rotation, phrase)
 
 
@@ -121,7 +121,29 @@ def test_imputed_rows_and_rows_of_tiny_weight_add_no_significance():
     with pytest.warns(rcpca.DataWarning):
         imputed = rcpca.fit("super ~ . | ncomp=2, na=impute", data)
     for result in (weighted, imputed):
-        assert_mentions(rcpca.rotate(result), "perhaps in lone")
+        assert not rcpca.rotate(result).active.loc["lone"].any()
+
+
+@pytest.mark.parametrize("ncomp", [3, 5])
+@pytest.mark.parametrize("width", [3, 10, 50])
+def test_a_noise_block_is_seldom_active_even_in_spare_components(width, ncomp):
+    outcomes = np.array([factors.noise_block(seed, 100, width, ncomp) for seed in range(20)])
+    assert outcomes[:, 0].mean() <= 0.1
+    assert outcomes[:, 1].mean() > 0.95
+
+
+def test_a_block_that_dominates_a_shared_component_by_its_units_is_active():
+    z, data = simulate_factors()
+    data = {"A": data["A"], "age": 1000 * z[:, 0]}
+    assert rcpca.rotate(rcpca.fit("super ~ .", data)).active.all(axis=None)
+    assert rcpca.rotate(rcpca.fit("age ~ A", data)).active.all(axis=None)
+
+
+def test_a_loaded_fit_without_its_data_has_the_same_active_blocks(tmp_path):
+    result = rcpca.fit(MFA, simulate_factors()[1])
+    rcpca.save(result, tmp_path / "fit.rcpca", data=False)
+    loaded = rcpca.load(tmp_path / "fit.rcpca")
+    assert rcpca.rotate(loaded).active.equals(rcpca.rotate(result).active)
 
 
 def test_the_rows_of_one_subject_count_once():

@@ -109,6 +109,43 @@ def test_vip_equals_that_of_pls(responses):
         _ = rcpca.fit("super ~ .", data).vip
 
 
+@pytest.mark.parametrize("deflation", ["global", "block"])
+@pytest.mark.parametrize("tau", [0, 0.4])
+def test_vip_below_tau_1_uses_correlations_with_the_response(tau, deflation, tmp_path):
+    data = simulate(40, (3, 5, 4))
+    data["X2"] *= [1, 10, 0.1, 3, 1]
+    result = rcpca.fit(f"X1 ~ R(X2, tau={tau}) + X3 | ncomp=3, deflation={deflation}", data)
+    blocks = {name: (data[name] - data[name].mean()).to_numpy() for name in ("X2", "X3")}
+    importance = np.zeros(9)
+    for h, explained in result.explained_variance.loc["X1"].items():
+        response = result.scores["X1"][h].to_numpy()
+        directions = [
+            np.corrcoef(response, blocks["X2"].T)[0, 1:],
+            blocks["X3"].T @ response,
+        ]
+        parts = []
+        for name, direction in zip(blocks, directions, strict=True):
+            covariance = result.scores[name][h] @ response
+            parts.append(covariance * direction / np.linalg.norm(direction))
+            y = result.scores["super" if deflation == "global" else name][h].to_numpy()
+            blocks[name] = blocks[name] - np.outer(y, y @ blocks[name]) / (y @ y)
+        squares = np.concatenate(parts) ** 2
+        importance += explained * squares / squares.sum()
+    np.testing.assert_allclose(result.vip, np.sqrt(importance / importance.mean()), rtol=1e-5)
+    rcpca.save(result, tmp_path / "fit.rcpca", data=False)
+    np.testing.assert_allclose(rcpca.load(tmp_path / "fit.rcpca").vip, result.vip)
+
+
+def test_vip_in_mode_b_ignores_units_and_collinear_noise():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 4))
+    x[:, 3] = x[:, 2] + 1e-3 * x[:, 3]
+    y = x[:, 0] + 0.3 * rng.normal(size=60)
+    vip = rcpca.fit("y ~ B(x)", {"x": x, "y": y}).vip
+    assert vip.argmax() == 0
+    np.testing.assert_allclose(rcpca.fit("y ~ B(x)", {"x": x * [1, 1e-4, 9, 1], "y": y}).vip, vip)
+
+
 @pytest.mark.parametrize("name", SPECS)
 def test_the_eigenvalues_of_mfa_are_the_sums_of_the_group_coordinates(name, wine):
     result, _ = fitted(name, wine)

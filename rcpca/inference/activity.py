@@ -1,0 +1,115 @@
+"""The test of whether a rotated component is active in a block.
+
+A component is active if it explains more of the block's variance than it would of a block that is
+unrelated to it. The component was fitted to that block too, which the critical value allows for.
+All the tables here are blocks x components, and all the variances are proportions of a block's.
+"""
+
+import numpy as np
+
+from rcpca._distributions import chi2_isf
+from rcpca._linalg import Array, Mask, safe_divide
+from rcpca.inference.analysis import compute_effective_size
+from rcpca.model.record import FitRecord
+
+# The level of each test. It is low, as the tests are many.
+_ALPHA = 0.001
+
+# The 99% quantile of the Tracy-Widom distribution, for one test of each block's top eigenvalue.
+_TRACY_WIDOM_QUANTILE = 2.02
+
+# A component explains about 1/n of an unrelated block. It is never active below twice that.
+_MIN_FACTOR = 2
+
+# A component belongs to one block if that has this much of all the variance that it explains.
+_MIN_DOMINANCE = 0.9
+
+
+def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> Mask:
+    """Return whether each component is active in each block.
+
+    `explained` is the variance that a component explains in a block. `products` has each block's
+    matrix of `FitRecord.explained_variance_matrices`, in the rotated components.
+    """
+    rows = record.rows
+    is_counted = rows.sample_weight > 0
+    effective_size, dof_used = compute_effective_size(record, record.scores.consensus, is_counted)
+    n = max(effective_size - dof_used, 1)
+    observed = np.ones((len(explained), 1))
+    if rows.observed_blocks is not None:
+        observed = np.maximum(rows.observed_blocks.mean(axis=0), 1 / len(rows))[:, None]
+    block_sizes = np.array(record.pipeline.column_block_sizes)
+
+    # A component is an eigenvector, of eigenvalue L, to which noise of eigenvalue l contributes
+    # 1 / (1 - l / L) times its chance correlation. Weighted by itself, the mean of l is as below.
+    noise_variance, n_dimensions = _estimate_noise(explained, block_sizes)
+    block_weights = _compute_block_weights(record, explained, noise_variance)
+    influence = noise_variance * (1 + n_dimensions / (n * observed)) * block_weights
+    independent = _compute_independent_critical_values(products, explained, block_sizes, n)
+    fitted = independent / np.maximum((1 - influence).clip(0) ** 2, independent)
+    # Imputed rows can repeat a chance association of the observed rows, without its noise.
+    fitted /= observed**2 + (1 - observed) * fitted
+    # No component explains more of the noise than its first principal component does.
+    largest = noise_variance * _compute_top_eigenvalue_quantile(n * observed, n_dimensions)
+    critical_values = np.minimum(fitted, np.maximum(largest, independent))
+
+    passes = explained > np.maximum(critical_values, _MIN_FACTOR / is_counted.sum())
+    # A block in large units makes a component nearly alone, so its own test has no power. If
+    # another block follows that component, the two are related.
+    passes |= (block_weights * explained > _MIN_DOMINANCE) & passes.any(axis=0)
+    # A component that passes in only one block may be made of noise, so it must beat all of that.
+    is_shared = passes.sum(axis=0) > 1
+    return np.asarray(passes & (is_shared | (explained > largest) | (block_weights == 0)))
+
+
+def _compute_block_weights(record: FitRecord, explained: Array, noise_variance: Array) -> Array:
+    """Return the factors that turn a block's variance into a proportion of the eigenvalue L.
+
+    A block's tau shrinks a direction of variance v to v / (tau + (1 - tau) v). A response is no
+    part of the consensus, so its factor is 0.
+    """
+    stds = record.pipeline.column_scales.stds
+    weights = np.zeros_like(explained)
+    for b in record.fitted.predictor_blocks:
+        total = np.sum(stds[record.pipeline.column_slices[b]] ** 2)
+        variances = total * np.maximum(explained[b], noise_variance[b])
+        tau = record.settings.taus[b]
+        weights[b] = safe_divide(np.full_like(variances, total), tau + (1 - tau) * variances)
+    return safe_divide(weights, np.sum(weights * explained, axis=0))
+
+
+def _estimate_noise(explained: Array, block_sizes: Array) -> tuple[Array, Array]:
+    """Return the mean eigenvalue and the dimension of the noise under each null hypothesis.
+
+    The noise is what is left of a block by the components that explain more of it than this one.
+    """
+    is_stronger = explained[:, None, :] > explained[:, :, None]
+    residual = 1 - np.sum(is_stronger * explained[:, None, :], axis=2)
+    n_dimensions = np.maximum(block_sizes[:, None] - is_stronger.sum(axis=2), 1)
+    return residual.clip(0) / n_dimensions, n_dimensions
+
+
+def _compute_independent_critical_values(
+    products: Array, explained: Array, block_sizes: Array, n: float
+) -> Array:
+    """Return blocks x 1: the critical values for a component that was not fitted to the block.
+
+    Its explained variance is a sum of chi-squares, weighted by the block's eigenvalues, over n. The
+    Satterthwaite approximation replaces the sum by one chi-square, which has few degrees of freedom
+    if the block is narrow or has a strong factor. The variance that the components leave
+    unexplained is assumed to be isotropic.
+    """
+    unexplained = 1 - explained.sum(axis=1)
+    sum_squared_eigenvalues = np.sum(products**2, axis=(1, 2)) + unexplained**2 / block_sizes
+    dof = np.minimum(1 / sum_squared_eigenvalues, block_sizes)
+    return np.asarray(chi2_isf(_ALPHA, dof) / dof / n)[:, None]
+
+
+def _compute_top_eigenvalue_quantile(n: Array, p: Array) -> Array:
+    """Return an upper quantile of the top sample eigenvalue of n x p independent standard normals.
+
+    The eigenvalue is near the edge of the Marchenko-Pastur law, and has Tracy-Widom fluctuations.
+    """
+    edge = np.sqrt(n) + np.sqrt(p)
+    scale = edge * np.cbrt(1 / np.sqrt(n) + 1 / np.sqrt(p))
+    return np.asarray((edge**2 + _TRACY_WIDOM_QUANTILE * scale) / n)
