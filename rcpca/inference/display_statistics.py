@@ -60,10 +60,9 @@ def correlate_pair(points: Array, sample_weight: Array) -> float:
 
 
 def correlate_supplementary(
-    record: FitRecord, variables: object, components: list[int]
+    record: FitRecord, variables: object, scores: Array
 ) -> dict[object, Array]:
-    """Return each supplementary variable's correlations with some consensus components."""
-    scores = record.scores.consensus[:, components]
+    """Return each supplementary variable's correlations with scores of the training rows."""
     sample_weight = record.rows.sample_weight
     by_variable = {}
     for label, (values, levels) in read_supplementary_variables(variables, record.rows).items():

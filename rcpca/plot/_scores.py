@@ -100,7 +100,7 @@ def scores(
         result = rotation.result
     record = get_record(result, "plot.scores")
     b = _style.get_block_index(record, block)
-    values, axis_labels = _get_scores(record, b, rotation)
+    values, axis_labels = get_scores(record, b, rotation)
     component_indices = _choose_components(components, values.shape[1])
     is_1d = len(component_indices) == 1
     if (partial or bootstrap is not None) and (b >= 0 or is_1d):
@@ -311,7 +311,7 @@ def group_scores(
     return root_figure
 
 
-def _get_scores(record: FitRecord, b: int, rotation: Rotation | None) -> tuple[Array, list[str]]:
+def get_scores(record: FitRecord, b: int, rotation: Rotation | None) -> tuple[Array, list[str]]:
     """Return the scores of block b (-1: the consensus) or of a rotation, and their axis labels."""
     if rotation is not None:
         return rotation.scores.to_numpy(), [f"rotated {name}" for name in rotation.scores]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,17 @@ from rcpca._arguments import (
     parse_component,
     parse_component_pair,
 )
-from rcpca._linalg import Array, Mask, find_largest_abs
+from rcpca._linalg import Array, Mask, find_largest_abs, make_slices
 from rcpca._memory import reports_memory_error
-from rcpca.errors import DataError, RcpcaWarning, warn
+from rcpca.errors import DataError, RcpcaWarning, SpecError, warn
 from rcpca.inference.bootstrap import Bootstrap, check_bootstrap
 from rcpca.inference.display_statistics import correlate_pair, correlate_supplementary
+from rcpca.inference.original import get_original
+from rcpca.inference.rotate import Rotation
 from rcpca.model.record import FitRecord
 from rcpca.model.signature import Signature, get_predictor_mask, get_selected_mask
 from rcpca.plot import _style
-from rcpca.plot._scores import draw_points, resolve_hue
+from rcpca.plot._scores import draw_points, get_scores, resolve_hue
 from rcpca.plot._style import LITERAL_TEXT, LegendEntry
 from rcpca.result import Result, get_record
 from rcpca.spec.model import get_design_kind
@@ -37,10 +39,13 @@ _DEFAULT_LINE_LABELS = 6
 # In a biplot, a correlation of 1 is drawn at this many standard deviations of the scores.
 _ARROW_SCALE = 2.5
 
-# Two components count as correlated above this. With neither a superblock nor a response they are
-# nearly always slightly so, whatever the options, and the warning uses the second tolerance.
-_CORRELATION_TOL = 0.01
+# Two components count as correlated above this; a smaller correlation moves an angle by under 3
+# degrees. With neither a superblock nor a response they are nearly always slightly correlated,
+# whatever the options, and the warning uses the second tolerance.
+_CORRELATION_TOL = 0.05
 _LINKS_CORRELATION_TOL = 0.2
+
+CORRELATED_COMPONENTS = "the components are correlated"
 
 # What to do about correlated components, by the kind of design.
 _REMEDIES = {
@@ -50,9 +55,50 @@ _REMEDIES = {
 }
 
 
+class Consensus(NamedTuple):
+    """The consensus components of a fit or of a rotation, as the plots of variables need them.
+
+    Attributes
+    ----------
+    scores : rows x components.
+    loadings : non-constant variables x components.
+    labels : each component's axis label.
+    """
+
+    record: FitRecord
+    scores: Array
+    loadings: Array
+    labels: list[str]
+    is_rotated: bool
+
+    def find_selected(self, components: list[int]) -> Mask:
+        """Return False for the variables that a sparse block leaves out of these components."""
+        # A rotated component is a combination of all the fit's components.
+        return get_selected_mask(self.record, slice(None) if self.is_rotated else components)
+
+    def find_shown(self, components: list[int], selected: bool) -> Mask:
+        """Return a mask of all variables or, if `selected`, of those that the components use."""
+        if check_boolean("selected", selected):
+            return self.find_selected(components)
+        return np.ones(len(self.loadings), dtype=bool)
+
+
+def get_consensus(result: Result | Rotation, caller: str) -> Consensus:
+    """Return the consensus components of a fit or a rotation, and refuse any other argument."""
+    if not isinstance(result, Rotation):
+        record = get_record(result, caller)
+        values, labels = get_scores(record, -1, None)
+        return Consensus(record, values, record.solution.loadings.consensus, labels, False)
+    rotation = get_original(result)
+    record = get_record(rotation.result)
+    values, labels = get_scores(record, -1, rotation)
+    rotated_loadings = rotation.loadings.to_numpy()[record.pipeline.varying]
+    return Consensus(record, values, rotated_loadings, labels, True)
+
+
 @reports_memory_error
 def correlation_circle(
-    result: Result,
+    result: Result | Rotation,
     components: tuple[int, int] = (1, 2),
     *,
     supplementary: object = None,
@@ -67,7 +113,7 @@ def correlation_circle(
     Parameters
     ----------
     result
-        A fit.
+        A fit, or a Rotation.
     components
         The two components, counted from 1.
     supplementary
@@ -92,11 +138,12 @@ def correlation_circle(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.correlation_circle(result, labels=6)
     """
-    record = get_record(result, "plot.correlation_circle")
-    pair = parse_component_pair(components, len(record.component_names))
+    consensus = get_consensus(result, "plot.correlation_circle")
+    record = consensus.record
+    pair = parse_component_pair(components, len(consensus.labels))
     check_has_variables(record.pipeline.n_varying)
-    points = record.solution.loadings.consensus[:, pair]
-    is_shown = _find_shown_variables(record, pair, selected)
+    points = consensus.loadings[:, pair]
+    is_shown = consensus.find_shown(pair, selected)
     n_shown = int(is_shown.sum())
     n_labels = check_integer("labels", labels, 0)
     if record.model.response is None:
@@ -106,10 +153,12 @@ def correlation_circle(
     labelled = np.flatnonzero(is_shown)[outermost].tolist()
     supplementary_points: dict[object, Array] = {}
     if supplementary is not None:
-        supplementary_points = correlate_supplementary(record, supplementary, pair)
+        supplementary_points = correlate_supplementary(
+            record, supplementary, consensus.scores[:, pair]
+        )
 
     ax = _style.prepare_axes(ax, 7.2, 5.8)
-    _warn_if_correlated(ax, record, pair, "correlation circle")
+    _warn_if_correlated(ax, consensus, pair, "correlation circle")
     _style.draw_unit_circle(ax)
     block_slices = record.pipeline.varying_slices
     for block_slice, colour in zip(block_slices, _style.get_block_colours(record), strict=True):
@@ -131,13 +180,13 @@ def correlation_circle(
     anchors = [*supplementary_points.values(), *points[labelled]]
     _style.label_points(ax, anchors, [*supplementary_points, *names], colours)
     _style.add_legend(ax, entries)
-    _style.label_component_axes(ax, record, pair)
+    _label_axes(ax, consensus, pair)
     return ax
 
 
 @reports_memory_error
 def biplot(
-    result: Result,
+    result: Result | Rotation,
     components: tuple[int, int] = (1, 2),
     *,
     by: object = None,
@@ -152,7 +201,7 @@ def biplot(
     Parameters
     ----------
     result
-        A fit.
+        A fit, or a Rotation.
     components
         The two components, counted from 1.
     by
@@ -174,12 +223,13 @@ def biplot(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.biplot(result, by=wine.metadata["Label"])
     """
-    record = get_record(result, "plot.biplot")
-    pair = parse_component_pair(components, len(record.component_names))
-    candidates = np.flatnonzero(get_selected_mask(record, pair) & get_predictor_mask(record))
+    consensus = get_consensus(result, "plot.biplot")
+    record = consensus.record
+    pair = parse_component_pair(components, len(consensus.labels))
+    candidates = np.flatnonzero(consensus.find_selected(pair) & get_predictor_mask(record))
     check_has_variables(len(candidates))
-    points = record.scores.consensus[:, pair]
-    all_loadings = record.solution.loadings.consensus[:, pair]
+    points = consensus.scores[:, pair]
+    all_loadings = consensus.loadings[:, pair]
     shown = candidates[
         _select_axis_extremes(all_loadings[candidates], check_integer("top", top, 1))
     ]
@@ -190,7 +240,7 @@ def biplot(
 
     ax = _style.prepare_axes(ax, 8, 6)
     ax.set_title("Arrows are correlations; the dotted line marks r = 1", fontsize="small")
-    _warn_if_correlated(ax, record, pair, "biplot")
+    _warn_if_correlated(ax, consensus, pair, "biplot")
     entries += draw_points(ax, points, hue)
     for collection in ax.collections:  # faded, so that the arrows and their labels stand out
         collection.set_alpha(0.7 * _style.get_point_style(len(points))["alpha"])
@@ -211,7 +261,7 @@ def biplot(
         row_label.set(color="#666666", fontstyle="italic")
     _style.draw_origin_lines(ax)
     _style.add_legend(ax, entries, None if hue is None else hue.name)
-    _style.label_component_axes(ax, record, pair)
+    _label_axes(ax, consensus, pair)
     ax.margins(0.2, 0.06)
     ax.autoscale_view()
     return ax
@@ -248,7 +298,7 @@ def _draw_arrows(ax: Axes, tips: Array, colours: list[Any]) -> None:
 
 @reports_memory_error
 def loadings(
-    result: Result,
+    result: Result | Rotation,
     component: int = 1,
     *,
     block: str = "super",
@@ -260,15 +310,18 @@ def loadings(
 ) -> Axes:
     """Plot the variables' correlations with one component.
 
+    Bars are grouped by block, and sorted by value within each. A response is left out, unless
+    `block` names it.
+
     Parameters
     ----------
     result
-        A fit.
+        A fit, or a Rotation.
     component
         The component, counted from 1.
     block
         ``"super"`` for all variables with the superblock's component, or a block's name for its
-        variables with its own component.
+        variables with its own component. For a Rotation, always with the rotated component.
     bootstrap
         A bootstrap of this fit, whose confidence intervals are drawn.
     kind
@@ -294,37 +347,40 @@ def loadings(
     >>> result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
     >>> ax = rcpca.plot.loadings(result, component=2, top=10)
     """
-    record = get_record(result, "plot.loadings")
-    h = parse_component(component, len(record.component_names))
+    consensus = get_consensus(result, "plot.loadings")
+    record = consensus.record
+    h = parse_component(component, len(consensus.labels))
     b = _style.get_block_index(record, block)
-    if b < 0:
-        variables = slice(0, record.pipeline.n_varying)
-        values = record.solution.loadings.consensus[:, h]
-    else:
-        variables = record.pipeline.varying_slices[b]
-        values = record.solution.loadings.blocks[b][:, h]
+    blocks = record.fitted.predictor_blocks if b < 0 else [b]
+    block_slices = record.pipeline.varying_slices
+    variables = slice(block_slices[blocks[0]].start, block_slices[blocks[-1]].stop)
     check_has_variables(variables.stop - variables.start)
+    values = consensus.loadings[variables, h]
+    axis_label = f"correlation with {consensus.labels[h]}"
+    if b >= 0 and not consensus.is_rotated:
+        values = record.solution.loadings.blocks[b][:, h]
+        axis_label = f"correlation with {_style.format_component_label(record, h, b)}"
     intervals = None
     if bootstrap is not None:
+        if isinstance(result, Rotation):
+            raise SpecError("bootstrap applies only to the unrotated fit: pass rotation.result.")
         bootstrap = check_bootstrap(bootstrap, result)
         table = bootstrap.super_loadings if b < 0 else bootstrap.loadings
         limits = table[h :: len(record.component_names)][["lower", "upper"]].to_numpy()
         intervals = limits[record.pipeline.varying][variables].T
 
     kind = check_choice("kind", kind, ["auto", "bars", "lines"])
-    candidates = np.flatnonzero(_find_shown_variables(record, [h], selected)[variables])
+    candidates = np.flatnonzero(consensus.find_shown([h], selected)[variables])
     if kind == "auto":
         is_selection = len(candidates) < len(values)
         kind = "bars" if is_selection or len(candidates) <= _DEFAULT_BARS else "lines"
     if top is None:
         top = _DEFAULT_BARS if kind == "bars" else _DEFAULT_LINE_LABELS
-    labelled = candidates[
-        find_largest_abs(values[candidates], check_integer("top", top, 1))
-    ].tolist()
+    labelled = candidates[find_largest_abs(values[candidates], check_integer("top", top, 1))]
     if kind == "bars":
-        labelled.sort()
-    colours, names = _get_colours_and_names(record, [variables.start + j for j in labelled])
-    axis_label = f"correlation with {_style.format_component_label(record, h, b)}"
+        block_of_bar = Signature(record, variables.start + labelled).blocks
+        labelled = labelled[np.lexsort((-values[labelled], block_of_bar))]
+    colours, names = _get_colours_and_names(record, (variables.start + labelled).tolist())
 
     if kind == "bars":
         n_bars = len(labelled)
@@ -339,7 +395,7 @@ def loadings(
         _style.draw_origin_lines(ax, horizontal=False)
     else:
         ax = _style.prepare_axes(ax, 8.5, 4.2)
-        x = _draw_loading_lines(ax, record, b, values, intervals)
+        x = _draw_loading_lines(ax, record, blocks, values, intervals)
         anchors = np.column_stack([x, values])[labelled]
         _style.highlight_points(ax, anchors, len(values), colours)
         _style.label_points(ax, anchors, names, colours)
@@ -347,41 +403,40 @@ def loadings(
         ax.set_ylim(-1.15, 1.15)
         _style.draw_origin_lines(ax, vertical=False)
     if b < 0:
-        _style.add_legend(ax, _style.make_block_entries(record))
+        _style.add_legend(ax, _style.make_predictor_entries(record))
     return ax
 
 
 def _label_bar_count(ax: Axes, n_bars: int, n_candidates: int, n_variables: int) -> None:
     """Say on the y axis how many variables have a bar, unless all do."""
     if n_bars < n_candidates:
-        noun = "variables" if n_candidates == n_variables else "in use"
+        noun = "variables" if n_candidates == n_variables else "selected"
         ax.set_ylabel(f"the {n_bars} strongest of {n_candidates:,} {noun}")
     elif n_candidates < n_variables:
-        ax.set_ylabel(f"the {n_candidates} in use, of {n_variables:,}")
+        ax.set_ylabel(f"the {n_candidates} selected, of {n_variables:,}")
 
 
 def _draw_loading_lines(
-    ax: Axes, record: FitRecord, b: int, values: Array, intervals: Array | None
+    ax: Axes, record: FitRecord, blocks: list[int], values: Array, intervals: Array | None
 ) -> Array:
-    """Draw the loadings of block b (-1: of every block) as lines, and return their x coordinates.
+    """Draw the loadings of consecutive blocks as lines, and return their x coordinates.
 
     `intervals` are the lower and upper confidence limits, 2 x variables.
     """
     pipeline = record.pipeline
     x = np.arange(1.0, len(values) + 1)
     ax.set_xlabel("variable number")
-    if b >= 0 or len(pipeline.varying_slices) == 1:  # labels such as wavelengths make a better axis
-        numbers = pd.to_numeric(pd.Series(pipeline.get_varying_labels(b).map(str)), errors="coerce")
+    if len(blocks) == 1:  # labels such as wavelengths make a better axis
+        labels = pipeline.get_varying_labels(blocks[0])
+        numbers = pd.to_numeric(pd.Series(labels.map(str)), errors="coerce")
         if numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing:
             x = numbers.to_numpy(dtype=float)
             ax.set_xlabel("variable")
     colours = _style.get_block_colours(record)
-    if b < 0:
-        segments = list(zip(pipeline.varying_slices, colours, strict=True))
-    else:
-        segments = [(slice(0, len(values)), colours[b])]
+    segments = make_slices(pipeline.varying_block_sizes[b] for b in blocks)
     marker_size = 1.6 * np.sqrt(_style.get_point_style(len(values))["s"])
-    for segment, colour in segments:
+    for segment, b in zip(segments, blocks, strict=True):
+        colour = colours[b]
         y = values[segment]
         # Thousands of unrelated variables would make a line a solid band, so they become dots.
         is_jagged = len(y) > 400 and np.abs(np.diff(y)).mean() > y.std() / 2
@@ -403,11 +458,9 @@ def check_has_variables(n_variables: int) -> None:
         )
 
 
-def _find_shown_variables(record: FitRecord, components: list[int], selected: bool) -> Mask:
-    """Return a mask of all variables or, if `selected`, of those that the components use."""
-    if check_boolean("selected", selected):
-        return get_selected_mask(record, components)
-    return np.ones(record.pipeline.n_varying, dtype=bool)
+def _label_axes(ax: Axes, consensus: Consensus, pair: list[int]) -> None:
+    ax.set_xlabel(consensus.labels[pair[0]], **LITERAL_TEXT)
+    ax.set_ylabel(consensus.labels[pair[1]], **LITERAL_TEXT)
 
 
 def _select_axis_extremes(points: Array, n_points: int) -> list[int]:
@@ -424,11 +477,12 @@ def _get_colours_and_names(record: FitRecord, positions: list[int]) -> tuple[lis
     return [block_colours[b] for b in variables.blocks], variables.shorten_labels()
 
 
-def _warn_if_correlated(ax: Axes, record: FitRecord, pair: list[int], plot_name: str) -> None:
+def _warn_if_correlated(ax: Axes, consensus: Consensus, pair: list[int], plot_name: str) -> None:
     """If the two components are not orthogonal, say so in the title and in a warning."""
-    r = correlate_pair(record.scores.consensus[:, pair], record.rows.sample_weight)
+    record = consensus.record
+    r = correlate_pair(consensus.scores[:, pair], record.rows.sample_weight)
     if abs(r) > _CORRELATION_TOL:
-        text = f"the components are correlated (r = {r:.2f})"
+        text = f"{CORRELATED_COMPONENTS} (r = {r:.2f})"
         ax.set_title(f"{ax.get_title()}\nCaution: {text}".strip(), fontsize="small")
         kind = get_design_kind(record.model)
         if kind != "links" or abs(r) > _LINKS_CORRELATION_TOL:
