@@ -1,6 +1,7 @@
 """The base class for analyses of a fit, and the statistics and tables that several of them use."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,13 @@ from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.report.summary import Summary, SummaryMixin
 from rcpca.result import Result, get_record
 from rcpca.spec.model import is_multilevel
+
+
+class Resampling(NamedTuple):
+    """How an analysis resampled the data: a phrase such as "rows within 2 strata", and the seed."""
+
+    scheme: str
+    seed: int
 
 
 class Analysis(SummaryMixin):

@@ -28,7 +28,13 @@ from rcpca.data.blocks import Blocks
 from rcpca.engine import EngineSettings, PerBlock, RefitError, Refitter
 from rcpca.errors import RcpcaWarning, SpecError, properties_raise_attribute_error, warn, warn_each
 from rcpca.inference import parallel, resampling
-from rcpca.inference.analysis import Analysis, adjust_p_values, check_same_fit, stack_components
+from rcpca.inference.analysis import (
+    Analysis,
+    Resampling,
+    adjust_p_values,
+    check_same_fit,
+    stack_components,
+)
 from rcpca.inference.original import get_original, keeps_original
 from rcpca.model.fitted import compute_variable_loadings
 from rcpca.model.record import FitRecord
@@ -181,9 +187,8 @@ def bootstrap(
         )
     warnings += _diagnose_swaps(record, match_counts)
     warn_each(warnings, RcpcaWarning)
-    units = _describe_units(task.plan, record, unit)
-    description = f"{pluralize(n, 'resample')} of {units}, seed {seed}"
-    details = BootstrapDetails(description, task.plan.n_units, warnings, notes)
+    design = Resampling(_describe_units(task.plan, record, unit), seed)
+    details = BootstrapDetails(design, task.plan.n_units, warnings, notes)
     score_covariances = score_products / accumulator.n_replicates
     return Bootstrap(result, accumulator, score_covariances, level, unit, failures, details)
 
@@ -199,7 +204,7 @@ def _make_layout(record: FitRecord, n_score_rows: int) -> dict[str, slice]:
 class BootstrapDetails(NamedTuple):
     """A description of the resampling, its number of independent units, and its diagnostics."""
 
-    description: str
+    design: Resampling
     n_units: int
     warnings: list[str]
     notes: list[str]
@@ -353,8 +358,9 @@ class Bootstrap(Analysis):
     def summary(self) -> Summary:
         """Return the report: the contributions, and the strongest variables of each block."""
         record = self._record
+        units, seed = self._details.design
         facts = {
-            "Replicates": f"{self._details.description}; {self.n_failed:,} failed",
+            "Replicates": f"{self.n:,} resamples of {units}, seed {seed}; {self.n_failed:,} failed",
             "Intervals": f"{100 * self.level:g}% percentile",
         }
         if self.unit == "rows":
@@ -469,6 +475,11 @@ class Bootstrap(Analysis):
                 "only a bootstrap of blocks has intervals for the scores: use "
                 'bootstrap(result, unit="blocks").'
             )
+
+
+def get_bootstrap_design(analysis: Bootstrap) -> Resampling:
+    """Return what a bootstrap resampled, and its seed."""
+    return analysis._details.design
 
 
 def check_bootstrap(argument: object, result: Result) -> Bootstrap:

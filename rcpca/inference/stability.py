@@ -16,7 +16,7 @@ from rcpca.data.limits import MIN_ROWS
 from rcpca.data.rows import factorize_rows, renumber_codes
 from rcpca.engine import EngineSettings, RefitError
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn_each
-from rcpca.inference.analysis import Analysis
+from rcpca.inference.analysis import Analysis, Resampling
 from rcpca.inference.original import keeps_original
 from rcpca.inference.parallel import (
     MAX_RESAMPLES,
@@ -140,8 +140,9 @@ def stability(
     next(outcomes, None)  # exhausting the generator closes the workers and the progress bar
     null_failures.report(min_successes=1)
     warn_each(_diagnose_threshold(null_maxima), RcpcaWarning)
-    description = f"{n:,}{plan.strata_phrase}, seed {seed}"
-    return Stability(result, frequencies, failures, description, null_maxima)
+    return Stability(
+        result, frequencies, failures, Resampling(plan.strata_phrase, seed), null_maxima
+    )
 
 
 @members_report_memory_error
@@ -181,7 +182,7 @@ class Stability(Analysis):
         result: Result,
         frequencies: Array,
         failures: FailureLog,
-        description: str,
+        design: Resampling,
         null_maxima: list[float],
     ) -> None:
         super().__init__(result)
@@ -191,7 +192,7 @@ class Stability(Analysis):
         self.failures = dict(failures.reasons)
         self._warnings = failures.warnings + _diagnose_threshold(null_maxima)
         self._n_permutations = len(null_maxima)
-        self._description = description
+        self._design = design
 
         record = self._record
         self._is_selectable = record.schema.get_variable_mask(record.declared_sparse_blocks)
@@ -203,8 +204,9 @@ class Stability(Analysis):
     def summary(self) -> Summary:
         """Return the report: how stable each block's selection is, and its top variables."""
         record = self._record
+        strata, seed = self._design
         facts = {
-            "Subsamples": f"{self._description}; {self.n_failed:,} failed",
+            "Subsamples": f"{self.n:,}{strata}, seed {seed}; {self.n_failed:,} failed",
             "Unit": describe_sampling_unit(record.model, record.rows),
         }
         if self.threshold is not None:
@@ -302,6 +304,11 @@ class Stability(Analysis):
             or self._shown_components != record.component_names
         ):
             yield "The first components and blocks are shown; frequencies has all."
+
+
+def get_stability_design(analysis: Stability) -> tuple[Resampling, int]:
+    """Return the strata and the seed of the subsamples, and the number of permutations."""
+    return analysis._design, analysis._n_permutations
 
 
 def is_stable(frequencies: Array, threshold: float | None) -> Mask:

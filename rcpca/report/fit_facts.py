@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
@@ -126,11 +127,25 @@ def _explain_equation(equation: str) -> str:
     return f"{equation}, where {join_words(definitions)}" if definitions else equation
 
 
-def describe_method(record: FitRecord) -> str | None:
-    """Name the method that the spec asks for, or else one that the model equals; None if none.
+class MethodMatch(NamedTuple):
+    """A method of the catalog, and how a fit relates to it.
 
-    The text has the model's rows in the paper's tables, and how it departs from the method.
+    Attributes
+    ----------
+    table_rows : the rows of the paper's tables that the model equals, such as "table1.10".
+    departures : phrases for what the model changes in the method, other than its deflation.
+    is_first_only : whether the model has another deflation, so that only comp1 is the method's.
     """
+
+    name: str
+    method: Method
+    table_rows: list[str]
+    departures: list[str]
+    is_first_only: bool
+
+
+def match_method(record: FitRecord) -> MethodMatch | None:
+    """Return the method that the spec asks for, or else one that the model equals; None if none."""
     options = record.model.options
     matches = identify_methods(get_taus(record.model), options, get_formulas(record.model))
     name = record.requested_model.options.method
@@ -139,22 +154,31 @@ def describe_method(record: FitRecord) -> str | None:
         if not matches:
             return None
         name, method = next(iter(matches.items()))
-    references = [f"method={name}"]
-    for key in matches:
-        if key in TABLE_ROWS:  # such as "table1.10"
-            references.append(f"Table {key[5]}, row {key[7:]}")
-    text = f"{method.title} ({'; '.join(references)})"
+    table_rows = [key for key in matches if key in TABLE_ROWS]
+    deflation = method.defaults.get("deflation", _DEFAULT_DEFLATIONS.get(method.design))
+    has_other_deflation = deflation not in (None, options.deflation)
+    is_first_only = (
+        options.ncomp > 1 and has_other_deflation and not record.settings.is_simultaneous
+    )
+    departures = _list_departures(record, method)
+    return MethodMatch(str(name), method, table_rows, departures, is_first_only)
+
+
+def describe_method(record: FitRecord) -> str | None:
+    """Name a fit's method, with its rows in the paper's tables and any departures; None if none."""
+    match = match_method(record)
+    if match is None:
+        return None
+    references = [f"method={match.name}"]
+    references += [f"Table {key[5]}, row {key[7:]}" for key in match.table_rows]
+    text = f"{match.method.title} ({'; '.join(references)})"
     if record.settings.sparse_blocks:
         text = f"a sparse form of {text}"
     if get_kernel_terms(record.model):
         text = f"{text}, on kernels"
-    if departures := _list_departures(record, method):
-        text = f"{text}, but with {join_words(departures)}"
-    deflation = method.defaults.get("deflation", _DEFAULT_DEFLATIONS.get(method.design))
-    has_other_deflation = deflation not in (None, options.deflation)
-    if options.ncomp > 1 and has_other_deflation and not record.settings.is_simultaneous:
-        return f"for comp1 alone, {text}"
-    return text
+    if match.departures:
+        text = f"{text}, but with {join_words(match.departures)}"
+    return f"for comp1 alone, {text}" if match.is_first_only else text
 
 
 def _list_departures(record: FitRecord, method: Method) -> list[str]:
