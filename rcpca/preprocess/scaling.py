@@ -123,7 +123,8 @@ class Scaling(Step):
         if blocks.source is None:
             x = blocks.values
             x -= self.means
-            x -= self.mean_corrections
+            if self.mean_corrections.any():
+                x -= self.mean_corrections
             x *= self.factors
         return self._drop_constants(blocks)
 
