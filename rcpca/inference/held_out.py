@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from rcpca._linalg import Array, safe_divide
+from rcpca._statistics import standardize_columns
 from rcpca._text import join_labels
 from rcpca.data.rows import RowContext
 from rcpca.data.schema import Encoding
@@ -188,6 +189,14 @@ class PredictionStatistics:
                 predicted = pool_folds(self.nested.partitions, list(map(np.asarray, outcomes)))
                 scores[subset] = scorer.score(self.metric, predicted).value
         return scores
+
+    def compute_max_skewness(self) -> float:
+        """Return the largest absolute skewness of a numeric column of the response, or 0."""
+        target = self.metric.target
+        observed = self.metric.observed[:, target.scaling.varying & ~target.encoding.is_indicator]
+        sample_weight = self.held_out.sample_weight
+        skewness = sample_weight @ standardize_columns(observed, sample_weight) ** 3
+        return float(np.abs(skewness).max(initial=0))
 
     def find_unseen_levels(self) -> list[object]:
         """Return the levels of the response that are absent from some fold's training rows."""

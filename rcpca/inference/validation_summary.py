@@ -34,6 +34,9 @@ _MAX_SHOWN_ROWS = 15
 # A summary says that centring removes signal if it removes this much of the response's variance.
 _MIN_LOST_VARIANCE = 0.05
 
+# Above this skewness of a response, a summary says that the standard errors are too small.
+_MAX_SKEWNESS = 1
+
 _SCOPE_NOTE = (
     "The scores are for new rows from the same population. They are optimistic if variables or "
     "specs were chosen on these rows beforehand, or if related rows fell into different folds."
@@ -135,6 +138,13 @@ def list_prediction_caveats(statistics: PredictionStatistics) -> Iterator[str]:
             "not show that the blocks predict the response."
         )
     yield from describe_pooled_r2(statistics.metric, statistics.by_response, statistics.scores)
+    skewness = statistics.compute_max_skewness()
+    if skewness > _MAX_SKEWNESS:
+        yield (
+            f"The response is skewed (skewness {skewness:.1f} in absolute value), so the RMSE and "
+            "R2 depend on rare large errors, and their standard errors are too small. A transform "
+            "of the response, such as log(...), may suit it better."
+        )
     lost_variance = statistics.compute_variance_lost_to_centring()
     if lost_variance >= _MIN_LOST_VARIANCE:
         yield (

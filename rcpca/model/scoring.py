@@ -13,7 +13,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.data.containers import SelectedTables
 from rcpca.data.covariates import align_covariates, encode_covariates
 from rcpca.data.new_data import NewData
-from rcpca.data.rows import RowContext, normalize_weights, renumber_codes
+from rcpca.data.rows import RowContext, normalize_weights
 from rcpca.data.selection import find_column
 from rcpca.errors import DataError, DataWarning, SpecError, warn, warn_each
 from rcpca.model.fitted import FittedModel
@@ -28,7 +28,7 @@ from rcpca.model.metrics import (
 )
 from rcpca.model.prediction import Target, resolve_target_block
 from rcpca.model.record import FitRecord
-from rcpca.model.time_series import choose_run_length
+from rcpca.model.standard_errors import compute_min_std_error, compute_std_error
 from rcpca.preprocess.adjustment import GroupAverager
 
 # A pooled R2 is pointed out if it differs by more than this from the mean of the responses' own.
@@ -83,9 +83,13 @@ class Scorer:
         std_error = compute_std_error(influence, self.clusters, self.is_series)
         return ScoreEstimate(value, self._compute_inflation(metric) * std_error)
 
-    def score(self, metric: Metric, repeats: Iterable[Array]) -> ScoreEstimate:
-        """Return a score and the standard error that is reported with it."""
-        return self.score_by_influence(metric, repeats)
+    def score(self, metric: Metric, repeats: list[Array]) -> ScoreEstimate:
+        """Return a score and the standard error that is reported with it, which has a floor."""
+        value, std_error = self.score_by_influence(metric, repeats)
+        sample_weight = normalize_weights(self.context.weights, len(repeats[0]))
+        floor = compute_min_std_error(metric, value, sample_weight, self.clusters)
+        floor *= self._compute_inflation(metric)
+        return ScoreEstimate(value, float(np.maximum(std_error, floor)))  # a NaN stays NaN
 
     def score_response(
         self,
@@ -166,25 +170,6 @@ def evaluate_predictions(
         metric = replace(metric, observed=centre_within_subjects(metric.observed, context))
         repeats = [centre_within_subjects(repeat, context) for repeat in repeats]
     return average_evaluations([metric.evaluate(repeat, sample_weight) for repeat in repeats])
-
-
-def compute_std_error(influence: Array, clusters: Indices | None, is_series: bool) -> float:
-    """Return a score's standard error from each row's influence; NaN for one independent unit.
-
-    The influence is first summed within any clusters, or within runs of a time series.
-    """
-    n_rows = len(influence)
-    if np.isnan(influence).any():
-        return np.nan
-    if clusters is not None:
-        influence = np.asarray(np.bincount(renumber_codes(clusters), influence), float)
-    elif is_series:
-        n_runs = n_rows // choose_run_length(influence[:, None])
-        runs = np.arange(n_rows) * n_runs // n_rows
-        influence = np.asarray(np.bincount(runs, influence), float)
-    if len(influence) < 2:
-        return np.nan
-    return float(np.sqrt(influence.var(ddof=1) * len(influence))) / n_rows
 
 
 def predict_constant(metric: PredictionMetric, means: Array, n_rows: int) -> Array:
