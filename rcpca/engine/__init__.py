@@ -25,12 +25,12 @@ from rcpca.engine.design import Design, Link
 from rcpca.engine.extraction import SelectionTie
 from rcpca.engine.factorization import compute_compact_svd, orthonormalize
 from rcpca.engine.multigroup import GroupComponent, GroupData, solve_groups
+from rcpca.engine.platt import PlattScaling
 from rcpca.engine.prediction import (
     DiscriminantScores,
     PartialScoreCovariances,
     ScoreRegression,
     append_offset_features,
-    fit_relative_temperature,
     get_partial_weights,
 )
 from rcpca.engine.projection import PerBlock, Projection
@@ -66,6 +66,7 @@ __all__ = [
     "Link",
     "PartialScoreCovariances",
     "PerBlock",
+    "PlattScaling",
     "Projection",
     "ReducedAgreement",
     "Refit",
@@ -91,7 +92,6 @@ __all__ = [
     "compute_rv",
     "compute_sweep_rotation",
     "correlate_principal_axes",
-    "fit_relative_temperature",
     "fit_rotation",
     "get_partial_weights",
     "has_upper_bound",

@@ -7,7 +7,7 @@ scores are those components instead, and the features are their concatenation. I
 features are then whitened.
 
 Numeric variables are regressed on the features. Classes come from a linear discriminant analysis of
-the same features, calibrated by temperature scaling.
+the same features, which `platt.py` calibrates.
 """
 
 from collections.abc import Sequence
@@ -16,19 +16,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Indices, make_slices, safe_divide
+from rcpca._linalg import Array, make_slices, safe_divide
+from rcpca.engine.platt import PlattScaling
 from rcpca.engine.projection import PerBlock, Projection
-from rcpca.engine.refit import RefitError
 from rcpca.engine.stores import Store
 
 # A proportion, or a variance of standardised variables, below this is rounding error.
 _ZERO_TOL = 1e-12
-
-# At this relative temperature the probabilities equal the priors, but still rank the rows.
-_MAX_TEMPERATURE = 1000
-
-# The steps in log temperature of a coarse-to-fine grid search.
-_GRID_STEPS = (1, 1 / 4, 1 / 16, 1 / 64)
 
 
 class PartialScoreCovariances(NamedTuple):
@@ -139,6 +133,10 @@ class ScoreRegression:
             sum(x.compute([x.select_block(columns).matmat(w) for columns, w in pairs]))
         )
 
+    def combine(self, partial_scores: Array) -> Array:
+        """Return the features, given the rows x blocks x components of partial scores."""
+        return partial_scores.reshape(len(partial_scores), -1) @ self.score_weights
+
     def make_projection(
         self, full: Projection, subset: Sequence[int], block_slices: Sequence[slice]
     ) -> Projection:
@@ -163,16 +161,16 @@ class DiscriminantScores(NamedTuple):
 
     Attributes
     ----------
-    log_likelihoods : (n, K) of each of K classes, up to a constant in each row.
+    terms : (n, 2, K) for each of K classes, the linear term and the constant of its log-likelihood,
+        both divided by `separation_ratio`. The constant is NaN for a class with no training rows.
     priors : (K,) the proportions of the classes among the training rows.
     separation_ratio : the classes' separation in units of the within-class variance, divided by
         that in units of the total variance. It is at least 1, and grows without bound as the
-        components overfit the training rows. A *relative* temperature is a temperature divided by
-        this ratio. Only a relative temperature carries over from the refits to the fit, whose ratio
-        may be many times smaller than theirs.
+        components overfit the training rows. A refit's ratio may be many times the fit's, so a
+        calibration carries over from one to the other only after dividing by it.
     """
 
-    log_likelihoods: Array
+    terms: Array
     priors: Array
     separation_ratio: float
 
@@ -192,16 +190,22 @@ class DiscriminantScores(NamedTuple):
         if between_variances.sum() > _ZERO_TOL:
             separation = np.sum(between_variances / within_variances)
             separation_ratio = separation / between_variances.sum()
-        log_likelihoods = features @ slopes.T - np.sum(slopes * means, axis=1) / 2
-        return cls(log_likelihoods, priors, separation_ratio)
+        slopes /= separation_ratio
+        terms = np.empty((len(features), 2, len(priors)))
+        terms[:, 0] = features @ slopes.T
+        terms[:, 1] = np.where(priors > 0, -np.sum(slopes * means, axis=1) / 2, np.nan)
+        return cls(terms, priors, separation_ratio)
 
-    def predict_proba(self, relative_temperature: float | None, equal_priors: bool) -> Array:
-        """Return the posterior probabilities, rows x classes. None means a temperature of 1."""
-        temperature = 1.0
-        if relative_temperature is not None:
-            temperature = relative_temperature * self.separation_ratio
-        priors = np.sign(self.priors) if equal_priors else self.priors  # unseen classes stay at 0
-        return np.exp(_compute_log_posteriors(self.log_likelihoods / temperature, priors))
+    def predict_proba(self, scaling: PlattScaling | None, equal_priors: bool) -> Array:
+        """Return the posterior probabilities, rows x classes; uncalibrated if `scaling` is None."""
+        if scaling is None:
+            scaling = PlattScaling(self.separation_ratio, 1.0, np.zeros(len(self.priors)))
+        logits = scaling.transform(self.terms)
+        if not equal_priors:
+            with np.errstate(divide="ignore"):
+                logits += np.log(self.priors)
+        odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 
 
 def append_offset_features(
@@ -220,58 +224,3 @@ def append_offset_features(
         np.hstack([features, offsets @ whitener]),
         np.hstack([covariances, offset_covariance @ whitener]),
     )
-
-
-def fit_relative_temperature(
-    folds: list[DiscriminantScores], classes: Indices, counts: Array
-) -> float:
-    """Return the relative temperature with the least penalised log loss on the held-out rows.
-
-    `classes` and `counts` list the rows fold by fold. `counts` are frequency weights, and a row of
-    class -1 is ignored. Two penalties guard against overfitting, and vanish as rows are added.
-    Firth's penalty keeps a few correctly classified rows from giving certainty. The other is
-    log(1 + z), where z is the inverse temperature in units of its standard error under pure noise.
-    The absolute temperature is never much below one half.
-    """
-    scores = np.vstack([fold.log_likelihoods / fold.separation_ratio for fold in folds])
-    priors = np.vstack([np.tile(fold.priors, (len(fold.log_likelihoods), 1)) for fold in folds])
-    # No temperature helps a row whose class was absent from its fold's training rows.
-    is_usable = (classes >= 0) & (priors[np.arange(len(classes)), classes] > 0)
-    if not counts[is_usable].any():
-        raise RefitError("no held-out row belonged to a class that was among the training rows")
-    scores = scores[is_usable]
-    priors = priors[is_usable]
-    classes = classes[is_usable]
-    counts = counts[is_usable]
-
-    def compute_fisher_information(probabilities: Array) -> float:
-        deviations = scores - np.sum(probabilities * scores, axis=1, keepdims=True)
-        return max(float(counts @ np.sum(probabilities * deviations**2, axis=1)), 1e-300)
-
-    inverse_null_std = np.sqrt(compute_fisher_information(priors))
-
-    def compute_penalized_loss(log_temperature: float) -> float:
-        inverse_temperature = np.exp(-log_temperature)
-        log_posteriors = _compute_log_posteriors(scores * inverse_temperature, priors)
-        log_loss = -counts @ log_posteriors[np.arange(len(classes)), classes]
-        firth_term = np.log(compute_fisher_information(np.exp(log_posteriors))) / 2
-        return float(log_loss - firth_term + np.log1p(inverse_temperature * inverse_null_std))
-
-    # The grid of log temperatures is fixed, so rounding in the refits does not change the result.
-    lowest = -np.log(2) - np.mean([np.log(fold.separation_ratio) for fold in folds])
-    highest = np.ceil(np.log(_MAX_TEMPERATURE))
-    best = highest
-    search_width = highest - lowest
-    for step in _GRID_STEPS:
-        grid = best + step * np.arange(3, -search_width / step, -1)
-        best = min(grid[(grid >= lowest) & (grid <= highest)], key=compute_penalized_loss)
-        search_width = step
-    return float(np.exp(best))
-
-
-def _compute_log_posteriors(log_likelihoods: Array, priors: Array) -> Array:
-    """Return the log softmax of the log-likelihoods plus the log priors: Bayes' rule."""
-    with np.errstate(divide="ignore"):
-        logits = log_likelihoods + np.log(priors)
-    logits -= logits.max(axis=1, keepdims=True)
-    return np.asarray(logits - np.log(np.exp(logits).sum(axis=1, keepdims=True)))

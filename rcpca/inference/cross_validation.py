@@ -17,7 +17,7 @@ from rcpca.data.alignment import align_variable
 from rcpca.data.blocks import Blocks
 from rcpca.data.containers import UserData, UserTable
 from rcpca.data.encoding import encode
-from rcpca.data.rows import Rows, factorize_rows, renumber_codes
+from rcpca.data.rows import Rows, factorize_rows, normalize_weights, renumber_codes
 from rcpca.data.selection import check_block_names, select_option_table, select_tables
 from rcpca.engine import EngineSettings, RefitError, Refitter
 from rcpca.errors import DataError, DataWarning, SpecError, warn_each
@@ -221,13 +221,17 @@ class CrossValidation:
         The standard error has no floor, since it only serves to compare candidates.
         """
         rows = np.sort(np.concatenate([fold.held_out for fold in partitions[0]]))
+        context = self.sampler.raw.context.take(rows)
+        metric = metric.take(rows)
+        sample_weight = normalize_weights(context.weights, len(rows))
+        calibrated = [metric.calibrate(repeat, sample_weight) for repeat in predictions]
         scorer = Scorer(
-            self.sampler.raw.context.take(rows),
+            context,
             None if self.clusters is None else self.clusters[rows],
             self.requested.options.series,
             n_folds=len(partitions[0]),
         )
-        return scorer.score_by_influence(metric.take(rows), predictions)
+        return scorer.score_by_influence(metric, calibrated)
 
     def describe_folds(self, partitions: list[Partition], seed: int) -> str:
         """Return a summary's line on how the rows were split."""

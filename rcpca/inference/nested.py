@@ -14,8 +14,8 @@ from rcpca.inference.cross_validation import CrossValidation, Partition, flatten
 from rcpca.inference.parallel import run_tasks
 from rcpca.inference.resampling import Fold
 from rcpca.inference.tune import choose_candidates, score_candidates
-from rcpca.model.calibration import Calibration
-from rcpca.model.prediction import Temperature
+from rcpca.model.calibration import Calibrator
+from rcpca.model.prediction import Calibration
 from rcpca.spec.model import restrict_predictors
 
 # Without this cap, leave-one-out validation of n rows would take n^2 refits.
@@ -143,19 +143,15 @@ class NestedCrossValidation:
         refit = sample.fit_from_scratch(model, block_sizes, allow_low_rank=subset is not None)
         predictor = sample.build_predictor(model, refit)
         new = sample.preprocess(held_out, predictor.fitted.predictor_blocks)
-        temperatures: list[Temperature] = []
-        calibration_failure = None
+        calibrations: list[Calibration] = []
+        failures: dict[int, str] = {}
         if predictor.get_target(0).encoding.categories:
             training = sampler.take_preprocessed_rows(sample)
-            calibration = Calibration(predictor, 0, training, sampler, fold.training, block_sizes)
-            try:
-                temperatures = calibration.fit_temperatures(new_rows=new)
-            except (RefitError, DataError) as error:
-                calibration_failure = str(error).removesuffix(".")
-        predicted = predictor.predict(0, new, temperatures)
-        return FoldPrediction(
-            candidate, predicted, predictor.predict_baseline(0, new), calibration_failure
-        )
+            calibrator = Calibrator(predictor, training, sampler, fold.training, block_sizes)
+            calibrations, failures = calibrator.calibrate([0], new_rows=new)
+        predicted = predictor.predict(0, new, calibrations)
+        baseline = predictor.predict_baseline(0, new)
+        return FoldPrediction(candidate, predicted, baseline, failures.get(0))
 
 
 def _make_fold_error(reason: object) -> DataError:

@@ -58,8 +58,8 @@ def tune(
     """Score every combination of the given values by cross-validation.
 
     With a response the score is that of its held-out predictions: the root mean square error, or
-    for classes the balanced accuracy, in stratified folds. Without one it is the correlation
-    between the components of two linked blocks, averaged over those pairs and the components.
+    for classes the balanced accuracy under equal priors, in stratified folds. Without one it is the
+    correlation between the components of two linked blocks, averaged over pairs and components.
     The best score is optimistically biased; `validate` avoids that by nested cross-validation.
 
     Parameters
@@ -284,9 +284,9 @@ class Tuning(SummaryMixin):
             yield MULTILEVEL_NOTE
         if self._has_imbalanced_classes:
             yield (
-                "The classes are imbalanced, and a fit's calibrated predictions favour the common "
-                "ones more than the predictions scored here. Under priors=equal the two are the "
-                "same, and suit this score best. rcpca.validate scores either."
+                "The classes are imbalanced. The score treats them as equally common, as a fit "
+                "does under priors=equal; otherwise its predictions favour the common ones. "
+                "rcpca.validate scores either."
             )
         if not has_response and any(axis.option == "ncomp" for axis in self._axes):
             yield (

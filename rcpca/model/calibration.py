@@ -1,41 +1,31 @@
-"""Calibration of class probabilities by temperature scaling, in five inner folds.
+"""Calibration of class probabilities by Platt scaling, in five inner folds.
 
-The model is refitted without each fold. The temperature, which divides the log-likelihoods of the
-discriminant analysis, is the one that best predicts the held-out rows. New rows may lack blocks, so
-each subset of the predictor blocks has its own temperature.
+The model is refitted without each fold, and `PlattScaling` is fitted to the held-out rows. The five
+refits serve all the calibrated blocks. New rows may lack blocks, so the response is calibrated for
+each subset of its predictors.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from rcpca._linalg import Array, Indices, Mask, safe_divide
+from rcpca._linalg import Array, Indices
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import assign_subject_strata, factorize_rows, normalize_weights, renumber_codes
-from rcpca.engine import DiscriminantScores, fit_relative_temperature
+from rcpca.engine import PlattScaling, RefitError
 from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
-from rcpca.model.prediction import BlockSubset, Predictor, Temperature
-from rcpca.model.samples import Sampler
-
-_N_FOLDS = 5
-_SEED = 0
+from rcpca.model.inner_folds import InnerFolds, assign_inner_folds
+from rcpca.model.prediction import BlockSubset, Calibration, Predictor
+from rcpca.model.samples import Sample, Sampler
 
 # With up to this many predictor blocks, every subset of them is calibrated.
 _MAX_BLOCKS_FOR_ALL_SUBSETS = 6
 
 # A subset of the blocks is calibrated if this many held-out rows have it, or half of all the rows.
 _MIN_ROWS = 10
-
-# No more distinct rows than this are scored.
-_MAX_ROWS = 20_000
-
-# A row's fingerprint is one number computed from its predictor values. Rows whose fingerprints
-# differ by less than this are duplicates.
-_FINGERPRINT_TOL = 1e-9
 
 
 def find_calibrated_blocks(fitted: FittedModel) -> list[int]:
@@ -61,98 +51,27 @@ def _list_subsets(blocks: Sequence[int]) -> list[BlockSubset]:
     return subsets
 
 
-@dataclass(frozen=True)
-class _InnerFolds:
-    """Folds that depend only on the rows' values, so that their order and labels do not matter.
+class _Task(NamedTuple):
+    """A block to calibrate, the subset that predicts it, and the rows' weights in the loss."""
 
-    Attributes
-    ----------
-    folds : each row's fold, or -1 if its weight is 0. Duplicate rows are in the same fold, so that
-        two copies of a row act like one row of weight 2.
-    loss_weights : each row's weight in the held-out loss. They sum to the effective sample size.
-    always_train : the rows whose predictor values also occur with another class. These are common
-        values rather than duplicates, and new rows will have them too, so every refit keeps them.
-    """
-
-    folds: Indices
+    block: int
+    subset: BlockSubset
     loss_weights: Array
-    always_train: Mask
 
 
-def _split_rows(
-    rows: Indices, keys: Indices, sample_weight: Array, has_discrete_predictors: bool
-) -> _InnerFolds:
-    """Assign the `rows` with a positive weight to folds, stratified by class and group.
+class CalibrationOutcome(NamedTuple):
+    """The calibrations that were fitted, and the reason why each other block has none."""
 
-    `keys` has three codes for each of those rows: of its predictor values, class and group. With
-    `has_discrete_predictors`, every row stays in the training rows of every refit.
-    """
-    n_rows = len(sample_weight)
-    distinct, distinct_codes = np.unique(keys, axis=0, return_inverse=True)
-    distinct_codes = distinct_codes.ravel()
-
-    # Shuffle the distinct rows, sort them by stratum, and assign the folds in rotation.
-    shuffled = np.random.default_rng(_SEED).permutation(len(distinct))
-    groups = pd.factorize(distinct[shuffled, 2])[0]
-    classes = pd.factorize(distinct[shuffled, 1])[0]
-    distinct_folds = np.argsort(shuffled[np.lexsort([groups, classes])]) % _N_FOLDS
-    folds = np.full(n_rows, -1)
-    folds[rows] = distinct_folds[distinct_codes]
-
-    n_classes_by_value = np.bincount(np.unique(distinct[:, :2], axis=0)[:, 0])
-    always_train = np.zeros(n_rows, bool)
-    always_train[rows] = (n_classes_by_value[keys[:, 0]] > 1) | has_discrete_predictors
-
-    # The loss weights sum to Kish's effective sample size, in which duplicates are one row. A value
-    # in `always_train` stands for very many rows, so it adds nothing to the sum of squared weights.
-    is_scored = np.argsort(shuffled) < _MAX_ROWS
-    weights = sample_weight[rows] * is_scored[distinct_codes]
-    weights /= weights.sum()
-    distinct_weights = np.bincount(distinct_codes, weights * ~always_train[rows])
-    loss_weights = np.zeros(n_rows)
-    loss_weights[rows] = weights / max(float(np.sum(distinct_weights**2)), 1 / _MAX_ROWS)
-    return _InnerFolds(folds, loss_weights, always_train)
-
-
-def _split_subjects(
-    subjects: Indices, fingerprints: Array, strata: Sequence[Indices], sample_weight: Array
-) -> _InnerFolds:
-    """Assign whole subjects to folds. Loss weights sum to the effective number of subjects."""
-    n_rows = len(sample_weight)
-    rows = np.flatnonzero(sample_weight)
-    subjects = renumber_codes(subjects[rows])
-    subject_weights = np.bincount(subjects, sample_weight[rows])
-    fingerprint_sums = np.bincount(subjects, (sample_weight * fingerprints)[rows])
-
-    permutation = np.random.default_rng(_SEED).permutation(len(subject_weights))
-    shuffled = np.argsort(fingerprint_sums / subject_weights)[permutation]
-    subject_strata = [
-        pd.factorize(assign_subject_strata(codes[rows], subjects)[shuffled])[0] for codes in strata
-    ]
-    subject_folds = np.argsort(shuffled[np.lexsort(subject_strata)]) % _N_FOLDS
-    folds = np.full(n_rows, -1)
-    folds[rows] = subject_folds[subjects]
-    loss_weights = sample_weight / (subject_weights @ subject_weights)
-    return _InnerFolds(folds, loss_weights, np.zeros(n_rows, bool))
-
-
-def _make_contiguous(split: _InnerFolds, fingerprints: Array) -> _InnerFolds:
-    """Make each fold a segment of a time series. Consecutive duplicates stay in one fold."""
-    rows = np.flatnonzero(split.folds >= 0)
-    differs_from_previous = np.abs(np.diff(fingerprints[rows])) > _FINGERPRINT_TOL
-    times = np.append(0, np.cumsum(differs_from_previous))
-    folds = split.folds.copy()
-    folds[rows] = times * _N_FOLDS // (times[-1] + 1)
-    return replace(split, folds=folds)
+    calibrations: list[Calibration]
+    failures: dict[int, str]
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """Fits the temperatures with which a predictor gives the class probabilities of one block.
+class Calibrator:
+    """Calibrates the class probabilities that a predictor gives.
 
     Attributes
     ----------
-    block : the index of the block that is predicted.
     training : the preprocessed rows to which the predictor was fitted.
     sampler, rows : the raw data, and the indices of the training rows in it.
     block_sizes : each block's number of non-constant variables in all the data, to which the bound
@@ -160,125 +79,116 @@ class Calibration:
     """
 
     predictor: Predictor
-    block: int
     training: Blocks
     sampler: Sampler
     rows: Indices
     block_sizes: Sequence[int]
 
-    def fit_temperatures(self, new_rows: Blocks | None = None) -> list[Temperature]:
-        """Return a temperature for each subset of the predictor blocks that enough rows have.
+    def calibrate(
+        self, blocks: Sequence[int], new_rows: Blocks | None = None
+    ) -> CalibrationOutcome:
+        """Calibrate some blocks that have categorical columns.
 
-        If only `new_rows` will be predicted, and no row lacks a block, only the full set is
-        calibrated. A refit that fails raises a RefitError or a DataError.
+        If only `new_rows` will be predicted, and no row lacks a block, the response is calibrated
+        only for the full set of predictors.
+        """
+        classes = {b: self._decode_classes(b) for b in blocks}
+        # The response alone decides the folds, as it does in `validate`.
+        strata = {0: classes[0]} if self._is_response(blocks[0]) else classes
+        try:
+            folds = assign_inner_folds(self.predictor, self.training, strata)
+            tasks = [task for b in blocks for task in self._list_tasks(b, folds, new_rows)]
+            rows, terms = self._cross_validate(folds, tasks)
+        except (RefitError, DataError) as error:
+            return CalibrationOutcome([], dict.fromkeys(blocks, str(error).removesuffix(".")))
+
+        calibrations = []
+        failures = {}
+        for task, task_terms in zip(tasks, terms, strict=True):
+            columns = zip(task_terms, classes[task.block][rows].T, strict=True)
+            try:
+                scalings = [
+                    PlattScaling.fit(*column, task.loss_weights[rows]) for column in columns
+                ]
+                calibrations.append(Calibration(task.block, task.subset, scalings))
+            except RefitError as error:
+                failures[task.block] = str(error)
+        for calibration in calibrations:  # a subset that failed is served by the others
+            failures.pop(calibration.block, None)
+        return CalibrationOutcome(calibrations, failures)
+
+    def _is_response(self, block: int) -> bool:
+        return block not in self.predictor.fitted.predictor_blocks
+
+    def _decode_classes(self, block: int) -> Indices:
+        """Return the class codes of a block in the training rows, as rows x categorical columns."""
+        encoding = self.predictor.get_target(block).encoding
+        observed = self.predictor.get_observed(block, self.training)
+        return np.column_stack([encoding.decode_levels(observed, j) for j in encoding.categories])
+
+    def _list_tasks(self, block: int, folds: InnerFolds, new_rows: Blocks | None) -> list[_Task]:
+        """Return a task for each subset of a block's predictors that is needed and has enough rows.
+
+        If no subset has enough, all the predictors and all the rows are used, as they are imputed.
         """
         fitted = self.predictor.fitted
-        predictors = fitted.select_predictor_blocks(self.block)
+        predictors = fitted.select_predictor_blocks(block)
         names = [fitted.model.blocks[b] for b in predictors]
         absent = self.training.find_absent_blocks(names)
-        if new_rows is not None and new_rows.find_absent_blocks(names) is None and absent is None:
-            subsets = [tuple(predictors)]
-        else:
+        may_lack_blocks = (
+            new_rows is None or absent is not None or new_rows.find_absent_blocks(names) is not None
+        )
+        subsets = [tuple(predictors)]
+        if self._is_response(block) and may_lack_blocks:
             subsets = _list_subsets(predictors)
 
-        encoding = self.predictor.get_target(self.block).encoding
-        observed = self.predictor.get_observed(self.block, self.training)
-        classes = np.column_stack(
-            [encoding.decode_levels(observed, j) for j in encoding.categories]
-        )
-        split = self._split(classes)
-        rows, likelihoods_by_fold = self._cross_validate(split, subsets)
-
-        min_rows = min(_MIN_ROWS, split.loss_weights.sum() / 2)
-        temperatures = []
-        for k, subset in enumerate(subsets):
-            loss_weights = split.loss_weights[rows]
+        min_rows = min(_MIN_ROWS, folds.loss_weights.sum() / 2)
+        tasks = []
+        for subset in subsets:
+            loss_weights = folds.loss_weights
             if absent is not None:
-                lacks_a_block = absent[rows][:, np.isin(predictors, subset)].any(axis=1)
-                loss_weights[lacks_a_block] = 0
-            if loss_weights.sum() < min_rows:
-                continue
-            values = []
-            for column, column_classes in enumerate(classes[rows].T):
-                likelihoods = [fold[k][column] for fold in likelihoods_by_fold]
-                values.append(fit_relative_temperature(likelihoods, column_classes, loss_weights))
-            temperatures.append(Temperature(self.block, subset, np.array(values)))
-        return temperatures
+                lacks_a_block = absent[:, np.isin(predictors, subset)].any(axis=1)
+                loss_weights = np.where(lacks_a_block, 0.0, loss_weights)
+            if loss_weights.sum() >= min_rows:
+                tasks.append(_Task(block, subset, loss_weights))
+        return tasks or [_Task(block, tuple(predictors), folds.loss_weights)]
 
     def _cross_validate(
-        self, split: _InnerFolds, subsets: Sequence[BlockSubset]
-    ) -> tuple[Indices, list[list[list[DiscriminantScores]]]]:
-        """Return the held-out rows, and their log-likelihoods by fold, subset and column."""
-        fitted = self.predictor.fitted
+        self, folds: InnerFolds, tasks: Sequence[_Task]
+    ) -> tuple[Indices, list[list[Array]]]:
+        """Return the held-out rows, and their discriminant terms by task and categorical column."""
         held_out = []
-        likelihoods = []
-        for fold in range(_N_FOLDS):
-            test = np.flatnonzero((split.folds == fold) & (split.loss_weights > 0))
-            if not len(test):
-                continue
-            in_other_fold = (split.folds >= 0) & (split.folds != fold)
-            train = np.flatnonzero(in_other_fold | split.always_train)
-            if not len(train):
-                raise DataError("all the rows are alike or of one subject, so none is left")
-            sample = self.sampler.take_and_preprocess(self.rows[train])
-            refit = sample.fit_from_scratch(fitted.model, self.block_sizes, allow_low_rank=True)
-            predictor = sample.build_predictor(fitted.model, refit, self.block)
-            raw = self.sampler.take_held_out_rows(self.rows[test], sample)
-            preprocessed = sample.preprocess(raw, fitted.select_predictor_blocks(self.block))
-            held_out.append(test)
-            likelihoods.append(
-                predictor.compute_discriminant_scores(self.block, preprocessed, subsets)
+        terms_by_fold = []
+        for training, scored in folds:
+            sample = self.sampler.take_and_preprocess(self.rows[training])
+            raw = self.sampler.take_held_out_rows(self.rows[scored], sample)
+            held_out.append(scored)
+            terms_by_fold.append(self._score_fold(sample, raw, tasks))
+        terms = []
+        for task_terms in zip(*terms_by_fold, strict=True):
+            terms.append([np.concatenate(column) for column in zip(*task_terms, strict=True)])
+        return np.concatenate(held_out), terms
+
+    def _score_fold(self, sample: Sample, raw: Blocks, tasks: Sequence[_Task]) -> list[list[Array]]:
+        """Refit the model to a sample, and return the terms of `raw` rows by task and column."""
+        fitted = self.predictor.fitted
+        blocks = sorted({task.block for task in tasks})
+        refit = sample.fit_from_scratch(fitted.model, self.block_sizes, allow_low_rank=True)
+        predictor = sample.build_predictor(fitted.model, refit, blocks)
+
+        terms = []
+        given = None
+        for task in tasks:
+            # A block must not help to impute its own predictors. Complete rows need no such care,
+            # and are preprocessed once for all the tasks.
+            hidden = None if raw.missing is None else task.block
+            predictors = fitted.select_predictor_blocks(hidden)
+            if predictors != given:
+                given = predictors
+                preprocessed = sample.preprocess(raw, given)
+                partial_scores = predictor.compute_partial_scores(preprocessed)
+            scores = predictor.compute_discriminant_scores(
+                task.block, task.subset, partial_scores, preprocessed.context
             )
-        return np.concatenate(held_out), likelihoods
-
-    def _split(self, classes: Indices) -> _InnerFolds:
-        """Assign the training rows to folds. `classes` is rows x categorical columns."""
-        context = self.training.context
-        sample_weight = normalize_weights(context.weights, len(classes))
-        fingerprints = self._compute_fingerprints()
-        class_codes = factorize_rows(classes)
-        group_codes = context.get_group_codes(len(classes))
-        if context.subjects is not None:
-            strata = (group_codes, class_codes)
-            return _split_subjects(context.subjects, fingerprints, strata, sample_weight)
-
-        rows = np.flatnonzero(sample_weight)
-        rows = rows[np.argsort(fingerprints[rows])]
-        value_codes = np.cumsum(np.diff(fingerprints[rows], prepend=-1) > _FINGERPRINT_TOL)
-        keys = np.column_stack([value_codes, class_codes[rows], group_codes[rows]])
-        is_discrete = self._has_discrete_predictors(n_distinct=int(value_codes[-1]))
-        split = _split_rows(rows, keys, sample_weight, has_discrete_predictors=is_discrete)
-        if self.predictor.fitted.model.options.series:
-            return _make_contiguous(split, fingerprints)
-        return split
-
-    def _has_discrete_predictors(self, n_distinct: int) -> bool:
-        """Return True if the predictors take only a few values, each of which every refit needs."""
-        fitted = self.predictor.fitted
-        schema = fitted.pipeline.schema.select_blocks(fitted.select_predictor_blocks(self.block))
-        first, *others = schema.encodings.values()
-        if not others and first.is_categorical and len(first.columns) == 1:
-            return True
-        weights = self.training.context.weights
-        n_rows = len(self.training) if weights is None else weights.sum()
-        n_variables = schema.block_slices[-1].stop
-        return bool(n_variables <= n_distinct < _MIN_ROWS and n_rows >= 3 * n_distinct)
-
-    def _compute_fingerprints(self) -> Array:
-        """Return a number for each row that depends only on its predictors, whatever their signs.
-
-        It sorts the rows into a canonical order, and is equal for duplicate rows.
-        """
-        fitted = self.predictor.fitted
-        x = self.training.store
-        predictors = fitted.select_predictor_blocks(self.block)
-        block_slices = [fitted.pipeline.column_slices[b] for b in predictors]
-        non_empty = [columns for columns in block_slices if columns.stop > columns.start]
-        squared_norms = x.compute(
-            [x.select_block(columns).sum_row_squares() for columns in non_empty]
-        )
-        # The features separate rows that are equally far from the centre, as in a factorial design.
-        features = self.predictor.fit_regression(predictors).transform(x, block_slices)
-        terms = np.column_stack([*squared_norms, np.sum(features**2, axis=1)])
-        sample_weight = normalize_weights(self.training.context.weights, len(terms))
-        return np.asarray(safe_divide(terms, sample_weight @ terms).mean(axis=1))
+            terms.append([column.terms for column in scores])
+        return terms

@@ -26,6 +26,7 @@ from rcpca.engine import (
     InMemoryStore,
     PartialScoreCovariances,
     PerBlock,
+    PlattScaling,
     Projection,
     ScoreRegression,
     Store,
@@ -46,37 +47,40 @@ OffsetCovariances: TypeAlias = Mapping[int, Array]
 BlockSubset: TypeAlias = tuple[int, ...]
 
 
-class Temperature(NamedTuple):
+class Calibration(NamedTuple):
     """The calibration of a block's class probabilities, when predicted from a subset of blocks.
 
-    `values` has the relative temperature of each categorical column of the block.
+    `scalings` has an item for each categorical column of the block.
     """
 
     block: int
     subset: BlockSubset
-    values: Array
+    scalings: list[PlattScaling]
 
 
-def look_up_temperature(
-    temperatures: Sequence[Temperature], block: int, subset: BlockSubset
-) -> Array | None:
-    """Return the temperatures for predicting a block from a subset; None if it is not calibrated.
+def look_up_scaling(
+    calibrations: Sequence[Calibration], block: int, subset: BlockSubset, column: int
+) -> PlattScaling | None:
+    """Return the scaling of a block's `column`-th categorical column, as predicted from a subset.
 
-    For a subset that was not calibrated itself the choice is conservative: it is no more confident
-    than the best of its blocks alone, and no more than any larger subset that contains it.
+    It is None if the block is not calibrated. A subset that was not calibrated itself gets no free
+    intercepts, and the mean shrinkage of its blocks alone, or failing that of the other subsets.
+    Its slope is conservative: no greater than that of the best of its blocks alone, or of any
+    larger subset that contains it.
     """
-    by_subset = {item.subset: item.values for item in temperatures if item.block == block}
+    by_subset = {item.subset: item.scalings[column] for item in calibrations if item.block == block}
     if not by_subset:
         return None
     if subset in by_subset:
         return by_subset[subset]
-    lower_bounds = [values for other, values in by_subset.items() if set(subset) <= set(other)]
+    everything = list(by_subset.values())
     single_blocks = [by_subset[(b,)] for b in subset if (b,) in by_subset]
+    bounds = [scaling.slope for other, scaling in by_subset.items() if set(subset) <= set(other)]
     if single_blocks:
-        lower_bounds.append(np.min(single_blocks, axis=0))
-    if not lower_bounds:
-        lower_bounds = list(by_subset.values())
-    return np.asarray(np.max(lower_bounds, axis=0))
+        bounds.append(max(scaling.slope for scaling in single_blocks))
+    slope = min(bounds or [scaling.slope for scaling in everything])
+    shrinkage = np.mean([scaling.shrinkage for scaling in single_blocks or everything])
+    return PlattScaling(slope, float(shrinkage), np.zeros_like(everything[0].intercepts))
 
 
 def resolve_target_block(fitted: FittedModel, caller: str, block: object) -> int:
@@ -202,71 +206,78 @@ class Predictor:
         return Target(self.fitted.pipeline.get_target_pipeline(block, uses_group_stds))
 
     def predict(
-        self, block: int, preprocessed: Blocks, temperatures: Sequence[Temperature]
+        self, block: int, preprocessed: Blocks, calibrations: Sequence[Calibration]
     ) -> Array:
         """Predict a block's variables from the other predictor blocks that each row has.
 
         Numbers are in their original units, and each level of a category gets its probability.
         """
-        pipeline = self.fitted.pipeline
         target = self.get_target(block)
-        block_slices = pipeline.locate_blocks(preprocessed)
         offset_covariances = self._get_offset_covariances(block)
-        predictors = self.fitted.select_predictor_blocks(block)
+        columns = range(len(target.encoding.categories))
         predictions = np.empty((len(preprocessed), target.encoding.n_variables))
-        for subset, rows, x in self._group_by_available_blocks(preprocessed, predictors):
-            regression = self.fit_regression(subset)
-            features = regression.transform(x, [block_slices[b] for b in subset])
-            if x.is_lazy:  # selecting the labels would cost as much as a small refit
-                check_lazy_scores(features, x, preprocessed.labels[rows])
+        for subset, rows, features, covariances in self._iterate_features(block, preprocessed):
             predictions[rows] = self._predict_from_features(
                 target,
                 features,
-                regression.covariances[pipeline.varying_slices[block]],
+                covariances,
                 preprocessed.context.take(rows),
                 offset_covariances,
-                look_up_temperature(temperatures, block, tuple(subset)),
+                [look_up_scaling(calibrations, block, subset, k) for k in columns],
             )
         return predictions
 
     def predict_baseline(self, block: int, preprocessed: Blocks) -> Array:
         """Return the baseline prediction of a block, which uses only groups and covariates."""
         target = self.get_target(block)
-        offset_covariances = self._get_offset_covariances(block)
-        no_features = np.empty((len(preprocessed), 0))
-        no_covariances = np.empty((target.pipeline.n_varying, 0))
         return self._predict_from_features(
-            target, no_features, no_covariances, preprocessed.context, offset_covariances, None
+            target,
+            np.empty((len(preprocessed), 0)),
+            np.empty((target.pipeline.n_varying, 0)),
+            preprocessed.context,
+            self._get_offset_covariances(block),
+            [None] * len(target.encoding.categories),
         )
 
-    def compute_discriminant_scores(
-        self, block: int, preprocessed: Blocks, subsets: Sequence[BlockSubset]
-    ) -> list[list[DiscriminantScores]]:
-        """Return a block's class log-likelihoods, by subset of predictors and then by column."""
-        pipeline = self.fitted.pipeline
+    def predict_terms(self, block: int, preprocessed: Blocks) -> Array:
+        """Return the `DiscriminantScores.terms` of a block's categorical columns, side by side.
+
+        As in `predict`, each row is scored from the other predictor blocks that it has.
+        """
+        target = self.get_target(block)
+        offset_covariances = self._get_offset_covariances(block)
+        terms = np.empty((len(preprocessed), 2, np.count_nonzero(target.encoding.is_indicator)))
+        for _, rows, features, covariances in self._iterate_features(block, preprocessed):
+            scores = target.compute_discriminant_scores(
+                features, covariances, preprocessed.context.take(rows), offset_covariances
+            )
+            terms[rows] = np.concatenate([column.terms for column in scores], axis=2)
+        return terms
+
+    def compute_partial_scores(self, preprocessed: Blocks) -> Array:
+        """Return the partial scores, as rows x blocks x components; 0 for a block not given."""
         x = preprocessed.store
         partial_weights = self.fitted.partial_weights
         products = {}
-        for b, columns in pipeline.locate_blocks(preprocessed).items():
+        for b, columns in self.fitted.pipeline.locate_blocks(preprocessed).items():
             if columns.stop > columns.start:
                 products[b] = x.select_block(columns).matmat(partial_weights[b])
-        partial_scores = dict(zip(products, x.compute(list(products.values())), strict=True))
-        zeros = np.zeros((len(preprocessed), partial_weights[0].shape[1]))
+        scores = np.zeros((len(preprocessed), len(partial_weights), partial_weights[0].shape[1]))
+        for b, product in zip(products, x.compute(list(products.values())), strict=True):
+            scores[:, b] = product
+        return scores
 
-        target = self.get_target(block)
-        likelihoods = []
-        for subset in subsets:
-            regression = self.fit_regression(subset)
-            features = (
-                np.hstack([partial_scores.get(b, zeros) for b in subset]) @ regression.score_weights
-            )
-            covariances = regression.covariances[pipeline.varying_slices[block]]
-            likelihoods.append(
-                target.compute_discriminant_scores(
-                    features, covariances, preprocessed.context, self._get_offset_covariances(block)
-                )
-            )
-        return likelihoods
+    def compute_discriminant_scores(
+        self, block: int, subset: BlockSubset, partial_scores: Array, context: RowContext
+    ) -> list[DiscriminantScores]:
+        """Score each categorical column of a block from the `partial_scores` of a subset."""
+        regression = self.fit_regression(subset)
+        return self.get_target(block).compute_discriminant_scores(
+            regression.combine(partial_scores[:, subset]),
+            regression.covariances[self.fitted.pipeline.varying_slices[block]],
+            context,
+            self._get_offset_covariances(block),
+        )
 
     def score_incomplete_rows(self, preprocessed: Blocks) -> PerBlock:
         """Return scores from the blocks that each row has. A block that it lacks scores NaN."""
@@ -356,6 +367,24 @@ class Predictor:
         covariances = self.fit_regression(self.fitted.predictor_blocks).covariances
         return self.get_target(0).unscale(covariances[self.fitted.pipeline.varying_slices[0]])
 
+    def _iterate_features(
+        self, block: int, preprocessed: Blocks
+    ) -> Iterator[tuple[BlockSubset, Indices | slice, Array, Array]]:
+        """Yield each subset of a block's predictors that some rows have, with those rows.
+
+        The last two items are the rows' features, and the block's covariances with the features.
+        """
+        pipeline = self.fitted.pipeline
+        block_slices = pipeline.locate_blocks(preprocessed)
+        predictors = self.fitted.select_predictor_blocks(block)
+        for subset, rows, x in self._group_by_available_blocks(preprocessed, predictors):
+            regression = self.fit_regression(subset)
+            features = regression.transform(x, [block_slices[b] for b in subset])
+            if x.is_lazy:  # selecting the labels would cost as much as a small refit
+                check_lazy_scores(features, x, preprocessed.labels[rows])
+            covariances = regression.covariances[pipeline.varying_slices[block]]
+            yield tuple(subset), rows, features, covariances
+
     def _group_by_available_blocks(
         self, preprocessed: Blocks, candidates: Sequence[int]
     ) -> Iterator[tuple[list[int], Indices | slice, Store]]:
@@ -382,7 +411,7 @@ class Predictor:
         covariances: Array,
         context: RowContext,
         offset_covariances: OffsetCovariances,
-        temperatures: Array | None,
+        scalings: Sequence[PlattScaling | None],
     ) -> Array:
         """Return the regression's predictions, with probabilities in the class indicators."""
         predictions = target.pipeline.inverse_transform(features @ covariances.T, context)
@@ -396,8 +425,7 @@ class Predictor:
         for k, j in enumerate(encoding.categories):
             if not likelihoods[k].priors.any():  # the column was always missing
                 continue
-            temperature = None if temperatures is None else temperatures[k]
-            probabilities = likelihoods[k].predict_proba(temperature, equal_priors)
+            probabilities = likelihoods[k].predict_proba(scalings[k], equal_priors)
             predictions[:, encoding.variable_slices[j]] = probabilities
         return predictions
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, safe_divide, sum_of_squares
-from rcpca._text import label_to_text, quote_label
+from rcpca._text import join_labels, label_to_text
 from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import Rows, weight_rows
@@ -22,13 +22,12 @@ from rcpca.engine import (
     PerBlock,
     Projection,
     ReducedAgreement,
-    RefitError,
     Solution,
     Store,
 )
 from rcpca.errors import ConvergenceWarning, DataError, warn
 from rcpca.model.agreement import BlockAgreement, ObservedAgreement, correlate_block_scores
-from rcpca.model.calibration import Calibration, find_calibrated_blocks
+from rcpca.model.calibration import Calibrator, find_calibrated_blocks
 from rcpca.model.fitted import FittedModel
 from rcpca.model.interpretation import (
     GroupTables,
@@ -40,7 +39,7 @@ from rcpca.model.interpretation import (
     compute_partial_axes,
     compute_row_statistics,
 )
-from rcpca.model.prediction import OffsetCovariances, Predictor, Target, Temperature
+from rcpca.model.prediction import Calibration, OffsetCovariances, Predictor, Target
 from rcpca.model.samples import Sampler
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, get_terms
@@ -202,22 +201,27 @@ class FitRecord:
         return Predictor(self.fitted, self.prediction_covariances, self.offset_covariances)
 
     @_stored_property
-    def temperatures(self) -> list[Temperature]:
-        """The calibration of each categorical block, for each subset of its predictor blocks."""
-        temperatures = []
-        for b in find_calibrated_blocks(self.fitted):
-            try:
-                temperatures += self._calibrate(b)
-            except (RefitError, DataError) as error:
-                warn(
-                    f"The probabilities of {quote_label(self.model.blocks[b])} are not calibrated, "
-                    "and may be far too confident. That takes refits without some rows, and in one "
-                    f"{str(error).removesuffix('.')}. Add rows, or fit a simpler model.",
-                    ConvergenceWarning,
-                )
-        return temperatures
+    def calibrations(self) -> list[Calibration]:
+        """The calibration of the class probabilities of each categorical block."""
+        blocks = find_calibrated_blocks(self.fitted)
+        if not blocks:
+            return []
+        try:
+            calibrations, failures = self._make_calibrator().calibrate(blocks)
+        except DataError as error:  # the training data has changed
+            calibrations = []
+            failures = dict.fromkeys(blocks, str(error).removesuffix("."))
+        for reason in dict.fromkeys(failures.values()):
+            names = [self.model.blocks[b] for b in failures if failures[b] == reason]
+            warn(
+                f"The probabilities of {join_labels(names)} are not calibrated, and may be far too "
+                f"confident. That takes refits without some rows, and in one {reason}. Add rows, "
+                "or fit a simpler model.",
+                ConvergenceWarning,
+            )
+        return calibrations
 
-    def _calibrate(self, block: int) -> list[Temperature]:
+    def _make_calibrator(self) -> Calibrator:
         training = self.require_training("predicting")
         training.check_unchanged("predicting")
         sampler = Sampler(
@@ -228,16 +232,15 @@ class FitRecord:
         )
         all_rows = np.arange(len(training))
         block_sizes = self.pipeline.varying_block_sizes
-        calibration = Calibration(self.predictor, block, training, sampler, all_rows, block_sizes)
-        return calibration.fit_temperatures()
+        return Calibrator(self.predictor, training, sampler, all_rows, block_sizes)
 
     def predict(self, block: int, preprocessed: Blocks) -> Array:
         """Predict a block from the other blocks of some rows, with calibrated probabilities."""
         predictor = self.predictor
-        temperatures: Sequence[Temperature] = ()
+        calibrations: Sequence[Calibration] = ()
         if block in find_calibrated_blocks(self.fitted):
-            temperatures = self.temperatures
-        return predictor.predict(block, preprocessed, temperatures)
+            calibrations = self.calibrations
+        return predictor.predict(block, preprocessed, calibrations)
 
     def get_observed_and_fitted(self, block: int, caller: str) -> tuple[Array, Array]:
         """Return a block's observed and fitted values in the training rows."""

@@ -84,9 +84,9 @@ class Sample:
                 settings = replace(settings, ncomp=error.max_ncomp)
 
     def build_predictor(
-        self, model: Model, refit: Refit, block: int = 0, ncomp: int | None = None
+        self, model: Model, refit: Refit, blocks: Sequence[int] = (0,), ncomp: int | None = None
     ) -> Predictor:
-        """Return the predictor of one block from a refit, or from its first `ncomp` components."""
+        """Return the predictor of some blocks from a refit, or its first `ncomp` components."""
         n_blocks = len(model.blocks)
         projection = refit.projection.truncate(
             ncomp or model.options.ncomp, self.varying_blocks, n_blocks
@@ -95,15 +95,16 @@ class Sample:
 
         offset_covariances: list[OffsetCovariances] = [{}] * n_blocks
         if self.preprocessed.context.has_adjustment:
-            target = Target(self.pipeline.get_target_pipeline(block, scale_groups=True))
-            offset_covariances[block] = target.compute_offset_covariances(self.preprocessed)
+            for b in blocks:
+                target = Target(self.pipeline.get_target_pipeline(b, scale_groups=True))
+                offset_covariances[b] = target.compute_offset_covariances(self.preprocessed)
 
         targets = self.targets
         if targets is None and self.preprocessed.source is None:  # streamed data must not be copied
             targets = self.engine_input.x.to_dense()
         if targets is not None:
-            # Skip the variables after `block`. For a response, block 0, that is all the others.
-            targets = targets[:, : self.pipeline.varying_slices[block].stop]
+            # Skip the variables after `blocks`. For a response, block 0, that is all the others.
+            targets = targets[:, : self.pipeline.varying_slices[max(blocks)].stop]
         covariances = fitted.compute_covariances(self.engine_input.x, targets)
         return Predictor(fitted, covariances, offset_covariances)
 

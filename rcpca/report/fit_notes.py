@@ -276,9 +276,9 @@ def _note_sparsity(record: FitRecord) -> Iterator[str]:
 
 
 def _note_calibration(record: FitRecord) -> Iterator[str]:
-    """Yield a note if the response's class probabilities were not calibrated by temperature."""
+    """Yield a note if the response's class probabilities were not calibrated."""
     if record.confusion_matrices and not any(
-        temperature.block == 0 for temperature in record.temperatures
+        calibration.block == 0 for calibration in record.calibrations
     ):
         yield (
             "The probabilities of the classes are not calibrated, and may be overconfident: the "

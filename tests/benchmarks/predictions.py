@@ -54,7 +54,7 @@ def on_new_rows(seed, n, spec, arguments):
     y = new["y"].to_numpy(int)
     probabilities = result.predict_proba(new).to_numpy()
     of_one_block = result.predict_proba({"B": new["B"]})
-    get_record(result).cache["temperatures"] = []
+    get_record(result).cache["calibrations"] = []
     guess = np.tile(np.bincount(y) / len(y), (len(y), 1))
     losses = [
         log_loss(y, each)

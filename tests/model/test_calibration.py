@@ -6,11 +6,9 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from pandas.testing import assert_frame_equal
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import rcpca
-from rcpca.engine import DiscriminantScores, fit_relative_temperature
 from rcpca.sklearn import RCPCAClassifier
 from tests.benchmarks.predictions import classes
 from tests.helpers import assert_mentions
@@ -18,27 +16,6 @@ from tests.helpers import assert_mentions
 
 def stored(result, folder):
     return rcpca.load(rcpca.save(result, folder / "fit.rcpca"))
-
-
-def test_on_many_rows_the_temperature_is_a_logistic_regression_s():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=5000)
-    y = (rng.random(5000) < 1 / (1 + np.exp(-0.4 * x))).astype(int)
-    slope = LogisticRegression(C=1e9, fit_intercept=False).fit(x[:, None], y).coef_.item()
-    log_likelihoods = DiscriminantScores(np.c_[0 * x, 7 * x], np.array([0.5, 0.5]), 7)
-    assert fit_relative_temperature([log_likelihoods], y, np.ones(5000)) == pytest.approx(
-        1 / slope, rel=0.02
-    )
-
-
-def test_a_few_rows_that_are_all_right_do_not_make_it_certain():
-    log_likelihoods = DiscriminantScores(
-        1e6 * np.eye(2).repeat(5, axis=0), np.array([0.5, 0.5]), 1e6
-    )
-    temperature = fit_relative_temperature([log_likelihoods], np.arange(10) // 5, np.ones(10))
-    assert (
-        0.85 < log_likelihoods.predict_proba(temperature, False)[0, 0] < 10.5 / 11
-    )  # which is Firth's
 
 
 @pytest.mark.parametrize("ncomp", [3, 10])

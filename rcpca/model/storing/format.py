@@ -40,6 +40,7 @@ from rcpca.data.schema import Encoding, Schema
 from rcpca.engine import (
     PartialScoreCovariances,
     PerBlock,
+    PlattScaling,
     Projection,
     SelectionTie,
     Solution,
@@ -48,7 +49,7 @@ from rcpca.engine import (
 from rcpca.errors import DataError, SpecError
 from rcpca.model.fitted import FittedModel
 from rcpca.model.interpretation import GroupTables, PartialAxes, RowStatistics
-from rcpca.model.prediction import Temperature
+from rcpca.model.prediction import Calibration
 from rcpca.model.record import FitRecord
 from rcpca.model.settings import build_settings
 from rcpca.model.storing import format_1, format_2
@@ -189,6 +190,22 @@ _SOLUTION = ObjectEntry(
         "ties": ListEntry(_TIE),
     },
 )
+_PLATT_SCALING = ObjectEntry(
+    PlattScaling,
+    {
+        "slope": FLOAT,
+        "shrinkage": FLOAT,
+        "intercepts": ConvertedEntry(ListEntry(FLOAT), list, np.array),
+    },
+)
+_CALIBRATION = ObjectEntry(
+    Calibration,
+    {
+        "block": ScalarEntry(int, "B"),
+        "subset": ConvertedEntry(ListEntry(ScalarEntry(int, "B")), list, tuple),
+        "scalings": ListEntry(_PLATT_SCALING),
+    },
+)
 
 # The statistics that need the training data. `FitRecord` caches them, and the file stores them
 # under the key "measures".
@@ -215,18 +232,7 @@ _CACHED_STATISTICS: Mapping[str, Entry] = {
         "offset_covariances",
         OptionalEntry(ListEntry(DictEntry(ArrayEntry(None, None), key=INTEGER), "B")),
     ),
-    "temperatures": ListEntry(
-        ObjectEntry(
-            Temperature,
-            {
-                "block": ScalarEntry(int, "B"),
-                "given": Attribute(
-                    "subset", ConvertedEntry(ListEntry(ScalarEntry(int, "B")), list, tuple)
-                ),
-                "values": ConvertedEntry(ListEntry(FLOAT), list, np.array),
-            },
-        )
-    ),
+    "calibrations": ListEntry(_CALIBRATION),
     "response_explained": Attribute("response_r2", ArrayEntry("response")),
     "confusions": Attribute("confusion_matrices", ListEntry(ArrayEntry(None, None))),
     "row_views": Attribute(
@@ -481,7 +487,7 @@ def _check_rows(record: FitRecord) -> None:
 
 
 def _check_classification(record: FitRecord) -> None:
-    """Check the confusion matrices, offsets and temperatures against the categorical columns."""
+    """Check the confusion matrices, offsets and calibrations against the categorical columns."""
     schema = record.schema
     response = record.model.response
     expected_shapes = _get_class_table_shapes(schema.encodings[response]) if response else {}
@@ -496,12 +502,13 @@ def _check_classification(record: FitRecord) -> None:
         # A column with no value has one placeholder level, whose mean and offsets are NaN.
         if any(len(table) > 1 and not np.isfinite(table).all() for table in offsets.values()):
             raise ValueError("the offsets are not finite")
-    for temperature in record.temperatures:
-        encoding = schema.encodings[schema.block_names[temperature.block]]
-        if len(temperature.values) != len(encoding.categories):
-            raise ValueError("the temperatures do not match their block")
-        if not all(0 < value < np.inf for value in temperature.values):
-            raise ValueError("a temperature is out of range")
+    for calibration in record.calibrations:
+        encoding = schema.encodings[schema.block_names[calibration.block]]
+        for scaling, levels in zip(calibration.scalings, encoding.categories.values(), strict=True):
+            if len(scaling.intercepts) != len(levels) or not np.isfinite(scaling.intercepts).all():
+                raise ValueError("the intercepts do not match their classes")
+            if not (0 < scaling.slope < np.inf and 0 <= scaling.shrinkage <= 1):
+                raise ValueError("a calibration is out of range")
 
 
 def _get_class_table_shapes(encoding: Encoding) -> dict[int, tuple[int, int]]:

@@ -11,10 +11,23 @@ _Node: TypeAlias = dict[str, Any]
 
 def upgrade_document(old: _Node) -> _Node:
     """Convert a document from format 2 to format 3."""
-    return old | {"measures": _upgrade_measures(old["measures"])}
+    return old | {"measures": _upgrade_measures(old["measures"], old["schema"])}
 
 
-def _upgrade_measures(old: _Node) -> _Node:
+def _upgrade_measures(old: _Node, schema: _Node) -> _Node:
+    measures = dict(old)
     # A fit that was stored without a calibration stays so, even if the file has its data.
     # Calibrating it on loading would change the probabilities that it predicts.
-    return {"temperatures": []} | old
+    temperatures = measures.pop("temperatures", [])
+    measures["calibrations"] = [_upgrade_temperature(item, schema) for item in temperatures]
+    return measures
+
+
+def _upgrade_temperature(old: _Node, schema: _Node) -> _Node:
+    """Convert each column's temperature to the Platt scaling that gives the same probabilities."""
+    _, encoding = schema["encodings"][old["block"]]
+    scalings = []
+    for temperature, (_, levels) in zip(old["values"], encoding["categories"], strict=True):
+        intercepts = [0.0] * len(levels)
+        scalings.append({"slope": 1 / temperature, "shrinkage": 1.0, "intercepts": intercepts})
+    return {"block": old["block"], "subset": old["given"], "scalings": scalings}
