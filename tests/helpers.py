@@ -101,12 +101,10 @@ def assert_same_table(actual, expected):
     np.testing.assert_allclose(actual.to_numpy(dtype=float), expected.to_numpy(dtype=float))
 
 
-def tempered_like(probabilities, peer, x):
-    """A discriminant analysis's probabilities at the temperature that fits the first given row."""
-
-    def log_likelihoods(rows):
-        return peer.decision_function(rows) - np.log(peer.priors_)
-
-    first = np.log(np.asarray(probabilities)[0] / peer.priors_)
-    temperature = np.ptp(log_likelihoods(x)[0]) / np.ptp(first)
-    return lambda rows: softmax(log_likelihoods(rows) / temperature + np.log(peer.priors_), axis=1)
+def scaled_like(probabilities, peer, x):
+    """A discriminant analysis's probabilities, with the slope and intercepts of two given rows."""
+    logits = np.log(np.asarray(probabilities)[:2])
+    scores = peer.decision_function(x)[:2]
+    slope = np.ptp(logits[1] - logits[0]) / np.ptp(scores[1] - scores[0])
+    intercepts = logits[0] - slope * scores[0]
+    return lambda rows: softmax(slope * peer.decision_function(rows) + intercepts, axis=1)

@@ -119,6 +119,8 @@ def test_a_fit_gives_the_same_numbers(release, today):
 
 def test_a_seed_gives_the_same_draws(release, today):
     for table, released in release["resampled"].items():
+        if table == "tuning of classes":  # corrected after 0.3.0, by the class intercepts
+            continue
         np.testing.assert_allclose(today["resampled"][table], released, rtol=1e-4, err_msg=table)
 
 

@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 from sklearn.metrics import balanced_accuracy_score
 
 import rcpca
+from rcpca.engine import PlattScaling
 from rcpca.inference.resampling import ResamplingPlan
 from tests.benchmarks import calibration
 from tests.benchmarks.hard_data import Setting
@@ -134,9 +135,17 @@ def test_balanced_accuracy_is_that_of_stratified_folds_by_hand():
     codes = data["y"][0].cat.codes.to_numpy()
     folds = ResamplingPlan(2 - codes.astype(int)).split(3, 0)
     assert {tuple(np.bincount(codes[test])) for _, test in folds} == {(3, 6, 11)}
-    tuning = rcpca.tune("y ~ S(.) | scale=true", data, sparsity=[0.4], cv=3, priors="equal")
-    predicted = cross_val_predict(tuning.best, data, folds)
-    expected = balanced_accuracy_score(data["y"][0].astype(str), predicted[0])
+    tuning = rcpca.tune("y ~ S(.) | scale=true", data, sparsity=[0.4], cv=3)
+    terms = np.empty((60, 2, 3))  # of a discriminant analysis of one standardised component
+    for train, test in folds:
+        result = rcpca.fit(tuning.best, {name: x.iloc[train] for name, x in data.items()})
+        t = result.transform(data)["super"]["comp1"].to_numpy()
+        t = t / t[train].std()
+        means = pd.Series(t[train]).groupby(codes[train]).mean().to_numpy()
+        terms[test, 0] = np.outer(t[test], means)
+        terms[test, 1] = -(means**2) / 2
+    predicted = PlattScaling.fit(terms, codes, np.ones(60)).transform(terms).argmax(axis=1)
+    expected = balanced_accuracy_score(codes, predicted)
     assert (tuning.metric, tuning.table["score"].item()) == (
         "balanced accuracy",
         pytest.approx(expected),

@@ -14,8 +14,8 @@ from tests.helpers import (
     assert_mentions,
     assert_same_scores,
     refusal,
+    scaled_like,
     simulate,
-    tempered_like,
 )
 
 
@@ -99,10 +99,10 @@ def test_classes_are_those_of_a_discriminant_analysis(deflation):
     peer = LinearDiscriminantAnalysis("lsqr").fit(before, train["X1"]["kind"])
     probabilities = result.predict_proba(new)
     assert list(probabilities.columns) == levels
-    tempered = tempered_like(probabilities[peer.classes_], peer, after)
-    np.testing.assert_allclose(probabilities[peer.classes_], tempered(after), atol=1e-9)
-    assert result.predict(new)["kind"].tolist() == peer.classes_[tempered(after).argmax(1)].tolist()
-    predicted = peer.classes_[tempered(before).argmax(axis=1)]
+    scaled = scaled_like(probabilities[peer.classes_], peer, after)
+    np.testing.assert_allclose(probabilities[peer.classes_], scaled(after), atol=1e-9)
+    assert result.predict(new)["kind"].tolist() == peer.classes_[scaled(after).argmax(1)].tolist()
+    predicted = peer.classes_[scaled(before).argmax(axis=1)]
     counts = confusion_matrix(train["X1"]["kind"], predicted, labels=levels)
     rows = (f"{level} {' '.join(map(str, row))}" for level, row in zip(levels, counts, strict=True))
     assert_mentions(result.summary(), "Confusion matrix of kind, on the training rows", *rows)

@@ -11,7 +11,7 @@ from sklearn.model_selection import KFold, cross_val_score
 import rcpca
 from rcpca.cli import main
 from rcpca.sklearn import RCPCAClassifier, RCPCARegressor
-from tests.helpers import assert_mentions, refusal, simulate, tempered_like
+from tests.helpers import assert_mentions, refusal, scaled_like, simulate
 
 
 def study(n=90, seed=0):
@@ -48,9 +48,9 @@ def test_classes_come_from_a_discriminant_analysis_that_has_the_covariates(optio
     more = pd.get_dummies(pd.concat([data[name] for name in beside], axis=1), drop_first=True)
     x = np.c_[result.transform(data)["super"], more.astype(float)]
     peer = LinearDiscriminantAnalysis(solver="lsqr").fit(x[:90], data["kind"][:90])
-    tempered = tempered_like(result.predict_proba(data), peer, x)
-    np.testing.assert_allclose(result.predict_proba(data), tempered(x), atol=1e-9)
-    right = (peer.classes_[tempered(x[:90]).argmax(axis=1)] == data["kind"][:90]).mean()
+    scaled = scaled_like(result.predict_proba(data), peer, x)
+    np.testing.assert_allclose(result.predict_proba(data), scaled(x), atol=1e-9)
+    right = (peer.classes_[scaled(x[:90]).argmax(axis=1)] == data["kind"][:90]).mean()
     assert_mentions(result.summary(), f"90 {right:.1%}")
 
 
