@@ -135,10 +135,12 @@ class Result:
         """
         columns = self._get_response_variables()
         pipeline = self._record.pipeline.select_blocks(self._record.fitted.predictor_blocks)
-        labels = list(pipeline.schema.variable_index)
-        for name, encoding in pipeline.schema.covariate_encodings.items():
-            labels += [(name, variable) for variable in encoding.variable_labels]
-        index = pd.MultiIndex.from_tuples(labels, names=["block", "variable"])
+        index = pipeline.schema.variable_index.copy()
+        if covariates := pipeline.schema.covariate_encodings:
+            labels = list(index)
+            for name, encoding in covariates.items():
+                labels += [(name, variable) for variable in encoding.variable_labels]
+            index = pd.MultiIndex.from_tuples(labels, names=index.names)
         slopes, _ = self._record.predictor.coefficients
         table = pd.DataFrame(slopes, index, columns, copy=True)
         if transforms := get_transforms(self.model):

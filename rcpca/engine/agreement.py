@@ -49,12 +49,23 @@ class ReducedAgreement:
     factors : the reduced blocks.
     blocks : the `factors` whitened, under their constraints.
     consensus : the reduced consensus scores, with a column per component.
+    compress : if the fit skipped the compression, a function that returns the compressed blocks.
     """
 
     n_rows: int
     factors: list[Matrix]
     blocks: list[Block]
     consensus: Array
+    compress: Callable[[], "ReducedAgreement"] | None = None
+
+    @property
+    def compressed(self) -> "ReducedAgreement":
+        """The compressed blocks. RV coefficients need a Gram product, even if the fit did not."""
+        return self._compressed or self
+
+    @cached_property
+    def _compressed(self) -> "ReducedAgreement | None":
+        return None if self.compress is None else self.compress()
 
     @property
     def is_too_large(self) -> bool:
@@ -120,9 +131,9 @@ class ReducedAgreement:
         if get_block_rvs is not None:
             block_rvs = get_block_rvs()
         else:
-            arrays = [to_array(p) for p in whitened]
+            arrays = [to_array(block.ellipsoid.p) for block in self.compressed.blocks]
             diagonals = None
-            if self.has_original_rows:
+            if self.compressed.has_original_rows:
                 diagonals = [sum_of_squares(p.T) for p in arrays]
             block_rvs = _to_cosines(_u_centre(_compute_gram_products(arrays), n, diagonals))
         null_std = np.sqrt(2 / (n * (n - 3) - 2))

@@ -45,6 +45,7 @@ _GRAM_COLUMNS_PER_PASS = 10
 # more for X'Y and its tables. The compression of tall data also saves the passes for its scores
 # and predictions.
 _PASSES_PER_COMPONENT = 4
+_PASSES_PER_SPARSE_COMPONENT = 20
 _PASSES_PER_FIT = 4
 _PASSES_PER_TALL_FIT = 16
 
@@ -104,6 +105,7 @@ class ReducedData:
         covariance matrix. Otherwise None, and each factor has a row for each individual.
     dof : the degrees of freedom, which bound the rank of the data.
     concatenated : the one array of which the factors are slices, if there is such an array.
+    skipped_compression : whether predictors were left as they are only to save a Gram product.
     """
 
     n_rows: int
@@ -111,6 +113,7 @@ class ReducedData:
     covariance_factor: Array | None
     dof: int
     concatenated: Array | None = None
+    skipped_compression: bool = False
 
     @cached_property
     def block_slices(self) -> list[slice]:
@@ -130,29 +133,32 @@ def reduce_data(
     settings: EngineSettings | None = None,
     compress_rows: bool = True,
     sparse_blocks: Collection[int] = (),
+    may_skip_compression: bool = True,
 ) -> ReducedData:
     """Reduce the data for one model, or with no `settings`, to dense arrays that suit any model.
 
     Unless `compress_rows`, each factor keeps a row for each individual. The `sparse_blocks`, and
-    those that are sparse in the settings, keep a column for each variable.
+    those that are sparse in the settings, keep a column for each variable. Unless
+    `may_skip_compression`, the predictors of a response are reduced like any other block.
     """
     n = data.x.shape[0]
     dof = n - 1 if data.dof is None else data.dof
     stores = [data.x.select_block(columns) for columns in data.block_slices]
     is_matrix_free = [False] * len(stores)
+    uncompressed: Collection[int] = ()
     if settings is not None:
         is_matrix_free = [
             can_be_matrix_free(tau, settings.tau_super, settings.deflation, settings.ncomp)
             for tau in settings.taus
         ]
         sparse_blocks = {*sparse_blocks, *settings.sparse_blocks}
+        if may_skip_compression:
+            uncompressed = _select_uncompressed_predictors(data, settings, is_matrix_free)
     stays_implicit = [
-        is_matrix_free[b] and _is_large_scipy_sparse(x, keeps_columns=b in sparse_blocks)
+        b in uncompressed
+        or (is_matrix_free[b] and _is_large_scipy_sparse(x, keeps_columns=b in sparse_blocks))
         for b, x in enumerate(stores)
     ]
-    if settings is not None:
-        for b in _select_implicit_predictors(data, settings, is_matrix_free):
-            stays_implicit[b] = True
 
     if compress_rows and _is_tall(data.x) and not any(stays_implicit):
         covariance_factor = _compress_rows(data.x) / np.sqrt(n)
@@ -174,14 +180,14 @@ def reduce_data(
             factors.append(BlockFactor(_make_implicit(x, data.stds[columns]), magnitudes))
         else:
             factors.append(BlockFactor(np.multiply(x.to_dense(), n**-0.5, order="F"), magnitudes))
-    return ReducedData(n, factors, None, dof)
+    return ReducedData(n, factors, None, dof, skipped_compression=bool(uncompressed))
 
 
 def _is_tall(x: Store) -> bool:
     return x.shape[0] >= 2 * x.shape[1]
 
 
-def _select_implicit_predictors(
+def _select_uncompressed_predictors(
     data: EngineData, settings: EngineSettings, is_matrix_free: Sequence[bool]
 ) -> list[int]:
     """Return the Mode A predictors of a response, if products with them cost less than a Gram.
@@ -196,7 +202,8 @@ def _select_implicit_predictors(
     n_implicit = sum(data.block_slices[b].stop - data.block_slices[b].start for b in predictors)
     if n_columns - n_implicit > _NARROW_FRACTION * n_columns:
         return []
-    n_passes = _PASSES_PER_COMPONENT * settings.ncomp
+    n_passes = _PASSES_PER_SPARSE_COMPONENT if settings.sparse_blocks else _PASSES_PER_COMPONENT
+    n_passes *= settings.ncomp
     n_passes += _PASSES_PER_TALL_FIT if _is_tall(data.x) else _PASSES_PER_FIT
     return predictors if min(n, n_columns) > _GRAM_COLUMNS_PER_PASS * n_passes else []
 

@@ -4,7 +4,8 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -122,14 +123,34 @@ def solve(data: EngineData, settings: EngineSettings) -> EngineResult:
         ties=extraction.find_ties(),
     )
     n = reduced.n_rows
-    factors = [factor.matrix for factor in reduced.factors]
+    agreement = _make_agreement(reduced, undeflated, extraction.scores.consensus)
+    if reduced.skipped_compression:
+        compress = partial(_make_compressed_agreement, data, settings, projection, scores.consensus)
+        agreement = replace(agreement, compress=compress)
     return EngineResult(
         solution,
         projection.flip_signs(signs),
         scores.scale(signs * np.sqrt(n)) if reduced.covariance_factor is None else None,
-        ReducedAgreement(n, factors, undeflated.blocks, extraction.scores.consensus),
+        agreement,
         reduced.covariance_factor,
     )
+
+
+def _make_agreement(
+    reduced: ReducedData, undeflated: DeflatedBlocks, consensus: Array
+) -> ReducedAgreement:
+    factors = [factor.matrix for factor in reduced.factors]
+    return ReducedAgreement(reduced.n_rows, factors, undeflated.blocks, consensus)
+
+
+def _make_compressed_agreement(
+    data: EngineData, settings: EngineSettings, projection: Projection, consensus: Array
+) -> ReducedAgreement:
+    """Compress the data of a fit that skipped the compression, and return its agreement."""
+    reduced = reduce_data(data, settings, may_skip_compression=False)
+    if reduced.covariance_factor is not None:
+        consensus = reduced.covariance_factor @ projection.weights.consensus
+    return _make_agreement(reduced, DeflatedBlocks.from_reduced(reduced, settings), consensus)
 
 
 def _compute_scores(data: EngineData, reduced: ReducedData, projection: Projection) -> PerBlock:

@@ -62,7 +62,7 @@ class BlockAgreement:
         self._check_size("rv")
         observed = self.training.rows.observed_blocks
         if observed is None:
-            return self.reduced.compute_rv()
+            return self.reduced.compressed.compute_rv()
         x = self.training.store
         blocks = [
             x.select_block(columns).to_dense() for columns in self.fitted.pipeline.column_slices
@@ -76,7 +76,8 @@ class BlockAgreement:
         """Return the adjusted RV between the blocks, and last of each with all the others."""
         self._check_size("rv_adjusted")
         squared_row_norms = None
-        if not self.reduced.has_original_rows:
+        reduced = self.reduced.compressed
+        if not reduced.has_original_rows:
             x = self.training.get_weighted_store("rv_adjusted")
             squared_row_norms = x.compute(
                 [
@@ -85,7 +86,7 @@ class BlockAgreement:
                 ]
             )
         pairwise = None if self._can_use_reduced else self._pairwise_adjusted_rv
-        return self.reduced.compute_adjusted_rv(squared_row_norms, pairwise)
+        return reduced.compute_adjusted_rv(squared_row_norms, pairwise)
 
     @property
     def _can_use_reduced(self) -> bool:

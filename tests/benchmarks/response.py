@@ -1,8 +1,8 @@
 """Models with a response against ikpls, in one run: python -m tests.benchmarks.response
 
-Name some of the parts (fit, summary, tune, validate, memory) or shapes (large, tall, square, wide)
-to run only those. With --cpu the times are CPU times, for a busy machine and one BLAS thread.
-With --once each call is timed once. The time of ikpls is that of its faster NumPy algorithm.
+Name some of the parts (fit, summary, tune, validate, memory, features) or shapes (large, tall,
+square, wide) to run only those. With --cpu the times are CPU times, for a busy machine and one BLAS
+thread. With --once each call is timed once. ikpls is timed with its faster NumPy algorithm.
 """
 
 import importlib.util
@@ -146,8 +146,23 @@ def memory():
             row(problem.label, response, f"{used / (problem.x.nbytes + problem.y.nbytes):.2f}")
 
 
+def features():
+    row("A fit to classes", "With", "rcpca", "ikpls' plain fit", "Ratio")
+    for shape in select_shapes(*SHAPES):
+        problem = make_problem(shape, "classes")
+        positions = np.arange(len(problem.x))
+        for name, spec, tables in [
+            ("sparse blocks", "y ~ S(., keep=3)", {}),
+            ("block scaling", "y ~ . | block_scale=inertia", {}),
+            ("groups", "y ~ . | groups=site", {"site": pd.Series(positions % 3).astype(str)}),
+            ("row weights", "y ~ . | row_weights=w", {"w": pd.Series(1.0 + positions % 3)}),
+        ]:
+            ours = partial(rcpca.fit, spec, problem.data | tables, ncomp=NCOMP, scale=True)
+            compare(problem, name, ours, ikpls_fit, NCOMP)
+
+
 if __name__ == "__main__":
     if importlib.util.find_spec("ikpls") is None:
         print('ikpls is not installed: pip install ".[benchmark]"')
     else:
-        run_parts(fit, summary, tune, validate, memory)
+        run_parts(fit, summary, tune, validate, memory, features)
