@@ -189,4 +189,4 @@ def test_mode_b_finds_the_ranks_of_tall_categorical_blocks_without_a_qr():
     ]
     largest = np.linalg.norm(np.hstack(bases[1:]).T @ bases[0], 2) ** 2
     assert get_record(result, "a test").solution.ranks == [3, 6, 40]
-    assert result.convergence["criterion"].item() == pytest.approx(largest, rel=1e-10)
+    assert result.criterion.item() == pytest.approx(largest, rel=1e-10)
