@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, compress
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,17 @@ Partition = list[Fold]
 MULTILEVEL_NOTE = "Only changes within subjects are scored, since a new subject's mean is unknown."
 
 _MIN_TRAINING_ROWS = 3
+
+
+class FoldDesign(NamedTuple):
+    """How the rows were split. `cluster_noun` is "subject" or "group" if those were kept whole."""
+
+    n_folds: int
+    n_repeats: int
+    seed: int
+    is_stratified: bool
+    is_series: bool
+    cluster_noun: str
 
 
 @dataclass(frozen=True)
@@ -232,6 +243,17 @@ class CrossValidation:
             n_folds=len(partitions[0]),
         )
         return scorer.score_by_influence(metric, calibrated)
+
+    def get_design(self, partitions: list[Partition], seed: int) -> FoldDesign:
+        """Return how the rows were split, for the Methods section of a report."""
+        return FoldDesign(
+            n_folds=len(partitions[0]),
+            n_repeats=len(partitions),
+            seed=seed,
+            is_stratified=bool(self.strata.any()),
+            is_series=self.requested.options.series,
+            cluster_noun="" if self.clusters is None else self._cluster_noun,
+        )
 
     def describe_folds(self, partitions: list[Partition], seed: int) -> str:
         """Return a summary's line on how the rows were split."""

@@ -80,6 +80,12 @@ class NestedCrossValidation:
         outcomes = list(run_tasks(task, n_refits, 1, self.seed, self.n_jobs, "refits"))
         return [outcomes[start : start + n_folds] for start in range(0, n_refits, n_folds)]
 
+    def count_inner_folds(self, rows: Indices) -> int:
+        """Return the number of folds in which an outer fold's training rows are split to tune."""
+        clusters = self.validator.clusters
+        units = rows if clusters is None else np.unique(clusters[rows])
+        return max(2, min(len(self.partitions[0]), len(units), _MAX_INNER_FOLDS))
+
     def _run_fold(self, index: int, _: np.random.Generator) -> FoldPrediction:
         fold = self.folds[index]
         try:
@@ -112,8 +118,7 @@ class NestedCrossValidation:
         validator = self.validator
         if len(validator.grid.models) == 1:
             return 0
-        units = rows if validator.clusters is None else np.unique(validator.clusters[rows])
-        n_folds = max(2, min(len(self.partitions[0]), len(units), _MAX_INNER_FOLDS))
+        n_folds = self.count_inner_folds(rows)
         try:
             inner = validator.split(n_folds, 1, self.seed, rows)
             validator = validator.compress_folds(inner)

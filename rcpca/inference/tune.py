@@ -13,6 +13,7 @@ from rcpca.errors import ConvergenceWarning, DataError, warn_each
 from rcpca.inference.cross_validation import (
     MULTILEVEL_NOTE,
     CrossValidation,
+    FoldDesign,
     Partition,
     check_cv_and_repeats,
     flatten_folds,
@@ -20,7 +21,7 @@ from rcpca.inference.cross_validation import (
 )
 from rcpca.inference.original import keeps_original
 from rcpca.inference.parallel import check_seed_and_n_jobs, run_tasks
-from rcpca.inference.parameter_grid import TUNABLE_RANGES, Complexity, ParameterGrid
+from rcpca.inference.parameter_grid import TUNABLE_RANGES, Complexity, GridAxis, ParameterGrid
 from rcpca.model.metrics import Metric
 from rcpca.report.document import (
     Document,
@@ -118,7 +119,10 @@ def tune(
     ]
     choices = choose_candidates(validator, scores)
     warn_each(_describe_failures(scores), ConvergenceWarning)
-    return Tuning(validator.grid, scores, validator.metric, choices, facts, validator.warnings)
+    design = validator.get_design(partitions, seed)
+    return Tuning(
+        validator.grid, scores, validator.metric, choices, design, facts, validator.warnings
+    )
 
 
 def score_candidates(
@@ -216,6 +220,7 @@ class Tuning(SummaryMixin):
         scores: pd.DataFrame,
         metric: Metric,
         choices: TuningChoices,
+        design: FoldDesign,
         facts: Sequence[tuple[str, str]],
         data_warnings: Sequence[str],
     ) -> None:
@@ -225,6 +230,7 @@ class Tuning(SummaryMixin):
         self.simplest = grid.models[choices.simplest]
         self._axes = grid.axes
         self._choices = choices
+        self._design = design
         self._facts = facts
         self._data_warnings = data_warnings
         # The metric itself is not kept, since it holds the response.
@@ -315,6 +321,11 @@ class Tuning(SummaryMixin):
 def get_choices(tuning: Tuning) -> TuningChoices:
     """Return which candidates a tuning selected."""
     return tuning._choices
+
+
+def get_tuning_design(tuning: Tuning) -> tuple[Sequence[GridAxis], FoldDesign]:
+    """Return the options that a tuning varied, and its folds."""
+    return tuning._axes, tuning._design
 
 
 def _describe_failures(scores: pd.DataFrame) -> list[str]:

@@ -250,6 +250,11 @@ def get_reported_by_block(validation: Validation) -> pd.DataFrame | None:
     return statistics.by_block if is_computed or reports_by_block(statistics) else None
 
 
+def get_nested(validation: Validation) -> NestedCrossValidation:
+    """Return a validation's folds, with its data and its candidates."""
+    return validation._statistics.nested
+
+
 def has_different_spec(validation: Validation, record: FitRecord) -> bool:
     """Return True if a fit's spec is not among the candidates that were validated."""
     grid = validation._statistics.nested.validator.grid

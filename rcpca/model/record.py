@@ -11,6 +11,7 @@ import pandas as pd
 
 from rcpca._linalg import Array, safe_divide, sum_of_squares
 from rcpca._text import join_labels, label_to_text
+from rcpca._version import __version__
 from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import Rows, weight_rows
@@ -83,6 +84,7 @@ class FitRecord:
     reduced_agreement : computes RV coefficients from the engine's reduced blocks; None in a loaded
         fit.
     covariance_factor : for tall data, a small matrix R such that R'R is the covariance matrix.
+    version : that of the rcpca which made the fit.
     """
 
     requested_model: Model
@@ -94,6 +96,7 @@ class FitRecord:
     cache: dict[str, Any]
     reduced_agreement: ReducedAgreement | None = None
     covariance_factor: Array | None = None
+    version: str = __version__
 
     @property
     def model(self) -> Model:

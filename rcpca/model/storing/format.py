@@ -32,7 +32,6 @@ from rcpca._stored import (
     Sizes,
     resolve_attribute,
 )
-from rcpca._version import __version__
 from rcpca.data.backends.source import StreamingSource
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import MissingCounts, RowContext, Rows
@@ -296,7 +295,7 @@ def serialize_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
         [step.name, _make_step_entry(type(step)).write(step)] for step in record.pipeline.steps
     ]
     return {
-        "written_by": __version__,
+        "written_by": record.version,
         "spec": {"asked": str(record.requested_model), "fitted": str(record.model)},
         "taus": np.array([*settings.taus, settings.tau_super], dtype=float),
         "gap": settings.gap,
@@ -397,7 +396,8 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
     rows = _ROWS.read(document["rows"], sizes)
     solution = _SOLUTION.read(document["solution"], sizes)
     measures = _read_cached_statistics(document["measures"], sizes)
-    record = FitRecord(requested, fitted, settings, solution, rows, None, measures)
+    version = TEXT.read(document["written_by"], sizes)
+    record = FitRecord(requested, fitted, settings, solution, rows, None, measures, version=version)
     _check_consistency(record)
     if document["data"] is None:
         return record
