@@ -243,3 +243,16 @@ def whitening_matrix(scores: Array) -> Array:
         length = norm(scores @ transform[:, h])
         transform[:, h] *= np.sqrt(len(scores)) / length if length > 1e-6 * norm(column) else 0.0
     return transform
+
+
+def compute_masked_grams(mask: Array, x: Array) -> Array:
+    """Return (n, K, K): x'x over the rows of x, (J, K), that each row of `mask`, (n, J), selects.
+
+    `mask` holds 0 and 1. No array of J x K x K is formed.
+    """
+    n_columns = x.shape[1]
+    columns = np.ascontiguousarray(x.T)
+    grams = np.empty((len(mask), n_columns, n_columns))
+    for k in range(n_columns):
+        grams[:, k, k:] = grams[:, k:, k] = mask @ (columns[k] * columns[k:]).T
+    return grams

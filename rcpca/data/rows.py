@@ -46,8 +46,8 @@ class Rows:
     labels : the row labels.
     has_labels : whether the data had row labels. If not, `labels` are row numbers.
     missing_counts : how much was missing, or None if nothing was.
-    observed_blocks : (n, n_blocks) True where more than half of a block's values in a row were
-        observed. None if that holds everywhere.
+    observed_blocks : (n, n_blocks) True where a row has a block, as defined by
+        `Schema.find_observed_blocks`. None if that holds everywhere.
     warnings : the warnings about the data, from encoding, preprocessing and screening. After a fit
         the list also has the screening notes, which appear only in the summary.
     label_warning : a warning that the labels are unreliable, issued with any output by row.

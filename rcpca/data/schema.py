@@ -18,6 +18,9 @@ from rcpca._text import join_labels, label_to_text, quote_label
 # A message names variables from at most this many blocks.
 _MAX_LISTED_BLOCKS = 3
 
+# A row with this many observed cells of a block has that block, however wide it is.
+MIN_OBSERVED_CELLS = 20
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -223,18 +226,29 @@ class Schema:
         """Expand one flag per block to one flag per variable."""
         return np.repeat(block_flags, list(self.block_sizes.values()))
 
-    def find_observed_blocks(self, missing: Mask) -> Mask | None:
-        """Return an (n, n_blocks) mask of where more than half of a block's values are observed.
+    def count_observed_cells(self, missing: Mask) -> Indices:
+        """Return (n, n_blocks): the number of observed cells, given an (n, n_variables) mask.
 
-        `missing` is (n, n_variables). Return None if the mask would be True everywhere.
+        All the indicators of a categorical column are one cell.
         """
-        columns = []
-        for block_slice, block_size in zip(
-            self.block_slices, self.block_sizes.values(), strict=True
-        ):
-            n_missing = missing[:, block_slice].sum(axis=1)
-            columns.append(2 * n_missing < max(block_size, 1))
-        is_observed = np.column_stack(columns)
+        counts = []
+        for encoding, block_slice in zip(self.encodings.values(), self.block_slices, strict=True):
+            block_missing = missing[:, block_slice]
+            if encoding.categories:
+                block_missing = block_missing[:, [cell.start for cell in encoding.variable_slices]]
+            counts.append(block_missing.shape[1] - block_missing.sum(axis=1))
+        return np.column_stack(counts)
+
+    def find_observed_blocks(self, missing: Mask) -> Mask | None:
+        """Return an (n, n_blocks) mask of the blocks that each row has, or None if all have all.
+
+        A row has a block if more than half of its cells there are observed, or at least
+        `MIN_OBSERVED_CELLS`. `missing` is (n, n_variables).
+        """
+        counts = self.count_observed_cells(missing)
+        n_cells = self.count_observed_cells(np.zeros_like(missing[:1]))
+        # A precomputed matrix has no cells, and is never absent.
+        is_observed = (2 * counts > n_cells) | (counts >= MIN_OBSERVED_CELLS) | (n_cells == 0)
         return None if is_observed.all() else is_observed
 
     def get_variable_mask(self, blocks: Sequence[int]) -> Mask:

@@ -6,6 +6,10 @@ and predict each row's missing cells from its observed cells. The fixed point is
 Husson's regularized iterative PCA. The final imputation uses only the stored model, so a row gets
 the same values whether it is a training row or a new row.
 
+A component can be tiny in the rows that have a block and huge in those that lack it, and the
+block's loadings on it are then an extrapolation. So to impute a block, each score is clipped to its
+range among the training rows that have that block.
+
 Any group and covariate effects are first estimated from the observed cells and removed, and are
 then added back to the imputed cells.
 """
@@ -20,6 +24,7 @@ from rcpca._linalg import (
     ROUNDING_TOL,
     Array,
     Mask,
+    compute_masked_grams,
     safe_divide,
     safe_root_mean_square,
     smaller_gram,
@@ -58,6 +63,8 @@ class Imputation(Step):
 
     The scores t have variance 1, and the noise e has variance `noise_variance`. `loadings` is
     (variables, rank), and `scales` are the variables' standard deviations.
+    `score_ranges` is (blocks, 2, rank): the lowest and highest scores that impute each block. If it
+    is None, no score is clipped.
     """
 
     means: Array
@@ -66,15 +73,17 @@ class Imputation(Step):
     noise_variance: float
     converged: bool = True
     adjustment: Adjustment | None = None
+    score_ranges: Array | None = None
 
     name = "imputation"
     stored: ClassVar[Mapping[str, Entry]] = {
         "means": ArrayEntry("J"),
         "spreads": Attribute("scales", ArrayEntry("J")),
-        "factors": Attribute("loadings", ArrayEntry("J", None)),
+        "factors": Attribute("loadings", ArrayEntry("J", "rank")),
         "noise": Attribute("noise_variance", FLOAT),
         "converged": BOOLEAN,
         "adjustment": OptionalEntry(ObjectEntry(Adjustment, Adjustment.stored)),
+        "score_ranges": OptionalEntry(ArrayEntry("B", "bounds", "rank", finite=True)),
     }
 
     @classmethod
@@ -133,7 +142,8 @@ class Imputation(Step):
             loadings, noise_variance = _fit_shrunk_pca(z, rank, observed_proportion)
             previous = z[missing]
             z[missing] = 0
-            imputed = _predict_ridge(z, missing, loadings, noise_variance * np.eye(rank))[missing]
+            scores = _regress_rows(z, missing, loadings, noise_variance * np.eye(rank))
+            imputed = (scores @ loadings.T)[missing]
             z[missing] = imputed
             squared_change = np.sum((imputed - previous) ** 2)
             if squared_change <= _CONVERGENCE_TOL**2 * len(imputed):
@@ -142,7 +152,16 @@ class Imputation(Step):
         all_loadings = np.zeros((x.shape[1], rank))
         all_loadings[varying] = loadings
         means[varying] += total_shift * stds[varying]
-        return cls(means, stds, all_loadings, noise_variance, converged)
+        return cls(means, stds, all_loadings, noise_variance, converged).fit_ranges(x, schema)
+
+    def fit_ranges(self, x: Array, schema: Schema) -> Self:
+        """Return the model with the `score_ranges` of the training rows x."""
+        scores = np.vstack([self._compute_scores(x[rows]) for rows in self._iter_chunks(x)])
+        ranges = [
+            (scores[rows].min(axis=0), scores[rows].max(axis=0))
+            for rows in _find_reference_rows(np.isnan(x), schema).T
+        ]
+        return replace(self, score_ranges=np.array(ranges))
 
     @classmethod
     def fit_means(cls, blocks: Blocks, model: Model) -> Self:
@@ -169,6 +188,8 @@ class Imputation(Step):
 
     def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
         step = super().select_blocks(schema, blocks)
+        if self.score_ranges is not None:
+            step = replace(step, score_ranges=self.score_ranges[list(blocks)])
         if self.adjustment is None:
             return step
         return replace(step, adjustment=self.adjustment.select_blocks(schema, blocks))
@@ -196,16 +217,34 @@ class Imputation(Step):
         """Return the step that imputes each block from that block alone."""
         return _BlockwiseImputation(self.adjustment)
 
-    def impute(self, x: Array) -> None:
+    def impute(self, x: Array, schema: Schema) -> None:
         """Replace each NaN of x, in place, with its prediction from the row's observed cells."""
+        for rows in self._iter_chunks(x):
+            chunk = x[rows]
+            missing = np.isnan(chunk)
+            if not missing.any():
+                continue
+            scores = self._compute_scores(chunk)
+            for b, block in enumerate(schema.block_slices):
+                clipped = (
+                    scores if self.score_ranges is None else scores.clip(*self.score_ranges[b])
+                )
+                predicted = self.means[block] + self.scales[block] * (
+                    clipped @ self.loadings[block].T
+                )
+                np.copyto(chunk[:, block], predicted, where=missing[:, block])
+
+    def _iter_chunks(self, x: Array) -> Iterator[slice]:
+        """Yield slices of the rows of x that keep the temporary arrays small."""
         chunk_size = max(_MAX_CHUNK_CELLS // (x.shape[1] + self.rank**2 + 1), 1)
         for start in range(0, len(x), chunk_size):
-            chunk = x[start : start + chunk_size]
-            missing = np.isnan(chunk)
-            if missing.any():
-                z = safe_divide(np.where(missing, 0, chunk - self.means), self.scales)
-                predicted = _predict_ridge(z, missing, self.loadings, self.compute_penalty(missing))
-                np.copyto(chunk, self.means + self.scales * predicted, where=missing)
+            yield slice(start, start + chunk_size)
+
+    def _compute_scores(self, x: Array) -> Array:
+        """Return the (n, rank) scores that the observed cells of x give."""
+        missing = np.isnan(x)
+        z = safe_divide(np.where(missing, 0, x - self.means), self.scales)
+        return _regress_rows(z, missing, self.loadings, self.compute_penalty(missing))
 
     def compute_penalty(self, missing: Mask) -> Array:
         """Return the (rank, rank) ridge penalty on the scores: one for all rows, or one per row."""
@@ -239,12 +278,12 @@ class _BlockwiseImputation(Step):
         """Fit a model to each incomplete block, and impute the block from it."""
         dof_used = 1 if self.adjustment is None else self.adjustment.design_rank
 
-        def impute(x: Array) -> None:
-            for b, block_slice in enumerate(blocks.schema.block_slices):
+        def impute(x: Array, schema: Schema) -> None:
+            for b, block_slice in enumerate(schema.block_slices):
                 block = x[:, block_slice]
                 if np.isnan(block).any():
-                    block_schema = blocks.schema.select_blocks([b])
-                    Imputation.fit_array(block, block_schema, dof_used).impute(block)
+                    block_schema = schema.select_blocks([b])
+                    Imputation.fit_array(block, block_schema, dof_used).impute(block, block_schema)
 
         _impute_adjusted(blocks, self.adjustment, impute)
         return blocks
@@ -254,18 +293,32 @@ class _BlockwiseImputation(Step):
 
 
 def _impute_adjusted(
-    blocks: Blocks, adjustment: Adjustment | None, impute: Callable[[Array], None]
+    blocks: Blocks, adjustment: Adjustment | None, impute: Callable[[Array, Schema], None]
 ) -> None:
     """Impute the blocks in place: adjust a copy, call `impute` on it, and invert the adjustment."""
     if adjustment is None:
-        impute(blocks.values)
+        impute(blocks.values, blocks.schema)
         return
     adjustment = adjustment.fit_new_groups(blocks.values, blocks.context)
     x = blocks.values.copy()
     adjustment.adjust(x, blocks.context)
-    impute(x)
+    impute(x, blocks.schema)
     completed = adjustment.inverse_transform(x, blocks.context)
     np.copyto(blocks.values, completed, where=np.isnan(blocks.values))
+
+
+def _find_reference_rows(missing: Mask, schema: Schema) -> Mask:
+    """Return an (n, n_blocks) mask of the rows whose scores bound each block's imputation.
+
+    Those are the rows that have the block. In a narrow block with most cells missing they are too
+    few to give a range, so the more complete half of the rows with any of its cells is added.
+    """
+    counts = schema.count_observed_cells(missing)
+    has_block = schema.find_observed_blocks(missing)
+    if has_block is None:
+        return np.ones(counts.shape, dtype=bool)
+    medians = [np.median(column[column > 0]) if column.any() else 0 for column in counts.T]
+    return np.asarray(has_block | (counts >= medians))
 
 
 class StandardizedData(NamedTuple):
@@ -331,13 +384,10 @@ def _fit_shrunk_pca(z: Array, rank: int, observed_proportion: float) -> tuple[Ar
     return eigenvectors * np.sqrt((eigenvalues - noise_variance).clip(0)), float(noise_variance)
 
 
-def _predict_ridge(z: Array, missing: Mask, loadings: Array, penalty: Array) -> Array:
-    """Predict all cells by a ridge regression of each row's observed cells on their loadings.
+def _regress_rows(z: Array, missing: Mask, loadings: Array, penalty: Array) -> Array:
+    """Return the scores from a ridge regression of each row's observed cells on their loadings.
 
     z must be 0 in the missing cells.
     """
-    n_variables, rank = loadings.shape
-    outer_products = (loadings[:, :, None] * loadings[:, None, :]).reshape(n_variables, rank * rank)
-    grams = ((~missing).astype(float) @ outer_products).reshape(len(z), rank, rank) + penalty
-    scores = np.linalg.solve(grams, (z @ loadings)[:, :, None])[:, :, 0]
-    return np.asarray(scores @ loadings.T)
+    grams = compute_masked_grams((~missing).astype(float), loadings) + penalty
+    return np.asarray(np.linalg.solve(grams, (z @ loadings)[:, :, None])[:, :, 0])

@@ -21,6 +21,7 @@ from rcpca._stored import (
     Entry,
     ListEntry,
     ObjectEntry,
+    Sizes,
 )
 from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.backends.arrays import compress_columns
@@ -34,7 +35,7 @@ from rcpca.preprocess.transform_base import Transform, TransformDomainError
 from rcpca.preprocess.transforms import TRANSFORM_TYPES
 from rcpca.spec.model import Model, get_terms, get_transforms
 from rcpca.spec.options import Setting
-from rcpca.spec.transforms import TransformCall
+from rcpca.spec.transforms import DETECTION_LIMITS, TransformCall
 from rcpca.spec.values import quote_name
 
 # The summary describes at most this many distinct chains of transforms.
@@ -108,6 +109,18 @@ class TransformChain:
                 block = _apply_transform(transform, block)
         return block
 
+    def find_censored_cells(self, block: LabelledBlock) -> Mask:
+        """Return a mask of the output cells that `censored` imputes. `block` may be overwritten."""
+        is_censored = np.zeros(block.values.shape, dtype=bool)
+        for transform in self.transforms:
+            was_missing = np.isnan(block.values)
+            block = _apply_transform(transform, block)
+            if transform.support is not None:
+                is_censored = is_censored[:, transform.support]
+            elif transform.call.name == "censored":
+                is_censored |= was_missing & ~np.isnan(block.values)
+        return is_censored
+
     def transform_encoding(self, encoding: Encoding) -> Encoding:
         """Return the encoding of the columns that pass the filters."""
         positions = self._find_output_columns(len(encoding.columns))
@@ -154,11 +167,21 @@ def _restore_transform(call: TransformCall, parameters: Array) -> Transform:
     return TRANSFORM_TYPES[call.name](call, parameters)
 
 
-def _encode_arguments(settings: Sequence[Setting]) -> dict[str, float]:
-    return {setting.name: float(setting.value) for setting in settings}
+class _ArgumentEntry(Entry):
+    """The value of a transform's argument, which is a word or a number."""
+
+    def write(self, value: Any) -> Any:
+        return value if isinstance(value, str) else FLOAT.write(float(value))
+
+    def read(self, stored: Any, sizes: Sizes) -> Any:
+        return stored if stored in DETECTION_LIMITS else FLOAT.read(stored, sizes)
 
 
-def _decode_arguments(values: Mapping[str, float]) -> tuple[Setting, ...]:
+def _encode_arguments(settings: Sequence[Setting]) -> dict[str, Any]:
+    return {setting.name: setting.value for setting in settings}
+
+
+def _decode_arguments(values: Mapping[str, Any]) -> tuple[Setting, ...]:
     return tuple(Setting(name, value) for name, value in values.items())
 
 
@@ -166,7 +189,9 @@ _CALL_ENTRY = ObjectEntry(
     TransformCall,
     {
         "name": TEXT,
-        "settings": ConvertedEntry(DictEntry(FLOAT), _encode_arguments, _decode_arguments),
+        "settings": ConvertedEntry(
+            DictEntry(_ArgumentEntry()), _encode_arguments, _decode_arguments
+        ),
     },
 )
 _TRANSFORM_ENTRY = ObjectEntry(

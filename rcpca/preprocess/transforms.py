@@ -93,13 +93,18 @@ class MissingValueCode(Transform):
 
 
 class LeftCensoring(Transform):
-    """Imputes each variable's training minimum. A variable with no training value stays missing."""
+    """Imputes the detection limit, estimated by the training minimum of the variable or the block.
+
+    Under limit=variable, a variable with no training value stays missing.
+    """
 
     accepts_categories = True
 
     @classmethod
     def fit(cls, x: Any, sample_weight: Array, call: TransformCall, labels: pd.Index) -> Self:
         minima = np.fmin.reduce(x, axis=0, where=sample_weight[:, None] > 0, initial=np.nan)
+        if call.get_argument("limit") == "block":
+            minima[:] = np.fmin.reduce(minima, initial=np.nan)
         return cls(call, np.asarray(minima))
 
     def transform(self, x: Any) -> Any:

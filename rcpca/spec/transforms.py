@@ -14,11 +14,14 @@ from rcpca.spec.values import IntegerType, NumberType, ValueType
 
 MAX_NESTING = 10
 
+# What `censored` takes the smallest value of.
+DETECTION_LIMITS = ("variable", "block")
+
 
 class Argument(NamedTuple):
     """The default and the allowed values of one argument of a transform."""
 
-    default: float
+    default: float | str
     value_type: ValueType
 
 
@@ -119,7 +122,10 @@ TRANSFORMS = {
         changes_missing=True,
     ),
     "censored": TransformDeclaration(
-        "Each missing value imputed by its variable's smallest training value", changes_missing=True
+        "Each missing value imputed by the smallest training value of its variable or, with "
+        "limit=block, of the whole block",
+        {"limit": Argument("variable", ValueType(DETECTION_LIMITS))},
+        changes_missing=True,
     ),
     "factor": TransformDeclaration("Every column as a category"),
 }

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rcpca
-from rcpca.preprocess import factor_model
+from rcpca.preprocess import group_factors
 from rcpca.sklearn import RCPCARegressor
+from tests.benchmarks import factors
 from tests.benchmarks.factors import nearly_empty_noise
 from tests.helpers import assert_mentions, simulate
 
@@ -101,6 +102,31 @@ def test_bootstrap_permutation_test_and_estimators_support_the_model():
 
 
 def test_non_convergence_gives_a_warning(monkeypatch):
-    monkeypatch.setattr(factor_model, "_MAX_ITER", 1)
+    monkeypatch.setattr(group_factors, "_MAX_ITER", 1)
     with pytest.warns(rcpca.DataWarning, match="did not converge"):
         rcpca.fit(SPEC, simulate_incomplete())
+
+
+@pytest.mark.parametrize("rank", [0, 1, 7])
+def test_the_bordering_method_inverts_each_matrix(rank):
+    x = np.random.default_rng(0).normal(size=(20, 9, rank))
+    matrices = x.swapaxes(1, 2) @ x
+    inverses = matrices.T.copy()
+    group_factors.invert_in_place(inverses)
+    assert_allclose(inverses.T, np.linalg.inv(matrices), atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("missing", "released"), [("cells", 0.1537), ("blocks", 0.2950)])
+def test_known_factors_are_imputed_as_accurately_as_in_release_0_3_0(missing, released):
+    studies = [factors.study(missing, seed) for seed in range(10)]
+    errors = [factors.measures(study, factors.rotated(study.blocks))[2] for study in studies]
+    assert np.mean(errors) < 1.03 * released
+
+
+@pytest.mark.filterwarnings("ignore:Nearly empty")
+def test_rows_with_more_observed_cells_do_not_become_factors():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40, 1)) * rng.normal(size=3000) + rng.normal(size=(40, 3000))
+    x[rng.random(x.shape) < np.linspace(0, 0.9, 40)[:, None]] = np.nan
+    assert_mentions(rcpca.fit(SPEC, [x]).summary(), "imputed by a model of 1 factor,")

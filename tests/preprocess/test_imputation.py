@@ -1,8 +1,9 @@
-"""The option `na`, for the values that are missing after the transforms."""
+"""The option `na` after the transforms, and what na=impute and na=model have in common."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import rcpca
@@ -85,3 +86,52 @@ def test_imputation_does_not_depend_on_the_order_of_the_rows(incomplete):
 def test_imputation_beats_column_means(name):
     modelled, imputed, means = errors(name, repeats=30).mean(axis=0)
     assert max(modelled, imputed) < means
+
+
+@pytest.mark.parametrize("na", ["impute", "model"])
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+def test_a_row_that_lacks_a_block_is_imputed_within_the_range_of_those_that_have_it(na, tmp_path):
+    rng = np.random.default_rng(0)
+    factor = rng.uniform(-1, 1, size=(40, 1))
+    factor[:2] = [[8], [-8]]
+    a, b = (pd.DataFrame(factor + 0.05 * rng.normal(size=(40, 30))) for _ in "ab")
+    result = rcpca.fit("super ~ .", {"A": a, "B": b[2:]}, na=na)
+    extremes = [b[2:].mean(axis=1).max(), b[2:].mean(axis=1).min()]
+    assert_allclose(result.completed["B"][:2].mean(axis=1), extremes, atol=0.1)
+
+    # A new row that is ten times as extreme is imputed alike, also by a stored fit.
+    rcpca.save(result, tmp_path / "fit.rcpca")
+    for fit in (result, rcpca.load(tmp_path / "fit.rcpca")):
+        scores = fit.transform({"A": 10 * a[:2], "B": b[:2] * np.nan})
+        assert_allclose(scores["B"], result.scores["B"][:2], rtol=0.05)
+
+
+@pytest.mark.parametrize("na", ["impute", "model"])
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+def test_a_narrow_block_that_no_row_has_most_of_is_still_imputed(na):
+    rng = np.random.default_rng(0)
+    factor = rng.normal(size=(90, 1))
+    a, b = (factor + 0.3 * rng.normal(size=(90, 6)) for _ in "ab")
+    missing = (np.arange(90)[:, None] + np.arange(6)) % 3 > 0
+    missing[np.abs(factor).argmin()] = False  # one complete row, which gives no range
+    imputed = rcpca.fit("super ~ .", {"A": a, "B": np.where(missing, np.nan, b)}, na=na).completed
+    assert np.mean((imputed["B"].to_numpy() - b)[missing] ** 2) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("width", "n_observed", "has_block"),
+    [(10, 6, True), (10, 5, False), (200, 20, True), (200, 19, False)],
+)
+def test_a_row_has_a_block_with_over_half_of_its_cells_or_twenty(width, n_observed, has_block):
+    data = simulate(30, (4, width))
+    data["X2"].iloc[0, n_observed:] = np.nan
+    result = rcpca.fit("super ~ . | na=model", data)
+    assert result.observed_agreement["rows"].tolist() == [29 + has_block]
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+def test_the_levels_of_a_category_count_as_one_cell():
+    data = simulate(50, (4, 3))
+    data["X2"]["kind"] = [f"k{i // 2}" for i in range(50)]
+    data["X2"].iloc[0, :3] = np.nan
+    assert rcpca.fit("super ~ . | na=model", data).observed_agreement["rows"].tolist() == [49]

@@ -121,6 +121,26 @@ def test_msc_regresses_a_row_over_its_observed_cells():
     np.testing.assert_allclose(corrected[row.index], (row - intercept) / slope)
 
 
+def test_censored_with_the_limit_of_the_block_imputes_its_smallest_training_value(tmp_path):
+    x = 2 ** (simulate(20)["X1"] + [20, 22, 24, 27])
+    x.iloc[::2, 3] = np.nan
+    limit = x.min().min()
+    result = rcpca.fit("super ~ log2(censored(X, limit=block))", {"X": x})
+    np.testing.assert_allclose(result.completed["X"], np.log2(x.fillna(limit)))
+    assert_mentions(result.summary(), "censored(limit=block)")
+
+    new = x[:4] / 1000  # which must not lower the limit
+    rcpca.save(result, tmp_path / "fit.rcpca")
+    loaded = rcpca.load(tmp_path / "fit.rcpca")
+    assert_same_scores(loaded.transform({"X": new}), result.transform({"X": new.fillna(limit)}))
+    assert_mentions(loaded.summary(), "censored(limit=block)")
+
+    by_variable = rcpca.fit("super ~ censored(X, limit=variable)", {"X": x})
+    np.testing.assert_allclose(by_variable.completed["X"], x.fillna(x.min()))
+    with pytest.raises(rcpca.SpecError, match="variable or block"):
+        rcpca.parse("super ~ censored(X, limit=0.5)")
+
+
 def test_censored_imputes_the_training_minimum_except_in_absent_rows():
     data = simulate_counts()
     data["X"] = data["X"].iloc[:, 3:]

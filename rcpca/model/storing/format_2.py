@@ -11,7 +11,15 @@ _Node: TypeAlias = dict[str, Any]
 
 def upgrade_document(old: _Node) -> _Node:
     """Convert a document from format 2 to format 3."""
-    return old | {"measures": _upgrade_measures(old["measures"], old["schema"])}
+    return old | {
+        "steps": [[name, _upgrade_step(name, fields)] for name, fields in old["steps"]],
+        "measures": _upgrade_measures(old["measures"], old["schema"]),
+    }
+
+
+def _upgrade_step(name: str, old: _Node) -> _Node:
+    """Give an imputation no ranges, so that it clips no score and imputes what it always has."""
+    return old | {"score_ranges": None} if name in ("imputation", "factor model") else old
 
 
 def _upgrade_measures(old: _Node, schema: _Node) -> _Node:
