@@ -50,6 +50,7 @@ def upgrade_document(old: _Node) -> _Node:
     if data:
         data = _upgrade_data(data, recipe, list(matrices))
     return {
+        "written_by": old["written_by"],
         "spec": old["spec"],
         "taus": old["taus"],
         "gap": old["gap"],
