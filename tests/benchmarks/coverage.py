@@ -1,12 +1,13 @@
 """Does a score plus or minus two standard errors cover the fit's performance on new rows?
 
-python -m tests.benchmarks.coverage [classes] [numbers] [correlations]
+python -m tests.benchmarks.coverage [classes] [numbers] [correlations] [studies]
 
-Each cell has two percentages: for `validate`, and for `Result.score` on as many new rows as the fit
-had. The truth is the score of the fit to all the rows, on 4,000 new ones.
+A cell with two percentages has one for `validate`, and one for `Result.score` on as many new rows
+as the fit had. The truth is the score of the fit to all the rows, on 4,000 new ones.
 """
 
 import warnings
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ N_STUDIES = 1 if QUICK else 200
 
 
 class Setting(NamedTuple):
-    """Two blocks of these `widths`, of which 5 variables each follow a factor by `strength`."""
+    """Blocks of these `widths`, of which 5 variables each follow a factor by `strength`."""
 
     n: int
     widths: tuple[int, int]
@@ -54,7 +55,8 @@ def simulate(seed, setting, n, kind):
     is_case = rng.permutation(n) < setting.proportion * n
     factor = 1.0 * is_case if kind == "classes" else rng.normal(size=n)
     data = {}
-    for name, width in zip("AB", setting.widths, strict=True):
+    widths = setting.widths * 2 if kind == "consensus" else setting.widths
+    for name, width in zip("ABCD", widths, strict=False):
         noise = rng.normal(size=(n, width))
         data[name] = np.exp(noise) / 2.16 if setting.is_skewed else noise
         data[name][:, :5] += setting.strength * factor[:, None]
@@ -71,13 +73,15 @@ def run_study(seed, setting, kind):
     training, second, new = (
         simulate([seed, k], setting, n, kind) for k, n in enumerate((setting.n, setting.n, N_NEW))
     )
-    if kind != "correlations":
+    if kind in ("classes", "numbers"):
         spec = "y ~ A + B | scale=true, ncomp=2"
         result = rcpca.fit(spec, training)
         return rcpca.validate(spec, training), result.score(second), result.score(new)["estimate"]
-    spec = "A ~~ B | scale=true, ncomp=2"
+    formula = "super ~ ." if kind == "consensus" else "A ~~ B"
+    spec = f"{formula} | scale=true, ncomp=2, deflation=block"
     scores = rcpca.fit(spec, training).transform(new)
-    return rcpca.validate(spec, training), None, scores["A"].corrwith(scores["B"])
+    truth = pd.DataFrame([scores[a].corrwith(scores[b]) for a, b in combinations(training, 2)])
+    return rcpca.validate(spec, training), None, truth.mean()
 
 
 def covers(scores, truth):
@@ -86,10 +90,10 @@ def covers(scores, truth):
 
 def print_coverage(kind, settings):
     for k, (name, setting) in enumerate(settings.items()):
-        studies = [run_study(seed, setting, kind) for seed in range(N_STUDIES)]
-        rates = [pd.DataFrame([covers(v.scores, truth) for v, _, truth in studies]).mean()]
-        if kind != "correlations":
-            rates.append(pd.DataFrame([covers(new, truth) for _, new, truth in studies]).mean())
+        outcomes = [run_study(seed, setting, kind) for seed in range(N_STUDIES)]
+        rates = [pd.DataFrame([covers(v.scores, truth) for v, _, truth in outcomes]).mean()]
+        if kind in ("classes", "numbers"):
+            rates.append(pd.DataFrame([covers(new, truth) for _, new, truth in outcomes]).mean())
         cells = [
             "; ".join(f"{100 * rate:.0f}" for rate in pair) for pair in zip(*rates, strict=True)
         ]
@@ -108,8 +112,32 @@ def numbers():
 
 def correlations():
     print_coverage("correlations", SETTINGS)
+    print_coverage("consensus", SETTINGS)
+
+
+def shows_prediction_of_noise(seed, response, cases):
+    """Whether the summary lacks its note on no evidence, when each of four studies is held out."""
+    rng = np.random.default_rng(seed)
+    is_case = np.concatenate([np.arange(20) < n for n in cases])
+    data = {
+        "X": rng.normal(size=(80, 30)),
+        "y": is_case if response == "classes" else is_case + rng.normal(size=80),
+        "study": np.arange(80) // 20,
+    }
+    validation = rcpca.validate("y ~ X | groups=study, scale=true", data, 4, groups="study")
+    return "do not show" not in " ".join(validation.summary().notes)
+
+
+def studies():
+    row("Cases among the 20 rows of each study", "Classes", "A number")
+    for cases in ((10, 10, 10, 10), (16, 4, 18, 2)):
+        outcomes = [
+            [shows_prediction_of_noise(seed, kind, cases) for kind in ("classes", "numbers")]
+            for seed in range(N_STUDIES)
+        ]
+        row(str(cases), *(f"{100 * rate:.1f}" for rate in np.mean(outcomes, axis=0)))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rcpca.RcpcaWarning)
-    run_parts(classes, numbers, correlations)
+    run_parts(classes, numbers, correlations, studies)
