@@ -68,6 +68,15 @@ class PartialScoreCovariances(NamedTuple):
         y = np.sum([product[:, ncomp:] for product in products], axis=0)
         return cls(scores.T @ scaled, covariances, y.T @ scaled)
 
+    def truncate(self, ncomp: int) -> Self:
+        """Return the covariances of the first `ncomp` components."""
+        is_kept = np.arange(len(self.partial_scores)) % len(self.consensus) < ncomp
+        return type(self)(
+            self.partial_scores[np.ix_(is_kept, is_kept)],
+            self.variables[:, is_kept],
+            self.consensus[:ncomp, is_kept],
+        )
+
 
 def get_partial_weights(
     projection: Projection, block_slices: Sequence[slice], deflation: str
@@ -133,9 +142,20 @@ class ScoreRegression:
             sum(x.compute([x.select_block(columns).matmat(w) for columns, w in pairs]))
         )
 
-    def combine(self, partial_scores: Array) -> Array:
-        """Return the features, given the rows x blocks x components of partial scores."""
-        return partial_scores.reshape(len(partial_scores), -1) @ self.score_weights
+    def combine(self, partial_scores: Array, subset: Sequence[int]) -> Array:
+        """Return the features, from partial scores as components x all the blocks x rows.
+
+        `subset` has the blocks of this regression. Any later components than its own are ignored.
+        """
+        _, n_blocks, n_rows = partial_scores.shape
+        ncomp = len(self.consensus_covariances)
+        n_features = self.score_weights.shape[1]
+        # Weights of 0 for the other blocks save a copy of the scores.
+        weights = np.zeros((n_features, ncomp, n_blocks))
+        weights[:, :, subset] = self.score_weights.reshape(len(subset), ncomp, n_features).T
+        n_scores = ncomp * n_blocks
+        scores = partial_scores[:ncomp].reshape(n_scores, n_rows)
+        return (weights.reshape(n_features, n_scores) @ scores).T
 
     def make_projection(
         self, full: Projection, subset: Sequence[int], block_slices: Sequence[slice]

@@ -157,11 +157,13 @@ class Calibrator:
         self, folds: InnerFolds, tasks: Sequence[_Task]
     ) -> tuple[Indices, list[list[Array]]]:
         """Return the held-out rows, and their discriminant terms by task and categorical column."""
+        omitted = [self.rows[rows] for rows in folds.list_omitted_rows()]
+        sampler = self.sampler.compress_folds(omitted, [self.predictor.fitted.model])
         held_out = []
         terms_by_fold = []
         for training, scored in folds:
-            sample = self.sampler.take_and_preprocess(self.rows[training])
-            raw = self.sampler.take_held_out_rows(self.rows[scored], sample)
+            sample = sampler.take_and_preprocess(self.rows[training])
+            raw = sampler.take_held_out_rows(self.rows[scored], sample)
             held_out.append(scored)
             terms_by_fold.append(self._score_fold(sample, raw, tasks))
         terms = []

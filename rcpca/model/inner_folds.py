@@ -48,6 +48,10 @@ class InnerFolds:
     loss_weights: Array
     always_train: Mask
 
+    def list_omitted_rows(self) -> list[Indices]:
+        """Return the rows that the refit of each fold leaves out."""
+        return [np.flatnonzero((self.folds == k) & ~self.always_train) for k in range(_N_FOLDS)]
+
     def __iter__(self) -> Iterator[tuple[Indices, Indices]]:
         """Yield the training rows and the scored rows of each fold that has rows to score."""
         for fold in range(_N_FOLDS):
@@ -81,14 +85,16 @@ def assign_inner_folds(
         return _split_subjects(context.subjects, fingerprints, strata, sample_weight)
 
     rows = np.flatnonzero(sample_weight)
+    value_codes = _encode_fingerprints(fingerprints[rows])
     always_train = np.zeros(len(training), bool)
     for b, block_classes in classes.items():
         predictors = fitted.select_predictor_blocks(b)
-        value_codes = _encode_fingerprints(fingerprinter.compute(predictors)[rows])
-        always_train[rows] |= _has_several_classes(value_codes, factorize_rows(block_classes[rows]))
-        always_train[rows] |= _has_discrete_predictors(fitted, b, training, value_codes.max() + 1)
+        codes = value_codes
+        if b != only_block:
+            codes = _encode_fingerprints(fingerprinter.compute(predictors)[rows])
+        always_train[rows] |= _has_several_classes(codes, factorize_rows(block_classes[rows]))
+        always_train[rows] |= _has_discrete_predictors(fitted, b, training, codes.max() + 1)
 
-    value_codes = _encode_fingerprints(fingerprints[rows])
     keys = np.column_stack([value_codes, class_codes[rows], group_codes[rows]])
     split = _split_rows(rows, keys, sample_weight, always_train)
     if fitted.model.options.series:
@@ -104,13 +110,14 @@ def _split_rows(
     `keys` has three codes for each of those rows: of its predictor values, class and group.
     """
     n_rows = len(sample_weight)
-    distinct, distinct_codes = np.unique(keys, axis=0, return_inverse=True)
-    distinct_codes = distinct_codes.ravel()
+    n_codes = keys.max(axis=0) + 1
+    distinct, distinct_codes = np.unique(np.ravel_multi_index(keys.T, n_codes), return_inverse=True)
+    _, distinct_classes, distinct_groups = np.unravel_index(distinct, n_codes)
 
     # Shuffle the distinct rows, sort them by stratum, and assign the folds in rotation.
     shuffled = np.random.default_rng(_SEED).permutation(len(distinct))
-    groups = pd.factorize(distinct[shuffled, 2])[0]
-    classes = pd.factorize(distinct[shuffled, 1])[0]
+    groups = pd.factorize(distinct_groups[shuffled])[0]
+    classes = pd.factorize(distinct_classes[shuffled])[0]
     distinct_folds = np.argsort(shuffled[np.lexsort([groups, classes])]) % _N_FOLDS
     folds = np.full(n_rows, -1)
     folds[rows] = distinct_folds[distinct_codes]
@@ -180,7 +187,7 @@ class _Fingerprinter:
         """Return each row's fingerprint in these blocks."""
         squared_norms = [self.squared_norms[b] for b in blocks if b in self.squared_norms]
         # The features separate rows that are equally far from the centre, as in a factorial design.
-        features = self.predictor.fit_regression(blocks).combine(self.partial_scores[:, blocks])
+        features = self.predictor.fit_regression(blocks).combine(self.partial_scores, blocks)
         terms = np.column_stack([*squared_norms, np.sum(features**2, axis=1)])
         return np.asarray(safe_divide(terms, self.sample_weight @ terms).mean(axis=1))
 

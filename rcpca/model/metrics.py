@@ -19,7 +19,7 @@ from rcpca.data.blocks import Blocks
 from rcpca.engine import PerBlock, PlattScaling, Refit, RefitError, Store
 from rcpca.errors import DataWarning, warn_each
 from rcpca.model.inner_folds import MAX_SCORED_ROWS
-from rcpca.model.prediction import Target
+from rcpca.model.prediction import Predictor, Target
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sample
 from rcpca.preprocess.imputation import Imputation
@@ -180,12 +180,17 @@ def _evaluate_mean_correlation(scores: Array, pairs: Mask) -> Evaluation:
 
     `scores` has the shape (n_components, n_blocks, n_rows).
     """
-    z = _standardize_scores(scores)
-    correlations = z @ z.swapaxes(1, 2) / scores.shape[2] * pairs
-    # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
-    influence = np.sum(z * (pairs @ z - z * correlations.sum(axis=2, keepdims=True)), axis=(0, 1))
+    n_rows = scores.shape[2]
+    total = 0.0
+    influence = np.zeros(n_rows)
+    for component in scores:
+        z = _standardize_scores(np.ascontiguousarray(component))
+        correlations = z @ z.T / n_rows * pairs
+        total += correlations.sum()
+        # The influence of a row on one correlation r is z_a z_b - r (z_a^2 + z_b^2) / 2.
+        influence += np.einsum("bi,bi->i", z, (pairs - np.diag(correlations.sum(axis=1))) @ z)
     n_terms = len(scores) * pairs.sum()
-    return Evaluation(float(correlations.sum() / n_terms), influence / n_terms)
+    return Evaluation(float(total / n_terms), influence / n_terms)
 
 
 @dataclass
@@ -206,12 +211,17 @@ class PredictionMetric(Metric):
     def predict(
         self, sample: Sample, refit: Refit, ncomps: Sequence[int], new: Blocks
     ) -> list[Array]:
+        predictor = sample.build_predictor(self.model, refit, ncomp=max(ncomps))
+        partial_scores = predictor.compute_partial_scores(new)
+        return [
+            self._predict_rows(predictor.truncate(ncomp), new, partial_scores) for ncomp in ncomps
+        ]
+
+    def _predict_rows(self, predictor: Predictor, new: Blocks, partial_scores: Array) -> Array:
+        """Return what is scored of one candidate."""
         # The probabilities of any classes beside the numbers are not calibrated, which would take
         # five more refits.
-        return [
-            sample.build_predictor(self.model, refit, ncomp=ncomp).predict(0, new, ())
-            for ncomp in ncomps
-        ]
+        return predictor.predict(0, new, (), partial_scores)
 
     def take(self, rows: Indices) -> Self:
         return replace(self, observed=self.observed[rows])
@@ -315,14 +325,9 @@ class BalancedAccuracy(ClassificationMetric):
     def definition(self) -> str:
         return "the proportion of each class that is classified correctly, averaged over classes"
 
-    def predict(
-        self, sample: Sample, refit: Refit, ncomps: Sequence[int], new: Blocks
-    ) -> list[Array]:
+    def _predict_rows(self, predictor: Predictor, new: Blocks, partial_scores: Array) -> Array:
         """Return the terms of the discriminant analysis, which `calibrate` takes."""
-        return [
-            sample.build_predictor(self.model, refit, ncomp=ncomp).predict_terms(0, new)
-            for ncomp in ncomps
-        ]
+        return predictor.predict_terms(0, new, partial_scores)
 
     def calibrate(self, pooled: Array, sample_weight: Array) -> Array:
         """Return calibrated log-likelihoods, whose largest is the class under equal priors.

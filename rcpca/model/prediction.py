@@ -7,7 +7,7 @@ training rows, so a fit that was saved without its data can predict.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -205,18 +205,32 @@ class Predictor:
         uses_group_stds = self.offset_covariances is not None
         return Target(self.fitted.pipeline.get_target_pipeline(block, uses_group_stds))
 
+    def truncate(self, ncomp: int) -> "Predictor":
+        """Return the predictor from the first `ncomp` components."""
+        n_blocks = len(self.fitted.model.blocks)
+        projection = self.fitted.projection.truncate(ncomp, range(n_blocks), n_blocks)
+        fitted = replace(self.fitted, projection=projection)
+        return Predictor(fitted, self.covariances.truncate(ncomp), self.offset_covariances)
+
     def predict(
-        self, block: int, preprocessed: Blocks, calibrations: Sequence[Calibration]
+        self,
+        block: int,
+        preprocessed: Blocks,
+        calibrations: Sequence[Calibration],
+        partial_scores: Array | None = None,
     ) -> Array:
         """Predict a block's variables from the other predictor blocks that each row has.
 
         Numbers are in their original units, and each level of a category gets its probability.
+        The rows are not read again if their `partial_scores` are given, which may have more
+        components than this predictor.
         """
         target = self.get_target(block)
         offset_covariances = self._get_offset_covariances(block)
         columns = range(len(target.encoding.categories))
         predictions = np.empty((len(preprocessed), target.encoding.n_variables))
-        for subset, rows, features, covariances in self._iterate_features(block, preprocessed):
+        patterns = self._iterate_features(block, preprocessed, partial_scores)
+        for subset, rows, features, covariances in patterns:
             predictions[rows] = self._predict_from_features(
                 target,
                 features,
@@ -239,7 +253,9 @@ class Predictor:
             [None] * len(target.encoding.categories),
         )
 
-    def predict_terms(self, block: int, preprocessed: Blocks) -> Array:
+    def predict_terms(
+        self, block: int, preprocessed: Blocks, partial_scores: Array | None = None
+    ) -> Array:
         """Return the `DiscriminantScores.terms` of a block's categorical columns, side by side.
 
         As in `predict`, each row is scored from the other predictor blocks that it has.
@@ -247,7 +263,8 @@ class Predictor:
         target = self.get_target(block)
         offset_covariances = self._get_offset_covariances(block)
         terms = np.empty((len(preprocessed), 2, np.count_nonzero(target.encoding.is_indicator)))
-        for _, rows, features, covariances in self._iterate_features(block, preprocessed):
+        patterns = self._iterate_features(block, preprocessed, partial_scores)
+        for _, rows, features, covariances in patterns:
             scores = target.compute_discriminant_scores(
                 features, covariances, preprocessed.context.take(rows), offset_covariances
             )
@@ -255,16 +272,16 @@ class Predictor:
         return terms
 
     def compute_partial_scores(self, preprocessed: Blocks) -> Array:
-        """Return the partial scores, as rows x blocks x components; 0 for a block not given."""
+        """Return the partial scores, as components x blocks x rows; 0 for a block not given."""
         x = preprocessed.store
         partial_weights = self.fitted.partial_weights
         products = {}
         for b, columns in self.fitted.pipeline.locate_blocks(preprocessed).items():
             if columns.stop > columns.start:
                 products[b] = x.select_block(columns).matmat(partial_weights[b])
-        scores = np.zeros((len(preprocessed), len(partial_weights), partial_weights[0].shape[1]))
+        scores = np.zeros((partial_weights[0].shape[1], len(partial_weights), len(preprocessed)))
         for b, product in zip(products, x.compute(list(products.values())), strict=True):
-            scores[:, b] = product
+            scores[:, b] = product.T
         return scores
 
     def compute_discriminant_scores(
@@ -273,7 +290,7 @@ class Predictor:
         """Score each categorical column of a block from the `partial_scores` of a subset."""
         regression = self.fit_regression(subset)
         return self.get_target(block).compute_discriminant_scores(
-            regression.combine(partial_scores[:, subset]),
+            regression.combine(partial_scores, subset),
             regression.covariances[self.fitted.pipeline.varying_slices[block]],
             context,
             self._get_offset_covariances(block),
@@ -368,7 +385,7 @@ class Predictor:
         return self.get_target(0).unscale(covariances[self.fitted.pipeline.varying_slices[0]])
 
     def _iterate_features(
-        self, block: int, preprocessed: Blocks
+        self, block: int, preprocessed: Blocks, partial_scores: Array | None
     ) -> Iterator[tuple[BlockSubset, Indices | slice, Array, Array]]:
         """Yield each subset of a block's predictors that some rows have, with those rows.
 
@@ -379,7 +396,10 @@ class Predictor:
         predictors = self.fitted.select_predictor_blocks(block)
         for subset, rows, x in self._group_by_available_blocks(preprocessed, predictors):
             regression = self.fit_regression(subset)
-            features = regression.transform(x, [block_slices[b] for b in subset])
+            if partial_scores is None:
+                features = regression.transform(x, [block_slices[b] for b in subset])
+            else:
+                features = regression.combine(partial_scores[:, :, rows], subset)
             if x.is_lazy:  # selecting the labels would cost as much as a small refit
                 check_lazy_scores(features, x, preprocessed.labels[rows])
             covariances = regression.covariances[pipeline.varying_slices[block]]

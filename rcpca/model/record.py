@@ -227,12 +227,7 @@ class FitRecord:
     def _make_calibrator(self) -> Calibrator:
         training = self.require_training("predicting")
         training.check_unchanged("predicting")
-        sampler = Sampler(
-            self.pipeline.recover_raw(training),
-            self.model,
-            self.pipeline,
-            for_cross_validation=True,
-        )
+        sampler = Sampler.for_folds(self.pipeline.recover_raw(training), self.model, self.pipeline)
         all_rows = np.arange(len(training))
         block_sizes = self.pipeline.varying_block_sizes
         return Calibrator(self.predictor, training, sampler, all_rows, block_sizes)

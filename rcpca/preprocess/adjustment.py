@@ -20,6 +20,7 @@ from rcpca.data.rows import RowContext, compute_group_means, normalize_weights
 from rcpca.data.schema import Schema
 from rcpca.engine import compute_compact_svd, iter_row_chunks
 from rcpca.errors import DataError
+from rcpca.preprocess.scaling import compute_stds
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, get_scalings, is_multilevel
 from rcpca.spec.values import as_name_tuple
@@ -75,6 +76,8 @@ class GroupAverager:
 
     def compute_stds(self, centred: Array) -> Array:
         """Return the standard deviation of each centred variable."""
+        if self.missing is None:
+            return compute_stds(centred, self.sample_weight)
         max_abs = np.fmax.reduce(np.abs(centred), axis=0, initial=0)  # so that no square overflows
         return np.asarray(max_abs * np.sqrt(self.compute_means(safe_divide(centred, max_abs) ** 2)))
 

@@ -227,12 +227,12 @@ def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
     sample_weight = normalize_weights(weights, len(x))
     means = sample_weight @ x
     x -= means
-    stds = _compute_stds(x, weights)
+    stds = compute_stds(x, weights)
     mean_corrections = np.zeros_like(means)
     if (np.abs(means) / _MAX_ONE_PASS_MEAN > stds).any():
         mean_corrections = sample_weight @ x
         x -= mean_corrections
-        stds = _compute_stds(x, weights)
+        stds = compute_stds(x, weights)
     tiny_columns = np.flatnonzero((stds > 0) & (stds < _CANCELLATION_TOL))
     if len(tiny_columns):
         is_constant = _is_cancellation_error(x[np.ix_(sample_weight > 0, tiny_columns)])
@@ -240,7 +240,7 @@ def _centre(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
     return means, mean_corrections, stds
 
 
-def _compute_stds(centred: Array, weights: Array | None) -> Array:
+def compute_stds(centred: Array, weights: Array | None) -> Array:
     """Return the weighted standard deviations of centred columns, safe from overflow."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         stds = np.sqrt(_compute_mean_squares(centred, weights))
