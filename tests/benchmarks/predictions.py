@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import log_loss, roc_auc_score
+from sklearn.metrics import balanced_accuracy_score, log_loss, roc_auc_score
 
 import rcpca
 from rcpca.result import get_record
@@ -15,6 +15,7 @@ from tests.benchmarks.calibration import percents, repeated
 from tests.benchmarks.workloads import QUICK, row, run_parts
 
 RARE = (0.9, 0.1)
+FIFTH = (0.8, 0.2)
 THREE = (0.5, 0.3, 0.2)
 
 # The rows, the spec, and the other arguments of `classes`.
@@ -29,7 +30,25 @@ SETTINGS = {
     "90 rows, three classes": (90, "y ~ . | ncomp=5", {"proportions": THREE, "shift": 0.8}),
     "Lognormal noise": (60, "y ~ . | ncomp=3", {"skewed": True}),
     "A strong factor of each block's own": (60, "y ~ . | ncomp=4", {"own": 1}),
+    "20 rows, shift 1.2": (20, "y ~ . | ncomp=2", {"shift": 1.2}),
+    "20 rows of pure noise": (20, "y ~ . | ncomp=2", {"shift": 0}),
+    "Pure noise, 20% cases": (60, "y ~ . | ncomp=2", {"shift": 0, "proportions": FIFTH}),
     "Narrow: 300 x (5, 5)": (300, "y ~ .", {"widths": (5, 5)}),
+}
+
+# The rows, and the other arguments of `classes`. The last class is the rare one.
+WIDE = {"proportions": FIFTH, "widths": (700, 300), "shift": 1.2, "signal": 15}
+IMBALANCED = {
+    "12 of 60 x (700, 300), shift 1.2 in 15 variables": (60, WIDE),
+    "The same, lognormal noise": (60, WIDE | {"skewed": True}),
+    "15 of 150 x (200, 100), shift 0.7": (150, {"proportions": RARE, "shift": 0.7}),
+    "3 of 30 x (200, 100), shift 1.5": (30, {"proportions": RARE, "shift": 1.5}),
+    "18 of 90 x (200, 100), three classes, shift 0.8": (90, {"proportions": THREE, "shift": 0.8}),
+    "15 of 150 x (10, 10), shift 0.5 in 5 variables": (
+        150,
+        {"proportions": RARE, "widths": (10, 10), "shift": 0.5, "signal": 5},
+    ),
+    "12 of 60 x (700, 300), pure noise": (60, WIDE | {"shift": 0}),
 }
 
 
@@ -72,10 +91,10 @@ def on_new_rows(seed, n, spec, arguments):
 
 
 def probabilities():
-    losses = "Baseline log loss", "At temperature 1", "Calibrated", "From one block"
-    row("Setting", *losses, "Said", "Right", "Accuracy where confidence is over 90%")
+    losses = "Baseline log loss", "Uncalibrated", "Calibrated", "From one block"
+    row("Setting", *losses, "Confidence", "Accuracy", "Accuracy at a confidence over 90%")
     for name, (n, spec, arguments) in SETTINGS.items():
-        found = repeated(partial(on_new_rows, n=n, spec=spec, arguments=arguments), 40)
+        found = repeated(partial(on_new_rows, n=n, spec=spec, arguments=arguments), 100)
         sure, right = found[:, 6:].mean(axis=0)
         losses = (f"{loss:.2f}" for loss in found[:, :4].mean(axis=0))
         row(
@@ -86,20 +105,27 @@ def probabilities():
         )
 
 
-def recalls(seed, arguments):
-    train, new = (classes([seed, k], n, RARE, **arguments) for k, n in enumerate((150, 1000)))
-    found = []
+def recalls(seed, n, arguments):
+    """The rare class's sensitivity and false positive rate by priors, and the balanced accuracy."""
+    spec = "y ~ . | scale=true, ncomp=2"
+    train = classes([seed, 0], n, **arguments)
+    new = classes([seed, 1], 500, **arguments)
+    rare = new["y"].cat.categories[-1]
+    rates = []
     for rule in ("observed", "equal"):
-        called = rcpca.fit("y ~ .", train, scale=True, priors=rule).predict(new)["y"] == 1
-        found += [called[new["y"] == 1].mean(), called[new["y"] == 0].mean()]
-    return found
+        predicted = rcpca.fit(spec, train, priors=rule).predict(new)["y"]
+        is_positive = predicted == rare
+        rates += [is_positive[new["y"] == rare].mean(), is_positive[new["y"] != rare].mean()]
+    tuned = rcpca.tune(spec, train, tau=[1], priors="equal").table["score"].item()
+    return [*rates, balanced_accuracy_score(new["y"], predicted), tuned]
 
 
 def priors():
-    row("150 rows, 10% cases", "Cases found", "False alarms", "Found, equal priors", "False alarms")
-    for widths, shift, signal in (((10, 10), 0.5, 5), ((200, 100), 0.7, 10)):
-        arguments = {"widths": widths, "shift": shift, "signal": signal}
-        row(f"{widths} variables", *percents(repeated(partial(recalls, arguments=arguments), 40)))
+    rates = "Sensitivity", "False positives"
+    equal = (f"{rate}, equal priors" for rate in rates)
+    row("Rare class", *rates, *equal, "Balanced accuracy, equal priors", "Score of tune")
+    for name, (n, arguments) in IMBALANCED.items():
+        row(name, *percents(repeated(partial(recalls, n=n, arguments=arguments), 100)))
 
 
 def validated(seed, shift):

@@ -6,12 +6,14 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from pandas.testing import assert_frame_equal
+from sklearn.datasets import load_iris
 from sklearn.metrics import log_loss
 
 import rcpca
+from rcpca.model.samples import Sample
 from rcpca.sklearn import RCPCAClassifier
-from tests.benchmarks.predictions import classes
-from tests.helpers import assert_mentions
+from tests.benchmarks.predictions import WIDE, classes
+from tests.helpers import allow_dominant_rows, assert_mentions
 
 
 def stored(result, folder):
@@ -27,7 +29,7 @@ def test_wide_data_beats_a_coin_and_noise_comes_close(ncomp):
 
 
 @pytest.mark.parametrize("more", [0, 6], ids=["few blocks", "many blocks"])
-def test_each_set_of_blocks_has_its_own_temperature_also_when_stored(more, tmp_path):
+def test_each_set_of_blocks_has_its_own_calibration_also_when_stored(more, tmp_path):
     def make_data(seed, n):
         noise = np.random.default_rng(seed + 9).normal(size=(2 + more, n, 150))
         return classes(seed, n, widths=(20,), shift=1.2) | {f"N{k}": x for k, x in enumerate(noise)}
@@ -102,7 +104,7 @@ def test_data_that_stays_as_it_came_is_calibrated_alike(kind, tmp_path):
     assert_frame_equal(result.predict_proba(new), expected)
 
 
-def test_folds_that_fail_leave_a_temperature_of_1_and_can_be_saved(tmp_path):
+def test_folds_that_fail_leave_it_uncalibrated_and_can_be_saved(tmp_path):
     train = classes(0, 20, proportions=(0.95, 0.05), widths=(3, 3))
     with pytest.warns(rcpca.ConvergenceWarning, match="not calibrated.*did not vary"):
         loaded = stored(rcpca.fit("y ~ .", train), tmp_path)
@@ -135,3 +137,90 @@ def test_equal_priors_divide_by_the_proportions_and_find_rare_cases(tmp_path):
     probabilities = estimator.predict_proba(np.c_[new["A"], new["B"]])
     np.testing.assert_allclose(probabilities, equal.predict_proba(new), rtol=0.2, atol=0.02)
     assert_mentions(rcpca.tune("y ~ .", train, ncomp=[1]), "priors=equal")
+
+
+def study_with_rare_cases(seed, n):
+    data = classes(seed, n, **WIDE)
+    rng = np.random.default_rng([seed, 1])
+    is_case = data["y"].to_numpy(int)
+    return data | {
+        "age": pd.Series(is_case + rng.normal(size=n), name="age"),
+        "site": pd.Series(np.where(rng.random(n) < 0.4 + 0.2 * is_case, "north", "south")),
+        "w": pd.Series(rng.uniform(0.5, 2, n)),
+        "who": pd.Series(np.arange(n) // 2),
+    }
+
+
+@pytest.mark.parametrize(
+    "option", ["na=error", "adjust=age", "groups=site", "row_weights=w", "subject=who"]
+)
+@allow_dominant_rows
+def test_equal_priors_find_a_rare_class_in_wide_data(option):
+    new = study_with_rare_cases(99, 400)
+    recalls = []
+    for seed in range(4):
+        spec = f"y ~ A + B | scale=true, ncomp=2, priors=equal, {option}"
+        predicted = rcpca.fit(spec, study_with_rare_cases(seed, 60)).predict(new)["y"]
+        recalls.append((predicted == new["y"]).groupby(new["y"], observed=True).mean())
+    assert np.mean(recalls, axis=0).min() > 0.8
+
+
+@pytest.mark.parametrize("priors", ["observed", "equal"])
+def test_tune_does_not_hold_a_rare_class_against_a_candidate(priors):
+    train = classes(0, 60, **WIDE)
+    tuning = rcpca.tune("y ~ S(.) | scale=true", train, keep=[1, 300], priors=priors)
+    assert tuning.best.options.keep == 300
+    assert tuning.table["score"].max() > 0.8
+
+
+def test_a_distant_class_does_not_blur_two_that_overlap():
+    x, y = load_iris(return_X_y=True, as_frame=True)
+    result = rcpca.fit("y ~ X | ncomp=3, scale=true", {"y": y[::2].astype("category"), "X": x[::2]})
+    assert log_loss(y[1::2], result.predict_proba({"X": x[1::2]})) < 0.11
+
+
+def test_each_categorical_column_has_its_own_intercepts():
+    def make_data(seed, n):
+        data = classes(seed, n, **WIDE)
+        coin = np.random.default_rng(seed).choice(list("abc"), n)
+        return data | {"y": pd.DataFrame({"coin": coin, "case": data["y"]})}
+
+    result = rcpca.fit("y ~ . | scale=true, ncomp=3, priors=equal", make_data(0, 60))
+    new = make_data(1, 400)
+    assert (result.predict(new)["case"][new["y"]["case"] == 1] == 1).mean() > 0.8
+
+
+def test_a_sorting_task_takes_five_refits_and_is_stored_for_any_assessors(monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    piles = {f"a{k}": pd.DataFrame({"pile": rng.permutation(list("abcd") * 4)}) for k in range(8)}
+    refits = []
+    refit = Sample.fit_from_scratch
+    monkeypatch.setattr(
+        Sample, "fit_from_scratch", lambda *args, **kw: refits.append(1) or refit(*args, **kw)
+    )
+    result = rcpca.fit("super ~ . | method=mfa, ncomp=2", piles)
+    loaded = stored(result, tmp_path)
+    assert len(refits) == 5
+    for names in (list(piles), ["a1"], ["a2", "a5", "a7"]):
+        given = {name: piles[name] for name in names}
+        probabilities = loaded.predict_proba(given, block="a3")
+        assert_frame_equal(probabilities, result.predict_proba(given, block="a3"))
+        assert probabilities.max(axis=None) < 0.6  # the piles are random
+
+
+def test_shared_folds_keep_the_rows_that_are_equal_by_chance():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(3, size=600)
+    answers = np.where(rng.random((3, 600)) < 0.7, truth, rng.integers(3, size=(3, 600)))
+    data = {name: pd.Series(pd.Categorical(x)) for name, x in zip("abc", answers, strict=True)}
+    result = rcpca.fit("super ~ . | ncomp=2", data)
+    for name, observed in data.items():
+        assert log_loss(observed, result.predict_proba(data, block=name)) < 0.85  # chance is 1.1
+
+
+def test_a_categorical_predictor_does_not_change_the_folds_of_the_response():
+    train = classes(0, 40, widths=(30,)) | {"sex": pd.Series(list("fmmf") * 10, name="sex")}
+    result = rcpca.fit("y ~ A + sex", train)
+    as_numbers = train | {"sex": pd.get_dummies(train["sex"], dtype=float)}
+    expected = rcpca.fit("y ~ A + sex", as_numbers).predict_proba(as_numbers)
+    assert_frame_equal(result.predict_proba(train), expected)
