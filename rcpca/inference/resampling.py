@@ -294,12 +294,12 @@ class TimeSeriesPlan(ResamplingPlan):
     @property
     def strata_phrase(self) -> str:
         """The phrase for a summary that counts the strata; empty if resampling ignores them."""
-        return super().strata_phrase if len(self._segments) > 1 else ""
+        return super().strata_phrase if len(self.segments) > 1 else ""
 
     def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Indices:
         """Return a circular block bootstrap sample of each segment. `bootknife` is ignored."""
         samples = []
-        for rows in self._segments:
+        for rows in self.segments:
             length = self._limit_run_length(rows)
             starts = rng.integers(len(rows), size=(math.ceil(len(rows) / length), 1))
             runs = rows.take(starts + np.arange(length), mode="wrap")
@@ -309,7 +309,7 @@ class TimeSeriesPlan(ResamplingPlan):
     def subsample(self, rng: np.random.Generator) -> Indices:
         """Cut each segment into runs from a random starting row, and return half of the runs."""
         samples = []
-        for rows in self._segments:
+        for rows in self.segments:
             n_sampled = max(len(rows) // (2 * self._limit_run_length(rows)), 1)
             runs = np.array_split(np.roll(rows, rng.integers(len(rows))), 2 * n_sampled)
             samples += [runs[k] for k in rng.permutation(2 * n_sampled)[:n_sampled]]
@@ -327,7 +327,7 @@ class TimeSeriesPlan(ResamplingPlan):
         relative_shift = np.random.default_rng([seed, repeat]).random() if repeat else 0.0
         fold_codes = np.empty(len(self.strata), np.intp)
         first_fold = 0
-        for rows in self._segments:
+        for rows in self.segments:
             n_parts = min(n_folds, len(rows))
             parts = np.arange(len(rows)) * n_parts // len(rows)
             shift = int(relative_shift * len(rows))
@@ -341,7 +341,7 @@ class TimeSeriesPlan(ResamplingPlan):
     def permute_response(self, n_permutations: int, rng: np.random.Generator) -> Indices:
         """Shift the response circularly within each segment, by one run length or more."""
         donor_rows = np.empty((n_permutations, len(self.strata)), np.intp)
-        for rows in self._segments:
+        for rows in self.segments:
             min_shift = self._limit_run_length(rows)
             max_shift = max(len(rows) - min_shift, min_shift)
             shifts = rng.integers(min_shift, max_shift, (n_permutations, 1), endpoint=True)
@@ -349,7 +349,7 @@ class TimeSeriesPlan(ResamplingPlan):
         return donor_rows
 
     @cached_property
-    def _segments(self) -> list[Indices]:
+    def segments(self) -> list[Indices]:
         """The parts of the series that are resampled separately: the strata, if contiguous.
 
         Strata that alternate occur in every run anyway, so then the series is one segment.

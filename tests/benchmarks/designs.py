@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.designs
 
-Name any of the parts at the end of this file to run those alone.
+Name any of the parts at the end of this file to run those alone, such as `series`.
 """
 
 from dataclasses import dataclass
@@ -82,9 +82,6 @@ DEPENDENT = {
     "10 subjects x 3, wide": Design(BY_SUBJECT, (3,) * 10, alike=0.5, widths=(60, 40)),
     "Multilevel, 12 pairs": Design(WITHIN, (2,) * 12, alike=0.8),
     "Multilevel, 10 unequal, hard": Design(WITHIN, UNEQUAL[2:], alike=0.8, **HARD),
-    "Series of 100, 0.5": Design(IN_TIME, n=100, alike=0.5, widths=(6, 6)),
-    "Series of 100, 0.9": Design(IN_TIME, n=100, alike=0.9, widths=(6, 6)),
-    "Series of 60, 0.7, hard": Design(IN_TIME, n=60, alike=0.7, widths=(6, 6), **HARD),
 }
 FEW = {
     "8 x (10, 10)": Design(n=8, loading=1),
@@ -120,7 +117,7 @@ def few_rows():
 
 
 def against_classes(seed, design):
-    """False finds against unequal classes, of whole subjects or of stretches of time."""
+    """False finds against unequal classes, of whole subjects."""
     rng = np.random.default_rng(seed)
     data = design.data(rng, 0)
     ranks = pd.Series(design.columns(rng, 1)[:, 0]).groupby(data["who"]).first().rank(pct=True)
@@ -133,8 +130,159 @@ def against_classes(seed, design):
 
 def classes():
     row("Unrelated classes", "False dimension", "False block", "Variables with p < 0.05")
-    for name in ("12 unequal subjects, hard", "Series of 100, 0.9"):
-        row(name, *percents(repeated(partial(against_classes, design=DEPENDENT[name]), 1000)))
+    name = "12 unequal subjects, hard"
+    row(name, *percents(repeated(partial(against_classes, design=DEPENDENT[name]), 1000)))
+
+
+@dataclass(frozen=True)
+class Series:
+    """Blocks of `n` rows in time order. The factor and each variable's noise are autoregressions.
+
+    `roots` are the inverse roots of their polynomial: (0.9,) is AR(1) with the coefficient 0.9,
+    and (1,) is a random walk. Each variable's noise has its own root if `unequal`. `trend` is the
+    standard deviation of the variables' linear trends. A `response` of "number" or "classes" is a
+    series like the others, and takes the place of the last block. `extra` names a change to the
+    data that goes with the `options`.
+    """
+
+    n: int = 100
+    widths: tuple = (6, 6)
+    roots: tuple = (0.9,)
+    loading: float = 0.5
+    noise: str = "normal"
+    scale_std: float = 0.0
+    unequal: bool = False
+    trend: float = 0.0
+    response: str = ""
+    terms: str = "A + B"
+    options: str = ""
+    extra: str = ""
+
+    def columns(self, rng, width, sizes=1.0, roots=None):
+        """Unrelated series of variance about 1, whose innovations are multiplied by `sizes`."""
+        shocks = NOISES[self.noise](rng, (self.n + 200, width))
+        shocks -= shocks.mean()
+        shocks[200:] *= sizes
+        x = lfilter([1], np.poly(roots or self.roots), shocks, axis=0)[200:]
+        return x / np.sqrt(x.var(axis=0).mean()) if 1 in self.roots else x / self.std(roots)
+
+    def std(self, roots):
+        return np.linalg.norm(lfilter([1], np.poly(roots or self.roots), np.eye(1, 500)[0]))
+
+    def data(self, rng, related):
+        """The first two blocks share a factor if `related`. A third block never has it."""
+        time = np.linspace(-1, 1, self.n)
+        factor = self.columns(rng, 1)
+        sizes = np.exp(self.scale_std * rng.normal(size=(self.n, 1)))
+        data = {}
+        for name, width in zip("ABC", self.widths, strict=False):
+            x = self.columns(rng, width, sizes)
+            if self.unequal:
+                roots = rng.uniform(0, 0.98, width)
+                x = np.hstack([self.columns(rng, 1, sizes, (root,)) for root in roots])
+            x += np.sqrt(3) * self.trend * np.outer(time, rng.normal(size=width))
+            if related and name != "C":
+                x += self.loading * factor * rng.choice([-1, 1], width)
+            data[name] = x
+        self.add_extra(data, rng)
+        if self.response:
+            y = data["B"][:, 0] + related * np.sign(data["B"][:, 0] @ factor) * factor[:, 0]
+            data["y"] = y if self.response == "number" else np.where(y > np.median(y), "a", "b")
+        return data | {"time": time}
+
+    def add_extra(self, data, rng):
+        """Add groups, a covariate, row weights or missing values to the blocks in `data`."""
+        blocks = list(data.values())
+        if self.extra in ("stretches", "scattered"):
+            groups = np.arange(self.n) * 4 // self.n
+            data["g"] = groups if self.extra == "stretches" else rng.permutation(groups)
+            for x in blocks:
+                x += 2 * rng.normal(size=(4, x.shape[1]))[data["g"]]
+        elif self.extra == "covariate":
+            data["c"] = rng.normal(size=self.n)
+            for x in blocks:
+                x += np.outer(data["c"], rng.normal(size=x.shape[1]))
+        elif self.extra == "weights":
+            data["w"] = rng.integers(5, size=self.n).astype(float)
+        elif self.extra == "cells":
+            for x in blocks:
+                x[rng.random(x.shape) < 0.1] = np.nan
+        elif self.extra == "gains":  # a random gain multiplies each row of all the blocks
+            gains = np.exp(0.25 * rng.normal(size=(self.n, 1)))
+            for x in blocks:
+                x *= gains
+        elif self.extra == "stretch":  # two blocks lack the same quarter of the rows
+            for x in blocks[:2]:
+                x[self.n // 4 : self.n // 2] = np.nan
+        elif self.extra == "outages":  # the same variables are missing together in all blocks
+            is_out = rng.random(self.n) < 0.15
+            for x in blocks:
+                x[is_out, 1:] = np.nan
+
+    def test(self, seed, related):
+        data = self.data(np.random.default_rng(seed), related)
+        formula = "y ~ A" if self.response else f"super ~ {self.terms}"
+        result = rcpca.fit(f"{formula} | scale=true, series=true{self.options}", data)
+        return rcpca.permutation_test(result, 39, seed=seed)
+
+
+SERIES = {
+    "AR(1), 0.9": Series(),
+    "AR(1), 0.5": Series(roots=(0.5,)),
+    "White noise": Series(roots=(0.0,)),
+    "30 rows": Series(n=30, loading=1),
+    "Wide: 60 x (100, 50)": Series(n=60, widths=(100, 50)),
+    "Lognormal": Series(noise="lognormal"),
+    "60 rows, 0.7, hard": Series(n=60, roots=(0.7,), loading=0.7, **HARD),
+    "Coefficients from 0 to 0.98": Series(unequal=True, loading=1),
+    "Smooth: AR(2), double root 0.9": Series(roots=(0.9, 0.9), loading=1),
+    "Cyclic: AR(2), period 12": Series(roots=(0.78 + 0.45j, 0.78 - 0.45j), loading=1),
+    "Random walks": Series(roots=(1,)),
+    "Linear trends": Series(trend=1),
+    "Linear trends, `adjust=time`": Series(trend=1, options=", adjust=time"),
+    "A numeric response": Series(response="number"),
+    "Two classes": Series(response="classes"),
+    "Four groups in succession": Series(options=", groups=g", extra="stretches"),
+    "Four groups at random": Series(options=", groups=g", extra="scattered"),
+    "A covariate": Series(options=", adjust=c", extra="covariate"),
+    "Row weights of 0 to 4": Series(options=", row_weights=w", extra="weights"),
+    "A kernel": Series(terms="K(A) + B"),
+    "10% of the cells missing": Series(options=", na=impute", extra="cells"),
+    "Outages of both blocks": Series(options=", na=impute", extra="outages"),
+    "Two of three blocks lack a stretch": Series(
+        widths=(6, 6, 6), terms="A + B + C", options=", na=impute", extra="stretch"
+    ),
+    "A random gain for each row": Series(extra="gains", loading=1),
+    "A third, unrelated block": Series(widths=(6, 6, 6), terms="A + B + C"),
+}
+
+
+def series_errors(seed, design):
+    """Type I errors: of a dimension, and of the variables of the first block, unadjusted."""
+    test = design.test(seed, related=False)
+    return [test.n_shared > 0, np.mean(test.variables.loc["A", "p_value"] <= 0.05)]
+
+
+def series_power(seed, design):
+    """With one factor: is it found, are the first block's variables, and is a second found?"""
+    test = design.test(seed, related=True)
+    variables = np.mean(test.variables.loc["A", "p_adjusted"] <= 0.05)
+    return [test.n_shared > 0, variables, test.n_shared > 1]
+
+
+def series_blocks(seed):
+    return SERIES["A third, unrelated block"].test(seed, True).block_pvalues[["C", "A"]] <= 0.05
+
+
+def series():
+    row("Series", "Type I error", "Of a variable", "Power", "For a variable", "Type I, second")
+    for name, design in SERIES.items():
+        errors = repeated(partial(series_errors, design=design), 400)
+        power = repeated(partial(series_power, design=design), 100)
+        row(name, *percents(errors), *percents(power))
+    print()
+    row("Type I error of the unrelated block", "Power for a related block")
+    row(*percents(repeated(series_blocks, 400)))
 
 
 def partly_shared(rng, n, sets):
@@ -197,12 +345,12 @@ def coverage(seed, design):
 
 def resampling():
     subjects = DEPENDENT["20 subjects x 3"]
-    series = Design(IN_TIME, n=200, alike=0.7)
+    in_time = Design(IN_TIME, n=200, alike=0.7)
     row("Study", "With the option", "Without")
     for title, trial, repeats in [
         ("`tune` on unrelated classes, 20 subjects x 3", partial(accuracies, design=subjects), 100),
         ("95% intervals cover the loadings, the same", partial(coverage, design=subjects), 50),
-        ("The same, series of 200, 0.7", partial(coverage, design=series), 50),
+        ("The same, series of 200, 0.7", partial(coverage, design=in_time), 50),
         ("Later rows above a 99% limit, series of 200, 0.9", partial(alarms, alike=0.9), 50),
         ("The same, 0.97", partial(alarms, alike=0.97), 50),
     ]:
@@ -210,4 +358,4 @@ def resampling():
 
 
 if __name__ == "__main__":
-    run_parts(dependent_rows, few_rows, classes, counts, resampling)
+    run_parts(dependent_rows, few_rows, classes, series, counts, resampling)

@@ -485,3 +485,30 @@ def test_a_chain_s_one_factor_is_counted_once():
 def test_unrelated_blocks_seldom_share_a_dimension(design):
     found = partial(designs.dimensions_found, design=design, n_shared=0)
     assert np.mean([found(seed) > 0 for seed in range(150)]) < 0.1
+
+
+@pytest.mark.parametrize(("ncomp", "is_missed"), [(2, True), (5, False)])
+def test_a_shared_dimension_that_the_fit_misses_gets_advice(ncomp, is_missed):
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(200, 1)) * (np.arange(30) < 10)
+    own = rng.normal(size=(2, 200, 2)) @ rng.normal(size=(2, 2, 30))
+    blocks = list(shared + own + rng.normal(size=(2, 200, 30)))
+    test = rcpca.permutation_test(rcpca.fit("super ~ .", blocks, ncomp=ncomp), 39)
+    assert test.n_shared == 1
+    assert any("larger ncomp" in note for note in test.summary().notes) == is_missed
+
+
+def test_the_smallest_p_value_of_99_permutations_is_not_borderline(wine):
+    result = rcpca.fit(MFA, wine, ncomp=2)
+    clear, borderline = (rcpca.permutation_test(result, n) for n in (99, 19))
+    assert clear.pvalues.min() == 0.01
+    assert "another seed" not in " ".join(clear.summary().notes)
+    assert "another seed" in " ".join(borderline.summary().notes)
+
+
+def test_sorted_rows_are_not_declared_dependent():
+    from sklearn.datasets import load_iris
+
+    x = load_iris().data
+    with pytest.warns(rcpca.DataWarning, match="harmless if independent rows were only sorted"):
+        rcpca.permutation_test(rcpca.fit("super ~ .", [x[:, [0]], x[:, [2]]]), 19)

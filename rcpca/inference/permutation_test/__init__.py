@@ -2,6 +2,7 @@
 
 This module prepares the blocks and runs the three kinds of test. The other modules are:
 
+- `prewhitening`: the observations that are tested, which for a series are its innovations.
 - `null_model`: the null hypothesis, and the randomizations of the rows that simulate it.
 - `statistics`: the statistics for a shared dimension and for a block.
 - `dimensions`: the sequence of tests that counts the shared dimensions.
@@ -9,6 +10,7 @@ This module prepares the blocks and runs the three kinds of test. The other modu
 - `result`: the labelled result and its summary.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +21,7 @@ from rcpca._memory import reports_memory_error, require_memory
 from rcpca._text import pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import weight_rows
-from rcpca.engine import EngineData, Refitter, compute_compact_svd
+from rcpca.engine import EngineData, Refitter
 from rcpca.errors import DataError, DataWarning, warn_each
 from rcpca.inference import parallel
 from rcpca.inference.permutation_test.dimensions import (
@@ -29,19 +31,30 @@ from rcpca.inference.permutation_test.dimensions import (
     count_dimensions,
 )
 from rcpca.inference.permutation_test.null_model import NullModel
+from rcpca.inference.permutation_test.prewhitening import (
+    Innovations,
+    Observations,
+    compute_column_basis,
+    make_observations,
+    unweight_rows,
+)
 from rcpca.inference.permutation_test.result import PermutationOutcome, PermutationTest
 from rcpca.inference.permutation_test.statistics import BlockTest, DimensionTest, ridge_whiten
 from rcpca.inference.permutation_test.variables import compute_variable_tests
-from rcpca.inference.resampling import ResamplingPlan, make_row_plan
+from rcpca.inference.resampling import make_row_plan
 from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.model.screening.rows import check_row_independence
 from rcpca.preprocess.imputation import Imputation
+from rcpca.preprocess.pipeline import Pipeline
 from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 
 # For shuffling, rows are binned by their proportion of missing values, in steps of 1 / this.
 _N_MISSING_BINS = 4
+
+# The fit has a shared dimension if its components explain at least this proportion of it.
+_MIN_EXPLAINED_PROPORTION = 0.5
 
 
 @reports_memory_error
@@ -60,7 +73,8 @@ def permutation_test(
     Under a superblock all pairs of blocks are tested against each other, and otherwise only the
     linked pairs. With a response the question is what it shares with the predictors, so their
     agreement with each other does not count. Under the option `subject` the rows of a subject are
-    flipped together, and under `series` the blocks are shifted in time.
+    flipped together. Under `series` the blocks are replaced by their AR(1) innovations, which are
+    shifted in time.
 
     Parameters
     ----------
@@ -86,7 +100,7 @@ def permutation_test(
     Warns
     -----
     DataWarning
-        The rows look dependent, and the spec has neither `subject` nor `series`.
+        The rows may be dependent, and the spec has neither `subject` nor `series`.
 
     References
     ----------
@@ -123,18 +137,28 @@ def permutation_test(
     )
     warn_each(dependence_warnings, DataWarning)
     data, x, observed = _impute_blockwise(record, training)
+    observed_columns = _find_observed_columns(record.pipeline, observed)
+    observations = make_observations(record, plan, data, observed_columns)
+    consensus = record.scores.consensus
+    if isinstance(observations, Innovations) and not observed.all():
+        x = observations.forecast_missing(x, observed)
+        data = observations.forecast_missing_columns(data, observed_columns)
+        if not record.pipeline.has_kernels:  # whose columns differ from those of the fit
+            scores = data.x.matmat(record.fitted.projection.weights.consensus)
+            consensus = unweight_rows(scores, record.rows.weights)
     # This also reduces each block to at most n_rows columns with the same Gram matrix.
     refitter = Refitter(data, compress_rows=False)
     adjacency = record.settings.design.comparable_pairs
-    null_model = _build_null_model(record, resample, plan, observed)
+    null_model = _build_null_model(record, resample, observations, observed)
     null_sampler = NullSampler(n, seed, n_jobs)
 
     with parallel.limit_blas_threads():
-        whitened = _whiten_blocks(refitter, null_model, record.model.blocks)
+        factors, magnitudes = zip(*refitter.get_factors_and_magnitudes(), strict=True)
+        blocks = [observations.transform_weighted(factor) for factor in factors]
+        whitened = _whiten_blocks(blocks, magnitudes, null_model, record.model.blocks)
         first_test = DimensionTest(dict(enumerate(whitened)), null_model, adjacency)
-        preprocessed = [values for values, _ in refitter.get_factors_and_magnitudes()]
         fixed_block = _find_class_block(record)
-        dimensions = count_dimensions(first_test, preprocessed, fixed_block, ncomp, null_sampler)
+        dimensions = count_dimensions(first_test, blocks, fixed_block, ncomp, null_sampler)
 
         if n_blocks == 2:  # each shares something if and only if there is a shared dimension
             block_pvalues = np.full(2, dimensions.outcomes[0].pvalue)
@@ -145,12 +169,18 @@ def permutation_test(
             )
 
         correlations, variable_pvalues = compute_variable_tests(
-            record, data, x, observed, refitter, plan
+            record, data, x, observed, refitter, observations
         )
 
-    shared_variance = _compute_shared_variance(record, dimensions.shared_basis)
+    scores = weight_rows(observations.transform(consensus), observations.weights)
     outcome = PermutationOutcome(
-        dimensions, block_pvalues, shared_variance, correlations, variable_pvalues
+        dimensions=dimensions,
+        block_pvalues=block_pvalues,
+        shared_variance=_compute_shared_variance(scores, dimensions.shared_basis),
+        n_missed=_count_missed_dimensions(scores, dimensions.shared_basis),
+        correlations=correlations,
+        variable_pvalues=variable_pvalues,
+        autocorrelation=observations.autocorrelation,
     )
     return PermutationTest(result, outcome, resample, plan, seed, dependence_warnings)
 
@@ -195,29 +225,41 @@ def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[EngineData, 
     return sample.engine_input, x, ~training.missing[:, pipeline.varying]
 
 
+def _find_observed_columns(pipeline: Pipeline, observed: Mask) -> Mask:
+    """Convert the mask of observed values from the variables to the engine's columns.
+
+    A kernel's columns count as observed in a row that has at least half of the block's variables.
+    """
+    if not pipeline.has_kernels:
+        return observed
+    masks = []
+    for b, name in enumerate(pipeline.schema.block_names):
+        mask = observed[:, pipeline.varying_slices[b]]
+        if name in pipeline.kernel_column_stds:
+            has_half = 2 * mask.sum(axis=1, keepdims=True) >= mask.shape[1]
+            mask = has_half.repeat(pipeline.column_block_sizes[b], axis=1)
+        masks.append(mask)
+    return np.hstack(masks)
+
+
 def _build_null_model(
-    record: FitRecord, resample: str, plan: ResamplingPlan, observed: Mask
+    record: FitRecord, resample: str, observations: Observations, observed: Mask
 ) -> NullModel:
     """Return the null model for the first dimension, with any covariates as nuisance directions."""
-    n_rows = len(record.rows)
-    context = record.require_training("permutation_test").context
+    plan = observations.plan
     bins = _bin_by_missingness(observed, record.pipeline.varying_slices)
-    null_model = NullModel(resample, plan, bins, np.empty((0, n_rows)))
+    null_model = NullModel(resample, plan, bins, np.empty((0, len(observations.rows))))
 
-    directions = np.empty((n_rows, 0))
-    if context.covariates is not None:
-        directions = context.covariates - record.rows.sample_weight @ context.covariates
-    if context.weights is not None:
+    directions = observations.covariates
+    if observations.weights is not None:
         # Each row is multiplied by the root of its weight, so the strata indicators must be too.
         indicators = np.eye(len(plan.stratum_sizes))[plan.strata]
         directions = np.hstack([directions, indicators])
     if not directions.size:
         return null_model
-    directions = weight_rows(directions, context.weights)
-    # The factor raises the rank tolerance, to drop directions that the strata already span.
-    magnitudes = 1e4 * np.sqrt(sum_of_squares(directions)).clip(1e-300)
+    directions = weight_rows(directions, observations.weights)
     residuals = null_model.residualize(directions.T).T
-    return replace(null_model, nuisance=compute_compact_svd(residuals, magnitudes).left.T)
+    return replace(null_model, nuisance=compute_column_basis(residuals, directions).T)
 
 
 def _bin_by_missingness(observed: Mask, block_slices: list[slice]) -> Array | None:
@@ -236,21 +278,22 @@ def _bin_by_missingness(observed: Mask, block_slices: list[slice]) -> Array | No
 
 
 def _whiten_blocks(
-    refitter: Refitter, null_model: NullModel, block_names: tuple[str, ...]
+    blocks: Sequence[Array],
+    magnitudes: Sequence[Array],
+    null_model: NullModel,
+    block_names: tuple[str, ...],
 ) -> list[Array]:
     """Return each block residualized and ridge-whitened: (n_directions, n_rows)."""
-    blocks = []
-    for name, (x, magnitudes) in zip(
-        block_names, refitter.get_factors_and_magnitudes(), strict=True
-    ):
-        whitened = ridge_whiten(null_model.residualize(x.T).T, magnitudes)
+    whitened_blocks = []
+    for name, x, column_magnitudes in zip(block_names, blocks, magnitudes, strict=True):
+        whitened = ridge_whiten(null_model.residualize(x.T).T, column_magnitudes)
         if not len(whitened):
             raise DataError(
                 f"block {quote_label(name)} does not vary within the strata, so it cannot agree "
                 "with anything there. Leave the block out of the fit, or use other strata."
             )
-        blocks.append(whitened)
-    return blocks
+        whitened_blocks.append(whitened)
+    return whitened_blocks
 
 
 def _find_class_block(record: FitRecord) -> int | None:
@@ -266,7 +309,15 @@ def _find_class_block(record: FitRecord) -> int | None:
     return None
 
 
-def _compute_shared_variance(record: FitRecord, shared_basis: Array) -> Array:
+def _compute_shared_variance(scores: Array, shared_basis: Array) -> Array:
     """Return the proportion of each component's variance that lies in the shared dimensions."""
-    scores = weight_rows(record.scores.consensus, record.rows.weights)
     return safe_divide(sum_of_squares(shared_basis @ scores), sum_of_squares(scores)).clip(0, 1)
+
+
+def _count_missed_dimensions(scores: Array, shared_basis: Array) -> int:
+    """Return how many shared dimensions lie mostly outside the span of the components' scores."""
+    if not len(shared_basis):
+        return 0
+    # These are the cosines of the principal angles between the two subspaces.
+    cosines = np.linalg.svd(shared_basis @ compute_column_basis(scores), compute_uv=False)
+    return len(shared_basis) - int(np.sum(cosines**2 >= _MIN_EXPLAINED_PROPORTION))

@@ -60,14 +60,18 @@ class PermutationOutcome:
     dimensions : the tests for shared dimensions.
     block_pvalues : (n_blocks,)
     shared_variance : (n_components,) the proportion of variance in the shared dimensions.
+    n_missed : the number of shared dimensions that the fit's components miss.
     correlations, variable_pvalues : (n_variables, n_components) for the variables that vary.
+    autocorrelation : the AR(1) coefficient with which a series was filtered, or 0.
     """
 
     dimensions: DimensionCount
     block_pvalues: Array
     shared_variance: Array
+    n_missed: int
     correlations: Array
     variable_pvalues: Array
+    autocorrelation: float
 
     @property
     def statistics(self) -> Array:
@@ -175,6 +179,7 @@ class PermutationTest(Analysis):
         without the variable's block. Without a superblock it is the consensus of the linked blocks:
         for a predictor, of the response. The entries are NaN where the other blocks have no such
         component. The adjustment is Benjamini and Hochberg's, over all variables and components.
+        Under `series` the correlations are those of the AR(1) innovations.
         """
         pipeline = self._record.pipeline
         columns = {
@@ -289,6 +294,19 @@ class PermutationTest(Analysis):
             f"so it cannot be below {1 / (1 + self.n):.2g}. The blocks' p-values are not adjusted "
             "for multiple testing."
         )
+        if self._outcome.autocorrelation:
+            yield (
+                "The series were prewhitened: the tests, the correlations and the shared variances "
+                f"are those of the innovations x[t] - {self._outcome.autocorrelation:.2f} x[t-1]. "
+                "A trend that is in several blocks can count as shared; to exclude it, name a "
+                "column of the times in adjust."
+            )
+        elif self.result.model.options.series:
+            yield (
+                "The series were not prewhitened: they have no positive autocorrelation, or too "
+                "few rows, or a common gain seems to multiply their rows. If they are slow, the "
+                "test has little power."
+            )
         if self._outcome.dimensions.is_small_sample:
             yield (
                 f"Up to {MAX_SMALL_SAMPLE_ROWS} rows, the first p-value also uses a second "
@@ -317,6 +335,12 @@ class PermutationTest(Analysis):
 
     def _list_caveats(self) -> Iterator[str]:
         """Yield the notes on what could make the conclusion unreliable."""
+        if self._outcome.n_missed:
+            yield (
+                f"The components of the fit miss {pluralize(self._outcome.n_missed, 'dimension')} "
+                "that the blocks share. Variables are tested only on the fitted components, so "
+                "some that take part may not be found. Fit again with a larger ncomp."
+            )
         if self._resample == "shuffle":
             yield (
                 "Shuffling mistakes rows that are noisy in every block for agreement; "
@@ -326,8 +350,8 @@ class PermutationTest(Analysis):
             yield _FEW_ROWS_NOTE
         if not self._power_warnings and self._is_count_borderline():
             yield (
-                f"A p-value is so near {ALPHA} that another seed could change the number of "
-                "shared dimensions. More permutations would reduce the Monte Carlo error."
+                f"A p-value is within two Monte Carlo standard errors of {ALPHA}, so another seed "
+                "could change the number of shared dimensions. Use more permutations."
             )
         variance_ratio = self._compute_variance_ratio()
         if variance_ratio > MAX_VARIANCE_RATIO:
@@ -374,8 +398,8 @@ class PermutationTest(Analysis):
             return False
         # The last p-value that is significant, and the first that is not.
         deciding = pvalues[max(self._n_shared - 1, 0) : self._n_shared + 1]
-        standard_error = np.sqrt(ALPHA * (1 - ALPHA) / self.n)
-        return bool(np.any(np.abs(deciding - ALPHA) < 2 * standard_error))
+        standard_errors = np.sqrt(deciding * (1 - deciding) / self.n)
+        return bool(np.any(np.abs(deciding - ALPHA) < 2 * standard_errors))
 
     def _compute_variance_ratio(self) -> float:
         """Return the largest ratio of two variances within any block that is not scaled."""

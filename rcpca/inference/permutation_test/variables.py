@@ -13,7 +13,7 @@ import pandas as pd
 
 from rcpca._distributions import f_sf, normal_ppf
 from rcpca._linalg import Array, Mask, norm, normalize_columns, safe_divide, sum_of_squares
-from rcpca.data.rows import weight_rows
+from rcpca.data.rows import normalize_weights, weight_rows
 from rcpca.engine import (
     BlockConstraint,
     Design,
@@ -24,6 +24,7 @@ from rcpca.engine import (
     compute_compact_svd,
     make_rule,
 )
+from rcpca.inference.permutation_test.prewhitening import Observations
 from rcpca.inference.permutation_test.statistics import compute_leave_one_out_components
 from rcpca.inference.resampling import ResamplingPlan, SubjectPlan, TimeSeriesPlan, match_components
 from rcpca.model.record import FitRecord
@@ -66,22 +67,26 @@ def compute_variable_tests(
     x: Array,
     observed: Mask,
     refitter: Refitter,
-    plan: ResamplingPlan,
+    observations: Observations,
 ) -> tuple[Array, Array]:
     """Return the correlation and p-value of each non-constant variable: (n_variables, ncomp).
 
     `x` holds the preprocessed variables, and `observed` marks its values that were not imputed.
     `data` holds the same rows as the input of a fit, and `refitter` refits them.
     """
-    # Preprocessing uses one degree of freedom for each group's mean, and one for each covariate.
-    n_groups = len(record.schema.group_labels or [None])
-    n_covariates = record.pipeline.dof_used - n_groups
-    rows = RowStructure(plan, record.rows.sample_weight * len(x), n_covariates)
-    references = _compute_references(record, data, refitter, plan)
+    n_observations = len(observations.rows)
+    weights = normalize_weights(observations.weights, n_observations) * n_observations
+    rows = RowStructure(observations.plan, weights, observations.n_covariates)
+    references = _compute_references(record, data, refitter, observations.plan)
     correlations = []
     pvalues = []
     for columns, reference in zip(record.pipeline.varying_slices, references, strict=True):
-        r, p = compute_correlation_tests(x[:, columns], observed[:, columns], reference, rows)
+        r, p = compute_correlation_tests(
+            observations.transform(x[:, columns]),
+            observed[observations.rows, columns],
+            reference._replace(scores=observations.transform(reference.scores)),
+            rows,
+        )
         correlations.append(r)
         pvalues.append(p)
     return np.concatenate(correlations), np.concatenate(pvalues)

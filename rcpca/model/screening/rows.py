@@ -264,22 +264,22 @@ def check_row_independence(
     if model.options.subject or model.options.series:
         return
     labels = preprocessed.labels
-    consequence = "so this analysis can give false positives"
     if not labels.is_unique:
         duplicates = join_labels(labels[labels.duplicated()].unique(), 3)
         yield (
             f"Several rows have the label {duplicates}. If those are from one subject they are not "
-            f"independent, {consequence}. Name a column of the subjects in the spec, with "
-            "subject=NAME; or else give each row a unique label."
+            "independent, so this analysis can give false positives. Name a column of the subjects "
+            "in the spec, with subject=NAME; or else give each row a unique label."
         )
         return
     autocorrelated = _find_autocorrelated_blocks(preprocessed, model, pipeline, strata)
     # Among many blocks, two would seem autocorrelated by chance.
     if len(autocorrelated) >= max(2, len(model.blocks) / 3):
         yield (
-            f"Adjacent rows are correlated in the blocks {join_labels(autocorrelated)}. Such rows "
-            f"are not independent, {consequence}. In the spec, add subject=NAME for repeated "
-            "measures, series=true for rows in order of time, or groups=NAME for batches."
+            f"Adjacent rows are correlated in the blocks {join_labels(autocorrelated)}. That is "
+            "harmless if independent rows were only sorted, as by class. If the rows depend on "
+            "each other, this analysis can give false positives: in the spec, add subject=NAME for "
+            "repeated measures, series=true for rows in order of time, or groups=NAME for batches."
         )
 
 
