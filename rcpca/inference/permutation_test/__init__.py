@@ -248,7 +248,8 @@ def _build_null_model(
     """Return the null model for the first dimension, with any covariates as nuisance directions."""
     plan = observations.plan
     bins = _bin_by_missingness(observed, record.pipeline.varying_slices)
-    null_model = NullModel(resample, plan, bins, np.empty((0, len(observations.rows))))
+    no_nuisance = np.empty((0, len(observations.rows)))
+    null_model = NullModel(resample, plan, bins, no_nuisance, isinstance(observations, Innovations))
 
     directions = observations.covariates
     if observations.weights is not None:

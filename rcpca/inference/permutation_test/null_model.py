@@ -77,7 +77,8 @@ class CircularShifts(Randomization):
     """Reads a series from a random start, on the circle formed by the series and its reflection.
 
     Joining the end directly to the start would put a jump into every resample, which the data
-    lacks. Unrelated series with strong autocorrelation would then seem to agree.
+    lacks. Unrelated series with strong autocorrelation would then seem to agree. Innovations jump
+    at every step anyway, so they are joined directly: see `sample_rotations`.
 
     Attributes
     ----------
@@ -93,6 +94,16 @@ class CircularShifts(Randomization):
         """Sample shifts whose starts are uniform on the circle."""
         starts = rng.integers(2 * n_rows, size=(n_resamples, 1))
         positions = (starts + np.arange(n_rows)) % (2 * n_rows)
+        return cls(positions, np.ones(positions.shape))
+
+    @classmethod
+    def sample_rotations(cls, n_resamples: int, n_rows: int, rng: np.random.Generator) -> Self:
+        """Sample shifts that wrap around within the series, or within its reflection.
+
+        They take each row once. Repeated rows inflate the null distribution of wide blocks.
+        """
+        is_reflected, starts = np.divmod(rng.integers(2 * n_rows, size=(n_resamples, 1)), n_rows)
+        positions = is_reflected * n_rows + (starts + np.arange(n_rows)) % n_rows
         return cls(positions, np.ones(positions.shape))
 
     def apply(self, x: Array) -> Array:
@@ -149,12 +160,14 @@ class NullModel:
         values. A shuffle exchanges only rows of the same bin.
     nuisance : (n_directions, n_rows) an orthonormal basis of the covariates, followed by the shared
         dimensions found so far. It is orthogonal to the indicators of the strata.
+    is_prewhitened : whether the rows are the innovations of a series.
     """
 
     resample: str
     plan: ResamplingPlan
     missingness_bins: Array | None
     nuisance: Array
+    is_prewhitened: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -186,6 +199,8 @@ class NullModel:
         self, block_numbers: list[int], n_resamples: int, rng: np.random.Generator
     ) -> Randomization:
         """Sample the randomization that the given blocks will have in common."""
+        if self.is_prewhitened:
+            return CircularShifts.sample_rotations(n_resamples, self.n_rows, rng)
         if isinstance(self.plan, TimeSeriesPlan):
             return CircularShifts.sample(n_resamples, self.n_rows, rng)
         if self.resample == "flip":

@@ -3,7 +3,7 @@
 Slow series have few effectively independent rows, so they correlate strongly by chance, and a test
 of their levels has little power. Their innovations are nearly independent. A linear filter leaves
 unrelated series unrelated, and the shifts of the null model allow for any autocorrelation that
-remains, so the type I error does not depend on the AR(1) model being right.
+remains, so the AR(1) model need not be right.
 
 All blocks have the same filter. A shared factor then stays one factor, and the covariates and the
 strata need to be filtered only once, as in a Cochrane-Orcutt regression.
