@@ -17,7 +17,7 @@ from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.model.prediction import Predictor
 
-_N_FOLDS = 5
+N_FOLDS = 5
 _SEED = 0
 
 # No more distinct rows than this are scored.
@@ -50,11 +50,11 @@ class InnerFolds:
 
     def list_omitted_rows(self) -> list[Indices]:
         """Return the rows that the refit of each fold leaves out."""
-        return [np.flatnonzero((self.folds == k) & ~self.always_train) for k in range(_N_FOLDS)]
+        return [np.flatnonzero((self.folds == k) & ~self.always_train) for k in range(N_FOLDS)]
 
     def __iter__(self) -> Iterator[tuple[Indices, Indices]]:
         """Yield the training rows and the scored rows of each fold that has rows to score."""
-        for fold in range(_N_FOLDS):
+        for fold in range(N_FOLDS):
             scored = np.flatnonzero((self.folds == fold) & (self.loss_weights > 0))
             if not len(scored):
                 continue
@@ -118,7 +118,7 @@ def _split_rows(
     shuffled = np.random.default_rng(_SEED).permutation(len(distinct))
     groups = pd.factorize(distinct_groups[shuffled])[0]
     classes = pd.factorize(distinct_classes[shuffled])[0]
-    distinct_folds = np.argsort(shuffled[np.lexsort([groups, classes])]) % _N_FOLDS
+    distinct_folds = np.argsort(shuffled[np.lexsort([groups, classes])]) % N_FOLDS
     folds = np.full(n_rows, -1)
     folds[rows] = distinct_folds[distinct_codes]
 
@@ -148,7 +148,7 @@ def _split_subjects(
     subject_strata = [
         pd.factorize(assign_subject_strata(codes[rows], subjects)[shuffled])[0] for codes in strata
     ]
-    subject_folds = np.argsort(shuffled[np.lexsort(subject_strata)]) % _N_FOLDS
+    subject_folds = np.argsort(shuffled[np.lexsort(subject_strata)]) % N_FOLDS
     folds = np.full(n_rows, -1)
     folds[rows] = subject_folds[subjects]
     loss_weights = sample_weight / (subject_weights @ subject_weights)
@@ -161,7 +161,7 @@ def _make_contiguous(split: InnerFolds, fingerprints: Array) -> InnerFolds:
     differs_from_previous = np.abs(np.diff(fingerprints[rows])) > _FINGERPRINT_TOL
     times = np.append(0, np.cumsum(differs_from_previous))
     folds = split.folds.copy()
-    folds[rows] = times * _N_FOLDS // (times[-1] + 1)
+    folds[rows] = times * N_FOLDS // (times[-1] + 1)
     return replace(split, folds=folds)
 
 
