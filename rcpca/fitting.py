@@ -34,6 +34,7 @@ from rcpca.errors import (
     warn,
     warn_each,
 )
+from rcpca.model.explained_variance import restrict_to_observed
 from rcpca.model.fitted import FittedModel, map_solution_to_variables
 from rcpca.model.record import FitRecord
 from rcpca.model.screening import screen_fit, screen_raw
@@ -302,7 +303,13 @@ def _solve_model(
     )
     if training.source is not None:
         record.precompute(training.source)
-    return record
+    if training.missing is None:
+        return record
+    return replace(
+        record,
+        solution=restrict_to_observed(solution, record.fitted, training, record.scores),
+        completed_explained_variance=solution.explained_variance,
+    )
 
 
 def _describe_saturated_block(name: str, pipeline: Pipeline, training: Blocks) -> str:

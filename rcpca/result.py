@@ -220,7 +220,8 @@ class Result:
     def explained_variance(self) -> pd.DataFrame:
         """Blocks and super x components: the proportion of variance that the consensus explains.
 
-        Each value is what a component explains in addition to the earlier ones.
+        Each value is what a component explains in addition to the earlier ones. Imputed values do
+        not count.
         """
         return self._label_blocks(self._solution.explained_variance)
 
@@ -228,7 +229,8 @@ class Result:
     def block_explained_variance(self) -> pd.DataFrame:
         """Blocks x components: the proportion of a block's variance explained by its own component.
 
-        Each value is what a component explains in addition to the earlier ones.
+        Each value is what a component explains in addition to the earlier ones. Imputed values do
+        not count.
         """
         return self._label_blocks(self._solution.block_explained_variance)
 
@@ -304,7 +306,7 @@ class Result:
     def observed_agreement(self) -> pd.DataFrame:
         """For each two blocks, the `rows` observed in both, and their components' correlations.
 
-        A block counts as observed in a row that has more than half of its values. Each component
+        A row has a block if it has more than half of its values, or at least 20. Each component
         uses only its own block's variables, and is made orthogonal to the block's earlier ones.
         """
         pairs, counts, correlations = self._record.observed_agreement

@@ -39,16 +39,18 @@ REDUNDANCY = ["redundancy_super", "table1.3", "table1.7"]
 
 # Corrected after 0.2.0, each with a line in vignettes/upgrading.md: a study, and its tables.
 ALL = "the fit itself"
+EXPLAINED = ["explained_variance", "block_explained_variance"]
 CORRECTED = {
     "context": ["predict"],
     "distances-with-data": ["predict"],
     "number-groups-scaled": ["predict", "tune"],
     "classes": ["predict_proba"],
-    "classes-gaps": ["predict_proba"],
+    "classes-gaps": [*EXPLAINED, "predict_proba"],
     "classes-adjust": ["predict_proba", "tune"],
     "classes-groups": ["predict_proba", "tune"],
     "gaps-groups": ALL,
-    "gaps-kernel": ["permutation_test"],
+    "gaps-kernel": [*EXPLAINED, "permutation_test"],
+    "imputed-with-data": EXPLAINED,
     "metrics": ["partial_axes", "bootstrap"],  # the axes of Mahalanobis are tied, and so arbitrary
 }
 

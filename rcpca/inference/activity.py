@@ -11,6 +11,7 @@ from rcpca._distributions import chi2_isf
 from rcpca._linalg import Array, Mask, safe_divide
 from rcpca.inference.analysis import compute_effective_size
 from rcpca.model.record import FitRecord
+from rcpca.spec.options import imputes_missing
 
 # The level of each test. It is low, as the tests are many.
 _ALPHA = 0.001
@@ -35,9 +36,7 @@ def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> 
     is_counted = rows.sample_weight > 0
     effective_size, dof_used = compute_effective_size(record, record.scores.consensus, is_counted)
     n = max(effective_size - dof_used, 1)
-    observed = np.ones((len(explained), 1))
-    if rows.observed_blocks is not None:
-        observed = np.maximum(rows.observed_blocks.mean(axis=0), 1 / len(rows))[:, None]
+    observed, density = _compute_observed_proportions(record)
     block_sizes = np.array(record.pipeline.column_block_sizes)
 
     # A component is an eigenvector, of eigenvalue L, to which noise of eigenvalue l contributes
@@ -46,11 +45,15 @@ def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> 
     block_weights = _compute_block_weights(record, explained, noise_variance)
     influence = noise_variance * (1 + n_dimensions / (n * observed)) * block_weights
     independent = _compute_independent_critical_values(products, explained, block_sizes, n)
+    independent /= observed * density
     fitted = independent / np.maximum((1 - influence).clip(0) ** 2, independent)
-    # Imputed rows can repeat a chance association of the observed rows, without its noise.
-    fitted /= observed**2 + (1 - observed) * fitted
+    if record.completed_explained_variance is None:
+        # An earlier release counted imputed rows, which repeat a chance association without noise.
+        fitted /= observed + (1 - observed) * fitted
     # No component explains more of the noise than its first principal component does.
-    largest = noise_variance * _compute_top_eigenvalue_quantile(n * observed, n_dimensions)
+    largest = (
+        noise_variance * _compute_top_eigenvalue_quantile(n * observed, n_dimensions) / density
+    )
     critical_values = np.minimum(fitted, np.maximum(largest, independent))
 
     passes = explained > np.maximum(critical_values, _MIN_FACTOR / is_counted.sum())
@@ -60,6 +63,23 @@ def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> 
     # A component that passes in only one block may be made of noise, so it must beat all of that.
     is_shared = passes.sum(axis=0) > 1
     return np.asarray(passes & (is_shared | (explained > largest) | (block_weights == 0)))
+
+
+def _compute_observed_proportions(record: FitRecord) -> tuple[Array, Array]:
+    """Return blocks x 1: the proportion of rows that have a block, and of their cells observed.
+
+    A chance explained variance is inversely proportional to both.
+    """
+    rows = record.rows
+    cells = np.ones(len(record.model.blocks))
+    if rows.missing_counts is not None and imputes_missing(record.model.options.na):
+        for b, (name, encoding) in enumerate(record.schema.encodings.items()):
+            n_missing = rows.missing_counts.n_missing_by_block.get(name, 0)
+            cells[b] -= n_missing / max(len(rows) * len(encoding.columns), 1)
+    cells = cells.clip(1 / len(rows))
+    has_block = 1.0 if rows.observed_blocks is None else rows.observed_blocks.mean(axis=0)
+    observed = np.maximum(has_block, cells)
+    return observed[:, None], (cells / observed)[:, None]
 
 
 def _compute_block_weights(record: FitRecord, explained: Array, noise_variance: Array) -> Array:

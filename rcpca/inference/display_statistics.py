@@ -102,11 +102,12 @@ def compute_lg(record: FitRecord, components: list[int]) -> Array:
     """Return Escofier and Pagès' Lg coefficients, blocks x components.
 
     Lg is the variance of a block that a component explains, over the block's largest eigenvalue.
+    Both count any imputed values.
     """
-    return (
-        record.solution.explained_variance[:-1, components]
-        / record.partial_axes.explained_variance[:, :1]
-    )
+    explained = record.completed_explained_variance
+    if explained is None:
+        explained = record.solution.explained_variance
+    return explained[:-1, components] / record.partial_axes.explained_variance[:, :1]
 
 
 def compute_data_ellipse(points: Array, weights: Array) -> EllipseGeometry | None:

@@ -15,9 +15,11 @@ from rcpca.inference.analysis import Analysis
 from rcpca.inference.original import keeps_original
 from rcpca.model.record import FitRecord, make_component_names
 from rcpca.report.document import TextTable, format_decimal, format_percent
+from rcpca.report.fit_notes import describe_explained_cells
 from rcpca.report.fit_tables import MAX_BLOCKS
 from rcpca.report.summary import Summary
 from rcpca.result import Result, get_record
+from rcpca.spec.options import imputes_missing
 
 # Limits on the size of the summary.
 _MAX_SUMMARY_COMPONENTS = 8
@@ -38,7 +40,7 @@ class Rotation(Analysis):
         (Block, variable) x components: the correlation of each variable with the component.
     explained_variance : DataFrame
         Blocks x components: the proportion of the block's variance that the component explains. A
-        block's total is the same as in the fit.
+        block's total is the same as in the fit, and like that is over its observed values.
     active : DataFrame
         Blocks x components: whether that proportion is significantly above what the component
         would explain of an unrelated block.
@@ -178,11 +180,8 @@ class Rotation(Analysis):
                 "The components were fitted to the response, so its explained variance is "
                 "optimistic."
             )
-        if record.rows.observed_blocks is not None:
-            yield (
-                "Imputed values count here, and they follow the other blocks, which overstates "
-                "sharing."
-            )
+        if record.rows.missing_counts is not None and imputes_missing(record.model.options.na):
+            yield describe_explained_cells(record)
         if n_blocks > MAX_BLOCKS or ncomp > _MAX_SUMMARY_COMPONENTS:
             yield "The first components and blocks are shown; explained_variance has all."
 

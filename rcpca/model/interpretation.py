@@ -14,6 +14,7 @@ from rcpca._statistics import MIN_CORRELATION_ROWS, weighted_correlations
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import centre_and_weight_rows, normalize_weights
 from rcpca.engine import Solution, Store, correlate_principal_axes, orthonormalize
+from rcpca.model.explained_variance import ObservedBlock, iter_observed_blocks
 from rcpca.model.fitted import FittedModel
 
 # Within a group, a variable whose standard deviation is below this fraction of its overall one is
@@ -203,35 +204,33 @@ def compute_group_tables(
 ) -> GroupTables:
     """Return the loadings and the explained variance within each group, about its own means.
 
-    Loadings ignore imputed values. A variable that is always missing in a group is no part of that
-    group's variance.
+    Both are over the observed cells.
     """
     pipeline = fitted.pipeline
     row_weights = training.context.weights
-    x = training.store.to_dense()
     variables = training.dense_values
     stds = pipeline.varying_stds
-    is_predictor = slices_to_mask(
-        [pipeline.column_slices[b] for b in fitted.predictor_blocks], x.shape[1]
-    )
+    blocks = list(iter_observed_blocks(fitted, training))
     group_ends = np.bincount(group_codes).cumsum()
 
     loadings = []
     explained = []
     for rows in np.split(np.argsort(group_codes, kind="stable"), group_ends[:-1]):
         weights = None if row_weights is None else row_weights[rows]
-        missing = None
-        is_measured = is_predictor
-        if training.missing is not None:
-            missing = training.missing[rows][:, pipeline.varying]
-            is_measured = is_predictor & pipeline.to_column_mask(~np.asarray(missing.all(axis=0)))
+        missing = None if training.missing is None else training.missing[rows][:, pipeline.varying]
         y = consensus[rows]
         loadings.append(_compute_group_loadings(variables[rows], y, missing, weights, stds))
 
-        columns = centre_and_weight_rows(x[rows][:, is_measured], weights)
-        orthonormal_scores = orthonormalize(centre_and_weight_rows(y, weights)[None])[0]
-        explained_squares = sum_of_squares(columns.T @ orthonormal_scores)
-        explained.append(safe_divide(explained_squares, float(sum_of_squares(columns).sum())))
+        values = np.hstack([blocks[b].values[rows] for b in fitted.predictor_blocks])
+        columns = centre_and_weight_rows(values, weights)
+        basis = orthonormalize(centre_and_weight_rows(y, weights)[None])[0]
+        if missing is None:
+            squares = sum_of_squares(columns.T @ basis)
+            explained.append(safe_divide(squares, float(sum_of_squares(columns).sum())))
+        else:  # then there are no row weights
+            observed = np.hstack([blocks[b].observed[rows] for b in fitted.predictor_blocks])
+            group = ObservedBlock(columns, observed)
+            explained.append(safe_divide(group.compute_explained_squares(basis), group.total))
     return GroupTables(np.array(loadings), np.array(explained))
 
 

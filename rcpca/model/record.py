@@ -29,6 +29,7 @@ from rcpca.engine import (
 from rcpca.errors import ConvergenceWarning, DataError, warn
 from rcpca.model.agreement import BlockAgreement, ObservedAgreement, correlate_block_scores
 from rcpca.model.calibration import Calibrator, find_calibrated_blocks
+from rcpca.model.explained_variance import compute_observed_matrices
 from rcpca.model.fitted import FittedModel
 from rcpca.model.interpretation import (
     GroupTables,
@@ -84,6 +85,8 @@ class FitRecord:
     reduced_agreement : computes RV coefficients from the engine's reduced blocks; None in a loaded
         fit.
     covariance_factor : for tall data, a small matrix R such that R'R is the covariance matrix.
+    completed_explained_variance : the engine's explained variance, which counts imputed values, if
+        that of `solution` is over the observed cells instead. Otherwise None.
     version : that of the rcpca which made the fit.
     """
 
@@ -96,6 +99,7 @@ class FitRecord:
     cache: dict[str, Any]
     reduced_agreement: ReducedAgreement | None = None
     covariance_factor: Array | None = None
+    completed_explained_variance: Array | None = None
     version: str = __version__
 
     @property
@@ -317,6 +321,9 @@ class FitRecord:
     @_stored_property
     def explained_variance_matrices(self) -> Array:
         """For each block, the quadratic form giving the variance a rotated component explains."""
+        if self.completed_explained_variance is not None:
+            training = self.require_training("rotate")
+            return compute_observed_matrices(self.fitted, training, self.scores.consensus)
         return compute_explained_variance_matrices(
             self.fitted, self.solution.loadings.consensus, lambda: self.require_training("rotate")
         )

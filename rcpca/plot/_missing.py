@@ -30,7 +30,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the missing values, dark, in a band of variables x rows for each block.
 
     Rows that lack the same blocks are adjacent. Rows that ``na`` excluded come last, hatched. A fit
-    that was saved without its data shows only where a row lacks half of a block or more.
+    that was saved without its data shows only where a row lacks a block.
 
     Parameters
     ----------
@@ -54,7 +54,9 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     record = get_record(result, "plot.missing")
     rows = record.rows
     masks = _get_missing_masks(record)
-    is_absent = np.array([mask.all(axis=1) for mask in masks])  # blocks x rows
+    is_absent = np.zeros((len(masks), len(rows)), dtype=bool)
+    if rows.observed_blocks is not None:
+        is_absent = ~rows.observed_blocks.T
     order = np.lexsort([*is_absent, is_absent.sum(axis=0)])
     excluded = rows.all_labels[~rows.is_retained]
     n_blocks = len(masks)
@@ -75,7 +77,7 @@ def missing(result: Result, *, ax: Axes | None = None) -> Axes:
     names = _style.format_labels(record.model.blocks)
     separator = "\n" if n_blocks <= _style.MAX_DISTINCT_BLOCKS else ": "
     ticks = range(0, n_blocks, math.ceil(n_blocks / _MAX_BLOCK_LABELS))
-    labels = [names[b] + separator + _describe_missing(record, b, masks[b]) for b in ticks]
+    labels = [names[b] + separator + _describe_missing(record, b, is_absent[b]) for b in ticks]
     ax.set_yticks(ticks, labels, fontsize=8, **LITERAL_TEXT)
     if n_rows <= _MAX_ROW_LABELS:
         row_labels = _style.format_labels([*rows.labels[order], *excluded], 14)
@@ -131,13 +133,13 @@ def _mask_to_image(is_missing: Mask, colour: Any) -> Array:
     return np.asarray(tint + darkness * (black - tint)).clip(0, 1)
 
 
-def _describe_missing(record: FitRecord, b: int, is_missing: Mask) -> str:
-    """Return how many rows lack block b entirely or, if none does, how many values it lacks."""
+def _describe_missing(record: FitRecord, b: int, is_absent: Mask) -> str:
+    """Return how many rows lack block b or, if none does, how many values it lacks."""
     counts = record.rows.missing_counts
     n_missing = 0 if counts is None else counts.n_missing_by_block.get(record.model.blocks[b], 0)
     if not n_missing:
         return "complete"
-    n_absent = int(is_missing.all(axis=1).sum())
+    n_absent = int(is_absent.sum())
     if n_absent:
         return f"absent from {pluralize(n_absent, 'row')}"
     return pluralize(n_missing, "missing value")
@@ -154,5 +156,5 @@ def _format_title(record: FitRecord, is_absent: Mask) -> str:
     if rows.missing_counts is None or record.model.options.na == "drop":
         return title
     if record.training is None:
-        return f"{title}\nSaved without its data: dark where a row lacks half of a block or more"
+        return f"{title}\nSaved without its data: dark where a row lacks a block"
     return f"{title}\nMissing values are dark"

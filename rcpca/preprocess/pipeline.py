@@ -427,18 +427,6 @@ class Pipeline:
         consensus_weights[is_non_kernel] = weights.consensus[self._is_variable_column]
         return PerBlock([block_weights[block] for block in self.varying_slices], consensus_weights)
 
-    def to_column_mask(self, variable_mask: Mask) -> Mask:
-        """Convert a mask of the varying variables to a mask of the engine's columns.
-
-        Kernel columns are selected if any variable of their block is, or if it has no variables.
-        """
-        masks = [variable_mask[block] for block in self.varying_slices]
-        for b, name in enumerate(self.schema.block_names):
-            if name in self.kernel_column_stds:
-                is_selected = masks[b].any() or len(masks[b]) == 0
-                masks[b] = np.full(len(self.kernel_column_stds[name]), is_selected)
-        return np.concatenate(masks)
-
     @cached_property
     def _is_variable_column(self) -> Mask:
         """A mask of the engine's columns that are variables, and not kernel columns."""

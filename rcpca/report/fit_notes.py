@@ -62,10 +62,24 @@ def _note_missing_values(record: FitRecord) -> Iterator[str]:
     note = f"Imputed values are predicted from all the {sources}, which overstates their agreement."
     if record.rows.observed_blocks is not None:
         note += (
-            " Judge it on the rows in which both blocks have more than half of their values, as "
-            "result.observed_agreement and result.rv do."
+            " Judge it on the rows that have both blocks, as result.observed_agreement and "
+            "result.rv do."
         )
     yield note
+    yield describe_explained_cells(record)
+
+
+def describe_explained_cells(record: FitRecord) -> str:
+    """Return which cells the explained variance of a fit with imputed values is computed on."""
+    if record.completed_explained_variance is None:
+        return (
+            "This fit was saved by an earlier release, whose explained variances count the imputed "
+            "values and are too high. Fit again to have them over the observed values."
+        )
+    return (
+        "Explained variances are over the observed values. The other statistics of the components, "
+        "such as loadings, count the imputed values too."
+    )
 
 
 def _note_variables(record: FitRecord) -> Iterator[str]:

@@ -205,6 +205,7 @@ _CALIBRATION = ObjectEntry(
         "scalings": ListEntry(_PLATT_SCALING),
     },
 )
+_COMPLETED_EXPLAINED = OptionalEntry(ArrayEntry("B+1", "H"))
 
 # The statistics that need the training data. `FitRecord` caches them, and the file stores them
 # under the key "measures".
@@ -304,6 +305,7 @@ def serialize_record(record: FitRecord, include_data: bool) -> dict[str, Any]:
         "projection": _PROJECTION.write(record.fitted.projection),
         "rows": _ROWS.write(record.rows),
         "solution": _SOLUTION.write(record.solution),
+        "completed_explained": _COMPLETED_EXPLAINED.write(record.completed_explained_variance),
         "measures": measures,
         "data": data,
     }
@@ -397,7 +399,18 @@ def _read_record(document: dict[str, Any]) -> FitRecord:
     solution = _SOLUTION.read(document["solution"], sizes)
     measures = _read_cached_statistics(document["measures"], sizes)
     version = TEXT.read(document["written_by"], sizes)
-    record = FitRecord(requested, fitted, settings, solution, rows, None, measures, version=version)
+    completed = _COMPLETED_EXPLAINED.read(document["completed_explained"], sizes)
+    record = FitRecord(
+        requested,
+        fitted,
+        settings,
+        solution,
+        rows,
+        None,
+        measures,
+        completed_explained_variance=completed,
+        version=version,
+    )
     _check_consistency(record)
     if document["data"] is None:
         return record

@@ -13,6 +13,8 @@ def upgrade_document(old: _Node) -> _Node:
     """Convert a document from format 2 to format 3."""
     return old | {
         "steps": [[name, _upgrade_step(name, fields)] for name, fields in old["steps"]],
+        # Its explained variances count the imputed values, and stay as they are.
+        "completed_explained": None,
         "measures": _upgrade_measures(old["measures"], old["schema"]),
     }
 
