@@ -19,7 +19,7 @@ from rcpca.errors import DataError
 from rcpca.model.fitted import FittedModel
 from rcpca.model.inner_folds import InnerFolds, assign_inner_folds
 from rcpca.model.prediction import BlockSubset, Calibration, Predictor
-from rcpca.model.samples import Sample, Sampler
+from rcpca.model.samples import Sampler
 
 # With up to this many predictor blocks, every subset of them is calibrated.
 _MAX_BLOCKS_FOR_ALL_SUBSETS = 6
@@ -162,17 +162,19 @@ class Calibrator:
         held_out = []
         terms_by_fold = []
         for training, scored in folds:
-            sample = sampler.take_and_preprocess(self.rows[training])
-            raw = sampler.take_held_out_rows(self.rows[scored], sample)
             held_out.append(scored)
-            terms_by_fold.append(self._score_fold(sample, raw, tasks))
+            terms_by_fold.append(self._score_fold(sampler, training, scored, tasks))
         terms = []
         for task_terms in zip(*terms_by_fold, strict=True):
             terms.append([np.concatenate(column) for column in zip(*task_terms, strict=True)])
         return np.concatenate(held_out), terms
 
-    def _score_fold(self, sample: Sample, raw: Blocks, tasks: Sequence[_Task]) -> list[list[Array]]:
-        """Refit the model to a sample, and return the terms of `raw` rows by task and column."""
+    def _score_fold(
+        self, sampler: Sampler, training: Indices, scored: Indices, tasks: Sequence[_Task]
+    ) -> list[list[Array]]:
+        """Refit the model to a fold, and return the terms of its scored rows by task and column."""
+        sample = sampler.take_and_preprocess(self.rows[training])
+        raw = sampler.take_held_out_rows(self.rows[scored], sample)
         fitted = self.predictor.fitted
         blocks = sorted({task.block for task in tasks})
         refit = sample.fit_from_scratch(fitted.model, self.block_sizes, allow_low_rank=True)

@@ -13,15 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Indices, safe_root_mean_square
+from rcpca._linalg import Array, Indices
 from rcpca.data.blocks import Blocks
 from rcpca.engine import InMemoryStore, compute_gram_factor
+from rcpca.preprocess.scaling import compute_stds
+from rcpca.spec.model import Model, get_taus
 
 # Rows are compressed only if that makes them this many times fewer.
 _MIN_REDUCTION = 4
 
 # With fewer values than this, a refit costs less than the compression would save.
 _MIN_VALUES = 20_000
+
+# Costs in passes over the data (matrix-vector products). A compression takes a Gram matrix, which
+# does not pay for thousands of Mode A predictors of a response: their refits need only products.
+_GRAM_COLUMNS_PER_PASS = 10
+_PASSES_PER_REFIT = 16
+_PASSES_PER_COMPONENT = 4
 
 # A compressed value is rounded in proportion to its column's mean. This limit on the mean, in
 # standard deviations, keeps eleven digits of the deviations.
@@ -49,33 +57,51 @@ class Cell(NamedTuple):
     weight: float
 
 
-def compress_cells(raw: Blocks, folds: Iterable[Indices]) -> list[Cell]:
-    """Compress each group's rows in each fold, where that pays and loses no accuracy.
+def compress_cells(raw: Blocks, folds: Iterable[Indices], models: Sequence[Model]) -> list[Cell]:
+    """Compress each group's rows in each fold, where that pays for these models and is accurate.
 
     The folds may be those of several repeats, but the compressed rows never outgrow the data.
     """
     weights = _get_relative_weights(raw)
-    covariates = raw.context.get_covariates(len(raw))
-    n_columns = raw.values.shape[1] + covariates.shape[1]
+    n_columns = raw.values.shape[1] + raw.context.get_covariates(len(raw)).shape[1]
     min_rows = _MIN_REDUCTION * (n_columns + 1)
+    refit_passes = _count_refit_passes(models)
     cells: list[Cell] = []
     for fold in folds:
         if len(fold) < min_rows or len(fold) * n_columns < _MIN_VALUES:
             continue
+        n_refits = len(raw) / len(fold) - 1  # that read this fold
+        saved_proportion = 1 - 2 * n_columns / len(fold)  # a weighted row costs about two
+        if n_columns / _GRAM_COLUMNS_PER_PASS > n_refits * refit_passes * saved_proportion:
+            continue
         if len(cells) * (n_columns + 1) + len(fold) / _MIN_REDUCTION > len(raw):
             break
         for rows in _split_by_group(fold, raw.context.groups):
-            counted = rows[weights[rows] > 0]
-            if len(counted) < min_rows:
-                continue
-            x = raw.values[counted]
-            if covariates.size:
-                x = np.hstack([x, covariates[counted]])
-            compressed = compress_rows(x, weights[counted])
-            if compressed is not None:
-                values, cell_covariates = np.hsplit(compressed, [raw.values.shape[1]])
-                cells.append(Cell(rows, values, cell_covariates, float(weights[rows].sum())))
+            is_large = np.count_nonzero(weights[rows]) >= min_rows
+            if is_large and (cell := _compress_cell(raw, rows, weights[rows])):
+                cells.append(cell)
     return cells
+
+
+def _count_refit_passes(models: Sequence[Model]) -> float:
+    """Return the passes over the rows that one fold's refits take; infinite if they need a Gram."""
+    for model in models:
+        if model.response is None or any(tau != 1 for tau in get_taus(model)[1:]):
+            return np.inf
+    return _PASSES_PER_REFIT + _PASSES_PER_COMPONENT * sum(model.options.ncomp for model in models)
+
+
+def _compress_cell(raw: Blocks, rows: Indices, weights: Array) -> Cell | None:
+    """Return the cell of these rows, which have these weights; None if it would be inaccurate."""
+    counted = rows[weights > 0]
+    x = raw.values[counted]
+    if raw.context.covariates is not None:
+        x = np.hstack([x, raw.context.covariates[counted]])
+    compressed = compress_rows(x, weights[weights > 0])
+    if compressed is None:
+        return None
+    values, covariates = np.hsplit(compressed, [raw.values.shape[1]])
+    return Cell(rows, values, covariates, float(weights.sum()))
 
 
 def take_compressed(raw: Blocks, rows: Indices, cells: Sequence[Cell]) -> Blocks | None:
@@ -115,19 +141,19 @@ def compress_rows(x: Array, weights: Array) -> Array | None:
     """
     n_columns = x.shape[1]
     total_weight = weights.sum()
+    is_weighted = np.any(weights != 1)
     first_row = x[0].copy()
     with np.errstate(over="ignore", invalid="ignore"):
-        x -= first_row  # which makes a constant column exactly 0
-        shifts = weights @ x / total_weight
-        x -= shifts
-        if np.any(weights != 1):
-            x *= np.sqrt(weights)[:, None]
-        means = first_row + shifts
-        stds = safe_root_mean_square(x, total_weight)
-    varying = stds != 0
-    min_stds = np.maximum(np.abs(means) / _MAX_RELATIVE_MEAN, _MIN_STD)
-    if not np.all((stds > min_stds) & (stds < _MAX_STD), where=varying):
-        return None
+        means = (weights / total_weight) @ x
+        x -= means
+        stds = compute_stds(x, weights if is_weighted else None)
+        min_stds = np.maximum(np.abs(means) / _MAX_RELATIVE_MEAN, _MIN_STD)
+        varying = (stds > min_stds) & (stds < _MAX_STD)
+        if np.ptp(x[:, ~varying], axis=0).any():  # the others must be exactly constant
+            return None
+    means[~varying] = first_row[~varying]
+    if is_weighted:
+        x *= np.sqrt(weights)[:, None]
 
     # The rows of `factor` have the right cross-products, but do not sum to 0. A Householder
     # reflection keeps the cross-products, and maps the last row, of zeros, to the scaled sum.

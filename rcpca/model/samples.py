@@ -165,7 +165,7 @@ class Sampler:
             pipeline = pipeline.post_transform_pipeline
         return cls(raw, model, pipeline, for_cross_validation=True)
 
-    def compress_folds(self, folds: Iterable[Indices], models: Iterable[Model]) -> Self:
+    def compress_folds(self, folds: Iterable[Indices], models: Sequence[Model]) -> Self:
         """Return a sampler that is quicker for samples that consist of several of these folds.
 
         Its samples serve only to fit the `models` and to predict other rows. Nothing is compressed
@@ -174,7 +174,7 @@ class Sampler:
         needs_rows = not self.pipeline.needs_only_moments or any(map(has_estimated_tau, models))
         if needs_rows or self.raw.missing is not None or self.raw.source is not None:
             return self
-        return replace(self, cells=compress_cells(self.raw, folds))
+        return replace(self, cells=compress_cells(self.raw, folds, models))
 
     def select_blocks(self, blocks: Sequence[int], model: Model) -> Self:
         """Return a sampler of the blocks at these increasing positions, for a model of those."""

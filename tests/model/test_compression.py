@@ -166,3 +166,66 @@ def test_validation_is_unchanged_on_difficult_data(difficulty, monkeypatch):
     spec = "kind ~ A + B | scale=true, groups=site, adjust=age, row_weights=w, ncomp=3"
     tables = run_both_ways(monkeypatch, lambda: rcpca.validate(spec, data, cv=2).probabilities)
     pd.testing.assert_frame_equal(*tables, rtol=0, atol=1e-8)
+
+
+def test_calibrated_probabilities_are_unchanged(monkeypatch):
+    data = make_data()
+    data["A"][:40] = data["A"][40:80]  # duplicates of another class stay in every inner refit
+    data["B"][:40] = data["B"][40:80]
+    n_calls = []
+    monkeypatch.setattr(
+        compression, "compress_rows", lambda *args: n_calls.append(1) or compress_rows(*args)
+    )
+    spec = "kind ~ snv(A) + B | scale=true, row_weights=w, ncomp=2"
+    tables = run_both_ways(monkeypatch, lambda: rcpca.fit(spec, data).predict_proba(data))
+    assert len(n_calls) == 5
+    pd.testing.assert_frame_equal(*tables, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("spec", ["y ~ A + B | adjust=age", "kind ~ A + B | series=true"])
+def test_nested_tuning_repeats_and_subsets_of_blocks_are_unchanged(spec, monkeypatch):
+    def validate():
+        validation = rcpca.validate(spec, make_data(), cv=3, repeats=2, ncomp=[1, 3])
+        return pd.concat([validation.scores, validation.by_block, validation.chosen])
+
+    pd.testing.assert_frame_equal(*run_both_ways(monkeypatch, validate), rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize("deflation", ["global", "block"])
+def test_candidates_that_share_a_refit_score_as_their_own_fits_do(deflation):
+    data = make_data()
+    spec = f"y ~ snv(A) + B | scale=true, deflation={deflation}"
+    _, folds = make_sampler(spec, data)
+    scores = rcpca.tune(spec, data, ncomp=[3, 1, 2]).table["score"]
+    for score, ncomp in zip(scores, [3, 1, 2], strict=True):
+        errors = []
+        for fold in folds:
+            training, new = ({k: np.asarray(data[k])[rows] for k in "yAB"} for rows in fold)
+            predicted = rcpca.fit(spec, training, ncomp=ncomp).predict(new)
+            errors.append(predicted.to_numpy().ravel() - new["y"])
+        assert score == pytest.approx(np.sqrt(np.mean(np.concatenate(errors) ** 2)), rel=1e-8)
+
+
+def test_thousands_of_mode_a_predictors_are_not_worth_a_gram_matrix(monkeypatch):
+    monkeypatch.setattr(compression, "_GRAM_COLUMNS_PER_PASS", 0.01)
+    assert not make_sampler("y ~ A + B", make_data())[0].cells
+    assert make_sampler("y ~ B(A) + B", make_data())[0].cells
+
+
+def test_the_compressed_rows_of_many_repeats_do_not_outgrow_the_data():
+    candidates = {"ncomp": [1, 2]}
+    validator = CrossValidation.from_arguments(
+        "tune", "y ~ A + B", make_data(), candidates, {}, None
+    )
+    cells = validator.compress_folds(validator.split(5, 40, 0)).sampler.cells
+    assert N / 2 < sum(len(cell.values) for cell in cells) <= N
+
+
+@pytest.mark.slow
+def test_the_number_of_jobs_changes_nothing(monkeypatch):
+    monkeypatch.undo()  # the workers have the usual limits
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6000, 30))
+    data = {"A": x, "kind": pd.Series(np.where(x[:, 0] > rng.normal(size=6000), "a", "b"))}
+    tables = [rcpca.validate("kind ~ A", data, n_jobs=n_jobs).probabilities for n_jobs in (1, 2)]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
