@@ -3,8 +3,8 @@
 import os
 import shlex
 import sys
-from collections.abc import Iterable
-from typing import TextIO
+from collections.abc import Iterable, Mapping
+from typing import Any, TextIO
 
 from rcpca._text import escape_controls, escape_for_console
 from rcpca._writing import make_write_error
@@ -51,3 +51,27 @@ def _redirect_to_null(stream: TextIO) -> None:
     """Discard what a broken stream has buffered, or Python would try to flush it again at exit."""
     with open(os.devnull, "w") as null_device:
         os.dup2(null_device.fileno(), stream.fileno())
+
+
+def format_reading_flags(flags: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return the words of the reading flags, which are given by scope and then by keyword."""
+    words = []
+    for scope, values in flags.items():
+        if scope:
+            words += format_flag("for", scope)
+        for keyword, value in values.items():
+            words += format_flag(keyword, value)
+    return words
+
+
+def format_flag(keyword: str, value: Any) -> list[str]:
+    """Return the words of one flag. The flag is repeated for each item of a list."""
+    name = keyword.replace("_", "-")
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    items = value if isinstance(value, list) else [value]
+    words = []
+    for item in map(str, items):
+        # argparse would take a separate word that starts with "-" for a flag.
+        words += [f"--{name}={item}"] if item.startswith("-") else [f"--{name}", item]
+    return words

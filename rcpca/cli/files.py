@@ -102,7 +102,7 @@ class InputFiles:
         self.requested_sheets: set[SheetId] = set()
 
         for argument in arguments.files:
-            _, path = _split_argument(argument)
+            _, path = split_file_argument(argument)
             sheets = self._parse_file(path, ["", *list_scopes(argument)], read_sheet)
             self.data_files.append((argument, sheets))
         for path in arguments.metadata:
@@ -188,7 +188,7 @@ class InputFiles:
 
     def _split_file(self, argument: str, sheets: list[ParsedSheet]) -> Iterator[InputBlock]:
         """Yield the blocks of a FILE or NAME=FILE: its sheets, or the blocks within each sheet."""
-        alias, path = _split_argument(argument)
+        alias, path = split_file_argument(argument)
         if alias and len(sheets) > 1:
             raise DataError(
                 f"{quote_label(path)} has several sheets, which name its blocks; drop {alias}=."
@@ -242,12 +242,12 @@ class InputFiles:
 
 def list_scopes(argument: str) -> list[str]:
     """Return the scopes of a FILE or NAME=FILE, from the weakest to the one that overrides all."""
-    alias, path = _split_argument(argument)
+    alias, path = split_file_argument(argument)
     scopes = [get_stem(path), os.path.basename(path), path, argument, alias]
     return [scope for scope in scopes if scope]
 
 
-def _split_argument(argument: str) -> tuple[str, str]:
+def split_file_argument(argument: str) -> tuple[str, str]:
     """Return the name and the path in NAME=FILE. The name of a plain FILE is ""."""
     alias, equals, path = argument.partition("=")
     if not equals or os.path.exists(argument):

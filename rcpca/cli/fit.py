@@ -14,14 +14,14 @@ import pandas as pd
 from rcpca._arguments import check_integer
 from rcpca._writing import resolve_output_path
 from rcpca.cli.arguments import TUNABLE_OPTIONS
-from rcpca.cli.console import print_note
+from rcpca.cli.console import format_command, format_reading_flags, print_note
 from rcpca.cli.data import SpecExpectations, encode_selected, has_data, load_inputs, select_data
-from rcpca.cli.files import check_no_overwrite
+from rcpca.cli.files import check_no_overwrite, split_file_argument
 from rcpca.cli.inputs import Inputs
 from rcpca.data.containers import UserData
 from rcpca.errors import DataError, RcpcaWarning, SpecError, warn
 from rcpca.exporting.export import check_report_path, write_report
-from rcpca.exporting.study import Study
+from rcpca.exporting.study import DataSource, Study
 from rcpca.fitting import certify, fit
 from rcpca.inference.bootstrap import bootstrap
 from rcpca.inference.permutation_test import permutation_test
@@ -214,12 +214,25 @@ def _fit_and_report(
     study = Study.from_analyses(
         result, first_by, test, intervals, tuning, validation, frequencies, rotation, by[1:]
     )
+    study = replace(study, source=_describe_source(arguments))
 
     if arguments.save:
         _save_fit(result, arguments.save, arguments.save_data)
     for out in arguments.out:
         print_note(f"wrote {write_report(study, out)}")
     return _format_summaries(study)
+
+
+def _describe_source(arguments: argparse.Namespace) -> DataSource:
+    """Return what was read. The files have no folders, which mean nothing to a report's reader."""
+    flags = ["--by-position"] if arguments.by_position else []
+    flags += format_reading_flags(arguments.reading)
+    return DataSource(
+        arguments.dataset,
+        [os.path.basename(split_file_argument(file)[1]) for file in arguments.files],
+        [os.path.basename(path) for path in arguments.metadata],
+        format_command(flags),
+    )
 
 
 def _reindex_column(column: pd.Series, labels: pd.Index) -> pd.Series:

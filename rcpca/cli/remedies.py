@@ -6,7 +6,7 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-from rcpca.cli.console import format_command
+from rcpca.cli.console import format_command, format_flag, format_reading_flags
 from rcpca.cli.files import FlagsByScope, InputFiles, list_scopes
 from rcpca.cli.inputs import Inputs, combine_tables
 from rcpca.errors import DataError, SpecError
@@ -142,27 +142,10 @@ def _add_flags(arguments: argparse.Namespace, flags: FlagsByScope) -> argparse.N
 
 def _format_flags(flags: FlagsByScope, user_flags: FlagsByScope) -> str:
     """Return flags as text to append to the command, with a comment on any that they replace."""
-    words = []
     replaced_words = []
     for scope, values in flags.items():
-        if scope:
-            words += _format_flag("for", scope)
-        for keyword, value in values.items():
-            words += _format_flag(keyword, value)
+        for keyword in values:
             if keyword != "exclude" and keyword in user_flags.get(scope, {}):
-                replaced_words += _format_flag(keyword, user_flags[scope][keyword])
-    text = format_command(words)
+                replaced_words += format_flag(keyword, user_flags[scope][keyword])
+    text = format_command(format_reading_flags(flags))
     return f"{text}  # in place of {format_command(replaced_words)}" if replaced_words else text
-
-
-def _format_flag(keyword: str, value: Any) -> list[str]:
-    """Return the words of one flag. The flag is repeated for each item of a list."""
-    name = keyword.replace("_", "-")
-    if isinstance(value, bool):
-        return [f"--{name}" if value else f"--no-{name}"]
-    items = value if isinstance(value, list) else [value]
-    words = []
-    for item in map(str, items):
-        # argparse would take a separate word that starts with "-" for a flag.
-        words += [f"--{name}={item}"] if item.startswith("-") else [f"--{name}", item]
-    return words

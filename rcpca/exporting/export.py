@@ -17,6 +17,7 @@ from rcpca._version import __version__
 from rcpca._writing import open_atomic, resolve_output_path
 from rcpca.errors import DataError, SpecError
 from rcpca.exporting.html_report import build_html_report
+from rcpca.exporting.methods import build_methods
 from rcpca.exporting.study import ReportSubject, Study
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.multigroup import Multigroup
@@ -36,7 +37,37 @@ from rcpca.spec.model import is_supported
 # A workbook's tables, by the name of their sheet.
 _SheetTables = dict[str, pd.DataFrame]
 
-_GENERATOR = f"rcpca {__version__}"
+# The sheets that a reader came for, in the order in which they follow the summary: with a response,
+# and without one. Then come all the other tables, and last the diagnostics.
+_RESPONSE_SHEETS = (
+    "selected",
+    "validation",
+    "validation_by_response",
+    "validation_confusion",
+    "validation_by_block",
+    "validation_predictions",
+    "stability",
+    "vip",
+    "coefficients",
+    "super_loadings",
+    "super_scores",
+)
+_CONSENSUS_SHEETS = (
+    "rotated_explained_variance",
+    "rotated_active",
+    "rotated_loadings",
+    "rotated_scores",
+    "selected",
+    "stability",
+    "super_scores",
+    "super_loadings",
+    "contributions",
+    "explained_variance",
+    "validation",
+    "validation_correlations",
+    "permutation",
+)
+_DIAGNOSTIC_SHEETS = ("convergence", "stationary_residuals", "criterion_history")
 
 # The attributes of a Result that are blocks x components, and become sheets as they are.
 _BLOCK_TABLES = (
@@ -65,8 +96,9 @@ def export(
     """Write a report in the format of the file's extension, and return its path.
 
     ``.html`` is one self-contained page with the findings, the plots and the summary, and ``.xlsx``
-    is a workbook of all the tables. ``.md``, ``.tex`` and ``.txt`` hold the summary. If the export
-    fails, an existing file is left unchanged.
+    is a workbook of all the tables. ``.md``, ``.tex`` and ``.txt`` hold the summary. Each ends with
+    a Methods section for an author to adapt, and its references. If the export fails, an existing
+    file is left unchanged.
 
     Parameters
     ----------
@@ -144,11 +176,13 @@ def _get_extension(path: str | os.PathLike[str]) -> str:
 
 
 def _collect_summaries(subject: ReportSubject) -> list[Summary]:
-    return subject.collect_summaries() if isinstance(subject, Study) else [subject.summary()]
+    """Return the summary of each part of a report, and last its Methods."""
+    parts = subject.collect_summaries() if isinstance(subject, Study) else [subject.summary()]
+    return [*parts, Summary(build_methods(subject))]
 
 
 def _render_html_page(subject: ReportSubject) -> bytes:
-    return build_html_report(subject, _GENERATOR).encode()
+    return build_html_report(subject).encode()
 
 
 def _render_markdown(subject: ReportSubject) -> bytes:
@@ -164,16 +198,25 @@ def _render_text(subject: ReportSubject) -> bytes:
 
 
 def _render_workbook(subject: ReportSubject) -> bytes:
-    """Return an Excel workbook with the summaries, and a sheet for each table."""
-    main, *others = map(get_document, _collect_summaries(subject))
-    main = replace(main, facts=[*main.facts, ("Made by", _GENERATOR)])
-    if isinstance(subject, Validation):
-        return render_workbook(main, str(subject.model), _collect_validation_tables(subject))
+    """Return an Excel workbook with the summaries, a sheet for each table, and the Methods."""
+    main, *others, methods = map(get_document, _collect_summaries(subject))
+    main = replace(main, facts=[*main.facts, ("Made by", f"rcpca {__version__}")])
     if isinstance(subject, Multigroup):
-        return render_workbook(main, str(subject.model), _collect_multigroup_tables(subject))
-    unedited = Result(get_record(subject.result))  # the user may have edited its cached tables
-    tables = _collect_fit_tables(unedited) | _collect_analysis_tables(subject)
-    return render_workbook(main, str(subject.result.model), tables, others)
+        tables = _collect_multigroup_tables(subject)
+        return render_workbook(main, str(subject.model), tables, others, methods)
+    if isinstance(subject, Validation):
+        model = subject.model
+        tables = _collect_validation_tables(subject)
+    else:
+        model = subject.result.model
+        unedited = Result(get_record(subject.result))  # the user may have edited its cached tables
+        tables = _collect_fit_tables(unedited) | _collect_analysis_tables(subject)
+    leading = _CONSENSUS_SHEETS if model.response is None else _RESPONSE_SHEETS
+    middle = [name for name in tables if name not in leading + _DIAGNOSTIC_SHEETS]
+    order = [name for name in (*leading, *middle, *_DIAGNOSTIC_SHEETS) if name in tables]
+    return render_workbook(
+        main, str(model), {name: tables[name] for name in order}, others, methods
+    )
 
 
 _RENDERERS: dict[str, Callable[[ReportSubject], bytes]] = {
@@ -186,7 +229,7 @@ _RENDERERS: dict[str, Callable[[ReportSubject], bytes]] = {
 
 
 def _collect_fit_tables(result: Result) -> _SheetTables:
-    """Return every table of a fit, in the order of the sheets."""
+    """Return every table of a fit."""
     record = get_record(result)
     convergence = pd.concat([result.criterion, result.convergence], axis=1)
     tables = {"convergence": convergence.rename_axis("component")}
@@ -348,15 +391,16 @@ def _collect_validation_tables(validation: Validation) -> _SheetTables:
 
 def _collect_multigroup_tables(analysis: Multigroup) -> _SheetTables:
     """Return the tables of a multigroup analysis, with the groups stacked."""
-    tables = {"criterion": analysis.criterion.to_frame().rename_axis("component")}
-    for name in ("cosines", "explained_variance", "stationary_residuals"):
-        tables[name] = getattr(analysis, name)
-    for name, index_name in (("weights", "variable"), ("loadings", "variable"), ("scores", "row")):
+    tables = {"cosines": analysis.cosines}
+    for name, index_name in (("loadings", "variable"), ("weights", "variable"), ("scores", "row")):
         by_group = {
             label_to_text(group): _flatten_index(table, index_name)
             for group, table in getattr(analysis, name).items()
         }
         tables[name] = pd.concat(by_group, names=["group", index_name])
+    tables["explained_variance"] = analysis.explained_variance
+    tables["criterion"] = analysis.criterion.to_frame().rename_axis("component")
+    tables["stationary_residuals"] = analysis.stationary_residuals
     return tables
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rcpca._linalg import Array, Mask, find_largest_abs
-from rcpca._text import join_labels, join_words, pluralize, quote_label
+from rcpca._text import join_first, join_labels, join_words, pluralize, quote_label
 from rcpca.exporting.study import Study, format_spec_mismatch
 from rcpca.inference.bootstrap import Bootstrap
 from rcpca.inference.cross_validation import MULTILEVEL_NOTE
@@ -21,6 +21,7 @@ from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability, is_stable
 from rcpca.inference.tune import Tuning
 from rcpca.inference.validate import (
     Validation,
+    get_reported_by_block,
     has_different_spec,
     has_standardized_rmse,
     list_caveats,
@@ -38,7 +39,7 @@ MAX_NAME_LENGTH = 40
 
 # How many items a finding lists.
 _MAX_CONTRIBUTORS = 3  # blocks by their contribution, or variables by their loading
-_MAX_SPARSE_BLOCKS = 5
+_MAX_LISTED_BLOCKS = 5
 _MAX_CLASSES = 8
 _MAX_ROTATED_COMPONENTS = 8
 
@@ -58,12 +59,13 @@ def list_findings(study: Study) -> Iterator[str]:
     response = record.model.response
     if study.validation is not None:
         yield summarize_validation(study.validation)
+        yield from summarize_block_importance(study.validation)
         if has_different_spec(study.validation, record):
             yield format_spec_mismatch(study.validation)
     elif response is not None and response not in record.schema.matrix_encodings:
         yield (
             "The model was not cross-validated, so this report cannot say how well it predicts new "
-            "rows. For that, add --validate to the command, or pass "
+            "rows, or which blocks matter for that. Add --validate to the command, or pass "
             "validation=rcpca.validate(spec, data)."
         )
 
@@ -73,13 +75,13 @@ def list_findings(study: Study) -> Iterator[str]:
     ]
     if sparse_predictors:
         yield _summarize_selection(record, sparse_predictors)
-    if study.rotation is not None and response is None:
+    if study.rotation is not None and study.leads_with_rotation:
         yield from _summarize_rotated_components(study.rotation)
     else:
         for h in range(min(len(record.component_names), MAX_COMPONENTS)):
             yield " ".join(_summarize_component(record, h))
     if study.description is not None:
-        yield from _summarize_associations(study.description)
+        yield from _summarize_associations(study.description, study.leads_with_rotation)
 
     if study.stability is not None:
         yield _summarize_stability(study.stability)
@@ -123,6 +125,31 @@ def summarize_validation(validation: Validation) -> str:
     return " ".join([finding, *list_caveats(validation)])
 
 
+def summarize_block_importance(validation: Validation) -> list[str]:
+    """Return a finding on the scores with each predictor alone and without it, if there are any."""
+    by_block = get_reported_by_block(validation)
+    if by_block is None or len(by_block) < 2:
+        return []
+    is_regression = "rmse" in validation.scores.index
+    format_score = format_number if is_regression else format_percent
+
+    def list_scores(column: str, preposition: str, ascending: bool) -> str:
+        scores = by_block[column].dropna().sort_values(ascending=ascending, kind="stable")
+        parts = [f"{format_score(v)} {preposition} {quote_label(b)}" for b, v in scores.items()]
+        return join_first(parts, _MAX_LISTED_BLOCKS, "block") or "unavailable"
+
+    # Both lists start with the most important block.
+    metric = "RMSE" if is_regression else "balanced accuracy"
+    finding = (
+        f"From one block alone, the {metric} is {list_scores('alone', 'with', is_regression)}."
+    )
+    if len(by_block) > 2:  # of two blocks, one alone is the model without the other
+        finding += (
+            f" From all but one, it is {list_scores('without', 'without', not is_regression)}."
+        )
+    return [finding]
+
+
 def summarize_multigroup(analysis: Multigroup) -> str:
     """Return which two groups have the least similar loadings on the first component."""
     cosines = analysis.cosines["comp1"]
@@ -138,7 +165,8 @@ def _summarize_data(record: FitRecord) -> str:
     response = record.model.response
     schema = record.schema
     if response is None or schema.matrix_encodings:
-        return f"The data has {fit_facts.describe_size(record).removeprefix('n = ')}."
+        size = fit_facts.describe_size(record).removeprefix("n = ")
+        return f"The data has {size.replace('rows, ', 'rows and ')}."
     n_variables = sum(schema.block_sizes.values()) - schema.block_sizes[response]
     n_rows = int(np.count_nonzero(record.rows.sample_weight))
     finding = (
@@ -170,7 +198,7 @@ def _summarize_selection(record: FitRecord, sparse_predictors: list[int]) -> str
     names = [record.model.blocks[b] for b in sparse_predictors]
     n_selected = [int(is_selected[block_slices[b]].sum()) for b in sparse_predictors]
     block_sizes = [record.schema.block_sizes[name] for name in names]
-    if len(names) > _MAX_SPARSE_BLOCKS:
+    if len(names) > _MAX_LISTED_BLOCKS:
         return (
             f"The signature has {sum(n_selected):,} of the {sum(block_sizes):,} variables of "
             f"{len(names):,} blocks."
@@ -201,15 +229,15 @@ def _summarize_component(record: FitRecord, h: int) -> Iterator[str]:
         f"{record.component_names[h]} explains "
         f"{format_percent(solution.explained_variance[-1, h])} of {variance}."
     )
-    predictors = record.fitted.predictor_blocks
-    if len(predictors) > 1:
-        contributions = solution.contributions[predictors, h]
+    # With a response, the contributions could be mistaken for the blocks' predictive importance.
+    blocks = record.model.blocks
+    if record.model.response is None and len(blocks) > 1:
+        contributions = solution.contributions[:, h]
         parts = [
-            f"{quote_label(record.model.blocks[predictors[k]])} "
-            f"({format_percent(contributions[k])})"
-            for k in find_largest_abs(contributions, _MAX_CONTRIBUTORS)
+            f"{quote_label(blocks[b])} ({format_percent(contributions[b])})"
+            for b in find_largest_abs(contributions, _MAX_CONTRIBUTORS)
         ]
-        if len(predictors) > _MAX_CONTRIBUTORS:
+        if len(blocks) > _MAX_CONTRIBUTORS:
             yield f"The largest contributions are from {join_words(parts)}."
         else:
             yield f"The contributions are from {join_words(parts)}."
@@ -256,19 +284,20 @@ def _summarize_loadings(record: FitRecord, loadings: Array, candidates: Mask) ->
         yield f"It correlates most with {join_words(parts)}."
 
 
-def _summarize_associations(description: Description) -> Iterator[str]:
+def _summarize_associations(description: Description, is_rotated: bool) -> Iterator[str]:
     """Yield the strongest association with a component, for each kind of variable."""
+    prefix = "rotated " if is_rotated else ""
     if association := _find_strongest_association(description.categories, "correlation_ratio"):
         variable, component, value, p_text = association
         yield (
-            f"{variable} accounts for {format_percent(value)} of the variance of {component} "
-            f"({p_text})."
+            f"{variable} accounts for {format_percent(value)} of the variance of "
+            f"{prefix}{component} ({p_text})."
         )
     if association := _find_strongest_association(description.numbers, "correlation"):
         variable, component, value, p_text = association
         yield (
-            f"{variable} has a correlation of {format_decimal(value, 2)} with {component} "
-            f"({p_text})."
+            f"{variable} has a correlation of {format_decimal(value, 2)} with "
+            f"{prefix}{component} ({p_text})."
         )
 
 

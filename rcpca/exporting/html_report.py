@@ -1,7 +1,7 @@
 """The sections of an HTML report and their order, and the tables that only this report has.
 
-The header of the page has the findings and the most relevant figure: with a response, the scores
-and any held-out predictions; with a rotation, `plot.sharing`; and otherwise `plot.overview`.
+The header has the findings and the figures that answer the report's question. The sections of the
+fit and of each analysis follow, then a folded section of diagnostics, and last the Methods.
 """
 
 from collections.abc import Iterator
@@ -16,9 +16,11 @@ from rcpca.exporting import figures
 from rcpca.exporting.findings import (
     MAX_NAME_LENGTH,
     list_findings,
+    summarize_block_importance,
     summarize_multigroup,
     summarize_validation,
 )
+from rcpca.exporting.methods import build_methods
 from rcpca.exporting.study import ReportSubject, Study
 from rcpca.inference.display_statistics import (
     correlate_with_response,
@@ -44,7 +46,7 @@ from rcpca.report.document import (
 )
 from rcpca.report.fit_tables import MAX_BLOCKS, MAX_COMPONENTS
 from rcpca.report.html import CollapsedTable, PageElement, PageHeader, PageSection, render_page
-from rcpca.report.summary import get_document
+from rcpca.report.summary import SummaryMixin, get_document
 from rcpca.result import get_record
 
 # A column of a text table: its heading and its cells.
@@ -62,14 +64,13 @@ _MAX_RESPONSE_COLUMNS = 4
 _MAX_PROBABILITY_COLUMNS = 8
 
 
-def build_html_report(subject: ReportSubject, generator: str) -> str:
-    """Return the HTML of a report. `generator` is the program and version named at its foot."""
-    with figures.deduplicate_warnings():
-        if isinstance(subject, Study):
-            header, sections = _build_study_report(subject)
-            return render_page(header, sections, str(subject.result.model), generator)
+def build_html_report(subject: ReportSubject) -> str:
+    """Return the HTML of a report."""
+    if isinstance(subject, Study):
+        header, sections = _build_study_report(subject)
+    else:
         header, sections = _build_standalone_report(subject)
-        return render_page(header, sections, str(subject.model), generator)
+    return render_page(header, [*sections, PageSection(build_methods(subject))])
 
 
 def _build_standalone_report(
@@ -77,17 +78,17 @@ def _build_standalone_report(
 ) -> tuple[PageHeader, list[PageSection]]:
     """Return the header and the one section of a report that has no fit."""
     document = get_document(analysis.summary())
-    details = replace(document, title="Details", warnings=())
+    elements: list[PageElement] = []
     if isinstance(analysis, Multigroup):
-        header = PageHeader(document.title, document.warnings, [summarize_multigroup(analysis)], [])
-        return header, [PageSection(details, figures.render_multigroup(analysis))]
-    header_elements: list[PageElement] = []
-    if analysis.predictions is not None:
-        prediction_table = CollapsedTable(_build_prediction_table(analysis))
-        header_elements = [figures.render_validation(analysis), prediction_table]
-    findings = [summarize_validation(analysis)]
-    header = PageHeader(document.title, document.warnings, findings, header_elements)
-    return header, [PageSection(details, [])]
+        findings = [summarize_multigroup(analysis)]
+        elements += figures.render_multigroup(analysis)
+    else:
+        findings = [summarize_validation(analysis), *summarize_block_importance(analysis)]
+        elements += figures.render_validation(analysis)
+        if analysis.predictions is not None:
+            elements.append(CollapsedTable(_build_prediction_table(analysis)))
+    header = PageHeader(document.title, document.warnings, findings, elements)
+    return header, [PageSection(replace(document, title="Details", warnings=()))]
 
 
 def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
@@ -95,49 +96,55 @@ def _build_study_report(study: Study) -> tuple[PageHeader, list[PageSection]]:
     record = get_record(study.result)
     response = record.model.response
     fit_document = get_document(study.result.summary())
-    signature = Signature.from_record(record)
-    has_signature = len(signature) > 0 and bool(response or record.settings.sparse_blocks)
     # The warnings of the fit, the validation and the rotation are moved to the header.
     warnings = [*fit_document.warnings, *record.rows.warnings]
-    header_elements: list[PageElement] = []
+    header_elements: list[PageElement] = [*figures.render_lead(study)]
     sections = []
 
     if study.validation is not None:
         document = get_document(study.validation.summary())
+        warnings += document.warnings
         tables = list(document.tables)
+        elements: list[PageElement] = []
         if response is not None:
-            header_elements = [
-                tables.pop(0),
-                figures.render_response(study),
-                CollapsedTable(_build_prediction_table(study.validation)),
-            ]
-        warnings += document.warnings
-        sections.append(PageSection(replace(document, tables=tables, warnings=()), []))
-    elif response is not None:
-        header_elements = [figures.render_response(study)]
+            header_elements.insert(0, tables.pop(0))  # the scores
+            elements.append(CollapsedTable(_build_prediction_table(study.validation)))
+        sections.append(PageSection(replace(document, tables=tables, warnings=()), elements))
     if study.rotation is not None:
-        page_figures = figures.render_rotation(study.rotation, study.by)
-        if not header_elements:
-            header_elements = [page_figures.pop(0)]
-        document = get_document(study.rotation.summary())
+        document = _get_document_without_spec(study.rotation)
         warnings += document.warnings
-        sections.append(PageSection(replace(document, warnings=()), page_figures))
-    if has_signature:
-        leads_with_rotation = response is None and study.rotation is not None
-        sections.insert(1 if leads_with_rotation else 0, _build_signature_section(study, signature))
+        elements = [*figures.render_rotation(study, study.rotation)]
+        position = 0 if study.leads_with_rotation else len(sections)
+        sections.insert(position, PageSection(replace(document, warnings=()), elements))
+
+    # The loadings are drawn once: as rotated, with their intervals, or else here.
+    loadings: list[PageElement] = []
+    if not study.leads_with_rotation and study.bootstrap is None:
+        loadings += figures.render_loadings(study.result)
+    network: list[PageElement] = []
+    signature = Signature.from_record(record)
+    if len(signature) and (response is not None or record.settings.sparse_blocks):
+        section, network = _build_signature_section(study, signature, loadings)
+        sections.insert(1 if study.leads_with_rotation else 0, section)
+        loadings = []
 
     facts = [*fit_document.facts, *_list_training_accuracy(record)]
-    document = replace(fit_document, title="The fit", warnings=(), facts=facts)
-    page_figures = list(figures.render_fit(study, include_variables=not has_signature))
-    sections.append(PageSection(document, page_figures))
+    title = "The fit before rotation" if study.leads_with_rotation else "The fit"
+    document = replace(fit_document, title=title, warnings=(), facts=facts)
+    sections.append(PageSection(document, loadings, is_folded=study.leads_with_rotation))
     for analysis, page_figures in figures.render_analyses(study):
-        sections.append(PageSection(get_document(analysis.summary()), page_figures))
+        sections.append(PageSection(_get_document_without_spec(analysis), page_figures))
+    diagnostics = [*figures.render_diagnostics(study), *network]
+    sections.append(PageSection(Document("Diagnostics"), diagnostics, is_folded=True))
 
     title = fit_document.title if response is None else f"Predicting {shorten(response, 60)}"
-    findings = list(list_findings(study))
-    if not header_elements:
-        header_elements = [figures.render_overview(study)]
-    return PageHeader(title, warnings, findings, header_elements), sections
+    return PageHeader(title, warnings, list(list_findings(study)), header_elements), sections
+
+
+def _get_document_without_spec(analysis: SummaryMixin) -> Document:
+    """Return the summary of an analysis of the fit, without the spec, which the fit's has."""
+    document = get_document(analysis.summary())
+    return replace(document, facts=[fact for fact in document.facts if fact[0] != "Spec"])
 
 
 def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
@@ -154,17 +161,21 @@ def _list_training_accuracy(record: FitRecord) -> list[tuple[str, str]]:
     ]
 
 
-def _build_signature_section(study: Study, signature: Signature) -> PageSection:
-    """Return the section on the signature: the selected, or else the strongest, variables."""
+def _build_signature_section(
+    study: Study, signature: Signature, loadings: list[PageElement]
+) -> tuple[PageSection, list[PageElement]]:
+    """Return the section on the selected, or else the strongest, variables; and their network."""
     parts: list[PageElement] = [*_list_signature_caveats(signature)]
+    network: list[PageElement] = []
     try:
-        table = _build_signature_table(signature)
-        parts += [CollapsedTable(table), *figures.render_signature(study, signature)]
+        table = _build_signature_table(study, signature)
+        heatmap = figures.render_heatmap(study, signature)
+        network += figures.render_network(study.result)
+        parts += [CollapsedTable(table), *loadings, heatmap]
     except DataError as error:  # the data was not saved, has changed, or is too large
-        parts.append(CollapsedTable(_build_signature_table(signature, include_response=False)))
-        parts.append(f"There is no heat map or network: {error}")
-    parts += figures.render_variables(study.result)
-    return PageSection(_build_signature_document(signature), parts)
+        table = _build_signature_table(study, signature, include_response=False)
+        parts += [CollapsedTable(table), *loadings, f"There is no heat map or network: {error}"]
+    return PageSection(_build_signature_document(signature), parts), network
 
 
 def _build_signature_document(signature: Signature) -> Document:
@@ -204,7 +215,9 @@ def _list_signature_caveats(signature: Signature) -> Iterator[str]:
         )
 
 
-def _build_signature_table(full_signature: Signature, include_response: bool = True) -> TextTable:
+def _build_signature_table(
+    study: Study, full_signature: Signature, include_response: bool = True
+) -> TextTable:
     """Return the table of the signature's variables, block by block and strongest first.
 
     `include_response` adds each variable's relation to the response, which needs the data.
@@ -234,8 +247,14 @@ def _build_signature_table(full_signature: Signature, include_response: bool = T
             number_columns.append(
                 (f"r with {label_to_text(response.name)}", _format_two_decimals(r))
             )
-    for h, name in enumerate(record.component_names[:MAX_COMPONENTS]):
-        number_columns.append((f"r with {name}", _format_two_decimals(signature.loadings[:, h])))
+    loadings = signature.loadings[:, :MAX_COMPONENTS]
+    prefix = ""
+    if study.rotation is not None and study.leads_with_rotation:
+        rotated = study.rotation.loadings.to_numpy()[record.pipeline.varying]
+        loadings = rotated[signature.indices, :MAX_COMPONENTS]
+        prefix = "rotated "
+    for name, values in zip(record.component_names, loadings.T, strict=False):
+        number_columns.append((f"r with {prefix}{name}", _format_two_decimals(values)))
 
     order = signature.ranking[np.argsort(blocks[signature.ranking], kind="stable")]
     columns = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import pandas as pd
 
@@ -24,6 +24,15 @@ from rcpca.report.summary import Summary
 from rcpca.result import Result, get_record
 
 
+class DataSource(NamedTuple):
+    """What the command read: a bundled data set, or files with any flags on how to read them."""
+
+    dataset: str | None
+    files: Sequence[str]
+    metadata_files: Sequence[str]
+    flags: str
+
+
 @dataclass(frozen=True)
 class Study:
     """A fit and the analyses that are reported with it. An analysis that was not run is None.
@@ -32,6 +41,7 @@ class Study:
     ----------
     by : the variable that colours the rows, as the user passed it.
     description : the association of `by`, and of any other such variables, with the components.
+    source : where the data came from, which only the command knows.
     """
 
     result: Result
@@ -43,6 +53,7 @@ class Study:
     validation: Validation | None = None
     stability: Stability | None = None
     rotation: Rotation | None = None
+    source: DataSource | None = None
 
     @classmethod
     def from_analyses(
@@ -78,6 +89,11 @@ class Study:
             None if stability is None else _check_stability(stability, result),
             rotation,
         )
+
+    @property
+    def leads_with_rotation(self) -> bool:
+        """Whether the report is about the rotated components; with a response it is about that."""
+        return self.rotation is not None and self.result.model.response is None
 
     def collect_summaries(self) -> list[Summary]:
         """Return the summary of the fit, followed by the summary of each analysis."""

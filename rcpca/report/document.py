@@ -32,9 +32,12 @@ class Document:
     ----------
     warnings : what the reader must know before anything else.
     facts : the (heading, text) lines above the tables, such as ("Spec", "super ~ .").
-    notes : the numbered notes at the end.
+    notes : the numbered notes below the tables.
     related_labels : sets of labels that are not all shown, such as each block's variables. A label
         that has to be shortened stays distinguishable from them.
+    paragraphs : running text, which only the Methods section of an exported report has.
+    listing : code that follows the paragraphs, such as a spec.
+    references : the works that the paragraphs cite.
     """
 
     title: str
@@ -43,6 +46,9 @@ class Document:
     tables: Sequence[TextTable] = ()
     notes: Sequence[str] = ()
     related_labels: Sequence[Iterable[object]] = ()
+    paragraphs: Sequence[str] = ()
+    listing: str = ""
+    references: Sequence[str] = ()
 
 
 def table_from_columns(

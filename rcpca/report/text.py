@@ -49,6 +49,13 @@ def render_text(document: Document, encode: Callable[[str], str] = str) -> str:
     if document.notes:
         parts += ["", "Notes"]
         parts += [wrap_text(escape(note), f"[{k}] ") for k, note in enumerate(document.notes, 1)]
+    for paragraph in document.paragraphs:
+        parts += ["", wrap_text(escape(paragraph))]
+    if document.listing:
+        parts += ["", wrap_text(escape(document.listing), "    ")]
+    if document.references:
+        parts += ["", "References"]
+        parts += [wrap_text(escape(reference), "- ") for reference in document.references]
     return "\n".join(parts)
 
 
@@ -172,6 +179,12 @@ def render_markdown(document: Document) -> str:
     if document.notes:
         notes = [f"{k}. {_escape_markdown(note)}" for k, note in enumerate(document.notes, 1)]
         parts += ["**Notes**", "\n".join(notes)]
+    parts += map(_escape_markdown, document.paragraphs)
+    if document.listing:
+        parts.append(f"> {_escape_markdown(document.listing)}")
+    if document.references:
+        references = [f"- {_escape_markdown(reference)}" for reference in document.references]
+        parts += ["**References**", "\n".join(references)]
     return "\n\n".join(parts) + "\n"
 
 
@@ -233,6 +246,13 @@ def render_latex(document: Document) -> str:
     if document.notes:
         items = "".join(f"\\item {_escape_latex(note)}\n" for note in document.notes)
         parts.append(f"\\paragraph{{Notes}}\n\\begin{{enumerate}}\n{items}\\end{{enumerate}}")
+    parts += map(_escape_latex, document.paragraphs)
+    if document.listing:
+        listing = _escape_latex(document.listing)
+        parts.append(f"\\begin{{quote}}\\raggedright\\ttfamily\n{listing}\n\\end{{quote}}")
+    if document.references:
+        items = "".join(f"\\item {_escape_latex(work)}\n" for work in document.references)
+        parts.append(f"\\paragraph{{References}}\n\\begin{{itemize}}\n{items}\\end{{itemize}}")
     return "\n\n".join(parts) + "\n"
 
 

@@ -27,6 +27,7 @@ _SPEC_PIECE_LENGTH = 30_000
 
 # Column widths, in characters.
 _SUMMARY_WIDTHS = (28, 120)
+_METHODS_WIDTHS = (130,)
 _LABEL_WIDTH = 30
 _VALUE_WIDTH = 13
 
@@ -36,8 +37,9 @@ def render_workbook(
     spec: str,
     tables: Mapping[str, pd.DataFrame],
     other_documents: Sequence[Document] = (),
+    methods: Document | None = None,
 ) -> bytes:
-    """Return an .xlsx file with a sheet "summary", followed by a sheet for each of the `tables`.
+    """Return an .xlsx file with a sheet "summary", one for each of the `tables`, and any `methods`.
 
     The summary has the unabbreviated `spec`, and the warnings, facts and notes of each document. A
     table that is too long for one sheet continues on further ones.
@@ -56,6 +58,9 @@ def render_workbook(
             for part in range(math.ceil(len(flat) / rows_per_sheet)):
                 title = f"{name} ({part + 1})" if part else name
                 _add_sheet(book, title, list(flat.columns), islice(rows, rows_per_sheet), widths)
+        if methods is not None:
+            text = [*methods.paragraphs, methods.listing, "References", *methods.references]
+            _add_sheet(book, "methods", [methods.title], zip(text), _METHODS_WIDTHS, wrap=True)
         book.save(buffer)
     return buffer.getvalue()
 
@@ -101,10 +106,11 @@ def _add_sheet(
     header: Sequence[object],
     rows: Iterable[Sequence[object]],
     widths: Sequence[int],
+    wrap: bool = False,
 ) -> None:
-    """Write a sheet with a bold, frozen header row and the given column widths."""
+    """Write a sheet with a bold, frozen header row. With `wrap`, long text takes several lines."""
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
+    from openpyxl.styles import Alignment, Font
     from openpyxl.utils import get_column_letter
 
     sheet = book.create_sheet(title)
@@ -120,6 +126,8 @@ def _add_sheet(
         cell.data_type = "s"
         if text.startswith(("=", "+", "-", "@")):
             cell.quotePrefix = True  # so that it stays text when it is edited
+        if wrap:
+            cell.alignment = Alignment(wrap_text=True, vertical="top")
         return cell
 
     def make_cell(value: object) -> Any:

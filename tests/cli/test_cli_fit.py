@@ -98,7 +98,7 @@ def test_from_files_to_a_report(run, wine, files):
         rcpca.bootstrap(result, 20, seed=3),
     ):
         assert str(part) in out
-    assert Path("r.txt").read_text(encoding="utf-8") == out
+    assert Path("r.txt").read_text(encoding="utf-8").startswith(f"{out}\nMethods\n")
 
 
 @pytest.mark.parametrize(

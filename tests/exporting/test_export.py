@@ -36,6 +36,19 @@ def test_the_workbook_has_every_table_and_no_formula(result, tmp_path):
     assert sheets["convergence"]["optimum"].tolist() == ["global", "global"]
 
 
+def test_the_workbook_starts_with_the_main_tables(nutrimouse, tmp_path):
+    spec = "diet ~ S(., keep=3) | ncomp=2"
+    result = rcpca.fit(spec, nutrimouse)
+    path = rcpca.export(result, tmp_path / "r.xlsx", validation=rcpca.validate(spec, nutrimouse, 2))
+    names = openpyxl.load_workbook(path).sheetnames
+    assert names[:3] == ["summary", "selected", "validation"]
+    assert names.index("validation_by_block") < names.index("contributions")
+    assert names[-4:] == ["convergence", "stationary_residuals", "criterion_history", "methods"]
+    rotation = rcpca.rotate(rcpca.fit("super ~ . | ncomp=2", nutrimouse))
+    names = openpyxl.load_workbook(rcpca.export(rotation, path)).sheetnames
+    assert all(name.startswith("rotated_") for name in names[1:5])
+
+
 def test_a_long_table_continues_in_another_sheet(result, tmp_path, monkeypatch):
     monkeypatch.setattr("rcpca.report.workbook._MAX_ROWS", 31)
     sheets = read_workbook(rcpca.export(result, tmp_path / "report.xlsx"), None)
@@ -117,7 +130,7 @@ def test_the_command_writes_reports(tmp_path, monkeypatch, capsys, wine):
     wine["rest"].to_excel("rest.xlsx")
     assert main(["fit", "super ~ .", "rest.xlsx", "--out", "a.md", "--out", "a.html"]) == 0
     assert "| rest " in (tmp_path / "a.md").read_text()
-    assert "img" in ParsedHtml((tmp_path / "a.html").read_text()).tags
+    assert "svg" in ParsedHtml((tmp_path / "a.html").read_text()).tags
     for out, message in [
         ("a.pdf", "ends in .html"),
         ("no/a.md", "no folder"),

@@ -1,16 +1,13 @@
 """The HTML report of a classifier, a regression, a sparse consensus and a rotation."""
 
-import base64
-import io
 import re
 from itertools import cycle
 
 import dask.array as da
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
-from matplotlib.image import imread
 
 import rcpca
 from rcpca.cli import main
@@ -33,7 +30,12 @@ COMMAND = [
 def figures(monkeypatch):
     """Collect a report's figures without rendering them, which takes most of the time."""
     saved = []
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
+
+    def collect(figure, id_prefix):
+        saved.append(figure)
+        return ""
+
+    monkeypatch.setattr("rcpca.exporting.figures.render_svg", collect)
     return saved
 
 
@@ -61,7 +63,7 @@ def write_study_files(folder, n=48):
 
 def read_collapsed_tables(html):
     tables = []
-    for part in re.findall(r"<details>.*?</details>", html, re.S):
+    for part in re.findall(r'<details class="table">.*?</details>', html, re.S):
         rows = [re.findall(r"<t[hd] .*?</t[hd]>", row) for row in part.split("<tr>")[1:]]
         head, *body = [["".join(ParsedHtml(cell).texts) for cell in row] for row in rows]
         tables.append(pd.DataFrame(body, columns=head))
@@ -72,21 +74,72 @@ def get_page_text(html):
     return " ".join(ParsedHtml(html).texts)
 
 
-def test_the_page_is_self_contained(result, tmp_path):
-    page = ParsedHtml(rcpca.export(result, tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert "script" not in page.tags
-    assert len(page.sources) == 10
-    assert all(source.startswith("data:image/png;base64,iVBOR") for source in page.sources)
+def list_captions(html):
+    """Return the captions of the figures that are shown at first, and of those that are folded."""
+    shown, _, folded = html.partition('<details class="section"><summary><h3>Diagnostics')
+    return [re.findall("<figcaption>(.*?)</figcaption>", part) for part in (shown, folded)]
+
+
+def test_the_page_is_self_contained_and_its_figures_share_no_id(result, tmp_path):
+    with matplotlib.rc_context({"svg.fonttype": "path", "svg.image_inline": False}):
+        html = rcpca.export(result, tmp_path / "report.html").read_text(encoding="utf-8")
+        assert matplotlib.rcParams["svg.fonttype"] == "path"
+    page = ParsedHtml(html)
+    assert not page.tags & {"script", "img", "link"}
+    assert all(source.startswith("#") for source in page.sources)
+    assert len(set(page.ids)) == len(page.ids)
+    drawings = re.findall("<svg.*?</svg>", html, re.S)
+    assert len(drawings) == html.count("<figure") == 9
+    for svg in drawings:
+        assert set(re.findall(r'(?:href="|url\()#([^")]+)', svg)) == set(ParsedHtml(svg).ids)
+    assert set(AWKWARD) <= set(ParsedHtml(drawings[1]).texts)  # the legend of the circle
     assert str(result.model) in page.texts
-    assert any(f"rcpca {rcpca.__version__}" in text for text in page.texts)
+    assert any(f"version {rcpca.__version__}" in text for text in page.texts)
 
 
 @pytest.mark.slow
-def test_the_page_opens_on_the_findings_and_the_overview(study, tmp_path):
+def test_many_points_are_a_bitmap_within_the_figure(tmp_path):
+    data = list(np.random.default_rng(0).normal(size=(2, 4000, 3)))
+    html = rcpca.export(rcpca.fit("super ~ . | ncomp=2", data), tmp_path / "r.html").read_text(
+        "utf-8"
+    )
+    scores, circle, *_ = re.findall("<svg.*?</svg>", html, re.S)
+    assert "data:image/png" in scores
+    assert ">comp1 (" in scores
+    assert "data:image/png" not in circle
+    assert len(html) < 400_000
+
+
+def test_a_classifier_shows_few_figures_and_ranks_blocks_only_if_validated(
+    nutrimouse, tmp_path, figures
+):
+    spec = "diet ~ S(., keep=3) | scale=true, ncomp=2"
+    result = rcpca.fit(spec, nutrimouse)
+    validation = rcpca.validate(spec, nutrimouse, 3)
+    html = rcpca.export(result, tmp_path / "r.html", validation=validation).read_text("utf-8")
+    shown, folded = list_captions(html)
+    assert shown == [
+        "ROC curves of the held-out rows",
+        "Scores of the training rows",
+        "Loadings on comp1",
+        "Loadings on comp2",
+        "Heat map",
+    ]
+    assert {"Convergence", "Contributions of the blocks"} <= set(folded)
+    alone = validation.by_block["alone"]
+    assert alone["lipid"] > alone["gene"]
+    finding = f"{alone['lipid']:.1%} with 'lipid' and {alone['gene']:.1%} with 'gene'"
+    assert finding in get_page_text(html[: html.index("</header>")])
+    html = rcpca.export(result, tmp_path / "r.html").read_text("utf-8")
+    assert "contribution" not in html[: html.index("</header>")].lower()
+
+
+@pytest.mark.slow
+def test_the_page_opens_on_the_findings_and_the_scores(study, tmp_path):
     result, analyses = study
     html = rcpca.export(result, tmp_path / "r.html", **analyses).read_text(encoding="utf-8")
     opening = ParsedHtml(html[: html.index("<table")])
-    assert opening.sources[-1].startswith("data:image/png")
+    assert {"Scores", "Correlation circle"} <= set(opening.texts)
     ratios = rcpca.describe(result, analyses["by"]).categories["correlation_ratio"]
     for finding in (
         f"comp1 explains {result.explained_variance.loc['super', 'comp1']:.1%}",
@@ -100,7 +153,7 @@ def test_the_page_opens_on_the_findings_and_the_overview(study, tmp_path):
         "with confidence intervals",
         "candidates",
     ):
-        assert re.search(f'<img alt="[^"]*{caption}', html)
+        assert re.search(f"<figcaption>[^<]*{caption}", html)
 
 
 @pytest.mark.parametrize(("resample", "has_caveat"), [("flip", True), ("shuffle", False)])
@@ -136,13 +189,13 @@ def test_from_exported_files_to_a_validated_signature(tmp_path, monkeypatch, cap
         "Training accuracy",
     ]
     assert sorted(order, key=text.index) == order
-    assert "diagnosis[" not in get_page_text(html[: html.index("<h3>Validation")])
+    assert "diagnosis[" not in get_page_text(html[: html.index("<h3>The signature")])
     assert "k__Bacteria" not in get_page_text(html[: html.index("<table")])
-    curves, scores = figures[0].axes
+    curves, scores = (figure.axes[0] for figure in figures[:2])
     assert f"{validation.scores.loc['auc', 'estimate']:.3f}" in curves.get_title()
     assert get_legend_labels(scores) == ["Crohn's", "colitis", "healthy"]
 
-    rows, signature = read_collapsed_tables(html)
+    signature, rows = read_collapsed_tables(html)
     rows = rows.set_index("row")
     assert rows["observed"].to_dict() == data["diagnosis"].to_dict()
     assert rows["predicted"].to_dict() == validation.predictions["diagnosis"].to_dict()
@@ -169,7 +222,7 @@ def test_a_numeric_response_with_repeats_and_no_signal(tmp_path, figures):
     assert_mentions(
         get_page_text(html[: html.index("<table")]), "RMSE", "do not show that the blocks"
     )
-    rows, signature = read_collapsed_tables(html)
+    signature, rows = read_collapsed_tables(html)
     expected = validation.predictions.to_numpy().reshape(2, -1).T.ravel()
     np.testing.assert_allclose(rows["predicted"].astype(float), expected, rtol=1e-3)
     assert list(rows["row"]) == list(data["X1"].index.repeat(2))
@@ -201,6 +254,9 @@ def test_a_rotation_leads_with_what_the_blocks_share(tmp_path, figures, wine):
     np.testing.assert_allclose(
         figures[2].axes[0].collections[0].get_offsets(), rotation.scores[["comp2", "comp3"]]
     )
+    assert list_captions(html)[0][3:] == [f"Loadings on rotated comp{h}" for h in (1, 2, 3)]
+    widths = [bar.get_width() for bar in figures[4].axes[0].patches]
+    np.testing.assert_allclose(sorted(widths), sorted(rotation.loadings["comp2"]))
     with pytest.raises(rcpca.SpecError, match=r"rcpca\.rotate"):
         rcpca.plot.sharing(rotation.result)
 
@@ -217,14 +273,12 @@ def test_names_are_escaped_in_the_report_of_a_response(tmp_path):
     assert not ParsedHtml(html).tags & {"script", "b", "link"}
     assert "Predicting <b>" in ParsedHtml(html).texts
     assert (
-        set(read_collapsed_tables(html)[0]["observed"])
-        == set(read_collapsed_tables(html)[1]["block"])
+        set(read_collapsed_tables(html)[1]["observed"])
+        == set(read_collapsed_tables(html)[0]["block"])
         == set(AWKWARD)
     )
     for source in ParsedHtml(html).sources:
-        if not source.startswith("#"):
-            png = base64.b64decode(source.removeprefix("data:image/png;base64,"))
-            assert imread(io.BytesIO(png)).std() > 0
+        assert source.startswith(("#", "data:image/png;base64,"))
 
 
 @pytest.mark.slow

@@ -232,7 +232,7 @@ def test_the_summary_the_plot_and_the_reports_show_the_loadings(iris, tmp_path):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == list(actual.loadings)
 
     page = rcpca.export(actual, tmp_path / "groups.html").read_text(encoding="utf-8")
-    assert page.count("<img") == 1
+    assert page.count("<svg") == 1
     assert name not in page
     assert "=&lt;b&gt;$x$" in page
     sheet = openpyxl.load_workbook(rcpca.export(actual, tmp_path / "groups.xlsx"))["loadings"]

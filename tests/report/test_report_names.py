@@ -84,15 +84,12 @@ def test_a_lone_surrogate_is_written_as_an_escape(capsys):
     assert_mentions(capsys.readouterr().err, r"a\udcffb")
 
 
-def test_characters_that_the_font_lacks_give_one_warning(tmp_path):
+def test_characters_that_the_font_lacks_are_left_to_the_browser(tmp_path):
     result = rcpca.fit(
         "super ~ .", [table(p=3).set_axis(["温度", "湿度", "压力"], axis=1), table()]
     )
-    with pytest.warns(rcpca.RcpcaWarning) as caught:
-        page = rcpca.export(result, tmp_path / "r.html").read_text(encoding="utf-8")
-    assert len(caught) == 1
-    assert_mentions(caught[0].message, "lacks 5 characters", "font.family")
-    assert "温度" in page
+    page = rcpca.export(result, tmp_path / "r.html").read_text(encoding="utf-8")  # with no warning
+    assert ">温度</text>" in page
 
 
 GENERA = ["Wolinella", "Xylella", "Yersinia", "Zymomonas"]

@@ -11,7 +11,7 @@ from rcpca._linalg import Array, find_largest_abs
 from rcpca._memory import members_report_memory_error
 from rcpca._text import label_to_text, pluralize
 from rcpca.errors import RcpcaWarning, properties_raise_attribute_error, warn_each
-from rcpca.inference.analysis import Analysis, adjust_p_values, stack_components
+from rcpca.inference.analysis import Analysis, Resampling, adjust_p_values, stack_components
 from rcpca.inference.original import keeps_original
 from rcpca.inference.permutation_test.dimensions import (
     ALPHA,
@@ -193,17 +193,12 @@ class PermutationTest(Analysis):
 
     def summary(self) -> Summary:
         """Return the report: the tests of the dimensions, the components and the blocks."""
-        if self.result.model.options.series:
-            method = "shifts in time"
-        elif self._resample == "flip":
-            method = f"sign flips{self._plan.strata_phrase}"
-        else:
-            method = f"shuffles{self._plan.strata_phrase}"
+        method, seed = get_permutation_design(self)
         shared = pluralize(self._n_shared, "dimension")
         if self._n_shared == max(MAX_DIMENSIONS, len(self.pvalues)):
             shared = f"at least {shared}"
         facts = {
-            "Permutations": f"{self.n:,}, by {method}, seed {self._seed}",
+            "Permutations": f"{self.n:,}, by {method}, seed {seed}",
             "Unit": describe_sampling_unit(self.result.model, self._record.rows),
             "Shared": f"{shared}, at the {ALPHA:.0%} level",
         }
@@ -414,3 +409,16 @@ class PermutationTest(Analysis):
 def has_too_few_rows(test: PermutationTest) -> bool:
     """Return True if a test flipped the signs of so few rows that its power is low."""
     return test._has_low_flip_power()
+
+
+def get_permutation_design(test: PermutationTest) -> Resampling:
+    """Return how a test randomised the rows, and its seed."""
+    if test.result.model.options.series:
+        return Resampling("shifts in time", test._seed)
+    method = "sign flips" if test._resample == "flip" else "shuffles"
+    return Resampling(method + test._plan.strata_phrase, test._seed)
+
+
+def get_autocorrelation(test: PermutationTest) -> float:
+    """Return the AR(1) coefficient with which a test prewhitened a series; 0 if it did not."""
+    return test._outcome.autocorrelation
