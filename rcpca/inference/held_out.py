@@ -17,10 +17,14 @@ from rcpca.data.schema import Encoding
 from rcpca.errors import ConvergenceWarning, warn
 from rcpca.inference.cross_validation import pool_folds
 from rcpca.inference.nested import FoldPrediction, NestedCrossValidation
-from rcpca.model.metrics import BlockCorrelation, PredictionMetric
+from rcpca.model.metrics import BlockCorrelation, PredictionMetric, make_validation_metrics
 from rcpca.model.record import make_component_names
 from rcpca.model.scoring import Scorer, ScoreRow, make_score_table
 from rcpca.preprocess.adjustment import GroupAverager
+
+# The AUC's standard error is at least this many times what it loses by pooling the folds. The
+# factor was set by simulation: see vignettes/technical/calibration.md.
+_POOLING_FACTOR = 1.5
 
 
 class HeldOutPredictions(NamedTuple):
@@ -68,6 +72,11 @@ class CorrelationStatistics:
             repeats = [repeat[:, [h]] for repeat in self.block_scores]
             rows[name] = ScoreRow(*scorer.score(metric, repeats), guessing=0.0)
         return make_score_table(rows).rename_axis("component")
+
+    @property
+    def exceeds_baseline(self) -> "pd.Series[bool]":
+        """Whether each component's correlation is more than two standard errors above 0."""
+        return _exceeds_baseline(self.scores)
 
     @cached_property
     def correlations(self) -> pd.DataFrame:
@@ -121,7 +130,40 @@ class PredictionStatistics:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """The table of every metric, with its standard error and its baseline.
+        """The table of every metric, with its standard error and its baseline."""
+        scores = self._pooled_scores.copy()
+        if "auc" in scores.index:
+            floor = _POOLING_FACTOR * (self._compute_within_fold_auc() - scores["estimate"]["auc"])
+            if floor > scores["std_error"]["auc"]:
+                scores.loc["auc", "std_error"] = floor
+        return scores
+
+    @property
+    def exceeds_baseline(self) -> "pd.Series[bool]":
+        """Whether each score is more than two standard errors above its baseline.
+
+        What the AUC loses by pooling is left out of its standard error, as that can only lower it.
+        """
+        return _exceeds_baseline(self._pooled_scores)
+
+    def _compute_within_fold_auc(self) -> float:
+        """Return the mean of the AUCs of single folds; NaN if no fold has two classes.
+
+        Each fold calibrates its probabilities on a scale of its own. With few rows the scales
+        differ, and the AUC of the pooled rows falls below that of any one fit.
+        """
+        metric = make_validation_metrics(self.metric)["auc"]
+        aucs = []
+        for fold, prediction in zip(self.nested.folds, self.fold_predictions, strict=True):
+            weights = self.held_out.sample_weight[fold.held_out]
+            if weights.any():
+                fold_metric = metric.take(fold.held_out)
+                aucs.append(fold_metric.evaluate(prediction.predicted, weights / weights.sum())[0])
+        return float(pd.Series(aucs).mean())
+
+    @cached_property
+    def _pooled_scores(self) -> pd.DataFrame:
+        """The scores of the predictions pooled over the folds.
 
         The constant baseline is the mean of all the rows. That of a fold's training rows moves away
         from its held-out rows, and so scores below chance.
@@ -227,6 +269,10 @@ class PredictionStatistics:
         group_means = GroupAverager.from_data(centred, self.context).compute_group_means(centred)
         between = (sample_weight * is_unseen) @ group_means[groups] ** 2
         return float(safe_divide(between, sample_weight @ centred**2).max())
+
+
+def _exceeds_baseline(scores: pd.DataFrame) -> "pd.Series[bool]":
+    return scores["estimate"] - scores["guessing"] > 2 * scores["std_error"]
 
 
 def _make_scorer(nested: NestedCrossValidation) -> Scorer:

@@ -120,7 +120,7 @@ def describe_calibration_failures(statistics: PredictionStatistics) -> list[str]
 
 def list_weak_components(statistics: CorrelationStatistics) -> list[str]:
     """Return a note on the components whose correlation could be 0, or an empty list."""
-    weak = statistics.scores.index[~_exceeds_baseline(statistics.scores)]
+    weak = statistics.scores.index[~statistics.exceeds_baseline]
     if weak.empty:
         return []
     return [
@@ -132,7 +132,7 @@ def list_weak_components(statistics: CorrelationStatistics) -> list[str]:
 def list_prediction_caveats(statistics: PredictionStatistics) -> Iterator[str]:
     """Yield the notes without which the main score would mislead."""
     key = "auc" if "auc" in statistics.scores.index else "r2"
-    if not _exceeds_baseline(statistics.scores)[key]:
+    if not statistics.exceeds_baseline[key]:
         yield (
             f"The {key.upper()} is not two standard errors above the baseline, so these rows do "
             "not show that the blocks predict the response."
@@ -153,11 +153,6 @@ def list_prediction_caveats(statistics: PredictionStatistics) -> Iterator[str]:
             "removes that part of the signal. If the groups were measured alike, hold them out "
             "without the option groups in the spec."
         )
-
-
-def _exceeds_baseline(scores: pd.DataFrame) -> "pd.Series[bool]":
-    """Return whether each score is more than two standard errors above its baseline."""
-    return scores["estimate"] - scores["guessing"] > 2 * scores["std_error"]
 
 
 def _generate_notes(statistics: PredictionStatistics) -> Iterator[str]:

@@ -48,6 +48,17 @@ def test_copies_of_a_subject_and_rows_of_weight_0_do_not_lower_the_floor():
         np.testing.assert_allclose(scores["std_error"][:3], expected)
 
 
+def test_the_standard_error_of_the_auc_allows_for_what_pooling_the_folds_loses():
+    """Within a study the classes are separated, but centring misplaces the studies."""
+    is_case = np.concatenate([np.arange(20) < n for n in (18, 2, 18, 2)])
+    x = np.random.default_rng(0).normal(size=(80, 3)) + 4 * is_case[:, None]
+    data = {"x": x, "y": is_case, "study": np.arange(80) // 20}
+    validation = rcpca.validate("y ~ x | groups=study", data, 4, groups="study")
+    estimate, std_error, _ = validation.scores.loc["auc"]
+    assert estimate < 0.9
+    assert std_error == pytest.approx(1.5 * (1 - estimate))
+
+
 def test_the_summary_distrusts_the_standard_errors_of_a_skewed_response():
     rng = np.random.default_rng(0)
     data = {"x": rng.normal(size=(60, 3)), "y": pd.Series(rng.lognormal(size=60))}
