@@ -61,7 +61,8 @@ def _rasterize_if_large(figure: Figure) -> None:
     lines = [line for ax in figure.axes for line in ax.lines]
     patches = [patch for ax in figure.axes for patch in ax.patches]
     paths = [line.get_path() for line in lines]
-    n_marks = len(patches) + sum(len(line.get_path()) for line in lines if line.get_marker())
+    marked_lines = [line for line in lines if line.get_marker() not in ("", "None")]
+    n_marks = len(patches) + sum(len(line.get_path()) for line in marked_lines)
     for collection in collections:
         paths += collection.get_paths()
         n_marks += max(len(np.asarray(collection.get_offsets())), len(collection.get_paths()))
