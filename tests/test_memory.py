@@ -111,6 +111,34 @@ def test_a_kernel_on_many_rows_is_refused_for_its_rank(one_gigabyte, na):
     assert_mentions(message, "by 4 variables, and 4,000 columns of kernels", "lower rank")
 
 
+@pytest.mark.parametrize("call", ["top(X, n=20)", "prevalent(X, share=0.5)"])
+def test_variables_that_a_filter_drops_count_only_until_then(monkeypatch, call):
+    x = np.random.default_rng(0).random((50, 4000)) + 1
+    x[:, :20] *= 10
+    x[10:, 20:] = np.nan
+    data = {"X": x, "Y": x[:, :3] ** 2, "g": np.arange(50) % 2}
+    monkeypatch.setattr(_memory, "_MIN_CHECKED_BYTES", 0)
+    monkeypatch.setattr(_memory, "available_memory", lambda: 3 * x.nbytes)
+    result = rcpca.fit(f"super ~ {call} + Y | na=model, groups=g", data)
+    assert len(result.weights["X"]) == 20
+
+    # What passes a filter is still checked, and so is the table that enters it.
+    assert "by 4,003 variables need" in refusal(
+        data, "super ~ prevalent(X, share=0.1) + Y", na="model"
+    )
+    monkeypatch.setattr(_memory, "available_memory", lambda: 2 * x.nbytes)
+    assert "before any filter" in refusal(data, f"super ~ {call} + Y", na="model")
+
+
+def test_a_filter_on_a_sparse_matrix_leaves_a_small_factor(one_gigabyte):
+    rng = np.random.default_rng(0)
+    cells = (rng.integers(20_000, size=100_000), np.arange(100_000) % 5000)
+    x = scipy.sparse.csr_array((rng.random(100_000), cells), (20_000, 5000))
+    data = {"X": x, "Y": rng.normal(size=(20_000, 2))}
+    assert "memory" in refusal(data, "super ~ B(X) + Y")
+    assert len(rcpca.fit("super ~ B(top(X, n=10)) + Y", data).weights["X"]) == 10
+
+
 def test_absurd_counts_are_refused_at_once(one_gigabyte):
     data = simulate()
     assert "from 0 to 5000000" in refusal(data, error=rcpca.SpecError, starts=10**9)

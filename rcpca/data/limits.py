@@ -64,7 +64,7 @@ def check_table_sizes(tables: Mapping[str, UserTable], model: Model, is_streamin
         if term.kernel in PRECOMPUTED_KERNELS:
             _check_kernel_size(name, term, n_rows)
             block_sizes[name] = 1
-    _check_fit_memory(n_rows, block_sizes, 0, tables, model, is_streaming)
+    _check_input_memory(n_rows, block_sizes, 0, tables, model, is_streaming)
 
 
 def check_encoded_sizes(
@@ -86,7 +86,14 @@ def check_encoded_sizes(
     for name, term in get_kernel_terms(model).items():
         _check_kernel_size(name, term, len(rows))
     n_indicators = int(schema.is_indicator.sum())
-    _check_fit_memory(len(rows), schema.block_sizes, n_indicators, tables, model, is_streaming)
+    _check_input_memory(len(rows), schema.block_sizes, n_indicators, tables, model, is_streaming)
+
+
+def check_filtered_sizes(
+    schema: Schema, n_rows: int, streamed_arrays: Sequence[object], model: Model
+) -> None:
+    """Check the training data's size a last time, once the filters have chosen their variables."""
+    require_memory(*_estimate_fit_memory(n_rows, schema.block_sizes, 0, streamed_arrays, model))
 
 
 def check_min_rows(rows: Rows, n_unimputable: int) -> None:
@@ -174,7 +181,7 @@ def _check_kernel_size(name: str, term: Term, n_rows: int) -> None:
         )
 
 
-def _check_fit_memory(
+def _check_input_memory(
     n_rows: int,
     block_sizes: Mapping[str, int],
     n_indicators: int,
@@ -182,7 +189,43 @@ def _check_fit_memory(
     model: Model,
     is_streaming: bool,
 ) -> None:
-    """Estimate the peak memory of a fit, and raise a DataError if that much is not available."""
+    """Raise a DataError if the peak memory of a fit is not available.
+
+    What a filter such as top(X) keeps is not known yet. Its block counts only with the copies that
+    the transforms need, and `check_filtered_sizes` checks the rest.
+    """
+    filtered_sizes = {
+        name: block_sizes[name]
+        for name, calls in get_transforms(model).items()
+        if any(call.declaration.is_filter for call in calls)
+    }
+    streamed_arrays = [table.values for table in tables.values()] if is_streaming else []
+    n_floats, description, remedy = _estimate_fit_memory(
+        n_rows,
+        {**block_sizes, **dict.fromkeys(filtered_sizes, 1)},
+        n_indicators,
+        streamed_arrays,
+        model,
+    )
+    if filtered_sizes and not is_streaming:
+        n_copies = _N_COPIES + _N_EXTRA_COPIES_FOR_TRANSFORMS
+        n_floats += n_copies * n_rows * sum(filtered_sizes.values())
+        description = f"{_format_shape(n_rows, block_sizes)}, before any filter,"
+        remedy = _format_size_advice(block_sizes)
+    require_memory(n_floats, description, remedy)
+
+
+def _estimate_fit_memory(
+    n_rows: int,
+    block_sizes: Mapping[str, int],
+    n_indicators: int,
+    streamed_arrays: Sequence[object],
+    model: Model,
+) -> tuple[float, str, str]:
+    """Return the floats that a fit holds at its peak, what they are for, and how to need fewer.
+
+    `streamed_arrays` has the array of each block, or is empty if the blocks are copied.
+    """
     kernel_sizes = {}
     for name, term in get_kernel_terms(model).items():
         n_columns = _count_kernel_columns(term, n_rows)
@@ -199,7 +242,7 @@ def _check_fit_memory(
         remedy = f"Give the kernels a lower rank, as in K(X, rank=100). {remedy}"
         block_sizes = {name: size + kernel_sizes.get(name, 0) for name, size in block_sizes.items()}
 
-    if is_streaming:
+    if streamed_arrays:
         n_copies = 0.0
         remedy = f"{_STREAMING_ADVICE} {remedy}"
     else:
@@ -208,16 +251,15 @@ def _check_fit_memory(
             n_copies += _N_EXTRA_COPIES_FOR_TRANSFORMS
         if get_covariate_references(model):
             n_copies += _N_EXTRA_COPIES_FOR_ADJUSTMENT
-    streamed_tables = tables if is_streaming else {}
-    reduced_size = _estimate_reduced_size(n_rows, block_sizes, streamed_tables, model)
+    reduced_size = _estimate_reduced_size(n_rows, block_sizes, streamed_arrays, model)
     n_floats = n_copies * n_rows * sum(block_sizes.values()) + _N_REDUCED_COPIES * reduced_size
-    require_memory(n_floats, description, remedy)
+    return n_floats, description, remedy
 
 
 def _estimate_reduced_size(
     n_rows: int,
     block_sizes: Mapping[str, int],
-    streamed_tables: Mapping[str, UserTable],
+    streamed_arrays: Sequence[object],
     model: Model,
 ) -> int:
     """Return the number of floats in the engine's reduced form of the data."""
@@ -225,8 +267,8 @@ def _estimate_reduced_size(
     n_variables = sum(block_sizes.values())
     matrix_free_blocks = {
         name
-        for (name, table), tau in zip(streamed_tables.items(), get_taus(model), strict=False)
-        if get_backend(table.values) == "sparse"
+        for name, array, tau in zip(block_sizes, streamed_arrays, get_taus(model), strict=False)
+        if get_backend(array) == "sparse"
         and can_be_matrix_free(tau, get_tau_super(model), options.deflation, options.ncomp)
     }
     if n_rows >= 2 * n_variables and not matrix_free_blocks:
@@ -235,7 +277,7 @@ def _estimate_reduced_size(
     selecting_blocks = {
         name for name, term in zip(block_sizes, get_terms(model), strict=True) if term.sparse
     }
-    if selecting_blocks and any(is_lazy(table.values) for table in streamed_tables.values()):
+    if selecting_blocks and any(map(is_lazy, streamed_arrays)):
         raise make_dask_error("S(...) with fewer than twice as many rows as variables")
     n_reduced_columns = 0
     for name, size in block_sizes.items():

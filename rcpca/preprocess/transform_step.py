@@ -27,6 +27,7 @@ from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.backends.arrays import compress_columns
 from rcpca.data.blocks import Blocks
 from rcpca.data.encoding import REFIT_ADVICE
+from rcpca.data.limits import check_filtered_sizes
 from rcpca.data.rows import normalize_weights
 from rcpca.data.schema import Encoding, Schema
 from rcpca.errors import DataError
@@ -243,6 +244,8 @@ class TransformStep(Step):
         if blocks.source is None:
             values = _transform_in_place(blocks, list(calls), fit_block)
             step = cls(chains)
+            if references is None:
+                step._check_memory(blocks, model)
             return step, step._replace_values(blocks, values)
         for name in calls:
             # A lazy block gives no rows here. The transforms that it allows have nothing to fit.
@@ -252,7 +255,15 @@ class TransformStep(Step):
                 LabelledBlock(values, name, rows, blocks.schema.encodings[name].variable_labels)
             )
         step = cls(chains)
+        if references is None:
+            step._check_memory(blocks, model)
         return step, step.transform(blocks)
+
+    def _check_memory(self, blocks: Blocks, model: Model) -> None:
+        """Raise a DataError if the variables that pass any filters are too many to fit."""
+        if any(t.support is not None for chain in self.chains.values() for t in chain.transforms):
+            arrays = [] if blocks.source is None else blocks.source.arrays
+            check_filtered_sizes(self.transform_schema(blocks.schema), len(blocks), arrays, model)
 
     def refit(self, blocks: Blocks, model: Model) -> tuple[Step, Blocks]:
         """Refit the transforms, but keep the variables that the filters selected."""
@@ -337,6 +348,16 @@ class TransformStep(Step):
             if not is_required.all():
                 masks[name] = is_required
         return masks
+
+    def find_censored_cells(self, raw: Blocks, name: str) -> Mask:
+        """Return a mask of the cells that `censored` imputes in a block's numeric variables."""
+        encoding = raw.schema.encodings[name]
+        is_numeric = ~encoding.is_indicator
+        values = raw.values[:, raw.schema.block_slices[raw.schema.block_names.index(name)]]
+        is_absent = np.asarray(np.isnan(values).all(axis=1))
+        columns = encoding.variable_labels[is_numeric]
+        block = LabelledBlock(values[:, is_numeric], name, raw.labels, columns, is_absent)
+        return self.chains[name].find_censored_cells(block)
 
     def _replace_values(self, blocks: Blocks, values: Array) -> Blocks:
         """Return the blocks with transformed values, and the schema and missing mask to match."""

@@ -34,6 +34,7 @@ class TransformDeclaration:
     keeps_zeros : whether a sparse matrix stays sparse. A logarithm does that with an offset of 1.
     supports_dask : whether it needs only each row's own values, and so works on Dask input.
     changes_missing : whether it creates or imputes missing values, or drops variables.
+    is_filter : whether it drops variables.
     normalizes_rows : whether it removes each row's overall level, such as its total.
     """
 
@@ -42,6 +43,7 @@ class TransformDeclaration:
     keeps_zeros: bool = False
     supports_dask: bool = False
     changes_missing: bool = False
+    is_filter: bool = False
     normalizes_rows: bool = False
 
 
@@ -109,12 +111,14 @@ TRANSFORMS = {
         {"n": Argument(2000, IntegerType(low=1))},
         keeps_zeros=True,
         changes_missing=True,
+        is_filter=True,
     ),
     "prevalent": TransformDeclaration(
         "The variables that are present, and not 0, in at least that proportion of the rows",
         {"share": Argument(0.2, NumberType(low=0, high=1))},
         keeps_zeros=True,
         changes_missing=True,
+        is_filter=True,
     ),
     "missing": TransformDeclaration(
         "That value marked as missing",

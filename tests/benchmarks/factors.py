@@ -72,14 +72,14 @@ def unrotated(blocks):
     return Factors(result.scores["super"].to_numpy(), explained.to_numpy() > MIN_EXPLAINED, imputed)
 
 
-def mofa(blocks, convergence):
-    """With its defaults, of which `convergence` is "fast", and told that there are six factors."""
+def mofa(blocks, convergence, n_factors=6):
+    """With its defaults, of which `convergence` is "fast", and told the number of factors."""
     from mofapy2.run.entry_point import entry_point
 
     with contextlib.redirect_stdout(io.StringIO()):
         run = entry_point()
-        run.set_data_matrix([[x.copy()] for x in blocks], likelihoods=["gaussian"] * 3)
-        run.set_model_options(factors=6)
+        run.set_data_matrix([[x.copy()] for x in blocks], likelihoods=["gaussian"] * len(blocks))
+        run.set_model_options(factors=n_factors)
         run.set_train_options(seed=0, quiet=True, convergence_mode=convergence)
         run.build()
         run.run()

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import rcpca
+from tests.benchmarks.missing import RECIPE, simulate_intensities
 from tests.helpers import assert_mentions, refusal, simulate, table
 from tests.model.screening_helpers import N, get_fit_warnings
 
@@ -69,3 +70,58 @@ def test_the_warning_lists_nearly_empty_variables_and_which_were_selected():
     assert [name for name in x if f"'{name}'" in selected] == noise
     with pytest.warns(rcpca.DataWarning, match="Nearly empty"):
         rcpca.tune(spec, data, ncomp=[1], cv=2)
+
+
+def get_detection_warnings(spec, data):
+    return [text for text in get_fit_warnings(spec, data) if "rows' proportion of" in text]
+
+
+def lose_values(x, proportions):
+    return x.mask(np.random.default_rng(1).random(x.shape) < np.array(proportions)[:, None])
+
+
+@pytest.mark.parametrize("proportions", [np.linspace(0, 0.6, 30), [0.01] * 27 + [0.6] * 3])
+@pytest.mark.parametrize("limit", ["variable", "block"])
+def test_a_component_that_follows_the_proportion_of_censored_values(proportions, limit):
+    x = lose_values(simulate_intensities(30, 200, np.random.default_rng(0)), proportions)
+    for inner, values in {"x": x, "missing(x, value=0)": x.fillna(0)}.items():
+        spec = f"super ~ log2(censored({inner}, limit={limit})) | scale=pareto"
+        (warning,) = get_detection_warnings(spec, {"x": values})
+        assert_mentions(warning, "censored values", "comp1 follows", "prevalent(x, share=0.95)")
+    remedy = f"super ~ log2(censored(prevalent(x, share=0.95), limit={limit})) | scale=pareto"
+    x.iloc[:, :40] = simulate_intensities(30, 40, np.random.default_rng(2))
+    assert not get_detection_warnings(remedy, {"x": x})
+
+
+def test_a_later_component_that_follows_the_proportion_of_imputed_values():
+    rng = np.random.default_rng(0)
+    amount = np.linspace(-1, 1, 40)[:, None]
+    x = (
+        rng.normal(size=(40, 100))
+        + 2 * amount
+        + 2 * rng.normal(size=(40, 1)) * rng.normal(size=100)
+    )
+    x = lose_values(pd.DataFrame(x), 0.2 - 0.2 * amount[:, 0])
+    (warning,) = get_detection_warnings("super ~ x | na=model, ncomp=2", {"x": x})
+    assert_mentions(warning, "missing values", "comp2 follows")
+
+
+def test_validate_warns_of_the_detection_rate_too():
+    x = simulate_intensities(30, 60, np.random.default_rng(0))
+    data = {"x": lose_values(x, np.linspace(0, 0.6, 30)), "y": pd.Series(np.arange(30.0) % 7)}
+    with pytest.warns(rcpca.DataWarning, match="first principal component follows it"):
+        rcpca.validate(f"y ~ {RECIPE}", data, repeats=1)
+
+
+def test_a_few_markers_that_one_class_lacks_are_no_detection_rate():
+    x = simulate_intensities(30, 200, np.random.default_rng(0))
+    x.iloc[:15, :5] = np.nan
+    assert not get_detection_warnings(f"super ~ {RECIPE}", {"x": x})
+
+
+def test_a_block_of_nearly_empty_columns_is_not_to_be_excluded():
+    data = simulate(60, (10, 200))
+    data["X2"] = lose_values(data["X2"], [0.8] * 60)
+    (warning,) = get_fit_warnings("super ~ . | na=model", data)
+    assert_mentions(warning, "make up most of 'X2'")
+    assert "Exclude" not in warning

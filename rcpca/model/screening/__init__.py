@@ -7,6 +7,7 @@ The checks are grouped by subject:
 - duplicates.py: a column that is in two blocks, or is both a predictor and the response.
 - missing.py: unmatched row labels, zeros that mean "missing", and too few observed values.
 - rows.py: outliers, and dependence between rows.
+- trends.py: what the checks of sequencing depth and of the detection rate share.
 
 A check is a function that yields warnings, and is in one of the three lists below. It must be
 cheap, so most look at a few rows first, and none reads streamed blocks (Dask, sparse or memmap).
@@ -47,6 +48,7 @@ _PREPROCESSED_CHECKS: list[Callable[[PreprocessedInput], Iterator[str]]] = [
     columns.check_streamed_counters,
     duplicates.check_streamed_duplicates,
     counts.check_sequencing_depth,
+    missing.check_detection_rate,
     missing.check_dropped_rows,
     missing.check_nearly_empty_columns,
 ]
@@ -105,8 +107,9 @@ def screen_fit(
     """
     preprocessed = record.require_training("screening")
     selected = _find_selected_variables(record)
+    weights = record.fitted.projection.weights.consensus
     preprocessed_input = PreprocessedInput(
-        preprocessed, record.model, record.pipeline, library_sizes, selected
+        preprocessed, record.model, record.pipeline, library_sizes, selected, weights
     )
     warnings = _run_checks(_PREPROCESSED_CHECKS, preprocessed_input)
     notes = []

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from rcpca._linalg import Array, top_eigenpairs
+from rcpca._linalg import Array
 from rcpca._text import escape_controls, join_labels, join_words, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.model.record import FitRecord
+from rcpca.model.screening import trends
 from rcpca.model.screening.inputs import (
     N_SAMPLE_ROWS,
     ColumnRef,
@@ -43,20 +43,11 @@ _MIN_DEPTH_RATIO = 1.5
 # Every float above this is an integer, whether or not it is a count.
 _MAX_COUNT = 2.0**52
 
-# A larger block is sampled: about this many evenly spaced rows, and its most variable columns.
-_N_DEPTH_ROWS = 100
-_MAX_DEPTH_VARIABLES = 500
-
 # If there are many blocks of counts, the first few are representative.
 _MAX_COUNT_BLOCKS = 4
 
-# With fewer rows or columns, the component and the total can be correlated by chance.
-_MIN_COUNT_ROWS = 8
-_MIN_COUNT_COLUMNS = 15
-
-# The minimum Spearman correlation of the component with the total, and the minimum proportion of
-# variables that increase with the total. One dominant variable gives the first but not the second.
-_MIN_DEPTH_CORRELATION = 0.8
+# The minimum proportion of variables that increase with the total. One dominant variable makes the
+# first component follow the total too, but does not pass this.
 _MIN_INCREASING_PROPORTION = 0.85
 
 _KERNELS_IGNORING_TOTALS = ("correlation", "cosine", "dice", "jaccard", "jensenshannon")
@@ -96,7 +87,7 @@ def explain_outliers_by_depth(record: FitRecord, outliers: list[int]) -> str | N
         record.model.blocks, get_terms(record.model), raw.schema.block_slices, strict=True
     ):
         x = raw.values[:, columns]
-        if x.shape[1] < _MIN_COUNT_COLUMNS or not np.nanmax(np.abs(x)) < _MAX_COUNT:
+        if x.shape[1] < trends.MIN_COLUMNS or not np.nanmax(np.abs(x)) < _MAX_COUNT:
             continue
         x = x.round(5)  # undoing the scaling leaves rounding errors
         totals = np.nansum(x, axis=1)
@@ -143,13 +134,13 @@ def compute_library_sizes(raw: Blocks, model: Model) -> dict[str, Array]:
         model.blocks, get_terms(model), raw.schema.block_slices, strict=True
     ):
         x = raw.values[:, columns]
-        if len(x) < _MIN_COUNT_ROWS or x.shape[1] < _MIN_COUNT_COLUMNS or not _is_count_data(x):
+        if len(x) < trends.MIN_ROWS or x.shape[1] < trends.MIN_COLUMNS or not _is_count_data(x):
             continue
         if name in kernels and kernels[name].kernel in _KERNELS_IGNORING_TOTALS:
             continue
         if any(call.declaration.normalizes_rows for call in term.calls):
             continue
-        sample = _sample_depth_rows(x)
+        sample = x[trends.sample_rows(len(x))]
         sums = sample.sum(axis=1)
         totals[name] = np.nansum(sample, axis=1) if np.isnan(sums).any() else sums
         if len(totals) == _MAX_COUNT_BLOCKS:
@@ -159,27 +150,19 @@ def compute_library_sizes(raw: Blocks, model: Model) -> dict[str, Array]:
 
 def check_sequencing_depth(preprocessed: PreprocessedInput) -> Iterator[str]:
     """Warn if the first principal component of a preprocessed block of counts is its row total."""
-    pipeline = preprocessed.pipeline
     raw = preprocessed.blocks.raw
     count_totals = preprocessed.count_totals
     if count_totals and raw is not None and raw.rows.is_dropped is not None:
         # Rows can be dropped after the transforms, and so after the totals were computed.
         count_totals = compute_library_sizes(raw, preprocessed.model)
     for name, totals in count_totals.items():
-        columns = pipeline.varying_slices[preprocessed.blocks.schema.block_names.index(name)]
-        stds = pipeline.varying_stds[columns]
-        if len(stds) < _MIN_COUNT_COLUMNS or totals.min() == totals.max():
+        x = trends.sample_block(preprocessed, name, trends.sample_rows(len(preprocessed.blocks)))
+        if x is None or totals.min() == totals.max():
             continue
-        partition = np.argpartition(-stds, min(_MAX_DEPTH_VARIABLES, len(stds) - 1))
-        most_variable = partition[:_MAX_DEPTH_VARIABLES]
-        x = _sample_depth_rows(preprocessed.blocks.values[:, columns])[:, most_variable]
-        x = x - x.mean(axis=0)
-        total_ranks = _rank(totals)
-        if np.mean(total_ranks @ x > 0) < _MIN_INCREASING_PROPORTION:
+        if np.mean(trends.rank(totals) @ x > 0) < _MIN_INCREASING_PROPORTION:
             continue
-        _, eigenvectors = top_eigenpairs(x @ x.T, 1)
-        correlation = abs(np.corrcoef(total_ranks, _rank(eigenvectors[:, 0]))[0, 1])
-        if correlation >= _MIN_DEPTH_CORRELATION:
+        correlation = trends.correlate_ranks(totals, trends.compute_first_component(x))
+        if correlation >= trends.MIN_CORRELATION:
             yield (
                 f"Block {quote_label(name)} looks like counts, and its first principal component "
                 f"follows the row totals, with a rank correlation of {correlation:.2f}. If those "
@@ -192,10 +175,10 @@ def _is_count_data(x: Array) -> bool:
 
     Ratings are such integers too, but they end at 100 and have similar means.
     """
-    if (x[0, :_MIN_COUNT_COLUMNS] % 1 > 0).any():
+    if (x[0, : trends.MIN_COLUMNS] % 1 > 0).any():
         return False
     row_step = max(len(x) // N_SAMPLE_ROWS, 1)
-    column_step = x.shape[1] // _MAX_DEPTH_VARIABLES + 1
+    column_step = x.shape[1] // trends.MAX_VARIABLES + 1
     sample = np.nan_to_num(x[::row_step, ::column_step])
     if sample.min() < 0 or (sample % 1).any():
         return False
@@ -205,12 +188,3 @@ def _is_count_data(x: Array) -> bool:
     could_be_ratings = sample.max() <= 100
     min_ratio = 10 if could_be_ratings else 2
     return bool(high_mean > min_ratio * low_mean)
-
-
-def _sample_depth_rows(x: Array) -> Array:
-    return x[:: max(len(x) // _N_DEPTH_ROWS, 1)]
-
-
-def _rank(x: Array) -> Array:
-    """Return the ranks of a vector, with ties averaged."""
-    return np.asarray(pd.Series(x).rank(), float)

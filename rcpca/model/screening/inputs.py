@@ -91,6 +91,7 @@ class PreprocessedInput:
     ----------
     count_totals : the totals of a sample of rows, for each block of raw counts.
     selected : which variables a sparse fit selected, if there is such a fit with missing values.
+    consensus_weights : the map from the engine's columns to the consensus, if there is a fit.
     """
 
     blocks: Blocks
@@ -98,6 +99,7 @@ class PreprocessedInput:
     pipeline: Pipeline
     count_totals: Mapping[str, Array]
     selected: Mask | None = None
+    consensus_weights: Array | None = None
 
 
 def locate_column(schema: Schema, variable: int | np.intp) -> ColumnRef:

@@ -4,16 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rcpca._distributions import t_sf
+from rcpca._linalg import Array, Indices
 from rcpca._text import escape_controls, join_labels, pluralize, quote_label
 from rcpca.data.containers import UserTable
 from rcpca.data.labels import strip_leading_zeros
-from rcpca.model.record import FitRecord
+from rcpca.model.record import FitRecord, make_component_names
+from rcpca.model.screening import trends
 from rcpca.model.screening.inputs import (
     N_SAMPLE_ROWS,
     PreprocessedInput,
     RawInput,
     ScreeningMessage,
 )
+from rcpca.preprocess.transform_step import TransformStep
 from rcpca.spec.model import get_terms
 from rcpca.spec.values import quote_name
 
@@ -30,6 +34,13 @@ _MIN_OVERLAP_ROWS = 10
 
 # With a smaller proportion observed, a noise variable is selected several times too often.
 _MIN_OBSERVED_PROPORTION = 1 / 3
+
+# The rows' proportions of missing values must span this much to be compared with a component. A few
+# markers that one class lacks follow that class too, and are no fault.
+_MIN_PROPORTION_RANGE = 0.05
+
+# The level of the test of each such correlation, which matters only with few rows.
+_ALPHA = 0.001
 
 
 def check_zero_padded_labels(raw: RawInput) -> Iterator[str]:
@@ -79,6 +90,77 @@ def check_zeros_as_missing(raw: RawInput) -> Iterator[str]:
                 "were treated as measurements. If 0 means below the detection limit, write "
                 f"censored({call}); if it means not measured, {call} with na=model."
             )
+
+
+def check_detection_rate(preprocessed: PreprocessedInput) -> Iterator[str]:
+    """Warn if a component follows the rows' proportion of missing or censored values in a block.
+
+    The components are those of the fit, if there is one, and the block's first principal component.
+    """
+    blocks = preprocessed.blocks
+    for name, term in zip(preprocessed.model.blocks, get_terms(preprocessed.model), strict=True):
+        is_censored = any(call.name == "censored" for call in term.calls)
+        if blocks.missing is None and not is_censored:
+            continue
+        rows = trends.sample_rows(len(blocks))
+        proportions = _compute_missing_proportions(preprocessed, name, rows, is_censored)
+        # A row without any value of the block has no detection rate.
+        rows = rows[proportions < 1]
+        proportions = proportions[proportions < 1]
+        if len(rows) < trends.MIN_ROWS or np.ptp(proportions) < _MIN_PROPORTION_RANGE:
+            continue
+        for component, scores in _iter_components(preprocessed, name, rows):
+            # Ranks find a gradual trend, and the values themselves a few failed runs.
+            r = max(
+                trends.correlate_ranks(proportions, scores),
+                abs(np.corrcoef(proportions, scores)[0, 1]),
+            )
+            if r >= trends.MIN_CORRELATION and _is_significant(r, len(rows)):
+                yield (
+                    f"In block {quote_label(name)}, the rows' proportion of "
+                    f"{'censored' if is_censored else 'missing'} values runs from "
+                    f"{proportions.min():.0%} to {proportions.max():.0%}, and {component} follows "
+                    f"it, with a correlation of {r:.2f}. That component may only reflect how much "
+                    "each run detected. Compare a fit without the least complete rows, or of the "
+                    "variables that nearly all rows have, which "
+                    f"prevalent({escape_controls(quote_name(name))}, share=0.95) selects."
+                )
+                break
+
+
+def _compute_missing_proportions(
+    preprocessed: PreprocessedInput, name: str, rows: Indices, is_censored: bool
+) -> Array:
+    """Return some rows' proportions of imputed cells, among the variables that a block keeps."""
+    blocks = preprocessed.blocks
+    block = blocks.schema.block_slices[blocks.schema.block_names.index(name)]
+    counts = np.zeros(len(rows))
+    if blocks.missing is not None:
+        counts += blocks.missing[rows, block].sum(axis=1)
+    if is_censored and blocks.raw is not None:
+        step = next(s for s in preprocessed.pipeline.steps if isinstance(s, TransformStep))
+        counts += step.find_censored_cells(blocks.raw.take(rows, rows), name).sum(axis=1)
+    return counts / max(block.stop - block.start, 1)
+
+
+def _iter_components(
+    preprocessed: PreprocessedInput, name: str, rows: Indices
+) -> Iterator[tuple[str, Array]]:
+    """Yield the name of each component that is screened for a block, and its scores in `rows`."""
+    x = trends.sample_block(preprocessed, name, rows)
+    if x is None:
+        return
+    components = {}
+    if preprocessed.consensus_weights is not None:
+        scores = preprocessed.blocks.store.to_dense()[rows] @ preprocessed.consensus_weights
+        components = dict(zip(make_component_names(scores.shape[1]), scores.T, strict=True))
+    components["the block's first principal component"] = trends.compute_first_component(x)
+    yield from ((label, y) for label, y in components.items() if np.ptp(y) > 0)
+
+
+def _is_significant(r: float, n: int) -> bool:
+    """Return True if the t test of a correlation between n pairs rejects independence."""
+    return r >= 1 or bool(2 * t_sf(np.array(r * np.sqrt((n - 2) / (1 - r**2))), n - 2) < _ALPHA)
 
 
 def check_dropped_rows(preprocessed: PreprocessedInput) -> Iterator[str]:
@@ -144,6 +226,25 @@ def check_nearly_empty_columns(preprocessed: PreprocessedInput) -> Iterator[str]
     n_rows_by_block = [observed[:, columns].any(axis=1).sum() for columns in schema.block_slices]
     n_rows = np.repeat(n_rows_by_block, list(schema.block_sizes.values()))
     is_nearly_empty = (n_observed > 0) & (n_observed < _MIN_OBSERVED_PROPORTION * n_rows)
+
+    # Excluding the columns is no remedy where they are the block, as in single-cell methylation.
+    is_sparse_block = [
+        2 * is_nearly_empty[columns].sum() > columns.stop - columns.start >= trends.MIN_COLUMNS
+        for columns in schema.block_slices
+    ]
+    if any(is_sparse_block):
+        in_sparse_block = schema.expand_block_flags(is_sparse_block)
+        names = [
+            name for name, flag in zip(schema.block_names, is_sparse_block, strict=True) if flag
+        ]
+        max_observed = n_observed[is_nearly_empty & in_sparse_block].max()
+        yield (
+            f"Nearly empty columns, with at most {max_observed:,} of {len(blocks):,} values, make "
+            f"up most of {join_labels(names)}. Their weights and loadings rest mainly on imputed "
+            "values, which can make noise look like a marker. Check any variable that you "
+            "interpret against its observed values."
+        )
+        is_nearly_empty &= ~in_sparse_block
     if not is_nearly_empty.any():
         return
     message = (
