@@ -88,18 +88,22 @@ def simulate_proteomics(rng, dropout):
 
 
 def proteomics():
-    """The percentage of each kind of marker among ten selected proteins."""
-    row("Choices", *(f"{kind}, {loss}" for loss in ("0%", "5%") for kind in ("On/off", "Twofold")))
+    """An on/off marker's apparent fold change, and how many twofold changes are in a signature."""
+    row("Choices", "Fold change of an on/off marker", "Twofold changes selected", "With 5% lost")
     for name, term in RECIPES.items():
-        cells = []
-        for dropout in (0, 0.05):
-            found = []
-            for seed in range(1 if QUICK else 30):
+        log_changes = []
+        selected = {0: [], 0.05: []}
+        for seed in range(1 if QUICK else 30):
+            for dropout, found in selected.items():
                 data = simulate_proteomics(np.random.default_rng(seed), dropout)
                 result = rcpca.fit(f"y ~ S({term}, keep=10) | scale=pareto, na=model", data)
-                found.append(np.isin(np.arange(10), result.selected["x"].index))
-            cells += [f"{rate:.0%}" for rate in np.reshape(found, (-1, 2, 5)).mean(axis=(0, 2))]
-        row(name, *cells)
+                found.append(np.isin(np.arange(5, 10), result.selected["x"].index))
+                x = result.completed["x"]
+                if not dropout and 0 in x:
+                    means = x[0].groupby(data["y"]).mean()
+                    log_changes.append(means["case"] - means["control"])
+        change = f"{2 ** np.mean(log_changes):.1f}" if log_changes else "filtered out"
+        row(name, change, *(f"{np.mean(found):.0%}" for found in selected.values()))
 
 
 def is_warned(spec, x):
