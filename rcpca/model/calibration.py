@@ -20,6 +20,7 @@ from rcpca.model.fitted import FittedModel
 from rcpca.model.inner_folds import InnerFolds, assign_inner_folds
 from rcpca.model.prediction import BlockSubset, Calibration, Predictor
 from rcpca.model.samples import Sampler
+from rcpca.preprocess.imputation import Imputation
 
 # With up to this many predictor blocks, every subset of them is calibrated.
 _MAX_BLOCKS_FOR_ALL_SUBSETS = 6
@@ -153,17 +154,31 @@ class Calibrator:
                 tasks.append(_Task(block, subset, loss_weights))
         return tasks or [_Task(block, tuple(predictors), folds.loss_weights)]
 
+    def _make_sampler(self, folds: InnerFolds) -> tuple[Sampler, Indices]:
+        """Return the sampler for the refits, and the indices of the training rows in its data.
+
+        The refits impute missing values by their means. An imputation model would be most of their
+        cost, and changes the calibration very little. They keep that choice as a resample does, and
+        so also keep the variables that the fit's filters selected, which never see the response.
+        """
+        fitted = self.predictor.fitted
+        if self.training.missing is None:
+            omitted = [self.rows[rows] for rows in folds.list_omitted_rows()]
+            return self.sampler.compress_folds(omitted, [fitted.model]), self.rows
+        pipeline = fitted.pipeline.replace_imputation(Imputation.to_mean_imputation)
+        sampler = Sampler(pipeline.recover_raw(self.training), fitted.model, pipeline)
+        return sampler, np.arange(len(self.training))
+
     def _cross_validate(
         self, folds: InnerFolds, tasks: Sequence[_Task]
     ) -> tuple[Indices, list[list[Array]]]:
         """Return the held-out rows, and their discriminant terms by task and categorical column."""
-        omitted = [self.rows[rows] for rows in folds.list_omitted_rows()]
-        sampler = self.sampler.compress_folds(omitted, [self.predictor.fitted.model])
+        sampler, rows = self._make_sampler(folds)
         held_out = []
         terms_by_fold = []
         for training, scored in folds:
             held_out.append(scored)
-            terms_by_fold.append(self._score_fold(sampler, training, scored, tasks))
+            terms_by_fold.append(self._score_fold(sampler, rows[training], rows[scored], tasks))
         terms = []
         for task_terms in zip(*terms_by_fold, strict=True):
             terms.append([np.concatenate(column) for column in zip(*task_terms, strict=True)])
@@ -173,8 +188,8 @@ class Calibrator:
         self, sampler: Sampler, training: Indices, scored: Indices, tasks: Sequence[_Task]
     ) -> list[list[Array]]:
         """Refit the model to a fold, and return the terms of its scored rows by task and column."""
-        sample = sampler.take_and_preprocess(self.rows[training])
-        raw = sampler.take_held_out_rows(self.rows[scored], sample)
+        sample = sampler.take_and_preprocess(training)
+        raw = sampler.take_held_out_rows(scored, sample)
         fitted = self.predictor.fitted
         blocks = sorted({task.block for task in tasks})
         refit = sample.fit_from_scratch(fitted.model, self.block_sizes, allow_low_rank=True)

@@ -86,14 +86,22 @@ def assign_inner_folds(
 
     rows = np.flatnonzero(sample_weight)
     value_codes = _encode_fingerprints(fingerprints[rows])
-    always_train = np.zeros(len(training), bool)
+    is_common = np.zeros(len(rows), bool)
+    is_discrete = False
     for b, block_classes in classes.items():
-        predictors = fitted.select_predictor_blocks(b)
         codes = value_codes
         if b != only_block:
+            predictors = fitted.select_predictor_blocks(b)
             codes = _encode_fingerprints(fingerprinter.compute(predictors)[rows])
-        always_train[rows] |= _has_several_classes(codes, factorize_rows(block_classes[rows]))
-        always_train[rows] |= _has_discrete_predictors(fitted, b, training, codes.max() + 1)
+        is_common |= _has_several_classes(codes, factorize_rows(block_classes[rows]))
+        is_discrete |= _has_discrete_predictors(fitted, b, training, codes.max() + 1)
+    if only_block is None:
+        # A row that is common for one block would be a training row for all, which is optimistic.
+        # Only a repeated row needs that: without all its copies a refit would miss its class.
+        value_weights = np.bincount(value_codes, sample_weight[rows])
+        is_common &= value_weights[value_codes] > 1.5 * value_weights.min()
+    always_train = np.zeros(len(training), bool)
+    always_train[rows] = is_common | is_discrete
 
     keys = np.column_stack([value_codes, class_codes[rows], group_codes[rows]])
     split = _split_rows(rows, keys, sample_weight, always_train)

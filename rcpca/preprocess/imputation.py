@@ -47,8 +47,8 @@ from rcpca.spec.model import Model
 _MAX_RANK = 20
 _MAX_ITER = 500
 
-# The tolerance for the root mean square change of the imputed cells, in standard deviations.
-_CONVERGENCE_TOL = 1e-5
+# A block with more cells than this is imputed by `_CoarseImputation` when it is imputed alone.
+_MAX_PRECISE_CELLS = 10_000
 
 # The floor on the noise variance, as a proportion of the total variance.
 _MIN_RELATIVE_NOISE = 1e-12
@@ -74,6 +74,9 @@ class Imputation(Step):
     converged: bool = True
     adjustment: Adjustment | None = None
     score_ranges: Array | None = None
+
+    # The tolerance for the root mean square change of the imputed cells, in standard deviations.
+    tolerance: ClassVar[float] = 1e-5
 
     name = "imputation"
     stored: ClassVar[Mapping[str, Entry]] = {
@@ -129,7 +132,7 @@ class Imputation(Step):
         """
         means, stds, z, missing = standardize_observed(x, n_response_columns)
         varying = stds > 0
-        if varying.sum() < 2:
+        if varying.sum() < 2 or rank == 0:
             return cls.from_means(means, stds)
         rank = rank or _choose_rank(z, dof_used)
         observed_proportion = 1 - float(missing.mean())
@@ -146,7 +149,7 @@ class Imputation(Step):
             imputed = (scores @ loadings.T)[missing]
             z[missing] = imputed
             squared_change = np.sum((imputed - previous) ** 2)
-            if squared_change <= _CONVERGENCE_TOL**2 * len(imputed):
+            if squared_change <= cls.tolerance**2 * len(imputed):
                 converged = True
                 break
         all_loadings = np.zeros((x.shape[1], rank))
@@ -251,6 +254,16 @@ class Imputation(Step):
         return self.noise_variance * np.eye(self.rank)
 
 
+class _CoarseImputation(Imputation):
+    """An imputation for statistics that average over very many cells, such as an RV coefficient.
+
+    In a large block the spare component converges slowly, and takes most of the iterations. Those
+    seldom change such a statistic by more than 0.002.
+    """
+
+    tolerance = 3e-3
+
+
 @dataclass(frozen=True)
 class _BlockwiseImputation(Step):
     """Imputes each block separately, for statistics that measure the agreement between blocks.
@@ -283,7 +296,8 @@ class _BlockwiseImputation(Step):
                 block = x[:, block_slice]
                 if np.isnan(block).any():
                     block_schema = schema.select_blocks([b])
-                    Imputation.fit_array(block, block_schema, dof_used).impute(block, block_schema)
+                    method = _CoarseImputation if block.size > _MAX_PRECISE_CELLS else Imputation
+                    method.fit_array(block, block_schema, dof_used).impute(block, block_schema)
 
         _impute_adjusted(blocks, self.adjustment, impute)
         return blocks

@@ -224,3 +224,18 @@ def test_a_categorical_predictor_does_not_change_the_folds_of_the_response():
     as_numbers = train | {"sex": pd.get_dummies(train["sex"], dtype=float)}
     expected = rcpca.fit("y ~ A + sex", as_numbers).predict_proba(as_numbers)
     assert_frame_equal(result.predict_proba(train), expected)
+
+
+@pytest.mark.parametrize("na", ["impute", "model"])
+def test_the_refits_need_no_imputation_model_and_still_calibrate(na, monkeypatch):
+    def make_data(seed, n):
+        data = classes(seed, n, (0.8, 0.2), (100, 60), shift=1.2)
+        data["A"][np.random.default_rng(seed).random((n, 100)) < 0.2] = np.nan
+        data["B"][::5] = np.nan
+        return data
+
+    result = rcpca.fit("y ~ top(A, n=80) + B | ncomp=2, scale=true", make_data(0, 60), na=na)
+    monkeypatch.setattr("rcpca.preprocess.imputation._fit_shrunk_pca", None)
+    monkeypatch.setattr("rcpca.preprocess.factor_model.fit_group_factors", None)
+    new = make_data(1, 400)
+    assert log_loss(new["y"], result.predict_proba(new)) < 0.3  # the baseline is 0.5
