@@ -33,6 +33,7 @@ from rcpca.report.document import format_decimal, format_number, format_p_value,
 from rcpca.report.fit_tables import MAX_COMPONENTS
 from rcpca.result import get_record
 from rcpca.spec.model import get_transforms
+from rcpca.spec.options import imputes_missing
 
 # The length of a variable's name within a sentence. Tables give names in full.
 MAX_NAME_LENGTH = 40
@@ -280,8 +281,16 @@ def _summarize_loadings(record: FitRecord, loadings: Array, candidates: Mask) ->
         f"{name} of {quote_label(record.model.blocks[b])} ({format_decimal(r, 2)})"
         for name, b, r in zip(names, variables.blocks, loadings[positions], strict=True)
     ]
-    if parts:
-        yield f"It correlates most with {join_words(parts)}."
+    if not parts:
+        return
+    counts = record.rows.missing_counts
+    is_imputed = (
+        counts is not None
+        and imputes_missing(record.model.options.na)
+        and any(record.model.blocks[b] in counts.n_missing_by_block for b in variables.blocks)
+    )
+    ending = ", counting any imputed values, which inflate a correlation" if is_imputed else ""
+    yield f"It correlates most with {join_words(parts)}{ending}."
 
 
 def _summarize_associations(description: Description, is_rotated: bool) -> Iterator[str]:

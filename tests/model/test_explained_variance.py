@@ -93,3 +93,10 @@ def test_scattered_missing_values_do_not_make_a_block_of_noise_active(proportion
     blocks = [x.to_numpy() for x in simulate(100, (40, 40)).values()]
     result = rcpca.fit("super ~ . | method=mfa, ncomp=3, na=model", [*blocks, noise])
     assert rcpca.rotate(result).active.any(axis=1).tolist() == [True, True, False]
+
+
+def test_a_report_says_which_numbers_count_imputed_values(data, tmp_path):
+    result = rcpca.fit("super ~ X1 + X2 | na=model", data)
+    rcpca.export(result, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert_mentions(page, "counting any imputed values", "computed over the observed values")

@@ -210,6 +210,11 @@ def _describe_imputation(
         f"Missing values ({join_first(by_block, MAX_NAMES, 'block')}) were assumed to be missing "
         f"at random, and were imputed by {method}."
     )
+    if step.rank and step.score_ranges is not None:
+        yield (
+            "To impute a block, the scores were limited to their range among the observations that "
+            "had that block. Explained variances were computed over the observed values."
+        )
 
 
 def _describe_variable_scaling(model: Model, pipeline: Pipeline) -> Iterator[str]:
