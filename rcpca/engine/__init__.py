@@ -34,8 +34,7 @@ from rcpca.engine.prediction import (
     get_partial_weights,
 )
 from rcpca.engine.projection import PerBlock, Projection
-from rcpca.engine.reduction import EngineData
-from rcpca.engine.reduction import _compress_rows as compute_gram_factor
+from rcpca.engine.reduction import EngineData, compute_gram_factor
 from rcpca.engine.refit import Refit, RefitError, Refitter
 from rcpca.engine.rotation import compute_sweep_rotation, fit_rotation
 from rcpca.engine.rules import make_rule

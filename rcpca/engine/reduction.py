@@ -161,7 +161,7 @@ def reduce_data(
     ]
 
     if compress_rows and _is_tall(data.x) and not any(stays_implicit):
-        covariance_factor = _compress_rows(data.x) / np.sqrt(n)
+        covariance_factor = compute_gram_factor(data.x) / np.sqrt(n)
         factors = _split_blocks(covariance_factor, data)
         return ReducedData(n, factors, covariance_factor, dof, concatenated=covariance_factor)
 
@@ -247,7 +247,7 @@ def _make_implicit(x: Store, stds: Array) -> ImplicitMatrix:
     return ImplicitMatrix(base, scales, np.ones((n, 1)), offsets, stds**2, stds**2)
 
 
-def _compress_rows(x: Store) -> Array:
+def compute_gram_factor(x: Store) -> Array:
     """Return a square R with R'R = X'X, for a tall X: by Cholesky as far as possible, else QR."""
     gram = x.compute_gram(transposed=False)
     factor = try_cholesky(gram, gram.diagonal())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcpca._linalg import Array, Mask, norm_by_column, normalize_columns, safe_divide
+from rcpca._linalg import Array, Mask, normalize_columns, safe_divide
 from rcpca.engine.agreement import ReducedAgreement
 from rcpca.engine.deflation import DeflatedBlocks
 from rcpca.engine.extraction import Extraction, SelectionTie, extract_sequentially
@@ -170,15 +170,13 @@ def compute_extracted_loadings(data: EngineData, extraction: Extraction) -> PerB
         x_norms = data.stds * np.sqrt(data.x.shape[0])
         return compute_loadings(data.x, data.block_slices, x_norms, scores)
 
-    def correlate(covariances: Array, stds: Array, ys: Array) -> Array:
-        return safe_divide(covariances / stds[:, None], norm_by_column(ys)).clip(-1, 1)
-
     covariances = extraction.covariances
-    stds = [data.stds[columns] for columns in data.block_slices]
-    return PerBlock(
-        list(map(correlate, covariances.blocks, stds, scores.blocks)),
-        correlate(covariances.consensus, data.stds, scores.consensus),
-    )
+    paired_scores = scores.pair_with_consensus()
+    score_stds = np.sqrt(np.einsum("bih,bih->bh", paired_scores, paired_scores))
+    block_sizes = [len(block) for block in covariances.blocks]
+    paired = np.hstack([np.concatenate(covariances.blocks), covariances.consensus])
+    correlations = safe_divide(paired / data.stds[:, None], score_stds.repeat(block_sizes, axis=0))
+    return PerBlock.from_paired(correlations.clip(-1, 1), data.block_slices)
 
 
 def compute_loadings(
