@@ -111,6 +111,7 @@ def declared_features():
         features[f"{mode}()"] = values or [FeatureValue((), mode)]
     del features["A()"]  # which is the default
     features["transforms"] = [FeatureValue(ARGUMENTS.get(name, ()), name) for name in TRANSFORMS]
+    features["transforms"].append(FeatureValue(("limit=block",), "censored"))
     return features | {"categories": [FeatureValue(("categories",), "data")]}
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import rcpca
-from tests.helpers import assert_mentions, simulate
+from tests.helpers import FIXTURES, assert_mentions, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
 
@@ -100,3 +100,9 @@ def test_a_report_says_which_numbers_count_imputed_values(data, tmp_path):
     rcpca.export(result, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert_mentions(page, "counting any imputed values", "computed over the observed values")
+
+
+def test_a_fit_of_an_earlier_release_says_that_it_counts_imputed_values():
+    loaded = rcpca.load(FIXTURES / "release-0.3.0" / "factor-model.rcpca")
+    for report in (loaded.summary(), rcpca.rotate(loaded).summary()):
+        assert_mentions(report, "explained variances count the imputed values")

@@ -46,7 +46,6 @@ from rcpca.model.record import FitRecord
 from rcpca.model.samples import Sampler
 from rcpca.model.screening.rows import check_row_independence
 from rcpca.preprocess.imputation import Imputation
-from rcpca.preprocess.pipeline import Pipeline
 from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 
@@ -137,7 +136,7 @@ def permutation_test(
     )
     warn_each(dependence_warnings, DataWarning)
     data, x, observed = _impute_blockwise(record, training)
-    observed_columns = _find_observed_columns(record.pipeline, observed)
+    observed_columns = _find_observed_columns(record, observed)
     observations = make_observations(record, plan, data, observed_columns)
     consensus = record.scores.consensus
     if isinstance(observations, Innovations) and not observed.all():
@@ -225,19 +224,22 @@ def _impute_blockwise(record: FitRecord, training: Blocks) -> tuple[EngineData, 
     return sample.engine_input, x, ~training.missing[:, pipeline.varying]
 
 
-def _find_observed_columns(pipeline: Pipeline, observed: Mask) -> Mask:
+def _find_observed_columns(record: FitRecord, observed: Mask) -> Mask:
     """Convert the mask of observed values from the variables to the engine's columns.
 
-    A kernel's columns count as observed in a row that has at least half of the block's variables.
+    A kernel's columns count as observed in the rows that have the block.
     """
+    pipeline = record.pipeline
+    has_block = record.rows.observed_blocks
     if not pipeline.has_kernels:
         return observed
     masks = []
     for b, name in enumerate(pipeline.schema.block_names):
         mask = observed[:, pipeline.varying_slices[b]]
         if name in pipeline.kernel_column_stds:
-            has_half = 2 * mask.sum(axis=1, keepdims=True) >= mask.shape[1]
-            mask = has_half.repeat(pipeline.column_block_sizes[b], axis=1)
+            mask = np.ones((len(observed), pipeline.column_block_sizes[b]), dtype=bool)
+            if has_block is not None:
+                mask &= has_block[:, [b]]
         masks.append(mask)
     return np.hstack(masks)
 
