@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import rcpca
-from tests.helpers import FIXTURES, assert_mentions, simulate
+from tests.helpers import assert_mentions, simulate
+from tests.stored_fits import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
 
