@@ -173,7 +173,7 @@ class Validation(SummaryMixin):
     >>> mice = rcpca.datasets.load("nutrimouse")
     >>> validation = rcpca.validate("genotype ~ S(., keep=3) | scale=true", mice)
     >>> validation.scores.loc["auc"].round(2).to_dict()
-    {'estimate': 1.0, 'std_error': 0.0, 'guessing': 0.5}
+    {'estimate': 1.0, 'std_error': 0.04, 'guessing': 0.5}
     >>> rcpca.validate("gene ~~ lipid | scale=true", mice).correlations.index.tolist()
     [('gene', 'lipid')]
     """

@@ -2,7 +2,7 @@
 
 The influence values describe only the errors that occurred. A few rows that are all predicted well
 give a standard error near 0, just when the score is most optimistic. The floor guards against that.
-Its constants for the RMSE and the log loss were set by simulation: see
+Its constants for the RMSE and R2 were set by simulation: see
 vignettes/technical/calibration.md.
 """
 
@@ -60,7 +60,7 @@ def compute_min_std_error(
         return relative_error * (2 * (1 - value) if isinstance(metric, RSquared) else value)
     if isinstance(metric, LogLoss):
         # An error as rare as 1 in n may not have occurred. Given that probability, it costs log n.
-        return float(0.7 * np.log1p(n) / n)
+        return float(np.log1p(n) / n)
     if isinstance(metric, ClassificationMetric) and not isinstance(metric, OverallAccuracy):
         n = _count_balanced_units(metric, units, sample_weight)
     # Agresti and Coull's standard error of a proportion, which adds two successes and two failures.

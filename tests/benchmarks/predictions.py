@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import balanced_accuracy_score, log_loss, roc_auc_score
+from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import rcpca
 from rcpca.result import get_record
@@ -129,33 +129,22 @@ def priors():
 
 
 def validated(seed, shift):
-    """The best score of tune, the scores of validate, and those of the tuned fit on new rows."""
+    """The balanced accuracy: the best of tune, validate's, and the tuned fit's on new rows."""
     spec = "y ~ S(.) | scale=true"
     grid = {"keep": [5, 20, 80], "ncomp": [1, 2]}
     train = classes([seed, 0], 60, shift=shift)
     new = classes([seed, 1], 1000, shift=shift)
     tuning = rcpca.tune(spec, train, **grid)
-    scores = rcpca.validate(spec, train, **grid).scores.drop("accuracy")
-    p = rcpca.fit(tuning.best, train).predict_proba(new)[1]
-    y = new["y"] == 1
-    truth = [np.mean((p > 0.5) == y), roc_auc_score(y, p), log_loss(y, p)]
-    return [[tuning.table["score"].max()] * 3, scores["estimate"], truth, scores["std_error"]]
+    estimate = rcpca.validate(spec, train, **grid).scores.iloc[0, 0]
+    truth = rcpca.fit(tuning.best, train).score(new).iloc[0, 0]
+    return tuning.table["score"].max(), estimate, truth
 
 
 def validation():
-    row("Shift", "Score", "Best of tune", "validate", "On new rows", "True SD", "Mean std_error")
+    row("Shift", "Best of tune", "validate", "On new rows")
     for shift in (0, 0.6):
-        found = repeated(partial(validated, shift=shift), 40)
-        for k, name in enumerate(("balanced accuracy", "AUC", "log loss")):
-            *means, error = (f"{x:.3f}" for x in found[:, :, k].mean(axis=0))
-            row(
-                f"{shift:g}",
-                name,
-                "" if k else means[0],
-                *means[1:],
-                f"{found[:, 1, k].std():.3f}",
-                error,
-            )
+        means = repeated(partial(validated, shift=shift), 40).mean(axis=0)
+        row(f"{shift:g}", *(f"{mean:.2f}" for mean in means))
 
 
 def stable(seed, real):
