@@ -140,6 +140,7 @@ def compress_rows(x: Array, weights: Array) -> Array | None:
     keeps its exact value. x is overwritten, and the weights must be positive.
     """
     n_columns = x.shape[1]
+    weights = weights / weights.max()
     total_weight = weights.sum()
     is_weighted = np.any(weights != 1)
     first_row = x[0].copy()

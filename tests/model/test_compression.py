@@ -91,6 +91,12 @@ def test_compressed_rows_have_the_weighted_means_and_covariances():
     np.testing.assert_allclose(np.cov(rows.T, bias=True), expected, atol=1e-13)
 
 
+def test_weights_that_have_decayed_to_almost_nothing_do_not_underflow():
+    x = np.random.default_rng(0).normal(size=(200, 3)) * 1e-9
+    rows = compress_rows(x.copy(), np.full(200, 1e-310))
+    np.testing.assert_allclose(np.cov(rows.T, bias=True), np.cov(x.T, bias=True), 1e-12)
+
+
 @pytest.mark.parametrize(
     ("spec", "n_rows"),
     [
