@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rcpca._linalg import Array
+from rcpca._linalg import Array, norm_by_column, safe_divide
 from rcpca.engine.blocks import BlockUpdate
 from rcpca.engine.deflation import Component, DeflatedBlocks, iter_components
 from rcpca.engine.extraction import Extraction, extract_sequentially
@@ -70,6 +70,14 @@ class Refit:
     @property
     def contributions(self) -> Array:
         return self._extraction.compute_contributions()
+
+    @property
+    def relative_criterion_roots(self) -> Array:
+        """Psi^(1/m) of each component over the consensus's standard deviation; NaN for a scheme."""
+        settings = self._extraction.settings
+        covariances, _ = self._extraction.link_statistics
+        relative = safe_divide(covariances, norm_by_column(self._extraction.scores.consensus))
+        return settings.rule.compute_criterion_roots(relative, settings.design)
 
     @property
     def _has_compressed_rows(self) -> bool:

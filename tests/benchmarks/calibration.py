@@ -101,16 +101,12 @@ def tuned(seed, setting, n_shared, cv=5):
     return table.loc[0, ["score", "std_error"]].tolist()
 
 
-def wide_weights(seed):
-    """The coverage of the related variables' weights and loadings, and whether a warning came."""
+def wide_loadings(seed):
+    """The coverage of the related variables' loadings."""
     blocks, related = sharing.wide_blocks(seed)
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        drawn = rcpca.bootstrap(rcpca.fit("super ~ . | scale=true", blocks), 199, seed=seed)
-    sign = np.sign(drawn.weights["estimate"][related].mean())
-    pairs = ((drawn.weights, sign / np.sqrt(20)), (drawn.loadings, sign * np.sqrt(10.5 / 20)))
-    covered = [((t["lower"] <= true) & (true <= t["upper"]))[related].mean() for t, true in pairs]
-    return [*covered, any("too near 0" in str(warning.message) for warning in seen)]
+    table = rcpca.bootstrap(rcpca.fit("super ~ . | scale=true", blocks), 199, seed=seed).loadings
+    true = np.sign(table["estimate"][related].mean()) * np.sqrt(10.5 / 20)
+    return [((table["lower"] <= true) & (true <= table["upper"]))[related].mean()]
 
 
 WIDE = (300, 100, 20)
@@ -152,8 +148,8 @@ def dimensions():
 
 
 def wide():
-    row("Variables found", "False finds", "Weights covered", "Loadings covered", "Warned")
-    row(*percents(repeated(sharing.wide_variables, 200)), *percents(repeated(wide_weights, 100)))
+    row("Variables found", "False finds", "Loadings covered")
+    row(*percents(repeated(sharing.wide_variables, 200)), *percents(repeated(wide_loadings, 100)))
 
 
 def intervals():

@@ -10,8 +10,7 @@ from scipy import stats
 import rcpca
 from rcpca.inference.parallel import spawn_rng
 from rcpca.inference.resampling import ResamplingPlan
-from tests.benchmarks import calibration, sharing
-from tests.benchmarks.hard_data import Setting
+from tests.benchmarks import calibration, intervals
 from tests.helpers import (
     allow_copies,
     allow_dominant_rows,
@@ -43,7 +42,6 @@ def refit_resamples(result, data, n_replicates, seed):
         ((4, 4, 3), "block_scale=inertia"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The intervals of the weights")
 def test_the_tables_equal_those_of_refitting_each_replicate(sizes, options, monkeypatch):
     data = simulate(40, sizes)
     data["X3"]["kind"] = ["a", "b", "b", "c"] * 10
@@ -64,7 +62,14 @@ def test_the_tables_equal_those_of_refitting_each_replicate(sizes, options, monk
         flat = np.reshape(replicates, (30, -1))
         np.testing.assert_allclose(table["std_error"], flat.std(axis=0, ddof=1), atol=2e-4)
         ends = np.quantile(flat, [0.1, 0.9], axis=0, method="weibull")
-        np.testing.assert_allclose(table[["lower", "upper"]].T, ends, atol=2e-4)
+        limits = table[["lower", "upper"]].to_numpy().T
+        if name.endswith("loadings"):
+            np.testing.assert_allclose(limits, ends, atol=2e-4)
+        elif name.endswith("weights"):  # the correction moves a limit away from 0, on its own side
+            assert (limits * np.sign(ends) >= np.abs(ends) - 2e-4).all()
+        else:
+            assert (limits[0] <= ends[0] + 2e-4).all()
+            assert (limits[1] >= ends[1] - 2e-4).all()
     assert boot.weights.loc[("X2", "v2_1", "comp2"), "estimate"] == result.weights["X2"].iloc[1, 1]
 
 
@@ -88,6 +93,7 @@ def test_a_column_or_block_may_be_constant_in_a_resample():
     assert boot.n_failed == 0
     assert np.isfinite(boot.weights.to_numpy()).all()
     assert boot.contributions.loc[("X4", "comp1"), "lower"] == 0
+    assert_mentions(boot, "For 2 variables, so few rows differ")
 
 
 def test_failed_replicates_are_counted_and_reported():
@@ -191,22 +197,111 @@ def test_intervals_and_regions_reach_their_nominal_coverage():
     )
 
 
-def test_weights_biased_by_noise_get_a_warning():
-    weights_covered, loadings_covered, warned = calibration.wide_weights(0)
-    assert weights_covered < 0.5 < 0.9 < loadings_covered
-    assert warned
-    result = rcpca.fit("super ~ . | scale=true", sharing.wide_blocks(0)[0])
-    with pytest.warns(rcpca.RcpcaWarning, match=r"'X1' \(comp1\) and 'X2' \(comp1\)"):
-        boot = rcpca.bootstrap(result, 50)
-    assert_mentions(boot, "WARNING: The intervals of the weights", "loadings", ".variables")
-    everywhere = Setting(40, (200, 100), shared=1).blocks(np.random.default_rng(0), 1)
-    assert "too near 0" not in str(rcpca.bootstrap(rcpca.fit("super ~ .", everywhere), 50))
+def refit_wide_resamples(spec):
+    """Return a fit to wide data, its bootstrap, and the same replicates from rcpca.fit."""
+    blocks = intervals.WIDE.sample(np.random.default_rng(0))
+    result = rcpca.fit(spec, blocks)
+    resamples = (spawn_rng(0, index).integers(40, size=40) for index in range(39))
+    fits = [rcpca.fit(spec, {b: x[rows] for b, x in blocks.items()}) for rows in resamples]
+    return result, rcpca.bootstrap(result, 39), fits
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+def test_the_limits_of_wide_weights_are_divided_by_their_shrinkage():
+    result, boot, fits = refit_wide_resamples(intervals.MODE_A)
+    for block in "AB":
+        estimate = result.weights[block]["comp1"].to_numpy()
+        replicates = np.array([fit.weights[block]["comp1"] for fit in fits])
+        cosines = replicates @ estimate
+        replicates *= np.sign(cosines)[:, None]
+        shrinkage = np.sqrt(2 * np.median(np.abs(cosines)) ** 2 - 1)
+        expected = np.array([replicates.min(axis=0), replicates.max(axis=0)]) / shrinkage
+        assert shrinkage < 0.95
+        limits = boot.weights.loc[block, ["lower", "upper"]].T
+        np.testing.assert_allclose(limits, expected, atol=2e-3)
+    assert_mentions(boot, "corrected for bias", "need not contain its estimate")
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+@pytest.mark.parametrize("m", [1, 2, 4])
+def test_the_limits_of_contributions_reach_those_without_the_noise(m):
+    result, boot, fits = refit_wide_resamples(f"{intervals.MODE_A}, m={m}")
+
+    def compute_strengths(fit):
+        y = fit.scores["super"]["comp1"]
+        return np.array([np.mean(fit.scores[b]["comp1"] * y) ** 2 / np.mean(y**2) for b in "ABC"])
+
+    strengths = np.array([compute_strengths(fit) for fit in fits])
+    bias = strengths.mean(axis=0) - compute_strengths(result)
+    terms = np.vstack([strengths, (strengths - 2 * bias).clip(0)]) ** (m / 2)
+    contributions = terms / terms.sum(axis=1, keepdims=True)
+    expected = [contributions.min(axis=0), contributions.max(axis=0)]
+    np.testing.assert_allclose(boot.contributions[["lower", "upper"]].T, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("tau", [0, 0.5, 1])
+def test_a_lone_variable_and_a_lone_predictor_keep_their_exact_values(tau):
+    data = simulate(60, (1, 4), strength=2)
+    boot = rcpca.bootstrap(rcpca.fit("X2 ~ X1", data, scale=True, tau=tau), 39)
+    for table in (boot.weights.loc["X1"], boot.contributions):
+        np.testing.assert_allclose(table[["estimate", "lower", "upper"]].abs(), 1)
+
+
+def test_mode_b_intervals_do_not_depend_on_the_units():
+    data = simulate(40, (4, 3))
+    units = np.array([1e-4, 1, 1, 1e3])
+    spec = "super ~ B(.) | tau_super=0"
+    plain, rescaled = (
+        rcpca.bootstrap(rcpca.fit(spec, blocks), 39).weights.loc["X1"]
+        for blocks in (data, data | {"X1": data["X1"] * units})
+    )
+    widths = [table["upper"] - table["lower"] for table in (plain, rescaled)]
+    np.testing.assert_allclose(widths[0], widths[1] * units, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.DataWarning")
+@pytest.mark.parametrize(
+    ("model", "data", "phrase"),
+    [
+        ("Mode A", "Very wide", "weights of 'A' (comp1) are mostly noise"),
+        ("`tau=0.5`", "Wide", "contributions are not reliable"),
+    ],
+)
+def test_the_summary_names_a_table_whose_intervals_may_not_cover(model, data, phrase):
+    def summarize(name):
+        blocks = intervals.POPULATIONS[name].sample(np.random.default_rng(0))
+        boot = rcpca.bootstrap(rcpca.fit(intervals.MODELS[model], blocks), 39)
+        return " ".join(boot.summary().notes)
+
+    assert phrase in summarize(data)
+    assert phrase not in summarize("Narrow")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
+@pytest.mark.parametrize("model", ["Mode A", "A response", "`method=mfa`", "`m=4`"])
+def test_the_intervals_of_wide_weights_and_contributions_cover(model):
+    trial = intervals.make_trial(model, "Wide")
+    *coverages, width, _, _ = np.mean([trial(seed) for seed in range(12)], axis=0)
+    assert min(coverages) >= 0.9
+    assert width < 0.35
+
+
+@allow_copies
+def test_regions_within_strata_are_not_corrected_twice():
+    result = rcpca.fit("super ~ . | ncomp=2, tau_super=0", simulate(12, [3] * 8, strength=2))
+    boot = rcpca.bootstrap(result, 200, unit="blocks", strata=[0, 1] * 4)
+    regions = boot.regions()
+    # The bootknife's variance is unbiased, and two strata of 8 blocks leave 6 degrees of freedom.
+    squared_radius = 2 * 6 / 5 * stats.f(2, 5).ppf(0.95)
+    total_variance = (regions["width"] ** 2 + regions["height"] ** 2) / 4 / squared_radius
+    expected = np.trace(boot._outcome.score_covariances, axis1=1, axis2=2)
+    np.testing.assert_allclose(total_variance, expected)
 
 
 @pytest.mark.parametrize(
     "spec", ["X1 ~ S(., keep=2)", ". ~~ . | method=sumcov", "super ~ 2*X1 + S(X3, keep=2)"]
 )
-@pytest.mark.filterwarnings("ignore:The intervals of the weights")
 def test_a_replicate_is_a_fit_to_the_resampled_rows(spec):
     data = simulate(40, (4, 3, 50), strength=2)
     result = rcpca.fit(spec, data, scale=True)
@@ -216,7 +311,8 @@ def test_a_replicate_is_a_fit_to_the_resampled_rows(spec):
         rows = ResamplingPlan(np.zeros(40, int)).resample(spawn_rng(5, k))
         fits.append(rcpca.fit(spec, {b: x.to_numpy()[rows] for b, x in data.items()}, scale=True))
     contributions = np.array([fit.contributions["comp1"] for fit in fits])
-    np.testing.assert_allclose(boot.contributions["lower"], contributions.min(axis=0), atol=1e-4)
+    expected = contributions.std(axis=0, ddof=1)
+    np.testing.assert_allclose(boot.contributions["std_error"], expected, atol=1e-4)
     assert (
         boot.contributions.index.get_level_values(0).tolist() == result.contributions.index.tolist()
     )
@@ -232,7 +328,6 @@ def test_resampling_blocks_needs_a_superblock():
 
 
 @allow_dominant_rows
-@pytest.mark.filterwarnings("ignore:The intervals of the weights")
 def test_swapped_components_get_a_warning():
     def run_bootstrap(second):
         rng = np.random.default_rng(0)
