@@ -237,7 +237,9 @@ def _read_worksheets(raw: bytes, origin: str, file_format: str) -> dict[str, _Wo
         for info in workbook.sheets_metadata:
             is_visible = info.visible == calamine.SheetVisibleEnum.Visible
             if is_visible and info.typ == calamine.SheetTypeEnum.WorkSheet:
-                calamine_sheet = workbook.get_sheet_by_name(info.name)
+                calamine_sheet = workbook.get_sheet_by_name(
+                    info.name, load_merged_cells=file_format != "ods"
+                )
                 scan = scans.get(info.name, _Worksheet())
                 worksheets[info.name] = _read_cells(calamine_sheet, scan, file_format)
     return worksheets
@@ -251,11 +253,13 @@ def _read_cells(calamine_sheet: Any, scan: _Worksheet, file_format: str) -> _Wor
     for top, left, bottom, right in scan.placeholders:
         for row in rows[top:bottom]:
             row[left:right] = [""] * len(row[left:right])
-    merged = [
-        _CellRange(top, left, last_row + 1, last_column + 1)
-        for (top, left), (last_row, last_column) in calamine_sheet.merged_cell_ranges or ()
-    ]
-    return replace(scan, cells=pd.DataFrame(rows, dtype=object), merged=merged or scan.merged)
+    merged = scan.merged
+    if file_format != "ods":  # calamine does not read the merged ranges of an ods file
+        merged = [
+            _CellRange(top, left, last_row + 1, last_column + 1)
+            for (top, left), (last_row, last_column) in calamine_sheet.merged_cell_ranges
+        ]
+    return replace(scan, cells=pd.DataFrame(rows, dtype=object), merged=merged)
 
 
 def _convert_cell(value: Any, file_format: str) -> Any:
