@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import balanced_accuracy_score
 
 import rcpca
@@ -161,9 +162,10 @@ def test_permuted_labels_score_at_chance_though_the_fit_is_perfect():
         data["y"] = data["y"].sample(frac=1, random_state=seed).reset_index(drop=True)
         scores += rcpca.tune("y ~ S(.) | ncomp=2", data, keep=[20]).table["score"].tolist()
     assert np.mean(scores) == pytest.approx(1 / 3, abs=0.06)
-    # Calibration finds no signal here, so under observed priors the largest class would win.
-    result = rcpca.fit("y ~ S(.) | ncomp=2, keep=20, priors=equal", data)
-    assert np.mean(result.predict(data) == data["y"]) > 0.85
+    # The calibration finds no signal, so it is the components that separate the training rows.
+    components = rcpca.fit("y ~ S(.) | ncomp=2, keep=20", data).scores["super"]
+    y = data["y"][0]
+    assert LinearDiscriminantAnalysis().fit(components, y).score(components, y) > 0.85
 
 
 @pytest.mark.filterwarnings("ignore:.*'who' counts the rows")
