@@ -277,12 +277,12 @@ def series_blocks(seed):
 def series():
     row("Series", "Type I error", "Of a variable", "Power", "For a variable", "Type I, second")
     for name, design in SERIES.items():
-        errors = repeated(partial(series_errors, design=design), 400)
-        power = repeated(partial(series_power, design=design), 100)
+        errors = repeated(partial(series_errors, design=design), 200)
+        power = repeated(partial(series_power, design=design), 50)
         row(name, *percents(errors), *percents(power))
     print()
     row("Type I error of the unrelated block", "Power for a related block")
-    row(*percents(repeated(series_blocks, 400)))
+    row(*percents(repeated(series_blocks, 200)))
 
 
 def partly_shared(rng, n, sets):

@@ -17,7 +17,7 @@ from tests.benchmarks.calibration import repeated
 from tests.benchmarks.hard_data import NOISES
 from tests.benchmarks.workloads import QUICK, row, run_parts
 
-N_REPLICATES = 19 if QUICK else 119
+N_REPLICATES = 19 if QUICK else 79
 
 
 @dataclass(frozen=True)
@@ -147,12 +147,14 @@ def make_trial(model, data):
 def tabulate(pairs):
     row("Model", "Data", *COLUMNS)
     for model, data in pairs[: 2 if QUICK else None]:
-        outcomes = repeated(make_trial(model, data), 60).mean(axis=0)
+        outcomes = repeated(make_trial(model, data), 30).mean(axis=0)
         row(model, data, *(f"{100 * outcome:.0f}" for outcome in outcomes))
 
 
 def populations():
-    tabulate([(model, data) for model in list(MODELS)[:2] for data in POPULATIONS])
+    with_response = ("Narrow, 20 rows", "Wide", "Wide, weak", "Wide, lognormal", "Very wide")
+    pairs = [("Mode A", data) for data in POPULATIONS]
+    tabulate(pairs + [("A response", data) for data in with_response])
 
 
 def models():
