@@ -208,7 +208,8 @@ def test_the_resampling_is_described_with_its_units_and_seeds():
     assert_mentions(
         text,
         "19 randomisations of the blocks' subjects by sign flips (random seed 1)",
-        "90% ",
+        "90% percentile intervals",
+        "corrected for the bias",
         "12 resamples of subjects (random seed 2)",
         "6 subsamples of half the subjects (random seed 3)",
         "Agreement between blocks was estimated by 3-fold cross-validation that held out whole sub",
@@ -225,6 +226,14 @@ def test_a_time_series():
     text = write_methods(result, permutation=test, bootstrap=rcpca.bootstrap(result, 5))
     (innovation,) = re.findall(r"x\[t\] - \S+ x\[t-1\]", " ".join(test.summary().notes))
     assert_mentions(text, "shifts in time", innovation, "resamples of runs of")
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
+def test_a_bootstrap_of_blocks_claims_no_correction(wine):
+    result = rcpca.fit("super ~ .", wine)
+    text = write_methods(result, bootstrap=rcpca.bootstrap(result, 5, unit="blocks"))
+    assert "5 resamples of blocks" in text
+    assert "corrected" not in text
 
 
 def test_a_multigroup_analysis(nutrimouse):

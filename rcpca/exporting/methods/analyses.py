@@ -185,6 +185,11 @@ def describe_bootstrap(analysis: Bootstrap, bibliography: Bibliography) -> Itera
         f"{_describe_failures(analysis.n_failed)}), whose components were matched to those of the "
         "fit in order and sign."
     )
+    if analysis.unit == "rows":
+        yield (
+            "The intervals of the weights and contributions were corrected for the bias that "
+            "sampling noise causes, so they need not contain the estimate."
+        )
     if len(analysis.weights):
         yield (
             "The p-values of the weights were adjusted for the false discovery rate "
