@@ -47,8 +47,11 @@ from rcpca.spec.model import Model
 _MAX_RANK = 20
 _MAX_ITER = 500
 
-# A block with more cells than this is imputed by `_CoarseImputation` when it is imputed alone.
-_MAX_PRECISE_CELLS = 10_000
+# The tolerance for the root mean square change of the imputed cells, in standard deviations.
+_CONVERGENCE_TOL = 1e-5
+
+# A block that is imputed alone is accelerated from this many cells. A smaller one is cheap anyway.
+_MIN_ACCELERATED_CELLS = 5_000
 
 # The floor on the noise variance, as a proportion of the total variance.
 _MIN_RELATIVE_NOISE = 1e-12
@@ -75,8 +78,7 @@ class Imputation(Step):
     adjustment: Adjustment | None = None
     score_ranges: Array | None = None
 
-    # The tolerance for the root mean square change of the imputed cells, in standard deviations.
-    tolerance: ClassVar[float] = 1e-5
+    uses_momentum: ClassVar[bool] = False
 
     name = "imputation"
     stored: ClassVar[Mapping[str, Entry]] = {
@@ -135,27 +137,11 @@ class Imputation(Step):
         if varying.sum() < 2 or rank == 0:
             return cls.from_means(means, stds)
         rank = rank or _choose_rank(z, dof_used)
-        observed_proportion = 1 - float(missing.mean())
-        total_shift = np.zeros(z.shape[1])
-        converged = False
-        for _ in range(_MAX_ITER):
-            shift = z.mean(axis=0)
-            z -= shift
-            total_shift += shift
-            loadings, noise_variance = _fit_shrunk_pca(z, rank, observed_proportion)
-            previous = z[missing]
-            z[missing] = 0
-            scores = _regress_rows(z, missing, loadings, noise_variance * np.eye(rank))
-            imputed = (scores @ loadings.T)[missing]
-            z[missing] = imputed
-            squared_change = np.sum((imputed - previous) ** 2)
-            if squared_change <= cls.tolerance**2 * len(imputed):
-                converged = True
-                break
-        all_loadings = np.zeros((x.shape[1], rank))
-        all_loadings[varying] = loadings
-        means[varying] += total_shift * stds[varying]
-        return cls(means, stds, all_loadings, noise_variance, converged).fit_ranges(x, schema)
+        pca = _fit_iterative_pca(z, missing, rank, cls.uses_momentum)
+        loadings = np.zeros((x.shape[1], rank))
+        loadings[varying] = pca.loadings
+        means[varying] += pca.means * stds[varying]
+        return cls(means, stds, loadings, pca.noise_variance, pca.converged).fit_ranges(x, schema)
 
     def fit_ranges(self, x: Array, schema: Schema) -> Self:
         """Return the model with the `score_ranges` of the training rows x."""
@@ -254,14 +240,10 @@ class Imputation(Step):
         return self.noise_variance * np.eye(self.rank)
 
 
-class _CoarseImputation(Imputation):
-    """An imputation for statistics that average over very many cells, such as an RV coefficient.
+class _AcceleratedImputation(Imputation):
+    """The same model, to the same tolerance, in a half to a sixth of the iterations."""
 
-    In a large block the spare component converges slowly, and takes most of the iterations. Those
-    seldom change such a statistic by more than 0.002.
-    """
-
-    tolerance = 3e-3
+    uses_momentum = True
 
 
 @dataclass(frozen=True)
@@ -296,7 +278,8 @@ class _BlockwiseImputation(Step):
                 block = x[:, block_slice]
                 if np.isnan(block).any():
                     block_schema = schema.select_blocks([b])
-                    method = _CoarseImputation if block.size > _MAX_PRECISE_CELLS else Imputation
+                    is_large = block.size >= _MIN_ACCELERATED_CELLS
+                    method = _AcceleratedImputation if is_large else Imputation
                     method.fit_array(block, block_schema, dof_used).impute(block, block_schema)
 
         _impute_adjusted(blocks, self.adjustment, impute)
@@ -380,6 +363,51 @@ def _choose_rank(z: Array, dof_used: int) -> int:
     while rank < full_rank - 1 and eigenvalues[rank] > edge * eigenvalues[rank:].mean():
         rank += 1
     return max(min(rank + 1, full_rank // 2, _MAX_RANK), 1)
+
+
+class _IterativePCA(NamedTuple):
+    """The parameters of a regularized iterative PCA, on the scale of the standardised variables."""
+
+    means: Array
+    loadings: Array
+    noise_variance: float
+    converged: bool
+
+
+def _fit_iterative_pca(z: Array, missing: Mask, rank: int, use_momentum: bool) -> _IterativePCA:
+    """Alternate between a PCA of z and the imputation of its missing cells. z is overwritten.
+
+    Nesterov's momentum continues the last move of the imputed values, and restarts whenever a step
+    points against that move.
+    """
+    observed_proportion = 1 - float(missing.mean())
+    is_incomplete = missing.any(axis=1)
+    incomplete_missing = missing[is_incomplete]
+    cells = np.nonzero(missing)
+    means = np.zeros(z.shape[1])
+    momentum = np.zeros(len(cells[0]))
+    n_aligned_steps = 0
+    for _ in range(_MAX_ITER):
+        shift = z.mean(axis=0)
+        z -= shift
+        means += shift
+        loadings, noise_variance = _fit_shrunk_pca(z, rank, observed_proportion)
+        previous = z[cells]
+        z[cells] = 0
+        scores = np.zeros((len(z), rank))
+        scores[is_incomplete] = _regress_rows(
+            z[is_incomplete], incomplete_missing, loadings, noise_variance * np.eye(rank)
+        )
+        imputed = (scores @ loadings.T)[cells]
+        step = imputed - previous
+        if step @ step <= _CONVERGENCE_TOL**2 * len(step):
+            return _IterativePCA(means, loadings, noise_variance, converged=True)
+        if use_momentum:
+            move = momentum + step
+            n_aligned_steps = n_aligned_steps + 1 if step @ move > 0 else 0
+            momentum = n_aligned_steps / (n_aligned_steps + 3) * move
+        z[cells] = imputed + momentum
+    return _IterativePCA(means, loadings, noise_variance, converged=False)
 
 
 def _fit_shrunk_pca(z: Array, rank: int, observed_proportion: float) -> tuple[Array, float]:

@@ -137,11 +137,11 @@ def test_the_levels_of_a_category_count_as_one_cell():
     assert rcpca.fit("super ~ . | na=model", data).observed_agreement["rows"].tolist() == [49]
 
 
-def test_the_agreement_of_large_blocks_hardly_depends_on_the_coarse_tolerance(monkeypatch):
+def test_momentum_does_not_change_the_agreement_of_large_blocks(monkeypatch):
     rng = np.random.default_rng(0)
     data = simulate(60, (200, 200))
     data = {name: x.mask(rng.random(x.shape) < 0.1) for name, x in data.items()}
-    coarse = rcpca.fit("super ~ . | na=impute", data).rv_adjusted.to_numpy()
-    monkeypatch.setattr("rcpca.preprocess.imputation._MAX_PRECISE_CELLS", np.inf)
-    precise = rcpca.fit("super ~ . | na=impute", data).rv_adjusted.to_numpy()
-    assert 0 < np.abs(coarse - precise).max() < 2e-4
+    accelerated = rcpca.fit("super ~ . | na=impute", data).rv_adjusted.to_numpy()
+    monkeypatch.setattr("rcpca.preprocess.imputation._MIN_ACCELERATED_CELLS", np.inf)
+    plain = rcpca.fit("super ~ . | na=impute", data).rv_adjusted.to_numpy()
+    assert 0 < np.abs(accelerated - plain).max() < 1e-5
