@@ -260,13 +260,13 @@ SERIES = {
 def series_errors(seed, design):
     """Type I errors: of a dimension, and of the variables of the first block, unadjusted."""
     test = design.test(seed, related=False)
-    return [test.n_shared > 0, np.mean(test.variables.loc["A", "p_value"] <= 0.05)]
+    return [test.n_shared > 0, np.mean(test.variables.xs("A", level="block")["p_value"] <= 0.05)]
 
 
 def series_power(seed, design):
     """With one factor: is it found, are the first block's variables, and is a second found?"""
     test = design.test(seed, related=True)
-    variables = np.mean(test.variables.loc["A", "p_adjusted"] <= 0.05)
+    variables = np.mean(test.variables.xs("A", level="block")["p_adjusted"] <= 0.05)
     return [test.n_shared > 0, variables, test.n_shared > 1]
 
 

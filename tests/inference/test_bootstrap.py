@@ -282,7 +282,7 @@ def test_the_summary_names_a_table_whose_intervals_may_not_cover(model, data, ph
 @pytest.mark.parametrize("model", ["Mode A", "A response", "`method=mfa`", "`m=4`"])
 def test_the_intervals_of_wide_weights_and_contributions_cover(model):
     trial = intervals.make_trial(model, "Wide")
-    *coverages, width, _, _ = np.mean([trial(seed) for seed in range(12)], axis=0)
+    *coverages, width, _, _ = np.mean([trial(seed) for seed in range(30)], axis=0)
     assert min(coverages) >= 0.9
     assert width < 0.35
 
