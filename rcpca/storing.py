@@ -25,9 +25,9 @@ from rcpca.spec.parser import parse
 def save(result: Result, path: str | os.PathLike[str], data: bool = False) -> Path:
     """Store a fit in a file, and return its path. If that fails, an existing file is unchanged.
 
-    The file contains the model, every table, and the rows' labels and scores. A kernel block also
-    needs its training rows, and a DataWarning then says that the file contains them. A fit that
-    `load` would refuse is not written.
+    The file contains the model, its statistics, and the rows' labels and scores. A kernel block
+    also needs its training rows, and a DataWarning then says that the file contains them. A fit
+    that `load` would refuse is not written.
 
     Parameters
     ----------
@@ -101,7 +101,8 @@ def load(path: str | os.PathLike[str]) -> Result:
     Returns
     -------
     Result
-        The fit, with every table. It can score and predict new rows.
+        The fit. It can score and predict new rows, and has every table except `completed`, which
+        needs ``data=True``.
 
     Raises
     ------
