@@ -300,16 +300,17 @@ class Adjustment(Step):
         slopes = np.zeros((0, x.shape[1]))
         covariate_rank = 0
         if context.covariates is not None:
+            row_scales = np.ones((1, 1))
             if has_group_units.any():
                 within_stds = averager.compute_stds(residuals)
                 relative_stds = averager.compute_relative_stds(residuals, within_stds)
                 relative_stds[relative_stds * within_stds <= tolerance] = 0
                 is_rescaled = has_group_units & is_fitted_group[:, None]
                 slope_scales = np.where(is_rescaled, relative_stds, 1.0)
-            slopes, covariate_rank = _fit_slopes(
-                safe_divide(residuals, slope_scales[codes]), covariates, averager
-            )
-            residuals -= (covariates - covariate_means) @ slopes * slope_scales[codes]
+                row_scales = slope_scales[codes]
+            rescaled = safe_divide(residuals, row_scales) if has_group_units.any() else residuals
+            slopes, covariate_rank = _fit_slopes(rescaled, covariates, averager)
+            residuals -= (covariates - covariate_means) @ slopes * row_scales
             corrections = averager.compute_group_means(residuals)
             residuals -= corrections[codes]
             group_effects += corrections
