@@ -62,7 +62,6 @@ def test_a_plot_uses_the_given_axes_and_changes_no_global_state(name, wine, resu
 
 @pytest.mark.parametrize("name", PLOTS)
 @pytest.mark.parametrize("source", ["wine", "wide", "awkward"])
-@pytest.mark.filterwarnings("ignore:The intervals of the weights")
 @pytest.mark.slow
 def test_no_label_overlaps_another_or_is_clipped(name, source, wine):
     data = {
