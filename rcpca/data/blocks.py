@@ -1,6 +1,6 @@
 """`Blocks`: the numeric data that passes from encoding through preprocessing to the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -34,6 +34,8 @@ class Blocks:
     kernel_inputs : what a block's kernel reads instead of `values`, such as a precomputed matrix.
     source : the arrays of Dask, memmap or sparse input that is not copied into `values`.
     row_positions : the positions of these rows within `rows`, if they are a subset.
+    read_rows : computes the variables of the rows at some positions, for blocks that serve only to
+        `take` subsets from. `values` then has no columns.
 
     The preprocessing steps set the other attributes:
 
@@ -52,6 +54,7 @@ class Blocks:
     kernel_inputs: Mapping[str, Array] = field(default_factory=dict)
     source: StreamingSource | None = None
     row_positions: Indices | None = None
+    read_rows: Callable[[Indices], Array] | None = None
     unadjusted_stds: Array | None = None
     varying: Mask | None = None
     engine_columns: Store | None = None
@@ -114,7 +117,8 @@ class Blocks:
         """
         return replace(
             self,
-            values=self.values[rows],
+            values=self.values[rows] if self.read_rows is None else self.read_rows(rows),
+            read_rows=None,
             context=self.context.take(rows, counts),
             missing=None if self.missing is None else self.missing[rows],
             kernel_inputs={

@@ -147,7 +147,7 @@ class NestedCrossValidation:
         sample, held_out = prepare_fold(sampler, fold)
         refit = sample.fit_from_scratch(model, block_sizes, allow_low_rank=subset is not None)
         predictor = sample.build_predictor(model, refit)
-        new = sample.preprocess(held_out, predictor.fitted.predictor_blocks)
+        new = sample.pipeline.transform_blocks(held_out, predictor.fitted.predictor_blocks)
         calibrations: list[Calibration] = []
         failures: dict[int, str] = {}
         if predictor.get_target(0).encoding.categories:

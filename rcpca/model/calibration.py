@@ -184,16 +184,20 @@ class Calibrator:
             terms.append([np.concatenate(column) for column in zip(*task_terms, strict=True)])
         return np.concatenate(held_out), terms
 
+    def _refit(self, sampler: Sampler, rows: Indices, blocks: Sequence[int]) -> Predictor:
+        """Return the predictor of some blocks from a refit. It keeps no copy of the `rows`."""
+        model = self.predictor.fitted.model
+        sample = sampler.take_and_preprocess(rows)
+        refit = sample.fit_from_scratch(model, self.block_sizes, allow_low_rank=True)
+        return sample.build_predictor(model, refit, blocks)
+
     def _score_fold(
         self, sampler: Sampler, training: Indices, scored: Indices, tasks: Sequence[_Task]
     ) -> list[list[Array]]:
         """Refit the model to a fold, and return the terms of its scored rows by task and column."""
-        sample = sampler.take_and_preprocess(training)
-        raw = sampler.take_held_out_rows(scored, sample)
-        fitted = self.predictor.fitted
-        blocks = sorted({task.block for task in tasks})
-        refit = sample.fit_from_scratch(fitted.model, self.block_sizes, allow_low_rank=True)
-        predictor = sample.build_predictor(fitted.model, refit, blocks)
+        predictor = self._refit(sampler, training, sorted({task.block for task in tasks}))
+        fitted = predictor.fitted
+        raw = sampler.raw.take(scored, training)
 
         terms = []
         given = None
@@ -204,7 +208,7 @@ class Calibrator:
             predictors = fitted.select_predictor_blocks(hidden)
             if predictors != given:
                 given = predictors
-                preprocessed = sample.preprocess(raw, given)
+                preprocessed = fitted.pipeline.transform_blocks(raw, given)
                 partial_scores = predictor.compute_partial_scores(preprocessed)
             scores = predictor.compute_discriminant_scores(
                 task.block, task.subset, partial_scores, preprocessed.context

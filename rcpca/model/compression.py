@@ -63,7 +63,7 @@ def compress_cells(raw: Blocks, folds: Iterable[Indices], models: Sequence[Model
     The folds may be those of several repeats, but the compressed rows never outgrow the data.
     """
     weights = _get_relative_weights(raw)
-    n_columns = raw.values.shape[1] + raw.context.get_covariates(len(raw)).shape[1]
+    n_columns = raw.schema.block_slices[-1].stop + raw.context.get_covariates(len(raw)).shape[1]
     min_rows = _MIN_REDUCTION * (n_columns + 1)
     refit_passes = _count_refit_passes(models)
     cells: list[Cell] = []
@@ -93,14 +93,14 @@ def _count_refit_passes(models: Sequence[Model]) -> float:
 
 def _compress_cell(raw: Blocks, rows: Indices, weights: Array) -> Cell | None:
     """Return the cell of these rows, which have these weights; None if it would be inaccurate."""
-    counted = rows[weights > 0]
-    x = raw.values[counted]
-    if raw.context.covariates is not None:
-        x = np.hstack([x, raw.context.covariates[counted]])
+    blocks = raw.take(rows[weights > 0], rows)
+    x = blocks.values
+    if blocks.context.covariates is not None:
+        x = np.hstack([x, blocks.context.covariates])
     compressed = compress_rows(x, weights[weights > 0])
     if compressed is None:
         return None
-    values, covariates = np.hsplit(compressed, [raw.values.shape[1]])
+    values, covariates = np.hsplit(compressed, [blocks.values.shape[1]])
     return Cell(rows, values, covariates, float(weights.sum()))
 
 

@@ -206,7 +206,7 @@ class PredictionMetric(Metric):
     model: Model
 
     def preprocess(self, held_out: Blocks, sample: Sample) -> Blocks:
-        return sample.preprocess(held_out, range(1, len(self.model.blocks)))
+        return sample.pipeline.transform_blocks(held_out, range(1, len(self.model.blocks)))
 
     def predict(
         self, sample: Sample, refit: Refit, ncomps: Sequence[int], new: Blocks

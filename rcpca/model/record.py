@@ -231,7 +231,8 @@ class FitRecord:
     def _make_calibrator(self) -> Calibrator:
         training = self.require_training("predicting")
         training.check_unchanged("predicting")
-        sampler = Sampler.for_folds(self.pipeline.recover_raw(training), self.model, self.pipeline)
+        raw = self.pipeline.recover_raw_lazily(training)
+        sampler = Sampler.for_folds(raw, self.model, self.pipeline)
         all_rows = np.arange(len(training))
         block_sizes = self.pipeline.varying_block_sizes
         return Calibrator(self.predictor, training, sampler, all_rows, block_sizes)

@@ -108,10 +108,6 @@ class Sample:
         covariances = fitted.compute_covariances(self.engine_input.x, targets)
         return Predictor(fitted, covariances, offset_covariances)
 
-    def preprocess(self, held_out: Blocks, blocks: Sequence[int]) -> Blocks:
-        """Preprocess some blocks of held-out rows, so that no step can see their other blocks."""
-        return self.pipeline.select_blocks(blocks).transform(held_out.select_blocks(blocks))
-
     def check_connected(self, design: Design) -> None:
         """Raise a RefitError if the design needs a block that is constant in this sample."""
         if not design.is_connected(self.varying_blocks):

@@ -9,14 +9,14 @@ the user's tables, before one-hot encoding.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from rcpca._linalg import Array, Mask, make_slices, slices_to_mask
+from rcpca._linalg import Array, Indices, Mask, make_slices, slices_to_mask
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import RowContext, normalize_weights, weight_rows
 from rcpca.data.schema import Schema
@@ -48,6 +48,9 @@ STEPS: list[type[Step]] = [
 
 # A floor on the scale of a kernel column, whose square is still a positive float.
 _MIN_KERNEL_STD = 1e-150
+
+# So many values, half a megabyte, stay in the processor's cache through several operations.
+_CACHED_VALUES = 65_536
 
 _FitMethod: TypeAlias = Callable[[Blocks, Model], tuple[Step, Blocks]]
 
@@ -142,6 +145,10 @@ class Pipeline:
                 blocks = step.transform(blocks)
         return blocks
 
+    def transform_blocks(self, raw: Blocks, blocks: Sequence[int]) -> Blocks:
+        """Preprocess a copy of some blocks, so that no step can see the rows' other blocks."""
+        return self.select_blocks(blocks).transform(raw.select_blocks(blocks))
+
     def inverse_transform(self, variables: Array, context: RowContext) -> Array:
         """Map preprocessed variables back to their units, and restore the constant variables."""
         for step in reversed(self.steps):
@@ -161,6 +168,30 @@ class Pipeline:
             return replace(preprocessed, engine_columns=None, varying=None)
         values = self.inverse_transform(preprocessed.values, preprocessed.context)
         return Blocks(values, preprocessed.schema, preprocessed.rows, preprocessed.context)
+
+    def recover_raw_lazily(self, preprocessed: Blocks) -> Blocks:
+        """Return raw training rows to `take` subsets from, without a second copy of all of them."""
+        if preprocessed.raw is not None or preprocessed.source is not None:
+            return self.recover_raw(preprocessed)
+        return Blocks(
+            np.empty((len(preprocessed), 0)),
+            preprocessed.schema,
+            preprocessed.rows,
+            preprocessed.context,
+            read_rows=partial(self._recover_rows, preprocessed),
+        )
+
+    def _recover_rows(self, preprocessed: Blocks, rows: Indices) -> Array:
+        """Return the raw variables of some preprocessed rows, inverting a few rows at a time."""
+        values = np.empty((len(rows), len(self.varying)))
+        context = replace(preprocessed.context, subjects=None)  # which are slow to subset
+        step = max(_CACHED_VALUES // values.shape[1], 1)
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
+            values[start : start + step] = self.inverse_transform(
+                preprocessed.values[chunk], context.take(chunk)
+            )
+        return values
 
     def apply_transforms(self, raw: Blocks) -> Blocks:
         """Return a copy of raw rows with only the spec's transforms, such as log(X), applied.

@@ -11,6 +11,7 @@ import rcpca
 from rcpca.inference.cross_validation import CrossValidation
 from rcpca.model import compression
 from rcpca.model.compression import compress_rows
+from rcpca.result import get_record
 
 N = 1500
 
@@ -174,7 +175,18 @@ def test_validation_is_unchanged_on_difficult_data(difficulty, monkeypatch):
     pd.testing.assert_frame_equal(*tables, rtol=0, atol=1e-8)
 
 
-def test_calibrated_probabilities_are_unchanged(monkeypatch):
+def test_rows_that_are_recovered_lazily_are_the_raw_rows():
+    x = np.random.default_rng(0).normal(5, 2, size=(N, 100))
+    x[:, 3] = 7
+    record = get_record(rcpca.fit("super ~ . | scale=true", {"A": x[:, :60], "B": x[:, 60:]}))
+    rows = np.arange(1, N)
+    raw = record.pipeline.recover_raw_lazily(record.training)
+    assert raw.values.size == 0
+    np.testing.assert_allclose(raw.take(rows, rows).values, x[rows], atol=1e-13)
+
+
+@pytest.mark.parametrize("term", ["A", "snv(A)"])
+def test_calibrated_probabilities_are_unchanged(term, monkeypatch):
     data = make_data()
     data["A"][:40] = data["A"][40:80]  # duplicates of another class stay in every inner refit
     data["B"][:40] = data["B"][40:80]
@@ -182,7 +194,7 @@ def test_calibrated_probabilities_are_unchanged(monkeypatch):
     monkeypatch.setattr(
         compression, "compress_rows", lambda *args: n_calls.append(1) or compress_rows(*args)
     )
-    spec = "kind ~ snv(A) + B | scale=true, row_weights=w, ncomp=2"
+    spec = f"kind ~ {term} + B | scale=true, row_weights=w, ncomp=2"
     tables = run_both_ways(monkeypatch, lambda: rcpca.fit(spec, data).predict_proba(data))
     assert len(n_calls) == 5
     pd.testing.assert_frame_equal(*tables, rtol=0, atol=1e-8)
