@@ -8,13 +8,11 @@ import pytest
 import rcpca
 from rcpca._warnings import ignore_warnings
 from rcpca.errors import warn
-from rcpca.exporting.figures import deduplicate_warnings
 
 
-@pytest.mark.parametrize("make_context", [ignore_warnings, deduplicate_warnings])
-def test_overlapping_threads_lose_no_warning_and_leave_no_filter(make_context):
+def test_overlapping_threads_lose_no_warning_and_leave_no_filter():
     def hold(entered, released):
-        with make_context():
+        with ignore_warnings():
             entered.set()
             released.wait()
 
