@@ -139,6 +139,23 @@ def study_of_subjects():
     return data | {"who": pd.Series(np.arange(24) // 4, data["y"].index)}
 
 
+def study_with_a_rare_class():
+    data = study(missing=True)
+    is_rare = data["y"].rank() > 19
+    return data | {"kind": is_rare.map({True: "rare", False: "common"}).rename("kind")}
+
+
+def study_with_detection_limits():
+    data = study(missing=True)
+    return data | {"X3": data["X3"].mask(data["X3"] < 0.7)}
+
+
+def spectra_with_a_jump():
+    data = rounded(sizes=(12, 3, 3))
+    wavelengths = [*range(1000, 1012, 2), *range(1400, 1412, 2)]
+    return data | {"X1": data["X1"].set_axis(wavelengths, axis=1)}
+
+
 def study_with_an_empty_category():
     data = study()
     data["X2"]["remark"] = pd.Series(None, data["y"].index, dtype="string")
@@ -198,6 +215,17 @@ LATER = {
         False,
     ),
     "simultaneous": (". ~~ . | method=maxbet, deflation=simultaneous, ncomp=2", rounded, False),
+    "rare-class": (
+        f"kind ~ X1 + X2 | {_SCALED}, na=impute, priors=equal",
+        study_with_a_rare_class,
+        False,
+    ),
+    "detection-limit": (
+        f"super ~ X1 + X2 + log2(censored(X3, limit=block)) | {_SCALED}, na=model",
+        study_with_detection_limits,
+        False,
+    ),
+    "segments": ("super ~ savgol(X1, window=5, deriv=1) + X2", spectra_with_a_jump, False),
 }
 EVERY = FITS | STUDIES | LATER
 

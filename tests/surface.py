@@ -88,6 +88,8 @@ def examples():
         "Stability": rcpca.stability(sparse, 6),
         "Tuning of classes": rcpca.tune("diet ~ S(.) | scale=true", mice, keep=[2, 9], cv=4),
         "Validation": rcpca.validate("genotype ~ S(., keep=3) | scale=true", mice, cv=2),
+        "Validation of numbers": rcpca.validate("visual ~ . | scale=true", wine, cv=2),
+        "Validation without a response": rcpca.validate("super ~ . | ncomp=2", wine, cv=2),
         "Rotation": rcpca.rotate(result),
         "Multigroup": rcpca.multigroup(". ~~ .", mice["lipid"], mice.metadata["genotype"]),
     }
@@ -128,6 +130,8 @@ def signatures(objects):
 def tables(objects):
     found = {"catalog": labels(rcpca.catalog())}
     found["Bootstrap.regions"] = labels(objects["Bootstrap of blocks"].regions())
+    for name in ("variables", "blocks", "components", "rows"):
+        found[f"Result.tidy {name}"] = labels(objects["Result"].tidy(name))
     for kind, thing in objects.items():
         for name in public(thing):
             with contextlib.suppress(rcpca.SpecError):  # each kind of bootstrap lacks some tables
@@ -140,7 +144,7 @@ def tables(objects):
 
 def flags():
     found = {}
-    for command in ([], ["fit"], ["apply"], ["catalog"]):
+    for command in ([], ["fit"], ["tune"], ["validate"], ["apply"], ["inspect"], ["catalog"]):
         with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
             main([*command, "--help"])
         found[" ".join(["rcpca", *command])] = sorted(set(re.findall(r"--[\w-]+", text.getvalue())))
@@ -165,6 +169,10 @@ def resampled(objects):
         "tuning scores": objects["Tuning"].table["score"],
         "stability": objects["Stability"].overall[::7],
         "tuning of classes": objects["Tuning of classes"].table["score"],
+        "intervals of weights": objects["Bootstrap of rows"].weights[:8],
+        "validation of classes": objects["Validation"].scores,
+        "validation of numbers": objects["Validation of numbers"].by_response,
+        "held-out correlations": objects["Validation without a response"].correlations,
         "limits": objects["Diagnosis"].limits,
         "limits for new rows": rcpca.diagnose(result, wine).limits,
     }
