@@ -17,7 +17,9 @@ import rcpca
 from tests.benchmarks.workloads import QUICK, row, run_parts
 
 N_NEW = 100 if QUICK else 4000
-N_STUDIES = 1 if QUICK else 200
+
+# The floors of the standard errors were chosen on other seeds, so this is a test of them.
+SEEDS = range(700_000, 700_001 if QUICK else 700_200)
 
 
 class Setting(NamedTuple):
@@ -90,7 +92,7 @@ def covers(scores, truth):
 
 def print_coverage(kind, settings):
     for k, (name, setting) in enumerate(settings.items()):
-        outcomes = [run_study(seed, setting, kind) for seed in range(N_STUDIES)]
+        outcomes = [run_study(seed, setting, kind) for seed in SEEDS]
         rates = [pd.DataFrame([covers(v.scores, truth) for v, _, truth in outcomes]).mean()]
         if kind in ("classes", "numbers"):
             rates.append(pd.DataFrame([covers(new, truth) for _, new, truth in outcomes]).mean())
@@ -133,7 +135,7 @@ def studies():
     for cases in ((10, 10, 10, 10), (16, 4, 18, 2)):
         outcomes = [
             [shows_prediction_of_noise(seed, kind, cases) for kind in ("classes", "numbers")]
-            for seed in range(N_STUDIES)
+            for seed in SEEDS
         ]
         row(str(cases), *(f"{100 * rate:.1f}" for rate in np.mean(outcomes, axis=0)))
 
