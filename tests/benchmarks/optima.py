@@ -1,18 +1,17 @@
-"""How often the default starts of a sparse or linked model reach the best optimum.
+"""How often a fit finds the global maximum, and how often it certifies it.
 
-python -m tests.benchmarks.optima
+python -m tests.benchmarks.optima [starts] [certificates]
 """
 
-import argparse
 import itertools
 import time
 import warnings
 
 import numpy as np
-from tabulate import tabulate
 
 import rcpca
 from tests import paper
+from tests.benchmarks.workloads import QUICK, row, run_parts
 from tests.helpers import simulate
 
 # The spec, the rows, the blocks' widths, and the strength of what they share.
@@ -57,40 +56,56 @@ def tiny_problem(seed):
 
 
 def shortfalls(spec, data, best):
-    """Return by what share one start and the default starts fall short, and the default's time."""
+    """Return the proportions by which one start and the default search fall short."""
     one = rcpca.fit(spec, data, scale=True, algorithm="paper").criterion.iloc[0]
-    began = time.perf_counter()
     default = rcpca.fit(spec, data, scale=True).criterion.iloc[0]
-    seconds = time.perf_counter() - began
     best = max(best, one, default)
-    return 1 - one / best, 1 - default / best, seconds
+    return 1 - one / best, 1 - default / best
 
 
-def row(name, found):
-    one, default, seconds = np.transpose(found)
+def print_successes(spec, problems, outcomes):
+    one, default = np.transpose(outcomes)
     reached = (f"{np.mean(each < 1e-7):.0%}" for each in (one, default))
-    return [name, *reached, f"{default.max():.1%}", f"{1000 * np.median(seconds):.0f}"]
+    row("`" + spec.replace("|", r"\|") + "`", problems, *reached, f"{default.max():.1%}")
 
 
-def main():
-    warnings.filterwarnings("ignore", "Row .* of the variance")  # the problems are tiny
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only see that it runs")
-    quick = parser.parse_args().quick
-    rows = []
+def starts():
+    row("Model", "Problems", "One start", "Default", "Worst shortfall of the default")
     for spec in TINY:
-        problems = map(tiny_problem, range(1 if quick else 300))
-        found = [shortfalls(spec, data, best_over_supports(spec, xs)) for data, xs in problems]
-        rows.append(row(f"{spec}, against all supports", found))
-    for spec, n, widths, strength in HARD[: 1 if quick else None]:
-        found = []
-        for seed in range(1 if quick else 40):
+        problems = map(tiny_problem, range(1 if QUICK else 300))
+        outcomes = [shortfalls(spec, data, best_over_supports(spec, xs)) for data, xs in problems]
+        print_successes(spec, "20 x (6, 6, 5)", outcomes)
+    for spec, n, widths, strength in HARD[: 1 if QUICK else None]:
+        outcomes = []
+        for seed in range(1 if QUICK else 40):
             data = simulate(n, widths, seed, strength)
             best = rcpca.fit(spec, data, scale=True, starts=2000, seed=1).criterion.iloc[0]
-            found.append(shortfalls(spec, data, best))
-        rows.append(row(f"{spec}, {n} x {sum(widths)}, strength {strength}", found))
-    print(tabulate(rows, ["model", "one start", "default", "worst shortfall", "ms"], "github"))
+            outcomes.append(shortfalls(spec, data, best))
+        print_successes(spec, f"{n} x {sum(widths)}, strength {strength}", outcomes)
+
+
+def is_certified(seed, n_blocks, tau, m, strength):
+    """Return whether the fit reports a global maximum, and whether `certify` does."""
+    data = simulate(40, (5,) * n_blocks, seed, strength)
+    result = rcpca.fit("super ~ . | scale=true, tau_super=0", data, tau=tau, m=m)
+    return [r.convergence["optimum"].iloc[0] == "global" for r in (result, rcpca.certify(result))]
+
+
+def certificates():
+    exponents = (1, 3, 4, 6)
+    row("Blocks", "Data", *(f"m = {m}" for m in exponents))
+    for name, strength in (("Shared factors", 1), ("Pure noise", 0)):
+        for n_blocks in (3,) if QUICK else (3, 6, 8, 12):
+            cells = []
+            for m in exponents:
+                outcomes = [
+                    is_certified(seed, n_blocks, seed % 2, m, strength)
+                    for seed in range(1 if QUICK else 20)
+                ]
+                cells.append("{:.0f}; {:.0f}".format(*100 * np.mean(outcomes, axis=0)))
+            row(str(n_blocks), name, *cells)
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", rcpca.DataWarning)
+    run_parts(starts, certificates)
