@@ -1,7 +1,7 @@
 """Do the tests, intervals and limits keep their promises? python -m tests.benchmarks.calibration
 
 Name any of the parts at the end of this file to run those alone. A study simulates one data set
-from a seed, and returns the share of its trials that hit.
+from a seed, and returns a rate, such as its coverage.
 """
 
 import warnings
@@ -148,7 +148,7 @@ def dimensions():
 
 
 def wide():
-    row("Variables found", "False finds", "Loadings covered")
+    row("Power", "False discovery rate", "Coverage of loadings")
     row(*percents(repeated(sharing.wide_variables, 200)), *percents(repeated(wide_loadings, 100)))
 
 
@@ -165,7 +165,7 @@ def intervals():
 
 
 def skewed():
-    row("Rows", "Limits", "Above 95%", "Above 99%", "Above 99.9%")
+    row("Rows", "Limits", "Above the 95% limit", "99%", "99.9%")
     for n, limits in product((100, 1000), ("normal", "empirical")):
         row(str(n), limits, *percents(repeated(partial(skewed_alarms, n=n, limits=limits), 200)))
 

@@ -97,7 +97,7 @@ def dimensions_found(seed, design, n_shared, named=True):
 
 
 def sizes_and_power(title, designs):
-    row(title, "False dimension", "Without the option", "Found", "False second")
+    row(title, "Type I error", "Without `subject`", "Power", "Type I, second")
     for name, design in designs.items():
         found = partial(dimensions_found, design=design)
         none = repeated(partial(found, n_shared=0), 1000)[:, None]
@@ -117,7 +117,7 @@ def few_rows():
 
 
 def against_classes(seed, design):
-    """False finds against unequal classes, of whole subjects."""
+    """Type I errors against unequal classes, of whole subjects."""
     rng = np.random.default_rng(seed)
     data = design.data(rng, 0)
     ranks = pd.Series(design.columns(rng, 1)[:, 0]).groupby(data["who"]).first().rank(pct=True)
@@ -129,7 +129,7 @@ def against_classes(seed, design):
 
 
 def classes():
-    row("Unrelated classes", "False dimension", "False block", "Variables with p < 0.05")
+    row("Unrelated classes", "Type I error", "Of a block", "Of a variable")
     name = "12 unequal subjects, hard"
     row(name, *percents(repeated(partial(against_classes, design=DEPENDENT[name]), 1000)))
 
@@ -304,7 +304,7 @@ def counted(seed, n, sets):
 
 
 def counts():
-    row("A factor in each of", "Counted rightly", "Too many")
+    row("A factor in each of", "Counted correctly", "Too many")
     for sets in (["AB", "CD"], ["AB", "BC", "AC"], ["ABCD", "AB"], ["ABCD"]):
         row(", ".join(sets), *percents(repeated(partial(counted, n=200, sets=sets), 200)))
 
@@ -346,12 +346,12 @@ def coverage(seed, design):
 def resampling():
     subjects = DEPENDENT["20 subjects x 3"]
     in_time = Design(IN_TIME, n=200, alike=0.7)
-    row("Study", "With the option", "Without")
+    row("Analysis", "With the option", "Without")
     for title, trial, repeats in [
-        ("`tune` on unrelated classes, 20 subjects x 3", partial(accuracies, design=subjects), 100),
-        ("95% intervals cover the loadings, the same", partial(coverage, design=subjects), 50),
-        ("The same, series of 200, 0.7", partial(coverage, design=in_time), 50),
-        ("Later rows above a 99% limit, series of 200, 0.9", partial(alarms, alike=0.9), 50),
+        ("Score of `tune` on noise, 20 subjects x 3", partial(accuracies, design=subjects), 100),
+        ("Coverage of 95% intervals of loadings, the same", partial(coverage, design=subjects), 50),
+        ("The same, for a series, 0.7", partial(coverage, design=in_time), 50),
+        ("Later rows above a 99% limit of SPE, series, 0.9", partial(alarms, alike=0.9), 50),
         ("The same, 0.97", partial(alarms, alike=0.97), 50),
     ]:
         row(title, *percents(repeated(trial, repeats)))

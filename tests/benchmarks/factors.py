@@ -195,7 +195,7 @@ def known_factors():
         methods |= {f"MOFA, {mode}": partial(mofa, convergence=mode) for mode in ("fast", "slow")}
     for method in methods.values():  # so that no import is timed
         method(study("cells", 0).blocks)
-    row("Missing", "Method", "Correlation", "Right blocks", "Error of imputed values", "Seconds")
+    row("Missing", "Method", "Correlation", "Correct blocks", "Error of imputed values", "Seconds")
     for missing in ("none", "cells", "blocks"):
         outcomes = {name: [] for name in methods}
         for seed in range(1 if QUICK else 10):

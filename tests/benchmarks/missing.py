@@ -89,7 +89,7 @@ def simulate_proteomics(rng, dropout):
 
 def proteomics():
     """An on/off marker's apparent fold change, and how many twofold changes are in a signature."""
-    row("Choices", "Fold change of an on/off marker", "Twofold changes selected", "With 5% lost")
+    row("Choices", "Fold change of an on/off marker", "Twofold changes selected", "With 5% missing")
     for name, term in RECIPES.items():
         log_changes = []
         selected = {0: [], 0.05: []}
@@ -120,15 +120,18 @@ def alarms():
     or at unequal rates and then imputed by the model. Censoring at unequal rates makes a component.
     """
     cases = {
-        "`na=model`, equal rates": ("super ~ log2(x) | na=model", (0.15, 0.15)),
-        "`na=model`, rates from 0 to 60%": ("super ~ log2(x) | na=model", (0, 0.6)),
-        "`censored`, equal rates": ("super ~ log2(censored(x))", (0.15, 0.15)),
-        "`limit=block`, equal rates": (f"super ~ {RECIPE}", (0.15, 0.15)),
-        "`censored`, rates from 0 to 60%": ("super ~ log2(censored(x))", (0, 0.6)),
-        "`limit=block`, rates from 0 to 60%": (f"super ~ {RECIPE}", (0, 0.6)),
+        "`na=model`, all 15%": ("super ~ log2(x) | na=model", (0.15, 0.15)),
+        "`na=model`, from 0 to 60%": ("super ~ log2(x) | na=model", (0, 0.6)),
+        "`limit=variable`, all 15%": ("super ~ log2(censored(x))", (0.15, 0.15)),
+        "`limit=block`, all 15%": (f"super ~ {RECIPE}", (0.15, 0.15)),
+        "`limit=variable`, from 0 to 60%": ("super ~ log2(censored(x))", (0, 0.6)),
+        "`limit=block`, from 0 to 60%": (f"super ~ {RECIPE}", (0, 0.6)),
     }
     shapes = [(8, 30), (12, 300), (30, 30), (30, 300)]
-    row("Values are lost at random", *(f"{n} x {width}" for n, width in shapes))
+    row(
+        "Treatment, and the rows' rates of missing values",
+        *(f"{n} x {width}" for n, width in shapes),
+    )
     for name, (spec, rates) in cases.items():
         cells = []
         for n, width in shapes:

@@ -4,7 +4,6 @@ python -m tests.benchmarks.optima [starts] [certificates]
 """
 
 import itertools
-import time
 import warnings
 
 import numpy as np

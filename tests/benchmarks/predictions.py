@@ -141,7 +141,7 @@ def validated(seed, shift):
 
 
 def validation():
-    row("Shift", "Best of tune", "validate", "On new rows")
+    row("Shift", "Best score of `tune`", "`validate`", "On new rows")
     for shift in (0, 0.6):
         means = repeated(partial(validated, shift=shift), 40).mean(axis=0)
         row(f"{shift:g}", *(f"{mean:.2f}" for mean in means))
@@ -157,8 +157,8 @@ def stable(seed, real):
 
 
 def threshold():
-    headers = "Some noise is stable", "Real ones stable"
-    row("Real variables", *headers, *(f"{header}, with the threshold" for header in headers))
+    headers = "Any noise variable", "Related ones"
+    row("Related variables", *headers, *(f"{header}, with the threshold" for header in headers))
     for real, sets in ((0, 40), (5, 10)):
         row(str(real), *percents(repeated(partial(stable, real=real), sets)))
 

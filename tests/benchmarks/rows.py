@@ -51,7 +51,7 @@ def kernel():
 
 
 def permutation():
-    row("Setting", "Named", "False dimension", "Found")
+    row("Setting", "Case", "Type I error", "Power")
     for name, setting in list(SETTINGS.items())[:: 4 if QUICK else 3]:
         for case, (spec, option) in CASES.items():
             trial = partial(found, setting=setting, spec=spec, option=option)

@@ -5,13 +5,13 @@ import numpy as np
 import rcpca
 
 COLUMNS = [
-    "None shared: 1 found",
-    "1 shared: 2 found",
-    "2 shared: 3 found",
-    "An unrelated block accepted",
-    "An unrelated variable accepted",
-    "`n_shared` right, of 1",
-    "Of 2",
+    "A first dimension",
+    "A second",
+    "A third",
+    "An unrelated block",
+    "An unrelated variable",
+    "Correct, one factor",
+    "Correct, two factors",
 ]
 
 
@@ -51,7 +51,7 @@ def wide_blocks(seed):
 
 
 def wide_variables(seed):
-    """The share of the related variables that is found, and of the finds that is false."""
+    """The power of the test of the variables, and its proportion of false discoveries."""
     blocks, related = wide_blocks(seed)
     test = rcpca.permutation_test(rcpca.fit("super ~ . | scale=true", blocks), 1)
     found = test.variables["p_adjusted"].to_numpy() <= 0.05

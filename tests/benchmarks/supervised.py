@@ -60,9 +60,7 @@ def tuned(seed, setting, response, signal, **arguments):
 
 
 def permutation():
-    row(
-        "Setting", "Response", "False dimension", "Variables with p < 0.05", "Found", "False second"
-    )
+    row("Setting", "Response", "Type I error", "Of a variable", "Power", "Type I, second")
     for name, setting in list(SETTINGS.items())[: 1 if QUICK else None]:
         for response in RESPONSES:
             none, one = (
