@@ -25,6 +25,9 @@ _MIN_FACTOR = 2
 # A component belongs to one block if that has this much of all the variance that it explains.
 _MIN_DOMINANCE = 0.9
 
+# Another block's noise counts with at most this proportion of a component's eigenvalue.
+_MAX_NOISE_RATIO = 0.5
+
 
 def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> Mask:
     """Return whether each component is active in each block.
@@ -39,11 +42,9 @@ def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> 
     observed, density = _compute_observed_proportions(record)
     block_sizes = np.array(record.pipeline.column_block_sizes)
 
-    # A component is an eigenvector, of eigenvalue L, to which noise of eigenvalue l contributes
-    # 1 / (1 - l / L) times its chance correlation. Weighted by itself, the mean of l is as below.
     noise_variance, n_dimensions = _estimate_noise(explained, block_sizes)
     block_weights = _compute_block_weights(record, explained, noise_variance)
-    influence = noise_variance * (1 + n_dimensions / (n * observed)) * block_weights
+    influence = _compute_influence(noise_variance * block_weights, n_dimensions / (n * observed))
     independent = _compute_independent_critical_values(products, explained, block_sizes, n)
     independent /= observed * density
     fitted = independent / np.maximum((1 - influence).clip(0) ** 2, independent)
@@ -85,8 +86,10 @@ def _compute_observed_proportions(record: FitRecord) -> tuple[Array, Array]:
 def _compute_block_weights(record: FitRecord, explained: Array, noise_variance: Array) -> Array:
     """Return the factors that turn a block's variance into a proportion of the eigenvalue L.
 
-    A block's tau shrinks a direction of variance v to v / (tau + (1 - tau) v). A response is no
-    part of the consensus, so its factor is 0.
+    A block's tau shrinks a direction of variance v to v / (tau + (1 - tau) v). The stationary
+    equation (17) then multiplies the block by its inner weight over its covariance. That is 1 for
+    m = 2, but favours noise for a smaller m and in the schemes of Table 3. A greater m counts
+    as 2, which is conservative. A response is no part of the consensus, so its factor is 0.
     """
     stds = record.pipeline.column_scales.stds
     weights = np.zeros_like(explained)
@@ -95,7 +98,27 @@ def _compute_block_weights(record: FitRecord, explained: Array, noise_variance: 
         variances = total * np.maximum(explained[b], noise_variance[b])
         tau = record.settings.taus[b]
         weights[b] = safe_divide(np.full_like(variances, total), tau + (1 - tau) * variances)
+    rule = record.settings.rule
+    if rule.m < 2 or np.isnan(rule.m):
+        covariances = np.sqrt(weights * explained.clip(0))
+        score_stds = np.sqrt(weights * np.maximum(explained, noise_variance))
+        for h in range(explained.shape[1]):
+            inner_weights = rule.compute_inner_weights(covariances[:, h], score_stds[:, [h]])
+            weights[:, h] *= safe_divide(inner_weights, covariances[:, h])
     return safe_divide(weights, np.sum(weights * explained, axis=0))
+
+
+def _compute_influence(noise_ratios: Array, aspect_ratios: Array) -> Array:
+    """Return each h for which the fit multiplies a block's chance correlation by 1 / (1 - h).
+
+    A component is an eigenvector of eigenvalue L, and for noise of eigenvalue l alone, h is l / L.
+    These are the `noise_ratios`. Noise of p dimensions in n rows, as in `aspect_ratios`, has
+    eigenvalues that are greater by 1 + p / n when weighted by themselves. It also overlaps the
+    noise of each other block, in the proportion p / n of that block, which amplifies it in turn.
+    """
+    ratios = noise_ratios.clip(max=_MAX_NOISE_RATIO)
+    overlaps = aspect_ratios * ratios / (1 - ratios)
+    return noise_ratios * (1 + aspect_ratios + overlaps.sum(axis=0) - overlaps)
 
 
 def _estimate_noise(explained: Array, block_sizes: Array) -> tuple[Array, Array]:

@@ -164,6 +164,13 @@ class Rotation(Analysis):
             "active in a block may be there, but too weakly to tell. To test whether the blocks "
             "share anything, use rcpca.permutation_test."
         )
+        scheme = record.model.options.scheme
+        if scheme in ("centroid", "wold"):
+            yield (
+                f"Under scheme={scheme} an unrelated block weighs as much in the consensus as any "
+                "other, so one of few variables is often active. Use the default criterion to "
+                "learn which blocks share a component."
+            )
         if ncomp == 1:
             yield "One component cannot be rotated. Fit again with a larger ncomp."
         else:

@@ -132,6 +132,31 @@ def test_a_noise_block_is_seldom_active_even_in_spare_components(width, ncomp):
     assert outcomes[:, 1].mean() > 0.95
 
 
+@pytest.mark.parametrize(
+    ("options", "n_studies", "limit"),
+    [("method=gcca", 60, 0.04), ("method=sumcor", 10, 0.1), ("scheme=factorial", 10, 0.1)],
+)
+def test_narrow_noise_is_seldom_active_under_criteria_that_favour_it(options, n_studies, limit):
+    tables = []
+    for seed in range(n_studies):
+        rng = np.random.default_rng([5, seed])
+        z = rng.normal(size=(100, 3))
+        data = [z @ rng.normal(size=(3, w)) + rng.normal(size=(100, w)) for w in (20, 15)]
+        data.append(rng.normal(size=(100, 3)))
+        result = rcpca.fit(f"super ~ . | {options}, tau_super=0, ncomp=3", data)
+        tables.append(rcpca.rotate(result).active.to_numpy())
+    active = np.array(tables)
+    assert active[:, 2].any(axis=1).mean() <= limit
+    assert active[:, :2].mean() > 0.7
+
+
+def test_the_summary_warns_of_schemes_under_which_noise_is_often_active():
+    data = simulate_factors()[1]
+    spec = "super ~ . | ncomp=2, tau_super=0"
+    assert_mentions(rcpca.rotate(rcpca.fit(spec, data, scheme="centroid")), "is often active")
+    assert "often" not in str(rcpca.rotate(rcpca.fit(spec, data)))
+
+
 def test_a_block_that_dominates_a_shared_component_by_its_units_is_active():
     z, data = simulate_factors()
     data = {"A": data["A"], "age": 1000 * z[:, 0]}
