@@ -118,7 +118,8 @@ def _compute_influence(noise_ratios: Array, aspect_ratios: Array) -> Array:
     """
     ratios = noise_ratios.clip(max=_MAX_NOISE_RATIO)
     overlaps = aspect_ratios * ratios / (1 - ratios)
-    return noise_ratios * (1 + aspect_ratios + overlaps.sum(axis=0) - overlaps)
+    other_overlaps: Array = overlaps.sum(axis=0) - overlaps
+    return noise_ratios * (1 + aspect_ratios + other_overlaps)
 
 
 def _estimate_noise(explained: Array, block_sizes: Array) -> tuple[Array, Array]:
