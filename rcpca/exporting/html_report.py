@@ -57,6 +57,9 @@ _TextColumn = tuple[str, list[str]]
 _MAX_NAMED_VARIABLES = 5
 _MAX_TABLE_VARIABLES = 2000
 
+# The table of a selection of up to this many variables starts unfolded, so that it is printed.
+_MAX_UNFOLDED_VARIABLES = 300
+
 # Limits for the table of held-out predictions: its lines, the response's columns, and the classes
 # that each get a column of probabilities.
 _MAX_PREDICTION_LINES = 10_000
@@ -165,16 +168,18 @@ def _build_signature_section(
     study: Study, signature: Signature, loadings: list[PageElement]
 ) -> tuple[PageSection, list[PageElement]]:
     """Return the section on the selected, or else the strongest, variables; and their network."""
-    parts: list[PageElement] = [*_list_signature_caveats(signature)]
     network: list[PageElement] = []
+    heatmap: PageElement
     try:
         table = _build_signature_table(study, signature)
         heatmap = figures.render_heatmap(study, signature)
         network += figures.render_network(study.result)
-        parts += [CollapsedTable(table), *loadings, heatmap]
     except DataError as error:  # the data was not saved, has changed, or is too large
         table = _build_signature_table(study, signature, include_response=False)
-        parts += [CollapsedTable(table), *loadings, f"There is no heat map or network: {error}"]
+        heatmap = f"There is no heat map or network: {error}"
+    is_selection = bool(signature.record.settings.sparse_blocks)
+    listing = CollapsedTable(table, is_selection and len(signature) <= _MAX_UNFOLDED_VARIABLES)
+    parts = [*_list_signature_caveats(signature), listing, *loadings, heatmap]
     return PageSection(_build_signature_document(signature), parts), network
 
 

@@ -48,7 +48,8 @@ def render_svg(figure: Figure, id_prefix: str) -> str:
         matplotlib.rc_context(_SVG_SETTINGS),
         ignore_warnings(condition=lambda message: bool(_MISSING_GLYPH.match(message))),
     ):
-        figure.savefig(buffer, format="svg", dpi=_BITMAP_DPI)
+        # The layout can push the labels of axes with a fixed aspect ratio beyond the figure's edge.
+        figure.savefig(buffer, format="svg", dpi=_BITMAP_DPI, bbox_inches="tight", pad_inches=0.04)
     root = ElementTree.fromstring(buffer.getvalue())
     _adapt_to_html(root)
     _rename_ids(root, id_prefix)

@@ -76,9 +76,10 @@ class PageFigure(NamedTuple):
 
 
 class CollapsedTable(NamedTuple):
-    """A long table that shows only its caption until it is clicked."""
+    """A long table that folds to its caption. It is printed only while it `is_open`."""
 
     table: TextTable
+    is_open: bool = False
 
 
 # A string is a paragraph.
@@ -187,7 +188,8 @@ def _render_element(element: PageElement) -> str:
         return _render_figure(element)
     if isinstance(element, CollapsedTable):
         caption = f"<summary>{_escape(element.table.caption)}</summary>"
-        return f'<details class="table">{caption}\n{_render_table(element.table)}</details>\n'
+        opening = f'<details class="table"{" open" if element.is_open else ""}>'
+        return f"{opening}{caption}\n{_render_table(element.table)}</details>\n"
     if isinstance(element, TextTable):
         return _render_table(element)
     return f"<p>{_escape(element)}</p>\n"

@@ -63,7 +63,7 @@ def write_study_files(folder, n=48):
 
 def read_collapsed_tables(html):
     tables = []
-    for part in re.findall(r'<details class="table">.*?</details>', html, re.S):
+    for part in re.findall(r'<details class="table".*?</details>', html, re.S):
         rows = [re.findall(r"<t[hd] .*?</t[hd]>", row) for row in part.split("<tr>")[1:]]
         head, *body = [["".join(ParsedHtml(cell).texts) for cell in row] for row in rows]
         tables.append(pd.DataFrame(body, columns=head))
@@ -95,6 +95,26 @@ def test_the_page_is_self_contained_and_its_figures_share_no_id(result, tmp_path
     assert set(AWKWARD) <= set(ParsedHtml(drawings[1]).texts)  # the legend of the circle
     assert str(result.model) in page.texts
     assert any(f"version {rcpca.__version__}" in text for text in page.texts)
+
+
+def test_no_axis_label_is_cut_off(wine, tmp_path):
+    result = rcpca.fit("super ~ . | method=mfa, ncomp=2", wine)
+    html = rcpca.export(result, tmp_path / "r.html").read_text(encoding="utf-8")
+    # A vertical label's letters stand to the left of its baseline.
+    pattern = r"font(?:-size)?: ([\d.]+)px[^>]*rotate\(-90[ ,]+(-?[\d.]+)"
+    labels = np.array(re.findall(pattern, html), float)
+    assert len(labels) >= 3
+    assert np.all(labels[:, 1] > 0.7 * labels[:, 0])
+
+
+@pytest.mark.parametrize(("term", "is_open"), [("S(., keep=3)", True), (".", False)])
+def test_a_selection_is_listed_unfolded_so_that_it_is_printed(
+    term, is_open, nutrimouse, tmp_path, figures
+):
+    result = rcpca.fit(f"diet ~ {term} | scale=true", nutrimouse)
+    html = rcpca.export(result, tmp_path / "r.html").read_text(encoding="utf-8")
+    (attributes,) = re.findall('<details class="table"([^>]*)><summary>The list of', html)
+    assert ("open" in attributes) == is_open
 
 
 @pytest.mark.slow
