@@ -70,6 +70,11 @@ class ResamplingPlan:
         """The phrase " within 3 strata" for a summary; empty if there is one stratum."""
         return f" within {len(self.stratum_sizes):,} strata" if len(self.stratum_sizes) > 1 else ""
 
+    @property
+    def uses_bootknife(self) -> bool:
+        """Whether `resample` first omits one unit of each stratum, by default."""
+        return len(self.stratum_sizes) > 1
+
     def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Indices:
         """Return a bootstrap sample: from each stratum, as many members as it has.
 
@@ -77,7 +82,7 @@ class ResamplingPlan:
         strata. Omitting one random member first, as in Hesterberg's bootknife, corrects that. The
         bootknife is always used with several strata, and otherwise if `bootknife` is True.
         """
-        use_bootknife = bootknife or len(self.stratum_sizes) > 1
+        use_bootknife = bootknife or self.uses_bootknife
         samples = []
         for members in self.stratum_members:
             pool = members
@@ -237,6 +242,10 @@ class SubjectPlan(ResamplingPlan):
         _, first_rows = np.unique(self.subjects, return_index=True)
         return first_rows[self.subjects]
 
+    @property
+    def uses_bootknife(self) -> bool:
+        return True
+
     def resample(self, rng: np.random.Generator, bootknife: bool = True) -> Indices:
         """Return a cluster bootstrap sample. Subjects are often few, hence the bootknife."""
         return self._expand_subjects(self.subject_plan.resample(rng, bootknife))
@@ -295,6 +304,10 @@ class TimeSeriesPlan(ResamplingPlan):
     def strata_phrase(self) -> str:
         """The phrase for a summary that counts the strata; empty if resampling ignores them."""
         return super().strata_phrase if len(self.segments) > 1 else ""
+
+    @property
+    def uses_bootknife(self) -> bool:
+        return False
 
     def resample(self, rng: np.random.Generator, bootknife: bool = False) -> Indices:
         """Return a circular block bootstrap sample of each segment. `bootknife` is ignored."""

@@ -13,7 +13,7 @@ from rcpca.cli import main
 from rcpca.exporting.methods import build_methods, references
 from rcpca.exporting.methods.data import TRANSFORM_PHRASES
 from rcpca.exporting.study import Study
-from rcpca.spec.catalog import METHODS
+from rcpca.spec.catalog import ALL_PAIRS_METHODS, METHODS
 from rcpca.spec.transforms import TRANSFORMS
 from tests import laws
 from tests.exporting.parsed_html import ParsedHtml
@@ -51,7 +51,12 @@ def test_the_manual_lists_every_reference():
 
 def test_every_transform_method_and_data_set_is_known():
     assert set(TRANSFORM_PHRASES) == set(TRANSFORMS)
-    assert set(references.BY_CATALOG_REFERENCE) <= {item.reference for item in METHODS.values()}
+    methods = [*METHODS.values(), *ALL_PAIRS_METHODS.values()]
+    sources = {item.reference for item in methods if "Groenen" not in item.reference}
+    assert set(references.BY_CATALOG_REFERENCE) == sources
+    for source, reference in references.BY_CATALOG_REFERENCE.items():
+        assert f"({reference.year}" in source
+        assert reference.surnames[0] == source[0]
     assert set(references.BY_DATASET) == set(rcpca.datasets.names())
 
 
@@ -68,6 +73,7 @@ def test_a_classifier_is_described_from_its_input_to_its_validation(nutrimouse):
         "the response (weight 1), and between 'gene' and 'lipid' (weight 0.1)",
         "8 and then 5 for 'gene', and 3 for 'lipid'",
         "each predictor block, but not the response, on its own component",
+        "is that of DIABLO (Singh et al., 2019)",
         f"{n_genes} of 'gene'",
         "linear discriminant analysis",
         "class proportions as prior probabilities",
@@ -88,7 +94,18 @@ def test_a_classifier_is_described_from_its_input_to_its_validation(nutrimouse):
         ("super ~ P + Q | method=mfa, ncomp=2", "model corresponds to multiple", "first comp"),
         ("super ~ P + Q | method=mfa, scale=false", "1994), but with scale=false", "unit variance"),
         ("super ~ P + Q | method=mcoa, ncomp=2, deflation=own", "first component", "model corr"),
-        ("super ~ A(P) + B(Q) | m=3", "unit variance) for 'Q'", "squared"),
+        ("super ~ A(P) + B(Q) | m=3", "0 (Mode B) for 'Q'", "squared"),
+        ("super ~ R(P, tau=0.3) + Q", "(1 - tau) var(Xw) + tau |w|^2 = 1", "scheme"),
+        ("super ~ P + Q | scheme=centroid, tau_super=0", "(Wold, 1982)", "unit norm"),
+        ("super ~ P + Q | scheme=factorial", "tau was 1 (Mode A)", "constraint"),
+        ("super ~ P + Q | method=cca", "correlation analysis (Hotelling, 1936)", "Horst"),
+        ("kind ~ S(P, keep=2) + Q", "DIABLO", "least-squares"),
+        ("kind ~ S(P, keep=2)", "discriminant", "DIABLO"),
+        ("kind ~ S(P, keep=2) + B(Q)", "discriminant", "DIABLO"),
+        ("y ~ S(P, keep=2) + Q", "least-squares", "DIABLO"),
+        ("kind ~ P + R | na=impute", "inner folds imputed missing values by the means", "DIABLO"),
+        ("y ~ P + Q | groups=groups", "effects of the groups were added", "covariates"),
+        ("super ~ P + kind | scale=pareto", "square root of its level's proportion", "unit var"),
         ("super ~ 2*P + Q", "between 'P' and the superblock (weight 2)", "each block and the"),
         ("super ~ P + Q | scheme=centroid", "maximises no criterion", "global maximum"),
         ("super ~ P + Q | m=4, max_iter=1, algorithm=paper", "did not converge", "certified"),
@@ -99,7 +116,7 @@ def test_a_classifier_is_described_from_its_input_to_its_validation(nutrimouse):
         ("super ~ S(P, sparsity=0.6) + Q", "s = 0.6 for 'P'", "hard thresholding"),
         ("y ~ P + Q | ncomp=2", "least-squares regression on the consensus", "discriminant"),
         ("kind ~ P + Q | priors=equal", "equal prior probabilities", "least-squares"),
-        ("kind ~ P + Q | adjust=adjust", "effects of any groups and covariates", "one slope"),
+        ("kind ~ P + Q | adjust=adjust", "effects of the covariates", "groups"),
         ("super ~ P + Q | groups=groups, scale=true", "unit variance within each group", "subject"),
         ("super ~ P + Q | groups=groups, subject=groups", "centred within subjects", "3 groups"),
         ("super ~ P + Q | row_weights=row_weights", "weighted by 'row_weights'", "was 0"),
@@ -180,6 +197,7 @@ def test_tuning_and_nested_validation(nutrimouse):
     assert_mentions(
         write_methods(result, tuning=tuning, validation=nested),
         "compared 4 candidates, varying the number of selected variables of 'gene' (2 or 9)",
+        "by the balanced accuracy (under equal priors, after Platt scaling",
         "the candidate with the best score",
         "3 inner folds chose the simplest candidate",
     )
@@ -211,6 +229,9 @@ def test_the_resampling_is_described_with_its_units_and_seeds():
         "90% percentile intervals",
         "corrected for the bias",
         "12 resamples of subjects (random seed 2)",
+        "bootknife",
+        "Standard errors were those of sampling the subjects",
+        "lower bound",
         "6 subsamples of half the subjects (random seed 3)",
         "Agreement between blocks was estimated by 3-fold cross-validation that held out whole sub",
         "were rotated",
@@ -226,6 +247,39 @@ def test_a_time_series():
     text = write_methods(result, permutation=test, bootstrap=rcpca.bootstrap(result, 5))
     (innovation,) = re.findall(r"x\[t\] - \S+ x\[t-1\]", " ".join(test.summary().notes))
     assert_mentions(text, "shifts in time", innovation, "resamples of runs of")
+    assert "bootknife" not in text
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
+@pytest.mark.parametrize(
+    ("spec", "n_rows", "reference"),
+    [
+        ("super ~ P + Q + R", 36, "the consensus of the other blocks"),
+        ("super ~ P + Q", 120, "the principal components of the blocks"),
+        ("P ~~ Q + R", 36, "the principal components of the blocks"),
+        ("y ~ P + Q", 36, "the response"),
+    ],
+)
+def test_the_permutation_test_is_described_as_it_ran(spec, n_rows, reference):
+    result = rcpca.fit(spec, laws.Case("consensus", []).make_data(n_rows))
+    test = rcpca.permutation_test(result, 19)
+    text = write_methods(result, permutation=test)
+    assert f"normal scores with {reference}" in text
+    assert ("without adjustment for multiple" in text) == (len(result.model.blocks) > 2)
+    assert ("second statistic" in text) == ("second statistic" in " ".join(test.summary().notes))
+
+
+@pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
+def test_the_baseline_and_the_bootstrap_of_a_fit_with_groups():
+    data = laws.Case("consensus", []).make_data(36)
+    spec = "y ~ R(P, tau=auto) + Q | groups=groups"
+    result = rcpca.fit(spec, data)
+    text = write_methods(
+        result, validation=rcpca.validate(spec, data, cv=3), bootstrap=rcpca.bootstrap(result, 5)
+    )
+    assert_mentions(
+        text, "the better of a constant prediction and one from the groups", "bootknife", "kept tau"
+    )
 
 
 @pytest.mark.filterwarnings("ignore::rcpca.RcpcaWarning")
@@ -234,6 +288,7 @@ def test_a_bootstrap_of_blocks_claims_no_correction(wine):
     text = write_methods(result, bootstrap=rcpca.bootstrap(result, 5, unit="blocks"))
     assert "5 resamples of blocks" in text
     assert "corrected" not in text
+    assert "bootknife" not in text
 
 
 def test_a_multigroup_analysis(nutrimouse):

@@ -55,7 +55,6 @@ def build_methods(subject: ReportSubject) -> Document:
 def _describe_study(study: Study, bibliography: Bibliography) -> Iterator[_Paragraph]:
     """Yield the paragraphs on the data, the model, prediction and validation, and inference."""
     record = get_record(study.result)
-    models = [record.model]
     confusions = record.confusion_matrices
     class_sizes = confusions[0].sum(axis=1) if confusions else None
     source = [] if study.source is None else [data.describe_source(study.source, bibliography)]
@@ -64,13 +63,7 @@ def _describe_study(study: Study, bibliography: Bibliography) -> Iterator[_Parag
         *data.describe_data(record.model, record.pipeline, record.rows, class_sizes),
         *data.describe_preprocessing(record.model, record.pipeline, record.rows, bibliography),
     ]
-    yield [
-        *model.describe_criterion(models, bibliography),
-        *model.describe_shrinkage(models, bibliography, record),
-        *model.describe_sparsity(models, bibliography),
-        model.describe_extraction(models, bibliography),
-        *model.describe_fit(record, bibliography),
-    ]
+    yield model.describe_model([record.model], record.schema, bibliography, record)
     yield model.describe_prediction(record.model, record.schema, bibliography, record)
     if study.rotation is not None:
         yield analyses.describe_rotation(study.rotation, bibliography)
@@ -122,11 +115,6 @@ def _describe_validation_alone(
         *data.describe_data(models[0], pipeline, rows, class_sizes),
         *data.describe_preprocessing(models[0], pipeline, rows, bibliography),
     ]
-    yield [
-        *model.describe_criterion(models, bibliography),
-        *model.describe_shrinkage(models, bibliography),
-        *model.describe_sparsity(models, bibliography),
-        model.describe_extraction(models, bibliography),
-    ]
+    yield model.describe_model(models, pipeline.schema, bibliography)
     yield model.describe_prediction(models[0], pipeline.schema, bibliography)
     yield analyses.describe_validation(validation, bibliography)

@@ -6,8 +6,13 @@ from rcpca._text import join_labels, join_words, pluralize, quote_label
 from rcpca.exporting.methods import references
 from rcpca.exporting.methods.model import format_bound
 from rcpca.exporting.methods.references import Bibliography
-from rcpca.exporting.methods.wording import MAX_NAMES, join_alternatives, join_clauses
-from rcpca.inference.bootstrap import Bootstrap, get_bootstrap_design
+from rcpca.exporting.methods.wording import (
+    MAX_NAMES,
+    join_alternatives,
+    join_clauses,
+    name_adjustment,
+)
+from rcpca.inference.bootstrap import Bootstrap, get_bootstrap_design, uses_bootknife
 from rcpca.inference.cross_validation import FoldDesign
 from rcpca.inference.describe import Description
 from rcpca.inference.display_statistics import is_scored_within_subjects
@@ -15,8 +20,8 @@ from rcpca.inference.parameter_grid import GridAxis
 from rcpca.inference.permutation_test.dimensions import ALPHA
 from rcpca.inference.permutation_test.result import (
     PermutationTest,
-    get_autocorrelation,
     get_permutation_design,
+    get_permutation_outcome,
 )
 from rcpca.inference.rotate import Rotation
 from rcpca.inference.stability import MIN_STABLE_FREQUENCY, Stability, get_stability_design
@@ -28,7 +33,8 @@ from rcpca.inference.validate import (
     has_standardized_rmse,
 )
 from rcpca.model.record import FitRecord
-from rcpca.spec.model import Model, get_terms
+from rcpca.model.settings import has_estimated_tau
+from rcpca.spec.model import Model, get_design_kind, get_terms
 
 _OPTION_NAMES = {
     "tau": "tau",
@@ -46,6 +52,14 @@ _SCORE_NAMES = {
     "rmse": "the root mean squared error",
     "r2": "the coefficient of determination",
 }
+_TUNING_METRICS = {
+    "balanced accuracy": (
+        "the balanced accuracy (under equal priors, after Platt scaling of the pooled held-out "
+        "predictions)"
+    ),
+    "RMSE": _SCORE_NAMES["rmse"],
+    "correlation between blocks": "the mean correlation between the blocks' components",
+}
 _SIMPLEST = "the simplest candidate within one standard error of the best"
 
 
@@ -54,17 +68,18 @@ def describe_tuning(tuning: Tuning, record: FitRecord) -> Iterator[str]:
     axes, design = get_tuning_design(tuning)
     yield (
         f"A grid search compared {pluralize(len(tuning.table), 'candidate')}, varying "
-        f"{_describe_grid(axes)}, by the {tuning.metric} in {_describe_folds(design)}."
+        f"{_describe_grid(axes)}, by {_TUNING_METRICS[tuning.metric]} in "
+        f"{_describe_folds(design)}."
     )
-    if is_fit_of(record, tuning.best):
+    if _is_fit_of(record, tuning.best):
         yield "The reported model is the candidate with the best score."
-    elif is_fit_of(record, tuning.simplest):
+    elif _is_fit_of(record, tuning.simplest):
         yield f"The reported model is {_SIMPLEST}."
     else:
         yield "The reported model is not the one that this search selected."
 
 
-def is_fit_of(record: FitRecord, model: Model) -> bool:
+def _is_fit_of(record: FitRecord, model: Model) -> bool:
     """Return True if a fit has this spec, as it was requested or as it was resolved."""
     return str(model) in (str(record.requested_model), str(record.model))
 
@@ -115,7 +130,8 @@ def describe_validation(validation: Validation, bibliography: Bibliography) -> I
         yield (
             f"The cross-validation was nested {bibliography.cite(references.VARMA_SIMON)}: on each "
             f"training set, {join_alternatives(map(str, counts))} inner folds chose {choice} by "
-            f"the {validator.metric.name}, varying {_describe_grid(validator.grid.axes)}."
+            f"{_TUNING_METRICS[validator.metric.name]}, varying "
+            f"{_describe_grid(validator.grid.axes)}."
         )
     pooling = "the held-out observations of all folds together"
     if design.n_repeats > 1:
@@ -124,6 +140,20 @@ def describe_validation(validation: Validation, bibliography: Bibliography) -> I
         yield f"The correlations between the blocks' components were computed on {pooling}."
     else:
         yield from _describe_scores(validation, pooling)
+    units = "runs of consecutive observations" if design.is_series else "observations"
+    if design.cluster_noun:
+        units = f"{design.cluster_noun}s"
+    yield (
+        f"Standard errors were those of sampling the {units}, not the variation between folds. "
+        "They were estimated by the infinitesimal jackknife, inflated to allow for the overlap of "
+        "the training sets, and given a lower bound that guards against small samples."
+    )
+    by_block = get_reported_by_block(validation)
+    if by_block is not None and len(by_block) > 1:
+        yield (
+            "The importance of each block was assessed on the same folds, by refitting the model "
+            "with that block alone and without it."
+        )
 
 
 def _describe_scores(validation: Validation, pooling: str) -> Iterator[str]:
@@ -134,22 +164,10 @@ def _describe_scores(validation: Validation, pooling: str) -> Iterator[str]:
     yield f"The scores were {join_words(scores)}. They were computed on {pooling}."
     if is_scored_within_subjects(validation):
         yield "Only changes within subjects were scored."
-    options = validation.model.options
-    baseline = (
-        "uses only the groups and covariates"
-        if options.groups or options.adjust
-        else "uses no predictor"
-    )
-    yield (
-        f"Each was compared with a baseline that {baseline}, and its standard error is that of "
-        "sampling the observations, not the variation between folds."
-    )
-    by_block = get_reported_by_block(validation)
-    if by_block is not None and len(by_block) > 1:
-        yield (
-            "The importance of each block was assessed on the same folds, by refitting the model "
-            "with that block alone and without it."
-        )
+    baseline = "a constant prediction"
+    if adjustment := name_adjustment(validation.model):
+        baseline = f"the better of {baseline} and one from {adjustment} alone"
+    yield f"The baseline of each score was {baseline}."
 
 
 def describe_permutation_test(test: PermutationTest, bibliography: Bibliography) -> Iterator[str]:
@@ -166,13 +184,36 @@ def describe_permutation_test(test: PermutationTest, bibliography: Bibliography)
         f"{seed}). The main statistic was the largest eigenvalue of the cross-products between the "
         "ridge-whitened blocks."
     )
-    if autocorrelation := get_autocorrelation(test):
-        yield f"The tests used the series' AR(1) innovations, x[t] - {autocorrelation:.2f} x[t-1]."
+    outcome = get_permutation_outcome(test)
+    if outcome.dimensions.is_small_sample:
+        yield (
+            "For the first dimension it was combined with a second statistic, the sum of the inner "
+            "products between the blocks' U-centred Gram matrices."
+        )
+    if outcome.dimensions.is_undeflated:
+        yield "The last dimensions were tested against the null distribution of the first."
+    if len(model.blocks) > 2:  # two blocks both have the p-value of the first dimension
+        yield (
+            "Each block was tested by the same kind of randomisation, without adjustment for "
+            "multiple testing."
+        )
+    variable = "variable"
+    reference = "the principal components of the blocks that were compared with its own"
+    if model.response is not None:
+        variable = "predictor variable"
+        reference = "the response"
+    elif get_design_kind(model) == "super" and len(model.blocks) > 2:
+        reference = "the consensus of the other blocks"
     yield (
-        "Each block was tested by the same kind of randomisation, and each variable by its "
-        "correlation with the consensus of the other blocks, with control of the false discovery "
-        f"rate {bibliography.cite(references.BENJAMINI_HOCHBERG)}."
+        f"Each {variable} had a parametric test of the correlation of its normal scores with "
+        f"{reference}, at a false discovery rate of {ALPHA:.0%} "
+        f"{bibliography.cite(references.BENJAMINI_HOCHBERG)}."
     )
+    if outcome.autocorrelation:
+        yield (
+            "All these tests used the series' AR(1) innovations, "
+            f"x[t] - {outcome.autocorrelation:.2f} x[t-1]."
+        )
 
 
 def describe_bootstrap(analysis: Bootstrap, bibliography: Bibliography) -> Iterator[str]:
@@ -185,6 +226,10 @@ def describe_bootstrap(analysis: Bootstrap, bibliography: Bibliography) -> Itera
         f"{_describe_failures(analysis.n_failed)}), whose components were matched to those of the "
         "fit in order and sign."
     )
+    if uses_bootknife(analysis):
+        yield "Each resample was drawn after omitting one unit of each stratum (the bootknife)."
+    if has_estimated_tau(analysis.result.model):
+        yield "The refits kept tau at its estimate from all the data."
     if analysis.unit == "rows":
         yield (
             "The intervals of the weights and contributions were corrected for the bias that "
@@ -192,7 +237,9 @@ def describe_bootstrap(analysis: Bootstrap, bibliography: Bibliography) -> Itera
         )
     if len(analysis.weights):
         yield (
-            "The p-values of the weights were adjusted for the false discovery rate "
+            "The p-value of a weight was that of a t test with its bootstrap standard error or, if "
+            "larger, twice the proportion of the resamples that lacked its sign. The p-values were "
+            "adjusted within each component for the false discovery rate "
             f"{bibliography.cite(references.BENJAMINI_HOCHBERG)}."
         )
 
@@ -233,7 +280,8 @@ def describe_rotation(rotation: Rotation, bibliography: Bibliography) -> Iterato
         )
     yield (
         "A component counted as active in a block if it explained significantly more of the "
-        "block's variance than it would of an unrelated block's."
+        "block's variance than it would of an unrelated block's, by an approximate test that "
+        "allows for its having been fitted to that block."
     )
 
 

@@ -240,12 +240,12 @@ def _describe_variable_scaling(model: Model, pipeline: Pipeline) -> Iterator[str
         is_centred = not (term.kernel and needs_uncentred_input(term.kernel))
         phrase = centring if is_centred else "left uncentred"
         treatments[name] = f"{phrase}, {describe_scale(scale, scaling_scope)}"
-        has_scaled_indicators |= scale is True and bool(schema.encodings[name].categories)
+        has_scaled_indicators |= bool(scale and schema.encodings[name].categories)
     yield from describe_treatments(treatments, model.blocks)
     if has_scaled_indicators:
         yield (
-            "Indicators were an exception, in that each was divided by the square root of its "
-            "level's proportion."
+            "In scaling an indicator, the square root of its level's proportion took the place of "
+            "its standard deviation."
         )
     if n_constant := int(np.sum(~pipeline.varying & pipeline.is_non_kernel)):
         yield f"The analysis ignored {pluralize(n_constant, 'constant variable')}."

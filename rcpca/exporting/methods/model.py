@@ -16,6 +16,7 @@ from rcpca.exporting.methods.wording import (
     join_alternatives,
     join_clauses,
     list_values,
+    name_adjustment,
 )
 from rcpca.model.inner_folds import N_FOLDS
 from rcpca.model.record import FitRecord
@@ -32,14 +33,12 @@ from rcpca.spec.model import (
     get_terms,
     is_multilevel,
 )
+from rcpca.spec.options import imputes_missing
 from rcpca.spec.terms import SUPER
 from rcpca.spec.values import Tau, Value, format_spec_value
 
 _TAU_ESTIMATORS = {"auto": references.SCHAFER_STRIMMER, "ledoit_wolf": references.LEDOIT_WOLF}
-_MODES: dict[Tau, str] = {
-    1: "1 (Mode A, weights of unit norm)",
-    0: "0 (Mode B, a component of unit variance)",
-}
+_MODES: dict[Tau, str] = {1: "1 (Mode A)", 0: "0 (Mode B)"}
 
 # Each completes "by deflating ...".
 _DEFLATIONS = {
@@ -55,7 +54,43 @@ _DEFLATIONS_WITH_RESPONSE = {
 }
 
 
-def describe_criterion(models: Sequence[Model], bibliography: Bibliography) -> Iterator[str]:
+def describe_model(
+    models: Sequence[Model],
+    schema: Schema,
+    bibliography: Bibliography,
+    record: FitRecord | None = None,
+) -> Iterator[str]:
+    """Yield the paragraph on the model. A fit's `record` adds what only a fit can tell."""
+    yield from _describe_criterion(models, bibliography)
+    yield from _describe_shrinkage(models, bibliography, record)
+    yield from _describe_sparsity(models, bibliography)
+    yield _describe_extraction(models, bibliography)
+    if record is not None:
+        yield from _name_method(record, bibliography)
+    if all(_has_diablo_design(model, schema) for model in models):
+        yield (
+            f"The design is that of DIABLO {bibliography.cite(references.SINGH)}, although the "
+            "estimates and the classifier are not identical to those of mixOmics."
+        )
+    if record is not None:
+        yield from _describe_selection(record)
+        yield from _describe_optimum(record)
+
+
+def _has_diablo_design(model: Model, schema: Schema) -> bool:
+    """Return True if several Mode A blocks of variables, some of them sparse, predict classes."""
+    if model.response is None or len(model.blocks) < 3 or get_kernel_terms(model):
+        return False
+    response = schema.encodings[model.response]
+    return (
+        response.is_categorical
+        and len(response.columns) == 1
+        and set(get_taus(model)) == {1}
+        and any(term.sparse for term in get_terms(model)[1:])
+    )
+
+
+def _describe_criterion(models: Sequence[Model], bibliography: Bibliography) -> Iterator[str]:
     """Yield sentences that name the framework, and say what the components maximise."""
     model = models[0]
     if get_design_kind(model) == "super":
@@ -129,8 +164,8 @@ def describe_links(model: Model, noun: str = "block") -> str:
     return join_clauses(phrases)
 
 
-def describe_shrinkage(
-    models: Sequence[Model], bibliography: Bibliography, record: FitRecord | None = None
+def _describe_shrinkage(
+    models: Sequence[Model], bibliography: Bibliography, record: FitRecord | None
 ) -> Iterator[str]:
     """Yield sentences on the constants tau, with the values that a fit's `record` estimated."""
     blocks = models[0].blocks
@@ -145,6 +180,8 @@ def describe_shrinkage(
         phrases[0] += " and for the superblock"
     elif has_superblock:
         phrases.append(f"{super_value} for the superblock")
+    if not models[0].options.scheme:  # a scheme rescales the weights
+        yield "The weights w of a block X met the constraint (1 - tau) var(Xw) + tau |w|^2 = 1."
     yield f"The shrinkage constant tau was {join_clauses(phrases)}."
 
     names = [*map(quote_label, blocks), "the superblock"]
@@ -166,7 +203,7 @@ def _format_tau(tau: Tau) -> str:
     return _MODES.get(tau, format_spec_value(tau) if rounded == "1" else rounded)
 
 
-def describe_sparsity(models: Sequence[Model], bibliography: Bibliography) -> Iterator[str]:
+def _describe_sparsity(models: Sequence[Model], bibliography: Bibliography) -> Iterator[str]:
     """Yield a sentence for each kind of bound on the weights of the sparse blocks."""
     blocks = models[0].blocks
     bounds: dict[str, dict[str, list[str]]] = {"keep": {}, "sparsity": {}}
@@ -200,7 +237,7 @@ def format_bound(value: Value) -> str:
     return text
 
 
-def describe_extraction(models: Sequence[Model], bibliography: Bibliography) -> str:
+def _describe_extraction(models: Sequence[Model], bibliography: Bibliography) -> str:
     """Return a sentence on the number of components, and the deflation between them."""
     model = models[0]
     counts = sorted({candidate.options.ncomp for candidate in models})
@@ -216,9 +253,8 @@ def describe_extraction(models: Sequence[Model], bibliography: Bibliography) -> 
     return f"{opening}, extracted in sequence by deflating {deflations[model.options.deflation]}."
 
 
-def describe_fit(record: FitRecord, bibliography: Bibliography) -> Iterator[str]:
-    """Yield what only a fit can tell: the method that it equals, its selection and its optimum."""
-    yield from _name_method(record, bibliography)
+def _describe_selection(record: FitRecord) -> Iterator[str]:
+    """Yield a sentence on how many variables any sparse blocks selected."""
     is_selected = get_selected_mask(record)
     counts = {
         record.model.blocks[b]: int(is_selected[record.pipeline.varying_slices[b]].sum())
@@ -228,7 +264,6 @@ def describe_fit(record: FitRecord, bibliography: Bibliography) -> Iterator[str]
         sentence = f"In all, the model selected {pluralize(sum(counts.values()), 'variable')}"
         by_block = [f"{n:,} of {quote_label(name)}" for name, n in counts.items()]
         yield sentence + (f": {join_words(by_block)}." if 1 < len(counts) <= MAX_NAMES else ".")
-    yield from _describe_optimum(record)
 
 
 def _name_method(record: FitRecord, bibliography: Bibliography) -> Iterator[str]:
@@ -289,17 +324,17 @@ def describe_prediction(
     features = "the consensus components, each a weighted sum of the predictor blocks' components"
     if model.options.deflation == "block" or len(model.blocks) == 2:
         features = "the components of the predictor blocks"
-    has_adjustment = bool(model.options.groups or model.options.adjust)
+    adjustment = name_adjustment(model)
     if not encoding.is_categorical:
         subject = "Numeric responses were" if encoding.categories else "The response was"
         yield f"{subject} predicted by least-squares regression on {features}."
-        if has_adjustment and not is_multilevel(model):
-            yield "The effects of any groups and covariates were added back to these predictions."
+        if adjustment and not is_multilevel(model):
+            yield f"The effects of {adjustment} were added back to these predictions."
         features = "the same components"
     if encoding.categories:
         # A fit that release 0.2.0 stored has no offsets, and classifies without them.
-        if has_adjustment and (record is None or record.offset_covariances is not None):
-            features += ", and of the effects of any groups and covariates"
+        if adjustment and (record is None or record.offset_covariances is not None):
+            features += f", and of the effects of {adjustment}"
         priors = "equal prior probabilities"
         if model.options.priors == "observed":
             priors = "the class proportions as prior probabilities"
@@ -307,13 +342,13 @@ def describe_prediction(
             "Each observation was assigned to its most probable class by a linear discriminant "
             f"analysis {bibliography.cite(references.FISHER)} of {features}, with {priors}."
         )
-        yield _describe_calibration(record, bibliography)
+        yield from _describe_calibration(record, bibliography)
     if record is not None and record.rows.observed_blocks is not None:
         yield "An observation that lacked a block was predicted from the other blocks."
 
 
-def _describe_calibration(record: FitRecord | None, bibliography: Bibliography) -> str:
-    """Return a sentence on the calibration of the response's class probabilities.
+def _describe_calibration(record: FitRecord | None, bibliography: Bibliography) -> Iterator[str]:
+    """Yield sentences on the calibration of the response's class probabilities.
 
     A fit that an earlier release stored has none, or only a slope: the inverse of a temperature.
     """
@@ -321,11 +356,22 @@ def _describe_calibration(record: FitRecord | None, bibliography: Bibliography) 
     if record is not None:
         scalings = [s for item in record.calibrations if item.block == 0 for s in item.scalings]
         if not scalings:
-            return "The class probabilities were not calibrated."
+            yield "The class probabilities were not calibrated."
+            return
         if not any(scaling.shrinkage != 1 or scaling.intercepts.any() for scaling in scalings):
-            return f"The class probabilities were calibrated by temperature scaling, in {folds}."
-    return (
+            yield f"The class probabilities were calibrated by temperature scaling, in {folds}."
+            return
+    yield (
         "The class probabilities were calibrated by multinomial Platt scaling "
-        f"{bibliography.cite(references.PLATT)}, whose slope and class intercepts were fitted to "
-        f"the held-out predictions of {folds}."
+        f"{bibliography.cite(references.PLATT)}, whose slope and class intercepts were fitted by "
+        f"penalised maximum likelihood to the held-out predictions of {folds}."
     )
+    if record is not None and _has_imputed_predictors(record):
+        yield "Those inner folds imputed missing values by the means of their variables."
+
+
+def _has_imputed_predictors(record: FitRecord) -> bool:
+    counts = record.rows.missing_counts
+    if counts is None or not imputes_missing(record.model.options.na):
+        return False
+    return any(name != record.model.response for name in counts.n_missing_by_block)

@@ -73,6 +73,25 @@ BENJAMINI_HOCHBERG = Reference(
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, "
     "289-300.",
 )
+BOUGEARD = Reference(
+    "Bougeard et al.",
+    2011,
+    "Bougeard, S., Qannari, E. M. and Rose, N. (2011). Multiblock redundancy analysis: "
+    "interpretation tools and application in epidemiology. Journal of Chemometrics 25, 467-475.",
+)
+CARROLL = Reference(
+    "Carroll",
+    1968,
+    "Carroll, J. D. (1968). A generalization of canonical correlation analysis to three or more "
+    "sets of variables. In Proceedings of the 76th Convention of the American Psychological "
+    "Association, 227-228.",
+)
+CARROLL_COMPANION = Reference(
+    "Carroll",
+    1968,
+    "Carroll, J. D. (1968). Equations and tables for a generalization of canonical correlation "
+    "analysis to three or more sets of variables. Unpublished companion paper.",
+)
 CHESSEL_HANAFI = Reference(
     "Chessel and Hanafi",
     1996,
@@ -110,6 +129,12 @@ GOWER = Reference(
     "Gower, J. C. (1966). Some distance properties of latent root and vector methods used in "
     "multivariate analysis. Biometrika 53, 325-338.",
 )
+HANAFI = Reference(
+    "Hanafi",
+    2007,
+    "Hanafi, M. (2007). PLS path modelling: computation of latent variables with the estimation "
+    "mode B. Computational Statistics 22, 275-292.",
+)
 HANAFI_KIERS = Reference(
     "Hanafi and Kiers",
     2006,
@@ -117,17 +142,45 @@ HANAFI_KIERS = Reference(
     "emphasis on agreement between and within sets. Computational Statistics and Data Analysis "
     "51, 1491-1508.",
 )
+HORST_MAXVAR = Reference(
+    "Horst",
+    1961,
+    "Horst, P. (1961). Generalized canonical correlations and their applications to experimental "
+    "data. Journal of Clinical Psychology 17, 331-347.",
+)
+HORST_SUMCOR = Reference(
+    "Horst",
+    1961,
+    "Horst, P. (1961). Relations among m sets of measures. Psychometrika 26, 129-149.",
+)
+HOTELLING = Reference(
+    "Hotelling",
+    1936,
+    "Hotelling, H. (1936). Relations between two sets of variates. Biometrika 28, 321-377.",
+)
 JOSSE_HUSSON = Reference(
     "Josse and Husson",
     2012,
     "Josse, J. and Husson, F. (2012). Handling missing values in exploratory multivariate data "
     "analysis methods. Journal de la Société Française de Statistique 153(2), 79-99.",
 )
+KETTENRING = Reference(
+    "Kettenring",
+    1971,
+    "Kettenring, J. R. (1971). Canonical analysis of several sets of variables. Biometrika 58, "
+    "433-451.",
+)
 KLAMI = Reference(
     "Klami et al.",
     2015,
     "Klami, A., Virtanen, S., Leppäaho, E. and Kaski, S. (2015). Group factor analysis. IEEE "
     "Transactions on Neural Networks and Learning Systems 26, 2136-2147.",
+)
+KRAMER = Reference(
+    "Krämer",
+    2007,
+    "Krämer, N. (2007). Analysis of high-dimensional data with partial least squares and "
+    "boosting. Doctoral dissertation, Technische Universität Berlin.",
 )
 LE = Reference(
     "Lê et al.",
@@ -140,6 +193,12 @@ LEDOIT_WOLF = Reference(
     2004,
     "Ledoit, O. and Wolf, M. (2004). A well-conditioned estimator for large-dimensional "
     "covariance matrices. Journal of Multivariate Analysis 88, 365-411.",
+)
+LOHMOLLER = Reference(
+    "Lohmöller",
+    1989,
+    "Lohmöller, J.-B. (1989). Latent Variable Path Modeling with Partial Least Squares. "
+    "Physica-Verlag.",
 )
 LUPO = Reference(
     "Lupo et al.",
@@ -159,6 +218,12 @@ MEINSHAUSEN_BUHLMANN = Reference(
     "Meinshausen, N. and Bühlmann, P. (2010). Stability selection. Journal of the Royal "
     "Statistical Society B 72, 417-473.",
 )
+PEARSON = Reference(
+    "Pearson",
+    1901,
+    "Pearson, K. (1901). On lines and planes of closest fit to systems of points in space. "
+    "Philosophical Magazine 2, 559-572.",
+)
 PLATT = Reference(
     "Platt",
     1999,
@@ -172,11 +237,28 @@ SCHAFER_STRIMMER = Reference(
     "estimation and implications for functional genomics. Statistical Applications in Genetics "
     "and Molecular Biology 4, 32.",
 )
+SINGH = Reference(
+    "Singh et al.",
+    2019,
+    "Singh, A. et al. (2019). DIABLO: an integrative approach for identifying key molecular "
+    "drivers from multi-omics assays. Bioinformatics 35, 3055-3062.",
+)
 SMILDE = Reference(
     "Smilde et al.",
     2003,
     "Smilde, A. K., Westerhuis, J. A. and de Jong, S. (2003). A framework for sequential "
     "multiblock component methods. Journal of Chemometrics 17, 323-337.",
+)
+TUCKER = Reference(
+    "Tucker",
+    1958,
+    "Tucker, L. R. (1958). An inter-battery method of factor analysis. Psychometrika 23, 111-136.",
+)
+VAN_DE_GEER = Reference(
+    "Van de Geer",
+    1984,
+    "Van de Geer, J. P. (1984). Linear relations among k sets of variables. Psychometrika 49, "
+    "79-94.",
 )
 VARMA_SIMON = Reference(
     "Varma and Simon",
@@ -190,15 +272,52 @@ WESTERHUIS = Reference(
     "Westerhuis, J. A., Kourti, T. and MacGregor, J. F. (1998). Analysis of multiblock and "
     "hierarchical PCA and PLS models. Journal of Chemometrics 12, 301-321.",
 )
+WOLD_CONSENSUS = Reference(
+    "Wold et al.",
+    1987,
+    "Wold, S., Hellberg, S., Lundstedt, T., Sjöström, M. and Wold, H. (1987). PLS modelling with "
+    "latent variables in two or more dimensions. In Proceedings of the Symposium on PLS Model "
+    "Building: Theory and Application. Frankfurt am Main.",
+)
+WOLD_PATH_MODELS = Reference(
+    "Wold",
+    1982,
+    "Wold, H. (1982). Soft modeling: the basic design and some extensions. In Systems under "
+    "Indirect Observation, part 2, 1-54. North-Holland.",
+)
+WOLD_PLS = Reference(
+    "Wold et al.",
+    1983,
+    "Wold, S., Martens, H. and Wold, H. (1983). The multivariate calibration problem in chemistry "
+    "solved by the PLS method. In Matrix Pencils, 286-293. Springer.",
+)
 
-# By the `reference` of a method in the catalog. Any other method is named without a citation.
+# By the `reference` of a method in the catalog, unless that is the paper on regularized consensus
+# PCA, which every report cites. Of several works by one author, the first is cited.
 BY_CATALOG_REFERENCE = {
+    "Bougeard, Qannari and Rose (2011)": BOUGEARD,
+    "Carroll (1968a)": CARROLL,
+    "Carroll (1968b)": CARROLL_COMPANION,
     "Chessel and Hanafi (1996)": CHESSEL_HANAFI,
     "Escofier and Pages (1994)": ESCOFIER_PAGES,
+    "Hanafi (2007)": HANAFI,
     "Hanafi and Kiers (2006)": HANAFI_KIERS,
+    "Horst (1961)": HORST_SUMCOR,
+    "Horst (1961a, 1961b, 1965)": HORST_SUMCOR,
+    "Horst (1961b, 1965)": HORST_MAXVAR,
+    "Hotelling (1936)": HOTELLING,
+    "Kettenring (1971)": KETTENRING,
+    "Kramer (2007)": KRAMER,
+    "Lohmoller (1989)": LOHMOLLER,
+    "Pearson (1901)": PEARSON,
     "Smilde, Westerhuis and de Jong (2003)": SMILDE,
     "Tenenhaus and Tenenhaus (2011)": RGCCA,
+    "Tucker (1958)": TUCKER,
+    "Van de Geer (1984)": VAN_DE_GEER,
     "Westerhuis, Kourti and MacGregor (1998)": WESTERHUIS,
+    "Wold (1982)": WOLD_PATH_MODELS,
+    "Wold, Hellberg, Lundstedt, Sjostrom and Wold (1987)": WOLD_CONSENSUS,
+    "Wold, Martens and Wold (1983)": WOLD_PLS,
 }
 
 BY_DATASET = {"chickenk": LUPO, "nutrimouse": MARTIN, "wine": LE}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from rcpca._text import join_labels, join_words
+from rcpca.spec.model import Model
 
 # A sentence lists at most this many blocks, classes or files, and counts the others.
 MAX_NAMES = 12
@@ -46,6 +47,12 @@ def list_values(
         scope = f"every {noun}" if is_all else join_labels(blocks, MAX_NAMES)
         phrases.append(f"{value} for {scope}")
     return phrases
+
+
+def name_adjustment(model: Model) -> str:
+    """Return a phrase such as "the groups and the covariates"; empty if the model has neither."""
+    options = {"the groups": model.options.groups, "the covariates": model.options.adjust}
+    return " and ".join(name for name, value in options.items() if value)
 
 
 def join_clauses(clauses: Sequence[str]) -> str:

@@ -28,12 +28,20 @@ from rcpca.inference.bootstrap.result import (
     check_bootstrap,
     compute_ellipses,
     get_bootstrap_design,
+    uses_bootknife,
 )
 from rcpca.model.record import FitRecord
 from rcpca.result import Result, get_record
 from rcpca.spec.model import check_supported
 
-__all__ = ["Bootstrap", "bootstrap", "check_bootstrap", "compute_ellipses", "get_bootstrap_design"]
+__all__ = [
+    "Bootstrap",
+    "bootstrap",
+    "check_bootstrap",
+    "compute_ellipses",
+    "get_bootstrap_design",
+    "uses_bootknife",
+]
 
 
 # A worker returns at most this many replicates at once, and about this many values.

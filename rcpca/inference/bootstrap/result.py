@@ -344,6 +344,11 @@ def get_bootstrap_design(analysis: Bootstrap) -> Resampling:
     return analysis._outcome.design
 
 
+def uses_bootknife(analysis: Bootstrap) -> bool:
+    """Return True if each replicate of a bootstrap first omitted one unit of each stratum."""
+    return analysis._outcome.plan.uses_bootknife
+
+
 def check_bootstrap(argument: object, result: Result) -> Bootstrap:
     """Return the argument ``bootstrap=``, after checking that it is a Bootstrap of `result`."""
     checked = check_instance(argument, Bootstrap, "bootstrap=", "bootstrap")

@@ -419,6 +419,6 @@ def get_permutation_design(test: PermutationTest) -> Resampling:
     return Resampling(method + test._plan.strata_phrase, test._seed)
 
 
-def get_autocorrelation(test: PermutationTest) -> float:
-    """Return the AR(1) coefficient with which a test prewhitened a series; 0 if it did not."""
-    return test._outcome.autocorrelation
+def get_permutation_outcome(test: PermutationTest) -> PermutationOutcome:
+    """Return a test's unlabelled results, which also tell which variants of the test ran."""
+    return test._outcome
