@@ -10,7 +10,7 @@ import pandas as pd
 from rcpca._linalg import Array, Indices, Mask
 from rcpca._memory import require_memory
 from rcpca.data.backends.source import StreamingSource
-from rcpca.data.rows import RowContext, Rows, weight_rows
+from rcpca.data.rows import RowContext, Rows, weight_store
 from rcpca.data.schema import Schema
 from rcpca.engine import InMemoryStore, Store
 
@@ -194,10 +194,7 @@ class Blocks:
 
     def get_weighted_store(self, caller: str) -> Store:
         """Return the verified `store`, with each row scaled by the square root of its weight."""
-        store = self.get_verified_store(caller)
-        if self.context.weights is None:
-            return store
-        return InMemoryStore(weight_rows(store.to_dense(), self.context.weights))
+        return weight_store(self.get_verified_store(caller), self.context.weights)
 
     def get_observed_values(self, variables: Indices, caller: str) -> Array:
         """Copy some preprocessed variables, with NaN in place of imputed values.

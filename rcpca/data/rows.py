@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rcpca._linalg import Array, Indices, Mask, norm, safe_divide, safe_root_mean_square
-from rcpca.engine import compute_compact_svd
+from rcpca.engine import CACHED_CELLS, InMemoryStore, Store, WeightedStore, compute_compact_svd
 
 # A group that the fit did not see needs this many new rows to be centred on its own mean.
 _MIN_NEW_GROUP_SIZE = 5
@@ -259,14 +259,30 @@ def weight_rows(x: Array, weights: Array | None) -> Array:
     """
     if weights is None:
         return x
-    return x * np.sqrt(normalize_weights(weights, len(x)) * len(x))[:, None]
+    return x * _compute_row_scales(weights)[:, None]
+
+
+def weight_store(x: Store, weights: Array | None) -> Store:
+    """Return the store of `weight_rows(x, weights)`. Only a small array is copied."""
+    if weights is None:
+        return x
+    store = WeightedStore(x.to_dense(), _compute_row_scales(weights))
+    return store if store.x.size > CACHED_CELLS else InMemoryStore(store.to_dense())
+
+
+def _compute_row_scales(weights: Array) -> Array:
+    return np.sqrt(normalize_weights(weights, len(weights)) * len(weights))
 
 
 def compute_group_means(x: Array, codes: Indices, sample_weight: Array, n_groups: int) -> Array:
     """Return the (n_groups, n_columns) weighted means of `x`; 0 for a group with no weight."""
+    return np.asarray(make_averaging_matrix(codes, sample_weight, n_groups) @ x)
+
+
+def make_averaging_matrix(codes: Indices, sample_weight: Array, n_groups: int) -> Any:
+    """Return the sparse (n_groups, n_rows) matrix that maps rows to their groups' means."""
     from scipy.sparse import csr_array  # slow to import
 
     n_rows = len(codes)
     within_weights = safe_divide(sample_weight, np.bincount(codes, sample_weight, n_groups)[codes])
-    averaging = csr_array((within_weights, (codes, np.arange(n_rows))), (n_groups, n_rows))
-    return np.asarray(averaging @ x)
+    return csr_array((within_weights, (codes, np.arange(n_rows))), (n_groups, n_rows))

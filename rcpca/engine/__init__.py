@@ -49,9 +49,10 @@ from rcpca.engine.settings import (
 from rcpca.engine.shrinkage import ledoit_wolf, schafer_strimmer
 from rcpca.engine.solution import Solution, choose_signs, compute_loadings, solve
 from rcpca.engine.solvers import SolverReport, has_upper_bound
-from rcpca.engine.stores import InMemoryStore, Store, iter_row_chunks
+from rcpca.engine.stores import CACHED_CELLS, InMemoryStore, Store, WeightedStore, iter_row_chunks
 
 __all__ = [
+    "CACHED_CELLS",
     "BlockConstraint",
     "Design",
     "DiscriminantScores",
@@ -81,6 +82,7 @@ __all__ = [
     "Store",
     "Tolerances",
     "TooManyComponentsError",
+    "WeightedStore",
     "append_offset_features",
     "can_be_matrix_free",
     "choose_signs",

@@ -41,13 +41,14 @@ class _TransposedOperator:
 
 @dataclass(frozen=True)
 class ImplicitMatrix:
-    """The matrix base @ diag(scales) - left @ right.T.
+    """The matrix diag(row_scales) @ base @ diag(scales) - left @ right.T.
 
     Attributes
     ----------
     base : an array or a SciPy sparse matrix, which is never modified.
     squares : the column sums of squares of the whole matrix.
     summed_squares : each of `squares` as it was when last summed, before any downdating.
+    row_scales : None if the rows have no weights.
     cache : products of `base` that deflation leaves valid. All matrices derived from this one share
         it.
     """
@@ -58,6 +59,7 @@ class ImplicitMatrix:
     right: Array
     squares: Array
     summed_squares: Array
+    row_scales: Array | None = None
     cache: dict[str, Array] = field(default_factory=dict)
 
     @property
@@ -69,7 +71,8 @@ class ImplicitMatrix:
         return _TransposedOperator(self._multiply_transposed)
 
     def __matmul__(self, v: Array) -> Array:
-        return np.asarray(self.base @ (v.T * self.scales).T - self.left @ (self.right.T @ v))
+        product = self.scale_rows(self.base @ (v.T * self.scales).T)
+        return np.asarray(product - self.left @ (self.right.T @ v))
 
     def __mul__(self, factor: float) -> Self:
         return replace(
@@ -79,6 +82,10 @@ class ImplicitMatrix:
             squares=self.squares * factor**2,
             summed_squares=self.summed_squares * factor**2,
         )
+
+    def scale_rows(self, x: Any) -> Any:
+        """Return diag(row_scales) @ x, for a vector or a matrix."""
+        return x if self.row_scales is None else (x.T * self.row_scales).T
 
     def subtract_outer(self, left: Array, right: Array, product: Array | None = None) -> Self:
         """Return the matrix minus the outer product of two vectors. `product` is self.T @ left."""
@@ -103,25 +110,27 @@ class ImplicitMatrix:
     def project_on(self, basis: Array) -> Array:
         """Return basis.T @ self. The data is not read if `basis` is that of the previous call."""
         if self.cache.get("basis") is not basis:
-            self.cache.update(basis=basis, projected=basis.T @ self.base)
+            self.cache.update(basis=basis, projected=self.scale_rows(basis).T @ self.base)
         return self.cache["projected"] * self.scales - basis.T @ self.left @ self.right.T
 
     def compute_inflated_gram(self) -> Array:
         """Return the Gram matrix, with enough added to its diagonal to cover its rounding error."""
         if "gram" not in self.cache:
-            self.cache["gram"] = to_dense(self.base.T @ self.base)
+            base = self.scale_rows(self.base)
+            self.cache["gram"] = to_dense(base.T @ base)
         gram = self.cache["gram"] * self.scales
         gram *= self.scales[:, None]
         rounding = ROUNDING_TOL * np.trace(gram)
         # With B the scaled base and C = B'L - R L'L / 2, (B - LR')'(B - LR') = B'B - CR' - RC'.
         overlap = self.right @ (self.left.T @ self.left)
-        c = (self.left.T @ self.base * self.scales).T - overlap / 2
+        c = (self.scale_rows(self.left).T @ self.base * self.scales).T - overlap / 2
         gram -= np.hstack([c, self.right]) @ np.hstack([self.right, c]).T
         gram.flat[:: len(gram) + 1] += rounding
         return np.asarray(gram)
 
     def _multiply_transposed(self, y: Array) -> Array:
-        return np.asarray((y.T @ self.base * self.scales).T - self.right @ (self.left.T @ y))
+        product = (self.scale_rows(y).T @ self.base * self.scales).T
+        return np.asarray(product - self.right @ (self.left.T @ y))
 
 
 class ConcatenatedMatrix:
@@ -198,7 +207,7 @@ def to_array(x: Matrix) -> Array:
     if isinstance(x, ConcatenatedMatrix):
         return np.hstack([to_array(part) for part in x.parts])
     if isinstance(x, ImplicitMatrix):
-        return np.asarray(to_dense(x.base) * x.scales - x.left @ x.right.T)
+        return np.asarray(x.scale_rows(to_dense(x.base)) * x.scales - x.left @ x.right.T)
     return x
 
 
@@ -206,7 +215,7 @@ def take_columns(x: Matrix, positions: Indices) -> Array:
     """Return the columns of x at these positions, as a dense array."""
     if not isinstance(x, ImplicitMatrix):
         return to_array(x)[:, positions]
-    columns = np.asarray(to_dense(x.base[:, positions]), dtype=float)
+    columns = np.asarray(x.scale_rows(to_dense(x.base[:, positions])), dtype=float)
     columns *= x.scales[positions]
     columns -= x.left @ x.right[positions].T
     return columns

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcpca._linalg import Array, make_slices, multiply_blocks, safe_divide
+from rcpca._linalg import Array, make_slices, safe_divide
 from rcpca.engine.settings import EngineSettings
 from rcpca.engine.stores import InMemoryStore, Store
 
@@ -64,10 +64,11 @@ class Projection:
         # One product for each block gives its own scores, and then its term of the consensus.
         if isinstance(x, InMemoryStore):  # vectorised over the blocks
             all_weights = np.hstack([np.concatenate(self.weights.blocks), self.weights.consensus])
-            stack = multiply_blocks(x.to_dense(), block_slices, all_weights).swapaxes(1, 2)
+            stack = x.matmat_by_block(block_slices, all_weights).swapaxes(1, 2)
             consensus = stack[:, ncomp:].sum(axis=0)
-            block_scores = stack[:, :ncomp] - np.swapaxes(self.consensus_slopes, 1, 2) @ consensus
-            return PerBlock(list(block_scores.swapaxes(1, 2).copy()), consensus.T.copy())
+            block_scores = consensus.T @ np.array(self.consensus_slopes)
+            np.subtract(stack[:, :ncomp].swapaxes(1, 2), block_scores, out=block_scores)
+            return PerBlock(list(block_scores), consensus.T.copy())
         products = [
             x.select_block(b).matmat(
                 np.concatenate([block_weights, self.weights.consensus[b]], axis=1)

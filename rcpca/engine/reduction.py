@@ -33,7 +33,7 @@ from rcpca.engine.factorization import (
 )
 from rcpca.engine.implicit import ImplicitMatrix, Matrix
 from rcpca.engine.settings import MAX_BRANCHING_RANK, EngineSettings, can_be_matrix_free
-from rcpca.engine.stores import InMemoryStore, Store
+from rcpca.engine.stores import InMemoryStore, Store, WeightedStore
 
 # Above this size, copying a dense block costs more than deflating it implicitly.
 _LARGE_CELLS = 250_000
@@ -238,13 +238,14 @@ def _make_implicit(x: Store, stds: Array) -> ImplicitMatrix:
     """Return X / sqrt(n) as an implicit matrix, without copying the block."""
     n, n_columns = x.shape
     base, means, scales = x.get_sparse_parts() or (
-        x.to_dense(),
+        x.x if isinstance(x, InMemoryStore) else x.to_dense(),
         np.zeros(n_columns),
         np.ones(n_columns),
     )
+    row_scales = x.row_scales if isinstance(x, WeightedStore) else None
     scales = scales / np.sqrt(n)
     offsets = (means * scales)[:, None]
-    return ImplicitMatrix(base, scales, np.ones((n, 1)), offsets, stds**2, stds**2)
+    return ImplicitMatrix(base, scales, np.ones((n, 1)), offsets, stds**2, stds**2, row_scales)
 
 
 def compute_gram_factor(x: Store) -> Array:

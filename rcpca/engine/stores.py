@@ -6,10 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, multiply_transposed_blocks, sum_of_squares
+from rcpca._linalg import Array, multiply_blocks, multiply_transposed_blocks, sum_of_squares
 
 # A tile of 16 MB is large enough for BLAS to be efficient, and negligible in memory.
 _TILE_CELLS = 2_000_000
+
+# So many cells, half a megabyte, stay in the processor's cache through several operations.
+CACHED_CELLS = 65_536
 
 
 class Store(ABC):
@@ -101,9 +104,11 @@ class Store(ABC):
         return total
 
 
-def iter_row_chunks(n_rows: int, n_columns: int) -> Iterator[slice]:
-    """Yield the slices of rows that divide an array of this shape into tiles."""
-    step = max(_TILE_CELLS // max(n_columns, 1), 1)
+def iter_row_chunks(
+    n_rows: int, n_columns: int, *, max_cells: int | None = None
+) -> Iterator[slice]:
+    """Yield the slices of rows that divide an array of this shape into tiles, or smaller chunks."""
+    step = max((max_cells or _TILE_CELLS) // max(n_columns, 1), 1)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
@@ -135,3 +140,45 @@ class InMemoryStore(Store):
 
     def rmatmat_by_block(self, block_slices: Sequence[slice], scores: Array) -> Array:
         return multiply_transposed_blocks(self.x, block_slices, scores)
+
+    def matmat_by_block(self, block_slices: Sequence[slice], weights: Array) -> Array:
+        """Return X_b @ W_b for each block b, as blocks x rows x columns of W."""
+        return multiply_blocks(self.x, block_slices, weights)
+
+
+class WeightedStore(InMemoryStore):
+    """The matrix diag(row_scales) @ x, which applies row weights to an array without a copy."""
+
+    def __init__(self, x: Array, row_scales: Array) -> None:
+        super().__init__(x)
+        self.row_scales = row_scales
+
+    def select_block(self, columns: slice) -> Self:
+        return type(self)(self.x[:, columns], self.row_scales)
+
+    def iter_tiles(self, transposed: bool) -> Iterator[Array]:
+        x = self.x.T if transposed else self.x
+        # With fewer rows than this, adding up the tiles' Gram matrices would take noticeable time.
+        max_cells = max(2 * x.shape[1] ** 2, CACHED_CELLS)
+        for rows in iter_row_chunks(*x.shape, max_cells=max_cells):
+            yield x[rows] * (self.row_scales if transposed else self.row_scales[rows, None])
+
+    def to_dense(self) -> Array:
+        return self.x * self.row_scales[:, None]
+
+    def compute_gram(self, transposed: bool) -> Array:
+        return Store.compute_gram(self, transposed)
+
+    def matmat(self, weights: Array) -> Array:
+        return super().matmat(weights) * self.row_scales[:, None]
+
+    def rmatmat(self, scores: Array) -> Array:
+        return super().rmatmat(scores * self.row_scales[:, None])
+
+    def rmatmat_by_block(self, block_slices: Sequence[slice], scores: Array) -> Array:
+        return super().rmatmat_by_block(block_slices, scores * self.row_scales[:, None])
+
+    def matmat_by_block(self, block_slices: Sequence[slice], weights: Array) -> Array:
+        products = super().matmat_by_block(block_slices, weights)
+        products *= self.row_scales[:, None]
+        return products

@@ -20,7 +20,7 @@ from rcpca.inference.nested import FoldPrediction, NestedCrossValidation
 from rcpca.model.metrics import BlockCorrelation, PredictionMetric, make_validation_metrics
 from rcpca.model.record import make_component_names
 from rcpca.model.scoring import Scorer, ScoreRow, make_score_table
-from rcpca.preprocess.adjustment import GroupAverager
+from rcpca.preprocess.group_averager import GroupAverager
 
 # The AUC's standard error is at least this many times what it loses by pooling the folds. The
 # factor was set by simulation: see vignettes/technical/calibration.md.

@@ -99,12 +99,13 @@ class Sample:
                 target = Target(self.pipeline.get_target_pipeline(b, scale_groups=True))
                 offset_covariances[b] = target.compute_offset_covariances(self.preprocessed)
 
-        targets = self.targets
-        if targets is None and self.preprocessed.source is None:  # streamed data must not be copied
-            targets = self.engine_input.x.to_dense()
-        if targets is not None:
-            # Skip the variables after `blocks`. For a response, block 0, that is all the others.
-            targets = targets[:, : self.pipeline.varying_slices[max(blocks)].stop]
+        # Skip the variables after `blocks`. For a response, block 0, that is all the others.
+        variables = slice(0, self.pipeline.varying_slices[max(blocks)].stop)
+        targets = None
+        if self.targets is not None:
+            targets = self.targets[:, variables]
+        elif self.preprocessed.source is None:  # streamed data must not be copied
+            targets = self.engine_input.x.select_block(variables).to_dense()
         covariances = fitted.compute_covariances(self.engine_input.x, targets)
         return Predictor(fitted, covariances, offset_covariances)
 
@@ -202,10 +203,7 @@ class Sampler:
         """Return a sample's own rows after its pipeline, even if the sample is compressed."""
         if not sample.is_compressed:
             return sample.preprocessed
-        raw = self.raw.take(sample.rows, sample.rows)
-        return sample.pipeline.transform(
-            raw if sample.pipeline.is_reversible else raw.preserve_raw()
-        )
+        return sample.pipeline.transform_training(self.raw.take(sample.rows, sample.rows))
 
     def take_held_out_rows(self, rows: Indices, sample: Sample) -> Blocks:
         """Return raw rows outside a sample, in the form that the sample's pipeline takes."""

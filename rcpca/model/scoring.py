@@ -29,7 +29,7 @@ from rcpca.model.metrics import (
 from rcpca.model.prediction import Target, resolve_target_block
 from rcpca.model.record import FitRecord
 from rcpca.model.standard_errors import compute_min_std_error, compute_std_error
-from rcpca.preprocess.adjustment import GroupAverager
+from rcpca.preprocess.group_averager import GroupAverager
 
 # A pooled R2 is pointed out if it differs by more than this from the mean of the responses' own.
 _MAX_POOLING_EFFECT = 0.1

@@ -11,16 +11,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rcpca._linalg import Array, Indices, Mask, safe_divide
+from rcpca._linalg import Array, Mask, safe_divide
 from rcpca._stored import INTEGER, ArrayEntry, Attribute, Entry
 from rcpca._text import join_labels, pluralize, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.limits import MIN_ROWS
-from rcpca.data.rows import RowContext, compute_group_means, normalize_weights
+from rcpca.data.rows import RowContext
 from rcpca.data.schema import Schema
-from rcpca.engine import compute_compact_svd, iter_row_chunks
+from rcpca.engine import CACHED_CELLS, compute_compact_svd, iter_row_chunks
 from rcpca.errors import DataError
-from rcpca.preprocess.scaling import compute_stds
+from rcpca.preprocess.group_averager import GroupAverager
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, get_scalings, is_multilevel
 from rcpca.spec.values import as_name_tuple
@@ -33,71 +33,56 @@ _RESIDUAL_TOL = 1e-11
 # where a variable is observed gets no slope for that variable.
 _OBSERVED_VARIANCE_TOL = 1e-10
 
+# A chunk has at least so many rows and columns, which fill a line of the cache in either layout.
+_MIN_CHUNK_SIDE = 8
+
 
 @dataclass(frozen=True)
-class GroupAverager:
-    """Computes weighted averages of (rows, variables) arrays, overall and by group.
+class _CovariateDesign:
+    """The q covariates of n rows, with a basis of the r dimensions that they add to the groups.
 
     Attributes
     ----------
-    codes : (n,) each row's group, from 0 to `n_groups` - 1.
-    sample_weight : (n,) the row weights, which sum to 1.
-    missing : (n, J) the cells to ignore in every array, or None if there are none.
+    means, centred : (q,) and (n, q), of the covariates.
+    basis : (n, r) centred within groups, uncorrelated, and of variance 1.
+    to_slopes : (q, r) maps the coefficients of the basis to the slopes of the covariates.
     """
 
-    codes: Indices
-    n_groups: int
-    sample_weight: Array
-    missing: Mask | None = None
+    means: Array
+    centred: Array
+    basis: Array
+    to_slopes: Array
 
     @classmethod
-    def from_data(cls, x: Array, context: RowContext) -> Self:
-        """Return the averager for the rows of x, which ignores the cells where x is NaN."""
-        codes = context.get_group_codes(len(x))
-        missing = np.isnan(x)
-        sample_weight = normalize_weights(context.weights, len(x))
-        return cls(codes, int(codes.max()) + 1, sample_weight, missing if missing.any() else None)
+    def fit(cls, covariates: Array, averager: GroupAverager) -> Self:
+        means = averager.compute_means(covariates)
+        centred = covariates - means
+        stds = averager.compute_stds(centred)
+        varying = stds > _RESIDUAL_TOL * np.abs(means)
+        if not varying.any():
+            return cls(means, centred, np.empty((len(centred), 0)), np.empty((len(means), 0)))
 
-    def compute_means(self, x: Array) -> Array:
-        """Return each variable's overall mean."""
-        if self.missing is None:
-            return self.sample_weight @ x
-        sums = self.sample_weight @ np.where(self.missing, 0, x)
-        return safe_divide(sums, self.sample_weight @ ~self.missing)
-
-    def compute_group_means(self, x: Array) -> Array:
-        """Return the (groups, variables) means, with 0 where a group has no observed value."""
-        if self.missing is None:
-            return self._average_all_cells(x)
-        observed_proportions = self._average_all_cells(np.where(self.missing, 0.0, 1.0))
-        return safe_divide(
-            self._average_all_cells(np.where(self.missing, 0, x)), observed_proportions
+        within_groups = centred - averager.compute_group_means(centred)[averager.codes]
+        design = within_groups[:, varying] / stds[varying]
+        magnitudes = 100 * np.hypot(means[varying] / stds[varying], 1)
+        _, singular_values, right_vectors = compute_compact_svd(
+            design * np.sqrt(averager.sample_weight)[:, None], magnitudes
         )
+        whitening = right_vectors / singular_values
+        to_slopes = np.zeros((len(means), len(singular_values)))
+        to_slopes[varying] = whitening / stds[varying, None]
+        return cls(means, centred, design @ whitening, to_slopes)
 
-    def compute_stds(self, centred: Array) -> Array:
-        """Return the standard deviation of each centred variable."""
-        if self.missing is None:
-            return compute_stds(centred, self.sample_weight)
-        max_abs = np.fmax.reduce(np.abs(centred), axis=0, initial=0)  # so that no square overflows
-        return np.asarray(max_abs * np.sqrt(self.compute_means(safe_divide(centred, max_abs) ** 2)))
-
-    def compute_relative_stds(self, centred: Array, reference_stds: Array) -> Array:
-        """Return the (groups, variables) standard deviations, divided by `reference_stds`."""
-        return np.sqrt(self.compute_group_means(safe_divide(centred, reference_stds) ** 2))
-
-    def find_undefined_stds(self) -> Mask:
-        """Return a (groups, variables) mask of where missing cells leave fewer than two values."""
-        if self.missing is None:
-            return np.zeros((self.n_groups, 1), dtype=bool)
-        is_counted = (self.sample_weight > 0).astype(float)
-        observed = (~self.missing).astype(float)
-        observed_proportions = compute_group_means(observed, self.codes, is_counted, self.n_groups)
-        group_sizes = np.bincount(self.codes, is_counted, self.n_groups)
-        n_observed = observed_proportions * group_sizes[:, None]
-        return np.asarray(n_observed < 1.5)  # fewer than 2, allowing for rounding
-
-    def _average_all_cells(self, x: Array) -> Array:
-        return compute_group_means(x, self.codes, self.sample_weight, self.n_groups)
+    def fit_slopes(self, y: Array, averager: GroupAverager) -> Array:
+        """Return the (q, variables) least-squares slopes of variables centred within groups."""
+        if averager.missing is None or not self.basis.size:
+            coefficients = (self.basis * averager.sample_weight[:, None]).T @ y
+        else:
+            observed = ~averager.missing
+            coefficients = _regress_observed_cells(
+                np.where(observed, y, 0), observed, self.basis, replace(averager, missing=None)
+            )
+        return np.asarray(self.to_slopes @ coefficients)
 
 
 @dataclass(frozen=True)
@@ -184,8 +169,21 @@ class Adjustment(Step):
         """Undo the scaling within groups and add the effects back. A new group's effect is 0."""
         codes = context.get_group_codes(len(values))
         step = self._pad_groups(int(codes.max(initial=0)) + 1)
-        residuals = safe_divide(values - self.means, step.residual_scales[codes])
-        return residuals + step.predict_effects(context, len(values)) + self.means
+        restored = safe_divide(values - self.means, step.residual_scales[codes])
+        restored += step.predict_effects(context, len(values))
+        restored += self.means
+        return restored
+
+    @classmethod
+    def is_reversible(cls, context: RowContext) -> bool:
+        """Whether the rows have only groups, and all have some weight.
+
+        The inverse must map a variable's equal values in a group to equal values, or a variable
+        that is constant in a fold would be scaled up from rounding error. Covariate effects are
+        rounded differently in each row. A row of weight 0 is lost where its group is constant.
+        """
+        has_weight = context.weights is None or bool(context.weights.all())
+        return context.covariates is None and has_weight
 
     def to_target_step(self, scale_groups: bool) -> Self:
         """Stop scaling indicators within groups, since a probability has no unit.
@@ -280,26 +278,46 @@ class Adjustment(Step):
     ) -> Self:
         """Fit to the cells of x that are not NaN, without modifying x.
 
+        The variables are fitted a few at a time, so that no array of residuals is as large as x.
+        """
+        n_rows, n_variables = x.shape
+        averager = GroupAverager.from_context(context, n_rows)
+        design = _CovariateDesign.fit(context.get_covariates(n_rows), averager)
+        max_cells = max(CACHED_CELLS, _MIN_CHUNK_SIDE * n_rows)
+        parts = []
+        for chunk in iter_row_chunks(max(n_variables, 1), n_rows, max_cells=max_cells):
+            columns = np.ascontiguousarray(x[:, chunk])
+            flags = (is_scaled[chunk], is_indicator[chunk], has_group_units[chunk])
+            parts.append(cls._fit_chunk(columns, averager.ignore_missing(columns), design, *flags))
+        return cls.concatenate(parts)
+
+    @classmethod
+    def _fit_chunk(
+        cls,
+        x: Array,
+        averager: GroupAverager,
+        design: _CovariateDesign,
+        is_scaled: Mask,
+        is_indicator: Mask,
+        has_group_units: Mask,
+    ) -> Self:
+        """Fit the regression of some of the variables.
+
         For the variables in `has_group_units`, each group is standardised before the slopes are
         estimated, because the groups may have measured a response in different units.
         """
-        averager = GroupAverager.from_data(x, context)
         codes = averager.codes
-        is_fitted_group = np.bincount(codes, averager.sample_weight) > 0
-        covariates = context.get_covariates(len(x))
-        covariate_means = averager.sample_weight @ covariates
-
+        is_fitted_group = averager.is_weighted_group
         means = averager.compute_means(x)
         residuals = x - means
         stds = averager.compute_stds(residuals)
         tolerance = _compute_residual_tolerance(means, stds)
         group_effects = averager.compute_group_means(residuals)
-        residuals -= group_effects[codes]
+        residuals -= group_effects.take(codes, axis=0)
 
         slope_scales = np.ones_like(group_effects)
         slopes = np.zeros((0, x.shape[1]))
-        covariate_rank = 0
-        if context.covariates is not None:
+        if design.means.size:
             row_scales = np.ones((1, 1))
             if has_group_units.any():
                 within_stds = averager.compute_stds(residuals)
@@ -309,8 +327,8 @@ class Adjustment(Step):
                 slope_scales = np.where(is_rescaled, relative_stds, 1.0)
                 row_scales = slope_scales[codes]
             rescaled = safe_divide(residuals, row_scales) if has_group_units.any() else residuals
-            slopes, covariate_rank = _fit_slopes(rescaled, covariates, averager)
-            residuals -= (covariates - covariate_means) @ slopes * row_scales
+            slopes = design.fit_slopes(rescaled, averager)
+            residuals -= design.centred @ slopes * row_scales
             corrections = averager.compute_group_means(residuals)
             residuals -= corrections[codes]
             group_effects += corrections
@@ -319,7 +337,7 @@ class Adjustment(Step):
         step = cls(
             means=means,
             stds=stds,
-            covariate_means=covariate_means,
+            covariate_means=design.means,
             slopes=slopes,
             is_fitted_group=is_fitted_group,
             group_effects=group_effects,
@@ -328,7 +346,7 @@ class Adjustment(Step):
             pooled_stds=np.where(pooled_stds > tolerance, pooled_stds, 0.0),
             is_scaled=is_scaled,
             is_indicator=is_indicator,
-            design_rank=int(is_fitted_group.sum()) + covariate_rank,
+            design_rank=int(is_fitted_group.sum()) + design.basis.shape[1],
         )
         # Not from `group_effects`: a level that a group lacks must have a mean of exactly 0.
         unadjusted_group_means = averager.compute_group_means(x)
@@ -371,7 +389,9 @@ class Adjustment(Step):
     def adjust(self, x: Array, context: RowContext) -> None:
         """Adjust x in place. If x may have new groups, call `fit_new_groups` on it first."""
         codes = context.get_group_codes(len(x))
-        for rows in iter_row_chunks(*x.shape):
+        context = replace(context, subjects=None)  # which are slow to subset
+        max_cells = max(CACHED_CELLS, _MIN_CHUNK_SIDE * x.shape[1])
+        for rows in iter_row_chunks(*x.shape, max_cells=max_cells):
             chunk = x[rows]
             chunk -= self.means
             chunk -= self.predict_effects(context.take(rows), len(chunk))
@@ -430,38 +450,6 @@ class Adjustment(Step):
 def _compute_residual_tolerance(means: Array, stds: Array) -> Array:
     """Return the standard deviation up to which each variable's residuals are rounding error."""
     return np.asarray(_RESIDUAL_TOL * np.hypot(means / 100, stds))
-
-
-def _fit_slopes(y: Array, covariates: Array, averager: GroupAverager) -> tuple[Array, int]:
-    """Regress variables that are centred within groups on the covariates, by least squares.
-
-    Return the (covariates, variables) slopes, and the rank of the covariates within groups.
-    """
-    complete = replace(averager, missing=None)  # the averager for covariates, which are not missing
-    means = complete.compute_means(covariates)
-    centred = covariates - means
-    stds = complete.compute_stds(centred)
-    slopes = np.zeros((covariates.shape[1], y.shape[1]))
-    varying = stds > _RESIDUAL_TOL * np.abs(means)
-    if not varying.any():
-        return slopes, 0
-
-    within_groups = centred - complete.compute_group_means(centred)[complete.codes]
-    design = within_groups[:, varying] / stds[varying]
-    magnitudes = 100 * np.hypot(means[varying] / stds[varying], 1)
-    _, singular_values, right_vectors = compute_compact_svd(
-        design * np.sqrt(complete.sample_weight)[:, None], magnitudes
-    )
-    whitening = right_vectors / singular_values
-    basis = design @ whitening  # uncorrelated, and of variance 1
-    if averager.missing is None:
-        coefficients = (basis * complete.sample_weight[:, None]).T @ y
-    else:
-        coefficients = _regress_observed_cells(
-            np.where(averager.missing, 0, y), ~averager.missing, basis, complete
-        )
-    slopes[varying] = whitening @ coefficients / stds[varying, None]
-    return slopes, len(singular_values)
 
 
 def _regress_observed_cells(

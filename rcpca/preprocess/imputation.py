@@ -40,7 +40,8 @@ from rcpca._stored import (
 )
 from rcpca.data.blocks import Blocks
 from rcpca.data.schema import Schema
-from rcpca.preprocess.adjustment import Adjustment, GroupAverager
+from rcpca.preprocess.adjustment import Adjustment
+from rcpca.preprocess.group_averager import GroupAverager
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model
 

@@ -18,9 +18,9 @@ import pandas as pd
 
 from rcpca._linalg import Array, Indices, Mask, make_slices, slices_to_mask
 from rcpca.data.blocks import Blocks
-from rcpca.data.rows import RowContext, normalize_weights, weight_rows
+from rcpca.data.rows import RowContext, normalize_weights, weight_rows, weight_store
 from rcpca.data.schema import Schema
-from rcpca.engine import EngineData, InMemoryStore, PerBlock, Store
+from rcpca.engine import CACHED_CELLS, EngineData, PerBlock, iter_row_chunks
 from rcpca.errors import DataError
 from rcpca.preprocess.adjustment import Adjustment
 from rcpca.preprocess.factor_model import FactorModel
@@ -48,9 +48,6 @@ STEPS: list[type[Step]] = [
 
 # A floor on the scale of a kernel column, whose square is still a positive float.
 _MIN_KERNEL_STD = 1e-150
-
-# So many values, half a megabyte, stay in the processor's cache through several operations.
-_CACHED_VALUES = 65_536
 
 _FitMethod: TypeAlias = Callable[[Blocks, Model], tuple[Step, Blocks]]
 
@@ -109,7 +106,7 @@ class Pipeline:
     def fit(cls, blocks: Blocks, model: Model) -> tuple[Self, Blocks]:
         """Return the fitted pipeline and the preprocessed blocks. The input may be overwritten."""
         step_types = get_step_types(model)
-        is_reversible = all(step_type.is_reversible for step_type in step_types)
+        is_reversible = all(step_type.is_reversible(blocks.context) for step_type in step_types)
         fit_methods = [step_type.fit for step_type in step_types]
         return cls._fit_steps(fit_methods, blocks, model, is_reversible)
 
@@ -121,7 +118,7 @@ class Pipeline:
         A resample keeps the original fit's choices, such as its variables. A fold makes its own.
         """
         fit_methods = [step.fit_fold if for_cross_validation else step.refit for step in self.steps]
-        return self._fit_steps(fit_methods, blocks, model, self.is_reversible)
+        return self._fit_steps(fit_methods, blocks, model, self._is_reversible(blocks))
 
     @classmethod
     def _fit_steps(
@@ -145,6 +142,10 @@ class Pipeline:
                 blocks = step.transform(blocks)
         return blocks
 
+    def transform_training(self, raw: Blocks) -> Blocks:
+        """Preprocess the training rows again, so that `recover_raw` can be applied to them."""
+        return self.transform(raw if self._is_reversible(raw) else raw.preserve_raw())
+
     def transform_blocks(self, raw: Blocks, blocks: Sequence[int]) -> Blocks:
         """Preprocess a copy of some blocks, so that no step can see the rows' other blocks."""
         return self.select_blocks(blocks).transform(raw.select_blocks(blocks))
@@ -166,7 +167,7 @@ class Pipeline:
             return replace(preprocessed.raw, rows=preprocessed.rows)
         if preprocessed.source is not None:
             return replace(preprocessed, engine_columns=None, varying=None)
-        values = self.inverse_transform(preprocessed.values, preprocessed.context)
+        values = self._recover_values(preprocessed.values, preprocessed.context)
         return Blocks(values, preprocessed.schema, preprocessed.rows, preprocessed.context)
 
     def recover_raw_lazily(self, preprocessed: Blocks) -> Blocks:
@@ -185,12 +186,18 @@ class Pipeline:
         """Return the raw variables of some preprocessed rows, inverting a few rows at a time."""
         values = np.empty((len(rows), len(self.varying)))
         context = replace(preprocessed.context, subjects=None)  # which are slow to subset
-        step = max(_CACHED_VALUES // values.shape[1], 1)
-        for start in range(0, len(rows), step):
-            chunk = rows[start : start + step]
-            values[start : start + step] = self.inverse_transform(
-                preprocessed.values[chunk], context.take(chunk)
+        for chunk in iter_row_chunks(*values.shape, max_cells=CACHED_CELLS):
+            positions = rows[chunk]
+            values[chunk] = self._recover_values(
+                preprocessed.values[positions], context.take(positions)
             )
+        return values
+
+    def _recover_values(self, values: Array, context: RowContext) -> Array:
+        """Invert the preprocessing of training rows. Indicators become exactly 0 or 1 again."""
+        values = self.inverse_transform(values, context)
+        indicators = np.flatnonzero(self.schema.is_indicator)
+        values[:, indicators] = values[:, indicators] > 0.5
         return values
 
     def apply_transforms(self, raw: Blocks) -> Blocks:
@@ -207,17 +214,15 @@ class Pipeline:
 
     def make_engine_input(self, preprocessed: Blocks) -> EngineData:
         """Return the engine's input: the weighted columns of each block that has any."""
-        x: Store = preprocessed.store
         n_rows = len(preprocessed)
         weights = preprocessed.context.weights
         intercept = None
         if weights is not None:
-            x = InMemoryStore(weight_rows(x.to_dense(), weights))
             intercept = np.sqrt(normalize_weights(weights, n_rows))
         nonempty_slices = [block for block in self.column_slices if block.stop > block.start]
         stds, magnitudes = self.column_scales
         return EngineData(
-            x,
+            weight_store(preprocessed.store, weights),
             nonempty_slices,
             stds,
             magnitudes,
@@ -276,7 +281,8 @@ class Pipeline:
         pipeline = self.to_target_pipeline()
         if all(variant is step for variant, step in zip_longest(pipeline.steps, self.steps)):
             return None
-        targets = pipeline.transform(self.recover_raw(training).preserve_raw())
+        raw = self.recover_raw(training)
+        targets = pipeline.transform(raw if training.raw is None else raw.preserve_raw())
         return weight_rows(targets.values, training.context.weights)
 
     # Properties of the steps
@@ -286,10 +292,8 @@ class Pipeline:
         """The centring and scaling step, which every pipeline has."""
         return next(step for step in self.steps if isinstance(step, Scaling))
 
-    @property
-    def is_reversible(self) -> bool:
-        """Whether the columns are just the variables, each shifted and scaled."""
-        return all(step.is_reversible for step in self.steps)
+    def _is_reversible(self, training: Blocks) -> bool:
+        return all(step.is_reversible(training.context) for step in self.steps)
 
     @property
     def needs_only_moments(self) -> bool:

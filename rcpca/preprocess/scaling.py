@@ -26,7 +26,7 @@ from rcpca._text import join_labels, quote_label
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import RowContext, normalize_weights, weight_rows
 from rcpca.data.schema import Encoding, Schema
-from rcpca.engine import Store
+from rcpca.engine import CACHED_CELLS, Store, iter_row_chunks
 from rcpca.errors import DataError
 from rcpca.preprocess.step import Step
 from rcpca.spec.model import Model, get_kernel_terms, get_scalings, get_terms, is_multilevel
@@ -76,7 +76,6 @@ class Scaling(Step):
         "magnitudes": ArrayEntry("J"),
     }
     can_stream = True
-    is_reversible = True
     needs_only_moments = True
 
     @classmethod
@@ -140,6 +139,10 @@ class Scaling(Step):
         restored += self.means
         return restored
 
+    @classmethod
+    def is_reversible(cls, context: RowContext) -> bool:
+        return True
+
     def describe(self, schema: Schema, model: Model) -> Iterator[tuple[str, str]]:
         for phrase in _describe_scaling(schema, model):
             yield "Preprocessing", phrase
@@ -198,8 +201,23 @@ class Scaling(Step):
         if blocks.source is not None:
             columns = blocks.source.make_store(self.means + self.mean_corrections, self.factors)
             return replace(blocks, engine_columns=columns, varying=self.varying)
-        x = blocks.values if self.varying.all() else blocks.values.compress(self.varying, axis=1)
+        x = blocks.values if self.varying.all() else _compress_in_place(blocks.values, self.varying)
         return replace(blocks, values=x, varying=self.varying)
+
+
+def _compress_in_place(x: Array, is_kept: Mask) -> Array:
+    """Return some columns of x. If they are most of a large array, overwrite it to save a copy."""
+    kept = np.flatnonzero(is_kept)
+    if x.size <= CACHED_CELLS or 2 * len(kept) <= x.shape[1]:
+        return x.take(kept, axis=1)
+    compressed = x[:, : len(kept)]
+    if x.flags.f_contiguous:
+        for columns in iter_row_chunks(len(kept), len(x), max_cells=CACHED_CELLS):
+            compressed[:, columns] = x[:, kept[columns]]
+    else:
+        for rows in iter_row_chunks(*x.shape, max_cells=CACHED_CELLS):
+            compressed[rows] = x[rows].take(kept, axis=1)
+    return compressed
 
 
 def compute_magnitudes(

@@ -29,8 +29,6 @@ class Step(ABC):
         G groups, q covariates and n training rows.
     can_stream : whether the step also works on blocks that stay in their source, such as a Dask
         array or a sparse matrix.
-    is_reversible : whether `inverse_transform` recovers the rows, so that a fit need not keep a
-        raw copy of them.
     needs_only_moments : whether the step is affine within each group, and its fit depends only on
         each group's total weight, means and cross-products of the variables and covariates. A fold
         of tall data is then fitted to a few rows that have those moments.
@@ -39,7 +37,6 @@ class Step(ABC):
     name: ClassVar[str]
     stored: ClassVar[Mapping[str, Entry]]
     can_stream: ClassVar[bool] = False
-    is_reversible: ClassVar[bool] = False
     needs_only_moments: ClassVar[bool] = False
 
     @classmethod
@@ -65,6 +62,11 @@ class Step(ABC):
     def inverse_transform(self, values: Array, context: RowContext) -> Array:
         """Map values back to the input scale. By default predictions stay on the output scale."""
         return values
+
+    @classmethod
+    def is_reversible(cls, context: RowContext) -> bool:
+        """Whether `inverse_transform` recovers training rows, so that no raw copy is needed."""
+        return False
 
     def refit(self, blocks: Blocks, model: Model) -> tuple["Step", Blocks]:
         """Fit to a resample, keeping any choice that all resamples must share, such as a rank."""
@@ -100,14 +102,32 @@ class Step(ABC):
     def select_blocks(self, schema: Schema, blocks: Sequence[int]) -> Self:
         """Restrict the step to some of the schema's blocks, by subsetting each array along J."""
         is_selected = schema.get_variable_mask(blocks)
-        subsets = {}
-        for key, entry in self.stored.items():
+        subsets = {
+            name: np.compress(is_selected, getattr(self, name), axis=axis)
+            for name, axis in self._find_variable_axes().items()
+        }
+        return replace(self, **subsets)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """Join steps that were fitted to consecutive variables of the same rows."""
+        if len(parts) == 1:
+            return parts[0]
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts], axis=axis)
+            for name, axis in cls._find_variable_axes().items()
+        }
+        return replace(parts[0], **arrays)
+
+    @classmethod
+    def _find_variable_axes(cls) -> dict[str, int]:
+        """Map the name of each array that has an axis of the J variables to that axis."""
+        axes = {}
+        for key, entry in cls.stored.items():
             attribute = resolve_attribute(key, entry)
             if isinstance(attribute.entry, ArrayEntry) and "J" in attribute.entry.shape:
-                array = getattr(self, attribute.name)
-                axis = attribute.entry.shape.index("J")
-                subsets[attribute.name] = np.compress(is_selected, array, axis=axis)
-        return replace(self, **subsets)
+                axes[attribute.name] = attribute.entry.shape.index("J")
+        return axes
 
     @property
     def extra_dof_used(self) -> int:

@@ -1,13 +1,15 @@
 """Models with a response against ikpls, in one run: python -m tests.benchmarks.response
 
 Name some of the parts (fit, summary, tune, validate, memory, features) or shapes (large, tall,
-square, wide) to run only those. With --cpu the times are CPU times, for a busy machine and one BLAS
-thread. With --once each call is timed once. ikpls is timed with its faster NumPy algorithm.
+square, wide, and for memory a hundred narrow blocks: many) to run only those. With --cpu the times
+are CPU times, for a busy machine and one BLAS thread. With --once each call is timed once. ikpls is
+timed with its faster NumPy algorithm.
 """
 
 import importlib.util
 import sys
 import time
+import warnings
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -63,7 +65,7 @@ def make_problem(shape, response):
 
 
 def select_shapes(*shapes):
-    named = [shape for shape in SHAPES if shape in sys.argv]
+    named = [shape for shape in (*SHAPES, "many") if shape in sys.argv]
     return [shape for shape in shapes if shape in named or not named]
 
 
@@ -137,27 +139,44 @@ def validate():
         compare(problem, "classes", ours, ikpls_cross_validation, MAX_NCOMP)
 
 
+def iter_features(problem):
+    """Yield the name, the spec and the data of a fit with each further feature."""
+    positions = np.arange(len(problem.x))
+    with_constant = problem.data["X1"].copy()
+    with_constant[:, 0] = 1
+    frames = {name: pd.DataFrame(table).copy() for name, table in problem.data.items()}
+    for name, spec, tables in [
+        ("DataFrames", "y ~ .", frames),
+        ("a constant column", "y ~ .", {"X1": with_constant}),
+        ("sparse blocks", "y ~ S(., keep=3)", {}),
+        ("block scaling", "y ~ . | block_scale=inertia", {}),
+        ("groups", "y ~ . | groups=site", {"site": pd.Series(positions % 3).astype(str)}),
+        ("row weights", "y ~ . | row_weights=w", {"w": pd.Series(1.0 + positions % 3)}),
+        ("a covariate", "y ~ . | adjust=age", {"age": pd.Series(np.sin(positions))}),
+    ]:
+        yield name, spec, problem.data | tables
+
+
 def memory():
-    row("A fit with its coefficients", "Response", "Peak memory over the input")
-    for shape in select_shapes(*SHAPES):
+    def report(problem, label, function):
+        used = peak(function)
+        row(problem.label, label, f"{used / (problem.x.nbytes + problem.y.nbytes):.2f}")
+
+    row("A fit", "With", "Peak memory over the input")
+    for shape in select_shapes(*SHAPES, "many"):
         for response in RESPONSES:
             problem = make_problem(shape, response)
-            used = peak(partial(fit_coefficients, problem.data))
-            row(problem.label, response, f"{used / (problem.x.nbytes + problem.y.nbytes):.2f}")
+            report(problem, f"{response}, coefficients", partial(fit_coefficients, problem.data))
+        for name, spec, data in iter_features(problem):
+            report(problem, name, partial(rcpca.fit, spec, data, ncomp=NCOMP, scale=True))
 
 
 def features():
     row("A fit to classes", "With", "rcpca", "ikpls' plain fit", "Ratio")
     for shape in select_shapes(*SHAPES):
         problem = make_problem(shape, "classes")
-        positions = np.arange(len(problem.x))
-        for name, spec, tables in [
-            ("sparse blocks", "y ~ S(., keep=3)", {}),
-            ("block scaling", "y ~ . | block_scale=inertia", {}),
-            ("groups", "y ~ . | groups=site", {"site": pd.Series(positions % 3).astype(str)}),
-            ("row weights", "y ~ . | row_weights=w", {"w": pd.Series(1.0 + positions % 3)}),
-        ]:
-            ours = partial(rcpca.fit, spec, problem.data | tables, ncomp=NCOMP, scale=True)
+        for name, spec, data in iter_features(problem):
+            ours = partial(rcpca.fit, spec, data, ncomp=NCOMP, scale=True)
             compare(problem, name, ours, ikpls_fit, NCOMP)
 
 
@@ -165,4 +184,5 @@ if __name__ == "__main__":
     if importlib.util.find_spec("ikpls") is None:
         print('ikpls is not installed: pip install ".[benchmark]"')
     else:
+        warnings.filterwarnings("ignore", "Constant columns")
         run_parts(fit, summary, tune, validate, memory, features)

@@ -466,7 +466,7 @@ def _read_training_rows(
         )
         missing = np.isnan(values)
         blocks = Blocks(values, schema, rows, context, missing if missing.any() else None, matrices)
-    return pipeline.transform(blocks if pipeline.is_reversible else blocks.preserve_raw())
+    return pipeline.transform_training(blocks)
 
 
 def _check_consistency(record: FitRecord) -> None:
