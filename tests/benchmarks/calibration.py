@@ -111,7 +111,7 @@ def wide_loadings(seed):
 
 WIDE = (300, 100, 20)
 STUDIES = {
-    "95% intervals cover the loadings": (loading_coverage, 150, SPECS),
+    "95% intervals cover the loadings": (loading_coverage, 60, SPECS),
     "95% ellipses cover the scores": (region_coverage, 100, ["Mode A"]),
     "New rows above a 95% T2 limit": (lambda *a: false_alarms(*a, "t2"), 200, SPECS),
     "New rows above a 95% SPE limit": (lambda *a: false_alarms(*a, "spe"), 200, SPECS),

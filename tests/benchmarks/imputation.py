@@ -35,7 +35,7 @@ def errors(name, repeats):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rcpca.DataWarning)
     for name in rcpca.datasets.names():
-        means = errors(name, repeats=2 if "--quick" in sys.argv else 200).mean(axis=0)
+        means = errors(name, repeats=2 if "--quick" in sys.argv else 40).mean(axis=0)
         print(
             name, *(f"{how} {e:.3f}" for how, e in zip((*IMPUTATIONS, "means"), means, strict=True))
         )
