@@ -130,6 +130,16 @@ def test_variables_that_a_filter_drops_count_only_until_then(monkeypatch, call):
     assert "before any filter" in refusal(data, f"super ~ {call} + Y", na="model")
 
 
+def test_row_weights_need_no_further_memory(monkeypatch):
+    x = np.random.default_rng(0).normal(size=(20_000, 50))
+    data = {"A": x[:, :25], "B": x[:, 25:], "w": 1.0 + np.arange(len(x)) % 3}
+    monkeypatch.setattr(_memory, "_MIN_CHECKED_BYTES", 0)
+    monkeypatch.setattr(_memory, "available_memory", lambda: 2 * x.nbytes)
+    assert rcpca.fit("super ~ A + B | row_weights=w", data).convergence["converged"].all()
+    with pytest.raises(rcpca.DataError, match="memory"):
+        rcpca.fit("super ~ A + B | adjust=w", data)
+
+
 def test_a_filter_on_a_sparse_matrix_leaves_a_small_factor(one_gigabyte):
     rng = np.random.default_rng(0)
     cells = (rng.integers(20_000, size=100_000), np.arange(100_000) % 5000)

@@ -13,7 +13,6 @@ from rcpca.engine import can_be_matrix_free
 from rcpca.errors import DataError, RcpcaError
 from rcpca.spec.model import (
     Model,
-    get_covariate_references,
     get_kernel_terms,
     get_tau_super,
     get_taus,
@@ -29,7 +28,7 @@ from rcpca.spec.values import quote_name
 MIN_ROWS = 3
 
 # Peak memory of a fit, in float64 copies of the data: without and with imputation, and the extra
-# for transforms and for groups, covariates or weights.
+# for transforms and for groups or covariates.
 _N_COPIES = 1.5
 _N_COPIES_WITH_IMPUTATION = 6.0
 _N_EXTRA_COPIES_FOR_TRANSFORMS = 1
@@ -249,7 +248,7 @@ def _estimate_fit_memory(
         n_copies = _N_COPIES_WITH_IMPUTATION if imputes_missing(model.options.na) else _N_COPIES
         if get_transforms(model):
             n_copies += _N_EXTRA_COPIES_FOR_TRANSFORMS
-        if get_covariate_references(model):
+        if model.options.groups or model.options.adjust:
             n_copies += _N_EXTRA_COPIES_FOR_ADJUSTMENT
     reduced_size = _estimate_reduced_size(n_rows, block_sizes, streamed_arrays, model)
     n_floats = n_copies * n_rows * sum(block_sizes.values()) + _N_REDUCED_COPIES * reduced_size

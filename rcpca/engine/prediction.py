@@ -60,12 +60,15 @@ class PartialScoreCovariances(NamedTuple):
             [x.select_block(b).matmat(np.hstack([w, consensus_weights[b]])) for b, w in pairs]
         )
         scores = np.hstack([product[:, :ncomp] for product in products])
+        y = sum((product[:, ncomp:] for product in products[1:]), products[0][:, ncomp:])
         scaled = scores / (divisor or x.shape[0])
         if targets is None:
-            covariances = np.vstack([x.select_block(b).rmatmat(scaled) for b in block_slices])
+            # With many blocks this table can be as large as the data, so it is filled in place.
+            covariances = np.empty((x.shape[1], scores.shape[1]))
+            for columns in block_slices:
+                covariances[columns] = x.select_block(columns).rmatmat(scaled)
         else:
             covariances = targets.T @ scaled
-        y = np.sum([product[:, ncomp:] for product in products], axis=0)
         return cls(scores.T @ scaled, covariances, y.T @ scaled)
 
     def truncate(self, ncomp: int) -> Self:

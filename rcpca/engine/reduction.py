@@ -237,15 +237,19 @@ def _split_blocks(concatenated: Array, data: EngineData) -> list[BlockFactor]:
 def _make_implicit(x: Store, stds: Array) -> ImplicitMatrix:
     """Return X / sqrt(n) as an implicit matrix, without copying the block."""
     n, n_columns = x.shape
-    base, means, scales = x.get_sparse_parts() or (
-        x.x if isinstance(x, InMemoryStore) else x.to_dense(),
-        np.zeros(n_columns),
-        np.ones(n_columns),
-    )
+    squares = stds**2
+    if sparse_parts := x.get_sparse_parts():
+        base, means, scales = sparse_parts
+        scales = scales / np.sqrt(n)
+        offsets = (means * scales)[:, None]
+        return ImplicitMatrix(base, scales, np.ones((n, 1)), offsets, squares, squares)
+    # A dense block is centred already, so nothing is subtracted until it is deflated.
+    base = x.x if isinstance(x, InMemoryStore) else x.to_dense()
     row_scales = x.row_scales if isinstance(x, WeightedStore) else None
-    scales = scales / np.sqrt(n)
-    offsets = (means * scales)[:, None]
-    return ImplicitMatrix(base, scales, np.ones((n, 1)), offsets, stds**2, stds**2, row_scales)
+    scales = np.full(n_columns, n**-0.5)
+    left = np.empty((n, 0))
+    right = np.empty((n_columns, 0))
+    return ImplicitMatrix(base, scales, left, right, squares, squares, row_scales)
 
 
 def compute_gram_factor(x: Store) -> Array:

@@ -167,7 +167,7 @@ class Pipeline:
             return replace(preprocessed.raw, rows=preprocessed.rows)
         if preprocessed.source is not None:
             return replace(preprocessed, engine_columns=None, varying=None)
-        values = self._recover_values(preprocessed.values, preprocessed.context)
+        values = self._recover_rows(preprocessed, np.arange(len(preprocessed)))
         return Blocks(values, preprocessed.schema, preprocessed.rows, preprocessed.context)
 
     def recover_raw_lazily(self, preprocessed: Blocks) -> Blocks:
@@ -188,14 +188,10 @@ class Pipeline:
         context = replace(preprocessed.context, subjects=None)  # which are slow to subset
         for chunk in iter_row_chunks(*values.shape, max_cells=CACHED_CELLS):
             positions = rows[chunk]
-            values[chunk] = self._recover_values(
+            values[chunk] = self.inverse_transform(
                 preprocessed.values[positions], context.take(positions)
             )
-        return values
-
-    def _recover_values(self, values: Array, context: RowContext) -> Array:
-        """Invert the preprocessing of training rows. Indicators become exactly 0 or 1 again."""
-        values = self.inverse_transform(values, context)
+        # Rounding would leave an absent level with a tiny value that differs between the groups.
         indicators = np.flatnonzero(self.schema.is_indicator)
         values[:, indicators] = values[:, indicators] > 0.5
         return values
