@@ -174,7 +174,12 @@ class Result:
         schema = self._record.schema
         is_predictor = schema.get_variable_mask(self._record.fitted.predictor_blocks)
         index = schema.variable_index[is_predictor].remove_unused_levels()
-        vip = compute_vip(self._record.fitted, self._solution, self._record.settings.taus)
+        vip = compute_vip(
+            self._record.fitted,
+            self._solution,
+            self._record.settings.taus,
+            self._record.response_covariances,
+        )
         return pd.Series(vip, index, name="vip")
 
     @cached_property

@@ -380,6 +380,25 @@ def check_rotation(result, loaded):
         atol=1e-6,
         err_msg="rotation",
     )
+    assert rotation.active.equals(rcpca.rotate(result).active)
+
+
+def check_vip(case, result, loaded, training):
+    """The VIP needs no data, and with one component and tau below 1 it follows the correlations."""
+    if case.kernels:
+        with np.testing.assert_raises_regex(rcpca.SpecError, "vip"):
+            _ = loaded.vip
+        return
+    np.testing.assert_allclose(loaded.vip, result.vip, atol=1e-9, err_msg="vip")
+    if "B(P)" not in case.spec or {"groups", "adjust"} & case.options.keys():
+        return
+    first = rcpca.fit(case.spec.replace("ncomp=2", "ncomp=1"), training)
+    y = first.scores[case.response]
+    weights = get_row_weights(case, training, y.index)
+    covariances = np.cov(np.c_[y, first.completed["P"]].T, aweights=weights)
+    correlations = np.abs(covariances[0, 1:]) / np.sqrt(covariances.diagonal()[1:])
+    ratios = first.vip["P"] / correlations
+    np.testing.assert_allclose(ratios, ratios.mean(), rtol=1e-4, err_msg="vip")
 
 
 def get_row_weights(case, training, rows):
@@ -461,4 +480,5 @@ def check_laws(case, folder, is_linear=True):
             check_reconstruction(case, result, loaded, training)
         if case.response is not None:
             check_score(case, loaded, new, data)
+            check_vip(case, result, loaded, training)
             check_predictions_agree(case, loaded, new, result.completed)

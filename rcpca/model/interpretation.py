@@ -13,7 +13,7 @@ from rcpca._linalg import Array, Indices, Mask, norm, safe_divide, slices_to_mas
 from rcpca._statistics import MIN_CORRELATION_ROWS, weighted_correlations
 from rcpca.data.blocks import Blocks
 from rcpca.data.rows import centre_and_weight_rows, normalize_weights
-from rcpca.engine import Solution, Store, correlate_principal_axes, orthonormalize
+from rcpca.engine import PerBlock, Solution, Store, correlate_principal_axes, orthonormalize
 from rcpca.model.explained_variance import ObservedBlock, iter_observed_blocks
 from rcpca.model.fitted import FittedModel
 
@@ -151,11 +151,18 @@ def compute_explained_variance_matrices(
     return np.array(matrices)
 
 
-def compute_vip(fitted: FittedModel, solution: Solution, taus: Sequence[float]) -> Array:
+def compute_vip(
+    fitted: FittedModel,
+    solution: Solution,
+    taus: Sequence[float],
+    response_covariances: Array | None,
+) -> Array:
     """Return Wold's variable importance in the projection, for each variable of the predictors.
 
     The weights of a block with tau below 1 undo its variables' covariances, so they favour small
     units and collinear noise. Its variables' correlations with the response take their place.
+    Without `response_covariances`, a block's inner component stands for the response's component.
+    The two are proportional unless the predictors are linked to each other.
     """
     pipeline = fitted.pipeline
     weights = solution.weights.consensus.copy()
@@ -166,7 +173,12 @@ def compute_vip(fitted: FittedModel, solution: Solution, taus: Sequence[float]) 
             squared_coefficients = safe_divide(
                 sum_of_squares(weights[variables]), sum_of_squares(solution.weights.blocks[b])
             )
-            correlations = _compute_response_correlations(fitted, solution, b, taus[b])
+            if response_covariances is None:
+                covariances = _derive_inner_covariances(fitted, solution, b, taus[b])
+            else:
+                covariances = response_covariances[variables]
+            correlations = safe_divide(covariances, _compute_deflated_stds(fitted, solution, b))
+            correlations = safe_divide(correlations, np.sqrt(sum_of_squares(correlations)))
             weights[variables] = correlations * np.sqrt(squared_coefficients)
     is_predictor = pipeline.schema.get_variable_mask(fitted.predictor_blocks)
     squared_weights = pipeline.insert_constants(weights)[is_predictor] ** 2
@@ -175,28 +187,47 @@ def compute_vip(fitted: FittedModel, solution: Solution, taus: Sequence[float]) 
     return np.asarray(np.sqrt(importance / importance.mean()))
 
 
-def _compute_response_correlations(
-    fitted: FittedModel, solution: Solution, b: int, tau: float
-) -> Array:
-    """Return block b's deflated variables' correlations with z, in columns of unit length.
+def compute_response_covariances(fitted: FittedModel, x: Store, scores: PerBlock) -> Array:
+    """Return the covariances of the deflated predictors with the response's components, (J, H).
 
-    z is the block's inner component: the response's component, unless predictors are linked to each
-    other. No data is needed. By the block update (19), cov(X, z) is proportional to
-    tau w + (1 - tau) cov(X, y), for the block's component y = Xw, and the loadings give cov(X, y).
+    x and the `scores` are of the training rows, scaled by the square roots of their weights.
+    """
+    pipeline = fitted.pipeline
+    response = scores.blocks[0]
+    is_global = fitted.model.options.deflation == "global"
+    covariances = np.zeros((pipeline.n_varying, response.shape[1]))
+    for b in fitted.predictor_blocks:
+        # Deflating the response's component has the same effect as deflating the variables.
+        basis = orthonormalize((scores.consensus if is_global else scores.blocks[b])[None])[0]
+        deflated = response - basis @ np.triu(basis.T @ response, 1)
+        block = x.select_block(pipeline.column_slices[b])
+        covariances[pipeline.varying_slices[b]] = block.rmatmat(deflated) / len(response)
+    return covariances
+
+
+def _derive_inner_covariances(fitted: FittedModel, solution: Solution, b: int, tau: float) -> Array:
+    """Return cov(X, z) up to a factor, for deflated block b and its inner component z.
+
+    No data is needed. By the block update (19), it is proportional to tau w + (1 - tau) cov(X, y),
+    for the block's component y = Xw, and the loadings give cov(X, y).
     """
     stds = fitted.pipeline.varying_stds[fitted.pipeline.varying_slices[b], None]
     weights = solution.weights.blocks[b]
     loadings = solution.loadings.blocks[b]
     component_stds = np.sum(weights * stds * loadings, axis=0)
-    covariances = tau * weights + (1 - tau) * stds * loadings * component_stds
+    return np.asarray(tau * weights + (1 - tau) * stds * loadings * component_stds)
 
-    # The components on which the block is deflated are uncorrelated.
+
+def _compute_deflated_stds(fitted: FittedModel, solution: Solution, b: int) -> Array:
+    """Return the standard deviations of block b's variables, as deflated for each component."""
+    variables = fitted.pipeline.varying_slices[b]
+    loadings = solution.loadings.blocks[b]
     if fitted.model.options.deflation == "global":
-        loadings = solution.loadings.consensus[fitted.pipeline.varying_slices[b]]
+        loadings = solution.loadings.consensus[variables]
+    # The components on which the block is deflated are uncorrelated.
     remaining = 1 - (np.cumsum(loadings**2, axis=1) - loadings**2)
     remaining[remaining < _EXHAUSTED_TOL] = 0
-    correlations = safe_divide(covariances, stds * np.sqrt(remaining))
-    return safe_divide(correlations, np.sqrt(sum_of_squares(correlations)))
+    return np.asarray(fitted.pipeline.varying_stds[variables, None] * np.sqrt(remaining))
 
 
 def compute_group_tables(

@@ -39,12 +39,13 @@ from rcpca.model.interpretation import (
     compute_explained_variance_matrices,
     compute_group_tables,
     compute_partial_axes,
+    compute_response_covariances,
     compute_row_statistics,
 )
 from rcpca.model.prediction import Calibration, OffsetCovariances, Predictor, Target
 from rcpca.model.samples import Sampler
 from rcpca.preprocess.pipeline import Pipeline
-from rcpca.spec.model import Model, get_terms
+from rcpca.spec.model import Model, get_terms, is_supported
 from rcpca.spec.terms import SUPER
 
 T = TypeVar("T")
@@ -328,6 +329,23 @@ class FitRecord:
         return compute_explained_variance_matrices(
             self.fitted, self.solution.loadings.consensus, lambda: self.require_training("rotate")
         )
+
+    @_stored_property
+    def response_covariances(self) -> Array | None:
+        """What `vip` needs from the data if predictors are linked to each other; otherwise None.
+
+        It is also None in a fit that an earlier release saved without its data.
+        """
+        design = self.settings.design
+        has_other_links = design.response is not None and not design.is_response_star
+        if not (has_other_links and is_supported(self.model, "vip")) or self.training is None:
+            return None
+        scores = PerBlock(
+            [weight_rows(y, self.rows.weights) for y in self.scores.blocks],
+            weight_rows(self.scores.consensus, self.rows.weights),
+        )
+        x = self.training.get_weighted_store("vip")
+        return compute_response_covariances(self.fitted, x, scores)
 
     @_stored_property
     def group_tables(self) -> GroupTables:

@@ -110,6 +110,30 @@ def test_vip_equals_that_of_pls(responses):
 
 
 @pytest.mark.parametrize("deflation", ["global", "block"])
+def test_vip_uses_the_response_alone_where_predictors_are_linked(deflation, tmp_path):
+    data = simulate(40, (3, 5, 4))
+    data["w"] = pd.Series(np.arange(40) % 3, data["X1"].index)
+    spec = f"X1 ~ B(X2) + X3; X2 ~~ X3 | ncomp=2, deflation={deflation}, row_weights=w"
+    result = rcpca.fit(spec, data)
+    rows = np.arange(40).repeat(data["w"])
+    x = data["X2"].to_numpy()[rows]
+    x = x - x.mean(axis=0)
+    importance = np.zeros(5)
+    for h, explained in result.explained_variance.loc["X1"].items():
+        squares = np.corrcoef(result.scores["X1"][h].to_numpy()[rows], x.T)[0, 1:] ** 2
+        super_squares = result.weights["super"][h] ** 2
+        coefficient = super_squares["X2"].sum() / (result.weights["X2"][h] ** 2).sum()
+        proportion = coefficient / (coefficient + super_squares["X3"].sum())
+        importance += explained * proportion * squares / squares.sum()
+        y = result.scores["super" if deflation == "global" else "X2"][h].to_numpy()[rows]
+        x = x - np.outer(y, y @ x) / (y @ y)
+    expected = np.sqrt(9 * importance / result.explained_variance.loc["X1"].sum())
+    np.testing.assert_allclose(result.vip["X2"], expected, rtol=1e-5)
+    loaded = rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca", data=False))
+    np.testing.assert_allclose(loaded.vip, result.vip)
+
+
+@pytest.mark.parametrize("deflation", ["global", "block"])
 @pytest.mark.parametrize("tau", [0, 0.4])
 def test_vip_below_tau_1_uses_correlations_with_the_response(tau, deflation, tmp_path):
     data = simulate(40, (3, 5, 4))

@@ -262,6 +262,7 @@ _CACHED_STATISTICS: Mapping[str, Entry] = {
     "block_shares": Attribute(
         "explained_variance_matrices", _OrErrorMessage(ArrayEntry("B", "H", "H", finite=True))
     ),
+    "response_covariances": _OrErrorMessage(OptionalEntry(ArrayEntry("V", "H", finite=True))),
     "group_tables": _OrErrorMessage(
         ObjectEntry(
             GroupTables,
