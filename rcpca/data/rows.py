@@ -150,7 +150,9 @@ class RowContext:
         """Return the context of a subset of rows, with their weights multiplied by `counts`."""
         weights = None if self.weights is None else self.weights[rows]
         if counts is not None:
-            weights = counts.astype(float) if weights is None else weights * counts
+            # Only the weights' ratios matter, and huge ones would overflow.
+            relative = 1.0 if weights is None else normalize_weights(weights, len(counts))
+            weights = counts.astype(np.float64) * relative
         return RowContext(
             groups=None if self.groups is None else self.groups[rows],
             covariates=None if self.covariates is None else self.covariates[rows],

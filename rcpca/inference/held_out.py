@@ -240,6 +240,17 @@ class PredictionStatistics:
         skewness = sample_weight @ standardize_columns(observed, sample_weight) ** 3
         return float(np.abs(skewness).max(initial=0))
 
+    @property
+    def has_single_class_folds(self) -> bool:
+        """Whether most folds hold out only one class of a categorical response."""
+        if not self.metric.target.encoding.is_categorical:
+            return False
+        observed = self.metric.observed
+        is_single = [
+            not np.ptp(observed[fold.held_out], axis=0).any() for fold in self.nested.folds
+        ]
+        return bool(np.mean(is_single) > 0.5)
+
     def find_unseen_levels(self) -> list[object]:
         """Return the levels of the response that are absent from some fold's training rows."""
         target = self.metric.target

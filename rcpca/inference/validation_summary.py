@@ -137,6 +137,12 @@ def list_prediction_caveats(statistics: PredictionStatistics) -> Iterator[str]:
             f"The {key.upper()} is not two standard errors above the baseline, so these rows do "
             "not show that the blocks predict the response."
         )
+    if statistics.has_single_class_folds:
+        yield (
+            "Most folds hold out a single class, which is then rarer among their training rows. "
+            "That biases the scores downwards, and without a strong signal far below the baseline. "
+            "Use fewer folds, so that each has several classes."
+        )
     yield from describe_pooled_r2(statistics.metric, statistics.by_response, statistics.scores)
     skewness = statistics.compute_max_skewness()
     if skewness > _MAX_SKEWNESS:
@@ -182,7 +188,8 @@ def _generate_notes(statistics: PredictionStatistics) -> Iterator[str]:
     if not reports_by_block(statistics):
         yield (
             "by_block has the first score with each block alone, and without it. It takes two "
-            "cross-validations a block, so a workbook has it only after you have read it."
+            "cross-validations a block, so this report omits it. To have it in a workbook, read "
+            "validation.by_block before the export."
         )
     yield _SCOPE_NOTE
 

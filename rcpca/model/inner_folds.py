@@ -225,6 +225,7 @@ def _has_discrete_predictors(
     if len(predictors) == 1 and predictors[0].is_categorical and len(predictors[0].columns) == 1:
         return True
     weights = training.context.weights
-    n_rows = len(training) if weights is None else weights.sum()
+    # A cap on the weights keeps their sum from overflowing, and leaves the comparison as it is.
+    n_rows = len(training) if weights is None else weights.clip(max=3 * n_distinct).sum()
     n_variables = sum(encoding.n_variables for encoding in predictors)
     return bool(n_variables <= n_distinct < _MAX_DISCRETE_VALUES and n_rows >= 3 * n_distinct)

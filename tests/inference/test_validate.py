@@ -351,6 +351,23 @@ def test_the_summary_says_when_centring_a_held_out_study_removes_signal(response
     assert remedy.scores["estimate"].iloc[1] > 0.9
 
 
+def test_the_summary_says_that_folds_of_one_class_bias_the_scores():
+    data = take_rows(make_study(), slice(12))
+    data["y"] = data["site"].map(lambda code: "ab"[code])
+    assert_mentions(rcpca.validate("y ~ A", data, cv=12), "hold out a single class", "fewer folds")
+    assert "single class" not in str(rcpca.validate("y ~ A", data, cv=3))
+    assert "single class" not in str(rcpca.validate("amount ~ A", data, cv=12))
+
+
+def test_huge_row_weights_do_not_overflow():
+    data = make_study()
+    huge = data | {"w": 5e307 * data["w"]}
+    spec = "y ~ A + B | row_weights=w"
+    assert_frame_equal(rcpca.validate(spec, huge, 3).scores, rcpca.validate(spec, data, 3).scores)
+    actual, expected = (rcpca.bootstrap(rcpca.fit(spec, each), 40) for each in (huge, data))
+    assert_frame_equal(actual.contributions, expected.contributions)
+
+
 def list_feature_cases(goals):
     """One parameter set for each value of each feature, without those that the spec refuses."""
     parameters = []
@@ -369,6 +386,9 @@ def test_every_feature_can_be_validated(case):
     validation = rcpca.validate(case.spec, case.split(case.make_data())[0], 3, ncomp=[1, 2])
     assert np.isfinite(validation.scores).all(axis=None)
     assert np.isfinite(validation.by_block).all(axis=None)
+    assert (validation.scores["std_error"] > 0).all()
+    if case.response == "y":
+        np.testing.assert_allclose(validation.by_response.iloc[0], validation.scores["estimate"])
 
 
 @pytest.mark.slow
@@ -382,5 +402,6 @@ def test_every_feature_has_cross_validated_correlations(case):
         return
     validation = rcpca.validate(case.spec, data, 3)
     assert np.isfinite(validation.scores).all(axis=None)
+    assert (validation.scores["std_error"] > 0).all()
     np.testing.assert_allclose(validation.correlations.mean(), validation.scores["estimate"])
     assert_mentions(validation, "By pair of blocks")

@@ -273,8 +273,9 @@ class Bootstrap(Analysis):
         """Yield the summary's notes."""
         record = self._record
         yield (
-            "Ratio is the weight divided by its standard error. Its p-value is adjusted for the "
-            "false discovery rate over all the variables, and presumes that the component is real."
+            "Ratio is the weight divided by its standard error. Its p-value is at least twice the "
+            "proportion of replicates with the opposite sign. It is adjusted for the false "
+            "discovery rate over all the variables, and presumes that the component is real."
         )
         yield (
             "For a variable, lower and upper are the interval of its loading, cor super. The "
