@@ -23,6 +23,9 @@ from rcpca.model.metrics import (
 )
 from rcpca.model.time_series import choose_run_length
 
+# Even an exact prediction is uncertain by the rounding error.
+_EPSILON = float(np.finfo(float).eps)
+
 
 def compute_std_error(influence: Array, clusters: Indices | None, is_series: bool) -> float:
     """Return a score's standard error from each row's influence; NaN for one independent unit.
@@ -57,7 +60,10 @@ def compute_min_std_error(
         # This is near the 1 / sqrt(2 n) of normal errors from 20 to 60 rows. It then falls faster,
         # because the influence values become reliable. 1 - R2 is proportional to the RMSE squared.
         relative_error = 7 / (n + 20)
-        return relative_error * (2 * (1 - value) if isinstance(metric, RSquared) else value)
+        if isinstance(metric, RSquared):
+            return relative_error * 2 * max(1 - value, _EPSILON)
+        unit = 1.0 if metric.is_standardized else float(metric.target.scaling.stds.max())
+        return relative_error * max(value, _EPSILON * unit)
     if isinstance(metric, LogLoss):
         # An error as rare as 1 in n may not have occurred. Given that probability, it costs log n.
         return float(np.log1p(n) / n)

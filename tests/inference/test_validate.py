@@ -359,6 +359,14 @@ def test_the_summary_says_that_folds_of_one_class_bias_the_scores():
     assert "single class" not in str(rcpca.validate("amount ~ A", data, cv=12))
 
 
+@pytest.mark.filterwarnings("ignore:The response is among its own predictors")
+def test_an_exact_prediction_has_a_standard_error_of_rounding_size():
+    x = np.tile([1.0, -1.0], 10)
+    data = {"x": x, "y": 2 * x}
+    std_errors = rcpca.fit("y ~ x", data).score(data)["std_error"]
+    assert std_errors.between(0, 1e-14, inclusive="neither").all()
+
+
 def test_huge_row_weights_do_not_overflow():
     data = make_study()
     huge = data | {"w": 5e307 * data["w"]}

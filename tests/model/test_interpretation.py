@@ -131,6 +131,11 @@ def test_vip_uses_the_response_alone_where_predictors_are_linked(deflation, tmp_
     np.testing.assert_allclose(result.vip["X2"], expected, rtol=1e-5)
     loaded = rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca", data=False))
     np.testing.assert_allclose(loaded.vip, result.vip)
+    for has_data in (True, False):  # as if an earlier release had saved it
+        loaded = rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca", data=has_data))
+        del loaded._record.cache["response_covariances"]
+        assert np.allclose(loaded.vip, result.vip) == has_data
+        assert np.mean(loaded.vip**2) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("deflation", ["global", "block"])
