@@ -34,7 +34,13 @@ from rcpca.engine.prediction import (
     get_partial_weights,
 )
 from rcpca.engine.projection import PerBlock, Projection
-from rcpca.engine.reduction import EngineData, compute_gram_factor
+from rcpca.engine.reduction import (
+    GRAM_COLUMNS_PER_PASS,
+    PASSES_PER_COMPONENT,
+    PASSES_PER_TALL_FIT,
+    EngineData,
+    compute_gram_factor,
+)
 from rcpca.engine.refit import Refit, RefitError, Refitter
 from rcpca.engine.rotation import compute_sweep_rotation, fit_rotation
 from rcpca.engine.rules import make_rule
@@ -53,6 +59,9 @@ from rcpca.engine.stores import CACHED_CELLS, InMemoryStore, Store, WeightedStor
 
 __all__ = [
     "CACHED_CELLS",
+    "GRAM_COLUMNS_PER_PASS",
+    "PASSES_PER_COMPONENT",
+    "PASSES_PER_TALL_FIT",
     "BlockConstraint",
     "Design",
     "DiscriminantScores",

@@ -39,15 +39,15 @@ from rcpca.engine.stores import InMemoryStore, Store, WeightedStore
 _LARGE_CELLS = 250_000
 
 # A Gram matrix costs about one pass over the data (a matrix-vector product) for so many columns.
-_GRAM_COLUMNS_PER_PASS = 10
+GRAM_COLUMNS_PER_PASS = 10
 
 # Without compression, a fit to a response makes so many passes for each component, and so many
 # more for X'Y and its tables. The compression of tall data also saves the passes for its scores
 # and predictions.
-_PASSES_PER_COMPONENT = 4
+PASSES_PER_COMPONENT = 4
 _PASSES_PER_SPARSE_COMPONENT = 20
 _PASSES_PER_FIT = 4
-_PASSES_PER_TALL_FIT = 16
+PASSES_PER_TALL_FIT = 16
 
 # Blocks are narrow if together they have at most this fraction of the columns.
 _NARROW_FRACTION = 0.05
@@ -202,10 +202,10 @@ def _select_uncompressed_predictors(
     n_implicit = sum(data.block_slices[b].stop - data.block_slices[b].start for b in predictors)
     if n_columns - n_implicit > _NARROW_FRACTION * n_columns:
         return []
-    n_passes = _PASSES_PER_SPARSE_COMPONENT if settings.sparse_blocks else _PASSES_PER_COMPONENT
+    n_passes = _PASSES_PER_SPARSE_COMPONENT if settings.sparse_blocks else PASSES_PER_COMPONENT
     n_passes *= settings.ncomp
-    n_passes += _PASSES_PER_TALL_FIT if _is_tall(data.x) else _PASSES_PER_FIT
-    return predictors if min(n, n_columns) > _GRAM_COLUMNS_PER_PASS * n_passes else []
+    n_passes += PASSES_PER_TALL_FIT if _is_tall(data.x) else _PASSES_PER_FIT
+    return predictors if min(n, n_columns) > GRAM_COLUMNS_PER_PASS * n_passes else []
 
 
 def _is_solved_from_covariances(data: EngineData, settings: EngineSettings) -> bool:

@@ -15,7 +15,13 @@ import numpy as np
 
 from rcpca._linalg import Array, Indices
 from rcpca.data.blocks import Blocks
-from rcpca.engine import InMemoryStore, compute_gram_factor
+from rcpca.engine import (
+    GRAM_COLUMNS_PER_PASS,
+    PASSES_PER_COMPONENT,
+    PASSES_PER_TALL_FIT,
+    InMemoryStore,
+    compute_gram_factor,
+)
 from rcpca.preprocess.scaling import compute_stds
 from rcpca.spec.model import Model, get_taus
 
@@ -24,12 +30,6 @@ _MIN_REDUCTION = 4
 
 # With fewer values than this, a refit costs less than the compression would save.
 _MIN_VALUES = 20_000
-
-# Costs in passes over the data (matrix-vector products). A compression takes a Gram matrix, which
-# does not pay for thousands of Mode A predictors of a response: their refits need only products.
-_GRAM_COLUMNS_PER_PASS = 10
-_PASSES_PER_REFIT = 16
-_PASSES_PER_COMPONENT = 4
 
 # A compressed value is rounded in proportion to its column's mean. This limit on the mean, in
 # standard deviations, keeps eleven digits of the deviations.
@@ -60,6 +60,8 @@ class Cell(NamedTuple):
 def compress_cells(raw: Blocks, folds: Iterable[Indices], models: Sequence[Model]) -> list[Cell]:
     """Compress each group's rows in each fold, where that pays for these models and is accurate.
 
+    A compression takes a Gram matrix, which does not pay for thousands of Mode A predictors of a
+    response, since their refits need only matrix-vector products.
     The folds may be those of several repeats, but the compressed rows never outgrow the data.
     """
     weights = _get_relative_weights(raw)
@@ -72,7 +74,7 @@ def compress_cells(raw: Blocks, folds: Iterable[Indices], models: Sequence[Model
             continue
         n_refits = len(raw) / len(fold) - 1  # that read this fold
         saved_proportion = 1 - 2 * n_columns / len(fold)  # a weighted row costs about two
-        if n_columns / _GRAM_COLUMNS_PER_PASS > n_refits * refit_passes * saved_proportion:
+        if n_columns / GRAM_COLUMNS_PER_PASS > n_refits * refit_passes * saved_proportion:
             continue
         if len(cells) * (n_columns + 1) + len(fold) / _MIN_REDUCTION > len(raw):
             break
@@ -88,7 +90,8 @@ def _count_refit_passes(models: Sequence[Model]) -> float:
     for model in models:
         if model.response is None or any(tau != 1 for tau in get_taus(model)[1:]):
             return np.inf
-    return _PASSES_PER_REFIT + _PASSES_PER_COMPONENT * sum(model.options.ncomp for model in models)
+    n_components = sum(model.options.ncomp for model in models)
+    return PASSES_PER_TALL_FIT + PASSES_PER_COMPONENT * n_components
 
 
 def _compress_cell(raw: Blocks, rows: Indices, weights: Array) -> Cell | None:

@@ -98,9 +98,9 @@ def test_skipping_the_compression_changes_no_table(shape, spec, monkeypatch):
     data = {"y": make_classes(number), **blocks}
     data |= {key.rpartition("=")[2]: table for key, table in others.items() if key in spec}
 
-    monkeypatch.setattr("rcpca.engine.reduction._GRAM_COLUMNS_PER_PASS", np.inf)
+    monkeypatch.setattr("rcpca.engine.reduction.GRAM_COLUMNS_PER_PASS", np.inf)
     compressed = rcpca.fit(spec, data, ncomp=3, scale=True)
-    monkeypatch.setattr("rcpca.engine.reduction._GRAM_COLUMNS_PER_PASS", 0)
+    monkeypatch.setattr("rcpca.engine.reduction.GRAM_COLUMNS_PER_PASS", 0)
     with forbid("compute_gram"):
         skipped = rcpca.fit(spec, data, ncomp=3, scale=True)
 

@@ -225,7 +225,7 @@ def test_candidates_that_share_a_refit_score_as_their_own_fits_do(deflation):
 
 
 def test_thousands_of_mode_a_predictors_are_not_worth_a_gram_matrix(monkeypatch):
-    monkeypatch.setattr(compression, "_GRAM_COLUMNS_PER_PASS", 0.01)
+    monkeypatch.setattr(compression, "GRAM_COLUMNS_PER_PASS", 0.01)
     assert not make_sampler("y ~ A + B", make_data())[0].cells
     assert make_sampler("y ~ B(A) + B", make_data())[0].cells
 

@@ -9,6 +9,7 @@ import pytest
 from sklearn.cross_decomposition import PLSRegression
 
 import rcpca
+from rcpca.result import get_record
 from tests.helpers import DEFLATIONS, assert_mentions, simulate
 
 R = json.loads((Path(__file__).parents[1] / "fixtures" / "factominer.json").read_text())
@@ -133,7 +134,7 @@ def test_vip_uses_the_response_alone_where_predictors_are_linked(deflation, tmp_
     np.testing.assert_allclose(loaded.vip, result.vip)
     for has_data in (True, False):  # as if an earlier release had saved it
         loaded = rcpca.load(rcpca.save(result, tmp_path / "fit.rcpca", data=has_data))
-        del loaded._record.cache["response_covariances"]
+        del get_record(loaded).cache["response_covariances"]
         assert np.allclose(loaded.vip, result.vip) == has_data
         assert np.mean(loaded.vip**2) == pytest.approx(1)
 
