@@ -5,7 +5,6 @@ After a change in output, `pytest tests/test_manual.py -m "" --update-manual` re
 
 import contextlib
 import io
-import os
 import re
 import shlex
 import shutil
@@ -69,7 +68,6 @@ def marked(page):
 def test_page(page, tmp_path, monkeypatch, request):
     update = request.config.getoption("--update-manual")
     monkeypatch.chdir(tmp_path)
-    os.mkdir("figures")
     shutil.copytree(ROOT / "vignettes" / "examples", "vignettes/examples")
     namespace = {}
 
@@ -92,7 +90,7 @@ def test_page(page, tmp_path, monkeypatch, request):
     text = BLOCK.sub(run, page.read_text(encoding="utf-8"))
     if update:
         page.write_text(text, encoding="utf-8")
-        for figure in Path("figures").iterdir():
+        for figure in Path().glob("*.png"):
             shutil.copy(figure, ROOT / "vignettes" / "figures")
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page

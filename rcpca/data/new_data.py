@@ -434,8 +434,9 @@ def _select_by_name(name: str, table: UserTable, columns: pd.Index) -> UserTable
             suggestion = did_you_mean(absent[0], positions.keys() - names, list_choices=False)
         raise DataError(
             f"new block {quote_label(name)} lacks the column {join_labels(absent, 8)}{suggestion} "
-            "It needs every column of the fit. If they are counts of what was not detected, add "
-            "them as 0."
+            "It needs every column of the fit, even those of weight 0. Add a column as 0 only if "
+            "it is a count of something that was looked for and not detected. If it was not "
+            "measured, zeros would give wrong results: fit the model to the measured columns."
         )
     required = set(names)
     duplicates = [

@@ -246,7 +246,14 @@ class Stability(Analysis):
                         format_percent(frequencies.mean()),
                     ]
                 )
-        headers = ["block", "component", "selected", "of them stable", "others stable", "baseline"]
+        headers = [
+            "block",
+            "component",
+            "selected",
+            "selected, stable",
+            "unselected, stable",
+            "baseline",
+        ]
         return TextTable("The fit's selection", headers, rows, n_label_columns=2)
 
     def _format_variables(self, blocks: list[int], h: int) -> TextTable:

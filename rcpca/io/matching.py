@@ -111,7 +111,11 @@ def describe_match(tables: Mapping[str, Table]) -> str:
 
     label_sets = {name: set(map(str, table.frame.index.tolist())) for name, table in tables.items()}
     n_shared = len(set.intersection(*label_sets.values()))
-    note = f"matched {pluralize(n_shared, 'row')} of {join_labels(tables)} by {method}"
+    n_rows = len(set.union(*label_sets.values()))
+    note = (
+        f"matched the rows of {join_labels(tables)} by {method}: {n_shared:,} of {n_rows:,} are in "
+        "every table"
+    )
     sizes = [
         f"{quote_label(name)} has {len(labels):,}"
         for name, labels in label_sets.items()

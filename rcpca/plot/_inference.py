@@ -210,7 +210,8 @@ def stability(
     ax.set_xlabel(f"selection frequency for {record.component_names[h]}")
     entries = [entry for entry in _style.make_block_entries(record) if entry.label in blocks]
     if not is_selected.all():
-        entries.append(LegendEntry("pale: not in the fit", _style.LIGHT_GREY, "s"))
+        label = f"pale: not selected for {record.component_names[h]}"
+        entries.append(LegendEntry(label, _style.LIGHT_GREY, "s"))
     entries.append(LegendEntry(f"stable: {threshold:.0%}", _style.BLACK, "|"))
     _style.add_legend(ax, entries)
     return ax

@@ -181,7 +181,8 @@ def _draw_values(ax: Axes, z_scores: Array) -> None:
     image = _draw_image(ax, z_scores, (0, n_rows, n_variables, 0))
     image.set(cmap=image.cmap.with_extremes(bad="#999999"), clim=(-_MAX_Z_SCORE, _MAX_Z_SCORE))
     layout: dict[str, Any] = {"location": "bottom", "shrink": 0.5, "aspect": 25, "fraction": 0.04}
-    ax.figure.colorbar(image, ax=ax, extend="both", pad=0.02, label="standard deviations", **layout)
+    label = "standard deviations" + ("; grey is missing" if np.isnan(z_scores).any() else "")
+    ax.figure.colorbar(image, ax=ax, extend="both", pad=0.02, label=label, **layout)
 
 
 def _make_indicator_bars(codes: Indices, groups: list[Any], colours: list[Any]) -> _SideBars:

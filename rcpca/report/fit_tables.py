@@ -250,7 +250,9 @@ def tabulate_confusions(
 def _tabulate_confusion(caption: str, levels: list[str], confusion: Array) -> TextTable:
     """Return one confusion matrix, with each level's size and recall, and the overall accuracy."""
     n_columns = len(levels)
-    if len(levels) > _MAX_CONFUSION_COLUMNS:
+    if len(levels) <= _MAX_CONFUSION_COLUMNS:
+        caption += ", with the predicted classes as columns"
+    else:
         n_columns = 0
         caption += f": totals only, since {len(levels):,} classes leave no room for the columns"
     caption = format_caption(caption, "first", _MAX_CONFUSION_ROWS, len(levels))

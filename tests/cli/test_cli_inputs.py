@@ -160,7 +160,7 @@ def test_a_low_overlap_needs_an_explicit_id_or_na(run_line):
         status, _, err = run_line(f"fit {flags} --by arm")
         assert (status, "they share 5 labels" in err) == (2, True)
         status, out, err = run_line(f"fit {flags} --by arm --for m.csv --id tube")
-        assert (status, "matched 5 rows" in err) == (0, True)
+        assert (status, "by label: 5 of 19 are in every table" in err) == (0, True)
         assert_mentions(out, "Not observed in all 12 rows: 'arm' has 5")
     status, _, err = run_line('fit "super ~ . | na=impute" a.csv b.csv')
     assert (status, "they share 5 labels" in err) == (0, True)
@@ -201,7 +201,7 @@ def test_labels_that_count_from_0_match_in_any_order(run_line):
     status, _, err = run_line(
         f'fit "super ~ ." {write_csvs(a=a)} --metadata {write_csvs(m=m[::-1])} --by arm'
     )
-    assert (status, "matched 12 rows" in err) == (0, True)
+    assert (status, "by label: 12 of " in err) == (0, True)
 
 
 pytestmark = [allow_dominant_rows, pytest.mark.filterwarnings("ignore:The intervals of the weig")]

@@ -27,7 +27,7 @@ def test_inspect_shows_what_was_read_and_its_command_runs(run_line):
     files = write_csvs(a=A.assign(batch=1), b=incomplete, d=distances)
     status, out, _ = run_line(f"inspect {files} --exclude batch")
     assert status == 0
-    assert_mentions(out, "b 11 4 3 1 0 1 1", "matched 11 rows", "'batch', for --by")
+    assert_mentions(out, "b 11 4 3 1 0 1 1", "11 of 12 are in every table", "'batch', for --by")
     assert_mentions(out, f"s0 {A.iloc[0, 0]:g} {A.iloc[0, 1]:g}", "differ only in case")
     assert_mentions(out, "K(d, kernel=distance)", "na=model")
     assert run_line(out.splitlines()[-1].removeprefix("rcpca "))[0] == 0

@@ -136,6 +136,7 @@ def test_a_classifier_is_described_from_its_input_to_its_validation(nutrimouse):
             "exclusion",
         ),
         ("super ~ P + R | na=model", "group factor analysis", "iterative PCA"),
+        ("super ~ P + R | na=model", "all or most of a block was 1 for 'R'", "for 'P'"),
         ("super ~ P + Q | na=model", "36 observations", "imputed"),
         ("super ~ P + censored(R, limit=block)", "smallest observed value of its block", "random"),
     ],

@@ -146,7 +146,8 @@ def describe_validation(validation: Validation, bibliography: Bibliography) -> I
     yield (
         f"Standard errors were those of sampling the {units}, not the variation between folds. "
         "They were estimated by the infinitesimal jackknife, inflated to allow for the overlap of "
-        "the training sets, and given a lower bound that guards against small samples."
+        "the training sets, and given a lower bound for small samples. "
+        f"{_describe_floors(validation)}"
     )
     by_block = get_reported_by_block(validation)
     if by_block is not None and len(by_block) > 1:
@@ -154,6 +155,19 @@ def describe_validation(validation: Validation, bibliography: Bibliography) -> I
             "The importance of each block was assessed on the same folds, by refitting the model "
             "with that block alone and without it."
         )
+
+
+def _describe_floors(validation: Validation) -> str:
+    """Return a sentence on the floors that `compute_min_std_error` puts under these scores."""
+    if validation.model.response is None:
+        floors = "the standard error of a mean correlation under normal theory"
+    elif "rmse" in validation.scores.index:
+        floors = "7 / (n + 20) of the root mean squared error, and twice that proportion of 1 - R2"
+    else:
+        floors = (
+            "Agresti and Coull's standard error of a proportion, or log(n + 1) / n for the log loss"
+        )
+    return f"For an effective sample size n, that bound was {floors}."
 
 
 def _describe_scores(validation: Validation, pooling: str) -> Iterator[str]:

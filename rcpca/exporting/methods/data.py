@@ -210,6 +210,13 @@ def _describe_imputation(
         f"Missing values ({join_first(by_block, MAX_NAMES, 'block')}) were assumed to be missing "
         f"at random, and were imputed by {method}."
     )
+    if rows.observed_blocks is not None and not rows.observed_blocks.all():
+        n_lacking = dict(zip(model.blocks, np.sum(~rows.observed_blocks, axis=0), strict=True))
+        lacking = [f"{n:,} for {quote_label(name)}" for name, n in n_lacking.items() if n]
+        yield (
+            "The number of observations that lacked all or most of a block was "
+            f"{join_first(lacking, MAX_NAMES, 'block')}."
+        )
     if step.rank and step.score_ranges is not None:
         yield (
             "To impute a block, the scores were limited to their range among the observations that "

@@ -219,7 +219,7 @@ def _describe_sparsity(models: Sequence[Model], bibliography: Bibliography) -> I
     if bounds["keep"]:
         yield (
             "Variables were selected by hard thresholding of the weights, with the number of "
-            f"non-zero weights in each component limited to {list_bounds('keep')}."
+            f"non-zero weights in each block and component limited to {list_bounds('keep')}."
         )
     if bounds["sparsity"]:
         yield (
