@@ -147,7 +147,7 @@ def make_trial(model, data):
 def tabulate(pairs):
     row("Model", "Data", *COLUMNS)
     for model, data in pairs[: 2 if QUICK else None]:
-        outcomes = repeated(make_trial(model, data), 30).mean(axis=0)
+        outcomes = repeated(make_trial(model, data), 60).mean(axis=0)
         row(model, data, *(f"{100 * outcome:.0f}" for outcome in outcomes))
 
 
