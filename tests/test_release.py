@@ -11,7 +11,7 @@ from tests.stored_fits import FIXTURES
 
 RELEASES = {
     version: json.loads((FIXTURES / f"release-{version}.json").read_text())
-    for version in ("0.1.0", "0.2.0", "0.3.0")
+    for version in ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
 }
 
 # Every value that an option of the release took, besides numbers.
@@ -51,8 +51,10 @@ CORRECTED = {
     "gaps-groups": ALL,
     "gaps-kernel": [*EXPLAINED, "permutation_test"],
     "imputed-with-data": EXPLAINED,
-    "metrics": ["partial_axes", "bootstrap"],  # the axes of Mahalanobis are tied, and so arbitrary
 }
+
+# The axes of the Mahalanobis distance are tied, so rounding decides these tables.
+ARBITRARY = [("metrics", "partial_axes"), ("metrics", "bootstrap")]
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +107,8 @@ def test_options_keep_their_defaults_and_their_words(release, today):
 
 def test_catalog_names_stand_for_the_same_specs(release, today):
     for name, spec in release["catalog"].items():
-        if name in REDUNDANCY or (release is RELEASES["0.1.0"] and name in CARROLL):
+        is_old_redundancy = name in REDUNDANCY and "deflation" not in spec
+        if is_old_redundancy or (release is RELEASES["0.1.0"] and name in CARROLL):
             spec += ", deflation=super"
         assert today["catalog"][name] == spec
     assert set(release["datasets"]) <= set(today["datasets"])
@@ -121,16 +124,19 @@ def test_a_fit_gives_the_same_numbers(release, today):
 
 def test_a_seed_gives_the_same_draws(release, today):
     for table, released in release["resampled"].items():
-        if table == "tuning of classes":  # corrected after 0.3.0, by the class intercepts
-            continue
+        if table == "tuning of classes" and release is not RELEASES["0.4.0"]:
+            continue  # corrected after 0.3.0, by the class intercepts
         np.testing.assert_allclose(today["resampled"][table], released, rtol=1e-4, err_msg=table)
 
 
-def test_each_kind_of_model_gives_the_same_tables_but_for_the_corrections(today):
+@pytest.mark.parametrize(("version", "corrected"), [("0.2.0", CORRECTED), ("0.4.0", {})])
+def test_each_kind_of_model_gives_the_same_tables_but_for_corrections(version, corrected, today):
     changed = {}
-    for study, tables in RELEASES["0.2.0"]["studies"].items():
+    for study, tables in RELEASES[version]["studies"].items():
         for table, released in tables.items():
             if table == "convergence" or table.startswith("history"):  # a solver may get quicker
+                continue
+            if (study, table) in ARBITRARY:
                 continue
             found, released = (
                 np.array(x, float) for x in (today["studies"][study][table], released)
@@ -138,6 +144,6 @@ def test_each_kind_of_model_gives_the_same_tables_but_for_the_corrections(today)
             rtol = 1e-3 if table in ("bootstrap", "tune") else 1e-6  # refits stop earlier
             if not np.allclose(found, released, rtol=rtol, atol=1e-8, equal_nan=True):
                 changed.setdefault(study, []).append(table)
-    assert changed.keys() == CORRECTED.keys()
-    for study, tables in CORRECTED.items():
+    assert changed.keys() == corrected.keys()
+    for study, tables in corrected.items():
         assert tables in (ALL, changed[study]), study
