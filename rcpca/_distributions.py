@@ -71,3 +71,14 @@ def binomial_sf(k: int, n_trials: int, probability: float) -> float:
     from scipy.special import bdtrc
 
     return float(bdtrc(k, n_trials, probability))
+
+
+def noise_eigenvalue_quantile(n: Array | float, p: Array | float, tracy_widom: float) -> Array:
+    """Return a quantile of the top sample eigenvalue of n x p independent standard normals.
+
+    The eigenvalue is near the edge of the Marchenko-Pastur law, and has Tracy-Widom fluctuations.
+    `tracy_widom` is the corresponding quantile of that distribution.
+    """
+    edge = np.sqrt(n) + np.sqrt(p)
+    scale = edge * np.cbrt(1 / np.sqrt(n) + 1 / np.sqrt(p))
+    return np.asarray((edge**2 + tracy_widom * scale) / n)

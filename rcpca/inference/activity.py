@@ -7,7 +7,7 @@ All the tables here are blocks x components, and all the variances are proportio
 
 import numpy as np
 
-from rcpca._distributions import chi2_isf
+from rcpca._distributions import chi2_isf, noise_eigenvalue_quantile
 from rcpca._linalg import Array, Mask, safe_divide
 from rcpca.inference.analysis import compute_effective_size
 from rcpca.model.record import FitRecord
@@ -52,9 +52,8 @@ def find_active_blocks(record: FitRecord, products: Array, explained: Array) -> 
         # An earlier release counted imputed rows, which repeat a chance association without noise.
         fitted /= observed + (1 - observed) * fitted
     # No component explains more of the noise than its first principal component does.
-    largest = (
-        noise_variance * _compute_top_eigenvalue_quantile(n * observed, n_dimensions) / density
-    )
+    top_eigenvalue = noise_eigenvalue_quantile(n * observed, n_dimensions, _TRACY_WIDOM_QUANTILE)
+    largest = noise_variance * top_eigenvalue / density
     critical_values = np.minimum(fitted, np.maximum(largest, independent))
 
     passes = explained > np.maximum(critical_values, _MIN_FACTOR / is_counted.sum())
@@ -147,13 +146,3 @@ def _compute_independent_critical_values(
     sum_squared_eigenvalues = np.sum(products**2, axis=(1, 2)) + unexplained**2 / block_sizes
     dof = np.minimum(1 / sum_squared_eigenvalues, block_sizes)
     return np.asarray(chi2_isf(_ALPHA, dof) / dof / n)[:, None]
-
-
-def _compute_top_eigenvalue_quantile(n: Array, p: Array) -> Array:
-    """Return an upper quantile of the top sample eigenvalue of n x p independent standard normals.
-
-    The eigenvalue is near the edge of the Marchenko-Pastur law, and has Tracy-Widom fluctuations.
-    """
-    edge = np.sqrt(n) + np.sqrt(p)
-    scale = edge * np.cbrt(1 / np.sqrt(n) + 1 / np.sqrt(p))
-    return np.asarray((edge**2 + _TRACY_WIDOM_QUANTILE * scale) / n)

@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rcpca._distributions import noise_eigenvalue_quantile
 from rcpca._linalg import Array, Mask, make_slices, safe_divide, smaller_gram
 from rcpca._memory import require_memory
 from rcpca.engine import compute_sweep_rotation, iter_row_chunks
@@ -374,9 +375,7 @@ def _find_signal_components(
     square is its reliability, the proportion of its variance that is not noise.
     """
     n_rows, n_columns = x.shape
-    roots = np.sqrt([n_effective, n_columns])
-    margin = critical_value * np.cbrt((1 / roots).sum())
-    threshold = roots.sum() * (roots.sum() + margin) / n_effective
+    threshold = float(noise_eigenvalue_quantile(n_effective, n_columns, critical_value))
     threshold = max(threshold, _MIN_EIGENVALUE_RATIO * n_columns / n_effective)
     eigenvalues, eigenvectors = np.linalg.eigh(smaller_gram(x))
     n_components = np.count_nonzero(eigenvalues > threshold) + n_extra
