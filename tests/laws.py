@@ -17,7 +17,8 @@ from scipy.spatial.distance import cdist
 
 import rcpca
 from rcpca.model import compression
-from rcpca.preprocess.kernels import NON_NEGATIVE_METRICS, TRANSLATION_INVARIANT
+from rcpca.preprocess.kernel_map import TRANSLATION_INVARIANT
+from rcpca.preprocess.kernels import NON_NEGATIVE_METRICS
 from rcpca.spec import support
 from rcpca.spec.options import (
     MODES,

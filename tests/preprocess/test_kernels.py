@@ -52,7 +52,7 @@ def test_mahalanobis_is_scale_invariant_with_more_variables_than_rows():
 @pytest.mark.parametrize("metric", ["mahalanobis", "seuclidean"])
 @pytest.mark.filterwarnings("ignore:Row 'r1' accounts for")
 def test_whitening_uses_all_rows_if_a_column_is_constant_among_the_landmarks(metric, monkeypatch):
-    monkeypatch.setattr("rcpca.preprocess.kernels._MIN_LANDMARKS", 10)
+    monkeypatch.setattr("rcpca.preprocess.kernel_map._MIN_LANDMARKS", 10)
     data = simulate(200, (3, 4))
     data["X1"]["rare"] = (np.arange(200) == 1) * 1.0
     exact = rcpca.fit(f"super ~ K(X1, kernel={metric}) + X2", data).correlations

@@ -14,7 +14,8 @@ from rcpca.exporting.methods.wording import MAX_NAMES, describe_treatments
 from rcpca.exporting.study import DataSource
 from rcpca.preprocess.factor_model import FactorModel
 from rcpca.preprocess.imputation import Imputation
-from rcpca.preprocess.kernels import KernelMap, Kernels, needs_uncentred_input
+from rcpca.preprocess.kernel_map import KernelMap, needs_uncentred_input
+from rcpca.preprocess.kernels import Kernels
 from rcpca.preprocess.pipeline import Pipeline
 from rcpca.spec.model import Model, get_kernel_terms, get_scalings, get_terms, is_multilevel
 from rcpca.spec.terms import Term

@@ -27,7 +27,7 @@ from rcpca.model.screening.inputs import (
     suggest_exclusion,
 )
 from rcpca.preprocess.axis import find_jumps, is_irregular
-from rcpca.preprocess.kernels import needs_uncentred_input
+from rcpca.preprocess.kernel_map import needs_uncentred_input
 from rcpca.preprocess.scaling import format_adjustment_clause
 from rcpca.spec.model import Model, get_kernel_terms
 from rcpca.spec.values import quote_name
